@@ -4,7 +4,9 @@
 mod cat;
 mod demo;
 mod forward;
+mod itot;
 mod run;
+mod sockets;
 mod status;
 
 use std::io;
@@ -29,6 +31,8 @@ enum Command {
     Cat(cat::Cat),
     Forward(forward::Forward),
     Status(status::Status),
+    Sockets(sockets::Sockets),
+    Itot(itot::Itot),
 }
 
 fn main() -> ExitCode {
@@ -38,6 +42,8 @@ fn main() -> ExitCode {
         Command::Cat(cat) => cat.run(),
         Command::Forward(forward) => forward.run(),
         Command::Status(status) => status.run(),
+        Command::Sockets(sockets) => sockets.run(),
+        Command::Itot(itot) => itot.run(),
     };
     let Err(error) = result else {
         return ExitCode::SUCCESS;

@@ -3,6 +3,7 @@
 mod admission;
 mod requests;
 mod socket_file;
+mod socket_requests;
 
 use std::io::{self, ErrorKind};
 use std::os::fd::{AsFd, AsRawFd, OwnedFd};
@@ -197,13 +198,9 @@ impl Control {
                 reply_to,
                 kernel,
             };
-            match call.request {
-                Request::Listen { .. }
-                | Request::Bind { .. }
-                | Request::FreePort { .. }
-                | Request::Gateway { .. }
-                | Request::Settle => self.deferred.push(call),
-                _ => node.answer(call),
+            match call.request.settles() {
+                true => self.deferred.push(call),
+                false => node.answer(call),
             }
         }
         Ok(())

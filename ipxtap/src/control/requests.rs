@@ -39,49 +39,8 @@ impl Node<'_> {
         request: Request,
         opener: Opener,
     ) -> Result<(Reply, Option<Socket>), Failure> {
-        let (cx, sockets, user) = (&mut *self.cx, &mut *self.sockets, opener.caller.user);
-        let opened = |socket: Result<Socket, Failure>| Ok((Reply::Done, Some(socket?)));
+        let cx = &mut *self.cx;
         let reply = match request {
-            Request::Connect {
-                local,
-                remote,
-                settings,
-            } => return opened(sockets.connect(cx, opener, local, remote, &settings)),
-            Request::Listen {
-                local,
-                backlog,
-                settings,
-            } => return opened(sockets.listen(cx, opener, local, backlog, &settings)),
-            Request::Bind {
-                local,
-                is_published,
-                is_shared,
-            } => return opened(sockets.bind(cx, opener, local, is_published, is_shared)),
-            Request::FreePort { port } => Reply::Port(
-                cx.stack
-                    .tcp()
-                    .free_port(port)
-                    .ok_or_else(|| Failure::new(libc::EADDRINUSE, "a connection has the port"))?,
-            ),
-            Request::Gateway { published } => {
-                let has_low_ports = opener.caller.is_privileged;
-                let lifeline = self.gateways.open_for_program(cx, opener, published)?;
-                return Ok((Reply::Gateway { has_low_ports }, Some(lifeline)));
-            }
-            Request::Borrow { socket } => return opened(sockets.borrow_kernel(socket, user)),
-            Request::Associate { socket, remote } => sockets
-                .associate(cx, socket, user, remote)
-                .map(|()| Reply::Done)?,
-            Request::Set { socket, setting } => sockets
-                .set_option(cx, socket, user, setting)
-                .map(|()| Reply::Done)?,
-            Request::Get {
-                socket,
-                level,
-                name,
-            } => Reply::Value(sockets.option(socket, user, level, name)?),
-            Request::Names { socket } => Reply::Names(sockets.names(cx, socket, user)?),
-            Request::Info { socket } => Reply::Info(sockets.info(cx, socket, user)?),
             Request::Lend { address, role } => Reply::StandIn(cx.addresses.lend(address, role)?),
             Request::Identify { address } => {
                 let host = cx.addresses.host(address)?;
@@ -91,7 +50,8 @@ impl Node<'_> {
             }
             Request::Resolve { name } => self.host(resolve(&name, self.name, self.own_address())?),
             Request::Status => Reply::Status(self.status()),
-            Request::Settle => Reply::Done,
+            Request::Network(request) => match request {},
+            other => return self.work_on_sockets(other, opener),
         };
         Ok((reply, None))
     }

@@ -20,6 +20,7 @@ mod handover;
 mod label;
 pub mod location;
 mod message;
+pub mod network;
 pub mod passing;
 mod policy;
 mod session;

@@ -7,6 +7,7 @@ use ipnet::Ipv4Net;
 use ipxaddress::{Host, IpxAddress};
 use serde::{Deserialize, Serialize};
 
+use crate::network::{NetworkReply, NetworkRequest};
 use crate::{Address, Local, SocketKey, Status};
 
 /// A request. It travels with a socket of its own for the answer, so that threads and forked
@@ -71,6 +72,22 @@ pub enum Request {
     /// Gets a [`Reply::Gateway`] on the TUN device that comes with it. With no ports published,
     /// peers reach every port that the node has no other use for.
     Gateway { published: Vec<u16> },
+    /// Gets a [`Reply::Network`].
+    Network(NetworkRequest),
+}
+
+impl Request {
+    /// Whether the daemon must first let go of every socket that was closed before it was sent.
+    pub fn settles(&self) -> bool {
+        matches!(
+            self,
+            Self::Listen { .. }
+                | Self::Bind { .. }
+                | Self::FreePort { .. }
+                | Self::Gateway { .. }
+                | Self::Settle
+        )
+    }
 }
 
 /// Why an address needs a stand-in. Anyone can call, so callers have a quota of their own.
@@ -136,6 +153,8 @@ pub enum Reply {
         /// Whether it may use the ports under 1024.
         has_low_ports: bool,
     },
+    /// Links, routes or services. A descriptor may come with it.
+    Network(NetworkReply),
 }
 
 /// A socket's two ends as they are now.

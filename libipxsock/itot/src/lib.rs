@@ -1,0 +1,1 @@
+//! ISO transport (RFC 2126) on TCP, over IP and over IPX.

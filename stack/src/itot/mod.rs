@@ -1,0 +1,1 @@
+//! ISO transport on TCP (RFC 2126).

@@ -1,0 +1,1 @@
+//! SPX: ordered, reliable messages on IPX.

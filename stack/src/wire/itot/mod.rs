@@ -1,0 +1,1 @@
+//! The packets of ISO transport on TCP.

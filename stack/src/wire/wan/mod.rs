@@ -1,0 +1,1 @@
+//! The packets of the WAN links.
