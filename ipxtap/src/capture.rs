@@ -7,11 +7,8 @@ use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
 use anyhow::Context;
-use ipxstack::address::Node;
-use ipxstack::link::Medium;
-use ipxstack::wire::ethernet;
+use ipxstack::link::Direction;
 use pcap_file::pcap::{PcapHeader, PcapPacket, PcapWriter};
-use pnet_packet::ethernet::EtherTypes;
 
 /// Enough for any frame, and the most that libpcap reads.
 const SNAP_LEN: u32 = 256 << 10;
@@ -20,8 +17,6 @@ const SNAP_LEN: u32 = 256 << 10;
 #[derive(Default)]
 pub(crate) struct Capture {
     file: Option<(PathBuf, PcapWriter<BufWriter<File>>)>,
-    /// A bare packet, while it is given a frame.
-    framed: Vec<u8>,
 }
 
 impl Capture {
@@ -54,26 +49,17 @@ impl Capture {
         })?;
         Ok(Self {
             file: Some((path.to_owned(), writer)),
-            framed: Vec::new(),
         })
     }
 
-    pub fn record(&mut self, medium: Medium, frame: &[u8]) {
+    pub fn is_on(&self) -> bool {
+        self.file.is_some()
+    }
+
+    pub fn record(&mut self, _link: &str, _: Direction, frame: &[u8]) {
         let Some((_, writer)) = &mut self.file else {
             return;
         };
-        let mut frame = frame;
-        // A file has one link type, so a packet without an Ethernet header gets a blank one.
-        if medium != Medium::Ethernet {
-            let header = ethernet::Header {
-                destination: Node::default(),
-                source: Node::default(),
-                ether_type: EtherTypes::Ipv4,
-            };
-            self.framed.resize(ethernet::HEADER_LEN + frame.len(), 0);
-            header.emit(&mut self.framed).copy_from_slice(frame);
-            frame = &self.framed;
-        }
         let time = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
         let mut write = || {
             anyhow::Ok(writer.write_packet(&PcapPacket::new(time, frame.len() as u32, frame)?)?)

@@ -1,11 +1,12 @@
 //! The event loop.
 
+use std::collections::HashSet;
 use std::io::ErrorKind;
 use std::os::fd::{AsRawFd, BorrowedFd};
 use std::time::Duration;
 
 use anyhow::{Context as _, ensure};
-use ipxstack::{Instant, Stack};
+use ipxstack::{Instant, Role, Stack};
 use mio::unix::SourceFd;
 use mio::{Events, Interest, Poll};
 
@@ -15,7 +16,7 @@ use crate::capture::Capture;
 use crate::control::{Control, Node, resolve};
 use crate::gateway::{GatewayAddresses, Gateways};
 use crate::host::warn_if_routed;
-use crate::links::Links;
+use crate::links::{Links, NodeSettings};
 use crate::sockets::{Context, Sockets};
 use crate::state::{StandIns, StateDirectory};
 use crate::throttle::Throttle;
@@ -58,7 +59,7 @@ impl Daemon {
         let subnets: Vec<_> = settings
             .links
             .iter()
-            .filter_map(|link| Some(link.ipv4?.trunc()))
+            .filter_map(|link| Some(link.plan.ipv4()?.trunc()))
             .collect();
         for subnet in &subnets {
             let overlaps = subnet.contains(&pool) || pool.contains(subnet);
@@ -71,13 +72,11 @@ impl Daemon {
 
         let (mut config, mut seed) = (ipxstack::Config::default(), [0; 16]);
         config.path_mtu = settings.path_mtu;
+        config.role = settings.internal_network.map_or(Role::Host, Role::Router);
+        config.name.clone_from(&settings.name);
         getrandom::fill(&mut seed)?;
-        let mut stack = Stack::new(config, seed);
+        let stack = Stack::new(config, seed);
 
-        let (mut links, node) = (Links::new(), state.node()?);
-        for link in settings.links {
-            links.open(link, node, &mut stack, poll.registry())?;
-        }
         let mut cx = Context {
             stack,
             addresses,
@@ -86,6 +85,22 @@ impl Daemon {
             scratch: vec![0; 128 << 10],
             warnings: Throttle::default(),
         };
+        let mut links = Links::new(NodeSettings {
+            node: state.node()?,
+            name: settings.name.clone(),
+            internal_network: settings.internal_network,
+            wan_pool: settings.wan_pool,
+        });
+        let mut networks = HashSet::new();
+        for link in settings.links {
+            if let Some(network) = link.plan.network() {
+                ensure!(
+                    networks.insert(network),
+                    "two links are on network {network}: give {link} its own with network="
+                );
+            }
+            links.open(&mut cx, link)?;
+        }
         let mut gateways = Gateways::new(GatewayAddresses::new(pool));
         if let Some(name) = &settings.gateway {
             gateways.open_for_host(&mut cx, name, settings.publish)?;
@@ -142,6 +157,7 @@ impl Daemon {
         self.run_while(FAREWELL, |daemon| {
             daemon.cx.stack.tcp().usage().connections > 0 || !daemon.gateways.is_empty()
         })?;
+        self.links.close_all(&mut self.cx);
         self.links.capture.flush();
         Ok(())
     }
@@ -170,11 +186,11 @@ impl Daemon {
             ..
         } = self;
 
-        links.receive(cx.now, &mut cx.stack);
+        links.receive(cx);
         sockets.collect(cx);
         sockets.serve(cx);
         if !gateways.is_empty() {
-            let own = links.addresses(&cx.stack).next();
+            let own = cx.stack.address();
             gateways.serve(cx, &|name| resolve(name, self.name.as_deref(), own).ok());
         }
         if let Some(control) = &mut self.control {
@@ -190,7 +206,7 @@ impl Daemon {
         // What the node sends to itself leaves its queue in a poll.
         let may_loop_back = cx.stack.deadline() == Some(Instant::ZERO);
         cx.stack.poll(cx.now);
-        if links.transmit(&mut cx.stack) || may_loop_back {
+        if links.transmit(cx) || may_loop_back {
             sockets.links_have_room();
         }
         sockets.collect(cx);
@@ -201,7 +217,7 @@ impl Daemon {
     fn wait(&mut self, limit: Option<Instant>) -> anyhow::Result<()> {
         let deadlines = [
             limit,
-            self.links.has_work().then_some(Instant::ZERO),
+            self.links.deadline(),
             self.sockets.deadline(),
             self.gateways.deadline(),
             self.control.as_ref().and_then(Control::deadline),

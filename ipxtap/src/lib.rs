@@ -15,6 +15,7 @@ mod sockets;
 mod state;
 mod throttle;
 mod token;
+mod wan;
 
 pub use daemon::Daemon;
 pub use device::Cable;

@@ -1,5 +1,7 @@
 //! The network layers together, behind the one face that transports see.
 
+use std::time::Duration;
+
 use ipxaddress::{Host, IpxAddress, Node};
 
 use crate::inet::{self, Delivery, Inet};
@@ -7,8 +9,8 @@ use crate::ipx::Ipx;
 use crate::ipxf::Ipxf;
 use crate::link::Links;
 use crate::network::{Network, Path, SendError};
-use crate::wire::{Protocol, ipv4, ipx};
-use crate::{Instant, Random};
+use crate::wire::{Protocol, ipv4, ipx, rip};
+use crate::{Config, Instant, Random};
 
 pub(crate) struct Layers {
     pub links: Links,
@@ -18,10 +20,10 @@ pub(crate) struct Layers {
 }
 
 impl Layers {
-    pub fn new(path_mtu: usize, random: &mut Random) -> Self {
+    pub fn new(config: &Config, random: &mut Random) -> Self {
         Self {
-            links: Links::new(),
-            ipx: Ipx::new(path_mtu, random.fork()),
+            links: Links::new(random.fork()),
+            ipx: Ipx::new(config, random.fork()),
             ipxf: Ipxf::new(random.fork()),
             inet: Inet::new(random.fork()),
         }
@@ -50,6 +52,14 @@ impl Network for Layers {
             Host::Inet(address) => inet::Route::to(&self.links, address)
                 .map_or(inet::MIN_MTU - ipv4::HEADER_LEN, |route| route.max_payload),
         }
+    }
+
+    fn path_delay(&self, remote: Host) -> Duration {
+        let route = match remote {
+            Host::Ipx(address) => self.ipx.routes.to(&self.links, address),
+            Host::Inet(_) => None,
+        };
+        route.map_or(Duration::ZERO, |route| rip::TICK * route.ticks.into())
     }
 
     fn send(
@@ -98,7 +108,7 @@ impl Layers {
             self.ipx.counters.no_routes += 1;
             return Err(SendError::NoRoute);
         };
-        if self.links[route.link].queue.is_full() {
+        if self.links[route.link].is_full() {
             return Err(SendError::Busy(route.link));
         }
         let header = ipx::Header {

@@ -28,6 +28,7 @@ pub mod wan;
 pub mod wire;
 
 pub use error::Error;
+pub use ipx::Role;
 pub use ipxaddress as address;
 pub use link::LinkConfig;
 pub use random::Random;

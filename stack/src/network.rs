@@ -1,5 +1,7 @@
 //! All that TCP and UDP know of a network layer: addresses, a pseudo header and a path MTU.
 
+use std::time::Duration;
+
 use ipxaddress::{Host, NetworkNumber};
 
 use crate::Instant;
@@ -57,6 +59,12 @@ pub(crate) trait Network {
 
     /// The path MTU less the network header: room for a TCP header and its data.
     fn max_payload(&self, remote: Host) -> usize;
+
+    /// How long routing says that a packet takes to get there, or zero if it does not say.
+    #[allow(dead_code)]
+    fn path_delay(&self, _remote: Host) -> Duration {
+        Duration::ZERO
+    }
 
     /// Sends one packet of `len` bytes, which `fill` writes in place, header and checksum included.
     ///

@@ -134,7 +134,7 @@ impl Plain {
             self.counters.too_long += 1;
             return Err(Error::TooLong);
         }
-        if links[route.link].queue.is_full() {
+        if links[route.link].is_full() {
             return Err(Error::WouldBlock);
         }
         let header = Header {
@@ -146,7 +146,7 @@ impl Plain {
             source_socket: packet.from,
         };
         // A broadcast on the node's own network is for its other programs too.
-        let is_heard_here = route.next_hop == Node::BROADCAST && !links[LOOPBACK].queue.is_full();
+        let is_heard_here = route.next_hop == Node::BROADCAST && !links[LOOPBACK].is_full();
         let home = is_heard_here.then_some(Route {
             link: LOOPBACK,
             ..route

@@ -33,8 +33,17 @@ impl<L: Copy> PacketQueue<L> {
 
     /// Senders ask this once for a whole datagram, so the queue may pass its limit by that much.
     pub fn is_full(&self) -> bool {
-        // Labels count too, or empty packets would be free.
-        self.tail - self.head + self.packets.len() * size_of::<(usize, L)>() >= self.limit
+        self.bytes() >= self.limit
+    }
+
+    /// Labels count too, or empty packets would be free.
+    pub fn bytes(&self) -> usize {
+        self.tail - self.head + self.packets.len() * size_of::<(usize, L)>()
+    }
+
+    pub fn clear(&mut self) {
+        self.packets.clear();
+        self.head = self.tail;
     }
 
     /// Appends a packet. The caller writes every byte of it, since it holds an older one's.
@@ -52,9 +61,9 @@ impl<L: Copy> PacketQueue<L> {
         &mut self.bytes[start..self.tail]
     }
 
-    pub fn front(&self) -> Option<&[u8]> {
-        let (len, _) = self.packets.front()?;
-        Some(&self.bytes[self.head..][..*len])
+    pub fn front(&self) -> Option<(L, &[u8])> {
+        let &(len, label) = self.packets.front()?;
+        Some((label, &self.bytes[self.head..][..len]))
     }
 
     pub fn pop(&mut self) -> Option<(L, &[u8])> {

@@ -62,7 +62,7 @@ impl Node<'_> {
     }
 
     fn own_address(&self) -> Option<IpxAddress> {
-        self.links.addresses(&self.cx.stack).next()
+        self.cx.stack.address()
     }
 
     fn status(&self) -> Status {

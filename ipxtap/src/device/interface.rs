@@ -4,8 +4,12 @@ use std::os::fd::AsRawFd;
 use std::{fs, io};
 
 use anyhow::{Context, bail};
-use nix::net::if_::if_nametoindex;
+use ipxstack::address::Node;
+use nix::net::if_::{if_nameindex, if_nametoindex};
 use socket2::{Domain, Socket, Type};
+
+use super::Health;
+use crate::settings::values::unknown;
 
 /// From `linux/sockios.h`.
 const SIOCBRADDIF: libc::c_ulong = 0x89a2;
@@ -23,7 +27,58 @@ impl<'a> Interface<'a> {
     }
 
     pub fn exists(&self) -> bool {
-        if_nametoindex(self.name).is_ok()
+        self.index().is_some()
+    }
+
+    /// One that is deleted and made again has a new index.
+    pub fn index(&self) -> Option<u32> {
+        let answer = self.request(libc::SIOCGIFINDEX, |_| ()).ok()?;
+        // SAFETY: this request fills in that member.
+        Some(unsafe { answer.ifru_ifindex } as u32)
+    }
+
+    /// The error for a name that no interface has.
+    pub fn missing(name: &str) -> anyhow::Error {
+        let all = if_nameindex().ok();
+        let names: Vec<_> = (all.iter().flatten())
+            .filter_map(|interface| interface.name().to_str().ok())
+            .collect();
+        anyhow::Error::msg(unknown("interface", name, &names))
+    }
+
+    /// The state of the interface that had this name and index when it was opened.
+    pub fn health(name: &str, index: u32) -> Health {
+        // A daemon that is out of descriptors learns nothing, and must keep the device it has.
+        let Ok(interface) = Interface::new(name) else {
+            return Health::Up;
+        };
+        match interface.flags().map(libc::c_int::from) {
+            _ if interface.index() != Some(index) => Health::Gone,
+            Ok(flags) if flags & libc::IFF_UP == 0 => Health::Down,
+            Ok(flags) if flags & libc::IFF_RUNNING == 0 && !interface.has_carrier() => {
+                Health::NoCarrier
+            }
+            _ => Health::Up,
+        }
+    }
+
+    /// Asks the driver, since the kernel may take a second to set `IFF_RUNNING`.
+    fn has_carrier(&self) -> bool {
+        /// From `linux/ethtool.h`.
+        const ETHTOOL_GLINK: u32 = 0x0a;
+        let mut command_and_answer = [ETHTOOL_GLINK, 0];
+        let data = command_and_answer.as_mut_ptr().cast();
+        let asked = self.request(libc::SIOCETHTOOL, |request| request.ifru_data = data);
+        asked.is_ok() && command_and_answer[1] != 0
+    }
+
+    /// Its MAC address, or `None` if its frames are not Ethernet's.
+    pub fn ethernet_address(&self) -> io::Result<Option<Node>> {
+        let answer = self.request(libc::SIOCGIFHWADDR, |_| ())?;
+        // SAFETY: this request fills in that member.
+        let address = unsafe { answer.ifru_hwaddr };
+        let node = Node(std::array::from_fn(|n| address.sa_data[n] as u8));
+        Ok((address.sa_family == libc::ARPHRD_ETHER).then_some(node))
     }
 
     pub fn mtu(&self) -> io::Result<usize> {
@@ -91,7 +146,8 @@ impl<'a> Interface<'a> {
             *to = from as libc::c_char;
         }
         fill(&mut request.ifr_ifru);
-        // SAFETY: every request in this file reads and writes one `ifreq`, and follows no pointer.
+        // SAFETY: every request reads and writes one `ifreq`. Only ethtool's follows a pointer, to
+        // the eight bytes that its caller keeps for it.
         match unsafe { libc::ioctl(self.socket.as_raw_fd(), number, &raw mut request) } {
             0 => Ok(request.ifr_ifru),
             _ => Err(io::Error::last_os_error()),

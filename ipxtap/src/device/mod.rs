@@ -3,20 +3,42 @@
 mod addressing;
 mod cable;
 mod interface;
+mod packet;
 mod tun_tap;
 
 use std::io;
 
+use ipxstack::address::Node;
 use mio::{Registry, Token};
 
 pub use self::cable::Cable;
 pub(crate) use self::interface::Interface;
+pub(crate) use self::packet::PacketSocket;
 pub(crate) use self::tun_tap::{TunTap, open_descriptor};
+
+/// Whether a device can carry frames.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Health {
+    Up,
+    NoCarrier,
+    Down,
+    /// Deleted, so it must be opened anew.
+    Gone,
+}
 
 /// Something that frames are read from and written to, without ever blocking.
 pub(crate) trait Device: Send {
     /// The largest packet that it carries, without its frame.
     fn mtu(&self) -> usize;
+
+    /// The MAC address that is the node's unless it is given another.
+    fn station(&self) -> Option<Node> {
+        None
+    }
+
+    fn health(&self) -> Health {
+        Health::Up
+    }
 
     /// Has the loop woken with `token` whenever a call that would have blocked may succeed.
     fn watch(&mut self, registry: &Registry, token: Token) -> io::Result<()>;

@@ -8,11 +8,12 @@ use mio::unix::SourceFd;
 use mio::{Interest, Registry, Token};
 use tun_tap::{Iface, Mode};
 
-use super::Device;
 use super::interface::Interface;
+use super::{Device, Health};
 
 pub(crate) struct TunTap {
     iface: Iface,
+    index: u32,
     mtu: usize,
 }
 
@@ -32,11 +33,10 @@ impl TunTap {
             interface
                 .bring_up()
                 .with_context(|| format!("cannot bring {name} up"))?;
-        } else if !interface.is_up()? {
-            log::warn!("{name} is down: bring it up with `ip link set {name} up`");
         }
         let mtu = interface.mtu()?;
-        Ok(Self { iface, mtu })
+        let index = interface.index().unwrap_or_default();
+        Ok(Self { iface, index, mtu })
     }
 }
 
@@ -73,6 +73,15 @@ fn explain(name: &str, mode: Mode, error: io::Error) -> anyhow::Error {
 impl Device for TunTap {
     fn mtu(&self) -> usize {
         self.mtu
+    }
+
+    fn health(&self) -> Health {
+        // A device that was moved to another namespace, or renamed, works on. An empty write tells.
+        match self.iface.send(&[]).map_err(|error| error.raw_os_error()) {
+            Err(Some(libc::EBADFD)) => Health::Gone,
+            _ if Interface::health(self.iface.name(), self.index) == Health::Down => Health::Down,
+            _ => Health::Up,
+        }
     }
 
     fn watch(&mut self, registry: &Registry, token: Token) -> io::Result<()> {

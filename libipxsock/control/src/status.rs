@@ -20,20 +20,34 @@ pub struct Status {
 }
 
 /// One link.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct LinkStatus {
     /// Such as `tap`.
     pub kind: String,
     /// Such as `tap0`.
     pub target: String,
-    /// `up`, or `down` if its device refused the latest frame.
+    /// `up`, `down`, or a word for how far it has come, such as `calling`.
     pub state: String,
     /// The node's IPX address on it.
     pub address: Option<String>,
+    /// Its network number.
+    pub network: Option<String>,
     /// The stack's own IPv4 address and prefix on it.
     pub ipv4: Option<String>,
     /// The largest packet.
     pub mtu: u32,
+    /// The framings that it broadcasts in, on Ethernet.
+    pub frames: Vec<String>,
+    /// The other end's name, escaped.
+    pub peer: Option<String>,
+    /// This end's part, such as `master`.
+    pub role: Option<String>,
+    /// The delay that the two ends agreed on.
+    pub delay_ms: Option<u32>,
+    /// The other end's X.121 or IP address.
+    pub remote: Option<String>,
+    /// Why it is not up, escaped.
+    pub reason: Option<String>,
     /// Its counters, by MIB name.
     pub counters: BTreeMap<String, u64>,
 }

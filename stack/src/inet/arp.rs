@@ -139,12 +139,9 @@ impl Arp {
         while let Some(overdue) = self.unresolved.next_overdue(now) {
             match overdue {
                 Overdue::AskAgain(link, address) => {
-                    self.send(
-                        &mut links[link],
-                        Operation::Request,
-                        Node::BROADCAST,
-                        address,
-                    );
+                    if let Some(interface) = links.get_mut(link) {
+                        self.send(interface, Operation::Request, Node::BROADCAST, address);
+                    }
                 }
                 Overdue::GiveUp(held) => {
                     self.counters.failures += 1;
@@ -166,7 +163,7 @@ impl Arp {
         to: Node,
         target: Ipv4Addr,
     ) {
-        let Some(own) = interface.config.ipv4.filter(|_| !interface.queue.is_full()) else {
+        let Some(own) = interface.config.ipv4.filter(|_| !interface.is_full()) else {
             return;
         };
         let (counter, target_station) = match operation {

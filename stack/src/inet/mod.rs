@@ -19,7 +19,7 @@ pub(crate) use self::routes::{Delivery, Route, is_local};
 use self::routes::{is_broadcast, is_martian};
 use self::unresolved::Held;
 use crate::counters::counters;
-use crate::link::{Incoming, LOOPBACK, Links};
+use crate::link::{LOOPBACK, Links, Packet};
 use crate::network::{Arrival, LinkId, Path, SendError, Trouble};
 use crate::wire::Protocol;
 use crate::wire::ipv4::Header;
@@ -115,10 +115,10 @@ impl Inet {
         now: Instant,
         links: &Links,
         link: LinkId,
-        incoming: &Incoming<'a>,
+        incoming: &Packet<'a>,
     ) -> Option<Datagram<'a>> {
         self.counters.in_receives += 1;
-        let Ok((mut header, data)) = Header::parse(incoming.packet) else {
+        let Ok((mut header, data)) = Header::parse(incoming.bytes) else {
             self.counters.in_header_errors += 1;
             return None;
         };
@@ -134,7 +134,7 @@ impl Inet {
             }
         }
         let (quote, data) = if header.is_fragment() {
-            let quote = Header::start_of(incoming.packet, data.len().min(MIN_QUOTED_DATA));
+            let quote = Header::start_of(incoming.bytes, data.len().min(MIN_QUOTED_DATA));
             // No error is sent about a broadcast, so nothing is kept for one.
             let quote = if broadcast { &[] } else { quote };
             let whole = self.fragments.receive(now, &header, data, quote)?;
@@ -142,7 +142,7 @@ impl Inet {
             (whole.quote.into(), whole.data.into())
         } else {
             (
-                Header::start_of(incoming.packet, data.len()).into(),
+                Header::start_of(incoming.bytes, data.len()).into(),
                 data.into(),
             )
         };
@@ -197,7 +197,7 @@ impl Inet {
             return Err(SendError::NoRoute);
         };
         let interface = &mut links[route.link];
-        if interface.queue.is_full() {
+        if interface.is_full() {
             return Err(SendError::Busy(route.link));
         }
         self.counters.out_requests += 1;

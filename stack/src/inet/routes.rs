@@ -50,7 +50,8 @@ impl Route {
             .filter(|(_, own)| own.contains(&destination) || destination.is_broadcast())
             .min_by_key(|(_, own)| Reverse(own.prefix_len()));
         // A point-to-point link needs no gateway's address, so it leads everywhere else.
-        let (link, own) = attached.or_else(|| subnets(links).find(|&(id, _)| !is_ethernet(id)))?;
+        let is_default = |link: LinkId| !is_ethernet(link) && links[link].config.default_route;
+        let (link, own) = attached.or_else(|| subnets(links).find(|&(id, _)| is_default(id)))?;
         let delivery = match is_ethernet(link) {
             _ if is_broadcast(own, destination) => Delivery::Broadcast,
             true => Delivery::Neighbour,

@@ -6,11 +6,11 @@ use ipxaddress::{IpxAddress, NetworkNumber, Node};
 
 pub(crate) use self::routes::Route;
 use self::routes::Routes;
-use crate::Random;
 use crate::counters::counters;
-use crate::link::{Incoming, LOOPBACK, LinkConfig, Links, Payload};
+use crate::link::{LOOPBACK, LinkConfig, Links, Packet, Payload};
 use crate::network::LinkId;
 use crate::wire::ipx::{HEADER_LEN, Header};
+use crate::{Config, Instant, Random};
 
 counters! {
     /// What the IPX layer has seen.
@@ -26,17 +26,36 @@ counters! {
     }
 }
 
+/// A node's part in RIP and SAP.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Role {
+    /// It listens and answers, but sends nothing unasked.
+    Silent,
+    /// It looks for routers and names, and advertises its own name.
+    Host,
+    /// It also forwards, and has this internal network.
+    Router(NetworkNumber),
+}
+
 pub(crate) struct Ipx {
     pub routes: Routes,
     pub counters: Counters,
 }
 
 impl Ipx {
-    pub fn new(path_mtu: usize, mut random: Random) -> Self {
+    pub fn new(config: &Config, mut random: Random) -> Self {
         Self {
-            routes: Routes::new(path_mtu, random.key()),
+            routes: Routes::new(config.path_mtu, random.key()),
             counters: Counters::default(),
         }
+    }
+
+    pub fn address(&self, links: &Links) -> Option<IpxAddress> {
+        links.running().next().map(|(_, link)| link.address())
+    }
+
+    pub fn link_changed(&mut self, _: Instant, _: &mut Links, link: LinkId) {
+        self.routes.forget(link);
     }
 
     /// The header and data of a packet, if it is sound and for this node.
@@ -44,10 +63,10 @@ impl Ipx {
         &mut self,
         links: &Links,
         link: LinkId,
-        incoming: &Incoming<'a>,
+        incoming: &Packet<'a>,
     ) -> Option<(Header, &'a [u8])> {
         self.counters.in_receives += 1;
-        let parsed = Header::parse(incoming.packet).ok();
+        let parsed = Header::parse(incoming.bytes).ok();
         let Some((header, data)) = parsed.filter(|(header, _)| is_station(header.source.node))
         else {
             self.counters.in_header_errors += 1;
@@ -64,7 +83,7 @@ impl Ipx {
         }
         if !config.is_on(header.source.network) {
             self.routes
-                .learn(header.source.network, link, incoming.from);
+                .learn(header.source.network, link, incoming.neighbour.node);
         }
         Some((header, data))
     }
@@ -89,14 +108,6 @@ fn is_station(node: Node) -> bool {
 }
 
 impl LinkConfig {
-    /// This node's IPX address on the link.
-    pub fn address(&self) -> IpxAddress {
-        IpxAddress {
-            network: self.network,
-            node: self.node,
-        }
-    }
-
     fn is_on(&self, network: NetworkNumber) -> bool {
         network == self.network || network == NetworkNumber::LOCAL
     }

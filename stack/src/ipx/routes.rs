@@ -3,7 +3,7 @@
 use hashlink::LruCache;
 use ipxaddress::{IpxAddress, NetworkNumber, Node};
 
-use crate::link::{LOOPBACK, Links, Payload};
+use crate::link::{LOOPBACK, Links};
 use crate::network::LinkId;
 use crate::random::Key;
 use crate::wire::ipx::{HEADER_LEN, MIN_MTU};
@@ -20,6 +20,8 @@ pub(crate) struct Route {
     pub source: IpxAddress,
     /// The path MTU, IPX header included.
     pub mtu: usize,
+    /// How long the way takes, in eighteenths of a second.
+    pub ticks: u16,
 }
 
 impl Route {
@@ -47,18 +49,24 @@ impl Routes {
         self.heard.insert(network, (link, router));
     }
 
+    pub fn knows(&self, links: &Links, network: NetworkNumber) -> bool {
+        self.heard.contains_key(&network)
+            || links.running().any(|(_, link)| link.network == network)
+    }
+
+    pub fn forget(&mut self, link: LinkId) {
+        self.heard.retain(|_, (through, _)| *through != link);
+    }
+
     pub fn to(&self, links: &Links, destination: IpxAddress) -> Option<Route> {
         let route = |link: LinkId, next_hop: Node, most: usize| Route {
             link,
             next_hop,
+            ticks: links[link].config.ticks,
             source: links[link].config.address(),
-            mtu: links[link].config.mtu.min(most),
+            mtu: links.mtu(link, next_hop).min(most),
         };
-        let link_on = |network| {
-            links
-                .carrying(Payload::Ipx)
-                .find(|(_, link)| link.network == network)
-        };
+        let link_on = |network| links.running().find(|(_, link)| link.network == network);
 
         if links.owner_of(destination).is_some() {
             return Some(Route {
@@ -67,7 +75,7 @@ impl Routes {
             });
         }
         let attached = links
-            .carrying(Payload::Ipx)
+            .running()
             .find(|(_, link)| link.is_on(destination.network));
         if let Some((link, _)) = attached {
             return Some(route(link, destination.node, usize::MAX));

@@ -1,55 +1,158 @@
-//! Ethernet II, where the IPX node is the MAC address.
+//! Ethernet, where the IPX node is the MAC address.
 
 use ipxaddress::Node;
-use pnet_packet::ethernet::EtherTypes;
+use pnet_packet::ethernet::{EtherType, EtherTypes};
 
-use super::{Incoming, Link, Payload};
-use crate::queue::PacketQueue;
+use super::stations::Stations;
+use super::{Framing, Framings, Interface, Link, Neighbour, Packet, Payload, Report};
+use crate::Instant;
+use crate::random::Key;
 use crate::wire::Malformed;
 use crate::wire::ethernet::{HEADER_LEN, Header, MIN_FRAME_LEN};
 
 pub(crate) struct Ethernet {
-    pub station: Node,
+    choice: Choice,
+    /// The latest packet's frames in its other framings, the next to go last.
+    copies: Vec<Vec<u8>>,
 }
 
-impl Link for Ethernet {
-    fn decode<'a>(&mut self, frame: &'a [u8]) -> Result<Option<Incoming<'a>>, Malformed> {
-        let (header, packet) = Header::parse(frame)?;
-        let payload = match header.ether_type {
-            EtherTypes::Ipx => Payload::Ipx,
-            EtherTypes::Ipv4 => Payload::Ipv4,
-            EtherTypes::Arp => Payload::Arp,
-            _ => return Ok(None),
+enum Choice {
+    Fixed(Framing),
+    Auto(Box<Stations>),
+}
+
+pub(super) fn ether_type(payload: Payload) -> EtherType {
+    match payload {
+        Payload::Ipx => EtherTypes::Ipx,
+        Payload::Ipv4 => EtherTypes::Ipv4,
+        Payload::Arp => EtherTypes::Arp,
+    }
+}
+
+impl Ethernet {
+    pub fn new(framing: Option<Framing>, key: Key) -> Self {
+        Self {
+            choice: framing.map_or_else(|| Choice::Auto(Stations::new(key).into()), Choice::Fixed),
+            copies: Vec::new(),
+        }
+    }
+
+    /// The packet in `frame`, or `None` if it is for another station or protocol.
+    fn decode<'a>(
+        &mut self,
+        now: Instant,
+        interface: &mut Interface,
+        frame: &'a [u8],
+    ) -> Result<Option<Packet<'a>>, Malformed> {
+        let (header, body) = Header::parse(frame)?;
+        let (payload, framing, bytes) = match header.ether_type {
+            EtherTypes::Ipv4 => (Payload::Ipv4, Framing::EthernetII, body),
+            EtherTypes::Arp => (Payload::Arp, Framing::EthernetII, body),
+            other => match Framing::parse(other.0, body)? {
+                Some((framing, bytes)) => (Payload::Ipx, framing, bytes),
+                None => return Ok(None),
+            },
         };
+        let (own, broadcast) = (interface.config.node, header.destination == Node::BROADCAST);
+        if payload == Payload::Ipx && header.source == own {
+            interface.warn(format!(
+                "another station uses our node number {own}, or the network has a loop: give one of them another with node="
+            ));
+            return Ok(None);
+        }
         // A bridge floods frames for stations that it has not heard from.
-        let ours = [self.station, Node::BROADCAST].contains(&header.destination);
-        Ok((ours && header.source.is_unicast()).then_some(Incoming {
+        if !(broadcast || header.destination == own) || !header.source.is_unicast() {
+            return Ok(None);
+        }
+        match &mut self.choice {
+            _ if payload != Payload::Ipx => {}
+            Choice::Auto(stations) => stations.hear(now, header.source, framing, broadcast, bytes),
+            // Each framing on a wire is a network of its own, with its own number.
+            Choice::Fixed(fixed) if *fixed != framing => return Ok(None),
+            Choice::Fixed(_) => {}
+        }
+        Ok(Some(Packet {
             payload,
-            from: header.source,
-            broadcast: header.destination == Node::BROADCAST,
-            packet,
+            neighbour: Neighbour {
+                node: header.source,
+                framings: framing.into(),
+            },
+            broadcast,
+            bytes,
         }))
     }
 
-    fn encode<'q>(
-        &mut self,
-        queue: &'q mut PacketQueue,
-        payload: Payload,
-        to: Node,
-        len: usize,
-    ) -> &'q mut [u8] {
-        let header = Header {
-            destination: to,
-            source: self.station,
-            ether_type: match payload {
-                Payload::Ipx => EtherTypes::Ipx,
-                Payload::Ipv4 => EtherTypes::Ipv4,
-                Payload::Arp => EtherTypes::Arp,
-            },
-        };
-        let frame = queue.push((), (HEADER_LEN + len).max(MIN_FRAME_LEN));
-        let (packet, padding) = header.emit(frame).split_at_mut(len);
-        padding.fill(0);
-        packet
+    fn usual_framings(&self, to: Node) -> Framings {
+        match &self.choice {
+            Choice::Fixed(framing) => (*framing).into(),
+            Choice::Auto(stations) => stations.framings_for(to),
+        }
     }
+}
+
+impl Link for Ethernet {
+    fn receive(&mut self, now: Instant, interface: &mut Interface, frame: &[u8]) {
+        match self.decode(now, interface, frame) {
+            Ok(Some(packet)) => interface.deliver(packet),
+            Ok(None) => interface.counters.in_discards += 1,
+            Err(_) => interface.counters.in_errors += 1,
+        }
+    }
+
+    fn transmit(&mut self, _: Instant, interface: &mut Interface, frame: &mut Vec<u8>) {
+        if let Some(copy) = self.copies.pop() {
+            return frame.extend_from_slice(&copy);
+        }
+        let own = interface.config.node;
+        while let Some(packet) = interface.next_packet() {
+            let usual = self.usual_framings(packet.neighbour.node);
+            let (usual, all) = match (&self.choice, packet.neighbour.framings) {
+                _ if packet.payload != Payload::Ipx => {
+                    (Framings::ETHERNET_II, Framings::ETHERNET_II)
+                }
+                (Choice::Auto(_), given) if !given.is_empty() => (usual & given, given),
+                _ => (usual, usual),
+            };
+            // The usual ones go first, since a receiver keeps to the first copy's.
+            let mut framings = (usual.each().chain((all - usual).each()))
+                .filter(|framing| packet.bytes.len() <= framing.mtu());
+            if let Some(first) = framings.next() {
+                encode(own, first, packet, frame);
+                for framing in framings {
+                    self.copies.insert(0, Vec::new());
+                    encode(own, framing, packet, &mut self.copies[0]);
+                }
+                return;
+            }
+            interface.counters.out_discards += 1;
+        }
+    }
+
+    fn mtu_to(&self, neighbour: Node) -> Option<usize> {
+        self.usual_framings(neighbour)
+            .each()
+            .map(Framing::mtu)
+            .min()
+    }
+
+    fn report(&self) -> Report {
+        Report {
+            framings: self.usual_framings(Node::BROADCAST),
+            ..Report::default()
+        }
+    }
+}
+
+fn encode(own: Node, framing: Framing, packet: Packet, frame: &mut Vec<u8>) {
+    let header = Header {
+        destination: packet.neighbour.node,
+        source: own,
+        ether_type: (framing.length_field(packet.bytes.len()))
+            .map_or(ether_type(packet.payload), EtherType),
+    };
+    frame.resize(HEADER_LEN, 0);
+    header.emit(frame);
+    frame.extend_from_slice(framing.prefix());
+    frame.extend_from_slice(packet.bytes);
+    frame.resize(frame.len().max(MIN_FRAME_LEN), 0);
 }

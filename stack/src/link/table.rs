@@ -1,49 +1,184 @@
 //! The links of one node.
 
+use std::any::Any;
+use std::collections::BTreeMap;
 use std::ops::{Index, IndexMut};
 
 use ipnet::Ipv4Net;
-use ipxaddress::{NetworkNumber, Node};
+use ipxaddress::Node;
 
+use super::bare::Bare;
 use super::ethernet::Ethernet;
-use super::ip::Ip;
-use super::loopback::Loopback;
-use super::{Interface, LinkConfig, Medium, Payload};
+use super::{Direction, Interface, Link, LinkConfig, Medium, Payload, Report};
 use crate::network::LinkId;
 use crate::wire::ipx::MIN_MTU;
+use crate::{Instant, Random};
 
-/// Where a node's packets to itself wait for the next poll.
+/// Where a node's packets to itself wait for the next poll. It has no device.
 pub(crate) const LOOPBACK: LinkId = LinkId(0);
 
 const LOOPBACK_MTU: usize = 16 << 10;
 
-pub(crate) struct Links(Vec<Interface>);
+struct Attached {
+    link: Box<dyn Link>,
+    interface: Interface,
+    /// The frame that the device has yet to take.
+    frame: Vec<u8>,
+}
+
+pub(crate) struct Links {
+    loopback: Interface,
+    attached: BTreeMap<LinkId, Attached>,
+    /// No id is used twice, so one that outlives its link can never mean another.
+    latest: LinkId,
+    is_tracing: bool,
+    random: Random,
+}
 
 impl Links {
-    pub fn new() -> Self {
-        let mut config = LinkConfig::ethernet(NetworkNumber::LOCAL, Node::default());
-        config.mtu = LOOPBACK_MTU;
+    pub fn new(random: Random) -> Self {
+        let mut config = LinkConfig::point_to_point(LOOPBACK_MTU);
         // It carries IPv4 for every address of the node, and has none of its own.
         config.ipv4 = Some(Ipv4Net::default());
-        Self(vec![Interface::new(config, Loopback)])
+        Self {
+            loopback: Interface::new(config),
+            attached: BTreeMap::new(),
+            latest: LOOPBACK,
+            is_tracing: false,
+            random,
+        }
     }
 
-    pub fn add(&mut self, mut config: LinkConfig) -> LinkId {
-        config.mtu = config.mtu.clamp(MIN_MTU, u16::MAX.into());
-        let station = config.node;
-        self.0.push(match config.medium {
-            Medium::Ethernet => Interface::new(config, Ethernet { station }),
-            Medium::Ip => Interface::new(config, Ip),
-        });
-        LinkId(self.0.len() - 1)
+    /// Adds a link of Ethernet frames or bare packets, which is up from the start.
+    pub fn add(&mut self, config: LinkConfig) -> LinkId {
+        let address = config.address();
+        let link: Box<dyn Link> = match config.medium {
+            Medium::Ethernet => Box::new(Ethernet::new(config.framing, self.random.key())),
+            Medium::Ip => Box::new(Bare(Payload::Ipv4)),
+            _ => Box::new(Bare(Payload::Ipx)),
+        };
+        let id = self.attach(config, link);
+        self[id].come_up(address);
+        id
     }
 
-    /// The links that take `payload` off the node, in the order they were added.
+    pub fn attach(&mut self, config: LinkConfig, link: Box<dyn Link>) -> LinkId {
+        let mut interface = Interface::new(config);
+        interface.trace.switch(self.is_tracing);
+        self.latest.0 += 1;
+        let attached = Attached {
+            link,
+            interface,
+            frame: Vec::new(),
+        };
+        self.attached.insert(self.latest, attached);
+        self.latest
+    }
+
+    pub fn remove(&mut self, id: LinkId) {
+        self.attached.remove(&id);
+    }
+
+    pub fn get_mut(&mut self, id: LinkId) -> Option<&mut Interface> {
+        Some(&mut self.attached.get_mut(&id)?.interface)
+    }
+
+    /// The first link that was added after `id`. It lets a caller change links as it walks them.
+    pub fn after(&self, id: LinkId) -> Option<LinkId> {
+        Some(*self.attached.range(LinkId(id.0 + 1)..).next()?.0)
+    }
+
+    /// The links that take `payload` off the node, up or not, in the order they were added.
     pub fn carrying(&self, payload: Payload) -> impl Iterator<Item = (LinkId, &LinkConfig)> {
-        let all = self.0.iter().enumerate();
-        all.skip(1)
-            .map(|(index, interface)| (LinkId(index), &interface.config))
+        let all = self.attached.iter();
+        all.map(|(&id, attached)| (id, &attached.interface.config))
             .filter(move |(_, config)| config.carries(payload))
+    }
+
+    /// The links that IPX runs on now.
+    pub fn running(&self) -> impl Iterator<Item = (LinkId, &LinkConfig)> {
+        let all = self.attached.iter().filter(|(_, it)| it.interface.is_up());
+        all.map(|(&id, attached)| (id, &attached.interface.config))
+            .filter(|(_, config)| config.carries(Payload::Ipx))
+    }
+
+    /// The largest IPX packet that a neighbour can be sent.
+    pub fn mtu(&self, id: LinkId, neighbour: Node) -> usize {
+        let own = (self.attached.get(&id)).and_then(|attached| attached.link.mtu_to(neighbour));
+        (self[id].config.mtu.min(own.unwrap_or(usize::MAX))).max(MIN_MTU)
+    }
+
+    pub fn report(&self, id: LinkId) -> Report {
+        self.attached[&id].link.report()
+    }
+
+    pub fn downcast<L: Link>(&mut self, id: LinkId) -> Option<(&mut L, &mut Interface)> {
+        let attached = self.attached.get_mut(&id)?;
+        let link: &mut dyn Any = &mut *attached.link;
+        Some((link.downcast_mut()?, &mut attached.interface))
+    }
+
+    pub fn trace(&mut self, on: bool) {
+        self.is_tracing = on;
+        for attached in self.attached.values_mut() {
+            attached.interface.trace.switch(on);
+        }
+    }
+
+    pub fn receive(&mut self, now: Instant, id: LinkId, bytes: &[u8]) {
+        let Attached {
+            link, interface, ..
+        } = self.attached(id);
+        interface.counters.in_frames += 1;
+        interface.counters.in_octets += bytes.len() as u64;
+        if interface.config.medium == Medium::Ethernet {
+            interface.trace.frame(Direction::In, bytes);
+        }
+        link.receive(now, interface, bytes);
+    }
+
+    /// Hands frames to `write` until it refuses one, which is offered again next time.
+    pub fn transmit(&mut self, now: Instant, id: LinkId, mut write: impl FnMut(&[u8]) -> bool) {
+        let Attached {
+            link,
+            interface,
+            frame,
+        } = self.attached(id);
+        loop {
+            if frame.is_empty() {
+                link.transmit(now, interface, frame);
+            }
+            if frame.is_empty() || !write(frame) {
+                return;
+            }
+            interface.counters.out_frames += 1;
+            interface.counters.out_octets += frame.len() as u64;
+            if interface.config.medium == Medium::Ethernet {
+                interface.trace.frame(Direction::Out, frame);
+            }
+            frame.clear();
+        }
+    }
+
+    pub fn discard_frame(&mut self, id: LinkId) {
+        self.attached(id).frame.clear();
+    }
+
+    pub fn poll(&mut self, now: Instant, id: LinkId) {
+        let Attached {
+            link, interface, ..
+        } = self.attached(id);
+        link.poll(now, interface);
+    }
+
+    pub fn deadline(&self) -> Option<Instant> {
+        let links = self.attached.values().filter_map(|it| it.link.deadline());
+        let looped = self.loopback.has_packets().then_some(Instant::ZERO);
+        links.chain(looped).min()
+    }
+
+    fn attached(&mut self, id: LinkId) -> &mut Attached {
+        self.attached.get_mut(&id).expect("the link is attached")
     }
 }
 
@@ -51,12 +186,18 @@ impl Index<LinkId> for Links {
     type Output = Interface;
 
     fn index(&self, link: LinkId) -> &Interface {
-        &self.0[link.0]
+        match link {
+            LOOPBACK => &self.loopback,
+            _ => &self.attached[&link].interface,
+        }
     }
 }
 
 impl IndexMut<LinkId> for Links {
     fn index_mut(&mut self, link: LinkId) -> &mut Interface {
-        &mut self.0[link.0]
+        match link {
+            LOOPBACK => &mut self.loopback,
+            _ => &mut self.attached(link).interface,
+        }
     }
 }

@@ -3,11 +3,14 @@
 pub mod arp;
 pub mod checksum;
 pub mod ethernet;
+pub mod framing;
 pub mod icmp;
 pub mod ipv4;
 pub mod ipx;
 pub mod ipxf;
 pub mod itot;
+pub mod rip;
+pub mod sap;
 pub mod spx;
 pub mod tcp;
 pub mod udp;

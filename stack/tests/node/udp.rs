@@ -145,7 +145,10 @@ fn a_stalled_device_pushes_back_on_the_sender() {
             .stack
             .udp_send(NOW, socket, endpoint(BETA, 7), &[0; 1000])
     };
-    let accepted = (0..1000).take_while(|_| send(&mut alpha).is_ok()).count();
+    // The frame that the device refuses waits outside the queue.
+    send(&mut alpha).unwrap();
+    alpha.stack.transmit(alpha.link, |_| false);
+    let accepted = 1 + (0..1000).take_while(|_| send(&mut alpha).is_ok()).count();
     alpha.stack.transmit(alpha.link, |_| false);
     assert_eq!(send(&mut alpha), Err(Error::WouldBlock));
     assert_eq!(alpha.sent().len(), accepted);

@@ -187,5 +187,5 @@ fn floods_of_arp_and_of_syns_do_not_shut_out_a_neighbour() {
 fn answers_do_not_pile_up_behind_a_stalled_device() {
     let mut beta = stranger();
     (0..10_000).for_each(|_| beta.hears_arp(Operation::Request, ALPHA_IP, BETA_IP));
-    assert!(beta.sent().len() <= (128 << 10) / 60);
+    assert!(beta.sent().len() <= (128 << 10) / ipxstack::wire::arp::LEN);
 }

@@ -1,12 +1,15 @@
 //! The front door: frames, calls and the time go in; frames, events and a deadline come out.
 
+mod links;
+
 use ipxaddress::{Binding, Endpoint, Host, Node, Scope};
 
 use crate::endpoint::Flow;
 use crate::gateway::{self, Gateways};
 use crate::inet::{Datagram, Missing, Report};
+use crate::ipx::Role;
 use crate::layers::Layers;
-use crate::link::{self, LOOPBACK, LinkConfig, Payload};
+use crate::link::{LOOPBACK, Packet, Payload};
 use crate::network::{Arrival, LinkId, Network, Path};
 use crate::plain::{Outgoing, Plain};
 use crate::tcp::{self, ListenerId, StreamId, Tcp};
@@ -23,6 +26,10 @@ const UDP_SOCKET: u16 = Protocol::Udp.ipx_socket();
 pub struct Config {
     /// The largest IPX packet to another network. Less than 576 counts as 576.
     pub path_mtu: usize,
+    /// Its part in RIP and SAP.
+    pub role: Role,
+    /// The host name that it advertises.
+    pub name: Option<String>,
     /// What TCP may hold.
     pub tcp: tcp::Limits,
 }
@@ -31,6 +38,8 @@ impl Default for Config {
     fn default() -> Self {
         Self {
             path_mtu: ipx::MIN_MTU,
+            role: Role::Silent,
+            name: None,
             tcp: tcp::Limits::default(),
         }
     }
@@ -49,6 +58,8 @@ pub struct Stack {
     gateways: gateway::State,
     /// The looped packet being read, since answers to it join the same queue.
     looped: Vec<u8>,
+    /// The latest time that a caller gave.
+    now: Instant,
 }
 
 impl Stack {
@@ -56,45 +67,32 @@ impl Stack {
     pub fn new(config: Config, seed: [u8; 16]) -> Self {
         let mut random = Random::new(seed);
         Self {
-            layers: Layers::new(config.path_mtu, &mut random),
+            layers: Layers::new(&config, &mut random),
             tcp: Tcp::new(config.tcp, random.fork()),
             udp: Udp::new(random.fork()),
             gateways: gateway::State::new(random.fork()),
             looped: Vec::new(),
+            now: Instant::ZERO,
             plain: Plain::new(random.fork()),
         }
     }
 
-    /// Attaches a link. Network 0 in a destination means the first one that carries IPX.
-    pub fn add_link(&mut self, config: LinkConfig) -> LinkId {
-        self.layers.links.add(config)
-    }
-
-    /// A link's settings.
-    pub fn link(&self, link: LinkId) -> &LinkConfig {
-        &self.layers.links[link].config
-    }
-
-    /// Takes in one frame from a link's device.
-    pub fn receive(&mut self, now: Instant, link: LinkId, frame: &[u8]) {
+    fn receive_packet(&mut self, now: Instant, link: LinkId, incoming: &Packet) {
         let Layers {
             links, ipx, inet, ..
         } = &mut self.layers;
-        let Some(incoming) = links[link].receive(frame) else {
-            return;
-        };
         match incoming.payload {
             Payload::Ipx => {
-                if let Some((header, data)) = ipx.receive(links, link, &incoming) {
+                if let Some((header, data)) = ipx.receive(links, link, incoming) {
                     self.deliver_ipx(now, link, &header, data);
                 }
             }
             Payload::Ipv4 => {
-                if let Some(datagram) = inet.receive(now, links, link, &incoming) {
+                if let Some(datagram) = inet.receive(now, links, link, incoming) {
                     self.deliver_inet(now, &datagram);
                 }
             }
-            Payload::Arp => inet.receive_arp(now, links, link, incoming.packet),
+            Payload::Arp => inet.receive_arp(now, links, link, incoming.bytes),
         }
     }
 
@@ -157,6 +155,8 @@ impl Stack {
 
     /// Runs the timers that are due, and lets every socket send what it can.
     pub fn poll(&mut self, now: Instant) {
+        self.now = now;
+        self.poll_links(now);
         self.loop_back(now);
         self.layers.ipxf.reassembler.expire(now);
         let report = |report: Report| deliver_report(now, &mut self.tcp, &mut self.udp, &report);
@@ -168,31 +168,26 @@ impl Stack {
     fn loop_back(&mut self, now: Instant) {
         let mut looped = std::mem::take(&mut self.looped);
         // Answers wait for the next poll, so that two local sockets cannot hold the loop.
-        for _ in 0..self.layers.links[LOOPBACK].queue.len() {
-            if let Some(((), packet)) = self.layers.links[LOOPBACK].queue.pop() {
-                packet.clone_into(&mut looped);
-                self.receive(now, LOOPBACK, &looped);
+        let interface = &self.layers.links[LOOPBACK];
+        for _ in 0..interface.queue.len() + interface.control.len() {
+            if let Some(Packet { payload, bytes, .. }) = self.layers.links[LOOPBACK].next_packet() {
+                bytes.clone_into(&mut looped);
+                self.receive_packet(now, LOOPBACK, &Packet::unaddressed(payload, &looped));
             }
         }
         self.looped = looped;
-        self.tcp.link_has_room(LOOPBACK);
+        self.link_has_room(LOOPBACK);
     }
 
-    /// Hands a link's frames to `write` until it returns `false`. That frame stays queued, and a
-    /// full queue holds back the sockets that send on the link.
-    pub fn transmit(&mut self, link: LinkId, write: impl FnMut(&[u8]) -> bool) {
-        let interface = &mut self.layers.links[link];
-        interface.transmit(write);
-        if !interface.queue.is_full() {
-            self.tcp.link_has_room(link);
-        }
+    /// Wakes the senders that found a link's queue full.
+    fn link_has_room(&mut self, link: LinkId) {
+        self.tcp.link_has_room(link);
     }
 
     /// When [`poll`](Self::poll) next has work: in the past if it has some now, and `None` if idle.
     pub fn deadline(&self) -> Option<Instant> {
-        let looped = !self.layers.links[LOOPBACK].queue.is_empty();
         let deadlines = [
-            looped.then_some(Instant::ZERO),
+            self.layers.links.deadline(),
             self.layers.ipxf.reassembler.deadline(),
             self.layers.inet.deadline(),
             self.tcp.deadline(),
@@ -307,11 +302,6 @@ impl Stack {
             .chain(self.tcp.counters.named())
             .chain(self.udp.counters.named())
             .chain(self.gateways.counters().named())
-    }
-
-    /// What a link has carried.
-    pub fn link_counters(&self, link: LinkId) -> &link::Counters {
-        &self.layers.links[link].counters
     }
 }
 

@@ -1,0 +1,148 @@
+//! An existing Ethernet interface, through AF_PACKET.
+
+use std::io::{self, Read};
+use std::os::fd::AsRawFd;
+
+use anyhow::{Context, anyhow, ensure};
+use ipxstack::address::Node;
+use mio::unix::SourceFd;
+use mio::{Interest, Registry, Token};
+use nix::errno::Errno;
+use socket2::{Domain, SockFilter, Socket, Type};
+
+use super::{Device, Interface};
+
+/// Room for a burst of routing tables, or a few TCP windows.
+const RECEIVE_BUFFER: usize = 4 << 20;
+
+pub(crate) struct PacketSocket {
+    socket: Socket,
+    name: String,
+    index: u32,
+    mtu: usize,
+    card: Node,
+}
+
+impl PacketSocket {
+    /// `node` is the station to be, if it is not the card itself.
+    pub fn open(name: &str, node: Option<Node>, wants_ipv4: bool) -> anyhow::Result<Self> {
+        let interface = Interface::new(name)?;
+        let index = interface.index().ok_or_else(|| Interface::missing(name))?;
+        let card = interface.ethernet_address()?;
+        let card =
+            card.with_context(|| format!("{name} is not an Ethernet interface: name another"))?;
+        ensure!(
+            node.is_some() || card.is_unicast(),
+            "{name} has no MAC address of its own: give the link a node="
+        );
+        // With no protocol it hears nothing, until it has its filter and its interface.
+        let socket = Socket::new(Domain::PACKET, Type::RAW.nonblocking(), None).map_err(|error| {
+            match error.kind() {
+                io::ErrorKind::PermissionDenied => anyhow!(
+                    "no permission to use {name}: run as root, or have root run `setcap cap_net_raw=ep` on ipxtap"
+                ),
+                _ => anyhow!("cannot open {name}: {error}"),
+            }
+        })?;
+        socket.attach_filter(&filter(wants_ipv4))?;
+        socket.set_recv_buffer_size(RECEIVE_BUFFER)?;
+        bind(&socket, index).with_context(|| format!("cannot open {name}"))?;
+        if node.is_some_and(|node| node != card) {
+            hear_everything(&socket, index)
+                .with_context(|| format!("cannot make {name} promiscuous, as node= needs"))?;
+        }
+        Ok(Self {
+            socket,
+            name: name.into(),
+            index,
+            mtu: interface.mtu()?,
+            card,
+        })
+    }
+}
+
+/// Keeps the host's own busy IP traffic, and other VLANs, in the kernel.
+fn filter(wants_ipv4: bool) -> [SockFilter; 9] {
+    use libc::{BPF_ABS, BPF_B, BPF_H, BPF_JEQ, BPF_JGT, BPF_JMP, BPF_LD, BPF_RET};
+    /// From `linux/filter.h`: `SKF_AD_OFF + SKF_AD_VLAN_TAG_PRESENT`.
+    const HAS_VLAN_TAG: u32 = 0xffff_f000 + 48;
+    const IPX: u32 = libc::ETH_P_IPX as u32;
+    let step = |code: u32, yes, no, value| SockFilter::new(code as u16, yes, no, value);
+    let if_ipv4 = |ether_type: i32| if wants_ipv4 { ether_type as u32 } else { IPX };
+    [
+        step(BPF_LD | BPF_B | BPF_ABS, 0, 0, HAS_VLAN_TAG),
+        step(BPF_JMP | BPF_JEQ, 0, 6, 0),
+        step(BPF_LD | BPF_H | BPF_ABS, 0, 0, 12),
+        // A length instead of a type: one of the three 802.3 framings, perhaps.
+        step(BPF_JMP | BPF_JGT, 0, 3, 1500),
+        step(BPF_JMP | BPF_JEQ, 2, 0, IPX),
+        step(BPF_JMP | BPF_JEQ, 1, 0, if_ipv4(libc::ETH_P_IP)),
+        step(BPF_JMP | BPF_JEQ, 0, 1, if_ipv4(libc::ETH_P_ARP)),
+        step(BPF_RET, 0, 0, u32::MAX),
+        step(BPF_RET, 0, 0, 0),
+    ]
+}
+
+fn bind(socket: &Socket, index: u32) -> nix::Result<()> {
+    let address = libc::sockaddr_ll {
+        sll_family: libc::AF_PACKET as u16,
+        sll_protocol: (libc::ETH_P_ALL as u16).to_be(),
+        sll_ifindex: index as i32,
+        sll_hatype: 0,
+        sll_pkttype: 0,
+        sll_halen: 0,
+        sll_addr: [0; 8],
+    };
+    let len = size_of_val(&address) as libc::socklen_t;
+    // SAFETY: the kernel reads `len` bytes of `address`.
+    Errno::result(unsafe { libc::bind(socket.as_raw_fd(), (&raw const address).cast(), len) })
+        .map(drop)
+}
+
+/// The kernel undoes this when the socket closes, however the daemon ends.
+fn hear_everything(socket: &Socket, index: u32) -> nix::Result<()> {
+    let request = libc::packet_mreq {
+        mr_ifindex: index as i32,
+        mr_type: libc::PACKET_MR_PROMISC as u16,
+        mr_alen: 0,
+        mr_address: [0; 8],
+    };
+    // SAFETY: the kernel reads one `packet_mreq`, whose size is given.
+    let result = unsafe {
+        libc::setsockopt(
+            socket.as_raw_fd(),
+            libc::SOL_PACKET,
+            libc::PACKET_ADD_MEMBERSHIP,
+            (&raw const request).cast(),
+            size_of_val(&request) as libc::socklen_t,
+        )
+    };
+    Errno::result(result).map(drop)
+}
+
+impl Device for PacketSocket {
+    fn mtu(&self) -> usize {
+        self.mtu
+    }
+
+    fn station(&self) -> Option<Node> {
+        Some(self.card)
+    }
+
+    fn health(&self) -> super::Health {
+        Interface::health(&self.name, self.index)
+    }
+
+    fn watch(&mut self, registry: &Registry, token: Token) -> io::Result<()> {
+        let interest = Interest::READABLE | Interest::WRITABLE;
+        registry.register(&mut SourceFd(&self.socket.as_raw_fd()), token, interest)
+    }
+
+    fn receive(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        self.socket.read(buffer)
+    }
+
+    fn send(&mut self, frame: &[u8]) -> io::Result<()> {
+        self.socket.send(frame).map(drop)
+    }
+}

@@ -1,0 +1,147 @@
+//! Links on a device of this machine: `tap:`, `ether:` and `tun:`.
+
+mod plan;
+
+use std::io::{self, ErrorKind};
+use std::time::Duration;
+
+use ipxcontrol::LinkStatus;
+use ipxstack::network::LinkId;
+use ipxstack::{Instant, Stack};
+
+pub(crate) use self::plan::{KINDS, LocalPlan};
+use super::{BATCH, Driver, Io, link_status};
+use crate::device::{Device, Health};
+
+/// How often a device is looked at. No event tells of a cable that is pulled or plugged in.
+const CHECK: Duration = Duration::from_millis(500);
+
+struct Local {
+    plan: LocalPlan,
+    id: LinkId,
+    /// `None` while it is gone.
+    device: Option<Box<dyn Device>>,
+    health: Health,
+    next_check: Instant,
+    readable: bool,
+    out_errors: u64,
+}
+
+impl Local {
+    fn check(&mut self, io: &mut Io) {
+        self.next_check = io.now + CHECK;
+        let health = (self.device.as_ref()).map_or(Health::Gone, |device| device.health());
+        self.note(io, health);
+        if health != Health::Gone {
+            return;
+        }
+        self.device = None;
+        match self.plan.reopen_device(io) {
+            Ok(None) => {}
+            Ok(Some(device)) => {
+                self.note(io, device.health());
+                (self.device, self.readable) = (Some(device), true);
+            }
+            Err(error) => io.warn(format!("{error:#}")),
+        }
+    }
+
+    fn note(&mut self, io: &mut Io, health: Health) {
+        if std::mem::replace(&mut self.health, health) == health {
+            return;
+        }
+        io.stack.set_link_up(self.id, health == Health::Up);
+        let name = &self.plan.name;
+        match health {
+            Health::Up => io.inform("the link is up"),
+            Health::NoCarrier => io.warn(format!("{name} has no carrier: check its cable")),
+            Health::Down => io.warn(format!(
+                "{name} is down: bring it up with `ip link set {name} up`"
+            )),
+            Health::Gone => io.warn(format!(
+                "{name} is gone, and will be used again when it is back"
+            )),
+        }
+    }
+
+    fn fail(&mut self, io: &mut Io, error: &io::Error) {
+        match error.raw_os_error() {
+            // A full queue in the kernel is mere loss.
+            Some(libc::ENOBUFS) => {}
+            Some(libc::EIO | libc::EBADFD | libc::ENETDOWN | libc::ENXIO | libc::ENODEV) => {
+                self.next_check = Instant::ZERO;
+            }
+            _ => io.warn(error.to_string()),
+        }
+    }
+}
+
+impl Driver for Local {
+    fn wake(&mut self, _: usize) {
+        self.readable = true;
+    }
+
+    fn deadline(&self) -> Option<Instant> {
+        Some(if self.readable {
+            Instant::ZERO
+        } else {
+            self.next_check
+        })
+    }
+
+    fn receive(&mut self, io: &mut Io) {
+        // A frame is the first sign of a device that is back, and must not be lost for that.
+        if self.next_check <= io.now || (self.readable && self.health != Health::Up) {
+            self.check(io);
+        }
+        let Some(device) = self.device.as_mut().filter(|_| self.readable) else {
+            self.readable = false;
+            return;
+        };
+        for _ in 0..BATCH {
+            match device.receive(io.buffer) {
+                Ok(len) => io.stack.receive(io.now, self.id, &io.buffer[..len]),
+                Err(error) => {
+                    self.readable = false;
+                    if error.kind() != ErrorKind::WouldBlock {
+                        self.fail(io, &error);
+                    }
+                    break;
+                }
+            }
+        }
+    }
+
+    fn transmit(&mut self, io: &mut Io) -> bool {
+        let (mut made_room, mut failure) = (false, None);
+        io.stack.transmit(self.id, |frame| {
+            match self.device.as_mut().map(|device| device.send(frame)) {
+                Some(Ok(())) => {}
+                Some(Err(error)) if error.kind() == ErrorKind::WouldBlock => return false,
+                // The frame is lost, as on a wire that is unplugged.
+                lost => {
+                    self.out_errors += 1;
+                    failure = lost.and_then(Result::err);
+                }
+            }
+            made_room = true;
+            true
+        });
+        if let Some(error) = failure {
+            self.fail(io, &error);
+        }
+        made_room
+    }
+
+    fn links(&self) -> Vec<LinkId> {
+        vec![self.id]
+    }
+
+    fn status(&self, stack: &Stack) -> Vec<LinkStatus> {
+        let mut status = link_status(stack, self.id);
+        status
+            .counters
+            .insert("ifOutErrors".into(), self.out_errors);
+        vec![status]
+    }
+}

@@ -1,0 +1,168 @@
+//! The settings of a link on a local device, and how it is opened.
+
+use anyhow::{Context, ensure};
+use ipnet::Ipv4Net;
+use ipxstack::LinkConfig;
+use ipxstack::address::{NetworkNumber, Node};
+use ipxstack::link::Framing;
+use ipxstack::wire::ipx::MIN_MTU;
+use tun_tap::Mode;
+
+use super::{CHECK, Local};
+use crate::device::{Cable, Device, Health, Interface, PacketSocket, TunTap};
+use crate::links::{Driver, Io, NodeSettings, Plan};
+use crate::settings::{Kind, Mistake, Spec, values};
+
+pub(crate) const KINDS: &[Kind] = &[
+    Kind {
+        name: "ether",
+        keys: &["network", "node", "mtu", "ipv4", "frame"],
+        help: "ether:NAME  An existing Ethernet interface.",
+        plan: |spec| LocalPlan::read(Attachment::Ether, spec),
+    },
+    Kind {
+        name: "tap",
+        keys: &["network", "node", "mtu", "bridge", "ipv4", "frame"],
+        help: "tap:NAME  A TAP device. An existing one is opened as it is, a missing one is created.\n\
+               bridge=NAME joins it to a bridge.",
+        plan: |spec| LocalPlan::read(Attachment::Tap, spec),
+    },
+    Kind {
+        name: "tun",
+        keys: &["mtu", "ipv4"],
+        help: "tun:NAME  A TUN device that carries IPv4 to the stack's own TCP and UDP. It needs ipv4=.",
+        plan: |spec| LocalPlan::read(Attachment::Tun, spec),
+    },
+];
+
+#[derive(Debug, Clone)]
+enum Attachment {
+    Ether,
+    Tap,
+    Tun,
+    Cable(Cable),
+}
+
+#[derive(Debug, Clone)]
+pub(crate) struct LocalPlan {
+    attachment: Attachment,
+    pub(super) name: String,
+    network: Option<NetworkNumber>,
+    node: Option<Node>,
+    mtu: Option<usize>,
+    bridge: Option<String>,
+    ipv4: Option<Ipv4Net>,
+    framing: Option<Framing>,
+    /// The daemon made the device, so it makes it again if it is deleted.
+    is_ours: bool,
+}
+
+impl LocalPlan {
+    pub fn cable(end: Cable, network: NetworkNumber, node: Node) -> Self {
+        Self {
+            attachment: Attachment::Cable(end),
+            name: "in-process".into(),
+            network: Some(network),
+            node: Some(node),
+            mtu: None,
+            bridge: None,
+            ipv4: None,
+            framing: Some(Framing::EthernetII),
+            is_ours: false,
+        }
+    }
+
+    fn read(attachment: Attachment, spec: &Spec) -> Result<Box<dyn Plan>, Mistake> {
+        let plan = Self {
+            attachment,
+            name: spec.target(values::device)?,
+            network: spec.get("network", values::network)?,
+            node: spec.get("node", values::node)?,
+            mtu: spec.get("mtu", values::mtu)?,
+            bridge: spec.get("bridge", values::device)?,
+            ipv4: spec.get("ipv4", values::ipv4)?,
+            framing: spec.get("frame", values::framing)?.flatten(),
+            is_ours: false,
+        };
+        if matches!(plan.attachment, Attachment::Tun) && plan.ipv4.is_none() {
+            return Err("a tun link carries only IPv4: add ipv4=ADDRESS/PREFIX".into());
+        }
+        if let (Some(framing), Some(mtu)) = (plan.framing, plan.mtu)
+            && mtu > framing.mtu()
+        {
+            let most = framing.mtu();
+            let text = format!("mtu={mtu} does not fit frame={framing}: give {MIN_MTU} to {most}");
+            return Err(Mistake::in_key("mtu", text));
+        }
+        Ok(Box::new(plan))
+    }
+
+    fn open_device(&self, io: &Io) -> anyhow::Result<Box<dyn Device>> {
+        let name = &self.name;
+        let mut device: Box<dyn Device> = match &self.attachment {
+            Attachment::Ether => {
+                Box::new(PacketSocket::open(name, self.node, self.ipv4.is_some())?)
+            }
+            Attachment::Tap => Box::new(TunTap::open(name, Mode::Tap, self.bridge.as_deref())?),
+            Attachment::Tun => Box::new(TunTap::open(name, Mode::Tun, None)?),
+            Attachment::Cable(end) => Box::new(end.clone()),
+        };
+        let overhead = self.framing.map_or(0, |framing| framing.prefix().len());
+        let (has, needs) = (device.mtu(), self.mtu.unwrap_or(MIN_MTU) + overhead);
+        ensure!(
+            needs <= has,
+            "{name} has an MTU of {has}, and the link needs {needs}: run `ip link set {name} mtu {needs}`"
+        );
+        (device.watch(io.registry, io.token(0)))
+            .with_context(|| format!("cannot wait on {name}"))?;
+        Ok(device)
+    }
+
+    /// The device again, if it is back.
+    pub(super) fn reopen_device(&self, io: &Io) -> anyhow::Result<Option<Box<dyn Device>>> {
+        let is_back = self.is_ours || Interface::new(&self.name)?.exists();
+        is_back.then(|| self.open_device(io)).transpose()
+    }
+}
+
+impl Plan for LocalPlan {
+    fn open(&self, io: &mut Io, node: &NodeSettings) -> anyhow::Result<Box<dyn Driver>> {
+        let is_ours = !Interface::new(&self.name)?.exists();
+        let device = self.open_device(io)?;
+        let station = self.node.or(device.station()).unwrap_or(node.node);
+        let mut config = match (&self.attachment, self.ipv4) {
+            (Attachment::Tun, Some(ipv4)) => LinkConfig::tun(ipv4),
+            _ => LinkConfig::ethernet(self.network.unwrap_or_default(), station),
+        };
+        config.learns_network = self.network.is_none();
+        config.framing = self.framing;
+        config.ipv4 = self.ipv4;
+        config.mtu = self.mtu.unwrap_or(device.mtu());
+
+        let health = device.health();
+        let mut driver = Local {
+            // Connections keep their address, even if the card that comes back has another.
+            plan: Self {
+                node: Some(station),
+                is_ours,
+                ..self.clone()
+            },
+            id: io.stack.add_link(config),
+            device: Some(device),
+            health: Health::Up,
+            next_check: io.now + CHECK,
+            readable: true,
+            out_errors: 0,
+        };
+        driver.note(io, health);
+        Ok(Box::new(driver))
+    }
+
+    fn network(&self) -> Option<NetworkNumber> {
+        self.network
+    }
+
+    fn ipv4(&self) -> Option<Ipv4Net> {
+        self.ipv4
+    }
+}

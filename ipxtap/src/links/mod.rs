@@ -1,0 +1,154 @@
+//! The node's links, each run by a driver of its kind.
+
+mod driver;
+pub(crate) mod local;
+mod report;
+
+use ipxcontrol::LinkStatus;
+use ipxstack::{Instant, Stack};
+use slab::Slab;
+
+use self::driver::PARTS;
+pub(crate) use self::driver::{Driver, Io, NodeSettings, Plan};
+pub(crate) use self::report::link_status;
+use self::report::{LinkLog, Reporter};
+use crate::capture::Capture;
+use crate::settings::LinkSettings;
+use crate::sockets::Context;
+
+/// How many frames one device may deliver before everything else gets its turn.
+pub(crate) const BATCH: usize = 64;
+
+struct Link {
+    settings: LinkSettings,
+    driver: Box<dyn Driver>,
+    log: LinkLog,
+}
+
+pub(crate) struct Links {
+    links: Slab<Link>,
+    node: NodeSettings,
+    pub capture: Capture,
+}
+
+impl Links {
+    pub fn new(node: NodeSettings) -> Self {
+        Self {
+            links: Slab::new(),
+            node,
+            capture: Capture::default(),
+        }
+    }
+
+    /// Opens a link, and returns its index.
+    pub fn open(&mut self, cx: &mut Context, settings: LinkSettings) -> anyhow::Result<usize> {
+        let mut log = LinkLog::new(settings.to_string());
+        let mut io = io(cx, self.links.vacant_key(), &mut log, &mut self.capture);
+        let driver = settings.plan.open(&mut io, &self.node)?;
+        Ok(self.links.insert(Link {
+            settings,
+            driver,
+            log,
+        }))
+    }
+
+    pub fn close(&mut self, cx: &mut Context, index: usize) -> LinkSettings {
+        let mut link = self.links.remove(index);
+        let mut io = io(cx, index, &mut link.log, &mut self.capture);
+        link.driver.close(&mut io);
+        for id in link.driver.links() {
+            io.remove_link(id);
+        }
+        link.settings
+    }
+
+    pub fn close_all(&mut self, cx: &mut Context) {
+        let all: Vec<_> = self.links.iter().map(|(index, _)| index).collect();
+        for index in all {
+            self.close(cx, index);
+        }
+    }
+
+    pub fn announce(&self, stack: &Stack) {
+        for link in self.status(stack) {
+            let addresses: Vec<_> = link.address.into_iter().chain(link.ipv4).collect();
+            let (kind, target) = (link.kind, link.target);
+            match addresses.join(" and ").as_str() {
+                "" => log::info!("{kind}:{target} is {}", link.state),
+                addresses => log::info!("{kind}:{target} is {addresses}, MTU {}", link.mtu),
+            }
+        }
+    }
+
+    pub fn wake(&mut self, token: usize) {
+        if let Some(link) = self.links.get_mut(token / PARTS) {
+            link.driver.wake(token % PARTS);
+        }
+    }
+
+    pub fn deadline(&self) -> Option<Instant> {
+        let links = self.links.iter();
+        links.filter_map(|(_, link)| link.driver.deadline()).min()
+    }
+
+    pub fn receive(&mut self, cx: &mut Context) {
+        self.drive(cx, |driver, io| driver.receive(io));
+    }
+
+    /// Returns whether any frame left its queue.
+    pub fn transmit(&mut self, cx: &mut Context) -> bool {
+        let mut made_room = false;
+        self.drive(cx, |driver, io| made_room |= driver.transmit(io));
+        made_room
+    }
+
+    fn drive(&mut self, cx: &mut Context, mut step: impl FnMut(&mut dyn Driver, &mut Io)) {
+        cx.stack.capture(self.capture.is_on());
+        for (index, link) in &mut self.links {
+            let mut io = io(cx, index, &mut link.log, &mut self.capture);
+            step(&mut *link.driver, &mut io);
+            for id in link.driver.links() {
+                io.reporter.drain(io.stack, id);
+            }
+        }
+    }
+
+    pub fn status(&self, stack: &Stack) -> Vec<LinkStatus> {
+        let mut all = Vec::new();
+        for (
+            _,
+            Link {
+                settings, driver, ..
+            },
+        ) in &self.links
+        {
+            for mut row in driver.status(stack) {
+                if row.kind.is_empty() {
+                    row.kind = settings.kind.into();
+                }
+                if row.target.is_empty() {
+                    row.target.clone_from(&settings.target);
+                }
+                all.push(row);
+            }
+        }
+        all
+    }
+}
+
+fn io<'a>(
+    cx: &'a mut Context,
+    index: usize,
+    log: &'a mut LinkLog,
+    capture: &'a mut Capture,
+) -> Io<'a> {
+    let now = cx.now;
+    Io {
+        now,
+        stack: &mut cx.stack,
+        registry: &cx.registry,
+        buffer: &mut cx.scratch,
+        index,
+        reporter: Reporter { now, log, capture },
+    }
+}

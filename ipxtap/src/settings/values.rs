@@ -1,0 +1,151 @@
+//! Reads single values as people write them. Each error says what to give instead.
+
+use std::ops::RangeInclusive;
+
+use ipnet::Ipv4Net;
+use ipxstack::address::{NetworkNumber, Node};
+use ipxstack::link::Framing;
+use nix::unistd::Group;
+
+const MTU_RANGE: RangeInclusive<usize> = 576..=65_535;
+
+/// SAP has 48 bytes for a name, and ends it with a NUL.
+const MAX_NAME: usize = 47;
+
+/// Says that `word` is none of `known`, and which it may have been meant for.
+pub(crate) fn unknown(what: &str, word: &str, known: &[&str]) -> String {
+    match nearest(word, known.iter().copied()) {
+        Some(nearest) => format!("{word:?} is no {what} here: did you mean {nearest:?}?"),
+        None => format!(
+            "{word:?} is no {what} here: use one of {}",
+            known.join(", ")
+        ),
+    }
+}
+
+/// The one of `known` that `word` is a slip for.
+pub(crate) fn nearest<'a>(word: &str, known: impl Iterator<Item = &'a str>) -> Option<&'a str> {
+    let word = word.to_ascii_lowercase();
+    let (distance, nearest) = known
+        .map(|known| (strsim::damerau_levenshtein(&word, known), known))
+        .min()?;
+    (distance <= word.len().div_ceil(3)).then_some(nearest)
+}
+
+pub(crate) fn device(name: &str) -> Result<String, String> {
+    // The kernel would cut a longer name short, and number one with a percent sign.
+    let is_allowed = |c: char| c.is_ascii_graphic() && !"/:%".contains(c);
+    if !(1..libc::IFNAMSIZ).contains(&name.len()) || !name.chars().all(is_allowed) {
+        return Err(format!(
+            "{name:?} is not a device name: give 1 to 15 characters, without /, : or %"
+        ));
+    }
+    Ok(name.to_owned())
+}
+
+pub(crate) fn network(text: &str) -> Result<NetworkNumber, String> {
+    match text.parse() {
+        // RIP uses these two for "the default route" and "every network".
+        Ok(NetworkNumber(0xffff_fffe..)) => {
+            Err(format!("network {text} is reserved: give a lower number"))
+        }
+        network => network.map_err(|error| error.to_string()),
+    }
+}
+
+/// A network that routers can tell others about.
+pub(crate) fn numbered_network(text: &str) -> Result<NetworkNumber, String> {
+    match network(text)? {
+        NetworkNumber::LOCAL => Err("network 0 means \"this network\": give 1 to fffffffd".into()),
+        network => Ok(network),
+    }
+}
+
+pub(crate) fn network_range(text: &str) -> Result<RangeInclusive<NetworkNumber>, String> {
+    let (first, last) = text.split_once('-').unwrap_or((text, text));
+    let range = numbered_network(first.trim())?..=numbered_network(last.trim())?;
+    match range.is_empty() {
+        true => Err(format!(
+            "{text:?} holds no network: give FIRST-LAST, the lower one first"
+        )),
+        false => Ok(range),
+    }
+}
+
+pub(crate) fn node(text: &str) -> Result<Node, String> {
+    match text.parse::<Node>() {
+        Ok(node) if !node.is_unicast() => Err(format!(
+            "node {node} cannot be a station's MAC address: give one that is not zero and whose first byte is even"
+        )),
+        node => node.map_err(|error| error.to_string()),
+    }
+}
+
+pub(crate) fn ipv4(text: &str) -> Result<Ipv4Net, String> {
+    let is_host = |net: &Ipv4Net| {
+        let is_edge =
+            net.prefix_len() < 31 && [net.network(), net.broadcast()].contains(&net.addr());
+        !is_edge && net.prefix_len() >= 8 && !matches!(net.addr().octets()[0], 0 | 127 | 224..)
+    };
+    text.parse().ok().filter(is_host).ok_or_else(|| {
+        format!("{text:?} is not a host's IPv4 address with a prefix of 8 to 32 bits: give one such as 192.0.2.1/24")
+    })
+}
+
+/// Takes our names, NetWare's and Cisco's. `None` is `auto`.
+pub(crate) fn framing(text: &str) -> Result<Option<Framing>, String> {
+    let plain = text.to_ascii_lowercase().replace(['-', '_', ' ', '.'], "");
+    match plain.strip_prefix("ethernet").unwrap_or(&plain) {
+        "auto" => Ok(None),
+        "ii" | "2" | "arpa" | "etherii" => Ok(Some(Framing::EthernetII)),
+        "8023" | "raw" | "raw8023" | "novellether" => Ok(Some(Framing::Raw)),
+        "8022" | "llc" | "sap" | "iso1" => Ok(Some(Framing::Llc)),
+        "snap" => Ok(Some(Framing::Snap)),
+        _ => Err(unknown(
+            "framing",
+            text,
+            &["ethernet-ii", "802.3", "802.2", "snap", "auto"],
+        )),
+    }
+}
+
+pub(crate) fn mtu(text: &str) -> Result<usize, String> {
+    let (least, most) = MTU_RANGE.into_inner();
+    let mtu = text.parse().ok().filter(|mtu| MTU_RANGE.contains(mtu));
+    mtu.ok_or_else(|| format!("{text:?} is not an MTU: give a number from {least} to {most}"))
+}
+
+pub(crate) fn port(text: &str) -> Result<u16, String> {
+    let port = text.parse().ok().filter(|&port| port != 0);
+    port.ok_or_else(|| format!("{text:?} is not a port: give a number from 1 to 65535"))
+}
+
+pub(crate) fn name(text: &str) -> Result<String, String> {
+    let is_allowed = |c: char| c.is_ascii_alphanumeric() || "-_".contains(c);
+    if !(1..=MAX_NAME).contains(&text.len()) || !text.chars().all(is_allowed) {
+        return Err(format!(
+            "a name has 1 to {MAX_NAME} letters, digits, hyphens and underscores"
+        ));
+    }
+    Ok(text.to_owned())
+}
+
+pub(crate) fn group(text: &str) -> Result<Group, String> {
+    let by_number = || Group::from_gid(text.parse::<u32>().ok()?.into()).ok()?;
+    let group = Group::from_name(text).ok().flatten().or_else(by_number);
+    group.ok_or_else(|| format!("there is no such group: create it with `groupadd {text}`"))
+}
+
+pub(crate) fn pool(text: &str) -> Result<Ipv4Net, String> {
+    let pool: Ipv4Net = text
+        .parse()
+        .map_err(|_| "give a range such as 198.18.0.0/15")?;
+    if !(8..=29).contains(&pool.prefix_len()) {
+        return Err("give a prefix length from 8 to 29".into());
+    }
+    // Servers trust loopback, and the others are no addresses of hosts.
+    if matches!(pool.addr().octets()[0], 0 | 127 | 224..) {
+        return Err("give unicast addresses outside 0.0.0.0/8 and 127.0.0.0/8".into());
+    }
+    Ok(pool.trunc())
+}

@@ -1,0 +1,25 @@
+//! A link whose frames are bare packets, with nobody to address but the other end.
+
+use super::{Interface, Link, Packet, Payload};
+use crate::Instant;
+
+pub(crate) struct Bare(pub Payload);
+
+impl Link for Bare {
+    fn receive(&mut self, _: Instant, interface: &mut Interface, packet: &[u8]) {
+        match (self.0, packet.first().map(|first| first >> 4)) {
+            (_, None) => interface.counters.in_errors += 1,
+            (Payload::Ipx, _) | (_, Some(4)) => {
+                interface.deliver(Packet::unaddressed(self.0, packet))
+            }
+            // A kernel sends IPv6 down a TUN device unasked, which is no error.
+            _ => interface.counters.in_discards += 1,
+        }
+    }
+
+    fn transmit(&mut self, _: Instant, interface: &mut Interface, frame: &mut Vec<u8>) {
+        if let Some(packet) = interface.next_packet() {
+            frame.extend_from_slice(packet.bytes);
+        }
+    }
+}

@@ -1,0 +1,100 @@
+//! `auto` framing: which framing each station on an Ethernet understands.
+
+use std::hash::BuildHasher;
+use std::time::Duration;
+
+use hashlink::LruCache;
+use ipxaddress::Node;
+
+use super::{Framing, Framings};
+use crate::Instant;
+use crate::random::Key;
+use crate::wire::{ipx, rip, sap};
+
+/// How many stations are remembered. The one heard from longest ago goes first.
+const MAX_STATIONS: usize = 4096;
+
+/// The same packet in another framing within this time is a copy, not a change of mind.
+const COPY_TIME: Duration = Duration::from_millis(250);
+
+#[derive(Default)]
+struct Station {
+    /// The framing that it last used in earnest.
+    framing: Option<Framing>,
+    /// Those that it has asked for routes or services in.
+    probes: Framings,
+    /// A hash of its latest packet that may have copies, and when that came.
+    latest: Option<(u64, Instant)>,
+}
+
+pub(super) struct Stations {
+    stations: LruCache<Node, Station, Key>,
+    heard: Framings,
+    key: Key,
+}
+
+impl Stations {
+    pub fn new(key: Key) -> Self {
+        Self {
+            stations: LruCache::with_hasher(MAX_STATIONS, key.clone()),
+            heard: Framings::empty(),
+            key,
+        }
+    }
+
+    pub fn hear(
+        &mut self,
+        now: Instant,
+        from: Node,
+        framing: Framing,
+        broadcast: bool,
+        packet: &[u8],
+    ) {
+        let Ok((header, data)) = ipx::Header::parse(packet) else {
+            return;
+        };
+        if !self.stations.contains_key(&from) {
+            self.stations.insert(from, Station::default());
+        }
+        let Some(station) = self.stations.get_mut(&from) else {
+            return;
+        };
+        let is_request = match header.destination_socket {
+            rip::SOCKET => matches!(rip::parse(data), Ok((rip::Operation::Request, _))),
+            sap::SOCKET => matches!(sap::Message::parse(data), Ok(sap::Message::Query { .. })),
+            _ => false,
+        };
+        // A station that looks for a router tries every framing, and means none of them yet.
+        if broadcast && is_request {
+            station.probes |= framing.into();
+            return;
+        }
+        // It gets an answer in each too.
+        let is_answer = !broadcast && [rip::SOCKET, sap::SOCKET].contains(&header.source_socket);
+        if is_answer && station.framing.is_some() {
+            return;
+        }
+        self.heard |= framing.into();
+        if broadcast {
+            let hash = self.key.hash_one(data);
+            let latest = station.latest.replace((hash, now));
+            if latest.is_some_and(|(earlier, at)| earlier == hash && now - at < COPY_TIME) {
+                return;
+            }
+        }
+        station.framing = Some(framing);
+    }
+
+    /// A station that has not spoken is tried in every framing that any has used.
+    pub fn framings_for(&self, to: Node) -> Framings {
+        match self.stations.peek(&to) {
+            Some(Station {
+                framing: Some(framing),
+                ..
+            }) => (*framing).into(),
+            Some(Station { probes, .. }) if probes.each().count() == 1 => *probes,
+            _ if self.heard.is_empty() => Framings::ETHERNET_II,
+            _ => self.heard,
+        }
+    }
+}

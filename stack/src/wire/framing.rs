@@ -1,0 +1,106 @@
+//! The four ways to put an IPX packet behind an Ethernet header.
+
+use std::fmt;
+
+use super::Malformed;
+
+const IPX_TYPE: u16 = 0x8137;
+
+/// Up to here the field after the addresses is a length, not a type.
+const MAX_LENGTH: usize = 1500;
+
+/// One of them.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Framing {
+    /// Type 0x8137.
+    EthernetII,
+    /// Novell's "raw 802.3": a length, and then the packet, known by its checksum of 0xffff.
+    Raw,
+    /// IEEE 802.2, to and from service access point 0xe0.
+    Llc,
+    /// IEEE 802.2 with a SNAP header that holds the type.
+    Snap,
+}
+
+bitflags::bitflags! {
+    /// A set of framings.
+    #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+    pub struct Framings: u8 {
+        /// [`Framing::EthernetII`].
+        const ETHERNET_II = 1;
+        /// [`Framing::Raw`].
+        const RAW = 2;
+        /// [`Framing::Llc`].
+        const LLC = 4;
+        /// [`Framing::Snap`].
+        const SNAP = 8;
+    }
+}
+
+impl Framing {
+    /// All four.
+    pub const ALL: [Self; 4] = [Self::EthernetII, Self::Raw, Self::Llc, Self::Snap];
+
+    /// The IPX packet in a frame with this type or length field, or `None` if it holds none.
+    pub fn parse(field: u16, body: &[u8]) -> Result<Option<(Self, &[u8])>, Malformed> {
+        let len = usize::from(field);
+        if len > MAX_LENGTH {
+            return Ok((field == IPX_TYPE).then_some((Self::EthernetII, body)));
+        }
+        let framing = match body {
+            [0xff, 0xff, ..] => Self::Raw,
+            _ if body.starts_with(Self::Llc.prefix()) => Self::Llc,
+            _ if body.starts_with(Self::Snap.prefix()) => Self::Snap,
+            _ => return Ok(None),
+        };
+        // Some drivers count a byte of padding that they do not send. IPX has its own length.
+        let packet = body.get(framing.prefix().len()..len.min(body.len()));
+        Ok(Some((framing, packet.ok_or(Malformed::Length)?)))
+    }
+
+    /// What stands between the Ethernet header and the packet.
+    pub fn prefix(self) -> &'static [u8] {
+        match self {
+            Self::EthernetII | Self::Raw => &[],
+            Self::Llc => &[0xe0, 0xe0, 0x03],
+            Self::Snap => &[0xaa, 0xaa, 0x03, 0, 0, 0, 0x81, 0x37],
+        }
+    }
+
+    /// What stands in place of the type before a packet of `len` bytes, if anything does.
+    pub fn length_field(self, len: usize) -> Option<u16> {
+        (self != Self::EthernetII).then_some((self.prefix().len() + len) as u16)
+    }
+
+    /// The largest packet. Only Ethernet II can use a jumbo frame.
+    pub fn mtu(self) -> usize {
+        match self {
+            Self::EthernetII => u16::MAX.into(),
+            _ => MAX_LENGTH - self.prefix().len(),
+        }
+    }
+}
+
+impl fmt::Display for Framing {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Self::EthernetII => "ethernet-ii",
+            Self::Raw => "802.3",
+            Self::Llc => "802.2",
+            Self::Snap => "snap",
+        })
+    }
+}
+
+impl From<Framing> for Framings {
+    fn from(framing: Framing) -> Self {
+        Self::from_bits_retain(1 << framing as u8)
+    }
+}
+
+impl Framings {
+    /// Each framing in the set.
+    pub fn each(self) -> impl Iterator<Item = Framing> {
+        (Framing::ALL.into_iter()).filter(move |&framing| self.contains(framing.into()))
+    }
+}

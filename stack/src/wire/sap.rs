@@ -1,0 +1,163 @@
+//! Novell's Service Advertising Protocol.
+
+use std::fmt;
+
+use ipxaddress::IpxAddress;
+use zerocopy::network_endian::U16;
+use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
+
+use super::Malformed;
+
+/// The IPX socket that it is sent to.
+pub const SOCKET: u16 = 0x0452;
+
+/// The most entries that one packet is sent with.
+pub const MAX_ENTRIES: usize = 7;
+
+/// In a query, this asks for every type of service.
+pub const ALL_TYPES: u16 = 0xffff;
+
+const NAME_LEN: usize = 48;
+
+#[derive(FromBytes, IntoBytes, Immutable, KnownLayout)]
+#[repr(C)]
+struct Layout {
+    service_type: U16,
+    name: [u8; NAME_LEN],
+    address: [u8; 10],
+    socket: U16,
+    hops: U16,
+}
+
+/// A server's name: up to 48 bytes, in no particular character set.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Name([u8; NAME_LEN]);
+
+impl Name {
+    /// The name that `bytes` start with. Real servers leave old memory after the NUL.
+    pub fn new(bytes: &[u8]) -> Self {
+        let mut name = [0; NAME_LEN];
+        let text = bytes.iter().take_while(|&&byte| byte != 0);
+        name.iter_mut().zip(text).for_each(|(to, from)| *to = *from);
+        Self(name)
+    }
+
+    /// Its bytes, without padding.
+    pub fn as_bytes(&self) -> &[u8] {
+        self.0.split(|&byte| byte == 0).next().unwrap_or_default()
+    }
+
+    /// The same name in capitals.
+    pub fn folded(mut self) -> Self {
+        self.0.make_ascii_uppercase();
+        self
+    }
+}
+
+/// Anything but printable ASCII is escaped, so the text is safe for a terminal or a log.
+impl fmt::Display for Name {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.as_bytes().iter().try_for_each(|&byte| match byte {
+            b'\\' => f.write_str("\\\\"),
+            b' '..=b'~' => write!(f, "{}", char::from(byte)),
+            _ => write!(f, "\\x{byte:02x}"),
+        })
+    }
+}
+
+impl fmt::Debug for Name {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "\"{self}\"")
+    }
+}
+
+/// One service, and where it is.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Entry {
+    /// What kind of service it is, such as 4 for a file server.
+    pub service_type: u16,
+    /// The server's name.
+    pub name: Name,
+    /// The server.
+    pub address: IpxAddress,
+    /// The socket that it serves on.
+    pub socket: u16,
+    /// How many networks lie on the way to it.
+    pub hops: u16,
+}
+
+/// The data of an IPX packet.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Message {
+    /// Who offers this?
+    Query {
+        /// One server is enough.
+        nearest: bool,
+        /// The kind of service, or [`ALL_TYPES`].
+        service_type: u16,
+    },
+    /// An answer, or an advertisement that nobody asked for.
+    Response {
+        /// It answers a query for the nearest server.
+        nearest: bool,
+        /// The services.
+        entries: Vec<Entry>,
+    },
+}
+
+impl Message {
+    /// Bytes after the last whole entry are padding.
+    pub fn parse(data: &[u8]) -> Result<Self, Malformed> {
+        let (operation, rest) = U16::read_from_prefix(data).map_err(|_| Malformed::Truncated)?;
+        let nearest = operation.get() > 2;
+        match operation.get() {
+            1 | 3 => {
+                let (kind, _) = U16::read_from_prefix(rest).map_err(|_| Malformed::Truncated)?;
+                Ok(Self::Query {
+                    nearest,
+                    service_type: kind.get(),
+                })
+            }
+            2 | 4 => {
+                let (layouts, _) =
+                    <[Layout]>::ref_from_prefix(rest).map_err(|_| Malformed::Truncated)?;
+                let entry = |layout: &Layout| Entry {
+                    service_type: layout.service_type.get(),
+                    name: Name::new(&layout.name),
+                    address: layout.address.into(),
+                    socket: layout.socket.get(),
+                    hops: layout.hops.get(),
+                };
+                let entries = layouts.iter().map(entry).collect();
+                Ok(Self::Response { nearest, entries })
+            }
+            _ => Err(Malformed::Field),
+        }
+    }
+
+    /// Its bytes.
+    pub fn emit(&self) -> Vec<u8> {
+        let operation =
+            |general: u16, nearest: bool| (general + 2 * u16::from(nearest)).to_be_bytes();
+        match self {
+            Self::Query {
+                nearest,
+                service_type,
+            } => [operation(1, *nearest), service_type.to_be_bytes()].concat(),
+            Self::Response { nearest, entries } => {
+                let mut data = operation(2, *nearest).to_vec();
+                for entry in entries {
+                    let layout = Layout {
+                        service_type: entry.service_type.into(),
+                        name: entry.name.0,
+                        address: entry.address.octets(),
+                        socket: entry.socket.into(),
+                        hops: entry.hops.into(),
+                    };
+                    data.extend_from_slice(layout.as_bytes());
+                }
+                data
+            }
+        }
+    }
+}
