@@ -1,0 +1,39 @@
+//! The diagnostic codes of Clear and Reset packets.
+
+macro_rules! diagnostics {
+    ($($name:ident = $code:literal: $meaning:literal,)*) => {
+        $(pub const $name: u8 = $code;)*
+
+        /// The code, with its meaning if we know that.
+        pub fn describe(code: u8) -> String {
+            match code {
+                $($code => format!("{code} ({})", $meaning),)*
+                _ => code.to_string(),
+            }
+        }
+    };
+}
+
+diagnostics! {
+    NONE = 0: "no more information",
+    BAD_SENT = 1: "a wrong P(S)",
+    BAD_RECEIVED = 2: "a wrong P(R)",
+    WRONG_WHILE_CALLING = 21: "a packet that does not answer a call",
+    WRONG_WHILE_OPEN = 23: "a call on an open circuit",
+    WRONG_WHILE_FLOWING = 27: "a confirmation of no reset",
+    UNKNOWN_TYPE = 33: "an unknown packet",
+    WRONG_ON_PVC = 35: "a packet that a permanent circuit cannot have",
+    TOO_SHORT = 38: "a packet that is too short",
+    TOO_LONG = 39: "a packet that is too long",
+    BAD_FORMAT = 40: "a wrong format or modulo",
+    STRAY_INTERRUPT_CONFIRM = 43: "a confirmation of no interrupt",
+    CALL_TIMED_OUT = 49: "the call was not answered",
+    RESET_TIMED_OUT = 51: "a reset was not answered",
+    CALL_FAILED = 64: "the call cannot be set up",
+    BAD_FACILITY = 66: "a packet size, window or reverse charging that is not allowed",
+    BAD_CALLED = 67: "no such called address: compare remote= with local=",
+    BAD_CALLING = 68: "the caller is not listed in allow=",
+    NO_CHANNEL = 71: "no room for another circuit",
+    WINDOW_TIMED_OUT = 146: "data was not acknowledged",
+    UNKNOWN_PROTOCOL = 249: "the called side does not carry that protocol",
+}
