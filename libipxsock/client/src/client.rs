@@ -11,6 +11,11 @@ use crate::{TcpListener, TcpStream, UdpSocket};
 
 const BACKLOG: u32 = 128;
 
+const ANY_PORT: Binding = Binding {
+    scope: Scope::Unspec,
+    port: 0,
+};
+
 /// A connection to a node's daemon. Sockets made from it outlive it.
 #[derive(Debug)]
 pub struct Client(Session);
@@ -37,12 +42,31 @@ impl Client {
 
     /// Opens a TCP connection, and waits until the peer has accepted it.
     pub fn connect(&self, remote: Endpoint) -> io::Result<TcpStream> {
+        self.open_stream(ANY_PORT, remote)?.wait_until_connected()
+    }
+
+    /// Starts to open a TCP connection, and returns it non-blocking.
+    ///
+    /// It becomes writable when the attempt has ended, and [`TcpStream::take_error`] then says
+    /// whether it failed. This call waits for the daemon's answer, but never for the network.
+    pub fn start_connect(&self, remote: Endpoint) -> io::Result<TcpStream> {
+        self.start_connect_from(ANY_PORT, remote)
+    }
+
+    /// Like [`start_connect`](Self::start_connect), from a chosen address or port of the node.
+    pub fn start_connect_from(&self, local: Binding, remote: Endpoint) -> io::Result<TcpStream> {
+        let stream = self.open_stream(local, remote)?;
+        stream.set_nonblocking(true)?;
+        Ok(stream)
+    }
+
+    fn open_stream(&self, local: Binding, remote: Endpoint) -> io::Result<TcpStream> {
         let (socket, _) = self.open_socket(&Request::Connect {
-            local: Local::Native(Scope::Unspec.port(0)),
+            local: Local::Native(local),
             remote: Address::Native(remote),
             settings: Vec::new(),
         })?;
-        TcpStream::new(socket)?.wait_until_connected()
+        TcpStream::new(socket)
     }
 
     /// Opens a TCP listener.
@@ -77,11 +101,22 @@ impl Client {
 
     /// Makes closing `stream`, or the death of this process, reset the connection instead of ending it.
     pub fn set_reset_on_close(&self, stream: &TcpStream, reset: bool) -> io::Result<()> {
-        let setting = Setting {
-            level: libc::SOL_SOCKET,
-            name: libc::SO_LINGER,
-            value: if reset { 0 } else { -1 },
-        };
+        let seconds = if reset { 0 } else { -1 };
+        self.set(stream, libc::SOL_SOCKET, libc::SO_LINGER, seconds)
+    }
+
+    /// Makes `stream` send small writes at once (`TCP_NODELAY`).
+    pub fn set_nodelay(&self, stream: &TcpStream, nodelay: bool) -> io::Result<()> {
+        self.set(stream, libc::IPPROTO_TCP, libc::TCP_NODELAY, nodelay.into())
+    }
+
+    /// Makes `stream` probe a silent peer, and fail if that has gone (`SO_KEEPALIVE`).
+    pub fn set_keepalive(&self, stream: &TcpStream, probe: bool) -> io::Result<()> {
+        self.set(stream, libc::SOL_SOCKET, libc::SO_KEEPALIVE, probe.into())
+    }
+
+    fn set(&self, stream: &TcpStream, level: i32, name: i32, value: i32) -> io::Result<()> {
+        let setting = Setting { level, name, value };
         match self.call(&Request::Set {
             socket: stream.key(),
             setting,

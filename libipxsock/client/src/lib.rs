@@ -12,7 +12,9 @@
 //! # Ok::<(), std::io::Error>(())
 //! ```
 //!
-//! Every socket is a real descriptor, so it can be polled like any other.
+//! Every socket is a real descriptor, so it can be polled like any other. With mio, make it
+//! non-blocking and register `SourceFd(&socket.as_raw_fd())`; [`Client::start_connect`] connects
+//! without waiting.
 #![forbid(unsafe_code)]
 
 mod client;

@@ -2,7 +2,8 @@
 
 use std::io::{self, Read, Write};
 use std::net::Shutdown;
-use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd, RawFd};
+use std::sync::OnceLock;
 use std::time::Duration;
 
 use ipxaddress::{Binding, Endpoint};
@@ -23,6 +24,8 @@ pub struct TcpStream {
     key: SocketKey,
     local: Endpoint,
     remote: Endpoint,
+    /// What `take_error` took from the kernel, which would now report an end-of-file instead.
+    taken_errno: OnceLock<i32>,
 }
 
 impl TcpStream {
@@ -37,6 +40,7 @@ impl TcpStream {
                 key: label.key,
                 local,
                 remote,
+                taken_errno: OnceLock::new(),
             }),
             _ => Err(Failure::unexpected().into()),
         }
@@ -81,6 +85,17 @@ impl TcpStream {
         self.socket.set_read_timeout(timeout)
     }
 
+    /// Why the connection, or the attempt to make it, has failed. It says so once.
+    ///
+    /// What arrived before can still be read, and after that a read gives the error again.
+    pub fn take_error(&self) -> io::Result<Option<io::Error>> {
+        let error = (self.socket.take_error()?).map(|error| self.true_cause(error));
+        if let Some(errno) = error.as_ref().and_then(io::Error::raw_os_error) {
+            self.taken_errno.get_or_init(|| errno);
+        }
+        Ok(error)
+    }
+
     fn true_cause(&self, error: io::Error) -> io::Error {
         let is_broken = matches!(error.raw_os_error(), Some(libc::ECONNRESET | libc::EPIPE));
         let cause = is_broken.then(|| Label::failure_of(self.socket.as_raw_fd()));
@@ -90,9 +105,10 @@ impl TcpStream {
 
 impl Read for &TcpStream {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        (&self.socket)
-            .read(buffer)
-            .map_err(|error| self.true_cause(error))
+        match ((&self.socket).read(buffer), self.taken_errno.get()) {
+            (Ok(0), Some(&errno)) => Err(io::Error::from_raw_os_error(errno)),
+            (read, _) => read.map_err(|error| self.true_cause(error)),
+        }
     }
 }
 
@@ -126,6 +142,12 @@ impl Write for TcpStream {
 impl AsFd for TcpStream {
     fn as_fd(&self) -> BorrowedFd<'_> {
         self.socket.as_fd()
+    }
+}
+
+impl AsRawFd for TcpStream {
+    fn as_raw_fd(&self) -> RawFd {
+        self.socket.as_raw_fd()
     }
 }
 
@@ -181,5 +203,11 @@ impl TcpListener {
 impl AsFd for TcpListener {
     fn as_fd(&self) -> BorrowedFd<'_> {
         self.socket.as_fd()
+    }
+}
+
+impl AsRawFd for TcpListener {
+    fn as_raw_fd(&self) -> RawFd {
+        self.socket.as_raw_fd()
     }
 }

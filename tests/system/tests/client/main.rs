@@ -1,0 +1,214 @@
+//! The Rust client in a mio loop. Events are edge-triggered, so one that is missed stops a test.
+
+use std::io::{self, ErrorKind, Read, Write};
+use std::net::Shutdown;
+use std::os::fd::AsRawFd;
+
+use ipxsock::{Client, Endpoint, Scope, TcpStream};
+use ipxtests::{Lan, Node, PATIENCE, accept, noise};
+use mio::unix::SourceFd;
+use mio::{Events, Interest, Poll, Token};
+use nix::sys::signal::Signal;
+
+const PORT: u16 = 7;
+
+const LISTENER: Token = Token(0);
+const SERVER: Token = Token(1);
+const CALLER: Token = Token(2);
+
+struct Loop(Poll);
+
+impl Loop {
+    fn new() -> Self {
+        Self(Poll::new().unwrap())
+    }
+
+    fn watch(&self, socket: &impl AsRawFd, token: Token) {
+        let both = Interest::READABLE | Interest::WRITABLE;
+        let source = &mut SourceFd(&socket.as_raw_fd());
+        self.0.registry().register(source, token, both).unwrap();
+    }
+
+    fn wait(&mut self) -> Events {
+        let mut events = Events::with_capacity(8);
+        self.0.poll(&mut events, Some(PATIENCE)).unwrap();
+        assert!(!events.is_empty(), "no event came");
+        events
+    }
+
+    /// How the attempt to connect ended.
+    fn outcome(&mut self, caller: &TcpStream) -> Option<ErrorKind> {
+        self.watch(caller, CALLER);
+        while !self.wait().iter().any(|event| event.is_writable()) {}
+        caller.take_error().unwrap().map(|error| error.kind())
+    }
+}
+
+fn unless_blocked<T>(result: io::Result<T>) -> Option<T> {
+    match result {
+        Err(error) if error.kind() == ErrorKind::WouldBlock => None,
+        result => Some(result.unwrap()),
+    }
+}
+
+fn endpoint(client: &Client, node: &Node) -> Endpoint {
+    client.resolve(&node.address).unwrap().port(PORT)
+}
+
+/// A stream that sends all of `unsent`, and keeps what it receives.
+struct Exchange<'a> {
+    stream: TcpStream,
+    unsent: &'a [u8],
+    received: Vec<u8>,
+    has_all: bool,
+    blocked_writes: usize,
+}
+
+impl<'a> Exchange<'a> {
+    fn new(stream: TcpStream, unsent: &'a [u8]) -> Self {
+        Self {
+            stream,
+            unsent,
+            received: Vec::new(),
+            has_all: false,
+            blocked_writes: 0,
+        }
+    }
+
+    fn serve(&mut self, event: &mio::event::Event) {
+        assert!(self.stream.take_error().unwrap().is_none());
+        while event.is_writable() && !self.unsent.is_empty() {
+            let Some(len) = unless_blocked(self.stream.write(self.unsent)) else {
+                self.blocked_writes += 1;
+                break;
+            };
+            self.unsent = &self.unsent[len..];
+            if self.unsent.is_empty() {
+                self.stream.shutdown(Shutdown::Write).unwrap();
+            }
+        }
+        if event.is_readable() {
+            self.has_all = unless_blocked(self.stream.read_to_end(&mut self.received)).is_some();
+        }
+    }
+}
+
+#[test]
+fn one_thread_connects_accepts_and_moves_data_both_ways() {
+    let lan = Lan::default();
+    let nodes = [1, 2].map(|number| lan.node(number));
+    let [near, far] = nodes.each_ref().map(Node::client);
+    let data = noise(16 << 20);
+    let (request, answer) = data.split_at(8 << 20);
+    let mut events = Loop::new();
+
+    let listener = far.listen(Scope::Unspec.port(PORT)).unwrap();
+    listener.set_nonblocking(true).unwrap();
+    assert!(unless_blocked(listener.accept()).is_none());
+    events.watch(&listener, LISTENER);
+    let stream = near.start_connect(endpoint(&near, &nodes[1])).unwrap();
+    events.watch(&stream, CALLER);
+
+    let (mut caller, mut server) = (Exchange::new(stream, request), None::<Exchange>);
+    while !(caller.has_all && server.as_ref().is_some_and(|server| server.has_all)) {
+        for event in &events.wait() {
+            match event.token() {
+                LISTENER => {
+                    while let Some(stream) = unless_blocked(listener.accept()) {
+                        assert_eq!(stream.peer_addr(), caller.stream.local_addr());
+                        stream.set_nonblocking(true).unwrap();
+                        events.watch(&stream, SERVER);
+                        server = Some(Exchange::new(stream, answer));
+                    }
+                }
+                SERVER => server.as_mut().unwrap().serve(event),
+                _ => caller.serve(event),
+            }
+        }
+    }
+    assert!(caller.received == answer && server.unwrap().received == request);
+    assert!(caller.blocked_writes > 0, "no write had to wait");
+}
+
+#[test]
+fn a_connection_is_not_writable_before_the_peer_answers() {
+    let lan = Lan::default();
+    let [near, far] = [1, 2].map(|number| lan.node(number));
+    let _listener = far.client().listen(Scope::Unspec.port(PORT)).unwrap();
+    let (client, mut events) = (near.client(), Loop::new());
+    far.daemon.signal(Signal::SIGSTOP);
+    ipxtests::eventually("the peer has stopped", || {
+        let stat = std::fs::read_to_string(format!("/proc/{}/stat", far.daemon.id()));
+        stat.unwrap().contains(") T ")
+    });
+
+    let mut stream = client.start_connect(endpoint(&client, &far)).unwrap();
+    let (mut early, mut none) = (Loop::new(), Events::with_capacity(1));
+    early.watch(&stream, CALLER);
+    let moment = std::time::Duration::from_millis(100);
+    early.0.poll(&mut none, Some(moment)).unwrap();
+    assert!(none.is_empty());
+    assert!(unless_blocked(stream.read(&mut [0])).is_none());
+
+    far.daemon.signal(Signal::SIGCONT);
+    assert_eq!(events.outcome(&stream), None);
+}
+
+#[test]
+fn take_error_gives_a_refusal_once_and_a_read_still_fails() {
+    let lan = Lan::default();
+    let [near, far] = [1, 2].map(|number| lan.node(number));
+    let client = near.client();
+    let mut stream = client.start_connect(endpoint(&client, &far)).unwrap();
+    let refused = ErrorKind::ConnectionRefused;
+    assert_eq!(Loop::new().outcome(&stream), Some(refused));
+    assert!(stream.take_error().unwrap().is_none());
+    assert_eq!(stream.read(&mut [0]).unwrap_err().kind(), refused);
+}
+
+#[test]
+fn the_port_of_a_live_connection_can_be_chosen_and_listened_on() {
+    let lan = Lan::default();
+    let nodes = [1, 2].map(|number| lan.node(number));
+    let [near, far] = nodes.each_ref().map(Node::client);
+    let listener = far.listen(Scope::Unspec.port(PORT)).unwrap();
+    let (local, remote) = (Scope::Unspec.port(5000), endpoint(&near, &nodes[1]));
+    let first = near.start_connect_from(local, remote).unwrap();
+    let mut first_far = accept(&listener);
+    assert_eq!(first_far.peer_addr().port, 5000);
+
+    let same_port = near.listen(local).unwrap();
+    let second = far.connect(first_far.peer_addr()).unwrap();
+    assert_eq!(accept(&same_port).peer_addr(), second.local_addr());
+    (&first).write_all(b"x").unwrap();
+    assert_eq!(first_far.read(&mut [0; 2]).unwrap(), 1);
+}
+
+#[test]
+fn datagrams_go_back_and_forth_in_the_loop() {
+    let lan = Lan::default();
+    let nodes = [1, 2].map(|number| lan.node(number));
+    let mut events = Loop::new();
+    let sockets = [0, 1].map(|n| {
+        let socket = nodes[n].client().bind(Scope::Unspec.port(PORT)).unwrap();
+        socket.set_nonblocking(true).unwrap();
+        events.watch(&socket, Token(n));
+        socket
+    });
+    // Each answer is longer than the last, and soon needs fragments.
+    let (data, mut buffer, mut expected) = (noise(20_000), vec![0; 20_000], 0);
+    let far = endpoint(&nodes[0].client(), &nodes[1]);
+    sockets[0].send_to(&[], far).unwrap();
+    while expected < data.len() {
+        for event in events.wait().iter().filter(|event| event.is_readable()) {
+            let socket = &sockets[event.token().0];
+            while let Some((len, sender)) = unless_blocked(socket.recv_from(&mut buffer)) {
+                assert!(buffer[..len] == data[..expected]);
+                expected += 1000;
+                if expected < data.len() {
+                    socket.send_to(&data[..expected], sender).unwrap();
+                }
+            }
+        }
+    }
+}
