@@ -40,12 +40,7 @@ impl Admission {
         if self.is_owner(user) {
             return Ok(user);
         }
-        let refuse = |remedy| {
-            Err(Failure::new(
-                libc::EACCES,
-                format!("the daemon refuses user {user}: {remedy}"),
-            ))
-        };
+        let refuse = |remedy| Err(refusal(user, remedy));
         let Some(group) = &self.group else {
             return refuse("run as root or as the daemon's user, or start it with --group".into());
         };
@@ -53,12 +48,23 @@ impl Admission {
         {
             return refuse(format!("join the group {}", group.name));
         }
+        self.count(user).map(|()| user)
+    }
+
+    /// Counts one more session of a user who has been let in.
+    pub fn count(&mut self, user: u32) -> Result<(), Failure> {
+        if self.is_owner(user) {
+            return Ok(());
+        }
         let sessions = self.guest_sessions.entry(user).or_default();
         if *sessions == MAX_SESSIONS {
-            return refuse(format!("end some of their {MAX_SESSIONS} sessions"));
+            return Err(refusal(
+                user,
+                format!("end some of their {MAX_SESSIONS} sessions"),
+            ));
         }
         *sessions += 1;
-        Ok(user)
+        Ok(())
     }
 
     pub fn leave(&mut self, user: u32) {
@@ -66,6 +72,13 @@ impl Admission {
             .entry(user)
             .and_modify(|sessions| *sessions -= 1);
     }
+}
+
+fn refusal(user: u32, remedy: String) -> Failure {
+    Failure::new(
+        libc::EACCES,
+        format!("the daemon refuses user {user}: {remedy}"),
+    )
 }
 
 /// The supplementary groups that the peer had when it connected.

@@ -1,6 +1,7 @@
 //! The control socket: admits clients, and takes their requests.
 
 mod admission;
+mod keeping;
 mod requests;
 mod socket_file;
 mod socket_requests;
@@ -9,7 +10,7 @@ use std::io::{self, ErrorKind};
 use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 use std::path::{Path, PathBuf};
 
-use ipxcontrol::{Answer, Failure, Reply, Request, decode, encode, passing};
+use ipxcontrol::{Answer, Failure, KeeperId, Reply, Request, decode, encode, passing};
 use ipxstack::Instant;
 use mio::unix::SourceFd;
 use mio::{Interest, Registry};
@@ -29,7 +30,16 @@ const BATCH: usize = 32;
 struct Session {
     socket: Socket,
     user: u32,
+    keeping: Keeping,
     is_ready: bool,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Keeping {
+    None,
+    /// It is the session of this keeper itself.
+    Keeper(KeeperId),
+    KeptBy(KeeperId),
 }
 
 /// A request, and where its answer goes.
@@ -38,6 +48,8 @@ struct Call {
     caller: Caller,
     reply_to: Option<OwnedFd>,
     kernel: Option<OwnedFd>,
+    /// The descriptors after that, which only a gateway and a keeper send.
+    more: Vec<OwnedFd>,
 }
 
 /// Its sessions are bounded by the daemon's descriptor limit.
@@ -101,14 +113,14 @@ impl Control {
             self.accept(node.cx);
         }
         for call in std::mem::take(&mut self.deferred) {
-            node.answer(call);
+            self.answer(node, None, call);
         }
         for index in std::mem::take(&mut self.ready) {
             self.sessions[index].is_ready = false;
             match self.read_requests(node, index) {
                 Ok(()) => self.wake(index),
                 Err(error) if error.kind() == ErrorKind::WouldBlock => {}
-                Err(_) => self.admission.leave(self.sessions.remove(index).user),
+                Err(_) => self.remove(node, index),
             }
         }
     }
@@ -135,33 +147,97 @@ impl Control {
     }
 
     fn admit(&mut self, cx: &mut Context, socket: Socket) -> io::Result<()> {
-        let token = Watched::Session(self.sessions.vacant_key()).into();
-        cx.registry.register(
-            &mut SourceFd(&socket.as_raw_fd()),
-            token,
-            Interest::READABLE,
-        )?;
         match self.admission.enter(&socket) {
             Ok(user) => {
                 send_answer(&socket, &Ok(Reply::Welcome(cx.addresses.ranges())), None);
-                self.sessions.insert(Session {
-                    socket,
-                    user,
-                    is_ready: false,
-                });
+                self.insert(cx, socket, user, Keeping::None)
             }
             Err(failure) => {
                 cx.warnings.warn(format_args!("{failure}"));
                 send_answer(&socket, &Err(failure), None);
+                Ok(())
             }
         }
+    }
+
+    /// Serves a session that has been counted.
+    fn insert(
+        &mut self,
+        cx: &Context,
+        socket: Socket,
+        user: u32,
+        keeping: Keeping,
+    ) -> io::Result<()> {
+        let token = Watched::Session(self.sessions.vacant_key()).into();
+        (cx.registry.register(
+            &mut SourceFd(&socket.as_raw_fd()),
+            token,
+            Interest::READABLE,
+        ))
+        .inspect_err(|_| self.admission.leave(user))?;
+        self.sessions.insert(Session {
+            socket,
+            user,
+            keeping,
+            is_ready: false,
+        });
         Ok(())
+    }
+
+    fn remove(&mut self, node: &mut Node, index: usize) {
+        let Session {
+            socket,
+            user,
+            keeping,
+            ..
+        } = self.sessions.remove(index);
+        self.admission.leave(user);
+        // Closing is not enough while a keeper has a copy.
+        let _ = node
+            .cx
+            .registry
+            .deregister(&mut SourceFd(&socket.as_raw_fd()));
+        let _ = socket.shutdown(std::net::Shutdown::Both);
+        if let Keeping::Keeper(id) = keeping {
+            node.sockets.keepers.remove(user, id);
+        }
+    }
+
+    /// `session` is where the call came from, unless it has had to wait.
+    fn answer(&mut self, node: &mut Node, session: Option<usize>, call: Call) {
+        let done = |()| Reply::Done;
+        let answer = match (call.request, session) {
+            (Request::Keep(id), Some(index)) => self.keep(node, index, id).map(done),
+            (Request::Join(id), Some(index)) => self.join(node, index, call.caller, id).map(done),
+            (Request::Resume(kept), _) => self
+                .resume(
+                    node,
+                    call.caller,
+                    kept,
+                    call.kernel.into_iter().chain(call.more),
+                )
+                .map(done),
+            (Request::Gateway { published }, _) => node.open_gateway(
+                call.caller,
+                published,
+                call.kernel.into_iter().chain(call.more),
+            ),
+            (request, _) => return node.answer(Call { request, ..call }),
+        };
+        call.reply_to
+            .iter()
+            .for_each(|to| send_answer(to, &answer, None));
     }
 
     /// Serves up to a batch. Any error but `WouldBlock` ends the session.
     fn read_requests(&mut self, node: &mut Node, index: usize) -> io::Result<()> {
-        let Session { socket, user, .. } = &self.sessions[index];
         for _ in 0..BATCH {
+            let Session {
+                ref socket,
+                user,
+                keeping,
+                ..
+            } = self.sessions[index];
             let received =
                 passing::receive(socket.as_fd(), &mut node.cx.scratch, libc::MSG_DONTWAIT)?;
             if received.len == 0 {
@@ -186,21 +262,29 @@ impl Control {
                 refuse(node.cx, Failure::new(libc::ENFILE, reason));
                 continue;
             }
-            let call = Call {
-                request,
-                caller: Caller {
-                    user: *user,
-                    is_guest: !self.admission.is_owner(*user),
-                    is_privileged: received
+            let is_guest = !self.admission.is_owner(user);
+            let caller = Caller {
+                user,
+                is_guest,
+                is_privileged: !is_guest
+                    && received
                         .user
                         .is_some_and(|sender| self.admission.is_owner(sender)),
+                keeper: match keeping {
+                    Keeping::None => None,
+                    Keeping::Keeper(id) | Keeping::KeptBy(id) => Some(id),
                 },
+            };
+            let call = Call {
+                request,
+                caller,
                 reply_to,
                 kernel,
+                more: descriptors.collect(),
             };
             match call.request.settles() {
                 true => self.deferred.push(call),
-                false => node.answer(call),
+                false => self.answer(node, Some(index), call),
             }
         }
         Ok(())
@@ -208,7 +292,7 @@ impl Control {
 }
 
 /// A client that has gone, or has no room for the answer, goes without.
-fn send_answer(to: impl AsFd, answer: &Answer, socket: Option<&Socket>) {
+pub(crate) fn send_answer(to: impl AsFd, answer: &Answer, socket: Option<&Socket>) {
     let socket = socket.map(AsFd::as_fd);
     let _ = passing::send(
         to.as_fd(),

@@ -1,12 +1,51 @@
 //! Carries out the requests that open sockets and gateways, or work on them.
 
+use std::os::fd::OwnedFd;
+
 use ipxcontrol::{Failure, Reply, Request};
 use socket2::Socket;
 
 use super::Node;
-use crate::sockets::Opener;
+use crate::gateway::Program;
+use crate::sockets::{Caller, Opener, Origin};
 
 impl Node<'_> {
+    /// `descriptors` are those of a kept gateway.
+    pub(super) fn open_gateway(
+        &mut self,
+        caller: Caller,
+        published: Vec<u16>,
+        mut descriptors: impl Iterator<Item = OwnedFd>,
+    ) -> Result<Reply, Failure> {
+        let lifeline = descriptors
+            .next()
+            .ok_or_else(|| {
+                Failure::new(
+                    libc::EINVAL,
+                    "a gateway needs a lifeline: use `ipx run --netns`",
+                )
+            })?
+            .into();
+        let opener = Opener {
+            caller,
+            kernel: descriptors.next(),
+        };
+        let program = Program {
+            lifeline,
+            process: descriptors.next(),
+        };
+        self.gateways.open_for_program(
+            self.cx,
+            &self.sockets.keepers,
+            opener,
+            program,
+            published,
+        )?;
+        Ok(Reply::Gateway {
+            has_low_ports: caller.is_privileged,
+        })
+    }
+
     pub(super) fn work_on_sockets(
         &mut self,
         request: Request,
@@ -24,23 +63,28 @@ impl Node<'_> {
                 local,
                 backlog,
                 settings,
-            } => return opened(sockets.listen(cx, opener, local, backlog, &settings)),
+            } => {
+                return Ok((
+                    Reply::Done,
+                    sockets.listen(cx, opener, Origin::New, local, backlog, &settings)?,
+                ));
+            }
             Request::Bind {
                 local,
                 is_published,
                 is_shared,
-            } => return opened(sockets.bind(cx, opener, local, is_published, is_shared)),
+            } => {
+                return Ok((
+                    Reply::Done,
+                    sockets.bind(cx, opener, Origin::New, local, is_published, is_shared)?,
+                ));
+            }
             Request::FreePort { port } => Reply::Port(
                 cx.stack
                     .tcp()
                     .free_port(port)
                     .ok_or_else(|| Failure::new(libc::EADDRINUSE, "a connection has the port"))?,
             ),
-            Request::Gateway { published } => {
-                let has_low_ports = opener.caller.is_privileged;
-                let lifeline = self.gateways.open_for_program(cx, opener, published)?;
-                return Ok((Reply::Gateway { has_low_ports }, Some(lifeline)));
-            }
             Request::Borrow { socket } => return opened(sockets.borrow_kernel(socket, user)),
             Request::Associate { socket, remote } => sockets
                 .associate(cx, socket, user, remote)
@@ -55,7 +99,9 @@ impl Node<'_> {
             } => Reply::Value(sockets.option(socket, user, level, name)?),
             Request::Names { socket } => Reply::Names(sockets.names(cx, socket, user)?),
             Request::Info { socket } => Reply::Info(sockets.info(cx, socket, user)?),
-            Request::Settle => Reply::Done,
+            Request::Settle { port } => Reply::Settled {
+                is_closing: sockets.keepers.is_closing(port, cx.now),
+            },
             _ => {
                 return Err(Failure::new(
                     libc::EPROTO,

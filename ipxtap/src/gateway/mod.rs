@@ -7,21 +7,20 @@ mod setup;
 mod tunnel;
 
 use std::io::ErrorKind;
-use std::os::fd::OwnedFd;
+use std::os::fd::{AsFd, OwnedFd};
 
 use anyhow::Context as _;
-use ipxcontrol::Failure;
+use ipxcontrol::{Failure, Purpose};
 use ipxstack::Instant;
 use ipxstack::gateway::{Config, GatewayId, OpenError, Reach};
 use slab::Slab;
-use socket2::Socket;
 
 pub(crate) use self::directory::Resolve;
 use self::directory::{Loans, NodeDirectory};
-use self::lifeline::Lifeline;
+pub(crate) use self::lifeline::Program;
 pub use self::setup::{GatewayAddresses, bring_up_loopback, open_gateway_device};
 use self::tunnel::Tunnel;
-use crate::sockets::{Context, Opener};
+use crate::sockets::{Context, Keepers, Opener};
 use crate::token::Watched;
 
 /// How many packets one device may bring before the others get their turn. A link's queue holds them.
@@ -44,7 +43,7 @@ struct Gateway {
 enum Owner {
     /// It is `--gateway`, and lasts as long as the daemon.
     Daemon,
-    Program(Lifeline),
+    Program(Program),
     /// The program has ended, and this many batches are left for the packets that it sent last.
     Leaving(usize),
     Gone,
@@ -85,13 +84,15 @@ impl Gateways {
         Ok(())
     }
 
-    /// Opens a gateway on a program's device, and returns the program's end of its lifeline.
+    /// Opens a gateway on a program's device.
     pub fn open_for_program(
         &mut self,
         cx: &mut Context,
+        keepers: &Keepers,
         opener: Opener,
+        program: Program,
         published: Vec<u16>,
-    ) -> Result<Socket, Failure> {
+    ) -> Result<(), Failure> {
         let Opener { caller, kernel } = opener;
         let held = self
             .gateways
@@ -106,13 +107,20 @@ impl Gateways {
         let tunnel = Tunnel::new(device)?;
         let reach = match published.is_empty() {
             true => Reach::LastResort,
-            false => Reach::Published(published),
+            false => Reach::Published(published.clone()),
         };
-        let token = Watched::Gateway(self.gateways.vacant_key()).into();
-        let (lifeline, theirs) = Lifeline::new(&cx.registry, token)?;
         let config = self.config(reach, caller.user, caller.is_privileged);
-        self.insert(cx, config, tunnel, Owner::Program(lifeline))?;
-        Ok(theirs)
+        if let Gateway {
+            tunnel,
+            owner: Owner::Program(program),
+            ..
+        } = self.insert(cx, config, tunnel, Owner::Program(program))?
+        {
+            let mut descriptors: Vec<_> = program.signs().collect();
+            descriptors.insert(1, tunnel.as_fd());
+            keepers.entrust(cx, caller, Purpose::Gateway { published }, &descriptors);
+        }
+        Ok(())
     }
 
     fn config(&self, reach: Reach, user: u32, is_privileged: bool) -> Config {
@@ -131,30 +139,36 @@ impl Gateways {
         cx: &mut Context,
         config: Config,
         tunnel: Tunnel,
-        owner: Owner,
-    ) -> Result<(), Failure> {
-        let user = config.user;
-        tunnel.watch(
-            &cx.registry,
+        mut owner: Owner,
+    ) -> Result<&Gateway, Failure> {
+        let (user, token) = (
+            config.user,
             Watched::Gateway(self.gateways.vacant_key()).into(),
-        )?;
-        let id = cx.stack.gateways().open(config).map_err(|error| {
-            tunnel.unwatch(&cx.registry);
-            let errno = match error {
-                OpenError::InUse(_) => libc::EADDRINUSE,
-                OpenError::Privileged(_) => libc::EACCES,
-                OpenError::TooMany => libc::ENFILE,
-            };
-            Failure::new(errno, error)
-        })?;
-        self.gateways.insert(Gateway {
+        );
+        tunnel.watch(&cx.registry, token)?;
+        let watched = match &mut owner {
+            Owner::Program(program) => program.watch(&cx.registry, token).map_err(Failure::from),
+            _ => Ok(()),
+        };
+        let opened = watched.and_then(|()| {
+            cx.stack.gateways().open(config).map_err(|error| {
+                let errno = match error {
+                    OpenError::InUse(_) => libc::EADDRINUSE,
+                    OpenError::Privileged(_) => libc::EACCES,
+                    OpenError::TooMany => libc::ENFILE,
+                };
+                Failure::new(errno, error)
+            })
+        });
+        let id = opened.inspect_err(|_| unwatch(cx, &tunnel, &owner))?;
+        let index = self.gateways.insert(Gateway {
             id,
             user,
             tunnel,
             owner,
             is_ready: true,
         });
-        Ok(())
+        Ok(&self.gateways[index])
     }
 
     pub fn wake(&mut self, index: usize) {
@@ -188,9 +202,10 @@ impl Gateways {
                 continue;
             }
             // Asked first, so that an empty device then means that all the program sent is read.
-            if let Owner::Program(lifeline) = &mut gateway.owner
-                && lifeline.has_ended(&cx.registry)
+            if let Owner::Program(program) = &gateway.owner
+                && program.has_ended()
             {
+                program.unwatch(&cx.registry);
                 gateway.owner = Owner::Leaving(LAST_BATCHES);
             }
             for _ in 0..BATCH {
@@ -226,10 +241,7 @@ impl Gateways {
         self.gateways.retain(|_, gateway| {
             let is_gone = cx.stack.gateways().reap(gateway.id);
             if is_gone {
-                gateway.tunnel.unwatch(&cx.registry);
-                if let Owner::Program(lifeline) = &mut gateway.owner {
-                    lifeline.unwatch(&cx.registry);
-                }
+                unwatch(cx, &gateway.tunnel, &gateway.owner);
             }
             !is_gone
         });
@@ -242,5 +254,12 @@ impl Gateways {
                 cx.stack.gateways().abort(gateway.id);
             }
         }
+    }
+}
+
+fn unwatch(cx: &Context, tunnel: &Tunnel, owner: &Owner) {
+    tunnel.unwatch(&cx.registry);
+    if let Owner::Program(program) = owner {
+        program.unwatch(&cx.registry);
     }
 }

@@ -1,7 +1,7 @@
 //! A gateway's TUN device. A client may have sent it, and may still hold a copy.
 
 use std::io::{self, IoSlice, IoSliceMut};
-use std::os::fd::{AsRawFd, OwnedFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 
 use ipxcontrol::Failure;
 use mio::unix::SourceFd;
@@ -77,5 +77,11 @@ impl Tunnel {
             }
             result => Ok(result?),
         }
+    }
+}
+
+impl AsFd for Tunnel {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.device.as_fd()
     }
 }

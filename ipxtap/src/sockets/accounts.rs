@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use ipxcontrol::Failure;
+use ipxcontrol::{Failure, KeeperId};
 use ipxstack::plain::DYNAMIC_SOCKETS;
 
 /// Ports below it are for root and the daemon's user.
@@ -23,6 +23,8 @@ pub(crate) struct Caller {
     pub is_guest: bool,
     /// The sender is root or the daemon's user now. A server that has dropped privilege is not.
     pub is_privileged: bool,
+    /// Who carries its servers over a restart.
+    pub keeper: Option<KeeperId>,
 }
 
 /// A port that a socket is bound to, in any scope.
@@ -37,7 +39,7 @@ pub(super) enum Port {
 /// What one socket is charged as.
 pub(super) struct Holding {
     pub owner: Caller,
-    port: Option<Port>,
+    pub port: Option<Port>,
     buffered: usize,
 }
 

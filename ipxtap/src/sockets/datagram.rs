@@ -1,10 +1,10 @@
 //! A UDP or plain IPX socket: datagrams between the pair on one side, and the stack and the kernel on the other.
 
 use std::io::ErrorKind;
-use std::os::fd::AsRawFd;
+use std::os::fd::{AsFd, AsRawFd};
 
 use hashlink::LruCache;
-use ipxcontrol::{Address, Envelope, Failure, Role};
+use ipxcontrol::{Address, Envelope, Failure, Purpose, Role};
 use ipxstack::address::{Binding, Endpoint, Family, Host, Scope};
 use ipxstack::endpoint::Flow;
 use ipxstack::{Error, plain, udp};
@@ -13,14 +13,11 @@ use nix::sys::socket::{MsgFlags, recv};
 
 use super::datagram_id::{DatagramId, bind_udp};
 use super::failure::failure;
-use super::kernel::Kernel;
+use super::kernel::{self, Kernel};
 use super::pair::Pair;
 use super::{BATCH, Context, Next};
 use crate::addresses::{Addresses, View};
 use crate::token::Watched;
-
-/// The program's receive buffer, as far as `net.core.wmem_max` allows.
-pub(super) const QUEUE_BYTES: usize = 1 << 20;
 
 /// Past it, the host that was sent to longest ago is no longer heard.
 const MAX_ASKED: usize = 1024;
@@ -143,15 +140,14 @@ impl Datagram {
             if !kernel.readable || self.undelivered.is_some() {
                 return false;
             }
-            match kernel
-                .receive(scratch)
+            match kernel::receive(kernel.socket.as_fd(), scratch)
                 .map_err(|error| error.raw_os_error())
             {
                 Ok(_) if matches!(self.peer, Peer::Stack(..)) => {}
                 Ok((envelope, len)) => self.pass_on(pair, envelope, &scratch[..len]),
                 Err(None | Some(libc::EAGAIN)) => kernel.readable = false,
                 Err(Some(errno)) => {
-                    kernel.forget_error_report();
+                    kernel::forget_error_report(kernel.socket.as_fd());
                     report(pair, errno);
                 }
             }
@@ -245,7 +241,7 @@ impl Datagram {
                 Err(Error::WouldBlock) => Ok(Some(Next::Room)),
                 sent => sent.map(|()| None).map_err(failure),
             },
-            (None, Some(kernel)) => match kernel.send(envelope, data) {
+            (None, Some(kernel)) => match kernel::send(kernel.socket.as_fd(), envelope, data) {
                 Err(error) if error.kind() == ErrorKind::WouldBlock => Ok(Some(Next::Wait)),
                 sent => Ok(sent.map(|_| None)?),
             },
@@ -300,6 +296,17 @@ impl Datagram {
         Ok(())
     }
 
+    pub fn purpose(&self) -> Purpose {
+        Purpose::Datagram {
+            is_published: self.asked.is_none(),
+            is_shared: self.is_shared,
+            peer: match self.peer {
+                Peer::Anyone => None,
+                Peer::Stack(_, peer) | Peer::Kernel(peer) => Some(peer),
+            },
+        }
+    }
+
     /// The address that a connected socket sends from.
     pub fn source(&self, cx: &mut Context, kernel: Option<&Kernel>) -> Option<Address> {
         match self.peer {
@@ -323,9 +330,5 @@ impl Datagram {
 
 /// Makes the program's next read fail with `errno`, if there is room to say so.
 pub(super) fn report(pair: &Pair, errno: i32) {
-    let envelope = Envelope {
-        errno: errno as u8,
-        ..Envelope::default()
-    };
-    let _ = pair.send([&envelope.seal(pair.key), &[]]);
+    let _ = pair.send([&Envelope::with_error(errno).seal(pair.key), &[]]);
 }

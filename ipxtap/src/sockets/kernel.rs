@@ -2,24 +2,25 @@
 
 use std::io::{self, IoSlice, IoSliceMut};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
-use std::os::fd::{AsRawFd, OwnedFd};
+use std::os::fd::{AsRawFd, BorrowedFd, OwnedFd};
+use std::time::Duration;
 
-use ipxcontrol::{Address, Envelope, Failure};
+use ipxcontrol::{Address, Envelope, Failure, Receipt};
 use mio::unix::SourceFd;
 use mio::{Interest, Registry};
 use nix::sys::socket::{
     ControlMessage, ControlMessageOwned, MsgFlags, SockaddrStorage, recvmsg, sendmsg,
 };
-use socket2::{Protocol, Socket};
+use socket2::{Protocol, SockRef, Socket};
 
 use super::Context;
 use super::pair::RoomWatch;
 use crate::token::Watched;
 
-pub(super) struct Kernel {
+pub(crate) struct Kernel {
     pub socket: Socket,
     pub readable: bool,
-    pub room: RoomWatch,
+    pub(super) room: RoomWatch,
 }
 
 impl Kernel {
@@ -56,82 +57,91 @@ impl Kernel {
             let _ = cx.registry.deregister(&mut SourceFd(&socket.as_raw_fd()));
         }
     }
+}
 
-    /// Receives one datagram into `buffer`.
-    pub fn receive(&self, buffer: &mut [u8]) -> io::Result<(Envelope, usize)> {
-        let mut control = Control([0; 512]);
-        let mut parts = [IoSliceMut::new(buffer)];
-        let fd = self.socket.as_raw_fd();
-        let message = recvmsg::<SockaddrStorage>(
-            fd,
-            &mut parts,
-            Some(&mut control.0),
-            MsgFlags::MSG_DONTWAIT,
-        )?;
-        let remote = message
-            .address
-            .and_then(socket_address)
-            .ok_or(io::ErrorKind::InvalidData)?;
-        let mut envelope = Envelope::with_remote(Address::Ip(remote));
-        for note in message.cmsgs().into_iter().flatten() {
-            let (local, interface): (IpAddr, _) = match note {
-                ControlMessageOwned::Ipv4PacketInfo(info) => (
-                    Ipv4Addr::from(info.ipi_addr.s_addr.to_ne_bytes()).into(),
-                    info.ipi_ifindex as u32,
-                ),
-                ControlMessageOwned::Ipv6PacketInfo(info) => (
-                    Ipv6Addr::from(info.ipi6_addr.s6_addr).into(),
-                    info.ipi6_ifindex,
-                ),
-                _ => continue,
-            };
-            (envelope.local, envelope.interface) =
-                (Some(Address::Ip((local, 0).into())), interface);
-        }
-        Ok((envelope, message.bytes))
-    }
+/// Accepts an IP client, ready for a listener's queue. A linger that the program chose is left alone.
+pub(crate) fn accept(listener: BorrowedFd) -> io::Result<(Socket, Envelope)> {
+    let (socket, remote) = SockRef::from(&listener).accept()?;
+    let remote = remote.as_socket().ok_or(io::ErrorKind::InvalidData)?;
+    let is_marked =
+        matches!(socket.linger(), Ok(None)) && socket.set_linger(Some(Duration::ZERO)).is_ok();
+    let envelope = Envelope {
+        receipt: is_marked.then_some(Receipt::Linger),
+        ..Envelope::with_remote(Address::Ip(remote))
+    };
+    Ok((socket, envelope))
+}
 
-    /// With `IP_RECVERR` each error also queues a report, and unread reports crowd out datagrams.
-    pub fn forget_error_report(&self) {
-        let _ = (self.socket).recv_with_flags(&mut [], libc::MSG_ERRQUEUE | libc::MSG_DONTWAIT);
+/// Receives one datagram into `buffer`.
+pub(crate) fn receive(socket: BorrowedFd, buffer: &mut [u8]) -> io::Result<(Envelope, usize)> {
+    let mut control = Control([0; 512]);
+    let mut parts = [IoSliceMut::new(buffer)];
+    let fd = socket.as_raw_fd();
+    let message =
+        recvmsg::<SockaddrStorage>(fd, &mut parts, Some(&mut control.0), MsgFlags::MSG_DONTWAIT)?;
+    let remote = message
+        .address
+        .and_then(socket_address)
+        .ok_or(io::ErrorKind::InvalidData)?;
+    let mut envelope = Envelope::with_remote(Address::Ip(remote));
+    for note in message.cmsgs().into_iter().flatten() {
+        let (local, interface): (IpAddr, _) = match note {
+            ControlMessageOwned::Ipv4PacketInfo(info) => (
+                Ipv4Addr::from(info.ipi_addr.s_addr.to_ne_bytes()).into(),
+                info.ipi_ifindex as u32,
+            ),
+            ControlMessageOwned::Ipv6PacketInfo(info) => (
+                Ipv6Addr::from(info.ipi6_addr.s6_addr).into(),
+                info.ipi6_ifindex,
+            ),
+            _ => continue,
+        };
+        (envelope.local, envelope.interface) = (Some(Address::Ip((local, 0).into())), interface);
     }
+    Ok((envelope, message.bytes))
+}
 
-    /// Sends one datagram, from the envelope's local address if that can be a source.
-    pub fn send(&self, envelope: &Envelope, data: &[u8]) -> io::Result<usize> {
-        let remote = match envelope.remote {
-            Some(Address::Ip(remote)) => Some(SockaddrStorage::from(remote)),
-            _ => None,
-        };
-        let send = |control: &[ControlMessage]| {
-            let flags = MsgFlags::MSG_DONTWAIT | MsgFlags::MSG_NOSIGNAL;
-            sendmsg(
-                self.socket.as_raw_fd(),
-                &[IoSlice::new(data)],
-                control,
-                flags,
-                remote.as_ref(),
-            )
-        };
-        let Some(Address::Ip(local)) = envelope.local else {
-            return Ok(send(&[])?);
-        };
-        let sent = match local.ip().to_canonical() {
-            IpAddr::V4(local) => send(&[ControlMessage::Ipv4PacketInfo(&libc::in_pktinfo {
-                ipi_ifindex: envelope.interface as i32,
-                ipi_spec_dst: libc::in_addr {
-                    s_addr: local.to_bits().to_be(),
-                },
-                ipi_addr: libc::in_addr { s_addr: 0 },
-            })]),
-            IpAddr::V6(local) => send(&[ControlMessage::Ipv6PacketInfo(&libc::in6_pktinfo {
-                ipi6_ifindex: envelope.interface,
-                ipi6_addr: libc::in6_addr {
-                    s6_addr: local.octets(),
-                },
-            })]),
-        };
-        Ok(sent.or_else(|_| send(&[]))?)
-    }
+/// With `IP_RECVERR` each error also queues a report, and unread reports crowd out datagrams.
+pub(crate) fn forget_error_report(socket: BorrowedFd) {
+    let _ =
+        SockRef::from(&socket).recv_with_flags(&mut [], libc::MSG_ERRQUEUE | libc::MSG_DONTWAIT);
+}
+
+/// Sends one datagram, from the envelope's local address if that can be a source.
+pub(crate) fn send(socket: BorrowedFd, envelope: &Envelope, data: &[u8]) -> io::Result<usize> {
+    let remote = match envelope.remote {
+        Some(Address::Ip(remote)) => Some(SockaddrStorage::from(remote)),
+        _ => None,
+    };
+    let send = |control: &[ControlMessage]| {
+        let flags = MsgFlags::MSG_DONTWAIT | MsgFlags::MSG_NOSIGNAL;
+        sendmsg(
+            socket.as_raw_fd(),
+            &[IoSlice::new(data)],
+            control,
+            flags,
+            remote.as_ref(),
+        )
+    };
+    let Some(Address::Ip(local)) = envelope.local else {
+        return Ok(send(&[])?);
+    };
+    let sent = match local.ip().to_canonical() {
+        IpAddr::V4(local) => send(&[ControlMessage::Ipv4PacketInfo(&libc::in_pktinfo {
+            ipi_ifindex: envelope.interface as i32,
+            ipi_spec_dst: libc::in_addr {
+                s_addr: local.to_bits().to_be(),
+            },
+            ipi_addr: libc::in_addr { s_addr: 0 },
+        })]),
+        IpAddr::V6(local) => send(&[ControlMessage::Ipv6PacketInfo(&libc::in6_pktinfo {
+            ipi6_ifindex: envelope.interface,
+            ipi6_addr: libc::in6_addr {
+                s6_addr: local.octets(),
+            },
+        })]),
+    };
+    Ok(sent.or_else(|_| send(&[]))?)
 }
 
 /// Room for control messages, aligned as their headers are.

@@ -1,27 +1,22 @@
 //! A TCP listener: passes connections from the stack and from the kernel along one queue.
 
 use std::io::ErrorKind;
-use std::net::SocketAddr;
 use std::os::fd::AsFd;
-use std::time::Duration;
 
-use ipxcontrol::{Address, Envelope, Local, Receipt, passing};
+use ipxcontrol::{Envelope, Local, Purpose, passing};
 use ipxstack::tcp::{ListenerId, StreamId};
 use socket2::Socket;
 
-use super::kernel::Kernel;
+use super::kernel::{self, Kernel};
 use super::options::Options;
 use super::pair::{NO_WAIT, Pair};
 use super::{BATCH, Context, Next};
-
-/// Holds about forty connections. Descriptors in flight count against one limit for all of a user's
-/// processes, so the rest wait in the backlog.
-pub(super) const QUEUE_BYTES: usize = 16 << 10;
 
 pub(super) struct Listener {
     pub id: ListenerId,
     pub local: Local,
     pub options: Options,
+    backlog: u32,
     /// Accepted from the stack, and not yet given a pair.
     pub unadopted: Option<StreamId>,
     /// Ready for the program, and waiting for room in the queue.
@@ -31,8 +26,9 @@ pub(super) struct Listener {
 }
 
 impl Listener {
-    pub fn new(id: ListenerId, local: Local, options: Options) -> Self {
+    pub fn new(id: ListenerId, local: Local, options: Options, backlog: u32) -> Self {
         Self {
+            backlog,
             id,
             local,
             options,
@@ -67,12 +63,8 @@ impl Listener {
             let Some(kernel) = kernel else {
                 return Next::Wait;
             };
-            match kernel.socket.accept() {
-                Ok((socket, remote)) => {
-                    self.undelivered = remote
-                        .as_socket()
-                        .map(|remote| with_receipt(socket, remote))
-                }
+            match kernel::accept(kernel.socket.as_fd()) {
+                Ok(client) => self.undelivered = Some(client),
                 Err(error)
                     if matches!(
                         error.kind(),
@@ -109,21 +101,17 @@ impl Listener {
         }
     }
 
+    pub fn purpose(&self) -> Purpose {
+        Purpose::Listener {
+            backlog: self.backlog,
+            settings: self.options.clone().into(),
+        }
+    }
+
     pub fn close(&self, cx: &mut Context) {
         if let Some(id) = self.unadopted {
             cx.stack.tcp().abort(id);
         }
         cx.stack.tcp().close_listener(self.id);
     }
-}
-
-/// An IP client, ready for the queue. A linger that the program chose is left alone.
-fn with_receipt(socket: Socket, remote: SocketAddr) -> (Socket, Envelope) {
-    let is_marked =
-        matches!(socket.linger(), Ok(None)) && socket.set_linger(Some(Duration::ZERO)).is_ok();
-    let envelope = Envelope {
-        receipt: is_marked.then_some(Receipt::Linger),
-        ..Envelope::with_remote(Address::Ip(remote))
-    };
-    (socket, envelope)
 }

@@ -4,12 +4,14 @@ mod accounts;
 mod datagram;
 mod datagram_id;
 mod failure;
-mod kernel;
+mod keepers;
+pub(crate) mod kernel;
 mod listener;
 mod open;
 mod options;
 mod pair;
 mod query;
+mod resume;
 mod sentinel;
 mod stream;
 
@@ -28,10 +30,13 @@ pub(crate) use self::accounts::Caller;
 use self::accounts::{Accounts, Holding, Port};
 use self::datagram::Datagram;
 use self::datagram_id::DatagramId;
+pub(crate) use self::keepers::Keepers;
 use self::kernel::Kernel;
 use self::listener::Listener;
-pub(crate) use self::open::Opener;
+pub(crate) use self::open::{Opener, Origin};
+pub(crate) use self::options::Options;
 use self::pair::Pair;
+pub(crate) use self::pair::labelled_pair;
 use self::stream::Stream;
 use crate::addresses::Addresses;
 use crate::throttle::Throttle;
@@ -96,29 +101,31 @@ struct Entry {
 pub(crate) struct Sockets {
     entries: Slab<Entry>,
     by_handle: HashMap<Handle, usize>,
+    by_key: HashMap<SocketKey, usize>,
+    pub keepers: Keepers,
     accounts: Accounts,
     ready: VecDeque<usize>,
     /// In the order they will be woken, so that each gets its share of a slow link.
     wanting_room: hashlink::LinkedHashSet<usize>,
     paused: BTreeSet<usize>,
     pause_ends: Option<Instant>,
-    serial: u32,
-    /// Random, so that a later daemon does not take an old socket's key for one of its own.
-    key_mask: u64,
+    /// It starts at random, so that a new socket does not get the key of an earlier daemon's.
+    next_key: u64,
 }
 
 impl Sockets {
-    pub fn new(key_mask: u64) -> Self {
+    pub fn new(first_key: u64) -> Self {
         Self {
             entries: Slab::new(),
             by_handle: HashMap::new(),
+            by_key: HashMap::new(),
+            keepers: Keepers::new(),
             accounts: Accounts::default(),
             ready: VecDeque::new(),
             wanting_room: Default::default(),
             paused: BTreeSet::new(),
             pause_ends: None,
-            serial: 0,
-            key_mask,
+            next_key: first_key,
         }
     }
 
@@ -272,6 +279,7 @@ impl Sockets {
     /// Breaks off every socket. Unless `even_closed`, those that their program has closed go on
     /// sending its last bytes.
     pub fn break_off(&mut self, cx: &mut Context, even_closed: bool) {
+        self.keepers.dismiss();
         for index in self
             .entries
             .iter()
@@ -280,22 +288,27 @@ impl Sockets {
         {
             let Entry { pair, body, .. } = &mut self.entries[index];
             pair.refresh();
-            match body {
-                _ if pair.hung_up && !even_closed => {
-                    self.wake(index);
-                    continue;
-                }
-                Body::Stream(stream) => {
-                    if stream.break_off(cx, pair, libc::ENETDOWN) == Next::Pause && !even_closed {
-                        self.pause(cx, index);
-                        continue;
-                    }
-                }
-                Body::Listener(listener) => listener.close(cx),
-                Body::Datagram(datagram) => datagram.id.close(cx),
+            if pair.hung_up && !even_closed {
+                self.wake(index);
+            } else if let Body::Stream(stream) = body
+                && stream.break_off(cx, pair, libc::ENETDOWN) == Next::Pause
+                && !even_closed
+            {
+                self.pause(cx, index);
+            } else {
+                self.give_up(cx, index);
             }
-            self.remove(cx, index);
         }
+    }
+
+    /// Stops serving a socket, which its program may still hold.
+    fn give_up(&mut self, cx: &mut Context, index: usize) {
+        match &self.entries[index].body {
+            Body::Stream(_) => {}
+            Body::Listener(listener) => listener.close(cx),
+            Body::Datagram(datagram) => datagram.id.close(cx),
+        }
+        self.remove(cx, index);
     }
 
     fn wake(&mut self, index: usize) {
@@ -313,16 +326,13 @@ impl Sockets {
 
     /// The place and the key of the next socket to be inserted.
     fn vacancy(&mut self) -> (usize, SocketKey) {
-        let index = self.entries.vacant_key();
-        self.serial = self.serial.wrapping_add(1);
-        (
-            index,
-            SocketKey(self.key_mask ^ (u64::from(self.serial) << 32 | index as u64)),
-        )
-    }
-
-    fn index_of(&self, key: SocketKey) -> usize {
-        (key.0 ^ self.key_mask) as u32 as usize
+        // Keys are no secret, so a keeper could have resumed a socket under one that is still to come.
+        while self.by_key.contains_key(&SocketKey(self.next_key)) {
+            self.next_key = self.next_key.wrapping_add(1);
+        }
+        let key = SocketKey(self.next_key);
+        self.next_key = self.next_key.wrapping_add(1);
+        (self.entries.vacant_key(), key)
     }
 
     fn insert(
@@ -334,6 +344,7 @@ impl Sockets {
     ) {
         self.by_handle
             .insert(body.handle(), self.entries.vacant_key());
+        self.by_key.insert(pair.key, self.entries.vacant_key());
         let holding = self.accounts.open(owner, port);
         let index = self.entries.insert(Entry {
             pair,
@@ -348,15 +359,21 @@ impl Sockets {
     fn remove(&mut self, cx: &Context, index: usize) {
         let mut entry = self.entries.remove(index);
         self.by_handle.remove(&entry.body.handle());
+        self.by_key.remove(&entry.pair.key);
         self.accounts.close(&entry.holding);
+        if entry.holding.owner.keeper.is_some() && !matches!(entry.body, Body::Stream(_)) {
+            entry.pair.unwatch(&cx.registry);
+            if let Some(Port::Tcp(port) | Port::Udp(port)) = entry.holding.port {
+                self.keepers.note_closed(port, cx.now);
+            }
+        }
         Kernel::release(&mut entry.kernel, cx);
     }
 
     /// The socket that `key` names, if `user` may touch it. Labels are no secret on the host.
     fn find(&mut self, key: SocketKey, user: u32) -> Result<&mut Entry, Failure> {
-        let index = self.index_of(key);
-        (self.entries.get_mut(index))
-            .filter(|entry| entry.pair.key == key && [entry.holding.owner.user, 0].contains(&user))
+        (self.by_key.get(&key).map(|&index| &mut self.entries[index]))
+            .filter(|entry| [entry.holding.owner.user, 0].contains(&user))
             .ok_or_else(|| Failure::new(libc::ENOTCONN, "the daemon does not hold that socket"))
     }
 }

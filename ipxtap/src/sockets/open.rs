@@ -2,7 +2,7 @@
 
 use std::os::fd::OwnedFd;
 
-use ipxcontrol::{Address, Envelope, Failure, Kind, Local, Receipt, Role, Setting};
+use ipxcontrol::{Address, Envelope, Failure, Kind, Local, Receipt, Role, Setting, SocketKey};
 use ipxstack::Error;
 use ipxstack::address::{Binding, Family, Scope};
 use ipxstack::tcp::StreamId;
@@ -10,11 +10,11 @@ use ipxstack::udp::SocketId;
 use socket2::{Protocol, Socket};
 
 use super::accounts::Port;
-use super::datagram::{self, Datagram};
+use super::datagram::Datagram;
 use super::datagram_id::{DatagramId, bind_udp};
 use super::failure::failure;
 use super::kernel::Kernel;
-use super::listener::{self, Listener};
+use super::listener::Listener;
 use super::options::Options;
 use super::pair::Pair;
 use super::stream::Stream;
@@ -40,6 +40,13 @@ impl Opener {
             .map(|socket| Kernel::adopt(socket, protocol))
             .transpose()
     }
+}
+
+/// Where the pair of a listener or a datagram socket comes from.
+pub(crate) enum Origin {
+    New,
+    /// The daemon's end of one that an earlier daemon made. The program has its end already.
+    Resumed(Socket, SocketKey),
 }
 
 impl Sockets {
@@ -149,10 +156,11 @@ impl Sockets {
         &mut self,
         cx: &mut Context,
         mut opener: Opener,
+        origin: Origin,
         local: Local,
         backlog: u32,
         settings: &[Setting],
-    ) -> Result<Socket, Failure> {
+    ) -> Result<Option<Socket>, Failure> {
         let (kernel, options) = (opener.kernel(Protocol::TCP)?, Options::new(settings)?);
         let binding = self.tcp_binding(cx, opener.caller, local)?;
         let id = cx
@@ -165,11 +173,11 @@ impl Sockets {
             .map_err(failure)?;
         let port = cx.stack.tcp().binding(id).unwrap_or(binding).port;
         let local = local.with_port(port);
-        let body = Body::Listener(Listener::new(id, local, options));
+        let body = Body::Listener(Listener::new(id, local, options, backlog));
         (self.queue(
             cx,
             Kind::Listener(local),
-            listener::QUEUE_BYTES,
+            origin,
             kernel,
             body,
             (opener.caller, Port::Tcp(port)),
@@ -181,10 +189,11 @@ impl Sockets {
         &mut self,
         cx: &mut Context,
         mut opener: Opener,
+        origin: Origin,
         local: Local,
         is_published: bool,
         is_shared: bool,
-    ) -> Result<Socket, Failure> {
+    ) -> Result<Option<Socket>, Failure> {
         let kernel = opener.kernel(Protocol::UDP)?;
         self.accounts.check_quota(opener.caller)?;
         let check = |port| self.accounts.check_port(opener.caller, port);
@@ -210,35 +219,36 @@ impl Sockets {
             is_shared,
         ));
         let kind = Kind::Datagram(local.with_port(binding.port));
-        (self.queue(
-            cx,
-            kind,
-            datagram::QUEUE_BYTES,
-            kernel,
-            body,
-            (opener.caller, port),
-        ))
-        .inspect_err(|_| id.close(cx))
+        (self.queue(cx, kind, origin, kernel, body, (opener.caller, port)))
+            .inspect_err(|_| id.close(cx))
     }
 
-    /// Opens a pair that carries messages, with room for `bytes` of them on their way to the program.
+    /// Serves a pair that carries messages. Returns the program's end, if it is new.
     fn queue(
         &mut self,
-        cx: &Context,
+        cx: &mut Context,
         kind: Kind,
-        bytes: usize,
+        origin: Origin,
         kernel: Option<Kernel>,
         body: Body,
         (owner, port): (Caller, Port),
-    ) -> Result<Socket, Failure> {
-        let vacancy @ (index, _) = self.vacancy();
-        let (pair, theirs) = Pair::open(&cx.registry, vacancy, kind)?;
-        pair.socket.set_send_buffer_size(bytes)?;
-        if let Some(kernel) = &kernel {
-            kernel.watch(&cx.registry, index)?;
-        }
+    ) -> Result<Option<Socket>, Failure> {
         self.accounts.check_port(owner, port)?;
+        let vacancy @ (index, _) = self.vacancy();
+        let (pair, theirs) = match origin {
+            Origin::New => Pair::open(&cx.registry, vacancy, kind)
+                .map(|(pair, theirs)| (pair, Some(theirs)))?,
+            Origin::Resumed(end, key) => (Pair::watch(&cx.registry, end, index, key)?, None),
+        };
+        if let Some(kernel) = &kernel {
+            kernel
+                .watch(&cx.registry, index)
+                .inspect_err(|_| pair.unwatch(&cx.registry))?;
+        }
         self.insert(pair, kernel, body, (owner, Some(port)));
+        if theirs.is_some() {
+            self.entrust(cx, index);
+        }
         Ok(theirs)
     }
 }

@@ -11,7 +11,13 @@ const MAX_SETTINGS: usize = 48;
 
 /// All of them are kept to be read back, though only some take effect.
 #[derive(Clone, Default)]
-pub(super) struct Options(Vec<Setting>);
+pub(crate) struct Options(Vec<Setting>);
+
+impl From<Options> for Vec<Setting> {
+    fn from(options: Options) -> Self {
+        options.0
+    }
+}
 
 impl Options {
     pub fn new(settings: &[Setting]) -> Result<Self, Failure> {

@@ -15,6 +15,26 @@ use crate::token::Watched;
 /// Every write on a socket that a program can affect takes these.
 pub(super) const NO_WAIT: i32 = libc::MSG_DONTWAIT | libc::MSG_NOSIGNAL;
 
+/// Holds about forty connections. Descriptors in flight count against one limit for all of a user's
+/// processes, so the rest wait in the backlog.
+const LISTENER_BYTES: usize = 16 << 10;
+
+/// A datagram socket's receive buffer, as far as `net.core.wmem_max` allows.
+const DATAGRAM_BYTES: usize = 1 << 20;
+
+/// Returns the daemon's end, and the program's with its label.
+pub(crate) fn labelled_pair(label: Label) -> io::Result<(Socket, Socket)> {
+    let (shape, room) = match label.kind {
+        Kind::Listener(_) => (Type::SEQPACKET, Some(LISTENER_BYTES)),
+        Kind::Datagram(_) => (Type::SEQPACKET, Some(DATAGRAM_BYTES)),
+        _ => (Type::STREAM, None),
+    };
+    let (ours, theirs) = Socket::pair(Domain::UNIX, shape, None)?;
+    label.attach(theirs.as_fd())?;
+    room.map_or(Ok(()), |bytes| ours.set_send_buffer_size(bytes))?;
+    Ok((ours, theirs))
+}
+
 pub(super) struct Pair {
     pub socket: Socket,
     pub key: SocketKey,
@@ -37,19 +57,23 @@ impl Pair {
         (index, key): (usize, SocketKey),
         kind: Kind,
     ) -> io::Result<(Self, Socket)> {
-        let shape = match kind {
-            Kind::Stream { .. } => Type::STREAM,
-            _ => Type::SEQPACKET,
-        };
-        let (socket, theirs) = Socket::pair(Domain::UNIX, shape, None)?;
-        Label { key, kind }.attach(theirs.as_fd())?;
+        let (socket, theirs) = labelled_pair(Label { key, kind })?;
+        Ok((Self::watch(registry, socket, index, key)?, theirs))
+    }
+
+    pub fn watch(
+        registry: &Registry,
+        socket: Socket,
+        index: usize,
+        key: SocketKey,
+    ) -> io::Result<Self> {
         let token = Watched::Pair(index).into();
         registry.register(
             &mut SourceFd(&socket.as_raw_fd()),
             token,
             Interest::READABLE,
         )?;
-        let ours = Self {
+        Ok(Self {
             socket,
             key,
             index,
@@ -59,8 +83,12 @@ impl Pair {
             read_closed: false,
             hung_up: false,
             left_unread: false,
-        };
-        Ok((ours, theirs))
+        })
+    }
+
+    /// Closing is not enough while a keeper has a copy.
+    pub fn unwatch(&self, registry: &Registry) {
+        let _ = registry.deregister(&mut SourceFd(&self.socket.as_raw_fd()));
     }
 
     pub fn note(&mut self, event: &Event) {

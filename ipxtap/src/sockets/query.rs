@@ -42,14 +42,14 @@ impl Sockets {
         user: u32,
         remote: Option<Address>,
     ) -> Result<(), Failure> {
-        let index = self.index_of(key);
         let Body::Datagram(datagram) = &mut self.find(key, user)?.body else {
             return Err(wrong_kind());
         };
         let (old, result, new) = (datagram.id, datagram.associate(cx, remote), datagram.id);
+        let index = self.by_key[&key];
         self.by_handle.remove(&Handle::Datagram(old));
         self.by_handle.insert(Handle::Datagram(new), index);
-        result
+        result.inspect(|()| self.entrust(cx, index))
     }
 
     pub fn set_option(
@@ -74,6 +74,7 @@ impl Sockets {
             }
             Body::Datagram(_) => return Err(wrong_kind()),
         }
+        self.entrust(cx, self.by_key[&key]);
         Ok(())
     }
 

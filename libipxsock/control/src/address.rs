@@ -1,6 +1,6 @@
 //! Addresses as a program sees them.
 
-use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 
 use ipnet::Ipv4Net;
 use ipxaddress::{Binding, Endpoint, IpxAddress};
@@ -70,6 +70,14 @@ pub fn stood_in_for(address: Ipv6Addr) -> Option<IpxAddress> {
         .try_into()
         .ok()?;
     Some(octets.into())
+}
+
+/// Whether `address` is for a node with these IPv4 `ranges` to reach, and not for the kernel.
+pub fn is_the_nodes(address: IpAddr, ranges: &[Ipv4Net]) -> bool {
+    match address.to_canonical() {
+        IpAddr::V4(address) => ranges.iter().any(|range| range.contains(&address)),
+        IpAddr::V6(address) => stood_in_for(address).is_some(),
+    }
 }
 
 #[cfg(test)]

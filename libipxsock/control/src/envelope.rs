@@ -74,6 +74,14 @@ impl Envelope {
         }
     }
 
+    /// One that reports an error in place of a datagram.
+    pub fn with_error(errno: i32) -> Self {
+        Self {
+            errno: errno as u8,
+            ..Self::default()
+        }
+    }
+
     /// Its bytes on the pair of the socket `key`.
     pub fn seal(&self, key: SocketKey) -> [u8; Self::LEN] {
         let mut bytes = [0; Self::LEN];

@@ -15,7 +15,7 @@ use crate::{Address, Local, decode, encode};
 /// What follows the NUL that makes a name abstract.
 const PREFIX: &[u8] = b"ipxtap/";
 
-/// Names one socket to the daemon that made it. A later daemon does not know it.
+/// Names one socket to the daemon. A later daemon knows it only if a keeper has handed it over.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct SocketKey(pub u64);
 
@@ -60,6 +60,11 @@ impl Label {
     /// The label of a descriptor, if it is one of ours.
     pub fn of(fd: i32) -> Option<Self> {
         Self::read(libc::SYS_getsockname, fd)
+    }
+
+    /// The label of the program's end, given the daemon's.
+    pub fn of_peer(end: BorrowedFd) -> Option<Self> {
+        Self::read(libc::SYS_getpeername, end.as_raw_fd())
     }
 
     /// Why the daemon broke off a connection, if it said.

@@ -8,7 +8,7 @@ use ipxaddress::{Host, IpxAddress};
 use serde::{Deserialize, Serialize};
 
 use crate::network::{NetworkReply, NetworkRequest};
-use crate::{Address, Local, SocketKey, Status};
+use crate::{Address, KeeperId, Kept, Local, SocketKey, Status};
 
 /// A request. It travels with a socket of its own for the answer, so that threads and forked
 /// children can share a session without a lock.
@@ -67,11 +67,19 @@ pub enum Request {
     /// Gets a copy of the kernel socket that came with a socket. The program works on it with its
     /// own rights, so the daemon never has to act in its name.
     Borrow { socket: SocketKey },
-    /// Is answered once the daemon has let go of every socket that was closed before it was sent.
-    Settle,
-    /// Gets a [`Reply::Gateway`] on the TUN device that comes with it. With no ports published,
-    /// peers reach every port that the node has no other use for.
+    /// Gets [`Reply::Settled`] once the daemon has let go of every socket that was closed before it
+    /// was sent.
+    Settle { port: u16 },
+    /// Gets a [`Reply::Gateway`]. It comes with the descriptors of a [`Purpose::Gateway`](crate::Purpose),
+    /// and lasts until the lifeline hangs up and the process has ended. With no ports published, peers
+    /// reach every port that the node has no other use for.
     Gateway { published: Vec<u16> },
+    /// Makes this session a keeper's own.
+    Keep(KeeperId),
+    /// Puts this session, and what it opens from now on, in the care of a keeper of the same user.
+    Join(KeeperId),
+    /// Has the daemon serve the descriptors that come with it, which an earlier one gave to the keeper.
+    Resume(Kept),
     /// Gets a [`Reply::Network`].
     Network(NetworkRequest),
 }
@@ -85,7 +93,7 @@ impl Request {
                 | Self::Bind { .. }
                 | Self::FreePort { .. }
                 | Self::Gateway { .. }
-                | Self::Settle
+                | Self::Settle { .. }
         )
     }
 }
@@ -147,8 +155,12 @@ pub enum Reply {
     Info(StreamInfo),
     /// An option's value, if it was ever set.
     Value(Option<i32>),
-    /// A gateway is open. It lasts until the socket that comes with this is closed, and the process
-    /// whose pidfd is sent over that socket, if any, has ended.
+    /// The daemon has let go.
+    Settled {
+        /// Whether a keeper may hold the port for a moment more.
+        is_closing: bool,
+    },
+    /// A gateway is open.
     Gateway {
         /// Whether it may use the ports under 1024.
         has_low_ports: bool,

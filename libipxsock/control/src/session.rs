@@ -69,8 +69,17 @@ pub fn call(
     request: &Request,
     kernel: Option<BorrowedFd>,
 ) -> Result<(Reply, Option<OwnedFd>), Failure> {
+    call_with(session, request, kernel.as_slice())
+}
+
+/// The same, with any descriptors.
+pub fn call_with(
+    session: BorrowedFd,
+    request: &Request,
+    descriptors: &[BorrowedFd],
+) -> Result<(Reply, Option<OwnedFd>), Failure> {
     let (ours, theirs) = Socket::pair(Domain::UNIX, Type::SEQPACKET, None)?;
-    let descriptors: Vec<_> = std::iter::once(theirs.as_fd()).chain(kernel).collect();
+    let descriptors: Vec<_> = [&[theirs.as_fd()], descriptors].concat();
     send(session, request, &descriptors)?;
     // Now only the daemon holds that end, so its death ends the wait.
     drop(theirs);

@@ -4,11 +4,11 @@ use std::ffi::c_int;
 use std::net::SocketAddr;
 use std::os::fd::{BorrowedFd, OwnedFd};
 
-use ipxcontrol::{Local, Request, SocketKey};
+use ipxcontrol::{Local, Reply, Request, SocketKey};
 use libc::{IPPROTO_IPV6, SOL_SOCKET};
 use socket2::SockRef;
 
-use crate::edge::{Result, Stop, checked};
+use crate::edge::{Result, Stop, checked, wait_briefly};
 use crate::{real, session};
 
 /// A program's TCP or UDP socket that is still the kernel's.
@@ -72,12 +72,20 @@ pub fn behind(socket: SocketKey) -> Result<OwnedFd> {
     session::open(&Request::Borrow { socket }, None)
 }
 
-/// The daemon hears of a close a moment after it, and holds the port until then.
-pub fn once_port_is_free(call: impl Fn() -> Result<c_int>) -> Result<c_int> {
-    match call() {
-        Err(Stop::Fail(libc::EADDRINUSE)) if session::ask(&Request::Settle).is_ok() => call(),
-        result => result,
-    }
+/// The daemon hears of a close a moment after it, and holds the port until then. So does a keeper.
+pub fn once_port_is_free(port: u16, call: impl Fn() -> Result<c_int>) -> Result<c_int> {
+    let mut result = call();
+    wait_briefly(|| {
+        if result != Err(Stop::Fail(libc::EADDRINUSE)) {
+            return true;
+        }
+        let Ok(Reply::Settled { is_closing }) = session::ask(&Request::Settle { port }) else {
+            return true;
+        };
+        result = call();
+        !is_closing
+    });
+    result
 }
 
 /// The kernel's `bind`. Our own would ask the daemon.

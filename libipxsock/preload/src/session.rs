@@ -2,14 +2,14 @@
 
 use std::ffi::{CStr, CString, OsStr, c_char, c_int};
 use std::net::IpAddr;
-use std::os::fd::{BorrowedFd, OwnedFd};
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::os::unix::ffi::OsStrExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use ipnet::Ipv4Net;
 use ipxcontrol::{
-    DEFAULT_POOL, Failure, Handover, Reply, Request, Session, location, stood_in_for,
+    DEFAULT_POOL, Failure, Handover, KeeperId, Reply, Request, Session, location, stood_in_for,
 };
 use once_cell::race::OnceBox;
 
@@ -20,6 +20,7 @@ struct Settings {
     path: PathBuf,
     /// The pool of stand-ins, and then the subnets of the stack's own IPv4.
     ranges: Vec<Ipv4Net>,
+    keeper: Option<KeeperId>,
 }
 
 static SETTINGS: OnceBox<Settings> = OnceBox::new();
@@ -55,7 +56,10 @@ fn settings() -> &'static Settings {
             variable(Handover::VARIABLE).and_then(|text| text.to_str()?.parse().ok());
         // One that was meant for another node is of no use.
         let inherited = inherited.filter(|handover| handover.path == path);
-        let open = || Handover::new(Session::open(&path).ok()?, &path, false).ok();
+        let keeper = variable(KeeperId::VARIABLE)
+            .and_then(|text| text.to_str()?.parse().ok())
+            .map(KeeperId);
+        let open = || connect(&path, keeper).ok();
         let handover = inherited
             .clone()
             .filter(|handover| still_open(pack(handover)).is_some())
@@ -65,8 +69,22 @@ fn settings() -> &'static Settings {
         let ranges = handover
             .or(inherited)
             .map_or(vec![DEFAULT_POOL], |handover| handover.ranges);
-        Box::new(Settings { path, ranges })
+        Box::new(Settings {
+            path,
+            ranges,
+            keeper,
+        })
     })
+}
+
+/// Opens a session of this process's own.
+fn connect(path: &Path, keeper: Option<KeeperId>) -> Result<Handover> {
+    let session = Session::open(path)?;
+    if let Some(keeper) = keeper {
+        // If the keeper has gone, servers still work, but only with this daemon.
+        ipxcontrol::notify(session.socket.as_fd(), &Request::Join(keeper))?;
+    }
+    Ok(Handover::new(session, path, false)?)
 }
 
 pub fn start() {
@@ -88,13 +106,7 @@ pub fn is_stand_in(address: IpAddr) -> bool {
 
 /// Whether `address` is for the node to reach, not the kernel.
 pub fn is_the_nodes(address: IpAddr) -> bool {
-    match address.to_canonical() {
-        IpAddr::V4(address) => settings()
-            .ranges
-            .iter()
-            .any(|range| range.contains(&address)),
-        address => is_stand_in(address),
-    }
+    ipxcontrol::is_the_nodes(address, &settings().ranges)
 }
 
 /// The session's descriptor, if it is in `range`. Otherwise this makes no system call.
@@ -119,7 +131,11 @@ fn with_session<T>(exchange: impl Fn(BorrowedFd) -> std::result::Result<T, Failu
         })) => {}
         Some(result) => return Ok(result?),
     }
-    let mut new = Handover::new(Session::open(path)?, path, false)?;
+    let mut new = match (connect(path, settings().keeper), old_fd) {
+        // If the daemon went in the middle of the request, the keeper has the session now.
+        (Err(_), Some(fd)) => return Ok(on(fd)?),
+        (new, _) => new?,
+    };
     if let Some(fd) = old_fd {
         // Another thread may be using the old number, so it is taken over instead of closed.
         // SAFETY: both descriptors are this library's.

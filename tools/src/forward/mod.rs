@@ -1,6 +1,6 @@
 //! `ipx forward`: joins a port on IP to one on IPX, either way.
 
-mod place;
+pub(crate) mod place;
 mod tcp;
 mod udp;
 

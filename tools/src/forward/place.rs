@@ -10,7 +10,7 @@ use ipxstack::address::strip_ipx_suffix;
 
 /// As the user wrote it.
 #[derive(Clone)]
-pub(super) struct Written {
+pub(crate) struct Written {
     host: String,
     port: u16,
 }
@@ -32,7 +32,7 @@ impl FromStr for Written {
     }
 }
 
-pub(super) enum Place {
+pub(crate) enum Place {
     Ipx(Client, Endpoint),
     /// Every address of the host, of which there is at least one.
     Ip(Vec<SocketAddr>),

@@ -7,12 +7,14 @@ mod program;
 use std::env;
 use std::ffi::{OsStr, OsString};
 use std::io::ErrorKind;
+use std::os::fd::AsFd;
 use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
 use std::process::Command;
 
 use anyhow::{Context, bail};
-use ipxcontrol::{Handover, Policy, Session, location};
+use ipxcontrol::{Handover, KeeperId, Policy, Request, Session, call, location};
+use ipxtap::Keeper;
 
 const EXAMPLES: &str = "\
 Examples:
@@ -74,6 +76,9 @@ impl Run {
             true => program::check_for_namespace(program).map(|()| None)?,
             false => library_for(program, &policy)?,
         };
+        let keeper = Keeper::register(&control)?;
+        call(session.socket.as_fd(), &Request::Join(keeper.id()), None)?;
+        command.env(KeeperId::VARIABLE, keeper.id().0.to_string());
         match &library {
             Some(_) => {
                 let handover = Handover::new(session, &control, true)?;
@@ -83,6 +88,11 @@ impl Run {
                 netns::enter(session, policy.published)?;
                 command.env_remove(Handover::VARIABLE);
             }
+        }
+        if let Err(error) = keeper.detach() {
+            eprintln!(
+                "ipx: the program's servers will not outlast the daemon, since their keeper cannot start: {error}"
+            );
         }
         let error = command.env("LD_PRELOAD", preloads(library)).exec();
         match error.kind() {

@@ -7,7 +7,7 @@ use std::os::fd::AsFd;
 use std::os::unix::fs::PermissionsExt;
 
 use anyhow::{Context, bail};
-use ipxcontrol::{Failure, Reply, Request, Session, call, passing};
+use ipxcontrol::{Failure, Reply, Request, Session, call_with};
 use ipxtap::{GatewayAddresses, bring_up_loopback, open_gateway_device};
 use nix::errno::Errno;
 use nix::fcntl::{FcntlArg, fcntl};
@@ -15,6 +15,7 @@ use nix::mount::{MsFlags, mount};
 use nix::sched::{CloneFlags, unshare};
 use nix::unistd::{getegid, geteuid};
 use rustix::process::{PidfdFlags, getpid, pidfd_open};
+use socket2::{Domain, Socket, Type};
 use tempfile::NamedTempFile;
 
 const DEVICE: &str = "ipx0";
@@ -32,19 +33,20 @@ pub(super) fn enter(session: Session, published: Vec<u16>) -> anyhow::Result<()>
     let device = open_gateway_device(DEVICE, addresses)?;
     direct_look_ups(addresses.name_server)?;
 
+    // The gateway lasts while this process runs, or any other has inherited the lifeline.
+    let (lifeline, daemons_end) = Socket::pair(Domain::UNIX, Type::SEQPACKET, None)?;
+    let process = pidfd_open(getpid(), PidfdFlags::empty()).ok();
+    let mut descriptors = vec![daemons_end.as_fd(), device.as_fd()];
+    descriptors.extend(process.as_ref().map(AsFd::as_fd));
     let request = Request::Gateway { published };
-    let (Reply::Gateway { has_low_ports }, Some(lifeline)) =
-        call(session.socket.as_fd(), &request, Some(device.as_fd()))?
+    let (Reply::Gateway { has_low_ports }, _) =
+        call_with(session.socket.as_fd(), &request, &descriptors)?
     else {
         bail!(Failure::unexpected());
     };
     // Without this, `bind` refuses the daemon's user a port that the node allows.
     if is_unprivileged && has_low_ports {
         let _ = fs::write("/proc/sys/net/ipv4/ip_unprivileged_port_start", "0");
-    }
-    // The gateway lasts while this process runs, or any other has inherited the lifeline.
-    if let Ok(process) = pidfd_open(getpid(), PidfdFlags::empty()) {
-        passing::send(lifeline.as_fd(), &[0], &[process.as_fd()], 0)?;
     }
     fcntl(&lifeline, FcntlArg::F_DUPFD(LIFELINE_FD))
         .or_else(|_| fcntl(&lifeline, FcntlArg::F_DUPFD(10)))?;

@@ -65,11 +65,11 @@ fn bind_ip(
         libc::IPPROTO_UDP if may_join => {}
         // It may yet be a client's, as libnfs's are. So it joins only at `listen`.
         libc::IPPROTO_TCP if may_join => return ports::bind_tcp(&socket).map(|()| 0),
-        _ => return once_port_is_free(kernel_bind),
+        _ => return once_port_is_free(address.port(), kernel_bind),
     }
     // The daemon chooses a port that is left open, since it must be free in the stack as well.
     if address.port() != 0 {
-        once_port_is_free(&kernel_bind)?;
+        once_port_is_free(address.port(), &kernel_bind)?;
     }
     match join_udp(&socket) {
         Ok(()) => Ok(0),
@@ -144,7 +144,7 @@ fn listen_ip(
         // If it cannot be bound now, the kernel's `listen` has the answer.
         let _ = ports::bind_tcp(&socket);
     }
-    once_port_is_free(kernel_listen)?;
+    once_port_is_free(socket.address.port(), kernel_listen)?;
     // Only now is it sure to have a port.
     let socket = KernelSocket::of(fd)?;
     if socket.protocol != libc::IPPROTO_TCP

@@ -35,10 +35,10 @@ pub(super) fn bind_tcp(socket: &KernelSocket) -> Result<()> {
                 .unwrap_or_else(|| bind(0))
         }
         port if is_on(libc::SOL_SOCKET, libc::SO_REUSEADDR) || socket.shares_port() => {
-            once_port_is_free(|| bind(port))
+            once_port_is_free(port, || bind(port))
         }
         // RPC clients try one reserved port after another here, and do not expect `connect` to refuse it.
-        port => bind(free(port)?),
+        port => free(port).and_then(|port| once_port_is_free(port, || bind(port))),
     }
     .map(drop)
 }

@@ -14,5 +14,6 @@ mod linux_peer;
 mod nfs;
 mod preload;
 mod readme;
+mod restart;
 mod run;
 mod users;

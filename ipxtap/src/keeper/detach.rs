@@ -1,0 +1,52 @@
+//! Starts a process that its starter's successor will never notice.
+
+use std::fs::{self, File};
+use std::io;
+use std::os::fd::{IntoRawFd, RawFd};
+
+use nix::sys::prctl;
+use nix::sys::wait::{WaitStatus, waitpid};
+use nix::unistd::{ForkResult, chdir, fork, setsid};
+
+/// Runs `work` in a process that has no descriptor of this one but `spared`.
+///
+/// It is no child, since a program may wait for all of its children. It is in a session of its own,
+/// since a server may outlive the Ctrl-C that its terminal sends.
+pub(super) fn run(spared: Option<RawFd>, work: impl FnOnce() -> io::Result<()>) -> io::Result<()> {
+    // SAFETY: the process has one thread, so its copy may do anything.
+    if let ForkResult::Parent { child } = unsafe { fork() }? {
+        return match waitpid(child, None) {
+            Ok(WaitStatus::Exited(_, errno @ 1..)) => Err(io::Error::from_raw_os_error(errno)),
+            _ => Ok(()),
+        };
+    }
+    let _ = setsid();
+    // SAFETY: likewise.
+    let status = match unsafe { fork() } {
+        Ok(ForkResult::Child) => let_go(spared).and_then(|()| work()).is_err().into(),
+        Ok(ForkResult::Parent { .. }) => 0,
+        Err(errno) => errno as i32,
+    };
+    // SAFETY: it ends the copy without running the destructors that belong to the original.
+    unsafe { libc::_exit(status) }
+}
+
+/// Whoever reads the program's output, or unmounts its directory, must not have to wait for us.
+fn let_go(spared: Option<RawFd>) -> io::Result<()> {
+    let open: Vec<RawFd> = match fs::read_dir("/proc/self/fd") {
+        Ok(entries) => entries
+            .filter_map(|entry| entry.ok()?.file_name().to_str()?.parse().ok())
+            .collect(),
+        Err(_) => (0..1024).collect(),
+    };
+    for fd in open.into_iter().filter(|&fd| Some(fd) != spared) {
+        // SAFETY: the values that own these are never used or dropped in this process.
+        unsafe { libc::close(fd) };
+    }
+    // Otherwise a panic's message would go to whatever took the number of stderr.
+    for _ in 0..3 {
+        let _ = File::open("/dev/null").map(IntoRawFd::into_raw_fd);
+    }
+    prctl::set_name(c"ipx-keeper")?;
+    Ok(chdir("/")?)
+}

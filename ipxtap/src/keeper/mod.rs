@@ -1,0 +1,232 @@
+//! The keeper: a process beside each program of `ipx run` that carries its servers over a restart.
+//!
+//! It holds copies of the daemon's descriptors, so the program's sockets never hang up. While the
+//! daemon runs, it sleeps. While there is none, it serves the program's IP clients and looks for the
+//! next daemon, to which it hands everything. It ends when the program has closed all that it holds.
+
+mod detach;
+mod item;
+mod relay;
+mod resets;
+mod standby;
+
+use std::collections::BTreeMap;
+use std::io::{self, ErrorKind};
+use std::os::fd::{AsFd, OwnedFd};
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
+
+use ipxcontrol::{
+    Failure, KeeperId, Kept, Purpose, Request, Session, call, call_with, decode, passing,
+};
+use nix::errno::Errno;
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+use nix::sys::socket::{getsockopt, sockopt};
+use nix::unistd::geteuid;
+
+use self::item::Item;
+
+/// The most sessions and sockets that are kept. Later ones end with their daemon.
+const MAX_ITEMS: usize = 4096;
+
+/// The pause between tries for a daemon is a tenth of the time without one, within these bounds.
+const SHORTEST_PAUSE: Duration = Duration::from_millis(10);
+const LONGEST_PAUSE: Duration = Duration::from_millis(500);
+
+/// A keeper that the daemon knows of.
+pub struct Keeper {
+    id: KeeperId,
+    control: PathBuf,
+    daemon: Option<OwnedFd>,
+    /// Whose daemon it was at first.
+    daemons_user: u32,
+    ranges: Vec<ipnet::Ipv4Net>,
+    /// By the inode of the daemon's end.
+    items: BTreeMap<u64, Item>,
+    lost_at: Instant,
+    next_try: Instant,
+    scratch: Vec<u8>,
+}
+
+impl Keeper {
+    /// Makes a new keeper known to the daemon at `control`.
+    pub fn register(control: &Path) -> anyhow::Result<Self> {
+        let (id, Session { socket, ranges }) =
+            (KeeperId(getrandom::u64()?), Session::open(control)?);
+        call(socket.as_fd(), &Request::Keep(id), None)?;
+        Ok(Self {
+            id,
+            control: control.into(),
+            daemons_user: user_of(&socket)?,
+            daemon: Some(socket),
+            ranges,
+            items: BTreeMap::new(),
+            lost_at: Instant::now(),
+            next_try: Instant::now(),
+            scratch: vec![0; 128 << 10],
+        })
+    }
+
+    /// What a session must join.
+    pub fn id(&self) -> KeeperId {
+        self.id
+    }
+
+    /// Goes on in a process of its own, which is no child of this one. A session must have joined
+    /// by now, and this process must have only one thread.
+    pub fn detach(self) -> io::Result<()> {
+        let session = self.daemon.as_ref().map(std::os::fd::AsRawFd::as_raw_fd);
+        detach::run(session, || self.run())
+    }
+
+    fn run(mut self) -> io::Result<()> {
+        crate::raise_descriptor_limit();
+        let mut events = Vec::new();
+        loop {
+            self.take_news();
+            self.serve(&events);
+            if self.items.is_empty() {
+                return Ok(());
+            }
+            events = self.wait()?;
+        }
+    }
+
+    /// Returns the events on each item's two descriptors.
+    fn wait(&self) -> io::Result<Vec<(u64, [PollFlags; 2])>> {
+        let watched = self.items.values().flat_map(Item::watched);
+        let daemon = self
+            .daemon
+            .iter()
+            .map(|daemon| PollFd::new(daemon.as_fd(), PollFlags::POLLIN));
+        let mut watched: Vec<_> = watched.chain(daemon).collect();
+        let pause = self.next_try.saturating_duration_since(Instant::now());
+        let timeout = self.has_orphans().then_some(pause.as_millis() as u16 + 1);
+        match poll(&mut watched, PollTimeout::from(timeout)) {
+            Ok(_) | Err(Errno::EINTR) => {}
+            Err(errno) => return Err(errno.into()),
+        }
+        let events = |pair: &[PollFd; 2]| {
+            pair.each_ref()
+                .map(|fd| fd.revents().unwrap_or(PollFlags::empty()))
+        };
+        Ok(self
+            .items
+            .keys()
+            .copied()
+            .zip(watched.as_chunks().0.iter().map(events))
+            .collect())
+    }
+
+    fn has_orphans(&self) -> bool {
+        self.items.values().any(|item| item.is_orphan)
+    }
+
+    /// Takes what the daemon has sent, and notices if it has gone.
+    fn take_news(&mut self) {
+        while let Some(daemon) = &self.daemon {
+            match passing::receive(daemon.as_fd(), &mut self.scratch, libc::MSG_DONTWAIT) {
+                Err(error) if error.kind() == ErrorKind::WouldBlock => return,
+                // It died with a request unread, and what it sent still follows.
+                Err(error) if error.kind() == ErrorKind::ConnectionReset => {}
+                Ok(news) if news.len > 0 => {
+                    let kept: Option<Kept> = decode(&self.scratch[..news.len])
+                        .ok()
+                        .filter(|_| !news.lost_descriptors);
+                    if let Some(item) = kept.and_then(|kept| Item::new(kept, news.descriptors)) {
+                        let _ = self.hold(item);
+                    }
+                }
+                _ => self.lose_daemon(),
+            }
+        }
+    }
+
+    fn hold(&mut self, item: Item) -> Result<(), Failure> {
+        if self.items.len() == MAX_ITEMS && !self.items.contains_key(&item.inode) {
+            return Err(Failure::new(libc::ENETDOWN, "the keeper is full"));
+        }
+        self.items.insert(item.inode, item);
+        Ok(())
+    }
+
+    fn lose_daemon(&mut self) {
+        (self.daemon, self.lost_at, self.next_try) = (None, Instant::now(), Instant::now());
+        for item in self.items.values_mut() {
+            item.is_orphan = true;
+            if let (Purpose::Gateway { .. }, Some(device)) =
+                (&item.kept.purpose, item.others.first())
+            {
+                resets::reset_all(device.as_fd(), &mut self.scratch);
+            }
+        }
+    }
+
+    fn serve(&mut self, events: &[(u64, [PollFlags; 2])]) {
+        let mut asking = Vec::new();
+        for (inode, events) in events
+            .iter()
+            .filter(|(_, events)| events.iter().any(|flags| !flags.is_empty()))
+        {
+            let Some(item) = self.items.get_mut(inode) else {
+                continue;
+            };
+            if item.has_ended(*events) {
+                self.items.remove(inode);
+            } else if item.is_orphan && item.kept.purpose == Purpose::Session {
+                asking.push(*inode);
+            } else if item.is_orphan {
+                relay::serve(item, *events, &self.ranges, &mut self.scratch);
+            }
+        }
+        // A program must not hear that there is no daemon if one is back.
+        if self.has_orphans() && (!asking.is_empty() || self.next_try <= Instant::now()) {
+            self.hand_over();
+            self.next_try =
+                Instant::now() + (self.lost_at.elapsed() / 10).clamp(SHORTEST_PAUSE, LONGEST_PAUSE);
+        }
+        for session in asking {
+            self.stand_by(session);
+        }
+    }
+
+    /// What the daemon refuses, such as a port that is taken for now, stays for the next try.
+    fn hand_over(&mut self) {
+        if self.daemon.is_none() {
+            self.daemon = self.find_daemon().ok();
+        }
+        let Some(daemon) = &self.daemon else {
+            return;
+        };
+        let mut orphans: Vec<_> = self
+            .items
+            .values_mut()
+            .filter(|item| item.is_orphan)
+            .collect();
+        // Sessions come last, since a request that waits on one may be about a socket.
+        orphans.sort_by_key(|item| item.kept.purpose == Purpose::Session);
+        for item in orphans {
+            let descriptors: Vec<_> = item.descriptors().collect();
+            item.is_orphan = call_with(
+                daemon.as_fd(),
+                &Request::Resume(item.kept.clone()),
+                &descriptors,
+            )
+            .is_err();
+        }
+    }
+
+    fn find_daemon(&self) -> Result<OwnedFd, Failure> {
+        let Session { socket, .. } = Session::open(&self.control)?;
+        // In a shared directory, anyone could have taken the path meanwhile.
+        if ![0, self.daemons_user, geteuid().as_raw()].contains(&user_of(&socket)?) {
+            return Err(Failure::new(libc::EPERM, "the daemon is another user's"));
+        }
+        call(socket.as_fd(), &Request::Keep(self.id), None)?;
+        Ok(socket)
+    }
+}
+
+fn user_of(session: &OwnedFd) -> io::Result<u32> {
+    Ok(getsockopt(session, sockopt::PeerCredentials)?.uid())
+}

@@ -1,0 +1,380 @@
+//! A restart of the daemon leaves no server deaf.
+
+use std::fs;
+use std::io::{Read, Write};
+use std::process::Stdio;
+use std::time::Duration;
+
+use ipxsock::Scope;
+use ipxtests::{Lan, Namespace, Node, Process, Run, accept, eventually};
+use nix::sys::signal::Signal;
+
+/// Stops the daemon, and returns where its programs go on running.
+fn stop(node: Node, signal: Signal) -> Namespace {
+    node.daemon.signal(signal);
+    node.daemon.finish();
+    node.host
+}
+
+/// What `url` holds, as soon as its server is back on the node.
+fn fetch(client: &Node, url: &str) -> String {
+    let retry = [
+        "--retry",
+        "100",
+        "--retry-delay",
+        "1",
+        "--retry-connrefused",
+    ];
+    client
+        .run(&[&["curl", "-sSf", url], &retry[..]].concat())
+        .succeeds()
+}
+
+/// The fields of `/proc/PID/stat` for each process in `host`.
+fn processes(host: &Namespace) -> Vec<Vec<String>> {
+    let network = fs::read_link(host.path()).unwrap();
+    let all = fs::read_dir("/proc")
+        .unwrap()
+        .map(|entry| entry.unwrap().path());
+    all.filter(|process| fs::read_link(process.join("ns/net")).is_ok_and(|its| its == network))
+        .filter_map(|process| fs::read_to_string(process.join("stat")).ok())
+        .map(|stat| stat.split_whitespace().map(Into::into).collect())
+        .collect()
+}
+
+/// The ids of the keepers in `host`, which the test's own `ipx run` has started.
+fn keepers(host: &Namespace) -> Vec<String> {
+    let keepers = processes(host)
+        .into_iter()
+        .filter(|stat| stat[1] == "(ipx-keeper)");
+    keepers.map(|mut stat| stat.swap_remove(0)).collect()
+}
+
+fn only_keeper(host: &Namespace) -> String {
+    eventually("there is one keeper", || keepers(host).len() == 1);
+    keepers(host).remove(0)
+}
+
+/// A process that spun would use more than one tick in half a second, however busy the machine.
+fn assert_idle(host: &Namespace) {
+    let ticks = || -> u64 {
+        processes(host)
+            .iter()
+            .flat_map(|stat| &stat[13..15])
+            .map(|ticks| ticks.parse::<u64>().unwrap())
+            .sum()
+    };
+    eventually("nothing spins", || {
+        let before = ticks();
+        std::thread::sleep(Duration::from_millis(500));
+        ticks() <= before + 1
+    });
+}
+
+#[test]
+fn nginx_workers_serve_ip_while_the_daemon_is_away_and_ipx_once_it_is_back() {
+    let lan = Lan::default();
+    let (mut alpha, beta) = (lan.node(1), lan.node(2));
+    let configuration = "daemon off; user nobody nogroup; worker_processes 3; pid /run/nginx.pid;
+        error_log stderr notice; events {}
+        http { access_log off; server { listen 80; listen [::]:80; return 200 $remote_addr; } }";
+    let mut nginx = alpha.run(&["nginx", "-e", "stderr", "-c"]);
+    let nginx = nginx
+        .arg(lan.file("nginx.conf", configuration))
+        .start()
+        .says("start worker");
+    let (host, url) = (alpha.host.clone(), alpha.name());
+    let stand_in = fetch(&beta, &url);
+
+    for signal in [Signal::SIGKILL, Signal::SIGTERM] {
+        stop(alpha, signal);
+        assert_idle(&host);
+        for _ in 0..10 {
+            assert_eq!(
+                host.shell("curl -sSf 127.0.0.1 '[::1]'").succeeds(),
+                "127.0.0.1::1"
+            );
+        }
+        alpha = lan.node(1);
+        for _ in 0..10 {
+            assert_eq!(fetch(&beta, &url), stand_in);
+        }
+        assert_eq!(host.shell("curl -sSf 127.0.0.1").succeeds(), "127.0.0.1");
+    }
+    assert!(!nginx.stderr().contains("[alert]") && !nginx.stderr().contains("ipx["));
+    drop(nginx);
+    eventually("the keeper has gone with its program", || {
+        processes(&host).is_empty()
+    });
+}
+
+/// A Python program that prints the value of each line that it is sent.
+struct Python {
+    process: Option<Process>,
+    input: std::process::ChildStdin,
+    lines: usize,
+}
+
+impl Python {
+    fn start(node: &Node, prelude: &str) -> Self {
+        let script = format!(
+            "import encodings.idna, os, sys, threading
+from socket import *
+def echo(udp):
+    while True:
+        data, peer = udp.recvfrom(100)
+        udp.sendto(data, peer)
+def greet(listener):
+    while True:
+        listener.accept()[0].send(b'hello')
+def serve(server, work):
+    threading.Thread(target=work, args=[server], daemon=True).start()
+def udp(port):
+    server = socket(AF_INET, SOCK_DGRAM)
+    server.bind(('', port))
+    return server
+{prelude}
+for number, line in enumerate(sys.stdin):
+    try:
+        value = eval(line)
+    except OSError as error:
+        value = error.strerror
+    print(f'{{value}}\\n#{{number}}', flush=True)"
+        );
+        let mut process = node
+            .run(&["python3", "-c", &script])
+            .start_with(Stdio::piped());
+        let mut python = Self {
+            input: process.stdin(),
+            process: Some(process),
+            lines: 0,
+        };
+        python.value("'ready'");
+        python
+    }
+
+    fn value(&mut self, expression: &str) -> String {
+        writeln!(self.input, "{expression}").unwrap();
+        let process = self
+            .process
+            .take()
+            .unwrap()
+            .says(&format!("#{}\n", self.lines));
+        let output = String::from_utf8(self.process.insert(process).stdout()).unwrap();
+        self.lines += 1;
+        output.lines().nth_back(1).unwrap().into()
+    }
+}
+
+fn assert_echoes_over_ip(host: &Namespace, port: u16) {
+    let socket = host.enter(|| std::net::UdpSocket::bind("127.0.0.1:0").unwrap());
+    ipxtests::limit_waits(&socket);
+    socket.send_to(b"ping", ("127.0.0.1", port)).unwrap();
+    assert_eq!(socket.recv(&mut [0; 9]).unwrap(), 4);
+}
+
+fn assert_echoes_over_ipx(client: &Node, server: &Node, port: u16) {
+    let client = client.client();
+    let socket = client.bind(Scope::Unspec.port(0)).unwrap();
+    socket
+        .set_read_timeout(Some(Duration::from_millis(100)))
+        .unwrap();
+    eventually("it echoes", || {
+        socket
+            .send_to(b"ping", client.resolve(&server.address).unwrap().port(port))
+            .unwrap();
+        socket.recv_from(&mut [0; 9]).is_ok_and(|(len, _)| len == 4)
+    });
+}
+
+fn assert_greets_over_ipx(client: &Node, server: &Node, port: u16) {
+    let client = client.client();
+    let server = client.resolve(&server.address).unwrap().port(port);
+    eventually("it greets", || {
+        client
+            .connect(server)
+            .and_then(std::io::read_to_string)
+            .is_ok_and(|text| text == "hello")
+    });
+}
+
+#[test]
+fn a_jailed_server_keeps_old_sockets_and_opens_new_ones_before_and_after_the_daemon_is_back() {
+    let lan = Lan::default();
+    let (alpha, beta) = (lan.node(1), lan.node(2));
+    let mut server = Python::start(
+        &alpha,
+        &format!(
+            "beta = gethostbyname('{}')
+listener = create_server(('', 79))
+serve(listener, greet)
+serve(udp(7), echo)
+connected = udp(0)
+connected.connect((beta, 5000))
+os.chroot('/usr/share')
+os.setuid(65534)",
+            beta.name()
+        ),
+    );
+    let host = stop(alpha, Signal::SIGKILL);
+
+    assert_echoes_over_ip(&host, 7);
+    assert_eq!(
+        server.value("create_connection((beta, 9))"),
+        "Network is down"
+    );
+    assert_eq!(
+        server.value("listener.setsockopt(IPPROTO_TCP, TCP_KEEPIDLE, 77)"),
+        "None"
+    );
+    assert_eq!(
+        server.value("listener.getsockopt(IPPROTO_TCP, TCP_KEEPIDLE)"),
+        "77"
+    );
+    server.value("serve(create_server(('', 7900)), greet), serve(udp(7000), echo)");
+    assert_echoes_over_ip(&host, 7000);
+    assert_eq!(
+        host.shell("socat -u TCP:127.0.0.1:7900 -").succeeds(),
+        "hello"
+    );
+    assert_eq!(
+        server.value("[udp(7001).close() for _ in range(20)][-1]"),
+        "None"
+    );
+    assert_idle(&host);
+
+    let alpha = lan.node(1);
+    let (listener, receiver) = (
+        beta.client().listen(Scope::Unspec.port(9)).unwrap(),
+        beta.client().bind(Scope::Unspec.port(5000)).unwrap(),
+    );
+    assert_eq!(
+        server.value("create_connection((beta, 9)).send(b'back'), connected.send(b'udp')"),
+        "(4, 3)"
+    );
+    assert_eq!(std::io::read_to_string(accept(&listener)).unwrap(), "back");
+    ipxtests::limit_waits(&receiver);
+    assert_eq!(receiver.recv_from(&mut [0; 9]).unwrap().0, 3);
+    for (tcp, udp) in [(79, 7), (7900, 7000)] {
+        assert_greets_over_ipx(&beta, &alpha, tcp);
+        assert_echoes_over_ipx(&beta, &alpha, udp);
+        assert_echoes_over_ip(&host, udp);
+    }
+}
+
+#[test]
+fn a_port_that_was_taken_meanwhile_serves_ip_and_joins_the_node_once_it_is_free() {
+    let lan = Lan::default();
+    let (alpha, beta) = (lan.node(1), lan.node(2));
+    let server = Python::start(&alpha, "serve(create_server(('', 79)), greet)");
+    let keeper = format!("kill -$0 {}", only_keeper(&alpha.host));
+    let host = stop(alpha, Signal::SIGKILL);
+
+    host.shell(&keeper).arg("STOP").succeeds();
+    let alpha = lan.node(1);
+    let squatter = alpha.client().listen(Scope::Unspec.port(79)).unwrap();
+    host.shell(&keeper).arg("CONT").succeeds();
+    eventually("the daemon says so", || {
+        alpha
+            .daemon
+            .stderr()
+            .contains("is not back on the node yet")
+    });
+    assert_eq!(
+        host.shell("socat -u TCP:127.0.0.1:79 -").succeeds(),
+        "hello"
+    );
+
+    drop(squatter);
+    assert_greets_over_ipx(&beta, &alpha, 79);
+    drop(server);
+}
+
+#[test]
+fn a_server_that_was_started_with_no_descriptors_is_kept_too() {
+    let lan = Lan::default();
+    let (alpha, beta) = (lan.node(1), lan.node(2));
+    let supervisor = "import subprocess
+subprocess.run(['socat', '-dd', 'TCP-LISTEN:79,fork', 'SYSTEM:printf hello'], close_fds=True)";
+    let _server = alpha
+        .run(&["python3", "-c", supervisor])
+        .start()
+        .says("listening");
+    stop(alpha, Signal::SIGKILL);
+    assert_greets_over_ipx(&beta, &lan.node(1), 79);
+}
+
+#[test]
+fn a_keeper_is_no_child_and_holds_nothing_of_its_programs() {
+    let lan = Lan::default();
+    let node = lan.node(1);
+    let mut program = Python::start(&node, "");
+    assert_eq!(
+        program.value("os.waitpid(-1, os.WNOHANG)"),
+        "No child processes"
+    );
+    let links = node
+        .host
+        .shell(&format!(
+            "cd /proc/{}; readlink cwd fd/*",
+            only_keeper(&node.host)
+        ))
+        .succeeds();
+    assert!(
+        links
+            .lines()
+            .all(|link| ["/", "/dev/null"].contains(&link) || link.starts_with("socket:")),
+        "{links}"
+    );
+    // The keeper closes its copy a moment after the program, and `bind` must not notice.
+    assert_eq!(
+        program
+            .value("len([udp(7).close() or create_server(('', 7)).close() for _ in range(200)])"),
+        "200"
+    );
+    drop(program);
+    eventually("it has gone", || keepers(&node.host).is_empty());
+}
+
+#[test]
+fn a_namespace_hears_of_a_killed_daemon_and_gets_its_gateway_back() {
+    let lan = Lan::default();
+    let (alpha, beta) = (lan.node(1), lan.node(2));
+    let root = lan.file("www/page", "hello").with_file_name("");
+    let mut httpd = alpha.ipx(&[
+        "run",
+        "--publish",
+        "80",
+        "--",
+        "busybox",
+        "httpd",
+        "-f",
+        "-h",
+    ]);
+    let _httpd = httpd.arg(root).start();
+    let url = format!("{}/page", alpha.name());
+    assert_eq!(fetch(&beta, &url), "hello");
+
+    let listener = beta.client().listen(Scope::Unspec.port(80)).unwrap();
+    let downloads = [&*beta.name(), "[fd49:5058:1791:0:2a:200:0:2]"].map(|host| {
+        let curl = alpha
+            .ipx(&["run", "--netns", "--", "curl", "-sSN", host])
+            .start();
+        let mut stream = accept(&listener);
+        assert!(stream.read(&mut [0; 1000]).unwrap() > 0);
+        stream
+            .write_all(b"HTTP/1.0 200 OK\r\n\r\nthe first half")
+            .unwrap();
+        (curl.says("the first half"), stream)
+    });
+    stop(alpha, Signal::SIGKILL);
+    for (curl, _stream) in downloads {
+        assert!(curl.fails(56).contains("reset"));
+    }
+
+    let alpha = lan.node(1);
+    assert_eq!(fetch(&beta, &url), "hello");
+    stop(alpha, Signal::SIGTERM);
+    let _alpha = lan.node(1);
+    assert_eq!(fetch(&beta, &url), "hello");
+}
