@@ -16,7 +16,7 @@ use mio::unix::SourceFd;
 use mio::{Interest, Registry};
 use nix::unistd::Group;
 use slab::Slab;
-use socket2::Socket;
+use socket2::{SockRef, Socket};
 
 use self::admission::Admission;
 pub(crate) use self::requests::{Node, resolve};
@@ -243,6 +243,7 @@ impl Control {
             if received.len == 0 {
                 return Err(ErrorKind::UnexpectedEof.into());
             }
+            received.descriptors.iter().for_each(never_linger);
             let mut descriptors = received.descriptors.into_iter();
             let (reply_to, kernel) = (descriptors.next(), descriptors.next());
             let refuse = |cx: &mut Context, failure: Failure| {
@@ -288,6 +289,14 @@ impl Control {
             }
         }
         Ok(())
+    }
+}
+
+/// Closing a connection that lingers would block the daemon. No request takes a connected one.
+fn never_linger(descriptor: &OwnedFd) {
+    let socket = SockRef::from(descriptor);
+    if matches!(socket.linger(), Ok(Some(_))) && socket.peer_addr().is_ok() {
+        let _ = socket.set_linger(None);
     }
 }
 

@@ -3,10 +3,7 @@
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 
 use ipxcontrol::{Handover, Kept, Kind, Label, Local, Purpose};
-use nix::poll::{PollFd, PollFlags};
-
-/// `poll` on Linux: the other end will write no more.
-const POLLRDHUP: PollFlags = PollFlags::from_bits_retain(libc::POLLRDHUP);
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 
 pub(super) struct Item {
     pub kept: Kept,
@@ -79,7 +76,7 @@ impl Item {
         let is_read = !matches!(self.kept.purpose, Purpose::Listener { .. }) && !self.is_drained;
         let end = PollFd::new(
             self.end.as_fd(),
-            when(is_read && !kernel_is_full, PollFlags::POLLIN | POLLRDHUP)
+            when(is_read && !kernel_is_full, PollFlags::POLLIN)
                 | when(end_is_full, PollFlags::POLLOUT),
         );
         match self
@@ -93,6 +90,11 @@ impl Item {
             }
             None => [end, PollFd::new(self.end.as_fd(), PollFlags::empty())],
         }
+    }
+
+    /// Whether it is a socket that its program has closed, and that is about to go.
+    pub fn is_closing(&self) -> bool {
+        self.label.is_some() && is_ready(self.end.as_fd(), 0)
     }
 
     /// Whether its program has done with it, given the events on what is [`watched`](Self::watched).
@@ -110,4 +112,12 @@ impl Item {
             _ => end.contains(PollFlags::POLLHUP),
         }
     }
+}
+
+/// Whether `socket` has one of `poll`'s `events` now, or has hung up.
+pub(super) fn is_ready(socket: BorrowedFd, events: i16) -> bool {
+    poll(
+        &mut [PollFd::new(socket, PollFlags::from_bits_retain(events))],
+        PollTimeout::ZERO,
+    ) == Ok(1)
 }

@@ -9,16 +9,16 @@ use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use ipnet::Ipv4Net;
 use ipxcontrol::{Address, Envelope, Purpose, SocketKey, passing};
 use nix::errno::Errno;
-use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+use nix::poll::PollFlags;
 use nix::sys::socket::{MsgFlags, recv};
 
-use super::item::Item;
+use super::item::{Item, is_ready};
 use super::resets;
 use crate::sockets::{PAUSE, kernel};
 
 pub(super) fn serve(
     item: &mut Item,
-    [end, other]: [PollFlags; 2],
+    [_, other]: [PollFlags; 2],
     ranges: &[Ipv4Net],
     scratch: &mut [u8],
 ) {
@@ -31,6 +31,7 @@ pub(super) fn serve(
         }
         return;
     };
+    let has_room = |socket| is_ready(socket, libc::POLLOUT);
     item.is_full = [
         !has_room(item.end.as_fd()),
         item.kernel()
@@ -49,7 +50,7 @@ pub(super) fn serve(
         && !item.is_full[1]
     {
         match recv(item.end.as_raw_fd(), scratch, MsgFlags::MSG_DONTWAIT) {
-            Ok(0) => item.is_drained = end.bits() & (libc::POLLRDHUP | libc::POLLHUP) != 0,
+            Ok(0) => item.is_drained = is_ready(item.end.as_fd(), libc::POLLRDHUP),
             Ok(len) => send_datagram(item, key, peer, ranges, &scratch[..len]),
             Err(Errno::EAGAIN | Errno::ECONNRESET | Errno::EINTR) => {}
             Err(_) => item.is_drained = true,
@@ -59,13 +60,6 @@ pub(super) fn serve(
 
 fn is_datagram(item: &Item) -> bool {
     matches!(item.kept.purpose, Purpose::Datagram { .. })
-}
-
-fn has_room(socket: BorrowedFd) -> bool {
-    poll(
-        &mut [PollFd::new(socket, PollFlags::POLLOUT)],
-        PollTimeout::ZERO,
-    ) != Ok(0)
 }
 
 pub(super) fn is_the_kernels(address: Address, ranges: &[Ipv4Net]) -> bool {

@@ -138,8 +138,12 @@ impl Keeper {
                     None,
                 ))
             }
-            // What was closed before this was sent has been let go of in this same turn.
-            (Request::Settle { .. }, _) => Ok((Reply::Settled { is_closing: false }, None)),
+            (Request::Settle { .. }, _) => Ok((
+                Reply::Settled {
+                    is_closing: self.items.values().any(Item::is_closing),
+                },
+                None,
+            )),
             _ => Err(no_daemon()),
         }
     }

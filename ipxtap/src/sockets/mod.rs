@@ -344,6 +344,9 @@ impl Sockets {
     ) {
         self.by_handle
             .insert(body.handle(), self.entries.vacant_key());
+        if owner.is_guest {
+            pair.refuse_descriptors();
+        }
         self.by_key.insert(pair.key, self.entries.vacant_key());
         let holding = self.accounts.open(owner, port);
         let index = self.entries.insert(Entry {

@@ -86,6 +86,27 @@ impl Pair {
         })
     }
 
+    /// The kernel closes a descriptor that comes with data on the daemon's time, and one that lingers
+    /// takes long. Linux 6.16 can refuse them at the sender.
+    pub fn refuse_descriptors(&self) {
+        const SO_PASSRIGHTS: libc::c_int = if cfg!(target_arch = "sparc64") {
+            0x5c
+        } else {
+            83
+        };
+        let off: libc::c_int = 0;
+        // SAFETY: it reads one int.
+        unsafe {
+            libc::setsockopt(
+                self.socket.as_raw_fd(),
+                libc::SOL_SOCKET,
+                SO_PASSRIGHTS,
+                (&raw const off).cast(),
+                size_of_val(&off) as _,
+            )
+        };
+    }
+
     /// Closing is not enough while a keeper has a copy.
     pub fn unwatch(&self, registry: &Registry) {
         let _ = registry.deregister(&mut SourceFd(&self.socket.as_raw_fd()));

@@ -1,10 +1,10 @@
-//! The two things that must be known of a descriptor without a system call.
+//! The few things that must be known of a descriptor without a system call.
 //!
-//! Both are only hints, checked before they are acted on, so a close need not be noticed.
+//! They are only hints, checked before they are acted on, so a close need not be noticed.
 
 use std::ffi::c_int;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicI32, AtomicU32, AtomicU64};
+use std::sync::atomic::{AtomicBool, AtomicI32, AtomicU32, AtomicU64};
 
 use ipxcontrol::{Address, Kind, Label, Local, SocketKey};
 use once_cell::race::OnceBox;
@@ -23,6 +23,9 @@ struct Hints {
     /// Not 0 if it may be one of our UDP sockets, whose datagrams even `read` must take out of
     /// envelopes. Each time that it is seen to be one, this gets a new value.
     sighting: AtomicU64,
+    /// It may be one of our connections, and a write on that may have been cut short.
+    may_be_stream: AtomicBool,
+    has_long_write: AtomicBool,
     /// Its latest registration with epoll, which a swap would silently drop.
     epoll: AtomicI32,
     events: AtomicU32,
@@ -64,9 +67,30 @@ pub fn label(fd: c_int) -> Option<Label> {
         Kind::Datagram(_) => hints_to_write(fd)?
             .sighting
             .store(SIGHTINGS.fetch_add(1, Relaxed), Relaxed),
-        Kind::Listener(_) | Kind::Stream { .. } => {}
+        Kind::Stream { .. } => note_stream(fd),
+        Kind::Listener(_) => {}
     }
     Some(label)
+}
+
+pub fn note_stream(fd: c_int) {
+    if let Some(hints) = hints_to_write(fd) {
+        hints.may_be_stream.store(true, Relaxed);
+    }
+}
+
+/// A Unix socket takes up to 32 KiB in one piece, so a shorter write is never cut short.
+pub fn note_write(fd: c_int, len: impl FnOnce() -> usize) {
+    if let Some(hints) =
+        hints(fd).filter(|hints| hints.may_be_stream.load(Relaxed) && len() > 32 << 10)
+    {
+        hints.has_long_write.store(true, Relaxed);
+    }
+}
+
+/// Whether there has been a long write since this was last asked.
+pub fn take_long_write(fd: c_int) -> bool {
+    hints(fd).is_some_and(|hints| hints.has_long_write.swap(false, Relaxed))
 }
 
 pub fn may_be_datagram(fd: c_int) -> bool {

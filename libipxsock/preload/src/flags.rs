@@ -1,4 +1,4 @@
-//! What changes about a listener or a UDP socket, kept where every holder of it can see.
+//! What changes about one of our sockets, kept where every holder of it can see.
 //!
 //! A label cannot be rewritten. `SO_MAX_PACING_RATE` can, and means nothing on a Unix socket.
 

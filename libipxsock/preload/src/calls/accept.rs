@@ -1,7 +1,7 @@
 //! `accept`: takes the next descriptor from a listener's queue.
 
 use std::ffi::c_int;
-use std::os::fd::{AsFd, IntoRawFd};
+use std::os::fd::{AsFd, AsRawFd, IntoRawFd};
 
 use ipxcontrol::{Address, Envelope, Kind, Label, passing};
 use libc::{sockaddr, socklen_t};
@@ -68,6 +68,7 @@ unsafe fn accept_ours(
             // SAFETY: the program's buffer and its length.
             unsafe { crate::sockaddr::write(remote, 0, address, len) }?;
         }
+        descriptors::note_stream(socket.as_raw_fd());
         Ok(socket.into_raw_fd())
     })
 }

@@ -3,13 +3,14 @@
 use std::ffi::c_int;
 use std::net::SocketAddr;
 use std::os::fd::AsRawFd;
+use std::time::Duration;
 
 use ipxcontrol::{Kind, Reply, Request};
 use libc::{sockaddr, socklen_t};
 
 use super::{ports, settings};
 use crate::direct::{self, Blank};
-use crate::edge::{Result, Stop, answer, checked, guarded};
+use crate::edge::{Result, Stop, answer, checked, guarded, wait};
 use crate::kernel::{KernelSocket, borrow, once_port_is_free, set_option};
 use crate::swap::Traits;
 use crate::{descriptors, flags, policy, real, session};
@@ -183,6 +184,13 @@ unsafe extern "C" fn shutdown(fd: c_int, how: c_int) -> c_int {
             } else {
                 how
             }
+        }
+        // Once the daemon has gone it changes nothing, and must not explain the hang-up.
+        Ok(Kind::Stream { .. })
+            if how != libc::SHUT_RD && wait(fd, 0, Some(Duration::ZERO)) == Ok(false) =>
+        {
+            flags::set(fd, flags::SHUT_DOWN, true);
+            how
         }
         _ => how,
     };

@@ -9,7 +9,7 @@ use ipxcontrol::passing::descriptors_in;
 use libc::{iovec, mmsghdr, msghdr, sockaddr, socklen_t, timespec};
 
 use super::datagram::{self, header};
-use super::send::one_by_one;
+use super::send::{one_by_one, total_len};
 use super::stream;
 use crate::descriptors::{self, may_be_datagram};
 use crate::edge::{Result, Stop, answer, checked, guarded, patiently};
@@ -49,6 +49,9 @@ unsafe fn receive_message(
         Err(Stop::NotOurs) => checked(c_library(message)),
         received => received,
     };
+    // SAFETY: likewise.
+    let received =
+        received.and_then(|len| stream::unless_broken(fd, len, || unsafe { total_len(message) }));
     let received = received.map_err(|stop| match stop {
         Stop::Fail(errno) => Stop::Fail(stream::true_cause(fd, errno)),
         stop => stop,
@@ -61,7 +64,12 @@ unsafe extern "C" fn read(fd: c_int, iov_base: *mut c_void, iov_len: usize) -> i
     // SAFETY: the program's arguments, as it gave them.
     unsafe {
         let received = receive_datagram(fd, &mut header(&mut [iovec { iov_base, iov_len }]), 0);
-        answer(received, || real::read(fd, iov_base, iov_len))
+        or_read(
+            fd,
+            received,
+            || real::read(fd, iov_base, iov_len),
+            || iov_len,
+        )
     }
 }
 
@@ -71,10 +79,26 @@ unsafe extern "C" fn readv(fd: c_int, parts: *const iovec, count: c_int) -> isiz
     (message.msg_iov, message.msg_iovlen) = (parts.cast_mut(), count as usize);
     // SAFETY: the program's arguments, as it gave them.
     unsafe {
-        answer(receive_datagram(fd, &mut message, 0), || {
-            real::readv(fd, parts, count)
-        })
+        let received = receive_datagram(fd, &mut message, 0);
+        or_read(
+            fd,
+            received,
+            || real::readv(fd, parts, count),
+            || total_len(&message),
+        )
     }
+}
+
+/// Hands C the datagram that was `received`, or else what `c_library` reads into `room` bytes.
+fn or_read(
+    fd: c_int,
+    received: Result<isize>,
+    c_library: impl FnOnce() -> isize,
+    room: impl FnOnce() -> usize,
+) -> isize {
+    answer(received, || {
+        answer(stream::unless_broken(fd, c_library(), room), || -1)
+    })
 }
 
 #[unsafe(no_mangle)]

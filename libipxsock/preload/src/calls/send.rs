@@ -6,7 +6,7 @@ use libc::{iovec, mmsghdr, msghdr, sockaddr, socklen_t};
 
 use super::datagram::{self, header};
 use super::stream;
-use crate::descriptors::may_be_datagram;
+use crate::descriptors::{self, may_be_datagram};
 use crate::edge::{Result, Stop, answer, checked, guarded};
 use crate::{policy, real, session};
 
@@ -23,9 +23,21 @@ unsafe fn concerns_us(fd: c_int, message: &msghdr) -> bool {
         || remote().is_some_and(|remote| is_watched(remote.ip()))
 }
 
+/// How many bytes the buffers of `message` hold.
+pub(super) unsafe fn total_len(message: &msghdr) -> usize {
+    // The kernel would refuse more, or none at all, without reading them.
+    let count = Some(message.msg_iovlen)
+        .filter(|&count| count <= libc::UIO_MAXIOV as usize && !message.msg_iov.is_null());
+    // SAFETY: the caller's message has that many parts.
+    (0..count.unwrap_or(0))
+        .map(|n| unsafe { message.msg_iov.add(n).read().iov_len })
+        .fold(0, usize::saturating_add)
+}
+
 unsafe fn send_datagram(fd: c_int, message: &msghdr, flags: c_int) -> Result<isize> {
     // SAFETY: the caller's message is as `sendmsg` requires.
     unsafe {
+        descriptors::note_write(fd, || total_len(message));
         if !concerns_us(fd, message) {
             return Err(Stop::NotOurs);
         }

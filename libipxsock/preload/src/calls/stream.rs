@@ -10,7 +10,7 @@ use socket2::SockRef;
 
 use crate::edge::{Result, Stop, checked, guarded, wait};
 use crate::kernel::{borrow, is_nonblocking};
-use crate::{descriptors, real, session};
+use crate::{descriptors, flags, real, session};
 
 pub(super) fn is_ours(fd: c_int) -> bool {
     let is_stream = || {
@@ -44,6 +44,28 @@ pub(super) fn true_cause(fd: c_int, errno: c_int) -> c_int {
         .then(cause)
         .flatten()
         .unwrap_or(errno)
+}
+
+/// The result of a read into `room` bytes, unless it is an end-of-file that hides the daemon's death.
+///
+/// A write that is blocked halfway returns its short count and takes the reset with it. Only after
+/// a long write does this make a system call, which a sandboxed reader might be killed for.
+pub(super) fn unless_broken(fd: c_int, len: isize, room: impl FnOnce() -> usize) -> Result<isize> {
+    let is_broken = || {
+        // A daemon that lives leaves its end open until the program has finished writing.
+        Ok(is_ours(fd)
+            && wait(fd, 0, Some(Duration::ZERO))?
+            && flags::of(fd) & flags::SHUT_DOWN == 0
+            && Label::failure_of(fd).is_none())
+    };
+    match len == 0
+        && room() > 0
+        && descriptors::take_long_write(fd)
+        && guarded(is_broken) == Ok(true)
+    {
+        true => Err(Stop::Fail(libc::ECONNRESET)),
+        false => Ok(len),
+    }
 }
 
 /// `MSG_WAITALL`. The kernel's own would swallow a reset that follows some data, and the next read

@@ -4,7 +4,7 @@ use std::fs;
 use std::io::{ErrorKind, Read, Write};
 
 use ipxsock::{Scope, TcpStream};
-use ipxtests::{Lan, Node, Process, Run, eventually, noise};
+use ipxtests::{Lan, Node, Process, Run, accept, eventually, noise};
 use nix::sys::signal::Signal;
 
 /// curl in the middle of a body that only the close would end.
@@ -41,6 +41,31 @@ fn a_close_ends_the_download_and_a_stopped_daemon_at_either_end_fails_it() {
     let (curl, _stream) = half_a_download(&alpha, &gamma);
     alpha.daemon.signal(Signal::SIGKILL);
     curl.fails(CURL_RECEIVE_ERROR);
+}
+
+#[test]
+fn a_write_that_takes_the_daemons_death_with_it_leaves_no_end_of_file() {
+    let lan = Lan::default();
+    let (alpha, beta) = (lan.node(1), lan.node(2));
+    let listener = beta.client().listen(Scope::Unspec.port(9)).unwrap();
+    let script = "import os, socket
+def connect():
+    return socket.create_connection(('2a.020000000002.ipx', 9))
+whole, broken = connect(), connect()
+whole.sendall(bytes(100_000))
+whole.dup().shutdown(socket.SHUT_WR)
+print(whole.recv(1), flush=True)
+print(0 < os.write(broken.fileno(), bytes(100 << 20)) < 100 << 20, flush=True)
+print(os.read(broken.fileno(), 1))";
+    let program = alpha.run(&["python3", "-c", script]).start();
+    let (mut whole, mut broken) = (accept(&listener), accept(&listener));
+    assert_eq!(whole.read_to_end(&mut Vec::new()).unwrap(), 100_000);
+    drop(whole);
+    broken.read_exact(&mut [0]).unwrap();
+    alpha.daemon.signal(Signal::SIGKILL);
+    let finished = program.finish();
+    assert_eq!(String::from_utf8(finished.stdout).unwrap(), "b''\nTrue\n");
+    assert!(finished.stderr.contains("ConnectionResetError"));
 }
 
 #[test]
@@ -143,7 +168,7 @@ print(socket.create_connection(('2a.020000000002.ipx', 9)).recv(5).decode())";
 }
 
 #[test]
-fn a_server_waits_for_its_port_if_the_dead_daemon_is_slow_to_let_go() {
+fn a_server_with_no_keeper_waits_for_its_port_if_the_dead_daemon_is_slow_to_let_go() {
     let lan = Lan::default();
     let node = lan.node(1);
     // A copy from before `listen` is the kernel's socket, and holds the port as the daemon's does.
@@ -161,7 +186,16 @@ try:
 except BlockingIOError:
     print(server.getsockname())";
     let server = node
-        .run(&["python3", "-c", script])
+        .run(&[
+            "env",
+            "-u",
+            "IPX_KEEPER",
+            "-u",
+            "IPX_SESSION",
+            "python3",
+            "-c",
+            script,
+        ])
         .start()
         .says("listening");
     node.daemon.signal(Signal::SIGKILL);

@@ -346,7 +346,7 @@ fn a_killed_daemon_gives_no_end_of_file_and_its_successor_resets_the_peer() {
 s = socket.create_connection(('2a.020000000002.ipx', 9))
 print(s.recv(5))
 sys.stdin.read()
-s.recv(1, socket.MSG_DONTWAIT)";
+s.recv(1)";
     let mut command = alpha.ipx(&["run", "--netns", "python3", "-u", "-c", script]);
     let program = command.start_with(std::process::Stdio::piped());
     let mut stream = accept(&listener);
@@ -356,7 +356,7 @@ s.recv(1, socket.MSG_DONTWAIT)";
     alpha.daemon.signal(Signal::SIGKILL);
     alpha.daemon.finish();
     drop(program.stdin());
-    assert!(program.fails(1).contains("BlockingIOError"));
+    assert!(program.fails(1).contains("ConnectionResetError"));
 
     let _successor = lan.node(1);
     stream.write_all(b"anyone there?").unwrap();
@@ -392,8 +392,10 @@ socket.gethostbyname('2a.020000000002.ipx')";
         published: Vec::new(),
     };
     let file = fs::File::open("/dev/null").unwrap();
-    for device in [None, Some(file.as_fd())] {
-        let failure = ipxcontrol::call(session.socket.as_fd(), &request, device).unwrap_err();
+    let (lifeline, _programs) = std::os::unix::net::UnixStream::pair().unwrap();
+    for descriptors in [&[lifeline.as_fd()][..], &[lifeline.as_fd(), file.as_fd()]] {
+        let failure =
+            ipxcontrol::call_with(session.socket.as_fd(), &request, descriptors).unwrap_err();
         assert!(failure.message.contains("needs a TUN device"));
     }
     is_released(&node);

@@ -1,10 +1,15 @@
 //! `--group`, and what keeps its members from each other.
 
 use std::fs::{self, Permissions};
+use std::io::Write;
+use std::net::{TcpListener, TcpStream};
+use std::os::fd::AsFd;
 use std::os::unix::fs::PermissionsExt;
 use std::process::{Command, Stdio};
 
-use ipxtests::{Lan, Node, Run, built};
+use ipxtests::{Lan, Node, PATIENCE, Run, built, eventually};
+use nix::sys::signal::Signal;
+use socket2::SockRef;
 
 /// `ipx` as `user`, with nogroup as a supplementary group if they are a member.
 pub fn ipx_as(lan: &Lan, node: &Node, user: u32, is_member: bool, arguments: &[&str]) -> Command {
@@ -133,4 +138,32 @@ sys.stdin.read()";
             .start()
             .says("listening");
     }
+}
+
+#[test]
+fn a_stray_descriptor_that_lingers_does_not_hold_up_the_daemon() {
+    let lan = Lan::default();
+    let node = lan.node(1);
+    let server = node
+        .host
+        .enter(|| TcpListener::bind("127.0.0.1:9").unwrap());
+    let stray = node
+        .host
+        .enter(|| TcpStream::connect("127.0.0.1:9").unwrap());
+    stray.set_nonblocking(true).unwrap();
+    assert!((0..1000).any(|_| (&stray).write(&[0; 1 << 20]).is_err()));
+    SockRef::from(&stray)
+        .set_linger(Some(PATIENCE * 2))
+        .unwrap();
+
+    let session = ipxcontrol::Session::open(&node.control).unwrap();
+    node.daemon.signal(Signal::SIGSTOP);
+    ipxcontrol::passing::send(session.socket.as_fd(), b"garbage", &[stray.as_fd()], 0).unwrap();
+    drop(stray);
+    node.daemon.signal(Signal::SIGCONT);
+    eventually("it is refused", || {
+        node.daemon.stderr().contains("is refused")
+    });
+    assert_eq!(node.status()["address"], node.address);
+    drop(server);
 }
