@@ -21,9 +21,10 @@ pub(crate) struct Layers {
 
 impl Layers {
     pub fn new(config: &Config, random: &mut Random) -> Self {
+        let mut links = Links::new(random.fork());
         Self {
-            links: Links::new(random.fork()),
-            ipx: Ipx::new(config, random.fork()),
+            ipx: Ipx::new(config, &mut links, random.fork()),
+ links,
             ipxf: Ipxf::new(random.fork()),
             inet: Inet::new(random.fork()),
         }

@@ -6,6 +6,7 @@ use std::ops::RangeInclusive;
 use ipnet::Ipv4Net;
 use ipxcontrol::LinkStatus;
 use ipxstack::address::{NetworkNumber, Node};
+use ipxstack::link::Direction;
 use ipxstack::network::LinkId;
 use ipxstack::{Instant, Stack};
 use mio::{Registry, Token};
@@ -93,6 +94,12 @@ impl Io<'_> {
     pub fn remove_link(&mut self, link: LinkId) {
         self.reporter.drain(self.stack, link);
         self.stack.remove_link(link);
+    }
+
+    /// Shows in captures an IPX packet that no link of the stack carries, such as IPXWAN's.
+    #[allow(dead_code)]
+    pub fn capture(&mut self, direction: Direction, packet: &[u8]) {
+        self.reporter.capture(direction, packet);
     }
 
     /// Logs a line behind the link's name, escaped, and not too often.

@@ -55,6 +55,10 @@ impl Links {
     pub fn close(&mut self, cx: &mut Context, index: usize) -> LinkSettings {
         let mut link = self.links.remove(index);
         let mut io = io(cx, index, &mut link.log, &mut self.capture);
+        for id in link.driver.links() {
+            io.stack.take_leave(id);
+        }
+        link.driver.transmit(&mut io);
         link.driver.close(&mut io);
         for id in link.driver.links() {
             io.remove_link(id);

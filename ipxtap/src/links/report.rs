@@ -5,7 +5,7 @@ use std::time::Duration;
 use hashlink::LruCache;
 use ipxcontrol::LinkStatus;
 use ipxstack::address::Node;
-use ipxstack::link::Payload;
+use ipxstack::link::{Direction, Packet, Payload};
 use ipxstack::network::LinkId;
 use ipxstack::{Instant, Stack};
 use log::Level;
@@ -53,6 +53,13 @@ impl Reporter<'_> {
         }
         while let Some((direction, frame)) = stack.next_captured(link) {
             self.capture.record(&self.log.name, direction, frame);
+        }
+    }
+
+    pub fn capture(&mut self, direction: Direction, packet: &[u8]) {
+        if self.capture.is_on() {
+            let frame = Packet::unaddressed(Payload::Ipx, packet).as_ethernet();
+            self.capture.record(&self.log.name, direction, &frame);
         }
     }
 

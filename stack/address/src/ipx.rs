@@ -37,6 +37,14 @@ pub struct IpxAddress {
 }
 
 impl IpxAddress {
+    /// The same address, with network 0 taken to mean `network`.
+    pub fn or_on(self, network: NetworkNumber) -> Self {
+        match self.network {
+            NetworkNumber::LOCAL => Self { network, ..self },
+            _ => self,
+        }
+    }
+
     /// The network and then the node, as on the wire.
     pub fn octets(self) -> [u8; 10] {
         let mut octets = [0; 10];

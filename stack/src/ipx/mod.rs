@@ -1,16 +1,32 @@
-//! The IPX network layer: which packets are ours, and where ours go next.
+//! The IPX network layer: which packets are ours, and where the others and ours go next.
 
+mod discovery;
+mod distance;
+mod forward;
+mod listing;
+mod rip;
 mod routes;
+mod sap;
+
+use std::collections::BTreeMap;
 
 use ipxaddress::{IpxAddress, NetworkNumber, Node};
 
+use self::discovery::Search;
+use self::distance::Exchange;
+pub use self::listing::Way;
 pub(crate) use self::routes::Route;
 use self::routes::Routes;
+pub use self::sap::Service;
 use crate::counters::counters;
-use crate::link::{LOOPBACK, LinkConfig, Links, Packet, Payload};
+use crate::link::{LOOPBACK, LinkConfig, Links, Neighbour, Packet, Payload};
 use crate::network::LinkId;
-use crate::wire::ipx::{HEADER_LEN, Header};
-use crate::{Config, Instant, Random};
+use crate::wire::echo::{self, Echo};
+use crate::wire::ipx::{HEADER_LEN, Header, NETBIOS_BROADCAST};
+use crate::{Config, Instant, Random, wire};
+
+/// A router's node on its internal network.
+const INTERNAL_NODE: Node = Node([0, 0, 0, 0, 0, 1]);
 
 counters! {
     /// What the IPX layer has seen.
@@ -23,13 +39,25 @@ counters! {
         in_unknown_sockets => "ipxInUnknownSockets",
         out_packets => "ipxOutPackets",
         no_routes => "ipxNoRoutes",
+        forwarded => "ipxForwPackets",
+        too_many_hops => "ipxInTooManyHops",
+        /// Not forwarded, for being longer than the next link's MTU.
+        too_big => "ipxForwTooLong",
+        echoes => "ipxInEchos",
+        bad_rip => "ripIncorrectPackets",
+        bad_sap => "sapIncorrectPackets",
+        /// Ignored, because the table was full.
+        routes_refused => "ripTableOverflows",
+        /// Likewise.
+        services_refused => "sapTableOverflows",
+        name_conflicts => "sapNameConflicts",
     }
 }
 
 /// A node's part in RIP and SAP.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Role {
-    /// It listens and answers, but sends nothing unasked.
+    /// It only listens.
     Silent,
     /// It looks for routers and names, and advertises its own name.
     Host,
@@ -37,55 +65,145 @@ pub enum Role {
     Router(NetworkNumber),
 }
 
+/// A sound packet from a link.
+#[derive(Clone, Copy)]
+struct Heard<'a> {
+    link: LinkId,
+    neighbour: Neighbour,
+    header: &'a Header,
+    data: &'a [u8],
+}
+
+impl Heard<'_> {
+    /// The station that passed it to us, or its source where frames name no stations.
+    fn sender(&self) -> Node {
+        Some(self.neighbour.node).filter(|&node| is_station(node)).unwrap_or(self.header.source.node)
+    }
+}
+
 pub(crate) struct Ipx {
+    role: Role,
+    internal: Option<NetworkNumber>,
+    name: Option<wire::sap::Name>,
     pub routes: Routes,
+    services: Exchange<Service>,
+    searches: BTreeMap<LinkId, Search>,
+    last_query: Option<Instant>,
+    next_query: Option<Instant>,
     pub counters: Counters,
 }
 
 impl Ipx {
-    pub fn new(config: &Config, mut random: Random) -> Self {
-        Self {
-            routes: Routes::new(config.path_mtu, random.key()),
+    pub fn new(config: &Config, links: &mut Links, mut random: Random) -> Self {
+        let mut ipx = Self {
+            role: config.role,
+            internal: None,
+            name: (config.name.as_ref()).map(|name| wire::sap::Name::new(name.as_bytes())),
+            routes: Routes::new(config.path_mtu, config.role, &mut random),
+            services: Exchange::new(config.role),
+            searches: BTreeMap::new(),
+            last_query: None,
+            next_query: None,
             counters: Counters::default(),
+        };
+        if let Role::Router(network) = config.role {
+            ipx.internal = Some(network);
+            links[LOOPBACK].config.network = network;
+            links[LOOPBACK].config.node = INTERNAL_NODE;
+            ipx.enter_own(Instant::ZERO, links, LOOPBACK);
         }
+        ipx
     }
 
-    pub fn address(&self, links: &Links) -> Option<IpxAddress> {
-        links.running().next().map(|(_, link)| link.address())
-    }
-
-    pub fn link_changed(&mut self, _: Instant, _: &mut Links, link: LinkId) {
-        self.routes.forget(link);
-    }
-
-    /// The header and data of a packet, if it is sound and for this node.
-    pub fn receive<'a>(
-        &mut self,
-        links: &Links,
-        link: LinkId,
-        incoming: &Packet<'a>,
-    ) -> Option<(Header, &'a [u8])> {
+    /// The header and data of a packet, if it is sound and for one of this node's sockets.
+    pub fn receive<'a>(&mut self, now: Instant, links: &mut Links, link: LinkId, packet: &Packet<'a>) -> Option<(Header, &'a [u8])> {
         self.counters.in_receives += 1;
-        let parsed = Header::parse(incoming.bytes).ok();
+        let parsed = Header::parse(packet.bytes).ok();
         let Some((header, data)) = parsed.filter(|(header, _)| is_station(header.source.node))
         else {
             self.counters.in_header_errors += 1;
             return None;
         };
-        if link == LOOPBACK {
-            return Some((header, data));
-        }
-        let config = &links[link].config;
-        // Programs trust the node's own address, so nobody outside may claim it.
-        if !config.accepts(header.destination) || links.owner_of(header.source).is_some() {
-            self.counters.in_discards += 1;
+        let heard = Heard {
+            link,
+            neighbour: packet.neighbour,
+            header: &header,
+            data,
+        };
+        if link != LOOPBACK && !self.admit(now, links, &heard, packet) {
             return None;
         }
-        if !config.is_on(header.source.network) {
-            self.routes
-                .learn(header.source.network, link, incoming.neighbour.node);
+        match Echo::parse(data) {
+            Ok(request) if header.destination_socket == echo::SOCKET && !request.is_reply => {
+                self.answer_echo(links, &heard, request);
+                None
+            }
+            _ => Some((header, data)),
         }
-        Some((header, data))
+    }
+
+    /// Whether a packet from outside is for this node. RIP, SAP and forwarding see it on the way.
+    fn admit(&mut self, now: Instant, links: &mut Links, heard: &Heard, packet: &Packet) -> bool {
+        let (header, destination) = (heard.header, heard.header.destination);
+        // Programs trust the node's own address, so nobody outside may claim it.
+        if links.owner_of(header.source).is_some() {
+            self.counters.in_discards += 1;
+            return false;
+        }
+        let is_broadcast = destination.node == Node::BROADCAST;
+        let is_netbios = header.packet_type == NETBIOS_BROADCAST && is_broadcast;
+        let is_router = self.internal.is_some();
+        let is_ours = links[heard.link].config.accepts(destination, is_router)
+            || (is_router && links.owner_of(destination).is_some())
+            || (is_broadcast && Some(destination.network) == self.internal);
+
+        // A router with another idea of this network's number puts that in its destination.
+        let is_astray = (is_broadcast || destination.node == links[heard.link].config.node)
+            && header.source.network == destination.network;
+        let is_for_tables = is_ours || is_astray;
+        match header.destination_socket {
+            wire::rip::SOCKET if is_for_tables => {
+                self.counters.bad_rip += u64::from(self.receive_rip(now, links, heard).is_err());
+            }
+            wire::sap::SOCKET if is_ours => {
+                self.counters.bad_sap += u64::from(self.receive_sap(now, links, heard).is_err());
+            }
+            _ if is_netbios && is_router => self.propagate(links, heard),
+            _ if is_ours || is_netbios => {}
+            _ if is_router && !packet.broadcast && !links[heard.link].config.is_on(destination.network) => {
+                self.forward(links, heard, packet.bytes);
+            }
+            _ => self.counters.in_discards += 1,
+        }
+        if is_ours || is_netbios {
+            self.routes.note_way_back(links, heard);
+        }
+        is_ours || is_netbios
+    }
+
+    /// The reply goes back the way that the request came, so it is as long as that could be.
+    fn answer_echo(&mut self, links: &mut Links, heard: &Heard, request: Echo) {
+        self.counters.echoes += 1;
+        let (asked, interface) = (heard.header, &mut links[heard.link]);
+        let header = Header {
+            hops: 0,
+            destination: asked.source,
+            destination_socket: asked.source_socket,
+            source: match asked.destination.node {
+                Node::BROADCAST => interface.config.address(),
+                _ => asked.destination,
+            },
+            source_socket: echo::SOCKET,
+            ..*asked
+        };
+        let reply = Echo {
+            is_reply: true,
+            ..request
+        };
+        let fits = HEADER_LEN + heard.data.len() <= interface.config.mtu;
+        if fits && is_station(header.source.node) && !interface.control.is_full() {
+            interface.send_control(heard.neighbour, &header, &reply.emit());
+        }
     }
 
     /// Queues a packet, and returns the `len` bytes that its data goes in.
@@ -100,6 +218,24 @@ impl Ipx {
         self.counters.out_packets += 1;
         header.emit(links[route.link].send(Payload::Ipx, route.next_hop, HEADER_LEN + len))
     }
+
+    pub fn poll(&mut self, now: Instant, links: &mut Links) {
+        // Routes go before services, so that whoever learns a name can reach it.
+        self.routes.rip.poll(now, links);
+        self.services.poll(now, links);
+        self.probe(now, links);
+        self.query(now, links);
+    }
+
+    pub fn deadline(&self) -> Option<Instant> {
+        let deadlines = [
+            self.routes.rip.deadline(),
+            self.services.deadline(),
+            self.next_probe(),
+            self.next_query,
+        ];
+        deadlines.into_iter().flatten().min()
+    }
 }
 
 /// Beyond a router a node need not be a MAC address, so its group bit may be set.
@@ -112,18 +248,28 @@ impl LinkConfig {
         network == self.network || network == NetworkNumber::LOCAL
     }
 
-    fn accepts(&self, destination: IpxAddress) -> bool {
-        // A node that does not know its network number cannot say that another is wrong.
-        let network = self.is_on(destination.network) || self.network == NetworkNumber::LOCAL;
-        network && [self.node, Node::BROADCAST].contains(&destination.node)
+    fn accepts(&self, destination: IpxAddress, is_router: bool) -> bool {
+        // A host that does not know its network number cannot say that another is wrong.
+        let may_be_any = self.network == NetworkNumber::LOCAL && !is_router;
+        (may_be_any || self.is_on(destination.network)) && [self.node, Node::BROADCAST].contains(&destination.node)
     }
 }
 
 impl Links {
-    /// The link on which `address` is this node's.
+    /// The link on which `address` is this node's. A router's internal network is its loopback.
     pub fn owner_of(&self, address: IpxAddress) -> Option<LinkId> {
-        self.carrying(Payload::Ipx)
-            .find(|(_, link)| link.node == address.node && link.is_on(address.network))
-            .map(|(id, _)| id)
+        let mut links = self.carrying(Payload::Ipx);
+        let owner = links.find(|(_, link)| link.node == address.node && link.is_on(address.network));
+        (owner.map(|(id, _)| id)).or((self.internal() == Some(address)).then_some(LOOPBACK))
+    }
+
+    fn internal(&self) -> Option<IpxAddress> {
+        Some(self[LOOPBACK].config.address()).filter(|address| address.node == INTERNAL_NODE)
+    }
+
+    pub fn address(&self) -> Option<IpxAddress> {
+        let links = self.running().chain(self.carrying(Payload::Ipx));
+        let mut addresses = self.internal().into_iter().chain(links.map(|(_, link)| link.address()));
+        addresses.find(|address| is_station(address.node))
     }
 }

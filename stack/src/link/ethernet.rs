@@ -154,5 +154,9 @@ fn encode(own: Node, framing: Framing, packet: Packet, frame: &mut Vec<u8>) {
     header.emit(frame);
     frame.extend_from_slice(framing.prefix());
     frame.extend_from_slice(packet.bytes);
+    if framing == Framing::Raw {
+        // This framing is known by having no checksum, so a forwarded packet loses its own.
+        frame[HEADER_LEN..][..2].fill(0xff);
+    }
     frame.resize(frame.len().max(MIN_FRAME_LEN), 0);
 }

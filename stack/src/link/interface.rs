@@ -8,7 +8,7 @@ use super::trace::{Direction, Trace};
 use super::{LinkConfig, Medium, Neighbour, Notice, Packet, Payload};
 use crate::counters::counters;
 use crate::queue::PacketQueue;
-use crate::wire::ipx::MIN_MTU;
+use crate::wire::ipx::{self, MIN_MTU};
 
 /// How many bytes of routing updates and echoes may wait, beside the others.
 const CONTROL_LIMIT: usize = 16 << 10;
@@ -164,6 +164,12 @@ impl Interface {
     /// Whether the node's own senders must wait.
     pub(crate) fn is_full(&self) -> bool {
         self.queue.bytes() >= self.config.queue_limit
+    }
+
+    /// Queues an IPX packet that does not wait behind the others.
+    pub(crate) fn send_control(&mut self, to: Neighbour, header: &ipx::Header, data: &[u8]) {
+        let packet = self.control.push((Payload::Ipx, to), ipx::HEADER_LEN + data.len());
+        header.emit(packet).copy_from_slice(data);
     }
 
     /// Queues a packet, and returns the `len` bytes that it goes in.

@@ -35,18 +35,23 @@ impl Trace {
     }
 
     pub fn frame(&mut self, direction: Direction, frame: &[u8]) {
-        if let Some(room) = self.push(direction, frame.len()) {
-            room.copy_from_slice(frame);
+        if let Some(frames) = self.0.as_mut().filter(|frames| !frames.is_full()) {
+            frames.push(direction, frame.len()).copy_from_slice(frame);
         }
     }
 
-    /// A capture file has one link type, so a bare packet is given an Ethernet header.
     pub fn packet(&mut self, direction: Direction, packet: Packet) {
-        let Some(room) = self.push(direction, ethernet::HEADER_LEN + packet.bytes.len()) else {
-            return;
-        };
-        let (destination, source) = match ipx::Header::parse(packet.bytes) {
-            Ok((header, _)) if packet.payload == Payload::Ipx => {
+        if self.0.is_some() {
+            self.frame(direction, &packet.as_ethernet());
+        }
+    }
+}
+
+impl Packet<'_> {
+    /// A capture file has one link type, so a bare packet is given an Ethernet header.
+    pub fn as_ethernet(&self) -> Vec<u8> {
+        let (destination, source) = match ipx::Header::parse(self.bytes) {
+            Ok((header, _)) if self.payload == Payload::Ipx => {
                 (header.destination.node, header.source.node)
             }
             _ => (Node::default(), Node::default()),
@@ -54,13 +59,10 @@ impl Trace {
         let header = ethernet::Header {
             destination,
             source,
-            ether_type: ether_type(packet.payload),
+            ether_type: ether_type(self.payload),
         };
-        header.emit(room).copy_from_slice(packet.bytes);
-    }
-
-    fn push(&mut self, direction: Direction, len: usize) -> Option<&mut [u8]> {
-        let frames = self.0.as_mut().filter(|frames| !frames.is_full())?;
-        Some(frames.push(direction, len))
+        let mut frame = vec![0; ethernet::HEADER_LEN + self.bytes.len()];
+        header.emit(&mut frame).copy_from_slice(self.bytes);
+        frame
     }
 }

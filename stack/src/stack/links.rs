@@ -1,6 +1,6 @@
 //! The front door's calls on links.
 
-use ipxaddress::{IpxAddress, NetworkNumber};
+use ipxaddress::NetworkNumber;
 
 use super::Stack;
 use crate::Instant;
@@ -158,15 +158,5 @@ impl Stack {
     /// The next thing that a link has carried, as an Ethernet frame.
     pub fn next_captured(&mut self, link: LinkId) -> Option<(Direction, &[u8])> {
         self.layers.links[link].trace.pop()
-    }
-
-    /// Whether a network is attached, or a router leads to it.
-    pub fn has_route(&self, network: NetworkNumber) -> bool {
-        self.layers.ipx.routes.knows(&self.layers.links, network)
-    }
-
-    /// The IPX address that the node goes by.
-    pub fn address(&self) -> Option<IpxAddress> {
-        self.layers.ipx.address(&self.layers.links)
     }
 }

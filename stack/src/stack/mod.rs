@@ -1,8 +1,9 @@
 //! The front door: frames, calls and the time go in; frames, events and a deadline come out.
 
 mod links;
+mod routing;
 
-use ipxaddress::{Binding, Endpoint, Host, Node, Scope};
+use ipxaddress::{Binding, Endpoint, Host, NetworkNumber, Node, Scope};
 
 use crate::endpoint::Flow;
 use crate::gateway::{self, Gateways};
@@ -14,7 +15,7 @@ use crate::network::{Arrival, LinkId, Network, Path};
 use crate::plain::{Outgoing, Plain};
 use crate::tcp::{self, ListenerId, StreamId, Tcp};
 use crate::udp::{SocketId, Udp};
-use crate::wire::{Protocol, icmp, ipx, ipxf};
+use crate::wire::{Protocol, icmp, ipx, ipxf, rip, sap};
 use crate::{Error, Instant, Random};
 
 const TCP_SOCKET: u16 = Protocol::Tcp.ipx_socket();
@@ -83,7 +84,7 @@ impl Stack {
         } = &mut self.layers;
         match incoming.payload {
             Payload::Ipx => {
-                if let Some((header, data)) = ipx.receive(links, link, incoming) {
+                if let Some((header, data)) = ipx.receive(now, links, link, incoming) {
                     self.deliver_ipx(now, link, &header, data);
                 }
             }
@@ -129,7 +130,11 @@ impl Stack {
                 local: header.destination.into(),
                 remote: header.source.into(),
             },
-            link_network: links[owner.unwrap_or(link)].config.network,
+            // A router may know the number of a link that has none here.
+            link_network: match links[owner.unwrap_or(link)].config.network {
+                NetworkNumber::LOCAL => header.destination.network,
+                network => network,
+            },
             broadcast: header.destination.node == Node::BROADCAST,
         };
         match (header.destination_socket, header.source_socket) {
@@ -149,6 +154,7 @@ impl Stack {
                 }
             }
             _ if self.plain.receive(header, data) => {}
+            (rip::SOCKET | sap::SOCKET, _) => {}
             _ => self.layers.ipx.counters.in_unknown_sockets += 1,
         }
     }
@@ -158,6 +164,7 @@ impl Stack {
         self.now = now;
         self.poll_links(now);
         self.loop_back(now);
+        self.layers.ipx.poll(now, &mut self.layers.links);
         self.layers.ipxf.reassembler.expire(now);
         let report = |report: Report| deliver_report(now, &mut self.tcp, &mut self.udp, &report);
         self.layers.inet.poll(now, &mut self.layers.links, report);
@@ -189,6 +196,7 @@ impl Stack {
         let deadlines = [
             self.layers.links.deadline(),
             self.layers.ipxf.reassembler.deadline(),
+            self.layers.ipx.deadline(),
             self.layers.inet.deadline(),
             self.tcp.deadline(),
             self.gateways.deadline(),

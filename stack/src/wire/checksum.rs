@@ -39,6 +39,11 @@ pub fn checksum(bytes: &[u8]) -> u16 {
     !fold(sum(bytes))
 }
 
+/// What `checksum` becomes when `added` takes the place of as many zeros (RFC 1624).
+pub fn extend(checksum: u16, added: &[u8]) -> u16 {
+    !fold(u64::from(!checksum) + sum(added))
+}
+
 /// The one's complement sum of big-endian 16-bit words, with an odd last byte padded.
 fn sum(bytes: &[u8]) -> u64 {
     // RFC 1071 §2: wider words in the machine's byte order give the same sum, and they vectorise.

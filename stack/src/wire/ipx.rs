@@ -15,6 +15,9 @@ pub const MIN_MTU: usize = 576;
 /// The packet type that RFC 1791 sends with. It means nothing to a receiver.
 pub const PACKET_EXCHANGE: u8 = 4;
 
+/// The packet type of a broadcast that routers pass on to every network.
+pub const NETBIOS_BROADCAST: u8 = 20;
+
 const NO_CHECKSUM: u16 = 0xffff;
 
 #[derive(FromBytes, IntoBytes, Immutable, KnownLayout)]
@@ -61,6 +64,12 @@ impl Header {
             source_socket: layout.source_socket.get(),
         };
         Ok((header, data.ok_or(Malformed::Length)?))
+    }
+
+    /// Fills `copy` with the start of `packet`, and changes only its hops.
+    pub fn copy_with_hops(packet: &[u8], hops: u8, copy: &mut [u8]) {
+        copy.copy_from_slice(&packet[..copy.len()]);
+        copy[std::mem::offset_of!(Layout, hops)] = hops;
     }
 
     /// Writes the header of a packet that fills `packet`, and returns the room for its data.

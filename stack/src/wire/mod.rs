@@ -2,6 +2,7 @@
 
 pub mod arp;
 pub mod checksum;
+pub mod echo;
 pub mod ethernet;
 pub mod framing;
 pub mod icmp;

@@ -17,6 +17,9 @@ pub const MAX_ENTRIES: usize = 7;
 /// In a query, this asks for every type of service.
 pub const ALL_TYPES: u16 = 0xffff;
 
+/// The type that host names are advertised with. Novell assigned none for RFC 1791.
+pub const HOST_TYPE: u16 = 0x1791;
+
 const NAME_LEN: usize = 48;
 
 #[derive(FromBytes, IntoBytes, Immutable, KnownLayout)]

@@ -1,0 +1,175 @@
+//! What a node does when a link comes and goes: finds its routers, its number and its services.
+
+use std::time::Duration;
+
+use ipxaddress::{IpxAddress, NetworkNumber, Node};
+
+use super::distance::{Audience, Offer};
+use super::sap::Service;
+use super::{Heard, Ipx, Role};
+use crate::Instant;
+use crate::link::{Framings, Interface, Links, Payload};
+use crate::network::LinkId;
+use crate::wire::{rip, sap};
+
+/// How often a link is asked for a router, at doubling intervals from one second. The last comes
+/// after a switch has spent its 30 s on spanning tree. From then on, routers' own updates will do.
+const PROBES: u32 = 6;
+
+/// A learned number that no router has repeated for this long gives way to another.
+const NUMBER_LIFETIME: Duration = Duration::from_secs(180);
+
+/// The search on one link.
+pub(super) struct Search {
+    probes: u32,
+    next_probe: Option<Instant>,
+    has_router: bool,
+    /// When a router last agreed with the link's number.
+    confirmed: Instant,
+}
+
+impl Search {
+    /// Until a router has answered, it may be listening in any framing.
+    pub fn audience(&self, socket: u16) -> Audience {
+        let mut audience = Audience::everyone(socket);
+        if !self.has_router {
+            audience.neighbour.framings = Framings::all();
+        }
+        audience
+    }
+
+    fn probe(&self, interface: &mut Interface) {
+        let everything = rip::Entry {
+            network: rip::ALL_NETWORKS,
+            hops: u16::MAX,
+            ticks: u16::MAX,
+        };
+        let request = rip::emit(rip::Operation::Request, [everything]);
+        (self.audience(rip::SOCKET)).send::<NetworkNumber>(interface, &request);
+        self.ask_for_services(interface, sap::ALL_TYPES);
+    }
+
+    pub fn ask_for_services(&self, interface: &mut Interface, service_type: u16) {
+        let query = sap::Message::Query {
+            nearest: false,
+            service_type,
+        };
+        if !interface.control.is_full() {
+            (self.audience(sap::SOCKET)).send::<Service>(interface, &query.emit());
+        }
+    }
+}
+
+impl Ipx {
+    /// A link has gone up or down, or both.
+    pub fn link_changed(&mut self, now: Instant, links: &mut Links, link: LinkId) {
+        self.routes.close(link);
+        self.services.close(link);
+        self.searches.remove(&link);
+        if !links[link].is_up() || !links[link].config.carries(Payload::Ipx) {
+            return;
+        }
+        self.enter_own(now, links, link);
+        if self.role != Role::Silent {
+            self.routes.rip.open(now, link);
+            self.services.open(now, link);
+            let search = Search {
+                probes: 0,
+                next_probe: Some(now),
+                has_router: false,
+                confirmed: now,
+            };
+            self.searches.insert(link, search);
+        }
+    }
+
+    /// Enters the link's network in the table, and a host's name at its address there.
+    pub(super) fn enter_own(&mut self, now: Instant, links: &Links, link: LinkId) {
+        let config = &links[link].config;
+        if config.network != NetworkNumber::LOCAL {
+            let _ = (self.routes.rip.table).offer(now, config.network, Offer::own(link, config.ticks));
+        }
+        let is_home = self.internal.is_none_or(|internal| internal == config.network);
+        if let Some(name) = self.name.filter(|_| is_home) {
+            let service = Service::host(name, config.address());
+            let _ = self.services.table.offer(now, service, Offer::own(link, 0));
+        }
+    }
+
+    /// Tells a link's stations that our routes and services are gone.
+    pub fn take_leave(&mut self, links: &mut Links, link: LinkId) {
+        self.searches.remove(&link);
+        self.services.take_leave(link, &mut links[link]);
+        self.routes.rip.take_leave(link, &mut links[link]);
+    }
+
+    pub(super) fn probe(&mut self, now: Instant, links: &mut Links) {
+        for (&link, search) in &mut self.searches {
+            if search.next_probe.is_some_and(|at| at <= now) {
+                search.probe(&mut links[link]);
+                // A slow line must have time to carry the answer.
+                let wait = Duration::from_secs(1).max(rip::TICK * links[link].config.ticks.into());
+                search.next_probe = (search.probes + 1 < PROBES).then(|| now + wait * (1 << search.probes));
+                search.probes += 1;
+            }
+        }
+    }
+
+    pub(super) fn next_probe(&self) -> Option<Instant> {
+        self.searches.values().filter_map(|search| search.next_probe).min()
+    }
+
+    /// Hears a router say that a link is network `claimed`. Returns whether to believe its routes.
+    pub(super) fn check_network(&mut self, now: Instant, links: &mut Links, heard: &Heard, claimed: NetworkNumber) -> bool {
+        let (link, router) = (heard.link, heard.sender());
+        let (own, may_learn) = (links[link].config.network, links[link].config.learns_network);
+        let is_stale = (self.searches.get(&link)).is_some_and(|it| now - it.confirmed > NUMBER_LIFETIME);
+        if ![own, NetworkNumber::LOCAL].contains(&claimed) && claimed < rip::DEFAULT_ROUTE {
+            let is_taken = self.routes.rip.table.best(&claimed).is_some_and(|it| it.is_own());
+            if may_learn && (own == NetworkNumber::LOCAL || is_stale) && !is_taken {
+                self.renumber(now, links, link, claimed);
+                links[link].inform(format!("this is network {claimed}, says router {router}"));
+            } else {
+                let remedy = match (is_taken, may_learn) {
+                    (true, _) => "this node has that network elsewhere, so renumber one of them",
+                    (_, true) => "give all its routers one number",
+                    (_, false) => "correct network= or the router",
+                };
+                links[link].warn(format!("router {router} says that this is network {claimed}, not {own}: {remedy}"));
+                if own != NetworkNumber::LOCAL {
+                    return false;
+                }
+            }
+        }
+        if let Some(search) = self.searches.get_mut(&link) {
+            // An update that came unasked may be partial, and brings no services.
+            if heard.header.destination.node != Node::BROADCAST {
+                search.next_probe = None;
+            }
+            search.has_router = true;
+            if claimed == links[link].config.network {
+                search.confirmed = now;
+            }
+        }
+        true
+    }
+
+    /// Connections keep the numbers that they began with, since 0 still means this network.
+    fn renumber(&mut self, now: Instant, links: &mut Links, link: LinkId, network: NetworkNumber) {
+        let former = std::mem::replace(&mut links[link].config.network, network);
+        self.routes.rip.table.withdraw(|_, offer| offer.link == link && offer.is_own());
+        let mut moved = Vec::new();
+        self.services.table.withdraw(|service, offer| {
+            let is_here = offer.link == link && service.address.network == former;
+            if is_here && !offer.is_own() {
+                let address = IpxAddress { network, ..service.address };
+                moved.push((Service { address, ..*service }, *offer));
+            }
+            is_here
+        });
+        for (service, offer) in moved {
+            let _ = self.services.table.offer(now, service, offer);
+        }
+        self.enter_own(now, links, link);
+    }
+}

@@ -1,0 +1,183 @@
+//! The distance-vector method, which RIP uses for networks and SAP for services.
+
+mod speaker;
+mod table;
+
+use std::collections::BTreeMap;
+
+use ipxaddress::{IpxAddress, Node};
+
+use self::speaker::Speaker;
+pub use self::speaker::respond;
+pub use self::table::{Distance, Full, MAX_ENTRIES, Offer, Table};
+use super::Role;
+use crate::Instant;
+use crate::link::{Interface, Links, Neighbour};
+use crate::network::LinkId;
+use crate::wire::ipx::Header;
+use crate::wire::rip::UNREACHABLE;
+
+/// What a table's entries are about, and how its protocol tells of them.
+pub trait Subject: Ord + Copy {
+    const SOCKET: u16;
+    const PACKET_TYPE: u8;
+    const PER_PACKET: usize;
+
+    /// Whether it means anything on another network.
+    fn may_relay(&self) -> bool;
+
+    /// Whether a request for this kind of thing includes it.
+    fn is_of_kind(&self, kind: u16) -> bool;
+
+    /// The data of a response.
+    fn emit(entries: &[(Self, Distance)]) -> Vec<u8>;
+}
+
+/// Who a packet of RIP or SAP is for.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Audience {
+    pub neighbour: Neighbour,
+    pub address: IpxAddress,
+    pub socket: u16,
+}
+
+impl Audience {
+    /// Every station on a link.
+    pub fn everyone(socket: u16) -> Self {
+        Self {
+            neighbour: Node::BROADCAST.into(),
+            address: IpxAddress {
+                node: Node::BROADCAST,
+                ..IpxAddress::default()
+            },
+            socket,
+        }
+    }
+
+    /// The sender of a packet, in the framing that it asked in.
+    pub fn sender_of(header: &Header, neighbour: Neighbour) -> Self {
+        Self {
+            neighbour,
+            address: header.source,
+            socket: header.source_socket,
+        }
+    }
+
+    pub fn send<K: Subject>(&self, interface: &mut Interface, data: &[u8]) {
+        let header = Header {
+            hops: 0,
+            packet_type: K::PACKET_TYPE,
+            destination: self.address.or_on(interface.config.network),
+            destination_socket: self.socket,
+            source: interface.config.address(),
+            source_socket: K::SOCKET,
+        };
+        interface.send_control(self.neighbour, &header, data);
+    }
+}
+
+/// A table, and what is left to tell each link about it.
+pub struct Exchange<K> {
+    pub table: Table<K>,
+    role: Role,
+    speakers: BTreeMap<LinkId, Speaker<K>>,
+}
+
+/// What this node says of an entry on a link, before that link's own cost is added.
+fn advertised(role: Role, key: &impl Subject, best: Option<Offer>, link: LinkId) -> Option<Distance> {
+    let offer = best.filter(|offer| match role {
+        Role::Silent => false,
+        Role::Host => offer.is_own() && offer.link == link,
+        // Split horizon: a link is never told what was learned from it.
+        Role::Router(_) => offer.link != link && key.may_relay(),
+    })?;
+    let hops = offer.distance.hops + 1;
+    (hops < UNREACHABLE).then_some(Distance {
+        hops,
+        ..offer.distance
+    })
+}
+
+impl<K: Subject> Exchange<K> {
+    pub fn new(role: Role) -> Self {
+        Self {
+            table: Table::new(),
+            role,
+            speakers: BTreeMap::new(),
+        }
+    }
+
+    /// Starts to advertise on a link.
+    pub fn open(&mut self, now: Instant, link: LinkId) {
+        self.spread();
+        self.speakers.insert(link, Speaker::new(now, self.role, link));
+    }
+
+    /// Forgets all that a link brought, and tells the others.
+    pub fn close(&mut self, link: LinkId) {
+        self.speakers.remove(&link);
+        self.table.withdraw(|_, offer| offer.link == link);
+    }
+
+    /// Tells a link that all we advertised there is gone, and then says no more on it.
+    pub fn take_leave(&mut self, link: LinkId, interface: &mut Interface) {
+        self.spread();
+        if let Some(speaker) = self.speakers.remove(&link) {
+            speaker.take_leave(&self.table, interface);
+        }
+    }
+
+    /// Takes an entry of a neighbour's response.
+    pub fn hear(&mut self, now: Instant, key: K, offer: Offer) -> Result<(), Full> {
+        let taken = self.table.offer(now, key, offer);
+        // It may have had no room for our offer while it had better ones.
+        if offer.distance.hops >= UNREACHABLE
+            && self.says(&key, offer.link).is_some()
+            && let Some(speaker) = self.speakers.get_mut(&offer.link)
+        {
+            speaker.note_change(key);
+        }
+        self.spread();
+        taken
+    }
+
+    /// What we say of `key` on a link, before the link's own cost is added.
+    pub fn says(&self, key: &K, link: LinkId) -> Option<Distance> {
+        advertised(self.role, key, self.table.best(key), link).filter(|_| self.speakers.contains_key(&link))
+    }
+
+    /// Starts to send `audience` every entry of a kind.
+    pub fn recite(&mut self, link: LinkId, audience: Audience, kind: u16) {
+        if let Some(speaker) = self.speakers.get_mut(&link) {
+            speaker.recite(audience, kind);
+        }
+    }
+
+    /// Gives each link the changes that make a difference to it.
+    fn spread(&mut self) {
+        let mut changes = std::mem::take(&mut self.table.changes);
+        for (key, before) in changes.drain(..) {
+            let after = self.table.best(&key);
+            for (&link, speaker) in &mut self.speakers {
+                if advertised(self.role, &key, before, link) != advertised(self.role, &key, after, link) {
+                    speaker.note_change(key);
+                }
+            }
+        }
+        self.table.changes = changes;
+    }
+
+    pub fn poll(&mut self, now: Instant, links: &mut Links) {
+        self.table.expire(now);
+        self.spread();
+        for (&link, speaker) in &mut self.speakers {
+            speaker.poll(now, &self.table, &mut links[link]);
+        }
+    }
+
+    pub fn deadline(&self) -> Option<Instant> {
+        let changed = (!self.table.changes.is_empty()).then_some(Instant::ZERO);
+        let speakers = self.speakers.values().map(Speaker::deadline);
+        speakers.chain(changed).chain(self.table.deadline()).min()
+    }
+}

@@ -1,0 +1,141 @@
+//! A router's work: passing on packets that are for others.
+
+use ipxaddress::{NetworkNumber, Node};
+
+use super::{Heard, Ipx};
+use crate::link::{LOOPBACK, Links, Medium, Payload};
+use crate::network::LinkId;
+use crate::wire::ipx::{HEADER_LEN, Header};
+use crate::wire::rip::UNREACHABLE;
+use crate::wire::{Protocol, checksum, echo, ipxf};
+
+/// A NetBIOS broadcast starts with room for this many networks that it has crossed.
+const NETBIOS_NETWORKS: usize = 8;
+
+impl Ipx {
+    pub(super) fn forward(&mut self, links: &mut Links, heard: &Heard, packet: &[u8]) {
+        let Heard { header, data, .. } = *heard;
+        if u16::from(header.hops) + 1 >= UNREACHABLE {
+            self.counters.too_many_hops += 1;
+            return;
+        }
+        let is_u_turn = |link| link == heard.link && links[link].config.medium == Medium::PointToPoint;
+        let next = self.routes.onward(header.destination);
+        let Some((link, next_hop)) = next.filter(|&(link, _)| link != LOOPBACK && !is_u_turn(link)) else {
+            self.counters.no_routes += 1;
+            return;
+        };
+        let Some(onward) = self.onward_header(links, heard) else {
+            return;
+        };
+        let Some(room) = self.room(links, link, next_hop, &onward, data.len()) else {
+            return;
+        };
+        if onward.source == header.source {
+            // Novell's own checksum leaves out the hops, so it still holds.
+            Header::copy_with_hops(packet, onward.hops, room);
+        } else {
+            let copy = onward.emit(room);
+            copy.copy_from_slice(data);
+            mend_checksum(&onward, copy);
+        }
+    }
+
+    /// Packet type 20 goes to every network that it has not crossed yet.
+    pub(super) fn propagate(&mut self, links: &mut Links, heard: &Heard) {
+        let (hops, here) = (usize::from(heard.header.hops), links[heard.link].config.network);
+        let (networks, _) = heard.data.as_chunks::<4>();
+        if networks.len() < NETBIOS_NETWORKS {
+            self.counters.in_header_errors += 1;
+            return;
+        }
+        if hops >= NETBIOS_NETWORKS {
+            self.counters.too_many_hops += 1;
+            return;
+        }
+        let has_crossed = |network: NetworkNumber| networks[..hops].contains(&network.0.to_be_bytes());
+        if here == NetworkNumber::LOCAL || has_crossed(here) {
+            return;
+        }
+        let Some(mut onward) = self.onward_header(links, heard) else {
+            return;
+        };
+        let others: Vec<_> = (links.running())
+            .map(|(link, config)| (link, config.network))
+            .filter(|&(_, network)| ![here, NetworkNumber::LOCAL].contains(&network) && !has_crossed(network))
+            .collect();
+        for (link, network) in others {
+            onward.destination.network = network;
+            if let Some(room) = self.room(links, link, Node::BROADCAST, &onward, heard.data.len()) {
+                let copy = onward.emit(room);
+                copy.copy_from_slice(heard.data);
+                copy[4 * hops..][..4].copy_from_slice(&here.0.to_be_bytes());
+            }
+        }
+    }
+
+    /// One hop further, and with a source that an answer can find.
+    fn onward_header(&mut self, links: &mut Links, heard: &Heard) -> Option<Header> {
+        let interface = &mut links[heard.link];
+        let source = heard.header.source.or_on(interface.config.network);
+        if source.network == NetworkNumber::LOCAL {
+            self.counters.no_routes += 1;
+            interface.warn("nothing can be routed from a network without a number: give it one with network=".into());
+            return None;
+        }
+        Some(Header {
+            hops: heard.header.hops + 1,
+            source,
+            ..*heard.header
+        })
+    }
+
+    /// A place in a link's queue for a whole packet. IPX has no way to tell a sender that there is none.
+    fn room<'q>(&mut self, links: &'q mut Links, link: LinkId, to: Node, header: &Header, len: usize) -> Option<&'q mut [u8]> {
+        let len = HEADER_LEN + len;
+        let (mtu, interface) = (links.mtu(link, to), &mut links[link]);
+        if len > mtu {
+            self.counters.too_big += 1;
+            interface.warn(format!(
+                "packets over its MTU of {mtu} cannot be forwarded to it: lower their senders' --path-mtu"
+            ));
+            return None;
+        }
+        let is_echo = [header.source_socket, header.destination_socket].contains(&echo::SOCKET);
+        let queue = if is_echo && !interface.control.is_full() {
+            &mut interface.control
+        } else if interface.queue.bytes() < interface.config.forward_limit {
+            &mut interface.queue
+        } else {
+            interface.counters.out_discards += 1;
+            return None;
+        };
+        self.counters.forwarded += 1;
+        Some(queue.push((Payload::Ipx, to.into()), len))
+    }
+}
+
+/// The pseudo header had 0 for the source network, and now has `header`'s.
+fn mend_checksum(header: &Header, data: &mut [u8]) {
+    let (socket, start, skipped) = match ipxf::Header::parse(data) {
+        Ok((fragment, _)) if header.destination_socket == ipxf::SOCKET => {
+            (fragment.destination_socket, ipxf::HEADER_LEN, fragment.offset.into())
+        }
+        _ => (header.destination_socket, 0, 0),
+    };
+    let is_udp = socket == Protocol::Udp.ipx_socket();
+    let place: usize = match socket {
+        _ if is_udp => 6,
+        _ if socket == Protocol::Tcp.ipx_socket() => 16,
+        _ => return,
+    };
+    let field = (place.checked_sub(skipped)).and_then(|at| data.get_mut(start + at..)?.first_chunk_mut());
+    // In UDP, zero means that there is none.
+    if let Some(field) = field.filter(|field| !is_udp || **field != [0; 2]) {
+        let added = header.source.network.0.to_be_bytes();
+        *field = match checksum::extend(u16::from_be_bytes(*field), &added) {
+            0 if is_udp => [0xff; 2],
+            sum => sum.to_be_bytes(),
+        };
+    }
+}
