@@ -3,6 +3,7 @@
 mod addressing;
 mod cable;
 mod interface;
+mod monitor;
 mod packet;
 mod tun_tap;
 
@@ -13,6 +14,7 @@ use mio::{Registry, Token};
 
 pub use self::cable::Cable;
 pub(crate) use self::interface::Interface;
+pub(crate) use self::monitor::Monitor;
 pub(crate) use self::packet::PacketSocket;
 pub(crate) use self::tun_tap::{TunTap, open_descriptor};
 

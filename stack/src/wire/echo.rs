@@ -57,7 +57,7 @@ impl<'a> Echo<'a> {
             version: VERSION,
             kind: self.is_reply.into(),
             id: self.id.into(),
-            result: 0,
+            result: self.is_reply.into(),
             reserved: 0,
         };
         [layout.as_bytes(), self.data].concat()

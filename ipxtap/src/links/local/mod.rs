@@ -11,10 +11,14 @@ use ipxstack::{Instant, Stack};
 
 pub(crate) use self::plan::{KINDS, LocalPlan};
 use super::{BATCH, Driver, Io, link_status};
-use crate::device::{Device, Health};
+use crate::device::{Device, Health, Monitor};
 
-/// How often a device is looked at. No event tells of a cable that is pulled or plugged in.
-const CHECK: Duration = Duration::from_millis(500);
+/// How soon a device that is back, but cannot be opened, is tried again.
+const RETRY: Duration = Duration::from_secs(1);
+
+/// The driver's descriptors.
+const DEVICE: usize = 0;
+const MONITOR: usize = 1;
 
 struct Local {
     plan: LocalPlan,
@@ -22,14 +26,17 @@ struct Local {
     /// `None` while it is gone.
     device: Option<Box<dyn Device>>,
     health: Health,
-    next_check: Instant,
+    /// A cable in this process needs none.
+    monitor: Option<Monitor>,
+    next_check: Option<Instant>,
     readable: bool,
     out_errors: u64,
 }
 
 impl Local {
     fn check(&mut self, io: &mut Io) {
-        self.next_check = io.now + CHECK;
+        self.next_check = None;
+self.monitor.iter_mut().for_each(Monitor::drain);
         let health = (self.device.as_ref()).map_or(Health::Gone, |device| device.health());
         self.note(io, health);
         if health != Health::Gone {
@@ -42,7 +49,7 @@ impl Local {
                 self.note(io, device.health());
                 (self.device, self.readable) = (Some(device), true);
             }
-            Err(error) => io.warn(format!("{error:#}")),
+            Err(error) => {io.warn(format!("{error:#}")); self.next_check = Some(io.now + RETRY);}
         }
     }
 
@@ -69,7 +76,7 @@ impl Local {
             // A full queue in the kernel is mere loss.
             Some(libc::ENOBUFS) => {}
             Some(libc::EIO | libc::EBADFD | libc::ENETDOWN | libc::ENXIO | libc::ENODEV) => {
-                self.next_check = Instant::ZERO;
+                self.next_check = Some(Instant::ZERO);
             }
             _ => io.warn(error.to_string()),
         }
@@ -77,21 +84,20 @@ impl Local {
 }
 
 impl Driver for Local {
-    fn wake(&mut self, _: usize) {
-        self.readable = true;
+    fn wake(&mut self, part: usize) {
+        match part {
+            DEVICE => self.readable = true,
+            _ => self.next_check = Some(Instant::ZERO),
+        }
     }
 
     fn deadline(&self) -> Option<Instant> {
-        Some(if self.readable {
-            Instant::ZERO
-        } else {
-            self.next_check
-        })
+        self.readable.then_some(Instant::ZERO).or(self.next_check)
     }
 
     fn receive(&mut self, io: &mut Io) {
         // A frame is the first sign of a device that is back, and must not be lost for that.
-        if self.next_check <= io.now || (self.readable && self.health != Health::Up) {
+        if self.next_check.is_some_and(|at| at <= io.now) || (self.readable && self.health != Health::Up) {
             self.check(io);
         }
         let Some(device) = self.device.as_mut().filter(|_| self.readable) else {

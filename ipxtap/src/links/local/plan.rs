@@ -8,8 +8,8 @@ use ipxstack::link::Framing;
 use ipxstack::wire::ipx::MIN_MTU;
 use tun_tap::Mode;
 
-use super::{CHECK, Local};
-use crate::device::{Cable, Device, Health, Interface, PacketSocket, TunTap};
+use super::{DEVICE, Local, MONITOR};
+use crate::device::{Cable, Device, Health, Interface, Monitor, PacketSocket, TunTap};
 use crate::links::{Driver, Io, NodeSettings, Plan};
 use crate::settings::{Kind, Mistake, Spec, values};
 
@@ -113,7 +113,7 @@ impl LocalPlan {
             needs <= has,
             "{name} has an MTU of {has}, and the link needs {needs}: run `ip link set {name} mtu {needs}`"
         );
-        (device.watch(io.registry, io.token(0)))
+        (device.watch(io.registry, io.token(DEVICE)))
             .with_context(|| format!("cannot wait on {name}"))?;
         Ok(device)
     }
@@ -127,6 +127,10 @@ impl LocalPlan {
 
 impl Plan for LocalPlan {
     fn open(&self, io: &mut Io, node: &NodeSettings) -> anyhow::Result<Box<dyn Driver>> {
+        let monitor = match self.attachment {
+            Attachment::Cable(_) => None,
+            _ => Some(Monitor::open(io.registry, io.token(MONITOR)).context("cannot watch the interfaces")?),
+        };
         let is_ours = !Interface::new(&self.name)?.exists();
         let device = self.open_device(io)?;
         let station = self.node.or(device.station()).unwrap_or(node.node);
@@ -150,7 +154,8 @@ impl Plan for LocalPlan {
             id: io.stack.add_link(config),
             device: Some(device),
             health: Health::Up,
-            next_check: io.now + CHECK,
+            monitor,
+next_check: None,
             readable: true,
             out_errors: 0,
         };
