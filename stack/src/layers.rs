@@ -24,7 +24,7 @@ impl Layers {
         let mut links = Links::new(random.fork());
         Self {
             ipx: Ipx::new(config, &mut links, random.fork()),
- links,
+            links,
             ipxf: Ipxf::new(random.fork()),
             inet: Inet::new(random.fork()),
         }

@@ -28,7 +28,7 @@ pub mod wan;
 pub mod wire;
 
 pub use error::Error;
-pub use ipx::{Role, Service, Way};
+pub use ipx::{NAME_WAIT, Role, Service, Way};
 pub use ipxaddress as address;
 pub use link::LinkConfig;
 pub use random::Random;

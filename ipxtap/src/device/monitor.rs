@@ -14,8 +14,15 @@ impl Monitor {
     pub fn open(registry: &Registry, token: Token) -> io::Result<Self> {
         let (domain, protocol) = (Domain::from(libc::AF_NETLINK), libc::NETLINK_ROUTE.into());
         let socket = Socket::new(domain, Type::RAW.nonblocking(), Some(protocol))?;
-        bind(socket.as_raw_fd(), &NetlinkAddr::new(0, libc::RTMGRP_LINK as u32))?;
-        registry.register(&mut SourceFd(&socket.as_raw_fd()), token, Interest::READABLE)?;
+        bind(
+            socket.as_raw_fd(),
+            &NetlinkAddr::new(0, libc::RTMGRP_LINK as u32),
+        )?;
+        registry.register(
+            &mut SourceFd(&socket.as_raw_fd()),
+            token,
+            Interest::READABLE,
+        )?;
         Ok(Self(socket))
     }
 
@@ -23,7 +30,11 @@ impl Monitor {
     pub fn drain(&mut self) {
         // The socket's buffer holds fewer than this.
         for _ in 0..4096 {
-            if self.0.read(&mut [0]).is_err_and(|error| error.kind() == ErrorKind::WouldBlock) {
+            if self
+                .0
+                .read(&mut [0])
+                .is_err_and(|error| error.kind() == ErrorKind::WouldBlock)
+            {
                 return;
             }
         }

@@ -6,14 +6,14 @@ use std::time::Duration;
 use ipxcontrol::{Address, Role};
 use ipxstack::Instant;
 use ipxstack::address::{Host, IpxAddress};
-use ipxstack::gateway::Directory;
+use ipxstack::gateway::{Advertised, Answer, Directory};
 
 use crate::addresses::{Addresses, View};
 
 /// Each new stand-in is a write to disk, so a crowd of callers must not hold the loop.
 const LOANS_PER_SECOND: u32 = 100;
 
-/// Gives the node that a name without `.ipx` means.
+/// Gives the node that a name without `.ipx` means, whatever SAP says.
 pub(crate) type Resolve<'a> = &'a dyn Fn(&str) -> Option<Host>;
 
 /// The loans to callers in the current second.
@@ -54,7 +54,7 @@ impl Directory for NodeDirectory<'_> {
         self.addresses.lend(caller, Role::Caller).ok()
     }
 
-    fn answer(&mut self, query: &[u8]) -> Option<Vec<u8>> {
-        self.answer_query(query)
+    fn answer(&mut self, query: &[u8], advertised: Advertised, may_wait: bool) -> Answer {
+        self.answer_query(query, advertised, may_wait)
     }
 }

@@ -5,7 +5,7 @@ use hickory_proto::rr::rdata::PTR;
 use hickory_proto::rr::{DNSClass, Name, RData, Record, RecordType};
 use ipxcontrol::{Role, ipv6_stand_in};
 use ipxstack::address::Host;
-use ipxstack::gateway::Directory;
+use ipxstack::gateway::{Advertised, Answer, Directory};
 
 use super::directory::NodeDirectory;
 
@@ -13,34 +13,43 @@ use super::directory::NodeDirectory;
 const TTL: u32 = 60;
 
 impl NodeDirectory<'_> {
-    /// What is no query gets no answer.
-    pub(super) fn answer_query(&mut self, bytes: &[u8]) -> Option<Vec<u8>> {
-        let query = Message::from_vec(bytes).ok()?;
-        if query.metadata.message_type != MessageType::Query {
-            return None;
-        }
+    pub(super) fn answer_query(
+        &mut self,
+        bytes: &[u8],
+        advertised: Advertised,
+        may_wait: bool,
+    ) -> Answer {
+        let is_query = |message: &Message| message.metadata.message_type == MessageType::Query;
+        let Some(query) = Message::from_vec(bytes).ok().filter(is_query) else {
+            return Answer::Never;
+        };
         let mut response = Message::response(query.metadata.id, query.metadata.op_code);
         response.metadata.authoritative = true;
         response.metadata.recursion_desired = query.metadata.recursion_desired;
         match (query.metadata.op_code, &query.queries[..]) {
             (OpCode::Query, [question]) => {
                 response.add_query(question.clone());
-                match self.look_up(question) {
+                match self.look_up(question, advertised) {
                     Ok(data) => {
                         let record = |data| Record::from_rdata(question.name().clone(), TTL, data);
                         response.add_answers(data.map(record));
                     }
+                    Err(ResponseCode::NXDomain) if may_wait => return Answer::Later,
                     Err(code) => response.metadata.response_code = code,
                 }
             }
             (OpCode::Query, _) => response.metadata.response_code = ResponseCode::FormErr,
             _ => response.metadata.response_code = ResponseCode::NotImp,
         }
-        response.to_vec().ok()
+        response.to_vec().map_or(Answer::Never, Answer::Now)
     }
 
     /// Other names are refused, not denied, so that a resolver goes on to its next server.
-    fn look_up(&mut self, question: &Query) -> Result<Option<RData>, ResponseCode> {
+    fn look_up(
+        &mut self,
+        question: &Query,
+        advertised: Advertised,
+    ) -> Result<Option<RData>, ResponseCode> {
         if question.query_class() != DNSClass::IN {
             return Err(ResponseCode::Refused);
         }
@@ -55,7 +64,8 @@ impl NodeDirectory<'_> {
         }
         let name = question.name().to_ascii().to_ascii_lowercase();
         let name = name.strip_suffix(".ipx.").ok_or(ResponseCode::Refused)?;
-        let Some(Host::Ipx(node)) = (self.resolve)(name) else {
+        let Some(Host::Ipx(node)) = (self.resolve)(name).or_else(|| Some(advertised(name)?.into()))
+        else {
             return Err(ResponseCode::NXDomain);
         };
         Ok(match question.query_type() {

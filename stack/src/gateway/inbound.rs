@@ -83,6 +83,7 @@ impl Gateways<'_> {
 
     /// Lets in the packets that wait for their sender to get a stand-in.
     pub fn admit(&mut self, now: Instant, directory: &mut impl Directory) {
+        self.retry_queries(now, directory);
         let mut packet = std::mem::take(&mut self.state.scratch);
         while let Some(((protocol, arrival), bytes)) = self.state.callers.pop() {
             bytes.clone_into(&mut packet);

@@ -67,6 +67,7 @@ impl State {
         let callers = (!self.callers.is_empty()).then_some(Instant::ZERO);
         deadlines
             .chain(callers)
+            .chain(self.next_retry.filter(|_| !self.gateways.is_empty()))
             .chain(self.reassembler.deadline())
             .min()
     }

@@ -9,6 +9,7 @@ mod ip;
 mod lifetime;
 mod outbound;
 mod ports;
+mod queries;
 mod watch;
 
 use std::collections::BTreeMap;
@@ -18,6 +19,7 @@ use ipxaddress::IpxAddress;
 
 use self::flows::{Flows, Inside, Outside};
 use self::lifetime::Phase;
+use self::queries::Query;
 use crate::counters::counters;
 use crate::endpoint::Ports;
 use crate::layers::Layers;
@@ -96,8 +98,22 @@ pub trait Directory {
     fn node(&mut self, stand_in: IpAddr) -> Option<IpxAddress>;
     /// The address that stands for a caller.
     fn stand_in(&mut self, caller: IpxAddress) -> Option<Ipv4Addr>;
-    /// The answer to a DNS query.
-    fn answer(&mut self, query: &[u8]) -> Option<Vec<u8>>;
+    /// The answer to a DNS query, given the names that SAP has found.
+    fn answer(&mut self, query: &[u8], advertised: Advertised, may_wait: bool) -> Answer;
+}
+
+/// Gives the node that advertises a name.
+pub type Advertised<'a> = &'a dyn Fn(&str) -> Option<IpxAddress>;
+
+/// What becomes of a DNS query.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Answer {
+    /// It gets this response.
+    Now(Vec<u8>),
+    /// Its name is not known yet.
+    Later,
+    /// It is no query.
+    Never,
 }
 
 /// Why a gateway cannot be opened.
@@ -132,6 +148,8 @@ pub(crate) struct State {
     /// Packets of no flow, which wait for their sender's stand-in.
     callers: PacketQueue<(Protocol, Arrival)>,
     reassembler: Reassembler,
+    queries: Vec<Query>,
+    next_retry: Option<Instant>,
     /// No flow expires before this, since its resets would find no room.
     paused_until: Instant,
     /// The caller's packet being read.
@@ -149,6 +167,8 @@ impl State {
             holders: random.map(),
             callers: PacketQueue::new(QUEUE_LIMIT),
             reassembler: Reassembler::new(&mut random),
+            queries: Vec::new(),
+            next_retry: None,
             paused_until: Instant::ZERO,
             scratch: Vec::new(),
             random,

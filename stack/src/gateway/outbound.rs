@@ -7,6 +7,7 @@ use ipxaddress::{Host, Scope};
 use super::flows::{Inside, Stage};
 use super::ip::{Packet, Piece, pseudo_header};
 use super::lifetime::Phase;
+use super::queries::{DNS_PORT, Query};
 use super::watch::{End, end_of, is_opening};
 use super::{Directory, GatewayId, Gateways};
 use crate::network::{Network, Path, SendError};
@@ -16,8 +17,6 @@ use crate::wire::tcp::{self, Flags};
 use crate::wire::udp::Datagram;
 use crate::wire::{Malformed, Protocol, ipx};
 use crate::{Instant, ipxf};
-
-const DNS_PORT: u16 = 53;
 
 /// Why a packet from the kernel goes no further.
 enum Dropped {
@@ -89,7 +88,13 @@ impl Gateways<'_> {
             .ok_or(Dropped::NotOurs)?;
         let pseudo = pseudo_header(protocol, packet.source, to);
         if to == gateway.config.name_server && protocol == Protocol::Udp && packet.piece.is_none() {
-            return self.answer_query(id, to, Datagram::parse(packet.data, &pseudo)?, directory);
+            return self.answer_query(
+                now,
+                id,
+                to,
+                Datagram::parse(packet.data, &pseudo)?,
+                directory,
+            );
         }
         let peer = directory.node(to).ok_or(Dropped::Unreachable)?.into();
         let whole = match &packet.piece {
@@ -113,6 +118,7 @@ impl Gateways<'_> {
 
     fn answer_query(
         &mut self,
+        now: Instant,
         id: GatewayId,
         server: IpAddr,
         query: Datagram,
@@ -121,13 +127,15 @@ impl Gateways<'_> {
         if query.destination_port != DNS_PORT {
             return Err(Dropped::Unreachable);
         }
-        let answer = Datagram {
-            source_port: DNS_PORT,
-            destination_port: query.source_port,
-            data: &directory.answer(query.data).ok_or(Dropped::Malformed)?,
+        let query = Query {
+            gateway: id,
+            server,
+            port: query.source_port,
+            data: query.data.to_vec(),
+            asked: now,
         };
-        let is_queued = self.state.gateway(id).write_udp(server, &answer);
-        is_queued.then_some(()).ok_or(Dropped::NoRoom)
+        self.answer_or_hold(now, query, directory);
+        Ok(())
     }
 
     fn reassemble(

@@ -71,8 +71,11 @@ impl Ipx {
         }
         self.enter_own(now, links, link);
         if self.role != Role::Silent {
-            self.routes.rip.open(now, link);
-            self.services.open(now, link);
+            let relays = self.internal.is_some() && !links[link].config.is_leaf;
+            if relays {
+                self.routes.rip.open(now, link, relays);
+            }
+            self.services.open(now, link, relays);
             let search = Search {
                 probes: 0,
                 next_probe: Some(now),
@@ -87,12 +90,18 @@ impl Ipx {
     pub(super) fn enter_own(&mut self, now: Instant, links: &Links, link: LinkId) {
         let config = &links[link].config;
         if config.network != NetworkNumber::LOCAL {
-            let _ = (self.routes.rip.table).offer(now, config.network, Offer::own(link, config.ticks));
+            let _ = (self.routes.rip.table).offer(now, config.network, Offer::own(link, config));
         }
-        let is_home = self.internal.is_none_or(|internal| internal == config.network);
+        let is_home = config.is_leaf
+            || self
+                .internal
+                .is_none_or(|internal| internal == config.network);
         if let Some(name) = self.name.filter(|_| is_home) {
             let service = Service::host(name, config.address());
-            let _ = self.services.table.offer(now, service, Offer::own(link, 0));
+            let _ = self
+                .services
+                .table
+                .offer(now, service, Offer::own(link, config));
         }
     }
 
@@ -109,23 +118,42 @@ impl Ipx {
                 search.probe(&mut links[link]);
                 // A slow line must have time to carry the answer.
                 let wait = Duration::from_secs(1).max(rip::TICK * links[link].config.ticks.into());
-                search.next_probe = (search.probes + 1 < PROBES).then(|| now + wait * (1 << search.probes));
+                search.next_probe =
+                    (search.probes + 1 < PROBES).then(|| now + wait * (1 << search.probes));
                 search.probes += 1;
             }
         }
     }
 
     pub(super) fn next_probe(&self) -> Option<Instant> {
-        self.searches.values().filter_map(|search| search.next_probe).min()
+        self.searches
+            .values()
+            .filter_map(|search| search.next_probe)
+            .min()
     }
 
     /// Hears a router say that a link is network `claimed`. Returns whether to believe its routes.
-    pub(super) fn check_network(&mut self, now: Instant, links: &mut Links, heard: &Heard, claimed: NetworkNumber) -> bool {
+    pub(super) fn check_network(
+        &mut self,
+        now: Instant,
+        links: &mut Links,
+        heard: &Heard,
+        claimed: NetworkNumber,
+    ) -> bool {
         let (link, router) = (heard.link, heard.sender());
-        let (own, may_learn) = (links[link].config.network, links[link].config.learns_network);
-        let is_stale = (self.searches.get(&link)).is_some_and(|it| now - it.confirmed > NUMBER_LIFETIME);
+        let (own, may_learn) = (
+            links[link].config.network,
+            links[link].config.learns_network,
+        );
+        let is_stale =
+            (self.searches.get(&link)).is_some_and(|it| now - it.confirmed > NUMBER_LIFETIME);
         if ![own, NetworkNumber::LOCAL].contains(&claimed) && claimed < rip::DEFAULT_ROUTE {
-            let is_taken = self.routes.rip.table.best(&claimed).is_some_and(|it| it.is_own());
+            let is_taken = self
+                .routes
+                .rip
+                .table
+                .best(&claimed)
+                .is_some_and(|it| it.is_own());
             if may_learn && (own == NetworkNumber::LOCAL || is_stale) && !is_taken {
                 self.renumber(now, links, link, claimed);
                 links[link].inform(format!("this is network {claimed}, says router {router}"));
@@ -135,7 +163,9 @@ impl Ipx {
                     (_, true) => "give all its routers one number",
                     (_, false) => "correct network= or the router",
                 };
-                links[link].warn(format!("router {router} says that this is network {claimed}, not {own}: {remedy}"));
+                links[link].warn(format!(
+                    "router {router} says that this is network {claimed}, not {own}: {remedy}"
+                ));
                 if own != NetworkNumber::LOCAL {
                     return false;
                 }
@@ -157,13 +187,25 @@ impl Ipx {
     /// Connections keep the numbers that they began with, since 0 still means this network.
     fn renumber(&mut self, now: Instant, links: &mut Links, link: LinkId, network: NetworkNumber) {
         let former = std::mem::replace(&mut links[link].config.network, network);
-        self.routes.rip.table.withdraw(|_, offer| offer.link == link && offer.is_own());
+        self.routes
+            .rip
+            .table
+            .withdraw(|_, offer| offer.link == link && offer.is_own());
         let mut moved = Vec::new();
         self.services.table.withdraw(|service, offer| {
             let is_here = offer.link == link && service.address.network == former;
             if is_here && !offer.is_own() {
-                let address = IpxAddress { network, ..service.address };
-                moved.push((Service { address, ..*service }, *offer));
+                let address = IpxAddress {
+                    network,
+                    ..service.address
+                };
+                moved.push((
+                    Service {
+                        address,
+                        ..*service
+                    },
+                    *offer,
+                ));
             }
             is_here
         });

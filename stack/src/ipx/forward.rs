@@ -19,9 +19,12 @@ impl Ipx {
             self.counters.too_many_hops += 1;
             return;
         }
-        let is_u_turn = |link| link == heard.link && links[link].config.medium == Medium::PointToPoint;
+        let is_u_turn =
+            |link| link == heard.link && links[link].config.medium == Medium::PointToPoint;
         let next = self.routes.onward(header.destination);
-        let Some((link, next_hop)) = next.filter(|&(link, _)| link != LOOPBACK && !is_u_turn(link)) else {
+        let Some((link, next_hop)) = next.filter(|&(link, _)| {
+            link != LOOPBACK && !links[link].config.is_leaf && !is_u_turn(link)
+        }) else {
             self.counters.no_routes += 1;
             return;
         };
@@ -43,7 +46,10 @@ impl Ipx {
 
     /// Packet type 20 goes to every network that it has not crossed yet.
     pub(super) fn propagate(&mut self, links: &mut Links, heard: &Heard) {
-        let (hops, here) = (usize::from(heard.header.hops), links[heard.link].config.network);
+        let (hops, here) = (
+            usize::from(heard.header.hops),
+            links[heard.link].config.network,
+        );
         let (networks, _) = heard.data.as_chunks::<4>();
         if networks.len() < NETBIOS_NETWORKS {
             self.counters.in_header_errors += 1;
@@ -53,7 +59,8 @@ impl Ipx {
             self.counters.too_many_hops += 1;
             return;
         }
-        let has_crossed = |network: NetworkNumber| networks[..hops].contains(&network.0.to_be_bytes());
+        let has_crossed =
+            |network: NetworkNumber| networks[..hops].contains(&network.0.to_be_bytes());
         if here == NetworkNumber::LOCAL || has_crossed(here) {
             return;
         }
@@ -61,8 +68,11 @@ impl Ipx {
             return;
         };
         let others: Vec<_> = (links.running())
+            .filter(|(_, config)| !config.is_leaf)
             .map(|(link, config)| (link, config.network))
-            .filter(|&(_, network)| ![here, NetworkNumber::LOCAL].contains(&network) && !has_crossed(network))
+            .filter(|&(_, network)| {
+                ![here, NetworkNumber::LOCAL].contains(&network) && !has_crossed(network)
+            })
             .collect();
         for (link, network) in others {
             onward.destination.network = network;
@@ -80,7 +90,10 @@ impl Ipx {
         let source = heard.header.source.or_on(interface.config.network);
         if source.network == NetworkNumber::LOCAL {
             self.counters.no_routes += 1;
-            interface.warn("nothing can be routed from a network without a number: give it one with network=".into());
+            interface.warn(
+                "nothing can be routed from a network without a number: give it one with network="
+                    .into(),
+            );
             return None;
         }
         Some(Header {
@@ -91,7 +104,14 @@ impl Ipx {
     }
 
     /// A place in a link's queue for a whole packet. IPX has no way to tell a sender that there is none.
-    fn room<'q>(&mut self, links: &'q mut Links, link: LinkId, to: Node, header: &Header, len: usize) -> Option<&'q mut [u8]> {
+    fn room<'q>(
+        &mut self,
+        links: &'q mut Links,
+        link: LinkId,
+        to: Node,
+        header: &Header,
+        len: usize,
+    ) -> Option<&'q mut [u8]> {
         let len = HEADER_LEN + len;
         let (mtu, interface) = (links.mtu(link, to), &mut links[link]);
         if len > mtu {
@@ -118,9 +138,11 @@ impl Ipx {
 /// The pseudo header had 0 for the source network, and now has `header`'s.
 fn mend_checksum(header: &Header, data: &mut [u8]) {
     let (socket, start, skipped) = match ipxf::Header::parse(data) {
-        Ok((fragment, _)) if header.destination_socket == ipxf::SOCKET => {
-            (fragment.destination_socket, ipxf::HEADER_LEN, fragment.offset.into())
-        }
+        Ok((fragment, _)) if header.destination_socket == ipxf::SOCKET => (
+            fragment.destination_socket,
+            ipxf::HEADER_LEN,
+            fragment.offset.into(),
+        ),
         _ => (header.destination_socket, 0, 0),
     };
     let is_udp = socket == Protocol::Udp.ipx_socket();
@@ -129,7 +151,8 @@ fn mend_checksum(header: &Header, data: &mut [u8]) {
         _ if socket == Protocol::Tcp.ipx_socket() => 16,
         _ => return,
     };
-    let field = (place.checked_sub(skipped)).and_then(|at| data.get_mut(start + at..)?.first_chunk_mut());
+    let field =
+        (place.checked_sub(skipped)).and_then(|at| data.get_mut(start + at..)?.first_chunk_mut());
     // In UDP, zero means that there is none.
     if let Some(field) = field.filter(|field| !is_udp || **field != [0; 2]) {
         let added = header.source.network.0.to_be_bytes();

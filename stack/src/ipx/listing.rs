@@ -39,13 +39,23 @@ impl From<Offer> for Way {
 }
 
 impl Ipx {
-    pub fn list_routes(&self, after: Option<NetworkNumber>) -> impl Iterator<Item = (NetworkNumber, Way)> {
-        let rows = self.routes.rip.table.rows(after.map_or(Bound::Unbounded, Bound::Excluded));
+    pub fn list_routes(
+        &self,
+        after: Option<NetworkNumber>,
+    ) -> impl Iterator<Item = (NetworkNumber, Way)> {
+        let rows = self
+            .routes
+            .rip
+            .table
+            .rows(after.map_or(Bound::Unbounded, Bound::Excluded));
         rows.map(|(network, row)| (*network, row.best().into()))
     }
 
     pub fn list_services(&self, after: Option<Service>) -> impl Iterator<Item = (Service, Way)> {
-        let rows = self.services.table.rows(after.map_or(Bound::Unbounded, Bound::Excluded));
+        let rows = self
+            .services
+            .table
+            .rows(after.map_or(Bound::Unbounded, Bound::Excluded));
         rows.map(|(service, row)| (*service, row.best().into()))
     }
 }

@@ -17,7 +17,7 @@ use self::distance::Exchange;
 pub use self::listing::Way;
 pub(crate) use self::routes::Route;
 use self::routes::Routes;
-pub use self::sap::Service;
+pub use self::sap::{NAME_WAIT, Service};
 use crate::counters::counters;
 use crate::link::{LOOPBACK, LinkConfig, Links, Neighbour, Packet, Payload};
 use crate::network::LinkId;
@@ -77,7 +77,9 @@ struct Heard<'a> {
 impl Heard<'_> {
     /// The station that passed it to us, or its source where frames name no stations.
     fn sender(&self) -> Node {
-        Some(self.neighbour.node).filter(|&node| is_station(node)).unwrap_or(self.header.source.node)
+        Some(self.neighbour.node)
+            .filter(|&node| is_station(node))
+            .unwrap_or(self.header.source.node)
     }
 }
 
@@ -99,8 +101,8 @@ impl Ipx {
             role: config.role,
             internal: None,
             name: (config.name.as_ref()).map(|name| wire::sap::Name::new(name.as_bytes())),
-            routes: Routes::new(config.path_mtu, config.role, &mut random),
-            services: Exchange::new(config.role),
+            routes: Routes::new(config.path_mtu, &mut random),
+            services: Exchange::new(),
             searches: BTreeMap::new(),
             last_query: None,
             next_query: None,
@@ -116,7 +118,13 @@ impl Ipx {
     }
 
     /// The header and data of a packet, if it is sound and for one of this node's sockets.
-    pub fn receive<'a>(&mut self, now: Instant, links: &mut Links, link: LinkId, packet: &Packet<'a>) -> Option<(Header, &'a [u8])> {
+    pub fn receive<'a>(
+        &mut self,
+        now: Instant,
+        links: &mut Links,
+        link: LinkId,
+        packet: &Packet<'a>,
+    ) -> Option<(Header, &'a [u8])> {
         self.counters.in_receives += 1;
         let parsed = Header::parse(packet.bytes).ok();
         let Some((header, data)) = parsed.filter(|(header, _)| is_station(header.source.node))
@@ -152,7 +160,7 @@ impl Ipx {
         }
         let is_broadcast = destination.node == Node::BROADCAST;
         let is_netbios = header.packet_type == NETBIOS_BROADCAST && is_broadcast;
-        let is_router = self.internal.is_some();
+        let is_router = self.internal.is_some() && !links[heard.link].config.is_leaf;
         let is_ours = links[heard.link].config.accepts(destination, is_router)
             || (is_router && links.owner_of(destination).is_some())
             || (is_broadcast && Some(destination.network) == self.internal);
@@ -170,7 +178,10 @@ impl Ipx {
             }
             _ if is_netbios && is_router => self.propagate(links, heard),
             _ if is_ours || is_netbios => {}
-            _ if is_router && !packet.broadcast && !links[heard.link].config.is_on(destination.network) => {
+            _ if is_router
+                && !packet.broadcast
+                && !links[heard.link].config.is_on(destination.network) =>
+            {
                 self.forward(links, heard, packet.bytes);
             }
             _ => self.counters.in_discards += 1,
@@ -251,7 +262,8 @@ impl LinkConfig {
     fn accepts(&self, destination: IpxAddress, is_router: bool) -> bool {
         // A host that does not know its network number cannot say that another is wrong.
         let may_be_any = self.network == NetworkNumber::LOCAL && !is_router;
-        (may_be_any || self.is_on(destination.network)) && [self.node, Node::BROADCAST].contains(&destination.node)
+        (may_be_any || self.is_on(destination.network))
+            && [self.node, Node::BROADCAST].contains(&destination.node)
     }
 }
 
@@ -259,7 +271,8 @@ impl Links {
     /// The link on which `address` is this node's. A router's internal network is its loopback.
     pub fn owner_of(&self, address: IpxAddress) -> Option<LinkId> {
         let mut links = self.carrying(Payload::Ipx);
-        let owner = links.find(|(_, link)| link.node == address.node && link.is_on(address.network));
+        let owner =
+            links.find(|(_, link)| link.node == address.node && link.is_on(address.network));
         (owner.map(|(id, _)| id)).or((self.internal() == Some(address)).then_some(LOOPBACK))
     }
 
@@ -269,7 +282,10 @@ impl Links {
 
     pub fn address(&self) -> Option<IpxAddress> {
         let links = self.running().chain(self.carrying(Payload::Ipx));
-        let mut addresses = self.internal().into_iter().chain(links.map(|(_, link)| link.address()));
+        let mut addresses = self
+            .internal()
+            .into_iter()
+            .chain(links.map(|(_, link)| link.address()));
         addresses.find(|address| is_station(address.node))
     }
 }

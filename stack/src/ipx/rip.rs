@@ -34,7 +34,12 @@ impl Subject for NetworkNumber {
 }
 
 impl Ipx {
-    pub(super) fn receive_rip(&mut self, now: Instant, links: &mut Links, heard: &Heard) -> Result<(), Malformed> {
+    pub(super) fn receive_rip(
+        &mut self,
+        now: Instant,
+        links: &mut Links,
+        heard: &Heard,
+    ) -> Result<(), Malformed> {
         let (operation, entries) = rip::parse(heard.data)?;
         match operation {
             Operation::Request => self.answer_rip(links, heard, entries),
@@ -49,13 +54,18 @@ impl Ipx {
         Ok(())
     }
 
-    fn answer_rip(&mut self, links: &mut Links, heard: &Heard, entries: impl Iterator<Item = Entry> + Clone) {
+    fn answer_rip(
+        &mut self,
+        links: &mut Links,
+        heard: &Heard,
+        entries: impl Iterator<Item = Entry> + Clone,
+    ) {
         let (rip, interface) = (&mut self.routes.rip, &mut links[heard.link]);
         let asker = Audience::sender_of(heard.header, heard.neighbour);
         if entries.clone().any(|entry| entry.network == ALL_NETWORKS) {
             return rip.recite(heard.link, asker, ALL_TYPES);
         }
-        let is_router = self.internal.is_some();
+        let is_router = self.internal.is_some() && !interface.config.is_leaf;
         let distance = |network| match network == interface.config.network && is_router {
             // A station may ask this to check its own number.
             true => Some(Distance { ticks: 0, hops: 1 }),
@@ -69,7 +79,11 @@ impl Ipx {
     }
 
     fn learn_route(&mut self, now: Instant, links: &mut Links, heard: &Heard, entry: Entry) {
-        let Entry { network, hops, ticks } = entry;
+        let Entry {
+            network,
+            hops,
+            ticks,
+        } = entry;
         if [NetworkNumber::LOCAL, ALL_NETWORKS].contains(&network) {
             return;
         }
@@ -82,10 +96,18 @@ impl Ipx {
         if hops >= UNREACHABLE {
             self.routes.forget_heard(network, heard.link, router);
         }
-        let offer = Offer::heard(now, heard.link, router, Distance { ticks, hops });
+        let offer = Offer::heard(
+            now,
+            heard.link,
+            &interface.config,
+            router,
+            Distance { ticks, hops },
+        );
         if self.routes.rip.hear(now, network, offer).is_err() {
             self.counters.routes_refused += 1;
-            interface.warn(format!("more than {MAX_ENTRIES} networks are advertised: new ones are ignored"));
+            interface.warn(format!(
+                "more than {MAX_ENTRIES} networks are advertised: new ones are ignored"
+            ));
         }
     }
 }

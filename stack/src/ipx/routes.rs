@@ -3,8 +3,8 @@
 use hashlink::LruCache;
 use ipxaddress::{IpxAddress, NetworkNumber, Node};
 
+use super::Heard;
 use super::distance::{Exchange, Offer};
-use super::{Heard, Role};
 use crate::Random;
 use crate::link::{LOOPBACK, Links, Medium};
 use crate::network::LinkId;
@@ -48,10 +48,10 @@ pub(crate) struct Routes {
 }
 
 impl Routes {
-    pub fn new(path_mtu: usize, role: Role, random: &mut Random) -> Self {
+    pub fn new(path_mtu: usize, random: &mut Random) -> Self {
         Self {
             path_mtu: path_mtu.max(MIN_MTU),
-            rip: Exchange::new(role),
+            rip: Exchange::new(),
             heard: LruCache::with_hasher(CACHE_SIZE, random.key()),
             unnumbered: LruCache::with_hasher(CACHE_SIZE, random.key()),
             called_as: LruCache::with_hasher(CACHE_SIZE, random.key()),
@@ -61,8 +61,11 @@ impl Routes {
     /// Notes how to answer a packet for this node.
     pub(super) fn note_way_back(&mut self, links: &Links, heard: &Heard) {
         let (source, destination) = (heard.header.source, heard.header.destination);
-        if !links[heard.link].config.is_on(source.network) && self.rip.table.best(&source.network).is_none() {
-            self.heard.insert(source.network, (heard.link, heard.sender()));
+        if !links[heard.link].config.is_on(source.network)
+            && self.rip.table.best(&source.network).is_none()
+        {
+            self.heard
+                .insert(source.network, (heard.link, heard.sender()));
         }
         if links.internal().is_none() && links.running().nth(1).is_none() {
             return;
@@ -71,8 +74,11 @@ impl Routes {
             self.unnumbered.insert(source.node, heard.link);
         }
         // A connection keeps its own addresses.
-        if heard.header.destination_socket != Protocol::Tcp.ipx_socket() && destination.node != Node::BROADCAST {
-            self.called_as.insert(source, destination.or_on(links[heard.link].config.network));
+        if heard.header.destination_socket != Protocol::Tcp.ipx_socket()
+            && destination.node != Node::BROADCAST
+        {
+            self.called_as
+                .insert(source, destination.or_on(links[heard.link].config.network));
         }
     }
 
@@ -94,7 +100,8 @@ impl Routes {
 
     /// The link and the next hop for another node's packet. Only RIP's word counts for that.
     pub(super) fn onward(&self, destination: IpxAddress) -> Option<(LinkId, Node)> {
-        let offer = (self.rip.table.best(&destination.network)).or_else(|| self.rip.table.best(&DEFAULT_ROUTE))?;
+        let offer = (self.rip.table.best(&destination.network))
+            .or_else(|| self.rip.table.best(&DEFAULT_ROUTE))?;
         Some((offer.link, offer.from.unwrap_or(destination.node)))
     }
 
@@ -112,8 +119,11 @@ impl Routes {
         let config = &links[link].config;
         let is_attached = config.is_on(destination.network);
         // A router's internal address outlasts any one link, but costs a neighbour the path MTU.
-        let is_on_lan = is_attached && config.medium != Medium::PointToPoint;
-        let usual = links.internal().filter(|_| !is_on_lan).unwrap_or(config.address());
+        let is_on_lan = config.is_leaf || (is_attached && config.medium != Medium::PointToPoint);
+        let usual = links
+            .internal()
+            .filter(|_| !is_on_lan)
+            .unwrap_or(config.address());
         let expected = match self.called_as.is_empty() {
             true => None,
             false => self.called_as.peek(&destination).copied(),
@@ -122,18 +132,39 @@ impl Routes {
             link,
             next_hop,
             ticks: ticks.max(config.ticks),
-            source: expected.filter(|&own| links.owner_of(own).is_some()).unwrap_or(usual),
-            mtu: links.mtu(link, next_hop).min(if is_attached { usize::MAX } else { self.path_mtu }),
+            source: expected
+                .filter(|&own| links.owner_of(own).is_some())
+                .unwrap_or(usual),
+            mtu: links.mtu(link, next_hop).min(if is_attached {
+                usize::MAX
+            } else {
+                self.path_mtu
+            }),
         })
     }
 
     fn next_hop(&self, links: &Links, destination: IpxAddress) -> Option<(LinkId, Node, u16)> {
         let direct = |link| (link, destination.node, 0);
-        let by_offer = |offer: Offer| (offer.link, offer.from.unwrap_or(destination.node), offer.distance.ticks);
-        let without_number = || Some(links.running().find(|(_, link)| link.network == NetworkNumber::LOCAL)?.0);
+        let by_offer = |offer: Offer| {
+            (
+                offer.link,
+                offer.from.unwrap_or(destination.node),
+                offer.distance.ticks,
+            )
+        };
+        let without_number = || {
+            Some(
+                links
+                    .running()
+                    .find(|(_, link)| link.network == NetworkNumber::LOCAL)?
+                    .0,
+            )
+        };
         if destination.network == NetworkNumber::LOCAL {
             let link = self.unnumbered.peek(&destination.node).copied();
-            let link = link.or_else(without_number).or_else(|| Some(links.running().next()?.0));
+            let link = link
+                .or_else(without_number)
+                .or_else(|| Some(links.running().next()?.0));
             return link.map(direct);
         }
         if let Some(offer) = self.rip.table.best(&destination.network) {

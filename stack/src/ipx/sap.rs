@@ -16,6 +16,9 @@ use crate::wire::{Malformed, Protocol, ipx};
 /// However many programs wait for names, the network is asked this often.
 const QUERY_GAP: Duration = Duration::from_millis(500);
 
+/// How long a look-up waits for a name that is not known yet.
+pub const NAME_WAIT: Duration = Duration::from_secs(3);
+
 /// A host whose name another claims has this long to show that it is still there.
 const CHALLENGE_TIME: Duration = Duration::from_secs(10);
 
@@ -56,7 +59,8 @@ impl Service {
     fn rivals(&self, other: &Self) -> bool {
         let (ours, theirs) = (self.address, other.address);
         // A host with several links has one node on all of them, but every router is node 1.
-        let is_same_node = ours == theirs || (ours.node == theirs.node && ours.node != super::INTERNAL_NODE);
+        let is_same_node =
+            ours == theirs || (ours.node == theirs.node && ours.node != super::INTERNAL_NODE);
         self.service_type == other.service_type && !is_same_node
     }
 
@@ -85,7 +89,9 @@ impl Subject for Service {
     }
 
     fn emit(services: &[(Self, Distance)]) -> Vec<u8> {
-        let entries = services.iter().map(|(service, distance)| service.entry(distance.hops));
+        let entries = services
+            .iter()
+            .map(|(service, distance)| service.entry(distance.hops));
         let response = Message::Response {
             nearest: false,
             entries: entries.collect(),
@@ -95,15 +101,26 @@ impl Subject for Service {
 }
 
 impl Ipx {
-    pub(super) fn receive_sap(&mut self, now: Instant, links: &mut Links, heard: &Heard) -> Result<(), Malformed> {
+    pub(super) fn receive_sap(
+        &mut self,
+        now: Instant,
+        links: &mut Links,
+        heard: &Heard,
+    ) -> Result<(), Malformed> {
         let asker = Audience::sender_of(heard.header, heard.neighbour);
         match Message::parse(heard.data)? {
-            Message::Query { nearest: false, service_type } => {
+            Message::Query {
+                nearest: false,
+                service_type,
+            } => {
                 self.services.recite(heard.link, asker, service_type);
             }
             Message::Query { service_type, .. } => {
                 let interface = &mut links[heard.link];
-                if let Some(entry) = self.nearest(heard, service_type).filter(|_| !interface.control.is_full()) {
+                if let Some(entry) = self
+                    .nearest(heard, service_type)
+                    .filter(|_| !interface.control.is_full())
+                {
                     let response = Message::Response {
                         nearest: true,
                         entries: vec![entry],
@@ -125,10 +142,15 @@ impl Ipx {
         let all = self.services.table.rows(Bound::Unbounded);
         let offered = all
             .filter(|(service, _)| service.is_of_kind(service_type))
-            .filter_map(|(service, _)| Some(service.entry(self.services.says(service, heard.link)?.hops)));
+            .filter_map(|(service, _)| {
+                Some(service.entry(self.services.says(service, heard.link)?.hops))
+            });
         offered.min_by_key(|entry| {
             let route = self.routes.rip.table.best(&entry.address.network);
-            (route.map_or(u16::MAX, |route| route.distance.ticks), entry.hops)
+            (
+                route.map_or(u16::MAX, |route| route.distance.ticks),
+                entry.hops,
+            )
         })
     }
 
@@ -143,10 +165,18 @@ impl Ipx {
             ticks: 0,
             hops: entry.hops,
         };
-        let offer = Offer::heard(now, heard.link, heard.sender(), distance);
+        let offer = Offer::heard(
+            now,
+            heard.link,
+            &links[heard.link].config,
+            heard.sender(),
+            distance,
+        );
         if self.services.hear(now, service, offer).is_err() {
             self.counters.services_refused += 1;
-            links[heard.link].warn(format!("more than {MAX_ENTRIES} services are advertised: new ones are ignored"));
+            links[heard.link].warn(format!(
+                "more than {MAX_ENTRIES} services are advertised: new ones are ignored"
+            ));
         } else if let Some(rival) = is_new.then(|| self.rival_of(&service)).flatten() {
             self.counters.name_conflicts += 1;
             links[heard.link].warn(format!(
@@ -175,17 +205,30 @@ impl Ipx {
     /// The earliest other node that claims the same name for the same kind of service.
     pub fn rival_of(&self, service: &Service) -> Option<Service> {
         let claims = self.claims(service.name).take(MAX_CLAIMS);
-        let rivals = claims.filter(|(other, _)| other.rivals(service));
-        rivals.min_by_key(|&(_, serial)| serial).map(|(rival, _)| *rival)
+        let is_own = |service| {
+            self.services
+                .table
+                .best(service)
+                .is_some_and(|it| it.is_own())
+        };
+        let rivals = claims
+            .filter(|(other, _)| other.rivals(service) && !(is_own(other) && is_own(service)));
+        rivals
+            .min_by_key(|&(_, serial)| serial)
+            .map(|(rival, _)| *rival)
     }
 
     /// Host names come before other services' names. Among equals the earliest claim holds, so
     /// that a newcomer cannot take over a name in use.
     pub fn resolve(&self, links: &Links, name: &str) -> Option<IpxAddress> {
         let wanted = Name::new(name.as_bytes());
-        let claims = self.claims(wanted).filter(|_| wanted.as_bytes() == name.as_bytes());
-        let reachable = claims.filter(|(service, _)| self.routes.to(links, service.address).is_some());
-        let best = reachable.min_by_key(|&(service, serial)| (service.service_type != HOST_TYPE, serial));
+        let claims = self
+            .claims(wanted)
+            .filter(|_| wanted.as_bytes() == name.as_bytes());
+        let reachable =
+            claims.filter(|(service, _)| self.routes.to(links, service.address).is_some());
+        let best =
+            reachable.min_by_key(|&(service, serial)| (service.service_type != HOST_TYPE, serial));
         best.map(|(service, _)| service.address)
     }
 

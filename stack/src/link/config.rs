@@ -39,6 +39,9 @@ pub struct LinkConfig {
     pub default_route: bool,
     /// How IPX is framed on Ethernet. With `None` it follows the other stations.
     pub framing: Option<Framing>,
+    /// Only packets from and to the node's own address there can cross it, so even a router is a
+    /// mere host on it.
+    pub is_leaf: bool,
     /// What crossing it costs in RIP, in eighteenths of a second.
     pub ticks: u16,
     /// How many bytes wait for it before the node's own senders must wait too.
@@ -59,6 +62,7 @@ impl LinkConfig {
             ipv4: None,
             default_route: false,
             framing: Some(Framing::EthernetII),
+            is_leaf: false,
             ticks: 1,
             queue_limit: 128 << 10,
             forward_limit: 256 << 10,

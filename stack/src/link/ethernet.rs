@@ -54,6 +54,12 @@ impl Ethernet {
             },
         };
         let (own, broadcast) = (interface.config.node, header.destination == Node::BROADCAST);
+        // Each framing on a wire is a network of its own, with its own number.
+        if payload == Payload::Ipx
+            && matches!(self.choice, Choice::Fixed(fixed) if fixed != framing)
+        {
+            return Ok(None);
+        }
         if payload == Payload::Ipx && header.source == own {
             interface.warn(format!(
                 "another station uses our node number {own}, or the network has a loop: give one of them another with node="
@@ -64,12 +70,8 @@ impl Ethernet {
         if !(broadcast || header.destination == own) || !header.source.is_unicast() {
             return Ok(None);
         }
-        match &mut self.choice {
-            _ if payload != Payload::Ipx => {}
-            Choice::Auto(stations) => stations.hear(now, header.source, framing, broadcast, bytes),
-            // Each framing on a wire is a network of its own, with its own number.
-            Choice::Fixed(fixed) if *fixed != framing => return Ok(None),
-            Choice::Fixed(_) => {}
+        if let (Choice::Auto(stations), Payload::Ipx) = (&mut self.choice, payload) {
+            stations.hear(now, header.source, framing, broadcast, bytes);
         }
         Ok(Some(Packet {
             payload,

@@ -168,7 +168,9 @@ impl Interface {
 
     /// Queues an IPX packet that does not wait behind the others.
     pub(crate) fn send_control(&mut self, to: Neighbour, header: &ipx::Header, data: &[u8]) {
-        let packet = self.control.push((Payload::Ipx, to), ipx::HEADER_LEN + data.len());
+        let packet = self
+            .control
+            .push((Payload::Ipx, to), ipx::HEADER_LEN + data.len());
         header.emit(packet).copy_from_slice(data);
     }
 

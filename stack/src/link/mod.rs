@@ -2,6 +2,7 @@
 
 mod bare;
 mod config;
+pub mod dosbox;
 mod ethernet;
 mod interface;
 mod stations;

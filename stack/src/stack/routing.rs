@@ -18,7 +18,10 @@ impl Stack {
     }
 
     /// The RIP table in order, from the start or from behind one entry.
-    pub fn routes(&self, after: Option<NetworkNumber>) -> impl Iterator<Item = (NetworkNumber, Way)> {
+    pub fn routes(
+        &self,
+        after: Option<NetworkNumber>,
+    ) -> impl Iterator<Item = (NetworkNumber, Way)> {
         self.layers.ipx.list_routes(after)
     }
 

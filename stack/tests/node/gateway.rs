@@ -4,7 +4,9 @@ use std::net::{IpAddr, Ipv4Addr};
 use std::time::Duration;
 
 use ipxstack::address::{IpxAddress, Scope};
-use ipxstack::gateway::{Config, Directory, GatewayId, MAX_FLOWS, OpenError, Reach};
+use ipxstack::gateway::{
+    Advertised, Answer, Config, Directory, GatewayId, MAX_FLOWS, OpenError, Reach,
+};
 use ipxstack::wire::checksum::PseudoHeader;
 use ipxstack::wire::tcp::{Flags, Header};
 use ipxstack::wire::udp::Datagram;
@@ -33,8 +35,8 @@ impl Directory for OnlyBeta {
         (caller == address(BETA)).then_some(STAND_IN)
     }
 
-    fn answer(&mut self, _: &[u8]) -> Option<Vec<u8>> {
-        None
+    fn answer(&mut self, _: &[u8], _: Advertised, _: bool) -> Answer {
+        Answer::Never
     }
 }
 

@@ -36,7 +36,7 @@ struct Local {
 impl Local {
     fn check(&mut self, io: &mut Io) {
         self.next_check = None;
-self.monitor.iter_mut().for_each(Monitor::drain);
+        self.monitor.iter_mut().for_each(Monitor::drain);
         let health = (self.device.as_ref()).map_or(Health::Gone, |device| device.health());
         self.note(io, health);
         if health != Health::Gone {
@@ -49,7 +49,10 @@ self.monitor.iter_mut().for_each(Monitor::drain);
                 self.note(io, device.health());
                 (self.device, self.readable) = (Some(device), true);
             }
-            Err(error) => {io.warn(format!("{error:#}")); self.next_check = Some(io.now + RETRY);}
+            Err(error) => {
+                io.warn(format!("{error:#}"));
+                self.next_check = Some(io.now + RETRY);
+            }
         }
     }
 
@@ -97,7 +100,9 @@ impl Driver for Local {
 
     fn receive(&mut self, io: &mut Io) {
         // A frame is the first sign of a device that is back, and must not be lost for that.
-        if self.next_check.is_some_and(|at| at <= io.now) || (self.readable && self.health != Health::Up) {
+        if self.next_check.is_some_and(|at| at <= io.now)
+            || (self.readable && self.health != Health::Up)
+        {
             self.check(io);
         }
         let Some(device) = self.device.as_mut().filter(|_| self.readable) else {

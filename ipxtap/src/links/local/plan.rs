@@ -129,7 +129,10 @@ impl Plan for LocalPlan {
     fn open(&self, io: &mut Io, node: &NodeSettings) -> anyhow::Result<Box<dyn Driver>> {
         let monitor = match self.attachment {
             Attachment::Cable(_) => None,
-            _ => Some(Monitor::open(io.registry, io.token(MONITOR)).context("cannot watch the interfaces")?),
+            _ => Some(
+                Monitor::open(io.registry, io.token(MONITOR))
+                    .context("cannot watch the interfaces")?,
+            ),
         };
         let is_ours = !Interface::new(&self.name)?.exists();
         let device = self.open_device(io)?;
@@ -155,7 +158,7 @@ impl Plan for LocalPlan {
             device: Some(device),
             health: Health::Up,
             monitor,
-next_check: None,
+            next_check: None,
             readable: true,
             out_errors: 0,
         };

@@ -10,7 +10,6 @@ use ipxaddress::{IpxAddress, Node};
 use self::speaker::Speaker;
 pub use self::speaker::respond;
 pub use self::table::{Distance, Full, MAX_ENTRIES, Offer, Table};
-use super::Role;
 use crate::Instant;
 use crate::link::{Interface, Links, Neighbour};
 use crate::network::LinkId;
@@ -79,38 +78,21 @@ impl Audience {
 /// A table, and what is left to tell each link about it.
 pub struct Exchange<K> {
     pub table: Table<K>,
-    role: Role,
     speakers: BTreeMap<LinkId, Speaker<K>>,
 }
 
-/// What this node says of an entry on a link, before that link's own cost is added.
-fn advertised(role: Role, key: &impl Subject, best: Option<Offer>, link: LinkId) -> Option<Distance> {
-    let offer = best.filter(|offer| match role {
-        Role::Silent => false,
-        Role::Host => offer.is_own() && offer.link == link,
-        // Split horizon: a link is never told what was learned from it.
-        Role::Router(_) => offer.link != link && key.may_relay(),
-    })?;
-    let hops = offer.distance.hops + 1;
-    (hops < UNREACHABLE).then_some(Distance {
-        hops,
-        ..offer.distance
-    })
-}
-
 impl<K: Subject> Exchange<K> {
-    pub fn new(role: Role) -> Self {
+    pub fn new() -> Self {
         Self {
             table: Table::new(),
-            role,
             speakers: BTreeMap::new(),
         }
     }
 
-    /// Starts to advertise on a link.
-    pub fn open(&mut self, now: Instant, link: LinkId) {
+    /// Starts to advertise on a link: all that we know if `relays`, or else only what we have there.
+    pub fn open(&mut self, now: Instant, link: LinkId, relays: bool) {
         self.spread();
-        self.speakers.insert(link, Speaker::new(now, self.role, link));
+        self.speakers.insert(link, Speaker::new(now, link, relays));
     }
 
     /// Forgets all that a link brought, and tells the others.
@@ -143,7 +125,7 @@ impl<K: Subject> Exchange<K> {
 
     /// What we say of `key` on a link, before the link's own cost is added.
     pub fn says(&self, key: &K, link: LinkId) -> Option<Distance> {
-        advertised(self.role, key, self.table.best(key), link).filter(|_| self.speakers.contains_key(&link))
+        self.speakers.get(&link)?.says(key, self.table.best(key))
     }
 
     /// Starts to send `audience` every entry of a kind.
@@ -158,8 +140,8 @@ impl<K: Subject> Exchange<K> {
         let mut changes = std::mem::take(&mut self.table.changes);
         for (key, before) in changes.drain(..) {
             let after = self.table.best(&key);
-            for (&link, speaker) in &mut self.speakers {
-                if advertised(self.role, &key, before, link) != advertised(self.role, &key, after, link) {
+            for speaker in self.speakers.values_mut() {
+                if speaker.says(&key, before) != speaker.says(&key, after) {
                     speaker.note_change(key);
                 }
             }

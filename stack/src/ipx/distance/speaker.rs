@@ -4,9 +4,8 @@ use std::collections::{BTreeSet, VecDeque};
 use std::ops::Bound;
 use std::time::Duration;
 
-use super::{Audience, Distance, MAX_ENTRIES, Subject, Table, advertised};
+use super::{Audience, Distance, MAX_ENTRIES, Offer, Subject, Table};
 use crate::Instant;
-use crate::ipx::Role;
 use crate::link::Interface;
 use crate::network::LinkId;
 use crate::wire::rip::{TICK, UNREACHABLE};
@@ -37,8 +36,8 @@ struct Recital<K> {
 }
 
 pub(super) struct Speaker<K> {
-    role: Role,
     link: LinkId,
+    relays: bool,
     changed: BTreeSet<K>,
     recitals: VecDeque<Recital<K>>,
     next_period: Instant,
@@ -46,15 +45,29 @@ pub(super) struct Speaker<K> {
 }
 
 impl<K: Subject> Speaker<K> {
-    pub fn new(now: Instant, role: Role, link: LinkId) -> Self {
+    pub fn new(now: Instant, link: LinkId, relays: bool) -> Self {
         Self {
-            role,
             link,
+            relays,
             changed: BTreeSet::new(),
             recitals: VecDeque::new(),
             next_period: now,
             next_burst: now,
         }
+    }
+
+    /// What the link is told of an entry, before its own cost is added.
+    pub fn says(&self, key: &K, best: Option<Offer>) -> Option<Distance> {
+        let offer = best.filter(|offer| match self.relays {
+            // Split horizon: a link is never told what was learned from it.
+            true => offer.link != self.link && !offer.is_on_leaf && key.may_relay(),
+            false => offer.link == self.link && offer.is_own(),
+        })?;
+        let hops = offer.distance.hops + 1;
+        (hops < UNREACHABLE).then_some(Distance {
+            hops,
+            ..offer.distance
+        })
     }
 
     /// Past the limit, the periodic update and ageing tell of it instead.
@@ -102,12 +115,10 @@ impl<K: Subject> Speaker<K> {
     }
 
     fn send_changes(&mut self, table: &Table<K>, interface: &mut Interface) -> u32 {
-        let entry = |key| {
-            let distance = advertised(self.role, &key, table.best(&key), self.link);
-            (key, distance.unwrap_or(GONE))
-        };
         let keys = std::iter::from_fn(|| self.changed.pop_first());
-        let entries = keys.take(K::PER_PACKET).map(entry).collect();
+        let keys: Vec<_> = keys.take(K::PER_PACKET).collect();
+        let entry = |key| (key, self.says(&key, table.best(&key)).unwrap_or(GONE));
+        let entries = keys.into_iter().map(entry).collect();
         respond(interface, Audience::everyone(K::SOCKET), entries)
     }
 
@@ -127,7 +138,7 @@ impl<K: Subject> Speaker<K> {
 
     fn entries(&self, table: &Table<K>, start: Bound<K>) -> impl Iterator<Item = (K, Distance)> {
         let rows = table.rows(start);
-        rows.filter_map(|(key, row)| Some((*key, advertised(self.role, key, Some(row.best()), self.link)?)))
+        rows.filter_map(|(key, row)| Some((*key, self.says(key, Some(row.best()))?)))
     }
 
     pub fn take_leave(self, table: &Table<K>, interface: &mut Interface) {
@@ -148,7 +159,11 @@ impl<K: Subject> Speaker<K> {
 }
 
 /// Sends one response, unless it would be empty. Returns how many it sent.
-pub fn respond<K: Subject>(interface: &mut Interface, to: Audience, mut entries: Vec<(K, Distance)>) -> u32 {
+pub fn respond<K: Subject>(
+    interface: &mut Interface,
+    to: Audience,
+    mut entries: Vec<(K, Distance)>,
+) -> u32 {
     if entries.is_empty() {
         return 0;
     }

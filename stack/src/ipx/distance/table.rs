@@ -8,6 +8,7 @@ use arrayvec::ArrayVec;
 use ipxaddress::Node;
 
 use crate::Instant;
+use crate::link::LinkConfig;
 use crate::network::LinkId;
 use crate::wire::rip::UNREACHABLE;
 
@@ -37,24 +38,37 @@ pub struct Offer {
     pub link: LinkId,
     /// The neighbour that made it, or `None` for what the node has itself.
     pub from: Option<Node>,
+    /// No other network could use it.
+    pub is_on_leaf: bool,
     pub distance: Distance,
     pub expires: Option<Instant>,
 }
 
 impl Offer {
-    pub fn own(link: LinkId, ticks: u16) -> Self {
+    pub fn own(link: LinkId, config: &LinkConfig) -> Self {
         Self {
             link,
             from: None,
-            distance: Distance { ticks, hops: 0 },
+            distance: Distance {
+                ticks: config.ticks,
+                hops: 0,
+            },
+            is_on_leaf: config.is_leaf,
             expires: None,
         }
     }
 
-    pub fn heard(now: Instant, link: LinkId, from: Node, distance: Distance) -> Self {
+    pub fn heard(
+        now: Instant,
+        link: LinkId,
+        config: &LinkConfig,
+        from: Node,
+        distance: Distance,
+    ) -> Self {
         Self {
             link,
             from: Some(from),
+            is_on_leaf: config.is_leaf,
             distance,
             expires: Some(now + LIFETIME),
         }
@@ -126,7 +140,11 @@ impl<K: Ord + Copy> Table<K> {
             self.serial += 1;
         }
         let (offers, serial) = (ArrayVec::new(), self.serial);
-        let offers = &mut self.rows.entry(key).or_insert(Row { offers, serial }).offers;
+        let offers = &mut self
+            .rows
+            .entry(key)
+            .or_insert(Row { offers, serial })
+            .offers;
         let earlier = (offers.iter()).position(|it| (it.link, it.from) == (offer.link, offer.from));
         match (earlier, is_usable) {
             (Some(index), true) => offers[index] = offer,
@@ -149,7 +167,12 @@ impl<K: Ord + Copy> Table<K> {
 
     /// Makes the offers of `key` expire by `when`, unless they are made again.
     pub fn doubt(&mut self, key: &K, when: Instant) {
-        for offer in self.rows.get_mut(key).into_iter().flat_map(|row| &mut row.offers) {
+        for offer in self
+            .rows
+            .get_mut(key)
+            .into_iter()
+            .flat_map(|row| &mut row.offers)
+        {
             offer.expires = offer.expires.map(|at| at.min(when));
         }
         self.sweep_by(Some(when));

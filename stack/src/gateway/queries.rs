@@ -1,0 +1,65 @@
+//! DNS queries from a kernel, which may have to wait until SAP has found their name.
+
+use std::net::IpAddr;
+use std::time::Duration;
+
+use super::{Answer, Directory, GatewayId, Gateways};
+use crate::wire::udp::Datagram;
+use crate::{Instant, NAME_WAIT};
+
+pub(super) const DNS_PORT: u16 = 53;
+
+/// How many queries wait, and how long each may be. Others are answered from what is known.
+const MAX_WAITING: usize = 64;
+const MAX_LEN: usize = 512;
+
+/// How often they are tried again.
+const RETRY: Duration = Duration::from_millis(20);
+
+pub(super) struct Query {
+    pub gateway: GatewayId,
+    pub server: IpAddr,
+    pub port: u16,
+    pub data: Vec<u8>,
+    pub asked: Instant,
+}
+
+impl Gateways<'_> {
+    pub(super) fn answer_or_hold(
+        &mut self,
+        now: Instant,
+        query: Query,
+        directory: &mut impl Directory,
+    ) {
+        let has_room = self.state.queries.len() < MAX_WAITING && query.data.len() <= MAX_LEN;
+        let may_wait = has_room && now - query.asked < NAME_WAIT;
+        let advertised = |name: &str| self.layers.ipx.resolve(&self.layers.links, name);
+        let answer = directory.answer(&query.data, &advertised, may_wait);
+        match (answer, self.state.gateways.get_mut(&query.gateway)) {
+            (_, None) => {}
+            (Answer::Never, _) => self.state.counters.in_errors += 1,
+            (Answer::Later, _) => {
+                self.layers.ipx.ask_for_hosts(now);
+                self.state.queries.push(query);
+                self.state.next_retry.get_or_insert(now + RETRY);
+            }
+            (Answer::Now(data), Some(gateway)) => {
+                let datagram = Datagram {
+                    source_port: DNS_PORT,
+                    destination_port: query.port,
+                    data: &data,
+                };
+                self.state.counters.overflows +=
+                    u64::from(!gateway.write_udp(query.server, &datagram));
+            }
+        }
+    }
+
+    pub(super) fn retry_queries(&mut self, now: Instant, directory: &mut impl Directory) {
+        if self.state.next_retry.take_if(|at| *at <= now).is_some() {
+            for query in std::mem::take(&mut self.state.queries) {
+                self.answer_or_hold(now, query, directory);
+            }
+        }
+    }
+}

@@ -1,0 +1,159 @@
+//! A guest of a DOSBox server.
+
+use std::time::Duration;
+
+use ipxaddress::{IpxAddress, NetworkNumber, Node};
+
+use super::{incoming, is_signal, signal};
+use crate::Instant;
+use crate::link::{Direction, Interface, Link, Packet, Payload, Report};
+use crate::queue::PacketQueue;
+use crate::wire::ipx::Header;
+
+/// How often the server is asked whether it still knows us. That keeps a NAT's mapping open too.
+const KEEPALIVE: Duration = Duration::from_secs(5);
+
+/// How long an answer may take.
+const RETRY: Duration = Duration::from_secs(1);
+
+/// After this many questions without an answer, the link is down.
+const PATIENCE: u32 = 5;
+
+/// A link whose frames are the datagrams of a UDP socket that is connected to the server.
+pub struct Client {
+    /// Our node, or until the server has told it, our guess.
+    node: Node,
+    unanswered: u32,
+    next_question: Option<Instant>,
+    is_registered: bool,
+    signals: PacketQueue,
+}
+
+impl Default for Client {
+    fn default() -> Self {
+        Self {
+            node: Node::default(),
+            unanswered: 0,
+            next_question: None,
+            is_registered: false,
+            signals: PacketQueue::new(4 << 10),
+        }
+    }
+}
+
+impl Client {
+    /// Starts to register, from a socket that the server will know as `node` if no NAT is between.
+    pub fn connect(&mut self, now: Instant, interface: &mut Interface, node: Node) {
+        interface.go_down();
+        *self = Self {
+            node,
+            next_question: Some(now),
+            ..Self::default()
+        };
+    }
+
+    fn address(&self, interface: &Interface) -> IpxAddress {
+        IpxAddress {
+            network: interface.config.network,
+            node: self.node,
+        }
+    }
+
+    fn send(&mut self, packet: &[u8]) {
+        if !self.signals.is_full() {
+            self.signals.push((), packet.len()).copy_from_slice(packet);
+        }
+    }
+
+    fn receive_signal(&mut self, now: Instant, interface: &mut Interface, header: &Header) {
+        let own = self.address(interface);
+        if header.destination.node == Node::BROADCAST {
+            return self.send(&signal(own, header.source));
+        }
+        // Once registered, only an answer to a registration may give us another node.
+        let is_asking = !self.is_registered || self.unanswered > 1;
+        if header.destination.node == Node::default()
+            || (header.destination.node != own.node && !is_asking)
+        {
+            return;
+        }
+        (self.unanswered, self.next_question) = (0, Some(now + KEEPALIVE));
+        if !self.is_registered || header.destination.node != own.node {
+            (self.node, self.is_registered) = (header.destination.node, true);
+            let network = match interface.config.learns_network {
+                true => header.destination.network,
+                false => own.network,
+            };
+            let address = IpxAddress {
+                network,
+                node: self.node,
+            };
+            interface.come_up(address);
+            interface.inform(format!("registered as {address}"));
+        }
+    }
+}
+
+impl Link for Client {
+    fn receive(&mut self, now: Instant, interface: &mut Interface, bytes: &[u8]) {
+        match Header::parse(bytes) {
+            Ok((header, data)) if is_signal(&header, data) => {
+                interface.record(Direction::In, incoming(&header, bytes));
+                self.receive_signal(now, interface, &header);
+            }
+            Ok((header, _)) => interface.deliver(incoming(&header, bytes)),
+            Err(_) => interface.counters.in_errors += 1,
+        }
+    }
+
+    fn transmit(&mut self, _: Instant, interface: &mut Interface, frame: &mut Vec<u8>) {
+        if let Some(((), packet)) = self.signals.pop() {
+            interface.record(Direction::Out, Packet::unaddressed(Payload::Ipx, packet));
+            frame.extend_from_slice(packet);
+        } else if let Some(packet) = interface.next_packet() {
+            frame.extend_from_slice(packet.bytes);
+        }
+    }
+
+    fn poll(&mut self, now: Instant, interface: &mut Interface) {
+        if self.next_question.is_none_or(|at| now < at) {
+            return;
+        }
+        if self.unanswered == PATIENCE {
+            self.is_registered = false;
+            interface.go_down();
+            interface.warn("the server does not answer, and will be tried until it does".into());
+        }
+        let own = IpxAddress {
+            network: NetworkNumber::LOCAL,
+            node: self.node,
+        };
+        // A packet to ourselves comes back if the server knows us, and DOSBox does not log it. A
+        // registration names our node, or DOSBox would spend another of its 15 places on us.
+        let is_check = self.is_registered && self.unanswered == 0;
+        self.send(&signal(
+            own,
+            if is_check { own } else { IpxAddress::default() },
+        ));
+        self.unanswered = self.unanswered.saturating_add(1);
+        self.next_question = Some(
+            now + if self.unanswered > 30 {
+                KEEPALIVE
+            } else {
+                RETRY
+            },
+        );
+    }
+
+    fn deadline(&self) -> Option<Instant> {
+        self.next_question
+    }
+
+    fn report(&self) -> Report {
+        Report {
+            state: (!self.is_registered).then_some("registering"),
+            role: Some("client"),
+            ..Report::default()
+        }
+    }
+}

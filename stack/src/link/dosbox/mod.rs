@@ -1,0 +1,69 @@
+//! DOSBox's tunnel: each UDP datagram is one IPX packet, and a server passes them between guests.
+//!
+//! The tunnel's own packets are empty ones on socket 2. To node 0 one asks to register, and to
+//! every node it is a ping.
+
+mod client;
+mod server;
+
+use ipxaddress::{IpxAddress, Node};
+
+pub use self::client::Client;
+pub use self::server::{Server, ServerLimits};
+use super::{LinkConfig, Medium, Packet, Payload};
+use crate::wire::ipx::{HEADER_LEN, Header};
+
+/// The server's usual UDP port.
+pub const PORT: u16 = 213;
+
+/// DOSBox cuts longer packets short.
+pub const MTU: usize = 1424;
+
+const SOCKET: u16 = 2;
+
+/// The settings of a link to a tunnel, before it has a network or a node.
+pub fn config() -> LinkConfig {
+    LinkConfig {
+        medium: Medium::Tunnel,
+        ..LinkConfig::point_to_point(MTU)
+    }
+}
+
+/// A guest's node is its UDP address, as the server sees it.
+pub fn node_of(address: std::net::SocketAddrV4) -> Node {
+    let ([a, b, c, d], [e, f]) = (address.ip().octets(), address.port().to_be_bytes());
+    Node([a, b, c, d, e, f])
+}
+
+/// The UDP address of a guest.
+pub fn address_of(Node([a, b, c, d, e, f]): Node) -> std::net::SocketAddrV4 {
+    std::net::SocketAddrV4::new([a, b, c, d].into(), u16::from_be_bytes([e, f]))
+}
+
+/// One of the tunnel's own packets.
+fn signal(source: IpxAddress, destination: IpxAddress) -> [u8; HEADER_LEN] {
+    let header = Header {
+        hops: 0,
+        packet_type: 0,
+        destination,
+        destination_socket: SOCKET,
+        source,
+        source_socket: SOCKET,
+    };
+    let mut packet = [0; HEADER_LEN];
+    header.emit(&mut packet);
+    packet
+}
+
+fn is_signal(header: &Header, data: &[u8]) -> bool {
+    header.destination_socket == SOCKET && data.is_empty()
+}
+
+fn incoming<'a>(header: &Header, bytes: &'a [u8]) -> Packet<'a> {
+    Packet {
+        payload: Payload::Ipx,
+        neighbour: header.source.node.into(),
+        broadcast: header.destination.node == Node::BROADCAST,
+        bytes,
+    }
+}

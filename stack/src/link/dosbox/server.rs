@@ -1,0 +1,211 @@
+//! A server for DOSBox guests, on which this node is a station too.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use ipxaddress::{IpxAddress, NetworkNumber, Node};
+
+use super::{MTU, SOCKET, address_of, incoming, is_signal, signal};
+use crate::Instant;
+use crate::counters::counters;
+use crate::link::{Direction, Interface, Link, Report};
+use crate::queue::PacketQueue;
+use crate::wire::ipx::Header;
+
+/// How many bytes wait for the socket before packets between guests are dropped.
+const OUTBOX_LIMIT: usize = 2 << 20;
+
+/// A silent guest is pinged at least this often, which also keeps its NAT's mapping open.
+const LONGEST_SILENCE: Duration = Duration::from_secs(20);
+
+/// The network that DOSBox's own server answers a registration from.
+const REGISTRAR: NetworkNumber = NetworkNumber(1);
+
+counters! {
+    /// What the server has turned away.
+    Counters {
+        /// From no guest, or with another's source.
+        forged => "dosboxForgedPkts",
+        refused => "dosboxRefusedGuests",
+        expired => "dosboxExpiredGuests",
+    }
+}
+
+/// What a [`Server`] allows.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct ServerLimits {
+    /// How many guests it has at a time.
+    pub guests: usize,
+    /// A guest that answers no ping for this long is forgotten.
+    pub timeout: Duration,
+}
+
+/// A link whose frames are a guest's node, which is its UDP address, and then its datagram.
+pub struct Server {
+    limits: ServerLimits,
+    /// When each was last heard from.
+    guests: BTreeMap<Node, Instant>,
+    next_round: Option<Instant>,
+    outbox: PacketQueue<Node>,
+    counters: Counters,
+}
+
+impl Server {
+    /// A server with no guests.
+    pub fn new(limits: ServerLimits) -> Self {
+        Self {
+            limits,
+            guests: BTreeMap::new(),
+            next_round: None,
+            outbox: PacketQueue::new(OUTBOX_LIMIT),
+            counters: Counters::default(),
+        }
+    }
+
+    fn ping_interval(&self) -> Duration {
+        LONGEST_SILENCE.min(self.limits.timeout / 4)
+    }
+
+    fn register(&mut self, now: Instant, interface: &mut Interface, guest: Node) {
+        let (own, from) = (interface.config.address(), address_of(guest));
+        if !self.guests.contains_key(&guest) {
+            if self.guests.len() >= self.limits.guests || guest == own.node {
+                self.counters.refused += 1;
+                let most = self.limits.guests;
+                return interface.warn(format!(
+                    "{from} is refused, since there are {most} guests: raise guests="
+                ));
+            }
+            interface.inform(format!("{from} has joined"));
+        }
+        self.guests.insert(guest, now);
+        self.next_round = self.next_round.or(Some(now + self.ping_interval()));
+        let registrar = IpxAddress {
+            network: REGISTRAR,
+            ..own
+        };
+        self.send(
+            guest,
+            None,
+            &signal(registrar, IpxAddress { node: guest, ..own }),
+        );
+    }
+
+    /// Queues a packet for one guest, or for all but its sender. Returns whether there was room.
+    fn send(&mut self, to: Node, sender: Option<Node>, packet: &[u8]) -> bool {
+        if self.outbox.is_full() {
+            return false;
+        }
+        let guests = match to {
+            Node::BROADCAST => self.guests.range(..),
+            _ => self.guests.range(to..=to),
+        };
+        for (&guest, _) in guests.filter(|&(&guest, _)| to == guest || Some(guest) != sender) {
+            self.outbox
+                .push(guest, packet.len())
+                .copy_from_slice(packet);
+        }
+        true
+    }
+
+    fn relay(&mut self, interface: &mut Interface, header: &Header, is_signal: bool, bytes: &[u8]) {
+        let (own, to) = (interface.config.address(), header.destination);
+        // Guests that have not learned the network's number know each other as network 0.
+        let is_for_guests = to.node == Node::BROADCAST || self.guests.contains_key(&to.node);
+        let is_routed =
+            to.or_on(own.network).network != own.network && own.network != NetworkNumber::LOCAL;
+        if is_for_guests && !is_routed && !self.send(to.node, Some(header.source.node), bytes) {
+            interface.counters.out_discards += 1;
+        }
+        let mut packet = incoming(header, bytes);
+        if is_signal && packet.broadcast {
+            self.send(header.source.node, None, &signal(own, header.source));
+        }
+        // With no frame to name a router, whatever is not for a guest is for this node to route.
+        packet.broadcast &= !is_routed;
+        match !is_signal && (packet.broadcast || is_routed || !is_for_guests) {
+            true => interface.deliver(packet),
+            false => interface.record(Direction::In, packet),
+        }
+    }
+}
+
+impl Link for Server {
+    fn receive(&mut self, now: Instant, interface: &mut Interface, frame: &[u8]) {
+        let parts = frame
+            .split_first_chunk()
+            .filter(|(_, bytes)| bytes.len() <= MTU);
+        let Some((sender, bytes, (header, data))) = parts
+            .and_then(|(sender, bytes)| Some((Node(*sender), bytes, Header::parse(bytes).ok()?)))
+        else {
+            interface.counters.in_errors += 1;
+            return;
+        };
+        if header.destination_socket == SOCKET && header.destination.node == Node::default() {
+            return self.register(now, interface, sender);
+        }
+        let network = interface.config.network;
+        let is_honest = header.source.or_on(network)
+            == IpxAddress {
+                network,
+                node: sender,
+            };
+        match self.guests.get_mut(&sender).filter(|_| is_honest) {
+            Some(heard) => {
+                *heard = now;
+                self.relay(interface, &header, is_signal(&header, data), bytes);
+            }
+            None => self.counters.forged += 1,
+        }
+    }
+
+    fn transmit(&mut self, _: Instant, interface: &mut Interface, frame: &mut Vec<u8>) {
+        while self.outbox.is_empty()
+            && let Some(packet) = interface.next_packet()
+        {
+            self.send(packet.neighbour.node, None, packet.bytes);
+        }
+        if let Some((guest, packet)) = self.outbox.pop() {
+            frame.extend_from_slice(&guest.0);
+            frame.extend_from_slice(packet);
+        }
+    }
+
+    /// An idle DOSBox sends nothing, but answers what looks like a ping to everyone.
+    fn poll(&mut self, now: Instant, interface: &mut Interface) {
+        if self.next_round.is_none_or(|at| now < at) {
+            return;
+        }
+        let (own, interval) = (interface.config.address(), self.ping_interval());
+        let everyone = IpxAddress {
+            node: Node::BROADCAST,
+            ..own
+        };
+        for (guest, heard) in self.guests.clone() {
+            if now - heard >= self.limits.timeout {
+                self.guests.remove(&guest);
+                self.counters.expired += 1;
+                interface.inform(format!(
+                    "{} has fallen silent, and is forgotten",
+                    address_of(guest)
+                ));
+            } else if now - heard >= interval / 2 {
+                self.send(guest, None, &signal(own, everyone));
+            }
+        }
+        self.next_round = (!self.guests.is_empty()).then(|| now + interval);
+    }
+
+    fn deadline(&self) -> Option<Instant> {
+        self.next_round
+    }
+
+    fn report(&self) -> Report {
+        let guests = ("dosboxCurrGuests", self.guests.len() as u64);
+        Report {
+            role: Some("server"),
+            counters: self.counters.named().chain([guests]).collect(),
+            ..Report::default()
+        }
+    }
+}
