@@ -34,7 +34,7 @@ mod delayed_ack;
 mod prr;
 mod rack;
 mod reassembly;
-mod rtt;
+pub(crate) mod rtt;
 mod scoreboard;
 mod segment;
 mod seq;
