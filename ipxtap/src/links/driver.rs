@@ -63,14 +63,15 @@ pub(crate) trait Driver: Send {
 }
 
 /// The settings of the whole node that links need.
-#[derive(Debug, Clone, PartialEq, Eq)]
-#[allow(dead_code)]
+#[derive(Debug, Clone)]
 pub(crate) struct NodeSettings {
     /// For a link that is given none.
     pub node: Node,
     pub name: Option<String>,
     pub internal_network: Option<NetworkNumber>,
     pub wan_pool: Option<RangeInclusive<NetworkNumber>>,
+/// The network numbers that WAN links have now.
+pub wan_numbers: ipxstack::wan::Numbers,
 }
 
 /// What a driver works with during one call.

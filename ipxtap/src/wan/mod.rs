@@ -1,6 +1,12 @@
-//! The devices and settings of WAN links.
+//! Wide-area links: their settings, and the serial devices and TCP connections that carry them.
 
-use crate::settings::Kind;
+mod driver;
+pub(crate) mod net;
+mod pipe;
+mod pipes;
+mod plan;
+mod serial;
+mod settings;
+mod status;
 
-/// The kinds of link that this module supplies.
-pub(crate) const KINDS: &[Kind] = &[];
+pub(crate) use self::settings::KINDS;

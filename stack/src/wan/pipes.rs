@@ -77,15 +77,14 @@ impl Pipes {
         self.pipes.insert(Pipe {
             is_open: false,
             output: Vec::new(),
-            speed: self.speed,
+            speed: None,
             free_at: Instant::ZERO,
             wake_at: None,
             close_by: None,
         })
     }
 
-    pub fn opened(&mut self, id: PipeId) {
-        self.pipes[id].is_open = true;
+    pub fn opened(&mut self, id: PipeId, speed: Option<u32>) { let pipe = &mut self.pipes[id]; (pipe.is_open, pipe.speed) = (true, self.speed.or(speed));
     }
 
     pub fn is_open(&self, id: PipeId) -> bool {

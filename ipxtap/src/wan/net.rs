@@ -1,0 +1,113 @@
+//! Hosts and ports on the host's ordinary IP.
+
+use std::net::{Ipv6Addr, SocketAddr, ToSocketAddrs};
+use std::os::fd::AsRawFd;
+use std::os::unix::net::UnixStream;
+use std::sync::mpsc::{Receiver, sync_channel};
+use std::{fmt, io, thread};
+
+use mio::unix::SourceFd;
+use mio::{Interest, Registry, Token};
+
+use crate::settings::values;
+
+/// A host, by name or address, and a port.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub(crate) struct Place {
+    host: String,
+    port: u16,
+}
+
+impl Place {
+    /// Reads `HOST:PORT`, or `HOST` if there is a default port. An IPv6 address before a port goes
+    /// in brackets.
+    pub fn parse(text: &str, default_port: Option<u16>) -> Result<Self, String> {
+        let unbracket = |text: &str| {
+            let bare = text.strip_prefix('[').and_then(|it| it.strip_suffix(']'));
+            bare.unwrap_or(text).to_owned()
+        };
+        let is_ipv6 = |text: &str| unbracket(text).parse::<Ipv6Addr>().is_ok();
+        let (host, port) = match text.rsplit_once(':').filter(|_| !is_ipv6(text)) {
+            Some((host, port)) => (host, Some(values::port(port)?)),
+            None => (text, default_port),
+        };
+        let is_allowed = |c: char| c.is_ascii_alphanumeric() || "-_.".contains(c);
+        if !is_ipv6(host) && (host.is_empty() || !host.chars().all(is_allowed)) {
+            return Err(format!(
+                "{host:?} is not a host: give a name or an address, such as 127.0.0.1"
+            ));
+        }
+        Ok(Self {
+            host: unbracket(host),
+            port: port.ok_or_else(|| format!("{text:?} has no port: write HOST:PORT"))?,
+        })
+    }
+
+    /// The socket address, if no name has to be looked up for it.
+    pub fn literal(&self) -> Option<SocketAddr> {
+        Some(SocketAddr::new(self.host.parse().ok()?, self.port))
+    }
+
+    /// Its addresses. This may block.
+    pub fn resolve(&self) -> io::Result<Vec<SocketAddr>> {
+        Ok((&*self.host, self.port).to_socket_addrs()?.collect())
+    }
+}
+
+impl fmt::Display for Place {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.host.contains(':') {
+            true => write!(f, "[{}]:{}", self.host, self.port),
+            false => write!(f, "{}:{}", self.host, self.port),
+        }
+    }
+}
+
+/// A name being looked up on a thread of its own, since the resolver blocks.
+pub(crate) struct Lookup {
+    answer: Receiver<io::Result<Vec<SocketAddr>>>,
+    _signal: UnixStream,
+}
+
+impl Lookup {
+    /// The loop is woken with `token` when the answer is there.
+    pub fn start(place: Place, registry: &Registry, token: Token) -> io::Result<Self> {
+        let (signal, far_end) = UnixStream::pair()?;
+        registry.register(&mut SourceFd(&signal.as_raw_fd()), token, Interest::READABLE)?;
+        let (sender, answer) = sync_channel(1);
+        thread::Builder::new().spawn(move || {
+            _ = sender.send(place.resolve());
+            drop(far_end);
+        })?;
+        Ok(Self {
+            answer,
+            _signal: signal,
+        })
+    }
+
+    /// The answer, once.
+    pub fn answer(&self) -> Option<io::Result<Vec<SocketAddr>>> {
+        self.answer.try_recv().ok()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_place_is_read_with_or_without_its_port() {
+        for (text, place) in [
+            ("hub.example", "hub.example:1998"),
+            ("192.0.2.1:7", "192.0.2.1:7"),
+            ("::1", "[::1]:1998"),
+            ("[::1]", "[::1]:1998"),
+            ("[::1]:7", "[::1]:7"),
+        ] {
+            assert_eq!(Place::parse(text, Some(1998)).unwrap().to_string(), place);
+        }
+        for text in ["", ":7", "hub:", "hub:0", "hub:x", "a b:7", "hub"] {
+            assert!(Place::parse(text, None).is_err(), "{text}");
+        }
+    }
+}

@@ -1,0 +1,63 @@
+//! A wide-area link whose settings are sound, and what it needs of the node.
+
+use anyhow::Context;
+use ipnet::Ipv4Net;
+use ipxstack::wan::{PortConfig, Protocol, Router};
+
+use super::driver::WanDriver;
+use super::net::Place;
+use super::serial::SerialSettings;
+use crate::links::{Driver, Io, NodeSettings, Plan};
+
+/// The router's name if the node has none.
+const DEFAULT_NAME: &str = "IPXTAP";
+
+#[derive(Debug)]
+pub(super) struct WanPlan {
+    pub config: PortConfig,
+    pub listen: Option<Place>,
+    /// With these the port's target is a device, and without them a place.
+    pub serial: Option<SerialSettings>,
+}
+
+impl WanPlan {
+    fn router(&self, io: &mut Io, node: &NodeSettings) -> anyhow::Result<Option<Router>> {
+        if let Protocol::Xot(xot) = &self.config.protocol {
+            let has_other_work = xot.ipv4.is_some() || !xot.switched.is_empty();
+            let may_do_without = has_other_work && xot.permanent.is_none();
+            if !xot.ipx || (may_do_without && node.internal_network.is_none()) {
+                return Ok(None);
+            }
+        }
+        let primary = node.internal_network.context(
+            "a WAN link joins two routers: add --internal-network NET, with a number that no other network has",
+        )?;
+        let name = (node.name.as_deref().unwrap_or(DEFAULT_NAME)).to_ascii_uppercase();
+        if !(name.chars()).all(|c| c.is_ascii_uppercase() || "_-@".contains(c)) {
+            io.warn(format!(
+                "RFC 1362 allows only A to Z, _, - and @ in the router name {name}: change --name if the peer refuses it"
+            ));
+        }
+        Ok(Some(Router {
+            primary,
+            name,
+            pool: node.wan_pool.clone(),
+            numbers: node.wan_numbers.clone(),
+        }))
+    }
+}
+
+impl Plan for WanPlan {
+    fn open(&self, io: &mut Io, node: &NodeSettings) -> anyhow::Result<Box<dyn Driver>> {
+        let router = self.router(io, node)?;
+        Ok(Box::new(WanDriver::open(io, self, router)?))
+    }
+
+    fn ipv4(&self) -> Option<Ipv4Net> {
+        match &self.config.protocol {
+            Protocol::Xot(xot) => xot.ipv4,
+            Protocol::Line(_) => None,
+        }
+    }
+}
+

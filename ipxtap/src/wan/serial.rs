@@ -1,0 +1,62 @@
+//! Serial devices and pseudo-terminals.
+
+use std::fs::File;
+use std::io;
+use std::os::fd::{AsRawFd, BorrowedFd};
+use std::os::unix::fs::MetadataExt;
+
+use nix::fcntl::{FcntlArg, OFlag, fcntl};
+use serialport::{ClearBuffer, FlowControl, SerialPort, TTYPort};
+
+pub(super) const DEFAULT_SPEED: u32 = 115_200;
+
+/// Linux's major numbers for the terminal ends of pseudo-terminals.
+const PSEUDO_TERMINALS: std::ops::RangeInclusive<u32> = 136..=143;
+
+/// How a device is set up, beside eight bits, no parity and one stop bit.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct SerialSettings {
+    pub speed: u32,
+    pub has_handshake: bool,
+}
+
+/// An open device, which nobody else can open meanwhile.
+pub(super) struct Serial {
+    port: TTYPort,
+    /// The same descriptor, for reads and writes that never wait.
+    pub file: File,
+    settings: SerialSettings,
+}
+
+impl Serial {
+    pub fn open(path: &str, settings: SerialSettings) -> io::Result<Self> {
+        let flow = match settings.has_handshake {
+            true => FlowControl::Hardware,
+            false => FlowControl::None,
+        };
+        let port = (serialport::new(path, settings.speed).flow_control(flow)).open_native()?;
+        // SAFETY: `port` owns the descriptor, and outlives this borrow.
+        let descriptor = unsafe { BorrowedFd::borrow_raw(port.as_raw_fd()) };
+        fcntl(descriptor, FcntlArg::F_SETFL(OFlag::O_NONBLOCK))?;
+        Ok(Self {
+            file: descriptor.try_clone_to_owned()?.into(),
+            port,
+            settings,
+        })
+    }
+
+    /// How fast it really sends. A pseudo-terminal takes a speed, and pays it no heed.
+    pub fn speed(&self) -> Option<u32> {
+        let major = libc::major(self.file.metadata().ok()?.rdev());
+        (!PSEUDO_TERMINALS.contains(&major)).then_some(self.settings.speed)
+    }
+}
+
+impl Drop for Serial {
+    /// Closing waits for unsent bytes, and a modem may be holding them back.
+    fn drop(&mut self) {
+        if self.settings.has_handshake {
+            _ = self.port.clear(ClearBuffer::Output);
+        }
+    }
+}

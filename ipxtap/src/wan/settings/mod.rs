@@ -1,0 +1,135 @@
+//! The kinds of wide-area link, and their keys.
+
+mod line;
+#[cfg(test)]
+mod tests;
+mod xot;
+
+use std::fmt::Display;
+use std::ops::RangeInclusive;
+use std::str::FromStr;
+use std::time::Duration;
+
+use ipxstack::wan::{PortConfig, Protocol};
+
+use crate::settings::{Kind, Mistake, Spec, values};
+
+/// The keys of every kind, and then those given.
+macro_rules! keys {
+    ($($key:literal),*) => { &["mtu", "speed", "ipxwan-timeout", $($key),*] };
+}
+
+macro_rules! xot_keys {
+    ($($key:literal),*) => {
+        keys![
+            "local", "remote", "allow", "ipx", "ipv4", "peer", "encapsulation", "circuits",
+            "switch", "pvc", "remote-pvc", "interface", "remote-interface", "modulo",
+            "packet-size", "window", "reverse-charging", "idle", "hold", "hold-down",
+            "max-circuits" $(, $key)*
+        ]
+    };
+}
+
+pub(crate) const KINDS: &[Kind] = &[
+    Kind {
+        name: "xot",
+        keys: xot_keys!["listen"],
+        help: "xot:HOST[:PORT]  Calls another router over X.25 on TCP (port 1998), and calls again if need be.\n\
+               local=X121 and remote=X121 are the two addresses. Every WAN link needs --internal-network\n\
+               to carry IPX, and --wan-pool. docs/wan.md has the keys for IP, permanent circuits and timers.",
+        plan: |spec| Ok(Box::new(xot::calling(spec)?)),
+    },
+    Kind {
+        name: "xot-listen",
+        keys: xot_keys![],
+        help: "xot-listen:ADDRESS[:PORT]  Takes such calls, from anybody who can reach it: XOT has no authentication.\n\
+               allow=X121 lists the callers, and switch=PREFIX@HOST passes calls on.",
+        plan: |spec| Ok(Box::new(xot::listening(spec)?)),
+    },
+    Kind {
+        name: "ppp",
+        keys: keys!["echo", "accm", "rtscts"],
+        help: "ppp:LINE  PPP to another router. LINE is a serial device, tcp:HOST:PORT or listen:ADDRESS:PORT.\n\
+               speed=N is in bit/s [default: 115200 on a serial device].",
+        plan: |spec| Ok(Box::new(line::ppp(spec)?)),
+    },
+    Kind {
+        name: "frame-relay",
+        keys: keys!["dlci", "accm", "rtscts"],
+        help: "frame-relay:LINE  Frame Relay on such a line, with a link for each dlci=N [default: 16].",
+        plan: |spec| Ok(Box::new(line::frame_relay(spec)?)),
+    },
+];
+
+/// Reads the keys that every kind has.
+fn port(spec: &Spec, protocol: Protocol) -> Result<PortConfig, Mistake> {
+    let mut config = PortConfig::new(protocol);
+    set(spec, "mtu", &mut config.link.mtu, number(576..=1600))?;
+    set(spec, "ipxwan-timeout", &mut config.link.timeout, seconds(1))?;
+    config.speed = spec.get("speed", number(300..=1_000_000_000))?;
+    Ok(config)
+}
+
+/// Replaces a default if its key is given.
+fn set<T>(
+    spec: &Spec,
+    key: &str,
+    field: &mut T,
+    parse: impl Fn(&str) -> Result<T, String>,
+) -> Result<(), Mistake> {
+    if let Some(value) = spec.get(key, parse)? {
+        *field = value;
+    }
+    Ok(())
+}
+
+/// The values of a key that may be repeated, and may join several with a plus sign.
+fn list<T>(
+    spec: &Spec,
+    key: &str,
+    parse: impl Fn(&str) -> Result<T, String>,
+) -> Result<Vec<T>, Mistake> {
+    let each = |text: &str| text.split('+').map(|it| parse(it.trim())).collect();
+    let lists: Vec<Vec<T>> = spec.all(key, each)?;
+    Ok(lists.into_iter().flatten().collect())
+}
+
+fn number<T: FromStr + PartialOrd + Display>(
+    range: RangeInclusive<T>,
+) -> impl Fn(&str) -> Result<T, String> {
+    move |text| {
+        let (least, most) = (range.start(), range.end());
+        let number = text.parse().ok().filter(|number| range.contains(number));
+        number.ok_or_else(|| format!("{text:?} will not do: give a number from {least} to {most}"))
+    }
+}
+
+fn seconds(least: u64) -> impl Fn(&str) -> Result<Duration, String> {
+    move |text| {
+        let count = number(least..=86_400)(text.strip_suffix('s').unwrap_or(text));
+        (count.map(Duration::from_secs)).map_err(|error| format!("{error} (seconds)"))
+    }
+}
+
+fn seconds_or_never(text: &str) -> Result<Option<Duration>, String> {
+    match text.to_ascii_lowercase().as_str() {
+        "never" | "infinite" | "off" | "0" => Ok(None),
+        text => (seconds(1)(text).map(Some)).map_err(|error| format!("{error}, or never")),
+    }
+}
+
+fn choice<T: Copy>(choices: &[(&str, T)], text: &str) -> Result<T, String> {
+    let found = choices.iter().find(|it| it.0.eq_ignore_ascii_case(text));
+    let names: Vec<_> = choices.iter().map(|&(name, _)| name).collect();
+    (found.map(|&(_, value)| value)).ok_or_else(|| values::unknown("value", text, &names))
+}
+
+fn yes_or_no(text: &str) -> Result<bool, String> {
+    let words = [("yes", true), ("no", false), ("true", true), ("false", false)];
+    choice(&words, text)
+}
+
+fn first_repeat<T: PartialEq>(items: &[T]) -> Option<&T> {
+    let mut all = items.iter().enumerate();
+    all.find_map(|(index, item)| items[..index].contains(item).then_some(item))
+}

@@ -1,0 +1,57 @@
+use crate::LinkSettings;
+
+fn plan(text: &str) -> String {
+    format!("{:?}", text.parse::<LinkSettings>().unwrap().plan)
+}
+
+#[test]
+fn keys_reach_their_settings() {
+    for (text, setting) in [
+        ("xot:hub", "gateway: Some(\"hub:1998\")"),
+        ("xot:hub,window=3/5", "window: 3 }, outward: Limits { packet_size: 1024, window: 5"),
+        ("xot:hub,pvc=5", "flow: Flow { inward: Limits { packet_size: 128, window: 2"),
+        ("xot:hub,pvc=5,remote-pvc=6", "channels: [5, 6]"),
+        ("xot:hub,idle=never,hold=30s", "idle: None, holding: 30s"),
+        ("xot:hub,reverse-charging=request", "calls_collect: true, accepts_charges: false"),
+        ("xot-listen:::1,allow=1+2,allow=3", "[X121(\"1\"), X121(\"2\"), X121(\"3\")]"),
+        ("xot-listen:::1,switch=*@hub:7", "switched: [(X121(\"\"), \"hub:7\")]"),
+        (
+            "xot:hub,ipv4=192.0.2.1/24,peer=2/ip=192.0.2.2/via=far/encapsulation=null",
+            "hosts: [192.0.2.2/32], gateway: Some(\"far:1998\"), encapsulation: Some(Null)",
+        ),
+        ("ppp:/dev/ttyS0,speed=9600,rtscts=yes", "speed: 9600, has_handshake: true"),
+        ("ppp:tcp:hub:7,accm=a0000", "CharacterMap(655360)"),
+        ("frame-relay:listen:127.0.0.1:7,dlci=100+200", "FrameRelay([100, 200])"),
+    ] {
+        assert!(plan(text).contains(setting), "{text}: {}", plan(text));
+    }
+}
+
+#[test]
+fn each_mistake_in_a_wan_link_gets_its_remedy() {
+    for (text, remedy) in [
+        ("xot:", "a name or an address"),
+        ("xot:hub,local=12a", "1 to 15 digits"),
+        ("xot:hub,remote=1234567890123456", "1 to 15 digits"),
+        ("xot:hub,mtu=1601", "576 to 1600"),
+        ("xot:hub,window=8", "add modulo=128"),
+        ("xot:hub,packet-size=100", "power of two"),
+        ("xot:hub,encapsulation=nul", "did you mean \"null\""),
+        ("xot:hub,idle=soon", "or never"),
+        ("xot:hub,allow=1", "use xot-listen:"),
+        ("xot:hub,interface=Serial1", "add pvc="),
+        ("xot:hub,ipx=no", "add ipv4= or switch="),
+        ("xot:hub,peer=2/ip=192.0.2.2", "give ipv4="),
+        ("xot:hub,peer=2,peer=2", "give it once"),
+        ("xot:hub,peer=2/vai=far", "did you mean \"via\""),
+        ("xot-listen:::1,switch=3", "PREFIX@HOST"),
+        ("ppp:ttyS0", "/dev/ttyS0"),
+        ("ppp:tcp:hub", "HOST:PORT"),
+        ("ppp:tcp:hub:7,rtscts=yes", "leave it out"),
+        ("frame-relay:/dev/ttyS0,dlci=0", "16 to 1007"),
+        ("frame-relay:/dev/ttyS0,dlci=20,dlci=20", "keep one"),
+    ] {
+        let error = text.parse::<LinkSettings>().unwrap_err();
+        assert!(error.contains(remedy), "{text}: {error}");
+    }
+}

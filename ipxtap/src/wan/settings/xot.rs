@@ -1,0 +1,230 @@
+//! `xot:HOST` and `xot-listen:ADDRESS`.
+
+use std::net::Ipv4Addr;
+
+use ipnet::Ipv4Net;
+use ipxstack::wan::{Encapsulation, Flow, Peer, Permanent, Protocol, XotConfig};
+use ipxstack::wire::wan::call::X121;
+use ipxstack::wire::wan::x25::Modulo;
+use ipxstack::wire::wan::xot::PORT;
+
+use super::{
+    choice, first_repeat, list, number, port, seconds, seconds_or_never, set, yes_or_no,
+};
+use crate::settings::{Mistake, Spec, values};
+use crate::wan::net::Place;
+use crate::wan::plan::WanPlan;
+
+const MOST_CIRCUITS_TO_A_PEER: usize = 16;
+const MOST_CONNECTIONS: usize = 4096;
+const DEFAULT_INTERFACE: &str = "Serial0";
+const PEER_KEYS: [&str; 4] = ["ip", "via", "encapsulation", "circuits"];
+
+pub(super) fn calling(spec: &Spec) -> Result<WanPlan, Mistake> {
+    read(spec, Some(spec.target(gateway)?), spec.get("listen", place)?)
+}
+
+pub(super) fn listening(spec: &Spec) -> Result<WanPlan, Mistake> {
+    read(spec, None, Some(spec.target(place)?))
+}
+
+fn read(spec: &Spec, gateway: Option<String>, listen: Option<Place>) -> Result<WanPlan, Mistake> {
+    let mut xot = XotConfig::new(gateway);
+    xot.listens = listen.is_some();
+    set(spec, "local", &mut xot.local, x121)?;
+    set(spec, "remote", &mut xot.remote, x121)?;
+    set(spec, "ipx", &mut xot.ipx, yes_or_no)?;
+    set(spec, "encapsulation", &mut xot.encapsulation, encapsulation)?;
+    set(spec, "circuits", &mut xot.circuits, circuits)?;
+    set(spec, "idle", &mut xot.idle, seconds_or_never)?;
+    set(spec, "hold", &mut xot.holding, seconds(0))?;
+    set(spec, "hold-down", &mut xot.hold_down, seconds(0))?;
+    let most = number(1..=MOST_CONNECTIONS);
+    set(spec, "max-circuits", &mut xot.max_connections, most)?;
+    let charging = spec.get("reverse-charging", reverse_charging)?;
+    (xot.accepts_charges, xot.calls_collect) = charging.unwrap_or_default();
+    xot.allowed = list(spec, "allow", x121)?;
+    xot.switched = list(spec, "switch", switch)?;
+    xot.peers = spec.all("peer", peer)?;
+    xot.ipv4 = spec.get("ipv4", values::ipv4)?;
+    xot.permanent = permanent(spec)?;
+    read_flow(spec, &mut xot)?;
+    check(&xot)?;
+    Ok(WanPlan {
+        config: port(spec, Protocol::Xot(Box::new(xot)))?,
+        listen,
+        serial: None,
+    })
+}
+
+/// What is given is both what our calls ask for and the most that callers get.
+fn read_flow(spec: &Spec, xot: &mut XotConfig) -> Result<(), Mistake> {
+    let modulos = [("8", Modulo::Basic), ("128", Modulo::Extended)];
+    set(spec, "modulo", &mut xot.modulo, |text| choice(&modulos, text))?;
+    if xot.permanent.is_some() {
+        xot.flow = Flow::STANDARD;
+    }
+    let sizes = spec.get("packet-size", each_way(packet_size))?;
+    let windows = spec.get("window", each_way(number(1..=Modulo::Extended.max())))?;
+    for flow in [&mut xot.flow, &mut xot.most_flow] {
+        if let Some(sizes) = sizes {
+            [flow.inward.packet_size, flow.outward.packet_size] = sizes;
+        }
+        if let Some(windows) = windows {
+            [flow.inward.window, flow.outward.window] = windows;
+        }
+    }
+    let makes_calls = xot.gateway.is_some() || xot.peers.iter().any(|it| it.gateway.is_some());
+    if makes_calls && xot.flow.inward.window.max(xot.flow.outward.window) > xot.modulo.max() {
+        let text = "a window above 7 needs longer sequence numbers: add modulo=128";
+        return Err(Mistake::in_key("window", text));
+    }
+    Ok(())
+}
+
+fn permanent(spec: &Spec) -> Result<Option<Permanent>, Mistake> {
+    let channel = |key| spec.get(key, number(1..=4095));
+    let (own, theirs) = (channel("pvc")?, channel("remote-pvc")?);
+    let name = spec.get("interface", interface)?;
+    let their_name = spec.get("remote-interface", interface)?;
+    let Some(own) = own else {
+        return match theirs.is_some() || name.is_some() || their_name.is_some() {
+            true => Err("interface=, remote-interface= and remote-pvc= are for a permanent circuit: add pvc=CHANNEL".into()),
+            false => Ok(None),
+        };
+    };
+    let name = name.unwrap_or(DEFAULT_INTERFACE.into());
+    Ok(Some(Permanent {
+        interfaces: [name.clone(), their_name.unwrap_or(name)],
+        channels: [own, theirs.unwrap_or(own)],
+    }))
+}
+
+fn check(xot: &XotConfig) -> Result<(), Mistake> {
+    let wrong = |key, text: String| Err(Mistake::in_key(key, text));
+    let addresses: Vec<_> = xot.peers.iter().map(|peer| peer.address).collect();
+    let hosts: Vec<_> = xot.peers.iter().flat_map(|peer| &peer.hosts).collect();
+    let prefixes: Vec<_> = xot.switched.iter().map(|(prefix, _)| prefix).collect();
+    if let Some(address) = first_repeat(&addresses) {
+        let text = format!("peer={address} is given twice: give it once, with each of its ip=");
+        return wrong("peer", text);
+    }
+    if let Some(host) = first_repeat(&hosts).map(|host| host.addr()) {
+        return wrong("peer", format!("ip={host} is given twice: keep one"));
+    }
+    let is_foreign = |host: &&&Ipv4Net| xot.ipv4.is_none_or(|own| !own.contains(**host));
+    if let Some(host) = hosts.iter().find(is_foreign).map(|host| host.addr()) {
+        let text = format!("ip={host} is not on the link's subnet: give ipv4=ADDRESS/PREFIX that holds it");
+        return wrong("peer", text);
+    }
+    if let Some(prefix) = first_repeat(&prefixes) {
+        return wrong("switch", format!("switch={prefix}@ is given twice: keep one"));
+    }
+    for (key, is_given) in [("allow", !xot.allowed.is_empty()), ("switch", !prefixes.is_empty())] {
+        if is_given && !xot.listens {
+            let text = format!("{key}= is about callers: use xot-listen:, or add listen=ADDRESS");
+            return wrong(key, text);
+        }
+    }
+    if !xot.ipx && xot.permanent.is_some() {
+        return wrong("ipx", "a permanent circuit carries only IPX: leave out ipx=no".into());
+    }
+    if !xot.ipx && xot.ipv4.is_none() && prefixes.is_empty() {
+        return wrong("ipx", "with ipx=no the link has nothing to do: add ipv4= or switch=".into());
+    }
+    Ok(())
+}
+
+fn place(text: &str) -> Result<Place, String> {
+    Place::parse(text, Some(PORT))
+}
+
+fn gateway(text: &str) -> Result<String, String> {
+    place(text).map(|place| place.to_string())
+}
+
+fn x121(text: &str) -> Result<X121, String> {
+    let address = text.parse().ok().filter(|_| !text.is_empty());
+    address.ok_or_else(|| format!("{text:?} is not an X.121 address: give 1 to 15 digits"))
+}
+
+fn circuits(text: &str) -> Result<usize, String> {
+    number(1..=MOST_CIRCUITS_TO_A_PEER)(text)
+}
+
+fn encapsulation(text: &str) -> Result<Encapsulation, String> {
+    use Encapsulation::{Cc, Null, NullSnap, Snap};
+    choice(&[("cc", Cc), ("snap", Snap), ("null", Null), ("null-snap", NullSnap)], text)
+}
+
+/// Whether to accept it, and whether to ask for it.
+fn reverse_charging(text: &str) -> Result<(bool, bool), String> {
+    let choices = [
+        ("refuse", (false, false)),
+        ("accept", (true, false)),
+        ("request", (false, true)),
+        ("both", (true, true)),
+    ];
+    choice(&choices, text)
+}
+
+fn packet_size(text: &str) -> Result<usize, String> {
+    let size = number(16..=4096)(text).ok().filter(|size: &usize| size.is_power_of_two());
+    size.ok_or_else(|| format!("{text:?} is not a packet size: give a power of two from 16 to 4096"))
+}
+
+/// Reads `BOTH` or `IN/OUT`.
+fn each_way<T>(parse: impl Fn(&str) -> Result<T, String>) -> impl Fn(&str) -> Result<[T; 2], String> {
+    move |text| {
+        let (inward, outward) = text.split_once('/').unwrap_or((text, text));
+        Ok([parse(inward)?, parse(outward)?])
+    }
+}
+
+fn interface(text: &str) -> Result<String, String> {
+    match (1..=255).contains(&text.len()) && text.chars().all(|c| c.is_ascii_graphic()) {
+        true => Ok(text.into()),
+        false => Err(format!("{text:?} is not an interface: give a name such as Serial0/1")),
+    }
+}
+
+/// Reads `PREFIX@HOST[:PORT]`, where the prefix `*` stands for every address.
+fn switch(text: &str) -> Result<(X121, String), String> {
+    let (prefix, target) = (text.split_once('@'))
+        .ok_or_else(|| format!("{text:?} names no host: write PREFIX@HOST[:PORT]"))?;
+    let prefix = match prefix {
+        "*" => X121::default(),
+        digits => x121(digits.strip_suffix('*').unwrap_or(digits))?,
+    };
+    Ok((prefix, gateway(target)?))
+}
+
+/// Reads `X121[/KEY=VALUE...]`.
+fn peer(text: &str) -> Result<Peer, String> {
+    let mut parts = text.split('/').map(str::trim);
+    let mut peer = Peer {
+        address: x121(parts.next().unwrap_or_default())?,
+        ..Peer::default()
+    };
+    for part in parts {
+        let (key, value) = part.split_once('=').ok_or_else(|| {
+            format!("{part:?} has no value: write a peer such as 222/ip=192.0.2.2")
+        })?;
+        let is_repeated = match key.to_ascii_lowercase().as_str() {
+            "ip" => {
+                let host: Ipv4Addr = (value.parse())
+                    .map_err(|_| format!("{value:?} is not an IPv4 address: give one such as 192.0.2.2"))?;
+                peer.hosts.push(host.into());
+                false
+            }
+            "via" => peer.gateway.replace(gateway(value)?).is_some(),
+            "encapsulation" => peer.encapsulation.replace(encapsulation(value)?).is_some(),
+            "circuits" => peer.circuits.replace(circuits(value)?).is_some(),
+            _ => return Err(values::unknown("key of a peer", key, &PEER_KEYS)),
+        };
+        if is_repeated {
+            return Err(format!("{key}= is given twice for one peer: keep one"));
+        }
+    }
+    Ok(peer)
+}
