@@ -90,7 +90,7 @@ impl Daemon {
             name: settings.name.clone(),
             internal_network: settings.internal_network,
             wan_pool: settings.wan_pool,
-wan_numbers: Default::default(),
+            wan_numbers: Default::default(),
         });
         let mut networks = HashSet::new();
         for link in settings.links {

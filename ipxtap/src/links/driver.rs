@@ -70,8 +70,8 @@ pub(crate) struct NodeSettings {
     pub name: Option<String>,
     pub internal_network: Option<NetworkNumber>,
     pub wan_pool: Option<RangeInclusive<NetworkNumber>>,
-/// The network numbers that WAN links have now.
-pub wan_numbers: ipxstack::wan::Numbers,
+    /// The network numbers that WAN links have now.
+    pub wan_numbers: ipxstack::wan::Numbers,
 }
 
 /// What a driver works with during one call.

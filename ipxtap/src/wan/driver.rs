@@ -62,9 +62,9 @@ impl WanDriver {
         };
         for _ in 0..BATCH {
             let watch = Watch(io.registry, io.token(self.pipes.entries.vacant_key()));
-            let accepted = listener.accept().and_then(|(socket, from)| {
-                Ok((Pipe::answered(socket, watch)?, from.as_socket()))
-            });
+            let accepted = listener
+                .accept()
+                .and_then(|(socket, from)| Ok((Pipe::answered(socket, watch)?, from.as_socket())));
             match accepted {
                 Ok((pipe, from)) => {
                     let name = from.map(|from| from.to_string()).unwrap_or_default();
@@ -169,7 +169,10 @@ impl Driver for WanDriver {
         let is_wanted = |&index: &usize| self.pipes.entries[index].is_worth_reading(&self.port);
         let has_work = !self.pipes.lost.is_empty() || self.pipes.woken.iter().any(is_wanted);
         let now = has_work.then_some(Instant::ZERO);
-        [now, self.accept_at, self.port.deadline()].into_iter().flatten().min()
+        [now, self.accept_at, self.port.deadline()]
+            .into_iter()
+            .flatten()
+            .min()
     }
 
     fn receive(&mut self, io: &mut Io) {

@@ -73,7 +73,11 @@ impl Lookup {
     /// The loop is woken with `token` when the answer is there.
     pub fn start(place: Place, registry: &Registry, token: Token) -> io::Result<Self> {
         let (signal, far_end) = UnixStream::pair()?;
-        registry.register(&mut SourceFd(&signal.as_raw_fd()), token, Interest::READABLE)?;
+        registry.register(
+            &mut SourceFd(&signal.as_raw_fd()),
+            token,
+            Interest::READABLE,
+        )?;
         let (sender, answer) = sync_channel(1);
         thread::Builder::new().spawn(move || {
             _ = sender.send(place.resolve());

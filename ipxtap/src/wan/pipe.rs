@@ -107,7 +107,11 @@ pub(super) fn listen(place: &Place, watch: Watch) -> io::Result<Socket> {
     // Of a name such as localhost, callers are likelier to mean the IPv4 address.
     let address = place.resolve()?.into_iter().min_by_key(SocketAddr::is_ipv6);
     let address = address.ok_or(ErrorKind::NotFound)?;
-    let socket = Socket::new(Domain::for_address(address), Type::STREAM.nonblocking(), None)?;
+    let socket = Socket::new(
+        Domain::for_address(address),
+        Type::STREAM.nonblocking(),
+        None,
+    )?;
     socket.set_reuse_address(true)?;
     socket.bind(&address.into())?;
     socket.listen(libc::SOMAXCONN)?;

@@ -20,11 +20,15 @@ pub(super) struct Entry {
     pub name: String,
     /// It has refused a write, and had no event since.
     pub is_full: bool,
-/// A write has failed. What the peer said before it went may tell why, so a read ends it.
-pub is_broken: bool,
+    /// A write has failed. What the peer said before it went may tell why, so a read ends it.
+    pub is_broken: bool,
 }
 
-impl Entry { pub fn is_worth_reading(&self, port: &Port) -> bool { self.is_broken || port.wants_input(self.id) } }
+impl Entry {
+    pub fn is_worth_reading(&self, port: &Port) -> bool {
+        self.is_broken || port.wants_input(self.id)
+    }
+}
 
 /// Each has the index that its events come with.
 #[derive(Default)]
@@ -44,7 +48,8 @@ impl Pipes {
             id,
             pipe: Some(pipe),
             name,
-            is_full: false, is_broken: false,
+            is_full: false,
+            is_broken: false,
         });
         self.indexes.insert(id, index);
         self.woken.insert(index);

@@ -60,4 +60,3 @@ impl Plan for WanPlan {
         }
     }
 }
-

@@ -10,7 +10,10 @@ use crate::links::link_status;
 /// A row for each IPX circuit. The first also has the port's IP and its counters.
 pub(super) fn rows(stack: &Stack, port: &Port, pipes: &Pipes, mtu: usize) -> Vec<LinkStatus> {
     let entries = port.status();
-    let mut rows: Vec<_> = entries.iter().map(|it| row(stack, it, pipes, mtu)).collect();
+    let mut rows: Vec<_> = entries
+        .iter()
+        .map(|it| row(stack, it, pipes, mtu))
+        .collect();
     if let Some(first) = rows.first_mut() {
         let counters = port.counters().named();
         (first.counters).extend(counters.map(|(name, count)| (name.into(), count)));

@@ -84,7 +84,9 @@ impl Pipes {
         })
     }
 
-    pub fn opened(&mut self, id: PipeId, speed: Option<u32>) { let pipe = &mut self.pipes[id]; (pipe.is_open, pipe.speed) = (true, self.speed.or(speed));
+    pub fn opened(&mut self, id: PipeId, speed: Option<u32>) {
+        let pipe = &mut self.pipes[id];
+        (pipe.is_open, pipe.speed) = (true, self.speed.or(speed));
     }
 
     pub fn is_open(&self, id: PipeId) -> bool {

@@ -125,7 +125,9 @@ impl Port {
     }
 
     /// A pipe that was asked for is ready. `speed` is that of its device, for a port that was given none.
-pub fn opened(&mut self, host: &mut dyn Host, pipe: PipeId, speed: Option<u32>) { if self.common.pipes.is_in_use(pipe) { self.common.pipes.opened(pipe, speed);
+    pub fn opened(&mut self, host: &mut dyn Host, pipe: PipeId, speed: Option<u32>) {
+        if self.common.pipes.is_in_use(pipe) {
+            self.common.pipes.opened(pipe, speed);
             self.engine.opened(&mut self.common.with(host), pipe);
         }
     }

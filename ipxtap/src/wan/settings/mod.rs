@@ -125,7 +125,12 @@ fn choice<T: Copy>(choices: &[(&str, T)], text: &str) -> Result<T, String> {
 }
 
 fn yes_or_no(text: &str) -> Result<bool, String> {
-    let words = [("yes", true), ("no", false), ("true", true), ("false", false)];
+    let words = [
+        ("yes", true),
+        ("no", false),
+        ("true", true),
+        ("false", false),
+    ];
     choice(&words, text)
 }
 

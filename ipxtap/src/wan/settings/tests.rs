@@ -8,20 +8,41 @@ fn plan(text: &str) -> String {
 fn keys_reach_their_settings() {
     for (text, setting) in [
         ("xot:hub", "gateway: Some(\"hub:1998\")"),
-        ("xot:hub,window=3/5", "window: 3 }, outward: Limits { packet_size: 1024, window: 5"),
-        ("xot:hub,pvc=5", "flow: Flow { inward: Limits { packet_size: 128, window: 2"),
+        (
+            "xot:hub,window=3/5",
+            "window: 3 }, outward: Limits { packet_size: 1024, window: 5",
+        ),
+        (
+            "xot:hub,pvc=5",
+            "flow: Flow { inward: Limits { packet_size: 128, window: 2",
+        ),
         ("xot:hub,pvc=5,remote-pvc=6", "channels: [5, 6]"),
         ("xot:hub,idle=never,hold=30s", "idle: None, holding: 30s"),
-        ("xot:hub,reverse-charging=request", "calls_collect: true, accepts_charges: false"),
-        ("xot-listen:::1,allow=1+2,allow=3", "[X121(\"1\"), X121(\"2\"), X121(\"3\")]"),
-        ("xot-listen:::1,switch=*@hub:7", "switched: [(X121(\"\"), \"hub:7\")]"),
+        (
+            "xot:hub,reverse-charging=request",
+            "calls_collect: true, accepts_charges: false",
+        ),
+        (
+            "xot-listen:::1,allow=1+2,allow=3",
+            "[X121(\"1\"), X121(\"2\"), X121(\"3\")]",
+        ),
+        (
+            "xot-listen:::1,switch=*@hub:7",
+            "switched: [(X121(\"\"), \"hub:7\")]",
+        ),
         (
             "xot:hub,ipv4=192.0.2.1/24,peer=2/ip=192.0.2.2/via=far/encapsulation=null",
             "hosts: [192.0.2.2/32], gateway: Some(\"far:1998\"), encapsulation: Some(Null)",
         ),
-        ("ppp:/dev/ttyS0,speed=9600,rtscts=yes", "speed: 9600, has_handshake: true"),
+        (
+            "ppp:/dev/ttyS0,speed=9600,rtscts=yes",
+            "speed: 9600, has_handshake: true",
+        ),
         ("ppp:tcp:hub:7,accm=a0000", "CharacterMap(655360)"),
-        ("frame-relay:listen:127.0.0.1:7,dlci=100+200", "FrameRelay([100, 200])"),
+        (
+            "frame-relay:listen:127.0.0.1:7,dlci=100+200",
+            "FrameRelay([100, 200])",
+        ),
     ] {
         assert!(plan(text).contains(setting), "{text}: {}", plan(text));
     }

@@ -8,9 +8,7 @@ use ipxstack::wire::wan::call::X121;
 use ipxstack::wire::wan::x25::Modulo;
 use ipxstack::wire::wan::xot::PORT;
 
-use super::{
-    choice, first_repeat, list, number, port, seconds, seconds_or_never, set, yes_or_no,
-};
+use super::{choice, first_repeat, list, number, port, seconds, seconds_or_never, set, yes_or_no};
 use crate::settings::{Mistake, Spec, values};
 use crate::wan::net::Place;
 use crate::wan::plan::WanPlan;
@@ -21,7 +19,11 @@ const DEFAULT_INTERFACE: &str = "Serial0";
 const PEER_KEYS: [&str; 4] = ["ip", "via", "encapsulation", "circuits"];
 
 pub(super) fn calling(spec: &Spec) -> Result<WanPlan, Mistake> {
-    read(spec, Some(spec.target(gateway)?), spec.get("listen", place)?)
+    read(
+        spec,
+        Some(spec.target(gateway)?),
+        spec.get("listen", place)?,
+    )
 }
 
 pub(super) fn listening(spec: &Spec) -> Result<WanPlan, Mistake> {
@@ -60,7 +62,9 @@ fn read(spec: &Spec, gateway: Option<String>, listen: Option<Place>) -> Result<W
 /// What is given is both what our calls ask for and the most that callers get.
 fn read_flow(spec: &Spec, xot: &mut XotConfig) -> Result<(), Mistake> {
     let modulos = [("8", Modulo::Basic), ("128", Modulo::Extended)];
-    set(spec, "modulo", &mut xot.modulo, |text| choice(&modulos, text))?;
+    set(spec, "modulo", &mut xot.modulo, |text| {
+        choice(&modulos, text)
+    })?;
     if xot.permanent.is_some() {
         xot.flow = Flow::STANDARD;
     }
@@ -114,23 +118,37 @@ fn check(xot: &XotConfig) -> Result<(), Mistake> {
     }
     let is_foreign = |host: &&&Ipv4Net| xot.ipv4.is_none_or(|own| !own.contains(**host));
     if let Some(host) = hosts.iter().find(is_foreign).map(|host| host.addr()) {
-        let text = format!("ip={host} is not on the link's subnet: give ipv4=ADDRESS/PREFIX that holds it");
+        let text = format!(
+            "ip={host} is not on the link's subnet: give ipv4=ADDRESS/PREFIX that holds it"
+        );
         return wrong("peer", text);
     }
     if let Some(prefix) = first_repeat(&prefixes) {
-        return wrong("switch", format!("switch={prefix}@ is given twice: keep one"));
+        return wrong(
+            "switch",
+            format!("switch={prefix}@ is given twice: keep one"),
+        );
     }
-    for (key, is_given) in [("allow", !xot.allowed.is_empty()), ("switch", !prefixes.is_empty())] {
+    for (key, is_given) in [
+        ("allow", !xot.allowed.is_empty()),
+        ("switch", !prefixes.is_empty()),
+    ] {
         if is_given && !xot.listens {
             let text = format!("{key}= is about callers: use xot-listen:, or add listen=ADDRESS");
             return wrong(key, text);
         }
     }
     if !xot.ipx && xot.permanent.is_some() {
-        return wrong("ipx", "a permanent circuit carries only IPX: leave out ipx=no".into());
+        return wrong(
+            "ipx",
+            "a permanent circuit carries only IPX: leave out ipx=no".into(),
+        );
     }
     if !xot.ipx && xot.ipv4.is_none() && prefixes.is_empty() {
-        return wrong("ipx", "with ipx=no the link has nothing to do: add ipv4= or switch=".into());
+        return wrong(
+            "ipx",
+            "with ipx=no the link has nothing to do: add ipv4= or switch=".into(),
+        );
     }
     Ok(())
 }
@@ -154,7 +172,15 @@ fn circuits(text: &str) -> Result<usize, String> {
 
 fn encapsulation(text: &str) -> Result<Encapsulation, String> {
     use Encapsulation::{Cc, Null, NullSnap, Snap};
-    choice(&[("cc", Cc), ("snap", Snap), ("null", Null), ("null-snap", NullSnap)], text)
+    choice(
+        &[
+            ("cc", Cc),
+            ("snap", Snap),
+            ("null", Null),
+            ("null-snap", NullSnap),
+        ],
+        text,
+    )
 }
 
 /// Whether to accept it, and whether to ask for it.
@@ -169,12 +195,18 @@ fn reverse_charging(text: &str) -> Result<(bool, bool), String> {
 }
 
 fn packet_size(text: &str) -> Result<usize, String> {
-    let size = number(16..=4096)(text).ok().filter(|size: &usize| size.is_power_of_two());
-    size.ok_or_else(|| format!("{text:?} is not a packet size: give a power of two from 16 to 4096"))
+    let size = number(16..=4096)(text)
+        .ok()
+        .filter(|size: &usize| size.is_power_of_two());
+    size.ok_or_else(|| {
+        format!("{text:?} is not a packet size: give a power of two from 16 to 4096")
+    })
 }
 
 /// Reads `BOTH` or `IN/OUT`.
-fn each_way<T>(parse: impl Fn(&str) -> Result<T, String>) -> impl Fn(&str) -> Result<[T; 2], String> {
+fn each_way<T>(
+    parse: impl Fn(&str) -> Result<T, String>,
+) -> impl Fn(&str) -> Result<[T; 2], String> {
     move |text| {
         let (inward, outward) = text.split_once('/').unwrap_or((text, text));
         Ok([parse(inward)?, parse(outward)?])
@@ -184,7 +216,9 @@ fn each_way<T>(parse: impl Fn(&str) -> Result<T, String>) -> impl Fn(&str) -> Re
 fn interface(text: &str) -> Result<String, String> {
     match (1..=255).contains(&text.len()) && text.chars().all(|c| c.is_ascii_graphic()) {
         true => Ok(text.into()),
-        false => Err(format!("{text:?} is not an interface: give a name such as Serial0/1")),
+        false => Err(format!(
+            "{text:?} is not an interface: give a name such as Serial0/1"
+        )),
     }
 }
 
@@ -212,8 +246,9 @@ fn peer(text: &str) -> Result<Peer, String> {
         })?;
         let is_repeated = match key.to_ascii_lowercase().as_str() {
             "ip" => {
-                let host: Ipv4Addr = (value.parse())
-                    .map_err(|_| format!("{value:?} is not an IPv4 address: give one such as 192.0.2.2"))?;
+                let host: Ipv4Addr = (value.parse()).map_err(|_| {
+                    format!("{value:?} is not an IPv4 address: give one such as 192.0.2.2")
+                })?;
                 peer.hosts.push(host.into());
                 false
             }

@@ -1,0 +1,113 @@
+//! Packets written from the RFCs. They share no code with the stack.
+
+pub const FOR_IPX: &str = "80 000000 8137";
+
+/// The option that offers RIP and SAP.
+pub const RIP: &str = "00 01 0001 00";
+
+pub fn unhex(text: &str) -> Vec<u8> {
+    hex::decode(text.replace(' ', "")).expect(text)
+}
+
+pub fn hex(bytes: &[u8]) -> String {
+    hex::encode(bytes)
+}
+
+pub fn xot(packet: &[u8]) -> Vec<u8> {
+    [&(packet.len() as u32).to_be_bytes(), packet].concat()
+}
+
+fn ipxwan(kind: u8, router: u32, sequence: u8, options: &[&str]) -> String {
+    let (count, options) = (options.len(), options.concat());
+    let len = 41 + unhex(&options).len();
+    format!(
+        "ffff {len:04x} 00 04 00000000 ffffffffffff 9004 00000000 000000000000 9004 \
+         5741534d {kind:02x} {router:08x} {sequence:02x} {count:02x} {options}"
+    )
+}
+
+/// A timer packet with these options, and the pad that makes 576 octets.
+pub fn timer(kind: u8, router: u32, sequence: u8, options: &[&str]) -> String {
+    let len = 576 - 41 - 4 - unhex(&options.concat()).len();
+    let filling: Vec<_> = (0..=255).cycle().take(len).collect();
+    let pad = format!("ff 01 {len:04x} {}", hex(&filling));
+    ipxwan(kind, router, sequence, &[options, &[&pad]].concat())
+}
+
+pub fn timer_request(router: u32, sequence: u8) -> String {
+    timer(0, router, sequence, &[RIP])
+}
+
+pub fn timer_response(router: u32, sequence: u8) -> String {
+    timer(1, router, sequence, &[RIP])
+}
+
+pub fn information(kind: u8, router: u32, delay: u16, network: u32, name: &str) -> String {
+    let name = hex(name.as_bytes());
+    let option = format!("01 01 0036 {delay:04x} {network:08x} {name:0<96}");
+    ipxwan(kind, router, 0, &[&option])
+}
+
+fn checksum(bytes: &[u8]) -> u16 {
+    let words = bytes.chunks(2);
+    let sum: u32 =
+        (words.map(|it| u32::from(it[0]) << 8 | u32::from(*it.get(1).unwrap_or(&0)))).sum();
+    !(((sum - 1) % 0xffff + 1) as u16)
+}
+
+/// An IPv4 packet from 192.0.2.`from` to 192.0.2.1.
+fn ipv4(from: u8, protocol: u8, data: &[u8]) -> String {
+    let len = 20 + data.len();
+    let header = |sum: u16| {
+        format!("4500 {len:04x} 0000 0000 40 {protocol:02x} {sum:04x} c00002{from:02x} c0000201")
+    };
+    header(checksum(&unhex(&header(0)))) + &hex(data)
+}
+
+pub fn ping(from: u8) -> String {
+    ipv4(from, 1, &unhex("08 00 f7ff 0000 0000"))
+}
+
+/// A segment from port 9 to port 80.
+pub fn segment(from: u8, seq: u32, ack: u32, flags: u8, data: &[u8]) -> String {
+    let tcp = |sum: u16| {
+        let data = hex(data);
+        unhex(&format!(
+            "0009 0050 {seq:08x} {ack:08x} 50 {flags:02x} ffff {sum:04x} 0000 {data}"
+        ))
+    };
+    let pseudo = format!("c00002{from:02x} c0000201 0006 {:04x}", 20 + data.len());
+    ipv4(from, 6, &tcp(checksum(&[unhex(&pseudo), tcp(0)].concat())))
+}
+
+/// RFC 1662 §C.2, one bit at a time.
+pub fn fcs(bytes: &[u8]) -> u16 {
+    let bit = |fcs: u16, _| (fcs >> 1) ^ ((fcs & 1) * 0x8408);
+    (bytes.iter()).fold(0xffff, |fcs, &octet| {
+        (0..8).fold(fcs ^ u16::from(octet), bit)
+    })
+}
+
+/// A frame with every control character escaped.
+pub fn frame(contents: &str) -> Vec<u8> {
+    let mut contents = unhex(contents);
+    contents.extend((!fcs(&contents)).to_le_bytes());
+    let escaped = contents.iter().flat_map(|&octet| match octet {
+        ..0x20 | 0x7d | 0x7e => vec![0x7d, octet ^ 0x20],
+        _ => vec![octet],
+    });
+    [0x7e].into_iter().chain(escaped).chain([0x7e]).collect()
+}
+
+/// The contents of each frame, all of which must be sound.
+pub fn unframe(stream: &[u8]) -> Vec<Vec<u8>> {
+    let frames = stream.split(|&octet| octet == 0x7e);
+    let contents = frames.filter(|frame| !frame.is_empty()).map(|frame| {
+        let mut runs = frame.split(|&octet| octet == 0x7d);
+        let mut plain = runs.next().unwrap().to_vec();
+        runs.for_each(|run| plain.extend([&[run[0] ^ 0x20], &run[1..]].concat()));
+        assert_eq!(fcs(&plain), 0xf0b8);
+        plain[..plain.len() - 2].to_vec()
+    });
+    contents.collect()
+}
