@@ -1,5 +1,6 @@
 //! Translates between the stack's addresses and those that a program sees.
 
+use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
 use ipnet::Ipv4Net;
@@ -56,6 +57,11 @@ impl Addresses {
             subnets,
             warnings: Throttle::default(),
         }
+    }
+
+    pub fn reconfigure(&mut self, subnets: Vec<Ipv4Net>, fixed: &BTreeMap<Ipv4Addr, IpxAddress>) {
+        self.subnets = subnets;
+        self.stand_ins.fix(fixed);
     }
 
     /// The IPv4 ranges that are the node's, not the kernel's.

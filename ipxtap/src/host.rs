@@ -22,6 +22,13 @@ pub fn stop_signals() -> nix::Result<OwnedFd> {
     Ok(SignalFd::with_flags(&signals, SfdFlags::SFD_CLOEXEC)?.into())
 }
 
+/// A descriptor that has a signal to read on SIGHUP. Call it before starting any thread.
+pub fn reload_signals() -> nix::Result<SignalFd> {
+    let signals = SigSet::from(Signal::SIGHUP);
+    signals.thread_block()?;
+    SignalFd::with_flags(&signals, SfdFlags::SFD_CLOEXEC | SfdFlags::SFD_NONBLOCK)
+}
+
 /// Each socket of each program takes a descriptor here, so the usual 1,024 would not last.
 pub fn raise_descriptor_limit() {
     let set = |limit| setrlimit(Resource::RLIMIT_NOFILE, limit, limit);

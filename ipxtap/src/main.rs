@@ -22,6 +22,9 @@ fn main() -> ExitCode {
 
 fn run(settings: Settings) -> anyhow::Result<()> {
     let stop = ipxtap::stop_signals()?;
+    let hang_ups = ipxtap::reload_signals()?;
     ipxtap::raise_descriptor_limit();
-    Daemon::start(settings)?.run(stop.as_fd())
+    Daemon::start(settings)?
+        .reload_on(hang_ups)?
+        .run(stop.as_fd())
 }

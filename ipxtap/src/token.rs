@@ -6,6 +6,7 @@ use mio::Token;
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Watched {
     Stop,
+    HangUp,
     ControlSocket,
     Session(usize),
     Link(usize),
@@ -28,6 +29,7 @@ impl From<Watched> for Token {
             Watched::Link(index) => (3, index),
             Watched::Pair(index) => (4, index),
             Watched::Kernel(index) => (5, index),
+            Watched::HangUp => (6, 0),
             Watched::Gateway(index) => (7, index),
         };
         Self(index * KINDS + kind)
@@ -43,6 +45,7 @@ impl From<Token> for Watched {
             2 => Self::Session(index),
             3 => Self::Link(index),
             4 => Self::Pair(index),
+            6 => Self::HangUp,
             7 => Self::Gateway(index),
             _ => Self::Kernel(index),
         }

@@ -1,13 +1,21 @@
 //! The `ipx` command. Each subcommand has a file of its own.
 #![forbid(unsafe_code)]
 
+mod capture;
 mod cat;
 mod demo;
 mod forward;
+mod interrupt;
 mod itot;
+mod node;
+mod ping;
+mod routes;
 mod run;
+mod services;
 mod sockets;
 mod status;
+mod table;
+mod well_known;
 
 use std::io;
 use std::process::ExitCode;
@@ -17,7 +25,8 @@ use clap::Parser;
 const EXAMPLES: &str = "\
 Examples:
   ipx demo
-  ipx run -- curl http://0000002a.020000000002.ipx:8000/
+  ipx run -- curl http://beta.ipx:8000/
+  ipx ping beta
   ipx status --json
 
 It finds the daemon at $IPX_CONTROL, else under $XDG_RUNTIME_DIR, else under /run.";
@@ -30,8 +39,12 @@ enum Command {
     Run(run::Run),
     Cat(cat::Cat),
     Forward(forward::Forward),
+    Ping(ping::Ping),
     Status(status::Status),
     Sockets(sockets::Sockets),
+    Routes(routes::Routes),
+    Services(services::Services),
+    Capture(capture::Capture),
     Itot(itot::Itot),
 }
 
@@ -41,8 +54,12 @@ fn main() -> ExitCode {
         Command::Run(run) => run.run(),
         Command::Cat(cat) => cat.run(),
         Command::Forward(forward) => forward.run(),
+        Command::Ping(ping) => ping.run(),
         Command::Status(status) => status.run(),
         Command::Sockets(sockets) => sockets.run(),
+        Command::Routes(routes) => routes.run(),
+        Command::Services(services) => services.run(),
+        Command::Capture(capture) => capture.run(),
         Command::Itot(itot) => itot.run(),
     };
     let Err(error) = result else {

@@ -2,9 +2,12 @@
 
 use std::collections::BTreeMap;
 use std::io::{self, Write};
-use std::os::fd::AsFd;
 
-use ipxcontrol::{Failure, Reply, Request, Session, location};
+use ipxcontrol::network::{NetworkReply, NetworkRequest};
+use ipxcontrol::{Failure, Reply, Request};
+
+use crate::node::Node;
+use crate::table;
 
 const EXAMPLES: &str = "\
 Examples:
@@ -26,16 +29,24 @@ pub struct Status {
 
 impl Status {
     pub fn run(self) -> anyhow::Result<()> {
-        let session = Session::open(&location::find(location::path_variable))?;
-        let (Reply::Status(status), _) =
-            ipxcontrol::call(session.socket.as_fd(), &Request::Status, None)?
-        else {
+        let node = Node::find()?;
+        let (Reply::Status(mut status), _) = node.ask(&Request::Status)? else {
             return Err(Failure::unexpected().into());
         };
-        let out = &mut io::stdout().lock();
+        status.links = node.read_table(
+            status.links,
+            |links| NetworkRequest::Links {
+                skip: links.len() as u32,
+            },
+            |reply| match reply {
+                NetworkReply::Links(links) => Some(links),
+                _ => None,
+            },
+        )?;
         if self.json {
-            return Ok(writeln!(out, "{}", serde_json::to_string_pretty(&status)?)?);
+            return Ok(table::print_json(&status)?);
         }
+        let out = &mut io::stdout().lock();
         writeln!(
             out,
             "address   {}",
@@ -54,6 +65,20 @@ impl Status {
                 addresses.join("  "),
                 link.mtu
             )?;
+            let details = [
+                (
+                    "frame",
+                    (!link.frames.is_empty()).then(|| link.frames.join(", ")),
+                ),
+                ("peer", link.peer),
+                ("remote", link.remote),
+                ("role", link.role),
+                ("delay", link.delay_ms.map(|delay| format!("{delay} ms"))),
+                ("reason", link.reason),
+            ];
+            for (name, value) in details {
+                value.map_or(Ok(()), |value| writeln!(out, "  {name:<8}{value}"))?;
+            }
             self.print_counters(out, &link.counters)?;
         }
         writeln!(out, "\ncounters")?;

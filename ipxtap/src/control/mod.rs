@@ -2,6 +2,7 @@
 
 mod admission;
 mod keeping;
+mod network_requests;
 mod requests;
 mod socket_file;
 mod socket_requests;
@@ -19,7 +20,7 @@ use slab::Slab;
 use socket2::{SockRef, Socket};
 
 use self::admission::Admission;
-pub(crate) use self::requests::{Node, resolve};
+pub(crate) use self::requests::Node;
 use self::socket_file::SocketFile;
 use crate::sockets::{Caller, Context, PAUSE};
 use crate::token::Watched;

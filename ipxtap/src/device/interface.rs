@@ -3,7 +3,7 @@
 use std::os::fd::AsRawFd;
 use std::{fs, io};
 
-use anyhow::{Context, bail};
+use anyhow::{Context, bail, ensure};
 use ipxstack::address::Node;
 use nix::net::if_::{if_nameindex, if_nametoindex};
 use socket2::{Domain, Socket, Type};
@@ -106,7 +106,17 @@ impl<'a> Interface<'a> {
         );
     }
 
+    pub fn check_bridge(&self) -> anyhow::Result<()> {
+        let name = self.name;
+        ensure!(
+            self.exists(),
+            "there is no bridge {name}: create it with `ip link add {name} up type bridge`"
+        );
+        Ok(())
+    }
+
     pub fn join(&self, bridge: &str) -> anyhow::Result<()> {
+        Interface::new(bridge)?.check_bridge()?;
         let (name, index) = (self.name, if_nametoindex(self.name)? as libc::c_int);
         let joined =
             Interface::new(bridge)?.request(SIOCBRADDIF, |request| request.ifru_ifindex = index);
@@ -115,9 +125,6 @@ impl<'a> Interface<'a> {
             Err(Some(libc::EBUSY)) => {
                 log::info!("{name} is on a bridge already, and stays there");
                 Ok(())
-            }
-            Err(Some(libc::ENODEV)) => {
-                bail!("there is no bridge {bridge}: create it with `ip link add {bridge} up type bridge`")
             }
             Err(Some(libc::EOPNOTSUPP)) => bail!("{bridge} is not a bridge: name one in bridge="),
             Err(_) => joined.map(drop).with_context(|| {

@@ -23,6 +23,17 @@ pub(crate) trait Plan: Debug + Send + Sync {
     /// not be one. Add links to the stack last, when nothing can fail any more.
     fn open(&self, io: &mut Io, node: &NodeSettings) -> anyhow::Result<Box<dyn Driver>>;
 
+    /// Finds what would make `open` fail, while the link that it is to replace still runs.
+    fn check(&self) -> anyhow::Result<()> {
+        Ok(())
+    }
+
+    /// A text that is the same for settings that mean the same. Without one, keys are compared as
+    /// they were written.
+    fn meaning(&self) -> Option<String> {
+        None
+    }
+
     /// The network number that it was given.
     fn network(&self) -> Option<NetworkNumber> {
         None

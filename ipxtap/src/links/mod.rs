@@ -1,10 +1,15 @@
 //! The node's links, each run by a driver of its kind.
 
+pub(crate) mod dosbox;
 mod driver;
 pub(crate) mod local;
+mod reload;
 mod report;
 
+use std::collections::HashMap;
+
 use ipxcontrol::LinkStatus;
+use ipxstack::network::LinkId;
 use ipxstack::{Instant, Stack};
 use slab::Slab;
 
@@ -44,7 +49,10 @@ impl Links {
     pub fn open(&mut self, cx: &mut Context, settings: LinkSettings) -> anyhow::Result<usize> {
         let mut log = LinkLog::new(settings.to_string());
         let mut io = io(cx, self.links.vacant_key(), &mut log, &mut self.capture);
-        let driver = settings.plan.open(&mut io, &self.node)?;
+        let driver = settings
+            .plan
+            .open(&mut io, &self.node)
+            .map_err(|error| settings.blame(error))?;
         Ok(self.links.insert(Link {
             settings,
             driver,
@@ -52,13 +60,20 @@ impl Links {
         }))
     }
 
+    /// Says farewell on a link, and closes it.
     pub fn close(&mut self, cx: &mut Context, index: usize) -> LinkSettings {
+        let link = &mut self.links[index];
+        for id in link.driver.links() {
+            cx.stack.take_leave(id);
+        }
+        link.driver
+            .transmit(&mut io(cx, index, &mut link.log, &mut self.capture));
+        self.discard(cx, index)
+    }
+
+    fn discard(&mut self, cx: &mut Context, index: usize) -> LinkSettings {
         let mut link = self.links.remove(index);
         let mut io = io(cx, index, &mut link.log, &mut self.capture);
-        for id in link.driver.links() {
-            io.stack.take_leave(id);
-        }
-        link.driver.transmit(&mut io);
         link.driver.close(&mut io);
         for id in link.driver.links() {
             io.remove_link(id);
@@ -74,7 +89,13 @@ impl Links {
     }
 
     pub fn announce(&self, stack: &Stack) {
-        for link in self.status(stack) {
+        for (index, _) in &self.links {
+            self.announce_one(stack, index);
+        }
+    }
+
+    fn announce_one(&self, stack: &Stack, index: usize) {
+        for link in self.links[index].status(stack) {
             let addresses: Vec<_> = link.address.into_iter().chain(link.ipv4).collect();
             let (kind, target) = (link.kind, link.target);
             match addresses.join(" and ").as_str() {
@@ -118,25 +139,37 @@ impl Links {
     }
 
     pub fn status(&self, stack: &Stack) -> Vec<LinkStatus> {
-        let mut all = Vec::new();
-        for (
-            _,
-            Link {
-                settings, driver, ..
-            },
-        ) in &self.links
-        {
-            for mut row in driver.status(stack) {
-                if row.kind.is_empty() {
-                    row.kind = settings.kind.into();
-                }
-                if row.target.is_empty() {
-                    row.target.clone_from(&settings.target);
-                }
-                all.push(row);
+        self.links
+            .iter()
+            .flat_map(|(_, link)| link.status(stack))
+            .collect()
+    }
+
+    /// The name of each link of the stack.
+    pub fn names(&self) -> HashMap<LinkId, &str> {
+        let all = self.links.iter();
+        all.flat_map(|(_, link)| {
+            link.driver
+                .links()
+                .into_iter()
+                .map(|id| (id, link.log.name()))
+        })
+        .collect()
+    }
+}
+
+impl Link {
+    fn status(&self, stack: &Stack) -> Vec<LinkStatus> {
+        let mut rows = self.driver.status(stack);
+        for row in &mut rows {
+            if row.kind.is_empty() {
+                row.kind = self.settings.kind.into();
+            }
+            if row.target.is_empty() {
+                row.target.clone_from(&self.settings.target);
             }
         }
-        all
+        rows
     }
 }
 

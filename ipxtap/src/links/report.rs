@@ -26,6 +26,10 @@ pub(super) struct LinkLog {
 }
 
 impl LinkLog {
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+
     pub fn new(name: String) -> Self {
         Self {
             name,

@@ -8,8 +8,8 @@ use ipxstack::address::{NetworkNumber, Node};
 
 use super::values::unknown;
 use crate::device::Cable;
-use crate::links::Plan;
 use crate::links::local::{self, LocalPlan};
+use crate::links::{Plan, dosbox};
 use crate::wan;
 
 const COMMON_KEYS: &str = "\
@@ -31,7 +31,9 @@ pub(crate) struct Kind {
 }
 
 fn kinds() -> impl Iterator<Item = &'static Kind> {
-    [local::KINDS, wan::KINDS].into_iter().flatten()
+    [local::KINDS, dosbox::KINDS, wan::KINDS]
+        .into_iter()
+        .flatten()
 }
 
 pub(super) fn help() -> String {
@@ -44,7 +46,6 @@ pub(super) fn help() -> String {
 /// What is wrong with a link's settings, and the key whose line to point at.
 #[derive(Debug)]
 pub(crate) struct Mistake {
-    #[allow(dead_code)]
     pub key: Option<String>,
     pub text: String,
 }
@@ -121,6 +122,8 @@ pub struct LinkSettings {
     pub(crate) kind: &'static str,
     pub(crate) target: String,
     keys: Vec<(String, String)>,
+    /// Its file and line.
+    origin: Option<String>,
     pub(crate) plan: Arc<dyn Plan>,
 }
 
@@ -131,6 +134,7 @@ impl LinkSettings {
             kind: "cable",
             target: "in-process".into(),
             keys: Vec::new(),
+            origin: None,
             plan: Arc::new(LocalPlan::cable(end, network, node)),
         }
     }
@@ -157,16 +161,38 @@ impl LinkSettings {
         spec.keys.sort_by(|a, b| a.0.cmp(&b.0));
         Ok(Self {
             kind: kind.name,
+            origin: None,
             plan: (kind.plan)(&spec)?.into(),
             target: spec.target,
             keys: spec.keys,
         })
     }
+
+    pub(super) fn written_at(self, place: String) -> Self {
+        Self {
+            origin: Some(place),
+            ..self
+        }
+    }
+
+    /// Puts the link's file and line before an error of its own.
+    pub(crate) fn blame(&self, error: anyhow::Error) -> anyhow::Error {
+        match &self.origin {
+            Some(origin) => error.context(origin.clone()),
+            None => error,
+        }
+    }
 }
 
 impl PartialEq for LinkSettings {
     fn eq(&self, other: &Self) -> bool {
-        (self.kind, &self.target, &self.keys) == (other.kind, &other.target, &other.keys)
+        // Two spellings of one value must not make a reload reopen the link.
+        let meaning = |link: &Self| {
+            link.plan
+                .meaning()
+                .unwrap_or_else(|| format!("{:?}", link.keys))
+        };
+        (self.kind, &self.target) == (other.kind, &other.target) && meaning(self) == meaning(other)
     }
 }
 

@@ -1,24 +1,33 @@
 //! The daemon's settings, and their defaults.
 
+mod document;
+mod file;
 mod link;
 pub(crate) mod values;
 
+use std::collections::{BTreeMap, HashSet};
+use std::net::Ipv4Addr;
 use std::ops::RangeInclusive;
 use std::path::PathBuf;
 
-use anyhow::Context;
+use anyhow::{Context, anyhow, ensure};
 use clap::Parser;
 use ipnet::Ipv4Net;
 use ipxcontrol::location::{self, path_variable};
-use ipxstack::address::NetworkNumber;
+use ipxstack::address::{IpxAddress, NetworkNumber};
 use ipxstack::wire::ipx::MIN_MTU;
 use nix::unistd::{Group, geteuid};
 
+use self::document::Document;
 pub use self::link::LinkSettings;
 pub(crate) use self::link::{Kind, Mistake, Spec};
 
 const EXAMPLES: &str = "\
 Examples:
+  ipxtap --link ether:eth0 --name alpha
+  ipxtap --link dosbox:games.example:2130 --name alpha
+  ipxtap --internal-network a001 --link ether:eth0,network=1 --link ether:eth1,network=2
+  ipxtap --config /etc/ipxtap.toml
   ipxtap --link tap:tap0,network=2a --name alpha
   ipxtap --link tap:tap1,network=2a,node=020000000002,bridge=br0 --control /run/ipxtap/beta
   ipxtap --link tap:tap0,network=2a --gateway ipx0 --publish 22
@@ -26,14 +35,19 @@ Examples:
 Logs go to stderr, and RUST_LOG sets their level.";
 
 /// Runs one IPX node, with TCP and UDP over IPX (RFC 1791).
-#[derive(Debug, Parser)]
+#[derive(Debug, Clone, Default, PartialEq, Parser)]
 #[command(name = "ipxtap", version, after_help = EXAMPLES)]
+#[command(group = clap::ArgGroup::new("gateway-or-config").args(["gateway", "config"]).multiple(true))]
 pub struct Settings {
     /// A link, such as tap:tap0,network=2a; repeat the flag for more
-    #[arg(long = "link", value_name = "KIND:TARGET[,KEY=VALUE...]", required = true, long_help = link::help())]
+    #[arg(long = "link", value_name = "KIND:TARGET[,KEY=VALUE...]", required_unless_present = "config", long_help = link::help())]
     pub links: Vec<LinkSettings>,
 
-    /// The node's host name
+    /// A TOML file with the same settings, which SIGHUP reloads; flags win
+    #[arg(long, value_name = "FILE")]
+    pub config: Option<PathBuf>,
+
+    /// The node's host name, which it advertises by SAP
     #[arg(long, value_parser = values::name)]
     pub name: Option<String>,
 
@@ -49,9 +63,9 @@ pub struct Settings {
     #[arg(long, value_parser = values::group)]
     pub group: Option<Group>,
 
-    /// The largest packet to another network
-    #[arg(long, value_name = "N", default_value_t = MIN_MTU, value_parser = values::mtu)]
-    pub path_mtu: usize,
+    /// The largest packet to another network [default: 576]
+    #[arg(long, value_name = "N", value_parser = values::mtu)]
+    pub path_mtu: Option<usize>,
 
     /// Makes the node a router, with the address NET.000000000001
     #[arg(long, value_name = "NET", value_parser = values::numbered_network)]
@@ -61,21 +75,28 @@ pub struct Settings {
     #[arg(long, value_name = "FIRST-LAST", value_parser = values::network_range)]
     pub wan_pool: Option<RangeInclusive<NetworkNumber>>,
 
-    /// The IPv4 addresses that stand for IPX nodes, to programs that know only IP
-    #[arg(long, value_name = "ADDRESS/PREFIX", default_value_t = ipxcontrol::DEFAULT_POOL, value_parser = values::pool)]
-    pub stand_in_pool: Ipv4Net,
+    /// The IPv4 addresses that stand for IPX nodes, to programs that know only IP [default: 198.18.0.0/15]
+    #[arg(long, value_name = "ADDRESS/PREFIX", value_parser = values::pool)]
+    pub stand_in_pool: Option<Ipv4Net>,
 
     /// Gives the kernel's IP stack a way onto IPX, through this TUN device
     #[arg(long, value_name = "TUN", value_parser = values::device)]
     pub gateway: Option<String>,
 
     /// Lets IPX peers reach this port at the gateway's own address; repeat the flag for more
-    #[arg(long, value_name = "PORT", requires = "gateway", value_parser = values::port)]
+    #[arg(long, value_name = "PORT", requires = "gateway-or-config", value_parser = values::port)]
     pub publish: Vec<u16>,
 
     /// Writes what the node sends and receives to a capture file
     #[arg(long, value_name = "FILE")]
     pub pcap: Option<PathBuf>,
+
+    /// By name in lower case.
+    #[arg(skip)]
+    pub(crate) hosts: BTreeMap<String, IpxAddress>,
+
+    #[arg(skip)]
+    pub(crate) stand_ins: BTreeMap<Ipv4Addr, IpxAddress>,
 }
 
 impl Settings {
@@ -83,18 +104,67 @@ impl Settings {
     pub fn new(link: LinkSettings) -> Self {
         Self {
             links: vec![link],
-            name: None,
-            control: None,
-            state: None,
-            group: None,
-            path_mtu: MIN_MTU,
-            stand_in_pool: ipxcontrol::DEFAULT_POOL,
-            internal_network: None,
-            wan_pool: None,
-            gateway: None,
-            publish: Vec::new(),
-            pcap: None,
+            ..Self::default()
         }
+    }
+
+    /// The whole settings: these flags, over their file if they name one.
+    pub(crate) fn load(self) -> anyhow::Result<Self> {
+        match self.config.as_deref().map(Document::read).transpose()? {
+            Some(document) => self.over(&document)?.checked(),
+            None => self.checked(),
+        }
+    }
+
+    /// Refuses settings that are sound one by one, but not together.
+    fn checked(self) -> anyhow::Result<Self> {
+        ensure!(
+            !self.links.is_empty(),
+            "there is no link: add a [[link]] table, or give --link"
+        );
+        ensure!(
+            self.publish.is_empty() || self.gateway.is_some(),
+            "publish needs a gateway: give one, such as ipx0"
+        );
+        let (pool, mut networks) = (self.stand_in_pool(), HashSet::new());
+        for link in &self.links {
+            let (network, subnet) = (
+                link.plan.network(),
+                link.plan.ipv4().map(|ipv4| ipv4.trunc()),
+            );
+            let mistake = match (network, subnet) {
+                (Some(network), _) if self.internal_network == Some(network) => {
+                    anyhow!("{network} is the internal network: give {link} another with network=")
+                }
+                (Some(network), _) if !networks.insert(network) => {
+                    anyhow!("two links are on network {network}: give {link} its own with network=")
+                }
+                (_, Some(subnet)) if subnet.contains(&pool) || pool.contains(&subnet) => {
+                    anyhow!(
+                        "ipv4={subnet} overlaps the stand-ins in {pool}: choose another --stand-in-pool"
+                    )
+                }
+                _ => continue,
+            };
+            return Err(link.blame(mistake));
+        }
+        Ok(self)
+    }
+
+    pub(crate) fn path_mtu(&self) -> usize {
+        self.path_mtu.unwrap_or(MIN_MTU)
+    }
+
+    pub(crate) fn stand_in_pool(&self) -> Ipv4Net {
+        self.stand_in_pool.unwrap_or(ipxcontrol::DEFAULT_POOL)
+    }
+
+    /// Those of the stack's own IPv4.
+    pub(crate) fn subnets(&self) -> Vec<Ipv4Net> {
+        self.links
+            .iter()
+            .filter_map(|link| Some(link.plan.ipv4()?.trunc()))
+            .collect()
     }
 
     pub(crate) fn control_path(&self) -> anyhow::Result<PathBuf> {

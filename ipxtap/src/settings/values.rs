@@ -1,6 +1,8 @@
 //! Reads single values as people write them. Each error says what to give instead.
 
+use std::fmt::Display;
 use std::ops::RangeInclusive;
+use std::str::FromStr;
 
 use ipnet::Ipv4Net;
 use ipxstack::address::{NetworkNumber, Node};
@@ -113,6 +115,20 @@ pub(crate) fn mtu(text: &str) -> Result<usize, String> {
     let (least, most) = MTU_RANGE.into_inner();
     let mtu = text.parse().ok().filter(|mtu| MTU_RANGE.contains(mtu));
     mtu.ok_or_else(|| format!("{text:?} is not an MTU: give a number from {least} to {most}"))
+}
+
+pub(crate) fn number<T: FromStr + PartialOrd + Display>(
+    text: &str,
+    range: RangeInclusive<T>,
+) -> Result<T, String> {
+    let number = text.parse().ok().filter(|number| range.contains(number));
+    number.ok_or_else(|| {
+        format!(
+            "{text:?} will not do: give a number from {} to {}",
+            range.start(),
+            range.end()
+        )
+    })
 }
 
 pub(crate) fn port(text: &str) -> Result<u16, String> {

@@ -107,15 +107,24 @@ impl LocalPlan {
             Attachment::Tun => Box::new(TunTap::open(name, Mode::Tun, None)?),
             Attachment::Cable(end) => Box::new(end.clone()),
         };
-        let overhead = self.framing.map_or(0, |framing| framing.prefix().len());
-        let (has, needs) = (device.mtu(), self.mtu.unwrap_or(MIN_MTU) + overhead);
-        ensure!(
-            needs <= has,
-            "{name} has an MTU of {has}, and the link needs {needs}: run `ip link set {name} mtu {needs}`"
-        );
+        self.check_mtu(device.mtu())?;
         (device.watch(io.registry, io.token(DEVICE)))
             .with_context(|| format!("cannot wait on {name}"))?;
         Ok(device)
+    }
+
+    /// What the framing takes of the device's MTU.
+    fn overhead(&self) -> usize {
+        self.framing.map_or(0, |framing| framing.prefix().len())
+    }
+
+    fn check_mtu(&self, has: usize) -> anyhow::Result<()> {
+        let (name, needs) = (&self.name, self.mtu.unwrap_or(MIN_MTU) + self.overhead());
+        ensure!(
+            needs <= has,
+            "{name} has an MTU of {has}, and the link needs {needs}: lower mtu=, or run `ip link set {name} mtu {needs}`"
+        );
+        Ok(())
     }
 
     /// The device again, if it is back.
@@ -144,7 +153,7 @@ impl Plan for LocalPlan {
         config.learns_network = self.network.is_none();
         config.framing = self.framing;
         config.ipv4 = self.ipv4;
-        config.mtu = self.mtu.unwrap_or(device.mtu());
+        config.mtu = self.mtu.unwrap_or(device.mtu() - self.overhead());
 
         let health = device.health();
         let mut driver = Local {
@@ -164,6 +173,19 @@ impl Plan for LocalPlan {
         };
         driver.note(io, health);
         Ok(Box::new(driver))
+    }
+
+    fn check(&self) -> anyhow::Result<()> {
+        if let Some(bridge) = &self.bridge {
+            Interface::new(bridge)?.check_bridge()?;
+        }
+        Interface::new(&self.name)?
+            .mtu()
+            .map_or(Ok(()), |mtu| self.check_mtu(mtu))
+    }
+
+    fn meaning(&self) -> Option<String> {
+        Some(format!("{self:?}"))
     }
 
     fn network(&self) -> Option<NetworkNumber> {

@@ -3,7 +3,7 @@
 //! Programs cache addresses and write them into allow-lists. So a loan is on disk before anyone
 //! learns of it, and only a full pool or quota takes one back.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::net::Ipv4Addr;
 
 use anyhow::Context;
@@ -28,6 +28,8 @@ pub(crate) struct StandIns {
     callees: Loans,
     callers: Loans,
     by_node: HashMap<IpxAddress, Ipv4Addr>,
+    /// Those that the configuration gives. They are callees that are never taken back.
+    fixed: BTreeMap<Ipv4Addr, IpxAddress>,
     /// Loans from another pool. They stay on file in case it comes back.
     dormant: LinkedHashMap<Ipv4Addr, Option<(IpxAddress, Role)>>,
     ledger: Ledger,
@@ -42,6 +44,7 @@ impl StandIns {
             callees: Loans::new(),
             callers: Loans::new(),
             by_node: HashMap::new(),
+            fixed: BTreeMap::new(),
             dormant: LinkedHashMap::new(),
             ledger,
             warnings: Throttle::default(),
@@ -54,6 +57,31 @@ impl StandIns {
 
     pub fn pool(&self) -> Ipv4Net {
         self.pool
+    }
+
+    /// Sets the fixed stand-ins. They go on file as loans, so that one which is taken out of the
+    /// configuration still means its node. A node's earlier stand-in keeps working too.
+    pub fn fix(&mut self, fixed: &BTreeMap<Ipv4Addr, IpxAddress>) {
+        self.fixed.clone_from(fixed);
+        let mut changes = Vec::new();
+        for (&stand_in, &node) in fixed {
+            match self.borrower(stand_in) {
+                Some(former) if former != node => {
+                    log::warn!(
+                        "{stand_in} stood for {former}, and now stands for {node}, as configured"
+                    );
+                }
+                Some(_) if self.by_node.get(&node) == Some(&stand_in) => continue,
+                _ => {}
+            }
+            changes.push((stand_in, Some((node, Role::Callee))));
+        }
+        if !changes.is_empty()
+            && let Err(error) = self.commit(&changes)
+        {
+            log::warn!("the fixed stand-ins hold only while they are configured: {error:#}");
+            changes.into_iter().for_each(|entry| self.apply(entry));
+        }
     }
 
     /// The node that `stand_in` is lent to.
@@ -83,7 +111,8 @@ impl StandIns {
         let is_full = self.loans(role).len() >= self.quota(role);
         let returned = self
             .loans(role)
-            .front()
+            .iter()
+            .find(|(stand_in, _)| !self.fixed.contains_key(stand_in))
             .filter(|_| is_full)
             .map(|(&stand_in, &from)| (stand_in, from));
         let stand_in = (lent
@@ -166,6 +195,7 @@ impl StandIns {
             .callees
             .remove(&stand_in)
             .or_else(|| self.callers.remove(&stand_in))
+            && self.by_node.get(&former) == Some(&stand_in)
         {
             self.by_node.remove(&former);
         }

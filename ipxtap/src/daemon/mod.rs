@@ -1,22 +1,25 @@
 //! The event loop.
 
-use std::collections::HashSet;
+mod reload;
+
 use std::io::ErrorKind;
 use std::os::fd::{AsRawFd, BorrowedFd};
 use std::time::Duration;
 
-use anyhow::{Context as _, ensure};
+use anyhow::Context as _;
 use ipxstack::{Instant, Role, Stack};
 use mio::unix::SourceFd;
 use mio::{Events, Interest, Poll};
+use nix::sys::signalfd::SignalFd;
 
 use crate::Settings;
 use crate::addresses::Addresses;
-use crate::capture::Capture;
-use crate::control::{Control, Node, resolve};
+use crate::capture::CaptureFile;
+use crate::control::{Control, Node};
 use crate::gateway::{GatewayAddresses, Gateways};
 use crate::host::warn_if_routed;
 use crate::links::{Links, NodeSettings};
+use crate::names::Names;
 use crate::sockets::{Context, Sockets};
 use crate::state::{StandIns, StateDirectory};
 use crate::throttle::Throttle;
@@ -39,14 +42,18 @@ pub struct Daemon {
     gateways: Gateways,
     /// `None` once the daemon is stopping.
     control: Option<Control>,
-    name: Option<String>,
-    path_mtu: usize,
+    names: Names,
+    /// What the command line said, and what that makes with the file.
+    flags: Settings,
+    settings: Settings,
+    hang_ups: Option<SignalFd>,
     _state: StateDirectory,
 }
 
 impl Daemon {
-    /// Opens everything that `settings` names. Clients that connect now are served by [`Daemon::run`].
-    pub fn start(settings: Settings) -> anyhow::Result<Self> {
+    /// Opens everything that `flags` and their file name. Clients that connect now are served by [`Daemon::run`].
+    pub fn start(flags: Settings) -> anyhow::Result<Self> {
+        let settings = flags.clone().load()?;
         let poll = Poll::new()?;
         let control = Control::open(
             settings.control_path()?,
@@ -55,23 +62,12 @@ impl Daemon {
         )?;
         let state = StateDirectory::open(settings.state_path()?)?;
 
-        let pool = settings.stand_in_pool;
-        let subnets: Vec<_> = settings
-            .links
-            .iter()
-            .filter_map(|link| Some(link.plan.ipv4()?.trunc()))
-            .collect();
-        for subnet in &subnets {
-            let overlaps = subnet.contains(&pool) || pool.contains(subnet);
-            ensure!(
-                !overlaps,
-                "ipv4={subnet} overlaps the stand-ins in {pool}: choose another --stand-in-pool"
-            );
-        }
-        let addresses = Addresses::new(StandIns::open(&state, pool)?, subnets);
+        let pool = settings.stand_in_pool();
+        let mut addresses = Addresses::new(StandIns::open(&state, pool)?, Vec::new());
+        addresses.reconfigure(settings.subnets(), &settings.stand_ins);
 
         let (mut config, mut seed) = (ipxstack::Config::default(), [0; 16]);
-        config.path_mtu = settings.path_mtu;
+        config.path_mtu = settings.path_mtu();
         config.role = settings.internal_network.map_or(Role::Host, Role::Router);
         config.name.clone_from(&settings.name);
         getrandom::fill(&mut seed)?;
@@ -89,26 +85,19 @@ impl Daemon {
             node: state.node()?,
             name: settings.name.clone(),
             internal_network: settings.internal_network,
-            wan_pool: settings.wan_pool,
+            wan_pool: settings.wan_pool.clone(),
             wan_numbers: Default::default(),
         });
-        let mut networks = HashSet::new();
-        for link in settings.links {
-            if let Some(network) = link.plan.network() {
-                ensure!(
-                    networks.insert(network),
-                    "two links are on network {network}: give {link} its own with network="
-                );
-            }
-            links.open(&mut cx, link)?;
+        for link in &settings.links {
+            links.open(&mut cx, link.clone())?;
         }
         let mut gateways = Gateways::new(GatewayAddresses::new(pool));
         if let Some(name) = &settings.gateway {
-            gateways.open_for_host(&mut cx, name, settings.publish)?;
+            gateways.open_for_host(&mut cx, name, settings.publish.clone())?;
         }
         // Last, so that a start that fails does not empty an earlier capture.
         if let Some(path) = &settings.pcap {
-            links.capture = Capture::create(path)?;
+            links.capture.file = CaptureFile::create(path)?;
         }
         links.announce(&cx.stack);
         log::info!(
@@ -126,10 +115,20 @@ impl Daemon {
             sockets: Sockets::new(getrandom::u64()?),
             gateways,
             control: Some(control),
-            name: settings.name,
-            path_mtu: settings.path_mtu,
+            names: Names::new(settings.name.clone(), settings.hosts.clone()),
+            flags,
+            settings,
+            hang_ups: None,
             _state: state,
         })
+    }
+
+    /// Reloads the configuration whenever `signals` has one to read.
+    pub fn reload_on(mut self, signals: SignalFd) -> anyhow::Result<Self> {
+        let source = &mut SourceFd(&signals.as_raw_fd());
+        (self.cx.registry).register(source, Watched::HangUp.into(), Interest::READABLE)?;
+        self.hang_ups = Some(signals);
+        Ok(self)
     }
 
     /// Serves until `stop` becomes readable, and then stops cleanly.
@@ -159,7 +158,7 @@ impl Daemon {
             daemon.cx.stack.tcp().usage().connections > 0 || !daemon.gateways.is_empty()
         })?;
         self.links.close_all(&mut self.cx);
-        self.links.capture.flush();
+        self.links.capture.file.flush();
         Ok(())
     }
 
@@ -177,13 +176,17 @@ impl Daemon {
 
     /// Waits for something to do, though not past `limit`, and gives each part one turn.
     fn turn(&mut self, limit: Option<Instant>) -> anyhow::Result<()> {
-        self.wait(limit)?;
+        let has_hung_up = self.wait(limit)?;
         self.cx.now = self.clock();
+        if has_hung_up && self.control.is_some() {
+            self.reload();
+        }
         let Self {
             cx,
             links,
             sockets,
             gateways,
+            names,
             ..
         } = self;
 
@@ -192,7 +195,7 @@ impl Daemon {
         sockets.serve(cx);
         if !gateways.is_empty() {
             let own = cx.stack.address();
-            gateways.serve(cx, &|name| resolve(name, self.name.as_deref(), own).ok());
+            gateways.serve(cx, &|name| names.settled(name, own));
         }
         if let Some(control) = &mut self.control {
             control.serve(&mut Node {
@@ -200,10 +203,11 @@ impl Daemon {
                 sockets,
                 gateways,
                 links,
-                name: self.name.as_deref(),
-                path_mtu: self.path_mtu,
+                names,
+                path_mtu: self.settings.path_mtu(),
             });
         }
+        names.serve(cx.now, &mut cx.stack);
         // What the node sends to itself leaves its queue in a poll.
         let may_loop_back = cx.stack.deadline() == Some(Instant::ZERO);
         cx.stack.poll(cx.now);
@@ -215,10 +219,12 @@ impl Daemon {
         Ok(())
     }
 
-    fn wait(&mut self, limit: Option<Instant>) -> anyhow::Result<()> {
+    /// Returns whether SIGHUP has come.
+    fn wait(&mut self, limit: Option<Instant>) -> anyhow::Result<bool> {
         let deadlines = [
             limit,
             self.links.deadline(),
+            self.names.deadline(),
             self.sockets.deadline(),
             self.gateways.deadline(),
             self.control.as_ref().and_then(Control::deadline),
@@ -230,16 +236,20 @@ impl Daemon {
             .min()
             .map(|deadline| deadline - self.clock());
         if timeout != Some(Duration::ZERO) {
-            self.links.capture.flush();
+            self.links.capture.file.flush();
         }
         match self.poll.poll(&mut self.events, timeout) {
-            Err(error) if error.kind() == ErrorKind::Interrupted => return Ok(()),
+            Err(error) if error.kind() == ErrorKind::Interrupted => return Ok(false),
             result => result.context("cannot wait for events")?,
         }
         // Only notes are taken here, so no event can be about an index that has changed hands.
+        let mut has_hung_up = false;
         for event in &self.events {
             match (event.token().into(), &mut self.control) {
                 (Watched::Stop, control) => *control = None,
+                (Watched::HangUp, _) => {
+                    has_hung_up = self.hang_ups.iter_mut().flatten().count() > 0;
+                }
                 (Watched::Link(index), _) => self.links.wake(index),
                 (Watched::Pair(index), _) => self.sockets.pair_event(index, event),
                 (Watched::Kernel(index), _) => self.sockets.kernel_event(index),
@@ -249,7 +259,7 @@ impl Daemon {
                 (Watched::ControlSocket | Watched::Session(_), None) => {}
             }
         }
-        Ok(())
+        Ok(has_hung_up)
     }
 
     fn clock(&self) -> Instant {

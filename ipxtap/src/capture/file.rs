@@ -1,0 +1,104 @@
+//! Capture files.
+
+use std::fs::{File, Permissions};
+use std::io::{self, BufWriter};
+use std::os::unix::fs::{OpenOptionsExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use anyhow::Context;
+use pcap_file::pcap::{PcapHeader, PcapPacket, PcapWriter};
+
+/// Enough for any frame, and the most that libpcap reads.
+const SNAP_LEN: u32 = 256 << 10;
+
+/// Writes Ethernet frames in pcap's format.
+pub struct CaptureWriter(PcapWriter<BufWriter<File>>);
+
+impl CaptureWriter {
+    /// Creates a file that only its owner can read, since it will hold every program's traffic.
+    pub fn create(path: &Path) -> io::Result<Self> {
+        let file = File::options()
+            .write(true)
+            .create(true)
+            .truncate(true)
+            .mode(0o600)
+            .open(path)?;
+        if file.metadata()?.is_file() {
+            file.set_permissions(Permissions::from_mode(0o600))?;
+        }
+        Self::new(file)
+    }
+
+    /// Starts a capture on something that is open already.
+    pub fn new(file: File) -> io::Result<Self> {
+        let header = PcapHeader {
+            snaplen: SNAP_LEN,
+            ..PcapHeader::default()
+        };
+        let writer = PcapWriter::with_header(BufWriter::with_capacity(256 << 10, file), header);
+        let mut capture = Self(writer.map_err(cause)?);
+        capture.flush()?;
+        Ok(capture)
+    }
+
+    /// Adds a frame, with its time since the Unix epoch.
+    pub fn write(&mut self, time: Duration, frame: &[u8]) -> io::Result<()> {
+        let packet = PcapPacket::new(time, frame.len() as u32, frame).map_err(cause)?;
+        self.0.write_packet(&packet).map(drop).map_err(cause)
+    }
+
+    /// Makes the file whole for a reader.
+    pub fn flush(&mut self) -> io::Result<()> {
+        self.0.flush().map_err(cause)
+    }
+}
+
+/// The system's own error, if that is what went wrong.
+fn cause(error: impl Into<anyhow::Error>) -> io::Error {
+    let error = error.into();
+    let code = error
+        .chain()
+        .find_map(|cause| cause.downcast_ref::<io::Error>()?.raw_os_error());
+    code.map_or_else(|| io::Error::other(error), io::Error::from_raw_os_error)
+}
+
+/// `--pcap`'s file, or nothing if none was asked for or it could not be written.
+#[derive(Default)]
+pub(crate) struct CaptureFile(Option<(PathBuf, CaptureWriter)>);
+
+impl CaptureFile {
+    pub fn create(path: &Path) -> anyhow::Result<Self> {
+        let writer = CaptureWriter::create(path).with_context(|| {
+            format!(
+                "--pcap needs a file that can be written, and {} cannot",
+                path.display()
+            )
+        })?;
+        Ok(Self(Some((path.to_owned(), writer))))
+    }
+
+    pub fn is_open(&self) -> bool {
+        self.0.is_some()
+    }
+
+    pub fn record(&mut self, time: Duration, frame: &[u8]) {
+        self.attempt(|writer| writer.write(time, frame));
+    }
+
+    pub fn flush(&mut self) {
+        self.attempt(CaptureWriter::flush);
+    }
+
+    fn attempt(&mut self, work: impl FnOnce(&mut CaptureWriter) -> io::Result<()>) {
+        if let Some((path, writer)) = &mut self.0
+            && let Err(error) = work(writer)
+        {
+            log::error!(
+                "the capture in {} ends here, and the node runs on: {error}",
+                path.display()
+            );
+            self.0 = None;
+        }
+    }
+}

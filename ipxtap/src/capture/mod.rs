@@ -1,0 +1,88 @@
+//! Gives the frames of every link to `--pcap` and to `ipx capture`.
+
+mod file;
+
+use std::io::ErrorKind;
+use std::mem::MaybeUninit;
+use std::time::SystemTime;
+
+use ipxcontrol::network::Captured;
+use ipxcontrol::{Failure, encode};
+use ipxstack::link::Direction;
+use nix::sys::socket::{setsockopt, sockopt};
+use socket2::{Domain, Socket, Type};
+
+pub(crate) use self::file::CaptureFile;
+pub use self::file::CaptureWriter;
+
+/// Each costs a copy and a system call for every frame.
+const MAX_READERS: usize = 8;
+
+/// How much waits for one reader. Past that it misses frames, and the node runs on.
+const BUFFER: usize = 8 << 20;
+
+struct Reader {
+    socket: Socket,
+    missed: u64,
+}
+
+#[derive(Default)]
+pub(crate) struct Capture {
+    pub file: CaptureFile,
+    readers: Vec<Reader>,
+}
+
+impl Capture {
+    pub fn is_on(&self) -> bool {
+        self.file.is_open() || !self.readers.is_empty()
+    }
+
+    /// Returns the reader's end.
+    pub fn add_reader(&mut self) -> Result<Socket, Failure> {
+        // A reader may only listen, so anything but silence means that it has gone.
+        let is_there = |reader: &Reader| {
+            reader
+                .socket
+                .peek(&mut [MaybeUninit::uninit()])
+                .is_err_and(|it| it.kind() == ErrorKind::WouldBlock)
+        };
+        self.readers.retain(is_there);
+        if self.readers.len() == MAX_READERS {
+            return Err(Failure::new(
+                libc::EBUSY,
+                format!("{MAX_READERS} captures are running: end one"),
+            ));
+        }
+        let (socket, theirs) = Socket::pair(Domain::UNIX, Type::SEQPACKET, None)?;
+        socket.set_nonblocking(true)?;
+        if setsockopt(&socket, sockopt::SndBufForce, &BUFFER).is_err() {
+            socket.set_send_buffer_size(BUFFER)?;
+        }
+        self.readers.push(Reader { socket, missed: 0 });
+        Ok(theirs)
+    }
+
+    pub fn record(&mut self, link: &str, direction: Direction, frame: &[u8]) {
+        let time = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+        self.file.record(time, frame);
+        self.readers.retain_mut(|reader| {
+            let captured = Captured {
+                time,
+                link: link.into(),
+                is_outgoing: direction == Direction::Out,
+                missed: reader.missed,
+                frame: frame.to_vec(),
+            };
+            let sent = reader
+                .socket
+                .send_with_flags(&encode(&captured), libc::MSG_NOSIGNAL);
+            reader.missed = if sent.is_ok() { 0 } else { reader.missed + 1 };
+            !sent.is_err_and(|error| {
+                matches!(
+                    error.kind(),
+                    ErrorKind::BrokenPipe | ErrorKind::ConnectionReset
+                )
+            })
+        });
+    }
+}

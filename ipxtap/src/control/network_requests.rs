@@ -1,0 +1,110 @@
+//! Carries out the requests about links, routes, services and captures.
+
+use std::collections::HashMap;
+
+use ipxcontrol::network::{NetworkReply, NetworkRequest, Path, Route, Service, ServiceKey};
+use ipxcontrol::{Failure, LinkStatus, MAX_MESSAGE, Status, encode};
+use ipxstack::network::LinkId;
+use ipxstack::wire::sap::Name;
+use ipxstack::{Instant, Way};
+use serde::Serialize;
+use socket2::Socket;
+
+use super::Node;
+use crate::sockets::Caller;
+
+/// What a message has beside its rows, the node's counters at most.
+const OTHER_FIELDS: usize = 16 << 10;
+
+impl Node<'_> {
+    pub(super) fn look_at_network(
+        &mut self,
+        request: NetworkRequest,
+        caller: Caller,
+    ) -> Result<(NetworkReply, Option<Socket>), Failure> {
+        let (stack, now, names) = (&self.cx.stack, self.cx.now, self.links.names());
+        let reply = match request {
+            NetworkRequest::Links { skip } => NetworkReply::Links(self.link_page(skip as usize)),
+            NetworkRequest::Routes { after } => {
+                let routes = stack.routes(after).map(|(network, way)| Route {
+                    network,
+                    ticks: way.ticks,
+                    path: path(now, &names, way),
+                });
+                NetworkReply::Routes(page(routes))
+            }
+            NetworkRequest::Services { after } => {
+                let after = after.map(|key| {
+                    ipxstack::Service::new(
+                        Name::new(&key.name),
+                        key.service_type,
+                        key.address,
+                        key.socket,
+                    )
+                });
+                let services = stack.services(after).map(|(service, way)| Service {
+                    key: ServiceKey {
+                        name: service.name.as_bytes().to_vec(),
+                        service_type: service.service_type,
+                        address: service.address,
+                        socket: service.socket,
+                    },
+                    is_contested: stack.is_contested(&service),
+                    path: path(now, &names, way),
+                });
+                NetworkReply::Services(page(services))
+            }
+            NetworkRequest::Capture if caller.is_privileged => {
+                return Ok((
+                    NetworkReply::Capturing,
+                    Some(self.links.capture.add_reader()?),
+                ));
+            }
+            NetworkRequest::Capture => {
+                let reason =
+                    "a capture shows everybody's traffic: run it as root or as the daemon's user";
+                return Err(Failure::new(libc::EACCES, reason));
+            }
+        };
+        Ok((reply, None))
+    }
+
+    pub(super) fn status(&self) -> Status {
+        let stack = &self.cx.stack;
+        Status {
+            address: stack.address().map(|address| address.to_string()),
+            name: self.names.own.clone(),
+            path_mtu: self.path_mtu as u32,
+            links: self.link_page(0),
+            counters: stack
+                .counters()
+                .map(|(name, count)| (name.into(), count))
+                .collect(),
+        }
+    }
+
+    fn link_page(&self, skip: usize) -> Vec<LinkStatus> {
+        page(self.links.status(&self.cx.stack).into_iter().skip(skip))
+    }
+}
+
+fn path(now: Instant, link_names: &HashMap<LinkId, &str>, way: Way) -> Path {
+    Path {
+        link: way
+            .link
+            .and_then(|link| Some((*link_names.get(&link)?).into())),
+        via: way.via,
+        hops: way.hops,
+        expires_in: way.expires.map(|at| (at - now).as_secs() as u32),
+    }
+}
+
+/// As many rows as fit one message.
+fn page<T: Serialize>(rows: impl Iterator<Item = T>) -> Vec<T> {
+    let mut len = OTHER_FIELDS;
+    let fits = |row: &T| {
+        len += encode(row).len();
+        len <= MAX_MESSAGE
+    };
+    rows.take_while(fits).collect()
+}

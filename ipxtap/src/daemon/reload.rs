@@ -1,0 +1,48 @@
+//! SIGHUP: takes up the configuration file anew.
+
+use super::Daemon;
+use crate::Settings;
+
+impl Daemon {
+    pub(super) fn reload(&mut self) {
+        let Some(path) = self.flags.config.clone() else {
+            return log::warn!("there is nothing to reload: start the daemon with --config");
+        };
+        match self.flags.clone().load().and_then(|new| self.apply(new)) {
+            Ok(()) => log::info!("reloaded {}", path.display()),
+            Err(error) => log::error!("the reload changes nothing: {error:#}"),
+        }
+    }
+
+    fn apply(&mut self, new: Settings) -> anyhow::Result<()> {
+        let old = &self.settings;
+        let fixed = [
+            ("name", new.name != old.name),
+            ("control", new.control != old.control),
+            ("state", new.state != old.state),
+            (
+                "group",
+                new.group.as_ref().map(|it| it.gid) != old.group.as_ref().map(|it| it.gid),
+            ),
+            ("path-mtu", new.path_mtu() != old.path_mtu()),
+            (
+                "internal-network",
+                new.internal_network != old.internal_network,
+            ),
+            ("wan-pool", new.wan_pool != old.wan_pool),
+            ("stand-in-pool", new.stand_in_pool() != old.stand_in_pool()),
+            ("gateway", new.gateway != old.gateway),
+            ("publish", new.publish != old.publish),
+            ("pcap", new.pcap != old.pcap),
+        ];
+        // The rest of the file may depend on it, so taking up only the rest would not be safe.
+        if let Some((key, _)) = fixed.iter().find(|(_, has_changed)| *has_changed) {
+            anyhow::bail!("{key} cannot change while the daemon runs: put it back, or restart");
+        }
+        self.links.reload(&mut self.cx, &new.links)?;
+        self.cx.addresses.reconfigure(new.subnets(), &new.stand_ins);
+        self.names.hosts.clone_from(&new.hosts);
+        self.settings = new;
+        Ok(())
+    }
+}

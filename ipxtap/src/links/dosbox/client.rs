@@ -1,0 +1,182 @@
+//! The socket of a guest of a DOSBox server.
+
+use std::io::{self, ErrorKind};
+use std::net::{Ipv4Addr, SocketAddr, SocketAddrV4, UdpSocket};
+use std::time::Duration;
+
+use ipxcontrol::LinkStatus;
+use ipxstack::address::NetworkNumber;
+use ipxstack::link::dosbox::{Client, node_of};
+use ipxstack::network::LinkId;
+use ipxstack::{Instant, LinkConfig, Stack};
+
+use super::{ipv4, only_ipv4, open_socket, read_common};
+use crate::links::{BATCH, Driver, Io, NodeSettings, Plan, link_status};
+use crate::settings::{Mistake, Spec};
+use crate::wan::net::{Lookup, Place};
+
+/// While the link is down the server is looked up this often, since it or this host may have moved.
+const LOOKUP_INTERVAL: Duration = Duration::from_secs(10);
+
+#[derive(Debug)]
+struct ClientPlan {
+    place: Place,
+    config: LinkConfig,
+}
+
+pub(super) fn plan(spec: &Spec) -> Result<Box<dyn Plan>, Mistake> {
+    let (place, mut config) = read_common(spec)?;
+    // The server delivers by the IPX header, so no packet could reach a router behind it.
+    config.is_leaf = true;
+    Ok(Box::new(ClientPlan { place, config }))
+}
+
+impl Plan for ClientPlan {
+    fn open(&self, io: &mut Io, _: &NodeSettings) -> anyhow::Result<Box<dyn Driver>> {
+        Ok(Box::new(ClientDriver {
+            id: io.stack.attach(self.config.clone(), Client::default()),
+            place: self.place.clone(),
+            lookup: None,
+            next_lookup: Some(io.now),
+            lookups: 0,
+            socket: None,
+            readable: false,
+            trouble: None,
+            out_errors: 0,
+        }))
+    }
+
+    fn meaning(&self) -> Option<String> {
+        Some(format!("{self:?}"))
+    }
+
+    fn network(&self) -> Option<NetworkNumber> {
+        (!self.config.learns_network).then_some(self.config.network)
+    }
+}
+
+struct ClientDriver {
+    id: LinkId,
+    place: Place,
+    lookup: Option<Lookup>,
+    next_lookup: Option<Instant>,
+    lookups: usize,
+    socket: Option<UdpSocket>,
+    readable: bool,
+    /// The latest reason for being down.
+    trouble: Option<String>,
+    out_errors: u64,
+}
+
+impl ClientDriver {
+    fn find_server(&mut self, io: &mut Io) -> io::Result<()> {
+        if io.stack.is_link_up(self.id) {
+            (self.next_lookup, self.lookup, self.trouble) = (None, None, None);
+            return Ok(());
+        }
+        if *self.next_lookup.get_or_insert(io.now + LOOKUP_INTERVAL) <= io.now {
+            self.next_lookup = Some(io.now + LOOKUP_INTERVAL);
+            match (self.place.literal(), &self.lookup) {
+                (Some(server), _) => return self.connect(io, vec![server]),
+                (None, None) => {
+                    self.lookup = Some(Lookup::start(self.place.clone(), io.registry, io.token(1))?)
+                }
+                (None, Some(_)) => {}
+            }
+        }
+        match self.lookup.as_ref().and_then(Lookup::answer) {
+            Some(answer) => {
+                self.lookup = None;
+                self.connect(io, answer?)
+            }
+            None => Ok(()),
+        }
+    }
+
+    /// Tries each of a name's addresses in turn.
+    fn connect(&mut self, io: &mut Io, addresses: Vec<SocketAddr>) -> io::Result<()> {
+        let addresses = only_ipv4(addresses)?;
+        let server = addresses[self.lookups % addresses.len()];
+        self.lookups += 1;
+        let socket = open_socket(io, SocketAddrV4::new(Ipv4Addr::UNSPECIFIED, 0))?;
+        socket.connect(server)?;
+        // Our port is part of our node, so the old socket stays if it goes the same way.
+        let way =
+            |socket: &UdpSocket| Some((socket.local_addr().ok()?.ip(), socket.peer_addr().ok()?));
+        if self.socket.as_ref().and_then(way) != way(&socket) {
+            let node = ipv4(socket.local_addr()?).map(node_of).unwrap_or_default();
+            io.stack
+                .with_link(io.now, self.id, |client: &mut Client, interface| {
+                    client.connect(io.now, interface, node);
+                });
+            self.socket = Some(socket);
+        }
+        Ok(())
+    }
+}
+
+impl Driver for ClientDriver {
+    fn wake(&mut self, _: usize) {
+        self.readable = true;
+    }
+
+    fn deadline(&self) -> Option<Instant> {
+        self.readable.then_some(Instant::ZERO).or(self.next_lookup)
+    }
+
+    fn receive(&mut self, io: &mut Io) {
+        if let Err(error) = self.find_server(io) {
+            io.warn(format!(
+                "cannot reach the server, and will try again: {error}"
+            ));
+            self.trouble = Some(error.to_string());
+        }
+        let Some(socket) = self.socket.as_ref().filter(|_| self.readable) else {
+            self.readable = false;
+            return;
+        };
+        for _ in 0..BATCH {
+            match socket.recv(io.buffer) {
+                Ok(len) => io.stack.receive(io.now, self.id, &io.buffer[..len]),
+                Err(error) if error.kind() == ErrorKind::WouldBlock => {
+                    self.readable = false;
+                    break;
+                }
+                // ICMP's word on an earlier datagram.
+                Err(error) => self.trouble = Some(error.to_string()),
+            }
+        }
+    }
+
+    fn transmit(&mut self, io: &mut Io) -> bool {
+        let mut made_room = false;
+        io.stack.transmit(self.id, |packet| {
+            match self.socket.as_ref().map(|socket| socket.send(packet)) {
+                Some(Ok(_)) => {}
+                Some(Err(error)) if error.kind() == ErrorKind::WouldBlock => return false,
+                _ => self.out_errors += 1,
+            }
+            made_room = true;
+            true
+        });
+        made_room
+    }
+
+    fn links(&self) -> Vec<LinkId> {
+        vec![self.id]
+    }
+
+    fn status(&self, stack: &Stack) -> Vec<LinkStatus> {
+        let mut status = link_status(stack, self.id);
+        let server = self
+            .socket
+            .as_ref()
+            .and_then(|socket| socket.peer_addr().ok());
+        status.remote = server.map(|address| address.to_string());
+        status.reason = self.trouble.clone().filter(|_| !stack.is_link_up(self.id));
+        status
+            .counters
+            .insert("ifOutErrors".into(), self.out_errors);
+        vec![status]
+    }
+}

@@ -1,0 +1,79 @@
+//! `dosbox:` and `dosbox-server:`: the UDP sockets of DOSBox's tunnel.
+
+mod client;
+mod server;
+
+use std::io;
+use std::net::{SocketAddr, SocketAddrV4, UdpSocket};
+use std::os::fd::AsRawFd;
+
+use ipxstack::LinkConfig;
+use ipxstack::link::dosbox;
+use ipxstack::wire::ipx::MIN_MTU;
+use mio::Interest;
+use mio::unix::SourceFd;
+use socket2::SockRef;
+
+use super::Io;
+use crate::settings::{Kind, Mistake, Spec, values};
+use crate::wan::net::Place;
+
+pub(crate) const KINDS: &[Kind] = &[
+    Kind {
+        name: "dosbox",
+        keys: &["network", "mtu"],
+        help: "dosbox:HOST[:PORT]  Joins a DOSBox IPX server, by default on UDP port 213.",
+        plan: client::plan,
+    },
+    Kind {
+        name: "dosbox-server",
+        keys: &["network", "node", "mtu", "guests", "timeout"],
+        help: "dosbox-server:ADDRESS[:PORT]  Is such a server. Whoever can reach it may join.\n\
+               guests=N is the most at a time [default: 64].\n\
+               timeout=SECONDS is how long a silent one is kept [default: 300].",
+        plan: server::plan,
+    },
+];
+
+/// Room for a burst from every guest.
+const RECEIVE_BUFFER: usize = 2 << 20;
+
+/// The target, and the settings that both ends have.
+fn read_common(spec: &Spec) -> Result<(Place, LinkConfig), Mistake> {
+    let place = spec.target(|text| match Place::parse(text, Some(dosbox::PORT))? {
+        place if place.literal().is_some_and(|address| address.is_ipv6()) => {
+            Err("DOSBox's tunnel runs only over IPv4: give an IPv4 address or a name".into())
+        }
+        place => Ok(place),
+    })?;
+    let network = spec.get("network", values::network)?;
+    let mut config = dosbox::config();
+    (config.network, config.learns_network) = (network.unwrap_or_default(), network.is_none());
+    let mtu = spec.get("mtu", |text| values::number(text, MIN_MTU..=dosbox::MTU))?;
+    config.mtu = mtu.unwrap_or(dosbox::MTU);
+    Ok((place, config))
+}
+
+fn only_ipv4(addresses: Vec<SocketAddr>) -> io::Result<Vec<SocketAddrV4>> {
+    let all: Vec<_> = addresses.into_iter().filter_map(ipv4).collect();
+    match all.is_empty() {
+        true => Err(io::Error::other("it has no IPv4 address")),
+        false => Ok(all),
+    }
+}
+
+fn ipv4(address: SocketAddr) -> Option<SocketAddrV4> {
+    match address {
+        SocketAddr::V4(address) => Some(address),
+        SocketAddr::V6(_) => None,
+    }
+}
+
+fn open_socket(io: &Io, address: SocketAddrV4) -> io::Result<UdpSocket> {
+    let socket = UdpSocket::bind(address)?;
+    socket.set_nonblocking(true)?;
+    SockRef::from(&socket).set_recv_buffer_size(RECEIVE_BUFFER)?;
+    let interest = Interest::READABLE | Interest::WRITABLE;
+    (io.registry).register(&mut SourceFd(&socket.as_raw_fd()), io.token(0), interest)?;
+    Ok(socket)
+}

@@ -1,0 +1,138 @@
+//! The socket of a DOSBox server.
+
+use std::io::ErrorKind;
+use std::net::UdpSocket;
+use std::time::Duration;
+
+use anyhow::{Context, anyhow};
+use ipxcontrol::LinkStatus;
+use ipxstack::address::{NetworkNumber, Node};
+use ipxstack::link::dosbox::{Server, ServerLimits, address_of, node_of};
+use ipxstack::network::LinkId;
+use ipxstack::{Instant, LinkConfig, Stack};
+
+use super::{ipv4, only_ipv4, open_socket, read_common};
+use crate::links::{BATCH, Driver, Io, NodeSettings, Plan, link_status};
+use crate::settings::{Mistake, Spec, values};
+use crate::wan::net::Place;
+
+const NODE_LEN: usize = size_of::<Node>();
+
+#[derive(Debug)]
+struct ServerPlan {
+    place: Place,
+    config: LinkConfig,
+    node: Option<Node>,
+    limits: ServerLimits,
+}
+
+pub(super) fn plan(spec: &Spec) -> Result<Box<dyn Plan>, Mistake> {
+    let (place, config) = read_common(spec)?;
+    let guests = spec.get("guests", |text| values::number(text, 1..=1024))?;
+    let seconds = spec.get("timeout", |text| values::number(text, 1..=86_400))?;
+    Ok(Box::new(ServerPlan {
+        place,
+        config,
+        node: spec.get("node", values::node)?,
+        limits: ServerLimits {
+            guests: guests.unwrap_or(64),
+            timeout: Duration::from_secs(seconds.unwrap_or(300)),
+        },
+    }))
+}
+
+impl Plan for ServerPlan {
+    fn open(&self, io: &mut Io, node: &NodeSettings) -> anyhow::Result<Box<dyn Driver>> {
+        let place = &self.place;
+        let addresses = (place.resolve().and_then(only_ipv4))
+            .with_context(|| format!("cannot look up {place}"))?;
+        let socket = open_socket(io, addresses[0]).map_err(|error| {
+            let remedy = match error.kind() {
+                ErrorKind::PermissionDenied => "give a port from 1024 up, or run as root",
+                ErrorKind::AddrInUse => "stop what has the port, or give another",
+                _ => "give an address of this host, or 0.0.0.0 for all",
+            };
+            anyhow!("cannot serve on {place}: {error}; {remedy}")
+        })?;
+        let mut config = self.config.clone();
+        config.node = self.node.unwrap_or(node.node);
+        let id = io.stack.attach(config, Server::new(self.limits));
+        io.stack.set_link_up(id, true);
+        Ok(Box::new(ServerDriver {
+            id,
+            socket,
+            readable: true,
+            out_errors: 0,
+        }))
+    }
+
+    fn meaning(&self) -> Option<String> {
+        Some(format!("{self:?}"))
+    }
+
+    fn network(&self) -> Option<NetworkNumber> {
+        (!self.config.learns_network).then_some(self.config.network)
+    }
+}
+
+struct ServerDriver {
+    id: LinkId,
+    socket: UdpSocket,
+    readable: bool,
+    out_errors: u64,
+}
+
+impl Driver for ServerDriver {
+    fn wake(&mut self, _: usize) {
+        self.readable = true;
+    }
+
+    fn deadline(&self) -> Option<Instant> {
+        self.readable.then_some(Instant::ZERO)
+    }
+
+    fn receive(&mut self, io: &mut Io) {
+        for _ in 0..BATCH * usize::from(self.readable) {
+            match self.socket.recv_from(&mut io.buffer[NODE_LEN..]) {
+                Ok((len, from)) => {
+                    let guest = ipv4(from).map(node_of).unwrap_or_default();
+                    io.buffer[..NODE_LEN].copy_from_slice(&guest.0);
+                    io.stack
+                        .receive(io.now, self.id, &io.buffer[..NODE_LEN + len]);
+                }
+                Err(_) => {
+                    self.readable = false;
+                    break;
+                }
+            }
+        }
+    }
+
+    fn transmit(&mut self, io: &mut Io) -> bool {
+        let mut made_room = false;
+        io.stack.transmit(self.id, |frame| {
+            let (guest, packet) = frame
+                .split_first_chunk()
+                .expect("a frame starts with a node");
+            match self.socket.send_to(packet, address_of(Node(*guest))) {
+                Err(error) if error.kind() == ErrorKind::WouldBlock => return false,
+                sent => self.out_errors += u64::from(sent.is_err()),
+            }
+            made_room = true;
+            true
+        });
+        made_room
+    }
+
+    fn links(&self) -> Vec<LinkId> {
+        vec![self.id]
+    }
+
+    fn status(&self, stack: &Stack) -> Vec<LinkStatus> {
+        let mut status = link_status(stack, self.id);
+        status
+            .counters
+            .insert("ifOutErrors".into(), self.out_errors);
+        vec![status]
+    }
+}

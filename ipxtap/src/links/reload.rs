@@ -1,0 +1,81 @@
+//! Changes the set of links, wholly or not at all.
+
+use super::Links;
+use crate::settings::LinkSettings;
+use crate::sockets::Context;
+
+/// A step that was taken, and may have to be taken back.
+enum Step {
+    Opened(usize),
+    Closed(LinkSettings),
+}
+
+impl Links {
+    /// Makes the links those that are `wanted`. One whose settings are the same is not touched.
+    pub fn reload(&mut self, cx: &mut Context, wanted: &[LinkSettings]) -> anyhow::Result<()> {
+        let mut unwanted: Vec<_> = self.links.iter().map(|(index, _)| index).collect();
+        let mut new = Vec::new();
+        for settings in wanted {
+            match unwanted
+                .iter()
+                .position(|&index| self.links[index].settings == *settings)
+            {
+                Some(same) => drop(unwanted.remove(same)),
+                None => new.push(settings),
+            }
+        }
+        let mut steps = Vec::new();
+        if let Err(error) = self.open_all(cx, new, &mut unwanted, &mut steps) {
+            steps.into_iter().rev().for_each(|step| self.undo(cx, step));
+            return Err(error);
+        }
+        for index in unwanted {
+            log::info!("{} is removed", self.close(cx, index));
+        }
+        for step in steps {
+            if let Step::Opened(index) = step {
+                self.announce_one(&cx.stack, index);
+            }
+        }
+        Ok(())
+    }
+
+    fn open_all(
+        &mut self,
+        cx: &mut Context,
+        mut new: Vec<&LinkSettings>,
+        unwanted: &mut Vec<usize>,
+        steps: &mut Vec<Step>,
+    ) -> anyhow::Result<()> {
+        for settings in &new {
+            settings
+                .plan
+                .check()
+                .map_err(|error| settings.blame(error))?;
+        }
+        // A changed link must let go of its device first, so it goes when all else has worked.
+        new.sort_by_key(|settings| self.predecessor(unwanted, settings).is_some());
+        for settings in new {
+            if let Some(old) = self.predecessor(unwanted, settings) {
+                steps.push(Step::Closed(self.close(cx, unwanted.remove(old))));
+            }
+            steps.push(Step::Opened(self.open(cx, settings.clone())?));
+        }
+        Ok(())
+    }
+
+    fn predecessor(&self, unwanted: &[usize], new: &LinkSettings) -> Option<usize> {
+        (unwanted.iter()).position(|&index| self.links[index].settings.target == new.target)
+    }
+
+    fn undo(&mut self, cx: &mut Context, step: Step) {
+        match step {
+            Step::Opened(index) => drop(self.discard(cx, index)),
+            Step::Closed(settings) => {
+                if let Err(error) = self.open(cx, settings) {
+                    log::error!("a link could not be put back as it was: {error:#}");
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,200 @@
+//! A TOML file as people write it, with the line of everything in it.
+
+use std::fmt::Display;
+use std::fs::File;
+use std::io::Read;
+use std::ops::Range;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, anyhow, ensure};
+use toml::Spanned;
+use toml::de::{DeTable, DeValue};
+
+use super::link::plain;
+
+const MAX_LEN: u64 = 16 << 20;
+
+/// The keys whose values are hex, which TOML would read as decimal.
+const HEX_KEYS: [&str; 4] = ["network", "internal-network", "wan-pool", "node"];
+
+pub(super) struct Document {
+    path: PathBuf,
+    text: String,
+}
+
+/// A key and its value.
+pub(super) struct Entry<'a> {
+    /// As it was written.
+    pub key: String,
+    /// Where the key starts in the text.
+    pub at: usize,
+    pub value: &'a Spanned<DeValue<'a>>,
+}
+
+impl Document {
+    pub fn read(path: &Path) -> anyhow::Result<Self> {
+        let mut bytes = Vec::new();
+        let read = File::open(path).and_then(|file| file.take(MAX_LEN + 1).read_to_end(&mut bytes));
+        let len =
+            read.with_context(|| format!("cannot read the configuration in {}", path.display()))?;
+        ensure!(
+            len as u64 <= MAX_LEN,
+            "{} is over 16 MiB: name a TOML file",
+            path.display()
+        );
+        Ok(Self::new(path, &bytes))
+    }
+
+    /// Windows editors write byte-order marks, CRLF and UTF-16. Bytes that are none of these are
+    /// harmless in a comment, and get their error elsewhere.
+    pub fn new(path: &Path, bytes: &[u8]) -> Self {
+        let utf16 = |rest: &[u8], unit: fn([u8; 2]) -> u16| {
+            String::from_utf16_lossy(
+                &rest
+                    .as_chunks()
+                    .0
+                    .iter()
+                    .copied()
+                    .map(unit)
+                    .collect::<Vec<_>>(),
+            )
+        };
+        let text = match bytes {
+            [0xff, 0xfe, rest @ ..] => utf16(rest, u16::from_le_bytes),
+            [0xfe, 0xff, rest @ ..] => utf16(rest, u16::from_be_bytes),
+            [0xef, 0xbb, 0xbf, rest @ ..] | rest => String::from_utf8_lossy(rest).into_owned(),
+        };
+        Self {
+            path: path.to_owned(),
+            text: text.replace("\r\n", "\n").replace('\r', "\n"),
+        }
+    }
+
+    pub fn parse(&self) -> anyhow::Result<DeTable<'_>> {
+        DeTable::parse(&self.text)
+            .map(Spanned::into_inner)
+            .map_err(|error| {
+                let at = error.span().unwrap_or_default().start;
+                let line = self.text.lines().nth(self.line(at) - 1).unwrap_or_default();
+                let line = line.split('#').next().unwrap_or_default().trim();
+                let is_bare = |value: &str| {
+                    value.starts_with(|c: char| c.is_alphanumeric() || c == '/')
+                        && !["true", "false"].contains(&value)
+                        && value.parse::<u64>().is_err()
+                };
+                match line
+                    .split_once('=')
+                    .map(|(key, value)| (key.trim(), value.trim()))
+                {
+                    Some((key, value)) if is_bare(value) => {
+                        self.error(at, format!("{key} needs quotes: write {key} = {value:?}"))
+                    }
+                    _ => self.error(at, format!("{}, in {line:?}", error.message().trim())),
+                }
+            })
+    }
+
+    fn line(&self, at: usize) -> usize {
+        1 + self
+            .text
+            .bytes()
+            .take(at)
+            .filter(|&byte| byte == b'\n')
+            .count()
+    }
+
+    pub fn place(&self, at: usize) -> String {
+        format!("{}, line {}", self.path.display(), self.line(at))
+    }
+
+    pub fn error(&self, at: usize, text: impl Display) -> anyhow::Error {
+        anyhow!("{}: {text}", self.place(at))
+    }
+
+    /// A relative path starts where the file is, wherever the daemon was started.
+    pub fn beside(&self, path: &str) -> PathBuf {
+        self.path.with_file_name("").join(path)
+    }
+
+    /// The entries of the table that `entry` must be.
+    pub fn table<'a>(&self, entry: &Entry<'a>) -> anyhow::Result<Vec<Entry<'a>>> {
+        match entry.value.get_ref() {
+            DeValue::Table(table) => Ok(entries(table)),
+            _ => Err(self.error(
+                entry.at,
+                format!("{0} is a table: start it with the line [{0}]", entry.key),
+            )),
+        }
+    }
+
+    /// The text of a single value, quoted or not.
+    pub fn text(&self, entry: &Entry) -> anyhow::Result<String> {
+        let (key, written) = (&entry.key, self.written(entry.value.span()));
+        match entry.value.get_ref() {
+            DeValue::String(text) => Ok(text.trim().into()),
+            DeValue::Array(_) | DeValue::Table(_) => Err(self.error(entry.at, format!("{key} takes one value"))),
+            DeValue::Integer(_) | DeValue::Float(_) if HEX_KEYS.contains(&&*plain(key)) => Err(self.error(
+                entry.at,
+                format!("a bare number could be hex or decimal: put the hex digits in quotes, as in {key} = \"{written}\""),
+            )),
+            DeValue::Integer(_) => Ok(written.replace('_', "")),
+            _ => Ok(written.into()),
+        }
+    }
+
+    pub fn value<T>(
+        &self,
+        entry: &Entry,
+        parse: impl Fn(&str) -> Result<T, String>,
+    ) -> anyhow::Result<T> {
+        parse(&self.text(entry)?)
+            .map_err(|text| self.error(entry.at, format!("{}: {text}", entry.key)))
+    }
+
+    fn written(&self, span: Range<usize>) -> &str {
+        self.text.get(span).unwrap_or_default()
+    }
+}
+
+/// In the order that they were written.
+pub(super) fn entries<'a>(table: &'a DeTable<'a>) -> Vec<Entry<'a>> {
+    let entry = |(key, value): (&Spanned<toml::de::DeString>, _)| Entry {
+        key: key.get_ref().to_string(),
+        at: key.span().start,
+        value,
+    };
+    let mut entries: Vec<_> = table.iter().map(entry).collect();
+    entries.sort_by_key(|entry| entry.at);
+    entries
+}
+
+impl<'a> Entry<'a> {
+    /// Each item of an array under the same key, or else the one value.
+    pub fn items(&self) -> Vec<Entry<'a>> {
+        let item = |value: &'a Spanned<DeValue<'a>>| Entry {
+            key: self.key.clone(),
+            at: value.span().start,
+            value,
+        };
+        match self.value.get_ref() {
+            DeValue::Array(items) => items.iter().map(item).collect(),
+            _ => vec![item(self.value)],
+        }
+    }
+
+    /// TOML reads a bare key with dots, such as an IPv4 address, as tables in tables.
+    pub fn undotted(self) -> Vec<Entry<'a>> {
+        let DeValue::Table(table) = self.value.get_ref() else {
+            return vec![self];
+        };
+        let join = |inner: Entry<'a>| Entry {
+            key: format!("{}.{}", self.key, inner.key),
+            ..inner
+        };
+        entries(table)
+            .into_iter()
+            .map(join)
+            .flat_map(Self::undotted)
+            .collect()
+    }
+}

@@ -1,0 +1,214 @@
+//! `--config`: the same settings as the flags, and the tables of hosts and stand-ins.
+
+use std::collections::HashSet;
+use std::net::Ipv4Addr;
+
+use ipxstack::address::{IpxAddress, strip_ipx_suffix};
+
+use super::document::{Document, Entry, entries};
+use super::link::plain;
+use super::values::{self, unknown};
+use super::{LinkSettings, Settings};
+
+const KEYS: [&str; 14] = [
+    "name",
+    "control",
+    "state",
+    "group",
+    "path-mtu",
+    "internal-network",
+    "wan-pool",
+    "stand-in-pool",
+    "gateway",
+    "publish",
+    "pcap",
+    "link",
+    "hosts",
+    "stand-ins",
+];
+
+impl Settings {
+    /// These settings, with a file's for whatever they leave open.
+    pub(super) fn over(mut self, document: &Document) -> anyhow::Result<Self> {
+        let (table, mut file) = (document.parse()?, Self::default());
+        let (mut seen, mut stand_ins) = (HashSet::new(), Vec::new());
+        for entry in entries(&table) {
+            if !seen.insert(plain(&entry.key)) {
+                return Err(
+                    document.error(entry.at, format!("{} is given twice: keep one", entry.key))
+                );
+            }
+            match &*plain(&entry.key) {
+                "stand-ins" => stand_ins = document.table(&entry)?,
+                _ => file.take(document, &entry)?,
+            }
+        }
+        file.links.retain(|link| {
+            !self
+                .links
+                .iter()
+                .any(|flag| flag.to_string() == link.to_string())
+        });
+        file.links.append(&mut self.links);
+        let mut all = Self {
+            links: file.links,
+            config: self.config,
+            name: self.name.or(file.name),
+            control: self.control.or(file.control),
+            state: self.state.or(file.state),
+            group: self.group.or(file.group),
+            path_mtu: self.path_mtu.or(file.path_mtu),
+            internal_network: self.internal_network.or(file.internal_network),
+            wan_pool: self.wan_pool.or(file.wan_pool),
+            stand_in_pool: self.stand_in_pool.or(file.stand_in_pool),
+            gateway: self.gateway.or(file.gateway),
+            publish: Some(self.publish)
+                .filter(|ports| !ports.is_empty())
+                .unwrap_or(file.publish),
+            pcap: self.pcap.or(file.pcap),
+            hosts: file.hosts,
+            stand_ins: file.stand_ins,
+        };
+        // Last, since they depend on the pool and on the hosts.
+        for entry in stand_ins.into_iter().flat_map(Entry::undotted) {
+            let node = document.text(&entry)?;
+            all.add_stand_in(&entry.key, &node)
+                .map_err(|text| document.error(entry.at, text))?;
+        }
+        Ok(all)
+    }
+
+    fn take(&mut self, document: &Document, entry: &Entry) -> anyhow::Result<()> {
+        let path = |text: &str| match text {
+            "" => Err("give a path".to_owned()),
+            _ => Ok(document.beside(text)),
+        };
+        match &*plain(&entry.key) {
+            "name" => self.name = Some(document.value(entry, values::name)?),
+            "control" => self.control = Some(document.value(entry, path)?),
+            "state" => self.state = Some(document.value(entry, path)?),
+            "group" => self.group = Some(document.value(entry, values::group)?),
+            "path-mtu" => self.path_mtu = Some(document.value(entry, values::mtu)?),
+            "internal-network" => {
+                self.internal_network = Some(document.value(entry, values::numbered_network)?)
+            }
+            "wan-pool" => self.wan_pool = Some(document.value(entry, values::network_range)?),
+            "stand-in-pool" => self.stand_in_pool = Some(document.value(entry, values::pool)?),
+            "gateway" => self.gateway = Some(document.value(entry, values::device)?),
+            "pcap" => self.pcap = Some(document.value(entry, path)?),
+            "publish" => {
+                for item in entry.items() {
+                    self.publish.push(document.value(&item, values::port)?);
+                }
+            }
+            "link" => {
+                for item in entry.items() {
+                    self.links.push(link(document, &item)?);
+                }
+            }
+            "hosts" => {
+                for host in document.table(entry)?.into_iter().flat_map(Entry::undotted) {
+                    let address = document.text(&host)?;
+                    self.add_host(&host.key, &address)
+                        .map_err(|text| document.error(host.at, text))?;
+                }
+            }
+            _ => return Err(document.error(entry.at, unknown("setting", &entry.key, &KEYS))),
+        }
+        Ok(())
+    }
+
+    fn add_host(&mut self, name: &str, address: &str) -> Result<(), String> {
+        let bare =
+            values::name(without_suffix(name)).map_err(|text| format!("{name:?}: {text}"))?;
+        let address = without_suffix(address)
+            .parse::<IpxAddress>()
+            .map_err(|error| error.to_string())?;
+        if bare.eq_ignore_ascii_case("ipx") {
+            return Err("the name ipx always means this node: choose another".into());
+        }
+        match self.hosts.insert(bare.to_ascii_lowercase(), address) {
+            Some(_) => Err(format!("{name} is given twice: keep one")),
+            None => Ok(()),
+        }
+    }
+
+    fn add_stand_in(&mut self, stand_in: &str, node: &str) -> Result<(), String> {
+        let pool = self.stand_in_pool();
+        let is_usable = |address: &Ipv4Addr| {
+            pool.contains(address)
+                && ![pool.network(), pool.broadcast()].contains(address)
+                && !matches!(address.octets()[3], 0 | 255)
+        };
+        let stand_in = stand_in.parse().ok().filter(is_usable).ok_or_else(|| {
+            format!("{stand_in:?} cannot be a stand-in: give an address inside {pool} that ends in neither .0 nor .255")
+        })?;
+        let node = without_suffix(node);
+        let address = match self.hosts.get(&node.to_ascii_lowercase()) {
+            Some(&address) => address,
+            None => (node.parse()).map_err(|error| format!("{error}, or a name from [hosts]"))?,
+        };
+        let clash = self
+            .stand_ins
+            .iter()
+            .find(|&(&ip, &to)| ip == stand_in || to == address);
+        if let Some((ip, to)) = clash {
+            return Err(format!("{ip} stands for {to} already: keep one"));
+        }
+        self.stand_ins.insert(stand_in, address);
+        Ok(())
+    }
+}
+
+fn without_suffix(name: &str) -> &str {
+    strip_ipx_suffix(name).unwrap_or(name)
+}
+
+/// A `[[link]]` table, or a text as `--link` takes it.
+fn link(document: &Document, table: &Entry) -> anyhow::Result<LinkSettings> {
+    if table.value.get_ref().is_str() {
+        let link: LinkSettings = document.value(table, str::parse)?;
+        return Ok(link.written_at(document.place(table.at)));
+    }
+    let entries = document.table(table)?;
+    let line_of = |key: &str| {
+        let entry = entries.iter().find(|entry| plain(&entry.key) == key);
+        entry.map_or(table.at, |entry| entry.at)
+    };
+    let (mut kind, mut target, mut keys) = (None, None, Vec::new());
+    for entry in &entries {
+        match &*plain(&entry.key) {
+            "kind" => kind = Some(document.text(entry)?),
+            "target" => target = Some(document.text(entry)?),
+            _ => {
+                for item in entry.items() {
+                    keys.push((&*entry.key, document.text(&item)?));
+                }
+            }
+        }
+    }
+    let (Some(kind), Some(target)) = (&kind, &target) else {
+        let missing = if kind.is_none() { "kind" } else { "target" };
+        let is_slip = |entry: &&Entry| values::nearest(&entry.key, [missing].into_iter()).is_some();
+        return Err(match entries.iter().find(is_slip) {
+            Some(slip) => document.error(slip.at, unknown("key", &slip.key, &[missing])),
+            None => document.error(
+                table.at,
+                format!("this link has no {missing}: give both, such as kind = \"tap\" and target = \"tap0\""),
+            ),
+        });
+    };
+    let keys: Vec<_> = keys.iter().map(|(key, value)| (*key, &**value)).collect();
+    let link = LinkSettings::new(kind, target, &keys).map_err(|mistake| {
+        let key = mistake.key.unwrap_or_default();
+        let hint = match KEYS.contains(&&*key) {
+            true => format!("; the node's own {key} goes above the first table"),
+            false => String::new(),
+        };
+        document.error(line_of(&key), mistake.text + &hint)
+    })?;
+    Ok(link.written_at(document.place(line_of("target"))))
+}
+
+#[cfg(test)]
+mod tests;

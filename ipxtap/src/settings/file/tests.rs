@@ -1,0 +1,148 @@
+use std::path::Path;
+
+use clap::Parser;
+
+use super::*;
+
+const CLEAN: &str = r#"name = "alpha"
+path-mtu = 1500
+[[link]]
+kind = "tap"
+target = "tap0"
+frame = "802.2"
+mtu = 1400
+network = "2a"
+[hosts]
+beta = "2a.020000000002"
+[stand-ins]
+"198.18.0.2" = "2a.020000000002"
+"#;
+
+fn read_over(flags: &[&str], bytes: impl AsRef<[u8]>) -> anyhow::Result<Settings> {
+    let flags = Settings::parse_from([&["ipxtap", "--config", "x"], flags].concat());
+    let document = Document::new(Path::new("/etc/node.toml"), bytes.as_ref());
+    flags.over(&document)?.checked()
+}
+
+fn read(bytes: impl AsRef<[u8]>) -> anyhow::Result<Settings> {
+    read_over(&[], bytes)
+}
+
+#[test]
+fn a_file_as_people_write_it_means_what_a_clean_one_does() {
+    let untidy = "\u{feff}\r\n  Name = ' alpha '  # \u{e9}\r\n\r\npath_mtu = \"1500\"\r\n\r\n\
+                  [Link]\r\nNetwork = \"0x0000002A\"\r\nMTU = 1_400\r\nkind = \"TAP\"\r\n\
+                  target = \"tap0\"\r\nframe = \"Ethernet_802.2\"\r\n\
+                  [hosts]\r\nBETA.ipx = \"2A:02-00-00-00-00-02\"\r\n\
+                  [stand_ins]\r\n198.18.0.2 = \"Beta\"";
+    let utf16: Vec<_> = untidy.encode_utf16().flat_map(u16::to_le_bytes).collect();
+    let clean = read(CLEAN).unwrap();
+    assert_eq!(
+        (clean.path_mtu(), clean.links.len(), clean.stand_ins.len()),
+        (1500, 1, 1)
+    );
+    assert_eq!(read(untidy).unwrap(), clean);
+    assert_eq!(read(utf16).unwrap(), clean);
+    assert_eq!(read(CLEAN.replace("\"802.2\"", "802.2")).unwrap(), clean);
+    assert_ne!(read(CLEAN.replace("802.2", "802.3")).unwrap(), clean);
+}
+
+#[test]
+fn each_mistake_is_named_with_its_line_and_its_remedy() {
+    for (right, wrong, line, remedy) in [
+        ("name =", "nmae =", 1, "did you mean \"name\""),
+        ("\"alpha\"", "alpha", 1, "write name = \"alpha\""),
+        ("\"alpha\"", "[\"alpha\"]", 1, "one value"),
+        ("1500", "575", 2, "from 576 to 65535"),
+        ("path-mtu = 1500", "NAME = \"b\"", 2, "twice"),
+        ("path-mtu = 1500", "internal-network = 10", 2, "quotes"),
+        (
+            "path-mtu = 1500",
+            "internal-network = \"0\"",
+            2,
+            "1 to fffffffd",
+        ),
+        ("[[link]]", "[[links]]", 3, "did you mean \"link\""),
+        ("target = \"tap0\"", "", 3, "no target"),
+        ("\"tap\"", "\"tpa\"", 4, "did you mean \"tap\""),
+        ("target", "taget", 5, "did you mean \"target\""),
+        ("802.2", "snpa", 6, "did you mean \"snap\""),
+        ("1400", "100", 7, "from 576"),
+        ("1400", "1498", 7, "576 to 1497"),
+        ("mtu = 1400", "pcap = \"x\"", 7, "above the first table"),
+        ("network", "netwrok", 8, "did you mean \"network\""),
+        ("\"2a\"", "42", 8, "hex or decimal"),
+        ("\"2a\"", "1e5", 8, "hex or decimal"),
+        ("\"2a\"", "2a", 8, "write network = \"2a\""),
+        ("\"2a\"", "\"2g\"", 8, "1 to 8 hex digits"),
+        ("beta = \"2a.02", "beta = \"2a.", 10, "12 hex digits"),
+        ("beta =", "\"be ta\" =", 10, "letters, digits"),
+        ("198.18.0.2", "10.0.0.2", 12, "inside 198.18.0.0/15"),
+    ] {
+        let error = read(CLEAN.replacen(right, wrong, 1))
+            .unwrap_err()
+            .to_string();
+        let place = format!("/etc/node.toml, line {line}: ");
+        assert!(
+            error.starts_with(&place) && error.contains(remedy),
+            "{wrong}: {error}"
+        );
+    }
+}
+
+#[test]
+fn flags_win() {
+    let flags = [
+        "--name",
+        "gamma",
+        "--link",
+        "tap:tap0,network=7",
+        "--link",
+        "tap:tap1",
+    ];
+    let settings = read_over(&flags, CLEAN).unwrap();
+    assert_eq!(
+        (settings.name.as_deref(), settings.path_mtu()),
+        (Some("gamma"), 1500)
+    );
+    let expected: [LinkSettings; 2] = [flags[3], flags[5]].map(|text| text.parse().unwrap());
+    assert_eq!(settings.links, expected);
+}
+
+#[test]
+fn a_relative_path_starts_beside_the_file() {
+    let settings = read(format!("state = \"state\"\npcap = \"/tmp/x\"\n{CLEAN}")).unwrap();
+    assert_eq!(settings.state.unwrap(), Path::new("/etc/state"));
+    assert_eq!(settings.pcap.unwrap(), Path::new("/tmp/x"));
+}
+
+#[test]
+fn settings_that_contradict_each_other_are_refused() {
+    for (text, remedy) in [
+        (String::new(), "no link"),
+        (
+            format!("internal-network = \"2a\"\n{CLEAN}"),
+            "internal network",
+        ),
+        (format!("publish = 22\n{CLEAN}"), "needs a gateway"),
+        (
+            format!("{CLEAN}[[link]]\nkind = 'tap'\ntarget = 'tap1'\nnetwork = '2A'"),
+            "two links",
+        ),
+    ] {
+        let error = format!("{:#}", read(text).unwrap_err());
+        assert!(error.contains(remedy), "{error}");
+    }
+}
+
+#[test]
+fn the_example_is_sound_with_every_setting_switched_on() {
+    let example = include_str!("../../../../docs/ipxtap.toml");
+    assert_eq!(read(example).unwrap().links.len(), 1);
+    let whole = example
+        .replace("\n#", "\n")
+        .replace("\n ", "\n# ")
+        .replacen('#', "##", 1);
+    let settings = read(whole.replace("\"ipx\"", "\"root\"")).unwrap();
+    assert_eq!((settings.links.len(), settings.stand_ins.len()), (3, 1));
+}

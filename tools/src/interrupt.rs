@@ -1,0 +1,32 @@
+//! Waits for a descriptor in a command that Ctrl-C ends in good order.
+
+use std::os::fd::{AsFd, OwnedFd};
+use std::time::Duration;
+
+use nix::errno::Errno;
+use nix::poll::{PollFd, PollFlags, ppoll};
+
+pub struct Interrupt(OwnedFd);
+
+#[derive(PartialEq, Eq)]
+pub enum Woken {
+    Readable,
+    TimedOut,
+    Interrupted,
+}
+
+impl Interrupt {
+    pub fn catch() -> nix::Result<Self> {
+        ipxtap::stop_signals().map(Self)
+    }
+
+    pub fn wait(&self, socket: impl AsFd, timeout: Option<Duration>) -> nix::Result<Woken> {
+        let mut both =
+            [self.0.as_fd(), socket.as_fd()].map(|fd| PollFd::new(fd, PollFlags::POLLIN));
+        match ppoll(&mut both, timeout.map(Into::into), None) {
+            Ok(0) | Err(Errno::EINTR) => Ok(Woken::TimedOut),
+            Ok(_) if both[0].any() == Some(true) => Ok(Woken::Interrupted),
+            result => result.map(|_| Woken::Readable),
+        }
+    }
+}

@@ -1,0 +1,36 @@
+//! Asks the daemon about its node.
+
+use std::os::fd::{AsFd, OwnedFd};
+
+use ipxcontrol::network::{NetworkReply, NetworkRequest};
+use ipxcontrol::{Failure, Reply, Request, Session, location};
+
+pub struct Node(Session);
+
+impl Node {
+    pub fn find() -> Result<Self, Failure> {
+        Session::open(&location::find(location::path_variable)).map(Self)
+    }
+
+    pub fn ask(&self, request: &Request) -> Result<(Reply, Option<OwnedFd>), Failure> {
+        ipxcontrol::call(self.0.socket.as_fd(), request, None)
+    }
+
+    /// Adds every further page of a table to `rows`. `next` asks for what follows them.
+    pub fn read_table<T>(
+        &self,
+        mut rows: Vec<T>,
+        next: impl Fn(&[T]) -> NetworkRequest,
+        page: impl Fn(NetworkReply) -> Option<Vec<T>>,
+    ) -> Result<Vec<T>, Failure> {
+        loop {
+            let (Reply::Network(reply), _) = self.ask(&Request::Network(next(&rows)))? else {
+                return Err(Failure::unexpected());
+            };
+            match page(reply).ok_or_else(Failure::unexpected)? {
+                more if more.is_empty() => return Ok(rows),
+                more => rows.extend(more),
+            }
+        }
+    }
+}

@@ -1,0 +1,200 @@
+//! `ipx ping`: Novell's echo.
+
+mod socket;
+
+use std::collections::HashMap;
+use std::io::{self, Write};
+use std::time::{Duration, Instant};
+
+use anyhow::{bail, ensure};
+use ipxsock::Client;
+use ipxstack::address::{Host, IpxAddress, Node as Station};
+use ipxstack::wire::{echo, ipx};
+use nix::errno::Errno;
+use serde_json::json;
+
+use self::socket::{EchoSocket, Heard};
+use crate::interrupt::{Interrupt, Woken};
+use crate::node::Node;
+use crate::table;
+
+const EXAMPLES: &str = "\
+Examples:
+  ipx ping beta
+  ipx ping -c 3 0000002a.020000000002
+  ipx ping -c 1 0.ffffffffffff          # everyone on this network
+
+It fails if nothing answers.";
+
+const HEADERS: usize = ipx::HEADER_LEN + echo::HEADER_LEN;
+
+/// Asks a node to answer, with Novell's echo on socket 0x9086
+#[derive(clap::Args)]
+#[command(after_help = EXAMPLES)]
+pub struct Ping {
+    /// Stops after this many requests [default: at Ctrl-C]
+    #[arg(short, long, value_name = "N", value_parser = clap::value_parser!(u64).range(1..))]
+    count: Option<u64>,
+
+    /// The time between requests
+    #[arg(short, long, value_name = "SECONDS", default_value = "1", value_parser = seconds)]
+    interval: Duration,
+
+    /// How long to wait for the last answer
+    #[arg(short = 'W', long, value_name = "SECONDS", default_value = "3", value_parser = seconds)]
+    wait: Duration,
+
+    /// The length of each packet, with its headers
+    #[arg(short, long, value_name = "BYTES", default_value_t = 64, value_parser = clap::value_parser!(u16).range(HEADERS as i64..))]
+    size: u16,
+
+    /// Prints only the summary, as JSON
+    #[arg(long)]
+    json: bool,
+
+    /// A name or an address, with or without .ipx
+    host: String,
+}
+
+fn seconds(text: &str) -> Result<Duration, &'static str> {
+    let seconds = text
+        .parse()
+        .ok()
+        .filter(|seconds| (0.001..=86_400.0).contains(seconds));
+    seconds
+        .map(Duration::from_secs_f64)
+        .ok_or("give seconds from 0.001 to 86400")
+}
+
+#[derive(Default)]
+struct Tally {
+    sent: u64,
+    /// When each id was last sent, and whether it has been answered.
+    requests: HashMap<u16, (Instant, bool)>,
+    received: u64,
+    duplicates: u64,
+    /// The least, the sum and the most of the first answers' times, in milliseconds.
+    times: Option<[f64; 3]>,
+}
+
+impl Tally {
+    /// Returns the round trip in milliseconds, and whether the request had an answer already.
+    fn answered(&mut self, id: u16) -> Option<(f64, bool)> {
+        let (sent, is_answered) = self.requests.get_mut(&id)?;
+        let (time, is_duplicate) = (
+            sent.elapsed().as_micros() as f64 / 1000.0,
+            std::mem::replace(is_answered, true),
+        );
+        if is_duplicate {
+            self.duplicates += 1;
+        } else {
+            let [least, sum, most] = self.times.unwrap_or([time, 0.0, time]);
+            self.times = Some([least.min(time), sum + time, most.max(time)]);
+            self.received += 1;
+        }
+        Some((time, is_duplicate))
+    }
+}
+
+impl Ping {
+    pub fn run(self) -> anyhow::Result<()> {
+        let Host::Ipx(to) = Client::from_env()?.resolve(&self.host)? else {
+            bail!("{} is not an IPX node", self.host);
+        };
+        let mut socket = EchoSocket::open(&Node::find()?, to)?;
+        let tally = self.exchange(&mut socket, to)?;
+        self.summarise(&tally, to)?;
+        ensure!(
+            tally.received > 0,
+            "{to} does not answer: check that it is up, and that it knows Novell's echo"
+        );
+        Ok(())
+    }
+
+    fn exchange(&self, socket: &mut EchoSocket, to: IpxAddress) -> anyhow::Result<Tally> {
+        let (interrupt, is_broadcast) = (Interrupt::catch()?, to.node == Station::BROADCAST);
+        let pattern: Vec<_> = (0..usize::from(self.size) - HEADERS)
+            .map(|n| n as u8)
+            .collect();
+        let (mut tally, mut next) = (Tally::default(), Instant::now());
+        loop {
+            let is_last_sent = Some(tally.sent) == self.count;
+            let is_due = next <= Instant::now();
+            if is_last_sent && (is_due || (tally.received == tally.sent && !is_broadcast)) {
+                return Ok(tally);
+            }
+            if is_due {
+                tally.sent += 1;
+                tally
+                    .requests
+                    .insert(tally.sent as u16, (Instant::now(), false));
+                socket.send(tally.sent as u16, &pattern)?;
+                next = Instant::now()
+                    + if Some(tally.sent) == self.count {
+                        self.wait
+                    } else {
+                        self.interval
+                    };
+            }
+            let line = match interrupt.wait(&*socket, Some(next - Instant::now()))? {
+                Woken::Interrupted => return Ok(tally),
+                Woken::TimedOut => continue,
+                Woken::Readable => match socket.receive()? {
+                    Heard::Reply { from, id, data } => {
+                        let Some((time, is_duplicate)) = tally.answered(id) else {
+                            continue;
+                        };
+                        let remark = match is_duplicate && !is_broadcast {
+                            _ if data != pattern => " (damaged)",
+                            true => " (duplicate)",
+                            false => "",
+                        };
+                        format!(
+                            "{} bytes from {from}: seq={id} time={time:.3} ms{remark}",
+                            HEADERS + data.len()
+                        )
+                    }
+                    Heard::Error(Errno::EMSGSIZE) => {
+                        bail!(
+                            "{} bytes are more than the way to {to} carries: give a smaller --size",
+                            self.size
+                        )
+                    }
+                    Heard::Error(_) => format!("no route to {to}: seq={}", tally.sent as u16),
+                    Heard::Other => continue,
+                },
+            };
+            if !self.json {
+                writeln!(io::stdout(), "{line}")?;
+            }
+        }
+    }
+
+    fn summarise(&self, tally: &Tally, to: IpxAddress) -> io::Result<()> {
+        let Tally { sent, received, .. } = *tally;
+        let times = (tally.times).map(|[least, sum, most]| {
+            [
+                least,
+                (1000.0 * sum / received as f64).round() / 1000.0,
+                most,
+            ]
+        });
+        if self.json {
+            return table::print_json(&json!({
+                "address": to.to_string(),
+                "sent": sent,
+                "received": received,
+                "duplicates": tally.duplicates,
+                "rtt_ms": times.map(|[min, avg, max]| json!({"min": min, "avg": avg, "max": max})),
+            }));
+        }
+        let lost = 100 * (sent - received) / sent.max(1);
+        let times = times.map_or(String::new(), |[least, mean, most]| {
+            format!(", min/avg/max {least:.3}/{mean:.3}/{most:.3} ms")
+        });
+        writeln!(
+            io::stdout(),
+            "{to}: {sent} sent, {received} received, {lost}% lost{times}"
+        )
+    }
+}

@@ -1,0 +1,107 @@
+//! A plain IPX socket that sends echo requests.
+
+use std::io::Read;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
+
+use anyhow::{Context, ensure};
+use ipxcontrol::{Address, Envelope, Failure, Label, Local, Request, SocketKey};
+use ipxstack::address::{Host, IpxAddress, NetworkNumber, Node as Station};
+use ipxstack::wire::echo::{self, Echo};
+use ipxstack::wire::ipx::PACKET_EXCHANGE;
+use nix::errno::Errno;
+use socket2::Socket;
+
+use crate::node::Node;
+
+pub struct EchoSocket {
+    socket: Socket,
+    key: SocketKey,
+    target: Address,
+    buffer: Vec<u8>,
+}
+
+pub enum Heard {
+    Reply {
+        from: IpxAddress,
+        id: u16,
+        data: Vec<u8>,
+    },
+    /// A request could not be sent.
+    Error(Errno),
+    Other,
+}
+
+impl EchoSocket {
+    pub fn open(node: &Node, to: IpxAddress) -> anyhow::Result<Self> {
+        let (_, socket) = node.ask(&Request::Bind {
+            local: Local::Plain(0),
+            is_published: true,
+            is_shared: false,
+        })?;
+        let socket = socket.ok_or_else(Failure::unexpected)?;
+        let key = Label::of(socket.as_raw_fd())
+            .ok_or_else(Failure::unexpected)?
+            .key;
+        let target = Address::Direct(Host::Ipx(to).port(echo::SOCKET));
+        let associate = |remote| {
+            node.ask(&Request::Associate {
+                socket: key,
+                remote,
+            })
+        };
+        associate(Some(target)).with_context(|| format!("cannot reach {to} (see `ipx routes`)"))?;
+        // Only a connected socket hears of errors, but these answers come from other addresses.
+        if to.node == Station::BROADCAST || to.network == NetworkNumber::LOCAL {
+            associate(None)?;
+        }
+        Ok(Self {
+            socket: socket.into(),
+            key,
+            target,
+            buffer: vec![0; Envelope::LEN + Envelope::MAX_PLAIN_DATA],
+        })
+    }
+
+    pub fn send(&self, id: u16, data: &[u8]) -> anyhow::Result<()> {
+        let envelope = Envelope {
+            packet_type: PACKET_EXCHANGE,
+            ..Envelope::with_remote(self.target)
+        };
+        let request = Echo {
+            is_reply: false,
+            id,
+            data,
+        };
+        let message = [&envelope.seal(self.key)[..], &request.emit()].concat();
+        self.socket
+            .send(&message)
+            .map(drop)
+            .context("the daemon has stopped")
+    }
+
+    pub fn receive(&mut self) -> anyhow::Result<Heard> {
+        let len = self.socket.read(&mut self.buffer).unwrap_or(0);
+        ensure!(len > 0, "the daemon has stopped");
+        let (envelope, data) =
+            Envelope::open(self.key, &self.buffer[..len]).ok_or_else(Failure::unexpected)?;
+        let sender = match envelope.remote {
+            Some(Address::Direct(remote)) => Some(remote.host),
+            _ => None,
+        };
+        Ok(match (sender, Echo::parse(data)) {
+            _ if envelope.errno != 0 => Heard::Error(Errno::from_raw(envelope.errno.into())),
+            (Some(Host::Ipx(from)), Ok(reply)) if reply.is_reply => Heard::Reply {
+                from,
+                id: reply.id,
+                data: reply.data.into(),
+            },
+            _ => Heard::Other,
+        })
+    }
+}
+
+impl AsFd for EchoSocket {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.socket.as_fd()
+    }
+}

@@ -1,0 +1,82 @@
+//! `ipx services`: the SAP table.
+
+use ipxcontrol::network::{NetworkReply, NetworkRequest, Service};
+use ipxstack::wire::sap::Name;
+use serde_json::json;
+
+use crate::node::Node;
+use crate::table::{self, or_dash};
+use crate::well_known::{self, labelled};
+
+const EXAMPLES: &str = "\
+Examples:
+  ipx services
+  ipx services --json | jq -r '.[] | select(.conflict) | .name'
+
+Anyone on a network can claim a name. Where two do, both are marked, and the earlier claim holds.";
+
+/// Shows the names and services that are advertised: the SAP table
+#[derive(clap::Args)]
+#[command(after_help = EXAMPLES)]
+pub struct Services {
+    /// Prints JSON
+    #[arg(long)]
+    json: bool,
+}
+
+impl Services {
+    pub fn run(self) -> anyhow::Result<()> {
+        let services = Node::find()?.read_table(
+            Vec::new(),
+            |services: &[Service]| NetworkRequest::Services {
+                after: services.last().map(|service| service.key.clone()),
+            },
+            |reply| match reply {
+                NetworkReply::Services(services) => Some(services),
+                _ => None,
+            },
+        )?;
+        if self.json {
+            let row = |Service {
+                           key,
+                           is_contested,
+                           path,
+                       }| {
+                json!({
+                    "name": Name::new(&key.name).to_string(),
+                    "type": format!("{:04x}", key.service_type),
+                    "type_name": well_known::service(key.service_type),
+                    "address": key.address.to_string(),
+                    "socket": format!("{:04x}", key.socket),
+                    "hops": path.hops,
+                    "link": path.link,
+                    "expires_in": path.expires_in,
+                    "conflict": is_contested,
+                })
+            };
+            return Ok(table::print_json(&Vec::from_iter(
+                services.into_iter().map(row),
+            ))?);
+        }
+        let row = |Service {
+                       key,
+                       is_contested,
+                       path,
+                   }| {
+            [
+                Name::new(&key.name).to_string(),
+                labelled(key.service_type, well_known::service(key.service_type)),
+                key.address.to_string(),
+                labelled(key.socket, well_known::socket(key.socket)),
+                path.hops.to_string(),
+                path.link.unwrap_or("internal".into()),
+                or_dash(path.expires_in.map(|seconds| format!("{seconds} s"))),
+                if is_contested { "conflict" } else { "" }.into(),
+            ]
+        };
+        let headings = [
+            "NAME", "TYPE", "ADDRESS", "SOCKET", ">HOPS", "LINK", ">EXPIRES", "",
+        ];
+        Ok(table::print(headings, services.into_iter().map(row))?)
+    }
+}
