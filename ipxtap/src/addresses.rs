@@ -27,7 +27,7 @@ impl View {
     pub fn of(address: Address) -> Self {
         match address {
             Address::Native(_) => Self::Native,
-            Address::Direct(_) => Self::Direct,
+            Address::Direct(_) | Address::Spx(_) => Self::Direct,
             Address::Ip(SocketAddr::V4(_)) => Self::Ipv4,
             Address::Ip(address) if address.ip().to_canonical().is_ipv4() => Self::Mapped,
             Address::Ip(_) => Self::Ipv6,
@@ -37,7 +37,7 @@ impl View {
     pub fn of_local(local: Local) -> Self {
         match local {
             Local::Native(_) => Self::Native,
-            Local::Direct(_) | Local::Plain(_) => Self::Direct,
+            Local::Direct(_) | Local::Plain(_) | Local::Spx(_) => Self::Direct,
             Local::Ip { address, .. } => Self::of(Address::Ip(address)),
         }
     }
@@ -92,7 +92,9 @@ impl Addresses {
     /// The endpoint that a program means by `address`, or `None` if it is for the kernel.
     pub fn endpoint(&mut self, address: Address) -> Result<Option<Endpoint>, Failure> {
         match address {
-            Address::Native(endpoint) | Address::Direct(endpoint) => Ok(Some(endpoint)),
+            Address::Native(endpoint) | Address::Direct(endpoint) | Address::Spx(endpoint) => {
+                Ok(Some(endpoint))
+            }
             Address::Ip(address) => Ok(self
                 .host(address.ip())?
                 .map(|host| host.port(address.port()))),
@@ -103,7 +105,9 @@ impl Addresses {
     pub fn binding(&mut self, local: Local) -> Result<Binding, Failure> {
         let (address, v6_only) = match local {
             Local::Native(binding) | Local::Direct(binding) => return Ok(binding),
-            Local::Plain(socket) => return Ok(Scope::Family(Family::Ipx).port(socket)),
+            Local::Plain(socket) | Local::Spx(socket) => {
+                return Ok(Scope::Family(Family::Ipx).port(socket));
+            }
             Local::Ip { address, v6_only } => (address, v6_only),
         };
         let scope = match address.ip().to_canonical().is_unspecified() {

@@ -17,6 +17,10 @@ extern "C" {
  * bytes, through IPXF if they do not fit the path. Every socket receives such packets. */
 #define IPX_FRAGMENT 1791
 
+/* An int option at SOL_IPX: the datastream type, 0 to 253, of the messages that an SPX socket sends
+ * from now on. recvmsg gives that of each message as an int in a control message of the same name. */
+#define SPX_DATASTREAM 1792
+
 /* Reads NETWORK.NODE in any usual spelling, with or without ".ipx". Returns 1 and sets the family,
  * network and node of `address`, or returns 0 and changes nothing. */
 int ipx_pton(const char *text, struct sockaddr_ipx *address);

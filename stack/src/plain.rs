@@ -21,7 +21,9 @@ pub const DYNAMIC_SOCKETS: RangeInclusive<u16> = 0x4000..=0x7fff;
 pub const MAX_DATA: usize = crate::ipxf::MAX_PAYLOAD;
 
 /// Whoever had one of these could read or forge everybody's TCP and UDP.
-const RESERVED: RangeInclusive<u16> = Protocol::Tcp.ipx_socket()..=ipxf::SOCKET;
+pub(crate) fn is_reserved(socket: u16) -> bool {
+    (Protocol::Tcp.ipx_socket()..=ipxf::SOCKET).contains(&socket)
+}
 
 /// How many received bytes wait for [`Plain::next_packet`] before more are dropped.
 const INBOX_LIMIT: usize = 4 << 20;
@@ -55,6 +57,8 @@ pub struct Outgoing<'a> {
 /// A node's plain IPX sockets, each known by its number.
 pub struct Plain {
     open: BTreeSet<u16>,
+    /// Those that SPX has.
+    lent: BTreeSet<u16>,
     inbox: PacketQueue<Header>,
     random: Random,
     pub(crate) counters: Counters,
@@ -64,6 +68,7 @@ impl Plain {
     pub(crate) fn new(random: Random) -> Self {
         Self {
             open: BTreeSet::new(),
+            lent: BTreeSet::new(),
             inbox: PacketQueue::new(INBOX_LIMIT),
             random,
             counters: Counters::default(),
@@ -72,13 +77,29 @@ impl Plain {
 
     /// Opens `socket`, or for 0 a dynamic one, and returns its number.
     pub fn bind(&mut self, socket: u16) -> Result<u16, Error> {
-        let mut is_new = |socket: &u16| !RESERVED.contains(socket) && self.open.insert(*socket);
+        self.free_socket(socket)
+            .inspect(|&socket| _ = self.open.insert(socket))
+    }
+
+    /// `socket`, or for 0 a dynamic one, if nobody has it.
+    pub(crate) fn free_socket(&mut self, socket: u16) -> Result<u16, Error> {
+        let is_free = |socket: &u16| {
+            !is_reserved(*socket) && !self.open.contains(socket) && !self.lent.contains(socket)
+        };
         if socket != 0 {
-            return Some(socket).filter(is_new).ok_or(Error::AddressInUse);
+            return Some(socket).filter(is_free).ok_or(Error::AddressInUse);
         }
         let skipped = self.random.next_u64() as usize % DYNAMIC_SOCKETS.len();
         let mut round = DYNAMIC_SOCKETS.skip(skipped).chain(DYNAMIC_SOCKETS);
-        round.find(&mut is_new).ok_or(Error::AddressNotAvailable)
+        round.find(is_free).ok_or(Error::AddressNotAvailable)
+    }
+
+    pub(crate) fn lend(&mut self, socket: u16) {
+        self.lent.insert(socket);
+    }
+
+    pub(crate) fn take_back(&mut self, socket: u16) {
+        self.lent.remove(&socket);
     }
 
     /// Gives up a socket.
@@ -117,7 +138,7 @@ impl Plain {
             return Err(Error::Closed);
         }
         // Fragments made by hand could name any socket, and mix with the node's own.
-        if RESERVED.contains(&destination_socket) {
+        if is_reserved(destination_socket) {
             return Err(Error::AddressNotAvailable);
         }
         let route = ipx

@@ -1,12 +1,111 @@
-//! `ipx sockets`.
+//! `ipx sockets`: the sockets that programs hold on the node.
 
-/// Lists the node's sockets.
+use ipxcontrol::{Failure, Reply, Request, SocketRow};
+use nix::unistd::User;
+
+use crate::node::Node;
+use crate::{table, well_known};
+
+const EXAMPLES: &str = "\
+Examples:
+  ipx sockets
+  ipx sockets --json
+
+Ports are decimal, and IPX sockets hex. A member of --group sees only their own sockets.";
+
+/// Lists the node's sockets, as `ss -i` does
 #[derive(clap::Args)]
-#[command(hide = true)]
-pub struct Sockets {}
+#[command(after_help = EXAMPLES)]
+pub struct Sockets {
+    /// Prints JSON
+    #[arg(long)]
+    json: bool,
+}
 
 impl Sockets {
     pub fn run(self) -> anyhow::Result<()> {
-        anyhow::bail!("this command is not written yet")
+        let (node, mut rows, mut next) = (Node::find()?, Vec::new(), Some(0));
+        while let Some(from) = next {
+            let (Reply::Sockets(page, after), _) = node.ask(&Request::Sockets { from })? else {
+                return Err(Failure::unexpected().into());
+            };
+            rows.extend(page);
+            next = after;
+        }
+        rows.sort_by_key(|row| {
+            (
+                row.protocol.clone(),
+                row.local_port,
+                row.remote_host.clone(),
+                row.remote_port,
+            )
+        });
+        if self.json {
+            return Ok(table::print_json(&rows)?);
+        }
+        let headings = [
+            "PROTO", "STATE", ">RECV-Q", ">SEND-Q", "LOCAL", "PEER", "USER", "INFO",
+        ];
+        Ok(table::print(headings, rows.iter().map(cells))?)
     }
+}
+
+fn cells(row: &SocketRow) -> [String; 8] {
+    let end = |host: &str, port: u16| {
+        let host = if host.contains(':') {
+            format!("[{host}]")
+        } else {
+            host.into()
+        };
+        match &*row.protocol {
+            "ipx" | "spx" => format!(
+                "{host}:0x{}",
+                well_known::labelled(port, well_known::socket(port))
+            ),
+            _ => format!("{host}:{port}"),
+        }
+    };
+    let user = User::from_uid(row.user.into()).ok().flatten();
+    [
+        row.protocol.clone(),
+        row.state.clone(),
+        row.receive_queue.to_string(),
+        row.send_queue.to_string(),
+        end(&row.local_host, row.local_port),
+        table::or_dash(
+            row.remote_host
+                .as_ref()
+                .zip(row.remote_port)
+                .map(|(host, port)| end(host, port)),
+        ),
+        user.map_or(row.user.to_string(), |user| user.name),
+        info(row).join(" "),
+    ]
+}
+
+/// As in `ss`, times are in milliseconds and congestion windows in segments.
+fn info(row: &SocketRow) -> Vec<String> {
+    let mut words = Vec::from_iter(
+        row.rtt_us
+            .map(|rtt| format!("rtt:{:.3}", rtt as f64 / 1000.0)),
+    );
+    if let Some(tcp) = &row.tcp {
+        let segments = |bytes| bytes / tcp.mss.max(1);
+        words.push(format!(
+            "rto:{} mss:{} {} cwnd:{}",
+            tcp.rto_us / 1000,
+            tcp.mss,
+            tcp.congestion,
+            segments(tcp.cwnd)
+        ));
+        words.extend(
+            tcp.ssthresh
+                .map(|bytes| format!("ssthresh:{}", segments(bytes))),
+        );
+        words.push(format!(
+            "bytes_acked:{} bytes_received:{} retrans:{}",
+            tcp.bytes_acked, tcp.bytes_received, tcp.retrans
+        ));
+    }
+    words
 }

@@ -85,6 +85,10 @@ impl Node<'_> {
                     .free_port(port)
                     .ok_or_else(|| Failure::new(libc::EADDRINUSE, "a connection has the port"))?,
             ),
+            Request::FreeSocket { socket } => {
+                Reply::Port(sockets.free_socket(cx, opener.caller, socket)?)
+            }
+            Request::Sockets { from } => sockets.page(cx, opener.caller, from as usize),
             Request::Borrow { socket } => return opened(sockets.borrow_kernel(socket, user)),
             Request::Associate { socket, remote } => sockets
                 .associate(cx, socket, user, remote)

@@ -38,7 +38,7 @@ pub(super) enum Peer {
 pub(super) struct Datagram {
     pub id: DatagramId,
     pub peer: Peer,
-    binding: Binding,
+    pub binding: Binding,
     view: View,
     /// On a port that is not published, the hosts that the socket has sent to and so hears from.
     asked: Option<Box<LruCache<Host, ()>>>,

@@ -1,13 +1,13 @@
-//! A TCP listener: passes connections from the stack and from the kernel along one queue.
+//! A listener: passes connections from the stack and from the kernel along one queue.
 
 use std::io::ErrorKind;
 use std::os::fd::AsFd;
 
 use ipxcontrol::{Envelope, Local, Purpose, passing};
-use ipxstack::tcp::{ListenerId, StreamId};
 use socket2::Socket;
 
 use super::kernel::{self, Kernel};
+use super::listener_id::{Accepted, ListenerId};
 use super::options::Options;
 use super::pair::{NO_WAIT, Pair};
 use super::{BATCH, Context, Next};
@@ -18,7 +18,7 @@ pub(super) struct Listener {
     pub options: Options,
     backlog: u32,
     /// Accepted from the stack, and not yet given a pair.
-    pub unadopted: Option<StreamId>,
+    pub unadopted: Option<Accepted>,
     /// Ready for the program, and waiting for room in the queue.
     pub undelivered: Option<(Socket, Envelope)>,
     /// The kernel and the stack take turns, so that neither's clients starve the other's.
@@ -54,7 +54,7 @@ impl Listener {
             }
             let kernel = kernel.as_deref_mut().filter(|kernel| kernel.readable);
             if self.unadopted.is_none() && (kernel.is_none() || !self.kernel_is_next) {
-                self.unadopted = cx.stack.tcp().accept(self.id);
+                self.unadopted = self.id.accept(cx);
             }
             self.kernel_is_next = self.unadopted.is_some();
             if let Some(id) = self.unadopted {
@@ -110,8 +110,8 @@ impl Listener {
 
     pub fn close(&self, cx: &mut Context) {
         if let Some(id) = self.unadopted {
-            cx.stack.tcp().abort(id);
+            id.abort(cx);
         }
-        cx.stack.tcp().close_listener(self.id);
+        self.id.close(cx);
     }
 }

@@ -1,18 +1,22 @@
 //! Programs' sockets: each joins a socket of the stack to one end of a Unix socket pair.
 
 mod accounts;
+mod adopt;
 mod datagram;
 mod datagram_id;
 mod failure;
 mod keepers;
 pub(crate) mod kernel;
 mod listener;
+mod listener_id;
+mod listing;
 mod open;
 mod options;
 mod pair;
 mod query;
 mod resume;
 mod sentinel;
+mod spx;
 mod stream;
 
 use std::collections::{BTreeSet, HashMap, VecDeque};
@@ -21,7 +25,8 @@ use std::time::Duration;
 use ipxcontrol::{Failure, SocketKey};
 use ipxstack::address::Host;
 use ipxstack::endpoint::Flow;
-use ipxstack::tcp::{Event, ListenerId, StreamId};
+use ipxstack::spx::{ConnectionId, Event as SpxEvent};
+use ipxstack::tcp::{Event, StreamId};
 use ipxstack::{Instant, Stack};
 use mio::Registry;
 use slab::Slab;
@@ -33,10 +38,12 @@ use self::datagram_id::DatagramId;
 pub(crate) use self::keepers::Keepers;
 use self::kernel::Kernel;
 use self::listener::Listener;
+use self::listener_id::{Accepted, ListenerId};
 pub(crate) use self::open::{Opener, Origin};
 pub(crate) use self::options::Options;
 use self::pair::Pair;
 pub(crate) use self::pair::labelled_pair;
+use self::spx::SpxStream;
 use self::stream::Stream;
 use crate::addresses::Addresses;
 use crate::throttle::Throttle;
@@ -70,7 +77,7 @@ enum Next {
     /// Another turn after a [`PAUSE`].
     Pause,
     /// A pair for this connection, and then another turn.
-    Adopt(StreamId),
+    Adopt(Accepted),
     /// Nothing more: it has given its socket back to the stack.
     Remove,
 }
@@ -79,12 +86,14 @@ enum Next {
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 enum Handle {
     Stream(StreamId),
+    Spx(ConnectionId),
     Listener(ListenerId),
     Datagram(DatagramId),
 }
 
 enum Body {
     Stream(Stream),
+    Spx(SpxStream),
     Listener(Listener),
     Datagram(Datagram),
 }
@@ -154,13 +163,16 @@ impl Sockets {
     /// Takes the stack's news: wakes the sockets that it concerns, and passes datagrams on.
     pub fn collect(&mut self, cx: &mut Context) {
         while let Some(event) = cx.stack.tcp().next_event() {
-            let handle = match event {
+            self.wake_handle(match event {
                 Event::Stream(id) => Handle::Stream(id),
-                Event::Listener(id) => Handle::Listener(id),
-            };
-            if let Some(&index) = self.by_handle.get(&handle) {
-                self.wake(index);
-            }
+                Event::Listener(id) => Handle::Listener(ListenerId::Tcp(id)),
+            });
+        }
+        while let Some(event) = cx.stack.spx().next_event() {
+            self.wake_handle(match event {
+                SpxEvent::Connection(id) => Handle::Spx(id),
+                SpxEvent::Listener(socket) => Handle::Listener(ListenerId::Spx(socket)),
+            });
         }
         while let Some(received) = cx.stack.udp().next_datagram() {
             let is_lost = (self.datagram(DatagramId::Udp(received.socket))).is_some_and(
@@ -238,17 +250,11 @@ impl Sockets {
             *is_ready = false;
             let next = match body {
                 Body::Stream(stream) => stream.serve(cx, pair),
+                Body::Spx(stream) => stream.serve(cx, pair),
                 Body::Listener(listener) => listener.serve(cx, pair, kernel.as_mut()),
                 Body::Datagram(datagram) => datagram.serve(cx, pair, kernel.as_mut()),
             };
-            if let Body::Stream(stream) = body {
-                self.accounts.update(holding, || {
-                    cx.stack
-                        .tcp()
-                        .info(stream.id)
-                        .map_or(0, |info| info.send_queue + info.receive_queue)
-                });
-            }
+            self.accounts.update(holding, || body.buffered(cx));
             // The port is free for the program's next `bind`, though the connection may live on.
             if pair.hung_up && matches!(body, Body::Stream(_)) {
                 Kernel::release(kernel, cx);
@@ -303,8 +309,10 @@ impl Sockets {
 
     /// Stops serving a socket, which its program may still hold.
     fn give_up(&mut self, cx: &mut Context, index: usize) {
-        match &self.entries[index].body {
+        let Entry { body, pair, .. } = &mut self.entries[index];
+        match body {
             Body::Stream(_) => {}
+            Body::Spx(stream) => _ = stream.break_off(cx, pair, libc::ENETDOWN),
             Body::Listener(listener) => listener.close(cx),
             Body::Datagram(datagram) => datagram.id.close(cx),
         }
@@ -316,6 +324,12 @@ impl Sockets {
             && !std::mem::replace(&mut entry.is_ready, true)
         {
             self.ready.push_back(index);
+        }
+    }
+
+    fn wake_handle(&mut self, handle: Handle) {
+        if let Some(&index) = self.by_handle.get(&handle) {
+            self.wake(index);
         }
     }
 
@@ -364,7 +378,9 @@ impl Sockets {
         self.by_handle.remove(&entry.body.handle());
         self.by_key.remove(&entry.pair.key);
         self.accounts.close(&entry.holding);
-        if entry.holding.owner.keeper.is_some() && !matches!(entry.body, Body::Stream(_)) {
+        if entry.holding.owner.keeper.is_some()
+            && !matches!(entry.body, Body::Stream(_) | Body::Spx(_))
+        {
             entry.pair.unwatch(&cx.registry);
             if let Some(Port::Tcp(port) | Port::Udp(port)) = entry.holding.port {
                 self.keepers.note_closed(port, cx.now);
@@ -382,9 +398,28 @@ impl Sockets {
 }
 
 impl Body {
+    /// The bytes that it holds in the stack.
+    fn buffered(&self, cx: &mut Context) -> usize {
+        match self {
+            Self::Stream(stream) => cx
+                .stack
+                .tcp()
+                .info(stream.id)
+                .map(|info| info.send_queue + info.receive_queue),
+            Self::Spx(stream) => cx
+                .stack
+                .spx()
+                .info(stream.id)
+                .map(|info| info.send_queue + info.receive_queue),
+            Self::Listener(_) | Self::Datagram(_) => None,
+        }
+        .unwrap_or(0)
+    }
+
     fn handle(&self) -> Handle {
         match self {
             Self::Stream(stream) => Handle::Stream(stream.id),
+            Self::Spx(stream) => Handle::Spx(stream.id),
             Self::Listener(listener) => Handle::Listener(listener.id),
             Self::Datagram(datagram) => Handle::Datagram(datagram.id),
         }

@@ -2,10 +2,9 @@
 
 use std::os::fd::OwnedFd;
 
-use ipxcontrol::{Address, Envelope, Failure, Kind, Local, Receipt, Role, Setting, SocketKey};
+use ipxcontrol::{Address, Failure, Kind, Local, Role, Setting, SocketKey};
 use ipxstack::Error;
-use ipxstack::address::{Binding, Family, Scope};
-use ipxstack::tcp::StreamId;
+use ipxstack::address::{Binding, Endpoint, Family, Host, Scope};
 use ipxstack::udp::SocketId;
 use socket2::{Protocol, Socket};
 
@@ -15,8 +14,10 @@ use super::datagram_id::{DatagramId, bind_udp};
 use super::failure::failure;
 use super::kernel::Kernel;
 use super::listener::Listener;
+use super::listener_id::ListenerId;
 use super::options::Options;
 use super::pair::Pair;
+use super::spx::{self, SpxStream};
 use super::stream::Stream;
 use super::{Body, Caller, Context, Sockets, sentinel};
 use crate::addresses::View;
@@ -59,6 +60,9 @@ impl Sockets {
         settings: &[Setting],
     ) -> Result<Socket, Failure> {
         let (kernel, options) = (opener.kernel(Protocol::TCP)?, Options::new(settings)?);
+        if let (Local::Spx(socket), Address::Spx(remote)) = (local, remote) {
+            return self.connect_spx(cx, opener.caller, socket, remote, options);
+        }
         let binding = self.tcp_binding(cx, opener.caller, local)?;
         let endpoint = cx
             .addresses
@@ -89,47 +93,49 @@ impl Sockets {
         open().inspect_err(|_| cx.stack.tcp().abort(id))
     }
 
-    /// Gives a pair to a connection that the listener at `index` has accepted. After an error the
-    /// listener keeps the connection, to try again.
-    pub(super) fn adopt(
+    fn connect_spx(
         &mut self,
         cx: &mut Context,
-        index: usize,
-        id: StreamId,
-    ) -> Result<(), Failure> {
-        let owner = self.entries[index].holding.owner;
-        self.accounts.check_quota(owner)?;
-        let mut undelivered = None;
-        if let Some([local, remote]) = names_for_listener(cx, id, self.listener(index).local) {
+        caller: Caller,
+        socket: u16,
+        remote: Endpoint,
+        options: Options,
+    ) -> Result<Socket, Failure> {
+        let (socket, Host::Ipx(node)) = (self.free_socket(cx, caller, socket)?, remote.host) else {
+            return Err(failure(Error::Unreachable));
+        };
+        let id = cx
+            .stack
+            .spx()
+            .connect(cx.now, socket, (node, remote.port))
+            .map_err(failure)?;
+        let mut open = || {
+            let info = cx.stack.spx().info(id).ok_or_else(Failure::unexpected)?;
+            let [local, remote] = [info.local, info.remote].map(spx::address);
             let (pair, theirs) =
-                Pair::open(&cx.registry, self.vacancy(), Kind::Stream { local, remote })
-                    .inspect_err(|error| {
-                        cx.warnings
-                            .warn(format_args!("a connection must wait: {error}"))
-                    })?;
-            let options = self.listener(index).options.clone();
-            let stream = Stream::new(
-                id,
-                remote,
-                options,
-                sentinel::plant(&pair.socket, &theirs, false)?,
+                Pair::open(&cx.registry, self.vacancy(), Kind::Stream { local, remote })?;
+            sentinel::plug(&theirs)?;
+            self.insert(
+                pair,
+                None,
+                Body::Spx(SpxStream::new(id, options.clone(), true)),
+                (caller, Some(Port::Ipx(socket))),
             );
-            let receipt = [0];
-            pair.send([&receipt, &[]])?;
-            self.insert(pair, None, Body::Stream(stream), (owner, None));
-            undelivered = Some((
-                theirs,
-                Envelope {
-                    receipt: Some(Receipt::Byte),
-                    ..Envelope::with_remote(remote)
-                },
-            ));
-        } else {
-            cx.stack.tcp().abort(id);
-        }
-        let listener = self.listener(index);
-        (listener.unadopted, listener.undelivered) = (None, undelivered);
-        Ok(())
+            Ok(theirs)
+        };
+        open().inspect_err(|_| cx.stack.spx().forget(id))
+    }
+
+    /// `socket`, or for 0 a dynamic one, if `caller` may use it for SPX now.
+    pub fn free_socket(
+        &self,
+        cx: &mut Context,
+        caller: Caller,
+        socket: u16,
+    ) -> Result<u16, Failure> {
+        self.accounts.check_quota(caller)?;
+        self.accounts.check_port(caller, Port::Ipx(socket))?;
+        cx.stack.spx().free_socket(socket).map_err(failure)
     }
 
     /// What `local` means, if `caller` may open another TCP socket there.
@@ -145,13 +151,6 @@ impl Sockets {
         Ok(binding)
     }
 
-    fn listener(&mut self, index: usize) -> &mut Listener {
-        match &mut self.entries[index].body {
-            Body::Listener(listener) => listener,
-            _ => unreachable!("only listeners accept"),
-        }
-    }
-
     pub fn listen(
         &mut self,
         cx: &mut Context,
@@ -162,27 +161,37 @@ impl Sockets {
         settings: &[Setting],
     ) -> Result<Option<Socket>, Failure> {
         let (kernel, options) = (opener.kernel(Protocol::TCP)?, Options::new(settings)?);
-        let binding = self.tcp_binding(cx, opener.caller, local)?;
-        let id = cx
-            .stack
-            .tcp_listen(
-                binding,
-                (backlog as usize).max(MIN_BACKLOG),
-                options.for_tcp(),
+        let (id, number, port) = if let Local::Spx(socket) = local {
+            let socket = self.free_socket(cx, opener.caller, socket)?;
+            (
+                ListenerId::Spx(cx.stack.spx().listen(socket).map_err(failure)?),
+                socket,
+                Port::Ipx(socket),
             )
-            .map_err(failure)?;
-        let port = cx.stack.tcp().binding(id).unwrap_or(binding).port;
-        let local = local.with_port(port);
+        } else {
+            let binding = self.tcp_binding(cx, opener.caller, local)?;
+            let id = cx
+                .stack
+                .tcp_listen(
+                    binding,
+                    (backlog as usize).max(MIN_BACKLOG),
+                    options.for_tcp(),
+                )
+                .map_err(failure)?;
+            let port = cx.stack.tcp().binding(id).unwrap_or(binding).port;
+            (ListenerId::Tcp(id), port, Port::Tcp(port))
+        };
+        let local = local.with_port(number);
         let body = Body::Listener(Listener::new(id, local, options, backlog));
-        (self.queue(
+        self.queue(
             cx,
             Kind::Listener(local),
             origin,
             kernel,
             body,
-            (opener.caller, Port::Tcp(port)),
-        ))
-        .inspect_err(|_| cx.stack.tcp().close_listener(id))
+            (opener.caller, port),
+        )
+        .inspect_err(|_| id.close(cx))
     }
 
     pub fn bind(
@@ -251,22 +260,6 @@ impl Sockets {
         }
         Ok(theirs)
     }
-}
-
-/// The two ends of an accepted connection, or `None` if the listener's program cannot take it.
-fn names_for_listener(cx: &mut Context, id: StreamId, listener: Local) -> Option<[Address; 2]> {
-    let flow = cx.stack.tcp().flow(id)?;
-    if matches!(listener, Local::Ip { v6_only: true, .. })
-        && flow.remote.host.family() == Family::Inet
-    {
-        return None;
-    }
-    let view = View::of_local(listener);
-    let local = cx.addresses.present(view, flow.local, Role::Callee).ok()?;
-    Some([
-        local,
-        cx.addresses.present(view, flow.remote, Role::Caller).ok()?,
-    ])
 }
 
 /// Binds in the stack. If the program left the port open, binds its kernel socket to the same one.

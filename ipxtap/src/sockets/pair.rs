@@ -3,7 +3,7 @@
 use std::io::{self, IoSlice};
 use std::os::fd::{AsFd, AsRawFd};
 
-use ipxcontrol::{Kind, Label, SocketKey};
+use ipxcontrol::{Address, Kind, Label, SocketKey};
 use mio::event::Event;
 use mio::unix::SourceFd;
 use mio::{Interest, Registry};
@@ -27,6 +27,10 @@ pub(crate) fn labelled_pair(label: Label) -> io::Result<(Socket, Socket)> {
     let (shape, room) = match label.kind {
         Kind::Listener(_) => (Type::SEQPACKET, Some(LISTENER_BYTES)),
         Kind::Datagram(_) => (Type::SEQPACKET, Some(DATAGRAM_BYTES)),
+        Kind::Stream {
+            local: Address::Spx(_),
+            ..
+        } => (Type::SEQPACKET, None),
         _ => (Type::STREAM, None),
     };
     let (ours, theirs) = Socket::pair(Domain::UNIX, shape, None)?;

@@ -7,7 +7,8 @@ use ipxstack::tcp::{Info, State};
 use socket2::Socket;
 
 use super::datagram::Peer;
-use super::{Body, Context, Handle, Sockets};
+use super::listener_id::ListenerId;
+use super::{Body, Context, Handle, Sockets, spx};
 
 fn wrong_kind() -> Failure {
     Failure::new(
@@ -24,6 +25,14 @@ impl Sockets {
                 None,
                 (cx.stack.tcp().status(stream.id) == Ok(true)).then_some(stream.remote),
             ),
+            Body::Spx(stream) => {
+                let info = cx
+                    .stack
+                    .spx()
+                    .info(stream.id)
+                    .filter(|info| info.state != ipxstack::spx::State::Connecting);
+                (None, info.map(|info| spx::address(info.remote)))
+            }
             Body::Listener(_) => (None, None),
             Body::Datagram(datagram) => match datagram.peer {
                 Peer::Anyone => (None, None),
@@ -68,10 +77,13 @@ impl Sockets {
             }
             Body::Listener(listener) => {
                 listener.options.set(setting)?;
-                cx.stack
-                    .tcp()
-                    .set_listener_options(listener.id, listener.options.for_tcp());
+                if let ListenerId::Tcp(id) = listener.id {
+                    cx.stack
+                        .tcp()
+                        .set_listener_options(id, listener.options.for_tcp());
+                }
             }
+            Body::Spx(stream) => stream.options.set(setting)?,
             Body::Datagram(_) => return Err(wrong_kind()),
         }
         self.entrust(cx, self.by_key[&key]);
@@ -87,6 +99,7 @@ impl Sockets {
     ) -> Result<Option<i32>, Failure> {
         match &self.find(key, user)?.body {
             Body::Stream(stream) => Ok(stream.options.get(level, name)),
+            Body::Spx(stream) => Ok(stream.options.get(level, name)),
             Body::Listener(listener) => Ok(listener.options.get(level, name)),
             Body::Datagram(_) => Err(wrong_kind()),
         }

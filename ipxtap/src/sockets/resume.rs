@@ -12,7 +12,7 @@ impl Sockets {
     pub(super) fn entrust(&self, cx: &mut Context, index: usize) {
         let entry = &self.entries[index];
         let purpose = match &entry.body {
-            Body::Stream(_) => return,
+            Body::Stream(_) | Body::Spx(_) => return,
             Body::Listener(listener) => listener.purpose(),
             Body::Datagram(datagram) => datagram.purpose(),
         };

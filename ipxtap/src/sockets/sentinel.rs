@@ -25,15 +25,20 @@ static PLUG: [u8; SEND_BUFFER / 2 + 1] = [0; SEND_BUFFER / 2 + 1];
 pub(super) fn plant(ours: &Socket, theirs: &Socket, plugged: bool) -> io::Result<usize> {
     // Otherwise urgent data would be taken out of the stream, and might be the sentinel.
     ours.set_out_of_band_inline(true)?;
-    theirs.set_send_buffer_size(SEND_BUFFER)?;
-    let mut plug = 0;
-    if plugged {
-        // `net.core.wmem_max` may have allowed less than was asked for.
-        let len = (theirs.send_buffer_size()? / 4 + 1).min(PLUG.len());
-        plug = theirs.send_with_flags(&PLUG[..len], NO_WAIT)?;
-    }
+    let plug = match plugged {
+        true => plug(theirs)?,
+        false => theirs.set_send_buffer_size(SEND_BUFFER).map(|()| 0)?,
+    };
     theirs.send_with_flags(&[0], NO_WAIT)?;
     Ok(plug)
+}
+
+/// Writes enough through the program's end to make it unwritable, and returns how much.
+pub(super) fn plug(theirs: &Socket) -> io::Result<usize> {
+    theirs.set_send_buffer_size(SEND_BUFFER)?;
+    // `net.core.wmem_max` may have allowed less than was asked for.
+    let len = (theirs.send_buffer_size()? / 4 + 1).min(PLUG.len());
+    theirs.send_with_flags(&PLUG[..len], NO_WAIT)
 }
 
 /// How many bytes follow the sentinel.

@@ -21,6 +21,8 @@ pub enum Address {
     Ip(SocketAddr),
     /// As the stack knows it, for a C program's `AF_IPX` or `AF_UNSPEC` socket.
     Direct(Endpoint),
+    /// One end of an SPX connection. Its port is an IPX socket.
+    Spx(Endpoint),
 }
 
 /// What a program has bound its socket to. Its form decides the form of every address that the
@@ -40,6 +42,8 @@ pub enum Local {
     Direct(Binding),
     /// The number of a plain IPX socket.
     Plain(u16),
+    /// The IPX socket of an SPX listener or connection.
+    Spx(u16),
 }
 
 impl Local {
@@ -47,7 +51,7 @@ impl Local {
     pub fn with_port(mut self, port: u16) -> Self {
         match &mut self {
             Self::Native(binding) | Self::Direct(binding) => binding.port = port,
-            Self::Plain(socket) => *socket = port,
+            Self::Plain(socket) | Self::Spx(socket) => *socket = port,
             Self::Ip { address, .. } => address.set_port(port),
         }
         self

@@ -23,10 +23,12 @@ pub struct Envelope {
     pub interface: u32,
     /// If not 0, there is no datagram: the socket has this error to report.
     pub errno: u8,
-    /// The type of a plain IPX packet.
+    /// The type of a plain IPX packet, or the datastream type of an SPX message.
     pub packet_type: u8,
     /// Whether IPXF may carry a plain IPX packet.
     pub may_fragment: bool,
+    /// The SPX message goes on after this.
+    pub is_part: bool,
     /// What `accept` must take off the connection.
     pub receipt: Option<Receipt>,
 }
@@ -60,6 +62,9 @@ impl Envelope {
 
     /// The most in a plain IPX packet, which has no UDP header.
     pub const MAX_PLAIN_DATA: usize = Self::MAX_DATA + 8;
+
+    /// The longest SPX message.
+    pub const MAX_MESSAGE: usize = 64 << 10;
 
     /// An envelope with only the peer's address.
     pub fn with_remote(remote: Address) -> Self {

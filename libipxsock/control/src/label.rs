@@ -31,14 +31,14 @@ pub struct Label {
 /// The kinds of descriptor.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Kind {
-    /// A TCP connection.
+    /// A TCP or SPX connection.
     Stream {
         /// This end.
         local: Address,
         /// The peer.
         remote: Address,
     },
-    /// A TCP listener.
+    /// A listener.
     Listener(Local),
     /// A UDP socket.
     Datagram(Local),
@@ -48,6 +48,8 @@ pub enum Kind {
         /// The cause.
         errno: i32,
     },
+    /// The daemon's end of an SPX connection whose peer has disconnected after all that it sent.
+    Finished,
 }
 
 impl Label {

@@ -8,7 +8,8 @@
 //! | Socket | Pair | Carries |
 //! |---|---|---|
 //! | TCP connection | stream | the bytes |
-//! | TCP listener | seqpacket | an [`Envelope`] and a descriptor for each connection |
+//! | Listener | seqpacket | an [`Envelope`] and a descriptor for each connection |
+//! | SPX connection | seqpacket | an [`Envelope`] and the data of each message |
 //! | UDP | seqpacket | an [`Envelope`] and the data of each datagram |
 //!
 //! The program's end is bound to a [`Label`], by which any process that holds it can recognise it.
@@ -19,6 +20,7 @@ mod envelope;
 mod handover;
 mod keeping;
 mod label;
+mod listing;
 pub mod location;
 mod message;
 pub mod network;
@@ -33,6 +35,7 @@ pub use envelope::{Envelope, Receipt};
 pub use handover::Handover;
 pub use keeping::{KeeperId, Kept, Purpose};
 pub use label::{Kind, Label, SocketKey};
+pub use listing::{SocketRow, TcpRow};
 pub use message::{Answer, Failure, Names, Reply, Request, Role, Setting, StreamInfo};
 pub use policy::Policy;
 pub use session::{Session, call, call_with, notify};

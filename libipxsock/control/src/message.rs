@@ -8,7 +8,7 @@ use ipxaddress::{Host, IpxAddress};
 use serde::{Deserialize, Serialize};
 
 use crate::network::{NetworkReply, NetworkRequest};
-use crate::{Address, KeeperId, Kept, Local, SocketKey, Status};
+use crate::{Address, KeeperId, Kept, Local, SocketKey, SocketRow, Status};
 
 /// A request. It travels with a socket of its own for the answer, so that threads and forked
 /// children can share a session without a lock.
@@ -26,13 +26,13 @@ pub enum Request {
     Identify { address: IpAddr },
     /// Gets the IPv4 [`Reply::StandIn`] for an address.
     Lend { address: IpxAddress, role: Role },
-    /// Opens a TCP connection. The descriptor becomes writable when the attempt has ended.
+    /// Opens a connection. The descriptor becomes writable when the attempt has ended.
     Connect {
         local: Local,
         remote: Address,
         settings: Vec<Setting>,
     },
-    /// Opens a TCP listener.
+    /// Opens a listener.
     Listen {
         local: Local,
         backlog: u32,
@@ -46,6 +46,8 @@ pub enum Request {
     },
     /// Gets this TCP [`Reply::Port`] if no connection has it, or for 0 any free one. It also settles.
     FreePort { port: u16 },
+    /// The same for the IPX socket of an SPX listener or connection.
+    FreeSocket { socket: u16 },
     /// Gives a UDP socket its one peer, or takes it away. An ordinary IP peer is the kernel
     /// socket's, which the client has connected itself.
     Associate {
@@ -74,6 +76,8 @@ pub enum Request {
     /// and lasts until the lifeline hangs up and the process has ended. With no ports published, peers
     /// reach every port that the node has no other use for.
     Gateway { published: Vec<u16> },
+    /// Gets a page of [`Reply::Sockets`]. The first is at 0.
+    Sockets { from: u32 },
     /// Makes this session a keeper's own.
     Keep(KeeperId),
     /// Puts this session, and what it opens from now on, in the care of a keeper of the same user.
@@ -92,6 +96,7 @@ impl Request {
             Self::Listen { .. }
                 | Self::Bind { .. }
                 | Self::FreePort { .. }
+                | Self::FreeSocket { .. }
                 | Self::Gateway { .. }
                 | Self::Settle { .. }
         )
@@ -155,6 +160,8 @@ pub enum Reply {
     Info(StreamInfo),
     /// An option's value, if it was ever set.
     Value(Option<i32>),
+    /// Some sockets, and where the next page starts if there is one.
+    Sockets(Vec<SocketRow>, Option<u32>),
     /// The daemon has let go.
     Settled {
         /// Whether a keeper may hold the port for a moment more.

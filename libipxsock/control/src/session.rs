@@ -84,7 +84,9 @@ pub fn call_with(
     // Now only the daemon holds that end, so its death ends the wait.
     drop(theirs);
     match request {
-        Request::Status | Request::Network(_) => receive(ours.as_fd(), &mut vec![0; MAX_MESSAGE]),
+        Request::Status | Request::Sockets { .. } | Request::Network(_) => {
+            receive(ours.as_fd(), &mut vec![0; MAX_MESSAGE])
+        }
         _ => receive(ours.as_fd(), &mut [0; SHORT_MESSAGE]),
     }
 }

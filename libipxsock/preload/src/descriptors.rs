@@ -63,8 +63,13 @@ pub fn label(fd: c_int) -> Option<Label> {
             local: Address::Native(_),
             ..
         }
-        | Kind::Failed { .. } => return None,
-        Kind::Datagram(_) => hints_to_write(fd)?
+        | Kind::Failed { .. }
+        | Kind::Finished => return None,
+        Kind::Datagram(_)
+        | Kind::Stream {
+            local: Address::Spx(_),
+            ..
+        } => hints_to_write(fd)?
             .sighting
             .store(SIGHTINGS.fetch_add(1, Relaxed), Relaxed),
         Kind::Stream { .. } => note_stream(fd),
@@ -97,16 +102,20 @@ pub fn may_be_datagram(fd: c_int) -> bool {
     hints(fd).is_some_and(|hints| hints.sighting.load(Relaxed) != 0)
 }
 
-/// The key and binding of one of our UDP sockets. For any other descriptor it makes no system call.
+/// The key and binding of one of our datagram or SPX sockets. For any other descriptor it makes no system call.
 pub fn datagram(fd: c_int) -> Option<(SocketKey, Local)> {
     let sighting = &hints(fd)?.sighting;
     let last = Some(sighting.load(Relaxed)).filter(|&last| last != 0)?;
-    if let Some(Label {
-        key,
-        kind: Kind::Datagram(local),
-    }) = label(fd)
-    {
-        return Some((key, local));
+    match label(fd).map(|label| (label.key, label.kind)) {
+        Some((key, Kind::Datagram(local))) => return Some((key, local)),
+        Some((
+            key,
+            Kind::Stream {
+                local: Address::Spx(local),
+                ..
+            },
+        )) => return Some((key, Local::Spx(local.port))),
+        _ => {}
     }
     // Unless another thread has made it one of ours since we looked.
     let _ = sighting.compare_exchange(last, 0, Relaxed, Relaxed);

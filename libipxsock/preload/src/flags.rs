@@ -14,9 +14,16 @@ pub const IPV6_PKTINFO: c_int = 1 << 3;
 /// The program shut it down, which otherwise looks like the daemon's death.
 pub const SHUT_DOWN: c_int = 1 << 4;
 pub const BROADCAST: c_int = 1 << 5;
-/// A plain IPX socket's `IPX_FRAGMENT`, and its `IPX_TYPE`.
+/// A plain IPX socket's `IPX_FRAGMENT`.
 pub const MAY_FRAGMENT: c_int = 1 << 6;
+/// The program has shut a connection down for reading.
+pub const READ_SHUT: c_int = 1 << 7;
+/// `IPX_TYPE`, or on an SPX socket `SPX_DATASTREAM`.
 pub const PACKET_TYPE: c_int = 0xff << 8;
+
+pub fn packet_type(flags: c_int) -> u8 {
+    ((flags & PACKET_TYPE) >> PACKET_TYPE.trailing_zeros()) as u8
+}
 
 /// They are stored inverted, since the option starts as all ones.
 pub fn of(fd: c_int) -> c_int {

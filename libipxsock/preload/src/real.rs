@@ -62,7 +62,11 @@ impl Missing for isize {
     const RESULT: Self = -1;
 }
 
-impl Missing for *mut hostent {
+impl Missing for c_uint {
+    const RESULT: Self = 0;
+}
+
+impl<T> Missing for *mut T {
     const RESULT: Self = std::ptr::null_mut();
 }
 
@@ -104,6 +108,8 @@ real! {
     fn epoll_ctl(epoll: c_int, operation: c_int, fd: c_int, event: *mut epoll_event) -> c_int;
 
     fn getifaddrs(list: *mut *mut libc::ifaddrs) -> c_int;
+    fn if_nametoindex(name: *const c_char) -> c_uint;
+    fn if_indextoname(index: c_uint, name: *mut c_char) -> *mut c_char;
     fn getaddrinfo(name: *const c_char, service: *const c_char, hints: *const addrinfo, result: *mut *mut addrinfo) -> c_int;
     fn getnameinfo(address: *const sockaddr, len: socklen_t, host: *mut c_char, host_len: socklen_t, service: *mut c_char, service_len: socklen_t, flags: c_int) -> c_int;
     fn gethostbyname(name: *const c_char) -> *mut hostent;

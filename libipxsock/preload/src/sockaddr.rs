@@ -64,14 +64,14 @@ pub unsafe fn write(
     };
     let address = match address {
         Address::Ip(address) => SockAddr::from(address),
-        Address::Native(Endpoint { host, port }) | Address::Direct(Endpoint { host, port }) => {
-            match host {
-                Host::Ipx(address) => {
-                    return write(&SockaddrIpx::new(address, port, packet_type).bytes());
-                }
-                Host::Inet(address) => SocketAddr::from((address, port)).into(),
+        Address::Native(Endpoint { host, port })
+        | Address::Direct(Endpoint { host, port })
+        | Address::Spx(Endpoint { host, port }) => match host {
+            Host::Ipx(address) => {
+                return write(&SockaddrIpx::new(address, port, packet_type).bytes());
             }
-        }
+            Host::Inet(address) => SocketAddr::from((address, port)).into(),
+        },
     };
     // SAFETY: a `SockAddr` holds as many bytes as it says.
     write(unsafe { std::slice::from_raw_parts(address.as_ptr().cast(), address.len() as usize) })
@@ -104,7 +104,7 @@ pub unsafe fn write_value(value: &[u8], to: *mut c_void, len: *mut socklen_t) ->
 pub fn as_ip(address: Address, is_ipv6: bool, role: Role) -> Result<SocketAddr> {
     let endpoint = match address {
         Address::Ip(address) => return Ok(address),
-        Address::Native(endpoint) | Address::Direct(endpoint) => endpoint,
+        Address::Native(endpoint) | Address::Direct(endpoint) | Address::Spx(endpoint) => endpoint,
     };
     let ipv4 = match endpoint.host {
         Host::Inet(address) => address,

@@ -1,1 +1,131 @@
 //! SPX: ordered, reliable messages on IPX.
+//!
+//! A connection opens with a request and its acknowledgement, and ends for both directions at once
+//! with the informed disconnect. There is no refusal and no reset: a peer that has gone is found by
+//! the watchdog.
+
+mod arrival;
+mod calls;
+mod connection;
+mod inbox;
+mod outbox;
+mod schedule;
+#[cfg(test)]
+mod tests;
+
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+
+use hashlink::LinkedHashSet;
+use ipxaddress::IpxAddress;
+
+use self::connection::Connection;
+pub use self::connection::{Info, State};
+use crate::counters::counters;
+use crate::layers::Layers;
+use crate::network::LinkId;
+use crate::plain::Plain;
+use crate::random::{Key, KeyedMap};
+use crate::wire::{ipx, spx};
+use crate::{Instant, Random};
+
+/// The most data in a packet that we send: it must cross any router.
+pub const MAX_PACKET_DATA: usize = ipx::MIN_MTU - ipx::HEADER_LEN - spx::HEADER_LEN;
+
+/// The longest message. A peer's longer one is delivered in parts.
+pub const MAX_MESSAGE: usize = 64 << 10;
+
+/// The most connections on a node, those that are closing included.
+pub const MAX_CONNECTIONS: usize = 1024;
+
+/// The most connections of one listener that are not accepted yet.
+const MAX_BACKLOG: usize = 128;
+
+counters! {
+    /// What SPX has seen.
+    Counters {
+        active_opens => "spxActiveOpens",
+        passive_opens => "spxPassiveOpens",
+        /// Connections that the watchdog ended.
+        timeouts => "spxTimeouts",
+        in_packets => "spxInPackets",
+        /// Too short, too long, or sent to every station.
+        in_errors => "spxInErrors",
+        /// For no connection, or a request that found no room.
+        in_discards => "spxInDiscards",
+        out_packets => "spxOutPackets",
+        retransmitted => "spxRetransPackets",
+    }
+}
+
+/// A connection, by the id that it has on the wire.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct ConnectionId(u16);
+
+/// A node and one of its sockets.
+pub type Address = (IpxAddress, u16);
+
+/// Something for a program to look at.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub enum Event {
+    /// It has opened or ended, or has a message or room for one.
+    Connection(ConnectionId),
+    /// The listener on this socket has a connection.
+    Listener(u16),
+}
+
+/// A message, or a part of one.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Message<'a> {
+    /// The program's own tag, up to 253.
+    pub datastream: u8,
+    /// Whether the message ends here.
+    pub is_end: bool,
+    /// Its data.
+    pub data: &'a [u8],
+}
+
+/// What one IPX socket is used for. It is given back when nothing uses it.
+#[derive(Default)]
+struct Socket {
+    /// The connections that wait for `accept`, if it listens.
+    backlog: Option<VecDeque<ConnectionId>>,
+    connections: usize,
+}
+
+/// Every SPX socket of a node.
+pub(crate) struct Table {
+    connections: BTreeMap<ConnectionId, Connection>,
+    sockets: BTreeMap<u16, Socket>,
+    /// By the caller's address and id, so that a repeated request opens no second connection.
+    requests: KeyedMap<(Address, u16), ConnectionId>,
+    timers: BTreeSet<(Instant, ConnectionId)>,
+    ready: LinkedHashSet<ConnectionId, Key>,
+    /// Those that found their link's queue full.
+    parked: BTreeMap<LinkId, Vec<ConnectionId>>,
+    events: LinkedHashSet<Event, Key>,
+    random: Random,
+    pub counters: Counters,
+}
+
+impl Table {
+    pub fn new(mut random: Random) -> Self {
+        Self {
+            connections: BTreeMap::new(),
+            sockets: BTreeMap::new(),
+            requests: random.map(),
+            timers: BTreeSet::new(),
+            ready: LinkedHashSet::with_hasher(random.key()),
+            parked: BTreeMap::new(),
+            events: LinkedHashSet::with_hasher(random.key()),
+            random,
+            counters: Counters::default(),
+        }
+    }
+}
+
+/// The calls on a node's SPX sockets, which share their numbers with plain IPX sockets.
+pub struct Spx<'a> {
+    pub(crate) table: &'a mut Table,
+    pub(crate) plain: &'a mut Plain,
+    pub(crate) layers: &'a mut Layers,
+}

@@ -13,6 +13,7 @@ use crate::layers::Layers;
 use crate::link::{LOOPBACK, Packet, Payload};
 use crate::network::{Arrival, LinkId, Network, Path};
 use crate::plain::{Outgoing, Plain};
+use crate::spx::{self, Spx};
 use crate::tcp::{self, ListenerId, StreamId, Tcp};
 use crate::udp::{SocketId, Udp};
 use crate::wire::{Protocol, icmp, ipx, ipxf, rip, sap};
@@ -56,6 +57,7 @@ pub struct Stack {
     tcp: Tcp,
     udp: Udp,
     plain: Plain,
+    spx: spx::Table,
     gateways: gateway::State,
     /// The looped packet being read, since answers to it join the same queue.
     looped: Vec<u8>,
@@ -75,6 +77,7 @@ impl Stack {
             looped: Vec::new(),
             now: Instant::ZERO,
             plain: Plain::new(random.fork()),
+            spx: spx::Table::new(random.fork()),
         }
     }
 
@@ -153,7 +156,8 @@ impl Stack {
                     self.deliver_ipx(now, link, &header, &data);
                 }
             }
-            _ if self.plain.receive(header, data) => {}
+
+            _ if self.plain.receive(header, data) || self.spx().receive(now, header, data) => {}
             (rip::SOCKET | sap::SOCKET, _) => {}
             _ => self.layers.ipx.counters.in_unknown_sockets += 1,
         }
@@ -170,6 +174,7 @@ impl Stack {
         self.layers.inet.poll(now, &mut self.layers.links, report);
         self.gateways().poll(now);
         self.tcp.poll(now, &mut self.layers);
+        self.spx().poll(now);
     }
 
     fn loop_back(&mut self, now: Instant) {
@@ -189,6 +194,7 @@ impl Stack {
     /// Wakes the senders that found a link's queue full.
     fn link_has_room(&mut self, link: LinkId) {
         self.tcp.link_has_room(link);
+        self.spx.link_has_room(link);
     }
 
     /// When [`poll`](Self::poll) next has work: in the past if it has some now, and `None` if idle.
@@ -199,6 +205,7 @@ impl Stack {
             self.layers.ipx.deadline(),
             self.layers.inet.deadline(),
             self.tcp.deadline(),
+            self.spx.deadline(),
             self.gateways.deadline(),
         ];
         deadlines.into_iter().flatten().min()
@@ -274,6 +281,15 @@ impl Stack {
         self.plain.send(&mut self.layers, packet)
     }
 
+    /// The calls on SPX sockets.
+    pub fn spx(&mut self) -> Spx<'_> {
+        Spx {
+            table: &mut self.spx,
+            plain: &mut self.plain,
+            layers: &mut self.layers,
+        }
+    }
+
     /// The calls on gateways.
     pub fn gateways(&mut self) -> Gateways<'_> {
         Gateways {
@@ -309,6 +325,7 @@ impl Stack {
             .chain(self.layers.inet.counters())
             .chain(self.tcp.counters.named())
             .chain(self.udp.counters.named())
+            .chain(self.spx.counters.named())
             .chain(self.gateways.counters().named())
     }
 }

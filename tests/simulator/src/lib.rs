@@ -9,6 +9,7 @@ mod frame;
 mod medium;
 mod programs;
 mod scenario;
+pub mod spx;
 mod world;
 
 use std::panic::{self, AssertUnwindSafe};

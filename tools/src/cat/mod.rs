@@ -1,5 +1,6 @@
 //! `ipx cat`: netcat on the node's own stack.
 
+mod progress;
 mod tcp;
 mod udp;
 
@@ -27,6 +28,7 @@ Examples:
 
 A TCP connection ends when both sides have finished sending. If stdin is a terminal, the peer's end
 is enough. With -u each read of stdin is one datagram, and a listener answers the latest sender.
+When stdin or stdout is a file, a terminal on stderr shows the progress of a TCP transfer.
 Exit status 0 says that all was sent, not that the peer has stored it.";
 
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]

@@ -8,6 +8,7 @@ use std::time::Duration;
 use ipxsock::{Client, Endpoint, TcpStream};
 use nix::poll::PollFlags;
 
+use super::progress::Progress;
 use super::{read_input, wait_for, write_output};
 
 const BUFFER: usize = 128 << 10;
@@ -33,6 +34,7 @@ pub(super) fn relay(
     client.set_reset_on_close(stream, true)?;
     stream.set_nonblocking(true)?;
     let (mut incoming, mut outgoing, mut unsent) = (vec![0; BUFFER], vec![0; BUFFER], 0..0);
+    let progress = Progress::new();
     let (mut is_receiving, mut is_sending) = (true, true);
 
     while is_receiving || is_sending {
@@ -51,7 +53,11 @@ pub(super) fn relay(
         if has_news && is_receiving {
             match unless_blocked(stream.read(&mut incoming))? {
                 Some(0) => is_receiving = false,
-                len => write_output(&incoming[..len.unwrap_or(0)])?,
+                Some(len) => {
+                    progress.around(|| write_output(&incoming[..len]))?;
+                    progress.received.inc(len as u64);
+                }
+                None => {}
             }
         }
         if has_input {
@@ -68,7 +74,9 @@ pub(super) fn relay(
             return Err(Broken(peer, ErrorKind::ConnectionReset.into()).into());
         }
         if !unsent.is_empty() {
-            unsent.start += unless_blocked(stream.write(&outgoing[unsent.clone()]))?.unwrap_or(0);
+            let len = unless_blocked(stream.write(&outgoing[unsent.clone()]))?.unwrap_or(0);
+            unsent.start += len;
+            progress.sent.inc(len as u64);
         }
     }
     Ok(())

@@ -68,7 +68,10 @@ unsafe fn accept_ours(
             // SAFETY: the program's buffer and its length.
             unsafe { crate::sockaddr::write(remote, 0, address, len) }?;
         }
-        descriptors::note_stream(socket.as_raw_fd());
+        match remote {
+            Address::Spx(_) => descriptors::note(socket.as_raw_fd()),
+            _ => descriptors::note_stream(socket.as_raw_fd()),
+        }
         Ok(socket.into_raw_fd())
     })
 }

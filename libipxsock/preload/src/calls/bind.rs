@@ -186,10 +186,13 @@ unsafe extern "C" fn shutdown(fd: c_int, how: c_int) -> c_int {
             }
         }
         // Once the daemon has gone it changes nothing, and must not explain the hang-up.
-        Ok(Kind::Stream { .. })
-            if how != libc::SHUT_RD && wait(fd, 0, Some(Duration::ZERO)) == Ok(false) =>
-        {
-            flags::set(fd, flags::SHUT_DOWN, true);
+        Ok(Kind::Stream { .. }) if wait(fd, 0, Some(Duration::ZERO)) == Ok(false) => {
+            let flag = |flag, other_half| if how == other_half { 0 } else { flag };
+            flags::set(
+                fd,
+                flag(flags::SHUT_DOWN, libc::SHUT_RD) | flag(flags::READ_SHUT, libc::SHUT_WR),
+                true,
+            );
             how
         }
         _ => how,

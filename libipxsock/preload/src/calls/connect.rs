@@ -10,13 +10,13 @@ use libc::{sockaddr, socklen_t};
 use socket2::{Domain, SockRef, Socket, Type};
 
 use super::{join, settings, stream};
-use crate::direct::{self, Blank, Transport};
+use crate::direct::{self, Blank};
 use crate::edge::{Result, Stop, answer, checked, guarded, wait};
 use crate::kernel::{self, KernelSocket, borrow};
 use crate::swap::Traits;
 use crate::{descriptors, flags, policy, real, session};
 
-/// A TCP connection whose handshake is under way.
+/// A connection whose handshake is under way.
 struct Attempt {
     socket: OwnedFd,
     traits: Traits,
@@ -84,6 +84,7 @@ fn outcome_so_far(fd: c_int, label: Label) -> Result<c_int> {
         (Address::Ip(remote), _) => {
             Socket::new(Domain::for_address(remote), Type::STREAM, None)?.into()
         }
+        (Address::Spx(_), _) => direct::create(libc::AF_IPX, libc::SOCK_SEQPACKET, 0)?,
         (_, kind) => direct::create(
             kind.map_or(libc::AF_IPX, |(domain, _)| domain),
             libc::SOCK_STREAM,
@@ -95,7 +96,7 @@ fn outcome_so_far(fd: c_int, label: Label) -> Result<c_int> {
 
 fn start_direct(fd: c_int, (remote, packet_type): (Endpoint, u8)) -> Result<Option<Attempt>> {
     match Blank::of(fd) {
-        Some(blank) if blank.transport == Transport::Tcp => {
+        Some(blank) if !blank.transport.is_datagram() => {
             let (socket, traits) = blank.start_connecting(remote)?;
             return Ok(Some(Attempt { socket, traits }));
         }

@@ -11,8 +11,9 @@ use libc::{iovec, msghdr};
 use smallvec::SmallVec;
 
 use super::join::join;
-use super::pktinfo;
-use crate::direct::{self, Blank, Transport};
+use super::send::total_len;
+use super::{pktinfo, spx};
+use crate::direct::{self, Blank};
 use crate::edge::{Result, Stop, checked};
 use crate::kernel::{borrow, int_option};
 use crate::{descriptors, flags, policy, real, session, sockaddr, swap};
@@ -30,12 +31,13 @@ static LENT: [AtomicU32; 64] = [const { AtomicU32::new(0) }; 64];
 pub(super) unsafe fn send(fd: c_int, message: &msghdr, call_flags: c_int) -> Result<isize> {
     if !descriptors::may_be_datagram(fd) {
         Blank::of(fd)
-            .filter(|blank| blank.transport != Transport::Tcp)
+            .filter(|blank| blank.transport.is_datagram())
             .map_or(Ok(()), |blank| blank.open_datagram())?;
     }
     // SAFETY: the caller's promise.
     let (key, local, envelope, most) = unsafe {
         match descriptors::datagram(fd) {
+            Some((key, Local::Spx(_))) => return spx::send(fd, key, message, call_flags),
             Some((key, local @ Local::Direct(_))) => {
                 (key, local, address_direct(fd, message)?, Envelope::MAX_DATA)
             }
@@ -51,9 +53,8 @@ pub(super) unsafe fn send(fd: c_int, message: &msghdr, call_flags: c_int) -> Res
     let mut sealed = envelope.seal(key);
     // SAFETY: the caller's promise.
     let mut parts = unsafe { behind_envelope(&mut sealed, message) }?;
-    let len = parts[1..]
-        .iter()
-        .fold(0usize, |len, part| len.saturating_add(part.iov_len));
+    // SAFETY: likewise.
+    let len = unsafe { total_len(message) };
     if len > most {
         return Err(Stop::Fail(libc::EMSGSIZE));
     }
@@ -79,10 +80,7 @@ unsafe fn address_direct(fd: c_int, message: &msghdr) -> Result<Envelope> {
     let flags = flags::of(fd);
     let (remote, packet_type) = match message.msg_name.is_null() {
         true if flags & flags::CONNECTED == 0 => return Err(Stop::Fail(libc::ENOTCONN)),
-        true => (
-            None,
-            ((flags & flags::PACKET_TYPE) >> flags::PACKET_TYPE.trailing_zeros()) as u8,
-        ),
+        true => (None, flags::packet_type(flags)),
         // SAFETY: the caller's message is as `sendmsg` requires.
         false => unsafe { direct::address::read(message.msg_name.cast(), message.msg_namelen) }
             .map(|(remote, kind)| (Some(remote), kind))?,
@@ -173,6 +171,10 @@ fn ensure_lent(address: IpAddr) -> Result<()> {
 /// `message` is as `recvmsg` requires.
 pub(super) unsafe fn receive(fd: c_int, message: &mut msghdr, call_flags: c_int) -> Result<isize> {
     let (key, local) = descriptors::datagram(fd).ok_or(Stop::NotOurs)?;
+    if let Local::Spx(_) = local {
+        // SAFETY: the caller's promise.
+        return unsafe { spx::receive(fd, key, message, call_flags) };
+    }
     let mut sealed = [0; Envelope::LEN];
     // SAFETY: the caller's promise.
     let mut parts = unsafe { behind_envelope(&mut sealed, message) }?;
@@ -230,7 +232,10 @@ pub(super) unsafe fn receive(fd: c_int, message: &mut msghdr, call_flags: c_int)
 }
 
 /// The program's buffers, with the envelope's before them.
-unsafe fn behind_envelope(envelope: &mut [u8], message: &msghdr) -> Result<SmallVec<[iovec; 8]>> {
+pub(super) unsafe fn behind_envelope(
+    envelope: &mut [u8],
+    message: &msghdr,
+) -> Result<SmallVec<[iovec; 8]>> {
     if message.msg_iovlen >= libc::UIO_MAXIOV as usize {
         return Err(Stop::Fail(libc::EMSGSIZE));
     }

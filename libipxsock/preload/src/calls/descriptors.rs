@@ -7,7 +7,9 @@ use std::ffi::{c_int, c_uint, c_ulong};
 use std::ptr::null_mut;
 
 use ipxcontrol::Envelope;
+use nix::errno::Errno;
 
+use super::interfaces;
 use crate::edge::{Stop, answer, guarded};
 use crate::{descriptors, direct, real, session};
 
@@ -82,7 +84,14 @@ unsafe extern "C" fn ioctl(fd: c_int, request: c_ulong, argument: usize) -> c_in
         _ => Err(Stop::NotOurs),
     };
     // SAFETY: the program's arguments, as it gave them.
-    answer(result, || unsafe { real::ioctl(fd, request, argument) })
+    answer(result, || unsafe {
+        match real::ioctl(fd, request, argument) {
+            -1 if Errno::last() == Errno::ENODEV && interfaces::answer_ioctl(request, argument) => {
+                0
+            }
+            result => result,
+        }
+    })
 }
 
 #[unsafe(no_mangle)]

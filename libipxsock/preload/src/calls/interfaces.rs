@@ -1,9 +1,10 @@
-//! `getifaddrs`: shows the node as an interface, `ipx0`.
+//! Shows the node as an interface, `ipx0`.
 //!
 //! rpcbind tells a client where a service is by the address of the interface nearest to that
-//! client. Without this one, it would name the loopback.
+//! client. Without this one, it would name the loopback. dnsmasq drops a query that came from an
+//! interface with no name.
 
-use std::ffi::c_int;
+use std::ffi::{CStr, c_char, c_int, c_uint, c_ulong};
 use std::net::{IpAddr, Ipv6Addr};
 use std::ptr::null_mut;
 use std::sync::atomic::{AtomicPtr, Ordering};
@@ -14,6 +15,11 @@ use socket2::SockAddr;
 use super::lookup;
 use crate::edge::{Result, guarded};
 use crate::{real, session};
+
+const NAME: &CStr = c"ipx0";
+
+/// Far above those that the kernel gives out.
+pub(super) const INDEX: u32 = 0x1791_1791;
 
 /// The prefix length of IPv6 stand-ins, as a mask.
 const IPV6_MASK: Ipv6Addr = Ipv6Addr::from_bits(!0 << 80);
@@ -35,6 +41,52 @@ unsafe extern "C" fn getifaddrs(list: *mut *mut ifaddrs) -> c_int {
         }
         status
     }
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn if_nametoindex(name: *const c_char) -> c_uint {
+    // SAFETY: the program's argument, which is a C string.
+    match unsafe { (real::if_nametoindex(name), CStr::from_ptr(name)) } {
+        (0, name) if name == NAME => INDEX,
+        (index, _) => index,
+    }
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn if_indextoname(index: c_uint, name: *mut c_char) -> *mut c_char {
+    // SAFETY: the program's buffer, which has room for any interface's name.
+    unsafe {
+        match index {
+            INDEX => libc::strcpy(name, NAME.as_ptr()),
+            _ => real::if_indextoname(index, name),
+        }
+    }
+}
+
+/// Answers an ioctl that the kernel has failed with `ENODEV`, if it asks for our name or index.
+///
+/// # Safety
+/// The kernel has read what `argument` points to.
+pub(super) unsafe fn answer_ioctl(request: c_ulong, argument: usize) -> bool {
+    #[repr(C)]
+    struct NameAndIndex([u8; libc::IFNAMSIZ], u32);
+
+    if ![libc::SIOCGIFNAME, libc::SIOCGIFINDEX].contains(&request) {
+        return false;
+    }
+    // SAFETY: the caller's promise: these two take an `ifreq`, which starts so.
+    let NameAndIndex(name, index) = unsafe { &mut *(argument as *mut NameAndIndex) };
+    let ours = NAME.to_bytes_with_nul();
+    let is_ours = if request == libc::SIOCGIFNAME {
+        *index == INDEX
+    } else {
+        name.starts_with(ours)
+    };
+    if is_ours {
+        name[..ours.len()].copy_from_slice(ours);
+        *index = INDEX;
+    }
+    is_ours
 }
 
 fn entries() -> Result<*mut ifaddrs> {
@@ -60,7 +112,7 @@ fn entry(address: IpAddr, mask: IpAddr, ifa_next: *mut ifaddrs) -> *mut ifaddrs 
     };
     Box::into_raw(Box::new(ifaddrs {
         ifa_next,
-        ifa_name: c"ipx0".to_owned().into_raw(),
+        ifa_name: NAME.to_owned().into_raw(),
         ifa_flags: (libc::IFF_UP | libc::IFF_RUNNING) as _,
         ifa_addr: leak(address),
         ifa_netmask: leak(mask),

@@ -5,6 +5,7 @@
 
 mod accept;
 mod addrinfo;
+mod ancillary;
 mod bind;
 mod connect;
 mod datagram;
@@ -20,5 +21,6 @@ mod ports;
 mod receive;
 mod send;
 pub mod settings;
+mod spx;
 mod stream;
 mod tcp_info;

@@ -61,7 +61,7 @@ fn local(fd: c_int) -> Result<Address> {
         Kind::Datagram(local) => association(fd, label)
             .and_then(|names| names.local)
             .map_or_else(|| bound(local), Ok),
-        Kind::Failed { .. } => Err(Stop::NotOurs),
+        Kind::Failed { .. } | Kind::Finished => Err(Stop::NotOurs),
     }
 }
 

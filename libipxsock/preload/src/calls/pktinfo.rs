@@ -6,6 +6,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use ipxcontrol::{Address, Envelope};
 use libc::msghdr;
 
+use super::{ancillary, interfaces};
 use crate::flags;
 
 /// `in_pktinfo` is an interface and two addresses, of which the first is the source to send from.
@@ -22,7 +23,7 @@ pub(super) fn read(kind: (c_int, c_int), data: &[u8], envelope: &mut Envelope) {
         _ => return,
     };
     envelope.local = Some(Address::Ip((local, 0).into()));
-    if interface != [0; 4] {
+    if ![0, interfaces::INDEX].contains(&u32::from_ne_bytes(interface)) {
         envelope.interface = u32::from_ne_bytes(interface);
     }
 }
@@ -35,27 +36,13 @@ pub(super) unsafe fn write(
     local: IpAddr,
     interface: u32,
 ) {
-    let interface = &interface.to_ne_bytes()[..];
-    let mut append = |cmsg_level, cmsg_type, fields: &[&[u8]]| {
-        let cmsg_len =
-            size_of::<libc::cmsghdr>() + fields.iter().map(|field| field.len()).sum::<usize>();
-        let start = message.msg_controllen;
-        if start + cmsg_len > room {
-            return message.msg_flags |= libc::MSG_CTRUNC;
-        }
-        // SAFETY: the control buffer has `room` bytes, and the header and fields end within them.
-        unsafe {
-            let header = message.msg_control.byte_add(start).cast::<libc::cmsghdr>();
-            header.write_unaligned(libc::cmsghdr {
-                cmsg_len,
-                cmsg_level,
-                cmsg_type,
-            });
-            for (n, &byte) in fields.iter().copied().flatten().enumerate() {
-                header.add(1).cast::<u8>().add(n).write(byte);
-            }
-        }
-        message.msg_controllen = room.min(start + cmsg_len.next_multiple_of(size_of::<usize>()));
+    let interface = &Some(interface)
+        .filter(|&index| index != 0)
+        .unwrap_or(interfaces::INDEX)
+        .to_ne_bytes()[..];
+    // SAFETY: the caller's control buffer has `room` bytes.
+    let mut append = |level, kind, fields: &[&[u8]]| unsafe {
+        ancillary::append(message, room, (level, kind), fields)
     };
     if wanted & flags::IPV6_PKTINFO != 0 {
         let local = match local {

@@ -26,6 +26,13 @@ pub enum Transport {
     Plain,
     Udp,
     Tcp,
+    Spx,
+}
+
+impl Transport {
+    pub fn is_datagram(self) -> bool {
+        matches!(self, Self::Plain | Self::Udp)
+    }
 }
 
 #[derive(Clone, Copy)]
@@ -52,8 +59,13 @@ impl Blank {
         };
         Some(Self {
             fd,
-            transport: *[Transport::Plain, Transport::Udp, Transport::Tcp]
-                .get(usize::from(transport))?,
+            transport: *[
+                Transport::Plain,
+                Transport::Udp,
+                Transport::Tcp,
+                Transport::Spx,
+            ]
+            .get(usize::from(transport))?,
             is_unspec: is_unspec != 0,
             link: link.checked_sub(1),
             port: u16::from_be_bytes([a, b]),
@@ -106,13 +118,21 @@ unsafe extern "C" fn socket(domain: c_int, kind: c_int, protocol: c_int) -> c_in
 
 pub fn create(domain: c_int, kind: c_int, protocol: c_int) -> Result<OwnedFd> {
     let is_unspec = domain == libc::AF_UNSPEC;
-    let transport = match (kind & !(libc::SOCK_CLOEXEC | libc::SOCK_NONBLOCK), protocol) {
+    let traits = kind & (libc::SOCK_CLOEXEC | libc::SOCK_NONBLOCK);
+    let transport = match (kind & !traits, protocol) {
+        (libc::SOCK_SEQPACKET, 0 | libc::PF_IPX) if !is_unspec => Transport::Spx,
         (libc::SOCK_DGRAM, 0 | libc::PF_IPX) if !is_unspec => Transport::Plain,
         (libc::SOCK_DGRAM, 0 | libc::IPPROTO_UDP) => Transport::Udp,
         (libc::SOCK_STREAM, 0 | libc::IPPROTO_TCP) => Transport::Tcp,
         (libc::SOCK_DGRAM | libc::SOCK_STREAM, _) => return Err(Stop::Fail(libc::EPROTONOSUPPORT)),
         _ => return Err(Stop::Fail(libc::ESOCKTNOSUPPORT)),
     };
+    let kind = traits
+        | if transport.is_datagram() {
+            libc::SOCK_DGRAM
+        } else {
+            libc::SOCK_STREAM
+        };
     // SAFETY: it follows no pointer, and its result is ours to own.
     let (fd, socket) = unsafe {
         checked(real::socket(libc::AF_INET, kind, 0)).map(|fd| (fd, OwnedFd::from_raw_fd(fd)))?

@@ -12,10 +12,13 @@ use crate::session;
 /// From `<netipx/ipx.h>`.
 const SIOCIPXCFGDATA: c_ulong = 0x89e2;
 const IPX_FRAME_NONE: u8 = 0;
-const IPX_FRAME_ETHERII: u8 = 3;
+
+/// The framings, from `IPX_FRAME_SNAP`, which is 1, to `IPX_FRAME_8023`.
+const FRAMES: [&str; 4] = ["snap", "802.2", "ethernet-ii", "802.3"];
 
 pub struct Link {
     device: String,
+    frames: Vec<String>,
     pub address: IpxAddress,
 }
 
@@ -28,16 +31,30 @@ pub fn links() -> Result<Vec<Link>> {
         Some(Link {
             address: link.address?.parse().ok()?,
             device: link.target,
+            frames: link.frames,
         })
     };
-    Ok(status.links.into_iter().filter_map(link).collect())
+    let mut links: Vec<_> = status.links.into_iter().filter_map(link).collect();
+    // A router's own address is on its internal network, which has no device.
+    let own = status.address.and_then(|address| address.parse().ok());
+    if let Some(address) = own.filter(|own| links.iter().all(|link| link.address != *own)) {
+        links.insert(
+            0,
+            Link {
+                device: String::new(),
+                frames: Vec::new(),
+                address,
+            },
+        );
+    }
+    Ok(links)
 }
 
 /// The address of a bound socket. Programs learn the node's own this way, so a wildcard has the first link's.
 pub fn name_of(local: Local) -> Result<Address> {
     let (scope, port) = match local {
         Local::Direct(binding) => (binding.scope, binding.port),
-        Local::Plain(socket) => (Scope::Unspec, socket),
+        Local::Plain(socket) | Local::Spx(socket) => (Scope::Unspec, socket),
         _ => return Err(Stop::NotOurs),
     };
     let host = match scope {
@@ -81,7 +98,10 @@ pub unsafe fn answer(request: c_ulong, argument: usize) -> Result<c_int> {
         .find(|link| Some(link.device.as_bytes()) == name)
         .ok_or(Stop::Fail(libc::ENODEV))?;
     // Here the type names the framing.
-    if ![IPX_FRAME_NONE, IPX_FRAME_ETHERII].contains(&address.packet_type) {
+    let frame = FRAMES.get(usize::from(address.packet_type.wrapping_sub(1)));
+    if address.packet_type != IPX_FRAME_NONE
+        && !frame.is_some_and(|frame| link.frames.iter().any(|used| used == frame))
+    {
         return Err(Stop::Fail(libc::EADDRNOTAVAIL));
     }
     *address = SockaddrIpx::new(link.address, 0, address.packet_type);

@@ -26,9 +26,10 @@ impl Blank {
         if self.port != 0 {
             return Err(Stop::Fail(libc::EINVAL));
         }
-        // Network 0 is the first link's. As in Linux, a plain socket's node is not looked at.
+        // Network 0 is the first link's. As in Linux, a plain or SPX socket's node is not looked at.
         if let Host::Ipx(address) = wanted.host {
-            let is_any_node = address.node == Node::default() || self.transport == Transport::Plain;
+            let is_any_node = address.node == Node::default()
+                || matches!(self.transport, Transport::Plain | Transport::Spx);
             if address.network != NetworkNumber::LOCAL || !is_any_node {
                 let is_meant = |link: &config::Link| {
                     [link.address.network, NetworkNumber::LOCAL].contains(&address.network)
@@ -42,19 +43,22 @@ impl Blank {
             }
         }
         self.port = wanted.port;
-        if self.transport != Transport::Tcp {
+        if self.transport.is_datagram() {
             return self.open_datagram().map(|()| 0);
         }
         // It may yet listen or connect, so for now the port is only noted.
-        if self.port == 0 {
-            self.port = free_port()?;
-        }
+        self.port = match (self.transport, self.port) {
+            (Transport::Spx, socket) => free(&Request::FreeSocket { socket })?,
+            (_, 0) => free(&Request::FreePort { port: 0 })?,
+            (_, port) => port,
+        };
         self.save()
     }
 
     fn local(&self) -> Result<Local> {
         Ok(match self.transport {
             Transport::Plain => Local::Plain(self.port),
+            Transport::Spx => Local::Spx(self.port),
             _ => Local::Direct(self.scope()?.port(self.port)),
         })
     }
@@ -77,7 +81,7 @@ impl Blank {
     }
 
     pub fn listen(&self, backlog: c_int) -> Result<c_int> {
-        if self.transport != Transport::Tcp {
+        if self.transport.is_datagram() {
             return Err(Stop::Fail(libc::EOPNOTSUPP));
         }
         // It would have nobody to serve.
@@ -95,10 +99,15 @@ impl Blank {
     pub fn start_connecting(&self, remote: Endpoint) -> Result<(OwnedFd, Traits)> {
         let request = Request::Connect {
             local: self.local()?,
-            remote: Address::Direct(remote),
+            remote: match self.transport {
+                Transport::Spx => Address::Spx(remote),
+                _ => Address::Direct(remote),
+            },
             settings: settings::in_effect(self.fd),
         };
-        Ok((session::open(&request, None)?, Traits::of(self.fd)?))
+        let socket = session::open(&request, None)?;
+        flags::set(socket.as_raw_fd(), self.options, true);
+        Ok((socket, Traits::of(self.fd)?))
     }
 
     /// What `getsockname` says. Until it is bound, that is all zeros.
@@ -110,8 +119,8 @@ impl Blank {
     }
 }
 
-fn free_port() -> Result<u16> {
-    match session::ask(&Request::FreePort { port: 0 })? {
+fn free(request: &Request) -> Result<u16> {
+    match session::ask(request)? {
         Reply::Port(port) => Ok(port),
         _ => Err(Stop::Fail(libc::EPROTO)),
     }

@@ -13,6 +13,10 @@ pub const SOL_IPX: c_int = 256;
 const IPX_TYPE: c_int = 1;
 /// Ours, from `ipxsock.h`.
 const IPX_FRAGMENT: c_int = 1791;
+pub const SPX_DATASTREAM: c_int = 1792;
+
+/// The two above it are the disconnect and its answer.
+const LAST_DATASTREAM: c_int = 0xfd;
 
 /// The family and transport of an `AF_IPX` or `AF_UNSPEC` socket, blank or not.
 pub fn identify(fd: c_int) -> Option<(c_int, Transport)> {
@@ -28,6 +32,11 @@ pub fn identify(fd: c_int) -> Option<(c_int, Transport)> {
     }
     Some(match descriptors::label(fd)?.kind {
         Kind::Datagram(Local::Plain(_)) => (libc::AF_IPX, Transport::Plain),
+        Kind::Listener(Local::Spx(_))
+        | Kind::Stream {
+            local: Address::Spx(_),
+            ..
+        } => (libc::AF_IPX, Transport::Spx),
         Kind::Datagram(Local::Direct(binding)) => {
             (domain(binding.scope == Scope::Unspec), Transport::Udp)
         }
@@ -47,7 +56,7 @@ pub fn identify(fd: c_int) -> Option<(c_int, Transport)> {
 
 fn mask(fd: c_int, name: c_int) -> Result<c_int> {
     match (identify(fd).ok_or(Stop::NotOurs)?.1, name) {
-        (Transport::Plain, IPX_TYPE) => Ok(flags::PACKET_TYPE),
+        (Transport::Plain, IPX_TYPE) | (Transport::Spx, SPX_DATASTREAM) => Ok(flags::PACKET_TYPE),
         (Transport::Plain, IPX_FRAGMENT) => Ok(flags::MAY_FRAGMENT),
         _ => Err(Stop::Fail(libc::ENOPROTOOPT)),
     }
@@ -56,10 +65,12 @@ fn mask(fd: c_int, name: c_int) -> Result<c_int> {
 pub fn set(fd: c_int, name: c_int, value: &[u8]) -> Result<()> {
     let mask = mask(fd, name)?;
     let value = c_int::from_ne_bytes(*value.first_chunk().ok_or(Stop::Fail(libc::EINVAL))?);
-    let value = if name == IPX_FRAGMENT {
-        (value != 0).into()
-    } else {
-        value
+    let value = match name {
+        IPX_FRAGMENT => (value != 0).into(),
+        SPX_DATASTREAM if !(0..=LAST_DATASTREAM).contains(&value) => {
+            return Err(Stop::Fail(libc::EINVAL));
+        }
+        _ => value,
     };
     let bits = (value << mask.trailing_zeros()) & mask;
     if let Some(blank) = Blank::of(fd) {
@@ -80,9 +91,12 @@ pub fn get(fd: c_int, level: c_int, name: c_int) -> Result<c_int> {
     match (level, name) {
         (libc::SOL_SOCKET, libc::SO_DOMAIN) => Ok(identify(fd).ok_or(Stop::NotOurs)?.0),
         (libc::SOL_SOCKET, libc::SO_PROTOCOL)
-            if identify(fd) == Some((libc::AF_IPX, Transport::Plain)) =>
+            if matches!(identify(fd), Some((_, Transport::Plain | Transport::Spx))) =>
         {
             Ok(0)
+        }
+        (libc::SOL_SOCKET, libc::SO_TYPE) if matches!(identify(fd), Some((_, Transport::Spx))) => {
+            Ok(libc::SOCK_SEQPACKET)
         }
         (SOL_IPX, _) => {
             let mask = mask(fd, name)?;

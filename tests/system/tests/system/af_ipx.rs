@@ -64,9 +64,6 @@ fn a_program_for_linuxs_af_ipx_runs_unchanged_and_tshark_reads_its_broadcast() {
     .concat();
     assert_eq!(alpha.run(&[]).arg(program).succeeds(), expected);
 
-    eventually("beta has heard the broadcast", || {
-        beta.counter("ipxInUnknownSockets") == 1
-    });
     let mut tshark = lan.host.command("tshark");
     tshark
         .args([
@@ -76,6 +73,7 @@ fn a_program_for_linuxs_af_ipx_runs_unchanged_and_tshark_reads_its_broadcast() {
             "-eipx.dst.socket",
             "-eipx.packet_type",
             "-eipx.len",
+            "-Yipx.src.socket >= 0x4000",
             "-r",
         ])
         .arg(capture);

@@ -128,3 +128,40 @@ fn each_mistake_gets_one_message() {
         );
     }
 }
+
+#[test]
+fn a_terminal_shows_the_progress_of_a_file_and_a_pipe_does_not() {
+    let lan = Lan::default();
+    let (alpha, beta) = (lan.node(1), lan.node(2));
+    let data = noise(3 << 20);
+    lan.file("file", &data);
+    let on_terminal = |node: &ipxtests::Node, arguments: &str| {
+        let line = format!(
+            "cd {}; stty cols 100; {} cat {arguments}",
+            lan.path("").display(),
+            ipxtests::built("ipx").display()
+        );
+        let mut script = node.host.command("script");
+        script
+            .args(["-qec", &line, "/dev/null"])
+            .env("IPX_CONTROL", &node.control)
+            .env("TERM", "xterm");
+        script.start_with(std::process::Stdio::piped())
+    };
+    let receiver = on_terminal(&beta, "-lv 9 >copy").says("listening");
+    on_terminal(&alpha, &format!("{} 9 <file", beta.address))
+        .says("3.00 MiB of 3.00 MiB sent")
+        .succeeds();
+    receiver.says("3.00 MiB received").succeeds();
+    assert!(std::fs::read(lan.path("copy")).unwrap() == data);
+
+    let _receiver = beta.ipx(&["cat", "-lv", "9"]).start().says("listening");
+    assert_eq!(
+        alpha
+            .ipx(&["cat", &beta.address, "9"])
+            .feed(&data)
+            .finish()
+            .stderr,
+        ""
+    );
+}

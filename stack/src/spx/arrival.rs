@@ -1,0 +1,136 @@
+//! Finds the connection or the listener that a packet is for.
+
+use ipxaddress::{IpxAddress, NetworkNumber, Node};
+
+use super::inbox::MAX_RECEIVED_DATA;
+use super::schedule::send;
+use super::{Address, ConnectionId, Event, MAX_BACKLOG, Spx, State};
+use crate::Instant;
+use crate::wire::ipx;
+use crate::wire::spx::{
+    self, Control, END_OF_CONNECTION, END_OF_CONNECTION_ACK, Header, UNKNOWN_ID,
+};
+
+/// A router may have filled in network 0, and a node may have learned its number.
+fn is_same(one: IpxAddress, other: IpxAddress) -> bool {
+    one.node == other.node
+        && (one.network == other.network
+            || [one.network, other.network].contains(&NetworkNumber::LOCAL))
+}
+
+impl Spx<'_> {
+    /// Takes a packet that no plain socket wants. Returns whether its socket is one of ours.
+    pub(crate) fn receive(&mut self, now: Instant, ipx: &ipx::Header, packet: &[u8]) -> bool {
+        let (local, remote) = (
+            (ipx.destination, ipx.destination_socket),
+            (ipx.source, ipx.source_socket),
+        );
+        let is_ours = self.table.sockets.contains_key(&local.1);
+        self.table.counters.in_packets += u64::from(is_ours);
+        let parsed = Header::parse(packet).ok().filter(|(_, data)| {
+            ipx.packet_type == spx::PACKET_TYPE
+                && local.0.node != Node::BROADCAST
+                && data.len() <= MAX_RECEIVED_DATA
+        });
+        let Some((header, data)) = parsed else {
+            self.table.counters.in_errors += u64::from(is_ours);
+            return is_ours;
+        };
+        let found = match header.destination_id {
+            UNKNOWN_ID => self.take_request(now, local, remote, &header),
+            id => Some(ConnectionId(id)).filter(|id| self.belongs_to(*id, local, remote, &header)),
+        };
+        match found.and_then(|id| Some((id, self.table.connections.get_mut(&id)?))) {
+            Some((id, connection)) => {
+                connection.receive(now, remote.1, &header, data);
+                self.table.events.insert(Event::Connection(id));
+                self.table.ready.replace(id);
+            }
+            None => self.table.counters.in_discards += u64::from(is_ours),
+        }
+        // The connection may be gone, if the first answer was lost, so this one needs no state.
+        if header.datastream == END_OF_CONNECTION && header.destination_id != UNKNOWN_ID {
+            self.answer_disconnect(local, remote, &header);
+        }
+        is_ours
+    }
+
+    fn belongs_to(
+        &self,
+        id: ConnectionId,
+        local: Address,
+        remote: Address,
+        header: &Header,
+    ) -> bool {
+        self.table.connections.get(&id).is_some_and(|connection| {
+            let is_its_peer = match connection.state {
+                State::Connecting => header.source_id != UNKNOWN_ID && header.acknowledgement == 0,
+                State::Ended(_) => false,
+                _ => (connection.remote.1, connection.remote_id) == (remote.1, header.source_id),
+            };
+            is_its_peer && connection.local.1 == local.1 && is_same(connection.remote.0, remote.0)
+        })
+    }
+
+    fn take_request(
+        &mut self,
+        now: Instant,
+        local: Address,
+        remote: Address,
+        header: &Header,
+    ) -> Option<ConnectionId> {
+        let is_request = header.control.contains(Control::SYSTEM | Control::SEND_ACK)
+            && header.source_id != UNKNOWN_ID
+            && header.datastream < END_OF_CONNECTION
+            && (header.sequence, header.acknowledgement) == (0, 0);
+        if !is_request {
+            return None;
+        }
+        if let Some(&id) = self.table.requests.get(&(remote, header.source_id)) {
+            // Once data has passed, it is a late copy, or a new start of a peer whose old connection must time out.
+            let connection = &self.table.connections[&id];
+            return (connection.local.1 == local.1
+                && connection.inbox.next == 0
+                && !connection.has_ended())
+            .then_some(id);
+        }
+        self.table
+            .sockets
+            .get(&local.1)?
+            .backlog
+            .as_ref()
+            .filter(|backlog| backlog.len() < MAX_BACKLOG)?;
+        let id = self
+            .table
+            .open(now, local, remote, Some(header.source_id))
+            .ok()?;
+        self.table
+            .sockets
+            .get_mut(&local.1)?
+            .backlog
+            .as_mut()?
+            .push_back(id);
+        self.table.requests.insert((remote, header.source_id), id);
+        self.table.events.insert(Event::Listener(local.1));
+        self.table.counters.passive_opens += 1;
+        Some(id)
+    }
+
+    fn answer_disconnect(&mut self, local: Address, remote: Address, disconnect: &Header) {
+        let acknowledgement = disconnect.sequence.wrapping_add(1);
+        let header = Header {
+            control: Control::empty(),
+            datastream: END_OF_CONNECTION_ACK,
+            source_id: disconnect.destination_id,
+            destination_id: disconnect.source_id,
+            sequence: disconnect.acknowledgement,
+            acknowledgement,
+            allocation: acknowledgement,
+        };
+        let route = self.layers.ipx.routes.to(&self.layers.links, remote.0);
+        if let Some(route) = route.filter(|route| !self.layers.links[route.link].is_full()) {
+            send(self.layers, &route, (local, remote), &header, &[]);
+            self.table.counters.out_packets += 1;
+        }
+    }
+}

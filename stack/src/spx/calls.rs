@@ -1,0 +1,218 @@
+//! What a program can do with SPX.
+
+use ipxaddress::Node;
+
+use super::connection::Connection;
+use super::{
+    Address, ConnectionId, Event, Info, MAX_CONNECTIONS, MAX_MESSAGE, Message, Spx, State, Table,
+};
+use crate::wire::spx::{END_OF_CONNECTION, UNKNOWN_ID};
+use crate::{Error, Instant};
+
+impl Table {
+    pub(super) fn open(
+        &mut self,
+        now: Instant,
+        local: Address,
+        remote: Address,
+        remote_id: Option<u16>,
+    ) -> Result<ConnectionId, Error> {
+        if self.connections.len() == MAX_CONNECTIONS {
+            return Err(Error::Exhausted);
+        }
+        // The id is all that keeps a blind sender out, so it must not be guessable.
+        let start = self.random.next_u64() as u16;
+        let mut ids = (0..=u16::MAX).map(|step| ConnectionId(start.wrapping_add(step)));
+        let id =
+            ids.find(|id| ![0, UNKNOWN_ID].contains(&id.0) && !self.connections.contains_key(id));
+        let id = id.ok_or(Error::Exhausted)?;
+        self.connections
+            .insert(id, Connection::new(now, id.0, local, remote, remote_id));
+        self.sockets.entry(local.1).or_default().connections += 1;
+        self.ready.replace(id);
+        Ok(id)
+    }
+}
+
+impl<'a> Spx<'a> {
+    /// `socket`, or for 0 a dynamic one, if a listener or a connection could have it now.
+    pub fn free_socket(&mut self, socket: u16) -> Result<u16, Error> {
+        match self.table.sockets.get(&socket) {
+            Some(used) if used.backlog.is_some() => Err(Error::AddressInUse),
+            // The connections of an earlier listener do not stand in the way of the next.
+            Some(_) => Ok(socket),
+            None => self.plain.free_socket(socket),
+        }
+    }
+
+    /// Listens on `socket`, or for 0 on a dynamic one, and returns its number.
+    pub fn listen(&mut self, socket: u16) -> Result<u16, Error> {
+        let socket = self.free_socket(socket)?;
+        self.plain.lend(socket);
+        self.table.sockets.entry(socket).or_default().backlog = Some(Default::default());
+        Ok(socket)
+    }
+
+    /// The next connection of the listener on `socket`.
+    pub fn accept(&mut self, socket: u16) -> Option<ConnectionId> {
+        self.table
+            .sockets
+            .get_mut(&socket)?
+            .backlog
+            .as_mut()?
+            .pop_front()
+    }
+
+    /// Stops listening, and forgets the connections that were not accepted.
+    pub fn close_listener(&mut self, socket: u16) {
+        let backlog = self
+            .table
+            .sockets
+            .get_mut(&socket)
+            .and_then(|used| used.backlog.take());
+        backlog.into_iter().flatten().for_each(|id| self.forget(id));
+        self.release(socket);
+    }
+
+    /// Starts a connection from `socket`, or for 0 from a dynamic one. An event tells how it went.
+    pub fn connect(
+        &mut self,
+        now: Instant,
+        socket: u16,
+        remote: Address,
+    ) -> Result<ConnectionId, Error> {
+        if crate::plain::is_reserved(remote.1) {
+            return Err(Error::AddressNotAvailable);
+        }
+        let route = self.layers.ipx.routes.to(&self.layers.links, remote.0);
+        let route = route
+            .filter(|_| remote.0.node != Node::BROADCAST)
+            .ok_or(Error::Unreachable)?;
+        let socket = self.free_socket(socket)?;
+        let id = self.table.open(now, (route.source, socket), remote, None)?;
+        self.plain.lend(socket);
+        self.table.counters.active_opens += 1;
+        Ok(id)
+    }
+
+    /// Queues a message. After [`Error::WouldBlock`], an event tells when there is room.
+    pub fn send(&mut self, id: ConnectionId, message: &Message) -> Result<(), Error> {
+        let connection = self.table.connections.get_mut(&id).ok_or(Error::Closed)?;
+        match connection.state {
+            _ if message.data.len() > MAX_MESSAGE => return Err(Error::TooLong),
+            _ if message.datastream >= END_OF_CONNECTION => return Err(Error::AddressNotAvailable),
+            State::Established if !connection.outbox.is_full() => connection.outbox.push(message),
+            State::Established | State::Connecting => return Err(Error::WouldBlock),
+            State::Ended(Some(error)) => return Err(error),
+            State::Disconnecting | State::Ended(None) => return Err(Error::Closed),
+        }
+        self.table.ready.replace(id);
+        Ok(())
+    }
+
+    /// The next message, which stays until it is [consumed](Self::consume). `None` means that the
+    /// peer has disconnected, and all that it sent has been read.
+    pub fn peek(self, id: ConnectionId) -> Result<Option<Message<'a>>, Error> {
+        let connection = self.table.connections.get_mut(&id).ok_or(Error::Closed)?;
+        match (connection.inbox.front(), connection.state) {
+            (Some(message), _) => Ok(Some(message)),
+            (None, State::Ended(error)) => error.map_or(Ok(None), Err),
+            (None, _) => Err(Error::WouldBlock),
+        }
+    }
+
+    /// Lets go of the next message.
+    pub fn consume(&mut self, id: ConnectionId) {
+        self.change(id, |connection| {
+            connection.inbox.pop();
+            connection.announce_room();
+        });
+    }
+
+    /// Whether [`send`](Self::send) would take a message now.
+    pub fn has_room(&self, id: ConnectionId) -> bool {
+        let connection = self.table.connections.get(&id);
+        connection.is_some_and(|connection| {
+            connection.state == State::Established && !connection.outbox.is_full()
+        })
+    }
+
+    /// Disconnects an established connection, once all is sent. What arrives until then can be read.
+    pub fn disconnect(&mut self, id: ConnectionId) {
+        self.change(id, Connection::disconnect);
+    }
+
+    /// Says that nobody will read from a connection, or wait for ever for its peer to do so.
+    pub fn abandon(&mut self, now: Instant, id: ConnectionId) {
+        self.change(id, |connection| connection.abandon(now));
+    }
+
+    /// Gives up a connection. If it has not ended, the peer is told nothing: it would take a disconnect
+    /// for the end of the data.
+    pub fn forget(&mut self, id: ConnectionId) {
+        let Some(connection) = self.table.connections.remove(&id) else {
+            return;
+        };
+        let Table {
+            requests,
+            timers,
+            ready,
+            parked,
+            events,
+            sockets,
+            ..
+        } = self.table;
+        let request = (connection.remote, connection.remote_id);
+        if requests.get(&request) == Some(&id) {
+            requests.remove(&request);
+        }
+        if let Some(at) = connection.scheduled {
+            timers.remove(&(at, id));
+        }
+        ready.remove(&id);
+        parked.retain(|_, waiting| {
+            waiting.retain(|other| *other != id);
+            !waiting.is_empty()
+        });
+        events.remove(&Event::Connection(id));
+        sockets
+            .entry(connection.local.1)
+            .and_modify(|used| used.connections -= 1);
+        self.release(connection.local.1);
+    }
+
+    fn change(&mut self, id: ConnectionId, change: impl FnOnce(&mut Connection)) {
+        if let Some(connection) = self.table.connections.get_mut(&id) {
+            change(connection);
+            self.table.ready.replace(id);
+        }
+    }
+
+    fn release(&mut self, socket: u16) {
+        if self
+            .table
+            .sockets
+            .get(&socket)
+            .is_some_and(|used| used.backlog.is_none() && used.connections == 0)
+        {
+            self.table.sockets.remove(&socket);
+            self.table.events.remove(&Event::Listener(socket));
+            self.plain.take_back(socket);
+        }
+    }
+
+    /// The next thing for a program to look at.
+    pub fn next_event(&mut self) -> Option<Event> {
+        self.table.events.pop_front()
+    }
+
+    /// A connection's figures.
+    pub fn info(&self, id: ConnectionId) -> Option<Info> {
+        self.table.connections.get(&id).map(Connection::info)
+    }
+
+    /// How many connections there are, those that are closing included.
+    pub fn connections(&self) -> usize {
+        self.table.connections.len()
+    }
+}

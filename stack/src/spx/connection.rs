@@ -1,0 +1,306 @@
+//! One connection, from its request to its disconnect.
+
+use std::time::Duration;
+
+use super::inbox::Inbox;
+use super::outbox::{Outbox, REPEATS};
+use super::{Address, Counters, Message};
+use crate::tcp::rtt::Rtt;
+use crate::wire::spx::{Control, END_OF_CONNECTION, END_OF_CONNECTION_ACK, Header, UNKNOWN_ID};
+use crate::{Error, Instant};
+
+/// The watchdog, with Novell's defaults: a peer that has been silent this long is probed,
+const LISTEN_TIMEOUT: Duration = Duration::from_secs(6);
+/// again and again this far apart,
+const VERIFY_TIMEOUT: Duration = Duration::from_secs(3);
+/// until its silence has lasted this long.
+const ABORT_TIMEOUT: Duration = Duration::from_secs(30);
+
+/// How long an abandoned connection waits for a peer that answers, but takes nothing.
+const ABANDONED_TIMEOUT: Duration = Duration::from_secs(300);
+
+/// Where a connection stands.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum State {
+    /// Its request is not answered yet.
+    Connecting,
+    /// Messages pass both ways.
+    Established,
+    /// It sends its last messages, and then the informed disconnect.
+    Disconnecting,
+    /// It is over. With no error, the peer has disconnected after all that it sent.
+    Ended(Option<Error>),
+}
+
+/// A connection's figures.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Info {
+    /// Where it stands.
+    pub state: State,
+    /// This end.
+    pub local: Address,
+    /// The peer's.
+    pub remote: Address,
+    /// The bytes that are not acknowledged.
+    pub send_queue: usize,
+    /// The bytes that are not read.
+    pub receive_queue: usize,
+    /// The smoothed round trip.
+    pub rtt: Option<Duration>,
+}
+
+pub(super) struct Connection {
+    pub state: State,
+    pub local: Address,
+    pub remote: Address,
+    id: u16,
+    pub remote_id: u16,
+    pub inbox: Inbox,
+    pub outbox: Outbox,
+    /// Nobody will read from it.
+    is_abandoned: bool,
+    /// Its place in the queue of timers.
+    pub scheduled: Option<Instant>,
+    rtt: Rtt,
+    acks_owed: u8,
+    /// The request, the disconnect or a watchdog packet is due, whichever fits the state.
+    must_probe: bool,
+    /// The last allocation that the peer was told.
+    announced: u16,
+    retransmit_at: Option<Instant>,
+    heard_at: Instant,
+    probe_at: Instant,
+    advanced_at: Instant,
+}
+
+impl Connection {
+    /// With no `remote_id` it is ours to request.
+    pub fn new(
+        now: Instant,
+        id: u16,
+        local: Address,
+        remote: Address,
+        remote_id: Option<u16>,
+    ) -> Self {
+        Self {
+            state: remote_id.map_or(State::Connecting, |_| State::Established),
+            local,
+            remote,
+            id,
+            remote_id: remote_id.unwrap_or(UNKNOWN_ID),
+            inbox: Inbox::default(),
+            outbox: Outbox::new(),
+            is_abandoned: false,
+            scheduled: None,
+            rtt: Rtt::new(),
+            acks_owed: 0,
+            must_probe: remote_id.is_none(),
+            announced: 0,
+            retransmit_at: None,
+            heard_at: now,
+            probe_at: now + LISTEN_TIMEOUT,
+            advanced_at: now,
+        }
+    }
+
+    pub fn info(&self) -> Info {
+        Info {
+            state: self.state,
+            local: self.local,
+            remote: self.remote,
+            send_queue: self.outbox.len(),
+            receive_queue: self.inbox.len(),
+            rtt: self.rtt.smoothed(),
+        }
+    }
+
+    pub fn has_ended(&self) -> bool {
+        matches!(self.state, State::Ended(_))
+    }
+
+    pub fn abandon(&mut self, now: Instant) {
+        (self.is_abandoned, self.advanced_at) = (true, now);
+        self.inbox.clear();
+        self.announce_room();
+    }
+
+    pub fn disconnect(&mut self) {
+        if self.state == State::Established {
+            self.state = State::Disconnecting;
+            self.must_probe |= self.outbox.is_empty();
+        }
+    }
+
+    fn end(&mut self, error: Option<Error>) {
+        (self.state, self.outbox) = (State::Ended(error), Outbox::new());
+    }
+
+    /// Takes a packet of this connection, which came from `socket`.
+    pub fn receive(&mut self, now: Instant, socket: u16, header: &Header, data: &[u8]) {
+        (self.heard_at, self.probe_at) = (now, now + LISTEN_TIMEOUT);
+        // Data answers a request too, if it overtakes the acknowledgement. Some servers answer from
+        // another socket.
+        if self.state == State::Connecting {
+            (self.state, self.remote_id, self.remote.1) =
+                (State::Established, header.source_id, socket);
+            (self.must_probe, self.retransmit_at) = (false, None);
+            self.rtt.on_established();
+        }
+        let (is_system, wants_ack) = (
+            header.control.contains(Control::SYSTEM),
+            header.control.contains(Control::SEND_ACK),
+        );
+        match header.datastream {
+            END_OF_CONNECTION => return self.take_disconnect(header),
+            END_OF_CONNECTION_ACK if self.is_saying_goodbye() => {
+                return self.end(Some(Error::Closed));
+            }
+            END_OF_CONNECTION_ACK => return,
+            _ => {}
+        }
+
+        let progress = self.outbox.acknowledge(
+            now,
+            header.acknowledgement,
+            header.allocation,
+            is_system && !wants_ack,
+        );
+        if let Some(round_trip) = progress.round_trip {
+            self.rtt.sample(now, round_trip);
+        }
+        if progress.has_advanced {
+            (self.advanced_at, self.retransmit_at) = (now, None);
+            self.must_probe |= self.is_saying_goodbye();
+        }
+
+        let packet = Message {
+            datastream: header.datastream,
+            is_end: header.control.contains(Control::END_OF_MESSAGE),
+            data,
+        };
+        self.acks_owed = match is_system || self.inbox.insert(header.sequence, &packet) {
+            true => self.acks_owed.max((wants_ack || !is_system).into()),
+            // Each gets an acknowledgement of its own, which tells the peer of the gap.
+            false => (self.acks_owed + 1).min(REPEATS + 1),
+        };
+        if self.is_abandoned {
+            self.inbox.clear();
+        }
+    }
+
+    /// Some peers disconnect without waiting for their data to arrive, which must not look complete.
+    fn take_disconnect(&mut self, header: &Header) {
+        let is_whole = header.sequence == self.inbox.next;
+        if is_whole {
+            self.inbox.finish_part();
+        }
+        self.end((!is_whole).then_some(Error::Reset));
+    }
+
+    fn is_saying_goodbye(&self) -> bool {
+        self.state == State::Disconnecting && self.outbox.is_empty()
+    }
+
+    fn allocation(&self) -> u16 {
+        self.inbox
+            .next
+            .wrapping_add(self.inbox.room())
+            .wrapping_sub(1)
+    }
+
+    /// Tells the peer of new room, once what it knows of has run low.
+    pub fn announce_room(&mut self) {
+        let known = self.announced.wrapping_add(1).wrapping_sub(self.inbox.next);
+        if self.inbox.room() > known.saturating_mul(2) {
+            self.acks_owed = self.acks_owed.max(1);
+        }
+    }
+
+    pub fn deadline(&self) -> Option<Instant> {
+        let watchdog = self.probe_at.min(self.heard_at + ABORT_TIMEOUT);
+        (!self.has_ended()).then(|| self.retransmit_at.map_or(watchdog, |at| at.min(watchdog)))
+    }
+
+    pub fn run_timers(&mut self, now: Instant, counters: &mut Counters) {
+        let is_stuck = self.is_abandoned && now >= self.advanced_at + ABANDONED_TIMEOUT;
+        if now >= self.heard_at + ABORT_TIMEOUT || is_stuck {
+            counters.timeouts += 1;
+            return self.end(Some(Error::TimedOut));
+        }
+        if now >= self.probe_at {
+            (self.must_probe, self.probe_at) = (true, now + VERIFY_TIMEOUT);
+        }
+        if self.retransmit_at.take_if(|at| *at <= now).is_some() {
+            self.rtt.back_off();
+            // With no room, a probe asks for the allocation again, in case that was lost.
+            self.must_probe |= self.outbox.is_empty() || !self.outbox.time_out();
+        }
+    }
+
+    /// The next packet to send, if there is one.
+    pub fn next_packet(
+        &mut self,
+        now: Instant,
+        counters: &mut Counters,
+    ) -> Option<(Header, &[u8])> {
+        if self.has_ended() {
+            return None;
+        }
+        if self.state != State::Established || !self.outbox.is_empty() {
+            self.retransmit_at.get_or_insert(now + self.rtt.rto());
+        }
+        let header = Header {
+            control: Control::SYSTEM,
+            datastream: 0,
+            source_id: self.id,
+            destination_id: self.remote_id,
+            sequence: self.outbox.next_sequence(),
+            acknowledgement: self.inbox.next,
+            allocation: self.allocation(),
+        };
+        let is_saying_goodbye = self.is_saying_goodbye();
+        // Acknowledgements go alone and first, as Novell's do.
+        let packet = if self.acks_owed > 0 {
+            self.acks_owed -= 1;
+            (header, &[][..])
+        } else if std::mem::take(&mut self.must_probe) {
+            let (control, datastream) = match is_saying_goodbye {
+                true => (Control::SEND_ACK, END_OF_CONNECTION),
+                false => (Control::SYSTEM | Control::SEND_ACK, 0),
+            };
+            (
+                Header {
+                    control,
+                    datastream,
+                    ..header
+                },
+                &[][..],
+            )
+        } else {
+            let (
+                sequence,
+                Message {
+                    datastream,
+                    is_end,
+                    data,
+                },
+                is_repeated,
+            ) = self.outbox.next(now)?;
+            counters.retransmitted += u64::from(is_repeated);
+            let mut control = Control::SEND_ACK;
+            control.set(Control::END_OF_MESSAGE, is_end);
+            (
+                Header {
+                    control,
+                    datastream,
+                    sequence,
+                    ..header
+                },
+                data,
+            )
+        };
+        self.announced = header.allocation;
+        Some(packet)
+    }
+}

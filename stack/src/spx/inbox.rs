@@ -1,0 +1,136 @@
+//! The receiving half of a connection: puts packets in order, and joins them into messages.
+
+use std::collections::VecDeque;
+
+use super::{MAX_MESSAGE, MAX_PACKET_DATA, Message};
+
+/// The most data in a packet that we take: what fits Ethernet.
+pub(super) const MAX_RECEIVED_DATA: usize = 1458;
+
+/// The most packets that the peer may send ahead.
+const MAX_ALLOCATION: usize = 32;
+
+/// The longest message must be able to finish while nothing can be read.
+const MAX_BYTES: usize = MAX_MESSAGE + MAX_ALLOCATION * MAX_RECEIVED_DATA;
+
+const MAX_RECORDS: usize = 256;
+
+/// A message or a part, without its data.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Record {
+    pub len: usize,
+    pub datastream: u8,
+    pub is_end: bool,
+}
+
+impl Record {
+    pub fn of(message: &Message) -> Self {
+        Self {
+            len: message.data.len(),
+            datastream: message.datastream,
+            is_end: message.is_end,
+        }
+    }
+
+    pub fn with(self, data: &[u8]) -> Message<'_> {
+        Message {
+            datastream: self.datastream,
+            is_end: self.is_end,
+            data: &data[..self.len],
+        }
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Inbox {
+    /// The packet that is expected next.
+    pub next: u16,
+    bytes: VecDeque<u8>,
+    records: VecDeque<Record>,
+    /// Its bytes are the last ones.
+    unfinished: Option<Record>,
+    /// Packets that came before their turn.
+    early: Vec<(u16, Record, Vec<u8>)>,
+}
+
+impl Inbox {
+    /// How many packets there is room for. Taking one lowers it by one at most, so what has been
+    /// allocated is never taken back.
+    pub fn room(&self) -> u16 {
+        let records = self.records.len() + usize::from(self.unfinished.is_some());
+        ((MAX_BYTES - self.bytes.len()) / MAX_RECEIVED_DATA)
+            .min(MAX_RECORDS - records)
+            .min(MAX_ALLOCATION) as u16
+    }
+
+    /// Returns whether it was the next one.
+    pub fn insert(&mut self, sequence: u16, packet: &Message) -> bool {
+        if sequence.wrapping_sub(self.next) >= self.room() {
+            return false;
+        }
+        if sequence != self.next {
+            if self.early.iter().all(|(early, ..)| *early != sequence) {
+                self.early
+                    .push((sequence, Record::of(packet), packet.data.to_vec()));
+            }
+            return false;
+        }
+        self.append(packet);
+        while let Some(index) = self
+            .early
+            .iter()
+            .position(|(early, ..)| *early == self.next)
+        {
+            let (_, record, data) = self.early.swap_remove(index);
+            self.append(&record.with(&data));
+        }
+        true
+    }
+
+    fn append(&mut self, packet: &Message) {
+        self.next = self.next.wrapping_add(1);
+        if self.unfinished.is_some_and(|part| {
+            part.datastream != packet.datastream || part.len + packet.data.len() > MAX_MESSAGE
+        }) {
+            self.finish_part();
+        }
+        self.bytes.extend(packet.data);
+        let len = self.unfinished.map_or(0, |part| part.len) + packet.data.len();
+        self.unfinished = Some(Record {
+            len,
+            ..Record::of(packet)
+        });
+        // Much old software never marks an end, so a packet that is not full is not kept waiting.
+        if packet.is_end || packet.data.len() < MAX_PACKET_DATA {
+            self.finish_part();
+        }
+    }
+
+    /// Makes what there is of a message readable. An empty part would read as the end of the connection.
+    pub fn finish_part(&mut self) {
+        self.records.extend(
+            self.unfinished
+                .take()
+                .filter(|part| part.len > 0 || part.is_end),
+        );
+    }
+
+    pub fn front(&mut self) -> Option<Message<'_>> {
+        Some(self.records.front()?.with(self.bytes.make_contiguous()))
+    }
+
+    pub fn pop(&mut self) {
+        if let Some(record) = self.records.pop_front() {
+            self.bytes.drain(..record.len);
+        }
+    }
+
+    /// Throws away all that is in order.
+    pub fn clear(&mut self) {
+        (self.bytes, self.records, self.unfinished) = Default::default();
+    }
+
+    pub fn len(&self) -> usize {
+        self.bytes.len()
+    }
+}

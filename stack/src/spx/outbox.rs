@@ -1,0 +1,217 @@
+//! The sending half of a connection: cuts messages into packets, and sends again what is lost.
+//!
+//! SPX leaves the pace to the sender. This one is NewReno's (RFC 6582), counted in packets.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use super::inbox::Record;
+use super::{MAX_PACKET_DATA, Message};
+use crate::Instant;
+
+/// Past this, a message must wait. One that is taken may add as many again.
+const MAX_PACKETS: usize = 128;
+
+const FIRST_WINDOW: usize = 2;
+
+/// So many repeated acknowledgements mean a loss.
+pub(super) const REPEATS: u8 = 3;
+
+#[derive(Default)]
+pub(super) struct Outbox {
+    bytes: VecDeque<u8>,
+    /// From the first that is not acknowledged, each with the count of bytes ever queued before it.
+    packets: VecDeque<(usize, Record)>,
+    acknowledged_bytes: usize,
+    /// The number of the first packet. The counts below start there.
+    first: u16,
+    /// How many have ever been sent.
+    sent: usize,
+    /// How many of those are not given up for lost.
+    in_flight: usize,
+    /// How many the peer has room for.
+    allowed: usize,
+    /// The congestion window, and how far it has come toward its next step.
+    window: usize,
+    progress: usize,
+    threshold: usize,
+    repeats: u8,
+    /// While a loss is being mended, how many had been sent when it was found.
+    recovering: usize,
+    first_is_lost: bool,
+    /// The packet whose round trip is being measured, and when it left.
+    timed: Option<(usize, Instant)>,
+}
+
+/// What an acknowledgement has changed.
+#[derive(Default)]
+pub(super) struct Progress {
+    pub has_advanced: bool,
+    pub round_trip: Option<Duration>,
+}
+
+impl Outbox {
+    pub fn new() -> Self {
+        Self {
+            window: FIRST_WINDOW,
+            threshold: MAX_PACKETS,
+            ..Self::default()
+        }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.packets.is_empty()
+    }
+
+    pub fn is_full(&self) -> bool {
+        self.packets.len() >= MAX_PACKETS
+    }
+
+    pub fn len(&self) -> usize {
+        self.bytes.len()
+    }
+
+    /// The number that the next new packet will have.
+    pub fn next_sequence(&self) -> u16 {
+        self.first.wrapping_add(self.sent as u16)
+    }
+
+    pub fn push(&mut self, message: &Message) {
+        let count = message.data.len().div_ceil(MAX_PACKET_DATA).max(1);
+        for index in 0..count {
+            let start = index * MAX_PACKET_DATA;
+            let record = Record {
+                len: MAX_PACKET_DATA.min(message.data.len() - start),
+                datastream: message.datastream,
+                is_end: message.is_end && index + 1 == count,
+            };
+            self.packets.push_back((
+                self.acknowledged_bytes
+                    .wrapping_add(self.bytes.len() + start),
+                record,
+            ));
+        }
+        self.bytes.extend(message.data);
+    }
+
+    /// The packet to send now, its number, and whether it has been sent before.
+    pub fn next(&mut self, now: Instant) -> Option<(u16, Message<'_>, bool)> {
+        let index = if std::mem::take(&mut self.first_is_lost) {
+            0
+        } else if self.in_flight
+            < self
+                .packets
+                .len()
+                .min(self.allowed)
+                .min(self.window + usize::from(self.repeats))
+        {
+            self.in_flight += 1;
+            self.in_flight - 1
+        } else {
+            return None;
+        };
+        let is_repeated = index < self.sent;
+        self.sent = self.sent.max(index + 1);
+        // Karn's rule: an answer to a repeated packet may be for either copy.
+        self.timed = self.timed.or(Some((index, now))).filter(|_| !is_repeated);
+        let (offset, record) = *self.packets.get(index)?;
+        let data = &self.bytes.make_contiguous()[offset.wrapping_sub(self.acknowledged_bytes)..];
+        Some((
+            self.first.wrapping_add(index as u16),
+            record.with(data),
+            is_repeated,
+        ))
+    }
+
+    /// Takes the peer's numbers. `is_bare` says that its packet had no other purpose.
+    pub fn acknowledge(
+        &mut self,
+        now: Instant,
+        acknowledgement: u16,
+        allocation: u16,
+        is_bare: bool,
+    ) -> Progress {
+        let count = usize::from(acknowledgement.wrapping_sub(self.first));
+        if count > self.sent {
+            return Progress::default();
+        }
+        // An allocation before the acknowledgement means that there is no room.
+        let allowed =
+            usize::try_from(allocation.wrapping_sub(acknowledgement).wrapping_add(1) as i16)
+                .unwrap_or(0);
+        let is_repeat = count == 0 && is_bare && self.in_flight > 0 && allowed == self.allowed;
+        self.allowed = allowed;
+        if is_repeat {
+            self.count_repeat();
+        }
+        if count == 0 {
+            return Progress::default();
+        }
+
+        let bytes: usize = self
+            .packets
+            .drain(..count)
+            .map(|(_, record)| record.len)
+            .sum();
+        self.bytes.drain(..bytes);
+        self.acknowledged_bytes = self.acknowledged_bytes.wrapping_add(bytes);
+        (self.first, self.repeats) = (acknowledgement, 0);
+        let was_recovering = self.recovering > 0;
+        for counted in [&mut self.sent, &mut self.in_flight, &mut self.recovering] {
+            *counted = counted.saturating_sub(count);
+        }
+        // An acknowledgement that stops short of all that was sent points at the next loss.
+        self.first_is_lost =
+            self.recovering > 0 && self.in_flight > 0 && self.window >= self.threshold;
+        if !was_recovering || self.window < self.threshold {
+            self.grow(count);
+        }
+        let timed = self.timed.take();
+        self.timed = timed.and_then(|(index, left)| Some((index.checked_sub(count)?, left)));
+        Progress {
+            has_advanced: true,
+            round_trip: timed
+                .filter(|_| self.timed.is_none())
+                .map(|(_, left)| now - left),
+        }
+    }
+
+    fn count_repeat(&mut self) {
+        self.repeats = (self.repeats + 1).min(REPEATS);
+        if self.repeats == REPEATS && self.recovering == 0 {
+            self.slow_down();
+            (self.window, self.first_is_lost) = (self.threshold, true);
+        }
+    }
+
+    fn slow_down(&mut self) {
+        (self.threshold, self.recovering) = ((self.sent / 2).max(FIRST_WINDOW), self.sent);
+    }
+
+    fn grow(&mut self, count: usize) {
+        self.progress += count
+            * if self.window < self.threshold {
+                self.window
+            } else {
+                1
+            };
+        let steps = self.progress / self.window;
+        self.progress %= self.window;
+        self.window = (self.window + steps).min(MAX_PACKETS);
+    }
+
+    /// Starts again from the first packet, since some peers keep none that came early. Returns
+    /// whether that one may be sent.
+    pub fn time_out(&mut self) -> bool {
+        if self.sent > 0 {
+            self.slow_down();
+            (
+                self.window,
+                self.in_flight,
+                self.repeats,
+                self.first_is_lost,
+            ) = (1, 0, 0, false);
+        }
+        self.allowed > 0
+    }
+}

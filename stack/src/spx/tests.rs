@@ -1,0 +1,359 @@
+//! A node against a scripted peer, whose packets are those of Novell's and Linux's SPX.
+
+use std::time::Duration;
+
+use ipxaddress::IpxAddress;
+
+use super::{ConnectionId, MAX_BACKLOG, MAX_MESSAGE, Message, State};
+use crate::network::LinkId;
+use crate::wire::ipx;
+use crate::wire::spx::{Control, Header};
+use crate::{Config, Error, Instant, LinkConfig, Stack};
+
+const SOCKET: u16 = 0x8060;
+const PEERS_SOCKET: u16 = 0x4003;
+const PEERS_ID: u16 = 0x1234;
+
+const REQUEST: u8 = 0xc0;
+const SYSTEM: u8 = 0x80;
+const DATA: u8 = 0x40;
+const LAST: u8 = 0x50;
+
+fn address(node: u8) -> IpxAddress {
+    format!("2a.0200000000{node:02}").parse().unwrap()
+}
+
+struct Rig {
+    stack: Stack,
+    link: LinkId,
+    now: Instant,
+    /// The node's id for the connection, and the peer's node and socket.
+    id: u16,
+    from: (u8, u16),
+}
+
+/// Control, datastream, sequence, acknowledgement and allocation.
+type Fields = (u8, u8, u16, u16, u16);
+
+impl Rig {
+    fn new() -> Self {
+        let mut stack = Stack::new(Config::default(), [1; 16]);
+        let link = stack.add_link(LinkConfig::ethernet(address(1).network, address(1).node));
+        Self {
+            stack,
+            link,
+            now: Instant::ZERO,
+            id: 0xffff,
+            from: (2, PEERS_SOCKET),
+        }
+    }
+
+    /// The peer has connected, with room for four packets.
+    fn established() -> (Self, ConnectionId) {
+        let mut rig = Self::new();
+        rig.stack.spx().listen(SOCKET).unwrap();
+        rig.receives((REQUEST, 0, 0, 0, 3), b"");
+        assert_eq!(rig.sent(), [(SYSTEM, 0, 0, 0, 31)]);
+        let id = rig.stack.spx().accept(SOCKET).unwrap();
+        rig.id = id.0;
+        (rig, id)
+    }
+
+    fn receives(
+        &mut self,
+        (control, datastream, sequence, acknowledgement, allocation): Fields,
+        data: &[u8],
+    ) {
+        let numbers =
+            [PEERS_ID, self.id, sequence, acknowledgement, allocation].map(u16::to_be_bytes);
+        self.receives_bytes(&[&[control, datastream], numbers.as_flattened(), data].concat());
+    }
+
+    fn receives_bytes(&mut self, bytes: &[u8]) {
+        let header = ipx::Header {
+            hops: 0,
+            packet_type: 5,
+            destination: address(1),
+            destination_socket: SOCKET,
+            source: address(self.from.0),
+            source_socket: self.from.1,
+        };
+        let mut packet = vec![0; ipx::HEADER_LEN + bytes.len()];
+        header.emit(&mut packet).copy_from_slice(bytes);
+        let frame = [
+            &address(1).node.0[..],
+            &header.source.node.0,
+            &[0x81, 0x37],
+            &packet,
+        ]
+        .concat();
+        self.stack.receive(self.now, self.link, &frame);
+    }
+
+    fn headers(&mut self) -> Vec<(ipx::Header, Header)> {
+        let mut sent = Vec::new();
+        self.stack.poll(self.now);
+        self.stack.transmit(self.link, |frame| {
+            let (outer, packet) = ipx::Header::parse(&frame[14..]).unwrap();
+            sent.push((outer, Header::parse(packet).unwrap().0));
+            true
+        });
+        sent
+    }
+
+    fn sent(&mut self) -> Vec<Fields> {
+        let fields = |(_, it): (_, Header)| {
+            (
+                it.control.bits(),
+                it.datastream,
+                it.sequence,
+                it.acknowledgement,
+                it.allocation,
+            )
+        };
+        self.headers().into_iter().map(fields).collect()
+    }
+
+    /// What it sends when its next timer runs out, and in which second.
+    fn later(&mut self) -> (u64, Vec<Fields>) {
+        self.now = self.stack.deadline().unwrap();
+        (self.now.as_micros() / 1_000_000, self.sent())
+    }
+
+    fn send(&mut self, id: ConnectionId, len: usize) {
+        self.stack
+            .spx()
+            .send(
+                id,
+                &Message {
+                    datastream: 7,
+                    is_end: true,
+                    data: &vec![0; len],
+                },
+            )
+            .unwrap();
+    }
+
+    /// The length, datastream type and end mark of the next message.
+    fn read(&mut self, id: ConnectionId) -> Result<Option<(usize, u8, bool)>, Error> {
+        let message = self
+            .stack
+            .spx()
+            .peek(id)?
+            .map(|it| (it.data.len(), it.datastream, it.is_end));
+        self.stack.spx().consume(id);
+        Ok(message)
+    }
+}
+
+#[test]
+fn a_repeated_request_is_answered_again_and_opens_nothing() {
+    let (mut rig, _) = Rig::established();
+    rig.id = 0xffff;
+    rig.receives((REQUEST, 0, 0, 0, 3), b"");
+    assert_eq!(rig.sent(), [(SYSTEM, 0, 0, 0, 31)]);
+    assert_eq!(rig.stack.spx().accept(SOCKET), None);
+}
+
+#[test]
+fn an_spx_ii_request_is_answered_as_spx() {
+    let mut rig = Rig::new();
+    rig.stack.spx().listen(SOCKET).unwrap();
+    rig.receives((REQUEST | 0x0c, 0, 0, 0, 3), b"");
+    assert_eq!(rig.sent(), [(SYSTEM, 0, 0, 0, 31)]);
+}
+
+#[test]
+fn a_server_may_answer_from_another_socket() {
+    let mut rig = Rig::new();
+    let id = rig
+        .stack
+        .spx()
+        .connect(rig.now, SOCKET, (address(2), 0x9000))
+        .unwrap();
+    let [(outer, request)] = rig.headers()[..] else {
+        panic!()
+    };
+    assert_eq!(
+        (outer.packet_type, request.control, request.destination_id),
+        (5, Control::from_bits_retain(REQUEST), 0xffff)
+    );
+    rig.id = request.source_id;
+    rig.receives((SYSTEM, 0, 0, 0, 0), b"");
+    rig.send(id, 1);
+    let [(outer, data)] = rig.headers()[..] else {
+        panic!()
+    };
+    assert_eq!(
+        (outer.destination_socket, data.destination_id),
+        (PEERS_SOCKET, PEERS_ID)
+    );
+}
+
+#[test]
+fn a_request_that_nobody_answers_times_out_after_thirty_seconds() {
+    let mut rig = Rig::new();
+    let id = rig
+        .stack
+        .spx()
+        .connect(rig.now, 0, (address(2), 0x9000))
+        .unwrap();
+    let mut requests = rig.sent().len();
+    for _ in 0..20 {
+        if rig.stack.deadline().is_some() {
+            requests += rig.later().1.len();
+        }
+    }
+    assert!(requests > 10);
+    assert_eq!(
+        (rig.now - Instant::ZERO, rig.read(id)),
+        (Duration::from_secs(30), Err(Error::TimedOut))
+    );
+}
+
+#[test]
+fn a_long_message_is_cut_and_sent_within_the_allocation() {
+    let (mut rig, id) = Rig::established();
+    rig.send(id, 534 * 4 + 1);
+    assert_eq!(rig.sent(), [(DATA, 7, 0, 0, 31), (DATA, 7, 1, 0, 31)]);
+    rig.receives((SYSTEM, 0, 0, 2, 3), b"");
+    assert_eq!(rig.sent(), [(DATA, 7, 2, 0, 31), (DATA, 7, 3, 0, 31)]);
+    rig.receives((SYSTEM, 0, 0, 4, 3), b"");
+    assert_eq!(rig.sent(), []);
+    assert_eq!(rig.later().1, [(REQUEST, 0, 4, 0, 31)], "it asks for room");
+    rig.receives((SYSTEM, 0, 0, 4, 4), b"");
+    assert_eq!(rig.sent(), [(LAST, 7, 4, 0, 31)]);
+}
+
+#[test]
+fn packets_are_put_in_order_and_joined_once() {
+    let (mut rig, id) = Rig::established();
+    rig.receives((LAST, 9, 1, 0, 3), b"end");
+    assert_eq!(
+        (rig.sent(), rig.read(id)),
+        (vec![(SYSTEM, 0, 0, 0, 31)], Err(Error::WouldBlock))
+    );
+    for _ in 0..2 {
+        rig.receives((DATA, 9, 0, 0, 3), &[0; 534]);
+    }
+    assert_eq!(rig.read(id), Ok(Some((537, 9, true))));
+    assert_eq!(rig.read(id), Err(Error::WouldBlock));
+}
+
+#[test]
+fn a_peer_that_marks_no_end_is_read_in_parts() {
+    let (mut rig, id) = Rig::established();
+    rig.receives((DATA, 1, 0, 0, 3), b"short");
+    rig.receives((DATA, 1, 1, 0, 3), &[0; 534]);
+    rig.receives((DATA, 2, 2, 0, 3), &[0; 534]);
+    rig.receives((DATA, 0xfe, 3, 0, 3), b"");
+    let parts = [(5, 1, false), (534, 1, false), (534, 2, false)];
+    assert_eq!([(); 3].map(|()| rig.read(id).unwrap().unwrap()), parts);
+    assert_eq!(rig.read(id), Ok(None));
+}
+
+#[test]
+fn a_program_that_does_not_read_closes_the_allocation_and_reading_opens_it() {
+    let (mut rig, id) = Rig::established();
+    let mut sequence = 0;
+    for _ in 0..1000 {
+        rig.receives((DATA, 0, sequence, 0, 3), &[0; 1458]);
+        sequence = rig.sent().last().unwrap().3;
+    }
+    assert!(usize::from(sequence) * 1458 < 2 * MAX_MESSAGE);
+    assert_eq!(rig.read(id), Ok(Some((44 * 1458, 0, false))));
+    assert_eq!(rig.sent(), [(SYSTEM, 0, 0, sequence, sequence + 31)]);
+}
+
+#[test]
+fn the_watchdog_answers_probes_sends_its_own_and_gives_up() {
+    let (mut rig, id) = Rig::established();
+    rig.receives((REQUEST, 0, 0, 0, 3), b"");
+    assert_eq!(rig.sent(), [(SYSTEM, 0, 0, 0, 31)]);
+    for second in (6..30).step_by(3) {
+        assert_eq!(rig.later(), (second, vec![(REQUEST, 0, 0, 0, 31)]));
+    }
+    assert_eq!(rig.later(), (30, vec![]));
+    assert_eq!(
+        (rig.read(id), rig.stack.deadline()),
+        (Err(Error::TimedOut), None)
+    );
+}
+
+#[test]
+fn the_disconnect_waits_for_the_data_and_is_sent_until_it_is_answered() {
+    let (mut rig, id) = Rig::established();
+    rig.send(id, 1);
+    rig.stack.spx().disconnect(id);
+    assert_eq!(rig.sent(), [(LAST, 7, 0, 0, 31)]);
+    rig.receives((SYSTEM, 0, 0, 1, 4), b"");
+    assert_eq!(rig.sent(), [(DATA, 0xfe, 1, 0, 31)]);
+    assert_eq!(rig.later().1, [(DATA, 0xfe, 1, 0, 31)]);
+    rig.receives((0, 0xff, 0, 0, 4), b"");
+    assert_eq!(
+        rig.read(id),
+        Err(Error::Closed),
+        "the peer may have had more to say"
+    );
+}
+
+#[test]
+fn a_disconnect_after_a_gap_is_an_error_and_is_answered_even_once_forgotten() {
+    let (mut rig, id) = Rig::established();
+    for _ in 0..2 {
+        rig.receives((DATA, 0xfe, 1, 0, 3), b"");
+        assert_eq!(rig.sent(), [(0, 0xff, 0, 2, 2)]);
+        assert!(matches!(rig.read(id), Err(Error::Reset | Error::Closed)));
+        rig.stack.spx().forget(id);
+    }
+}
+
+#[test]
+fn an_abandoned_connection_gives_up_on_a_peer_that_answers_but_takes_nothing() {
+    let (mut rig, id) = Rig::established();
+    rig.receives((SYSTEM, 0, 0, 0, 0xffff), b"");
+    rig.send(id, 1);
+    rig.stack.spx().abandon(rig.now, id);
+    rig.sent();
+    let ended = (0..1000).find_map(|_| {
+        let (second, _) = rig.later();
+        rig.receives((SYSTEM, 0, 0, 0, 0xffff), b"");
+        rig.sent();
+        rig.stack.deadline().is_none().then_some(second)
+    });
+    assert!((300..310).contains(&ended.unwrap()));
+}
+
+#[test]
+fn strangers_and_bad_packets_are_dropped_and_counted() {
+    let (mut rig, id) = Rig::established();
+    rig.receives_bytes(&[0x50; 11]);
+    rig.receives((LAST, 0, 0, 0, 3), &[0; 1459]);
+    for from in [(3, PEERS_SOCKET), (2, PEERS_SOCKET + 1)] {
+        rig.from = from;
+        rig.receives((LAST, 0, 0, 0, 3), b"forged");
+        rig.receives((DATA, 0xfe, 0, 0, 3), b"");
+    }
+    assert_eq!(rig.stack.spx().info(id).unwrap().state, State::Established);
+    assert_eq!(rig.read(id), Err(Error::WouldBlock));
+    let counters = &rig.stack.spx().table.counters;
+    assert_eq!((counters.in_errors, counters.in_discards), (2, 4));
+}
+
+#[test]
+fn requests_fill_only_the_backlog_and_the_socket_is_free_once_all_have_gone() {
+    let mut rig = Rig::new();
+    rig.stack.spx().listen(SOCKET).unwrap();
+    for socket in 0..1000 {
+        rig.from.1 = socket;
+        rig.receives((REQUEST, 0, 0, 0, 3), b"");
+    }
+    assert_eq!(rig.stack.spx().connections(), MAX_BACKLOG);
+    let id = rig.stack.spx().accept(SOCKET).unwrap();
+    rig.stack.spx().close_listener(SOCKET);
+    assert_eq!(rig.stack.plain().bind(SOCKET), Err(Error::AddressInUse));
+    rig.stack.spx().forget(id);
+    assert_eq!((rig.sent(), rig.stack.deadline()), (vec![], None));
+    assert_eq!(rig.stack.plain().bind(SOCKET), Ok(SOCKET));
+    assert_eq!(rig.stack.spx().listen(SOCKET), Err(Error::AddressInUse));
+}

@@ -1,0 +1,233 @@
+//! Two nodes that exchange SPX messages, on the line and through the faults of a scenario.
+
+use std::time::Duration;
+
+use ipxstack::address::{IpxAddress, NetworkNumber, Node};
+use ipxstack::spx::{ConnectionId, Event, MAX_MESSAGE, MAX_PACKET_DATA, Message};
+use ipxstack::{Config, Error, Instant, LinkConfig, Stack};
+
+use crate::checks::{Violation, pattern};
+use crate::dice::{self, Dice};
+use crate::medium::{Faults, Medium};
+use crate::scenario::Scenario;
+
+const SOCKET: u16 = 0x8060;
+const MOST_ROUNDS: usize = 5_000_000;
+
+/// What happened in a run that broke no rule.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Outcome {
+    /// When the server had read all and seen the disconnect, unless the watchdog ended the run.
+    pub finished: Option<Duration>,
+    /// The bytes of the messages, both ways.
+    pub bytes: usize,
+    /// The packets that were sent again.
+    pub retransmitted: u64,
+}
+
+/// A program that sends its messages and reads its peer's. The client disconnects after both.
+#[derive(Default)]
+struct Program {
+    connection: Option<ConnectionId>,
+    sent: usize,
+    read: usize,
+    /// It reads nothing until then, so that its allocation closes.
+    reads_from: Instant,
+    ending: Option<Result<Instant, Error>>,
+}
+
+fn address(index: usize) -> IpxAddress {
+    IpxAddress {
+        network: NetworkNumber(0x2a),
+        node: Node([2, 0, 0, 0, 0, index as u8]),
+    }
+}
+
+fn message(sender: usize, number: usize, len: usize) -> Message<'static> {
+    Message {
+        datastream: (number % 254) as u8,
+        is_end: true,
+        data: pattern(sender, number * 101, len),
+    }
+}
+
+impl Program {
+    fn serve(
+        &mut self,
+        now: Instant,
+        index: usize,
+        stack: &mut Stack,
+        lens: &[Vec<usize>; 2],
+    ) -> Result<(), Violation> {
+        let Some(id) = self.connection.filter(|_| self.ending.is_none()) else {
+            return Ok(());
+        };
+        let (ours, theirs) = (&lens[index], &lens[1 - index]);
+        while ours.get(self.sent).is_some_and(|&len| {
+            stack
+                .spx()
+                .send(id, &message(index, self.sent, len))
+                .is_ok()
+        }) {
+            self.sent += 1;
+        }
+        while now >= self.reads_from && self.ending.is_none() {
+            match stack.spx().peek(id) {
+                Ok(Some(got))
+                    if theirs
+                        .get(self.read)
+                        .is_some_and(|&len| got == message(1 - index, self.read, len)) =>
+                {
+                    stack.spx().consume(id);
+                    self.read += 1;
+                }
+                Ok(Some(_)) => return Err(Violation::WrongBytes(index, self.read)),
+                Ok(None) if self.read < theirs.len() => {
+                    return Err(Violation::EarlyEnd(index, self.read));
+                }
+                Ok(None) => self.ending = Some(Ok(now)),
+                Err(Error::WouldBlock) => break,
+                Err(error) => self.ending = Some(Err(error)),
+            }
+        }
+        if self.ending.is_some() {
+            stack.spx().forget(id);
+        } else if index == 0
+            && (self.sent, self.read) == (ours.len(), theirs.len())
+            && stack.spx().has_room(id)
+        {
+            stack.spx().disconnect(id);
+        }
+        Ok(())
+    }
+}
+
+/// Message lengths for the client and the server, and when each starts to read.
+fn plan(dice: &mut Dice) -> ([Vec<usize>; 2], [Duration; 2]) {
+    let mut lens = || {
+        let most = dice.pick(&[0, 10, MAX_PACKET_DATA, 3000, MAX_MESSAGE]);
+        let count = dice.within(1..=if most == MAX_MESSAGE { 6 } else { 300 });
+        let mut len = || {
+            let any = dice.within(0..=most);
+            dice.pick(&[any, any, most])
+        };
+        (0..count).map(|_| len()).collect()
+    };
+    (
+        [lens(), lens()],
+        [(); 2].map(|()| Duration::from_secs(dice.pick(&[0, 0, 0, 5, 100]))),
+    )
+}
+
+/// Sends random messages both ways.
+pub fn exchange(scenario: &Scenario) -> Result<Outcome, Violation> {
+    let (lens, pauses) = plan(&mut Dice::new(scenario.seed, 0));
+    run(scenario, &lens, pauses)
+}
+
+/// Sends messages of these lengths from the client and from the server.
+pub fn run(
+    scenario: &Scenario,
+    lens: &[Vec<usize>; 2],
+    pauses: [Duration; 2],
+) -> Result<Outcome, Violation> {
+    // SPX has no checksum. It relies on the link's, which turns damage into loss.
+    let faults = Faults {
+        loss: scenario.faults.loss + scenario.faults.corruption,
+        corruption: 0.0,
+        ..scenario.faults.clone()
+    };
+    let mut medium = Medium::new(&scenario.line, &faults, Dice::new(scenario.seed, 1));
+    let mut nodes = [0, 1].map(|index| {
+        let mut stack = Stack::new(Config::default(), dice::key(scenario.seed, 2 + index as u8));
+        medium.attach(address(index).node);
+        (
+            stack.add_link(LinkConfig::ethernet(
+                address(index).network,
+                address(index).node,
+            )),
+            stack,
+        )
+    });
+    let mut programs = pauses.map(|pause| Program {
+        reads_from: Instant::ZERO + pause,
+        ..Program::default()
+    });
+    let mut now = Instant::ZERO;
+    nodes[1]
+        .1
+        .spx()
+        .listen(SOCKET)
+        .map_err(|error| Violation::Refused(1, error))?;
+    programs[0].connection = Some(
+        nodes[0]
+            .1
+            .spx()
+            .connect(now, 0, (address(1), SOCKET))
+            .map_err(|error| Violation::Refused(0, error))?,
+    );
+
+    for _ in 0..MOST_ROUNDS {
+        while let Some((to, frame)) = medium.receive(now) {
+            let (link, stack) = &mut nodes[to];
+            stack.receive(now, *link, &frame);
+        }
+        let mut wakes = Vec::new();
+        for (index, ((link, stack), program)) in nodes.iter_mut().zip(&mut programs).enumerate() {
+            stack.poll(now);
+            // A program acts only on news, so a forgotten event shows as a stall.
+            let mut has_news = now == program.reads_from;
+            while let Some(event) = stack.spx().next_event() {
+                has_news = true;
+                if event == Event::Listener(SOCKET) {
+                    program.connection = stack.spx().accept(SOCKET);
+                    stack.spx().close_listener(SOCKET);
+                }
+            }
+            if has_news {
+                program.serve(now, index, stack, lens)?;
+            }
+            stack.transmit(*link, |frame| {
+                medium
+                    .send(now, index, frame)
+                    .map_err(|retry| wakes.push(retry))
+                    .is_ok()
+            });
+            wakes.extend(stack.deadline());
+            wakes.extend(Some(program.reads_from).filter(|&from| from > now));
+        }
+        match wakes.into_iter().chain(medium.next_arrival()).min() {
+            Some(next) => now = now.max(next),
+            None => return verdict(nodes.map(|(_, stack)| stack), &programs, lens),
+        }
+    }
+    Err(Violation::Spinning(0))
+}
+
+fn verdict(
+    mut stacks: [Stack; 2],
+    programs: &[Program; 2],
+    lens: &[Vec<usize>; 2],
+) -> Result<Outcome, Violation> {
+    for (index, (stack, program)) in stacks.iter_mut().zip(programs).enumerate() {
+        match program.ending {
+            _ if stack.spx().connections() > 0 => return Err(Violation::Unfinished(index)),
+            Some(Err(error)) if !matches!(error, Error::TimedOut | Error::Closed) => {
+                return Err(Violation::Broken(index, error));
+            }
+            _ => {}
+        }
+    }
+    let counters = stacks.iter().flat_map(Stack::counters);
+    Ok(Outcome {
+        finished: programs[1]
+            .ending
+            .and_then(Result::ok)
+            .map(|at| at - Instant::ZERO),
+        bytes: lens.iter().flatten().sum(),
+        retransmitted: counters
+            .filter(|(name, _)| *name == "spxRetransPackets")
+            .map(|(_, count)| count)
+            .sum(),
+    })
+}

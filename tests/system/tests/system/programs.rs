@@ -1,0 +1,224 @@
+//! Real programs, each as a server on one node and a client on another.
+
+use std::fs;
+use std::process::Command;
+
+use ipxtests::{Lan, Node, Process, Run, eventually, noise};
+
+/// The stand-ins of node 1, as node 2 sees it.
+const CALLER: &str = "198.19.219.96";
+
+struct Scene {
+    lan: Lan,
+    client: Node,
+    server: Node,
+}
+
+impl Scene {
+    fn new() -> Self {
+        let lan = Lan::default();
+        let (client, server) = (lan.node(1), lan.node(2));
+        Self {
+            lan,
+            client,
+            server,
+        }
+    }
+
+    /// A script in the test's directory, where `$SERVER` is the server's name.
+    fn script(&self, node: &Node, script: &str) -> Command {
+        let mut command = node.run(&["sh", "-ec", &format!("cd $HOME\n{script}")]);
+        command
+            .env("HOME", self.lan.path(""))
+            .env("SERVER", self.server.name());
+        command
+    }
+
+    /// Starts a server, and waits until it has `port`.
+    fn serve(&self, port: u16, script: &str) -> Process {
+        let server = self.script(&self.server, script).start();
+        eventually("the server has its port", || {
+            assert!(server.is_running(), "{}", server.stderr());
+            self.server
+                .host
+                .shell(&format!("ss -Htulnp 'sport = {port}'"))
+                .succeeds()
+                .contains("ipxtap")
+        });
+        server
+    }
+
+    fn ask(&self, script: &str) -> String {
+        self.script(&self.client, script).succeeds()
+    }
+
+    /// Writes the file `big`, and returns a check that another file is a copy of it.
+    fn big_file(&self, len: usize) -> impl Fn(&str) {
+        let data = noise(len);
+        self.lan.file("big", &data);
+        move |copy| assert!(fs::read(self.lan.path(copy)).unwrap() == data, "{copy}")
+    }
+}
+
+#[test]
+fn ssh_logs_in_and_rsync_copies_both_ways_over_it() {
+    let scene = Scene::new();
+    let assert_copy = scene.big_file(3_000_000);
+    let sshd = scene.serve(
+        22,
+        "mkdir /run/sshd
+         for key in host user; do ssh-keygen -qt ed25519 -N '' -f $key; done
+         exec /usr/sbin/sshd -Def /dev/null -h $PWD/host -o AuthorizedKeysFile=$PWD/user.pub -o StrictModes=no",
+    );
+    let said = scene.ask(
+        r#"ssh="ssh -F none -i user -o StrictHostKeyChecking=no -o UserKnownHostsFile=known"
+           $ssh $SERVER 'echo ${SSH_CLIENT%% *}'
+           $ssh -6 $SERVER 'echo ${SSH_CLIENT%% *}'
+           rsync -e "$ssh" big $SERVER:$PWD/up
+           rsync -e "$ssh" $SERVER:$PWD/up down"#,
+    );
+    assert_eq!(said, format!("{CALLER}\n{CALLER}\n"));
+    assert_copy("down");
+    assert!(!sshd.stderr().contains("signal"), "{}", sshd.stderr());
+}
+
+#[test]
+fn redis_serves_its_client_and_its_benchmark() {
+    let scene = Scene::new();
+    let _redis = scene.serve(6379, "exec redis-server --protected-mode no --save ''");
+    scene.ask("redis-benchmark -h $SERVER -t incr -n 2000 -c 20 -q");
+    assert_eq!(
+        scene.ask("redis-cli -h $SERVER get counter:__rand_int__"),
+        "2000\n"
+    );
+    assert!(
+        scene
+            .ask("redis-cli -h $SERVER client info")
+            .contains(&format!(" addr={CALLER}:"))
+    );
+}
+
+#[test]
+fn tftp_gets_and_puts_through_a_server_that_chroots() {
+    let scene = Scene::new();
+    let assert_copy = scene.big_file(200_000);
+    let _tftpd = scene.serve(
+        69,
+        "mkdir -m 777 root; exec in.tftpd -L --create --secure --user nobody $PWD/root",
+    );
+    scene.ask("tftp -m binary $SERVER -c put big up; tftp -m binary $SERVER -c get up down");
+    assert_copy("root/up");
+    assert_copy("down");
+}
+
+#[test]
+fn asyncio_serves_and_calls_over_tcp_and_udp() {
+    let scene = Scene::new();
+    scene
+        .lan
+        .file("both.py", include_str!("../../data/asyncio_echo.py"));
+    let _server = scene.serve(7001, "exec python3 both.py");
+    assert_eq!(
+        scene.ask("python3 both.py $SERVER"),
+        "50 streams echoed\n9000 bytes echoed\nrefused\n"
+    );
+}
+
+#[test]
+fn nodes_cluster_shares_connections_among_its_workers() {
+    let scene = Scene::new();
+    scene
+        .lan
+        .file("cluster.js", include_str!("../../data/cluster.js"));
+    let _server = scene
+        .script(&scene.server, "exec node cluster.js")
+        .start()
+        .says("all listening");
+    let answers = scene.ask("node cluster.js $SERVER | sort -u");
+    assert_eq!(
+        answers,
+        [1, 2]
+            .map(|worker| format!("{worker} fd49:5058:1791:0:2a:200:0:1\n"))
+            .concat()
+    );
+}
+
+#[test]
+fn git_clones_from_its_daemon() {
+    let scene = Scene::new();
+    let assert_copy = scene.big_file(2_000_000);
+    let _daemon = scene.serve(
+        9418,
+        "git init -q repo; cp big repo; git -C repo add big
+         git -C repo -c user.name=test -c user.email=test@example.org commit -qm big
+         exec git daemon --export-all --base-path=$PWD",
+    );
+    scene.ask("git clone -q git://$SERVER/repo clone");
+    assert_copy("clone/big");
+}
+
+#[test]
+fn dig_asks_dnsmasq_over_udp_and_tcp() {
+    let scene = Scene::new();
+    let _dnsmasq = scene.serve(
+        53,
+        "exec dnsmasq -k -C /dev/null -R -h -x /run/dnsmasq.pid --address=/example.org/192.0.2.7",
+    );
+    for flag in ["+notcp", "+tcp"] {
+        assert_eq!(
+            scene.ask(&format!(
+                "dig @$SERVER +short +timeout=30 {flag} example.org"
+            )),
+            "192.0.2.7\n"
+        );
+    }
+}
+
+#[test]
+fn memcached_serves_from_its_threads() {
+    let scene = Scene::new();
+    let _memcached = scene.serve(11211, "exec memcached -u nobody -t 4 -U 11211");
+    let set = r"printf 'set key 0 0 5\r\nvalue\r\nquit\r\n' | socat -t 60 - TCP:$SERVER:11211";
+    assert_eq!(scene.ask(set), "STORED\r\n");
+    let get = r#"python3 -c "
+import socket
+udp = socket.socket(type=socket.SOCK_DGRAM)
+udp.sendto(b'\0\1\0\0\0\1\0\0get key\r\n', ('$SERVER', 11211))
+print(udp.recv(99)[8:].split()[4].decode())""#;
+    assert_eq!(scene.ask(get), "value\n");
+}
+
+#[test]
+fn haproxy_splices_between_two_ipx_connections() {
+    let scene = Scene::new();
+    let assert_copy = scene.big_file(5_000_000);
+    let _origin = scene
+        .script(&scene.client, "exec python3 -um http.server")
+        .start()
+        .says("Serving HTTP");
+    let configuration = format!(
+        "global\n maxconn 100\n nbthread 2\nlisten proxy\n mode http\n option splice-response\n timeout client 60s\n \
+         timeout server 60s\n timeout connect 60s\n bind :80\n server origin {}:8000\n",
+        scene.client.name()
+    );
+    scene.lan.file("haproxy.cfg", configuration);
+    let _haproxy = scene.serve(80, "exec haproxy -db -f haproxy.cfg");
+    scene.ask(
+        "curl -4 -sSf -o one $SERVER/big; curl -6 -sSf -o two '[fd49:5058:1791:0:2a:200:0:2]/big'",
+    );
+    assert_copy("one");
+    assert_copy("two");
+}
+
+#[test]
+fn mosquitto_passes_a_message_from_a_publisher_to_a_subscriber() {
+    let scene = Scene::new();
+    scene
+        .lan
+        .file("mosquitto.conf", "listener 1883\nallow_anonymous true\n");
+    let _broker = scene.serve(1883, "exec mosquitto -c mosquitto.conf");
+    let said = scene.ask(
+        "mosquitto_pub -h $SERVER -q 2 -r -t news -m hello; mosquitto_sub -h $SERVER -C 1 -t news",
+    );
+    assert_eq!(said, "hello\n");
+}

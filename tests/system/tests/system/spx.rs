@@ -1,0 +1,143 @@
+//! `SOCK_SEQPACKET` on `AF_IPX`, from a C program.
+
+use std::process::Command;
+
+use ipxtests::{Lan, Node, Run, built, eventually};
+use nix::sys::signal::Signal;
+
+const ROOT: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../..");
+
+const EXPECTED: &str = "\
+connect: done
+is SOCK_SEQPACKET: 1
+5 right bytes of type 1, ended
+0 right bytes of type 2, ended
+535 right bytes of type 3, ended
+100 right bytes of type 4
+65536 right bytes of type 253, ended
+too long: Message too long
+the disconnect's type: Invalid argument
+read 3 of a message cut short
+1 right bytes of type 9, ended
+then 0
+write: Broken pipe
+connect: Operation now in progress
+writable with error 0
+read after disconnecting: Transport endpoint is not connected
+";
+
+/// Builds the program, and returns a way to run it.
+fn program(lan: &Lan) -> impl Fn(&Node, &[&str]) -> Command {
+    let path = lan.path("spx").display().to_string();
+    let mut gcc = lan.host.command("gcc");
+    gcc.args([
+        "-Wall",
+        "-Werror",
+        "-o",
+        &path,
+        &format!("-I{ROOT}/libipxsock/include"),
+        &format!("{ROOT}/tests/system/data/spx.c"),
+    ]);
+    gcc.arg(built("libipxsock.so")).succeeds();
+    move |node, arguments| {
+        let mut command = node.run(&[&[&*path], arguments].concat());
+        command.env("IPX_LIBRARY", built("libipxsock.so"));
+        command
+    }
+}
+
+#[test]
+fn messages_keep_their_bounds_and_types_and_tshark_reads_them_as_spx() {
+    let lan = Lan::default();
+    let (spx, capture) = (program(&lan), lan.path("spx.pcap"));
+    let (alpha, beta) = (
+        lan.node_with(1, "", &["--pcap", capture.to_str().unwrap()]),
+        lan.node(2),
+    );
+    let server = spx(&beta, &[])
+        .start()
+        .says("taken for plain IPX: Address already in use");
+    assert_eq!(spx(&alpha, &[&beta.address]).succeeds(), EXPECTED);
+    let served = format!("accepted {}\nserved: done\n", alpha.address).repeat(2);
+    assert!(
+        server
+            .says(&served)
+            .stdout()
+            .starts_with(b"taken: Address already in use")
+    );
+
+    alpha.daemon.signal(Signal::SIGTERM);
+    alpha.daemon.succeeds();
+    let fields = |filter: &str| {
+        let mut tshark = lan.host.command("tshark");
+        tshark
+            .args([
+                "-Tfields",
+                "-Eseparator=/s",
+                "-espx.ctl",
+                "-espx.type",
+                "-espx.seq",
+                "-Y",
+                filter,
+                "-r",
+            ])
+            .arg(&capture)
+            .succeeds()
+    };
+    // tshark shifts the control field down by four bits. A busy machine may make packets repeat.
+    let from_client = fields("ipx.dst.socket == 0x8060 && spx.ctl != 8");
+    let expected = [
+        "0x0c 0x00 0",
+        "0x05 0x01 0",
+        "0x05 0x02 1",
+        "0x04 0x03 2",
+        "0x05 0x03 3",
+        "0x04 0x04 4",
+        "0x05 0xfd 127",
+        "0x00 0xff 130",
+    ];
+    let mut lines = from_client.lines();
+    assert!(
+        expected
+            .iter()
+            .all(|wanted| lines.any(|line| line == *wanted)),
+        "{from_client}"
+    );
+    assert!(fields("spx.type == 0xfe && ipx.src.socket == 0x8060").starts_with("0x04 0xfe 130\n"));
+    let acknowledged =
+        fields("ipx.src.socket == 0x8060 && spx.ctl == 8 && spx.ack == 1 && spx.alloc == 32");
+    assert!(acknowledged.starts_with("0x08 0x00 "));
+    assert_eq!(
+        fields("_ws.malformed || (ipx.socket == 0x8060 && !spx)"),
+        ""
+    );
+}
+
+#[test]
+fn a_killed_daemon_gives_an_error_and_the_listener_outlasts_it() {
+    let lan = Lan::default();
+    let spx = program(&lan);
+    let (alpha, beta) = (lan.node(1), lan.node(2));
+    let server = spx(&beta, &[]).start().says("taken for plain IPX");
+    let _client = spx(&alpha, &[&beta.address, "0"]).start();
+    let server = server.says("accepted");
+    let listed = beta.ipx(&["sockets"]).succeeds();
+    assert!(
+        listed.contains("ipx:0x8060") && listed.contains("spx    ESTABLISHED"),
+        "{listed}"
+    );
+    beta.daemon.signal(Signal::SIGKILL);
+    beta.daemon.finish();
+    let _server = server.says("served: Connection reset by peer");
+
+    let beta = lan.node(2);
+    spx(&alpha, &[&beta.address, "100"]).succeeds();
+    eventually("all has arrived", || {
+        beta.counter("spxInPackets") > 100 * 123
+    });
+    assert_eq!(
+        spx(&beta, &[&beta.address]).succeeds(),
+        EXPECTED,
+        "on its own node"
+    );
+}
