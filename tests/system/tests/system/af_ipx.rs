@@ -45,7 +45,7 @@ const ROOT: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../..");
 fn a_program_for_linuxs_af_ipx_runs_unchanged_and_tshark_reads_its_broadcast() {
     let lan = Lan::default();
     let (capture, program) = (lan.path("beta.pcap"), lan.path("program"));
-    let (alpha, beta) = (
+    let (alpha, _beta) = (
         lan.node(1),
         lan.node_with(2, "", &["--pcap", capture.to_str().unwrap()]),
     );

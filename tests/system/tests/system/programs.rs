@@ -5,7 +5,7 @@ use std::process::Command;
 
 use ipxtests::{Lan, Node, Process, Run, eventually, noise};
 
-/// The stand-ins of node 1, as node 2 sees it.
+/// The stand-in of node 1, as node 2 sees it.
 const CALLER: &str = "198.19.219.96";
 
 struct Scene {
@@ -40,10 +40,9 @@ impl Scene {
         eventually("the server has its port", || {
             assert!(server.is_running(), "{}", server.stderr());
             self.server
-                .host
-                .shell(&format!("ss -Htulnp 'sport = {port}'"))
+                .ipx(&["sockets"])
                 .succeeds()
-                .contains("ipxtap")
+                .contains(&format!(":{port} "))
         });
         server
     }
@@ -160,14 +159,19 @@ fn git_clones_from_its_daemon() {
 #[test]
 fn dig_asks_dnsmasq_over_udp_and_tcp() {
     let scene = Scene::new();
-    let _dnsmasq = scene.serve(
-        53,
-        "exec dnsmasq -k -C /dev/null -R -h -x /run/dnsmasq.pid --address=/example.org/192.0.2.7",
+    let dnsmasq =
+        "exec dnsmasq -k -C /dev/null -R -h -x /run/dnsmasq.pid --address=/example.org/192.0.2.7";
+    let _on_wildcard = scene.serve(53, dnsmasq);
+    // Over TCP it serves only the addresses that netlink lists, or that it is given.
+    let own_address = "$(getent ahostsv4 $SERVER | head -1 | cut -d' ' -f1)";
+    let _on_address = scene.serve(
+        54,
+        &format!("{dnsmasq} -p 54 --bind-interfaces -a {own_address}"),
     );
-    for flag in ["+notcp", "+tcp"] {
+    for flags in ["-p 53", "-p 54", "-p 54 +tcp"] {
         assert_eq!(
             scene.ask(&format!(
-                "dig @$SERVER +short +timeout=30 {flag} example.org"
+                "dig @$SERVER +short +timeout=30 {flags} example.org"
             )),
             "192.0.2.7\n"
         );
