@@ -4,6 +4,7 @@ mod bad_input;
 mod gateway;
 mod inet;
 mod ipx;
+mod network;
 mod plain;
 mod rig;
 mod udp;

@@ -4,6 +4,7 @@ mod addresses;
 mod checksum;
 mod inet;
 mod ipx;
+mod routing;
 
 use ipxstack::address::{Host, IpxAddress};
 use ipxstack::wire::Protocol;

@@ -73,6 +73,7 @@ struct Tally {
     requests: HashMap<u16, (Instant, bool)>,
     received: u64,
     duplicates: u64,
+    unroutable: u64,
     /// The least, the sum and the most of the first answers' times, in milliseconds.
     times: Option<[f64; 3]>,
 }
@@ -105,6 +106,10 @@ impl Ping {
         let tally = self.exchange(&mut socket, to)?;
         self.summarise(&tally, to)?;
         ensure!(
+            tally.unroutable < tally.sent,
+            "there is no route to {to}: see `ipx routes`"
+        );
+        ensure!(
             tally.received > 0,
             "{to} does not answer: check that it is up, and that it knows Novell's echo"
         );
@@ -120,7 +125,9 @@ impl Ping {
         loop {
             let is_last_sent = Some(tally.sent) == self.count;
             let is_due = next <= Instant::now();
-            if is_last_sent && (is_due || (tally.received == tally.sent && !is_broadcast)) {
+            if is_last_sent
+                && (is_due || (tally.received + tally.unroutable == tally.sent && !is_broadcast))
+            {
                 return Ok(tally);
             }
             if is_due {
@@ -160,7 +167,10 @@ impl Ping {
                             self.size
                         )
                     }
-                    Heard::Error(_) => format!("no route to {to}: seq={}", tally.sent as u16),
+                    Heard::Error(_) => {
+                        tally.unroutable += 1;
+                        format!("no route to {to}: seq={}", tally.sent as u16)
+                    }
                     Heard::Other => continue,
                 },
             };

@@ -43,16 +43,12 @@ impl EchoSocket {
             .ok_or_else(Failure::unexpected)?
             .key;
         let target = Address::Direct(Host::Ipx(to).port(echo::SOCKET));
-        let associate = |remote| {
+        // Only a connected socket hears of errors, but these answers come from other addresses.
+        if to.node != Station::BROADCAST && to.network != NetworkNumber::LOCAL {
             node.ask(&Request::Associate {
                 socket: key,
-                remote,
-            })
-        };
-        associate(Some(target)).with_context(|| format!("cannot reach {to} (see `ipx routes`)"))?;
-        // Only a connected socket hears of errors, but these answers come from other addresses.
-        if to.node == Station::BROADCAST || to.network == NetworkNumber::LOCAL {
-            associate(None)?;
+                remote: Some(target),
+            })?;
         }
         Ok(Self {
             socket: socket.into(),

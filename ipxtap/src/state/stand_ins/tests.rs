@@ -133,3 +133,19 @@ fn a_loan_that_cannot_be_written_is_not_made() {
     assert!(stand_ins.lend(node(1), Role::Callee).is_err());
     assert_eq!(stand_ins.lent_to(node(1)), None);
 }
+
+#[test]
+fn a_fixed_stand_in_is_never_taken_back_and_outlives_its_entry() {
+    let directory = tempfile::tempdir().unwrap();
+    let mut stand_ins = open(directory.path(), SMALL);
+    let earlier = stand_ins.lend(node(1), Role::Callee).unwrap();
+    let fixed = Ipv4Addr::new(198, 18, 0, earlier.octets()[3] % 6 + 1);
+    stand_ins.fix(&[(fixed, node(1))].into());
+    assert_eq!(stand_ins.borrower(earlier), Some(node(1)));
+    for number in 2..20 {
+        assert_ne!(stand_ins.lend(node(number), Role::Callee).unwrap(), fixed);
+    }
+    assert_eq!(stand_ins.lend(node(1), Role::Caller).unwrap(), fixed);
+    drop(stand_ins);
+    assert_eq!(open(directory.path(), SMALL).lent_to(node(1)), Some(fixed));
+}

@@ -14,7 +14,6 @@ use crate::Instant;
 use crate::link::{Interface, Links, Neighbour};
 use crate::network::LinkId;
 use crate::wire::ipx::Header;
-use crate::wire::rip::UNREACHABLE;
 
 /// What a table's entries are about, and how its protocol tells of them.
 pub trait Subject: Ord + Copy {
@@ -112,9 +111,9 @@ impl<K: Subject> Exchange<K> {
     /// Takes an entry of a neighbour's response.
     pub fn hear(&mut self, now: Instant, key: K, offer: Offer) -> Result<(), Full> {
         let taken = self.table.offer(now, key, offer);
-        // It may have had no room for our offer while it had better ones.
-        if offer.distance.hops >= UNREACHABLE
-            && self.says(&key, offer.link).is_some()
+        // A neighbour that takes a longer way may have had no room for our offer earlier.
+        let is_longer = |ours: Distance| offer.distance.hops > ours.hops + 1;
+        if self.says(&key, offer.link).is_some_and(is_longer)
             && let Some(speaker) = self.speakers.get_mut(&offer.link)
         {
             speaker.note_change(key);
@@ -158,7 +157,8 @@ impl<K: Subject> Exchange<K> {
     }
 
     pub fn deadline(&self) -> Option<Instant> {
-        let changed = (!self.table.changes.is_empty()).then_some(Instant::ZERO);
+        let changed =
+            (!self.table.changes.is_empty() && !self.speakers.is_empty()).then_some(Instant::ZERO);
         let speakers = self.speakers.values().map(Speaker::deadline);
         speakers.chain(changed).chain(self.table.deadline()).min()
     }

@@ -125,7 +125,13 @@ fn the_capture_is_private_and_readable_while_the_node_runs() {
     let read = || {
         lan.host
             .command("tshark")
-            .args(["-Tfields", "-eipx.src", "-eipx.len", "-r"])
+            .args([
+                "-Yipx.dst.socket==0x9091",
+                "-Tfields",
+                "-eipx.src",
+                "-eipx.len",
+                "-r",
+            ])
             .arg(&capture)
             .succeeds()
     };

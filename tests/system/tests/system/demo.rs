@@ -56,5 +56,8 @@ fn what_keep_suggests_works_and_its_capture_is_ipx() {
         .arg(lan.path("demo.pcap"))
         .succeeds();
     let kinds: std::collections::BTreeSet<_> = sockets.lines().collect();
-    assert_eq!(Vec::from_iter(kinds), ["0x9091", "0x9092", "0x9093"]);
+    assert_eq!(
+        Vec::from_iter(kinds),
+        ["0x0452", "0x0453", "0x9091", "0x9092", "0x9093"]
+    );
 }

@@ -1,0 +1,157 @@
+//! Both ends of DOSBox's tunnel.
+
+use ipxstack::link::dosbox::{self, Client, Server, ServerLimits};
+
+use super::*;
+
+const NOBODY: &str = "0.000000000000";
+const OWN: &str = "0.020000000001";
+const ONE: &str = "0.7f0000010001";
+const TWO: &str = "0.7f0000010002";
+const THREE: &str = "0.7f0000010003";
+
+fn signal(from: &str, to: &str) -> Vec<u8> {
+    packet(0, (from, 2), (to, 2), &[])
+}
+
+fn game(from: &str, to: &str) -> Vec<u8> {
+    packet(0, (from, 0x869c), (to, 0x869c), b"frag")
+}
+
+/// A datagram, with the guest that it is from or for.
+fn at(guest: &str, packet: Vec<u8>) -> Vec<u8> {
+    [&address(guest).node.0[..], &packet].concat()
+}
+
+struct End {
+    stack: Stack,
+    link: LinkId,
+    now: Instant,
+}
+
+impl End {
+    fn server() -> Self {
+        let (mut stack, mut config) = (Stack::new(Config::default(), [1; 16]), dosbox::config());
+        config.node = address(OWN).node;
+        let limits = ServerLimits {
+            guests: 2,
+            timeout: Duration::from_secs(60),
+        };
+        let link = stack.attach(config, Server::new(limits));
+        stack.set_link_up(link, true);
+        let mut server = Self {
+            stack,
+            link,
+            now: Instant::ZERO,
+        };
+        for guest in [ONE, ONE, TWO] {
+            let answer = server.hears(at(guest, signal(NOBODY, NOBODY)));
+            assert_eq!(answer, [at(guest, signal("1.020000000001", guest))]);
+        }
+        server
+    }
+
+    fn client() -> Self {
+        let (mut stack, now) = (Stack::new(Config::default(), [1; 16]), Instant::ZERO);
+        let link = stack.attach(dosbox::config(), Client::default());
+        stack.with_link(now, link, |client: &mut Client, interface| {
+            client.connect(now, interface, address(TWO).node);
+        });
+        Self { stack, link, now }
+    }
+
+    fn hears(&mut self, datagram: Vec<u8>) -> Vec<Vec<u8>> {
+        self.stack.receive(self.now, self.link, &datagram);
+        self.after(0)
+    }
+
+    fn after(&mut self, seconds: u64) -> Vec<Vec<u8>> {
+        self.now += Duration::from_secs(seconds);
+        self.stack.poll(self.now);
+        let mut sent = Vec::new();
+        self.stack.transmit(self.link, |datagram| {
+            sent.push(datagram.to_vec());
+            true
+        });
+        sent
+    }
+}
+
+#[test]
+fn the_server_relays_between_guests_and_answers_a_ping() {
+    let mut server = End::server();
+    for to in [TWO, EVERYONE] {
+        assert_eq!(
+            server.hears(at(ONE, game(ONE, to))),
+            [at(TWO, game(ONE, to))]
+        );
+    }
+    let answers = server.hears(at(ONE, signal(ONE, EVERYONE)));
+    assert_eq!(
+        answers,
+        [at(TWO, signal(ONE, EVERYONE)), at(ONE, signal(OWN, ONE))]
+    );
+}
+
+#[test]
+fn the_server_turns_away_strangers_forgers_and_one_guest_too_many() {
+    let mut server = End::server();
+    for datagram in [
+        at(THREE, signal(NOBODY, NOBODY)),
+        at(THREE, game(THREE, EVERYONE)),
+        at(ONE, game(TWO, EVERYONE)),
+        at(ONE, game(OWN, TWO)),
+        at(ONE, game("7.7f0000010001", TWO)),
+        at(ONE, game(ONE, THREE)),
+        at(ONE, vec![0xff; 29]),
+        at(ONE, packet(0, (ONE, 9), (TWO, 9), &[0; 1395])),
+    ] {
+        assert!(server.hears(datagram).is_empty());
+    }
+    let counters = server.stack.link_report(server.link).counters;
+    assert!(
+        counters.contains(&("dosboxForgedPkts", 4))
+            && counters.contains(&("dosboxRefusedGuests", 1))
+    );
+}
+
+#[test]
+fn a_guest_that_answers_pings_stays_and_a_silent_one_makes_room() {
+    let mut server = End::server();
+    for _ in 0..4 {
+        assert!(server.after(15).contains(&at(ONE, signal(OWN, EVERYONE))));
+        server.hears(at(ONE, signal(ONE, OWN)));
+    }
+    assert!(server.hears(at(ONE, game(ONE, EVERYONE))).is_empty());
+    assert_eq!(server.hears(at(THREE, signal(NOBODY, NOBODY))).len(), 1);
+}
+
+#[test]
+fn the_client_takes_the_node_that_it_is_given_and_answers_a_ping() {
+    let mut client = End::client();
+    assert_eq!(client.after(0), [signal(TWO, NOBODY)]);
+    assert!(!client.stack.is_link_up(client.link));
+    client.hears(signal("1.000000000852", ONE));
+    assert_eq!(client.stack.address(), Some(address(ONE)));
+    assert_eq!(client.hears(signal(THREE, EVERYONE)), [signal(ONE, THREE)]);
+    client.hears(signal(THREE, TWO));
+    assert_eq!(client.stack.address(), Some(address(ONE)));
+}
+
+#[test]
+fn the_client_keeps_its_registration_alive_and_makes_it_again() {
+    let mut client = End::client();
+    client.hears(signal("1.000000000852", ONE));
+    for _ in 0..3 {
+        assert_eq!(client.after(5), [signal(ONE, ONE)]);
+        client.hears(signal(ONE, ONE));
+    }
+    client.after(5);
+    for is_up in [true, true, true, true, false, false] {
+        assert_eq!(client.after(1), [signal(ONE, NOBODY)]);
+        assert_eq!(client.stack.is_link_up(client.link), is_up);
+    }
+    client.hears(signal("1.000000000852", THREE));
+    assert!(client.stack.is_link_up(client.link));
+    assert_eq!(client.stack.address(), Some(address(THREE)));
+}

@@ -1,0 +1,239 @@
+//! RIP, as a host and as a router.
+
+use super::*;
+
+const FAR: &str = "7.000000000001";
+
+fn node(at: &str) -> Option<Node> {
+    Some(address(at).node)
+}
+
+#[test]
+fn a_host_asks_and_learns_its_number_and_its_next_hop() {
+    let mut host = Subject::new(Role::Host, [link("0.020000000001")]);
+    let request = packet(
+        1,
+        ("0.020000000001", RIP),
+        (EVERYONE, RIP),
+        &rip_data(1, &[(u32::MAX, 0xffff, 0xffff)]),
+    );
+    assert!(host.wait(100).iter().any(|it| it.packet == request));
+
+    let sent = host.hears(0, &routes_from(NEAR, &[(7, 1, 2)]));
+    assert_eq!(host.stack.address(), Some(address(ALPHA)));
+    assert_eq!(host.next_hop(FAR), node(NEAR));
+    let name = |at, hops| sap_entry(0x1791, b"alpha", at, 0x9091, hops);
+    assert_eq!(
+        services_in(&sent, 0),
+        [name("0.020000000001", 16), name(ALPHA, 1)]
+    );
+}
+
+#[test]
+fn a_host_never_advertises_routes() {
+    let mut host = Subject::host(link(ALPHA));
+    let mut sent = host.hears(0, &routes_from(NEAR, &[(7, 1, 2)]));
+    for network in [7, 0x2a, u32::MAX] {
+        sent.extend(host.hears(0, &request_from(BETA, network)));
+    }
+    sent.extend(host.wait(200_000));
+    assert_eq!(routes_in(&sent, 0), []);
+}
+
+#[test]
+fn a_router_that_disagrees_is_reported_and_not_believed() {
+    let mut host = Subject::host(link(ALPHA));
+    host.hears(
+        0,
+        &packet(
+            1,
+            (BEYOND, RIP),
+            ("2b.ffffffffffff", RIP),
+            &rip_data(2, &[(7, 1, 2)]),
+        ),
+    );
+    assert!(
+        host.log()
+            .contains("020000000097 says that this is network 0000002b, not 0000002a")
+    );
+    assert_eq!(
+        (host.stack.address(), host.next_hop(FAR)),
+        (Some(address(ALPHA)), None)
+    );
+}
+
+#[test]
+fn a_learned_number_gives_way_only_when_nobody_repeats_it() {
+    let mut host = Subject::host(link("0.020000000001"));
+    host.hears(0, &routes_from(NEAR, &[]));
+    for (wait, network) in [(170_000, 0x2a), (20_000, 0x2b)] {
+        host.wait(wait);
+        host.hears(0, &routes_from(BEYOND, &[]));
+        assert_eq!(host.stack.address().unwrap().network.0, network);
+    }
+}
+
+#[test]
+fn fewest_ticks_wins_and_then_fewest_hops() {
+    let mut host = Subject::host(link(ALPHA));
+    host.hears(0, &routes_from(NEAR, &[(7, 3, 5)]));
+    for (hops, ticks, winner) in [
+        (1, 6, NEAR),
+        (3, 5, NEAR),
+        (2, 5, NEAR_TOO),
+        (9, 4, NEAR_TOO),
+        (16, 1, NEAR),
+    ] {
+        host.hears(0, &routes_from(NEAR_TOO, &[(7, hops, ticks)]));
+        assert_eq!(
+            host.next_hop(FAR),
+            node(winner),
+            "{hops} hops, {ticks} ticks"
+        );
+    }
+}
+
+#[test]
+fn a_route_lasts_three_minutes() {
+    let mut router = Subject::router();
+    router.hears(0, &routes_from(NEAR, &[(7, 1, 2)]));
+    router.wait(179_000);
+    assert_eq!(router.next_hop(FAR), node(NEAR));
+    assert_eq!(routes_in(&router.wait(2000), 1), [(7, 16, 1)]);
+    assert_eq!(router.next_hop(FAR), None);
+}
+
+#[test]
+fn an_equal_router_takes_over_from_one_that_has_missed_an_update() {
+    let mut host = Subject::host(link(ALPHA));
+    host.hears(0, &routes_from(NEAR, &[(7, 1, 2)]));
+    for winner in [NEAR, NEAR_TOO] {
+        host.wait(60_000);
+        host.hears(0, &routes_from(NEAR_TOO, &[(7, 1, 2)]));
+        assert_eq!(host.next_hop(FAR), node(winner));
+    }
+}
+
+#[test]
+fn the_default_route_leads_everywhere_else() {
+    let mut host = Subject::host(link(ALPHA));
+    host.hears(0, &routes_from(NEAR, &[(0xffff_fffe, 1, 2)]));
+    assert_eq!(host.next_hop(FAR), node(NEAR));
+}
+
+#[test]
+fn a_change_is_told_at_once_but_not_to_its_own_link() {
+    let mut router = Subject::router();
+    let sent = router.hears(0, &routes_from(NEAR, &[(7, 3, 5), (8, 15, 5)]));
+    assert_eq!(
+        (routes_in(&sent, 0), routes_in(&sent, 1)),
+        (vec![], vec![(7, 4, 6)])
+    );
+    assert_eq!(router.hears(0, &routes_from(NEAR, &[(7, 3, 5)])), []);
+
+    let periodic = router.wait(60_000);
+    assert_eq!(routes_in(&periodic, 0), [(0x2b, 1, 2), (0xa1, 1, 2)]);
+    assert_eq!(
+        routes_in(&periodic, 1),
+        [(7, 4, 6), (0x2a, 1, 2), (0xa1, 1, 2)]
+    );
+}
+
+#[test]
+fn a_route_that_turns_round_is_withdrawn_where_it_now_comes_from() {
+    let mut router = Subject::router();
+    router.hears(0, &routes_from(NEAR, &[(7, 3, 5)]));
+    let sent = router.hears(1, &routes_from(BEYOND, &[(7, 1, 2)]));
+    assert_eq!(
+        (routes_in(&sent, 0), routes_in(&sent, 1)),
+        (vec![(7, 2, 3)], vec![(7, 16, 1)])
+    );
+}
+
+#[test]
+fn a_request_is_answered_to_its_sender_with_the_networks_number() {
+    let mut router = Subject::router();
+    let answer = router
+        .hears(0, &request_from("0.020000000002", 0xa1))
+        .remove(0);
+    assert_eq!(answer.to, address(BETA).node);
+    assert_eq!(
+        answer.packet,
+        packet(
+            1,
+            (ALPHA, RIP),
+            (BETA, 0x4001),
+            &rip_data(2, &[(0xa1, 1, 2)])
+        )
+    );
+    assert_eq!(router.hears(0, &request_from(BETA, 0x77)), []);
+}
+
+#[test]
+fn a_links_routes_go_the_moment_it_does() {
+    let mut router = Subject::router();
+    router.hears(0, &routes_from(NEAR, &[(7, 1, 2)]));
+    router.hears(0, &name_from(BETA, "beta", 1));
+    router.stack.set_link_up(router.links[0], false);
+    assert_eq!(
+        (
+            router.stack.has_route(NetworkNumber(7)),
+            router.stack.resolve("beta")
+        ),
+        (false, None)
+    );
+    let sent = router.wait(30);
+    assert_eq!(routes_in(&sent, 1), [(7, 16, 1), (0x2a, 16, 1)]);
+    assert_eq!(
+        services_in(&sent, 1),
+        [sap_entry(0x1791, b"beta", BETA, 0x9091, 16)]
+    );
+
+    router.stack.set_link_up(router.links[0], true);
+    assert_eq!(routes_in(&router.wait(30), 1), [(0x2a, 1, 2)]);
+}
+
+#[test]
+fn the_farewell_withdraws_everything_and_is_the_last_word() {
+    let mut router = Subject::router();
+    router.stack.take_leave(router.links[0]);
+    let sent = router.wait(100_000);
+    assert_eq!(routes_in(&sent, 0), [(0x2b, 16, 1), (0xa1, 16, 1)]);
+    assert_eq!(
+        services_in(&sent, 0),
+        [sap_entry(0x1791, b"alpha", "a1.000000000001", 0x9091, 16)]
+    );
+}
+
+#[test]
+fn a_full_table_keeps_what_it_has_and_is_told_in_paced_packets() {
+    let mut router = Subject::router();
+    let all: Vec<_> = (0x1000..0x1000 + 25_000)
+        .map(|network| (network, 1, 2))
+        .collect();
+    for entries in all.chunks(50) {
+        router.hears(0, &routes_from(NEAR, entries));
+    }
+    assert_eq!(router.stack.routes(None).count(), 20_000);
+    assert_eq!(router.counter("ripTableOverflows"), 5003);
+    assert_eq!(router.next_hop("1000.000000000001"), node(NEAR));
+
+    let mut sent = router.hears(1, &request_from(BEYOND, u32::MAX));
+    assert!(sent.len() <= 16);
+    sent.extend(router.wait(2000));
+    assert_eq!(routes_in(&sent, 1).len(), 19_999);
+    assert!(sent.iter().all(|it| it.packet.len() <= 32 + 50 * 8));
+}
+
+#[test]
+fn bad_packets_are_counted_and_a_routed_response_is_ignored() {
+    let mut host = Subject::host(link(ALPHA));
+    for data in [&[][..], &[0, 9], &[1]] {
+        host.hears(0, &packet(1, (NEAR, RIP), (EVERYONE, RIP), data));
+    }
+    assert_eq!(host.counter("ripIncorrectPackets"), 3);
+    let mut routed = routes_from(NEAR, &[(7, 1, 2)]);
+    routed[4] = 1;
+    host.hears(0, &routed);
+    assert!(!host.stack.has_route(NetworkNumber(7)));
+}

@@ -1,0 +1,213 @@
+//! RIP, SAP and forwarding among many nodes.
+
+mod internet;
+
+use std::collections::{BTreeMap, VecDeque};
+use std::time::Duration;
+
+use ipxstack::address::{Host, NetworkNumber, Scope};
+
+use self::internet::{Internet, internal, node, number};
+
+const ROUTERS: usize = 200;
+const STEP: Duration = Duration::from_millis(250);
+
+/// A ring, with 100 chords at random.
+fn mesh() -> Internet {
+    let mut net = Internet::new(1);
+    (0..ROUTERS).for_each(|_| _ = net.add(true, 576));
+    (0..ROUTERS).for_each(|router| net.join(&[router, (router + 1) % ROUTERS]));
+    for router in (0..ROUTERS).step_by(2) {
+        let span = 2 + net.random.next_u64() as usize % (ROUTERS - 3);
+        net.join(&[router, (router + span) % ROUTERS]);
+    }
+    net
+}
+
+/// The hops from a router to every network within reach, by a search of the graph itself.
+fn shortest_paths(net: &Internet, from: usize) -> BTreeMap<NetworkNumber, u16> {
+    let (mut hops, mut queue) = (
+        BTreeMap::from([(internal(from), 0)]),
+        VecDeque::from([(from, 0)]),
+    );
+    while let Some((index, distance)) = queue.pop_front() {
+        let station = &net.stations[index];
+        for &(_, network) in station
+            .links
+            .iter()
+            .filter(|(link, _)| station.stack.is_link_up(*link))
+        {
+            hops.entry(number(network)).or_insert(distance);
+            for &(next, _) in &net.networks[network] {
+                if distance < 15
+                    && !net.stations[next].has_crashed
+                    && !hops.contains_key(&internal(next))
+                {
+                    hops.insert(internal(next), distance + 1);
+                    queue.push_back((next, distance + 1));
+                }
+            }
+        }
+    }
+    hops
+}
+
+/// Every router has exactly the shortest paths, by next hops that are one nearer, and every name.
+fn has_converged(net: &Internet) -> bool {
+    let living = || (0..ROUTERS).filter(|&index| !net.stations[index].has_crashed);
+    let truth: BTreeMap<_, _> = living()
+        .map(|index| (node(index), shortest_paths(net, index)))
+        .collect();
+    living().all(|index| {
+        let (stack, own) = (&net.stations[index].stack, &truth[&node(index)]);
+        let is_nearer = |network, via, hops| {
+            truth.get(&via).and_then(|its| its.get(&network)) == Some(&(hops - 1))
+        };
+        let routers = own
+            .range(internal(0)..)
+            .map(|(&network, &hops)| (network, hops));
+        let named: BTreeMap<_, _> = stack
+            .services(None)
+            .map(|(it, way)| (it.address.network, way.hops))
+            .collect();
+        stack
+            .routes(None)
+            .map(|(network, way)| (network, way.hops))
+            .eq(own.clone())
+            && stack
+                .routes(None)
+                .all(|(network, way)| way.via.is_none_or(|via| is_nearer(network, via, way.hops)))
+            && named.into_iter().eq(routers)
+    })
+}
+
+/// Runs until it has, which must be within `most` seconds.
+#[track_caller]
+fn converge(net: &mut Internet, what: &str, step: Duration, most: u64) {
+    let (start, frames) = (net.now, net.frames);
+    assert!(!has_converged(net), "{what}: nothing has changed");
+    while !has_converged(net) {
+        assert!((net.now - start).as_secs() < most, "{what}: no convergence");
+        net.run(step);
+    }
+    println!(
+        "{what}: {:?}, {} frames",
+        net.now - start,
+        net.frames - frames
+    );
+}
+
+#[test]
+fn two_hundred_routers_with_loops_converge_and_again_after_each_cut() {
+    let mut net = mesh();
+    converge(&mut net, "start", STEP, 10);
+
+    let across = |network: usize, net: &Internet| {
+        let sides = net.networks[network]
+            .iter()
+            .map(|&(router, _)| router < ROUTERS / 4);
+        sides.filter(|&side| side).count() == 1
+    };
+    let cut: Vec<_> = (0..net.networks.len())
+        .filter(|&network| across(network, &net))
+        .collect();
+    net.set_up(cut[0], false);
+    converge(&mut net, "one link cut", STEP, 10);
+    cut.iter().for_each(|&network| net.set_up(network, false));
+    converge(&mut net, "a quarter cut off", STEP, 20);
+    assert!(!net.stations[0].stack.has_route(internal(ROUTERS / 2)));
+    cut.iter().for_each(|&network| net.set_up(network, true));
+    converge(&mut net, "joined again", STEP, 10);
+
+    net.stations[100].has_crashed = true;
+    converge(
+        &mut net,
+        "a router dies in silence",
+        Duration::from_secs(5),
+        200,
+    );
+}
+
+#[test]
+fn periodic_updates_make_up_for_lost_ones() {
+    let mut net = mesh();
+    net.loss = 10;
+    net.run(Duration::from_secs(5));
+    net.loss = 0;
+    converge(&mut net, "after loss", Duration::from_secs(20), 200);
+}
+
+/// Sends 2 MB between two hosts on two LANs that two routers join, and upsets the router in use.
+fn transfer_across(path_mtu: usize, upset: impl Fn(&mut Internet, usize)) -> Duration {
+    let mut net = Internet::new(2);
+    let [client, server, one, other] =
+        [false, false, true, true].map(|is_router| net.add(is_router, path_mtu));
+    net.join(&[client, one, other]);
+    net.join(&[server, one, other]);
+    net.run(Duration::from_secs(2));
+
+    let (any, options) = (Scope::Unspec, Default::default());
+    let listener = net.stations[server]
+        .stack
+        .tcp_listen(any.port(7), 1, options)
+        .unwrap();
+    let (now, stack) = (net.now, &mut net.stations[client].stack);
+    let to = Host::Ipx(stack.resolve("S1").unwrap()).port(7);
+    let sender = stack.tcp_connect(now, any.port(0), to, options).unwrap();
+    let via = stack
+        .routes(None)
+        .find(|(network, _)| *network == number(1))
+        .unwrap()
+        .1
+        .via;
+    net.run(STEP);
+    let receiver = net.stations[server].stack.tcp().accept(listener).unwrap();
+
+    let data: Vec<_> = (0..500_000u32).flat_map(u32::to_be_bytes).collect();
+    let (mut sent, mut received, mut is_upset) = (0, Vec::<u8>::new(), false);
+    while received.len() < data.len() {
+        assert!(
+            net.now - now < Duration::from_secs(600),
+            "the transfer is stuck"
+        );
+        sent += net.stations[client]
+            .stack
+            .tcp()
+            .send(sender, &data[sent..])
+            .unwrap_or(0);
+        net.run(Duration::from_millis(3));
+        let _ = net.stations[server]
+            .stack
+            .tcp()
+            .receive_with(receiver, |parts| {
+                received.extend(parts.concat());
+                parts[0].len() + parts[1].len()
+            });
+        if received.len() > data.len() / 10 && !std::mem::replace(&mut is_upset, true) {
+            upset(&mut net, if via == Some(node(one)) { one } else { other });
+        }
+    }
+    assert!(received == data);
+    assert_eq!(net.longest_frame, 14 + path_mtu);
+    net.now - now
+}
+
+#[test]
+fn routed_tcp_keeps_to_the_path_mtu_and_hardly_notices_a_farewell() {
+    for path_mtu in [576, 1200] {
+        let time = transfer_across(path_mtu, |net, router| {
+            for (link, _) in net.stations[router].links.clone() {
+                net.stations[router].stack.take_leave(link);
+            }
+            net.run(Duration::ZERO);
+            net.stations[router].has_crashed = true;
+        });
+        assert!(time < Duration::from_secs(10), "{time:?}");
+    }
+}
+
+#[test]
+fn routed_tcp_outlasts_a_router_that_dies_in_silence() {
+    let time = transfer_across(576, |net, router| net.stations[router].has_crashed = true);
+    assert!((90..300).contains(&time.as_secs()), "{time:?}");
+}

@@ -1,0 +1,114 @@
+//! `ether:` and `tap:`, their framings, and devices that come and go.
+
+use super::*;
+
+const PLUG: &str = "ip link add port0 up master br0 type veth peer name eth0
+                    ip link set eth0 address 02:00:00:00:00:e0 up";
+
+#[test]
+fn two_nodes_find_each_other_by_name_with_no_number_typed() {
+    let lan = Lan::default();
+    lan.host.shell(PLUG).succeeds();
+    let beta = start(&lan, 2, "--link tap:tap2,bridge=br0 --name beta");
+    let _server = web_server(&lan, &beta);
+    let alpha = start(&lan, 1, "--link ether:eth0 --name alpha");
+    assert_eq!(alpha.address, "00000000.0200000000e0");
+    fetches(&alpha, "BETA");
+}
+
+#[test]
+fn auto_talks_to_a_node_of_each_framing_and_tshark_agrees() {
+    let lan = Lan::default();
+    let file = lan.path("auto.pcap");
+    let auto = lan.node_with(1, "", &["--pcap", file.to_str().unwrap()]);
+    for (number, frame) in (2..).zip(["arpa", "Ethernet_802.3", "sap", "SNAP"]) {
+        let name = format!("n{number}");
+        let fixed = lan.node_with(number, &format!("frame={frame}"), &["--name", &name]);
+        still_works(&mut connection(&auto, &fixed, &name));
+    }
+    stop(auto);
+    let filter = "ipx.src.node == 02:00:00:00:00:01 && ipx.len > 1480";
+    let mut full = tshark(
+        &lan,
+        &file,
+        filter,
+        "ipx.dst.node ipx.len eth.type eth.len llc.dsap llc.type",
+    );
+    full.dedup();
+    let expected = [
+        "02 1500 0x8137",
+        "03 1500 1500",
+        "04 1497 1500 0xe0",
+        "05 1492 1500 0xaa 0x8137",
+    ];
+    assert_eq!(full, expected.map(|rest| format!("02:00:00:00:00:{rest}")));
+}
+
+#[test]
+fn a_connection_outlasts_an_interface_that_goes_down_and_away() {
+    let lan = Lan::default();
+    lan.host.shell(PLUG).succeeds();
+    let alpha = start(&lan, 1, "--link ether:eth0,network=2a,node=020000000001");
+    let beta = lan.node_with(2, "", &["--name", "beta"]);
+    let details = lan.host.shell("ip -d link show eth0").succeeds();
+    assert!(details.contains("promiscuity 1"), "{details}");
+    let mut ends = connection(&alpha, &beta, "beta");
+    for (harm, warning, repair) in [
+        (
+            "ip link set eth0 down",
+            "eth0 is down",
+            "ip link set eth0 up",
+        ),
+        (
+            "ip link set port0 down",
+            "eth0 has no carrier",
+            "ip link set port0 up",
+        ),
+        ("ip link delete eth0", "eth0 is gone", PLUG),
+    ] {
+        lan.host.shell(harm).succeeds();
+        logs(&alpha, warning);
+        assert_eq!(link_state(&alpha, 0), "down");
+        lan.host.shell(repair).succeeds();
+        eventually("the link is up", || link_state(&alpha, 0) == "up");
+        still_works(&mut ends);
+    }
+}
+
+#[test]
+fn a_tap_device_that_is_deleted_is_made_again_on_its_bridge() {
+    let lan = Lan::default();
+    let (alpha, beta) = (lan.node(1), lan.node_with(2, "", &["--name", "beta"]));
+    let mut ends = connection(&alpha, &beta, "beta");
+    lan.host.shell("ip link delete tap1").succeeds();
+    logs(&alpha, "the link is up");
+    still_works(&mut ends);
+}
+
+#[test]
+fn a_missing_or_unfit_interface_stops_the_start() {
+    let lan = Lan::default();
+    lan.host.shell(PLUG).succeeds();
+    for (link, remedy) in [
+        ("ether:eht0", "did you mean \"eth0\""),
+        ("ether:lo", "not an Ethernet interface"),
+        ("ether:eth0,mtu=9000", "has an MTU of 1500"),
+    ] {
+        let error = lan.daemon(1).args(["--link", link]).start().fails(1);
+        assert!(error.contains(remedy), "{error}");
+    }
+}
+
+#[test]
+fn a_twin_and_a_router_with_another_number_are_reported() {
+    let lan = Lan::default();
+    let alpha = lan.node(1);
+    let _twin = start(&lan, 2, "--link tap:tap2,bridge=br0,node=020000000001");
+    logs(&alpha, "another station uses our node number 020000000001");
+    let _router = start(
+        &lan,
+        3,
+        "--link tap:tap3,bridge=br0,network=2b --internal-network a1",
+    );
+    logs(&alpha, "says that this is network 0000002b, not 0000002a");
+}

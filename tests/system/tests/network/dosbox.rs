@@ -1,0 +1,120 @@
+//! The tunnel, against the real DOSBox.
+
+use super::*;
+
+fn dosbox(lan: &Lan, commands: &[&str]) -> Process {
+    let settings =
+        "[ipx]\nipx=true\n[mixer]\nnosound=true\n[cpu]\ncycles=1000\n[midi]\nmpu401=none\n";
+    let mut dosbox = lan.host.command("stdbuf");
+    dosbox
+        .args(["-oL", "dosbox", "-conf"])
+        .arg(lan.file("dosbox.conf", settings));
+    dosbox
+        .env("SDL_VIDEODRIVER", "dummy")
+        .env("SDL_AUDIODRIVER", "dummy")
+        .env("HOME", lan.path(""));
+    dosbox.args(["-c", &format!("mount c {}", lan.path("").display())]);
+    dosbox
+        .args(commands.iter().flat_map(|command| ["-c", command]))
+        .start()
+}
+
+#[test]
+fn two_nodes_fetch_by_name_through_dosboxs_server_and_again_after_its_restart() {
+    let lan = Lan::default();
+    let file = lan.path("tunnel.pcap");
+    let alpha = start(
+        &lan,
+        1,
+        &format!(
+            "--name alpha --link dosbox:localhost:2130 --pcap {}",
+            file.display()
+        ),
+    );
+    assert_eq!(link_state(&alpha, 0), "registering");
+    let server = dosbox(&lan, &["ipxnet startserver 2130"]).says("Connected to server");
+    let beta = start(&lan, 2, "--name beta --link dosbox:127.0.0.1:2130");
+    let _web = web_server(&lan, &beta);
+    let mut ends = connection(&alpha, &beta, "beta");
+    fetches(&alpha, "beta");
+
+    drop(server);
+    let _server = dosbox(&lan, &["ipxnet startserver 2130"]);
+    eventually("both have registered again", || {
+        alpha
+            .ipx(&["ping", "-c1", "-W.3", "beta"])
+            .start()
+            .finish()
+            .status
+            .success()
+    });
+    still_works(&mut ends);
+    stop(alpha);
+    let lengths = tshark(&lan, &file, "ipx.dst.socket == 0x9091", "ipx.len");
+    assert_eq!(
+        lengths.iter().map(|len| len.parse::<u16>().unwrap()).max(),
+        Some(1424)
+    );
+}
+
+#[test]
+fn dosbox_joins_our_server_where_its_ping_is_answered_until_it_has_gone() {
+    let lan = Lan::default();
+    let hub = start(
+        &lan,
+        1,
+        "--name hub --link dosbox-server:127.0.0.1:2130,node=0a0b0c0d0050,timeout=8",
+    );
+    let guest = start(&lan, 2, "--link dosbox:127.0.0.1:2130");
+    still_works(&mut connection(&guest, &hub, "hub"));
+
+    let dosbox = dosbox(
+        &lan,
+        &[
+            "ipxnet connect 127.0.0.1 2130",
+            "ipxnet ping > c:\\ping.txt",
+        ],
+    );
+    eventually("both nodes have answered", || {
+        let said = std::fs::read_to_string(lan.path("PING.TXT")).unwrap_or_default();
+        [
+            "Response from 10.11.12.13, port 80",
+            "Response from 127.0.0.1",
+        ]
+        .iter()
+        .all(|it| said.contains(it))
+    });
+    let guests = || hub.status()["links"][0]["counters"]["dosboxCurrGuests"].clone();
+    // An idle DOSBox stays only because it answers the server's pings.
+    let capture = hub.ipx(&["capture"]).start();
+    let answer = "> 00000000.0a0b0c0d0050:0002";
+    let own = guest.status()["address"].as_str().unwrap().to_owned();
+    eventually("DOSBox answers the server's ping", || {
+        let lines = String::from_utf8(capture.stdout()).unwrap();
+        lines
+            .lines()
+            .any(|line| line.contains(answer) && !line.contains(&own))
+    });
+    assert_eq!(guests(), 2);
+    drop(dosbox);
+    eventually("DOSBox is forgotten", || guests() == 1);
+}
+
+#[test]
+fn our_server_routes_its_guests_to_a_lan() {
+    let lan = Lan::default();
+    let _hub = lan.node_with(
+        1,
+        "",
+        &[
+            "--internal-network",
+            "a1",
+            "--link",
+            "dosbox-server:127.0.0.1:2130,network=d05",
+        ],
+    );
+    let beta = lan.node_with(2, "", &["--name", "beta"]);
+    let guest = start(&lan, 3, "--name guest --link dosbox:127.0.0.1:2130");
+    still_works(&mut connection(&guest, &beta, "beta"));
+    still_works(&mut connection(&beta, &guest, "guest"));
+}

@@ -1,0 +1,94 @@
+//! Real daemons on real devices: framings, routers, names, DOSBox, reloads, and the tools that show them.
+
+mod devices;
+mod dosbox;
+mod names;
+mod reload;
+mod routing;
+mod tools;
+
+use std::io::{Read, Write};
+use std::path::Path;
+
+use ipxsock::{Scope, TcpStream};
+use ipxtests::{Lan, Node, Process, Run, accept, eventually, limit_waits, noise};
+use nix::sys::signal::Signal;
+use serde_json::{Value, json};
+
+/// Starts node `number` with these flags, which are split at spaces.
+fn start(lan: &Lan, number: u8, flags: &str) -> Node {
+    lan.start(number, lan.daemon(number).args(flags.split_whitespace()))
+}
+
+fn list(node: &Node, command: &str) -> Vec<Value> {
+    serde_json::from_str(&node.ipx(&[command, "--json"]).succeeds()).unwrap()
+}
+
+fn link_state(node: &Node, link: usize) -> Value {
+    node.status()["links"][link]["state"].clone()
+}
+
+#[track_caller]
+fn logs(node: &Node, text: &str) {
+    eventually(&format!("the daemon says {text:?}"), || {
+        node.daemon.stderr().contains(text)
+    });
+}
+
+/// Waits until a name is known, however slow the machine is.
+#[track_caller]
+fn finds(node: &Node, name: &str) {
+    eventually(&format!("{name} is found"), || {
+        node.client().resolve(name).is_ok()
+    });
+}
+
+fn connection(from: &Node, to: &Node, name: &str) -> [TcpStream; 2] {
+    finds(from, name);
+    let listener = to.client().listen(Scope::Unspec.port(0)).unwrap();
+    let remote = from
+        .client()
+        .resolve(name)
+        .unwrap()
+        .port(listener.binding().port);
+    let stream = from.client().connect(remote).unwrap();
+    limit_waits(&stream);
+    [stream, accept(&listener)]
+}
+
+fn still_works([near, far]: &mut [TcpStream; 2]) {
+    let (data, mut received) = (noise(20_000), vec![0; 20_000]);
+    near.write_all(&data).unwrap();
+    far.read_exact(&mut received).unwrap();
+    assert!(received == data);
+}
+
+fn web_server(lan: &Lan, node: &Node) -> Process {
+    lan.file("www/page", noise(200_000));
+    let mut server = node.run(&["python3", "-u", "-m", "http.server", "--directory"]);
+    server.arg(lan.path("www")).start().says("Serving HTTP")
+}
+
+fn fetches(node: &Node, host: &str) {
+    let url = format!("http://{host}.ipx:8000/page");
+    assert!(node.run(&["curl", "-sSf", &url]).start().succeeds() == noise(200_000));
+}
+
+fn stop(node: Node) {
+    node.daemon.signal(Signal::SIGTERM);
+    node.daemon.succeeds();
+}
+
+/// The fields of each packet that passes `filter`, joined by spaces.
+fn tshark(lan: &Lan, file: &Path, filter: &str, fields: &str) -> Vec<String> {
+    let mut tshark = lan.host.command("tshark");
+    tshark
+        .args(["-Tfields", "-Eseparator=/s", "-Y", filter, "-r"])
+        .arg(file);
+    tshark.args(fields.split_whitespace().flat_map(|field| ["-e", field]));
+    tshark
+        .succeeds()
+        .lines()
+        .map(|line| Vec::from_iter(line.split_whitespace()).join(" "))
+        .collect()
+}

@@ -1,0 +1,115 @@
+//! `--config` and SIGHUP.
+
+use super::*;
+
+fn tap(name: &str, keys: &str) -> String {
+    format!("[[link]]\nkind = 'tap'\ntarget = '{name}'\n{keys}\n")
+}
+
+/// Returns what the daemon says to it.
+fn reload(lan: &Lan, node: &Node, text: &str) -> String {
+    let before = node.daemon.stderr().len();
+    lan.file("alpha.toml", text);
+    node.daemon.signal(Signal::SIGHUP);
+    eventually("the reload is over", || {
+        let said = node.daemon.stderr().split_off(before);
+        said.contains("reload") && said.ends_with('\n')
+    });
+    node.daemon.stderr().split_off(before)
+}
+
+fn targets(node: &Node) -> Value {
+    node.status()["links"]
+        .as_array()
+        .unwrap()
+        .iter()
+        .map(|link| link["target"].clone())
+        .collect()
+}
+
+#[test]
+fn links_come_and_go_while_a_connection_runs_and_a_mistake_changes_nothing() {
+    let lan = Lan::default();
+    lan.host.shell("ip link add br1 up type bridge").succeeds();
+    let (first, second) = (
+        tap("one", "bridge = 'br0'\nnetwork = '2a'"),
+        tap("two", "bridge = 'br1'"),
+    );
+    let config = lan.file("alpha.toml", &first);
+    let alpha = start(
+        &lan,
+        1,
+        &format!("--name alpha --config {}", config.display()),
+    );
+    let beta = lan.node_with(2, "", &["--name", "beta"]);
+    let gamma = start(&lan, 3, "--name gamma --link tap:tap3,bridge=br1");
+    let mut ends = connection(&alpha, &beta, "beta");
+    let device = || {
+        lan.host
+            .shell("ip -o link show one | cut -d: -f1")
+            .succeeds()
+    };
+    let index = device();
+
+    assert!(
+        reload(&lan, &alpha, &(first.replace("'2a'", "'0x2A'") + &second)).contains("reloaded")
+    );
+    still_works(&mut connection(&gamma, &alpha, "alpha"));
+
+    for (mistake, why) in [
+        (
+            tap("three", "mut = 576"),
+            "line 9: \"mut\" is no key here: did you mean \"mtu\"?",
+        ),
+        (
+            tap("three", "") + "[[link]]\nkind = 'ether'\ntarget = 'eth9'",
+            "line 12: \"eth9\" is no interface",
+        ),
+        (tap("two", "bridge = 'br9'"), "there is no bridge br9"),
+        (tap("two", "bridge = 'lo'"), "lo is not a bridge"),
+    ] {
+        let said = reload(
+            &lan,
+            &alpha,
+            &(first.clone() + &mistake + "\n[hosts]\nnew = '7.000000000001'"),
+        );
+        assert!(
+            said.contains("changes nothing") && said.contains(why),
+            "{said}"
+        );
+        assert_eq!(targets(&alpha), json!(["one", "two"]));
+    }
+    let said = reload(&lan, &alpha, &format!("path-mtu = 600\n{first}"));
+    assert!(said.contains("path-mtu cannot change"), "{said}");
+    lan.host.shell("ip link show three").start().fails(1);
+    still_works(&mut connection(&gamma, &alpha, "alpha"));
+
+    reload(&lan, &alpha, &(first + "[hosts]\nnew = '7.000000000001'"));
+    assert_eq!(targets(&alpha), json!(["one"]));
+    assert_eq!(
+        alpha.client().resolve("new").unwrap().to_string(),
+        "00000007.000000000001"
+    );
+    eventually("gamma has heard the farewell", || {
+        list(&gamma, "services").len() == 1
+    });
+    assert_eq!(device(), index);
+    still_works(&mut ends);
+
+    // A link that changes is opened anew, and its connections carry on within its new MTU.
+    reload(
+        &lan,
+        &alpha,
+        &tap("one", "bridge = 'br0'\nnetwork = '2a'\nmtu = 600"),
+    );
+    assert_eq!(alpha.status()["links"][0]["mtu"], 600);
+    still_works(&mut ends);
+}
+
+#[test]
+fn a_hang_up_without_a_file_does_no_harm() {
+    let lan = Lan::default();
+    let alpha = lan.node(1);
+    assert!(reload(&lan, &alpha, "").contains("nothing to reload"));
+    assert_eq!(link_state(&alpha, 0), "up");
+}
