@@ -34,6 +34,7 @@ fn auto_talks_to_a_node_of_each_framing_and_tshark_agrees() {
         filter,
         "ipx.dst.node ipx.len eth.type eth.len llc.dsap llc.type",
     );
+    full.sort();
     full.dedup();
     let expected = [
         "02 1500 0x8137",
