@@ -215,6 +215,7 @@ impl Connection {
 
     /// Looks up the path MTU, which changes if the route does.
     pub fn measure_path(&mut self, network: &impl Network) {
+        self.consult_route(network);
         let room = network.max_payload(self.flow.remote.host);
         let wish = self.options.max_segment.filter(|&mss| mss > 0);
         self.path_mss = (room.saturating_sub(HEADER_LEN)).min(wish.unwrap_or(u16::MAX).into());

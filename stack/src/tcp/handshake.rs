@@ -1,7 +1,6 @@
 //! Opening a connection: SYN-SENT and SYN-RECEIVED (RFC 9293 §3.5).
 
 use super::buffer::Pool;
-use super::congestion::initial_window;
 use super::connection::{Connection, Due, Owner, default_mss};
 use super::output::Busy;
 use super::reassembly::Reassembly;
@@ -130,7 +129,7 @@ impl Connection {
         }
         // RFC 6928 §2: one lost SYN may be chance, but more are a sign of congestion.
         self.congestion.cwnd = match self.handshake.syns_sent {
-            ..=2 => initial_window(self.mss()),
+            ..=2 => self.first_window(),
             _ => self.mss(),
         };
         if self.snd.closed {

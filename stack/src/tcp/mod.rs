@@ -25,6 +25,7 @@ mod output;
 mod receive;
 mod recovery;
 mod send;
+mod slow_route;
 mod timers;
 
 // The parts that it is made of, each of which knows nothing of the whole.

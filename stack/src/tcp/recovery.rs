@@ -129,6 +129,7 @@ impl Connection {
         if !(was_fast || matches!(self.recovery.phase, Phase::Fast(_)))
             && (advanced || self.rack.reordering_seen)
             && delivery.old_una < self.snd.cwnd_used_to
+            && !self.has_filled_slow_route(delivery.rtt)
         {
             self.congestion.on_ack(Ack {
                 now: cx.now,
@@ -187,14 +188,12 @@ impl Connection {
             && !self.timers.is_running(Timer::Reorder);
         let rtt = self.rtt.smoothed().filter(|_| allowed)?;
         let ack_may_be_delayed = recovery.is_open() && self.scoreboard.len() == 1;
-        Some(
-            rtt * 2
-                + if ack_may_be_delayed {
-                    MIN_MARGIN
-                } else {
-                    PROBE_SLACK
-                },
-        )
+        let slack = if ack_may_be_delayed {
+            MIN_MARGIN
+        } else {
+            PROBE_SLACK
+        };
+        Some((rtt * 2 + slack).max(self.rtt.floor.unwrap_or_default()))
     }
 
     /// Estimates DeliveredData without SACK (RFC 6937 §2).

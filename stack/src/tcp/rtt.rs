@@ -23,6 +23,8 @@ pub struct Rtt {
     base: Duration,
     backoffs: u32,
     min: Option<(Duration, Instant)>,
+    /// The least timeout that the route allows, or `None` if it is yet to be asked.
+    pub floor: Option<Duration>,
 }
 
 impl Rtt {
@@ -33,6 +35,7 @@ impl Rtt {
             base: INITIAL_RTO,
             backoffs: 0,
             min: None,
+            floor: None,
         }
     }
 
@@ -54,7 +57,7 @@ impl Rtt {
     }
 
     pub fn rto_doubled(&self, times: u32) -> Duration {
-        (self.base * (1 << times.min(16))).min(MAX_RTO)
+        (self.base.max(self.floor.unwrap_or_default()) * (1 << times.min(16))).min(MAX_RTO)
     }
 
     /// §2.2 and §2.3.
@@ -80,6 +83,7 @@ impl Rtt {
     /// §5.5. It lasts until the next sample.
     pub fn back_off(&mut self) {
         self.backoffs = self.backoffs.saturating_add(1);
+        self.floor = None;
     }
 
     /// §5.7: a SYN that timed out hints that the path is slower than the first guess.

@@ -8,7 +8,7 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use crate::Instant;
-use crate::wire::{Protocol, ipv4, ipx, ipxf, rip, sap};
+use crate::wire::{Protocol, echo, ipv4, ipx, ipxf, rip, sap};
 
 /// The most bytes in all flows.
 const LIMIT: usize = 128 << 10;
@@ -21,9 +21,18 @@ const PATIENCE: Duration = Duration::from_millis(200);
 
 /// ...and it has this many packets, and as many bytes as that many of 576. With fewer, TCP would
 /// leave the line idle after a loss.
-const STANDING: usize = 5;
+const STANDING: usize = 8;
 
-const ECHO_SOCKET: u16 = 0x9086;
+/// Who sent a packet. The node's own senders can be made to wait.
+#[derive(Debug, Clone, Copy, Default)]
+pub enum Origin {
+    #[default]
+    Other,
+    /// One of its sockets.
+    Socket,
+    /// Its RIP or SAP.
+    Routing,
+}
 
 /// Which flow a packet belongs to, and how it is treated.
 #[derive(Debug, Clone, Copy, Default)]
@@ -32,8 +41,7 @@ pub struct Class {
     flow: [u8; 28],
     /// Its loss would slow nobody, and would spoil a whole table or datagram.
     is_precious: bool,
-    /// A socket of this node sent it, which can be made to wait.
-    is_own: bool,
+    origin: Origin,
 }
 
 impl Class {
@@ -48,8 +56,13 @@ impl Class {
             class.set_ports(data);
         }
         let is_routing = [rip::SOCKET, sap::SOCKET].contains(&socket);
-        class.is_precious = is_routing || header.destination_socket == ipxf::SOCKET;
-        class.is_own = header.hops == 0 && !is_routing && socket != ECHO_SOCKET;
+        class.is_precious =
+            (is_routing && header.hops == 0) || header.destination_socket == ipxf::SOCKET;
+        class.origin = match header.hops {
+            0 if is_routing => Origin::Routing,
+            0 if socket != echo::SOCKET => Origin::Socket,
+            _ => Origin::Other,
+        };
         class
     }
 
@@ -72,7 +85,7 @@ impl Class {
 struct Waiting {
     packet: Vec<u8>,
     since: Instant,
-    is_own: bool,
+    origin: Origin,
     /// Its place in the order of service.
     finish: u64,
 }
@@ -97,8 +110,8 @@ pub struct FairQueue {
     flows: Vec<Flow>,
     /// The place of the packet that was served last.
     clock: u64,
-    bytes: usize,
-    own_bytes: usize,
+    /// The bytes of each [`Origin`].
+    bytes: [usize; 3],
     /// Used buffers, so that a packet allocates nothing. The last holds the packet just served.
     spare_packets: Vec<Vec<u8>>,
     spare_flows: Vec<VecDeque<Waiting>>,
@@ -116,9 +129,8 @@ impl FairQueue {
         self.flows.iter().map(|flow| flow.packets.len()).sum()
     }
 
-    /// The bytes that this node's own sockets have waiting.
-    pub fn own_bytes(&self) -> usize {
-        self.own_bytes
+    pub fn bytes_from(&self, origin: Origin) -> usize {
+        self.bytes[origin as usize]
     }
 
     /// Queues a packet. Returns how many were dropped, which may be this one or others.
@@ -134,15 +146,14 @@ impl FairQueue {
         flow.packets.push_back(Waiting {
             packet: buffer,
             since: now,
-            is_own: class.is_own,
+            origin: class.origin,
             finish: start + packet.len() as u64,
         });
         flow.bytes += packet.len();
-        self.bytes += packet.len();
-        self.own_bytes += usize::from(class.is_own) * packet.len();
+        self.bytes[class.origin as usize] += packet.len();
 
         let mut dropped = 0;
-        while self.bytes > LIMIT
+        while self.bytes.iter().sum::<usize>() > LIMIT
             && let Some(longest) = (0..self.flows.len()).max_by_key(|&at| self.flows[at].bytes)
         {
             self.remove(longest, VecDeque::pop_back);
@@ -182,10 +193,9 @@ impl FairQueue {
         end: fn(&mut VecDeque<Waiting>) -> Option<Waiting>,
     ) -> Option<&[u8]> {
         let flow = &mut self.flows[index];
-        let Waiting { packet, is_own, .. } = end(&mut flow.packets)?;
+        let Waiting { packet, origin, .. } = end(&mut flow.packets)?;
         flow.bytes -= packet.len();
-        self.bytes -= packet.len();
-        self.own_bytes -= usize::from(is_own) * packet.len();
+        self.bytes[origin as usize] -= packet.len();
         if flow.packets.is_empty() {
             self.spare_flows.truncate(Self::SPARES - 1);
             self.spare_flows.push(self.flows.remove(index).packets);

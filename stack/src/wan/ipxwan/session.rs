@@ -7,13 +7,16 @@ use crate::Instant;
 use crate::link::{Direction, LinkConfig};
 use crate::network::LinkId;
 use crate::wan::context::Context;
-use crate::wan::queue::{Class, FairQueue};
+use crate::wan::queue::{Class, FairQueue, Origin};
 use crate::wan::{Agreement, Event, LinkTerms, Problem, State, Status};
 use crate::wire::ipx;
 use crate::wire::wan::ipxwan::{self, Kind, Packet};
 
 /// How much the node's own sockets may have queued before they wait. They never lose a packet here.
 const OWN_BACKLOG: usize = 2 * ipx::MIN_MTU;
+
+/// The same for its RIP and SAP, whose tables may be larger than the whole queue.
+const ROUTING_BACKLOG: usize = 32 << 10;
 
 const MILLISECONDS_PER_TICK: u16 = 55;
 
@@ -107,6 +110,9 @@ impl Session {
     pub fn collect(&mut self, cx: &mut Context) {
         if let Some((link, _)) = self.link {
             cx.host.stack().transmit(link, |packet| {
+                if self.is_backed_up() {
+                    return false;
+                }
                 let dropped = self.queue.push(cx.now, Class::of_ipx(packet), packet);
                 cx.port.counters.out_discards += dropped;
                 true
@@ -115,12 +121,17 @@ impl Session {
         }
     }
 
+    fn is_backed_up(&self) -> bool {
+        self.queue.bytes_from(Origin::Routing) >= ROUTING_BACKLOG
+    }
+
     pub fn has_packet(&self) -> bool {
         !(self.exchange.outbox.is_empty() && self.queue.is_empty())
     }
 
     /// The packet to send now.
     pub fn next_packet(&mut self, cx: &mut Context) -> Option<&[u8]> {
+        let was_backed_up = self.is_backed_up();
         match self.exchange.outbox.pop_front() {
             Some(packet) => {
                 cx.host.capture(Direction::Out, &packet);
@@ -128,7 +139,10 @@ impl Session {
             }
             None => self.queue.pop()?.clone_into(&mut self.sending),
         }
-        self.limit_senders(cx);
+        match was_backed_up {
+            true => self.collect(cx),
+            false => self.limit_senders(cx),
+        }
         cx.port.made_room = true;
 
         Some(&self.sending)
@@ -136,7 +150,7 @@ impl Session {
 
     fn limit_senders(&self, cx: &mut Context) {
         if let Some((link, _)) = self.link {
-            let room = OWN_BACKLOG.saturating_sub(self.queue.own_bytes());
+            let room = OWN_BACKLOG.saturating_sub(self.queue.bytes_from(Origin::Socket));
             cx.host.stack().limit_senders(link, room);
         }
     }

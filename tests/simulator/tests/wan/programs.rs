@@ -1,0 +1,129 @@
+//! What runs on the nodes.
+
+use std::time::Duration;
+
+use ipxstack::Instant;
+use ipxstack::address::{Host, Scope};
+use ipxstack::plain::Outgoing;
+use ipxstack::tcp::{ListenerId, Options, StreamId};
+use ipxstack::wire::echo::{self, Echo};
+
+use crate::world::{Who, World};
+
+/// Every value is as likely, so the line has its fair share of octets to escape.
+fn octet(offset: usize) -> u8 {
+    ((offset as u64).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 56) as u8
+}
+
+/// One direction of one TCP connection.
+pub struct Transfer {
+    from: Who,
+    to: Who,
+    sender: StreamId,
+    listener: ListenerId,
+    receiver: Option<StreamId>,
+    len: usize,
+    sent: usize,
+    pub received: usize,
+}
+
+impl Transfer {
+    pub fn start(world: &mut World, from: Who, to: Who, port: u16, len: usize) -> Self {
+        let (now, options) = (world.now, Options::default());
+        let remote = Host::Ipx(world.stack(to).address().unwrap()).port(port);
+        let listener = world
+            .stack(to)
+            .tcp_listen(Scope::Unspec.port(port), 1, options);
+        let sender = (world.stack(from)).tcp_connect(now, Scope::Unspec.port(0), remote, options);
+        Self {
+            from,
+            to,
+            sender: sender.unwrap(),
+            listener: listener.unwrap(),
+            receiver: None,
+            len,
+            sent: 0,
+            received: 0,
+        }
+    }
+
+    /// Returns whether every byte has arrived, each as it was sent.
+    pub fn turn(&mut self, world: &mut World) -> bool {
+        let tcp = world.stack(self.from).tcp();
+        let end = self.len.min(self.sent + tcp.send_room(self.sender));
+        if end > self.sent {
+            let data: Vec<_> = (self.sent..end).map(octet).collect();
+            self.sent += tcp.send(self.sender, &data).unwrap();
+        }
+        let tcp = world.stack(self.to).tcp();
+        self.receiver = self.receiver.or_else(|| tcp.accept(self.listener));
+        if let Some(receiver) = self.receiver {
+            let read = tcp.receive_with(receiver, |parts| {
+                let data = parts.concat();
+                assert!(
+                    data.iter()
+                        .zip(self.received..)
+                        .all(|(&it, at)| it == octet(at))
+                );
+                data.len()
+            });
+            self.received += read.unwrap_or(0);
+        }
+        self.received == self.len
+    }
+
+    /// The data in a full segment, and how many segments were sent again.
+    pub fn sending(&self, world: &mut World) -> (usize, u64) {
+        let info = world.stack(self.from).tcp().info(self.sender).unwrap();
+        (info.mss, info.retransmits)
+    }
+}
+
+/// Pings the second site's host from the first's, each time a second after the last answer.
+pub struct Pinger {
+    socket: u16,
+    sent: Instant,
+    is_waiting: bool,
+    pub slowest: Duration,
+    pub answers: usize,
+}
+
+impl Pinger {
+    pub fn start(world: &mut World) -> Self {
+        Self {
+            socket: world.sites[0].host.plain().bind(0).unwrap(),
+            sent: world.now,
+            is_waiting: false,
+            slowest: Duration::ZERO,
+            answers: 0,
+        }
+    }
+
+    /// A ping that is lost counts as ever slower.
+    pub fn turn(&mut self, world: &mut World) {
+        let (now, to) = (world.now, world.sites[1].host.address().unwrap());
+        let host = &mut world.sites[0].host;
+        if self.is_waiting {
+            self.slowest = self.slowest.max(now - self.sent);
+            if host.plain().next_packet().is_some() {
+                (self.is_waiting, self.sent) = (false, now);
+                self.answers += 1;
+            }
+        } else if now - self.sent >= Duration::from_secs(1) {
+            let request = Echo {
+                is_reply: false,
+                id: 0,
+                data: &[],
+            };
+            let packet = Outgoing {
+                from: self.socket,
+                to: (to, echo::SOCKET),
+                packet_type: 4,
+                may_fragment: false,
+                data: &request.emit(),
+            };
+            host.plain_send(&packet).unwrap();
+            (self.is_waiting, self.sent) = (true, now);
+        }
+    }
+}

@@ -1,0 +1,253 @@
+//! Two sites in simulated time: each a host and a router on a LAN, with a slow line between them.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use ipxstack::address::{NetworkNumber, Node};
+use ipxstack::network::LinkId;
+use ipxstack::wan::{
+    Discipline, Event, Host, LineConfig, Numbers, PipeId, Port, PortConfig, Protocol, Router,
+    Stream, XotConfig,
+};
+use ipxstack::{Config, Instant, LinkConfig, Role, Stack};
+
+/// What a serial driver holds before it pushes back.
+const DEVICE_BUFFER: u32 = 4096;
+
+/// A serial port interrupts after this many octets.
+const FIFO: usize = 16;
+
+/// Programs keep time too, and do not tell their deadlines.
+const LONGEST_STEP: Duration = Duration::from_millis(50);
+
+const PROPAGATION: Duration = Duration::from_millis(10);
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Medium {
+    Ppp,
+    FrameRelay,
+    /// X.25 on the line itself, without the TCP and IP that XOT would add.
+    X25,
+}
+
+impl Medium {
+    /// The octets that it adds to a packet.
+    pub fn framing(self) -> usize {
+        match self {
+            Self::Ppp => 8,
+            Self::FrameRelay => 14,
+            Self::X25 => 7,
+        }
+    }
+
+    fn protocol(self, calls: bool) -> Protocol {
+        let line = |discipline| {
+            Protocol::Line(LineConfig {
+                stream: Stream::Device("line".into()),
+                discipline,
+                escaped: Default::default(),
+            })
+        };
+        match self {
+            Self::Ppp => line(Discipline::Ppp(Some(Duration::from_secs(10)))),
+            Self::FrameRelay => line(Discipline::FrameRelay(vec![100])),
+            Self::X25 => Protocol::Xot(XotConfig::new(calls.then(|| "line".into())).into()),
+        }
+    }
+}
+
+/// A router, and its direction of the line.
+pub struct Edge {
+    now: Instant,
+    pub stack: Stack,
+    octet_time: Duration,
+    free_at: Instant,
+    in_flight: VecDeque<(Instant, Vec<u8>)>,
+    /// The line takes octets, and delivers none.
+    pub is_cut: bool,
+}
+
+impl Host for Edge {
+    fn now(&self) -> Instant {
+        self.now
+    }
+
+    fn stack(&mut self) -> &mut Stack {
+        &mut self.stack
+    }
+
+    fn write(&mut self, _: PipeId, bytes: &[u8]) -> usize {
+        let mut written = 0;
+        for piece in bytes.chunks(FIFO) {
+            if self.free_at - self.now > self.octet_time * DEVICE_BUFFER {
+                break;
+            }
+            self.free_at = self.free_at.max(self.now) + self.octet_time * piece.len() as u32;
+            (self.in_flight).push_back((self.free_at + PROPAGATION, piece.into()));
+            written += piece.len();
+        }
+        written
+    }
+}
+
+pub struct Site {
+    pub host: Stack,
+    pub edge: Edge,
+    pub port: Port,
+    pipe: Option<PipeId>,
+    /// The LAN, at the host and at the router.
+    lan: [LinkId; 2],
+}
+
+impl Site {
+    /// Site 1 has the networks 10 and 11, and site 2 has 20 and 21.
+    fn new(number: u8, medium: Medium, speed: u32) -> Self {
+        let [primary, lan] = [0, 1].map(|n| NetworkNumber(u32::from(number) * 0x10 + n));
+        let node = |role, station: u8| {
+            let mut config = Config::default();
+            config.role = role;
+            let mut stack = Stack::new(config, [number * 2 + station; 16]);
+            let link = stack.add_link(LinkConfig::ethernet(
+                lan,
+                Node([2, 0, 0, 0, number, station]),
+            ));
+            (stack, link)
+        };
+        let (host, mut router) = (node(Role::Host, 0), node(Role::Router(primary), 1));
+        let mut config = PortConfig::new(medium.protocol(number == 1));
+        config.speed = Some(speed);
+        let identity = Router {
+            primary,
+            name: "SITE".into(),
+            pool: Some(NetworkNumber(0x100)..=NetworkNumber(0x1ff)),
+            numbers: Numbers::default(),
+        };
+        Self {
+            port: Port::new(&mut router.0, config, Some(identity), [number; 16]),
+            pipe: None,
+            lan: [host.1, router.1],
+            host: host.0,
+            edge: Edge {
+                now: Instant::ZERO,
+                stack: router.0,
+                octet_time: Duration::from_secs(10) / speed,
+                free_at: Instant::ZERO,
+                in_flight: VecDeque::new(),
+                is_cut: false,
+            },
+        }
+    }
+
+    fn turn(&mut self, now: Instant, other: &mut Edge) {
+        let Self {
+            host,
+            edge,
+            port,
+            lan,
+            ..
+        } = self;
+        edge.now = now;
+        while other.in_flight.front().is_some_and(|(at, _)| *at <= now)
+            && let Some((_, piece)) = other.in_flight.pop_front()
+        {
+            self.pipe = self.pipe.or_else(|| port.accept(edge));
+            if !other.is_cut {
+                port.receive(edge, self.pipe.unwrap(), &piece);
+            }
+        }
+        port.poll(edge);
+        edge.stack.poll(now);
+        let mut is_busy = true;
+        while is_busy {
+            host.poll(now);
+            is_busy = carry(now, (host, lan[0]), (&mut edge.stack, lan[1]))
+                | carry(now, (&mut edge.stack, lan[1]), (host, lan[0]));
+        }
+        port.transmit(edge);
+        while let Some(event) = port.next_event() {
+            if let Event::Open(pipe, _) = event {
+                self.pipe = Some(pipe);
+                port.opened(edge, pipe, None);
+                port.transmit(edge);
+            }
+        }
+    }
+
+    fn deadline(&self) -> Option<Instant> {
+        let arrival = self.edge.in_flight.front().map(|(at, _)| *at);
+        let stacks = [&self.host, &self.edge.stack].map(Stack::deadline);
+        [arrival, self.port.deadline()]
+            .into_iter()
+            .chain(stacks)
+            .flatten()
+            .min()
+    }
+}
+
+fn carry(now: Instant, from: (&mut Stack, LinkId), to: (&mut Stack, LinkId)) -> bool {
+    let mut carried = false;
+    from.0.transmit(from.1, |frame| {
+        to.0.receive(now, to.1, frame);
+        carried = true;
+        true
+    });
+    carried
+}
+
+/// One of the four nodes, by site.
+#[derive(Debug, Clone, Copy)]
+pub enum Who {
+    Host(usize),
+    Router(usize),
+}
+
+pub struct World {
+    pub now: Instant,
+    pub sites: [Site; 2],
+}
+
+impl World {
+    /// With the link up, the routes known, and the line quiet again.
+    pub fn new(medium: Medium, speed: u32) -> Self {
+        let mut world = Self {
+            now: Instant::ZERO,
+            sites: [1, 2].map(|number| Site::new(number, medium, speed)),
+        };
+        world.run_until(|world| {
+            world.sites[0].host.has_route(NetworkNumber(0x21))
+                && world.sites[1].host.has_route(NetworkNumber(0x11))
+        });
+        let quiet = world.now + Duration::from_secs(5);
+        world.run_until(|world| world.now >= quiet);
+        world
+    }
+
+    pub fn stack(&mut self, who: Who) -> &mut Stack {
+        match who {
+            Who::Host(site) => &mut self.sites[site].host,
+            Who::Router(site) => &mut self.sites[site].edge.stack,
+        }
+    }
+
+    /// Gives `program` a turn whenever anything has happened, until it is done. Returns how long
+    /// that took.
+    pub fn run_until(&mut self, mut program: impl FnMut(&mut Self) -> bool) -> Duration {
+        let started = self.now;
+        for _ in 0..10_000_000 {
+            let [first, second] = &mut self.sites;
+            first.turn(self.now, &mut second.edge);
+            second.turn(self.now, &mut first.edge);
+            if program(self) {
+                return self.now - started;
+            }
+            let next = self.sites.iter().filter_map(Site::deadline).min();
+            let next = next.expect("RIP never ends").min(self.now + LONGEST_STEP);
+            self.now = self.now.max(next);
+            assert!(
+                self.now - started < Duration::from_secs(3600),
+                "it is stuck"
+            );
+        }
+        panic!("time stands still");
+    }
+}
