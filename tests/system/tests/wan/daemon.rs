@@ -1,0 +1,123 @@
+//! What the daemon says and does about its wide-area links.
+
+use std::io::{Read, Write};
+use std::net::TcpStream;
+
+use ipxtests::{Lan, Run, eventually, limit_waits, noise};
+use nix::sys::signal::Signal;
+
+use crate::sites::{LISTENER, await_name, await_up, daemon, has_route, link, router};
+
+const LISTEN: &str = "xot-listen:127.0.0.1";
+const CALL: &str = "xot:127.0.0.1";
+
+#[test]
+fn a_wan_link_that_cannot_work_stops_the_start() {
+    let lan = Lan::default();
+    let _east = router(&lan, 2, LISTEN, "");
+    for (flags, remedy) in [
+        ("--link ppp:/dev/null", "add --internal-network"),
+        (
+            "--link xot-listen:127.0.0.1 --internal-network 10",
+            "give a free port",
+        ),
+    ] {
+        let error = lan.daemon(1).args(flags.split(' ')).start().fails(1);
+        assert!(error.contains(remedy), "{error}");
+    }
+}
+
+#[test]
+fn a_caller_waits_for_its_peer_and_status_tells_of_both() {
+    let lan = Lan::default();
+    let west = router(&lan, 1, &format!("{CALL},local=111,remote=222"), "");
+    eventually("it says why it is down", || {
+        (link(&west)["reason"].as_str()).is_some_and(|it| it.contains("1998: Connection refused"))
+    });
+    let east = router(&lan, 2, LISTEN, "");
+    let delay = await_up(&west)["delay_ms"].as_u64().unwrap();
+    assert!(delay >= 330 && delay.is_multiple_of(330) && await_up(&east)["delay_ms"] == delay);
+    let text = west.ipx(&["status"]).succeeds();
+    let words = text.split_whitespace().collect::<Vec<_>>().join(" ");
+    let expected = format!(
+        "xot:127.0.0.1 up 00000200.000000100000 MTU 1500 \
+         peer EAST remote 222 at 127.0.0.1:1998 role slave delay {delay} ms"
+    );
+    assert!(words.contains(&expected), "{text}");
+
+    await_name(&west, "east", "20");
+    west.ipx(&["ping", "-c", "1", "east"]).succeeds();
+    east.daemon.signal(Signal::SIGTERM);
+    eventually("the call is cleared", || {
+        west.daemon.stderr().contains("\"222\" cleared the call")
+    });
+    assert!(!has_route(&west, "20"));
+}
+
+#[test]
+fn equal_numbers_an_empty_pool_and_an_odd_name_each_get_a_remedy() {
+    let lan = Lan::default();
+    let hub = daemon(
+        &lan,
+        1,
+        &format!("--link {LISTEN} --internal-network 90 --wan-pool 100-100"),
+    );
+    let spoke = |number, flags: &str| daemon(&lan, number, &format!("--link {CALL} {flags}"));
+    let first = spoke(2, "--internal-network 20 --name site2");
+    await_up(&first);
+    let _first = first.daemon.says("SITE2: change --name");
+    let twin = spoke(3, "--internal-network 90");
+    let _twin = twin.daemon.says("give one another --internal-network");
+    let _second = spoke(4, "--internal-network 40");
+    hub.daemon.says("give a larger --wan-pool");
+}
+
+#[test]
+fn a_hub_joins_its_spokes_and_a_bad_caller_harms_none() {
+    let lan = Lan::default();
+    let flags = "--internal-network 90 --wan-pool 100-1ff";
+    let hub = daemon(&lan, 3, &format!("--link {LISTEN},max-circuits=3 {flags}"));
+    let (west, east) = (router(&lan, 1, CALL, ""), router(&lan, 2, CALL, ""));
+    assert_ne!(await_up(&west)["network"], await_up(&east)["network"]);
+
+    // A web client, and a terminal's call.
+    for (said, answer) in [
+        ("474554202f20", ""),
+        ("0000000910010b000001000000", "0000000510011300f9"),
+    ] {
+        let connect = || TcpStream::connect(("127.0.0.1", LISTENER)).unwrap();
+        let (mut caller, mut heard) = (lan.host.enter(connect), Vec::new());
+        limit_waits(&caller);
+        caller.write_all(&hex::decode(said).unwrap()).unwrap();
+        caller.read_to_end(&mut heard).unwrap();
+        assert_eq!(hex::encode(heard), answer);
+    }
+    await_name(&west, "east", "20");
+    await_name(&east, "west", "10");
+    west.ipx(&["ping", "-c", "1", "east"]).succeeds();
+    assert_eq!(link(&hub)["counters"]["wanLinkUps"], 2);
+}
+
+#[test]
+fn ip_opens_its_circuits_on_demand_in_each_encapsulation() {
+    let lan = Lan::default();
+    let server = daemon(
+        &lan,
+        1,
+        &format!("--link {LISTEN},local=111,ipv4=192.0.2.1/24,mtu=1600"),
+    );
+    let data = noise(500_000);
+    for (number, encapsulation) in (2..).zip(["cc", "snap", "null", "null-snap"]) {
+        let peer = format!("peer=111/ip=192.0.2.1/encapsulation={encapsulation}/circuits=2");
+        let keys = format!("local={number},ipv4=192.0.2.{number}/24,mtu=1600,{peer}");
+        let client = daemon(&lan, number, &format!("--link {CALL},{keys}"));
+        assert_eq!(link(&client)["counters"]["x25OutCallAttempts"], 0);
+        let listener = server.ipx(&["cat", "-l", "0"]).start().says("\n");
+        let said = listener.stderr();
+        let port = said.split_whitespace().last().unwrap();
+        let send = ["cat", "--family", "inet", "192.0.2.1", port];
+        client.ipx(&send).feed(&data).succeeds();
+        assert!(listener.succeeds() == data);
+        assert!(link(&client)["counters"]["x25OpenCircuits"].as_u64() >= Some(1));
+    }
+}

@@ -1,0 +1,136 @@
+//! curl at one site fetches from a named host at the other, though the link is cut half way.
+
+use ipxtests::{Lan, Process, Run, eventually, noise};
+
+use crate::relay::Relay;
+use crate::sites::{LISTENER, RELAY, Site, await_name, await_up, daemon, has_route, link};
+
+const SIZE: usize = 1_000_000;
+
+/// `plug` joins the calling router to the relay, if that takes a program.
+fn fetch_across(lan: &Lan, caller: &str, called: &str, plug: impl Fn() -> Option<Process>) {
+    let relay = Relay::start(&lan.host, RELAY, LISTENER);
+    let east = Site::start(lan, 2, called);
+    let plugged = plug();
+    let west = Site::start(lan, 1, caller);
+    let data = noise(SIZE);
+    lan.file("www/file", &data);
+    let mut server = (east.host).run(&["python3", "-u", "-m", "http.server", "--directory"]);
+    let _server = server.arg(lan.path("www")).start().says("Serving HTTP");
+
+    for (site, peer, role) in [(&west, "EAST", "slave"), (&east, "WEST", "master")] {
+        let link = await_up(&site.router);
+        assert_eq!(
+            [&link["peer"], &link["role"], &link["network"]],
+            [peer, role, "00000200"]
+        );
+    }
+    await_name(&west.host, "beta", "21");
+    relay.cut_after(SIZE / 2);
+    let curl = west
+        .host
+        .run(&["curl", "-sSf", "http://beta.ipx:8000/file"])
+        .start();
+    eventually("the line is cut", || relay.is_cut());
+    // Left to age, they would outlast the test's patience.
+    eventually("the routes have gone", || {
+        !has_route(&west.host, "21") && !has_route(&east.host, "11")
+    });
+    assert!(curl.is_running());
+    assert_ne!(link(&west.router)["state"], "up");
+
+    drop(plugged);
+    relay.restore();
+    let _plugged = plug();
+    assert!(curl.succeeds() == data);
+    let link = link(&east.router);
+    assert_eq!(
+        (&link["counters"]["wanLinkUps"], &link["network"]),
+        (&2.into(), &"00000200".into())
+    );
+}
+
+fn fetch(caller: &str, called: &str) {
+    fetch_across(&Lan::default(), caller, called, || None);
+}
+
+#[test]
+fn two_sites_over_xot() {
+    fetch(
+        "xot:localhost:1997,local=111,remote=222",
+        "xot-listen:127.0.0.1,local=222,allow=111",
+    );
+}
+
+#[test]
+fn two_sites_over_multiplexed_xot_of_modulo_128() {
+    fetch(
+        "xot:127.0.0.1:1997,encapsulation=null,modulo=128,window=100,packet-size=256/128",
+        "xot-listen:127.0.0.1,window=50",
+    );
+}
+
+#[test]
+fn two_sites_over_a_permanent_circuit() {
+    fetch(
+        "xot:127.0.0.1:1997,pvc=5,remote-pvc=6,remote-interface=Serial0/1",
+        "xot-listen:127.0.0.1,pvc=6,interface=serial0/1,remote-pvc=5,remote-interface=Serial0",
+    );
+}
+
+#[test]
+fn two_sites_through_an_xot_switch() {
+    let lan = Lan::default();
+    let switch = daemon(
+        &lan,
+        3,
+        "--link xot-listen:127.0.0.1:1996,switch=22@127.0.0.1:1997",
+    );
+    let caller = "xot:127.0.0.1:1996,local=111,remote=222";
+    fetch_across(&lan, caller, "xot-listen:127.0.0.1,local=222", || None);
+    assert!(link(&switch)["counters"]["x25SwitchedCalls"].as_u64() >= Some(2));
+}
+
+#[test]
+fn two_sites_over_ppp() {
+    fetch("ppp:tcp:127.0.0.1:1997", "ppp:listen:127.0.0.1:1998");
+}
+
+#[test]
+fn two_sites_over_frame_relay() {
+    fetch(
+        "frame-relay:tcp:127.0.0.1:1997,dlci=100",
+        "frame-relay:listen:127.0.0.1:1998,dlci=100",
+    );
+}
+
+/// The terminal vanishes with the line, as a USB adapter does, and another takes its name.
+fn fetch_on_a_terminal(kind: &str) {
+    let lan = Lan::default();
+    let tty = lan.path("tty").display().to_string();
+    let plug = || {
+        let ends = [
+            format!("PTY,link={tty},rawer"),
+            format!("TCP:127.0.0.1:{RELAY}"),
+        ];
+        let socat = lan
+            .host
+            .command("socat")
+            .args(["-d", "-d"])
+            .args(ends)
+            .start();
+        Some(socat.says("starting data transfer"))
+    };
+    let called = format!("{kind}:listen:127.0.0.1:{LISTENER}");
+    fetch_across(&lan, &format!("{kind}:{tty}"), &called, plug);
+}
+
+#[test]
+fn two_sites_over_ppp_on_a_pseudo_terminal() {
+    fetch_on_a_terminal("ppp");
+}
+
+#[test]
+fn two_sites_over_frame_relay_on_a_pseudo_terminal() {
+    fetch_on_a_terminal("frame-relay");
+}

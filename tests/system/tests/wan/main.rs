@@ -1,0 +1,7 @@
+//! Sites joined by wide-area links, with the real daemon, real programs and tshark.
+
+mod daemon;
+mod fetch;
+mod relay;
+mod sites;
+mod tshark;

@@ -1,0 +1,329 @@
+//! tshark reads what two daemons have said to each other, layer by layer.
+
+use std::collections::BTreeSet;
+use std::path::{Path, PathBuf};
+
+use ipxtests::{Lan, Run};
+use nix::sys::signal::Signal;
+
+use crate::relay::{Piece, Relay};
+use crate::sites::{LISTENER, RELAY, await_name, await_up, daemon, router};
+
+/// What crossed a link from its start, through a ping, to the caller's leave.
+struct Record {
+    lan: Lan,
+    pieces: Vec<Piece>,
+    delay: u64,
+}
+
+impl Record {
+    fn of(caller: &str, called: &str) -> Self {
+        let lan = Lan::default();
+        let relay = Relay::start(&lan.host, RELAY, LISTENER);
+        let east = router(&lan, 2, called, "");
+        let west = router(
+            &lan,
+            1,
+            caller,
+            &format!("--pcap {}", lan.path("west.pcap").display()),
+        );
+        let delay = await_up(&west)["delay_ms"].as_u64().unwrap();
+        await_name(&west, "east", "20");
+        await_name(&east, "west", "10");
+        west.ipx(&["ping", "-c", "1", "east"]).succeeds();
+        west.daemon.signal(Signal::SIGTERM);
+        west.daemon.succeeds();
+
+        Self {
+            pieces: relay.finish(),
+            lan,
+            delay,
+        }
+    }
+
+    /// Cuts each direction into units, where `len` tells the length of a whole one.
+    fn units(&self, len: impl Fn(&[u8]) -> Option<usize>) -> Vec<Piece> {
+        let (mut streams, mut units) = ([Vec::new(), Vec::new()], Vec::new());
+        for (is_caller, piece) in &self.pieces {
+            let stream = &mut streams[usize::from(*is_caller)];
+            stream.extend(piece);
+            while let Some(len) = len(stream).filter(|&len| len <= stream.len()) {
+                units.push((*is_caller, stream.drain(..len).collect()));
+            }
+        }
+        units
+    }
+
+    fn xot_packets(&self) -> Vec<Piece> {
+        self.units(|stream| Some(4 + u32::from_be_bytes(*stream.first_chunk()?) as usize))
+    }
+
+    /// tshark looks inside a circuit only if it was called with CC. This gives it the data of
+    /// each packet again, behind `prefix`.
+    fn user_data(&self, prefix: &[u8], options: &str) -> PathBuf {
+        let data = self
+            .xot_packets()
+            .into_iter()
+            .filter(|(_, it)| it[6] & 1 == 0);
+        // The format identifier says whether the numbers take one octet or two.
+        let reframe =
+            |(way, it): Piece| (way, [prefix, &it[6 + usize::from(it[4] >> 4)..]].concat());
+        self.capture(&data.map(reframe).collect::<Vec<_>>(), options)
+    }
+
+    fn hdlc_frames(&self) -> Vec<Piece> {
+        self.units(|stream| Some(2 + stream.iter().skip(1).position(|&octet| octet == 0x7e)?))
+    }
+
+    fn capture(&self, packets: &[Piece], options: &str) -> PathBuf {
+        let line = |(is_caller, bytes): &Piece| {
+            let octets: String = bytes.iter().map(|octet| format!(" {octet:02x}")).collect();
+            format!("{} 000000{octets}\n", if *is_caller { 'I' } else { 'O' })
+        };
+        let text = self
+            .lan
+            .file("text", packets.iter().map(line).collect::<String>());
+        let (mut text2pcap, pcap) = (self.lan.host.command("text2pcap"), self.lan.path("pcap"));
+        text2pcap
+            .arg("-D")
+            .args(options.split(' '))
+            .args([&text, &pcap])
+            .succeeds();
+        pcap
+    }
+
+    /// One line for each packet, of those fields that it has.
+    fn decode(&self, pcap: &Path, options: &str, fields: &str) -> Vec<String> {
+        let mut tshark = self.lan.host.command("tshark");
+        tshark
+            .args(options.split_whitespace())
+            .args(["-Tfields", "-r"])
+            .arg(pcap);
+        tshark.args(fields.split_whitespace().map(|field| format!("-e{field}")));
+        let output = tshark.arg("-e_ws.malformed").succeeds();
+        assert!(!output.contains("Malformed"), "{output}");
+        let line = |line: &str| line.split_whitespace().collect::<Vec<_>>().join(" ");
+        output.lines().map(line).collect()
+    }
+
+    /// Checks IPXWAN, RIP and SAP, under whatever `pcap` has them in.
+    #[track_caller]
+    fn check_ipx(&self, pcap: &Path, options: &str) {
+        let fields = "ipx.len ipxwan.identifier ipxwan.packet_type ipxwan.node_id \
+                      ipxwan.option_num ipxwan.accept_option ipxwan.option_data_len ipxwan.routing_type \
+                      ipxwan.rip_sap_info_exchange.wan_link_delay ipxwan.rip_sap_info_exchange.common_network_number \
+                      ipxwan.rip_sap_info_exchange.router_name";
+        let delay = self.delay;
+        let lines = self.decode(pcap, &format!("{options} -Yipxwan"), fields);
+        assert_eq!(
+            BTreeSet::from_iter(lines),
+            BTreeSet::from([
+                "576 WASM 0 0x00000010 0x00,0xff 1,1 1,526 0".into(),
+                "576 WASM 0 0x00000020 0x00,0xff 1,1 1,526 0".into(),
+                "576 WASM 1 0x00000010 0x00,0xff 1,1 1,526 0".into(),
+                format!("99 WASM 2 0x00000020 0x01 1 54 {delay} 0x00000200 EAST"),
+                format!("99 WASM 3 0x00000010 0x01 1 54 {delay} 0x00000200 WEST"),
+            ])
+        );
+        let fields = "ipx.src ipxrip.route_vector ipxrip.hops ipxrip.ticks ipxsap.server.name";
+        let lines = self.decode(pcap, &format!("{options} -Yipxrip||ipxsap"), fields);
+        // The internal network costs a tick, and the link its delay.
+        let route = format!("00000200.000000200000 0x00000020 1 {}", 1 + delay / 55);
+        has(&lines, &[&route, "00000200.000000200000 east"]);
+    }
+}
+
+#[track_caller]
+fn has(lines: &[String], expected: &[&str]) {
+    for line in expected {
+        assert!(
+            lines.iter().any(|it| it == line),
+            "{line:?} is not in {lines:#?}"
+        );
+    }
+}
+
+const XOT: &str = "-T 40000,1998";
+const NO_X29: &str = "--disable-protocol x29";
+const CALL_FIELDS: &str = "x25.mod x25.type x25.called_address x25.calling_address \
+    x25.facility.packet_size.called_dte x25.facility.packet_size.calling_dte \
+    x25.window_size.called_dte x25.window_size.calling_dte x25.reverse_charging \
+    x25.clear_cause x25.diagnostic";
+
+#[test]
+fn tshark_reads_xot_and_the_daemons_own_capture() {
+    let record = Record::of(
+        "xot:127.0.0.1:1997,local=1111,remote=222,window=7/3,packet-size=2048/1024,reverse-charging=request",
+        "xot-listen:127.0.0.1,window=5,reverse-charging=accept",
+    );
+    let pcap = record.capture(&record.xot_packets(), XOT);
+    let lines = record.decode(
+        &pcap,
+        NO_X29,
+        &format!("xot.version {CALL_FIELDS} x25.x263_sec_protocol_id"),
+    );
+    has(
+        &lines,
+        &[
+            "0 1 0x0b 222 1111 11 10 7 3 1 0x80",
+            "0 1 0x0f 11 10 5 3",
+            "0 1 0x13 0x00 0",
+        ],
+    );
+    record.check_ipx(&record.user_data(&[], "-e 0x8137"), "");
+    record.check_ipx(&record.lan.path("west.pcap"), "");
+}
+
+#[test]
+fn tshark_reads_m_bit_sequences() {
+    let record = Record::of(
+        "xot:127.0.0.1:1997,packet-size=128,window=2",
+        "xot-listen:127.0.0.1",
+    );
+    let pcap = record.capture(&record.xot_packets(), XOT);
+    let from_caller = format!("{NO_X29} -Ytcp.dstport==1998&&x25.m");
+    let lines = record.decode(
+        &pcap,
+        &from_caller,
+        "x25.p_s x25.m xot.length x25.reassembled.length",
+    );
+    assert_eq!(
+        lines[..5],
+        ["0 1 131", "1 1 131", "2 1 131", "3 1 131", "4 0 67 576"]
+    );
+}
+
+#[test]
+fn tshark_reads_a_multiplexed_circuit_of_modulo_128() {
+    let record = Record::of(
+        "xot:127.0.0.1:1997,remote=222,modulo=128,window=100,encapsulation=null",
+        "xot-listen:127.0.0.1",
+    );
+    let pcap = record.capture(&record.xot_packets(), XOT);
+    has(
+        &record.decode(&pcap, NO_X29, CALL_FIELDS),
+        &["2 0x0b 222 10 10 100 100"],
+    );
+    // Frame Relay has the same identifier before each packet.
+    record.check_ipx(&record.user_data(&[0x18, 0x41, 3], "-l 107"), "");
+}
+
+#[test]
+fn tshark_reads_ip_called_either_way() {
+    for (encapsulation, nlpid) in [("cc", "0xcc"), ("snap", "0x80")] {
+        let lan = Lan::default();
+        let relay = Relay::start(&lan.host, RELAY, LISTENER);
+        let _called = daemon(&lan, 2, "--link xot-listen:127.0.0.1,ipv4=192.0.2.2/24");
+        let link = format!("xot:127.0.0.1:{RELAY},ipv4=192.0.2.1/24,encapsulation={encapsulation}");
+        let caller = daemon(&lan, 1, &format!("--link {link}"));
+        let connect = ["cat", "--family", "inet", "192.0.2.2", "9"];
+        assert!(caller.ipx(&connect).start().fails(1).contains("refused"));
+        drop(caller);
+        let record = Record {
+            pieces: relay.finish(),
+            lan,
+            delay: 0,
+        };
+        let pcap = record.capture(&record.xot_packets(), XOT);
+        let fields = "x25.x263_sec_protocol_id ip.dst tcp.flags";
+        let mut lines = record.decode(&pcap, &format!("{NO_X29} -Eoccurrence=l"), fields);
+        assert!(lines[0].starts_with(nlpid), "{lines:#?}");
+        if encapsulation == "snap" {
+            lines = record.decode(&record.user_data(&[], "-e 0x800"), "", fields);
+        }
+        has(&lines, &["192.0.2.2 0x0002", "192.0.2.1 0x0014"]);
+    }
+}
+
+#[test]
+fn tshark_reads_a_pvc_setup() {
+    let record = Record::of(
+        "xot:127.0.0.1:1997,pvc=5,remote-pvc=6,remote-interface=Se1,window=3/4,packet-size=1024/2048",
+        "xot-listen:127.0.0.1,pvc=6,interface=Se1,remote-pvc=5,remote-interface=Serial0,window=4/3,packet-size=2048/1024",
+    );
+    let fields = "xot.pvc.version xot.pvc.status xot.pvc.init_itf_name xot.pvc.init_lcn \
+                  xot.pvc.resp_itf_name xot.pvc.resp_lcn xot.pvc.send_inc_window xot.pvc.send_out_window \
+                  xot.pvc.send_inc_pkt_size xot.pvc.send_out_pkt_size x25.type x25.reset_cause";
+    let lines = record.decode(&record.capture(&record.xot_packets(), XOT), NO_X29, fields);
+    let (request, answer) = (
+        "0x81 0x00 Serial0 5 Se1 6 3 4 10 11 0xf5",
+        "0x81 0x00 Serial0 5 Se1 6 4 3 11 10 0xf5",
+    );
+    assert_eq!(lines[..3], [request, answer, "0x1b 0x00"]);
+}
+
+#[test]
+fn tshark_reads_ppp_as_it_is_on_the_line() {
+    let record = Record::of(
+        "ppp:tcp:127.0.0.1:1997,mtu=1600,accm=a0000",
+        "ppp:listen:127.0.0.1:1998",
+    );
+    let pcap = record.capture(&record.hdlc_frames(), "-P ppp_raw_hdlc");
+    let options = "-o ppp.fcs_type:16-Bit";
+    let fields = "ppp.fcs.status ppp.protocol ppp.code lcp.opt.type lcp.opt.mru lcp.opt.asyncmap";
+    let lines = record.decode(&pcap, options, fields);
+    assert!(
+        lines.iter().all(|line| line.starts_with("1 ")),
+        "{lines:#?}"
+    );
+    let (request, ack) = (
+        "1 0xc021 1 1,2,5 1600 0x000a0000",
+        "1 0xc021 2 2,5 0x00000000",
+    );
+    has(
+        &lines,
+        &[request, ack, "1 0x802b", "1 0x002b", "1 0xc021 5"],
+    );
+    record.check_ipx(&pcap, options);
+
+    // It has no decoder for IPXCP, whose packets have the layout of IPCP's.
+    let frames = record
+        .hdlc_frames()
+        .into_iter()
+        .map(|(way, it)| (way, unescape(&it)));
+    let ipxcp = frames.filter(|(_, frame)| frame[2..4] == [0x80, 0x2b]);
+    let relabel = |(way, frame): Piece| (way, [&[0xff, 3, 0x80, 0x21], &frame[4..]].concat());
+    let pcap = record.capture(&ipxcp.map(relabel).collect::<Vec<_>>(), "-l 9");
+    let lines = record.decode(&pcap, "", "ppp.code ppp.length");
+    assert_eq!(
+        BTreeSet::from_iter(lines),
+        ["1 4", "2 4"].map(String::from).into()
+    );
+}
+
+#[test]
+fn tshark_reads_frame_relay() {
+    let record = Record::of(
+        "frame-relay:tcp:127.0.0.1:1997,dlci=1000",
+        "frame-relay:listen:127.0.0.1:1998,dlci=1000",
+    );
+    let frames = record.hdlc_frames();
+    let pcap = record.capture(&frames, "-P ppp_raw_hdlc");
+    let checks = record.decode(&pcap, "-o ppp.fcs_type:16-Bit", "ppp.fcs.status");
+    assert_eq!(checks, vec!["1"; frames.len()]);
+    let bare: Vec<_> = frames
+        .iter()
+        .map(|(way, it)| (*way, unescape(it)))
+        .collect();
+    let pcap = record.capture(&bare, "-l 107");
+    let headers = record.decode(
+        &pcap,
+        "",
+        "fr.dlci fr.control fr.nlpid fr.snap.oui fr.snaptype",
+    );
+    assert_eq!(headers, vec!["1000 0x03 0x00,0x80 0 0x8137"; frames.len()]);
+    record.check_ipx(&pcap, "");
+}
+
+/// A frame without its flags, its escapes and its check.
+fn unescape(frame: &[u8]) -> Vec<u8> {
+    let (mut octets, mut plain) = (frame[1..frame.len() - 1].iter(), Vec::new());
+    while let Some(&octet) = octets.next() {
+        plain.push(if octet == 0x7d {
+            octets.next().unwrap() ^ 0x20
+        } else {
+            octet
+        });
+    }
+    plain[..plain.len() - 2].into()
+}
