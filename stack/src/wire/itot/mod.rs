@@ -1,1 +1,52 @@
-//! The packets of ISO transport on TCP.
+//! ISO transport on TCP (RFC 2126): the TPKT, and the TPDUs of ISO 8073 classes 0 and 2.
+
+mod connect;
+mod reason;
+mod tpdu;
+pub mod tpkt;
+
+pub use connect::{AdditionalOptions, Connect};
+pub use reason::Reason;
+pub use tpdu::{Segment, Tpdu};
+
+/// Why a packet cannot be read.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum Fault {
+    /// The TPKT has this version.
+    #[error("a TPKT of version {0}, not 3")]
+    Version(u8),
+    /// The TPKT has this length, which leaves no room for a TPDU.
+    #[error("a TPKT with the impossible length {0}")]
+    Length(u16),
+    /// The header of a TPDU is longer than its packet.
+    #[error("a header that overruns its packet")]
+    Overrun,
+    /// The header is too short for its type, or ends inside a parameter.
+    #[error("a header that is cut short")]
+    Truncated,
+    /// The TPDU has this code.
+    #[error("a TPDU of the unknown type {0:#04x}")]
+    Type(u8),
+    /// The parameter with this code has a value that it cannot have.
+    #[error("an impossible value for parameter {0:#04x}")]
+    Parameter(u8),
+}
+
+/// Hands each parameter in the variable part of a header to `take`, as code and value.
+fn parameters<'a>(
+    mut bytes: &'a [u8],
+    mut take: impl FnMut(u8, &'a [u8]) -> Result<(), Fault>,
+) -> Result<(), Fault> {
+    while let [code, len, rest @ ..] = bytes {
+        let (value, rest) = (rest.split_at_checked((*len).into())).ok_or(Fault::Truncated)?;
+        take(*code, value)?;
+        bytes = rest;
+    }
+    bytes.is_empty().then_some(()).ok_or(Fault::Truncated)
+}
+
+fn emit_parameter(packet: &mut Vec<u8>, code: u8, value: &[u8]) {
+    packet.extend([code, value.len() as u8]);
+    packet.extend(value);
+}

@@ -1,0 +1,103 @@
+//! What a transport connection knows of one of its TCP connections.
+
+use std::ops::{Index, IndexMut};
+
+use super::inbox::Inbox;
+use super::outbox::Outbox;
+
+/// One of the two TCP connections.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Channel {
+    /// The one that the connect request came on.
+    Normal,
+    /// The second one, which only class 2 can have.
+    Expedited,
+}
+
+impl Channel {
+    /// Both, the one to serve first before the other.
+    pub const BOTH: [Self; 2] = [Self::Expedited, Self::Normal];
+}
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub(super) enum Status {
+    #[default]
+    Absent,
+    /// The driver is to make it.
+    Wanted,
+    Open,
+    /// Nothing more will come, but the inbox may hold packets.
+    Ended,
+    /// The end has been acted on.
+    Drained,
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Line {
+    pub status: Status,
+    /// It has failed, so its end is not an orderly one.
+    pub is_broken: bool,
+    /// A FIN is to follow the outbox.
+    pub is_finishing: bool,
+    /// Some of the outbox was thrown away.
+    pub has_lost_output: bool,
+    pub inbox: Inbox,
+    pub outbox: Outbox,
+    /// The TSDU that has begun to arrive.
+    pub partial: Vec<u8>,
+    pub has_carried_data: bool,
+    pub expedited_received: u64,
+}
+
+impl Line {
+    /// Whether the peer has said all that it will say here.
+    pub fn is_silent(&self) -> bool {
+        matches!(self.status, Status::Absent | Status::Drained)
+    }
+
+    pub fn cut_output(&mut self) {
+        self.has_lost_output |= !self.outbox.is_empty();
+        self.outbox.cut();
+    }
+
+    pub fn drop_output(&mut self) {
+        self.has_lost_output |= !self.outbox.is_empty();
+        self.outbox.clear();
+    }
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Lines {
+    pub normal: Line,
+    pub expedited: Line,
+}
+
+impl Lines {
+    pub fn both(&mut self) -> [&mut Line; 2] {
+        [&mut self.normal, &mut self.expedited]
+    }
+
+    pub fn are_flushed(&self) -> bool {
+        self.normal.outbox.is_empty() && self.expedited.outbox.is_empty()
+    }
+}
+
+impl Index<Channel> for Lines {
+    type Output = Line;
+
+    fn index(&self, channel: Channel) -> &Line {
+        match channel {
+            Channel::Normal => &self.normal,
+            Channel::Expedited => &self.expedited,
+        }
+    }
+}
+
+impl IndexMut<Channel> for Lines {
+    fn index_mut(&mut self, channel: Channel) -> &mut Line {
+        match channel {
+            Channel::Normal => &mut self.normal,
+            Channel::Expedited => &mut self.expedited,
+        }
+    }
+}

@@ -1,0 +1,122 @@
+//! The connect request and the connect confirm, which share a layout.
+
+use super::{Fault, emit_parameter, parameters};
+
+const TPDU_SIZE: u8 = 0xc0;
+const CALLING_TSAP: u8 = 0xc1;
+const CALLED_TSAP: u8 = 0xc2;
+const ADDITIONAL_OPTIONS: u8 = 0xc6;
+const ALTERNATIVE_CLASSES: u8 = 0xc7;
+const PREFERRED_SIZE: u8 = 0xf0;
+
+const NO_FLOW_CONTROL: u8 = 0x01;
+
+bitflags::bitflags! {
+    /// RFC 2126 §6.6.
+    #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+    pub struct AdditionalOptions: u8 {
+        /// Expedited data may be sent.
+        const EXPEDITED = 0x01;
+        /// Its connection is made by the reverse procedure, not the forward one.
+        const REVERSE = 0x08;
+        /// It is acknowledged.
+        const ACKNOWLEDGED = 0x20;
+        /// It is sent on both connections.
+        const NON_BLOCKING = 0x40;
+    }
+}
+
+/// A CR or a CC.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct Connect<'a> {
+    /// The initial credit, from 0 to 15.
+    pub credit: u8,
+    /// The receiver's reference.
+    pub destination: u16,
+    /// The sender's reference.
+    pub source: u16,
+    /// The preferred or the selected class.
+    pub class: u8,
+    /// "Non-use of explicit flow control".
+    pub no_flow_control: bool,
+    /// The logarithm of the largest TPDU.
+    pub size_log2: Option<u8>,
+    /// The largest TPDU in units of 128 octets, for a peer that knows this parameter.
+    pub size_units: Option<u32>,
+    /// The initiator's selector.
+    pub calling_tsap: Option<&'a [u8]>,
+    /// The responder's selector.
+    pub called_tsap: Option<&'a [u8]>,
+    /// The options for expedited data.
+    pub options: Option<AdditionalOptions>,
+    /// Other classes that would do, each in the high half of an octet.
+    pub alternatives: &'a [u8],
+    /// The connect data.
+    pub data: &'a [u8],
+}
+
+impl<'a> Connect<'a> {
+    /// `header` starts with the code.
+    pub(super) fn parse(header: &'a [u8], data: &'a [u8]) -> Result<Self, Fault> {
+        let (&[code, d0, d1, s0, s1, class], variable) =
+            header.split_first_chunk().ok_or(Fault::Truncated)?;
+        let mut connect = Self {
+            credit: code & 0x0f,
+            destination: u16::from_be_bytes([d0, d1]),
+            source: u16::from_be_bytes([s0, s1]),
+            class: class >> 4,
+            no_flow_control: class & NO_FLOW_CONTROL != 0,
+            data,
+            ..Self::default()
+        };
+        parameters(variable, |code, value| connect.take(code, value))?;
+        Ok(connect)
+    }
+
+    fn take(&mut self, code: u8, value: &'a [u8]) -> Result<(), Fault> {
+        let number = || (value.iter()).fold(0, |sum, &octet| sum << 8 | u32::from(octet));
+        match (code, value) {
+            // ISO 8073 stops at 13, but RFC 1006 peers go on.
+            (TPDU_SIZE, &[log2 @ 7..=16]) => self.size_log2 = Some(log2),
+            (PREFERRED_SIZE, _) if value.len() <= 4 && number() > 0 => {
+                self.size_units = Some(number())
+            }
+            (ADDITIONAL_OPTIONS, &[bits]) => {
+                self.options = Some(AdditionalOptions::from_bits_truncate(bits))
+            }
+            (TPDU_SIZE | PREFERRED_SIZE | ADDITIONAL_OPTIONS, _) => {
+                return Err(Fault::Parameter(code));
+            }
+            (CALLING_TSAP, _) => self.calling_tsap = Some(value),
+            (CALLED_TSAP, _) => self.called_tsap = Some(value),
+            (ALTERNATIVE_CLASSES, _) => self.alternatives = value,
+            _ => {}
+        }
+        Ok(())
+    }
+
+    pub(super) fn emit_header(&self, packet: &mut Vec<u8>, code: u8) {
+        packet.push(code | self.credit);
+        packet.extend(self.destination.to_be_bytes());
+        packet.extend(self.source.to_be_bytes());
+        packet.push(self.class << 4 | u8::from(self.no_flow_control));
+
+        let size = self.size_log2.map(|log2| [log2]);
+        let units = self.size_units.map(u32::to_be_bytes);
+        let units = (units.as_ref()).map(|units| units.strip_prefix(&[0, 0]).unwrap_or(units));
+        let options = self.options.map(|options| [options.bits()]);
+        let alternatives = Some(self.alternatives).filter(|classes| !classes.is_empty());
+        for (code, value) in [
+            (TPDU_SIZE, size.as_ref().map(|size| &size[..])),
+            (CALLING_TSAP, self.calling_tsap),
+            (CALLED_TSAP, self.called_tsap),
+            (ADDITIONAL_OPTIONS, options.as_ref().map(|bits| &bits[..])),
+            (ALTERNATIVE_CLASSES, alternatives),
+            (PREFERRED_SIZE, units),
+        ] {
+            if let Some(value) = value {
+                emit_parameter(packet, code, value);
+            }
+        }
+    }
+}

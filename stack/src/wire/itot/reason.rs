@@ -1,0 +1,43 @@
+//! The reason in a disconnect request.
+
+use std::fmt;
+
+/// Why a connection is refused or ended, by its number in ISO 8073. It prints in words.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub struct Reason(pub u8);
+
+impl Reason {
+    /// No reason is given.
+    pub const UNSPECIFIED: Self = Self(0x00);
+    /// The user of the TSAP can take no more connections.
+    pub const CONGESTED: Self = Self(0x01);
+    /// Nobody is attached to the called TSAP.
+    pub const NOT_ATTACHED: Self = Self(0x02);
+    /// The user has asked for the end.
+    pub const NORMAL: Self = Self(0x80);
+    /// The two ends have no class or options in common.
+    pub const NEGOTIATION_FAILED: Self = Self(0x82);
+    /// The receiver of this has broken the protocol.
+    pub const PROTOCOL_ERROR: Self = Self(0x85);
+}
+
+impl fmt::Display for Reason {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self.0 {
+            0x00 => "no reason given",
+            0x01 => "congestion at the TSAP",
+            0x02 => "nobody is attached to that TSAP",
+            0x03 => "the address is unknown",
+            0x80 => "normal disconnect",
+            0x81 => "the transport entity is congested",
+            0x82 => "negotiation of class and options failed",
+            0x83 => "duplicate source reference",
+            0x84 => "mismatched references",
+            0x85 => "protocol error",
+            0x87 => "reference overflow",
+            0x88 => "not on this network connection",
+            0x8a => "invalid length of a header or parameter",
+            other => return write!(f, "reason {other:#04x}"),
+        })
+    }
+}

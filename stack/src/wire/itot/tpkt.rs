@@ -1,0 +1,34 @@
+//! RFC 2126 §4.3: the header that marks where a TPDU ends in TCP's stream.
+
+use super::Fault;
+
+/// The length of the header.
+pub const HEADER_LEN: usize = 4;
+
+/// The longest packet.
+pub const MAX_LEN: usize = u16::MAX as usize;
+
+/// The shortest TPDU is an empty DT of class 0.
+const MIN_LEN: usize = HEADER_LEN + 3;
+
+const VERSION: u8 = 3;
+
+/// The length of the packet that `stream` starts with, once its header is there.
+pub fn packet_len(stream: &[u8]) -> Result<Option<usize>, Fault> {
+    match *stream {
+        [version, ..] if version != VERSION => Err(Fault::Version(version)),
+        // §6.10: the reserved octet is ignored.
+        [_, _, high, low, ..] => match u16::from_be_bytes([high, low]) {
+            len if usize::from(len) < MIN_LEN => Err(Fault::Length(len)),
+            len => Ok(Some(len.into())),
+        },
+        _ => Ok(None),
+    }
+}
+
+/// The header of a packet that is `len` long in all.
+pub fn header(len: usize) -> [u8; HEADER_LEN] {
+    let len = u16::try_from(len).expect("a TPDU is cut to fit");
+    let [high, low] = len.to_be_bytes();
+    [VERSION, 0, high, low]
+}
