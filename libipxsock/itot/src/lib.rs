@@ -1,1 +1,40 @@
-//! ISO transport (RFC 2126) on TCP, over IP and over IPX.
+//! ISO transport on TCP (RFC 2126 and RFC 1006), over the host's IP or over an ipxtap node's IPX.
+//!
+//! ```no_run
+//! use ipxitot::{Address, Connection, Options, Tsdu};
+//!
+//! let mut options = Options::caller();
+//! options.called_tsap = Some(vec![1, 2]);
+//! let address = Address::Ip(([127, 0, 0, 1], ipxitot::PORT).into());
+//! let connection = Connection::connect(&address, options, &[])?;
+//! connection.send(b"hello")?;
+//! if let Some(Tsdu::Normal(answer)) = connection.receive()? {
+//!     println!("{answer:02x?}");
+//! }
+//! connection.close()?;
+//! # Ok::<(), std::io::Error>(())
+//! ```
+//!
+//! Calls block. Threads may share a [`Connection`], so one can send while another receives. A
+//! [`Listener`] has a thread of its own, and reports bad callers through the `log` crate.
+#![forbid(unsafe_code)]
+
+mod address;
+mod connection;
+mod driver;
+mod listener;
+mod notation;
+mod shared;
+mod socket;
+mod wait;
+
+pub use address::Address;
+pub use connection::Connection;
+pub use ipxstack::itot::{
+    Class, Classes, Expedited, Failure, Options, Reason, Release, Terms, Tsdu,
+};
+pub use listener::{Call, Listener};
+pub use notation::{AddressError, PresentationAddress, nsap};
+
+/// The well-known TCP port.
+pub const PORT: u16 = 102;

@@ -1,0 +1,191 @@
+//! ISO transport: the parser on any bytes, and a connection under any packets, calls and time steps.
+#![no_main]
+
+use std::io::Read;
+use std::time::Duration;
+
+use arbitrary::Arbitrary;
+use ipxstack::Instant;
+use ipxstack::itot::{Channel, Classes, Connection, Event, Expedited, Options, Reason, Tsdu};
+use ipxstack::wire::itot::{Tpdu, tpkt};
+use libfuzzer_sys::fuzz_target;
+
+const REFERENCE: u16 = 0;
+const MAX_TSDU: usize = 40;
+
+#[derive(Debug, Arbitrary)]
+struct Run<'a> {
+    /// The procedure and the two options of a caller. Otherwise it listens.
+    caller: Option<(u8, bool, bool)>,
+    steps: Vec<Step<'a>>,
+}
+
+/// The flag of a step chooses the second TCP connection.
+#[derive(Debug, Arbitrary)]
+enum Step<'a> {
+    Bytes(bool, &'a [u8]),
+    Packet(bool, &'a [u8]),
+    /// A connect request or confirm in class 2, with these options.
+    Greeting(u8),
+    InputEnds(bool, bool),
+    Written(bool, u8),
+    WriteFails(bool),
+    SecondOpens,
+    SecondFails,
+    Join(&'a [u8]),
+    Event,
+    Refuse,
+    Send(&'a [u8]),
+    SendExpedited(&'a [u8]),
+    Disconnect,
+    Abort,
+    Wait(u8),
+}
+
+fn channel(is_second: bool) -> Channel {
+    Channel::BOTH[usize::from(!is_second)]
+}
+
+fn listener() -> Connection {
+    let mut options = Options::listener();
+    (options.expedited, options.max_tsdu) = (Expedited::Reverse, MAX_TSDU);
+    Connection::listen(options).unwrap()
+}
+
+fn caller((procedure, acknowledged, non_blocking): (u8, bool, bool)) -> Connection {
+    let procedures = [Expedited::InBand, Expedited::Forward, Expedited::Reverse];
+    let mut options = Options::caller();
+    (options.classes, options.max_tsdu) = (Classes::TwoOrZero, MAX_TSDU);
+    options.expedited = procedures[usize::from(procedure % 3)];
+    (options.acknowledged, options.non_blocking) = (acknowledged, non_blocking);
+    Connection::connect(options, REFERENCE, &[]).unwrap()
+}
+
+fn feed(itot: &mut Connection, channel: Channel, mut bytes: &[u8]) {
+    itot.receive_with(channel, |room| {
+        assert!(!room.is_empty(), "a read of nothing would pass for the end");
+        bytes.read(room).unwrap()
+    });
+}
+
+/// Whatever the parser accepts must survive a round trip.
+fn packet(body: &[u8]) -> Vec<u8> {
+    let body = &body[..body.len().min(200)];
+    if let Ok((tpdu, _)) = Tpdu::parse(body) {
+        let mut again = Vec::new();
+        tpdu.emit(&mut again);
+        assert_eq!(Tpdu::parse(&again[tpkt::HEADER_LEN..]), Ok((tpdu, &[][..])));
+    }
+    [&tpkt::header(tpkt::HEADER_LEN + body.len()), body].concat()
+}
+
+struct Rig {
+    itot: Connection,
+    is_caller: bool,
+    now: Instant,
+    written: [Vec<u8>; 2],
+    has_ended: bool,
+}
+
+impl Rig {
+    fn step(&mut self, step: Step) {
+        let itot = &mut self.itot;
+        match step {
+            Step::Bytes(second, bytes) => feed(itot, channel(second), bytes),
+            Step::Packet(second, body) => feed(itot, channel(second), &packet(body)),
+            Step::Greeting(options) => {
+                let code = if self.is_caller { 0xd0 } else { 0xe0 };
+                let body = [9, code, 0, 0, 0, 1, 0x21, 0xc6, 1, options];
+                feed(itot, Channel::Normal, &packet(&body));
+            }
+            Step::InputEnds(second, is_orderly) => itot.input_ended(channel(second), is_orderly),
+            Step::Written(second, most) => {
+                let output = itot.output(channel(second));
+                let len = output.len().min(most.into());
+                self.written[usize::from(second)].extend(&output[..len]);
+                itot.written(channel(second), len);
+            }
+            Step::WriteFails(second) => {
+                itot.output_failed(channel(second));
+                self.written[usize::from(second)].clear();
+            }
+            Step::SecondOpens => itot.second_opened(),
+            Step::SecondFails => itot.second_failed(),
+            Step::Join(body) => {
+                let mut other = listener();
+                feed(&mut other, Channel::Normal, &packet(body));
+                other.advance(self.now);
+                if let Some(Event::Join(_)) = other.next_event() {
+                    let _ = itot.join(&mut other);
+                }
+            }
+            Step::Event => self.take_event(),
+            Step::Refuse => itot.refuse(Reason::UNSPECIFIED),
+            Step::Send(data) => drop(itot.send(data)),
+            Step::SendExpedited(data) => drop(itot.send_expedited(data)),
+            Step::Disconnect => itot.disconnect(),
+            Step::Abort => itot.abort(),
+            Step::Wait(seconds) => self.now += Duration::from_secs(seconds.into()),
+        }
+        self.itot.advance(self.now);
+        assert!(self.itot.deadline().is_none_or(|it| it > self.now));
+    }
+
+    fn take_event(&mut self) {
+        let Some(event) = self.itot.next_event() else {
+            return;
+        };
+        assert!(!self.has_ended, "{event:?} follows the disconnect");
+        match event {
+            Event::Connect(_) => drop(self.itot.accept(REFERENCE, &[])),
+            Event::Join(_) => self.itot.refuse_join(),
+            Event::Data(Tsdu::Normal(data)) => assert!(data.len() <= MAX_TSDU),
+            Event::Data(Tsdu::Expedited(data)) => assert!((1..=16).contains(&data.len())),
+            Event::Confirm(_) => {}
+            Event::Disconnect(_) => self.has_ended = true,
+        }
+    }
+
+    /// With TCP working and the peer silent, a disconnect must come to an end.
+    fn wind_down(&mut self) {
+        for _ in 0..2000 {
+            if self.has_ended {
+                return;
+            }
+            let [first, second] = [false, true].map(|second| Step::Written(second, 255));
+            let others = [
+                Step::Event,
+                Step::Disconnect,
+                Step::SecondOpens,
+                Step::Wait(9),
+            ];
+            others
+                .into_iter()
+                .chain([first, second])
+                .for_each(|step| self.step(step));
+        }
+        panic!("it never ends: {:?}", self.itot);
+    }
+}
+
+fuzz_target!(|run: Run| {
+    let mut rig = Rig {
+        itot: run.caller.map_or_else(listener, caller),
+        is_caller: run.caller.is_some(),
+        now: Instant::ZERO,
+        written: Default::default(),
+        has_ended: false,
+    };
+    run.steps.into_iter().for_each(|step| rig.step(step));
+    rig.wind_down();
+
+    // Whatever was cut from its output, what left is packets.
+    for mut stream in rig.written.iter().map(Vec::as_slice) {
+        while let Some((packet, rest)) =
+            (tpkt::packet_len(stream).unwrap()).and_then(|len| stream.split_at_checked(len))
+        {
+            Tpdu::parse(&packet[tpkt::HEADER_LEN..]).unwrap();
+            stream = rest;
+        }
+    }
+});

@@ -1,0 +1,49 @@
+//! Where a TCP connection leads.
+
+use std::fmt;
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use ipxsock::{Client, Endpoint, Host, NetworkNumber};
+
+/// A host and a TCP port.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub enum Address {
+    /// On the host's own IPv4 or IPv6.
+    Ip(SocketAddr),
+    /// On the TCP of the node that this client talks to.
+    Ipx(Arc<Client>, Endpoint),
+}
+
+impl Address {
+    pub(crate) fn has_host_of(&self, other: &Self) -> bool {
+        match (self, other) {
+            (Self::Ip(one), Self::Ip(other)) => {
+                one.ip().to_canonical() == other.ip().to_canonical()
+            }
+            (Self::Ipx(_, one), Self::Ipx(_, other)) => match (one.host, other.host) {
+                // A node may learn its network's number between two connections.
+                (Host::Ipx(one), Host::Ipx(other)) => {
+                    let networks = [one.network, other.network];
+                    one.node == other.node
+                        && (networks[0] == networks[1] || networks.contains(&NetworkNumber::LOCAL))
+                }
+                (one, other) => one == other,
+            },
+            _ => false,
+        }
+    }
+}
+
+impl fmt::Display for Address {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Ip(address) => address.fmt(f),
+            Self::Ipx(_, endpoint) => match endpoint.host {
+                Host::Ipx(address) => write!(f, "{address}.ipx:{}", endpoint.port),
+                Host::Inet(_) => endpoint.fmt(f),
+            },
+        }
+    }
+}

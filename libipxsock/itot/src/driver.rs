@@ -1,0 +1,263 @@
+//! Joins the state machine to its sockets and to the clock. Nothing here waits.
+
+use std::io::{self, ErrorKind, IoSlice};
+use std::os::fd::AsFd;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use ipxstack::itot::{self, Channel, Failure, Refusal, SecondConnection};
+use nix::poll::PollFlags;
+
+use crate::Address;
+use crate::socket::{Port, Stream};
+
+/// A socket that a waiting thread keeps open, even if the driver lets go of it meanwhile.
+pub(crate) type Watched = (Arc<dyn AsFd + Send + Sync>, PollFlags);
+
+#[derive(Debug, Default)]
+struct Slot {
+    stream: Option<Arc<Stream>>,
+    has_sent_fin: bool,
+}
+
+#[derive(Debug)]
+pub(crate) struct Driver {
+    pub machine: itot::Connection,
+    pub peer: Address,
+    /// By [`Channel`].
+    slots: [Slot; 2],
+    /// Where an initiator expects the reverse connection.
+    call_back: Option<Arc<Port>>,
+    /// The first thing that went wrong with TCP.
+    tcp_error: Option<io::Error>,
+    started: Instant,
+}
+
+impl Driver {
+    pub fn new(machine: itot::Connection, stream: Stream, call_back: Option<Port>) -> Self {
+        let mut driver = Self {
+            machine,
+            peer: stream.peer.clone(),
+            slots: Default::default(),
+            call_back: call_back.map(Arc::new),
+            tcp_error: None,
+            started: Instant::now(),
+        };
+        driver.slots[Channel::Normal as usize].stream = Some(Arc::new(stream));
+        driver
+    }
+
+    fn stream(&self, channel: Channel) -> Option<&Arc<Stream>> {
+        self.slots[channel as usize].stream.as_ref()
+    }
+
+    /// From now until it is released, closing the connection resets it.
+    pub fn guard(&self) -> io::Result<()> {
+        (self.stream(Channel::Normal)).map_or(Ok(()), |stream| stream.set_reset_on_close(true))
+    }
+
+    pub fn stop_listening(&mut self) {
+        self.call_back = None;
+    }
+
+    /// Makes the TCP connection of `caller` this one's second.
+    pub fn join(&mut self, caller: &mut Self) -> Result<(), Refusal> {
+        self.machine.join(&mut caller.machine)?;
+        self.slots[Channel::Expedited as usize] =
+            std::mem::take(&mut caller.slots[Channel::Normal as usize]);
+        Ok(())
+    }
+
+    pub fn interest(&self, channel: Channel) -> PollFlags {
+        let mut events = PollFlags::empty();
+        events.set(PollFlags::POLLIN, self.machine.wants_input(channel));
+        events.set(PollFlags::POLLOUT, !self.machine.output(channel).is_empty());
+        match (channel, self.machine.second_connection()) {
+            (Channel::Expedited, Some(SecondConnection::Open)) => PollFlags::POLLOUT,
+            (Channel::Expedited, Some(SecondConnection::Accept)) => PollFlags::POLLIN,
+            _ => events,
+        }
+    }
+
+    /// What to wait for. A socket that is asked for nothing is left out, or its hang-up would be
+    /// reported for ever.
+    pub fn watched(&self, channel: Channel) -> Option<Watched> {
+        let events = Some(self.interest(channel)).filter(|events| !events.is_empty())?;
+        match self.stream(channel) {
+            Some(stream) => Some((stream.clone(), events)),
+            None => Some((self.call_back.clone()?, events)),
+        }
+    }
+
+    pub fn deadline(&self) -> Option<Instant> {
+        let since_start = Duration::from_micros(self.machine.deadline()?.as_micros());
+        self.started.checked_add(since_start)
+    }
+
+    /// Serves a socket that a wait has found ready.
+    pub fn on_ready(&mut self, channel: Channel) {
+        match (channel, self.machine.second_connection()) {
+            (Channel::Expedited, Some(SecondConnection::Open)) => {
+                match self.stream(channel).map(|stream| stream.connect_result()) {
+                    Some(Ok(())) => self.machine.second_opened(),
+                    Some(Err(error)) => self.give_up_second(error),
+                    None => {}
+                }
+            }
+            (Channel::Expedited, Some(SecondConnection::Accept)) => self.accept_second(),
+            _ => self.read(channel),
+        }
+    }
+
+    pub fn read(&mut self, channel: Channel) {
+        let Some(stream) = &self.slots[channel as usize].stream else {
+            return;
+        };
+        let mut result = Err(ErrorKind::WouldBlock.into());
+        self.machine.receive_with(channel, |room| {
+            result = stream.read(room);
+            *result.as_ref().unwrap_or(&0)
+        });
+        match result {
+            Ok(0) => self.machine.input_ended(channel, true),
+            Err(error) if !is_passing(&error) => {
+                self.tcp_error.get_or_insert(error);
+                self.machine.input_ended(channel, false);
+            }
+            _ => {}
+        }
+    }
+
+    fn accept_second(&mut self) {
+        match self.call_back.as_ref().map(|port| port.accept()) {
+            // RFC 2126 §4.2.2: both connections are between the same pair of hosts.
+            Some(Ok(stream)) if stream.peer.has_host_of(&self.peer) => {
+                self.slots[Channel::Expedited as usize].stream = Some(Arc::new(stream));
+                self.machine.second_opened();
+            }
+            Some(Ok(stranger)) => log::warn!(
+                "dropped {}, which is not the host that was called",
+                stranger.peer
+            ),
+            Some(Err(error)) if !is_passing(&error) => self.give_up_second(error),
+            _ => {}
+        }
+    }
+
+    fn give_up_second(&mut self, error: io::Error) {
+        self.slots[Channel::Expedited as usize] = Slot::default();
+        self.machine.second_failed();
+        match self.machine.terms().non_blocking || self.machine.may_be_joined() {
+            true => log::warn!("no second connection to {}: {error}", self.peer),
+            false => drop(self.tcp_error.get_or_insert(error)),
+        }
+    }
+
+    /// Lets the machine act, and does all that it asks for and that needs no wait.
+    pub fn run(&mut self) {
+        loop {
+            (self.machine).advance(ipxstack::Instant::ZERO + self.started.elapsed());
+            let mut has_moved = self.start_second();
+            for channel in Channel::BOTH {
+                has_moved |= self.write(channel);
+            }
+            if !has_moved {
+                break;
+            }
+        }
+        if self.machine.outcome().is_some() {
+            (self.slots, self.call_back) = Default::default();
+        }
+    }
+
+    /// Returns whether the machine has been told something.
+    fn start_second(&mut self) -> bool {
+        let second = Channel::Expedited as usize;
+        // It has given up a reverse connection that took too long.
+        if self.machine.may_be_joined() {
+            self.slots[second] = Slot::default();
+        }
+        if self.machine.second_connection() == Some(SecondConnection::Open)
+            && self.slots[second].stream.is_none()
+            && let Some(first) = self.stream(Channel::Normal)
+        {
+            match first.connect_again() {
+                Ok(stream) => self.slots[second].stream = Some(Arc::new(stream)),
+                Err(error) => {
+                    self.give_up_second(error);
+                    return true;
+                }
+            }
+        }
+        false
+    }
+
+    /// Likewise.
+    fn write(&mut self, channel: Channel) -> bool {
+        let slot = &mut self.slots[channel as usize];
+        let Some(stream) = &slot.stream else {
+            return false;
+        };
+        let output = self.machine.output(channel);
+        let is_connecting =
+            channel == Channel::Expedited && self.machine.second_connection().is_some();
+        if output.is_empty() {
+            if self.machine.is_finished(channel) && !is_connecting && !slot.has_sent_fin {
+                slot.has_sent_fin = true;
+                // If the connection has broken, a read says so.
+                let _ = stream.finish();
+            }
+            return false;
+        }
+        match stream.write(&[IoSlice::new(output)]) {
+            Ok(len) => self.machine.written(channel, len),
+            Err(error) if is_passing(&error) => return false,
+            Err(error) => {
+                self.tcp_error.get_or_insert(error);
+                self.machine.output_failed(channel);
+            }
+        }
+        true
+    }
+
+    /// The error for a connection that has failed.
+    pub fn explain(&self, failure: Failure) -> io::Error {
+        let kind = match failure {
+            Failure::Network | Failure::ExpeditedLost if self.tcp_error.is_some() => {
+                return self.with_tcp_error(failure);
+            }
+            Failure::Refused(_) | Failure::Negotiation(_) => ErrorKind::ConnectionRefused,
+            Failure::Malformed(_) | Failure::Unexpected(_) | Failure::TooLong(_) => {
+                ErrorKind::InvalidData
+            }
+            Failure::Truncated | Failure::Closed(_) => ErrorKind::UnexpectedEof,
+            Failure::TimedOut(_) => ErrorKind::TimedOut,
+            _ => ErrorKind::ConnectionAborted,
+        };
+        io::Error::new(kind, failure)
+    }
+
+    /// The error for a request that was not carried out.
+    pub fn explain_refusal(&self, refusal: Refusal) -> io::Error {
+        match (refusal, self.machine.outcome()) {
+            (Refusal::Invalid(_), _) => invalid(refusal),
+            (_, Some(Err(failure))) => self.explain(failure),
+            _ => self.with_tcp_error(refusal),
+        }
+    }
+
+    fn with_tcp_error(&self, what: impl std::fmt::Display) -> io::Error {
+        match &self.tcp_error {
+            Some(error) => io::Error::new(error.kind(), format!("{what}: {error}")),
+            None => io::Error::new(ErrorKind::BrokenPipe, what.to_string()),
+        }
+    }
+}
+
+pub(crate) fn invalid(refusal: Refusal) -> io::Error {
+    io::Error::new(ErrorKind::InvalidInput, refusal)
+}
+
+pub(crate) fn is_passing(error: &io::Error) -> bool {
+    matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted)
+}

@@ -1,0 +1,67 @@
+//! RFC 2126 §5.2: an IP address inside an OSI network address.
+
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
+
+use super::{number, port_for_tcp};
+use crate::PORT;
+
+/// RFC 1277 appendix A: the Telex AFI, the well-known number and the Internet's prefix.
+const INTERNET: &str = "540072872203";
+
+/// RFC 4548: IANA's AFI, and its code points.
+const IANA_IPV6: [u8; 3] = [0x35, 0, 0];
+const IANA_IPV4: [u8; 3] = [0x35, 0, 1];
+const IANA_DSP_LEN: usize = 17;
+
+/// RFC 2126 §5.2.
+const SELECTOR: u8 = 0x80;
+
+/// The NSAP address for IPv4 (RFC 1277) or IPv6 (RFC 1888). IPv6 has one only at port 102.
+pub fn encode(address: SocketAddr) -> Option<Vec<u8>> {
+    match address {
+        SocketAddr::V4(address) => {
+            let [a, b, c, d] = address.ip().octets();
+            let digits = format!("{INTERNET}{a:03}{b:03}{c:03}{d:03}");
+            pack(match address.port() {
+                PORT => digits,
+                port => format!("{digits}{port:05}"),
+            })
+        }
+        SocketAddr::V6(address) => (address.port() == PORT)
+            .then(|| [&IANA_IPV6[..], &address.ip().octets(), &[SELECTOR]].concat()),
+    }
+}
+
+/// The TCP address in an NSAP address, if it has one. It also reads the IPv4 form of RFC 4548.
+pub fn decode(nsap: &[u8]) -> Option<SocketAddr> {
+    match nsap.split_first_chunk()? {
+        (&IANA_IPV6, dsp) if dsp.len() == IANA_DSP_LEN => {
+            Some((Ipv6Addr::from(*dsp.first_chunk::<16>()?), PORT).into())
+        }
+        (&IANA_IPV4, dsp) if dsp.len() == IANA_DSP_LEN => {
+            Some((Ipv4Addr::from(*dsp.first_chunk::<4>()?), PORT).into())
+        }
+        _ => decode_digits(hex::encode(nsap).strip_prefix(INTERNET)?),
+    }
+}
+
+fn decode_digits(digits: &str) -> Option<SocketAddr> {
+    let digits = digits.strip_suffix('f').unwrap_or(digits);
+    let (host, rest) = digits.split_at_checked(12)?;
+    let [a, b, c, d] = [0, 3, 6, 9].map(|at| number::<u8>(&host[at..at + 3]));
+    let port = match rest.len() {
+        0 => PORT,
+        5 => port_for_tcp(number(rest)?, 0)?,
+        10 => port_for_tcp(number(&rest[..5])?, number(&rest[5..])?)?,
+        _ => return None,
+    };
+    Some(([a?, b?, c?, d?], port).into())
+}
+
+/// Two digits to an octet, with an odd one padded.
+pub(super) fn pack(mut digits: String) -> Option<Vec<u8>> {
+    if !digits.len().is_multiple_of(2) {
+        digits.push('f');
+    }
+    hex::decode(digits).ok()
+}

@@ -1,0 +1,113 @@
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
+
+use proptest::collection::vec;
+use proptest::prelude::*;
+
+use super::{PresentationAddress, nsap};
+
+fn parse(text: &str) -> PresentationAddress {
+    text.parse().unwrap_or_else(|error| panic!("{error}"))
+}
+
+fn at(host: &str, port: u16) -> [(String, u16); 1] {
+    [(host.into(), port)]
+}
+
+#[test]
+fn every_spelling_of_an_access_point_is_read() {
+    for text in [
+        "TELEX+00728722+RFC-1006+03+10.0.0.6",
+        "telex+00728722+rfc-1006+03+10.0.0.6+102+1",
+        "Internet-RFC-1006=10.0.0.6",
+        "TELEX+00728722+d03010000000006",
+        "5400728722+03010000000006",
+        "NS+540072872203010000000006",
+        "NS+84.0.114.135.34.3.1.0.0.0.0.6",
+        "NS+3500010a00000600000000000000000000000000",
+        "X121+234219200300_Internet-RFC-1006=10.0.0.6_NS+aa3106",
+    ] {
+        assert_eq!(parse(text).access_points, at("10.0.0.6", 102), "{text}");
+    }
+    let named = parse("Internet-RFC-1006=plc.example+1102");
+    assert_eq!(named.access_points, at("plc.example", 1102));
+}
+
+#[test]
+fn selectors_are_text_numbers_hex_or_empty() {
+    let address = parse("\"256\"/#63/'3a'H/Internet-RFC-1006=a");
+    assert_eq!(address.selectors, [&b"256"[..], &[0, 63], &[0x3a]]);
+    assert_eq!(address.tsap(), Some(&[0x3a][..]));
+    assert_eq!(parse("/Internet-RFC-1006=a").tsap(), Some(&[][..]));
+    assert_eq!(parse("Internet-RFC-1006=a").tsap(), None);
+}
+
+#[test]
+fn a_mistake_is_named() {
+    for (text, message) in [
+        ("#65536/Internet-RFC-1006=a", "\"#65536\" is not a selector"),
+        ("'3'H/Internet-RFC-1006=a", "is not a selector"),
+        ("Internet-RFC-1006=a+65536", "HOST[+PORT"),
+        ("Internet-RFC-1006=", "HOST[+PORT"),
+        ("TELEX+00728722+RFC-1006+3+a", "two digits"),
+        ("NS+54z", "in hex"),
+        ("#63/#41/#12/X121+234219200300", "not an address on TCP"),
+        ("Internet-RFC-1006=a+9+2", "not an address on TCP"),
+    ] {
+        let error = text.parse::<PresentationAddress>().unwrap_err().to_string();
+        assert!(error.contains(message), "{text}: {error}");
+    }
+}
+
+#[test]
+fn ipv4_is_encoded_as_in_rfc_1277() {
+    // The RFC's example is for UDP, as its last digit says.
+    let mut example = hex::decode("5400728722030100000000060000900002").unwrap();
+    assert_eq!(nsap::decode(&example), None);
+    example[16] = 1;
+    let address = "10.0.0.6:9".parse().unwrap();
+    assert_eq!(nsap::decode(&example), Some(address));
+    let encoded = hex::encode(nsap::encode(address).unwrap());
+    assert_eq!(encoded, "54007287220301000000000600009f");
+}
+
+#[test]
+fn ipv6_is_encoded_with_the_selector_of_rfc_2126() {
+    let encoded = nsap::encode("[2001:db8::1]:102".parse().unwrap()).unwrap();
+    let expected = "35000020010db800000000000000000000000180";
+    assert_eq!(hex::encode(encoded), expected);
+    assert_eq!(nsap::encode("[::1]:103".parse().unwrap()), None);
+}
+
+fn socket_address() -> impl Strategy<Value = SocketAddr> {
+    prop_oneof![
+        (any::<Ipv4Addr>(), prop_oneof![Just(102), 1..=u16::MAX]).prop_map(SocketAddr::from),
+        (any::<Ipv6Addr>(), Just(102)).prop_map(SocketAddr::from),
+    ]
+}
+
+proptest! {
+    #[test]
+    fn an_nsap_address_survives_a_round_trip(address in socket_address()) {
+        prop_assert_eq!(nsap::decode(&nsap::encode(address).unwrap()), Some(address));
+    }
+
+    #[test]
+    fn a_string_survives_a_round_trip(
+        selectors in vec(vec(any::<u8>(), 0..3), 0..=3),
+        points in vec(socket_address(), 1..3),
+    ) {
+        let access_points = points.iter().map(|it| (it.ip().to_string(), it.port())).collect();
+        let address = PresentationAddress { selectors, access_points };
+        prop_assert_eq!(parse(&address.to_string()), address);
+    }
+
+    #[test]
+    fn whatever_is_read_can_be_written_and_read_again(
+        text in "(\"é?a?\"/|#[0-9]{0,6}/|/){0,4}(NS|TELEX|54|IXI=é?|Internet-RFC-1006=)\
+                 (\\+(RFC-1006|03|d|é|00728722|[0-9a.]{0,13})){0,6}",
+    ) {
+        if let Ok(address) = text.parse::<PresentationAddress>() {
+            prop_assert_eq!(parse(&address.to_string()), address);
+        }
+    }
+}

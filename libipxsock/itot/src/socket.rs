@@ -1,0 +1,207 @@
+//! TCP sockets of the host and of a node, made to look alike. All are non-blocking.
+
+use std::io::{self, IoSlice, Read};
+use std::net::{Ipv4Addr, Ipv6Addr, Shutdown, SocketAddr};
+use std::os::fd::{AsFd, BorrowedFd};
+use std::sync::Arc;
+use std::time::Duration;
+
+use ipxsock::{Client, Scope};
+use nix::libc::{EINPROGRESS, MSG_NOSIGNAL};
+use socket2::{Domain, SockRef, Socket, Type};
+
+use crate::Address;
+
+const BACKLOG: i32 = 1024;
+
+#[derive(Debug)]
+pub(crate) struct Stream {
+    kind: Kind,
+    pub peer: Address,
+}
+
+#[derive(Debug)]
+enum Kind {
+    Ip(Socket),
+    Ipx(Arc<Client>, ipxsock::TcpStream),
+}
+
+impl Stream {
+    /// Starts to connect. With `will_listen`, its port can also be [listened on](Port::open).
+    pub fn connect(peer: &Address, will_listen: bool) -> io::Result<Self> {
+        match *peer {
+            Address::Ip(remote) => {
+                // A port that `connect` chooses may be shared with connections of other programs.
+                let any = match remote {
+                    SocketAddr::V4(_) => (Ipv4Addr::UNSPECIFIED, 0).into(),
+                    SocketAddr::V6(_) => (Ipv6Addr::UNSPECIFIED, 0).into(),
+                };
+                let socket = start_connect(will_listen.then_some(any), remote)?;
+                socket.set_reuse_address(will_listen)?;
+                Self::new(Kind::Ip(socket), peer.clone())
+            }
+            Address::Ipx(ref node, remote) => {
+                let stream = node.start_connect(remote)?;
+                Self::new(Kind::Ipx(node.clone(), stream), peer.clone())
+            }
+        }
+    }
+
+    /// Starts a second connection to the peer's port, between the same two addresses.
+    pub fn connect_again(&self) -> io::Result<Self> {
+        let kind = match (self.local()?, &self.peer) {
+            (Address::Ip(mut local), &Address::Ip(remote)) => {
+                local.set_port(0);
+                Kind::Ip(start_connect(Some(local), remote)?)
+            }
+            (Address::Ipx(node, local), &Address::Ipx(_, remote)) => {
+                let stream = node.start_connect_from(Scope::Host(local.host).port(0), remote)?;
+                Kind::Ipx(node, stream)
+            }
+            _ => unreachable!("both ends of a connection are on one network layer"),
+        };
+        Self::new(kind, self.peer.clone())
+    }
+
+    /// RFC 2126 §6.1 and §6.2 ask for these two options.
+    fn new(kind: Kind, peer: Address) -> io::Result<Self> {
+        match &kind {
+            Kind::Ip(socket) => {
+                socket.set_keepalive(true)?;
+                socket.set_tcp_nodelay(true)?;
+            }
+            Kind::Ipx(node, stream) => {
+                node.set_keepalive(stream, true)?;
+                node.set_nodelay(stream, true)?;
+            }
+        }
+        let stream = Self { kind, peer };
+        SockRef::from(&stream).set_nonblocking(true)?;
+        Ok(stream)
+    }
+
+    pub fn local(&self) -> io::Result<Address> {
+        match &self.kind {
+            Kind::Ip(socket) => local_address(socket),
+            Kind::Ipx(node, stream) => Ok(Address::Ipx(node.clone(), stream.local_addr())),
+        }
+    }
+
+    /// How the attempt to connect has ended, once the socket is writable.
+    pub fn connect_result(&self) -> io::Result<()> {
+        let error = match &self.kind {
+            Kind::Ip(socket) => socket.take_error()?,
+            Kind::Ipx(_, stream) => stream.take_error()?,
+        };
+        error.map_or(Ok(()), Err)
+    }
+
+    pub fn read(&self, buffer: &mut [u8]) -> io::Result<usize> {
+        match &self.kind {
+            Kind::Ip(socket) => (&*socket).read(buffer),
+            Kind::Ipx(_, stream) => (&*stream).read(buffer),
+        }
+    }
+
+    pub fn write(&self, parts: &[IoSlice]) -> io::Result<usize> {
+        SockRef::from(self).send_vectored_with_flags(parts, MSG_NOSIGNAL)
+    }
+
+    /// With this set, not even the death of the process looks like the release of class 0.
+    pub fn set_reset_on_close(&self, reset: bool) -> io::Result<()> {
+        match &self.kind {
+            Kind::Ip(socket) => socket.set_linger(reset.then_some(Duration::ZERO)),
+            Kind::Ipx(node, stream) => node.set_reset_on_close(stream, reset),
+        }
+    }
+
+    /// Sends a FIN after what has been written.
+    pub fn finish(&self) -> io::Result<()> {
+        self.set_reset_on_close(false)?;
+        SockRef::from(self).shutdown(Shutdown::Write)
+    }
+}
+
+impl AsFd for Stream {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        match &self.kind {
+            Kind::Ip(socket) => socket.as_fd(),
+            Kind::Ipx(_, stream) => stream.as_fd(),
+        }
+    }
+}
+
+fn start_connect(local: Option<SocketAddr>, remote: SocketAddr) -> io::Result<Socket> {
+    let socket = Socket::new(
+        Domain::for_address(remote),
+        Type::STREAM.nonblocking(),
+        None,
+    )?;
+    local.map_or(Ok(()), |local| socket.bind(&local.into()))?;
+    match socket.connect(&remote.into()) {
+        Err(error) if error.raw_os_error() != Some(EINPROGRESS) => Err(error),
+        _ => Ok(socket),
+    }
+}
+
+fn local_address(socket: &Socket) -> io::Result<Address> {
+    ip_address(socket.local_addr()?)
+}
+
+fn ip_address(address: socket2::SockAddr) -> io::Result<Address> {
+    let address = address.as_socket().map(Address::Ip);
+    address.ok_or_else(|| io::ErrorKind::InvalidData.into())
+}
+
+/// A listening socket.
+#[derive(Debug)]
+pub(crate) enum Port {
+    Ip(Socket),
+    Ipx(Arc<Client>, ipxsock::TcpListener),
+}
+
+impl Port {
+    /// Also returns the address, with a port of 0 filled in.
+    pub fn open(address: &Address) -> io::Result<(Self, Address)> {
+        match *address {
+            Address::Ip(local) => {
+                let domain = Domain::for_address(local);
+                let socket = Socket::new(domain, Type::STREAM.nonblocking(), None)?;
+                socket.set_reuse_address(true)?;
+                socket.bind(&local.into())?;
+                socket.listen(BACKLOG)?;
+                let address = local_address(&socket)?;
+                Ok((Self::Ip(socket), address))
+            }
+            Address::Ipx(ref node, local) => {
+                let listener = node.listen(Scope::Host(local.host).port(local.port))?;
+                listener.set_nonblocking(true)?;
+                let address = Address::Ipx(node.clone(), local.host.port(listener.binding().port));
+                Ok((Self::Ipx(node.clone(), listener), address))
+            }
+        }
+    }
+
+    pub fn accept(&self) -> io::Result<Stream> {
+        match self {
+            Self::Ip(listener) => {
+                let (socket, peer) = listener.accept()?;
+                Stream::new(Kind::Ip(socket), ip_address(peer)?)
+            }
+            Self::Ipx(node, listener) => {
+                let stream = listener.accept()?;
+                let peer = Address::Ipx(node.clone(), stream.peer_addr());
+                Stream::new(Kind::Ipx(node.clone(), stream), peer)
+            }
+        }
+    }
+}
+
+impl AsFd for Port {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        match self {
+            Self::Ip(socket) => socket.as_fd(),
+            Self::Ipx(_, listener) => listener.as_fd(),
+        }
+    }
+}

@@ -1,0 +1,183 @@
+//! The second TCP connection.
+
+use std::io::ErrorKind;
+use std::thread;
+use std::time::Duration;
+
+use ipxitot::{Class, Classes, Connection, Expedited, Options, PORT, Release, Tsdu};
+use ipxtests::{PATIENCE, Run, noise};
+
+use crate::rig::{Host, Layer, on_every_layer};
+
+/// Far more than the buffers between the two ends hold.
+const FLOOD: usize = 64 << 20;
+
+fn class_2(expedited: Expedited, (acknowledged, non_blocking): (bool, bool)) -> Options {
+    let mut options = Options::caller();
+    (options.classes, options.expedited) = (Classes::Only(Class::Two), expedited);
+    (options.acknowledged, options.non_blocking) = (acknowledged, non_blocking);
+    options
+}
+
+/// Sends until a TSDU is turned away while the receiver, too, has taken all that it will.
+fn block(sender: &Connection, receiver: &Connection, tsdu: &[u8]) -> usize {
+    for end in [sender, receiver] {
+        end.set_timeout(Some(Duration::from_millis(30)));
+    }
+    let (mut sent, mut refusals) = (0, 0);
+    while refusals < 2 {
+        assert!(sent * tsdu.len() < FLOOD, "nothing holds the sender back");
+        match sender.send(tsdu) {
+            Ok(()) => (sent, refusals) = (sent + 1, 0),
+            Err(error) => {
+                assert_eq!(error.kind(), ErrorKind::WouldBlock);
+                receiver.receive_expedited().unwrap_err();
+                refusals += 1;
+            }
+        }
+    }
+    for end in [sender, receiver] {
+        end.set_timeout(Some(PATIENCE));
+    }
+    sent
+}
+
+fn overtakes(sender: &Connection, receiver: &Connection) {
+    let tsdu = noise(1 << 20);
+    let blocked = block(sender, receiver, &tsdu);
+    // The second needs the first's acknowledgement to get through as well.
+    for data in [b"first", b"again"] {
+        sender.send_expedited(data).unwrap();
+        assert_eq!(receiver.receive_expedited().unwrap().unwrap(), data);
+    }
+    thread::scope(|scope| {
+        scope.spawn(|| sender.send(b"end").unwrap());
+        for _ in 0..blocked {
+            assert!(receiver.receive().unwrap() == Some(Tsdu::Normal(tsdu.clone())));
+        }
+        let last = receiver.receive().unwrap();
+        assert_eq!(last, Some(Tsdu::Normal(b"end".into())));
+    });
+}
+
+fn overtakes_by(procedure: Expedited) {
+    on_every_layer(|site| {
+        let listener = site.listen();
+        for order in [(false, false), (true, false), (false, true), (true, true)] {
+            let [caller, server] = site.pair(&listener, class_2(procedure, order));
+            let terms = caller.terms();
+            assert_eq!(terms.expedited, procedure);
+            assert_eq!((terms.acknowledged, terms.non_blocking), order);
+            overtakes(&caller, &server);
+            if procedure == Expedited::Reverse {
+                overtakes(&server, &caller);
+            }
+            thread::scope(|scope| {
+                scope.spawn(|| caller.close().unwrap());
+                assert_eq!(server.receive().unwrap(), None);
+            });
+            assert_eq!(server.release(), Some(Release::Orderly));
+        }
+    });
+}
+
+#[test]
+fn expedited_data_overtakes_a_blocked_connection_by_the_forward_procedure() {
+    overtakes_by(Expedited::Forward);
+}
+
+#[test]
+fn expedited_data_overtakes_a_blocked_connection_by_the_reverse_procedure() {
+    overtakes_by(Expedited::Reverse);
+}
+
+/// Shows that the tests above do block the connection.
+#[test]
+fn in_band_it_waits_its_turn() {
+    Layer::Ipv4.run(|site| {
+        let options = class_2(Expedited::InBand, (false, false));
+        let [caller, server] = site.pair(&site.listen(), options);
+        block(&caller, &server, &noise(1 << 20));
+        for end in [&caller, &server] {
+            end.set_timeout(Some(Duration::from_millis(200)));
+        }
+        caller.send_expedited(b"late").unwrap();
+        let error = server.receive_expedited().unwrap_err();
+        assert_eq!(error.kind(), ErrorKind::WouldBlock);
+    });
+}
+
+#[test]
+fn a_forward_connection_is_taken_only_from_the_same_host() {
+    for layer in [Layer::Ipv4, Layer::Ipx] {
+        layer.run(|site| {
+            let _server = site.start_listener("--echo");
+            let mut normal = site.raw_caller();
+            let reference = normal.calls(0x21, 0x21);
+
+            let mut stranger = site.raw(Host::Stranger, Host::Server, PORT);
+            stranger.sends(&format!("04 10 {reference} 80 66"));
+            stranger.gets("04 70 0000 00");
+            stranger.is_dropped();
+
+            let mut second = site.raw_caller();
+            second.sends(&format!("04 10 {reference} 80 01"));
+            second.gets("04 20 bbbb 00");
+            normal.gets("04 10 bbbb 80 01");
+
+            normal.sends(&format!("06 80 {reference} bbbb 80"));
+            normal.gets(&format!("05 c0 bbbb {reference}"));
+            second.is_dropped();
+        });
+    }
+}
+
+#[test]
+fn a_reverse_connection_is_taken_only_from_the_same_host() {
+    for layer in [Layer::Ipv4, Layer::Ipx] {
+        layer.run(|site| {
+            let accept = site.raw_server();
+            let mut command = site.connect_command("--hex --class 2 --expedited=reverse");
+            let caller = command.feed(b"!01");
+            let (mut normal, port) = accept();
+            let reference = normal.gets_connect(0xe0);
+
+            let mut stranger = site.raw(Host::Stranger, Host::Caller, port);
+            stranger.sends(&format!("04 10 {reference} 80 66"));
+            normal.sends(&format!("09 d0 {reference} bbbb 21 c60109"));
+            stranger.is_dropped();
+
+            let mut second = site.raw(Host::Server, Host::Caller, port);
+            second.gets("04 10 bbbb 80 01");
+            second.sends(&format!("04 10 {reference} 80 02"));
+            normal.gets(&format!("09 80 bbbb {reference} 80 e00180"));
+            normal.sends(&format!("05 c0 {reference} bbbb"));
+            second.is_dropped();
+            drop(second);
+            assert_eq!(caller.succeeds(), b"!02\n");
+        });
+    }
+}
+
+#[test]
+fn a_caller_who_does_not_listen_gets_the_forward_procedure() {
+    on_every_layer(|site| {
+        let _server = site.start_listener("--echo --expedited=reverse");
+        let mut caller = site.raw_caller();
+        caller.sends("09 e0 0000 bbbb 21 c60109");
+        assert_eq!(caller.next()[6..], [0x21, 0xc6, 1, 0x01]);
+    });
+}
+
+#[test]
+fn a_forward_connection_may_stay_silent_past_the_limit() {
+    Layer::Ipv4.run(|site| {
+        let _server = site.start_listener("--echo --timeout 2");
+        let mut normal = site.raw_caller();
+        let reference = normal.calls(0x21, 0x01);
+        let (mut second, mut one_too_many) = (site.raw_caller(), site.raw_caller());
+        one_too_many.is_dropped();
+        second.sends(&format!("04 10 {reference} 80 01"));
+        normal.gets("04 10 bbbb 80 01");
+    });
+}

@@ -1,0 +1,232 @@
+//! Hosts on each network layer, and a peer that sends only the bytes that it is given.
+
+use std::io::{ErrorKind, Read, Write};
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::os::fd::AsFd;
+use std::process::Command;
+use std::sync::Arc;
+use std::thread;
+
+use ipxitot::{Address, Connection, Expedited, Listener, Options, PORT};
+use ipxsock::Scope;
+use ipxtests::{Lan, Node, PATIENCE, Process, Run, built, limit_waits};
+use socket2::{Domain, Socket, Type};
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Layer {
+    Ipv4,
+    Ipv6,
+    Ipx,
+}
+
+#[derive(Clone, Copy)]
+pub enum Host {
+    Server,
+    Caller,
+    /// It has none on IPv6.
+    Stranger,
+}
+
+pub struct Site {
+    pub layer: Layer,
+    pub lan: Lan,
+    /// By [`Host`], on IPX.
+    pub nodes: Vec<Node>,
+}
+
+impl Layer {
+    /// Runs `test` on a thread whose IP is the site's, as is that of any thread that it starts.
+    pub fn run(self, test: impl FnOnce(&Site) + Send) {
+        let lan = Lan::default();
+        let numbers = (1..=3).filter(|_| self == Self::Ipx);
+        let site = Site {
+            layer: self,
+            nodes: numbers.map(|number| lan.node(number)).collect(),
+            lan,
+        };
+        println!("over {self:?}");
+        site.lan.host.enter(|| test(&site));
+    }
+}
+
+pub fn on_every_layer(test: impl Fn(&Site) + Sync) {
+    for layer in [Layer::Ipv4, Layer::Ipv6, Layer::Ipx] {
+        layer.run(&test);
+    }
+}
+
+impl Site {
+    /// A port of `of`, as `from` reaches it.
+    pub fn address(&self, from: Host, of: Host, port: u16) -> Address {
+        match self.layer {
+            Layer::Ipv4 => {
+                let last = if let Host::Stranger = of { 2 } else { 1 };
+                Address::Ip((Ipv4Addr::new(127, 0, 0, last), port).into())
+            }
+            Layer::Ipv6 => Address::Ip((Ipv6Addr::LOCALHOST, port).into()),
+            Layer::Ipx => {
+                let client = self.nodes[from as usize].client();
+                let host = client.resolve(&self.nodes[of as usize].address).unwrap();
+                Address::Ipx(Arc::new(client), host.port(port))
+            }
+        }
+    }
+
+    pub fn server(&self) -> Address {
+        self.address(Host::Caller, Host::Server, PORT)
+    }
+
+    /// It agrees to everything.
+    pub fn listen(&self) -> Listener {
+        let mut options = Options::listener();
+        (options.expedited, options.timeout) = (Expedited::Reverse, PATIENCE);
+        self.listen_with(options)
+    }
+
+    pub fn listen_with(&self, options: Options) -> Listener {
+        Listener::bind(&self.address(Host::Server, Host::Server, PORT), options).unwrap()
+    }
+
+    /// The caller's end and the server's.
+    pub fn pair(&self, listener: &Listener, options: Options) -> [Connection; 2] {
+        let ends = thread::scope(|scope| {
+            let answer = scope.spawn(|| listener.next_call().unwrap().accept(&[]));
+            let caller = Connection::connect(&self.server(), options, &[]);
+            [caller, answer.join().unwrap()].map(Result::unwrap)
+        });
+        ends.iter().for_each(|end| end.set_timeout(Some(PATIENCE)));
+        ends
+    }
+
+    /// `ipx itot` with these words. On IP it has no daemon.
+    pub fn itot(&self, host: Host, words: &str) -> Command {
+        let mut command = match self.nodes.get(host as usize) {
+            Some(node) => node.ipx(&[]),
+            None => self.lan.host.command(built("ipx")),
+        };
+        command.arg("itot").args(words.split_whitespace());
+        command
+    }
+
+    pub fn listen_command(&self, flags: &str) -> Command {
+        let endpoint = match self.layer {
+            Layer::Ipx => format!("ipx:{PORT}"),
+            _ => self.server().to_string(),
+        };
+        self.itot(Host::Server, &format!("listen {flags} {endpoint}"))
+    }
+
+    pub fn start_listener(&self, flags: &str) -> Process {
+        self.listen_command(flags).start().says("listening")
+    }
+
+    pub fn connect_command(&self, flags: &str) -> Command {
+        self.itot(Host::Caller, &format!("connect {flags} {}", self.server()))
+    }
+
+    /// What `ipx itot connect --hex` prints for these lines.
+    #[track_caller]
+    pub fn exchange(&self, flags: &str, lines: &str) -> String {
+        let mut command = self.connect_command(&format!("--hex {flags}"));
+        String::from_utf8(command.feed(lines.as_bytes()).succeeds()).unwrap()
+    }
+
+    pub fn raw(&self, from: Host, to: Host, port: u16) -> Raw {
+        match (self.address(from, from, 0), self.address(from, to, port)) {
+            (Address::Ip(local), Address::Ip(remote)) => {
+                let socket = Socket::new(Domain::for_address(remote), Type::STREAM, None).unwrap();
+                socket.bind(&local.into()).unwrap();
+                socket.connect(&remote.into()).unwrap();
+                Raw::new(socket)
+            }
+            (_, Address::Ipx(client, remote)) => Raw::new(client.connect(remote).unwrap()),
+            _ => unreachable!(),
+        }
+    }
+
+    pub fn raw_caller(&self) -> Raw {
+        self.raw(Host::Caller, Host::Server, PORT)
+    }
+
+    /// Listens as the server. What it returns accepts one connection, and gives the caller's port.
+    pub fn raw_server(&self) -> Box<dyn FnOnce() -> (Raw, u16)> {
+        match self.address(Host::Server, Host::Server, PORT) {
+            Address::Ip(local) => {
+                let listener = std::net::TcpListener::bind::<SocketAddr>(local).unwrap();
+                limit_waits(&listener);
+                Box::new(move || {
+                    let (stream, peer) = listener.accept().unwrap();
+                    (Raw::new(stream), peer.port())
+                })
+            }
+            Address::Ipx(client, _) => {
+                let listener = client.listen(Scope::Unspec.port(PORT)).unwrap();
+                Box::new(move || {
+                    let stream = ipxtests::accept(&listener);
+                    (Raw::new(&stream), stream.peer_addr().port)
+                })
+            }
+            _ => unreachable!(),
+        }
+    }
+}
+
+pub struct Raw(pub Socket);
+
+pub fn bytes(text: &str) -> Vec<u8> {
+    hex::decode(text.replace(' ', "")).unwrap()
+}
+
+impl Raw {
+    fn new(socket: impl AsFd) -> Self {
+        limit_waits(&socket);
+        Self(socket.as_fd().try_clone_to_owned().unwrap().into())
+    }
+
+    pub fn writes(&mut self, stream: &str) {
+        self.0.write_all(&bytes(stream)).unwrap();
+    }
+
+    pub fn sends(&mut self, tpdu: &str) {
+        self.writes(&format!("0300 {:04x} {tpdu}", bytes(tpdu).len() + 4));
+    }
+
+    /// The next TPDU.
+    #[track_caller]
+    pub fn next(&mut self) -> Vec<u8> {
+        let mut header = [0; 4];
+        self.0.read_exact(&mut header).unwrap();
+        assert_eq!(header[..2], [3, 0]);
+        let mut tpdu = vec![0; usize::from(u16::from_be_bytes([header[2], header[3]])) - 4];
+        self.0.read_exact(&mut tpdu).unwrap();
+        tpdu
+    }
+
+    #[track_caller]
+    pub fn gets(&mut self, tpdu: &str) {
+        assert_eq!(hex::encode(self.next()), tpdu.replace(' ', ""));
+    }
+
+    /// The sender's reference, in hex, from a CR or CC with this code.
+    #[track_caller]
+    pub fn gets_connect(&mut self, code: u8) -> String {
+        let tpdu = self.next();
+        assert_eq!(tpdu[1], code);
+        hex::encode(&tpdu[4..6])
+    }
+
+    /// Calls with the reference `bbbb`, and returns the server's.
+    #[track_caller]
+    pub fn calls(&mut self, class: u8, options: u8) -> String {
+        self.sends(&format!("09 e0 0000 bbbb {class:02x} c601{options:02x}"));
+        self.gets_connect(0xd0)
+    }
+
+    #[track_caller]
+    pub fn is_dropped(&mut self) {
+        match self.0.read(&mut [0; 64]).map_err(|error| error.kind()) {
+            Ok(0) | Err(ErrorKind::ConnectionReset) => {}
+            other => panic!("the connection goes on: {other:?}"),
+        }
+    }
+}

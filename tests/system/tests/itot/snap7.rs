@@ -1,0 +1,75 @@
+//! python-snap7's client and server, over IP and, under `ipx run`, over IPX.
+
+use std::process::Command;
+
+use ipxtests::{Process, Run, built, noise};
+
+use crate::rig::{Host, Layer, Site};
+
+const SCRIPT: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/data/snap7_peer.py");
+
+/// S7's "set up communication", and a read of the first four bytes of data block 1.
+const SET_UP: &str = "32 01 0000 0001 0008 0000  f0 00 0001 0001 01e0";
+const READ: &str = "32 01 0000 0002 000e 0000  04 01 12 0a 10 02 0004 0001 84 000000";
+
+fn snap7(site: &Site, host: Host, action: &str) -> Command {
+    let target = built("ipx").ancestors().nth(2).unwrap().to_owned();
+    let python = target.join("snap7/bin/python");
+    assert!(python.exists(), "run tests/install-snap7");
+    let (mut command, server) = match site.nodes.get(host as usize) {
+        Some(node) => (node.run(&[python.to_str().unwrap()]), site.nodes[0].name()),
+        None => (site.lan.host.command(python), "127.0.0.1".into()),
+    };
+    command.args(["-B", SCRIPT, action, &server]);
+    command
+}
+
+fn serve(site: &Site, block: &str) -> Process {
+    let mut server = snap7(site, Host::Server, "serve");
+    server.arg(block).start().says("serving")
+}
+
+#[test]
+fn snap7_calls_our_listener() {
+    for layer in [Layer::Ipv4, Layer::Ipx] {
+        layer.run(|site| {
+            let long = hex::encode(noise(1021));
+            let mut server = site.listen_command("--hex --verbose --tsap 0102");
+            let server = server.feed(format!("0a\n{long}\n").as_bytes());
+            let server = server.says("listening");
+            let mut client = snap7(site, Host::Caller, "exchange");
+            let answers = client.args([&long, "0b"]).succeeds();
+            assert_eq!(answers, format!("0a\n{long}\n"));
+            // It leaves with a DR, which class 0 does not have.
+            let received = server.says("class 0, TPDU size 1024").succeeds();
+            assert_eq!(received, format!("{long}\n0b\n").as_bytes());
+        });
+    }
+}
+
+#[test]
+fn we_read_a_data_block_from_snap7() {
+    for layer in [Layer::Ipv4, Layer::Ipx] {
+        layer.run(|site| {
+            let _server = serve(site, "cafef00d99");
+            for flags in ["", "--class 2 --or-class-0 --tpdu-size 128"] {
+                let answers = site.exchange(flags, &format!("{SET_UP}\n{READ}\n"));
+                assert!(answers.ends_with("ff040020cafef00d\n"), "{answers}");
+            }
+            // RFC 2126 §7: it answers with class 0, though that was not offered.
+            let error = site.connect_command("--class 2").start().fails(1);
+            assert!(error.contains("class 0, which was not proposed"), "{error}");
+        });
+    }
+}
+
+#[test]
+fn snap7_reads_a_data_block_from_snap7_across_the_ipx_lan() {
+    Layer::Ipx.run(|site| {
+        let block = hex::encode(noise(2000));
+        let _server = serve(site, &block);
+        let read = snap7(site, Host::Caller, "read").arg("2000").succeeds();
+        assert_eq!(read.trim(), block);
+        assert!(site.nodes[0].counter("tcpInSegs") > 5);
+    });
+}

@@ -1,0 +1,121 @@
+//! `ipx itot connect`.
+
+use std::io::{self, ErrorKind};
+use std::time::Duration;
+
+use anyhow::anyhow;
+use clap::Args;
+use clap::error::ErrorKind as Usage;
+use ipxitot::{Address, Classes, Connection, Failure, Options, Reason};
+
+use super::flags::{self, ClassFlag, Flags, Octets, Procedure};
+use super::relay::{Ending, relay};
+
+/// Calls a peer, and disconnects at the end of stdin
+#[derive(Args)]
+pub(super) struct Connect {
+    /// The class to propose
+    #[arg(long, default_value = "0")]
+    class: ClassFlag,
+
+    /// With --class 2, offers class 0 as the alternative
+    #[arg(long)]
+    or_class_0: bool,
+
+    /// This end's TSAP
+    #[arg(long, value_name = "HEX", value_parser = flags::tsap)]
+    calling_tsap: Option<Octets>,
+
+    /// Class 2: sends nothing after expedited data until the peer has acknowledged it
+    #[arg(long, requires = "expedited")]
+    ack: bool,
+
+    /// Class 2: sends expedited data on both TCP connections
+    #[arg(long, requires = "expedited")]
+    non_blocking: bool,
+
+    /// Class 2: disconnects without waiting for data to be delivered
+    #[arg(long)]
+    disruptive: bool,
+
+    /// After the end of stdin, stays connected until the peer has been silent for so long
+    #[arg(short, long, value_name = "SECONDS", value_parser = flags::seconds)]
+    wait: Option<Duration>,
+
+    #[command(flatten)]
+    flags: Flags,
+}
+
+impl Connect {
+    pub fn run(self) -> anyhow::Result<()> {
+        self.check_class();
+        let connection = self.call()?;
+        self.flags.announce(&connection, connection.connect_data());
+        let ending = Ending::WithInput {
+            silence: self.wait.unwrap_or_default(),
+            is_disruptive: self.disruptive,
+        };
+        relay(connection, &self.flags, ending)
+    }
+
+    fn check_class(&self) {
+        let has_second = (self.flags.expedited).is_some_and(|how| how != Procedure::InBand);
+        let of_class_2 = [
+            (self.or_class_0, "--or-class-0"),
+            (self.ack, "--ack"),
+            (self.non_blocking, "--non-blocking"),
+            (self.disruptive, "--disruptive"),
+            (has_second, "a second connection for expedited data"),
+        ];
+        if self.class == ClassFlag::Zero
+            && let Some((_, what)) = of_class_2.iter().find(|(is_given, _)| *is_given)
+        {
+            Self::augment_args(clap::Command::new("ipx itot connect"))
+                .error(Usage::ArgumentConflict, format!("{what} needs --class 2"))
+                .exit()
+        }
+    }
+
+    fn options(&self) -> Options {
+        let mut options = self.flags.apply(Options::caller());
+        options.classes = match self.or_class_0 {
+            true => Classes::TwoOrZero,
+            false => Classes::Only(self.class.into()),
+        };
+        options.calling_tsap = self.calling_tsap.clone().map(|tsap| tsap.0);
+        (options.acknowledged, options.non_blocking) = (self.ack, self.non_blocking);
+        options
+    }
+
+    /// Tries each address until one answers in this protocol.
+    fn call(&self) -> anyhow::Result<Connection> {
+        let mut first_error = None;
+        for address in self.flags.target.find()? {
+            match Connection::connect(&address, self.options(), self.flags.connect_data()) {
+                Ok(connection) => return Ok(connection),
+                Err(error) if failure(&error).is_some() => return Err(explain(&address, &error)),
+                Err(error) => drop(first_error.get_or_insert(explain(&address, &error))),
+            }
+        }
+        Err(first_error.expect("a target has an address"))
+    }
+}
+
+fn failure(error: &io::Error) -> Option<Failure> {
+    error.get_ref()?.downcast_ref().copied()
+}
+
+fn explain(address: &Address, error: &io::Error) -> anyhow::Error {
+    let remedy = match failure(error) {
+        Some(Failure::Refused(Reason::NEGOTIATION_FAILED) | Failure::Negotiation(_)) => {
+            "try another --class, or --class 2 --or-class-0"
+        }
+        Some(Failure::Refused(Reason::CONGESTED)) => "try again later",
+        Some(Failure::Refused(_)) => "check --tsap and --calling-tsap",
+        Some(Failure::Closed(_)) => "some peers refuse a TSAP or a class in that way",
+        Some(_) => "check that it speaks ISO transport on that port",
+        None if error.kind() == ErrorKind::ConnectionRefused => "nothing listens on that port",
+        None => "check the address, and that the peer is running",
+    };
+    anyhow!("cannot connect to {address}: {error}; {remedy}")
+}

@@ -1,0 +1,161 @@
+//! The flags that `listen` and `connect` share.
+
+use std::time::Duration;
+
+use ipxitot::{Class, Connection, Expedited, Options};
+
+use super::target::Target;
+
+#[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
+pub(super) enum ClassFlag {
+    #[value(name = "0")]
+    Zero,
+    #[value(name = "2")]
+    Two,
+}
+
+impl From<ClassFlag> for Class {
+    fn from(flag: ClassFlag) -> Self {
+        match flag {
+            ClassFlag::Zero => Self::Zero,
+            ClassFlag::Two => Self::Two,
+        }
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
+pub(super) enum Procedure {
+    /// In line with normal data
+    InBand,
+    /// Class 2: on a second TCP connection from the caller
+    Forward,
+    /// Class 2: both ways on a second TCP connection from the listener
+    Reverse,
+}
+
+/// Bytes that were given in hex. Clap would take a bare `Vec` for a list of values.
+#[derive(Clone, Default)]
+pub(super) struct Octets(pub Vec<u8>);
+
+#[derive(clap::Args)]
+pub(super) struct Flags {
+    /// The called TSAP. A listener refuses calls to any other [default: none, or any]
+    #[arg(long, value_name = "HEX", value_parser = tsap)]
+    tsap: Option<Octets>,
+
+    /// Up to 32 bytes for the connect request, or for its answer
+    #[arg(long, value_name = "HEX", value_parser = connect_data)]
+    connect_data: Option<Octets>,
+
+    /// The largest TPDU: a multiple of 128, or 65531
+    #[arg(long, value_name = "BYTES", default_value_t = Options::MAX_TPDU, value_parser = tpdu_size)]
+    tpdu_size: usize,
+
+    /// Proposes, or agrees to, expedited data
+    #[arg(long, value_name = "HOW", num_args = 0..=1, require_equals = true, default_missing_value = "in-band", ignore_case = true)]
+    pub expedited: Option<Procedure>,
+
+    /// One TSDU a line, in hex, with ! before expedited data
+    #[arg(short = 'x', long)]
+    pub hex: bool,
+
+    /// The longest TSDU to take
+    #[arg(long, value_name = "BYTES", default_value_t = Options::caller().max_tsdu, value_parser = positive)]
+    pub max_tsdu: usize,
+
+    /// How long to wait for a connect request, its answer, or the answer to a disconnect
+    #[arg(long, value_name = "SECONDS", default_value = "30", value_parser = seconds)]
+    timeout: Duration,
+
+    /// Says on stderr who has connected, and on what terms
+    #[arg(short, long)]
+    pub verbose: bool,
+
+    /// HOST:PORT, or an address such as "'0102'H/Internet-RFC-1006=10.0.0.6"
+    #[arg(value_name = "ENDPOINT")]
+    pub target: Target,
+}
+
+impl Flags {
+    pub fn apply(&self, mut options: Options) -> Options {
+        let tsap = self.tsap.clone().map(|tsap| tsap.0);
+        options.called_tsap = tsap.or_else(|| self.target.tsap.clone());
+        options.tpdu_size = self.tpdu_size;
+        options.expedited = match self.expedited {
+            None => options.expedited,
+            Some(Procedure::InBand) => Expedited::InBand,
+            Some(Procedure::Forward) => Expedited::Forward,
+            Some(Procedure::Reverse) => Expedited::Reverse,
+        };
+        options.max_tsdu = self.max_tsdu;
+        options.timeout = self.timeout;
+        options
+    }
+
+    pub fn connect_data(&self) -> &[u8] {
+        self.connect_data.as_ref().map_or(&[], |data| &data.0)
+    }
+
+    /// `connect_data` is the peer's.
+    pub fn announce(&self, connection: &Connection, connect_data: &[u8]) {
+        let (peer, terms) = (connection.peer_addr(), connection.terms());
+        if !connect_data.is_empty() {
+            eprintln!("ipx: {peer}: connect data {}", hex::encode(connect_data));
+        }
+        let expedited = match terms.expedited {
+            Expedited::Off => "no expedited data",
+            Expedited::Forward => "expedited data on a forward connection",
+            Expedited::Reverse => "expedited data on a reverse connection",
+            _ => "expedited data in band",
+        };
+        let mention = |is_on, words| if is_on { words } else { "" };
+        if self.verbose {
+            eprintln!(
+                "ipx: {peer}: connected in class {}, TPDU size {}, {expedited}{}{}",
+                terms.class as u8,
+                terms.tpdu_size,
+                mention(terms.acknowledged, ", acknowledged"),
+                mention(terms.non_blocking, ", non-blocking"),
+            );
+        }
+    }
+}
+
+/// Hex as people write it: in either case, with `0x`, and with spaces, colons or dots between bytes.
+pub(super) fn from_hex(text: &str) -> Result<Vec<u8>, &'static str> {
+    let mut bytes = Vec::new();
+    for group in text.split(|c: char| c.is_whitespace() || ":.".contains(c)) {
+        let digits = (group.strip_prefix("0x").or(group.strip_prefix("0X"))).unwrap_or(group);
+        bytes.extend(hex::decode(digits).map_err(|_| "give pairs of hex digits, such as 0102")?);
+    }
+    Ok(bytes)
+}
+
+fn at_most(most: usize, text: &str) -> Result<Octets, String> {
+    let bytes = Some(from_hex(text)?).filter(|bytes| bytes.len() <= most);
+    (bytes.map(Octets)).ok_or_else(|| format!("give at most {most} bytes"))
+}
+
+pub(super) fn tsap(text: &str) -> Result<Octets, String> {
+    at_most(Options::MAX_TSAP, text)
+}
+
+fn connect_data(text: &str) -> Result<Octets, String> {
+    at_most(Options::MAX_CONNECT_DATA, text)
+}
+
+fn tpdu_size(text: &str) -> Result<usize, String> {
+    let mut options = Options::caller();
+    options.tpdu_size = text.parse().unwrap_or(0);
+    let checked = options.check(&[]).map_err(|refusal| refusal.to_string());
+    checked.map(|()| options.tpdu_size)
+}
+
+fn positive(text: &str) -> Result<usize, &'static str> {
+    (text.parse().ok().filter(|&number| number > 0)).ok_or("give a number above 0")
+}
+
+pub(super) fn seconds(text: &str) -> Result<Duration, &'static str> {
+    let time = Duration::try_from_secs_f64(text.parse().unwrap_or(0.0)).ok();
+    (time.filter(|time| !time.is_zero())).ok_or("give a number of seconds above 0, such as 0.5")
+}

@@ -1,0 +1,157 @@
+//! Copies between stdio and a connection, with a thread for each direction.
+
+use std::io::{self, ErrorKind, IsTerminal};
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::sync::{Arc, mpsc};
+use std::thread;
+use std::time::Duration;
+
+use anyhow::{Context, anyhow};
+use ipxitot::{Connection, Release, Tsdu};
+use parking_lot::Mutex;
+
+use super::flags::Flags;
+use super::stdio::{Input, Output};
+
+/// A peer that disconnects in order still gets the rest of stdin, unless that pauses for so long.
+const GRACE: Duration = Duration::from_secs(1);
+
+/// Who ends the connection.
+#[derive(Clone, Copy)]
+pub(super) enum Ending {
+    WithPeer,
+    /// This end, once stdin has ended and the peer has been silent for a while.
+    WithInput {
+        silence: Duration,
+        is_disruptive: bool,
+    },
+}
+
+struct Relay {
+    connection: Connection,
+    /// It goes up before and after each write to stdout, so it is odd during one.
+    output_steps: AtomicU64,
+    /// A TSDU from stdin could not be sent. It is locked while one is being sent.
+    has_unsent: Mutex<bool>,
+}
+
+enum End {
+    Input(anyhow::Error),
+    Output(anyhow::Result<()>),
+}
+
+pub(super) fn relay(connection: Connection, flags: &Flags, ending: Ending) -> anyhow::Result<()> {
+    let (input, output) = (Input::new(flags)?, Output::new(flags)?);
+    connection.delay_release(true);
+    let relay = Arc::new(Relay {
+        connection,
+        output_steps: AtomicU64::new(0),
+        has_unsent: Mutex::new(false),
+    });
+    // Either may be stuck on stdio when the other fails, so neither is joined.
+    let (ended, end) = mpsc::channel();
+    let (sending, receiving, failed) = (relay.clone(), relay.clone(), ended.clone());
+    thread::Builder::new().spawn(move || {
+        if let Err(error) = sending.send_all(input, ending) {
+            let _ = failed.send(End::Input(error));
+        }
+    })?;
+    thread::Builder::new().spawn(move || ended.send(End::Output(receiving.receive_all(output))))?;
+
+    // An error ends the process, which resets the connection.
+    let (End::Input(error) | End::Output(Err(error))) = end.recv()? else {
+        return relay.conclude(ending);
+    };
+    Err(error)
+}
+
+impl Relay {
+    fn send_all(&self, mut input: Input, ending: Ending) -> anyhow::Result<()> {
+        let connection = &self.connection;
+        let grace = match io::stdin().is_terminal() {
+            true => Duration::ZERO,
+            false => GRACE,
+        };
+        loop {
+            let is_idle = !input.is_ready(grace);
+            if is_idle {
+                connection.delay_release(false);
+            }
+            let Some(tsdu) = input.next()? else { break };
+            let mut has_unsent = self.has_unsent.lock();
+            if is_idle {
+                connection.delay_release(true);
+            }
+            let sent = match &tsdu {
+                Tsdu::Normal(data) => connection.send(data),
+                Tsdu::Expedited(data) => connection.send_expedited(data),
+            };
+            match sent {
+                Ok(()) => {}
+                Err(error) if error.kind() == ErrorKind::InvalidInput => {
+                    return Err(anyhow!("cannot send a line that starts with !: {error}"));
+                }
+                // What has arrived is still to be written, and its end tells what went wrong.
+                Err(_) => {
+                    *has_unsent = true;
+                    connection.delay_release(false);
+                    return Ok(());
+                }
+            }
+        }
+        connection.delay_release(false);
+        if let Ending::WithInput {
+            silence,
+            is_disruptive,
+        } = ending
+        {
+            self.wait_for(silence);
+            match is_disruptive {
+                true => connection.abort()?,
+                false => connection.disconnect(),
+            }
+        }
+        Ok(())
+    }
+
+    fn wait_for(&self, silence: Duration) {
+        let mut seen = u64::MAX;
+        while !silence.is_zero() {
+            let steps = self.output_steps.load(SeqCst);
+            if steps == std::mem::replace(&mut seen, steps) && steps.is_multiple_of(2) {
+                return;
+            }
+            thread::sleep(silence);
+        }
+    }
+
+    fn receive_all(&self, mut output: Output) -> anyhow::Result<()> {
+        let peer = self.connection.peer_addr();
+        let broken = || format!("the connection with {peer} broke, and the transfer is incomplete");
+        while let Some(tsdu) = self.connection.receive().with_context(broken)? {
+            self.output_steps.fetch_add(1, SeqCst);
+            output.write(tsdu)?;
+            self.output_steps.fetch_add(1, SeqCst);
+        }
+        Ok(())
+    }
+
+    /// The connection has been released.
+    fn conclude(&self, ending: Ending) -> anyhow::Result<()> {
+        let peer = self.connection.peer_addr();
+        if *self.has_unsent.lock() {
+            anyhow::bail!("{peer} disconnected before all of stdin was sent");
+        }
+        let is_our_wish = matches!(
+            ending,
+            Ending::WithInput {
+                is_disruptive: true,
+                ..
+            }
+        );
+        if self.connection.release() == Some(Release::Disruptive) && !is_our_wish {
+            eprintln!("ipx: {peer} made a disruptive disconnect, which may have dropped data");
+        }
+        Ok(())
+    }
+}

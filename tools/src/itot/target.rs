@@ -1,0 +1,52 @@
+//! The ENDPOINT of the command line.
+
+use std::str::FromStr;
+use std::sync::Arc;
+
+use ipxitot::{Address, PresentationAddress};
+
+use crate::forward::place::{Place, Written};
+
+#[derive(Clone)]
+pub(super) struct Target {
+    /// There is at least one.
+    places: Vec<Written>,
+    pub tsap: Option<Vec<u8>>,
+}
+
+impl FromStr for Target {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        if !text.contains(['+', '=', '/']) {
+            return Ok(Self {
+                places: vec![text.parse()?],
+                tsap: None,
+            });
+        }
+        let address = PresentationAddress::from_str(text).map_err(|error| error.to_string())?;
+        let places = (address.access_points.iter()).map(|(host, port)| format!("{host}:{port}"));
+        Ok(Self {
+            places: places.map(|it| it.parse()).collect::<Result<_, _>>()?,
+            tsap: address.tsap().map(<[u8]>::to_vec),
+        })
+    }
+}
+
+impl Target {
+    /// Its addresses in the order to try them, of which there is at least one.
+    pub fn find(&self) -> anyhow::Result<Vec<Address>> {
+        let (mut addresses, mut first_error) = (Vec::new(), None);
+        for written in &self.places {
+            match Place::find(written) {
+                Ok(Place::Ipx(node, at)) => addresses.push(Address::Ipx(Arc::new(node), at)),
+                Ok(Place::Ip(all)) => addresses.extend(all.into_iter().map(Address::Ip)),
+                Err(error) => drop(first_error.get_or_insert(error)),
+            }
+        }
+        match first_error {
+            Some(error) if addresses.is_empty() => Err(error),
+            _ => Ok(addresses),
+        }
+    }
+}
