@@ -1,7 +1,8 @@
-//! Benchmarks against Linux. `tests/bench` builds and runs them; `docs/performance.md` has the method.
+//! Benchmarks against peers. `tests/bench` builds and runs them; `docs/performance.md` has the method.
 
 mod clean;
 mod impaired;
+mod itot;
 mod row;
 
 use clap::Parser;
@@ -10,9 +11,13 @@ use self::row::Row;
 
 type Benchmark = fn(runs: u64) -> Vec<Row>;
 
-const BENCHMARKS: &[(&str, Benchmark)] = &[("clean", clean::run), ("impaired", impaired::run)];
+const BENCHMARKS: &[(&str, Benchmark)] = &[
+    ("clean", clean::run),
+    ("impaired", impaired::run),
+    ("itot", itot::run),
+];
 
-/// Measures the stack and Linux in turn, and prints the medians.
+/// Measures our code and a peer in turn, and prints the medians.
 #[derive(Parser)]
 #[command(bin_name = "tests/bench")]
 struct Arguments {

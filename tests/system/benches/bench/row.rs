@@ -7,8 +7,8 @@ pub struct Row {
     name: String,
     unit: &'static str,
     ours: Samples,
-    linux: Samples,
-    /// Our median over Linux's.
+    peer: Samples,
+    /// Our median over the peer's.
     ratio: f64,
 }
 
@@ -27,17 +27,17 @@ impl Row {
         unit: &'static str,
         runs: u64,
         ours: impl Fn(u64) -> f64,
-        linux: impl Fn(u64) -> f64,
+        peer: impl Fn(u64) -> f64,
     ) -> Self {
         eprintln!("measuring {name}");
-        let (ours, linux) = (1..=runs).map(|run| (ours(run), linux(run))).unzip();
-        let [ours, linux] = [ours, linux].map(Samples::new);
+        let (ours, peer) = (1..=runs).map(|run| (ours(run), peer(run))).unzip();
+        let [ours, peer] = [ours, peer].map(Samples::new);
         Self {
             name: name.into(),
             unit,
-            ratio: ours.median / linux.median,
+            ratio: ours.median / peer.median,
             ours,
-            linux,
+            peer,
         }
     }
 }
@@ -59,10 +59,10 @@ impl Samples {
 
 /// In Markdown, as the docs have it.
 pub fn print_table(rows: &[Row]) {
-    let line = |[name, unit, ours, linux, ratio]: [&str; 5]| {
-        println!("| {name:<38} | {unit:<6} | {ours:<27} | {linux:<27} | {ratio:<5} |");
+    let line = |[name, unit, ours, peer, ratio]: [&str; 5]| {
+        println!("| {name:<38} | {unit:<6} | {ours:<27} | {peer:<27} | {ratio:<5} |");
     };
-    line(["Benchmark", "Unit", "ipxtap", "Linux", "Ratio"]);
+    line(["Benchmark", "Unit", "ipxtap", "Peer", "Ratio"]);
     line(["---"; 5]);
     for row in rows {
         let ratio = format!("{:.2}", row.ratio);
@@ -70,7 +70,7 @@ pub fn print_table(rows: &[Row]) {
             &row.name,
             row.unit,
             &row.ours.cell(),
-            &row.linux.cell(),
+            &row.peer.cell(),
             &ratio,
         ]);
     }
