@@ -1,58 +1,12 @@
 //! nfs-ganesha and rpcbind on one node, and their clients on the other.
 
 mod rpc;
+mod server;
 
-use ipxtests::{Lan, Node, Process, Run, eventually, noise};
+use ipxtests::{Lan, Run, noise};
 
 use self::rpc::{Client, Reader, opaque};
-
-/// On tmpfs, since overlayfs has no file handles.
-const EXPORT: &str = "/run/export";
-
-struct Server {
-    _programs: [Process; 2],
-    node: Node,
-}
-
-fn serve(lan: &Lan, file: &[u8]) -> Server {
-    let node = lan.node(2);
-    let source = lan.file("source", file);
-    node.host
-        .shell(&format!(
-            "mkdir /run/rpcbind {EXPORT}; cp {} {EXPORT}/file",
-            source.display()
-        ))
-        .succeeds();
-    let rpcbind = node.run(&["rpcbind", "-f"]).start();
-    let answers = || {
-        node.host
-            .shell("rpcinfo -p")
-            .start()
-            .finish()
-            .status
-            .success()
-    };
-    eventually("rpcbind answers", answers);
-
-    let config = include_str!("../../../data/ganesha.conf").replace("EXPORT_DIRECTORY", EXPORT);
-    let mut ganesha = node.run(&[
-        "ganesha.nfsd",
-        "-F",
-        "-L",
-        "STDERR",
-        "-p",
-        "/run/ganesha.pid",
-        "-f",
-    ]);
-    let ganesha = ganesha
-        .arg(lan.file("ganesha.conf", config))
-        .start()
-        .says("NFS SERVER INITIALIZED");
-    Server {
-        _programs: [ganesha, rpcbind],
-        node,
-    }
-}
+use self::server::{EXPORT, serve};
 
 #[test]
 fn libnfs_reads_20_mb_by_v3_and_v4_and_writes_it_by_v3() {

@@ -1,0 +1,197 @@
+//! Packets that the stack had no part in: the vectors computed from the RFC, and edits of them.
+
+use std::process::Command;
+
+use ipxtests::{Lan, Run};
+
+use crate::{rows, tshark};
+
+const VECTORS: &str = include_str!("../../../../stack/tests/rfc1791-vectors.json");
+
+/// Where the IPX header has its length and its source socket, and where its data starts.
+const LENGTH: usize = 2;
+const SOURCE_NODE: usize = 27;
+const SOURCE_SOCKET: usize = 28;
+const DATA: usize = 30;
+
+/// A SYN, a segment with data, two datagrams, and the three fragments of a third.
+fn vectors() -> [Vec<u8>; 7] {
+    let vectors: serde_json::Value = serde_json::from_str(VECTORS).unwrap();
+    let cases = vectors["cases"].as_array().unwrap().iter();
+    let packets = cases.flat_map(|case| case["ipx_packets"].as_array().unwrap());
+    let packets = packets.map(|packet| hex::decode(packet.as_str().unwrap()).unwrap());
+    packets.collect::<Vec<_>>().try_into().unwrap()
+}
+
+fn with(packet: &[u8], at: usize, bytes: &[u8]) -> Vec<u8> {
+    [&packet[..at], bytes, &packet[at + bytes.len()..]].concat()
+}
+
+fn cut(packet: &[u8], len: usize) -> Vec<u8> {
+    with(&packet[..len], LENGTH, &(len as u16).to_be_bytes())
+}
+
+/// tshark on a capture of these packets, with the second that each comes at.
+fn reading_at<'a>(lan: &Lan, packets: impl Iterator<Item = (u8, &'a Vec<u8>)>) -> Command {
+    let line = |(second, packet): (u8, &Vec<u8>)| {
+        let octets: Vec<_> = packet.iter().map(|it| format!("{it:02x}")).collect();
+        format!("00:00:{second:02} 000000 {}\n", octets.join(" "))
+    };
+    let text = lan.file("packets", packets.map(line).collect::<String>());
+    let (capture, mut convert) = (lan.path("packets.pcap"), lan.host.command("text2pcap"));
+    convert.args(["-t", "%H:%M:%S", "-e", "0x8137"]);
+    convert.args([&text, &capture]).succeeds();
+    tshark(lan, &capture)
+}
+
+fn reading(lan: &Lan, packets: &[Vec<u8>]) -> Command {
+    reading_at(lan, packets.iter().map(|packet| (0, packet)))
+}
+
+#[test]
+fn tcp_is_decoded() {
+    let fields = [
+        "tcp.srcport",
+        "tcp.dstport",
+        "tcp.seq_raw",
+        "tcp.options.mss_val",
+        "tcp.payload",
+        "rfc1791.checksum.status",
+    ];
+    assert_eq!(
+        rows(reading(&Lan::default(), &vectors()), "tcp", &fields),
+        [
+            "49152|80|16909060|526||1",
+            "49152|80|16909061||474554202f|1"
+        ]
+    );
+}
+
+#[test]
+fn udp_is_decoded_whole_or_from_fragments() {
+    let long: Vec<_> = (0..1200).map(|n| (n % 251) as u8).collect();
+    let fields = ["udp.dstport", "rfc1791.checksum.status", "udp.payload"];
+    assert_eq!(
+        rows(reading(&Lan::default(), &vectors()), "udp", &fields),
+        [
+            "7|1|68656c6c6f",
+            "7|1|d4e6",
+            &format!("2049|1|{}", hex::encode(long))
+        ]
+    );
+}
+
+#[test]
+fn fragments_may_come_in_any_order_twice_and_among_another_senders() {
+    let [.., first, second, last] = vectors();
+    let other = with(&with(&first, SOURCE_NODE, &[9]), DATA + 20, &[0xee]);
+    let packets = [last, other, second.clone(), second, first];
+    let lan = Lan::default();
+    let mut twice = reading(&lan, &packets);
+    twice.arg("-2");
+    let fields = [
+        "ipxf.id",
+        "ipxf.offset",
+        "ipxf.reassembled_in",
+        "ipxf.fragment",
+        "rfc1791.checksum.status",
+    ];
+    assert_eq!(
+        rows(twice, "ipxf.dst.socket == 0x9092", &fields),
+        [
+            "0x0a0b0c0d|1072|5||",
+            "0x0a0b0c0d|0|||",
+            "0x0a0b0c0d|536|5||",
+            "0x0a0b0c0d|536|5||",
+            "0x0a0b0c0d|0||1,3,4,5|1",
+        ]
+    );
+}
+
+#[test]
+fn fragments_that_disagree_or_are_far_apart_make_no_datagram() {
+    let [.., first, second, last] = vectors();
+    let changed = with(&first, DATA + 20, &[0xee]);
+    let packets = [&first, &changed, &second, &last, &first];
+    let lan = Lan::default();
+    let tshark = reading_at(&lan, [0, 0, 0, 0, 31].into_iter().zip(packets));
+    let found = rows(tshark, "udp || ipxf.conflict", &["frame.number"]);
+    assert_eq!(found, ["2"]);
+}
+
+#[test]
+fn a_datagram_for_another_socket_goes_to_that_sockets_decoder() {
+    let [.., fragment] = vectors();
+    // One fragment, with all of a RIP response about network 0xcafe.
+    let rip = hex::decode("00000000000704530028".to_owned() + "00020000cafe00010002").unwrap();
+    let packet = cut(&with(&fragment, DATA, &rip), DATA + rip.len());
+    let found = rows(
+        reading(&Lan::default(), &[packet]),
+        "ipxrip",
+        &["ipxrip.route_vector"],
+    );
+    assert_eq!(found, ["0x0000cafe"]);
+}
+
+#[test]
+fn what_a_receiver_would_drop_is_marked() {
+    let [syn, _, hello, _, first, ..] = vectors();
+    let packets = [
+        with(&syn, SOURCE_NODE, &[9]),
+        with(&hello, DATA + 8, b"j"),
+        with(&hello, DATA + 6, &[0, 0]),
+        with(&hello, SOURCE_SOCKET, &[0x90, 0x94]),
+        with(&first, DATA + 6, &[0x90, 0x93]),
+        with(&first, DATA + 8, &[0, 30]),
+        with(&first, DATA, &[0xff, 0xff]),
+        cut(&first, DATA + 9),
+    ];
+    let fields = [
+        "rfc1791.checksum.status",
+        "rfc1791.bad_socket",
+        "ipxf.malformed",
+    ];
+    let found = rows(reading(&Lan::default(), &packets), "ipx", &fields);
+    let marks = |row: &String| {
+        let cells: Vec<_> = row.split('|').collect();
+        format!(
+            "{} {} {}",
+            cells[0],
+            !cells[1].is_empty(),
+            !cells[2].is_empty()
+        )
+    };
+    let mut expected = vec![
+        "0 false false",
+        "0 false false",
+        "3 false false",
+        "0 true false",
+    ];
+    expected.extend([" false true"; 4]);
+    assert_eq!(found.iter().map(marks).collect::<Vec<_>>(), expected);
+}
+
+#[test]
+fn no_cut_or_mangled_packet_breaks_the_script() {
+    let mut packets = Vec::new();
+    for packet in vectors() {
+        for at in DATA..packet.len().min(DATA + 26) {
+            packets.extend([cut(&packet, at), packet[..at].into()]);
+            packets.extend([0, 0xff].map(|octet| with(&packet, at, &[octet])));
+        }
+    }
+    let lan = Lan::default();
+    let last = format!("frame.number == {}", packets.len());
+    assert_eq!(
+        rows(reading(&lan, &packets), &last, &["eth.type"]),
+        ["0x8137"]
+    );
+
+    // As a capture with a short snapshot length has them.
+    for len in ["44", "50", "56", "70"] {
+        let (short, mut editcap) = (lan.path("short.pcap"), lan.host.command("editcap"));
+        editcap.args(["-s", len]).arg(lan.path("packets.pcap"));
+        editcap.arg(&short).succeeds();
+        assert_eq!(rows(tshark(&lan, &short), &last, &["eth.type"]), ["0x8137"]);
+    }
+}

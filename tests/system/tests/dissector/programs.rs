@@ -1,0 +1,91 @@
+//! Captures of real programs on two nodes.
+
+use std::fs;
+use std::path::PathBuf;
+
+use ipxtests::{Lan, Node, Run, noise};
+use nix::sys::signal::Signal;
+
+use crate::rpc::{Client, Reader, opaque};
+use crate::server::serve;
+use crate::{rows, tshark};
+
+/// What node 1 sends and receives during `work`.
+fn capture(lan: &Lan, work: impl FnOnce(&Node)) -> PathBuf {
+    let file = lan.path("alpha.pcap");
+    let alpha = lan.node_with(1, "", &["--pcap", file.to_str().unwrap()]);
+    work(&alpha);
+    alpha.daemon.signal(Signal::SIGTERM);
+    alpha.daemon.finish();
+    file
+}
+
+#[test]
+fn a_filter_finds_an_http_request_and_the_page_can_be_exported() {
+    let (lan, page) = (Lan::default(), noise(100_000));
+    let beta = lan.node(2);
+    lan.file("site/page", &page);
+    let mut server = beta.run(&["python3", "-um", "http.server", "80", "--directory"]);
+    let _server = server.arg(lan.path("site")).start().says("Serving HTTP");
+    let url = format!("http://{}/page", beta.name());
+    let file = capture(&lan, |alpha| {
+        assert!(alpha.run(&["curl", "-sSf", &url]).start().succeeds() == page);
+    });
+
+    let fields = ["ipx.dst", "http.request.method", "http.request.full_uri"];
+    let requests = rows(tshark(&lan, &file), "ipx && http.request", &fields);
+    assert_eq!(requests, [format!("{}|GET|{url}", beta.address)]);
+
+    let stream = tshark(&lan, &file).arg("-qzfollow,tcp,ascii,0").succeeds();
+    assert!(stream.contains("GET /page HTTP/1.1") && stream.contains("HTTP/1.0 200 OK"));
+
+    let mut export = tshark(&lan, &file);
+    export.arg(format!(
+        "--export-objects=http,{}",
+        lan.path("objects").display()
+    ));
+    let filter = "http.response || rfc1791.checksum.status != 1";
+    assert_eq!(rows(export, filter, &["http.response.code"]), ["200"]);
+    assert!(fs::read(lan.path("objects/page")).unwrap() == page);
+}
+
+#[test]
+fn nfs_is_readable_over_tcp_and_over_fragmented_udp() {
+    const MOUNT: (u32, u16) = (100_005, 20_048);
+    const NFS: (u32, u16) = (100_003, 2049);
+    let (lan, data) = (Lan::default(), noise(8192));
+    let server = serve(&lan, &data);
+    let file = capture(&lan, |alpha| {
+        let url = format!("nfs://{}/export/file?version=3", server.node.name());
+        alpha.run(&["nfs-cat", &url]).succeeds();
+
+        let mut client = Client::new(alpha, &server.node);
+        let mut handle = |program, procedure, arguments: &[u8]| {
+            opaque(&Reader(&client.call(program, procedure, arguments)).opaque())
+        };
+        let root = handle(MOUNT, 1, &opaque(b"/export"));
+        let file = handle(NFS, 3, &[root, opaque(b"file")].concat());
+        let all = [0, 0, 8192u32].map(u32::to_be_bytes).concat();
+        client.call(NFS, 6, &[file, all].concat());
+    });
+
+    for transport in ["tcp", "udp"] {
+        let lookups = format!("ipx && {transport} && nfs.procedure_v3 == 3 && rpc.msgtyp == 0");
+        assert_eq!(rows(tshark(&lan, &file), &lookups, &["nfs.name"]), ["file"]);
+    }
+    let replies = "nfs.procedure_v3 == 6 && rpc.msgtyp == 1";
+    let fields = ["frame.protocols", "nfs.status3", "nfs.count3", "nfs.data"];
+    let found = rows(tshark(&lan, &file), replies, &fields);
+    let read = format!("rpc:nfs|0|8192|{}", hex::encode(data));
+    let [by_tcp, by_udp] = &found[..] else {
+        panic!("{found:?}")
+    };
+    assert!(
+        by_tcp.contains("tcp") && by_tcp.ends_with(&read),
+        "{by_tcp}"
+    );
+    assert!(
+        by_udp.contains("udp") && by_udp.ends_with(&read),
+        "{by_udp}"
+    );
+}

@@ -1,0 +1,244 @@
+-- TCP and UDP over IPX (RFC 1791), for Wireshark and tshark:
+--
+--     tshark -X lua_script:rfc1791.lua -r capture.pcap -Y 'ipx && http.request'
+--
+-- It puts IPXF's fragments together and verifies checksums. The rest is left to Wireshark's own TCP
+-- and UDP, so all that runs on them is decoded as it is over IP.
+
+local TCP_SOCKET, UDP_SOCKET, IPXF_SOCKET = 0x9091, 0x9092, 0x9093
+local IPX_HEADER_LEN, IPXF_HEADER_LEN = 30, 10
+
+-- A fragment that comes later than this after the first starts a new datagram.
+local REASSEMBLY_SECONDS = 30
+
+local rfc1791 = Proto("rfc1791", "TCP and UDP over IPX")
+local ipxf = Proto("ipxf", "IPX Fragmentation")
+
+rfc1791.prefs.check_checksum = Pref.bool("Validate checksums", true, "With the pseudo header of IPX")
+
+-- The numbers are those of Wireshark's own checksum fields.
+local BAD, GOOD, UNVERIFIED, ABSENT = 0, 1, 2, 3
+local checksum_status = ProtoField.uint8("rfc1791.checksum.status", "Checksum status", base.DEC,
+    { [BAD] = "Bad", [GOOD] = "Good", [UNVERIFIED] = "Unverified", [ABSENT] = "Not present" })
+rfc1791.fields = { checksum_status }
+
+local field = {
+    offset = ProtoField.uint16("ipxf.offset", "Offset"),
+    id = ProtoField.uint32("ipxf.id", "Identification", base.HEX),
+    socket = ProtoField.uint16("ipxf.dst.socket", "Destination socket", base.HEX),
+    len = ProtoField.uint16("ipxf.len", "Datagram length, with the IPX header"),
+    data = ProtoField.bytes("ipxf.data", "Fragment data"),
+    fragment = ProtoField.framenum("ipxf.fragment", "Fragment in frame"),
+    reassembled_in = ProtoField.framenum("ipxf.reassembled_in", "Reassembled in frame"),
+    reassembled_len = ProtoField.uint16("ipxf.reassembled.length", "Reassembled length"),
+}
+ipxf.fields = field
+
+local function problem(name, text, group)
+    return ProtoExpert.new(name, text, group, expert.severity.ERROR)
+end
+local bad_checksum = problem("rfc1791.bad_checksum", "Bad checksum", expert.group.CHECKSUM)
+local bad_socket = problem("rfc1791.bad_socket", "Source and destination sockets differ", expert.group.PROTOCOL)
+local malformed = problem("ipxf.malformed", "Impossible fragment", expert.group.MALFORMED)
+local conflict = problem("ipxf.conflict", "Contradicts an earlier fragment", expert.group.REASSEMBLE)
+rfc1791.experts = { bad_checksum, bad_socket }
+ipxf.experts = { malformed, conflict }
+
+local transports = {
+    [TCP_SOCKET] = { name = "TCP", dissector = Dissector.get("tcp"), header_len = 20 },
+    [UDP_SOCKET] = { name = "UDP", dissector = Dissector.get("udp"), header_len = 8 },
+}
+local ipx_sockets = DissectorTable.get("ipx.socket")
+local plain_data = Dissector.get("data")
+
+local ipx_starts = Field.new("ipx.checksum")
+
+-- The destination and the source of the packet at hand, each as network, node and socket.
+local function current_ends()
+    -- In a tunnel or a stream, its header is the last of several.
+    local start = table.remove({ ipx_starts() })
+    return start.source:raw(start.offset + 6, 24)
+end
+
+---------------------------------------------------------------------------------------------------
+-- TCP and UDP
+
+local function sum_of_words(bytes)
+    local sum = 0
+    for at = 1, #bytes, 2 do
+        local high, low = bytes:byte(at, at + 1)
+        sum = sum + high * 256 + (low or 0)
+    end
+    return sum
+end
+
+-- Appendices A.2 and B.3: the pseudo header has both addresses, both sockets and the length.
+local function verify(bytes, socket)
+    if not rfc1791.prefs.check_checksum or #bytes < transports[socket].header_len then
+        return UNVERIFIED
+    end
+    if socket == UDP_SOCKET then
+        if bytes:sub(7, 8) == "\0\0" then
+            return ABSENT
+        end
+        bytes = bytes:sub(1, sum_of_words(bytes:sub(5, 6)))
+    end
+    -- A fragment's header has IPXF's socket, where the datagram had its own.
+    local ends = current_ends()
+    local sum = sum_of_words(ends:sub(1, 10) .. ends:sub(13) .. bytes) + socket + #bytes
+    return sum % 0xffff == 0 and GOOD or BAD
+end
+
+-- A datagram for `socket`, whether it came in one packet or in fragments.
+local function dissect_datagram(tvb, pinfo, tree, socket)
+    local transport = transports[socket]
+    if not transport then
+        pinfo.dst_port = socket
+        return pcall(ipx_sockets.try, ipx_sockets, socket, tvb, pinfo, tree)
+    end
+    local item = tree:add(rfc1791)
+    -- Sections 2 and 3: a receiver drops it.
+    if pinfo.src_port ~= socket then
+        item:add_proto_expert_info(bad_socket)
+    end
+    -- A decoder that runs out of captured bytes jumps out over Lua, which survives only 200 such jumps.
+    if tvb:len() < tvb:reported_len() then
+        pinfo.cols.protocol, pinfo.cols.info = transport.name, "Cut short by the capture"
+        return item:add(checksum_status, UNVERIFIED):set_generated()
+    end
+    local status = verify(tvb:raw(), socket)
+    item:add(checksum_status, status):set_generated()
+    if status == BAD then
+        item:add_proto_expert_info(bad_checksum)
+    end
+    -- Wireshark has marked a malformed packet by the time that it raises an error here.
+    pcall(transport.dissector.call, transport.dissector, tvb, pinfo, tree)
+end
+
+---------------------------------------------------------------------------------------------------
+-- IPXF
+
+-- Unfinished datagrams, by addresses and identification.
+local unfinished
+-- What the first pass made of each fragment, since later ones visit frames in any order.
+local verdicts
+
+function ipxf.init()
+    unfinished, verdicts = {}, {}
+end
+
+-- Returns false if the fragment disagrees with what the datagram has.
+local function merge(datagram, fragment)
+    if datagram.len ~= fragment.len or datagram.socket ~= fragment.socket then
+        return false
+    end
+    local octets = datagram.octets
+    for at = 1, #fragment.bytes do
+        local place, octet = fragment.offset + at, fragment.bytes:sub(at, at)
+        if octets[place] == nil then
+            octets[place], datagram.missing = octet, datagram.missing - 1
+        elseif octets[place] ~= octet then
+            return false
+        end
+    end
+    return true
+end
+
+-- There is no "more fragments" flag: a datagram is whole when all of its length is covered.
+local function reassemble(key, fragment, pinfo)
+    local datagram = unfinished[key]
+    if not datagram or pinfo.abs_ts - datagram.started > REASSEMBLY_SECONDS then
+        datagram = {
+            started = pinfo.abs_ts,
+            len = fragment.len,
+            socket = fragment.socket,
+            missing = fragment.len,
+            octets = {},
+            frames = {},
+        }
+        unfinished[key] = datagram
+    end
+    if not merge(datagram, fragment) then
+        unfinished[key], datagram.octets = nil, nil
+        return { is_conflict = true }
+    end
+    table.insert(datagram.frames, pinfo.number)
+    if datagram.missing > 0 then
+        return { datagram = datagram }
+    end
+    local bytes = table.concat(datagram.octets, "", 1, datagram.len)
+    unfinished[key], datagram.octets, datagram.last_frame = nil, nil, pinfo.number
+    return { datagram = datagram, bytes = bytes }
+end
+
+local function verdict_on(fragment, id, pinfo)
+    local ends = current_ends()
+    -- Section 4: the source socket does not count.
+    local key = ends:sub(1, 22) .. id
+    -- One frame of a stream may hold several fragments.
+    local place = pinfo.number .. " " .. fragment.offset .. " " .. key
+    if not verdicts[place] then
+        verdicts[place] = reassemble(key, fragment, pinfo)
+    end
+    return verdicts[place]
+end
+
+-- Appendix B.2. The length counts the IPX header, and the offset does not.
+local function dissect_fragment(tvb, pinfo, tree)
+    pinfo.cols.protocol = "IPXF"
+    local item = tree:add(ipxf, tvb(0, math.min(tvb:len(), IPXF_HEADER_LEN)))
+    if tvb:len() < IPXF_HEADER_LEN then
+        return tvb:reported_len() < IPXF_HEADER_LEN and item:add_proto_expert_info(malformed)
+    end
+    item:add(field.offset, tvb(0, 2))
+    item:add(field.id, tvb(2, 4))
+    item:add(field.socket, tvb(6, 2))
+    item:add(field.len, tvb(8, 2))
+    local fragment = {
+        offset = tvb(0, 2):uint(),
+        socket = tvb(6, 2):uint(),
+        len = tvb(8, 2):uint() - IPX_HEADER_LEN,
+        bytes = tvb:raw():sub(IPXF_HEADER_LEN + 1),
+    }
+    local ends_at = fragment.offset + tvb:reported_len() - IPXF_HEADER_LEN
+    pinfo.cols.info = string.format("Fragment of datagram 0x%08x for socket 0x%04x, bytes %d to %d of %d",
+        tvb(2, 4):uint(), fragment.socket, fragment.offset, ends_at, fragment.len)
+    if #fragment.bytes > 0 then
+        item:add(field.data, tvb(IPXF_HEADER_LEN))
+    end
+    if fragment.len <= 0 or ends_at > fragment.len or fragment.socket == IPXF_SOCKET then
+        return item:add_proto_expert_info(malformed)
+    end
+
+    local verdict = verdict_on(fragment, tvb:raw(2, 4), pinfo)
+    if verdict.is_conflict then
+        item:add_proto_expert_info(conflict)
+    elseif verdict.bytes then
+        for _, frame in ipairs(verdict.datagram.frames) do
+            item:add(field.fragment, frame):set_generated()
+        end
+        item:add(field.reassembled_len, #verdict.bytes):set_generated()
+        local whole = ByteArray.new(verdict.bytes, true):tvb("Reassembled IPXF")
+        dissect_datagram(whole, pinfo, tree, fragment.socket)
+    elseif verdict.datagram.last_frame then
+        item:add(field.reassembled_in, verdict.datagram.last_frame):set_generated()
+    end
+end
+
+---------------------------------------------------------------------------------------------------
+
+-- Wireshark picks a dissector by either socket, but only the destination says what a packet is.
+function rfc1791.dissector(tvb, pinfo, tree)
+    if pinfo.dst_port == IPXF_SOCKET then
+        dissect_fragment(tvb, pinfo, tree)
+    elseif transports[pinfo.dst_port] then
+        dissect_datagram(tvb, pinfo, tree, pinfo.dst_port)
+    else
+        plain_data:call(tvb, pinfo, tree)
+    end
+    return tvb:len()
+end
+
+for _, socket in ipairs({ TCP_SOCKET, UDP_SOCKET, IPXF_SOCKET }) do
+    ipx_sockets:add(socket, rfc1791)
+end
