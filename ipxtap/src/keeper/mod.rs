@@ -33,6 +33,10 @@ const MAX_ITEMS: usize = 4096;
 const SHORTEST_PAUSE: Duration = Duration::from_millis(10);
 const LONGEST_PAUSE: Duration = Duration::from_millis(500);
 
+/// How long an empty keeper waits. A server that is started in the background, with no descriptors,
+/// joins only after its launcher has gone.
+const LAST_CALL: Duration = Duration::from_secs(3);
+
 /// A keeper that the daemon knows of.
 pub struct Keeper {
     id: KeeperId,
@@ -73,19 +77,19 @@ impl Keeper {
     }
 
     /// Goes on in a process of its own, which is no child of this one. A session must have joined
-    /// by now, and this process must have only one thread.
-    pub fn detach(self) -> io::Result<()> {
+    /// by now, and this process must have only one thread. `expects_sessions` says that more may join.
+    pub fn detach(self, expects_sessions: bool) -> io::Result<()> {
         let session = self.daemon.as_ref().map(std::os::fd::AsRawFd::as_raw_fd);
-        detach::run(session, || self.run())
+        detach::run(session, || self.run(expects_sessions))
     }
 
-    fn run(mut self) -> io::Result<()> {
+    fn run(mut self, expects_sessions: bool) -> io::Result<()> {
         crate::raise_descriptor_limit();
         let mut events = Vec::new();
         loop {
             self.take_news();
             self.serve(&events);
-            if self.items.is_empty() {
+            if self.items.is_empty() && !(expects_sessions && self.hears_more()) {
                 return Ok(());
             }
             events = self.wait()?;
@@ -116,6 +120,15 @@ impl Keeper {
             .copied()
             .zip(watched.as_chunks().0.iter().map(events))
             .collect())
+    }
+
+    fn hears_more(&self) -> bool {
+        self.daemon.as_ref().is_some_and(|daemon| {
+            poll(
+                &mut [PollFd::new(daemon.as_fd(), PollFlags::POLLIN)],
+                LAST_CALL.as_millis() as u16,
+            ) == Ok(1)
+        })
     }
 
     fn has_orphans(&self) -> bool {

@@ -93,9 +93,11 @@ fn pass_datagram(
     let (envelope, len) = match kernel::receive(socket, data).map_err(|error| error.raw_os_error())
     {
         Ok(datagram) if is_heard => datagram,
-        Ok(_) | Err(None | Some(libc::EAGAIN)) => return,
+        Ok(_) => return,
+        // Then it was only a report that woke us.
+        Err(None | Some(libc::EAGAIN)) => return kernel::forget_error_reports(socket),
         Err(Some(errno)) => {
-            kernel::forget_error_report(socket);
+            kernel::forget_error_reports(socket);
             (Envelope::with_error(errno), 0)
         }
     };

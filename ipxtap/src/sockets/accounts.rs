@@ -4,6 +4,7 @@ use std::collections::HashMap;
 
 use ipxcontrol::{Failure, KeeperId};
 use ipxstack::plain::DYNAMIC_SOCKETS;
+use ipxstack::spx;
 
 /// Ports below it are for root and the daemon's user.
 const FIRST_OPEN_PORT: u16 = 1024;
@@ -13,6 +14,9 @@ const MAX_SOCKETS: usize = 4096;
 
 /// The most bytes in TCP's buffers with which a guest may still open a socket: a quarter of them.
 const MAX_BUFFERED: usize = 8 << 20;
+
+/// The most SPX connections for one guest: a quarter of them. A listener counts as its backlog.
+const MAX_SPX: usize = spx::MAX_CONNECTIONS / 4;
 
 /// Who makes a request.
 #[derive(Debug, Clone, Copy)]
@@ -25,6 +29,13 @@ pub(crate) struct Caller {
     pub is_privileged: bool,
     /// Who carries its servers over a restart.
     pub keeper: Option<KeeperId>,
+}
+
+impl Caller {
+    /// How many SPX connections may wait for one of its listeners.
+    pub(super) fn spx_backlog(self) -> usize {
+        if self.is_guest { 8 } else { 128 }
+    }
 }
 
 /// A port that a socket is bound to, in any scope.
@@ -41,10 +52,12 @@ pub(super) struct Holding {
     pub owner: Caller,
     pub port: Option<Port>,
     buffered: usize,
+    spx: usize,
 }
 
 #[derive(Default)]
 struct Usage {
+    spx: usize,
     sockets: usize,
     buffered: usize,
 }
@@ -73,6 +86,17 @@ impl Accounts {
         }
     }
 
+    /// The same, for an SPX socket.
+    pub fn check_spx_quota(&self, caller: Caller) -> Result<(), Failure> {
+        match self.guests.get(&caller.user) {
+            Some(usage) if usage.spx >= MAX_SPX => Err(Failure::new(
+                libc::EMFILE,
+                format!("a user may have {MAX_SPX} SPX connections on this node: close some"),
+            )),
+            _ => self.check_quota(caller),
+        }
+    }
+
     /// Whether `caller` may bind `port`. Port 0 is for anyone.
     pub fn check_port(&self, caller: Caller, port: Port) -> Result<(), Failure> {
         let (number, first_open, which) = match port {
@@ -93,9 +117,12 @@ impl Accounts {
         }
     }
 
-    pub fn open(&mut self, owner: Caller, port: Option<Port>) -> Holding {
+    /// `spx` is how many SPX connections the socket counts as.
+    pub fn open(&mut self, owner: Caller, port: Option<Port>, spx: usize) -> Holding {
         if owner.is_guest {
-            self.guests.entry(owner.user).or_default().sockets += 1;
+            let usage = self.guests.entry(owner.user).or_default();
+            usage.sockets += 1;
+            usage.spx += spx;
         }
         if let Some(port) = port {
             self.ports.entry(port).or_insert((owner.user, 0)).1 += 1;
@@ -104,6 +131,7 @@ impl Accounts {
             owner,
             port,
             buffered: 0,
+            spx,
         }
     }
 
@@ -123,6 +151,7 @@ impl Accounts {
     pub fn close(&mut self, holding: &Holding) {
         if let Some(usage) = self.guests.get_mut(&holding.owner.user) {
             usage.sockets -= 1;
+            usage.spx -= holding.spx;
             usage.buffered -= holding.buffered;
         }
         if let Some(port) = holding.port

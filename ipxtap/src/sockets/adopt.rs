@@ -21,7 +21,10 @@ impl Sockets {
         accepted: Accepted,
     ) -> Result<(), Failure> {
         let owner = self.entries[index].holding.owner;
-        self.accounts.check_quota(owner)?;
+        match accepted {
+            Accepted::Tcp(_) => self.accounts.check_quota(owner)?,
+            Accepted::Spx(_) => self.accounts.check_spx_quota(owner)?,
+        }
         let names = match accepted {
             Accepted::Tcp(id) => names_for_listener(cx, id, self.listener(index).local),
             Accepted::Spx(id) => cx

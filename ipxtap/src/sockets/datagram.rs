@@ -43,6 +43,8 @@ pub(super) struct Datagram {
     /// On a port that is not published, the hosts that the socket has sent to and so hears from.
     asked: Option<Box<LruCache<Host, ()>>>,
     is_shared: bool,
+    /// A guest must not tell the network of routes and services in the name of the node.
+    pub is_guests: bool,
     /// Taken from the program, and waiting for room on its link or in the kernel socket.
     unsent: Option<(Envelope, Vec<u8>)>,
     /// Taken from the kernel socket, and waiting for room in the pair. The rest wait in the kernel.
@@ -64,6 +66,7 @@ impl Datagram {
             view,
             asked: (!is_published).then(|| Box::new(LruCache::new(MAX_ASKED))),
             is_shared,
+            is_guests: false,
             unsent: None,
             undelivered: None,
         }
@@ -147,7 +150,7 @@ impl Datagram {
                 Ok((envelope, len)) => self.pass_on(pair, envelope, &scratch[..len]),
                 Err(None | Some(libc::EAGAIN)) => kernel.readable = false,
                 Err(Some(errno)) => {
-                    kernel::forget_error_report(kernel.socket.as_fd());
+                    kernel::forget_error_reports(kernel.socket.as_fd());
                     report(pair, errno);
                 }
             }
@@ -237,6 +240,9 @@ impl Datagram {
             (None, _) => None,
         };
         match (remote, kernel) {
+            (Some(remote), _) if self.is_guests && self.id.advertises(remote, data) => {
+                Err(Failure::new(libc::EACCES, "a guest may not advertise"))
+            }
             (Some(remote), _) => match self.id.send(cx, remote, envelope, data) {
                 Err(Error::WouldBlock) => Ok(Some(Next::Room)),
                 sent => sent.map(|()| None).map_err(failure),

@@ -4,6 +4,7 @@ use ipxcontrol::{Envelope, Failure};
 use ipxstack::address::{Binding, Endpoint, Host};
 use ipxstack::plain::Outgoing;
 use ipxstack::udp::SocketId;
+use ipxstack::wire::{rip, sap};
 use ipxstack::{Error, Stack};
 
 use super::Context;
@@ -44,6 +45,13 @@ impl DatagramId {
             (Self::Udp(id), None) => cx.stack.udp().disconnect(id),
             (Self::Plain(_), _) => Ok(()),
         }
+    }
+
+    /// Whether it would be a RIP or SAP packet other than a question.
+    pub fn advertises(self, remote: Endpoint, data: &[u8]) -> bool {
+        matches!(self, Self::Plain(_))
+            && [rip::SOCKET, sap::SOCKET].contains(&remote.port)
+            && !matches!(data, [0, 1 | 3, ..])
     }
 
     pub fn send(

@@ -102,9 +102,16 @@ pub(crate) fn receive(socket: BorrowedFd, buffer: &mut [u8]) -> io::Result<(Enve
 }
 
 /// With `IP_RECVERR` each error also queues a report, and unread reports crowd out datagrams.
-pub(crate) fn forget_error_report(socket: BorrowedFd) {
-    let _ =
-        SockRef::from(&socket).recv_with_flags(&mut [], libc::MSG_ERRQUEUE | libc::MSG_DONTWAIT);
+pub(crate) fn forget_error_reports(socket: BorrowedFd) {
+    // More than a receive buffer holds.
+    for _ in 0..4096 {
+        if SockRef::from(&socket)
+            .recv_with_flags(&mut [], libc::MSG_ERRQUEUE | libc::MSG_DONTWAIT)
+            .is_err()
+        {
+            return;
+        }
+    }
 }
 
 /// Sends one datagram, from the envelope's local address if that can be a source.
@@ -122,6 +129,7 @@ pub(crate) fn send(socket: BorrowedFd, envelope: &Envelope, data: &[u8]) -> io::
             flags,
             remote.as_ref(),
         )
+        .inspect_err(|_| forget_error_reports(socket))
     };
     let Some(Address::Ip(local)) = envelope.local else {
         return Ok(send(&[])?);

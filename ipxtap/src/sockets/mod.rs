@@ -362,7 +362,15 @@ impl Sockets {
             pair.refuse_descriptors();
         }
         self.by_key.insert(pair.key, self.entries.vacant_key());
-        let holding = self.accounts.open(owner, port);
+        let spx = match &body {
+            Body::Spx(_) => 1,
+            Body::Listener(Listener {
+                id: ListenerId::Spx(_),
+                ..
+            }) => owner.spx_backlog(),
+            _ => 0,
+        };
+        let holding = self.accounts.open(owner, port, spx);
         let index = self.entries.insert(Entry {
             pair,
             kernel,

@@ -133,7 +133,7 @@ impl Sockets {
         caller: Caller,
         socket: u16,
     ) -> Result<u16, Failure> {
-        self.accounts.check_quota(caller)?;
+        self.accounts.check_spx_quota(caller)?;
         self.accounts.check_port(caller, Port::Ipx(socket))?;
         cx.stack.spx().free_socket(socket).map_err(failure)
     }
@@ -164,7 +164,12 @@ impl Sockets {
         let (id, number, port) = if let Local::Spx(socket) = local {
             let socket = self.free_socket(cx, opener.caller, socket)?;
             (
-                ListenerId::Spx(cx.stack.spx().listen(socket).map_err(failure)?),
+                ListenerId::Spx(
+                    cx.stack
+                        .spx()
+                        .listen(socket, opener.caller.spx_backlog())
+                        .map_err(failure)?,
+                ),
                 socket,
                 Port::Ipx(socket),
             )
@@ -220,13 +225,10 @@ impl Sockets {
             })?;
             (DatagramId::Udp(id), binding, Port::Udp(binding.port))
         };
-        let body = Body::Datagram(Datagram::new(
-            id,
-            binding,
-            View::of_local(local),
-            is_published,
-            is_shared,
-        ));
+        let mut datagram =
+            Datagram::new(id, binding, View::of_local(local), is_published, is_shared);
+        datagram.is_guests = opener.caller.is_guest;
+        let body = Body::Datagram(datagram);
         let kind = Kind::Datagram(local.with_port(binding.port));
         (self.queue(cx, kind, origin, kernel, body, (opener.caller, port)))
             .inspect_err(|_| id.close(cx))

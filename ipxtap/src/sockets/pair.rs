@@ -136,6 +136,11 @@ impl Pair {
         }
     }
 
+    pub fn is_closed(&mut self) -> bool {
+        self.refresh();
+        self.hung_up
+    }
+
     /// Whether the program's end is still open, which a hang-up leaves in doubt. Its label is free
     /// for another socket from the moment that it closes.
     pub fn is_held(&self) -> bool {

@@ -25,7 +25,6 @@ pub(super) struct SpxStream {
     pub options: Options,
     /// A first message keeps the program's end unwritable until the peer has answered.
     is_plugged: bool,
-    has_sent: bool,
     /// All that the program wrote is in the stack, with the disconnect behind it.
     sent_all: bool,
     is_abandoned: bool,
@@ -42,7 +41,6 @@ impl SpxStream {
             id,
             options,
             is_plugged,
-            has_sent: false,
             sent_all: false,
             is_abandoned: false,
         }
@@ -73,15 +71,14 @@ impl SpxStream {
             _ => {}
         }
         if pair.hung_up && !std::mem::replace(&mut self.is_abandoned, true) {
-            // A connection that nobody accepted must not look like a server with nothing to say.
-            self.upload(cx, pair, false)?;
-            if self.options.resets_on_close() || (pair.left_unread && !self.has_sent) {
+            if self.options.resets_on_close() {
                 return Err(ErrorKind::ConnectionAborted.into());
             }
-            cx.stack.spx().abandon(cx.now, self.id);
+            pair.refresh();
+            cx.stack.spx().abandon(cx.now, self.id, pair.left_unread);
         }
         if !matches!(info.state, State::Ended(_)) {
-            let has_more = self.upload(cx, pair, true)?;
+            let has_more = self.upload(cx, pair)?;
             self.download(cx, pair)?;
             return Ok(if has_more { Next::Turn } else { Next::Wait });
         }
@@ -104,6 +101,12 @@ impl SpxStream {
                 data,
             } = match cx.stack.spx().peek(self.id) {
                 Ok(Some(message)) => message,
+                // What the program has written since will never arrive.
+                Ok(None) if sentinel::waiting(&pair.socket) > 0 => {
+                    return Ok(Some(Kind::Failed {
+                        errno: libc::ECONNRESET,
+                    }));
+                }
                 Ok(None) => return Ok(Some(Kind::Finished)),
                 Err(Error::WouldBlock) => break,
                 // SPX cannot close one direction, so a program that disconnects cuts its peer short.
@@ -128,6 +131,12 @@ impl SpxStream {
                 .map_err(|error| (error.kind(), error))
             {
                 Err((ErrorKind::WouldBlock, _)) if !pair.hung_up => pair.writable = false,
+                // It has closed just now, so the message stays to be counted as unread.
+                Err((ErrorKind::BrokenPipe | ErrorKind::ConnectionReset, _))
+                    if !self.is_abandoned && pair.is_closed() =>
+                {
+                    break;
+                }
                 // A program that has stopped reading has no use for it.
                 Ok(_)
                 | Err((
@@ -141,7 +150,7 @@ impl SpxStream {
     }
 
     /// From the program to the stack. Returns whether there may be more.
-    fn upload(&mut self, cx: &mut Context, pair: &mut Pair, may_finish: bool) -> io::Result<bool> {
+    fn upload(&mut self, cx: &mut Context, pair: &mut Pair) -> io::Result<bool> {
         for _ in 0..BATCH {
             if self.sent_all || !pair.readable || !cx.stack.spx().has_room(self.id) {
                 return Ok(false);
@@ -151,7 +160,6 @@ impl SpxStream {
                 &mut cx.scratch,
                 MsgFlags::MSG_DONTWAIT,
             ) {
-                Ok(0) if pair.read_closed && !may_finish => return Ok(false),
                 Ok(0) if pair.read_closed => {
                     cx.stack.spx().disconnect(self.id);
                     self.sent_all = true;
@@ -171,10 +179,9 @@ impl SpxStream {
                         .spx()
                         .send(self.id, &message)
                         .map_err(|error| Errno::from_raw(errno(error)))?;
-                    self.has_sent = true;
                 }
                 // It closed with messages unread, and those that it sent still follow.
-                Err(Errno::ECONNRESET) => pair.left_unread = true,
+                Err(Errno::ECONNRESET) => cx.stack.spx().abandon(cx.now, self.id, true),
                 Err(Errno::EAGAIN) => pair.readable = false,
                 Err(errno) => return Err(errno.into()),
             }
@@ -193,9 +200,6 @@ impl SpxStream {
             kind,
         }
         .attach(pair.socket.as_fd());
-        if kind == Kind::Finished {
-            sentinel::discard(&pair.socket, &mut cx.scratch, usize::MAX);
-        }
         Next::Remove
     }
 }

@@ -201,8 +201,7 @@ fn offer(pair: &mut Pair, slices: [&[u8]; 2]) -> io::Result<usize> {
         }
         // After a close, the data stays to cause a reset. After `shutdown(SHUT_RD)` it is nobody's.
         Err(error) if error.kind() == ErrorKind::BrokenPipe => {
-            pair.refresh();
-            Ok(if pair.hung_up { 0 } else { slices[0].len() })
+            Ok(if pair.is_closed() { 0 } else { slices[0].len() })
         }
         sent => sent,
     }

@@ -2,10 +2,14 @@
 
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, OwnedFd};
-use std::path::Path;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use ipxaddress::{Binding, Endpoint, Host, Scope, strip_ipx_suffix};
-use ipxcontrol::{Address, Failure, Label, Local, Reply, Request, Session, Setting, location};
+use ipxcontrol::{
+    Address, Failure, KeeperId, Label, Local, Reply, Request, Session, Setting, location,
+};
+use parking_lot::Mutex;
 
 use crate::{TcpListener, TcpStream, UdpSocket};
 
@@ -17,8 +21,15 @@ const ANY_PORT: Binding = Binding {
 };
 
 /// A connection to a node's daemon. Sockets made from it outlive it.
+///
+/// If the daemon restarts, its sockets fail, but the next call finds the new one. In a program under
+/// `ipx run`, listeners and UDP sockets go on too.
 #[derive(Debug)]
-pub struct Client(Session);
+pub struct Client {
+    path: PathBuf,
+    keeper: Option<KeeperId>,
+    session: Mutex<Arc<Session>>,
+}
 
 impl Client {
     /// Finds the daemon at `$IPX_CONTROL`, else under `$XDG_RUNTIME_DIR`, else under `/run`.
@@ -28,7 +39,16 @@ impl Client {
 
     /// Connects to the daemon whose control socket is `path`.
     pub fn open(path: impl AsRef<Path>) -> io::Result<Self> {
-        Ok(Self(Session::open(path.as_ref())?))
+        let (path, keeper) = (
+            std::path::absolute(path)?,
+            std::env::var_os(KeeperId::VARIABLE).and_then(KeeperId::parse),
+        );
+        let session = Mutex::new(Arc::new(Session::open_kept(&path, keeper)?));
+        Ok(Self {
+            path,
+            keeper,
+            session,
+        })
     }
 
     /// The host for an IPX address in any spelling or a node's name, with or without `.ipx`.
@@ -128,7 +148,18 @@ impl Client {
     }
 
     fn call(&self, request: &Request) -> io::Result<(Reply, Option<OwnedFd>)> {
-        Ok(ipxcontrol::call(self.0.socket.as_fd(), request, None)?)
+        let call = |session: &Session| ipxcontrol::call(session.socket.as_fd(), request, None);
+        let session = self.session.lock().clone();
+        match call(&session) {
+            Err(Failure {
+                errno: libc::ENETDOWN,
+                ..
+            }) => {}
+            result => return Ok(result?),
+        }
+        let session = Arc::new(Session::open_kept(&self.path, self.keeper)?);
+        *self.session.lock() = session.clone();
+        Ok(call(&session)?)
     }
 
     fn open_socket(&self, request: &Request) -> io::Result<(OwnedFd, Label)> {

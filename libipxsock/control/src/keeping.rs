@@ -4,6 +4,8 @@
 //! sends it each as a [`Kept`], on the keeper's session. When the daemon has gone, the programs'
 //! ends stay open, and the keeper hands the copies to the next daemon.
 
+use std::ffi::OsStr;
+
 use serde::{Deserialize, Serialize};
 
 use crate::{Address, Setting};
@@ -15,6 +17,11 @@ pub struct KeeperId(pub u64);
 impl KeeperId {
     /// The variable that tells a program of its keeper.
     pub const VARIABLE: &str = "IPX_KEEPER";
+
+    /// Reads the variable's text.
+    pub fn parse(text: impl AsRef<OsStr>) -> Option<Self> {
+        text.as_ref().to_str()?.parse().ok().map(Self)
+    }
 }
 
 /// What the next daemon must know of some descriptors. The first is always the daemon's end of a pair.

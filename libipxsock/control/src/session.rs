@@ -8,7 +8,7 @@ use std::time::Duration;
 use ipnet::Ipv4Net;
 use socket2::{Domain, SockAddr, Socket, Type};
 
-use crate::{Answer, Failure, MAX_MESSAGE, Reply, Request, decode, encode, passing};
+use crate::{Answer, Failure, KeeperId, MAX_MESSAGE, Reply, Request, decode, encode, passing};
 
 /// A daemon that takes this long to greet is stopped or stuck.
 const GREETING_TIMEOUT: Duration = Duration::from_secs(10);
@@ -37,6 +37,15 @@ impl Session {
             socket: socket.into(),
             ranges,
         })
+    }
+
+    /// The same, for a program that may have a keeper. If that has gone, its servers end with this daemon.
+    pub fn open_kept(path: &Path, keeper: Option<KeeperId>) -> Result<Self, Failure> {
+        let session = Self::open(path)?;
+        if let Some(keeper) = keeper {
+            notify(session.socket.as_fd(), &Request::Join(keeper))?;
+        }
+        Ok(session)
     }
 }
 

@@ -9,6 +9,7 @@ use std::sync::atomic::{AtomicBool, AtomicI32, AtomicU32, AtomicU64};
 use ipxcontrol::{Address, Kind, Label, Local, SocketKey};
 use once_cell::race::OnceBox;
 
+use crate::direct::Blank;
 use crate::edge::guarded;
 
 const PAGE_LEN: usize = 1024;
@@ -122,18 +123,28 @@ pub fn datagram(fd: c_int) -> Option<(SocketKey, Local)> {
     None
 }
 
-/// Takes note of a descriptor that came from elsewhere.
+/// Takes note of what a descriptor number has come to mean.
 pub fn note(fd: c_int) {
     let _ = guarded(|| Ok(label(fd)));
+}
+
+/// The same, for one that came from another process.
+pub fn note_foreign(fd: c_int) {
+    let _ = guarded(|| {
+        if label(fd).is_none() {
+            Blank::note(fd);
+        }
+        Ok(())
+    });
 }
 
 pub fn note_inherited() {
     match std::fs::read_dir("/proc/self/fd") {
         Ok(entries) => entries
             .filter_map(|entry| entry.ok()?.file_name().to_str()?.parse().ok())
-            .for_each(note),
+            .for_each(note_foreign),
         // Launchers put a socket on a low number.
-        Err(_) => (0..64).for_each(note),
+        Err(_) => (0..64).for_each(note_foreign),
     }
 }
 

@@ -2,7 +2,7 @@
 
 use std::ffi::{CStr, CString, OsStr, c_char, c_int};
 use std::net::IpAddr;
-use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::os::fd::{BorrowedFd, OwnedFd};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -56,9 +56,7 @@ fn settings() -> &'static Settings {
             variable(Handover::VARIABLE).and_then(|text| text.to_str()?.parse().ok());
         // One that was meant for another node is of no use.
         let inherited = inherited.filter(|handover| handover.path == path);
-        let keeper = variable(KeeperId::VARIABLE)
-            .and_then(|text| text.to_str()?.parse().ok())
-            .map(KeeperId);
+        let keeper = variable(KeeperId::VARIABLE).and_then(KeeperId::parse);
         let open = || connect(&path, keeper).ok();
         let handover = inherited
             .clone()
@@ -79,12 +77,11 @@ fn settings() -> &'static Settings {
 
 /// Opens a session of this process's own.
 fn connect(path: &Path, keeper: Option<KeeperId>) -> Result<Handover> {
-    let session = Session::open(path)?;
-    if let Some(keeper) = keeper {
-        // If the keeper has gone, servers still work, but only with this daemon.
-        ipxcontrol::notify(session.socket.as_fd(), &Request::Join(keeper))?;
-    }
-    Ok(Handover::new(session, path, false)?)
+    Ok(Handover::new(
+        Session::open_kept(path, keeper)?,
+        path,
+        false,
+    )?)
 }
 
 pub fn start() {

@@ -1,7 +1,6 @@
 //! From IPX to the kernel.
 
 use std::net::IpAddr;
-use std::ops::Bound;
 
 use ipxaddress::Host;
 
@@ -146,18 +145,31 @@ impl Gateways<'_> {
         }
         let callee = match self.holder(protocol, port) {
             Some(id) => Some(id).filter(|&id| self.state.gateway(id).is_reachable_at(port)),
-            None => self.last_resort(Bound::Unbounded, port),
+            None => self.last_resort(None, port),
         };
         Some((Recipient::Callee(callee?), parsed))
     }
 
-    fn last_resort(&self, from: Bound<GatewayId>, port: u16) -> Option<GatewayId> {
-        let mut gateways = self.state.gateways.range((from, Bound::Unbounded));
-        Some(
-            *gateways
-                .find(|(_, gateway)| gateway.is_last_resort_for(port))?
-                .0,
-        )
+    /// The oldest comes first, but a guest's never before those of root and the daemon's user.
+    fn last_resort(&self, after: Option<GatewayId>, port: u16) -> Option<GatewayId> {
+        let rank = |id: GatewayId| {
+            (
+                self.state
+                    .gateways
+                    .get(&id)
+                    .is_none_or(|gateway| !gateway.config.is_privileged),
+                id,
+            )
+        };
+        let able = self
+            .state
+            .gateways
+            .iter()
+            .filter(|(_, gateway)| gateway.is_last_resort_for(port));
+        able.map(|(&id, _)| rank(id))
+            .filter(|&other| Some(other) > after.map(rank))
+            .min()
+            .map(|(_, id)| id)
     }
 
     fn deliver(&mut self, now: Instant, id: GatewayId, inside: Inside, path: Path, parsed: Parsed) {
@@ -199,7 +211,7 @@ impl Gateways<'_> {
         let flow = self.state.gateway(id).flows.get(&inside);
         if flow.is_some_and(|flow| flow.syn.is_some())
             && self.holder(Protocol::Tcp, inside.port).is_none()
-            && let Some(next) = self.last_resort(Bound::Excluded(id), inside.port)
+            && let Some(next) = self.last_resort(Some(id), inside.port)
             && let Some(flow) = self.remove_flow(id, inside)
             && let Some(syn) = flow.syn
         {
@@ -222,7 +234,7 @@ impl Gateways<'_> {
                 self.count_delivery(is_queued);
             }
             next = match self.holder(Protocol::Udp, port) {
-                None => self.last_resort(Bound::Excluded(id), port),
+                None => self.last_resort(Some(id), port),
                 Some(_) => None,
             };
         }

@@ -4,7 +4,7 @@ use ipxaddress::{IpxAddress, NetworkNumber, Node};
 
 use super::inbox::MAX_RECEIVED_DATA;
 use super::schedule::send;
-use super::{Address, ConnectionId, Event, MAX_BACKLOG, Spx, State};
+use super::{Address, ConnectionId, Event, Spx, State};
 use crate::Instant;
 use crate::wire::ipx;
 use crate::wire::spx::{
@@ -94,12 +94,11 @@ impl Spx<'_> {
                 && !connection.has_ended())
             .then_some(id);
         }
-        self.table
-            .sockets
-            .get(&local.1)?
+        let listener = self.table.sockets.get(&local.1)?;
+        listener
             .backlog
             .as_ref()
-            .filter(|backlog| backlog.len() < MAX_BACKLOG)?;
+            .filter(|backlog| backlog.len() < listener.max_backlog)?;
         let id = self
             .table
             .open(now, local, remote, Some(header.source_id))

@@ -45,11 +45,13 @@ impl<'a> Spx<'a> {
         }
     }
 
-    /// Listens on `socket`, or for 0 on a dynamic one, and returns its number.
-    pub fn listen(&mut self, socket: u16) -> Result<u16, Error> {
+    /// Listens on `socket`, or for 0 on a dynamic one, and returns its number. Up to `backlog`
+    /// connections wait to be accepted.
+    pub fn listen(&mut self, socket: u16, backlog: usize) -> Result<u16, Error> {
         let socket = self.free_socket(socket)?;
         self.plain.lend(socket);
-        self.table.sockets.entry(socket).or_default().backlog = Some(Default::default());
+        let used = self.table.sockets.entry(socket).or_default();
+        (used.backlog, used.max_backlog) = (Some(Default::default()), backlog);
         Ok(socket)
     }
 
@@ -143,8 +145,9 @@ impl<'a> Spx<'a> {
     }
 
     /// Says that nobody will read from a connection, or wait for ever for its peer to do so.
-    pub fn abandon(&mut self, now: Instant, id: ConnectionId) {
-        self.change(id, |connection| connection.abandon(now));
+    /// If anything is `left_unread`, here or further on, the disconnect will not be a clean one.
+    pub fn abandon(&mut self, now: Instant, id: ConnectionId, left_unread: bool) {
+        self.change(id, |connection| connection.abandon(now, left_unread));
     }
 
     /// Gives up a connection. If it has not ended, the peer is told nothing: it would take a disconnect

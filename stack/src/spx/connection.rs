@@ -28,7 +28,7 @@ pub enum State {
     Established,
     /// It sends its last messages, and then the informed disconnect.
     Disconnecting,
-    /// It is over. With no error, the peer has disconnected after all that it sent.
+    /// It is over. With no error, the peer has disconnected, and nothing was lost either way.
     Ended(Option<Error>),
 }
 
@@ -60,6 +60,8 @@ pub(super) struct Connection {
     pub outbox: Outbox,
     /// Nobody will read from it.
     is_abandoned: bool,
+    /// Some of what the peer sent was thrown away unread.
+    has_lost_input: bool,
     /// Its place in the queue of timers.
     pub scheduled: Option<Instant>,
     rtt: Rtt,
@@ -92,6 +94,7 @@ impl Connection {
             inbox: Inbox::default(),
             outbox: Outbox::new(),
             is_abandoned: false,
+            has_lost_input: false,
             scheduled: None,
             rtt: Rtt::new(),
             acks_owed: 0,
@@ -119,9 +122,9 @@ impl Connection {
         matches!(self.state, State::Ended(_))
     }
 
-    pub fn abandon(&mut self, now: Instant) {
+    pub fn abandon(&mut self, now: Instant, left_unread: bool) {
         (self.is_abandoned, self.advanced_at) = (true, now);
-        self.inbox.clear();
+        self.has_lost_input |= self.inbox.clear() || left_unread;
         self.announce_room();
     }
 
@@ -185,17 +188,20 @@ impl Connection {
             false => (self.acks_owed + 1).min(REPEATS + 1),
         };
         if self.is_abandoned {
-            self.inbox.clear();
+            self.has_lost_input |= self.inbox.clear();
         }
     }
 
-    /// Some peers disconnect without waiting for their data to arrive, which must not look complete.
+    /// It is a clean end only if each side has all that the other sent.
     fn take_disconnect(&mut self, header: &Header) {
-        let is_whole = header.sequence == self.inbox.next;
-        if is_whole {
+        let has_all = header.sequence == self.inbox.next;
+        if has_all {
             self.inbox.finish_part();
         }
-        self.end((!is_whole).then_some(Error::Reset));
+        self.end(
+            (!has_all || !self.outbox.is_covered_by(header.acknowledgement))
+                .then_some(Error::Reset),
+        );
     }
 
     fn is_saying_goodbye(&self) -> bool {
@@ -265,18 +271,20 @@ impl Connection {
             self.acks_owed -= 1;
             (header, &[][..])
         } else if std::mem::take(&mut self.must_probe) {
-            let (control, datastream) = match is_saying_goodbye {
-                true => (Control::SEND_ACK, END_OF_CONNECTION),
-                false => (Control::SYSTEM | Control::SEND_ACK, 0),
-            };
-            (
-                Header {
-                    control,
-                    datastream,
+            let probe = match is_saying_goodbye {
+                // SPX has no reset, so a skipped number says that not all was read.
+                true => Header {
+                    control: Control::SEND_ACK,
+                    datastream: END_OF_CONNECTION,
+                    sequence: header.sequence.wrapping_add(self.has_lost_input.into()),
                     ..header
                 },
-                &[][..],
-            )
+                false => Header {
+                    control: Control::SYSTEM | Control::SEND_ACK,
+                    ..header
+                },
+            };
+            (probe, &[][..])
         } else {
             let (
                 sequence,

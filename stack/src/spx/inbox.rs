@@ -125,9 +125,11 @@ impl Inbox {
         }
     }
 
-    /// Throws away all that is in order.
-    pub fn clear(&mut self) {
+    /// Throws away all that is in order, and returns whether there was any.
+    pub fn clear(&mut self) -> bool {
+        let had_any = !self.records.is_empty() || self.unfinished.is_some();
         (self.bytes, self.records, self.unfinished) = Default::default();
+        had_any
     }
 
     pub fn len(&self) -> usize {

@@ -37,9 +37,6 @@ pub const MAX_MESSAGE: usize = 64 << 10;
 /// The most connections on a node, those that are closing included.
 pub const MAX_CONNECTIONS: usize = 1024;
 
-/// The most connections of one listener that are not accepted yet.
-const MAX_BACKLOG: usize = 128;
-
 counters! {
     /// What SPX has seen.
     Counters {
@@ -89,6 +86,7 @@ pub struct Message<'a> {
 struct Socket {
     /// The connections that wait for `accept`, if it listens.
     backlog: Option<VecDeque<ConnectionId>>,
+    max_backlog: usize,
     connections: usize,
 }
 

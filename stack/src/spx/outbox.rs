@@ -63,6 +63,11 @@ impl Outbox {
         self.packets.is_empty()
     }
 
+    /// Whether the peer has every packet, if it expects that one next.
+    pub fn is_covered_by(&self, acknowledgement: u16) -> bool {
+        self.is_empty() || acknowledgement == self.first.wrapping_add(self.packets.len() as u16)
+    }
+
     pub fn is_full(&self) -> bool {
         self.packets.len() >= MAX_PACKETS
     }

@@ -4,13 +4,14 @@ use std::time::Duration;
 
 use ipxaddress::IpxAddress;
 
-use super::{ConnectionId, MAX_BACKLOG, MAX_MESSAGE, Message, State};
+use super::{ConnectionId, MAX_MESSAGE, Message, State};
 use crate::network::LinkId;
 use crate::wire::ipx;
 use crate::wire::spx::{Control, Header};
 use crate::{Config, Error, Instant, LinkConfig, Stack};
 
 const SOCKET: u16 = 0x8060;
+const BACKLOG: usize = 5;
 const PEERS_SOCKET: u16 = 0x4003;
 const PEERS_ID: u16 = 0x1234;
 
@@ -51,7 +52,7 @@ impl Rig {
     /// The peer has connected, with room for four packets.
     fn established() -> (Self, ConnectionId) {
         let mut rig = Self::new();
-        rig.stack.spx().listen(SOCKET).unwrap();
+        rig.stack.spx().listen(SOCKET, BACKLOG).unwrap();
         rig.receives((REQUEST, 0, 0, 0, 3), b"");
         assert_eq!(rig.sent(), [(SYSTEM, 0, 0, 0, 31)]);
         let id = rig.stack.spx().accept(SOCKET).unwrap();
@@ -158,7 +159,7 @@ fn a_repeated_request_is_answered_again_and_opens_nothing() {
 #[test]
 fn an_spx_ii_request_is_answered_as_spx() {
     let mut rig = Rig::new();
-    rig.stack.spx().listen(SOCKET).unwrap();
+    rig.stack.spx().listen(SOCKET, BACKLOG).unwrap();
     rig.receives((REQUEST | 0x0c, 0, 0, 0, 3), b"");
     assert_eq!(rig.sent(), [(SYSTEM, 0, 0, 0, 31)]);
 }
@@ -313,7 +314,7 @@ fn an_abandoned_connection_gives_up_on_a_peer_that_answers_but_takes_nothing() {
     let (mut rig, id) = Rig::established();
     rig.receives((SYSTEM, 0, 0, 0, 0xffff), b"");
     rig.send(id, 1);
-    rig.stack.spx().abandon(rig.now, id);
+    rig.stack.spx().abandon(rig.now, id, false);
     rig.sent();
     let ended = (0..1000).find_map(|_| {
         let (second, _) = rig.later();
@@ -343,17 +344,37 @@ fn strangers_and_bad_packets_are_dropped_and_counted() {
 #[test]
 fn requests_fill_only_the_backlog_and_the_socket_is_free_once_all_have_gone() {
     let mut rig = Rig::new();
-    rig.stack.spx().listen(SOCKET).unwrap();
+    rig.stack.spx().listen(SOCKET, BACKLOG).unwrap();
     for socket in 0..1000 {
         rig.from.1 = socket;
         rig.receives((REQUEST, 0, 0, 0, 3), b"");
     }
-    assert_eq!(rig.stack.spx().connections(), MAX_BACKLOG);
+    assert_eq!(rig.stack.spx().connections(), BACKLOG);
     let id = rig.stack.spx().accept(SOCKET).unwrap();
     rig.stack.spx().close_listener(SOCKET);
     assert_eq!(rig.stack.plain().bind(SOCKET), Err(Error::AddressInUse));
     rig.stack.spx().forget(id);
     assert_eq!((rig.sent(), rig.stack.deadline()), (vec![], None));
     assert_eq!(rig.stack.plain().bind(SOCKET), Ok(SOCKET));
-    assert_eq!(rig.stack.spx().listen(SOCKET), Err(Error::AddressInUse));
+    assert_eq!(
+        rig.stack.spx().listen(SOCKET, BACKLOG),
+        Err(Error::AddressInUse)
+    );
+}
+
+#[test]
+fn a_disconnect_is_not_clean_if_either_side_missed_something() {
+    for (acknowledged, ending) in [(0, Err(Error::Reset)), (1, Ok(None))] {
+        let (mut rig, id) = Rig::established();
+        rig.send(id, 1);
+        rig.sent();
+        rig.receives((DATA, 0xfe, 0, acknowledged, 3), b"");
+        assert_eq!(rig.read(id), ending);
+    }
+
+    let (mut rig, id) = Rig::established();
+    rig.receives((LAST, 0, 0, 0, 3), b"unread");
+    rig.stack.spx().abandon(rig.now, id, false);
+    rig.stack.spx().disconnect(id);
+    assert_eq!(rig.sent().last(), Some(&(DATA, 0xfe, 1, 1, 32)));
 }

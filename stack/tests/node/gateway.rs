@@ -298,6 +298,21 @@ fn a_callers_datagram_goes_to_the_nodes_socket_or_else_to_one_users_gateways() {
 }
 
 #[test]
+fn a_guests_older_gateway_is_not_offered_what_roots_may_want() {
+    let (mut node, guests) = gateway(Reach::LastResort);
+    let roots = Config {
+        user: 0,
+        is_privileged: true,
+        ..config(Reach::LastResort)
+    };
+    let roots = node.stack.gateways().open(roots).unwrap();
+    node.peer_sends(segment((4000, 8080), SYN, 500, 0));
+    assert_eq!([guests, roots].map(|id| node.kernel_gets(id).len()), [0, 1]);
+    node.kernel_sends(roots, segment((8080, 4000), RST | ACK, 0, 501));
+    assert_eq!(node.kernel_gets(guests).len(), 1);
+}
+
+#[test]
 fn the_kernels_fragments_leave_as_ipxf() {
     let ((mut node, id), mut beta) = (closed_gateway(), Station::new(BETA));
     let bytes = udp_bytes(4000, &pattern(4000));

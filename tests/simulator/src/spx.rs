@@ -157,7 +157,7 @@ pub fn run(
     nodes[1]
         .1
         .spx()
-        .listen(SOCKET)
+        .listen(SOCKET, 1)
         .map_err(|error| Violation::Refused(1, error))?;
     programs[0].connection = Some(
         nodes[0]

@@ -45,7 +45,9 @@ static void serve(void) {
         while ((len = receive(fd, &type, &flags)) >= 0 && type >= 0) {
             set_type(fd, type);
             send(fd, buffer, len, flags & MSG_EOR ? 0 : MSG_MORE);
-            if (type == GOODBYE) break;
+            if (type != GOODBYE) continue;
+            if (len == LONGEST) recv(fd, buffer, 1, MSG_PEEK);
+            break;
         }
         report("served", len);
         close(fd);
@@ -84,6 +86,14 @@ static void try_echo(const char *host) {
     echo(fd, GOODBYE, 1, 0);
     printf("then %ld\n", read(fd, buffer, 1));
     report("write", write(fd, "late", 4));
+
+    /* The server closes with the second message unread. */
+    fd = call(host, 0);
+    set_type(fd, GOODBYE);
+    send(fd, pattern, LONGEST, 0);
+    send(fd, pattern, LONGEST, 0);
+    read(fd, buffer, 1);
+    report("after a close with a message unread", read(fd, buffer, 1));
 
     struct pollfd polled = {call(host, SOCK_NONBLOCK), POLLOUT};
     poll(&polled, 1, -1);

@@ -12,7 +12,9 @@ Examples:
   ipx forward ipx:22 localhost:22
   ipx forward -u ipx:53 192.0.2.53:53
 
-A .ipx name means IPX, a bare ipx means this node, and anything else means the host's ordinary IP.";
+A .ipx name means IPX, a bare ipx means this node, and anything else means the host's ordinary IP.
+Under `ipx run` it outlasts a restart of the daemon. Otherwise it exits then, unless it carries TCP
+onto IPX.";
 
 /// Forwards a port between IP and IPX, either way
 #[derive(clap::Args)]

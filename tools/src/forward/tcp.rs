@@ -66,7 +66,11 @@ fn serve<'a>(
             }
             open.fetch_add(1, Relaxed);
             let carry = || {
-                let _ = carry(&{ caller }, to);
+                let caller = caller;
+                match call(to) {
+                    Ok(callee) => _ = carry(&caller, &callee),
+                    Err(error) => eprintln!("ipx: cannot reach {to}: {error}"),
+                }
                 open.fetch_sub(1, Relaxed);
             };
             if thread::Builder::new().spawn_scoped(scope, carry).is_err() {
@@ -76,14 +80,17 @@ fn serve<'a>(
     })
 }
 
-/// After an error both ends are reset.
-fn carry(caller: &Stream, to: &Place) -> io::Result<()> {
-    let callee = match to {
+fn call(to: &Place) -> io::Result<Stream<'_>> {
+    Ok(match to {
         Place::Ipx(client, at) => Stream::Ipx(client, client.connect(*at)?),
         Place::Ip(at) => Stream::Ip(net::TcpStream::connect(&at[..])?),
-    };
+    })
+}
+
+/// After an error both ends are reset.
+fn carry(caller: &Stream, callee: &Stream) -> io::Result<()> {
     callee.reset_on_close(true)?;
-    let ends = [caller, &callee];
+    let ends = [caller, callee];
     for end in ends {
         SockRef::from(end).set_nonblocking(true)?;
     }

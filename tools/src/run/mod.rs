@@ -89,7 +89,7 @@ impl Run {
                 command.env_remove(Handover::VARIABLE);
             }
         }
-        if let Err(error) = keeper.detach() {
+        if let Err(error) = keeper.detach(library.is_some()) {
             eprintln!(
                 "ipx: the program's servers will not outlast the daemon, since their keeper cannot start: {error}"
             );

@@ -168,7 +168,7 @@ unsafe extern "C-unwind" fn recvmsg(fd: c_int, message: *mut msghdr, flags: c_in
 unsafe fn note_descriptors(message: &msghdr) {
     // SAFETY: the caller's message has just been received.
     for fd in unsafe { descriptors_in(message) } {
-        descriptors::note(fd);
+        descriptors::note_foreign(fd);
     }
 }
 

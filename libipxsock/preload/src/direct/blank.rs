@@ -19,7 +19,7 @@ use crate::real;
 const MARK: u8 = 0xb0;
 
 /// Spares every other program a system call to look for the mark.
-static HAS_MADE_ONE: AtomicBool = AtomicBool::new(false);
+static HAS_ONE: AtomicBool = AtomicBool::new(false);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Transport {
@@ -50,10 +50,16 @@ pub struct Blank {
 
 impl Blank {
     pub fn of(fd: c_int) -> Option<Self> {
-        let word = HAS_MADE_ONE
-            .load(Relaxed)
-            .then(|| option(fd, SOL_SOCKET, SO_MAX_PACING_RATE, 0u64))?
-            .ok()?;
+        HAS_ONE.load(Relaxed).then(|| Self::read(fd))?
+    }
+
+    /// Takes note of a descriptor that came from another program.
+    pub fn note(fd: c_int) {
+        HAS_ONE.fetch_or(Self::read(fd).is_some(), Relaxed);
+    }
+
+    fn read(fd: c_int) -> Option<Self> {
+        let word = option(fd, SOL_SOCKET, SO_MAX_PACING_RATE, 0u64).ok()?;
         let [MARK, transport, is_unspec, link, a, b, c, d] = word.to_be_bytes() else {
             return None;
         };
@@ -137,7 +143,7 @@ pub fn create(domain: c_int, kind: c_int, protocol: c_int) -> Result<OwnedFd> {
     let (fd, socket) = unsafe {
         checked(real::socket(libc::AF_INET, kind, 0)).map(|fd| (fd, OwnedFd::from_raw_fd(fd)))?
     };
-    HAS_MADE_ONE.store(true, Relaxed);
+    HAS_ONE.store(true, Relaxed);
     let blank = Blank {
         fd,
         transport,

@@ -6,7 +6,7 @@ use std::process::Stdio;
 use std::time::Duration;
 
 use ipxsock::Scope;
-use ipxtests::{Lan, Namespace, Node, Process, Run, accept, eventually};
+use ipxtests::{Lan, Namespace, Node, Process, Run, accept, built, eventually};
 use nix::sys::signal::Signal;
 
 /// Stops the daemon, and returns where its programs go on running.
@@ -291,13 +291,19 @@ fn a_port_that_was_taken_meanwhile_serves_ip_and_joins_the_node_once_it_is_free(
 }
 
 #[test]
-fn a_server_that_was_started_with_no_descriptors_is_kept_too() {
+fn a_server_that_was_started_in_the_background_with_no_descriptors_is_kept_too() {
     let lan = Lan::default();
     let (alpha, beta) = (lan.node(1), lan.node(2));
     let supervisor = "import subprocess
-subprocess.run(['socat', '-dd', 'TCP-LISTEN:79,fork', 'SYSTEM:printf hello'], close_fds=True)";
-    let _server = alpha
-        .run(&["python3", "-c", supervisor])
+subprocess.Popen(['socat', '-dd', 'TCP-LISTEN:79,fork', 'SYSTEM:printf hello'], close_fds=True)";
+    // The shell stays, since the end of its process group ends the server.
+    let mut shell = alpha
+        .host
+        .shell(r#""$0" run -- python3 -c "$1"; sleep 600"#);
+    let _server = shell
+        .arg(built("ipx"))
+        .arg(supervisor)
+        .env("IPX_CONTROL", &alpha.control)
         .start()
         .says("listening");
     stop(alpha, Signal::SIGKILL);
@@ -377,4 +383,53 @@ fn a_namespace_hears_of_a_killed_daemon_and_gets_its_gateway_back() {
     stop(alpha, Signal::SIGTERM);
     let _alpha = lan.node(1);
     assert_eq!(fetch(&beta, &url), "hello");
+}
+
+#[test]
+fn a_forward_onto_ipx_finds_the_next_daemon_and_one_from_ipx_is_kept_under_ipx_run() {
+    let lan = Lan::default();
+    let (alpha, beta) = (lan.node(1), lan.node(2));
+    let _server = Python::start(&beta, "serve(create_server(('127.0.0.1', 79)), greet)");
+    let ipx = built("ipx");
+    let _from_ipx = beta
+        .run(&[ipx.to_str().unwrap(), "forward", "ipx:80", "127.0.0.1:79"])
+        .start()
+        .says("forwarding");
+    let onto_ipx = alpha
+        .ipx(&["forward", "localhost:81", &format!("{}:80", beta.name())])
+        .start()
+        .says("forwarding");
+    let (host, _) = (stop(alpha, Signal::SIGKILL), stop(beta, Signal::SIGKILL));
+    let call = || {
+        host.shell("socat -u TCP:127.0.0.1:81 -")
+            .start()
+            .finish()
+            .stdout
+    };
+    assert_eq!(call(), b"");
+    let _onto_ipx = onto_ipx.says("no daemon is listening");
+
+    let (alpha, beta) = (lan.node(1), lan.node(2));
+    assert_greets_over_ipx(&alpha, &beta, 80);
+    assert_eq!(call(), b"hello");
+}
+
+#[test]
+fn reports_of_closed_ports_neither_pile_up_nor_make_the_keeper_spin() {
+    let lan = Lan::default();
+    let node = lan.node(1);
+    let mut server = Python::start(
+        &node,
+        "IP_RECVERR = 11\nserver = udp(7)\nserver.setsockopt(IPPROTO_IP, IP_RECVERR, 1)",
+    );
+    node.daemon.signal(Signal::SIGSTOP);
+    server.value("[server.sendto(b'x', ('127.0.0.1', 9)) for _ in range(60)]");
+    node.daemon.signal(Signal::SIGCONT);
+    node.status();
+    eventually("the kernel's socket is empty", || {
+        node.host.shell("ss -Hulnm").succeeds().contains("(r0,")
+    });
+    let host = stop(node, Signal::SIGKILL);
+    server.value("[server.sendto(b'x', ('127.0.0.1', 9)) for _ in range(60)]");
+    assert_idle(&host);
 }

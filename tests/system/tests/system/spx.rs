@@ -5,6 +5,8 @@ use std::process::Command;
 use ipxtests::{Lan, Node, Run, built, eventually};
 use nix::sys::signal::Signal;
 
+use crate::users::ipx_as;
+
 const ROOT: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../..");
 
 const EXPECTED: &str = "\
@@ -21,6 +23,8 @@ read 3 of a message cut short
 1 right bytes of type 9, ended
 then 0
 write: Broken pipe
+connect: done
+after a close with a message unread: Connection reset by peer
 connect: Operation now in progress
 writable with error 0
 read after disconnecting: Transport endpoint is not connected
@@ -58,7 +62,7 @@ fn messages_keep_their_bounds_and_types_and_tshark_reads_them_as_spx() {
         .start()
         .says("taken for plain IPX: Address already in use");
     assert_eq!(spx(&alpha, &[&beta.address]).succeeds(), EXPECTED);
-    let served = format!("accepted {}\nserved: done\n", alpha.address).repeat(2);
+    let served = format!("accepted {}\nserved: done\n", alpha.address).repeat(3);
     assert!(
         server
             .says(&served)
@@ -139,5 +143,46 @@ fn a_killed_daemon_gives_an_error_and_the_listener_outlasts_it() {
         spx(&beta, &[&beta.address]).succeeds(),
         EXPECTED,
         "on its own node"
+    );
+}
+
+#[test]
+fn a_guest_cannot_take_all_connections() {
+    let lan = Lan::default();
+    let node = lan.node_with(1, "", &["--group", "nogroup"]);
+    let script = "import ctypes, os, socket
+libc, address = ctypes.CDLL(None, use_errno=True), bytes.fromhex('0400 8060 0000002a 020000000009 0000')
+for count in range(1000):
+    libc.connect(libc.socket(socket.AF_IPX, socket.SOCK_SEQPACKET | socket.SOCK_NONBLOCK, 0), address, 16)
+    if ctypes.get_errno() != 115:
+        break
+print(count, os.strerror(ctypes.get_errno()))";
+    let said = ipx_as(
+        &lan,
+        &node,
+        2001,
+        true,
+        &["run", "--", "python3", "-c", script],
+    )
+    .succeeds();
+    assert_eq!(said, "256 Too many open files\n");
+}
+
+#[test]
+fn a_bound_socket_is_still_spx_after_exec() {
+    let lan = Lan::default();
+    let node = lan.node(1);
+    let script = "import ctypes, os, socket, sys
+libc = ctypes.CDLL(None)
+fd = libc.socket(socket.AF_IPX, socket.SOCK_SEQPACKET, 0)
+assert libc.bind(fd, bytes.fromhex('0400 8060') + bytes(12), 16) == 0
+os.execvp('python3', ['python3', '-c', f'import ctypes, os; ctypes.CDLL(None).listen({fd}, 1); os.system(\"{sys.argv[1]} sockets\")'])";
+    let listed = node
+        .run(&["python3", "-c", script])
+        .arg(built("ipx"))
+        .succeeds();
+    assert!(
+        listed.contains("spx ") && listed.contains(":0x8060") && !listed.contains("tcp "),
+        "{listed}"
     );
 }

@@ -167,3 +167,28 @@ fn a_stray_descriptor_that_lingers_does_not_hold_up_the_daemon() {
     assert_eq!(node.status()["address"], node.address);
     drop(server);
 }
+
+#[test]
+fn a_member_may_ask_rip_and_sap_but_not_advertise() {
+    let lan = Lan::default();
+    let node = shared_node(&lan);
+    let script = "import ctypes, socket
+for port, operation in ('0452', 2), ('0452', 4), ('0453', 2), ('0452', 3):
+    plain = socket.socket(socket.AF_IPX, socket.SOCK_DGRAM)
+    ctypes.CDLL(None).connect(plain.fileno(), bytes.fromhex(f'0400 {port} 0000002a 020000000009 0000'), 16)
+    plain.send(bytes([0, operation, 0, 4]))
+    plain.settimeout(1 if operation == 3 else 100)
+    try:
+        plain.recv(1)
+    except OSError as error:
+        print(type(error).__name__)";
+    let said = ipx_as(
+        &lan,
+        &node,
+        2001,
+        true,
+        &["run", "--", "python3", "-c", script],
+    )
+    .succeeds();
+    assert_eq!(said, "PermissionError\n".repeat(3) + "TimeoutError\n");
+}
