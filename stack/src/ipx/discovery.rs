@@ -116,6 +116,14 @@ impl Ipx {
         for (&link, search) in &mut self.searches {
             if search.next_probe.is_some_and(|at| at <= now) {
                 search.probe(&mut links[link]);
+                let config = &links[link].config;
+                let cannot_route = self.internal.is_some()
+                    && config.learns_network
+                    && !config.is_leaf
+                    && config.network == NetworkNumber::LOCAL;
+                if cannot_route && search.probes == 2 {
+                    links[link].warn("no other router gives this network a number, so it is not routed: give one with network=".into());
+                }
                 // A slow line must have time to carry the answer.
                 let wait = Duration::from_secs(1).max(rip::TICK * links[link].config.ticks.into());
                 search.next_probe =

@@ -4,6 +4,7 @@ mod discovery;
 mod distance;
 mod forward;
 mod listing;
+mod names;
 mod rip;
 mod routes;
 mod sap;
@@ -15,9 +16,10 @@ use ipxaddress::{IpxAddress, NetworkNumber, Node};
 use self::discovery::Search;
 use self::distance::Exchange;
 pub use self::listing::Way;
+pub use self::names::NAME_WAIT;
 pub(crate) use self::routes::Route;
 use self::routes::Routes;
-pub use self::sap::{NAME_WAIT, Service};
+pub use self::sap::Service;
 use crate::counters::counters;
 use crate::link::{LOOPBACK, LinkConfig, Links, Neighbour, Packet, Payload};
 use crate::network::LinkId;
@@ -90,6 +92,8 @@ pub(crate) struct Ipx {
     pub routes: Routes,
     services: Exchange<Service>,
     searches: BTreeMap<LinkId, Search>,
+    /// How many services were looked at for the nearest, and since when.
+    searched: (Instant, usize),
     last_query: Option<Instant>,
     next_query: Option<Instant>,
     pub counters: Counters,
@@ -102,8 +106,9 @@ impl Ipx {
             internal: None,
             name: (config.name.as_ref()).map(|name| wire::sap::Name::new(name.as_bytes())),
             routes: Routes::new(config.path_mtu, &mut random),
-            services: Exchange::new(),
+            services: Exchange::new(&mut random),
             searches: BTreeMap::new(),
+            searched: (Instant::ZERO, 0),
             last_query: None,
             next_query: None,
             counters: Counters::default(),
@@ -274,6 +279,13 @@ impl Links {
         let owner =
             links.find(|(_, link)| link.node == address.node && link.is_on(address.network));
         (owner.map(|(id, _)| id)).or((self.internal() == Some(address)).then_some(LOOPBACK))
+    }
+
+    /// Whether `address` may turn out to be this node's, once a link has learned its number.
+    pub fn may_become_own(&self, address: IpxAddress) -> bool {
+        self.carrying(Payload::Ipx).any(|(_, link)| {
+            link.learns_network && link.network == NetworkNumber::LOCAL && link.node == address.node
+        })
     }
 
     fn internal(&self) -> Option<IpxAddress> {

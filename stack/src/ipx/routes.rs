@@ -51,7 +51,7 @@ impl Routes {
     pub fn new(path_mtu: usize, random: &mut Random) -> Self {
         Self {
             path_mtu: path_mtu.max(MIN_MTU),
-            rip: Exchange::new(),
+            rip: Exchange::new(random),
             heard: LruCache::with_hasher(CACHE_SIZE, random.key()),
             unnumbered: LruCache::with_hasher(CACHE_SIZE, random.key()),
             called_as: LruCache::with_hasher(CACHE_SIZE, random.key()),
@@ -100,9 +100,11 @@ impl Routes {
 
     /// The link and the next hop for another node's packet. Only RIP's word counts for that.
     pub(super) fn onward(&self, destination: IpxAddress) -> Option<(LinkId, Node)> {
-        let offer = (self.rip.table.best(&destination.network))
-            .or_else(|| self.rip.table.best(&DEFAULT_ROUTE))?;
-        Some((offer.link, offer.from.unwrap_or(destination.node)))
+        let table = &self.rip.table;
+        let (link, router) = table
+            .next_hop(&destination.network)
+            .or_else(|| table.next_hop(&DEFAULT_ROUTE))?;
+        Some((link, router.unwrap_or(destination.node)))
     }
 
     pub fn to(&self, links: &Links, destination: IpxAddress) -> Option<Route> {

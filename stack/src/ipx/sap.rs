@@ -1,4 +1,4 @@
-//! SAP: who offers which service, and which node has a name.
+//! SAP: who offers which service.
 
 use std::ops::Bound;
 use std::time::Duration;
@@ -13,20 +13,11 @@ use crate::wire::rip::UNREACHABLE;
 use crate::wire::sap::{self, ALL_TYPES, Entry, HOST_TYPE, Message, Name};
 use crate::wire::{Malformed, Protocol, ipx};
 
-/// However many programs wait for names, the network is asked this often.
-const QUERY_GAP: Duration = Duration::from_millis(500);
-
-/// How long a look-up waits for a name that is not known yet.
-pub const NAME_WAIT: Duration = Duration::from_secs(3);
-
-/// A host whose name another claims has this long to show that it is still there.
-const CHALLENGE_TIME: Duration = Duration::from_secs(10);
-
-/// A look-up considers no more claims to a name than this.
-const MAX_CLAIMS: usize = 64;
+/// Finding the nearest server looks at every service, so only this many are looked at in a second.
+const SEARCH_BUDGET: usize = 1_000_000;
 
 /// A service. They sort by name, whatever its letter case.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Service {
     pub(super) folded: Name,
     /// What kind of service it is.
@@ -56,7 +47,7 @@ impl Service {
     }
 
     /// Whether two nodes claim one name for one kind of service.
-    fn rivals(&self, other: &Self) -> bool {
+    pub(super) fn rivals(&self, other: &Self) -> bool {
         let (ours, theirs) = (self.address, other.address);
         // A host with several links has one node on all of them, but every router is node 1.
         let is_same_node =
@@ -117,9 +108,9 @@ impl Ipx {
             }
             Message::Query { service_type, .. } => {
                 let interface = &mut links[heard.link];
-                if let Some(entry) = self
-                    .nearest(heard, service_type)
-                    .filter(|_| !interface.control.is_full())
+                if !interface.control.is_full()
+                    && self.may_search(now)
+                    && let Some(entry) = self.nearest(heard, service_type)
                 {
                     let response = Message::Response {
                         nearest: true,
@@ -136,6 +127,15 @@ impl Ipx {
             Message::Response { .. } => {}
         }
         Ok(())
+    }
+
+    fn may_search(&mut self, now: Instant) -> bool {
+        let (since, looked_at) = &mut self.searched;
+        if now - *since >= Duration::from_secs(1) {
+            (*since, *looked_at) = (now, 0);
+        }
+        *looked_at = looked_at.saturating_add(self.services.table.len());
+        *looked_at <= SEARCH_BUDGET
     }
 
     fn nearest(&self, heard: &Heard, service_type: u16) -> Option<Entry> {
@@ -172,78 +172,15 @@ impl Ipx {
             heard.sender(),
             distance,
         );
-        if self.services.hear(now, service, offer).is_err() {
+        if is_new && self.is_overclaimed(service.name) {
+            self.counters.services_refused += 1;
+        } else if self.services.hear(now, service, offer).is_err() {
             self.counters.services_refused += 1;
             links[heard.link].warn(format!(
                 "more than {MAX_ENTRIES} services are advertised: new ones are ignored"
             ));
-        } else if let Some(rival) = is_new.then(|| self.rival_of(&service)).flatten() {
-            self.counters.name_conflicts += 1;
-            links[heard.link].warn(format!(
-                "{address} claims the name \"{}\", which {} has: rename one, or settle it in [hosts]",
-                service.name, rival.address
-            ));
-            // The first may have died, and come back with another address.
-            if rival.service_type == HOST_TYPE && !self.searches.is_empty() {
-                self.services.table.doubt(&rival, now + CHALLENGE_TIME);
-                self.ask_for_hosts(now);
-            }
-        }
-    }
-
-    /// The services with a name, each with its place in the order of arrival.
-    fn claims(&self, name: Name) -> impl Iterator<Item = (&Service, u64)> {
-        let first = Service {
-            name: Name::new(&[]),
-            ..Service::new(name, 0, IpxAddress::default(), 0)
-        };
-        let rows = self.services.table.rows(Bound::Included(first));
-        rows.take_while(move |(service, _)| service.folded == first.folded)
-            .map(|(service, row)| (service, row.serial))
-    }
-
-    /// The earliest other node that claims the same name for the same kind of service.
-    pub fn rival_of(&self, service: &Service) -> Option<Service> {
-        let claims = self.claims(service.name).take(MAX_CLAIMS);
-        let is_own = |service| {
-            self.services
-                .table
-                .best(service)
-                .is_some_and(|it| it.is_own())
-        };
-        let rivals = claims
-            .filter(|(other, _)| other.rivals(service) && !(is_own(other) && is_own(service)));
-        rivals
-            .min_by_key(|&(_, serial)| serial)
-            .map(|(rival, _)| *rival)
-    }
-
-    /// Host names come before other services' names. Among equals the earliest claim holds, so
-    /// that a newcomer cannot take over a name in use.
-    pub fn resolve(&self, links: &Links, name: &str) -> Option<IpxAddress> {
-        let wanted = Name::new(name.as_bytes());
-        let claims = self
-            .claims(wanted)
-            .filter(|_| wanted.as_bytes() == name.as_bytes());
-        let reachable =
-            claims.filter(|(service, _)| self.routes.to(links, service.address).is_some());
-        let best =
-            reachable.min_by_key(|&(service, serial)| (service.service_type != HOST_TYPE, serial));
-        best.map(|(service, _)| service.address)
-    }
-
-    /// Has every link asked for host names, as soon as the last query is old enough.
-    pub fn ask_for_hosts(&mut self, now: Instant) {
-        let earliest = self.last_query.map_or(now, |last| last + QUERY_GAP);
-        self.next_query = Some(earliest.max(now));
-    }
-
-    pub(super) fn query(&mut self, now: Instant, links: &mut Links) {
-        if self.next_query.take_if(|at| *at <= now).is_some() {
-            self.last_query = Some(now);
-            for (&link, search) in &self.searches {
-                search.ask_for_services(&mut links[link], HOST_TYPE);
-            }
+        } else if is_new {
+            self.challenge_rival(now, &mut links[heard.link], &service);
         }
     }
 }

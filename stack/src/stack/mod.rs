@@ -307,6 +307,8 @@ impl Stack {
 
     fn check(&self, binding: Binding) -> Result<Binding, Error> {
         match binding.scope {
+            // A server that outlives the daemon binds again before any router has answered.
+            Scope::Host(Host::Ipx(own)) if self.layers.links.may_become_own(own) => Ok(binding),
             Scope::Host(host) if !self.is_local(host) => Err(Error::AddressNotAvailable),
             _ => Ok(binding),
         }

@@ -1,11 +1,13 @@
 //! Two nodes talk over IPX and IPv4, and the fuzzer is the wire, the clock and both programs.
 //!
 //! It edits, repeats, drops and invents frames. Edits of real traffic reach the states that random
-//! bytes never would, since the sequence numbers are right to begin with.
+//! bytes never would, since the sequence numbers are right to begin with. A router beside them is
+//! sent RIP, SAP, SPX and packets to forward.
 #![no_main]
 
 mod checksums;
 mod node;
+mod router;
 
 use std::time::Duration;
 
@@ -15,6 +17,7 @@ use ipxstack::wire::{ethernet, ipv4};
 use libfuzzer_sys::fuzz_target;
 
 use self::node::{Call, Node};
+use self::router::{Event, Router};
 
 /// How many frames the wire holds in each direction.
 const IN_FLIGHT: usize = 256;
@@ -56,6 +59,7 @@ enum Step {
         mend: bool,
     },
     Call(Call),
+    Router(Event),
     Wait {
         millis: u8,
         shift: u8,
@@ -86,7 +90,13 @@ fn bounced(frame: &[u8], icmp_header: [u8; 8]) -> Option<Vec<u8>> {
     Some(checksums::mended(frame, true))
 }
 
-fn run(step: Step, now: &mut Instant, near: &mut Node, far: &mut Node) -> Option<()> {
+fn run(
+    step: Step,
+    now: &mut Instant,
+    near: &mut Node,
+    far: &mut Node,
+    router: &mut Router,
+) -> Option<()> {
     match step {
         Step::Exchange => exchange(*now, near, far),
         Step::Deliver { which, again } => far.receive(*now, &take(near, which, again)?),
@@ -131,6 +141,7 @@ fn run(step: Step, now: &mut Instant, near: &mut Node, far: &mut Node) -> Option
                 false => near.receive(*now, &frame),
             }
         }
+        Step::Router(event) => router.take(*now, event),
         Step::Call(call) => near.call(*now, call),
         Step::Wait { millis, shift } => {
             *now += Duration::from_millis(millis.into()) * (1 << (shift % 12))
@@ -152,6 +163,7 @@ fn exchange(now: Instant, one: &mut Node, other: &mut Node) {
 fuzz_target!(|steps: Vec<(bool, Step)>| {
     let mut now = Instant::ZERO;
     let [mut one, mut other] = [Node::new(1, 2), Node::new(2, 1)];
+    let mut router = Router::new();
     for over_ip in [false, true] {
         one.call(
             now,
@@ -165,8 +177,8 @@ fuzz_target!(|steps: Vec<(bool, Step)>| {
     let opening = [(); 5].map(|()| (true, Step::Exchange));
     for (forward, step) in opening.into_iter().chain(steps) {
         match forward {
-            true => run(step, &mut now, &mut one, &mut other),
-            false => run(step, &mut now, &mut other, &mut one),
+            true => run(step, &mut now, &mut one, &mut other, &mut router),
+            false => run(step, &mut now, &mut other, &mut one, &mut router),
         };
         for node in [&mut one, &mut other] {
             node.poll(now);
@@ -175,4 +187,5 @@ fuzz_target!(|steps: Vec<(bool, Step)>| {
     }
     one.finish(now);
     other.finish(now);
+    router.finish(now);
 });

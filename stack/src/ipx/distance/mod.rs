@@ -4,19 +4,20 @@ mod speaker;
 mod table;
 
 use std::collections::BTreeMap;
+use std::hash::Hash;
 
 use ipxaddress::{IpxAddress, Node};
 
 use self::speaker::Speaker;
 pub use self::speaker::respond;
 pub use self::table::{Distance, Full, MAX_ENTRIES, Offer, Table};
-use crate::Instant;
 use crate::link::{Interface, Links, Neighbour};
 use crate::network::LinkId;
 use crate::wire::ipx::Header;
+use crate::{Instant, Random};
 
 /// What a table's entries are about, and how its protocol tells of them.
-pub trait Subject: Ord + Copy {
+pub trait Subject: Ord + Hash + Copy {
     const SOCKET: u16;
     const PACKET_TYPE: u8;
     const PER_PACKET: usize;
@@ -81,9 +82,9 @@ pub struct Exchange<K> {
 }
 
 impl<K: Subject> Exchange<K> {
-    pub fn new() -> Self {
+    pub fn new(random: &mut Random) -> Self {
         Self {
-            table: Table::new(),
+            table: Table::new(random),
             speakers: BTreeMap::new(),
         }
     }

@@ -1,16 +1,18 @@
 //! What the neighbours offer, and the best offer for each thing.
 
 use std::collections::BTreeMap;
+use std::hash::Hash;
 use std::ops::Bound;
 use std::time::Duration;
 
 use arrayvec::ArrayVec;
 use ipxaddress::Node;
 
-use crate::Instant;
 use crate::link::LinkConfig;
 use crate::network::LinkId;
+use crate::random::KeyedMap;
 use crate::wire::rip::UNREACHABLE;
+use crate::{Instant, Random};
 
 /// How many networks, or services, are learned. Further ones are ignored, so that a flood cannot
 /// push out those in use.
@@ -103,24 +105,36 @@ pub struct Full;
 
 pub struct Table<K> {
     rows: BTreeMap<K, Row>,
+    /// Each row's best link and neighbour. It is small enough for the processor's cache, so that
+    /// forwarding costs the same however many rows there are.
+    next_hops: KeyedMap<K, (LinkId, Option<Node>)>,
     serial: u64,
     next_sweep: Option<Instant>,
     /// Each key whose best offer may have changed, with the one it had before.
     pub(super) changes: Vec<(K, Option<Offer>)>,
 }
 
-impl<K: Ord + Copy> Table<K> {
-    pub fn new() -> Self {
+impl<K: Ord + Hash + Copy> Table<K> {
+    pub fn new(random: &mut Random) -> Self {
         Self {
             rows: BTreeMap::new(),
+            next_hops: random.map(),
             serial: 0,
             next_sweep: None,
             changes: Vec::new(),
         }
     }
 
+    pub fn len(&self) -> usize {
+        self.rows.len()
+    }
+
     pub fn best(&self, key: &K) -> Option<Offer> {
         self.rows.get(key).map(Row::best)
+    }
+
+    pub fn next_hop(&self, key: &K) -> Option<(LinkId, Option<Node>)> {
+        self.next_hops.get(key).copied()
     }
 
     pub fn rows(&self, start: Bound<K>) -> impl Iterator<Item = (&K, &Row)> + Clone {
@@ -157,7 +171,10 @@ impl<K: Ord + Copy> Table<K> {
         }
         // The sort is stable, so traffic does not swing between equal routers.
         offers.sort_by_key(|offer| offer.rank(now));
-        if offers.is_empty() {
+        if let Some(best) = offers.first() {
+            self.next_hops.insert(key, (best.link, best.from));
+        } else {
+            self.next_hops.remove(&key);
             self.rows.remove(&key);
         }
         self.changes.push((key, before));
@@ -188,6 +205,10 @@ impl<K: Ord + Copy> Table<K> {
             row.offers.retain(|offer| !is_gone(key, offer));
             if row.offers.first() != Some(&before) {
                 self.changes.push((*key, Some(before)));
+                match row.offers.first() {
+                    Some(best) => self.next_hops.insert(*key, (best.link, best.from)),
+                    None => self.next_hops.remove(key),
+                };
             }
             !row.offers.is_empty()
         });

@@ -31,6 +31,20 @@ fn a_packet_goes_on_with_one_more_hop_and_nothing_else_changed() {
 }
 
 #[test]
+fn forwarding_follows_a_route_that_moves_and_then_ages_away() {
+    let mut router = Subject::router();
+    let packet = udp_packet(BETA, "7.000000000001", b"");
+    router.hears(1, &routes_from(BEYOND, &[(7, 1, 2)]));
+    router.wait(100_000);
+    router.hears(0, &routes_from(NEAR, &[(7, 5, 9)]));
+    for next_hop in [Some(BEYOND), Some(NEAR), None] {
+        let to = router.hears(0, &packet).pop().map(|it| it.to);
+        assert_eq!(to, next_hop.map(|at| address(at).node));
+        router.wait(95_000);
+    }
+}
+
+#[test]
 fn what_cannot_go_on_is_counted() {
     let mut router = Subject::router();
     for (packet, counter) in [

@@ -237,3 +237,20 @@ fn bad_packets_are_counted_and_a_routed_response_is_ignored() {
     host.hears(0, &routed);
     assert!(!host.stack.has_route(NetworkNumber(7)));
 }
+
+#[test]
+fn a_server_may_bind_its_address_before_the_number_is_learned() {
+    let mut host = Subject::host(link("0.020000000001"));
+    let mut bind = |at| {
+        host.stack
+            .udp_bind(ipxstack::address::Scope::Host(address(at).into()).port(7))
+    };
+    assert!(bind(ALPHA).is_ok() && bind(BETA).is_err());
+}
+
+#[test]
+fn a_router_says_that_a_link_without_a_number_is_not_routed() {
+    let mut router = Subject::new(Role::Router(NetworkNumber(0xa1)), [link("0.020000000001")]);
+    router.wait(5000);
+    assert!(router.log().contains("give one with network="));
+}

@@ -134,3 +134,18 @@ fn a_name_from_the_network_is_printed_escaped() {
     let name = ipxstack::wire::sap::Name::new(b"a\x1b[2J\\\xff\0old memory");
     assert_eq!(name.to_string(), r"a\x1b[2J\\\xff");
 }
+
+#[test]
+fn a_crowd_of_claims_cannot_push_out_the_first() {
+    let mut host = Subject::host(link(ALPHA));
+    host.hears(
+        0,
+        &services_from(NEAR, &sap_entry(4, b"FS1", NEAR, 0x451, 1)),
+    );
+    for number in 1..=100 {
+        let entry = sap_entry(4, b"FS1", &format!("2a.{number:012x}"), 0x451, 1);
+        host.hears(0, &services_from(BETA, &entry));
+    }
+    assert_eq!(host.counter("sapTableOverflows"), 37);
+    assert_eq!(host.stack.resolve("fs1"), Some(address(NEAR)));
+}

@@ -1,0 +1,107 @@
+//! Which node has a name, when anyone may claim it.
+
+use std::ops::Bound;
+use std::time::Duration;
+
+use ipxaddress::IpxAddress;
+
+use super::{Ipx, Service};
+use crate::Instant;
+use crate::link::{Interface, Links};
+use crate::wire::sap::{HOST_TYPE, Name};
+
+/// However many programs wait for names, the network is asked this often.
+const QUERY_GAP: Duration = Duration::from_millis(500);
+
+/// How long a look-up waits for a name that is not known yet.
+pub const NAME_WAIT: Duration = Duration::from_secs(3);
+
+/// A host whose name another claims has this long to show that it is still there.
+const CHALLENGE_TIME: Duration = Duration::from_secs(10);
+
+/// How many services may share a name, so that a look-up stays cheap.
+const MAX_CLAIMS: usize = 64;
+
+impl Ipx {
+    pub(super) fn is_overclaimed(&self, name: Name) -> bool {
+        self.claims(name).count() >= MAX_CLAIMS
+    }
+
+    /// Reports a new service whose name another node has.
+    pub(super) fn challenge_rival(
+        &mut self,
+        now: Instant,
+        interface: &mut Interface,
+        service: &Service,
+    ) {
+        let Some(rival) = self.rival_of(service) else {
+            return;
+        };
+        self.counters.name_conflicts += 1;
+        interface.warn(format!(
+            "{} claims the name \"{}\", which {} has: rename one, or settle it in [hosts]",
+            service.address, service.name, rival.address
+        ));
+        // The first may have died, and come back with another address.
+        if rival.service_type == HOST_TYPE && !self.searches.is_empty() {
+            self.services.table.doubt(&rival, now + CHALLENGE_TIME);
+            self.ask_for_hosts(now);
+        }
+    }
+
+    /// The services with a name, each with its place in the order of arrival.
+    fn claims(&self, name: Name) -> impl Iterator<Item = (&Service, u64)> {
+        let first = Service {
+            name: Name::new(&[]),
+            ..Service::new(name, 0, IpxAddress::default(), 0)
+        };
+        let rows = self.services.table.rows(Bound::Included(first));
+        rows.take_while(move |(service, _)| service.folded == first.folded)
+            .map(|(service, row)| (service, row.serial))
+    }
+
+    /// The earliest other node that claims the same name for the same kind of service.
+    pub fn rival_of(&self, service: &Service) -> Option<Service> {
+        let claims = self.claims(service.name);
+        let is_own = |service| {
+            self.services
+                .table
+                .best(service)
+                .is_some_and(|it| it.is_own())
+        };
+        let rivals = claims
+            .filter(|(other, _)| other.rivals(service) && !(is_own(other) && is_own(service)));
+        rivals
+            .min_by_key(|&(_, serial)| serial)
+            .map(|(rival, _)| *rival)
+    }
+
+    /// Host names come before other services' names. Among equals the earliest claim holds, so
+    /// that a newcomer cannot take over a name in use.
+    pub fn resolve(&self, links: &Links, name: &str) -> Option<IpxAddress> {
+        let wanted = Name::new(name.as_bytes());
+        let claims = self
+            .claims(wanted)
+            .filter(|_| wanted.as_bytes() == name.as_bytes());
+        let reachable =
+            claims.filter(|(service, _)| self.routes.to(links, service.address).is_some());
+        let best =
+            reachable.min_by_key(|&(service, serial)| (service.service_type != HOST_TYPE, serial));
+        best.map(|(service, _)| service.address)
+    }
+
+    /// Has every link asked for host names, as soon as the last query is old enough.
+    pub fn ask_for_hosts(&mut self, now: Instant) {
+        let earliest = self.last_query.map_or(now, |last| last + QUERY_GAP);
+        self.next_query = Some(earliest.max(now));
+    }
+
+    pub(super) fn query(&mut self, now: Instant, links: &mut Links) {
+        if self.next_query.take_if(|at| *at <= now).is_some() {
+            self.last_query = Some(now);
+            for (&link, search) in &self.searches {
+                search.ask_for_services(&mut links[link], HOST_TYPE);
+            }
+        }
+    }
+}

@@ -1,0 +1,161 @@
+//! A router with an Ethernet, both ends of DOSBox's tunnel, and an SPX listener.
+
+use std::time::Duration;
+
+use arbitrary::Arbitrary;
+use ipxstack::address::{IpxAddress, NetworkNumber, Node};
+use ipxstack::link::Framing;
+use ipxstack::link::dosbox::{self, Client, Server, ServerLimits};
+use ipxstack::network::LinkId;
+use ipxstack::wire::ipx;
+use ipxstack::{Config, Instant, LinkConfig, Role, Stack, spx};
+
+const SPX_SOCKET: u16 = 0x8060;
+const OWN: Node = Node([2; 6]);
+
+/// Few enough values that they often meet, among them the router's own.
+const NETWORKS: [u32; 7] = [0, 1, 2, 3, 4, 0xffff_fffe, u32::MAX];
+const NODES: [[u8; 6]; 6] = [[0; 6], [0, 0, 0, 0, 0, 1], OWN.0, [4; 6], [6; 6], [0xff; 6]];
+const SOCKETS: [u16; 8] = [2, 0x452, 0x453, 0x9086, 0x9091, 0x9092, 0x9093, SPX_SOCKET];
+
+#[derive(Debug, Arbitrary)]
+pub enum Event {
+    Packet {
+        link: u8,
+        framing: u8,
+        ends: [[u8; 3]; 2],
+        hops: u8,
+        packet_type: u8,
+        data: Vec<u8>,
+    },
+    Bytes {
+        link: u8,
+        bytes: Vec<u8>,
+    },
+    Plug {
+        is_up: bool,
+    },
+}
+
+fn pick<T: Copy>(from: &[T], which: u8) -> T {
+    from[usize::from(which) % from.len()]
+}
+
+pub struct Router {
+    stack: Stack,
+    /// The Ethernet, the server and the client.
+    links: [LinkId; 3],
+}
+
+impl Router {
+    pub fn new() -> Self {
+        let mut config = Config::default();
+        (config.role, config.name) = (Role::Router(NetworkNumber(1)), Some("a".into()));
+        let mut stack = Stack::new(config, [3; 16]);
+        stack.spx().listen(SPX_SOCKET).unwrap();
+
+        let mut ethernet = LinkConfig::ethernet(NetworkNumber::LOCAL, OWN);
+        (ethernet.framing, ethernet.learns_network) = (None, true);
+        let (mut server, mut client) = (dosbox::config(), dosbox::config());
+        (server.network, server.node, client.is_leaf) = (NetworkNumber(2), OWN, true);
+        let limits = ServerLimits {
+            guests: 2,
+            timeout: Duration::from_secs(60),
+        };
+        let links = [
+            stack.add_link(ethernet),
+            stack.attach(server, Server::new(limits)),
+            stack.attach(client, Client::default()),
+        ];
+        stack.set_link_up(links[1], true);
+        Self { stack, links }
+    }
+
+    pub fn take(&mut self, now: Instant, event: Event) {
+        match event {
+            Event::Packet {
+                link,
+                framing,
+                ends,
+                hops,
+                packet_type,
+                data,
+            } => {
+                let [(source, source_socket), (destination, destination_socket)] =
+                    ends.map(|[network, node, socket]| {
+                        let (network, node) = (
+                            NetworkNumber(pick(&NETWORKS, network)),
+                            Node(pick(&NODES, node)),
+                        );
+                        (IpxAddress { network, node }, pick(&SOCKETS, socket))
+                    });
+                let header = ipx::Header {
+                    hops,
+                    packet_type,
+                    destination,
+                    destination_socket,
+                    source,
+                    source_socket,
+                };
+                let mut packet = vec![0; ipx::HEADER_LEN + data.len()];
+                header.emit(&mut packet).copy_from_slice(&data);
+
+                let framing = pick(&Framing::ALL, framing);
+                let field = framing.length_field(packet.len()).unwrap_or(0x8137);
+                let to = if destination.node == Node::BROADCAST {
+                    Node::BROADCAST
+                } else {
+                    OWN
+                };
+                let ethernet = [
+                    &to.0,
+                    &source.node.0,
+                    &field.to_be_bytes()[..],
+                    framing.prefix(),
+                ]
+                .concat();
+                let start = pick(&[&ethernet[..], &source.node.0, &[]], link);
+                self.stack
+                    .receive(now, pick(&self.links, link), &[start, &packet].concat());
+            }
+            Event::Bytes { link, bytes } => {
+                self.stack.receive(now, pick(&self.links, link), &bytes)
+            }
+            Event::Plug { is_up } => self.stack.set_link_up(self.links[0], is_up),
+        }
+        self.poll(now);
+    }
+
+    fn poll(&mut self, now: Instant) {
+        for _ in 0..1000 {
+            self.stack.poll(now);
+            while let Some(event) = self.stack.spx().next_event() {
+                if let spx::Event::Listener(socket) = event {
+                    while self.stack.spx().accept(socket).is_some() {}
+                }
+            }
+            for (link, most) in self
+                .links
+                .into_iter()
+                .zip([1514, 6 + dosbox::MTU, dosbox::MTU])
+            {
+                self.stack.transmit(link, |frame| {
+                    assert!(frame.len() <= most);
+                    true
+                });
+            }
+            if self.stack.deadline().is_none_or(|deadline| deadline > now) {
+                return;
+            }
+        }
+        panic!("the deadline stays in the past");
+    }
+
+    /// All that it was told must age away.
+    pub fn finish(mut self, now: Instant) {
+        self.poll(now + Duration::from_secs(182));
+        let routes = self.stack.routes(None).map(|(_, way)| way);
+        let services = self.stack.services(None).map(|(_, way)| way);
+        assert!(routes.chain(services).all(|way| way.via.is_none()));
+    }
+}
