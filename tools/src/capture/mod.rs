@@ -44,10 +44,11 @@ pub struct Capture {
 
 impl Capture {
     pub fn run(self) -> anyhow::Result<()> {
-        let interrupt = Interrupt::catch()?;
         let (_, socket) = Node::find()?.ask(&Request::Network(NetworkRequest::Capture))?;
         let mut socket = File::from(socket.ok_or_else(Failure::unexpected)?);
         let mut file = self.write.as_deref().map(create).transpose()?;
+        // Only now, since opening a named pipe waits for its reader.
+        let interrupt = Interrupt::catch()?;
         eprintln!("ipx: capturing");
 
         let (mut buffer, mut count, mut missed) = (vec![0; Captured::MAX_LEN], 0, 0);
