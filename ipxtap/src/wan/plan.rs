@@ -53,6 +53,10 @@ impl Plan for WanPlan {
         Ok(Box::new(WanDriver::open(io, self, router)?))
     }
 
+    fn meaning(&self) -> Option<String> {
+        Some(format!("{self:?}"))
+    }
+
     fn ipv4(&self) -> Option<Ipv4Net> {
         match &self.config.protocol {
             Protocol::Xot(xot) => xot.ipv4,

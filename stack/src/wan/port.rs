@@ -197,6 +197,10 @@ impl Port {
         for entry in &mut entries {
             if matches!(entry.state, State::Down | State::Connecting) {
                 entry.problem.clone_from(&self.common.problem);
+                // It has not failed, so its first try is just ahead.
+                if entry.problem.is_none() {
+                    entry.state = State::Connecting;
+                }
             }
         }
         entries
