@@ -1,18 +1,42 @@
 //! Benchmarks against peers. `tests/bench` builds and runs them; `docs/performance.md` has the method.
 
-mod clean;
+mod alone;
+mod chart;
+mod hosts;
+mod http;
 mod impaired;
+mod iperf;
 mod itot;
+mod loads;
 mod row;
+mod smol;
+mod stream;
 
+use std::alloc::System;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use cap::Cap;
 use clap::Parser;
 
 use self::row::Row;
 
+/// How long one run lasts.
+const SECONDS: u64 = 3;
+const DURATION: Duration = Duration::from_secs(SECONDS);
+
+/// It counts the stack's memory.
+#[global_allocator]
+static ALLOCATOR: Cap<System> = Cap::new(System, usize::MAX);
+
 type Benchmark = fn(runs: u64) -> Vec<Row>;
 
 const BENCHMARKS: &[(&str, Benchmark)] = &[
-    ("clean", clean::run),
+    ("stream", stream::run),
+    ("http", http::run),
+    ("idle", http::beside_idle),
+    ("loads", loads::run),
+    ("alone", alone::run),
     ("impaired", impaired::run),
     ("itot", itot::run),
 ];
@@ -27,9 +51,12 @@ struct Arguments {
     /// How often to measure each side
     #[arg(long, default_value_t = 5, value_parser = clap::value_parser!(u64).range(1..=100))]
     runs: u64,
-    /// Print JSON, with every sample
+    /// Print JSON, with every sample. It is also left in target/speed.json
     #[arg(long)]
     json: bool,
+    /// Where to draw the results of `stream`, as SVG. A relative path starts at the checkout
+    #[arg(long, value_name = "FILE", default_value = "target/speed.svg")]
+    chart: PathBuf,
     /// `cargo bench` passes this, and `cargo test --all-targets` does not.
     #[arg(long, hide = true)]
     bench: bool,
@@ -44,8 +71,15 @@ fn main() {
         |name| arguments.names.is_empty() || arguments.names.iter().any(|it| it == name);
     let wanted = BENCHMARKS.iter().filter(|(name, _)| is_wanted(name));
     let rows: Vec<_> = wanted.flat_map(|(_, run)| run(arguments.runs)).collect();
+    let checkout = PathBuf::from(env!("CARGO_MANIFEST_DIR")).join("../..");
+    let streams: Vec<_> = rows.iter().filter(|row| row.name == stream::NAME).collect();
+    let json = format!("{:#}", serde_json::json!(rows));
     match arguments.json {
-        true => println!("{:#}", serde_json::json!(rows)),
+        true => println!("{json}"),
         false => row::print_table(&rows),
+    }
+    std::fs::write(checkout.join("target/speed.json"), json).unwrap();
+    if let Some(svg) = chart::draw(&streams) {
+        std::fs::write(checkout.join(arguments.chart), svg).unwrap();
     }
 }

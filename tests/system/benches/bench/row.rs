@@ -2,42 +2,80 @@
 
 use serde::Serialize;
 
-#[derive(Serialize)]
-pub struct Row {
-    name: String,
-    unit: &'static str,
-    ours: Samples,
-    peer: Samples,
-    /// Our median over the peer's.
-    ratio: f64,
-}
+/// Measures once. It is told the number of the run.
+type Measure<'a> = &'a dyn Fn(u64) -> f64;
 
 #[derive(Serialize)]
-struct Samples {
-    median: f64,
+pub struct Row {
+    pub name: String,
+    unit: &'static str,
+    pub ours: Samples,
+    pub peer_name: Option<&'static str>,
+    pub peer: Option<Samples>,
+    /// Our median over the peer's.
+    ratio: Option<f64>,
+}
+
+#[derive(Clone, Serialize)]
+pub struct Samples {
+    pub median: f64,
     /// In the order they were taken.
     samples: Vec<f64>,
 }
 
 impl Row {
-    /// Measures the two sides in turn, so that a busy spell on the machine falls on both. Each is
-    /// told the number of the run.
+    /// A row for each peer. All are measured in turn, so that a busy spell on the machine falls on all.
+    pub fn against(
+        name: &str,
+        unit: &'static str,
+        runs: u64,
+        ours: Measure,
+        peers: &[(&'static str, Measure)],
+    ) -> Vec<Self> {
+        eprintln!("measuring {name}");
+        let (mut our_samples, mut their_samples) = (Vec::new(), vec![Vec::new(); peers.len()]);
+        for run in 1..=runs {
+            our_samples.push(ours(run));
+            for (samples, (_, peer)) in their_samples.iter_mut().zip(peers) {
+                samples.push(peer(run));
+            }
+        }
+        let ours = Samples::new(our_samples);
+        let row = |(&(peer_name, _), peer): (&(&'static str, Measure), Samples)| Self {
+            name: name.into(),
+            unit,
+            ratio: Some(ours.median / peer.median),
+            ours: ours.clone(),
+            peer_name: Some(peer_name),
+            peer: Some(peer),
+        };
+        peers
+            .iter()
+            .zip(their_samples.into_iter().map(Samples::new))
+            .map(row)
+            .collect()
+    }
+
+    /// Against Linux.
     pub fn compare(
         name: &str,
         unit: &'static str,
         runs: u64,
         ours: impl Fn(u64) -> f64,
-        peer: impl Fn(u64) -> f64,
+        linux: impl Fn(u64) -> f64,
     ) -> Self {
-        eprintln!("measuring {name}");
-        let (ours, peer) = (1..=runs).map(|run| (ours(run), peer(run))).unzip();
-        let [ours, peer] = [ours, peer].map(Samples::new);
+        Self::against(name, unit, runs, &ours, &[("Linux", &linux)]).remove(0)
+    }
+
+    /// A figure that has no peer.
+    pub fn alone(name: &str, unit: &'static str, figure: f64) -> Self {
         Self {
             name: name.into(),
             unit,
-            ratio: ours.median / peer.median,
-            ours,
-            peer,
+            ours: Samples::new(vec![figure]),
+            peer_name: None,
+            peer: None,
+            ratio: None,
         }
     }
 }
@@ -53,24 +91,38 @@ impl Samples {
     fn cell(&self) -> String {
         let least = self.samples.iter().copied().fold(f64::INFINITY, f64::min);
         let most = self.samples.iter().copied().fold(0.0, f64::max);
-        format!("{:.1} ({least:.1} to {most:.1})", self.median)
+        let digits = usize::from(self.median < 100.0);
+        match self.samples.len() {
+            1 => format!("{least:.digits$}"),
+            _ => format!(
+                "{:.digits$} ({least:.digits$} to {most:.digits$})",
+                self.median
+            ),
+        }
     }
 }
 
 /// In Markdown, as the docs have it.
 pub fn print_table(rows: &[Row]) {
-    let line = |[name, unit, ours, peer, ratio]: [&str; 5]| {
-        println!("| {name:<38} | {unit:<6} | {ours:<27} | {peer:<27} | {ratio:<5} |");
+    let line = |[name, unit, ours, peer_name, peer, ratio]: [&str; 6]| {
+        println!(
+            "| {name:<41} | {unit:<6} | {ours:<24} | {peer_name:<19} | {peer:<27} | {ratio:<5} |"
+        );
     };
-    line(["Benchmark", "Unit", "ipxtap", "Peer", "Ratio"]);
-    line(["---"; 5]);
+    line(["Benchmark", "Unit", "ipxtap", "Peer", "Its figure", "Ratio"]);
+    line(["---"; 6]);
     for row in rows {
-        let ratio = format!("{:.2}", row.ratio);
+        let peer = row.peer.as_ref().map(Samples::cell).unwrap_or_default();
+        let ratio = row
+            .ratio
+            .map(|ratio| format!("{ratio:.2}"))
+            .unwrap_or_default();
         line([
             &row.name,
             row.unit,
             &row.ours.cell(),
-            &row.peer.cell(),
+            row.peer_name.unwrap_or_default(),
+            &peer,
             &ratio,
         ]);
     }

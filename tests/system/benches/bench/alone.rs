@@ -1,0 +1,185 @@
+//! The stack alone: two nodes on one thread, with no device and no program's socket.
+
+use std::time::Instant;
+
+use ipxstack::address::{Host, IpxAddress, NetworkNumber, Node, Scope};
+use ipxstack::network::LinkId;
+use ipxstack::tcp::{Event, Options, StreamId};
+use ipxstack::{Config, LinkConfig, Stack};
+
+use crate::row::Row;
+use crate::{ALLOCATOR, DURATION, smol};
+
+/// So many connections go to each port of the server, since a client has only so many of its own.
+const PER_PORT: usize = 20_000;
+
+pub fn run(runs: u64) -> Vec<Row> {
+    let mut rows = Row::against(
+        "The stack alone, in memory",
+        "Mbit/s",
+        runs,
+        &|_| bulk(),
+        &[("smoltcp", &|_| smol::in_memory())],
+    );
+    let (time, memory) = (|count| crowd(count).0, |count| crowd(count).1);
+    rows.extend(Row::against(
+        "100,000 connections, time for a packet",
+        "ns",
+        runs,
+        &|_| time(100_000),
+        &[("1,000 connections", &|_| time(1000))],
+    ));
+    rows.extend(Row::against(
+        "100,000 connections, memory for each",
+        "bytes",
+        1,
+        &|_| memory(100_000),
+        &[("1,000 connections", &|_| memory(1000))],
+    ));
+    rows
+}
+
+struct Wire {
+    /// The client and the server.
+    ends: [(Stack, LinkId); 2],
+    started: Instant,
+    frames: usize,
+    buffer: Vec<u8>,
+}
+
+fn address(index: usize) -> IpxAddress {
+    IpxAddress {
+        network: NetworkNumber(0x2a),
+        node: Node([2, 0, 0, 0, 0, 1 + index as u8]),
+    }
+}
+
+impl Wire {
+    fn new() -> Self {
+        let ends = [0, 1].map(|index| {
+            let mut config = Config::default();
+            config.tcp.connections = 200_000;
+            let mut stack = Stack::new(config, [index as u8; 16]);
+            let link = stack.add_link(LinkConfig::ethernet(
+                address(index).network,
+                address(index).node,
+            ));
+            (stack, link)
+        });
+        Self {
+            ends,
+            started: Instant::now(),
+            frames: 0,
+            buffer: vec![0; 1 << 16],
+        }
+    }
+
+    fn now(&self) -> ipxstack::Instant {
+        ipxstack::Instant::ZERO + self.started.elapsed()
+    }
+
+    /// Carries frames once each way.
+    fn exchange(&mut self) {
+        for _ in 0..2 {
+            let (now, [(from, out), (to, into)]) = (self.now(), &mut self.ends);
+            from.poll(now);
+            from.transmit(*out, |frame| {
+                to.receive(now, *into, frame);
+                self.frames += 1;
+                true
+            });
+            self.ends.swap(0, 1);
+        }
+    }
+
+    /// Returns the client's ends.
+    fn connect(&mut self, count: usize) -> Vec<StreamId> {
+        let mut options = Options::default();
+        options.no_delay = true;
+        let ports = 80..80 + count.div_ceil(PER_PORT) as u16;
+        let listeners: Vec<_> = ports
+            .map(|port| {
+                self.ends[1]
+                    .0
+                    .tcp_listen(Scope::Unspec.port(port), 128, options)
+                    .unwrap()
+            })
+            .collect();
+        let connect = |number: usize| {
+            let (now, server) = (
+                self.now(),
+                Host::Ipx(address(1)).port(80 + (number / PER_PORT) as u16),
+            );
+            let id = self.ends[0]
+                .0
+                .tcp_connect(now, Scope::Unspec.port(0), server, options)
+                .unwrap();
+            self.exchange();
+            self.exchange();
+            self.ends[1]
+                .0
+                .tcp()
+                .accept(listeners[number / PER_PORT])
+                .unwrap();
+            self.read();
+            id
+        };
+        (0..count).map(connect).collect()
+    }
+
+    /// Has the server read all that it has news of.
+    fn read(&mut self) -> usize {
+        while self.ends[0].0.tcp().next_event().is_some() {}
+        let (tcp, mut bytes) = (self.ends[1].0.tcp(), 0);
+        while let Some(event) = tcp.next_event() {
+            let mut copy = |[first, _]: [&[u8]; 2]| {
+                let len = first.len().min(self.buffer.len());
+                self.buffer[..len].copy_from_slice(&first[..len]);
+                len
+            };
+            while let Event::Stream(id) = event
+                && let Ok(len @ 1..) = tcp.receive_with(id, &mut copy)
+            {
+                bytes += len;
+            }
+        }
+        bytes
+    }
+}
+
+fn bulk() -> f64 {
+    let mut wire = Wire::new();
+    let (id, data) = (wire.connect(1)[0], vec![0; 1 << 16]);
+    let (start, mut bytes) = (Instant::now(), 0);
+    while start.elapsed() < DURATION {
+        while wire.ends[0].0.tcp().send(id, &data).is_ok() {}
+        wire.exchange();
+        bytes += wire.read();
+    }
+    bytes as f64 * 8e-6 / start.elapsed().as_secs_f64()
+}
+
+/// The time for a packet while the connections take turns to send, and an idle one's memory in one node.
+fn crowd(count: usize) -> (f64, f64) {
+    const BATCH: usize = 50;
+    let mut wire = Wire::new();
+    let before = ALLOCATOR.allocated();
+    let ids = wire.connect(count);
+    let memory = (ALLOCATOR.allocated() - before) as f64 / (2 * count) as f64;
+    let (start, frames) = (Instant::now(), wire.frames);
+    for batch in ids
+        .chunks(BATCH)
+        .cycle()
+        .take_while(|_| start.elapsed() < DURATION / 2)
+    {
+        for &id in batch {
+            wire.ends[0].0.tcp().send(id, &[0; 100]).unwrap();
+        }
+        wire.exchange();
+        wire.read();
+    }
+    (
+        start.elapsed().as_nanos() as f64 / (wire.frames - frames) as f64,
+        memory,
+    )
+}

@@ -1,0 +1,59 @@
+//! The README's chart: one stream's rate, for ipxtap and each peer.
+
+use std::fmt::Write;
+
+use crate::row::Row;
+
+const LABELS: f64 = 150.0;
+const BARS: f64 = 400.0;
+const LINE: usize = 28;
+
+/// As SVG. Linux with offloads is left out: its frames are 40 times as long, and its bar would flatten the others.
+pub fn draw(rows: &[&Row]) -> Option<String> {
+    let peers = rows
+        .iter()
+        .filter_map(|row| Some((row.peer_name?, row.peer.as_ref()?.median)));
+    let mut bars: Vec<_> = peers
+        .filter(|(name, _)| !name.contains("offloads"))
+        .collect();
+    bars.push(("ipxtap", rows.first()?.ours.median));
+    bars.sort_by(|one, other| other.1.total_cmp(&one.1));
+
+    let mut svg = format!(
+        r##"<svg xmlns="http://www.w3.org/2000/svg" width="620" height="{}" font-family="sans-serif" font-size="14" fill="#24292f">
+<rect width="100%" height="100%" fill="#fff"/>
+<text x="10" y="22" font-weight="bold">One TCP stream at MTU 1500, without offloads (Gbit/s)</text>
+"##,
+        LINE * bars.len() + 44
+    );
+    for (place, &(name, rate)) in bars.iter().enumerate() {
+        let (top, width) = (36 + LINE * place, BARS * rate / bars[0].1);
+        let (text, colour) = (
+            top + 15,
+            if name == "ipxtap" {
+                "#0969da"
+            } else {
+                "#afb8c1"
+            },
+        );
+        writeln!(
+            svg,
+            r#"<text x="{}" y="{text}" text-anchor="end">{name}</text>"#,
+            LABELS - 8.0
+        )
+        .ok()?;
+        writeln!(
+            svg,
+            r#"<rect x="{LABELS}" y="{top}" width="{width:.0}" height="20" fill="{colour}"/>"#
+        )
+        .ok()?;
+        writeln!(
+            svg,
+            r#"<text x="{:.0}" y="{text}">{:.1}</text>"#,
+            LABELS + width + 8.0,
+            rate / 1000.0
+        )
+        .ok()?;
+    }
+    Some(svg + "</svg>\n")
+}

@@ -1,0 +1,79 @@
+//! A client and a server on one bridge, as IPX nodes or as Linux hosts.
+
+use std::process::Command;
+
+use ipxtests::{Lan, Namespace, Node};
+
+pub struct Hosts {
+    pub lan: Lan,
+    ends: Ends,
+}
+
+enum Ends {
+    Ipx(Vec<Node>),
+    Linux([Namespace; 2]),
+}
+
+impl Hosts {
+    pub fn ipx() -> Self {
+        let lan = Lan::default();
+        Self::of([1, 2].map(|number| lan.node(number)), lan)
+    }
+
+    pub fn of(nodes: [Node; 2], lan: Lan) -> Self {
+        Self {
+            lan,
+            ends: Ends::Ipx(nodes.into()) }
+    }
+
+    /// With offloads off, since no card offloads IPX.
+    pub fn linux() -> Self {
+        let hosts = Self::linux_with_offloads();
+        if let Ends::Linux(ends) = &hosts.ends {
+            for (end, port) in ends.iter().zip(["veth1", "veth2"]) {
+                end.switch_offloads_off("eth0");
+                hosts.lan.host.switch_offloads_off(port);
+            }
+        }
+        hosts
+    }
+
+    pub fn linux_with_offloads() -> Self {
+        let lan = Lan::default();
+        let ends = Ends::Linux(
+            [1, 2].map(|number| lan.linux_host(number, &format!("10.91.0.{number}/24"))),
+        );
+        Self { lan, ends }
+    }
+
+    pub fn client(&self, program: &str) -> Command {
+        self.command(0, program)
+    }
+
+    pub fn server(&self, program: &str) -> Command {
+        self.command(1, program)
+    }
+
+    fn command(&self, end: usize, program: &str) -> Command {
+        match &self.ends {
+            Ends::Ipx(nodes) => nodes[end].run(&[program]),
+            Ends::Linux(hosts) => hosts[end].command(program),
+        }
+    }
+
+    /// The server's name or address.
+    pub fn name(&self) -> String {
+        match &self.ends {
+            Ends::Ipx(nodes) => nodes[1].name(),
+            Ends::Linux(_) => "10.91.0.2".into(),
+        }
+    }
+
+    /// The client's node and the server's, if they are nodes.
+    pub fn nodes(&self) -> &[Node] {
+        match &self.ends {
+            Ends::Ipx(nodes) => nodes,
+            Ends::Linux(_) => &[],
+        }
+    }
+}

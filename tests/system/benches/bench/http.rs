@@ -1,0 +1,133 @@
+//! wrk and nginx with a page of 1 KB: alone, and beside idle connections.
+
+use std::fs;
+
+use ipxtests::{Node, Process, Run, eventually};
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
+
+use crate::SECONDS;
+use crate::hosts::Hosts;
+use crate::row::Row;
+
+const IDLE: usize = 8000;
+
+pub fn run(runs: u64) -> Vec<Row> {
+    let cases: [(&str, &[&str]); 3] = [
+        ("HTTP, one connection", &["-c1"]),
+        ("HTTP, 64 connections kept alive", &["-c64"]),
+        (
+            "HTTP, a connection for each request",
+            &["-c64", "-HConnection: close"],
+        ),
+    ];
+    let rate = |hosts: Hosts, flags| {
+        let _nginx = nginx(&hosts);
+        wrk(&hosts, flags)
+    };
+    cases
+        .map(|(name, flags)| {
+            Row::compare(
+                name,
+                "req/s",
+                runs,
+                |_| rate(Hosts::ipx(), flags),
+                |_| rate(Hosts::linux(), flags),
+            )
+        })
+        .into()
+}
+
+pub fn beside_idle(runs: u64) -> Vec<Row> {
+    let (_, most) = getrlimit(Resource::RLIMIT_NOFILE).unwrap();
+    setrlimit(Resource::RLIMIT_NOFILE, most, most).unwrap();
+    let measure = |count: usize| {
+        let hosts = Hosts::ipx();
+        let (_nginx, client) = (nginx(&hosts), hosts.nodes()[0].client());
+        let before: Vec<_> = hosts.nodes().iter().map(resident_bytes).collect();
+        let server = client.resolve(&hosts.name()).unwrap().port(80);
+        let _idle: Vec<_> = (0..count)
+            .map(|_| used_once(client.connect(server).unwrap()))
+            .collect();
+        let growth = hosts
+            .nodes()
+            .iter()
+            .zip(before)
+            .map(|(node, before)| resident_bytes(node) - before);
+        (
+            growth.fold(0.0, f64::max) / count as f64,
+            wrk(&hosts, &["-c1"]),
+        )
+    };
+    let mut rows = Row::against(
+        "HTTP beside 8,000 idle connections",
+        "req/s",
+        runs,
+        &|_| measure(IDLE).1,
+        &[("none idle", &|_| measure(0).1)],
+    );
+    rows.push(Row::alone(
+        "An idle connection, in the larger daemon",
+        "bytes",
+        measure(IDLE).0,
+    ));
+    rows
+}
+
+/// One that has had buffers is the harder case.
+fn used_once(mut stream: ipxsock::TcpStream) -> ipxsock::TcpStream {
+    use std::io::{Read, Write};
+    stream
+        .write_all(b"GET /page HTTP/1.1\r\nHost: idle\r\n\r\n")
+        .unwrap();
+    stream.read_exact(&mut [0; 1024]).unwrap();
+    stream
+}
+
+fn resident_bytes(node: &Node) -> f64 {
+    let status = fs::read_to_string(format!("/proc/{}/status", node.daemon.id())).unwrap();
+    let line = status
+        .lines()
+        .find(|line| line.starts_with("VmRSS:"))
+        .unwrap();
+    line.split_whitespace()
+        .nth(1)
+        .unwrap()
+        .parse::<f64>()
+        .unwrap()
+        * 1024.0
+}
+
+fn nginx(hosts: &Hosts) -> Process {
+    let configuration = format!(
+        "daemon off; worker_processes 1; worker_rlimit_nofile 10000; pid /run/nginx.pid; error_log stderr notice;
+         events {{ worker_connections 10000; }}
+         http {{ access_log off; keepalive_requests 1000000000; server {{ listen 80 backlog=4096; root {}; }} }}",
+        hosts.lan.file("www/page", [b'x'; 1024]).with_file_name("").display()
+    );
+    let mut nginx = hosts.server("nginx");
+    let nginx = nginx
+        .args(["-e", "stderr", "-c"])
+        .arg(hosts.lan.file("nginx.conf", configuration))
+        .start();
+    eventually("nginx is up", || {
+        nginx.stderr().contains("start worker process ")
+    });
+    nginx
+}
+
+fn wrk(hosts: &Hosts, flags: &[&str]) -> f64 {
+    let url = format!("http://{}/page", hosts.name());
+    let report = hosts
+        .client("wrk")
+        .args(["-t1", &format!("-d{SECONDS}"), &url])
+        .args(flags)
+        .succeeds();
+    assert!(
+        !report.contains("errors") && !report.contains("Non-2xx"),
+        "{report}"
+    );
+    let rate = report
+        .lines()
+        .find_map(|line| line.strip_prefix("Requests/sec:"));
+    rate.unwrap().trim().parse().unwrap()
+}

@@ -1,0 +1,143 @@
+//! Other loads and paths: many streams, UDP, NFS, a router, the gateway, and what a gigabyte costs.
+
+use std::fs;
+use std::time::Instant;
+
+use ipxtests::{Lan, Run, eventually, noise};
+
+use crate::hosts::Hosts;
+use crate::iperf::Report;
+use crate::row::Row;
+
+const FILE: usize = 400_000_000;
+
+pub fn run(runs: u64) -> Vec<Row> {
+    let compare = |name, unit, measure: &dyn Fn(Hosts) -> f64| {
+        Row::compare(
+            name,
+            unit,
+            runs,
+            |_| measure(Hosts::ipx()),
+            |_| measure(Hosts::linux()),
+        )
+    };
+    let udp = |len: &'static str| {
+        move |hosts| Report::between(&hosts, &["--udp", "--bitrate=0", "--length", len]).rate()
+    };
+    let one_stream = |_| Report::between(&Hosts::ipx(), &[]).rate();
+    let against_direct = |name, ours: &dyn Fn(u64) -> f64| {
+        Row::against(
+            name,
+            "Mbit/s",
+            runs,
+            ours,
+            &[("one stream, direct", &one_stream)],
+        )
+    };
+    let sixteen = |hosts: Hosts| Report::between(&hosts, &["--parallel=16"]);
+
+    let mut rows = against_direct("16 streams, in all", &|_| sixteen(Hosts::ipx()).rate());
+    rows.push(compare(
+        "16 streams, the slowest's share of a 16th",
+        "%",
+        &|hosts| {
+            let report = sixteen(hosts);
+            1600.0 * report.slowest() / report.rate()
+        },
+    ));
+    rows.push(compare("UDP, 64 bytes", "Mbit/s", &udp("64")));
+    rows.push(compare("UDP, 8 KB", "Mbit/s", &udp("8192")));
+    rows.push(compare("NFS version 4, reading", "Mbit/s", &nfs));
+    rows.push(compare(
+        "CPU for a gigabyte, both ends",
+        "ms",
+        &cpu_per_gigabyte,
+    ));
+    rows.extend(against_direct("One stream through a router", &|_| routed()));
+    rows.extend(against_direct("One stream from a gateway", &|_| {
+        from_gateway()
+    }));
+    rows
+}
+
+fn nfs(hosts: Hosts) -> f64 {
+    let configuration =
+        include_str!("../../data/ganesha.conf").replace("EXPORT_DIRECTORY", "/run/export");
+    let configuration = hosts.lan.file(
+        "ganesha.conf",
+        configuration.replace("Protocols = 3, 4", "Protocols = 4"),
+    );
+    let script = r#"mkdir /run/export; mv "$0" /run/export; exec ganesha.nfsd -F -L STDERR -p /run/ganesha.pid -f "$1""#;
+    let mut server = hosts.server("sh");
+    let _server = server
+        .args(["-ec", script])
+        .args([hosts.lan.file("file", noise(FILE)), configuration])
+        .start()
+        .says("NFS SERVER INITIALIZED");
+    let (url, start) = (
+        format!("nfs://{}/export/file?version=4", hosts.name()),
+        Instant::now(),
+    );
+    let counted = hosts
+        .client("sh")
+        .args(["-c", r#"nfs-cat "$0" | wc -c"#, &url])
+        .succeeds();
+    assert_eq!(counted.trim(), FILE.to_string());
+    FILE as f64 * 8e-6 / start.elapsed().as_secs_f64()
+}
+
+/// The whole machine's, so that the kernel's work counts wherever it is done.
+fn cpu_per_gigabyte(hosts: Hosts) -> f64 {
+    const MILLISECONDS_PER_TICK: f64 = 10.0;
+    let busy_ticks = || -> f64 {
+        let stat = fs::read_to_string("/proc/stat").unwrap();
+        let ticks: Vec<f64> = stat
+            .split_whitespace()
+            .skip(1)
+            .take(7)
+            .map(|ticks| ticks.parse().unwrap())
+            .collect();
+        // Those two are idle time.
+        ticks.iter().sum::<f64>() - ticks[3] - ticks[4]
+    };
+    let before = busy_ticks();
+    let bytes = Report::between(&hosts, &[]).bytes();
+    (busy_ticks() - before) * MILLISECONDS_PER_TICK / (bytes / 1e9)
+}
+
+fn routed() -> f64 {
+    let lan = Lan::default();
+    lan.host
+        .shell("ip link add br1 up type bridge mcast_snooping 0")
+        .succeeds();
+    let start = |number, flags: &str| {
+        lan.start(
+            number,
+            lan.daemon(number)
+                .args(["--path-mtu", "1500"])
+                .args(flags.split(' ')),
+        )
+    };
+    let _router = start(
+        3,
+        "--internal-network a3 --link tap:r0,bridge=br0,network=2a --link tap:r1,bridge=br1,network=2b",
+    );
+    let nodes = [
+        start(1, "--link tap:tap1,bridge=br0,network=2a"),
+        start(2, "--link tap:tap2,bridge=br1,network=2b"),
+    ];
+    for node in &nodes {
+        eventually("it has the routes", || {
+            ["0000002a", "0000002b"]
+                .iter()
+                .all(|network| node.ipx(&["routes"]).succeeds().contains(network))
+        });
+    }
+    Report::between(&Hosts::of(nodes, lan), &[]).rate()
+}
+
+fn from_gateway() -> f64 {
+    let hosts = Hosts::ipx();
+    let client = hosts.nodes()[0].ipx(&["run", "--netns", "--", "iperf3"]);
+    Report::of([client, hosts.server("iperf3")], &hosts.name(), &[]).rate()
+}

@@ -1,0 +1,115 @@
+//! One iperf3 stream, against every peer.
+
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Instant;
+
+use ipxtests::{Lan, Namespace, Process, Run, eventually};
+
+use crate::hosts::Hosts;
+use crate::iperf::Report;
+use crate::row::Row;
+use crate::{DURATION, smol};
+
+pub const NAME: &str = "iperf3, one stream";
+
+/// The data in a full frame of ours.
+const SEGMENT: usize = 1438;
+
+pub fn run(runs: u64) -> Vec<Row> {
+    let rate = |hosts: Hosts| Report::between(&hosts, &[]).rate();
+    Row::against(
+        NAME,
+        "Mbit/s",
+        runs,
+        &|_| rate(Hosts::ipx()),
+        &[
+            ("Linux", &|_| rate(Hosts::linux())),
+            ("Linux with offloads", &|_| {
+                rate(Hosts::linux_with_offloads())
+            }),
+            ("bare frames", &|_| bare_frames()),
+            ("pasta", &|_| pasta()),
+            ("slirp4netns", &|_| slirp()),
+            ("smoltcp", &|_| smol::on_taps()),
+        ],
+    )
+}
+
+/// Full frames from one TAP device to another, counted as if they held our data.
+fn bare_frames() -> f64 {
+    /// Fewer than a device queues, so that none is lost.
+    const AHEAD: u64 = 500;
+    let lan = Lan::default();
+    let [from, to] = [(); 2].map(|()| lan.wiretap());
+    let frame = |to: u8, from: u8| {
+        [
+            &[2, 0, 0, 0, 0, to, 2, 0, 0, 0, 0, from, 0x81, 0x37][..],
+            &[0; 1500],
+        ]
+        .concat()
+    };
+    // The bridge learns where the receiver is, and floods nothing.
+    to.send(&frame(1, 2)).unwrap();
+    let (frame, received, start) = (frame(2, 1), AtomicU64::new(0), Instant::now());
+    std::thread::scope(|scope| {
+        scope.spawn(|| {
+            let mut buffer = [0; 2048];
+            while to.recv(&mut buffer).unwrap() == frame.len() {
+                received.fetch_add(1, Relaxed);
+            }
+        });
+        let mut sent = 0;
+        while sent % 64 != 0 || start.elapsed() < DURATION {
+            match sent < received.load(Relaxed) + AHEAD {
+                true => sent += from.send(&frame).map(|_| 1).unwrap(),
+                false => assert!(start.elapsed() < DURATION * 10, "frames were lost"),
+            }
+        }
+        from.send(&frame[..60]).unwrap();
+    });
+    received.into_inner() as f64 * SEGMENT as f64 * 8e-6 / start.elapsed().as_secs_f64()
+}
+
+/// These two give a namespace the sockets of a host. The server is on that host, which spares them the bridge.
+fn through(start: impl FnOnce(&Namespace, &Namespace) -> Process, address: &str) -> f64 {
+    let (lan, guest) = (Lan::default(), Namespace::default());
+    let host = lan.linux_host(1, "10.91.0.1/24");
+    host.shell("ip route add default via 10.91.0.9").succeeds();
+    let stack = start(&host, &guest);
+    eventually("the namespace has a route", || {
+        assert!(stack.is_running(), "{}", stack.stderr());
+        guest.shell("ip route").succeeds().contains("default")
+    });
+    Report::of(
+        [guest.command("iperf3"), host.command("iperf3")],
+        address,
+        &[],
+    )
+    .rate()
+}
+
+fn pasta() -> f64 {
+    let flags = "--foreground --config-net --ipv4-only --mtu 1500 --runas 0 -t none -u none -T none -U none --netns-only --netns";
+    through(
+        |host, guest| {
+            host.command("pasta")
+                .args(flags.split(' '))
+                .arg(guest.path())
+                .start()
+        },
+        "10.91.0.9",
+    )
+}
+
+fn slirp() -> f64 {
+    let flags = ["--configure", "--mtu=1500", "--netns-type=path"];
+    through(
+        |host, guest| {
+            host.command("slirp4netns")
+                .args(flags)
+                .args([&guest.path(), "tap0"])
+                .start()
+        },
+        "10.0.2.2",
+    )
+}
