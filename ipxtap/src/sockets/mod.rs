@@ -2,6 +2,7 @@
 
 mod accounts;
 mod adopt;
+mod body;
 mod datagram;
 mod datagram_id;
 mod failure;
@@ -10,6 +11,7 @@ pub(crate) mod kernel;
 mod listener;
 mod listener_id;
 mod listing;
+mod news;
 mod open;
 mod options;
 mod pair;
@@ -23,18 +25,13 @@ use std::collections::{BTreeSet, HashMap, VecDeque};
 use std::time::Duration;
 
 use ipxcontrol::{Failure, SocketKey};
-use ipxstack::address::Host;
-use ipxstack::endpoint::Flow;
-use ipxstack::spx::{ConnectionId, Event as SpxEvent};
-use ipxstack::tcp::{Event, StreamId};
 use ipxstack::{Instant, Stack};
 use mio::Registry;
 use slab::Slab;
 
 pub(crate) use self::accounts::Caller;
 use self::accounts::{Accounts, Holding, Port};
-use self::datagram::Datagram;
-use self::datagram_id::DatagramId;
+use self::body::{Body, Handle};
 pub(crate) use self::keepers::Keepers;
 use self::kernel::Kernel;
 use self::listener::Listener;
@@ -43,8 +40,6 @@ pub(crate) use self::open::{Opener, Origin};
 pub(crate) use self::options::Options;
 use self::pair::Pair;
 pub(crate) use self::pair::labelled_pair;
-use self::spx::SpxStream;
-use self::stream::Stream;
 use crate::addresses::Addresses;
 use crate::throttle::Throttle;
 
@@ -80,22 +75,6 @@ enum Next {
     Adopt(Accepted),
     /// Nothing more: it has given its socket back to the stack.
     Remove,
-}
-
-/// The stack's name for a socket.
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
-enum Handle {
-    Stream(StreamId),
-    Spx(ConnectionId),
-    Listener(ListenerId),
-    Datagram(DatagramId),
-}
-
-enum Body {
-    Stream(Stream),
-    Spx(SpxStream),
-    Listener(Listener),
-    Datagram(Datagram),
 }
 
 struct Entry {
@@ -157,58 +136,6 @@ impl Sockets {
         {
             kernel.readable = true;
             self.wake(index);
-        }
-    }
-
-    /// Takes the stack's news: wakes the sockets that it concerns, and passes datagrams on.
-    pub fn collect(&mut self, cx: &mut Context) {
-        while let Some(event) = cx.stack.tcp().next_event() {
-            self.wake_handle(match event {
-                Event::Stream(id) => Handle::Stream(id),
-                Event::Listener(id) => Handle::Listener(ListenerId::Tcp(id)),
-            });
-        }
-        while let Some(event) = cx.stack.spx().next_event() {
-            self.wake_handle(match event {
-                SpxEvent::Connection(id) => Handle::Spx(id),
-                SpxEvent::Listener(socket) => Handle::Listener(ListenerId::Spx(socket)),
-            });
-        }
-        while let Some(received) = cx.stack.udp().next_datagram() {
-            let is_lost = (self.datagram(DatagramId::Udp(received.socket))).is_some_and(
-                |(datagram, pair)| {
-                    !datagram.deliver(pair, &mut cx.addresses, received.flow, 0, received.data)
-                },
-            );
-            if is_lost {
-                cx.stack.udp().count_overflow();
-            }
-        }
-        while let Some((header, data)) = cx.stack.plain().next_packet() {
-            let flow = Flow {
-                local: Host::Ipx(header.destination).port(header.destination_socket),
-                remote: Host::Ipx(header.source).port(header.source_socket),
-            };
-            let is_lost = (self.datagram(DatagramId::Plain(header.destination_socket)))
-                .is_some_and(|(datagram, pair)| {
-                    !datagram.deliver(pair, &mut cx.addresses, flow, header.packet_type, data)
-                });
-            if is_lost {
-                cx.stack.plain().count_overflow();
-            }
-        }
-        while let Some((id, error)) = cx.stack.udp().next_error() {
-            if let Some((_, pair)) = self.datagram(DatagramId::Udp(id)) {
-                datagram::report(pair, failure::errno(error));
-            }
-        }
-    }
-
-    fn datagram(&self, id: DatagramId) -> Option<(&Datagram, &Pair)> {
-        let entry = &self.entries[*self.by_handle.get(&Handle::Datagram(id))?];
-        match &entry.body {
-            Body::Datagram(datagram) => Some((datagram, &entry.pair)),
-            _ => None,
         }
     }
 
@@ -327,12 +254,6 @@ impl Sockets {
         }
     }
 
-    fn wake_handle(&mut self, handle: Handle) {
-        if let Some(&index) = self.by_handle.get(&handle) {
-            self.wake(index);
-        }
-    }
-
     fn pause(&mut self, cx: &Context, index: usize) {
         self.paused.insert(index);
         self.pause_ends.get_or_insert(cx.now + PAUSE);
@@ -402,34 +323,5 @@ impl Sockets {
         (self.by_key.get(&key).map(|&index| &mut self.entries[index]))
             .filter(|entry| [entry.holding.owner.user, 0].contains(&user))
             .ok_or_else(|| Failure::new(libc::ENOTCONN, "the daemon does not hold that socket"))
-    }
-}
-
-impl Body {
-    /// The bytes that it holds in the stack.
-    fn buffered(&self, cx: &mut Context) -> usize {
-        match self {
-            Self::Stream(stream) => cx
-                .stack
-                .tcp()
-                .info(stream.id)
-                .map(|info| info.send_queue + info.receive_queue),
-            Self::Spx(stream) => cx
-                .stack
-                .spx()
-                .info(stream.id)
-                .map(|info| info.send_queue + info.receive_queue),
-            Self::Listener(_) | Self::Datagram(_) => None,
-        }
-        .unwrap_or(0)
-    }
-
-    fn handle(&self) -> Handle {
-        match self {
-            Self::Stream(stream) => Handle::Stream(stream.id),
-            Self::Spx(stream) => Handle::Spx(stream.id),
-            Self::Listener(listener) => Handle::Listener(listener.id),
-            Self::Datagram(datagram) => Handle::Datagram(datagram.id),
-        }
     }
 }

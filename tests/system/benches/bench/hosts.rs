@@ -23,7 +23,8 @@ impl Hosts {
     pub fn of(nodes: [Node; 2], lan: Lan) -> Self {
         Self {
             lan,
-            ends: Ends::Ipx(nodes.into()) }
+            ends: Ends::Ipx(nodes.into()),
+        }
     }
 
     /// With offloads off, since no card offloads IPX.
