@@ -2,6 +2,7 @@
 
 mod daemon;
 mod fetch;
+mod record;
 mod relay;
 mod sites;
 mod tshark;

@@ -1,0 +1,120 @@
+//! Records a link, and puts it into the forms that tshark reads.
+
+use std::path::{Path, PathBuf};
+
+use ipxtests::{Lan, Run};
+use nix::sys::signal::Signal;
+
+use crate::relay::{Piece, Relay};
+use crate::sites::{LISTENER, RELAY, await_name, await_up, router};
+
+/// What crossed a link from its start, through a ping, to the caller's leave.
+pub struct Record {
+    pub lan: Lan,
+    pub pieces: Vec<Piece>,
+    pub delay: u64,
+}
+
+impl Record {
+    pub fn of(caller: &str, called: &str) -> Self {
+        let lan = Lan::default();
+        let relay = Relay::start(&lan.host, RELAY, LISTENER);
+        let east = router(&lan, 2, called, "");
+        let west = router(
+            &lan,
+            1,
+            caller,
+            &format!("--pcap {}", lan.path("west.pcap").display()),
+        );
+        let delay = await_up(&west)["delay_ms"].as_u64().unwrap();
+        await_name(&west, "east", "20");
+        await_name(&east, "west", "10");
+        west.ipx(&["ping", "-c", "1", "east"]).succeeds();
+        west.daemon.signal(Signal::SIGTERM);
+        west.daemon.succeeds();
+
+        Self {
+            pieces: relay.finish(),
+            lan,
+            delay,
+        }
+    }
+
+    /// Cuts each direction into units, where `len` tells the length of a whole one.
+    fn units(&self, len: impl Fn(&[u8]) -> Option<usize>) -> Vec<Piece> {
+        let (mut streams, mut units) = ([Vec::new(), Vec::new()], Vec::new());
+        for (is_caller, piece) in &self.pieces {
+            let stream = &mut streams[usize::from(*is_caller)];
+            stream.extend(piece);
+            while let Some(len) = len(stream).filter(|&len| len <= stream.len()) {
+                units.push((*is_caller, stream.drain(..len).collect()));
+            }
+        }
+        units
+    }
+
+    pub fn xot_packets(&self) -> Vec<Piece> {
+        self.units(|stream| Some(4 + u32::from_be_bytes(*stream.first_chunk()?) as usize))
+    }
+
+    /// tshark looks inside a circuit only if it was called with CC. This gives it the data of
+    /// each packet again, behind `prefix`.
+    pub fn user_data(&self, prefix: &[u8], options: &str) -> PathBuf {
+        let data = self
+            .xot_packets()
+            .into_iter()
+            .filter(|(_, it)| it[6] & 1 == 0);
+        // The format identifier says whether the numbers take one octet or two.
+        let reframe =
+            |(way, it): Piece| (way, [prefix, &it[6 + usize::from(it[4] >> 4)..]].concat());
+        self.capture(&data.map(reframe).collect::<Vec<_>>(), options)
+    }
+
+    pub fn hdlc_frames(&self) -> Vec<Piece> {
+        self.units(|stream| Some(2 + stream.iter().skip(1).position(|&octet| octet == 0x7e)?))
+    }
+
+    pub fn capture(&self, packets: &[Piece], options: &str) -> PathBuf {
+        let line = |(is_caller, bytes): &Piece| {
+            let octets: String = bytes.iter().map(|octet| format!(" {octet:02x}")).collect();
+            format!("{} 000000{octets}\n", if *is_caller { 'I' } else { 'O' })
+        };
+        let text = self
+            .lan
+            .file("text", packets.iter().map(line).collect::<String>());
+        let (mut text2pcap, pcap) = (self.lan.host.command("text2pcap"), self.lan.path("pcap"));
+        text2pcap
+            .arg("-D")
+            .args(options.split(' '))
+            .args([&text, &pcap])
+            .succeeds();
+        pcap
+    }
+
+    /// One line for each packet, of those fields that it has.
+    pub fn decode(&self, pcap: &Path, options: &str, fields: &str) -> Vec<String> {
+        let mut tshark = self.lan.host.command("tshark");
+        tshark
+            .args(options.split_whitespace())
+            .args(["-Tfields", "-r"])
+            .arg(pcap);
+        tshark.args(fields.split_whitespace().map(|field| format!("-e{field}")));
+        let output = tshark.arg("-e_ws.malformed").succeeds();
+        assert!(!output.contains("Malformed"), "{output}");
+        let line = |line: &str| line.split_whitespace().collect::<Vec<_>>().join(" ");
+        output.lines().map(line).collect()
+    }
+}
+
+/// A frame without its flags, its escapes and its check.
+pub fn unescape(frame: &[u8]) -> Vec<u8> {
+    let (mut octets, mut plain) = (frame[1..frame.len() - 1].iter(), Vec::new());
+    while let Some(&octet) = octets.next() {
+        plain.push(if octet == 0x7d {
+            octets.next().unwrap() ^ 0x20
+        } else {
+            octet
+        });
+    }
+    plain[..plain.len() - 2].into()
+}
