@@ -61,7 +61,6 @@ pub(crate) trait Network {
     fn max_payload(&self, remote: Host) -> usize;
 
     /// How long routing says that a packet takes to get there, or zero if it does not say.
-    #[allow(dead_code)]
     fn path_delay(&self, _remote: Host) -> Duration {
         Duration::ZERO
     }

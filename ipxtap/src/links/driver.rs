@@ -109,7 +109,6 @@ impl Io<'_> {
     }
 
     /// Shows in captures an IPX packet that no link of the stack carries, such as IPXWAN's.
-    #[allow(dead_code)]
     pub fn capture(&mut self, direction: Direction, packet: &[u8]) {
         self.reporter.capture(direction, packet);
     }

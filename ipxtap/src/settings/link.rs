@@ -237,6 +237,7 @@ mod tests {
             ("tap0", "KIND:TARGET"),
             ("tpa:tap0", "did you mean \"tap\""),
             ("slip:tap0", "one of ether, tap, tun"),
+            ("ｔａｐ:tap0", "one of ether, tap, tun"),
             ("tap:", "1 to 15 characters"),
             ("tap:sixteen-letters-", "1 to 15 characters"),
             ("tap:tap0,netwrok=2a", "did you mean \"network\""),

@@ -31,7 +31,7 @@ pub(crate) fn nearest<'a>(word: &str, known: impl Iterator<Item = &'a str>) -> O
     let (distance, nearest) = known
         .map(|known| (strsim::damerau_levenshtein(&word, known), known))
         .min()?;
-    (distance <= word.len().div_ceil(3)).then_some(nearest)
+    (distance <= word.chars().count().div_ceil(3)).then_some(nearest)
 }
 
 pub(crate) fn device(name: &str) -> Result<String, String> {
