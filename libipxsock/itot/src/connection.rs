@@ -100,7 +100,7 @@ impl Connection {
     /// Sends one TSDU of any length, and waits until TCP has taken it. If the time-out passes with
     /// the TSDU under way, this succeeds and later calls send the rest.
     pub fn send(&self, tsdu: &[u8]) -> io::Result<()> {
-        self.submit(|driver| driver.machine.send(tsdu).map(|()| Channel::Normal))
+        self.submit(|driver| driver.send(tsdu).map(|()| Channel::Normal))
     }
 
     /// Sends 1 to 16 bytes of expedited data. On a second TCP connection they pass normal data

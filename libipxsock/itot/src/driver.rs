@@ -68,6 +68,20 @@ impl Driver {
         Ok(())
     }
 
+    pub fn send(&mut self, tsdu: &[u8]) -> Result<(), Refusal> {
+        let stream = self.slots[Channel::Normal as usize].stream.as_ref();
+        let mut result = Ok(0);
+        self.machine.send_with(tsdu, |parts| {
+            result = stream.map_or(Ok(0), |stream| stream.write(parts));
+            *result.as_ref().unwrap_or(&0)
+        })?;
+        if let Some(error) = result.err().filter(|error| !is_passing(error)) {
+            self.tcp_error.get_or_insert(error);
+            self.machine.output_failed(Channel::Normal);
+        }
+        Ok(())
+    }
+
     pub fn interest(&self, channel: Channel) -> PollFlags {
         let mut events = PollFlags::empty();
         events.set(PollFlags::POLLIN, self.machine.wants_input(channel));

@@ -45,6 +45,8 @@ pub(super) struct Line {
     pub outbox: Outbox,
     /// The TSDU that has begun to arrive.
     pub partial: Vec<u8>,
+    /// The length of the one before.
+    pub latest_len: usize,
     pub has_carried_data: bool,
     pub expedited_received: u64,
 }

@@ -1,5 +1,7 @@
 //! The TPKTs that TCP has yet to take.
 
+use std::io::IoSlice;
+
 use crate::wire::itot::{Tpdu, tpkt};
 
 /// After a longer TSDU, the memory is given back.
@@ -7,6 +9,9 @@ const KEPT_CAPACITY: usize = 256 << 10;
 
 /// How many packets of expedited data, or acknowledgements of it, may wait for a blocked connection.
 const MAX_SMALL: usize = 1024;
+
+/// How many packets are offered to TCP without a copy.
+const MAX_DIRECT: usize = 64;
 
 #[derive(Debug, Default)]
 pub(super) struct Outbox {
@@ -26,6 +31,30 @@ impl Outbox {
             _ => {}
         }
         tpdu.emit(&mut self.packets);
+    }
+
+    /// Offers DTs to `write` with their data in place, and keeps what it leaves. It must be empty.
+    pub fn write_through<'a>(
+        &mut self,
+        tpdus: impl Iterator<Item = Tpdu<'a>> + Clone,
+        write: impl FnOnce(&[IoSlice]) -> usize,
+    ) {
+        let direct = tpdus.clone().take(MAX_DIRECT);
+        let data: Vec<_> = (direct.map(|tpdu| tpdu.emit_headers(&mut self.packets))).collect();
+        let header_len = self.packets.len() / data.len();
+        let parts = self.packets.chunks(header_len).zip(&data);
+        let parts = parts.flat_map(|(header, &data)| [header, data].map(IoSlice::new));
+        let mut written = write(&parts.collect::<Vec<_>>());
+        self.packets.clear();
+
+        let mut gone = 0;
+        while let Some(rest) =
+            (data.get(gone)).and_then(|it| written.checked_sub(header_len + it.len()))
+        {
+            (written, gone) = (rest, gone + 1);
+        }
+        tpdus.skip(gone).for_each(|tpdu| self.push(tpdu));
+        self.consume(written);
     }
 
     pub fn has_room_for_expedited(&self) -> bool {

@@ -1,8 +1,13 @@
 //! RFC 2126 §4.1.2 and §4.2.2: normal data, cut into TPDUs and put together again.
 
+use std::io::IoSlice;
+
 use super::connection::State;
 use super::{Channel, Class, Connection, Failure, Refusal, Tsdu};
 use crate::wire::itot::{Segment, Tpdu};
+
+/// The most room that is set aside for a TSDU before it has come.
+const MAX_GUESS: usize = 1 << 20;
 
 impl Connection {
     /// Whether [`Connection::send`] would take a TSDU now. It takes one at a time.
@@ -16,10 +21,19 @@ impl Connection {
 
     /// T-DATA.REQUEST.
     pub fn send(&mut self, tsdu: &[u8]) -> Result<(), Refusal> {
+        self.send_with(tsdu, |_| 0)
+    }
+
+    /// Like [`Connection::send`], but first offers the packets to `write`, which returns how many
+    /// bytes TCP took. Only the rest is copied.
+    pub fn send_with(
+        &mut self,
+        tsdu: &[u8],
+        write: impl FnOnce(&[IoSlice]) -> usize,
+    ) -> Result<(), Refusal> {
         self.can_send()?;
-        for segment in self.segments(tsdu) {
-            self.lines.normal.outbox.push(Tpdu::Data(segment));
-        }
+        let tpdus = self.segments(tsdu).map(Tpdu::Data);
+        self.lines.normal.outbox.write_through(tpdus, write);
         Ok(())
     }
 
@@ -43,7 +57,7 @@ impl Connection {
         }
     }
 
-    fn segments<'a>(&self, tsdu: &'a [u8]) -> impl Iterator<Item = Segment<'a>> + use<'a> {
+    fn segments<'a>(&self, tsdu: &'a [u8]) -> impl Iterator<Item = Segment<'a>> + Clone + use<'a> {
         let destination = self.destination();
         let room = self.terms.tpdu_size - if destination.is_some() { 5 } else { 3 };
         let count = tsdu.len().div_ceil(room).max(1);
@@ -83,8 +97,14 @@ impl Connection {
             return Err(Failure::TooLong(self.options.max_tsdu));
         }
         line.has_carried_data = true;
+        if !segment.is_last && line.partial.is_empty() {
+            // In bulk, each is as long as the last, and growing to that would copy it again.
+            line.partial.reserve_exact(line.latest_len.min(MAX_GUESS));
+        }
         line.partial.extend_from_slice(segment.data);
         if segment.is_last {
+            line.latest_len = line.partial.len();
+            line.partial.shrink_to(2 * line.latest_len);
             (self.deliveries).push(Tsdu::Normal(std::mem::take(&mut line.partial)));
         }
         Ok(())

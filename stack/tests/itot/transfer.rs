@@ -94,3 +94,24 @@ fn one_tsdu_at_a_time_waits_for_tcp() {
     itot.sends("02 f0 80 01");
     assert_eq!(itot.itot.send(&[2]), Ok(()));
 }
+
+#[test]
+fn what_tcp_takes_at_once_and_what_is_queued_make_the_same_stream() {
+    let tsdu: Vec<_> = (0..=255).cycle().take(10_000).collect();
+    let open = || Script::accepting(agreeable(), "09 e0 0000 bbbb 21 c00107").opened();
+    for tsdu in [&tsdu[..], &tsdu[..300], &[]] {
+        let mut queued = open();
+        queued.itot.send(tsdu).unwrap();
+        let expected = queued.take_output(Normal);
+        for most in [1, 9, 131, 132, 133, 300, usize::MAX] {
+            let (mut itot, mut stream) = (open(), Vec::<u8>::new());
+            let write = |parts: &[std::io::IoSlice]| {
+                stream.extend(parts.iter().flat_map(|part| part.iter()).take(most));
+                stream.len()
+            };
+            itot.itot.send_with(tsdu, write).unwrap();
+            stream.extend(itot.take_output(Normal));
+            assert!(stream == expected, "{most}");
+        }
+    }
+}
