@@ -6,6 +6,9 @@ use std::collections::VecDeque;
 const MAX_BYTES: usize = 256 << 10;
 const MAX_TSDUS: usize = 1024;
 
+/// How far to read on for an acknowledgement: more than the socket buffers of both ends hold.
+const MAX_BYTES_BEFORE_ACK: usize = 32 << 20;
+
 /// A transport service data unit: one message, with its bounds kept.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Tsdu {
@@ -35,6 +38,10 @@ impl Deliveries {
 
     pub fn has_room_in_line(&self) -> bool {
         self.normal_bytes < MAX_BYTES && self.in_line.len() < MAX_TSDUS
+    }
+
+    pub fn has_room_before_ack(&self) -> bool {
+        self.normal_bytes + self.in_line.len() * size_of::<Tsdu>() < MAX_BYTES_BEFORE_ACK
     }
 
     pub fn has_room_ahead(&self) -> bool {

@@ -28,7 +28,7 @@ impl Inbox {
 
     /// Offers room to `read`, which returns how much it filled. Unless the inbox
     /// [has a packet](Self::has_packet), there is some.
-    pub fn fill_with(&mut self, read: impl FnOnce(&mut [u8]) -> usize) {
+    pub fn fill_with(&mut self, read: impl FnOnce(&mut [u8]) -> usize) -> usize {
         if self.end == self.buffer.len() {
             self.buffer
                 .resize(if self.end == 0 { SMALL } else { LARGE }, 0);
@@ -37,7 +37,9 @@ impl Inbox {
             self.buffer.copy_within(self.start..self.end, 0);
             (self.start, self.end) = (0, self.end - self.start);
         }
-        self.end += read(&mut self.buffer[self.end..]);
+        let len = read(&mut self.buffer[self.end..]);
+        self.end += len;
+        len
     }
 
     /// The body of the next packet, if all of it has come.

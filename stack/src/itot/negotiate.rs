@@ -68,7 +68,10 @@ pub(super) fn answer(
     } else if let Some(proposed) = request.size_log2 {
         confirm.size_log2 = Some(log2(size).min(proposed).min(MAX_LOG2));
     } else if size != Options::MAX_TPDU {
-        confirm.size_log2 = Some(log2(size).min(MAX_LOG2));
+        confirm.size_log2 = Some(log2(size).min(match class {
+            Class::Zero => MAX_LOG2_CLASS_0,
+            Class::Two => MAX_LOG2,
+        }));
     }
     let bits = request.options.unwrap_or_default() & wanted(options, class);
     let terms = terms(class, size_in(&confirm), bits, Expedited::InBand);

@@ -24,8 +24,7 @@ impl Connection {
     /// Offers room for TCP's bytes to `read`, which returns how many it wrote.
     pub fn receive_with(&mut self, channel: Channel, read: impl FnOnce(&mut [u8]) -> usize) {
         if self.wants_input(channel) {
-            self.lines[channel].inbox.fill_with(read);
-            self.timer.has_progressed = true;
+            self.timer.has_progressed |= self.lines[channel].inbox.fill_with(read) > 0;
         }
     }
 

@@ -68,8 +68,11 @@ pub struct Options {
     pub max_tsdu: usize,
     /// How many connections a listener has at once. It refuses further callers.
     pub max_connections: u16,
-    /// How long to wait for a connect request, for its answer, and for the answer to a disconnect.
+    /// How long to wait for a connect request, and for its answer.
     pub timeout: Duration,
+    /// How long the peer may be silent after a non-disruptive disconnect. It answers only when its
+    /// user has read all, and TCP may hold megabytes.
+    pub release_timeout: Duration,
 }
 
 impl Options {
@@ -95,6 +98,7 @@ impl Options {
             max_tsdu: 16 << 20,
             max_connections: 256,
             timeout: Duration::from_secs(30),
+            release_timeout: Duration::from_secs(600),
         }
     }
 

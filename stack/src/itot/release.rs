@@ -31,6 +31,8 @@ pub(super) struct Leaving {
     pub is_delayed: bool,
     /// The peer has sent its last packet on the normal connection, so its FIN need not be awaited.
     pub has_last_word: bool,
+    /// This end has sent data, which a reset would show to be unread.
+    pub has_sent_data: bool,
 }
 
 impl Leaving {
@@ -110,7 +112,9 @@ impl Connection {
     pub(super) fn on_end(&mut self, channel: Channel, has_scrap: bool) -> Result<(), Failure> {
         let line = &self.lines[channel];
         let is_cut = has_scrap || !line.partial.is_empty();
-        let is_expected = self.state == State::Releasing || self.leaving.theirs.is_some();
+        let is_unread = line.is_broken && self.leaving.has_sent_data && !self.leaving.has_last_word;
+        let is_expected =
+            !is_unread && (self.state == State::Releasing || self.leaving.theirs.is_some());
         match (self.state, channel) {
             (State::Aborting, Channel::Normal) => self.close(),
             (State::Aborting, Channel::Expedited) => {}
@@ -150,13 +154,19 @@ impl Connection {
             self.lines.normal.is_finishing |= is_second_over;
             let is_normal_over = self.lines.normal.is_silent()
                 || self.leaving.has_last_word && !self.may_be_joined();
-            if is_second_over && is_normal_over && self.lines.are_flushed() {
+            let is_all_in = is_second_over && is_normal_over && !self.expects_straggler();
+            if is_all_in && self.lines.are_flushed() {
                 self.complete_release();
             }
         }
         if self.state == State::Closing && self.lines.are_flushed() {
             self.state = State::Closed;
         }
+    }
+
+    /// Other implementations close both connections at once, so the order of arrival is chance.
+    pub(super) fn expects_straggler(&self) -> bool {
+        self.may_be_joined() && !self.terms.non_blocking
     }
 
     pub(super) fn complete_release(&mut self) {
@@ -182,6 +192,10 @@ impl Connection {
             Failure::Negotiation(_) => (Reason::NEGOTIATION_FAILED, None),
             Failure::Refused(_) | Failure::Disconnected(_) => {
                 self.push_confirm();
+                return self.close();
+            }
+            // All has been handed to TCP, and a slow peer may yet read it.
+            Failure::TimedOut(_) if self.leaving.is_sent && !self.lines.normal.has_lost_output => {
                 return self.close();
             }
             // Whatever sent this does not speak the protocol.

@@ -10,6 +10,9 @@ use crate::Instant;
 /// The longest wait for something that the outcome hardly depends on.
 const SHORT: Duration = Duration::from_secs(5);
 
+/// How long a forward connection may lag behind the end of the first.
+const STRAGGLE: Duration = Duration::from_secs(1);
+
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 enum Wait {
     Request,
@@ -20,6 +23,10 @@ enum Wait {
     Answer,
     /// For an EA from a peer that is leaving.
     LastAck,
+    /// For room to read on to an EA.
+    BuriedAck,
+    /// For a forward connection that was made before the release, and has yet to be joined.
+    Straggler,
     /// For a disconnect that would explain the end of the second connection.
     Explanation,
     /// For the peer's FINs after an orderly release.
@@ -74,11 +81,17 @@ impl Connection {
             State::AwaitingConfirm => Some(Wait::Confirm),
             State::CallingBack => Some(Wait::OwnCallBack),
             State::AwaitingCallBack => Some(Wait::PeersCallBack),
+            State::Open if self.awaits_ack && !self.may_read(Channel::Normal) => {
+                Some(Wait::BuriedAck)
+            }
             State::Open if self.leaving.theirs.is_some() => {
                 (self.awaits_ack && is_idle).then_some(Wait::LastAck)
             }
             State::Open if self.leaving.is_asked => is_idle.then_some(Wait::Answer),
             State::Open => (is_second_lost && is_reading).then_some(Wait::Explanation),
+            State::Releasing if self.lines.normal.is_silent() && self.expects_straggler() => {
+                is_idle.then_some(Wait::Straggler)
+            }
             State::Releasing => is_idle.then_some(Wait::Fins),
             State::Aborting | State::Closing => Some(Wait::Farewell),
             State::AwaitingUser | State::Closed => None,
@@ -92,6 +105,8 @@ impl Connection {
             Wait::Fins if self.lines.expedited.is_silent() && !self.may_be_joined() => {
                 timeout.min(SHORT)
             }
+            Wait::Straggler => STRAGGLE,
+            Wait::Answer => self.options.release_timeout,
             _ => timeout,
         }
     }
@@ -103,10 +118,10 @@ impl Connection {
             Wait::PeersCallBack => "the reverse connection",
             Wait::Answer if self.awaits_ack => "an acknowledgement of expedited data",
             Wait::Answer if self.terms.class == Class::Two => "a disconnect confirm",
-            Wait::Answer | Wait::Fins if !self.lines.normal.inbox.is_empty() => {
-                "the rest of a packet"
-            }
-            Wait::Answer | Wait::Fins => return self.complete_release(),
+            Wait::Answer => "the peer to close",
+            Wait::BuriedAck => "an acknowledgement of expedited data, behind 32 MiB of unread data",
+            Wait::Fins if !self.lines.normal.inbox.is_empty() => "the rest of a packet",
+            Wait::Fins | Wait::Straggler => return self.complete_release(),
             Wait::OwnCallBack => return self.second_failed(),
             Wait::LastAck => return self.disconnect(),
             Wait::Explanation => return self.fail(Failure::ExpeditedLost),

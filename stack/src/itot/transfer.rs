@@ -34,6 +34,7 @@ impl Connection {
         self.can_send()?;
         let tpdus = self.segments(tsdu).map(Tpdu::Data);
         self.lines.normal.outbox.write_through(tpdus, write);
+        self.leaving.has_sent_data = true;
         Ok(())
     }
 
@@ -78,7 +79,8 @@ impl Connection {
     pub(super) fn has_room_for(&self, channel: Channel) -> bool {
         let in_line = self.deliveries.has_room_in_line();
         match channel {
-            Channel::Normal => in_line,
+            // The EA may be behind normal data, which a user who waits to send is not taking.
+            Channel::Normal => in_line || self.awaits_ack && self.deliveries.has_room_before_ack(),
             Channel::Expedited => {
                 self.deliveries.has_room_ahead()
                     && (in_line || !self.lines.expedited.has_carried_data)

@@ -47,6 +47,24 @@ fn nothing_follows_expedited_data_until_it_is_acknowledged() {
 }
 
 #[test]
+fn an_acknowledgement_is_found_behind_unread_data_up_to_a_limit() {
+    let tsdu = packet(&[&bytes("04 f0 aaaa 80")[..], &[0; 1 << 15]].concat());
+    let mut itot = Script::open_2(0x21);
+    for mebibytes in [8, 40] {
+        itot.itot.send_expedited(&[1]).unwrap();
+        itot.take_output(Normal);
+        let stream = [tsdu.repeat(32 * mebibytes), packet(&bytes("04 20 aaaa 00"))];
+        itot.offer(Normal, &stream.concat());
+        assert_eq!(itot.itot.can_send().is_ok(), mebibytes == 8);
+    }
+    itot.waits(30);
+    assert!(matches!(
+        itot.itot.outcome(),
+        Some(Err(Failure::TimedOut(_)))
+    ));
+}
+
+#[test]
 fn without_acknowledgement_nothing_waits() {
     let mut itot = Script::open_2(0x01);
     itot.receives("04 10 aaaa 80 09");
@@ -141,10 +159,11 @@ fn expedited_data_that_lags_behind_a_non_disruptive_disconnect_is_delivered() {
     itot.receives("09 80 aaaa bbbb 80 e00180");
     itot.delivers(&[]);
     itot.sends("05 c0 bbbb aaaa");
+    itot.receives_fin(Normal);
+    itot.delivers(&[]);
     itot.itot.join(&mut knock("04 10 aaaa 80 01").itot).unwrap();
     itot.delivers(&["!01"]);
     itot.receives_fin(Second);
-    itot.receives_fin(Normal);
     itot.ends(Release::Orderly);
 }
 

@@ -145,7 +145,7 @@ fn places(tsdus: &[Tsdu]) -> Vec<usize> {
 proptest! {
     #![proptest_config(ProptestConfig::with_cases(1000))]
 
-    /// No time passes, so a release that needed a timer would never end.
+    /// No time passes but the second in which a listener looks for a late forward connection.
     #[test]
     fn all_is_delivered_once_and_in_order_before_an_orderly_release(
         options in options(),
@@ -171,6 +171,8 @@ proptest! {
         for (choice, most) in steps.into_iter().chain(rounds.map(|(choice, _)| (choice, 999))) {
             pair.step(choice, most);
         }
+
+        pair.ends[1].itot.advance(Instant::ZERO + std::time::Duration::from_secs(1));
 
         for (from, to) in [(0, 1), (1, 0)].map(|(from, to)| (&pair.ends[from], &pair.ends[to])) {
             prop_assert_eq!(from.itot.outcome(), Some(Ok(Release::Orderly)));

@@ -156,12 +156,38 @@ fn a_disconnect_waits_for_a_peer_that_is_slow_but_not_for_one_that_is_silent() {
     itot.waits(1000);
     itot.sends(OUR_ORDERLY);
     for _ in 0..3 {
-        itot.waits(29);
+        itot.waits(599);
         itot.receives("04 f0 aaaa 80 01");
         itot.delivers(&["01"]);
     }
-    itot.waits(30);
+    itot.waits(599);
+    itot.itot.receive_with(Normal, |_| 0);
+    itot.waits(1);
     itot.fails(Failure::TimedOut("a disconnect confirm"));
+    assert!(itot.itot.is_finished(Normal), "a reset would drop data");
+}
+
+#[test]
+fn class_0_is_not_released_until_the_peer_has_closed() {
+    let mut itot = Script::open_0();
+    itot.itot.disconnect();
+    itot.waits(600);
+    itot.fails(Failure::TimedOut("the peer to close"));
+}
+
+#[test]
+fn a_reset_after_the_peers_disconnect_is_a_failure_if_it_had_data_to_read() {
+    for outcome in [Ok(Release::Orderly), Err(Failure::Network)] {
+        let mut itot = Script::open_2(0);
+        itot.receives(THEIR_ORDERLY);
+        if outcome.is_err() {
+            itot.itot.send(&[1]).unwrap();
+        }
+        itot.delivers(&[]);
+        itot.take_output(Normal);
+        itot.itot.input_ended(Normal, false);
+        assert_eq!(itot.event(), Some(Event::Disconnect(outcome)));
+    }
 }
 
 #[test]

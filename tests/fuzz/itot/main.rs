@@ -157,7 +157,7 @@ impl Rig {
                 Step::Event,
                 Step::Disconnect,
                 Step::SecondOpens,
-                Step::Wait(9),
+                Step::Wait(99),
             ];
             others
                 .into_iter()

@@ -63,9 +63,9 @@ pub(super) struct Flags {
     #[arg(long, value_name = "BYTES", default_value_t = Options::caller().max_tsdu, value_parser = positive)]
     pub max_tsdu: usize,
 
-    /// How long to wait for a connect request, its answer, or the answer to a disconnect
-    #[arg(long, value_name = "SECONDS", default_value = "30", value_parser = seconds)]
-    timeout: Duration,
+    /// How long to wait for a connect request, its answer, or the answer to a disconnect [default: 30, and 600 for the last]
+    #[arg(long, value_name = "SECONDS", value_parser = seconds)]
+    timeout: Option<Duration>,
 
     /// Says on stderr who has connected, and on what terms
     #[arg(short, long)]
@@ -88,7 +88,9 @@ impl Flags {
             Some(Procedure::Reverse) => Expedited::Reverse,
         };
         options.max_tsdu = self.max_tsdu;
-        options.timeout = self.timeout;
+        if let Some(timeout) = self.timeout {
+            (options.timeout, options.release_timeout) = (timeout, timeout);
+        }
         options
     }
 

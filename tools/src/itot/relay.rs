@@ -6,12 +6,12 @@ use std::sync::{Arc, mpsc};
 use std::thread;
 use std::time::Duration;
 
-use anyhow::{Context, anyhow};
+use anyhow::anyhow;
 use ipxitot::{Connection, Release, Tsdu};
 use parking_lot::Mutex;
 
 use super::flags::Flags;
-use super::stdio::{Input, Output};
+use super::stdio::{Input, Output, Reading};
 
 /// A peer that disconnects in order still gets the rest of stdin, unless that pauses for so long.
 const GRACE: Duration = Duration::from_secs(1);
@@ -73,15 +73,16 @@ impl Relay {
             false => GRACE,
         };
         loop {
-            let is_idle = !input.is_ready(grace);
-            if is_idle {
+            if !input.is_ready(grace) {
                 connection.delay_release(false);
             }
-            let Some(tsdu) = input.next()? else { break };
+            let tsdu = match input.next()? {
+                Reading::Tsdu(tsdu) => tsdu,
+                Reading::Nothing => continue,
+                Reading::End => break,
+            };
             let mut has_unsent = self.has_unsent.lock();
-            if is_idle {
-                connection.delay_release(true);
-            }
+            connection.delay_release(true);
             let sent = match &tsdu {
                 Tsdu::Normal(data) => connection.send(data),
                 Tsdu::Expedited(data) => connection.send_expedited(data),
@@ -127,8 +128,15 @@ impl Relay {
 
     fn receive_all(&self, mut output: Output) -> anyhow::Result<()> {
         let peer = self.connection.peer_addr();
-        let broken = || format!("the connection with {peer} broke, and the transfer is incomplete");
-        while let Some(tsdu) = self.connection.receive().with_context(broken)? {
+        let broken = |error: io::Error| match error.kind() {
+            ErrorKind::TimedOut => anyhow!(
+                "{peer} has not confirmed the transfer: {error}; if it is only slow, give a longer --timeout"
+            ),
+            _ => {
+                anyhow!("the connection with {peer} broke, and the transfer is incomplete: {error}")
+            }
+        };
+        while let Some(tsdu) = self.connection.receive().map_err(broken)? {
             self.output_steps.fetch_add(1, SeqCst);
             output.write(tsdu)?;
             self.output_steps.fetch_add(1, SeqCst);

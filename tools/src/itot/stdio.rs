@@ -1,7 +1,7 @@
 //! TSDUs on stdin and stdout: as they are, or one a line in hex.
 
 use std::fs::File;
-use std::io::{self, BufRead, BufReader, ErrorKind, Read, Write};
+use std::io::{self, BufRead, BufReader, ErrorKind, Write};
 use std::os::fd::AsFd;
 use std::time::Duration;
 
@@ -19,10 +19,19 @@ const EXPEDITED: char = '!';
 /// A line with no digits is skipped, so an empty TSDU needs a sign.
 const EMPTY: &str = "-";
 
+pub(super) enum Reading {
+    Tsdu(Tsdu),
+    /// A blank line, or part of a line.
+    Nothing,
+    End,
+}
+
 pub(super) struct Input {
     stdin: BufReader<File>,
     is_hex: bool,
     max_tsdu: usize,
+    /// The line so far, and how many came before it.
+    line: Vec<u8>,
     lines: u64,
 }
 
@@ -33,6 +42,7 @@ impl Input {
             stdin: BufReader::with_capacity(READ, stdin),
             is_hex: flags.hex,
             max_tsdu: flags.max_tsdu,
+            line: Vec::new(),
             lines: 0,
         })
     }
@@ -44,40 +54,41 @@ impl Input {
             || poll(&mut stdin, time.try_into().unwrap_or(PollTimeout::MAX)) != Ok(0)
     }
 
-    pub fn next(&mut self) -> anyhow::Result<Option<Tsdu>> {
-        if self.is_hex {
-            return self.next_line();
+    /// Reads once at most, so it does not wait if it [is ready](Self::is_ready).
+    pub fn next(&mut self) -> anyhow::Result<Reading> {
+        let buffer = self.stdin.fill_buf().context("cannot read stdin")?;
+        let is_end = buffer.is_empty();
+        if is_end && self.line.is_empty() {
+            return Ok(Reading::End);
         }
-        let mut data = vec![0; READ.min(self.max_tsdu)];
-        let len = self.stdin.read(&mut data).context("cannot read stdin")?;
-        data.truncate(len);
-        Ok((len > 0).then_some(Tsdu::Normal(data)))
-    }
-
-    fn next_line(&mut self) -> anyhow::Result<Option<Tsdu>> {
+        if !self.is_hex {
+            let data = buffer[..buffer.len().min(self.max_tsdu)].to_vec();
+            self.stdin.consume(data.len());
+            return Ok(Reading::Tsdu(Tsdu::Normal(data)));
+        }
+        let len = (&*buffer).read_until(b'\n', &mut self.line)?;
+        self.stdin.consume(len);
         // Room for "0x" and a space with every byte.
-        let most = (self.max_tsdu as u64).saturating_mul(5).saturating_add(80);
-        loop {
-            let mut line = Vec::new();
-            let read = (&mut self.stdin).take(most).read_until(b'\n', &mut line);
-            self.lines += 1;
-            match read.context("cannot read stdin")? as u64 {
-                0 => return Ok(None),
-                len if len == most => bail!("line {} of stdin is over --max-tsdu", self.lines),
-                _ => {}
-            }
-            let line = String::from_utf8_lossy(&line);
-            let line = line.trim_start_matches('\u{feff}').trim();
-            let tsdu = match line.strip_prefix(EXPEDITED) {
-                _ if line.is_empty() => continue,
-                _ if line == EMPTY => Ok(Tsdu::Normal(Vec::new())),
-                Some(digits) => from_hex(digits).map(Tsdu::Expedited),
-                None => from_hex(line).map(Tsdu::Normal),
-            };
-            let error = |error| anyhow!("line {} of stdin: {error}", self.lines);
-            return tsdu.map(Some).map_err(error);
+        if self.line.len() > self.max_tsdu.saturating_mul(5).saturating_add(80) {
+            bail!("line {} of stdin is over --max-tsdu", self.lines + 1);
         }
+        if !is_end && !self.line.ends_with(b"\n") {
+            return Ok(Reading::Nothing);
+        }
+        self.lines += 1;
+        parse(&String::from_utf8_lossy(&std::mem::take(&mut self.line)))
+            .map_err(|error| anyhow!("line {} of stdin: {error}", self.lines))
     }
+}
+
+fn parse(line: &str) -> Result<Reading, &'static str> {
+    let line = line.trim_start_matches('\u{feff}').trim();
+    Ok(Reading::Tsdu(match line.strip_prefix(EXPEDITED) {
+        _ if line.is_empty() => return Ok(Reading::Nothing),
+        _ if line == EMPTY => Tsdu::Normal(Vec::new()),
+        Some(digits) => Tsdu::Expedited(from_hex(digits)?),
+        None => Tsdu::Normal(from_hex(line)?),
+    }))
 }
 
 pub(super) struct Output {

@@ -59,6 +59,15 @@ fn expedited_data_just_before_the_disconnect_is_delivered() {
 }
 
 #[test]
+fn the_echo_is_not_stuck_behind_an_acknowledgement() {
+    let lines = format!("!ff\n{}", "ab\n".repeat(3000)).repeat(4);
+    Layer::Ipv4.run(|site| {
+        let _server = site.start_listener("--echo");
+        assert!(site.exchange("--class 2 --expedited --ack", &lines) == lines);
+    });
+}
+
+#[test]
 fn hex_is_taken_as_people_write_it_and_a_bad_line_is_named() {
     Layer::Ipv4.run(|site| {
         let _server = site.start_listener("--echo");
@@ -145,12 +154,15 @@ fn the_peers_disconnect_ends_it_while_stdin_is_open() {
             ("", ""),
             ("--class 2 --disruptive", "disruptive disconnect"),
         ] {
-            let mut server = site.listen_command("");
-            let server = server.start_with(Stdio::piped()).says("listening");
+            let mut server = site.listen_command("--hex");
+            let mut server = server.start_with(Stdio::piped()).says("listening");
+            // A blank line and half a line hold nothing up.
+            let mut stdin = server.stdin();
+            stdin.write_all(b"\n01").unwrap();
             site.exchange(flags, "6869");
             let server = server.finish();
             assert!(server.status.success() && server.stderr.contains(remark));
-            assert_eq!(server.stdout, b"hi");
+            assert_eq!(server.stdout, b"6869\n");
         }
     });
 }
