@@ -147,6 +147,17 @@ impl Client {
         }
     }
 
+    /// How many of the bytes written to `stream` the peer's TCP has acknowledged. It fails once the
+    /// connection has ended in both directions.
+    pub fn acknowledged(&self, stream: &TcpStream) -> io::Result<u64> {
+        match self.call(&Request::Info {
+            socket: stream.key(),
+        })? {
+            (Reply::Info(info), _) => Ok(info.bytes_acked),
+            _ => Err(Failure::unexpected().into()),
+        }
+    }
+
     fn call(&self, request: &Request) -> io::Result<(Reply, Option<OwnedFd>)> {
         let call = |session: &Session| ipxcontrol::call(session.socket.as_fd(), request, None);
         let session = self.session.lock().clone();

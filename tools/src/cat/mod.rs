@@ -29,7 +29,7 @@ Examples:
 A TCP connection ends when both sides have finished sending. If stdin is a terminal, the peer's end
 is enough. With -u each read of stdin is one datagram, and a listener answers the latest sender.
 When stdin or stdout is a file, a terminal on stderr shows the progress of a TCP transfer.
-Exit status 0 says that all was sent, not that the peer has stored it.";
+Exit status 0 says that the peer's TCP has all that was sent, not that its program has stored it.";
 
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
 enum Family {

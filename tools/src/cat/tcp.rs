@@ -13,6 +13,9 @@ use super::{read_input, wait_for, write_output};
 
 const BUFFER: usize = 128 << 10;
 
+/// How often to ask whether the last bytes have arrived.
+const PAUSE: Duration = Duration::from_millis(5);
+
 /// The connection failed, as opposed to stdin or stdout.
 #[derive(Debug, thiserror::Error)]
 #[error("the connection with {0} broke, and the transfer is incomplete")]
@@ -35,19 +38,20 @@ pub(super) fn relay(
     stream.set_nonblocking(true)?;
     let (mut incoming, mut outgoing, mut unsent) = (vec![0; BUFFER], vec![0; BUFFER], 0..0);
     let progress = Progress::new();
-    let (mut is_receiving, mut is_sending) = (true, true);
+    let (mut is_receiving, mut is_sending, mut has_stdin, mut written) = (true, true, true, 0);
 
     while is_receiving || is_sending {
         let mut events = PollFlags::empty();
         events.set(PollFlags::POLLIN, is_receiving);
         events.set(PollFlags::POLLOUT, !unsent.is_empty());
-        let is_last_look = ends_with_peer && !is_receiving && unsent.is_empty();
-        let wants_input = is_sending && unsent.is_empty();
+        let is_last_look = ends_with_peer && has_stdin && !is_receiving && unsent.is_empty();
+        let wants_input = has_stdin && unsent.is_empty();
+        let pause = (is_sending && !has_stdin).then_some(PAUSE);
         let (has_input, has_news) = wait_for(
             wants_input,
             stream.as_fd(),
             events,
-            is_last_look.then_some(Duration::ZERO),
+            is_last_look.then_some(Duration::ZERO).or(pause),
         )?;
 
         if has_news && is_receiving {
@@ -62,11 +66,7 @@ pub(super) fn relay(
         }
         if has_input {
             unsent = 0..read_input(&mut outgoing)?;
-            if unsent.is_empty() {
-                is_sending = false;
-                client.set_reset_on_close(stream, false)?;
-                stream.shutdown(Shutdown::Write)?;
-            }
+            has_stdin = !unsent.is_empty();
         } else if is_last_look {
             return Ok(client.set_reset_on_close(stream, false)?);
         } else if has_news && events.is_empty() {
@@ -76,7 +76,21 @@ pub(super) fn relay(
         if !unsent.is_empty() {
             let len = unless_blocked(stream.write(&outgoing[unsent.clone()]))?.unwrap_or(0);
             unsent.start += len;
-            progress.sent.inc(len as u64);
+            written += len as u64;
+            progress.sent.set_position(written);
+        }
+        // The peer may finish first, and its end-of-file then says nothing of what it has received.
+        // If there is no answer, the next read or wait finds why.
+        if is_sending
+            && !has_stdin
+            && (written == 0
+                || client
+                    .acknowledged(stream)
+                    .is_ok_and(|bytes| bytes >= written))
+        {
+            is_sending = false;
+            client.set_reset_on_close(stream, false)?;
+            stream.shutdown(Shutdown::Write)?;
         }
     }
     Ok(())

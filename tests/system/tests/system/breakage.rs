@@ -79,6 +79,27 @@ fn ipx_cat_reports_a_reset() {
 }
 
 #[test]
+fn ipx_cat_does_not_succeed_before_its_data_has_arrived_though_the_peer_has_finished() {
+    let lan = Lan::default();
+    let (alpha, beta) = (lan.node(1), lan.node(2));
+    let listener = beta.client().listen(Scope::Unspec.port(9)).unwrap();
+    let mut cat = alpha
+        .ipx(&["cat", &beta.address, "9"])
+        .start_with(std::process::Stdio::piped());
+    let stream = accept(&listener);
+    stream.shutdown(std::net::Shutdown::Write).unwrap();
+    let sockets = || alpha.ipx(&["sockets", "--json"]).succeeds();
+    eventually("the peer has finished", || sockets().contains("CLOSE-WAIT"));
+    beta.daemon.signal(Signal::SIGKILL);
+    beta.daemon.finish();
+
+    cat.stdin().write_all(b"lost").unwrap();
+    eventually("it is sent", || sockets().contains(r#""send_queue": 4"#));
+    let _successor = lan.node(2);
+    assert!(cat.fails(1).contains("the transfer is incomplete"));
+}
+
+#[test]
 fn ipx_cat_resets_when_it_cannot_read_its_input() {
     let lan = Lan::default();
     let (alpha, beta) = (lan.node(1), lan.node(2));
