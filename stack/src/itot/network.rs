@@ -49,7 +49,7 @@ impl Connection {
     /// TCP has taken `len` of them.
     pub fn written(&mut self, channel: Channel, len: usize) {
         self.lines[channel].outbox.consume(len);
-        self.timer.has_progressed = true;
+        self.timer.has_progressed |= len > 0;
     }
 
     /// A write has failed. Reading goes on, since what has arrived may tell why.
