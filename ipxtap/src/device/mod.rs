@@ -24,6 +24,8 @@ pub(crate) enum Health {
     Up,
     NoCarrier,
     Down,
+    /// The bridge that it was to be on has gone.
+    NoBridge,
     /// Deleted, so it must be opened anew.
     Gone,
 }
@@ -36,6 +38,11 @@ pub(crate) trait Device: Send {
     /// The MAC address that is the node's unless it is given another.
     fn station(&self) -> Option<Node> {
         None
+    }
+
+    /// Follows what has been done to it from outside.
+    fn refresh(&mut self) -> anyhow::Result<()> {
+        Ok(())
     }
 
     fn health(&self) -> Health {

@@ -20,7 +20,8 @@ pub(crate) struct PacketSocket {
     name: String,
     index: u32,
     mtu: usize,
-    card: Node,
+    station: Node,
+    is_promiscuous: bool,
 }
 
 impl PacketSocket {
@@ -47,17 +48,16 @@ impl PacketSocket {
         socket.attach_filter(&filter(wants_ipv4))?;
         socket.set_recv_buffer_size(RECEIVE_BUFFER)?;
         bind(&socket, index).with_context(|| format!("cannot open {name}"))?;
-        if node.is_some_and(|node| node != card) {
-            hear_everything(&socket, index)
-                .with_context(|| format!("cannot make {name} promiscuous, as node= needs"))?;
-        }
-        Ok(Self {
+        let mut device = Self {
             socket,
             name: name.into(),
             index,
-            mtu: interface.mtu()?,
-            card,
-        })
+            mtu: 0,
+            station: node.unwrap_or(card),
+            is_promiscuous: false,
+        };
+        device.refresh()?;
+        Ok(device)
     }
 }
 
@@ -126,7 +126,26 @@ impl Device for PacketSocket {
     }
 
     fn station(&self) -> Option<Node> {
-        Some(self.card)
+        Some(self.station)
+    }
+
+    fn refresh(&mut self) -> anyhow::Result<()> {
+        let (name, interface) = (&self.name, Interface::new(&self.name)?);
+        if interface.index() != Some(self.index) {
+            return Ok(());
+        }
+        self.mtu = interface.mtu()?;
+        // A bridge changes its address whenever a port joins.
+        if !self.is_promiscuous && interface.ethernet_address()? != Some(self.station) {
+            hear_everything(&self.socket, self.index)
+                .with_context(|| format!("cannot make {name} promiscuous"))?;
+            self.is_promiscuous = true;
+            log::info!(
+                "{name} is promiscuous, since its MAC address is not the node {}",
+                self.station
+            );
+        }
+        Ok(())
     }
 
     fn health(&self) -> super::Health {

@@ -15,6 +15,8 @@ pub(crate) struct TunTap {
     iface: Iface,
     index: u32,
     mtu: usize,
+    /// The bridge to be on, and its index while there is one.
+    bridge: Option<(String, Option<u32>)>,
 }
 
 impl TunTap {
@@ -36,7 +38,16 @@ impl TunTap {
         }
         let mtu = interface.mtu()?;
         let index = interface.index().unwrap_or_default();
-        Ok(Self { iface, index, mtu })
+        let bridge = match bridge {
+            Some(name) => Some((name.into(), Interface::new(name)?.index())),
+            None => None,
+        };
+        Ok(Self {
+            iface,
+            index,
+            mtu,
+            bridge,
+        })
     }
 }
 
@@ -75,11 +86,30 @@ impl Device for TunTap {
         self.mtu
     }
 
+    fn refresh(&mut self) -> anyhow::Result<()> {
+        let interface = Interface::new(self.iface.name())?;
+        if interface.index() != Some(self.index) {
+            return Ok(());
+        }
+        self.mtu = interface.mtu()?;
+        if let Some((bridge, joined)) = &mut self.bridge {
+            // A bridge that is made again has a new index, and none of its ports.
+            let index = Interface::new(bridge)?.index();
+            if index != *joined {
+                *joined = None;
+                index.map_or(Ok(()), |_| interface.join(bridge))?;
+                *joined = index;
+            }
+        }
+        Ok(())
+    }
+
     fn health(&self) -> Health {
         // A device that was moved to another namespace, or renamed, works on. An empty write tells.
         match self.iface.send(&[]).map_err(|error| error.raw_os_error()) {
             Err(Some(libc::EBADFD)) => Health::Gone,
             _ if Interface::health(self.iface.name(), self.index) == Health::Down => Health::Down,
+            _ if matches!(self.bridge, Some((_, None))) => Health::NoBridge,
             _ => Health::Up,
         }
     }

@@ -6,7 +6,7 @@ use std::ops::RangeInclusive;
 use ipnet::Ipv4Net;
 use ipxcontrol::LinkStatus;
 use ipxstack::address::{NetworkNumber, Node};
-use ipxstack::link::Direction;
+use ipxstack::link::{Direction, Framings};
 use ipxstack::network::LinkId;
 use ipxstack::{Instant, Stack};
 use mio::{Registry, Token};
@@ -32,6 +32,11 @@ pub(crate) trait Plan: Debug + Send + Sync {
     /// they were written.
     fn meaning(&self) -> Option<String> {
         None
+    }
+
+    /// What it takes of its device. Two links on one target must take different framings.
+    fn framings(&self) -> Framings {
+        Framings::empty()
     }
 
     /// The network number that it was given.

@@ -1,5 +1,7 @@
 //! Changes the set of links, wholly or not at all.
 
+use std::io;
+
 use super::Links;
 use crate::settings::LinkSettings;
 use crate::sockets::Context;
@@ -8,6 +10,13 @@ use crate::sockets::Context;
 enum Step {
     Opened(usize),
     Closed(LinkSettings),
+}
+
+fn is_port_taken(error: &anyhow::Error) -> bool {
+    let mut causes = error
+        .chain()
+        .filter_map(|cause| cause.downcast_ref::<io::Error>());
+    causes.any(|cause| cause.kind() == io::ErrorKind::AddrInUse)
 }
 
 impl Links {
@@ -59,7 +68,17 @@ impl Links {
             if let Some(old) = self.predecessor(unwanted, settings) {
                 steps.push(Step::Closed(self.close(cx, unwanted.remove(old))));
             }
-            steps.push(Step::Opened(self.open(cx, settings.clone())?));
+            let mut opened = self.open(cx, settings.clone());
+            // A server that moves to another address wants the port that it has itself.
+            if opened.as_ref().is_err_and(is_port_taken) {
+                let is_alike =
+                    |&mut index: &mut usize| self.links[index].settings.kind == settings.kind;
+                for old in Vec::from_iter(unwanted.extract_if(.., is_alike)) {
+                    steps.push(Step::Closed(self.close(cx, old)));
+                }
+                opened = self.open(cx, settings.clone());
+            }
+            steps.push(Step::Opened(opened?));
         }
         Ok(())
     }

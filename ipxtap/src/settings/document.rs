@@ -80,7 +80,7 @@ impl Document {
                 let is_bare = |value: &str| {
                     value.starts_with(|c: char| c.is_alphanumeric() || c == '/')
                         && !["true", "false"].contains(&value)
-                        && value.parse::<u64>().is_err()
+                        && (value.parse::<u64>().is_err() || value.starts_with('0'))
                 };
                 match line
                     .split_once('=')

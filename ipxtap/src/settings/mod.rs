@@ -127,16 +127,27 @@ impl Settings {
             "publish needs a gateway: give one, such as ipx0"
         );
         let (pool, mut networks) = (self.stand_in_pool(), HashSet::new());
-        for link in &self.links {
+        for (index, link) in self.links.iter().enumerate() {
             let (network, subnet) = (
                 link.plan.network(),
                 link.plan.ipv4().map(|ipv4| ipv4.trunc()),
             );
             let mistake = match (network, subnet) {
+                _ if self.links[..index].iter().any(|other| {
+                    other.to_string() == link.to_string()
+                        && !(other.plan.framings() & link.plan.framings()).is_empty()
+                }) =>
+                {
+                    anyhow!(
+                        "{link} is given twice: keep one, or give each ether: link its own frame="
+                    )
+                }
                 (Some(network), _) if self.internal_network == Some(network) => {
                     anyhow!("{network} is the internal network: give {link} another with network=")
                 }
-                (Some(network), _) if !networks.insert(network) => {
+                (Some(network), _)
+                    if network != NetworkNumber::LOCAL && !networks.insert(network) =>
+                {
                     anyhow!("two links are on network {network}: give {link} its own with network=")
                 }
                 (_, Some(subnet)) if subnet.contains(&pool) || pool.contains(&subnet) => {

@@ -103,11 +103,17 @@ pub(crate) fn framing(text: &str) -> Result<Option<Framing>, String> {
         "8023" | "raw" | "raw8023" | "novellether" => Ok(Some(Framing::Raw)),
         "8022" | "llc" | "sap" | "iso1" => Ok(Some(Framing::Llc)),
         "snap" => Ok(Some(Framing::Snap)),
-        _ => Err(unknown(
-            "framing",
-            text,
-            &["ethernet-ii", "802.3", "802.2", "snap", "auto"],
-        )),
+        _ => {
+            let names = ["ethernet-ii", "802.3", "802.2", "snap", "auto"];
+            // NetWare's names all start alike, so only what follows tells them apart.
+            let rest = text
+                .split_once(['_', '-', ' '])
+                .map_or(text, |(_, rest)| rest);
+            Err(match nearest(rest, names.into_iter()) {
+                Some(name) => format!("{text:?} is no framing here: did you mean {name:?}?"),
+                None => unknown("framing", text, &names),
+            })
+        }
     }
 }
 
@@ -142,6 +148,9 @@ pub(crate) fn name(text: &str) -> Result<String, String> {
         return Err(format!(
             "a name has 1 to {MAX_NAME} letters, digits, hyphens and underscores"
         ));
+    }
+    if text.eq_ignore_ascii_case("ipx") {
+        return Err("to every node, the name ipx means itself: choose another".into());
     }
     Ok(text.to_owned())
 }

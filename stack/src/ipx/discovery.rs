@@ -8,7 +8,7 @@ use super::distance::{Audience, Offer};
 use super::sap::Service;
 use super::{Heard, Ipx, Role};
 use crate::Instant;
-use crate::link::{Framings, Interface, Links, Payload};
+use crate::link::{Framings, Interface, Links, Neighbour, Payload};
 use crate::network::LinkId;
 use crate::wire::{rip, sap};
 
@@ -24,11 +24,29 @@ pub(super) struct Search {
     probes: u32,
     next_probe: Option<Instant>,
     has_router: bool,
-    /// When a router last agreed with the link's number.
-    confirmed: Instant,
+    /// The router that last agreed with the link's number, in which framings, and when. A link that
+    /// has been down has none, since it may be plugged in elsewhere now.
+    confirmed: Option<(Neighbour, Instant)>,
 }
 
 impl Search {
+    fn confirm(&mut self, now: Instant, heard: &Heard) {
+        let (node, mut framings) = (heard.sender(), heard.neighbour.framings);
+        if let Some((earlier, _)) = self.confirmed.filter(|(earlier, _)| earlier.node == node) {
+            framings |= earlier.framings;
+        }
+        self.confirmed = Some((Neighbour { node, framings }, now));
+    }
+
+    /// Whether a learned number yields to another: nobody stands by it, or its own router has changed it.
+    fn gives_way(&self, now: Instant, heard: &Heard) -> bool {
+        self.confirmed.is_none_or(|(router, at)| {
+            let is_same =
+                router.node == heard.sender() && router.framings.contains(heard.neighbour.framings);
+            is_same || now - at > NUMBER_LIFETIME
+        })
+    }
+
     /// Until a router has answered, it may be listening in any framing.
     pub fn audience(&self, socket: u16) -> Audience {
         let mut audience = Audience::everyone(socket);
@@ -69,7 +87,6 @@ impl Ipx {
         if !links[link].is_up() || !links[link].config.carries(Payload::Ipx) {
             return;
         }
-        self.enter_own(now, links, link);
         if self.role != Role::Silent {
             let relays = self.internal.is_some() && !links[link].config.is_leaf;
             if relays {
@@ -80,17 +97,20 @@ impl Ipx {
                 probes: 0,
                 next_probe: Some(now),
                 has_router: false,
-                confirmed: now,
+                confirmed: None,
             };
             self.searches.insert(link, search);
         }
+        self.enter_own(now, links, link);
     }
 
     /// Enters the link's network in the table, and a host's name at its address there.
     pub(super) fn enter_own(&mut self, now: Instant, links: &Links, link: LinkId) {
         let config = &links[link].config;
         if config.network != NetworkNumber::LOCAL {
-            let _ = (self.routes.rip.table).offer(now, config.network, Offer::own(link, config));
+            self.routes
+                .rip
+                .enter_own(now, config.network, Offer::own(link, config));
         }
         let is_home = config.is_leaf
             || self
@@ -98,10 +118,8 @@ impl Ipx {
                 .is_none_or(|internal| internal == config.network);
         if let Some(name) = self.name.filter(|_| is_home) {
             let service = Service::host(name, config.address());
-            let _ = self
-                .services
-                .table
-                .offer(now, service, Offer::own(link, config));
+            self.services
+                .enter_own(now, service, Offer::own(link, config));
         }
     }
 
@@ -154,7 +172,7 @@ impl Ipx {
             links[link].config.learns_network,
         );
         let is_stale =
-            (self.searches.get(&link)).is_some_and(|it| now - it.confirmed > NUMBER_LIFETIME);
+            (self.searches.get(&link)).is_some_and(|search| search.gives_way(now, heard));
         if ![own, NetworkNumber::LOCAL].contains(&claimed) && claimed < rip::DEFAULT_ROUTE {
             let is_taken = self
                 .routes
@@ -171,8 +189,17 @@ impl Ipx {
                     (_, true) => "give all its routers one number",
                     (_, false) => "correct network= or the router",
                 };
+                // NetWare servers often have two framings on one wire, each with its own number.
+                let is_auto =
+                    links[link].config.framing.is_none() && !heard.neighbour.framings.is_empty();
+                let hint = match is_auto && !is_taken {
+                    true => {
+                        "if each framing has its own network, choose one with frame=; otherwise "
+                    }
+                    false => "",
+                };
                 links[link].warn(format!(
-                    "router {router} says that this is network {claimed}, not {own}: {remedy}"
+                    "router {router} says that this is network {claimed}, not {own}: {hint}{remedy}"
                 ));
                 if own != NetworkNumber::LOCAL {
                     return false;
@@ -186,7 +213,7 @@ impl Ipx {
             }
             search.has_router = true;
             if claimed == links[link].config.network {
-                search.confirmed = now;
+                search.confirm(now, heard);
             }
         }
         true

@@ -33,6 +33,8 @@ pub struct LinkConfig {
     pub node: Node,
     /// The largest packet to send, without its frame. Less than 576 counts as 576.
     pub mtu: usize,
+    /// What an Ethernet device carries behind its header, a framing's own bytes included.
+    pub device_mtu: usize,
     /// This node's IPv4 address and prefix on it. Without one the link carries only IPX.
     pub ipv4: Option<Ipv4Net>,
     /// Unless it is Ethernet, it also leads to every IPv4 address that is on no link's subnet.
@@ -59,6 +61,7 @@ impl LinkConfig {
             learns_network: false,
             node,
             mtu: 1500,
+            device_mtu: u16::MAX.into(),
             ipv4: None,
             default_route: false,
             framing: Some(Framing::EthernetII),

@@ -4,7 +4,7 @@ use ipxaddress::Node;
 use pnet_packet::ethernet::{EtherType, EtherTypes};
 
 use super::stations::Stations;
-use super::{Framing, Framings, Interface, Link, Neighbour, Packet, Payload, Report};
+use super::{Framing, Framings, Interface, Link, LinkConfig, Neighbour, Packet, Payload, Report};
 use crate::Instant;
 use crate::random::Key;
 use crate::wire::Malformed;
@@ -70,8 +70,10 @@ impl Ethernet {
         if !(broadcast || header.destination == own) || !header.source.is_unicast() {
             return Ok(None);
         }
-        if let (Choice::Auto(stations), Payload::Ipx) = (&mut self.choice, payload) {
-            stations.hear(now, header.source, framing, broadcast, bytes);
+        if let (Choice::Auto(stations), Payload::Ipx) = (&mut self.choice, payload)
+            && stations.hear(now, header.source, framing, broadcast, bytes)
+        {
+            return Ok(None);
         }
         Ok(Some(Packet {
             payload,
@@ -105,7 +107,7 @@ impl Link for Ethernet {
         if let Some(copy) = self.copies.pop() {
             return frame.extend_from_slice(&copy);
         }
-        let own = interface.config.node;
+        let (own, device_mtu) = (interface.config.node, interface.config.device_mtu);
         while let Some(packet) = interface.next_packet() {
             let usual = self.usual_framings(packet.neighbour.node);
             let (usual, all) = match (&self.choice, packet.neighbour.framings) {
@@ -117,7 +119,7 @@ impl Link for Ethernet {
             };
             // The usual ones go first, since a receiver keeps to the first copy's.
             let mut framings = (usual.each().chain((all - usual).each()))
-                .filter(|framing| packet.bytes.len() <= framing.mtu());
+                .filter(|framing| packet.bytes.len() <= framing.mtu_on(device_mtu));
             if let Some(first) = framings.next() {
                 encode(own, first, packet, frame);
                 for framing in framings {
@@ -130,10 +132,10 @@ impl Link for Ethernet {
         }
     }
 
-    fn mtu_to(&self, neighbour: Node) -> Option<usize> {
+    fn mtu_to(&self, config: &LinkConfig, neighbour: Node) -> Option<usize> {
         self.usual_framings(neighbour)
             .each()
-            .map(Framing::mtu)
+            .map(|framing| framing.mtu_on(config.device_mtu))
             .min()
     }
 

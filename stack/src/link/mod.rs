@@ -42,7 +42,7 @@ pub trait Link: Any + Send {
     }
 
     /// The largest IPX packet that `neighbour` can be sent, if that is less than the link's MTU.
-    fn mtu_to(&self, _neighbour: Node) -> Option<usize> {
+    fn mtu_to(&self, _config: &LinkConfig, _neighbour: Node) -> Option<usize> {
         None
     }
 

@@ -21,10 +21,11 @@ const COPY_TIME: Duration = Duration::from_millis(250);
 struct Station {
     /// The framing that it last used in earnest.
     framing: Option<Framing>,
-    /// Those that it has asked for routes or services in.
+    /// Those of its latest round of requests, if that came after it last spoke.
     probes: Framings,
-    /// A hash of its latest packet that may have copies, and when that came.
-    latest: Option<(u64, Instant)>,
+    probed: Instant,
+    /// A hash of its latest broadcast, when that came, and in which framings.
+    latest: Option<(u64, Instant, Framings)>,
 }
 
 pub(super) struct Stations {
@@ -42,6 +43,7 @@ impl Stations {
         }
     }
 
+    /// Returns whether the packet is only a copy of the last broadcast, in another framing.
     pub fn hear(
         &mut self,
         now: Instant,
@@ -49,15 +51,15 @@ impl Stations {
         framing: Framing,
         broadcast: bool,
         packet: &[u8],
-    ) {
+    ) -> bool {
         let Ok((header, data)) = ipx::Header::parse(packet) else {
-            return;
+            return false;
         };
         if !self.stations.contains_key(&from) {
             self.stations.insert(from, Station::default());
         }
         let Some(station) = self.stations.get_mut(&from) else {
-            return;
+            return false;
         };
         let is_request = match header.destination_socket {
             rip::SOCKET => matches!(rip::parse(data), Ok((rip::Operation::Request, _))),
@@ -66,32 +68,49 @@ impl Stations {
         };
         // A station that looks for a router tries every framing, and means none of them yet.
         if broadcast && is_request {
+            if now - std::mem::replace(&mut station.probed, now) > COPY_TIME {
+                station.probes = Framings::empty();
+            }
             station.probes |= framing.into();
-            return;
+            return false;
         }
         // It gets an answer in each too.
         let is_answer = !broadcast && [rip::SOCKET, sap::SOCKET].contains(&header.source_socket);
         if is_answer && station.framing.is_some() {
-            return;
+            return false;
         }
         self.heard |= framing.into();
         if broadcast {
-            let hash = self.key.hash_one(data);
-            let latest = station.latest.replace((hash, now));
-            if latest.is_some_and(|(earlier, at)| earlier == hash && now - at < COPY_TIME) {
-                return;
+            let hash = self.key.hash_one((
+                header.destination,
+                header.destination_socket,
+                header.source,
+                header.source_socket,
+                data,
+            ));
+            if let Some((earlier, at, framings)) = &mut station.latest
+                && *earlier == hash
+                && now - *at < COPY_TIME
+                && !framings.contains(framing.into())
+            {
+                *framings |= framing.into();
+                return true;
             }
+            station.latest = Some((hash, now, framing.into()));
         }
-        station.framing = Some(framing);
+        (station.framing, station.probes) = (Some(framing), Framings::empty());
+        false
     }
 
     /// A station that has not spoken is tried in every framing that any has used.
     pub fn framings_for(&self, to: Node) -> Framings {
         match self.stations.peek(&to) {
-            Some(Station {
+            // One that has since probed without it was restarted with another.
+            Some(&Station {
                 framing: Some(framing),
+                probes,
                 ..
-            }) => (*framing).into(),
+            }) if probes.is_empty() || probes.contains(framing.into()) => framing.into(),
             Some(Station { probes, .. }) if probes.each().count() == 1 => *probes,
             _ if self.heard.is_empty() => Framings::ETHERNET_II,
             _ => self.heard,

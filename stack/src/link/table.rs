@@ -104,7 +104,8 @@ impl Links {
 
     /// The largest IPX packet that a neighbour can be sent.
     pub fn mtu(&self, id: LinkId, neighbour: Node) -> usize {
-        let own = (self.attached.get(&id)).and_then(|attached| attached.link.mtu_to(neighbour));
+        let own = (self.attached.get(&id))
+            .and_then(|attached| attached.link.mtu_to(&attached.interface.config, neighbour));
         (self[id].config.mtu.min(own.unwrap_or(usize::MAX))).max(MIN_MTU)
     }
 

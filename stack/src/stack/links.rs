@@ -1,7 +1,5 @@
 //! The front door's calls on links.
 
-use ipxaddress::NetworkNumber;
-
 use super::Stack;
 use crate::Instant;
 use crate::link::{
@@ -9,6 +7,7 @@ use crate::link::{
 };
 use crate::network::LinkId;
 use crate::queue::PacketQueue;
+use crate::wire::ipx::MIN_MTU;
 
 /// A call with the id of a link that has been removed panics.
 impl Stack {
@@ -34,16 +33,20 @@ impl Stack {
     /// Says that a link's device has gone, or is back.
     pub fn set_link_up(&mut self, link: LinkId, is_up: bool) {
         let interface = &mut self.layers.links[link];
-        let mut address = interface.config.address();
-        // It may have been plugged in somewhere else meanwhile.
-        if interface.config.learns_network && !interface.is_up() {
-            address.network = NetworkNumber::LOCAL;
-        }
         match is_up {
-            true => interface.come_up(address),
+            true => interface.come_up(interface.config.address()),
             false => interface.go_down(),
         }
         self.settle(link);
+    }
+
+    /// Gives a link its device's MTU, and the lower one that it may have been told to keep to.
+    pub fn set_link_mtu(&mut self, link: LinkId, device_mtu: usize, given: Option<usize>) {
+        let config = &mut self.layers.links[link].config;
+        config.device_mtu = device_mtu;
+        config.mtu = device_mtu
+            .min(given.unwrap_or(usize::MAX))
+            .clamp(MIN_MTU, u16::MAX.into());
     }
 
     /// Makes the node's own senders wait while a link's queue holds `bytes` or more. RIP, SAP,

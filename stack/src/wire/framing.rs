@@ -72,6 +72,12 @@ impl Framing {
         (self != Self::EthernetII).then_some((self.prefix().len() + len) as u16)
     }
 
+    /// The largest packet on a device with this MTU.
+    pub fn mtu_on(self, device_mtu: usize) -> usize {
+        self.mtu()
+            .min(device_mtu.saturating_sub(self.prefix().len()))
+    }
+
     /// The largest packet. Only Ethernet II can use a jumbo frame.
     pub fn mtu(self) -> usize {
         match self {

@@ -52,7 +52,7 @@ impl Plan for ServerPlan {
                 ErrorKind::AddrInUse => "stop what has the port, or give another",
                 _ => "give an address of this host, or 0.0.0.0 for all",
             };
-            anyhow!("cannot serve on {place}: {error}; {remedy}")
+            anyhow!(error).context(format!("cannot serve on {place} ({remedy})"))
         })?;
         let mut config = self.config.clone();
         config.node = self.node.unwrap_or(node.node);

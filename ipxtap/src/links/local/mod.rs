@@ -37,6 +37,13 @@ impl Local {
     fn check(&mut self, io: &mut Io) {
         self.next_check = None;
         self.monitor.iter_mut().for_each(Monitor::drain);
+        if let Some(device) = &mut self.device {
+            let refreshed = device
+                .refresh()
+                .and_then(|()| self.plan.check_mtu(device.mtu()));
+            refreshed.unwrap_or_else(|error| io.warn(format!("{error:#}")));
+            io.stack.set_link_mtu(self.id, device.mtu(), self.plan.mtu);
+        }
         let health = (self.device.as_ref()).map_or(Health::Gone, |device| device.health());
         self.note(io, health);
         if health != Health::Gone {
@@ -46,6 +53,7 @@ impl Local {
         match self.plan.reopen_device(io) {
             Ok(None) => {}
             Ok(Some(device)) => {
+                io.stack.set_link_mtu(self.id, device.mtu(), self.plan.mtu);
                 self.note(io, device.health());
                 (self.device, self.readable) = (Some(device), true);
             }
@@ -68,6 +76,9 @@ impl Local {
             Health::Down => io.warn(format!(
                 "{name} is down: bring it up with `ip link set {name} up`"
             )),
+            Health::NoBridge => io.warn(format!(
+                "the bridge of {name} is gone, and will be joined when it is back"
+            )),
             Health::Gone => io.warn(format!(
                 "{name} is gone, and will be used again when it is back"
             )),
@@ -78,7 +89,14 @@ impl Local {
         match error.raw_os_error() {
             // A full queue in the kernel is mere loss.
             Some(libc::ENOBUFS) => {}
-            Some(libc::EIO | libc::EBADFD | libc::ENETDOWN | libc::ENXIO | libc::ENODEV) => {
+            Some(
+                libc::EIO
+                | libc::EMSGSIZE
+                | libc::EBADFD
+                | libc::ENETDOWN
+                | libc::ENXIO
+                | libc::ENODEV,
+            ) => {
                 self.next_check = Some(Instant::ZERO);
             }
             _ => io.warn(error.to_string()),

@@ -4,7 +4,7 @@ use anyhow::{Context, ensure};
 use ipnet::Ipv4Net;
 use ipxstack::LinkConfig;
 use ipxstack::address::{NetworkNumber, Node};
-use ipxstack::link::Framing;
+use ipxstack::link::{Framing, Framings};
 use ipxstack::wire::ipx::MIN_MTU;
 use tun_tap::Mode;
 
@@ -49,7 +49,7 @@ pub(crate) struct LocalPlan {
     pub(super) name: String,
     network: Option<NetworkNumber>,
     node: Option<Node>,
-    mtu: Option<usize>,
+    pub(super) mtu: Option<usize>,
     bridge: Option<String>,
     ipv4: Option<Ipv4Net>,
     framing: Option<Framing>,
@@ -99,6 +99,7 @@ impl LocalPlan {
 
     fn open_device(&self, io: &Io) -> anyhow::Result<Box<dyn Device>> {
         let name = &self.name;
+        let is_new = !Interface::new(name)?.exists();
         let mut device: Box<dyn Device> = match &self.attachment {
             Attachment::Ether => {
                 Box::new(PacketSocket::open(name, self.node, self.ipv4.is_some())?)
@@ -107,6 +108,16 @@ impl LocalPlan {
             Attachment::Tun => Box::new(TunTap::open(name, Mode::Tun, None)?),
             Attachment::Cable(end) => Box::new(end.clone()),
         };
+        if let Some(needs) = self
+            .mtu
+            .map(|mtu| mtu + self.overhead())
+            .filter(|&needs| is_new && needs > device.mtu())
+        {
+            Interface::new(name)?
+                .set_mtu(needs)
+                .with_context(|| format!("{name} cannot have an MTU of {needs}: lower mtu="))?;
+            device.refresh()?;
+        }
         self.check_mtu(device.mtu())?;
         (device.watch(io.registry, io.token(DEVICE)))
             .with_context(|| format!("cannot wait on {name}"))?;
@@ -118,7 +129,7 @@ impl LocalPlan {
         self.framing.map_or(0, |framing| framing.prefix().len())
     }
 
-    fn check_mtu(&self, has: usize) -> anyhow::Result<()> {
+    pub(super) fn check_mtu(&self, has: usize) -> anyhow::Result<()> {
         let (name, needs) = (&self.name, self.mtu.unwrap_or(MIN_MTU) + self.overhead());
         ensure!(
             needs <= has,
@@ -153,7 +164,8 @@ impl Plan for LocalPlan {
         config.learns_network = self.network.is_none();
         config.framing = self.framing;
         config.ipv4 = self.ipv4;
-        config.mtu = self.mtu.unwrap_or(device.mtu() - self.overhead());
+        let id = io.stack.add_link(config);
+        io.stack.set_link_mtu(id, device.mtu(), self.mtu);
 
         let health = device.health();
         let mut driver = Local {
@@ -163,7 +175,7 @@ impl Plan for LocalPlan {
                 is_ours,
                 ..self.clone()
             },
-            id: io.stack.add_link(config),
+            id,
             device: Some(device),
             health: Health::Up,
             monitor,
@@ -186,6 +198,13 @@ impl Plan for LocalPlan {
 
     fn meaning(&self) -> Option<String> {
         Some(format!("{self:?}"))
+    }
+
+    fn framings(&self) -> Framings {
+        match (&self.attachment, self.framing) {
+            (Attachment::Ether, Some(framing)) => framing.into(),
+            _ => Framings::all(),
+        }
     }
 
     fn network(&self) -> Option<NetworkNumber> {

@@ -31,13 +31,9 @@ impl Settings {
     /// These settings, with a file's for whatever they leave open.
     pub(super) fn over(mut self, document: &Document) -> anyhow::Result<Self> {
         let (table, mut file) = (document.parse()?, Self::default());
-        let (mut seen, mut stand_ins) = (HashSet::new(), Vec::new());
+        let mut stand_ins = Vec::new();
+        refuse_twins(document, &entries(&table))?;
         for entry in entries(&table) {
-            if !seen.insert(plain(&entry.key)) {
-                return Err(
-                    document.error(entry.at, format!("{} is given twice: keep one", entry.key))
-                );
-            }
             match &*plain(&entry.key) {
                 "stand-ins" => stand_ins = document.table(&entry)?,
                 _ => file.take(document, &entry)?,
@@ -124,9 +120,6 @@ impl Settings {
         let address = without_suffix(address)
             .parse::<IpxAddress>()
             .map_err(|error| error.to_string())?;
-        if bare.eq_ignore_ascii_case("ipx") {
-            return Err("the name ipx always means this node: choose another".into());
-        }
         match self.hosts.insert(bare.to_ascii_lowercase(), address) {
             Some(_) => Err(format!("{name} is given twice: keep one")),
             None => Ok(()),
@@ -160,6 +153,17 @@ impl Settings {
     }
 }
 
+/// TOML finds only the keys that are spelled alike.
+fn refuse_twins(document: &Document, entries: &[Entry]) -> anyhow::Result<()> {
+    let mut seen = HashSet::new();
+    match entries.iter().find(|entry| !seen.insert(plain(&entry.key))) {
+        Some(Entry { key, at, .. }) => {
+            Err(document.error(*at, format!("{key} is given twice: keep one")))
+        }
+        None => Ok(()),
+    }
+}
+
 fn without_suffix(name: &str) -> &str {
     strip_ipx_suffix(name).unwrap_or(name)
 }
@@ -176,10 +180,17 @@ fn link(document: &Document, table: &Entry) -> anyhow::Result<LinkSettings> {
         entry.map_or(table.at, |entry| entry.at)
     };
     let (mut kind, mut target, mut keys) = (None, None, Vec::new());
+    refuse_twins(document, &entries)?;
     for entry in &entries {
         match &*plain(&entry.key) {
             "kind" => kind = Some(document.text(entry)?),
             "target" => target = Some(document.text(entry)?),
+            _ if entry.items().is_empty() => {
+                return Err(document.error(
+                    entry.at,
+                    format!("{} is empty: give a value, or leave it out", entry.key),
+                ));
+            }
             _ => {
                 for item in entry.items() {
                     keys.push((&*entry.key, document.text(&item)?));

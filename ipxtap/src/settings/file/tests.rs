@@ -67,6 +67,11 @@ fn each_mistake_is_named_with_its_line_and_its_remedy() {
         ("\"tap\"", "\"tpa\"", 4, "did you mean \"tap\""),
         ("target", "taget", 5, "did you mean \"target\""),
         ("802.2", "snpa", 6, "did you mean \"snap\""),
+        ("802.2", "Ethernet_SNAB", 6, "did you mean \"snap\""),
+        ("\"2a\"", "00000010", 8, "write network = \"00000010\""),
+        ("mtu = 1400", "mut = []", 7, "is empty"),
+        ("mtu = 1400", "Kind = 'tun'", 7, "twice"),
+        ("\"alpha\"", "\"IPX\"", 1, "means itself"),
         ("1400", "100", 7, "from 576"),
         ("1400", "1498", 7, "576 to 1497"),
         ("mtu = 1400", "pcap = \"x\"", 7, "above the first table"),
@@ -88,6 +93,12 @@ fn each_mistake_is_named_with_its_line_and_its_remedy() {
             "{wrong}: {error}"
         );
     }
+}
+
+#[test]
+fn one_interface_may_be_a_network_in_each_framing() {
+    let text = "link = ['ether:e,frame=802.2,network=0', 'ether:e,frame=snap,network=0']";
+    assert_eq!(read(text).unwrap().links.len(), 2);
 }
 
 #[test]
@@ -120,6 +131,10 @@ fn a_relative_path_starts_beside_the_file() {
 fn settings_that_contradict_each_other_are_refused() {
     for (text, remedy) in [
         (String::new(), "no link"),
+        (
+            "link = ['ether:e', 'ether:e,frame=snap']".into(),
+            "given twice",
+        ),
         (
             format!("internal-network = \"2a\"\n{CLEAN}"),
             "internal network",

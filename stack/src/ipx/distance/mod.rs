@@ -95,6 +95,14 @@ impl<K: Subject> Exchange<K> {
         self.speakers.insert(link, Speaker::new(now, link, relays));
     }
 
+    /// Enters what the node itself has on a link.
+    pub fn enter_own(&mut self, now: Instant, key: K, offer: Offer) {
+        let _ = self.table.offer(now, key, offer);
+        if let Some(speaker) = self.speakers.get_mut(&offer.link) {
+            speaker.set_own(key);
+        }
+    }
+
     /// Forgets all that a link brought, and tells the others.
     pub fn close(&mut self, link: LinkId) {
         self.speakers.remove(&link);

@@ -28,6 +28,8 @@ const GONE: Distance = Distance {
     hops: UNREACHABLE,
 };
 
+const OWN: Distance = Distance { ticks: 0, hops: 1 };
+
 /// A walk through the table. It holds only its place, so a slow link costs no memory.
 struct Recital<K> {
     audience: Audience,
@@ -38,6 +40,8 @@ struct Recital<K> {
 pub(super) struct Speaker<K> {
     link: LinkId,
     relays: bool,
+    /// All that it tells if it does not relay. Links without a number may share one entry.
+    own: Option<K>,
     changed: BTreeSet<K>,
     recitals: VecDeque<Recital<K>>,
     next_period: Instant,
@@ -49,6 +53,7 @@ impl<K: Subject> Speaker<K> {
         Self {
             link,
             relays,
+            own: None,
             changed: BTreeSet::new(),
             recitals: VecDeque::new(),
             next_period: now,
@@ -56,13 +61,22 @@ impl<K: Subject> Speaker<K> {
         }
     }
 
+    pub fn set_own(&mut self, key: K) {
+        if !self.relays
+            && let Some(former) = self.own.replace(key)
+        {
+            self.changed.extend([former, key]);
+        }
+    }
+
     /// What the link is told of an entry, before its own cost is added.
     pub fn says(&self, key: &K, best: Option<Offer>) -> Option<Distance> {
-        let offer = best.filter(|offer| match self.relays {
-            // Split horizon: a link is never told what was learned from it.
-            true => offer.link != self.link && !offer.is_on_leaf && key.may_relay(),
-            false => offer.link == self.link && offer.is_own(),
-        })?;
+        if !self.relays {
+            return (self.own == Some(*key)).then_some(OWN);
+        }
+        // Split horizon: a link is never told what was learned from it.
+        let offer =
+            best.filter(|offer| offer.link != self.link && !offer.is_on_leaf && key.may_relay())?;
         let hops = offer.distance.hops + 1;
         (hops < UNREACHABLE).then_some(Distance {
             hops,
@@ -137,8 +151,10 @@ impl<K: Subject> Speaker<K> {
     }
 
     fn entries(&self, table: &Table<K>, start: Bound<K>) -> impl Iterator<Item = (K, Distance)> {
-        let rows = table.rows(start);
-        rows.filter_map(|(key, row)| Some((*key, self.says(key, Some(row.best()))?)))
+        let own = self.own.filter(|_| start == Bound::Unbounded);
+        let rows = self.relays.then(|| table.rows(start)).into_iter().flatten();
+        let relayed = rows.filter_map(|(key, row)| Some((*key, self.says(key, Some(row.best()))?)));
+        own.map(|key| (key, OWN)).into_iter().chain(relayed)
     }
 
     pub fn take_leave(self, table: &Table<K>, interface: &mut Interface) {

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use ipxaddress::{IpxAddress, NetworkNumber, Node};
 
-use super::{incoming, is_signal, signal};
+use super::{REGISTRAR, incoming, is_signal, signal};
 use crate::Instant;
 use crate::link::{Direction, Interface, Link, Packet, Payload, Report};
 use crate::queue::PacketQueue;
@@ -78,7 +78,12 @@ impl Client {
             return;
         }
         (self.unanswered, self.next_question) = (0, Some(now + KEEPALIVE));
-        if !self.is_registered || header.destination.node != own.node {
+        // A server that has forgotten us may have come back with another network number.
+        let is_renumbered = is_asking
+            && header.source.network == REGISTRAR
+            && interface.config.learns_network
+            && header.destination.network != own.network;
+        if !self.is_registered || header.destination.node != own.node || is_renumbered {
             (self.node, self.is_registered) = (header.destination.node, true);
             let network = match interface.config.learns_network {
                 true => header.destination.network,

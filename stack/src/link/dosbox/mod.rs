@@ -6,7 +6,7 @@
 mod client;
 mod server;
 
-use ipxaddress::{IpxAddress, Node};
+use ipxaddress::{IpxAddress, NetworkNumber, Node};
 
 pub use self::client::Client;
 pub use self::server::{Server, ServerLimits};
@@ -20,6 +20,9 @@ pub const PORT: u16 = 213;
 pub const MTU: usize = 1424;
 
 const SOCKET: u16 = 2;
+
+/// The network that DOSBox's own server answers a registration from.
+const REGISTRAR: NetworkNumber = NetworkNumber(1);
 
 /// The settings of a link to a tunnel, before it has a network or a node.
 pub fn config() -> LinkConfig {

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use ipxaddress::{IpxAddress, NetworkNumber, Node};
 
-use super::{MTU, SOCKET, address_of, incoming, is_signal, signal};
+use super::{MTU, REGISTRAR, SOCKET, address_of, incoming, is_signal, signal};
 use crate::Instant;
 use crate::counters::counters;
 use crate::link::{Direction, Interface, Link, Report};
@@ -17,9 +17,6 @@ const OUTBOX_LIMIT: usize = 2 << 20;
 
 /// A silent guest is pinged at least this often, which also keeps its NAT's mapping open.
 const LONGEST_SILENCE: Duration = Duration::from_secs(20);
-
-/// The network that DOSBox's own server answers a registration from.
-const REGISTRAR: NetworkNumber = NetworkNumber(1);
 
 counters! {
     /// What the server has turned away.
@@ -142,6 +139,7 @@ impl Link for Server {
             return;
         };
         if header.destination_socket == SOCKET && header.destination.node == Node::default() {
+            interface.record(Direction::In, incoming(&header, bytes));
             return self.register(now, interface, sender);
         }
         let network = interface.config.network;
@@ -155,7 +153,15 @@ impl Link for Server {
                 *heard = now;
                 self.relay(interface, &header, is_signal(&header, data), bytes);
             }
-            None => self.counters.forged += 1,
+            None => {
+                self.counters.forged += 1;
+                if header.source.node == sender && self.guests.contains_key(&sender) {
+                    interface.warn(format!(
+                        "{} says that this is network {}, not {network}, so its packets are dropped: give both ends the same network=",
+                        address_of(sender), header.source.network
+                    ));
+                }
+            }
         }
     }
 
@@ -166,6 +172,13 @@ impl Link for Server {
             self.send(packet.neighbour.node, None, packet.bytes);
         }
         if let Some((guest, packet)) = self.outbox.pop() {
+            // The others were recorded as they came in, or left the node's queue.
+            if let Ok((header, data)) = Header::parse(packet)
+                && is_signal(&header, data)
+                && header.source.node == interface.config.node
+            {
+                interface.record(Direction::Out, incoming(&header, packet));
+            }
             frame.extend_from_slice(&guest.0);
             frame.extend_from_slice(packet);
         }

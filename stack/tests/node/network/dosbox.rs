@@ -53,7 +53,9 @@ impl End {
 
     fn client() -> Self {
         let (mut stack, now) = (Stack::new(Config::default(), [1; 16]), Instant::ZERO);
-        let link = stack.attach(dosbox::config(), Client::default());
+        let mut config = dosbox::config();
+        config.learns_network = true;
+        let link = stack.attach(config, Client::default());
         stack.with_link(now, link, |client: &mut Client, interface| {
             client.connect(now, interface, address(TWO).node);
         });
@@ -108,6 +110,8 @@ fn the_server_turns_away_strangers_forgers_and_one_guest_too_many() {
     ] {
         assert!(server.hears(datagram).is_empty());
     }
+    let mut log = std::iter::from_fn(|| server.stack.next_notice(server.link));
+    assert!(log.any(|it| it.text.contains("says that this is network 00000007")));
     let counters = server.stack.link_report(server.link).counters;
     assert!(
         counters.contains(&("dosboxForgedPkts", 4))
@@ -154,4 +158,15 @@ fn the_client_keeps_its_registration_alive_and_makes_it_again() {
     client.hears(signal("1.000000000852", THREE));
     assert!(client.stack.is_link_up(client.link));
     assert_eq!(client.stack.address(), Some(address(THREE)));
+}
+
+#[test]
+fn the_client_takes_the_new_number_of_a_server_that_has_restarted() {
+    let mut client = End::client();
+    for own in ["2a.7f0000010001", "2b.7f0000010001", ONE] {
+        client.after(5);
+        client.after(1);
+        client.hears(signal("1.000000000852", own));
+        assert_eq!(client.stack.address(), Some(address(own)));
+    }
 }

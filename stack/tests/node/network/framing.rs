@@ -121,3 +121,44 @@ fn another_station_with_our_node_is_reported() {
             .contains("another station uses our node number 020000000001")
     );
 }
+
+#[test]
+fn a_broadcast_in_four_framings_is_delivered_once_and_its_repeat_again() {
+    let mut host = Subject::host(auto(ALPHA));
+    for count in [1, 2] {
+        for framing in Framing::ALL {
+            host.hears_in(framing, 0, &udp_packet(BETA, EVERYONE, b"hello"));
+        }
+        assert_eq!(host.counter("udpNoPorts"), count);
+    }
+}
+
+#[test]
+fn a_framing_takes_its_bytes_out_of_a_small_devices_mtu() {
+    let mut host = Subject::host(auto(ALPHA));
+    host.stack.set_link_mtu(host.links[0], 1400, None);
+    for (framing, mtu) in Framing::ALL.into_iter().zip([1400, 1400, 1397, 1392]) {
+        host.hears_in(framing, 0, &udp_packet(BETA, ALPHA, b""));
+        assert_eq!(host.sends(BETA, 3000).unwrap()[0].packet.len(), mtu);
+    }
+}
+
+#[test]
+fn a_server_with_a_network_in_each_framing_gets_the_remedy_for_that() {
+    let mut host = Subject::host(auto("0.020000000001"));
+    host.hears_in(Llc, 0, &routes_from(NEAR, &[]));
+    host.hears_in(Raw, 0, &routes_from("2b.020000000099", &[]));
+    assert!(host.log().contains("choose one with frame="));
+}
+
+#[test]
+fn a_station_that_restarts_in_another_framing_is_known_by_its_requests() {
+    let mut host = Subject::host(auto(ALPHA));
+    host.hears_in(Snap, 0, &request_from(BETA, u32::MAX));
+    host.hears_in(Snap, 0, &udp_packet(BETA, ALPHA, b""));
+    for framing in [Llc, Raw] {
+        host.wait(1000);
+        host.hears_in(framing, 0, &request_from(BETA, u32::MAX));
+        assert_eq!(framings(&host.sends(BETA, 0).unwrap()), [framing]);
+    }
+}

@@ -254,3 +254,18 @@ fn a_router_says_that_a_link_without_a_number_is_not_routed() {
     router.wait(5000);
     assert!(router.log().contains("give one with network="));
 }
+
+#[test]
+fn a_learned_number_outlasts_a_flap_and_follows_its_own_router() {
+    let mut host = Subject::host(link("0.020000000001"));
+    let number = |host: &Subject| host.stack.address().unwrap().network.0;
+    host.hears(0, &routes_from(NEAR, &[]));
+    [false, true]
+        .into_iter()
+        .for_each(|is_up| host.stack.set_link_up(host.links[0], is_up));
+    assert_eq!(number(&host), 0x2a);
+    for (router, network) in [(BEYOND, 0x2b), (NEAR, 0x2b), ("2c.020000000097", 0x2c)] {
+        host.hears(0, &routes_from(router, &[]));
+        assert_eq!(number(&host), network);
+    }
+}

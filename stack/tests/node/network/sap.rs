@@ -149,3 +149,19 @@ fn a_crowd_of_claims_cannot_push_out_the_first() {
     assert_eq!(host.counter("sapTableOverflows"), 37);
     assert_eq!(host.stack.resolve("fs1"), Some(address(NEAR)));
 }
+
+#[test]
+fn a_host_has_its_name_on_every_link_that_has_no_number() {
+    let mut host = Subject::new(Role::Host, vec![link("0.020000000001"); 6]);
+    let (sent, own) = (
+        host.wait(100),
+        sap_entry(0x1791, b"alpha", "0.020000000001", 0x9091, 1),
+    );
+    for link in 0..6 {
+        assert_eq!(services_in(&sent, link), std::slice::from_ref(&own));
+        assert_eq!(
+            services_in(&host.hears(link, &query(1, 0x1791)), link),
+            std::slice::from_ref(&own)
+        );
+    }
+}

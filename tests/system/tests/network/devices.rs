@@ -113,3 +113,38 @@ fn a_twin_and_a_router_with_another_number_are_reported() {
     );
     logs(&alpha, "says that this is network 0000002b, not 0000002a");
 }
+
+#[test]
+fn ether_follows_its_interfaces_mtu_and_address() {
+    let lan = Lan::default();
+    lan.host.shell(PLUG).succeeds();
+    let alpha = start(&lan, 1, "--link ether:eth0");
+    let beta = lan.node_with(2, "frame=snap", &["--name", "beta"]);
+    let mut ends = connection(&alpha, &beta, "beta");
+    lan.host
+        .shell("ip link set eth0 mtu 1400 address 02:00:00:00:00:e1")
+        .succeeds();
+    logs(&alpha, "eth0 is promiscuous");
+    eventually("the MTU has fallen", || {
+        alpha.status()["links"][0]["mtu"] == 1392
+    });
+    still_works(&mut ends);
+}
+
+#[test]
+fn a_bridge_that_is_made_again_is_joined_again() {
+    let lan = Lan::default();
+    let (alpha, beta) = (lan.node(1), lan.node_with(2, "", &["--name", "beta"]));
+    let mut ends = connection(&alpha, &beta, "beta");
+    lan.host.shell("ip link delete br0").succeeds();
+    logs(&alpha, "the bridge of tap1 is gone");
+    lan.host.shell("ip link add br0 up type bridge").succeeds();
+    still_works(&mut ends);
+}
+
+#[test]
+fn a_device_that_the_daemon_makes_gets_the_mtu_that_its_link_needs() {
+    let lan = Lan::default();
+    let alpha = start(&lan, 1, "--link tap:tap1,mtu=9000");
+    assert_eq!(alpha.status()["links"][0]["mtu"], 9000);
+}

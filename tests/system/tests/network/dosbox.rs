@@ -68,6 +68,7 @@ fn dosbox_joins_our_server_where_its_ping_is_answered_until_it_has_gone() {
     let guest = start(&lan, 2, "--link dosbox:127.0.0.1:2130");
     still_works(&mut connection(&guest, &hub, "hub"));
 
+    let pings = hub.ipx(&["capture"]).start().says("capturing");
     let dosbox = dosbox(
         &lan,
         &[
@@ -84,6 +85,8 @@ fn dosbox_joins_our_server_where_its_ping_is_answered_until_it_has_gone() {
         .iter()
         .all(|it| said.contains(it))
     });
+    // DOSBox lists any packet that comes while it waits, so look for the answer itself too.
+    pings.says("out 00000000.0a0b0c0d0050:0002  > 00000000.7f000001");
     let guests = || hub.status()["links"][0]["counters"]["dosboxCurrGuests"].clone();
     // An idle DOSBox stays only because it answers the server's pings.
     let capture = hub.ipx(&["capture"]).start();

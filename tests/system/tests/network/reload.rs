@@ -113,3 +113,22 @@ fn a_hang_up_without_a_file_does_no_harm() {
     assert!(reload(&lan, &alpha, "").contains("nothing to reload"));
     assert_eq!(link_state(&alpha, 0), "up");
 }
+
+#[test]
+fn a_server_moves_to_another_address_on_its_own_port() {
+    let lan = Lan::default();
+    let text = |address| {
+        format!(
+            "internal-network = 'a1'\nwan-pool = 'f1-f9'\nlink = ['dosbox-server:{address}:2130', 'xot-listen:{address}:1998']"
+        )
+    };
+    let config = lan.file("alpha.toml", text("127.0.0.1"));
+    let alpha = start(
+        &lan,
+        1,
+        &format!("--name alpha --config {}", config.display()),
+    );
+    let said = reload(&lan, &alpha, &text("0.0.0.0"));
+    assert!(said.contains("reloaded"), "{said}");
+    assert_eq!(targets(&alpha), json!(["0.0.0.0:2130", "0.0.0.0:1998"]));
+}
