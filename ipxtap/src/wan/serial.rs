@@ -5,6 +5,7 @@ use std::io;
 use std::os::fd::{AsRawFd, BorrowedFd};
 use std::os::unix::fs::MetadataExt;
 
+use nix::errno::Errno;
 use nix::fcntl::{FcntlArg, OFlag, fcntl};
 use serialport::{ClearBuffer, FlowControl, SerialPort, TTYPort};
 
@@ -34,7 +35,12 @@ impl Serial {
             true => FlowControl::Hardware,
             false => FlowControl::None,
         };
-        let port = (serialport::new(path, settings.speed).flow_control(flow)).open_native()?;
+        let port = (serialport::new(path, settings.speed).flow_control(flow)).open_native();
+        // The crate keeps only the words of an error, and these are "Not a typewriter".
+        let port = port.map_err(|error| match error.description == Errno::ENOTTY.desc() {
+            true => io::Error::other("it is not a serial device"),
+            false => error.into(),
+        })?;
         // SAFETY: `port` owns the descriptor, and outlives this borrow.
         let descriptor = unsafe { BorrowedFd::borrow_raw(port.as_raw_fd()) };
         fcntl(descriptor, FcntlArg::F_SETFL(OFlag::O_NONBLOCK))?;
@@ -58,5 +64,20 @@ impl Drop for Serial {
         if self.settings.has_handshake {
             _ = self.port.clear(ClearBuffer::Output);
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn another_kind_of_file_is_called_no_serial_device() {
+        let settings = SerialSettings {
+            speed: DEFAULT_SPEED,
+            has_handshake: false,
+        };
+        let error = Serial::open("/dev/null", settings).err().unwrap();
+        assert_eq!(error.to_string(), "it is not a serial device");
     }
 }

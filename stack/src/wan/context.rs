@@ -15,7 +15,7 @@ pub struct Common {
     pub links: Vec<LinkId>,
     pub events: VecDeque<Event>,
     pub counters: Counters,
-    /// The latest failure, until a link comes up.
+    /// The latest failure, until a link comes up, or a circuit on a port without IPX.
     pub problem: Option<Problem>,
     /// A packet has left a queue since the owner last asked.
     pub made_room: bool,

@@ -44,12 +44,15 @@ impl Pipe {
         if self.is_open && !self.output.is_empty() {
             let written = host.write(id, &self.output);
             self.output.drain(..written);
-            if let Some(speed) = self.speed {
-                let bits = written as u64 * u64::from(BITS_PER_OCTET);
-                self.free_at =
-                    self.free_at.max(host.now()) + Duration::from_secs(bits) / speed.max(1);
+            if let Some(time) = self.time_for(written) {
+                self.free_at = self.free_at.max(host.now()) + time;
             }
         }
+    }
+
+    fn time_for(&self, octets: usize) -> Option<Duration> {
+        let bits = octets as u64 * u64::from(BITS_PER_OCTET);
+        Some(Duration::from_secs(bits) / self.speed?.max(1))
     }
 
     fn wait(&self, now: Instant) -> Duration {
@@ -123,6 +126,11 @@ impl Pipes {
 
     pub fn is_congested(&self, id: PipeId) -> bool {
         (self.pipes.get(id)).is_some_and(|pipe| pipe.output.len() >= CONGESTED)
+    }
+
+    /// How long its line takes over so many octets, if its speed is known.
+    pub fn time_for(&self, id: PipeId, octets: usize) -> Option<Duration> {
+        self.pipes.get(id)?.time_for(octets)
     }
 
     pub fn is_ready(&mut self, host: &mut dyn Host, id: PipeId) -> bool {

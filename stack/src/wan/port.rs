@@ -195,12 +195,12 @@ impl Port {
     pub fn status(&self) -> Vec<Status> {
         let mut entries = self.engine.status();
         for entry in &mut entries {
-            if matches!(entry.state, State::Down | State::Connecting) {
+            if entry.state != State::Up {
                 entry.problem.clone_from(&self.common.problem);
-                // It has not failed, so its first try is just ahead.
-                if entry.problem.is_none() {
-                    entry.state = State::Connecting;
-                }
+            }
+            // It has not failed, so its first try is just ahead.
+            if entry.state == State::Down && entry.problem.is_none() {
+                entry.state = State::Connecting;
             }
         }
         entries

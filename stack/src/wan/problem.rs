@@ -27,6 +27,14 @@ pub enum Problem {
     NetworkTaken(NetworkNumber),
     #[error("the peer does not answer IPXWAN: check that it is a router with IPXWAN on this link")]
     NoAnswer,
+    #[error(
+        "the peer does not answer IPXWAN on DLCI {0}: check that it is a router, and that dlci= agrees"
+    )]
+    NoAnswerOnDlci(u16),
+    #[error(
+        "the peer does not answer IPXWAN: check that it is a router, or for IP alone give ipx=no"
+    )]
+    NoAnswerBesideIp,
     #[error("the peer did not finish IPXWAN: check that it has a network number for the link")]
     Unfinished,
     #[error("the peer refuses to route by RIP and SAP: allow that on its end of the link")]
@@ -51,28 +59,36 @@ pub enum Problem {
     NotXot,
     #[error("a caller said nothing, and was dropped")]
     SilentCaller,
-    #[error("the call to {:?} was not answered", .0.as_str())]
+    #[error("the call to {} was not answered", name(.0))]
     CallUnanswered(X121),
     #[error(
-        "{:?} cleared the call with cause {} and diagnostic {}",
-        .0.as_str(), .1.cause, diagnostic::describe(.1.diagnostic)
+        "{} cleared the call with cause {} and diagnostic {}",
+        name(.0), .1.cause, diagnostic::describe(.1.diagnostic)
     )]
     Cleared(X121, Why),
-    #[error("refused a call from {:?} with diagnostic {}", .0.as_str(), diagnostic::describe(*.1))]
+    #[error("refused a call from {} with diagnostic {}", name(.0), diagnostic::describe(*.1))]
     Refused(X121, u8),
     #[error(
-        "cleared the circuit with {:?} with diagnostic {}", .0.as_str(), diagnostic::describe(*.1)
+        "cleared the circuit with {} with diagnostic {}", name(.0), diagnostic::describe(*.1)
     )]
     Violation(X121, u8),
     #[error(
-        "{:?} sent data with the Q bit, as a terminal server does: check the X.121 address",
-        .0.as_str()
+        "{} sent data with the Q bit, as a terminal server does: check the X.121 address",
+        name(.0)
     )]
     Qualified(X121),
-    #[error("the circuit with {:?} was idle: to keep it open, raise idle=", .0.as_str())]
+    #[error("the circuit with {} was idle: to keep it open, raise idle=", name(.0))]
     Idle(X121),
     #[error("the peer refused the permanent circuit: {}", pvc_status::describe(*.0))]
     PvcRefused(u8),
     #[error("refused a permanent circuit: {}", pvc_status::describe(*.0))]
     PvcMismatch(u8),
+}
+
+/// An X.121 address may be empty.
+fn name(address: &X121) -> String {
+    match address.is_empty() {
+        true => "the peer".into(),
+        false => format!("{:?}", address.as_str()),
+    }
 }

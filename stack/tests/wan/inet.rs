@@ -7,7 +7,7 @@ use ipxstack::address::{Host, Scope};
 use ipxstack::tcp::Options;
 use ipxstack::wan::{Encapsulation, Peer, XotConfig};
 
-use crate::packets::{FOR_IPX, ping, segment, timer_request, timer_response};
+use crate::packets::{FOR_IPX, information, ping, segment, timer_request, timer_response};
 use crate::rig::{Circuit, HIGHER, OWN, Rig, listener};
 
 const SNAP_IP: &str = "80 000000 0800";
@@ -158,14 +158,17 @@ fn a_pdu_of_1600_octets_reaches_tcp_whatever_the_mtu() {
 
 #[test]
 fn the_mtu_leaves_room_for_the_identifier_within_1600() {
-    for (encapsulation, mtu) in [
-        (Encapsulation::Snap, 1600),
-        (Encapsulation::Null, 1599),
-        (Encapsulation::NullSnap, 1594),
+    for (encapsulation, listens, mtu) in [
+        (Encapsulation::Snap, false, 1600),
+        (Encapsulation::Null, false, 1599),
+        (Encapsulation::NullSnap, false, 1594),
+        (Encapsulation::Cc, true, 1599),
+        (Encapsulation::Snap, true, 1594),
     ] {
         let mut config = listener(|it| {
             with_ip(it);
             it.peers[0].encapsulation = Some(encapsulation);
+            it.listens = listens;
         });
         config.link.mtu = 1600;
         let rig = Rig::new(config, None);
@@ -238,4 +241,74 @@ fn an_unlisted_caller_is_answered_unless_it_claims_anothers_address() {
     rig.hang_up(guest.pipe);
     impostor.send(&mut rig, &ping(4));
     impostor.gets(&mut rig, &[PONG]);
+}
+
+#[test]
+fn a_listed_peer_without_an_address_is_answered_where_it_sends_from() {
+    let mut rig = rig(|it| (it.peers[0].hosts, it.peers[0].gateway) = (Vec::new(), None));
+    let mut peer = Circuit::call(&mut rig, "333", "cc");
+    for host in 2..66 {
+        peer.send(&mut rig, &ping(host));
+        peer.gets(&mut rig, &[PONG]);
+    }
+    // No more are learned, and all are free again when it has gone.
+    peer.send(&mut rig, &ping(66));
+    peer.gets(&mut rig, &[]);
+    rig.hang_up(peer.pipe);
+    let mut guest = Circuit::call(&mut rig, "444", "cc");
+    guest.send(&mut rig, &ping(2));
+    guest.gets(&mut rig, &[PONG]);
+}
+
+#[test]
+fn a_caller_cannot_take_an_address_that_the_remote_is_using() {
+    let mut rig = rig(|it| {
+        (it.gateway, it.remote) = (Some("hub".into()), "333".parse().unwrap());
+        it.peers.clear();
+    });
+    let mut remote = Circuit::call(&mut rig, "333", "cc");
+    remote.send(&mut rig, &ping(3));
+    remote.gets(&mut rig, &[PONG]);
+    let mut stranger = Circuit::call(&mut rig, "444", "cc");
+    stranger.send(&mut rig, &ping(3));
+    stranger.gets(&mut rig, &[]);
+    remote.send(&mut rig, &ping(3));
+    remote.gets(&mut rig, &[PONG; 2]);
+}
+
+#[test]
+fn ipx_on_a_null_circuit_leaves_room_for_its_identifier() {
+    let mut config = listener(|_| {});
+    config.link.mtu = 1600;
+    let mut rig = Rig::new(config, Some(crate::rig::router()));
+    let mut circuit = Circuit::call(&mut rig, "333", "00");
+    for packet in [
+        timer_request(HIGHER, 0),
+        information(2, HIGHER, 330, 0x777, "BETA"),
+    ] {
+        circuit.send(&mut rig, &format!("{FOR_IPX} {packet}"));
+    }
+    assert_eq!(rig.world.stack.link(rig.port.links()[0]).mtu, 1594);
+}
+
+#[test]
+fn a_router_that_calls_a_node_without_ipx_names_the_remedy() {
+    let mut rig = Rig::caller(|it| {
+        it.ipv4 = Some("192.0.2.1/24".parse().unwrap());
+        it.encapsulation = Encapsulation::Null;
+    });
+    let pipe = rig.pick_up();
+    rig.gets(pipe, "1001 0f");
+    rig.wait(60.1);
+    rig.has_logged("give ipx=no");
+}
+
+#[test]
+fn a_failed_call_shows_in_the_status_until_one_succeeds() {
+    let mut rig = rig(|_| {});
+    send_to(&mut rig, 2);
+    rig.hang_up(rig.dialled[0]);
+    assert_eq!(rig.reason().as_deref(), Some("hung up"));
+    Circuit::call(&mut rig, "333", "cc");
+    assert_eq!(rig.reason(), None);
 }

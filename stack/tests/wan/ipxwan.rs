@@ -1,7 +1,8 @@
 //! IPXWAN, on switched circuits.
 
 use ipxstack::LinkConfig;
-use ipxstack::address::{NetworkNumber, Node};
+use ipxstack::address::{IpxAddress, NetworkNumber, Node};
+use ipxstack::plain::Outgoing;
 use ipxstack::wan::{Agreement, Role, Router, State};
 
 use crate::packets::{FOR_IPX, RIP, information, timer, timer_request, timer_response};
@@ -188,6 +189,50 @@ fn a_master_without_a_pool_says_so() {
     let mut rig = Rig::new(listener(|_| {}), Some(router));
     call(&mut rig).send(&mut rig, &timer_response(LOWER, 0));
     rig.has_logged("add --wan-pool");
+    assert_eq!(rig.states(), [State::Listening]);
+    assert!(rig.reason().unwrap().contains("add --wan-pool"));
+}
+
+#[test]
+fn a_slave_that_is_cleared_before_the_terms_says_what_to_check() {
+    let mut rig = Rig::listener(|_| {});
+    let mut circuit = call(&mut rig);
+    circuit.send(&mut rig, &timer_request(HIGHER, 0));
+    rig.gets(circuit.pipe, "1001 13 0000");
+    rig.has_logged("check that it has a network number");
+}
+
+#[test]
+fn a_peer_without_an_address_is_called_the_peer() {
+    let mut rig = Rig::caller(|it| it.remote = Default::default());
+    let pipe = rig.pick_up();
+    rig.gets(pipe, "1001 13 0000");
+    rig.has_logged("the peer cleared the call");
+}
+
+#[test]
+fn a_program_cannot_speak_ipxwan_for_its_router() {
+    let mut rig = Rig::listener(|_| {});
+    let mut circuit = follow(&mut rig, 0x777);
+    circuit.gets(&mut rig, &["ffff 0063 .."]);
+    let everybody = IpxAddress {
+        network: NetworkNumber::LOCAL,
+        node: Node::BROADCAST,
+    };
+    let from = rig.world.stack.plain().bind(0).unwrap();
+    for (socket, passed) in [(0x9004, &[][..]), (0x9005, &["ffff 0029 .."])] {
+        let packet = Outgoing {
+            from,
+            to: (everybody, socket),
+            packet_type: 4,
+            may_fragment: false,
+            data: b"WASM\0\0\0\0\x50\0\0",
+        };
+        rig.world.stack.plain_send(&packet).unwrap();
+        rig.turn();
+        circuit.gets(&mut rig, passed);
+    }
+    assert_eq!(rig.port.counters().out_discards, 1);
 }
 
 #[test]

@@ -193,6 +193,14 @@ impl Rig {
         self.port.status().iter().map(|it| it.state).collect()
     }
 
+    /// Why its first entry is not up.
+    pub fn reason(&self) -> Option<String> {
+        self.port.status()[0]
+            .problem
+            .as_ref()
+            .map(ToString::to_string)
+    }
+
     pub fn agreements(&self) -> Vec<Agreement> {
         let links = self.port.status().into_iter().filter_map(|it| it.link);
         links.map(|(_, agreement)| agreement).collect()

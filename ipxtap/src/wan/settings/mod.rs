@@ -14,6 +14,9 @@ use ipxstack::wan::{PortConfig, Protocol};
 
 use crate::settings::{Kind, Mistake, Spec, values};
 
+/// On a slower line, IPXWAN repeats its Timer Request before the answer can be back.
+const SPEEDS: RangeInclusive<u32> = 1200..=1_000_000_000;
+
 /// The keys of every kind, and then those given.
 macro_rules! keys {
     ($($key:literal),*) => { &["mtu", "speed", "ipxwan-timeout", $($key),*] };
@@ -66,7 +69,7 @@ fn port(spec: &Spec, protocol: Protocol) -> Result<PortConfig, Mistake> {
     let mut config = PortConfig::new(protocol);
     set(spec, "mtu", &mut config.link.mtu, number(576..=1600))?;
     set(spec, "ipxwan-timeout", &mut config.link.timeout, seconds(1))?;
-    config.speed = spec.get("speed", number(300..=1_000_000_000))?;
+    config.speed = spec.get("speed", number(SPEEDS))?;
     Ok(config)
 }
 

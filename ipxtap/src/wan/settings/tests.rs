@@ -67,6 +67,7 @@ fn each_mistake_in_a_wan_link_gets_its_remedy() {
         ("xot:hub,peer=2/vai=far", "did you mean \"via\""),
         ("xot-listen:::1,switch=3", "PREFIX@HOST"),
         ("ppp:ttyS0", "/dev/ttyS0"),
+        ("ppp:/dev/ttyS0,speed=600", "from 1200"),
         ("ppp:tcp:hub", "HOST:PORT"),
         ("ppp:tcp:hub:7,rtscts=yes", "leave it out"),
         ("frame-relay:/dev/ttyS0,dlci=0", "16 to 1007"),

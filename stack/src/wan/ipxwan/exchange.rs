@@ -15,13 +15,6 @@ use crate::wire::wan::ipxwan::{
 /// §3: the time between Timer Requests.
 const RETRY: Duration = Duration::from_secs(20);
 
-/// How long a master that has heard its slave waits for an answer, if its request may have gone out
-/// before the slave was there.
-const HURRIED_RETRY: Duration = Duration::from_secs(3);
-
-/// More packets than this do not wait for the line.
-const MAX_OUTBOX: usize = 4;
-
 const RIP_OFFER: Offer = Offer {
     number: ROUTING_TYPE,
     accept: true,
@@ -53,7 +46,8 @@ pub struct Exchange {
     may_be_unheard: bool,
     /// The peer has our own primary number.
     is_twin: bool,
-    pub outbox: VecDeque<Vec<u8>>,
+    /// The latest packet of each kind, while it waits for the line.
+    outbox: VecDeque<(Kind, Vec<u8>)>,
 }
 
 impl Exchange {
@@ -83,11 +77,34 @@ impl Exchange {
         *self = Self::new(cx.now, self.timeout, self.may_be_unheard);
     }
 
+    pub fn has_packet(&self) -> bool {
+        !self.outbox.is_empty()
+    }
+
+    /// Whether all that waits for the line is a Timer Request.
+    pub fn is_about_to_ask(&self) -> bool {
+        matches!(self.step, Step::Timing { .. }) && self.has_packet()
+    }
+
+    /// Whether the roles are settled, and the terms are not.
+    pub fn is_halfway(&self) -> bool {
+        matches!(self.step, Step::Informing { .. } | Step::Answered)
+    }
+
+    /// The packet to send now. A request is timed from here, since its wait is not the link's delay.
+    pub fn next_packet(&mut self, now: Instant) -> Option<Vec<u8>> {
+        let (_, packet) = self.outbox.pop_front()?;
+        if let Step::Timing { sent, retry, .. } = &mut self.step {
+            (*sent, *retry) = (now, now + RETRY);
+        }
+        Some(packet)
+    }
+
     pub fn deadline(&self) -> Option<Instant> {
         match self.step {
-            Step::Timing { retry, .. } => Some(retry.min(self.give_up)),
-            Step::Informing { .. } | Step::Answered => Some(self.give_up),
+            Step::Timing { retry, .. } if !self.has_packet() => Some(retry.min(self.give_up)),
             Step::Done(_) => None,
+            _ => Some(self.give_up),
         }
     }
 
@@ -99,7 +116,7 @@ impl Exchange {
             Step::Informing { .. } | Step::Answered if is_late => Err(Problem::Unfinished),
             Step::Timing {
                 sequence, retry, ..
-            } if retry <= cx.now => {
+            } if retry <= cx.now && !self.has_packet() => {
                 let sequence = sequence.wrapping_add(1);
                 self.step = Step::Timing {
                     sequence,
@@ -120,7 +137,7 @@ impl Exchange {
         packet: &Packet,
     ) -> Result<Option<Agreement>, Problem> {
         let primary = router(cx.port)?.primary;
-        let is_lower = packet.router < primary;
+        let (is_lower, has_asked) = (packet.router < primary, !self.has_packet());
         match (packet.kind, &mut self.step) {
             (Kind::TimerRequest, Step::Timing { .. }) if packet.router == primary => {
                 if !std::mem::replace(&mut self.is_twin, true) {
@@ -128,15 +145,17 @@ impl Exchange {
                 }
             }
             (Kind::TimerRequest, Step::Timing { retry, .. }) if is_lower => {
-                if self.may_be_unheard && packet.sequence == 0 {
-                    *retry = (*retry).min(cx.now + HURRIED_RETRY);
+                // The slave has just turned up. Our request was lost, or has lain in a buffer so
+                // that its answer would tell nothing of the line.
+                if self.may_be_unheard && packet.sequence == 0 && has_asked {
+                    *retry = cx.now;
                 }
             }
             (Kind::TimerRequest, Step::Timing { .. } | Step::Answered) if !is_lower => {
                 self.answer(cx.now, primary, packet);
             }
             (Kind::TimerResponse, &mut Step::Timing { sequence, sent, .. })
-                if is_lower && packet.sequence == sequence =>
+                if is_lower && has_asked && packet.sequence == sequence =>
             {
                 self.inform(cx, packet, link_delay(cx.now - sent))?;
             }
@@ -214,16 +233,14 @@ impl Exchange {
     }
 
     fn send(&mut self, router: NetworkNumber, kind: Kind, sequence: u8, offers: Vec<Offer>) {
-        if self.outbox.len() == MAX_OUTBOX {
-            self.outbox.pop_front();
-        }
+        self.outbox.retain(|&(waiting, _)| waiting != kind);
         let packet = Packet {
             kind,
             router,
             sequence,
             offers,
         };
-        self.outbox.push_back(packet.emit());
+        self.outbox.push_back((kind, packet.emit()));
     }
 }
 

@@ -46,6 +46,14 @@ impl Session {
         self.link.is_some()
     }
 
+    pub fn is_about_to_ask(&self) -> bool {
+        self.exchange.is_about_to_ask()
+    }
+
+    pub fn is_halfway(&self) -> bool {
+        self.exchange.is_halfway()
+    }
+
     /// Takes the link and its routes from the stack, and starts IPXWAN again.
     pub fn reset(&mut self, cx: &mut Context) {
         if let Some((link, _)) = self.link.take() {
@@ -113,8 +121,11 @@ impl Session {
                 if self.is_backed_up() {
                     return false;
                 }
-                let dropped = self.queue.push(cx.now, Class::of_ipx(packet), packet);
-                cx.port.counters.out_discards += dropped;
+                cx.port.counters.out_discards += match ipx::Header::parse(packet) {
+                    // The peer would take a program's packet for ours, and start over.
+                    Ok((header, _)) if is_ipxwan(&header) => 1,
+                    _ => self.queue.push(cx.now, Class::of_ipx(packet), packet),
+                };
                 true
             });
             self.limit_senders(cx);
@@ -126,13 +137,13 @@ impl Session {
     }
 
     pub fn has_packet(&self) -> bool {
-        !(self.exchange.outbox.is_empty() && self.queue.is_empty())
+        self.exchange.has_packet() || !self.queue.is_empty()
     }
 
     /// The packet to send now.
     pub fn next_packet(&mut self, cx: &mut Context) -> Option<&[u8]> {
         let was_backed_up = self.is_backed_up();
-        match self.exchange.outbox.pop_front() {
+        match self.exchange.next_packet(cx.now) {
             Some(packet) => {
                 cx.host.capture(Direction::Out, &packet);
                 self.sending = packet;

@@ -11,6 +11,10 @@ use crate::wan::{LinkTerms, PipeId, Problem, State, Status, earliest};
 use crate::wire::wan::frame_relay;
 use crate::wire::wan::hdlc::CharacterMap;
 
+/// A Timer Request holds the next back for this many times its own length. Otherwise each circuit
+/// would measure the others' requests and answers as its delay.
+const REQUEST_SPACING: usize = 3;
+
 struct Circuit {
     dlci: u16,
     /// `None` while it waits to try again.
@@ -33,7 +37,10 @@ impl Circuit {
             Ok(()) => {}
             Err(problem) => {
                 self.stop(cx);
-                cx.report(problem);
+                cx.report(match problem {
+                    Problem::NoAnswer => Problem::NoAnswerOnDlci(self.dlci),
+                    problem => problem,
+                });
                 self.retry.failed(cx);
             }
         }
@@ -53,6 +60,8 @@ pub struct FrameRelay {
     circuits: Vec<Circuit>,
     /// The circuit whose turn it is to send.
     next: usize,
+    /// No Timer Request goes before this.
+    next_request: Option<Instant>,
 }
 
 impl FrameRelay {
@@ -68,12 +77,17 @@ impl FrameRelay {
             escaped,
             circuits: dlcis.iter().map(circuit).collect(),
             next: 0,
+            next_request: None,
         }
     }
 
     fn sessions(&self) -> impl Iterator<Item = &Session> {
         self.circuits.iter().filter_map(|it| it.session.as_ref())
     }
+}
+
+fn may_send(session: &Session, next_request: Option<Instant>) -> bool {
+    session.has_packet() && !(session.is_about_to_ask() && next_request.is_some())
 }
 
 impl Framed for FrameRelay {
@@ -101,11 +115,22 @@ impl Framed for FrameRelay {
     fn transmit(&mut self, cx: &mut Context) {
         let sessions = self.circuits.iter_mut().flat_map(|it| &mut it.session);
         sessions.for_each(|session| session.collect(cx));
-        while self.sessions().any(Session::has_packet) && cx.is_ready(self.pipe) {
+        self.next_request.take_if(|at| *at <= cx.now);
+        let is_shared = self.circuits.len() > 1;
+        while self.sessions().any(|it| may_send(it, self.next_request)) && cx.is_ready(self.pipe) {
             let Circuit { dlci, session, .. } = &mut self.circuits[self.next];
-            if let Some(packet) = session.as_mut().and_then(|it| it.next_packet(cx)) {
+            if let Some(session) = session
+                .as_mut()
+                .filter(|it| may_send(it, self.next_request))
+                && let is_request = session.is_about_to_ask()
+                && let Some(packet) = session.next_packet(cx)
+            {
                 let header = frame_relay::ipx_header(*dlci);
                 send_frame(cx, self.pipe, self.escaped, &[&header, packet]);
+                if is_request && is_shared {
+                    let pause = (cx.port.pipes).time_for(self.pipe, REQUEST_SPACING * packet.len());
+                    self.next_request = pause.map(|pause| cx.now + pause);
+                }
             }
             self.next = (self.next + 1) % self.circuits.len();
         }
@@ -113,7 +138,8 @@ impl Framed for FrameRelay {
 
     fn deadline(&self) -> Option<Instant> {
         let retries = self.circuits.iter().map(|circuit| circuit.retry.at);
-        earliest(retries.chain(self.sessions().map(Session::deadline)))
+        let sessions = self.sessions().map(Session::deadline);
+        earliest(retries.chain(sessions).chain([self.next_request]))
     }
 
     fn stop(&mut self, cx: &mut Context) {

@@ -1,8 +1,8 @@
 //! Making calls, and answering, refusing or switching those that come.
 
-use super::Xot;
 use super::carrier::Carrier;
 use super::connection::{CALL_TIMEOUT, Connection, End, Phase};
+use super::{SAFE_PDU, Xot};
 use crate::wan::context::Context;
 use crate::wan::ipxwan::Session;
 use crate::wan::x25::{diagnostic, send};
@@ -193,7 +193,14 @@ impl Xot {
         for_ipx: bool,
     ) -> Box<Carrier> {
         cx.port.counters.open_circuits += 1;
-        let session = for_ipx.then(|| Session::new(cx.now, self.terms, false));
+        if !self.config.ipx {
+            cx.port.problem = None;
+        }
+        let mut terms = self.terms;
+        if nlpid == Nlpid::Null {
+            terms.mtu = terms.mtu.min(SAFE_PDU - Nlpid::SnapIpx.octets().len());
+        }
+        let session = for_ipx.then(|| Session::new(cx.now, terms, false));
         Box::new(Carrier::new(cx.now, on, flow, nlpid, session))
     }
 }

@@ -153,6 +153,9 @@ impl Carrier {
             Some(Err(Problem::NoAnswer)) if self.has_carried_ip && self.was_called => {
                 self.end_session(cx);
             }
+            Some(Err(Problem::NoAnswer)) if self.nlpid == Nlpid::Null && config.ipv4.is_some() => {
+                return Err(failure(Problem::NoAnswerBesideIp));
+            }
             Some(Err(problem)) => return Err(failure(problem)),
             _ => {}
         }

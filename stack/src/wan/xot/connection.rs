@@ -6,6 +6,7 @@ use super::Xot;
 use super::carrier::Carrier;
 use crate::Instant;
 use crate::wan::context::Context;
+use crate::wan::ipxwan::Session;
 use crate::wan::x25::{diagnostic, send};
 use crate::wan::{PipeId, Problem, State, Status, XotConfig, is_due};
 use crate::wire::wan::call::X121;
@@ -184,6 +185,11 @@ impl Xot {
                 let is_routine = why.cause == 0 && why.diagnostic == diagnostic::NONE;
                 return Err(match &on.phase {
                     Phase::Open(it) if is_routine && it.session.is_none() => End::quietly(None),
+                    Phase::Open(it)
+                        if is_routine && it.session.as_ref().is_some_and(Session::is_halfway) =>
+                    {
+                        Problem::Unfinished.into()
+                    }
                     _ => Problem::Cleared(on.remote, why).into(),
                 });
             }

@@ -7,6 +7,7 @@ use std::time::Duration;
 use ipnet::Ipv4Net;
 use slotmap::SlotMap;
 
+use super::SAFE_PDU;
 use crate::link::LinkConfig;
 use crate::network::LinkId;
 use crate::wan::context::Context;
@@ -17,8 +18,8 @@ use crate::wire::wan::call::X121;
 use crate::wire::wan::nlpid::Nlpid;
 use crate::{Instant, Stack};
 
-/// §3.6: the largest PDU that every system takes.
-const SAFE_PDU: usize = 1600;
+/// How many addresses are learned from one listed peer.
+const MAX_LEARNED: usize = 64;
 
 /// A circuit that ends sooner than this counts as a failed call.
 const SHORTEST_SUCCESS: Duration = Duration::from_secs(1);
@@ -31,6 +32,8 @@ slotmap::new_key_type! {
 struct Neighbour {
     address: X121,
     hosts: Vec<Ipv4Net>,
+    /// Addresses that it has sent from, while it has a circuit.
+    learned: Vec<Ipv4Net>,
     gateway: Option<String>,
     encapsulation: Encapsulation,
     most_circuits: usize,
@@ -46,6 +49,12 @@ struct Neighbour {
 impl Neighbour {
     fn call_nlpid(&self) -> Nlpid {
         self.encapsulation.call_for(self.encapsulation.ip())
+    }
+
+    /// Whether the table leaves its addresses open, by giving it none or all.
+    fn may_learn(&self) -> bool {
+        let is_open = self.hosts.is_empty() || self.hosts.contains(&Ipv4Net::default());
+        is_open && self.learned.len() < MAX_LEARNED
     }
 }
 
@@ -93,8 +102,9 @@ impl Inet {
             });
         }
         let in_use = peers.values().map(|peer: &Neighbour| peer.encapsulation);
+        // Any caller may choose the null encapsulation.
         let prefixes = (in_use.chain([config.encapsulation]))
-            .filter(|it| it.call_for(Nlpid::Ip) == Nlpid::Null)
+            .filter(|it| config.listens || it.call_for(Nlpid::Ip) == Nlpid::Null)
             .map(|it| it.ip().octets().len());
         let mut link = LinkConfig::tun(own);
         link.mtu = mtu.min(SAFE_PDU - prefixes.max().unwrap_or(0));
@@ -111,8 +121,9 @@ impl Inet {
 
     /// The peer with the longest prefix for `host`, and that length.
     fn peer_for(&self, host: Ipv4Addr) -> Option<(u8, PeerId)> {
-        let entries = (self.peers.iter())
-            .flat_map(|(id, peer)| peer.hosts.iter().map(move |hosts| (hosts, id)));
+        let entries = self.peers.iter().flat_map(|(id, peer)| {
+            (peer.hosts.iter().chain(&peer.learned)).map(move |hosts| (hosts, id))
+        });
         let matching = entries.filter(|(hosts, _)| hosts.contains(&host));
         matching.map(|(hosts, id)| (hosts.prefix_len(), id)).max()
     }
@@ -177,6 +188,9 @@ impl Inet {
         let peer = &mut self.peers[id];
         peer.circuits -= 1;
         peer.calling -= usize::from(opened.is_none());
+        if peer.circuits == 0 {
+            peer.learned.clear();
+        }
         let has_failed = opened.is_none_or(|opened| cx.now - opened < SHORTEST_SUCCESS)
             || matches!(problem, Some(Problem::Qualified(_)));
         if has_failed || peer.gateway.is_none() {
@@ -196,13 +210,27 @@ impl Inet {
     }
 
     pub fn receive(&mut self, cx: &mut Context, pipe: PipeId, remote: X121, packet: &[u8]) {
-        if !self.circuits.contains_key(&pipe)
-            && let Ok((header, _)) = Header::parse(packet)
-            && let Some(id) = self.identify(remote, header.source)
-        {
-            self.attach(pipe, id, Some(Instant::ZERO));
+        if let Ok((header, _)) = Header::parse(packet) {
+            if !self.circuits.contains_key(&pipe)
+                && let Some(id) = self.identify(remote, header.source)
+            {
+                self.attach(pipe, id, Some(Instant::ZERO));
+            }
+            self.learn(pipe, header.source);
         }
         cx.host.stack().receive(cx.now, self.link, packet);
+    }
+
+    /// Gives a free address to the peer that sends from it, so that it is answered there and no
+    /// caller can take it.
+    fn learn(&mut self, pipe: PipeId, source: Ipv4Addr) {
+        if let Some(&(id, _)) = self.circuits.get(&pipe)
+            && self.peers[id].may_learn()
+            && self.subnet.contains(&source)
+            && !matches!(self.peer_for(source), Some((1.., _)))
+        {
+            self.peers[id].learned.push(source.into());
+        }
     }
 
     /// §3.10: a caller that is in no table is answered at the address that it sends from, unless

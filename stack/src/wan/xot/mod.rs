@@ -28,6 +28,9 @@ use crate::{Instant, Stack};
 /// RFC 1613 §6.5: the wait after the peer has refused a permanent circuit.
 const PVC_RETRY: Duration = Duration::from_secs(300);
 
+/// RFC 1356 §3.6: the largest PDU that every system takes.
+const SAFE_PDU: usize = 1600;
+
 pub struct Xot {
     config: XotConfig,
     terms: LinkTerms,
