@@ -87,13 +87,6 @@ impl<'a> Interface<'a> {
         Ok(unsafe { answer.ifru_mtu } as usize)
     }
 
-    pub fn set_mtu(&self, mtu: usize) -> io::Result<()> {
-        self.request(libc::SIOCSIFMTU, |request| {
-            request.ifru_mtu = mtu as libc::c_int
-        })?;
-        Ok(())
-    }
-
     pub fn is_up(&self) -> io::Result<bool> {
         Ok(self.flags()? & libc::IFF_UP as libc::c_short != 0)
     }

@@ -1,6 +1,6 @@
 //! The settings of a link on a local device, and how it is opened.
 
-use anyhow::{Context, ensure};
+use anyhow::{Context, anyhow, ensure};
 use ipnet::Ipv4Net;
 use ipxstack::LinkConfig;
 use ipxstack::address::{NetworkNumber, Node};
@@ -108,17 +108,10 @@ impl LocalPlan {
             Attachment::Tun => Box::new(TunTap::open(name, Mode::Tun, None)?),
             Attachment::Cable(end) => Box::new(end.clone()),
         };
-        if let Some(needs) = self
-            .mtu
-            .map(|mtu| mtu + self.overhead())
-            .filter(|&needs| is_new && needs > device.mtu())
-        {
-            Interface::new(name)?
-                .set_mtu(needs)
-                .with_context(|| format!("{name} cannot have an MTU of {needs}: lower mtu="))?;
-            device.refresh()?;
-        }
-        self.check_mtu(device.mtu())?;
+        self.check_mtu(device.mtu()).map_err(|error| match is_new {
+            true => anyhow!("{error} on a device that you have made with `ip tuntap add`"),
+            false => error,
+        })?;
         (device.watch(io.registry, io.token(DEVICE)))
             .with_context(|| format!("cannot wait on {name}"))?;
         Ok(device)

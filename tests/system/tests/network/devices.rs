@@ -92,6 +92,7 @@ fn a_missing_or_unfit_interface_stops_the_start() {
     lan.host.shell(PLUG).succeeds();
     for (link, remedy) in [
         ("ether:eht0", "did you mean \"eth0\""),
+        ("tap:new,mtu=9000", "made with `ip tuntap add`"),
         ("ether:lo", "not an Ethernet interface"),
         ("ether:eth0,mtu=9000", "has an MTU of 1500"),
     ] {
@@ -140,11 +141,4 @@ fn a_bridge_that_is_made_again_is_joined_again() {
     logs(&alpha, "the bridge of tap1 is gone");
     lan.host.shell("ip link add br0 up type bridge").succeeds();
     still_works(&mut ends);
-}
-
-#[test]
-fn a_device_that_the_daemon_makes_gets_the_mtu_that_its_link_needs() {
-    let lan = Lan::default();
-    let alpha = start(&lan, 1, "--link tap:tap1,mtu=9000");
-    assert_eq!(alpha.status()["links"][0]["mtu"], 9000);
 }
