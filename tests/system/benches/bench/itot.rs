@@ -20,7 +20,14 @@ const BLOCK: usize = 128 << 10;
 pub fn run(runs: u64) -> Vec<Row> {
     let row = |layer, class: Class, ours: fn(Class) -> f64, plain: fn() -> f64| {
         let name = format!("ISO transport class {} on {layer}", class as u8);
-        Row::compare(&name, "Mbit/s", runs, |_| ours(class), |_| plain())
+        Row::against(
+            &name,
+            "Mbit/s",
+            runs,
+            &|_| ours(class),
+            &[("a plain copy", &|_| plain())],
+        )
+        .remove(0)
     };
     vec![
         row("IPX", Class::Zero, itot_on_ipx, plain_on_ipx),

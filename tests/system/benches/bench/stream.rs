@@ -15,6 +15,9 @@ pub const NAME: &str = "iperf3, one stream";
 /// The data in a full frame of ours.
 const SEGMENT: usize = 1438;
 
+/// Where pasta and slirp4netns find their namespace.
+const GUEST: &str = "/run/guest";
+
 pub fn run(runs: u64) -> Vec<Row> {
     let rate = |hosts: Hosts| Report::between(&hosts, &[]).rate();
     Row::against(
@@ -71,11 +74,17 @@ fn bare_frames() -> f64 {
 }
 
 /// These two give a namespace the sockets of a host. The server is on that host, which spares them the bridge.
-fn through(start: impl FnOnce(&Namespace, &Namespace) -> Process, address: &str) -> f64 {
+fn through(start: impl FnOnce(&Namespace) -> Process, address: &str) -> f64 {
     let (lan, guest) = (Lan::default(), Namespace::default());
     let host = lan.linux_host(1, "10.91.0.1/24");
     host.shell("ip route add default via 10.91.0.9").succeeds();
-    let stack = start(&host, &guest);
+    // pasta drops the right to follow a link in /proc.
+    host.shell(&format!(
+        "touch {GUEST}; mount --bind {} {GUEST}",
+        guest.path()
+    ))
+    .succeeds();
+    let stack = start(&host);
     eventually("the namespace has a route", || {
         assert!(stack.is_running(), "{}", stack.stderr());
         guest.shell("ip route").succeeds().contains("default")
@@ -91,10 +100,10 @@ fn through(start: impl FnOnce(&Namespace, &Namespace) -> Process, address: &str)
 fn pasta() -> f64 {
     let flags = "--foreground --config-net --ipv4-only --mtu 1500 --runas 0 -t none -u none -T none -U none --netns-only --netns";
     through(
-        |host, guest| {
+        |host| {
             host.command("pasta")
                 .args(flags.split(' '))
-                .arg(guest.path())
+                .arg(GUEST)
                 .start()
         },
         "10.91.0.9",
@@ -104,10 +113,10 @@ fn pasta() -> f64 {
 fn slirp() -> f64 {
     let flags = ["--configure", "--mtu=1500", "--netns-type=path"];
     through(
-        |host, guest| {
+        |host| {
             host.command("slirp4netns")
                 .args(flags)
-                .args([&guest.path(), "tap0"])
+                .args([GUEST, "tap0"])
                 .start()
         },
         "10.0.2.2",
