@@ -69,13 +69,19 @@ fn nfs_is_readable_over_tcp_and_over_fragmented_udp() {
         client.call(NFS, 6, &[file, all].concat());
     });
 
+    // RPC has no port in Wireshark, so a client's random port that has a decoder would win.
+    let tshark = || {
+        let mut command = tshark(&lan, &file);
+        command.args(["tcp", "udp"].map(|it| format!("-o{it}.try_heuristic_first:TRUE")));
+        command
+    };
     for transport in ["tcp", "udp"] {
         let lookups = format!("ipx && {transport} && nfs.procedure_v3 == 3 && rpc.msgtyp == 0");
-        assert_eq!(rows(tshark(&lan, &file), &lookups, &["nfs.name"]), ["file"]);
+        assert_eq!(rows(tshark(), &lookups, &["nfs.name"]), ["file"]);
     }
     let replies = "nfs.procedure_v3 == 6 && rpc.msgtyp == 1";
     let fields = ["frame.protocols", "nfs.status3", "nfs.count3", "nfs.data"];
-    let found = rows(tshark(&lan, &file), replies, &fields);
+    let found = rows(tshark(), replies, &fields);
     let read = format!("rpc:nfs|0|8192|{}", hex::encode(data));
     let [by_tcp, by_udp] = &found[..] else {
         panic!("{found:?}")

@@ -45,6 +45,7 @@ fn curl_fetches_30_mb_and_the_bridge_carries_only_ipx() {
     let mut tshark = lan.host.command("tshark");
     let fields = tshark
         .args([
+            "-Y!ipxrip && !ipxsap",
             "-Tfields",
             "-eeth.type",
             "-eipx.dst.socket",
