@@ -3,7 +3,9 @@
 //! It is a library so that `ipx demo` can run nodes in its own process. It is no stable interface.
 
 mod addresses;
+mod answer;
 mod capture;
+mod context;
 mod control;
 mod daemon;
 mod device;
@@ -12,12 +14,13 @@ mod host;
 mod keeper;
 mod links;
 mod names;
+mod registry;
 mod settings;
 mod sockets;
 mod state;
 mod throttle;
 mod token;
-mod wan;
+mod values;
 
 pub use capture::CaptureWriter;
 pub use daemon::Daemon;
@@ -25,4 +28,5 @@ pub use device::Cable;
 pub use gateway::{GatewayAddresses, bring_up_loopback, open_gateway_device};
 pub use host::{raise_descriptor_limit, reload_signals, stop_signals};
 pub use keeper::Keeper;
-pub use settings::{LinkSettings, Settings};
+pub use links::LinkSettings;
+pub use settings::Settings;

@@ -7,7 +7,7 @@ use ipxcontrol::{Answer, Failure, Reply};
 use ipxstack::address::{Host, IpxAddress};
 use ipxstack::{Instant, NAME_WAIT, Stack};
 
-use crate::control::send_answer;
+use crate::answer::send_answer;
 
 /// How many look-ups wait for SAP. Each holds a descriptor.
 const MAX_WAITING: usize = 256;

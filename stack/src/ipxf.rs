@@ -7,9 +7,6 @@ use crate::reassembly::{DatagramId, Fragment, Reassembler};
 use crate::wire::{ipx, ipxf};
 use crate::{Instant, Random};
 
-/// DG Len has 16 bits, and counts the IPX header.
-pub(crate) const MAX_PAYLOAD: usize = u16::MAX as usize - ipx::HEADER_LEN;
-
 counters! {
     /// What the fragmentation layer has done.
     Counters {

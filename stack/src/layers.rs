@@ -5,12 +5,12 @@ use std::time::Duration;
 use ipxaddress::{Host, IpxAddress, Node};
 
 use crate::inet::{self, Delivery, Inet};
-use crate::ipx::Ipx;
+use crate::ipx::{Ipx, Role};
 use crate::ipxf::Ipxf;
 use crate::link::Links;
 use crate::network::{Network, Path, SendError};
 use crate::wire::{Protocol, ipv4, ipx, rip};
-use crate::{Config, Instant, Random};
+use crate::{Instant, Random};
 
 pub(crate) struct Layers {
     pub links: Links,
@@ -20,10 +20,10 @@ pub(crate) struct Layers {
 }
 
 impl Layers {
-    pub fn new(config: &Config, random: &mut Random) -> Self {
+    pub fn new(role: Role, name: Option<&str>, path_mtu: usize, random: &mut Random) -> Self {
         let mut links = Links::new(random.fork());
         Self {
-            ipx: Ipx::new(config, &mut links, random.fork()),
+            ipx: Ipx::new(role, name, path_mtu, &mut links, random.fork()),
             links,
             ipxf: Ipxf::new(random.fork()),
             inet: Inet::new(random.fork()),

@@ -6,6 +6,7 @@ use ipxaddress::{Host, NetworkNumber};
 
 use crate::Instant;
 use crate::wire::Protocol;
+use crate::wire::checksum::PseudoHeader;
 
 /// One of a stack's links.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -17,6 +18,26 @@ pub struct LinkId(pub(crate) usize);
 pub(crate) struct Path {
     pub local: Host,
     pub remote: Host,
+}
+
+impl Path {
+    /// The pseudo header of a packet to the peer.
+    pub fn outbound(self, protocol: Protocol) -> PseudoHeader {
+        PseudoHeader {
+            protocol,
+            source: self.local,
+            destination: self.remote,
+        }
+    }
+
+    /// That of a packet from the peer.
+    pub fn inbound(self, protocol: Protocol) -> PseudoHeader {
+        PseudoHeader {
+            protocol,
+            source: self.remote,
+            destination: self.local,
+        }
+    }
 }
 
 /// Where a received packet came from.

@@ -18,7 +18,7 @@ use crate::{Error, Random};
 pub const DYNAMIC_SOCKETS: RangeInclusive<u16> = 0x4000..=0x7fff;
 
 /// The most data in a packet that IPXF may cut up.
-pub const MAX_DATA: usize = crate::ipxf::MAX_PAYLOAD;
+pub const MAX_DATA: usize = ipxf::MAX_PAYLOAD;
 
 /// Whoever had one of these could read or forge everybody's TCP and UDP.
 pub(crate) fn is_reserved(socket: u16) -> bool {

@@ -61,11 +61,6 @@ impl<L: Copy> PacketQueue<L> {
         &mut self.bytes[start..self.tail]
     }
 
-    pub fn front(&self) -> Option<(L, &[u8])> {
-        let &(len, label) = self.packets.front()?;
-        Some((label, &self.bytes[self.head..][..len]))
-    }
-
     pub fn pop(&mut self) -> Option<(L, &[u8])> {
         let (len, label) = self.packets.pop_front()?;
         self.head += len;

@@ -10,10 +10,9 @@ use crate::endpoint::{Flow, Table};
 use crate::network::{Arrival, Network, Path, SendError, Trouble};
 use crate::queue::PacketQueue;
 use crate::random::KeyedMap;
-use crate::wire::Protocol;
-use crate::wire::checksum::PseudoHeader;
 use crate::wire::udp::{self, Datagram};
-use crate::{Error, Instant, Random, ipxf};
+use crate::wire::{Protocol, ipxf};
+use crate::{Error, Instant, Random};
 
 /// The most data in one datagram: 65,497 bytes. A peer on IPv4 can send ten more, which are taken.
 pub const MAX_DATA: usize = ipxf::MAX_PAYLOAD - udp::HEADER_LEN;
@@ -202,11 +201,7 @@ impl Udp {
             destination_port: remote.port,
             data,
         };
-        let pseudo_header = PseudoHeader {
-            protocol: Protocol::Udp,
-            source: path.local,
-            destination: path.remote,
-        };
+        let pseudo_header = path.outbound(Protocol::Udp);
         let emit = |packet: &mut [u8]| datagram.emit(packet, &pseudo_header);
         match network.send(now, Protocol::Udp, path, datagram.wire_len(), emit) {
             Ok(()) => self.counters.out_datagrams += 1,
@@ -217,11 +212,7 @@ impl Udp {
     }
 
     pub(crate) fn receive(&mut self, arrival: &Arrival, packet: &[u8]) -> Result<(), ClosedPort> {
-        let pseudo_header = PseudoHeader {
-            protocol: Protocol::Udp,
-            source: arrival.path.remote,
-            destination: arrival.path.local,
-        };
+        let pseudo_header = arrival.path.inbound(Protocol::Udp);
         let Ok(datagram) = Datagram::parse(packet, &pseudo_header) else {
             self.counters.in_errors += 1;
             return Ok(());

@@ -8,13 +8,12 @@ mod socket_file;
 mod socket_requests;
 
 use std::io::{self, ErrorKind};
-use std::os::fd::{AsFd, AsRawFd, OwnedFd};
+use std::os::fd::{AsFd, OwnedFd};
 use std::path::{Path, PathBuf};
 
-use ipxcontrol::{Answer, Failure, KeeperId, Reply, Request, decode, encode, passing};
+use ipxcontrol::{Failure, KeeperId, Reply, Request, decode, passing};
 use ipxstack::Instant;
-use mio::unix::SourceFd;
-use mio::{Interest, Registry};
+use mio::Registry;
 use nix::unistd::Group;
 use slab::Slab;
 use socket2::{SockRef, Socket};
@@ -22,7 +21,10 @@ use socket2::{SockRef, Socket};
 use self::admission::Admission;
 pub(crate) use self::requests::Node;
 use self::socket_file::SocketFile;
-use crate::sockets::{Caller, Context, PAUSE};
+use crate::answer::send_answer;
+use crate::context::{Context, PAUSE};
+use crate::registry::Watching;
+use crate::sockets::Caller;
 use crate::token::Watched;
 
 /// How many requests one session may make before the others get their turn.
@@ -68,11 +70,7 @@ pub(crate) struct Control {
 impl Control {
     pub fn open(path: PathBuf, group: Option<Group>, registry: &Registry) -> anyhow::Result<Self> {
         let file = SocketFile::bind(path, group.as_ref())?;
-        registry.register(
-            &mut SourceFd(&file.socket.as_raw_fd()),
-            Watched::ControlSocket.into(),
-            Interest::READABLE,
-        )?;
+        registry.watch(&file.socket, Watched::ControlSocket)?;
         Ok(Self {
             file,
             admission: Admission::new(group),
@@ -169,13 +167,10 @@ impl Control {
         user: u32,
         keeping: Keeping,
     ) -> io::Result<()> {
-        let token = Watched::Session(self.sessions.vacant_key()).into();
-        (cx.registry.register(
-            &mut SourceFd(&socket.as_raw_fd()),
-            token,
-            Interest::READABLE,
-        ))
-        .inspect_err(|_| self.admission.leave(user))?;
+        let token = Watched::Session(self.sessions.vacant_key());
+        cx.registry
+            .watch(&socket, token)
+            .inspect_err(|_| self.admission.leave(user))?;
         self.sessions.insert(Session {
             socket,
             user,
@@ -194,10 +189,7 @@ impl Control {
         } = self.sessions.remove(index);
         self.admission.leave(user);
         // Closing is not enough while a keeper has a copy.
-        let _ = node
-            .cx
-            .registry
-            .deregister(&mut SourceFd(&socket.as_raw_fd()));
+        node.cx.registry.unwatch(&socket);
         let _ = socket.shutdown(std::net::Shutdown::Both);
         if let Keeping::Keeper(id) = keeping {
             node.sockets.keepers.remove(user, id);
@@ -299,15 +291,4 @@ fn never_linger(descriptor: &OwnedFd) {
     if matches!(socket.linger(), Ok(Some(_))) && socket.peer_addr().is_ok() {
         let _ = socket.set_linger(None);
     }
-}
-
-/// A client that has gone, or has no room for the answer, goes without.
-pub(crate) fn send_answer(to: impl AsFd, answer: &Answer, socket: Option<&Socket>) {
-    let socket = socket.map(AsFd::as_fd);
-    let _ = passing::send(
-        to.as_fd(),
-        &encode(answer),
-        socket.as_slice(),
-        libc::MSG_DONTWAIT,
-    );
 }

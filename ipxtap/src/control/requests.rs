@@ -5,10 +5,11 @@ use ipxstack::address::Host;
 use socket2::Socket;
 
 use super::{Call, send_answer};
+use crate::context::Context;
 use crate::gateway::Gateways;
 use crate::links::Links;
 use crate::names::Names;
-use crate::sockets::{Context, Opener, Sockets};
+use crate::sockets::{Opener, Sockets};
 
 /// The parts of the daemon that requests work on.
 pub(crate) struct Node<'a> {

@@ -3,10 +3,11 @@
 use std::io::{self, ErrorKind, Read};
 use std::os::fd::AsRawFd;
 
-use mio::unix::SourceFd;
-use mio::{Interest, Registry, Token};
+use mio::{Registry, Token};
 use nix::sys::socket::{NetlinkAddr, bind};
 use socket2::{Domain, Socket, Type};
+
+use crate::registry::Watching;
 
 pub(crate) struct Monitor(Socket);
 
@@ -18,11 +19,7 @@ impl Monitor {
             socket.as_raw_fd(),
             &NetlinkAddr::new(0, libc::RTMGRP_LINK as u32),
         )?;
-        registry.register(
-            &mut SourceFd(&socket.as_raw_fd()),
-            token,
-            Interest::READABLE,
-        )?;
+        registry.watch(&socket, token)?;
         Ok(Self(socket))
     }
 

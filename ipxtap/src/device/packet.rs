@@ -5,12 +5,12 @@ use std::os::fd::AsRawFd;
 
 use anyhow::{Context, anyhow, ensure};
 use ipxstack::address::Node;
-use mio::unix::SourceFd;
-use mio::{Interest, Registry, Token};
+use mio::{Registry, Token};
 use nix::errno::Errno;
 use socket2::{Domain, SockFilter, Socket, Type};
 
 use super::{Device, Interface};
+use crate::registry::Watching;
 
 /// Room for a burst of routing tables, or a few TCP windows.
 const RECEIVE_BUFFER: usize = 4 << 20;
@@ -153,8 +153,7 @@ impl Device for PacketSocket {
     }
 
     fn watch(&mut self, registry: &Registry, token: Token) -> io::Result<()> {
-        let interest = Interest::READABLE | Interest::WRITABLE;
-        registry.register(&mut SourceFd(&self.socket.as_raw_fd()), token, interest)
+        registry.watch_both_ways(&self.socket, token)
     }
 
     fn receive(&mut self, buffer: &mut [u8]) -> io::Result<usize> {

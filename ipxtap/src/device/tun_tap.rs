@@ -4,12 +4,12 @@ use std::io;
 use std::os::fd::{AsRawFd, BorrowedFd, OwnedFd};
 
 use anyhow::{Context, anyhow};
-use mio::unix::SourceFd;
-use mio::{Interest, Registry, Token};
+use mio::{Registry, Token};
 use tun_tap::{Iface, Mode};
 
 use super::interface::Interface;
 use super::{Device, Health};
+use crate::registry::Watching;
 
 pub(crate) struct TunTap {
     iface: Iface,
@@ -116,11 +116,7 @@ impl Device for TunTap {
 
     fn watch(&mut self, registry: &Registry, token: Token) -> io::Result<()> {
         // A write never waits: the kernel passes the frame on at once, or drops it.
-        registry.register(
-            &mut SourceFd(&self.iface.as_raw_fd()),
-            token,
-            Interest::READABLE,
-        )
+        registry.watch(&self.iface, token)
     }
 
     fn receive(&mut self, buffer: &mut [u8]) -> io::Result<usize> {

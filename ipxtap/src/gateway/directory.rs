@@ -1,12 +1,11 @@
 //! What addresses and names mean to a gateway.
 
 use std::net::{IpAddr, Ipv4Addr};
-use std::time::Duration;
 
 use ipxcontrol::{Address, Role};
-use ipxstack::Instant;
 use ipxstack::address::{Host, IpxAddress};
 use ipxstack::gateway::{Advertised, Answer, Directory};
+use ipxstack::{Instant, Ration};
 
 use crate::addresses::{Addresses, View};
 
@@ -16,16 +15,9 @@ const LOANS_PER_SECOND: u32 = 100;
 /// Gives the node that a name without `.ipx` means, whatever SAP says.
 pub(crate) type Resolve<'a> = &'a dyn Fn(&str) -> Option<Host>;
 
-/// The loans to callers in the current second.
-#[derive(Default)]
-pub(super) struct Loans {
-    since: Instant,
-    count: u32,
-}
-
 pub(super) struct NodeDirectory<'a> {
     pub addresses: &'a mut Addresses,
-    pub loans: &'a mut Loans,
+    pub loans: &'a mut Ration,
     pub resolve: Resolve<'a>,
     pub now: Instant,
 }
@@ -42,14 +34,8 @@ impl Directory for NodeDirectory<'_> {
         let seen = self
             .addresses
             .present_if_lent(View::Ipv4, Host::Ipx(caller).port(0));
-        if let Address::Native(_) = seen {
-            if self.now - self.loans.since >= Duration::from_secs(1) {
-                (self.loans.since, self.loans.count) = (self.now, 0);
-            }
-            if self.loans.count == LOANS_PER_SECOND {
-                return None;
-            }
-            self.loans.count += 1;
+        if matches!(seen, Address::Native(_)) && !self.loans.take(self.now, 1, LOANS_PER_SECOND) {
+            return None;
         }
         self.addresses.lend(caller, Role::Caller).ok()
     }

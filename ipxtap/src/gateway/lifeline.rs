@@ -6,10 +6,11 @@
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 
-use mio::unix::SourceFd;
-use mio::{Interest, Registry, Token};
+use mio::{Registry, Token};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use socket2::Socket;
+
+use crate::registry::Watching;
 
 /// The signs, as a client sent them.
 pub(crate) struct Program {
@@ -28,9 +29,8 @@ impl Program {
         // Any other kind of file could make `poll` wait for a client.
         self.lifeline.domain()?;
         self.process.take_if(|process| !is_pidfd(process));
-        self.signs().try_for_each(|sign| {
-            registry.register(&mut SourceFd(&sign.as_raw_fd()), token, Interest::READABLE)
-        })
+        self.signs()
+            .try_for_each(|sign| registry.watch(&sign, token))
     }
 
     pub(super) fn has_ended(&self) -> bool {
@@ -45,7 +45,7 @@ impl Program {
     /// Closing is not enough while a keeper has copies.
     pub(super) fn unwatch(&self, registry: &Registry) {
         for sign in self.signs() {
-            let _ = registry.deregister(&mut SourceFd(&sign.as_raw_fd()));
+            registry.unwatch(&sign);
         }
     }
 }

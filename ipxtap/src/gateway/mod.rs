@@ -11,16 +11,17 @@ use std::os::fd::{AsFd, OwnedFd};
 
 use anyhow::Context as _;
 use ipxcontrol::{Failure, Purpose};
-use ipxstack::Instant;
 use ipxstack::gateway::{Config, GatewayId, OpenError, Reach};
+use ipxstack::{Instant, Ration};
 use slab::Slab;
 
+use self::directory::NodeDirectory;
 pub(crate) use self::directory::Resolve;
-use self::directory::{Loans, NodeDirectory};
 pub(crate) use self::lifeline::Program;
 pub use self::setup::{GatewayAddresses, bring_up_loopback, open_gateway_device};
 use self::tunnel::Tunnel;
-use crate::sockets::{Context, Keepers, Opener};
+use crate::context::Context;
+use crate::sockets::{Keepers, Opener};
 use crate::token::Watched;
 
 /// How many packets one device may bring before the others get their turn. A link's queue holds them.
@@ -53,7 +54,8 @@ enum Owner {
 pub(crate) struct Gateways {
     gateways: Slab<Gateway>,
     addresses: GatewayAddresses,
-    loans: Loans,
+    /// Of stand-ins, to callers.
+    loans: Ration,
 }
 
 impl Gateways {
@@ -61,7 +63,7 @@ impl Gateways {
         Self {
             gateways: Slab::new(),
             addresses,
-            loans: Loans::default(),
+            loans: Ration::default(),
         }
     }
 

@@ -1,14 +1,15 @@
 //! A gateway's TUN device. A client may have sent it, and may still hold a copy.
 
 use std::io::{self, IoSlice, IoSliceMut};
-use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 
 use ipxcontrol::Failure;
-use mio::unix::SourceFd;
-use mio::{Interest, Registry, Token};
+use mio::{Registry, Token};
 use nix::fcntl::{FcntlArg, OFlag, fcntl};
 use nix::sys::stat::{fstat, makedev};
 use rustix::io::{Errno, ReadWriteFlags, preadv2, pwritev2};
+
+use crate::registry::Watching;
 
 /// `/dev/net/tun`.
 const TUN_DEVICE: libc::dev_t = makedev(10, 200);
@@ -43,16 +44,12 @@ impl Tunnel {
     }
 
     pub fn watch(&self, registry: &Registry, token: Token) -> io::Result<()> {
-        registry.register(
-            &mut SourceFd(&self.device.as_raw_fd()),
-            token,
-            Interest::READABLE,
-        )
+        registry.watch(&self.device, token)
     }
 
     /// Closing is not enough while there is a copy.
     pub fn unwatch(&self, registry: &Registry) {
-        let _ = registry.deregister(&mut SourceFd(&self.device.as_raw_fd()));
+        registry.unwatch(&self.device);
     }
 
     pub fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {

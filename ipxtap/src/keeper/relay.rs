@@ -14,7 +14,8 @@ use nix::sys::socket::{MsgFlags, recv};
 
 use super::item::{Item, is_ready};
 use super::resets;
-use crate::sockets::{PAUSE, kernel};
+use crate::context::PAUSE;
+use crate::sockets::kernel;
 
 pub(super) fn serve(
     item: &mut Item,

@@ -12,7 +12,7 @@ use socket2::{Protocol, SockRef, Socket};
 use super::Keeper;
 use super::item::Item;
 use super::relay::is_the_kernels;
-use crate::control::send_answer;
+use crate::answer::send_answer;
 use crate::sockets::kernel::Kernel;
 use crate::sockets::{Options, labelled_pair};
 

@@ -17,7 +17,8 @@ use crate::token::Watched;
 /// How many descriptors one driver can tell apart.
 pub(super) const PARTS: usize = 1 << 20;
 
-/// One `--link` whose settings are sound, before anything is opened.
+/// One `--link` whose settings are sound, before anything is opened. Two that print alike
+/// with `Debug` mean the same.
 pub(crate) trait Plan: Debug + Send + Sync {
     /// Opens it. An error stops the start or the reload, so a remote end that is not there yet must
     /// not be one. Add links to the stack last, when nothing can fail any more.
@@ -26,12 +27,6 @@ pub(crate) trait Plan: Debug + Send + Sync {
     /// Finds what would make `open` fail, while the link that it is to replace still runs.
     fn check(&self) -> anyhow::Result<()> {
         Ok(())
-    }
-
-    /// A text that is the same for settings that mean the same. Without one, keys are compared as
-    /// they were written.
-    fn meaning(&self) -> Option<String> {
-        None
     }
 
     /// What it takes of its device. Two links on one target must take different framings.

@@ -1,10 +1,15 @@
 //! The node's links, each run by a driver of its kind.
 
-pub(crate) mod dosbox;
+mod dosbox;
 mod driver;
-pub(crate) mod local;
+mod local;
+mod lookup;
+mod place;
 mod reload;
 mod report;
+mod settings;
+mod spec;
+mod wan;
 
 use std::collections::HashMap;
 
@@ -15,11 +20,12 @@ use slab::Slab;
 
 use self::driver::PARTS;
 pub(crate) use self::driver::{Driver, Io, NodeSettings, Plan};
-pub(crate) use self::report::link_status;
-use self::report::{LinkLog, Reporter};
+use self::report::{LinkLog, Reporter, device_status, link_status};
+pub use self::settings::LinkSettings;
+pub(crate) use self::settings::help;
+use self::spec::{Kind, Mistake, Spec};
 use crate::capture::Capture;
-use crate::settings::LinkSettings;
-use crate::sockets::Context;
+use crate::context::Context;
 
 /// How many frames one device may deliver before everything else gets its turn.
 pub(crate) const BATCH: usize = 64;

@@ -2,9 +2,8 @@
 
 use std::io;
 
-use super::Links;
-use crate::settings::LinkSettings;
-use crate::sockets::Context;
+use super::{LinkSettings, Links};
+use crate::context::Context;
 
 /// A step that was taken, and may have to be taken back.
 enum Step {

@@ -114,10 +114,15 @@ pub(crate) fn link_status(stack: &Stack, link: LinkId) -> LinkStatus {
         ipv4: config.ipv4.map(|ipv4| ipv4.to_string()),
         mtu: stack.link_mtu(link) as u32,
         frames: report.framings.each().map(|it| it.to_string()).collect(),
-        peer: report.peer.as_deref().map(printable),
         role: report.role.map(Into::into),
-        delay_ms: report.delay.map(|delay| delay.as_millis() as u32),
         counters: counters.map(|(name, count)| (name.into(), count)).collect(),
         ..LinkStatus::default()
     }
+}
+
+/// The same, for a link whose device has lost `out_errors` frames that it was given.
+pub(super) fn device_status(stack: &Stack, link: LinkId, out_errors: u64) -> LinkStatus {
+    let mut status = link_status(stack, link);
+    status.counters.insert("ifOutErrors".into(), out_errors);
+    status
 }

@@ -10,7 +10,7 @@ use anyhow::{Context, anyhow, ensure};
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
-use super::link::plain;
+use crate::values::plain;
 
 const MAX_LEN: u64 = 16 << 20;
 

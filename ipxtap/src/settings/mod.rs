@@ -2,8 +2,6 @@
 
 mod document;
 mod file;
-mod link;
-pub(crate) mod values;
 
 use std::collections::{BTreeMap, HashSet};
 use std::net::Ipv4Addr;
@@ -19,8 +17,8 @@ use ipxstack::wire::ipx::MIN_MTU;
 use nix::unistd::{Group, geteuid};
 
 use self::document::Document;
-pub use self::link::LinkSettings;
-pub(crate) use self::link::{Kind, Mistake, Spec};
+use crate::links::{self, LinkSettings};
+use crate::values;
 
 const EXAMPLES: &str = "\
 Examples:
@@ -40,7 +38,7 @@ Logs go to stderr, and RUST_LOG sets their level.";
 #[command(group = clap::ArgGroup::new("gateway-or-config").args(["gateway", "config"]).multiple(true))]
 pub struct Settings {
     /// A link, such as tap:tap0,network=2a; repeat the flag for more
-    #[arg(long = "link", value_name = "KIND:TARGET[,KEY=VALUE...]", required_unless_present = "config", long_help = link::help())]
+    #[arg(long = "link", value_name = "KIND:TARGET[,KEY=VALUE...]", required_unless_present = "config", long_help = links::help())]
     pub links: Vec<LinkSettings>,
 
     /// A TOML file with the same settings, which SIGHUP reloads; flags win

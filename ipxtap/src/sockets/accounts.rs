@@ -3,11 +3,9 @@
 use std::collections::HashMap;
 
 use ipxcontrol::{Failure, KeeperId};
+use ipxstack::gateway::FIRST_OPEN_PORT;
 use ipxstack::plain::DYNAMIC_SOCKETS;
 use ipxstack::spx;
-
-/// Ports below it are for root and the daemon's user.
-const FIRST_OPEN_PORT: u16 = 1024;
 
 /// The most sockets for one guest.
 const MAX_SOCKETS: usize = 4096;

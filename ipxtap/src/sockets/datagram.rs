@@ -44,7 +44,7 @@ pub(super) struct Datagram {
     asked: Option<Box<LruCache<Host, ()>>>,
     is_shared: bool,
     /// A guest must not tell the network of routes and services in the name of the node.
-    pub is_guests: bool,
+    pub belongs_to_guest: bool,
     /// Taken from the program, and waiting for room on its link or in the kernel socket.
     unsent: Option<(Envelope, Vec<u8>)>,
     /// Taken from the kernel socket, and waiting for room in the pair. The rest wait in the kernel.
@@ -66,7 +66,7 @@ impl Datagram {
             view,
             asked: (!is_published).then(|| Box::new(LruCache::new(MAX_ASKED))),
             is_shared,
-            is_guests: false,
+            belongs_to_guest: false,
             unsent: None,
             undelivered: None,
         }
@@ -240,7 +240,7 @@ impl Datagram {
             (None, _) => None,
         };
         match (remote, kernel) {
-            (Some(remote), _) if self.is_guests && self.id.advertises(remote, data) => {
+            (Some(remote), _) if self.belongs_to_guest && self.id.advertises(remote, data) => {
                 Err(Failure::new(libc::EACCES, "a guest may not advertise"))
             }
             (Some(remote), _) => match self.id.send(cx, remote, envelope, data) {

@@ -6,8 +6,7 @@ use std::os::fd::{AsRawFd, BorrowedFd, OwnedFd};
 use std::time::Duration;
 
 use ipxcontrol::{Address, Envelope, Failure, Receipt};
-use mio::unix::SourceFd;
-use mio::{Interest, Registry};
+use mio::Registry;
 use nix::sys::socket::{
     ControlMessage, ControlMessageOwned, MsgFlags, SockaddrStorage, recvmsg, sendmsg,
 };
@@ -15,6 +14,7 @@ use socket2::{Protocol, SockRef, Socket};
 
 use super::Context;
 use super::pair::RoomWatch;
+use crate::registry::Watching;
 use crate::token::Watched;
 
 pub(crate) struct Kernel {
@@ -42,19 +42,15 @@ impl Kernel {
 
     pub fn watch(&self, registry: &Registry, index: usize) -> io::Result<()> {
         self.socket.set_nonblocking(true)?;
-        let token = Watched::Kernel(index).into();
-        registry.register(
-            &mut SourceFd(&self.socket.as_raw_fd()),
-            token,
-            Interest::READABLE,
-        )
+        let token = Watched::Kernel(index);
+        registry.watch(&self.socket, token)
     }
 
     pub fn release(kernel: &mut Option<Self>, cx: &Context) {
         if let Some(Self { socket, .. }) = kernel.take() {
             // Closing is not enough while the program has a copy. This fails, harmlessly, for a
             // socket that only held a port.
-            let _ = cx.registry.deregister(&mut SourceFd(&socket.as_raw_fd()));
+            cx.registry.unwatch(&socket);
         }
     }
 }

@@ -22,11 +22,9 @@ mod spx;
 mod stream;
 
 use std::collections::{BTreeSet, HashMap, VecDeque};
-use std::time::Duration;
 
 use ipxcontrol::{Failure, SocketKey};
-use ipxstack::{Instant, Stack};
-use mio::Registry;
+use ipxstack::Instant;
 use slab::Slab;
 
 pub(crate) use self::accounts::Caller;
@@ -40,25 +38,10 @@ pub(crate) use self::open::{Opener, Origin};
 pub(crate) use self::options::Options;
 use self::pair::Pair;
 pub(crate) use self::pair::labelled_pair;
-use crate::addresses::Addresses;
-use crate::throttle::Throttle;
-
-/// How long to wait before trying again what no event will announce, such as a free descriptor.
-pub(crate) const PAUSE: Duration = Duration::from_millis(100);
+use crate::context::{Context, PAUSE};
 
 /// How many datagrams or connections one socket may move before the others get their turn.
 const BATCH: usize = 64;
-
-/// What every socket works with.
-pub(crate) struct Context {
-    pub stack: Stack,
-    pub addresses: Addresses,
-    pub registry: Registry,
-    pub now: Instant,
-    /// Holds one message at a time, the longest datagram included.
-    pub scratch: Vec<u8>,
-    pub warnings: Throttle,
-}
 
 /// What a socket needs after it has been served.
 #[derive(Debug, PartialEq, Eq)]

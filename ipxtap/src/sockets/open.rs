@@ -227,7 +227,7 @@ impl Sockets {
         };
         let mut datagram =
             Datagram::new(id, binding, View::of_local(local), is_published, is_shared);
-        datagram.is_guests = opener.caller.is_guest;
+        datagram.belongs_to_guest = opener.caller.is_guest;
         let body = Body::Datagram(datagram);
         let kind = Kind::Datagram(local.with_port(binding.port));
         (self.queue(cx, kind, origin, kernel, body, (opener.caller, port)))

@@ -10,6 +10,7 @@ use mio::{Interest, Registry};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use socket2::{Domain, Socket, Type};
 
+use crate::registry::Watching;
 use crate::token::Watched;
 
 /// Every write on a socket that a program can affect takes these.
@@ -71,12 +72,8 @@ impl Pair {
         index: usize,
         key: SocketKey,
     ) -> io::Result<Self> {
-        let token = Watched::Pair(index).into();
-        registry.register(
-            &mut SourceFd(&socket.as_raw_fd()),
-            token,
-            Interest::READABLE,
-        )?;
+        let token = Watched::Pair(index);
+        registry.watch(&socket, token)?;
         Ok(Self {
             socket,
             key,
@@ -113,7 +110,7 @@ impl Pair {
 
     /// Closing is not enough while a keeper has a copy.
     pub fn unwatch(&self, registry: &Registry) {
-        let _ = registry.deregister(&mut SourceFd(&self.socket.as_raw_fd()));
+        registry.unwatch(&self.socket);
     }
 
     pub fn note(&mut self, event: &Event) {

@@ -4,7 +4,7 @@ use std::fmt;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use ipxsock::{Client, Endpoint, Host, NetworkNumber};
+use ipxsock::{Client, Endpoint, Host};
 
 /// A host and a TCP port.
 #[derive(Debug, Clone)]
@@ -23,12 +23,7 @@ impl Address {
                 one.ip().to_canonical() == other.ip().to_canonical()
             }
             (Self::Ipx(_, one), Self::Ipx(_, other)) => match (one.host, other.host) {
-                // A node may learn its network's number between two connections.
-                (Host::Ipx(one), Host::Ipx(other)) => {
-                    let networks = [one.network, other.network];
-                    one.node == other.node
-                        && (networks[0] == networks[1] || networks.contains(&NetworkNumber::LOCAL))
-                }
+                (Host::Ipx(one), Host::Ipx(other)) => one.may_be(other),
                 (one, other) => one == other,
             },
             _ => false,

@@ -45,6 +45,12 @@ impl IpxAddress {
         }
     }
 
+    /// Whether both can name one station. A router may have filled in network 0 in one of them, or
+    /// the node may have learned its number in between.
+    pub fn may_be(self, other: Self) -> bool {
+        self.or_on(other.network) == other.or_on(self.network)
+    }
+
     /// The network and then the node, as on the wire.
     pub fn octets(self) -> [u8; 10] {
         let mut octets = [0; 10];

@@ -1,3 +1,5 @@
+//! Which endpoint a packet goes to, and which ports are given out.
+
 use std::collections::BTreeSet;
 
 use ipxaddress::Family;

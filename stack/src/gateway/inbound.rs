@@ -10,7 +10,6 @@ use super::watch::{End, is_opening};
 use super::{Directory, FIRST_OPEN_PORT, Gateway, GatewayId, Gateways, Reach};
 use crate::Instant;
 use crate::network::{Arrival, Path};
-use crate::wire::checksum::PseudoHeader;
 use crate::wire::udp::Datagram;
 use crate::wire::{Protocol, tcp};
 
@@ -29,11 +28,7 @@ enum Recipient {
 
 impl<'a> Parsed<'a> {
     fn new(protocol: Protocol, path: Path, packet: &'a [u8]) -> Option<Self> {
-        let pseudo = PseudoHeader {
-            protocol,
-            source: path.remote,
-            destination: path.local,
-        };
+        let pseudo = path.inbound(protocol);
         Some(match protocol {
             Protocol::Tcp => {
                 let (header, data) = tcp::Header::parse(&pseudo, packet).ok()?;

@@ -14,8 +14,6 @@ use crate::network::SendError;
 use crate::queue::PacketQueue;
 use crate::wire::Protocol;
 
-const PROTOCOLS: [Protocol; 2] = [Protocol::Tcp, Protocol::Udp];
-
 /// How long resets wait for room in a queue.
 const PAUSE: Duration = Duration::from_millis(5);
 
@@ -203,5 +201,5 @@ impl Gateways<'_> {
 fn in_both_protocols(ports: &[u16]) -> impl Iterator<Item = (Protocol, u16)> {
     ports
         .iter()
-        .flat_map(|&port| PROTOCOLS.map(|protocol| (protocol, port)))
+        .flat_map(|&port| Protocol::ALL.map(|protocol| (protocol, port)))
 }

@@ -8,15 +8,14 @@ use super::flows::{Inside, Stage};
 use super::ip::{Packet, Piece, pseudo_header};
 use super::lifetime::Phase;
 use super::queries::{DNS_PORT, Query};
-use super::watch::{End, end_of, is_opening};
+use super::watch::{End, is_opening};
 use super::{Directory, GatewayId, Gateways};
+use crate::Instant;
 use crate::network::{Network, Path, SendError};
 use crate::reassembly::{DatagramId, Fragment};
-use crate::wire::checksum::PseudoHeader;
 use crate::wire::tcp::{self, Flags};
 use crate::wire::udp::Datagram;
-use crate::wire::{Malformed, Protocol, ipx};
-use crate::{Instant, ipxf};
+use crate::wire::{Malformed, Protocol, ipx, ipxf};
 
 /// Why a packet from the kernel goes no further.
 enum Dropped {
@@ -236,7 +235,7 @@ impl Gateways<'_> {
         };
         self.state.gateway(id).flows.touch(now, &inside, |_| ());
         datagram.source_port = port;
-        let emit = |packet: &mut [u8]| datagram.emit(packet, &outgoing(Protocol::Udp, path));
+        let emit = |packet: &mut [u8]| datagram.emit(packet, &path.outbound(Protocol::Udp));
         self.layers
             .send(now, Protocol::Udp, path, datagram.wire_len(), emit)?;
         self.state.counters.to_ipx += 1;
@@ -270,7 +269,7 @@ impl Gateways<'_> {
                 source_port: header.destination_port,
                 destination_port: header.source_port,
                 seq: header.ack,
-                ack: end_of(header, len),
+                ack: header.seq_after(len),
                 flags: Flags::RST | Flags::ACK,
                 ..tcp::Header::default()
             };
@@ -299,17 +298,9 @@ impl Gateways<'_> {
         let len = header.wire_len() + data.len();
         self.layers.send(now, Protocol::Tcp, path, len, |packet| {
             packet[header.wire_len()..].copy_from_slice(data);
-            header.emit(&outgoing(Protocol::Tcp, path), packet);
+            header.emit(&path.outbound(Protocol::Tcp), packet);
         })?;
         self.state.counters.to_ipx += 1;
         Ok(())
-    }
-}
-
-fn outgoing(protocol: Protocol, path: Path) -> PseudoHeader {
-    PseudoHeader {
-        protocol,
-        source: path.local,
-        destination: path.remote,
     }
 }

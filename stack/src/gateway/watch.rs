@@ -53,14 +53,6 @@ pub(super) fn is_opening(header: &Header) -> bool {
     header.flags & (Flags::SYN | Flags::ACK | Flags::RST) == Flags::SYN
 }
 
-/// The sequence number after a segment with `len` bytes of data.
-pub(super) fn end_of(header: &Header, len: usize) -> u32 {
-    let controls = (header.flags & (Flags::SYN | Flags::FIN))
-        .bits()
-        .count_ones();
-    header.seq.wrapping_add(len as u32 + controls)
-}
-
 impl Watch {
     pub fn see(&mut self, from: End, header: &Header, len: usize) {
         if header.flags.contains(Flags::RST) {
@@ -77,7 +69,7 @@ impl Watch {
                 self.sent = [None, header.flags.contains(Flags::ACK).then_some(syn)];
             }
         }
-        let end = end_of(header, len);
+        let end = header.seq_after(len);
         let sent = self.sent[from as usize].get_or_insert(Sent::new(header.seq, end));
         if end.wrapping_sub(sent.next) as i32 >= 0 {
             sent.next = end;

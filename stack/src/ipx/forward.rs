@@ -145,11 +145,10 @@ fn mend_checksum(header: &Header, data: &mut [u8]) {
         ),
         _ => (header.destination_socket, 0, 0),
     };
-    let is_udp = socket == Protocol::Udp.ipx_socket();
-    let place: usize = match socket {
-        _ if is_udp => 6,
-        _ if socket == Protocol::Tcp.ipx_socket() => 16,
-        _ => return,
+    let (is_udp, place): (_, usize) = match Protocol::from_ipx_socket(socket) {
+        Some(Protocol::Udp) => (true, 6),
+        Some(Protocol::Tcp) => (false, 16),
+        None => return,
     };
     let field =
         (place.checked_sub(skipped)).and_then(|at| data.get_mut(start + at..)?.first_chunk_mut());

@@ -1,5 +1,6 @@
 //! The IPX network layer: which packets are ours, and where the others and ours go next.
 
+mod addresses;
 mod discovery;
 mod distance;
 mod forward;
@@ -11,8 +12,9 @@ mod sap;
 
 use std::collections::BTreeMap;
 
-use ipxaddress::{IpxAddress, NetworkNumber, Node};
+use ipxaddress::{NetworkNumber, Node};
 
+use self::addresses::{INTERNAL_NODE, is_station};
 use self::discovery::Search;
 use self::distance::Exchange;
 pub use self::listing::Way;
@@ -21,14 +23,11 @@ pub(crate) use self::routes::Route;
 use self::routes::Routes;
 pub use self::sap::Service;
 use crate::counters::counters;
-use crate::link::{LOOPBACK, LinkConfig, Links, Neighbour, Packet, Payload};
+use crate::link::{LOOPBACK, Links, Neighbour, Packet, Payload};
 use crate::network::LinkId;
 use crate::wire::echo::{self, Echo};
 use crate::wire::ipx::{HEADER_LEN, Header, NETBIOS_BROADCAST};
-use crate::{Config, Instant, Random, wire};
-
-/// A router's node on its internal network.
-const INTERNAL_NODE: Node = Node([0, 0, 0, 0, 0, 1]);
+use crate::{Instant, Random, Ration, wire};
 
 counters! {
     /// What the IPX layer has seen.
@@ -92,28 +91,33 @@ pub(crate) struct Ipx {
     pub routes: Routes,
     services: Exchange<Service>,
     searches: BTreeMap<LinkId, Search>,
-    /// How many services were looked at for the nearest, and since when.
-    searched: (Instant, usize),
+    searches_for_nearest: Ration,
     last_query: Option<Instant>,
     next_query: Option<Instant>,
     pub counters: Counters,
 }
 
 impl Ipx {
-    pub fn new(config: &Config, links: &mut Links, mut random: Random) -> Self {
+    pub fn new(
+        role: Role,
+        name: Option<&str>,
+        path_mtu: usize,
+        links: &mut Links,
+        mut random: Random,
+    ) -> Self {
         let mut ipx = Self {
-            role: config.role,
+            role,
             internal: None,
-            name: (config.name.as_ref()).map(|name| wire::sap::Name::new(name.as_bytes())),
-            routes: Routes::new(config.path_mtu, &mut random),
+            name: name.map(|name| wire::sap::Name::new(name.as_bytes())),
+            routes: Routes::new(path_mtu, &mut random),
             services: Exchange::new(&mut random),
             searches: BTreeMap::new(),
-            searched: (Instant::ZERO, 0),
+            searches_for_nearest: Ration::default(),
             last_query: None,
             next_query: None,
             counters: Counters::default(),
         };
-        if let Role::Router(network) = config.role {
+        if let Role::Router(network) = role {
             ipx.internal = Some(network);
             links[LOOPBACK].config.network = network;
             links[LOOPBACK].config.node = INTERNAL_NODE;
@@ -251,53 +255,5 @@ impl Ipx {
             self.next_query,
         ];
         deadlines.into_iter().flatten().min()
-    }
-}
-
-/// Beyond a router a node need not be a MAC address, so its group bit may be set.
-fn is_station(node: Node) -> bool {
-    node != Node::BROADCAST && node != Node::default()
-}
-
-impl LinkConfig {
-    fn is_on(&self, network: NetworkNumber) -> bool {
-        network == self.network || network == NetworkNumber::LOCAL
-    }
-
-    fn accepts(&self, destination: IpxAddress, is_router: bool) -> bool {
-        // A host that does not know its network number cannot say that another is wrong.
-        let may_be_any = self.network == NetworkNumber::LOCAL && !is_router;
-        (may_be_any || self.is_on(destination.network))
-            && [self.node, Node::BROADCAST].contains(&destination.node)
-    }
-}
-
-impl Links {
-    /// The link on which `address` is this node's. A router's internal network is its loopback.
-    pub fn owner_of(&self, address: IpxAddress) -> Option<LinkId> {
-        let mut links = self.carrying(Payload::Ipx);
-        let owner =
-            links.find(|(_, link)| link.node == address.node && link.is_on(address.network));
-        (owner.map(|(id, _)| id)).or((self.internal() == Some(address)).then_some(LOOPBACK))
-    }
-
-    /// Whether `address` may turn out to be this node's, once a link has learned its number.
-    pub fn may_become_own(&self, address: IpxAddress) -> bool {
-        self.carrying(Payload::Ipx).any(|(_, link)| {
-            link.learns_network && link.network == NetworkNumber::LOCAL && link.node == address.node
-        })
-    }
-
-    fn internal(&self) -> Option<IpxAddress> {
-        Some(self[LOOPBACK].config.address()).filter(|address| address.node == INTERNAL_NODE)
-    }
-
-    pub fn address(&self) -> Option<IpxAddress> {
-        let links = self.running().chain(self.carrying(Payload::Ipx));
-        let mut addresses = self
-            .internal()
-            .into_iter()
-            .chain(links.map(|(_, link)| link.address()));
-        addresses.find(|address| is_station(address.node))
     }
 }

@@ -1,7 +1,6 @@
 //! SAP: who offers which service.
 
 use std::ops::Bound;
-use std::time::Duration;
 
 use ipxaddress::{IpxAddress, NetworkNumber};
 
@@ -14,7 +13,7 @@ use crate::wire::sap::{self, ALL_TYPES, Entry, HOST_TYPE, Message, Name};
 use crate::wire::{Malformed, Protocol, ipx};
 
 /// Finding the nearest server looks at every service, so only this many are looked at in a second.
-const SEARCH_BUDGET: usize = 1_000_000;
+const SEARCH_BUDGET: u32 = 1_000_000;
 
 /// A service. They sort by name, whatever its letter case.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -108,8 +107,9 @@ impl Ipx {
             }
             Message::Query { service_type, .. } => {
                 let interface = &mut links[heard.link];
+                let cost = self.services.table.len() as u32;
                 if !interface.control.is_full()
-                    && self.may_search(now)
+                    && self.searches_for_nearest.take(now, cost, SEARCH_BUDGET)
                     && let Some(entry) = self.nearest(heard, service_type)
                 {
                     let response = Message::Response {
@@ -127,15 +127,6 @@ impl Ipx {
             Message::Response { .. } => {}
         }
         Ok(())
-    }
-
-    fn may_search(&mut self, now: Instant) -> bool {
-        let (since, looked_at) = &mut self.searched;
-        if now - *since >= Duration::from_secs(1) {
-            (*since, *looked_at) = (now, 0);
-        }
-        *looked_at = looked_at.saturating_add(self.services.table.len());
-        *looked_at <= SEARCH_BUDGET
     }
 
     fn nearest(&self, heard: &Heard, service_type: u16) -> Option<Entry> {

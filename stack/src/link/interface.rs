@@ -54,8 +54,8 @@ pub struct Interface {
 }
 
 impl Interface {
-    /// An interface that is down. [`Stack::attach`](crate::Stack::attach) makes its own.
-    pub fn new(mut config: LinkConfig) -> Self {
+    /// An interface that is down.
+    pub(super) fn new(mut config: LinkConfig) -> Self {
         config.mtu = config.mtu.clamp(MIN_MTU, u16::MAX.into());
         Self {
             queue: PacketQueue::new(64 << 10),
@@ -109,15 +109,6 @@ impl Interface {
     /// Whether [`Interface::next_packet`] has one.
     pub fn has_packets(&self) -> bool {
         !self.queue.is_empty() || !self.control.is_empty()
-    }
-
-    /// The packet that [`Interface::next_packet`] will take.
-    pub fn peek_packet(&self) -> Option<Packet<'_>> {
-        let queue = match self.is_controls_turn() {
-            true => &self.control,
-            false => &self.queue,
-        };
-        queue.front().map(outgoing)
     }
 
     /// Takes the next packet to send. Leave it until it can go: senders wait while it does.

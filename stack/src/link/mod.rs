@@ -10,7 +10,6 @@ mod table;
 mod trace;
 
 use std::any::Any;
-use std::time::Duration;
 
 use ipxaddress::Node;
 
@@ -109,14 +108,10 @@ impl<'a> Packet<'a> {
 /// What only a link itself knows of its state.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub struct Report {
-    /// A word that says more than "up" or "down", such as "calling".
+    /// A word that says more than "up" or "down", such as "registering".
     pub state: Option<&'static str>,
-    /// The name of the other end, as it was received.
-    pub peer: Option<String>,
-    /// This end's part, such as "master".
+    /// This end's part, such as "server".
     pub role: Option<&'static str>,
-    /// The delay that the two ends agreed on.
-    pub delay: Option<Duration>,
     /// The framings that it broadcasts in.
     pub framings: Framings,
     /// Its own counters, by name.

@@ -161,10 +161,6 @@ impl Links {
         }
     }
 
-    pub fn discard_frame(&mut self, id: LinkId) {
-        self.attached(id).frame.clear();
-    }
-
     pub fn poll(&mut self, now: Instant, id: LinkId) {
         let Attached {
             link, interface, ..

@@ -1,3 +1,5 @@
+//! Fragments that agree or do not, and the limits on those that wait.
+
 use std::net::Ipv4Addr;
 
 use super::*;

@@ -1,6 +1,6 @@
 //! Finds the connection or the listener that a packet is for.
 
-use ipxaddress::{IpxAddress, NetworkNumber, Node};
+use ipxaddress::Node;
 
 use super::inbox::MAX_RECEIVED_DATA;
 use super::schedule::send;
@@ -10,13 +10,6 @@ use crate::wire::ipx;
 use crate::wire::spx::{
     self, Control, END_OF_CONNECTION, END_OF_CONNECTION_ACK, Header, UNKNOWN_ID,
 };
-
-/// A router may have filled in network 0, and a node may have learned its number.
-fn is_same(one: IpxAddress, other: IpxAddress) -> bool {
-    one.node == other.node
-        && (one.network == other.network
-            || [one.network, other.network].contains(&NetworkNumber::LOCAL))
-}
 
 impl Spx<'_> {
     /// Takes a packet that no plain socket wants. Returns whether its socket is one of ours.
@@ -68,7 +61,7 @@ impl Spx<'_> {
                 State::Ended(_) => false,
                 _ => (connection.remote.1, connection.remote_id) == (remote.1, header.source_id),
             };
-            is_its_peer && connection.local.1 == local.1 && is_same(connection.remote.0, remote.0)
+            is_its_peer && connection.local.1 == local.1 && connection.remote.0.may_be(remote.0)
         })
     }
 

@@ -51,7 +51,7 @@ impl Stack {
 
     /// Makes the node's own senders wait while a link's queue holds `bytes` or more. RIP, SAP,
     /// echoes and forwarded packets do not wait.
-    pub fn limit_senders(&mut self, link: LinkId, bytes: usize) {
+    pub(crate) fn limit_senders(&mut self, link: LinkId, bytes: usize) {
         self.layers.links[link].config.queue_limit = bytes;
         self.settle(link);
     }
@@ -83,11 +83,6 @@ impl Stack {
     pub fn transmit(&mut self, link: LinkId, write: impl FnMut(&[u8]) -> bool) {
         self.layers.links.transmit(self.now, link, write);
         self.settle(link);
-    }
-
-    /// Forgets the frame that `write` refused, since the connection that it was meant for is gone.
-    pub fn discard_frame(&mut self, link: LinkId) {
-        self.layers.links.discard_frame(link);
     }
 
     pub(super) fn poll_links(&mut self, now: Instant) {

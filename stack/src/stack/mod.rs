@@ -70,7 +70,12 @@ impl Stack {
     pub fn new(config: Config, seed: [u8; 16]) -> Self {
         let mut random = Random::new(seed);
         Self {
-            layers: Layers::new(&config, &mut random),
+            layers: Layers::new(
+                config.role,
+                config.name.as_deref(),
+                config.path_mtu,
+                &mut random,
+            ),
             tcp: Tcp::new(config.tcp, random.fork()),
             udp: Udp::new(random.fork()),
             gateways: gateway::State::new(random.fork()),

@@ -8,7 +8,6 @@ use super::{Context, State, StreamId, Tcp};
 use crate::endpoint::Flow;
 use crate::network::{Arrival, Network, Path, Trouble};
 use crate::wire::Protocol;
-use crate::wire::checksum::PseudoHeader;
 use crate::wire::tcp::{Flags, HEADER_LEN, Header};
 use crate::{Error, Instant};
 
@@ -37,11 +36,7 @@ impl Tcp {
             self.counters.in_broadcasts += 1;
             return;
         }
-        let pseudo = PseudoHeader {
-            protocol: Protocol::Tcp,
-            source: arrival.path.remote,
-            destination: arrival.path.local,
-        };
+        let pseudo = arrival.path.inbound(Protocol::Tcp);
         let Ok((header, data)) = Header::parse(&pseudo, packet) else {
             self.counters.in_errs += 1;
             return;

@@ -8,7 +8,6 @@ use super::delayed_ack::DelayedAck;
 use super::handshake::Handshake;
 use super::rack::Rack;
 use super::reassembly::Reassembly;
-use super::receive::Challenges;
 use super::recovery::Recovery;
 use super::rtt::Rtt;
 use super::scoreboard::Scoreboard;
@@ -21,7 +20,7 @@ use super::{ListenerId, Options, State};
 use crate::endpoint::Flow;
 use crate::network::Network;
 use crate::wire::tcp::{HEADER_LEN, TIMESTAMPS_LEN};
-use crate::{Error, Instant};
+use crate::{Error, Instant, Ration};
 
 pub struct Connection {
     pub flow: Flow,
@@ -63,7 +62,7 @@ pub struct Connection {
     pub last_ack_sent: Seq,
     /// A duplicate to report in the next ACK (RFC 2883).
     pub dsack: Option<std::ops::Range<Seq>>,
-    pub challenges: Challenges,
+    pub challenges: Ration,
 
     pub segments_in: u64,
     pub segments_out: u64,
@@ -197,7 +196,7 @@ impl Connection {
             delayed_ack: DelayedAck::new(),
             last_ack_sent: Seq::default(),
             dsack: None,
-            challenges: Challenges::default(),
+            challenges: Ration::default(),
             segments_in: 0,
             segments_out: 0,
             retransmits: 0,

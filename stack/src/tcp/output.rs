@@ -9,7 +9,6 @@ use super::{Context, Counters};
 use crate::endpoint::Flow;
 use crate::network::{LinkId, Network, SendError};
 use crate::wire::Protocol;
-use crate::wire::checksum::PseudoHeader;
 use crate::wire::tcp::{self, Flags, Header};
 use crate::{Error, Instant};
 
@@ -25,11 +24,7 @@ fn transmit(
     len: usize,
     fill: impl FnOnce(&mut [u8]),
 ) -> Result<(), SendError> {
-    let pseudo = PseudoHeader {
-        protocol: Protocol::Tcp,
-        source: flow.local.host,
-        destination: flow.remote.host,
-    };
+    let pseudo = flow.path().outbound(Protocol::Tcp);
     let header_len = header.wire_len();
     network.send(
         now,
@@ -60,10 +55,7 @@ pub fn refuse(
     if stray.flags.contains(Flags::ACK) {
         reset.seq = stray.ack;
     } else {
-        let controls = (stray.flags & (Flags::SYN | Flags::FIN))
-            .bits()
-            .count_ones();
-        reset.ack = stray.seq.wrapping_add(data.len() as u32 + controls);
+        reset.ack = stray.seq_after(data.len());
         reset.flags |= Flags::ACK;
     }
     if transmit(now, network, flow, &reset, 0, |_| {}).is_ok() {

@@ -1,27 +1,19 @@
 //! A segment arrives for a connection: the checks of RFC 9293 §3.10.7.4, in their order.
 
-use std::time::Duration;
-
 use super::connection::{Connection, Due};
 use super::delayed_ack::{ACK_DELAY, Urgency};
 use super::segment::Segment;
 use super::timers::Timer;
 use super::{Context, State};
+use crate::Error;
 use crate::wire::tcp::{Flags, Header};
-use crate::{Error, Instant};
 
-const CHALLENGES_PER_SECOND: u8 = 10;
+/// RFC 5961 §7: the answers to doubtful segments. Each connection has its own ration, since a shared
+/// one would let an attacker count the answers that others get.
+const CHALLENGES_PER_SECOND: u32 = 10;
 
 /// The segment belongs to no connection that we know, and is answered with a reset.
 pub struct Stray;
-
-/// RFC 5961 §7: a ration of answers to doubtful segments. Each connection has its own, since a
-/// shared one would let an attacker count the answers that others get.
-#[derive(Default)]
-pub struct Challenges {
-    since: Instant,
-    sent: u8,
-}
 
 impl Connection {
     pub fn on_segment(
@@ -165,12 +157,7 @@ impl Connection {
     }
 
     fn challenge(&mut self, cx: &mut Context) {
-        let ration = &mut self.challenges;
-        if cx.now - ration.since >= Duration::from_secs(1) {
-            (ration.since, ration.sent) = (cx.now, 0);
-        }
-        if ration.sent < CHALLENGES_PER_SECOND {
-            ration.sent += 1;
+        if self.challenges.take(cx.now, 1, CHALLENGES_PER_SECOND) {
             cx.counters.challenge_acks += 1;
             self.due |= Due::ACK;
         }

@@ -52,7 +52,7 @@ impl Class {
         };
         let socket = header.source_socket;
         class.flow[..24].copy_from_slice(&packet[6..ipx::HEADER_LEN]);
-        if [Protocol::Tcp.ipx_socket(), Protocol::Udp.ipx_socket()].contains(&socket) {
+        if Protocol::from_ipx_socket(socket).is_some() {
             class.set_ports(data);
         }
         let is_routing = [rip::SOCKET, sap::SOCKET].contains(&socket);

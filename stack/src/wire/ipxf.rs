@@ -10,6 +10,8 @@ pub const SOCKET: u16 = 0x9093;
 
 /// The length of the header.
 pub const HEADER_LEN: usize = size_of::<Layout>();
+/// The most data in one datagram, since DG Len has 16 bits and counts the IPX header.
+pub const MAX_PAYLOAD: usize = u16::MAX as usize - super::ipx::HEADER_LEN;
 
 #[derive(FromBytes, IntoBytes, Immutable, KnownLayout)]
 #[repr(C)]

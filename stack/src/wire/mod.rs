@@ -27,6 +27,8 @@ pub enum Protocol {
 }
 
 impl Protocol {
+    pub(crate) const ALL: [Self; 2] = [Self::Tcp, Self::Udp];
+
     /// The IPX socket that it is sent from and to (RFC 1791 §2 and §3).
     pub const fn ipx_socket(self) -> u16 {
         match self {
@@ -43,9 +45,18 @@ impl Protocol {
         }
     }
 
-    pub(crate) fn from_ip_number(number: u8) -> Option<Self> {
-        let mut all = [Self::Tcp, Self::Udp].into_iter();
-        all.find(|protocol| protocol.ip_number() == number)
+    /// The transport with that IPX socket, if it is one of these.
+    pub fn from_ipx_socket(socket: u16) -> Option<Self> {
+        Self::ALL
+            .into_iter()
+            .find(|protocol| protocol.ipx_socket() == socket)
+    }
+
+    /// The transport with that number in an IP header, likewise.
+    pub fn from_ip_number(number: u8) -> Option<Self> {
+        Self::ALL
+            .into_iter()
+            .find(|protocol| protocol.ip_number() == number)
     }
 }
 

@@ -20,7 +20,7 @@ pub const MAX_ENTRIES: usize = 50;
 /// In a request, this asks for every network.
 pub const ALL_NETWORKS: NetworkNumber = NetworkNumber(0xffff_ffff);
 
-/// The route to every network that has none of its own.
+/// The route to every network that has none of its own. No real network has this number or the next.
 pub const DEFAULT_ROUTE: NetworkNumber = NetworkNumber(0xffff_fffe);
 
 /// This many hops mean that a network or a service is gone.

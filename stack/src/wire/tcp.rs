@@ -140,6 +140,12 @@ impl Header {
         Ok((ports[0].get(), ports[1].get(), seq.get()))
     }
 
+    /// The sequence number after this segment, if it has `data_len` bytes. SYN and FIN count one each.
+    pub fn seq_after(&self, data_len: usize) -> u32 {
+        let controls = (self.flags & (Flags::SYN | Flags::FIN)).bits().count_ones();
+        self.seq.wrapping_add(data_len as u32 + controls)
+    }
+
     /// The length that [`Header::emit`] writes, options included.
     pub fn wire_len(&self) -> usize {
         HEADER_LEN + self.options.wire_len()

@@ -4,15 +4,15 @@ use ipxstack::address::Host;
 use ipxstack::wire::checksum::PseudoHeader;
 use ipxstack::wire::echo::{self, Echo};
 use ipxstack::wire::framing::Framing;
-use ipxstack::wire::{Malformed, Protocol, ethernet, icmp, ipv4, ipx, ipxf, rip, sap, tcp, udp};
+use ipxstack::wire::{
+    Malformed, Protocol, ethernet, icmp, ipv4, ipx, ipxf, rip, sap, spx, tcp, udp,
+};
 use pnet_packet::ethernet::EtherTypes;
 
 use crate::well_known;
 
 /// How many entries of a RIP or SAP packet are spelled out.
 const MOST_ENTRIES: usize = 4;
-
-const SPX_PACKET: u8 = 5;
 
 pub struct Description {
     pub source: String,
@@ -59,8 +59,7 @@ impl Description {
         let (header, data) = ipv4::Header::parse(packet)?;
         (self.source, self.destination) =
             (header.source.to_string(), header.destination.to_string());
-        let mut transports = [Protocol::Tcp, Protocol::Udp].into_iter();
-        match transports.find(|protocol| protocol.ip_number() == header.protocol) {
+        match Protocol::from_ip_number(header.protocol) {
             _ if header.is_fragment() => Ok(format!(
                 "fragment at {}, {} bytes",
                 header.offset,
@@ -90,10 +89,7 @@ impl Description {
             .into_iter()
             .find(|&socket| well_known::socket(socket).is_some());
         self.protocol = socket.and_then(well_known::socket).unwrap_or("ipx").into();
-        let mut transports = [Protocol::Tcp, Protocol::Udp].into_iter();
-        if let Some(protocol) =
-            transports.find(|protocol| protocol.ipx_socket() == header.destination_socket)
-        {
+        if let Some(protocol) = Protocol::from_ipx_socket(header.destination_socket) {
             return self.transport(
                 protocol,
                 header.source.into(),
@@ -128,7 +124,7 @@ impl Description {
                     data.len()
                 ))
             }
-            None if header.packet_type == SPX_PACKET => {
+            None if header.packet_type == spx::PACKET_TYPE => {
                 self.protocol = "spx".into();
                 Ok(format!("{} bytes", data.len()))
             }

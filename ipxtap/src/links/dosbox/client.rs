@@ -11,9 +11,9 @@ use ipxstack::network::LinkId;
 use ipxstack::{Instant, LinkConfig, Stack};
 
 use super::{ipv4, only_ipv4, open_socket, read_common};
-use crate::links::{BATCH, Driver, Io, NodeSettings, Plan, link_status};
-use crate::settings::{Mistake, Spec};
-use crate::wan::net::{Lookup, Place};
+use crate::links::lookup::Lookup;
+use crate::links::place::Place;
+use crate::links::{BATCH, Driver, Io, Mistake, NodeSettings, Plan, Spec, device_status};
 
 /// While the link is down the server is looked up this often, since it or this host may have moved.
 const LOOKUP_INTERVAL: Duration = Duration::from_secs(10);
@@ -44,10 +44,6 @@ impl Plan for ClientPlan {
             trouble: None,
             out_errors: 0,
         }))
-    }
-
-    fn meaning(&self) -> Option<String> {
-        Some(format!("{self:?}"))
     }
 
     fn network(&self) -> Option<NetworkNumber> {
@@ -167,16 +163,13 @@ impl Driver for ClientDriver {
     }
 
     fn status(&self, stack: &Stack) -> Vec<LinkStatus> {
-        let mut status = link_status(stack, self.id);
+        let mut status = device_status(stack, self.id, self.out_errors);
         let server = self
             .socket
             .as_ref()
             .and_then(|socket| socket.peer_addr().ok());
         status.remote = server.map(|address| address.to_string());
         status.reason = self.trouble.clone().filter(|_| !stack.is_link_up(self.id));
-        status
-            .counters
-            .insert("ifOutErrors".into(), self.out_errors);
         vec![status]
     }
 }

@@ -5,18 +5,17 @@ mod server;
 
 use std::io;
 use std::net::{SocketAddr, SocketAddrV4, UdpSocket};
-use std::os::fd::AsRawFd;
 
 use ipxstack::LinkConfig;
 use ipxstack::link::dosbox;
 use ipxstack::wire::ipx::MIN_MTU;
-use mio::Interest;
-use mio::unix::SourceFd;
 use socket2::SockRef;
 
 use super::Io;
-use crate::settings::{Kind, Mistake, Spec, values};
-use crate::wan::net::Place;
+use crate::links::place::Place;
+use crate::links::{Kind, Mistake, Spec};
+use crate::registry::Watching;
+use crate::values;
 
 pub(crate) const KINDS: &[Kind] = &[
     Kind {
@@ -73,7 +72,6 @@ fn open_socket(io: &Io, address: SocketAddrV4) -> io::Result<UdpSocket> {
     let socket = UdpSocket::bind(address)?;
     socket.set_nonblocking(true)?;
     SockRef::from(&socket).set_recv_buffer_size(RECEIVE_BUFFER)?;
-    let interest = Interest::READABLE | Interest::WRITABLE;
-    (io.registry).register(&mut SourceFd(&socket.as_raw_fd()), io.token(0), interest)?;
+    io.registry.watch_both_ways(&socket, io.token(0))?;
     Ok(socket)
 }

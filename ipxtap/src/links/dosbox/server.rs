@@ -12,9 +12,9 @@ use ipxstack::network::LinkId;
 use ipxstack::{Instant, LinkConfig, Stack};
 
 use super::{ipv4, only_ipv4, open_socket, read_common};
-use crate::links::{BATCH, Driver, Io, NodeSettings, Plan, link_status};
-use crate::settings::{Mistake, Spec, values};
-use crate::wan::net::Place;
+use crate::links::place::Place;
+use crate::links::{BATCH, Driver, Io, Mistake, NodeSettings, Plan, Spec, device_status};
+use crate::values;
 
 const NODE_LEN: usize = size_of::<Node>();
 
@@ -64,10 +64,6 @@ impl Plan for ServerPlan {
             readable: true,
             out_errors: 0,
         }))
-    }
-
-    fn meaning(&self) -> Option<String> {
-        Some(format!("{self:?}"))
     }
 
     fn network(&self) -> Option<NetworkNumber> {
@@ -129,10 +125,6 @@ impl Driver for ServerDriver {
     }
 
     fn status(&self, stack: &Stack) -> Vec<LinkStatus> {
-        let mut status = link_status(stack, self.id);
-        status
-            .counters
-            .insert("ifOutErrors".into(), self.out_errors);
-        vec![status]
+        vec![device_status(stack, self.id, self.out_errors)]
     }
 }

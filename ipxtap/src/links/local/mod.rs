@@ -10,7 +10,7 @@ use ipxstack::network::LinkId;
 use ipxstack::{Instant, Stack};
 
 pub(crate) use self::plan::{KINDS, LocalPlan};
-use super::{BATCH, Driver, Io, link_status};
+use super::{BATCH, Driver, Io, device_status};
 use crate::device::{Device, Health, Monitor};
 
 /// How soon a device that is back, but cannot be opened, is tried again.
@@ -167,10 +167,6 @@ impl Driver for Local {
     }
 
     fn status(&self, stack: &Stack) -> Vec<LinkStatus> {
-        let mut status = link_status(stack, self.id);
-        status
-            .counters
-            .insert("ifOutErrors".into(), self.out_errors);
-        vec![status]
+        vec![device_status(stack, self.id, self.out_errors)]
     }
 }

@@ -10,8 +10,8 @@ use tun_tap::Mode;
 
 use super::{DEVICE, Local, MONITOR};
 use crate::device::{Cable, Device, Health, Interface, Monitor, PacketSocket, TunTap};
-use crate::links::{Driver, Io, NodeSettings, Plan};
-use crate::settings::{Kind, Mistake, Spec, values};
+use crate::links::{Driver, Io, Kind, Mistake, NodeSettings, Plan, Spec};
+use crate::values;
 
 pub(crate) const KINDS: &[Kind] = &[
     Kind {
@@ -187,10 +187,6 @@ impl Plan for LocalPlan {
         Interface::new(&self.name)?
             .mtu()
             .map_or(Ok(()), |mtu| self.check_mtu(mtu))
-    }
-
-    fn meaning(&self) -> Option<String> {
-        Some(format!("{self:?}"))
     }
 
     fn framings(&self) -> Framings {

@@ -5,10 +5,10 @@ use std::net::Ipv4Addr;
 
 use ipxstack::address::{IpxAddress, strip_ipx_suffix};
 
+use super::Settings;
 use super::document::{Document, Entry, entries};
-use super::link::plain;
-use super::values::{self, unknown};
-use super::{LinkSettings, Settings};
+use crate::links::LinkSettings;
+use crate::values::{self, plain, unknown};
 
 const KEYS: [&str; 14] = [
     "name",

@@ -1,3 +1,5 @@
+//! Configuration files as people write them, right and wrong.
+
 use std::path::Path;
 
 use clap::Parser;

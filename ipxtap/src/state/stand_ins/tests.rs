@@ -1,3 +1,5 @@
+//! Loans of stand-ins: their quotas, and their life across restarts.
+
 use std::fs;
 use std::path::Path;
 

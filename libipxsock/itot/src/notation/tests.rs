@@ -1,3 +1,5 @@
+//! Presentation and NSAP addresses, read and written.
+
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 
 use proptest::collection::vec;

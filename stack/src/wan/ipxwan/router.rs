@@ -8,6 +8,7 @@ use ipxaddress::NetworkNumber;
 
 use crate::Stack;
 use crate::wan::Problem;
+use crate::wire::rip::DEFAULT_ROUTE;
 
 /// Which network numbers a node's wide-area links have. All its ports hold clones of one.
 #[derive(Debug, Clone, Default)]
@@ -54,8 +55,7 @@ impl Router {
 
     /// Takes a number, unless a known network has it.
     pub(super) fn take(&self, stack: &Stack, network: NetworkNumber, peer: NetworkNumber) -> bool {
-        // RIP keeps the last two for "the default route" and "every network".
-        (1..0xffff_fffe).contains(&network.0)
+        (1..DEFAULT_ROUTE.0).contains(&network.0)
             && ![self.primary, peer].contains(&network)
             && !stack.has_route(network)
             && self.ledger().in_use.insert(network)

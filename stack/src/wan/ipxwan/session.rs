@@ -9,16 +9,14 @@ use crate::network::LinkId;
 use crate::wan::context::Context;
 use crate::wan::queue::{Class, FairQueue, Origin};
 use crate::wan::{Agreement, Event, LinkTerms, Problem, State, Status};
-use crate::wire::ipx;
 use crate::wire::wan::ipxwan::{self, Kind, Packet};
+use crate::wire::{ipx, rip};
 
 /// How much the node's own sockets may have queued before they wait. They never lose a packet here.
 const OWN_BACKLOG: usize = 2 * ipx::MIN_MTU;
 
 /// The same for its RIP and SAP, whose tables may be larger than the whole queue.
 const ROUTING_BACKLOG: usize = 32 << 10;
-
-const MILLISECONDS_PER_TICK: u16 = 55;
 
 /// Whoever holds one calls [`Session::reset`] before dropping it.
 pub struct Session {
@@ -95,7 +93,7 @@ impl Session {
         let mut config = LinkConfig::point_to_point(self.mtu);
         config.network = agreement.network;
         config.node = node(router(cx.port)?.primary);
-        config.ticks = (agreement.delay / MILLISECONDS_PER_TICK).max(1);
+        config.ticks = (agreement.delay / rip::TICK.as_millis() as u16).max(1);
         config.queue_limit = OWN_BACKLOG;
         let link = cx.host.stack().add_link(config);
         cx.port.links.push(link);

@@ -1,3 +1,5 @@
+//! The keys of wide-area links, right and wrong.
+
 use crate::LinkSettings;
 
 fn plan(text: &str) -> String {

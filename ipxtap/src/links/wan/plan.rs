@@ -5,8 +5,8 @@ use ipnet::Ipv4Net;
 use ipxstack::wan::{PortConfig, Protocol, Router};
 
 use super::driver::WanDriver;
-use super::net::Place;
 use super::serial::SerialSettings;
+use crate::links::place::Place;
 use crate::links::{Driver, Io, NodeSettings, Plan};
 
 /// The router's name if the node has none.
@@ -51,10 +51,6 @@ impl Plan for WanPlan {
     fn open(&self, io: &mut Io, node: &NodeSettings) -> anyhow::Result<Box<dyn Driver>> {
         let router = self.router(io, node)?;
         Ok(Box::new(WanDriver::open(io, self, router)?))
-    }
-
-    fn meaning(&self) -> Option<String> {
-        Some(format!("{self:?}"))
     }
 
     fn ipv4(&self) -> Option<Ipv4Net> {

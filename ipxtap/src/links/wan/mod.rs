@@ -1,7 +1,6 @@
 //! Wide-area links: their settings, and the serial devices and TCP connections that carry them.
 
 mod driver;
-pub(crate) mod net;
 mod pipe;
 mod pipes;
 mod plan;

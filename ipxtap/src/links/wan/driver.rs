@@ -10,12 +10,12 @@ use ipxstack::wan::{Event, PipeId, Port, Router};
 use ipxstack::{Instant, Stack};
 use socket2::Socket;
 
-use super::net::Place;
 use super::pipe::{Pipe, Watch, listen};
 use super::pipes::{Pipes, Surroundings};
 use super::plan::WanPlan;
 use super::serial::SerialSettings;
 use super::status;
+use crate::links::place::Place;
 use crate::links::{BATCH, Driver, Io};
 
 /// The listener's part of the tokens, which no pipe's index reaches.

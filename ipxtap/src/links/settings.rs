@@ -6,11 +6,10 @@ use std::sync::Arc;
 
 use ipxstack::address::{NetworkNumber, Node};
 
-use super::values::unknown;
+use super::local::{self, LocalPlan};
+use super::{Kind, Mistake, Plan, Spec, dosbox, wan};
 use crate::device::Cable;
-use crate::links::local::{self, LocalPlan};
-use crate::links::{Plan, dosbox};
-use crate::wan;
+use crate::values::{plain, unknown};
 
 const COMMON_KEYS: &str = "\
 Keys that several kinds take:
@@ -20,100 +19,17 @@ Keys that several kinds take:
   ipv4=ADDRESS/PREFIX  Runs the stack's own IPv4 on the link too
   frame=NAME           ethernet-ii, 802.3, 802.2, snap or auto [default: auto]";
 
-/// A kind of link.
-pub(crate) struct Kind {
-    pub name: &'static str,
-    /// Every key that it takes, in lower case with hyphens.
-    pub keys: &'static [&'static str],
-    /// Its lines in `--help`.
-    pub help: &'static str,
-    pub plan: fn(&Spec) -> Result<Box<dyn Plan>, Mistake>,
-}
-
 fn kinds() -> impl Iterator<Item = &'static Kind> {
     [local::KINDS, dosbox::KINDS, wan::KINDS]
         .into_iter()
         .flatten()
 }
 
-pub(super) fn help() -> String {
+pub(crate) fn help() -> String {
     let kinds: String = kinds()
         .map(|kind| format!("  {}\n", kind.help.replace('\n', "\n      ")))
         .collect();
     format!("A link; repeat the flag for more\n\nKinds:\n{kinds}\n{COMMON_KEYS}")
-}
-
-/// What is wrong with a link's settings, and the key whose line to point at.
-#[derive(Debug)]
-pub(crate) struct Mistake {
-    pub key: Option<String>,
-    pub text: String,
-}
-
-impl Mistake {
-    pub fn in_key(key: &str, text: impl Into<String>) -> Self {
-        Self {
-            key: Some(key.into()),
-            text: text.into(),
-        }
-    }
-}
-
-impl<T: Into<String>> From<T> for Mistake {
-    fn from(text: T) -> Self {
-        Self {
-            key: None,
-            text: text.into(),
-        }
-    }
-}
-
-/// A link's target and keys, as they were written.
-#[derive(Debug, Clone, Default, PartialEq, Eq)]
-pub(crate) struct Spec {
-    target: String,
-    keys: Vec<(String, String)>,
-}
-
-impl Spec {
-    pub fn target<T>(&self, parse: impl Fn(&str) -> Result<T, String>) -> Result<T, Mistake> {
-        parse(&self.target).map_err(|text| Mistake::in_key("target", text))
-    }
-
-    /// The value of a key that may be given once.
-    pub fn get<T>(
-        &self,
-        key: &str,
-        parse: impl Fn(&str) -> Result<T, String>,
-    ) -> Result<Option<T>, Mistake> {
-        let mut values = self.all(key, parse)?;
-        match values.len() {
-            0 | 1 => Ok(values.pop()),
-            _ => Err(Mistake::in_key(
-                key,
-                format!("{key}= is given twice: keep one"),
-            )),
-        }
-    }
-
-    /// The values of a key that may be repeated, or be an array in a file.
-    pub fn all<T>(
-        &self,
-        key: &str,
-        parse: impl Fn(&str) -> Result<T, String>,
-    ) -> Result<Vec<T>, Mistake> {
-        let given = self.keys.iter().filter(|(name, _)| name == key);
-        given
-            .map(|(_, value)| {
-                parse(value).map_err(|text| Mistake::in_key(key, format!("{key}: {text}")))
-            })
-            .collect()
-    }
-}
-
-/// A key or a kind in the one spelling that we compare.
-pub(super) fn plain(word: &str) -> String {
-    word.trim().to_ascii_lowercase().replace('_', "-")
 }
 
 /// The settings of one link.
@@ -121,7 +37,6 @@ pub(super) fn plain(word: &str) -> String {
 pub struct LinkSettings {
     pub(crate) kind: &'static str,
     pub(crate) target: String,
-    keys: Vec<(String, String)>,
     /// Its file and line.
     origin: Option<String>,
     pub(crate) plan: Arc<dyn Plan>,
@@ -133,13 +48,12 @@ impl LinkSettings {
         Self {
             kind: "cable",
             target: "in-process".into(),
-            keys: Vec::new(),
             origin: None,
             plan: Arc::new(LocalPlan::cable(end, network, node)),
         }
     }
 
-    pub(super) fn new(kind: &str, target: &str, keys: &[(&str, &str)]) -> Result<Self, Mistake> {
+    pub(crate) fn new(kind: &str, target: &str, keys: &[(&str, &str)]) -> Result<Self, Mistake> {
         let kind = kinds().find(|it| it.name == plain(kind)).ok_or_else(|| {
             let names: Vec<_> = kinds().map(|kind| kind.name).collect();
             Mistake::in_key("kind", unknown("kind of link", kind, &names))
@@ -158,17 +72,15 @@ impl LinkSettings {
             }
             spec.keys.push((key, value.trim().into()));
         }
-        spec.keys.sort_by(|a, b| a.0.cmp(&b.0));
         Ok(Self {
             kind: kind.name,
             origin: None,
             plan: (kind.plan)(&spec)?.into(),
             target: spec.target,
-            keys: spec.keys,
         })
     }
 
-    pub(super) fn written_at(self, place: String) -> Self {
+    pub(crate) fn written_at(self, place: String) -> Self {
         Self {
             origin: Some(place),
             ..self
@@ -187,11 +99,7 @@ impl LinkSettings {
 impl PartialEq for LinkSettings {
     fn eq(&self, other: &Self) -> bool {
         // Two spellings of one value must not make a reload reopen the link.
-        let meaning = |link: &Self| {
-            link.plan
-                .meaning()
-                .unwrap_or_else(|| format!("{:?}", link.keys))
-        };
+        let meaning = |link: &Self| format!("{:?}", link.plan);
         (self.kind, &self.target) == (other.kind, &other.target) && meaning(self) == meaning(other)
     }
 }

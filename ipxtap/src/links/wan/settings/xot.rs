@@ -9,9 +9,10 @@ use ipxstack::wire::wan::x25::Modulo;
 use ipxstack::wire::wan::xot::PORT;
 
 use super::{choice, first_repeat, list, number, port, seconds, seconds_or_never, set, yes_or_no};
-use crate::settings::{Mistake, Spec, values};
-use crate::wan::net::Place;
-use crate::wan::plan::WanPlan;
+use crate::links::place::Place;
+use crate::links::wan::plan::WanPlan;
+use crate::links::{Mistake, Spec};
+use crate::values;
 
 const MOST_CIRCUITS_TO_A_PEER: usize = 16;
 const MOST_CONNECTIONS: usize = 4096;

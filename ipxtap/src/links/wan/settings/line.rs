@@ -6,10 +6,10 @@ use ipxstack::wan::{Discipline, LineConfig, Protocol, Stream};
 use ipxstack::wire::wan::hdlc::CharacterMap;
 
 use super::{first_repeat, list, number, port, seconds_or_never, yes_or_no};
-use crate::settings::{Mistake, Spec};
-use crate::wan::net::Place;
-use crate::wan::plan::WanPlan;
-use crate::wan::serial::{DEFAULT_SPEED, SerialSettings};
+use crate::links::place::Place;
+use crate::links::wan::plan::WanPlan;
+use crate::links::wan::serial::{DEFAULT_SPEED, SerialSettings};
+use crate::links::{Mistake, Spec};
 
 const DEFAULT_ECHO: Duration = Duration::from_secs(10);
 

@@ -7,12 +7,19 @@ use std::str::FromStr;
 use ipnet::Ipv4Net;
 use ipxstack::address::{NetworkNumber, Node};
 use ipxstack::link::Framing;
+use ipxstack::wire::ipx::MIN_MTU;
+use ipxstack::wire::rip::DEFAULT_ROUTE;
 use nix::unistd::Group;
 
-const MTU_RANGE: RangeInclusive<usize> = 576..=65_535;
+const MTU_RANGE: RangeInclusive<usize> = MIN_MTU..=65_535;
 
 /// SAP has 48 bytes for a name, and ends it with a NUL.
 const MAX_NAME: usize = 47;
+
+/// A key or a kind in the one spelling that we compare.
+pub(crate) fn plain(word: &str) -> String {
+    word.trim().to_ascii_lowercase().replace('_', "-")
+}
 
 /// Says that `word` is none of `known`, and which it may have been meant for.
 pub(crate) fn unknown(what: &str, word: &str, known: &[&str]) -> String {
@@ -46,9 +53,8 @@ pub(crate) fn device(name: &str) -> Result<String, String> {
 }
 
 pub(crate) fn network(text: &str) -> Result<NetworkNumber, String> {
-    match text.parse() {
-        // RIP uses these two for "the default route" and "every network".
-        Ok(NetworkNumber(0xffff_fffe..)) => {
+    match text.parse::<NetworkNumber>() {
+        Ok(network) if network >= DEFAULT_ROUTE => {
             Err(format!("network {text} is reserved: give a lower number"))
         }
         network => network.map_err(|error| error.to_string()),

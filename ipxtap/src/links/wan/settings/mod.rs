@@ -12,7 +12,8 @@ use std::time::Duration;
 
 use ipxstack::wan::{PortConfig, Protocol};
 
-use crate::settings::{Kind, Mistake, Spec, values};
+use crate::links::{Kind, Mistake, Spec};
+use crate::values;
 
 /// On a slower line, IPXWAN repeats its Timer Request before the answer can be back.
 const SPEEDS: RangeInclusive<u32> = 1200..=1_000_000_000;
@@ -97,14 +98,10 @@ fn list<T>(
     Ok(lists.into_iter().flatten().collect())
 }
 
-fn number<T: FromStr + PartialOrd + Display>(
+fn number<T: FromStr + PartialOrd + Display + Clone>(
     range: RangeInclusive<T>,
 ) -> impl Fn(&str) -> Result<T, String> {
-    move |text| {
-        let (least, most) = (range.start(), range.end());
-        let number = text.parse().ok().filter(|number| range.contains(number));
-        number.ok_or_else(|| format!("{text:?} will not do: give a number from {least} to {most}"))
-    }
+    move |text| values::number(text, range.clone())
 }
 
 fn seconds(least: u64) -> impl Fn(&str) -> Result<Duration, String> {

@@ -5,12 +5,13 @@ use std::net::SocketAddr;
 use std::os::fd::AsRawFd;
 use std::time::Duration;
 
-use mio::unix::SourceFd;
-use mio::{Interest, Registry, Token};
+use mio::{Registry, Token};
 use socket2::{Domain, Socket, TcpKeepalive, Type};
 
-use super::net::{Lookup, Place};
 use super::serial::{Serial, SerialSettings};
+use crate::links::lookup::Lookup;
+use crate::links::place::Place;
+use crate::registry::Watching;
 
 /// A connection that gets no answer for this long is dead. X.25 and Frame Relay have no echo that
 /// would tell.
@@ -98,8 +99,7 @@ pub(super) struct Watch<'a>(pub &'a Registry, pub Token);
 
 impl Watch<'_> {
     fn add(self, source: &impl AsRawFd) -> io::Result<()> {
-        let both = Interest::READABLE | Interest::WRITABLE;
-        (self.0).register(&mut SourceFd(&source.as_raw_fd()), self.1, both)
+        self.0.watch_both_ways(source, self.1)
     }
 }
 

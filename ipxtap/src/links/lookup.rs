@@ -1,0 +1,50 @@
+//! Looks up a host's name without blocking the loop.
+
+use std::net::SocketAddr;
+use std::os::unix::net::UnixStream;
+use std::sync::mpsc::{Receiver, sync_channel};
+use std::sync::{Arc, LazyLock};
+use std::{io, thread};
+
+use mio::{Registry, Token};
+
+use super::place::Place;
+use crate::registry::Watching;
+
+/// A thread outlives a lookup that is given up, so callers of a switch could pile them up.
+const MAX_LOOKUPS: usize = 256;
+
+/// Each lookup's thread holds a clone.
+static RUNNING: LazyLock<Arc<()>> = LazyLock::new(Arc::default);
+
+/// A name being looked up on a thread of its own, since the resolver blocks.
+pub(crate) struct Lookup {
+    answer: Receiver<io::Result<Vec<SocketAddr>>>,
+    _signal: UnixStream,
+}
+
+impl Lookup {
+    /// The loop is woken with `token` when the answer is there.
+    pub fn start(place: Place, registry: &Registry, token: Token) -> io::Result<Self> {
+        let running = Arc::clone(&RUNNING);
+        if Arc::strong_count(&running) - 1 > MAX_LOOKUPS {
+            return Err(io::Error::other("too many names are being looked up"));
+        }
+        let (signal, far_end) = UnixStream::pair()?;
+        registry.watch(&signal, token)?;
+        let (sender, answer) = sync_channel(1);
+        thread::Builder::new().spawn(move || {
+            _ = sender.send(place.resolve());
+            drop((far_end, running));
+        })?;
+        Ok(Self {
+            answer,
+            _signal: signal,
+        })
+    }
+
+    /// The answer, once.
+    pub fn answer(&self) -> Option<io::Result<Vec<SocketAddr>>> {
+        self.answer.try_recv().ok()
+    }
+}

@@ -1,0 +1,80 @@
+//! A link as it was written, for its kind to read.
+
+use super::Plan;
+
+/// A kind of link.
+pub(crate) struct Kind {
+    pub name: &'static str,
+    /// Every key that it takes, in lower case with hyphens.
+    pub keys: &'static [&'static str],
+    /// Its lines in `--help`.
+    pub help: &'static str,
+    pub plan: fn(&Spec) -> Result<Box<dyn Plan>, Mistake>,
+}
+
+/// What is wrong with a link's settings, and the key whose line to point at.
+#[derive(Debug)]
+pub(crate) struct Mistake {
+    pub key: Option<String>,
+    pub text: String,
+}
+
+impl Mistake {
+    pub fn in_key(key: &str, text: impl Into<String>) -> Self {
+        Self {
+            key: Some(key.into()),
+            text: text.into(),
+        }
+    }
+}
+
+impl<T: Into<String>> From<T> for Mistake {
+    fn from(text: T) -> Self {
+        Self {
+            key: None,
+            text: text.into(),
+        }
+    }
+}
+
+/// A link's target and keys, as they were written.
+pub(crate) struct Spec {
+    pub(super) target: String,
+    pub(super) keys: Vec<(String, String)>,
+}
+
+impl Spec {
+    pub fn target<T>(&self, parse: impl Fn(&str) -> Result<T, String>) -> Result<T, Mistake> {
+        parse(&self.target).map_err(|text| Mistake::in_key("target", text))
+    }
+
+    /// The value of a key that may be given once.
+    pub fn get<T>(
+        &self,
+        key: &str,
+        parse: impl Fn(&str) -> Result<T, String>,
+    ) -> Result<Option<T>, Mistake> {
+        let mut values = self.all(key, parse)?;
+        match values.len() {
+            0 | 1 => Ok(values.pop()),
+            _ => Err(Mistake::in_key(
+                key,
+                format!("{key}= is given twice: keep one"),
+            )),
+        }
+    }
+
+    /// The values of a key that may be repeated, or be an array in a file.
+    pub fn all<T>(
+        &self,
+        key: &str,
+        parse: impl Fn(&str) -> Result<T, String>,
+    ) -> Result<Vec<T>, Mistake> {
+        let given = self.keys.iter().filter(|(name, _)| name == key);
+        given
+            .map(|(_, value)| {
+                parse(value).map_err(|text| Mistake::in_key(key, format!("{key}: {text}")))
+            })
+            .collect()
+    }
+}

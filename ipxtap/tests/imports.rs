@@ -1,0 +1,79 @@
+//! Imports point one way, in the stack and in the daemon.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+
+/// Each crate's modules from the bottom up. One may name only those that come before it.
+const STACK: &str = "
+    time error counters random ration queue wire network reassembly endpoint tcp udp itot
+    link ipx ipxf inet layers plain spx gateway stack wan";
+const DAEMON: &str = "
+    token registry throttle values answer host state addresses context device capture
+    links sockets names gateway control keeper settings daemon";
+
+#[test]
+fn the_stacks_imports_point_down() {
+    check(Path::new("../stack/src"), STACK);
+}
+
+#[test]
+fn the_daemons_imports_point_down() {
+    check(Path::new("src"), DAEMON);
+}
+
+fn check(source: &Path, order: &str) {
+    let order: Vec<_> = order.split_whitespace().collect();
+    let root = fs::read_to_string(source.join("lib.rs")).unwrap();
+    let rank = |name: &str| order.iter().position(|module| *module == name);
+    // A name that the crate's root passes on, such as `Stack`, counts as the module that it is from.
+    let rank_of_export = |name: &str| {
+        let mut exports = root.split("pub use ").skip(1).map(words);
+        rank(exports.find(|export| export.contains(&name))?[0])
+    };
+    let mut upward = Vec::new();
+    for file in files(source) {
+        let top = file.strip_prefix(source).unwrap().iter().next().unwrap();
+        let module = top.to_str().unwrap().trim_end_matches(".rs");
+        if ["lib", "main"].contains(&module) {
+            continue;
+        }
+        let own = rank(module).unwrap_or_else(|| panic!("give {module} its place in {}", file!()));
+        let text = fs::read_to_string(&file).unwrap();
+        let code: String = text
+            .lines()
+            .filter_map(|line| line.split("//").next())
+            .collect();
+        for path in code.split("crate::").skip(1).map(words) {
+            let names = match path[0] {
+                "{" => &path[1..],
+                _ => &path[..1],
+            };
+            for name in names {
+                if rank(name).or_else(|| rank_of_export(name)) > Some(own) {
+                    upward.push(format!("{} names crate::{name}", file.display()));
+                }
+            }
+        }
+    }
+    assert!(upward.is_empty(), "{upward:#?}");
+}
+
+/// The names in the first statement of `code`, after a brace if it starts with one.
+fn words(code: &str) -> Vec<&str> {
+    let statement = code.split(';').next().unwrap();
+    let names = statement.split(|c: char| !c.is_alphanumeric() && c != '_');
+    let brace = code.starts_with('{').then_some("{");
+    brace
+        .into_iter()
+        .chain(names.filter(|name| !name.is_empty()))
+        .collect()
+}
+
+fn files(path: &Path) -> Vec<PathBuf> {
+    match fs::read_dir(path) {
+        Ok(entries) => entries
+            .flat_map(|entry| files(&entry.unwrap().path()))
+            .collect(),
+        Err(_) => vec![path.into()],
+    }
+}
