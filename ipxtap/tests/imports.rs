@@ -34,7 +34,8 @@ fn check(source: &Path, order: &str) {
     for file in files(source) {
         let top = file.strip_prefix(source).unwrap().iter().next().unwrap();
         let module = top.to_str().unwrap().trim_end_matches(".rs");
-        if ["lib", "main"].contains(&module) {
+        // A part's tests may drive it through the front door.
+        if ["lib", "main"].contains(&module) || file.ends_with("tests.rs") {
             continue;
         }
         let own = rank(module).unwrap_or_else(|| panic!("give {module} its place in {}", file!()));
