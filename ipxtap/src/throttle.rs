@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 const INTERVAL: Duration = Duration::from_secs(5);
 
-/// Lets one warning of a kind through every few seconds.
+/// Lets one warning through every few seconds, and counts the rest.
 #[derive(Default)]
 pub(crate) struct Throttle {
     last: Option<Instant>,

@@ -45,9 +45,9 @@ impl From<Token> for Watched {
             2 => Self::Session(index),
             3 => Self::Link(index),
             4 => Self::Pair(index),
+            5 => Self::Kernel(index),
             6 => Self::HangUp,
-            7 => Self::Gateway(index),
-            _ => Self::Kernel(index),
+            _ => Self::Gateway(index),
         }
     }
 }

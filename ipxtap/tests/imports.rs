@@ -1,4 +1,4 @@
-//! Imports point one way, in the stack and in the daemon.
+//! Imports point one way, in every crate of the product.
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -10,20 +10,45 @@ const STACK: &str = "
 const DAEMON: &str = "
     token registry throttle values answer host state addresses context device capture
     links sockets names gateway control keeper settings daemon";
+const CONTROL: &str = "
+    codec address failure setting status listing policy location passing label envelope
+    keeping network message session handover";
+const CLIENT: &str = "error tcp udp client";
+const ITOT: &str = "address notation wait socket driver shared seats connection listener";
+const PRELOAD: &str = "
+    real edge session kernel policy flags settings sockaddr_ipx sockaddr blank descriptors
+    swap direct calls";
+const TOOLS: &str = "
+    seconds table well_known interrupt node place
+    capture cat demo forward itot ping routes run services sockets status";
 
 #[test]
 fn the_stacks_imports_point_down() {
-    check(Path::new("../stack/src"), STACK);
+    check("../stack/src/lib.rs", STACK);
 }
 
 #[test]
 fn the_daemons_imports_point_down() {
-    check(Path::new("src"), DAEMON);
+    check("src/lib.rs", DAEMON);
 }
 
-fn check(source: &Path, order: &str) {
+#[test]
+fn the_libraries_imports_point_down() {
+    check("../libipxsock/control/src/lib.rs", CONTROL);
+    check("../libipxsock/client/src/lib.rs", CLIENT);
+    check("../libipxsock/itot/src/lib.rs", ITOT);
+    check("../libipxsock/preload/src/lib.rs", PRELOAD);
+}
+
+#[test]
+fn the_tools_imports_point_down() {
+    check("../tools/src/main.rs", TOOLS);
+}
+
+fn check(root: &str, order: &str) {
+    let source = Path::new(root).parent().unwrap();
     let order: Vec<_> = order.split_whitespace().collect();
-    let root = fs::read_to_string(source.join("lib.rs")).unwrap();
+    let root = fs::read_to_string(root).unwrap();
     let rank = |name: &str| order.iter().position(|module| *module == name);
     // A name that the crate's root passes on, such as `Stack`, counts as the module that it is from.
     let rank_of_export = |name: &str| {
@@ -42,6 +67,7 @@ fn check(source: &Path, order: &str) {
         let text = fs::read_to_string(&file).unwrap();
         let code: String = text
             .lines()
+            .take_while(|line| *line != "mod tests {")
             .filter_map(|line| line.split("//").next())
             .collect();
         for path in code.split("crate::").skip(1).map(words) {

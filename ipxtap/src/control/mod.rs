@@ -225,12 +225,7 @@ impl Control {
     /// Serves up to a batch. Any error but `WouldBlock` ends the session.
     fn read_requests(&mut self, node: &mut Node, index: usize) -> io::Result<()> {
         for _ in 0..BATCH {
-            let Session {
-                ref socket,
-                user,
-                keeping,
-                ..
-            } = self.sessions[index];
+            let Session { socket, user, .. } = &self.sessions[index];
             let received =
                 passing::receive(socket.as_fd(), &mut node.cx.scratch, libc::MSG_DONTWAIT)?;
             if received.len == 0 {
@@ -256,22 +251,9 @@ impl Control {
                 refuse(node.cx, Failure::new(libc::ENFILE, reason));
                 continue;
             }
-            let is_guest = !self.admission.is_owner(user);
-            let caller = Caller {
-                user,
-                is_guest,
-                is_privileged: !is_guest
-                    && received
-                        .user
-                        .is_some_and(|sender| self.admission.is_owner(sender)),
-                keeper: match keeping {
-                    Keeping::None => None,
-                    Keeping::Keeper(id) | Keeping::KeptBy(id) => Some(id),
-                },
-            };
             let call = Call {
                 request,
-                caller,
+                caller: self.caller(index, received.user),
                 reply_to,
                 kernel,
                 more: descriptors.collect(),
@@ -282,6 +264,21 @@ impl Control {
             }
         }
         Ok(())
+    }
+
+    /// Who asks on the session at `index`, given the user that the request came from.
+    fn caller(&self, index: usize, sender: Option<u32>) -> Caller {
+        let Session { user, keeping, .. } = self.sessions[index];
+        let is_owner = |user| self.admission.is_owner(user);
+        Caller {
+            user,
+            is_guest: !is_owner(user),
+            is_privileged: is_owner(user) && sender.is_some_and(is_owner),
+            keeper: match keeping {
+                Keeping::None => None,
+                Keeping::Keeper(id) | Keeping::KeptBy(id) => Some(id),
+            },
+        }
     }
 }
 

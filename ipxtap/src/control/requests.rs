@@ -4,7 +4,8 @@ use ipxcontrol::{Failure, Reply, Request};
 use ipxstack::address::Host;
 use socket2::Socket;
 
-use super::{Call, send_answer};
+use super::Call;
+use crate::answer::send_answer;
 use crate::context::Context;
 use crate::gateway::Gateways;
 use crate::links::Links;

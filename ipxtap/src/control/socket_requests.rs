@@ -10,7 +10,7 @@ use crate::gateway::Program;
 use crate::sockets::{Caller, Opener, Origin};
 
 impl Node<'_> {
-    /// `descriptors` are those of a kept gateway.
+    /// `descriptors` are those of a [`Purpose::Gateway`](ipxcontrol::Purpose), in its order.
     pub(super) fn open_gateway(
         &mut self,
         caller: Caller,
@@ -51,45 +51,41 @@ impl Node<'_> {
         request: Request,
         opener: Opener,
     ) -> Result<(Reply, Option<Socket>), Failure> {
-        let (cx, sockets, user) = (&mut *self.cx, &mut *self.sockets, opener.caller.user);
-        let opened = |socket: Result<Socket, Failure>| Ok((Reply::Done, Some(socket?)));
-        let reply = match request {
+        let (cx, sockets) = (&mut *self.cx, &mut *self.sockets);
+        let socket = match request {
             Request::Connect {
                 local,
                 remote,
                 settings,
-            } => return opened(sockets.connect(cx, opener, local, remote, &settings)),
+            } => Some(sockets.connect(cx, opener, local, remote, &settings)?),
             Request::Listen {
                 local,
                 backlog,
                 settings,
-            } => {
-                return Ok((
-                    Reply::Done,
-                    sockets.listen(cx, opener, Origin::New, local, backlog, &settings)?,
-                ));
-            }
+            } => sockets.listen(cx, opener, Origin::New, local, backlog, &settings)?,
             Request::Bind {
                 local,
                 is_published,
                 is_shared,
-            } => {
-                return Ok((
-                    Reply::Done,
-                    sockets.bind(cx, opener, Origin::New, local, is_published, is_shared)?,
-                ));
-            }
+            } => sockets.bind(cx, opener, Origin::New, local, is_published, is_shared)?,
+            Request::Borrow { socket } => Some(sockets.borrow_kernel(socket, opener.caller.user)?),
+            other => return Ok((self.reply_on_sockets(other, opener.caller)?, None)),
+        };
+        Ok((Reply::Done, socket))
+    }
+
+    /// Carries out the requests whose answer brings no socket.
+    fn reply_on_sockets(&mut self, request: Request, caller: Caller) -> Result<Reply, Failure> {
+        let (cx, sockets, user) = (&mut *self.cx, &mut *self.sockets, caller.user);
+        Ok(match request {
             Request::FreePort { port } => Reply::Port(
                 cx.stack
                     .tcp()
                     .free_port(port)
                     .ok_or_else(|| Failure::new(libc::EADDRINUSE, "a connection has the port"))?,
             ),
-            Request::FreeSocket { socket } => {
-                Reply::Port(sockets.free_socket(cx, opener.caller, socket)?)
-            }
-            Request::Sockets { from } => sockets.page(cx, opener.caller, from as usize),
-            Request::Borrow { socket } => return opened(sockets.borrow_kernel(socket, user)),
+            Request::FreeSocket { socket } => Reply::Port(sockets.free_socket(cx, caller, socket)?),
+            Request::Sockets { from } => sockets.page(cx, caller, from as usize),
             Request::Associate { socket, remote } => sockets
                 .associate(cx, socket, user, remote)
                 .map(|()| Reply::Done)?,
@@ -112,7 +108,6 @@ impl Node<'_> {
                     "the request is not about a socket",
                 ));
             }
-        };
-        Ok((reply, None))
+        })
     }
 }

@@ -7,18 +7,13 @@ use std::fs;
 use std::net::{IpAddr, SocketAddr};
 use std::os::fd::BorrowedFd;
 
+use ipxstack::wire::tcp::{self, Flags};
+use ipxstack::wire::{Protocol, ip};
 use nix::errno::Errno;
 use nix::unistd::{read, write};
-use pnet_packet::Packet;
-use pnet_packet::ip::IpNextHeaderProtocols::Tcp;
-use pnet_packet::ipv4::{self, Ipv4Packet, MutableIpv4Packet};
-use pnet_packet::ipv6::{Ipv6Packet, MutableIpv6Packet};
-use pnet_packet::tcp::{self, MutableTcpPacket, TcpFlags, TcpPacket};
 
 /// More packets than a TUN device queues.
 const BATCH: usize = 1024;
-
-const TCP_LEN: usize = 20;
 
 /// Resets every connection that leaves the namespace that this process is in.
 pub(super) fn reset_all(device: BorrowedFd, scratch: &mut [u8]) {
@@ -29,7 +24,7 @@ pub(super) fn reset_all(device: BorrowedFd, scratch: &mut [u8]) {
             remote.port() != 0 && !remote.ip().is_loopback() && remote.ip() != local.ip()
         };
         for (local, remote) in table.lines().filter_map(connection).filter(leaves) {
-            send(device, remote, local, TcpFlags::SYN, 0);
+            send(device, remote, local, Flags::SYN, 0);
             let _ = answer_all(device, scratch);
         }
     }
@@ -48,78 +43,33 @@ pub(super) fn answer_all(device: BorrowedFd, scratch: &mut [u8]) -> nix::Result<
 }
 
 fn answer(device: BorrowedFd, packet: &[u8]) -> Option<()> {
-    let reset = |source: IpAddr, destination: IpAddr, segment: &[u8]| {
-        let segment = TcpPacket::new(segment)?;
-        let (from, to) = (
-            (destination, segment.get_destination()).into(),
-            (source, segment.get_source()).into(),
-        );
-        (segment.get_flags() & (TcpFlags::ACK | TcpFlags::RST) == TcpFlags::ACK).then(|| {
-            send(
-                device,
-                from,
-                to,
-                TcpFlags::RST,
-                segment.get_acknowledgement(),
-            )
-        })
+    let is_tcp = |packet: &ip::Packet| packet.protocol == Protocol::Tcp.ip_number();
+    let packet = ip::Packet::parse(packet).ok().filter(is_tcp)?;
+    let pseudo = ip::pseudo_header(Protocol::Tcp, packet.source, packet.destination);
+    let (segment, _) = tcp::Header::parse(&pseudo, packet.data).ok()?;
+    let from = (packet.destination, segment.destination_port).into();
+    let to = (packet.source, segment.source_port).into();
+    (segment.flags & (Flags::ACK | Flags::RST) == Flags::ACK)
+        .then(|| send(device, from, to, Flags::RST, segment.ack))
+}
+
+fn send(device: BorrowedFd, from: SocketAddr, to: SocketAddr, flags: Flags, seq: u32) {
+    let header = ip::Header {
+        source: from.ip(),
+        destination: to.ip(),
+        protocol: Protocol::Tcp.ip_number(),
     };
-    if packet.first()? >> 4 == 4 {
-        let ip = Ipv4Packet::new(packet).filter(|ip| ip.get_next_level_protocol() == Tcp)?;
-        return reset(
-            ip.get_source().into(),
-            ip.get_destination().into(),
-            ip.payload(),
-        );
-    }
-    let ip = Ipv6Packet::new(packet).filter(|ip| ip.get_next_header() == Tcp)?;
-    reset(
-        ip.get_source().into(),
-        ip.get_destination().into(),
-        ip.payload(),
-    )
-}
-
-fn send(device: BorrowedFd, from: SocketAddr, to: SocketAddr, flags: u8, sequence: u32) {
-    let _ = packet(from, to, flags, sequence).map(|packet| write(device, &packet));
-}
-
-fn packet(from: SocketAddr, to: SocketAddr, flags: u8, sequence: u32) -> Option<Vec<u8>> {
-    let mut segment = MutableTcpPacket::owned(vec![0; TCP_LEN])?;
-    segment.set_source(from.port());
-    segment.set_destination(to.port());
-    segment.set_sequence(sequence);
-    segment.set_data_offset(5);
-    segment.set_flags(flags);
-    match (from.ip(), to.ip()) {
-        (IpAddr::V4(from), IpAddr::V4(to)) => {
-            segment.set_checksum(tcp::ipv4_checksum(&segment.to_immutable(), &from, &to));
-            let mut ip = MutableIpv4Packet::owned(vec![0; 20 + TCP_LEN])?;
-            ip.set_version(4);
-            ip.set_header_length(5);
-            ip.set_total_length(20 + TCP_LEN as u16);
-            ip.set_ttl(64);
-            ip.set_next_level_protocol(Tcp);
-            ip.set_source(from);
-            ip.set_destination(to);
-            ip.set_payload(segment.packet());
-            ip.set_checksum(ipv4::checksum(&ip.to_immutable()));
-            Some(ip.packet().to_vec())
-        }
-        (IpAddr::V6(from), IpAddr::V6(to)) => {
-            segment.set_checksum(tcp::ipv6_checksum(&segment.to_immutable(), &from, &to));
-            let mut ip = MutableIpv6Packet::owned(vec![0; 40 + TCP_LEN])?;
-            ip.set_version(6);
-            ip.set_payload_length(TCP_LEN as u16);
-            ip.set_hop_limit(64);
-            ip.set_next_header(Tcp);
-            ip.set_source(from);
-            ip.set_destination(to);
-            ip.set_payload(segment.packet());
-            Some(ip.packet().to_vec())
-        }
-        _ => None,
-    }
+    let segment = tcp::Header {
+        source_port: from.port(),
+        destination_port: to.port(),
+        seq,
+        flags,
+        ..tcp::Header::default()
+    };
+    let mut packet = vec![0; header.wire_len() + segment.wire_len()];
+    let pseudo = ip::pseudo_header(Protocol::Tcp, from.ip(), to.ip());
+    segment.emit(&pseudo, header.emit(&mut packet));
+    let _ = write(device, &packet);
 }
 
 /// The local and remote ends in a line of the kernel's table.

@@ -1,5 +1,6 @@
 //! Answers a program's requests while no daemon does: those that IP alone can satisfy.
 
+use std::net::SocketAddr;
 use std::os::fd::{AsFd, OwnedFd};
 
 use ipxcontrol::{
@@ -57,11 +58,7 @@ impl Keeper {
         kernel: Option<OwnedFd>,
         is_privileged: bool,
     ) -> Outcome {
-        let kept = |purpose| Kept {
-            purpose,
-            is_privileged,
-        };
-        match (request, kernel) {
+        let (kind, purpose, kernel) = match (request, kernel) {
             (
                 Request::Listen {
                     local: local @ Local::Ip { .. },
@@ -71,12 +68,9 @@ impl Keeper {
                 Some(kernel),
             ) => {
                 let settings = Options::new(&settings)?.into();
+                let purpose = Purpose::Listener { backlog, settings };
                 let kernel = Kernel::adopt(kernel, Protocol::TCP)?.socket;
-                self.open(
-                    Kind::Listener(local),
-                    kept(Purpose::Listener { backlog, settings }),
-                    kernel,
-                )
+                (Kind::Listener(local), purpose, kernel)
             }
             (
                 Request::Bind {
@@ -86,64 +80,60 @@ impl Keeper {
                 },
                 Some(kernel),
             ) => {
-                let kernel = Kernel::adopt(kernel, Protocol::UDP)?.socket;
-                if address.port() == 0 {
-                    kernel.bind(&address.into())?;
-                }
-                let port = kernel
-                    .local_addr()?
-                    .as_socket()
-                    .ok_or_else(no_daemon)?
-                    .port();
+                let (kernel, port) = bound_udp(kernel, address)?;
                 let purpose = Purpose::Datagram {
                     is_published,
                     is_shared,
                     peer: None,
                 };
-                self.open(Kind::Datagram(local.with_port(port)), kept(purpose), kernel)
+                (Kind::Datagram(local.with_port(port)), purpose, kernel)
             }
             (Request::Borrow { socket }, _) => {
                 let kernel = self.orphan(socket)?.others.first().ok_or_else(no_daemon)?;
-                Ok((Reply::Done, Some(kernel.try_clone()?.into())))
+                return Ok((Reply::Done, Some(kernel.try_clone()?.into())));
             }
-            (Request::Set { socket, setting }, _) => {
+            (request, _) => return Ok((self.reply_to(request)?, None)),
+        };
+        let kept = Kept {
+            purpose,
+            is_privileged,
+        };
+        self.open(kind, kept, kernel)
+    }
+
+    /// Carries out the requests whose answer brings no socket.
+    fn reply_to(&mut self, request: Request) -> Result<Reply, Failure> {
+        match request {
+            Request::Set { socket, setting } => {
                 if let Purpose::Listener { settings, .. } = &mut self.orphan(socket)?.kept.purpose {
                     let mut options = Options::new(settings)?;
                     options.set(setting)?;
                     *settings = options.into();
                 }
-                Ok((Reply::Done, None))
+                Ok(Reply::Done)
             }
-            (Request::Associate { socket, remote }, _)
+            Request::Associate { socket, remote }
                 if remote.is_none_or(|remote| is_the_kernels(remote, &self.ranges)) =>
             {
                 if let Purpose::Datagram { peer, .. } = &mut self.orphan(socket)?.kept.purpose {
                     *peer = remote;
                 }
-                Ok((Reply::Done, None))
+                Ok(Reply::Done)
             }
-            (Request::Names { socket }, _) => {
+            Request::Names { socket } => {
                 let item = self.orphan(socket)?;
                 let Purpose::Datagram { peer: remote, .. } = item.kept.purpose else {
                     return Err(no_daemon());
                 };
                 let local = item
                     .kernel()
-                    .and_then(|kernel| SockRef::from(&kernel).local_addr().ok()?.as_socket());
-                Ok((
-                    Reply::Names(Names {
-                        local: local.map(Address::Ip),
-                        remote,
-                    }),
-                    None,
-                ))
+                    .and_then(|kernel| SockRef::from(&kernel).local_addr().ok()?.as_socket())
+                    .map(Address::Ip);
+                Ok(Reply::Names(Names { local, remote }))
             }
-            (Request::Settle { .. }, _) => Ok((
-                Reply::Settled {
-                    is_closing: self.items.values().any(Item::is_closing),
-                },
-                None,
-            )),
+            Request::Settle { .. } => Ok(Reply::Settled {
+                is_closing: self.items.values().any(Item::is_closing),
+            }),
             _ => Err(no_daemon()),
         }
     }
@@ -166,4 +156,14 @@ impl Keeper {
             .find(|item| item.is_orphan && item.label.is_some_and(|label| label.key == key))
             .ok_or_else(no_daemon)
     }
+}
+
+/// A program's UDP socket and its port. It is bound now if the program left that open.
+fn bound_udp(kernel: OwnedFd, address: SocketAddr) -> Result<(Socket, u16), Failure> {
+    let kernel = Kernel::adopt(kernel, Protocol::UDP)?.socket;
+    if address.port() == 0 {
+        kernel.bind(&address.into())?;
+    }
+    let bound = kernel.local_addr()?.as_socket().ok_or_else(no_daemon)?;
+    Ok((kernel, bound.port()))
 }

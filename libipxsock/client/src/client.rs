@@ -179,8 +179,3 @@ impl Client {
         Ok((socket, label))
     }
 }
-
-/// What a listener or UDP socket reports once the daemon has closed its end.
-pub(crate) fn daemon_stopped() -> io::Error {
-    io::Error::new(io::ErrorKind::NetworkDown, "the daemon has stopped")
-}

@@ -18,6 +18,7 @@
 #![forbid(unsafe_code)]
 
 mod client;
+mod error;
 mod tcp;
 mod udp;
 

@@ -12,7 +12,7 @@ use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use socket2::Socket;
 
-use crate::client::daemon_stopped;
+use crate::error::daemon_stopped;
 
 /// A TCP connection.
 ///

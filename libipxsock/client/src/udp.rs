@@ -8,7 +8,7 @@ use ipxaddress::{Binding, Endpoint};
 use ipxcontrol::{Address, Envelope, Failure, Kind, Label, Local, SocketKey};
 use socket2::Socket;
 
-use crate::client::daemon_stopped;
+use crate::error::daemon_stopped;
 
 /// A UDP socket.
 #[derive(Debug)]

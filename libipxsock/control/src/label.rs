@@ -40,7 +40,7 @@ pub enum Kind {
     },
     /// A listener.
     Listener(Local),
-    /// A UDP socket.
+    /// A UDP or plain IPX socket.
     Datagram(Local),
     /// The daemon's end of a connection that failed. The kernel can only report `ECONNRESET` on a
     /// pair, so the true cause is left here.

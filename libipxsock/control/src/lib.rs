@@ -17,6 +17,7 @@
 mod address;
 mod codec;
 mod envelope;
+mod failure;
 mod handover;
 mod keeping;
 mod label;
@@ -27,16 +28,19 @@ pub mod network;
 pub mod passing;
 mod policy;
 mod session;
+mod setting;
 mod status;
 
 pub use address::{Address, DEFAULT_POOL, Local, ipv6_stand_in, is_the_nodes, stood_in_for};
 pub use codec::{DecodeError, MAX_MESSAGE, VERSION, decode, encode};
 pub use envelope::{Envelope, Receipt};
+pub use failure::Failure;
 pub use handover::Handover;
 pub use keeping::{KeeperId, Kept, Purpose};
 pub use label::{Kind, Label, SocketKey};
 pub use listing::{SocketRow, TcpRow};
-pub use message::{Answer, Failure, Names, Reply, Request, Role, Setting, StreamInfo};
+pub use message::{Answer, Names, Reply, Request, Role, StreamInfo};
 pub use policy::Policy;
 pub use session::{Session, call, call_with, notify};
+pub use setting::Setting;
 pub use status::{LinkStatus, Status};

@@ -1,6 +1,5 @@
 //! What clients ask, and what the daemon answers.
 
-use std::io;
 use std::net::{IpAddr, Ipv4Addr};
 
 use ipnet::Ipv4Net;
@@ -8,7 +7,7 @@ use ipxaddress::{Host, IpxAddress};
 use serde::{Deserialize, Serialize};
 
 use crate::network::{NetworkReply, NetworkRequest};
-use crate::{Address, KeeperId, Kept, Local, SocketKey, SocketRow, Status};
+use crate::{Address, Failure, KeeperId, Kept, Local, Setting, SocketKey, SocketRow, Status};
 
 /// A request. It travels with a socket of its own for the answer, so that threads and forked
 /// children can share a session without a lock.
@@ -38,13 +37,13 @@ pub enum Request {
         backlog: u32,
         settings: Vec<Setting>,
     },
-    /// Opens a UDP socket. Unless it is published, it hears only from hosts that it has sent to.
+    /// Opens a datagram socket. Unless it is published, it hears only from hosts that it has sent to.
     Bind {
         local: Local,
         is_published: bool,
         is_shared: bool,
     },
-    /// Gets this TCP [`Reply::Port`] if no connection has it, or for 0 any free one. It also settles.
+    /// Gets this TCP [`Reply::Port`] if no connection has it, or for 0 any free one.
     FreePort { port: u16 },
     /// The same for the IPX socket of an SPX listener or connection.
     FreeSocket { socket: u16 },
@@ -110,25 +109,6 @@ pub enum Role {
     Callee,
     /// It reached a program here.
     Caller,
-}
-
-/// A socket option with an integer value, by its numbers in `setsockopt`.
-///
-/// `SO_LINGER` is its seconds, or -1 for off. `TCP_CONGESTION` is an index into
-/// [`Setting::ALGORITHMS`].
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Setting {
-    /// Such as `IPPROTO_TCP`.
-    pub level: i32,
-    /// Such as `TCP_NODELAY`.
-    pub name: i32,
-    /// The value.
-    pub value: i32,
-}
-
-impl Setting {
-    /// Linux's names for the congestion control algorithms, the default first.
-    pub const ALGORITHMS: [&str; 2] = ["cubic", "reno"];
 }
 
 /// What a request, or a new session, gets back.
@@ -212,41 +192,4 @@ pub struct StreamInfo {
     pub segments_out: u32,
     pub bytes_acked: u64,
     pub bytes_received: u64,
-}
-
-/// Why a request failed: a number for C programs, and words for people.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
-#[error("{message}")]
-pub struct Failure {
-    /// The `errno`.
-    pub errno: i32,
-    /// The cause, and the remedy if there is one.
-    pub message: String,
-}
-
-impl Failure {
-    /// A failure in words of its own.
-    pub fn new(errno: i32, message: impl ToString) -> Self {
-        Self {
-            errno,
-            message: message.to_string(),
-        }
-    }
-
-    /// The daemon gave an answer that does not go with the request.
-    pub fn unexpected() -> Self {
-        Self::new(libc::EPROTO, "the daemon's answer does not fit the request")
-    }
-}
-
-impl From<io::Error> for Failure {
-    fn from(error: io::Error) -> Self {
-        Self::new(error.raw_os_error().unwrap_or(libc::EIO), error)
-    }
-}
-
-impl From<Failure> for io::Error {
-    fn from(failure: Failure) -> Self {
-        Self::new(Self::from_raw_os_error(failure.errno).kind(), failure)
-    }
 }

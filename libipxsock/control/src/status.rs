@@ -26,7 +26,7 @@ pub struct LinkStatus {
     pub kind: String,
     /// Such as `tap0`.
     pub target: String,
-    /// `up`, `down`, or a word for how far it has come, such as `calling`.
+    /// `up`, `down`, or a word for how far it has come, such as `connecting`.
     pub state: String,
     /// The node's IPX address on it.
     pub address: Option<String>,

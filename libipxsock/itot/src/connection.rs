@@ -10,7 +10,7 @@ use nix::poll::PollFlags;
 use parking_lot::Mutex;
 
 use crate::driver::{Driver, invalid};
-use crate::listener::Seat;
+use crate::seats::Seat;
 use crate::shared::Shared;
 use crate::socket::{Port, Stream};
 use crate::wait::wait;

@@ -24,6 +24,7 @@ mod connection;
 mod driver;
 mod listener;
 mod notation;
+mod seats;
 mod shared;
 mod socket;
 mod wait;

@@ -9,7 +9,7 @@ use std::sync::atomic::{AtomicBool, AtomicI32, AtomicU32, AtomicU64};
 use ipxcontrol::{Address, Kind, Label, Local, SocketKey};
 use once_cell::race::OnceBox;
 
-use crate::direct::Blank;
+use crate::blank::Blank;
 use crate::edge::guarded;
 
 const PAGE_LEN: usize = 1024;

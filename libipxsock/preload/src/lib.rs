@@ -7,6 +7,7 @@
 //! This code runs inside other people's programs. So it starts no thread, holds no lock that a
 //! `fork` could find taken, and lets no panic out.
 
+mod blank;
 mod calls;
 mod descriptors;
 mod direct;
@@ -16,7 +17,9 @@ mod kernel;
 mod policy;
 mod real;
 mod session;
+mod settings;
 mod sockaddr;
+mod sockaddr_ipx;
 mod swap;
 
 /// Servers clear their environment, drop privilege and chroot, so this cannot wait for first use.

@@ -9,9 +9,9 @@ use libc::{sockaddr, sockaddr_in, sockaddr_in6, socklen_t};
 use nix::sys::socket::{SockaddrIn, SockaddrIn6};
 use socket2::SockAddr;
 
-use crate::direct::address::SockaddrIpx;
 use crate::edge::{Result, Stop};
 use crate::session;
+use crate::sockaddr_ipx::SockaddrIpx;
 
 /// The family of the address that a program gave.
 ///
@@ -44,6 +44,29 @@ pub unsafe fn read(address: *const sockaddr, len: socklen_t) -> Option<SocketAdd
                 Some(SockaddrIn6::from(whole).into())
             }
             _ => None,
+        }
+    }
+}
+
+/// The endpoint and packet type that a program gave to an `AF_IPX` or `AF_UNSPEC` socket.
+///
+/// # Safety
+/// `address` is null, or `len` bytes can be read there.
+pub unsafe fn read_direct(address: *const sockaddr, len: socklen_t) -> Result<(Endpoint, u8)> {
+    // SAFETY: the caller's promise, and no more than `len` bytes are read.
+    unsafe {
+        match (family(address, len), read(address, len)) {
+            (_, Some(SocketAddr::V4(address))) => {
+                Ok((Host::Inet(*address.ip()).port(address.port()), 0))
+            }
+            (Some(libc::AF_IPX | libc::AF_UNSPEC), _)
+                if len as usize >= size_of::<SockaddrIpx>() =>
+            {
+                let given = address.cast::<SockaddrIpx>().read_unaligned();
+                let endpoint = Host::Ipx(given.address()).port(given.port());
+                Ok((endpoint, given.packet_type))
+            }
+            _ => Err(Stop::Fail(libc::EINVAL)),
         }
     }
 }

@@ -5,7 +5,7 @@
 
 mod flows;
 mod inbound;
-mod ip;
+mod kernel;
 mod lifetime;
 mod outbound;
 mod ports;

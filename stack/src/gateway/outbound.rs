@@ -5,7 +5,6 @@ use std::net::{IpAddr, Ipv4Addr};
 use ipxaddress::{Host, Scope};
 
 use super::flows::{Inside, Stage};
-use super::ip::{Packet, Piece, pseudo_header};
 use super::lifetime::Phase;
 use super::queries::{DNS_PORT, Query};
 use super::watch::{End, is_opening};
@@ -13,6 +12,7 @@ use super::{Directory, GatewayId, Gateways};
 use crate::Instant;
 use crate::network::{Network, Path, SendError};
 use crate::reassembly::{DatagramId, Fragment};
+use crate::wire::ip::{Packet, Piece, pseudo_header};
 use crate::wire::tcp::{self, Flags};
 use crate::wire::udp::Datagram;
 use crate::wire::{Malformed, Protocol, ipx, ipxf};

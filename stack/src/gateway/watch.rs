@@ -19,6 +19,9 @@ struct Sent {
     next: u32,
     is_syn_acknowledged: bool,
     has_fin: bool,
+    /// The shift that its SYN offered, and the largest window that it has offered since.
+    scale: u8,
+    window: u32,
 }
 
 #[derive(Debug, Clone, Default)]
@@ -35,7 +38,25 @@ impl Sent {
             next,
             is_syn_acknowledged: false,
             has_fin: false,
+            scale: 0,
+            window: 0,
         }
+    }
+
+    fn note_window(&mut self, header: &Header) {
+        // RFC 7323 §2.2 and §2.3: a SYN's own window is not scaled, and no shift is above 14.
+        let mut window = u32::from(header.window);
+        match header.flags.contains(Flags::SYN) {
+            true => self.scale = header.options.window_scale.unwrap_or(0).min(14),
+            false => window <<= self.scale,
+        }
+        self.window = self.window.max(window);
+    }
+
+    /// Whether the other end may be expecting `seq` (RFC 5961 §3.2). Linux also takes a FIN's own number.
+    fn may_reset_at(self, seq: u32) -> bool {
+        let lowest = self.unacknowledged.wrapping_sub(self.has_fin.into());
+        seq.wrapping_sub(lowest) <= self.next.wrapping_sub(lowest)
     }
 }
 
@@ -56,7 +77,9 @@ pub(super) fn is_opening(header: &Header) -> bool {
 impl Watch {
     pub fn see(&mut self, from: End, header: &Header, len: usize) {
         if header.flags.contains(Flags::RST) {
-            self.is_reset = true;
+            // A kernel ignores one that is far off in silence, so nothing would take it back.
+            let is_blind = |sent: Sent| from == End::Peer && !sent.may_reset_at(header.seq);
+            self.is_reset |= !self.sent[from as usize].is_some_and(is_blind);
             return;
         }
         // The kernel judges the peer's segments. If it talks on, it did not believe a reset.
@@ -69,8 +92,12 @@ impl Watch {
                 self.sent = [None, header.flags.contains(Flags::ACK).then_some(syn)];
             }
         }
+        if from == End::Peer && self.is_beyond_kernels_window(header.seq) {
+            return;
+        }
         let end = header.seq_after(len);
         let sent = self.sent[from as usize].get_or_insert(Sent::new(header.seq, end));
+        sent.note_window(header);
         if end.wrapping_sub(sent.next) as i32 >= 0 {
             sent.next = end;
             sent.has_fin |= header.flags.contains(Flags::FIN);
@@ -84,6 +111,13 @@ impl Watch {
             other.unacknowledged = header.ack;
             other.is_syn_acknowledged = true;
         }
+    }
+
+    /// Such a segment must not move the numbers at which a reset is believed.
+    fn is_beyond_kernels_window(&self, seq: u32) -> bool {
+        matches!(self.sent, [Some(kernel), Some(peer)]
+            if peer.is_syn_acknowledged
+                && seq.wrapping_sub(peer.unacknowledged) as i32 > kernel.window as i32)
     }
 
     pub fn stage(&self) -> Stage {

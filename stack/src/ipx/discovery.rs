@@ -184,23 +184,7 @@ impl Ipx {
                 self.renumber(now, links, link, claimed);
                 links[link].inform(format!("this is network {claimed}, says router {router}"));
             } else {
-                let remedy = match (is_taken, may_learn) {
-                    (true, _) => "this node has that network elsewhere, so renumber one of them",
-                    (_, true) => "give all its routers one number",
-                    (_, false) => "correct network= or the router",
-                };
-                // NetWare servers often have two framings on one wire, each with its own number.
-                let is_auto =
-                    links[link].config.framing.is_none() && !heard.neighbour.framings.is_empty();
-                let hint = match is_auto && !is_taken {
-                    true => {
-                        "if each framing has its own network, choose one with frame=; otherwise "
-                    }
-                    false => "",
-                };
-                links[link].warn(format!(
-                    "router {router} says that this is network {claimed}, not {own}: {hint}{remedy}"
-                ));
+                warn_of_dispute(&mut links[link], heard, claimed, is_taken);
                 if own != NetworkNumber::LOCAL {
                     return false;
                 }
@@ -249,4 +233,29 @@ impl Ipx {
         }
         self.enter_own(now, links, link);
     }
+}
+
+/// `is_taken` says that the node has the network `claimed` on another link.
+fn warn_of_dispute(
+    interface: &mut Interface,
+    heard: &Heard,
+    claimed: NetworkNumber,
+    is_taken: bool,
+) {
+    let (config, router) = (&interface.config, heard.sender());
+    let remedy = match (is_taken, config.learns_network) {
+        (true, _) => "this node has that network elsewhere, so renumber one of them",
+        (_, true) => "give all its routers one number",
+        (_, false) => "correct network= or the router",
+    };
+    // NetWare servers often have two framings on one wire, each with its own number.
+    let is_auto = config.framing.is_none() && !heard.neighbour.framings.is_empty();
+    let hint = match is_auto && !is_taken {
+        true => "if each framing has its own network, choose one with frame=; otherwise ",
+        false => "",
+    };
+    let own = config.network;
+    interface.warn(format!(
+        "router {router} says that this is network {claimed}, not {own}: {hint}{remedy}"
+    ));
 }

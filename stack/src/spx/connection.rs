@@ -265,50 +265,43 @@ impl Connection {
             acknowledgement: self.inbox.next,
             allocation: self.allocation(),
         };
-        let is_saying_goodbye = self.is_saying_goodbye();
         // Acknowledgements go alone and first, as Novell's do.
         let packet = if self.acks_owed > 0 {
             self.acks_owed -= 1;
             (header, &[][..])
         } else if std::mem::take(&mut self.must_probe) {
-            let probe = match is_saying_goodbye {
-                // SPX has no reset, so a skipped number says that not all was read.
-                true => Header {
-                    control: Control::SEND_ACK,
-                    datastream: END_OF_CONNECTION,
-                    sequence: header.sequence.wrapping_add(self.has_lost_input.into()),
-                    ..header
-                },
-                false => Header {
-                    control: Control::SYSTEM | Control::SEND_ACK,
-                    ..header
-                },
-            };
-            (probe, &[][..])
+            (self.probe(header), &[][..])
         } else {
-            let (
-                sequence,
-                Message {
-                    datastream,
-                    is_end,
-                    data,
-                },
-                is_repeated,
-            ) = self.outbox.next(now)?;
+            let (sequence, part, is_repeated) = self.outbox.next(now)?;
             counters.retransmitted += u64::from(is_repeated);
             let mut control = Control::SEND_ACK;
-            control.set(Control::END_OF_MESSAGE, is_end);
-            (
-                Header {
-                    control,
-                    datastream,
-                    sequence,
-                    ..header
-                },
-                data,
-            )
+            control.set(Control::END_OF_MESSAGE, part.is_end);
+            let header = Header {
+                control,
+                datastream: part.datastream,
+                sequence,
+                ..header
+            };
+            (header, part.data)
         };
         self.announced = header.allocation;
         Some(packet)
+    }
+
+    /// Makes a bare acknowledgement into the packet that `must_probe` asks for.
+    fn probe(&self, header: Header) -> Header {
+        match self.is_saying_goodbye() {
+            // SPX has no reset, so a skipped number says that not all was read.
+            true => Header {
+                control: Control::SEND_ACK,
+                datastream: END_OF_CONNECTION,
+                sequence: header.sequence.wrapping_add(self.has_lost_input.into()),
+                ..header
+            },
+            false => Header {
+                control: Control::SYSTEM | Control::SEND_ACK,
+                ..header
+            },
+        }
     }
 }

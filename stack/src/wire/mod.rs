@@ -6,6 +6,7 @@ pub mod echo;
 pub mod ethernet;
 pub mod framing;
 pub mod icmp;
+pub mod ip;
 pub mod ipv4;
 pub mod ipx;
 pub mod ipxf;

@@ -73,6 +73,7 @@ fn segment(
         seq,
         ack,
         flags,
+        window: if flags.contains(RST) { 0 } else { 1000 },
         ..Header::default()
     }
 }
@@ -377,9 +378,23 @@ fn a_flow_is_kept_for_days_while_open_and_for_a_minute_once_closed() {
 fn a_reset_that_the_kernel_challenges_does_not_end_a_flow() {
     let (mut node, id) = closed_gateway();
     node.establish(id, 4000);
+    node.peer_sends(segment((80, 4000), ACK, 600, 101));
     node.peer_sends(segment((80, 4000), RST, 600, 0));
     node.kernel_sends(id, segment((4000, 80), ACK, 101, 501));
     assert_eq!(node.flows_after(3600), 1);
+}
+
+#[test]
+fn a_blind_reset_does_not_end_an_idle_flow_and_an_exact_one_does() {
+    let (mut node, id) = closed_gateway();
+    node.establish(id, 4000);
+    node.peer_sends(segment((80, 4000), ACK, 1 << 30, 101));
+    for seq in [500, 502, 1 << 30] {
+        node.peer_sends(segment((80, 4000), RST, seq, 0));
+        assert_eq!(node.flows_after(3600), 1);
+    }
+    node.peer_sends(segment((80, 4000), RST, 501, 0));
+    assert_eq!(node.flows_after(60), 0);
 }
 
 #[test]

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use ipxstack::address::{IpxAddress, NetworkNumber, Node};
+use ipxstack::network::LinkId;
 use ipxstack::spx::{ConnectionId, Event, MAX_MESSAGE, MAX_PACKET_DATA, Message};
 use ipxstack::{Config, Error, Instant, LinkConfig, Stack};
 
@@ -138,34 +139,16 @@ pub fn run(
         ..scenario.faults.clone()
     };
     let mut medium = Medium::new(&scenario.line, &faults, Dice::new(scenario.seed, 1));
-    let mut nodes = [0, 1].map(|index| {
-        let mut stack = Stack::new(Config::default(), dice::key(scenario.seed, 2 + index as u8));
-        medium.attach(address(index).node);
-        (
-            stack.add_link(LinkConfig::ethernet(
-                address(index).network,
-                address(index).node,
-            )),
-            stack,
-        )
-    });
+    let mut nodes = [0, 1].map(|index| node(scenario, &mut medium, index));
     let mut programs = pauses.map(|pause| Program {
         reads_from: Instant::ZERO + pause,
         ..Program::default()
     });
     let mut now = Instant::ZERO;
-    nodes[1]
-        .1
-        .spx()
-        .listen(SOCKET, 1)
-        .map_err(|error| Violation::Refused(1, error))?;
-    programs[0].connection = Some(
-        nodes[0]
-            .1
-            .spx()
-            .connect(now, 0, (address(1), SOCKET))
-            .map_err(|error| Violation::Refused(0, error))?,
-    );
+    let [(_, client), (_, server)] = &mut nodes;
+    (server.spx().listen(SOCKET, 1)).map_err(|error| Violation::Refused(1, error))?;
+    let connection = client.spx().connect(now, 0, (address(1), SOCKET));
+    programs[0].connection = Some(connection.map_err(|error| Violation::Refused(0, error))?);
 
     for _ in 0..MOST_ROUNDS {
         while let Some((to, frame)) = medium.receive(now) {
@@ -175,16 +158,7 @@ pub fn run(
         let mut wakes = Vec::new();
         for (index, ((link, stack), program)) in nodes.iter_mut().zip(&mut programs).enumerate() {
             stack.poll(now);
-            // A program acts only on news, so a forgotten event shows as a stall.
-            let mut has_news = now == program.reads_from;
-            while let Some(event) = stack.spx().next_event() {
-                has_news = true;
-                if event == Event::Listener(SOCKET) {
-                    program.connection = stack.spx().accept(SOCKET);
-                    stack.spx().close_listener(SOCKET);
-                }
-            }
-            if has_news {
+            if take_news(now, stack, program) {
                 program.serve(now, index, stack, lens)?;
             }
             stack.transmit(*link, |frame| {
@@ -202,6 +176,29 @@ pub fn run(
         }
     }
     Err(Violation::Spinning(0))
+}
+
+fn node(scenario: &Scenario, medium: &mut Medium, index: usize) -> (LinkId, Stack) {
+    let mut stack = Stack::new(Config::default(), dice::key(scenario.seed, 2 + index as u8));
+    let own = address(index);
+    medium.attach(own.node);
+    (
+        stack.add_link(LinkConfig::ethernet(own.network, own.node)),
+        stack,
+    )
+}
+
+/// Returns whether there was any. A program acts only on news, so a forgotten event shows as a stall.
+fn take_news(now: Instant, stack: &mut Stack, program: &mut Program) -> bool {
+    let mut has_news = now == program.reads_from;
+    while let Some(event) = stack.spx().next_event() {
+        has_news = true;
+        if event == Event::Listener(SOCKET) {
+            program.connection = stack.spx().accept(SOCKET);
+            stack.spx().close_listener(SOCKET);
+        }
+    }
+    has_news
 }
 
 fn verdict(

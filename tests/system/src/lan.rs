@@ -123,6 +123,12 @@ impl Node {
         ipxsock::Client::open(&self.control).unwrap()
     }
 
+    /// A listener of that client, on every address.
+    pub fn listen(&self, port: u16) -> ipxsock::TcpListener {
+        let binding = ipxsock::Scope::Unspec.port(port);
+        self.client().listen(binding).unwrap()
+    }
+
     /// What `ipx status --json` says.
     pub fn status(&self) -> serde_json::Value {
         serde_json::from_str(&self.ipx(&["status", "--json"]).succeeds()).unwrap()

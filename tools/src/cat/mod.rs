@@ -62,7 +62,7 @@ pub struct Cat {
     family: Option<Family>,
 
     /// With -u, how long to wait for more answers after the end of stdin
-    #[arg(short, long, value_name = "SECONDS", default_value = "1", requires = "udp", conflicts_with = "listen", value_parser = parse_seconds)]
+    #[arg(short, long, value_name = "SECONDS", default_value = "1", requires = "udp", conflicts_with = "listen", value_parser = crate::seconds::any)]
     wait: Duration,
 
     /// Says on stderr where it listens and who has connected
@@ -180,14 +180,6 @@ fn parse_port(text: &str, least: u16) -> u16 {
             "{text:?} is not a port: give a number from {least} to 65535"
         ))
     })
-}
-
-fn parse_seconds(text: &str) -> Result<Duration, &'static str> {
-    let seconds = text
-        .parse()
-        .ok()
-        .and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
-    seconds.ok_or("give a number of seconds, such as 0.5")
 }
 
 /// Waits for stdin, if `wants_input`, or for `events` on a socket. Returns which of the two is ready.

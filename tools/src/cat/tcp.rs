@@ -2,6 +2,7 @@
 
 use std::io::{self, ErrorKind, IsTerminal, Read, Write};
 use std::net::Shutdown;
+use std::ops::Range;
 use std::os::fd::AsFd;
 use std::time::Duration;
 
@@ -21,77 +22,119 @@ const PAUSE: Duration = Duration::from_millis(5);
 #[error("the connection with {0} broke, and the transfer is incomplete")]
 pub(super) struct Broken(Endpoint, #[source] io::Error);
 
+struct Relay<'a> {
+    client: &'a Client,
+    stream: &'a TcpStream,
+    progress: Progress,
+    incoming: Vec<u8>,
+    outgoing: Vec<u8>,
+    /// The part of `outgoing` that the connection has yet to take, and how much it has taken in all.
+    unsent: Range<usize>,
+    written: u64,
+    has_stdin: bool,
+    is_receiving: bool,
+    is_sending: bool,
+}
+
 /// With `ends_with_peer`, the peer's end-of-file ends the connection as soon as stdin has nothing ready.
 pub(super) fn relay(
     client: &Client,
-    mut stream: &TcpStream,
+    stream: &TcpStream,
     ends_with_peer: bool,
 ) -> anyhow::Result<()> {
-    let ends_with_peer = ends_with_peer || io::stdin().is_terminal();
-    let peer = stream.peer_addr();
-    let unless_blocked = |result: io::Result<usize>| match result {
-        Err(error) if error.kind() == ErrorKind::WouldBlock => Ok(None),
-        result => result.map(Some).map_err(|error| Broken(peer, error)),
-    };
     // Until all is sent, so that neither an error nor a kill looks like the end of the data.
     client.set_reset_on_close(stream, true)?;
     stream.set_nonblocking(true)?;
-    let (mut incoming, mut outgoing, mut unsent) = (vec![0; BUFFER], vec![0; BUFFER], 0..0);
-    let progress = Progress::new();
-    let (mut is_receiving, mut is_sending, mut has_stdin, mut written) = (true, true, true, 0);
+    let relay = Relay {
+        client,
+        stream,
+        progress: Progress::new(),
+        incoming: vec![0; BUFFER],
+        outgoing: vec![0; BUFFER],
+        unsent: 0..0,
+        written: 0,
+        has_stdin: true,
+        is_receiving: true,
+        is_sending: true,
+    };
+    relay.run(ends_with_peer || io::stdin().is_terminal())
+}
 
-    while is_receiving || is_sending {
-        let mut events = PollFlags::empty();
-        events.set(PollFlags::POLLIN, is_receiving);
-        events.set(PollFlags::POLLOUT, !unsent.is_empty());
-        let is_last_look = ends_with_peer && has_stdin && !is_receiving && unsent.is_empty();
-        let wants_input = has_stdin && unsent.is_empty();
-        let pause = (is_sending && !has_stdin).then_some(PAUSE);
-        let (has_input, has_news) = wait_for(
-            wants_input,
-            stream.as_fd(),
-            events,
-            is_last_look.then_some(Duration::ZERO).or(pause),
-        )?;
+impl Relay<'_> {
+    fn run(mut self, ends_with_peer: bool) -> anyhow::Result<()> {
+        while self.is_receiving || self.is_sending {
+            let mut events = PollFlags::empty();
+            events.set(PollFlags::POLLIN, self.is_receiving);
+            events.set(PollFlags::POLLOUT, !self.unsent.is_empty());
+            let wants_input = self.has_stdin && self.unsent.is_empty();
+            let is_last_look = ends_with_peer && wants_input && !self.is_receiving;
+            let pause = (self.is_sending && !self.has_stdin).then_some(PAUSE);
+            let timeout = is_last_look.then_some(Duration::ZERO).or(pause);
+            let (has_input, has_news) =
+                wait_for(wants_input, self.stream.as_fd(), events, timeout)?;
 
-        if has_news && is_receiving {
-            match unless_blocked(stream.read(&mut incoming))? {
-                Some(0) => is_receiving = false,
-                Some(len) => {
-                    progress.around(|| write_output(&incoming[..len]))?;
-                    progress.received.inc(len as u64);
-                }
-                None => {}
+            if has_news && self.is_receiving {
+                self.receive()?;
             }
+            if has_input {
+                self.unsent = 0..read_input(&mut self.outgoing)?;
+                self.has_stdin = !self.unsent.is_empty();
+            } else if is_last_look {
+                return Ok(self.client.set_reset_on_close(self.stream, false)?);
+            } else if has_news && events.is_empty() {
+                // Nothing was asked for, so this is a hang-up while there may be more to send.
+                return Err(self.broken(ErrorKind::ConnectionReset.into()));
+            }
+            self.send()?;
         }
-        if has_input {
-            unsent = 0..read_input(&mut outgoing)?;
-            has_stdin = !unsent.is_empty();
-        } else if is_last_look {
-            return Ok(client.set_reset_on_close(stream, false)?);
-        } else if has_news && events.is_empty() {
-            // Nothing was asked for, so this is a hang-up while there may be more to send.
-            return Err(Broken(peer, ErrorKind::ConnectionReset.into()).into());
+        Ok(())
+    }
+
+    fn receive(&mut self) -> anyhow::Result<()> {
+        let read = self.stream.read(&mut self.incoming);
+        match self.unless_blocked(read)? {
+            Some(0) => self.is_receiving = false,
+            Some(len) => {
+                self.progress
+                    .around(|| write_output(&self.incoming[..len]))?;
+                self.progress.received.inc(len as u64);
+            }
+            None => {}
         }
-        if !unsent.is_empty() {
-            let len = unless_blocked(stream.write(&outgoing[unsent.clone()]))?.unwrap_or(0);
-            unsent.start += len;
-            written += len as u64;
-            progress.sent.set_position(written);
+        Ok(())
+    }
+
+    fn send(&mut self) -> anyhow::Result<()> {
+        if !self.unsent.is_empty() {
+            let sent = self.stream.write(&self.outgoing[self.unsent.clone()]);
+            let len = self.unless_blocked(sent)?.unwrap_or(0);
+            self.unsent.start += len;
+            self.written += len as u64;
+            self.progress.sent.set_position(self.written);
         }
-        // The peer may finish first, and its end-of-file then says nothing of what it has received.
-        // If there is no answer, the next read or wait finds why.
-        if is_sending
-            && !has_stdin
-            && (written == 0
-                || client
-                    .acknowledged(stream)
-                    .is_ok_and(|bytes| bytes >= written))
-        {
-            is_sending = false;
-            client.set_reset_on_close(stream, false)?;
-            stream.shutdown(Shutdown::Write)?;
+        if self.is_sending && !self.has_stdin && self.has_all_arrived() {
+            self.is_sending = false;
+            self.client.set_reset_on_close(self.stream, false)?;
+            self.stream.shutdown(Shutdown::Write)?;
+        }
+        Ok(())
+    }
+
+    /// The peer may finish first, and its end-of-file then says nothing of what it has received.
+    /// If the daemon gives no answer, the next read or wait finds why.
+    fn has_all_arrived(&self) -> bool {
+        let is_all = |bytes| bytes >= self.written;
+        self.written == 0 || self.client.acknowledged(self.stream).is_ok_and(is_all)
+    }
+
+    fn unless_blocked(&self, result: io::Result<usize>) -> anyhow::Result<Option<usize>> {
+        match result {
+            Err(error) if error.kind() == ErrorKind::WouldBlock => Ok(None),
+            result => result.map(Some).map_err(|error| self.broken(error)),
         }
     }
-    Ok(())
+
+    fn broken(&self, error: io::Error) -> anyhow::Error {
+        Broken(self.stream.peer_addr(), error).into()
+    }
 }

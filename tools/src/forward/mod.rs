@@ -1,10 +1,9 @@
 //! `ipx forward`: joins a port on IP to one on IPX, either way.
 
-pub(crate) mod place;
 mod tcp;
 mod udp;
 
-use self::place::{Place, Written};
+use crate::place::{Place, Written};
 
 const EXAMPLES: &str = "\
 Examples:

@@ -64,7 +64,7 @@ pub(super) struct Flags {
     pub max_tsdu: usize,
 
     /// How long to wait for a connect request, its answer, or the answer to a disconnect [default: 30, and 600 for the last]
-    #[arg(long, value_name = "SECONDS", value_parser = seconds)]
+    #[arg(long, value_name = "SECONDS", value_parser = crate::seconds::positive)]
     timeout: Option<Duration>,
 
     /// Says on stderr who has connected, and on what terms
@@ -155,9 +155,4 @@ fn tpdu_size(text: &str) -> Result<usize, String> {
 
 fn positive(text: &str) -> Result<usize, &'static str> {
     (text.parse().ok().filter(|&number| number > 0)).ok_or("give a number above 0")
-}
-
-pub(super) fn seconds(text: &str) -> Result<Duration, &'static str> {
-    let time = Duration::try_from_secs_f64(text.parse().unwrap_or(0.0)).ok();
-    (time.filter(|time| !time.is_zero())).ok_or("give a number of seconds above 0, such as 0.5")
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use ipxitot::{Address, PresentationAddress};
 
-use crate::forward::place::{Place, Written};
+use crate::place::{Place, Written};
 
 #[derive(Clone)]
 pub(super) struct Target {

@@ -37,11 +37,11 @@ pub struct Ping {
     count: Option<u64>,
 
     /// The time between requests
-    #[arg(short, long, value_name = "SECONDS", default_value = "1", value_parser = seconds)]
+    #[arg(short, long, value_name = "SECONDS", default_value = "1", value_parser = crate::seconds::up_to_a_day)]
     interval: Duration,
 
     /// How long to wait for the last answer
-    #[arg(short = 'W', long, value_name = "SECONDS", default_value = "3", value_parser = seconds)]
+    #[arg(short = 'W', long, value_name = "SECONDS", default_value = "3", value_parser = crate::seconds::up_to_a_day)]
     wait: Duration,
 
     /// The length of each packet, with its headers
@@ -54,16 +54,6 @@ pub struct Ping {
 
     /// A name or an address, with or without .ipx
     host: String,
-}
-
-fn seconds(text: &str) -> Result<Duration, &'static str> {
-    let seconds = text
-        .parse()
-        .ok()
-        .filter(|seconds| (0.001..=86_400.0).contains(seconds));
-    seconds
-        .map(Duration::from_secs_f64)
-        .ok_or("give seconds from 0.001 to 86400")
 }
 
 #[derive(Default)]
@@ -79,6 +69,14 @@ struct Tally {
 }
 
 impl Tally {
+    /// Counts a request that is about to leave, and returns its id.
+    fn next_request(&mut self) -> u16 {
+        self.sent += 1;
+        let id = self.sent as u16;
+        self.requests.insert(id, (Instant::now(), false));
+        id
+    }
+
     /// Returns the round trip in milliseconds, and whether the request had an answer already.
     fn answered(&mut self, id: u16) -> Option<(f64, bool)> {
         let (sent, is_answered) = self.requests.get_mut(&id)?;
@@ -131,53 +129,51 @@ impl Ping {
                 return Ok(tally);
             }
             if is_due {
-                tally.sent += 1;
-                tally
-                    .requests
-                    .insert(tally.sent as u16, (Instant::now(), false));
-                socket.send(tally.sent as u16, &pattern)?;
-                next = Instant::now()
-                    + if Some(tally.sent) == self.count {
-                        self.wait
-                    } else {
-                        self.interval
-                    };
+                socket.send(tally.next_request(), &pattern)?;
+                let is_last = Some(tally.sent) == self.count;
+                next = Instant::now() + if is_last { self.wait } else { self.interval };
             }
-            let line = match interrupt.wait(&*socket, Some(next - Instant::now()))? {
+            let heard = match interrupt.wait(&*socket, Some(next - Instant::now()))? {
                 Woken::Interrupted => return Ok(tally),
                 Woken::TimedOut => continue,
-                Woken::Readable => match socket.receive()? {
-                    Heard::Reply { from, id, data } => {
-                        let Some((time, is_duplicate)) = tally.answered(id) else {
-                            continue;
-                        };
-                        let remark = match is_duplicate && !is_broadcast {
-                            _ if data != pattern => " (damaged)",
-                            true => " (duplicate)",
-                            false => "",
-                        };
-                        format!(
-                            "{} bytes from {from}: seq={id} time={time:.3} ms{remark}",
-                            HEADERS + data.len()
-                        )
-                    }
-                    Heard::Error(Errno::EMSGSIZE) => {
-                        bail!(
-                            "{} bytes are more than the way to {to} carries: give a smaller --size",
-                            self.size
-                        )
-                    }
-                    Heard::Error(_) => {
-                        tally.unroutable += 1;
-                        format!("no route to {to}: seq={}", tally.sent as u16)
-                    }
-                    Heard::Other => continue,
-                },
+                Woken::Readable => socket.receive()?,
             };
-            if !self.json {
+            if let Some(line) = self.note(heard, &mut tally, to, &pattern)?
+                && !self.json
+            {
                 writeln!(io::stdout(), "{line}")?;
             }
         }
+    }
+
+    /// Counts what was heard, and returns its line if it has one.
+    fn note(
+        &self,
+        heard: Heard,
+        tally: &mut Tally,
+        to: IpxAddress,
+        pattern: &[u8],
+    ) -> anyhow::Result<Option<String>> {
+        Ok(match heard {
+            Heard::Reply { from, id, data } => tally.answered(id).map(|(time, is_duplicate)| {
+                let remark = match is_duplicate && to.node != Station::BROADCAST {
+                    _ if data != pattern => " (damaged)",
+                    true => " (duplicate)",
+                    false => "",
+                };
+                let len = HEADERS + data.len();
+                format!("{len} bytes from {from}: seq={id} time={time:.3} ms{remark}")
+            }),
+            Heard::Error(Errno::EMSGSIZE) => bail!(
+                "{} bytes are more than the way to {to} carries: give a smaller --size",
+                self.size
+            ),
+            Heard::Error(_) => {
+                tally.unroutable += 1;
+                Some(format!("no route to {to}: seq={}", tally.sent as u16))
+            }
+            Heard::Other => None,
+        })
     }
 
     fn summarise(&self, tally: &Tally, to: IpxAddress) -> io::Result<()> {

@@ -8,6 +8,7 @@ use std::env;
 use std::ffi::{OsStr, OsString};
 use std::io::ErrorKind;
 use std::os::fd::AsFd;
+use std::os::unix::ffi::OsStrExt;
 use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
 use std::process::Command;
@@ -94,7 +95,8 @@ impl Run {
                 "ipx: the program's servers will not outlast the daemon, since their keeper cannot start: {error}"
             );
         }
-        let error = command.env("LD_PRELOAD", preloads(library)).exec();
+        let others = env::var_os("LD_PRELOAD").unwrap_or_default();
+        let error = command.env("LD_PRELOAD", preloads(library, &others)).exec();
         match error.kind() {
             ErrorKind::NotFound => {
                 bail!("there is no program {program:?}: check its name and PATH")
@@ -118,16 +120,23 @@ fn library_for(program: &OsStr, policy: &Policy) -> anyhow::Result<Option<PathBu
 }
 
 /// `library`, and then whatever else the caller preloads.
-fn preloads(library: Option<PathBuf>) -> OsString {
-    let others = env::var_os("LD_PRELOAD").unwrap_or_default();
+fn preloads(library: Option<PathBuf>, others: &OsStr) -> OsString {
+    // The loader takes either sign between two names.
+    let others = others.as_bytes().split(|byte| b" :".contains(byte));
     // A second copy of the library would take the first for the C library.
-    let others = env::split_paths(&others).filter(|other| {
-        !other.as_os_str().is_empty() && !other.to_string_lossy().contains("libipxsock")
-    });
-    let all: Vec<_> = library
-        .into_iter()
-        .chain(others)
-        .map(OsString::from)
-        .collect();
-    all.join(":".as_ref())
+    let others = (others.map(OsStr::from_bytes))
+        .filter(|other| !other.is_empty() && !other.to_string_lossy().contains("libipxsock"));
+    let library = library.iter().map(|library| library.as_os_str());
+    Vec::from_iter(library.chain(others)).join(":".as_ref())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn other_preloads_stay_however_they_are_parted_from_an_outer_copy() {
+        let others = "/old/libipxsock.so a.so::b.so".as_ref();
+        assert_eq!(preloads(Some("new.so".into()), others), "new.so:a.so:b.so");
+    }
 }

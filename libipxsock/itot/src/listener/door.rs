@@ -9,8 +9,9 @@ use std::time::{Duration, Instant};
 use ipxstack::itot::{self, Channel, Event, Failure, Request};
 use nix::poll::PollFlags;
 
-use super::{Call, Seats};
+use super::Call;
 use crate::driver::{Driver, invalid, is_passing};
+use crate::seats::Seats;
 use crate::shared::Shared;
 use crate::socket::Port;
 use crate::wait::{earliest, wait};

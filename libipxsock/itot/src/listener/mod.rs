@@ -1,7 +1,6 @@
 //! Answering calls.
 
 mod door;
-mod seats;
 
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
@@ -12,9 +11,8 @@ use ipxstack::itot::Request;
 use parking_lot::Mutex;
 
 use self::door::Door;
-pub(crate) use self::seats::Seat;
-use self::seats::Seats;
 use crate::driver::{Driver, invalid};
+use crate::seats::{Seat, Seats};
 use crate::shared::Shared;
 use crate::socket::Port;
 use crate::{Address, Connection, Options, Reason};

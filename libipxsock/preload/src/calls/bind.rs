@@ -2,18 +2,18 @@
 
 use std::ffi::c_int;
 use std::net::SocketAddr;
-use std::os::fd::AsRawFd;
 use std::time::Duration;
 
 use ipxcontrol::{Kind, Reply, Request};
 use libc::{sockaddr, socklen_t};
 
-use super::{ports, settings};
-use crate::direct::{self, Blank};
+use super::join::join_udp;
+use super::ports;
+use crate::blank::Blank;
 use crate::edge::{Result, Stop, answer, checked, guarded, wait};
 use crate::kernel::{KernelSocket, borrow, once_port_is_free, set_option};
 use crate::swap::Traits;
-use crate::{descriptors, flags, policy, real, session};
+use crate::{descriptors, flags, policy, real, session, settings};
 
 #[unsafe(no_mangle)]
 unsafe extern "C" fn bind(fd: c_int, address: *const sockaddr, len: socklen_t) -> c_int {
@@ -25,7 +25,7 @@ unsafe extern "C" fn bind(fd: c_int, address: *const sockaddr, len: socklen_t) -
     };
     let result = guarded(|| match Blank::of(fd) {
         // SAFETY: the program's arguments, as it gave them.
-        Some(blank) => blank.bind(unsafe { direct::address::read(address, len) }?.0),
+        Some(blank) => blank.bind(unsafe { crate::sockaddr::read_direct(address, len) }?.0),
         None if descriptors::label(fd).is_some() => Err(Stop::Fail(libc::EINVAL)),
         None => bind_ip(fd, wanted.ok_or(Stop::NotOurs)?, || checked(kernel_bind())),
     });
@@ -78,22 +78,6 @@ fn bind_ip(
         Err(_) if address.port() == 0 => kernel_bind(),
         Err(_) => Ok(0),
     }
-}
-
-/// Swaps a kernel UDP socket for one that has the node's datagrams as well as the kernel's.
-pub(super) fn join_udp(socket: &KernelSocket) -> Result<()> {
-    policy::confine(socket.fd)?;
-    let traits = Traits::of(socket.fd)?;
-    let joined = session::open(
-        &Request::Bind {
-            local: socket.local(),
-            is_shared: socket.shares_port(),
-            is_published: policy::get().publishes(socket.address.port()),
-        },
-        Some(borrow(socket.fd)),
-    )?;
-    flags::copy_from_kernel(socket.fd, joined.as_raw_fd());
-    traits.swap_in(joined)
 }
 
 fn served_by(fd: c_int) -> String {

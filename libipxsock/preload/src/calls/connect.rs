@@ -9,12 +9,12 @@ use ipxcontrol::{Address, Kind, Label, Request, SocketKey};
 use libc::{sockaddr, socklen_t};
 use socket2::{Domain, SockRef, Socket, Type};
 
-use super::{join, settings, stream};
-use crate::direct::{self, Blank};
+use super::{join, stream};
+use crate::blank::{self, Blank};
 use crate::edge::{Result, Stop, answer, checked, guarded, wait};
 use crate::kernel::{self, KernelSocket, borrow};
 use crate::swap::Traits;
-use crate::{descriptors, flags, policy, real, session};
+use crate::{descriptors, direct, flags, policy, real, session, settings};
 
 /// A connection whose handshake is under way.
 struct Attempt {
@@ -41,7 +41,7 @@ unsafe extern "C-unwind" fn connect(fd: c_int, address: *const sockaddr, len: so
     let started = guarded(|| match allowed.map(|()| descriptors::label(fd))? {
         _ if family != Some(libc::AF_UNSPEC) && direct::options::identify(fd).is_some() => {
             // SAFETY: the program's arguments, as it gave them.
-            start_direct(fd, unsafe { direct::address::read(address, len) }?)
+            start_direct(fd, unsafe { crate::sockaddr::read_direct(address, len) }?)
         }
         Some(Label {
             key,
@@ -84,8 +84,8 @@ fn outcome_so_far(fd: c_int, label: Label) -> Result<c_int> {
         (Address::Ip(remote), _) => {
             Socket::new(Domain::for_address(remote), Type::STREAM, None)?.into()
         }
-        (Address::Spx(_), _) => direct::create(libc::AF_IPX, libc::SOCK_SEQPACKET, 0)?,
-        (_, kind) => direct::create(
+        (Address::Spx(_), _) => blank::create(libc::AF_IPX, libc::SOCK_SEQPACKET, 0)?,
+        (_, kind) => blank::create(
             kind.map_or(libc::AF_IPX, |(domain, _)| domain),
             libc::SOCK_STREAM,
             0,

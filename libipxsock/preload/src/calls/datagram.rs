@@ -1,19 +1,18 @@
 //! Puts datagrams into envelopes, and takes them out.
 
 use std::ffi::c_int;
-use std::net::{IpAddr, SocketAddr};
+use std::net::IpAddr;
 use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::Relaxed;
 
 use ipxaddress::{Endpoint, Host, Node};
 use ipxcontrol::{Address, Envelope, Kind, Local, Request, Role, SocketKey, passing};
-use libc::{iovec, msghdr};
-use smallvec::SmallVec;
+use libc::msghdr;
 
 use super::join::join;
-use super::send::total_len;
+use super::message::{behind_envelope, header, read_sealed, total_len};
 use super::{pktinfo, spx};
-use crate::direct::{self, Blank};
+use crate::blank::Blank;
 use crate::edge::{Result, Stop, checked};
 use crate::kernel::{borrow, int_option};
 use crate::{descriptors, flags, policy, real, session, sockaddr, swap};
@@ -82,7 +81,7 @@ unsafe fn address_direct(fd: c_int, message: &msghdr) -> Result<Envelope> {
         true if flags & flags::CONNECTED == 0 => return Err(Stop::Fail(libc::ENOTCONN)),
         true => (None, flags::packet_type(flags)),
         // SAFETY: the caller's message is as `sendmsg` requires.
-        false => unsafe { direct::address::read(message.msg_name.cast(), message.msg_namelen) }
+        false => unsafe { sockaddr::read_direct(message.msg_name.cast(), message.msg_namelen) }
             .map(|(remote, kind)| (Some(remote), kind))?,
     };
     let is_broadcast = matches!(remote, Some(Endpoint { host: Host::Ipx(address), .. }) if address.node == Node::BROADCAST);
@@ -177,16 +176,14 @@ pub(super) unsafe fn receive(fd: c_int, message: &mut msghdr, call_flags: c_int)
     }
     let mut sealed = [0; Envelope::LEN];
     // SAFETY: the caller's promise.
-    let mut parts = unsafe { behind_envelope(&mut sealed, message) }?;
-    let mut inner = header(&mut parts);
-    let passed_flags = call_flags & (libc::MSG_PEEK | libc::MSG_TRUNC) | libc::MSG_DONTWAIT;
-    // SAFETY: the parts are the envelope and the program's own.
-    let len = match checked(unsafe { real::recvmsg(fd, &mut inner, passed_flags) }) {
-        Ok(0) if flags::of(fd) & flags::SHUT_DOWN != 0 => return Ok(0),
-        Ok(0) => return swap::back_to_kernel(fd, Kind::Datagram(local)).and(Err(Stop::NotOurs)),
+    let (len, truncated) = match unsafe { read_sealed(fd, &mut sealed, message, call_flags) } {
+        Ok((0, _)) if flags::of(fd) & flags::SHUT_DOWN != 0 => return Ok(0),
+        Ok((0, _)) => {
+            return swap::back_to_kernel(fd, Kind::Datagram(local)).and(Err(Stop::NotOurs));
+        }
         // The daemon has gone, but what it delivered is still to be read.
         Err(Stop::Fail(libc::ECONNRESET)) => return Err(Stop::Fail(libc::EAGAIN)),
-        len => len? - Envelope::LEN as isize,
+        read => read?,
     };
     let (envelope, _) = Envelope::open(key, &sealed).ok_or(Stop::Fail(libc::EPROTO))?;
     let Some(remote) = envelope.remote else {
@@ -196,14 +193,7 @@ pub(super) unsafe fn receive(fd: c_int, message: &mut msghdr, call_flags: c_int)
         }
         return Err(Stop::Fail(envelope.errno.into()));
     };
-
-    let is_ipv6 = matches!(
-        local,
-        Local::Ip {
-            address: SocketAddr::V6(_),
-            ..
-        }
-    );
+    let is_ipv6 = matches!(local, Local::Ip { address, .. } if address.is_ipv6());
     if !message.msg_name.is_null() {
         let remote = match remote {
             Address::Direct(_) => remote,
@@ -219,7 +209,7 @@ pub(super) unsafe fn receive(fd: c_int, message: &mut msghdr, call_flags: c_int)
             )
         }?;
     }
-    message.msg_flags = inner.msg_flags & libc::MSG_TRUNC;
+    message.msg_flags = truncated;
     let room = std::mem::take(&mut message.msg_controllen);
     if let Some(local) = envelope.local.filter(|local| {
         !matches!(local, Address::Direct(_)) && room > 0 && !message.msg_control.is_null()
@@ -228,30 +218,5 @@ pub(super) unsafe fn receive(fd: c_int, message: &mut msghdr, call_flags: c_int)
         // SAFETY: the caller's promise.
         unsafe { pktinfo::write(message, room, flags::of(fd), local, envelope.interface) };
     }
-    Ok(len)
-}
-
-/// The program's buffers, with the envelope's before them.
-pub(super) unsafe fn behind_envelope(
-    envelope: &mut [u8],
-    message: &msghdr,
-) -> Result<SmallVec<[iovec; 8]>> {
-    if message.msg_iovlen >= libc::UIO_MAXIOV as usize {
-        return Err(Stop::Fail(libc::EMSGSIZE));
-    }
-    let first = iovec {
-        iov_base: envelope.as_mut_ptr().cast(),
-        iov_len: envelope.len(),
-    };
-    // SAFETY: the caller promises that many parts.
-    let rest = (0..message.msg_iovlen).map(|n| unsafe { message.msg_iov.add(n).read() });
-    Ok(std::iter::once(first).chain(rest).collect())
-}
-
-/// A message of `parts` and nothing else.
-pub(super) fn header(parts: &mut [iovec]) -> msghdr {
-    // SAFETY: all zeros is a valid `msghdr`.
-    let mut message: msghdr = unsafe { std::mem::zeroed() };
-    (message.msg_iov, message.msg_iovlen) = (parts.as_mut_ptr(), parts.len());
-    message
+    Ok(len - Envelope::LEN as isize)
 }

@@ -1,16 +1,17 @@
-//! The moment when a UDP client's kernel socket becomes one of ours, or changes its peer.
+//! The moment when a kernel UDP socket becomes one of ours, or changes its peer.
 
 use std::ffi::c_int;
 use std::net::SocketAddr;
+use std::os::fd::AsRawFd;
 use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::{Acquire, Release};
 
-use ipxcontrol::SocketKey;
+use ipxcontrol::{Request, SocketKey};
 
-use super::bind::join_udp;
 use crate::edge::{Result, Stop, checked, wait_briefly};
 use crate::kernel::{KernelSocket, borrow};
-use crate::{descriptors, real, session};
+use crate::swap::Traits;
+use crate::{descriptors, flags, policy, real, session};
 
 /// Makes a kernel socket one of ours, because it is about to talk to the node's `remote`.
 ///
@@ -26,6 +27,22 @@ pub(super) fn join(fd: c_int, remote: SocketAddr) -> Result<SocketKey> {
     };
     TURN.store(0, Release);
     joined
+}
+
+/// Swaps a kernel UDP socket for one that has the node's datagrams as well as the kernel's.
+pub(super) fn join_udp(socket: &KernelSocket) -> Result<()> {
+    policy::confine(socket.fd)?;
+    let traits = Traits::of(socket.fd)?;
+    let joined = session::open(
+        &Request::Bind {
+            local: socket.local(),
+            is_shared: socket.shares_port(),
+            is_published: policy::get().publishes(socket.address.port()),
+        },
+        Some(borrow(socket.fd)),
+    )?;
+    flags::copy_from_kernel(socket.fd, joined.as_raw_fd());
+    traits.swap_in(joined)
 }
 
 /// Waits until the daemon has taken what the program has sent, which was meant for the old peer.

@@ -6,9 +6,9 @@ use ipxcontrol::{Address, Kind, Label, Local, Names, Reply, Request};
 use libc::{sockaddr, socklen_t};
 
 use super::stream;
-use crate::direct::{self, Blank};
+use crate::blank::Blank;
 use crate::edge::{Result, Stop, answer, guarded};
-use crate::{descriptors, flags, real, session};
+use crate::{descriptors, direct, flags, real, session};
 
 #[unsafe(no_mangle)]
 unsafe extern "C" fn getsockname(fd: c_int, address: *mut sockaddr, len: *mut socklen_t) -> c_int {

@@ -10,11 +10,11 @@ use ipxcontrol::{Address, Kind, Label, Local, Reply, Request, Setting, SocketKey
 use libc::{IPPROTO_TCP, SOL_SOCKET, socklen_t};
 use socket2::{Domain, Socket, Type};
 
-use super::{settings, stream, tcp_info};
+use super::{stream, tcp_info};
 use crate::edge::{Result, Stop, answer, checked, guarded};
 use crate::kernel::{self, int_option};
 use crate::sockaddr::write_value;
-use crate::{descriptors, direct, flags, real, session};
+use crate::{descriptors, direct, flags, real, session, settings};
 
 /// The label of `fd`, unless the option is one that works on the pair itself.
 fn label_for(fd: c_int, level: c_int, name: c_int) -> Result<Label> {

@@ -8,9 +8,8 @@ use std::ptr::null_mut;
 use ipxcontrol::passing::descriptors_in;
 use libc::{iovec, mmsghdr, msghdr, sockaddr, socklen_t, timespec};
 
-use super::datagram::{self, header};
-use super::send::{one_by_one, total_len};
-use super::stream;
+use super::message::{header, one_by_one, total_len};
+use super::{datagram, stream};
 use crate::descriptors::{self, may_be_datagram};
 use crate::edge::{Result, Stop, answer, checked, guarded, patiently};
 use crate::real;

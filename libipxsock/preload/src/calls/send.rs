@@ -4,8 +4,8 @@ use std::ffi::{c_int, c_uint, c_void};
 
 use libc::{iovec, mmsghdr, msghdr, sockaddr, socklen_t};
 
-use super::datagram::{self, header};
-use super::stream;
+use super::message::{header, one_by_one, total_len};
+use super::{datagram, stream};
 use crate::descriptors::{self, may_be_datagram};
 use crate::edge::{Result, Stop, answer, checked, guarded};
 use crate::{policy, real, session};
@@ -21,17 +21,6 @@ unsafe fn concerns_us(fd: c_int, message: &msghdr) -> bool {
     may_be_datagram(fd)
         || family == Some(libc::AF_IPX)
         || remote().is_some_and(|remote| is_watched(remote.ip()))
-}
-
-/// How many bytes the buffers of `message` hold.
-pub(super) unsafe fn total_len(message: &msghdr) -> usize {
-    // The kernel would refuse more, or none at all, without reading them.
-    let count = Some(message.msg_iovlen)
-        .filter(|&count| count <= libc::UIO_MAXIOV as usize && !message.msg_iov.is_null());
-    // SAFETY: the caller's message has that many parts.
-    (0..count.unwrap_or(0))
-        .map(|n| unsafe { message.msg_iov.add(n).read().iov_len })
-        .fold(0, usize::saturating_add)
 }
 
 unsafe fn send_datagram(fd: c_int, message: &msghdr, flags: c_int) -> Result<isize> {
@@ -171,21 +160,4 @@ unsafe extern "C" fn sendmmsg(
         }
         one_by_one(each(), |message, _| sendmsg(fd, message, flags))
     }
-}
-
-/// Moves messages until one fails, which is an error only if it is the first.
-pub(super) fn one_by_one<'a>(
-    messages: impl Iterator<Item = &'a mut mmsghdr>,
-    mut call: impl FnMut(&mut msghdr, c_int) -> isize,
-) -> c_int {
-    let mut done = 0;
-    for message in messages {
-        match call(&mut message.msg_hdr, done) {
-            ..0 if done == 0 => return -1,
-            ..0 => break,
-            len => message.msg_len = len as c_uint,
-        }
-        done += 1;
-    }
-    done
 }

@@ -6,8 +6,7 @@ use ipxcontrol::{Envelope, Kind, Label, SocketKey};
 use libc::msghdr;
 
 use super::ancillary;
-use super::datagram::{behind_envelope, header};
-use super::send::total_len;
+use super::message::{behind_envelope, header, read_sealed, total_len};
 use crate::direct::options::{SOL_IPX, SPX_DATASTREAM};
 use crate::edge::{Result, Stop, checked};
 use crate::kernel::borrow;
@@ -54,19 +53,15 @@ pub(super) unsafe fn receive(
 ) -> Result<isize> {
     let mut sealed = [0; Envelope::LEN];
     // SAFETY: the caller's promise.
-    let mut parts = unsafe { behind_envelope(&mut sealed, message) }?;
-    let mut inner = header(&mut parts);
-    let passed_flags = call_flags & (libc::MSG_PEEK | libc::MSG_TRUNC) | libc::MSG_DONTWAIT;
-    // SAFETY: the parts are the envelope and the program's own.
-    let mut read = || checked(unsafe { real::recvmsg(fd, &mut inner, passed_flags) });
-    let len = match read() {
+    let mut read = || unsafe { read_sealed(fd, &mut sealed, message, call_flags) };
+    let (len, truncated) = match read() {
         // The kernel reports it before the messages that came first.
         Err(Stop::Fail(libc::ECONNRESET)) => read()?,
-        len => len?,
+        result => result?,
     };
     let room = std::mem::take(&mut message.msg_controllen);
     let name_room = std::mem::take(&mut message.msg_namelen);
-    message.msg_flags = inner.msg_flags & libc::MSG_TRUNC;
+    message.msg_flags = truncated;
     if len == 0 {
         return match Label::of_peer(borrow(fd)).map(|label| label.kind) {
             Some(Kind::Finished) => Ok(0),

@@ -5,9 +5,9 @@ use std::ffi::{c_int, c_ulong};
 use ipxaddress::{Host, IpxAddress, Scope};
 use ipxcontrol::{Address, Local, Reply, Request};
 
-use super::address::SockaddrIpx;
 use crate::edge::{Result, Stop};
 use crate::session;
+use crate::sockaddr_ipx::SockaddrIpx;
 
 /// From `<netipx/ipx.h>`.
 const SIOCIPXCFGDATA: c_ulong = 0x89e2;

@@ -3,23 +3,20 @@
 //! One starts as a [`Blank`], and is swapped for the daemon's when it binds, listens or connects.
 //! From then on it is like any other of ours, but for the form of its addresses.
 
-pub mod address;
-mod blank;
 pub mod config;
 pub mod options;
 
 use std::ffi::c_int;
 use std::os::fd::{AsRawFd, OwnedFd};
 
-use ipxaddress::{Endpoint, Host, NetworkNumber, Node};
+use ipxaddress::{Endpoint, Family, Host, NetworkNumber, Node, Scope};
 use ipxcontrol::{Address, Local, Reply, Request};
 
-pub use self::blank::{Blank, Transport, create};
-use crate::calls::settings;
+use crate::blank::{Blank, Transport};
 use crate::edge::{Result, Stop};
 use crate::kernel::borrow;
 use crate::swap::Traits;
-use crate::{flags, policy, session};
+use crate::{flags, policy, session, settings};
 
 impl Blank {
     pub fn bind(mut self, wanted: Endpoint) -> Result<c_int> {
@@ -53,6 +50,20 @@ impl Blank {
             (_, port) => port,
         };
         self.save()
+    }
+
+    fn scope(&self) -> Result<Scope> {
+        Ok(match self.link {
+            Some(link) => Scope::Host(
+                config::links()?
+                    .get(usize::from(link))
+                    .ok_or(Stop::Fail(libc::EADDRNOTAVAIL))?
+                    .address
+                    .into(),
+            ),
+            None if self.is_unspec => Scope::Unspec,
+            None => Scope::Family(Family::Ipx),
+        })
     }
 
     fn local(&self) -> Result<Local> {

@@ -5,7 +5,7 @@ use std::ffi::c_int;
 use ipxaddress::Scope;
 use ipxcontrol::{Address, Kind, Local};
 
-use super::{Blank, Transport};
+use crate::blank::{Blank, Transport};
 use crate::edge::{Result, Stop};
 use crate::{descriptors, flags};
 

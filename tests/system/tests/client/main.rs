@@ -134,7 +134,7 @@ fn one_thread_connects_accepts_and_moves_data_both_ways() {
 fn a_connection_is_not_writable_before_the_peer_answers() {
     let lan = Lan::default();
     let [near, far] = [1, 2].map(|number| lan.node(number));
-    let _listener = far.client().listen(Scope::Unspec.port(PORT)).unwrap();
+    let _listener = far.listen(PORT);
     let (client, mut events) = (near.client(), Loop::new());
     far.daemon.signal(Signal::SIGSTOP);
     ipxtests::eventually("the peer has stopped", || {

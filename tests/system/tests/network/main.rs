@@ -10,7 +10,7 @@ mod tools;
 use std::io::{Read, Write};
 use std::path::Path;
 
-use ipxsock::{Scope, TcpStream};
+use ipxsock::TcpStream;
 use ipxtests::{Lan, Node, Process, Run, accept, eventually, limit_waits, noise};
 use nix::sys::signal::Signal;
 use serde_json::{Value, json};
@@ -45,7 +45,7 @@ fn finds(node: &Node, name: &str) {
 
 fn connection(from: &Node, to: &Node, name: &str) -> [TcpStream; 2] {
     finds(from, name);
-    let listener = to.client().listen(Scope::Unspec.port(0)).unwrap();
+    let listener = to.listen(0);
     let remote = from
         .client()
         .resolve(name)

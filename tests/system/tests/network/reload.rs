@@ -27,6 +27,33 @@ fn targets(node: &Node) -> Value {
         .collect()
 }
 
+/// `alpha` has the links "one" and "two", of which `first` describes the former.
+fn mistakes_change_nothing(lan: &Lan, alpha: &Node, first: &str) {
+    for (mistake, why) in [
+        (
+            tap("three", "mut = 576"),
+            "line 9: \"mut\" is no key here: did you mean \"mtu\"?",
+        ),
+        (
+            tap("three", "") + "[[link]]\nkind = 'ether'\ntarget = 'eth9'",
+            "line 12: \"eth9\" is no interface",
+        ),
+        (tap("two", "bridge = 'br9'"), "there is no bridge br9"),
+        (tap("two", "bridge = 'lo'"), "lo is not a bridge"),
+    ] {
+        let text = format!("{first}{mistake}\n[hosts]\nnew = '7.000000000001'");
+        let said = reload(lan, alpha, &text);
+        assert!(
+            said.contains("changes nothing") && said.contains(why),
+            "{said}"
+        );
+        assert_eq!(targets(alpha), json!(["one", "two"]));
+    }
+    let said = reload(lan, alpha, &format!("path-mtu = 600\n{first}"));
+    assert!(said.contains("path-mtu cannot change"), "{said}");
+    lan.host.shell("ip link show three").start().fails(1);
+}
+
 #[test]
 fn links_come_and_go_while_a_connection_runs_and_a_mistake_changes_nothing() {
     let lan = Lan::default();
@@ -56,32 +83,7 @@ fn links_come_and_go_while_a_connection_runs_and_a_mistake_changes_nothing() {
     );
     still_works(&mut connection(&gamma, &alpha, "alpha"));
 
-    for (mistake, why) in [
-        (
-            tap("three", "mut = 576"),
-            "line 9: \"mut\" is no key here: did you mean \"mtu\"?",
-        ),
-        (
-            tap("three", "") + "[[link]]\nkind = 'ether'\ntarget = 'eth9'",
-            "line 12: \"eth9\" is no interface",
-        ),
-        (tap("two", "bridge = 'br9'"), "there is no bridge br9"),
-        (tap("two", "bridge = 'lo'"), "lo is not a bridge"),
-    ] {
-        let said = reload(
-            &lan,
-            &alpha,
-            &(first.clone() + &mistake + "\n[hosts]\nnew = '7.000000000001'"),
-        );
-        assert!(
-            said.contains("changes nothing") && said.contains(why),
-            "{said}"
-        );
-        assert_eq!(targets(&alpha), json!(["one", "two"]));
-    }
-    let said = reload(&lan, &alpha, &format!("path-mtu = 600\n{first}"));
-    assert!(said.contains("path-mtu cannot change"), "{said}");
-    lan.host.shell("ip link show three").start().fails(1);
+    mistakes_change_nothing(&lan, &alpha, &first);
     still_works(&mut connection(&gamma, &alpha, "alpha"));
 
     reload(&lan, &alpha, &(first + "[hosts]\nnew = '7.000000000001'"));

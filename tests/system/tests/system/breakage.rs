@@ -3,13 +3,13 @@
 use std::fs;
 use std::io::{ErrorKind, Read, Write};
 
-use ipxsock::{Scope, TcpStream};
+use ipxsock::TcpStream;
 use ipxtests::{Lan, Node, Process, Run, accept, eventually, noise};
 use nix::sys::signal::Signal;
 
 /// curl in the middle of a body that only the close would end.
 fn half_a_download(alpha: &Node, beta: &Node) -> (Process, TcpStream) {
-    let listener = beta.client().listen(Scope::Unspec.port(80)).unwrap();
+    let listener = beta.listen(80);
     let curl = alpha.run(&["curl", "-sSN", &beta.name()]).start();
     let mut stream = listener.accept().unwrap();
     assert!(stream.read(&mut [0; 1000]).unwrap() > 0);
@@ -47,7 +47,7 @@ fn a_close_ends_the_download_and_a_stopped_daemon_at_either_end_fails_it() {
 fn a_write_that_takes_the_daemons_death_with_it_leaves_no_end_of_file() {
     let lan = Lan::default();
     let (alpha, beta) = (lan.node(1), lan.node(2));
-    let listener = beta.client().listen(Scope::Unspec.port(9)).unwrap();
+    let listener = beta.listen(9);
     let script = "import os, socket
 def connect():
     return socket.create_connection(('2a.020000000002.ipx', 9))
@@ -72,7 +72,7 @@ print(os.read(broken.fileno(), 1))";
 fn ipx_cat_reports_a_reset() {
     let lan = Lan::default();
     let (alpha, beta) = (lan.node(1), lan.node(2));
-    let listener = beta.client().listen(Scope::Unspec.port(9)).unwrap();
+    let listener = beta.listen(9);
     let cat = alpha.ipx(&["cat", &beta.address, "9"]).feed(b"left unread");
     listener.accept().unwrap().read_exact(&mut [0]).unwrap();
     assert!(cat.fails(1).contains("the transfer is incomplete"));
@@ -82,7 +82,7 @@ fn ipx_cat_reports_a_reset() {
 fn ipx_cat_does_not_succeed_before_its_data_has_arrived_though_the_peer_has_finished() {
     let lan = Lan::default();
     let (alpha, beta) = (lan.node(1), lan.node(2));
-    let listener = beta.client().listen(Scope::Unspec.port(9)).unwrap();
+    let listener = beta.listen(9);
     let mut cat = alpha
         .ipx(&["cat", &beta.address, "9"])
         .start_with(std::process::Stdio::piped());
@@ -119,7 +119,7 @@ fn ipx_cat_resets_when_it_cannot_read_its_input() {
 fn what_a_program_writes_just_before_it_exits_reaches_a_reader_that_starts_later() {
     let lan = Lan::default();
     let (alpha, beta) = (lan.node(1), lan.node(2));
-    let listener = beta.client().listen(Scope::Unspec.port(9)).unwrap();
+    let listener = beta.listen(9);
     let data = noise(400_000);
     alpha
         .run(&["socat", "-u", "-t0", "-", &format!("TCP:{}:9", beta.name())])
@@ -232,10 +232,7 @@ fn connections_leave_no_descriptor_behind_and_wait_out_a_shortage() {
             .unwrap()
             .count()
     };
-    let (client, listener) = (
-        alpha.client(),
-        beta.client().listen(Scope::Unspec.port(9)).unwrap(),
-    );
+    let (client, listener) = (alpha.client(), beta.listen(9));
     let before = [descriptors(&alpha), descriptors(&beta)];
     beta.host
         .shell(&format!(

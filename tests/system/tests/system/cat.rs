@@ -74,10 +74,7 @@ fn the_largest_datagram_crosses_the_smallest_mtu_and_is_answered() {
 fn a_slow_reader_holds_back_the_sender_and_loses_nothing() {
     let lan = Lan::default();
     let (alpha, beta) = (lan.node(1), lan.node(2));
-    let listener = beta
-        .client()
-        .listen(ipxsock::Scope::Unspec.port(9))
-        .unwrap();
+    let listener = beta.listen(9);
     let data = noise(30_000_000);
     let sender = alpha.ipx(&["cat", &beta.address, "9"]).feed(&data);
     let mut stream = listener.accept().unwrap();

@@ -176,46 +176,46 @@ fn a_wrong_flag_is_a_usage_error() {
     }
 }
 
+fn daemon_with(lan: &Lan, number: u8, links: &str) -> Command {
+    let mut daemon = lan.daemon(number);
+    daemon.args(links.split(' ').flat_map(|link| ["--link", link]));
+    daemon
+}
+
 #[test]
-fn each_failure_to_start_gets_one_message_with_cause_and_remedy() {
+fn a_link_that_cannot_be_opened_gets_one_message_with_cause_and_remedy() {
     let lan = Lan::default();
     let running = lan.node(1);
-    let daemon = |number, link: &str| {
-        let mut daemon = lan.daemon(number);
-        daemon.args(link.split(' ').flat_map(|link| ["--link", link]));
-        daemon
-    };
+    for (links, cause, remedy) in [
+        ("tap:tap1", "has tap1 open", "name another device"),
+        ("tap:br0", "not a plain tap device", "name another"),
+        ("tap:tap2,bridge=br9", "no bridge br9", "ip link add"),
+        (
+            "tap:tap2,mtu=1501",
+            "MTU of 1500",
+            "ip link set tap2 mtu 1501",
+        ),
+        (
+            "tap:tap2,network=1 tap:tap3,network=1",
+            "two links",
+            "network=",
+        ),
+    ] {
+        one_message(&mut daemon_with(&lan, 2, links), cause, remedy);
+    }
+    assert_eq!(running.status()["address"], running.address);
+}
+
+#[test]
+fn a_file_that_cannot_be_used_gets_one_message_with_cause_and_remedy() {
+    let lan = Lan::default();
+    let running = lan.node(1);
+    let daemon = |number, link| daemon_with(&lan, number, link);
     one_message(
         &mut daemon(1, "tap:tap2"),
         "another daemon is listening",
         "its own --control",
     );
-    one_message(
-        &mut daemon(2, "tap:tap1"),
-        "has tap1 open",
-        "name another device",
-    );
-    one_message(
-        &mut daemon(2, "tap:br0"),
-        "not a plain tap device",
-        "name another",
-    );
-    one_message(
-        &mut daemon(2, "tap:tap2,bridge=br9"),
-        "no bridge br9",
-        "ip link add",
-    );
-    one_message(
-        &mut daemon(2, "tap:tap2,mtu=1501"),
-        "MTU of 1500",
-        "ip link set tap2 mtu 1501",
-    );
-    one_message(
-        &mut daemon(2, "tap:tap2,network=1 tap:tap3,network=1"),
-        "two links",
-        "network=",
-    );
-
     let start = "./ipxtap --link tap:tap2 --control open/control";
     one_message(
         &mut script(&lan, &format!("mkdir -m 777 open; {start} --state state1")),

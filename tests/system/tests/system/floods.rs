@@ -35,7 +35,7 @@ impl Scene {
         let socket = victim.client().bind(Scope::Unspec.port(PORT)).unwrap();
         socket.set_read_timeout(Some(PATIENCE)).unwrap();
         Self {
-            listener: victim.client().listen(Scope::Unspec.port(PORT)).unwrap(),
+            listener: victim.listen(PORT),
             socket,
             victim,
             client,

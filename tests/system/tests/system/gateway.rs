@@ -211,10 +211,7 @@ os._exit(0)";
 fn a_clean_stop_resets_both_ends() {
     let lan = Lan::default();
     let (alpha, beta) = (lan.node(1), lan.node(2));
-    let listener = beta
-        .client()
-        .listen(ipxsock::Scope::Unspec.port(9))
-        .unwrap();
+    let listener = beta.listen(9);
     let script = "import socket
 s = socket.create_connection(('2a.020000000002.ipx', 9))
 print(s.recv(5))
@@ -338,10 +335,7 @@ fn the_hosts_kernel_reaches_ipx_and_only_published_ports_are_reached() {
 fn a_killed_daemon_gives_no_end_of_file_and_its_successor_resets_the_peer() {
     let lan = Lan::default();
     let (alpha, beta) = (lan.node(1), lan.node(2));
-    let listener = beta
-        .client()
-        .listen(ipxsock::Scope::Unspec.port(9))
-        .unwrap();
+    let listener = beta.listen(9);
     let script = "import socket, sys
 s = socket.create_connection(('2a.020000000002.ipx', 9))
 print(s.recv(5))

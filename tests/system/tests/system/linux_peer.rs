@@ -4,7 +4,6 @@ use std::io::{Read, Write};
 use std::net::Shutdown;
 use std::time::Duration;
 
-use ipxsock::Scope;
 use ipxtests::relay::{Impairment, Relay, Tally};
 use ipxtests::{Lan, Node, Run, accept, limit_waits, noise};
 
@@ -37,7 +36,7 @@ where
 fn exchange(node: &Node, relay: Relay, linux: Linux) -> [Tally; 2] {
     let (ours, theirs) = match linux {
         Linux::Client => {
-            let listener = node.client().listen(Scope::Unspec.port(PORT)).unwrap();
+            let listener = node.listen(PORT);
             let theirs = relay.linux.connect(PORT);
             (accept(&listener), theirs)
         }

@@ -245,7 +245,7 @@ os.setuid(65534)",
 
     let alpha = lan.node(1);
     let (listener, receiver) = (
-        beta.client().listen(Scope::Unspec.port(9)).unwrap(),
+        beta.listen(9),
         beta.client().bind(Scope::Unspec.port(5000)).unwrap(),
     );
     assert_eq!(
@@ -272,7 +272,7 @@ fn a_port_that_was_taken_meanwhile_serves_ip_and_joins_the_node_once_it_is_free(
 
     host.shell(&keeper).arg("STOP").succeeds();
     let alpha = lan.node(1);
-    let squatter = alpha.client().listen(Scope::Unspec.port(79)).unwrap();
+    let squatter = alpha.listen(79);
     host.shell(&keeper).arg("CONT").succeeds();
     eventually("the daemon says so", || {
         alpha
@@ -361,7 +361,7 @@ fn a_namespace_hears_of_a_killed_daemon_and_gets_its_gateway_back() {
     let url = format!("{}/page", alpha.name());
     assert_eq!(fetch(&beta, &url), "hello");
 
-    let listener = beta.client().listen(Scope::Unspec.port(80)).unwrap();
+    let listener = beta.listen(80);
     let downloads = [&*beta.name(), "[fd49:5058:1791:0:2a:200:0:2]"].map(|host| {
         let curl = alpha
             .ipx(&["run", "--netns", "--", "curl", "-sSN", host])

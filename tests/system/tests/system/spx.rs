@@ -5,7 +5,7 @@ use std::process::Command;
 use ipxtests::{Lan, Node, Run, built, eventually};
 use nix::sys::signal::Signal;
 
-use crate::users::ipx_as;
+use crate::users::python_as;
 
 const ROOT: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../..");
 
@@ -72,6 +72,10 @@ fn messages_keep_their_bounds_and_types_and_tshark_reads_them_as_spx() {
 
     alpha.daemon.signal(Signal::SIGTERM);
     alpha.daemon.succeeds();
+    tshark_reads_the_exchange(&lan, &capture);
+}
+
+fn tshark_reads_the_exchange(lan: &Lan, capture: &std::path::Path) {
     let fields = |filter: &str| {
         let mut tshark = lan.host.command("tshark");
         tshark
@@ -85,7 +89,7 @@ fn messages_keep_their_bounds_and_types_and_tshark_reads_them_as_spx() {
                 filter,
                 "-r",
             ])
-            .arg(&capture)
+            .arg(capture)
             .succeeds()
     };
     // tshark shifts the control field down by four bits. A busy machine may make packets repeat.
@@ -157,14 +161,7 @@ for count in range(1000):
     if ctypes.get_errno() != 115:
         break
 print(count, os.strerror(ctypes.get_errno()))";
-    let said = ipx_as(
-        &lan,
-        &node,
-        2001,
-        true,
-        &["run", "--", "python3", "-c", script],
-    )
-    .succeeds();
+    let said = python_as(&lan, &node, 2001, script).succeeds();
     assert_eq!(said, "256 Too many open files\n");
 }
 

@@ -35,6 +35,17 @@ pub fn ipx_as(lan: &Lan, node: &Node, user: u32, is_member: bool, arguments: &[&
     command
 }
 
+/// A script under `ipx run`, as a `user` who is a member.
+pub fn python_as(lan: &Lan, node: &Node, user: u32, script: &str) -> Command {
+    ipx_as(
+        lan,
+        node,
+        user,
+        true,
+        &["run", "--", "python3", "-c", script],
+    )
+}
+
 fn shared_node(lan: &Lan) -> Node {
     lan.node_with(1, "", &["--group", "nogroup"])
 }
@@ -126,13 +137,7 @@ sys.stdin.read()";
         (2001, sockets, "4096 Too many open files"),
         (2002, memory, "No buffer space"),
     ] {
-        let mut greedy = ipx_as(
-            &lan,
-            &node,
-            user,
-            true,
-            &["run", "--", "python3", "-c", script],
-        );
+        let mut greedy = python_as(&lan, &node, user, script);
         let _greedy = greedy.start_with(Stdio::piped()).says(words);
         ipx_as(&lan, &node, 2003, true, &["cat", "-lv", "0"])
             .start()
@@ -182,13 +187,6 @@ for port, operation in ('0452', 2), ('0452', 4), ('0453', 2), ('0452', 3):
         plain.recv(1)
     except OSError as error:
         print(type(error).__name__)";
-    let said = ipx_as(
-        &lan,
-        &node,
-        2001,
-        true,
-        &["run", "--", "python3", "-c", script],
-    )
-    .succeeds();
+    let said = python_as(&lan, &node, 2001, script).succeeds();
     assert_eq!(said, "PermissionError\n".repeat(3) + "TimeoutError\n");
 }

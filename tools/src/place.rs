@@ -1,4 +1,4 @@
-//! One side of a forward: `HOST:PORT`, on IPX or on the host's IP.
+//! `HOST:PORT` on the command line: on IPX or on the host's IP.
 
 use std::fmt;
 use std::net::{SocketAddr, ToSocketAddrs};

@@ -4,14 +4,12 @@
 //! What else there is to know is in its `SO_MAX_PACING_RATE`.
 
 use std::ffi::c_int;
-use std::os::fd::{FromRawFd, IntoRawFd, OwnedFd};
+use std::os::fd::{FromRawFd, OwnedFd};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use ipxaddress::{Family, Scope};
 use libc::{SO_MAX_PACING_RATE, SOL_SOCKET};
 
-use super::config;
-use crate::edge::{Result, Stop, answer, checked, guarded};
+use crate::edge::{Result, Stop, checked};
 use crate::kernel::{option, set_option};
 use crate::real;
 
@@ -94,34 +92,9 @@ impl Blank {
         ]);
         set_option(self.fd, SOL_SOCKET, SO_MAX_PACING_RATE, word)
     }
-
-    pub fn scope(&self) -> Result<Scope> {
-        Ok(match self.link {
-            Some(link) => Scope::Host(
-                config::links()?
-                    .get(usize::from(link))
-                    .ok_or(Stop::Fail(libc::EADDRNOTAVAIL))?
-                    .address
-                    .into(),
-            ),
-            None if self.is_unspec => Scope::Unspec,
-            None => Scope::Family(Family::Ipx),
-        })
-    }
 }
 
-#[unsafe(no_mangle)]
-unsafe extern "C" fn socket(domain: c_int, kind: c_int, protocol: c_int) -> c_int {
-    let ours = match domain {
-        libc::AF_IPX | libc::AF_UNSPEC => {
-            guarded(|| create(domain, kind, protocol)).map(IntoRawFd::into_raw_fd)
-        }
-        _ => Err(Stop::NotOurs),
-    };
-    // SAFETY: it follows no pointer.
-    answer(ours, || unsafe { real::socket(domain, kind, protocol) })
-}
-
+/// A new blank, for the arguments of `socket`.
 pub fn create(domain: c_int, kind: c_int, protocol: c_int) -> Result<OwnedFd> {
     let is_unspec = domain == libc::AF_UNSPEC;
     let traits = kind & (libc::SOCK_CLOEXEC | libc::SOCK_NONBLOCK);

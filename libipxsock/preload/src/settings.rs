@@ -48,7 +48,7 @@ const INERT: [(c_int, c_int); 20] = [
     (IPPROTO_IPV6, libc::IPV6_UNICAST_HOPS),
 ];
 
-pub(super) fn is_kept(level: c_int, name: c_int) -> bool {
+pub fn is_kept(level: c_int, name: c_int) -> bool {
     EFFECTIVE
         .iter()
         .chain(&INERT)
@@ -56,7 +56,7 @@ pub(super) fn is_kept(level: c_int, name: c_int) -> bool {
 }
 
 /// One option of a kernel socket.
-pub(super) fn read(fd: c_int, level: c_int, name: c_int) -> Result<Setting> {
+pub fn read(fd: c_int, level: c_int, name: c_int) -> Result<Setting> {
     let value = match (level, name) {
         (SOL_SOCKET, libc::SO_LINGER) => match option(fd, level, name, [0, 0])? {
             [0, _] => -1,
@@ -79,7 +79,7 @@ pub fn in_effect(fd: c_int) -> Vec<Setting> {
 }
 
 /// `TCP_CONGESTION`, by a name that may end with NULs.
-pub(super) fn algorithm(name: &[u8]) -> Result<Setting> {
+pub fn algorithm(name: &[u8]) -> Result<Setting> {
     let name = name.split(|&byte| byte == 0).next();
     let index = Setting::ALGORITHMS
         .iter()

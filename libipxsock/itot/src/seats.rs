@@ -32,7 +32,7 @@ impl Table {
 }
 
 #[derive(Debug)]
-pub(super) struct Seats {
+pub(crate) struct Seats {
     table: Mutex<Table>,
     most: u16,
     /// Tells the listener's thread to look whether it is done.
@@ -108,12 +108,12 @@ impl Seats {
 #[derive(Debug)]
 pub(crate) struct Seat {
     seats: Arc<Seats>,
-    pub(super) reference: u16,
+    pub reference: u16,
 }
 
 impl Seat {
     /// Says from where the connection may be joined, if at all.
-    pub(super) fn answer(&self, joinable: Option<(Address, Weak<Shared>)>) {
+    pub fn answer(&self, joinable: Option<(Address, Weak<Shared>)>) {
         let occupant = joinable.map_or(Occupant::Settled, |(host, shared)| {
             Occupant::Joinable(host, shared)
         });

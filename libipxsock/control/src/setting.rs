@@ -1,0 +1,22 @@
+//! Socket options, as the daemon keeps them.
+
+use serde::{Deserialize, Serialize};
+
+/// A socket option with an integer value, by its numbers in `setsockopt`.
+///
+/// `SO_LINGER` is its seconds, or -1 for off. `TCP_CONGESTION` is an index into
+/// [`Setting::ALGORITHMS`].
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Setting {
+    /// Such as `IPPROTO_TCP`.
+    pub level: i32,
+    /// Such as `TCP_NODELAY`.
+    pub name: i32,
+    /// The value.
+    pub value: i32,
+}
+
+impl Setting {
+    /// Linux's names for the congestion control algorithms, the default first.
+    pub const ALGORITHMS: [&str; 2] = ["cubic", "reno"];
+}

@@ -1,0 +1,84 @@
+//! A program's `msghdr`, for both sending and receiving.
+
+use std::ffi::{c_int, c_uint};
+
+use ipxcontrol::Envelope;
+use libc::{iovec, mmsghdr, msghdr};
+use smallvec::SmallVec;
+
+use crate::edge::{Result, Stop, checked};
+use crate::real;
+
+/// How many bytes the buffers of `message` hold.
+pub(super) unsafe fn total_len(message: &msghdr) -> usize {
+    // The kernel would refuse more, or none at all, without reading them.
+    let count = Some(message.msg_iovlen)
+        .filter(|&count| count <= libc::UIO_MAXIOV as usize && !message.msg_iov.is_null());
+    // SAFETY: the caller's message has that many parts.
+    (0..count.unwrap_or(0))
+        .map(|n| unsafe { message.msg_iov.add(n).read().iov_len })
+        .fold(0, usize::saturating_add)
+}
+
+/// The program's buffers, with the envelope's before them.
+pub(super) unsafe fn behind_envelope(
+    envelope: &mut [u8],
+    message: &msghdr,
+) -> Result<SmallVec<[iovec; 8]>> {
+    if message.msg_iovlen >= libc::UIO_MAXIOV as usize {
+        return Err(Stop::Fail(libc::EMSGSIZE));
+    }
+    let first = iovec {
+        iov_base: envelope.as_mut_ptr().cast(),
+        iov_len: envelope.len(),
+    };
+    // SAFETY: the caller promises that many parts.
+    let rest = (0..message.msg_iovlen).map(|n| unsafe { message.msg_iov.add(n).read() });
+    Ok(std::iter::once(first).chain(rest).collect())
+}
+
+/// A message of `parts` and nothing else.
+pub(super) fn header(parts: &mut [iovec]) -> msghdr {
+    // SAFETY: all zeros is a valid `msghdr`.
+    let mut message: msghdr = unsafe { std::mem::zeroed() };
+    (message.msg_iov, message.msg_iovlen) = (parts.as_mut_ptr(), parts.len());
+    message
+}
+
+/// Reads the next message of a pair, without waiting: its envelope into `sealed`, and its data into
+/// the program's buffers. Returns the length of both, and `MSG_TRUNC` if the data was cut short.
+///
+/// # Safety
+/// `message` is as `recvmsg` requires.
+pub(super) unsafe fn read_sealed(
+    fd: c_int,
+    sealed: &mut [u8; Envelope::LEN],
+    message: &msghdr,
+    call_flags: c_int,
+) -> Result<(isize, c_int)> {
+    let flags = call_flags & (libc::MSG_PEEK | libc::MSG_TRUNC) | libc::MSG_DONTWAIT;
+    // SAFETY: the caller's promise. The parts are the envelope and the program's own.
+    unsafe {
+        let mut parts = behind_envelope(sealed, message)?;
+        let mut inner = header(&mut parts);
+        let len = checked(real::recvmsg(fd, &mut inner, flags))?;
+        Ok((len, inner.msg_flags & libc::MSG_TRUNC))
+    }
+}
+
+/// Moves messages until one fails, which is an error only if it is the first.
+pub(super) fn one_by_one<'a>(
+    messages: impl Iterator<Item = &'a mut mmsghdr>,
+    mut call: impl FnMut(&mut msghdr, c_int) -> isize,
+) -> c_int {
+    let mut done = 0;
+    for message in messages {
+        match call(&mut message.msg_hdr, done) {
+            ..0 if done == 0 => return -1,
+            ..0 => break,
+            len => message.msg_len = len as c_uint,
+        }
+        done += 1;
+    }
+    done
+}

@@ -1,0 +1,47 @@
+//! `ipx_pton` and `ipx_ntop`, which `ipxsock.h` adds.
+
+use std::ffi::{CStr, c_char, c_int};
+
+use ipxaddress::strip_ipx_suffix;
+
+use crate::edge::{Stop, guarded};
+use crate::sockaddr_ipx::SockaddrIpx;
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn ipx_pton(text: *const c_char, address: *mut SockaddrIpx) -> c_int {
+    // SAFETY: the header promises a C string and an address.
+    let (text, address) = unsafe {
+        (
+            CStr::from_ptr(text).to_str().unwrap_or_default(),
+            &mut *address,
+        )
+    };
+    let parsed = guarded(|| {
+        strip_ipx_suffix(text)
+            .unwrap_or(text)
+            .parse()
+            .map_err(|_| Stop::NotOurs)
+    });
+    if let Ok(parsed) = parsed {
+        *address = SockaddrIpx::new(parsed, address.port(), address.packet_type);
+    }
+    parsed.is_ok().into()
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn ipx_ntop(
+    address: *const SockaddrIpx,
+    text: *mut c_char,
+    size: usize,
+) -> *const c_char {
+    // SAFETY: the header promises an address, and `size` bytes at `text`.
+    unsafe {
+        let printed = format!("{}\0", (*address).address());
+        if printed.len() > size {
+            nix::errno::Errno::ENOSPC.set();
+            return std::ptr::null();
+        }
+        text.copy_from_nonoverlapping(printed.as_ptr().cast(), printed.len());
+    }
+    text
+}

@@ -1,0 +1,44 @@
+//! `struct sockaddr_ipx`.
+
+use ipxaddress::{IpxAddress, NetworkNumber, Node};
+
+/// As `<netipx/ipx.h>` has it. The port and the network are big-endian.
+#[derive(Clone, Copy, Default)]
+#[repr(C)]
+pub struct SockaddrIpx {
+    family: libc::sa_family_t,
+    port: [u8; 2],
+    network: [u8; 4],
+    node: [u8; 6],
+    pub packet_type: u8,
+    zero: u8,
+}
+
+impl SockaddrIpx {
+    pub fn new(address: IpxAddress, port: u16, packet_type: u8) -> Self {
+        Self {
+            family: libc::AF_IPX as _,
+            port: port.to_be_bytes(),
+            network: address.network.0.to_be_bytes(),
+            node: address.node.0,
+            packet_type,
+            zero: 0,
+        }
+    }
+
+    pub fn port(&self) -> u16 {
+        u16::from_be_bytes(self.port)
+    }
+
+    pub fn address(&self) -> IpxAddress {
+        IpxAddress {
+            network: NetworkNumber(u32::from_be_bytes(self.network)),
+            node: Node(self.node),
+        }
+    }
+
+    pub fn bytes(self) -> [u8; 16] {
+        // SAFETY: it is 16 bytes of integers, with no padding.
+        unsafe { std::mem::transmute(self) }
+    }
+}

@@ -1,0 +1,84 @@
+//! Writes IP packets to a gateway's kernel.
+
+use std::net::IpAddr;
+
+use pnet_packet::ip::IpNextHeaderProtocol;
+
+use super::Gateway;
+use crate::wire::checksum::checksum;
+use crate::wire::ip::{self, pseudo_header};
+use crate::wire::{Protocol, icmp, ipv4, tcp, udp};
+
+const ICMPV6: u8 = 58;
+
+/// How much of a packet an ICMP error quotes: enough for both its headers.
+const QUOTED_LEN: usize = 128;
+
+impl Gateway {
+    /// The kernel's address in the same version as `other`.
+    pub fn address_for(&self, other: IpAddr) -> IpAddr {
+        match other {
+            IpAddr::V4(_) => self.config.ipv4.into(),
+            IpAddr::V6(_) => self.config.ipv6.into(),
+        }
+    }
+
+    /// Queues a segment for the kernel. Like the other writers, it says whether there was room.
+    pub fn write_tcp(&mut self, from: IpAddr, header: &tcp::Header, data: &[u8]) -> bool {
+        let pseudo = pseudo_header(Protocol::Tcp, from, self.address_for(from));
+        let len = header.wire_len() + data.len();
+        self.write(from, Protocol::Tcp.ip_number(), len, |packet| {
+            packet[header.wire_len()..].copy_from_slice(data);
+            header.emit(&pseudo, packet);
+        })
+    }
+
+    /// A datagram goes whole, since a TUN device's MTU limits only what the kernel sends.
+    pub fn write_udp(&mut self, from: IpAddr, datagram: &udp::Datagram) -> bool {
+        let pseudo = pseudo_header(Protocol::Udp, from, self.address_for(from));
+        let fill = |packet: &mut [u8]| datagram.emit(packet, &pseudo);
+        self.write(from, Protocol::Udp.ip_number(), datagram.wire_len(), fill)
+    }
+
+    /// Tells the kernel that `packet` cannot reach `host`, which makes a `connect` fail at once.
+    pub fn write_unreachable(&mut self, host: IpAddr, packet: &[u8]) -> bool {
+        let quoted = &packet[..packet.len().min(QUOTED_LEN)];
+        let (protocol, kind_and_code) = match host {
+            IpAddr::V4(_) => (icmp::PROTOCOL, [3, 1]),
+            IpAddr::V6(_) => (ICMPV6, [1, 3]),
+        };
+        let own = self.config.ipv6;
+        self.write(host, protocol, 8 + quoted.len(), |message| {
+            message[..2].copy_from_slice(&kind_and_code);
+            message[2..8].fill(0);
+            message[8..].copy_from_slice(quoted);
+            let sum = match host {
+                IpAddr::V4(_) => checksum(message),
+                IpAddr::V6(host) => {
+                    let protocol = IpNextHeaderProtocol(ICMPV6);
+                    pnet_packet::util::ipv6_checksum(message, 1, &[], &host, &own, protocol)
+                }
+            };
+            message[2..4].copy_from_slice(&sum.to_be_bytes());
+        })
+    }
+
+    fn write(
+        &mut self,
+        from: IpAddr,
+        protocol: u8,
+        len: usize,
+        fill: impl FnOnce(&mut [u8]),
+    ) -> bool {
+        if self.to_kernel.is_full() || len > ipv4::MAX_PAYLOAD {
+            return false;
+        }
+        let header = ip::Header {
+            source: from,
+            destination: self.address_for(from),
+            protocol,
+        };
+        fill(header.emit(self.to_kernel.push((), header.wire_len() + len)));
+        true
+    }
+}

@@ -1,0 +1,152 @@
+//! IPv4 and IPv6 packets, read and written alike, as a kernel's TUN device has them.
+
+use std::net::{IpAddr, Ipv4Addr};
+
+use ipxaddress::Host;
+use pnet_packet::ip::IpNextHeaderProtocol;
+use pnet_packet::ipv6::{Ipv6Packet, MutableIpv6Packet};
+
+use super::checksum::{PseudoHeader, checksum};
+use super::{Malformed, Protocol, ipv4};
+
+const IPV6_HEADER_LEN: usize = Ipv6Packet::minimum_packet_size();
+const IPV6_FRAGMENT: u8 = 44;
+const HOP_LIMIT: u8 = 64;
+
+/// A packet that has been read.
+pub struct Packet<'a> {
+    /// The sender.
+    pub source: IpAddr,
+    /// The receiver.
+    pub destination: IpAddr,
+    /// What it carries.
+    pub protocol: u8,
+    /// Where it belongs, if it is a fragment.
+    pub piece: Option<Piece>,
+    /// Its data.
+    pub data: &'a [u8],
+}
+
+/// Where a fragment belongs.
+pub struct Piece {
+    /// The same in every fragment of one datagram.
+    pub identification: u32,
+    /// Its place in the datagram, in bytes.
+    pub offset: usize,
+    /// It is the end of the datagram.
+    pub is_last: bool,
+}
+
+/// The header of a whole packet to write. It is IPv4's if both addresses are.
+pub struct Header {
+    /// The sender.
+    pub source: IpAddr,
+    /// The receiver.
+    pub destination: IpAddr,
+    /// What the packet carries.
+    pub protocol: u8,
+}
+
+impl<'a> Packet<'a> {
+    /// Reads a packet of either version.
+    pub fn parse(bytes: &'a [u8]) -> Result<Self, Malformed> {
+        if bytes.first().is_some_and(|first| first >> 4 == 6) {
+            return Self::parse_ipv6(bytes);
+        }
+        let (header, data) = ipv4::Header::parse(bytes)?;
+        Ok(Self {
+            source: header.source.into(),
+            destination: header.destination.into(),
+            protocol: header.protocol,
+            piece: header.is_fragment().then_some(Piece {
+                identification: header.identification.into(),
+                offset: header.offset,
+                is_last: !header.more_fragments,
+            }),
+            data,
+        })
+    }
+
+    fn parse_ipv6(bytes: &'a [u8]) -> Result<Self, Malformed> {
+        let header = Ipv6Packet::new(bytes).ok_or(Malformed::Truncated)?;
+        let data = bytes[IPV6_HEADER_LEN..].get(..header.get_payload_length().into());
+        let mut packet = Self {
+            source: header.get_source().into(),
+            destination: header.get_destination().into(),
+            protocol: header.get_next_header().0,
+            piece: None,
+            data: data.ok_or(Malformed::Length)?,
+        };
+        // RFC 8200 §4.5. IPX could carry no other extension header.
+        if packet.protocol == IPV6_FRAGMENT {
+            let (&[next, _, high, low, identification @ ..], data) =
+                (packet.data.split_first_chunk::<8>()).ok_or(Malformed::Truncated)?;
+            packet.piece = Some(Piece {
+                identification: u32::from_be_bytes(identification),
+                offset: u16::from_be_bytes([high, low & !7]).into(),
+                is_last: low & 1 == 0,
+            });
+            (packet.protocol, packet.data) = (next, data);
+        }
+        Ok(packet)
+    }
+}
+
+impl Header {
+    /// The length that [`Header::emit`] writes.
+    pub fn wire_len(&self) -> usize {
+        match self.source.is_ipv4() && self.destination.is_ipv4() {
+            true => ipv4::HEADER_LEN,
+            false => IPV6_HEADER_LEN,
+        }
+    }
+
+    /// Writes the header of a packet that fills `packet`, and returns the room for its data.
+    pub fn emit<'a>(&self, packet: &'a mut [u8]) -> &'a mut [u8] {
+        let (IpAddr::V4(source), IpAddr::V4(destination)) = (self.source, self.destination) else {
+            return self.emit_ipv6(packet);
+        };
+        let header = ipv4::Header {
+            source,
+            destination,
+            protocol: self.protocol,
+            time_to_live: HOP_LIMIT,
+            identification: 0,
+            dont_fragment: true,
+            more_fragments: false,
+            offset: 0,
+        };
+        header.emit(packet)
+    }
+
+    fn emit_ipv6<'a>(&self, packet: &'a mut [u8]) -> &'a mut [u8] {
+        let ipv6 = |address| match address {
+            IpAddr::V4(address) => address.to_ipv6_mapped(),
+            IpAddr::V6(address) => address,
+        };
+        let (header, data) = packet.split_at_mut(IPV6_HEADER_LEN);
+        header.fill(0);
+        let mut header = MutableIpv6Packet::new(header).expect("it is a header long");
+        header.set_version(6);
+        header.set_payload_length(data.len() as u16);
+        header.set_next_header(IpNextHeaderProtocol(self.protocol));
+        header.set_hop_limit(HOP_LIMIT);
+        header.set_source(ipv6(self.source));
+        header.set_destination(ipv6(self.destination));
+        data
+    }
+}
+
+/// The pseudo header of either version.
+pub fn pseudo_header(protocol: Protocol, from: IpAddr, to: IpAddr) -> PseudoHeader {
+    // RFC 8200 §8.1 sums the same fields as IPv4 does, so an address of equal sum will do.
+    let summand = |address| match address {
+        IpAddr::V4(address) => Host::Inet(address),
+        IpAddr::V6(address) => Ipv4Addr::from_bits((!checksum(&address.octets())).into()).into(),
+    };
+    PseudoHeader {
+        protocol,
+        source: summand(from),
+        destination: summand(to),
+    }
+}
