@@ -10,6 +10,7 @@ mod control;
 mod daemon;
 mod device;
 mod gateway;
+mod headroom;
 mod host;
 mod keeper;
 mod links;

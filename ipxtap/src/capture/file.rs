@@ -95,7 +95,7 @@ impl CaptureFile {
             && let Err(error) = work(writer)
         {
             log::error!(
-                "the capture in {} ends here, and the node runs on: {error}",
+                "the capture in {} ends here, and the node runs on: {error}; `ipx capture -w FILE` starts another",
                 path.display()
             );
             self.0 = None;

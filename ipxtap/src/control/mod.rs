@@ -23,6 +23,7 @@ pub(crate) use self::requests::Node;
 use self::socket_file::SocketFile;
 use crate::answer::send_answer;
 use crate::context::{Context, PAUSE};
+use crate::headroom;
 use crate::registry::Watching;
 use crate::sockets::Caller;
 use crate::token::Watched;
@@ -146,7 +147,8 @@ impl Control {
     }
 
     fn admit(&mut self, cx: &mut Context, socket: Socket) -> io::Result<()> {
-        match self.admission.enter(&socket) {
+        let room = headroom::check(&socket, headroom::AFTER_SESSION);
+        match room.and_then(|()| self.admission.enter(&socket)) {
             Ok(user) => {
                 send_answer(&socket, &Ok(Reply::Welcome(cx.addresses.ranges())), None);
                 self.insert(cx, socket, user, Keeping::None)
@@ -247,8 +249,7 @@ impl Control {
                 ErrorKind::InvalidData
             })?;
             if received.lost_descriptors {
-                let reason = "the daemon is out of descriptors: raise its limit with ulimit -n";
-                refuse(node.cx, Failure::new(libc::ENFILE, reason));
+                refuse(node.cx, headroom::exhausted());
                 continue;
             }
             let call = Call {

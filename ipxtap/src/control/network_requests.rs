@@ -69,7 +69,13 @@ impl Node<'_> {
         Ok((reply, None))
     }
 
-    pub(super) fn status(&self) -> Status {
+    pub(super) fn status(&mut self) -> Status {
+        let tcp = self.cx.stack.tcp().usage();
+        let gauges = [
+            ("tcpCurrConnections", tcp.connections),
+            ("tcpCurrTimeWait", tcp.time_wait),
+            ("tcpCurrBufferBytes", tcp.buffer_bytes),
+        ];
         let stack = &self.cx.stack;
         Status {
             address: stack.address().map(|address| address.to_string()),
@@ -78,6 +84,7 @@ impl Node<'_> {
             links: self.link_page(0),
             counters: stack
                 .counters()
+                .chain(gauges.map(|(name, value)| (name, value as u64)))
                 .map(|(name, count)| (name.into(), count))
                 .collect(),
         }

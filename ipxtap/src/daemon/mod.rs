@@ -1,6 +1,7 @@
 //! The event loop.
 
 mod reload;
+mod wall_clock;
 
 use std::io::ErrorKind;
 use std::os::fd::{AsRawFd, BorrowedFd};
@@ -12,6 +13,7 @@ use mio::unix::SourceFd;
 use mio::{Events, Interest, Poll};
 use nix::sys::signalfd::SignalFd;
 
+use self::wall_clock::WallClock;
 use crate::Settings;
 use crate::addresses::Addresses;
 use crate::capture::CaptureFile;
@@ -32,11 +34,14 @@ const GRACE: Duration = Duration::from_secs(2);
 /// How long it then spends on sending resets.
 const FAREWELL: Duration = Duration::from_millis(500);
 
+const RESUMED: &str = "resumed by SIGCONT: connections go on, unless their peers gave up while the daemon was suspended";
+
 /// One running node.
 pub struct Daemon {
     poll: Poll,
     events: Events,
     started: std::time::Instant,
+    wall_clock: WallClock,
     cx: Context,
     links: Links,
     sockets: Sockets,
@@ -112,6 +117,7 @@ impl Daemon {
             poll,
             events: Events::with_capacity(1024),
             started: std::time::Instant::now(),
+            wall_clock: WallClock::default(),
             links,
             sockets: Sockets::new(getrandom::u64()?),
             gateways,
@@ -124,7 +130,7 @@ impl Daemon {
         })
     }
 
-    /// Reloads the configuration whenever `signals` has one to read.
+    /// Reloads the configuration whenever `signals` has a SIGHUP to read, and logs a SIGCONT.
     pub fn reload_on(mut self, signals: SignalFd) -> anyhow::Result<Self> {
         let source = &mut SourceFd(&signals.as_raw_fd());
         (self.cx.registry).register(source, Watched::HangUp.into(), Interest::READABLE)?;
@@ -179,6 +185,7 @@ impl Daemon {
     fn turn(&mut self, limit: Option<Instant>) -> anyhow::Result<()> {
         let has_hung_up = self.wait(limit)?;
         self.cx.now = self.clock();
+        (self.wall_clock).check(self.cx.now, || Instant::ZERO + self.started.elapsed());
         if has_hung_up && self.control.is_some() {
             self.reload();
         }
@@ -249,7 +256,12 @@ impl Daemon {
             match (event.token().into(), &mut self.control) {
                 (Watched::Stop, control) => *control = None,
                 (Watched::HangUp, _) => {
-                    has_hung_up = self.hang_ups.iter_mut().flatten().count() > 0;
+                    for signal in self.hang_ups.iter_mut().flatten() {
+                        match signal.ssi_signo as i32 {
+                            libc::SIGCONT => log::warn!("{RESUMED}"),
+                            _ => has_hung_up = true,
+                        }
+                    }
                 }
                 (Watched::Link(index), _) => self.links.wake(index),
                 (Watched::Pair(index), _) => self.sockets.pair_event(index, event),

@@ -38,13 +38,7 @@ impl Sockets {
             self.listener(index).unadopted = None;
             return Ok(());
         };
-        let (pair, theirs) =
-            Pair::open(&cx.registry, self.vacancy(), Kind::Stream { local, remote }).inspect_err(
-                |error| {
-                    cx.warnings
-                        .warn(format_args!("a connection must wait: {error}"))
-                },
-            )?;
+        let (pair, theirs) = Pair::open(cx, self.vacancy(), Kind::Stream { local, remote })?;
         let options = self.listener(index).options.clone();
         let body = match accepted {
             Accepted::Tcp(id) => Body::Stream(Stream::new(

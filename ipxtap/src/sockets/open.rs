@@ -78,8 +78,7 @@ impl Sockets {
             let local = cx
                 .addresses
                 .present(View::of(remote), flow.local, Role::Callee)?;
-            let (pair, theirs) =
-                Pair::open(&cx.registry, self.vacancy(), Kind::Stream { local, remote })?;
+            let (pair, theirs) = Pair::open(cx, self.vacancy(), Kind::Stream { local, remote })?;
             let stream = Stream::new(
                 id,
                 remote,
@@ -112,8 +111,7 @@ impl Sockets {
         let mut open = || {
             let info = cx.stack.spx().info(id).ok_or_else(Failure::unexpected)?;
             let [local, remote] = [info.local, info.remote].map(spx::address);
-            let (pair, theirs) =
-                Pair::open(&cx.registry, self.vacancy(), Kind::Stream { local, remote })?;
+            let (pair, theirs) = Pair::open(cx, self.vacancy(), Kind::Stream { local, remote })?;
             sentinel::plug(&theirs)?;
             self.insert(
                 pair,
@@ -247,8 +245,9 @@ impl Sockets {
         self.accounts.check_port(owner, port)?;
         let vacancy @ (index, _) = self.vacancy();
         let (pair, theirs) = match origin {
-            Origin::New => Pair::open(&cx.registry, vacancy, kind)
-                .map(|(pair, theirs)| (pair, Some(theirs)))?,
+            Origin::New => {
+                Pair::open(cx, vacancy, kind).map(|(pair, theirs)| (pair, Some(theirs)))?
+            }
             Origin::Resumed(end, key) => (Pair::watch(&cx.registry, end, index, key)?, None),
         };
         if let Some(kernel) = &kernel {

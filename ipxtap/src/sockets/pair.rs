@@ -3,13 +3,15 @@
 use std::io::{self, IoSlice};
 use std::os::fd::{AsFd, AsRawFd};
 
-use ipxcontrol::{Address, Kind, Label, SocketKey};
+use ipxcontrol::{Address, Failure, Kind, Label, SocketKey};
 use mio::event::Event;
 use mio::unix::SourceFd;
 use mio::{Interest, Registry};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use socket2::{Domain, Socket, Type};
 
+use crate::context::Context;
+use crate::headroom;
 use crate::registry::Watching;
 use crate::token::Watched;
 
@@ -58,12 +60,20 @@ pub(super) struct Pair {
 impl Pair {
     /// A new pair. Returns the daemon's end, and the program's with its label.
     pub fn open(
-        registry: &Registry,
+        cx: &mut Context,
         (index, key): (usize, SocketKey),
         kind: Kind,
-    ) -> io::Result<(Self, Socket)> {
-        let (socket, theirs) = labelled_pair(Label { key, kind })?;
-        Ok((Self::watch(registry, socket, index, key)?, theirs))
+    ) -> Result<(Self, Socket), Failure> {
+        let open = || {
+            let (socket, theirs) = labelled_pair(Label { key, kind })?;
+            headroom::check(&socket, headroom::AFTER_SOCKET)?;
+            Ok((Self::watch(&cx.registry, socket, index, key)?, theirs))
+        };
+        open().inspect_err(|failure: &Failure| {
+            cx.warnings.warn(format_args!(
+                "callers must wait, and programs get no new socket: {failure}"
+            ))
+        })
     }
 
     pub fn watch(

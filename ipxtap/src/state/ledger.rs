@@ -11,22 +11,28 @@ use std::fmt::Write as _;
 use std::fs::File;
 use std::io::{self, Write};
 use std::net::Ipv4Addr;
+use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 
 use anyhow::{Context, ensure};
 use ipxcontrol::Role;
 use ipxstack::address::IpxAddress;
+use nix::fcntl::{FallocateFlags, fallocate};
 
 use super::{read, replace, unwritable};
 
 const HEADING: &str = "format 1";
+
+/// Disk space that is held past the end of the file, so that a disk that fills turns no new peer
+/// away. It takes more than a thousand loans.
+const RESERVE: u64 = 64 << 10;
 
 /// A stand-in, and whom it is lent to from now on.
 pub(super) type Entry = (Ipv4Addr, Option<(IpxAddress, Role)>);
 
 pub(super) struct Ledger {
     path: PathBuf,
-    /// `None` before the first write, and after one that failed and may have left half a line.
+    /// `None` if there is no file yet, or a write that failed may have left half a line.
     file: Option<File>,
     lines: usize,
 }
@@ -34,8 +40,9 @@ pub(super) struct Ledger {
 impl Ledger {
     /// The ledger at `path`, and its entries in order.
     pub fn open(path: PathBuf) -> anyhow::Result<(Self, Vec<Entry>)> {
-        let entries = match read(&path)? {
-            Some(text) => parse(&text).with_context(|| {
+        let text = read(&path)?;
+        let entries = match &text {
+            Some(text) => parse(text).with_context(|| {
                 format!(
                     "{} is damaged (mend it, or delete it and restart the programs on this node)",
                     path.display()
@@ -43,7 +50,10 @@ impl Ledger {
             })?,
             None => Vec::new(),
         };
-        let (file, lines) = (None, 0);
+        // Writing it afresh would need room on the disk.
+        let is_whole = text.is_some_and(|text| text.ends_with('\n'));
+        let file = File::options().append(true).open(&path).ok();
+        let (file, lines) = (file.filter(|_| is_whole), entries.len());
         Ok((Self { path, file, lines }, entries))
     }
 
@@ -66,7 +76,11 @@ impl Ledger {
                 replace(&self.path, &format!("{HEADING}\n{lines}"))
             }
         };
-        self.file = Some(file.with_context(|| unwritable(&self.path))?);
+        let file = self
+            .file
+            .insert(file.with_context(|| unwritable(&self.path))?);
+        // Without the reserve, loans still work while the disk has room.
+        let _ = reserve(file);
         self.lines += changes.len();
         Ok(())
     }
@@ -76,6 +90,17 @@ fn append(mut file: File, lines: &str) -> io::Result<File> {
     file.write_all(lines.as_bytes())?;
     file.sync_data()?;
     Ok(file)
+}
+
+fn reserve(file: &File) -> io::Result<()> {
+    let metadata = file.metadata()?;
+    // Only what is missing is asked for, since a failure on tmpfs frees the whole range.
+    let held = metadata.blocks() * 512;
+    if let missing @ 1.. = (metadata.len() + RESERVE).saturating_sub(held) {
+        let flags = FallocateFlags::FALLOC_FL_KEEP_SIZE;
+        fallocate(file, flags, held as _, missing as _)?;
+    }
+    Ok(())
 }
 
 fn print(entries: impl Iterator<Item = Entry>) -> String {

@@ -89,6 +89,17 @@ impl Timers {
         self.deadlines.iter().flatten().copied().min()
     }
 
+    /// A retransmission or a probe is overdue only if this node was not running, as after SIGSTOP.
+    /// The peer was not asked in that time, so it does not count against the peer.
+    fn excuse_absence(&mut self, now: Instant) {
+        let asks = [Timer::Retransmit, Timer::Persist].map(|timer| self.deadlines[timer as usize]);
+        if let Some(due) = asks.into_iter().flatten().min()
+            && let Some(give_up) = &mut self.deadlines[Timer::GiveUp as usize]
+        {
+            *give_up += now - due;
+        }
+    }
+
     /// Starts the timer if it is wanted, and stops it if not.
     fn keep(&mut self, timer: Timer, wanted: Option<Instant>) {
         match wanted {
@@ -165,6 +176,7 @@ impl Connection {
     }
 
     pub fn expire_timers(&mut self, cx: &mut Context) {
+        self.timers.excuse_absence(cx.now);
         for timer in Timer::ALL {
             let deadline = &mut self.timers.deadlines[timer as usize];
             if deadline.take_if(|deadline| *deadline <= cx.now).is_some() {

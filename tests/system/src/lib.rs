@@ -5,9 +5,11 @@
 
 mod lan;
 mod namespace;
+mod nfs;
 mod ports;
 mod process;
 pub mod relay;
+pub mod soak;
 pub mod wire;
 
 use std::os::fd::AsFd;
@@ -16,6 +18,7 @@ use std::time::{Duration, Instant};
 
 pub use lan::{Lan, Node};
 pub use namespace::Namespace;
+pub use nfs::NfsServer;
 pub use process::{Finished, Process, Run};
 
 /// How long anything may take before it counts as stuck. No test depends on being faster than this.

@@ -1,7 +1,7 @@
 //! A host of its own for a test.
 
 use std::ffi::OsStr;
-use std::fs::File;
+use std::fs::{self, File};
 use std::os::fd::AsRawFd;
 use std::os::unix::process::CommandExt;
 use std::process::Command;
@@ -10,6 +10,7 @@ use std::thread;
 
 use nix::mount::{MsFlags, mount};
 use nix::sched::{CloneFlags, setns, unshare};
+use nix::unistd::Pid;
 
 use crate::Run;
 
@@ -76,6 +77,26 @@ impl Namespace {
         let mut command = self.command("sh");
         command.args(["-ec", script]);
         command
+    }
+
+    /// The fields of `/proc/PID/stat` for each process there.
+    pub fn processes(&self) -> Vec<Vec<String>> {
+        let network = fs::read_link(self.path()).unwrap();
+        let all = fs::read_dir("/proc")
+            .unwrap()
+            .map(|entry| entry.unwrap().path());
+        all.filter(|process| fs::read_link(process.join("ns/net")).is_ok_and(|its| its == network))
+            .filter_map(|process| fs::read_to_string(process.join("stat")).ok())
+            .map(|stat| stat.split_whitespace().map(Into::into).collect())
+            .collect()
+    }
+
+    /// The keepers that `ipx run` has left there.
+    pub fn keepers(&self) -> Vec<Pid> {
+        (self.processes().iter())
+            .filter(|stat| stat[1] == "(ipx-keeper)")
+            .map(|stat| Pid::from_raw(stat[0].parse().unwrap()))
+            .collect()
     }
 
     /// Runs `work` on a thread in the network namespace. Sockets and devices that it opens stay there.

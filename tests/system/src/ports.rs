@@ -7,9 +7,16 @@ use crate::{Lan, Namespace, Run};
 impl Lan {
     /// A TAP device through which the test sends and receives frames itself.
     pub fn wiretap(&self) -> Iface {
+        self.wiretap_on("br0")
+    }
+
+    pub(crate) fn wiretap_on(&self, bridge: &str) -> Iface {
         let open = || Iface::without_packet_info("wire%d", Mode::Tap).unwrap();
         let tap = self.host.enter(open);
-        let script = format!("ip link set {} master br0 txqueuelen 10000 up", tap.name());
+        let script = format!(
+            "ip link set {} master {bridge} txqueuelen 10000 up",
+            tap.name()
+        );
         self.host.shell(&script).succeeds();
         tap
     }

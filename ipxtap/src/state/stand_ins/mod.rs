@@ -52,6 +52,8 @@ impl StandIns {
         for entry in entries {
             stand_ins.apply(entry);
         }
+        // This makes the file and its reserve while there is room. A loan will report any failure.
+        let _ = stand_ins.commit(&[]);
         Ok(stand_ins)
     }
 
@@ -121,11 +123,11 @@ impl StandIns {
         .context("every stand-in is lent: give a larger --stand-in-pool")?;
 
         let changes = returned.map(|(stand_in, _)| (stand_in, None)).into_iter();
-        self.commit(
-            &changes
-                .chain([(stand_in, Some((address, role)))])
-                .collect::<Vec<_>>(),
-        )?;
+        let changes: Vec<_> = changes.chain([(stand_in, Some((address, role)))]).collect();
+        if let Err(error) = self.commit(&changes) {
+            // A caller's stand-in is on file already, and serves as well under that quota.
+            return lent.ok_or(error);
+        }
         if let Some((stand_in, from)) = returned {
             self.warnings.warn(format_args!(
                 "{stand_in} no longer stands for {from}, the longest unused: a larger --stand-in-pool holds more"

@@ -128,12 +128,16 @@ fn a_line_cut_by_a_crash_is_dropped_and_other_damage_is_named() {
 }
 
 #[test]
-fn a_loan_that_cannot_be_written_is_not_made() {
+fn a_loan_that_cannot_be_written_is_not_made_and_earlier_ones_serve() {
     let directory = tempfile::tempdir().unwrap();
-    let mut stand_ins = open(directory.path(), SMALL);
+    let cut = "format 1\n198.18.0.3 00000001.020000000001 caller\n198.18";
+    fs::write(directory.path().join("stand-ins"), cut).unwrap();
     fs::create_dir(directory.path().join("stand-ins.new")).unwrap();
-    assert!(stand_ins.lend(node(1), Role::Callee).is_err());
-    assert_eq!(stand_ins.lent_to(node(1)), None);
+    let mut stand_ins = open(directory.path(), SMALL);
+    assert!(stand_ins.lend(node(2), Role::Callee).is_err());
+    assert_eq!(stand_ins.lent_to(node(2)), None);
+    let earlier = stand_ins.lend(node(1), Role::Callee).unwrap();
+    assert_eq!(earlier, Ipv4Addr::new(198, 18, 0, 3));
 }
 
 #[test]

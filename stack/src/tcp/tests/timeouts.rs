@@ -40,6 +40,22 @@ fn user_timeout_counts_from_the_last_progress() {
 }
 
 #[test]
+fn time_in_which_the_node_did_not_run_is_not_held_against_the_peer() {
+    for is_answered in [true, false] {
+        let mut tcp = established().with_flight(1);
+        tcp.now += Duration::from_secs(3600);
+        tcp.waits(14 * MINUTE);
+        assert_eq!(tcp.state(), State::Established);
+        tcp.sent();
+        if is_answered {
+            tcp.receives(ack(1001));
+        }
+        tcp.waits(2 * MINUTE);
+        assert_eq!(tcp.state() == State::Established, is_answered);
+    }
+}
+
+#[test]
 fn unanswered_window_probes_time_out() {
     let mut tcp = closed().connected_to(syn_ack().window(0));
     tcp.writes(1);

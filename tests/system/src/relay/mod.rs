@@ -1,10 +1,12 @@
-//! Linux's TCP as the peer, over a link that can be made bad.
+//! Links that can be made bad, with Linux's TCP as the peer or between nodes.
 //!
 //! ```text
 //! Linux ─ TUN ─ impair ─ translate ─ TAP ─ bridge ─ ipxtap      Relay::to_node
 //! Linux ─ TUN ─ impair ─ TUN ─ Linux                            Relay::to_kernel
+//! bridge ─ TAP ─ impair ─ TAP ─ bridge                          Cable::join
 //! ```
 
+mod cable;
 mod impair;
 mod kernel;
 mod translate;
@@ -19,6 +21,7 @@ use ipxsock::{Endpoint, Host};
 use nix::poll::{PollFd, PollFlags, ppoll};
 use tun_tap::Iface;
 
+pub use self::cable::Cable;
 use self::impair::Lane;
 pub use self::impair::{Impairment, Tally};
 pub use self::kernel::Kernel;
@@ -88,16 +91,22 @@ impl Relay {
     }
 }
 
-/// A device that gives and takes IPv4 packets.
+/// A device that gives and takes packets.
 struct End {
     device: Iface,
     translator: Option<Translator>,
+    /// Which packets pass, if none is translated.
+    carries: fn(&[u8]) -> bool,
 }
 
 impl End {
     fn new(device: Iface, translator: Option<Translator>) -> Self {
         device.set_non_blocking().unwrap();
-        Self { device, translator }
+        Self {
+            device,
+            translator,
+            carries: is_tcp,
+        }
     }
 
     fn read_into(&self, lane: &mut Lane, buffer: &mut [u8]) {
@@ -108,7 +117,7 @@ impl End {
             };
             let packet = match &self.translator {
                 Some(translator) => translator.packet_for(bytes),
-                None => is_tcp(bytes).then(|| bytes.to_vec()),
+                None => (self.carries)(bytes).then(|| bytes.to_vec()),
             };
             if let Some(packet) = packet {
                 lane.send(Instant::now(), packet);

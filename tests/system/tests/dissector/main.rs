@@ -4,8 +4,6 @@ mod packets;
 mod programs;
 #[path = "../system/nfs/rpc.rs"]
 mod rpc;
-#[path = "../system/nfs/server.rs"]
-mod server;
 
 use std::path::Path;
 use std::process::Command;

@@ -3,11 +3,10 @@
 use std::fs;
 use std::path::PathBuf;
 
-use ipxtests::{Lan, Node, Run, noise};
+use ipxtests::{Lan, NfsServer, Node, Run, noise};
 use nix::sys::signal::Signal;
 
 use crate::rpc::{Client, Reader, opaque};
-use crate::server::serve;
 use crate::{rows, tshark};
 
 /// What node 1 sends and receives during `work`.
@@ -54,12 +53,14 @@ fn nfs_is_readable_over_tcp_and_over_fragmented_udp() {
     const MOUNT: (u32, u16) = (100_005, 20_048);
     const NFS: (u32, u16) = (100_003, 2049);
     let (lan, data) = (Lan::default(), noise(8192));
-    let server = serve(&lan, &data);
+    let beta = lan.node(2);
+    let server = NfsServer::start(&lan, &beta);
+    std::fs::write(server.path("file"), &data).unwrap();
     let file = capture(&lan, |alpha| {
-        let url = format!("nfs://{}/export/file?version=3", server.node.name());
+        let url = format!("nfs://{}/export/file?version=3", beta.name());
         alpha.run(&["nfs-cat", &url]).succeeds();
 
-        let mut client = Client::new(alpha, &server.node);
+        let mut client = Client::new(alpha, &beta);
         let mut handle = |program, procedure, arguments: &[u8]| {
             opaque(&Reader(&client.call(program, procedure, arguments)).opaque())
         };

@@ -1,6 +1,5 @@
 //! A restart of the daemon leaves no server deaf.
 
-use std::fs;
 use std::io::{Read, Write};
 use std::process::Stdio;
 use std::time::Duration;
@@ -30,35 +29,15 @@ fn fetch(client: &Node, url: &str) -> String {
         .succeeds()
 }
 
-/// The fields of `/proc/PID/stat` for each process in `host`.
-fn processes(host: &Namespace) -> Vec<Vec<String>> {
-    let network = fs::read_link(host.path()).unwrap();
-    let all = fs::read_dir("/proc")
-        .unwrap()
-        .map(|entry| entry.unwrap().path());
-    all.filter(|process| fs::read_link(process.join("ns/net")).is_ok_and(|its| its == network))
-        .filter_map(|process| fs::read_to_string(process.join("stat")).ok())
-        .map(|stat| stat.split_whitespace().map(Into::into).collect())
-        .collect()
-}
-
-/// The ids of the keepers in `host`, which the test's own `ipx run` has started.
-fn keepers(host: &Namespace) -> Vec<String> {
-    let keepers = processes(host)
-        .into_iter()
-        .filter(|stat| stat[1] == "(ipx-keeper)");
-    keepers.map(|mut stat| stat.swap_remove(0)).collect()
-}
-
 fn only_keeper(host: &Namespace) -> String {
-    eventually("there is one keeper", || keepers(host).len() == 1);
-    keepers(host).remove(0)
+    eventually("there is one keeper", || host.keepers().len() == 1);
+    host.keepers()[0].to_string()
 }
 
 /// A process that spun would use more than one tick in half a second, however busy the machine.
 fn assert_idle(host: &Namespace) {
     let ticks = || -> u64 {
-        processes(host)
+        host.processes()
             .iter()
             .flat_map(|stat| &stat[13..15])
             .map(|ticks| ticks.parse::<u64>().unwrap())
@@ -104,7 +83,7 @@ fn nginx_workers_serve_ip_while_the_daemon_is_away_and_ipx_once_it_is_back() {
     assert!(!nginx.stderr().contains("[alert]") && !nginx.stderr().contains("ipx["));
     drop(nginx);
     eventually("the keeper has gone with its program", || {
-        processes(&host).is_empty()
+        host.processes().is_empty()
     });
 }
 
@@ -339,7 +318,7 @@ fn a_keeper_is_no_child_and_holds_nothing_of_its_programs() {
         "200"
     );
     drop(program);
-    eventually("it has gone", || keepers(&node.host).is_empty());
+    eventually("it has gone", || node.host.keepers().is_empty());
 }
 
 #[test]

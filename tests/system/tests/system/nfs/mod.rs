@@ -1,12 +1,25 @@
 //! nfs-ganesha and rpcbind on one node, and their clients on the other.
 
 mod rpc;
-mod server;
 
-use ipxtests::{Lan, Run, noise};
+use std::fs;
+
+use ipxtests::{Lan, NfsServer, Node, Run, noise};
 
 use self::rpc::{Client, Reader, opaque};
-use self::server::{EXPORT, serve};
+
+struct Server {
+    nfs: NfsServer,
+    node: Node,
+}
+
+/// Node 2, with one file.
+fn serve(lan: &Lan, file: &[u8]) -> Server {
+    let node = lan.node(2);
+    let nfs = NfsServer::start(lan, &node);
+    fs::write(nfs.path("file"), file).unwrap();
+    Server { nfs, node }
+}
 
 #[test]
 fn libnfs_reads_20_mb_by_v3_and_v4_and_writes_it_by_v3() {
@@ -24,18 +37,10 @@ fn libnfs_reads_20_mb_by_v3_and_v4_and_writes_it_by_v3() {
     }
     alpha
         .run(&["nfs-cp"])
-        .arg(lan.path("source"))
+        .arg(lan.file("source", &data))
         .arg(format!("{export}/upload?version=3"))
         .succeeds();
-    assert!(
-        server
-            .node
-            .host
-            .shell(&format!("cat {EXPORT}/upload"))
-            .start()
-            .succeeds()
-            == data
-    );
+    assert!(fs::read(server.nfs.path("upload")).unwrap() == data);
 }
 
 #[test]

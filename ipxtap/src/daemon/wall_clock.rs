@@ -1,0 +1,44 @@
+//! Reports a jump of the wall clock. Only the times in the log and in captures come from that clock.
+
+use std::time::{Duration, SystemTime};
+
+use ipxstack::Instant;
+
+/// How often the clocks are compared, if the daemon is awake.
+const INTERVAL: Duration = Duration::from_secs(1);
+
+const LEAST_JUMP: Duration = Duration::from_secs(2);
+
+const MOST_DOUBT: Duration = Duration::from_millis(100);
+
+#[derive(Default)]
+pub(super) struct WallClock {
+    last: Option<(Instant, SystemTime)>,
+}
+
+impl WallClock {
+    /// `now` is the time by `clock`, which never jumps.
+    pub fn check(&mut self, now: Instant, clock: impl Fn() -> Instant) {
+        if self.last.is_some_and(|(then, _)| now - then < INTERVAL) {
+            return;
+        }
+        let wall = SystemTime::now();
+        // A daemon that was held up between the two readings would see a jump.
+        if clock() - now > MOST_DOUBT {
+            return;
+        }
+        let Some((then, wall_then)) = self.last.replace((now, wall)) else {
+            return;
+        };
+        let (way, jump) = match wall.duration_since(wall_then + (now - then)) {
+            Ok(jump) => ("forward", jump),
+            Err(error) => ("back", error.duration()),
+        };
+        if jump >= LEAST_JUMP {
+            log::warn!(
+                "the wall clock has jumped {way} by {:.0} s: times in this log and in captures follow it, and timers do not",
+                jump.as_secs_f64()
+            );
+        }
+    }
+}

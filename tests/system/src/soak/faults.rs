@@ -1,0 +1,105 @@
+//! What is done to the network, and which transfers it may break.
+
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use nix::sys::signal::Signal;
+
+use super::network::{NAMES, Network, ROUTER};
+use crate::Run;
+
+/// A kind of fault, of which each round has one.
+#[derive(Clone, Copy)]
+pub enum Fault {
+    KillClients,
+    KillServer,
+    /// Frames are lost, and no node is told.
+    PullCable,
+    DownDevice,
+    DeleteDevice,
+    Restart(Signal),
+}
+
+impl Fault {
+    pub fn round(number: u64, random: &mut fastrand::Rng) -> [Self; 6] {
+        let signal = [Signal::SIGKILL, Signal::SIGTERM][number as usize % 2];
+        let mut round = [
+            Self::KillClients,
+            Self::KillServer,
+            Self::PullCable,
+            Self::DownDevice,
+            Self::DeleteDevice,
+            Self::Restart(signal),
+        ];
+        random.shuffle(&mut round);
+        round
+    }
+
+    /// Does the harm and mends it. `pause` lets that many ticks pass.
+    pub fn strike(
+        self,
+        network: &Network,
+        random: &mut fastrand::Rng,
+        pause: &mut impl FnMut(u32),
+    ) {
+        let (host, ticks) = (random.usize(..ROUTER), random.u32(0..5));
+        let (bridge, plug) = (NAMES[host], &network.cables[host].plugs[0]);
+        let device = format!("{}{bridge}0", ["", "to-"][random.usize(..2)]);
+        let ip = |rest: String| {
+            drop(
+                network
+                    .lan
+                    .host
+                    .shell(&format!("ip link {rest}"))
+                    .succeeds(),
+            )
+        };
+        let all = &network.disturbances;
+        all.any.during(|| match self {
+            Self::KillClients => all.clients.during(|| ()),
+            Self::KillServer => all.victim.during(|| network.replace_victim()),
+            Self::PullCable => {
+                ip(format!("set {plug} nomaster"));
+                pause(ticks + 1);
+                ip(format!("set {plug} master {bridge}"));
+            }
+            Self::DownDevice => {
+                ip(format!("set {device} down"));
+                pause(ticks);
+                ip(format!("set {device} up"));
+            }
+            // Its daemon makes it again.
+            Self::DeleteDevice => ip(format!("delete {device}")),
+            Self::Restart(signal) => {
+                (all.gamma).during(|| network.restart_gamma(signal, || pause(ticks)));
+            }
+        });
+    }
+}
+
+/// The faults so far, by what they struck.
+#[derive(Default)]
+pub struct Disturbances {
+    pub any: Count,
+    /// Each flow kills its own client when this changes.
+    pub clients: Count,
+    pub victim: Count,
+    pub gamma: Count,
+}
+
+/// Counts the starts and ends of faults, so it is odd during one.
+#[derive(Default)]
+pub struct Count(AtomicU64);
+
+impl Count {
+    fn during(&self, fault: impl FnOnce()) {
+        self.0.fetch_add(1, Ordering::SeqCst);
+        fault();
+        self.0.fetch_add(1, Ordering::SeqCst);
+    }
+
+    /// Returns a test of whether there has been a fault at any time from now on.
+    pub fn watch(&self) -> impl Fn() -> bool + use<'_> {
+        let before = self.0.load(Ordering::SeqCst);
+        move || before % 2 == 1 || self.0.load(Ordering::SeqCst) != before
+    }
+}

@@ -1,0 +1,116 @@
+//! One load between two hosts: transfer after transfer, each of which is judged.
+
+use std::fmt;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+
+use super::loads::{Attempt, Load, Outcome};
+use super::network::{ALPHA, BETA, GAMMA, NAMES, Network};
+
+pub struct Flow<'a> {
+    pub load: Load,
+    from: usize,
+    to: usize,
+    network: &'a Network,
+    record: Mutex<Record>,
+}
+
+/// What has become of a flow's transfers.
+#[derive(Clone, Default)]
+pub struct Record {
+    pub whole: u64,
+    pub bytes: u64,
+    pub broken: u64,
+    pub unanswered: u64,
+    /// The longest time between the ends of two whole transfers.
+    pub longest_gap: Duration,
+    pub last_failure: String,
+    /// When the last whole one began and ended.
+    last_whole: Option<[Instant; 2]>,
+}
+
+impl<'a> Flow<'a> {
+    pub fn all(network: &'a Network) -> Vec<Self> {
+        let everywhere = [Load::Http, Load::Nfs, Load::Udp, Load::Short];
+        let paths = [(ALPHA, BETA), (ALPHA, GAMMA), (GAMMA, BETA)];
+        let flows = everywhere.map(|load| paths.map(|path| (load, path)));
+        let flows = flows.into_iter().flatten();
+        (flows.chain([(Load::HttpOfVictim, (ALPHA, BETA))]))
+            .map(|(load, (from, to))| Self {
+                load,
+                from,
+                to,
+                network,
+                record: Mutex::default(),
+            })
+            .collect()
+    }
+
+    pub fn record(&self) -> Record {
+        self.record.lock().clone()
+    }
+
+    pub fn has_moved(&self, since: Instant) -> bool {
+        (self.record.lock().last_whole).is_some_and(|[began, _]| began >= since)
+    }
+
+    pub fn run(&self, mut random: fastrand::Rng, stop: &AtomicBool) {
+        let faults = &self.network.disturbances;
+        // Whole transfers since the last fault. One may be luck, but after two the way is open.
+        let (mut streak, mut has_had_fault) = (0, faults.any.watch());
+        while !stop.load(Ordering::SeqCst) {
+            if has_had_fault() {
+                (streak, has_had_fault) = (0, faults.any.watch());
+            }
+            let (restart, kill) = (faults.gamma.watch(), faults.victim.watch());
+            let attempt = Attempt {
+                network: self.network,
+                from: self.from,
+                to: self.to,
+                began: Instant::now(),
+                is_struck: &|| {
+                    [self.from, self.to].contains(&GAMMA) && restart()
+                        || self.load == Load::HttpOfVictim && kill()
+                },
+            };
+            let outcome = attempt.make(self.load, &mut random);
+            let is_excused = match &outcome {
+                Outcome::Whole(_) | Outcome::Killed | Outcome::Lost => true,
+                Outcome::Wrong(_) => false,
+                Outcome::Broken(_) => (attempt.is_struck)(),
+                Outcome::Unanswered(_) => streak < 2 || has_had_fault(),
+            };
+            assert!(is_excused, "{self}, with no fault to blame: {outcome:?}");
+            streak += u64::from(matches!(outcome, Outcome::Whole(_)));
+            self.record.lock().note(outcome, attempt.began);
+            std::thread::sleep(self.load.mean_pause().mul_f64(0.5 + random.f64()));
+        }
+    }
+}
+
+impl Record {
+    fn note(&mut self, outcome: Outcome, began: Instant) {
+        match outcome {
+            Outcome::Whole(len) => {
+                let former = self.last_whole.replace([began, Instant::now()]);
+                let gap = former.map_or(Duration::ZERO, |[_, ended]| ended.elapsed());
+                self.longest_gap = self.longest_gap.max(gap);
+                self.whole += 1;
+                self.bytes += len as u64;
+                return;
+            }
+            Outcome::Unanswered(_) | Outcome::Lost => self.unanswered += 1,
+            Outcome::Broken(_) | Outcome::Killed | Outcome::Wrong(_) => self.broken += 1,
+        }
+        self.last_failure = format!("{outcome:?}");
+    }
+}
+
+impl fmt::Display for Flow<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        let (from, to) = (NAMES[self.from], NAMES[self.to]);
+        write!(f, "{} from {from} to {to}", self.load.name())
+    }
+}

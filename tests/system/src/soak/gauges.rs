@@ -1,0 +1,257 @@
+//! The memory, descriptors and tables of the daemons and the servers' keepers.
+
+use std::collections::BTreeMap;
+use std::fs;
+use std::os::fd::AsFd;
+use std::time::{Duration, Instant};
+
+use ipxcontrol::network::{NetworkReply, NetworkRequest};
+use ipxcontrol::{Reply, Request, Session, call};
+use nix::unistd::Pid;
+
+use super::TICK;
+use super::network::{BETA, GAMMA, NAMES, Network, VICTIM_PORT};
+use crate::{PATIENCE, eventually};
+
+/// Longer than an orphan's four minutes and a TIME-WAIT.
+const DRAINING: Duration = Duration::from_secs(330);
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Gauge {
+    /// Anonymous resident memory, in KiB.
+    Memory,
+    Descriptors,
+    /// TCP's, but for those in TIME-WAIT.
+    Connections,
+    TimeWait,
+    /// Routes, services and lines of the stand-ins' file.
+    Entries,
+}
+
+impl Gauge {
+    /// How far its floor may rise by chance. Connections in TIME-WAIT are judged by their draining.
+    fn allowance(self) -> u64 {
+        match self {
+            Self::Memory => 512,
+            Self::Descriptors | Self::Connections => 24,
+            Self::TimeWait => u64::MAX,
+            Self::Entries => 12,
+        }
+    }
+}
+
+/// What a connection in TIME-WAIT may cost, in KiB. Their number rises for the first minute.
+const TIME_WAIT_COST: u64 = 3;
+
+type Reading = BTreeMap<Gauge, u64>;
+
+enum Source {
+    Daemon(usize),
+    Keeper(Pid),
+}
+
+/// A process, and its readings.
+pub struct Subject {
+    pub name: String,
+    source: Source,
+    descriptors_at_rest: u64,
+    samples: Vec<Reading>,
+}
+
+pub struct Gauges<'a> {
+    network: &'a Network,
+    pub subjects: Vec<Subject>,
+}
+
+impl<'a> Gauges<'a> {
+    /// Takes the first reading, before any load.
+    pub fn at_rest(network: &'a Network) -> Self {
+        let daemons = (0..NAMES.len()).map(|node| (NAMES[node].into(), Source::Daemon(node)));
+        let keepers = [BETA, GAMMA].into_iter().flat_map(|host| {
+            let keepers = network.nodes[host].read().host.keepers();
+            keepers.into_iter().filter_map(move |keeper| {
+                let name = format!("{} keeper of {}", NAMES[host], lasting_program(keeper)?);
+                Some((name, Source::Keeper(keeper)))
+            })
+        });
+        let subjects = daemons.chain(keepers).map(|(name, source)| Subject {
+            descriptors_at_rest: steady_descriptors(network, &source),
+            name,
+            source,
+            samples: Vec::new(),
+        });
+        Self {
+            network,
+            subjects: subjects.collect(),
+        }
+    }
+
+    pub fn sample(&mut self) {
+        for subject in &mut self.subjects {
+            match (read(self.network, &subject.source), &subject.source) {
+                (Some(reading), _) => subject.samples.push(reading),
+                (None, Source::Daemon(GAMMA)) => {}
+                (None, _) => panic!("{} has ended, or does not answer", subject.name),
+            }
+        }
+    }
+
+    /// A line for each gauge whose floor has risen.
+    pub fn leaks(&self) -> Vec<String> {
+        self.subjects.iter().flat_map(Subject::leaks).collect()
+    }
+
+    /// With the load gone, no descriptor of it may be left, and if `drains`, no connection.
+    pub fn wait_for_rest(&self, drains: bool) {
+        let end = Instant::now() + if drains { DRAINING } else { PATIENCE };
+        for subject in &self.subjects {
+            loop {
+                let now = read(self.network, &subject.source).expect(&subject.name);
+                let connections = [Gauge::Connections, Gauge::TimeWait].map(|it| now.get(&it));
+                let is_drained = connections.into_iter().flatten().all(|count| *count == 0);
+                let at_rest = subject.descriptors_at_rest;
+                if now[&Gauge::Descriptors] <= at_rest && (is_drained || !drains) {
+                    break;
+                }
+                assert!(
+                    Instant::now() < end,
+                    "{} began with {at_rest} descriptors, and is left with {now:?}",
+                    subject.name
+                );
+                std::thread::sleep(TICK);
+            }
+        }
+    }
+}
+
+impl Subject {
+    fn leaks(&self) -> Vec<String> {
+        let [early, late] = self.floors();
+        let waiting = self
+            .samples
+            .iter()
+            .filter_map(|it| it.get(&Gauge::TimeWait));
+        let newly_waiting = waiting
+            .max()
+            .map_or(0, |most| most - early[&Gauge::TimeWait]);
+        let leak = |(gauge, early): (&Gauge, &u64)| {
+            let explained = u64::from(*gauge == Gauge::Memory) * newly_waiting * TIME_WAIT_COST;
+            let late = late[gauge];
+            (late.saturating_sub(early + explained) > gauge.allowance())
+                .then(|| format!("{}: {gauge:?} rose from {early} to {late}", self.name))
+        };
+        early.iter().filter_map(leak).collect()
+    }
+
+    /// The least of each gauge in the second quarter of the run, and in the last. Load comes and
+    /// goes, but a leak lifts the floor.
+    pub fn floors(&self) -> [Reading; 2] {
+        let len = self.samples.len();
+        [len / 4..len / 2, len * 3 / 4..len].map(|quarter| {
+            let mut floor = Reading::new();
+            for (&gauge, &value) in self.samples[quarter].iter().flatten() {
+                let least = floor.entry(gauge).or_insert(value);
+                *least = value.min(*least);
+            }
+            floor
+        })
+    }
+}
+
+/// A keeper has the command line of its `ipx run`.
+fn lasting_program(keeper: Pid) -> Option<String> {
+    let line = fs::read_to_string(format!("/proc/{keeper}/cmdline")).unwrap();
+    let program = line.split('\0').skip_while(|word| *word != "--").nth(1);
+    let is_victim = line.contains(&format!("nginx{VICTIM_PORT}.conf"));
+    (!is_victim).then(|| program.unwrap().into())
+}
+
+/// A keeper takes its copies a moment after its server is ready, and a daemon closes a moment late.
+fn steady_descriptors(network: &Network, source: &Source) -> u64 {
+    let (mut counts, len) = (Vec::new(), 10);
+    eventually("the descriptors are steady", || {
+        counts.push(read(network, source).unwrap()[&Gauge::Descriptors]);
+        counts.len() >= len
+            && counts
+                .iter()
+                .rev()
+                .take(len)
+                .all(|it| Some(it) == counts.last())
+    });
+    counts.pop().unwrap()
+}
+
+fn read(network: &Network, source: &Source) -> Option<Reading> {
+    let number = match *source {
+        Source::Keeper(keeper) => return read_process(keeper),
+        Source::Daemon(number) => number,
+    };
+    let node = network.nodes[number].read();
+    let session = Session::open(&node.control).ok()?.socket;
+    // Once the daemon has greeted, it holds the session and no socket for an answer.
+    let mut reading = read_process(node.daemon.id())?;
+    let ask = |request| Some(call(session.as_fd(), &request, None).ok()?.0);
+    let (
+        Reply::Status(status),
+        Reply::Network(NetworkReply::Routes(routes)),
+        Reply::Network(NetworkReply::Services(services)),
+    ) = (
+        ask(Request::Status)?,
+        ask(Request::Network(NetworkRequest::Routes { after: None }))?,
+        ask(Request::Network(NetworkRequest::Services { after: None }))?,
+    )
+    else {
+        return None;
+    };
+    let loans = fs::read_to_string(network.lan.path(&format!("state{number}/stand-ins")));
+    let entries = routes.len() + services.len() + loans.unwrap_or_default().lines().count();
+    let waiting = status.counters["tcpCurrTimeWait"];
+    reading.extend([
+        (
+            Gauge::Connections,
+            status.counters["tcpCurrConnections"] - waiting,
+        ),
+        (Gauge::TimeWait, waiting),
+        (Gauge::Entries, entries as u64),
+    ]);
+    Some(reading)
+}
+
+fn read_process(id: Pid) -> Option<Reading> {
+    let status = fs::read_to_string(format!("/proc/{id}/status")).ok()?;
+    let memory = status.split_once("RssAnon:")?.1.split_whitespace().next()?;
+    let descriptors = fs::read_dir(format!("/proc/{id}/fd")).ok()?.count();
+    Some(Reading::from([
+        (Gauge::Memory, memory.parse().ok()?),
+        (Gauge::Descriptors, descriptors as u64),
+    ]))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn leaks(gauge: Gauge, value_at: fn(u64) -> u64) -> Vec<String> {
+        let samples = (0..120).map(|tick| Reading::from([(gauge, value_at(tick))]));
+        let subject = Subject {
+            name: "beta".into(),
+            source: Source::Daemon(BETA),
+            descriptors_at_rest: 0,
+            samples: samples.collect(),
+        };
+        subject.leaks()
+    }
+
+    #[test]
+    fn a_steady_rise_is_a_leak_and_bursts_or_a_warm_up_are_not() {
+        assert_eq!(
+            leaks(Gauge::Memory, |tick| 1000 + 10 * tick),
+            ["beta: Memory rose from 1300 to 1900"]
+        );
+        for gauge in [Gauge::Descriptors, Gauge::Connections, Gauge::Entries] {
+            assert_eq!(leaks(gauge, |tick| tick / 2).len(), 1);
+            assert!(leaks(gauge, |tick| tick % 10 * tick).is_empty());
+            assert!(leaks(gauge, |tick| tick.min(30) * 100).is_empty());
+        }
+    }
+}

@@ -1,0 +1,245 @@
+//! One transfer of each kind.
+
+use std::fs;
+use std::io::{self, ErrorKind, Read, Write};
+use std::net::Shutdown;
+use std::process::Command;
+use std::time::{Duration, Instant};
+
+use ipxsock::{Client, Endpoint, Scope, TcpStream};
+use sha2::{Digest as _, Sha256};
+
+use super::network::{File, NAMES, Network, STEADY_PORT, VICTIM_PORT};
+use crate::{Finished, PATIENCE, Run};
+
+const ECHO_PORT: u16 = 7;
+const POLL: Duration = Duration::from_millis(50);
+
+/// A client that only reads is never told that its server's daemon was killed. It gives up after this.
+const DOUBT: Duration = Duration::from_secs(5);
+
+const DATAGRAM_WAIT: Duration = Duration::from_millis(300);
+
+/// curl's statuses for a name that is not found and a connection that is not made.
+const CURL_UNANSWERED: [i32; 2] = [6, 7];
+
+pub type Digest = [u8; 32];
+
+pub fn digest(data: &[u8]) -> Digest {
+    Sha256::digest(data).into()
+}
+
+pub fn random_bytes(random: &mut fastrand::Rng, len: usize) -> Vec<u8> {
+    let mut bytes = vec![0; len];
+    random.fill(&mut bytes);
+    bytes
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Load {
+    Http,
+    HttpOfVictim,
+    Nfs,
+    Udp,
+    Short,
+}
+
+impl Load {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Http => "HTTP",
+            Self::HttpOfVictim => "HTTP, killed server",
+            Self::Nfs => "NFS",
+            Self::Udp => "UDP",
+            Self::Short => "short connections",
+        }
+    }
+
+    pub fn mean_pause(self) -> Duration {
+        Duration::from_millis(match self {
+            Self::Http | Self::HttpOfVictim => 400,
+            Self::Nfs => 1200,
+            Self::Udp | Self::Short => 150,
+        })
+    }
+}
+
+#[derive(Debug)]
+#[expect(dead_code, reason = "the texts are for the message of a failure")]
+pub enum Outcome {
+    /// It said that it was complete, and this many bytes have the right digest.
+    Whole(usize),
+    /// It said so, and they have not.
+    Wrong(String),
+    /// It had begun, and reported an error.
+    Broken(String),
+    /// It could not begin.
+    Unanswered(String),
+    /// The soak killed its client.
+    Killed,
+    /// No answer came to a datagram.
+    Lost,
+}
+
+impl Outcome {
+    fn of(data: &[u8], expected: Digest) -> Self {
+        match digest(data) == expected {
+            true => Self::Whole(data.len()),
+            false => Self::Wrong(format!("{} bytes with the wrong digest", data.len())),
+        }
+    }
+
+    fn failed(has_begun: bool, cause: impl ToString) -> Self {
+        match has_begun {
+            true => Self::Broken(cause.to_string()),
+            false => Self::Unanswered(cause.to_string()),
+        }
+    }
+}
+
+pub struct Attempt<'a> {
+    pub network: &'a Network,
+    pub from: usize,
+    pub to: usize,
+    pub began: Instant,
+    /// Whether its server, or the daemon at either end, has been ended meanwhile.
+    pub is_struck: &'a dyn Fn() -> bool,
+}
+
+impl Attempt<'_> {
+    pub fn make(&self, load: Load, random: &mut fastrand::Rng) -> Outcome {
+        let file = random.choice(&self.network.files).unwrap();
+        let outcome = match load {
+            Load::Http => self.http(STEADY_PORT, file),
+            Load::HttpOfVictim => self.http(VICTIM_PORT, file),
+            Load::Nfs if random.u8(..3) == 0 => self.nfs_write(file, random.u64(..)),
+            Load::Nfs => self.nfs_read(file, random.u8(3..=4)),
+            Load::Udp | Load::Short => {
+                let len = random.usize(1..2000);
+                let data = random_bytes(random, len);
+                match load {
+                    Load::Udp => self.datagram(&data),
+                    _ => self.short_connection(&data),
+                }
+            }
+        };
+        outcome.unwrap_or_else(|failure| failure)
+    }
+
+    fn http(&self, port: u16, file: &File) -> Result<Outcome, Outcome> {
+        let url = format!("http://{}.ipx:{port}/{}", NAMES[self.to], file.name);
+        let curl = self.run(self.command(&["curl", "-sSf", &url]))?;
+        Ok(match curl.status.code() {
+            Some(0) => Outcome::of(&curl.stdout, file.digest),
+            code => Outcome::failed(!CURL_UNANSWERED.map(Some).contains(&code), curl.stderr),
+        })
+    }
+
+    fn nfs_read(&self, file: &File, version: u8) -> Result<Outcome, Outcome> {
+        let url = self.nfs_url(&file.name, version);
+        let cat = self.run(self.command(&["nfs-cat", &url]))?;
+        Ok(match cat.status.success() {
+            true => Outcome::of(&cat.stdout, file.digest),
+            false => Outcome::failed(!cat.stdout.is_empty(), cat.stderr),
+        })
+    }
+
+    fn nfs_write(&self, file: &File, number: u64) -> Result<Outcome, Outcome> {
+        let name = format!("upload{number}");
+        let mut copy = self.command(&["nfs-cp"]);
+        copy.arg(self.network.lan.path("www").join(&file.name));
+        copy.arg(self.nfs_url(&name, 3));
+        let copy = self.run(copy);
+        let path = self.network.servers(self.to).nfs.path(&name);
+        let written = fs::read(&path).and_then(|data| fs::remove_file(&path).map(|()| data));
+        let copy = copy?;
+        Ok(match copy.status.success() {
+            true => Outcome::of(&written.unwrap_or_default(), file.digest),
+            false => Outcome::failed(written.is_ok(), copy.stderr),
+        })
+    }
+
+    fn nfs_url(&self, name: &str, version: u8) -> String {
+        format!(
+            "nfs://{}.ipx/export/{name}?version={version}",
+            NAMES[self.to]
+        )
+    }
+
+    fn datagram(&self, data: &[u8]) -> Result<Outcome, Outcome> {
+        let exchange = || {
+            let (client, server) = self.echo_server()?;
+            let socket = client.bind(Scope::Unspec.port(0))?;
+            socket.set_read_timeout(Some(DATAGRAM_WAIT))?;
+            // A port is used again, so a late answer could come to this socket. Each has its own digest.
+            socket.send_to(&[&digest(data), data].concat(), server)?;
+            let mut answer = vec![0; 4096];
+            let (len, _) = socket.recv_from(&mut answer)?;
+            io::Result::Ok(match answer[..len].split_first_chunk() {
+                Some((expected, data)) => Outcome::of(data, *expected),
+                None => Outcome::Wrong(format!("a datagram of {len} bytes")),
+            })
+        };
+        exchange().map_err(|error| match error.kind() {
+            ErrorKind::WouldBlock => Outcome::Lost,
+            _ => Outcome::failed(false, error),
+        })
+    }
+
+    fn short_connection(&self, data: &[u8]) -> Result<Outcome, Outcome> {
+        let mut stream = (self.echo_server())
+            .and_then(|(client, server)| client.connect(server))
+            .map_err(|error| Outcome::failed(false, error))?;
+        let sent = (stream.write_all(data))
+            .and_then(|()| stream.shutdown(Shutdown::Write))
+            .and_then(|()| stream.set_read_timeout(Some(POLL)));
+        sent.map_err(|error| Outcome::failed(true, error))?;
+        let answer = self.read_to_end(stream)?;
+        Ok(Outcome::of(
+            &answer,
+            digest(&[&digest(data), data].concat()),
+        ))
+    }
+
+    fn read_to_end(&self, mut stream: TcpStream) -> Result<Vec<u8>, Outcome> {
+        let mut answer = Vec::new();
+        loop {
+            match stream.read_to_end(&mut answer) {
+                Ok(_) => return Ok(answer),
+                Err(error) if error.kind() == ErrorKind::WouldBlock => self.may_wait()?,
+                Err(error) => return Err(Outcome::failed(true, error)),
+            }
+        }
+    }
+
+    fn echo_server(&self) -> io::Result<(Client, Endpoint)> {
+        let client = Client::open(&self.network.nodes[self.from].read().control)?;
+        let server = client.resolve(NAMES[self.to])?;
+        Ok((client, server.port(ECHO_PORT)))
+    }
+
+    fn command(&self, words: &[&str]) -> Command {
+        self.network.nodes[self.from].read().run(words)
+    }
+
+    fn run(&self, mut client: Command) -> Result<Finished, Outcome> {
+        let is_doomed = self.network.disturbances.clients.watch();
+        let client = client.start();
+        while client.is_running() {
+            if is_doomed() {
+                return Err(Outcome::Killed);
+            }
+            self.may_wait()?;
+            std::thread::sleep(POLL);
+        }
+        Ok(client.finish())
+    }
+
+    fn may_wait(&self) -> Result<(), Outcome> {
+        let most = if (self.is_struck)() { DOUBT } else { PATIENCE };
+        match self.began.elapsed() < most {
+            true => Ok(()),
+            false => Err(Outcome::failed(true, format!("no end after {most:?}"))),
+        }
+    }
+}

@@ -1,0 +1,271 @@
+//! What a machine does to a daemon in the long run. Each fault gets a message, and connections go on.
+
+use std::fs;
+use std::io::{self, Read, Write};
+use std::path::PathBuf;
+
+use ipxsock::{Scope, TcpStream};
+use ipxtests::{Lan, Node, Process, Run, accept, eventually, limit_waits, noise};
+use nix::sys::signal::Signal;
+
+/// The two ends of a connection that is made before the fault.
+struct Witness([TcpStream; 2]);
+
+impl Witness {
+    fn between(alpha: &Node, beta: &Node) -> Self {
+        let listener = beta.client().listen(Scope::Unspec.port(9)).unwrap();
+        Self([connect(alpha, beta, 9).unwrap(), accept(&listener)])
+    }
+
+    #[track_caller]
+    fn carries_data(&self) {
+        self.carries_data_across(|| ());
+    }
+
+    /// Sends a megabyte each way. `fault` comes while most of it is still to be read.
+    #[track_caller]
+    fn carries_data_across(&self, fault: impl FnOnce()) {
+        let data = &noise(1 << 20);
+        std::thread::scope(|scope| {
+            for mut end in &self.0 {
+                scope.spawn(move || end.write_all(data).unwrap());
+            }
+            let expect = |part: &[u8]| {
+                for mut end in &self.0 {
+                    let mut received = vec![0; part.len()];
+                    end.read_exact(&mut received).unwrap();
+                    assert!(received == part);
+                }
+            };
+            expect(&data[..1000]);
+            fault();
+            expect(&data[1000..]);
+        });
+    }
+}
+
+fn connect(from: &Node, to: &Node, port: u16) -> io::Result<TcpStream> {
+    let client = from.client();
+    let server = client.resolve(&to.address)?.port(port);
+    client.connect(server).inspect(limit_waits)
+}
+
+#[track_caller]
+fn logs(node: &Node, text: &str) {
+    eventually(&format!("the daemon logs {text:?}"), || {
+        // An idle daemon notices nothing.
+        node.status();
+        node.daemon.stderr().contains(text)
+    });
+}
+
+/// A server that knows only IPv4, and tells each caller its stand-in.
+fn greeter(node: &Node) -> Process {
+    let script = "import socket
+listener = socket.create_server(('', 7))
+print('serving', flush=True)
+while True:
+    connection, (host, _) = listener.accept()
+    connection.sendall(host.encode())
+    connection.close()";
+    node.run(&["python3", "-c", script]).start().says("serving")
+}
+
+fn greeting(from: &Node, to: &Node) -> io::Result<String> {
+    io::read_to_string(connect(from, to, 7)?)
+}
+
+/// Mounts a small disk at `name`, where only the daemons see it.
+fn small_disk(lan: &Lan, name: &str) -> PathBuf {
+    let path = lan.path(name);
+    let script = format!(
+        "mkdir {0}; mount -t tmpfs -o size=256k none {0}",
+        path.display()
+    );
+    lan.host.shell(&script).succeeds();
+    path
+}
+
+fn stop(node: Node) {
+    node.daemon.signal(Signal::SIGTERM);
+    node.daemon.succeeds();
+}
+
+#[test]
+fn out_of_descriptors_it_still_answers_and_callers_wait() {
+    let lan = Lan::default();
+    let (alpha, beta) = (lan.node(1), lan.node(2));
+    let (witness, _greeter) = (Witness::between(&alpha, &beta), greeter(&beta));
+    let limit = |count: u32| {
+        let script = format!("prlimit --pid {} --nofile={count}:", beta.daemon.id());
+        beta.host.shell(&script).succeeds();
+    };
+    limit(64);
+
+    let client = beta.client();
+    let sockets: Vec<_> = (0..64)
+        .map(|_| client.bind(Scope::Unspec.port(0)))
+        .collect();
+    let refusal = sockets[63].as_ref().err().unwrap().to_string();
+    assert!(refusal.contains("out of descriptors") && refusal.contains("prlimit"));
+    logs(&beta, "out of descriptors");
+
+    let sessions: Vec<_> = (0..64)
+        .map(|_| ipxsock::Client::open(&beta.control))
+        .collect();
+    assert_eq!(sessions[63].as_ref().err().unwrap().to_string(), refusal);
+    let caller = connect(&alpha, &beta, 7).unwrap();
+    client.set_nodelay(&witness.0[1], true).unwrap();
+    witness.carries_data();
+
+    limit(256);
+    assert!(io::read_to_string(caller).unwrap().starts_with("198.1"));
+    assert!(client.bind(Scope::Unspec.port(0)).is_ok());
+}
+
+#[test]
+fn a_full_disk_ends_the_capture_and_nothing_else() {
+    let lan = Lan::default();
+    let file = small_disk(&lan, "disk").join("node.pcap");
+    let file = file.to_str().unwrap();
+    let (alpha, beta) = (lan.node(1), lan.node_with(2, "", &["--pcap", file]));
+    let witness = Witness::between(&alpha, &beta);
+    witness.carries_data();
+    logs(
+        &beta,
+        "node.pcap ends here, and the node runs on: No space left",
+    );
+    witness.carries_data();
+    assert_eq!(beta.daemon.stderr().matches("ends here").count(), 1);
+    stop(beta);
+
+    let read = format!("tcpdump -n -c 50 -r - < {file}");
+    let frames = lan.host.shell(&read).succeeds();
+    assert!(frames.matches("IPX").count() >= 50, "{frames}");
+}
+
+#[test]
+fn a_full_state_directory_turns_new_peers_away_only_once_its_reserve_is_spent() {
+    let lan = Lan::default();
+    let filler = small_disk(&lan, "state2").join("filler");
+    stop(lan.node(2));
+    let fill = lan
+        .host
+        .shell(&format!("cat /dev/zero > {}", filler.display()))
+        .start();
+    assert!(fill.fails(1).contains("No space left"));
+
+    let (alpha, beta, gamma) = (lan.node(1), lan.node(2), lan.node(3));
+    let (witness, _greeter) = (Witness::between(&alpha, &beta), greeter(&beta));
+    let known = greeting(&alpha, &beta).unwrap();
+
+    let look_ups = "import socket
+for count in range(5000):
+    try:
+        socket.getaddrinfo(f'2b.02{count:010x}.ipx', 7, socket.AF_INET)
+    except OSError:
+        break
+print(count, end='')";
+    let loans = beta.run(&["python3", "-c", look_ups]).succeeds();
+    assert!((1000..4999).contains(&loans.parse().unwrap()), "{loans}");
+    logs(&beta, "stand-ins (make room there");
+    assert!(greeting(&gamma, &beta).is_err());
+    assert_eq!(greeting(&alpha, &beta).unwrap(), known);
+    witness.carries_data();
+
+    // The file is written afresh, since its last line may be cut.
+    lan.host.command("rm").arg(filler).succeeds();
+    assert_ne!(greeting(&gamma, &beta).unwrap(), known);
+}
+
+#[test]
+fn a_damaged_state_file_stops_only_the_next_start_and_is_left_to_be_mended() {
+    let lan = Lan::default();
+    let link = ["--link", "tap:tap2,network=2a,bridge=br0"];
+    let (alpha, mut beta) = (lan.node(1), lan.start(2, lan.daemon(2).args(link)));
+    let (witness, _greeter) = (Witness::between(&alpha, &beta), greeter(&beta));
+    let known = greeting(&alpha, &beta).unwrap();
+
+    let files = ["stand-ins", "identity.toml"].map(|name| {
+        let path = lan.path(&format!("state2/{name}"));
+        let sound = fs::read(&path).unwrap();
+        let damaged = [&sound[..], &noise(100), b"\n"].concat();
+        fs::write(&path, &damaged).unwrap();
+        (path, sound, damaged)
+    });
+    witness.carries_data();
+    assert_eq!(greeting(&alpha, &beta).unwrap(), known);
+    beta.daemon.signal(Signal::SIGTERM);
+    beta.daemon.succeeds();
+
+    for (path, sound, damaged) in files {
+        let message = lan.daemon(2).args(link).start().fails(1);
+        let expected = format!("{} is damaged (mend it, or delete it", path.display());
+        assert!(message.contains(&expected), "{message}");
+        assert_eq!(fs::read(&path).unwrap(), damaged);
+        fs::write(&path, sound).unwrap();
+    }
+    // The server has outlasted it all, and both nodes have the addresses that they had.
+    beta.daemon = lan.daemon(2).args(link).start().says("ready");
+    eventually("the server is back", || {
+        greeting(&alpha, &beta).is_ok_and(|stand_in| stand_in == known)
+    });
+}
+
+#[test]
+fn a_suspended_daemon_goes_on_where_it_was() {
+    let lan = Lan::default();
+    let (alpha, beta) = (lan.node(1), lan.node(2));
+    let (witness, _greeter) = (Witness::between(&alpha, &beta), greeter(&beta));
+    let client = alpha.client();
+    let server = client.resolve(&beta.address).unwrap().port(7);
+    witness.carries_data_across(|| {
+        beta.daemon.signal(Signal::SIGSTOP);
+        let caller = client.start_connect(server).inspect(limit_waits).unwrap();
+        let complaint = beta.ipx(&["status"]).start().finish().stderr;
+        beta.daemon.signal(Signal::SIGCONT);
+        assert!(complaint.contains("is it suspended?"), "{complaint}");
+        caller.set_nonblocking(false).unwrap();
+        assert!(io::read_to_string(caller).unwrap().starts_with("198.1"));
+    });
+    logs(&beta, "resumed by SIGCONT");
+    assert!(alpha.counter("tcpRetransSegs") > 0);
+    assert!(!beta.daemon.stderr().contains("wall clock"));
+}
+
+#[test]
+fn a_jump_of_the_wall_clock_moves_no_timer() {
+    let lan = Lan::default();
+    let offset = lan.file("offset", "+0");
+    // libfaketime leaves files there.
+    lan.host.shell("mount -t tmpfs none /dev/shm").succeeds();
+    let mut daemon = lan.daemon(2);
+    daemon
+        .args(["--link", "tap:tap2,network=2a,bridge=br0"])
+        .env("LD_PRELOAD", "/usr/$LIB/faketime/libfaketime.so.1")
+        .env("FAKETIME_TIMESTAMP_FILE", &offset)
+        .env("FAKETIME_NO_CACHE", "1")
+        .env("FAKETIME_DONT_FAKE_MONOTONIC", "1");
+    let (alpha, beta) = (lan.node(1), lan.start(2, &mut daemon));
+    let witness = Witness::between(&alpha, &beta);
+    let bridge = |master: &str| {
+        lan.host
+            .shell(&format!("ip link set tap1 {master}"))
+            .succeeds()
+    };
+
+    // With the way cut, a timer that ran ahead would give up, and one that fell behind would not resend.
+    for (new_offset, message) in [("+1d", "forward by 86400 s"), ("-1d", "back by 172800 s")] {
+        bridge("nomaster");
+        (&witness.0[1]).write_all(b"lost").unwrap();
+        fs::rename(lan.file("next", new_offset), &offset).unwrap();
+        logs(&beta, &format!("the wall clock has jumped {message}"));
+        let resent = beta.counter("tcpRetransSegs");
+        eventually("it resends", || beta.counter("tcpRetransSegs") > resent);
+        bridge("master br0");
+        let mut received = [0; 4];
+        (&witness.0[0]).read_exact(&mut received).unwrap();
+        assert_eq!(&received, b"lost");
+    }
+    witness.carries_data();
+}
