@@ -35,6 +35,7 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     let status = Command::new(env::var("CARGO")?)
         .args([
             "build",
+            "--locked",
             "--package",
             "libipxsock",
             "--target",
@@ -43,6 +44,8 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
         ])
         .arg(&directory)
         .args((profile == "release").then_some("--release"))
+        // A `build-dir` in the user's configuration is locked too.
+        .env("CARGO_BUILD_BUILD_DIR", &directory)
         // Under clippy, this would lint the library a second time.
         .env_remove("RUSTC_WORKSPACE_WRAPPER")
         .status()?;

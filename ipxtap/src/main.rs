@@ -24,7 +24,10 @@ fn run(settings: Settings) -> anyhow::Result<()> {
     let stop = ipxtap::stop_signals()?;
     let hang_ups = ipxtap::reload_signals()?;
     ipxtap::raise_descriptor_limit();
-    Daemon::start(settings)?
-        .reload_on(hang_ups)?
-        .run(stop.as_fd())
+    let daemon = Daemon::start(settings)?.reload_on(hang_ups)?;
+    // Services that are ordered after this one must find the control socket.
+    if let Err(error) = sd_notify::notify(&[sd_notify::NotifyState::Ready]) {
+        log::warn!("cannot tell systemd that the node is ready: {error}; check NOTIFY_SOCKET");
+    }
+    daemon.run(stop.as_fd())
 }

@@ -7,6 +7,7 @@ mod demo;
 mod forward;
 mod interrupt;
 mod itot;
+mod manuals;
 mod node;
 mod ping;
 mod place;
@@ -22,7 +23,7 @@ mod well_known;
 use std::io;
 use std::process::ExitCode;
 
-use clap::Parser;
+use clap::{CommandFactory, Parser};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -48,6 +49,7 @@ enum Command {
     Services(services::Services),
     Capture(capture::Capture),
     Itot(itot::Itot),
+    Manuals(manuals::Manuals),
 }
 
 fn main() -> ExitCode {
@@ -63,6 +65,7 @@ fn main() -> ExitCode {
         Command::Services(services) => services.run(),
         Command::Capture(capture) => capture.run(),
         Command::Itot(itot) => itot.run(),
+        Command::Manuals(manuals) => manuals.run(Command::command()),
     };
     let Err(error) = result else {
         return ExitCode::SUCCESS;

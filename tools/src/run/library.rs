@@ -5,21 +5,29 @@ use std::io::Write;
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, anyhow, ensure};
+use anyhow::{Context, ensure};
 use ipxcontrol::location::path_variable;
 use nix::sys::statvfs::{FsFlags, statvfs};
 use nix::unistd::geteuid;
 use tempfile::NamedTempFile;
+
+use super::old_copies;
 
 const EMBEDDED: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/libipxsock.so"));
 
 /// Named by its content, so that programs that are running keep theirs across an upgrade.
 const UNPACKED_NAME: &str = concat!("libipxsock-", env!("LIBIPXSOCK_HASH"), ".so");
 
+/// The package's copy, from this program's directory. The two are upgraded together.
+const PACKAGED: &str = "../lib/ipxtap/libipxsock.so";
+
+/// A copy that was installed by hand, which an upgrade may have left behind.
+const LAST_RESORT: &str = "../lib/libipxsock.so";
+
 /// Names a copy to use instead.
 const VARIABLE: &str = "IPX_LIBRARY";
 
-/// The library to preload: the one in `$IPX_LIBRARY`, else an installed one, else our own.
+/// The library to preload: the one in `$IPX_LIBRARY`, else the package's, else our own.
 pub fn path() -> anyhow::Result<PathBuf> {
     if let Some(given) = path_variable(VARIABLE) {
         return preloadable(&given).with_context(|| {
@@ -29,9 +37,8 @@ pub fn path() -> anyhow::Result<PathBuf> {
             )
         });
     }
-    let installed = std::env::current_exe().map(|ipx| ipx.with_file_name("../lib/libipxsock.so"));
-    if let Ok(Ok(installed)) = installed.as_deref().map(preloadable) {
-        return Ok(installed);
+    if let Some(packaged) = installed(PACKAGED) {
+        return Ok(packaged);
     }
     let mut failures = Vec::new();
     for directory in caches() {
@@ -40,10 +47,15 @@ pub fn path() -> anyhow::Result<PathBuf> {
             Err(error) => failures.push(format!("{}: {error}", directory.display())),
         }
     }
-    Err(anyhow!(
-        "cannot unpack libipxsock.so ({}): set {VARIABLE} to a copy of it",
-        failures.join("; ")
-    ))
+    installed(LAST_RESORT).with_context(|| {
+        let failures = failures.join("; ");
+        format!("cannot unpack libipxsock.so ({failures}): set {VARIABLE} to a copy of it")
+    })
+}
+
+fn installed(place: &str) -> Option<PathBuf> {
+    let ipx = std::env::current_exe().ok()?;
+    preloadable(&ipx.with_file_name(place)).ok()
 }
 
 /// Root's is not in its home, which a server could not read after dropping privilege.
@@ -83,6 +95,8 @@ fn unpack(directory: &Path) -> anyhow::Result<PathBuf> {
             .set_permissions(Permissions::from_mode(0o644))?;
         draft.as_file().sync_all()?;
         draft.persist(&path)?;
+        // What is left costs only space.
+        let _ = old_copies::remove(directory, UNPACKED_NAME);
     }
     preloadable(&path)
 }

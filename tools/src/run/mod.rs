@@ -2,6 +2,7 @@
 
 mod library;
 mod netns;
+mod old_copies;
 mod program;
 
 use std::env;

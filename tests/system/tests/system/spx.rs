@@ -43,11 +43,8 @@ fn program(lan: &Lan) -> impl Fn(&Node, &[&str]) -> Command {
         &format!("{ROOT}/tests/system/data/spx.c"),
     ]);
     gcc.arg(built("libipxsock.so")).succeeds();
-    move |node, arguments| {
-        let mut command = node.run(&[&[&*path], arguments].concat());
-        command.env("IPX_LIBRARY", built("libipxsock.so"));
-        command
-    }
+    // The preloaded copy has the SONAME that the program asks for.
+    move |node, arguments| node.run(&[&[&*path], arguments].concat())
 }
 
 #[test]

@@ -1,0 +1,8 @@
+//! The ways to install, and what a release promises to the next.
+
+mod cargo;
+mod library;
+mod package;
+mod promises;
+mod rig;
+mod service;

@@ -1,0 +1,103 @@
+//! The Debian package, merely unpacked.
+
+use std::path::PathBuf;
+use std::process::Command;
+
+use ipxtests::{Lan, Run};
+
+use crate::rig::{PACKAGE, check_demo, check_exports, fetch_with, installed_node, web_server};
+
+/// Returns the package's `usr`.
+fn unpack(lan: &Lan) -> PathBuf {
+    let mut dpkg = Command::new("dpkg-deb");
+    dpkg.arg("-x").arg(&*PACKAGE).arg(lan.path("root"));
+    dpkg.succeeds();
+    lan.path("root/usr")
+}
+
+#[test]
+fn lintian_finds_nothing() {
+    let mut lintian = Command::new("lintian");
+    lintian.args(["--allow-root", "--fail-on", "error,warning"]);
+    let finished = lintian.arg(&*PACKAGE).start().finish();
+    assert_eq!(String::from_utf8_lossy(&finished.stdout), "");
+    assert!(finished.status.success(), "{}", finished.stderr);
+}
+
+#[test]
+fn the_programs_and_the_library_work_where_they_are_unpacked() {
+    let lan = Lan::default();
+    let usr = unpack(&lan);
+    check_demo(&usr.join("bin/ipx"));
+
+    let (node, _server) = (
+        installed_node(&lan, &usr.join("bin/ipxtap")),
+        web_server(&lan),
+    );
+    let mut ipx = node.host.command(usr.join("bin/ipx"));
+    let library = fetch_with(ipx.env("IPX_CONTROL", &node.control));
+    assert!(library.starts_with(&usr), "{library:?}");
+    assert!(library.ends_with("libipxsock.so.0"), "{library:?}");
+    check_exports(&library);
+
+    let mut fetch = node.host.shell(
+        "export PKG_CONFIG_LIBDIR=$LD_LIBRARY_PATH/pkgconfig
+         pkg-config --modversion ipxsock
+         gcc -Wall -Werror $0/share/doc/ipxtap/examples/fetch.c $(pkg-config --cflags --libs ipxsock) -o /run/fetch
+         rm $LD_LIBRARY_PATH/libipxsock.so
+         /run/fetch 2a.020000000002 8000",
+    );
+    fetch.arg(&usr).env("IPX_CONTROL", &node.control);
+    fetch.env("LD_LIBRARY_PATH", library.with_file_name(""));
+    let said = fetch.succeeds();
+    let start = concat!(env!("CARGO_PKG_VERSION"), "\nHTTP/1.0 200 OK");
+    assert!(said.starts_with(start) && said.ends_with("hello"), "{said}");
+}
+
+#[test]
+fn the_dissector_reads_the_demo() {
+    let lan = Lan::default();
+    let mut tshark = lan.host.shell(
+        "$0/bin/ipx demo --pcap /run/demo.pcap >/dev/null
+         tshark -X lua_script:$0/share/ipxtap/rfc1791.lua -r /run/demo.pcap -Y http.request -Tfields -e http.request.method",
+    );
+    assert_eq!(tshark.arg(unpack(&lan)).succeeds(), "GET\n");
+}
+
+#[test]
+fn man_shows_each_page_with_its_examples_on_lines_of_their_own() {
+    let lan = Lan::default();
+    let pages = unpack(&lan).join("share/man");
+    for (name, line) in [
+        ("ipx", "ipx demo"),
+        ("ipx-run", "ipx run -- python3 -m http.server"),
+        ("ipx-itot-listen", "--echo"),
+        ("ipxtap", "ipxtap --link ether:eth0 --name alpha"),
+        ("ipxtap.toml", "[[link]]"),
+        ("libipxsock", "#include <ipxsock.h>"),
+        ("ipx_pton", "#include <ipxsock.h>"),
+    ] {
+        let mut man = lan.host.command("man");
+        let page = man.arg("-M").arg(&pages).arg(name).succeeds();
+        let mut lines = page.lines().map(str::trim_start);
+        assert!(lines.any(|shown| shown.starts_with(line)), "{page}");
+        assert!(page.contains(concat!("ipxtap ", env!("CARGO_PKG_VERSION"))));
+    }
+}
+
+#[test]
+fn bash_completes_commands_and_flags() {
+    let lan = Lan::default();
+    let completions = unpack(&lan).join("share/bash-completion/completions");
+    let script = r#"source "$0/$1"; COMP_WORDS=("$@"); COMP_CWORD=$(($# - 1))
+                    "_$1" "$1" "${@: -1}" "${@: -2:1}"; echo "${COMPREPLY[@]}""#;
+    for (typed, offered) in [
+        (&["ipx", "r"][..], "run routes\n"),
+        (&["ipx", "run", "--on"], "--only-ipx\n"),
+        (&["ipxtap", "--gr"], "--group\n"),
+    ] {
+        let mut bash = lan.host.command("bash");
+        bash.args(["-c", script]).arg(&completions).args(typed);
+        assert_eq!(bash.succeeds(), offered);
+    }
+}

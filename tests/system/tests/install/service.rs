@@ -1,0 +1,117 @@
+//! The Debian package, installed on a copy of this machine that goes with the test.
+
+use std::process::Command;
+
+use ipxtests::{Lan, Namespace, Node, Process, Run};
+use nix::sys::signal::Signal;
+
+use crate::rig::{PACKAGE, fetch_with, web_server};
+
+const UNIT: &str = "/lib/systemd/system/ipxtap.service";
+
+/// Needs each of the unit's capabilities.
+const CONFIGURATION: &str = r#"
+name = "alpha"
+gateway = "ipx0"
+link = ["tap:tap1,network=2a,bridge=br0", "ether:eth0,network=2b", "dosbox-server:127.0.0.1,network=d05"]
+"#;
+
+/// Keeps every change to the system's files in the namespace's own `/run`, and installs the package.
+fn install(host: &Namespace) {
+    let script = r#"
+        for top in etc usr var; do
+            mkdir -p /run/upper/$top /run/work/$top
+            mount -t overlay -o lowerdir=/$top,upperdir=/run/upper/$top,workdir=/run/work/$top overlay /$top
+        done
+        # As udev leaves it.
+        mount -t tmpfs tmpfs /dev/net; mknod -m 666 /dev/net/tun c 10 200
+        rm -f /var/lib/man-db/auto-update
+        dpkg --purge ipxtap; rm -rf /etc/ipxtap.toml /var/lib/ipxtap
+        dpkg --install /run/package.deb"#;
+    let mut copy = host.command("cp");
+    copy.arg(&*PACKAGE).arg("/run/package.deb").succeeds();
+    host.shell(script).succeeds();
+}
+
+/// Starts the unit's command with its user, groups, capabilities, environment and directories.
+fn start_service(host: &Namespace) -> Process {
+    let script = r#"
+        value() { sed -n "s/^$1=//p" "$0"; }
+        capabilities() { value "$1" | tr 'A-Z ' a-z, | sed s/cap_/+/g; }
+        user=$(value User)
+        install -d -o "$user" -g "$user" "/run/$(value RuntimeDirectory)"
+        install -d -o "$user" -g "$user" -m "$(value StateDirectoryMode)" "/var/lib/$(value StateDirectory)"
+        umask "$(value UMask)"
+        exec setpriv --reuid "$user" --regid "$user" --groups "$(value SupplementaryGroups | tr ' ' ,)" \
+            --inh-caps "$(capabilities AmbientCapabilities)" --ambient-caps "$(capabilities AmbientCapabilities)" \
+            --bounding-set "-all,$(capabilities CapabilityBoundingSet)" --no-new-privs \
+            env $(value Environment) NOTIFY_SOCKET=/run/notify $(value ExecStart)"#;
+    let mut manager = host.command("socat");
+    manager.args(["-dd", "-u", "UNIX-RECV:/run/notify,mode=666", "-"]);
+    let manager = manager.start().says("starting data transfer");
+    let daemon = host.shell(script).arg(UNIT).start().says("ready");
+    manager.says("READY=1");
+    host.shell("rm /run/notify").succeeds();
+    daemon
+}
+
+fn ipx_as_nobody(host: &Namespace, groups: &str) -> Command {
+    let mut command = host.command("setpriv");
+    command.args(["--reuid=65534", "--regid=65534", "--groups", groups, "ipx"]);
+    command
+}
+
+fn fetch_from(node: &Node, url: &str) -> String {
+    let retrying = ["curl", "-sS", "--retry", "6", "--retry-all-errors", url];
+    node.run(&retrying).succeeds()
+}
+
+#[test]
+fn it_runs_when_asked_with_the_units_rights_and_lasts_from_install_to_purge() {
+    let lan = Lan::default();
+    let host = &lan.host;
+    install(host);
+    let verified = host
+        .shell("systemd-analyze verify $0 2>&1")
+        .arg(UNIT)
+        .succeeds();
+    assert_eq!(verified, "");
+    let mut is_enabled = host.shell("systemctl --root=/ is-enabled ipxtap");
+    assert_eq!(is_enabled.start().finish().stdout, b"disabled\n");
+    host.shell("test ! -e /etc/ipxtap.toml").succeeds();
+
+    let configure = "ip link add eth0 up type veth; printf %s \"$0\" >/etc/ipxtap.toml";
+    host.shell(configure).arg(CONFIGURATION).succeeds();
+    let (daemon, (peer, _server)) = (start_service(host), web_server(&lan));
+    let library = fetch_with(&mut ipx_as_nobody(host, "ipx"));
+    assert!(library.starts_with("/usr/lib"), "{library:?}");
+    let refusal = ipx_as_nobody(host, "users").arg("status").start().fails(1);
+    assert!(refusal.contains("join its --group"), "{refusal}");
+
+    host.shell("printf '[hosts]\\nfiles = \"2a.020000000002\"\\n' >>/etc/ipxtap.toml")
+        .succeeds();
+    daemon.signal(Signal::SIGHUP);
+    let daemon = daemon.says("reloaded");
+    let mut ping = ipx_as_nobody(host, "ipx");
+    ping.args(["ping", "-c1", "files"]).succeeds();
+
+    // A member's server outlasts an upgrade and the restart that goes with it, at the same address.
+    let mut server = ipx_as_nobody(host, "ipx");
+    server.args(["run", "--", "python3", "-u", "-m", "http.server", "-d"]);
+    let _server = server.arg(lan.path("www")).start().says("Serving HTTP");
+    let address = host.shell("ipx status --json | jq -j .address").succeeds();
+    let page = format!("http://{address}.ipx:8000/");
+    assert_eq!(fetch_from(&peer, &page), "hello");
+    host.shell("dpkg --install /run/package.deb").succeeds();
+    daemon.signal(Signal::SIGTERM);
+    daemon.succeeds();
+    let daemon = start_service(host);
+    assert_eq!(fetch_from(&peer, &page), "hello");
+    drop(daemon);
+
+    host.shell(
+        "dpkg --remove ipxtap; test ! -e /usr/bin/ipx; test -e /var/lib/ipxtap/alpha/identity.toml
+         dpkg --purge ipxtap; test ! -e /var/lib/ipxtap; test -e /etc/ipxtap.toml",
+    )
+    .succeeds();
+}

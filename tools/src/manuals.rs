@@ -1,0 +1,116 @@
+//! `ipx manuals`: manual pages and shell completions, made from the commands' own `--help`.
+
+use std::fs;
+use std::io;
+use std::path::{Path, PathBuf};
+
+use anyhow::Context;
+use clap::{Command, CommandFactory};
+use clap_complete::{Generator, Shell};
+use clap_mangen::Man;
+use clap_mangen::roff::{Roff, roman};
+
+const EXAMPLES: &str = "\
+Examples:
+  ipx manuals ~/.local/share";
+
+const RELATED: [&str; 4] = ["ipx(1)", "ipxtap(8)", "ipxtap.toml(5)", "libipxsock(3)"];
+
+/// Writes the manual pages and shell completions of ipx and ipxtap
+#[derive(clap::Args)]
+#[command(after_help = EXAMPLES)]
+pub struct Manuals {
+    /// Where to put man/, bash-completion/, fish/ and zsh/
+    #[arg(value_name = "DIR", value_hint = clap::ValueHint::DirPath)]
+    share: PathBuf,
+}
+
+impl Manuals {
+    pub fn run(self, ipx: Command) -> anyhow::Result<()> {
+        for (command, section) in [(ipx, 1), (ipxtap::Settings::command(), 8)] {
+            let mut command = command.disable_help_subcommand(true);
+            command.build();
+            write_pages(&self.share, &command, section)?;
+            write_completions(&self.share, &mut command)?;
+        }
+        Ok(())
+    }
+}
+
+fn write_completions(share: &Path, command: &mut Command) -> anyhow::Result<()> {
+    let name = command.get_name().to_owned();
+    for (shell, directory) in [
+        (Shell::Bash, "bash-completion/completions"),
+        (Shell::Fish, "fish/vendor_completions.d"),
+        (Shell::Zsh, "zsh/site-functions"),
+    ] {
+        let mut script = Vec::new();
+        clap_complete::generate(shell, command, &name, &mut script);
+        write(&share.join(directory), &shell.file_name(&name), &script)?;
+    }
+    Ok(())
+}
+
+/// One for `command`, and one for each command under it.
+fn write_pages(share: &Path, command: &Command, section: u8) -> anyhow::Result<()> {
+    let name = command.get_display_name().unwrap_or(command.get_name());
+    write(
+        &share.join(format!("man/man{section}")),
+        &format!("{name}.{section}"),
+        &page(command, name, section)?,
+    )?;
+    (command.get_subcommands()).try_for_each(|inner| write_pages(share, inner, section))
+}
+
+fn page(command: &Command, name: &str, section: u8) -> io::Result<Vec<u8>> {
+    let man = Man::new(command.clone())
+        .title(name.to_uppercase())
+        .section(section.to_string())
+        // An empty date would be left out, and the next field taken for it.
+        .date("\"\"")
+        .source(concat!("ipxtap ", env!("CARGO_PKG_VERSION")));
+    let mut page = Vec::new();
+    man.render_title(&mut page)?;
+    man.render_name_section(&mut page)?;
+    man.render_synopsis_section(&mut page)?;
+    man.render_description_section(&mut page)?;
+    man.render_options_section(&mut page)?;
+    if command.has_subcommands() {
+        man.render_subcommands_section(&mut page)?;
+    }
+    let mut rest = Roff::new();
+    if let Some(text) = command.get_after_help() {
+        add_examples(&mut rest, &text.to_string());
+    }
+    let own = format!("{name}({section})");
+    let others: Vec<_> = RELATED.into_iter().filter(|page| *page != own).collect();
+    rest.control("SH", ["SEE ALSO"])
+        .text([roman(others.join(", "))])
+        .to_writer(&mut page)?;
+    Ok(page)
+}
+
+/// clap_mangen would run the examples together, as prose.
+fn add_examples(roff: &mut Roff, text: &str) {
+    roff.control("SH", ["EXAMPLES"]);
+    for line in text.lines().filter(|line| *line != "Examples:") {
+        match line.strip_prefix("  ") {
+            Some(example) => roff
+                .control("EX", [])
+                .text([roman(example)])
+                .control("EE", []),
+            None if line.is_empty() => roff.control("PP", []),
+            None => roff.text([roman(line)]),
+        };
+    }
+}
+
+fn write(directory: &Path, name: &str, contents: &[u8]) -> anyhow::Result<()> {
+    let path = directory.join(name);
+    (fs::create_dir_all(directory).and_then(|()| fs::write(&path, contents))).with_context(|| {
+        format!(
+            "cannot write {} (give a directory of your own, such as ~/.local/share)",
+            path.display()
+        )
+    })
+}
