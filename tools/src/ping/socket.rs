@@ -5,7 +5,7 @@ use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 
 use anyhow::{Context, ensure};
 use ipxcontrol::{Address, Envelope, Failure, Label, Local, Request, SocketKey};
-use ipxstack::address::{Host, IpxAddress, NetworkNumber, Node as Station};
+use ipxstack::address::{Host, IpxAddress, Node as Station};
 use ipxstack::wire::echo::{self, Echo};
 use ipxstack::wire::ipx::PACKET_EXCHANGE;
 use nix::errno::Errno;
@@ -43,8 +43,8 @@ impl EchoSocket {
             .ok_or_else(Failure::unexpected)?
             .key;
         let target = Address::Direct(Host::Ipx(to).port(echo::SOCKET));
-        // Only a connected socket hears of errors, but these answers come from other addresses.
-        if to.node != Station::BROADCAST && to.network != NetworkNumber::LOCAL {
+        // Only a connected socket hears of errors. It still hears answers from any address.
+        if to.node != Station::BROADCAST {
             node.ask(&Request::Associate {
                 socket: key,
                 remote: Some(target),

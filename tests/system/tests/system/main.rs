@@ -16,7 +16,6 @@ mod linux_peer;
 mod nfs;
 mod preload;
 mod programs;
-mod readme;
 mod restart;
 mod run;
 mod sockets;

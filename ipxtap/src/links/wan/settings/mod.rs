@@ -40,7 +40,7 @@ pub(crate) const KINDS: &[Kind] = &[
         keys: xot_keys!["listen"],
         help: "xot:HOST[:PORT]  Calls another router over X.25 on TCP (port 1998), and calls again if need be.\n\
                local=X121 and remote=X121 are the two addresses. Every WAN link needs --internal-network\n\
-               to carry IPX, and --wan-pool. docs/wan.md has the keys for IP, permanent circuits and timers.",
+               to carry IPX, and --wan-pool. docs/reference/wan.md has the keys for IP, permanent circuits and timers.",
         plan: |spec| Ok(Box::new(xot::calling(spec)?)),
     },
     Kind {

@@ -1,0 +1,111 @@
+//! Each command's `--help` has examples that work, and flags that the reference knows.
+
+use std::process::Command;
+
+use ipxtests::{Run, built};
+use libtest_mimic::Trial;
+
+use crate::page::Page;
+use crate::terminal::{self, Step};
+use crate::trial;
+
+/// An example with one of these goes on until it is stopped. Any other must end well.
+const ENDLESS: [&str; 9] = [
+    "ipxtap ",
+    "--keep",
+    " -l ",
+    " listen ",
+    " forward ",
+    "http.server",
+    "httpd",
+    "ping beta",
+    "capture",
+];
+
+/// What the examples of `ipx` take for granted: this node is alpha, and beta has servers.
+const NODES: &str = "
+ipxtap --link ether:eth0,network=2a,node=020000000001 --name alpha &
+export IPX_CONTROL=/run/beta
+ipxtap --link ether:eth1,network=2a,node=020000000002 --name beta &
+settle
+unshare -n ipx run -- python3 -m http.server --bind beta.ipx &
+ipx cat -lk 9000 </dev/null &
+ipx itot listen --echo ipx:102 &
+unset IPX_CONTROL
+ip address add 192.0.2.53/32 dev lo
+echo contents >file
+wireshark() { cat >/dev/null; }
+settle";
+
+/// And those of `ipxtap`.
+const MACHINE: &str = "ip link add br0 up type bridge; cp docs/ipxtap.toml /etc";
+
+pub fn trials(pages: &'static [Page]) -> Vec<Trial> {
+    let mut trials = Vec::new();
+    for command in [family("ipxtap"), family("ipx")].concat() {
+        trials.push(trial(format!("help::{command}"), move || {
+            let help = help(&command);
+            assert_in_reference(&help, pages);
+            let examples = section(&help, "Examples:");
+            let is_of_command = |example: &&str| example.contains(&command);
+            assert!(examples.iter().any(is_of_command), "no example:\n{help}");
+            let (start, after_each) = match command.as_str() {
+                "ipxtap" => (MACHINE, "kill $!; wait $!"),
+                _ => (NODES, ""),
+            };
+            let scripts = examples.iter().map(|it| script(it) + after_each);
+            let steps = [start.into()]
+                .into_iter()
+                .chain(scripts)
+                .map(|commands| Step {
+                    commands,
+                    ..Step::default()
+                });
+            terminal::paste(&Vec::from_iter(steps), true);
+        }));
+    }
+    trials
+}
+
+fn script(example: &str) -> String {
+    match ENDLESS.iter().any(|words| example.contains(words)) {
+        true if example.starts_with("ipxtap") => format!("{example} &\nsettle; kill -0 $!\n"),
+        // Its stdin stays open, as a terminal does.
+        true => format!("{{ {example}\n}} < <(command sleep inf) &\nsettle; kill -0 $!\n"),
+        false => format!("{example}\n"),
+    }
+}
+
+fn assert_in_reference(help: &str, pages: &[Page]) {
+    let reference = pages.iter().filter(|it| it.name().contains("reference/"));
+    let reference: String = reference.map(|page| page.text.as_str()).collect();
+    let known = flags(&reference);
+    for flag in flags(help) {
+        assert!(known.contains(&flag), "the reference lacks {flag}");
+    }
+}
+
+fn flags(text: &str) -> Vec<&str> {
+    let words = text.split(|c: char| !c.is_alphanumeric() && c != '-');
+    words.filter(|word| word.starts_with("--")).collect()
+}
+
+/// A command, and all those under it.
+fn family(command: &str) -> Vec<String> {
+    let help = help(command);
+    let names = section(&help, "Commands:").into_iter();
+    let names = names.filter_map(|line| line.split(' ').next().filter(|name| *name != "help"));
+    let below = names.flat_map(|name| family(&format!("{command} {name}")));
+    [command.into()].into_iter().chain(below).collect()
+}
+
+fn help(command: &str) -> String {
+    let mut words = command.split(' ');
+    let mut program = Command::new(built(words.next().unwrap()));
+    program.args(words).arg("--help").succeeds()
+}
+
+fn section<'a>(help: &'a str, heading: &str) -> Vec<&'a str> {
+    let lines = help.lines().skip_while(|line| *line != heading).skip(1);
+    lines.map_while(|line| line.strip_prefix("  ")).collect()
+}

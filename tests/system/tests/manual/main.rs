@@ -1,0 +1,64 @@
+//! The README, the manual and `--help`: their commands work, and what they point to exists.
+//!
+//! The tests are made from those texts. `docs/testing.md` says how to write for them.
+
+mod examples;
+mod help;
+mod page;
+mod references;
+mod terminal;
+
+use std::path::{Path, PathBuf};
+
+use libtest_mimic::{Arguments, Trial};
+
+use crate::page::Page;
+
+/// They spend their time in pauses, so more of them run at once than there are cores.
+const AT_ONCE: usize = 8;
+
+fn main() {
+    let mut arguments = Arguments::from_args();
+    arguments.test_threads.get_or_insert(AT_ONCE);
+    let files = files_under(checkout()).leak();
+    let markdown = files.iter().filter(|file| has_extension(file, "md"));
+    let pages = Vec::from_iter(markdown.map(|file| Page::read(file))).leak();
+    let trials = [
+        examples::trials(pages),
+        help::trials(pages),
+        references::trials(pages, files),
+    ];
+    libtest_mimic::run(&arguments, trials.into_iter().flatten().collect()).exit();
+}
+
+/// A test that fails by a panic, as the rig does.
+fn trial(name: String, test: impl FnOnce() + Send + 'static) -> Trial {
+    Trial::test(format!("manual::{name}"), || {
+        test();
+        Ok(())
+    })
+}
+
+fn checkout() -> &'static Path {
+    let package = Path::new(env!("CARGO_MANIFEST_DIR"));
+    package.ancestors().nth(2).unwrap()
+}
+
+fn has_extension(file: &Path, extension: &str) -> bool {
+    file.extension().is_some_and(|own| own == extension)
+}
+
+/// Leaves out what is hidden, and what a build or a fuzzer makes.
+fn files_under(directory: &Path) -> Vec<PathBuf> {
+    let mut files = Vec::new();
+    for entry in directory.read_dir().unwrap().map(Result::unwrap) {
+        match entry.file_name().to_string_lossy().as_ref() {
+            "target" | "corpus" | "artifacts" => {}
+            name if name.starts_with('.') => {}
+            _ if entry.file_type().unwrap().is_dir() => files.extend(files_under(&entry.path())),
+            _ => files.push(entry.path()),
+        }
+    }
+    files.sort();
+    files
+}
