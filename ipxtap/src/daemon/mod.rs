@@ -1,6 +1,7 @@
 //! The event loop.
 
 mod reload;
+mod waiting;
 mod wall_clock;
 
 use std::io::ErrorKind;
@@ -13,6 +14,7 @@ use mio::unix::SourceFd;
 use mio::{Events, Interest, Poll};
 use nix::sys::signalfd::SignalFd;
 
+use self::waiting::Waiter;
 use self::wall_clock::WallClock;
 use crate::Settings;
 use crate::addresses::Addresses;
@@ -38,7 +40,7 @@ const RESUMED: &str = "resumed by SIGCONT: connections go on, unless their peers
 
 /// One running node.
 pub struct Daemon {
-    poll: Poll,
+    waiter: Waiter,
     events: Events,
     started: std::time::Instant,
     wall_clock: WallClock,
@@ -114,7 +116,7 @@ impl Daemon {
 
         Ok(Self {
             cx,
-            poll,
+            waiter: Waiter::new(poll),
             events: Events::with_capacity(1024),
             started: std::time::Instant::now(),
             wall_clock: WallClock::default(),
@@ -246,7 +248,7 @@ impl Daemon {
         if timeout != Some(Duration::ZERO) {
             self.links.capture.file.flush();
         }
-        match self.poll.poll(&mut self.events, timeout) {
+        match self.waiter.wait(&mut self.events, timeout) {
             Err(error) if error.kind() == ErrorKind::Interrupted => return Ok(false),
             result => result.context("cannot wait for events")?,
         }

@@ -52,6 +52,14 @@ impl Stations {
         broadcast: bool,
         packet: &[u8],
     ) -> bool {
+        // The commonest case by far, and it teaches nothing.
+        if !broadcast
+            && self.newest(from).is_some_and(|station| {
+                station.framing == Some(framing) && station.probes.is_empty()
+            })
+        {
+            return false;
+        }
         let Ok((header, data)) = ipx::Header::parse(packet) else {
             return false;
         };
@@ -102,9 +110,15 @@ impl Stations {
         false
     }
 
+    /// `node`'s entry if it spoke last, which takes no hashing to find.
+    fn newest(&self, node: Node) -> Option<&Station> {
+        let (&newest, station) = self.stations.iter().next_back()?;
+        (newest == node).then_some(station)
+    }
+
     /// A station that has not spoken is tried in every framing that any has used.
     pub fn framings_for(&self, to: Node) -> Framings {
-        match self.stations.peek(&to) {
+        match self.newest(to).or_else(|| self.stations.peek(&to)) {
             // One that has since probed without it was restarted with another.
             Some(&Station {
                 framing: Some(framing),

@@ -136,6 +136,7 @@ impl Tcp {
         };
         let mut connection = self.passive_open(network, id, incoming, Some(cookie), offer);
         let mut cx = Context {
+            census: &self.census,
             now,
             pool: &mut self.pool,
             counters: &mut self.counters,

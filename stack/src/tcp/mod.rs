@@ -21,6 +21,7 @@ mod acknowledge;
 mod close;
 mod connection;
 mod handshake;
+mod near_path;
 mod output;
 mod receive;
 mod recovery;
@@ -100,6 +101,7 @@ struct Context<'a> {
     now: Instant,
     pool: &'a mut Pool,
     counters: &'a mut Counters,
+    census: &'a Census,
 }
 
 impl Tcp {
@@ -123,6 +125,7 @@ impl Tcp {
             now,
             pool: &mut self.pool,
             counters: &mut self.counters,
+            census: &self.census,
         };
         (&mut self.streams[id].connection, cx)
     }

@@ -137,6 +137,7 @@ impl Connection {
                 mss: self.mss(),
                 rtt: self.rtt.smoothed().unwrap_or_default(),
             });
+            self.share_near_path(cx.census.near_bulk_senders);
         }
         if advanced && self.scoreboard.is_reneged() {
             let grace = RENEGE_GRACE.max(self.rtt.smoothed().unwrap_or_default() / 2);

@@ -48,6 +48,7 @@ pub struct Place {
     ticket: Option<Ticket>,
     timer: Option<Instant>,
     class: Class,
+    is_near_bulk_sender: bool,
 }
 
 /// Which limit a connection counts against.
@@ -83,6 +84,8 @@ pub struct Census {
     pub orphans: usize,
     pub unfinished_orphans: usize,
     pub time_wait: usize,
+    /// These are also in one of the classes.
+    pub near_bulk_senders: usize,
 }
 
 impl Census {
@@ -195,6 +198,9 @@ impl Tcp {
         self.classify(id);
 
         let Stream { connection, place } = &mut *self.streams[id];
+        self.census.near_bulk_senders -= usize::from(place.is_near_bulk_sender);
+        place.is_near_bulk_sender = connection.is_near_bulk_sender();
+        self.census.near_bulk_senders += usize::from(place.is_near_bulk_sender);
         if connection.state == State::Closed && mem::take(&mut place.in_table) {
             self.table.disconnect(connection.flow);
         }
