@@ -7,6 +7,8 @@ use super::*;
 struct Bulk {
     tcp: Script,
     sent: i64,
+    /// In milliseconds.
+    round_trip: u64,
 }
 
 impl Bulk {
@@ -14,7 +16,11 @@ impl Bulk {
         let answer = syn_ack().mss(1000).sack_permitted().shift(7);
         let mut tcp = closed().connected_to(answer);
         tcp.sets(|options| options.congestion = algorithm);
-        Self { tcp, sent: 1 }
+        Self {
+            tcp,
+            sent: 1,
+            round_trip: 100,
+        }
     }
 
     /// Sends all that the window allows, and returns where that began.
@@ -23,7 +29,7 @@ impl Bulk {
         let room = self.tcp.send_room(self.tcp.stream);
         self.tcp.writes(room / 1000 * 1000);
         self.sent += 1000 * self.tcp.sent().len() as i64;
-        self.tcp.waits(100);
+        self.tcp.waits(self.round_trip);
         start
     }
 
@@ -42,7 +48,7 @@ impl Bulk {
         self.tcp.receives(sacked);
         self.tcp.sends(data(start..start + 1000));
         self.sent += 1000 * self.tcp.sent().len() as i64;
-        self.tcp.waits(100);
+        self.tcp.waits(self.round_trip);
         self.tcp.receives(ack(self.sent));
         self.after(0)
     }
@@ -60,6 +66,15 @@ fn initial_window_is_ten_segments() {
 fn slow_start_doubles_each_round_trip() {
     let mut bulk = Bulk::new(Algorithm::Cubic);
     assert_eq!([1; 4].map(|rounds| bulk.after(rounds)), [20, 40, 80, 160]);
+}
+
+#[test]
+fn a_near_path_gets_a_small_window_until_its_round_trip_grows() {
+    let mut bulk = Bulk::new(Algorithm::Cubic);
+    bulk.round_trip = 0;
+    assert_eq!(bulk.after(30), 262);
+    bulk.round_trip = 100;
+    assert!(bulk.after(3) > 500);
 }
 
 #[test]
