@@ -125,8 +125,9 @@ impl Connection {
             false => self.detect_loss_by_count(advanced),
         };
         self.respond(cx, lost, delivered);
+        let is_fast = was_fast || matches!(self.recovery.phase, Phase::Fast(_));
         // Only a window that was in use has shown that the path can bear it.
-        if !(was_fast || matches!(self.recovery.phase, Phase::Fast(_)))
+        if !is_fast
             && (advanced || self.rack.reordering_seen)
             && delivery.old_una < self.snd.cwnd_used_to
             && !self.has_filled_slow_route(delivery.rtt)
@@ -137,6 +138,8 @@ impl Connection {
                 mss: self.mss(),
                 rtt: self.rtt.smoothed().unwrap_or_default(),
             });
+        }
+        if !is_fast {
             self.share_near_path(cx.census.near_bulk_senders);
         }
         if advanced && self.scoreboard.is_reneged() {

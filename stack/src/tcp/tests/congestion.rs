@@ -69,12 +69,15 @@ fn slow_start_doubles_each_round_trip() {
 }
 
 #[test]
-fn a_near_path_gets_a_small_window_until_its_round_trip_grows() {
-    let mut bulk = Bulk::new(Algorithm::Cubic);
-    bulk.round_trip = 0;
-    assert_eq!(bulk.after(30), 262);
-    bulk.round_trip = 100;
-    assert!(bulk.after(3) > 500);
+fn only_a_path_that_is_near_and_not_crowded_gets_a_small_window() {
+    let windows = |round_trip| {
+        let mut bulk = Bulk::new(Algorithm::Cubic);
+        bulk.round_trip = round_trip;
+        // At first the smoothed round trip is still the handshake's 100 ms.
+        [5, 25].map(|rounds| bulk.after(rounds))
+    };
+    assert_eq!(windows(0), [320, 262]);
+    assert!(windows(1)[1] > 1000);
 }
 
 #[test]
