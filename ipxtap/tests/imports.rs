@@ -8,7 +8,7 @@ const STACK: &str = "
     time error counters random ration queue wire network reassembly endpoint tcp udp itot
     link ipx ipxf inet layers plain spx gateway stack wan";
 const DAEMON: &str = "
-    token registry throttle values answer host state addresses context device capture
+    token registry throttle values answer headroom host state addresses context device capture
     links sockets names gateway control keeper settings daemon";
 const CONTROL: &str = "
     codec address failure setting status listing policy location passing label envelope
@@ -20,7 +20,7 @@ const PRELOAD: &str = "
     swap direct calls";
 const TOOLS: &str = "
     seconds table well_known interrupt node place
-    capture cat demo forward itot ping routes run services sockets status";
+    capture cat demo forward itot manuals ping routes run services sockets status";
 
 #[test]
 fn the_stacks_imports_point_down() {

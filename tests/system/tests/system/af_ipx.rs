@@ -93,7 +93,7 @@ fn the_c_and_rust_examples_fetch_a_page() {
         .arg(lan.file("www/index.html", "hello").with_file_name(""))
         .start()
         .says("Serving HTTP");
-    let (library, in_c) = (built("libipxsock.so").with_file_name(""), lan.path("fetch"));
+    let (library, in_c) = (built("ipx").with_file_name(""), lan.path("fetch"));
     let mut gcc = lan.host.command("gcc");
     gcc.args([
         "-Wall",
