@@ -52,7 +52,7 @@ impl Router {
         let mut config = Config::default();
         (config.role, config.name) = (Role::Router(NetworkNumber(1)), Some("a".into()));
         let mut stack = Stack::new(config, [3; 16]);
-        stack.spx().listen(SPX_SOCKET).unwrap();
+        stack.spx().listen(SPX_SOCKET, 4).unwrap();
 
         let mut ethernet = LinkConfig::ethernet(NetworkNumber::LOCAL, OWN);
         (ethernet.framing, ethernet.learns_network) = (None, true);
