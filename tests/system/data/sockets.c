@@ -100,6 +100,11 @@ static void datagrams(void) {
     SHOW(is_name(getsockname, far, at(5000)));
     SHOW(read(far, buffer, 10));
     SHOW(read(far, buffer, 10));
+    wait_for(far, POLLIN);
+    SHOW(read(far, buffer, 0));
+    struct msghdr no_parts = {.msg_iovlen = 1};
+    SHOW(recvmsg(far, &no_parts, 0));
+    SHOW(sendmsg(far, &no_parts, 0));
     int copy = fcntl(far, F_DUPFD, 50);
     SHOW(read(copy, buffer, 10) == 5 && !memcmp(buffer, "three", 5));
     SHOW(write(copy, "", 0));

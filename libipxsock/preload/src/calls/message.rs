@@ -9,31 +9,45 @@ use smallvec::SmallVec;
 use crate::edge::{Result, Stop, checked};
 use crate::real;
 
-/// How many bytes the buffers of `message` hold.
+const MAX_BUFFERS: usize = libc::UIO_MAXIOV as usize;
+
+/// The buffers of `message`, unless the kernel would refuse their list without reading it.
+///
+/// # Safety
+/// Its list of buffers is null, or as long as it says.
+pub(super) unsafe fn buffers(message: &msghdr) -> Result<impl Iterator<Item = iovec> + use<>> {
+    match (message.msg_iov, message.msg_iovlen) {
+        (_, count) if count > MAX_BUFFERS => Err(Stop::Fail(libc::EMSGSIZE)),
+        (list, 1..) if list.is_null() => Err(Stop::Fail(libc::EFAULT)),
+        // SAFETY: the caller's promise.
+        (list, count) => Ok((0..count).map(move |n| unsafe { list.add(n).read() })),
+    }
+}
+
+/// How many bytes they hold.
+///
+/// # Safety
+/// As for [`buffers`].
 pub(super) unsafe fn total_len(message: &msghdr) -> usize {
-    // The kernel would refuse more, or none at all, without reading them.
-    let count = Some(message.msg_iovlen)
-        .filter(|&count| count <= libc::UIO_MAXIOV as usize && !message.msg_iov.is_null());
-    // SAFETY: the caller's message has that many parts.
-    (0..count.unwrap_or(0))
-        .map(|n| unsafe { message.msg_iov.add(n).read().iov_len })
-        .fold(0, usize::saturating_add)
+    // SAFETY: the caller's promise.
+    let buffers = unsafe { buffers(message) }.into_iter().flatten();
+    buffers.fold(0, |total, buffer| total.saturating_add(buffer.iov_len))
 }
 
 /// The program's buffers, with the envelope's before them.
+///
+/// # Safety
+/// As for [`buffers`].
 pub(super) unsafe fn behind_envelope(
     envelope: &mut [u8],
     message: &msghdr,
 ) -> Result<SmallVec<[iovec; 8]>> {
-    if message.msg_iovlen >= libc::UIO_MAXIOV as usize {
-        return Err(Stop::Fail(libc::EMSGSIZE));
-    }
     let first = iovec {
         iov_base: envelope.as_mut_ptr().cast(),
         iov_len: envelope.len(),
     };
-    // SAFETY: the caller promises that many parts.
-    let rest = (0..message.msg_iovlen).map(|n| unsafe { message.msg_iov.add(n).read() });
+    // SAFETY: the caller's promise.
+    let rest = unsafe { buffers(message) }?;
     Ok(std::iter::once(first).chain(rest).collect())
 }
 

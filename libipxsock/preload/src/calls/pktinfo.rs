@@ -29,6 +29,9 @@ pub(super) fn read(kind: (c_int, c_int), data: &[u8], envelope: &mut Envelope) {
 }
 
 /// Appends the kinds of PKTINFO that the socket has asked for, as far as `room` allows.
+///
+/// # Safety
+/// As for [`ancillary::append`].
 pub(super) unsafe fn write(
     message: &mut msghdr,
     room: usize,

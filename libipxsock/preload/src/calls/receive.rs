@@ -60,16 +60,10 @@ unsafe fn receive_message(
 
 #[unsafe(no_mangle)]
 unsafe extern "C" fn read(fd: c_int, iov_base: *mut c_void, iov_len: usize) -> isize {
+    let mut parts = [iovec { iov_base, iov_len }];
+    let mut message = header(&mut parts);
     // SAFETY: the program's arguments, as it gave them.
-    unsafe {
-        let received = receive_datagram(fd, &mut header(&mut [iovec { iov_base, iov_len }]), 0);
-        or_read(
-            fd,
-            received,
-            || real::read(fd, iov_base, iov_len),
-            || iov_len,
-        )
-    }
+    unsafe { read_message(fd, &mut message, || real::read(fd, iov_base, iov_len)) }
 }
 
 #[unsafe(no_mangle)]
@@ -77,27 +71,27 @@ unsafe extern "C" fn readv(fd: c_int, parts: *const iovec, count: c_int) -> isiz
     let mut message = header(&mut []);
     (message.msg_iov, message.msg_iovlen) = (parts.cast_mut(), count as usize);
     // SAFETY: the program's arguments, as it gave them.
-    unsafe {
-        let received = receive_datagram(fd, &mut message, 0);
-        or_read(
-            fd,
-            received,
-            || real::readv(fd, parts, count),
-            || total_len(&message),
-        )
-    }
+    unsafe { read_message(fd, &mut message, || real::readv(fd, parts, count)) }
 }
 
-/// Hands C the datagram that was `received`, or else what `c_library` reads into `room` bytes.
-fn or_read(
+/// Reads a datagram into `message` if that is our business, and otherwise has `c_library` read.
+unsafe fn read_message(
     fd: c_int,
-    received: Result<isize>,
+    message: &mut msghdr,
     c_library: impl FnOnce() -> isize,
-    room: impl FnOnce() -> usize,
 ) -> isize {
-    answer(received, || {
-        answer(stream::unless_broken(fd, c_library(), room), || -1)
-    })
+    // SAFETY: the caller's message is as `recvmsg` requires.
+    unsafe {
+        // Unlike `recv`, a read with no room takes no datagram, and waits for none.
+        let received = match may_be_datagram(fd) && total_len(message) > 0 {
+            true => receive_datagram(fd, message, 0),
+            false => Err(Stop::NotOurs),
+        };
+        answer(received, || {
+            let read = stream::unless_broken(fd, c_library(), || total_len(message));
+            answer(read, || -1)
+        })
+    }
 }
 
 #[unsafe(no_mangle)]

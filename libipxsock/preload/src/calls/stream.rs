@@ -5,9 +5,10 @@ use std::io::IoSliceMut;
 use std::time::Duration;
 
 use ipxcontrol::{Kind, Label, Reply, Request, SocketKey};
-use libc::msghdr;
+use libc::{iovec, msghdr};
 use socket2::SockRef;
 
+use super::message::buffers;
 use crate::edge::{Result, Stop, checked, guarded, wait};
 use crate::kernel::{borrow, is_nonblocking};
 use crate::{descriptors, flags, real, session};
@@ -75,9 +76,10 @@ pub(super) fn unless_broken(fd: c_int, len: isize, room: impl FnOnce() -> usize)
 /// `message` describes buffers that can be written.
 pub(super) unsafe fn receive_all(fd: c_int, message: &mut msghdr, flags: c_int) -> Result<isize> {
     // SAFETY: the caller's promise. `IoSliceMut` is laid out as an `iovec`.
-    let mut parts: Vec<IoSliceMut> = (0..message.msg_iovlen)
-        .map(|n| unsafe { message.msg_iov.add(n).cast::<IoSliceMut>().read() })
-        .collect();
+    let mut parts: Vec<_> = unsafe {
+        let as_slice = |buffer| std::mem::transmute::<iovec, IoSliceMut>(buffer);
+        buffers(message)?.map(as_slice).collect()
+    };
     let (mut rest, mut flags, mut total) = (&mut parts[..], flags & !libc::MSG_WAITALL, 0);
     (
         message.msg_namelen,
