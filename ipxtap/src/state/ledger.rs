@@ -34,6 +34,7 @@ pub(super) struct Ledger {
     path: PathBuf,
     /// `None` if there is no file yet, or a write that failed may have left half a line.
     file: Option<File>,
+    /// When this is far above the number of loans, the file is written afresh.
     lines: usize,
 }
 
@@ -64,16 +65,17 @@ impl Ledger {
         loans: impl Iterator<Item = Entry>,
         loan_count: usize,
     ) -> anyhow::Result<()> {
-        let file = match self
-            .file
-            .take()
-            .filter(|_| self.lines < 2 * loan_count + 1000)
-        {
-            Some(file) => append(file, &print(changes.iter().copied())),
-            None => {
+        let new_lines = print(changes.iter().copied());
+        let file = match self.file.take() {
+            Some(file) if self.lines < 2 * loan_count + 1000 => append(file, &new_lines),
+            old => {
                 self.lines = loan_count;
-                let lines = print(loans.chain(changes.iter().copied()));
-                replace(&self.path, &format!("{HEADING}\n{lines}"))
+                let text = format!("{HEADING}\n{}{new_lines}", print(loans));
+                // A full disk has no room for a second file, but the first has its reserve.
+                replace(&self.path, &text).or_else(|error| match old.filter(has_a_name) {
+                    Some(file) => append(file, &new_lines),
+                    None => Err(error),
+                })
             }
         };
         let file = self
@@ -90,6 +92,11 @@ fn append(mut file: File, lines: &str) -> io::Result<File> {
     file.write_all(lines.as_bytes())?;
     file.sync_data()?;
     Ok(file)
+}
+
+/// [`replace`] may fail after it has given the name to the new file.
+fn has_a_name(file: &File) -> bool {
+    file.metadata().is_ok_and(|metadata| metadata.nlink() > 0)
 }
 
 fn reserve(file: &File) -> io::Result<()> {

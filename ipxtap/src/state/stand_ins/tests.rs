@@ -141,6 +141,17 @@ fn a_loan_that_cannot_be_written_is_not_made_and_earlier_ones_serve() {
 }
 
 #[test]
+fn loans_go_on_when_there_is_no_room_to_write_the_file_afresh() {
+    let directory = tempfile::tempdir().unwrap();
+    let long = format!("format 1\n{}", "198.18.0.3 returned\n".repeat(2000));
+    fs::write(directory.path().join("stand-ins"), long).unwrap();
+    fs::create_dir(directory.path().join("stand-ins.new")).unwrap();
+    let lent = open(directory.path(), SMALL).lend(node(1), Role::Callee);
+    let kept = open(directory.path(), SMALL).lent_to(node(1));
+    assert_eq!(kept, Some(lent.unwrap()));
+}
+
+#[test]
 fn a_fixed_stand_in_is_never_taken_back_and_outlives_its_entry() {
     let directory = tempfile::tempdir().unwrap();
     let mut stand_ins = open(directory.path(), SMALL);
