@@ -39,6 +39,14 @@ impl Network for Layers {
         }
     }
 
+    fn is_broadcast(&self, host: Host) -> bool {
+        match host {
+            Host::Ipx(address) => address.node == Node::BROADCAST,
+            Host::Inet(address) => inet::Route::to(&self.links, address)
+                .is_some_and(|route| route.delivery == Delivery::Broadcast),
+        }
+    }
+
     fn source_for(&self, remote: Host) -> Option<Host> {
         match remote {
             Host::Ipx(address) => Some(self.ipx.routes.to(&self.links, address)?.source.into()),
@@ -85,15 +93,6 @@ impl Network for Layers {
 }
 
 impl Layers {
-    /// Whether `host` means every station of a network.
-    pub fn is_broadcast(&self, host: Host) -> bool {
-        match host {
-            Host::Ipx(address) => address.node == Node::BROADCAST,
-            Host::Inet(address) => inet::Route::to(&self.links, address)
-                .is_some_and(|route| route.delivery == Delivery::Broadcast),
-        }
-    }
-
     fn send_ipx(
         &mut self,
         protocol: Protocol,

@@ -75,6 +75,9 @@ pub(crate) trait Network {
     /// Whether `host` is one of this node's addresses.
     fn is_local(&self, host: Host) -> bool;
 
+    /// Whether `host` means every station of a network.
+    fn is_broadcast(&self, host: Host) -> bool;
+
     /// The address to send from, or `None` if `remote` cannot be reached.
     fn source_for(&self, remote: Host) -> Option<Host>;
 

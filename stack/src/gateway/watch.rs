@@ -1,7 +1,7 @@
 //! The little that a gateway knows of a connection: when its port is free, and how to reset it.
 
 use super::flows::Stage;
-use crate::wire::tcp::{Flags, Header};
+use crate::wire::tcp::{Flags, Header, MAX_SHIFT};
 
 /// One of a connection's two ends.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -44,10 +44,10 @@ impl Sent {
     }
 
     fn note_window(&mut self, header: &Header) {
-        // RFC 7323 §2.2 and §2.3: a SYN's own window is not scaled, and no shift is above 14.
+        // RFC 7323 §2.2: a SYN's own window is not scaled.
         let mut window = u32::from(header.window);
         match header.flags.contains(Flags::SYN) {
-            true => self.scale = header.options.window_scale.unwrap_or(0).min(14),
+            true => self.scale = header.options.window_scale.unwrap_or(0).min(MAX_SHIFT),
             false => window <<= self.scale,
         }
         self.window = self.window.max(window);
@@ -71,7 +71,7 @@ impl End {
 
 /// Whether a segment asks for a new connection.
 pub(super) fn is_opening(header: &Header) -> bool {
-    header.flags & (Flags::SYN | Flags::ACK | Flags::RST) == Flags::SYN
+    header.opening_flags() == Flags::SYN
 }
 
 impl Watch {

@@ -7,7 +7,7 @@ use ipnet::Ipv4Net;
 
 use crate::link::{LOOPBACK, Links, Medium, Payload};
 use crate::network::LinkId;
-use crate::wire::ipv4::HEADER_LEN;
+use crate::wire::ipv4::{HEADER_LEN, is_host};
 
 /// How to send to one address.
 #[derive(Debug, Clone, Copy)]
@@ -73,11 +73,6 @@ pub(crate) fn is_local(links: &Links, address: Ipv4Addr) -> bool {
 /// Whether `address` means every host on `subnet`. A /31 has only hosts (RFC 3021 §2.1).
 pub(super) fn is_broadcast(subnet: Ipv4Net, address: Ipv4Addr) -> bool {
     address.is_broadcast() || (subnet.prefix_len() < 31 && address == subnet.broadcast())
-}
-
-/// RFC 1122 §3.2.1.3: not "this network", loopback, multicast, class E or the broadcast address.
-fn is_host(address: Ipv4Addr) -> bool {
-    !matches!(address.octets()[0], 0 | 127 | 224..)
 }
 
 /// Whether no other host can have `source`. Programs trust the node's own, so nobody may claim it.

@@ -7,7 +7,7 @@ use crate::link::{LOOPBACK, Links, Medium, Payload};
 use crate::network::LinkId;
 use crate::wire::ipx::{HEADER_LEN, Header};
 use crate::wire::rip::UNREACHABLE;
-use crate::wire::{Protocol, checksum, echo, ipxf};
+use crate::wire::{Protocol, checksum, echo, ipxf, tcp, udp};
 
 /// A NetBIOS broadcast starts with room for this many networks that it has crossed.
 const NETBIOS_NETWORKS: usize = 8;
@@ -145,9 +145,9 @@ fn mend_checksum(header: &Header, data: &mut [u8]) {
         ),
         _ => (header.destination_socket, 0, 0),
     };
-    let (is_udp, place): (_, usize) = match Protocol::from_ipx_socket(socket) {
-        Some(Protocol::Udp) => (true, 6),
-        Some(Protocol::Tcp) => (false, 16),
+    let (is_udp, place) = match Protocol::from_ipx_socket(socket) {
+        Some(Protocol::Udp) => (true, udp::CHECKSUM_OFFSET),
+        Some(Protocol::Tcp) => (false, tcp::CHECKSUM_OFFSET),
         None => return,
     };
     let field =

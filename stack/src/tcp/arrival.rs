@@ -76,7 +76,7 @@ impl Tcp {
         };
 
         let connection = &self.streams[id].connection;
-        let flags = header.flags & (Flags::SYN | Flags::ACK | Flags::RST);
+        let flags = header.opening_flags();
         if flags == Flags::SYN
             && connection.yields_to_syn(*now, header)
             && let Some(listener) = self.table.find_bound(arrival, port)

@@ -1,6 +1,6 @@
 //! The calls that a program makes on a connection (RFC 9293 §3.9.1).
 
-use ipxaddress::{Binding, Endpoint, Host, NetworkNumber, Node};
+use ipxaddress::{Binding, Endpoint, NetworkNumber};
 
 use super::buffer::{Pool, scatter};
 use super::connection::{Connection, Owner};
@@ -21,11 +21,7 @@ impl Tcp {
         options: Options,
     ) -> Result<StreamId, Error> {
         // RFC 9293 §3.9.1.1: a connection has one peer.
-        let is_many = match remote.host {
-            Host::Ipx(address) => address.node == Node::BROADCAST,
-            Host::Inet(address) => address.is_broadcast() || address.is_multicast(),
-        };
-        if is_many {
+        if network.is_broadcast(remote.host) {
             return Err(Error::Unreachable);
         }
         let path = Path::choose(network, local.scope, remote.host)?;

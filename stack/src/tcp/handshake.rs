@@ -12,11 +12,8 @@ use super::window::Window;
 use super::{Context, State};
 use crate::endpoint::Flow;
 use crate::network::Network;
-use crate::wire::tcp::{Flags, Header};
+use crate::wire::tcp::{Flags, Header, MAX_SHIFT};
 use crate::{Error, Instant};
-
-/// RFC 7323 §2.3.
-const MAX_SHIFT: u8 = 14;
 
 /// What the peer's SYN says.
 pub struct Offer {

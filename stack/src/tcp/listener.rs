@@ -90,7 +90,7 @@ impl Tcp {
         id: ListenerId,
         incoming: &Incoming,
     ) -> Result<(), Stray> {
-        let flags = incoming.header.flags & (Flags::SYN | Flags::ACK | Flags::RST);
+        let flags = incoming.header.opening_flags();
         if flags == Flags::SYN {
             self.on_syn(network, id, incoming, None);
         } else if flags == Flags::ACK && incoming.now < self.listeners[id].cookies_until {

@@ -7,10 +7,13 @@
 // What a program sees.
 mod calls;
 mod config;
+mod counters;
 mod info;
+mod state;
 
 // Many connections: whose segment is this, and whose turn is it?
 mod arrival;
+mod census;
 mod cookies;
 mod listener;
 mod schedule;
@@ -50,12 +53,15 @@ mod tests;
 use slotmap::SlotMap;
 
 pub use self::config::{Algorithm, KeepAlive, Limits, Options};
-pub use self::info::{Counters, Info, State, Usage};
+pub use self::counters::Counters;
+pub use self::info::{Info, Usage};
+pub use self::state::State;
 
 use self::buffer::Pool;
+use self::census::Census;
 use self::connection::Connection;
 use self::listener::Listener;
-use self::schedule::{Census, Place, Schedule};
+use self::schedule::{Place, Schedule};
 use self::secrets::Secrets;
 use crate::endpoint::Table;
 use crate::{Instant, Random};

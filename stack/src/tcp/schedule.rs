@@ -6,6 +6,7 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::mem;
 use std::time::Duration;
 
+use super::census::Class;
 use super::connection::{Connection, Due, Owner};
 use super::output::Busy;
 use super::{Event, State, Stream, StreamId, Tcp};
@@ -49,60 +50,6 @@ pub struct Place {
     timer: Option<Instant>,
     class: Class,
     is_near_bulk_sender: bool,
-}
-
-/// Which limit a connection counts against.
-#[derive(Clone, Copy, Default, PartialEq, Eq)]
-enum Class {
-    #[default]
-    Ordinary,
-    HalfOpen,
-    Orphan {
-        unfinished: bool,
-    },
-    TimeWait,
-}
-
-impl Class {
-    fn of(connection: &Connection) -> Self {
-        match connection.state {
-            State::Closed => Self::Ordinary,
-            State::TimeWait => Self::TimeWait,
-            _ if connection.is_half_open() => Self::HalfOpen,
-            _ if connection.owner.is_gone() => Self::Orphan {
-                unfinished: connection.owner == Owner::Nobody && !connection.snd.all_acknowledged(),
-            },
-            _ => Self::Ordinary,
-        }
-    }
-}
-
-/// How many connections are in each class.
-#[derive(Default)]
-pub struct Census {
-    pub half_open: usize,
-    pub orphans: usize,
-    pub unfinished_orphans: usize,
-    pub time_wait: usize,
-    /// These are also in one of the classes.
-    pub near_bulk_senders: usize,
-}
-
-impl Census {
-    fn count(&mut self, class: Class, change: isize) {
-        let add = |count: &mut usize| *count = count.wrapping_add_signed(change);
-        match class {
-            Class::Ordinary => {}
-            Class::HalfOpen => add(&mut self.half_open),
-            Class::TimeWait => add(&mut self.time_wait),
-            Class::Orphan { unfinished } => {
-                add(&mut self.orphans);
-                if unfinished {
-                    add(&mut self.unfinished_orphans);
-                }
-            }
-        }
-    }
 }
 
 impl Tcp {

@@ -18,6 +18,11 @@ pub const MAX_PAYLOAD: usize = u16::MAX as usize - HEADER_LEN;
 /// Fragment offsets are multiples of this.
 pub const FRAGMENT_UNIT: usize = 8;
 
+/// RFC 1122 §3.2.1.3: not "this network", loopback, multicast, class E or the broadcast address.
+pub fn is_host(address: Ipv4Addr) -> bool {
+    !matches!(address.octets()[0], 0 | 127 | 224..)
+}
+
 /// An IPv4 header, without its options.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Header {

@@ -13,6 +13,10 @@ pub const HEADER_LEN: usize = size_of::<Fixed>();
 pub const MAX_OPTIONS_LEN: usize = 40;
 /// What the timestamps option adds, with its padding.
 pub const TIMESTAMPS_LEN: usize = 12;
+/// Where the checksum is.
+pub const CHECKSUM_OFFSET: usize = std::mem::offset_of!(Fixed, checksum);
+/// RFC 7323 §2.3: a larger shift in the window scale option counts as this.
+pub const MAX_SHIFT: u8 = 14;
 
 const END: u8 = 0;
 const NOP: u8 = 1;
@@ -140,6 +144,11 @@ impl Header {
         Ok((ports[0].get(), ports[1].get(), seq.get()))
     }
 
+    /// SYN, ACK and RST, which tell what a segment may do to a connection that is not open yet.
+    pub fn opening_flags(&self) -> Flags {
+        self.flags & (Flags::SYN | Flags::ACK | Flags::RST)
+    }
+
     /// The sequence number after this segment, if it has `data_len` bytes. SYN and FIN count one each.
     pub fn seq_after(&self, data_len: usize) -> u32 {
         let controls = (self.flags & (Flags::SYN | Flags::FIN)).bits().count_ones();
@@ -173,7 +182,7 @@ impl Header {
         packet[..HEADER_LEN].copy_from_slice(fixed.as_bytes());
         self.options.emit(&mut packet[HEADER_LEN..len]);
         let checksum = pseudo.checksum(packet).to_be_bytes();
-        packet[std::mem::offset_of!(Fixed, checksum)..][..2].copy_from_slice(&checksum);
+        packet[CHECKSUM_OFFSET..][..2].copy_from_slice(&checksum);
     }
 }
 

@@ -8,6 +8,9 @@ use super::checksum::PseudoHeader;
 /// The length of the header.
 pub const HEADER_LEN: usize = UdpPacket::minimum_packet_size();
 
+/// Where the checksum is.
+pub const CHECKSUM_OFFSET: usize = 6;
+
 /// In the checksum field, zero says that the sender computed none.
 const NO_CHECKSUM: u16 = 0;
 

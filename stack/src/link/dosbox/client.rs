@@ -19,6 +19,9 @@ const RETRY: Duration = Duration::from_secs(1);
 /// After this many questions without an answer, the link is down.
 const PATIENCE: u32 = 5;
 
+/// After this many, the server has gone for a while, and is asked only every [`KEEPALIVE`].
+const QUICK_RETRIES: u32 = 30;
+
 /// A link whose frames are the datagrams of a UDP socket that is connected to the server.
 pub struct Client {
     /// Our node, or until the server has told it, our guess.
@@ -142,7 +145,7 @@ impl Link for Client {
         ));
         self.unanswered = self.unanswered.saturating_add(1);
         self.next_question = Some(
-            now + if self.unanswered > 30 {
+            now + if self.unanswered > QUICK_RETRIES {
                 KEEPALIVE
             } else {
                 RETRY

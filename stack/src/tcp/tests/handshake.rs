@@ -1,7 +1,5 @@
 //! Opening a connection.
 
-use std::net::Ipv4Addr;
-
 use ipxaddress::{IpxAddress, NetworkNumber, Node};
 
 use super::*;
@@ -278,10 +276,7 @@ fn connect_to_every_station_is_refused() {
         network: NetworkNumber(0x2a),
         node: Node::BROADCAST,
     };
-    let group = Ipv4Addr::new(224, 0, 0, 1);
-    for remote in [everyone.into(), Ipv4Addr::BROADCAST.into(), group.into()] {
-        let mut tcp = closed();
-        tcp.wire.path.remote = remote;
-        assert_eq!(tcp.try_connect(0, PEER_PORT), Err(Error::Unreachable));
-    }
+    let mut tcp = closed();
+    tcp.wire.path.remote = everyone.into();
+    assert_eq!(tcp.try_connect(0, PEER_PORT), Err(Error::Unreachable));
 }

@@ -45,6 +45,10 @@ impl Network for Wire {
         host == self.path.local
     }
 
+    fn is_broadcast(&self, host: Host) -> bool {
+        matches!(host, Host::Ipx(address) if address.node == Node::BROADCAST)
+    }
+
     fn source_for(&self, _: Host) -> Option<Host> {
         self.has_route.then_some(self.path.local)
     }

@@ -91,6 +91,7 @@ fn a_connection_to_a_broadcast_address_fails_at_once() {
     for everyone in [
         at(SUBNET_BROADCAST, 7),
         at(Ipv4Addr::BROADCAST, 7),
+        at(Ipv4Addr::new(224, 0, 0, 1), 7),
         endpoint("2a.ffffffffffff", 7),
     ] {
         assert_eq!(beta().connects(everyone), Err(Error::Unreachable));

@@ -1,0 +1,122 @@
+//! From a link to a transport: who gets each packet that is for this node.
+
+use ipxaddress::{NetworkNumber, Node};
+
+use super::Stack;
+use crate::Instant;
+use crate::inet::{Datagram, Missing, Report};
+use crate::layers::Layers;
+use crate::link::{LOOPBACK, Packet, Payload};
+use crate::network::{Arrival, LinkId, Path};
+use crate::tcp::Tcp;
+use crate::udp::Udp;
+use crate::wire::{Protocol, icmp, ipx, ipxf, rip, sap};
+
+const TCP_SOCKET: u16 = Protocol::Tcp.ipx_socket();
+const UDP_SOCKET: u16 = Protocol::Udp.ipx_socket();
+
+impl Stack {
+    pub(super) fn receive_packet(&mut self, now: Instant, link: LinkId, incoming: &Packet) {
+        let Layers {
+            links, ipx, inet, ..
+        } = &mut self.layers;
+        match incoming.payload {
+            Payload::Ipx => {
+                if let Some((header, data)) = ipx.receive(now, links, link, incoming) {
+                    self.deliver_ipx(now, link, &header, data);
+                }
+            }
+            Payload::Ipv4 => {
+                if let Some(datagram) = inet.receive(now, links, link, incoming) {
+                    self.deliver_inet(now, &datagram);
+                }
+            }
+            Payload::Arp => inet.receive_arp(now, links, link, incoming.bytes),
+        }
+    }
+
+    fn deliver_ipx(&mut self, now: Instant, link: LinkId, header: &ipx::Header, data: &[u8]) {
+        match (header.destination_socket, header.source_socket) {
+            (TCP_SOCKET, TCP_SOCKET) => {
+                let arrival = self.arrival(link, header);
+                if !self.gateways().take(now, Protocol::Tcp, &arrival, data) {
+                    self.tcp.receive(now, &mut self.layers, &arrival, data);
+                }
+            }
+            (UDP_SOCKET, UDP_SOCKET) => {
+                let arrival = self.arrival(link, header);
+                if !self.gateways().take(now, Protocol::Udp, &arrival, data) {
+                    // IPX has no ICMP, so a closed port is silent.
+                    let _ = self.udp.receive(&arrival, data);
+                }
+            }
+            // RFC 1791 §2 and §3: any other source socket is dropped in silence, and counted.
+            (TCP_SOCKET, _) => self.tcp.counters.in_errs += 1,
+            (UDP_SOCKET, _) => self.udp.counters.in_errors += 1,
+            (ipxf::SOCKET, _) => {
+                if let Some((header, data)) = self.layers.ipxf.receive(now, header, data) {
+                    self.deliver_ipx(now, link, &header, &data);
+                }
+            }
+            (socket, _) => {
+                let is_taken =
+                    self.plain.receive(header, data) || self.spx().receive(now, header, data);
+                // RIP and SAP have had theirs already, in the IPX layer.
+                if !is_taken && ![rip::SOCKET, sap::SOCKET].contains(&socket) {
+                    self.layers.ipx.counters.in_unknown_sockets += 1;
+                }
+            }
+        }
+    }
+
+    /// All that TCP and UDP learn of an IPX header.
+    fn arrival(&self, link: LinkId, header: &ipx::Header) -> Arrival {
+        let links = &self.layers.links;
+        // A looped packet belongs to the link whose address it was sent to.
+        let link = match link {
+            LOOPBACK => links.owner_of(header.destination).unwrap_or(link),
+            _ => link,
+        };
+        Arrival {
+            path: Path {
+                local: header.destination.into(),
+                remote: header.source.into(),
+            },
+            // A router may know the number of a link that has none here.
+            link_network: match links[link].config.network {
+                NetworkNumber::LOCAL => header.destination.network,
+                network => network,
+            },
+            broadcast: header.destination.node == Node::BROADCAST,
+        }
+    }
+
+    fn deliver_inet(&mut self, now: Instant, datagram: &Datagram) {
+        let Self {
+            layers, tcp, udp, ..
+        } = self;
+        let (arrival, data) = (datagram.arrival(), &*datagram.data);
+        let Layers { links, inet, .. } = layers;
+        match Protocol::from_ip_number(datagram.header.protocol) {
+            Some(Protocol::Tcp) => tcp.receive(now, layers, &arrival, data),
+            Some(Protocol::Udp) => {
+                if udp.receive(&arrival, data).is_err() {
+                    inet.refuse(now, links, datagram, Missing::Port);
+                }
+            }
+            None if datagram.header.protocol == icmp::PROTOCOL => {
+                if let Some(report) = inet.receive_icmp(now, links, datagram) {
+                    deliver_report(now, tcp, udp, &report);
+                }
+            }
+            None => inet.refuse(now, links, datagram, Missing::Protocol),
+        }
+    }
+}
+
+pub(super) fn deliver_report(now: Instant, tcp: &mut Tcp, udp: &mut Udp, report: &Report) {
+    match report.protocol {
+        Protocol::Tcp => tcp.trouble(now, report.path, report.quoted, report.trouble),
+        Protocol::Udp => udp.trouble(report.path, report.quoted, report.trouble),
+    }
+}
