@@ -7,6 +7,7 @@ use std::str::FromStr;
 use ipnet::Ipv4Net;
 use ipxstack::address::{NetworkNumber, Node};
 use ipxstack::link::Framing;
+use ipxstack::wire::ipv4::is_host;
 use ipxstack::wire::ipx::MIN_MTU;
 use ipxstack::wire::rip::DEFAULT_ROUTE;
 use nix::unistd::Group;
@@ -90,12 +91,12 @@ pub(crate) fn node(text: &str) -> Result<Node, String> {
 }
 
 pub(crate) fn ipv4(text: &str) -> Result<Ipv4Net, String> {
-    let is_host = |net: &Ipv4Net| {
+    let is_usable = |net: &Ipv4Net| {
         let is_edge =
             net.prefix_len() < 31 && [net.network(), net.broadcast()].contains(&net.addr());
-        !is_edge && net.prefix_len() >= 8 && !matches!(net.addr().octets()[0], 0 | 127 | 224..)
+        !is_edge && net.prefix_len() >= 8 && is_host(net.addr())
     };
-    text.parse().ok().filter(is_host).ok_or_else(|| {
+    text.parse().ok().filter(is_usable).ok_or_else(|| {
         format!("{text:?} is not a host's IPv4 address with a prefix of 8 to 32 bits: give one such as 192.0.2.1/24")
     })
 }
@@ -175,7 +176,7 @@ pub(crate) fn pool(text: &str) -> Result<Ipv4Net, String> {
         return Err("give a prefix length from 8 to 29".into());
     }
     // Servers trust loopback, and the others are no addresses of hosts.
-    if matches!(pool.addr().octets()[0], 0 | 127 | 224..) {
+    if !is_host(pool.addr()) {
         return Err("give unicast addresses outside 0.0.0.0/8 and 127.0.0.0/8".into());
     }
     Ok(pool.trunc())

@@ -5,14 +5,11 @@ use std::os::fd::OwnedFd;
 
 use anyhow::Context;
 use ipnet::Ipv4Net;
-use ipxcontrol::ipv6_stand_in;
+use ipxcontrol::{IPV6_PREFIX_LEN, ipv6_stand_in};
 use ipxstack::address::{IpxAddress, NetworkNumber, Node};
 use tun_tap::Mode;
 
 use crate::device::{Interface, open_descriptor};
-
-/// The length of the IPv6 stand-ins' prefix.
-const IPV6_PREFIX_LEN: u8 = 48;
 
 /// A gateway's own addresses. None of them can stand for a node, so every node can be reached
 /// through it, its own included.

@@ -16,9 +16,11 @@ pub(super) struct Item {
     pub label: Option<Label>,
     /// No daemon serves it.
     pub is_orphan: bool,
-    /// Which of the end and the kernel socket were last found to have no room.
-    pub is_full: [bool; 2],
-    /// The program will send no more on it.
+    /// The end was last found to have no room.
+    pub end_is_full: bool,
+    /// Likewise the kernel socket.
+    pub kernel_is_full: bool,
+    /// The program will send no more on it. Of a gateway, this says that its lifeline has hung up.
     pub is_drained: bool,
 }
 
@@ -32,7 +34,8 @@ impl Item {
             end,
             others: descriptors,
             is_orphan: false,
-            is_full: [false; 2],
+            end_is_full: false,
+            kernel_is_full: false,
             is_drained: false,
         })
     }
@@ -53,43 +56,44 @@ impl Item {
         }
     }
 
-    /// What to wait for. Every `poll` reports a hang-up, so that needs no flag.
+    /// The TUN device, if it is a gateway.
+    pub fn device(&self) -> Option<BorrowedFd<'_>> {
+        let device = self.others.first().filter(|_| self.is_gateway());
+        device.map(AsFd::as_fd)
+    }
+
+    /// The pidfd of a gateway's program, if the kernel could give one.
+    fn process(&self) -> Option<BorrowedFd<'_>> {
+        self.others.get(1).map(AsFd::as_fd)
+    }
+
+    fn is_gateway(&self) -> bool {
+        matches!(self.kept.purpose, Purpose::Gateway { .. })
+    }
+
+    /// What to wait for: the program's side, and then the network's.
     pub fn watched(&self) -> [PollFd<'_>; 2] {
-        let when = |condition: bool, flags| {
-            if condition && self.is_orphan {
-                flags
-            } else {
-                PollFlags::empty()
-            }
-        };
-        let [end_is_full, kernel_is_full] = self.is_full;
-        if let Purpose::Gateway { .. } = self.kept.purpose {
-            let life = match self.others.get(1).filter(|_| self.is_drained) {
-                Some(process) => PollFd::new(process.as_fd(), PollFlags::POLLIN),
-                None => PollFd::new(self.end.as_fd(), PollFlags::empty()),
-            };
-            return match self.others.first().filter(|_| self.is_orphan) {
-                Some(device) => [life, PollFd::new(device.as_fd(), PollFlags::POLLIN)],
-                None => [life.clone(), life],
-            };
+        // Every `poll` reports a hang-up, so that needs no flag.
+        let hang_up = PollFd::new(self.end.as_fd(), PollFlags::empty());
+        let input = |fd| PollFd::new(fd, PollFlags::POLLIN);
+        if self.is_gateway() {
+            let process = self.process().filter(|_| self.is_drained);
+            let life = process.map_or(hang_up, input);
+            let device = self.device().filter(|_| self.is_orphan);
+            return [life.clone(), device.map_or(life, input)];
         }
+        if !self.is_orphan {
+            return [hang_up.clone(), hang_up];
+        }
+        // Each side is read only while the other has room.
         let is_read = !matches!(self.kept.purpose, Purpose::Listener { .. }) && !self.is_drained;
-        let end = PollFd::new(
-            self.end.as_fd(),
-            when(is_read && !kernel_is_full, PollFlags::POLLIN)
-                | when(end_is_full, PollFlags::POLLOUT),
-        );
-        match self
-            .kernel()
-            .filter(|_| self.is_orphan && (!end_is_full || kernel_is_full))
-        {
-            Some(kernel) => {
-                let flags = when(!end_is_full, PollFlags::POLLIN)
-                    | when(kernel_is_full, PollFlags::POLLOUT);
-                [end, PollFd::new(kernel, flags)]
-            }
-            None => [end, PollFd::new(self.end.as_fd(), PollFlags::empty())],
-        }
+        let on_end = interest(is_read && !self.kernel_is_full, self.end_is_full);
+        let on_kernel = interest(!self.end_is_full, self.kernel_is_full);
+        let kernel = self.kernel().filter(|_| !on_kernel.is_empty());
+        [
+            PollFd::new(self.end.as_fd(), on_end),
+            kernel.map_or(hang_up, |kernel| PollFd::new(kernel, on_kernel)),
+        ]
     }
 
     /// Whether it is a socket that its program has closed, and that is about to go.
@@ -103,15 +107,24 @@ impl Item {
             // First the lifeline hangs up, and then the process ends.
             Purpose::Gateway { .. } => {
                 !end.is_empty()
-                    && (std::mem::replace(&mut self.is_drained, true) || self.others.len() < 2)
+                    && (std::mem::replace(&mut self.is_drained, true) || self.process().is_none())
             }
             // Its last datagrams are still to be sent.
-            Purpose::Datagram { .. } if self.is_orphan && !self.is_drained && !self.is_full[1] => {
+            Purpose::Datagram { .. }
+                if self.is_orphan && !self.is_drained && !self.kernel_is_full =>
+            {
                 false
             }
             _ => end.contains(PollFlags::POLLHUP),
         }
     }
+}
+
+fn interest(input: bool, room: bool) -> PollFlags {
+    let mut flags = PollFlags::empty();
+    flags.set(PollFlags::POLLIN, input);
+    flags.set(PollFlags::POLLOUT, room);
+    flags
 }
 
 /// Whether `socket` has one of `poll`'s `events` now, or has hung up.

@@ -167,10 +167,8 @@ impl Keeper {
         (self.daemon, self.lost_at, self.next_try) = (None, Instant::now(), Instant::now());
         for item in self.items.values_mut() {
             item.is_orphan = true;
-            if let (Purpose::Gateway { .. }, Some(device)) =
-                (&item.kept.purpose, item.others.first())
-            {
-                resets::reset_all(device.as_fd(), &mut self.scratch);
+            if let Some(device) = item.device() {
+                resets::reset_all(device, &mut self.scratch);
             }
         }
     }

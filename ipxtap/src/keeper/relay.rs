@@ -24,8 +24,8 @@ pub(super) fn serve(
     scratch: &mut [u8],
 ) {
     let Some(key) = item.label.map(|label| label.key) else {
-        if let Some(device) = item.others.first()
-            && resets::answer_all(device.as_fd(), scratch).is_err()
+        if let Some(device) = item.device()
+            && resets::answer_all(device, scratch).is_err()
         {
             // The program has removed its device, so there is nothing left to resume.
             item.is_orphan = false;
@@ -33,12 +33,11 @@ pub(super) fn serve(
         return;
     };
     let has_room = |socket| is_ready(socket, libc::POLLOUT);
-    item.is_full = [
+    (item.end_is_full, item.kernel_is_full) = (
         !has_room(item.end.as_fd()),
-        item.kernel()
-            .is_some_and(|kernel| is_datagram(item) && !has_room(kernel)),
-    ];
-    let has_arrival = other.intersects(PollFlags::POLLIN | PollFlags::POLLERR) && !item.is_full[0];
+        is_datagram(item) && item.kernel().is_some_and(|kernel| !has_room(kernel)),
+    );
+    let has_arrival = other.intersects(PollFlags::POLLIN | PollFlags::POLLERR) && !item.end_is_full;
     match (&item.kept.purpose, item.kernel().filter(|_| has_arrival)) {
         (Purpose::Listener { .. }, Some(kernel)) => pass_connection(kernel, item.end.as_fd(), key),
         (Purpose::Datagram { peer, .. }, Some(kernel)) => {
@@ -48,7 +47,7 @@ pub(super) fn serve(
         _ => {}
     }
     if let Purpose::Datagram { peer, .. } = item.kept.purpose
-        && !item.is_full[1]
+        && !item.kernel_is_full
     {
         match recv(item.end.as_raw_fd(), scratch, MsgFlags::MSG_DONTWAIT) {
             Ok(0) => item.is_drained = is_ready(item.end.as_fd(), libc::POLLRDHUP),

@@ -12,6 +12,9 @@ pub const DEFAULT_POOL: Ipv4Net = Ipv4Net::new_assert(Ipv4Addr::new(198, 18, 0, 
 /// `fd49:5058:1791::/48`: a unique local prefix that spells "IPX" and the RFC's number.
 const STAND_IN_PREFIX: [u8; 6] = [0xfd, 0x49, 0x50, 0x58, 0x17, 0x91];
 
+/// The length of the IPv6 stand-ins' prefix.
+pub const IPV6_PREFIX_LEN: u8 = 8 * STAND_IN_PREFIX.len() as u8;
+
 /// One end of a connection or a datagram, in the form that its program uses.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Address {

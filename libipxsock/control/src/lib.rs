@@ -31,7 +31,9 @@ mod session;
 mod setting;
 mod status;
 
-pub use address::{Address, DEFAULT_POOL, Local, ipv6_stand_in, is_the_nodes, stood_in_for};
+pub use address::{
+    Address, DEFAULT_POOL, IPV6_PREFIX_LEN, Local, ipv6_stand_in, is_the_nodes, stood_in_for,
+};
 pub use codec::{DecodeError, MAX_MESSAGE, VERSION, decode, encode};
 pub use envelope::{Envelope, Receipt};
 pub use failure::Failure;

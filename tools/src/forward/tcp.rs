@@ -65,7 +65,7 @@ fn serve<'a>(
                 continue;
             }
             open.fetch_add(1, Relaxed);
-            let carry = || {
+            let serve_caller = || {
                 let caller = caller;
                 match call(to) {
                     Ok(callee) => _ = carry(&caller, &callee),
@@ -73,7 +73,10 @@ fn serve<'a>(
                 }
                 open.fetch_sub(1, Relaxed);
             };
-            if thread::Builder::new().spawn_scoped(scope, carry).is_err() {
+            if thread::Builder::new()
+                .spawn_scoped(scope, serve_caller)
+                .is_err()
+            {
                 open.fetch_sub(1, Relaxed);
             }
         }

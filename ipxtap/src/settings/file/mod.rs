@@ -8,6 +8,7 @@ use ipxstack::address::{IpxAddress, strip_ipx_suffix};
 use super::Settings;
 use super::document::{Document, Entry, entries};
 use crate::links::LinkSettings;
+use crate::state::StandIns;
 use crate::values::{self, plain, unknown};
 
 const KEYS: [&str; 14] = [
@@ -128,11 +129,7 @@ impl Settings {
 
     fn add_stand_in(&mut self, stand_in: &str, node: &str) -> Result<(), String> {
         let pool = self.stand_in_pool();
-        let is_usable = |address: &Ipv4Addr| {
-            pool.contains(address)
-                && ![pool.network(), pool.broadcast()].contains(address)
-                && !matches!(address.octets()[3], 0 | 255)
-        };
+        let is_usable = |&address: &Ipv4Addr| StandIns::may_lend(pool, address);
         let stand_in = stand_in.parse().ok().filter(is_usable).ok_or_else(|| {
             format!("{stand_in:?} cannot be a stand-in: give an address inside {pool} that ends in neither .0 nor .255")
         })?;

@@ -57,6 +57,14 @@ impl StandIns {
         Ok(stand_ins)
     }
 
+    /// The pool's first and last are a gateway's. Some programs take those that end in 0 and 255
+    /// for network and broadcast addresses, whatever the prefix.
+    pub fn may_lend(pool: Ipv4Net, address: Ipv4Addr) -> bool {
+        pool.contains(&address)
+            && ![pool.network(), pool.broadcast()].contains(&address)
+            && !matches!(address.octets()[3], 0 | 255)
+    }
+
     pub fn pool(&self) -> Ipv4Net {
         self.pool
     }
@@ -164,8 +172,7 @@ impl StandIns {
         let start = (first | hash & self.pool.hostmask().to_bits()).max(first + 1);
         let round = (start..last).chain(first + 1..start);
         round.map(Ipv4Addr::from_bits).find(|address| {
-            // Some programs take these for network and broadcast addresses, whatever the prefix.
-            !matches!(address.octets()[3], 0 | 255)
+            Self::may_lend(self.pool, *address)
                 && !self.callees.contains_key(address)
                 && !self.callers.contains_key(address)
         })

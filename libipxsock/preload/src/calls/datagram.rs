@@ -23,6 +23,25 @@ const MAX_KERNEL_DATA: usize = 65_507;
 /// Stand-ins that are known to be lent, so that not every datagram has to ask.
 static LENT: [AtomicU32; 64] = [const { AtomicU32::new(0) }; 64];
 
+/// A datagram whose socket and way are settled.
+struct Addressed {
+    key: SocketKey,
+    local: Local,
+    envelope: Envelope,
+    /// The daemon will send it on the kernel's socket.
+    is_for_kernel: bool,
+}
+
+impl Addressed {
+    fn max_data(&self) -> usize {
+        match self.local {
+            Local::Plain(_) => Envelope::MAX_PLAIN_DATA,
+            _ if self.is_for_kernel => MAX_KERNEL_DATA,
+            _ => Envelope::MAX_DATA,
+        }
+    }
+}
+
 /// Sends on one of our sockets, or on a kernel one if the destination is the node's.
 ///
 /// # Safety
@@ -34,27 +53,24 @@ pub(super) unsafe fn send(fd: c_int, message: &msghdr, call_flags: c_int) -> Res
             .map_or(Ok(()), |blank| blank.open_datagram())?;
     }
     // SAFETY: the caller's promise.
-    let (key, local, envelope, most) = unsafe {
+    let datagram = unsafe {
         match descriptors::datagram(fd) {
             Some((key, Local::Spx(_))) => return spx::send(fd, key, message, call_flags),
-            Some((key, local @ Local::Direct(_))) => {
-                (key, local, address_direct(fd, message)?, Envelope::MAX_DATA)
-            }
-            Some((key, local @ Local::Plain(_))) => (
+            Some((key, local @ (Local::Direct(_) | Local::Plain(_)))) => Addressed {
                 key,
                 local,
-                address_direct(fd, message)?,
-                Envelope::MAX_PLAIN_DATA,
-            ),
+                envelope: address_direct(fd, message)?,
+                is_for_kernel: false,
+            },
             ours => address_ip(fd, ours, message, call_flags)?,
         }
     };
-    let mut sealed = envelope.seal(key);
+    let mut sealed = datagram.envelope.seal(datagram.key);
     // SAFETY: the caller's promise.
     let mut parts = unsafe { behind_envelope(&mut sealed, message) }?;
     // SAFETY: likewise.
     let len = unsafe { total_len(message) };
-    if len > most {
+    if len > datagram.max_data() {
         return Err(Stop::Fail(libc::EMSGSIZE));
     }
     let call_flags = call_flags & libc::MSG_DONTWAIT | libc::MSG_NOSIGNAL;
@@ -63,11 +79,10 @@ pub(super) unsafe fn send(fd: c_int, message: &msghdr, call_flags: c_int) -> Res
         Err(Stop::Fail(libc::EPIPE | libc::ECONNRESET))
             if flags::of(fd) & flags::SHUT_DOWN == 0 =>
         {
-            swap::back_to_kernel(fd, Kind::Datagram(local))?;
-            Err(if most == MAX_KERNEL_DATA {
-                Stop::NotOurs
-            } else {
-                Stop::Fail(libc::ENETDOWN)
+            swap::back_to_kernel(fd, Kind::Datagram(datagram.local))?;
+            Err(match datagram.is_for_kernel {
+                true => Stop::NotOurs,
+                false => Stop::Fail(libc::ENETDOWN),
             })
         }
         sent => sent.map(|_| len as isize),
@@ -96,14 +111,13 @@ unsafe fn address_direct(fd: c_int, message: &msghdr) -> Result<Envelope> {
     })
 }
 
-/// The socket, the envelope and the most data for a message on an IP socket, which joins the node
-/// if it is not `ours` yet and has to.
+/// Addresses a message on an IP socket, which joins the node if it is not `ours` yet and has to.
 unsafe fn address_ip(
     fd: c_int,
     ours: Option<(SocketKey, Local)>,
     message: &msghdr,
     call_flags: c_int,
-) -> Result<(SocketKey, Local, Envelope, usize)> {
+) -> Result<Addressed> {
     // SAFETY: the caller's promise.
     let remote = unsafe { sockaddr::read(message.msg_name.cast(), message.msg_namelen) };
     remote.map_or(Ok(()), |remote| policy::check(remote.ip()))?;
@@ -141,16 +155,12 @@ unsafe fn address_ip(
     // SAFETY: the caller's promise.
     unsafe { passing::ancillary(message) }
         .for_each(|(kind, data)| pktinfo::read(kind, data, &mut envelope));
-    Ok((
+    Ok(Addressed {
         key,
         local,
         envelope,
-        if is_for_kernel {
-            MAX_KERNEL_DATA
-        } else {
-            Envelope::MAX_DATA
-        },
-    ))
+        is_for_kernel,
+    })
 }
 
 fn ensure_lent(address: IpAddr) -> Result<()> {

@@ -22,7 +22,7 @@ const NAME: &CStr = c"ipx0";
 pub(super) const INDEX: u32 = 0x1791_1791;
 
 /// The prefix length of IPv6 stand-ins, as a mask.
-const IPV6_MASK: Ipv6Addr = Ipv6Addr::from_bits(!0 << 80);
+const IPV6_MASK: Ipv6Addr = Ipv6Addr::from_bits(!(u128::MAX >> ipxcontrol::IPV6_PREFIX_LEN));
 
 /// Made once and never freed. The C library frees its list as one block and does not follow it.
 static ENTRIES: AtomicPtr<ifaddrs> = AtomicPtr::new(null_mut());
