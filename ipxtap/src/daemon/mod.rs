@@ -253,14 +253,14 @@ impl Daemon {
             result => result.context("cannot wait for events")?,
         }
         // Only notes are taken here, so no event can be about an index that has changed hands.
-        let mut has_hung_up = false;
+        let (mut has_hung_up, mut has_resumed) = (false, false);
         for event in &self.events {
             match (event.token().into(), &mut self.control) {
                 (Watched::Stop, control) => *control = None,
                 (Watched::HangUp, _) => {
                     for signal in self.hang_ups.iter_mut().flatten() {
                         match signal.ssi_signo as i32 {
-                            libc::SIGCONT => log::warn!("{RESUMED}"),
+                            libc::SIGCONT => has_resumed = true,
                             _ => has_hung_up = true,
                         }
                     }
@@ -273,6 +273,10 @@ impl Daemon {
                 (Watched::Session(index), Some(control)) => control.wake(index),
                 (Watched::ControlSocket | Watched::Session(_), None) => {}
             }
+        }
+        // systemd and `timeout` follow every SIGTERM with a SIGCONT.
+        if has_resumed && self.control.is_some() {
+            log::warn!("{RESUMED}");
         }
         Ok(has_hung_up)
     }

@@ -234,6 +234,18 @@ fn a_suspended_daemon_goes_on_where_it_was() {
 }
 
 #[test]
+fn the_sigcont_that_systemd_sends_after_sigterm_is_no_news() {
+    let lan = Lan::default();
+    let daemon = lan.node(1).daemon;
+    // So that it finds both signals waiting.
+    daemon.signal(Signal::SIGSTOP);
+    daemon.signal(Signal::SIGTERM);
+    daemon.signal(Signal::SIGCONT);
+    let log = daemon.finish().stderr;
+    assert!(log.contains("stopping") && !log.contains("WARN"), "{log}");
+}
+
+#[test]
 fn a_jump_of_the_wall_clock_moves_no_timer() {
     let lan = Lan::default();
     let offset = lan.file("offset", "+0");
