@@ -37,13 +37,22 @@ impl<'a> Interface<'a> {
         Some(unsafe { answer.ifru_ifindex } as u32)
     }
 
-    /// The error for a name that no interface has.
+    /// The error for a name that no interface has. It offers the Ethernet ones.
     pub fn missing(name: &str) -> anyhow::Error {
+        let is_ethernet = |name: &&str| {
+            Interface::new(name).is_ok_and(|it| matches!(it.ethernet_address(), Ok(Some(_))))
+        };
         let all = if_nameindex().ok();
         let names: Vec<_> = (all.iter().flatten())
             .filter_map(|interface| interface.name().to_str().ok())
+            .filter(is_ethernet)
             .collect();
-        anyhow::Error::msg(unknown("interface", name, &names))
+        anyhow::Error::msg(match names.is_empty() {
+            true => {
+                format!("there is no {name}, nor any other Ethernet interface: use tap: or dosbox:")
+            }
+            false => unknown("interface", name, &names),
+        })
     }
 
     /// The state of the interface that had this name and index when it was opened.

@@ -23,6 +23,12 @@ impl Place {
         let is_ipv6 = |text: &str| unbracket(text).parse::<Ipv6Addr>().is_ok();
         let (host, port) = match text.rsplit_once(':').filter(|_| !is_ipv6(text)) {
             Some((host, port)) => (host, Some(values::port(port)?)),
+            // The resolver would take it for the address 0.0.x.x.
+            None if values::port(text).is_ok() => {
+                return Err(format!(
+                    "{text:?} has no host: write HOST:PORT, such as 127.0.0.1:{text}"
+                ));
+            }
             None => (text, default_port),
         };
         let is_allowed = |c: char| c.is_ascii_alphanumeric() || "-_.".contains(c);
@@ -75,5 +81,7 @@ mod tests {
         for text in ["", ":7", "hub:", "hub:0", "hub:x", "a b:7", "hub"] {
             assert!(Place::parse(text, None).is_err(), "{text}");
         }
+        let mistake = Place::parse("2130", Some(213)).unwrap_err();
+        assert!(mistake.contains("127.0.0.1:2130"), "{mistake}");
     }
 }

@@ -92,6 +92,7 @@ fn a_missing_or_unfit_interface_stops_the_start() {
     lan.host.shell(PLUG).succeeds();
     for (link, remedy) in [
         ("ether:eht0", "did you mean \"eth0\""),
+        ("ether:wlp3s0", "use one of br0"),
         ("tap:new,mtu=9000", "made with `ip tuntap add`"),
         ("ether:lo", "not an Ethernet interface"),
         ("ether:eth0,mtu=9000", "has an MTU of 1500"),
@@ -99,6 +100,15 @@ fn a_missing_or_unfit_interface_stops_the_start() {
         let error = lan.daemon(1).args(["--link", link]).start().fails(1);
         assert!(error.contains(remedy), "{error}");
     }
+
+    let bare = Lan::default();
+    bare.host.shell("ip link delete br0").succeeds();
+    let mut daemon = bare.daemon(1);
+    let error = daemon.args(["--link", "ether:eth0"]).start().fails(1);
+    assert!(
+        error.contains("nor any other Ethernet interface"),
+        "{error}"
+    );
 }
 
 #[test]
