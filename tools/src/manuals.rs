@@ -16,6 +16,9 @@ Examples:
 
 const RELATED: [&str; 4] = ["ipx(1)", "ipxtap(8)", "ipxtap.toml(5)", "libipxsock(3)"];
 
+/// No hyphenation, which would break paths and flags, and no padding.
+const PLAIN_LINES: &str = ".nr HY 0\n.nh\n.ds AD l\n.ad l\n";
+
 /// Writes the manual pages and shell completions of ipx and ipxtap
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
@@ -63,7 +66,10 @@ fn write_pages(share: &Path, command: &Command, section: u8) -> anyhow::Result<(
 }
 
 fn page(command: &Command, name: &str, section: u8) -> io::Result<Vec<u8>> {
-    let man = Man::new(command.clone())
+    // clap_mangen's own synopsis leaves out the flags' values.
+    let usage = command.clone().render_usage().to_string();
+    let usage = usage.trim_start_matches("Usage: ").to_owned();
+    let man = Man::new(command.clone().override_usage(usage))
         .title(name.to_uppercase())
         .section(section.to_string())
         // An empty date would be left out, and the next field taken for it.
@@ -71,17 +77,18 @@ fn page(command: &Command, name: &str, section: u8) -> io::Result<Vec<u8>> {
         .source(concat!("ipxtap ", env!("CARGO_PKG_VERSION")));
     let mut page = Vec::new();
     man.render_title(&mut page)?;
+    page.extend(PLAIN_LINES.as_bytes());
     man.render_name_section(&mut page)?;
     man.render_synopsis_section(&mut page)?;
     man.render_description_section(&mut page)?;
+    let after_help = command.get_after_help().unwrap_or_default().to_string();
+    let (examples, notes) = after_help.split_once("\n\n").unwrap_or((&after_help, ""));
+    paragraphs(notes).to_writer(&mut page)?;
     man.render_options_section(&mut page)?;
     if command.has_subcommands() {
         man.render_subcommands_section(&mut page)?;
     }
-    let mut rest = Roff::new();
-    if let Some(text) = command.get_after_help() {
-        add_examples(&mut rest, &text.to_string());
-    }
+    let mut rest = examples_section(examples);
     let own = format!("{name}({section})");
     let others: Vec<_> = RELATED.into_iter().filter(|page| *page != own).collect();
     rest.control("SH", ["SEE ALSO"])
@@ -90,19 +97,23 @@ fn page(command: &Command, name: &str, section: u8) -> io::Result<Vec<u8>> {
     Ok(page)
 }
 
-/// clap_mangen would run the examples together, as prose.
-fn add_examples(roff: &mut Roff, text: &str) {
-    roff.control("SH", ["EXAMPLES"]);
-    for line in text.lines().filter(|line| *line != "Examples:") {
-        match line.strip_prefix("  ") {
-            Some(example) => roff
-                .control("EX", [])
-                .text([roman(example)])
-                .control("EE", []),
-            None if line.is_empty() => roff.control("PP", []),
-            None => roff.text([roman(line)]),
-        };
+fn paragraphs(text: &str) -> Roff {
+    let mut roff = Roff::new();
+    for paragraph in text.split_terminator("\n\n") {
+        roff.control("PP", []).text([roman(paragraph)]);
     }
+    roff
+}
+
+/// clap_mangen would run the examples together, as prose.
+fn examples_section(text: &str) -> Roff {
+    let mut roff = Roff::new();
+    roff.control("SH", ["EXAMPLES"]).control("EX", []);
+    for example in text.lines().filter_map(|line| line.strip_prefix("  ")) {
+        roff.text([roman(example)]);
+    }
+    roff.control("EE", []);
+    roff
 }
 
 fn write(directory: &Path, name: &str, contents: &[u8]) -> anyhow::Result<()> {

@@ -13,11 +13,16 @@ use crate::values::{plain, unknown};
 
 const COMMON_KEYS: &str = "\
 Keys that several kinds take:
-  network=HEX          The IPX network number [default: learned by RIP, and 0 until then]
-  node=HEX             The node, which is also the MAC address [default: stable across restarts]
-  mtu=N                From 576 to the device's [default: the device's]
-  ipv4=ADDRESS/PREFIX  Runs the stack's own IPv4 on the link too
-  frame=NAME           ethernet-ii, 802.3, 802.2, snap or auto [default: auto]";
+  network=HEX
+    The IPX network number [default: by RIP, and 0 until then]
+  node=HEX
+    The node and MAC address [default: stable across restarts]
+  mtu=N
+    From 576 to the device's [default: the device's]
+  ipv4=ADDRESS/PREFIX
+    Runs the stack's own IPv4 on the link too
+  frame=NAME
+    ethernet-ii, 802.3, 802.2, snap or auto [default: auto]";
 
 fn kinds() -> impl Iterator<Item = &'static Kind> {
     [local::KINDS, dosbox::KINDS, wan::KINDS]
@@ -27,7 +32,7 @@ fn kinds() -> impl Iterator<Item = &'static Kind> {
 
 pub(crate) fn help() -> String {
     let kinds: String = kinds()
-        .map(|kind| format!("  {}\n", kind.help.replace('\n', "\n      ")))
+        .map(|kind| format!("  {}\n", kind.help.replace('\n', "\n    ")))
         .collect();
     format!("A link; repeat the flag for more\n\nKinds:\n{kinds}\n{COMMON_KEYS}")
 }
@@ -137,6 +142,11 @@ mod tests {
         let link: LinkSettings = text.parse().unwrap();
         assert_eq!(link.to_string(), "tap:tap0");
         assert_eq!(link.plan.network(), Some(NetworkNumber(0x2a)));
+    }
+
+    #[test]
+    fn the_help_fits_a_manual_page_of_80_columns() {
+        assert_eq!(help().lines().find(|line| line.len() > 64), None);
     }
 
     #[test]

@@ -7,7 +7,7 @@ pub(crate) struct Kind {
     pub name: &'static str,
     /// Every key that it takes, in lower case with hyphens.
     pub keys: &'static [&'static str],
-    /// Its lines in `--help`.
+    /// Its lines in `--help`: how it is written, and then what it does.
     pub help: &'static str,
     pub plan: fn(&Spec) -> Result<Box<dyn Plan>, Mistake>,
 }

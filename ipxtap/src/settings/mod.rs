@@ -30,6 +30,7 @@ Examples:
   ipxtap --link tap:tap1,network=2a,node=020000000002,bridge=br0 --control /run/ipxtap/beta
   ipxtap --link tap:tap0,network=2a --gateway ipx0 --publish 22
 
+It stays in the foreground until SIGINT or SIGTERM, and programs use it through `ipx run`.
 Logs go to stderr, and RUST_LOG sets their level.";
 
 /// Runs one IPX node, with TCP and UDP over IPX (RFC 1791).

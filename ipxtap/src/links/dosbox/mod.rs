@@ -21,15 +21,17 @@ pub(crate) const KINDS: &[Kind] = &[
     Kind {
         name: "dosbox",
         keys: &["network", "mtu"],
-        help: "dosbox:HOST[:PORT]  Joins a DOSBox IPX server, by default on UDP port 213.",
+        help: "dosbox:HOST[:PORT]\n\
+               Joins a DOSBox IPX server, by default on UDP port 213.",
         plan: client::plan,
     },
     Kind {
         name: "dosbox-server",
         keys: &["network", "node", "mtu", "guests", "timeout"],
-        help: "dosbox-server:ADDRESS[:PORT]  Is such a server. Whoever can reach it may join.\n\
+        help: "dosbox-server:ADDRESS[:PORT]\n\
+               Is such a server. Whoever can reach it may join.\n\
                guests=N is the most at a time [default: 64].\n\
-               timeout=SECONDS is how long a silent one is kept [default: 300].",
+               timeout=SECONDS drops a silent one [default: 300].",
         plan: server::plan,
     },
 ];

@@ -17,20 +17,23 @@ pub(crate) const KINDS: &[Kind] = &[
     Kind {
         name: "ether",
         keys: &["network", "node", "mtu", "ipv4", "frame"],
-        help: "ether:NAME  An existing Ethernet interface.",
+        help: "ether:NAME\n\
+               An existing Ethernet interface.",
         plan: |spec| LocalPlan::read(Attachment::Ether, spec),
     },
     Kind {
         name: "tap",
         keys: &["network", "node", "mtu", "bridge", "ipv4", "frame"],
-        help: "tap:NAME  A TAP device. An existing one is opened as it is, a missing one is created.\n\
+        help: "tap:NAME\n\
+               A TAP device, which is created if it is missing.\n\
                bridge=NAME joins it to a bridge.",
         plan: |spec| LocalPlan::read(Attachment::Tap, spec),
     },
     Kind {
         name: "tun",
         keys: &["mtu", "ipv4"],
-        help: "tun:NAME  A TUN device that carries IPv4 to the stack's own TCP and UDP. It needs ipv4=.",
+        help: "tun:NAME\n\
+               A TUN device for the stack's own IPv4. It needs ipv4=.",
         plan: |spec| LocalPlan::read(Attachment::Tun, spec),
     },
 ];

@@ -38,29 +38,38 @@ pub(crate) const KINDS: &[Kind] = &[
     Kind {
         name: "xot",
         keys: xot_keys!["listen"],
-        help: "xot:HOST[:PORT]  Calls another router over X.25 on TCP (port 1998), and calls again if need be.\n\
-               local=X121 and remote=X121 are the two addresses. Every WAN link needs --internal-network\n\
-               to carry IPX, and --wan-pool. docs/reference/wan.md has the keys for IP, permanent circuits and timers.",
+        help: "xot:HOST[:PORT]\n\
+               Calls another router over X.25 on TCP (port 1998).\n\
+               local=X121 and remote=X121 are the two addresses.\n\
+               To carry IPX, this and the kinds below need\n\
+               --internal-network and --wan-pool. Their other keys\n\
+               are in the manual, in docs/reference/wan.md.",
         plan: |spec| Ok(Box::new(xot::calling(spec)?)),
     },
     Kind {
         name: "xot-listen",
         keys: xot_keys![],
-        help: "xot-listen:ADDRESS[:PORT]  Takes such calls, from anybody who can reach it: XOT has no authentication.\n\
-               allow=X121 lists the callers, and switch=PREFIX@HOST passes calls on.",
+        help: "xot-listen:ADDRESS[:PORT]\n\
+               Takes such calls, from anybody who can reach it: XOT has\n\
+               no authentication. allow=X121 lists the callers, and\n\
+               switch=PREFIX@HOST passes calls on.",
         plan: |spec| Ok(Box::new(xot::listening(spec)?)),
     },
     Kind {
         name: "ppp",
         keys: keys!["echo", "accm", "rtscts"],
-        help: "ppp:LINE  PPP to another router. LINE is a serial device, tcp:HOST:PORT or listen:ADDRESS:PORT.\n\
-               speed=N is in bit/s [default: 115200 on a serial device].",
+        help: "ppp:LINE\n\
+               PPP to another router. LINE is a serial device,\n\
+               tcp:HOST:PORT or listen:ADDRESS:PORT.\n\
+               speed=N is in bit/s [default: 115200 on a device].",
         plan: |spec| Ok(Box::new(line::ppp(spec)?)),
     },
     Kind {
         name: "frame-relay",
         keys: keys!["dlci", "accm", "rtscts"],
-        help: "frame-relay:LINE  Frame Relay on such a line, with a link for each dlci=N [default: 16].",
+        help: "frame-relay:LINE\n\
+               Frame Relay on such a line, with a link for each\n\
+               dlci=N [default: 16].",
         plan: |spec| Ok(Box::new(line::frame_relay(spec)?)),
     },
 ];
