@@ -134,7 +134,8 @@ impl Daemon {
 
     /// Reloads the configuration whenever `signals` has a SIGHUP to read, and logs a SIGCONT.
     pub fn reload_on(mut self, signals: SignalFd) -> anyhow::Result<Self> {
-        let source = &mut SourceFd(&signals.as_raw_fd());
+        let descriptor = signals.as_raw_fd();
+        let source = &mut SourceFd(&descriptor);
         (self.cx.registry).register(source, Watched::HangUp.into(), Interest::READABLE)?;
         self.hang_ups = Some(signals);
         Ok(self)

@@ -25,7 +25,8 @@ impl Loop {
 
     fn watch(&self, socket: &impl AsRawFd, token: Token) {
         let both = Interest::READABLE | Interest::WRITABLE;
-        let source = &mut SourceFd(&socket.as_raw_fd());
+        let descriptor = socket.as_raw_fd();
+        let source = &mut SourceFd(&descriptor);
         self.0.registry().register(source, token, both).unwrap();
     }
 
