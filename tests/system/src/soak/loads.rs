@@ -159,9 +159,10 @@ impl Attempt<'_> {
         })
     }
 
+    /// When libnfs 4.0 reconnects in the middle of a reply, it takes the next reply for the rest. It does so on Linux's TCP too.
     fn nfs_url(&self, name: &str, version: u8) -> String {
         format!(
-            "nfs://{}.ipx/export/{name}?version={version}",
+            "nfs://{}.ipx/export/{name}?version={version}&autoreconnect=0",
             NAMES[self.to]
         )
     }
