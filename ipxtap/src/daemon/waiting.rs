@@ -8,10 +8,20 @@ use mio::{Events, Poll};
 /// About what a peer on the same machine takes to answer. Waking a sleeping core takes a good part of that.
 const MOMENT: Duration = Duration::from_micros(50);
 
+/// A moment that lasts this long has gone to a process that keeps the core for as long as it may.
+/// An event would have woken a sleeping daemon ahead of that process.
+const LOST_TURN: Duration = Duration::from_millis(1);
+
+/// After a lost turn the daemon only sleeps, for this many times as long.
+const REST: u32 = 50;
+
+const LONGEST_REST: Duration = Duration::from_secs(1);
+
 pub(super) struct Waiter {
     poll: Poll,
     /// The last wait was over in a moment.
     is_brisk: bool,
+    rests_until: Instant,
 }
 
 impl Waiter {
@@ -19,6 +29,7 @@ impl Waiter {
         Self {
             poll,
             is_brisk: false,
+            rests_until: Instant::now(),
         }
     }
 
@@ -27,14 +38,20 @@ impl Waiter {
             return self.poll.poll(events, timeout);
         }
         let started = Instant::now();
-        while self.is_brisk && started.elapsed() < MOMENT {
+        let mut waited = Duration::ZERO;
+        while self.is_brisk && started >= self.rests_until && waited < MOMENT {
             self.poll.poll(events, Some(Duration::ZERO))?;
             if !events.is_empty() {
                 return Ok(());
             }
             // The program that is to answer may want this core.
             std::thread::yield_now();
+            waited = started.elapsed();
         }
+        if waited >= LOST_TURN {
+            self.rests_until = started + (waited * REST).min(LONGEST_REST);
+        }
+        let timeout = timeout.map(|timeout| timeout.saturating_sub(waited));
         self.poll.poll(events, timeout)?;
         self.is_brisk = started.elapsed() < MOMENT;
         Ok(())
