@@ -23,7 +23,7 @@ pub fn stop_signals() -> nix::Result<OwnedFd> {
 }
 
 /// A descriptor that has a signal to read on SIGHUP and SIGCONT. Call it before starting any thread.
-pub fn reload_signals() -> nix::Result<SignalFd> {
+pub fn other_signals() -> nix::Result<SignalFd> {
     let signals = SigSet::from_iter([Signal::SIGHUP, Signal::SIGCONT]);
     signals.thread_block()?;
     SignalFd::with_flags(&signals, SfdFlags::SFD_CLOEXEC | SfdFlags::SFD_NONBLOCK)

@@ -22,9 +22,9 @@ fn main() -> ExitCode {
 
 fn run(settings: Settings) -> anyhow::Result<()> {
     let stop = ipxtap::stop_signals()?;
-    let hang_ups = ipxtap::reload_signals()?;
+    let signals = ipxtap::other_signals()?;
     ipxtap::raise_descriptor_limit();
-    let daemon = Daemon::start(settings)?.reload_on(hang_ups)?;
+    let daemon = Daemon::start(settings)?.heed(signals)?;
     // Services that are ordered after this one must find the control socket.
     if let Err(error) = sd_notify::notify(&[sd_notify::NotifyState::Ready]) {
         log::warn!("cannot tell systemd that the node is ready: {error}; check NOTIFY_SOCKET");

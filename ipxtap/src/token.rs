@@ -6,7 +6,7 @@ use mio::Token;
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Watched {
     Stop,
-    HangUp,
+    Signals,
     ControlSocket,
     Session(usize),
     Link(usize),
@@ -29,7 +29,7 @@ impl From<Watched> for Token {
             Watched::Link(index) => (3, index),
             Watched::Pair(index) => (4, index),
             Watched::Kernel(index) => (5, index),
-            Watched::HangUp => (6, 0),
+            Watched::Signals => (6, 0),
             Watched::Gateway(index) => (7, index),
         };
         Self(index * KINDS + kind)
@@ -46,7 +46,7 @@ impl From<Token> for Watched {
             3 => Self::Link(index),
             4 => Self::Pair(index),
             5 => Self::Kernel(index),
-            6 => Self::HangUp,
+            6 => Self::Signals,
             _ => Self::Gateway(index),
         }
     }

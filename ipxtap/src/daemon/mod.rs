@@ -5,13 +5,12 @@ mod waiting;
 mod wall_clock;
 
 use std::io::ErrorKind;
-use std::os::fd::{AsRawFd, BorrowedFd};
+use std::os::fd::BorrowedFd;
 use std::time::Duration;
 
 use anyhow::Context as _;
 use ipxstack::{Instant, Role, Stack};
-use mio::unix::SourceFd;
-use mio::{Events, Interest, Poll};
+use mio::{Events, Poll};
 use nix::sys::signalfd::SignalFd;
 
 use self::waiting::Waiter;
@@ -25,6 +24,7 @@ use crate::gateway::{GatewayAddresses, Gateways};
 use crate::host::warn_if_routed;
 use crate::links::{Links, NodeSettings};
 use crate::names::Names;
+use crate::registry::Watching;
 use crate::sockets::Sockets;
 use crate::state::{StandIns, StateDirectory};
 use crate::throttle::Throttle;
@@ -54,7 +54,7 @@ pub struct Daemon {
     /// What the command line said, and what that makes with the file.
     flags: Settings,
     settings: Settings,
-    hang_ups: Option<SignalFd>,
+    signals: Option<SignalFd>,
     _state: StateDirectory,
 }
 
@@ -74,15 +74,8 @@ impl Daemon {
         let mut addresses = Addresses::new(StandIns::open(&state, pool)?, Vec::new());
         addresses.reconfigure(settings.subnets(), &settings.stand_ins);
 
-        let (mut config, mut seed) = (ipxstack::Config::default(), [0; 16]);
-        config.path_mtu = settings.path_mtu();
-        config.role = settings.internal_network.map_or(Role::Host, Role::Router);
-        config.name.clone_from(&settings.name);
-        getrandom::fill(&mut seed)?;
-        let stack = Stack::new(config, seed);
-
         let mut cx = Context {
-            stack,
+            stack: new_stack(&settings)?,
             addresses,
             registry: poll.registry().try_clone()?,
             now: Instant::ZERO,
@@ -127,27 +120,21 @@ impl Daemon {
             names: Names::new(settings.name.clone(), settings.hosts.clone()),
             flags,
             settings,
-            hang_ups: None,
+            signals: None,
             _state: state,
         })
     }
 
     /// Reloads the configuration whenever `signals` has a SIGHUP to read, and logs a SIGCONT.
-    pub fn reload_on(mut self, signals: SignalFd) -> anyhow::Result<Self> {
-        let descriptor = signals.as_raw_fd();
-        let source = &mut SourceFd(&descriptor);
-        (self.cx.registry).register(source, Watched::HangUp.into(), Interest::READABLE)?;
-        self.hang_ups = Some(signals);
+    pub fn heed(mut self, signals: SignalFd) -> anyhow::Result<Self> {
+        self.cx.registry.watch(&signals, Watched::Signals)?;
+        self.signals = Some(signals);
         Ok(self)
     }
 
     /// Serves until `stop` becomes readable, and then stops cleanly.
     pub fn run(mut self, stop: BorrowedFd) -> anyhow::Result<()> {
-        (self.cx.registry).register(
-            &mut SourceFd(&stop.as_raw_fd()),
-            Watched::Stop.into(),
-            Interest::READABLE,
-        )?;
+        self.cx.registry.watch(&stop, Watched::Stop)?;
         while self.control.is_some() {
             self.turn(None)?;
         }
@@ -258,8 +245,8 @@ impl Daemon {
         for event in &self.events {
             match (event.token().into(), &mut self.control) {
                 (Watched::Stop, control) => *control = None,
-                (Watched::HangUp, _) => {
-                    for signal in self.hang_ups.iter_mut().flatten() {
+                (Watched::Signals, _) => {
+                    for signal in self.signals.iter_mut().flatten() {
                         match signal.ssi_signo as i32 {
                             libc::SIGCONT => has_resumed = true,
                             _ => has_hung_up = true,
@@ -285,4 +272,13 @@ impl Daemon {
     fn clock(&self) -> Instant {
         Instant::ZERO + self.started.elapsed()
     }
+}
+
+fn new_stack(settings: &Settings) -> anyhow::Result<Stack> {
+    let (mut config, mut seed) = (ipxstack::Config::default(), [0; 16]);
+    config.path_mtu = settings.path_mtu();
+    config.role = settings.internal_network.map_or(Role::Host, Role::Router);
+    config.name.clone_from(&settings.name);
+    getrandom::fill(&mut seed)?;
+    Ok(Stack::new(config, seed))
 }

@@ -9,7 +9,8 @@ const INTERVAL: Duration = Duration::from_secs(1);
 
 const LEAST_JUMP: Duration = Duration::from_secs(2);
 
-const MOST_DOUBT: Duration = Duration::from_millis(100);
+/// A daemon that was held up for longer between reading the two clocks would see a jump.
+const LONGEST_READING: Duration = Duration::from_millis(100);
 
 #[derive(Default)]
 pub(super) struct WallClock {
@@ -23,8 +24,7 @@ impl WallClock {
             return;
         }
         let wall = SystemTime::now();
-        // A daemon that was held up between the two readings would see a jump.
-        if clock() - now > MOST_DOUBT {
+        if clock() - now > LONGEST_READING {
             return;
         }
         let Some((then, wall_then)) = self.last.replace((now, wall)) else {

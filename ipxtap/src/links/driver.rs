@@ -62,7 +62,7 @@ pub(crate) trait Driver: Send {
     fn transmit(&mut self, io: &mut Io) -> bool;
 
     /// Its links in the stack.
-    fn links(&self) -> Vec<LinkId>;
+    fn links(&self) -> &[LinkId];
 
     /// Its rows in the node's status. Start each from [`link_status`](super::link_status), or from
     /// the default. An empty `kind` and `target` are filled in.

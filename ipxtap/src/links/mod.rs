@@ -69,7 +69,7 @@ impl Links {
     /// Says farewell on a link, and closes it.
     pub fn close(&mut self, cx: &mut Context, index: usize) -> LinkSettings {
         let link = &mut self.links[index];
-        for id in link.driver.links() {
+        for &id in link.driver.links() {
             cx.stack.take_leave(id);
         }
         link.driver
@@ -81,7 +81,7 @@ impl Links {
         let mut link = self.links.remove(index);
         let mut io = io(cx, index, &mut link.log, &mut self.capture);
         link.driver.close(&mut io);
-        for id in link.driver.links() {
+        for &id in link.driver.links() {
             io.remove_link(id);
         }
         link.settings
@@ -138,7 +138,7 @@ impl Links {
         for (index, link) in &mut self.links {
             let mut io = io(cx, index, &mut link.log, &mut self.capture);
             step(&mut *link.driver, &mut io);
-            for id in link.driver.links() {
+            for &id in link.driver.links() {
                 io.reporter.drain(io.stack, id);
             }
         }
@@ -154,13 +154,8 @@ impl Links {
     /// The name of each link of the stack.
     pub fn names(&self) -> HashMap<LinkId, &str> {
         let all = self.links.iter();
-        all.flat_map(|(_, link)| {
-            link.driver
-                .links()
-                .into_iter()
-                .map(|id| (id, link.log.name()))
-        })
-        .collect()
+        all.flat_map(|(_, link)| link.driver.links().iter().map(|&id| (id, link.log.name())))
+            .collect()
     }
 }
 

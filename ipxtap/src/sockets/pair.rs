@@ -174,7 +174,9 @@ impl Pair {
 
 /// Room is watched for only while it is awaited, or each read at the other end would wake us.
 #[derive(Default)]
-pub(super) struct RoomWatch(bool);
+pub(super) struct RoomWatch {
+    is_on: bool,
+}
 
 impl RoomWatch {
     pub fn watch(
@@ -184,7 +186,7 @@ impl RoomWatch {
         watched: Watched,
         lacks_room: bool,
     ) -> io::Result<()> {
-        let interest = match (std::mem::replace(&mut self.0, lacks_room), lacks_room) {
+        let interest = match (std::mem::replace(&mut self.is_on, lacks_room), lacks_room) {
             (false, true) => Interest::READABLE | Interest::WRITABLE,
             (true, false) => Interest::READABLE,
             _ => return Ok(()),

@@ -158,8 +158,8 @@ impl Driver for ClientDriver {
         made_room
     }
 
-    fn links(&self) -> Vec<LinkId> {
-        vec![self.id]
+    fn links(&self) -> &[LinkId] {
+        std::slice::from_ref(&self.id)
     }
 
     fn status(&self, stack: &Stack) -> Vec<LinkStatus> {

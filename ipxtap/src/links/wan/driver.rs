@@ -203,8 +203,8 @@ impl Driver for WanDriver {
         made_room
     }
 
-    fn links(&self) -> Vec<LinkId> {
-        self.port.links().into()
+    fn links(&self) -> &[LinkId] {
+        self.port.links()
     }
 
     fn status(&self, stack: &Stack) -> Vec<LinkStatus> {
