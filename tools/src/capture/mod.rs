@@ -73,9 +73,10 @@ impl Capture {
                 None => writeln!(io::stdout(), "{}", self.line(&packet))?,
             }
         }
+        let packets = if count == 1 { "packet" } else { "packets" };
         match missed {
-            0 => eprintln!("ipx: {count} packets"),
-            _ => eprintln!("ipx: {count} packets, and {missed} missed for want of speed"),
+            0 => eprintln!("ipx: {count} {packets}"),
+            _ => eprintln!("ipx: {count} {packets}, and {missed} missed for want of speed"),
         }
         Ok(())
     }
