@@ -1,5 +1,6 @@
 //! One iperf3 stream, against every peer.
 
+use std::io::ErrorKind;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Instant;
 
@@ -18,6 +19,9 @@ const SEGMENT: usize = 1438;
 /// Where pasta and slirp4netns find their namespace.
 const GUEST: &str = "/run/guest";
 
+/// Left to itself, Linux sends pasta more than it can take, and then waits for time-outs.
+const SMALL_WINDOW: &[&str] = &["--window=200K"];
+
 pub fn run(runs: u64) -> Vec<Row> {
     let rate = |hosts: Hosts| Report::between(&hosts, &[]).rate();
     Row::against(
@@ -31,7 +35,8 @@ pub fn run(runs: u64) -> Vec<Row> {
                 rate(Hosts::linux_with_offloads())
             }),
             ("bare frames", &|_| bare_frames()),
-            ("pasta", &|_| pasta()),
+            ("pasta", &|_| pasta(&[])),
+            ("pasta, small window", &|_| pasta(SMALL_WINDOW)),
             ("slirp4netns", &|_| slirp()),
             ("smoltcp", &|_| smol::on_taps()),
         ],
@@ -53,12 +58,18 @@ fn bare_frames() -> f64 {
     };
     // The bridge learns where the receiver is, and floods nothing.
     to.send(&frame(1, 2)).unwrap();
+    // To wake a reader that sleeps would cost the writer more than the frame does.
+    to.set_non_blocking().unwrap();
     let (frame, received, start) = (frame(2, 1), AtomicU64::new(0), Instant::now());
     std::thread::scope(|scope| {
         scope.spawn(|| {
             let mut buffer = [0; 2048];
-            while to.recv(&mut buffer).unwrap() == frame.len() {
-                received.fetch_add(1, Relaxed);
+            while start.elapsed() < DURATION * 10 {
+                match to.recv(&mut buffer) {
+                    Ok(len) if len < frame.len() => break,
+                    Ok(_) => _ = received.fetch_add(1, Relaxed),
+                    Err(error) => assert_eq!(error.kind(), ErrorKind::WouldBlock),
+                }
             }
         });
         let mut sent = 0;
@@ -74,7 +85,7 @@ fn bare_frames() -> f64 {
 }
 
 /// These two give a namespace the sockets of a host. The server is on that host, which spares them the bridge.
-fn through(start: impl FnOnce(&Namespace) -> Process, address: &str) -> f64 {
+fn through(start: impl FnOnce(&Namespace) -> Process, address: &str, tuning: &[&str]) -> f64 {
     let (lan, guest) = (Lan::default(), Namespace::default());
     let host = lan.linux_host(1, "10.91.0.1/24");
     host.shell("ip route add default via 10.91.0.9").succeeds();
@@ -92,12 +103,12 @@ fn through(start: impl FnOnce(&Namespace) -> Process, address: &str) -> f64 {
     Report::of(
         [guest.command("iperf3"), host.command("iperf3")],
         address,
-        &[],
+        tuning,
     )
     .rate()
 }
 
-fn pasta() -> f64 {
+fn pasta(tuning: &[&str]) -> f64 {
     let flags = "--foreground --config-net --ipv4-only --mtu 1500 --runas 0 -t none -u none -T none -U none --netns-only --netns";
     through(
         |host| {
@@ -107,6 +118,7 @@ fn pasta() -> f64 {
                 .start()
         },
         "10.91.0.9",
+        tuning,
     )
 }
 
@@ -120,5 +132,6 @@ fn slirp() -> f64 {
                 .start()
         },
         "10.0.2.2",
+        &[],
     )
 }
