@@ -1,10 +1,12 @@
 //! Devices: what carries a link's frames. One file for each kind.
 
 mod addressing;
+mod bursts;
 mod cable;
 mod interface;
 mod monitor;
 mod packet;
+mod ring;
 mod tun_tap;
 
 use std::io;
@@ -55,6 +57,9 @@ pub(crate) trait Device: Send {
     /// Reads one frame.
     fn receive(&mut self, buffer: &mut [u8]) -> io::Result<usize>;
 
-    /// Writes one frame.
+    /// Writes one frame, or keeps it for [`Device::flush`].
     fn send(&mut self, frame: &[u8]) -> io::Result<()>;
+
+    /// Writes the frames that it has kept, and tells `lost` of each that fails.
+    fn flush(&mut self, _lost: &mut dyn FnMut(io::Error)) {}
 }

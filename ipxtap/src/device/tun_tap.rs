@@ -1,18 +1,22 @@
 //! TAP and TUN devices.
 
-use std::io;
+use std::fs::File;
+use std::io::{self, Write};
 use std::os::fd::{AsRawFd, BorrowedFd, OwnedFd};
 
 use anyhow::{Context, anyhow};
 use mio::{Registry, Token};
+use nix::fcntl::{FcntlArg, OFlag, fcntl};
 use tun_tap::{Iface, Mode};
 
+use super::bursts::Bursts;
 use super::interface::Interface;
 use super::{Device, Health};
 use crate::registry::Watching;
 
 pub(crate) struct TunTap {
-    iface: Iface,
+    name: String,
+    frames: Bursts<File>,
     index: u32,
     mtu: usize,
     /// The bridge to be on, and its index while there is one.
@@ -24,9 +28,8 @@ impl TunTap {
     pub fn open(name: &str, mode: Mode, bridge: Option<&str>) -> anyhow::Result<Self> {
         let interface = Interface::new(name)?;
         let existed = interface.exists();
-        let iface =
-            Iface::without_packet_info(name, mode).map_err(|error| explain(name, mode, error))?;
-        iface.set_non_blocking()?;
+        let file = File::from(open_descriptor(name, mode)?);
+        fcntl(&file, FcntlArg::F_SETFL(OFlag::O_NONBLOCK))?;
         if let Some(bridge) = bridge {
             interface.join(bridge)?;
         }
@@ -43,7 +46,8 @@ impl TunTap {
             None => None,
         };
         Ok(Self {
-            iface,
+            name: name.into(),
+            frames: Bursts::new(file),
             index,
             mtu,
             bridge,
@@ -51,7 +55,7 @@ impl TunTap {
     }
 }
 
-/// Opens or creates a device, for a caller that sets it up itself or passes it on.
+/// Opens or creates a device, and does not set it up.
 pub(crate) fn open_descriptor(name: &str, mode: Mode) -> anyhow::Result<OwnedFd> {
     let iface =
         Iface::without_packet_info(name, mode).map_err(|error| explain(name, mode, error))?;
@@ -87,7 +91,7 @@ impl Device for TunTap {
     }
 
     fn refresh(&mut self) -> anyhow::Result<()> {
-        let interface = Interface::new(self.iface.name())?;
+        let interface = Interface::new(&self.name)?;
         if interface.index() != Some(self.index) {
             return Ok(());
         }
@@ -106,9 +110,12 @@ impl Device for TunTap {
 
     fn health(&self) -> Health {
         // A device that was moved to another namespace, or renamed, works on. An empty write tells.
-        match self.iface.send(&[]).map_err(|error| error.raw_os_error()) {
+        match (&self.frames.device)
+            .write(&[])
+            .map_err(|error| error.raw_os_error())
+        {
             Err(Some(libc::EBADFD)) => Health::Gone,
-            _ if Interface::health(self.iface.name(), self.index) == Health::Down => Health::Down,
+            _ if Interface::health(&self.name, self.index) == Health::Down => Health::Down,
             _ if matches!(self.bridge, Some((_, None))) => Health::NoBridge,
             _ => Health::Up,
         }
@@ -116,21 +123,19 @@ impl Device for TunTap {
 
     fn watch(&mut self, registry: &Registry, token: Token) -> io::Result<()> {
         // A write never waits: the kernel passes the frame on at once, or drops it.
-        registry.watch(&self.iface, token)
+        registry.watch(&self.frames.device, token)
     }
 
     fn receive(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        self.iface.recv(buffer)
+        self.frames.receive(buffer)
     }
 
     fn send(&mut self, frame: &[u8]) -> io::Result<()> {
-        match self.iface.send(frame) {
-            Ok(_) => Ok(()),
-            // Only a device that someone gave a send buffer says this, and no event would follow.
-            Err(error) if error.kind() == io::ErrorKind::WouldBlock => {
-                Err(io::Error::from_raw_os_error(libc::ENOBUFS))
-            }
-            Err(error) => Err(error),
-        }
+        self.frames.send(frame);
+        Ok(())
+    }
+
+    fn flush(&mut self, lost: &mut dyn FnMut(io::Error)) {
+        self.frames.flush(lost);
     }
 }

@@ -156,6 +156,12 @@ impl Driver for Local {
             made_room = true;
             true
         });
+        if let Some(device) = &mut self.device {
+            device.flush(&mut |error| {
+                self.out_errors += 1;
+                failure = Some(error);
+            });
+        }
         if let Some(error) = failure {
             self.fail(io, &error);
         }

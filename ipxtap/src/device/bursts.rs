@@ -1,0 +1,145 @@
+//! Reads and writes frames one by one while they are few, and many at a time in a burst.
+
+use std::collections::VecDeque;
+use std::io::{self, ErrorKind, Read, Write};
+use std::ops::Range;
+use std::os::fd::AsRawFd;
+
+use super::ring::{DEPTH, Ring};
+
+/// Fewer frames than this cost less in system calls of their own.
+const BURST: usize = 4;
+
+/// Room for the longest frame. Only the pages that frames reach take memory, and the odd size
+/// spreads them over the cache.
+const SLOT: usize = (64 << 10) + 1600;
+
+/// A descriptor that takes and gives one frame in each call, and never blocks.
+pub(super) struct Bursts<D> {
+    pub device: D,
+    ring: Ring,
+    /// How many frames have come since the device was last empty.
+    streak: usize,
+    slots: Vec<u8>,
+    /// What was read ahead: places in `slots`, and last the error that ended the burst, if one did.
+    ahead: VecDeque<io::Result<Range<usize>>>,
+    /// The frames that wait for [`Bursts::flush`], which are no more than their link's queue held.
+    unsent: Vec<u8>,
+    unsent_places: Vec<Range<usize>>,
+}
+
+impl<D: AsRawFd + Read + Write> Bursts<D> {
+    pub fn new(device: D) -> Self {
+        Self {
+            device,
+            ring: Ring::open(),
+            streak: 0,
+            slots: Vec::new(),
+            ahead: VecDeque::new(),
+            unsent: Vec::new(),
+            unsent_places: Vec::new(),
+        }
+    }
+
+    pub fn receive(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        if self.ahead.is_empty() && self.streak >= BURST && self.ring.works() {
+            self.read_ahead();
+        }
+        let received = match self.ahead.pop_front() {
+            Some(place) => place.and_then(|place| (&self.slots[place]).read(buffer)),
+            None => self.device.read(buffer),
+        };
+        self.streak = match received {
+            Ok(_) => DEPTH.min(self.streak + 1),
+            Err(_) => 0,
+        };
+        received
+    }
+
+    /// Expects as many frames again as have come, since a read that finds none costs something too.
+    fn read_ahead(&mut self) {
+        if self.slots.is_empty() {
+            self.slots = vec![0; DEPTH * SLOT];
+        }
+        let slots = self.slots.chunks_mut(SLOT).take(self.streak);
+        let results = self.ring.read(self.device.as_raw_fd(), slots);
+        for (start, result) in (0..).step_by(SLOT).zip(results) {
+            let Some(result) = result else { continue };
+            // Only the last read tells whether the device is empty: a frame may come between two.
+            if self.ahead.back().is_some_and(Result::is_err) {
+                self.ahead.pop_back();
+            }
+            self.ahead.push_back(result.map(|len| start..start + len));
+        }
+    }
+
+    pub fn send(&mut self, frame: &[u8]) {
+        let start = self.unsent.len();
+        self.unsent.extend_from_slice(frame);
+        self.unsent_places.push(start..self.unsent.len());
+    }
+
+    /// Writes what was sent, and tells `lost` of each frame that the device refuses.
+    pub fn flush(&mut self, lost: &mut dyn FnMut(io::Error)) {
+        for places in self.unsent_places.chunks(DEPTH) {
+            let frames = places.iter().map(|place| &self.unsent[place.clone()]);
+            let results = match places.len() {
+                BURST.. => self.ring.write(self.device.as_raw_fd(), frames.clone()),
+                _ => [const { None }; DEPTH],
+            };
+            for (frame, result) in frames.zip(results) {
+                match result.unwrap_or_else(|| self.device.write(frame)) {
+                    Ok(_) => {}
+                    // Only a device that someone gave a send buffer says this, and no event would follow.
+                    Err(error) if error.kind() == ErrorKind::WouldBlock => {
+                        lost(io::Error::from_raw_os_error(libc::ENOBUFS));
+                    }
+                    Err(error) => lost(error),
+                }
+            }
+        }
+        self.unsent.clear();
+        self.unsent_places.clear();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::fs::File;
+
+    use socket2::{Domain, Socket, Type};
+
+    use super::*;
+
+    #[test]
+    fn bursts_of_any_length_arrive_whole_and_in_order_with_a_ring_or_without() {
+        for ring in [Ring::open, Ring::refused] {
+            let ends = Socket::pair(Domain::UNIX, Type::SEQPACKET.nonblocking(), None).unwrap();
+            let [mut from, mut to] = <[_; 2]>::from(ends).map(Bursts::new);
+            (from.ring, to.ring) = (ring(), ring());
+            let mut buffer = vec![0; 128 << 10];
+            for count in 0..80 {
+                let len = |number: usize| if number == 9 { 65_549 } else { number + 1 };
+                let frames = (0..count).map(|number| vec![number as u8; len(number)]);
+                frames.clone().for_each(|frame| from.send(&frame));
+                from.flush(&mut |error| panic!("{error}"));
+                for frame in frames {
+                    let len = to.receive(&mut buffer).unwrap();
+                    assert!(buffer[..len] == frame);
+                }
+                let end = to.receive(&mut buffer).unwrap_err();
+                assert_eq!(end.kind(), ErrorKind::WouldBlock);
+            }
+            assert_eq!([from.ring.works(), to.ring.works()], [ring().works(); 2]);
+        }
+    }
+
+    #[test]
+    fn a_device_that_cannot_use_the_ring_is_written_plainly_and_each_loss_is_told() {
+        let mut full = Bursts::new(File::options().write(true).open("/dev/full").unwrap());
+        (0..40).for_each(|_| full.send(b"frame"));
+        let mut losses = Vec::new();
+        full.flush(&mut |error| losses.push(error.kind()));
+        assert_eq!(losses, [ErrorKind::StorageFull; 40]);
+    }
+}
