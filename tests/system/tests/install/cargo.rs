@@ -20,7 +20,7 @@ const INSTALL: &str = r#"
     done
     export CARGO_HOME="$PWD/gone/home" CARGO_TARGET_DIR="$PWD/gone/target"
     # Optimising would take minutes.
-    export CARGO_PROFILE_RELEASE_OPT_LEVEL=0 CARGO_PROFILE_RELEASE_LTO=off
+    export CARGO_PROFILE_RELEASE_OPT_LEVEL=0 CARGO_PROFILE_RELEASE_LTO=off CARGO_PROFILE_RELEASE_CODEGEN_UNITS=256
     cargo install --locked --git "file://$PWD/gone/ipxtap.git" ipxtap ipxtools --root .
     rm -rf gone
 "#;
