@@ -56,6 +56,11 @@ impl<D: AsRawFd + Read + Write> Bursts<D> {
         received
     }
 
+    /// An event has come, so a read ahead that found the device empty is out of date.
+    pub fn wake(&mut self) {
+        self.forget_error();
+    }
+
     /// Expects as many frames again as have come, since a read that finds none costs something too.
     fn read_ahead(&mut self) {
         if self.slots.is_empty() {
@@ -66,10 +71,15 @@ impl<D: AsRawFd + Read + Write> Bursts<D> {
         for (start, result) in (0..).step_by(SLOT).zip(results) {
             let Some(result) = result else { continue };
             // Only the last read tells whether the device is empty: a frame may come between two.
-            if self.ahead.back().is_some_and(Result::is_err) {
-                self.ahead.pop_back();
-            }
+            self.forget_error();
             self.ahead.push_back(result.map(|len| start..start + len));
+        }
+    }
+
+    /// One that still holds comes again with the next read.
+    fn forget_error(&mut self) {
+        if self.ahead.back().is_some_and(Result::is_err) {
+            self.ahead.pop_back();
         }
     }
 
@@ -132,6 +142,23 @@ mod tests {
             }
             assert_eq!([from.ring.works(), to.ring.works()], [ring().works(); 2]);
         }
+    }
+
+    #[test]
+    fn a_frame_that_comes_while_a_burst_is_half_read_is_not_left_behind() {
+        let (from, to) = Socket::pair(Domain::UNIX, Type::SEQPACKET.nonblocking(), None).unwrap();
+        let mut to = Bursts::new(to);
+        for _ in 0..BURST + 2 {
+            from.send(b"early").unwrap();
+        }
+        for _ in 0..BURST + 1 {
+            to.receive(&mut [0; 8]).unwrap();
+        }
+        // The link's turn ends here, and the late frame's only event comes before the next.
+        from.send(b"late").unwrap();
+        to.wake();
+        let rest = std::iter::from_fn(|| to.receive(&mut [0; 8]).ok());
+        assert_eq!(rest.collect::<Vec<_>>(), [5, 4]);
     }
 
     #[test]

@@ -54,6 +54,9 @@ pub(crate) trait Device: Send {
     /// Has the loop woken with `token` whenever a call that would have blocked may succeed.
     fn watch(&mut self, registry: &Registry, token: Token) -> io::Result<()>;
 
+    /// The loop was woken for it, so what it has read ahead may no longer be all.
+    fn wake(&mut self) {}
+
     /// Reads one frame.
     fn receive(&mut self, buffer: &mut [u8]) -> io::Result<usize>;
 

@@ -126,6 +126,10 @@ impl Device for TunTap {
         registry.watch(&self.frames.device, token)
     }
 
+    fn wake(&mut self) {
+        self.frames.wake();
+    }
+
     fn receive(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         self.frames.receive(buffer)
     }

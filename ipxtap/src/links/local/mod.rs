@@ -107,7 +107,10 @@ impl Local {
 impl Driver for Local {
     fn wake(&mut self, part: usize) {
         match part {
-            DEVICE => self.readable = true,
+            DEVICE => {
+                self.readable = true;
+                self.device.iter_mut().for_each(|device| device.wake());
+            }
             _ => self.next_check = Some(Instant::ZERO),
         }
     }
