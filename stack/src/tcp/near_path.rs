@@ -34,7 +34,7 @@ impl Connection {
             let share = (SHARED_WINDOW / senders.max(1))
                 .max(LEAST_SHARE)
                 .max(4 * self.mss());
-            self.congestion.cwnd = self.congestion.cwnd.min(share);
+            self.congestion.hold_to(share);
         }
     }
 }

@@ -19,7 +19,7 @@ trait Controller {
     /// The slow-start threshold after a loss.
     fn reduce(&mut self, cwnd: usize, flight: usize) -> usize;
 
-    /// The window is about to start again from the bottom.
+    /// The window is about to start again from lower down.
     fn restart(&mut self) {}
 }
 
@@ -103,6 +103,14 @@ impl Congestion {
     pub fn on_timeout(&mut self, mss: usize) {
         self.cwnd = mss;
         self.chosen.controller().restart();
+    }
+
+    /// Growth begins afresh from `most`, or all that was denied would come at once when the limit lifts.
+    pub fn hold_to(&mut self, most: usize) {
+        if self.cwnd > most {
+            self.cwnd = most;
+            self.chosen.controller().restart();
+        }
     }
 
     /// §4.1: an unused window goes stale. As in Linux, it halves for each timeout of idleness.

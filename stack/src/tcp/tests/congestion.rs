@@ -81,6 +81,47 @@ fn only_a_path_that_is_near_and_not_crowded_gets_a_small_window() {
 }
 
 #[test]
+fn bulk_senders_on_near_paths_share_one_window_while_they_last() {
+    let mut bulk = Bulk::new(Algorithm::Cubic);
+    bulk.round_trip = 0;
+    assert_eq!(bulk.after(30), 262);
+    let mut others = Vec::new();
+    let windows = [1, 2, 3, 4, 5, 6, 7, 8, 9].map(|number| {
+        bulk.flight();
+        let (tcp, port) = (&mut bulk.tcp, PEER_PORT + number);
+        let other = tcp.try_connect(PORT, port).unwrap();
+        tcp.sends(syn());
+        tcp.receives(syn_ack().mss(1000).port(port));
+        tcp.sends(ack(1));
+        tcp.send(other, &bytes(1, 40_000)).unwrap();
+        tcp.sent();
+        others.push(other);
+        bulk.after(1)
+    });
+    assert_eq!(windows, [131, 87, 65, 52, 43, 37, 32, 32, 32]);
+    bulk.flight();
+    others.into_iter().for_each(|other| bulk.tcp.abort(other));
+    bulk.tcp.sent();
+    assert_eq!(bulk.after(5), 262);
+}
+
+#[test]
+fn a_window_saves_up_no_growth_while_a_near_path_holds_it() {
+    let mut bulk = Bulk::new(Algorithm::Cubic);
+    bulk.round_trip = 0;
+    bulk.after(30);
+    bulk.loses_a_segment();
+    assert_eq!(bulk.after(400), 262);
+    // A queue builds up, too slowly to cause a probe.
+    for round_trip in 1..=13 {
+        bulk.round_trip = round_trip;
+        bulk.after(4);
+    }
+    let window = bulk.after(0);
+    assert!((263..280).contains(&window), "{window}");
+}
+
+#[test]
 fn split_acks_gain_nothing() {
     let mut tcp = established().with_flight(10);
     tcp.receives_batch((2..=1001).map(ack));
