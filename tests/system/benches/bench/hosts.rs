@@ -2,7 +2,7 @@
 
 use std::process::Command;
 
-use ipxtests::{Lan, Namespace, Node};
+use ipxtests::{Lan, Namespace, Node, Run};
 
 pub struct Hosts {
     pub lan: Lan,
@@ -41,9 +41,13 @@ impl Hosts {
 
     pub fn linux_with_offloads() -> Self {
         let lan = Lan::default();
-        let ends = Ends::Linux(
-            [1, 2].map(|number| lan.linux_host(number, &format!("10.91.0.{number}/24"))),
-        );
+        let ends = Ends::Linux([1, 2].map(|number| {
+            let host = lan.linux_host(number, &format!("10.91.0.{number}/24"));
+            // The machine's default may be another, and only iperf3 can be told.
+            host.shell("ip route replace 10.91.0.0/24 dev eth0 congctl cubic")
+                .succeeds();
+            host
+        }));
         Self { lan, ends }
     }
 

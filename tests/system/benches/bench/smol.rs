@@ -4,7 +4,7 @@ use std::os::fd::AsRawFd;
 use std::time::Instant;
 
 use ipxtests::{Lan, Run};
-use smoltcp::iface::{Config, Interface, SocketHandle, SocketSet};
+use smoltcp::iface::{Config, Interface, PollResult, SocketHandle, SocketSet};
 use smoltcp::phy::{self, Device, DeviceCapabilities, Loopback, Medium, TunTapInterface};
 use smoltcp::socket::tcp::{CongestionControl, Socket, SocketBuffer};
 use smoltcp::time::{Duration, Instant as SmolInstant};
@@ -52,6 +52,13 @@ impl Host {
         self.sockets.add(socket)
     }
 
+    /// Its own `poll` sends only one segment for each socket, however many are ready.
+    fn poll(&mut self, device: &mut impl Device) {
+        let (now, sockets) = (SmolInstant::now(), &mut self.sockets);
+        self.interface.poll(now, device, sockets);
+        while self.interface.poll_egress(now, device, sockets) == PollResult::SocketStateChanged {}
+    }
+
     fn write(&mut self, socket: SocketHandle) {
         while self
             .sockets
@@ -82,8 +89,7 @@ pub fn on_taps() -> f64 {
             while opened.elapsed() < DURATION * 3
                 && first.is_none_or(|first: Instant| first.elapsed() < DURATION)
             {
-                host.interface
-                    .poll(SmolInstant::now(), &mut tap, &mut host.sockets);
+                host.poll(&mut tap);
                 match server {
                     Some(_) => host.write(socket),
                     None => bytes += host.read(socket, &mut buffer),
@@ -137,8 +143,7 @@ pub fn in_memory() -> f64 {
     let (start, mut bytes, mut buffer) = (Instant::now(), 0, vec![0; DATA.len()]);
     while start.elapsed() < DURATION {
         host.write(client);
-        host.interface
-            .poll(SmolInstant::now(), &mut cable, &mut host.sockets);
+        host.poll(&mut cable);
         bytes += host.read(server, &mut buffer);
     }
     bytes as f64 * 8e-6 / start.elapsed().as_secs_f64()
