@@ -10,9 +10,8 @@ use super::ring::{DEPTH, Ring};
 /// Fewer frames than this cost less in system calls of their own.
 const BURST: usize = 4;
 
-/// Room for the longest frame. Only the pages that frames reach take memory, and the odd size
-/// spreads them over the cache.
-const SLOT: usize = (64 << 10) + 1600;
+/// What a slot holds beyond the MTU: more than any header, so that only a frame that was cut fills it.
+const MARGIN: usize = 64;
 
 /// A descriptor that takes and gives one frame in each call, and never blocks.
 pub(super) struct Bursts<D> {
@@ -41,9 +40,9 @@ impl<D: AsRawFd + Read + Write> Bursts<D> {
         }
     }
 
-    pub fn receive(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+    pub fn receive(&mut self, buffer: &mut [u8], mtu: usize) -> io::Result<usize> {
         if self.ahead.is_empty() && self.streak >= BURST && self.ring.works() {
-            self.read_ahead();
+            self.read_ahead(mtu + MARGIN);
         }
         let received = match self.ahead.pop_front() {
             Some(place) => place.and_then(|place| (&self.slots[place]).read(buffer)),
@@ -62,14 +61,16 @@ impl<D: AsRawFd + Read + Write> Bursts<D> {
     }
 
     /// Expects as many frames again as have come, since a read that finds none costs something too.
-    fn read_ahead(&mut self) {
-        if self.slots.is_empty() {
-            self.slots = vec![0; DEPTH * SLOT];
-        }
-        let slots = self.slots.chunks_mut(SLOT).take(self.streak);
+    fn read_ahead(&mut self, slot: usize) {
+        self.slots.resize(DEPTH * slot, 0);
+        let slots = self.slots.chunks_mut(slot).take(self.streak);
         let results = self.ring.read(self.device.as_raw_fd(), slots);
-        for (start, result) in (0..).step_by(SLOT).zip(results) {
+        for (start, result) in (0..).step_by(slot).zip(results) {
             let Some(result) = result else { continue };
+            // The MTU has grown unseen, as in another namespace. This frame will fail its length check.
+            if matches!(result, Ok(len) if len == slot) {
+                self.ring = Ring::refused();
+            }
             // Only the last read tells whether the device is empty: a frame may come between two.
             self.forget_error();
             self.ahead.push_back(result.map(|len| start..start + len));
@@ -134,10 +135,10 @@ mod tests {
                 frames.clone().for_each(|frame| from.send(&frame));
                 from.flush(&mut |error| panic!("{error}"));
                 for frame in frames {
-                    let len = to.receive(&mut buffer).unwrap();
+                    let len = to.receive(&mut buffer, 65_535).unwrap();
                     assert!(buffer[..len] == frame);
                 }
-                let end = to.receive(&mut buffer).unwrap_err();
+                let end = to.receive(&mut buffer, 65_535).unwrap_err();
                 assert_eq!(end.kind(), ErrorKind::WouldBlock);
             }
             assert_eq!([from.ring.works(), to.ring.works()], [ring().works(); 2]);
@@ -152,13 +153,26 @@ mod tests {
             from.send(b"early").unwrap();
         }
         for _ in 0..BURST + 1 {
-            to.receive(&mut [0; 8]).unwrap();
+            to.receive(&mut [0; 8], 8).unwrap();
         }
         // The link's turn ends here, and the late frame's only event comes before the next.
         from.send(b"late").unwrap();
         to.wake();
-        let rest = std::iter::from_fn(|| to.receive(&mut [0; 8]).ok());
+        let rest = std::iter::from_fn(|| to.receive(&mut [0; 8], 8).ok());
         assert_eq!(rest.collect::<Vec<_>>(), [5, 4]);
+    }
+
+    #[test]
+    fn read_ahead_takes_memory_by_the_mtu_and_ends_if_frames_outgrow_that() {
+        let (from, to) = Socket::pair(Domain::UNIX, Type::SEQPACKET.nonblocking(), None).unwrap();
+        let mut to = Bursts::new(to);
+        let mut burst = || {
+            (0..20).for_each(|_| _ = from.send(&[0; 2000]).unwrap());
+            Vec::from_iter(std::iter::from_fn(|| to.receive(&mut [0; 4000], 1500).ok()))
+        };
+        burst();
+        assert_eq!(burst(), [2000; 20]);
+        assert!(to.slots.capacity() < 64 << 10);
     }
 
     #[test]

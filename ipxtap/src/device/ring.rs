@@ -22,7 +22,6 @@ impl Ring {
         Self(ring.filter(|ring| ring.params().is_feature_rw_cur_pos()))
     }
 
-    #[cfg(test)]
     pub fn refused() -> Self {
         Self(None)
     }

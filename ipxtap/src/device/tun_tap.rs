@@ -131,7 +131,7 @@ impl Device for TunTap {
     }
 
     fn receive(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        self.frames.receive(buffer)
+        self.frames.receive(buffer, self.mtu)
     }
 
     fn send(&mut self, frame: &[u8]) -> io::Result<()> {
