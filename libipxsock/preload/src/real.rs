@@ -72,6 +72,9 @@ impl<T> Missing for *mut T {
 
 real! {
     fn socket(domain: c_int, kind: c_int, protocol: c_int) -> c_int;
+    fn sendfile(to: c_int, from: c_int, offset: *mut libc::off_t, len: usize) -> isize;
+    fn sendfile64(to: c_int, from: c_int, offset: *mut libc::off64_t, len: usize) -> isize;
+    fn splice(from: c_int, from_offset: *mut libc::loff_t, to: c_int, to_offset: *mut libc::loff_t, len: usize, flags: c_uint) -> isize;
     fn bind(fd: c_int, address: *const sockaddr, len: socklen_t) -> c_int;
     fn listen(fd: c_int, backlog: c_int) -> c_int;
     fn connect(fd: c_int, address: *const sockaddr, len: socklen_t) -> c_int;

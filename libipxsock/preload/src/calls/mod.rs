@@ -22,6 +22,7 @@ mod ports;
 mod receive;
 mod send;
 mod socket;
+mod splice;
 mod spx;
 mod stream;
 mod tcp_info;

@@ -45,19 +45,36 @@ fn a_close_ends_the_download_and_a_stopped_daemon_at_either_end_fails_it() {
 
 #[test]
 fn a_write_that_takes_the_daemons_death_with_it_leaves_no_end_of_file() {
+    for write in [
+        "os.write(to, bytes(size))",
+        "os.sendfile(to, file, 0, size)",
+        "os.splice(pipe, to, size)",
+    ] {
+        daemon_dies_during(write);
+    }
+}
+
+fn daemon_dies_during(write: &str) {
     let lan = Lan::default();
     let (alpha, beta) = (lan.node(1), lan.node(2));
     let listener = beta.listen(9);
-    let script = "import os, socket
+    let script = "import fcntl, os, socket, sys
+size = 100 << 20
+file = os.memfd_create('zeros')
+os.truncate(file, size)
+pipe, inlet = os.pipe()
+fcntl.fcntl(inlet, fcntl.F_SETPIPE_SZ, 1 << 20)
+os.write(inlet, bytes(1 << 20))
 def connect():
     return socket.create_connection(('2a.020000000002.ipx', 9))
 whole, broken = connect(), connect()
 whole.sendall(bytes(100_000))
 whole.dup().shutdown(socket.SHUT_WR)
 print(whole.recv(1), flush=True)
-print(0 < os.write(broken.fileno(), bytes(100 << 20)) < 100 << 20, flush=True)
+to = broken.fileno()
+print(0 < eval(sys.argv[1]) < size, flush=True)
 print(os.read(broken.fileno(), 1))";
-    let program = alpha.run(&["python3", "-c", script]).start();
+    let program = alpha.run(&["python3", "-c", script, write]).start();
     let (mut whole, mut broken) = (accept(&listener), accept(&listener));
     assert_eq!(whole.read_to_end(&mut Vec::new()).unwrap(), 100_000);
     drop(whole);
