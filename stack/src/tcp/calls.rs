@@ -191,8 +191,11 @@ impl Tcp {
 
     /// Replaces the connection's options.
     pub fn set_options(&mut self, id: StreamId, options: Options) {
-        self.change(id, |connection, _, _| {
+        self.change(id, |connection, pool, _| {
+            let old_room = connection.send_room(pool);
             let old = std::mem::replace(&mut connection.options, options);
+            connection.news |= connection.send_room(pool) > old_room;
+            connection.window.limit = options.receive_limit();
             if options.congestion != old.congestion {
                 connection.congestion.switch_to(options.congestion);
                 connection.recovery.forget_undo();

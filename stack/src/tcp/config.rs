@@ -56,11 +56,27 @@ pub struct Options {
     pub max_segment: Option<u16>,
     /// `TCP_CONGESTION`.
     pub congestion: Algorithm,
+    /// `SO_SNDBUF`: the most bytes that may be written and not yet acknowledged. A value below
+    /// [`Limits::MIN_BUFFER`] counts as that.
+    pub send_buffer: Option<usize>,
+    /// `SO_RCVBUF`: the most bytes that may be received and not yet read, with the same least
+    /// value. It bounds the window, but a window that was offered before it was lowered stands.
+    pub receive_buffer: Option<usize>,
 }
 
 impl Options {
     pub(super) fn user_timeout(&self) -> Option<Duration> {
         self.user_timeout.filter(|timeout| !timeout.is_zero())
+    }
+
+    pub(super) fn send_limit(&self) -> usize {
+        (self.send_buffer).map_or(usize::MAX, |bytes| bytes.max(Limits::MIN_BUFFER))
+    }
+
+    pub(super) fn receive_limit(&self) -> u32 {
+        (self.receive_buffer)
+            .and_then(|bytes| bytes.max(Limits::MIN_BUFFER).try_into().ok())
+            .unwrap_or(u32::MAX)
     }
 }
 

@@ -192,7 +192,7 @@ impl Connection {
             recovery: Recovery::default(),
             congestion: Congestion::new(options.congestion),
             rcv: Reassembly::default(),
-            window: Window::new(pool),
+            window: Window::new(pool, options.receive_limit()),
             delayed_ack: DelayedAck::new(),
             last_ack_sent: Seq::default(),
             dsack: None,

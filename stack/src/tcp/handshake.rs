@@ -8,7 +8,6 @@ use super::receive::Stray;
 use super::segment::Segment;
 use super::seq::Seq;
 use super::timers::Timer;
-use super::window::Window;
 use super::{Context, State};
 use crate::endpoint::Flow;
 use crate::network::Network;
@@ -49,7 +48,7 @@ pub struct Handshake {
 
 impl Connection {
     /// Takes up the peer's SYN, and enters SYN-RECEIVED.
-    pub fn accept_offer(&mut self, now: Instant, pool: &Pool, offer: &Offer) {
+    pub fn accept_offer(&mut self, now: Instant, offer: &Offer) {
         self.state = State::SynReceived;
         self.last_heard = now;
         self.peer_mss = offer.mss;
@@ -61,7 +60,7 @@ impl Connection {
         }
         self.rcv = Reassembly::new(Seq::initial(offer.seq));
         self.last_ack_sent = self.rcv.nxt();
-        self.window.open(pool, self.rcv.nxt());
+        self.window.open(self.rcv.nxt());
     }
 
     /// Keeps data that came on a SYN. No program sees it before the handshake is complete.
@@ -88,7 +87,7 @@ impl Connection {
                 self.end(cx.pool, cx.counters, Some(Error::Refused));
             }
         } else if segment.has(Flags::SYN) {
-            self.accept_offer(cx.now, cx.pool, &Offer::new(self.flow, header));
+            self.accept_offer(cx.now, &Offer::new(self.flow, header));
             if acknowledges {
                 segment.strip_syn();
                 self.establish(cx, &segment);
@@ -144,7 +143,7 @@ impl Connection {
         let first = self.state == State::SynSent;
         let mut header = self.header(cx.now, self.snd.iss, Flags::SYN);
         header.flags.set(Flags::ACK, !first);
-        header.window = Window::in_syn(cx.pool);
+        header.window = self.window.in_syn;
         header.options.mss = Some(self.path_mss as u16);
         header.options.sack_permitted = self.sack;
         header.options.window_scale =

@@ -196,7 +196,7 @@ impl Tcp {
         let mut connection =
             Connection::new(&self.pool, flow, origin, Owner::Listener(id), options);
         connection.measure_path(network);
-        connection.accept_offer(now, &self.pool, offer);
+        connection.accept_offer(now, offer);
         connection
     }
 

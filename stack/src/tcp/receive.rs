@@ -203,7 +203,11 @@ impl Connection {
         } else if fin || !whole || inserted.overflowed {
             Urgency::AfterBatch
         } else {
-            self.delayed_ack.on_data(cx.now)
+            let nearly_full = self.window.is_nearly_at_limit(self.rcv.nxt(), self.mss());
+            match self.delayed_ack.on_data(cx.now) {
+                Urgency::Delayed if nearly_full => Urgency::AfterBatch,
+                urgency => urgency,
+            }
         };
         self.dsack = inserted.duplicate.or(self.dsack.take());
         match urgency {

@@ -7,7 +7,7 @@ use super::connection::{Connection, Due};
 use super::output::Busy;
 use super::seq::Seq;
 use super::timers::Timer;
-use super::{Context, State};
+use super::{Context, Limits, State};
 use crate::network::Network;
 use crate::wire::tcp::Flags;
 use crate::{Error, Instant};
@@ -18,6 +18,8 @@ const SEGMENTS_PER_TURN: usize = 16;
 const INITIAL_BUFFER: usize = 64 << 10;
 /// So few bytes are cheap to move to a smaller block.
 const SMALL_WRITE: usize = 16 << 10;
+/// A peer with the smallest buffer reopens its window once less than this is left.
+const USEFUL_WINDOW: usize = Limits::MIN_BUFFER / 2;
 
 impl Connection {
     /// How many more bytes the program may write: enough for one window in flight and one ready.
@@ -26,7 +28,9 @@ impl Connection {
             return 0;
         }
         let window = self.congestion.cwnd.min(self.snd.max_wnd);
-        let limit = (2 * window).max(INITIAL_BUFFER);
+        let limit = (2 * window)
+            .max(INITIAL_BUFFER)
+            .min(self.options.send_limit());
         (limit.min(pool.share(&self.snd.buffer))).saturating_sub(self.snd.buffer.len())
     }
 
@@ -116,10 +120,16 @@ impl Connection {
         Ok(true)
     }
 
+    /// The data in a full segment. A small send buffer still holds two, or the peer would delay
+    /// the ACK that makes room for the next.
+    fn full_segment(&self) -> usize {
+        self.mss().min(self.options.send_limit() / 2)
+    }
+
     /// The front of `range` that one segment and the peer's window have room for.
     fn cut(&self, range: Range<Seq>) -> Range<Seq> {
         let end = range.end.min(self.snd.window_edge());
-        let full = range.start + self.mss();
+        let full = range.start + self.full_segment();
         // The FIN takes a sequence number, but no room in the segment.
         range.start..if end.min(self.snd.end) > full {
             full
@@ -151,9 +161,14 @@ impl Connection {
     }
 
     /// RFC 9293 §3.8.6.2.1: the window has cut it short, and not because the peer's is always small.
+    ///
+    /// The largest window so far overstates the buffer of a peer that has since lowered it. So when
+    /// no ACK is to come, a window of a useful size is used without waiting for the override timer.
     fn is_sliver(&self, range: &Range<Seq>) -> bool {
         let len = range.end - range.start;
-        range.end < self.snd.end && len < self.mss() && len < self.snd.max_wnd.div_ceil(2)
+        let enough = self.full_segment().min(self.snd.max_wnd.div_ceil(2));
+        let is_useful = self.snd.flight() == 0 && len >= USEFUL_WINDOW;
+        range.end < self.snd.end && len < enough && !is_useful
     }
 
     fn is_worth_sending(&self, new: &Range<Seq>) -> bool {
@@ -166,7 +181,7 @@ impl Connection {
         // Nagle's rule (§3.7.4), in Minshall's form: at most one small segment is unacknowledged.
         // So the tail of a large write does not wait for a delayed ACK.
         let may_grow = new.end == self.snd.end && !self.snd.closed;
-        let small = may_grow && new.end - new.start < self.mss();
+        let small = may_grow && new.end - new.start < self.full_segment();
         !small || self.options.no_delay || self.snd.small_end <= self.snd.una
     }
 
@@ -236,7 +251,7 @@ impl Connection {
             self.scoreboard.resend(cx.now, range);
         } else {
             self.snd.nxt = range.end;
-            if data.len() < mss {
+            if data.len() < self.full_segment() {
                 self.snd.small_end = range.end;
             }
             self.scoreboard.send(cx.now, range);

@@ -12,7 +12,11 @@ const INITIAL_BUFFER: usize = 128 << 10;
 pub struct Window {
     /// Rcv.Wind.Shift.
     pub shift: u8,
-    /// RCV.BUFF: what we are willing to hold, memory permitting.
+    /// The window of our SYN, which is never scaled.
+    pub in_syn: u16,
+    /// The program's bound on the buffer. The shift ignores it, since it may be raised later.
+    pub limit: u32,
+    /// RCV.BUFF: what we are willing to hold, memory and the limit permitting.
     buffer: usize,
     /// RCV.NXT + RCV.WND.
     edge: Seq,
@@ -23,9 +27,11 @@ pub struct Window {
 }
 
 impl Window {
-    pub fn new(pool: &Pool) -> Self {
+    pub fn new(pool: &Pool, limit: u32) -> Self {
         Self {
             shift: pool.largest().ilog2().saturating_sub(15) as u8,
+            in_syn: u16::try_from(pool.largest().min(limit as usize)).unwrap_or(u16::MAX),
+            limit,
             buffer: INITIAL_BUFFER,
             edge: Seq::default(),
             furthest: Seq::default(),
@@ -33,14 +39,9 @@ impl Window {
         }
     }
 
-    /// The window of our SYN, which is never scaled.
-    pub fn in_syn(pool: &Pool) -> u16 {
-        u16::try_from(pool.largest()).unwrap_or(u16::MAX)
-    }
-
     /// Places the window of our SYN, once the peer's sequence numbers are known.
-    pub fn open(&mut self, pool: &Pool, nxt: Seq) {
-        self.edge = nxt + Self::in_syn(pool).into();
+    pub fn open(&mut self, nxt: Seq) {
+        self.edge = nxt + self.in_syn.into();
         self.furthest = self.edge;
     }
 
@@ -58,10 +59,16 @@ impl Window {
         u16::try_from((self.edge - nxt) >> self.shift).unwrap_or(u16::MAX)
     }
 
+    /// Whether the limit leaves so little that the peer may be unable to send the second segment
+    /// for which a delayed ACK waits.
+    pub fn is_nearly_at_limit(&self, nxt: Seq, mss: usize) -> bool {
+        self.limit < u32::MAX && self.offered(nxt) < 2 * mss
+    }
+
     /// Where the edge could move to. RFC 9293 §3.8.6.2.2: it moves in worthwhile steps or not at
     /// all, so that the peer is not led to send slivers.
     fn better_edge(&self, pool: &Pool, rcv: &Reassembly, mss: usize) -> Option<Seq> {
-        let buffer = self.buffer.min(rcv.share(pool));
+        let buffer = self.buffer.min(self.limit as usize).min(rcv.share(pool));
         let expressible = rcv.nxt() + (usize::from(u16::MAX) << self.shift);
         let edge = expressible.min(rcv.first_unread() + buffer);
         (edge - self.edge >= mss.min(buffer / 2)).then_some(edge)

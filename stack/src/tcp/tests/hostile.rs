@@ -66,14 +66,17 @@ fn any_options() -> impl Strategy<Value = Options> {
         option::of((0..=1u64 << 31).prop_map(Duration::from_millis)),
         option::of(any_mss()),
         prop_oneof![Just(Algorithm::Cubic), Just(Algorithm::NewReno)],
+        [option::of(0..20_000usize), option::of(0..20_000usize)],
     )
         .prop_map(
-            |(no_delay, keep_alive, user_timeout, max_segment, congestion)| Options {
+            |(no_delay, keep_alive, user_timeout, max_segment, congestion, buffers)| Options {
                 no_delay,
                 keep_alive,
                 user_timeout,
                 max_segment,
                 congestion,
+                send_buffer: buffers[0],
+                receive_buffer: buffers[1],
             },
         )
 }

@@ -4,6 +4,7 @@ mod script;
 mod segments;
 
 mod acks;
+mod buffer_options;
 mod buffers;
 mod close;
 mod congestion;

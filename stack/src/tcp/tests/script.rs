@@ -212,7 +212,18 @@ impl Script {
     }
 
     pub fn connects(&mut self) {
-        self.stream = self.try_connect(PORT, PEER_PORT).unwrap();
+        self.connects_with(Options::default());
+    }
+
+    pub fn connects_with(&mut self, options: Options) {
+        let (local, remote) = (
+            Scope::Unspec.port(PORT),
+            self.wire.path.remote.port(PEER_PORT),
+        );
+        self.stream = (self
+            .tcp
+            .connect(self.now, &self.wire, local, remote, options))
+        .unwrap();
     }
 
     #[track_caller]
