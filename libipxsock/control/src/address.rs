@@ -2,6 +2,7 @@
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 
+use arrayvec::ArrayVec;
 use ipnet::Ipv4Net;
 use ipxaddress::{Binding, Endpoint, IpxAddress};
 use serde::{Deserialize, Serialize};
@@ -14,6 +15,9 @@ const STAND_IN_PREFIX: [u8; 6] = [0xfd, 0x49, 0x50, 0x58, 0x17, 0x91];
 
 /// The length of the IPv6 stand-ins' prefix.
 pub const IPV6_PREFIX_LEN: u8 = 8 * STAND_IN_PREFIX.len() as u8;
+
+/// The IPv4 ranges that are the node's, not the kernel's: the stand-ins' pool, and the links' subnets.
+pub type Ranges = ArrayVec<Ipv4Net, 256>;
 
 /// One end of a connection or a datagram, in the form that its program uses.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -50,6 +54,15 @@ pub enum Local {
 }
 
 impl Local {
+    /// Its port or IPX socket, which is 0 if the daemon is to choose.
+    pub fn port(self) -> u16 {
+        match self {
+            Self::Native(binding) | Self::Direct(binding) => binding.port,
+            Self::Plain(socket) | Self::Spx(socket) => socket,
+            Self::Ip { address, .. } => address.port(),
+        }
+    }
+
     /// The same with another port.
     pub fn with_port(mut self, port: u16) -> Self {
         match &mut self {

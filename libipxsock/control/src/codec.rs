@@ -1,13 +1,18 @@
 //! Control messages as bytes: a version, then the message in postcard's format.
 
-use serde::Serialize;
-use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+use smallvec::{SmallVec, smallvec};
+
+use crate::Failure;
 
 /// The version of the protocol. Both ends must have the same.
-pub const VERSION: u8 = 1;
+pub const VERSION: u8 = 2;
 
 /// The longest control message.
 pub const MAX_MESSAGE: usize = 64 << 10;
+
+/// Longer than any request about a socket, so that those need no heap.
+const SHORT_REQUEST: usize = 768;
 
 /// Why a control message cannot be read.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
@@ -15,7 +20,7 @@ pub enum DecodeError {
     /// The other end is of another release.
     #[error(
         "the other end speaks version {0} of the control protocol and this one speaks {VERSION}: \
-         use ipxtap, ipx and libipxsock of one release"
+         use ipxtap, ipx and libipxsock of one release, and restart whichever is older"
     )]
     Version(u8),
     /// It is not a message.
@@ -24,12 +29,12 @@ pub enum DecodeError {
 }
 
 /// The bytes of a control message.
-pub fn encode(message: &impl Serialize) -> Vec<u8> {
-    postcard::to_extend(message, vec![VERSION]).expect("every message can be written to a Vec")
+pub fn encode(message: &impl Serialize) -> SmallVec<[u8; SHORT_REQUEST]> {
+    postcard::to_extend(message, smallvec![VERSION]).expect("the buffer grows to fit any message")
 }
 
 /// The control message in `bytes`.
-pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, DecodeError> {
+pub fn decode<'a, T: Deserialize<'a>>(bytes: &'a [u8]) -> Result<T, DecodeError> {
     match bytes {
         [VERSION, rest @ ..] => match postcard::take_from_bytes(rest) {
             Ok((message, [])) => Ok(message),
@@ -40,10 +45,27 @@ pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, DecodeError> {
     }
 }
 
+/// How [`refusal_of_version_1`] starts: the version, and postcard's tag for `Err`.
+pub(crate) const VERSION_1_REFUSES: [u8; 2] = [1, 1];
+
+/// An answer that a client of version 1 can read, and shows to its user.
+///
+/// Such a client waits for the greeting before it sends anything, so the daemon cannot know it from a
+/// newer one. Every session therefore gets this first, and newer clients skip it.
+pub fn refusal_of_version_1() -> Vec<u8> {
+    let failure = Failure::new(
+        libc::EPROTO,
+        "this program uses an older release of libipxsock or of the ipxsock crate than the daemon \
+         does: restart the program, or rebuild it if the crate is linked in",
+    );
+    postcard::to_extend(&failure, VERSION_1_REFUSES.to_vec())
+        .expect("the buffer grows to fit any message")
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::Request;
+    use crate::{Address, Local, Open, Request, Setting, SocketKey, Spec};
 
     #[test]
     fn another_version_is_told_from_garbage() {
@@ -53,5 +75,27 @@ mod tests {
         assert_eq!(decode::<Request>(&bytes), Err(DecodeError::Malformed));
         bytes[0] = 9;
         assert_eq!(decode::<Request>(&bytes), Err(DecodeError::Version(9)));
+    }
+
+    #[test]
+    fn the_longest_request_for_a_socket_needs_no_heap() {
+        let address = "[ffff::ffff]:65535".parse().unwrap();
+        let setting = Setting {
+            level: libc::IPPROTO_IPV6,
+            name: 255,
+            value: i32::MIN,
+        };
+        let open = Request::Open(Open {
+            key: SocketKey(u64::MAX),
+            spec: Spec::Connection {
+                local: Local::Ip {
+                    address,
+                    v6_only: true,
+                },
+                remote: Address::Ip(address),
+            },
+            settings: [setting; 48].into(),
+        });
+        assert!(!encode(&(u16::MAX, open)).spilled());
     }
 }

@@ -1,17 +1,22 @@
-//! The error that crosses a session.
+//! Why a request fails.
 
 use std::io;
 
+use rustix::io::Errno;
 use serde::{Deserialize, Serialize};
 
-/// Why a request failed: a number for C programs, and words for people.
+use crate::DecodeError;
+
+/// Why the daemon refused a request: a number for C programs, and words for people.
+///
+/// A client that must not use the heap borrows the words from the answer.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
 #[error("{message}")]
-pub struct Failure {
+pub struct Failure<Text = String> {
     /// The `errno`.
     pub errno: i32,
     /// The cause, and the remedy if there is one.
-    pub message: String,
+    pub message: Text,
 }
 
 impl Failure {
@@ -35,8 +40,61 @@ impl From<io::Error> for Failure {
     }
 }
 
+impl From<Errno> for Failure {
+    fn from(errno: Errno) -> Self {
+        io::Error::from(errno).into()
+    }
+}
+
 impl From<Failure> for io::Error {
     fn from(failure: Failure) -> Self {
         Self::new(Self::from_raw_os_error(failure.errno).kind(), failure)
+    }
+}
+
+/// Why a request got no answer, or a refusal. It needs no heap.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+pub enum CallError<'a> {
+    /// The daemon's own refusal.
+    #[error("{0}")]
+    Refused(Failure<&'a str>),
+    /// The session has closed, so nothing was sent.
+    #[error("the daemon has closed the session: see its log, and start it again if it has stopped")]
+    SessionClosed,
+    /// It was sent, and will never be answered.
+    #[error("the daemon dropped the request: see its log, and start it again if it has stopped")]
+    Dropped,
+    /// The daemon's queue stayed full, so nothing was sent.
+    #[error("the daemon takes no requests: is it suspended?")]
+    NotSent,
+    /// It was sent, and the daemon may still act on it.
+    #[error("the daemon does not answer: is it suspended?")]
+    TimedOut,
+    /// The answer cannot be read.
+    #[error("{0}")]
+    Unreadable(#[from] DecodeError),
+    /// A system call failed in this process.
+    #[error("a system call failed with errno {}", .0.raw_os_error())]
+    System(#[from] Errno),
+}
+
+impl CallError<'_> {
+    /// The `errno` for a C program.
+    pub fn errno(&self) -> i32 {
+        match self {
+            Self::Refused(failure) => failure.errno,
+            Self::SessionClosed | Self::Dropped | Self::NotSent | Self::TimedOut => libc::ENETDOWN,
+            Self::Unreadable(_) => libc::EPROTO,
+            Self::System(errno) => errno.raw_os_error(),
+        }
+    }
+}
+
+impl From<CallError<'_>> for Failure {
+    fn from(error: CallError) -> Self {
+        match error {
+            CallError::System(errno) => errno.into(),
+            error => Self::new(error.errno(), error),
+        }
     }
 }

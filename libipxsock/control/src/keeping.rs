@@ -8,7 +8,7 @@ use std::ffi::OsStr;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Address, Setting};
+use crate::Open;
 
 /// Names a keeper among those of its user. It is the same with every daemon.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -24,7 +24,7 @@ impl KeeperId {
     }
 }
 
-/// What the next daemon must know of some descriptors. The first is always the daemon's end of a pair.
+/// What the next daemon must know of the descriptors that come with it.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Kept {
     /// What they are.
@@ -33,23 +33,16 @@ pub struct Kept {
     pub is_privileged: bool,
 }
 
-/// The things that can be kept. A socket's addresses are in its label.
+/// The things that can be kept.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
-#[allow(missing_docs, reason = "the fields are those of the opening request")]
 pub enum Purpose {
-    /// A program's session.
+    /// A program's session, as a [`Use::DaemonEnd`](crate::Use).
     Session,
-    /// A listener, and then its kernel socket.
-    Listener {
-        backlog: u32,
-        settings: Vec<Setting>,
+    /// A listener or a datagram socket, with the descriptors of the request that would open it again.
+    Socket(Box<Open>),
+    /// A gateway, with the descriptors of [`Request::Gateway`](crate::Request).
+    Gateway {
+        /// As in that request.
+        published: Vec<u16>,
     },
-    /// A datagram socket, and then its kernel socket.
-    Datagram {
-        is_published: bool,
-        is_shared: bool,
-        peer: Option<Address>,
-    },
-    /// A gateway's lifeline, its device, and then its program's pidfd.
-    Gateway { published: Vec<u16> },
 }

@@ -1,99 +1,142 @@
 //! The abstract name that a descriptor carries, by which any holder can recognise it.
 //!
 //! The kernel keeps a socket's name across `dup`, `fork`, `exec`, `SCM_RIGHTS` and a change of
-//! namespace. So the library needs no table of its sockets, and no call to the daemon to name one.
+//! namespace, and shows it to the peer even after the socket has closed.
 
-use std::io;
-use std::mem::offset_of;
-use std::os::fd::{AsRawFd, BorrowedFd};
+use std::hash::Hasher;
+use std::os::fd::BorrowedFd;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::{SystemTime, UNIX_EPOCH};
 
-use nix::sys::socket::{UnixAddr, bind};
+use arrayvec::ArrayVec;
+use rustix::net::{SocketAddrAny, SocketAddrUnix};
 use serde::{Deserialize, Serialize};
+use siphasher::sip::SipHasher13;
 
 use crate::{Address, Local, decode, encode};
 
 /// What follows the NUL that makes a name abstract.
 const PREFIX: &[u8] = b"ipxtap/";
 
-/// Names one socket to the daemon. A later daemon knows it only if a keeper has handed it over.
+/// The longest abstract name.
+const MAX_NAME: usize = 107;
+
+/// Names one socket to the daemon. Whoever makes the socket's pair chooses it.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct SocketKey(pub u64);
+
+impl SocketKey {
+    /// A key that no other process can foresee. It costs no system call.
+    pub fn random() -> Self {
+        static COUNT: AtomicU64 = AtomicU64::new(0);
+        // SAFETY: Linux gives every program 16 random bytes at this address, which stay there.
+        let seed = unsafe { &*(libc::getauxval(libc::AT_RANDOM) as *const [u8; 16]) };
+        let mut hasher = SipHasher13::new_with_key(seed);
+        hasher.write_u64(COUNT.fetch_add(1, Ordering::Relaxed));
+        // A forked child has its parent's seed and count.
+        let time = SystemTime::now().duration_since(UNIX_EPOCH);
+        hasher.write_u128(time.unwrap_or_default().as_nanos());
+        Self(hasher.finish())
+    }
+}
 
 /// What a descriptor is.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Label {
-    /// The daemon's name for it. It also makes the label unique.
+    /// The socket's key. It also makes the label unique.
     pub key: SocketKey,
     /// Its kind, and its addresses.
     pub kind: Kind,
 }
 
-/// The kinds of descriptor.
+/// The kinds of descriptor. All but the last are a program's end.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[allow(missing_docs, reason = "the fields are a socket's two ends")]
 pub enum Kind {
-    /// A TCP or SPX connection.
-    Stream {
-        /// This end.
-        local: Address,
-        /// The peer.
-        remote: Address,
-    },
+    /// A TCP or SPX connection that a listener accepted.
+    Accepted { local: Address, remote: Address },
+    /// One that the program opened. The daemon chooses what `local` leaves open.
+    Outgoing { local: Local, remote: Address },
     /// A listener.
     Listener(Local),
     /// A UDP or plain IPX socket.
     Datagram(Local),
-    /// The daemon's end of a connection that failed. The kernel can only report `ECONNRESET` on a
-    /// pair, so the true cause is left here.
-    Failed {
-        /// The cause.
-        errno: i32,
+    /// The node's side of a listener or a UDP socket of the kernel's.
+    Companion,
+    /// The daemon's end of a connection that has ended. The kernel can report no more than
+    /// `ECONNRESET` on a pair, so the rest is left here.
+    Ended {
+        local: Option<Address>,
+        ending: Ending,
     },
-    /// The daemon's end of an SPX connection whose peer has disconnected after all that it sent.
+}
+
+/// How a connection ended.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Ending {
+    /// The attempt to connect failed with this `errno`.
+    NeverConnected(i32),
+    /// It was broken off with this `errno`.
+    Failed(i32),
+    /// The program has been given all that the peer sent, so its end-of-file is a true one.
     Finished,
+}
+
+impl Kind {
+    /// The peer of a connection.
+    pub fn remote(self) -> Option<Address> {
+        match self {
+            Self::Accepted { remote, .. } | Self::Outgoing { remote, .. } => Some(remote),
+            _ => None,
+        }
+    }
 }
 
 impl Label {
     /// Names `socket` with this label. A socket can be named only once.
-    pub fn attach(&self, socket: BorrowedFd) -> io::Result<()> {
-        let name = UnixAddr::new_abstract(&[PREFIX, &encode(self)].concat())?;
-        Ok(bind(socket.as_raw_fd(), &name)?)
+    pub fn attach(&self, socket: BorrowedFd) -> rustix::io::Result<()> {
+        rustix::net::bind(socket, &self.address()?)
+    }
+
+    /// The label as a socket address.
+    pub fn address(&self) -> rustix::io::Result<SocketAddrUnix> {
+        let bytes = encode(self);
+        let name: ArrayVec<u8, MAX_NAME> = PREFIX.iter().chain(&bytes).copied().collect();
+        SocketAddrUnix::new_abstract_name(&name)
     }
 
     /// The label of a descriptor, if it is one of ours.
-    pub fn of(fd: i32) -> Option<Self> {
-        Self::read(libc::SYS_getsockname, fd)
+    pub fn of(socket: BorrowedFd) -> Option<Self> {
+        Self::in_address(rustix::net::getsockname(socket).ok()?)
     }
 
-    /// The label of the program's end, given the daemon's.
-    pub fn of_peer(end: BorrowedFd) -> Option<Self> {
-        Self::read(libc::SYS_getpeername, end.as_raw_fd())
+    /// The label of the other end of its pair.
+    pub fn of_peer(socket: BorrowedFd) -> Option<Self> {
+        Self::in_address(rustix::net::getpeername(socket).ok()??)
     }
 
-    /// Why the daemon broke off a connection, if it said.
-    pub fn failure_of(fd: i32) -> Option<i32> {
-        match Self::read(libc::SYS_getpeername, fd)?.kind {
-            Kind::Failed { errno } => Some(errno),
+    /// The label in a socket's address, if it is one.
+    pub fn in_address(address: SocketAddrAny) -> Option<Self> {
+        let address = SocketAddrUnix::try_from(address).ok()?;
+        decode(address.abstract_name()?.strip_prefix(PREFIX)?).ok()
+    }
+}
+
+impl Ending {
+    /// How the connection of a program's end has ended, if the daemon has said.
+    pub fn of(program_end: BorrowedFd) -> Option<Self> {
+        match Label::of_peer(program_end)?.kind {
+            Kind::Ended { ending, .. } => Some(ending),
             _ => None,
         }
     }
 
-    /// The label in an abstract name, given without its leading NUL.
-    pub fn parse(name: &[u8]) -> Option<Self> {
-        decode(name.strip_prefix(PREFIX)?).ok()
-    }
-
-    /// By system call, since the C library's functions may be ours and would tell the program's story.
-    fn read(call: libc::c_long, fd: i32) -> Option<Self> {
-        let mut name = [0u8; size_of::<libc::sockaddr_un>()];
-        let mut len = name.len() as libc::socklen_t;
-        // SAFETY: the kernel writes at most `len` bytes to `name`, and the true length to `len`.
-        let result = unsafe { libc::syscall(call, fd, name.as_mut_ptr(), &raw mut len) };
-        let family = libc::sa_family_t::from_ne_bytes([name[0], name[1]]);
-        if result != 0 || i32::from(family) != libc::AF_UNIX {
-            return None;
+    /// The error to report, if there is one.
+    pub fn errno(self) -> Option<i32> {
+        match self {
+            Self::NeverConnected(errno) | Self::Failed(errno) => Some(errno),
+            Self::Finished => None,
         }
-        let path = name.get(offset_of!(libc::sockaddr_un, sun_path)..len as usize)?;
-        Self::parse(path.strip_prefix(&[0])?)
     }
 }
 
@@ -103,16 +146,18 @@ mod tests {
 
     #[test]
     fn the_longest_label_fits_a_socket_name() {
-        let address = Address::Ip("[ffff::ffff]:65535".parse().unwrap());
+        let address = "[ffff::ffff]:65535".parse().unwrap();
         let label = Label {
             key: SocketKey(u64::MAX),
-            kind: Kind::Stream {
-                local: address,
-                remote: address,
+            kind: Kind::Outgoing {
+                local: Local::Ip {
+                    address,
+                    v6_only: true,
+                },
+                remote: Address::Ip(address),
             },
         };
-        let name = [PREFIX, &encode(&label)].concat();
-        assert!(name.len() <= 107);
-        assert_eq!(Label::parse(&name), Some(label));
+        let address = label.address().unwrap().into();
+        assert_eq!(Label::in_address(address), Some(label));
     }
 }

@@ -1,48 +1,59 @@
 //! The protocol between the `ipxtap` daemon and its clients. Programs should use the `ipxsock`
 //! crate or the C library instead: this one changes whenever [`VERSION`] does.
 //!
-//! A client opens a [`Session`] on the daemon's control socket and sends [`Request`]s. Each socket
-//! that it gets is a real descriptor, one end of a Unix socket pair whose other end the daemon
-//! holds, so `poll`, `dup`, `fork` and `exec` work on it unaided.
+//! A client opens a [`Session`] on the daemon's control socket and sends [`Request`]s. For each
+//! socket it makes a Unix socket [`pair`], and sends one end to the daemon. The other end is a real
+//! descriptor, so `poll`, `dup`, `fork` and `exec` work on it unaided.
 //!
 //! | Socket | Pair | Carries |
 //! |---|---|---|
 //! | TCP connection | stream | the bytes |
-//! | Listener | seqpacket | an [`Envelope`] and a descriptor for each connection |
-//! | SPX connection | seqpacket | an [`Envelope`] and the data of each message |
-//! | UDP | seqpacket | an [`Envelope`] and the data of each datagram |
+//! | Listener | seqpacket | a [`Header`] and a descriptor for each connection |
+//! | SPX connection | seqpacket | a [`Header`] and the data of each message |
+//! | UDP | seqpacket | a [`Header`] and the data of each datagram |
 //!
 //! The program's end is bound to a [`Label`], by which any process that holds it can recognise it.
+//!
+//! The preloaded library calls this crate from signal handlers, and from inside the C library's own
+//! socket functions. So whatever concerns a socket is done by direct system calls, without the heap.
 
 mod address;
+mod attachments;
 mod codec;
-mod envelope;
+mod descriptor;
 mod failure;
 mod handover;
+mod header;
 mod keeping;
 mod label;
 mod listing;
 pub mod location;
 mod message;
 pub mod network;
+pub mod pair;
 pub mod passing;
 mod policy;
 mod session;
 mod setting;
+mod spec;
 mod status;
 
 pub use address::{
-    Address, DEFAULT_POOL, IPV6_PREFIX_LEN, Local, ipv6_stand_in, is_the_nodes, stood_in_for,
+    Address, DEFAULT_POOL, IPV6_PREFIX_LEN, Local, Ranges, ipv6_stand_in, is_the_nodes,
+    stood_in_for,
 };
-pub use codec::{DecodeError, MAX_MESSAGE, VERSION, decode, encode};
-pub use envelope::{Envelope, Receipt};
-pub use failure::Failure;
+pub use attachments::{Attachments, Use};
+pub use codec::{DecodeError, MAX_MESSAGE, VERSION, decode, encode, refusal_of_version_1};
+pub use descriptor::{Descriptor, FileId, Inherited};
+pub use failure::{CallError, Failure};
 pub use handover::Handover;
+pub use header::Header;
 pub use keeping::{KeeperId, Kept, Purpose};
-pub use label::{Kind, Label, SocketKey};
+pub use label::{Ending, Kind, Label, SocketKey};
 pub use listing::{SocketRow, TcpRow};
-pub use message::{Answer, Names, Reply, Request, Role, StreamInfo};
+pub use message::{Answer, Greeting, Reply, Request, Role, StreamInfo};
 pub use policy::Policy;
-pub use session::{Session, call, call_with, notify};
-pub use setting::Setting;
+pub use session::{Session, call, call_with, exchange, notify};
+pub use setting::{Setting, Settings};
+pub use spec::{Description, Open, Spec};
 pub use status::{LinkStatus, Status};

@@ -2,13 +2,16 @@
 
 use std::fmt;
 
+use crate::Inherited;
+
 /// The flags of `ipx run`.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub struct Policy {
     /// The program gets IPX and loopback, and nothing else.
     pub only_ipx: bool,
-    /// Each socket call is logged.
-    pub trace: bool,
+    /// Where each socket call is logged: the launcher's standard error. The program may point its
+    /// own at a client.
+    pub trace: Option<Inherited>,
     /// The ports that the node's peers may reach. If there are none, they may reach all.
     pub published: Vec<u16>,
 }
@@ -22,7 +25,7 @@ impl Policy {
         let words = || text.split_whitespace();
         Self {
             only_ipx: words().any(|word| word == "only-ipx"),
-            trace: words().any(|word| word == "trace"),
+            trace: words().find_map(|word| word.strip_prefix("trace=")?.parse().ok()),
             published: words().filter_map(|word| word.parse().ok()).collect(),
         }
     }
@@ -36,7 +39,9 @@ impl Policy {
 impl fmt::Display for Policy {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(if self.only_ipx { "only-ipx " } else { "" })?;
-        f.write_str(if self.trace { "trace " } else { "" })?;
+        if let Some(trace) = self.trace {
+            write!(f, "trace={trace} ")?;
+        }
         self.published
             .iter()
             .try_for_each(|port| write!(f, "{port} "))

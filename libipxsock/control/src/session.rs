@@ -1,149 +1,182 @@
 //! The client's end of the control connection.
 
-use std::io::{self, ErrorKind};
-use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::os::fd::{AsFd, BorrowedFd};
 use std::path::Path;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use ipnet::Ipv4Net;
-use socket2::{Domain, SockAddr, Socket, Type};
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use rustix::io::Errno;
+use rustix::net::sockopt::{Timeout, set_socket_timeout};
+use rustix::net::{AddressFamily, SocketAddrUnix, SocketFlags, SocketType};
 
-use crate::{Answer, Failure, KeeperId, MAX_MESSAGE, Reply, Request, decode, encode, passing};
+use crate::codec::VERSION_1_REFUSES;
+use crate::passing::{self, Received};
+use crate::{
+    Answer, Attachments, CallError, Descriptor, Failure, Greeting, KeeperId, MAX_MESSAGE, Ranges,
+    Reply, Request, Use, pair,
+};
 
 /// A daemon that takes this long to greet is stopped or stuck.
 const GREETING_TIMEOUT: Duration = Duration::from_secs(10);
-
-/// Longer than any answer but a status, and short enough for the stack of any thread.
-const SHORT_MESSAGE: usize = 1024;
 
 /// An admitted connection to the daemon.
 #[derive(Debug)]
 pub struct Session {
     /// The connection.
-    pub socket: OwnedFd,
+    pub socket: Descriptor,
     /// The IPv4 ranges that are the node's, not the kernel's.
-    pub ranges: Vec<Ipv4Net>,
+    pub ranges: Ranges,
 }
 
 impl Session {
+    /// Room for a greeting, or any answer about a socket. It fits on the stack of any thread.
+    pub const SHORT_MESSAGE: usize = 1400;
+
     /// Connects to the daemon at `path`.
     pub fn open(path: &Path) -> Result<Self, Failure> {
-        let socket = connect(path).map_err(|error| explain(path, error))?;
-        let (Reply::Welcome(ranges), _) = receive(socket.as_fd(), &mut [0; SHORT_MESSAGE])? else {
-            return Err(Failure::unexpected());
-        };
-        socket.set_write_timeout(None)?;
-        Ok(Self {
-            socket: socket.into(),
-            ranges,
-        })
+        Self::open_kept(path, None)
     }
 
     /// The same, for a program that may have a keeper. If that has gone, its servers end with this daemon.
     pub fn open_kept(path: &Path, keeper: Option<KeeperId>) -> Result<Self, Failure> {
-        let session = Self::open(path)?;
-        if let Some(keeper) = keeper {
-            notify(session.socket.as_fd(), &Request::Join(keeper))?;
+        let socket =
+            Self::connect(path, keeper, GREETING_TIMEOUT).map_err(|errno| explain(path, errno))?;
+        let buffer = &mut [0; Self::SHORT_MESSAGE];
+        let ranges = Self::greeting(socket.as_fd(), GREETING_TIMEOUT, buffer)?;
+        Ok(Self { socket, ranges })
+    }
+
+    /// The first half of [`Session::open_kept`]. Requests can be sent from here on, though a
+    /// suspended daemon has not yet admitted the session.
+    pub fn connect(
+        path: &Path,
+        keeper: Option<KeeperId>,
+        timeout: Duration,
+    ) -> Result<Descriptor, Errno> {
+        let (family, kind) = (AddressFamily::UNIX, SocketType::SEQPACKET);
+        let socket: Descriptor =
+            rustix::net::socket_with(family, kind, SocketFlags::CLOEXEC, None)?.into();
+        set_socket_timeout(&socket, Timeout::Send, Some(timeout))?;
+        let address = SocketAddrUnix::new(path)?;
+        rustix::io::retry_on_intr(|| rustix::net::connect(&socket, &address))?;
+        let hello = Request::Hello { keeper };
+        match passing::send_message(socket.as_fd(), &hello, &Attachments::default()) {
+            // A daemon that refuses the session may have closed it by now. Its greeting says why.
+            Ok(()) | Err(Errno::PIPE | Errno::CONNRESET) => Ok(socket),
+            Err(errno) => Err(errno),
         }
-        Ok(session)
+    }
+
+    /// The second half: waits to be admitted.
+    pub fn greeting<'a>(
+        socket: BorrowedFd,
+        timeout: Duration,
+        buffer: &'a mut [u8],
+    ) -> Result<Ranges, CallError<'a>> {
+        let deadline = Some(Instant::now() + timeout);
+        let mut received = receive(socket, buffer, deadline)?;
+        if buffer.starts_with(&VERSION_1_REFUSES) {
+            received = receive(socket, buffer, deadline)?;
+        }
+        let (greeting, _) = received.decode::<Greeting<&str>>(buffer)?;
+        greeting.map_err(CallError::Refused)
     }
 }
 
-fn connect(path: &Path) -> io::Result<Socket> {
-    let socket = Socket::new(Domain::UNIX, Type::SEQPACKET, None)?;
-    socket.set_write_timeout(Some(GREETING_TIMEOUT))?;
-    socket.set_read_timeout(Some(GREETING_TIMEOUT))?;
-    socket.connect(&SockAddr::unix(path)?)?;
-    Ok(socket)
-}
-
-fn explain(path: &Path, error: io::Error) -> Failure {
+fn explain(path: &Path, errno: Errno) -> Failure {
     let path = path.display();
-    let message = match error.kind() {
-        ErrorKind::NotFound | ErrorKind::ConnectionRefused => format!(
+    let message = match errno {
+        Errno::NOENT | Errno::CONNREFUSED => format!(
             "no daemon is listening at {path}: start ipxtap, or set IPX_CONTROL to its control socket"
         ),
-        ErrorKind::PermissionDenied => format!(
+        Errno::ACCESS | Errno::PERM => format!(
             "no permission to use the daemon at {path}: run as root or as the daemon's user, or join its --group"
         ),
-        _ => format!("cannot reach the daemon at {path}: {error}; check IPX_CONTROL"),
+        _ => format!("cannot reach the daemon at {path}: {errno}; check IPX_CONTROL"),
     };
     Failure::new(libc::ENETDOWN, message)
 }
 
-/// Sends `request` on a session, with the program's kernel socket if it has one to hand over, and
-/// waits for the answer.
-pub fn call(
-    session: BorrowedFd,
-    request: &Request,
-    kernel: Option<BorrowedFd>,
-) -> Result<(Reply, Option<OwnedFd>), Failure> {
-    call_with(session, request, kernel.as_slice())
+/// Sends `request` on a session, and waits for the answer.
+pub fn call(session: BorrowedFd, request: &Request) -> Result<Reply, Failure> {
+    call_with(session, request, Attachments::default()).map(|(reply, _)| reply)
 }
 
-/// The same, with any descriptors.
+/// The same, with descriptors in both directions.
 pub fn call_with(
     session: BorrowedFd,
     request: &Request,
-    descriptors: &[BorrowedFd],
-) -> Result<(Reply, Option<OwnedFd>), Failure> {
-    let (ours, theirs) = Socket::pair(Domain::UNIX, Type::SEQPACKET, None)?;
-    let descriptors: Vec<_> = [&[theirs.as_fd()], descriptors].concat();
-    send(session, request, &descriptors)?;
+    attachments: Attachments<BorrowedFd>,
+) -> Result<(Reply, Attachments), Failure> {
+    let len = match request {
+        Request::Status | Request::Sockets { .. } | Request::Network(_) => MAX_MESSAGE,
+        _ => Session::SHORT_MESSAGE,
+    };
+    let buffer = &mut vec![0; len];
+    Ok(exchange(session, request, attachments, None, buffer)?)
+}
+
+/// The same, with a time limit and without the heap. The answer is received into `buffer`.
+pub fn exchange<'a>(
+    session: BorrowedFd,
+    request: &Request,
+    attachments: Attachments<BorrowedFd>,
+    timeout: Option<Duration>,
+    buffer: &'a mut [u8],
+) -> Result<(Reply, Attachments), CallError<'a>> {
+    let deadline = timeout.map(|timeout| Instant::now() + timeout);
+    let [ours, theirs] = pair::unlabelled(SocketType::SEQPACKET, SocketFlags::CLOEXEC)?;
+    let attachments = attachments.with(Use::Reply, Some(theirs.as_fd()));
+    notify(session, request, &attachments, timeout)?;
     // Now only the daemon holds that end, so its death ends the wait.
     drop(theirs);
-    match request {
-        Request::Status | Request::Sockets { .. } | Request::Network(_) => {
-            receive(ours.as_fd(), &mut vec![0; MAX_MESSAGE])
-        }
-        _ => receive(ours.as_fd(), &mut [0; SHORT_MESSAGE]),
+    let mut received = receive(ours.as_fd(), buffer, deadline)?;
+    if received.lost_descriptors {
+        return Err(Errno::MFILE.into());
     }
+    let (answer, attachments) = received.decode::<Answer<&str>>(buffer)?;
+    Ok((answer.map_err(CallError::Refused)?, attachments))
 }
 
 /// Sends `request` and asks for no answer. Later requests on the session still come after it.
-pub fn notify(session: BorrowedFd, request: &Request) -> Result<(), Failure> {
-    send(session, request, &[])
-}
-
-fn send(session: BorrowedFd, request: &Request, descriptors: &[BorrowedFd]) -> Result<(), Failure> {
-    let message = encode(request);
-    uninterrupted(|| passing::send(session, &message, descriptors, 0))
-}
-
-fn receive(socket: BorrowedFd, buffer: &mut [u8]) -> Result<(Reply, Option<OwnedFd>), Failure> {
-    let mut received = uninterrupted(|| passing::receive(socket, buffer, 0))?;
-    if received.len == 0 {
-        return Err(daemon_gone());
-    }
-    if received.lost_descriptors {
-        return Err(io::Error::from_raw_os_error(libc::EMFILE).into());
-    }
-    let answer: Answer =
-        decode(&buffer[..received.len]).map_err(|error| Failure::new(libc::EPROTO, error))?;
-    Ok((answer?, received.descriptors.pop()))
-}
-
-fn uninterrupted<T>(mut call: impl FnMut() -> io::Result<T>) -> Result<T, Failure> {
+pub fn notify(
+    session: BorrowedFd,
+    request: &Request,
+    attachments: &Attachments<BorrowedFd>,
+    timeout: Option<Duration>,
+) -> Result<(), CallError<'static>> {
+    let deadline = timeout.map(|timeout| Instant::now() + timeout);
     loop {
-        let error = match call() {
-            Ok(value) => return Ok(value),
-            Err(error) => error,
-        };
-        return Err(match error.kind() {
-            ErrorKind::Interrupted => continue,
-            ErrorKind::BrokenPipe | ErrorKind::ConnectionReset => daemon_gone(),
-            ErrorKind::WouldBlock => Failure::new(
-                libc::ENETDOWN,
-                "the daemon does not answer: is it suspended?",
-            ),
-            _ => error.into(),
-        });
+        match passing::send_message(session, request, attachments) {
+            Err(Errno::AGAIN) if wait(session, PollFlags::OUT, deadline)? => {}
+            Err(Errno::AGAIN) => return Err(CallError::NotSent),
+            Err(Errno::PIPE | Errno::CONNRESET) => return Err(CallError::SessionClosed),
+            sent => return Ok(sent?),
+        }
     }
 }
 
-fn daemon_gone() -> Failure {
-    Failure::new(
-        libc::ENETDOWN,
-        "the daemon dropped the request: see its log, and start it again if it has stopped",
-    )
+fn receive(
+    socket: BorrowedFd,
+    buffer: &mut [u8],
+    deadline: Option<Instant>,
+) -> Result<Received, CallError<'static>> {
+    while wait(socket, PollFlags::IN, deadline)? {
+        match passing::receive(socket, buffer) {
+            Ok(Received { len: 0, .. }) => return Err(CallError::Dropped),
+            // After a reset, what the daemon sent before it closed is still there.
+            Err(Errno::AGAIN | Errno::CONNRESET) => {}
+            received => return Ok(received?),
+        }
+    }
+    Err(CallError::TimedOut)
+}
+
+/// Returns whether `socket` became ready in time. Signals do not end the wait.
+fn wait(socket: BorrowedFd, events: PollFlags, deadline: Option<Instant>) -> Result<bool, Errno> {
+    rustix::io::retry_on_intr(|| {
+        let left = deadline.map(|deadline| deadline.saturating_duration_since(Instant::now()));
+        let left = left.and_then(|left| Timespec::try_from(left).ok());
+        poll(&mut [PollFd::new(&socket, events)], left.as_ref()).map(|ready| ready > 0)
+    })
 }

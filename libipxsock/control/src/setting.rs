@@ -1,6 +1,10 @@
 //! Socket options, as the daemon keeps them.
 
+use arrayvec::ArrayVec;
 use serde::{Deserialize, Serialize};
+
+/// The options that a socket has when it is opened.
+pub type Settings = ArrayVec<Setting, 48>;
 
 /// A socket option with an integer value, by its numbers in `setsockopt`.
 ///

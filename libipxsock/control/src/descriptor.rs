@@ -1,0 +1,123 @@
+//! Descriptors that the preloaded library can own without calling its own `close`.
+
+use std::fmt;
+use std::mem::ManuallyDrop;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, IntoRawFd, OwnedFd, RawFd};
+use std::str::FromStr;
+
+use rustix::io::{FdFlags, fcntl_dupfd_cloexec, fcntl_setfd};
+
+/// An owned descriptor. Unlike [`OwnedFd`], it is closed by a direct system call.
+#[derive(Debug)]
+pub struct Descriptor(RawFd);
+
+impl Descriptor {
+    /// Where descriptors that a program does not know of start: above what shells and scripts use,
+    /// yet within the usual limit.
+    pub const FIRST_HIDDEN: RawFd = 900;
+
+    /// Gives up the ownership, and leaves it open.
+    pub fn into_raw(self) -> RawFd {
+        ManuallyDrop::new(self).0
+    }
+}
+
+impl Drop for Descriptor {
+    fn drop(&mut self) {
+        // SAFETY: it is open, and nothing else owns it.
+        unsafe { rustix::io::close(self.0) }
+    }
+}
+
+impl From<OwnedFd> for Descriptor {
+    fn from(fd: OwnedFd) -> Self {
+        Self(fd.into_raw_fd())
+    }
+}
+
+impl From<Descriptor> for OwnedFd {
+    fn from(descriptor: Descriptor) -> Self {
+        // SAFETY: it is open, and its only owner has just given it up.
+        unsafe { Self::from_raw_fd(descriptor.into_raw()) }
+    }
+}
+
+impl AsFd for Descriptor {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        // SAFETY: it stays open for as long as `self` is borrowed.
+        unsafe { BorrowedFd::borrow_raw(self.0) }
+    }
+}
+
+impl AsRawFd for Descriptor {
+    fn as_raw_fd(&self) -> RawFd {
+        self.0
+    }
+}
+
+/// What tells an open file from whatever takes its descriptor's number later.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub struct FileId {
+    /// The device of its file system.
+    pub device: u64,
+    /// Its inode.
+    pub inode: u64,
+}
+
+impl FileId {
+    /// That of an open descriptor.
+    #[allow(clippy::useless_conversion, reason = "the types vary by architecture")]
+    pub fn of(fd: BorrowedFd) -> rustix::io::Result<Self> {
+        let stat = rustix::fs::fstat(fd)?;
+        Ok(Self {
+            device: stat.st_dev.into(),
+            inode: stat.st_ino.into(),
+        })
+    }
+}
+
+/// A descriptor that a launcher leaves open for the library, as it is written in the environment.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Inherited {
+    /// Its number.
+    pub fd: RawFd,
+    /// The program may have closed it, and opened something else under that number.
+    pub file: FileId,
+}
+
+impl Inherited {
+    /// Copies `fd` out of the way of a program's own descriptors, and leaves the copy open for good.
+    pub fn copy_of(fd: BorrowedFd) -> rustix::io::Result<Self> {
+        const ABOVE_THE_SHELLS: RawFd = 10;
+        let copy = fcntl_dupfd_cloexec(fd, Descriptor::FIRST_HIDDEN)
+            .or_else(|_| fcntl_dupfd_cloexec(fd, ABOVE_THE_SHELLS))
+            .map(Descriptor::from)?;
+        fcntl_setfd(&copy, FdFlags::empty())?;
+        Ok(Self {
+            file: FileId::of(fd)?,
+            fd: copy.into_raw(),
+        })
+    }
+}
+
+impl fmt::Display for Inherited {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{},{},{}", self.fd, self.file.device, self.file.inode)
+    }
+}
+
+impl FromStr for Inherited {
+    type Err = Box<dyn std::error::Error>;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let mut fields = text.splitn(3, ',');
+        let mut field = || fields.next().ok_or("a field is missing");
+        Ok(Self {
+            fd: field()?.parse()?,
+            file: FileId {
+                device: field()?.parse()?,
+                inode: field()?.parse()?,
+            },
+        })
+    }
+}

@@ -1,0 +1,128 @@
+//! The Unix socket pair that joins a program's socket to the daemon.
+//!
+//! A socket that is connecting must not be writable. So before the daemon gets its end, the client
+//! shrinks the send buffer and fills it with a [`plug`]. The daemon reads the plug when the handshake
+//! is done, which wakes whoever waits to write. The client then calls [`widen`].
+
+use std::io::IoSlice;
+use std::os::fd::{AsFd, BorrowedFd};
+
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use rustix::io::Result;
+use rustix::net::sockopt::{set_socket_send_buffer_size, socket_send_buffer_size};
+use rustix::net::{
+    AddressFamily, MMsgHdr, SendAncillaryBuffer, SendFlags, SocketFlags, SocketType, sendmmsg,
+};
+
+use crate::{Address, Descriptor, Kind, Label};
+
+/// The `SO_SNDBUF` of a connection's program end, unless the program sets another.
+///
+/// The byte that the daemon leaves unread keeps the whole of its write charged to the program, up to
+/// 66 KB after `sendfile`. A socket stops being writable at half of this.
+pub const SEND_BUFFER: usize = 212_992;
+
+/// The `SO_SNDBUF` of a plugged end. No other end has exactly this.
+pub const PLUGGED_SEND_BUFFER: usize = 4096;
+
+/// The length of the plug. With the kernel's overhead it takes more than half of
+/// [`PLUGGED_SEND_BUFFER`], and the one byte behind it takes less.
+pub const PLUG_LEN: usize = 1800;
+
+/// The two ends of a new pair.
+pub struct Pair {
+    /// The end that has the label.
+    pub program_end: Descriptor,
+    /// The end for the daemon.
+    pub daemon_end: Descriptor,
+}
+
+impl Pair {
+    /// Makes the pair for a socket with this label. Both ends get `flags`.
+    pub fn new(label: &Label, flags: SocketFlags) -> Result<Self> {
+        let [program_end, daemon_end] = unlabelled(socket_type(label.kind), flags)?;
+        label.attach(program_end.as_fd())?;
+        Ok(Self {
+            program_end,
+            daemon_end,
+        })
+    }
+}
+
+/// The type of the pair for a kind of socket.
+pub fn socket_type(kind: Kind) -> SocketType {
+    match kind.remote() {
+        None | Some(Address::Spx(_)) => SocketType::SEQPACKET,
+        Some(_) => SocketType::STREAM,
+    }
+}
+
+/// `socketpair`.
+pub fn unlabelled(kind: SocketType, flags: SocketFlags) -> Result<[Descriptor; 2]> {
+    let (first, second) = rustix::net::socketpair(AddressFamily::UNIX, kind, flags, None)?;
+    Ok([first.into(), second.into()])
+}
+
+/// Makes the program's end of a new connection unwritable.
+///
+/// One byte follows in a write of its own, for the daemon to leave unread: closing a Unix socket with
+/// data unread resets its peer, so a daemon that is killed cannot seem to have finished.
+pub fn plug(program_end: BorrowedFd) -> Result<()> {
+    static PLUG: [u8; PLUG_LEN] = [0; PLUG_LEN];
+    set_socket_send_buffer_size(program_end, PLUGGED_SEND_BUFFER)?;
+    let (plug, byte) = ([IoSlice::new(&PLUG)], [IoSlice::new(&[0])]);
+    let [mut first, mut second] = [(); 2].map(|()| SendAncillaryBuffer::default());
+    let mut writes = [
+        MMsgHdr::new(&plug, &mut first),
+        MMsgHdr::new(&byte, &mut second),
+    ];
+    let flags = SendFlags::DONTWAIT | SendFlags::NOSIGNAL;
+    match sendmmsg(program_end, &mut writes, flags)? {
+        2 => Ok(()),
+        _ => Err(rustix::io::Errno::NOBUFS),
+    }
+}
+
+/// Whether a program's end has yet to be [`widen`]ed.
+pub fn has_plugged_size(program_end: BorrowedFd) -> Result<bool> {
+    // The kernel doubles what it is given.
+    Ok(socket_send_buffer_size(program_end)? == 2 * PLUGGED_SEND_BUFFER)
+}
+
+/// What `poll` says of writing to a program's end, without waiting.
+pub fn write_events(program_end: BorrowedFd) -> Result<PollFlags> {
+    let mut polled = [PollFd::new(&program_end, PollFlags::OUT)];
+    rustix::io::retry_on_intr(|| poll(&mut polled, Some(&Timespec::default())))?;
+    Ok(polled[0].revents())
+}
+
+/// Gives an established connection its send buffer: the program's `SO_SNDBUF`, or else the usual.
+pub fn widen(program_end: BorrowedFd, chosen: Option<usize>) -> Result<()> {
+    let size = match chosen {
+        Some(PLUGGED_SEND_BUFFER) => PLUGGED_SEND_BUFFER + 1,
+        chosen => chosen.unwrap_or(SEND_BUFFER),
+    };
+    set_socket_send_buffer_size(program_end, size)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_end_is_writable_once_its_plug_is_read() {
+        let [program_end, daemon_end] =
+            unlabelled(SocketType::STREAM, SocketFlags::CLOEXEC).unwrap();
+        plug(program_end.as_fd()).unwrap();
+        assert_eq!(write_events(program_end.as_fd()), Ok(PollFlags::empty()));
+        assert_eq!(
+            rustix::io::read(&daemon_end, &mut [0; PLUG_LEN]),
+            Ok(PLUG_LEN)
+        );
+        assert_eq!(write_events(program_end.as_fd()), Ok(PollFlags::OUT));
+
+        assert_eq!(has_plugged_size(program_end.as_fd()), Ok(true));
+        widen(program_end.as_fd(), Some(PLUGGED_SEND_BUFFER)).unwrap();
+        assert_eq!(has_plugged_size(program_end.as_fd()), Ok(false));
+    }
+}
