@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
 use ipnet::Ipv4Net;
-use ipxcontrol::{Address, Failure, Local, Role, ipv6_stand_in, stood_in_for};
+use ipxcontrol::{Address, Failure, Local, Ranges, Role, ipv6_stand_in, stood_in_for};
 use ipxstack::address::{Binding, Endpoint, Family, Host, IpxAddress, Scope};
 
 use crate::state::StandIns;
@@ -38,6 +38,11 @@ impl View {
         match local {
             Local::Native(_) => Self::Native,
             Local::Direct(_) | Local::Plain(_) | Local::Spx(_) => Self::Direct,
+            // A caller's look-up gives it IPv4, and protocols such as FTP need both ends to agree.
+            Local::Ip {
+                address: SocketAddr::V6(address),
+                v6_only: false,
+            } if address.ip().is_unspecified() => Self::Mapped,
             Local::Ip { address, .. } => Self::of(Address::Ip(address)),
         }
     }
@@ -65,8 +70,9 @@ impl Addresses {
     }
 
     /// The IPv4 ranges that are the node's, not the kernel's.
-    pub fn ranges(&self) -> Vec<Ipv4Net> {
-        [&[self.stand_ins.pool()], &self.subnets[..]].concat()
+    pub fn ranges(&self) -> Ranges {
+        let all = std::iter::once(self.stand_ins.pool()).chain(self.subnets.iter().copied());
+        all.take(Ranges::new().capacity()).collect()
     }
 
     /// The host that a program means by `address`, or `None` if it is for the kernel.

@@ -1,11 +1,14 @@
 //! What every part of the daemon works with during its turn.
 
+use std::os::fd::AsRawFd;
 use std::time::Duration;
 
+use ipxcontrol::Failure;
 use ipxstack::{Instant, Stack};
 use mio::Registry;
 
 use crate::addresses::Addresses;
+use crate::headroom::{self, Headroom};
 use crate::throttle::Throttle;
 
 /// How long to wait before trying again what no event will announce, such as a free descriptor.
@@ -19,4 +22,19 @@ pub(crate) struct Context {
     /// Holds one message at a time, the longest datagram included.
     pub scratch: Vec<u8>,
     pub warnings: Throttle,
+    pub headroom: Headroom,
+}
+
+impl Context {
+    /// Fails if a socket's descriptor leaves the daemon too few others.
+    pub fn check_room_for(&mut self, socket: &impl AsRawFd) -> Result<(), Failure> {
+        (self
+            .headroom
+            .check(self.now, socket, headroom::AFTER_SOCKET))
+        .inspect_err(|failure| {
+            self.warnings.warn(format_args!(
+                "callers must wait, and programs get no new socket: {failure}"
+            ))
+        })
+    }
 }

@@ -4,9 +4,14 @@
 //! take one too. The kernel gives out the lowest free number, so a number tells how many are left.
 
 use std::os::fd::AsRawFd;
+use std::time::Duration;
 
 use ipxcontrol::Failure;
+use ipxstack::Instant;
 use nix::sys::resource::{Resource, getrlimit};
+
+/// How long the limit is taken to stay as it was read.
+const VALIDITY: Duration = Duration::from_millis(100);
 
 /// How many a program's socket must leave.
 pub(crate) const AFTER_SOCKET: u64 = 16;
@@ -14,12 +19,31 @@ pub(crate) const AFTER_SOCKET: u64 = 16;
 /// Fewer, so that `ipx sockets` can still show who has the rest.
 pub(crate) const AFTER_SESSION: u64 = 8;
 
-/// Fails if a descriptor that has just been opened is among the last `count`.
-pub(crate) fn check(descriptor: &impl AsRawFd, count: u64) -> Result<(), Failure> {
-    // Asked each time, since `prlimit` is the remedy that needs no restart.
-    match getrlimit(Resource::RLIMIT_NOFILE) {
-        Ok((limit, _)) if descriptor.as_raw_fd() as u64 + count >= limit => Err(exhausted()),
-        _ => Ok(()),
+/// The daemon's limit on descriptors. It is read again often, since `prlimit` is the remedy that
+/// needs no restart, but not for every socket.
+#[derive(Default)]
+pub(crate) struct Headroom {
+    limit: u64,
+    valid_until: Option<Instant>,
+}
+
+impl Headroom {
+    /// Fails if a descriptor that has just been opened is among the last `count`.
+    pub fn check(
+        &mut self,
+        now: Instant,
+        descriptor: &impl AsRawFd,
+        count: u64,
+    ) -> Result<(), Failure> {
+        let needed = descriptor.as_raw_fd() as u64 + count;
+        if needed >= self.limit || self.valid_until.is_none_or(|time| time <= now) {
+            self.limit = getrlimit(Resource::RLIMIT_NOFILE).map_or(u64::MAX, |(limit, _)| limit);
+            self.valid_until = Some(now + VALIDITY);
+        }
+        match needed < self.limit {
+            true => Ok(()),
+            false => Err(exhausted()),
+        }
     }
 }
 

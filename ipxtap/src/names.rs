@@ -50,14 +50,14 @@ impl Names {
         let name: String = name.chars().take(MAX_LEN).collect();
         let answer = self.answer(stack, &name);
         if answer.is_ok() || is_meant_as_address(&name) {
-            return send_answer(reply_to, &answer, None);
+            return send_answer(reply_to, &answer);
         }
         if self.waiting.len() == MAX_WAITING {
             let failure = Failure::new(
                 libc::EAGAIN,
                 "too many names are being looked up: try again",
             );
-            return send_answer(reply_to, &Err(failure), None);
+            return send_answer(reply_to, &Err(failure));
         }
         self.waiting.push(Lookup {
             name,
@@ -73,7 +73,7 @@ impl Names {
                 stack.ask_for_hosts(now);
                 self.waiting.push(lookup);
             } else {
-                send_answer(&lookup.reply_to, &self.answer(stack, &lookup.name), None);
+                send_answer(&lookup.reply_to, &self.answer(stack, &lookup.name));
             }
         }
     }

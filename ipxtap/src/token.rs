@@ -12,8 +12,8 @@ pub(crate) enum Watched {
     Link(usize),
     /// The daemon's end of a program's socket.
     Pair(usize),
-    /// The kernel socket that came with one.
-    Kernel(usize),
+    /// The lease of a companion.
+    Lease(usize),
     /// A gateway's device, or a sign of its program.
     Gateway(usize),
 }
@@ -28,7 +28,7 @@ impl From<Watched> for Token {
             Watched::Session(index) => (2, index),
             Watched::Link(index) => (3, index),
             Watched::Pair(index) => (4, index),
-            Watched::Kernel(index) => (5, index),
+            Watched::Lease(index) => (5, index),
             Watched::Signals => (6, 0),
             Watched::Gateway(index) => (7, index),
         };
@@ -45,7 +45,7 @@ impl From<Token> for Watched {
             2 => Self::Session(index),
             3 => Self::Link(index),
             4 => Self::Pair(index),
-            5 => Self::Kernel(index),
+            5 => Self::Lease(index),
             6 => Self::Signals,
             _ => Self::Gateway(index),
         }

@@ -1,19 +1,19 @@
 //! Asks the daemon about its node.
 
-use std::os::fd::{AsFd, OwnedFd};
+use std::os::fd::AsFd;
 
 use ipxcontrol::network::{NetworkReply, NetworkRequest};
-use ipxcontrol::{Failure, Reply, Request, Session, location};
+use ipxcontrol::{Attachments, Failure, Reply, Request, Session, location};
 
-pub struct Node(Session);
+pub struct Node(pub Session);
 
 impl Node {
     pub fn find() -> Result<Self, Failure> {
         Session::open(&location::find(location::path_variable)).map(Self)
     }
 
-    pub fn ask(&self, request: &Request) -> Result<(Reply, Option<OwnedFd>), Failure> {
-        ipxcontrol::call(self.0.socket.as_fd(), request, None)
+    pub fn ask(&self, request: &Request) -> Result<(Reply, Attachments), Failure> {
+        ipxcontrol::call_with(self.0.socket.as_fd(), request, Attachments::default())
     }
 
     /// Adds every further page of a table to `rows`. `next` asks for what follows them.

@@ -2,11 +2,11 @@
 
 use std::os::fd::{AsFd, OwnedFd};
 
-use ipxcontrol::{Failure, KeeperId, Kept, Purpose};
+use ipxcontrol::{Attachments, Failure, KeeperId, Kept, Purpose, Use};
 use socket2::{Socket, Type};
 
 use super::{Control, Keeping, Node};
-use crate::sockets::{Caller, Opener};
+use crate::sockets::Caller;
 
 impl Control {
     /// Makes the session at `index` a keeper's own.
@@ -41,9 +41,12 @@ impl Control {
             keeper: Some(id),
             ..caller
         };
-        node.sockets
-            .keepers
-            .entrust(node.cx, owner, Purpose::Session, &[session.socket.as_fd()]);
+        node.sockets.keepers.entrust(
+            node.cx,
+            owner,
+            Purpose::Session,
+            &Attachments::of(Use::DaemonEnd, session.socket.as_fd()),
+        );
         Ok(())
     }
 
@@ -59,7 +62,7 @@ impl Control {
         node: &mut Node,
         mut caller: Caller,
         kept: Kept,
-        mut descriptors: impl Iterator<Item = OwnedFd>,
+        mut attachments: Attachments,
     ) -> Result<(), Failure> {
         let refusal = || {
             Failure::new(
@@ -71,26 +74,16 @@ impl Control {
         caller.is_privileged &= kept.is_privileged;
         match kept.purpose {
             Purpose::Gateway { published } => {
-                node.open_gateway(caller, published, descriptors).map(drop)
+                node.open_gateway(caller, published, attachments).map(drop)
             }
-            Purpose::Session => self.resume_session(
-                node,
-                caller.user,
-                keeper,
-                descriptors.next().ok_or_else(refusal)?.into(),
-            ),
-            purpose => {
-                let end = descriptors.next().ok_or_else(refusal)?;
-                node.sockets.resume(
-                    node.cx,
-                    Opener {
-                        caller,
-                        kernel: descriptors.next(),
-                    },
-                    end,
-                    purpose,
-                )
+            Purpose::Session => {
+                let session = OwnedFd::from(attachments.take(Use::DaemonEnd).ok_or_else(refusal)?);
+                self.resume_session(node, caller.user, keeper, session.into())
             }
+            Purpose::Socket(open) => node
+                .sockets
+                .open(node.cx, caller, &open, attachments)
+                .map(drop),
         }
         .inspect_err(|failure| {
             node.cx.warnings.warn(format_args!(
@@ -115,6 +108,8 @@ impl Control {
             ));
         }
         self.admission.count(user)?;
-        Ok(self.insert(node.cx, socket, user, Keeping::KeptBy(keeper))?)
+        let index = self.insert(node.cx, socket, user, Keeping::KeptBy(keeper))?;
+        self.sessions[index].has_spoken = true;
+        Ok(())
     }
 }

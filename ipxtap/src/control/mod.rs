@@ -8,10 +8,13 @@ mod socket_file;
 mod socket_requests;
 
 use std::io::{self, ErrorKind};
-use std::os::fd::{AsFd, OwnedFd};
+use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
 
-use ipxcontrol::{Failure, KeeperId, Reply, Request, decode, passing};
+use ipxcontrol::{
+    Attachments, DecodeError, Descriptor, Failure, Greeting, KeeperId, Reply, Request, Use,
+    passing, refusal_of_version_1,
+};
 use ipxstack::Instant;
 use mio::Registry;
 use nix::unistd::Group;
@@ -21,7 +24,7 @@ use socket2::{SockRef, Socket};
 use self::admission::Admission;
 pub(crate) use self::requests::Node;
 use self::socket_file::SocketFile;
-use crate::answer::send_answer;
+use crate::answer::{send_answer, send_outcome};
 use crate::context::{Context, PAUSE};
 use crate::headroom;
 use crate::registry::Watching;
@@ -36,6 +39,10 @@ struct Session {
     user: u32,
     keeping: Keeping,
     is_ready: bool,
+    /// Every client of this release sends a request at once.
+    has_spoken: bool,
+    /// A call that waits one turn of the loop, so that a socket closed before it is seen to be closed.
+    deferred: Option<Box<Call>>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -46,14 +53,11 @@ enum Keeping {
     KeptBy(KeeperId),
 }
 
-/// A request, and where its answer goes.
+/// A request, and what came with it.
 struct Call {
     request: Request,
     caller: Caller,
-    reply_to: Option<OwnedFd>,
-    kernel: Option<OwnedFd>,
-    /// The descriptors after that, which only a gateway and a keeper send.
-    more: Vec<OwnedFd>,
+    attachments: Attachments,
 }
 
 /// Its sessions are bounded by the daemon's descriptor limit.
@@ -64,8 +68,6 @@ pub(crate) struct Control {
     next_accept: Option<Instant>,
     sessions: Slab<Session>,
     ready: Vec<usize>,
-    /// Calls that wait one turn of the loop, so that a socket closed before them is seen to be closed.
-    deferred: Vec<Call>,
 }
 
 impl Control {
@@ -78,7 +80,6 @@ impl Control {
             next_accept: None,
             sessions: Slab::new(),
             ready: Vec::new(),
-            deferred: Vec::new(),
         })
     }
 
@@ -100,8 +101,9 @@ impl Control {
 
     /// When [`Control::serve`] next has work.
     pub fn deadline(&self) -> Option<Instant> {
-        let has_work = !self.ready.is_empty() || !self.deferred.is_empty();
-        has_work.then_some(Instant::ZERO).or(self.next_accept)
+        (!self.ready.is_empty())
+            .then_some(Instant::ZERO)
+            .or(self.next_accept)
     }
 
     pub fn serve(&mut self, node: &mut Node) {
@@ -112,11 +114,11 @@ impl Control {
         {
             self.accept(node.cx);
         }
-        for call in std::mem::take(&mut self.deferred) {
-            self.answer(node, None, call);
-        }
         for index in std::mem::take(&mut self.ready) {
             self.sessions[index].is_ready = false;
+            if let Some(call) = self.sessions[index].deferred.take() {
+                self.answer(node, index, *call);
+            }
             match self.read_requests(node, index) {
                 Ok(()) => self.wake(index),
                 Err(error) if error.kind() == ErrorKind::WouldBlock => {}
@@ -147,18 +149,16 @@ impl Control {
     }
 
     fn admit(&mut self, cx: &mut Context, socket: Socket) -> io::Result<()> {
-        let room = headroom::check(&socket, headroom::AFTER_SESSION);
-        match room.and_then(|()| self.admission.enter(&socket)) {
-            Ok(user) => {
-                send_answer(&socket, &Ok(Reply::Welcome(cx.addresses.ranges())), None);
-                self.insert(cx, socket, user, Keeping::None)
-            }
-            Err(failure) => {
-                cx.warnings.warn(format_args!("{failure}"));
-                send_answer(&socket, &Err(failure), None);
-                Ok(())
-            }
+        let room = cx.headroom.check(cx.now, &socket, headroom::AFTER_SESSION);
+        let user = room.and_then(|()| self.admission.enter(&socket));
+        let greeting: Greeting = user.clone().map(|_| cx.addresses.ranges());
+        let _ = passing::send(socket.as_fd(), &refusal_of_version_1(), &[]);
+        let _ = passing::send_message(socket.as_fd(), &greeting, &Attachments::default());
+        match user {
+            Ok(user) => _ = self.insert(cx, socket, user, Keeping::None)?,
+            Err(failure) => cx.warnings.warn(format_args!("{failure}")),
         }
+        Ok(())
     }
 
     /// Serves a session that has been counted.
@@ -168,18 +168,19 @@ impl Control {
         socket: Socket,
         user: u32,
         keeping: Keeping,
-    ) -> io::Result<()> {
+    ) -> io::Result<usize> {
         let token = Watched::Session(self.sessions.vacant_key());
         cx.registry
             .watch(&socket, token)
             .inspect_err(|_| self.admission.leave(user))?;
-        self.sessions.insert(Session {
+        Ok(self.sessions.insert(Session {
             socket,
             user,
             keeping,
             is_ready: false,
-        });
-        Ok(())
+            has_spoken: false,
+            deferred: None,
+        }))
     }
 
     fn remove(&mut self, node: &mut Node, index: usize) {
@@ -187,8 +188,15 @@ impl Control {
             socket,
             user,
             keeping,
+            has_spoken,
             ..
         } = self.sessions.remove(index);
+        if !has_spoken {
+            node.cx.warnings.warn(format_args!(
+                "a program of user {user} has left without a request: if it uses an older release \
+                 of libipxsock or of the ipxsock crate, restart or rebuild it"
+            ));
+        }
         self.admission.leave(user);
         // Closing is not enough while a keeper has a copy.
         node.cx.registry.unwatch(&socket);
@@ -198,73 +206,105 @@ impl Control {
         }
     }
 
-    /// `session` is where the call came from, unless it has had to wait.
-    fn answer(&mut self, node: &mut Node, session: Option<usize>, call: Call) {
-        let done = |()| Reply::Done;
-        let answer = match (call.request, session) {
-            (Request::Keep(id), Some(index)) => self.keep(node, index, id).map(done),
-            (Request::Join(id), Some(index)) => self.join(node, index, call.caller, id).map(done),
-            (Request::Resume(kept), _) => self
-                .resume(
-                    node,
-                    call.caller,
-                    kept,
-                    call.kernel.into_iter().chain(call.more),
-                )
-                .map(done),
-            (Request::Gateway { published }, _) => node.open_gateway(
-                call.caller,
-                published,
-                call.kernel.into_iter().chain(call.more),
-            ),
-            (request, _) => return node.answer(Call { request, ..call }),
+    /// Carries out a call from the session at `index`.
+    fn answer(&mut self, node: &mut Node, index: usize, call: Call) {
+        let Call {
+            request,
+            caller,
+            mut attachments,
+        } = call;
+        let reply_to = attachments.take(Use::Reply);
+        let done = |()| (Reply::Done, Attachments::default());
+        let outcome = match request {
+            Request::Hello { keeper: None } => Ok(done(())),
+            Request::Hello { keeper: Some(id) } => self.join(node, index, caller, id).map(done),
+            Request::Keep(id) => self.keep(node, index, id).map(done),
+            Request::Resume(kept) => self.resume(node, caller, kept, attachments).map(done),
+            // The network may have to be asked, so it is answered later.
+            Request::Resolve { name } => {
+                if let Some(to) = reply_to {
+                    node.names
+                        .look_up(node.cx.now, &node.cx.stack, &name, to.into());
+                }
+                return;
+            }
+            request => node.carry_out(request, caller, attachments),
         };
-        call.reply_to
-            .iter()
-            .for_each(|to| send_answer(to, &answer, None));
+        if let Some(to) = reply_to {
+            send_outcome(to, outcome);
+        }
     }
 
     /// Serves up to a batch. Any error but `WouldBlock` ends the session.
     fn read_requests(&mut self, node: &mut Node, index: usize) -> io::Result<()> {
         for _ in 0..BATCH {
-            let Session { socket, user, .. } = &self.sessions[index];
-            let received =
-                passing::receive(socket.as_fd(), &mut node.cx.scratch, libc::MSG_DONTWAIT)?;
-            if received.len == 0 {
-                return Err(ErrorKind::UnexpectedEof.into());
-            }
-            received.descriptors.iter().for_each(never_linger);
-            let mut descriptors = received.descriptors.into_iter();
-            let (reply_to, kernel) = (descriptors.next(), descriptors.next());
-            let refuse = |cx: &mut Context, failure: Failure| {
-                cx.warnings.warn(format_args!(
-                    "a request of user {user} is refused: {failure}"
-                ));
-                reply_to
-                    .iter()
-                    .for_each(|to| send_answer(to, &Err(failure.clone()), None));
-            };
-            let request = decode(&node.cx.scratch[..received.len]).map_err(|error| {
-                refuse(node.cx, Failure::new(libc::EPROTO, error));
-                ErrorKind::InvalidData
-            })?;
-            if received.lost_descriptors {
-                refuse(node.cx, headroom::exhausted());
-                continue;
-            }
-            let call = Call {
-                request,
-                caller: self.caller(index, received.user),
-                reply_to,
-                kernel,
-                more: descriptors.collect(),
-            };
-            match call.request.settles() {
-                true => self.deferred.push(call),
-                false => self.answer(node, Some(index), call),
+            match self.read_call(node.cx, index)? {
+                Some(call) if call.request.settles() => {
+                    self.sessions[index].deferred = Some(Box::new(call));
+                    break;
+                }
+                Some(call) => self.answer(node, index, call),
+                None => {}
             }
         }
         Ok(())
+    }
+
+    /// The next call on a session, or `None` if that has been refused.
+    fn read_call(&mut self, cx: &mut Context, index: usize) -> io::Result<Option<Call>> {
+        let mut received =
+            match passing::receive(self.sessions[index].socket.as_fd(), &mut cx.scratch) {
+                // It closed with its greeting unread, and its requests still follow.
+                Err(rustix::io::Errno::CONNRESET) => return Ok(None),
+                received => received?,
+            };
+        if received.len == 0 {
+            return Err(ErrorKind::UnexpectedEof.into());
+        }
+        self.sessions[index].has_spoken = true;
+        let caller = self.caller(index, received.user);
+        let decoded = received.decode(&cx.scratch);
+        match &decoded {
+            // That saves every connection a system call, and such a caller could stop the daemon anyway.
+            Ok((Request::Open(_), _)) if caller.is_privileged => {}
+            Ok((_, attachments)) => attachments.iter().for_each(never_linger),
+            Err(_) => {}
+        }
+        received.descriptors.iter().for_each(never_linger);
+        let (failure, reply_to, result) = match decoded {
+            Ok((request, attachments)) if !received.lost_descriptors => {
+                return Ok(Some(Call {
+                    request,
+                    caller,
+                    attachments,
+                }));
+            }
+            Ok((_, mut attachments)) => (
+                headroom::exhausted(),
+                attachments.take(Use::Reply),
+                Ok(None),
+            ),
+            // In every version, the first descriptor is for the answer.
+            Err(error) => {
+                let mut reply_to = received.descriptors.pop_at(0);
+                if let Some(to) = reply_to.take_if(|_| error == DecodeError::Version(1)) {
+                    let _ = passing::send(to.as_fd(), &refusal_of_version_1(), &[]);
+                }
+                (
+                    Failure::new(libc::EPROTO, error),
+                    reply_to,
+                    Err(ErrorKind::InvalidData.into()),
+                )
+            }
+        };
+        cx.warnings.warn(format_args!(
+            "a request of user {} is refused: {failure}",
+            caller.user
+        ));
+        if let Some(to) = reply_to {
+            send_answer(to, &Err(failure));
+        }
+        result
     }
 
     /// Who asks on the session at `index`, given the user that the request came from.
@@ -284,7 +324,7 @@ impl Control {
 }
 
 /// Closing a connection that lingers would block the daemon. No request takes a connected one.
-fn never_linger(descriptor: &OwnedFd) {
+fn never_linger(descriptor: &Descriptor) {
     let socket = SockRef::from(descriptor);
     if matches!(socket.linger(), Ok(Some(_))) && socket.peer_addr().is_ok() {
         let _ = socket.set_linger(None);

@@ -1,16 +1,16 @@
 //! Carries out each request.
 
-use ipxcontrol::{Failure, Reply, Request};
-use ipxstack::address::Host;
-use socket2::Socket;
+use std::os::fd::OwnedFd;
 
-use super::Call;
-use crate::answer::send_answer;
+use ipxcontrol::{Attachments, Failure, Reply, Request, Use};
+use ipxstack::address::Host;
+
+use crate::answer::Outcome;
 use crate::context::Context;
 use crate::gateway::Gateways;
 use crate::links::Links;
 use crate::names::Names;
-use crate::sockets::{Opener, Sockets};
+use crate::sockets::{Caller, Sockets};
 
 /// The parts of the daemon that requests work on.
 pub(crate) struct Node<'a> {
@@ -23,32 +23,12 @@ pub(crate) struct Node<'a> {
 }
 
 impl Node<'_> {
-    pub(super) fn answer(&mut self, call: Call) {
-        if let Request::Resolve { name } = &call.request {
-            if let Some(reply_to) = call.reply_to {
-                self.names
-                    .look_up(self.cx.now, &self.cx.stack, name, reply_to);
-            }
-            return;
-        }
-        let opener = Opener {
-            caller: call.caller,
-            kernel: call.kernel,
-        };
-        let (answer, socket) = match self.carry_out(call.request, opener) {
-            Ok((reply, socket)) => (Ok(reply), socket),
-            Err(failure) => (Err(failure), None),
-        };
-        if let Some(reply_to) = call.reply_to {
-            send_answer(reply_to, &answer, socket.as_ref());
-        }
-    }
-
-    fn carry_out(
+    pub(super) fn carry_out(
         &mut self,
         request: Request,
-        opener: Opener,
-    ) -> Result<(Reply, Option<Socket>), Failure> {
+        caller: Caller,
+        attachments: Attachments,
+    ) -> Outcome {
         let cx = &mut *self.cx;
         let reply = match request {
             Request::Lend { address, role } => Reply::StandIn(cx.addresses.lend(address, role)?),
@@ -60,12 +40,17 @@ impl Node<'_> {
             }
             Request::Status => Reply::Status(self.status()),
             Request::Network(request) => {
-                let (reply, socket) = self.look_at_network(request, opener.caller)?;
-                return Ok((Reply::Network(reply), socket));
+                let (reply, socket) = self.look_at_network(request, caller)?;
+                let socket = socket.map(|socket| OwnedFd::from(socket).into());
+                return Ok((
+                    Reply::Network(reply),
+                    Attachments::default().with(Use::ProgramEnd, socket),
+                ));
             }
-            other => return self.work_on_sockets(other, opener),
+            Request::Gateway { published } => self.open_gateway(caller, published, attachments)?,
+            other => return self.work_on_sockets(other, caller, attachments),
         };
-        Ok((reply, None))
+        Ok((reply, Attachments::default()))
     }
 
     fn host(&self, host: Host) -> Reply {

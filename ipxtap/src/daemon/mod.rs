@@ -81,6 +81,7 @@ impl Daemon {
             now: Instant::ZERO,
             scratch: vec![0; 128 << 10],
             warnings: Throttle::default(),
+            headroom: Default::default(),
         };
         let mut links = Links::new(NodeSettings {
             node: state.node()?,
@@ -114,7 +115,7 @@ impl Daemon {
             started: std::time::Instant::now(),
             wall_clock: WallClock::default(),
             links,
-            sockets: Sockets::new(getrandom::u64()?),
+            sockets: Sockets::default(),
             gateways,
             control: Some(control),
             names: Names::new(settings.name.clone(), settings.hosts.clone()),
@@ -255,7 +256,7 @@ impl Daemon {
                 }
                 (Watched::Link(index), _) => self.links.wake(index),
                 (Watched::Pair(index), _) => self.sockets.pair_event(index, event),
-                (Watched::Kernel(index), _) => self.sockets.kernel_event(index),
+                (Watched::Lease(index), _) => self.sockets.lease_event(index),
                 (Watched::Gateway(index), _) => self.gateways.wake(index),
                 (Watched::ControlSocket, Some(control)) => control.has_clients(),
                 (Watched::Session(index), Some(control)) => control.wake(index),

@@ -10,7 +10,7 @@ use std::io::ErrorKind;
 use std::os::fd::{AsFd, OwnedFd};
 
 use anyhow::Context as _;
-use ipxcontrol::{Failure, Purpose};
+use ipxcontrol::{Attachments, Failure, Purpose, Use};
 use ipxstack::gateway::{Config, GatewayId, OpenError, Reach};
 use ipxstack::{Instant, Ration};
 use slab::Slab;
@@ -21,7 +21,7 @@ pub(crate) use self::lifeline::Program;
 pub use self::setup::{GatewayAddresses, bring_up_loopback, open_gateway_device};
 use self::tunnel::Tunnel;
 use crate::context::Context;
-use crate::sockets::{Keepers, Opener};
+use crate::sockets::{Caller, Keepers};
 use crate::token::Watched;
 
 /// How many packets one device may bring before the others get their turn. A link's queue holds them.
@@ -91,11 +91,11 @@ impl Gateways {
         &mut self,
         cx: &mut Context,
         keepers: &Keepers,
-        opener: Opener,
+        caller: Caller,
+        device: Option<OwnedFd>,
         program: Program,
         published: Vec<u16>,
     ) -> Result<(), Failure> {
-        let Opener { caller, kernel } = opener;
         let held = self
             .gateways
             .iter()
@@ -105,8 +105,7 @@ impl Gateways {
                 format!("a user may have {MAX_PER_GUEST} gateways: end a program that has one");
             return Err(Failure::new(libc::EMFILE, reason));
         }
-        let device: OwnedFd = kernel.ok_or_else(tunnel::not_a_device)?;
-        let tunnel = Tunnel::new(device)?;
+        let tunnel = Tunnel::new(device.ok_or_else(tunnel::not_a_device)?)?;
         let reach = match published.is_empty() {
             true => Reach::LastResort,
             false => Reach::Published(published.clone()),
@@ -118,9 +117,10 @@ impl Gateways {
             ..
         } = self.insert(cx, config, tunnel, Owner::Program(program))?
         {
-            let mut descriptors: Vec<_> = program.signs().collect();
-            descriptors.insert(1, tunnel.as_fd());
-            keepers.entrust(cx, caller, Purpose::Gateway { published }, &descriptors);
+            let attachments = Attachments::of(Use::Lifeline, program.lifeline.as_fd())
+                .with(Use::Device, Some(tunnel.as_fd()))
+                .with(Use::Process, program.process.as_ref().map(AsFd::as_fd));
+            keepers.entrust(cx, caller, Purpose::Gateway { published }, &attachments);
         }
         Ok(())
     }

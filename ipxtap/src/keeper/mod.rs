@@ -1,23 +1,22 @@
 //! The keeper: a process beside each program of `ipx run` that carries its servers over a restart.
 //!
 //! It holds copies of the daemon's descriptors, so the program's sockets never hang up. While the
-//! daemon runs, it sleeps. While there is none, it serves the program's IP clients and looks for the
+//! daemon runs, it sleeps. While there is none, it notes what the program asks and looks for the
 //! next daemon, to which it hands everything. It ends when the program has closed all that it holds.
 
 mod detach;
 mod item;
-mod relay;
 mod resets;
 mod standby;
 
 use std::collections::BTreeMap;
-use std::io::{self, ErrorKind};
-use std::os::fd::{AsFd, OwnedFd};
+use std::io;
+use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use ipxcontrol::{
-    Failure, KeeperId, Kept, Purpose, Request, Session, call, call_with, decode, passing,
+    Descriptor, Failure, KeeperId, Purpose, Request, Session, call, call_with, passing,
 };
 use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
@@ -41,10 +40,9 @@ const LAST_CALL: Duration = Duration::from_secs(3);
 pub struct Keeper {
     id: KeeperId,
     control: PathBuf,
-    daemon: Option<OwnedFd>,
+    daemon: Option<Descriptor>,
     /// Whose daemon it was at first.
     daemons_user: u32,
-    ranges: Vec<ipnet::Ipv4Net>,
     /// By the inode of the daemon's end.
     items: BTreeMap<u64, Item>,
     lost_at: Instant,
@@ -55,15 +53,13 @@ pub struct Keeper {
 impl Keeper {
     /// Makes a new keeper known to the daemon at `control`.
     pub fn register(control: &Path) -> anyhow::Result<Self> {
-        let (id, Session { socket, ranges }) =
-            (KeeperId(getrandom::u64()?), Session::open(control)?);
-        call(socket.as_fd(), &Request::Keep(id), None)?;
+        let (id, Session { socket, .. }) = (KeeperId(getrandom::u64()?), Session::open(control)?);
+        call(socket.as_fd(), &Request::Keep(id))?;
         Ok(Self {
             id,
             control: control.into(),
             daemons_user: user_of(&socket)?,
             daemon: Some(socket),
-            ranges,
             items: BTreeMap::new(),
             lost_at: Instant::now(),
             next_try: Instant::now(),
@@ -138,15 +134,18 @@ impl Keeper {
     /// Takes what the daemon has sent, and notices if it has gone.
     fn take_news(&mut self) {
         while let Some(daemon) = &self.daemon {
-            match passing::receive(daemon.as_fd(), &mut self.scratch, libc::MSG_DONTWAIT) {
-                Err(error) if error.kind() == ErrorKind::WouldBlock => return,
+            match passing::receive(daemon.as_fd(), &mut self.scratch) {
+                Err(rustix::io::Errno::AGAIN) => return,
                 // It died with a request unread, and what it sent still follows.
-                Err(error) if error.kind() == ErrorKind::ConnectionReset => {}
-                Ok(news) if news.len > 0 => {
-                    let kept: Option<Kept> = decode(&self.scratch[..news.len])
+                Err(rustix::io::Errno::CONNRESET) => {}
+                Ok(mut news) if news.len > 0 => {
+                    let kept = news
+                        .decode(&self.scratch)
                         .ok()
                         .filter(|_| !news.lost_descriptors);
-                    if let Some(item) = kept.and_then(|kept| Item::new(kept, news.descriptors)) {
+                    if let Some(item) =
+                        kept.and_then(|(kept, attachments)| Item::new(kept, attachments))
+                    {
                         let _ = self.hold(item);
                     }
                 }
@@ -167,27 +166,29 @@ impl Keeper {
         (self.daemon, self.lost_at, self.next_try) = (None, Instant::now(), Instant::now());
         for item in self.items.values_mut() {
             item.is_orphan = true;
-            if let Some(device) = item.device() {
-                resets::reset_all(device, &mut self.scratch);
+            if let Some(device) = &item.device {
+                resets::reset_all(device.as_fd(), &mut self.scratch);
             }
         }
     }
 
     fn serve(&mut self, events: &[(u64, [PollFlags; 2])]) {
         let mut asking = Vec::new();
-        for (inode, events) in events
-            .iter()
-            .filter(|(_, events)| events.iter().any(|flags| !flags.is_empty()))
-        {
+        for (inode, events) in events {
             let Some(item) = self.items.get_mut(inode) else {
                 continue;
             };
+            let has_work = item.is_orphan && !events[1].is_empty();
             if item.has_ended(*events) {
                 self.items.remove(inode);
-            } else if item.is_orphan && item.kept.purpose == Purpose::Session {
+            } else if has_work && item.kept.purpose == Purpose::Session {
                 asking.push(*inode);
-            } else if item.is_orphan {
-                relay::serve(item, *events, &self.ranges, &mut self.scratch);
+            } else if has_work
+                && let Some(device) = &item.device
+                && resets::answer_all(device.as_fd(), &mut self.scratch).is_err()
+            {
+                // The program has removed its device, so there is nothing left to resume.
+                item.is_orphan = false;
             }
         }
         // A program must not hear that there is no daemon if one is back.
@@ -217,27 +218,26 @@ impl Keeper {
         // Sessions come last, since a request that waits on one may be about a socket.
         orphans.sort_by_key(|item| item.kept.purpose == Purpose::Session);
         for item in orphans {
-            let descriptors: Vec<_> = item.descriptors().collect();
             item.is_orphan = call_with(
                 daemon.as_fd(),
                 &Request::Resume(item.kept.clone()),
-                &descriptors,
+                item.attachments(),
             )
             .is_err();
         }
     }
 
-    fn find_daemon(&self) -> Result<OwnedFd, Failure> {
+    fn find_daemon(&self) -> Result<Descriptor, Failure> {
         let Session { socket, .. } = Session::open(&self.control)?;
         // In a shared directory, anyone could have taken the path meanwhile.
         if ![0, self.daemons_user, geteuid().as_raw()].contains(&user_of(&socket)?) {
             return Err(Failure::new(libc::EPERM, "the daemon is another user's"));
         }
-        call(socket.as_fd(), &Request::Keep(self.id), None)?;
+        call(socket.as_fd(), &Request::Keep(self.id))?;
         Ok(socket)
     }
 }
 
-fn user_of(session: &OwnedFd) -> io::Result<u32> {
+fn user_of(session: &Descriptor) -> io::Result<u32> {
     Ok(getsockopt(session, sockopt::PeerCredentials)?.uid())
 }

@@ -1,23 +1,19 @@
-//! Answers a program's requests while no daemon does: those that IP alone can satisfy.
+//! Answers a program's requests while no daemon does.
+//!
+//! A companion's kernel socket goes on serving IP. So the keeper notes what the program does with
+//! one, for the next daemon, and refuses whatever needs the node now.
 
-use std::net::SocketAddr;
-use std::os::fd::{AsFd, OwnedFd};
+use std::os::fd::AsFd;
 
 use ipxcontrol::{
-    Address, Failure, Kept, Kind, Label, Local, Names, Purpose, Reply, Request, SocketKey, decode,
-    passing,
+    Attachments, Description, Failure, Kept, Open, Purpose, Reply, Request, SocketKey, Use, passing,
 };
 use nix::unistd::geteuid;
-use socket2::{Protocol, SockRef, Socket};
 
 use super::Keeper;
 use super::item::Item;
-use super::relay::is_the_kernels;
-use crate::answer::send_answer;
-use crate::sockets::kernel::Kernel;
-use crate::sockets::{Options, labelled_pair};
-
-type Outcome = Result<(Reply, Option<Socket>), Failure>;
+use crate::answer::{Outcome, send_outcome};
+use crate::sockets::{Options, counterpart, low_ports};
 
 fn no_daemon() -> Failure {
     Failure::new(libc::ENETDOWN, "the daemon has stopped: start it again")
@@ -29,141 +25,110 @@ impl Keeper {
         let Some(item) = self.items.get(&session).filter(|item| item.is_orphan) else {
             return;
         };
-        let Ok(received) =
-            passing::receive(item.end.as_fd(), &mut self.scratch, libc::MSG_DONTWAIT)
-        else {
+        let Ok(mut received) = passing::receive(item.end.as_fd(), &mut self.scratch) else {
             return;
         };
-        let Ok(request) = decode(&self.scratch[..received.len]) else {
+        let Ok((request, mut attachments)) = received.decode(&self.scratch) else {
             self.items.remove(&session);
             return;
         };
         // A server that has dropped privilege must not get it back through its keeper.
         let is_privileged = received.user == Some(geteuid().as_raw());
-        let mut descriptors = received.descriptors.into_iter();
-        let reply_to = descriptors.next();
-        match (
-            reply_to,
-            self.carry_out(request, descriptors.next(), is_privileged),
-        ) {
-            (Some(to), Ok((reply, socket))) => send_answer(to, &Ok(reply), socket.as_ref()),
-            (Some(to), Err(failure)) => send_answer(to, &Err(failure), None),
-            (None, _) => {}
+        let reply_to = attachments.take(Use::Reply);
+        let outcome = self.carry_out(request, attachments, is_privileged);
+        if let Some(to) = reply_to {
+            send_outcome(to, outcome);
         }
     }
 
     fn carry_out(
         &mut self,
         request: Request,
-        kernel: Option<OwnedFd>,
+        attachments: Attachments,
         is_privileged: bool,
     ) -> Outcome {
-        let (kind, purpose, kernel) = match (request, kernel) {
-            (
-                Request::Listen {
-                    local: local @ Local::Ip { .. },
-                    backlog,
-                    settings,
-                },
-                Some(kernel),
-            ) => {
-                let settings = Options::new(&settings)?.into();
-                let purpose = Purpose::Listener { backlog, settings };
-                let kernel = Kernel::adopt(kernel, Protocol::TCP)?.socket;
-                (Kind::Listener(local), purpose, kernel)
-            }
-            (
-                Request::Bind {
-                    local: local @ Local::Ip { address, .. },
-                    is_published,
-                    is_shared,
-                },
-                Some(kernel),
-            ) => {
-                let (kernel, port) = bound_udp(kernel, address)?;
-                let purpose = Purpose::Datagram {
-                    is_published,
-                    is_shared,
-                    peer: None,
+        let kernel_socket = attachments.get(Use::KernelSocket);
+        let may_bind = |spec| {
+            is_privileged
+                || kernel_socket.is_some_and(|socket| low_ports::kernel_allowed(socket, spec))
+        };
+        let reply = match request {
+            Request::Open(open) if attachments.get(Use::Lease).is_some() => {
+                let reply = Reply::Socket(description(&open));
+                let kept = Kept {
+                    is_privileged: may_bind(&open.spec),
+                    purpose: Purpose::Socket(Box::new(open.clone())),
                 };
-                (Kind::Datagram(local.with_port(port)), purpose, kernel)
+                self.hold_orphan(Item::new(kept, attachments).ok_or_else(no_daemon)?)?;
+                reply
             }
-            (Request::Borrow { socket }, _) => {
-                let kernel = self.orphan(socket)?.others.first().ok_or_else(no_daemon)?;
-                return Ok((Reply::Done, Some(kernel.try_clone()?.into())));
-            }
-            (request, _) => return Ok((self.reply_to(request)?, None)),
-        };
-        let kept = Kept {
-            purpose,
-            is_privileged,
-        };
-        self.open(kind, kept, kernel)
-    }
-
-    /// Carries out the requests whose answer brings no socket.
-    fn reply_to(&mut self, request: Request) -> Result<Reply, Failure> {
-        match request {
-            Request::Set { socket, setting } => {
-                if let Purpose::Listener { settings, .. } = &mut self.orphan(socket)?.kept.purpose {
-                    let mut options = Options::new(settings)?;
-                    options.set(setting)?;
-                    *settings = options.into();
-                }
-                Ok(Reply::Done)
-            }
-            Request::Associate { socket, remote }
-                if remote.is_none_or(|remote| is_the_kernels(remote, &self.ranges)) =>
-            {
-                if let Purpose::Datagram { peer, .. } = &mut self.orphan(socket)?.kept.purpose {
-                    *peer = remote;
-                }
-                Ok(Reply::Done)
-            }
-            Request::Names { socket } => {
+            Request::Change { socket, spec } => {
                 let item = self.orphan(socket)?;
-                let Purpose::Datagram { peer: remote, .. } = item.kept.purpose else {
-                    return Err(no_daemon());
-                };
-                let local = item
-                    .kernel()
-                    .and_then(|kernel| SockRef::from(&kernel).local_addr().ok()?.as_socket())
-                    .map(Address::Ip);
-                Ok(Reply::Names(Names { local, remote }))
+                let open = item.socket().ok_or_else(no_daemon)?;
+                let is_rebound = std::mem::replace(&mut open.spec, spec).local() != spec.local();
+                let reply = Reply::Socket(description(open));
+                if is_rebound {
+                    item.kept.is_privileged = may_bind(&spec);
+                }
+                reply
             }
-            Request::Settle { .. } => Ok(Reply::Settled {
-                is_closing: self.items.values().any(Item::is_closing),
-            }),
-            _ => Err(no_daemon()),
-        }
+            Request::Set { socket, setting } => {
+                let open = self.orphan(socket)?.socket().ok_or_else(no_daemon)?;
+                let mut options = Options::new(&open.settings)?;
+                options.set(setting)?;
+                open.settings = options.settings();
+                Reply::Done
+            }
+            Request::Describe { socket } => Reply::Socket(description(
+                self.orphan(socket)?.socket().ok_or_else(no_daemon)?,
+            )),
+            Request::Attach => return self.attach(&attachments),
+            _ => return Err(no_daemon()),
+        };
+        Ok((reply, Attachments::default()))
     }
 
-    fn open(&mut self, kind: Kind, kept: Kept, kernel: Socket) -> Outcome {
-        let key = SocketKey(getrandom::u64().map_err(std::io::Error::from)?);
-        let (end, theirs) = labelled_pair(Label { key, kind })?;
-        kernel.set_nonblocking(true)?;
-        let item = Item::new(kept, vec![end.into(), kernel.into()]).ok_or_else(no_daemon)?;
-        self.hold(Item {
-            is_orphan: true,
-            ..item
-        })?;
-        Ok((Reply::Done, Some(theirs)))
+    fn hold_orphan(&mut self, mut item: Item) -> Result<(), Failure> {
+        let id = |item: &Item| item.counterpart.as_ref().map(|counterpart| counterpart.id);
+        if self.items.values().any(|other| id(other) == id(&item)) {
+            return Err(Failure::new(
+                libc::EEXIST,
+                "the socket has a companion already",
+            ));
+        }
+        item.is_orphan = true;
+        self.hold(item)
+    }
+
+    fn attach(&mut self, attachments: &Attachments) -> Outcome {
+        let id = counterpart::identify(attachments.get(Use::WeakReference).ok_or_else(no_daemon)?)?;
+        for item in self.items.values() {
+            if let (Purpose::Socket(open), Some(counterpart)) =
+                (&item.kept.purpose, &item.counterpart)
+                && counterpart.id == id
+            {
+                return Ok((Reply::Socket(description(open)), counterpart.share()?));
+            }
+        }
+        Err(Failure::new(
+            libc::ENOENT,
+            "the socket is the kernel's alone",
+        ))
     }
 
     fn orphan(&mut self, key: SocketKey) -> Result<&mut Item, Failure> {
-        let mut items = self.items.values_mut();
-        items
-            .find(|item| item.is_orphan && item.label.is_some_and(|label| label.key == key))
+        let has_key =
+            |item: &Item| matches!(&item.kept.purpose, Purpose::Socket(open) if open.key == key);
+        (self.items.values_mut())
+            .find(|item| item.is_orphan && has_key(item))
             .ok_or_else(no_daemon)
     }
 }
 
-/// A program's UDP socket and its port. It is bound now if the program left that open.
-fn bound_udp(kernel: OwnedFd, address: SocketAddr) -> Result<(Socket, u16), Failure> {
-    let kernel = Kernel::adopt(kernel, Protocol::UDP)?.socket;
-    if address.port() == 0 {
-        kernel.bind(&address.into())?;
+fn description(open: &Open) -> Description {
+    Description {
+        key: open.key,
+        spec: open.spec,
+        source: None,
     }
-    let bound = kernel.local_addr()?.as_socket().ok_or_else(no_daemon)?;
-    Ok((kernel, bound.port()))
 }

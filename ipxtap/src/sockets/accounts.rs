@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use ipxcontrol::{Failure, KeeperId};
+use ipxcontrol::{Failure, KeeperId, Local, Spec};
 use ipxstack::gateway::FIRST_OPEN_PORT;
 use ipxstack::plain::DYNAMIC_SOCKETS;
 use ipxstack::spx;
@@ -23,7 +23,8 @@ pub(crate) struct Caller {
     pub user: u32,
     /// That is neither root nor the daemon's user, but a member of `--group`.
     pub is_guest: bool,
-    /// The sender is root or the daemon's user now. A server that has dropped privilege is not.
+    /// The sender is root or the daemon's user now. A server that has dropped privilege is not,
+    /// except for a port that the kernel has let it bind.
     pub is_privileged: bool,
     /// Who carries its servers over a restart.
     pub keeper: Option<KeeperId>,
@@ -43,6 +44,24 @@ pub(super) enum Port {
     Udp(u16),
     /// A plain IPX socket.
     Ipx(u16),
+}
+
+impl Port {
+    /// The one that `spec` names, unless it leaves the choice open.
+    pub fn of(spec: &Spec) -> Option<Self> {
+        Some(
+            match (spec, spec.local().filter(|local| local.port() != 0)?) {
+                (_, Local::Plain(socket) | Local::Spx(socket)) => Self::Ipx(socket),
+                (Spec::Datagram { .. }, local) => Self::Udp(local.port()),
+                (_, local) => Self::Tcp(local.port()),
+            },
+        )
+    }
+
+    pub fn number(self) -> u16 {
+        let (Self::Tcp(number) | Self::Udp(number) | Self::Ipx(number)) = self;
+        number
+    }
 }
 
 /// What one socket is charged as.
@@ -113,6 +132,11 @@ impl Accounts {
             }
             _ => Ok(()),
         }
+    }
+
+    /// Whether a TCP or UDP socket is bound to `port`.
+    pub fn is_in_use(&self, port: u16) -> bool {
+        self.ports.contains_key(&Port::Tcp(port)) || self.ports.contains_key(&Port::Udp(port))
     }
 
     /// `spx` is how many SPX connections the socket counts as.

@@ -1,15 +1,19 @@
 //! Gives a pair to each connection that a listener accepts from the stack.
 
-use ipxcontrol::{Address, Envelope, Failure, Kind, Local, Receipt, Role};
+use std::os::fd::{AsFd, OwnedFd};
+
+use ipxcontrol::{Address, Failure, Header, Kind, Label, Local, Role, SocketKey, pair};
 use ipxstack::address::Family;
 use ipxstack::tcp::StreamId;
+use rustix::net::SocketFlags;
 
 use super::listener::Listener;
 use super::listener_id::Accepted;
 use super::pair::Pair;
-use super::spx::{self, SpxStream};
+use super::sentinel::Sentinel;
+use super::spx::SpxStream;
 use super::stream::Stream;
-use super::{Body, Context, Sockets, sentinel};
+use super::{Body, Context, Sockets};
 use crate::addresses::View;
 
 impl Sockets {
@@ -27,37 +31,55 @@ impl Sockets {
         }
         let names = match accepted {
             Accepted::Tcp(id) => names_for_listener(cx, id, self.listener(index).local),
-            Accepted::Spx(id) => cx
-                .stack
-                .spx()
-                .info(id)
-                .map(|info| [info.local, info.remote].map(spx::address)),
+            Accepted::Spx(id) => {
+                (cx.stack.spx().info(id)).map(|info| SpxStream::accepted(id, &info).names)
+            }
         };
         let Some([local, remote]) = names else {
             accepted.abort(cx);
             self.listener(index).unadopted = None;
             return Ok(());
         };
-        let (pair, theirs) = Pair::open(cx, self.vacancy(), Kind::Stream { local, remote })?;
-        let options = self.listener(index).options.clone();
-        let body = match accepted {
-            Accepted::Tcp(id) => Body::Stream(Stream::new(
-                id,
-                remote,
-                options,
-                sentinel::plant(&pair.socket, &theirs, false)?,
-            )),
-            Accepted::Spx(id) => Body::Spx(SpxStream::new(id, options, false)),
+        let label = Label {
+            key: SocketKey::random(),
+            kind: Kind::Accepted { local, remote },
         };
-        let receipt = [0];
-        pair.send([&receipt, &[]])?;
-        self.insert(pair, None, body, (owner, None));
-        let envelope = Envelope {
-            receipt: Some(Receipt::Byte),
-            ..Envelope::with_remote(remote)
+        let pair::Pair {
+            program_end,
+            daemon_end,
+        } = pair::Pair::new(&label, SocketFlags::CLOEXEC)
+            .inspect_err(|error| cx.warnings.warn(format_args!("callers must wait: {error}")))?;
+        let pair = Pair::new(
+            OwnedFd::from(daemon_end).into(),
+            self.entries.vacant_key(),
+            label.key,
+        );
+        cx.check_room_for(&pair.socket)?;
+        let options = self.entries[index].options.clone();
+        let body = match accepted {
+            Accepted::Tcp(id) => {
+                pair::widen(program_end.as_fd(), options.send_buffer())?;
+                Body::Stream(Stream::accepted(
+                    id,
+                    [local, remote],
+                    Sentinel::write(&program_end)?,
+                ))
+            }
+            Accepted::Spx(id) => {
+                let info = cx.stack.spx().info(id).ok_or_else(Failure::unexpected)?;
+                Body::Spx(SpxStream::accepted(id, &info))
+            }
+        };
+        // `accept` takes this byte. If the listener closes first, it is left unread, which resets the peer.
+        pair.send([&[0], &[]])?;
+        pair.watch(&cx.registry)?;
+        self.insert(pair, body, options, owner);
+        let header = Header {
+            local: Some(local),
+            ..Header::with_remote(remote)
         };
         let listener = self.listener(index);
-        (listener.unadopted, listener.undelivered) = (None, Some((theirs, envelope)));
+        (listener.unadopted, listener.undelivered) = (None, Some((program_end, header)));
         Ok(())
     }
 
@@ -77,10 +99,18 @@ fn names_for_listener(cx: &mut Context, id: StreamId, listener: Local) -> Option
     {
         return None;
     }
-    let view = View::of_local(listener);
-    let local = cx.addresses.present(view, flow.local, Role::Callee).ok()?;
-    Some([
-        local,
-        cx.addresses.present(view, flow.remote, Role::Caller).ok()?,
-    ])
+    let mut names = |view| {
+        let remote = cx.addresses.present(view, flow.remote, Role::Caller).ok()?;
+        Some([
+            cx.addresses.present(view, flow.local, Role::Callee).ok()?,
+            remote,
+        ])
+    };
+    match (View::of_local(listener), listener) {
+        // IPv6 stand-ins never run out, and a wildcard can show either kind.
+        (View::Mapped, Local::Ip { address, .. }) if address.ip().is_unspecified() => {
+            names(View::Mapped).or_else(|| names(View::Ipv6))
+        }
+        (view, _) => names(view),
+    }
 }

@@ -1,33 +1,19 @@
 //! The stack's two kinds of datagram socket, behind one face.
 
-use ipxcontrol::{Envelope, Failure};
-use ipxstack::address::{Binding, Endpoint, Host};
+use ipxcontrol::Header;
+use ipxstack::Error;
+use ipxstack::address::{Endpoint, Host};
 use ipxstack::plain::Outgoing;
 use ipxstack::udp::SocketId;
 use ipxstack::wire::{rip, sap};
-use ipxstack::{Error, Stack};
 
 use super::Context;
-use super::failure::failure;
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub(super) enum DatagramId {
     Udp(SocketId),
     /// A plain IPX socket, by its number. Its peers' "ports" are socket numbers too.
     Plain(u16),
-}
-
-pub(super) fn bind_udp(
-    cx: &mut Context,
-    binding: Binding,
-    is_shared: bool,
-) -> Result<SocketId, Failure> {
-    let bind = if is_shared {
-        Stack::udp_bind_shared
-    } else {
-        Stack::udp_bind
-    };
-    bind(&mut cx.stack, binding).map_err(failure)
 }
 
 impl DatagramId {
@@ -58,7 +44,7 @@ impl DatagramId {
         self,
         cx: &mut Context,
         remote: Endpoint,
-        envelope: &Envelope,
+        header: &Header,
         data: &[u8],
     ) -> Result<(), Error> {
         match (self, remote.host) {
@@ -66,8 +52,8 @@ impl DatagramId {
             (Self::Plain(from), Host::Ipx(address)) => cx.stack.plain_send(&Outgoing {
                 from,
                 to: (address, remote.port),
-                packet_type: envelope.packet_type,
-                may_fragment: envelope.may_fragment,
+                packet_type: header.packet_type,
+                may_fragment: header.may_fragment,
                 data,
             }),
             (Self::Plain(_), Host::Inet(_)) => Err(Error::Unreachable),

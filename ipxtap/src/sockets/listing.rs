@@ -1,10 +1,9 @@
 //! The table of `ipx sockets`.
 
-use ipxcontrol::{Address, Reply, Setting, SocketRow, TcpRow};
+use ipxcontrol::{Reply, Setting, SocketRow, TcpRow};
 use ipxstack::address::{Binding, Endpoint, Family, Host, Scope};
 use ipxstack::{spx, tcp};
 
-use super::datagram::Peer;
 use super::datagram_id::DatagramId;
 use super::listener_id::ListenerId;
 use super::{Body, Caller, Context, Sockets};
@@ -34,6 +33,7 @@ impl Sockets {
 
 fn row(cx: &mut Context, body: &Body) -> Option<SocketRow> {
     Some(match body {
+        Body::Idle => return None,
         Body::Stream(stream) => tcp_row(&cx.stack.tcp().info(stream.id)?),
         Body::Spx(stream) => spx_row(&cx.stack.spx().info(stream.id)?),
         Body::Listener(listener) => match listener.id {
@@ -47,12 +47,9 @@ fn row(cx: &mut Context, body: &Body) -> Option<SocketRow> {
                 DatagramId::Udp(_) => "udp",
                 DatagramId::Plain(_) => "ipx",
             };
-            let (remote_host, remote_port) = match datagram.peer {
-                Peer::Stack(peer, _) => Some((peer.host.to_string(), peer.port)),
-                Peer::Kernel(Address::Ip(peer)) => Some((peer.ip().to_string(), peer.port())),
-                _ => None,
-            }
-            .unzip();
+            let peer = datagram.peer.map(|peer| peer.endpoint);
+            let (remote_host, remote_port) =
+                peer.map(|peer| (peer.host.to_string(), peer.port)).unzip();
             let state = remote_port.map_or("UNCONNECTED", |_| "CONNECTED");
             SocketRow {
                 remote_host,

@@ -3,14 +3,17 @@
 mod accounts;
 mod adopt;
 mod body;
+pub(crate) mod counterpart;
+mod counterparts;
 mod datagram;
 mod datagram_id;
+mod entry;
 mod failure;
 mod keepers;
-pub(crate) mod kernel;
 mod listener;
 mod listener_id;
 mod listing;
+pub(crate) mod low_ports;
 mod news;
 mod open;
 mod options;
@@ -19,6 +22,7 @@ mod query;
 mod resume;
 mod sentinel;
 mod spx;
+mod stack_socket;
 mod stream;
 
 use std::collections::{BTreeSet, HashMap, VecDeque};
@@ -27,17 +31,16 @@ use ipxcontrol::{Failure, SocketKey};
 use ipxstack::Instant;
 use slab::Slab;
 
+use self::accounts::Accounts;
 pub(crate) use self::accounts::Caller;
-use self::accounts::{Accounts, Holding, Port};
 use self::body::{Body, Handle};
+use self::counterparts::Counterparts;
+use self::entry::Entry;
 pub(crate) use self::keepers::Keepers;
-use self::kernel::Kernel;
 use self::listener::Listener;
 use self::listener_id::{Accepted, ListenerId};
-pub(crate) use self::open::{Opener, Origin};
 pub(crate) use self::options::Options;
 use self::pair::Pair;
-pub(crate) use self::pair::labelled_pair;
 use crate::context::{Context, PAUSE};
 
 /// How many datagrams or connections one socket may move before the others get their turn.
@@ -60,19 +63,13 @@ enum Next {
     Remove,
 }
 
-struct Entry {
-    pair: Pair,
-    kernel: Option<Kernel>,
-    body: Body,
-    holding: Holding,
-    is_ready: bool,
-}
-
 /// Every socket that a program holds. Their number is bounded by the daemon's descriptor limit.
+#[derive(Default)]
 pub(crate) struct Sockets {
     entries: Slab<Entry>,
     by_handle: HashMap<Handle, usize>,
     by_key: HashMap<SocketKey, usize>,
+    counterparts: Counterparts,
     pub keepers: Keepers,
     accounts: Accounts,
     ready: VecDeque<usize>,
@@ -80,26 +77,9 @@ pub(crate) struct Sockets {
     wanting_room: hashlink::LinkedHashSet<usize>,
     paused: BTreeSet<usize>,
     pause_ends: Option<Instant>,
-    /// It starts at random, so that a new socket does not get the key of an earlier daemon's.
-    next_key: u64,
 }
 
 impl Sockets {
-    pub fn new(first_key: u64) -> Self {
-        Self {
-            entries: Slab::new(),
-            by_handle: HashMap::new(),
-            by_key: HashMap::new(),
-            keepers: Keepers::new(),
-            accounts: Accounts::default(),
-            ready: VecDeque::new(),
-            wanting_room: Default::default(),
-            paused: BTreeSet::new(),
-            pause_ends: None,
-            next_key: first_key,
-        }
-    }
-
     pub fn is_empty(&self) -> bool {
         self.entries.is_empty()
     }
@@ -111,19 +91,9 @@ impl Sockets {
         }
     }
 
-    pub fn kernel_event(&mut self, index: usize) {
-        if let Some(kernel) = self
-            .entries
-            .get_mut(index)
-            .and_then(|entry| entry.kernel.as_mut())
-        {
-            kernel.readable = true;
-            self.wake(index);
-        }
-    }
-
     /// Gives one turn to each socket that has something to do.
     pub fn serve(&mut self, cx: &mut Context) {
+        self.look_at_unleased(cx);
         if self.pause_ends.take_if(|ends| *ends <= cx.now).is_some() {
             while let Some(index) = self.paused.pop_first() {
                 self.wake(index);
@@ -147,28 +117,13 @@ impl Sockets {
 
     fn take_turn(&mut self, cx: &mut Context, index: usize) {
         for _ in 0..BATCH {
-            let Some(Entry {
-                pair,
-                kernel,
-                body,
-                holding,
-                is_ready,
-            }) = self.entries.get_mut(index)
-            else {
+            let Some(entry) = self.entries.get_mut(index) else {
                 return;
             };
-            *is_ready = false;
-            let next = match body {
-                Body::Stream(stream) => stream.serve(cx, pair),
-                Body::Spx(stream) => stream.serve(cx, pair),
-                Body::Listener(listener) => listener.serve(cx, pair, kernel.as_mut()),
-                Body::Datagram(datagram) => datagram.serve(cx, pair, kernel.as_mut()),
-            };
-            self.accounts.update(holding, || body.buffered(cx));
-            // The port is free for the program's next `bind`, though the connection may live on.
-            if pair.hung_up && matches!(body, Body::Stream(_)) {
-                Kernel::release(kernel, cx);
-            }
+            entry.is_ready = false;
+            let next = entry.serve(cx);
+            self.accounts
+                .update(&mut entry.holding, || entry.body.buffered(cx));
             match next {
                 Next::Wait => {}
                 Next::Turn => self.wake(index),
@@ -187,9 +142,11 @@ impl Sockets {
 
     /// When [`Sockets::serve`] next has work.
     pub fn deadline(&self) -> Option<Instant> {
-        (!self.ready.is_empty())
-            .then_some(Instant::ZERO)
-            .or(self.pause_ends)
+        let now = (!self.ready.is_empty()).then_some(Instant::ZERO);
+        [now, self.pause_ends, self.counterparts.next_look]
+            .into_iter()
+            .flatten()
+            .min()
     }
 
     /// Breaks off every socket. Unless `even_closed`, those that their program has closed go on
@@ -223,8 +180,7 @@ impl Sockets {
         match body {
             Body::Stream(_) => {}
             Body::Spx(stream) => _ = stream.break_off(cx, pair, libc::ENETDOWN),
-            Body::Listener(listener) => listener.close(cx),
-            Body::Datagram(datagram) => datagram.id.close(cx),
+            _ => body.abort(cx),
         }
         self.remove(cx, index);
     }
@@ -242,30 +198,33 @@ impl Sockets {
         self.pause_ends.get_or_insert(cx.now + PAUSE);
     }
 
-    /// The place and the key of the next socket to be inserted.
-    fn vacancy(&mut self) -> (usize, SocketKey) {
-        // Keys are no secret, so a keeper could have resumed a socket under one that is still to come.
-        while self.by_key.contains_key(&SocketKey(self.next_key)) {
-            self.next_key = self.next_key.wrapping_add(1);
-        }
-        let key = SocketKey(self.next_key);
-        self.next_key = self.next_key.wrapping_add(1);
-        (self.entries.vacant_key(), key)
-    }
-
-    fn insert(
-        &mut self,
-        pair: Pair,
-        kernel: Option<Kernel>,
-        body: Body,
-        (owner, port): (Caller, Option<Port>),
-    ) {
-        self.by_handle
-            .insert(body.handle(), self.entries.vacant_key());
+    /// Serves a socket whose pair is being watched, and returns its index.
+    fn insert(&mut self, pair: Pair, body: Body, options: Options, owner: Caller) -> usize {
         if owner.is_guest {
             pair.refuse_descriptors();
         }
-        self.by_key.insert(pair.key, self.entries.vacant_key());
+        self.by_key.insert(pair.key, pair.index);
+        let index = self.entries.insert(Entry {
+            pair,
+            body: Body::Idle,
+            options,
+            holding: self.accounts.open(owner, None, 0),
+            last_port: None,
+            port_holder: None,
+            is_ready: false,
+        });
+        self.set_body(index, body, owner);
+        index
+    }
+
+    /// The old body must have given its socket back to the stack.
+    fn set_body(&mut self, index: usize, body: Body, owner: Caller) {
+        let entry = &mut self.entries[index];
+        if let Some(handle) = entry.body.handle() {
+            self.by_handle.remove(&handle);
+        }
+        self.by_handle
+            .extend(body.handle().map(|handle| (handle, index)));
         let spx = match &body {
             Body::Spx(_) => 1,
             Body::Listener(Listener {
@@ -274,37 +233,35 @@ impl Sockets {
             }) => owner.spx_backlog(),
             _ => 0,
         };
-        let holding = self.accounts.open(owner, port, spx);
-        let index = self.entries.insert(Entry {
-            pair,
-            kernel,
-            body,
-            holding,
-            is_ready: false,
-        });
+        let holding = self.accounts.open(owner, body.port(), spx);
+        self.accounts
+            .close(&std::mem::replace(&mut entry.holding, holding));
+        entry.last_port = body.port().or(entry.last_port);
+        entry.body = body;
+        entry.size_buffers();
         self.wake(index);
     }
 
     fn remove(&mut self, cx: &Context, index: usize) {
-        let mut entry = self.entries.remove(index);
-        self.by_handle.remove(&entry.body.handle());
+        let entry = self.entries.remove(index);
+        if let Some(handle) = entry.body.handle() {
+            self.by_handle.remove(&handle);
+        }
         self.by_key.remove(&entry.pair.key);
         self.accounts.close(&entry.holding);
-        if entry.holding.owner.keeper.is_some()
-            && !matches!(entry.body, Body::Stream(_) | Body::Spx(_))
-        {
+        // Closing is not enough if a keeper or a client has a copy, whose events would outlast the index.
+        if !entry.body.is_accepted() {
             entry.pair.unwatch(&cx.registry);
-            if let Some(Port::Tcp(port) | Port::Udp(port)) = entry.holding.port {
-                self.keepers.note_closed(port, cx.now);
-            }
         }
-        Kernel::release(&mut entry.kernel, cx);
+        if !matches!(entry.body, Body::Stream(_) | Body::Spx(_)) {
+            self.forget_counterpart(cx, entry.pair.key);
+        }
     }
 
-    /// The socket that `key` names, if `user` may touch it. Labels are no secret on the host.
-    fn find(&mut self, key: SocketKey, user: u32) -> Result<&mut Entry, Failure> {
-        (self.by_key.get(&key).map(|&index| &mut self.entries[index]))
-            .filter(|entry| [entry.holding.owner.user, 0].contains(&user))
+    /// The index of the socket that `key` names, if `user` may touch it. Labels are no secret on the host.
+    fn find(&self, key: SocketKey, user: u32) -> Result<usize, Failure> {
+        (self.by_key.get(&key).copied())
+            .filter(|&index| [self.entries[index].holding.owner.user, 0].contains(&user))
             .ok_or_else(|| Failure::new(libc::ENOTCONN, "the daemon does not hold that socket"))
     }
 }

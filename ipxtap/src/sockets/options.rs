@@ -1,23 +1,15 @@
-//! The options that a program has set on a connection or a listener.
+//! The options that a program has set on a socket.
 
 use std::time::Duration;
 
-use ipxcontrol::{Failure, Setting};
+use ipxcontrol::{Failure, Setting, Settings};
 use ipxstack::tcp::{self, Algorithm, KeepAlive};
 use libc::{IPPROTO_TCP, SOL_SOCKET};
 
-/// More than the library passes on.
-const MAX_SETTINGS: usize = 48;
-
-/// All of them are kept to be read back, though only some take effect.
+/// All of them are kept to be read back, though only some take effect. There are no more than
+/// [`Settings`] holds.
 #[derive(Clone, Default)]
 pub(crate) struct Options(Vec<Setting>);
-
-impl From<Options> for Vec<Setting> {
-    fn from(options: Options) -> Self {
-        options.0
-    }
-}
 
 impl Options {
     pub fn new(settings: &[Setting]) -> Result<Self, Failure> {
@@ -31,7 +23,7 @@ impl Options {
     pub fn set(&mut self, setting: Setting) -> Result<(), Failure> {
         self.0
             .retain(|old| (old.level, old.name) != (setting.level, setting.name));
-        if self.0.len() == MAX_SETTINGS {
+        if self.0.len() == Settings::new().capacity() {
             return Err(Failure::new(
                 libc::ENOBUFS,
                 "the socket has too many options",
@@ -47,6 +39,20 @@ impl Options {
             .iter()
             .find(|setting| (setting.level, setting.name) == (level, name));
         setting.map(|setting| setting.value)
+    }
+
+    pub fn settings(&self) -> Settings {
+        self.0.iter().copied().collect()
+    }
+
+    /// `SO_SNDBUF`, as the program gave it.
+    pub fn send_buffer(&self) -> Option<usize> {
+        self.get(SOL_SOCKET, libc::SO_SNDBUF)?.try_into().ok()
+    }
+
+    /// `SO_RCVBUF`, likewise.
+    pub fn receive_buffer(&self) -> Option<usize> {
+        self.get(SOL_SOCKET, libc::SO_RCVBUF)?.try_into().ok()
     }
 
     /// `SO_LINGER` is on, with a time of 0.
@@ -77,6 +83,9 @@ impl Options {
         options.max_segment = tcp(libc::TCP_MAXSEG).and_then(|bytes| bytes.try_into().ok());
         options.congestion =
             tcp(libc::TCP_CONGESTION).map_or(Algorithm::Cubic, |_| Algorithm::NewReno);
+        // Linux doubles what it is given. Here the pair holds the other half.
+        options.send_buffer = self.send_buffer();
+        options.receive_buffer = self.receive_buffer();
         options
     }
 }

@@ -3,43 +3,31 @@
 use std::io::{self, IoSlice};
 use std::os::fd::{AsFd, AsRawFd};
 
-use ipxcontrol::{Address, Failure, Kind, Label, SocketKey};
+use ipxcontrol::{Address, Ending, Kind, Label, Open, SocketKey, Spec};
 use mio::event::Event;
 use mio::unix::SourceFd;
 use mio::{Interest, Registry};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use socket2::{Domain, Socket, Type};
 
-use crate::context::Context;
-use crate::headroom;
 use crate::registry::Watching;
 use crate::token::Watched;
 
 /// Every write on a socket that a program can affect takes these.
-pub(super) const NO_WAIT: i32 = libc::MSG_DONTWAIT | libc::MSG_NOSIGNAL;
+const NO_WAIT: i32 = libc::MSG_DONTWAIT | libc::MSG_NOSIGNAL;
 
-/// Holds about forty connections. Descriptors in flight count against one limit for all of a user's
-/// processes, so the rest wait in the backlog.
-const LISTENER_BYTES: usize = 16 << 10;
-
-/// A datagram socket's receive buffer, as far as `net.core.wmem_max` allows.
-const DATAGRAM_BYTES: usize = 1 << 20;
-
-/// Returns the daemon's end, and the program's with its label.
-pub(crate) fn labelled_pair(label: Label) -> io::Result<(Socket, Socket)> {
-    let (shape, room) = match label.kind {
-        Kind::Listener(_) => (Type::SEQPACKET, Some(LISTENER_BYTES)),
-        Kind::Datagram(_) => (Type::SEQPACKET, Some(DATAGRAM_BYTES)),
-        Kind::Stream {
-            local: Address::Spx(_),
-            ..
-        } => (Type::SEQPACKET, None),
-        _ => (Type::STREAM, None),
-    };
-    let (ours, theirs) = Socket::pair(Domain::UNIX, shape, None)?;
-    label.attach(theirs.as_fd())?;
-    room.map_or(Ok(()), |bytes| ours.set_send_buffer_size(bytes))?;
-    Ok((ours, theirs))
+/// Whether `end` is of a pair that was made for `open`. Otherwise a client could have the daemon
+/// write, with the daemon's credentials, to any service that the client can connect to.
+pub(super) fn is_meant_for(end: &Socket, open: &Open) -> bool {
+    Label::of_peer(end.as_fd()).is_some_and(|Label { key, kind }| {
+        let remote = match open.spec {
+            Spec::Connection { remote, .. } => Some(remote),
+            _ => None,
+        };
+        key == open.key
+            && kind.remote() == remote
+            && rustix::net::sockopt::socket_type(end) == Ok(ipxcontrol::pair::socket_type(kind))
+    })
 }
 
 pub(super) struct Pair {
@@ -48,7 +36,8 @@ pub(super) struct Pair {
     pub index: usize,
     pub readable: bool,
     pub writable: bool,
-    room: RoomWatch,
+    /// Room is watched for only while it is awaited, or each read at the other end would wake us.
+    watches_room: bool,
     /// The program will write no more.
     pub read_closed: bool,
     /// Nor read: it has closed its last descriptor, or both sides have shut down.
@@ -58,43 +47,32 @@ pub(super) struct Pair {
 }
 
 impl Pair {
-    /// A new pair. Returns the daemon's end, and the program's with its label.
-    pub fn open(
-        cx: &mut Context,
-        (index, key): (usize, SocketKey),
-        kind: Kind,
-    ) -> Result<(Self, Socket), Failure> {
-        let open = || {
-            let (socket, theirs) = labelled_pair(Label { key, kind })?;
-            headroom::check(&socket, headroom::AFTER_SOCKET)?;
-            Ok((Self::watch(&cx.registry, socket, index, key)?, theirs))
-        };
-        open().inspect_err(|failure: &Failure| {
-            cx.warnings.warn(format_args!(
-                "callers must wait, and programs get no new socket: {failure}"
-            ))
-        })
-    }
-
-    pub fn watch(
-        registry: &Registry,
-        socket: Socket,
-        index: usize,
-        key: SocketKey,
-    ) -> io::Result<Self> {
-        let token = Watched::Pair(index);
-        registry.watch(&socket, token)?;
-        Ok(Self {
+    pub fn new(socket: Socket, index: usize, key: SocketKey) -> Self {
+        Self {
             socket,
             key,
             index,
             readable: false,
             writable: true,
-            room: RoomWatch::default(),
+            watches_room: false,
             read_closed: false,
             hung_up: false,
             left_unread: false,
-        })
+        }
+    }
+
+    pub fn watch(&self, registry: &Registry) -> io::Result<()> {
+        registry.watch(&self.socket, Watched::Pair(self.index))
+    }
+
+    /// Tells the program how its connection has ended. Only the first call has an effect.
+    pub fn label_ending(&self, local: Option<Address>, ending: Ending) {
+        let label = Label {
+            key: self.key,
+            kind: Kind::Ended { local, ending },
+        };
+        // Without the label the program still gets an error, only a vaguer one.
+        let _ = label.attach(self.socket.as_fd());
     }
 
     /// The kernel closes a descriptor that comes with data on the daemon's time, and one that lingers
@@ -149,7 +127,8 @@ impl Pair {
     }
 
     /// Whether the program's end is still open, which a hang-up leaves in doubt. Its label is free
-    /// for another socket from the moment that it closes.
+    /// for another socket from the moment that it closes. One in another network namespace counts
+    /// as closed.
     pub fn is_held(&self) -> bool {
         let take_label =
             || Socket::new(Domain::UNIX, Type::STREAM, None)?.bind(&self.socket.peer_addr()?);
@@ -163,34 +142,16 @@ impl Pair {
 
     /// Asks for an event when there is room again, if and only if there is none now.
     pub fn watch_room(&mut self, registry: &Registry) -> io::Result<()> {
-        self.room.watch(
-            registry,
-            &self.socket,
-            Watched::Pair(self.index),
-            !self.writable,
-        )
-    }
-}
-
-/// Room is watched for only while it is awaited, or each read at the other end would wake us.
-#[derive(Default)]
-pub(super) struct RoomWatch {
-    is_on: bool,
-}
-
-impl RoomWatch {
-    pub fn watch(
-        &mut self,
-        registry: &Registry,
-        socket: &Socket,
-        watched: Watched,
-        lacks_room: bool,
-    ) -> io::Result<()> {
-        let interest = match (std::mem::replace(&mut self.is_on, lacks_room), lacks_room) {
+        let lacks_room = !self.writable;
+        let interest = match (
+            std::mem::replace(&mut self.watches_room, lacks_room),
+            lacks_room,
+        ) {
             (false, true) => Interest::READABLE | Interest::WRITABLE,
             (true, false) => Interest::READABLE,
             _ => return Ok(()),
         };
-        registry.reregister(&mut SourceFd(&socket.as_raw_fd()), watched.into(), interest)
+        let token = Watched::Pair(self.index).into();
+        registry.reregister(&mut SourceFd(&self.socket.as_raw_fd()), token, interest)
     }
 }

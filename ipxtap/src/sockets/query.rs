@@ -2,13 +2,11 @@
 
 use std::time::Duration;
 
-use ipxcontrol::{Address, Failure, Names, Setting, SocketKey, StreamInfo};
+use ipxcontrol::{Description, Failure, Setting, SocketKey, StreamInfo};
 use ipxstack::tcp::{Info, State};
-use socket2::Socket;
 
-use super::datagram::Peer;
 use super::listener_id::ListenerId;
-use super::{Body, Context, Handle, Sockets, spx};
+use super::{Body, Context, Sockets};
 
 fn wrong_kind() -> Failure {
     Failure::new(
@@ -18,47 +16,13 @@ fn wrong_kind() -> Failure {
 }
 
 impl Sockets {
-    pub fn names(&mut self, cx: &mut Context, key: SocketKey, user: u32) -> Result<Names, Failure> {
-        let entry = self.find(key, user)?;
-        let (local, remote) = match &entry.body {
-            Body::Stream(stream) => (
-                None,
-                (cx.stack.tcp().status(stream.id) == Ok(true)).then_some(stream.remote),
-            ),
-            Body::Spx(stream) => {
-                let info = cx
-                    .stack
-                    .spx()
-                    .info(stream.id)
-                    .filter(|info| info.state != ipxstack::spx::State::Connecting);
-                (None, info.map(|info| spx::address(info.remote)))
-            }
-            Body::Listener(_) => (None, None),
-            Body::Datagram(datagram) => match datagram.peer {
-                Peer::Anyone => (None, None),
-                Peer::Stack(_, remote) | Peer::Kernel(remote) => {
-                    (datagram.source(cx, entry.kernel.as_ref()), Some(remote))
-                }
-            },
-        };
-        Ok(Names { local, remote })
-    }
-
-    pub fn associate(
-        &mut self,
+    pub fn describe(
+        &self,
         cx: &mut Context,
         key: SocketKey,
         user: u32,
-        remote: Option<Address>,
-    ) -> Result<(), Failure> {
-        let Body::Datagram(datagram) = &mut self.find(key, user)?.body else {
-            return Err(wrong_kind());
-        };
-        let (old, result, new) = (datagram.id, datagram.associate(cx, remote), datagram.id);
-        let index = self.by_key[&key];
-        self.by_handle.remove(&Handle::Datagram(old));
-        self.by_handle.insert(Handle::Datagram(new), index);
-        result.inspect(|()| self.entrust(cx, index))
+    ) -> Result<Description, Failure> {
+        Ok(self.entries[self.find(key, user)?].describe(cx))
     }
 
     pub fn set_option(
@@ -68,50 +32,33 @@ impl Sockets {
         user: u32,
         setting: Setting,
     ) -> Result<(), Failure> {
-        match &mut self.find(key, user)?.body {
-            Body::Stream(stream) => {
-                stream.options.set(setting)?;
-                cx.stack
-                    .tcp()
-                    .set_options(stream.id, stream.options.for_tcp());
-            }
+        let index = self.find(key, user)?;
+        let entry = &mut self.entries[index];
+        entry.options.set(setting)?;
+        entry.size_buffers();
+        let (tcp, options) = (cx.stack.tcp(), entry.options.for_tcp());
+        match &entry.body {
+            Body::Stream(stream) => tcp.set_options(stream.id, options),
             Body::Listener(listener) => {
-                listener.options.set(setting)?;
                 if let ListenerId::Tcp(id) = listener.id {
-                    cx.stack
-                        .tcp()
-                        .set_listener_options(id, listener.options.for_tcp());
+                    tcp.set_listener_options(id, options);
                 }
             }
-            Body::Spx(stream) => stream.options.set(setting)?,
-            Body::Datagram(_) => return Err(wrong_kind()),
+            _ => {}
         }
-        self.entrust(cx, self.by_key[&key]);
+        self.entrust(cx, index);
+        self.wake(index);
         Ok(())
     }
 
     pub fn option(
-        &mut self,
+        &self,
         key: SocketKey,
         user: u32,
         level: i32,
         name: i32,
     ) -> Result<Option<i32>, Failure> {
-        match &self.find(key, user)?.body {
-            Body::Stream(stream) => Ok(stream.options.get(level, name)),
-            Body::Spx(stream) => Ok(stream.options.get(level, name)),
-            Body::Listener(listener) => Ok(listener.options.get(level, name)),
-            Body::Datagram(_) => Err(wrong_kind()),
-        }
-    }
-
-    pub fn borrow_kernel(&mut self, key: SocketKey, user: u32) -> Result<Socket, Failure> {
-        let kernel = self
-            .find(key, user)?
-            .kernel
-            .as_ref()
-            .ok_or_else(wrong_kind)?;
-        Ok(kernel.socket.try_clone()?)
+        Ok(self.entries[self.find(key, user)?].options.get(level, name))
     }
 
     pub fn info(
@@ -120,7 +67,7 @@ impl Sockets {
         key: SocketKey,
         user: u32,
     ) -> Result<StreamInfo, Failure> {
-        let Body::Stream(stream) = &self.find(key, user)?.body else {
+        let Body::Stream(stream) = &self.entries[self.find(key, user)?].body else {
             return Err(wrong_kind());
         };
         cx.stack

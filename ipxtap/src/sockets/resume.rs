@@ -1,68 +1,31 @@
-//! Sockets that outlast a daemon: gives them to their keeper, and takes them from it.
+//! Gives a socket to its keeper, so that it outlasts this daemon.
 
-use std::os::fd::{AsFd, OwnedFd};
+use std::os::fd::AsFd;
 
-use ipxcontrol::{Failure, Kind, Label, Purpose};
+use ipxcontrol::{Open, Purpose, Spec, Use};
 
-use super::open::Origin;
-use super::{Body, Context, Opener, Sockets};
+use super::counterpart::Counterpart;
+use super::{Context, Sockets};
 
 impl Sockets {
-    /// Tells its keeper what the socket at `index` is now. A connection cannot be kept.
+    /// Tells its keeper how to open the socket at `index` again. A connection cannot be kept.
     pub(super) fn entrust(&self, cx: &mut Context, index: usize) {
         let entry = &self.entries[index];
-        let purpose = match &entry.body {
-            Body::Stream(_) | Body::Spx(_) => return,
-            Body::Listener(listener) => listener.purpose(),
-            Body::Datagram(datagram) => datagram.purpose(),
+        let (key, spec) = (entry.pair.key, entry.body.spec());
+        if let Spec::Connection { .. } = spec {
+            return;
+        }
+        let open = Open {
+            settings: entry.options.settings(),
+            ..Open::new(key, spec)
         };
-        let kernel = entry.kernel.as_ref().map(|kernel| kernel.socket.as_fd());
-        let descriptors: Vec<_> = std::iter::once(entry.pair.socket.as_fd())
-            .chain(kernel)
-            .collect();
+        let attachments = (self.counterparts.of(key))
+            .filter(|counterpart| counterpart.lease().is_some())
+            .map(Counterpart::attachments)
+            .unwrap_or_default()
+            .with(Use::DaemonEnd, Some(entry.pair.socket.as_fd()));
+        let purpose = Purpose::Socket(Box::new(open));
         self.keepers
-            .entrust(cx, entry.holding.owner, purpose, &descriptors);
-    }
-
-    /// Serves a socket of an earlier daemon, under the same rules as a new one.
-    pub fn resume(
-        &mut self,
-        cx: &mut Context,
-        opener: Opener,
-        end: OwnedFd,
-        purpose: Purpose,
-    ) -> Result<(), Failure> {
-        let refusal = || Failure::new(libc::EINVAL, "that is no socket of an earlier daemon");
-        let Label { key, kind } = Label::of_peer(end.as_fd())
-            .filter(|label| !self.by_key.contains_key(&label.key))
-            .ok_or_else(refusal)?;
-        let end = socket2::Socket::from(end);
-        if end.r#type()? != socket2::Type::SEQPACKET {
-            return Err(refusal());
-        }
-        let (user, origin) = (opener.caller.user, Origin::Resumed(end, key));
-        match (kind, purpose) {
-            (Kind::Listener(local), Purpose::Listener { backlog, settings }) => self
-                .listen(cx, opener, origin, local, backlog, &settings)
-                .map(drop),
-            (
-                Kind::Datagram(local),
-                Purpose::Datagram {
-                    is_published,
-                    is_shared,
-                    peer,
-                },
-            ) => {
-                self.bind(cx, opener, origin, local, is_published, is_shared)?;
-                match peer {
-                    None => Ok(()),
-                    // Without its peer it would hear from anyone, so it goes back to the keeper.
-                    peer => self
-                        .associate(cx, key, user, peer)
-                        .inspect_err(|_| self.give_up(cx, self.by_key[&key])),
-                }
-            }
-            _ => Err(refusal()),
-        }
+            .entrust(cx, entry.holding.owner, purpose, &attachments);
     }
 }

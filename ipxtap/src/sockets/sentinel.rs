@@ -4,91 +4,121 @@
 //! end-of-file. With a byte always left, a reset or the daemon's death, even by SIGKILL, cannot pass
 //! for the end of a transfer. The byte that stays is the last one taken, which was only peeked at.
 
-use std::io::{self, IoSliceMut};
-use std::os::fd::AsRawFd;
+use std::io::{self, ErrorKind, IoSliceMut};
 
-use nix::sys::socket::{MsgFlags, recv, recvmsg};
+use rustix::io::Errno;
+use rustix::net::{RecvAncillaryBuffer, RecvFlags, recv, recvmsg};
 use socket2::Socket;
 
-use super::pair::NO_WAIT;
+const PEEK: RecvFlags = RecvFlags::DONTWAIT.union(RecvFlags::PEEK);
 
-/// The sentinel keeps the whole of its write charged to the program, up to 66 KB after `sendfile`.
-/// A socket stops being writable at half of this, so a smaller buffer could stall a writer.
-const SEND_BUFFER: usize = 212_992;
-
-static PLUG: [u8; SEND_BUFFER / 2 + 1] = [0; SEND_BUFFER / 2 + 1];
-
-/// Writes the first sentinel through the program's end, before the program has it.
-///
-/// With `plugged`, it comes after enough bytes to make that end unwritable, as a socket is while it
-/// connects. Returns how many: discarding them tells the program that it has connected.
-pub(super) fn plant(ours: &Socket, theirs: &Socket, plugged: bool) -> io::Result<usize> {
-    // Otherwise urgent data would be taken out of the stream, and might be the sentinel.
-    ours.set_out_of_band_inline(true)?;
-    let plug = match plugged {
-        true => plug(theirs)?,
-        false => theirs.set_send_buffer_size(SEND_BUFFER).map(|()| 0)?,
-    };
-    theirs.send_with_flags(&[0], NO_WAIT)?;
-    Ok(plug)
+/// The bytes at the head of the daemon's end that are not, or no longer, data.
+pub(super) struct Sentinel {
+    len: usize,
+    is_kept: bool,
 }
 
-/// Writes enough through the program's end to make it unwritable, and returns how much.
-pub(super) fn plug(theirs: &Socket) -> io::Result<usize> {
-    theirs.set_send_buffer_size(SEND_BUFFER)?;
-    // `net.core.wmem_max` may have allowed less than was asked for.
-    let len = (theirs.send_buffer_size()? / 4 + 1).min(PLUG.len());
-    theirs.send_with_flags(&PLUG[..len], NO_WAIT)
-}
-
-/// How many bytes follow the sentinel.
-pub(super) fn waiting(ours: &Socket) -> usize {
-    let mut queued: libc::c_int = 0;
-    // SAFETY: FIONREAD writes one int.
-    unsafe { libc::ioctl(ours.as_raw_fd(), libc::FIONREAD, &raw mut queued) };
-    (queued as usize).saturating_sub(1)
-}
-
-/// Fills `slices`, which hold no more than is [`waiting`], and returns how many bytes it took.
-pub(super) fn take(ours: &Socket, [first, second]: [&mut [u8]; 2]) -> io::Result<usize> {
-    let Some(all_but_last) = (first.len() + second.len()).checked_sub(1) else {
-        return Ok(0);
-    };
-    let in_first = all_but_last.min(first.len());
-    let mut old_sentinel = [0];
-    let parts = [
-        &mut old_sentinel,
-        &mut first[..in_first],
-        &mut second[..all_but_last - in_first],
-    ];
-    let flags = MsgFlags::MSG_DONTWAIT;
-    let taken = recvmsg::<()>(
-        ours.as_raw_fd(),
-        &mut parts.map(IoSliceMut::new),
-        None,
-        flags,
-    )?
-    .bytes;
-
-    let last = first.iter_mut().chain(second).nth(taken.wrapping_sub(1));
-    let last = std::slice::from_mut(last.ok_or(io::ErrorKind::UnexpectedEof)?);
-    match recv(ours.as_raw_fd(), last, flags | MsgFlags::MSG_PEEK)? {
-        1 => Ok(taken),
-        _ => Err(io::ErrorKind::UnexpectedEof.into()),
-    }
-}
-
-/// Throws away `len` bytes, or as many as there are.
-pub(super) fn discard(ours: &Socket, scratch: &mut [u8], mut len: usize) {
-    while len > 0 {
-        let most = len.min(scratch.len());
-        match recv(
-            ours.as_raw_fd(),
-            &mut scratch[..most],
-            MsgFlags::MSG_DONTWAIT,
-        ) {
-            Ok(read @ 1..) => len -= read,
-            _ => return,
+impl Sentinel {
+    /// That of a connection which the program has plugged.
+    pub fn behind_plug(plug: usize) -> Self {
+        Self {
+            len: plug + 1,
+            is_kept: true,
         }
     }
+
+    /// Writes the first sentinel through the program's end, before the program has it.
+    pub fn write(program_end: impl std::os::fd::AsFd) -> io::Result<Self> {
+        Ok(Self {
+            len: rustix::io::write(program_end, &[0])?,
+            is_kept: true,
+        })
+    }
+
+    /// Leaves nothing unread from now on. The sentinel keeps the whole of its write charged to the
+    /// program, for which a small send buffer has no room.
+    pub fn give_up(&mut self) {
+        self.is_kept = false;
+    }
+
+    /// Discards the plug, and a sentinel that was given up. Returns whether they are gone.
+    pub fn trim(&mut self, ours: &Socket, scratch: &mut [u8]) -> bool {
+        let kept = usize::from(self.is_kept);
+        self.len -= discard(ours, scratch, self.len.saturating_sub(kept));
+        self.len <= kept
+    }
+
+    /// How many bytes of data there are.
+    pub fn waiting(&self, ours: &Socket) -> usize {
+        unread(ours).saturating_sub(self.len)
+    }
+
+    /// Copies the first bytes of data into `scratch`, and leaves them to be [`Sentinel::skip`]ped.
+    pub fn peek<'a>(&self, ours: &Socket, scratch: &'a mut [u8]) -> io::Result<&'a [u8]> {
+        match recv(ours, &mut *scratch, PEEK) {
+            Ok((len, _)) => Ok(scratch.get(self.len..len).unwrap_or_default()),
+            // The program has closed with data unread, which its event says too.
+            Err(Errno::AGAIN | Errno::CONNRESET) => Ok(&[]),
+            Err(errno) => Err(errno.into()),
+        }
+    }
+
+    /// Is done with `len` bytes of data.
+    pub fn skip(&mut self, ours: &Socket, scratch: &mut [u8], len: usize) {
+        self.len += len;
+        self.trim(ours, scratch);
+    }
+
+    /// Fills `slices`, which hold no more than is waiting, and returns how many bytes it took.
+    pub fn take(&mut self, ours: &Socket, [first, second]: [&mut [u8]; 2]) -> io::Result<usize> {
+        let kept = usize::from(self.is_kept);
+        let Some(wanted) = (first.len() + second.len()).checked_sub(kept) else {
+            return Ok(0);
+        };
+        let in_first = wanted.min(first.len());
+        let mut old_sentinel = [0];
+        let mut parts = [
+            &mut old_sentinel[..self.len],
+            &mut first[..in_first],
+            &mut second[..wanted - in_first],
+        ]
+        .map(IoSliceMut::new);
+        let no_control = &mut RecvAncillaryBuffer::default();
+        let read = recvmsg(ours, &mut parts, no_control, RecvFlags::DONTWAIT)?.bytes;
+        let taken = read.checked_sub(self.len).ok_or(ErrorKind::UnexpectedEof)?;
+        self.len = kept;
+        if !self.is_kept {
+            return Ok(taken);
+        }
+        let last = first.iter_mut().chain(second).nth(taken);
+        let last = std::slice::from_mut(last.ok_or(ErrorKind::UnexpectedEof)?);
+        match recv(ours, last, PEEK)? {
+            (1, _) => Ok(taken + 1),
+            _ => Err(ErrorKind::UnexpectedEof.into()),
+        }
+    }
+
+    /// Lets the daemon's end close without a reset.
+    pub fn remove(&mut self, ours: &Socket, scratch: &mut [u8]) {
+        self.give_up();
+        self.trim(ours, scratch);
+    }
+}
+
+/// How many bytes the daemon's end holds.
+pub(super) fn unread(ours: &Socket) -> usize {
+    rustix::io::ioctl_fionread(ours).unwrap_or(0) as usize
+}
+
+/// Throws away `len` bytes, or as many as there are, and returns how many.
+pub(super) fn discard(ours: &Socket, scratch: &mut [u8], len: usize) -> usize {
+    let mut done = 0;
+    while done < len {
+        let most = (len - done).min(scratch.len());
+        match recv(ours, &mut scratch[..most], RecvFlags::DONTWAIT) {
+            Ok((read @ 1.., _)) => done += read,
+            _ => break,
+        }
+    }
+    done
 }

@@ -1,13 +1,13 @@
-//! An SPX connection: messages between the pair and the stack, each behind an envelope.
+//! An SPX connection: messages between the pair and the stack, each behind a header.
 //!
 //! A read of nothing could be a message or the daemon's death, so the daemon's end says how the
 //! connection ended, in a label. With no label, it was not a clean end.
 
 use std::io::{self, ErrorKind};
 use std::net::Shutdown;
-use std::os::fd::{AsFd, AsRawFd};
+use std::os::fd::AsRawFd;
 
-use ipxcontrol::{Address, Envelope, Kind, Label};
+use ipxcontrol::{Address, Ending, Header, Local};
 use ipxstack::Error;
 use ipxstack::address::Host;
 use ipxstack::spx::{self, ConnectionId, Message, State};
@@ -18,41 +18,59 @@ use super::failure::errno;
 use super::pair::Pair;
 use super::{BATCH, Context, Next, Options, sentinel};
 
-const _: () = assert!(Envelope::MAX_MESSAGE == spx::MAX_MESSAGE);
+const _: () = assert!(Header::MAX_MESSAGE == spx::MAX_MESSAGE);
 
 pub(super) struct SpxStream {
     pub id: ConnectionId,
-    pub options: Options,
-    /// A first message keeps the program's end unwritable until the peer has answered.
-    is_plugged: bool,
+    /// This end and the peer, as the program sees them.
+    pub names: [Address; 2],
+    /// Its IPX socket, unless a listener accepted it.
+    pub bound_to: Option<Local>,
+    /// How many bytes are left of those that keep the program's end unwritable until the peer answers.
+    plug: usize,
     /// All that the program wrote is in the stack, with the disconnect behind it.
     sent_all: bool,
     is_abandoned: bool,
 }
 
 /// One end of a connection, as its program sees it.
-pub(super) fn address((node, socket): spx::Address) -> Address {
+fn address((node, socket): spx::Address) -> Address {
     Address::Spx(Host::Ipx(node).port(socket))
 }
 
 impl SpxStream {
-    pub fn new(id: ConnectionId, options: Options, is_plugged: bool) -> Self {
+    pub fn accepted(id: ConnectionId, info: &spx::Info) -> Self {
         Self {
             id,
-            options,
-            is_plugged,
+            names: [info.local, info.remote].map(address),
+            bound_to: None,
+            plug: 0,
             sent_all: false,
             is_abandoned: false,
         }
     }
 
-    pub fn serve(&mut self, cx: &mut Context, pair: &mut Pair) -> Next {
-        self.try_serve(cx, pair).unwrap_or_else(|error| {
+    pub fn outgoing(id: ConnectionId, info: &spx::Info, plug: usize) -> Self {
+        Self {
+            bound_to: Some(Local::Spx(info.local.1)),
+            // SPX has no use for the byte behind the plug.
+            plug: plug + 1,
+            ..Self::accepted(id, info)
+        }
+    }
+
+    pub fn serve(&mut self, cx: &mut Context, pair: &mut Pair, options: &Options) -> Next {
+        self.try_serve(cx, pair, options).unwrap_or_else(|error| {
             self.break_off(cx, pair, error.raw_os_error().unwrap_or(libc::ECONNABORTED))
         })
     }
 
-    fn try_serve(&mut self, cx: &mut Context, pair: &mut Pair) -> io::Result<Next> {
+    fn try_serve(
+        &mut self,
+        cx: &mut Context,
+        pair: &mut Pair,
+        options: &Options,
+    ) -> io::Result<Next> {
         let info = cx
             .stack
             .spx()
@@ -62,16 +80,16 @@ impl SpxStream {
             State::Connecting if pair.hung_up => return Err(ErrorKind::ConnectionAborted.into()),
             State::Connecting => return Ok(Next::Wait),
             // With the plug unread, the program's end reports an error.
-            State::Ended(Some(Error::TimedOut)) if self.is_plugged => {
+            State::Ended(Some(Error::TimedOut)) if self.plug > 0 => {
                 return Err(Errno::ETIMEDOUT.into());
             }
-            _ if std::mem::take(&mut self.is_plugged) => {
-                sentinel::discard(&pair.socket, &mut cx.scratch, 1)
-            }
-            _ => {}
+            _ => self.plug -= sentinel::discard(&pair.socket, &mut cx.scratch, self.plug),
+        }
+        if self.plug > 0 && !pair.hung_up {
+            return Ok(Next::Wait);
         }
         if pair.hung_up && !std::mem::replace(&mut self.is_abandoned, true) {
-            if self.options.resets_on_close() {
+            if options.resets_on_close() {
                 return Err(ErrorKind::ConnectionAborted.into());
             }
             pair.refresh();
@@ -93,7 +111,7 @@ impl SpxStream {
     }
 
     /// From the stack to the program. Once there is no more, returns how the connection ended.
-    fn download(&mut self, cx: &mut Context, pair: &mut Pair) -> io::Result<Option<Kind>> {
+    fn download(&mut self, cx: &mut Context, pair: &mut Pair) -> io::Result<Option<Ending>> {
         while pair.writable || pair.hung_up {
             let Message {
                 datastream,
@@ -102,32 +120,22 @@ impl SpxStream {
             } = match cx.stack.spx().peek(self.id) {
                 Ok(Some(message)) => message,
                 // What the program has written since will never arrive.
-                Ok(None) if sentinel::waiting(&pair.socket) > 0 => {
-                    return Ok(Some(Kind::Failed {
-                        errno: libc::ECONNRESET,
-                    }));
+                Ok(None) if sentinel::unread(&pair.socket) > 0 => {
+                    return Ok(Some(Ending::Failed(libc::ECONNRESET)));
                 }
-                Ok(None) => return Ok(Some(Kind::Finished)),
+                Ok(None) => return Ok(Some(Ending::Finished)),
                 Err(Error::WouldBlock) => break,
                 // SPX cannot close one direction, so a program that disconnects cuts its peer short.
-                Err(Error::Closed) => {
-                    return Ok(Some(Kind::Failed {
-                        errno: libc::ENOTCONN,
-                    }));
-                }
-                Err(error) => {
-                    return Ok(Some(Kind::Failed {
-                        errno: errno(error),
-                    }));
-                }
+                Err(Error::Closed) => return Ok(Some(Ending::Failed(libc::ENOTCONN))),
+                Err(error) => return Ok(Some(Ending::Failed(errno(error)))),
             };
-            let envelope = Envelope {
+            let header = Header {
                 packet_type: datastream,
                 is_part: !is_end,
-                ..Envelope::default()
+                ..Header::default()
             };
             match pair
-                .send([&envelope.seal(pair.key), data])
+                .send([&header.to_bytes(pair.key), data])
                 .map_err(|error| (error.kind(), error))
             {
                 Err((ErrorKind::WouldBlock, _)) if !pair.hung_up => pair.writable = false,
@@ -168,11 +176,11 @@ impl SpxStream {
                 Ok(0) => {}
                 Ok(len) => {
                     let message = &cx.scratch[..len];
-                    let (envelope, data) =
-                        Envelope::open(pair.key, message).unwrap_or((Envelope::default(), message));
+                    let (header, data) =
+                        Header::parse(pair.key, message).unwrap_or((Header::default(), message));
                     let message = Message {
-                        datastream: envelope.packet_type,
-                        is_end: !envelope.is_part,
+                        datastream: header.packet_type,
+                        is_end: !header.is_part,
                         data,
                     };
                     cx.stack
@@ -190,16 +198,16 @@ impl SpxStream {
     }
 
     pub fn break_off(&mut self, cx: &mut Context, pair: &Pair, errno: i32) -> Next {
-        self.finish(cx, pair, Kind::Failed { errno })
+        let ending = match self.plug {
+            0 => Ending::Failed(errno),
+            _ => Ending::NeverConnected(errno),
+        };
+        self.finish(cx, pair, ending)
     }
 
-    fn finish(&mut self, cx: &mut Context, pair: &Pair, kind: Kind) -> Next {
+    fn finish(&mut self, cx: &mut Context, pair: &Pair, ending: Ending) -> Next {
         cx.stack.spx().forget(self.id);
-        let _ = Label {
-            key: pair.key,
-            kind,
-        }
-        .attach(pair.socket.as_fd());
+        pair.label_ending(Some(self.names[0]), ending);
         Next::Remove
     }
 }

@@ -2,76 +2,110 @@
 
 use std::io::{self, ErrorKind};
 use std::net::Shutdown;
-use std::os::fd::AsFd;
 
-use ipxcontrol::{Address, Kind, Label};
+use ipxcontrol::{Address, Ending, Local};
 use ipxstack::tcp::StreamId;
 use ipxstack::{Error, Instant};
 
 use super::failure::errno;
 use super::options::Options;
 use super::pair::Pair;
-use super::{Context, Next, PAUSE, sentinel};
+use super::sentinel::{self, Sentinel};
+use super::{Context, Next, PAUSE};
+
+/// Up to this, copying a write twice costs less than the system call that would avoid it.
+const SHORT_WRITE: usize = 4096;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Phase {
+    Connecting,
+    Established,
+    /// The program has gone, and what it wrote last has had its chance to go out.
+    Abandoned,
+    /// It has been broken off, and its pair is to be closed at this time.
+    Closing(Instant),
+}
 
 pub(super) struct Stream {
     pub id: StreamId,
-    pub remote: Address,
-    pub options: Options,
-    /// The bytes that keep the program's end unwritable until the handshake is done.
-    plug: usize,
+    /// This end and the peer, as the program sees them.
+    pub names: [Address; 2],
+    /// What the program bound it to, unless a listener accepted it.
+    pub bound_to: Option<Local>,
+    pub sentinel: Sentinel,
+    phase: Phase,
+    /// The program's last writes were longer than [`SHORT_WRITE`].
+    is_bulk: bool,
     /// Everything that the program wrote is in the stack, with a FIN behind it.
     sent_all: bool,
     /// Everything that the peer sent is in the pair, with an end-of-file behind it.
     delivered_all: bool,
-    /// The program has gone, and what it wrote last has had its chance to go out.
-    is_abandoned: bool,
-    /// It has been broken off, and its pair is to be closed at this time.
-    closes_at: Option<Instant>,
 }
 
 impl Stream {
-    pub fn new(id: StreamId, remote: Address, options: Options, plug: usize) -> Self {
+    pub fn accepted(id: StreamId, names: [Address; 2], sentinel: Sentinel) -> Self {
         Self {
             id,
-            remote,
-            options,
-            plug,
+            names,
+            bound_to: None,
+            sentinel,
+            phase: Phase::Established,
+            is_bulk: false,
             sent_all: false,
             delivered_all: false,
-            is_abandoned: false,
-            closes_at: None,
         }
     }
 
-    pub fn serve(&mut self, cx: &mut Context, pair: &mut Pair) -> Next {
-        match self.closes_at {
-            Some(time) if cx.now < time => Next::Pause,
-            Some(_) => Next::Remove,
-            None => self.try_serve(cx, pair).unwrap_or_else(|error| {
+    pub fn outgoing(id: StreamId, bound_to: Local, names: [Address; 2], plug: usize) -> Self {
+        Self {
+            bound_to: Some(bound_to),
+            phase: Phase::Connecting,
+            ..Self::accepted(id, names, Sentinel::behind_plug(plug))
+        }
+    }
+
+    pub fn serve(&mut self, cx: &mut Context, pair: &mut Pair, options: &Options) -> Next {
+        match self.phase {
+            Phase::Closing(time) if cx.now < time => Next::Pause,
+            Phase::Closing(_) => Next::Remove,
+            _ => self.try_serve(cx, pair, options).unwrap_or_else(|error| {
                 self.break_off(cx, pair, error.raw_os_error().unwrap_or(libc::ECONNABORTED))
             }),
         }
     }
 
     /// An error ends the connection, and is what its program will be told.
-    fn try_serve(&mut self, cx: &mut Context, pair: &mut Pair) -> io::Result<Next> {
-        match cx.stack.tcp().status(self.id) {
-            Ok(false) if pair.hung_up => return Err(ErrorKind::ConnectionAborted.into()),
-            Ok(false) => return Ok(Next::Wait),
-            Ok(true) => sentinel::discard(
-                &pair.socket,
-                &mut cx.scratch,
-                std::mem::take(&mut self.plug),
-            ),
-            Err(error) => return self.serve_failed(cx, pair, error),
+    fn try_serve(
+        &mut self,
+        cx: &mut Context,
+        pair: &mut Pair,
+        options: &Options,
+    ) -> io::Result<Next> {
+        let status = cx.stack.tcp().status(self.id);
+        // As in Linux, `shutdown` ends an attempt to connect.
+        if status == Ok(false) && pair.hung_up {
+            return Err(io::Error::from_raw_os_error(libc::ECONNRESET));
+        } else if status == Ok(false) {
+            return Ok(Next::Wait);
+        }
+        // The peer may have reset it straight after the handshake.
+        if self.phase == Phase::Connecting && matches!(status, Ok(_) | Err(Error::Reset)) {
+            self.phase = Phase::Established;
+        }
+        if let Err(error) = status {
+            return self.serve_failed(cx, pair, error);
+        }
+        // This tells the program that it has connected. Its plug may still be on the way.
+        if !self.sentinel.trim(&pair.socket, &mut cx.scratch) && !pair.hung_up {
+            return Ok(Next::Wait);
         }
         // After the peer's FIN, a mere `shutdown` is a hang-up too. Only a linger of 0 tells them apart.
-        if pair.hung_up && self.delivered_all && self.options.resets_on_close() && pair.is_held() {
+        if pair.hung_up && self.delivered_all && options.resets_on_close() && pair.is_held() {
             pair.hung_up = false;
         }
         self.download(cx, pair)?;
         // Like the kernel, send a reset if the program left data unread or asked for one.
-        let must_reset = pair.hung_up && (pair.left_unread || self.options.resets_on_close());
+        let must_reset = pair.hung_up && (pair.left_unread || options.resets_on_close());
         self.upload(cx, pair, !must_reset)?;
 
         let is_finished = self.sent_all && self.delivered_all;
@@ -79,7 +113,7 @@ impl Stream {
             if !pair.hung_up {
                 return Ok(Next::Wait);
             }
-            if !std::mem::replace(&mut self.is_abandoned, true) {
+            if std::mem::replace(&mut self.phase, Phase::Abandoned) != Phase::Abandoned {
                 return Ok(Next::Turn);
             }
             if must_reset {
@@ -89,10 +123,18 @@ impl Stream {
                 cx.stack.tcp().disown(self.id);
                 return Ok(Next::Wait);
             }
+            // The program may only have shut it down, and can still ask for its address.
+            if self.bound_to.is_some() {
+                self.label(pair, Ending::Finished);
+            }
         }
         cx.stack.tcp().close(self.id);
-        sentinel::discard(&pair.socket, &mut cx.scratch, 1);
+        self.sentinel.remove(&pair.socket, &mut cx.scratch);
         Ok(Next::Remove)
+    }
+
+    fn label(&self, pair: &Pair, ending: Ending) {
+        pair.label_ending(Some(self.names[0]), ending);
     }
 
     /// What arrived before the failure is still the program's to read.
@@ -109,11 +151,8 @@ impl Stream {
         // Meanwhile its writes must fail, not block.
         if !pair.read_closed {
             pair.socket.shutdown(Shutdown::Read)?;
-            sentinel::discard(
-                &pair.socket,
-                &mut cx.scratch,
-                sentinel::waiting(&pair.socket),
-            );
+            let waiting = self.sentinel.waiting(&pair.socket);
+            self.sentinel.skip(&pair.socket, &mut cx.scratch, waiting);
         }
         Ok(Next::Wait)
     }
@@ -129,6 +168,7 @@ impl Stream {
             sent?;
             match received {
                 Ok(0) => {
+                    self.label(pair, Ending::Finished);
                     pair.socket.shutdown(Shutdown::Write)?;
                     self.delivered_all = true;
                 }
@@ -145,37 +185,63 @@ impl Stream {
         if self.sent_all || !pair.readable {
             return Ok(());
         }
-        let mut waiting = sentinel::waiting(&pair.socket);
-        while waiting > 0 {
-            let mut taken = Ok(0);
-            let queued = cx.stack.tcp().send_with(self.id, waiting, |slices| {
-                taken = sentinel::take(&pair.socket, slices);
-                *taken.as_ref().unwrap_or(&0)
-            });
-            match queued {
-                Ok(_) => waiting -= taken?,
-                Err(Error::WouldBlock) => return Ok(()),
-                Err(error) => return Err(to_io(error)),
-            }
-        }
-        pair.readable = false;
-        if pair.read_closed && may_finish {
+        let has_taken_all =
+            (!self.is_bulk && self.upload_short(cx, pair)?) || self.upload_long(cx, pair)?;
+        pair.readable = !has_taken_all;
+        if has_taken_all && pair.read_closed && may_finish {
             cx.stack.tcp().shutdown(self.id);
             self.sent_all = true;
         }
         Ok(())
     }
 
+    /// Takes what is waiting by way of the scratch buffer. Returns whether that was all.
+    fn upload_short(&mut self, cx: &mut Context, pair: &Pair) -> io::Result<bool> {
+        let data = self
+            .sentinel
+            .peek(&pair.socket, &mut cx.scratch[..=SHORT_WRITE])?;
+        let len = data.len();
+        if len == 0 || len >= SHORT_WRITE {
+            return Ok(len == 0);
+        }
+        let taken = match cx.stack.tcp().send(self.id, data) {
+            Err(Error::WouldBlock) => 0,
+            taken => taken.map_err(to_io)?,
+        };
+        self.sentinel.skip(&pair.socket, &mut cx.scratch, taken);
+        Ok(taken == len)
+    }
+
+    /// Takes what is waiting straight into the stack's buffer. Returns whether that was all.
+    fn upload_long(&mut self, cx: &mut Context, pair: &Pair) -> io::Result<bool> {
+        let mut waiting = self.sentinel.waiting(&pair.socket);
+        if waiting > 0 {
+            self.is_bulk = waiting >= SHORT_WRITE;
+        }
+        while waiting > 0 {
+            let mut taken = Ok(0);
+            let queued = cx.stack.tcp().send_with(self.id, waiting, |slices| {
+                taken = self.sentinel.take(&pair.socket, slices);
+                *taken.as_ref().unwrap_or(&0)
+            });
+            match queued {
+                Ok(_) => waiting -= taken?,
+                Err(Error::WouldBlock) => return Ok(false),
+                Err(error) => return Err(to_io(error)),
+            }
+        }
+        Ok(true)
+    }
+
     /// Resets both the peer and the program.
     pub fn break_off(&mut self, cx: &mut Context, pair: &Pair, errno: i32) -> Next {
         cx.stack.tcp().abort(self.id);
-        let failed = Label {
-            key: pair.key,
-            kind: Kind::Failed { errno },
+        let ending = match self.phase {
+            Phase::Connecting => Ending::NeverConnected(errno),
+            _ => Ending::Failed(errno),
         };
-        // Without the label the program still gets an error, only a vaguer one.
-        let _ = failed.attach(pair.socket.as_fd());
-        let may_be_writing = !pair.hung_up && sentinel::waiting(&pair.socket) > self.plug;
+        self.label(pair, ending);
+        let may_be_writing = !pair.hung_up && self.sentinel.waiting(&pair.socket) > 0;
         if self.delivered_all || may_be_writing {
             let _ = pair.socket.shutdown(Shutdown::Read);
         }
@@ -185,7 +251,7 @@ impl Stream {
         } else if may_be_writing {
             // A write that is blocked halfway would swallow the reset and return a short count, and
             // the next read would find an end-of-file. So it gets time to fail by the shutdown first.
-            self.closes_at = Some(cx.now + PAUSE);
+            self.phase = Phase::Closing(cx.now + PAUSE);
             return Next::Pause;
         }
         Next::Remove

@@ -1,13 +1,14 @@
 //! The connection to the daemon, from which sockets are made.
 
 use std::io;
-use std::os::fd::{AsFd, AsRawFd, OwnedFd};
+use std::os::fd::{AsFd, OwnedFd};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use ipxaddress::{Binding, Endpoint, Host, Scope, strip_ipx_suffix};
 use ipxcontrol::{
-    Address, Failure, KeeperId, Label, Local, Reply, Request, Session, Setting, location,
+    Address, Description, Failure, KeeperId, Local, Reply, Request, Session, Setting, Spec,
+    location,
 };
 use parking_lot::Mutex;
 
@@ -55,7 +56,7 @@ impl Client {
     pub fn resolve(&self, name: &str) -> io::Result<Host> {
         let name = strip_ipx_suffix(name).unwrap_or(name).to_owned();
         match self.call(&Request::Resolve { name })? {
-            (Reply::Host { host, .. }, _) => Ok(host),
+            Reply::Host { host, .. } => Ok(host),
             _ => Err(Failure::unexpected().into()),
         }
     }
@@ -81,40 +82,38 @@ impl Client {
     }
 
     fn open_stream(&self, local: Binding, remote: Endpoint) -> io::Result<TcpStream> {
-        let (socket, _) = self.open_socket(&Request::Connect {
+        let (socket, description) = self.open_socket(Spec::Connection {
             local: Local::Native(local),
             remote: Address::Native(remote),
-            settings: Vec::new(),
         })?;
-        TcpStream::new(socket)
+        TcpStream::new(
+            socket,
+            description.key,
+            description.source,
+            Some(Address::Native(remote)),
+        )
     }
 
     /// Opens a TCP listener.
     pub fn listen(&self, binding: Binding) -> io::Result<TcpListener> {
-        let (socket, label) = self.open_socket(&Request::Listen {
+        let (socket, description) = self.open_socket(Spec::Listener {
             local: Local::Native(binding),
             backlog: BACKLOG,
-            settings: Vec::new(),
         })?;
-        TcpListener::new(socket, label)
+        TcpListener::new(socket, description)
     }
 
     /// Opens a UDP socket.
     pub fn bind(&self, binding: Binding) -> io::Result<UdpSocket> {
-        let local = Local::Native(binding);
-        let (socket, label) = self.open_socket(&Request::Bind {
-            local,
-            is_published: true,
-            is_shared: false,
-        })?;
-        UdpSocket::new(socket, label)
+        let (socket, description) = self.open_socket(datagram(binding, None))?;
+        UdpSocket::new(socket, description)
     }
 
     /// Makes `socket` hear from `remote` alone. It fails if no link leads there.
     pub fn associate(&self, socket: &UdpSocket, remote: Endpoint) -> io::Result<()> {
-        self.call(&Request::Associate {
+        self.call(&Request::Change {
             socket: socket.key(),
-            remote: Some(Address::Native(remote)),
+            spec: datagram(socket.binding(), Some(remote)),
         })?;
         Ok(())
     }
@@ -153,13 +152,22 @@ impl Client {
         match self.call(&Request::Info {
             socket: stream.key(),
         })? {
-            (Reply::Info(info), _) => Ok(info.bytes_acked),
+            Reply::Info(info) => Ok(info.bytes_acked),
             _ => Err(Failure::unexpected().into()),
         }
     }
 
-    fn call(&self, request: &Request) -> io::Result<(Reply, Option<OwnedFd>)> {
-        let call = |session: &Session| ipxcontrol::call(session.socket.as_fd(), request, None);
+    fn call(&self, request: &Request) -> io::Result<Reply> {
+        self.on_session(|session| ipxcontrol::call(session.socket.as_fd(), request))
+    }
+
+    fn open_socket(&self, spec: Spec) -> io::Result<(OwnedFd, Description)> {
+        let (socket, description) = self.on_session(|session| session.open_socket(spec))?;
+        Ok((socket.into(), description))
+    }
+
+    /// If the daemon has gone, does it again on a session with the next one.
+    fn on_session<T>(&self, call: impl Fn(&Session) -> Result<T, Failure>) -> io::Result<T> {
         let session = self.session.lock().clone();
         match call(&session) {
             Err(Failure {
@@ -172,10 +180,13 @@ impl Client {
         *self.session.lock() = session.clone();
         Ok(call(&session)?)
     }
+}
 
-    fn open_socket(&self, request: &Request) -> io::Result<(OwnedFd, Label)> {
-        let socket = self.call(request)?.1.ok_or_else(Failure::unexpected)?;
-        let label = Label::of(socket.as_raw_fd()).ok_or_else(Failure::unexpected)?;
-        Ok((socket, label))
+fn datagram(binding: Binding, peer: Option<Endpoint>) -> Spec {
+    Spec::Datagram {
+        local: Local::Native(binding),
+        is_published: true,
+        is_shared: false,
+        peer: peer.map(Address::Native),
     }
 }

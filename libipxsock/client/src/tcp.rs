@@ -3,13 +3,14 @@
 use std::io::{self, Read, Write};
 use std::net::Shutdown;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd, RawFd};
-use std::sync::OnceLock;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use ipxaddress::{Binding, Endpoint};
-use ipxcontrol::{Address, Envelope, Failure, Kind, Label, Local, SocketKey, passing};
+use ipxcontrol::{Address, Description, Ending, Failure, Label, Local, SocketKey, pair};
 use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+use rustix::net::RecvFlags;
 use socket2::Socket;
 
 use crate::error::daemon_stopped;
@@ -24,26 +25,27 @@ pub struct TcpStream {
     key: SocketKey,
     local: Endpoint,
     remote: Endpoint,
-    /// What `take_error` took from the kernel, which would now report an end-of-file instead.
-    taken_errno: OnceLock<i32>,
+    /// Reading has been shut down, so an end-of-file is of this program's own making.
+    has_stopped_reading: AtomicBool,
 }
 
 impl TcpStream {
-    pub(crate) fn new(socket: OwnedFd) -> io::Result<Self> {
-        let label = Label::of(socket.as_raw_fd()).ok_or_else(Failure::unexpected)?;
-        match label.kind {
-            Kind::Stream {
-                local: Address::Native(local),
-                remote: Address::Native(remote),
-            } => Ok(Self {
-                socket: socket.into(),
-                key: label.key,
-                local,
-                remote,
-                taken_errno: OnceLock::new(),
-            }),
-            _ => Err(Failure::unexpected().into()),
-        }
+    pub(crate) fn new(
+        socket: OwnedFd,
+        key: SocketKey,
+        local: Option<Address>,
+        remote: Option<Address>,
+    ) -> io::Result<Self> {
+        let (Some(Address::Native(local)), Some(Address::Native(remote))) = (local, remote) else {
+            return Err(Failure::unexpected().into());
+        };
+        Ok(Self {
+            socket: socket.into(),
+            key,
+            local,
+            remote,
+            has_stopped_reading: AtomicBool::new(false),
+        })
     }
 
     pub(crate) fn key(&self) -> SocketKey {
@@ -54,9 +56,9 @@ impl TcpStream {
         let mut writable = [PollFd::new(self.as_fd(), PollFlags::POLLOUT)];
         while poll(&mut writable, PollTimeout::NONE) == Err(Errno::EINTR) {}
         // A reset of an accepted connection may follow data, so that is left for a read to find.
-        match Label::failure_of(self.socket.as_raw_fd()) {
-            None | Some(libc::ECONNRESET) => Ok(self),
-            Some(errno) => Err(io::Error::from_raw_os_error(errno)),
+        match Ending::of(self.as_fd()) {
+            Some(Ending::NeverConnected(errno)) => Err(io::Error::from_raw_os_error(errno)),
+            _ => Ok(self),
         }
     }
 
@@ -72,6 +74,8 @@ impl TcpStream {
 
     /// Ends one direction, or both.
     pub fn shutdown(&self, how: Shutdown) -> io::Result<()> {
+        self.has_stopped_reading
+            .fetch_or(how != Shutdown::Write, Ordering::SeqCst);
         self.socket.shutdown(how)
     }
 
@@ -89,25 +93,28 @@ impl TcpStream {
     ///
     /// What arrived before can still be read, and after that a read gives the error again.
     pub fn take_error(&self) -> io::Result<Option<io::Error>> {
-        let error = (self.socket.take_error()?).map(|error| self.true_cause(error));
-        if let Some(errno) = error.as_ref().and_then(io::Error::raw_os_error) {
-            self.taken_errno.get_or_init(|| errno);
-        }
-        Ok(error)
+        Ok((self.socket.take_error()?).map(|error| self.true_cause(error)))
     }
 
     fn true_cause(&self, error: io::Error) -> io::Error {
         let is_broken = matches!(error.raw_os_error(), Some(libc::ECONNRESET | libc::EPIPE));
-        let cause = is_broken.then(|| Label::failure_of(self.socket.as_raw_fd()));
+        let cause = is_broken.then(|| Ending::of(self.as_fd())?.errno());
         cause.flatten().map_or(error, io::Error::from_raw_os_error)
     }
 }
 
 impl Read for &TcpStream {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        match ((&self.socket).read(buffer), self.taken_errno.get()) {
-            (Ok(0), Some(&errno)) => Err(io::Error::from_raw_os_error(errno)),
-            (read, _) => read.map_err(|error| self.true_cause(error)),
+        let len = (&self.socket)
+            .read(buffer)
+            .map_err(|error| self.true_cause(error))?;
+        if len > 0 || buffer.is_empty() || self.has_stopped_reading.load(Ordering::SeqCst) {
+            return Ok(len);
+        }
+        // The kernel reports a reset only once, and then an end-of-file.
+        match Ending::of(self.as_fd()).map_or(Some(libc::ECONNRESET), Ending::errno) {
+            Some(errno) => Err(io::Error::from_raw_os_error(errno)),
+            None => Ok(0),
         }
     }
 }
@@ -160,13 +167,13 @@ pub struct TcpListener {
 }
 
 impl TcpListener {
-    pub(crate) fn new(socket: OwnedFd, label: Label) -> io::Result<Self> {
-        let Kind::Listener(Local::Native(binding)) = label.kind else {
+    pub(crate) fn new(socket: OwnedFd, description: Description) -> io::Result<Self> {
+        let Some(Local::Native(binding)) = description.spec.local() else {
             return Err(Failure::unexpected().into());
         };
         Ok(Self {
             socket: socket.into(),
-            key: label.key,
+            key: description.key,
             binding,
         })
     }
@@ -178,20 +185,10 @@ impl TcpListener {
 
     /// The next connection.
     pub fn accept(&self) -> io::Result<TcpStream> {
-        let mut sealed = [0; Envelope::LEN];
-        let mut received = passing::receive(self.as_fd(), &mut sealed, 0)?;
-        match received.descriptors.pop() {
-            Some(socket) => {
-                let (envelope, _) =
-                    Envelope::open(self.key, &sealed).ok_or_else(Failure::unexpected)?;
-                if let Some(receipt) = envelope.receipt {
-                    receipt.take(socket.as_fd())?;
-                }
-                TcpStream::new(socket)
-            }
-            None if received.len == 0 => Err(daemon_stopped()),
-            None => Err(Errno::EMFILE.into()),
-        }
+        let accepted = pair::accept(self.as_fd(), self.key, RecvFlags::CMSG_CLOEXEC)?;
+        let (socket, header) = accepted.ok_or_else(daemon_stopped)?;
+        let label = Label::of(socket.as_fd()).ok_or_else(Failure::unexpected)?;
+        TcpStream::new(socket.into(), label.key, header.local, header.remote)
     }
 
     /// Makes `accept` fail with `WouldBlock` instead of waiting.

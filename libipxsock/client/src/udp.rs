@@ -5,7 +5,7 @@ use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd, RawFd};
 use std::time::Duration;
 
 use ipxaddress::{Binding, Endpoint};
-use ipxcontrol::{Address, Envelope, Failure, Kind, Label, Local, SocketKey};
+use ipxcontrol::{Address, Description, Failure, Header, Local, SocketKey};
 use socket2::Socket;
 
 use crate::error::daemon_stopped;
@@ -20,15 +20,15 @@ pub struct UdpSocket {
 
 impl UdpSocket {
     /// The most data in one datagram.
-    pub const MAX_DATA: usize = Envelope::MAX_DATA;
+    pub const MAX_DATA: usize = Header::MAX_DATA;
 
-    pub(crate) fn new(socket: OwnedFd, label: Label) -> io::Result<Self> {
-        let Kind::Datagram(Local::Native(binding)) = label.kind else {
+    pub(crate) fn new(socket: OwnedFd, description: Description) -> io::Result<Self> {
+        let Some(Local::Native(binding)) = description.spec.local() else {
             return Err(Failure::unexpected().into());
         };
         Ok(Self {
             socket: socket.into(),
-            key: label.key,
+            key: description.key,
             binding,
         })
     }
@@ -47,8 +47,8 @@ impl UdpSocket {
         if data.len() > Self::MAX_DATA {
             return Err(io::Error::from_raw_os_error(libc::EMSGSIZE));
         }
-        let envelope = Envelope::with_remote(Address::Native(remote)).seal(self.key);
-        let parts = [IoSlice::new(&envelope), IoSlice::new(data)];
+        let header = Header::with_remote(Address::Native(remote)).to_bytes(self.key);
+        let parts = [IoSlice::new(&header), IoSlice::new(data)];
         match self
             .socket
             .send_vectored_with_flags(&parts, libc::MSG_NOSIGNAL)
@@ -60,14 +60,14 @@ impl UdpSocket {
 
     /// Receives one datagram. What does not fit `buffer` is lost.
     pub fn recv_from(&self, buffer: &mut [u8]) -> io::Result<(usize, Endpoint)> {
-        let mut envelope = [0; Envelope::LEN];
-        let mut parts = [IoSliceMut::new(&mut envelope), IoSliceMut::new(buffer)];
+        let mut header = [0; Header::LEN];
+        let mut parts = [IoSliceMut::new(&mut header), IoSliceMut::new(buffer)];
         let len = (&self.socket).read_vectored(&mut parts)?;
-        let len = len.checked_sub(Envelope::LEN).ok_or_else(daemon_stopped)?;
-        let (envelope, _) = Envelope::open(self.key, &envelope).ok_or_else(Failure::unexpected)?;
-        match envelope.remote {
+        let len = len.checked_sub(Header::LEN).ok_or_else(daemon_stopped)?;
+        let (header, _) = Header::parse(self.key, &header).ok_or_else(Failure::unexpected)?;
+        match header.remote {
             Some(Address::Native(remote)) => Ok((len, remote)),
-            _ => Err(io::Error::from_raw_os_error(envelope.errno.into())),
+            _ => Err(io::Error::from_raw_os_error(header.errno.into())),
         }
     }
 

@@ -4,7 +4,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 
 use arrayvec::ArrayVec;
 use ipnet::Ipv4Net;
-use ipxaddress::{Binding, Endpoint, IpxAddress};
+use ipxaddress::{Binding, Endpoint, IpxAddress, Scope};
 use serde::{Deserialize, Serialize};
 
 /// Where IPv4 stand-ins come from by default. RFC 2544 keeps it off the Internet.
@@ -71,6 +71,21 @@ impl Local {
             Self::Ip { address, .. } => address.set_port(port),
         }
         self
+    }
+}
+
+impl From<Address> for Local {
+    fn from(address: Address) -> Self {
+        let binding = |endpoint: Endpoint| Scope::Host(endpoint.host).port(endpoint.port);
+        match address {
+            Address::Native(endpoint) => Self::Native(binding(endpoint)),
+            Address::Direct(endpoint) => Self::Direct(binding(endpoint)),
+            Address::Spx(endpoint) => Self::Spx(endpoint.port),
+            Address::Ip(address) => Self::Ip {
+                address,
+                v6_only: false,
+            },
+        }
     }
 }
 

@@ -95,6 +95,7 @@ mod tests {
                 remote: Address::Ip(address),
             },
             settings: [setting; 48].into(),
+            plug: u32::MAX,
         });
         assert!(!encode(&(u16::MAX, open)).spilled());
     }

@@ -13,7 +13,7 @@ use rustix::net::{SocketAddrAny, SocketAddrUnix};
 use serde::{Deserialize, Serialize};
 use siphasher::sip::SipHasher13;
 
-use crate::{Address, Local, decode, encode};
+use crate::{Address, Local, Spec, decode, encode};
 
 /// What follows the NUL that makes a name abstract.
 const PREFIX: &[u8] = b"ipxtap/";
@@ -80,6 +80,17 @@ pub enum Ending {
     Failed(i32),
     /// The program has been given all that the peer sent, so its end-of-file is a true one.
     Finished,
+}
+
+impl From<Spec> for Kind {
+    fn from(spec: Spec) -> Self {
+        match spec {
+            Spec::Idle => Self::Companion,
+            Spec::Connection { local, remote } => Self::Outgoing { local, remote },
+            Spec::Listener { local, .. } => Self::Listener(local),
+            Spec::Datagram { local, .. } => Self::Datagram(local),
+        }
+    }
 }
 
 impl Kind {

@@ -1,20 +1,22 @@
 //! The Unix socket pair that joins a program's socket to the daemon.
 //!
 //! A socket that is connecting must not be writable. So before the daemon gets its end, the client
-//! shrinks the send buffer and fills it with a [`plug`]. The daemon reads the plug when the handshake
-//! is done, which wakes whoever waits to write. The client then calls [`widen`].
+//! fills its own with a [`plug`]. The daemon reads the plug when the handshake is done, which wakes
+//! whoever waits to write.
 
 use std::io::IoSlice;
 use std::os::fd::{AsFd, BorrowedFd};
 
+use arrayvec::ArrayVec;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::io::Result;
 use rustix::net::sockopt::{set_socket_send_buffer_size, socket_send_buffer_size};
 use rustix::net::{
-    AddressFamily, MMsgHdr, SendAncillaryBuffer, SendFlags, SocketFlags, SocketType, sendmmsg,
+    AddressFamily, MMsgHdr, RecvFlags, SendAncillaryBuffer, SendFlags, SocketFlags, SocketType,
+    sendmmsg,
 };
 
-use crate::{Address, Descriptor, Kind, Label};
+use crate::{Address, Descriptor, Header, Kind, Label, SocketKey, passing};
 
 /// The `SO_SNDBUF` of a connection's program end, unless the program sets another.
 ///
@@ -22,12 +24,9 @@ use crate::{Address, Descriptor, Kind, Label};
 /// 66 KB after `sendfile`. A socket stops being writable at half of this.
 pub const SEND_BUFFER: usize = 212_992;
 
-/// The `SO_SNDBUF` of a plugged end. No other end has exactly this.
+/// The `SO_SNDBUF` with which the library plugs an end, until it [`widen`]s it. That takes a short
+/// plug, and shows any holder that the socket is connecting, since no other end has exactly this.
 pub const PLUGGED_SEND_BUFFER: usize = 4096;
-
-/// The length of the plug. With the kernel's overhead it takes more than half of
-/// [`PLUGGED_SEND_BUFFER`], and the one byte behind it takes less.
-pub const PLUG_LEN: usize = 1800;
 
 /// The two ends of a new pair.
 pub struct Pair {
@@ -63,14 +62,21 @@ pub fn unlabelled(kind: SocketType, flags: SocketFlags) -> Result<[Descriptor; 2
     Ok([first.into(), second.into()])
 }
 
-/// Makes the program's end of a new connection unwritable.
+/// Gives the program's end of a new connection this `SO_SNDBUF`, and makes it unwritable. Returns the
+/// length of the plug.
 ///
 /// One byte follows in a write of its own, for the daemon to leave unread: closing a Unix socket with
 /// data unread resets its peer, so a daemon that is killed cannot seem to have finished.
-pub fn plug(program_end: BorrowedFd) -> Result<()> {
-    static PLUG: [u8; PLUG_LEN] = [0; PLUG_LEN];
-    set_socket_send_buffer_size(program_end, PLUGGED_SEND_BUFFER)?;
-    let (plug, byte) = ([IoSlice::new(&PLUG)], [IoSlice::new(&[0])]);
+pub fn plug(program_end: BorrowedFd, send_buffer: usize) -> Result<u32> {
+    static ZEROS: [u8; PLUGGED_SEND_BUFFER] = [0; PLUGGED_SEND_BUFFER];
+    set_socket_send_buffer_size(program_end, send_buffer)?;
+    // A socket is writable while it holds no more than a quarter of twice its `SO_SNDBUF`.
+    let len = send_buffer.min(SEND_BUFFER) / 2;
+    let plug: ArrayVec<_, { SEND_BUFFER / PLUGGED_SEND_BUFFER }> = (0..len)
+        .step_by(ZEROS.len())
+        .map(|start| IoSlice::new(&ZEROS[..ZEROS.len().min(len - start)]))
+        .collect();
+    let byte = [IoSlice::new(&[0])];
     let [mut first, mut second] = [(); 2].map(|()| SendAncillaryBuffer::default());
     let mut writes = [
         MMsgHdr::new(&plug, &mut first),
@@ -78,9 +84,27 @@ pub fn plug(program_end: BorrowedFd) -> Result<()> {
     ];
     let flags = SendFlags::DONTWAIT | SendFlags::NOSIGNAL;
     match sendmmsg(program_end, &mut writes, flags)? {
-        2 => Ok(()),
+        2 => Ok(writes[0].bytes_sent() as u32),
         _ => Err(rustix::io::Errno::NOBUFS),
     }
+}
+
+/// Takes the next connection from a listener's end, with its addresses. `flags` say whether to wait,
+/// and whether it is to close on `exec`. Returns `None` if the daemon has closed the listener.
+pub fn accept(
+    listener: BorrowedFd,
+    key: SocketKey,
+    flags: RecvFlags,
+) -> Result<Option<(Descriptor, Header)>> {
+    let mut bytes = [0; Header::LEN];
+    let mut received = passing::receive_with(listener, &mut bytes, flags)?;
+    let Some((header, _)) = Header::parse(key, &bytes[..received.len]) else {
+        return Ok(None);
+    };
+    let connection = received.descriptors.pop().ok_or(rustix::io::Errno::MFILE)?;
+    // While this byte is unread, closing the connection resets its peer.
+    rustix::net::recv(&connection, &mut [0], RecvFlags::DONTWAIT)?;
+    Ok(Some((connection, header)))
 }
 
 /// Whether a program's end has yet to be [`widen`]ed.
@@ -113,11 +137,11 @@ mod tests {
     fn an_end_is_writable_once_its_plug_is_read() {
         let [program_end, daemon_end] =
             unlabelled(SocketType::STREAM, SocketFlags::CLOEXEC).unwrap();
-        plug(program_end.as_fd()).unwrap();
+        let len = plug(program_end.as_fd(), PLUGGED_SEND_BUFFER).unwrap() as usize;
         assert_eq!(write_events(program_end.as_fd()), Ok(PollFlags::empty()));
         assert_eq!(
-            rustix::io::read(&daemon_end, &mut [0; PLUG_LEN]),
-            Ok(PLUG_LEN)
+            rustix::io::read(&daemon_end, &mut vec![0; len][..]),
+            Ok(len)
         );
         assert_eq!(write_events(program_end.as_fd()), Ok(PollFlags::OUT));
 

@@ -36,7 +36,10 @@ impl Received {
         &mut self,
         buffer: &'a [u8],
     ) -> std::result::Result<(T, Attachments), DecodeError> {
-        let (mask, message) = decode(&buffer[..self.len])?;
+        let (mask, message): (u16, T) = decode(&buffer[..self.len])?;
+        if self.descriptors.len() > (mask % (1 << USES)).count_ones() as usize {
+            return Err(DecodeError::Malformed);
+        }
         Ok((
             message,
             Attachments::from_mask(mask, self.descriptors.drain(..)),

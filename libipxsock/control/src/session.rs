@@ -10,10 +10,11 @@ use rustix::net::sockopt::{Timeout, set_socket_timeout};
 use rustix::net::{AddressFamily, SocketAddrUnix, SocketFlags, SocketType};
 
 use crate::codec::VERSION_1_REFUSES;
+use crate::pair::Pair;
 use crate::passing::{self, Received};
 use crate::{
-    Answer, Attachments, CallError, Descriptor, Failure, Greeting, KeeperId, MAX_MESSAGE, Ranges,
-    Reply, Request, Use, pair,
+    Answer, Attachments, CallError, Description, Descriptor, Failure, Greeting, KeeperId, Label,
+    MAX_MESSAGE, Open, Ranges, Reply, Request, SocketKey, Spec, Use, pair,
 };
 
 /// A daemon that takes this long to greet is stopped or stuck.
@@ -80,6 +81,24 @@ impl Session {
         }
         let (greeting, _) = received.decode::<Greeting<&str>>(buffer)?;
         greeting.map_err(CallError::Refused)
+    }
+
+    /// Opens a socket that has no kernel socket, and returns the program's end.
+    pub fn open_socket(&self, spec: Spec) -> Result<(Descriptor, Description), Failure> {
+        let label = Label {
+            key: SocketKey::random(),
+            kind: spec.into(),
+        };
+        let pair = Pair::new(&label, SocketFlags::CLOEXEC)?;
+        let mut open = Open::new(label.key, spec);
+        if let Spec::Connection { .. } = spec {
+            open.plug = pair::plug(pair.program_end.as_fd(), pair::SEND_BUFFER)?;
+        }
+        let end = Attachments::of(Use::DaemonEnd, pair.daemon_end.as_fd());
+        match call_with(self.socket.as_fd(), &Request::Open(open), end)? {
+            (Reply::Socket(description), _) => Ok((pair.program_end, description)),
+            _ => Err(Failure::unexpected()),
+        }
     }
 }
 

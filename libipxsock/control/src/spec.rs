@@ -16,6 +16,20 @@ pub struct Open {
     pub spec: Spec,
     /// Its options.
     pub settings: Settings,
+    /// The length of a connection's [`plug`](crate::pair::plug).
+    pub plug: u32,
+}
+
+impl Open {
+    /// A request with no options and no plug.
+    pub fn new(key: SocketKey, spec: Spec) -> Self {
+        Self {
+            key,
+            spec,
+            settings: Settings::new(),
+            plug: 0,
+        }
+    }
 }
 
 /// What a socket does on the node.

@@ -9,7 +9,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, ensure};
 use ipxcontrol::network::{Captured, NetworkRequest};
-use ipxcontrol::{Failure, Request};
+use ipxcontrol::{Failure, Request, Use};
 use ipxtap::CaptureWriter;
 use serde_json::json;
 
@@ -44,8 +44,11 @@ pub struct Capture {
 
 impl Capture {
     pub fn run(self) -> anyhow::Result<()> {
-        let (_, socket) = Node::find()?.ask(&Request::Network(NetworkRequest::Capture))?;
-        let mut socket = File::from(socket.ok_or_else(Failure::unexpected)?);
+        let (_, mut attachments) = Node::find()?.ask(&Request::Network(NetworkRequest::Capture))?;
+        let socket = attachments
+            .take(Use::ProgramEnd)
+            .ok_or_else(Failure::unexpected)?;
+        let mut socket = File::from(std::os::fd::OwnedFd::from(socket));
         let mut file = self.write.as_deref().map(create).transpose()?;
         // Only now, since opening a named pipe waits for its reader.
         let interrupt = Interrupt::catch()?;

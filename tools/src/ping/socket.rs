@@ -1,10 +1,10 @@
 //! A plain IPX socket that sends echo requests.
 
 use std::io::Read;
-use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 
 use anyhow::{Context, ensure};
-use ipxcontrol::{Address, Envelope, Failure, Label, Local, Request, SocketKey};
+use ipxcontrol::{Address, Header, Local, SocketKey, Spec};
 use ipxstack::address::{Host, IpxAddress, Node as Station};
 use ipxstack::wire::echo::{self, Echo};
 use ipxstack::wire::ipx::PACKET_EXCHANGE;
@@ -33,42 +33,33 @@ pub enum Heard {
 
 impl EchoSocket {
     pub fn open(node: &Node, to: IpxAddress) -> anyhow::Result<Self> {
-        let (_, socket) = node.ask(&Request::Bind {
+        let target = Address::Direct(Host::Ipx(to).port(echo::SOCKET));
+        let (socket, description) = node.0.open_socket(Spec::Datagram {
             local: Local::Plain(0),
             is_published: true,
             is_shared: false,
+            // Only a connected socket hears of errors. It still hears answers from any address.
+            peer: (to.node != Station::BROADCAST).then_some(target),
         })?;
-        let socket = socket.ok_or_else(Failure::unexpected)?;
-        let key = Label::of(socket.as_raw_fd())
-            .ok_or_else(Failure::unexpected)?
-            .key;
-        let target = Address::Direct(Host::Ipx(to).port(echo::SOCKET));
-        // Only a connected socket hears of errors. It still hears answers from any address.
-        if to.node != Station::BROADCAST {
-            node.ask(&Request::Associate {
-                socket: key,
-                remote: Some(target),
-            })?;
-        }
         Ok(Self {
-            socket: socket.into(),
-            key,
+            socket: OwnedFd::from(socket).into(),
+            key: description.key,
             target,
-            buffer: vec![0; Envelope::LEN + Envelope::MAX_PLAIN_DATA],
+            buffer: vec![0; Header::LEN + Header::MAX_PLAIN_DATA],
         })
     }
 
     pub fn send(&self, id: u16, data: &[u8]) -> anyhow::Result<()> {
-        let envelope = Envelope {
+        let header = Header {
             packet_type: PACKET_EXCHANGE,
-            ..Envelope::with_remote(self.target)
+            ..Header::with_remote(self.target)
         };
         let request = Echo {
             is_reply: false,
             id,
             data,
         };
-        let message = [&envelope.seal(self.key)[..], &request.emit()].concat();
+        let message = [&header.to_bytes(self.key)[..], &request.emit()].concat();
         self.socket
             .send(&message)
             .map(drop)
@@ -78,14 +69,14 @@ impl EchoSocket {
     pub fn receive(&mut self) -> anyhow::Result<Heard> {
         let len = self.socket.read(&mut self.buffer).unwrap_or(0);
         ensure!(len > 0, "the daemon has stopped");
-        let (envelope, data) =
-            Envelope::open(self.key, &self.buffer[..len]).ok_or_else(Failure::unexpected)?;
-        let sender = match envelope.remote {
+        let (header, data) =
+            Header::parse(self.key, &self.buffer[..len]).ok_or_else(Failure::unexpected)?;
+        let sender = match header.remote {
             Some(Address::Direct(remote)) => Some(remote.host),
             _ => None,
         };
         Ok(match (sender, Echo::parse(data)) {
-            _ if envelope.errno != 0 => Heard::Error(Errno::from_raw(envelope.errno.into())),
+            _ if header.errno != 0 => Heard::Error(Errno::from_raw(header.errno.into())),
             (Some(Host::Ipx(from)), Ok(reply)) if reply.is_reply => Heard::Reply {
                 from,
                 id: reply.id,

@@ -15,7 +15,7 @@ use std::path::PathBuf;
 use std::process::Command;
 
 use anyhow::{Context, bail};
-use ipxcontrol::{Handover, KeeperId, Policy, Request, Session, call, location};
+use ipxcontrol::{Handover, Inherited, KeeperId, Policy, Request, Session, call, location};
 use ipxtap::Keeper;
 
 const EXAMPLES: &str = "\
@@ -26,6 +26,8 @@ Examples:
   ipx run -- curl http://0000002a.020000000002.ipx:8000/
 
 The exit status and signals are the program's.";
+
+const SANITIZER_OPTIONS: &str = "ASAN_OPTIONS";
 
 /// Runs an unmodified program on the node
 #[derive(clap::Args)]
@@ -64,7 +66,11 @@ impl Run {
 
         let mut policy = Policy {
             only_ipx: self.only_ipx,
-            trace: self.trace,
+            trace: (self
+                .trace
+                .then(|| Inherited::copy_of(std::io::stderr().as_fd()))
+                .transpose())
+            .context("cannot trace to the standard error")?,
             published: self.publish,
         };
         // With no flags of its own, it keeps those of an outer `ipx run`.
@@ -79,12 +85,16 @@ impl Run {
             false => library_for(program, &policy)?,
         };
         let keeper = Keeper::register(&control)?;
-        call(session.socket.as_fd(), &Request::Join(keeper.id()), None)?;
+        let hello = Request::Hello {
+            keeper: Some(keeper.id()),
+        };
+        call(session.socket.as_fd(), &hello)?;
         command.env(KeeperId::VARIABLE, keeper.id().0.to_string());
         match &library {
             Some(_) => {
-                let handover = Handover::new(session, &control, true)?;
+                let handover = Handover::new(session, &control)?;
                 command.env(Handover::VARIABLE, handover.to_string());
+                command.env(SANITIZER_OPTIONS, sanitizer_options());
             }
             None => {
                 netns::enter(session, policy.published)?;
@@ -113,11 +123,22 @@ fn library_for(program: &OsStr, policy: &Policy) -> anyhow::Result<Option<PathBu
     let Some(cause) = program::check(program, &library)? else {
         return Ok(Some(library));
     };
-    let trace = if policy.trace { " and no trace" } else { "" };
+    let trace = if policy.trace.is_some() {
+        " and no trace"
+    } else {
+        ""
+    };
     eprintln!(
         "ipx: {cause}, so it runs with --netns: it has IPX and its own loopback, but no ordinary IP{trace}"
     );
     Ok(None)
+}
+
+/// AddressSanitizer refuses to start behind a preloaded library, lest that hide its `malloc`. Ours has none.
+fn sanitizer_options() -> OsString {
+    let mut options = OsString::from("verify_asan_link_order=0:");
+    options.push(env::var_os(SANITIZER_OPTIONS).unwrap_or_default());
+    options
 }
 
 /// `library`, and then whatever else the caller preloads.

@@ -7,7 +7,7 @@ use std::os::fd::AsFd;
 use std::os::unix::fs::PermissionsExt;
 
 use anyhow::{Context, bail};
-use ipxcontrol::{Failure, Reply, Request, Session, call_with};
+use ipxcontrol::{Attachments, Failure, Reply, Request, Session, Use, call_with};
 use ipxtap::{GatewayAddresses, bring_up_loopback, open_gateway_device};
 use nix::errno::Errno;
 use nix::fcntl::{FcntlArg, fcntl};
@@ -36,11 +36,12 @@ pub(super) fn enter(session: Session, published: Vec<u16>) -> anyhow::Result<()>
     // The gateway lasts while this process runs, or any other has inherited the lifeline.
     let (lifeline, daemons_end) = Socket::pair(Domain::UNIX, Type::SEQPACKET, None)?;
     let process = pidfd_open(getpid(), PidfdFlags::empty()).ok();
-    let mut descriptors = vec![daemons_end.as_fd(), device.as_fd()];
-    descriptors.extend(process.as_ref().map(AsFd::as_fd));
+    let attachments = Attachments::of(Use::Lifeline, daemons_end.as_fd())
+        .with(Use::Device, Some(device.as_fd()))
+        .with(Use::Process, process.as_ref().map(AsFd::as_fd));
     let request = Request::Gateway { published };
     let (Reply::Gateway { has_low_ports }, _) =
-        call_with(session.socket.as_fd(), &request, &descriptors)?
+        call_with(session.socket.as_fd(), &request, attachments)?
     else {
         bail!(Failure::unexpected());
     };

@@ -190,7 +190,7 @@ fn read(network: &Network, source: &Source) -> Option<Reading> {
     let session = Session::open(&node.control).ok()?.socket;
     // Once the daemon has greeted, it holds the session and no socket for an answer.
     let mut reading = read_process(node.daemon.id())?;
-    let ask = |request| Some(call(session.as_fd(), &request, None).ok()?.0);
+    let ask = |request| call(session.as_fd(), &request).ok();
     let (
         Reply::Status(status),
         Reply::Network(NetworkReply::Routes(routes)),

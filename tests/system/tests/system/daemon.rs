@@ -8,6 +8,7 @@ use std::process::Command;
 use ipxcontrol::{Session, passing};
 use ipxtests::{Lan, Run, built, eventually};
 use nix::sys::signal::Signal;
+use rustix::net::RecvFlags;
 
 const AS_NOBODY: &str = "setpriv --reuid 65534 --regid 65534 --clear-groups";
 
@@ -316,9 +317,9 @@ fn a_client_that_sends_garbage_loses_only_its_own_session() {
     let node = lan.node(1);
     for garbage in [&[ipxcontrol::VERSION, 0xff, 0xff][..], &[99; 70_000]] {
         let session = Session::open(&node.control).unwrap().socket;
-        passing::send(session.as_fd(), garbage, &[std::io::stderr().as_fd(); 5], 0).unwrap();
+        passing::send(session.as_fd(), garbage, &[std::io::stderr().as_fd(); 5]).unwrap();
         assert_eq!(
-            passing::receive(session.as_fd(), &mut [0; 100], 0)
+            passing::receive_with(session.as_fd(), &mut [0; 100], RecvFlags::empty())
                 .unwrap()
                 .len,
             0

@@ -90,8 +90,8 @@ impl Scene {
 
 /// A counter of the node or of its link. Starting `ipx status` for each burst would be too slow.
 fn count_of(session: &Session, name: &str) -> u64 {
-    let answer = ipxcontrol::call(session.socket.as_fd(), &Request::Status, None);
-    let Ok((Reply::Status(status), _)) = answer else {
+    let answer = ipxcontrol::call(session.socket.as_fd(), &Request::Status);
+    let Ok(Reply::Status(status)) = answer else {
         panic!("the daemon gave no status: {answer:?}");
     };
     let counter = status.counters.get(name);

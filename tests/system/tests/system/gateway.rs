@@ -387,9 +387,11 @@ socket.gethostbyname('2a.020000000002.ipx')";
     };
     let file = fs::File::open("/dev/null").unwrap();
     let (lifeline, _programs) = std::os::unix::net::UnixStream::pair().unwrap();
-    for descriptors in [&[lifeline.as_fd()][..], &[lifeline.as_fd(), file.as_fd()]] {
+    for device in [None, Some(file.as_fd())] {
+        let attachments = ipxcontrol::Attachments::of(ipxcontrol::Use::Lifeline, lifeline.as_fd())
+            .with(ipxcontrol::Use::Device, device);
         let failure =
-            ipxcontrol::call_with(session.socket.as_fd(), &request, descriptors).unwrap_err();
+            ipxcontrol::call_with(session.socket.as_fd(), &request, attachments).unwrap_err();
         assert!(failure.message.contains("needs a TUN device"));
     }
     is_released(&node);

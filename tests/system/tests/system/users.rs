@@ -163,7 +163,7 @@ fn a_stray_descriptor_that_lingers_does_not_hold_up_the_daemon() {
 
     let session = ipxcontrol::Session::open(&node.control).unwrap();
     node.daemon.signal(Signal::SIGSTOP);
-    ipxcontrol::passing::send(session.socket.as_fd(), b"garbage", &[stray.as_fd()], 0).unwrap();
+    ipxcontrol::passing::send(session.socket.as_fd(), b"garbage", &[stray.as_fd()]).unwrap();
     drop(stray);
     node.daemon.signal(Signal::SIGCONT);
     eventually("it is refused", || {

@@ -1,0 +1,121 @@
+//! The kernel socket that one of the node's belongs to.
+//!
+//! The daemon must not hold that socket, or the program's `close` would not free its port. It holds
+//! an epoll instance instead, from which the kernel takes the socket when its last descriptor closes.
+
+use std::fs::{self, File};
+use std::io::{self, Read};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
+
+use ipxcontrol::{Attachments, Descriptor, Failure, FileId, Use};
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use rustix::fs::{Mode, OFlags};
+
+/// What lets any holder of a kernel socket reach the node's socket that belongs to it.
+pub(crate) struct Counterpart {
+    /// The kernel socket.
+    pub id: FileId,
+    weak_reference: Descriptor,
+    program_end: Descriptor,
+    /// Only a companion has one. A socket that has been replaced by its pair needs none: the copies
+    /// that are left of it are replaced in turn, or closed.
+    lease: Option<Descriptor>,
+}
+
+impl Counterpart {
+    /// Takes the descriptors of one from a request, if it has them.
+    pub fn take(attachments: &mut Attachments) -> Result<Option<Self>, Failure> {
+        let Some(weak_reference) = attachments.take(Use::WeakReference) else {
+            return Ok(None);
+        };
+        let lease = attachments.take(Use::Lease);
+        let program_end = (attachments.take(Use::ProgramEnd))
+            .filter(|_| lease.as_ref().is_none_or(is_a_lease))
+            .ok_or_else(|| Failure::new(libc::EINVAL, "the request has the wrong descriptors"))?;
+        Ok(Some(Self {
+            id: identify(weak_reference.as_fd())?,
+            weak_reference,
+            program_end,
+            lease,
+        }))
+    }
+
+    /// The descriptors that [`Counterpart::take`] took.
+    pub fn attachments(&self) -> Attachments<BorrowedFd<'_>> {
+        Attachments::of(Use::ProgramEnd, self.program_end.as_fd())
+            .with(Use::WeakReference, Some(self.weak_reference.as_fd()))
+            .with(Use::Lease, self.lease())
+    }
+
+    pub fn lease(&self) -> Option<BorrowedFd<'_>> {
+        self.lease.as_ref().map(AsFd::as_fd)
+    }
+
+    /// Whether some process holds the lease. If none does, nothing will announce the socket's close.
+    pub fn is_leased(&self) -> bool {
+        self.lease.as_ref().is_some_and(|lease| {
+            let mut polled = [PollFd::new(lease, PollFlags::empty())];
+            poll(&mut polled, Some(&Timespec::default())) == Ok(0)
+        })
+    }
+
+    /// Whether the kernel socket's last descriptor has closed.
+    pub fn is_closed(&self) -> bool {
+        matches!(registered_in(self.weak_reference.as_fd()), Ok(None))
+    }
+
+    /// What another holder of the kernel socket needs: the program's end, and a share in the lease.
+    pub fn share(&self) -> io::Result<Attachments> {
+        let flags = OFlags::WRONLY | OFlags::NONBLOCK | OFlags::CLOEXEC;
+        let reopen = |lease| rustix::fs::open(path_of(lease), flags, Mode::empty());
+        let lease = self.lease().map(reopen).transpose()?;
+        let program_end = self.program_end.as_fd().try_clone_to_owned()?;
+        Ok(Attachments::of(Use::ProgramEnd, program_end.into())
+            .with(Use::Lease, lease.map(Descriptor::from)))
+    }
+
+    /// Hangs up a companion's pair, for every process that still has a copy of either end.
+    pub fn end_companion(&self) {
+        if self.lease.is_some() {
+            let _ = rustix::net::shutdown(&self.program_end, rustix::net::Shutdown::Both);
+        }
+    }
+}
+
+/// The kernel socket in a weak reference that a client has sent.
+pub(crate) fn identify(weak_reference: BorrowedFd) -> Result<FileId, Failure> {
+    let kind = fs::read_link(path_of(weak_reference))
+        .map_err(|error| Failure::new(libc::EIO, format!("the daemon needs /proc: {error}")))?;
+    if kind.as_os_str() != "anon_inode:[eventpoll]" {
+        return Err(Failure::new(libc::EINVAL, "that is no epoll instance"));
+    }
+    registered_in(weak_reference)?
+        .ok_or_else(|| Failure::new(libc::ENOTCONN, "the program has closed the socket"))
+}
+
+/// The first file in an epoll instance, from a line such as `tfd: 3 events: 18 ... ino:1f sdev:8`.
+fn registered_in(epoll: BorrowedFd) -> io::Result<Option<FileId>> {
+    const FIRST_LINES: u64 = 512;
+    let mut text = String::with_capacity(FIRST_LINES as usize);
+    File::open(format!("/proc/self/fdinfo/{}", epoll.as_raw_fd()))?
+        .take(FIRST_LINES)
+        .read_to_string(&mut text)?;
+    let line = text.lines().find(|line| line.starts_with("tfd:"));
+    let field = |name| {
+        let mut words = line?.split_whitespace();
+        u64::from_str_radix(words.find_map(|word| word.strip_prefix(name))?, 16).ok()
+    };
+    let file = field("sdev:").zip(field("ino:"));
+    Ok(file.map(|(device, inode)| FileId { device, inode }))
+}
+
+/// The daemon opens a lease for writing in a client's name, so it must be one that anyone may.
+fn is_a_lease(lease: &Descriptor) -> bool {
+    let is_pipe = fs::read_link(path_of(lease.as_fd()))
+        .is_ok_and(|kind| kind.to_string_lossy().starts_with("pipe:"));
+    is_pipe && rustix::fs::fstat(lease).is_ok_and(|stat| stat.st_mode & libc::S_IWOTH != 0)
+}
+
+fn path_of(fd: BorrowedFd) -> String {
+    format!("/proc/self/fd/{}", fd.as_raw_fd())
+}

@@ -1,0 +1,179 @@
+//! Opens the stack's socket for what a program asks for, if its user may have it.
+
+use ipxcontrol::{Address, Failure, Local, Role, Spec};
+use ipxstack::address::{Binding, Endpoint, Host};
+use ipxstack::{Error, Stack};
+
+use super::accounts::Port;
+use super::datagram::Datagram;
+use super::datagram_id::DatagramId;
+use super::failure::failure;
+use super::listener::Listener;
+use super::listener_id::ListenerId;
+use super::options::Options;
+use super::spx::SpxStream;
+use super::stream::Stream;
+use super::{Body, Caller, Context, Sockets};
+use crate::addresses::View;
+
+/// A whole batch of handshakes can finish before any is accepted, and Python asks for only 5.
+const MIN_BACKLOG: usize = 128;
+
+impl Sockets {
+    pub(super) fn open_body(
+        &self,
+        cx: &mut Context,
+        caller: Caller,
+        spec: &Spec,
+        options: &Options,
+        plug: usize,
+    ) -> Result<Body, Failure> {
+        let body = match *spec {
+            Spec::Idle => Body::Idle,
+            Spec::Connection {
+                local: Local::Spx(socket),
+                remote: Address::Spx(remote),
+            } => Body::Spx(self.connect_spx(cx, caller, socket, remote, plug)?),
+            Spec::Connection { local, remote } => {
+                Body::Stream(self.connect_tcp(cx, caller, local, remote, options, plug)?)
+            }
+            Spec::Listener { local, backlog } => {
+                Body::Listener(self.listen(cx, caller, local, backlog, options)?)
+            }
+            Spec::Datagram {
+                local,
+                is_published,
+                is_shared,
+                peer,
+            } => {
+                let (id, binding) = self.bind(cx, caller, local, is_shared)?;
+                let mut datagram = Datagram::new(id, local, binding, is_published, is_shared);
+                datagram.belongs_to_guest = caller.is_guest;
+                if peer.is_some() {
+                    datagram.connect(cx, peer).inspect_err(|_| id.close(cx))?;
+                }
+                Body::Datagram(datagram)
+            }
+        };
+        // The stack may have chosen a port that another user has in another scope.
+        if let Some(port) = body.port() {
+            (self.accounts.check_port(caller, port)).inspect_err(|_| body.abort(cx))?;
+        }
+        Ok(body)
+    }
+
+    fn connect_tcp(
+        &self,
+        cx: &mut Context,
+        caller: Caller,
+        local: Local,
+        remote: Address,
+        options: &Options,
+        plug: usize,
+    ) -> Result<Stream, Failure> {
+        let binding = self.binding(cx, caller, local, Port::Tcp)?;
+        let endpoint =
+            (cx.addresses.endpoint(remote)?).ok_or_else(|| failure(Error::Unreachable))?;
+        let id = (cx
+            .stack
+            .tcp_connect(cx.now, binding, endpoint, options.for_tcp()))
+        .map_err(failure)?;
+        let flow = cx.stack.tcp().flow(id).ok_or_else(Failure::unexpected);
+        let source = flow
+            .and_then(|flow| {
+                cx.addresses
+                    .present(View::of(remote), flow.local, Role::Callee)
+            })
+            .inspect_err(|_| cx.stack.tcp().abort(id))?;
+        Ok(Stream::outgoing(id, local, [source, remote], plug))
+    }
+
+    fn connect_spx(
+        &self,
+        cx: &mut Context,
+        caller: Caller,
+        socket: u16,
+        remote: Endpoint,
+        plug: usize,
+    ) -> Result<SpxStream, Failure> {
+        let (socket, Host::Ipx(node)) = (self.free_socket(cx, caller, socket)?, remote.host) else {
+            return Err(failure(Error::Unreachable));
+        };
+        let id = (cx.stack.spx().connect(cx.now, socket, (node, remote.port))).map_err(failure)?;
+        let info = cx.stack.spx().info(id).ok_or_else(Failure::unexpected)?;
+        Ok(SpxStream::outgoing(id, &info, plug))
+    }
+
+    /// `socket`, or for 0 a dynamic one, if `caller` may use it for SPX now.
+    pub fn free_socket(
+        &self,
+        cx: &mut Context,
+        caller: Caller,
+        socket: u16,
+    ) -> Result<u16, Failure> {
+        self.accounts.check_spx_quota(caller)?;
+        self.accounts.check_port(caller, Port::Ipx(socket))?;
+        cx.stack.spx().free_socket(socket).map_err(failure)
+    }
+
+    fn listen(
+        &self,
+        cx: &mut Context,
+        caller: Caller,
+        local: Local,
+        backlog: u32,
+        options: &Options,
+    ) -> Result<Listener, Failure> {
+        let (id, port) = if let Local::Spx(socket) = local {
+            let socket = self.free_socket(cx, caller, socket)?;
+            let socket = cx.stack.spx().listen(socket, caller.spx_backlog());
+            socket
+                .map(|socket| (ListenerId::Spx(socket), socket))
+                .map_err(failure)?
+        } else {
+            let binding = self.binding(cx, caller, local, Port::Tcp)?;
+            let room = MIN_BACKLOG.max(backlog as usize);
+            let id = (cx.stack.tcp_listen(binding, room, options.for_tcp())).map_err(failure)?;
+            let port = cx.stack.tcp().binding(id).unwrap_or(binding).port;
+            (ListenerId::Tcp(id), port)
+        };
+        Ok(Listener::new(id, local.with_port(port), backlog))
+    }
+
+    fn bind(
+        &self,
+        cx: &mut Context,
+        caller: Caller,
+        local: Local,
+        is_shared: bool,
+    ) -> Result<(DatagramId, Binding), Failure> {
+        if let Local::Plain(_) = local {
+            let wanted = self.binding(cx, caller, local, Port::Ipx)?;
+            let socket = cx.stack.plain().bind(wanted.port).map_err(failure)?;
+            return Ok((DatagramId::Plain(socket), wanted.scope.port(socket)));
+        }
+        let wanted = self.binding(cx, caller, local, Port::Udp)?;
+        let bind = match is_shared {
+            true => Stack::udp_bind_shared,
+            false => Stack::udp_bind,
+        };
+        let id = bind(&mut cx.stack, wanted).map_err(failure)?;
+        Ok((
+            DatagramId::Udp(id),
+            cx.stack.udp().binding(id).unwrap_or(wanted),
+        ))
+    }
+
+    /// What `local` means, if `caller` may have its port.
+    fn binding(
+        &self,
+        cx: &mut Context,
+        caller: Caller,
+        local: Local,
+        port: fn(u16) -> Port,
+    ) -> Result<Binding, Failure> {
+        let binding = cx.addresses.binding(local)?;
+        self.accounts.check_port(caller, port(binding.port))?;
+        Ok(binding)
+    }
+}
