@@ -10,6 +10,8 @@ const SONAME: &str = "libipxsock.so.0";
 fn main() {
     println!("cargo::rerun-if-changed=build.rs");
     println!("cargo::rustc-link-arg-cdylib=-Wl,-soname,{SONAME}");
+    // The C library's stdio and its fork handlers point into this one, so `dlclose` must leave it.
+    println!("cargo::rustc-link-arg-cdylib=-Wl,-z,nodelete");
 
     // A program that is linked in the target directory looks there for that name.
     let out = PathBuf::from(std::env::var_os("OUT_DIR").unwrap_or_default());

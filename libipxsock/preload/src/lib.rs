@@ -1,39 +1,46 @@
 //! `libipxsock.so`: the C library's socket calls, with IPX behind stand-in addresses.
 //!
-//! A program that asks for an IP socket gets the kernel's, as always, and keeps it until it
-//! connects to a stand-in address or serves on a wildcard. Then the descriptor is swapped for one
-//! from the daemon. Every other call goes to the C library untouched.
+//! A program that asks for an IP socket gets the kernel's, and its IP traffic never leaves that.
 //!
-//! This code runs inside other people's programs. So it starts no thread, holds no lock that a
-//! `fork` could find taken, and lets no panic out.
+//! - A listener or a UDP socket that the node's peers may reach gains a *companion*: a hidden pair
+//!   with the daemon. Calls that receive or wait look at both.
+//! - A TCP socket that connects to one of the node's peers is *replaced* by a pair, under the same
+//!   descriptor. So is an `AF_IPX` socket, once it binds.
+//!
+//! `docs/architecture.md` gives the reasons. Each module uses only those above it here:
+//!
+//! | Module | Job |
+//! |---|---|
+//! | `base` | the C library, the kernel, and the program's buffers |
+//! | `process` | what there is once in a process: the descriptor table, the session, the policy |
+//! | `sockets` | what each kind of socket does |
+//! | `direct` | `AF_IPX` and `AF_UNSPEC` sockets |
+//! | `names` | look-ups, and the interface `ipx0` |
+//! | `calls` | the exported socket and descriptor calls |
+//!
+//! This code runs inside other people's programs, and in their signal handlers. So it starts no
+//! thread, and outside `names` and its constructor it does not use the heap. It never calls a
+//! function that it exports: it makes a direct system call, or calls the C library's own.
 
-mod blank;
+mod base;
 mod calls;
-mod descriptors;
 mod direct;
-mod edge;
-mod flags;
-mod kernel;
-mod policy;
-mod real;
-mod session;
-mod settings;
-mod sockaddr;
-mod sockaddr_ipx;
-mod swap;
+mod names;
+mod process;
+mod sockets;
 
 /// Servers clear their environment, drop privilege and chroot, so this cannot wait for first use.
 #[used]
 #[unsafe(link_section = ".init_array")]
 static CONSTRUCTOR: extern "C" fn() = {
     extern "C" fn load() {
-        let _ = edge::guarded(|| {
-            real::find_all();
-            session::start();
-            policy::get();
-            descriptors::note_inherited();
-            Ok(())
-        });
+        let errno = base::edge::errno();
+        base::real::find_all();
+        process::forks::start();
+        process::policy::start();
+        process::session::start();
+        calls::stdio::redirect();
+        base::edge::set_errno(errno);
     }
     load
 };

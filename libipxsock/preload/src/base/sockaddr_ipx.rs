@@ -37,6 +37,11 @@ impl SockaddrIpx {
         }
     }
 
+    pub fn from_bytes(bytes: [u8; 16]) -> Self {
+        // SAFETY: it is 16 bytes of integers, for which any value is valid.
+        unsafe { std::mem::transmute(bytes) }
+    }
+
     pub fn bytes(self) -> [u8; 16] {
         // SAFETY: it is 16 bytes of integers, with no padding.
         unsafe { std::mem::transmute(self) }

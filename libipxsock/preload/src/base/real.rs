@@ -1,9 +1,9 @@
 //! The C library's own functions, which ours stand in front of.
 
-use std::ffi::{CStr, c_char, c_int, c_uint, c_ulong, c_void};
+use std::ffi::{CStr, c_char, c_int, c_long, c_uint, c_ulong, c_void};
 use std::sync::atomic::{AtomicPtr, Ordering::Relaxed};
 
-use libc::{addrinfo, epoll_event, hostent, iovec, mmsghdr, msghdr, sockaddr, socklen_t, timespec};
+use libc::{FILE, fd_set, pollfd, sigset_t, addrinfo, epoll_event, hostent, iovec, mmsghdr, msghdr, sockaddr, socklen_t, timespec};
 
 fn find(slot: &AtomicPtr<c_void>, name: &str) -> *mut c_void {
     if slot.load(Relaxed).is_null()
@@ -19,7 +19,7 @@ fn find(slot: &AtomicPtr<c_void>, name: &str) -> *mut c_void {
 }
 
 macro_rules! real {
-    ($(fn $name:ident($($argument:ident: $type:ty),* $(; $extra:ident)?) -> $result:ty;)*) => {
+    ($(fn $name:ident($($argument:ident: $type:ty),* $(; $($extra:ident),*)?) -> $result:ty;)*) => {
         #[allow(non_upper_case_globals)]
         mod slots {
             use super::*;
@@ -32,20 +32,20 @@ macro_rules! real {
         }
 
         $(#[allow(clippy::too_many_arguments, reason = "the signatures are C's")]
-        pub unsafe fn $name($($argument: $type,)* $($extra: usize)?) -> $result {
+        pub unsafe fn $name($($argument: $type,)* $($($extra: usize),*)?) -> $result {
             // These may unwind: that is how a thread is cancelled while it waits in one.
-            type Function = real!(@type ($($type),*) $result $(, $extra)?);
+            type Function = real!(@type ($($type),*) $result $(, $($extra)*)?);
             let function = find(&slots::$name, concat!(stringify!($name), "\0"));
             if function.is_null() {
-                nix::errno::Errno::ENOSYS.set();
+                super::edge::set_errno(libc::ENOSYS);
                 return real!(@missing $result);
             }
             // SAFETY: this is the function's C signature, and its contract is our caller's.
-            unsafe { std::mem::transmute::<*mut c_void, Function>(function)($($argument,)* $($extra)?) }
+            unsafe { std::mem::transmute::<*mut c_void, Function>(function)($($argument,)* $($($extra),*)?) }
         })*
     };
     (@type ($($type:ty),*) $result:ty) => { unsafe extern "C-unwind" fn($($type),*) -> $result };
-    (@type ($($type:ty),*) $result:ty, $extra:ident) => { unsafe extern "C-unwind" fn($($type,)* ...) -> $result };
+    (@type ($($type:ty),*) $result:ty, $($extra:ident)*) => { unsafe extern "C-unwind" fn($($type,)* ...) -> $result };
     (@missing $result:ty) => { <$result as Missing>::RESULT };
 }
 
@@ -60,6 +60,14 @@ impl Missing for c_int {
 
 impl Missing for isize {
     const RESULT: Self = -1;
+}
+
+impl Missing for i64 {
+    const RESULT: Self = -1;
+}
+
+impl Missing for usize {
+    const RESULT: Self = libc::SIG_ERR;
 }
 
 impl Missing for c_uint {
@@ -97,7 +105,35 @@ real! {
     fn recvfrom(fd: c_int, buffer: *mut c_void, len: usize, flags: c_int, address: *mut sockaddr, address_len: *mut socklen_t) -> isize;
     fn recvmsg(fd: c_int, message: *mut msghdr, flags: c_int) -> isize;
     fn recvmmsg(fd: c_int, messages: *mut mmsghdr, count: c_uint, flags: c_int, timeout: *mut timespec) -> c_int;
-    fn poll(fds: *mut libc::pollfd, count: libc::nfds_t, timeout: c_int) -> c_int;
+    fn preadv2(fd: c_int, parts: *const iovec, count: c_int, offset: libc::off_t, flags: c_int) -> isize;
+    fn preadv64v2(fd: c_int, parts: *const iovec, count: c_int, offset: libc::off64_t, flags: c_int) -> isize;
+    fn pwritev2(fd: c_int, parts: *const iovec, count: c_int, offset: libc::off_t, flags: c_int) -> isize;
+    fn pwritev64v2(fd: c_int, parts: *const iovec, count: c_int, offset: libc::off64_t, flags: c_int) -> isize;
+    fn _IO_file_read(file: *mut FILE, buffer: *mut c_void, len: isize) -> isize;
+    fn _IO_file_write(file: *mut FILE, data: *const c_void, len: isize) -> isize;
+    fn _IO_file_close(file: *mut FILE) -> c_int;
+
+    fn poll(fds: *mut pollfd, count: libc::nfds_t, timeout: c_int) -> c_int;
+    fn ppoll(fds: *mut pollfd, count: libc::nfds_t, timeout: *const timespec, mask: *const sigset_t) -> c_int;
+    fn select(count: c_int, read: *mut fd_set, write: *mut fd_set, except: *mut fd_set, timeout: *mut libc::timeval) -> c_int;
+    fn pselect(count: c_int, read: *mut fd_set, write: *mut fd_set, except: *mut fd_set, timeout: *const timespec, mask: *const sigset_t) -> c_int;
+    fn epoll_wait(epoll: c_int, events: *mut epoll_event, room: c_int, timeout: c_int) -> c_int;
+    fn epoll_pwait(epoll: c_int, events: *mut epoll_event, room: c_int, timeout: c_int, mask: *const sigset_t) -> c_int;
+    fn epoll_pwait2(epoll: c_int, events: *mut epoll_event, room: c_int, timeout: *const timespec, mask: *const sigset_t) -> c_int;
+
+    fn syscall(number: c_long; a, b, c, d, e, f) -> c_long;
+    fn prctl(option: c_int; a, b, c, d) -> c_int;
+    fn sigaction(signal: c_int, new: *const libc::sigaction, old: *mut libc::sigaction) -> c_int;
+    fn signal(signal: c_int, handler: usize) -> usize;
+    fn __sysv_signal(signal: c_int, handler: usize) -> usize;
+    fn siginterrupt(signal: c_int, interrupts: c_int) -> c_int;
+    fn posix_spawn(pid: *mut c_void, path: *const c_char, actions: *const c_void, attributes: *const c_void, arguments: *const c_void, environment: *const c_void) -> c_int;
+    fn posix_spawnp(pid: *mut c_void, name: *const c_char, actions: *const c_void, attributes: *const c_void, arguments: *const c_void, environment: *const c_void) -> c_int;
+    fn system(command: *const c_char) -> c_int;
+    fn popen(command: *const c_char, mode: *const c_char) -> *mut FILE;
+    fn execve(path: *const c_char, arguments: *const c_void, environment: *const c_void) -> c_int;
+    fn execv(path: *const c_char, arguments: *const c_void) -> c_int;
+    fn execvp(name: *const c_char, arguments: *const c_void) -> c_int;
 
     fn close(fd: c_int) -> c_int;
     fn close_range(first: c_uint, last: c_uint, flags: c_int) -> c_int;

@@ -1,0 +1,64 @@
+//! The edge between C's results and Rust's.
+
+use std::ffi::c_int;
+
+use rustix::io::Errno;
+
+/// Why one of our calls has no result of its own.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Stop {
+    /// The call is for the C library.
+    NotOurs,
+    /// It fails with this `errno`.
+    Fail(c_int),
+}
+
+pub type Result<T> = std::result::Result<T, Stop>;
+
+impl From<Errno> for Stop {
+    fn from(errno: Errno) -> Self {
+        Self::Fail(errno.raw_os_error())
+    }
+}
+
+pub fn fail<T>(errno: c_int) -> Result<T> {
+    Err(Stop::Fail(errno))
+}
+
+pub fn errno() -> c_int {
+    // SAFETY: the C library gives every thread an `errno` for as long as it lives.
+    unsafe { *libc::__errno_location() }
+}
+
+pub fn set_errno(errno: c_int) {
+    // SAFETY: as above.
+    unsafe { *libc::__errno_location() = errno };
+}
+
+/// A C call's result, with -1 turned into its `errno`.
+pub fn checked<T: PartialEq + From<i8>>(result: T) -> Result<T> {
+    match result == T::from(-1) {
+        true => fail(errno()),
+        false => Ok(result),
+    }
+}
+
+/// Runs our own logic, which leaves no trace in `errno`.
+pub fn keeping_errno<T>(logic: impl FnOnce() -> T) -> T {
+    let before = errno();
+    let result = logic();
+    set_errno(before);
+    result
+}
+
+/// Hands the result of `ours` to C, or leaves the call to `c_library`.
+pub fn answer<T: From<i8>>(ours: impl FnOnce() -> Result<T>, c_library: impl FnOnce() -> T) -> T {
+    match keeping_errno(ours) {
+        Ok(value) => value,
+        Err(Stop::NotOurs) => c_library(),
+        Err(Stop::Fail(errno)) => {
+            set_errno(errno);
+            T::from(-1)
+        }
+    }
+}

@@ -1,0 +1,126 @@
+//! Which process this is, and whether another may have copies of its descriptors.
+
+use std::ffi::{c_char, c_int};
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicBool, AtomicI32, AtomicU32};
+use std::time::Duration;
+
+use rustix::thread::{Timespec, nanosleep};
+
+/// The process whose descriptors the table describes.
+static OWNER: AtomicI32 = AtomicI32::new(0);
+
+/// Grows whenever descriptors may have been copied to a new process. It is never 0.
+static COUNT: AtomicU32 = AtomicU32::new(1);
+
+static FORKING: AtomicBool = AtomicBool::new(false);
+static HOLDING_OFF: AtomicU32 = AtomicU32::new(0);
+
+static IS_SANDBOXED: AtomicBool = AtomicBool::new(false);
+
+pub fn start() {
+    extern "C" fn before() {
+        FORKING.store(true, SeqCst);
+        wait_briefly(|| HOLDING_OFF.load(SeqCst) == 0);
+        note_copy();
+    }
+    extern "C" fn in_parent() {
+        FORKING.store(false, SeqCst);
+    }
+    extern "C" fn in_child() {
+        become_child();
+    }
+    OWNER.store(own_id(), SeqCst);
+    // SAFETY: the handlers stay loaded, and only touch atomics.
+    unsafe { libc::pthread_atfork(Some(before), Some(in_parent), Some(in_child)) };
+}
+
+/// To be called in a child that has its own copy of the memory.
+pub fn become_child() {
+    OWNER.store(own_id(), SeqCst);
+    FORKING.store(false, SeqCst);
+    HOLDING_OFF.store(0, SeqCst);
+}
+
+fn own_id() -> c_int {
+    rustix::process::getpid().as_raw_nonzero().get()
+}
+
+pub fn owner() -> c_int {
+    OWNER.load(SeqCst)
+}
+
+/// Whether this is a child of `vfork`, which has its own descriptors but its parent's table.
+pub fn shares_parents_memory() -> bool {
+    ![0, own_id()].contains(&owner())
+}
+
+/// Notes that every descriptor may now have a copy in another process.
+pub fn note_copy() {
+    COUNT.fetch_add(1, SeqCst);
+}
+
+pub fn count() -> u32 {
+    COUNT.load(SeqCst)
+}
+
+/// Whether the process has ever had a second thread, as far as the C library says.
+pub fn may_have_threads() -> bool {
+    unsafe extern "C" {
+        static __libc_single_threaded: c_char;
+    }
+    // SAFETY: glibc documents it for programs to read, and clears it before a second thread starts.
+    unsafe { (&raw const __libc_single_threaded).read_volatile() == 0 }
+}
+
+/// A seccomp filter may kill the process for a system call that its author did not foresee.
+pub fn note_sandbox() {
+    IS_SANDBOXED.store(true, SeqCst);
+}
+
+/// If so, `read` and `write` on a connection make no other system call.
+pub fn is_sandboxed() -> bool {
+    IS_SANDBOXED.load(SeqCst)
+}
+
+/// Holds off other threads' `fork`s while this one has the daemon's end of a pair. A child with a
+/// copy of that would hide its close from the program.
+pub struct NoFork(());
+
+impl NoFork {
+    pub fn new() -> Self {
+        let try_once = || {
+            HOLDING_OFF.fetch_add(1, SeqCst);
+            let guard = Self(());
+            (!FORKING.load(SeqCst)).then_some(guard)
+        };
+        let mut guard = None;
+        wait_briefly(|| {
+            guard = try_once();
+            guard.is_some()
+        });
+        guard.unwrap_or_else(|| {
+            HOLDING_OFF.fetch_add(1, SeqCst);
+            Self(())
+        })
+    }
+}
+
+impl Drop for NoFork {
+    fn drop(&mut self) {
+        let _ = HOLDING_OFF.fetch_update(SeqCst, SeqCst, |count| count.checked_sub(1));
+    }
+}
+
+/// Waits for another thread to finish a few system calls, and returns whether it has. The wait is
+/// bounded, because that thread may be the one that a signal handler has interrupted.
+pub fn wait_briefly(mut is_done: impl FnMut() -> bool) -> bool {
+    const PAUSE: Duration = Duration::from_micros(100);
+    const TRIES: usize = 1000;
+    (0..TRIES).any(|_| {
+        is_done() || {
+            let _ = Timespec::try_from(PAUSE).map(|pause| nanosleep(&pause));
+            false
+        }
+    })
+}

@@ -1,0 +1,120 @@
+//! The library's own descriptors, which it keeps out of the program's way.
+
+use std::ffi::c_int;
+use std::os::fd::{AsFd, BorrowedFd};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::SeqCst;
+
+use ipxcontrol::{Descriptor, FileId, Inherited};
+use rustix::io::{DupFlags, fcntl_dupfd_cloexec};
+
+use super::table::{self, Marks, State};
+use crate::base::edge::{Result, Stop, checked};
+use crate::base::real;
+
+/// A copy of `fd` at a high number, or at any if the limit is low.
+pub fn copy(fd: BorrowedFd) -> Result<Descriptor> {
+    let high = fcntl_dupfd_cloexec(fd, Descriptor::FIRST_HIDDEN);
+    Ok(high.or_else(|_| fcntl_dupfd_cloexec(fd, 3))?.into())
+}
+
+/// Moves a descriptor to a high number, if there is one.
+pub fn move_up(descriptor: Descriptor) -> Descriptor {
+    fcntl_dupfd_cloexec(&descriptor, Descriptor::FIRST_HIDDEN).map_or(descriptor, Descriptor::from)
+}
+
+/// Keeps a descriptor open until [`close`], whatever the program closes. Returns its number.
+pub fn keep(descriptor: Descriptor) -> Result<c_int> {
+    let inode = FileId::of(descriptor.as_fd())?.inode;
+    let fd = descriptor.into_raw();
+    note(fd, inode);
+    Ok(fd)
+}
+
+fn note(fd: c_int, inode: u64) {
+    if let Some(slot) = table::slot(fd) {
+        slot.inode.store(inode, SeqCst);
+        slot.reset(State::Hidden, Marks::empty());
+    }
+}
+
+/// Closes a descriptor that was kept, unless the program has put something else in its place.
+pub fn close(fd: c_int) {
+    if let Some(slot) = table::slot(fd).filter(|_| is_hidden(fd)) {
+        slot.set_state(State::Unknown);
+        // SAFETY: it is the library's, as has just been checked.
+        unsafe { rustix::io::close(fd) };
+    }
+}
+
+/// Whether `fd` is one of the library's. Only then does this make a system call.
+pub fn is_hidden(fd: c_int) -> bool {
+    table::slot(fd).is_some_and(|slot| {
+        slot.state() == State::Hidden
+            && file_at(fd).is_some_and(|file| file.inode == slot.inode.load(SeqCst))
+    })
+}
+
+/// The file that is open under a number, if any is.
+pub fn file_at(fd: c_int) -> Option<FileId> {
+    // SAFETY: `fstat` changes nothing, and fails for a number that is not open.
+    (fd >= 0).then(|| FileId::of(unsafe { BorrowedFd::borrow_raw(fd) }).ok())?
+}
+
+/// A hidden descriptor of which there is one, and which the library never closes.
+pub struct Permanent(
+    /// Its number and inode in one word, so that they change together. 0 means none.
+    AtomicU64,
+);
+
+impl Permanent {
+    pub const fn new() -> Self {
+        Self(AtomicU64::new(0))
+    }
+
+    /// Takes one from the launcher, if it is still there.
+    pub fn inherit(&self, inherited: Inherited) -> bool {
+        let is_there = file_at(inherited.fd) == Some(inherited.file);
+        if is_there {
+            self.store(inherited.fd, inherited.file.inode);
+        }
+        is_there
+    }
+
+    fn store(&self, fd: c_int, inode: u64) {
+        note(fd, inode);
+        self.0.store(inode << 32 | fd as u64, SeqCst);
+    }
+
+    /// Whether it has this number, without a look at what is there.
+    pub fn has_number(&self, fd: c_int) -> bool {
+        let word = self.0.load(SeqCst);
+        word != 0 && word as c_int == fd
+    }
+
+    /// The descriptor, unless the program has put something else in its place.
+    pub fn get(&self) -> Option<BorrowedFd<'_>> {
+        let word = self.0.load(SeqCst);
+        let (fd, inode) = (word as c_int, (word >> 32) as u32);
+        let is_there = word != 0
+            && table::slot(fd)?.state() == State::Hidden
+            && file_at(fd)?.inode as u32 == inode;
+        // SAFETY: it is open. The library never closes it, and hides it from the program's `close`.
+        is_there.then(|| unsafe { BorrowedFd::borrow_raw(fd) })
+    }
+
+    /// Makes it `new`. Another thread may be using the old number, so that is taken over, not closed.
+    pub fn replace(&self, new: Descriptor) -> Result<BorrowedFd<'_>> {
+        use std::os::fd::AsRawFd;
+        let inode = FileId::of(new.as_fd())?.inode;
+        let fd = match self.get() {
+            // SAFETY: both descriptors are the library's.
+            Some(old) => checked(unsafe {
+                real::dup3(new.as_raw_fd(), old.as_raw_fd(), DupFlags::CLOEXEC.bits() as c_int)
+            })?,
+            None => move_up(new).into_raw(),
+        };
+        self.store(fd, inode);
+        self.get().ok_or(Stop::Fail(libc::EBADF))
+    }
+}

@@ -1,0 +1,133 @@
+//! `--only-ipx`, `--publish` and `--trace`.
+
+use std::ffi::{CStr, c_char, c_int};
+use std::fmt::{Arguments, Display, Write};
+use std::net::IpAddr;
+use std::os::fd::BorrowedFd;
+
+use arrayvec::ArrayString;
+use ipxcontrol::{FileId, Policy};
+use once_cell::race::OnceBox;
+
+use super::hidden::{self, Permanent};
+use super::session;
+use crate::base::edge::{Result, Stop, keeping_errno};
+use crate::base::kernel;
+
+static POLICY: OnceBox<Policy> = OnceBox::new();
+
+static TRACE: Permanent = Permanent::new();
+
+/// What the standard error was when the program started, or under `--trace` when its launcher did.
+static FIRST_STDERR: OnceBox<FileId> = OnceBox::new();
+
+pub fn start() {
+    let stderr = match get().trace {
+        Some(trace) => {
+            TRACE.inherit(trace);
+            Some(trace.file)
+        }
+        // Under inetd it is the client from the start.
+        None if kernel::int_option(rustix::stdio::stderr(), libc::SOL_SOCKET, libc::SO_DOMAIN)
+            .is_ok_and(|domain| domain != libc::AF_UNIX)
+            || ipxcontrol::Label::of(rustix::stdio::stderr()).is_some() =>
+        {
+            None
+        }
+        None => hidden::file_at(libc::STDERR_FILENO),
+    };
+    if let Some(stderr) = stderr {
+        let _ = FIRST_STDERR.set(Box::new(stderr));
+    }
+}
+
+pub fn get() -> &'static Policy {
+    POLICY.get_or_init(|| {
+        let text = session::variable(Policy::VARIABLE).unwrap_or_default();
+        Box::new(Policy::parse(&text.to_string_lossy()))
+    })
+}
+
+/// Whether `--only-ipx` keeps the program from `address`. To the kernel, a wildcard is loopback.
+pub fn forbids(address: IpAddr) -> bool {
+    let address = address.to_canonical();
+    get().only_ipx
+        && !address.is_loopback()
+        && !address.is_unspecified()
+        && !session::is_stand_in(address)
+}
+
+pub fn check(address: IpAddr) -> Result<()> {
+    match forbids(address) {
+        true => Err(Stop::Fail(libc::ENETUNREACH)),
+        false => Ok(()),
+    }
+}
+
+/// Under `--only-ipx`, keeps the host's other interfaces from a kernel socket that is about to serve.
+pub fn confine(fd: BorrowedFd) -> Result<()> {
+    let (level, name) = (libc::SOL_SOCKET, libc::SO_BINDTODEVICE);
+    // Only root may set it a second time.
+    if get().only_ipx && !kernel::option(fd, level, name, [0; libc::IFNAMSIZ])?.starts_with(b"lo\0") {
+        kernel::set_option(fd, level, name, *b"lo\0")?;
+    }
+    Ok(())
+}
+
+/// Where a socket that talks to `address` goes.
+pub fn route(address: IpAddr) -> &'static str {
+    match (
+        session::is_stand_in(address),
+        session::is_the_nodes(address),
+    ) {
+        (true, _) => "IPX",
+        (false, true) => "the node's IPv4",
+        (false, false) => "kernel",
+    }
+}
+
+/// Under `--trace`, logs a call and what came of it.
+pub fn trace(call: Arguments, outcome: Result<impl Display>) {
+    unsafe extern "C" {
+        /// Unlike `strerror`, it is safe in a signal handler.
+        safe fn strerrordesc_np(errno: c_int) -> *const c_char;
+    }
+    if get().trace.is_none() {
+        return;
+    }
+    match outcome {
+        Ok(outcome) => say(format_args!("{call} -> {outcome}")),
+        Err(Stop::NotOurs) => say(format_args!("{call} -> kernel")),
+        Err(Stop::Fail(errno)) => {
+            // SAFETY: it returns null, or a constant C string.
+            let text = unsafe { strerrordesc_np(errno).as_ref().map(|text| CStr::from_ptr(text)) };
+            let text = text.and_then(|text| text.to_str().ok());
+            say(format_args!("{call} -> {}", text.unwrap_or("an unknown error")));
+        }
+    }
+}
+
+/// A server that goes on without the node must not do so in silence.
+pub fn warn_of_no_daemon(port: u16) {
+    if port != 0 {
+        say(format_args!(
+            "port {port} has no IPX clients, since the daemon is gone or out of reach: start it, and then this program again"
+        ));
+    }
+}
+
+/// The program may have pointed its standard error at a client, who must not get this.
+#[inline(never)]
+fn say(news: Arguments) {
+    let mut line = ArrayString::<400>::new();
+    if writeln!(line, "ipx[{}]: {news}", std::process::id()).is_err() {
+        line.pop();
+        let _ = line.try_push('\n');
+    }
+    keeping_errno(|| {
+        let is_unchanged = || FIRST_STDERR.get().is_some_and(|first| hidden::file_at(libc::STDERR_FILENO) == Some(*first));
+        if let Some(fd) = TRACE.get().or_else(|| is_unchanged().then(rustix::stdio::stderr)) {
+            let _ = rustix::io::write(fd, line.as_bytes());
+        }
+    });
+}

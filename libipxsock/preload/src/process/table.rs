@@ -1,0 +1,303 @@
+//! What this process knows about each of its descriptors.
+//!
+//! The table only saves system calls. What is true of a socket is in the kernel and the daemon, where
+//! every holder can see it, so an entry can always be set to [`State::Unknown`] and found out again.
+
+use std::ffi::c_int;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
+use std::sync::atomic::{AtomicI32, AtomicPtr, AtomicU8, AtomicU32, AtomicU64, AtomicUsize};
+
+use rustix::net::sockopt::socket_cookie;
+
+use super::forks;
+use crate::base::edge::{Result, Stop, fail};
+use crate::base::scratch;
+
+const SLOTS_PER_CHUNK: usize = 1024;
+
+/// Descriptors beyond these sixteen million are left to the kernel.
+const CHUNKS: usize = 16 << 10;
+
+/// The most epoll instances in which a socket's move to the node is followed.
+const MAX_REGISTRATIONS: usize = 4;
+
+// SAFETY: a slot holds only atomic integers, for which zero is valid.
+static FIRST_CHUNK: [Slot; SLOTS_PER_CHUNK] = unsafe { std::mem::zeroed() };
+
+/// Each is mapped when it is first needed, and stays.
+static LATER_CHUNKS: [AtomicPtr<Slot>; CHUNKS] =
+    [const { AtomicPtr::new(std::ptr::null_mut()) }; CHUNKS];
+
+/// What a descriptor is.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum State {
+    /// It has not been looked at.
+    Unknown,
+    /// Nothing of ours: a file, say, or a connection over IP.
+    Plain,
+    /// A TCP socket of the kernel's that may yet come to the node.
+    KernelTcp,
+    /// Likewise a UDP socket.
+    KernelUdp,
+    /// A listener of the kernel's that has a companion.
+    Listener,
+    /// Likewise a UDP socket.
+    Udp,
+    /// The pair of a TCP connection.
+    Stream,
+    /// An `AF_IPX` or `AF_UNSPEC` socket that has no pair yet.
+    Blank,
+    /// Any other pair. Its label says what it is.
+    Labelled,
+    /// One of the library's own.
+    Hidden,
+}
+
+impl State {
+    const ALL: [Self; 10] = [
+        Self::Unknown,
+        Self::Plain,
+        Self::KernelTcp,
+        Self::KernelUdp,
+        Self::Listener,
+        Self::Udp,
+        Self::Stream,
+        Self::Blank,
+        Self::Labelled,
+        Self::Hidden,
+    ];
+
+    pub fn has_companion(self) -> bool {
+        matches!(self, Self::Listener | Self::Udp)
+    }
+}
+
+bitflags::bitflags! {
+    /// What this process has seen of a socket.
+    #[derive(Clone, Copy)]
+    pub struct Marks: u32 {
+        const IPV6 = 1 << 0;
+        /// It was made with `SOCK_NONBLOCK`.
+        const NONBLOCK = 1 << 1;
+        /// It was made with `SOCK_CLOEXEC`.
+        const CLOEXEC = 1 << 2;
+        /// The last two may no longer hold, or it may have timeouts or an owner.
+        const TRAITS_CHANGED = 1 << 3;
+        /// It may have an address, or `IPV6_V6ONLY`.
+        const BOUND = 1 << 4;
+        /// The handshake is known to be over.
+        const ESTABLISHED = 1 << 5;
+        /// `connect` has yet to tell the program how it went.
+        const IN_PROGRESS = 1 << 6;
+        /// The next receive or `accept` looks at the companion first.
+        const NODE_FIRST = 1 << 7;
+        /// The last datagram for the node found no room.
+        const SEND_BLOCKED = 1 << 8;
+        /// A datagram for the node has been begun and not finished.
+        const CORKED = 1 << 9;
+        /// It may have `UDP_CORK` or `UDP_SEGMENT`.
+        const UDP_OPTIONS = 1 << 10;
+    }
+}
+
+/// A socket's place in one epoll instance.
+pub struct Registration {
+    /// The instance's descriptor plus one, or 0 for none.
+    pub epoll: AtomicI32,
+    pub events: AtomicU32,
+    pub data: AtomicU64,
+}
+
+/// The entry of one descriptor.
+pub struct Slot {
+    state: AtomicU8,
+    marks: AtomicU32,
+    /// Grows when the descriptor closes, so that a call can tell that its socket has gone.
+    generation: AtomicU32,
+    /// The thread that is changing what the descriptor is.
+    changed_by: AtomicUsize,
+    /// [`forks::count`] when this process made the socket, or 0 if it may have a copy.
+    made_at: AtomicU32,
+    /// A bit for each option that was set, while it has no copy.
+    pub options_set: AtomicU64,
+    pub registrations: [Registration; MAX_REGISTRATIONS],
+    /// The descriptor of a socket's companion, or of a companion's lease.
+    pub link: AtomicI32,
+    /// Counts a socket's receives, so that neither IP nor the node starves the other.
+    pub turns: AtomicU32,
+    /// When to ask an absent daemon again for a companion, in seconds.
+    pub retry_at: AtomicU64,
+    /// Of a hidden descriptor: its inode.
+    pub inode: AtomicU64,
+    /// Of a companion: its key, the `SO_COOKIE` of its kernel socket, and how many are using it.
+    pub key: AtomicU64,
+    pub cookie: AtomicU64,
+    pub users: AtomicU32,
+    /// Of an epoll instance: the last process that has used it.
+    pub used_by: AtomicI32,
+}
+
+/// The entry of `fd`.
+pub fn slot(fd: c_int) -> Option<&'static Slot> {
+    let fd = usize::try_from(fd).ok()?;
+    FIRST_CHUNK.get(fd).or_else(|| {
+        let chunk = LATER_CHUNKS.get(fd / SLOTS_PER_CHUNK)?;
+        if chunk.load(Acquire).is_null() {
+            let new = scratch::map(size_of_val(&FIRST_CHUNK)).ok()?;
+            // If another thread was first, these pages stay untouched and cost nothing.
+            let _ = chunk.compare_exchange(std::ptr::null_mut(), new.as_ptr().cast(), Release, Acquire);
+        }
+        // SAFETY: it points to a chunk of zeroed slots, which is never unmapped.
+        Some(unsafe { &*chunk.load(Acquire).add(fd % SLOTS_PER_CHUNK) })
+    })
+}
+
+/// The entries in `range` that exist so far.
+pub fn slots(range: std::ops::RangeInclusive<u32>) -> impl Iterator<Item = (c_int, &'static Slot)> {
+    let (first, last) = (*range.start() as usize, *range.end() as usize);
+    (first / SLOTS_PER_CHUNK..CHUNKS.min(last / SLOTS_PER_CHUNK + 1))
+        .filter(|&chunk| chunk == 0 || !LATER_CHUNKS[chunk].load(Acquire).is_null())
+        .flat_map(|chunk| chunk * SLOTS_PER_CHUNK..(chunk + 1) * SLOTS_PER_CHUNK)
+        .filter(move |fd| (first..=last).contains(fd))
+        .filter_map(|fd| Some((fd as c_int, slot(fd as c_int)?)))
+}
+
+impl Slot {
+    pub fn state(&self) -> State {
+        let state = State::ALL.get(usize::from(self.state.load(Acquire)));
+        state.copied().unwrap_or(State::Unknown)
+    }
+
+    pub fn set_state(&self, state: State) {
+        self.state.store(state as u8, Release);
+    }
+
+    /// Gives it a state, unless another thread has changed it from `old` meanwhile.
+    pub fn change_state(&self, old: State, new: State) {
+        let _ = (self.state).compare_exchange(old as u8, new as u8, SeqCst, SeqCst);
+    }
+
+    pub fn has(&self, marks: Marks) -> bool {
+        Marks::from_bits_retain(self.marks.load(Relaxed)).intersects(marks)
+    }
+
+    pub fn mark(&self, marks: Marks, on: bool) {
+        match on {
+            true => self.marks.fetch_or(marks.bits(), Relaxed),
+            false => self.marks.fetch_and(!marks.bits(), Relaxed),
+        };
+    }
+
+    /// Whether this process made the socket and no copy of it can exist, so that the table has seen
+    /// all that was done to it.
+    pub fn is_private(&self) -> bool {
+        self.made_at.load(Relaxed) == forks::count()
+    }
+
+    pub fn note_private(&self) {
+        self.made_at.store(forks::count(), Relaxed);
+    }
+
+    pub fn note_copy(&self) {
+        self.made_at.store(0, Relaxed);
+    }
+
+    /// Notes that the descriptor is about to close. A child of `vfork` may do that too, so its parent
+    /// must be able to find out everything again.
+    pub fn note_close(&self) {
+        self.generation.fetch_add(1, SeqCst);
+        self.wait_for_change();
+        self.note_copy();
+        self.marks.store(0, Relaxed);
+        self.set_state(State::Unknown);
+    }
+
+    /// Starts the entry of a new descriptor.
+    pub fn reset(&self, state: State, marks: Marks) {
+        self.generation.fetch_add(1, SeqCst);
+        self.note_copy();
+        self.marks.store(marks.bits(), Relaxed);
+        self.options_set.store(0, Relaxed);
+        self.retry_at.store(0, Relaxed);
+        (self.registrations.iter()).for_each(|registration| registration.epoll.store(0, Relaxed));
+        self.set_state(state);
+    }
+
+    /// A signal handler does not wait for the thread that it has interrupted.
+    fn wait_for_change(&self) {
+        forks::wait_briefly(|| [0, this_thread()].contains(&self.changed_by.load(SeqCst)));
+    }
+}
+
+fn this_thread() -> usize {
+    // SAFETY: it takes nothing, and cannot fail.
+    unsafe { libc::pthread_self() as usize }
+}
+
+/// A descriptor that the program has passed to a call, with its entry.
+#[derive(Clone, Copy)]
+pub struct Socket<'call> {
+    pub fd: BorrowedFd<'call>,
+    pub slot: &'static Slot,
+    generation: u32,
+    cookie: Option<u64>,
+}
+
+impl Socket<'_> {
+    /// # Safety
+    /// The program has lent `fd` to the call in which this is used. If it is not open, or another
+    /// thread closes it, system calls fail as the program's own would.
+    pub unsafe fn lent(fd: c_int) -> Result<Self> {
+        let slot = slot(fd).ok_or(Stop::NotOurs)?;
+        Ok(Self {
+            // SAFETY: the caller's promise, and it is not -1, which has no entry.
+            fd: unsafe { BorrowedFd::borrow_raw(fd) },
+            slot,
+            generation: slot.generation.load(SeqCst),
+            cookie: None,
+        })
+    }
+
+    pub fn number(&self) -> c_int {
+        self.fd.as_raw_fd()
+    }
+
+    /// Fails if the program has closed it since the call began. Its number may be another file's now.
+    ///
+    /// A close by a child of `vfork` moves the generation too, so if the call knows the socket's
+    /// `SO_COOKIE`, that has the last word.
+    pub fn check_open(&self) -> Result<()> {
+        let is_the_same = || self.cookie.is_some() && socket_cookie(self.fd).ok() == self.cookie;
+        match self.slot.generation.load(SeqCst) == self.generation || is_the_same() {
+            true => Ok(()),
+            false => fail(libc::EBADF),
+        }
+    }
+
+    /// The same socket, for a call that may last long enough for another thread to start a program.
+    pub fn with_cookie(self) -> Self {
+        Self {
+            cookie: forks::may_have_threads().then(|| socket_cookie(self.fd).ok()).flatten(),
+            ..self
+        }
+    }
+
+    /// Changes what the descriptor is, if it is still open. A `close` in another thread waits for that.
+    pub fn change<T>(&self, change: impl FnOnce() -> Result<T>) -> Result<T> {
+        let (lock, thread) = (&self.slot.changed_by, this_thread());
+        forks::wait_briefly(|| match lock.compare_exchange(0, thread, SeqCst, SeqCst) {
+            Ok(_) => true,
+            Err(holder) => holder == thread,
+        });
+        let result = self.check_open().and_then(|()| change());
+        lock.store(0, SeqCst);
+        result
+    }
+}
+
+impl AsFd for Socket<'_> {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.fd
+    }
+}

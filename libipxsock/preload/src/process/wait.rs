@@ -1,0 +1,151 @@
+//! Waits in `ppoll` as a blocking socket call would wait.
+//!
+//! The kernel restarts such a call after a signal whose handler has `SA_RESTART`. It never restarts
+//! `ppoll`, nor says which signal came. So the library follows which handlers there are.
+
+use std::ffi::c_int;
+use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
+use std::ptr::{null, null_mut};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::SeqCst;
+use std::time::Instant;
+
+use libc::{pollfd, sigset_t};
+use rustix::net::sockopt::{Timeout, socket_timeout};
+
+use super::hidden::Permanent;
+use crate::base::edge::{Result, Stop, checked, fail};
+use crate::base::real;
+
+/// These are sets of signals, with bit 0 for signal 1.
+static CHANGED: AtomicU64 = AtomicU64::new(0);
+static RESTARTING: AtomicU64 = AtomicU64::new(0);
+static INTERRUPTING: AtomicU64 = AtomicU64::new(0);
+
+/// A signalfd that is never read, and the signals that make it readable.
+static SIGNALS: Permanent = Permanent::new();
+static SIGNALS_WATCHED: AtomicU64 = AtomicU64::new(0);
+
+/// These do not come while a thread waits.
+const FAULTS: [c_int; 5] = [libc::SIGSEGV, libc::SIGBUS, libc::SIGILL, libc::SIGFPE, libc::SIGABRT];
+
+const NO_DESCRIPTOR: pollfd = watch(-1, 0);
+
+pub const fn watch(fd: c_int, events: i16) -> pollfd {
+    pollfd {
+        fd,
+        events,
+        revents: 0,
+    }
+}
+
+/// Notes that the program may have changed the handler of `signal`.
+pub fn note_handler(signal: c_int) {
+    if (1..=64).contains(&signal) && !FAULTS.contains(&signal) {
+        CHANGED.fetch_or(1 << (signal - 1), SeqCst);
+    }
+}
+
+/// The waits of one blocking call.
+pub struct Wait {
+    deadline: Option<Instant>,
+}
+
+impl Wait {
+    /// They last as long as the socket's `SO_RCVTIMEO` or `SO_SNDTIMEO`.
+    pub fn new(socket: BorrowedFd, direction: Timeout) -> Result<Self> {
+        let timeout = socket_timeout(socket, direction)?;
+        Ok(Self {
+            deadline: timeout.and_then(|timeout| Instant::now().checked_add(timeout)),
+        })
+    }
+
+    pub fn forever() -> Self {
+        Self { deadline: None }
+    }
+
+    /// Waits for an event on either, and returns the events of each, which may be none. It fails with
+    /// `EAGAIN` when the time is up. A thread can be cancelled here.
+    pub fn until(&self, [first, second]: [pollfd; 2]) -> Result<[i16; 2]> {
+        let mut fds = [first, second, NO_DESCRIPTOR];
+        let (restarting, interrupting) = handlers();
+        let mut mask = None;
+        // With both kinds, those that restart are held back. They wake the call through the signalfd,
+        // and run as it returns. So `EINTR` comes from the other kind alone.
+        if self.deadline.is_none() && restarting != 0 && interrupting != 0 {
+            (fds[2], mask) = hold_back(restarting).map_or((NO_DESCRIPTOR, None), |(fd, mask)| (fd, Some(mask)));
+        }
+        let left = self.deadline.map(|deadline| {
+            let left = deadline.saturating_duration_since(Instant::now());
+            libc::timespec {
+                tv_sec: left.as_secs() as _,
+                tv_nsec: left.subsec_nanos() as _,
+            }
+        });
+        let timeout = left.as_ref().map_or(null(), std::ptr::from_ref);
+        let mask = mask.as_ref().map_or(null(), std::ptr::from_ref);
+        // SAFETY: there are three `pollfd`s, and the other pointers are null or point to locals.
+        match checked(unsafe { real::ppoll(fds.as_mut_ptr(), 3, timeout, mask) }) {
+            Ok(0) => fail(libc::EAGAIN),
+            Err(Stop::Fail(libc::EINTR)) if self.deadline.is_none() && interrupting | handlers().1 == 0 => Ok([0, 0]),
+            result => result.map(|_| [fds[0].revents, fds[1].revents]),
+        }
+    }
+}
+
+/// The signals whose handlers restart calls, and those whose handlers interrupt them.
+fn handlers() -> (u64, u64) {
+    for signal in members(CHANGED.swap(0, SeqCst)) {
+        // SAFETY: all zeros is a valid `sigaction`, and with no new action the call only reads.
+        let action = unsafe {
+            let mut action: libc::sigaction = std::mem::zeroed();
+            real::sigaction(signal, null(), &mut action);
+            action
+        };
+        let is_handled = ![libc::SIG_DFL, libc::SIG_IGN].contains(&action.sa_sigaction);
+        let restarts = action.sa_flags & libc::SA_RESTART != 0;
+        for (set, is_member) in [(&RESTARTING, restarts), (&INTERRUPTING, !restarts)] {
+            match is_handled && is_member {
+                true => set.fetch_or(1 << (signal - 1), SeqCst),
+                false => set.fetch_and(!(1 << (signal - 1)), SeqCst),
+            };
+        }
+    }
+    (RESTARTING.load(SeqCst), INTERRUPTING.load(SeqCst))
+}
+
+fn members(set: u64) -> impl Iterator<Item = c_int> {
+    (1..=64).take_while(move |_| set != 0).filter(move |signal| set >> (signal - 1) & 1 != 0)
+}
+
+/// What to watch for `signals`, and this thread's mask with them added.
+fn hold_back(signals: u64) -> Option<(pollfd, sigset_t)> {
+    // SAFETY: all zeros is the empty `sigset_t`, and the calls write only to these locals. A
+    // signalfd that has just been made has no other owner.
+    unsafe {
+        let [mut mask, mut pending, mut watched]: [sigset_t; 3] = std::mem::zeroed();
+        libc::pthread_sigmask(libc::SIG_BLOCK, null_mut(), &mut mask);
+        // One that the thread has blocked itself would keep the signalfd readable for good.
+        if members(signals).any(|signal| libc::sigismember(&mask, signal) == 1) {
+            libc::sigpending(&mut pending);
+            if members(signals).any(|signal| libc::sigismember(&pending, signal) == 1) {
+                return None;
+            }
+        }
+        for signal in members(signals) {
+            libc::sigaddset(&mut mask, signal);
+            libc::sigaddset(&mut watched, signal);
+        }
+        let fd = match SIGNALS.get().filter(|_| SIGNALS_WATCHED.load(SeqCst) == signals) {
+            Some(fd) => fd,
+            // A forked child shares the old one, so that is not changed.
+            None => {
+                let new = checked(libc::signalfd(-1, &watched, libc::SFD_CLOEXEC)).ok()?;
+                let fd = SIGNALS.replace(OwnedFd::from_raw_fd(new).into()).ok()?;
+                SIGNALS_WATCHED.store(signals, SeqCst);
+                fd
+            }
+        };
+        Some((watch(fd.as_raw_fd(), libc::POLLIN), mask))
+    }
+}
