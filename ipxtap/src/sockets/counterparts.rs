@@ -44,17 +44,6 @@ impl Counterparts {
         Some(&self.records[*self.by_key.get(&key)?].counterpart)
     }
 
-    /// Fails if the kernel socket has a socket on the node already, or the key a kernel socket.
-    pub fn check_new(&self, counterpart: &Counterpart, key: SocketKey) -> Result<(), Failure> {
-        match self.by_id.contains_key(&counterpart.id) || self.by_key.contains_key(&key) {
-            true => Err(Failure::new(
-                libc::EEXIST,
-                "the socket is on the node already",
-            )),
-            false => Ok(()),
-        }
-    }
-
     /// Has the record at `index` looked at first, and soon.
     pub fn look_soon(&mut self, index: usize) {
         if self.records.contains(index) {
@@ -66,6 +55,18 @@ impl Counterparts {
 }
 
 impl Sockets {
+    /// Fails if the kernel socket has a socket on the node already. One that has ended does not count,
+    /// since a socket may try again after a `connect` that failed.
+    pub(super) fn make_way_for(&mut self, cx: &Context, counterpart: &Counterpart, key: SocketKey) -> Result<(), Failure> {
+        let table = &self.counterparts;
+        let old = table.by_id.get(&counterpart.id).map(|&index| table.records[index].key);
+        if table.by_key.contains_key(&key) || old.is_some_and(|old| self.by_key.contains_key(&old)) {
+            return Err(Failure::new(libc::EEXIST, "the socket is on the node already"));
+        }
+        old.into_iter().for_each(|old| self.forget_counterpart(cx, old));
+        Ok(())
+    }
+
     pub(super) fn add_counterpart(
         &mut self,
         cx: &Context,

@@ -36,11 +36,12 @@ impl Sockets {
                     pair.label_ending(None, Ending::NeverConnected(failure.errno));
                 }
             })?;
+        // Copies of the kernel socket hold its port themselves, and ours would keep it from closing.
+        let port_holder = (attachments.take(Use::KernelSocket))
+            .filter(|_| matches!(body, Body::Stream(_)) && counterpart.is_none());
         if let Some(counterpart) = counterpart {
             self.add_counterpart(cx, caller, counterpart, open.key);
         }
-        let port_holder =
-            (attachments.take(Use::KernelSocket)).filter(|_| matches!(body, Body::Stream(_)));
         let index = self.insert(pair, body, options, caller);
         self.entries[index].port_holder = port_holder;
         self.entrust(cx, index);
@@ -64,7 +65,7 @@ impl Sockets {
         let options = Options::new(&open.settings)?;
         let counterpart = Counterpart::take(attachments)?;
         if let Some(counterpart) = &counterpart {
-            self.counterparts.check_new(counterpart, open.key)?;
+            self.make_way_for(cx, counterpart, open.key)?;
         }
         let body = self.open_body(cx, caller, &open.spec, &options, open.plug as usize)?;
         match pair.watch(&cx.registry) {

@@ -70,8 +70,7 @@ pub fn unlabelled(kind: SocketType, flags: SocketFlags) -> Result<[Descriptor; 2
 pub fn plug(program_end: BorrowedFd, send_buffer: usize) -> Result<u32> {
     static ZEROS: [u8; PLUGGED_SEND_BUFFER] = [0; PLUGGED_SEND_BUFFER];
     set_socket_send_buffer_size(program_end, send_buffer)?;
-    // A socket is writable while it holds no more than a quarter of twice its `SO_SNDBUF`.
-    let len = send_buffer.min(SEND_BUFFER) / 2;
+    let len = plug_len(send_buffer);
     let plug: ArrayVec<_, { SEND_BUFFER / PLUGGED_SEND_BUFFER }> = (0..len)
         .step_by(ZEROS.len())
         .map(|start| IoSlice::new(&ZEROS[..ZEROS.len().min(len - start)]))
@@ -87,6 +86,11 @@ pub fn plug(program_end: BorrowedFd, send_buffer: usize) -> Result<u32> {
         2 => Ok(writes[0].bytes_sent() as u32),
         _ => Err(rustix::io::Errno::NOBUFS),
     }
+}
+
+/// A socket is writable while it holds no more than a quarter of twice its `SO_SNDBUF`, overhead included.
+pub fn plug_len(send_buffer: usize) -> usize {
+    send_buffer.min(SEND_BUFFER) / 2
 }
 
 /// Takes the next connection from a listener's end, with its addresses. `flags` say whether to wait,

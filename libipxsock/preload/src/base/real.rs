@@ -18,6 +18,13 @@ fn find(slot: &AtomicPtr<c_void>, name: &str) -> *mut c_void {
     slot.load(Relaxed)
 }
 
+/// The address of `__libc_single_threaded`, which glibc has had since 2.32.
+pub fn single_threaded_flag() -> Option<std::ptr::NonNull<c_char>> {
+    std::ptr::NonNull::new(SINGLE_THREADED.load(Relaxed).cast())
+}
+
+static SINGLE_THREADED: AtomicPtr<c_void> = AtomicPtr::new(std::ptr::null_mut());
+
 macro_rules! real {
     ($(fn $name:ident($($argument:ident: $type:ty),* $(; $($extra:ident),*)?) -> $result:ty;)*) => {
         #[allow(non_upper_case_globals)]
@@ -28,6 +35,7 @@ macro_rules! real {
 
         /// `dlsym` is not safe in a signal handler, where a program may well call `write`.
         pub fn find_all() {
+            find(&SINGLE_THREADED, "__libc_single_threaded\0");
             $(find(&slots::$name, concat!(stringify!($name), "\0"));)*
         }
 
@@ -145,6 +153,8 @@ real! {
     fn fcntl64(fd: c_int, command: c_int; argument) -> c_int;
     fn ioctl(fd: c_int, request: c_ulong; argument) -> c_int;
     fn epoll_ctl(epoll: c_int, operation: c_int, fd: c_int, event: *mut epoll_event) -> c_int;
+
+    fn strerrordesc_np(errno: c_int) -> *mut c_char;
 
     fn getifaddrs(list: *mut *mut libc::ifaddrs) -> c_int;
     fn if_nametoindex(name: *const c_char) -> c_uint;

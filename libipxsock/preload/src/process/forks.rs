@@ -1,11 +1,13 @@
 //! Which process this is, and whether another may have copies of its descriptors.
 
-use std::ffi::{c_char, c_int};
+use std::ffi::c_int;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicI32, AtomicU32};
 use std::time::Duration;
 
 use rustix::thread::{Timespec, nanosleep};
+
+use crate::base::real;
 
 /// The process whose descriptors the table describes.
 static OWNER: AtomicI32 = AtomicI32::new(0);
@@ -66,11 +68,8 @@ pub fn count() -> u32 {
 
 /// Whether the process has ever had a second thread, as far as the C library says.
 pub fn may_have_threads() -> bool {
-    unsafe extern "C" {
-        static __libc_single_threaded: c_char;
-    }
     // SAFETY: glibc documents it for programs to read, and clears it before a second thread starts.
-    unsafe { (&raw const __libc_single_threaded).read_volatile() == 0 }
+    real::single_threaded_flag().is_none_or(|flag| unsafe { flag.read_volatile() } == 0)
 }
 
 /// A seccomp filter may kill the process for a system call that its author did not foresee.

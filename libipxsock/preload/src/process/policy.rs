@@ -1,6 +1,6 @@
 //! `--only-ipx`, `--publish` and `--trace`.
 
-use std::ffi::{CStr, c_char, c_int};
+use std::ffi::{CStr};
 use std::fmt::{Arguments, Display, Write};
 use std::net::IpAddr;
 use std::os::fd::BorrowedFd;
@@ -12,7 +12,7 @@ use once_cell::race::OnceBox;
 use super::hidden::{self, Permanent};
 use super::session;
 use crate::base::edge::{Result, Stop, keeping_errno};
-use crate::base::kernel;
+use crate::base::{kernel, real};
 
 static POLICY: OnceBox<Policy> = OnceBox::new();
 
@@ -88,10 +88,6 @@ pub fn route(address: IpAddr) -> &'static str {
 
 /// Under `--trace`, logs a call and what came of it.
 pub fn trace(call: Arguments, outcome: Result<impl Display>) {
-    unsafe extern "C" {
-        /// Unlike `strerror`, it is safe in a signal handler.
-        safe fn strerrordesc_np(errno: c_int) -> *const c_char;
-    }
     if get().trace.is_none() {
         return;
     }
@@ -99,8 +95,8 @@ pub fn trace(call: Arguments, outcome: Result<impl Display>) {
         Ok(outcome) => say(format_args!("{call} -> {outcome}")),
         Err(Stop::NotOurs) => say(format_args!("{call} -> kernel")),
         Err(Stop::Fail(errno)) => {
-            // SAFETY: it returns null, or a constant C string.
-            let text = unsafe { strerrordesc_np(errno).as_ref().map(|text| CStr::from_ptr(text)) };
+            // SAFETY: it returns null, or a constant C string. Unlike `strerror`, it is safe in a signal handler.
+            let text = unsafe { real::strerrordesc_np(errno).as_ref().map(|text| CStr::from_ptr(text)) };
             let text = text.and_then(|text| text.to_str().ok());
             say(format_args!("{call} -> {}", text.unwrap_or("an unknown error")));
         }

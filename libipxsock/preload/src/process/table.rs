@@ -8,8 +8,6 @@ use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use std::sync::atomic::{AtomicI32, AtomicPtr, AtomicU8, AtomicU32, AtomicU64, AtomicUsize};
 
-use rustix::net::sockopt::socket_cookie;
-
 use super::forks;
 use crate::base::edge::{Result, Stop, fail};
 use crate::base::scratch;
@@ -82,7 +80,7 @@ bitflags::bitflags! {
         const NONBLOCK = 1 << 1;
         /// It was made with `SOCK_CLOEXEC`.
         const CLOEXEC = 1 << 2;
-        /// The last two may no longer hold, or it may have timeouts or an owner.
+        /// The last two may no longer hold, or it may have an owner.
         const TRAITS_CHANGED = 1 << 3;
         /// It may have an address, or `IPV6_V6ONLY`.
         const BOUND = 1 << 4;
@@ -96,8 +94,14 @@ bitflags::bitflags! {
         const SEND_BLOCKED = 1 << 8;
         /// A datagram for the node has been begun and not finished.
         const CORKED = 1 << 9;
-        /// It may have `UDP_CORK` or `UDP_SEGMENT`.
+        /// It may have `UDP_CORK` or `UDP_SEGMENT`, or want control messages.
         const UDP_OPTIONS = 1 << 10;
+        /// It may have `SO_RCVTIMEO`, `SO_SNDTIMEO` or `SO_RCVLOWAT`.
+        const TIMEOUTS = 1 << 11;
+        /// Its companion has been given its port, so a datagram for the node can go at once.
+        const ON_NODE = 1 << 12;
+        /// What has to be assumed of a socket that this process did not make.
+        const UNSEEN = Self::TRAITS_CHANGED.bits() | Self::BOUND.bits() | Self::UDP_OPTIONS.bits() | Self::TIMEOUTS.bits();
     }
 }
 
@@ -122,7 +126,8 @@ pub struct Slot {
     /// A bit for each option that was set, while it has no copy.
     pub options_set: AtomicU64,
     pub registrations: [Registration; MAX_REGISTRATIONS],
-    /// The descriptor of a socket's companion, or of a companion's lease.
+    /// The descriptor of a socket's companion, or of a companion's lease. It is read only with a
+    /// state that has one.
     pub link: AtomicI32,
     /// Counts a socket's receives, so that neither IP nor the node starves the other.
     pub turns: AtomicU32,
@@ -173,13 +178,17 @@ impl Slot {
         self.state.store(state as u8, Release);
     }
 
-    /// Gives it a state, unless another thread has changed it from `old` meanwhile.
-    pub fn change_state(&self, old: State, new: State) {
-        let _ = (self.state).compare_exchange(old as u8, new as u8, SeqCst, SeqCst);
+    /// Gives it a state, if it has `old`, and returns whether it had.
+    pub fn change_state(&self, old: State, new: State) -> bool {
+        (self.state.compare_exchange(old as u8, new as u8, SeqCst, SeqCst)).is_ok()
     }
 
     pub fn has(&self, marks: Marks) -> bool {
-        Marks::from_bits_retain(self.marks.load(Relaxed)).intersects(marks)
+        self.marks().intersects(marks)
+    }
+
+    pub fn marks(&self) -> Marks {
+        Marks::from_bits_retain(self.marks.load(Relaxed))
     }
 
     pub fn mark(&self, marks: Marks, on: bool) {
@@ -203,14 +212,14 @@ impl Slot {
         self.made_at.store(0, Relaxed);
     }
 
-    /// Notes that the descriptor is about to close. A child of `vfork` may do that too, so its parent
-    /// must be able to find out everything again.
+    /// Notes that the descriptor is about to close. The next socket under its number comes through the
+    /// library, so a plain one stays plain.
     pub fn note_close(&self) {
         self.generation.fetch_add(1, SeqCst);
         self.wait_for_change();
-        self.note_copy();
-        self.marks.store(0, Relaxed);
-        self.set_state(State::Unknown);
+        if self.state() != State::Plain {
+            self.reset(State::Unknown, Marks::empty());
+        }
     }
 
     /// Starts the entry of a new descriptor.
@@ -241,7 +250,6 @@ pub struct Socket<'call> {
     pub fd: BorrowedFd<'call>,
     pub slot: &'static Slot,
     generation: u32,
-    cookie: Option<u64>,
 }
 
 impl Socket<'_> {
@@ -255,7 +263,6 @@ impl Socket<'_> {
             fd: unsafe { BorrowedFd::borrow_raw(fd) },
             slot,
             generation: slot.generation.load(SeqCst),
-            cookie: None,
         })
     }
 
@@ -264,22 +271,10 @@ impl Socket<'_> {
     }
 
     /// Fails if the program has closed it since the call began. Its number may be another file's now.
-    ///
-    /// A close by a child of `vfork` moves the generation too, so if the call knows the socket's
-    /// `SO_COOKIE`, that has the last word.
     pub fn check_open(&self) -> Result<()> {
-        let is_the_same = || self.cookie.is_some() && socket_cookie(self.fd).ok() == self.cookie;
-        match self.slot.generation.load(SeqCst) == self.generation || is_the_same() {
+        match self.slot.generation.load(SeqCst) == self.generation {
             true => Ok(()),
             false => fail(libc::EBADF),
-        }
-    }
-
-    /// The same socket, for a call that may last long enough for another thread to start a program.
-    pub fn with_cookie(self) -> Self {
-        Self {
-            cookie: forks::may_have_threads().then(|| socket_cookie(self.fd).ok()).flatten(),
-            ..self
         }
     }
 

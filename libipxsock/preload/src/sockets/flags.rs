@@ -1,55 +1,56 @@
-//! What changes about one of our sockets, kept where every holder of it can see.
+//! What changes about one of our sockets, kept on its pair where every holder of it can see.
 //!
 //! A label cannot be rewritten. `SO_MAX_PACING_RATE` can, and means nothing on a Unix socket.
 
-use std::ffi::c_int;
+use std::os::fd::BorrowedFd;
 
-use crate::kernel::{int_option, set_option};
+use libc::{SO_MAX_PACING_RATE, SOL_SOCKET};
 
-pub const CONNECTED: c_int = 1 << 0;
-/// Its peer is an ordinary IP host, which takes slightly longer datagrams.
-pub const KERNEL_PEER: c_int = 1 << 1;
-pub const IP_PKTINFO: c_int = 1 << 2;
-pub const IPV6_PKTINFO: c_int = 1 << 3;
-/// The program shut it down, which otherwise looks like the daemon's death.
-pub const SHUT_DOWN: c_int = 1 << 4;
-pub const BROADCAST: c_int = 1 << 5;
+use crate::base::kernel::{option, set_option};
+
+/// A datagram socket is connected to one of the node's peers.
+pub const CONNECTED: u64 = 1 << 0;
+/// The program has shut it down for reading, which otherwise looks like the daemon's death.
+pub const READ_SHUT: u64 = 1 << 1;
+/// Likewise a datagram socket for writing.
+pub const WRITE_SHUT: u64 = 1 << 2;
+/// A call has returned the error that ended the connection. The kernel does that once.
+pub const ERROR_TOLD: u64 = 1 << 3;
+pub const BROADCAST: u64 = 1 << 4;
 /// A plain IPX socket's `IPX_FRAGMENT`.
-pub const MAY_FRAGMENT: c_int = 1 << 6;
-/// The program has shut a connection down for reading.
-pub const READ_SHUT: c_int = 1 << 7;
+pub const MAY_FRAGMENT: u64 = 1 << 5;
 /// `IPX_TYPE`, or on an SPX socket `SPX_DATASTREAM`.
-pub const PACKET_TYPE: c_int = 0xff << 8;
-
-pub fn packet_type(flags: c_int) -> u8 {
-    ((flags & PACKET_TYPE) >> PACKET_TYPE.trailing_zeros()) as u8
-}
+pub const PACKET_TYPE: u64 = 0xff << 8;
+/// A bit for each kind of control message that a UDP socket has asked for.
+pub const ANCILLARY: u64 = 0xffff << 16;
+/// The `SO_SNDBUF` that a connecting socket is to get, or 0 for the usual.
+pub const SEND_BUFFER: u64 = 0xffff_ffff << 32;
 
 /// They are stored inverted, since the option starts as all ones.
-pub fn of(fd: c_int) -> c_int {
-    int_option(fd, libc::SOL_SOCKET, libc::SO_MAX_PACING_RATE).map_or(0, |stored| !stored)
+pub fn of(fd: BorrowedFd) -> u64 {
+    !option(fd, SOL_SOCKET, SO_MAX_PACING_RATE, u64::MAX).unwrap_or(u64::MAX)
 }
 
-pub fn set(fd: c_int, flags: c_int, on: bool) {
-    let flags = if on { of(fd) | flags } else { of(fd) & !flags };
-    let _ = set_option(fd, libc::SOL_SOCKET, libc::SO_MAX_PACING_RATE, !flags);
+/// The number in the bits of `mask`.
+pub fn field(flags: u64, mask: u64) -> u64 {
+    (flags & mask) >> mask.trailing_zeros()
 }
 
-/// Copies from the kernel's socket the options that the library acts on.
-pub fn copy_from_kernel(kernel: c_int, fd: c_int) {
-    set(
-        fd,
-        BROADCAST,
-        int_option(kernel, libc::SOL_SOCKET, libc::SO_BROADCAST) == Ok(1),
-    );
-    set(
-        fd,
-        IP_PKTINFO,
-        int_option(kernel, libc::IPPROTO_IP, libc::IP_PKTINFO) == Ok(1),
-    );
-    set(
-        fd,
-        IPV6_PKTINFO,
-        int_option(kernel, libc::IPPROTO_IPV6, libc::IPV6_RECVPKTINFO) == Ok(1),
-    );
+pub fn with_field(flags: u64, mask: u64, value: u64) -> u64 {
+    flags & !mask | (value << mask.trailing_zeros()) & mask
+}
+
+pub fn store(fd: BorrowedFd, flags: u64) {
+    let _ = set_option(fd, SOL_SOCKET, SO_MAX_PACING_RATE, !flags);
+}
+
+pub fn set_field(fd: BorrowedFd, mask: u64, value: u64) {
+    let old = of(fd);
+    if with_field(old, mask, value) != old {
+        store(fd, with_field(old, mask, value));
+    }
+}
+
+pub fn set(fd: BorrowedFd, flag: u64, on: bool) {
+    set_field(fd, flag, if on { u64::MAX } else { 0 });
 }

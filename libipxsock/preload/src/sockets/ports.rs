@@ -3,42 +3,43 @@
 //! The kernel knows nothing of the node's connections, nor of its programs in other namespaces.
 
 use std::net::SocketAddr;
+use std::os::fd::BorrowedFd;
 
 use ipxcontrol::{Reply, Request};
 
-use crate::edge::{Result, Stop};
-use crate::kernel::{KernelSocket, bind_to, int_option, once_port_is_free};
-use crate::session;
+use crate::base::edge::{Result, Stop};
+use crate::base::kernel;
+use crate::process::session;
 
-const TRIES: usize = 64;
+/// How many ports to try for one that both have free.
+pub const TRIES: usize = 64;
+
+const IN_USE: Stop = Stop::Fail(libc::EADDRINUSE);
 
 /// Binds a TCP socket to an address that the node may come to serve.
-pub(super) fn bind_tcp(socket: &KernelSocket) -> Result<()> {
-    let is_on = |level, name| int_option(socket.fd, level, name) == Ok(1);
-    let bind = |port| {
-        let mut address: SocketAddr = socket.address;
-        address.set_port(port);
-        bind_to(socket.fd, address)
-    };
+pub fn bind_tcp(fd: BorrowedFd, address: SocketAddr) -> Result<()> {
+    let bind = |port| -> Result<()> { Ok(rustix::net::bind(fd, &SocketAddr::new(address.ip(), port))?) };
     // With no daemon, the kernel's word is all there is.
-    let free = |port| match session::ask(&Request::FreePort { port }) {
+    let free = |port| match session::ask_briefly(&Request::FreePort { port }) {
         Ok(Reply::Port(port)) => Ok(port),
-        Err(in_use @ Stop::Fail(libc::EADDRINUSE)) => Err(in_use),
+        Err(IN_USE) => Err(IN_USE),
         _ => Ok(port),
     };
-    match socket.address.port() {
-        0 if is_on(libc::IPPROTO_IP, libc::IP_BIND_ADDRESS_NO_PORT) => bind(0),
-        0 => {
-            let mut attempts = (0..TRIES).map(|_| bind(free(0)?));
-            attempts
-                .find(|bound| *bound != Err(Stop::Fail(libc::EADDRINUSE)))
-                .unwrap_or_else(|| bind(0))
-        }
-        port if is_on(libc::SOL_SOCKET, libc::SO_REUSEADDR) || socket.shares_port() => {
-            once_port_is_free(port, || bind(port))
-        }
+    let may_reuse = || {
+        kernel::is_on(fd, libc::SOL_SOCKET, libc::SO_REUSEADDR) || kernel::shares_port(fd, libc::IPPROTO_TCP)
+    };
+    match address.port() {
+        0 if kernel::is_on(fd, libc::IPPROTO_IP, libc::IP_BIND_ADDRESS_NO_PORT) => bind(0),
+        0 => (0..TRIES)
+            .map(|_| bind(free(0)?))
+            .find(|bound| *bound != Err(IN_USE))
+            .unwrap_or_else(|| bind(0)),
+        // By the time it answers, the daemon has let go of the port of a connection that was closed.
+        port if may_reuse() => bind(port).or_else(|stop| match stop {
+            IN_USE => free(port).and_then(|_| bind(port)),
+            stop => Err(stop),
+        }),
         // RPC clients try one reserved port after another here, and do not expect `connect` to refuse it.
-        port => free(port).and_then(|port| once_port_is_free(port, || bind(port))),
+        port => free(port).and_then(bind),
     }
-    .map(drop)
 }

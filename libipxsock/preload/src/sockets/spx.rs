@@ -1,97 +1,49 @@
-//! SPX messages, which travel behind envelopes as datagrams do.
+//! SPX messages, which travel behind headers as datagrams do.
 
 use std::ffi::c_int;
 
-use ipxcontrol::{Envelope, Kind, Label, SocketKey};
-use libc::msghdr;
+use ipxcontrol::{Address, Ending, Header, SocketKey};
 
-use super::ancillary;
-use super::message::{behind_envelope, header, read_sealed, total_len};
-use crate::direct::options::{SOL_IPX, SPX_DATASTREAM};
-use crate::edge::{Result, Stop, checked};
-use crate::kernel::borrow;
-use crate::{descriptors, flags, real};
+use super::{datagram, flags, stream};
+use crate::base::edge::{Result, fail};
+use crate::base::message::{Incoming, Outgoing};
+use crate::process::table::Socket;
 
-/// # Safety
-/// `message` is as `sendmsg` requires. Its address is not looked at.
-pub(super) unsafe fn send(
-    fd: c_int,
-    key: SocketKey,
-    message: &msghdr,
-    call_flags: c_int,
-) -> Result<isize> {
-    let envelope = Envelope {
-        packet_type: flags::packet_type(flags::of(fd)),
-        is_part: call_flags & libc::MSG_MORE != 0,
-        ..Envelope::default()
-    };
-    let mut sealed = envelope.seal(key);
-    // SAFETY: the caller's promise. The parts are the envelope and the program's own.
-    unsafe {
-        let (mut parts, len) = (behind_envelope(&mut sealed, message)?, total_len(message));
-        if len > Envelope::MAX_MESSAGE {
-            return Err(Stop::Fail(libc::EMSGSIZE));
-        }
-        checked(real::sendmsg(
-            fd,
-            &header(&mut parts),
-            call_flags & (libc::MSG_DONTWAIT | libc::MSG_NOSIGNAL),
-        ))
-        .map(|_| len as isize)
+pub const SOL_IPX: c_int = 256;
+/// From `ipxsock.h`.
+pub const SPX_DATASTREAM: c_int = 1792;
+
+/// The address in `message` is not looked at.
+pub fn send(socket: Socket, key: SocketKey, message: &Outgoing, call_flags: c_int) -> Result<isize> {
+    let len = message.len()?;
+    if len > Header::MAX_MESSAGE {
+        return fail(libc::EMSGSIZE);
     }
+    stream::prepare_to_write(socket, call_flags)?;
+    let header = Header {
+        packet_type: flags::field(flags::of(socket.fd), flags::PACKET_TYPE) as u8,
+        is_part: call_flags & libc::MSG_MORE != 0,
+        ..Header::default()
+    };
+    let call_flags = call_flags & (libc::MSG_DONTWAIT | libc::MSG_NOSIGNAL);
+    let sent = message.send_behind(socket.fd, &header.to_bytes(key), 0..len, call_flags);
+    stream::after_write(socket, sent.map(|()| len as isize))
 }
 
-/// Receives without waiting.
-///
-/// # Safety
-/// `message` is as `recvmsg` requires.
-pub(super) unsafe fn receive(
-    fd: c_int,
-    key: SocketKey,
-    message: &mut msghdr,
-    call_flags: c_int,
-) -> Result<isize> {
-    let mut sealed = [0; Envelope::LEN];
-    // SAFETY: the caller's promise.
-    let mut read = || unsafe { read_sealed(fd, &mut sealed, message, call_flags) };
-    let (len, truncated) = match read() {
-        // The kernel reports it before the messages that came first.
-        Err(Stop::Fail(libc::ECONNRESET)) => read()?,
-        result => result?,
-    };
-    let room = std::mem::take(&mut message.msg_controllen);
-    let name_room = std::mem::take(&mut message.msg_namelen);
-    message.msg_flags = truncated;
-    if len == 0 {
-        return match Label::of_peer(borrow(fd)).map(|label| label.kind) {
-            Some(Kind::Finished) => Ok(0),
-            Some(Kind::Failed { errno }) => Err(Stop::Fail(errno)),
-            _ if flags::of(fd) & flags::READ_SHUT != 0 => Ok(0),
-            _ => Err(Stop::Fail(libc::ECONNRESET)),
+pub fn receive(socket: Socket, key: SocketKey, remote: Address, message: &mut Incoming, call_flags: c_int) -> Result<isize> {
+    let Some((header, len)) = datagram::receive(socket.fd, key, message, call_flags)? else {
+        return match Ending::of(socket.fd).map(Ending::errno) {
+            Some(errno) => errno.map_or(Ok(0), fail),
+            None if flags::of(socket.fd) & flags::READ_SHUT != 0 => Ok(0),
+            None => fail(libc::ECONNRESET),
         };
+    };
+    if !header.is_part {
+        message.add_flags(libc::MSG_EOR);
     }
-    let (envelope, _) = Envelope::open(key, &sealed).ok_or(Stop::Fail(libc::EPROTO))?;
-    if !envelope.is_part {
-        message.msg_flags |= libc::MSG_EOR;
+    if message.wants_control() {
+        let datastream = c_int::from(header.packet_type).to_ne_bytes();
+        message.add_control((SOL_IPX, SPX_DATASTREAM), &[&datastream]);
     }
-    // SAFETY: the caller's promise, for both buffers.
-    unsafe {
-        if room > 0 && !message.msg_control.is_null() {
-            ancillary::append(
-                message,
-                room,
-                (SOL_IPX, SPX_DATASTREAM),
-                &[&c_int::from(envelope.packet_type).to_ne_bytes()],
-            );
-        }
-        if let Some(Kind::Stream { remote, .. }) = (!message.msg_name.is_null())
-            .then(|| descriptors::label(fd))
-            .flatten()
-            .map(|label| label.kind)
-        {
-            message.msg_namelen = name_room;
-            crate::sockaddr::write(remote, 0, message.msg_name.cast(), &mut message.msg_namelen)?;
-        }
-    }
-    Ok(len - Envelope::LEN as isize)
+    message.set_name(remote, 0).map(|()| len)
 }

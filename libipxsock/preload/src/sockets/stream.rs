@@ -1,121 +1,191 @@
-//! Where a Unix stream socket behaves unlike TCP, and the library makes up for it.
+//! A TCP connection. Its bytes pass through the pair untouched, so this is about its start and its end.
 
 use std::ffi::c_int;
-use std::io::IoSliceMut;
-use std::time::Duration;
+use std::os::fd::BorrowedFd;
 
-use ipxcontrol::{Kind, Label, Reply, Request, SocketKey};
-use libc::{iovec, msghdr};
-use socket2::SockRef;
+use ipxcontrol::{Ending, Label, pair};
+use rustix::event::PollFlags;
+use rustix::net::Shutdown;
+use rustix::net::sockopt::Timeout;
 
-use super::message::buffers;
-use crate::edge::{Result, Stop, checked, guarded, wait};
-use crate::kernel::{borrow, is_nonblocking};
-use crate::{descriptors, flags, real, session};
+use super::flags;
+use crate::base::edge::{Result, Stop, fail};
+use crate::base::kernel;
+use crate::base::message::{Incoming, Outgoing};
+use crate::process::table::{Marks, Socket, State};
+use crate::process::wait::{Wait, watch};
 
-pub(super) fn is_ours(fd: c_int) -> bool {
-    let is_stream = || {
-        Ok(matches!(
-            descriptors::label(fd),
-            Some(Label {
-                kind: Kind::Stream { .. },
-                ..
-            })
-        ))
-    };
-    guarded(is_stream) == Ok(true)
-}
-
-/// Why a connection was never made.
-pub(super) fn connect_failure(fd: c_int) -> Option<c_int> {
-    // A reset comes after the handshake and perhaps after data, so it is for a read to find.
-    Label::failure_of(fd).filter(|&errno| errno != libc::ECONNRESET)
-}
-
-pub(super) fn is_connecting(fd: c_int, key: SocketKey) -> bool {
-    // Unwritable means connecting or full, and only the daemon knows which.
-    wait(fd, libc::POLLOUT, Some(Duration::ZERO)) == Ok(false)
-        && matches!(session::ask(&Request::Names { socket: key }), Ok(Reply::Names(names)) if names.remote.is_none())
-}
-
-/// Turns the pair's `ECONNRESET` into the cause that the daemon left.
-pub(super) fn true_cause(fd: c_int, errno: c_int) -> c_int {
-    let cause = || guarded(|| Label::failure_of(fd).ok_or(Stop::NotOurs)).ok();
-    (errno == libc::ECONNRESET)
-        .then(cause)
-        .flatten()
-        .unwrap_or(errno)
-}
-
-/// The result of a read into `room` bytes, unless it is an end-of-file that hides the daemon's death.
-///
-/// A write that is blocked halfway returns its short count and takes the reset with it. Only after
-/// a long write does this make a system call, which a sandboxed reader might be killed for.
-pub(super) fn unless_broken(fd: c_int, len: isize, room: impl FnOnce() -> usize) -> Result<isize> {
-    let is_broken = || {
-        // A daemon that lives leaves its end open until the program has finished writing.
-        Ok(is_ours(fd)
-            && wait(fd, 0, Some(Duration::ZERO))?
-            && flags::of(fd) & flags::SHUT_DOWN == 0
-            && Label::failure_of(fd).is_none())
-    };
-    match len == 0
-        && room() > 0
-        && descriptors::take_long_write(fd)
-        && guarded(is_broken) == Ok(true)
-    {
-        true => Err(Stop::Fail(libc::ECONNRESET)),
-        false => Ok(len),
+/// Whether the handshake is still under way. Once it is over, this gives the pair its send buffer.
+pub fn is_connecting(socket: Socket) -> bool {
+    if socket.slot.has(Marks::ESTABLISHED) {
+        return false;
     }
+    if pair::has_plugged_size(socket.fd) == Ok(true) {
+        if kernel::events(socket.fd, PollFlags::OUT).is_empty() {
+            return true;
+        }
+        let chosen = flags::field(flags::of(socket.fd), flags::SEND_BUFFER) as usize;
+        let _ = pair::widen(socket.fd, (chosen != 0).then_some(chosen));
+    }
+    socket.slot.mark(Marks::ESTABLISHED, true);
+    false
 }
 
-/// `MSG_WAITALL`. The kernel's own would swallow a reset that follows some data, and the next read
-/// would look like a clean end-of-file.
-///
-/// # Safety
-/// `message` describes buffers that can be written.
-pub(super) unsafe fn receive_all(fd: c_int, message: &mut msghdr, flags: c_int) -> Result<isize> {
-    // SAFETY: the caller's promise. `IoSliceMut` is laid out as an `iovec`.
-    let mut parts: Vec<_> = unsafe {
-        let as_slice = |buffer| std::mem::transmute::<iovec, IoSliceMut>(buffer);
-        buffers(message)?.map(as_slice).collect()
-    };
-    let (mut rest, mut flags, mut total) = (&mut parts[..], flags & !libc::MSG_WAITALL, 0);
-    (
-        message.msg_namelen,
-        message.msg_controllen,
-        message.msg_flags,
-    ) = (0, 0, 0);
+/// Waits for the end of the handshake, and returns whether the pair has hung up.
+pub fn wait_for_handshake(socket: Socket, wait: &Wait) -> Result<bool> {
     loop {
-        let mut step = *message;
-        (step.msg_iov, step.msg_iovlen) = (rest.as_mut_ptr().cast(), rest.len());
-        // SAFETY: `step` describes the rest of the same buffers.
-        match checked(unsafe { real::recvmsg(fd, &mut step, flags) }) {
-            Ok(len @ 1..) => {
-                IoSliceMut::advance_slices(&mut rest, len as usize);
-                total += len;
-            }
-            Err(stop) if total == 0 => return Err(stop),
-            _ => return Ok(total),
+        let [events, _] = wait.until([watch(socket.number(), libc::POLLOUT), watch(-1, 0)])?;
+        socket.check_open()?;
+        if events != 0 {
+            return Ok(events != libc::POLLOUT);
         }
-        if rest.is_empty() || !more_comes(fd) {
-            return Ok(total);
-        }
-        flags |= libc::MSG_DONTWAIT;
     }
 }
 
-/// Waits for more data, without taking an error or an end-of-file.
-fn more_comes(fd: c_int) -> bool {
-    let timeout = match is_nonblocking(fd) {
-        true => Some(Duration::ZERO),
-        false => SockRef::from(&borrow(fd))
-            .read_timeout()
-            .unwrap_or_default(),
+/// A write on a socket that is connecting waits until it has connected.
+pub fn prepare_to_write(socket: Socket, call_flags: c_int) -> Result<()> {
+    while is_connecting(socket) {
+        if kernel::is_nonblocking(socket.fd, call_flags)? {
+            return fail(libc::EAGAIN);
+        }
+        wait_for_handshake(socket, &Wait::new(socket.fd, Timeout::Send)?)?;
+    }
+    Ok(())
+}
+
+/// Why a connection whose pair has hung up, or given an end-of-file, is over.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum End {
+    Clean,
+    /// As in the kernel, one call reports it.
+    Failed(c_int),
+    /// The daemon has gone. Every read reports that, or a broken transfer could look complete.
+    Lost(c_int),
+}
+
+fn end_of(fd: BorrowedFd) -> End {
+    match Ending::of(fd).map(Ending::errno) {
+        Some(None) => End::Clean,
+        Some(Some(libc::ENETDOWN)) => End::Lost(libc::ENETDOWN),
+        // The daemon takes a shutdown in both directions for a close.
+        None | Some(Some(libc::ECONNABORTED)) if flags::of(fd) & flags::READ_SHUT != 0 => End::Clean,
+        Some(Some(errno)) => End::Failed(errno),
+        None if pair::has_plugged_size(fd) == Ok(true) => End::Lost(libc::ENETDOWN),
+        None => End::Lost(libc::ECONNRESET),
+    }
+}
+
+/// The error of `end`, unless a call has reported it before.
+fn tell_once(fd: BorrowedFd, end: End) -> Option<c_int> {
+    let (End::Failed(errno) | End::Lost(errno)) = end else {
+        return None;
     };
-    let mut queued: c_int = 0;
-    // SAFETY: FIONREAD writes one int.
-    wait(fd, libc::POLLIN, timeout) == Ok(true)
-        && unsafe { real::ioctl(fd, libc::FIONREAD, &raw mut queued as usize) } == 0
-        && queued > 0
+    let old = flags::of(fd);
+    flags::store(fd, old | flags::ERROR_TOLD);
+    if let End::Failed(_) = end {
+        // `poll` shows an error until the pair's own is taken.
+        let _ = kernel::int_option(fd, libc::SOL_SOCKET, libc::SO_ERROR);
+    }
+    (old & flags::ERROR_TOLD == 0).then_some(errno)
+}
+
+/// `SO_ERROR`.
+pub fn take_error(socket: Socket) -> c_int {
+    if is_connecting(socket) || !kernel::has_hung_up(socket.fd) {
+        return 0;
+    }
+    let errno = tell_once(socket.fd, end_of(socket.fd));
+    let _ = kernel::int_option(socket.fd, libc::SOL_SOCKET, libc::SO_ERROR);
+    errno.unwrap_or(0)
+}
+
+/// Why an attempt whose pair has hung up never connected, if it did not.
+pub fn connect_failure(fd: BorrowedFd) -> Option<c_int> {
+    match Ending::of(fd) {
+        Some(Ending::NeverConnected(errno)) => Some(errno),
+        Some(_) => None,
+        None if flags::of(fd) & flags::READ_SHUT != 0 => Some(libc::ECONNRESET),
+        None => Some(libc::ENETDOWN),
+    }
+}
+
+/// Whether it has a peer, as `getpeername` sees it.
+pub fn is_connected(socket: Socket) -> bool {
+    !is_connecting(socket) && Ending::of(socket.fd).is_none_or(|ending| ending == Ending::Finished)
+}
+
+/// The true result of a read of `room` bytes that got `result` from the pair.
+pub fn after_read(socket: Socket, room: usize, result: Result<isize>) -> Result<isize> {
+    match result {
+        Ok(0) if room > 0 => {}
+        Err(Stop::Fail(libc::ECONNRESET)) => {}
+        result => return result,
+    }
+    match end_of(socket.fd) {
+        // The socket was closed behind the library's back, and this is another file.
+        End::Lost(_) if Label::of(socket.fd).is_none() => {
+            socket.slot.reset(State::Unknown, Marks::empty());
+            result
+        }
+        End::Lost(errno) => fail(errno),
+        end => tell_once(socket.fd, end).map_or(Ok(0), fail),
+    }
+}
+
+/// The true result of a write that got `result` from the pair.
+pub fn after_write(socket: Socket, result: Result<isize>) -> Result<isize> {
+    match result {
+        Err(Stop::Fail(libc::EPIPE | libc::ECONNRESET)) if kernel::has_hung_up(socket.fd) => {
+            fail(tell_once(socket.fd, end_of(socket.fd)).unwrap_or(libc::EPIPE))
+        }
+        result => result,
+    }
+}
+
+pub fn receive(socket: Socket, message: &mut Incoming, call_flags: c_int) -> Result<isize> {
+    match call_flags {
+        _ if call_flags & libc::MSG_ERRQUEUE != 0 => return fail(libc::EAGAIN),
+        // Urgent data is always in line.
+        _ if call_flags & libc::MSG_OOB != 0 => return fail(libc::EINVAL),
+        _ => {}
+    }
+    let result = message.receive_data(socket.fd, call_flags);
+    if result == Err(Stop::Fail(libc::ENOTSOCK)) {
+        socket.slot.reset(State::Unknown, Marks::empty());
+        return Err(Stop::NotOurs);
+    }
+    after_read(socket, message.room()?, result).inspect(|_| message.clear())
+}
+
+/// The kernel's TCP raises `SIGPIPE` only once it has reported the cause, so the pair must not.
+pub fn send(socket: Socket, message: &Outgoing, call_flags: c_int) -> Result<isize> {
+    prepare_to_write(socket, call_flags)?;
+    let result = message.send_data(socket.fd, call_flags & libc::MSG_DONTWAIT | libc::MSG_NOSIGNAL);
+    match after_write(socket, result) {
+        Err(Stop::Fail(libc::ENOTSOCK)) => {
+            socket.slot.reset(State::Unknown, Marks::empty());
+            Err(Stop::NotOurs)
+        }
+        Err(Stop::Fail(libc::EPIPE)) if call_flags & libc::MSG_NOSIGNAL == 0 => {
+            // SAFETY: it takes no pointer.
+            unsafe { libc::raise(libc::SIGPIPE) };
+            fail(libc::EPIPE)
+        }
+        result => result,
+    }
+}
+
+pub fn shutdown(socket: Socket, how: Shutdown) -> Result<()> {
+    // As in Linux, either direction ends an attempt to connect.
+    let how = if is_connecting(socket) { Shutdown::Both } else { how };
+    if kernel::has_hung_up(socket.fd) {
+        return match end_of(socket.fd) {
+            End::Clean => Ok(()),
+            _ => fail(libc::ENOTCONN),
+        };
+    }
+    if how != Shutdown::Write {
+        flags::set(socket.fd, flags::READ_SHUT, true);
+    }
+    Ok(rustix::net::shutdown(socket.fd, how)?)
 }

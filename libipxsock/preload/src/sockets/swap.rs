@@ -1,106 +1,227 @@
-//! Puts another socket behind a program's descriptor number.
+//! Puts a pair in the place of a kernel socket, under the same descriptor.
+//!
+//! Copies of the descriptor still lead to the kernel's socket. So the daemon keeps the pair for them,
+//! and that socket is shut down as a sign. Each copy is replaced in turn when it is next used.
 
 use std::ffi::c_int;
-use std::os::fd::{AsFd, AsRawFd};
-use std::time::Duration;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 
-use ipxcontrol::{Kind, Local};
-use nix::fcntl::{FcntlArg, fcntl};
-use socket2::{Domain, SockRef, Socket, Type};
+use ipxcontrol::pair::{self, PLUGGED_SEND_BUFFER, Pair};
+use ipxcontrol::{Attachments, Description, Descriptor, Label, Open, Request, Spec, Use};
+use libc::SOL_SOCKET;
+use rustix::event::epoll::{CreateFlags, EventData, EventFlags};
+use rustix::fs::{OFlags, fcntl_getfl, fcntl_setfl};
+use rustix::io::{Errno, FdFlags};
+use rustix::net::{AddressFamily, Shutdown, SocketFlags};
 
-use crate::edge::{Result, Stop, checked, wait_briefly};
-use crate::kernel::{bind_to, borrow};
-use crate::{descriptors, policy, real};
+use super::{epoll, flags};
+use crate::base::edge::{Result, Stop, checked, fail};
+use crate::base::{kernel, real};
+use crate::process::forks::NoFork;
+use crate::process::session::{self, Patience, UNANSWERED};
+use crate::process::table::{Marks, Socket, State};
 
-/// What a program has set on a descriptor, and `dup2` would lose.
-pub struct Traits {
-    fd: c_int,
-    pub nonblocking: bool,
-    close_on_exec: bool,
-    read_timeout: Option<Duration>,
-    pub write_timeout: Option<Duration>,
+/// From `<fcntl.h>`.
+const F_SETSIG: c_int = 10;
+const F_GETSIG: c_int = 11;
+const F_SETOWN_EX: c_int = 15;
+const F_GETOWN_EX: c_int = 16;
+
+/// Whether an `fcntl` changes what [`copy_signalling`] copies.
+pub fn is_about_signals(command: c_int) -> bool {
+    [libc::F_SETFL, libc::F_SETOWN, F_SETOWN_EX, F_SETSIG].contains(&command)
 }
 
-impl Traits {
-    /// Read them before the daemon gets the socket, since it makes it non-blocking.
-    pub fn of(fd: c_int) -> Result<Self> {
-        let socket = borrow(fd);
-        let socket = SockRef::from(&socket);
-        Ok(Self {
-            fd,
-            nonblocking: socket.nonblocking()?,
-            close_on_exec: fcntl(socket.as_fd(), FcntlArg::F_GETFD)? & libc::FD_CLOEXEC != 0,
-            read_timeout: socket.read_timeout()?,
-            write_timeout: socket.write_timeout()?,
-        })
+/// An epoll instance that names `fd` to the daemon without keeping it open.
+pub fn weak_reference(fd: BorrowedFd) -> Result<Descriptor> {
+    let weak: Descriptor = rustix::event::epoll::create(CreateFlags::CLOEXEC)?.into();
+    rustix::event::epoll::add(&weak, fd, EventData::new_u64(0), EventFlags::ONESHOT)?;
+    Ok(weak)
+}
+
+/// Asks for the pair that another holder has opened for a kernel socket.
+pub fn attach(fd: BorrowedFd) -> Result<(Description, Attachments)> {
+    let weak = weak_reference(fd)?;
+    let attachments = Attachments::of(Use::WeakReference, weak.as_fd());
+    let (reply, attachments) = session::exchange(&Request::Attach, attachments, Patience::Brief)?;
+    Ok((session::description(reply)?, attachments))
+}
+
+/// Gives `to` the `O_NONBLOCK`, `O_ASYNC`, owner and signal of `from`.
+pub fn copy_signalling(from: BorrowedFd, to: BorrowedFd) -> Result<()> {
+    let (from_fd, to_fd) = (from.as_raw_fd(), to.as_raw_fd());
+    let mut owner: [c_int; 2] = [0; 2];
+    // SAFETY: the first two commands take an `f_owner_ex`, which is two ints, and the others no pointer.
+    unsafe {
+        if real::fcntl(from_fd, F_GETOWN_EX, &raw mut owner as usize) == 0 && owner[1] != 0 {
+            real::fcntl(to_fd, F_SETOWN_EX, &raw const owner as usize);
+        }
+        if let signal @ 1.. = real::fcntl(from_fd, F_GETSIG, 0) {
+            real::fcntl(to_fd, F_SETSIG, signal as usize);
+        }
+    }
+    Ok(fcntl_setfl(to, fcntl_getfl(from)? & (OFlags::NONBLOCK | OFlags::ASYNC))?)
+}
+
+/// Whether an option is one that works on a pair as it does on the kernel's socket.
+pub fn is_about_waiting(level: c_int, name: c_int) -> bool {
+    level == SOL_SOCKET && [libc::SO_RCVTIMEO, libc::SO_SNDTIMEO, libc::SO_RCVLOWAT].contains(&name)
+}
+
+/// Copies those options.
+pub fn copy_timeouts(from: BorrowedFd, to: BorrowedFd) -> Result<()> {
+    for name in [libc::SO_RCVTIMEO, libc::SO_SNDTIMEO] {
+        let timeval = kernel::option(from, SOL_SOCKET, name, [0u64; 2])?;
+        if timeval != [0; 2] {
+            kernel::set_option(to, SOL_SOCKET, name, timeval)?;
+        }
+    }
+    match kernel::int_option(from, SOL_SOCKET, libc::SO_RCVLOWAT)? {
+        ..=1 => Ok(()),
+        mark => kernel::set_option(to, SOL_SOCKET, libc::SO_RCVLOWAT, mark),
+    }
+}
+
+/// Whether the table knows `O_NONBLOCK` and `FD_CLOEXEC`, and that the socket has no owner.
+fn has_its_first_traits(socket: Socket) -> bool {
+    socket.slot.is_private() && !socket.slot.has(Marks::TRAITS_CHANGED)
+}
+
+pub fn is_nonblocking(socket: Socket) -> Result<bool> {
+    match has_its_first_traits(socket) {
+        true => Ok(socket.slot.has(Marks::NONBLOCK)),
+        false => kernel::is_nonblocking(socket.fd, 0),
+    }
+}
+
+/// Makes the descriptor lead to `new`, unless the program has closed it meanwhile.
+pub fn replace(socket: Socket, new: BorrowedFd, state: State) -> Result<()> {
+    let closes_on_exec = match has_its_first_traits(socket) {
+        true => socket.slot.has(Marks::CLOEXEC),
+        false => rustix::io::fcntl_getfd(socket.fd)?.contains(FdFlags::CLOEXEC),
+    };
+    let flags = if closes_on_exec { libc::O_CLOEXEC } else { 0 };
+    socket.change(|| {
+        epoll::carry_over(socket.slot, socket.number(), || {
+            // SAFETY: the program has asked for a call that changes what its descriptor is.
+            checked(unsafe { real::dup3(new.as_raw_fd(), socket.number(), flags) }).map(drop)
+        })?;
+        socket.slot.set_state(state);
+        Ok(())
+    })
+}
+
+/// What is to take a kernel socket's place.
+pub struct Replacement {
+    pub open: Open,
+    pub state: State,
+    /// The [`flags`] that it starts with.
+    pub flags: u64,
+    /// The daemon is to keep the kernel's socket open, so that nobody else binds its port.
+    pub holds_port: bool,
+}
+
+impl Replacement {
+    fn label(&self) -> Label {
+        Label {
+            key: self.open.key,
+            kind: self.open.spec.into(),
+        }
     }
 
-    /// From now on the descriptor is `socket`.
-    pub fn swap_in(&self, socket: impl AsFd) -> Result<()> {
-        let (fd, socket) = (self.fd, SockRef::from(&socket));
-        if self.nonblocking {
-            socket.set_nonblocking(true)?;
-        }
-        if self.read_timeout.or(self.write_timeout).is_some() {
-            socket.set_read_timeout(self.read_timeout)?;
-            socket.set_write_timeout(self.write_timeout)?;
-        }
-        let flags = if self.close_on_exec {
-            libc::O_CLOEXEC
-        } else {
-            0
+    fn is_connection(&self) -> bool {
+        matches!(self.open.spec, Spec::Connection { .. })
+    }
+
+    /// Opens it, and puts it in the place of `socket`. A connection does not wait for the daemon.
+    #[inline(never)]
+    pub fn carry_out(mut self, socket: Socket) -> Result<()> {
+        let _no_fork = NoFork::new();
+        let mut pair_flags = SocketFlags::CLOEXEC;
+        pair_flags.set(SocketFlags::NONBLOCK, socket.slot.has(Marks::NONBLOCK));
+        let pair = match Pair::new(&self.label(), pair_flags) {
+            Err(Errno::MFILE) if self.is_connection() => return self.with_one_spare(socket),
+            pair => pair?,
         };
-        // SAFETY: these calls follow no pointer but the one to `event`.
-        unsafe {
-            // nginx joins epoll before it connects. If the note is out of date, the deletion fails.
-            let registration = descriptors::registration(fd).filter(|&(epoll, mut event)| {
-                real::epoll_ctl(epoll, libc::EPOLL_CTL_DEL, fd, &mut event) == 0
-            });
-            let swapped = checked(real::dup3(socket.as_raw_fd(), fd, flags));
-            if let Some((epoll, mut event)) = registration {
-                real::epoll_ctl(epoll, libc::EPOLL_CTL_ADD, fd, &mut event);
-            }
-            swapped?;
+        let end = pair.program_end.as_fd();
+        if self.is_connection() {
+            self.open.plug = pair::plug(end, PLUGGED_SEND_BUFFER)?;
         }
-        descriptors::note(fd);
+        if self.flags != 0 {
+            flags::store(end, self.flags);
+        }
+        if !has_its_first_traits(socket) {
+            copy_signalling(socket.fd, end)?;
+        }
+        if !socket.slot.is_private() || socket.slot.has(Marks::TIMEOUTS) {
+            copy_timeouts(socket.fd, end)?;
+        }
+        let attachments = Attachments::of(Use::DaemonEnd, pair.daemon_end.as_fd())
+            .with(Use::KernelSocket, self.holds_port.then_some(socket.fd));
+        match socket.slot.is_private() {
+            true => self.send(attachments)?,
+            false => self.send_for_copies(socket, end, attachments)?,
+        }
+        replace(socket, end, self.state)
+    }
+
+    fn send(&self, attachments: Attachments<BorrowedFd>) -> Result<()> {
+        let request = Request::Open(self.open.clone());
+        match self.is_connection() {
+            true => session::tell(&request, attachments),
+            false => match session::exchange(&request, attachments, Patience::Long) {
+                Err(UNANSWERED) => fail(libc::ENETDOWN),
+                answer => answer.map(drop),
+            },
+        }
+    }
+
+    /// A copy may be in another session, so the sign must not come before the daemon knows.
+    fn send_for_copies(&self, socket: Socket, end: BorrowedFd, attachments: Attachments<BorrowedFd>) -> Result<()> {
+        let sent = weak_reference(socket.fd).and_then(|weak| {
+            let attachments = attachments
+                .with(Use::WeakReference, Some(weak.as_fd()))
+                .with(Use::ProgramEnd, Some(end));
+            session::exchange(&Request::Open(self.open.clone()), attachments, Patience::Brief)
+        });
+        match sent {
+            Ok(_) | Err(UNANSWERED) => {}
+            // It is better to lose the copies than the socket.
+            Err(Stop::Fail(libc::EMFILE)) => return self.send(attachments),
+            Err(Stop::Fail(libc::EEXIST)) => return fail(libc::EISCONN),
+            Err(stop) => return Err(stop),
+        }
+        // It fails for want of a peer, and has its effect all the same.
+        let _ = rustix::net::shutdown(socket.fd, Shutdown::Both);
         Ok(())
     }
-}
 
-/// Gives a listener or UDP socket back to the kernel, because its daemon has gone.
-///
-/// The dead pair would be readable for ever, and its server would spin.
-pub fn back_to_kernel(fd: c_int, kind: Kind) -> Result<()> {
-    let (shape, address, v6_only) = match kind {
-        Kind::Listener(Local::Ip { address, v6_only }) => (Type::STREAM, address, v6_only),
-        Kind::Datagram(Local::Ip { address, v6_only }) => (Type::DGRAM, address, v6_only),
-        // An `AF_IPX` socket has nothing to fall back on.
-        _ => return Err(Stop::Fail(libc::ENETDOWN)),
-    };
-    policy::warn_of_no_daemon(address.port());
-    let domain = Domain::for_address(address);
-    let serve = || {
-        let socket = Socket::new(domain, shape, None)?;
-        // Each of a server's processes comes here by itself.
-        socket.set_reuse_address(shape == Type::STREAM)?;
-        socket.set_reuse_port(true)?;
-        if address.is_ipv6() {
-            socket.set_only_v6(v6_only)?;
-        }
-        policy::confine(socket.as_raw_fd())?;
-        bind_to(socket.as_raw_fd(), address)?;
-        if shape == Type::STREAM {
-            // SAFETY: it follows no pointer. Our own `listen` would ask the daemon.
-            checked(unsafe { real::listen(socket.as_raw_fd(), libc::SOMAXCONN) })?;
-        }
-        Result::Ok(socket)
-    };
-    // A daemon that is dying may have closed the pair, and not yet the socket that holds the port.
-    let mut served = Err(Stop::NotOurs);
-    wait_briefly(|| {
-        served = serve();
-        !matches!(served, Err(Stop::Fail(libc::EADDRINUSE)))
-    });
-    // If the port is now beyond the program's rights, a socket that never has anything is left.
-    Traits::of(fd)?.swap_in(served.or_else(|_| Socket::new(domain, Type::DGRAM, None))?)
+    /// `socketpair` takes two descriptors. A listener in the socket's own place makes a pair with one.
+    #[cold]
+    fn with_one_spare(mut self, socket: Socket) -> Result<()> {
+        let (label, nonblocking) = (self.label(), is_nonblocking(socket)?);
+        let new = || {
+            let (kind, flags) = (pair::socket_type(label.kind), SocketFlags::CLOEXEC | SocketFlags::NONBLOCK);
+            rustix::net::socket_with(AddressFamily::UNIX, kind, flags, None).map(Descriptor::from)
+        };
+        let listener = new()?;
+        label.attach(listener.as_fd())?;
+        // With room for only one, nobody can get in before a `connect` that succeeds.
+        rustix::net::listen(&listener, 0)?;
+        replace(socket, listener.as_fd(), self.state)?;
+        drop(listener);
+
+        let daemon_end = new()?;
+        rustix::net::connect(&daemon_end, &label.address()?)?;
+        self.open.plug = pair::plug_len(PLUGGED_SEND_BUFFER) as u32;
+        // If this fails, the program's end hangs up, as it does whenever an attempt fails.
+        let _ = self.send(Attachments::of(Use::DaemonEnd, daemon_end.as_fd()));
+        drop(daemon_end);
+
+        let end: Descriptor = rustix::net::accept_with(socket.fd, SocketFlags::CLOEXEC)?.into();
+        let _ = pair::plug(end.as_fd(), PLUGGED_SEND_BUFFER);
+        flags::store(end.as_fd(), self.flags);
+        rustix::io::ioctl_fionbio(&end, nonblocking)?;
+        replace(socket, end.as_fd(), self.state)
+    }
 }

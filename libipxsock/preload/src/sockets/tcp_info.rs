@@ -9,7 +9,7 @@ const LEN: usize = 236;
 const NO_THRESHOLD: u32 = i32::MAX as u32;
 
 /// The fields that we have no figure for are zero.
-pub(super) fn encode(info: &StreamInfo) -> [u8; LEN] {
+pub fn encode(info: &StreamInfo) -> [u8; LEN] {
     let segments = |bytes: u32| bytes.div_ceil(info.mss.max(1));
     let (theirs, ours) = info.window_scale.unwrap_or_default();
     let mut bytes = [0; LEN];

@@ -4,20 +4,17 @@
 //! What else there is to know is in its `SO_MAX_PACING_RATE`.
 
 use std::ffi::c_int;
-use std::os::fd::{FromRawFd, OwnedFd};
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::os::fd::{AsFd, BorrowedFd};
 
+use ipxcontrol::Descriptor;
 use libc::{SO_MAX_PACING_RATE, SOL_SOCKET};
+use rustix::net::{AddressFamily, SocketFlags, SocketType};
 
-use crate::edge::{Result, Stop, checked};
-use crate::kernel::{option, set_option};
-use crate::real;
+use crate::base::edge::{Result, Stop};
+use crate::base::kernel::{option, set_option};
 
 /// As the top bits of a rate, it is beyond any that a program would set.
 const MARK: u8 = 0xb0;
-
-/// Spares every other program a system call to look for the mark.
-static HAS_ONE: AtomicBool = AtomicBool::new(false);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Transport {
@@ -35,34 +32,23 @@ impl Transport {
 
 #[derive(Clone, Copy)]
 pub struct Blank {
-    pub fd: c_int,
     pub transport: Transport,
     pub is_unspec: bool,
     /// The link whose address it is bound to, if not to all.
     pub link: Option<u8>,
     /// 0 until it is bound.
     pub port: u16,
-    /// Its options at `SOL_IPX`, as [`crate::flags`] holds them.
-    pub options: c_int,
+    /// Its options at `SOL_IPX`, as [`super::flags`] holds them.
+    pub options: u64,
 }
 
 impl Blank {
-    pub fn of(fd: c_int) -> Option<Self> {
-        HAS_ONE.load(Relaxed).then(|| Self::read(fd))?
-    }
-
-    /// Takes note of a descriptor that came from another program.
-    pub fn note(fd: c_int) {
-        HAS_ONE.fetch_or(Self::read(fd).is_some(), Relaxed);
-    }
-
-    fn read(fd: c_int) -> Option<Self> {
+    pub fn of(fd: BorrowedFd) -> Option<Self> {
         let word = option(fd, SOL_SOCKET, SO_MAX_PACING_RATE, 0u64).ok()?;
         let [MARK, transport, is_unspec, link, a, b, c, d] = word.to_be_bytes() else {
             return None;
         };
         Some(Self {
-            fd,
             transport: *[
                 Transport::Plain,
                 Transport::Udp,
@@ -77,7 +63,7 @@ impl Blank {
         })
     }
 
-    pub fn save(&self) -> Result<c_int> {
+    pub fn save(&self, fd: BorrowedFd) -> Result<()> {
         let ([a, b], [c, d]) = (self.port.to_be_bytes(), (self.options as u16).to_be_bytes());
         let link = self.link.map_or(0, |link| link + 1);
         let word = u64::from_be_bytes([
@@ -90,12 +76,12 @@ impl Blank {
             c,
             d,
         ]);
-        set_option(self.fd, SOL_SOCKET, SO_MAX_PACING_RATE, word)
+        set_option(fd, SOL_SOCKET, SO_MAX_PACING_RATE, word)
     }
 }
 
 /// A new blank, for the arguments of `socket`.
-pub fn create(domain: c_int, kind: c_int, protocol: c_int) -> Result<OwnedFd> {
+pub fn create(domain: c_int, kind: c_int, protocol: c_int) -> Result<Descriptor> {
     let is_unspec = domain == libc::AF_UNSPEC;
     let traits = kind & (libc::SOCK_CLOEXEC | libc::SOCK_NONBLOCK);
     let transport = match (kind & !traits, protocol) {
@@ -106,24 +92,19 @@ pub fn create(domain: c_int, kind: c_int, protocol: c_int) -> Result<OwnedFd> {
         (libc::SOCK_DGRAM | libc::SOCK_STREAM, _) => return Err(Stop::Fail(libc::EPROTONOSUPPORT)),
         _ => return Err(Stop::Fail(libc::ESOCKTNOSUPPORT)),
     };
-    let kind = traits
-        | if transport.is_datagram() {
-            libc::SOCK_DGRAM
-        } else {
-            libc::SOCK_STREAM
-        };
-    // SAFETY: it follows no pointer, and its result is ours to own.
-    let (fd, socket) = unsafe {
-        checked(real::socket(libc::AF_INET, kind, 0)).map(|fd| (fd, OwnedFd::from_raw_fd(fd)))?
+    let kind = match transport.is_datagram() {
+        true => SocketType::DGRAM,
+        false => SocketType::STREAM,
     };
-    HAS_ONE.store(true, Relaxed);
+    let flags = SocketFlags::from_bits_retain(traits as _);
+    let socket: Descriptor = rustix::net::socket_with(AddressFamily::INET, kind, flags, None)?.into();
     let blank = Blank {
-        fd,
         transport,
         is_unspec,
         link: None,
         port: 0,
         options: 0,
     };
-    blank.save().map(|_| socket)
+    blank.save(socket.as_fd())?;
+    Ok(socket)
 }

@@ -1,0 +1,113 @@
+//! Keeps a socket's registrations in epoll instances, when it is replaced or gains a companion.
+//!
+//! A companion is registered beside its socket, with the same data. So its events look like the
+//! socket's own to whoever waits, even without this library.
+
+use std::ffi::c_int;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+
+use libc::{EPOLL_CTL_ADD, EPOLL_CTL_DEL, EPOLL_CTL_MOD, epoll_event};
+
+use crate::base::edge::{Result, Stop, checked};
+use crate::base::real;
+use crate::process::forks;
+use crate::process::table::{self, Registration, Slot};
+
+/// What a companion's registration has in common with its socket's.
+const MIRRORED: c_int = libc::EPOLLIN
+    | libc::EPOLLRDNORM
+    | libc::EPOLLET
+    | libc::EPOLLONESHOT
+    | libc::EPOLLEXCLUSIVE
+    | libc::EPOLLWAKEUP;
+
+pub fn control(epoll: c_int, operation: c_int, fd: c_int, mut event: epoll_event) -> Result<c_int> {
+    // SAFETY: it reads one event.
+    checked(unsafe { real::epoll_ctl(epoll, operation, fd, &mut event) })
+}
+
+fn parts(registration: &Registration) -> Option<(c_int, epoll_event)> {
+    let event = epoll_event {
+        events: registration.events.load(Relaxed),
+        u64: registration.data.load(Relaxed),
+    };
+    let epoll = registration.epoll.load(SeqCst) - 1;
+    (epoll >= 0).then_some((epoll, event))
+}
+
+/// The instances in which this process has registered a descriptor, and how.
+pub fn registrations(slot: &Slot) -> impl Iterator<Item = (c_int, epoll_event)> {
+    slot.registrations.iter().filter_map(parts)
+}
+
+/// Notes a registration that the kernel has taken, or with `None` its end.
+pub fn note(slot: &Slot, epoll: c_int, event: Option<epoll_event>) {
+    note_use(epoll);
+    let find = |wanted| (slot.registrations.iter()).find(move |entry| entry.epoll.load(SeqCst) == wanted);
+    match (find(epoll + 1), event) {
+        (Some(entry), None) => entry.epoll.store(0, SeqCst),
+        (entry, Some(event)) => {
+            if let Some(entry) = entry.or_else(|| find(0)) {
+                entry.events.store(event.events, Relaxed);
+                entry.data.store(event.u64, Relaxed);
+                entry.epoll.store(epoll + 1, SeqCst);
+            }
+        }
+        (None, None) => {}
+    }
+}
+
+/// Notes that this process uses an instance, and has not merely inherited it.
+pub fn note_use(epoll: c_int) {
+    if let Some(slot) = table::slot(epoll) {
+        slot.used_by.store(forks::owner(), Relaxed);
+    }
+}
+
+/// Runs `replace`, which puts another file under `fd`, and registers that as the old one was.
+pub fn carry_over(slot: &Slot, fd: c_int, replace: impl FnOnce() -> Result<()>) -> Result<()> {
+    // If this fails, the instance has been closed, or another process has seen to it.
+    let removed = slot.registrations.each_ref().map(|registration| {
+        parts(registration).filter(|&(epoll, event)| control(epoll, EPOLL_CTL_DEL, fd, event).is_ok())
+    });
+    let result = replace();
+    for (epoll, event) in removed.into_iter().flatten() {
+        let _ = control(epoll, EPOLL_CTL_ADD, fd, event);
+    }
+    result
+}
+
+/// Registers a companion as its socket is. A full companion holds up its socket's sends, and a waiter
+/// for edges must hear when there is room again.
+pub fn mirror(epoll: c_int, queue: c_int, mut event: epoll_event, with_room: bool) {
+    let room = match with_room && event.events & libc::EPOLLET as u32 != 0 {
+        true => libc::EPOLLOUT,
+        false => 0,
+    };
+    event.events &= (MIRRORED | room) as u32;
+    if control(epoll, EPOLL_CTL_ADD, queue, event) == Err(Stop::Fail(libc::EEXIST)) {
+        let _ = control(epoll, EPOLL_CTL_MOD, queue, event);
+    }
+}
+
+/// Registers a new companion wherever its socket still is.
+pub fn mirror_all(slot: &Slot, fd: c_int, queue: c_int) {
+    for (epoll, event) in registrations(slot) {
+        match control(epoll, EPOLL_CTL_ADD, fd, event) {
+            Err(Stop::Fail(libc::EEXIST)) => mirror(epoll, queue, event, false),
+            // The number is another instance's now.
+            Ok(_) => _ = control(epoll, EPOLL_CTL_DEL, fd, event),
+            Err(_) => {}
+        }
+    }
+}
+
+/// Takes out a companion that is about to close. The daemon's copy would keep it registered. A child
+/// that only closes what it has inherited must leave its parent's registrations alone.
+pub fn unmirror_all(slot: &Slot, queue: c_int) {
+    for (epoll, event) in registrations(slot) {
+        if table::slot(epoll).is_some_and(|slot| slot.used_by.load(Relaxed) == forks::owner()) {
+            let _ = control(epoll, EPOLL_CTL_DEL, queue, event);
+        }
+    }
+}

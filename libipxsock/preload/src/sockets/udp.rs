@@ -1,0 +1,297 @@
+//! A UDP socket of the kernel's that talks to the node's peers through its companion.
+
+use std::ffi::c_int;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::sync::atomic::AtomicU32;
+use std::sync::atomic::Ordering::Relaxed;
+
+use ipxcontrol::{Address, Description, Header, Request, Role, Spec};
+use libc::{IPPROTO_UDP, SOL_SOCKET};
+use rustix::event::PollFlags;
+use rustix::net::sockopt::Timeout;
+
+use super::accept::{is_nodes_turn, note_turn, wait_for_either};
+use super::companion::{self, Companion};
+use super::{ancillary, datagram, epoll, flags, join};
+use crate::base::edge::{Result, Stop, checked, fail};
+use crate::base::kernel::{self, KernelSocket};
+use crate::base::message::{Incoming, Outgoing};
+use crate::base::real;
+use crate::process::table::{Marks, Socket, State};
+use crate::process::wait::{Wait, watch};
+use crate::process::{policy, session};
+
+const NOTHING: Stop = Stop::Fail(libc::EAGAIN);
+
+/// From `<netinet/udp.h>`.
+pub const UDP_CORK: c_int = 1;
+const UDP_SEGMENT: c_int = 103;
+
+/// Stand-ins that are known to be lent, so that not every datagram has to ask.
+static LENT: [AtomicU32; 64] = [const { AtomicU32::new(0) }; 64];
+
+/// Puts the socket on the node under its port, and with `peer` connects it there.
+fn join(socket: Socket, peer: Option<SocketAddr>) -> Result<()> {
+    policy::confine(socket.fd)?;
+    let mut kernel = KernelSocket::of(socket.fd)?;
+    // Its address is only the one that the kernel chose for its IP peer.
+    if kernel::has_peer(socket.fd) {
+        kernel.address.set_ip(match kernel.address {
+            SocketAddr::V4(_) => Ipv4Addr::UNSPECIFIED.into(),
+            SocketAddr::V6(_) => Ipv6Addr::UNSPECIFIED.into(),
+        });
+    }
+    if !join::can_join(&kernel) {
+        return fail(libc::ENETUNREACH);
+    }
+    socket.slot.mark(Marks::IPV6, kernel.address.is_ipv6());
+    let _ = socket.slot.change_state(State::Plain, State::KernelUdp);
+    let joined = match kernel.address.port() {
+        // Another thread may be first, which is as good.
+        0 => join::bind_any_udp_port(socket, || Ok(_ = rustix::net::bind(socket.fd, &kernel.address)), peer),
+        _ => companion::set(socket, State::Udp, join::datagram_spec(socket.fd, &kernel, peer)),
+    };
+    joined.map_err(|stop| match stop {
+        session::UNANSWERED => Stop::Fail(libc::ENETDOWN),
+        stop => stop,
+    })?;
+    socket.slot.mark(Marks::ON_NODE, true);
+    Ok(())
+}
+
+/// `remote` in the socket's own family. As in Linux, an IPv6 socket may be given an IPv4 address.
+fn in_own_family(is_ipv6: bool, remote: SocketAddr) -> Result<SocketAddr> {
+    match (remote, is_ipv6) {
+        (SocketAddr::V4(remote), true) => Ok((remote.ip().to_ipv6_mapped(), remote.port()).into()),
+        (SocketAddr::V6(_), false) => fail(libc::EAFNOSUPPORT),
+        _ => Ok(remote),
+    }
+}
+
+/// `connect` to one of the node's peers.
+pub fn connect(socket: Socket, kernel: &KernelSocket, remote: SocketAddr) -> Result<()> {
+    let remote = in_own_family(kernel.address.is_ipv6(), remote)?;
+    if kernel.v6_only && remote.ip().to_canonical().is_ipv4() {
+        return fail(libc::ENETUNREACH);
+    }
+    if kernel::has_peer(socket.fd) {
+        rustix::net::connect_unspec(socket.fd)?;
+    }
+    join(socket, Some(remote))?;
+    let companion = Companion::of(socket.slot).ok_or(Stop::Fail(libc::EBADF))?;
+    flags::set(companion.queue(), flags::CONNECTED, true);
+    hear_nobody_over_ip(socket)
+}
+
+/// The kernel's socket has no peer now, so a filter that passes nothing does a peer's job.
+fn hear_nobody_over_ip(socket: Socket) -> Result<()> {
+    let mut drop_all = libc::sock_filter {
+        code: (libc::BPF_RET | libc::BPF_K) as u16,
+        jt: 0,
+        jf: 0,
+        k: 0,
+    };
+    let filter = libc::sock_fprog {
+        len: 1,
+        filter: &raw mut drop_all,
+    };
+    let (value, len) = ((&raw const filter).cast(), size_of_val(&filter) as _);
+    // SAFETY: the kernel reads the filter and its one instruction.
+    checked(unsafe { real::setsockopt(socket.number(), SOL_SOCKET, libc::SO_ATTACH_FILTER, value, len) }).map(drop)
+}
+
+/// Follows a `connect` that the kernel has carried out: to an IP peer, or to none.
+pub fn follow_kernel(socket: Socket) -> Result<()> {
+    let kernel = KernelSocket::of(socket.fd)?;
+    let is_served = kernel.address.port() != 0 && join::can_join(&kernel) && !kernel::has_peer(socket.fd);
+    if let Some(companion) = Companion::checked(socket)
+        && flags::of(companion.queue()) & flags::CONNECTED != 0
+    {
+        flags::set(companion.queue(), flags::CONNECTED, false);
+        let _ = kernel::set_option(socket.fd, SOL_SOCKET, libc::SO_DETACH_FILTER, 0);
+    }
+    socket.slot.mark(Marks::ON_NODE, false);
+    match is_served {
+        true => join(socket, None),
+        false => companion::set(socket, State::Udp, Spec::Idle),
+    }
+}
+
+/// What the daemon says of a socket that is connected to one of the node's peers.
+pub fn connection(socket: Socket) -> Result<Description> {
+    let companion = Companion::checked(socket).filter(|companion| flags::of(companion.queue()) & flags::CONNECTED != 0);
+    let describe = Request::Describe {
+        socket: companion.ok_or(Stop::NotOurs)?.key(),
+    };
+    session::description(session::ask(&describe)?)
+}
+
+/// Sends to `remote`, which is one of the node's peers.
+pub fn send_to(socket: Socket, remote: SocketAddr, message: &Outgoing, call_flags: c_int) -> Result<isize> {
+    if remote.port() == 0 {
+        return fail(libc::EINVAL);
+    }
+    ensure_lent(remote.ip())?;
+    // An IP peer has the companion idle, which another holder may have brought about.
+    if socket.slot.state() != State::Udp || !socket.slot.has(Marks::ON_NODE) {
+        match connection(socket) {
+            Ok(_) => socket.slot.mark(Marks::ON_NODE, true),
+            Err(_) => join(socket, None)?,
+        }
+    }
+    let remote = in_own_family(socket.slot.has(Marks::IPV6), remote)?;
+    send(socket, Header::with_remote(Address::Ip(remote)), message, call_flags)
+}
+
+/// Sends a message that has no address, if the socket's peer is one of the node's.
+pub fn send_to_peer(socket: Socket, message: &Outgoing, call_flags: c_int) -> Result<isize> {
+    if !socket.slot.has(Marks::CORKED) {
+        let companion = Companion::of(socket.slot).ok_or(Stop::NotOurs)?;
+        match flags::of(companion.queue()) {
+            state if state & flags::CONNECTED == 0 => return Err(Stop::NotOurs),
+            state if state & flags::WRITE_SHUT != 0 => return fail(libc::EPIPE),
+            _ => datagram::take_error(companion.queue(), companion.key()).map_or(Ok(()), fail)?,
+        }
+    }
+    send(socket, Header::default(), message, call_flags)
+}
+
+fn send(socket: Socket, mut header: Header, message: &Outgoing, call_flags: c_int) -> Result<isize> {
+    let len = message.len()?;
+    if len > Header::MAX_DATA {
+        return fail(libc::EMSGSIZE);
+    } else if call_flags & libc::MSG_OOB != 0 {
+        return fail(libc::EOPNOTSUPP);
+    }
+    let option = |name| match socket.slot.has(Marks::UDP_OPTIONS) {
+        true => kernel::int_option(socket.fd, IPPROTO_UDP, name).unwrap_or(0) as usize,
+        false => 0,
+    };
+    header.is_part = call_flags & libc::MSG_MORE != 0 || option(UDP_CORK) != 0;
+    let in_message = (message.control_messages().find(|(kind, _)| *kind == (IPPROTO_UDP, UDP_SEGMENT)))
+        .and_then(|(_, data)| Some(u16::from_ne_bytes(*data.first_chunk()?).into()));
+    let segment = match in_message.unwrap_or_else(|| option(UDP_SEGMENT)) {
+        0 => len.max(1),
+        segment => segment,
+    };
+    for start in (0..len.max(1)).step_by(segment) {
+        match send_one(socket, &header, message, start..len.min(start + segment), call_flags) {
+            // The kernel sends all or nothing, and the network may lose any.
+            Err(NOTHING) if start > 0 => break,
+            sent => sent?,
+        }
+    }
+    socket.slot.mark(Marks::CORKED, header.is_part);
+    Ok(len as isize)
+}
+
+fn send_one(socket: Socket, header: &Header, message: &Outgoing, range: std::ops::Range<usize>, call_flags: c_int) -> Result<()> {
+    let mut wait = None;
+    loop {
+        let companion = Companion::checked(socket).ok_or(Stop::Fail(libc::ENETDOWN))?;
+        let (bytes, flags) = (header.to_bytes(companion.key()), libc::MSG_DONTWAIT | libc::MSG_NOSIGNAL);
+        match message.send_behind(companion.queue(), &bytes, range.clone(), flags) {
+            Err(NOTHING) => {}
+            Err(Stop::Fail(libc::EPIPE | libc::ECONNRESET)) => {
+                companion::remove(socket.slot);
+                return fail(libc::ENETDOWN);
+            }
+            sent => return sent.inspect(|()| note_room(socket, &companion, true)),
+        }
+        if kernel::is_nonblocking(socket.fd, call_flags)? {
+            note_room(socket, &companion, false);
+            return Err(NOTHING);
+        }
+        let room = watch(companion.number(), libc::POLLOUT);
+        drop(companion);
+        let wait = match &mut wait {
+            Some(wait) => wait,
+            None => wait.insert(Wait::new(socket.fd, Timeout::Send)?),
+        };
+        wait.until([room, watch(-1, 0)])?;
+        socket.check_open()?;
+    }
+}
+
+/// While the companion has no room, a wait for writing is a wait for that.
+fn note_room(socket: Socket, companion: &Companion, has_room: bool) {
+    if socket.slot.has(Marks::SEND_BLOCKED) == has_room {
+        socket.slot.mark(Marks::SEND_BLOCKED, !has_room);
+        (epoll::registrations(socket.slot))
+            .filter(|(_, event)| event.events & libc::EPOLLONESHOT as u32 == 0)
+            .for_each(|(epoll, event)| companion.mirror(socket.slot, epoll, event));
+    }
+}
+
+fn ensure_lent(address: IpAddr) -> Result<()> {
+    if let IpAddr::V4(ipv4) = address.to_canonical() {
+        let slot = &LENT[ipv4.to_bits() as usize % LENT.len()];
+        if slot.load(Relaxed) != ipv4.to_bits() {
+            match session::ask_briefly(&Request::Identify { address }) {
+                Ok(_) => slot.store(ipv4.to_bits(), Relaxed),
+                Err(session::UNANSWERED) => {}
+                Err(stop) => return Err(stop),
+            }
+        }
+    }
+    Ok(())
+}
+
+/// Receives from the kernel or the node, whichever has a datagram.
+pub fn receive(socket: Socket, message: &mut Incoming, call_flags: c_int) -> Result<isize> {
+    if call_flags & (libc::MSG_ERRQUEUE | libc::MSG_OOB) != 0 {
+        return Err(Stop::NotOurs);
+    }
+    let (mut wait, mut is_shut_down) = (None, false);
+    loop {
+        let node_first = is_nodes_turn(socket.slot);
+        for is_node in [node_first, !node_first] {
+            let result = match is_node {
+                true => from_companion(socket, message, call_flags | libc::MSG_DONTWAIT),
+                false => message.receive(socket.fd, call_flags | libc::MSG_DONTWAIT),
+            };
+            match result {
+                Err(NOTHING) => {}
+                Err(Stop::Fail(libc::ENOTSOCK)) => return Err(Stop::NotOurs),
+                result => {
+                    note_turn(socket.slot, is_node, call_flags & libc::MSG_PEEK != 0);
+                    return result;
+                }
+            }
+        }
+        if is_shut_down {
+            message.clear();
+            return Ok(0);
+        } else if wait.is_none() && kernel::is_nonblocking(socket.fd, call_flags)? {
+            return Err(NOTHING);
+        }
+        is_shut_down = wait_for_either(socket, &mut wait)? & libc::POLLRDHUP != 0;
+    }
+}
+
+fn from_companion(socket: Socket, message: &mut Incoming, call_flags: c_int) -> Result<isize> {
+    let companion = Companion::checked(socket).ok_or(NOTHING)?;
+    let Some((header, len)) = datagram::receive(companion.queue(), companion.key(), message, call_flags)? else {
+        companion::remove(socket.slot);
+        return Err(NOTHING);
+    };
+    let is_ipv6 = socket.slot.has(Marks::IPV6);
+    if let Some(remote) = header.remote.filter(|_| message.wants_name()) {
+        message.set_name(Address::Ip(session::as_ip(remote, is_ipv6, Role::Caller)?), 0)?;
+    }
+    if let Some(local) = header.local.filter(|_| message.wants_control())
+        && let wishes @ 1.. = flags::field(flags::of(companion.queue()), flags::ANCILLARY)
+    {
+        ancillary::append(message, wishes, session::as_ip(local, is_ipv6, Role::Callee)?);
+    }
+    Ok(len)
+}
+
+/// `FIONREAD`: the length of the datagram that the next receive will get, if that is the node's.
+pub fn next_len(socket: Socket) -> Result<usize> {
+    let companion = Companion::checked(socket).ok_or(Stop::NotOurs)?;
+    let is_next = is_nodes_turn(socket.slot) || !kernel::events(socket.fd, PollFlags::IN).contains(PollFlags::IN);
+    let next = is_next.then(|| datagram::peek(companion.queue(), companion.key())).flatten();
+    note_turn(socket.slot, next.is_some(), true);
+    next.map(|(_, len)| len).ok_or(Stop::NotOurs)
+}
