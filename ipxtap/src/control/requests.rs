@@ -38,6 +38,9 @@ impl Node<'_> {
                     Failure::new(libc::ENOENT, format!("{address} is the kernel's to reach"))
                 })?)
             }
+            Request::Interface { index } => {
+                Reply::Interface(self.interfaces().get(usize::from(index)).copied())
+            }
             Request::Status => Reply::Status(self.status()),
             Request::Network(request) => {
                 let (reply, socket) = self.look_at_network(request, caller)?;

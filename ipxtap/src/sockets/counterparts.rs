@@ -57,13 +57,26 @@ impl Counterparts {
 impl Sockets {
     /// Fails if the kernel socket has a socket on the node already. One that has ended does not count,
     /// since a socket may try again after a `connect` that failed.
-    pub(super) fn make_way_for(&mut self, cx: &Context, counterpart: &Counterpart, key: SocketKey) -> Result<(), Failure> {
+    pub(super) fn make_way_for(
+        &mut self,
+        cx: &Context,
+        counterpart: &Counterpart,
+        key: SocketKey,
+    ) -> Result<(), Failure> {
         let table = &self.counterparts;
-        let old = table.by_id.get(&counterpart.id).map(|&index| table.records[index].key);
-        if table.by_key.contains_key(&key) || old.is_some_and(|old| self.by_key.contains_key(&old)) {
-            return Err(Failure::new(libc::EEXIST, "the socket is on the node already"));
+        let old = table
+            .by_id
+            .get(&counterpart.id)
+            .map(|&index| table.records[index].key);
+        if table.by_key.contains_key(&key) || old.is_some_and(|old| self.by_key.contains_key(&old))
+        {
+            return Err(Failure::new(
+                libc::EEXIST,
+                "the socket is on the node already",
+            ));
         }
-        old.into_iter().for_each(|old| self.forget_counterpart(cx, old));
+        old.into_iter()
+            .for_each(|old| self.forget_counterpart(cx, old));
         Ok(())
     }
 

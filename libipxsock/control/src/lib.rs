@@ -51,7 +51,7 @@ pub use header::Header;
 pub use keeping::{KeeperId, Kept, Purpose};
 pub use label::{Ending, Kind, Label, SocketKey};
 pub use listing::{SocketRow, TcpRow};
-pub use message::{Answer, Greeting, Reply, Request, Role, StreamInfo};
+pub use message::{Answer, Greeting, Interface, Reply, Request, Role, StreamInfo};
 pub use policy::Policy;
 pub use session::{Session, call, call_with, exchange, notify};
 pub use setting::{Setting, Settings};

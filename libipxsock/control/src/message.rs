@@ -2,6 +2,7 @@
 
 use std::net::{IpAddr, Ipv4Addr};
 
+use arrayvec::ArrayString;
 use ipxaddress::{Host, IpxAddress};
 use serde::{Deserialize, Serialize};
 
@@ -40,6 +41,8 @@ pub enum Request {
     FreePort { port: u16 },
     /// The same for the IPX socket of an SPX listener or connection.
     FreeSocket { socket: u16 },
+    /// Gets a [`Reply::Interface`]. The first, at 0, is what Linux called the primary interface.
+    Interface { index: u8 },
     /// Gets a connection's [`Reply::Info`].
     Info { socket: SocketKey },
     /// Sets an option of a socket.
@@ -113,6 +116,8 @@ pub enum Reply {
     Port(u16),
     /// A socket as it is now.
     Socket(Description),
+    /// A link that carries IPX, or `None` after the last.
+    Interface(Option<Interface>),
     /// A connection's figures.
     Info(StreamInfo),
     /// An option's value, if it was ever set.
@@ -126,6 +131,22 @@ pub enum Reply {
     },
     /// Links, routes or services. A descriptor may come with it.
     Network(NetworkReply),
+}
+
+/// What an `AF_IPX` program can learn of a link.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Interface {
+    /// The node's address on it.
+    pub address: IpxAddress,
+    /// Its device, if it has one.
+    pub device: ArrayString<{ libc::IFNAMSIZ }>,
+    /// Whether it uses each of [`Interface::FRAMES`].
+    pub frames: [bool; 4],
+}
+
+impl Interface {
+    /// The framings, from Linux's `IPX_FRAME_SNAP`, which is 1, to `IPX_FRAME_8023`.
+    pub const FRAMES: [&str; 4] = ["snap", "802.2", "ethernet-ii", "802.3"];
 }
 
 /// The figures of `TCP_INFO`. Times are in microseconds, and sizes in bytes.

@@ -33,7 +33,13 @@ pub fn option<T: Plain>(fd: BorrowedFd, level: c_int, name: c_int, mut value: T)
     let mut len = size_of::<T>() as socklen_t;
     // SAFETY: the kernel writes at most `len` bytes to `value`, which takes any.
     checked(unsafe {
-        real::getsockopt(fd.as_raw_fd(), level, name, (&raw mut value).cast(), &mut len)
+        real::getsockopt(
+            fd.as_raw_fd(),
+            level,
+            name,
+            (&raw mut value).cast(),
+            &mut len,
+        )
     })?;
     Ok(value)
 }
@@ -49,8 +55,10 @@ pub fn is_on(fd: BorrowedFd, level: c_int, name: c_int) -> bool {
 pub fn set_option<T: Plain>(fd: BorrowedFd, level: c_int, name: c_int, value: T) -> Result<()> {
     let len = size_of::<T>() as socklen_t;
     // SAFETY: the kernel reads `len` bytes of `value`.
-    checked(unsafe { real::setsockopt(fd.as_raw_fd(), level, name, (&raw const value).cast(), len) })
-        .map(drop)
+    checked(unsafe {
+        real::setsockopt(fd.as_raw_fd(), level, name, (&raw const value).cast(), len)
+    })
+    .map(drop)
 }
 
 /// What `poll` says of `events` now.

@@ -80,8 +80,19 @@ impl<'a> Outgoing<'a> {
         checked(unsafe {
             match parts(&self.0)? {
                 // That costs the kernel less.
-                [part] => real::sendto(fd.as_raw_fd(), part.iov_base, part.iov_len, flags, null_mut(), 0),
-                parts => real::sendmsg(fd.as_raw_fd(), &of_parts(parts.as_ptr(), parts.len()), flags),
+                [part] => real::sendto(
+                    fd.as_raw_fd(),
+                    part.iov_base,
+                    part.iov_len,
+                    flags,
+                    null_mut(),
+                    0,
+                ),
+                parts => real::sendmsg(
+                    fd.as_raw_fd(),
+                    &of_parts(parts.as_ptr(), parts.len()),
+                    flags,
+                ),
             }
         })
     }
@@ -146,7 +157,8 @@ impl<'a> Incoming<'a> {
 
     /// Lets the kernel fill in all of it.
     pub fn receive(&mut self, fd: BorrowedFd, flags: c_int) -> Result<isize> {
-        (self.message.msg_namelen, self.message.msg_controllen) = (self.name_room, self.control_room);
+        (self.message.msg_namelen, self.message.msg_controllen) =
+            (self.name_room, self.control_room);
         // SAFETY: the promise to `new`.
         checked(unsafe { real::recvmsg(fd.as_raw_fd(), self.message, flags) })
     }
@@ -156,8 +168,19 @@ impl<'a> Incoming<'a> {
         // SAFETY: the promise to `new`.
         let len = checked(unsafe {
             match parts(self.message)? {
-                [part] => real::recvfrom(fd.as_raw_fd(), part.iov_base, part.iov_len, flags, null_mut(), null_mut()),
-                parts => real::recvmsg(fd.as_raw_fd(), &mut of_parts(parts.as_ptr(), parts.len()), flags),
+                [part] => real::recvfrom(
+                    fd.as_raw_fd(),
+                    part.iov_base,
+                    part.iov_len,
+                    flags,
+                    null_mut(),
+                    null_mut(),
+                ),
+                parts => real::recvmsg(
+                    fd.as_raw_fd(),
+                    &mut of_parts(parts.as_ptr(), parts.len()),
+                    flags,
+                ),
             }
         })?;
         self.clear();
@@ -186,7 +209,11 @@ impl<'a> Incoming<'a> {
     /// Leaves it with no address, no control messages and no flags.
     pub fn clear(&mut self) {
         let message = &mut *self.message;
-        (message.msg_namelen, message.msg_controllen, message.msg_flags) = (0, 0, 0);
+        (
+            message.msg_namelen,
+            message.msg_controllen,
+            message.msg_flags,
+        ) = (0, 0, 0);
     }
 
     pub fn add_flags(&mut self, flags: c_int) {
@@ -269,7 +296,12 @@ pub unsafe fn control_messages(message: &msghdr) -> impl Iterator<Item = ((c_int
     };
     std::iter::from_fn(move || {
         // SAFETY: the slice is a header long, and any bytes are a valid header.
-        let header = unsafe { rest.get(..HEADER)?.as_ptr().cast::<cmsghdr>().read_unaligned() };
+        let header = unsafe {
+            rest.get(..HEADER)?
+                .as_ptr()
+                .cast::<cmsghdr>()
+                .read_unaligned()
+        };
         let data = rest.get(HEADER..header.cmsg_len)?;
         let next = header.cmsg_len.next_multiple_of(size_of::<usize>());
         rest = rest.get(next..).unwrap_or_default();

@@ -3,7 +3,10 @@
 use std::ffi::{CStr, c_char, c_int, c_long, c_uint, c_ulong, c_void};
 use std::sync::atomic::{AtomicPtr, Ordering::Relaxed};
 
-use libc::{FILE, fd_set, pollfd, sigset_t, addrinfo, epoll_event, hostent, iovec, mmsghdr, msghdr, sockaddr, socklen_t, timespec};
+use libc::{
+    FILE, addrinfo, epoll_event, fd_set, hostent, iovec, mmsghdr, msghdr, pollfd, sigset_t,
+    sockaddr, socklen_t, timespec,
+};
 
 fn find(slot: &AtomicPtr<c_void>, name: &str) -> *mut c_void {
     if slot.load(Relaxed).is_null()
@@ -144,7 +147,6 @@ real! {
     fn execvp(name: *const c_char, arguments: *const c_void) -> c_int;
 
     fn close(fd: c_int) -> c_int;
-    fn close_range(first: c_uint, last: c_uint, flags: c_int) -> c_int;
     fn closefrom(first: c_int) -> c_int;
     fn dup(fd: c_int) -> c_int;
     fn dup2(fd: c_int, to: c_int) -> c_int;

@@ -72,8 +72,20 @@ pub fn ip_bytes(address: SocketAddr) -> ArrayVec<u8, { size_of::<sockaddr_in6>()
     let family = |family: c_int| (family as libc::sa_family_t).to_ne_bytes();
     let port = address.port().to_be_bytes();
     let fields: [&[u8]; 5] = match address {
-        SocketAddr::V4(address) => [&family(libc::AF_INET), &port, &address.ip().octets(), &[0; 8], &[]],
-        SocketAddr::V6(address) => [&family(libc::AF_INET6), &port, &[0; 4], &address.ip().octets(), &[0; 4]],
+        SocketAddr::V4(address) => [
+            &family(libc::AF_INET),
+            &port,
+            &address.ip().octets(),
+            &[0; 8],
+            &[],
+        ],
+        SocketAddr::V6(address) => [
+            &family(libc::AF_INET6),
+            &port,
+            &[0; 4],
+            &address.ip().octets(),
+            &[0; 4],
+        ],
     };
     fields.into_iter().flatten().copied().collect()
 }
@@ -120,7 +132,8 @@ pub unsafe fn write_value(value: &[u8], to: *mut c_void, len: *mut socklen_t) ->
             return Err(Stop::Fail(libc::EFAULT));
         }
         if count > 0 {
-            to.cast::<u8>().copy_from_nonoverlapping(value.as_ptr(), count);
+            to.cast::<u8>()
+                .copy_from_nonoverlapping(value.as_ptr(), count);
         }
         len.write_unaligned(count as socklen_t);
     }

@@ -1,28 +1,30 @@
-//! `accept`: takes the next descriptor from a listener's queue.
+//! `accept` and `accept4`.
 
 use std::ffi::c_int;
-use std::os::fd::{AsFd, AsRawFd, IntoRawFd};
 
-use ipxcontrol::{Address, Envelope, Kind, Label, passing};
+use ipxcontrol::{Address, Kind};
 use libc::{sockaddr, socklen_t};
-use socket2::Socket;
 
-use crate::edge::{Result, Stop, answer, guarded, patiently};
-use crate::kernel::borrow;
-use crate::{descriptors, flags, policy, real, swap};
+use super::on_socket;
+use crate::base::edge::{Result, Stop, checked, fail, keeping_errno};
+use crate::base::real;
+use crate::process::policy;
+use crate::process::table::{Marks, Socket, State};
+use crate::sockets::accept::{self, Accepted};
+use crate::sockets::{lifetime, resolve};
 
 #[unsafe(no_mangle)]
-unsafe extern "C" fn accept(fd: c_int, address: *mut sockaddr, len: *mut socklen_t) -> c_int {
+pub(super) unsafe extern "C-unwind" fn accept(
+    fd: c_int,
+    address: *mut sockaddr,
+    len: *mut socklen_t,
+) -> c_int {
     // SAFETY: the program's arguments, as it gave them.
-    unsafe {
-        answer(accept_ours(fd, address, len, 0), || {
-            real::accept(fd, address, len)
-        })
-    }
+    unsafe { accept_with(fd, address, len, 0, || real::accept(fd, address, len)) }
 }
 
 #[unsafe(no_mangle)]
-unsafe extern "C" fn accept4(
+pub(super) unsafe extern "C-unwind" fn accept4(
     fd: c_int,
     address: *mut sockaddr,
     len: *mut socklen_t,
@@ -30,68 +32,72 @@ unsafe extern "C" fn accept4(
 ) -> c_int {
     // SAFETY: the program's arguments, as it gave them.
     unsafe {
-        answer(accept_ours(fd, address, len, flags), || {
+        accept_with(fd, address, len, flags, || {
             real::accept4(fd, address, len, flags)
         })
     }
 }
 
-unsafe fn accept_ours(
+/// # Safety
+/// The arguments are as `accept4` requires.
+unsafe fn accept_with(
     fd: c_int,
     address: *mut sockaddr,
     len: *mut socklen_t,
     flags: c_int,
-) -> Result<c_int> {
-    let label = guarded(|| descriptors::label(fd).ok_or(Stop::NotOurs))?;
-    match label.kind {
-        Kind::Listener(_) if flags & !(libc::SOCK_CLOEXEC | libc::SOCK_NONBLOCK) == 0 => {}
-        Kind::Datagram(_) => return Err(Stop::Fail(libc::EOPNOTSUPP)),
-        _ => return Err(Stop::Fail(libc::EINVAL)),
-    }
-    patiently(fd, 0, || {
-        let (socket, remote) = take(fd, label)?;
-        if flags & libc::SOCK_NONBLOCK != 0 {
-            socket.set_nonblocking(true)?;
-        }
-        if flags & libc::SOCK_CLOEXEC == 0 {
-            socket.set_cloexec(false)?;
-        }
-        let remote = remote.ok_or(Stop::Fail(libc::EPROTO))?;
+    kernel_accept: impl Fn() -> c_int,
+) -> c_int {
+    let kernel_accept = || {
+        let connection = kernel_accept();
+        keeping_errno(|| lifetime::note_new(connection, State::Plain, Marks::UNSEEN));
+        connection
+    };
+    let ours = |listener: Socket| {
+        let (connection, remote) = match next(listener, flags, || checked(kernel_accept()))? {
+            Accepted::Kernel(connection) => {
+                policy::trace(format_args!("accept({fd})"), Ok("kernel"));
+                return Ok(connection);
+            }
+            Accepted::Node(connection, remote) => (connection, remote),
+        };
         if let Address::Ip(remote) = remote {
             policy::trace(
-                || format!("accept({fd})"),
-                &Ok(remote),
-                |remote| format!("{remote}, {}", policy::route(remote.ip())),
+                format_args!("accept({fd})"),
+                Ok(format_args!("{remote}, {}", policy::route(remote.ip()))),
             );
         }
         if !address.is_null() {
-            // SAFETY: the program's buffer and its length.
-            unsafe { crate::sockaddr::write(remote, 0, address, len) }?;
+            // SAFETY: the caller's promise.
+            unsafe { crate::base::sockaddr::write(remote, 0, address, len) }?;
         }
-        match remote {
-            Address::Spx(_) => descriptors::note(socket.as_raw_fd()),
-            _ => descriptors::note_stream(socket.as_raw_fd()),
-        }
-        Ok(socket.into_raw_fd())
-    })
+        let state = match remote {
+            Address::Spx(_) => State::Labelled,
+            _ => State::Stream,
+        };
+        let connection = connection.into_raw();
+        lifetime::note_new(connection, state, Marks::ESTABLISHED | Marks::UNSEEN);
+        Ok(connection)
+    };
+    // SAFETY: it is the program's descriptor.
+    unsafe { on_socket(fd, ours, kernel_accept) }
 }
 
-fn take(fd: c_int, label: Label) -> Result<(Socket, Option<Address>)> {
-    // At the descriptor limit the kernel would drop the connection instead of leaving it queued.
-    drop(borrow(fd).try_clone_to_owned()?);
-    let mut envelope = [0; Envelope::LEN];
-    let mut received = passing::receive(borrow(fd), &mut envelope, libc::MSG_DONTWAIT)?;
-    match received.descriptors.pop() {
-        Some(socket) => {
-            let (envelope, _) =
-                Envelope::open(label.key, &envelope).ok_or(Stop::Fail(libc::EPROTO))?;
-            if let Some(receipt) = envelope.receipt {
-                receipt.take(socket.as_fd())?;
+fn next(
+    listener: Socket,
+    flags: c_int,
+    kernel_accept: impl Fn() -> Result<c_int>,
+) -> Result<Accepted> {
+    match resolve::state(listener) {
+        _ if flags & !(libc::SOCK_CLOEXEC | libc::SOCK_NONBLOCK) != 0 => Err(Stop::NotOurs),
+        State::Listener => accept::either(listener, flags, kernel_accept),
+        State::Stream | State::Labelled => {
+            let label = resolve::label(listener)?;
+            match label.kind {
+                Kind::Listener(_) => accept::direct(listener, label.key, flags),
+                Kind::Datagram(_) => fail(libc::EOPNOTSUPP),
+                _ => fail(libc::EINVAL),
             }
-            Ok((socket.into(), envelope.remote))
         }
-        None if received.len > 0 => Err(Stop::Fail(libc::EMFILE)),
-        None if flags::of(fd) & flags::SHUT_DOWN != 0 => Err(Stop::Fail(libc::EINVAL)),
-        None => swap::back_to_kernel(fd, label.kind).and(Err(Stop::NotOurs)),
+        _ => Err(Stop::NotOurs),
     }
 }

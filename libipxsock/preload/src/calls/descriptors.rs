@@ -1,162 +1,232 @@
-//! The calls that copy, watch and close descriptors.
-//!
-//! `fcntl` and `ioctl` take one more argument or none. Linux passes it as it would a fixed one, so
-//! these declare one and pass on whatever is there.
+//! The calls that copy, close and control descriptors.
 
 use std::ffi::{c_int, c_uint, c_ulong};
-use std::ptr::null_mut;
 
-use ipxcontrol::Envelope;
-use nix::errno::Errno;
+use ipxcontrol::Kind;
 
-use super::interfaces;
-use crate::edge::{Stop, answer, guarded};
-use crate::{descriptors, direct, real, session};
+use super::on_socket;
+use crate::base::edge::{self, Result, Stop, fail, keeping_errno};
+use crate::base::real;
+use crate::direct;
+use crate::names::interfaces;
+use crate::process::table::{self, Marks, Socket, State};
+use crate::process::{forks, hidden, session};
+use crate::sockets::companion::{self, Companion};
+use crate::sockets::{datagram, lifetime, options, resolve, swap, udp};
 
-/// Takes note of `copy`, the result of a call that duplicates `fd`.
-fn copied(fd: c_int, copy: c_int) -> c_int {
-    if copy >= 0 && descriptors::may_be_datagram(fd) {
-        descriptors::note(copy);
-    }
-    copy
-}
+/// From `<asm/sockios.h>`.
+const FIOSETOWN: c_ulong = 0x8901;
+const SIOCSPGRP: c_ulong = 0x8902;
+const SIOCATMARK: c_ulong = 0x8905;
 
 #[unsafe(no_mangle)]
-unsafe extern "C" fn dup(fd: c_int) -> c_int {
+pub(super) unsafe extern "C" fn dup(fd: c_int) -> c_int {
     // SAFETY: the program's argument, as it gave it.
-    copied(fd, unsafe { real::dup(fd) })
+    lifetime::copying(fd, None, || unsafe { real::dup(fd) })
 }
 
 #[unsafe(no_mangle)]
-unsafe extern "C" fn dup2(fd: c_int, to: c_int) -> c_int {
+pub(super) unsafe extern "C" fn dup2(fd: c_int, to: c_int) -> c_int {
     // SAFETY: the program's arguments, as it gave them.
-    copied(fd, unsafe { real::dup2(fd, to) })
+    lifetime::copying(fd, Some(to), || unsafe { real::dup2(fd, to) })
 }
 
 #[unsafe(no_mangle)]
-unsafe extern "C" fn dup3(fd: c_int, to: c_int, flags: c_int) -> c_int {
+pub(super) unsafe extern "C" fn dup3(fd: c_int, to: c_int, flags: c_int) -> c_int {
     // SAFETY: the program's arguments, as it gave them.
-    copied(fd, unsafe { real::dup3(fd, to, flags) })
+    lifetime::copying(fd, Some(to), || unsafe { real::dup3(fd, to, flags) })
 }
 
-fn after_fcntl(fd: c_int, command: c_int, result: c_int) -> c_int {
+/// The third argument is variadic in C. Linux's calling conventions pass it as they would a fixed one.
+#[unsafe(no_mangle)]
+pub(super) unsafe extern "C-unwind" fn fcntl(fd: c_int, command: c_int, argument: usize) -> c_int {
+    // SAFETY: the program's arguments, as it gave them.
+    unsafe { control(fd, command, || real::fcntl(fd, command, argument)) }
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C-unwind" fn fcntl64(fd: c_int, command: c_int, argument: usize) -> c_int {
+    // SAFETY: the program's arguments, as it gave them.
+    unsafe { control(fd, command, || real::fcntl64(fd, command, argument)) }
+}
+
+/// # Safety
+/// `fd` is the program's.
+unsafe fn control(fd: c_int, command: c_int, call: impl FnOnce() -> c_int) -> c_int {
     match command {
-        libc::F_DUPFD | libc::F_DUPFD_CLOEXEC => copied(fd, result),
-        _ => result,
+        libc::F_DUPFD | libc::F_DUPFD_CLOEXEC => lifetime::copying(fd, None, call),
+        libc::F_SETFD => {
+            table::slot(fd).inspect(|slot| slot.mark(Marks::TRAITS_CHANGED, true));
+            call()
+        }
+        // SAFETY: the caller's promise.
+        _ if swap::is_about_signals(command) || command == libc::F_GETFL => unsafe {
+            with_traits(fd, command != libc::F_GETFL, call)
+        },
+        _ => call(),
     }
 }
 
-#[unsafe(no_mangle)]
-unsafe extern "C" fn fcntl(fd: c_int, command: c_int, argument: usize) -> c_int {
-    // SAFETY: the program's arguments, as it gave them.
-    after_fcntl(fd, command, unsafe { real::fcntl(fd, command, argument) })
-}
-
-#[unsafe(no_mangle)]
-unsafe extern "C" fn fcntl64(fd: c_int, command: c_int, argument: usize) -> c_int {
-    // SAFETY: the program's arguments, as it gave them.
-    after_fcntl(fd, command, unsafe { real::fcntl64(fd, command, argument) })
-}
-
-/// On UDP, `FIONREAD` is the length of the next datagram. The pair would add up all of them.
-#[unsafe(no_mangle)]
-unsafe extern "C" fn ioctl(fd: c_int, request: c_ulong, argument: usize) -> c_int {
-    let next_len = || {
-        descriptors::datagram(fd).ok_or(Stop::NotOurs)?;
-        let flags = libc::MSG_PEEK | libc::MSG_TRUNC | libc::MSG_DONTWAIT;
-        // SAFETY: the peek has no buffer, and FIONREAD's argument points to an int.
-        unsafe {
-            let len = real::recvfrom(fd, null_mut(), 0, flags, null_mut(), null_mut());
-            (argument as *mut c_int)
-                .write_unaligned((len - Envelope::LEN as isize).max(0) as c_int);
-        }
-        Ok(0)
-    };
-    let is_ours = request == libc::FIONREAD && argument != 0 && descriptors::may_be_datagram(fd);
-    let configuration = || {
-        direct::options::identify(fd).ok_or(Stop::NotOurs)?;
-        // SAFETY: the program's arguments, as it gave them.
-        unsafe { direct::config::answer(request, argument) }
-    };
-    let result = match (is_ours, direct::config::is_request(request)) {
-        (true, _) => guarded(next_len),
-        (_, true) => guarded(configuration),
-        _ => Err(Stop::NotOurs),
-    };
-    // SAFETY: the program's arguments, as it gave them.
-    answer(result, || unsafe {
-        match real::ioctl(fd, request, argument) {
-            -1 if Errno::last() == Errno::ENODEV && interfaces::answer_ioctl(request, argument) => {
-                0
-            }
-            result => result,
-        }
-    })
-}
-
-#[unsafe(no_mangle)]
-unsafe extern "C" fn epoll_ctl(
-    epoll: c_int,
-    operation: c_int,
-    fd: c_int,
-    event: *mut libc::epoll_event,
-) -> c_int {
-    // SAFETY: the program's arguments, as it gave them. The kernel has read `event` if it added
-    // or changed something.
-    unsafe {
-        let result = real::epoll_ctl(epoll, operation, fd, event);
-        if result == 0 && operation != libc::EPOLL_CTL_DEL {
-            descriptors::note_registration(fd, epoll, event.read_unaligned());
-        }
-        result
-    }
-}
-
-/// The session's descriptor, if the program is about to close it among `first..=last`.
+/// Runs `call`, which reads or changes `O_NONBLOCK`, `O_ASYNC` or the owner. Those belong to the open
+/// file, so a copy must have caught up first, and a companion must signal as its socket does.
 ///
-/// Daemons close everything and then give up the right to open a new session, so it stays open.
-/// They also do it to keep things from the programs that they run, so it will not survive `exec`.
-fn spare_session(first: c_uint, last: c_uint) -> Option<c_uint> {
-    let fd = session::descriptor_in(first..=last)?;
-    // SAFETY: it follows no pointer.
-    unsafe { real::fcntl(fd, libc::F_SETFD, libc::FD_CLOEXEC as usize) };
-    Some(fd as c_uint)
+/// # Safety
+/// `fd` is the program's.
+unsafe fn with_traits(fd: c_int, is_change: bool, call: impl FnOnce() -> c_int) -> c_int {
+    // SAFETY: the caller's promise.
+    let Ok(socket) = (unsafe { Socket::lent(fd) }) else {
+        return call();
+    };
+    keeping_errno(|| resolve::state_if_allowed(socket, resolve::state));
+    let result = call();
+    if is_change {
+        socket.slot.mark(Marks::TRAITS_CHANGED, true);
+        if let Some(companion) = Companion::of(socket.slot) {
+            let _ = keeping_errno(|| swap::copy_signalling(socket.fd, companion.queue()));
+        }
+    }
+    result
 }
 
 #[unsafe(no_mangle)]
-unsafe extern "C" fn close(fd: c_int) -> c_int {
-    match spare_session(fd as c_uint, fd as c_uint) {
-        Some(_) => 0,
-        // SAFETY: the program's argument, as it gave it.
-        None => unsafe { real::close(fd) },
+pub(super) unsafe extern "C" fn ioctl(fd: c_int, request: c_ulong, argument: usize) -> c_int {
+    // SAFETY: the program's arguments, as it gave them.
+    unsafe {
+        let c_library = || match real::ioctl(fd, request, argument) {
+            -1 if edge::errno() == libc::ENODEV && interfaces::answer_ioctl(request, argument) => 0,
+            result => result,
+        };
+        let give_int = |socket: Socket| {
+            let value = int_answer(socket, request)?;
+            let to = (argument as *mut c_int)
+                .as_mut()
+                .ok_or(Stop::Fail(libc::EFAULT))?;
+            *to = value as c_int;
+            Ok(0)
+        };
+        let configuration = |socket: Socket| {
+            direct::options::identify(socket).ok_or(Stop::NotOurs)?;
+            direct::config::answer(request, argument)
+        };
+        match request {
+            libc::FIONBIO | libc::FIOASYNC | FIOSETOWN | SIOCSPGRP => {
+                with_traits(fd, true, c_library)
+            }
+            libc::FIOCLEX | libc::FIONCLEX => control(fd, libc::F_SETFD, c_library),
+            libc::FIONREAD | libc::TIOCOUTQ | SIOCATMARK => on_socket(fd, give_int, c_library),
+            _ if direct::config::is_request(request) => on_socket(fd, configuration, c_library),
+            _ => c_library(),
+        }
+    }
+}
+
+/// The answer to `FIONREAD`, `TIOCOUTQ` or `SIOCATMARK`, where the kernel's would be wrong.
+fn int_answer(socket: Socket, request: c_ulong) -> Result<usize> {
+    match (
+        resolve::state_if_allowed(socket, resolve::state_for_input),
+        request,
+    ) {
+        (State::Udp, libc::FIONREAD) => udp::next_len(socket),
+        (State::Labelled, libc::FIONREAD) => {
+            let label = resolve::label(socket)?;
+            match label.kind {
+                Kind::Listener(_) => fail(libc::EINVAL),
+                _ => Ok(datagram::peek(socket.fd, label.key).map_or(0, |(_, len)| len)),
+            }
+        }
+        (State::Stream, libc::TIOCOUTQ) => {
+            let info = options::info(resolve::label(socket)?.key);
+            Ok(info.map_or(0, |info| info.in_flight as usize + info.unsent as usize))
+        }
+        (State::Stream, SIOCATMARK) => Ok(0),
+        _ => Err(Stop::NotOurs),
+    }
+}
+
+/// Whether `fd` is the library's, and so stays open when the program closes it.
+///
+/// Daemons close everything and then give up the right to open a new session. They also do it to keep
+/// things from the programs that they run, so the session will not survive `exec`.
+fn is_spared(fd: c_int) -> bool {
+    let is_hidden = hidden::is_hidden(fd);
+    if is_hidden && session::has_number(fd) {
+        // SAFETY: it follows no pointer.
+        unsafe { real::fcntl(fd, libc::F_SETFD, libc::FD_CLOEXEC as usize) };
+    }
+    is_hidden
+}
+
+/// Runs `close`, which closes `fd`.
+pub(super) fn close_with(fd: c_int, close: impl FnOnce() -> c_int) -> c_int {
+    match table::slot(fd) {
+        Some(_) if is_spared(fd) => 0,
+        Some(slot) => lifetime::closing(slot, close),
+        None => close(),
     }
 }
 
 #[unsafe(no_mangle)]
-unsafe extern "C" fn close_range(first: c_uint, last: c_uint, flags: c_int) -> c_int {
+pub(super) unsafe extern "C-unwind" fn close(fd: c_int) -> c_int {
+    // SAFETY: the program's argument, as it gave it.
+    close_with(fd, || unsafe { real::close(fd) })
+}
+
+/// Runs `close` on each run of descriptors in `first..=last` that lies between the library's own.
+fn close_around_hidden(
+    mut first: c_uint,
+    last: c_uint,
+    close: impl Fn(c_uint, c_uint) -> c_int,
+) -> c_int {
+    if !forks::shares_parents_memory() {
+        for (_, slot) in table::slots(first..=last)
+            .filter(|(_, slot)| ![State::Hidden, State::Unknown].contains(&slot.state()))
+        {
+            companion::remove(slot);
+            slot.note_close();
+        }
+    }
+    for (fd, _) in table::slots(first..=last).filter(|&(fd, _)| is_spared(fd)) {
+        let fd = fd as c_uint;
+        if first < fd && close(first, fd - 1) != 0 {
+            return -1;
+        }
+        first = fd + 1;
+    }
+    if first <= last { close(first, last) } else { 0 }
+}
+
+#[unsafe(no_mangle)]
+pub(super) unsafe extern "C" fn close_range(first: c_uint, last: c_uint, flags: c_int) -> c_int {
     // SAFETY: it follows no pointer, and closes only what the program asked.
-    let close = |first, last| unsafe { real::close_range(first, last, flags) };
-    match spare_session(first, last) {
-        None => close(first, last),
-        Some(session) if first < session && close(first, session - 1) != 0 => -1,
-        Some(session) if session < last => close(session + 1, last),
-        Some(_) => 0,
+    let close = |first, last| unsafe {
+        real::syscall(
+            libc::SYS_close_range,
+            first as _,
+            last as _,
+            flags as _,
+            0,
+            0,
+            0,
+        )
+    } as c_int;
+    if first > last {
+        return close(first, last);
+    } else if flags as c_uint & libc::CLOSE_RANGE_CLOEXEC != 0 {
+        table::slots(first..=last)
+            .for_each(|(_, slot)| _ = (slot.state() != State::Unknown).then(|| slot.note_copy()));
+        return close(first, last);
     }
+    close_around_hidden(first, last, close)
 }
 
 #[unsafe(no_mangle)]
 unsafe extern "C" fn closefrom(first: c_int) {
-    let first = first.max(0);
     // SAFETY: these follow no pointer, and close only what the program asked.
-    unsafe {
-        let Some(session) = spare_session(first as c_uint, c_uint::MAX).map(|fd| fd as c_int)
-        else {
-            real::closefrom(first);
-            return;
-        };
-        for fd in first..session {
-            real::close(fd);
+    close_around_hidden(first.max(0) as c_uint, c_uint::MAX, |first, last| unsafe {
+        match last {
+            c_uint::MAX => _ = real::closefrom(first as c_int),
+            _ => (first..=last).for_each(|fd| _ = real::close(fd as c_int)),
         }
-        real::closefrom(session + 1);
-    }
+        0
+    });
 }

@@ -1,29 +1,40 @@
-//! The exported functions, by subject.
+//! The exported socket and descriptor calls. Each vouches for the program's arguments, and hands the
+//! call to the module for its kind of socket, or to the C library.
 //!
-//! Each has the C library's contract for its arguments, which is what makes its pointers safe to
-//! follow. Each decides quickly whether the call is ours, and otherwise passes it on as it came.
+//! Those in which a thread can be cancelled are `C-unwind`.
 
 mod accept;
-mod addrinfo;
-mod ancillary;
 mod bind;
 mod connect;
-mod datagram;
 mod descriptors;
-mod hostent;
-mod interfaces;
-mod join;
-mod lookup;
-mod message;
+mod epoll;
 mod names;
 mod options;
-mod pktinfo;
-mod ports;
+mod poll;
+mod process;
 mod receive;
+mod select;
 mod send;
 mod socket;
 mod splice;
-mod spx;
-mod stream;
-mod tcp_info;
-mod text;
+pub mod stdio;
+mod syscall;
+
+use std::ffi::c_int;
+
+use crate::base::edge::{Result, answer};
+use crate::process::table::Socket;
+
+/// Hands the result of `ours` to C, or leaves the call to `c_library`.
+///
+/// # Safety
+/// The program has passed `fd` to the call that is being made.
+#[inline]
+unsafe fn on_socket<T: From<i8>>(
+    fd: c_int,
+    ours: impl FnOnce(Socket) -> Result<T>,
+    c_library: impl FnOnce() -> T,
+) -> T {
+    // SAFETY: the caller's promise.
+    answer(|| ours(unsafe { Socket::lent(fd) }?), c_library)
+}

@@ -2,86 +2,122 @@
 
 use std::ffi::c_int;
 
-use ipxcontrol::{Address, Kind, Label, Local, Names, Reply, Request};
+use ipxcontrol::{Address, Description, Kind, Label, Local, Request};
 use libc::{sockaddr, socklen_t};
 
-use super::stream;
-use crate::blank::Blank;
-use crate::edge::{Result, Stop, answer, guarded};
-use crate::{descriptors, direct, flags, real, session};
+use super::on_socket;
+use crate::base::edge::{Result, Stop, fail};
+use crate::base::real;
+use crate::direct;
+use crate::process::session;
+use crate::process::table::{Socket, State};
+use crate::sockets::{flags, resolve, stream, udp};
 
 #[unsafe(no_mangle)]
-unsafe extern "C" fn getsockname(fd: c_int, address: *mut sockaddr, len: *mut socklen_t) -> c_int {
-    // SAFETY: the program's arguments, as it gave them.
-    unsafe {
-        answer(report(fd, local, address, len), || {
-            real::getsockname(fd, address, len)
-        })
-    }
-}
-
-#[unsafe(no_mangle)]
-unsafe extern "C" fn getpeername(fd: c_int, address: *mut sockaddr, len: *mut socklen_t) -> c_int {
-    // SAFETY: the program's arguments, as it gave them.
-    unsafe {
-        answer(report(fd, remote, address, len), || {
-            real::getpeername(fd, address, len)
-        })
-    }
-}
-
-unsafe fn report(
+pub(super) unsafe extern "C" fn getsockname(
     fd: c_int,
-    end: fn(c_int) -> Result<Address>,
+    address: *mut sockaddr,
+    len: *mut socklen_t,
+) -> c_int {
+    // SAFETY: the program's arguments, as it gave them.
+    unsafe {
+        let ours = |socket: Socket| report(socket, local(socket)?, address, len);
+        on_socket(fd, ours, || real::getsockname(fd, address, len))
+    }
+}
+
+#[unsafe(no_mangle)]
+pub(super) unsafe extern "C" fn getpeername(
+    fd: c_int,
+    address: *mut sockaddr,
+    len: *mut socklen_t,
+) -> c_int {
+    // SAFETY: the program's arguments, as it gave them.
+    unsafe {
+        let ours = |socket: Socket| report(socket, remote(socket)?, address, len);
+        on_socket(fd, ours, || real::getpeername(fd, address, len))
+    }
+}
+
+/// # Safety
+/// `to` is null, or `len` says how many bytes can be written there.
+unsafe fn report(
+    socket: Socket,
+    address: Address,
     to: *mut sockaddr,
     len: *mut socklen_t,
 ) -> Result<c_int> {
-    guarded(|| {
-        let address = end(fd)?;
-        let packet_type = match address {
-            Address::Direct(_) => direct::options::packet_type(fd),
-            _ => 0,
-        };
-        // SAFETY: the caller's buffer and its length.
-        unsafe { crate::sockaddr::write(address, packet_type, to, len) }.map(|()| 0)
-    })
+    let packet_type = match address {
+        Address::Direct(_) => direct::options::packet_type(socket),
+        _ => 0,
+    };
+    // SAFETY: the caller's promise.
+    unsafe { crate::base::sockaddr::write(address, packet_type, to, len) }.map(|()| 0)
 }
 
-fn local(fd: c_int) -> Result<Address> {
-    let Some(label) = descriptors::label(fd) else {
-        return Blank::of(fd).ok_or(Stop::NotOurs)?.name();
+fn describe(label: Label) -> Result<Description> {
+    session::description(session::ask_briefly(&Request::Describe {
+        socket: label.key,
+    })?)
+}
+
+fn is_connected(socket: Socket) -> bool {
+    flags::of(socket.fd) & flags::CONNECTED != 0
+}
+
+fn local(socket: Socket) -> Result<Address> {
+    let label = match resolve::state_of_copy(socket) {
+        State::Blank => return direct::blank(socket)?.name(),
+        State::Udp => {
+            return udp::connection(socket)
+                .ok()
+                .and_then(|found| found.source)
+                .ok_or(Stop::NotOurs);
+        }
+        State::Stream | State::Labelled => resolve::label(socket)?,
+        _ => return Err(Stop::NotOurs),
     };
-    let bound = |local| match local {
+    let as_bound = |local| match local {
         Local::Ip { address, .. } => Ok(Address::Ip(address)),
         local => direct::config::name_of(local),
     };
     match label.kind {
-        Kind::Stream { local, .. } => Ok(local),
-        Kind::Listener(local) => bound(local),
-        Kind::Datagram(local) => association(fd, label)
-            .and_then(|names| names.local)
-            .map_or_else(|| bound(local), Ok),
-        Kind::Failed { .. } | Kind::Finished => Err(Stop::NotOurs),
+        Kind::Accepted { local, .. } => Ok(local),
+        Kind::Outgoing { local, .. } => {
+            // The daemon labels its end before it forgets a connection.
+            let at_the_end = || match Label::of_peer(socket.fd)?.kind {
+                Kind::Ended { local, .. } => local,
+                _ => None,
+            };
+            let chosen = describe(label)
+                .ok()
+                .and_then(|found| found.source)
+                .or_else(at_the_end);
+            chosen.map_or_else(|| as_bound(local), Ok)
+        }
+        // The label was made before the daemon chose a port.
+        Kind::Listener(local) | Kind::Datagram(local)
+            if local.port() == 0 || is_connected(socket) =>
+        {
+            let found = describe(label)?;
+            found
+                .source
+                .map_or_else(|| as_bound(found.spec.local().unwrap_or(local)), Ok)
+        }
+        Kind::Listener(local) | Kind::Datagram(local) => as_bound(local),
+        Kind::Companion | Kind::Ended { .. } => Err(Stop::NotOurs),
     }
 }
 
-fn remote(fd: c_int) -> Result<Address> {
-    let label = descriptors::label(fd).ok_or(Stop::NotOurs)?;
-    let remote = match label.kind {
-        Kind::Stream { remote, .. } => (Label::failure_of(fd).is_none()
-            && !stream::is_connecting(fd, label.key))
-        .then_some(remote),
-        Kind::Datagram(_) => association(fd, label).and_then(|names| names.remote),
-        _ => None,
+fn remote(socket: Socket) -> Result<Address> {
+    let label = match resolve::state_of_copy(socket) {
+        State::Udp => return udp::connection(socket)?.spec.peer().ok_or(Stop::NotOurs),
+        State::Stream | State::Labelled => resolve::label(socket)?,
+        _ => return Err(Stop::NotOurs),
     };
-    remote.ok_or(Stop::Fail(libc::ENOTCONN))
-}
-
-/// A UDP socket's peer can change, so it is not in the label.
-fn association(fd: c_int, label: Label) -> Option<Names> {
-    let is_connected = flags::of(fd) & flags::CONNECTED != 0;
-    match is_connected.then(|| session::ask(&Request::Names { socket: label.key }))? {
-        Ok(Reply::Names(names)) => Some(names),
-        _ => None,
-    }
+    let remote = match label.kind {
+        Kind::Datagram(_) if is_connected(socket) => describe(label)?.spec.peer(),
+        kind => kind.remote().filter(|_| stream::is_connected(socket)),
+    };
+    remote.map_or(fail(libc::ENOTCONN), Ok)
 }

@@ -1,52 +1,28 @@
 //! `setsockopt` and `getsockopt`.
-//!
-//! A listener or UDP socket has a kernel socket behind it, which has its options. A connection has
-//! none, so a blank one checks the values that are set and gives the defaults of the rest.
 
 use std::ffi::{c_int, c_void};
-use std::os::fd::AsRawFd;
+use std::os::fd::{AsRawFd, BorrowedFd};
 
-use ipxcontrol::{Address, Kind, Label, Local, Reply, Request, Setting, SocketKey};
-use libc::{IPPROTO_TCP, SOL_SOCKET, socklen_t};
-use socket2::{Domain, Socket, Type};
+use libc::{IPPROTO_IPV6, IPPROTO_UDP, SOL_SOCKET, socklen_t};
 
-use super::{stream, tcp_info};
-use crate::edge::{Result, Stop, answer, checked, guarded};
-use crate::kernel::{self, int_option};
-use crate::sockaddr::write_value;
-use crate::{descriptors, direct, flags, real, session, settings};
+use super::on_socket;
+use crate::base::edge::{Result, Stop, checked};
+use crate::base::message::Outgoing;
+use crate::base::real;
+use crate::base::sockaddr::write_value;
+use crate::direct;
+use crate::process::table::{Marks, Socket, State};
+use crate::sockets::companion::Companion;
+use crate::sockets::spx::SOL_IPX;
+use crate::sockets::{ancillary, datagram, options, resolve, settings, swap, udp};
 
-/// The label of `fd`, unless the option is one that works on the pair itself.
-fn label_for(fd: c_int, level: c_int, name: c_int) -> Result<Label> {
-    let is_the_pairs = level == SOL_SOCKET
-        && matches!(
-            name,
-            libc::SO_RCVTIMEO | libc::SO_SNDTIMEO | libc::SO_RCVLOWAT | libc::SO_COOKIE
-        );
-    (!is_the_pairs)
-        .then(|| descriptors::label(fd))
-        .flatten()
-        .ok_or(Stop::NotOurs)
-}
-
-fn domain(label: Label) -> Domain {
-    match label.kind {
-        Kind::Stream {
-            local: Address::Ip(address),
-            ..
-        }
-        | Kind::Listener(Local::Ip { address, .. })
-        | Kind::Datagram(Local::Ip { address, .. }) => Domain::for_address(address),
-        _ => Domain::IPV4,
-    }
-}
-
-fn blank(label: Label) -> Result<Socket> {
-    Ok(Socket::new(domain(label), Type::STREAM, None)?)
+/// Whether an option of a socket that is a pair is the pair's own.
+fn is_the_pairs(level: c_int, name: c_int) -> bool {
+    swap::is_about_waiting(level, name) || (level, name) == (SOL_SOCKET, libc::SO_COOKIE)
 }
 
 #[unsafe(no_mangle)]
-unsafe extern "C" fn setsockopt(
+pub(super) unsafe extern "C" fn setsockopt(
     fd: c_int,
     level: c_int,
     name: c_int,
@@ -55,7 +31,7 @@ unsafe extern "C" fn setsockopt(
 ) -> c_int {
     // SAFETY: the program's arguments, as it gave them.
     let set_on = |fd| unsafe { real::setsockopt(fd, level, name, value, len) };
-    let result = guarded(|| {
+    let ours = |socket: Socket| {
         let bytes = match value.is_null() {
             true => &[],
             // SAFETY: the program's value and its length. Only the first bytes are ever needed.
@@ -63,84 +39,66 @@ unsafe extern "C" fn setsockopt(
                 std::slice::from_raw_parts(value.cast::<u8>(), (len as usize).min(16))
             },
         };
-        if level == direct::options::SOL_IPX {
-            return direct::options::set(fd, name, bytes);
+        let set_on = |fd: BorrowedFd| checked(set_on(fd.as_raw_fd())).map(drop);
+        note(socket, level, name);
+        match resolve::state(socket) {
+            _ if level == SOL_IPX => direct::options::set(socket, name, bytes),
+            State::Stream | State::Labelled if !is_the_pairs(level, name) => options::set(
+                socket,
+                resolve::label(socket)?,
+                (level, name),
+                bytes,
+                set_on,
+            ),
+            State::Listener | State::Udp => {
+                set_on(socket.fd).map(|()| tell_companion(socket, level, name))
+            }
+            // Another holder may have given it a companion.
+            State::KernelUdp if !socket.slot.is_private() && ancillary::is_a_wish(level, name) => {
+                resolve::state_for_input(socket);
+                set_on(socket.fd).map(|()| tell_companion(socket, level, name))
+            }
+            _ => Err(Stop::NotOurs),
         }
-        let label = label_for(fd, level, name)?;
-        match label.kind {
-            Kind::Stream { .. } => set_for_stream(label, (level, name), bytes, set_on),
-            _ => set_behind(fd, label, (level, name), bytes, set_on),
-        }
-    });
-    answer(result.map(|()| 0), || set_on(fd))
-}
-
-fn set_for_stream(
-    label: Label,
-    (level, name): (c_int, c_int),
-    bytes: &[u8],
-    set_on: impl Fn(c_int) -> c_int,
-) -> Result<()> {
-    let setting = match (level, name, bytes.first_chunk()) {
-        // Servers set these two for each request, and any value will do.
-        (IPPROTO_TCP, libc::TCP_NODELAY | libc::TCP_CORK, Some(&value)) => Setting {
-            level,
-            name,
-            value: (value != [0; 4]).into(),
-        },
-        (IPPROTO_TCP, libc::TCP_CONGESTION, _) => settings::algorithm(bytes)?,
-        _ if settings::is_kept(level, name) => {
-            let blank = blank(label)?;
-            checked(set_on(blank.as_raw_fd()))?;
-            settings::read(blank.as_raw_fd(), level, name)?
-        }
-        _ => return Err(Stop::Fail(libc::ENOPROTOOPT)),
+        .map(|()| 0)
     };
-    keep(label.key, setting);
-    Ok(())
+    // SAFETY: it is the program's descriptor.
+    unsafe { on_socket(fd, ours, || set_on(fd)) }
 }
 
-fn set_behind(
-    fd: c_int,
-    label: Label,
-    (level, name): (c_int, c_int),
-    bytes: &[u8],
-    set_on: impl Fn(c_int) -> c_int,
-) -> Result<()> {
-    // Segmentation offload changes what a datagram is, and the relay knows nothing of it.
-    if level == libc::IPPROTO_UDP {
-        return Err(Stop::Fail(libc::ENOPROTOOPT));
+/// Notes what will have to be read back if the socket comes to the node.
+fn note(socket: Socket, level: c_int, name: c_int) {
+    settings::note(socket.slot, level, settings::plain_name(level, name));
+    let marks = match (level, name) {
+        (IPPROTO_IPV6, libc::IPV6_V6ONLY) => Marks::BOUND,
+        _ if level == IPPROTO_UDP || ancillary::is_a_wish(level, name) => Marks::UDP_OPTIONS,
+        _ if swap::is_about_waiting(level, name) => Marks::TIMEOUTS,
+        _ => return,
+    };
+    socket.slot.mark(marks, true);
+}
+
+fn tell_companion(socket: Socket, level: c_int, name: c_int) {
+    let (name, Some(companion)) = (
+        settings::plain_name(level, name),
+        Companion::checked(socket),
+    ) else {
+        return;
+    };
+    let is_listener = socket.slot.state() == State::Listener;
+    if !is_listener && ancillary::is_a_wish(level, name) {
+        ancillary::note_wishes(socket, companion.queue());
+    } else if (level, name) == (IPPROTO_UDP, udp::UDP_CORK) && socket.slot.has(Marks::CORKED) {
+        let _ = udp::send_to_peer(socket, &Outgoing::empty(), 0);
+    } else if (settings::is_buffer(level, name) || is_listener && settings::is_kept(level, name))
+        && let Ok(setting) = settings::read(socket.fd, level, name)
+    {
+        options::keep(companion.key(), setting);
     }
-    let kernel = kernel::behind(label.key)?;
-    checked(set_on(kernel.as_raw_fd()))?;
-    let inherited = match (label.kind, level, name) {
-        (Kind::Datagram(_), ..) => {
-            flags::copy_from_kernel(kernel.as_raw_fd(), fd);
-            None
-        }
-        (_, IPPROTO_TCP, libc::TCP_CONGESTION) => settings::algorithm(bytes).ok(),
-        _ => settings::read(kernel.as_raw_fd(), level, name)
-            .ok()
-            .filter(|_| settings::is_kept(level, name)),
-    };
-    inherited
-        .into_iter()
-        .for_each(|setting| keep(label.key, setting));
-    Ok(())
-}
-
-/// A connection that has ended takes any option, as the kernel's does, so a failure is no error.
-fn keep(socket: SocketKey, setting: Setting) {
-    let request = Request::Set { socket, setting };
-    // A close does not travel on the session, and must not overtake the option that shapes it.
-    let _ = match (setting.level, setting.name) {
-        (SOL_SOCKET, libc::SO_LINGER) => session::ask(&request).map(drop),
-        _ => session::tell(&request),
-    };
 }
 
 #[unsafe(no_mangle)]
-unsafe extern "C" fn getsockopt(
+pub(super) unsafe extern "C" fn getsockopt(
     fd: c_int,
     level: c_int,
     name: c_int,
@@ -149,73 +107,29 @@ unsafe extern "C" fn getsockopt(
 ) -> c_int {
     // SAFETY: the program's arguments, as it gave them.
     let get_from = |fd| unsafe { real::getsockopt(fd, level, name, value, len) };
-    let result = guarded(|| {
-        match direct::options::get(fd, level, name) {
+    // SAFETY: the program's buffer and its length.
+    let give = |bytes: &[u8]| unsafe { write_value(bytes, value, len) }.map(|()| 0);
+    let ours = |socket: Socket| -> Result<c_int> {
+        match direct::options::get(socket, level, name) {
             Err(Stop::NotOurs) => {}
-            // SAFETY: the program's buffer and its length.
-            int => return unsafe { write_value(&int?.to_ne_bytes(), value, len) }.map(|()| 0),
+            int => return give(&int?.to_ne_bytes()),
         }
-        let label = label_for(fd, level, name)?;
-        match (own_value(fd, label, level, name)?, label.kind) {
-            // SAFETY: the program's buffer and its length.
-            (Some(bytes), _) => unsafe { write_value(&bytes, value, len) }.map(|()| 0),
-            (None, Kind::Stream { .. }) => checked(get_from(blank(label)?.as_raw_fd())),
-            (None, _) => checked(get_from(kernel::behind(label.key)?.as_raw_fd())),
+        match resolve::state(socket) {
+            State::Stream | State::Labelled if !is_the_pairs(level, name) => {
+                let label = resolve::label(socket)?;
+                match options::get(socket, label, level, name) {
+                    Some(bytes) => give(&bytes),
+                    None => checked(get_from(options::model(label)?.as_raw_fd())),
+                }
+            }
+            State::Udp if (level, name) == (SOL_SOCKET, libc::SO_ERROR) => {
+                let companion = Companion::checked(socket).ok_or(Stop::NotOurs)?;
+                let errno = datagram::take_error(companion.queue(), companion.key());
+                give(&errno.ok_or(Stop::NotOurs)?.to_ne_bytes())
+            }
+            _ => Err(Stop::NotOurs),
         }
-    });
-    answer(result, || get_from(fd))
-}
-
-/// The value of an option that no kernel socket could give.
-fn own_value(fd: c_int, label: Label, level: c_int, name: c_int) -> Result<Option<Vec<u8>>> {
-    let is_udp = matches!(label.kind, Kind::Datagram(_));
-    let int = match (level, name) {
-        (SOL_SOCKET, libc::SO_DOMAIN) => domain(label).into(),
-        (SOL_SOCKET, libc::SO_TYPE) if is_udp => libc::SOCK_DGRAM,
-        (SOL_SOCKET, libc::SO_TYPE) => libc::SOCK_STREAM,
-        (SOL_SOCKET, libc::SO_PROTOCOL) if is_udp => libc::IPPROTO_UDP,
-        (SOL_SOCKET, libc::SO_PROTOCOL) => IPPROTO_TCP,
-        (SOL_SOCKET, libc::SO_ACCEPTCONN) => matches!(label.kind, Kind::Listener(_)).into(),
-        (SOL_SOCKET, libc::SO_ERROR) => stream::true_cause(fd, int_option(fd, level, name)?),
-        _ if matches!(label.kind, Kind::Stream { .. }) => {
-            return Ok(stream_value(label.key, level, name));
-        }
-        _ => return Ok(None),
     };
-    Ok(Some(int.to_ne_bytes().into()))
-}
-
-fn stream_value(socket: SocketKey, level: c_int, name: c_int) -> Option<Vec<u8>> {
-    let kept = || match session::ask(&Request::Get {
-        socket,
-        level,
-        name,
-    }) {
-        Ok(Reply::Value(value)) => value,
-        _ => None,
-    };
-    let info = || match session::ask(&Request::Info { socket }) {
-        Ok(Reply::Info(info)) => Some(info),
-        _ => None,
-    };
-    Some(match (level, name) {
-        (IPPROTO_TCP, libc::TCP_INFO) => tcp_info::encode(&info()?).into(),
-        (IPPROTO_TCP, libc::TCP_MAXSEG) => info()?.mss.to_ne_bytes().into(),
-        (IPPROTO_TCP, libc::TCP_CONGESTION) => {
-            let mut name = Setting::ALGORITHMS
-                .get(kept().unwrap_or(0) as usize)?
-                .as_bytes()
-                .to_vec();
-            name.resize(16, 0);
-            name
-        }
-        (SOL_SOCKET, libc::SO_LINGER) => kept()
-            .map(|seconds| [(seconds >= 0).into(), seconds.max(0)])?
-            .map(c_int::to_ne_bytes)
-            .concat(),
-        _ => settings::is_kept(level, name)
-            .then(kept)??
-            .to_ne_bytes()
-            .into(),
-    })
+    // SAFETY: it is the program's descriptor.
+    unsafe { on_socket(fd, ours, || get_from(fd)) }
 }

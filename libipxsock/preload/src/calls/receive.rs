@@ -1,97 +1,127 @@
-//! Every way to read from a socket.
-//!
-//! Those that take `MSG_WAITALL` may unwind, since a thread can be cancelled while it holds memory.
+//! The calls that receive.
 
 use std::ffi::{c_int, c_uint, c_void};
 use std::ptr::null_mut;
+use std::time::{Duration, Instant};
 
-use ipxcontrol::passing::descriptors_in;
-use libc::{iovec, mmsghdr, msghdr, sockaddr, socklen_t, timespec};
+use ipxcontrol::Kind;
+use libc::{iovec, mmsghdr, msghdr, off_t, off64_t, sockaddr, socklen_t, timespec};
 
-use super::message::{header, one_by_one, total_len};
-use super::{datagram, stream};
-use crate::descriptors::{self, may_be_datagram};
-use crate::edge::{Result, Stop, answer, checked, guarded, patiently};
-use crate::real;
+use super::on_socket;
+use super::send::call_flags;
+use crate::base::edge::{Result, Stop, fail, keeping_errno};
+use crate::base::message::{self, Incoming, of_parts, part};
+use crate::base::real;
+use crate::direct;
+use crate::process::table::{Marks, Socket, State};
+use crate::sockets::{lifetime, resolve, spx, stream, udp};
 
-/// Receives, if `fd` is one of our UDP sockets. For any other it makes no system call.
-unsafe fn receive_datagram(fd: c_int, message: &mut msghdr, flags: c_int) -> Result<isize> {
-    match may_be_datagram(fd) {
-        false => Err(Stop::NotOurs),
-        // Errors come in line, and none is ever queued.
-        true if flags & libc::MSG_ERRQUEUE != 0 => {
-            guarded(|| descriptors::datagram(fd).ok_or(Stop::NotOurs))
-                .and(Err(Stop::Fail(libc::EAGAIN)))
+fn is_ours(state: State) -> bool {
+    matches!(state, State::Stream | State::Udp | State::Labelled)
+}
+
+/// Receives a message on whatever `socket` is, unless that is the kernel's business.
+fn receive_message(
+    socket: Socket,
+    state: State,
+    message: &mut Incoming,
+    flags: c_int,
+) -> Result<isize> {
+    match state {
+        State::Stream => stream::receive(socket, message, flags),
+        State::Udp => udp::receive(socket, message, flags),
+        State::Labelled => {
+            let label = resolve::label(socket)?;
+            match (label.kind, label.kind.remote()) {
+                (_, Some(remote)) => spx::receive(socket, label.key, remote, message, flags),
+                (Kind::Datagram(_), _) => {
+                    direct::datagram::receive(socket, label.key, message, flags)
+                }
+                _ => fail(libc::ENOTCONN),
+            }
         }
-        // SAFETY: the caller's message is as `recvmsg` requires.
-        true => patiently(fd, flags, || unsafe {
-            datagram::receive(fd, message, flags)
-        }),
+        _ => Err(Stop::NotOurs),
     }
 }
 
-/// Receives into `message` if that is our business, and otherwise has `c_library` do it.
-unsafe fn receive_message(
+/// For the calls that also read files.
+///
+/// # Safety
+/// `fd` is the program's, and `parts` are as `readv` requires.
+#[inline]
+unsafe fn read_parts(
     fd: c_int,
-    message: &mut msghdr,
+    parts: *const iovec,
+    count: c_int,
     flags: c_int,
-    c_library: impl FnOnce(&mut msghdr) -> isize,
-) -> isize {
-    let waits_for_all =
-        flags & (libc::MSG_WAITALL | libc::MSG_PEEK | libc::MSG_DONTWAIT) == libc::MSG_WAITALL;
-    // SAFETY: the caller's message is as `recvmsg` requires.
-    let received = match unsafe { receive_datagram(fd, message, flags) } {
-        // SAFETY: likewise.
-        Err(Stop::NotOurs) if waits_for_all && stream::is_ours(fd) => unsafe {
-            stream::receive_all(fd, message, flags)
-        },
-        Err(Stop::NotOurs) => checked(c_library(message)),
-        received => received,
-    };
-    // SAFETY: likewise.
-    let received =
-        received.and_then(|len| stream::unless_broken(fd, len, || unsafe { total_len(message) }));
-    let received = received.map_err(|stop| match stop {
-        Stop::Fail(errno) => Stop::Fail(stream::true_cause(fd, errno)),
-        stop => stop,
-    });
-    answer(received, || -1)
-}
-
-#[unsafe(no_mangle)]
-unsafe extern "C" fn read(fd: c_int, iov_base: *mut c_void, iov_len: usize) -> isize {
-    let mut parts = [iovec { iov_base, iov_len }];
-    let mut message = header(&mut parts);
-    // SAFETY: the program's arguments, as it gave them.
-    unsafe { read_message(fd, &mut message, || real::read(fd, iov_base, iov_len)) }
-}
-
-#[unsafe(no_mangle)]
-unsafe extern "C" fn readv(fd: c_int, parts: *const iovec, count: c_int) -> isize {
-    let mut message = header(&mut []);
-    (message.msg_iov, message.msg_iovlen) = (parts.cast_mut(), count as usize);
-    // SAFETY: the program's arguments, as it gave them.
-    unsafe { read_message(fd, &mut message, || real::readv(fd, parts, count)) }
-}
-
-/// Reads a datagram into `message` if that is our business, and otherwise has `c_library` read.
-unsafe fn read_message(
-    fd: c_int,
-    message: &mut msghdr,
     c_library: impl FnOnce() -> isize,
 ) -> isize {
-    // SAFETY: the caller's message is as `recvmsg` requires.
-    unsafe {
-        // Unlike `recv`, a read with no room takes no datagram, and waits for none.
-        let received = match may_be_datagram(fd) && total_len(message) > 0 {
-            true => receive_datagram(fd, message, 0),
-            false => Err(Stop::NotOurs),
-        };
-        answer(received, || {
-            let read = stream::unless_broken(fd, c_library(), || total_len(message));
-            answer(read, || -1)
-        })
-    }
+    let ours = |socket: Socket| {
+        let state = resolve::state_if_allowed(socket, resolve::state_for_input);
+        if !is_ours(state) || !(0..=libc::UIO_MAXIOV).contains(&count) {
+            return Err(Stop::NotOurs);
+        }
+        let mut message = of_parts(parts, count as usize);
+        // SAFETY: the caller's promise.
+        let mut message = unsafe { Incoming::new(&mut message) };
+        // Unlike a `recv` of nothing, this neither waits nor takes a datagram.
+        match message.room()? {
+            0 => Err(Stop::NotOurs),
+            _ => receive_message(socket, state, &mut message, flags),
+        }
+    };
+    // SAFETY: the caller's promise.
+    unsafe { on_socket(fd, ours, c_library) }
+}
+
+/// # Safety
+/// The arguments are as `read` requires.
+pub(super) unsafe fn read_one(
+    fd: c_int,
+    buffer: *mut c_void,
+    len: usize,
+    c_library: impl FnOnce() -> isize,
+) -> isize {
+    // SAFETY: the caller's promise.
+    unsafe { read_parts(fd, &part(buffer, len), 1, 0, c_library) }
+}
+
+#[unsafe(no_mangle)]
+pub(super) unsafe extern "C-unwind" fn read(fd: c_int, buffer: *mut c_void, len: usize) -> isize {
+    // SAFETY: the program's arguments, as it gave them.
+    unsafe { read_one(fd, buffer, len, || real::read(fd, buffer, len)) }
+}
+
+#[unsafe(no_mangle)]
+pub(super) unsafe extern "C-unwind" fn readv(
+    fd: c_int,
+    parts: *const iovec,
+    count: c_int,
+) -> isize {
+    // SAFETY: the program's arguments, as it gave them.
+    unsafe { read_parts(fd, parts, count, 0, || real::readv(fd, parts, count)) }
+}
+
+macro_rules! positioned {
+    ($($name:ident($offset:ty);)*) => {$(
+        /// On a socket, only the offset -1 is allowed.
+        #[unsafe(no_mangle)]
+        pub(super) unsafe extern "C-unwind" fn $name(fd: c_int, parts: *const iovec, count: c_int, offset: $offset, flags: c_int) -> isize {
+            // SAFETY: the program's arguments, as it gave them.
+            unsafe {
+                let c_library = || real::$name(fd, parts, count, offset, flags);
+                match offset {
+                    -1 => read_parts(fd, parts, count, call_flags(flags), c_library),
+                    _ => c_library(),
+                }
+            }
+        }
+    )*};
+}
+
+positioned! {
+    preadv2(off_t);
+    preadv64v2(off64_t);
 }
 
 #[unsafe(no_mangle)]
@@ -101,119 +131,177 @@ unsafe extern "C-unwind" fn recv(
     len: usize,
     flags: c_int,
 ) -> isize {
-    // SAFETY: the program's arguments, and no address.
+    // SAFETY: the program's arguments, as it gave them.
     unsafe { recvfrom(fd, buffer, len, flags, null_mut(), null_mut()) }
 }
 
 #[unsafe(no_mangle)]
-unsafe extern "C-unwind" fn recvfrom(
+pub(super) unsafe extern "C-unwind" fn recvfrom(
     fd: c_int,
-    iov_base: *mut c_void,
-    iov_len: usize,
+    buffer: *mut c_void,
+    len: usize,
     flags: c_int,
     address: *mut sockaddr,
     address_len: *mut socklen_t,
 ) -> isize {
-    let mut parts = [iovec { iov_base, iov_len }];
-    let mut message = header(&mut parts);
+    let ours = |socket: Socket| {
+        let state = Some(resolve::state_for_input(socket))
+            .filter(|&state| is_ours(state))
+            .ok_or(Stop::NotOurs)?;
+        let part = part(buffer, len);
+        let mut message = of_parts(&part, 1);
+        // SAFETY: the program's arguments, as it gave them.
+        unsafe {
+            if !address.is_null() {
+                let room = address_len.as_ref().ok_or(Stop::Fail(libc::EFAULT))?;
+                (message.msg_name, message.msg_namelen) = (address.cast(), *room);
+            }
+            let received = receive_message(socket, state, &mut Incoming::new(&mut message), flags)?;
+            if !address.is_null() {
+                *address_len = message.msg_namelen;
+            }
+            Ok(received)
+        }
+    };
     // SAFETY: the program's arguments, as it gave them.
     unsafe {
-        let address_len = address_len.as_mut().filter(|_| !address.is_null());
-        if let Some(len) = &address_len {
-            (message.msg_name, message.msg_namelen) = (address.cast(), **len);
-        }
-        let received = receive_message(fd, &mut message, flags, |message| {
-            real::recvfrom(
-                fd,
-                iov_base,
-                iov_len,
-                flags,
-                message.msg_name.cast(),
-                &mut message.msg_namelen,
-            )
-        });
-        if let Some(len) = address_len {
-            *len = message.msg_namelen;
-        }
-        received
-    }
-}
-
-#[unsafe(no_mangle)]
-unsafe extern "C-unwind" fn recvmsg(fd: c_int, message: *mut msghdr, flags: c_int) -> isize {
-    // SAFETY: the program's arguments, as it gave them. The kernel has filled in a message that
-    // is searched for descriptors.
-    unsafe {
-        let Some(given) = message.as_mut() else {
-            return real::recvmsg(fd, message, flags);
-        };
-        receive_message(fd, given, flags, |message| {
-            let received = real::recvmsg(fd, message, flags);
-            if received >= 0 {
-                note_descriptors(message);
-            }
-            received
+        on_socket(fd, ours, || {
+            real::recvfrom(fd, buffer, len, flags, address, address_len)
         })
     }
 }
 
-/// One of them may be a UDP socket of ours.
-unsafe fn note_descriptors(message: &msghdr) {
-    // SAFETY: the caller's message has just been received.
-    for fd in unsafe { descriptors_in(message) } {
-        descriptors::note_foreign(fd);
+/// Notes the descriptors that a message has brought, which may be anything.
+///
+/// # Safety
+/// The kernel has filled in `message`.
+unsafe fn note_passed(message: &msghdr) {
+    // SAFETY: the caller's promise.
+    for fd in message::passed_descriptors(unsafe { message::control_messages(message) }) {
+        keeping_errno(|| lifetime::note_new(fd, State::Unknown, Marks::empty()));
     }
 }
 
 #[unsafe(no_mangle)]
-unsafe extern "C-unwind" fn recvmmsg(
+pub(super) unsafe extern "C-unwind" fn recvmsg(
+    fd: c_int,
+    message: *mut msghdr,
+    flags: c_int,
+) -> isize {
+    // SAFETY: the program's arguments, as it gave them. After a success the kernel has filled them in.
+    unsafe {
+        let ours = |socket: Socket| {
+            let state = Some(resolve::state_for_input(socket))
+                .filter(|&state| is_ours(state))
+                .ok_or(Stop::NotOurs)?;
+            receive_message(
+                socket,
+                state,
+                &mut Incoming::new(message.as_mut().ok_or(Stop::NotOurs)?),
+                flags,
+            )
+        };
+        on_socket(fd, ours, || {
+            let len = real::recvmsg(fd, message, flags);
+            if len >= 0 {
+                note_passed(&*message);
+            }
+            len
+        })
+    }
+}
+
+#[unsafe(no_mangle)]
+pub(super) unsafe extern "C-unwind" fn recvmmsg(
     fd: c_int,
     messages: *mut mmsghdr,
     count: c_uint,
     flags: c_int,
     timeout: *mut timespec,
 ) -> c_int {
-    // SAFETY: the program's arguments, as it gave them: `count` messages, and a time or null.
+    // SAFETY: the program's arguments, as it gave them. After a success the kernel has filled them in.
     unsafe {
-        let each = |count: usize| (0..count).map(|n| &mut *messages.add(n));
-        if messages.is_null() || !may_be_datagram(fd) {
-            let received = real::recvmmsg(fd, messages, count, flags, timeout);
-            each(received.max(0) as usize).for_each(|message| note_descriptors(&message.msg_hdr));
-            return received;
-        }
-        // Like the kernel, look at the time only between datagrams.
-        let started = std::time::Instant::now();
-        let limit = timeout
-            .as_ref()
-            .map(|time| nix::sys::time::TimeSpec::from(*time).into());
-        one_by_one(each(count as usize), |message, done| {
-            let is_late = limit.is_some_and(|limit| started.elapsed() >= limit);
-            let hurry = done > 0 && (flags & libc::MSG_WAITFORONE != 0 || is_late);
-            recvmsg(
-                fd,
-                message,
-                flags & !libc::MSG_WAITFORONE | if hurry { libc::MSG_DONTWAIT } else { 0 },
-            )
+        let ours = |socket: Socket| match resolve::state_for_input(socket) {
+            state if is_ours(state) && !messages.is_null() => {
+                let all = std::slice::from_raw_parts_mut(messages, count as usize);
+                receive_several(socket, all, flags, timeout.as_mut())
+            }
+            _ => Err(Stop::NotOurs),
+        };
+        on_socket(fd, ours, || {
+            let count = real::recvmmsg(fd, messages, count, flags, timeout);
+            (0..count).for_each(|index| note_passed(&(*messages.add(index as usize)).msg_hdr));
+            count
         })
     }
 }
 
-/// What `_FORTIFY_SOURCE` makes of the calls above. The C library's would bypass ours.
-macro_rules! fortified {
-    ($($name:ident => $plain:ident($($argument:ident: $type:ty),*);)*) => {$(
-        #[unsafe(no_mangle)]
-        unsafe extern "C-unwind" fn $name(fd: c_int, buffer: *mut c_void, len: usize, size: usize, $($argument: $type),*) -> isize {
-            if len > size {
-                __chk_fail();
-            }
-            // SAFETY: the program's arguments, as it gave them.
-            unsafe { $plain(fd, buffer, len, $($argument),*) }
+/// As in the kernel, the time is looked at only after each message.
+///
+/// # Safety
+/// Each of `all` is as `recvmsg` requires.
+unsafe fn receive_several(
+    socket: Socket,
+    all: &mut [mmsghdr],
+    mut flags: c_int,
+    mut timeout: Option<&mut timespec>,
+) -> Result<c_int> {
+    let allowed = match timeout.as_deref() {
+        Some(time) if time.tv_sec < 0 || !(0..1_000_000_000).contains(&time.tv_nsec) => {
+            return fail(libc::EINVAL);
         }
-    )*};
+        time => time.map(|time| {
+            (
+                Instant::now(),
+                Duration::new(time.tv_sec as u64, time.tv_nsec as u32),
+            )
+        }),
+    };
+    let mut count = 0;
+    for entry in all {
+        // SAFETY: the caller's promise.
+        let message = &mut unsafe { Incoming::new(&mut entry.msg_hdr) };
+        match receive_message(
+            socket,
+            socket.slot.state(),
+            message,
+            flags & !libc::MSG_WAITFORONE,
+        ) {
+            Ok(len) => entry.msg_len = len as c_uint,
+            Err(stop) if count == 0 => return Err(stop),
+            Err(_) => break,
+        }
+        count += 1;
+        if flags & libc::MSG_WAITFORONE != 0 {
+            flags |= libc::MSG_DONTWAIT;
+        }
+        if let Some(((start, allowed), time)) = allowed.zip(timeout.as_deref_mut()) {
+            let left = allowed.saturating_sub(start.elapsed());
+            (time.tv_sec, time.tv_nsec) = (left.as_secs() as _, left.subsec_nanos() as _);
+            if left.is_zero() {
+                break;
+            }
+        }
+    }
+    Ok(count)
 }
 
 unsafe extern "C" {
-    safe fn __chk_fail() -> !;
+    pub(super) safe fn __chk_fail() -> !;
+}
+
+/// What `_FORTIFY_SOURCE` turns the calls into. The C library's own would bypass ours.
+macro_rules! fortified {
+    ($($name:ident => $call:ident($($argument:ident: $type:ty),*);)*) => {$(
+        #[unsafe(no_mangle)]
+        unsafe extern "C-unwind" fn $name(fd: c_int, buffer: *mut c_void, len: usize, room: usize, $($argument: $type),*) -> isize {
+            if len > room {
+                __chk_fail();
+            }
+            // SAFETY: the program's arguments, as it gave them.
+            unsafe { $call(fd, buffer, len, $($argument),*) }
+        }
+    )*};
 }
 
 fortified! {

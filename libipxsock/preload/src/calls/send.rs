@@ -1,163 +1,303 @@
-//! Every way to write to a socket.
+//! The calls that send.
 
 use std::ffi::{c_int, c_uint, c_void};
+use std::net::SocketAddr;
 
-use libc::{iovec, mmsghdr, msghdr, sockaddr, socklen_t};
+use ipxcontrol::Kind;
+use libc::{iovec, mmsghdr, msghdr, off_t, off64_t, sockaddr, socklen_t};
 
-use super::message::{header, one_by_one, total_len};
-use super::{datagram, stream};
-use crate::descriptors::{self, may_be_datagram};
-use crate::edge::{Result, Stop, answer, checked, guarded};
-use crate::{policy, real, session};
+use super::on_socket;
+use crate::base::edge::{Result, Stop, fail, keeping_errno};
+use crate::base::kernel::KernelSocket;
+use crate::base::message::{self, Outgoing, of_parts, part};
+use crate::base::real;
+use crate::direct;
+use crate::process::table::{self, Socket, State};
+use crate::process::{policy, session};
+use crate::sockets::{resolve, spx, stream, udp};
 
-/// Whether sending `message` may be our business. It makes no system call.
-unsafe fn concerns_us(fd: c_int, message: &msghdr) -> bool {
-    // SAFETY: the caller's message is as `sendmsg` requires.
-    let remote = || unsafe { crate::sockaddr::read(message.msg_name.cast(), message.msg_namelen) };
-    let is_watched =
-        |address| session::is_the_nodes(address) || policy::forbids(address) || policy::get().trace;
-    // SAFETY: likewise.
-    let family = unsafe { crate::sockaddr::family(message.msg_name.cast(), message.msg_namelen) };
-    may_be_datagram(fd)
-        || family == Some(libc::AF_IPX)
-        || remote().is_some_and(|remote| is_watched(remote.ip()))
-}
-
-unsafe fn send_datagram(fd: c_int, message: &msghdr, flags: c_int) -> Result<isize> {
-    // SAFETY: the caller's message is as `sendmsg` requires.
-    unsafe {
-        descriptors::note_write(fd, || total_len(message));
-        if !concerns_us(fd, message) {
-            return Err(Stop::NotOurs);
+/// Sends a message on whatever `socket` is, unless that is the kernel's business.
+fn send_message(socket: Socket, state: State, message: &Outgoing, flags: c_int) -> Result<isize> {
+    let remote = message.name().and_then(|name| name.ip());
+    match (state, remote) {
+        (State::Stream, _) => stream::send(socket, message, flags),
+        (State::Blank, _) => {
+            let blank = Some(direct::blank(socket)?).filter(|blank| blank.transport.is_datagram());
+            blank.ok_or(Stop::NotOurs)?.open_datagram(socket)?;
+            send_message(socket, State::Labelled, message, flags)
         }
-        let sent = guarded(|| datagram::send(fd, message, flags));
-        if let Some(remote) = crate::sockaddr::read(message.msg_name.cast(), message.msg_namelen) {
-            policy::trace(
-                || format!("sendto({fd}, {remote})"),
-                &sent,
-                |_| policy::route(remote.ip()).into(),
-            );
-        }
-        sent
-    }
-}
-
-/// Sends a datagram if it is ours to send. Otherwise `c_library` sends the message, and is told
-/// whether to leave out its address.
-unsafe fn send_message(
-    fd: c_int,
-    message: &msghdr,
-    flags: c_int,
-    c_library: impl Fn(bool) -> isize,
-) -> isize {
-    // SAFETY: the caller's message is as `sendmsg` requires.
-    let sent = match unsafe { send_datagram(fd, message, flags) } {
-        Err(Stop::NotOurs) => match checked(c_library(false)) {
-            // TCP ignores an address here.
-            Err(Stop::Fail(libc::EISCONN)) if stream::is_ours(fd) => checked(c_library(true)),
-            sent => sent,
-        },
-        sent => sent,
-    };
-    answer(sent, || -1)
-}
-
-fn part(data: *const c_void, iov_len: usize) -> [iovec; 1] {
-    let iov_base = data.cast_mut();
-    [iovec { iov_base, iov_len }]
-}
-
-#[unsafe(no_mangle)]
-unsafe extern "C" fn write(fd: c_int, data: *const c_void, len: usize) -> isize {
-    // SAFETY: the program's arguments, as it gave them.
-    unsafe {
-        answer(send_datagram(fd, &header(&mut part(data, len)), 0), || {
-            real::write(fd, data, len)
-        })
-    }
-}
-
-#[unsafe(no_mangle)]
-unsafe extern "C" fn writev(fd: c_int, parts: *const iovec, count: c_int) -> isize {
-    let mut message = header(&mut []);
-    (message.msg_iov, message.msg_iovlen) = (parts.cast_mut(), count as usize);
-    // SAFETY: the program's arguments, as it gave them.
-    unsafe {
-        answer(send_datagram(fd, &message, 0), || {
-            real::writev(fd, parts, count)
-        })
-    }
-}
-
-#[unsafe(no_mangle)]
-unsafe extern "C" fn send(fd: c_int, data: *const c_void, len: usize, flags: c_int) -> isize {
-    // SAFETY: the program's arguments, and no address.
-    unsafe { send_to(fd, data, len, flags, std::ptr::null(), 0) }
-}
-
-#[unsafe(no_mangle)]
-unsafe extern "C" fn sendto(
-    fd: c_int,
-    data: *const c_void,
-    len: usize,
-    flags: c_int,
-    address: *const sockaddr,
-    address_len: socklen_t,
-) -> isize {
-    // SAFETY: the program's arguments, as it gave them.
-    unsafe { send_to(fd, data, len, flags, address, address_len) }
-}
-
-unsafe fn send_to(
-    fd: c_int,
-    data: *const c_void,
-    len: usize,
-    flags: c_int,
-    address: *const sockaddr,
-    address_len: socklen_t,
-) -> isize {
-    let mut parts = part(data, len);
-    let mut message = header(&mut parts);
-    (message.msg_name, message.msg_namelen) = (address.cast_mut().cast(), address_len);
-    // SAFETY: the caller's arguments are as `sendto` requires.
-    unsafe {
-        send_message(fd, &message, flags, |unaddressed| match unaddressed {
-            true => real::sendto(fd, data, len, flags, std::ptr::null(), 0),
-            false => real::sendto(fd, data, len, flags, address, address_len),
-        })
-    }
-}
-
-#[unsafe(no_mangle)]
-unsafe extern "C" fn sendmsg(fd: c_int, message: *const msghdr, flags: c_int) -> isize {
-    // SAFETY: the program's arguments, as it gave them.
-    unsafe {
-        let Some(given) = message.as_ref() else {
-            return real::sendmsg(fd, message, flags);
-        };
-        send_message(fd, given, flags, |unaddressed| {
-            let mut message = *given;
-            if unaddressed {
-                (message.msg_name, message.msg_namelen) = (std::ptr::null_mut(), 0);
+        (State::Labelled, _) => {
+            let label = resolve::label(socket)?;
+            match label.kind {
+                Kind::Datagram(local) => {
+                    direct::datagram::send(socket, label.key, local, message, flags)
+                }
+                Kind::Listener(_) => fail(libc::ENOTCONN),
+                _ => spx::send(socket, label.key, message, flags),
             }
-            real::sendmsg(fd, &message, flags)
+        }
+        (_, Some(remote)) => {
+            let sent = send_to_ip(socket, state, remote, message, flags);
+            let fd = socket.number();
+            policy::trace(
+                format_args!("sendto({fd}, {remote})"),
+                sent.map(|_| policy::route(remote.ip())),
+            );
+            sent
+        }
+        (State::Udp | State::KernelUdp, None)
+            if message.name().is_none() && resolve::state_of_copy(socket) == State::Udp =>
+        {
+            udp::send_to_peer(socket, message, flags)
+        }
+        _ => Err(Stop::NotOurs),
+    }
+}
+
+fn send_to_ip(
+    socket: Socket,
+    state: State,
+    remote: SocketAddr,
+    message: &Outgoing,
+    flags: c_int,
+) -> Result<isize> {
+    policy::check(remote.ip())?;
+    if !session::is_the_nodes(remote.ip()) {
+        return Err(Stop::NotOurs);
+    }
+    let protocol = match state {
+        State::Udp | State::KernelUdp => libc::IPPROTO_UDP,
+        _ => KernelSocket::of(socket.fd)?.protocol,
+    };
+    match protocol {
+        libc::IPPROTO_UDP => udp::send_to(socket, remote, message, flags),
+        // TCP Fast Open would take the address to the kernel. Programs fall back to `connect`.
+        libc::IPPROTO_TCP if flags & libc::MSG_FASTOPEN != 0 => fail(libc::EOPNOTSUPP),
+        libc::IPPROTO_TCP => Err(Stop::NotOurs),
+        // The host may be able to ping the node's IPv4 peers, but IPX has only TCP and UDP.
+        _ if session::is_stand_in(remote.ip()) => fail(libc::ENETUNREACH),
+        _ => Err(Stop::NotOurs),
+    }
+}
+
+/// Whether a write on `fd` may need the library.
+///
+/// # Safety
+/// `fd` is the program's.
+pub(super) unsafe fn may_be_ours(fd: c_int) -> bool {
+    // SAFETY: the caller's promise.
+    let socket = unsafe { Socket::lent(fd) };
+    socket.is_ok_and(|socket| {
+        keeping_errno(|| resolve::state_if_allowed(socket, resolve::state)) != State::Plain
+    })
+}
+
+/// For the calls that also write to files.
+///
+/// # Safety
+/// `fd` is the program's, and `parts` are as `writev` requires.
+#[inline]
+unsafe fn write_parts(
+    fd: c_int,
+    parts: *const iovec,
+    count: c_int,
+    flags: c_int,
+    c_library: impl FnOnce() -> isize,
+) -> isize {
+    let ours = |socket: Socket| match resolve::state_if_allowed(socket, resolve::state) {
+        State::Plain => Err(Stop::NotOurs),
+        _ if !(0..=libc::UIO_MAXIOV).contains(&count) => Err(Stop::NotOurs),
+        // SAFETY: the caller's promise.
+        state => send_message(
+            socket,
+            state,
+            &unsafe { Outgoing::new(of_parts(parts, count as usize)) },
+            flags,
+        ),
+    };
+    // SAFETY: the caller's promise.
+    unsafe { on_socket(fd, ours, c_library) }
+}
+
+#[unsafe(no_mangle)]
+pub(super) unsafe extern "C-unwind" fn write(fd: c_int, data: *const c_void, len: usize) -> isize {
+    // SAFETY: the program's arguments, as it gave them.
+    unsafe { write_parts(fd, &part(data, len), 1, 0, || real::write(fd, data, len)) }
+}
+
+#[unsafe(no_mangle)]
+pub(super) unsafe extern "C-unwind" fn writev(
+    fd: c_int,
+    parts: *const iovec,
+    count: c_int,
+) -> isize {
+    // SAFETY: the program's arguments, as it gave them.
+    unsafe { write_parts(fd, parts, count, 0, || real::writev(fd, parts, count)) }
+}
+
+/// The flag of `send` or `recv` for those of `pwritev2` or `preadv2`.
+pub(super) fn call_flags(file_flags: c_int) -> c_int {
+    match file_flags & libc::RWF_NOWAIT {
+        0 => 0,
+        _ => libc::MSG_DONTWAIT,
+    }
+}
+
+macro_rules! positioned {
+    ($($name:ident($offset:ty);)*) => {$(
+        /// On a socket, only the offset -1 is allowed.
+        #[unsafe(no_mangle)]
+        pub(super) unsafe extern "C-unwind" fn $name(fd: c_int, parts: *const iovec, count: c_int, offset: $offset, flags: c_int) -> isize {
+            // SAFETY: the program's arguments, as it gave them.
+            unsafe {
+                let c_library = || real::$name(fd, parts, count, offset, flags);
+                match offset {
+                    -1 => write_parts(fd, parts, count, call_flags(flags), c_library),
+                    _ => c_library(),
+                }
+            }
+        }
+    )*};
+}
+
+positioned! {
+    pwritev2(off_t);
+    pwritev64v2(off64_t);
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C-unwind" fn send(
+    fd: c_int,
+    data: *const c_void,
+    len: usize,
+    flags: c_int,
+) -> isize {
+    // SAFETY: the program's arguments, as it gave them.
+    unsafe { send_one(fd, data, len, flags, std::ptr::null(), 0) }
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C-unwind" fn sendto(
+    fd: c_int,
+    data: *const c_void,
+    len: usize,
+    flags: c_int,
+    address: *const sockaddr,
+    address_len: socklen_t,
+) -> isize {
+    // SAFETY: the program's arguments, as it gave them.
+    unsafe { send_one(fd, data, len, flags, address, address_len) }
+}
+
+/// # Safety
+/// The arguments are as `sendto` requires.
+pub(super) unsafe fn send_one(
+    fd: c_int,
+    data: *const c_void,
+    len: usize,
+    flags: c_int,
+    address: *const sockaddr,
+    address_len: socklen_t,
+) -> isize {
+    let part = part(data, len);
+    let mut message = of_parts(&part, 1);
+    (message.msg_name, message.msg_namelen) = (address.cast_mut().cast(), address_len);
+    // SAFETY: the caller's promise.
+    unsafe {
+        let ours = |socket: Socket| {
+            send_message(
+                socket,
+                resolve::state(socket),
+                &Outgoing::new(message),
+                flags,
+            )
+        };
+        on_socket(fd, ours, || {
+            real::sendto(fd, data, len, flags, address, address_len)
         })
     }
 }
 
+/// Notes that the descriptors in a message are about to have copies.
+fn note_passed(message: &Outgoing) {
+    let passed = message::passed_descriptors(message.control_messages());
+    passed
+        .filter_map(table::slot)
+        .for_each(table::Slot::note_copy);
+}
+
 #[unsafe(no_mangle)]
-unsafe extern "C" fn sendmmsg(
+pub(super) unsafe extern "C-unwind" fn sendmsg(
+    fd: c_int,
+    message: *const msghdr,
+    flags: c_int,
+) -> isize {
+    // SAFETY: the program's arguments, as it gave them.
+    unsafe {
+        let ours = |socket: Socket| {
+            let message = Outgoing::new(*message.as_ref().ok_or(Stop::NotOurs)?);
+            note_passed(&message);
+            send_message(socket, resolve::state(socket), &message, flags)
+        };
+        on_socket(fd, ours, || real::sendmsg(fd, message, flags))
+    }
+}
+
+#[unsafe(no_mangle)]
+pub(super) unsafe extern "C-unwind" fn sendmmsg(
     fd: c_int,
     messages: *mut mmsghdr,
     count: c_uint,
     flags: c_int,
 ) -> c_int {
-    // SAFETY: the program's arguments, as it gave them: `count` messages.
-    unsafe {
-        let each = || (0..count as usize).map(|n| &mut *messages.add(n));
-        if messages.is_null() || !each().any(|message| concerns_us(fd, &message.msg_hdr)) {
-            return real::sendmmsg(fd, messages, count, flags);
+    let ours = |socket: Socket| {
+        let all = match messages.is_null() {
+            true => return Err(Stop::NotOurs),
+            // SAFETY: the program's array. The kernel sends no more than this many either.
+            false => unsafe {
+                std::slice::from_raw_parts_mut(messages, count.min(libc::UIO_MAXIOV as _) as usize)
+            },
+        };
+        // SAFETY: each is as `sendmsg` requires.
+        let outgoing = |entry: &mmsghdr| unsafe { Outgoing::new(entry.msg_hdr) };
+        all.iter().for_each(|entry| note_passed(&outgoing(entry)));
+        if all
+            .iter()
+            .all(|entry| is_for_the_kernel(socket, &outgoing(entry)))
+        {
+            return Err(Stop::NotOurs);
         }
-        one_by_one(each(), |message, _| sendmsg(fd, message, flags))
+        for (sent, entry) in all.iter_mut().enumerate() {
+            let message = outgoing(entry);
+            let result = match send_message(socket, resolve::state(socket), &message, flags) {
+                Err(Stop::NotOurs) => message.send(socket.fd, flags),
+                result => result,
+            };
+            match result {
+                Ok(len) => entry.msg_len = len as c_uint,
+                Err(stop) if sent == 0 => return Err(stop),
+                Err(_) => return Ok(sent as c_int),
+            }
+        }
+        Ok(all.len() as c_int)
+    };
+    // SAFETY: the program's arguments, as it gave them.
+    unsafe { on_socket(fd, ours, || real::sendmmsg(fd, messages, count, flags)) }
+}
+
+/// Whether a message is sure to be left to the kernel, with nothing to log.
+fn is_for_the_kernel(socket: Socket, message: &Outgoing) -> bool {
+    match (
+        resolve::state(socket),
+        message.name().and_then(|name| name.ip()),
+    ) {
+        (State::Stream | State::Blank | State::Labelled, _)
+        | (State::Udp | State::KernelUdp, None) => false,
+        (_, None) => true,
+        (_, Some(remote)) => {
+            !session::is_the_nodes(remote.ip())
+                && !policy::forbids(remote.ip())
+                && policy::get().trace.is_none()
+        }
     }
 }

@@ -1,19 +1,30 @@
-//! `socket`, for the two families that the kernel does not have.
+//! `socket`.
 
 use std::ffi::c_int;
-use std::os::fd::IntoRawFd;
 
-use crate::edge::{Stop, answer, guarded};
-use crate::{blank, real};
+use crate::base::edge::{Stop, answer, keeping_errno};
+use crate::base::real;
+use crate::process::table::State;
+use crate::sockets::{blank, lifetime};
 
 #[unsafe(no_mangle)]
-unsafe extern "C" fn socket(domain: c_int, kind: c_int, protocol: c_int) -> c_int {
-    let ours = match domain {
-        libc::AF_IPX | libc::AF_UNSPEC => {
-            guarded(|| blank::create(domain, kind, protocol)).map(IntoRawFd::into_raw_fd)
-        }
-        _ => Err(Stop::NotOurs),
+pub(super) extern "C" fn socket(domain: c_int, kind: c_int, protocol: c_int) -> c_int {
+    let is_direct = [libc::AF_IPX, libc::AF_UNSPEC].contains(&domain);
+    let ours = || match is_direct {
+        true => Ok(blank::create(domain, kind, protocol)?.into_raw()),
+        false => Err(Stop::NotOurs),
     };
     // SAFETY: it follows no pointer.
-    answer(ours, || unsafe { real::socket(domain, kind, protocol) })
+    let fd = answer(ours, || unsafe { real::socket(domain, kind, protocol) });
+    let is_ip = [libc::AF_INET, libc::AF_INET6].contains(&domain);
+    let state = match (kind & !(libc::SOCK_CLOEXEC | libc::SOCK_NONBLOCK), protocol) {
+        _ if is_direct => State::Blank,
+        (libc::SOCK_STREAM, 0 | libc::IPPROTO_TCP | libc::IPPROTO_MPTCP) if is_ip => {
+            State::KernelTcp
+        }
+        (libc::SOCK_DGRAM, 0 | libc::IPPROTO_UDP) if is_ip => State::KernelUdp,
+        _ => State::Plain,
+    };
+    keeping_errno(|| lifetime::note_socket(fd, state, domain == libc::AF_INET6, kind));
+    fd
 }

@@ -1,37 +1,53 @@
-//! Writes from another descriptor. The kernel does them, but one that is cut short swallows a reset as `write` does.
+//! `sendfile` and `splice`. The kernel moves the data, so only the start and the end need care.
 
 use std::ffi::{c_int, c_uint};
 
 use libc::{loff_t, off_t, off64_t};
 
-use crate::{descriptors, real};
+use super::on_socket;
+use crate::base::edge::{Result, Stop, checked, fail};
+use crate::base::real;
+use crate::process::table::{Socket, State};
+use crate::sockets::companion::Companion;
+use crate::sockets::{flags, resolve, stream};
 
-#[unsafe(no_mangle)]
-unsafe extern "C-unwind" fn sendfile(
-    to: c_int,
-    from: c_int,
-    offset: *mut off_t,
-    len: usize,
-) -> isize {
-    descriptors::note_write(to, || len);
-    // SAFETY: the program's arguments, as it gave them.
-    unsafe { real::sendfile(to, from, offset, len) }
+/// Runs `transfer`, which writes to the descriptor that it is given.
+fn write_to(socket: Socket, transfer: impl FnOnce(c_int) -> isize) -> Result<isize> {
+    match resolve::state_if_allowed(socket, resolve::state) {
+        State::Stream => {
+            stream::prepare_to_write(socket, 0)?;
+            stream::after_write(socket, checked(transfer(socket.number())))
+        }
+        // The daemon sends data that has no header to the socket's peer.
+        State::Udp => {
+            let companion = Companion::checked(socket)
+                .filter(|companion| flags::of(companion.queue()) & flags::CONNECTED != 0);
+            checked(transfer(companion.as_ref().ok_or(Stop::NotOurs)?.number()))
+        }
+        _ => Err(Stop::NotOurs),
+    }
+}
+
+macro_rules! sendfile {
+    ($($name:ident($offset:ty);)*) => {$(
+        #[unsafe(no_mangle)]
+        pub(super) unsafe extern "C-unwind" fn $name(to: c_int, from: c_int, offset: *mut $offset, len: usize) -> isize {
+            // SAFETY: the program's arguments, as it gave them.
+            unsafe {
+                let transfer = |to| real::$name(to, from, offset, len);
+                on_socket(to, |socket| write_to(socket, transfer), || transfer(to))
+            }
+        }
+    )*};
+}
+
+sendfile! {
+    sendfile(off_t);
+    sendfile64(off64_t);
 }
 
 #[unsafe(no_mangle)]
-unsafe extern "C-unwind" fn sendfile64(
-    to: c_int,
-    from: c_int,
-    offset: *mut off64_t,
-    len: usize,
-) -> isize {
-    descriptors::note_write(to, || len);
-    // SAFETY: the program's arguments, as it gave them.
-    unsafe { real::sendfile64(to, from, offset, len) }
-}
-
-#[unsafe(no_mangle)]
-unsafe extern "C-unwind" fn splice(
+pub(super) unsafe extern "C-unwind" fn splice(
     from: c_int,
     from_offset: *mut loff_t,
     to: c_int,
@@ -39,7 +55,17 @@ unsafe extern "C-unwind" fn splice(
     len: usize,
     flags: c_uint,
 ) -> isize {
-    descriptors::note_write(to, || len);
     // SAFETY: the program's arguments, as it gave them.
-    unsafe { real::splice(from, from_offset, to, to_offset, len, flags) }
+    unsafe {
+        let transfer = |to| real::splice(from, from_offset, to, to_offset, len, flags);
+        let read_from = |socket: Socket| match resolve::state_if_allowed(socket, resolve::state) {
+            State::Stream => stream::after_read(socket, len, checked(transfer(to))),
+            // The headers would go with the data.
+            State::Labelled => fail(libc::EINVAL),
+            _ => Err(Stop::NotOurs),
+        };
+        on_socket(from, read_from, || {
+            on_socket(to, |socket| write_to(socket, transfer), || transfer(to))
+        })
+    }
 }

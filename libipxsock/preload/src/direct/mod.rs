@@ -1,47 +1,53 @@
 //! `AF_IPX` and `AF_UNSPEC` sockets, for programs that know of IPX.
 //!
-//! One starts as a [`Blank`], and is swapped for the daemon's when it binds, listens or connects.
-//! From then on it is like any other of ours, but for the form of its addresses.
+//! One starts as a [`Blank`], and is replaced by a pair when it binds, listens or connects. It has no
+//! IP side, so it needs no companion.
 
 pub mod config;
+pub mod datagram;
 pub mod options;
 
 use std::ffi::c_int;
-use std::os::fd::{AsRawFd, OwnedFd};
 
 use ipxaddress::{Endpoint, Family, Host, NetworkNumber, Node, Scope};
-use ipxcontrol::{Address, Local, Reply, Request};
+use ipxcontrol::{Address, Interface, Local, Open, Reply, Request, SocketKey, Spec};
 
-use crate::blank::{Blank, Transport};
-use crate::edge::{Result, Stop};
-use crate::kernel::borrow;
-use crate::swap::Traits;
-use crate::{flags, policy, session, settings};
+use crate::base::edge::{Result, Stop, fail};
+use crate::base::kernel;
+use crate::process::table::{Socket, State};
+use crate::process::{policy, session};
+use crate::sockets::blank::{Blank, Transport};
+use crate::sockets::swap::Replacement;
+use crate::sockets::{connect, flags, settings};
+
+const NOT_AVAILABLE: Stop = Stop::Fail(libc::EADDRNOTAVAIL);
+
+/// What a descriptor in the state `Blank` holds.
+pub fn blank(socket: Socket) -> Result<Blank> {
+    Blank::of(socket.fd).ok_or(Stop::NotOurs)
+}
 
 impl Blank {
-    pub fn bind(mut self, wanted: Endpoint) -> Result<c_int> {
+    pub fn bind(mut self, socket: Socket, wanted: Endpoint) -> Result<()> {
         if self.port != 0 {
-            return Err(Stop::Fail(libc::EINVAL));
+            return fail(libc::EINVAL);
         }
         // Network 0 is the first link's. As in Linux, a plain or SPX socket's node is not looked at.
         if let Host::Ipx(address) = wanted.host {
             let is_any_node = address.node == Node::default()
                 || matches!(self.transport, Transport::Plain | Transport::Spx);
             if address.network != NetworkNumber::LOCAL || !is_any_node {
-                let is_meant = |link: &config::Link| {
+                let is_meant = |_, link: &Interface| {
                     [link.address.network, NetworkNumber::LOCAL].contains(&address.network)
                         && (is_any_node || link.address.node == address.node)
                 };
-                let link = config::links()?
-                    .iter()
-                    .position(is_meant)
-                    .ok_or(Stop::Fail(libc::EADDRNOTAVAIL))?;
-                self.link = (!is_any_node).then_some(link as u8);
+                let (link, _) = config::find_link(is_meant)?.ok_or(NOT_AVAILABLE)?;
+                self.link = (!is_any_node).then_some(link);
             }
         }
         self.port = wanted.port;
         if self.transport.is_datagram() {
-            return self.open_datagram().map(|()| 0);
+            return self.open_datagram(socket);
         }
         // It may yet listen or connect, so for now the port is only noted.
         self.port = match (self.transport, self.port) {
@@ -49,18 +55,16 @@ impl Blank {
             (_, 0) => free(&Request::FreePort { port: 0 })?,
             (_, port) => port,
         };
-        self.save()
+        self.save(socket.fd)
     }
 
     fn scope(&self) -> Result<Scope> {
         Ok(match self.link {
-            Some(link) => Scope::Host(
-                config::links()?
-                    .get(usize::from(link))
-                    .ok_or(Stop::Fail(libc::EADDRNOTAVAIL))?
-                    .address
-                    .into(),
-            ),
+            Some(link) => {
+                let (_, link) =
+                    config::find_link(|index, _| index == link)?.ok_or(NOT_AVAILABLE)?;
+                Scope::Host(link.address.into())
+            }
             None if self.is_unspec => Scope::Unspec,
             None => Scope::Family(Family::Ipx),
         })
@@ -74,51 +78,53 @@ impl Blank {
         })
     }
 
-    /// The daemon keeps the blank, which goes on holding the socket's options.
-    fn open(&self, request: &Request) -> Result<(OwnedFd, Traits)> {
-        let traits = Traits::of(self.fd)?;
-        Ok((session::open(request, Some(borrow(self.fd)))?, traits))
+    fn open(&self, socket: Socket, spec: Spec) -> Result<()> {
+        let may_broadcast = kernel::is_on(socket.fd, libc::SOL_SOCKET, libc::SO_BROADCAST);
+        let open = Open {
+            settings: settings::of(socket),
+            ..Open::new(SocketKey::random(), spec)
+        };
+        let replacement = Replacement {
+            open,
+            state: State::Labelled,
+            flags: flags::with_field(self.options, flags::BROADCAST, may_broadcast.into()),
+            holds_port: false,
+        };
+        replacement.carry_out(socket)
     }
 
-    pub fn open_datagram(&self) -> Result<()> {
-        let (socket, traits) = self.open(&Request::Bind {
+    pub fn open_datagram(&self, socket: Socket) -> Result<()> {
+        let spec = Spec::Datagram {
             local: self.local()?,
             is_published: policy::get().publishes(self.port),
             is_shared: false,
-        })?;
-        flags::set(socket.as_raw_fd(), self.options, true);
-        flags::copy_from_kernel(self.fd, socket.as_raw_fd());
-        traits.swap_in(socket)
+            peer: None,
+        };
+        self.open(socket, spec)
     }
 
-    pub fn listen(&self, backlog: c_int) -> Result<c_int> {
+    pub fn listen(&self, socket: Socket, backlog: c_int) -> Result<()> {
         if self.transport.is_datagram() {
-            return Err(Stop::Fail(libc::EOPNOTSUPP));
+            return fail(libc::EOPNOTSUPP);
         }
         // It would have nobody to serve.
         if !policy::get().publishes(self.port) {
-            return Err(Stop::Fail(libc::EACCES));
+            return fail(libc::EACCES);
         }
-        let (socket, traits) = self.open(&Request::Listen {
-            local: self.local()?,
-            backlog: backlog as u32,
-            settings: settings::in_effect(self.fd),
-        })?;
-        traits.swap_in(socket).map(|()| 0)
+        let (local, backlog) = (self.local()?, backlog as u32);
+        self.open(socket, Spec::Listener { local, backlog })
     }
 
-    pub fn start_connecting(&self, remote: Endpoint) -> Result<(OwnedFd, Traits)> {
-        let request = Request::Connect {
-            local: self.local()?,
-            remote: match self.transport {
-                Transport::Spx => Address::Spx(remote),
-                _ => Address::Direct(remote),
-            },
-            settings: settings::in_effect(self.fd),
+    pub fn connect(&self, socket: Socket, (remote, packet_type): (Endpoint, u8)) -> Result<()> {
+        let remote = match self.transport {
+            Transport::Spx => Address::Spx(remote),
+            Transport::Tcp => Address::Direct(remote),
+            Transport::Plain | Transport::Udp => {
+                self.open_datagram(socket)?;
+                return datagram::connect(socket, Some((remote, packet_type)));
+            }
         };
-        let socket = session::open(&request, None)?;
-        flags::set(socket.as_raw_fd(), self.options, true);
-        Ok((socket, Traits::of(self.fd)?))
+        connect::start(socket, self.local()?, remote, self.options)
     }
 
     /// What `getsockname` says. Until it is bound, that is all zeros.
@@ -133,6 +139,6 @@ impl Blank {
 fn free(request: &Request) -> Result<u16> {
     match session::ask(request)? {
         Reply::Port(port) => Ok(port),
-        _ => Err(Stop::Fail(libc::EPROTO)),
+        _ => fail(libc::EPROTO),
     }
 }

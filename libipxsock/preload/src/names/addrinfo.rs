@@ -5,8 +5,10 @@ use std::ffi::{CString, c_char, c_int};
 use libc::{addrinfo, sockaddr, socklen_t};
 
 use super::lookup::{self, UNKNOWN};
-use crate::edge::{Stop, guarded};
-use crate::{real, session};
+use crate::base::edge::{Stop, keeping_errno};
+use crate::base::real;
+use crate::base::sockaddr::Name;
+use crate::process::session;
 
 /// The C library builds the list from the stand-in's digits, so its own `freeaddrinfo` frees it.
 #[unsafe(no_mangle)]
@@ -23,7 +25,7 @@ unsafe extern "C" fn getaddrinfo(
             given.as_ref().copied().unwrap_or(std::mem::zeroed()),
         )
     };
-    let ours = guarded(|| match text?.parse() {
+    let ours = keeping_errno(|| match text?.parse() {
         Ok(address) if session::is_the_nodes(address) => Ok((address, None)),
         _ if hints.ai_flags & libc::AI_NUMERICHOST != 0 => Err(Stop::NotOurs),
         _ => lookup::by_name(text?, hints.ai_family).map(|found| (found.address, Some(found.name))),
@@ -72,11 +74,12 @@ unsafe extern "C" fn getnameinfo(
         let c_library =
             |flags| real::getnameinfo(address, len, host, host_len, service, service_len, flags);
         let wants_name = !host.is_null() && host_len > 0 && flags & libc::NI_NUMERICHOST == 0;
-        let ip = crate::sockaddr::read(address, len)
+        let ip = Name::new(address, len)
+            .ip()
             .filter(|_| wants_name)
             .ok_or(Stop::NotOurs);
         let digits = flags & !libc::NI_NAMEREQD | libc::NI_NUMERICHOST;
-        match guarded(|| lookup::by_address(ip?.ip())) {
+        match keeping_errno(|| lookup::by_address(ip?.ip())) {
             Err(Stop::NotOurs) => c_library(flags),
             Err(_) if flags & libc::NI_NAMEREQD != 0 => libc::EAI_NONAME,
             Err(_) => c_library(digits),

@@ -9,8 +9,8 @@ use std::ptr::null_mut;
 use libc::{hostent, socklen_t};
 
 use super::lookup::{self, Found, UNKNOWN};
-use crate::edge::{Result, Stop, guarded};
-use crate::real;
+use crate::base::edge::{Result, Stop, keeping_errno};
+use crate::base::real;
 
 const HOST_NOT_FOUND: c_int = 1;
 const TRY_AGAIN: c_int = 2;
@@ -126,7 +126,7 @@ unsafe fn in_buffers(
 
 unsafe fn by_name(name: *const c_char, family: c_int) -> Result<Found> {
     // SAFETY: the program's C string.
-    guarded(|| lookup::by_name(unsafe { lookup::text(name) }?, family))
+    keeping_errno(|| lookup::by_name(unsafe { lookup::text(name) }?, family))
 }
 
 unsafe fn by_address(address: *const c_void, len: socklen_t, family: c_int) -> Result<Found> {
@@ -138,7 +138,7 @@ unsafe fn by_address(address: *const c_void, len: socklen_t, family: c_int) -> R
             _ => return Err(Stop::NotOurs),
         }
     };
-    guarded(|| lookup::by_address(address))
+    keeping_errno(|| lookup::by_address(address))
 }
 
 /// Exports a call and its reentrant twin.

@@ -10,16 +10,15 @@ use std::ptr::null_mut;
 use std::sync::atomic::{AtomicPtr, Ordering};
 
 use libc::ifaddrs;
-use socket2::SockAddr;
 
 use super::lookup;
-use crate::edge::{Result, guarded};
-use crate::{real, session};
+use crate::base::edge::{Result, keeping_errno};
+use crate::base::real;
+use crate::base::sockaddr;
+use crate::process::session;
+use crate::sockets::ancillary::INTERFACE as INDEX;
 
 const NAME: &CStr = c"ipx0";
-
-/// Far above those that the kernel gives out.
-pub(super) const INDEX: u32 = 0x1791_1791;
 
 /// The prefix length of IPv6 stand-ins, as a mask.
 const IPV6_MASK: Ipv6Addr = Ipv6Addr::from_bits(!(u128::MAX >> ipxcontrol::IPV6_PREFIX_LEN));
@@ -37,7 +36,7 @@ unsafe extern "C" fn getifaddrs(list: *mut *mut ifaddrs) -> c_int {
             while !(*last).ifa_next.is_null() {
                 last = (*last).ifa_next;
             }
-            (*last).ifa_next = guarded(entries).unwrap_or(null_mut());
+            (*last).ifa_next = keeping_errno(entries).unwrap_or(null_mut());
         }
         status
     }
@@ -67,7 +66,7 @@ unsafe extern "C" fn if_indextoname(index: c_uint, name: *mut c_char) -> *mut c_
 ///
 /// # Safety
 /// The kernel has read what `argument` points to.
-pub(super) unsafe fn answer_ioctl(request: c_ulong, argument: usize) -> bool {
+pub unsafe fn answer_ioctl(request: c_ulong, argument: usize) -> bool {
     #[repr(C)]
     struct NameAndIndex([u8; libc::IFNAMSIZ], u32);
 
@@ -105,10 +104,13 @@ fn entries() -> Result<*mut ifaddrs> {
 
 fn entry(address: IpAddr, mask: IpAddr, ifa_next: *mut ifaddrs) -> *mut ifaddrs {
     let leak = |address| {
-        Box::into_raw(Box::new(
-            SockAddr::from(std::net::SocketAddr::new(address, 0)).as_storage(),
-        ))
-        .cast()
+        // Whole words, so that it is aligned as a `sockaddr_in6` is.
+        let mut words = [0u32; size_of::<libc::sockaddr_in6>() / 4];
+        let bytes = sockaddr::ip_bytes(std::net::SocketAddr::new(address, 0));
+        for (word, &bytes) in words.iter_mut().zip(bytes.as_chunks().0) {
+            *word = u32::from_ne_bytes(bytes);
+        }
+        Box::into_raw(Box::new(words)).cast()
     };
     Box::into_raw(Box::new(ifaddrs {
         ifa_next,

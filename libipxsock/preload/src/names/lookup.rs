@@ -6,8 +6,8 @@ use std::net::IpAddr;
 use ipxaddress::{Host, IpxAddress, strip_ipx_suffix};
 use ipxcontrol::{Reply, Request, Role, ipv6_stand_in, stood_in_for};
 
-use crate::edge::{Result, Stop};
-use crate::{policy, session};
+use crate::base::edge::{Result, Stop};
+use crate::process::{policy, session};
 
 /// The failure of a name that does not exist. Any other may pass.
 pub(super) const UNKNOWN: Stop = Stop::Fail(libc::ENOENT);
@@ -31,11 +31,11 @@ pub(super) unsafe fn text<'a>(text: *const c_char) -> Result<&'a str> {
 /// connect twice on a slow link.
 pub(super) fn by_name(name: &str, family: c_int) -> Result<Found> {
     let found = resolve(strip_ipx_suffix(name).ok_or(Stop::NotOurs)?, family);
-    policy::trace(
-        || format!("look up {name:?}"),
-        &found,
-        |found| found.address.to_string(),
-    );
+    let address = found
+        .as_ref()
+        .map(|found| found.address)
+        .map_err(|&stop| stop);
+    policy::trace(format_args!("look up {name:?}"), address);
     found
 }
 

@@ -4,8 +4,8 @@ use std::ffi::{CStr, c_char, c_int};
 
 use ipxaddress::strip_ipx_suffix;
 
-use crate::edge::{Stop, guarded};
-use crate::sockaddr_ipx::SockaddrIpx;
+use crate::base::edge::{Stop, keeping_errno};
+use crate::base::sockaddr_ipx::SockaddrIpx;
 
 #[unsafe(no_mangle)]
 unsafe extern "C" fn ipx_pton(text: *const c_char, address: *mut SockaddrIpx) -> c_int {
@@ -16,7 +16,7 @@ unsafe extern "C" fn ipx_pton(text: *const c_char, address: *mut SockaddrIpx) ->
             &mut *address,
         )
     };
-    let parsed = guarded(|| {
+    let parsed = keeping_errno(|| {
         strip_ipx_suffix(text)
             .unwrap_or(text)
             .parse()

@@ -110,7 +110,11 @@ impl Permanent {
         let fd = match self.get() {
             // SAFETY: both descriptors are the library's.
             Some(old) => checked(unsafe {
-                real::dup3(new.as_raw_fd(), old.as_raw_fd(), DupFlags::CLOEXEC.bits() as c_int)
+                real::dup3(
+                    new.as_raw_fd(),
+                    old.as_raw_fd(),
+                    DupFlags::CLOEXEC.bits() as c_int,
+                )
             })?,
             None => move_up(new).into_raw(),
         };

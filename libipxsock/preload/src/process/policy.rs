@@ -1,6 +1,6 @@
 //! `--only-ipx`, `--publish` and `--trace`.
 
-use std::ffi::{CStr};
+use std::ffi::CStr;
 use std::fmt::{Arguments, Display, Write};
 use std::net::IpAddr;
 use std::os::fd::BorrowedFd;
@@ -68,7 +68,8 @@ pub fn check(address: IpAddr) -> Result<()> {
 pub fn confine(fd: BorrowedFd) -> Result<()> {
     let (level, name) = (libc::SOL_SOCKET, libc::SO_BINDTODEVICE);
     // Only root may set it a second time.
-    if get().only_ipx && !kernel::option(fd, level, name, [0; libc::IFNAMSIZ])?.starts_with(b"lo\0") {
+    if get().only_ipx && !kernel::option(fd, level, name, [0; libc::IFNAMSIZ])?.starts_with(b"lo\0")
+    {
         kernel::set_option(fd, level, name, *b"lo\0")?;
     }
     Ok(())
@@ -96,9 +97,16 @@ pub fn trace(call: Arguments, outcome: Result<impl Display>) {
         Err(Stop::NotOurs) => say(format_args!("{call} -> kernel")),
         Err(Stop::Fail(errno)) => {
             // SAFETY: it returns null, or a constant C string. Unlike `strerror`, it is safe in a signal handler.
-            let text = unsafe { real::strerrordesc_np(errno).as_ref().map(|text| CStr::from_ptr(text)) };
+            let text = unsafe {
+                real::strerrordesc_np(errno)
+                    .as_ref()
+                    .map(|text| CStr::from_ptr(text))
+            };
             let text = text.and_then(|text| text.to_str().ok());
-            say(format_args!("{call} -> {}", text.unwrap_or("an unknown error")));
+            say(format_args!(
+                "{call} -> {}",
+                text.unwrap_or("an unknown error")
+            ));
         }
     }
 }
@@ -121,8 +129,15 @@ fn say(news: Arguments) {
         let _ = line.try_push('\n');
     }
     keeping_errno(|| {
-        let is_unchanged = || FIRST_STDERR.get().is_some_and(|first| hidden::file_at(libc::STDERR_FILENO) == Some(*first));
-        if let Some(fd) = TRACE.get().or_else(|| is_unchanged().then(rustix::stdio::stderr)) {
+        let is_unchanged = || {
+            FIRST_STDERR
+                .get()
+                .is_some_and(|first| hidden::file_at(libc::STDERR_FILENO) == Some(*first))
+        };
+        if let Some(fd) = TRACE
+            .get()
+            .or_else(|| is_unchanged().then(rustix::stdio::stderr))
+        {
             let _ = rustix::io::write(fd, line.as_bytes());
         }
     });

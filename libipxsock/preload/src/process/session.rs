@@ -93,7 +93,9 @@ fn settings() -> &'static Settings {
             settings.ranges.clone_from(&handover.ranges);
         }
         // A launcher's ranges are enough to start with. Without them, the greeting is worth a wait.
-        let patience = inherited.as_ref().map_or(Patience::Long, |_| Patience::Brief);
+        let patience = inherited
+            .as_ref()
+            .map_or(Patience::Long, |_| Patience::Brief);
         if !inherited.is_some_and(|handover| SESSION.inherit(handover.session))
             && let Ok((session, ranges)) = connect(&settings, patience)
         {
@@ -107,12 +109,13 @@ fn settings() -> &'static Settings {
 /// Opens a session of this process's own. A suspended daemon gives no ranges, but will serve it later.
 #[inline(never)]
 fn connect(settings: &Settings, patience: Patience) -> Result<(Descriptor, Option<Ranges>)> {
-    let session = Session::connect(&settings.path, settings.keeper, patience.timeout()).map_err(
-        |errno| match errno.raw_os_error() {
-            libc::EMFILE => Stop::Fail(libc::EMFILE),
-            _ => Stop::Fail(libc::ENETDOWN),
-        },
-    )?;
+    let session =
+        Session::connect(&settings.path, settings.keeper, patience.timeout()).map_err(|errno| {
+            match errno.raw_os_error() {
+                libc::EMFILE => Stop::Fail(libc::EMFILE),
+                _ => Stop::Fail(libc::ENETDOWN),
+            }
+        })?;
     let buffer = &mut [0; Session::SHORT_MESSAGE];
     match Session::greeting(session.as_fd(), patience.timeout(), buffer).map_err(to_stop) {
         Ok(ranges) => Ok((session, Some(ranges))),
@@ -159,7 +162,10 @@ pub fn is_the_nodes(address: IpAddr) -> bool {
 }
 
 /// Runs `exchange` on the session, or on a new one if that is gone or its daemon is.
-fn with_session<T>(patience: Patience, mut exchange: impl FnMut(BorrowedFd) -> Result<T>) -> Result<T> {
+fn with_session<T>(
+    patience: Patience,
+    mut exchange: impl FnMut(BorrowedFd) -> Result<T>,
+) -> Result<T> {
     let (settings, old) = (settings(), SESSION.get());
     match old.map(&mut exchange) {
         None => {}

@@ -151,7 +151,8 @@ pub fn slot(fd: c_int) -> Option<&'static Slot> {
         if chunk.load(Acquire).is_null() {
             let new = scratch::map(size_of_val(&FIRST_CHUNK)).ok()?;
             // If another thread was first, these pages stay untouched and cost nothing.
-            let _ = chunk.compare_exchange(std::ptr::null_mut(), new.as_ptr().cast(), Release, Acquire);
+            let _ =
+                chunk.compare_exchange(std::ptr::null_mut(), new.as_ptr().cast(), Release, Acquire);
         }
         // SAFETY: it points to a chunk of zeroed slots, which is never unmapped.
         Some(unsafe { &*chunk.load(Acquire).add(fd % SLOTS_PER_CHUNK) })
@@ -180,7 +181,10 @@ impl Slot {
 
     /// Gives it a state, if it has `old`, and returns whether it had.
     pub fn change_state(&self, old: State, new: State) -> bool {
-        (self.state.compare_exchange(old as u8, new as u8, SeqCst, SeqCst)).is_ok()
+        (self
+            .state
+            .compare_exchange(old as u8, new as u8, SeqCst, SeqCst))
+        .is_ok()
     }
 
     pub fn has(&self, marks: Marks) -> bool {

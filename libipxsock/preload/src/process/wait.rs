@@ -27,7 +27,13 @@ static SIGNALS: Permanent = Permanent::new();
 static SIGNALS_WATCHED: AtomicU64 = AtomicU64::new(0);
 
 /// These do not come while a thread waits.
-const FAULTS: [c_int; 5] = [libc::SIGSEGV, libc::SIGBUS, libc::SIGILL, libc::SIGFPE, libc::SIGABRT];
+const FAULTS: [c_int; 5] = [
+    libc::SIGSEGV,
+    libc::SIGBUS,
+    libc::SIGILL,
+    libc::SIGFPE,
+    libc::SIGABRT,
+];
 
 const NO_DESCRIPTOR: pollfd = watch(-1, 0);
 
@@ -73,7 +79,8 @@ impl Wait {
         // With both kinds, those that restart are held back. They wake the call through the signalfd,
         // and run as it returns. So `EINTR` comes from the other kind alone.
         if self.deadline.is_none() && restarting != 0 && interrupting != 0 {
-            (fds[2], mask) = hold_back(restarting).map_or((NO_DESCRIPTOR, None), |(fd, mask)| (fd, Some(mask)));
+            (fds[2], mask) =
+                hold_back(restarting).map_or((NO_DESCRIPTOR, None), |(fd, mask)| (fd, Some(mask)));
         }
         let left = self.deadline.map(|deadline| {
             let left = deadline.saturating_duration_since(Instant::now());
@@ -87,7 +94,11 @@ impl Wait {
         // SAFETY: there are three `pollfd`s, and the other pointers are null or point to locals.
         match checked(unsafe { real::ppoll(fds.as_mut_ptr(), 3, timeout, mask) }) {
             Ok(0) => fail(libc::EAGAIN),
-            Err(Stop::Fail(libc::EINTR)) if self.deadline.is_none() && interrupting | handlers().1 == 0 => Ok([0, 0]),
+            Err(Stop::Fail(libc::EINTR))
+                if self.deadline.is_none() && interrupting | handlers().1 == 0 =>
+            {
+                Ok([0, 0])
+            }
             result => result.map(|_| [fds[0].revents, fds[1].revents]),
         }
     }
@@ -115,7 +126,9 @@ fn handlers() -> (u64, u64) {
 }
 
 fn members(set: u64) -> impl Iterator<Item = c_int> {
-    (1..=64).take_while(move |_| set != 0).filter(move |signal| set >> (signal - 1) & 1 != 0)
+    (1..=64)
+        .take_while(move |_| set != 0)
+        .filter(move |signal| set >> (signal - 1) & 1 != 0)
 }
 
 /// What to watch for `signals`, and this thread's mask with them added.
@@ -136,7 +149,10 @@ fn hold_back(signals: u64) -> Option<(pollfd, sigset_t)> {
             libc::sigaddset(&mut mask, signal);
             libc::sigaddset(&mut watched, signal);
         }
-        let fd = match SIGNALS.get().filter(|_| SIGNALS_WATCHED.load(SeqCst) == signals) {
+        let fd = match SIGNALS
+            .get()
+            .filter(|_| SIGNALS_WATCHED.load(SeqCst) == signals)
+        {
             Some(fd) => fd,
             // A forked child shares the old one, so that is not changed.
             None => {

@@ -2,8 +2,8 @@
 
 use std::ffi::c_int;
 use std::os::fd::{AsFd, BorrowedFd};
-use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::AtomicI32;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 use ipxcontrol::{Address, Descriptor, SocketKey, pair};
 use rustix::event::PollFlags;
@@ -45,7 +45,12 @@ pub fn note_turn(slot: &Slot, was_node: bool, is_peek: bool) {
 }
 
 /// Takes a connection from a queue without waiting, or `None` if the queue has hung up.
-fn from_queue(listener: Socket, queue: BorrowedFd, key: SocketKey, flags: c_int) -> Result<Option<Accepted>> {
+fn from_queue(
+    listener: Socket,
+    queue: BorrowedFd,
+    key: SocketKey,
+    flags: c_int,
+) -> Result<Option<Accepted>> {
     let mut receiving = RecvFlags::DONTWAIT;
     receiving.set(RecvFlags::CMSG_CLOEXEC, flags & libc::SOCK_CLOEXEC != 0);
     let (connection, header) = match pair::accept(queue, key, receiving) {
@@ -61,7 +66,9 @@ fn from_queue(listener: Socket, queue: BorrowedFd, key: SocketKey, flags: c_int)
     if listener.slot.has(Marks::TIMEOUTS) {
         swap::copy_timeouts(listener.fd, connection.as_fd())?;
     }
-    Ok(header.remote.map(|remote| Accepted::Node(connection, remote)))
+    Ok(header
+        .remote
+        .map(|remote| Accepted::Node(connection, remote)))
 }
 
 /// On an `AF_IPX` or `AF_UNSPEC` listener.
@@ -69,7 +76,9 @@ pub fn direct(listener: Socket, key: SocketKey, flags: c_int) -> Result<Accepted
     loop {
         match from_queue(listener, listener.fd, key, flags) {
             Ok(Some(accepted)) => return Ok(accepted),
-            Ok(None) if flags::of(listener.fd) & flags::READ_SHUT != 0 => return fail(libc::EINVAL),
+            Ok(None) if flags::of(listener.fd) & flags::READ_SHUT != 0 => {
+                return fail(libc::EINVAL);
+            }
             Ok(None) => return fail(libc::ENETDOWN),
             Err(NOTHING) => {}
             Err(stop) => return Err(stop),
@@ -85,7 +94,11 @@ pub fn direct(listener: Socket, key: SocketKey, flags: c_int) -> Result<Accepted
 }
 
 /// On a kernel listener with a companion. `kernel_accept` makes the program's own call.
-pub fn either(listener: Socket, flags: c_int, kernel_accept: impl Fn() -> Result<c_int>) -> Result<Accepted> {
+pub fn either(
+    listener: Socket,
+    flags: c_int,
+    kernel_accept: impl Fn() -> Result<c_int>,
+) -> Result<Accepted> {
     let mut wait = None;
     loop {
         let mut is_nonblocking = None;
@@ -94,7 +107,8 @@ pub fn either(listener: Socket, flags: c_int, kernel_accept: impl Fn() -> Result
             let result = match is_node {
                 true => from_companion(listener, flags),
                 false => {
-                    let is_nonblocking = *is_nonblocking.insert(kernel::is_nonblocking(listener.fd, 0)?);
+                    let is_nonblocking =
+                        *is_nonblocking.insert(kernel::is_nonblocking(listener.fd, 0)?);
                     from_kernel(listener, is_nonblocking, &kernel_accept).map(Accepted::Kernel)
                 }
             };
@@ -142,7 +156,11 @@ fn from_companion(listener: Socket, flags: c_int) -> Result<Accepted> {
 
 /// `accept` cannot be told not to wait, and a thread that waited in it would miss the node's clients.
 /// So those who share a blocking listener take turns to look at it and accept.
-fn from_kernel(listener: Socket, is_nonblocking: bool, kernel_accept: impl Fn() -> Result<c_int>) -> Result<c_int> {
+fn from_kernel(
+    listener: Socket,
+    is_nonblocking: bool,
+    kernel_accept: impl Fn() -> Result<c_int>,
+) -> Result<c_int> {
     let is_ready = || !kernel::events(listener.fd, PollFlags::IN).is_empty();
     if is_nonblocking || listener.slot.state() != State::Listener {
         return kernel_accept();

@@ -54,12 +54,15 @@ pub fn append(message: &mut Incoming, wishes: u64, local: SocketAddr) {
         let mut add = |kind, fields: &[&[u8]]| message.add_control((level, kind), fields);
         match (level, option, local.ip().to_canonical()) {
             (SOL_SOCKET, ..) => {
-                let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
+                let now = SystemTime::now()
+                    .duration_since(UNIX_EPOCH)
+                    .unwrap_or_default();
                 let fraction = match option {
                     libc::SO_TIMESTAMP => now.subsec_micros(),
                     _ => now.subsec_nanos(),
                 };
-                let [seconds, fraction] = [now.as_secs(), fraction.into()].map(|part| (part as libc::c_long).to_ne_bytes());
+                let [seconds, fraction] = [now.as_secs(), fraction.into()]
+                    .map(|part| (part as libc::c_long).to_ne_bytes());
                 add(option, &[&seconds, &fraction]);
             }
             (IPPROTO_IP, _, IpAddr::V4(ip)) => match option {
@@ -69,7 +72,10 @@ pub fn append(message: &mut Incoming, wishes: u64, local: SocketAddr) {
                 _ => add(option, &[&sockaddr::ip_bytes((ip, local.port()).into())]),
             },
             (IPPROTO_IPV6, libc::IPV6_RECVPKTINFO, IpAddr::V4(ip)) => {
-                add(libc::IPV6_PKTINFO, &[&ip.to_ipv6_mapped().octets(), &interface]);
+                add(
+                    libc::IPV6_PKTINFO,
+                    &[&ip.to_ipv6_mapped().octets(), &interface],
+                );
             }
             (IPPROTO_IPV6, _, IpAddr::V6(ip)) => match option {
                 libc::IPV6_RECVPKTINFO => add(libc::IPV6_PKTINFO, &[&ip.octets(), &interface]),

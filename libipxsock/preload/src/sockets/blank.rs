@@ -97,7 +97,8 @@ pub fn create(domain: c_int, kind: c_int, protocol: c_int) -> Result<Descriptor>
         false => SocketType::STREAM,
     };
     let flags = SocketFlags::from_bits_retain(traits as _);
-    let socket: Descriptor = rustix::net::socket_with(AddressFamily::INET, kind, flags, None)?.into();
+    let socket: Descriptor =
+        rustix::net::socket_with(AddressFamily::INET, kind, flags, None)?.into();
     let blank = Blank {
         transport,
         is_unspec,

@@ -37,7 +37,10 @@ pub struct Companion {
 
 impl Companion {
     pub fn of(slot: &Slot) -> Option<Self> {
-        let queue = slot.state().has_companion().then(|| slot.link.load(SeqCst))?;
+        let queue = slot
+            .state()
+            .has_companion()
+            .then(|| slot.link.load(SeqCst))?;
         let entry = table::slot(queue)?;
         let one_more = |users: u32| (users > 0).then_some(users + 1);
         entry.users.fetch_update(SeqCst, SeqCst, one_more).ok()?;
@@ -112,14 +115,24 @@ pub fn may_be_registered(data: u64) -> bool {
 /// The descriptors that have one.
 pub fn owners() -> impl Iterator<Item = (c_int, &'static Slot)> {
     let highest = u32::try_from(HIGHEST.load(SeqCst)).ok();
-    (highest.into_iter().flat_map(|highest| table::slots(0..=highest)))
-        .filter(|(_, slot)| slot.state().has_companion())
+    (highest
+        .into_iter()
+        .flat_map(|highest| table::slots(0..=highest)))
+    .filter(|(_, slot)| slot.state().has_companion())
 }
 
 /// Makes the companion of `socket` what `spec` says, and first gives it one if need be. A suspended
 /// daemon will do it when it runs again.
 #[inline(never)]
 pub fn set(socket: Socket, state: State, spec: Spec) -> Result<()> {
+    let result = change_or_open(socket, state, spec);
+    socket
+        .slot
+        .mark(Marks::ON_NODE, result.is_ok() && spec != Spec::Idle);
+    result
+}
+
+fn change_or_open(socket: Socket, state: State, spec: Spec) -> Result<()> {
     let existing = Companion::checked(socket);
     if existing.is_none() && find_or_open(socket, state, spec)? == Origin::Opened {
         return Ok(());
@@ -155,9 +168,16 @@ pub fn find_or_open(socket: Socket, state: State, spec: Spec) -> Result<Origin> 
         result => return result.map(|()| Origin::Opened),
     }
     let (description, mut attachments) = swap::attach(socket.fd)?;
-    let descriptors = attachments.take(Use::ProgramEnd).zip(attachments.take(Use::Lease));
+    let descriptors = attachments
+        .take(Use::ProgramEnd)
+        .zip(attachments.take(Use::Lease));
     let (queue, lease) = descriptors.ok_or(Stop::Fail(libc::EISCONN))?;
-    install(socket, state, description.key, [queue, lease].map(hidden::move_up))?;
+    install(
+        socket,
+        state,
+        description.key,
+        [queue, lease].map(hidden::move_up),
+    )?;
     Ok(Origin::Found)
 }
 
@@ -188,14 +208,21 @@ fn open(socket: Socket, state: State, spec: Spec) -> Result<()> {
         swap::copy_signalling(socket.fd, pair.program_end.as_fd())?;
     }
     request(socket, &Request::Open(open), attachments)?;
-    install(socket, state, label.key, [pair.program_end, lease].map(hidden::move_up))
+    install(
+        socket,
+        state,
+        label.key,
+        [pair.program_end, lease].map(hidden::move_up),
+    )
 }
 
 /// If the daemon refuses a low port, shows it that the kernel has allowed that.
 fn request(socket: Socket, request: &Request, attachments: Attachments<BorrowedFd>) -> Result<()> {
     let exchange = |attachments| session::exchange(request, attachments, Patience::Brief);
     let answer = match exchange(attachments) {
-        Err(Stop::Fail(libc::EACCES)) => exchange(attachments.with(Use::KernelSocket, Some(socket.fd))),
+        Err(Stop::Fail(libc::EACCES)) => {
+            exchange(attachments.with(Use::KernelSocket, Some(socket.fd)))
+        }
         answer => answer,
     };
     match answer {
@@ -204,7 +231,12 @@ fn request(socket: Socket, request: &Request, attachments: Attachments<BorrowedF
     }
 }
 
-fn install(socket: Socket, state: State, key: SocketKey, [queue, lease]: [Descriptor; 2]) -> Result<()> {
+fn install(
+    socket: Socket,
+    state: State,
+    key: SocketKey,
+    [queue, lease]: [Descriptor; 2],
+) -> Result<()> {
     let cookie = socket_cookie(socket.fd)?;
     socket.change(|| {
         // Another thread was first.
@@ -229,8 +261,14 @@ fn install(socket: Socket, state: State, key: SocketKey, [queue, lease]: [Descri
 
 /// Gives a new copy of a descriptor the companion of the original.
 pub fn copy(original: &Slot, copy: Socket) -> Result<()> {
-    let (state, companion) = (original.state(), Companion::of(original).ok_or(Stop::NotOurs)?);
-    let descriptors = [hidden::copy(companion.queue())?, hidden::copy(companion.lease())?];
+    let (state, companion) = (
+        original.state(),
+        Companion::of(original).ok_or(Stop::NotOurs)?,
+    );
+    let descriptors = [
+        hidden::copy(companion.queue())?,
+        hidden::copy(companion.lease())?,
+    ];
     install(copy, state, companion.key(), descriptors)
 }
 
@@ -252,7 +290,8 @@ pub fn remove(slot: &Slot) {
 /// Removes the companion that has `fd` among its descriptors, which the program is about to take.
 pub fn give_up(fd: c_int) {
     let has_it = |slot: &Slot| {
-        Companion::of(slot).is_some_and(|found| [found.queue, found.entry.link.load(SeqCst)].contains(&fd))
+        Companion::of(slot)
+            .is_some_and(|found| [found.queue, found.entry.link.load(SeqCst)].contains(&fd))
     };
     (owners().filter(|(_, slot)| has_it(slot))).for_each(|(_, slot)| remove(slot));
 }

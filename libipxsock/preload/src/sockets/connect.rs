@@ -3,12 +3,12 @@
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::os::fd::AsFd;
 
-use ipxcontrol::{Address, Descriptor, Kind, Label, Local, Open, SocketKey, Spec, pair};
-use rustix::net::SocketType;
+use ipxcontrol::{Address, Descriptor, Kind, Label, Local, Open, Setting, SocketKey, Spec, pair};
 use rustix::net::sockopt::Timeout;
+use rustix::net::{Shutdown, SocketType};
 
 use super::swap::{self, Replacement};
-use super::{blank, flags, join, settings, stream};
+use super::{blank, flags, join, options, resolve, settings, stream};
 use crate::base::edge::{Result, Stop, fail};
 use crate::base::kernel::{self, KernelSocket};
 use crate::process::hidden;
@@ -30,7 +30,8 @@ pub fn known_tcp(socket: Socket) -> Option<KernelSocket> {
         address,
         v6_only: false,
     };
-    (slot.state() == State::KernelTcp && slot.is_private() && !slot.has(Marks::BOUND)).then_some(kernel)
+    (slot.state() == State::KernelTcp && slot.is_private() && !slot.has(Marks::BOUND))
+        .then_some(kernel)
 }
 
 /// Connects a TCP socket of the kernel's to one of the node's peers.
@@ -52,15 +53,26 @@ pub fn to_ip(socket: Socket, kernel: KernelSocket, remote: SocketAddr) -> Result
 
 /// Replaces a kernel socket by a connection that starts with `first_flags`, and waits if it should.
 pub fn start(socket: Socket, local: Local, remote: Address, first_flags: u64) -> Result<()> {
-    let (slot, open) = (socket.slot, Open {
-        settings: settings::of(socket),
-        ..Open::new(SocketKey::random(), Spec::Connection { local, remote })
-    });
-    let (is_nonblocking, send_buffer) = (swap::is_nonblocking(socket)?, settings::send_buffer(&open.settings));
+    let (slot, open) = (
+        socket.slot,
+        Open {
+            settings: settings::of(socket),
+            ..Open::new(SocketKey::random(), Spec::Connection { local, remote })
+        },
+    );
+    let (is_nonblocking, send_buffer) = (
+        swap::is_nonblocking(socket)?,
+        settings::send_buffer(&open.settings),
+    );
     let has_timeout = !slot.is_private() || slot.has(Marks::TIMEOUTS);
     // After a failure the program may try another address, with all that it has set up.
-    let is_worth_keeping = has_timeout || slot.has(Marks::BOUND) || !open.settings.is_empty() || slot.state() == State::Blank;
-    let original = (!is_nonblocking && is_worth_keeping).then(|| hidden::copy(socket.fd).ok()).flatten();
+    let is_worth_keeping = has_timeout
+        || slot.has(Marks::BOUND)
+        || !open.settings.is_empty()
+        || slot.state() == State::Blank;
+    let original = (!is_nonblocking && is_worth_keeping)
+        .then(|| hidden::copy(socket.fd).ok())
+        .flatten();
     let old_state = slot.state();
 
     Replacement {
@@ -69,7 +81,11 @@ pub fn start(socket: Socket, local: Local, remote: Address, first_flags: u64) ->
             Address::Spx(_) => State::Labelled,
             _ => State::Stream,
         },
-        flags: flags::with_field(first_flags, flags::SEND_BUFFER, send_buffer.unwrap_or(0) as u64),
+        flags: flags::with_field(
+            first_flags,
+            flags::SEND_BUFFER,
+            send_buffer.unwrap_or(0) as u64,
+        ),
         holds_port: matches!(local, Local::Ip { .. }) && local.port() != 0,
     }
     .carry_out(socket)?;
@@ -111,26 +127,50 @@ pub fn again(socket: Socket) -> Result<()> {
     let was_in_progress = socket.slot.has(Marks::IN_PROGRESS);
     socket.slot.mark(Marks::IN_PROGRESS, false);
     let has_failed = kernel::has_hung_up(socket.fd)
-        && matches!(Label::of(socket.fd), Some(Label { kind: Kind::Outgoing { .. }, .. }))
+        && matches!(
+            Label::of(socket.fd),
+            Some(Label {
+                kind: Kind::Outgoing { .. },
+                ..
+            })
+        )
         && (was_in_progress || ipxcontrol::Ending::of(socket.fd).is_some())
         && stream::connect_failure(socket.fd).is_some();
     if !has_failed {
-        return if was_in_progress { Ok(()) } else { fail(libc::EISCONN) };
+        return if was_in_progress {
+            Ok(())
+        } else {
+            fail(libc::EISCONN)
+        };
     }
     // As in the kernel, a failure is told once, and then the socket can try again.
     let errno = Some(stream::take_error(socket)).filter(|&errno| errno != 0);
     put_back(socket, None).and(fail(errno.unwrap_or(libc::ECONNABORTED)))
 }
 
-/// Puts the kernel's socket back in the place of a pair that never connected, or else a new one like it.
+/// `connect` with `AF_UNSPEC`: resets the connection, and leaves the socket free to make another.
+pub fn dissolve(socket: Socket) -> Result<()> {
+    let reset_on_close = Setting {
+        level: libc::SOL_SOCKET,
+        name: libc::SO_LINGER,
+        value: 0,
+    };
+    options::keep(resolve::label(socket)?.key, reset_on_close);
+    let _ = stream::shutdown(socket, Shutdown::Both);
+    put_back(socket, None)
+}
+
+/// Puts the kernel's socket back in the place of a pair, or else a new one like it.
 fn put_back(socket: Socket, original: Option<(Descriptor, State)>) -> Result<()> {
     if let Some((original, state)) = original {
         // This takes back the sign to its copies.
         let _ = rustix::net::connect_unspec(&original);
         return swap::replace(socket, original.as_fd(), state);
     }
-    let Some(Kind::Outgoing { local, .. }) = Label::of(socket.fd).map(|label| label.kind) else {
-        return Ok(());
+    let local = match resolve::label(socket)?.kind {
+        Kind::Outgoing { local, .. } => local,
+        Kind::Accepted { local, .. } => Local::from(local).with_port(0),
+        _ => return Ok(()),
     };
     let (new, state) = match local {
         Local::Ip { address, .. } => {
@@ -140,11 +180,18 @@ fn put_back(socket: Socket, original: Option<(Descriptor, State)>) -> Result<()>
             }
             (new, State::KernelTcp)
         }
-        Local::Direct(binding) if binding.scope == ipxaddress::Scope::Unspec => {
-            (blank::create(libc::AF_UNSPEC, libc::SOCK_STREAM | libc::SOCK_CLOEXEC, 0)?, State::Blank)
-        }
-        Local::Spx(_) => (blank::create(libc::AF_IPX, libc::SOCK_SEQPACKET | libc::SOCK_CLOEXEC, 0)?, State::Blank),
-        _ => (blank::create(libc::AF_IPX, libc::SOCK_STREAM | libc::SOCK_CLOEXEC, 0)?, State::Blank),
+        Local::Direct(binding) if binding.scope == ipxaddress::Scope::Unspec => (
+            blank::create(libc::AF_UNSPEC, libc::SOCK_STREAM | libc::SOCK_CLOEXEC, 0)?,
+            State::Blank,
+        ),
+        Local::Spx(_) => (
+            blank::create(libc::AF_IPX, libc::SOCK_SEQPACKET | libc::SOCK_CLOEXEC, 0)?,
+            State::Blank,
+        ),
+        _ => (
+            blank::create(libc::AF_IPX, libc::SOCK_STREAM | libc::SOCK_CLOEXEC, 0)?,
+            State::Blank,
+        ),
     };
     swap::copy_signalling(socket.fd, new.as_fd())?;
     swap::copy_timeouts(socket.fd, new.as_fd())?;

@@ -10,7 +10,12 @@ use crate::base::edge::{Result, Stop, fail};
 use crate::base::message::Incoming;
 
 /// Receives one into `message`, and returns its header and length. Returns `None` if the pair has hung up.
-pub fn receive(queue: BorrowedFd, key: SocketKey, message: &mut Incoming, call_flags: c_int) -> Result<Option<(Header, isize)>> {
+pub fn receive(
+    queue: BorrowedFd,
+    key: SocketKey,
+    message: &mut Incoming,
+    call_flags: c_int,
+) -> Result<Option<(Header, isize)>> {
     let mut bytes = [0; Header::LEN];
     let mut read = || message.receive_behind(queue, &mut bytes, call_flags);
     let len = match read() {
@@ -43,7 +48,9 @@ pub fn peek(queue: BorrowedFd, key: SocketKey) -> Option<(Header, usize)> {
 
 /// Takes the error that a connected socket has to report, if that is next.
 pub fn take_error(queue: BorrowedFd, key: SocketKey) -> Option<c_int> {
-    let errno = peek(queue, key).map(|(header, _)| header.errno).filter(|&errno| errno != 0)?;
+    let errno = peek(queue, key)
+        .map(|(header, _)| header.errno)
+        .filter(|&errno| errno != 0)?;
     let _ = recv(queue, &mut [0], RecvFlags::DONTWAIT);
     Some(errno.into())
 }

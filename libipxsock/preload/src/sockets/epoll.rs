@@ -43,7 +43,8 @@ pub fn registrations(slot: &Slot) -> impl Iterator<Item = (c_int, epoll_event)> 
 /// Notes a registration that the kernel has taken, or with `None` its end.
 pub fn note(slot: &Slot, epoll: c_int, event: Option<epoll_event>) {
     note_use(epoll);
-    let find = |wanted| (slot.registrations.iter()).find(move |entry| entry.epoll.load(SeqCst) == wanted);
+    let find =
+        |wanted| (slot.registrations.iter()).find(move |entry| entry.epoll.load(SeqCst) == wanted);
     match (find(epoll + 1), event) {
         (Some(entry), None) => entry.epoll.store(0, SeqCst),
         (entry, Some(event)) => {
@@ -68,7 +69,8 @@ pub fn note_use(epoll: c_int) {
 pub fn carry_over(slot: &Slot, fd: c_int, replace: impl FnOnce() -> Result<()>) -> Result<()> {
     // If this fails, the instance has been closed, or another process has seen to it.
     let removed = slot.registrations.each_ref().map(|registration| {
-        parts(registration).filter(|&(epoll, event)| control(epoll, EPOLL_CTL_DEL, fd, event).is_ok())
+        parts(registration)
+            .filter(|&(epoll, event)| control(epoll, EPOLL_CTL_DEL, fd, event).is_ok())
     });
     let result = replace();
     for (epoll, event) in removed.into_iter().flatten() {

@@ -29,15 +29,24 @@ pub fn datagram_spec(fd: BorrowedFd, kernel: &KernelSocket, peer: Option<SocketA
 }
 
 /// `bind` on an IP socket. `kernel_bind` makes the program's own call.
-pub fn bind(socket: Socket, address: SocketAddr, kernel_bind: impl Fn() -> Result<()>) -> Result<()> {
+pub fn bind(
+    socket: Socket,
+    address: SocketAddr,
+    kernel_bind: impl Fn() -> Result<()>,
+) -> Result<()> {
     let unbound = KernelSocket::of(socket.fd)?;
     policy::check(address.ip())?;
     policy::confine(socket.fd)?;
     socket.slot.mark(Marks::BOUND, true);
     let wanted = KernelSocket { address, ..unbound };
-    let identify = Request::Identify { address: address.ip() };
+    let identify = Request::Identify {
+        address: address.ip(),
+    };
     let is_own = session::is_the_nodes(address.ip())
-        && matches!(session::ask(&identify), Ok(Reply::Host { is_local: true, .. }));
+        && matches!(
+            session::ask(&identify),
+            Ok(Reply::Host { is_local: true, .. })
+        );
     let may_join = (is_own || wanted.is_wildcard())
         && unbound.address.port() == 0
         && unbound.address.is_ipv6() == address.is_ipv6();
@@ -48,7 +57,8 @@ pub fn bind(socket: Socket, address: SocketAddr, kernel_bind: impl Fn() -> Resul
         _ => kernel_bind(),
     };
     // The kernel does not have the node's address, but can be made to remember it.
-    let free_bind = |on: c_int| kernel::set_option(socket.fd, libc::IPPROTO_IP, libc::IP_FREEBIND, on);
+    let free_bind =
+        |on: c_int| kernel::set_option(socket.fd, libc::IPPROTO_IP, libc::IP_FREEBIND, on);
     if !is_own || kernel::is_on(socket.fd, libc::IPPROTO_IP, libc::IP_FREEBIND) {
         return bind();
     }
@@ -57,23 +67,34 @@ pub fn bind(socket: Socket, address: SocketAddr, kernel_bind: impl Fn() -> Resul
     free_bind(0).and(result)
 }
 
-fn bind_udp(socket: Socket, wanted: KernelSocket, kernel_bind: impl Fn() -> Result<()>) -> Result<()> {
+fn bind_udp(
+    socket: Socket,
+    wanted: KernelSocket,
+    kernel_bind: impl Fn() -> Result<()>,
+) -> Result<()> {
     socket.slot.mark(Marks::IPV6, wanted.address.is_ipv6());
     if wanted.address.port() == 0 {
-        return bind_any_udp_port(socket, kernel_bind, None).or_else(|stop| go_without(socket, &wanted, stop));
+        return bind_any_udp_port(socket, kernel_bind, None)
+            .or_else(|stop| go_without(socket, &wanted, stop));
     }
     // The node comes first, since a `bind` in the kernel cannot be undone.
     let join = || companion::set(socket, State::Udp, datagram_spec(socket.fd, &wanted, None));
     match join() {
         Ok(()) => kernel_bind().inspect_err(|_| _ = companion::set(socket, State::Udp, Spec::Idle)),
         // The daemon wants to see that the kernel allows the port.
-        Err(Stop::Fail(libc::EACCES)) => kernel_bind().and_then(|()| join().or_else(|stop| go_without(socket, &wanted, stop))),
+        Err(Stop::Fail(libc::EACCES)) => {
+            kernel_bind().and_then(|()| join().or_else(|stop| go_without(socket, &wanted, stop)))
+        }
         Err(stop) => go_without(socket, &wanted, stop).and_then(|()| kernel_bind()),
     }
 }
 
 /// Has the kernel choose a port until it is one that the node has free as well.
-pub fn bind_any_udp_port(socket: Socket, kernel_bind: impl Fn() -> Result<()>, peer: Option<SocketAddr>) -> Result<()> {
+pub fn bind_any_udp_port(
+    socket: Socket,
+    kernel_bind: impl Fn() -> Result<()>,
+    peer: Option<SocketAddr>,
+) -> Result<()> {
     for _ in 0..ports::TRIES {
         kernel_bind()?;
         let spec = datagram_spec(socket.fd, &KernelSocket::of(socket.fd)?, peer);
@@ -126,7 +147,8 @@ fn go_without(socket: Socket, kernel: &KernelSocket, stop: Stop) -> Result<()> {
         Stop::Fail(libc::EADDRINUSE) if kernel::shares_port(socket.fd, kernel.protocol) => {}
         // It is the host's own address on a subnet that the node is on too.
         Stop::Fail(libc::EADDRNOTAVAIL) if session::is_the_nodes(kernel.address.ip()) => {}
-        Stop::Fail(libc::ENETDOWN | libc::EMFILE | libc::ENFILE | libc::EPROTO) | session::UNANSWERED
+        Stop::Fail(libc::ENETDOWN | libc::EMFILE | libc::ENFILE | libc::EPROTO)
+        | session::UNANSWERED
             if !session::is_stand_in(kernel.address.ip()) =>
         {
             policy::warn_of_no_daemon(kernel.address.port());
@@ -141,7 +163,8 @@ fn note_refusal(socket: Socket, stop: Stop) {
     let slot = socket.slot;
     match stop {
         Stop::Fail(libc::EADDRINUSE | libc::EADDRNOTAVAIL | libc::EACCES) | Stop::NotOurs => {
-            let _ = slot.change_state(State::KernelTcp, State::Plain) || slot.change_state(State::KernelUdp, State::Plain);
+            let _ = slot.change_state(State::KernelTcp, State::Plain)
+                || slot.change_state(State::KernelUdp, State::Plain);
         }
         _ => ask_later(socket),
     }
@@ -166,7 +189,9 @@ pub fn catch_up_listener(socket: Socket) {
         let spec = listener_spec(&KernelSocket::of(socket.fd)?, libc::SOMAXCONN);
         companion::find_or_open(socket, State::Listener, spec.ok_or(Stop::NotOurs)?)
     };
-    if may_ask(socket) && let Err(stop) = find() {
+    if may_ask(socket)
+        && let Err(stop) = find()
+    {
         note_refusal(socket, stop);
     }
 }
@@ -176,7 +201,9 @@ pub fn catch_up_listener(socket: Socket) {
 #[inline(never)]
 pub fn catch_up_udp(socket: Socket) {
     let find = || {
-        let kernel = Some(KernelSocket::of(socket.fd)?).filter(can_join).ok_or(Stop::NotOurs)?;
+        let kernel = Some(KernelSocket::of(socket.fd)?)
+            .filter(can_join)
+            .ok_or(Stop::NotOurs)?;
         socket.slot.mark(Marks::IPV6, kernel.address.is_ipv6());
         // A socket that has only sent over IP has a port, but no wish for the node's datagrams.
         let spec = match kernel.address.port() != 0 && socket.slot.has(Marks::BOUND) {
@@ -185,7 +212,9 @@ pub fn catch_up_udp(socket: Socket) {
         };
         companion::find_or_open(socket, State::Udp, spec)
     };
-    if may_ask(socket) && let Err(stop) = find() {
+    if may_ask(socket)
+        && let Err(stop) = find()
+    {
         note_refusal(socket, stop);
     }
 }
@@ -195,6 +224,9 @@ pub fn stop_listening(socket: Socket) {
     let _ = companion::set(socket, State::Listener, Spec::Idle);
     if let Some(companion) = Companion::of(socket.slot) {
         let flags = rustix::net::RecvFlags::DONTWAIT;
-        while matches!(rustix::net::recv(companion.queue(), &mut [0], flags), Ok((1, _))) {}
+        while matches!(
+            rustix::net::recv(companion.queue(), &mut [0], flags),
+            Ok((1, _))
+        ) {}
     }
 }

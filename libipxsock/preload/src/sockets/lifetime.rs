@@ -54,7 +54,10 @@ pub fn copying(from: c_int, to: Option<c_int>, duplicate: impl FnOnce() -> c_int
         return duplicate();
     };
     let target = to.and_then(table::slot);
-    let is_all_plain = [Some(original), target].iter().flatten().all(|slot| slot.state() == State::Plain);
+    let is_all_plain = [Some(original), target]
+        .iter()
+        .flatten()
+        .all(|slot| slot.state() == State::Plain);
     original.note_copy();
     if !is_all_plain && forks::shares_parents_memory() {
         return duplicate();
@@ -80,7 +83,8 @@ fn note_copy(original: &Slot, fd: c_int) {
         State::Hidden => State::Plain,
         state => state,
     };
-    let marks = original.marks() & (Marks::IPV6 | Marks::ESTABLISHED | Marks::UNSEEN) | Marks::TRAITS_CHANGED;
+    let marks = original.marks() & (Marks::IPV6 | Marks::ESTABLISHED | Marks::UNSEEN)
+        | Marks::TRAITS_CHANGED;
     // SAFETY: the call that has just made the descriptor has not yet returned it.
     if let (Some(_), Ok(copy)) = (note_new(fd, state, marks), unsafe { Socket::lent(fd) }) {
         // If this fails, the copy asks the daemon when it is used.

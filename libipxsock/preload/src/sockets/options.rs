@@ -7,7 +7,10 @@ use std::ffi::c_int;
 use std::os::fd::{AsFd, BorrowedFd};
 
 use arrayvec::ArrayVec;
-use ipxcontrol::{Address, Attachments, Descriptor, Kind, Label, Local, Reply, Request, Setting, SocketKey, StreamInfo, pair};
+use ipxcontrol::{
+    Address, Attachments, Descriptor, Kind, Label, Local, Reply, Request, Setting, SocketKey,
+    StreamInfo, pair,
+};
 use libc::{IPPROTO_IP, IPPROTO_IPV6, IPPROTO_TCP, SOL_SOCKET};
 use rustix::net::SocketType;
 
@@ -34,15 +37,26 @@ pub fn model(label: Label) -> Result<Descriptor> {
 }
 
 /// `bytes` are the start of the value, and `set_on` makes the program's own call on another socket.
-pub fn set(socket: Socket, label: Label, (level, name): (c_int, c_int), bytes: &[u8], set_on: impl Fn(BorrowedFd) -> Result<()>) -> Result<()> {
-    let (name, is_connection) = (settings::plain_name(level, name), label.kind.remote().is_some());
+pub fn set(
+    socket: Socket,
+    label: Label,
+    (level, name): (c_int, c_int),
+    bytes: &[u8],
+    set_on: impl Fn(BorrowedFd) -> Result<()>,
+) -> Result<()> {
+    let (name, is_connection) = (
+        settings::plain_name(level, name),
+        label.kind.remote().is_some(),
+    );
     let setting = match (level, name, bytes.first_chunk()) {
         // Servers set these two for each request, and any value will do.
-        (IPPROTO_TCP, libc::TCP_NODELAY | libc::TCP_CORK, Some(&value)) if is_connection => Setting {
-            level,
-            name,
-            value: (value != [0; 4]).into(),
-        },
+        (IPPROTO_TCP, libc::TCP_NODELAY | libc::TCP_CORK, Some(&value)) if is_connection => {
+            Setting {
+                level,
+                name,
+                value: (value != [0; 4]).into(),
+            }
+        }
         (IPPROTO_TCP, libc::TCP_CONGESTION, _) if is_connection => settings::algorithm(bytes)?,
         (IPPROTO_IPV6, libc::IPV6_V6ONLY, _) if is_ipv6(label) => return fail(libc::EINVAL),
         _ if is_connection && !settings::is_kept(level, name) || level == libc::IPPROTO_UDP => {
@@ -60,9 +74,16 @@ pub fn set(socket: Socket, label: Label, (level, name): (c_int, c_int), bytes: &
     };
     keep(label.key, setting);
     match (level, name) {
-        (SOL_SOCKET, libc::SO_BROADCAST) => flags::set(socket.fd, flags::BROADCAST, setting.value != 0),
+        (SOL_SOCKET, libc::SO_BROADCAST) => {
+            flags::set(socket.fd, flags::BROADCAST, setting.value != 0)
+        }
         // An SPX message must fit the buffer whole.
-        (SOL_SOCKET, libc::SO_SNDBUF) if matches!(label.kind.remote(), Some(Address::Ip(_) | Address::Direct(_))) => {
+        (SOL_SOCKET, libc::SO_SNDBUF)
+            if matches!(
+                label.kind.remote(),
+                Some(Address::Ip(_) | Address::Direct(_))
+            ) =>
+        {
             flags::set_field(socket.fd, flags::SEND_BUFFER, setting.value as u64);
             if !stream::is_connecting(socket) {
                 pair::widen(socket.fd, Some(setting.value as usize))?;
@@ -100,10 +121,15 @@ pub fn get(socket: Socket, label: Label, level: c_int, name: c_int) -> Option<Va
             _ => stream::take_error(socket),
         },
         (IPPROTO_IPV6, libc::IPV6_V6ONLY) => match label.kind {
-            Kind::Outgoing { local: Local::Ip { v6_only, .. }, .. } if is_ipv6(label) => v6_only.into(),
+            Kind::Outgoing {
+                local: Local::Ip { v6_only, .. },
+                ..
+            } if is_ipv6(label) => v6_only.into(),
             _ => return None,
         },
-        (IPPROTO_IP, libc::IP_PKTOPTIONS) | (IPPROTO_IPV6, libc::IPV6_2292PKTOPTIONS) => return arrival(label, level),
+        (IPPROTO_IP, libc::IP_PKTOPTIONS) | (IPPROTO_IPV6, libc::IPV6_2292PKTOPTIONS) => {
+            return arrival(label, level);
+        }
         _ => return kept_value(label.key, level, name),
     };
     Some(int.to_ne_bytes().into_iter().collect())
@@ -111,21 +137,40 @@ pub fn get(socket: Socket, label: Label, level: c_int, name: c_int) -> Option<Va
 
 /// The control message that says which interface a connection came in on. dnsmasq serves no other.
 fn arrival(label: Label, level: c_int) -> Option<Value> {
-    let Kind::Accepted { local: Address::Ip(local), .. } = label.kind else {
+    let Kind::Accepted {
+        local: Address::Ip(local),
+        ..
+    } = label.kind
+    else {
         return None;
     };
     let interface = ancillary::INTERFACE.to_ne_bytes();
     let (kind, data): (_, Value) = match (level, local.ip(), local.ip().to_canonical()) {
-        (IPPROTO_IP, _, std::net::IpAddr::V4(ip)) => {
-            (libc::IP_PKTINFO, [interface, ip.octets(), ip.octets()].into_iter().flatten().collect())
-        }
-        (IPPROTO_IPV6, std::net::IpAddr::V6(ip), _) => (libc::IPV6_PKTINFO, ip.octets().into_iter().chain(interface).collect()),
+        (IPPROTO_IP, _, std::net::IpAddr::V4(ip)) => (
+            libc::IP_PKTINFO,
+            [interface, ip.octets(), ip.octets()]
+                .into_iter()
+                .flatten()
+                .collect(),
+        ),
+        (IPPROTO_IPV6, std::net::IpAddr::V6(ip), _) => (
+            libc::IPV6_PKTINFO,
+            ip.octets().into_iter().chain(interface).collect(),
+        ),
         _ => return None,
     };
     let len = size_of::<libc::cmsghdr>() + data.len();
-    let header = len.to_ne_bytes().into_iter().chain(level.to_ne_bytes()).chain(kind.to_ne_bytes());
+    let header = len
+        .to_ne_bytes()
+        .into_iter()
+        .chain(level.to_ne_bytes())
+        .chain(kind.to_ne_bytes());
     let padded = header.chain(data).chain(std::iter::repeat(0));
-    Some(padded.take(len.next_multiple_of(size_of::<usize>())).collect())
+    Some(
+        padded
+            .take(len.next_multiple_of(size_of::<usize>()))
+            .collect(),
+    )
 }
 
 pub fn info(socket: SocketKey) -> Option<StreamInfo> {
@@ -136,7 +181,11 @@ pub fn info(socket: SocketKey) -> Option<StreamInfo> {
 }
 
 fn kept_value(socket: SocketKey, level: c_int, name: c_int) -> Option<Value> {
-    let kept = || match session::ask_briefly(&Request::Get { socket, level, name }) {
+    let kept = || match session::ask_briefly(&Request::Get {
+        socket,
+        level,
+        name,
+    }) {
         Ok(Reply::Value(value)) => value,
         _ => None,
     };
@@ -148,7 +197,9 @@ fn kept_value(socket: SocketKey, level: c_int, name: c_int) -> Option<Value> {
             let name = Setting::ALGORITHMS.get(kept().unwrap_or(0) as usize)?;
             name.bytes().chain(std::iter::repeat(0)).take(16).collect()
         }
-        (SOL_SOCKET, libc::SO_LINGER) => ints(&kept().map(|seconds| [(seconds >= 0).into(), seconds.max(0)])?),
+        (SOL_SOCKET, libc::SO_LINGER) => {
+            ints(&kept().map(|seconds| [(seconds >= 0).into(), seconds.max(0)])?)
+        }
         _ if settings::is_buffer(level, name) => ints(&[kept()?.saturating_mul(2)]),
         _ => ints(&[kept()?]),
     })

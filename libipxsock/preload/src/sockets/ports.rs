@@ -18,7 +18,8 @@ const IN_USE: Stop = Stop::Fail(libc::EADDRINUSE);
 
 /// Binds a TCP socket to an address that the node may come to serve.
 pub fn bind_tcp(fd: BorrowedFd, address: SocketAddr) -> Result<()> {
-    let bind = |port| -> Result<()> { Ok(rustix::net::bind(fd, &SocketAddr::new(address.ip(), port))?) };
+    let bind =
+        |port| -> Result<()> { Ok(rustix::net::bind(fd, &SocketAddr::new(address.ip(), port))?) };
     // With no daemon, the kernel's word is all there is.
     let free = |port| match session::ask_briefly(&Request::FreePort { port }) {
         Ok(Reply::Port(port)) => Ok(port),
@@ -26,7 +27,8 @@ pub fn bind_tcp(fd: BorrowedFd, address: SocketAddr) -> Result<()> {
         _ => Ok(port),
     };
     let may_reuse = || {
-        kernel::is_on(fd, libc::SOL_SOCKET, libc::SO_REUSEADDR) || kernel::shares_port(fd, libc::IPPROTO_TCP)
+        kernel::is_on(fd, libc::SOL_SOCKET, libc::SO_REUSEADDR)
+            || kernel::shares_port(fd, libc::IPPROTO_TCP)
     };
     match address.port() {
         0 if kernel::is_on(fd, libc::IPPROTO_IP, libc::IP_BIND_ADDRESS_NO_PORT) => bind(0),

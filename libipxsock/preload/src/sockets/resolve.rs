@@ -35,6 +35,14 @@ pub fn state_for_input(socket: Socket) -> State {
     }
 }
 
+/// The same, for a call that needs the peer which another holder may have given a UDP socket.
+pub fn state_of_copy(socket: Socket) -> State {
+    match socket.slot.is_private() {
+        true => state(socket),
+        false => state_for_input(socket),
+    }
+}
+
 /// The same as [`state`], with no system call under a seccomp filter.
 #[inline]
 pub fn state_if_allowed(socket: Socket, resolve: fn(Socket) -> State) -> State {
@@ -88,7 +96,14 @@ fn look_at(fd: BorrowedFd) -> Option<(State, Marks)> {
         libc::IPPROTO_UDP => State::KernelUdp,
         _ => State::Plain,
     };
-    Some((state, if address.is_ipv6() { Marks::IPV6 } else { Marks::empty() }))
+    Some((
+        state,
+        if address.is_ipv6() {
+            Marks::IPV6
+        } else {
+            Marks::empty()
+        },
+    ))
 }
 
 /// A socket that has been replaced elsewhere is shut down. A TCP socket that is still free has hung up
@@ -122,7 +137,9 @@ fn take_replacement(socket: Socket) {
     match replace() {
         Ok(()) => socket.slot.mark(Marks::ESTABLISHED, false),
         // It is a connection of the kernel's that has ended.
-        Err(Stop::NotOurs | Stop::Fail(libc::ENOENT)) => _ = socket.slot.change_state(State::KernelTcp, State::Plain),
+        Err(Stop::NotOurs | Stop::Fail(libc::ENOENT)) => {
+            _ = socket.slot.change_state(State::KernelTcp, State::Plain)
+        }
         Err(_) => join::ask_later(socket),
     }
 }

@@ -121,7 +121,10 @@ pub fn of(socket: Socket) -> Settings {
     let seen = socket.slot.options_set.load(Relaxed);
     let set = match socket.slot.is_private() {
         true => seen,
-        false => !BUFFERS | int_option(socket.fd, SOL_SOCKET, SO_BUF_LOCK).map_or(seen, |locks| locks as u64),
+        false => {
+            !BUFFERS
+                | int_option(socket.fd, SOL_SOCKET, SO_BUF_LOCK).map_or(seen, |locks| locks as u64)
+        }
     };
     (KEPT.iter().enumerate())
         .filter(|(bit, _)| set >> bit & 1 != 0)

@@ -14,7 +14,12 @@ pub const SOL_IPX: c_int = 256;
 pub const SPX_DATASTREAM: c_int = 1792;
 
 /// The address in `message` is not looked at.
-pub fn send(socket: Socket, key: SocketKey, message: &Outgoing, call_flags: c_int) -> Result<isize> {
+pub fn send(
+    socket: Socket,
+    key: SocketKey,
+    message: &Outgoing,
+    call_flags: c_int,
+) -> Result<isize> {
     let len = message.len()?;
     if len > Header::MAX_MESSAGE {
         return fail(libc::EMSGSIZE);
@@ -30,7 +35,13 @@ pub fn send(socket: Socket, key: SocketKey, message: &Outgoing, call_flags: c_in
     stream::after_write(socket, sent.map(|()| len as isize))
 }
 
-pub fn receive(socket: Socket, key: SocketKey, remote: Address, message: &mut Incoming, call_flags: c_int) -> Result<isize> {
+pub fn receive(
+    socket: Socket,
+    key: SocketKey,
+    remote: Address,
+    message: &mut Incoming,
+    call_flags: c_int,
+) -> Result<isize> {
     let Some((header, len)) = datagram::receive(socket.fd, key, message, call_flags)? else {
         return match Ending::of(socket.fd).map(Ending::errno) {
             Some(errno) => errno.map_or(Ok(0), fail),

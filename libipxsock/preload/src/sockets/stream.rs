@@ -68,7 +68,9 @@ fn end_of(fd: BorrowedFd) -> End {
         Some(None) => End::Clean,
         Some(Some(libc::ENETDOWN)) => End::Lost(libc::ENETDOWN),
         // The daemon takes a shutdown in both directions for a close.
-        None | Some(Some(libc::ECONNABORTED)) if flags::of(fd) & flags::READ_SHUT != 0 => End::Clean,
+        None | Some(Some(libc::ECONNABORTED)) if flags::of(fd) & flags::READ_SHUT != 0 => {
+            End::Clean
+        }
         Some(Some(errno)) => End::Failed(errno),
         None if pair::has_plugged_size(fd) == Ok(true) => End::Lost(libc::ENETDOWN),
         None => End::Lost(libc::ECONNRESET),
@@ -160,7 +162,10 @@ pub fn receive(socket: Socket, message: &mut Incoming, call_flags: c_int) -> Res
 /// The kernel's TCP raises `SIGPIPE` only once it has reported the cause, so the pair must not.
 pub fn send(socket: Socket, message: &Outgoing, call_flags: c_int) -> Result<isize> {
     prepare_to_write(socket, call_flags)?;
-    let result = message.send_data(socket.fd, call_flags & libc::MSG_DONTWAIT | libc::MSG_NOSIGNAL);
+    let result = message.send_data(
+        socket.fd,
+        call_flags & libc::MSG_DONTWAIT | libc::MSG_NOSIGNAL,
+    );
     match after_write(socket, result) {
         Err(Stop::Fail(libc::ENOTSOCK)) => {
             socket.slot.reset(State::Unknown, Marks::empty());
@@ -177,7 +182,11 @@ pub fn send(socket: Socket, message: &Outgoing, call_flags: c_int) -> Result<isi
 
 pub fn shutdown(socket: Socket, how: Shutdown) -> Result<()> {
     // As in Linux, either direction ends an attempt to connect.
-    let how = if is_connecting(socket) { Shutdown::Both } else { how };
+    let how = if is_connecting(socket) {
+        Shutdown::Both
+    } else {
+        how
+    };
     if kernel::has_hung_up(socket.fd) {
         return match end_of(socket.fd) {
             End::Clean => Ok(()),

@@ -60,7 +60,10 @@ pub fn copy_signalling(from: BorrowedFd, to: BorrowedFd) -> Result<()> {
             real::fcntl(to_fd, F_SETSIG, signal as usize);
         }
     }
-    Ok(fcntl_setfl(to, fcntl_getfl(from)? & (OFlags::NONBLOCK | OFlags::ASYNC))?)
+    Ok(fcntl_setfl(
+        to,
+        fcntl_getfl(from)? & (OFlags::NONBLOCK | OFlags::ASYNC),
+    )?)
 }
 
 /// Whether an option is one that works on a pair as it does on the kernel's socket.
@@ -177,12 +180,21 @@ impl Replacement {
     }
 
     /// A copy may be in another session, so the sign must not come before the daemon knows.
-    fn send_for_copies(&self, socket: Socket, end: BorrowedFd, attachments: Attachments<BorrowedFd>) -> Result<()> {
+    fn send_for_copies(
+        &self,
+        socket: Socket,
+        end: BorrowedFd,
+        attachments: Attachments<BorrowedFd>,
+    ) -> Result<()> {
         let sent = weak_reference(socket.fd).and_then(|weak| {
             let attachments = attachments
                 .with(Use::WeakReference, Some(weak.as_fd()))
                 .with(Use::ProgramEnd, Some(end));
-            session::exchange(&Request::Open(self.open.clone()), attachments, Patience::Brief)
+            session::exchange(
+                &Request::Open(self.open.clone()),
+                attachments,
+                Patience::Brief,
+            )
         });
         match sent {
             Ok(_) | Err(UNANSWERED) => {}
@@ -201,7 +213,10 @@ impl Replacement {
     fn with_one_spare(mut self, socket: Socket) -> Result<()> {
         let (label, nonblocking) = (self.label(), is_nonblocking(socket)?);
         let new = || {
-            let (kind, flags) = (pair::socket_type(label.kind), SocketFlags::CLOEXEC | SocketFlags::NONBLOCK);
+            let (kind, flags) = (
+                pair::socket_type(label.kind),
+                SocketFlags::CLOEXEC | SocketFlags::NONBLOCK,
+            );
             rustix::net::socket_with(AddressFamily::UNIX, kind, flags, None).map(Descriptor::from)
         };
         let listener = new()?;

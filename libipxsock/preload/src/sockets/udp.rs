@@ -48,15 +48,21 @@ fn join(socket: Socket, peer: Option<SocketAddr>) -> Result<()> {
     let _ = socket.slot.change_state(State::Plain, State::KernelUdp);
     let joined = match kernel.address.port() {
         // Another thread may be first, which is as good.
-        0 => join::bind_any_udp_port(socket, || Ok(_ = rustix::net::bind(socket.fd, &kernel.address)), peer),
-        _ => companion::set(socket, State::Udp, join::datagram_spec(socket.fd, &kernel, peer)),
+        0 => join::bind_any_udp_port(
+            socket,
+            || Ok(_ = rustix::net::bind(socket.fd, &kernel.address)),
+            peer,
+        ),
+        _ => companion::set(
+            socket,
+            State::Udp,
+            join::datagram_spec(socket.fd, &kernel, peer),
+        ),
     };
     joined.map_err(|stop| match stop {
         session::UNANSWERED => Stop::Fail(libc::ENETDOWN),
         stop => stop,
-    })?;
-    socket.slot.mark(Marks::ON_NODE, true);
-    Ok(())
+    })
 }
 
 /// `remote` in the socket's own family. As in Linux, an IPv6 socket may be given an IPv4 address.
@@ -97,20 +103,29 @@ fn hear_nobody_over_ip(socket: Socket) -> Result<()> {
     };
     let (value, len) = ((&raw const filter).cast(), size_of_val(&filter) as _);
     // SAFETY: the kernel reads the filter and its one instruction.
-    checked(unsafe { real::setsockopt(socket.number(), SOL_SOCKET, libc::SO_ATTACH_FILTER, value, len) }).map(drop)
+    checked(unsafe {
+        real::setsockopt(
+            socket.number(),
+            SOL_SOCKET,
+            libc::SO_ATTACH_FILTER,
+            value,
+            len,
+        )
+    })
+    .map(drop)
 }
 
 /// Follows a `connect` that the kernel has carried out: to an IP peer, or to none.
 pub fn follow_kernel(socket: Socket) -> Result<()> {
     let kernel = KernelSocket::of(socket.fd)?;
-    let is_served = kernel.address.port() != 0 && join::can_join(&kernel) && !kernel::has_peer(socket.fd);
+    let is_served =
+        kernel.address.port() != 0 && join::can_join(&kernel) && !kernel::has_peer(socket.fd);
     if let Some(companion) = Companion::checked(socket)
         && flags::of(companion.queue()) & flags::CONNECTED != 0
     {
         flags::set(companion.queue(), flags::CONNECTED, false);
         let _ = kernel::set_option(socket.fd, SOL_SOCKET, libc::SO_DETACH_FILTER, 0);
     }
-    socket.slot.mark(Marks::ON_NODE, false);
     match is_served {
         true => join(socket, None),
         false => companion::set(socket, State::Udp, Spec::Idle),
@@ -119,7 +134,8 @@ pub fn follow_kernel(socket: Socket) -> Result<()> {
 
 /// What the daemon says of a socket that is connected to one of the node's peers.
 pub fn connection(socket: Socket) -> Result<Description> {
-    let companion = Companion::checked(socket).filter(|companion| flags::of(companion.queue()) & flags::CONNECTED != 0);
+    let companion = Companion::checked(socket)
+        .filter(|companion| flags::of(companion.queue()) & flags::CONNECTED != 0);
     let describe = Request::Describe {
         socket: companion.ok_or(Stop::NotOurs)?.key(),
     };
@@ -127,7 +143,12 @@ pub fn connection(socket: Socket) -> Result<Description> {
 }
 
 /// Sends to `remote`, which is one of the node's peers.
-pub fn send_to(socket: Socket, remote: SocketAddr, message: &Outgoing, call_flags: c_int) -> Result<isize> {
+pub fn send_to(
+    socket: Socket,
+    remote: SocketAddr,
+    message: &Outgoing,
+    call_flags: c_int,
+) -> Result<isize> {
     if remote.port() == 0 {
         return fail(libc::EINVAL);
     }
@@ -140,7 +161,12 @@ pub fn send_to(socket: Socket, remote: SocketAddr, message: &Outgoing, call_flag
         }
     }
     let remote = in_own_family(socket.slot.has(Marks::IPV6), remote)?;
-    send(socket, Header::with_remote(Address::Ip(remote)), message, call_flags)
+    send(
+        socket,
+        Header::with_remote(Address::Ip(remote)),
+        message,
+        call_flags,
+    )
 }
 
 /// Sends a message that has no address, if the socket's peer is one of the node's.
@@ -156,7 +182,12 @@ pub fn send_to_peer(socket: Socket, message: &Outgoing, call_flags: c_int) -> Re
     send(socket, Header::default(), message, call_flags)
 }
 
-fn send(socket: Socket, mut header: Header, message: &Outgoing, call_flags: c_int) -> Result<isize> {
+fn send(
+    socket: Socket,
+    mut header: Header,
+    message: &Outgoing,
+    call_flags: c_int,
+) -> Result<isize> {
     let len = message.len()?;
     if len > Header::MAX_DATA {
         return fail(libc::EMSGSIZE);
@@ -168,14 +199,22 @@ fn send(socket: Socket, mut header: Header, message: &Outgoing, call_flags: c_in
         false => 0,
     };
     header.is_part = call_flags & libc::MSG_MORE != 0 || option(UDP_CORK) != 0;
-    let in_message = (message.control_messages().find(|(kind, _)| *kind == (IPPROTO_UDP, UDP_SEGMENT)))
-        .and_then(|(_, data)| Some(u16::from_ne_bytes(*data.first_chunk()?).into()));
+    let in_message = (message
+        .control_messages()
+        .find(|(kind, _)| *kind == (IPPROTO_UDP, UDP_SEGMENT)))
+    .and_then(|(_, data)| Some(u16::from_ne_bytes(*data.first_chunk()?).into()));
     let segment = match in_message.unwrap_or_else(|| option(UDP_SEGMENT)) {
         0 => len.max(1),
         segment => segment,
     };
     for start in (0..len.max(1)).step_by(segment) {
-        match send_one(socket, &header, message, start..len.min(start + segment), call_flags) {
+        match send_one(
+            socket,
+            &header,
+            message,
+            start..len.min(start + segment),
+            call_flags,
+        ) {
             // The kernel sends all or nothing, and the network may lose any.
             Err(NOTHING) if start > 0 => break,
             sent => sent?,
@@ -185,11 +224,20 @@ fn send(socket: Socket, mut header: Header, message: &Outgoing, call_flags: c_in
     Ok(len as isize)
 }
 
-fn send_one(socket: Socket, header: &Header, message: &Outgoing, range: std::ops::Range<usize>, call_flags: c_int) -> Result<()> {
+fn send_one(
+    socket: Socket,
+    header: &Header,
+    message: &Outgoing,
+    range: std::ops::Range<usize>,
+    call_flags: c_int,
+) -> Result<()> {
     let mut wait = None;
     loop {
         let companion = Companion::checked(socket).ok_or(Stop::Fail(libc::ENETDOWN))?;
-        let (bytes, flags) = (header.to_bytes(companion.key()), libc::MSG_DONTWAIT | libc::MSG_NOSIGNAL);
+        let (bytes, flags) = (
+            header.to_bytes(companion.key()),
+            libc::MSG_DONTWAIT | libc::MSG_NOSIGNAL,
+        );
         match message.send_behind(companion.queue(), &bytes, range.clone(), flags) {
             Err(NOTHING) => {}
             Err(Stop::Fail(libc::EPIPE | libc::ECONNRESET)) => {
@@ -271,18 +319,27 @@ pub fn receive(socket: Socket, message: &mut Incoming, call_flags: c_int) -> Res
 
 fn from_companion(socket: Socket, message: &mut Incoming, call_flags: c_int) -> Result<isize> {
     let companion = Companion::checked(socket).ok_or(NOTHING)?;
-    let Some((header, len)) = datagram::receive(companion.queue(), companion.key(), message, call_flags)? else {
+    let Some((header, len)) =
+        datagram::receive(companion.queue(), companion.key(), message, call_flags)?
+    else {
         companion::remove(socket.slot);
         return Err(NOTHING);
     };
     let is_ipv6 = socket.slot.has(Marks::IPV6);
     if let Some(remote) = header.remote.filter(|_| message.wants_name()) {
-        message.set_name(Address::Ip(session::as_ip(remote, is_ipv6, Role::Caller)?), 0)?;
+        message.set_name(
+            Address::Ip(session::as_ip(remote, is_ipv6, Role::Caller)?),
+            0,
+        )?;
     }
     if let Some(local) = header.local.filter(|_| message.wants_control())
         && let wishes @ 1.. = flags::field(flags::of(companion.queue()), flags::ANCILLARY)
     {
-        ancillary::append(message, wishes, session::as_ip(local, is_ipv6, Role::Callee)?);
+        ancillary::append(
+            message,
+            wishes,
+            session::as_ip(local, is_ipv6, Role::Callee)?,
+        );
     }
     Ok(len)
 }
@@ -290,8 +347,11 @@ fn from_companion(socket: Socket, message: &mut Incoming, call_flags: c_int) -> 
 /// `FIONREAD`: the length of the datagram that the next receive will get, if that is the node's.
 pub fn next_len(socket: Socket) -> Result<usize> {
     let companion = Companion::checked(socket).ok_or(Stop::NotOurs)?;
-    let is_next = is_nodes_turn(socket.slot) || !kernel::events(socket.fd, PollFlags::IN).contains(PollFlags::IN);
-    let next = is_next.then(|| datagram::peek(companion.queue(), companion.key())).flatten();
+    let is_next = is_nodes_turn(socket.slot)
+        || !kernel::events(socket.fd, PollFlags::IN).contains(PollFlags::IN);
+    let next = is_next
+        .then(|| datagram::peek(companion.queue(), companion.key()))
+        .flatten();
     note_turn(socket.slot, next.is_some(), true);
     next.map(|(_, len)| len).ok_or(Stop::NotOurs)
 }

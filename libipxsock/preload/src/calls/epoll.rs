@@ -1,0 +1,198 @@
+//! `epoll_ctl` and the calls that wait on an epoll instance.
+
+use std::ffi::c_int;
+use std::sync::atomic::AtomicI32;
+use std::sync::atomic::Ordering::SeqCst;
+
+use libc::{EPOLL_CTL_DEL, EPOLL_CTL_MOD, epoll_event, sigset_t, timespec};
+
+use super::on_socket;
+use crate::base::edge::{Stop, checked, keeping_errno};
+use crate::base::{kernel, real};
+use crate::process::table::{self, Slot, Socket, State};
+use crate::sockets::companion::{self, Companion};
+use crate::sockets::{epoll, resolve};
+
+/// The highest registered descriptor whose socket another holder may yet bring to the node, or -1.
+static HIGHEST_UNSETTLED: AtomicI32 = AtomicI32::new(-1);
+
+fn is_unsettled(slot: &Slot) -> bool {
+    matches!(
+        slot.state(),
+        State::KernelTcp | State::KernelUdp | State::Blank
+    ) && epoll::registrations(slot).next().is_some()
+}
+
+#[unsafe(no_mangle)]
+pub(super) unsafe extern "C" fn epoll_ctl(
+    epoll: c_int,
+    operation: c_int,
+    fd: c_int,
+    event: *mut epoll_event,
+) -> c_int {
+    // SAFETY: the program's arguments, as it gave them.
+    let c_library = || unsafe { real::epoll_ctl(epoll, operation, fd, event) };
+    let ours = |socket: Socket| {
+        if resolve::state_if_allowed(socket, resolve::state_for_input) == State::Hidden {
+            return Err(Stop::NotOurs);
+        }
+        checked(c_library())?;
+        // SAFETY: the kernel has read it, if the operation takes one.
+        let event = (operation != EPOLL_CTL_DEL).then(|| unsafe { event.read_unaligned() });
+        epoll::note(socket.slot, epoll, event);
+        match (Companion::of(socket.slot), event) {
+            (Some(companion), Some(event)) => companion.mirror(socket.slot, epoll, event),
+            (Some(companion), None) => {
+                _ = epoll::control(epoll, EPOLL_CTL_DEL, companion.number(), NO_EVENT)
+            }
+            (None, _) if is_unsettled(socket.slot) => _ = HIGHEST_UNSETTLED.fetch_max(fd, SeqCst),
+            (None, _) => {}
+        }
+        Ok(0)
+    };
+    // SAFETY: it is the program's descriptor.
+    unsafe { on_socket(fd, ours, c_library) }
+}
+
+const NO_EVENT: epoll_event = epoll_event { events: 0, u64: 0 };
+
+/// A program that only waits makes no call on the socket itself, at which that could catch up.
+fn catch_up() {
+    if HIGHEST_UNSETTLED.load(SeqCst) < 0 {
+        return;
+    }
+    let Ok(highest) = u32::try_from(HIGHEST_UNSETTLED.swap(-1, SeqCst)) else {
+        return;
+    };
+    for (fd, slot) in table::slots(0..=highest).filter(|(_, slot)| is_unsettled(slot)) {
+        // SAFETY: the program has registered it in an epoll instance, and waits on it through that.
+        if let Ok(socket) = unsafe { Socket::lent(fd) } {
+            resolve::state_if_allowed(socket, resolve::state_for_input);
+        }
+        if is_unsettled(slot) {
+            HIGHEST_UNSETTLED.fetch_max(fd, SeqCst);
+        }
+    }
+}
+
+/// Makes one event of those of a socket and its companion. Returns how many events are left.
+fn merge(epoll: c_int, events: &mut [epoll_event]) -> usize {
+    let (mut len, mut index) = (events.len(), 0);
+    while index < len {
+        let data = events[index].u64;
+        let is_registered = |slot: &Slot| {
+            epoll::registrations(slot).find(|(at, event)| *at == epoll && { event.u64 } == data)
+        };
+        let owner = companion::may_be_registered(data)
+            .then(|| {
+                companion::owners().find_map(|(fd, slot)| Some((fd, slot, is_registered(slot)?.1)))
+            })
+            .flatten();
+        if let Some((fd, slot, registration)) = owner {
+            if let Some(twin) = (index + 1..len).find(|&twin| { events[twin].u64 } == data) {
+                events[index].events |= events[twin].events;
+                events.copy_within(twin + 1..len, twin);
+                len -= 1;
+            }
+            if !settle(epoll, fd, slot, registration, events[index].events) {
+                events.copy_within(index + 1..len, index);
+                len -= 1;
+                continue;
+            }
+        }
+        index += 1;
+    }
+    len
+}
+
+/// Does what the kernel would have if the socket were one file. Returns whether `events` are true.
+fn settle(epoll: c_int, fd: c_int, slot: &Slot, registration: epoll_event, events: u32) -> bool {
+    let Some(companion) = Companion::of(slot) else {
+        return true;
+    };
+    // Its daemon has gone, which is no news of the socket. That is armed again for any that there is.
+    if events & libc::EPOLLHUP as u32 != 0 && kernel::has_hung_up(companion.queue()) {
+        companion::remove(slot);
+        HIGHEST_UNSETTLED.fetch_max(fd, SeqCst);
+        let _ = epoll::control(epoll, EPOLL_CTL_MOD, fd, registration);
+        return false;
+    }
+    if registration.events & libc::EPOLLONESHOT as u32 != 0 {
+        let disarmed = epoll_event {
+            events: libc::EPOLLONESHOT as u32,
+            ..registration
+        };
+        let _ = epoll::control(epoll, EPOLL_CTL_MOD, fd, disarmed);
+        let _ = epoll::control(epoll, EPOLL_CTL_DEL, companion.number(), NO_EVENT);
+    }
+    true
+}
+
+/// # Safety
+/// `wait` writes as many events to `events` as it returns.
+pub(super) unsafe fn wait_by(
+    epoll: c_int,
+    events: *mut epoll_event,
+    wait: impl Fn() -> c_int,
+) -> c_int {
+    epoll::note_use(epoll);
+    loop {
+        keeping_errno(catch_up);
+        let count = wait();
+        if count <= 0 {
+            return count;
+        }
+        // SAFETY: the caller's promise.
+        let events = unsafe { std::slice::from_raw_parts_mut(events, count as usize) };
+        if let count @ 1.. = keeping_errno(|| merge(epoll, events)) {
+            return count as c_int;
+        }
+    }
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C-unwind" fn epoll_wait(
+    epoll: c_int,
+    events: *mut epoll_event,
+    room: c_int,
+    timeout: c_int,
+) -> c_int {
+    // SAFETY: the program's arguments, as it gave them.
+    unsafe {
+        wait_by(epoll, events, || {
+            real::epoll_wait(epoll, events, room, timeout)
+        })
+    }
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C-unwind" fn epoll_pwait(
+    epoll: c_int,
+    events: *mut epoll_event,
+    room: c_int,
+    timeout: c_int,
+    mask: *const sigset_t,
+) -> c_int {
+    // SAFETY: the program's arguments, as it gave them.
+    unsafe {
+        wait_by(epoll, events, || {
+            real::epoll_pwait(epoll, events, room, timeout, mask)
+        })
+    }
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C-unwind" fn epoll_pwait2(
+    epoll: c_int,
+    events: *mut epoll_event,
+    room: c_int,
+    timeout: *const timespec,
+    mask: *const sigset_t,
+) -> c_int {
+    // SAFETY: the program's arguments, as it gave them.
+    unsafe {
+        wait_by(epoll, events, || {
+            real::epoll_pwait2(epoll, events, room, timeout, mask)
+        })
+    }
+}

@@ -1,0 +1,131 @@
+//! `syscall`, by which programs make the calls that their C library may lack. libuv does.
+
+use std::ffi::{c_int, c_long};
+
+use super::{
+    accept, bind, connect, descriptors, epoll, names, options, poll, process, receive, select,
+    send, socket, splice,
+};
+use crate::base::real;
+use crate::process::table::{Marks, State};
+use crate::process::{forks, wait};
+use crate::sockets::lifetime;
+
+/// The arguments are variadic in C. Linux's calling conventions pass them as they would fixed ones.
+#[unsafe(no_mangle)]
+unsafe extern "C-unwind" fn syscall(
+    number: c_long,
+    a: usize,
+    b: usize,
+    c: usize,
+    d: usize,
+    e: usize,
+    f: usize,
+) -> c_long {
+    let fd = a as c_int;
+    // SAFETY: the program's arguments as it gave them, to the function for the same call.
+    unsafe {
+        let c_library = || real::syscall(number, a, b, c, d, e, f);
+        let poll =
+            |fds, count| real::syscall(number, fds as usize, count as usize, c, d, e, f) as c_int;
+        let select = |count, [read, write, except]: [*mut libc::fd_set; 3]| {
+            real::syscall(
+                number,
+                count as usize,
+                read as usize,
+                write as usize,
+                except as usize,
+                e,
+                f,
+            ) as c_int
+        };
+        match number {
+            libc::SYS_socket => socket::socket(fd, b as _, c as _).into(),
+            libc::SYS_bind => bind::bind(fd, b as _, c as _).into(),
+            libc::SYS_listen => bind::listen(fd, b as _).into(),
+            libc::SYS_shutdown => bind::shutdown(fd, b as _).into(),
+            libc::SYS_connect => connect::connect(fd, b as _, c as _).into(),
+            libc::SYS_accept => accept::accept(fd, b as _, c as _).into(),
+            libc::SYS_accept4 => accept::accept4(fd, b as _, c as _, d as _).into(),
+            libc::SYS_getsockname => names::getsockname(fd, b as _, c as _).into(),
+            libc::SYS_getpeername => names::getpeername(fd, b as _, c as _).into(),
+            libc::SYS_setsockopt => options::setsockopt(fd, b as _, c as _, d as _, e as _).into(),
+            libc::SYS_getsockopt => options::getsockopt(fd, b as _, c as _, d as _, e as _).into(),
+
+            libc::SYS_write if send::may_be_ours(fd) => send::write(fd, b as _, c) as c_long,
+            libc::SYS_writev if send::may_be_ours(fd) => send::writev(fd, b as _, c as _) as c_long,
+            libc::SYS_pwritev2 if send::may_be_ours(fd) => {
+                send::pwritev2(fd, b as _, c as _, d as _, f as _) as c_long
+            }
+            libc::SYS_sendto => send::send_one(fd, b as _, c, d as _, e as _, f as _) as c_long,
+            libc::SYS_sendmsg => send::sendmsg(fd, b as _, c as _) as c_long,
+            libc::SYS_sendmmsg => send::sendmmsg(fd, b as _, c as _, d as _).into(),
+            libc::SYS_sendfile => splice::sendfile(fd, b as _, c as _, d) as c_long,
+            libc::SYS_splice => splice::splice(fd, b as _, c as _, d as _, e, f as _) as c_long,
+
+            libc::SYS_read => receive::read_one(fd, b as _, c, || c_library() as isize) as c_long,
+            libc::SYS_readv if send::may_be_ours(fd) => {
+                receive::readv(fd, b as _, c as _) as c_long
+            }
+            libc::SYS_preadv2 if send::may_be_ours(fd) => {
+                receive::preadv2(fd, b as _, c as _, d as _, f as _) as c_long
+            }
+            libc::SYS_recvfrom => {
+                receive::recvfrom(fd, b as _, c, d as _, e as _, f as _) as c_long
+            }
+            libc::SYS_recvmsg => receive::recvmsg(fd, b as _, c as _) as c_long,
+            libc::SYS_recvmmsg => receive::recvmmsg(fd, b as _, c as _, d as _, e as _).into(),
+
+            libc::SYS_close => descriptors::close_with(fd, || c_library() as c_int).into(),
+            libc::SYS_close_range => descriptors::close_range(a as _, b as _, c as _).into(),
+            libc::SYS_dup => descriptors::dup(fd).into(),
+            libc::SYS_dup3 => descriptors::dup3(fd, b as _, c as _).into(),
+            libc::SYS_fcntl => descriptors::fcntl(fd, b as _, c).into(),
+            libc::SYS_ioctl if send::may_be_ours(fd) => descriptors::ioctl(fd, b as _, c).into(),
+
+            libc::SYS_ppoll => poll::poll_by(a as _, b as _, poll).into(),
+            libc::SYS_pselect6 => select::select_by(fd, [b as _, c as _, d as _], select).into(),
+            libc::SYS_epoll_ctl => epoll::epoll_ctl(fd, b as _, c as _, d as _).into(),
+            libc::SYS_epoll_pwait | libc::SYS_epoll_pwait2 => {
+                epoll::wait_by(fd, b as _, || c_library() as c_int).into()
+            }
+            // Newer architectures have only the forms above.
+            #[cfg(target_arch = "x86_64")]
+            libc::SYS_dup2 => descriptors::dup2(fd, b as _).into(),
+            #[cfg(target_arch = "x86_64")]
+            libc::SYS_poll => poll::poll_by(a as _, b as _, poll).into(),
+            #[cfg(target_arch = "x86_64")]
+            libc::SYS_select => select::select_by(fd, [b as _, c as _, d as _], select).into(),
+            #[cfg(target_arch = "x86_64")]
+            libc::SYS_epoll_wait => epoll::wait_by(fd, b as _, || c_library() as c_int).into(),
+
+            libc::SYS_prctl => process::prctl(fd, b, c, d, e).into(),
+            _ => take_note(number, a, c_library()),
+        }
+    }
+}
+
+/// Notes what a call with this `first` argument has done, and passes on its result.
+fn take_note(number: c_long, first: usize, result: c_long) -> c_long {
+    let is_fork = number == libc::SYS_clone && first & libc::CLONE_VM as usize == 0;
+    #[cfg(target_arch = "x86_64")]
+    let is_fork = is_fork || number == libc::SYS_fork;
+    match number {
+        _ if result < 0 => {}
+        _ if is_fork => {
+            forks::note_copy();
+            if result == 0 {
+                forks::become_child();
+            }
+        }
+        libc::SYS_seccomp if first <= libc::SECCOMP_SET_MODE_FILTER as usize => {
+            forks::note_sandbox()
+        }
+        libc::SYS_rt_sigaction => wait::note_handler(first as c_int),
+        libc::SYS_pidfd_getfd => {
+            _ = lifetime::note_new(result as c_int, State::Unknown, Marks::empty())
+        }
+        _ => {}
+    }
+    result
+}

@@ -1,0 +1,7 @@
+//! Look-ups, and the interface `ipx0`. The C library's own use the heap, and so may these.
+
+mod addrinfo;
+mod hostent;
+pub mod interfaces;
+mod lookup;
+mod text;
