@@ -42,7 +42,7 @@ macro_rules! real {
             $(find(&slots::$name, concat!(stringify!($name), "\0"));)*
         }
 
-        $(#[allow(clippy::too_many_arguments, reason = "the signatures are C's")]
+        $(#[allow(clippy::too_many_arguments, non_snake_case, reason = "the signatures are C's")]
         pub unsafe fn $name($($argument: $type,)* $($($extra: usize),*)?) -> $result {
             // These may unwind: that is how a thread is cancelled while it waits in one.
             type Function = real!(@type ($($type),*) $result $(, $($extra)*)?);

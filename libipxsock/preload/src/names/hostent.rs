@@ -119,7 +119,7 @@ unsafe fn in_buffers(
             }
         };
         (*result, *error) = (null_mut(), cause);
-        nix::errno::Errno::set_raw(status);
+        crate::base::edge::set_errno(status);
         status
     }
 }

@@ -38,7 +38,7 @@ unsafe extern "C" fn ipx_ntop(
     unsafe {
         let printed = format!("{}\0", (*address).address());
         if printed.len() > size {
-            nix::errno::Errno::ENOSPC.set();
+            crate::base::edge::set_errno(libc::ENOSPC);
             return std::ptr::null();
         }
         text.copy_from_nonoverlapping(printed.as_ptr().cast(), printed.len());
