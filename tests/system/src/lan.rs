@@ -60,6 +60,16 @@ impl Lan {
         path
     }
 
+    /// Compiles `data/NAME.c` into that directory, with more flags, and returns the program's path.
+    pub fn compile(&self, name: &str, flags: &[&str]) -> PathBuf {
+        let source = format!("{}/data/{name}.c", env!("CARGO_MANIFEST_DIR"));
+        let mut gcc = self.host.command("gcc");
+        gcc.args(["-Wall", "-Werror", "-O2", "-D_FORTIFY_SOURCE=2", "-pthread"]);
+        gcc.arg(source).args(flags).arg("-o").arg(self.path(name));
+        gcc.succeeds();
+        self.path(name)
+    }
+
     /// The daemon's command with the control socket and state of node `number`, and no link yet.
     pub fn daemon(&self, number: u8) -> Command {
         let mut command = self.host.command(built("ipxtap"));
@@ -104,6 +114,14 @@ impl Node {
     /// Its host name, for any program.
     pub fn name(&self) -> String {
         format!("{}.ipx", self.address)
+    }
+
+    /// Its IPv4 and IPv6 stand-ins, as its own programs see them.
+    pub fn stand_ins(&self) -> [String; 2] {
+        ["ahostsv4", "ahostsv6"].map(|database| {
+            let found = self.run(&["getent", database, &self.name()]).succeeds();
+            found.split_whitespace().next().unwrap().into()
+        })
     }
 
     /// An `ipx` command on this node.

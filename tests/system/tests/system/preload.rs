@@ -1,26 +1,8 @@
 //! The C library's calls, and `ipx run` itself.
 
 use std::os::unix::process::ExitStatusExt;
-use std::path::PathBuf;
 
 use ipxtests::{Lan, Run, built};
-
-fn compile(lan: &Lan, name: &str) -> PathBuf {
-    let source = format!("{}/data/{name}.c", env!("CARGO_MANIFEST_DIR"));
-    let mut gcc = lan.host.command("gcc");
-    gcc.args([
-        "-Wall",
-        "-Werror",
-        "-O2",
-        "-D_FORTIFY_SOURCE=2",
-        "-pthread",
-        &source,
-        "-o",
-    ])
-    .arg(lan.path(name))
-    .succeeds();
-    lan.path(name)
-}
 
 #[test]
 fn everyday_calls_do_what_they_do_on_the_kernel() {
@@ -35,7 +17,7 @@ fn races_end_as_they_do_on_the_kernel() {
 fn compare_with_the_kernel(program: &str) {
     let lan = Lan::default();
     let node = lan.node(1);
-    let program = compile(&lan, program);
+    let program = lan.compile(program, &[]);
     for (family, loopback) in [("4", "127.0.0.1"), ("6", "::1")] {
         let expected = node
             .host
