@@ -1,0 +1,31 @@
+"""`list` names the cases, `serve` is their peer, and the name of a case runs it."""
+
+import faulthandler
+import importlib
+import sys
+
+import peer
+from support import CASES, PATIENCE
+
+for module in (
+    "addresses",
+    "ancillary",
+    "buffers",
+    "connecting",
+    "copies",
+    "datagrams",
+    "limits",
+    "reused_descriptors",
+    "signals",
+):
+    importlib.import_module(module)
+
+if sys.argv[1] == "list":
+    for name, (_, peers) in CASES.items():
+        print(name, peers)
+elif sys.argv[1] == "serve":
+    peer.serve()
+else:
+    faulthandler.dump_traceback_later(2 * PATIENCE, exit=True)
+    CASES[sys.argv[1]][0]()
+    print("finished")

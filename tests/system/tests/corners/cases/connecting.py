@@ -1,0 +1,74 @@
+"""A socket whose peer has not answered yet."""
+
+import select
+import socket
+
+from support import (
+    BlockedCall,
+    address_of,
+    case,
+    connect_once,
+    events,
+    expect,
+    outcome,
+    tcp,
+)
+
+TCP_SYN_SENT, TCP_CLOSE = 2, 7
+
+
+def state(sock):
+    return sock.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, 1)[0]
+
+
+def in_another_thread(sock):
+    return BlockedCall(connect_once, sock.fileno(), address_of("SILENT"), 80)
+
+
+def without_blocking(sock):
+    sock.setblocking(False)
+    expect(
+        outcome(connect_once, sock.fileno(), address_of("SILENT"), 80), "EINPROGRESS"
+    )
+
+
+@case(connect=(in_another_thread, without_blocking))
+def socket_shows_as_connecting(connect):
+    sock = tcp()
+    connect(sock)
+    expect(events(sock, select.POLLIN | select.POLLOUT, seconds=0), 0)
+    expect(state(sock), TCP_SYN_SENT)
+    expect(outcome(sock.getpeername), "ENOTCONN")
+    host, port = sock.getsockname()
+    expect((host, port != 0), (address_of("OWN"), True))
+    expect(sock.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR), 0)
+    expect(outcome(sock.recv, 1, socket.MSG_DONTWAIT), "EAGAIN")
+    expect(outcome(sock.listen), "EINVAL")
+    sock.setblocking(False)
+    expect(outcome(connect_once, sock.fileno(), address_of("SILENT"), 80), "EALREADY")
+
+
+@case(connect=(in_another_thread, without_blocking))
+def send_takes_nothing_yet(connect):
+    sock = tcp()
+    connect(sock)
+    expect(outcome(sock.send, b"x", socket.MSG_DONTWAIT), "EAGAIN")
+
+
+@case()
+def shutdown_ends_a_blocked_connect():
+    sock = tcp()
+    call = in_another_thread(sock)
+    sock.shutdown(socket.SHUT_RDWR)
+    # Which of them it is depends on the release of Linux.
+    assert call.result() in ("ECONNRESET", "EPIPE"), call.result()
+
+
+@case()
+def shutdown_ends_an_attempt_that_nobody_waits_for():
+    sock = tcp()
+    without_blocking(sock)
+    sock.shutdown(socket.SHUT_RDWR)
+    assert events(sock, select.POLLOUT) & select.POLLHUP
+    expect(state(sock), TCP_CLOSE)
+    expect(outcome(sock.getpeername), "ENOTCONN")

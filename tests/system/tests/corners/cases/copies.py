@@ -1,0 +1,182 @@
+"""A copy of a descriptor is the same socket, whatever is done to either of them later."""
+
+import multiprocessing
+import os
+import socket
+from socket import socket as Socket
+
+import peer
+from support import address_of, case, expect, outcome, tcp, udp, wait_readable
+
+PORT = 5000
+MOST_CALLS = 100
+
+
+class Here:
+    """A descriptor of this process. `do` calls a function with its socket."""
+
+    def __init__(self, sock):
+        self.sock = sock
+
+    def do(self, function, *arguments):
+        return outcome(function, self.sock, *arguments)
+
+
+class InChild:
+    """The same for a descriptor of a child process, which gets it by calling `obtain`."""
+
+    def __init__(self, obtain):
+        self.pipe, theirs = multiprocessing.Pipe()
+        if os.fork() == 0:
+            self.pipe.close()
+            held = Here(obtain())
+            theirs.send("ready")
+            try:
+                for _ in range(MOST_CALLS):
+                    theirs.send(held.do(*theirs.recv()))
+            except EOFError:
+                os._exit(0)
+        theirs.close()
+
+    def ready(self):
+        expect(self.pipe.recv(), "ready")
+        return self
+
+    def do(self, *call):
+        self.pipe.send(call)
+        return self.pipe.recv()
+
+
+# Each of these returns the original and the copy of a socket that it has `make` open.
+
+
+def dup(make):
+    sock = make()
+    return Here(sock), Here(sock.dup())
+
+
+def fork(make):
+    sock = make()
+    return Here(sock), InChild(lambda: sock).ready()
+
+
+def scm_rights(make):
+    ours, theirs = socket.socketpair()
+    child = InChild(lambda: Socket(fileno=socket.recv_fds(theirs, 1, 1)[1][0]))
+    sock = make()
+    socket.send_fds(ours, [b"x"], [sock.fileno()])
+    return Here(sock), child.ready()
+
+
+def for_each_copy(function):
+    return case(copy=(dup, fork, scm_rights), first=("original", "copy"))(function)
+
+
+def in_order(both, first):
+    return both if first == "original" else both[::-1]
+
+
+def bound_tcp():
+    sock = tcp()
+    sock.bind(("", PORT))
+    return sock
+
+
+def accept_and_read(listener):
+    sock, caller = listener.accept()
+    return caller[0], sock.recv(9)
+
+
+def poll_and_receive(sock):
+    """The wait comes first, as in an event loop, so no failed call precedes it."""
+    wait_readable(sock)
+    return sock.recv(9, socket.MSG_DONTWAIT)
+
+
+def expect_echo_through(one, other):
+    expect(other.do(Socket.send, b"x"), 1)
+    expect(one.do(Socket.recv, 9), b"x")
+    expect(other.do(Socket.getpeername), peer.echo_address())
+    expect(other.do(Socket.getsockname), one.do(Socket.getsockname))
+
+
+@for_each_copy
+def tcp_connect_connects_both(copy, first):
+    one, other = in_order(copy(tcp), first)
+    expect(one.do(Socket.connect, peer.echo_address()), None)
+    expect_echo_through(one, other)
+    expect(other.do(Socket.connect, peer.echo_address()), "EISCONN")
+
+
+@for_each_copy
+def udp_connect_connects_both(copy, first):
+    one, other = in_order(copy(udp), first)
+    expect(one.do(Socket.connect, peer.echo_address()), None)
+    expect_echo_through(one, other)
+
+
+@for_each_copy
+def tcp_bind_and_listen_make_both_listen(copy, first):
+    one, other = in_order(copy(tcp), first)
+    expect(one.do(Socket.bind, ("", PORT)), None)
+    expect(one.do(Socket.listen), None)
+    peer.ask("call", PORT)
+    expect(other.do(accept_and_read), (address_of("PEER"), peer.GREETING))
+    expect(other.do(Socket.getsockname), ("0.0.0.0", PORT))
+
+
+@for_each_copy
+def listen_after_an_earlier_bind_makes_both_listen(copy, first):
+    one, other = in_order(copy(bound_tcp), first)
+    expect(one.do(Socket.listen), None)
+    peer.ask("call", PORT)
+    expect(other.do(Socket.getsockopt, socket.SOL_SOCKET, socket.SO_ACCEPTCONN), 1)
+    expect(other.do(accept_and_read), (address_of("PEER"), peer.GREETING))
+
+
+@for_each_copy
+def udp_bind_binds_both(copy, first):
+    one, other = in_order(copy(udp), first)
+    expect(one.do(Socket.bind, ("", PORT)), None)
+    peer.ask("send", PORT)
+    expect(other.do(Socket.recv, 9), peer.GREETING)
+    expect(other.do(Socket.getsockname), ("0.0.0.0", PORT))
+
+
+@case(copy=(dup, fork, scm_rights), make=(tcp, udp))
+def poll_on_the_copy_sees_data(copy, make):
+    original, other = copy(make)
+    expect(original.do(Socket.connect, peer.echo_address()), None)
+    expect(original.do(Socket.send, b"x"), 1)
+    expect(other.do(poll_and_receive), b"x")
+
+
+@case(copy=(dup, fork, scm_rights))
+def one_binds_to_its_own_address_and_the_other_listens(copy):
+    original, other = copy(tcp)
+    expect(original.do(Socket.bind, (address_of("OWN"), PORT)), None)
+    expect(other.do(Socket.getsockname), (address_of("OWN"), PORT))
+    expect(other.do(Socket.listen), None)
+    peer.ask("call", PORT)
+    expect(original.do(accept_and_read), (address_of("PEER"), peer.GREETING))
+
+
+@case(copy=(dup, fork, scm_rights))
+def connection_outlasts_the_descriptor_that_made_it(copy):
+    original, other = copy(tcp)
+    expect(original.do(Socket.connect, peer.echo_address()), None)
+    expect(original.do(Socket.close), None)
+    expect_echo_through(other, other)
+
+
+@case()
+def every_child_may_listen_after_one_bind():
+    sock = bound_tcp()
+    children = [InChild(lambda: sock).ready() for _ in range(2)]
+    expect([child.do(Socket.listen) for child in children], [None, None])
+    for child in children:
+        local = socket.create_connection(("127.0.0.1", PORT))
+        local.sendall(b"local")
+        expect(child.do(accept_and_read), ("127.0.0.1", b"local"))
+        peer.ask("call", PORT)
+        expect(child.do(accept_and_read), (address_of("PEER"), peer.GREETING))

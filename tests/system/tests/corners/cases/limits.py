@@ -1,0 +1,46 @@
+"""A program that has given up privilege, or has few descriptors left."""
+
+import os
+import resource
+
+import peer
+from support import address_of, case, expect, outcome, tcp, udp
+
+NOBODY = 65534
+LOW_PORT = 82
+
+
+@case(bound_to=("wildcard", "own_address"))
+def low_port_is_checked_at_bind_and_not_at_listen(bound_to):
+    host = "" if bound_to == "wildcard" else address_of("OWN")
+    listener = tcp()
+    listener.bind((host, LOW_PORT))
+    # Python loads its codec for host names on first use, which may take root.
+    address_of("PEER")
+    os.setuid(NOBODY)
+    listener.listen()
+    peer.ask("call", LOW_PORT)
+    expect(listener.accept()[0].recv(9), peer.GREETING)
+    for make in tcp, udp:
+        expect(outcome(make().bind, (host, LOW_PORT + 1)), "EACCES")
+
+
+@case()
+def client_keeps_its_low_port_after_dropping_privilege():
+    sock, server = tcp(), peer.echo_address()
+    sock.bind(("", LOW_PORT))
+    os.setuid(NOBODY)
+    sock.connect(server)
+    expect(sock.getsockname()[1], LOW_PORT)
+
+
+@case(make=(tcp, udp))
+def connect_works_with_one_spare_descriptor(make):
+    sock, server = make(), peer.echo_address()
+    resource.setrlimit(resource.RLIMIT_NOFILE, (64, 64))
+    fillers = [outcome(os.dup, 0) for _ in range(64)]
+    expect(fillers[-1], "EMFILE")
+    os.close(fillers[0])
+    sock.connect(server)
+    sock.send(b"x")
+    expect(sock.recv(9), b"x")

@@ -1,0 +1,61 @@
+//! Corners of the socket interface. Each case states what it expects, and runs on the kernel, under
+//! `ipx run` with IP peers, and under `ipx run` with IPX peers.
+//!
+//! The cases are the functions of `cases/*.py` that are marked `@case`, and some C programs.
+
+mod hosts;
+
+use std::process::Command;
+
+use ipxtests::Run;
+use libtest_mimic::{Arguments, Trial};
+
+use crate::hosts::{Hosts, Way};
+
+const CASES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/corners/cases");
+
+/// Programs in `data` that talk to themselves, and fail at the first wrong result.
+const C_PROGRAMS: [&str; 2] = ["raw_syscalls", "signal_safety"];
+
+/// They spend their time waiting, so more of them run at once than there are cores.
+const AT_ONCE: usize = 4;
+
+fn main() {
+    let mut arguments = Arguments::from_args();
+    arguments.test_threads.get_or_insert(AT_ONCE);
+    let mut trials = Vec::new();
+    let mut list = Command::new("python3");
+    let listed = list.args(["-B", CASES, "list"]).succeeds().leak();
+    for (case, peers) in listed.lines().map(|line| line.split_once(' ').unwrap()) {
+        let ways = Way::ALL.into_iter();
+        let ways = ways.filter(|way| *way != Way::Ipx || peers != "ip");
+        trials.extend(ways.map(|way| trial(case, way, run_python)));
+    }
+    for program in C_PROGRAMS {
+        trials.extend(Way::ALL.map(|way| trial(program, way, run_c)));
+    }
+    libtest_mimic::run(&arguments, trials).exit();
+}
+
+fn trial(case: &'static str, way: Way, run: fn(&str, &Hosts)) -> Trial {
+    let name = format!("corners::{case}::on_{way:?}").to_lowercase();
+    Trial::test(name, move || {
+        run(case, &Hosts::new(way));
+        Ok(())
+    })
+}
+
+fn run_python(case: &str, hosts: &Hosts) {
+    let mut peer = hosts.on_peer("python3");
+    let _peer = peer.args(["-B", CASES, "serve"]).start().says("serving");
+    let mut python = hosts.on_own("python3");
+    assert_eq!(python.args(["-B", CASES, case]).succeeds(), "finished\n");
+}
+
+fn run_c(name: &str, hosts: &Hosts) {
+    let program = hosts.lan.compile(name, &[]);
+    for (family, host) in ["4", "6"].into_iter().zip(hosts.own_names()) {
+        let said = hosts.on_own(&program).args([family, host]).succeeds();
+        assert_eq!(said, "finished\n");
+    }
+}
