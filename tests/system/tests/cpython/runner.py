@@ -1,0 +1,145 @@
+"""Runs CPython's own tests, and prints a line of JSON with the outcome of each.
+
+    runner.py IPV4 IPV6 NAME...
+
+IPV4 and IPV6 take the place of the loopback addresses in the tests' source. A NAME is a module, a
+class or a test, such as test_socket.BasicTCPTest.
+"""
+
+import ast
+import faulthandler
+import gc
+import importlib.machinery
+import json
+import os
+import resource
+import signal
+import socket
+import sys
+import tempfile
+import unittest
+
+# Twice as long as CPython's tests wait for anything themselves.
+SECONDS_FOR_A_TEST = 60
+
+# These turn fixed addresses into text, and send nothing.
+ADDRESS_CONVERSIONS = {"testStringToIPv6", "test_parse_all_sans"}
+
+# A network namespace does not confine AF_VSOCK, so runs beside each other would share its port.
+UNCONFINED = {"test_socket.ThreadedVSOCKSocketStreamTest.testStream"}
+
+
+class ReplaceStrings(ast.NodeTransformer):
+    def __init__(self, replacements):
+        self.replacements = replacements
+
+    def visit_FunctionDef(self, node):
+        return node if node.name in ADDRESS_CONVERSIONS else self.generic_visit(node)
+
+    def visit_Constant(self, node):
+        if isinstance(node.value, str):
+            for old, new in self.replacements.items():
+                # An error message that a test expects has the address in quotes.
+                quoted = node.value.replace(repr(old), repr(new))
+                node.value = new if node.value == old else quoted
+        return node
+
+
+def replace_in_test_modules(replacements):
+    """Changes these strings in each module of the package `test` as it is imported."""
+    loader = importlib.machinery.SourceFileLoader
+    unchanged = loader.get_code
+
+    def get_code(self, name):
+        if not name.startswith("test."):
+            return unchanged(self, name)
+        tree = ast.parse(self.get_data(self.path), self.path)
+        return compile(ReplaceStrings(replacements).visit(tree), self.path, "exec")
+
+    loader.get_code = get_code
+
+
+def give_test_selectors_tcp(address):
+    """It would test only Unix sockets, which have nothing to do with a node."""
+
+    def tcp_pair():
+        with socket.create_server((address, 0)) as listener:
+            return socket.create_connection(listener.getsockname()), listener.accept()[
+                0
+            ]
+
+    importlib.import_module("test.test_selectors").socketpair = tcp_pair
+    # One of its tests opens as many as it may, to get past FD_SETSIZE.
+    resource.setrlimit(resource.RLIMIT_NOFILE, (1024, 1536))
+
+
+def flatten(suite):
+    for test in suite:
+        if isinstance(test, unittest.TestSuite):
+            yield from flatten(test)
+        else:
+            yield test
+
+
+def run_here(test):
+    result = unittest.TestResult()
+    unittest.TestSuite([test]).run(result)
+    for _, traceback in result.errors + result.failures:
+        print(traceback)
+    if not result.wasSuccessful():
+        return "failed"
+    return "skipped" if result.skipped else "passed"
+
+
+def run_in_child(test):
+    """A test that hangs, crashes or leaves threads behind then has no effect on the next."""
+    outcomes = ["passed", "skipped", "failed"]
+    first_code = 10
+    with tempfile.TemporaryFile("w+", errors="replace") as output:
+        child = os.fork()
+        if child == 0:
+            os.setpgid(0, 0)
+            os.dup2(output.fileno(), 1)
+            os.dup2(output.fileno(), 2)
+            faulthandler.enable()
+            faulthandler.dump_traceback_later(SECONDS_FOR_A_TEST, exit=True)
+            outcome = run_here(test)
+            sys.stdout.flush()
+            os._exit(first_code + outcomes.index(outcome))
+        # Its id names the group until it is reaped.
+        os.waitid(os.P_PID, child, os.WEXITED | os.WNOWAIT)
+        os.killpg(child, signal.SIGKILL)
+        code = os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
+        output.seek(0)
+        outcome = dict(enumerate(outcomes, first_code)).get(code, "hung or crashed")
+        return outcome, output.read()
+
+
+def main():
+    ipv4, ipv6, *names = sys.argv[1:]
+    if (ipv4, ipv6) != ("127.0.0.1", "::1"):
+        replace_in_test_modules({"127.0.0.1": ipv4, "::1": ipv6})
+
+    # As under regrtest, this leaves out the tests that need the Internet or gigabytes of memory.
+    importlib.import_module("test.support").use_resources = []
+
+    if any(name.startswith("test_selectors") for name in names):
+        give_test_selectors_tcp(ipv4)
+
+    loader = unittest.TestLoader()
+    suite = loader.loadTestsFromNames(f"test.{name}" for name in names)
+    if loader.errors:
+        sys.exit("\n".join(loader.errors))
+    # Otherwise each child's garbage collector would write to every page, and so copy it.
+    gc.freeze()
+    for test in flatten(suite):
+        name = test.id().removeprefix("test.")
+        if name in UNCONFINED:
+            continue
+        outcome, output = run_in_child(test)
+        line = {"test": name, "outcome": outcome, "output": output}
+        print(json.dumps(line), flush=True)
+
+
+if __name__ == "__main__":
+    main()
