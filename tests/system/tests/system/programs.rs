@@ -6,16 +6,16 @@ use std::process::Command;
 use ipxtests::{Lan, Node, Process, Run, eventually, noise};
 
 /// The stand-in of node 1, as node 2 sees it.
-const CALLER: &str = "198.19.219.96";
+pub const CALLER: &str = "198.19.219.96";
 
-struct Scene {
-    lan: Lan,
-    client: Node,
-    server: Node,
+pub struct Scene {
+    pub lan: Lan,
+    pub client: Node,
+    pub server: Node,
 }
 
 impl Scene {
-    fn new() -> Self {
+    pub fn new() -> Self {
         let lan = Lan::default();
         let (client, server) = (lan.node(1), lan.node(2));
         Self {
@@ -26,7 +26,7 @@ impl Scene {
     }
 
     /// A script in the test's directory, where `$SERVER` is the server's name.
-    fn script(&self, node: &Node, script: &str) -> Command {
+    pub fn script(&self, node: &Node, script: &str) -> Command {
         let mut command = node.run(&["sh", "-ec", &format!("cd $HOME\n{script}")]);
         command
             .env("HOME", self.lan.path(""))
@@ -35,8 +35,12 @@ impl Scene {
     }
 
     /// Starts a server, and waits until it has `port`.
-    fn serve(&self, port: u16, script: &str) -> Process {
-        let server = self.script(&self.server, script).start();
+    pub fn serve(&self, port: u16, script: &str) -> Process {
+        self.await_port(port, self.script(&self.server, script).start())
+    }
+
+    /// Waits until a server that is starting has `port`.
+    pub fn await_port(&self, port: u16, server: Process) -> Process {
         eventually("the server has its port", || {
             assert!(server.is_running(), "{}", server.stderr());
             self.server
@@ -47,12 +51,12 @@ impl Scene {
         server
     }
 
-    fn ask(&self, script: &str) -> String {
+    pub fn ask(&self, script: &str) -> String {
         self.script(&self.client, script).succeeds()
     }
 
     /// Writes the file `big`, and returns a check that another file is a copy of it.
-    fn big_file(&self, len: usize) -> impl Fn(&str) {
+    pub fn big_file(&self, len: usize) -> impl Fn(&str) {
         let data = noise(len);
         self.lan.file("big", &data);
         move |copy| assert!(fs::read(self.lan.path(copy)).unwrap() == data, "{copy}")
@@ -225,4 +229,15 @@ fn mosquitto_passes_a_message_from_a_publisher_to_a_subscriber() {
         "mosquitto_pub -h $SERVER -q 2 -r -t news -m hello; mosquitto_sub -h $SERVER -C 1 -t news",
     );
     assert_eq!(said, "hello\n");
+}
+
+#[test]
+fn curl_reaches_a_name_in_the_family_that_it_is_told() {
+    let scene = Scene::new();
+    let _server = scene.serve(8000, "exec python3 -m http.server --bind ::");
+    let [ipv4, ipv6] = scene.server.stand_ins();
+    for (flag, address) in [("", &ipv4), ("-4", &ipv4), ("-6", &ipv6)] {
+        let curl = format!("curl {flag} -sSf -o /dev/null -w '%{{remote_ip}}' $SERVER:8000");
+        assert_eq!(&scene.ask(&curl), address);
+    }
 }

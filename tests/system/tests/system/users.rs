@@ -46,7 +46,7 @@ pub fn python_as(lan: &Lan, node: &Node, user: u32, script: &str) -> Command {
     )
 }
 
-fn shared_node(lan: &Lan) -> Node {
+pub fn shared_node(lan: &Lan) -> Node {
     lan.node_with(1, "", &["--group", "nogroup"])
 }
 

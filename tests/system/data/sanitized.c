@@ -1,0 +1,14 @@
+/* Sends itself a word over TCP, and reads it into a block of as many bytes as its third argument says. */
+#include "common.h"
+
+int main(int count, char **arguments) {
+    start(arguments);
+    int listener = server(SOCK_STREAM, 5000), near = client(SOCK_STREAM, 5000);
+    int far = MUST(accept(listener, NULL, NULL));
+    MUST(send(near, strcpy(buffer, "finished"), 9, 0));
+    /* This hides the block's size from the compiler, whose own check would come first. */
+    char *volatile word = malloc(atoi(arguments[3]));
+    MUST(recv(far, word, 9, MSG_WAITALL));
+    puts(word);
+    free(word);
+}

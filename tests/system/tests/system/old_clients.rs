@@ -1,0 +1,25 @@
+//! Programs that were built for an earlier version of the control protocol.
+
+use std::io::Read;
+
+use ipxtests::{Lan, limit_waits};
+use socket2::{Domain, SockAddr, Socket, Type};
+
+#[test]
+fn a_client_of_version_1_is_told_to_restart_or_rebuild() {
+    let lan = Lan::default();
+    let node = lan.node(1);
+    let open = || Socket::new(Domain::UNIX, Type::SEQPACKET, None).unwrap();
+    let mut session = node.host.enter(open);
+    limit_waits(&session);
+    let control = SockAddr::unix(&node.control).unwrap();
+    session.connect(&control).unwrap();
+
+    // Such a client sends nothing before the greeting, and reads this much of it.
+    let mut greeting = [0; 1024];
+    let len = session.read(&mut greeting).unwrap();
+    let text = String::from_utf8_lossy(&greeting[..len]);
+    assert_eq!(greeting[0], 1, "it would not read another version");
+    assert!(text.contains("restart"), "{text:?}");
+    assert!(text.contains("rebuild"), "{text:?}");
+}

@@ -1,0 +1,47 @@
+//! Programs whose libraries or compiler flags change how they reach the C library.
+
+use ipxtests::{Lan, Run};
+
+/// What a libuv client on node 1 prints, with a libuv echo on each of two nodes.
+fn ask_libuv_echo(host: &str) -> String {
+    let lan = Lan::default();
+    let nodes = [lan.node(1), lan.node(2)];
+    let program = lan.compile("libuv_echo", &["-luv"]);
+    let _echoes =
+        (nodes.each_ref()).map(|node| node.run(&[]).arg(&program).start().says("listening"));
+    nodes[0].run(&[]).arg(&program).arg(host).succeeds()
+}
+
+fn answers_from(address: &str) -> String {
+    format!("a from {address}\nb from {address}\nc from {address}\n")
+}
+
+#[test]
+fn libuv_exchanges_udp_over_loopback() {
+    assert_eq!(ask_libuv_echo("127.0.0.1"), answers_from("127.0.0.1"));
+}
+
+#[test]
+fn libuv_exchanges_udp_with_a_node() {
+    let said = ask_libuv_echo("2a.020000000002.ipx");
+    assert_eq!(said, answers_from("198.19.145.140"));
+}
+
+#[test]
+fn a_program_with_address_sanitizer_runs_and_is_still_checked() {
+    let lan = Lan::default();
+    let node = lan.node(1);
+    let program = lan.compile("sanitized", &["-fsanitize=address"]);
+    // `ipx run` cannot look at a program that another one starts.
+    for wrapper in [&[][..], &["env"]] {
+        for host in ["127.0.0.1", &node.name()] {
+            let run = |size| {
+                let mut command = node.run(wrapper);
+                command.arg(&program).args(["4", host, size]).start()
+            };
+            assert_eq!(run("9").succeeds(), b"finished\n");
+            let report = run("4").fails(1);
+            assert!(report.contains("heap-buffer-overflow"), "{report}");
+        }
+    }
+}
