@@ -18,6 +18,9 @@ import socket
 import sys
 import tempfile
 import unittest
+from collections.abc import Iterator
+from types import CodeType
+from unittest import mock
 
 # Twice as long as CPython's tests wait for anything themselves.
 SECONDS_FOR_A_TEST = 60
@@ -30,13 +33,13 @@ UNCONFINED = {"test_socket.ThreadedVSOCKSocketStreamTest.testStream"}
 
 
 class ReplaceStrings(ast.NodeTransformer):
-    def __init__(self, replacements):
+    def __init__(self, replacements: dict[str, str]) -> None:
         self.replacements = replacements
 
-    def visit_FunctionDef(self, node):
+    def visit_FunctionDef(self, node: ast.FunctionDef) -> ast.AST:
         return node if node.name in ADDRESS_CONVERSIONS else self.generic_visit(node)
 
-    def visit_Constant(self, node):
+    def visit_Constant(self, node: ast.Constant) -> ast.AST:
         if isinstance(node.value, str):
             for old, new in self.replacements.items():
                 # An error message that a test expects has the address in quotes.
@@ -45,35 +48,37 @@ class ReplaceStrings(ast.NodeTransformer):
         return node
 
 
-def replace_in_test_modules(replacements):
+def replace_in_test_modules(replacements: dict[str, str]) -> None:
     """Changes these strings in each module of the package `test` as it is imported."""
     loader = importlib.machinery.SourceFileLoader
     unchanged = loader.get_code
 
-    def get_code(self, name):
+    def get_code(
+        self: importlib.machinery.SourceFileLoader, name: str
+    ) -> CodeType | None:
         if not name.startswith("test."):
             return unchanged(self, name)
         tree = ast.parse(self.get_data(self.path), self.path)
-        return compile(ReplaceStrings(replacements).visit(tree), self.path, "exec")
+        ReplaceStrings(replacements).visit(tree)
+        return compile(tree, self.path, "exec")
 
-    loader.get_code = get_code
+    mock.patch.object(loader, "get_code", get_code).start()
 
 
-def give_test_selectors_tcp(address):
+def give_test_selectors_tcp(address: str) -> None:
     """It would test only Unix sockets, which have nothing to do with a node."""
 
-    def tcp_pair():
+    def tcp_pair() -> tuple[socket.socket, socket.socket]:
         with socket.create_server((address, 0)) as listener:
-            return socket.create_connection(listener.getsockname()), listener.accept()[
-                0
-            ]
+            client = socket.create_connection(listener.getsockname())
+            return client, listener.accept()[0]
 
-    importlib.import_module("test.test_selectors").socketpair = tcp_pair
+    mock.patch("test.test_selectors.socketpair", tcp_pair).start()
     # One of its tests opens as many as it may, to get past FD_SETSIZE.
     resource.setrlimit(resource.RLIMIT_NOFILE, (1024, 1536))
 
 
-def flatten(suite):
+def flatten(suite: unittest.TestSuite) -> Iterator[unittest.TestCase]:
     for test in suite:
         if isinstance(test, unittest.TestSuite):
             yield from flatten(test)
@@ -81,7 +86,7 @@ def flatten(suite):
             yield test
 
 
-def run_here(test):
+def run_here(test: unittest.TestCase) -> str:
     result = unittest.TestResult()
     unittest.TestSuite([test]).run(result)
     for _, traceback in result.errors + result.failures:
@@ -91,7 +96,7 @@ def run_here(test):
     return "skipped" if result.skipped else "passed"
 
 
-def run_in_child(test):
+def run_in_child(test: unittest.TestCase) -> tuple[str, str]:
     """A test that hangs, crashes or leaves threads behind then has no effect on the next."""
     outcomes = ["passed", "skipped", "failed"]
     first_code = 10
@@ -115,21 +120,21 @@ def run_in_child(test):
         return outcome, output.read()
 
 
-def main():
+def main() -> None:
     ipv4, ipv6, *names = sys.argv[1:]
     if (ipv4, ipv6) != ("127.0.0.1", "::1"):
         replace_in_test_modules({"127.0.0.1": ipv4, "::1": ipv6})
 
     # As under regrtest, this leaves out the tests that need the Internet or gigabytes of memory.
-    importlib.import_module("test.support").use_resources = []
+    mock.patch("test.support.use_resources", []).start()
 
     if any(name.startswith("test_selectors") for name in names):
         give_test_selectors_tcp(ipv4)
 
     loader = unittest.TestLoader()
-    suite = loader.loadTestsFromNames(f"test.{name}" for name in names)
+    suite = loader.loadTestsFromNames([f"test.{name}" for name in names])
     if loader.errors:
-        sys.exit("\n".join(loader.errors))
+        sys.exit("\n".join(map(str, loader.errors)))
     # Otherwise each child's garbage collector would write to every page, and so copy it.
     gc.freeze()
     for test in flatten(suite):
