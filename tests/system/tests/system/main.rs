@@ -5,6 +5,7 @@ mod breakage;
 mod cat;
 mod daemon;
 mod demo;
+mod differential;
 mod endurance;
 mod families;
 mod faults;

@@ -1,0 +1,162 @@
+"""The run on the kernel: which calls can be compared, and when their effects are complete."""
+
+import fcntl
+import os
+import socket
+import time
+
+import libc
+from calls import RECEIVES, SENDS, SLOTS
+from names import OPTIONS
+
+SYN_SENT, CLOSE, LISTEN = 2, 7, 10
+SIOCOUTQNSD = 0x894B
+# All that a run sends fits any one buffer. How much a full one holds is not specified.
+BYTES_IN_A_RUN = 40_000
+LONGEST_DATAGRAM = 65_535
+
+
+def tcp_state(fd):
+    return libc.get_option(fd, socket.IPPROTO_TCP, socket.TCP_INFO)[0] & 255
+
+
+def role(descriptor):
+    fd = descriptor.fd
+    if descriptor.protocol == "tcp" and tcp_state(fd) != CLOSE:
+        return "listening" if tcp_state(fd) == LISTEN else "connected"
+    if libc.name_of(fd, "getpeername"):
+        return "connected"
+    if not libc.name_of(fd)[1]:
+        return "unbound"
+    return "bound" if descriptor.protocol == "udp" else "closed"
+
+
+def family_of_host(host):
+    return "4" if "." in host else "6"
+
+
+def family_of_callers(descriptor):
+    """The family in which a node shows this socket its callers."""
+    host, _ = libc.name_of(descriptor.fd)
+    if host == "::":
+        is_v6_only = libc.get_option(descriptor.fd, *OPTIONS["IPV6_V6ONLY"])[0]
+        return "6" if is_v6_only else "4"
+    return family_of_host(host)
+
+
+class Reference:
+    def __init__(self, over_ipx):
+        self.over_ipx = over_ipx
+        self.bytes_sent = 0
+        # For each epoll instance and socket, the descriptors that were ever registered.
+        self.registered = {}
+
+    def admits(self, calls, name, *arguments):
+        """Whether to make the call. A sequence that was shortened may hold any nonsense."""
+        slots = [word.split("@")[-1] for word in arguments]
+        slots = [word for word in slots if word in SLOTS]
+        if name == "socket":
+            return slots[0] not in calls.slots
+        if name in ["accept", "accept4", "dup", "dupfd", "scm_rights"]:
+            new = slots.pop()
+            if new in calls.slots and not (name == "scm_rights" and new == slots[0]):
+                return False
+        if not all(slot in calls.slots for slot in slots):
+            return False
+        if name in ["accept", "accept4", *RECEIVES]:
+            return not self.would_block(calls, name, *arguments)
+        if name == "connect":
+            return self.may_reach(calls, *arguments)
+        if name in SENDS:
+            return self.may_send(calls, *arguments)
+        if name == "epoll_ctl":
+            return self.may_register(calls, *arguments[:2])
+        return True
+
+    def would_block(self, calls, name, slot, size, flags="0"):
+        descriptor = calls.slots[slot]
+        if fcntl.fcntl(descriptor.fd, fcntl.F_GETFL) & os.O_NONBLOCK:
+            return False
+        events, is_listening = (
+            calls.poll(slot, "IN+RDHUP"),
+            role(descriptor) == "listening",
+        )
+        if name.startswith("accept"):
+            return is_listening and events == "0"
+        if "DONTWAIT" in flags or is_listening:
+            return False
+        if "WAITALL" in flags and descriptor.protocol == "tcp" and events == "IN":
+            return calls.fionread(slot) < int(size)
+        return events == "0"
+
+    def may_send(self, calls, slot, size, _flags="0", address="none"):
+        is_udp = calls.slots[slot].protocol == "udp"
+        counted = 0 if is_udp and int(size) > LONGEST_DATAGRAM else int(size)
+        if self.bytes_sent + counted > BYTES_IN_A_RUN:
+            return False
+        if is_udp and not self.may_reach(calls, slot, address):
+            return False
+        self.bytes_sent += counted
+        return True
+
+    def may_reach(self, calls, slot, address):
+        protocol = calls.slots[slot].protocol
+        if address == "unspec":
+            return True
+        if address == "none":
+            endpoint = libc.name_of(calls.fd(slot), "getpeername")
+        else:
+            endpoint = calls.endpoint(address)
+        if endpoint is None:
+            return True
+        holders = [
+            other
+            for other in calls.slots.values()
+            if other.protocol == protocol
+            and role(other)
+            in (["listening"] if protocol == "tcp" else ["bound", "connected"])
+            and libc.name_of(other.fd)[1] == endpoint[1]
+        ]
+        # Who else has an ephemeral port is a matter of chance.
+        if "@" in address and calls.slots[address.split("@")[1]] not in holders:
+            return False
+        # A node has one IPX address, and a packet does not say which of the two stand-ins its
+        # sender used. So over IPX the receiver's family counts, and here it must be the same.
+        return not self.over_ipx or all(
+            family_of_callers(other) == family_of_host(endpoint[0]) for other in holders
+        )
+
+    def may_register(self, calls, slot, epoll):
+        """A registration can outlive its descriptor, whose number may or may not come up again."""
+        descriptor = calls.slots[slot]
+        known = self.registered.setdefault((epoll, descriptor.identity), set())
+        if not known <= {other.made_in for other in calls.slots.values()}:
+            return False
+        known.add(descriptor.made_in)
+        return True
+
+    def settle(self, calls, barrier, patience):
+        """Waits for what even loopback leaves to a timer, which is chiefly Nagle's algorithm."""
+        streams = [it.fd for it in calls.slots.values() if it.protocol == "tcp"]
+        deadline = time.monotonic() + patience
+        barrier.cross()
+        while any(map(has_unsent, streams)):
+            assert time.monotonic() < deadline, (
+                "the kernel's sockets never came to rest"
+            )
+            for fd in streams:
+                libc.set_option(fd, socket.IPPROTO_TCP, socket.TCP_QUICKACK, 1)
+            time.sleep(0.001)
+            barrier.cross()
+        if self.over_ipx:
+            # IPX has no ICMP, so nothing reports a closed UDP port.
+            for descriptor in calls.slots.values():
+                if descriptor.protocol == "udp":
+                    libc.get_option(descriptor.fd, *OPTIONS["SO_ERROR"])
+
+
+def has_unsent(fd):
+    state = tcp_state(fd)
+    if state in [CLOSE, LISTEN]:
+        return False
+    return state == SYN_SENT or libc.ioctl(fd, SIOCOUTQNSD) > 0

@@ -1,0 +1,75 @@
+//! Random sequences of socket calls, which must go under `ipx run` as they go on the kernel.
+//!
+//! The driver is `data/differential`. These variables steer it:
+//!
+//! | Variable | Effect |
+//! |---|---|
+//! | `DIFFERENTIAL_SEEDS=0..1000` | Those seeds. One seed alone prints its transcript. |
+//! | `DIFFERENTIAL_CALLS="...; ..."` | Those calls, as a failure prints them. |
+//! | `DIFFERENTIAL_SUMMARY=1` | Goes on after a mismatch, and counts each kind. `minimised` adds an example of each. |
+//! | `DIFFERENTIAL_WITHOUT=REGEX` | Leaves out the calls that match, to see what a known mismatch hides. |
+//! | `DIFFERENTIAL_PATIENCE=SECONDS` | How long a call may take to have its effect. |
+
+use std::process::Command;
+
+use ipxtests::{Lan, Namespace, Node, Run, built, eventually};
+use serde_json::Value;
+
+/// Without this, a failure of the other two could be the driver's own.
+#[test]
+fn kernel_agrees_with_itself() {
+    let totals = compare(&mut driver(&Namespace::default()));
+    assert!(totals["calls"].as_u64() > Some(0));
+}
+
+#[test]
+fn calls_to_an_ip_address_go_as_on_the_kernel() {
+    let lan = Lan::default();
+    let node = lan.node(1);
+    compare_on(&node, "ip");
+    assert_eq!(node.counter("tcpActiveOpens"), 0);
+}
+
+#[test]
+fn calls_to_the_nodes_stand_in_go_as_on_the_kernel() {
+    let lan = Lan::default();
+    let node = lan.node(1);
+    let totals = compare_on(&node, "ipx");
+    for (counter, total) in [
+        ("tcpActiveOpens", "accepted"),
+        ("udpInDatagrams", "datagrams"),
+    ] {
+        let (counted, least) = (node.counter(counter), totals[total].as_u64().unwrap());
+        assert!(counted >= least, "{counter} is {counted}, not {least}");
+    }
+}
+
+fn driver(host: &Namespace) -> Command {
+    let mut command = host.command("/usr/bin/python3");
+    let directory = concat!(env!("CARGO_MANIFEST_DIR"), "/data/differential");
+    let settings = std::env::vars().filter(|(name, _)| name.starts_with("DIFFERENTIAL_"));
+    command.args(["-B", directory]).envs(settings);
+    command
+}
+
+fn compare_on(node: &Node, way: &str) -> Value {
+    let mut command = driver(&node.host);
+    command.env("IPX_CONTROL", &node.control);
+    compare(command.arg(way).arg(built("ipx")).arg(node.name()))
+}
+
+/// Returns the driver's totals. It prints a line for each seed, and is stuck only if it stops that.
+fn compare(driver: &mut Command) -> Value {
+    let driver = driver.start();
+    while driver.is_running() {
+        let printed = driver.stdout().len();
+        eventually("the driver goes on", || {
+            !driver.is_running() || driver.stdout().len() > printed
+        });
+    }
+    let finished = driver.finish();
+    assert!(finished.status.success(), "\n{}", finished.stderr);
+    print!("{}", finished.stderr);
+    let stdout = String::from_utf8(finished.stdout).unwrap();
+    serde_json::from_str(stdout.lines().last().unwrap()).unwrap()
+}
