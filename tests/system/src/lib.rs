@@ -54,7 +54,15 @@ pub fn limit_waits(socket: &impl AsFd) {
 }
 
 /// One of our programs, from the same build as the running test or benchmark.
+///
+/// To compare two builds, `IPXTESTS_PROGRAMS` names another directory to take it from. A relative
+/// path starts at the checkout.
 pub fn built(name: &str) -> PathBuf {
+    if let Some(directory) = std::env::var_os("IPXTESTS_PROGRAMS") {
+        let checkout = PathBuf::from(env!("CARGO_MANIFEST_DIR")).join("../..");
+        let path = checkout.join(directory).join(name);
+        return (path.canonicalize()).unwrap_or_else(|error| panic!("{}: {error}", path.display()));
+    }
     let own = std::env::current_exe().unwrap();
     let mut candidates = own
         .ancestors()

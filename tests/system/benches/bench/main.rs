@@ -42,6 +42,10 @@ const BENCHMARKS: &[(&str, Benchmark)] = &[
 ];
 
 /// Measures our code and a peer in turn, and prints the medians.
+///
+/// With IPXTESTS_PROGRAMS=DIRECTORY in the environment, it measures the `ipxtap` and `ipx` of
+/// another build. `idle`, `impaired` and `itot` are clients of the daemon themselves, so they need
+/// a build with the same control protocol. `alone` measures the stack that it was compiled with.
 #[derive(Parser)]
 #[command(bin_name = "tests/bench")]
 struct Arguments {
