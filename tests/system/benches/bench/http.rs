@@ -11,14 +11,14 @@ use crate::row::Row;
 
 const IDLE: usize = 8000;
 
+/// wrk's flags for a connection for each request.
+pub const NEW_CONNECTIONS: &[&str] = &["-c64", "-HConnection: close"];
+
 pub fn run(runs: u64) -> Vec<Row> {
     let cases: [(&str, &[&str]); 3] = [
         ("HTTP, one connection", &["-c1"]),
         ("HTTP, 64 connections kept alive", &["-c64"]),
-        (
-            "HTTP, a connection for each request",
-            &["-c64", "-HConnection: close"],
-        ),
+        ("HTTP, a connection for each request", NEW_CONNECTIONS),
     ];
     let rate = |hosts: Hosts, flags| {
         let _nginx = nginx(&hosts);
@@ -97,7 +97,7 @@ fn resident_bytes(node: &Node) -> f64 {
         * 1024.0
 }
 
-fn nginx(hosts: &Hosts) -> Process {
+pub fn nginx(hosts: &Hosts) -> Process {
     let configuration = format!(
         "daemon off; worker_processes 1; worker_rlimit_nofile 10000; pid /run/nginx.pid; error_log stderr notice;
          events {{ worker_connections 10000; }}
@@ -115,17 +115,22 @@ fn nginx(hosts: &Hosts) -> Process {
     nginx
 }
 
-fn wrk(hosts: &Hosts, flags: &[&str]) -> f64 {
+pub fn wrk_arguments(hosts: &Hosts) -> [String; 3] {
     let url = format!("http://{}/page", hosts.name());
-    let report = hosts
-        .client("wrk")
-        .args(["-t1", &format!("-d{SECONDS}"), &url])
-        .args(flags)
-        .succeeds();
+    ["-t1".into(), format!("-d{SECONDS}"), url]
+}
+
+pub fn assert_no_errors(report: &str) {
     assert!(
         !report.contains("errors") && !report.contains("Non-2xx"),
         "{report}"
     );
+}
+
+fn wrk(hosts: &Hosts, flags: &[&str]) -> f64 {
+    let mut wrk = hosts.client("wrk");
+    let report = wrk.args(wrk_arguments(hosts)).args(flags).succeeds();
+    assert_no_errors(&report);
     let rate = report
         .lines()
         .find_map(|line| line.strip_prefix("Requests/sec:"));

@@ -69,10 +69,15 @@ impl Row {
 
     /// A figure that has no peer.
     pub fn alone(name: &str, unit: &'static str, figure: f64) -> Self {
+        Self::without_peer(name, unit, vec![figure])
+    }
+
+    /// The same from several runs.
+    pub fn without_peer(name: &str, unit: &'static str, samples: Vec<f64>) -> Self {
         Self {
             name: name.into(),
             unit,
-            ours: Samples::new(vec![figure]),
+            ours: Samples::new(samples),
             peer_name: None,
             peer: None,
             ratio: None,

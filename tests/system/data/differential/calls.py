@@ -13,11 +13,13 @@ import select
 import signal
 import socket
 import termios
+import time
 import zlib
 from ctypes import addressof, byref, c_size_t
 from typing import NamedTuple
 
 import libc
+from edges import Edges
 from libc import call
 from names import DIRECTIONS, EVENTS, MESSAGE_FLAGS, OPTIONS, SOCKET_FLAGS, bits, words
 
@@ -46,7 +48,9 @@ class Calls:
         self.slots = {}
         self.epolls = {name: call("epoll_create1", 0) for name in EPOLLS}
         self.step = 0
-        self.epoll_timeout = 0
+        self.edges = Edges()
+        # How many events the next epoll_wait waits for, and for how many seconds.
+        self.awaited = 0, 0
         signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGPIPE])
 
     def make(self, name, *arguments):
@@ -301,19 +305,39 @@ class Calls:
             bits(EVENTS, events), self.step << 8 | SLOTS.index(slot)
         )
         operation = {"ADD": 1, "DEL": 2, "MOD": 3}[operation]
-        epoll = self.epolls[epoll]
-        return call("epoll_ctl", epoll, operation, self.fd(slot), byref(event))
+        call("epoll_ctl", self.epolls[epoll], operation, self.fd(slot), byref(event))
+        self.edges.register(self.step, epoll, self.slots[slot], event.events)
+        return 0
 
     def epoll_wait(self, epoll):
         """Each event is shown with the slot and the step that registered it."""
-        events = (libc.EpollEvent * 64)()
-        timeout = round(self.epoll_timeout * 1000)
-        count = call("epoll_wait", self.epolls[epoll], events, len(events), timeout)
+        count, patience = self.awaited
+        deadline = time.monotonic() + patience
+        found = self.collect_events(epoll)
+        while len(found) < count and time.monotonic() < deadline:
+            time.sleep(0.002)
+            found |= self.collect_events(epoll)
+        self.edges.waited(epoll)
         shown = (
-            f"s{event.data & 255}#{event.data >> 8}:{words(EVENTS, event.events)}"
-            for event in events[:count]
+            f"s{data & 255}#{data >> 8}:{words(EVENTS, events)}"
+            for data, events in found.items()
         )
         return " ".join(sorted(shown)) or "nothing"
+
+    def collect_events(self, epoll):
+        """An optional event counts only if every wait returns it, as if it were level-triggered."""
+        rounds = [self.ready_events(epoll) for _ in range(4)]
+        return {
+            data: events
+            for ready in rounds
+            for data, events in ready.items()
+            if not self.edges.is_optional(data >> 8) or all(data in it for it in rounds)
+        }
+
+    def ready_events(self, epoll):
+        events = (libc.EpollEvent * 64)()
+        count = call("epoll_wait", self.epolls[epoll], events, len(events), 0)
+        return {event.data: event.events for event in events[:count]}
 
 
 def received(count, room):

@@ -83,7 +83,7 @@ class Replay:
         if not self.records:
             return None
         self.expected = self.records.pop(0)
-        calls.epoll_timeout = self.patience * (self.expected["result"] != "nothing")
+        calls.awaited = self.expected["result"].count("#"), self.patience
         return self.expected["call"]
 
     def complete(self, run, record):
@@ -122,6 +122,7 @@ class Run:
         self.report(record | {"barrier": self.barrier.datagrams})
         if not goes_on:
             os._exit(0)
+        self.calls.edges.note(self.calls.slots, record["state"])
 
     def steps(self, is_child=False):
         while (line := self.script.next(self.calls, is_child)) not in [None, "exit"]:
@@ -145,6 +146,7 @@ class Run:
             learnt = (
                 self.script,
                 self.calls.addresses,
+                self.calls.edges,
                 self.calls.step,
                 self.barrier.datagrams,
             )
@@ -154,7 +156,9 @@ class Run:
         learnt = in_child(child, self.output, handover)
         if not learnt:
             os._exit(0)
-        self.script, self.calls.addresses, *counts = pickle.loads(learnt)
+        self.script, self.calls.addresses, self.calls.edges, *counts = pickle.loads(
+            learnt
+        )
         self.calls.step, self.barrier.datagrams = counts
         self.set_alarm()
         self.finish("exit", "ok")
