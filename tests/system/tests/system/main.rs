@@ -6,6 +6,7 @@ mod cat;
 mod daemon;
 mod debian_defaults;
 mod demo;
+mod differential;
 mod endurance;
 mod families;
 mod faults;
