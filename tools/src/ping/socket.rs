@@ -4,7 +4,7 @@ use std::io::Read;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 
 use anyhow::{Context, ensure};
-use ipxcontrol::{Address, Header, Local, SocketKey, Spec};
+use ipxcontrol::{Address, Failure, Header, Local, SocketKey, Spec};
 use ipxstack::address::{Host, IpxAddress, Node as Station};
 use ipxstack::wire::echo::{self, Echo};
 use ipxstack::wire::ipx::PACKET_EXCHANGE;
