@@ -20,10 +20,12 @@ pub(crate) const AFTER_SOCKET: u64 = 16;
 pub(crate) const AFTER_SESSION: u64 = 8;
 
 /// The daemon's limit on descriptors. It is read again often, since `prlimit` is the remedy that
-/// needs no restart, but not for every socket.
+/// needs no restart, but not for a socket that merely takes the place of another.
 #[derive(Default)]
 pub(crate) struct Headroom {
     limit: u64,
+    /// The highest number that has been found to be within it.
+    highest: u64,
     valid_until: Option<Instant>,
 }
 
@@ -36,12 +38,18 @@ impl Headroom {
         count: u64,
     ) -> Result<(), Failure> {
         let needed = descriptor.as_raw_fd() as u64 + count;
-        if needed >= self.limit || self.valid_until.is_none_or(|time| time <= now) {
+        if needed > self.highest
+            || needed >= self.limit
+            || self.valid_until.is_none_or(|time| time <= now)
+        {
             self.limit = getrlimit(Resource::RLIMIT_NOFILE).map_or(u64::MAX, |(limit, _)| limit);
             self.valid_until = Some(now + VALIDITY);
         }
         match needed < self.limit {
-            true => Ok(()),
+            true => {
+                self.highest = self.highest.max(needed);
+                Ok(())
+            }
             false => Err(exhausted()),
         }
     }

@@ -67,6 +67,11 @@ impl Sockets {
         key: SocketKey,
         user: u32,
     ) -> Result<StreamInfo, Failure> {
+        // What the program has done to the pair before it asked must show in the answer.
+        let index = self.find(key, user)?;
+        self.entries[index].pair.refresh();
+        self.entries[index].pair.readable = true;
+        self.take_turn(cx, index);
         let Body::Stream(stream) = &self.entries[self.find(key, user)?].body else {
             return Err(wrong_kind());
         };

@@ -63,6 +63,9 @@ static inline int wait_for(int fd, int events) {
 
 static inline int bind_wildcard(int fd, int port) {
     struct sockaddr_in6 any = {.sin6_family = family, .sin6_port = htons(port)};
+    /* A dual-stack socket shows an IPX caller by its IPv4 stand-in, and these callers use IPv6. */
+    if (family == AF_INET6)
+        setsockopt(fd, IPPROTO_IPV6, IPV6_V6ONLY, &(int){1}, sizeof(int));
     return bind(fd, (struct sockaddr *)&any, host_len);
 }
 

@@ -11,6 +11,18 @@ pub enum Stop {
     NotOurs,
     /// It fails with this `errno`.
     Fail(c_int),
+    /// It fails with `EMFILE`, because the daemon allows this user no more sockets.
+    OverQuota,
+}
+
+impl Stop {
+    pub fn errno(self) -> Option<c_int> {
+        match self {
+            Self::NotOurs => None,
+            Self::Fail(errno) => Some(errno),
+            Self::OverQuota => Some(libc::EMFILE),
+        }
+    }
 }
 
 pub type Result<T> = std::result::Result<T, Stop>;
@@ -53,10 +65,10 @@ pub fn keeping_errno<T>(logic: impl FnOnce() -> T) -> T {
 
 /// Hands the result of `ours` to C, or leaves the call to `c_library`.
 pub fn answer<T: From<i8>>(ours: impl FnOnce() -> Result<T>, c_library: impl FnOnce() -> T) -> T {
-    match keeping_errno(ours) {
+    match keeping_errno(ours).map_err(Stop::errno) {
         Ok(value) => value,
-        Err(Stop::NotOurs) => c_library(),
-        Err(Stop::Fail(errno)) => {
+        Err(None) => c_library(),
+        Err(Some(errno)) => {
             set_errno(errno);
             T::from(-1)
         }

@@ -1,6 +1,8 @@
 //! `accept` and `accept4`.
 
 use std::ffi::c_int;
+use std::net::SocketAddr;
+use std::os::fd::BorrowedFd;
 
 use ipxcontrol::{Address, Kind};
 use libc::{sockaddr, socklen_t};
@@ -20,7 +22,7 @@ pub(super) unsafe extern "C-unwind" fn accept(
     len: *mut socklen_t,
 ) -> c_int {
     // SAFETY: the program's arguments, as it gave them.
-    unsafe { accept_with(fd, address, len, 0, || real::accept(fd, address, len)) }
+    unsafe { accept_with(fd, address, len, 0, |fd| real::accept(fd, address, len)) }
 }
 
 #[unsafe(no_mangle)]
@@ -32,7 +34,7 @@ pub(super) unsafe extern "C-unwind" fn accept4(
 ) -> c_int {
     // SAFETY: the program's arguments, as it gave them.
     unsafe {
-        accept_with(fd, address, len, flags, || {
+        accept_with(fd, address, len, flags, |fd| {
             real::accept4(fd, address, len, flags)
         })
     }
@@ -45,26 +47,29 @@ unsafe fn accept_with(
     address: *mut sockaddr,
     len: *mut socklen_t,
     flags: c_int,
-    kernel_accept: impl Fn() -> c_int,
+    kernel_accept: impl Fn(c_int) -> c_int,
 ) -> c_int {
-    let kernel_accept = || {
-        let connection = kernel_accept();
+    let kernel_accept = |fd| {
+        let connection = kernel_accept(fd);
         keeping_errno(|| lifetime::note_new(connection, State::Plain, Marks::UNSEEN));
         connection
     };
     let ours = |listener: Socket| {
-        let (connection, remote) = match next(listener, flags, || checked(kernel_accept()))? {
+        let (connection, remote) = match next(listener, flags, |fd| checked(kernel_accept(fd)))? {
             Accepted::Kernel(connection) => {
-                policy::trace(format_args!("accept({fd})"), Ok("kernel"));
+                // SAFETY: the call has not yet returned it to the program.
+                let name = || {
+                    rustix::net::getpeername(unsafe { BorrowedFd::borrow_raw(connection) }).ok()?
+                };
+                if let Some(remote) = policy::get().trace.and_then(|_| name()?.try_into().ok()) {
+                    trace(fd, remote);
+                }
                 return Ok(connection);
             }
             Accepted::Node(connection, remote) => (connection, remote),
         };
         if let Address::Ip(remote) = remote {
-            policy::trace(
-                format_args!("accept({fd})"),
-                Ok(format_args!("{remote}, {}", policy::route(remote.ip()))),
-            );
+            trace(fd, remote);
         }
         if !address.is_null() {
             // SAFETY: the caller's promise.
@@ -79,13 +84,21 @@ unsafe fn accept_with(
         Ok(connection)
     };
     // SAFETY: it is the program's descriptor.
-    unsafe { on_socket(fd, ours, kernel_accept) }
+    unsafe { on_socket(fd, ours, || kernel_accept(fd)) }
+}
+
+fn trace(fd: c_int, remote: SocketAddr) {
+    let route = policy::route(remote.ip());
+    policy::trace(
+        format_args!("accept({fd})"),
+        Ok(format_args!("{remote}, {route}")),
+    );
 }
 
 fn next(
     listener: Socket,
     flags: c_int,
-    kernel_accept: impl Fn() -> Result<c_int>,
+    kernel_accept: impl Fn(c_int) -> Result<c_int>,
 ) -> Result<Accepted> {
     match resolve::state(listener) {
         _ if flags & !(libc::SOCK_CLOEXEC | libc::SOCK_NONBLOCK) != 0 => Err(Stop::NotOurs),

@@ -158,10 +158,11 @@ fn is_spared(fd: c_int) -> bool {
 
 /// Runs `close`, which closes `fd`.
 pub(super) fn close_with(fd: c_int, close: impl FnOnce() -> c_int) -> c_int {
-    match table::slot(fd) {
-        Some(_) if is_spared(fd) => 0,
-        Some(slot) => lifetime::closing(slot, close),
-        None => close(),
+    // SAFETY: the program has passed it to the call, to be closed.
+    match unsafe { Socket::lent(fd) } {
+        Ok(_) if is_spared(fd) => 0,
+        Ok(socket) => lifetime::closing(socket, close),
+        Err(_) => close(),
     }
 }
 

@@ -28,15 +28,17 @@ unsafe extern "C" fn getaddrinfo(
     let ours = keeping_errno(|| match text?.parse() {
         Ok(address) if session::is_the_nodes(address) => Ok((address, None)),
         _ if hints.ai_flags & libc::AI_NUMERICHOST != 0 => Err(Stop::NotOurs),
-        _ => lookup::by_name(text?, hints.ai_family).map(|found| (found.address, Some(found.name))),
+        _ => lookup::by_name(text?, hints.ai_family)
+            .map(|found| (found.address, Some((found.name, found.ipv6)))),
     });
-    let (address, canonical) = match ours {
+    let (address, found) = match ours {
         Ok(ours) => ours,
         // SAFETY: the program's arguments, as it gave them.
         Err(Stop::NotOurs) => return unsafe { real::getaddrinfo(name, service, given, result) },
         Err(UNKNOWN) => return libc::EAI_NONAME,
         Err(_) => return libc::EAI_AGAIN,
     };
+    let (canonical, ipv6) = found.unzip();
     // Which families the host has addresses in says nothing of what the node can reach.
     hints.ai_flags = hints.ai_flags & !libc::AI_ADDRCONFIG | libc::AI_NUMERICHOST;
     let digits = CString::new(address.to_string()).unwrap_or_default();
@@ -54,6 +56,16 @@ unsafe extern "C" fn getaddrinfo(
                 )
                 .cast(),
             );
+        }
+        // A program may ask for any family and then keep only one, as `curl -6` does.
+        if let (0, libc::AF_UNSPEC, Some(ipv6)) = (status, hints.ai_family, ipv6) {
+            let mut last = *result;
+            while !(*last).ai_next.is_null() {
+                last = (*last).ai_next;
+            }
+            hints.ai_flags &= !libc::AI_CANONNAME;
+            let digits = CString::new(ipv6.to_string()).unwrap_or_default();
+            real::getaddrinfo(digits.as_ptr(), service, &hints, &raw mut (*last).ai_next);
         }
         status
     }

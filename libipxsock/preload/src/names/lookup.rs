@@ -1,7 +1,7 @@
 //! Names in `.ipx`, in both directions. None of them ever goes to DNS.
 
 use std::ffi::{CStr, CString, c_char, c_int};
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv6Addr};
 
 use ipxaddress::{Host, IpxAddress, strip_ipx_suffix};
 use ipxcontrol::{Reply, Request, Role, ipv6_stand_in, stood_in_for};
@@ -16,6 +16,8 @@ pub(super) const UNKNOWN: Stop = Stop::Fail(libc::ENOENT);
 pub(super) struct Found {
     pub name: CString,
     pub address: IpAddr,
+    /// Its IPv6 stand-in, whichever `address` is.
+    pub ipv6: Ipv6Addr,
 }
 
 /// # Safety
@@ -27,8 +29,7 @@ pub(super) unsafe fn text<'a>(text: *const c_char) -> Result<&'a str> {
         .ok_or(Stop::NotOurs)
 }
 
-/// One stand-in for a `.ipx` name: IPv4, unless the caller wants IPv6. Two would make clients
-/// connect twice on a slow link.
+/// The stand-in for a `.ipx` name: IPv4, unless the caller wants IPv6.
 pub(super) fn by_name(name: &str, family: c_int) -> Result<Found> {
     let found = resolve(strip_ipx_suffix(name).ok_or(Stop::NotOurs)?, family);
     let address = found
@@ -80,5 +81,9 @@ fn node(reply: Reply) -> Result<IpxAddress> {
 
 fn found(node: IpxAddress, address: IpAddr) -> Result<Found> {
     let name = CString::new(format!("{node}.ipx")).map_err(|_| UNKNOWN)?;
-    Ok(Found { name, address })
+    Ok(Found {
+        name,
+        address,
+        ipv6: ipv6_stand_in(node),
+    })
 }

@@ -20,7 +20,8 @@ static HOLDING_OFF: AtomicU32 = AtomicU32::new(0);
 
 static IS_SANDBOXED: AtomicBool = AtomicBool::new(false);
 
-pub fn start() {
+/// `in_every_child` is to run after each `fork`.
+pub fn start(in_every_child: extern "C" fn()) {
     extern "C" fn before() {
         FORKING.store(true, SeqCst);
         wait_briefly(|| HOLDING_OFF.load(SeqCst) == 0);
@@ -34,7 +35,10 @@ pub fn start() {
     }
     OWNER.store(own_id(), SeqCst);
     // SAFETY: the handlers stay loaded, and only touch atomics.
-    unsafe { libc::pthread_atfork(Some(before), Some(in_parent), Some(in_child)) };
+    unsafe {
+        libc::pthread_atfork(Some(before), Some(in_parent), Some(in_child));
+        libc::pthread_atfork(None, None, Some(in_every_child));
+    }
 }
 
 /// To be called in a child that has its own copy of the memory.

@@ -7,20 +7,42 @@ use std::sync::atomic::Ordering::SeqCst;
 
 use ipxcontrol::{Descriptor, FileId, Inherited};
 use rustix::io::{DupFlags, fcntl_dupfd_cloexec};
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
+use super::forks::NoFork;
 use super::table::{self, Marks, State};
 use crate::base::edge::{Result, Stop, checked};
 use crate::base::real;
 
-/// A copy of `fd` at a high number, or at any if the limit is low.
+/// A copy of `fd` at a high number, or at any if there is none.
 pub fn copy(fd: BorrowedFd) -> Result<Descriptor> {
-    let high = fcntl_dupfd_cloexec(fd, Descriptor::FIRST_HIDDEN);
-    Ok(high.or_else(|_| fcntl_dupfd_cloexec(fd, 3))?.into())
+    copy_high(fd).or_else(|_| Ok(fcntl_dupfd_cloexec(fd, 3)?.into()))
 }
 
 /// Moves a descriptor to a high number, if there is one.
 pub fn move_up(descriptor: Descriptor) -> Descriptor {
-    fcntl_dupfd_cloexec(&descriptor, Descriptor::FIRST_HIDDEN).map_or(descriptor, Descriptor::from)
+    copy_high(descriptor.as_fd()).unwrap_or(descriptor)
+}
+
+/// Once the high numbers are taken, it goes beyond the program's soft limit, which is raised for that
+/// one call. So a program with many sockets can open nearly as many as without the library.
+fn copy_high(fd: BorrowedFd) -> Result<Descriptor> {
+    if let Ok(copy) = fcntl_dupfd_cloexec(fd, Descriptor::FIRST_HIDDEN) {
+        return Ok(copy.into());
+    }
+    let _no_fork = NoFork::new();
+    let limit = getrlimit(Resource::Nofile);
+    let soft = (limit.current.filter(|_| limit.current != limit.maximum))
+        .and_then(|soft| c_int::try_from(soft).ok())
+        .ok_or(Stop::Fail(libc::EMFILE))?;
+    let raised = Rlimit {
+        current: limit.maximum,
+        ..limit
+    };
+    setrlimit(Resource::Nofile, raised)?;
+    let copy = fcntl_dupfd_cloexec(fd, soft).map(Descriptor::from);
+    setrlimit(Resource::Nofile, limit)?;
+    Ok(copy?)
 }
 
 /// Keeps a descriptor open until [`close`], whatever the program closes. Returns its number.

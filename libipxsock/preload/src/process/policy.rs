@@ -92,10 +92,10 @@ pub fn trace(call: Arguments, outcome: Result<impl Display>) {
     if get().trace.is_none() {
         return;
     }
-    match outcome {
+    match outcome.map_err(Stop::errno) {
         Ok(outcome) => say(format_args!("{call} -> {outcome}")),
-        Err(Stop::NotOurs) => say(format_args!("{call} -> kernel")),
-        Err(Stop::Fail(errno)) => {
+        Err(None) => say(format_args!("{call} -> kernel")),
+        Err(Some(errno)) => {
             // SAFETY: it returns null, or a constant C string. Unlike `strerror`, it is safe in a signal handler.
             let text = unsafe {
                 real::strerrordesc_np(errno)

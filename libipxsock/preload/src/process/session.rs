@@ -130,6 +130,7 @@ fn to_stop(error: CallError) -> Stop {
     }
     match error {
         CallError::TimedOut => UNANSWERED,
+        CallError::Refused(failure) if failure.errno == libc::EMFILE => Stop::OverQuota,
         error => Stop::Fail(error.errno()),
     }
 }

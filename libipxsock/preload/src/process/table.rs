@@ -139,6 +139,10 @@ pub struct Slot {
     pub key: AtomicU64,
     pub cookie: AtomicU64,
     pub users: AtomicU32,
+    /// Of a companion: how many threads wait on it.
+    pub waiters: AtomicU32,
+    /// Of a companion whose socket was closed under them: the copy that they go on with, or 0.
+    pub successor: AtomicI32,
     /// Of an epoll instance: the last process that has used it.
     pub used_by: AtomicI32,
 }

@@ -3,45 +3,26 @@
 use std::ffi::c_int;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::atomic::AtomicI32;
-use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::Ordering::SeqCst;
 
 use ipxcontrol::{Address, Descriptor, SocketKey, pair};
 use rustix::event::PollFlags;
 use rustix::fs::{FlockOperation, fcntl_lock};
 use rustix::net::RecvFlags;
-use rustix::net::sockopt::Timeout;
 
 use super::companion::{self, Companion};
-use super::{flags, resolve, swap};
+use super::either::{self, NOTHING, Side};
+use super::{flags, swap};
 use crate::base::edge::{Result, Stop, fail};
 use crate::base::kernel;
 use crate::base::message::{self, Incoming};
 use crate::process::forks;
-use crate::process::table::{Marks, Slot, Socket, State};
-use crate::process::wait::{Wait, watch};
-
-const NOTHING: Stop = Stop::Fail(libc::EAGAIN);
+use crate::process::table::{Marks, Socket};
 
 pub enum Accepted {
     /// The kernel has told the program the peer's address.
     Kernel(c_int),
     Node(Descriptor, Address),
-}
-
-/// Which to look at first. It is whichever had something last time, but not for ever.
-pub fn is_nodes_turn(slot: &Slot) -> bool {
-    const IN_A_ROW: u32 = 16;
-    if slot.turns.load(Relaxed) >= IN_A_ROW {
-        slot.turns.store(0, Relaxed);
-        slot.mark(Marks::NODE_FIRST, !slot.has(Marks::NODE_FIRST));
-    }
-    slot.has(Marks::NODE_FIRST)
-}
-
-/// Notes which has had something. A peek is not counted, so that the receive after it gets the same.
-pub fn note_turn(slot: &Slot, was_node: bool, is_peek: bool) {
-    slot.mark(Marks::NODE_FIRST, was_node);
-    slot.turns.fetch_add((!is_peek).into(), Relaxed);
 }
 
 /// Takes a connection from a queue without waiting, or `None` if the queue has hung up.
@@ -93,57 +74,16 @@ pub fn direct(listener: Socket, key: SocketKey, flags: c_int) -> Result<Accepted
     }
 }
 
-/// On a kernel listener with a companion. `kernel_accept` makes the program's own call.
+/// On a kernel listener with a companion. `kernel_accept` makes the program's own call on a listener.
 pub fn either(
     listener: Socket,
     flags: c_int,
-    kernel_accept: impl Fn() -> Result<c_int>,
+    kernel_accept: impl Fn(c_int) -> Result<c_int>,
 ) -> Result<Accepted> {
-    let mut wait = None;
-    loop {
-        let mut is_nonblocking = None;
-        let node_first = is_nodes_turn(listener.slot);
-        for is_node in [node_first, !node_first] {
-            let result = match is_node {
-                true => from_companion(listener, flags),
-                false => {
-                    let is_nonblocking =
-                        *is_nonblocking.insert(kernel::is_nonblocking(listener.fd, 0)?);
-                    from_kernel(listener, is_nonblocking, &kernel_accept).map(Accepted::Kernel)
-                }
-            };
-            if !matches!(result, Err(NOTHING)) {
-                note_turn(listener.slot, is_node, false);
-                return result;
-            }
-        }
-        if is_nonblocking == Some(true) {
-            return Err(NOTHING);
-        }
-        wait_for_either(listener, &mut wait)?;
-    }
-}
-
-/// Waits for input on a socket or on its companion, and returns the socket's own events.
-pub fn wait_for_either(socket: Socket, wait: &mut Option<Wait>) -> Result<i16> {
-    // If the daemon has hung up, there may be another by now.
-    if !resolve::state_for_input(socket).has_companion() {
-        return Err(Stop::NotOurs);
-    }
-    let queue = Companion::of(socket.slot).map_or(-1, |companion| companion.number());
-    let wait = match wait {
-        Some(wait) => wait,
-        None => wait.insert(Wait::new(socket.fd, Timeout::Recv)?),
-    };
-    let [own, queued] = wait.until([
-        watch(socket.number(), libc::POLLIN | libc::POLLRDHUP),
-        watch(queue, libc::POLLIN),
-    ])?;
-    socket.check_open()?;
-    if (own == 0) != (queued == 0) {
-        note_turn(socket.slot, own == 0, true);
-    }
-    Ok(own)
+    either::take(listener, 0, |listener, side| match side {
+        Side::Node => from_companion(listener, flags),
+        _ => from_kernel(listener, || kernel_accept(listener.number())).map(Accepted::Kernel),
+    })
 }
 
 fn from_companion(listener: Socket, flags: c_int) -> Result<Accepted> {
@@ -156,18 +96,17 @@ fn from_companion(listener: Socket, flags: c_int) -> Result<Accepted> {
 
 /// `accept` cannot be told not to wait, and a thread that waited in it would miss the node's clients.
 /// So those who share a blocking listener take turns to look at it and accept.
-fn from_kernel(
-    listener: Socket,
-    is_nonblocking: bool,
-    kernel_accept: impl Fn() -> Result<c_int>,
-) -> Result<c_int> {
+fn from_kernel(listener: Socket, kernel_accept: impl Fn() -> Result<c_int>) -> Result<c_int> {
     let is_ready = || !kernel::events(listener.fd, PollFlags::IN).is_empty();
-    if is_nonblocking || listener.slot.state() != State::Listener {
-        return kernel_accept();
-    } else if !is_ready() {
+    if !is_ready() {
         return Err(NOTHING);
     }
-    let companion = Companion::of(listener.slot).ok_or(NOTHING)?;
+    let Some(companion) = Companion::of(listener.slot) else {
+        return kernel_accept();
+    };
+    if kernel::is_nonblocking(listener.fd, 0)? {
+        return kernel_accept();
+    }
     let _turn = Turn::take(companion.queue());
     match is_ready() {
         true => kernel_accept(),

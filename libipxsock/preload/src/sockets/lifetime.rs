@@ -3,6 +3,7 @@
 use std::ffi::c_int;
 
 use super::companion;
+use crate::base::edge::keeping_errno;
 use crate::process::table::{self, Marks, Slot, Socket, State};
 use crate::process::{forks, hidden};
 
@@ -36,11 +37,13 @@ fn needs_its_owner(slot: &Slot) -> bool {
     }
 }
 
-/// Runs `close`, which closes the descriptor of `slot` or puts another file in its place.
-pub fn closing<T>(slot: &Slot, close: impl FnOnce() -> T) -> T {
+/// Runs `close`, which closes `socket` or puts another file in its place.
+pub fn closing<T>(socket: Socket, close: impl FnOnce() -> T) -> T {
+    let slot = socket.slot;
     if needs_its_owner(slot) && forks::shares_parents_memory() {
         return close();
     }
+    let _ = keeping_errno(|| companion::provide_for_waiters(socket));
     // The lease goes after the socket, so that the daemon finds that closed at its first look.
     let _companion = companion::Companion::of(slot);
     companion::remove(slot);
@@ -53,8 +56,9 @@ pub fn copying(from: c_int, to: Option<c_int>, duplicate: impl FnOnce() -> c_int
     let Some(original) = table::slot(from).filter(|_| to != Some(from)) else {
         return duplicate();
     };
-    let target = to.and_then(table::slot);
-    let is_all_plain = [Some(original), target]
+    // SAFETY: the program has passed it to the call, to be closed.
+    let target = to.and_then(|to| unsafe { Socket::lent(to) }.ok());
+    let is_all_plain = [Some(original), target.map(|target| target.slot)]
         .iter()
         .flatten()
         .all(|slot| slot.state() == State::Plain);
@@ -72,7 +76,7 @@ pub fn copying(from: c_int, to: Option<c_int>, duplicate: impl FnOnce() -> c_int
         }
         _ => duplicate(),
     };
-    crate::base::edge::keeping_errno(|| note_copy(original, fd));
+    keeping_errno(|| note_copy(original, fd));
     fd
 }
 

@@ -6,6 +6,7 @@ pub mod blank;
 pub mod companion;
 pub mod connect;
 pub mod datagram;
+pub mod either;
 pub mod epoll;
 pub mod flags;
 pub mod join;

@@ -7,7 +7,7 @@ use std::ffi::c_int;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 
 use ipxcontrol::pair::{self, PLUGGED_SEND_BUFFER, Pair};
-use ipxcontrol::{Attachments, Description, Descriptor, Label, Open, Request, Spec, Use};
+use ipxcontrol::{Address, Attachments, Description, Descriptor, Label, Open, Request, Spec, Use};
 use libc::SOL_SOCKET;
 use rustix::event::epoll::{CreateFlags, EventData, EventFlags};
 use rustix::fs::{OFlags, fcntl_getfl, fcntl_setfl};
@@ -136,7 +136,7 @@ impl Replacement {
         matches!(self.open.spec, Spec::Connection { .. })
     }
 
-    /// Opens it, and puts it in the place of `socket`. A connection does not wait for the daemon.
+    /// Opens it, and puts it in the place of `socket`. An IP socket does not wait for the daemon.
     #[inline(never)]
     pub fn carry_out(mut self, socket: Socket) -> Result<()> {
         let _no_fork = NoFork::new();
@@ -170,9 +170,9 @@ impl Replacement {
 
     fn send(&self, attachments: Attachments<BorrowedFd>) -> Result<()> {
         let request = Request::Open(self.open.clone());
-        match self.is_connection() {
-            true => session::tell(&request, attachments),
-            false => match session::exchange(&request, attachments, Patience::Long) {
+        match self.open.spec.peer() {
+            Some(Address::Ip(_)) => session::tell(&request, attachments),
+            _ => match session::exchange(&request, attachments, Patience::Long) {
                 Err(UNANSWERED) => fail(libc::ENETDOWN),
                 answer => answer.map(drop),
             },

@@ -10,8 +10,8 @@ use libc::{IPPROTO_UDP, SOL_SOCKET};
 use rustix::event::PollFlags;
 use rustix::net::sockopt::Timeout;
 
-use super::accept::{is_nodes_turn, note_turn, wait_for_either};
 use super::companion::{self, Companion};
+use super::either::{self, NOTHING, Side, is_nodes_turn, note_turn};
 use super::{ancillary, datagram, epoll, flags, join};
 use crate::base::edge::{Result, Stop, checked, fail};
 use crate::base::kernel::{self, KernelSocket};
@@ -20,8 +20,6 @@ use crate::base::real;
 use crate::process::table::{Marks, Socket, State};
 use crate::process::wait::{Wait, watch};
 use crate::process::{policy, session};
-
-const NOTHING: Stop = Stop::Fail(libc::EAGAIN);
 
 /// From `<netinet/udp.h>`.
 pub const UDP_CORK: c_int = 1;
@@ -69,7 +67,8 @@ fn join(socket: Socket, peer: Option<SocketAddr>) -> Result<()> {
 fn in_own_family(is_ipv6: bool, remote: SocketAddr) -> Result<SocketAddr> {
     match (remote, is_ipv6) {
         (SocketAddr::V4(remote), true) => Ok((remote.ip().to_ipv6_mapped(), remote.port()).into()),
-        (SocketAddr::V6(_), false) => fail(libc::EAFNOSUPPORT),
+        // The kernel refuses it.
+        (SocketAddr::V6(_), false) => Err(Stop::NotOurs),
         _ => Ok(remote),
     }
 }
@@ -77,8 +76,9 @@ fn in_own_family(is_ipv6: bool, remote: SocketAddr) -> Result<SocketAddr> {
 /// `connect` to one of the node's peers.
 pub fn connect(socket: Socket, kernel: &KernelSocket, remote: SocketAddr) -> Result<()> {
     let remote = in_own_family(kernel.address.is_ipv6(), remote)?;
+    // The kernel refuses this without a look at its routes.
     if kernel.v6_only && remote.ip().to_canonical().is_ipv4() {
-        return fail(libc::ENETUNREACH);
+        return Err(Stop::NotOurs);
     }
     if kernel::has_peer(socket.fd) {
         rustix::net::connect_unspec(socket.fd)?;
@@ -290,31 +290,21 @@ pub fn receive(socket: Socket, message: &mut Incoming, call_flags: c_int) -> Res
     if call_flags & (libc::MSG_ERRQUEUE | libc::MSG_OOB) != 0 {
         return Err(Stop::NotOurs);
     }
-    let (mut wait, mut is_shut_down) = (None, false);
-    loop {
-        let node_first = is_nodes_turn(socket.slot);
-        for is_node in [node_first, !node_first] {
-            let result = match is_node {
-                true => from_companion(socket, message, call_flags | libc::MSG_DONTWAIT),
-                false => message.receive(socket.fd, call_flags | libc::MSG_DONTWAIT),
-            };
-            match result {
-                Err(NOTHING) => {}
-                Err(Stop::Fail(libc::ENOTSOCK)) => return Err(Stop::NotOurs),
-                result => {
-                    note_turn(socket.slot, is_node, call_flags & libc::MSG_PEEK != 0);
-                    return result;
-                }
+    let at_once = call_flags | libc::MSG_DONTWAIT;
+    either::take(socket, call_flags, |socket, side| {
+        if side == Side::Node {
+            return from_companion(socket, message, at_once);
+        }
+        match message.receive(socket.fd, at_once) {
+            Err(NOTHING) if side == Side::KernelAtEnd => {
+                message.clear();
+                Ok(0)
             }
+            // It was closed behind the library's back, and this is another file.
+            Err(Stop::Fail(libc::ENOTSOCK)) => Err(Stop::NotOurs),
+            result => result,
         }
-        if is_shut_down {
-            message.clear();
-            return Ok(0);
-        } else if wait.is_none() && kernel::is_nonblocking(socket.fd, call_flags)? {
-            return Err(NOTHING);
-        }
-        is_shut_down = wait_for_either(socket, &mut wait)? & libc::POLLRDHUP != 0;
-    }
+    })
 }
 
 fn from_companion(socket: Socket, message: &mut Incoming, call_flags: c_int) -> Result<isize> {

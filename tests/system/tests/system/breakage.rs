@@ -206,24 +206,16 @@ print(socket.create_connection(('2a.020000000002.ipx', 9)).recv(5).decode())";
 }
 
 #[test]
-fn a_server_with_no_keeper_waits_for_its_port_if_the_dead_daemon_is_slow_to_let_go() {
+fn a_server_with_no_keeper_gets_the_next_daemons_clients() {
     let lan = Lan::default();
-    let node = lan.node(1);
-    // A copy from before `listen` is the kernel's socket, and holds the port as the daemon's does.
-    let script = "import select, socket, threading
-server = socket.socket()
-server.bind(('', 9))
-copy = server.dup()
-server.listen()
+    let (alpha, beta) = (lan.node(1), lan.node(2));
+    let script = "import select, socket
+server = socket.create_server(('', 9))
 print('listening', flush=True)
-select.select([server], [], [])
-threading.Timer(0.2, copy.close).start()
-server.setblocking(False)
-try:
-    server.accept()
-except BlockingIOError:
-    print(server.getsockname())";
-    let server = node
+while not select.select([server], [], [], 0.1)[0]:
+    pass
+print(server.accept()[1][0])";
+    let server = alpha
         .run(&[
             "env",
             "-u",
@@ -236,8 +228,15 @@ except BlockingIOError:
         ])
         .start()
         .says("listening");
-    node.daemon.signal(Signal::SIGKILL);
-    assert_eq!(server.succeeds(), b"listening\n('0.0.0.0', 9)\n");
+    alpha.daemon.signal(Signal::SIGKILL);
+    alpha.daemon.finish();
+    let alpha = lan.node(1);
+    eventually("it is on the node again", || {
+        alpha.ipx(&["sockets"]).succeeds().contains("LISTEN")
+    });
+    let mut caller = beta.ipx(&["cat", &alpha.address, "9"]);
+    caller.start().finish();
+    assert_eq!(server.succeeds(), b"listening\n198.19.145.140\n");
 }
 
 #[test]

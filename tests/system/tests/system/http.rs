@@ -69,7 +69,7 @@ fn both_stand_in_families_reach_both_kinds_of_listener() {
     let url = format!("http://{}:8000/page", beta.name());
     for (wildcard, caller) in [
         ("0.0.0.0", "198.19.219.96 "),
-        ("::", "fd49:5058:1791:0:2a:200:0:1 "),
+        ("::", "::ffff:198.19.219.96 "),
     ] {
         let server = python_server(&lan, &beta, &["--bind", wildcard]);
         for (family, callee) in [

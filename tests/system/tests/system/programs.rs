@@ -141,7 +141,7 @@ fn nodes_cluster_shares_connections_among_its_workers() {
     assert_eq!(
         answers,
         [1, 2]
-            .map(|worker| format!("{worker} fd49:5058:1791:0:2a:200:0:1\n"))
+            .map(|worker| format!("{worker} ::ffff:198.19.219.96\n"))
             .concat()
     );
 }

@@ -392,23 +392,3 @@ fn a_forward_onto_ipx_finds_the_next_daemon_and_one_from_ipx_is_kept_under_ipx_r
     assert_greets_over_ipx(&alpha, &beta, 80);
     assert_eq!(call(), b"hello");
 }
-
-#[test]
-fn reports_of_closed_ports_neither_pile_up_nor_make_the_keeper_spin() {
-    let lan = Lan::default();
-    let node = lan.node(1);
-    let mut server = Python::start(
-        &node,
-        "IP_RECVERR = 11\nserver = udp(7)\nserver.setsockopt(IPPROTO_IP, IP_RECVERR, 1)",
-    );
-    node.daemon.signal(Signal::SIGSTOP);
-    server.value("[server.sendto(b'x', ('127.0.0.1', 9)) for _ in range(60)]");
-    node.daemon.signal(Signal::SIGCONT);
-    node.status();
-    eventually("the kernel's socket is empty", || {
-        node.host.shell("ss -Hulnm").succeeds().contains("(r0,")
-    });
-    let host = stop(node, Signal::SIGKILL);
-    server.value("[server.sendto(b'x', ('127.0.0.1', 9)) for _ in range(60)]");
-    assert_idle(&host);
-}

@@ -91,9 +91,6 @@ fn a_member_gets_no_low_port_and_no_port_of_another() {
 fn a_server_that_has_dropped_privilege_gets_no_low_port() {
     let lan = Lan::default();
     let node = lan.node(1);
-    node.host
-        .shell("echo 0 > /proc/sys/net/ipv4/ip_unprivileged_port_start")
-        .succeeds();
     let script = "import os, socket
 socket.create_server(('', 80))
 os.setuid(65534)

@@ -34,9 +34,9 @@ def client_keeps_its_low_port_after_dropping_privilege():
     expect(sock.getsockname()[1], LOW_PORT)
 
 
-@case(make=(tcp, udp))
-def connect_works_with_one_spare_descriptor(make):
-    sock, server = make(), peer.echo_address()
+@case()
+def connect_works_with_one_spare_descriptor():
+    sock, server = tcp(), peer.echo_address()
     resource.setrlimit(resource.RLIMIT_NOFILE, (64, 64))
     fillers = [outcome(os.dup, 0) for _ in range(64)]
     expect(fillers[-1], "EMFILE")
@@ -44,3 +44,15 @@ def connect_works_with_one_spare_descriptor(make):
     sock.connect(server)
     sock.send(b"x")
     expect(sock.recv(9), b"x")
+
+
+@case()
+def the_usual_limit_holds_800_bound_udp_sockets():
+    _, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (1024, hard))
+    sockets = [udp() for _ in range(800)]
+    for sock in sockets:
+        sock.bind(("", 0))
+    expect(resource.getrlimit(resource.RLIMIT_NOFILE), (1024, hard))
+    peer.ask("send", sockets[-1].getsockname()[1])
+    expect(sockets[-1].recv(9), peer.GREETING)

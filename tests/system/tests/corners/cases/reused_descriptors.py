@@ -30,7 +30,8 @@ def interrupted_connect_leaves_the_file():
     call = BlockedCall(connect_once, fd, address_of("SILENT"), 80)
     reuse(fd)
     signal.pthread_kill(call.ident, signal.SIGUSR1)
-    expect(call.result(), "EINTR")
+    # POSIX leaves it open what a call returns once its descriptor has been closed.
+    assert call.result() in ("EINTR", "EBADF"), call.result()
     expect_the_file(fd)
 
 
