@@ -63,9 +63,15 @@ impl Node<'_> {
                 return Ok((Reply::Socket(description), shared));
             }
             Request::Describe { socket } => Reply::Socket(sockets.describe(cx, socket, user)?),
-            Request::FreePort { port } => {
+            Request::FreePort {
+                port,
+                of_listeners_too,
+            } => {
                 sockets.settle(cx, port);
-                let taken = || Failure::new(libc::EADDRINUSE, "a connection has the port");
+                let taken = || Failure::new(libc::EADDRINUSE, "a socket has the port");
+                if of_listeners_too && sockets.has_tcp_port(port) {
+                    return Err(taken());
+                }
                 Reply::Port(cx.stack.tcp().free_port(port).ok_or_else(taken)?)
             }
             Request::FreeSocket { socket } => Reply::Port(sockets.free_socket(cx, caller, socket)?),

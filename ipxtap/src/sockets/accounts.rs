@@ -134,9 +134,9 @@ impl Accounts {
         }
     }
 
-    /// Whether a TCP or UDP socket is bound to `port`.
-    pub fn is_in_use(&self, port: u16) -> bool {
-        self.ports.contains_key(&Port::Tcp(port)) || self.ports.contains_key(&Port::Udp(port))
+    /// Whether a socket is bound to `port`.
+    pub fn has(&self, port: Port) -> bool {
+        self.ports.contains_key(&port)
     }
 
     /// `spx` is how many SPX connections the socket counts as.

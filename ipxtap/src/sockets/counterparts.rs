@@ -8,7 +8,7 @@ use ipxcontrol::{Attachments, Description, Failure, FileId, SocketKey, Spec, Use
 use ipxstack::Instant;
 use slab::Slab;
 
-use super::accounts::Holding;
+use super::accounts::{Holding, Port};
 use super::counterpart::{self, Counterpart};
 use super::{BATCH, Caller, Context, Sockets};
 use crate::registry::Watching;
@@ -157,7 +157,7 @@ impl Sockets {
 
     /// Lets go of the companions on `port` whose kernel socket has closed, announced or not.
     pub fn settle(&mut self, cx: &mut Context, port: u16) {
-        if !self.accounts.is_in_use(port) {
+        if !self.accounts.has(Port::Tcp(port)) && !self.accounts.has(Port::Udp(port)) {
             return;
         }
         let has_the_port = |record: &Record| {

@@ -5,6 +5,7 @@ use std::time::Duration;
 use ipxcontrol::{Description, Failure, Setting, SocketKey, StreamInfo};
 use ipxstack::tcp::{Info, State};
 
+use super::accounts::Port;
 use super::listener_id::ListenerId;
 use super::{Body, Context, Sockets};
 
@@ -16,6 +17,11 @@ fn wrong_kind() -> Failure {
 }
 
 impl Sockets {
+    /// Whether a TCP socket is bound to `port`.
+    pub fn has_tcp_port(&self, port: u16) -> bool {
+        self.accounts.has(Port::Tcp(port))
+    }
+
     pub fn describe(
         &self,
         cx: &mut Context,

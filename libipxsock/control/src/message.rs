@@ -37,8 +37,9 @@ pub enum Request {
     Attach,
     /// Gets a [`Reply::Socket`].
     Describe { socket: SocketKey },
-    /// Gets this TCP [`Reply::Port`] if no connection has it, or for 0 any free one.
-    FreePort { port: u16 },
+    /// Gets this TCP [`Reply::Port`] if no connection has it, nor if so asked a listener. For 0, it gets
+    /// any free one.
+    FreePort { port: u16, of_listeners_too: bool },
     /// The same for the IPX socket of an SPX listener or connection.
     FreeSocket { socket: u16 },
     /// Gets a [`Reply::Interface`]. The first, at 0, is what Linux called the primary interface.

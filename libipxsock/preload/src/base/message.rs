@@ -68,6 +68,23 @@ impl<'a> Outgoing<'a> {
         unsafe { control_messages(&self.0) }
     }
 
+    /// The start of its first part, with zeros beyond the end of that.
+    pub fn first_bytes<const N: usize>(&self) -> Result<[u8; N]> {
+        let mut bytes = [0; N];
+        // SAFETY: the promise to `new`, and no more is read than the part has.
+        unsafe {
+            if let Some(part) = parts(&self.0)?
+                .first()
+                .filter(|part| !part.iov_base.is_null())
+            {
+                bytes
+                    .as_mut_ptr()
+                    .copy_from(part.iov_base.cast(), N.min(part.iov_len));
+            }
+        }
+        Ok(bytes)
+    }
+
     /// Sends it as it is.
     pub fn send(&self, fd: BorrowedFd, flags: c_int) -> Result<isize> {
         // SAFETY: the promise to `new`.
@@ -206,6 +223,31 @@ impl<'a> Incoming<'a> {
         Ok((len >= Header::LEN as isize).then(|| len - Header::LEN as isize))
     }
 
+    /// Gives it a datagram of ours, and returns how much of that it had room for.
+    pub fn fill(&mut self, mut datagram: &[u8]) -> Result<usize> {
+        let whole = datagram.len();
+        // SAFETY: the promise to `new`, and no more is written than each part has room for.
+        unsafe {
+            for part in parts(self.message)?
+                .iter()
+                .filter(|part| !part.iov_base.is_null())
+            {
+                let (now, later) = datagram.split_at(part.iov_len.min(datagram.len()));
+                part.iov_base
+                    .cast::<u8>()
+                    .copy_from(now.as_ptr(), now.len());
+                datagram = later;
+            }
+        }
+        self.clear();
+        self.add_flags(if datagram.is_empty() {
+            0
+        } else {
+            libc::MSG_TRUNC
+        });
+        Ok(whole - datagram.len())
+    }
+
     /// Leaves it with no address, no control messages and no flags.
     pub fn clear(&mut self) {
         let message = &mut *self.message;
@@ -221,13 +263,22 @@ impl<'a> Incoming<'a> {
     }
 
     pub fn set_name(&mut self, address: Address, packet_type: u8) -> Result<()> {
+        self.set_raw_name(&sockaddr::bytes(address, packet_type))
+    }
+
+    pub fn set_raw_name(&mut self, name: &[u8]) -> Result<()> {
         if !self.wants_name() {
             return Ok(());
         }
         self.message.msg_namelen = self.name_room;
-        let (to, len) = (self.message.msg_name.cast(), &mut self.message.msg_namelen);
         // SAFETY: the promise to `new`.
-        unsafe { sockaddr::write(address, packet_type, to, len) }
+        unsafe {
+            sockaddr::write(
+                name,
+                self.message.msg_name.cast(),
+                &mut self.message.msg_namelen,
+            )
+        }
     }
 
     /// Appends a control message with the data of `fields`, cut to the room that is left.

@@ -90,28 +90,30 @@ pub fn ip_bytes(address: SocketAddr) -> ArrayVec<u8, { size_of::<sockaddr_in6>()
     fields.into_iter().flatten().copied().collect()
 }
 
+/// Any address as the `sockaddr` of its family.
+pub fn bytes(address: Address, packet_type: u8) -> ArrayVec<u8, { size_of::<sockaddr_in6>() }> {
+    match address {
+        Address::Ip(address) => ip_bytes(address),
+        Address::Native(Endpoint { host, port })
+        | Address::Direct(Endpoint { host, port })
+        | Address::Spx(Endpoint { host, port }) => match host {
+            Host::Ipx(address) => SockaddrIpx::new(address, port, packet_type)
+                .bytes()
+                .into_iter()
+                .collect(),
+            Host::Inet(address) => ip_bytes((address, port).into()),
+        },
+    }
+}
+
 /// Gives a program an address as the kernel does: cut to its buffer, with the full length.
 ///
 /// # Safety
 /// `to` is null, or `len` says how many bytes can be written there.
-pub unsafe fn write(
-    address: Address,
-    packet_type: u8,
-    to: *mut sockaddr,
-    len: *mut socklen_t,
-) -> Result<()> {
+pub unsafe fn write(address: &[u8], to: *mut sockaddr, len: *mut socklen_t) -> Result<()> {
     // SAFETY: the caller's promise.
-    let write = |bytes: &[u8]| unsafe {
-        write_value(bytes, to.cast(), len).map(|()| len.write_unaligned(bytes.len() as _))
-    };
-    match address {
-        Address::Ip(address) => write(&ip_bytes(address)),
-        Address::Native(Endpoint { host, port })
-        | Address::Direct(Endpoint { host, port })
-        | Address::Spx(Endpoint { host, port }) => match host {
-            Host::Ipx(address) => write(&SockaddrIpx::new(address, port, packet_type).bytes()),
-            Host::Inet(address) => write(&ip_bytes((address, port).into())),
-        },
+    unsafe {
+        write_value(address, to.cast(), len).map(|()| len.write_unaligned(address.len() as _))
     }
 }
 

@@ -9,7 +9,7 @@ use libc::{sockaddr, socklen_t};
 
 use super::on_socket;
 use crate::base::edge::{Result, Stop, checked, fail, keeping_errno};
-use crate::base::real;
+use crate::base::{self, real};
 use crate::process::policy;
 use crate::process::table::{Marks, Socket, State};
 use crate::sockets::accept::{self, Accepted};
@@ -73,7 +73,7 @@ unsafe fn accept_with(
         }
         if !address.is_null() {
             // SAFETY: the caller's promise.
-            unsafe { crate::base::sockaddr::write(remote, 0, address, len) }?;
+            unsafe { base::sockaddr::write(&base::sockaddr::bytes(remote, 0), address, len) }?;
         }
         let state = match remote {
             Address::Spx(_) => State::Labelled,

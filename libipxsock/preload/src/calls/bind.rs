@@ -92,14 +92,20 @@ fn shut_down(socket: Socket, how: Shutdown) -> Result<()> {
         Shutdown::Write => flags::WRITE_SHUT,
         Shutdown::Both => flags::READ_SHUT | flags::WRITE_SHUT,
     };
-    match resolve::state(socket) {
+    // Its companion has to know, if it ever gets one.
+    if resolve::state(socket) == State::KernelUdp && how != Shutdown::Read {
+        join::catch_up_udp(socket);
+    }
+    match socket.slot.state() {
         State::Stream => stream::shutdown(socket, how),
         State::Listener if how != Shutdown::Write => {
             kernel_shutdown(how).inspect(|()| join::stop_listening(socket))
         }
         State::Udp => {
             let companion = Companion::checked(socket).ok_or(Stop::NotOurs)?;
-            flags::set(companion.queue(), shut, true);
+            if how != Shutdown::Read {
+                rustix::net::shutdown(companion.queue(), Shutdown::Write)?;
+            }
             // The kernel's socket has no peer, so it fails, and takes effect all the same.
             kernel_shutdown(how).or_else(|stop| {
                 match flags::of(companion.queue()) & flags::CONNECTED {

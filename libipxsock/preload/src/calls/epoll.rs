@@ -11,7 +11,7 @@ use crate::base::edge::{Stop, checked, keeping_errno};
 use crate::base::{kernel, real};
 use crate::process::table::{self, Slot, Socket, State};
 use crate::sockets::companion::{self, Companion};
-use crate::sockets::{epoll, resolve};
+use crate::sockets::{epoll, join, resolve};
 
 /// The highest registered descriptor whose socket another holder may yet bring to the node, or -1.
 static HIGHEST_UNSETTLED: AtomicI32 = AtomicI32::new(-1);
@@ -40,6 +40,12 @@ pub(super) unsafe extern "C" fn epoll_ctl(
         // SAFETY: the kernel has read it, if the operation takes one.
         let event = (operation != EPOLL_CTL_DEL).then(|| unsafe { event.read_unaligned() });
         epoll::note(socket.slot, epoll, event);
+        // A companion that came later could not know whether the registration had fired by then.
+        if socket.slot.state() == State::KernelUdp
+            && event.is_some_and(|event| event.events & libc::EPOLLONESHOT as u32 != 0)
+        {
+            join::catch_up_udp(socket);
+        }
         match (Companion::of(socket.slot), event) {
             (Some(companion), Some(event)) => companion.mirror(socket.slot, epoll, event),
             (Some(companion), None) => {
@@ -117,11 +123,18 @@ fn settle(epoll: c_int, fd: c_int, slot: &Slot, registration: epoll_event, event
         let _ = epoll::control(epoll, EPOLL_CTL_MOD, fd, registration);
         return false;
     }
+    // A registration cannot be told to leave these two out, so one that was disarmed by hand has them.
+    if registration.events == epoll::DISARMED
+        && events & !((libc::EPOLLHUP | libc::EPOLLERR) as u32) == 0
+    {
+        return false;
+    }
     if registration.events & libc::EPOLLONESHOT as u32 != 0 {
         let disarmed = epoll_event {
-            events: libc::EPOLLONESHOT as u32,
+            events: epoll::DISARMED,
             ..registration
         };
+        epoll::note(slot, epoll, Some(disarmed));
         let _ = epoll::control(epoll, EPOLL_CTL_MOD, fd, disarmed);
         let _ = epoll::control(epoll, EPOLL_CTL_DEL, companion.number(), NO_EVENT);
     }

@@ -7,7 +7,7 @@ use libc::{sockaddr, socklen_t};
 
 use super::on_socket;
 use crate::base::edge::{Result, Stop, fail};
-use crate::base::real;
+use crate::base::{self, real};
 use crate::direct;
 use crate::process::session;
 use crate::process::table::{Socket, State};
@@ -52,7 +52,8 @@ unsafe fn report(
         _ => 0,
     };
     // SAFETY: the caller's promise.
-    unsafe { crate::base::sockaddr::write(address, packet_type, to, len) }.map(|()| 0)
+    unsafe { base::sockaddr::write(&base::sockaddr::bytes(address, packet_type), to, len) }
+        .map(|()| 0)
 }
 
 fn describe(label: Label) -> Result<Description> {

@@ -13,11 +13,15 @@ use crate::base::edge::{Result, Stop, fail, keeping_errno};
 use crate::base::message::{self, Incoming, of_parts, part};
 use crate::base::real;
 use crate::direct;
+use crate::names::netlink;
 use crate::process::table::{Marks, Socket, State};
 use crate::sockets::{lifetime, resolve, spx, stream, udp};
 
 fn is_ours(state: State) -> bool {
-    matches!(state, State::Stream | State::Udp | State::Labelled)
+    matches!(
+        state,
+        State::Stream | State::Udp | State::Labelled | State::Netlink
+    )
 }
 
 /// Receives a message on whatever `socket` is, unless that is the kernel's business.
@@ -29,6 +33,7 @@ fn receive_message(
 ) -> Result<isize> {
     match state {
         State::Stream => stream::receive(socket, message, flags),
+        State::Netlink => netlink::receive(socket, message, flags),
         State::Udp => udp::receive(socket, message, flags),
         State::Labelled => {
             let label = resolve::label(socket)?;
@@ -222,7 +227,7 @@ pub(super) unsafe extern "C-unwind" fn recvmmsg(
     // SAFETY: the program's arguments, as it gave them. After a success the kernel has filled them in.
     unsafe {
         let ours = |socket: Socket| match resolve::state_for_input(socket) {
-            state if is_ours(state) && !messages.is_null() => {
+            state if is_ours(state) && state != State::Netlink && !messages.is_null() => {
                 let all = std::slice::from_raw_parts_mut(messages, count as usize);
                 receive_several(socket, all, flags, timeout.as_mut())
             }

@@ -12,6 +12,7 @@ use crate::base::kernel::KernelSocket;
 use crate::base::message::{self, Outgoing, of_parts, part};
 use crate::base::real;
 use crate::direct;
+use crate::names::netlink;
 use crate::process::table::{self, Socket, State};
 use crate::process::{policy, session};
 use crate::sockets::{resolve, spx, stream, udp};
@@ -21,6 +22,7 @@ fn send_message(socket: Socket, state: State, message: &Outgoing, flags: c_int) 
     let remote = message.name().and_then(|name| name.ip());
     match (state, remote) {
         (State::Stream, _) => stream::send(socket, message, flags),
+        (State::Netlink, _) => netlink::send(socket, message, flags),
         (State::Blank, _) => {
             let blank = Some(direct::blank(socket)?).filter(|blank| blank.transport.is_datagram());
             blank.ok_or(Stop::NotOurs)?.open_datagram(socket)?;
@@ -106,7 +108,6 @@ unsafe fn write_parts(
 ) -> isize {
     let ours = |socket: Socket| match resolve::state_if_allowed(socket, resolve::state) {
         State::Plain => Err(Stop::NotOurs),
-        _ if !(0..=libc::UIO_MAXIOV).contains(&count) => Err(Stop::NotOurs),
         // SAFETY: the caller's promise.
         state => send_message(
             socket,
@@ -117,6 +118,30 @@ unsafe fn write_parts(
     };
     // SAFETY: the caller's promise.
     unsafe { on_socket(fd, ours, c_library) }
+}
+
+/// Unlike a `write` of nothing, a vector of nothing never reaches the socket.
+///
+/// # Safety
+/// As for [`write_parts`].
+unsafe fn write_vector(
+    fd: c_int,
+    parts: *const iovec,
+    count: c_int,
+    flags: c_int,
+    c_library: impl FnOnce() -> isize,
+) -> isize {
+    // SAFETY: the caller's promise.
+    unsafe {
+        match may_be_ours(fd)
+            && Outgoing::new(of_parts(parts, count as usize))
+                .len()
+                .is_ok_and(|len| len > 0)
+        {
+            true => write_parts(fd, parts, count, flags, c_library),
+            false => c_library(),
+        }
+    }
 }
 
 #[unsafe(no_mangle)]
@@ -132,7 +157,7 @@ pub(super) unsafe extern "C-unwind" fn writev(
     count: c_int,
 ) -> isize {
     // SAFETY: the program's arguments, as it gave them.
-    unsafe { write_parts(fd, parts, count, 0, || real::writev(fd, parts, count)) }
+    unsafe { write_vector(fd, parts, count, 0, || real::writev(fd, parts, count)) }
 }
 
 /// The flag of `send` or `recv` for those of `pwritev2` or `preadv2`.
@@ -152,7 +177,7 @@ macro_rules! positioned {
             unsafe {
                 let c_library = || real::$name(fd, parts, count, offset, flags);
                 match offset {
-                    -1 => write_parts(fd, parts, count, call_flags(flags), c_library),
+                    -1 => write_vector(fd, parts, count, call_flags(flags), c_library),
                     _ => c_library(),
                 }
             }

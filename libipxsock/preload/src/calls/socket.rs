@@ -23,6 +23,7 @@ pub(super) extern "C" fn socket(domain: c_int, kind: c_int, protocol: c_int) -> 
             State::KernelTcp
         }
         (libc::SOCK_DGRAM, 0 | libc::IPPROTO_UDP) if is_ip => State::KernelUdp,
+        (_, libc::NETLINK_ROUTE) if domain == libc::AF_NETLINK => State::Netlink,
         _ => State::Plain,
     };
     keeping_errno(|| lifetime::note_socket(fd, state, domain == libc::AF_INET6, kind));

@@ -52,7 +52,10 @@ impl Blank {
         // It may yet listen or connect, so for now the port is only noted.
         self.port = match (self.transport, self.port) {
             (Transport::Spx, socket) => free(&Request::FreeSocket { socket })?,
-            (_, 0) => free(&Request::FreePort { port: 0 })?,
+            (_, 0) => free(&Request::FreePort {
+                port: 0,
+                of_listeners_too: true,
+            })?,
             (_, port) => port,
         };
         self.save(socket.fd)

@@ -31,6 +31,9 @@ unsafe extern "C" fn getaddrinfo(
         _ => lookup::by_name(text?, hints.ai_family)
             .map(|found| (found.address, Some((found.name, found.ipv6)))),
     });
+    if hints.ai_family == libc::AF_INET6 {
+        super::rpc::note_ipv6_lookup(ours.as_ref().ok().map(|(address, _)| *address));
+    }
     let (address, found) = match ours {
         Ok(ours) => ours,
         // SAFETY: the program's arguments, as it gave them.

@@ -18,7 +18,10 @@ use crate::base::sockaddr;
 use crate::process::session;
 use crate::sockets::ancillary::INTERFACE as INDEX;
 
-const NAME: &CStr = c"ipx0";
+pub(super) const NAME: &CStr = c"ipx0";
+
+/// What programs size their datagrams by. The node fragments longer ones.
+const MTU: u32 = 1500;
 
 /// The prefix length of IPv6 stand-ins, as a mask.
 const IPV6_MASK: Ipv6Addr = Ipv6Addr::from_bits(!(u128::MAX >> ipxcontrol::IPV6_PREFIX_LEN));
@@ -62,7 +65,7 @@ unsafe extern "C" fn if_indextoname(index: c_uint, name: *mut c_char) -> *mut c_
     }
 }
 
-/// Answers an ioctl that the kernel has failed with `ENODEV`, if it asks for our name or index.
+/// Answers an ioctl that the kernel has failed with `ENODEV`, if it asks about our interface.
 ///
 /// # Safety
 /// The kernel has read what `argument` points to.
@@ -70,10 +73,15 @@ pub unsafe fn answer_ioctl(request: c_ulong, argument: usize) -> bool {
     #[repr(C)]
     struct NameAndIndex([u8; libc::IFNAMSIZ], u32);
 
-    if ![libc::SIOCGIFNAME, libc::SIOCGIFINDEX].contains(&request) {
-        return false;
-    }
-    // SAFETY: the caller's promise: these two take an `ifreq`, which starts so.
+    let flags = (libc::IFF_UP | libc::IFF_RUNNING) as u16;
+    let [low, high] = flags.to_ne_bytes();
+    let value = match request {
+        libc::SIOCGIFNAME | libc::SIOCGIFINDEX => INDEX,
+        libc::SIOCGIFFLAGS => u32::from_ne_bytes([low, high, 0, 0]),
+        libc::SIOCGIFMTU => MTU,
+        _ => return false,
+    };
+    // SAFETY: the caller's promise: these take an `ifreq`, which starts so.
     let NameAndIndex(name, index) = unsafe { &mut *(argument as *mut NameAndIndex) };
     let ours = NAME.to_bytes_with_nul();
     let is_ours = if request == libc::SIOCGIFNAME {
@@ -83,7 +91,7 @@ pub unsafe fn answer_ioctl(request: c_ulong, argument: usize) -> bool {
     };
     if is_ours {
         name[..ours.len()].copy_from_slice(ours);
-        *index = INDEX;
+        *index = value;
     }
     is_ours
 }

@@ -1,7 +1,9 @@
-//! Look-ups, and the interface `ipx0`. The C library's own use the heap, and so may these.
+//! Look-ups, and the interface `ipx0`. The C library's own look-ups use the heap, and so may these.
 
 mod addrinfo;
 mod hostent;
 pub mod interfaces;
 mod lookup;
+pub mod netlink;
+mod rpc;
 mod text;

@@ -48,12 +48,14 @@ pub enum State {
     Blank,
     /// Any other pair. Its label says what it is.
     Labelled,
+    /// A routing socket.
+    Netlink,
     /// One of the library's own.
     Hidden,
 }
 
 impl State {
-    const ALL: [Self; 10] = [
+    const ALL: [Self; 11] = [
         Self::Unknown,
         Self::Plain,
         Self::KernelTcp,
@@ -63,6 +65,7 @@ impl State {
         Self::Stream,
         Self::Blank,
         Self::Labelled,
+        Self::Netlink,
         Self::Hidden,
     ];
 
@@ -86,8 +89,8 @@ bitflags::bitflags! {
         const BOUND = 1 << 4;
         /// The handshake is known to be over.
         const ESTABLISHED = 1 << 5;
-        /// `connect` has yet to tell the program how it went.
-        const IN_PROGRESS = 1 << 6;
+        /// It is an IPv6 socket that cannot talk to IPv4 addresses.
+        const NO_IPV4 = 1 << 6;
         /// The next receive or `accept` looks at the companion first.
         const NODE_FIRST = 1 << 7;
         /// The last datagram for the node found no room.
@@ -136,6 +139,7 @@ pub struct Slot {
     /// Of a hidden descriptor: its inode.
     pub inode: AtomicU64,
     /// Of a companion: its key, the `SO_COOKIE` of its kernel socket, and how many are using it.
+    /// A routing socket keeps its last request in `key`.
     pub key: AtomicU64,
     pub cookie: AtomicU64,
     pub users: AtomicU32,
@@ -237,6 +241,7 @@ impl Slot {
         self.marks.store(marks.bits(), Relaxed);
         self.options_set.store(0, Relaxed);
         self.retry_at.store(0, Relaxed);
+        self.key.store(0, Relaxed);
         (self.registrations.iter()).for_each(|registration| registration.epoll.store(0, Relaxed));
         self.set_state(state);
     }

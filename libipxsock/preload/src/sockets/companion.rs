@@ -83,7 +83,7 @@ impl Companion {
     /// Registers it in `epoll` as its socket is.
     pub fn mirror(&self, slot: &Slot, epoll: c_int, event: libc::epoll_event) {
         note_registered(event.u64);
-        epoll::mirror(epoll, self.queue, event, slot.has(Marks::SEND_BLOCKED));
+        epoll::mirror(slot, epoll, self.queue, event);
     }
 }
 

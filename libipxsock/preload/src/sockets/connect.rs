@@ -3,7 +3,7 @@
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::os::fd::AsFd;
 
-use ipxcontrol::{Address, Descriptor, Kind, Label, Local, Open, Setting, SocketKey, Spec, pair};
+use ipxcontrol::{Address, Descriptor, Kind, Local, Open, Setting, SocketKey, Spec, pair};
 use rustix::net::sockopt::Timeout;
 use rustix::net::{Shutdown, SocketType};
 
@@ -46,6 +46,10 @@ pub fn to_ip(socket: Socket, kernel: KernelSocket, remote: SocketAddr) -> Result
     if !join::can_join(&kernel) || kernel.v6_only && remote.ip().to_canonical().is_ipv4() {
         return fail(libc::ENETUNREACH);
     }
+    // It has been a listener, and its companion would be in the way.
+    if socket.slot.state() == State::Listener {
+        return fail(libc::EISCONN);
+    }
     socket.slot.mark(Marks::IPV6, remote.is_ipv6());
     socket.slot.set_state(State::KernelTcp);
     start(socket, kernel.local(), Address::Ip(remote), 0)
@@ -74,6 +78,7 @@ pub fn start(socket: Socket, local: Local, remote: Address, first_flags: u64) ->
         .then(|| hidden::copy(socket.fd).ok())
         .flatten();
     let old_state = slot.state();
+    let first_flags = flags::with_field(first_flags, flags::IN_PROGRESS, is_nonblocking.into());
 
     Replacement {
         open,
@@ -90,7 +95,6 @@ pub fn start(socket: Socket, local: Local, remote: Address, first_flags: u64) ->
     }
     .carry_out(socket)?;
     slot.mark(Marks::ESTABLISHED, false);
-    slot.mark(Marks::IN_PROGRESS, true);
     if is_nonblocking {
         return fail(libc::EINPROGRESS);
     }
@@ -98,8 +102,11 @@ pub fn start(socket: Socket, local: Local, remote: Address, first_flags: u64) ->
         true => Wait::new(socket.fd, Timeout::Send)?,
         false => Wait::forever(),
     };
-    let has_hung_up = wait_for_handshake(socket, &wait)?;
-    slot.mark(Marks::IN_PROGRESS, false);
+    let has_hung_up = wait_for_handshake(socket, &wait).inspect_err(|_| {
+        if socket.check_open().is_ok() {
+            flags::set(socket.fd, flags::IN_PROGRESS, true);
+        }
+    })?;
     if has_hung_up && let Some(errno) = stream::connect_failure(socket.fd) {
         return put_back(socket, original.map(|original| (original, old_state))).and(fail(errno));
     }
@@ -122,26 +129,13 @@ pub fn again(socket: Socket) -> Result<()> {
             return fail(libc::EALREADY);
         }
         wait_for_handshake(socket, &Wait::new(socket.fd, Timeout::Send)?)?;
-        socket.slot.mark(Marks::IN_PROGRESS, true);
     }
-    let was_in_progress = socket.slot.has(Marks::IN_PROGRESS);
-    socket.slot.mark(Marks::IN_PROGRESS, false);
-    let has_failed = kernel::has_hung_up(socket.fd)
-        && matches!(
-            Label::of(socket.fd),
-            Some(Label {
-                kind: Kind::Outgoing { .. },
-                ..
-            })
-        )
-        && (was_in_progress || ipxcontrol::Ending::of(socket.fd).is_some())
-        && stream::connect_failure(socket.fd).is_some();
-    if !has_failed {
-        return if was_in_progress {
-            Ok(())
-        } else {
-            fail(libc::EISCONN)
-        };
+    let was_in_progress = flags::of(socket.fd) & flags::IN_PROGRESS != 0;
+    flags::set(socket.fd, flags::IN_PROGRESS, false);
+    match (was_in_progress, kernel::has_hung_up(socket.fd)) {
+        (false, _) => return fail(libc::EISCONN),
+        (true, false) => return Ok(()),
+        (true, true) => {}
     }
     // As in the kernel, a failure is told once, and then the socket can try again.
     let errno = Some(stream::take_error(socket)).filter(|&errno| errno != 0);

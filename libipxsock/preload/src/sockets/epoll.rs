@@ -11,7 +11,7 @@ use libc::{EPOLL_CTL_ADD, EPOLL_CTL_DEL, EPOLL_CTL_MOD, epoll_event};
 use crate::base::edge::{Result, Stop, checked};
 use crate::base::real;
 use crate::process::forks;
-use crate::process::table::{self, Registration, Slot};
+use crate::process::table::{self, Registration, Slot, State};
 
 /// What a companion's registration has in common with its socket's.
 const MIRRORED: c_int = libc::EPOLLIN
@@ -20,6 +20,9 @@ const MIRRORED: c_int = libc::EPOLLIN
     | libc::EPOLLONESHOT
     | libc::EPOLLEXCLUSIVE
     | libc::EPOLLWAKEUP;
+
+/// The events of a registration that has fired under `EPOLLONESHOT`. The other bit is none of the kernel's.
+pub const DISARMED: u32 = libc::EPOLLONESHOT as u32 | 1 << 27;
 
 pub fn control(epoll: c_int, operation: c_int, fd: c_int, mut event: epoll_event) -> Result<c_int> {
     // SAFETY: it reads one event.
@@ -79,10 +82,10 @@ pub fn carry_over(slot: &Slot, fd: c_int, replace: impl FnOnce() -> Result<()>) 
     result
 }
 
-/// Registers a companion as its socket is. A full companion holds up its socket's sends, and a waiter
-/// for edges must hear when there is room again.
-pub fn mirror(epoll: c_int, queue: c_int, mut event: epoll_event, with_room: bool) {
-    let room = match with_room && event.events & libc::EPOLLET as u32 != 0 {
+/// Registers the companion of `slot` as its socket is. A full one holds up a UDP socket's sends, and a
+/// waiter for edges must hear when there is room again.
+pub fn mirror(slot: &Slot, epoll: c_int, queue: c_int, mut event: epoll_event) {
+    let room = match slot.state() == State::Udp && event.events & libc::EPOLLET as u32 != 0 {
         true => libc::EPOLLOUT,
         false => 0,
     };
@@ -96,7 +99,7 @@ pub fn mirror(epoll: c_int, queue: c_int, mut event: epoll_event, with_room: boo
 pub fn mirror_all(slot: &Slot, fd: c_int, queue: c_int) {
     for (epoll, event) in registrations(slot) {
         match control(epoll, EPOLL_CTL_ADD, fd, event) {
-            Err(Stop::Fail(libc::EEXIST)) => mirror(epoll, queue, event, false),
+            Err(Stop::Fail(libc::EEXIST)) => mirror(slot, epoll, queue, event),
             // The number is another instance's now.
             Ok(_) => _ = control(epoll, EPOLL_CTL_DEL, fd, event),
             Err(_) => {}

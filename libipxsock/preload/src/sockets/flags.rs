@@ -12,13 +12,15 @@ use crate::base::kernel::{option, set_option};
 pub const CONNECTED: u64 = 1 << 0;
 /// The program has shut it down for reading, which otherwise looks like the daemon's death.
 pub const READ_SHUT: u64 = 1 << 1;
-/// Likewise a datagram socket for writing.
+/// Likewise an `AF_IPX` datagram socket for writing.
 pub const WRITE_SHUT: u64 = 1 << 2;
 /// A call has returned the error that ended the connection. The kernel does that once.
 pub const ERROR_TOLD: u64 = 1 << 3;
 pub const BROADCAST: u64 = 1 << 4;
 /// A plain IPX socket's `IPX_FRAGMENT`.
 pub const MAY_FRAGMENT: u64 = 1 << 5;
+/// `connect` has yet to tell the program how it went.
+pub const IN_PROGRESS: u64 = 1 << 6;
 /// `IPX_TYPE`, or on an SPX socket `SPX_DATASTREAM`.
 pub const PACKET_TYPE: u64 = 0xff << 8;
 /// A bit for each kind of control message that a UDP socket has asked for.

@@ -52,14 +52,20 @@ pub fn bind(
         && unbound.address.is_ipv6() == address.is_ipv6();
     let bind = || match wanted.protocol {
         // It may yet be a client's, as libnfs's are. So it joins only at `listen`.
-        libc::IPPROTO_TCP if may_join => ports::bind_tcp(socket.fd, address),
+        libc::IPPROTO_TCP if may_join => ports::bind_tcp(socket.fd, address.port(), &kernel_bind),
         libc::IPPROTO_UDP if may_join => bind_udp(socket, wanted, &kernel_bind),
         _ => kernel_bind(),
     };
-    // The kernel does not have the node's address, but can be made to remember it.
-    let free_bind =
-        |on: c_int| kernel::set_option(socket.fd, libc::IPPROTO_IP, libc::IP_FREEBIND, on);
-    if !is_own || kernel::is_on(socket.fd, libc::IPPROTO_IP, libc::IP_FREEBIND) {
+    match is_own {
+        true => with_free_bind(socket.fd, bind),
+        false => bind(),
+    }
+}
+
+/// The kernel does not have the node's address, but can be made to remember it.
+pub fn with_free_bind(fd: BorrowedFd, bind: impl FnOnce() -> Result<()>) -> Result<()> {
+    let free_bind = |on: c_int| kernel::set_option(fd, libc::IPPROTO_IP, libc::IP_FREEBIND, on);
+    if kernel::is_on(fd, libc::IPPROTO_IP, libc::IP_FREEBIND) {
         return bind();
     }
     free_bind(1)?;
@@ -67,12 +73,21 @@ pub fn bind(
     free_bind(0).and(result)
 }
 
+/// Notes which addresses a UDP socket can talk to.
+pub fn note_family(socket: Socket, kernel: &KernelSocket) {
+    let is_bound_to_ipv6 = !kernel.is_wildcard() && kernel.address.ip().to_canonical().is_ipv6();
+    socket.slot.mark(Marks::IPV6, kernel.address.is_ipv6());
+    socket
+        .slot
+        .mark(Marks::NO_IPV4, kernel.v6_only || is_bound_to_ipv6);
+}
+
 fn bind_udp(
     socket: Socket,
     wanted: KernelSocket,
     kernel_bind: impl Fn() -> Result<()>,
 ) -> Result<()> {
-    socket.slot.mark(Marks::IPV6, wanted.address.is_ipv6());
+    note_family(socket, &wanted);
     if wanted.address.port() == 0 {
         return bind_any_udp_port(socket, kernel_bind, None)
             .or_else(|stop| go_without(socket, &wanted, stop));
@@ -114,11 +129,11 @@ pub fn listen(socket: Socket, backlog: c_int) -> Result<()> {
     if before.protocol != libc::IPPROTO_TCP {
         return Err(Stop::NotOurs);
     }
-    if before.address.port() == 0 && can_join(&before) {
-        // If it cannot be bound now, the kernel's `listen` has the answer.
-        let _ = ports::bind_tcp(socket.fd, before.address);
+    let kernel_listen = || Ok(rustix::net::listen(socket.fd, backlog)?);
+    match before.address.port() == 0 && can_join(&before) {
+        true => ports::take_any_port(socket.fd, kernel_listen)?,
+        false => kernel_listen()?,
     }
-    rustix::net::listen(socket.fd, backlog)?;
     socket.slot.mark(Marks::BOUND, true);
     // Only now is it sure to have a port.
     let kernel = KernelSocket::of(socket.fd)?;
@@ -204,7 +219,7 @@ pub fn catch_up_udp(socket: Socket) {
         let kernel = Some(KernelSocket::of(socket.fd)?)
             .filter(can_join)
             .ok_or(Stop::NotOurs)?;
-        socket.slot.mark(Marks::IPV6, kernel.address.is_ipv6());
+        note_family(socket, &kernel);
         // A socket that has only sent over IP has a port, but no wish for the node's datagrams.
         let spec = match kernel.address.port() != 0 && socket.slot.has(Marks::BOUND) {
             true => datagram_spec(socket.fd, &kernel, None),

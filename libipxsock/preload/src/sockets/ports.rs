@@ -2,13 +2,13 @@
 //!
 //! The kernel knows nothing of the node's connections, nor of its programs in other namespaces.
 
-use std::net::SocketAddr;
 use std::os::fd::BorrowedFd;
 
-use ipxcontrol::{Reply, Request};
+use ipxcontrol::Request;
+use rustix::net::Shutdown;
 
 use crate::base::edge::{Result, Stop};
-use crate::base::kernel;
+use crate::base::kernel::{self, KernelSocket};
 use crate::process::session;
 
 /// How many ports to try for one that both have free.
@@ -16,32 +16,46 @@ pub const TRIES: usize = 64;
 
 const IN_USE: Stop = Stop::Fail(libc::EADDRINUSE);
 
-/// Binds a TCP socket to an address that the node may come to serve.
-pub fn bind_tcp(fd: BorrowedFd, address: SocketAddr) -> Result<()> {
-    let bind =
-        |port| -> Result<()> { Ok(rustix::net::bind(fd, &SocketAddr::new(address.ip(), port))?) };
-    // With no daemon, the kernel's word is all there is.
-    let free = |port| match session::ask_briefly(&Request::FreePort { port }) {
-        Ok(Reply::Port(port)) => Ok(port),
-        Err(IN_USE) => Err(IN_USE),
-        _ => Ok(port),
+/// With no daemon, the kernel's word is all there is.
+fn is_free_on_the_node(port: u16, of_listeners_too: bool) -> bool {
+    let request = Request::FreePort {
+        port,
+        of_listeners_too,
     };
+    session::ask_briefly(&request) != Err(IN_USE)
+}
+
+/// Binds a TCP socket to an address that the node may come to serve. `kernel_bind` makes the call.
+pub fn bind_tcp(fd: BorrowedFd, port: u16, kernel_bind: impl Fn() -> Result<()>) -> Result<()> {
     let may_reuse = || {
         kernel::is_on(fd, libc::SOL_SOCKET, libc::SO_REUSEADDR)
             || kernel::shares_port(fd, libc::IPPROTO_TCP)
     };
-    match address.port() {
-        0 if kernel::is_on(fd, libc::IPPROTO_IP, libc::IP_BIND_ADDRESS_NO_PORT) => bind(0),
-        0 => (0..TRIES)
-            .map(|_| bind(free(0)?))
-            .find(|bound| *bound != Err(IN_USE))
-            .unwrap_or_else(|| bind(0)),
+    match port {
+        0 => take_any_port(fd, kernel_bind),
         // By the time it answers, the daemon has let go of the port of a connection that was closed.
-        port if may_reuse() => bind(port).or_else(|stop| match stop {
-            IN_USE => free(port).and_then(|_| bind(port)),
+        _ if may_reuse() => kernel_bind().or_else(|stop| match stop {
+            IN_USE if is_free_on_the_node(port, false) => kernel_bind(),
             stop => Err(stop),
         }),
         // RPC clients try one reserved port after another here, and do not expect `connect` to refuse it.
-        port => free(port).and_then(bind),
+        _ if is_free_on_the_node(port, false) => kernel_bind(),
+        _ => Err(IN_USE),
     }
+}
+
+/// Repeats `call`, in which the kernel chooses a port, until the node has that free as well.
+pub fn take_any_port(fd: BorrowedFd, call: impl Fn() -> Result<()>) -> Result<()> {
+    for _ in 0..TRIES {
+        call()?;
+        // With `IP_BIND_ADDRESS_NO_PORT` it has none yet.
+        let port = KernelSocket::of(fd)?.address.port();
+        if port == 0 || is_free_on_the_node(port, true) {
+            return Ok(());
+        }
+        // A listener that is shut down gives back a port which the kernel chose.
+        rustix::net::listen(fd, 0)?;
+        rustix::net::shutdown(fd, Shutdown::Read)?;
+    }
+    Err(IN_USE)
 }

@@ -5,13 +5,14 @@ use std::os::fd::BorrowedFd;
 
 use ipxcontrol::{Ending, Label, pair};
 use rustix::event::PollFlags;
-use rustix::net::Shutdown;
 use rustix::net::sockopt::Timeout;
+use rustix::net::{RecvFlags, Shutdown};
 
 use super::flags;
 use crate::base::edge::{Result, Stop, fail};
 use crate::base::kernel;
 use crate::base::message::{Incoming, Outgoing};
+use crate::base::scratch::Scratch;
 use crate::process::table::{Marks, Socket, State};
 use crate::process::wait::{Wait, watch};
 
@@ -113,7 +114,12 @@ pub fn connect_failure(fd: BorrowedFd) -> Option<c_int> {
 
 /// Whether it has a peer, as `getpeername` sees it.
 pub fn is_connected(socket: Socket) -> bool {
-    !is_connecting(socket) && Ending::of(socket.fd).is_none_or(|ending| ending == Ending::Finished)
+    !is_connecting(socket) && !is_closed(socket.fd)
+}
+
+/// Whether both directions have ended. The program's own shutdown of both hangs the pair up too.
+fn is_closed(fd: BorrowedFd) -> bool {
+    kernel::has_hung_up(fd) && (end_of(fd) != End::Clean || flags::of(fd) & flags::READ_SHUT == 0)
 }
 
 /// The true result of a read of `room` bytes that got `result` from the pair.
@@ -151,12 +157,24 @@ pub fn receive(socket: Socket, message: &mut Incoming, call_flags: c_int) -> Res
         _ if call_flags & libc::MSG_OOB != 0 => return fail(libc::EINVAL),
         _ => {}
     }
-    let result = message.receive_data(socket.fd, call_flags);
+    let result = match call_flags & libc::MSG_TRUNC {
+        0 => message.receive_data(socket.fd, call_flags),
+        _ => discard(socket.fd, message.room()?, call_flags),
+    };
     if result == Err(Stop::Fail(libc::ENOTSOCK)) {
         socket.slot.reset(State::Unknown, Marks::empty());
         return Err(Stop::NotOurs);
     }
     after_read(socket, message.room()?, result).inspect(|_| message.clear())
+}
+
+/// What `MSG_TRUNC` means to TCP: the bytes are taken, and the program's buffer is left alone.
+#[cold]
+fn discard(fd: BorrowedFd, len: usize, call_flags: c_int) -> Result<isize> {
+    const MOST: usize = 16 << 20;
+    let mut bytes = Scratch::<u8, 512>::new(0, len.min(MOST))?;
+    let flags = RecvFlags::from_bits_retain((call_flags & !libc::MSG_TRUNC) as u32);
+    Ok(rustix::net::recv(fd, &mut bytes[..], flags)?.0 as isize)
 }
 
 /// The kernel's TCP raises `SIGPIPE` only once it has reported the cause, so the pair must not.
@@ -181,20 +199,21 @@ pub fn send(socket: Socket, message: &Outgoing, call_flags: c_int) -> Result<isi
 }
 
 pub fn shutdown(socket: Socket, how: Shutdown) -> Result<()> {
-    // As in Linux, either direction ends an attempt to connect.
-    let how = if is_connecting(socket) {
-        Shutdown::Both
-    } else {
-        how
-    };
-    if kernel::has_hung_up(socket.fd) {
-        return match end_of(socket.fd) {
-            End::Clean => Ok(()),
-            _ => fail(libc::ENOTCONN),
-        };
+    let was_connecting = is_connecting(socket);
+    if is_closed(socket.fd) {
+        return fail(libc::ENOTCONN);
     }
-    if how != Shutdown::Write {
-        flags::set(socket.fd, flags::READ_SHUT, true);
+    // As in Linux, either direction ends an attempt to connect.
+    let how = if was_connecting { Shutdown::Both } else { how };
+    let old = flags::of(socket.fd);
+    let new = flags::with_field(old, flags::IN_PROGRESS, was_connecting.into());
+    let new = if how == Shutdown::Write {
+        new
+    } else {
+        new | flags::READ_SHUT
+    };
+    if new != old {
+        flags::store(socket.fd, new);
     }
     Ok(rustix::net::shutdown(socket.fd, how)?)
 }

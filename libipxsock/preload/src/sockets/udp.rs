@@ -12,7 +12,7 @@ use rustix::net::sockopt::Timeout;
 
 use super::companion::{self, Companion};
 use super::either::{self, NOTHING, Side, is_nodes_turn, note_turn};
-use super::{ancillary, datagram, epoll, flags, join};
+use super::{ancillary, datagram, flags, join};
 use crate::base::edge::{Result, Stop, checked, fail};
 use crate::base::kernel::{self, KernelSocket};
 use crate::base::message::{Incoming, Outgoing};
@@ -42,13 +42,17 @@ fn join(socket: Socket, peer: Option<SocketAddr>) -> Result<()> {
     if !join::can_join(&kernel) {
         return fail(libc::ENETUNREACH);
     }
-    socket.slot.mark(Marks::IPV6, kernel.address.is_ipv6());
+    join::note_family(socket, &kernel);
     let _ = socket.slot.change_state(State::Plain, State::KernelUdp);
     let joined = match kernel.address.port() {
         // Another thread may be first, which is as good.
         0 => join::bind_any_udp_port(
             socket,
-            || Ok(_ = rustix::net::bind(socket.fd, &kernel.address)),
+            || {
+                join::with_free_bind(socket.fd, || {
+                    rustix::net::bind(socket.fd, &kernel.address).or(Ok(()))
+                })
+            },
             peer,
         ),
         _ => companion::set(
@@ -73,16 +77,23 @@ fn in_own_family(is_ipv6: bool, remote: SocketAddr) -> Result<SocketAddr> {
     }
 }
 
+fn check_reach(socket: Socket, remote: SocketAddr) -> Result<()> {
+    match socket.slot.has(Marks::NO_IPV4) && remote.ip().to_canonical().is_ipv4() {
+        true => fail(libc::ENETUNREACH),
+        false => Ok(()),
+    }
+}
+
 /// `connect` to one of the node's peers.
 pub fn connect(socket: Socket, kernel: &KernelSocket, remote: SocketAddr) -> Result<()> {
     let remote = in_own_family(kernel.address.is_ipv6(), remote)?;
-    // The kernel refuses this without a look at its routes.
-    if kernel.v6_only && remote.ip().to_canonical().is_ipv4() {
-        return Err(Stop::NotOurs);
-    }
     if kernel::has_peer(socket.fd) {
         rustix::net::connect_unspec(socket.fd)?;
     }
+    // As in Linux, it gets a port even if it cannot connect.
+    join::note_family(socket, &KernelSocket::of(socket.fd)?);
+    check_reach(socket, remote)
+        .inspect_err(|_| _ = (kernel.address.port() == 0).then(|| join(socket, None)))?;
     join(socket, Some(remote))?;
     let companion = Companion::of(socket.slot).ok_or(Stop::Fail(libc::EBADF))?;
     flags::set(companion.queue(), flags::CONNECTED, true);
@@ -161,6 +172,7 @@ pub fn send_to(
         }
     }
     let remote = in_own_family(socket.slot.has(Marks::IPV6), remote)?;
+    check_reach(socket, remote)?;
     send(
         socket,
         Header::with_remote(Address::Ip(remote)),
@@ -173,11 +185,10 @@ pub fn send_to(
 pub fn send_to_peer(socket: Socket, message: &Outgoing, call_flags: c_int) -> Result<isize> {
     if !socket.slot.has(Marks::CORKED) {
         let companion = Companion::of(socket.slot).ok_or(Stop::NotOurs)?;
-        match flags::of(companion.queue()) {
-            state if state & flags::CONNECTED == 0 => return Err(Stop::NotOurs),
-            state if state & flags::WRITE_SHUT != 0 => return fail(libc::EPIPE),
-            _ => datagram::take_error(companion.queue(), companion.key()).map_or(Ok(()), fail)?,
+        if flags::of(companion.queue()) & flags::CONNECTED == 0 {
+            return Err(Stop::NotOurs);
         }
+        datagram::take_error(companion.queue(), companion.key()).map_or(Ok(()), fail)?;
     }
     send(socket, Header::default(), message, call_flags)
 }
@@ -240,14 +251,18 @@ fn send_one(
         );
         match message.send_behind(companion.queue(), &bytes, range.clone(), flags) {
             Err(NOTHING) => {}
+            // The program has shut it down for writing.
+            Err(Stop::Fail(libc::EPIPE)) if !kernel::has_hung_up(companion.queue()) => {
+                return fail(libc::EPIPE);
+            }
             Err(Stop::Fail(libc::EPIPE | libc::ECONNRESET)) => {
                 companion::remove(socket.slot);
                 return fail(libc::ENETDOWN);
             }
-            sent => return sent.inspect(|()| note_room(socket, &companion, true)),
+            sent => return sent.inspect(|()| socket.slot.mark(Marks::SEND_BLOCKED, false)),
         }
         if kernel::is_nonblocking(socket.fd, call_flags)? {
-            note_room(socket, &companion, false);
+            socket.slot.mark(Marks::SEND_BLOCKED, true);
             return Err(NOTHING);
         }
         let room = watch(companion.number(), libc::POLLOUT);
@@ -258,16 +273,6 @@ fn send_one(
         };
         wait.until([room, watch(-1, 0)])?;
         socket.check_open()?;
-    }
-}
-
-/// While the companion has no room, a wait for writing is a wait for that.
-fn note_room(socket: Socket, companion: &Companion, has_room: bool) {
-    if socket.slot.has(Marks::SEND_BLOCKED) == has_room {
-        socket.slot.mark(Marks::SEND_BLOCKED, !has_room);
-        (epoll::registrations(socket.slot))
-            .filter(|(_, event)| event.events & libc::EPOLLONESHOT as u32 == 0)
-            .for_each(|(epoll, event)| companion.mirror(socket.slot, epoll, event));
     }
 }
 
@@ -334,11 +339,20 @@ fn from_companion(socket: Socket, message: &mut Incoming, call_flags: c_int) -> 
     Ok(len)
 }
 
+fn has_kernel_datagram(socket: Socket) -> bool {
+    match kernel::events(socket.fd, PollFlags::IN | PollFlags::RDHUP) {
+        // It has been shut down, and so is always readable.
+        events if events.contains(PollFlags::RDHUP) => {
+            rustix::io::ioctl_fionread(socket.fd) != Ok(0)
+        }
+        events => events.contains(PollFlags::IN),
+    }
+}
+
 /// `FIONREAD`: the length of the datagram that the next receive will get, if that is the node's.
 pub fn next_len(socket: Socket) -> Result<usize> {
     let companion = Companion::checked(socket).ok_or(Stop::NotOurs)?;
-    let is_next = is_nodes_turn(socket.slot)
-        || !kernel::events(socket.fd, PollFlags::IN).contains(PollFlags::IN);
+    let is_next = is_nodes_turn(socket.slot) || !has_kernel_datagram(socket);
     let next = is_next
         .then(|| datagram::peek(companion.queue(), companion.key()))
         .flatten();

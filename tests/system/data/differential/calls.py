@@ -40,6 +40,7 @@ class Descriptor(NamedTuple):
     made_in: int
     protocol: str
     family: str
+    is_accepted: bool = False
 
 
 class Calls:
@@ -123,7 +124,7 @@ class Calls:
         flags = [bits(SOCKET_FLAGS, text) for text in flags]
         name = "accept4" if flags else "accept"
         fd = call(name, self.fd(slot), *peer.arguments(), *flags)
-        self.slots[new] = self.copy(slot, fd)._replace(identity=self.step)
+        self.slots[new] = self.copy(slot, fd)._replace(identity=self.step, is_accepted=True)
         self.note_port(new, is_inherited=True)
         return f"ok from {self.addresses.show(peer)}"
 

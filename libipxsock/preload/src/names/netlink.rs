@@ -1,0 +1,173 @@
+//! Adds the addresses of `ipx0` to what a routing socket lists.
+//!
+//! A server such as dnsmasq reads its interfaces this way, and refuses a client that comes in on none of them.
+
+use std::ffi::c_int;
+use std::net::IpAddr;
+use std::sync::atomic::Ordering::SeqCst;
+
+use arrayvec::ArrayVec;
+use ipxcontrol::{IPV6_PREFIX_LEN, Reply, Request, Role, ipv6_stand_in};
+use rustix::net::netlink::SocketAddrNetlink;
+
+use super::interfaces::NAME;
+use crate::base::edge::{Result, Stop};
+use crate::base::message::{Incoming, Outgoing};
+use crate::process::session;
+use crate::process::table::Socket;
+use crate::sockets::ancillary::INTERFACE;
+
+/// The lengths of `struct nlmsghdr` and `struct ifaddrmsg`.
+const HEADER: usize = 16;
+const ADDRESS_HEADER: usize = 8;
+
+/// In the entry's `key`, above the request's sequence number and family.
+const IS_PENDING: u64 = 1 << 40;
+
+type Datagram = ArrayVec<u8, 160>;
+
+/// Sends a request, and notes if it is for a list of all addresses.
+pub fn send(socket: Socket, message: &Outgoing, flags: c_int) -> Result<isize> {
+    let start: [u8; HEADER + ADDRESS_HEADER] = message.first_bytes()?;
+    let [
+        _,
+        _,
+        _,
+        _,
+        a,
+        b,
+        c,
+        d,
+        s0,
+        s1,
+        s2,
+        s3,
+        _,
+        _,
+        _,
+        _,
+        family,
+        _,
+        _,
+        _,
+        index @ ..,
+    ] = start;
+    let dump = libc::NLM_F_DUMP as u16;
+    if u16::from_ne_bytes([a, b]) != libc::RTM_GETADDR
+        || u16::from_ne_bytes([c, d]) & dump != dump
+        || index != [0; 4]
+    {
+        return Err(Stop::NotOurs);
+    }
+    let sent = message.send(socket.fd, flags)?;
+    let sequence = u32::from_ne_bytes([s0, s1, s2, s3]);
+    socket.slot.key.store(
+        IS_PENDING | u64::from(family) << 32 | u64::from(sequence),
+        SeqCst,
+    );
+    Ok(sent)
+}
+
+/// Gives the first part of such a list. The kernel's own parts are waiting behind it.
+pub fn receive(socket: Socket, message: &mut Incoming, flags: c_int) -> Result<isize> {
+    let pending = match flags & libc::MSG_PEEK {
+        0 => socket.slot.key.swap(0, SeqCst),
+        _ => socket.slot.key.load(SeqCst),
+    };
+    if pending & IS_PENDING == 0 {
+        return Err(Stop::NotOurs);
+    }
+    let datagram =
+        list(socket, pending as u32, (pending >> 32) as u8).filter(|list| !list.is_empty());
+    let Some(datagram) = datagram else {
+        socket.slot.key.store(0, SeqCst);
+        return Err(Stop::NotOurs);
+    };
+    let copied = message.fill(&datagram)?;
+    let mut from_the_kernel = [0; size_of::<libc::sockaddr_nl>()];
+    from_the_kernel[..2].copy_from_slice(&(libc::AF_NETLINK as libc::sa_family_t).to_ne_bytes());
+    message.set_raw_name(&from_the_kernel)?;
+    Ok(if flags & libc::MSG_TRUNC != 0 {
+        datagram.len()
+    } else {
+        copied
+    } as isize)
+}
+
+fn list(socket: Socket, sequence: u32, family: u8) -> Option<Datagram> {
+    let port = SocketAddrNetlink::try_from(rustix::net::getsockname(socket.fd).ok()?)
+        .ok()?
+        .pid();
+    let Ok(Reply::Interface(Some(link))) = session::ask_briefly(&Request::Interface { index: 0 })
+    else {
+        return None;
+    };
+    let lend = Request::Lend {
+        address: link.address,
+        role: Role::Callee,
+    };
+    let Ok(Reply::StandIn(ipv4)) = session::ask_briefly(&lend) else {
+        return None;
+    };
+    let addresses = [
+        (libc::AF_INET, ipv4.into(), session::pool().prefix_len()),
+        (
+            libc::AF_INET6,
+            ipv6_stand_in(link.address).into(),
+            IPV6_PREFIX_LEN,
+        ),
+    ];
+    let wanted = (addresses.into_iter())
+        .filter(|(own, ..)| [libc::AF_UNSPEC, *own].contains(&family.into()));
+    Some(
+        wanted
+            .flat_map(|(family, address, prefix)| {
+                new_address([sequence, port], family as u8, address, prefix)
+            })
+            .collect(),
+    )
+}
+
+/// One `RTM_NEWADDR` message.
+fn new_address([sequence, port]: [u32; 2], family: u8, address: IpAddr, prefix: u8) -> Datagram {
+    let mut body: Datagram = [
+        family,
+        prefix,
+        libc::IFA_F_PERMANENT as u8,
+        libc::RT_SCOPE_UNIVERSE,
+    ]
+    .into_iter()
+    .collect();
+    body.extend(INTERFACE.to_ne_bytes());
+    let mut attribute = |kind: u16, data: &[u8]| {
+        body.extend(
+            [4 + data.len() as u16, kind]
+                .into_iter()
+                .flat_map(u16::to_ne_bytes),
+        );
+        body.extend(
+            data.iter()
+                .copied()
+                .chain([0; 3])
+                .take(data.len().next_multiple_of(4)),
+        );
+    };
+    match address {
+        IpAddr::V4(address) => {
+            attribute(libc::IFA_ADDRESS, &address.octets());
+            attribute(libc::IFA_LOCAL, &address.octets());
+            attribute(libc::IFA_LABEL, NAME.to_bytes_with_nul());
+        }
+        IpAddr::V6(address) => attribute(libc::IFA_ADDRESS, &address.octets()),
+    }
+    let len = (HEADER + body.len()) as u32;
+    (len.to_ne_bytes().into_iter())
+        .chain(
+            [libc::RTM_NEWADDR, libc::NLM_F_MULTI as u16]
+                .into_iter()
+                .flat_map(u16::to_ne_bytes),
+        )
+        .chain([sequence, port].into_iter().flat_map(u32::to_ne_bytes))
+        .chain(body)
+        .collect()
+}

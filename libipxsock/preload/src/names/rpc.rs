@@ -1,0 +1,75 @@
+//! Lets an ONC RPC client that uses IPv6 understand a node's rpcbind.
+//!
+//! An IPX packet does not say which stand-in its sender used. So rpcbind gets every query on its IPv4
+//! socket, and answers with an IPv4 universal address (RFC 5665), which the client cannot use. The
+//! port in it is right, and the host is the one that was asked.
+
+use std::cell::Cell;
+use std::ffi::{CString, c_char, c_ulong, c_void};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+
+use super::lookup::text;
+
+thread_local! {
+    /// What this thread last looked up as IPv6, if that was a node. libtirpc does so for each query.
+    static ASKED: Cell<Option<Ipv6Addr>> = const { Cell::new(None) };
+}
+
+/// The start of `struct netconfig`.
+#[repr(C)]
+struct Transport {
+    name: *const c_char,
+    semantics: c_ulong,
+    flags: c_ulong,
+    family: *const c_char,
+}
+
+pub(super) fn note_ipv6_lookup(node: Option<IpAddr>) {
+    ASKED.set(match node {
+        Some(IpAddr::V6(address)) => Some(address),
+        _ => None,
+    });
+}
+
+/// The IPv6 form of a universal address such as `0.0.0.0.8.1`, for the node that was asked.
+fn as_ipv6(universal: &str) -> Option<CString> {
+    let mut fields = universal.rsplitn(3, '.');
+    let (low, high) = (fields.next()?, fields.next()?);
+    fields.next()?.parse::<Ipv4Addr>().ok()?;
+    CString::new(format!("{}.{high}.{low}", ASKED.get()?)).ok()
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn uaddr2taddr(
+    transport: *const Transport,
+    universal: *const c_char,
+) -> *mut c_void {
+    type Function = unsafe extern "C" fn(*const Transport, *const c_char) -> *mut c_void;
+    // SAFETY: the program's arguments, as it gave them. Whoever calls this has libtirpc loaded, though
+    // perhaps not among the global objects, and its function has this signature.
+    unsafe {
+        let library = libc::dlopen(
+            c"libtirpc.so.3".as_ptr(),
+            libc::RTLD_LAZY | libc::RTLD_NOLOAD,
+        );
+        let real = libc::dlsym(
+            if library.is_null() {
+                libc::RTLD_NEXT
+            } else {
+                library
+            },
+            c"uaddr2taddr".as_ptr(),
+        );
+        if real.is_null() {
+            return real;
+        }
+        let is_ipv6 = transport
+            .as_ref()
+            .is_some_and(|transport| text(transport.family) == Ok("inet6"));
+        let changed = text(universal).ok().filter(|_| is_ipv6).and_then(as_ipv6);
+        let universal = changed
+            .as_ref()
+            .map_or(universal, |changed| changed.as_ptr());
+        std::mem::transmute::<*mut c_void, Function>(real)(transport, universal)
+    }
+}
