@@ -16,7 +16,7 @@ use super::pair::Pair;
 use super::{BATCH, Context, Next};
 use crate::addresses::{Addresses, View};
 
-/// Past it, the host that was sent to longest ago is no longer heard.
+/// Past it, the host that was sent to longest ago is no longer heard, or shown as it was written.
 const MAX_ASKED: usize = 1024;
 
 /// The most datagrams that are taken from the pair while their link has no room.
@@ -41,6 +41,8 @@ pub(super) struct Datagram {
     view: View,
     /// On a port that is not published, the hosts that the socket has sent to and so hears from.
     asked: Option<Box<LruCache<Host, ()>>>,
+    /// The hosts that a dual-stack socket last sent to by their IPv6 stand-in.
+    written_as_ipv6: Option<Box<LruCache<Host, ()>>>,
     is_shared: bool,
     /// A guest must not tell the network of routes and services in the name of the node.
     pub belongs_to_guest: bool,
@@ -65,6 +67,7 @@ impl Datagram {
             binding,
             view: View::of_local(local),
             asked: (!is_published).then(|| Box::new(LruCache::new(MAX_ASKED))),
+            written_as_ipv6: None,
             is_shared,
             belongs_to_guest: false,
             unsent: VecDeque::new(),
@@ -121,18 +124,26 @@ impl Datagram {
             .asked
             .as_ref()
             .is_none_or(|asked| asked.contains_key(&flow.remote.host));
+        let view = self.view_of(flow.remote.host);
         let remote = match self.peer {
             _ if !is_heard => return true,
             _ if is_v6_only && flow.remote.host.family() == Family::Inet => return true,
             Some(peer) if peer.endpoint == flow.remote => peer.written,
-            _ => addresses.present_if_lent(self.view, flow.remote),
+            _ => addresses.present_if_lent(view, flow.remote),
         };
         let header = Header {
-            local: Some(addresses.present_if_lent(self.view, flow.local)),
+            local: Some(addresses.present_if_lent(view, flow.local)),
             packet_type,
             ..Header::with_remote(remote)
         };
         pair.send([&header.to_bytes(pair.key), data]).is_ok()
+    }
+
+    fn view_of(&self, host: Host) -> View {
+        match &self.written_as_ipv6 {
+            Some(hosts) if hosts.contains_key(&host) => View::Ipv6,
+            _ => self.view,
+        }
     }
 
     /// Takes one message from the program, if there is one.
@@ -211,13 +222,20 @@ impl Datagram {
         if let Some(asked) = &mut self.asked {
             asked.insert(endpoint.host, ());
         }
-        // An IPv6 socket can write a node in two ways, and expects the answer in the one it used.
-        if endpoint.host.family() == Family::Ipx {
-            self.view = match (self.view, View::of(remote)) {
-                (View::Ipv6 | View::Mapped, View::Ipv4 | View::Mapped) => View::Mapped,
-                (View::Mapped, View::Ipv6) => View::Ipv6,
-                (view, _) => view,
-            };
+        // A dual-stack socket can write a node in two ways, and expects the answer in the one it used.
+        match (self.view, View::of(remote)) {
+            (View::Mapped, View::Ipv6) => {
+                let new = || Box::new(LruCache::new(MAX_ASKED));
+                self.written_as_ipv6
+                    .get_or_insert_with(new)
+                    .insert(endpoint.host, ());
+            }
+            _ => {
+                _ = self
+                    .written_as_ipv6
+                    .as_mut()
+                    .map(|hosts| hosts.remove(&endpoint.host))
+            }
         }
         Ok(endpoint)
     }
@@ -245,11 +263,13 @@ impl Datagram {
 
     /// The address that a connected UDP socket sends from.
     pub fn source(&self, cx: &mut Context) -> Option<Address> {
-        let (DatagramId::Udp(id), Some(_)) = (self.id, self.peer) else {
+        let (DatagramId::Udp(id), Some(peer)) = (self.id, self.peer) else {
             return None;
         };
         let local = cx.stack.udp().flow(id)?.local;
-        cx.addresses.present(self.view, local, Role::Callee).ok()
+        cx.addresses
+            .present(View::of(peer.written), local, Role::Callee)
+            .ok()
     }
 }
 

@@ -54,9 +54,9 @@ impl Entry {
             // A smaller one could not take the longest datagram.
             Body::Datagram(_) => Some(chosen.map_or(DATAGRAM_BYTES, |size| size.max(33 << 10))),
             Body::Stream(stream) => {
-                if (self.options.send_buffer()).is_some_and(|size| size < pair::SEND_BUFFER) {
-                    stream.sentinel.give_up();
-                }
+                stream
+                    .sentinel
+                    .fit(self.options.send_buffer().unwrap_or(pair::SEND_BUFFER));
                 chosen
             }
         };

@@ -6,6 +6,7 @@
 
 use std::io::{self, ErrorKind, IoSliceMut};
 
+use ipxcontrol::pair::SEND_BUFFER;
 use rustix::io::Errno;
 use rustix::net::{RecvAncillaryBuffer, RecvFlags, recv, recvmsg};
 use socket2::Socket;
@@ -15,7 +16,10 @@ const PEEK: RecvFlags = RecvFlags::DONTWAIT.union(RecvFlags::PEEK);
 /// The bytes at the head of the daemon's end that are not, or no longer, data.
 pub(super) struct Sentinel {
     len: usize,
-    is_kept: bool,
+    /// How many bytes have been taken since the pair was last found empty, and before that.
+    bursts: [usize; 2],
+    /// The longest write whose last byte may stay. It keeps the whole write charged to the program.
+    longest_write: usize,
 }
 
 impl Sentinel {
@@ -23,7 +27,8 @@ impl Sentinel {
     pub fn behind_plug(plug: usize) -> Self {
         Self {
             len: plug + 1,
-            is_kept: true,
+            bursts: [0; 2],
+            longest_write: usize::MAX,
         }
     }
 
@@ -31,19 +36,32 @@ impl Sentinel {
     pub fn write(program_end: impl std::os::fd::AsFd) -> io::Result<Self> {
         Ok(Self {
             len: rustix::io::write(program_end, &[0])?,
-            is_kept: true,
+            bursts: [0; 2],
+            longest_write: usize::MAX,
         })
     }
 
-    /// Leaves nothing unread from now on. The sentinel keeps the whole of its write charged to the
-    /// program, for which a small send buffer has no room.
-    pub fn give_up(&mut self) {
-        self.is_kept = false;
+    /// Follows the program's `SO_SNDBUF`. A socket stops being writable at half of that.
+    pub fn fit(&mut self, send_buffer: usize) {
+        const OVERHEAD: usize = 1024;
+        self.longest_write = match send_buffer < SEND_BUFFER {
+            true => (send_buffer / 2).saturating_sub(OVERHEAD) / 2,
+            false => usize::MAX,
+        };
     }
 
-    /// Discards the plug, and a sentinel that was given up. Returns whether they are gone.
+    /// Notes that all the data has been taken.
+    pub fn end_burst(&mut self, ours: &Socket, scratch: &mut [u8]) {
+        if self.bursts[0] > 0 {
+            self.bursts = [0, self.bursts[0]];
+        }
+        self.trim(ours, scratch);
+    }
+
+    /// Discards the plug, and a sentinel that would keep the program from writing. Returns whether
+    /// they are gone.
     pub fn trim(&mut self, ours: &Socket, scratch: &mut [u8]) -> bool {
-        let kept = usize::from(self.is_kept);
+        let kept = usize::from(self.bursts[0] > 0 || self.bursts[1] <= self.longest_write);
         self.len -= discard(ours, scratch, self.len.saturating_sub(kept));
         self.len <= kept
     }
@@ -66,13 +84,13 @@ impl Sentinel {
     /// Is done with `len` bytes of data.
     pub fn skip(&mut self, ours: &Socket, scratch: &mut [u8], len: usize) {
         self.len += len;
+        self.bursts[0] += len;
         self.trim(ours, scratch);
     }
 
     /// Fills `slices`, which hold no more than is waiting, and returns how many bytes it took.
     pub fn take(&mut self, ours: &Socket, [first, second]: [&mut [u8]; 2]) -> io::Result<usize> {
-        let kept = usize::from(self.is_kept);
-        let Some(wanted) = (first.len() + second.len()).checked_sub(kept) else {
+        let Some(wanted) = (first.len() + second.len()).checked_sub(1) else {
             return Ok(0);
         };
         let in_first = wanted.min(first.len());
@@ -86,10 +104,8 @@ impl Sentinel {
         let no_control = &mut RecvAncillaryBuffer::default();
         let read = recvmsg(ours, &mut parts, no_control, RecvFlags::DONTWAIT)?.bytes;
         let taken = read.checked_sub(self.len).ok_or(ErrorKind::UnexpectedEof)?;
-        self.len = kept;
-        if !self.is_kept {
-            return Ok(taken);
-        }
+        self.len = 1;
+        self.bursts[0] += taken + 1;
         let last = first.iter_mut().chain(second).nth(taken);
         let last = std::slice::from_mut(last.ok_or(ErrorKind::UnexpectedEof)?);
         match recv(ours, last, PEEK)? {
@@ -100,8 +116,7 @@ impl Sentinel {
 
     /// Lets the daemon's end close without a reset.
     pub fn remove(&mut self, ours: &Socket, scratch: &mut [u8]) {
-        self.give_up();
-        self.trim(ours, scratch);
+        self.len -= discard(ours, scratch, self.len);
     }
 }
 

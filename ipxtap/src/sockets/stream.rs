@@ -188,6 +188,9 @@ impl Stream {
         let has_taken_all =
             (!self.is_bulk && self.upload_short(cx, pair)?) || self.upload_long(cx, pair)?;
         pair.readable = !has_taken_all;
+        if has_taken_all {
+            self.sentinel.end_burst(&pair.socket, &mut cx.scratch);
+        }
         if has_taken_all && pair.read_closed && may_finish {
             cx.stack.tcp().shutdown(self.id);
             self.sent_all = true;

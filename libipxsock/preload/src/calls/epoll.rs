@@ -148,7 +148,6 @@ pub(super) unsafe fn wait_by(
     events: *mut epoll_event,
     wait: impl Fn() -> c_int,
 ) -> c_int {
-    epoll::note_use(epoll);
     loop {
         keeping_errno(catch_up);
         let count = wait();

@@ -114,6 +114,8 @@ pub struct Registration {
     pub epoll: AtomicI32,
     pub events: AtomicU32,
     pub data: AtomicU64,
+    /// The process that made it.
+    pub made_by: AtomicI32,
 }
 
 /// The entry of one descriptor.
@@ -147,8 +149,6 @@ pub struct Slot {
     pub waiters: AtomicU32,
     /// Of a companion whose socket was closed under them: the copy that they go on with, or 0.
     pub successor: AtomicI32,
-    /// Of an epoll instance: the last process that has used it.
-    pub used_by: AtomicI32,
 }
 
 /// The entry of `fd`.

@@ -7,11 +7,13 @@ use std::ffi::c_int;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 use libc::{EPOLL_CTL_ADD, EPOLL_CTL_DEL, EPOLL_CTL_MOD, epoll_event};
+use rustix::io::Errno;
+use rustix::process::{Pid, test_kill_process};
 
 use crate::base::edge::{Result, Stop, checked};
 use crate::base::real;
 use crate::process::forks;
-use crate::process::table::{self, Registration, Slot, State};
+use crate::process::table::{Registration, Slot, State};
 
 /// What a companion's registration has in common with its socket's.
 const MIRRORED: c_int = libc::EPOLLIN
@@ -45,7 +47,6 @@ pub fn registrations(slot: &Slot) -> impl Iterator<Item = (c_int, epoll_event)> 
 
 /// Notes a registration that the kernel has taken, or with `None` its end.
 pub fn note(slot: &Slot, epoll: c_int, event: Option<epoll_event>) {
-    note_use(epoll);
     let find =
         |wanted| (slot.registrations.iter()).find(move |entry| entry.epoll.load(SeqCst) == wanted);
     match (find(epoll + 1), event) {
@@ -54,17 +55,11 @@ pub fn note(slot: &Slot, epoll: c_int, event: Option<epoll_event>) {
             if let Some(entry) = entry.or_else(|| find(0)) {
                 entry.events.store(event.events, Relaxed);
                 entry.data.store(event.u64, Relaxed);
+                entry.made_by.store(forks::owner(), Relaxed);
                 entry.epoll.store(epoll + 1, SeqCst);
             }
         }
         (None, None) => {}
-    }
-}
-
-/// Notes that this process uses an instance, and has not merely inherited it.
-pub fn note_use(epoll: c_int) {
-    if let Some(slot) = table::slot(epoll) {
-        slot.used_by.store(forks::owner(), Relaxed);
     }
 }
 
@@ -108,10 +103,15 @@ pub fn mirror_all(slot: &Slot, fd: c_int, queue: c_int) {
 }
 
 /// Takes out a companion that is about to close. The daemon's copy would keep it registered. A child
-/// that only closes what it has inherited must leave its parent's registrations alone.
+/// that closes what it has inherited must leave its parent's registrations alone, unless that has ended.
 pub fn unmirror_all(slot: &Slot, queue: c_int) {
-    for (epoll, event) in registrations(slot) {
-        if table::slot(epoll).is_some_and(|slot| slot.used_by.load(Relaxed) == forks::owner()) {
+    let has_ended =
+        |pid| Pid::from_raw(pid).is_none_or(|pid| test_kill_process(pid) == Err(Errno::SRCH));
+    for registration in &slot.registrations {
+        let maker = registration.made_by.load(Relaxed);
+        if let Some((epoll, event)) = parts(registration)
+            && (maker == forks::owner() || has_ended(maker))
+        {
             let _ = control(epoll, EPOLL_CTL_DEL, queue, event);
         }
     }

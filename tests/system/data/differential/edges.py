@@ -1,7 +1,8 @@
-"""Tells the edge-triggered events that a TCP connection owes from those that it may add.
+"""Tells the edge-triggered events that a socket owes from those that it may add.
 
 The kernel also signals changes that no call can see, such as the acknowledgement of a FIN. A
-timer delays that one, so it falls between different calls in each run.
+timer delays that one, so it falls between different calls in each run. On UDP it signals room
+after every send.
 """
 
 from names import EVENTS, bits
@@ -21,7 +22,7 @@ class Edges:
         self.states = {}
 
     def register(self, step, epoll, descriptor, events):
-        if descriptor.protocol == "tcp" and events & EVENTS["ET"]:
+        if events & EVENTS["ET"]:
             events |= bits(EVENTS, "ERR+HUP")
             self.registrations[step] = epoll, descriptor.identity, events
             self.owed.add(step)

@@ -10,7 +10,7 @@ import re
 import libc
 from calls import EPOLLS, RECEIVES, SENDS, SLOTS
 from names import FIXED_PORTS, OPTIONS
-from reference import family_of_callers, role
+from states import family_of_callers, role
 
 LENGTH = 120
 

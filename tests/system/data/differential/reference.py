@@ -7,56 +7,14 @@ import time
 
 import libc
 from calls import RECEIVES, SENDS, SLOTS
+from differences import Differences
 from names import OPTIONS
+from states import CLOSE, LISTEN, SYN_SENT, family_of_callers, family_of_host, role, tcp_state
 
-SYN_SENT, CLOSE, CLOSE_WAIT, LISTEN = 2, 7, 8, 10
 SIOCOUTQNSD = 0x894B
 # All that a run sends fits any one buffer. How much a full one holds is not specified.
 BYTES_IN_A_RUN = 40_000
 LONGEST_DATAGRAM = 65_535
-
-
-def tcp_state(fd):
-    return libc.get_option(fd, socket.IPPROTO_TCP, socket.TCP_INFO)[0] & 255
-
-
-def role(descriptor):
-    fd = descriptor.fd
-    if descriptor.protocol == "tcp" and tcp_state(fd) != CLOSE:
-        return "listening" if tcp_state(fd) == LISTEN else "connected"
-    if libc.name_of(fd, "getpeername"):
-        return "connected"
-    if not libc.name_of(fd)[1]:
-        return "unbound"
-    return "bound" if descriptor.protocol == "udp" else "closed"
-
-
-def family_of_host(host):
-    return "4" if "." in host else "6"
-
-
-def family_of_callers(descriptor):
-    """The family in which a node shows this socket its callers."""
-    host, _ = libc.name_of(descriptor.fd)
-    if host == "::":
-        is_v6_only = libc.get_option(descriptor.fd, *OPTIONS["IPV6_V6ONLY"])[0]
-        return "6" if is_v6_only else "4"
-    return family_of_host(host)
-
-
-def is_a_connection(descriptor):
-    return descriptor.protocol == "tcp" and role(descriptor) == "connected"
-
-
-def is_on_both_stand_ins(calls, own, address):
-    """Whether another socket has the port in the other family. On a node the two are one address."""
-    host, port = calls.endpoint(address)
-    return any(
-        other.protocol == own.protocol
-        and (name := libc.name_of(other.fd))[1] == port != 0
-        and family_of_host(name[0]) != family_of_host(host)
-        for other in calls.slots.values()
-    )
 
 
 class Reference:
@@ -65,9 +23,7 @@ class Reference:
         self.bytes_sent = 0
         # For each epoll instance and socket, the descriptors that were ever registered.
         self.registered = {}
-        # The sockets on which each of these calls has been made.
-        self.made = {"connect": set(), "listen": set()}
-        self.had_fin = set()
+        self.differences = Differences(self.registered)
 
     def admits(self, calls, name, *arguments):
         """Whether to make the call. A sequence that was shortened may hold any nonsense."""
@@ -81,7 +37,7 @@ class Reference:
                 return False
         if not all(slot in calls.slots for slot in slots):
             return False
-        if self.over_ipx and self.is_known_to_differ(calls, name, slots, arguments):
+        if self.over_ipx and self.differences.would_show(calls, name, arguments):
             return False
         if name in ["accept", "accept4", *RECEIVES]:
             return not self.would_block(calls, name, *arguments)
@@ -92,47 +48,6 @@ class Reference:
         if name == "epoll_ctl":
             return self.may_register(calls, *arguments[:2])
         return True
-
-    def is_known_to_differ(self, calls, name, slots, arguments):
-        """The differences that docs/reference/programs.md lists, as far as a call can show one."""
-        if not slots:
-            return False
-        own = calls.slots[slots[0]]
-        state, is_tcp = role(own), own.protocol == "tcp"
-        if name in ["close", "dup2", "rebind", "scm_rights"]:
-            closed = calls.slots[arguments[1]] if name == "dup2" else own
-            is_closed = name != "scm_rights" or arguments[0] == arguments[1]
-            if is_closed and self.outlives_its_descriptor(calls, closed):
-                return True
-        if name in ["bind", "rebind"] and is_on_both_stand_ins(calls, own, arguments[1]):
-            return True
-        if name == "rebind":
-            # The node's connections end a moment after their listener.
-            return is_tcp and any(map(is_a_connection, calls.slots.values())) or calls.poll(slots[0], "IN") == "IN"
-        if name in self.made and is_tcp and state in ["unbound", "closed"]:
-            was_used = any(own.identity in made for made in self.made.values())
-            has_listened = own.identity in self.made["listen"]
-            if was_used and (name == "listen") != has_listened or own.is_accepted:
-                return True
-            self.made[name].add(own.identity)
-        has_ended = is_tcp and state != "connected" and (own.identity in self.made["connect"] or own.is_accepted)
-        if has_ended and (name in ["bind", "getsockname"] or name.endswith("sockopt") and arguments[1] != "SO_ERROR"):
-            return True
-        if name == "shutdown" and is_tcp:
-            return state in ["unbound", "closed"] or state == "connected" and arguments[1] == "RD"
-        if name in SENDS and not is_tcp and state == "unbound":
-            # A send that fails gives the socket a port over IP, which does not bring it to the node.
-            return len(arguments) < 4 or arguments[3] == "none"
-        return False
-
-    def outlives_its_descriptor(self, calls, descriptor):
-        """Whether an epoll registration of a descriptor would live on through a copy."""
-        is_registered = any(
-            identity == descriptor.identity and descriptor.made_in in known
-            for (_, identity), known in self.registered.items()
-        )
-        copies = [it for it in calls.slots.values() if it.identity == descriptor.identity]
-        return is_registered and len(copies) > 1
 
     def would_block(self, calls, name, slot, size, flags="0"):
         descriptor = calls.slots[slot]
@@ -211,16 +126,8 @@ class Reference:
             barrier.cross()
         if self.over_ipx:
             for descriptor in calls.slots.values():
-                if self.has_unreported_error(descriptor):
+                if self.differences.has_unreported_error(descriptor):
                     libc.get_option(descriptor.fd, *OPTIONS["SO_ERROR"])
-
-    def has_unreported_error(self, descriptor):
-        """IPX has no ICMP to report a closed UDP port, and a reset after a FIN shows as a hang-up."""
-        if descriptor.protocol == "udp":
-            return True
-        if tcp_state(descriptor.fd) == CLOSE_WAIT:
-            self.had_fin.add(descriptor.identity)
-        return descriptor.identity in self.had_fin
 
 
 def has_unsent(fd):

@@ -57,6 +57,9 @@ class Recording:
             elif is_child and name in ["close", "dup2", "rebind"]:
                 # The parent would still hold the socket, where the child cannot watch it.
                 is_admitted = False
+            elif is_child and name == "epoll_ctl" and self.reference.over_ipx:
+                # The library follows a registration in the process that made it, and its children.
+                is_admitted = False
             else:
                 is_admitted = self.reference.admits(calls, name, *arguments)
             if is_admitted:

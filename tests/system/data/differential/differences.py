@@ -1,0 +1,112 @@
+"""The calls that would show a difference which docs/reference/programs.md lists.
+
+They are left out of the runs over IPX, and only of those.
+"""
+
+import libc
+from calls import SENDS
+from states import CLOSE_WAIT, family_of_callers, family_of_host, role, tcp_state
+
+
+def copies_of(calls, descriptor):
+    return [it for it in calls.slots.values() if it.identity == descriptor.identity]
+
+
+class Differences:
+    def __init__(self, registered):
+        self.registered = registered
+        # The identities of the TCP sockets that have done each of these.
+        self.connected, self.listened = set(), set()
+        self.shut_down, self.had_fin = set(), set()
+
+    def would_show(self, calls, name, arguments):
+        own = calls.slots.get(arguments[0]) if arguments else None
+        if own is None or name == "socket":
+            return False
+        for_protocol = self.in_tcp if own.protocol == "tcp" else self.in_udp
+        return (
+            self.outlives_its_descriptor(calls, name, arguments)
+            or name in ["bind", "rebind"]
+            and self.takes_both_stand_ins(calls, own, arguments[1])
+            or for_protocol(calls, own, name, arguments)
+        )
+
+    def has_unreported_error(self, descriptor):
+        """IPX has no ICMP to report a closed UDP port. After an end-of-file, a reset is a hang-up."""
+        if descriptor.protocol == "udp":
+            return True
+        if tcp_state(descriptor.fd) == CLOSE_WAIT:
+            self.had_fin.add(descriptor.identity)
+        return descriptor.identity in self.had_fin | self.shut_down
+
+    def outlives_its_descriptor(self, calls, name, arguments):
+        """Whether an epoll registration would live on through a copy."""
+        if name in ["close", "rebind"] or name == "scm_rights" and len(set(arguments)) == 1:
+            closed = calls.slots[arguments[0]]
+        elif name == "dup2":
+            closed = calls.slots[arguments[1]]
+        else:
+            return False
+        is_registered = any(
+            identity == closed.identity and closed.made_in in known
+            for (_, identity), known in self.registered.items()
+        )
+        return is_registered and (name == "scm_rights" or len(copies_of(calls, closed)) > 1)
+
+    def takes_both_stand_ins(self, calls, own, address):
+        """Whether another socket has the port in the other family. On a node they are one address."""
+        host, port = calls.endpoint(address)
+        others = [it for it in calls.slots.values() if it.protocol == own.protocol]
+        names = [libc.name_of(other.fd) for other in others]
+        return port != 0 and any(
+            name[1] == port and family_of_host(name[0]) != family_of_host(host) for name in names
+        )
+
+    def in_udp(self, calls, own, name, arguments):
+        address = "none"
+        if name == "connect" or name in SENDS and len(arguments) == 4:
+            address = arguments[-1]
+        if address in ["none", "unspec"]:
+            # A send that the kernel refuses gives the socket a port there, but not on the node.
+            return name in SENDS and role(own) == "unbound"
+        # A socket that talks IPv4 would here go on in IPv6, which to a node is the same address.
+        family = family_of_host(calls.endpoint(address)[0])
+        return own.family == family == "6" and family_of_callers(own) == "4"
+
+    def in_tcp(self, calls, own, name, arguments):
+        state, identity = role(own), own.identity
+        is_free = state in ["unbound", "closed"]
+        was_connected = identity in self.connected or own.is_accepted
+        has_ended = was_connected and is_free or identity in self.shut_down
+        if name == "rebind":
+            # The node's connections end a moment after their socket.
+            streams = [it for it in calls.slots.values() if it.protocol == "tcp"]
+            return any(role(it) == "connected" or it.is_accepted or it.identity in self.connected for it in streams)
+        if name == "epoll_ctl":
+            return is_free and "ONESHOT" in arguments[3]
+        if name == "shutdown":
+            return self.in_shutdown(calls, own, arguments)
+        if name == "connect" and is_free:
+            is_a_new_socket = was_connected and len(copies_of(calls, own)) > 1
+            if identity in self.listened or is_a_new_socket:
+                return True
+            self.connected.add(identity)
+        if name == "listen" and not was_connected:
+            self.listened.add(identity)
+        is_an_option = name.endswith("sockopt") and arguments[1] != "SO_ERROR"
+        return has_ended and (name in ["bind", "listen", "getsockname"] or is_an_option) or (
+            identity in self.shut_down and name in ["getpeername", "connect"]
+        )
+
+    def in_shutdown(self, calls, own, arguments):
+        slot, direction = arguments
+        if role(own) != "connected":
+            return role(own) != "listening" and not own.is_accepted
+        # What arrives after reading has been shut down is dropped, and both directions are a close.
+        if direction == "RD" or own.identity in self.shut_down:
+            return True
+        if direction == "RDWR":
+            if calls.fionread(slot) > 0:
+                return True
+            self.shut_down.add(own.identity)
+        return False
