@@ -5,6 +5,7 @@ use std::sync::atomic::AtomicI32;
 use std::sync::atomic::Ordering::SeqCst;
 
 use libc::{EPOLL_CTL_DEL, EPOLL_CTL_MOD, epoll_event, sigset_t, timespec};
+use rustix::event::PollFlags;
 
 use super::on_socket;
 use crate::base::edge::{Stop, checked, keeping_errno};
@@ -100,45 +101,64 @@ fn merge(epoll: c_int, events: &mut [epoll_event]) -> usize {
                 events.copy_within(twin + 1..len, twin);
                 len -= 1;
             }
-            if !settle(epoll, fd, slot, registration, events[index].events) {
+            let Some(whole) = settle(epoll, fd, slot, registration, events[index].events) else {
                 events.copy_within(index + 1..len, index);
                 len -= 1;
                 continue;
-            }
+            };
+            events[index].events = whole;
         }
         index += 1;
     }
     len
 }
 
-/// Does what the kernel would have if the socket were one file. Returns whether `events` are true.
-fn settle(epoll: c_int, fd: c_int, slot: &Slot, registration: epoll_event, events: u32) -> bool {
+/// Does what the kernel would have if the socket were one file, and returns the events that it would
+/// have given, if any.
+fn settle(
+    epoll: c_int,
+    fd: c_int,
+    slot: &Slot,
+    registration: epoll_event,
+    mut events: u32,
+) -> Option<u32> {
+    const ALWAYS: u32 = (libc::EPOLLHUP | libc::EPOLLERR) as u32;
+    let has = |flag: c_int| registration.events & flag as u32 != 0;
     let Some(companion) = Companion::of(slot) else {
-        return true;
+        return Some(events);
     };
     // Its daemon has gone, which is no news of the socket. That is armed again for any that there is.
     if events & libc::EPOLLHUP as u32 != 0 && kernel::has_hung_up(companion.queue()) {
         companion::remove(slot);
         HIGHEST_UNSETTLED.fetch_max(fd, SeqCst);
         let _ = epoll::control(epoll, EPOLL_CTL_MOD, fd, registration);
-        return false;
+        return None;
     }
-    // A registration cannot be told to leave these two out, so one that was disarmed by hand has them.
-    if registration.events == epoll::DISARMED
-        && events & !((libc::EPOLLHUP | libc::EPOLLERR) as u32) == 0
-    {
-        return false;
+    // A registration cannot be told to leave these out, so one that was disarmed by hand has them.
+    if registration.events == epoll::DISARMED && events & !ALWAYS == 0 {
+        return None;
     }
-    if registration.events & libc::EPOLLONESHOT as u32 != 0 {
+    if has(libc::EPOLLONESHOT) {
         let disarmed = epoll_event {
             events: epoll::DISARMED,
             ..registration
         };
         epoll::note(slot, epoll, Some(disarmed));
-        let _ = epoll::control(epoll, EPOLL_CTL_MOD, fd, disarmed);
+        if !kernel::events(companion.queue(), PollFlags::IN).is_empty() || has(libc::EPOLLET) {
+            let _ = epoll::control(epoll, EPOLL_CTL_MOD, fd, disarmed);
+        }
         let _ = epoll::control(epoll, EPOLL_CTL_DEL, companion.number(), NO_EVENT);
     }
-    true
+    // An edge comes with all that is true of the file.
+    // SAFETY: the program has registered it in an epoll instance, and waits on it through that.
+    if has(libc::EPOLLET)
+        && slot.state() == State::Udp
+        && let Ok(socket) = unsafe { Socket::lent(fd) }
+    {
+        let wanted = PollFlags::from_bits_truncate(registration.events as u16);
+        events |= u32::from(kernel::events(socket.fd, wanted).bits());
+    }
+    Some(events)
 }
 
 /// # Safety

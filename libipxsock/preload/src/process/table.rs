@@ -101,7 +101,7 @@ bitflags::bitflags! {
         const UDP_OPTIONS = 1 << 10;
         /// It may have `SO_RCVTIMEO`, `SO_SNDTIMEO` or `SO_RCVLOWAT`.
         const TIMEOUTS = 1 << 11;
-        /// Its companion has been given its port, so a datagram for the node can go at once.
+        /// The flag of that name on its companion, which need not be read while it has no copy.
         const ON_NODE = 1 << 12;
         /// What has to be assumed of a socket that this process did not make.
         const UNSEEN = Self::TRAITS_CHANGED.bits() | Self::BOUND.bits() | Self::UDP_OPTIONS.bits() | Self::TIMEOUTS.bits();

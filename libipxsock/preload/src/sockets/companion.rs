@@ -15,7 +15,7 @@ use rustix::net::SocketFlags;
 use rustix::net::sockopt::socket_cookie;
 use rustix::pipe::PipeFlags;
 
-use super::{ancillary, epoll, settings, swap};
+use super::{ancillary, epoll, flags, settings, swap};
 use crate::base::edge::{Result, Stop};
 use crate::process::forks::{self, NoFork};
 use crate::process::hidden;
@@ -184,9 +184,11 @@ pub fn owners() -> impl Iterator<Item = (c_int, &'static Slot)> {
 #[inline(never)]
 pub fn set(socket: Socket, state: State, spec: Spec) -> Result<()> {
     let result = change_or_open(socket, state, spec);
-    socket
-        .slot
-        .mark(Marks::ON_NODE, result.is_ok() && spec != Spec::Idle);
+    if let Some(companion) = Companion::of(socket.slot).filter(|_| state == State::Udp) {
+        let is_on_node = result.is_ok() && spec != Spec::Idle;
+        socket.slot.mark(Marks::ON_NODE, is_on_node);
+        flags::set(companion.queue(), flags::ON_NODE, is_on_node);
+    }
     result
 }
 

@@ -167,8 +167,11 @@ fn put_back(socket: Socket, original: Option<(Descriptor, State)>) -> Result<()>
         _ => return Ok(()),
     };
     let (new, state) = match local {
-        Local::Ip { address, .. } => {
+        Local::Ip { address, v6_only } => {
             let new = kernel::new_socket(address.is_ipv6(), SocketType::STREAM)?;
+            if v6_only {
+                rustix::net::sockopt::set_ipv6_v6only(&new, true)?;
+            }
             if address.port() != 0 {
                 let _ = rustix::net::bind(&new, &address);
             }

@@ -21,6 +21,8 @@ pub const BROADCAST: u64 = 1 << 4;
 pub const MAY_FRAGMENT: u64 = 1 << 5;
 /// `connect` has yet to tell the program how it went.
 pub const IN_PROGRESS: u64 = 1 << 6;
+/// A companion has its socket's port on the node, so a datagram can go at once.
+pub const ON_NODE: u64 = 1 << 7;
 /// `IPX_TYPE`, or on an SPX socket `SPX_DATASTREAM`.
 pub const PACKET_TYPE: u64 = 0xff << 8;
 /// A bit for each kind of control message that a UDP socket has asked for.

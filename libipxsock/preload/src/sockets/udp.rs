@@ -12,7 +12,7 @@ use rustix::net::sockopt::Timeout;
 
 use super::companion::{self, Companion};
 use super::either::{self, NOTHING, Side, is_nodes_turn, note_turn};
-use super::{ancillary, datagram, flags, join};
+use super::{ancillary, datagram, flags, join, resolve};
 use crate::base::edge::{Result, Stop, checked, fail};
 use crate::base::kernel::{self, KernelSocket};
 use crate::base::message::{Incoming, Outgoing};
@@ -164,12 +164,10 @@ pub fn send_to(
         return fail(libc::EINVAL);
     }
     ensure_lent(remote.ip())?;
-    // An IP peer has the companion idle, which another holder may have brought about.
-    if socket.slot.state() != State::Udp || !socket.slot.has(Marks::ON_NODE) {
-        match connection(socket) {
-            Ok(_) => socket.slot.mark(Marks::ON_NODE, true),
-            Err(_) => join(socket, None)?,
-        }
+    // Another holder may have connected it, which joining would undo.
+    resolve::state_of_copy(socket);
+    if !is_on_node(socket) {
+        join(socket, None)?;
     }
     let remote = in_own_family(socket.slot.has(Marks::IPV6), remote)?;
     check_reach(socket, remote)?;
@@ -179,6 +177,14 @@ pub fn send_to(
         message,
         call_flags,
     )
+}
+
+fn is_on_node(socket: Socket) -> bool {
+    match socket.slot.is_private() {
+        true => socket.slot.state() == State::Udp && socket.slot.has(Marks::ON_NODE),
+        false => Companion::of(socket.slot)
+            .is_some_and(|companion| flags::of(companion.queue()) & flags::ON_NODE != 0),
+    }
 }
 
 /// Sends a message that has no address, if the socket's peer is one of the node's.

@@ -18,6 +18,7 @@ class Differences:
         # The identities of the TCP sockets that have done each of these.
         self.connected, self.listened = set(), set()
         self.shut_down, self.had_fin = set(), set()
+        self.accepted_ports = set()
 
     def would_show(self, calls, name, arguments):
         own = calls.slots.get(arguments[0]) if arguments else None
@@ -35,6 +36,8 @@ class Differences:
         """IPX has no ICMP to report a closed UDP port. After an end-of-file, a reset is a hang-up."""
         if descriptor.protocol == "udp":
             return True
+        if descriptor.is_accepted:
+            self.accepted_ports.add(libc.name_of(descriptor.fd)[1])
         if tcp_state(descriptor.fd) == CLOSE_WAIT:
             self.had_fin.add(descriptor.identity)
         return descriptor.identity in self.had_fin | self.shut_down
@@ -71,6 +74,8 @@ class Differences:
             return name in SENDS and role(own) == "unbound"
         # A socket that talks IPv4 would here go on in IPv6, which to a node is the same address.
         family = family_of_host(calls.endpoint(address)[0])
+        if own.family == "6" and address.startswith("own4"):
+            return family_of_callers(own) == "6"
         return own.family == family == "6" and family_of_callers(own) == "4"
 
     def in_tcp(self, calls, own, name, arguments):
@@ -82,6 +87,13 @@ class Differences:
             # The node's connections end a moment after their socket.
             streams = [it for it in calls.slots.values() if it.protocol == "tcp"]
             return any(role(it) == "connected" or it.is_accepted or it.identity in self.connected for it in streams)
+        if name == "bind" and self.is_in_a_connection(calls.endpoint(arguments[1])[1]):
+            return True
+        if name == "listen" and is_free and self.is_in_a_connection(libc.name_of(own.fd)[1]):
+            return True
+        if name == "setsockopt" and state == "listening":
+            # The kernel signals an edge for it, though nothing has changed.
+            return arguments[1] == "SO_SNDBUF"
         if name == "epoll_ctl":
             return is_free and "ONESHOT" in arguments[3]
         if name == "shutdown":
@@ -98,6 +110,10 @@ class Differences:
             identity in self.shut_down and name in ["getpeername", "connect"]
         )
 
+    def is_in_a_connection(self, port):
+        """The node lets a listener have such a port, whether or not both sockets have SO_REUSEADDR."""
+        return port in self.accepted_ports
+
     def in_shutdown(self, calls, own, arguments):
         slot, direction = arguments
         if role(own) != "connected":
@@ -106,7 +122,7 @@ class Differences:
         if direction == "RD" or own.identity in self.shut_down:
             return True
         if direction == "RDWR":
-            if calls.fionread(slot) > 0:
+            if calls.fionread(slot) > 0 or calls.getsockopt(slot, "SO_LINGER") == "1,0":
                 return True
             self.shut_down.add(own.identity)
         return False
