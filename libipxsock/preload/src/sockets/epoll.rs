@@ -90,9 +90,20 @@ pub fn mirror(slot: &Slot, epoll: c_int, queue: c_int, mut event: epoll_event) {
     }
 }
 
+/// The registrations that are for this process to keep in step. A child leaves its parent's alone,
+/// unless that has ended.
+fn own_registrations(slot: &Slot) -> impl Iterator<Item = (c_int, epoll_event)> {
+    let has_ended =
+        |pid| Pid::from_raw(pid).is_none_or(|pid| test_kill_process(pid) == Err(Errno::SRCH));
+    slot.registrations.iter().filter_map(move |registration| {
+        let maker = registration.made_by.load(Relaxed);
+        parts(registration).filter(|_| maker == forks::owner() || has_ended(maker))
+    })
+}
+
 /// Registers a new companion wherever its socket still is.
 pub fn mirror_all(slot: &Slot, fd: c_int, queue: c_int) {
-    for (epoll, event) in registrations(slot) {
+    for (epoll, event) in own_registrations(slot) {
         match control(epoll, EPOLL_CTL_ADD, fd, event) {
             Err(Stop::Fail(libc::EEXIST)) => mirror(slot, epoll, queue, event),
             // The number is another instance's now.
@@ -102,17 +113,10 @@ pub fn mirror_all(slot: &Slot, fd: c_int, queue: c_int) {
     }
 }
 
-/// Takes out a companion that is about to close. The daemon's copy would keep it registered. A child
-/// that closes what it has inherited must leave its parent's registrations alone, unless that has ended.
+/// Takes out a companion that is about to close. The daemon's copy would keep it registered, and the
+/// program would get events for a socket that it has closed.
 pub fn unmirror_all(slot: &Slot, queue: c_int) {
-    let has_ended =
-        |pid| Pid::from_raw(pid).is_none_or(|pid| test_kill_process(pid) == Err(Errno::SRCH));
-    for registration in &slot.registrations {
-        let maker = registration.made_by.load(Relaxed);
-        if let Some((epoll, event)) = parts(registration)
-            && (maker == forks::owner() || has_ended(maker))
-        {
-            let _ = control(epoll, EPOLL_CTL_DEL, queue, event);
-        }
+    for (epoll, event) in own_registrations(slot) {
+        let _ = control(epoll, EPOLL_CTL_DEL, queue, event);
     }
 }

@@ -4,7 +4,7 @@ They are left out of the runs over IPX, and only of those.
 """
 
 import libc
-from calls import SENDS
+from calls import RECEIVES, SENDS
 from states import CLOSE_WAIT, family_of_callers, family_of_host, role, tcp_state
 
 
@@ -18,7 +18,8 @@ class Differences:
         # The identities of the TCP sockets that have done each of these.
         self.connected, self.listened = set(), set()
         self.shut_down, self.had_fin = set(), set()
-        self.accepted_ports = set()
+        self.connections_ports = set()
+        self.has_forked = False
 
     def would_show(self, calls, name, arguments):
         own = calls.slots.get(arguments[0]) if arguments else None
@@ -36,8 +37,10 @@ class Differences:
         """IPX has no ICMP to report a closed UDP port. After an end-of-file, a reset is a hang-up."""
         if descriptor.protocol == "udp":
             return True
-        if descriptor.is_accepted:
-            self.accepted_ports.add(libc.name_of(descriptor.fd)[1])
+        if role(descriptor) == "listening":
+            self.listened.add(descriptor.identity)
+        if role(descriptor) == "connected":
+            self.connections_ports.add(libc.name_of(descriptor.fd)[1])
         if tcp_state(descriptor.fd) == CLOSE_WAIT:
             self.had_fin.add(descriptor.identity)
         return descriptor.identity in self.had_fin | self.shut_down
@@ -66,15 +69,18 @@ class Differences:
         )
 
     def in_udp(self, calls, own, name, arguments):
+        if name == "setsockopt":
+            # The node takes it at `bind`.
+            return arguments[1] == "SO_REUSEADDR" and role(own) != "unbound"
         address = "none"
         if name == "connect" or name in SENDS and len(arguments) == 4:
             address = arguments[-1]
         if address in ["none", "unspec"]:
             # A send that the kernel refuses gives the socket a port there, but not on the node.
             return name in SENDS and role(own) == "unbound"
-        # A socket that talks IPv4 would here go on in IPv6, which to a node is the same address.
+        # To a node the two families are one address, so it takes what the kernel would refuse.
         family = family_of_host(calls.endpoint(address)[0])
-        if own.family == "6" and address.startswith("own4"):
+        if own.family == "6" and family == "4" and (address.startswith("own4") or self.is_shared(calls, own)):
             return family_of_callers(own) == "6"
         return own.family == family == "6" and family_of_callers(own) == "4"
 
@@ -94,12 +100,15 @@ class Differences:
         if name == "setsockopt" and state == "listening":
             # The kernel signals an edge for it, though nothing has changed.
             return arguments[1] == "SO_SNDBUF"
+        if name in RECEIVES and "WAITALL" in arguments[-1]:
+            # A short count takes the pair's error with it. The next read still reports that.
+            return "ERR" in calls.poll(arguments[0], "IN")
         if name == "epoll_ctl":
             return is_free and "ONESHOT" in arguments[3]
         if name == "shutdown":
             return self.in_shutdown(calls, own, arguments)
         if name == "connect" and is_free:
-            is_a_new_socket = was_connected and len(copies_of(calls, own)) > 1
+            is_a_new_socket = was_connected and self.is_shared(calls, own)
             if identity in self.listened or is_a_new_socket:
                 return True
             self.connected.add(identity)
@@ -110,16 +119,21 @@ class Differences:
             identity in self.shut_down and name in ["getpeername", "connect"]
         )
 
+    def is_shared(self, calls, own):
+        return self.has_forked or len(copies_of(calls, own)) > 1
+
     def is_in_a_connection(self, port):
         """The node lets a listener have such a port, whether or not both sockets have SO_REUSEADDR."""
-        return port in self.accepted_ports
+        return port in self.connections_ports
 
     def in_shutdown(self, calls, own, arguments):
         slot, direction = arguments
+        if own.identity in self.shut_down:
+            return True
         if role(own) != "connected":
             return role(own) != "listening" and not own.is_accepted
         # What arrives after reading has been shut down is dropped, and both directions are a close.
-        if direction == "RD" or own.identity in self.shut_down:
+        if direction == "RD":
             return True
         if direction == "RDWR":
             if calls.fionread(slot) > 0 or calls.getsockopt(slot, "SO_LINGER") == "1,0":

@@ -54,6 +54,7 @@ class Recording:
             name, *arguments = line.split()
             if name in ["fork", "exit"]:
                 is_admitted = is_child == (name == "exit")
+                self.reference.differences.has_forked = True
             elif is_child and name in ["close", "dup2", "rebind"]:
                 # The parent would still hold the socket, where the child cannot watch it.
                 is_admitted = False
