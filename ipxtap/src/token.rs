@@ -10,7 +10,7 @@ pub(crate) enum Watched {
     ControlSocket,
     Session(usize),
     Link(usize),
-    /// The daemon's end of a program's socket.
+    /// The daemon's end of a program's socket, by its tag.
     Pair(usize),
     /// The lease of a companion.
     Lease(usize),
@@ -18,7 +18,9 @@ pub(crate) enum Watched {
     Gateway(usize),
 }
 
-const KINDS: usize = 8;
+/// How much of a token says which kind it is.
+pub(crate) const KIND_BITS: u32 = 3;
+const KINDS: usize = 1 << KIND_BITS;
 
 impl From<Watched> for Token {
     fn from(watched: Watched) -> Self {

@@ -84,8 +84,13 @@ impl Sockets {
         self.entries.is_empty()
     }
 
-    pub fn pair_event(&mut self, index: usize, event: &mio::event::Event) {
-        if let Some(entry) = self.entries.get_mut(index) {
+    pub fn pair_event(&mut self, tag: usize, event: &mio::event::Event) {
+        let index = Pair::index_in(tag);
+        if let Some(entry) = self
+            .entries
+            .get_mut(index)
+            .filter(|entry| entry.pair.tag() == tag)
+        {
             entry.pair.note(event);
             self.wake(index);
         }
@@ -249,11 +254,8 @@ impl Sockets {
         }
         self.by_key.remove(&entry.pair.key);
         self.accounts.close(&entry.holding);
-        // Closing is not enough if a keeper or a client has a copy, whose events would outlast the index.
-        if !entry.body.is_accepted() {
-            entry.pair.unwatch(&cx.registry);
-        }
         if !matches!(entry.body, Body::Stream(_) | Body::Spx(_)) {
+            entry.pair.unwatch(&cx.registry);
             self.forget_counterpart(cx, entry.pair.key);
         }
     }

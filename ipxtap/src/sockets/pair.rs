@@ -11,10 +11,13 @@ use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use socket2::{Domain, Socket, Type};
 
 use crate::registry::Watching;
-use crate::token::Watched;
+use crate::token::{KIND_BITS, Watched};
 
 /// Every write on a socket that a program can affect takes these.
 const NO_WAIT: i32 = libc::MSG_DONTWAIT | libc::MSG_NOSIGNAL;
+
+/// Enough for sixteen million sockets.
+const INDEX_BITS: u32 = 24;
 
 /// Whether `end` is of a pair that was made for `open`. Otherwise a client could have the daemon
 /// write, with the daemon's credentials, to any service that the client can connect to.
@@ -62,7 +65,17 @@ impl Pair {
     }
 
     pub fn watch(&self, registry: &Registry) -> io::Result<()> {
-        registry.watch(&self.socket, Watched::Pair(self.index))
+        registry.watch(&self.socket, Watched::Pair(self.tag()))
+    }
+
+    /// What its events carry: its index, and some of its key. A keeper or a client may have a copy of
+    /// the daemon's end, whose events then go on after the index has passed to another socket.
+    pub fn tag(&self) -> usize {
+        (self.index | (self.key.0 as usize) << INDEX_BITS) & usize::MAX >> KIND_BITS
+    }
+
+    pub fn index_in(tag: usize) -> usize {
+        tag % (1 << INDEX_BITS)
     }
 
     /// Tells the program how its connection has ended. Only the first call has an effect.
@@ -151,7 +164,7 @@ impl Pair {
             (true, false) => Interest::READABLE,
             _ => return Ok(()),
         };
-        let token = Watched::Pair(self.index).into();
+        let token = Watched::Pair(self.tag()).into();
         registry.reregister(&mut SourceFd(&self.socket.as_raw_fd()), token, interest)
     }
 }

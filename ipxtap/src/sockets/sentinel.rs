@@ -81,6 +81,12 @@ impl Sentinel {
         }
     }
 
+    /// Takes the sentinel for good, and with it the first bytes of data, into `scratch`.
+    pub fn take_with_data<'a>(&mut self, ours: &Socket, scratch: &'a mut [u8]) -> &'a [u8] {
+        let len = recv(ours, &mut *scratch, RecvFlags::DONTWAIT).map_or(0, |(len, _)| len);
+        &scratch[std::mem::take(&mut self.len).min(len)..len]
+    }
+
     /// Is done with `len` bytes of data.
     pub fn skip(&mut self, ours: &Socket, scratch: &mut [u8], len: usize) {
         self.len += len;

@@ -200,6 +200,16 @@ impl Stream {
 
     /// Takes what is waiting by way of the scratch buffer. Returns whether that was all.
     fn upload_short(&mut self, cx: &mut Context, pair: &Pair) -> io::Result<bool> {
+        // A program that reads no more has no use for the sentinel.
+        if pair.hung_up && cx.stack.tcp().send_room(self.id) > SHORT_WRITE {
+            let data = self
+                .sentinel
+                .take_with_data(&pair.socket, &mut cx.scratch[..=SHORT_WRITE]);
+            if !data.is_empty() && cx.stack.tcp().send(self.id, data).map_err(to_io)? < data.len() {
+                return Err(ErrorKind::OutOfMemory.into());
+            }
+            return Ok(data.len() < SHORT_WRITE);
+        }
         let data = self
             .sentinel
             .peek(&pair.socket, &mut cx.scratch[..=SHORT_WRITE])?;

@@ -91,6 +91,7 @@ impl<T> Missing for *mut T {
 
 real! {
     fn socket(domain: c_int, kind: c_int, protocol: c_int) -> c_int;
+    fn socketpair(domain: c_int, kind: c_int, protocol: c_int, ends: *mut [c_int; 2]) -> c_int;
     fn sendfile(to: c_int, from: c_int, offset: *mut libc::off_t, len: usize) -> isize;
     fn sendfile64(to: c_int, from: c_int, offset: *mut libc::off64_t, len: usize) -> isize;
     fn splice(from: c_int, from_offset: *mut libc::loff_t, to: c_int, to_offset: *mut libc::loff_t, len: usize, flags: c_uint) -> isize;

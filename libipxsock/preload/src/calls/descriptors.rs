@@ -41,47 +41,65 @@ pub(super) unsafe extern "C" fn dup3(fd: c_int, to: c_int, flags: c_int) -> c_in
 #[unsafe(no_mangle)]
 pub(super) unsafe extern "C-unwind" fn fcntl(fd: c_int, command: c_int, argument: usize) -> c_int {
     // SAFETY: the program's arguments, as it gave them.
-    unsafe { control(fd, command, || real::fcntl(fd, command, argument)) }
+    unsafe { control(fd, command, argument, || real::fcntl(fd, command, argument)) }
 }
 
 #[unsafe(no_mangle)]
 unsafe extern "C-unwind" fn fcntl64(fd: c_int, command: c_int, argument: usize) -> c_int {
     // SAFETY: the program's arguments, as it gave them.
-    unsafe { control(fd, command, || real::fcntl64(fd, command, argument)) }
-}
-
-/// # Safety
-/// `fd` is the program's.
-unsafe fn control(fd: c_int, command: c_int, call: impl FnOnce() -> c_int) -> c_int {
-    match command {
-        libc::F_DUPFD | libc::F_DUPFD_CLOEXEC => lifetime::copying(fd, None, call),
-        libc::F_SETFD => {
-            table::slot(fd).inspect(|slot| slot.mark(Marks::TRAITS_CHANGED, true));
-            call()
-        }
-        // SAFETY: the caller's promise.
-        _ if swap::is_about_signals(command) || command == libc::F_GETFL => unsafe {
-            with_traits(fd, command != libc::F_GETFL, call)
-        },
-        _ => call(),
+    unsafe {
+        control(fd, command, argument, || {
+            real::fcntl64(fd, command, argument)
+        })
     }
 }
 
-/// Runs `call`, which reads or changes `O_NONBLOCK`, `O_ASYNC` or the owner. Those belong to the open
-/// file, so a copy must have caught up first, and a companion must signal as its socket does.
-///
 /// # Safety
 /// `fd` is the program's.
-unsafe fn with_traits(fd: c_int, is_change: bool, call: impl FnOnce() -> c_int) -> c_int {
+unsafe fn control(
+    fd: c_int,
+    command: c_int,
+    argument: usize,
+    call: impl FnOnce() -> c_int,
+) -> c_int {
+    let has = |flag: c_int| argument as c_int & flag != 0;
+    let change = match command {
+        libc::F_DUPFD | libc::F_DUPFD_CLOEXEC => return lifetime::copying(fd, None, call),
+        libc::F_GETFL => None,
+        libc::F_SETFD if has(libc::FD_CLOEXEC) => Some((Marks::CLOEXEC, true)),
+        libc::F_SETFL if !has(libc::O_ASYNC) => Some((Marks::NONBLOCK, has(libc::O_NONBLOCK))),
+        // A child of `vfork` clears `FD_CLOEXEC` for itself alone, so the table cannot follow that.
+        _ if command == libc::F_SETFD || swap::is_about_signals(command) => {
+            Some((Marks::TRAITS_CHANGED, true))
+        }
+        _ => return call(),
+    };
+    // SAFETY: the caller's promise.
+    unsafe { with_traits(fd, change.map(|change| move || change), call) }
+}
+
+/// Runs `call`, which reads or changes the flags or the owner. Those belong to the open file, so a copy
+/// must have caught up first, and a companion must signal as its socket does.
+///
+/// # Safety
+/// `fd` is the program's. `change` is called only after a success, and says what to note.
+unsafe fn with_traits(
+    fd: c_int,
+    change: Option<impl FnOnce() -> (Marks, bool)>,
+    call: impl FnOnce() -> c_int,
+) -> c_int {
     // SAFETY: the caller's promise.
     let Ok(socket) = (unsafe { Socket::lent(fd) }) else {
         return call();
     };
     keeping_errno(|| resolve::state_if_allowed(socket, resolve::state));
     let result = call();
-    if is_change {
-        socket.slot.mark(Marks::TRAITS_CHANGED, true);
-        if let Some(companion) = Companion::of(socket.slot) {
+    if let Some(change) = change.filter(|_| result >= 0) {
+        let (mark, on) = change();
+        socket.slot.mark(mark, on);
+        if let Some(companion) =
+            Companion::of(socket.slot).filter(|_| socket.slot.has(Marks::TRAITS_CHANGED))
+        {
             let _ = keeping_errno(|| swap::copy_signalling(socket.fd, companion.queue()));
         }
     }
@@ -109,10 +127,16 @@ pub(super) unsafe extern "C" fn ioctl(fd: c_int, request: c_ulong, argument: usi
             direct::config::answer(request, argument)
         };
         match request {
-            libc::FIONBIO | libc::FIOASYNC | FIOSETOWN | SIOCSPGRP => {
-                with_traits(fd, true, c_library)
+            libc::FIONBIO => with_traits(
+                fd,
+                Some(|| (Marks::NONBLOCK, *(argument as *const c_int) != 0)),
+                c_library,
+            ),
+            libc::FIOASYNC | FIOSETOWN | SIOCSPGRP => {
+                with_traits(fd, Some(|| (Marks::TRAITS_CHANGED, true)), c_library)
             }
-            libc::FIOCLEX | libc::FIONCLEX => control(fd, libc::F_SETFD, c_library),
+            libc::FIOCLEX => control(fd, libc::F_SETFD, libc::FD_CLOEXEC as usize, c_library),
+            libc::FIONCLEX => control(fd, libc::F_SETFD, 0, c_library),
             libc::FIONREAD | libc::TIOCOUTQ | SIOCATMARK => on_socket(fd, give_int, c_library),
             _ if direct::config::is_request(request) => on_socket(fd, configuration, c_library),
             _ => c_library(),

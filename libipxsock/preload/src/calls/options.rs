@@ -41,7 +41,14 @@ pub(super) unsafe extern "C" fn setsockopt(
         };
         let set_on = |fd: BorrowedFd| checked(set_on(fd.as_raw_fd())).map(drop);
         note(socket, level, name);
-        match resolve::state(socket) {
+        let is_switch =
+            level == libc::IPPROTO_TCP && [libc::TCP_NODELAY, libc::TCP_CORK].contains(&name);
+        if let (State::Stream, true, Some(&value)) =
+            (resolve::state(socket), is_switch, bytes.first_chunk())
+        {
+            return options::set_switch(socket, name, value).map(|()| 0);
+        }
+        match socket.slot.state() {
             _ if level == SOL_IPX => direct::options::set(socket, name, bytes),
             State::Stream | State::Labelled if !is_the_pairs(level, name) => options::set(
                 socket,

@@ -1,4 +1,4 @@
-//! `socket`.
+//! `socket` and `socketpair`.
 
 use std::ffi::c_int;
 
@@ -28,4 +28,23 @@ pub(super) extern "C" fn socket(domain: c_int, kind: c_int, protocol: c_int) -> 
     };
     keeping_errno(|| lifetime::note_socket(fd, state, domain == libc::AF_INET6, kind));
     fd
+}
+
+#[unsafe(no_mangle)]
+pub(super) unsafe extern "C" fn socketpair(
+    domain: c_int,
+    kind: c_int,
+    protocol: c_int,
+    ends: *mut [c_int; 2],
+) -> c_int {
+    // SAFETY: the program's arguments, as it gave them. After a success `ends` holds two descriptors.
+    unsafe {
+        let result = real::socketpair(domain, kind, protocol, ends);
+        if result == 0 {
+            for fd in *ends {
+                keeping_errno(|| lifetime::note_socket(fd, State::Plain, false, kind));
+            }
+        }
+        result
+    }
 }

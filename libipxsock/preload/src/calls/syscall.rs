@@ -41,6 +41,7 @@ unsafe extern "C-unwind" fn syscall(
         };
         match number {
             libc::SYS_socket => socket::socket(fd, b as _, c as _).into(),
+            libc::SYS_socketpair => socket::socketpair(fd, b as _, c as _, d as _).into(),
             libc::SYS_bind => bind::bind(fd, b as _, c as _).into(),
             libc::SYS_listen => bind::listen(fd, b as _).into(),
             libc::SYS_shutdown => bind::shutdown(fd, b as _).into(),

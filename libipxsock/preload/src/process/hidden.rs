@@ -116,13 +116,20 @@ impl Permanent {
 
     /// The descriptor, unless the program has put something else in its place.
     pub fn get(&self) -> Option<BorrowedFd<'_>> {
+        let inode = (self.0.load(SeqCst) >> 32) as u32;
+        (self.as_in_table())
+            .filter(|&fd| FileId::of(fd).is_ok_and(|file| file.inode as u32 == inode))
+    }
+
+    /// The same, on the table's word alone. That knows of every socket that the program makes, so
+    /// this will do for calls that fail on any other file.
+    pub fn as_in_table(&self) -> Option<BorrowedFd<'_>> {
         let word = self.0.load(SeqCst);
-        let (fd, inode) = (word as c_int, (word >> 32) as u32);
-        let is_there = word != 0
-            && table::slot(fd)?.state() == State::Hidden
-            && file_at(fd)?.inode as u32 == inode;
-        // SAFETY: it is open. The library never closes it, and hides it from the program's `close`.
-        is_there.then(|| unsafe { BorrowedFd::borrow_raw(fd) })
+        let slot =
+            table::slot(word as c_int).filter(|slot| word != 0 && slot.state() == State::Hidden)?;
+        // SAFETY: the library never closes it, and hides it from the program's `close`.
+        (slot.inode.load(SeqCst) as u32 == (word >> 32) as u32)
+            .then(|| unsafe { BorrowedFd::borrow_raw(word as c_int) })
     }
 
     /// Makes it `new`. Another thread may be using the old number, so that is taken over, not closed.

@@ -167,14 +167,15 @@ fn with_session<T>(
     patience: Patience,
     mut exchange: impl FnMut(BorrowedFd) -> Result<T>,
 ) -> Result<T> {
-    let (settings, old) = (settings(), SESSION.get());
-    match old.map(&mut exchange) {
-        None => {}
+    let settings = settings();
+    match SESSION.as_in_table().map(&mut exchange) {
+        // It was closed behind the library's back.
+        None | Some(Err(Stop::Fail(libc::EBADF | libc::ENOTSOCK))) => {}
         // A new session would not help if the daemon is merely suspended.
         Some(Err(Stop::Fail(libc::ENETDOWN))) if seconds() != TIMED_OUT_AT.load(Relaxed) => {}
         Some(result) => return result,
     }
-    match (connect(settings, patience), old) {
+    match (connect(settings, patience), SESSION.get()) {
         (Ok((new, _)), _) => exchange(SESSION.replace(new)?),
         // If the daemon went in the middle of the request, the keeper has the session now.
         (Err(_), Some(old)) => exchange(old),

@@ -79,9 +79,9 @@ bitflags::bitflags! {
     #[derive(Clone, Copy)]
     pub struct Marks: u32 {
         const IPV6 = 1 << 0;
-        /// It was made with `SOCK_NONBLOCK`.
+        /// It has `O_NONBLOCK`.
         const NONBLOCK = 1 << 1;
-        /// It was made with `SOCK_CLOEXEC`.
+        /// It has `FD_CLOEXEC`.
         const CLOEXEC = 1 << 2;
         /// The last two may no longer hold, or it may have an owner.
         const TRAITS_CHANGED = 1 << 3;
@@ -103,6 +103,10 @@ bitflags::bitflags! {
         const TIMEOUTS = 1 << 11;
         /// The flag of that name on its companion, which need not be read while it has no copy.
         const ON_NODE = 1 << 12;
+        /// The flag of that name on its pair, for a socket that had no copy when it was set.
+        const IN_PROGRESS = 1 << 13;
+        /// Its pair is plugged, and the program has not set `SO_SNDBUF`.
+        const AWAITS_USUAL_BUFFER = 1 << 14;
         /// What has to be assumed of a socket that this process did not make.
         const UNSEEN = Self::TRAITS_CHANGED.bits() | Self::BOUND.bits() | Self::UDP_OPTIONS.bits() | Self::TIMEOUTS.bits();
     }
@@ -141,7 +145,7 @@ pub struct Slot {
     /// Of a hidden descriptor: its inode.
     pub inode: AtomicU64,
     /// Of a companion: its key, the `SO_COOKIE` of its kernel socket, and how many are using it.
-    /// A routing socket keeps its last request in `key`.
+    /// A connection that this process opened has its key here too, and a routing socket its last request.
     pub key: AtomicU64,
     pub cookie: AtomicU64,
     pub users: AtomicU32,

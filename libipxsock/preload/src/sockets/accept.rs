@@ -87,7 +87,7 @@ pub fn either(
 }
 
 fn from_companion(listener: Socket, flags: c_int) -> Result<Accepted> {
-    let companion = Companion::checked(listener).ok_or(NOTHING)?;
+    let companion = Companion::of(listener.slot).ok_or(NOTHING)?;
     from_queue(listener, companion.queue(), companion.key(), flags)?.ok_or_else(|| {
         companion::remove(listener.slot);
         NOTHING

@@ -2,6 +2,7 @@
 
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::os::fd::AsFd;
+use std::sync::atomic::Ordering::Relaxed;
 
 use ipxcontrol::{Address, Descriptor, Kind, Local, Open, Setting, SocketKey, Spec, pair};
 use rustix::net::sockopt::Timeout;
@@ -78,7 +79,12 @@ pub fn start(socket: Socket, local: Local, remote: Address, first_flags: u64) ->
         .then(|| hidden::copy(socket.fd).ok())
         .flatten();
     let old_state = slot.state();
-    let first_flags = flags::with_field(first_flags, flags::IN_PROGRESS, is_nonblocking.into());
+    let (key, is_private) = (open.key, slot.is_private());
+    let first_flags = flags::with_field(
+        first_flags,
+        flags::IN_PROGRESS,
+        (is_nonblocking && !is_private).into(),
+    );
 
     Replacement {
         open,
@@ -94,7 +100,10 @@ pub fn start(socket: Socket, local: Local, remote: Address, first_flags: u64) ->
         holds_port: matches!(local, Local::Ip { .. }) && local.port() != 0,
     }
     .carry_out(socket)?;
+    slot.key.store(key.0, Relaxed);
     slot.mark(Marks::ESTABLISHED, false);
+    slot.mark(Marks::IN_PROGRESS, is_nonblocking && is_private);
+    slot.mark(Marks::AWAITS_USUAL_BUFFER, send_buffer.is_none());
     if is_nonblocking {
         return fail(libc::EINPROGRESS);
     }
@@ -130,7 +139,9 @@ pub fn again(socket: Socket) -> Result<()> {
         }
         wait_for_handshake(socket, &Wait::new(socket.fd, Timeout::Send)?)?;
     }
-    let was_in_progress = flags::of(socket.fd) & flags::IN_PROGRESS != 0;
+    let was_in_progress =
+        socket.slot.has(Marks::IN_PROGRESS) || flags::of(socket.fd) & flags::IN_PROGRESS != 0;
+    socket.slot.mark(Marks::IN_PROGRESS, false);
     flags::set(socket.fd, flags::IN_PROGRESS, false);
     match (was_in_progress, kernel::has_hung_up(socket.fd)) {
         (false, _) => return fail(libc::EISCONN),

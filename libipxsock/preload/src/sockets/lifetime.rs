@@ -88,7 +88,7 @@ fn note_copy(original: &Slot, fd: c_int) {
         state => state,
     };
     let marks = original.marks()
-        & (Marks::IPV6 | Marks::NO_IPV4 | Marks::ESTABLISHED | Marks::UNSEEN)
+        & (Marks::IPV6 | Marks::NO_IPV4 | Marks::IN_PROGRESS | Marks::ESTABLISHED | Marks::UNSEEN)
         | Marks::TRAITS_CHANGED;
     // SAFETY: the call that has just made the descriptor has not yet returned it.
     if let (Some(_), Ok(copy)) = (note_new(fd, state, marks), unsafe { Socket::lent(fd) }) {

@@ -5,6 +5,7 @@
 
 use std::ffi::c_int;
 use std::os::fd::{AsFd, BorrowedFd};
+use std::sync::atomic::Ordering::Relaxed;
 
 use arrayvec::ArrayVec;
 use ipxcontrol::{
@@ -14,11 +15,11 @@ use ipxcontrol::{
 use libc::{IPPROTO_IP, IPPROTO_IPV6, IPPROTO_TCP, SOL_SOCKET};
 use rustix::net::SocketType;
 
-use super::{ancillary, datagram, flags, settings, stream, tcp_info};
+use super::{ancillary, datagram, flags, resolve, settings, stream, tcp_info};
 use crate::base::edge::{Result, fail};
 use crate::base::kernel;
 use crate::process::session;
-use crate::process::table::Socket;
+use crate::process::table::{Marks, Socket};
 
 /// The bytes of an option's value.
 pub type Value = ArrayVec<u8, 256>;
@@ -36,6 +37,22 @@ pub fn model(label: Label) -> Result<Descriptor> {
     kernel::new_socket(is_ipv6(label), kind)
 }
 
+/// Sets `TCP_NODELAY` or `TCP_CORK` on a connection. Programs do that for each request, and any value
+/// will do, so it takes no [`model`].
+pub fn set_switch(socket: Socket, name: c_int, value: [u8; 4]) -> Result<()> {
+    let key = match socket.slot.key.load(Relaxed) {
+        0 => resolve::label(socket)?.key,
+        key => SocketKey(key),
+    };
+    let setting = Setting {
+        level: IPPROTO_TCP,
+        name,
+        value: (value != [0; 4]).into(),
+    };
+    keep(key, setting);
+    Ok(())
+}
+
 /// `bytes` are the start of the value, and `set_on` makes the program's own call on another socket.
 pub fn set(
     socket: Socket,
@@ -48,17 +65,9 @@ pub fn set(
         settings::plain_name(level, name),
         label.kind.remote().is_some(),
     );
-    let setting = match (level, name, bytes.first_chunk()) {
-        // Servers set these two for each request, and any value will do.
-        (IPPROTO_TCP, libc::TCP_NODELAY | libc::TCP_CORK, Some(&value)) if is_connection => {
-            Setting {
-                level,
-                name,
-                value: (value != [0; 4]).into(),
-            }
-        }
-        (IPPROTO_TCP, libc::TCP_CONGESTION, _) if is_connection => settings::algorithm(bytes)?,
-        (IPPROTO_IPV6, libc::IPV6_V6ONLY, _) if is_ipv6(label) => return fail(libc::EINVAL),
+    let setting = match (level, name) {
+        (IPPROTO_TCP, libc::TCP_CONGESTION) if is_connection => settings::algorithm(bytes)?,
+        (IPPROTO_IPV6, libc::IPV6_V6ONLY) if is_ipv6(label) => return fail(libc::EINVAL),
         _ if is_connection && !settings::is_kept(level, name) || level == libc::IPPROTO_UDP => {
             return fail(libc::ENOPROTOOPT);
         }
@@ -84,6 +93,7 @@ pub fn set(
                 Some(Address::Ip(_) | Address::Direct(_))
             ) =>
         {
+            socket.slot.mark(Marks::AWAITS_USUAL_BUFFER, false);
             flags::set_field(socket.fd, flags::SEND_BUFFER, setting.value as u64);
             if !stream::is_connecting(socket) {
                 pair::widen(socket.fd, Some(setting.value as usize))?;

@@ -21,11 +21,15 @@ pub fn is_connecting(socket: Socket) -> bool {
     if socket.slot.has(Marks::ESTABLISHED) {
         return false;
     }
-    if pair::has_plugged_size(socket.fd) == Ok(true) {
+    let is_usual = socket.slot.is_private() && socket.slot.has(Marks::AWAITS_USUAL_BUFFER);
+    if is_usual || pair::has_plugged_size(socket.fd) == Ok(true) {
         if kernel::events(socket.fd, PollFlags::OUT).is_empty() {
             return true;
         }
-        let chosen = flags::field(flags::of(socket.fd), flags::SEND_BUFFER) as usize;
+        let chosen = match is_usual {
+            true => 0,
+            false => flags::field(flags::of(socket.fd), flags::SEND_BUFFER) as usize,
+        };
         let _ = pair::widen(socket.fd, (chosen != 0).then_some(chosen));
     }
     socket.slot.mark(Marks::ESTABLISHED, true);
@@ -205,6 +209,7 @@ pub fn shutdown(socket: Socket, how: Shutdown) -> Result<()> {
     }
     // As in Linux, either direction ends an attempt to connect.
     let how = if was_connecting { Shutdown::Both } else { how };
+    socket.slot.mark(Marks::IN_PROGRESS, false);
     let old = flags::of(socket.fd);
     let new = flags::with_field(old, flags::IN_PROGRESS, was_connecting.into());
     let new = if how == Shutdown::Write {

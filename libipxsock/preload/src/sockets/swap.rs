@@ -5,6 +5,7 @@
 
 use std::ffi::c_int;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
+use std::sync::atomic::Ordering::Relaxed;
 
 use ipxcontrol::pair::{self, PLUGGED_SEND_BUFFER, Pair};
 use ipxcontrol::{Address, Attachments, Description, Descriptor, Label, Open, Request, Spec, Use};
@@ -109,6 +110,7 @@ pub fn replace(socket: Socket, new: BorrowedFd, state: State) -> Result<()> {
             // SAFETY: the program has asked for a call that changes what its descriptor is.
             checked(unsafe { real::dup3(new.as_raw_fd(), socket.number(), flags) }).map(drop)
         })?;
+        socket.slot.key.store(0, Relaxed);
         socket.slot.set_state(state);
         Ok(())
     })

@@ -11,6 +11,7 @@ mod loads;
 mod row;
 mod smol;
 mod stream;
+mod system_calls;
 
 use std::alloc::System;
 use std::path::PathBuf;
@@ -34,6 +35,7 @@ type Benchmark = fn(runs: u64) -> Vec<Row>;
 const BENCHMARKS: &[(&str, Benchmark)] = &[
     ("stream", stream::run),
     ("http", http::run),
+    ("calls", system_calls::run),
     ("idle", http::beside_idle),
     ("loads", loads::run),
     ("alone", alone::run),

@@ -107,6 +107,9 @@ class Differences:
             return is_free and "ONESHOT" in arguments[3]
         if name == "shutdown":
             return self.in_shutdown(calls, own, arguments)
+        if name == "connect" and not is_free and self.is_shared(calls, own):
+            # Each copy is told once that the attempt has succeeded.
+            return was_connected
         if name == "connect" and is_free:
             is_a_new_socket = was_connected and self.is_shared(calls, own)
             if identity in self.listened or is_a_new_socket:
