@@ -11,13 +11,11 @@ const DAEMON: &str = "
     token registry throttle values answer headroom host state addresses context device capture
     links sockets names gateway control keeper settings daemon";
 const CONTROL: &str = "
-    codec address failure setting status listing policy location passing label envelope
-    keeping network message session handover";
+    codec address failure descriptor attachments setting status listing policy location passing
+    key spec label header pair keeping network message session handover";
 const CLIENT: &str = "error tcp udp client";
 const ITOT: &str = "address notation wait socket driver shared seats connection listener";
-const PRELOAD: &str = "
-    real edge session kernel policy flags settings sockaddr_ipx sockaddr blank descriptors
-    swap direct calls";
+const PRELOAD: &str = "base process sockets direct names calls";
 const TOOLS: &str = "
     seconds table well_known interrupt node place
     capture cat demo forward itot manuals ping routes run services sockets status";

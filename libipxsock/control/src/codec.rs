@@ -3,8 +3,6 @@
 use serde::{Deserialize, Serialize};
 use smallvec::{SmallVec, smallvec};
 
-use crate::Failure;
-
 /// The version of the protocol. Both ends must have the same.
 pub const VERSION: u8 = 2;
 
@@ -53,7 +51,7 @@ pub(crate) const VERSION_1_REFUSES: [u8; 2] = [1, 1];
 /// Such a client waits for the greeting before it sends anything, so the daemon cannot know it from a
 /// newer one. Every session therefore gets this first, and newer clients skip it.
 pub fn refusal_of_version_1() -> Vec<u8> {
-    let failure = Failure::new(
+    let failure = (
         libc::EPROTO,
         "this program uses an older release of libipxsock or of the ipxsock crate than the daemon \
          does: restart the program, or rebuild it if the crate is linked in",
