@@ -59,7 +59,7 @@ impl Node<'_> {
                 Reply::Socket(sockets.change(cx, caller, socket, &spec, &attachments)?)
             }
             Request::Attach => {
-                let (description, shared) = sockets.attach(cx, &attachments)?;
+                let (description, shared) = sockets.attach(cx, caller, &attachments)?;
                 return Ok((Reply::Socket(description), shared));
             }
             Request::Describe { socket } => Reply::Socket(sockets.describe(cx, socket, user)?),

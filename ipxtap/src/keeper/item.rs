@@ -4,6 +4,7 @@ use std::os::fd::{AsFd, BorrowedFd};
 
 use ipxcontrol::{Attachments, Descriptor, FileId, Kept, Open, Purpose, Use};
 use nix::poll::{PollFd, PollFlags};
+use rustix::net::RecvFlags;
 
 use crate::sockets::counterpart::Counterpart;
 
@@ -55,6 +56,13 @@ impl Item {
             Purpose::Socket(open) => Some(open),
             _ => None,
         }
+    }
+
+    /// Drops what its program has sent so far, which the next daemon would send to the wrong peer.
+    pub fn discard_datagrams(&self) {
+        const MORE_THAN_A_PAIR_HOLDS: usize = 4096;
+        let take = || rustix::net::recv(&self.end, &mut [0], RecvFlags::DONTWAIT);
+        for _ in (0..MORE_THAN_A_PAIR_HOLDS).take_while(|_| matches!(take(), Ok((1, _)))) {}
     }
 
     /// What to wait for: the sign that it has ended, and then what the keeper serves of an orphan.

@@ -218,12 +218,21 @@ impl Keeper {
         // Sessions come last, since a request that waits on one may be about a socket.
         orphans.sort_by_key(|item| item.kept.purpose == Purpose::Session);
         for item in orphans {
-            item.is_orphan = call_with(
-                daemon.as_fd(),
-                &Request::Resume(item.kept.clone()),
-                item.attachments(),
-            )
-            .is_err();
+            let resume = Request::Resume(item.kept.clone());
+            let answer = call_with(daemon.as_fd(), &resume, item.attachments());
+            item.is_orphan = answer.is_err();
+            // Only the program can show that the kernel allows it a low port. It does when it finds
+            // its companion gone.
+            if let (
+                Err(Failure {
+                    errno: libc::EACCES,
+                    ..
+                }),
+                Some(counterpart),
+            ) = (answer, &item.counterpart)
+            {
+                counterpart.end_companion();
+            }
         }
     }
 

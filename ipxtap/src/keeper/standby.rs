@@ -6,8 +6,10 @@
 use std::os::fd::AsFd;
 
 use ipxcontrol::{
-    Attachments, Description, Failure, Kept, Open, Purpose, Reply, Request, SocketKey, Use, passing,
+    Attachments, Description, Failure, Kept, Open, Purpose, Reply, Request, SocketKey, Spec, Use,
+    passing,
 };
+use ipxstack::gateway::FIRST_OPEN_PORT;
 use nix::unistd::geteuid;
 
 use super::Keeper;
@@ -48,15 +50,24 @@ impl Keeper {
         is_privileged: bool,
     ) -> Outcome {
         let kernel_socket = attachments.get(Use::KernelSocket);
-        let may_bind = |spec| {
-            is_privileged
-                || kernel_socket.is_some_and(|socket| low_ports::kernel_allowed(socket, spec))
+        let may_bind = |spec: &Spec| {
+            let is_proven = is_privileged
+                || kernel_socket.is_some_and(|socket| low_ports::kernel_allowed(socket, spec));
+            // This makes the library show its kernel socket.
+            match spec
+                .local()
+                .is_some_and(|local| (1..FIRST_OPEN_PORT).contains(&local.port()))
+                && !is_proven
+            {
+                true => Err(Failure::new(libc::EACCES, "the port is for root")),
+                false => Ok(is_proven),
+            }
         };
         let reply = match request {
             Request::Open(open) if attachments.get(Use::Lease).is_some() => {
                 let reply = Reply::Socket(description(&open));
                 let kept = Kept {
-                    is_privileged: may_bind(&open.spec),
+                    is_privileged: may_bind(&open.spec)?,
                     purpose: Purpose::Socket(Box::new(open.clone())),
                 };
                 self.hold_orphan(Item::new(kept, attachments).ok_or_else(no_daemon)?)?;
@@ -65,11 +76,12 @@ impl Keeper {
             Request::Change { socket, spec } => {
                 let item = self.orphan(socket)?;
                 let open = item.socket().ok_or_else(no_daemon)?;
-                let is_rebound = std::mem::replace(&mut open.spec, spec).local() != spec.local();
+                let is_rebound = open.spec.local() != spec.local();
+                let is_privileged = is_rebound.then(|| may_bind(&spec)).transpose()?;
+                open.spec = spec;
                 let reply = Reply::Socket(description(open));
-                if is_rebound {
-                    item.kept.is_privileged = may_bind(&spec);
-                }
+                item.kept.is_privileged = is_privileged.unwrap_or(item.kept.is_privileged);
+                item.discard_datagrams();
                 reply
             }
             Request::Set { socket, setting } => {

@@ -7,9 +7,12 @@ use std::fs::{self, File};
 use std::io::{self, Read};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 
-use ipxcontrol::{Attachments, Descriptor, Failure, FileId, Use};
+use ipxcontrol::{Attachments, Descriptor, Failure, FileId, Label, Use};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::fs::{Mode, OFlags};
+
+/// The error for a weak reference with more than one file in it. The kernel takes long to list many.
+pub(super) const CROWDED: i32 = libc::E2BIG;
 
 /// What lets any holder of a kernel socket reach the node's socket that belongs to it.
 pub(crate) struct Counterpart {
@@ -30,7 +33,8 @@ impl Counterpart {
         };
         let lease = attachments.take(Use::Lease);
         let program_end = (attachments.take(Use::ProgramEnd))
-            .filter(|_| lease.as_ref().is_none_or(is_a_lease))
+            // Any other file could block the daemon when it is closed.
+            .filter(|end| Label::of(end.as_fd()).is_some() && lease.as_ref().is_none_or(is_a_lease))
             .ok_or_else(|| Failure::new(libc::EINVAL, "the request has the wrong descriptors"))?;
         Ok(Some(Self {
             id: identify(weak_reference.as_fd())?,
@@ -61,7 +65,10 @@ impl Counterpart {
 
     /// Whether the kernel socket's last descriptor has closed.
     pub fn is_closed(&self) -> bool {
-        matches!(registered_in(self.weak_reference.as_fd()), Ok(None))
+        match registered_in(self.weak_reference.as_fd()) {
+            Ok(file) => file.is_none(),
+            Err(error) => error.raw_os_error() == Some(CROWDED),
+        }
     }
 
     /// What another holder of the kernel socket needs: the program's end, and a share in the lease.
@@ -93,14 +100,18 @@ pub(crate) fn identify(weak_reference: BorrowedFd) -> Result<FileId, Failure> {
         .ok_or_else(|| Failure::new(libc::ENOTCONN, "the program has closed the socket"))
 }
 
-/// The first file in an epoll instance, from a line such as `tfd: 3 events: 18 ... ino:1f sdev:8`.
+/// The one file in an epoll instance, from a line such as `tfd: 3 events: 18 ... ino:1f sdev:8`.
 fn registered_in(epoll: BorrowedFd) -> io::Result<Option<FileId>> {
     const FIRST_LINES: u64 = 512;
     let mut text = String::with_capacity(FIRST_LINES as usize);
     File::open(format!("/proc/self/fdinfo/{}", epoll.as_raw_fd()))?
         .take(FIRST_LINES)
         .read_to_string(&mut text)?;
-    let line = text.lines().find(|line| line.starts_with("tfd:"));
+    let mut lines = text.lines().filter(|line| line.starts_with("tfd:"));
+    let line = lines.next();
+    if lines.next().is_some() {
+        return Err(io::Error::from_raw_os_error(CROWDED));
+    }
     let field = |name| {
         let mut words = line?.split_whitespace();
         u64::from_str_radix(words.find_map(|word| word.strip_prefix(name))?, 16).ok()

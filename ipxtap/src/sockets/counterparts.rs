@@ -19,6 +19,8 @@ use crate::token::Watched;
 const SHORTEST_PAUSE: Duration = Duration::from_millis(5);
 const LONGEST_PAUSE: Duration = Duration::from_secs(1);
 
+const BAR: Duration = Duration::from_secs(60);
+
 struct Record {
     counterpart: Counterpart,
     key: SocketKey,
@@ -34,6 +36,8 @@ pub(super) struct Counterparts {
     by_key: HashMap<SocketKey, usize>,
     /// Those whose close nothing will announce, in the order in which they will be looked at.
     unleased: LinkedHashSet<usize>,
+    /// The guests who have sent a crowded weak reference, and when they may send one again.
+    barred: HashMap<u32, Instant>,
     pause: Duration,
     pub next_look: Option<Instant>,
 }
@@ -42,6 +46,27 @@ impl Counterparts {
     /// That of the socket `key`.
     pub fn of(&self, key: SocketKey) -> Option<&Counterpart> {
         Some(&self.records[*self.by_key.get(&key)?].counterpart)
+    }
+
+    /// Runs `read`, which reads a weak reference of `caller`'s, unless they have just held up the daemon with one.
+    pub fn read_for<T>(
+        &mut self,
+        now: Instant,
+        caller: Caller,
+        read: impl FnOnce() -> Result<T, Failure>,
+    ) -> Result<T, Failure> {
+        self.barred.retain(|_, until| now < *until);
+        if self.barred.contains_key(&caller.user) {
+            return Err(Failure::new(
+                libc::EPERM,
+                "this user has sent a malformed request: try again in a minute",
+            ));
+        }
+        read().inspect_err(|failure| {
+            if failure.errno == counterpart::CROWDED && caller.is_guest {
+                self.barred.insert(caller.user, now + BAR);
+            }
+        })
     }
 
     /// Has the record at `index` looked at first, and soon.
@@ -113,10 +138,14 @@ impl Sockets {
     pub fn attach(
         &mut self,
         cx: &mut Context,
+        caller: Caller,
         attachments: &Attachments,
     ) -> Result<(Description, Attachments), Failure> {
         let unknown = || Failure::new(libc::ENOENT, "the socket is the kernel's alone");
-        let id = counterpart::identify(attachments.get(Use::WeakReference).ok_or_else(unknown)?)?;
+        let weak_reference = attachments.get(Use::WeakReference).ok_or_else(unknown)?;
+        let id = self
+            .counterparts
+            .read_for(cx.now, caller, || counterpart::identify(weak_reference))?;
         let record =
             &self.counterparts.records[*self.counterparts.by_id.get(&id).ok_or_else(unknown)?];
         let ended = Description {

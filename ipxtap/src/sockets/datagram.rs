@@ -19,7 +19,7 @@ use crate::addresses::{Addresses, View};
 /// Past it, the host that was sent to longest ago is no longer heard, or shown as it was written.
 const MAX_ASKED: usize = 1024;
 
-/// The most datagrams that are taken from the pair while their link has no room.
+/// The most datagrams that are taken from the pair while their link has no room. More are dropped.
 const MAX_UNSENT: usize = 64;
 
 const _: () =
@@ -36,6 +36,8 @@ pub(super) struct Peer {
 pub(super) struct Datagram {
     pub id: DatagramId,
     pub peer: Option<Peer>,
+    /// Where a datagram that names no peer goes.
+    destination: Option<Address>,
     pub local: Local,
     pub binding: Binding,
     view: View,
@@ -63,6 +65,7 @@ impl Datagram {
         Self {
             id,
             peer: None,
+            destination: None,
             local: local.with_port(binding.port),
             binding,
             view: View::of_local(local),
@@ -103,7 +106,7 @@ impl Datagram {
         const MOST: usize = 1024;
         pair.readable = true;
         for _ in 0..MOST {
-            if !pair.readable || self.unsent.len() >= MAX_UNSENT {
+            if !pair.readable {
                 break;
             }
             self.upload(cx, pair);
@@ -154,7 +157,10 @@ impl Datagram {
                 let message = &scratch[..len];
                 let bare = (Header::default(), message);
                 let (header, data) = Header::parse(pair.key, message).unwrap_or(bare);
-                self.join_parts(cx, pair, header, data);
+                match header.is_new_peer {
+                    true => self.destination = header.remote,
+                    false => self.join_parts(cx, pair, header, data),
+                }
             }
             // It closed with datagrams unread, and those that it sent still follow.
             Err(Errno::CONNRESET) => {}
@@ -179,10 +185,11 @@ impl Datagram {
     }
 
     fn send_or_hold(&mut self, cx: &mut Context, pair: &Pair, mut header: Header, data: &[u8]) {
+        header.remote = header.remote.or(self.destination);
         if !self.unsent.is_empty() || !self.send(cx, pair, &header, data) {
-            // The socket may have another peer by then.
-            header.remote = header.remote.or(self.peer.map(|peer| peer.written));
-            self.unsent.push_back((header, data.to_vec()));
+            if self.unsent.len() < MAX_UNSENT {
+                self.unsent.push_back((header, data.to_vec()));
+            }
         }
     }
 
@@ -204,9 +211,9 @@ impl Datagram {
         data: &[u8],
     ) -> Result<bool, Failure> {
         let remote = match (header.remote, self.peer) {
+            (Some(remote), Some(peer)) if remote == peer.written => peer.endpoint,
             (Some(remote), _) => self.resolve(&mut cx.addresses, remote)?,
-            (None, Some(peer)) => peer.endpoint,
-            (None, None) => return Err(failure(Error::Unreachable)),
+            (None, _) => return Err(failure(Error::Unreachable)),
         };
         if self.belongs_to_guest && self.id.advertises(remote, data) {
             return Err(Failure::new(libc::EACCES, "a guest may not advertise"));
@@ -248,7 +255,7 @@ impl Datagram {
         };
         let peer = remote.map(resolve).transpose()?;
         (self.id.connect(cx, peer.map(|peer| peer.endpoint))).map_err(failure)?;
-        self.peer = peer;
+        (self.peer, self.destination) = (peer, remote);
         Ok(())
     }
 

@@ -14,6 +14,16 @@ const LISTENER_BYTES: usize = 16 << 10;
 /// A datagram socket's receive buffer unless it sets one, as far as `net.core.wmem_max` allows.
 const DATAGRAM_BYTES: usize = 1 << 20;
 
+/// The kernel socket that a connection was bound as. It keeps the port from other programs.
+pub(super) struct PortHolder(pub Descriptor);
+
+impl Drop for PortHolder {
+    /// Its sender may have connected a copy since, and closing one that lingers would block the daemon.
+    fn drop(&mut self) {
+        let _ = rustix::net::sockopt::set_socket_linger(&self.0, None);
+    }
+}
+
 pub(super) struct Entry {
     pub pair: Pair,
     pub body: Body,
@@ -21,8 +31,7 @@ pub(super) struct Entry {
     pub holding: Holding,
     /// The port that it was last allowed, which it may have again after it has been idle.
     pub last_port: Option<Port>,
-    /// The kernel socket that a connection was bound as. It keeps the port from other programs.
-    pub port_holder: Option<Descriptor>,
+    pub port_holder: Option<PortHolder>,
     pub is_ready: bool,
 }
 

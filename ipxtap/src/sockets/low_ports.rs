@@ -6,6 +6,7 @@
 
 use std::fs::File;
 use std::io;
+use std::net::{Ipv4Addr, Ipv6Addr};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
 
 use ipxcontrol::{FileId, Local, Spec};
@@ -22,12 +23,27 @@ pub(crate) fn kernel_allowed(socket: BorrowedFd, spec: &Spec) -> bool {
         _ => Protocol::TCP,
     };
     let bound = SockRef::from(&socket);
-    let name = bound.local_addr().ok().and_then(|name| name.as_socket());
+    let name = || bound.local_addr().ok().and_then(|name| name.as_socket());
     // An accepted connection has its listener's port, which whoever holds it never bound.
     let is_accepted = protocol == Protocol::TCP && bound.peer_addr().is_ok();
-    name == Some(address)
-        && bound.protocol().ok() == Some(Some(protocol))
+    // Once it has closed, it keeps that name without the port. Only then can it be bound again.
+    let holds_a_port = || {
+        let mut any = address;
+        any.set_port(0);
+        any.set_ip(if any.is_ipv6() {
+            Ipv6Addr::UNSPECIFIED.into()
+        } else {
+            Ipv4Addr::UNSPECIFIED.into()
+        });
+        bound
+            .bind(&any.into())
+            .is_err_and(|error| error.raw_os_error() == Some(libc::EINVAL))
+    };
+    bound.protocol().ok() == Some(Some(protocol))
         && !is_accepted
+        && name() == Some(address)
+        && holds_a_port()
+        && name() == Some(address)
         && (is_in_our_network(socket).unwrap_or(false)
             || is_under_our_users(socket).unwrap_or(false))
 }

@@ -7,6 +7,7 @@ use socket2::Socket;
 
 use super::accounts::Port;
 use super::counterpart::Counterpart;
+use super::entry::PortHolder;
 use super::options::Options;
 use super::pair::{self, Pair};
 use super::{Body, Caller, Context, Entry, Sockets, low_ports};
@@ -43,7 +44,7 @@ impl Sockets {
             self.add_counterpart(cx, caller, counterpart, open.key);
         }
         let index = self.insert(pair, body, options, caller);
-        self.entries[index].port_holder = port_holder;
+        self.entries[index].port_holder = port_holder.map(PortHolder);
         self.entrust(cx, index);
         Ok(self.entries[index].describe(cx))
     }
@@ -63,7 +64,12 @@ impl Sockets {
         self.accounts.check_quota(caller)?;
         cx.check_room_for(&pair.socket)?;
         let options = Options::new(&open.settings)?;
-        let counterpart = Counterpart::take(attachments)?;
+        let counterpart = match attachments.get(Use::WeakReference) {
+            Some(_) => self
+                .counterparts
+                .read_for(cx.now, caller, || Counterpart::take(attachments))?,
+            None => None,
+        };
         if let Some(counterpart) = &counterpart {
             self.make_way_for(cx, counterpart, open.key)?;
         }

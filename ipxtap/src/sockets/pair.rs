@@ -16,6 +16,8 @@ use crate::token::{KIND_BITS, Watched};
 /// Every write on a socket that a program can affect takes these.
 const NO_WAIT: i32 = libc::MSG_DONTWAIT | libc::MSG_NOSIGNAL;
 
+const INPUT: Interest = Interest::READABLE.add(Interest::PRIORITY);
+
 /// Enough for sixteen million sockets.
 const INDEX_BITS: u32 = 24;
 
@@ -47,6 +49,8 @@ pub(super) struct Pair {
     pub hung_up: bool,
     /// It closed with data unread.
     pub left_unread: bool,
+    /// It has sent urgent data, so a short read does not show that there is no more.
+    pub has_urgent_data: bool,
 }
 
 impl Pair {
@@ -61,11 +65,16 @@ impl Pair {
             read_closed: false,
             hung_up: false,
             left_unread: false,
+            has_urgent_data: false,
         }
     }
 
     pub fn watch(&self, registry: &Registry) -> io::Result<()> {
-        registry.watch(&self.socket, Watched::Pair(self.tag()))
+        registry.register(
+            &mut SourceFd(&self.socket.as_raw_fd()),
+            Watched::Pair(self.tag()).into(),
+            INPUT,
+        )
     }
 
     /// What its events carry: its index, and some of its key. A keeper or a client may have a copy of
@@ -81,7 +90,8 @@ impl Pair {
     /// Tells the program how its connection has ended. Only the first call has an effect.
     pub fn label_ending(&self, local: Option<Address>, ending: Ending) {
         let label = Label {
-            key: self.key,
+            // Anyone can read the socket's own key, and could take the name first.
+            key: SocketKey::random(),
             kind: Kind::Ended { local, ending },
         };
         // Without the label the program still gets an error, only a vaguer one.
@@ -120,17 +130,29 @@ impl Pair {
         self.read_closed |= event.is_read_closed();
         self.hung_up |= event.is_write_closed();
         self.left_unread |= event.is_error();
+        if event.is_priority() {
+            self.keep_urgent_data_in_line();
+        }
+    }
+
+    /// Only a writer that the library does not see can send any. Reads stop at its mark.
+    fn keep_urgent_data_in_line(&mut self) {
+        let _ = self.socket.set_out_of_band_inline(true);
+        self.has_urgent_data = true;
     }
 
     /// Learns of a hang-up now, without waiting for its event.
     pub fn refresh(&mut self) {
-        let mut polled = [PollFd::new(self.socket.as_fd(), PollFlags::empty())];
+        let mut polled = [PollFd::new(self.socket.as_fd(), PollFlags::POLLPRI)];
         let flags = poll(&mut polled, PollTimeout::ZERO)
             .ok()
             .and(polled[0].revents());
         if let Some(flags) = flags.filter(|flags| flags.contains(PollFlags::POLLHUP)) {
             (self.readable, self.read_closed, self.hung_up) = (true, true, true);
             self.left_unread |= flags.contains(PollFlags::POLLERR);
+            if flags.contains(PollFlags::POLLPRI) {
+                self.keep_urgent_data_in_line();
+            }
         }
     }
 
@@ -160,8 +182,8 @@ impl Pair {
             std::mem::replace(&mut self.watches_room, lacks_room),
             lacks_room,
         ) {
-            (false, true) => Interest::READABLE | Interest::WRITABLE,
-            (true, false) => Interest::READABLE,
+            (false, true) => INPUT | Interest::WRITABLE,
+            (true, false) => INPUT,
             _ => return Ok(()),
         };
         let token = Watched::Pair(self.tag()).into();

@@ -28,6 +28,7 @@ impl Sockets {
         options: &Options,
         plug: usize,
     ) -> Result<Body, Failure> {
+        check_protocols(spec)?;
         let body = match *spec {
             Spec::Idle => Body::Idle,
             Spec::Connection {
@@ -175,5 +176,34 @@ impl Sockets {
         let binding = cx.addresses.binding(local)?;
         self.accounts.check_port(caller, port(binding.port))?;
         Ok(binding)
+    }
+}
+
+/// A port is charged to its user by the form of `local`, so that must be one of the socket's protocol.
+fn check_protocols(spec: &Spec) -> Result<(), Failure> {
+    let is_spx = |address| matches!(address, Address::Spx(_));
+    let is_consistent = match *spec {
+        Spec::Idle => true,
+        Spec::Connection {
+            local: Local::Plain(_),
+            ..
+        }
+        | Spec::Listener {
+            local: Local::Plain(_),
+            ..
+        }
+        | Spec::Datagram {
+            local: Local::Spx(_),
+            ..
+        } => false,
+        Spec::Connection { local, remote } => matches!(local, Local::Spx(_)) == is_spx(remote),
+        Spec::Listener { .. } | Spec::Datagram { .. } => true,
+    };
+    match is_consistent {
+        true => Ok(()),
+        false => Err(Failure::new(
+            libc::EINVAL,
+            "the address is another protocol's",
+        )),
     }
 }

@@ -186,7 +186,8 @@ impl Stream {
             return Ok(());
         }
         let has_taken_all =
-            (!self.is_bulk && self.upload_short(cx, pair)?) || self.upload_long(cx, pair)?;
+            (!self.is_bulk && !pair.has_urgent_data && self.upload_short(cx, pair)?)
+                || self.upload_long(cx, pair)?;
         pair.readable = !has_taken_all;
         if has_taken_all {
             self.sentinel.end_burst(&pair.socket, &mut cx.scratch);

@@ -36,7 +36,7 @@ static CONSTRUCTOR: extern "C" fn() = {
     extern "C" fn load() {
         let errno = base::edge::errno();
         base::real::find_all();
-        process::forks::start(sockets::companion::forget_other_threads);
+        process::forks::start(sockets::waiters::forget_other_threads);
         process::policy::start();
         process::session::start();
         calls::stdio::redirect();

@@ -69,6 +69,7 @@ fn connect_to(socket: Socket, name: Name, kernel_connect: impl Fn() -> Result<()
             if matches!(result, Ok(()) | Err(Stop::Fail(libc::EINPROGRESS)))
                 && socket.check_open().is_ok()
             {
+                udp::hear_ip_again(socket);
                 socket.slot.change_state(state, State::Plain);
             }
             result

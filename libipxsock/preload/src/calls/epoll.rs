@@ -40,7 +40,9 @@ pub(super) unsafe extern "C" fn epoll_ctl(
         checked(c_library())?;
         // SAFETY: the kernel has read it, if the operation takes one.
         let event = (operation != EPOLL_CTL_DEL).then(|| unsafe { event.read_unaligned() });
-        epoll::note(socket.slot, epoll, event);
+        if !epoll::note(socket.slot, epoll, event) {
+            return Ok(0);
+        }
         // A companion that came later could not know whether the registration had fired by then.
         if socket.slot.state() == State::KernelUdp
             && event.is_some_and(|event| event.events & libc::EPOLLONESHOT as u32 != 0)
@@ -88,7 +90,8 @@ fn merge(epoll: c_int, events: &mut [epoll_event]) -> usize {
     while index < len {
         let data = events[index].u64;
         let is_registered = |slot: &Slot| {
-            epoll::registrations(slot).find(|(at, event)| *at == epoll && { event.u64 } == data)
+            epoll::registrations(slot)
+                .find(|(at, event)| epoll::is_same(*at, epoll) && { event.u64 } == data)
         };
         let owner = companion::may_be_registered(data)
             .then(|| {

@@ -69,7 +69,11 @@ unsafe fn with_companions(
             (*entry, *owner) = (watch(queue, own[index].events & (INPUT | moved)), index);
             own[index].events &= !moved;
         }
-        let woken = checked(wait(all.as_mut_ptr(), all.len() as nfds_t))?;
+        let woken = match checked(wait(all.as_mut_ptr(), all.len() as nfds_t)) {
+            // With the companions there are more entries than the process may have descriptors.
+            Err(Stop::Fail(libc::EINVAL)) => return Err(Stop::NotOurs),
+            woken => woken?,
+        };
         let (own, queues) = all.split_at(fds.len());
         fds.iter_mut()
             .zip(own)

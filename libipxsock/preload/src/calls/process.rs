@@ -35,6 +35,10 @@ noted! {
     fn sigaction(signal: c_int, new: *const libc::sigaction, old: *mut libc::sigaction) -> c_int { {}; if !new.is_null() { wait::note_handler(signal) } }
     fn signal(number: c_int, handler: usize) -> usize { {}; wait::note_handler(number) }
     fn __sysv_signal(number: c_int, handler: usize) -> usize { {}; wait::note_handler(number) }
+    fn sysv_signal(number: c_int, handler: usize) -> usize { {}; wait::note_handler(number) }
+    fn bsd_signal(number: c_int, handler: usize) -> usize { {}; wait::note_handler(number) }
+    fn ssignal(number: c_int, handler: usize) -> usize { {}; wait::note_handler(number) }
+    fn sigset(number: c_int, handler: usize) -> usize { {}; wait::note_handler(number) }
     fn siginterrupt(signal: c_int, interrupts: c_int) -> c_int { {}; wait::note_handler(signal) }
 }
 

@@ -3,7 +3,9 @@
 use std::ffi::{c_int, c_ulong};
 use std::ptr::null_mut;
 
+use ipxcontrol::Descriptor;
 use libc::{fd_set, sigset_t, timespec, timeval};
+use rustix::fs::{Mode, OFlags};
 use rustix::process::{Resource, getrlimit};
 
 use super::poll::{is_send_blocked, queue_of};
@@ -46,9 +48,23 @@ fn true_count(count: usize) -> usize {
             .is_some_and(|limit| count as u64 >= limit)
     };
     match count > libc::FD_SETSIZE && is_the_limit() {
-        true => libc::FD_SETSIZE,
+        true => count.min(kernels_table_size().unwrap_or(libc::FD_SETSIZE)),
         false => count,
     }
+}
+
+/// The line `FDSize` of the process's status.
+#[cold]
+fn kernels_table_size() -> Option<usize> {
+    let flags = OFlags::RDONLY | OFlags::CLOEXEC;
+    let file: Descriptor = rustix::fs::open(c"/proc/self/status", flags, Mode::empty())
+        .ok()?
+        .into();
+    let mut status = [0; 512];
+    rustix::io::read(&file, &mut status).ok()?;
+    let size =
+        (status.split(|&byte| byte == b'\n')).find_map(|line| line.strip_prefix(b"FDSize:"))?;
+    str::from_utf8(size).ok()?.trim().parse().ok()
 }
 
 /// Runs `wait` on copies of the program's three sets that have the companions in them too.

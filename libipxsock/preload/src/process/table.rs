@@ -18,9 +18,14 @@ const SLOTS_PER_CHUNK: usize = 1024;
 const CHUNKS: usize = 16 << 10;
 
 /// The most epoll instances in which a socket's move to the node is followed.
-const MAX_REGISTRATIONS: usize = 4;
+pub const MAX_REGISTRATIONS: usize = 128;
 
-// SAFETY: a slot holds only atomic integers, for which zero is valid.
+/// So many are in its entry. A listener that is in an instance for each thread gets pages for the rest.
+const FIRST_REGISTRATIONS: usize = 2;
+
+type LaterRegistrations = [Registration; MAX_REGISTRATIONS - FIRST_REGISTRATIONS];
+
+// SAFETY: a slot holds only atomic integers and pointers, for which zero is valid.
 static FIRST_CHUNK: [Slot; SLOTS_PER_CHUNK] = unsafe { std::mem::zeroed() };
 
 /// Each is mapped when it is first needed, and stays.
@@ -107,6 +112,8 @@ bitflags::bitflags! {
         const IN_PROGRESS = 1 << 13;
         /// Its pair is plugged, and the program has not set `SO_SNDBUF`.
         const AWAITS_USUAL_BUFFER = 1 << 14;
+        /// It has the filter that keeps IP datagrams from a socket whose peer is the node's.
+        const FILTERED = 1 << 15;
         /// What has to be assumed of a socket that this process did not make.
         const UNSEEN = Self::TRAITS_CHANGED.bits() | Self::BOUND.bits() | Self::UDP_OPTIONS.bits() | Self::TIMEOUTS.bits();
     }
@@ -134,7 +141,8 @@ pub struct Slot {
     made_at: AtomicU32,
     /// A bit for each option that was set, while it has no copy.
     pub options_set: AtomicU64,
-    pub registrations: [Registration; MAX_REGISTRATIONS],
+    first_registrations: [Registration; FIRST_REGISTRATIONS],
+    later_registrations: AtomicPtr<LaterRegistrations>,
     /// The descriptor of a socket's companion, or of a companion's lease. It is read only with a
     /// state that has one.
     pub link: AtomicI32,
@@ -149,10 +157,8 @@ pub struct Slot {
     pub key: AtomicU64,
     pub cookie: AtomicU64,
     pub users: AtomicU32,
-    /// Of a companion: how many threads wait on it.
-    pub waiters: AtomicU32,
-    /// Of a companion whose socket was closed under them: the copy that they go on with, or 0.
-    pub successor: AtomicI32,
+    /// The [`first_number`] of what it was copied from, plus one; or 0.
+    pub copy_of: AtomicI32,
 }
 
 /// The entry of `fd`.
@@ -169,6 +175,15 @@ pub fn slot(fd: c_int) -> Option<&'static Slot> {
         // SAFETY: it points to a chunk of zeroed slots, which is never unmapped.
         Some(unsafe { &*chunk.load(Acquire).add(fd % SLOTS_PER_CHUNK) })
     })
+}
+
+/// One number for a descriptor and its copies. Programs register through one copy of an epoll instance,
+/// and wait on another.
+pub fn first_number(fd: c_int) -> c_int {
+    match slot(fd).map(|slot| slot.copy_of.load(Relaxed)) {
+        Some(number @ 1..) => number - 1,
+        _ => fd,
+    }
 }
 
 /// The entries in `range` that exist so far.
@@ -197,6 +212,29 @@ impl Slot {
             .state
             .compare_exchange(old as u8, new as u8, SeqCst, SeqCst))
         .is_ok()
+    }
+
+    /// The places for its registrations, used or not.
+    pub fn registrations(&self) -> impl Iterator<Item = &Registration> {
+        // SAFETY: it is null, or points to zeroed pages that are never unmapped.
+        let later = unsafe { self.later_registrations.load(Acquire).as_ref() };
+        self.first_registrations
+            .iter()
+            .chain(later.into_iter().flatten())
+    }
+
+    /// Gives it all the places that it may have.
+    pub fn widen_registrations(&self) {
+        if self.later_registrations.load(Acquire).is_null()
+            && let Ok(pages) = scratch::map(size_of::<LaterRegistrations>())
+        {
+            let _ = (self.later_registrations).compare_exchange(
+                std::ptr::null_mut(),
+                pages.as_ptr().cast(),
+                Release,
+                Acquire,
+            );
+        }
     }
 
     pub fn has(&self, marks: Marks) -> bool {
@@ -233,6 +271,7 @@ impl Slot {
     pub fn note_close(&self) {
         self.generation.fetch_add(1, SeqCst);
         self.wait_for_change();
+        self.copy_of.store(0, Relaxed);
         if self.state() != State::Plain {
             self.reset(State::Unknown, Marks::empty());
         }
@@ -246,7 +285,9 @@ impl Slot {
         self.options_set.store(0, Relaxed);
         self.retry_at.store(0, Relaxed);
         self.key.store(0, Relaxed);
-        (self.registrations.iter()).for_each(|registration| registration.epoll.store(0, Relaxed));
+        self.copy_of.store(0, Relaxed);
+        self.registrations()
+            .for_each(|registration| registration.epoll.store(0, Relaxed));
         self.set_state(state);
     }
 
@@ -256,7 +297,7 @@ impl Slot {
     }
 }
 
-fn this_thread() -> usize {
+pub fn this_thread() -> usize {
     // SAFETY: it takes nothing, and cannot fail.
     unsafe { libc::pthread_self() as usize }
 }

@@ -3,7 +3,7 @@
 //! The kernel restarts such a call after a signal whose handler has `SA_RESTART`. It never restarts
 //! `ppoll`, nor says which signal came. So the library follows which handlers there are.
 
-use std::ffi::c_int;
+use std::ffi::{c_int, c_ulong};
 use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
 use std::ptr::{null, null_mut};
 use std::sync::atomic::AtomicU64;
@@ -13,6 +13,7 @@ use std::time::Instant;
 use libc::{pollfd, sigset_t};
 use rustix::net::sockopt::{Timeout, socket_timeout};
 
+use super::forks;
 use super::hidden::Permanent;
 use crate::base::edge::{Result, Stop, checked, fail};
 use crate::base::real;
@@ -34,6 +35,9 @@ const FAULTS: [c_int; 5] = [
     libc::SIGFPE,
     libc::SIGABRT,
 ];
+
+/// By this, glibc has every thread follow a `setuid`. Its handler restarts calls.
+const SIGSETXID: c_int = 33;
 
 const NO_DESCRIPTOR: pollfd = watch(-1, 0);
 
@@ -74,7 +78,10 @@ impl Wait {
     /// `EAGAIN` when the time is up. A thread can be cancelled here.
     pub fn until(&self, [first, second]: [pollfd; 2]) -> Result<[i16; 2]> {
         let mut fds = [first, second, NO_DESCRIPTOR];
-        let (restarting, interrupting) = handlers();
+        let (mut restarting, interrupting) = handlers();
+        if forks::may_have_threads() {
+            restarting |= 1 << (SIGSETXID - 1);
+        }
         let mut mask = None;
         // With both kinds, those that restart are held back. They wake the call through the signalfd,
         // and run as it returns. So `EINTR` comes from the other kind alone.
@@ -145,9 +152,12 @@ fn hold_back(signals: u64) -> Option<(pollfd, sigset_t)> {
                 return None;
             }
         }
-        for signal in members(signals) {
-            libc::sigaddset(&mut mask, signal);
-            libc::sigaddset(&mut watched, signal);
+        // `sigaddset` refuses glibc's own signals. A set is an array of words, with signal 1 first.
+        for bit in members(signals).map(|signal| signal as usize - 1) {
+            for set in [&raw mut mask, &raw mut watched] {
+                *set.cast::<c_ulong>().add(bit / c_ulong::BITS as usize) |=
+                    1 << (bit % c_ulong::BITS as usize);
+            }
         }
         let fd = match SIGNALS
             .get()

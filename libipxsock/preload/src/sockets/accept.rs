@@ -32,6 +32,11 @@ fn from_queue(
     key: SocketKey,
     flags: c_int,
 ) -> Result<Option<Accepted>> {
+    // A descriptor that finds no room is lost, and the connection with it. The kernel looks for room
+    // before it finds that the queue is no listener.
+    if rustix::net::accept(queue).map(Descriptor::from).err() == Some(rustix::io::Errno::MFILE) {
+        return fail(libc::EMFILE);
+    }
     let mut receiving = RecvFlags::DONTWAIT;
     receiving.set(RecvFlags::CMSG_CLOEXEC, flags & libc::SOCK_CLOEXEC != 0);
     let (connection, header) = match pair::accept(queue, key, receiving) {

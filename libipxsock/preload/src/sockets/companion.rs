@@ -17,7 +17,7 @@ use rustix::pipe::PipeFlags;
 
 use super::{ancillary, epoll, flags, settings, swap};
 use crate::base::edge::{Result, Stop};
-use crate::process::forks::{self, NoFork};
+use crate::process::forks::NoFork;
 use crate::process::hidden;
 use crate::process::session::{self, Patience, UNANSWERED};
 use crate::process::table::{self, Marks, Slot, Socket, State};
@@ -54,7 +54,7 @@ impl Companion {
         unsafe { BorrowedFd::borrow_raw(self.queue) }
     }
 
-    /// The queue's number, to wait on after this is dropped.
+    /// The queue's number, to wait on after this is dropped. A signal handler may jump out of a wait.
     pub fn number(&self) -> c_int {
         self.queue
     }
@@ -90,66 +90,15 @@ impl Companion {
 impl Drop for Companion {
     fn drop(&mut self) {
         if self.entry.users.fetch_sub(1, SeqCst) == 1 {
-            if let successor @ 1.. = self.entry.successor.swap(0, SeqCst) {
-                close_successor(successor);
-            }
             hidden::close(self.entry.link.load(SeqCst));
             hidden::close(self.queue);
         }
     }
 }
 
-/// As in the kernel, a socket stays open while a thread waits on it, though another closes it.
-pub struct Waiter(Companion);
-
-impl Waiter {
-    /// With one thread nobody else can close it, and a signal handler may jump out of the wait.
-    pub fn on(slot: &Slot) -> Option<Self> {
-        let companion = forks::may_have_threads().then(|| Companion::of(slot))??;
-        companion.entry.waiters.fetch_add(1, SeqCst);
-        Some(Self(companion))
-    }
-
-    /// The copy to go on with, if the socket has been closed.
-    pub fn successor(&self) -> Option<Socket<'_>> {
-        let fd = Some(self.0.entry.successor.load(SeqCst)).filter(|&fd| fd != 0)?;
-        // SAFETY: it is closed only when the companion's last user is dropped.
-        unsafe { Socket::lent(fd) }.ok()
-    }
-}
-
-impl Drop for Waiter {
-    fn drop(&mut self) {
-        let _ = (self.0.entry.waiters).fetch_update(SeqCst, SeqCst, |count| count.checked_sub(1));
-    }
-}
-
-/// Gives those who wait on a socket that is about to close a copy of it.
-pub fn provide_for_waiters(socket: Socket) -> Result<()> {
-    let companion = Companion::of(socket.slot).filter(|found| found.entry.waiters.load(SeqCst) > 0);
-    let companion = companion.ok_or(Stop::NotOurs)?;
-    let fd = hidden::copy(socket.fd)?.into_raw();
-    companion.entry.successor.store(fd, SeqCst);
-    // SAFETY: it has just been made, and `companion` keeps it open.
-    let successor = unsafe { Socket::lent(fd) }?;
-    successor.slot.reset(State::Plain, socket.slot.marks());
-    copy(socket.slot, successor)
-}
-
-fn close_successor(fd: c_int) {
-    if let Some(slot) = table::slot(fd) {
-        let _lease = Companion::of(slot);
-        remove(slot);
-        slot.note_close();
-        // SAFETY: the library made it, and the program does not know of it.
-        unsafe { rustix::io::close(fd) };
-    }
-}
-
-/// A forked child has only the thread that forked, so nobody there is using a companion.
-pub extern "C" fn forget_other_threads() {
+/// In a forked child, nobody is using a companion.
+pub fn forget_users() {
     for entry in owners().filter_map(|(_, slot)| table::slot(slot.link.load(SeqCst))) {
-        entry.waiters.store(0, SeqCst);
         entry.users.store(1, SeqCst);
     }
 }

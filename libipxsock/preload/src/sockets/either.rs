@@ -1,12 +1,17 @@
 //! Input on a socket that has a companion: from the kernel or from the node, whichever has some.
 
 use std::ffi::c_int;
+use std::mem::MaybeUninit;
+use std::os::fd::AsRawFd;
 use std::sync::atomic::Ordering::Relaxed;
 
+use ipxcontrol::Descriptor;
+use rustix::event::{Timespec, epoll};
 use rustix::net::sockopt::Timeout;
 
-use super::companion::{Companion, Waiter};
+use super::companion::Companion;
 use super::resolve;
+use super::waiters::Waiter;
 use crate::base::edge::{Result, Stop};
 use crate::base::kernel;
 use crate::process::table::{Marks, Slot, Socket};
@@ -63,21 +68,29 @@ fn wait_and_take<T>(
     wait: &Wait,
     attempt: &mut impl FnMut(Socket, Side) -> Result<T>,
 ) -> Result<T> {
+    let mut edges: Option<Descriptor> = None;
     loop {
         // If its daemon has hung up, there may be another by now.
         resolve::state_for_input(socket);
-        let waiter = Waiter::on(socket.slot);
+        let waiter = Waiter::on(socket);
         let queue = Companion::of(socket.slot).map_or(-1, |companion| companion.number());
         socket.check_open()?;
-        let woken = wait.until([
-            watch(socket.number(), libc::POLLIN | libc::POLLRDHUP),
+        let own = edges.as_ref().map_or(socket.number(), AsRawFd::as_raw_fd);
+        let [mut own, queued] = wait.until([
+            watch(own, libc::POLLIN | libc::POLLRDHUP),
             watch(queue, libc::POLLIN),
-        ]);
-        if let Some(successor) = waiter.as_ref().and_then(Waiter::successor) {
-            return woken.and_then(|_| wait_and_take(successor, call_flags, wait, attempt));
+        ])?;
+        // If it was a signal that ended the wait, the kernel would now find the descriptor closed.
+        if let Some(copy) = waiter.as_ref().and_then(Waiter::copy) {
+            return try_both(copy, call_flags, Side::Kernel, attempt).map_err(|stop| match stop {
+                NOTHING => Stop::Fail(libc::EBADF),
+                stop => stop,
+            });
         }
-        let [own, queued] = woken?;
         socket.check_open()?;
+        if let Some(edges) = &edges {
+            own = next_edge(edges);
+        }
         if (own == 0) != (queued == 0) {
             note_turn(socket.slot, own == 0, true);
         }
@@ -86,9 +99,29 @@ fn wait_and_take<T>(
             _ => Side::KernelAtEnd,
         };
         match try_both(socket, call_flags, kernel, attempt) {
+            Err(NOTHING) if own & libc::POLLERR != 0 && edges.is_none() => {
+                edges = Some(watch_edges(socket)?)
+            }
             Err(NOTHING) => {}
             result => return result,
         }
+    }
+}
+
+/// `poll` reports an error for as long as the socket's error queue holds one, which a receive ignores.
+fn watch_edges(socket: Socket) -> Result<Descriptor> {
+    let edges: Descriptor = epoll::create(epoll::CreateFlags::CLOEXEC)?.into();
+    let events = epoll::EventFlags::IN | epoll::EventFlags::RDHUP | epoll::EventFlags::ET;
+    epoll::add(&edges, socket.fd, epoll::EventData::new_u64(0), events)?;
+    Ok(edges)
+}
+
+/// epoll's bits are those of `poll`.
+fn next_edge(edges: &Descriptor) -> i16 {
+    let mut room = [MaybeUninit::<epoll::Event>::uninit()];
+    match epoll::wait(edges, &mut room, Some(&Timespec::default())) {
+        Ok(([event], _)) => { event.flags }.bits() as i16,
+        _ => 0,
     }
 }
 

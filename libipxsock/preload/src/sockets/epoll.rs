@@ -13,7 +13,7 @@ use rustix::process::{Pid, test_kill_process};
 use crate::base::edge::{Result, Stop, checked};
 use crate::base::real;
 use crate::process::forks;
-use crate::process::table::{Registration, Slot, State};
+use crate::process::table::{self, MAX_REGISTRATIONS, Registration, Slot, State};
 
 /// What a companion's registration has in common with its socket's.
 const MIRRORED: c_int = libc::EPOLLIN
@@ -42,36 +42,58 @@ fn parts(registration: &Registration) -> Option<(c_int, epoll_event)> {
 
 /// The instances in which this process has registered a descriptor, and how.
 pub fn registrations(slot: &Slot) -> impl Iterator<Item = (c_int, epoll_event)> {
-    slot.registrations.iter().filter_map(parts)
+    slot.registrations().filter_map(parts)
 }
 
-/// Notes a registration that the kernel has taken, or with `None` its end.
-pub fn note(slot: &Slot, epoll: c_int, event: Option<epoll_event>) {
-    let find =
-        |wanted| (slot.registrations.iter()).find(move |entry| entry.epoll.load(SeqCst) == wanted);
-    match (find(epoll + 1), event) {
-        (Some(entry), None) => entry.epoll.store(0, SeqCst),
-        (entry, Some(event)) => {
-            if let Some(entry) = entry.or_else(|| find(0)) {
-                entry.events.store(event.events, Relaxed);
-                entry.data.store(event.u64, Relaxed);
-                entry.made_by.store(forks::owner(), Relaxed);
-                entry.epoll.store(epoll + 1, SeqCst);
-            }
-        }
-        (None, None) => {}
-    }
+/// Whether two descriptors are one instance.
+pub fn is_same(first: c_int, second: c_int) -> bool {
+    first == second || table::first_number(first) == table::first_number(second)
+}
+
+/// Notes a registration that the kernel has taken, or with `None` its end. Returns whether there was room.
+pub fn note(slot: &Slot, epoll: c_int, event: Option<epoll_event>) -> bool {
+    let known = slot
+        .registrations()
+        .find(|entry| parts(entry).is_some_and(|(at, _)| is_same(at, epoll)));
+    let Some(event) = event else {
+        known.inspect(|entry| entry.epoll.store(0, SeqCst));
+        return true;
+    };
+    let claim = || {
+        slot.registrations().find(|entry| {
+            entry
+                .epoll
+                .compare_exchange(0, epoll + 1, SeqCst, SeqCst)
+                .is_ok()
+        })
+    };
+    let entry = known.or_else(claim).or_else(|| {
+        slot.widen_registrations();
+        claim()
+    });
+    entry.is_some_and(|entry| {
+        entry.events.store(event.events, Relaxed);
+        entry.data.store(event.u64, Relaxed);
+        entry.made_by.store(forks::owner(), Relaxed);
+        entry.epoll.store(epoll + 1, SeqCst);
+        true
+    })
 }
 
 /// Runs `replace`, which puts another file under `fd`, and registers that as the old one was.
 pub fn carry_over(slot: &Slot, fd: c_int, replace: impl FnOnce() -> Result<()>) -> Result<()> {
     // If this fails, the instance has been closed, or another process has seen to it.
-    let removed = slot.registrations.each_ref().map(|registration| {
-        parts(registration)
-            .filter(|&(epoll, event)| control(epoll, EPOLL_CTL_DEL, fd, event).is_ok())
-    });
+    let mut removed = [false; MAX_REGISTRATIONS];
+    for (registration, is_removed) in slot.registrations().zip(&mut removed) {
+        *is_removed = parts(registration)
+            .is_some_and(|(epoll, event)| control(epoll, EPOLL_CTL_DEL, fd, event).is_ok());
+    }
     let result = replace();
-    for (epoll, event) in removed.into_iter().flatten() {
+    let to_add = slot
+        .registrations()
+        .zip(removed)
+        .filter(|(_, is_removed)| *is_removed);
+    for (epoll, event) in to_add.filter_map(|(registration, _)| parts(registration)) {
         let _ = control(epoll, EPOLL_CTL_ADD, fd, event);
     }
     result
@@ -95,7 +117,7 @@ pub fn mirror(slot: &Slot, epoll: c_int, queue: c_int, mut event: epoll_event) {
 fn own_registrations(slot: &Slot) -> impl Iterator<Item = (c_int, epoll_event)> {
     let has_ended =
         |pid| Pid::from_raw(pid).is_none_or(|pid| test_kill_process(pid) == Err(Errno::SRCH));
-    slot.registrations.iter().filter_map(move |registration| {
+    slot.registrations().filter_map(move |registration| {
         let maker = registration.made_by.load(Relaxed);
         parts(registration).filter(|_| maker == forks::owner() || has_ended(maker))
     })

@@ -160,6 +160,10 @@ fn go_without(socket: Socket, kernel: &KernelSocket, stop: Stop) -> Result<()> {
     match stop {
         // Of the listeners that share a port, the first has the node's clients.
         Stop::Fail(libc::EADDRINUSE) if kernel::shares_port(socket.fd, kernel.protocol) => {}
+        // Likewise of those that each serve one device. `--only-ipx` binds them all to loopback.
+        Stop::Fail(libc::EADDRINUSE)
+            if !policy::get().only_ipx
+                && kernel::is_on(socket.fd, libc::SOL_SOCKET, libc::SO_BINDTOIFINDEX) => {}
         // It is the host's own address on a subnet that the node is on too.
         Stop::Fail(libc::EADDRNOTAVAIL) if session::is_the_nodes(kernel.address.ip()) => {}
         Stop::Fail(libc::ENETDOWN | libc::EMFILE | libc::ENFILE | libc::EPROTO)

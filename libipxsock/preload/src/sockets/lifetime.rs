@@ -1,8 +1,9 @@
 //! Keeps the table in step as the program makes, copies and closes descriptors.
 
 use std::ffi::c_int;
+use std::sync::atomic::Ordering::Relaxed;
 
-use super::companion;
+use super::{companion, waiters};
 use crate::base::edge::keeping_errno;
 use crate::process::table::{self, Marks, Slot, Socket, State};
 use crate::process::{forks, hidden};
@@ -43,7 +44,7 @@ pub fn closing<T>(socket: Socket, close: impl FnOnce() -> T) -> T {
     if needs_its_owner(slot) && forks::shares_parents_memory() {
         return close();
     }
-    let _ = keeping_errno(|| companion::provide_for_waiters(socket));
+    keeping_errno(|| waiters::provide_copies(socket));
     // The lease goes after the socket, so that the daemon finds that closed at its first look.
     let _companion = companion::Companion::of(slot);
     companion::remove(slot);
@@ -76,11 +77,11 @@ pub fn copying(from: c_int, to: Option<c_int>, duplicate: impl FnOnce() -> c_int
         }
         _ => duplicate(),
     };
-    keeping_errno(|| note_copy(original, fd));
+    keeping_errno(|| note_copy(from, original, fd));
     fd
 }
 
-fn note_copy(original: &Slot, fd: c_int) {
+fn note_copy(from: c_int, original: &Slot, fd: c_int) {
     let state = match original.state() {
         State::Listener => State::KernelTcp,
         State::Udp => State::KernelUdp,
@@ -88,10 +89,18 @@ fn note_copy(original: &Slot, fd: c_int) {
         state => state,
     };
     let marks = original.marks()
-        & (Marks::IPV6 | Marks::NO_IPV4 | Marks::IN_PROGRESS | Marks::ESTABLISHED | Marks::UNSEEN)
+        & (Marks::IPV6
+            | Marks::NO_IPV4
+            | Marks::FILTERED
+            | Marks::IN_PROGRESS
+            | Marks::ESTABLISHED
+            | Marks::UNSEEN)
         | Marks::TRAITS_CHANGED;
     // SAFETY: the call that has just made the descriptor has not yet returned it.
     if let (Some(_), Ok(copy)) = (note_new(fd, state, marks), unsafe { Socket::lent(fd) }) {
+        copy.slot
+            .copy_of
+            .store(table::first_number(from) + 1, Relaxed);
         // If this fails, the copy asks the daemon when it is used.
         let _ = companion::copy(original, copy);
     }

@@ -20,3 +20,4 @@ pub mod stream;
 pub mod swap;
 pub mod tcp_info;
 pub mod udp;
+pub mod waiters;

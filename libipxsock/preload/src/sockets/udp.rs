@@ -97,7 +97,33 @@ pub fn connect(socket: Socket, kernel: &KernelSocket, remote: SocketAddr) -> Res
     join(socket, Some(remote))?;
     let companion = Companion::of(socket.slot).ok_or(Stop::Fail(libc::EBADF))?;
     flags::set(companion.queue(), flags::CONNECTED, true);
+    let new_peer = Header {
+        is_new_peer: true,
+        ..Header::with_remote(Address::Ip(remote))
+    };
+    drop(companion);
+    send_one(
+        socket,
+        &new_peer,
+        &Outgoing::empty(),
+        0..0,
+        libc::MSG_DONTWAIT,
+    )
+    .or_else(|stop| match stop {
+        // The daemon has taken what was queued, or the program has shut the socket down.
+        NOTHING | Stop::Fail(libc::EPIPE) => Ok(()),
+        stop => Err(stop),
+    })?;
+    socket.slot.mark(Marks::FILTERED, true);
     hear_nobody_over_ip(socket)
+}
+
+/// Undoes [`hear_nobody_over_ip`], if this process has seen that done.
+pub fn hear_ip_again(socket: Socket) {
+    if socket.slot.has(Marks::FILTERED) {
+        socket.slot.mark(Marks::FILTERED, false);
+        let _ = kernel::set_option(socket.fd, SOL_SOCKET, libc::SO_DETACH_FILTER, 0);
+    }
 }
 
 /// The kernel's socket has no peer now, so a filter that passes nothing does a peer's job.
@@ -135,8 +161,9 @@ pub fn follow_kernel(socket: Socket) -> Result<()> {
         && flags::of(companion.queue()) & flags::CONNECTED != 0
     {
         flags::set(companion.queue(), flags::CONNECTED, false);
-        let _ = kernel::set_option(socket.fd, SOL_SOCKET, libc::SO_DETACH_FILTER, 0);
+        socket.slot.mark(Marks::FILTERED, true);
     }
+    hear_ip_again(socket);
     match is_served {
         true => join(socket, None),
         false => companion::set(socket, State::Udp, Spec::Idle),

@@ -327,3 +327,40 @@ fn a_client_that_sends_garbage_loses_only_its_own_session() {
     }
     assert_eq!(node.status()["address"], node.address);
 }
+
+#[test]
+fn an_address_of_another_protocol_is_refused() {
+    use ipxcontrol::{Local, Spec};
+    let lan = Lan::default();
+    let node = lan.node(1);
+    let spec = Spec::Listener {
+        local: Local::Plain(20_000),
+        backlog: 1,
+    };
+    let failure = Session::open(&node.control)
+        .unwrap()
+        .open_socket(spec)
+        .unwrap_err();
+    assert_eq!(failure.message, "the address is another protocol's");
+}
+
+#[test]
+fn urgent_data_that_bypasses_the_library_stays_in_line() {
+    let lan = Lan::default();
+    let node = lan.node(1);
+    let (client, listener) = (node.client(), node.listen(9));
+    let sender = client
+        .connect(client.resolve(&node.address).unwrap().port(9))
+        .unwrap();
+    node.daemon.signal(Signal::SIGSTOP);
+    let socket = socket2::SockRef::from(&sender);
+    socket.send(b"ab").unwrap();
+    socket.send_out_of_band(b"c").unwrap();
+    socket.send(b"de").unwrap();
+    drop(sender);
+    node.daemon.signal(Signal::SIGCONT);
+    assert_eq!(
+        std::io::read_to_string(ipxtests::accept(&listener)).unwrap(),
+        "abcde"
+    );
+}

@@ -3,9 +3,15 @@
 use std::process::{Command, Stdio};
 
 use ipxtests::{Lan, Node, Process, Run, eventually};
+use nix::sys::signal::Signal;
 use serde_json::Value;
 
 use crate::users::{ipx_as, shared_node};
+
+const CAPABILITY: [&str; 2] = [
+    "--inh-caps=+net_bind_service",
+    "--ambient-caps=+net_bind_service",
+];
 
 /// `ipx run` as a member, with `wrapper` in front of the program.
 fn try_ports(lan: &Lan, node: &Node, wrapper: &[&str]) -> Command {
@@ -56,11 +62,7 @@ fn a_member_is_refused_at_bind() {
 fn a_member_with_cap_net_bind_service_gets_them() {
     let lan = Lan::default();
     let node = shared_node(&lan);
-    let capability = [
-        "--inh-caps=+net_bind_service",
-        "--ambient-caps=+net_bind_service",
-    ];
-    let mut command = before_ipx(&lan, &node, &try_ports(&lan, &node, &[]), &capability);
+    let mut command = before_ipx(&lan, &node, &try_ports(&lan, &node, &[]), &CAPABILITY);
     let (program, ports) = ports_taken(&node, &mut command);
     assert_eq!(String::from_utf8(program.stdout()).unwrap(), "tried all\n");
     assert_eq!(ports, [80, 81, 82, 83, 5000]);
@@ -84,4 +86,24 @@ fn a_member_gets_none_by_starting_ipx_run_in_a_user_namespace() {
     let mut command = before_ipx(&lan, &node, &try_ports(&lan, &node, &[]), &UNSHARE);
     let (_program, ports) = ports_taken(&node, &mut command);
     assert_eq!(ports, [5000]);
+}
+
+#[test]
+fn a_member_with_the_capability_has_its_port_again_after_a_restart() {
+    let lan = Lan::default();
+    let node = shared_node(&lan);
+    let script = "import socket
+server = socket.create_server(('', 80))
+print('listening', flush=True)
+server.accept()";
+    let command = ipx_as(&lan, &node, 2001, true, &["run", "python3", "-c", script]);
+    let _server = before_ipx(&lan, &node, &command, &CAPABILITY)
+        .start()
+        .says("listening");
+    node.daemon.signal(Signal::SIGKILL);
+    node.daemon.finish();
+    let node = lan.node_with(1, "", &["--group", "nogroup"]);
+    eventually("the node has the port", || {
+        node.ipx(&["sockets"]).succeeds().contains("LISTEN")
+    });
 }

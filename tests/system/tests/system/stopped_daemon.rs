@@ -82,3 +82,33 @@ fn a_non_blocking_connect_returns_meanwhile_and_completes_afterwards() {
     assert_eq!(&said, b"hello");
     client.succeeds();
 }
+
+#[test]
+fn each_datagram_goes_to_the_peer_that_its_socket_had_at_the_time() {
+    let lan = Lan::default();
+    let (alpha, beta) = (lan.node(1), lan.node(2));
+    let peers = [5001, 5002].map(|port| beta.client().bind(Scope::Unspec.port(port)).unwrap());
+    let script = "import socket, sys
+sock, host = socket.socket(type=socket.SOCK_DGRAM), socket.gethostbyname(sys.argv[1])
+sock.connect((host, 5001))
+print('started', flush=True)
+sys.stdin.read()
+sock.send(b'1')
+sock.connect((host, 5002))
+sock.send(b'2')
+print('sent', flush=True)
+sock.recv(1)";
+    let mut python = alpha.run(&["python3", "-c", script, &beta.name()]);
+    let mut program = python.start_with(Stdio::piped()).says("started");
+    alpha.daemon.signal(Signal::SIGSTOP);
+    waitid(Id::Pid(alpha.daemon.id()), WaitPidFlag::WSTOPPED).unwrap();
+    drop(program.stdin());
+    let _program = program.says("sent");
+    alpha.daemon.signal(Signal::SIGCONT);
+    for (peer, expected) in peers.iter().zip(*b"12") {
+        let mut datagram = [0];
+        peer.set_read_timeout(Some(PATIENCE)).unwrap();
+        peer.recv_from(&mut datagram).unwrap();
+        assert_eq!(datagram, [expected]);
+    }
+}

@@ -2,9 +2,10 @@
 
 import os
 import resource
+import socket
 
 import peer
-from support import address_of, case, expect, outcome, tcp, udp
+from support import address_of, case, expect, outcome, tcp, udp, wait_readable
 
 NOBODY = 65534
 LOW_PORT = 82
@@ -56,3 +57,26 @@ def the_usual_limit_holds_800_bound_udp_sockets():
     expect(resource.getrlimit(resource.RLIMIT_NOFILE), (1024, hard))
     peer.ask("send", sockets[-1].getsockname()[1])
     expect(sockets[-1].recv(9), peer.GREETING)
+
+
+@case()
+def accept_with_no_spare_descriptor_leaves_the_caller_waiting():
+    listener = socket.create_server(("", 5000))
+    peer.ask("call", 5000)
+    wait_readable(listener)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (64, 64))
+    fillers = [outcome(os.dup, 0) for _ in range(64)]
+    expect(outcome(listener.accept), "EMFILE")
+    os.close(fillers[0])
+    connection, _ = listener.accept()
+    expect(connection.recv(9), peer.GREETING)
+
+
+@case()
+def servers_on_different_devices_share_a_port():
+    devices = [name.encode() for _, name in socket.if_nameindex() if name != "ipx0"]
+    sockets = [udp() for _ in devices]
+    for sock, device in zip(sockets, devices):
+        sock.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, device)
+        expect(outcome(sock.bind, ("", 5000)), None)
+    assert len(sockets) > 1, devices

@@ -11,6 +11,8 @@ PORT = 5000
 
 
 def signal_driven(sock):
+    # The thread that watches for a hang may not have blocked it yet.
+    signal.signal(signal.SIGIO, lambda *_: None)
     signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGIO])
     fcntl.fcntl(sock, fcntl.F_SETOWN, os.getpid())
     fcntl.fcntl(sock, fcntl.F_SETFL, os.O_ASYNC)
