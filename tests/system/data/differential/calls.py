@@ -124,7 +124,9 @@ class Calls:
         flags = [bits(SOCKET_FLAGS, text) for text in flags]
         name = "accept4" if flags else "accept"
         fd = call(name, self.fd(slot), *peer.arguments(), *flags)
-        self.slots[new] = self.copy(slot, fd)._replace(identity=self.step, is_accepted=True)
+        self.slots[new] = self.copy(slot, fd)._replace(
+            identity=self.step, is_accepted=True
+        )
         self.note_port(new, is_inherited=True)
         return f"ok from {self.addresses.show(peer)}"
 

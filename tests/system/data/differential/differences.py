@@ -47,7 +47,11 @@ class Differences:
 
     def outlives_its_descriptor(self, calls, name, arguments):
         """Whether an epoll registration would live on through a copy."""
-        if name in ["close", "rebind"] or name == "scm_rights" and len(set(arguments)) == 1:
+        if (
+            name in ["close", "rebind"]
+            or name == "scm_rights"
+            and len(set(arguments)) == 1
+        ):
             closed = calls.slots[arguments[0]]
         elif name == "dup2":
             closed = calls.slots[arguments[1]]
@@ -57,7 +61,9 @@ class Differences:
             identity == closed.identity and closed.made_in in known
             for (_, identity), known in self.registered.items()
         )
-        return is_registered and (name == "scm_rights" or len(copies_of(calls, closed)) > 1)
+        return is_registered and (
+            name == "scm_rights" or len(copies_of(calls, closed)) > 1
+        )
 
     def takes_both_stand_ins(self, calls, own, address):
         """Whether another socket has the port in the other family. On a node they are one address."""
@@ -65,7 +71,8 @@ class Differences:
         others = [it for it in calls.slots.values() if it.protocol == own.protocol]
         names = [libc.name_of(other.fd) for other in others]
         return port != 0 and any(
-            name[1] == port and family_of_host(name[0]) != family_of_host(host) for name in names
+            name[1] == port and family_of_host(name[0]) != family_of_host(host)
+            for name in names
         )
 
     def in_udp(self, calls, own, name, arguments):
@@ -80,7 +87,11 @@ class Differences:
             return name in SENDS and role(own) == "unbound"
         # To a node the two families are one address, so it takes what the kernel would refuse.
         family = family_of_host(calls.endpoint(address)[0])
-        if own.family == "6" and family == "4" and (address.startswith("own4") or self.is_shared(calls, own)):
+        if (
+            own.family == "6"
+            and family == "4"
+            and (address.startswith("own4") or self.is_shared(calls, own))
+        ):
             return family_of_callers(own) == "6"
         return own.family == family == "6" and family_of_callers(own) == "4"
 
@@ -92,10 +103,19 @@ class Differences:
         if name == "rebind":
             # The node's connections end a moment after their socket.
             streams = [it for it in calls.slots.values() if it.protocol == "tcp"]
-            return any(role(it) == "connected" or it.is_accepted or it.identity in self.connected for it in streams)
+            return any(
+                role(it) == "connected"
+                or it.is_accepted
+                or it.identity in self.connected
+                for it in streams
+            )
         if name == "bind" and self.is_in_a_connection(calls.endpoint(arguments[1])[1]):
             return True
-        if name == "listen" and is_free and self.is_in_a_connection(libc.name_of(own.fd)[1]):
+        if (
+            name == "listen"
+            and is_free
+            and self.is_in_a_connection(libc.name_of(own.fd)[1])
+        ):
             return True
         if name == "setsockopt" and state == "listening":
             # The kernel signals an edge for it, though nothing has changed.
@@ -118,8 +138,10 @@ class Differences:
         if name == "listen" and not was_connected:
             self.listened.add(identity)
         is_an_option = name.endswith("sockopt") and arguments[1] != "SO_ERROR"
-        return has_ended and (name in ["bind", "listen", "getsockname"] or is_an_option) or (
-            identity in self.shut_down and name in ["getpeername", "connect"]
+        return (
+            has_ended
+            and (name in ["bind", "listen", "getsockname"] or is_an_option)
+            or (identity in self.shut_down and name in ["getpeername", "connect"])
         )
 
     def is_shared(self, calls, own):

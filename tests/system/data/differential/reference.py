@@ -9,7 +9,15 @@ import libc
 from calls import RECEIVES, SENDS, SLOTS
 from differences import Differences
 from names import OPTIONS
-from states import CLOSE, LISTEN, SYN_SENT, family_of_callers, family_of_host, role, tcp_state
+from states import (
+    CLOSE,
+    LISTEN,
+    SYN_SENT,
+    family_of_callers,
+    family_of_host,
+    role,
+    tcp_state,
+)
 
 SIOCOUTQNSD = 0x894B
 # All that a run sends fits any one buffer. How much a full one holds is not specified.

@@ -72,7 +72,7 @@ def accept_with_no_spare_descriptor_leaves_the_caller_waiting():
     expect(connection.recv(9), peer.GREETING)
 
 
-@case()
+@case(peers="ip")
 def servers_on_different_devices_share_a_port():
     devices = [name.encode() for _, name in socket.if_nameindex() if name != "ipx0"]
     sockets = [udp() for _ in devices]

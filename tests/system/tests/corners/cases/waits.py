@@ -31,7 +31,9 @@ def accept_once(fd):
 def timeout_holds_while_the_error_queue_has_a_report():
     sock = bound_udp()
     sock.setsockopt(socket.IPPROTO_IP, IP_RECVERR, 1)
-    sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVTIMEO, struct.pack("ll", 0, 200_000))
+    sock.setsockopt(
+        socket.SOL_SOCKET, socket.SO_RCVTIMEO, struct.pack("ll", 0, 200_000)
+    )
     sock.sendto(b"x", ("127.0.0.1", 9))
     expect(outcome(sock.recv, 9), "ECONNREFUSED")
     expect(outcome(sock.recv, 9), "EAGAIN")
