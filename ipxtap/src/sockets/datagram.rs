@@ -186,10 +186,9 @@ impl Datagram {
 
     fn send_or_hold(&mut self, cx: &mut Context, pair: &Pair, mut header: Header, data: &[u8]) {
         header.remote = header.remote.or(self.destination);
-        if !self.unsent.is_empty() || !self.send(cx, pair, &header, data) {
-            if self.unsent.len() < MAX_UNSENT {
-                self.unsent.push_back((header, data.to_vec()));
-            }
+        let is_sent = self.unsent.is_empty() && self.send(cx, pair, &header, data);
+        if !is_sent && self.unsent.len() < MAX_UNSENT {
+            self.unsent.push_back((header, data.to_vec()));
         }
     }
 

@@ -58,9 +58,8 @@ unsafe fn accept_with(
         let (connection, remote) = match next(listener, flags, |fd| checked(kernel_accept(fd)))? {
             Accepted::Kernel(connection) => {
                 // SAFETY: the call has not yet returned it to the program.
-                let name = || {
-                    rustix::net::getpeername(unsafe { BorrowedFd::borrow_raw(connection) }).ok()?
-                };
+                let accepted = unsafe { BorrowedFd::borrow_raw(connection) };
+                let name = || rustix::net::getpeername(accepted).ok()?;
                 if let Some(remote) = policy::get().trace.and_then(|_| name()?.try_into().ok()) {
                     trace(fd, remote);
                 }

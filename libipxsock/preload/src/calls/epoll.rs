@@ -153,9 +153,9 @@ fn settle(
         let _ = epoll::control(epoll, EPOLL_CTL_DEL, companion.number(), NO_EVENT);
     }
     // An edge comes with all that is true of the file.
-    // SAFETY: the program has registered it in an epoll instance, and waits on it through that.
     if has(libc::EPOLLET)
         && slot.state() == State::Udp
+        // SAFETY: the program has registered it in an epoll instance, and waits on it through that.
         && let Ok(socket) = unsafe { Socket::lent(fd) }
     {
         let wanted = PollFlags::from_bits_truncate(registration.events as u16);
