@@ -12,7 +12,7 @@ use super::poll::{is_send_blocked, queue_of};
 use crate::base::edge::{Result, Stop, answer, checked};
 use crate::base::scratch::Scratch;
 use crate::base::{kernel, real};
-use crate::process::table;
+use crate::process::table::{self, Marks};
 use crate::sockets::companion::{self, Companion};
 
 const WORD: usize = c_ulong::BITS as usize;
@@ -143,7 +143,10 @@ fn is_companion_ready(fd: c_int, set: &[c_ulong]) -> bool {
         return false;
     };
     let is_ready = contains(set, companion.number());
-    if is_ready && kernel::has_hung_up(companion.queue()) {
+    // A call that does not block takes no harm from a false alarm, and finds the hang-up itself.
+    let may_block =
+        !slot.is_private() || slot.has(Marks::TRAITS_CHANGED) || !slot.has(Marks::NONBLOCK);
+    if is_ready && may_block && kernel::has_hung_up(companion.queue()) {
         companion::remove(slot);
         return false;
     }

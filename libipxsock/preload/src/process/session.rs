@@ -59,9 +59,15 @@ impl Patience {
     }
 }
 
-/// A clock for pauses of about a second, which a jump does no harm to.
+/// A clock for short pauses, which a jump does no harm to.
+pub fn time() -> Duration {
+    SystemTime::now()
+        .duration_since(UNIX_EPOCH)
+        .unwrap_or_default()
+}
+
 pub fn seconds() -> u64 {
-    (SystemTime::now().duration_since(UNIX_EPOCH)).map_or(0, |time| time.as_secs())
+    time().as_secs()
 }
 
 /// Unlike `getenv`, it finds nothing in a set-user-ID program.

@@ -218,10 +218,18 @@ fn is_on_node(socket: Socket) -> bool {
 pub fn send_to_peer(socket: Socket, message: &Outgoing, call_flags: c_int) -> Result<isize> {
     if !socket.slot.has(Marks::CORKED) {
         let companion = Companion::of(socket.slot).ok_or(Stop::NotOurs)?;
-        if flags::of(companion.queue()) & flags::CONNECTED == 0 {
+        let is_connected = match socket.slot.is_private() {
+            true => socket.slot.has(Marks::FILTERED),
+            false => flags::of(companion.queue()) & flags::CONNECTED != 0,
+        };
+        if !is_connected {
             return Err(Stop::NotOurs);
         }
-        datagram::take_error(companion.queue(), companion.key()).map_or(Ok(()), fail)?;
+        // An error comes a moment after its datagram anyway, so a fast sender need not look each time.
+        let now = session::time().as_millis() as u64;
+        if socket.slot.errors_seen_at.swap(now, Relaxed) != now {
+            datagram::take_error(companion.queue(), companion.key()).map_or(Ok(()), fail)?;
+        }
     }
     send(socket, Header::default(), message, call_flags)
 }
