@@ -10,7 +10,7 @@ use crate::base::real;
 use crate::base::scratch::Scratch;
 use crate::process::table::{self, Marks, Socket};
 use crate::process::wait::watch;
-use crate::sockets::companion::{self, Companion};
+use crate::sockets::companion;
 use crate::sockets::resolve;
 
 const INPUT: i16 = libc::POLLIN | libc::POLLRDNORM;
@@ -24,7 +24,7 @@ pub(super) unsafe fn queue_of(fd: c_int) -> Option<c_int> {
     // SAFETY: the caller's promise.
     let socket = unsafe { Socket::lent(fd) }.ok()?;
     resolve::state_if_allowed(socket, resolve::state_for_input);
-    Companion::of(socket.slot).map(|companion| companion.number())
+    companion::number(socket.slot)
 }
 
 /// Whether a wait for room on `fd` is one for room in its companion.

@@ -17,8 +17,8 @@ use crate::sockets::companion::{self, Companion};
 
 const WORD: usize = c_ulong::BITS as usize;
 
-/// A set with room for the companions, whose numbers may be beyond `FD_SETSIZE`.
-type Set = Scratch<c_ulong, { 2 * libc::FD_SETSIZE / WORD }>;
+/// Three sets with room for the companions, whose numbers may be beyond `FD_SETSIZE`.
+type Sets = Scratch<c_ulong, { 3 * libc::FD_SETSIZE / WORD }>;
 
 fn contains(set: &[c_ulong], fd: c_int) -> bool {
     set.get(fd as usize / WORD)
@@ -32,11 +32,20 @@ fn assign(set: &mut [c_ulong], fd: c_int, is_member: bool) {
     }
 }
 
-fn members(set: &[c_ulong], count: usize) -> impl Iterator<Item = c_int> {
-    let words = set.iter().enumerate().filter(|(_, word)| **word != 0);
-    (words.flat_map(|(index, _)| index * WORD..(index + 1) * WORD))
-        .filter(move |&fd| fd < count && contains(set, fd as c_int))
-        .map(|fd| fd as c_int)
+fn members(set: &[c_ulong]) -> impl Iterator<Item = c_int> {
+    set.iter().enumerate().flat_map(|(index, &word)| {
+        let without_lowest = |&word: &c_ulong| Some(word & word.wrapping_sub(1));
+        let rests = std::iter::successors(Some(word), without_lowest).take_while(|&rest| rest != 0);
+        rests.map(move |rest| (index * WORD) as c_int + rest.trailing_zeros() as c_int)
+    })
+}
+
+/// A descriptor in the set for reading (0) or writing (1), and its companion.
+#[derive(Clone, Copy, Default)]
+struct Watched {
+    set: usize,
+    fd: c_int,
+    queue: c_int,
 }
 
 /// Programs pass their limit on descriptors with an ordinary `fd_set`. The kernel lets that pass, since
@@ -82,75 +91,97 @@ unsafe fn with_companions(
         // SAFETY: the caller's promise. A program may pass one set twice, so none is borrowed to be changed.
         false => unsafe { std::slice::from_raw_parts(set.cast::<c_ulong>(), count.div_ceil(WORD)) },
     };
-    // SAFETY: the descriptors are the program's.
-    let queues =
-        |set| members(words(set), count).filter_map(|fd| Some((fd, unsafe { queue_of(fd) }?)));
-    let [read, write, _] = sets;
-    let highest = queues(read)
-        .chain(queues(write))
-        .map(|(_, queue)| queue as usize)
-        .max();
-    let wider = count.max(highest.ok_or(Stop::NotOurs)? + 1);
-
-    let new = || Set::new(0, wider.div_ceil(WORD));
-    let mut copies = [new()?, new()?, new()?];
-    for (copy, set) in copies.iter_mut().zip(sets) {
-        members(words(set), count).for_each(|fd| assign(copy, fd, true));
-    }
-    queues(read).for_each(|(_, queue)| assign(&mut copies[0], queue, true));
-    for (fd, queue) in queues(write).filter(|&(fd, _)| is_send_blocked(fd)) {
-        assign(&mut copies[1], fd, false);
-        assign(&mut copies[1], queue, true);
-    }
-    let woken = checked(wait(
-        wider as c_int,
-        copies.each_mut().map(|copy| copy.as_mut_ptr().cast()),
-    ))?;
-
-    let mut results = [new()?, new()?, new()?];
-    for ((result, copy), set) in results.iter_mut().zip(&copies).zip(sets) {
-        for fd in members(words(set), count) {
-            assign(
-                result,
+    let watched = || {
+        let own = |set: usize| {
+            members(words(sets[set]))
+                .take_while(|&fd| (fd as usize) < count)
+                .map(move |fd| (set, fd))
+        };
+        let wanted = own(0).chain(own(1).filter(|&(_, fd)| is_send_blocked(fd)));
+        // SAFETY: the descriptors are the program's.
+        wanted.filter_map(|(set, fd)| {
+            Some(Watched {
+                set,
                 fd,
-                contains(copy, fd) || is_companion_ready(fd, copy),
-            );
+                queue: unsafe { queue_of(fd) }?,
+            })
+        })
+    };
+    let found = Some(watched().count())
+        .filter(|&found| found > 0)
+        .ok_or(Stop::NotOurs)?;
+    let mut companions = Scratch::<_, 8>::new(Watched::default(), found)?;
+    let found = companions
+        .iter_mut()
+        .zip(watched())
+        .map(|(place, found)| *place = found)
+        .count();
+    let companions = &companions[..found];
+    let wider = (companions.iter()).fold(count, |most, found| most.max(found.queue as usize + 1));
+
+    // The three copies lie one behind the other.
+    let len = wider.div_ceil(WORD);
+    let mut all = Sets::new(0, 3 * len)?;
+    let (read, rest) = all.split_at_mut(len);
+    let (write, except) = rest.split_at_mut(len);
+    let mut copies = [read, write, except];
+    for (copy, set) in copies.iter_mut().zip(sets.map(words)) {
+        copy[..set.len()].copy_from_slice(set);
+        if let Some(last) = copy.get_mut(count / WORD) {
+            *last &= (1 << (count % WORD)) - 1;
         }
     }
-    let ready: usize = results
+    for &Watched { set, fd, queue } in companions {
+        assign(copies[set], queue, true);
+        // While its companion is full, the socket's own room is no news.
+        assign(copies[set], fd, set == 0);
+    }
+    let pointers = [0, 1, 2].map(|set| match sets[set].is_null() {
+        true => null_mut(),
+        false => copies[set].as_mut_ptr().cast(),
+    });
+    let woken = checked(wait(wider as c_int, pointers))?;
+
+    for &Watched { set, fd, queue } in companions {
+        if contains(copies[set], queue) && is_served(fd) {
+            assign(copies[set], fd, true);
+        }
+        assign(copies[set], queue, false);
+    }
+    let ready: u32 = copies
         .iter()
-        .map(|result| members(result, count).count())
+        .flat_map(|copy| copy.iter())
+        .map(|word| word.count_ones())
         .sum();
     if ready == 0 && woken > 0 {
         // SAFETY: the caller's promise. Each round takes a companion away, so this ends.
         return unsafe { with_companions(count as c_int, sets, wait) };
     }
-    for (result, set) in results.iter().zip(sets).filter(|(_, set)| !set.is_null()) {
+    for (copy, set) in copies.iter().zip(sets).filter(|(_, set)| !set.is_null()) {
         // SAFETY: the caller's promise.
         unsafe {
             set.cast::<c_ulong>()
-                .copy_from(result.as_ptr(), count.div_ceil(WORD))
+                .copy_from(copy.as_ptr(), count.div_ceil(WORD))
         };
     }
     Ok(ready as c_int)
 }
 
-/// Whether the companion of `fd` is in `set`, for another reason than that its daemon has gone.
-fn is_companion_ready(fd: c_int, set: &[c_ulong]) -> bool {
-    let Some((slot, companion)) =
-        table::slot(fd).and_then(|slot| Some((slot, Companion::of(slot)?)))
-    else {
+/// Whether the companion of `fd` is ready for another reason than that its daemon has gone.
+fn is_served(fd: c_int) -> bool {
+    let Some(slot) = table::slot(fd) else {
         return false;
     };
-    let is_ready = contains(set, companion.number());
     // A call that does not block takes no harm from a false alarm, and finds the hang-up itself.
-    let may_block =
-        !slot.is_private() || slot.has(Marks::TRAITS_CHANGED) || !slot.has(Marks::NONBLOCK);
-    if is_ready && may_block && kernel::has_hung_up(companion.queue()) {
-        companion::remove(slot);
-        return false;
+    if slot.is_private() && !slot.has(Marks::TRAITS_CHANGED) && slot.has(Marks::NONBLOCK) {
+        return true;
     }
-    is_ready
+    let is_served =
+        Companion::of(slot).is_some_and(|companion| !kernel::has_hung_up(companion.queue()));
+    if !is_served {
+        companion::remove(slot);
+    }
+    is_served
 }
 
 /// # Safety

@@ -248,7 +248,10 @@ impl Slot {
     }
 
     pub fn mark(&self, marks: Marks, on: bool) {
+        // The look costs less than the change.
         match on {
+            true if self.marks().contains(marks) => 0,
+            false if !self.has(marks) => 0,
             true => self.marks.fetch_or(marks.bits(), Relaxed),
             false => self.marks.fetch_and(!marks.bits(), Relaxed),
         };

@@ -37,10 +37,7 @@ pub struct Companion {
 
 impl Companion {
     pub fn of(slot: &Slot) -> Option<Self> {
-        let queue = slot
-            .state()
-            .has_companion()
-            .then(|| slot.link.load(SeqCst))?;
+        let queue = number(slot)?;
         let entry = table::slot(queue)?;
         let one_more = |users: u32| (users > 0).then_some(users + 1);
         entry.users.fetch_update(SeqCst, SeqCst, one_more).ok()?;
@@ -117,6 +114,11 @@ fn note_registered(data: u64) {
 pub fn may_be_registered(data: u64) -> bool {
     let (word, bit) = bit_for(data);
     word.load(SeqCst) & bit != 0
+}
+
+/// The number of a socket's queue, to wait on. If it closes meanwhile, the wait merely ends early.
+pub fn number(slot: &Slot) -> Option<c_int> {
+    slot.state().has_companion().then(|| slot.link.load(SeqCst))
 }
 
 /// The descriptors that have one.

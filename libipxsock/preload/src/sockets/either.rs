@@ -9,9 +9,8 @@ use ipxcontrol::Descriptor;
 use rustix::event::{Timespec, epoll};
 use rustix::net::sockopt::Timeout;
 
-use super::companion::Companion;
-use super::resolve;
 use super::waiters::Waiter;
+use super::{companion, resolve};
 use crate::base::edge::{Result, Stop};
 use crate::base::kernel;
 use crate::process::table::{Marks, Slot, Socket};
@@ -73,7 +72,7 @@ fn wait_and_take<T>(
         // If its daemon has hung up, there may be another by now.
         resolve::state_for_input(socket);
         let waiter = Waiter::on(socket);
-        let queue = Companion::of(socket.slot).map_or(-1, |companion| companion.number());
+        let queue = companion::number(socket.slot).unwrap_or(-1);
         socket.check_open()?;
         let own = edges.as_ref().map_or(socket.number(), AsRawFd::as_raw_fd);
         let [mut own, queued] = wait.until([
