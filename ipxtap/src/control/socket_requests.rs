@@ -77,7 +77,7 @@ impl Node<'_> {
             Request::FreeSocket { socket } => Reply::Port(sockets.free_socket(cx, caller, socket)?),
             Request::Sockets { from } => sockets.page(cx, caller, from as usize),
             Request::Set { socket, setting } => {
-                sockets.set_option(cx, socket, user, setting)?;
+                sockets.set_option(cx, socket, user, setting, attachments)?;
                 Reply::Done
             }
             Request::Get {

@@ -69,6 +69,11 @@ impl Body {
         )
     }
 
+    /// Whether it is a connection that its program opened.
+    pub fn is_outgoing(&self) -> bool {
+        matches!(self, Self::Stream(_) | Self::Spx(_)) && !self.is_accepted()
+    }
+
     /// The port that it is bound to. A connection that has it from a listener, or by chance, has none.
     pub fn port(&self) -> Option<Port> {
         match self {

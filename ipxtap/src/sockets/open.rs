@@ -27,7 +27,8 @@ impl Sockets {
             .map(Socket::from))
         .filter(|end| caller.is_privileged || pair::is_meant_for(end, open))
         .ok_or_else(|| Failure::new(libc::EINVAL, "the request has no pair of its kind"))?;
-        let pair = Pair::new(end, self.entries.vacant_key(), open.key);
+        let mut pair = Pair::new(end, self.entries.vacant_key(), open.key);
+        pair.take_probe(&mut attachments);
         let caller = with_kernels_permission(caller, &open.spec, &attachments);
         let (body, options, counterpart) = self
             .prepare(cx, caller, open, &pair, &mut attachments)

@@ -1,9 +1,9 @@
 //! The daemon's end of a program's socket, and what events have said of it.
 
 use std::io::{self, IoSlice};
-use std::os::fd::{AsFd, AsRawFd};
+use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 
-use ipxcontrol::{Address, Ending, Kind, Label, Open, SocketKey, Spec};
+use ipxcontrol::{Address, Attachments, Ending, Kind, Label, Open, SocketKey, Spec, Use};
 use mio::event::Event;
 use mio::unix::SourceFd;
 use mio::{Interest, Registry};
@@ -51,6 +51,8 @@ pub(super) struct Pair {
     pub left_unread: bool,
     /// It has sent urgent data, so a short read does not show that there is no more.
     pub has_urgent_data: bool,
+    /// For [`Pair::is_held`], if the pair may be in another network namespace than the daemon.
+    probe: Option<Socket>,
 }
 
 impl Pair {
@@ -66,6 +68,7 @@ impl Pair {
             hung_up: false,
             left_unread: false,
             has_urgent_data: false,
+            probe: None,
         }
     }
 
@@ -161,12 +164,24 @@ impl Pair {
         self.hung_up
     }
 
+    /// Keeps the [`Use::Probe`] of a request, if it has one. Any other file could block when it is closed.
+    pub fn take_probe(&mut self, attachments: &mut Attachments) {
+        let probe = attachments
+            .take(Use::Probe)
+            .map(OwnedFd::from)
+            .map(Socket::from);
+        if let Some(probe) = probe.filter(|probe| probe.domain().ok() == Some(Domain::UNIX)) {
+            self.probe = Some(probe);
+        }
+    }
+
     /// Whether the program's end is still open, which a hang-up leaves in doubt. Its label is free
-    /// for another socket from the moment that it closes. One in another network namespace counts
-    /// as closed.
+    /// for another socket from the moment that it closes.
     pub fn is_held(&self) -> bool {
-        let take_label =
-            || Socket::new(Domain::UNIX, Type::STREAM, None)?.bind(&self.socket.peer_addr()?);
+        let take_label = || match &self.probe {
+            Some(probe) => probe.bind(&self.socket.peer_addr()?),
+            None => Socket::new(Domain::UNIX, Type::STREAM, None)?.bind(&self.socket.peer_addr()?),
+        };
         take_label().is_err_and(|error| error.kind() == io::ErrorKind::AddrInUse)
     }
 

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use ipxcontrol::{Description, Failure, Setting, SocketKey, StreamInfo};
+use ipxcontrol::{Attachments, Description, Failure, Setting, SocketKey, StreamInfo};
 use ipxstack::tcp::{Info, State};
 
 use super::accounts::Port;
@@ -37,11 +37,15 @@ impl Sockets {
         key: SocketKey,
         user: u32,
         setting: Setting,
+        mut attachments: Attachments,
     ) -> Result<(), Failure> {
         let index = self.find(key, user)?;
         let entry = &mut self.entries[index];
         entry.options.set(setting)?;
         entry.size_buffers();
+        if entry.body.is_outgoing() {
+            entry.pair.take_probe(&mut attachments);
+        }
         let (tcp, options) = (cx.stack.tcp(), entry.options.for_tcp());
         match &entry.body {
             Body::Stream(stream) => tcp.set_options(stream.id, options),

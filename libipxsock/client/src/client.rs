@@ -7,8 +7,8 @@ use std::sync::Arc;
 
 use ipxaddress::{Binding, Endpoint, Host, Scope, strip_ipx_suffix};
 use ipxcontrol::{
-    Address, Description, Failure, KeeperId, Local, Reply, Request, Session, Setting, Spec,
-    location,
+    Address, Attachments, Description, Failure, KeeperId, Local, Reply, Request, Session, Setting,
+    Spec, Use, location,
 };
 use parking_lot::Mutex;
 
@@ -136,9 +136,11 @@ impl Client {
 
     fn set(&self, stream: &TcpStream, level: i32, name: i32, value: i32) -> io::Result<()> {
         let setting = Setting { level, name, value };
-        match self.call(&Request::Set {
-            socket: stream.key(),
-            setting,
+        let (socket, probe) = (stream.key(), ipxcontrol::pair::probe_for(&[setting]));
+        let attachments = Attachments::default().with(Use::Probe, probe.as_ref().map(AsFd::as_fd));
+        let request = Request::Set { socket, setting };
+        match self.on_session(|session| {
+            ipxcontrol::call_with(session.socket.as_fd(), &request, attachments)
         }) {
             // It has ended already.
             Err(error) if error.kind() == io::ErrorKind::NotConnected => Ok(()),

@@ -21,6 +21,9 @@ pub enum Use {
     WeakReference,
     /// A bound kernel socket. It shows that the kernel allowed the program its port.
     KernelSocket,
+    /// An unnamed Unix socket, sent with a linger of 0. The daemon must then tell a close from a
+    /// shutdown, by whether the label is free in the client's network namespace.
+    Probe,
     /// The socket that keeps a gateway open.
     Lifeline,
     /// A gateway's TUN device.

@@ -16,7 +16,7 @@ use rustix::net::{
     sendmmsg,
 };
 
-use crate::{Address, Descriptor, Header, Kind, Label, SocketKey, passing};
+use crate::{Address, Descriptor, Header, Kind, Label, Setting, SocketKey, passing};
 
 /// The `SO_SNDBUF` of a connection's program end, unless the program sets another.
 ///
@@ -54,6 +54,22 @@ pub fn socket_type(kind: Kind) -> SocketType {
         None | Some(Address::Spx(_)) => SocketType::SEQPACKET,
         Some(_) => SocketType::STREAM,
     }
+}
+
+/// The [`Use::Probe`](crate::Use) that is to go with these options, if they need one.
+pub fn probe_for(settings: &[Setting]) -> Option<Descriptor> {
+    let resets = |setting: &Setting| {
+        (setting.level, setting.name, setting.value) == (libc::SOL_SOCKET, libc::SO_LINGER, 0)
+    };
+    let new = || {
+        rustix::net::socket_with(
+            AddressFamily::UNIX,
+            SocketType::STREAM,
+            SocketFlags::CLOEXEC,
+            None,
+        )
+    };
+    Some(settings.iter().any(resets).then(new)?.ok()?.into())
 }
 
 /// `socketpair`.

@@ -99,13 +99,8 @@ unsafe fn with_companions(
         };
         let wanted = own(0).chain(own(1).filter(|&(_, fd)| is_send_blocked(fd)));
         // SAFETY: the descriptors are the program's.
-        wanted.filter_map(|(set, fd)| {
-            Some(Watched {
-                set,
-                fd,
-                queue: unsafe { queue_of(fd) }?,
-            })
-        })
+        let queue_of = |fd| unsafe { queue_of(fd) };
+        wanted.filter_map(move |(set, fd)| queue_of(fd).map(|queue| Watched { set, fd, queue }))
     };
     let found = Some(watched().count())
         .filter(|&found| found > 0)

@@ -60,8 +60,9 @@ unsafe extern "C" fn getaddrinfo(
                 .cast(),
             );
         }
-        // A program may ask for any family and then keep only one, as `curl -6` does.
-        if let (0, libc::AF_UNSPEC, Some(ipv6)) = (status, hints.ai_family, ipv6) {
+        if let (0, libc::AF_UNSPEC, Some(ipv6)) = (status, hints.ai_family, ipv6)
+            && may_discard_ipv4()
+        {
             let mut last = *result;
             while !(*last).ai_next.is_null() {
                 last = (*last).ai_next;
@@ -71,6 +72,19 @@ unsafe extern "C" fn getaddrinfo(
             real::getaddrinfo(digits.as_ptr(), service, &hints, &raw mut (*last).ai_next);
         }
         status
+    }
+}
+
+/// Told to use IPv6, libcurl 7 asks for any family and then discards IPv4. Other programs get one
+/// address, since with two they connect twice on a slow link, and report a refusal in other ways.
+fn may_discard_ipv4() -> bool {
+    // SAFETY: if libcurl is loaded, this is its function, which returns a constant C string.
+    unsafe {
+        let version: Option<unsafe extern "C" fn() -> *const c_char> =
+            std::mem::transmute(libc::dlsym(libc::RTLD_DEFAULT, c"curl_version".as_ptr()));
+        version.is_some_and(|version| {
+            lookup::text(version()).is_ok_and(|text| text.starts_with("libcurl/7."))
+        })
     }
 }
 

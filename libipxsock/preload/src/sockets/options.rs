@@ -10,7 +10,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use arrayvec::ArrayVec;
 use ipxcontrol::{
     Address, Attachments, Descriptor, Kind, Label, Local, Reply, Request, Setting, SocketKey,
-    StreamInfo, pair,
+    StreamInfo, Use, pair,
 };
 use libc::{IPPROTO_IP, IPPROTO_IPV6, IPPROTO_TCP, SOL_SOCKET};
 use rustix::net::SocketType;
@@ -18,7 +18,7 @@ use rustix::net::SocketType;
 use super::{ancillary, datagram, flags, resolve, settings, stream, tcp_info};
 use crate::base::edge::{Result, fail};
 use crate::base::kernel;
-use crate::process::session;
+use crate::process::session::{self, Patience};
 use crate::process::table::{Marks, Socket};
 
 /// The bytes of an option's value.
@@ -109,7 +109,12 @@ pub fn keep(socket: SocketKey, setting: Setting) {
     let request = Request::Set { socket, setting };
     // A close does not travel on the session, and must not overtake the option that shapes it.
     let _ = match (setting.level, setting.name) {
-        (SOL_SOCKET, libc::SO_LINGER) => session::ask_briefly(&request).map(drop),
+        (SOL_SOCKET, libc::SO_LINGER) => {
+            let probe = pair::probe_for(&[setting]);
+            let attachments =
+                Attachments::default().with(Use::Probe, probe.as_ref().map(AsFd::as_fd));
+            session::exchange(&request, attachments, Patience::Brief).map(drop)
+        }
         _ => session::tell(&request, Attachments::default()),
     };
 }

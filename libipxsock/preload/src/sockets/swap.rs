@@ -161,7 +161,9 @@ impl Replacement {
         if !socket.slot.is_private() || socket.slot.has(Marks::TIMEOUTS) {
             copy_timeouts(socket.fd, end)?;
         }
+        let probe = pair::probe_for(&self.open.settings);
         let attachments = Attachments::of(Use::DaemonEnd, pair.daemon_end.as_fd())
+            .with(Use::Probe, probe.as_ref().map(AsFd::as_fd))
             .with(Use::KernelSocket, self.holds_port.then_some(socket.fd));
         match socket.slot.is_private() {
             true => self.send(attachments)?,

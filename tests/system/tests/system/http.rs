@@ -173,7 +173,7 @@ fn a_closed_port_is_refused_by_its_first_syn() {
     let lan = Lan::default();
     let (alpha, beta) = (lan.node(1), lan.node(2));
     let url = format!("http://{}:81/", beta.name());
-    let said = alpha.run(&["curl", "-v", &url]).start().fails(7);
+    let said = alpha.run(&["curl", "-4v", &url]).start().fails(7);
     assert!(said.contains("Connection refused"), "{said}");
     let said = alpha.run(&["wget", "-O-", &url]).start().fails(4);
     assert!(said.contains("Connection refused"), "{said}");
