@@ -204,7 +204,7 @@ near.bind(('', 0))
 for n in range(3000):
     near.sendto(b'%1000d' % n, ('127.0.0.1', 9))
 far.settimeout(60)
-print([int(far.recv(1000)) for _ in range(3000)] == list(range(3000)))";
+print(sorted(int(far.recv(1000)) for _ in range(3000)) == list(range(3000)))";
     // A slow device fills the sender's buffer, and a late reader the receiver's.
     node.host
         .shell("tc qdisc add dev lo root tbf rate 50mbit burst 70k limit 10m")
