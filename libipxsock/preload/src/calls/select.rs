@@ -2,6 +2,8 @@
 
 use std::ffi::{c_int, c_ulong};
 use std::ptr::null_mut;
+use std::sync::atomic::AtomicU32;
+use std::sync::atomic::Ordering::Relaxed;
 
 use ipxcontrol::Descriptor;
 use libc::{fd_set, sigset_t, timespec, timeval};
@@ -16,6 +18,12 @@ use crate::process::table::{self, Marks};
 use crate::sockets::companion::{self, Companion};
 
 const WORD: usize = c_ulong::BITS as usize;
+
+/// A companion comes last in its set, so the kernel prepares to wait on every other descriptor before
+/// it finds input there. Under load, a look without a wait saves that. After a look that found nothing,
+/// this many calls go straight to their wait.
+const WAITS_AFTER_A_MISS: u32 = 16;
+static WAITS_LEFT: AtomicU32 = AtomicU32::new(0);
 
 /// Three sets with room for the companions, whose numbers may be beyond `FD_SETSIZE`.
 type Sets = Scratch<c_ulong, { 3 * libc::FD_SETSIZE / WORD }>;
@@ -135,7 +143,26 @@ unsafe fn with_companions(
         true => null_mut(),
         false => copies[set].as_mut_ptr().cast(),
     });
-    let woken = checked(wait(wider as c_int, pointers))?;
+    let looks_first = WAITS_LEFT
+        .fetch_update(Relaxed, Relaxed, |left| left.checked_sub(1))
+        .is_err();
+    let woken = checked(match looks_first {
+        true => {
+            let ([a, b, c], no_time) = (
+                pointers,
+                timespec {
+                    tv_sec: 0,
+                    tv_nsec: 0,
+                },
+            );
+            // SAFETY: the sets are our copies, which have that many bits.
+            unsafe { real::pselect(wider as c_int, a, b, c, &no_time, std::ptr::null()) }
+        }
+        false => wait(wider as c_int, pointers),
+    })?;
+    if looks_first && woken == 0 {
+        WAITS_LEFT.store(WAITS_AFTER_A_MISS, Relaxed);
+    }
 
     for &Watched { set, fd, queue } in companions {
         if contains(copies[set], queue) && is_served(fd) {
@@ -148,8 +175,8 @@ unsafe fn with_companions(
         .flat_map(|copy| copy.iter())
         .map(|word| word.count_ones())
         .sum();
-    if ready == 0 && woken > 0 {
-        // SAFETY: the caller's promise. Each round takes a companion away, so this ends.
+    if ready == 0 && (woken > 0 || looks_first) {
+        // SAFETY: the caller's promise. Each round waits or takes a companion away, so this ends.
         return unsafe { with_companions(count as c_int, sets, wait) };
     }
     for (copy, set) in copies.iter().zip(sets).filter(|(_, set)| !set.is_null()) {

@@ -152,6 +152,8 @@ pub struct Slot {
     pub retry_at: AtomicU64,
     /// When a send last looked for an error to report, in milliseconds.
     pub errors_seen_at: AtomicU64,
+    /// When a receive last checked that the descriptor is still the socket, likewise.
+    pub checked_at: AtomicU64,
     /// Of a hidden descriptor: its inode.
     pub inode: AtomicU64,
     /// Of a companion: its key, the `SO_COOKIE` of its kernel socket, and how many are using it.

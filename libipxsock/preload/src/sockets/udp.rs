@@ -2,8 +2,8 @@
 
 use std::ffi::c_int;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
-use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU32, AtomicU64};
 
 use ipxcontrol::{Address, Description, Header, Request, Role, Spec};
 use libc::{IPPROTO_UDP, SOL_SOCKET};
@@ -206,6 +206,11 @@ pub fn send_to(
     )
 }
 
+fn is_first_this_millisecond(last_time: &AtomicU64) -> bool {
+    let now = session::time().as_millis() as u64;
+    last_time.swap(now, Relaxed) != now
+}
+
 fn is_on_node(socket: Socket) -> bool {
     match socket.slot.is_private() {
         true => socket.slot.state() == State::Udp && socket.slot.has(Marks::ON_NODE),
@@ -226,8 +231,7 @@ pub fn send_to_peer(socket: Socket, message: &Outgoing, call_flags: c_int) -> Re
             return Err(Stop::NotOurs);
         }
         // An error comes a moment after its datagram anyway, so a fast sender need not look each time.
-        let now = session::time().as_millis() as u64;
-        if socket.slot.errors_seen_at.swap(now, Relaxed) != now {
+        if is_first_this_millisecond(&socket.slot.errors_seen_at) {
             datagram::take_error(companion.queue(), companion.key()).map_or(Ok(()), fail)?;
         }
     }
@@ -354,7 +358,12 @@ pub fn receive(socket: Socket, message: &mut Incoming, call_flags: c_int) -> Res
 }
 
 fn from_companion(socket: Socket, message: &mut Incoming, call_flags: c_int) -> Result<isize> {
-    let companion = Companion::checked(socket).ok_or(NOTHING)?;
+    // In a burst, one check will do for what is read within a millisecond.
+    let companion = match is_first_this_millisecond(&socket.slot.checked_at) {
+        true => Companion::checked(socket),
+        false => Companion::of(socket.slot),
+    };
+    let companion = companion.ok_or(NOTHING)?;
     let Some((header, len)) =
         datagram::receive(companion.queue(), companion.key(), message, call_flags)?
     else {
