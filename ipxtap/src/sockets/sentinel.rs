@@ -1,8 +1,9 @@
-//! Reads a program's bytes so that one always stays unread.
+//! Reads a program's bytes so that one stays unread.
 //!
 //! When a Unix socket is closed with data unread, its peer gets `ECONNRESET`, and otherwise a clean
-//! end-of-file. With a byte always left, a reset or the daemon's death, even by SIGKILL, cannot pass
+//! end-of-file. With a byte left, a reset or the daemon's death, even by SIGKILL, cannot pass
 //! for the end of a transfer. The byte that stays is the last one taken, which was only peeked at.
+//! After a write that is long for the program's `SO_SNDBUF`, none stays: see [`Sentinel::fit`].
 
 use std::io::{self, ErrorKind, IoSliceMut};
 

@@ -8,7 +8,6 @@ use std::io::IoSlice;
 use std::os::fd::{AsFd, BorrowedFd};
 
 use arrayvec::ArrayVec;
-use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::io::Result;
 use rustix::net::sockopt::{set_socket_send_buffer_size, socket_send_buffer_size};
 use rustix::net::{
@@ -133,13 +132,6 @@ pub fn has_plugged_size(program_end: BorrowedFd) -> Result<bool> {
     Ok(socket_send_buffer_size(program_end)? == 2 * PLUGGED_SEND_BUFFER)
 }
 
-/// What `poll` says of writing to a program's end, without waiting.
-pub fn write_events(program_end: BorrowedFd) -> Result<PollFlags> {
-    let mut polled = [PollFd::new(&program_end, PollFlags::OUT)];
-    rustix::io::retry_on_intr(|| poll(&mut polled, Some(&Timespec::default())))?;
-    Ok(polled[0].revents())
-}
-
 /// Gives an established connection its send buffer: the program's `SO_SNDBUF`, or else the usual.
 pub fn widen(program_end: BorrowedFd, chosen: Option<usize>) -> Result<()> {
     let size = match chosen {
@@ -151,7 +143,15 @@ pub fn widen(program_end: BorrowedFd, chosen: Option<usize>) -> Result<()> {
 
 #[cfg(test)]
 mod tests {
+    use rustix::event::{PollFd, PollFlags, Timespec, poll};
+
     use super::*;
+
+    fn write_events(program_end: BorrowedFd) -> Result<PollFlags> {
+        let mut polled = [PollFd::new(&program_end, PollFlags::OUT)];
+        poll(&mut polled, Some(&Timespec::default()))?;
+        Ok(polled[0].revents())
+    }
 
     #[test]
     fn an_end_is_writable_once_its_plug_is_read() {

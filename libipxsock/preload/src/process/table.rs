@@ -1,6 +1,7 @@
 //! What this process knows about each of its descriptors.
 //!
-//! The table only saves system calls. What is true of a socket is in the kernel and the daemon, where
+//! Apart from its notes of epoll registrations, the table only saves system calls.
+//! What is true of a socket is in the kernel and the daemon, where
 //! every holder can see it, so an entry can always be set to [`State::Unknown`] and found out again.
 
 use std::ffi::c_int;

@@ -1,6 +1,7 @@
-"""The calls that would show a difference which docs/reference/programs.md lists.
+"""The calls that would show a difference between a node and the kernel.
 
-They are left out of the runs over IPX, and only of those.
+docs/reference/programs.md lists the differences that programs are likely to meet. These calls are
+left out of the runs over IPX, and only of those.
 """
 
 import libc
