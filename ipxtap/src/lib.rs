@@ -2,25 +2,18 @@
 //!
 //! It is a library so that `ipx demo` can run nodes in its own process. It is no stable interface.
 
-mod addresses;
-mod answer;
 mod capture;
 mod context;
 mod control;
 mod daemon;
 mod device;
 mod gateway;
-mod headroom;
 mod host;
 mod keeper;
 mod links;
-mod names;
-mod registry;
 mod settings;
 mod sockets;
 mod state;
-mod throttle;
-mod token;
 mod values;
 
 pub use capture::CaptureWriter;

@@ -4,12 +4,9 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 /// Each crate's modules from the bottom up. One may name only those that come before it.
-const STACK: &str = "
-    time error counters random ration queue wire network reassembly endpoint tcp udp itot
-    link ipx ipxf inet layers plain spx gateway stack wan";
+const STACK: &str = "support wire link network endpoint tcp udp spx gateway stack";
 const DAEMON: &str = "
-    token registry throttle values answer headroom host state addresses context device capture
-    links sockets names gateway control keeper settings daemon";
+    values host state context device capture links sockets gateway control keeper settings daemon";
 const CONTROL: &str = "
     codec address failure descriptor attachments setting status listing policy location passing
     key spec label header pair keeping network message session handover";

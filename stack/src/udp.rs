@@ -5,11 +5,11 @@ use std::collections::BTreeMap;
 use ipxaddress::{Binding, Endpoint};
 use slotmap::SlotMap;
 
-use crate::counters::counters;
+use crate::counters;
 use crate::endpoint::{Flow, Table};
 use crate::network::{Arrival, Network, Path, SendError, Trouble};
-use crate::queue::PacketQueue;
-use crate::random::KeyedMap;
+use crate::support::queue::PacketQueue;
+use crate::support::random::KeyedMap;
 use crate::wire::udp::{self, Datagram};
 use crate::wire::{Protocol, ipxf};
 use crate::{Error, Instant, Random};

@@ -2,6 +2,7 @@
 
 mod admission;
 mod keeping;
+pub(crate) mod names;
 mod network_requests;
 mod requests;
 mod socket_file;
@@ -24,12 +25,12 @@ use socket2::{SockRef, Socket};
 use self::admission::Admission;
 pub(crate) use self::requests::Node;
 use self::socket_file::SocketFile;
-use crate::answer::{send_answer, send_outcome};
+use crate::context::answer::{send_answer, send_outcome};
+use crate::context::registry::Watching;
+use crate::context::token::Watched;
 use crate::context::{Context, PAUSE};
-use crate::headroom;
-use crate::registry::Watching;
+use crate::host::descriptor_budget;
 use crate::sockets::Caller;
-use crate::token::Watched;
 
 /// How many requests one session may make before the others get their turn.
 const BATCH: usize = 32;
@@ -149,7 +150,9 @@ impl Control {
     }
 
     fn admit(&mut self, cx: &mut Context, socket: Socket) -> io::Result<()> {
-        let room = cx.headroom.check(cx.now, &socket, headroom::AFTER_SESSION);
+        let room = cx
+            .descriptor_budget
+            .check(cx.now, &socket, descriptor_budget::AFTER_SESSION);
         let user = room.and_then(|()| self.admission.enter(&socket));
         let greeting: Greeting = user.clone().map(|_| cx.addresses.ranges());
         let _ = passing::send(socket.as_fd(), &refusal_of_version_1(), &[]);
@@ -280,7 +283,7 @@ impl Control {
                 }));
             }
             Ok((_, mut attachments)) => (
-                headroom::exhausted(),
+                descriptor_budget::exhausted(),
                 attachments.take(Use::Reply),
                 Ok(None),
             ),

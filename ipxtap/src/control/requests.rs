@@ -5,11 +5,11 @@ use std::os::fd::OwnedFd;
 use ipxcontrol::{Attachments, Failure, Reply, Request, Use};
 use ipxstack::address::Host;
 
-use crate::answer::Outcome;
 use crate::context::Context;
+use crate::context::answer::Outcome;
+use crate::control::names::Names;
 use crate::gateway::Gateways;
 use crate::links::Links;
-use crate::names::Names;
 use crate::sockets::{Caller, Sockets};
 
 /// The parts of the daemon that requests work on.

@@ -5,7 +5,7 @@ use std::os::fd::OwnedFd;
 use ipxcontrol::{Attachments, Failure, Open, Reply, Request, Use};
 
 use super::Node;
-use crate::answer::Outcome;
+use crate::context::answer::Outcome;
 use crate::gateway::Program;
 use crate::sockets::Caller;
 

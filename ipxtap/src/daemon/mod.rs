@@ -16,19 +16,19 @@ use nix::sys::signalfd::SignalFd;
 use self::waiting::Waiter;
 use self::wall_clock::WallClock;
 use crate::Settings;
-use crate::addresses::Addresses;
 use crate::capture::CaptureFile;
 use crate::context::Context;
+use crate::context::addresses::Addresses;
+use crate::context::registry::Watching;
+use crate::context::token::Watched;
+use crate::control::names::Names;
 use crate::control::{Control, Node};
 use crate::gateway::{GatewayAddresses, Gateways};
 use crate::host::warn_if_routed;
+use crate::host::warnings::Warnings;
 use crate::links::{Links, NodeSettings};
-use crate::names::Names;
-use crate::registry::Watching;
 use crate::sockets::Sockets;
 use crate::state::{StandIns, StateDirectory};
-use crate::throttle::Throttle;
-use crate::token::Watched;
 
 /// How long a stop waits for the last bytes of programs that have closed their connections.
 const GRACE: Duration = Duration::from_secs(2);
@@ -80,8 +80,8 @@ impl Daemon {
             registry: poll.registry().try_clone()?,
             now: Instant::ZERO,
             scratch: vec![0; 128 << 10],
-            warnings: Throttle::default(),
-            headroom: Default::default(),
+            warnings: Warnings::default(),
+            descriptor_budget: Default::default(),
         };
         let mut links = Links::new(NodeSettings {
             node: state.node()?,

@@ -7,7 +7,7 @@ use mio::{Registry, Token};
 use nix::sys::socket::{NetlinkAddr, bind};
 use socket2::{Domain, Socket, Type};
 
-use crate::registry::Watching;
+use crate::context::registry::Watching;
 
 pub(crate) struct Monitor(Socket);
 

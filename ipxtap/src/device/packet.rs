@@ -10,7 +10,7 @@ use nix::errno::Errno;
 use socket2::{Domain, SockFilter, Socket, Type};
 
 use super::{Device, Interface};
-use crate::registry::Watching;
+use crate::context::registry::Watching;
 
 /// Room for a burst of routing tables, or a few TCP windows.
 const RECEIVE_BUFFER: usize = 4 << 20;

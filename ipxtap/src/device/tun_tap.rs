@@ -12,7 +12,7 @@ use tun_tap::{Iface, Mode};
 use super::bursts::Bursts;
 use super::interface::Interface;
 use super::{Device, Health};
-use crate::registry::Watching;
+use crate::context::registry::Watching;
 
 pub(crate) struct TunTap {
     name: String,

@@ -5,9 +5,9 @@ use std::net::{IpAddr, Ipv4Addr};
 use ipxcontrol::{Address, Role};
 use ipxstack::address::{Host, IpxAddress};
 use ipxstack::gateway::{Advertised, Answer, Directory};
-use ipxstack::{Instant, Ration};
+use ipxstack::{Instant, RateLimiter};
 
-use crate::addresses::{Addresses, View};
+use crate::context::addresses::{Addresses, View};
 
 /// Each new stand-in is a write to disk, so a crowd of callers must not hold the loop.
 const LOANS_PER_SECOND: u32 = 100;
@@ -17,7 +17,7 @@ pub(crate) type Resolve<'a> = &'a dyn Fn(&str) -> Option<Host>;
 
 pub(super) struct NodeDirectory<'a> {
     pub addresses: &'a mut Addresses,
-    pub loans: &'a mut Ration,
+    pub loans: &'a mut RateLimiter,
     pub resolve: Resolve<'a>,
     pub now: Instant,
 }

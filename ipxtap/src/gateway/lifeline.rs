@@ -10,7 +10,7 @@ use mio::{Registry, Token};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use socket2::Socket;
 
-use crate::registry::Watching;
+use crate::context::registry::Watching;
 
 /// The signs, as a client sent them.
 pub(crate) struct Program {

@@ -12,7 +12,7 @@ use std::os::fd::{AsFd, OwnedFd};
 use anyhow::Context as _;
 use ipxcontrol::{Attachments, Failure, Purpose, Use};
 use ipxstack::gateway::{Config, GatewayId, OpenError, Reach};
-use ipxstack::{Instant, Ration};
+use ipxstack::{Instant, RateLimiter};
 use slab::Slab;
 
 use self::directory::NodeDirectory;
@@ -21,8 +21,8 @@ pub(crate) use self::lifeline::Program;
 pub use self::setup::{GatewayAddresses, bring_up_loopback, open_gateway_device};
 use self::tunnel::Tunnel;
 use crate::context::Context;
+use crate::context::token::Watched;
 use crate::sockets::{Caller, Keepers};
-use crate::token::Watched;
 
 /// How many packets one device may bring before the others get their turn. A link's queue holds them.
 const BATCH: usize = 32;
@@ -55,7 +55,7 @@ pub(crate) struct Gateways {
     gateways: Slab<Gateway>,
     addresses: GatewayAddresses,
     /// Of stand-ins, to callers.
-    loans: Ration,
+    loans: RateLimiter,
 }
 
 impl Gateways {
@@ -63,7 +63,7 @@ impl Gateways {
         Self {
             gateways: Slab::new(),
             addresses,
-            loans: Ration::default(),
+            loans: RateLimiter::default(),
         }
     }
 

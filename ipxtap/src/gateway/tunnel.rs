@@ -9,7 +9,7 @@ use nix::fcntl::{FcntlArg, OFlag, fcntl};
 use nix::sys::stat::{fstat, makedev};
 use rustix::io::{Errno, ReadWriteFlags, preadv2, pwritev2};
 
-use crate::registry::Watching;
+use crate::context::registry::Watching;
 
 /// `/dev/net/tun`.
 const TUN_DEVICE: libc::dev_t = makedev(10, 200);

@@ -14,7 +14,7 @@ use nix::unistd::geteuid;
 
 use super::Keeper;
 use super::item::Item;
-use crate::answer::{Outcome, send_outcome};
+use crate::context::answer::{Outcome, send_outcome};
 use crate::sockets::{Options, counterpart, low_ports};
 
 fn no_daemon() -> Failure {

@@ -12,7 +12,7 @@ use ipxstack::{Instant, Stack};
 use mio::{Registry, Token};
 
 use super::report::Reporter;
-use crate::token::Watched;
+use crate::context::token::Watched;
 
 /// How many descriptors one driver can tell apart.
 pub(super) const PARTS: usize = 1 << 20;
@@ -82,7 +82,7 @@ pub(crate) struct NodeSettings {
     pub internal_network: Option<NetworkNumber>,
     pub wan_pool: Option<RangeInclusive<NetworkNumber>>,
     /// The network numbers that WAN links have now.
-    pub wan_numbers: ipxstack::wan::Numbers,
+    pub wan_numbers: ipxstack_wan::Numbers,
 }
 
 /// What a driver works with during one call.

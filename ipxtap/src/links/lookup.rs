@@ -9,7 +9,7 @@ use std::{io, thread};
 use mio::{Registry, Token};
 
 use super::place::Place;
-use crate::registry::Watching;
+use crate::context::registry::Watching;
 
 /// A thread outlives a lookup that is given up, so callers of a switch could pile them up.
 const MAX_LOOKUPS: usize = 256;

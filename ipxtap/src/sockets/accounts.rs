@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 use ipxcontrol::{Failure, KeeperId, Local, Spec};
 use ipxstack::gateway::FIRST_OPEN_PORT;
-use ipxstack::plain::DYNAMIC_SOCKETS;
+use ipxstack::raw::DYNAMIC_SOCKETS;
 use ipxstack::spx;
 
 /// The most sockets for one guest.
@@ -42,7 +42,7 @@ impl Caller {
 pub(super) enum Port {
     Tcp(u16),
     Udp(u16),
-    /// A plain IPX socket.
+    /// A raw IPX socket.
     Ipx(u16),
 }
 
@@ -51,7 +51,7 @@ impl Port {
     pub fn of(spec: &Spec) -> Option<Self> {
         Some(
             match (spec, spec.local().filter(|local| local.port() != 0)?) {
-                (_, Local::Plain(socket) | Local::Spx(socket)) => Self::Ipx(socket),
+                (_, Local::Raw(socket) | Local::Spx(socket)) => Self::Ipx(socket),
                 (Spec::Datagram { .. }, local) => Self::Udp(local.port()),
                 (_, local) => Self::Tcp(local.port()),
             },

@@ -14,7 +14,7 @@ use super::sentinel::Sentinel;
 use super::spx::SpxStream;
 use super::stream::Stream;
 use super::{Body, Context, Sockets};
-use crate::addresses::View;
+use crate::context::addresses::View;
 
 impl Sockets {
     /// After an error the listener at `index` keeps the connection, to try again.

@@ -11,8 +11,8 @@ use slab::Slab;
 use super::accounts::{Holding, Port};
 use super::counterpart::{self, Counterpart};
 use super::{BATCH, Caller, Context, Sockets};
-use crate::registry::Watching;
-use crate::token::Watched;
+use crate::context::registry::Watching;
+use crate::context::token::Watched;
 
 /// The pause between looks at the sockets that have no lease doubles, within these bounds. Most
 /// close at once: their process was ending.

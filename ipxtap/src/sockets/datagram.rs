@@ -1,4 +1,4 @@
-//! A UDP or plain IPX socket: datagrams between the pair and the stack.
+//! A UDP or raw IPX socket: datagrams between the pair and the stack.
 
 use std::collections::VecDeque;
 
@@ -6,7 +6,7 @@ use hashlink::LruCache;
 use ipxcontrol::{Address, Failure, Header, Local, Role, Spec};
 use ipxstack::address::{Binding, Endpoint, Family, Host, Scope};
 use ipxstack::endpoint::Flow;
-use ipxstack::{Error, plain, udp};
+use ipxstack::{Error, raw, udp};
 use rustix::io::Errno;
 use rustix::net::{RecvFlags, recv};
 
@@ -14,7 +14,7 @@ use super::datagram_id::DatagramId;
 use super::failure::failure;
 use super::pair::Pair;
 use super::{BATCH, Context, Next};
-use crate::addresses::{Addresses, View};
+use crate::context::addresses::{Addresses, View};
 
 /// Past it, the host that was sent to longest ago is no longer heard, or shown as it was written.
 const MAX_ASKED: usize = 1024;
@@ -22,8 +22,7 @@ const MAX_ASKED: usize = 1024;
 /// The most datagrams that are taken from the pair while their link has no room. More are dropped.
 const MAX_UNSENT: usize = 64;
 
-const _: () =
-    assert!(Header::MAX_DATA == udp::MAX_DATA && Header::MAX_PLAIN_DATA == plain::MAX_DATA);
+const _: () = assert!(Header::MAX_DATA == udp::MAX_DATA && Header::MAX_RAW_DATA == raw::MAX_DATA);
 
 /// Whom a socket is connected to.
 #[derive(Clone, Copy)]

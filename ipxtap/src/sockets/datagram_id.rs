@@ -3,7 +3,7 @@
 use ipxcontrol::Header;
 use ipxstack::Error;
 use ipxstack::address::{Endpoint, Host};
-use ipxstack::plain::Outgoing;
+use ipxstack::raw::Outgoing;
 use ipxstack::udp::SocketId;
 use ipxstack::wire::{rip, sap};
 
@@ -12,30 +12,30 @@ use super::Context;
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub(super) enum DatagramId {
     Udp(SocketId),
-    /// A plain IPX socket, by its number. Its peers' "ports" are socket numbers too.
-    Plain(u16),
+    /// A raw IPX socket, by its number. Its peers' "ports" are socket numbers too.
+    Raw(u16),
 }
 
 impl DatagramId {
     pub fn close(self, cx: &mut Context) {
         match self {
             Self::Udp(id) => cx.stack.udp().close(id),
-            Self::Plain(socket) => cx.stack.plain().close(socket),
+            Self::Raw(socket) => cx.stack.raw().close(socket),
         }
     }
 
-    /// A plain socket's peer is only where it sends by default: as in Linux, it still hears anyone.
+    /// A raw socket's peer is only where it sends by default: as in Linux, it still hears anyone.
     pub fn connect(self, cx: &mut Context, remote: Option<Endpoint>) -> Result<(), Error> {
         match (self, remote) {
             (Self::Udp(id), Some(remote)) => cx.stack.udp_connect(id, remote).map(drop),
             (Self::Udp(id), None) => cx.stack.udp().disconnect(id),
-            (Self::Plain(_), _) => Ok(()),
+            (Self::Raw(_), _) => Ok(()),
         }
     }
 
     /// Whether it would be a RIP or SAP packet other than a question.
     pub fn advertises(self, remote: Endpoint, data: &[u8]) -> bool {
-        matches!(self, Self::Plain(_))
+        matches!(self, Self::Raw(_))
             && [rip::SOCKET, sap::SOCKET].contains(&remote.port)
             && !matches!(data, [0, 1 | 3, ..])
     }
@@ -49,14 +49,14 @@ impl DatagramId {
     ) -> Result<(), Error> {
         match (self, remote.host) {
             (Self::Udp(id), _) => cx.stack.udp_send(cx.now, id, remote, data),
-            (Self::Plain(from), Host::Ipx(address)) => cx.stack.plain_send(&Outgoing {
+            (Self::Raw(from), Host::Ipx(address)) => cx.stack.raw_send(&Outgoing {
                 from,
                 to: (address, remote.port),
                 packet_type: header.packet_type,
                 may_fragment: header.may_fragment,
                 data,
             }),
-            (Self::Plain(_), Host::Inet(_)) => Err(Error::Unreachable),
+            (Self::Raw(_), Host::Inet(_)) => Err(Error::Unreachable),
         }
     }
 }

@@ -45,7 +45,7 @@ fn row(cx: &mut Context, body: &Body) -> Option<SocketRow> {
         Body::Datagram(datagram) => {
             let protocol = match datagram.id {
                 DatagramId::Udp(_) => "udp",
-                DatagramId::Plain(_) => "ipx",
+                DatagramId::Raw(_) => "ipx",
             };
             let peer = datagram.peer.map(|peer| peer.endpoint);
             let (remote_host, remote_port) =

@@ -36,17 +36,18 @@ impl Sockets {
                 cx.stack.udp().count_overflow();
             }
         }
-        while let Some((header, data)) = cx.stack.plain().next_packet() {
+        while let Some((header, data)) = cx.stack.raw().next_packet() {
             let flow = Flow {
                 local: Host::Ipx(header.destination).port(header.destination_socket),
                 remote: Host::Ipx(header.source).port(header.source_socket),
             };
-            let is_lost = (self.datagram(DatagramId::Plain(header.destination_socket)))
-                .is_some_and(|(datagram, pair)| {
+            let is_lost = (self.datagram(DatagramId::Raw(header.destination_socket))).is_some_and(
+                |(datagram, pair)| {
                     !datagram.deliver(pair, &mut cx.addresses, flow, header.packet_type, data)
-                });
+                },
+            );
             if is_lost {
-                cx.stack.plain().count_overflow();
+                cx.stack.raw().count_overflow();
             }
         }
         while let Some((id, error)) = cx.stack.udp().next_error() {

@@ -10,8 +10,8 @@ use mio::{Interest, Registry};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use socket2::{Domain, Socket, Type};
 
-use crate::registry::Watching;
-use crate::token::{KIND_BITS, Watched};
+use crate::context::registry::Watching;
+use crate::context::token::{KIND_BITS, Watched};
 
 /// Every write on a socket that a program can affect takes these.
 const NO_WAIT: i32 = libc::MSG_DONTWAIT | libc::MSG_NOSIGNAL;

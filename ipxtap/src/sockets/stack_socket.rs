@@ -14,7 +14,7 @@ use super::options::Options;
 use super::spx::SpxStream;
 use super::stream::Stream;
 use super::{Body, Caller, Context, Sockets};
-use crate::addresses::View;
+use crate::context::addresses::View;
 
 /// A whole batch of handshakes can finish before any is accepted, and Python asks for only 5.
 const MIN_BACKLOG: usize = 128;
@@ -148,10 +148,10 @@ impl Sockets {
         local: Local,
         is_shared: bool,
     ) -> Result<(DatagramId, Binding), Failure> {
-        if let Local::Plain(_) = local {
+        if let Local::Raw(_) = local {
             let wanted = self.binding(cx, caller, local, Port::Ipx)?;
-            let socket = cx.stack.plain().bind(wanted.port).map_err(failure)?;
-            return Ok((DatagramId::Plain(socket), wanted.scope.port(socket)));
+            let socket = cx.stack.raw().bind(wanted.port).map_err(failure)?;
+            return Ok((DatagramId::Raw(socket), wanted.scope.port(socket)));
         }
         let wanted = self.binding(cx, caller, local, Port::Udp)?;
         let bind = match is_shared {
@@ -185,11 +185,11 @@ fn check_protocols(spec: &Spec) -> Result<(), Failure> {
     let is_consistent = match *spec {
         Spec::Idle => true,
         Spec::Connection {
-            local: Local::Plain(_),
+            local: Local::Raw(_),
             ..
         }
         | Spec::Listener {
-            local: Local::Plain(_),
+            local: Local::Raw(_),
             ..
         }
         | Spec::Datagram {

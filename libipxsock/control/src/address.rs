@@ -47,8 +47,8 @@ pub enum Local {
     },
     /// As the stack knows it, for a C program's `AF_IPX` or `AF_UNSPEC` socket.
     Direct(Binding),
-    /// The number of a plain IPX socket.
-    Plain(u16),
+    /// The number of a raw IPX socket.
+    Raw(u16),
     /// The IPX socket of an SPX listener or connection.
     Spx(u16),
 }
@@ -58,7 +58,7 @@ impl Local {
     pub fn port(self) -> u16 {
         match self {
             Self::Native(binding) | Self::Direct(binding) => binding.port,
-            Self::Plain(socket) | Self::Spx(socket) => socket,
+            Self::Raw(socket) | Self::Spx(socket) => socket,
             Self::Ip { address, .. } => address.port(),
         }
     }
@@ -67,7 +67,7 @@ impl Local {
     pub fn with_port(mut self, port: u16) -> Self {
         match &mut self {
             Self::Native(binding) | Self::Direct(binding) => binding.port = port,
-            Self::Plain(socket) | Self::Spx(socket) => *socket = port,
+            Self::Raw(socket) | Self::Spx(socket) => *socket = port,
             Self::Ip { address, .. } => address.set_port(port),
         }
         self

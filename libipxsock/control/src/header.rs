@@ -16,9 +16,9 @@ pub struct Header {
     pub local: Option<Address>,
     /// If not 0, there is no datagram: the socket has this error to report.
     pub errno: u8,
-    /// The type of a plain IPX packet, or the datastream type of an SPX message.
+    /// The type of a raw IPX packet, or the datastream type of an SPX message.
     pub packet_type: u8,
-    /// Whether IPXF may carry a plain IPX packet.
+    /// Whether IPXF may carry a raw IPX packet.
     pub may_fragment: bool,
     /// The SPX message, or the datagram sent with `MSG_MORE`, goes on after this.
     pub is_part: bool,
@@ -34,8 +34,8 @@ impl Header {
     /// The most data in a datagram that the node sends itself (RFC 1791 appendix B.2).
     pub const MAX_DATA: usize = 65_497;
 
-    /// The most in a plain IPX packet, which has no UDP header.
-    pub const MAX_PLAIN_DATA: usize = Self::MAX_DATA + 8;
+    /// The most in a raw IPX packet, which has no UDP header.
+    pub const MAX_RAW_DATA: usize = Self::MAX_DATA + 8;
 
     /// The longest SPX message.
     pub const MAX_MESSAGE: usize = 64 << 10;

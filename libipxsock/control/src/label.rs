@@ -36,7 +36,7 @@ pub enum Kind {
     Outgoing { local: Local, remote: Address },
     /// A listener.
     Listener(Local),
-    /// A UDP or plain IPX socket.
+    /// A UDP or raw IPX socket.
     Datagram(Local),
     /// The node's side of a listener or a UDP socket of the kernel's.
     Companion,

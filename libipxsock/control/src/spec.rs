@@ -42,7 +42,7 @@ pub enum Spec {
     Connection { local: Local, remote: Address },
     /// A TCP or SPX listener. The backlog is that of `listen`.
     Listener { local: Local, backlog: u32 },
-    /// A UDP or plain IPX socket. Unless it is published, it hears only from hosts that it has sent
+    /// A UDP or raw IPX socket. Unless it is published, it hears only from hosts that it has sent
     /// to. If it is shared, others may bind its port too.
     Datagram {
         local: Local,

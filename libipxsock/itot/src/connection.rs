@@ -5,7 +5,7 @@ use std::os::fd::AsFd;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use ipxstack::itot::{self, Channel, Event, Refusal};
+use ipxstack_itot::{self as itot, Channel, Event, Refusal};
 use nix::poll::PollFlags;
 use parking_lot::Mutex;
 

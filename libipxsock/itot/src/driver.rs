@@ -5,7 +5,7 @@ use std::os::fd::AsFd;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use ipxstack::itot::{self, Channel, Failure, Refusal, SecondConnection};
+use ipxstack_itot::{self as itot, Channel, Failure, Refusal, SecondConnection};
 use nix::poll::PollFlags;
 
 use crate::Address;

@@ -31,7 +31,7 @@ mod wait;
 
 pub use address::Address;
 pub use connection::Connection;
-pub use ipxstack::itot::{
+pub use ipxstack_itot::{
     Class, Classes, Expedited, Failure, Options, Reason, Release, Terms, Tsdu,
 };
 pub use listener::{Call, Listener};

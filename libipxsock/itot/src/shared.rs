@@ -4,7 +4,7 @@ use std::io;
 use std::os::fd::AsFd;
 use std::time::Instant;
 
-use ipxstack::itot::{Channel, Refusal};
+use ipxstack_itot::{Channel, Refusal};
 use nix::poll::PollFlags;
 use parking_lot::{Condvar, Mutex, MutexGuard};
 

@@ -7,7 +7,7 @@ use ipxaddress::{Binding, Endpoint, Host, IpxAddress, NetworkNumber, Scope};
 
 pub(crate) use self::lent::{Claim, Ports};
 use crate::network::{Arrival, Network, Path};
-use crate::random::KeyedMap;
+use crate::support::random::KeyedMap;
 use crate::{Error, Random};
 
 mod lent;

@@ -7,7 +7,7 @@ use ipxaddress::Host;
 
 use super::watch::Watch;
 use crate::network::Path;
-use crate::random::Key;
+use crate::support::random::Key;
 use crate::wire::{Protocol, tcp};
 use crate::{Instant, Random};
 

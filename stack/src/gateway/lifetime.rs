@@ -11,7 +11,7 @@ use super::{
 use crate::Instant;
 use crate::endpoint::Claim;
 use crate::network::SendError;
-use crate::queue::PacketQueue;
+use crate::support::queue::PacketQueue;
 use crate::wire::Protocol;
 
 /// How long resets wait for room in a queue.

@@ -20,13 +20,13 @@ use ipxaddress::IpxAddress;
 use self::flows::{Flows, Inside, Outside};
 use self::lifetime::Phase;
 use self::queries::Query;
-use crate::counters::counters;
+use crate::counters;
 use crate::endpoint::Ports;
-use crate::layers::Layers;
 use crate::network::Arrival;
-use crate::queue::PacketQueue;
-use crate::random::KeyedMap;
-use crate::reassembly::Reassembler;
+use crate::network::layers::Layers;
+use crate::network::reassembly::Reassembler;
+use crate::support::queue::PacketQueue;
+use crate::support::random::KeyedMap;
 use crate::wire::Protocol;
 use crate::{Instant, Random};
 

@@ -6,7 +6,7 @@ use pnet_packet::ethernet::{EtherType, EtherTypes};
 use super::stations::Stations;
 use super::{Framing, Framings, Interface, Link, LinkConfig, Neighbour, Packet, Payload, Report};
 use crate::Instant;
-use crate::random::Key;
+use crate::support::random::Key;
 use crate::wire::Malformed;
 use crate::wire::ethernet::{HEADER_LEN, Header, MIN_FRAME_LEN};
 

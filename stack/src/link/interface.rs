@@ -6,8 +6,8 @@ use ipxaddress::IpxAddress;
 
 use super::trace::{Direction, Trace};
 use super::{LinkConfig, Medium, Neighbour, Notice, Packet, Payload};
-use crate::counters::counters;
-use crate::queue::PacketQueue;
+use crate::counters;
+use crate::support::queue::PacketQueue;
 use crate::wire::ipx::{self, MIN_MTU};
 
 /// How many bytes of routing updates and echoes may wait, beside the others.

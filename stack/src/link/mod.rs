@@ -15,6 +15,7 @@ use ipxaddress::Node;
 
 pub use self::config::{LinkConfig, Medium};
 pub use self::interface::{Counters, Interface};
+pub use self::table::LinkId;
 pub(crate) use self::table::{LOOPBACK, Links};
 pub use self::trace::Direction;
 use crate::Instant;

@@ -8,7 +8,7 @@ use ipxaddress::Node;
 
 use super::{Framing, Framings};
 use crate::Instant;
-use crate::random::Key;
+use crate::support::random::Key;
 use crate::wire::{ipx, rip, sap};
 
 /// How many stations are remembered. The one heard from longest ago goes first.

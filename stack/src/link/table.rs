@@ -10,9 +10,12 @@ use ipxaddress::Node;
 use super::bare::Bare;
 use super::ethernet::Ethernet;
 use super::{Direction, Interface, Link, LinkConfig, Medium, Payload, Report};
-use crate::network::LinkId;
 use crate::wire::ipx::MIN_MTU;
 use crate::{Instant, Random};
+
+/// One of a stack's links.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct LinkId(pub(crate) usize);
 
 /// Where a node's packets to itself wait for the next poll. It has no device.
 pub(crate) const LOOPBACK: LinkId = LinkId(0);

@@ -4,7 +4,7 @@ use ipxaddress::Node;
 
 use super::ethernet::ether_type;
 use super::{Packet, Payload};
-use crate::queue::PacketQueue;
+use crate::support::queue::PacketQueue;
 use crate::wire::{ethernet, ipx};
 
 /// Far more than one turn of an event loop moves, after which its owner empties it.

@@ -12,7 +12,7 @@ use crate::wire::spx::{
 };
 
 impl Spx<'_> {
-    /// Takes a packet that no plain socket wants. Returns whether its socket is one of ours.
+    /// Takes a packet that no raw socket wants. Returns whether its socket is one of ours.
     pub(crate) fn receive(&mut self, now: Instant, ipx: &ipx::Header, packet: &[u8]) -> bool {
         let (local, remote) = (
             (ipx.destination, ipx.destination_socket),

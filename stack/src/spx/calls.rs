@@ -41,7 +41,7 @@ impl<'a> Spx<'a> {
             Some(used) if used.backlog.is_some() => Err(Error::AddressInUse),
             // The connections of an earlier listener do not stand in the way of the next.
             Some(_) => Ok(socket),
-            None => self.plain.free_socket(socket),
+            None => self.raw.free_socket(socket),
         }
     }
 
@@ -49,7 +49,7 @@ impl<'a> Spx<'a> {
     /// connections wait to be accepted.
     pub fn listen(&mut self, socket: u16, backlog: usize) -> Result<u16, Error> {
         let socket = self.free_socket(socket)?;
-        self.plain.lend(socket);
+        self.raw.lend(socket);
         let used = self.table.sockets.entry(socket).or_default();
         (used.backlog, used.max_backlog) = (Some(Default::default()), backlog);
         Ok(socket)
@@ -83,7 +83,7 @@ impl<'a> Spx<'a> {
         socket: u16,
         remote: Address,
     ) -> Result<ConnectionId, Error> {
-        if crate::plain::is_reserved(remote.1) {
+        if crate::network::raw::is_reserved(remote.1) {
             return Err(Error::AddressNotAvailable);
         }
         let route = self.layers.ipx.routes.to(&self.layers.links, remote.0);
@@ -92,7 +92,7 @@ impl<'a> Spx<'a> {
             .ok_or(Error::Unreachable)?;
         let socket = self.free_socket(socket)?;
         let id = self.table.open(now, (route.source, socket), remote, None)?;
-        self.plain.lend(socket);
+        self.raw.lend(socket);
         self.table.counters.active_opens += 1;
         Ok(id)
     }
@@ -200,7 +200,7 @@ impl<'a> Spx<'a> {
         {
             self.table.sockets.remove(&socket);
             self.table.events.remove(&Event::Listener(socket));
-            self.plain.take_back(socket);
+            self.raw.take_back(socket);
         }
     }
 

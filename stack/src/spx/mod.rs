@@ -20,11 +20,11 @@ use ipxaddress::IpxAddress;
 
 use self::connection::Connection;
 pub use self::connection::{Info, State};
-use crate::counters::counters;
-use crate::layers::Layers;
+use crate::counters;
 use crate::network::LinkId;
-use crate::plain::Plain;
-use crate::random::{Key, KeyedMap};
+use crate::network::layers::Layers;
+use crate::network::raw::Raw;
+use crate::support::random::{Key, KeyedMap};
 use crate::wire::{ipx, spx};
 use crate::{Instant, Random};
 
@@ -121,9 +121,9 @@ impl Table {
     }
 }
 
-/// The calls on a node's SPX sockets, which share their numbers with plain IPX sockets.
+/// The calls on a node's SPX sockets, which share their numbers with raw IPX sockets.
 pub struct Spx<'a> {
     pub(crate) table: &'a mut Table,
-    pub(crate) plain: &'a mut Plain,
+    pub(crate) raw: &'a mut Raw,
     pub(crate) layers: &'a mut Layers,
 }

@@ -2,9 +2,9 @@
 
 use super::{Address, ConnectionId, Event, Spx, Table};
 use crate::Instant;
-use crate::ipx::Route;
-use crate::layers::Layers;
 use crate::network::LinkId;
+use crate::network::ipx::Route;
+use crate::network::layers::Layers;
 use crate::wire::ipx;
 use crate::wire::spx::{HEADER_LEN, Header, PACKET_TYPE};
 

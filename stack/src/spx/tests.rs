@@ -352,10 +352,10 @@ fn requests_fill_only_the_backlog_and_the_socket_is_free_once_all_have_gone() {
     assert_eq!(rig.stack.spx().connections(), BACKLOG);
     let id = rig.stack.spx().accept(SOCKET).unwrap();
     rig.stack.spx().close_listener(SOCKET);
-    assert_eq!(rig.stack.plain().bind(SOCKET), Err(Error::AddressInUse));
+    assert_eq!(rig.stack.raw().bind(SOCKET), Err(Error::AddressInUse));
     rig.stack.spx().forget(id);
     assert_eq!((rig.sent(), rig.stack.deadline()), (vec![], None));
-    assert_eq!(rig.stack.plain().bind(SOCKET), Ok(SOCKET));
+    assert_eq!(rig.stack.raw().bind(SOCKET), Ok(SOCKET));
     assert_eq!(
         rig.stack.spx().listen(SOCKET, BACKLOG),
         Err(Error::AddressInUse)

@@ -4,9 +4,9 @@ use ipxaddress::{NetworkNumber, Node};
 
 use super::Stack;
 use crate::Instant;
-use crate::inet::{Datagram, Missing, Report};
-use crate::layers::Layers;
 use crate::link::{LOOPBACK, Packet, Payload};
+use crate::network::inet::{Datagram, Missing, Report};
+use crate::network::layers::Layers;
 use crate::network::{Arrival, LinkId, Path};
 use crate::tcp::Tcp;
 use crate::udp::Udp;
@@ -60,7 +60,7 @@ impl Stack {
             }
             (socket, _) => {
                 let is_taken =
-                    self.plain.receive(header, data) || self.spx().receive(now, header, data);
+                    self.raw.receive(header, data) || self.spx().receive(now, header, data);
                 // RIP and SAP have had theirs already, in the IPX layer.
                 if !is_taken && ![rip::SOCKET, sap::SOCKET].contains(&socket) {
                     self.layers.ipx.counters.in_unknown_sockets += 1;

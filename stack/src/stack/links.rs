@@ -6,7 +6,7 @@ use crate::link::{
     Counters, Direction, Interface, LOOPBACK, Link, LinkConfig, Notice, Packet, Report,
 };
 use crate::network::LinkId;
-use crate::queue::PacketQueue;
+use crate::support::queue::PacketQueue;
 use crate::wire::ipx::MIN_MTU;
 
 /// A call with the id of a link that has been removed panics.
@@ -51,7 +51,7 @@ impl Stack {
 
     /// Makes the node's own senders wait while a link's queue holds `bytes` or more. RIP, SAP,
     /// echoes and forwarded packets do not wait.
-    pub(crate) fn limit_senders(&mut self, link: LinkId, bytes: usize) {
+    pub fn limit_senders(&mut self, link: LinkId, bytes: usize) {
         self.layers.links[link].config.queue_limit = bytes;
         self.settle(link);
     }

@@ -7,12 +7,12 @@ mod sockets;
 
 use self::deliver::deliver_report;
 use crate::gateway;
-use crate::inet::Report;
-use crate::ipx::Role;
-use crate::layers::Layers;
 use crate::link::{LOOPBACK, Packet};
 use crate::network::LinkId;
-use crate::plain::Plain;
+use crate::network::inet::Report;
+use crate::network::ipx::Role;
+use crate::network::layers::Layers;
+use crate::network::raw::Raw;
 use crate::spx;
 use crate::tcp::{self, Tcp};
 use crate::udp::Udp;
@@ -53,7 +53,7 @@ pub struct Stack {
     layers: Layers,
     tcp: Tcp,
     udp: Udp,
-    plain: Plain,
+    raw: Raw,
     spx: spx::Table,
     gateways: gateway::State,
     /// The looped packet being read, since answers to it join the same queue.
@@ -78,7 +78,7 @@ impl Stack {
             gateways: gateway::State::new(random.fork()),
             looped: Vec::new(),
             now: Instant::ZERO,
-            plain: Plain::new(random.fork()),
+            raw: Raw::new(random.fork()),
             spx: spx::Table::new(random.fork()),
         }
     }
@@ -139,7 +139,7 @@ impl Stack {
     /// Every counter of the node, by MIB name.
     pub fn counters(&self) -> impl Iterator<Item = (&'static str, u64)> + use<> {
         (self.layers.ipx.counters.named())
-            .chain(self.plain.counters.named())
+            .chain(self.raw.counters.named())
             .chain(self.layers.ipxf.counters().named())
             .chain(self.layers.inet.counters())
             .chain(self.tcp.counters.named())

@@ -7,7 +7,7 @@ use super::Stack;
 use crate::endpoint::Flow;
 use crate::gateway::Gateways;
 use crate::network::Network;
-use crate::plain::{Outgoing, Plain};
+use crate::network::raw::{Outgoing, Raw};
 use crate::spx::Spx;
 use crate::tcp::{self, ListenerId, StreamId, Tcp};
 use crate::udp::{SocketId, Udp};
@@ -71,21 +71,21 @@ impl Stack {
         self.udp.send(now, &mut self.layers, id, remote, data)
     }
 
-    /// The calls on plain IPX sockets.
-    pub fn plain(&mut self) -> &mut Plain {
-        &mut self.plain
+    /// The calls on raw IPX sockets.
+    pub fn raw(&mut self) -> &mut Raw {
+        &mut self.raw
     }
 
-    /// Sends a plain IPX packet. After [`Error::WouldBlock`], try again once the link has transmitted.
-    pub fn plain_send(&mut self, packet: &Outgoing) -> Result<(), Error> {
-        self.plain.send(&mut self.layers, packet)
+    /// Sends a raw IPX packet. After [`Error::WouldBlock`], try again once the link has transmitted.
+    pub fn raw_send(&mut self, packet: &Outgoing) -> Result<(), Error> {
+        self.raw.send(&mut self.layers, packet)
     }
 
     /// The calls on SPX sockets.
     pub fn spx(&mut self) -> Spx<'_> {
         Spx {
             table: &mut self.spx,
-            plain: &mut self.plain,
+            raw: &mut self.raw,
             layers: &mut self.layers,
         }
     }

@@ -20,7 +20,7 @@ use super::{ListenerId, Options, State};
 use crate::endpoint::Flow;
 use crate::network::Network;
 use crate::wire::tcp::{HEADER_LEN, TIMESTAMPS_LEN};
-use crate::{Error, Instant, Ration};
+use crate::{Error, Instant, RateLimiter};
 
 pub struct Connection {
     pub flow: Flow,
@@ -62,7 +62,7 @@ pub struct Connection {
     pub last_ack_sent: Seq,
     /// A duplicate to report in the next ACK (RFC 2883).
     pub dsack: Option<std::ops::Range<Seq>>,
-    pub challenges: Ration,
+    pub challenges: RateLimiter,
 
     pub segments_in: u64,
     pub segments_out: u64,
@@ -196,7 +196,7 @@ impl Connection {
             delayed_ack: DelayedAck::new(),
             last_ack_sent: Seq::default(),
             dsack: None,
-            challenges: Ration::default(),
+            challenges: RateLimiter::default(),
             segments_in: 0,
             segments_out: 0,
             retransmits: 0,

@@ -13,7 +13,7 @@ use super::handshake::Offer;
 use super::seq::Seq;
 use crate::Instant;
 use crate::endpoint::Flow;
-use crate::random::Key;
+use crate::support::random::Key;
 use crate::wire::tcp::Header;
 
 /// A cookie is good in the period that it was made in, and the next.

@@ -1,6 +1,6 @@
 //! What TCP counts, for the whole node.
 
-use crate::counters::counters;
+use crate::counters;
 
 counters! {
     /// TCP's counters. Those without a description are the TCP MIB's.

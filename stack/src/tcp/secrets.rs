@@ -4,7 +4,7 @@ use std::hash::BuildHasher;
 
 use super::seq::Seq;
 use crate::endpoint::Flow;
-use crate::random::Key;
+use crate::support::random::Key;
 use crate::{Instant, Random};
 
 pub struct Secrets {

@@ -10,13 +10,11 @@ pub mod ip;
 pub mod ipv4;
 pub mod ipx;
 pub mod ipxf;
-pub mod itot;
 pub mod rip;
 pub mod sap;
 pub mod spx;
 pub mod tcp;
 pub mod udp;
-pub mod wan;
 
 /// A transport that runs over both IPX and IP.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]

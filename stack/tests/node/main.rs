@@ -5,7 +5,7 @@ mod gateway;
 mod inet;
 mod ipx;
 mod network;
-mod plain;
+mod raw;
 mod rig;
 mod udp;
 mod vectors;

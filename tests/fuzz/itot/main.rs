@@ -6,8 +6,8 @@ use std::time::Duration;
 
 use arbitrary::Arbitrary;
 use ipxstack::Instant;
-use ipxstack::itot::{Channel, Classes, Connection, Event, Expedited, Options, Reason, Tsdu};
-use ipxstack::wire::itot::{Tpdu, tpkt};
+use ipxstack_itot::{Channel, Classes, Connection, Event, Expedited, Options, Reason, Tsdu};
+use ipxstack_itot::wire::{Tpdu, tpkt};
 use libfuzzer_sys::fuzz_target;
 
 const REFERENCE: u16 = 0;

@@ -7,13 +7,13 @@ use std::time::Duration;
 use arbitrary::Arbitrary;
 use ipxstack::address::{self, NetworkNumber, Scope};
 use ipxstack::udp::SocketId;
-use ipxstack::wan::{
+use ipxstack_wan::{
     self, Discipline, Encapsulation, Event, Flow, Host, LineConfig, Permanent, PipeId, Port,
     PortConfig, Protocol, Stream, XotConfig,
 };
-use ipxstack::wire::wan::hdlc::{self, Decoder};
-use ipxstack::wire::wan::x25::{Modulo, Packet};
-use ipxstack::wire::wan::xot;
+use ipxstack_wan::wire::hdlc::{self, Decoder};
+use ipxstack_wan::wire::x25::{Modulo, Packet};
+use ipxstack_wan::wire::xot;
 use ipxstack::{Config, Instant, Role, Stack};
 
 const MAX_CONNECTIONS: usize = 6;

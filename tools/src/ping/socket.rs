@@ -1,4 +1,4 @@
-//! A plain IPX socket that sends echo requests.
+//! A raw IPX socket that sends echo requests.
 
 use std::io::Read;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
@@ -35,7 +35,7 @@ impl EchoSocket {
     pub fn open(node: &Node, to: IpxAddress) -> anyhow::Result<Self> {
         let target = Address::Direct(Host::Ipx(to).port(echo::SOCKET));
         let (socket, description) = node.0.open_socket(Spec::Datagram {
-            local: Local::Plain(0),
+            local: Local::Raw(0),
             is_published: true,
             is_shared: false,
             // Only a connected socket hears of errors. It still hears answers from any address.
@@ -45,7 +45,7 @@ impl EchoSocket {
             socket: OwnedFd::from(socket).into(),
             key: description.key,
             target,
-            buffer: vec![0; Header::LEN + Header::MAX_PLAIN_DATA],
+            buffer: vec![0; Header::LEN + Header::MAX_RAW_DATA],
         })
     }
 

@@ -12,9 +12,9 @@ use ipxstack::wire::ipx::MIN_MTU;
 use socket2::SockRef;
 
 use super::Io;
+use crate::context::registry::Watching;
 use crate::links::place::Place;
 use crate::links::{Kind, Mistake, Spec};
-use crate::registry::Watching;
 use crate::values;
 
 pub(crate) const KINDS: &[Kind] = &[

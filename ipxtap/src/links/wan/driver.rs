@@ -6,8 +6,8 @@ use std::time::Duration;
 use anyhow::Context;
 use ipxcontrol::LinkStatus;
 use ipxstack::network::LinkId;
-use ipxstack::wan::{Event, PipeId, Port, Router};
 use ipxstack::{Instant, Stack};
+use ipxstack_wan::{Event, PipeId, Port, Router};
 use socket2::Socket;
 
 use super::pipe::{Pipe, Watch, listen};

@@ -9,9 +9,9 @@ use mio::{Registry, Token};
 use socket2::{Domain, Socket, TcpKeepalive, Type};
 
 use super::serial::{Serial, SerialSettings};
+use crate::context::registry::Watching;
 use crate::links::lookup::Lookup;
 use crate::links::place::Place;
-use crate::registry::Watching;
 
 /// A connection that gets no answer for this long is dead. X.25 and Frame Relay have no echo that
 /// would tell.

@@ -5,8 +5,8 @@ use std::io::{self, ErrorKind};
 
 use ipxstack::link::Direction;
 use ipxstack::network::LinkId;
-use ipxstack::wan::{Host, PipeId, Port};
 use ipxstack::{Instant, Stack};
+use ipxstack_wan::{Host, PipeId, Port};
 use slab::Slab;
 
 use super::pipe::Pipe;

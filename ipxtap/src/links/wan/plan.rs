@@ -2,7 +2,7 @@
 
 use anyhow::Context;
 use ipnet::Ipv4Net;
-use ipxstack::wan::{PortConfig, Protocol, Router};
+use ipxstack_wan::{PortConfig, Protocol, Router};
 
 use super::driver::WanDriver;
 use super::serial::SerialSettings;

@@ -2,7 +2,7 @@
 
 use ipxcontrol::LinkStatus;
 use ipxstack::Stack;
-use ipxstack::wan::{Port, Status};
+use ipxstack_wan::{Port, Status};
 
 use super::pipes::Pipes;
 use crate::links::link_status;

@@ -15,7 +15,7 @@ use siphasher::sip::SipHasher13;
 
 use super::StateDirectory;
 use super::ledger::{Entry, Ledger};
-use crate::throttle::Throttle;
+use crate::host::warnings::Warnings;
 
 /// The most loans to either role, however large the pool.
 const MAX_QUOTA: usize = 100_000;
@@ -33,7 +33,7 @@ pub(crate) struct StandIns {
     /// Loans from another pool. They stay on file in case it comes back.
     dormant: LinkedHashMap<Ipv4Addr, Option<(IpxAddress, Role)>>,
     ledger: Ledger,
-    warnings: Throttle,
+    warnings: Warnings,
 }
 
 impl StandIns {
@@ -47,7 +47,7 @@ impl StandIns {
             fixed: BTreeMap::new(),
             dormant: LinkedHashMap::new(),
             ledger,
-            warnings: Throttle::default(),
+            warnings: Warnings::default(),
         };
         for entry in entries {
             stand_ins.apply(entry);

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::sync::mpsc::{SendError, Sender};
 use std::time::{Duration, Instant};
 
-use ipxstack::itot::{self, Channel, Event, Failure, Request};
+use ipxstack_itot::{self as itot, Channel, Event, Failure, Request};
 use nix::poll::PollFlags;
 
 use super::Call;

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::sync::mpsc::{self, Receiver};
 use std::thread::{self, JoinHandle};
 
-use ipxstack::itot::Request;
+use ipxstack_itot::Request;
 use parking_lot::Mutex;
 
 use self::door::Door;

@@ -17,19 +17,19 @@ use super::real;
 ///
 /// # Safety
 /// The type must be such.
-pub unsafe trait Plain: Copy {}
+pub unsafe trait Raw: Copy {}
 
 // SAFETY: they are integers, and arrays of those.
-unsafe impl Plain for u8 {}
+unsafe impl Raw for u8 {}
 // SAFETY: as above.
-unsafe impl Plain for c_int {}
+unsafe impl Raw for c_int {}
 // SAFETY: as above.
-unsafe impl Plain for u64 {}
+unsafe impl Raw for u64 {}
 // SAFETY: as above.
-unsafe impl<T: Plain, const N: usize> Plain for [T; N] {}
+unsafe impl<T: Raw, const N: usize> Raw for [T; N] {}
 
 /// Reads an option over `value`, of which a short one leaves the rest.
-pub fn option<T: Plain>(fd: BorrowedFd, level: c_int, name: c_int, mut value: T) -> Result<T> {
+pub fn option<T: Raw>(fd: BorrowedFd, level: c_int, name: c_int, mut value: T) -> Result<T> {
     let mut len = size_of::<T>() as socklen_t;
     // SAFETY: the kernel writes at most `len` bytes to `value`, which takes any.
     checked(unsafe {
@@ -52,7 +52,7 @@ pub fn is_on(fd: BorrowedFd, level: c_int, name: c_int) -> bool {
     int_option(fd, level, name).is_ok_and(|value| value != 0)
 }
 
-pub fn set_option<T: Plain>(fd: BorrowedFd, level: c_int, name: c_int, value: T) -> Result<()> {
+pub fn set_option<T: Raw>(fd: BorrowedFd, level: c_int, name: c_int, value: T) -> Result<()> {
     let len = size_of::<T>() as socklen_t;
     // SAFETY: the kernel reads `len` bytes of `value`.
     checked(unsafe {

@@ -51,7 +51,7 @@ unsafe fn accept_with(
 ) -> c_int {
     let kernel_accept = |fd| {
         let connection = kernel_accept(fd);
-        keeping_errno(|| lifetime::note_new(connection, State::Plain, Marks::UNSEEN));
+        keeping_errno(|| lifetime::note_new(connection, State::Raw, Marks::UNSEEN));
         connection
     };
     let ours = |listener: Socket| {

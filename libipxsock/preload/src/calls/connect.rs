@@ -70,13 +70,13 @@ fn connect_to(socket: Socket, name: Name, kernel_connect: impl Fn() -> Result<()
                 && socket.check_open().is_ok()
             {
                 udp::hear_ip_again(socket);
-                socket.slot.change_state(state, State::Plain);
+                socket.slot.change_state(state, State::Raw);
             }
             result
         }
         // It is free to come to the node again.
-        (State::Plain, None) if is_disconnect => {
-            kernel_connect().map(|()| _ = socket.slot.change_state(State::Plain, State::Unknown))
+        (State::Raw, None) if is_disconnect => {
+            kernel_connect().map(|()| _ = socket.slot.change_state(State::Raw, State::Unknown))
         }
         _ => Err(Stop::NotOurs),
     }

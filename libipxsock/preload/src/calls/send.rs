@@ -90,7 +90,7 @@ pub(super) unsafe fn may_be_ours(fd: c_int) -> bool {
     // SAFETY: the caller's promise.
     let socket = unsafe { Socket::lent(fd) };
     socket.is_ok_and(|socket| {
-        keeping_errno(|| resolve::state_if_allowed(socket, resolve::state)) != State::Plain
+        keeping_errno(|| resolve::state_if_allowed(socket, resolve::state)) != State::Raw
     })
 }
 
@@ -107,7 +107,7 @@ unsafe fn write_parts(
     c_library: impl FnOnce() -> isize,
 ) -> isize {
     let ours = |socket: Socket| match resolve::state_if_allowed(socket, resolve::state) {
-        State::Plain => Err(Stop::NotOurs),
+        State::Raw => Err(Stop::NotOurs),
         // SAFETY: the caller's promise.
         state => send_message(
             socket,

@@ -24,7 +24,7 @@ pub(super) extern "C" fn socket(domain: c_int, kind: c_int, protocol: c_int) -> 
         }
         (libc::SOCK_DGRAM, 0 | libc::IPPROTO_UDP) if is_ip => State::KernelUdp,
         (_, libc::NETLINK_ROUTE) if domain == libc::AF_NETLINK => State::Netlink,
-        _ => State::Plain,
+        _ => State::Raw,
     };
     keeping_errno(|| lifetime::note_socket(fd, state, domain == libc::AF_INET6, kind));
     fd
@@ -42,7 +42,7 @@ pub(super) unsafe extern "C" fn socketpair(
         let result = real::socketpair(domain, kind, protocol, ends);
         if result == 0 {
             for fd in *ends {
-                keeping_errno(|| lifetime::note_socket(fd, State::Plain, false, kind));
+                keeping_errno(|| lifetime::note_socket(fd, State::Raw, false, kind));
             }
         }
         result

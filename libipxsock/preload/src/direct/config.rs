@@ -32,7 +32,7 @@ pub fn find_link(is_meant: impl Fn(u8, &Interface) -> bool) -> Result<Option<(u8
 pub fn name_of(local: Local) -> Result<Address> {
     let (scope, port) = match local {
         Local::Direct(binding) => (binding.scope, binding.port),
-        Local::Plain(socket) | Local::Spx(socket) => (Scope::Unspec, socket),
+        Local::Raw(socket) | Local::Spx(socket) => (Scope::Unspec, socket),
         _ => return Err(Stop::NotOurs),
     };
     let host = match scope {

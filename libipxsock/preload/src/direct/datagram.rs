@@ -1,4 +1,4 @@
-//! A UDP or plain IPX socket of the family `AF_IPX` or `AF_UNSPEC`.
+//! A UDP or raw IPX socket of the family `AF_IPX` or `AF_UNSPEC`.
 
 use std::ffi::c_int;
 
@@ -45,7 +45,7 @@ pub fn send(
         return fail(libc::EACCES);
     }
     let (len, most) = match local {
-        Local::Plain(_) => (message.len()?, Header::MAX_PLAIN_DATA),
+        Local::Raw(_) => (message.len()?, Header::MAX_RAW_DATA),
         _ => (message.len()?, Header::MAX_DATA),
     };
     if len > most {

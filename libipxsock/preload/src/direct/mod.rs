@@ -35,7 +35,7 @@ impl Blank {
         // Network 0 is the first link's. As in Linux, a plain or SPX socket's node is not looked at.
         if let Host::Ipx(address) = wanted.host {
             let is_any_node = address.node == Node::default()
-                || matches!(self.transport, Transport::Plain | Transport::Spx);
+                || matches!(self.transport, Transport::Raw | Transport::Spx);
             if address.network != NetworkNumber::LOCAL || !is_any_node {
                 let is_meant = |_, link: &Interface| {
                     [link.address.network, NetworkNumber::LOCAL].contains(&address.network)
@@ -75,7 +75,7 @@ impl Blank {
 
     fn local(&self) -> Result<Local> {
         Ok(match self.transport {
-            Transport::Plain => Local::Plain(self.port),
+            Transport::Raw => Local::Raw(self.port),
             Transport::Spx => Local::Spx(self.port),
             _ => Local::Direct(self.scope()?.port(self.port)),
         })
@@ -122,7 +122,7 @@ impl Blank {
         let remote = match self.transport {
             Transport::Spx => Address::Spx(remote),
             Transport::Tcp => Address::Direct(remote),
-            Transport::Plain | Transport::Udp => {
+            Transport::Raw | Transport::Udp => {
                 self.open_datagram(socket)?;
                 return datagram::connect(socket, Some((remote, packet_type)));
             }

@@ -35,7 +35,7 @@ pub fn identify(socket: Socket) -> Option<(c_int, Transport)> {
         _ => return None,
     };
     Some(match (kind, kind.remote()) {
-        (Kind::Datagram(Local::Plain(_)), _) => (libc::AF_IPX, Transport::Plain),
+        (Kind::Datagram(Local::Raw(_)), _) => (libc::AF_IPX, Transport::Raw),
         (Kind::Listener(Local::Spx(_)), _) | (_, Some(Address::Spx(_))) => {
             (libc::AF_IPX, Transport::Spx)
         }
@@ -54,8 +54,8 @@ pub fn identify(socket: Socket) -> Option<(c_int, Transport)> {
 
 fn mask(socket: Socket, name: c_int) -> Result<u64> {
     match (identify(socket).ok_or(Stop::NotOurs)?.1, name) {
-        (Transport::Plain, IPX_TYPE) | (Transport::Spx, SPX_DATASTREAM) => Ok(flags::PACKET_TYPE),
-        (Transport::Plain, IPX_FRAGMENT) => Ok(flags::MAY_FRAGMENT),
+        (Transport::Raw, IPX_TYPE) | (Transport::Spx, SPX_DATASTREAM) => Ok(flags::PACKET_TYPE),
+        (Transport::Raw, IPX_FRAGMENT) => Ok(flags::MAY_FRAGMENT),
         _ => fail(libc::ENOPROTOOPT),
     }
 }
@@ -88,7 +88,7 @@ pub fn get(socket: Socket, level: c_int, name: c_int) -> Result<c_int> {
     match (level, name) {
         (libc::SOL_SOCKET, libc::SO_DOMAIN) => Ok(identify(socket).ok_or(Stop::NotOurs)?.0),
         (libc::SOL_SOCKET, libc::SO_PROTOCOL)
-            if matches!(transport(), Result::Ok(Transport::Plain | Transport::Spx)) =>
+            if matches!(transport(), Result::Ok(Transport::Raw | Transport::Spx)) =>
         {
             Ok(0)
         }

@@ -39,7 +39,7 @@ pub enum State {
     /// It has not been looked at.
     Unknown,
     /// Nothing of ours: a file, say, or a connection over IP.
-    Plain,
+    Raw,
     /// A TCP socket of the kernel's that may yet come to the node.
     KernelTcp,
     /// Likewise a UDP socket.
@@ -63,7 +63,7 @@ pub enum State {
 impl State {
     const ALL: [Self; 11] = [
         Self::Unknown,
-        Self::Plain,
+        Self::Raw,
         Self::KernelTcp,
         Self::KernelUdp,
         Self::Listener,
@@ -280,7 +280,7 @@ impl Slot {
         self.generation.fetch_add(1, SeqCst);
         self.wait_for_change();
         self.copy_of.store(0, Relaxed);
-        if self.state() != State::Plain {
+        if self.state() != State::Raw {
             self.reset(State::Unknown, Marks::empty());
         }
     }

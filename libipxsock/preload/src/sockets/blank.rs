@@ -18,7 +18,7 @@ const MARK: u8 = 0xb0;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Transport {
-    Plain,
+    Raw,
     Udp,
     Tcp,
     Spx,
@@ -26,7 +26,7 @@ pub enum Transport {
 
 impl Transport {
     pub fn is_datagram(self) -> bool {
-        matches!(self, Self::Plain | Self::Udp)
+        matches!(self, Self::Raw | Self::Udp)
     }
 }
 
@@ -50,7 +50,7 @@ impl Blank {
         };
         Some(Self {
             transport: *[
-                Transport::Plain,
+                Transport::Raw,
                 Transport::Udp,
                 Transport::Tcp,
                 Transport::Spx,
@@ -86,7 +86,7 @@ pub fn create(domain: c_int, kind: c_int, protocol: c_int) -> Result<Descriptor>
     let traits = kind & (libc::SOCK_CLOEXEC | libc::SOCK_NONBLOCK);
     let transport = match (kind & !traits, protocol) {
         (libc::SOCK_SEQPACKET, 0 | libc::PF_IPX) if !is_unspec => Transport::Spx,
-        (libc::SOCK_DGRAM, 0 | libc::PF_IPX) if !is_unspec => Transport::Plain,
+        (libc::SOCK_DGRAM, 0 | libc::PF_IPX) if !is_unspec => Transport::Raw,
         (libc::SOCK_DGRAM, 0 | libc::IPPROTO_UDP) => Transport::Udp,
         (libc::SOCK_STREAM, 0 | libc::IPPROTO_TCP) => Transport::Tcp,
         (libc::SOCK_DGRAM | libc::SOCK_STREAM, _) => return Err(Stop::Fail(libc::EPROTONOSUPPORT)),

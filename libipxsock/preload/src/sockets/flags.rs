@@ -17,7 +17,7 @@ pub const WRITE_SHUT: u64 = 1 << 2;
 /// A call has returned the error that ended the connection. The kernel does that once.
 pub const ERROR_TOLD: u64 = 1 << 3;
 pub const BROADCAST: u64 = 1 << 4;
-/// A plain IPX socket's `IPX_FRAGMENT`.
+/// A raw IPX socket's `IPX_FRAGMENT`.
 pub const MAY_FRAGMENT: u64 = 1 << 5;
 /// `connect` has yet to tell the program how it went.
 pub const IN_PROGRESS: u64 = 1 << 6;

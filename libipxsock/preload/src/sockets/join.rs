@@ -138,7 +138,7 @@ pub fn listen(socket: Socket, backlog: c_int) -> Result<()> {
     // Only now is it sure to have a port.
     let kernel = KernelSocket::of(socket.fd)?;
     let Some(spec) = listener_spec(&kernel, backlog) else {
-        socket.slot.change_state(State::KernelTcp, State::Plain);
+        socket.slot.change_state(State::KernelTcp, State::Raw);
         return Ok(());
     };
     companion::set(socket, State::Listener, spec)
@@ -182,8 +182,8 @@ fn note_refusal(socket: Socket, stop: Stop) {
     let slot = socket.slot;
     match stop {
         Stop::Fail(libc::EADDRINUSE | libc::EADDRNOTAVAIL | libc::EACCES) | Stop::NotOurs => {
-            let _ = slot.change_state(State::KernelTcp, State::Plain)
-                || slot.change_state(State::KernelUdp, State::Plain);
+            let _ = slot.change_state(State::KernelTcp, State::Raw)
+                || slot.change_state(State::KernelUdp, State::Raw);
         }
         _ => ask_later(socket),
     }

@@ -32,7 +32,7 @@ pub fn note_socket(fd: c_int, state: State, is_ipv6: bool, kind: c_int) {
 /// changing the entry, and the system call that would tell the two apart is saved.
 fn needs_its_owner(slot: &Slot) -> bool {
     match slot.state() {
-        State::Unknown | State::Plain => false,
+        State::Unknown | State::Raw => false,
         State::Stream => !slot.has(Marks::ESTABLISHED),
         _ => true,
     }
@@ -62,7 +62,7 @@ pub fn copying(from: c_int, to: Option<c_int>, duplicate: impl FnOnce() -> c_int
     let is_all_plain = [Some(original), target.map(|target| target.slot)]
         .iter()
         .flatten()
-        .all(|slot| slot.state() == State::Plain);
+        .all(|slot| slot.state() == State::Raw);
     original.note_copy();
     if !is_all_plain && forks::shares_parents_memory() {
         return duplicate();
@@ -85,7 +85,7 @@ fn note_copy(from: c_int, original: &Slot, fd: c_int) {
     let state = match original.state() {
         State::Listener => State::KernelTcp,
         State::Udp => State::KernelUdp,
-        State::Hidden => State::Plain,
+        State::Hidden => State::Raw,
         state => state,
     };
     let marks = original.marks()

@@ -48,7 +48,7 @@ pub fn state_of_copy(socket: Socket) -> State {
 pub fn state_if_allowed(socket: Socket, resolve: fn(Socket) -> State) -> State {
     match socket.slot.state() {
         state @ (State::Listener | State::Udp | State::Labelled) => state,
-        _ if forks::is_sandboxed() => State::Plain,
+        _ if forks::is_sandboxed() => State::Raw,
         _ => resolve(socket),
     }
 }
@@ -65,7 +65,7 @@ fn state_of_pair(kind: Kind) -> State {
         // The `ipxsock` crate does its own work on its sockets.
         (Kind::Listener(Local::Native(_)) | Kind::Datagram(Local::Native(_)), _)
         | (Kind::Companion | Kind::Ended { .. }, _)
-        | (_, Some(Address::Native(_))) => State::Plain,
+        | (_, Some(Address::Native(_))) => State::Raw,
         (_, Some(Address::Ip(_) | Address::Direct(_))) => State::Stream,
         (_, Some(Address::Spx(_)) | None) => State::Labelled,
     }
@@ -73,7 +73,7 @@ fn state_of_pair(kind: Kind) -> State {
 
 #[inline(never)]
 fn classify(socket: Socket) -> State {
-    let (new, marks) = look_at(socket.fd).unwrap_or((State::Plain, Marks::empty()));
+    let (new, marks) = look_at(socket.fd).unwrap_or((State::Raw, Marks::empty()));
     socket.slot.mark(marks | Marks::UNSEEN, true);
     socket.slot.change_state(State::Unknown, new);
     match socket.slot.state() {
@@ -94,7 +94,7 @@ fn look_at(fd: BorrowedFd) -> Option<(State, Marks)> {
         _ if address.port() == 0 && Blank::of(fd).is_some() => State::Blank,
         libc::IPPROTO_TCP => State::KernelTcp,
         libc::IPPROTO_UDP => State::KernelUdp,
-        _ => State::Plain,
+        _ => State::Raw,
     };
     Some((
         state,
@@ -118,7 +118,7 @@ fn catch_up(socket: Socket) -> State {
     } else if slot.state() == State::KernelTcp && !events.contains(PollFlags::HUP) {
         match kernel::is_on(socket.fd, libc::SOL_SOCKET, libc::SO_ACCEPTCONN) {
             true => join::catch_up_listener(socket),
-            false => _ = slot.change_state(State::KernelTcp, State::Plain),
+            false => _ = slot.change_state(State::KernelTcp, State::Raw),
         }
     }
     slot.state()
@@ -130,7 +130,7 @@ fn take_replacement(socket: Socket) {
         let end = attachments.take(Use::ProgramEnd).ok_or(Stop::NotOurs)?;
         let kind = Label::of(end.as_fd()).ok_or(Stop::NotOurs)?.kind;
         match state_of_pair(kind) {
-            State::Plain => Err(Stop::NotOurs),
+            State::Raw => Err(Stop::NotOurs),
             state => swap::replace(socket, end.as_fd(), state),
         }
     };
@@ -138,7 +138,7 @@ fn take_replacement(socket: Socket) {
         Ok(()) => socket.slot.mark(Marks::ESTABLISHED, false),
         // It is a connection of the kernel's that has ended.
         Err(Stop::NotOurs | Stop::Fail(libc::ENOENT)) => {
-            _ = socket.slot.change_state(State::KernelTcp, State::Plain)
+            _ = socket.slot.change_state(State::KernelTcp, State::Raw)
         }
         Err(_) => join::ask_later(socket),
     }

@@ -43,7 +43,7 @@ fn join(socket: Socket, peer: Option<SocketAddr>) -> Result<()> {
         return fail(libc::ENETUNREACH);
     }
     join::note_family(socket, &kernel);
-    let _ = socket.slot.change_state(State::Plain, State::KernelUdp);
+    let _ = socket.slot.change_state(State::Raw, State::KernelUdp);
     let joined = match kernel.address.port() {
         // Another thread may be first, which is as good.
         0 => join::bind_any_udp_port(

@@ -104,7 +104,7 @@ pub fn provide_copies(socket: Socket) {
 
 fn make_copy(socket: Socket) -> Result<c_int> {
     let fd = hidden::copy(socket.fd)?.into_raw();
-    table::slot(fd).inspect(|slot| slot.reset(State::Plain, socket.slot.marks()));
+    table::slot(fd).inspect(|slot| slot.reset(State::Raw, socket.slot.marks()));
     // SAFETY: it has just been made, and nothing else knows of it.
     let copy = unsafe { Socket::lent(fd) }?;
     let _ = companion::copy(socket.slot, copy);

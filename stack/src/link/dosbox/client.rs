@@ -7,7 +7,7 @@ use ipxaddress::{IpxAddress, NetworkNumber, Node};
 use super::{REGISTRAR, incoming, is_signal, signal};
 use crate::Instant;
 use crate::link::{Direction, Interface, Link, Packet, Payload, Report};
-use crate::queue::PacketQueue;
+use crate::support::queue::PacketQueue;
 use crate::wire::ipx::Header;
 
 /// How often the server is asked whether it still knows us. That keeps a NAT's mapping open too.

@@ -7,9 +7,9 @@ use ipxaddress::{IpxAddress, NetworkNumber, Node};
 
 use super::{MTU, REGISTRAR, SOCKET, address_of, incoming, is_signal, signal};
 use crate::Instant;
-use crate::counters::counters;
+use crate::counters;
 use crate::link::{Direction, Interface, Link, Report};
-use crate::queue::PacketQueue;
+use crate::support::queue::PacketQueue;
 use crate::wire::ipx::Header;
 
 /// How many bytes wait for the socket before packets between guests are dropped.

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use ipxstack::Instant;
 use ipxstack::address::{Host, Scope};
-use ipxstack::plain::Outgoing;
+use ipxstack::raw::Outgoing;
 use ipxstack::tcp::{ListenerId, Options, StreamId};
 use ipxstack::wire::echo::{self, Echo};
 
@@ -91,7 +91,7 @@ pub struct Pinger {
 impl Pinger {
     pub fn start(world: &mut World) -> Self {
         Self {
-            socket: world.sites[0].host.plain().bind(0).unwrap(),
+            socket: world.sites[0].host.raw().bind(0).unwrap(),
             sent: world.now,
             is_waiting: false,
             slowest: Duration::ZERO,
@@ -105,7 +105,7 @@ impl Pinger {
         let host = &mut world.sites[0].host;
         if self.is_waiting {
             self.slowest = self.slowest.max(now - self.sent);
-            if host.plain().next_packet().is_some() {
+            if host.raw().next_packet().is_some() {
                 (self.is_waiting, self.sent) = (false, now);
                 self.answers += 1;
             }
@@ -122,7 +122,7 @@ impl Pinger {
                 may_fragment: false,
                 data: &request.emit(),
             };
-            host.plain_send(&packet).unwrap();
+            host.raw_send(&packet).unwrap();
             (self.is_waiting, self.sent) = (true, now);
         }
     }

@@ -5,11 +5,11 @@ use std::time::Duration;
 
 use ipxstack::address::{NetworkNumber, Node};
 use ipxstack::network::LinkId;
-use ipxstack::wan::{
+use ipxstack::{Config, Instant, LinkConfig, Role, Stack};
+use ipxstack_wan::{
     Discipline, Event, Host, LineConfig, Numbers, PipeId, Port, PortConfig, Protocol, Router,
     Stream, XotConfig,
 };
-use ipxstack::{Config, Instant, LinkConfig, Role, Stack};
 
 /// What a serial driver holds before it pushes back.
 const DEVICE_BUFFER: u32 = 4096;

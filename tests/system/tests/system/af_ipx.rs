@@ -2,7 +2,7 @@
 
 use ipxtests::{Lan, Run, built, eventually};
 
-const EXPECTED_PLAIN: &str = "\
+const EXPECTED_RAW: &str = "\
 unbound: 0.00..00 type 0 port 0
 bound: 2a.02..01 type 0 port 452
 taken: Address already in use
@@ -57,7 +57,7 @@ fn a_program_for_linuxs_af_ipx_runs_unchanged_and_tshark_reads_its_broadcast() {
         .succeeds();
 
     let expected = [
-        EXPECTED_PLAIN,
+        EXPECTED_RAW,
         &expected_transports(4, 0x50),
         &expected_transports(0, 0x51),
     ]

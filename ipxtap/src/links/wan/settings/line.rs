@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use ipxstack::wan::{Discipline, LineConfig, Protocol, Stream};
-use ipxstack::wire::wan::hdlc::CharacterMap;
+use ipxstack_wan::wire::hdlc::CharacterMap;
+use ipxstack_wan::{Discipline, LineConfig, Protocol, Stream};
 
 use super::{first_repeat, list, number, port, seconds_or_never, yes_or_no};
 use crate::links::place::Place;

@@ -10,7 +10,7 @@ use std::ops::RangeInclusive;
 use std::str::FromStr;
 use std::time::Duration;
 
-use ipxstack::wan::{PortConfig, Protocol};
+use ipxstack_wan::{PortConfig, Protocol};
 
 use crate::links::{Kind, Mistake, Spec};
 use crate::values;

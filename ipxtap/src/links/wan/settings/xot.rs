@@ -3,10 +3,10 @@
 use std::net::Ipv4Addr;
 
 use ipnet::Ipv4Net;
-use ipxstack::wan::{Encapsulation, Flow, Peer, Permanent, Protocol, XotConfig};
-use ipxstack::wire::wan::call::X121;
-use ipxstack::wire::wan::x25::Modulo;
-use ipxstack::wire::wan::xot::PORT;
+use ipxstack_wan::wire::call::X121;
+use ipxstack_wan::wire::x25::Modulo;
+use ipxstack_wan::wire::xot::PORT;
+use ipxstack_wan::{Encapsulation, Flow, Peer, Permanent, Protocol, XotConfig};
 
 use super::{choice, first_repeat, list, number, port, seconds, seconds_or_never, set, yes_or_no};
 use crate::links::place::Place;

@@ -1,0 +1,170 @@
+//! Translates between the stack's addresses and those that a program sees.
+
+use std::collections::BTreeMap;
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+
+use ipnet::Ipv4Net;
+use ipxcontrol::{Address, Failure, Local, Ranges, Role, ipv6_stand_in, stood_in_for};
+use ipxstack::address::{Binding, Endpoint, Family, Host, IpxAddress, Scope};
+
+use crate::host::warnings::Warnings;
+use crate::state::StandIns;
+
+/// The form in which a socket's program expects addresses.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum View {
+    Native,
+    Direct,
+    Ipv4,
+    /// IPv6 stand-ins, and real IPv4 as `::ffff:a.b.c.d`.
+    Ipv6,
+    /// An IPv6 socket that talks IPv4, so stand-ins are `::ffff:a.b.c.d` too.
+    Mapped,
+}
+
+impl View {
+    /// The view of a program that wrote `address`.
+    pub fn of(address: Address) -> Self {
+        match address {
+            Address::Native(_) => Self::Native,
+            Address::Direct(_) | Address::Spx(_) => Self::Direct,
+            Address::Ip(SocketAddr::V4(_)) => Self::Ipv4,
+            Address::Ip(address) if address.ip().to_canonical().is_ipv4() => Self::Mapped,
+            Address::Ip(_) => Self::Ipv6,
+        }
+    }
+
+    pub fn of_local(local: Local) -> Self {
+        match local {
+            Local::Native(_) => Self::Native,
+            Local::Direct(_) | Local::Raw(_) | Local::Spx(_) => Self::Direct,
+            // A caller's look-up gives it IPv4, and protocols such as FTP need both ends to agree.
+            Local::Ip {
+                address: SocketAddr::V6(address),
+                v6_only: false,
+            } if address.ip().is_unspecified() => Self::Mapped,
+            Local::Ip { address, .. } => Self::of(Address::Ip(address)),
+        }
+    }
+}
+
+pub(crate) struct Addresses {
+    stand_ins: StandIns,
+    /// The subnets of the stack's own IPv4.
+    subnets: Vec<Ipv4Net>,
+    warnings: Warnings,
+}
+
+impl Addresses {
+    pub fn new(stand_ins: StandIns, subnets: Vec<Ipv4Net>) -> Self {
+        Self {
+            stand_ins,
+            subnets,
+            warnings: Warnings::default(),
+        }
+    }
+
+    pub fn reconfigure(&mut self, subnets: Vec<Ipv4Net>, fixed: &BTreeMap<Ipv4Addr, IpxAddress>) {
+        self.subnets = subnets;
+        self.stand_ins.fix(fixed);
+    }
+
+    /// The IPv4 ranges that are the node's, not the kernel's.
+    pub fn ranges(&self) -> Ranges {
+        let all = std::iter::once(self.stand_ins.pool()).chain(self.subnets.iter().copied());
+        all.take(Ranges::new().capacity()).collect()
+    }
+
+    /// The host that a program means by `address`, or `None` if it is for the kernel.
+    pub fn host(&mut self, address: IpAddr) -> Result<Option<Host>, Failure> {
+        match address.to_canonical() {
+            IpAddr::V6(address) => Ok(stood_in_for(address).map(Host::Ipx)),
+            IpAddr::V4(address) if self.stand_ins.pool().contains(&address) => {
+                match self.stand_ins.borrower(address) {
+                    Some(node) => Ok(Some(node.into())),
+                    None => Err(Failure::new(
+                        libc::EHOSTUNREACH,
+                        format!("{address} stands for no node: use the .ipx name"),
+                    )),
+                }
+            }
+            IpAddr::V4(address) => {
+                let is_ours = self.subnets.iter().any(|subnet| subnet.contains(&address));
+                Ok(is_ours.then_some(address.into()))
+            }
+        }
+    }
+
+    /// The endpoint that a program means by `address`, or `None` if it is for the kernel.
+    pub fn endpoint(&mut self, address: Address) -> Result<Option<Endpoint>, Failure> {
+        match address {
+            Address::Native(endpoint) | Address::Direct(endpoint) | Address::Spx(endpoint) => {
+                Ok(Some(endpoint))
+            }
+            Address::Ip(address) => Ok(self
+                .host(address.ip())?
+                .map(|host| host.port(address.port()))),
+        }
+    }
+
+    /// The binding that a program means by `local`.
+    pub fn binding(&mut self, local: Local) -> Result<Binding, Failure> {
+        let (address, v6_only) = match local {
+            Local::Native(binding) | Local::Direct(binding) => return Ok(binding),
+            Local::Raw(socket) | Local::Spx(socket) => {
+                return Ok(Scope::Family(Family::Ipx).port(socket));
+            }
+            Local::Ip { address, v6_only } => (address, v6_only),
+        };
+        let scope = match address.ip().to_canonical().is_unspecified() {
+            true if v6_only => Scope::Spare,
+            true => Scope::Unspec,
+            false => Scope::Host(self.host(address.ip()).ok().flatten().ok_or_else(|| {
+                Failure::new(
+                    libc::EADDRNOTAVAIL,
+                    format!("{} is not this node's address", address.ip()),
+                )
+            })?),
+        };
+        Ok(scope.port(address.port()))
+    }
+
+    pub fn lend(&mut self, address: IpxAddress, role: Role) -> Result<Ipv4Addr, Failure> {
+        self.stand_ins.lend(address, role).map_err(|error| {
+            let message = format!("{address} gets no IPv4 stand-in: {error:#}");
+            self.warnings.warn(format_args!("{message}"));
+            Failure::new(libc::ENOBUFS, message)
+        })
+    }
+
+    /// `endpoint` as a program sees it, with a stand-in lent if it needs one.
+    pub fn present(
+        &mut self,
+        view: View,
+        endpoint: Endpoint,
+        role: Role,
+    ) -> Result<Address, Failure> {
+        if let (View::Ipv4 | View::Mapped, Host::Ipx(address)) = (view, endpoint.host) {
+            self.lend(address, role)?;
+        }
+        Ok(self.present_if_lent(view, endpoint))
+    }
+
+    /// The same, but it stays native if it needs a loan. A mere packet must not cost one.
+    pub fn present_if_lent(&mut self, view: View, endpoint: Endpoint) -> Address {
+        let ipv4 = match (view, endpoint.host) {
+            (View::Native, _) => None,
+            (View::Direct, _) => return Address::Direct(endpoint),
+            (View::Ipv6, Host::Ipx(address)) => {
+                return Address::Ip((ipv6_stand_in(address), endpoint.port).into());
+            }
+            (_, Host::Ipx(address)) => self.stand_ins.lent_to(address),
+            (_, Host::Inet(address)) => Some(address),
+        };
+        match ipv4 {
+            None => Address::Native(endpoint),
+            Some(address) if view == View::Ipv4 => Address::Ip((address, endpoint.port).into()),
+            Some(address) => Address::Ip((address.to_ipv6_mapped(), endpoint.port).into()),
+        }
+    }
+}

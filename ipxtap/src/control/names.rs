@@ -1,0 +1,106 @@
+//! What a host name means: this node, an entry of `[hosts]`, or whoever advertises it.
+
+use std::collections::BTreeMap;
+use std::os::fd::OwnedFd;
+
+use ipxcontrol::{Answer, Failure, Reply};
+use ipxstack::address::{Host, IpxAddress};
+use ipxstack::{Instant, NAME_WAIT, Stack};
+
+use crate::context::answer::send_answer;
+
+/// How many look-ups wait for SAP. Each holds a descriptor.
+const MAX_WAITING: usize = 256;
+
+/// Longer than any name or address. A name is quoted back, and an answer has to be short.
+const MAX_LEN: usize = 64;
+
+struct Lookup {
+    name: String,
+    reply_to: OwnedFd,
+    until: Instant,
+}
+
+pub(crate) struct Names {
+    pub own: Option<String>,
+    /// By name in lower case.
+    pub hosts: BTreeMap<String, IpxAddress>,
+    waiting: Vec<Lookup>,
+}
+
+impl Names {
+    pub fn new(own: Option<String>, hosts: BTreeMap<String, IpxAddress>) -> Self {
+        Self {
+            own,
+            hosts,
+            waiting: Vec::new(),
+        }
+    }
+
+    /// The node that `name` means whatever SAP says, to a node with this address of its own.
+    pub fn settled(&self, name: &str, own: Option<IpxAddress>) -> Option<Host> {
+        let mut own_names = [Some("ipx"), self.own.as_deref()].into_iter().flatten();
+        let own = own.filter(|_| own_names.any(|own| own.eq_ignore_ascii_case(name)));
+        let listed = self.hosts.get(&name.to_ascii_lowercase()).copied();
+        listed.or(own).or_else(|| name.parse().ok()).map(Host::Ipx)
+    }
+
+    /// Answers now if the name is known, and otherwise once SAP has had time to find it.
+    pub fn look_up(&mut self, now: Instant, stack: &Stack, name: &str, reply_to: OwnedFd) {
+        let name: String = name.chars().take(MAX_LEN).collect();
+        let answer = self.answer(stack, &name);
+        if answer.is_ok() || is_meant_as_address(&name) {
+            return send_answer(reply_to, &answer);
+        }
+        if self.waiting.len() == MAX_WAITING {
+            let failure = Failure::new(
+                libc::EAGAIN,
+                "too many names are being looked up: try again",
+            );
+            return send_answer(reply_to, &Err(failure));
+        }
+        self.waiting.push(Lookup {
+            name,
+            reply_to,
+            until: now + NAME_WAIT,
+        });
+    }
+
+    /// Answers the look-ups that are over, and has the network asked for the others.
+    pub fn serve(&mut self, now: Instant, stack: &mut Stack) {
+        for lookup in std::mem::take(&mut self.waiting) {
+            if now < lookup.until && self.find(stack, &lookup.name).is_none() {
+                stack.ask_for_hosts(now);
+                self.waiting.push(lookup);
+            } else {
+                send_answer(&lookup.reply_to, &self.answer(stack, &lookup.name));
+            }
+        }
+    }
+
+    pub fn deadline(&self) -> Option<Instant> {
+        self.waiting.first().map(|lookup| lookup.until)
+    }
+
+    fn find(&self, stack: &Stack, name: &str) -> Option<Host> {
+        (self.settled(name, stack.address())).or_else(|| stack.resolve(name).map(Host::Ipx))
+    }
+
+    fn answer(&self, stack: &Stack, name: &str) -> Answer {
+        if let Some(host) = self.find(stack, name) {
+            let is_local = stack.is_local(host);
+            return Ok(Reply::Host { host, is_local });
+        }
+        let reason = match name.parse::<IpxAddress>() {
+            Err(error) if is_meant_as_address(name) => error.to_string(),
+            _ => format!(
+                "no IPX node is known as {name:?}: see `ipx services`, or give its address, such as 0000002a.020000000001"
+            ),
+        };
+        Err(Failure::new(libc::ENOENT, reason))
+    }
+}
+
+fn is_meant_as_address(name: &str) -> bool {
+    name.contains(['.', ':'])
+}

@@ -1,0 +1,74 @@
+//! What the daemon asks of the machine that it runs on.
+
+pub(crate) mod descriptor_budget;
+pub(crate) mod warnings;
+
+use std::fs;
+use std::net::Ipv4Addr;
+use std::os::fd::OwnedFd;
+
+use ipnet::Ipv4Net;
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use nix::sys::signal::{SigHandler, SigSet, Signal, signal};
+use nix::sys::signalfd::{SfdFlags, SignalFd};
+
+/// Linux's default for the most that even root may ask for.
+const MOST_DESCRIPTORS: u64 = 1 << 20;
+
+/// A descriptor that becomes readable on SIGINT or SIGTERM. Call it before starting any thread.
+pub fn stop_signals() -> nix::Result<OwnedFd> {
+    let signals = SigSet::from_iter([Signal::SIGINT, Signal::SIGTERM]);
+    signals.thread_block()?;
+    // SAFETY: ignoring a signal runs no handler. A capture that outgrows `ulimit -f` then gets an
+    // error instead of killing the node.
+    unsafe { signal(Signal::SIGXFSZ, SigHandler::SigIgn) }?;
+    Ok(SignalFd::with_flags(&signals, SfdFlags::SFD_CLOEXEC)?.into())
+}
+
+/// A descriptor that has a signal to read on SIGHUP and SIGCONT. Call it before starting any thread.
+pub fn other_signals() -> nix::Result<SignalFd> {
+    let signals = SigSet::from_iter([Signal::SIGHUP, Signal::SIGCONT]);
+    signals.thread_block()?;
+    SignalFd::with_flags(&signals, SfdFlags::SFD_CLOEXEC | SfdFlags::SFD_NONBLOCK)
+}
+
+/// Each socket of each program takes a descriptor here, so the usual 1,024 would not last.
+pub fn raise_descriptor_limit() {
+    let set = |limit| setrlimit(Resource::RLIMIT_NOFILE, limit, limit);
+    let raised = getrlimit(Resource::RLIMIT_NOFILE)
+        .and_then(|(_, hard)| set(hard.max(MOST_DESCRIPTORS)).or_else(|_| set(hard)));
+    if let Err(error) = raised {
+        log::warn!("cannot raise the descriptor limit: {error}; raise it with ulimit -n");
+    }
+}
+
+/// Warns if the kernel has a route into `pool`, other than to its own `gateway`.
+pub(crate) fn warn_if_routed(pool: Ipv4Net, gateway: Option<&str>) {
+    let routes = fs::read_to_string("/proc/thread-self/net/route").unwrap_or_default();
+    if let Some((device, route)) = overlapping_route(&routes, pool, gateway) {
+        log::warn!(
+            "this host routes {route} to {device}, but to programs under `ipx run` {pool} means \
+             IPX nodes: choose another range with --stand-in-pool"
+        );
+    }
+}
+
+fn overlapping_route<'a>(
+    routes: &'a str,
+    pool: Ipv4Net,
+    except: Option<&str>,
+) -> Option<(&'a str, Ipv4Net)> {
+    let address = |hex| {
+        Some(Ipv4Addr::from(
+            u32::from_str_radix(hex, 16).ok()?.to_ne_bytes(),
+        ))
+    };
+    routes.lines().find_map(|line| {
+        let fields: Vec<_> = line.split_whitespace().collect();
+        let route =
+            Ipv4Net::with_netmask(address(fields.get(1)?)?, address(fields.get(7)?)?).ok()?;
+        // A default route says nothing of this range, nor do the two halves that VPNs use for one.
+        let overlaps = route.prefix_len() > 1 && (route.contains(&pool) || pool.contains(&route));
+        (overlaps && except != Some(fields[0])).then_some((fields[0], route))
+    })
+}

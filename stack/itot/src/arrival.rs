@@ -1,0 +1,122 @@
+//! Takes packets from a TCP connection, and hands each TPDU to the part that deals with it.
+
+use super::connection::State;
+use super::inbox::Inbox;
+use super::line::Status;
+use super::{Channel, Class, Connection, Event, Failure};
+use crate::wire::{Segment, Tpdu};
+
+impl Connection {
+    /// Whether the next packet of `channel` can be acted on.
+    pub(super) fn may_read(&self, channel: Channel) -> bool {
+        match self.state {
+            State::AwaitingRequest | State::AwaitingConfirm | State::Aborting => true,
+            State::Open | State::Releasing => self.has_room_for(channel),
+            _ => false,
+        }
+    }
+
+    pub(super) fn read(&mut self, channel: Channel) -> Result<(), Failure> {
+        // Packets borrow from it, while they change the rest of the connection.
+        let mut inbox = std::mem::take(&mut self.lines[channel].inbox);
+        let result = self.read_packets(channel, &mut inbox);
+        self.lines[channel].inbox = inbox;
+        result
+    }
+
+    fn read_packets(&mut self, channel: Channel, inbox: &mut Inbox) -> Result<(), Failure> {
+        while self.may_read(channel) {
+            let Some(body) = inbox.peek()? else {
+                if self.lines[channel].status == Status::Ended {
+                    self.lines[channel].status = Status::Drained;
+                    return self.on_end(channel, !inbox.is_empty());
+                }
+                break;
+            };
+            if self.state == State::AwaitingRequest
+                && let Some(reference) = joins(body)
+            {
+                // The packet stays, for the connection that it belongs to.
+                self.opening = Some(Event::Join(reference));
+                self.state = State::AwaitingUser;
+                break;
+            }
+            let mut rest = body;
+            while !rest.is_empty() {
+                let tpdu;
+                (tpdu, rest) = Tpdu::parse(rest)?;
+                self.on_tpdu(channel, tpdu)?;
+            }
+            inbox.skip(body.len());
+        }
+        Ok(())
+    }
+
+    fn on_tpdu(&mut self, channel: Channel, tpdu: Tpdu) -> Result<(), Failure> {
+        let unexpected = |what| Err(Failure::Unexpected(what));
+        match (self.state, tpdu) {
+            (State::AwaitingRequest, Tpdu::ConnectRequest(request)) => self.on_request(&request),
+            (State::AwaitingRequest, Tpdu::Data(_) | Tpdu::Expedited(_)) => {
+                unexpected("data before a connect request")
+            }
+            (State::AwaitingRequest, _) => unexpected("another TPDU before a connect request"),
+
+            (State::AwaitingConfirm, Tpdu::ConnectConfirm(confirm)) => self.on_confirm(&confirm),
+            (State::AwaitingConfirm, Tpdu::DisconnectRequest { reason, .. }) => {
+                Err(Failure::Refused(reason))
+            }
+            (
+                State::AwaitingConfirm | State::Open | State::Releasing,
+                Tpdu::Error { cause, .. },
+            ) => match channel {
+                Channel::Normal => Err(Failure::Rejected(cause)),
+                Channel::Expedited => self.lose_second(true),
+            },
+            (State::AwaitingConfirm, _) => unexpected("another TPDU before a connect confirm"),
+
+            (State::Open | State::Releasing, _) => self.on_tpdu_when_open(channel, tpdu),
+            (State::Aborting, Tpdu::DisconnectConfirm { .. } | Tpdu::DisconnectRequest { .. }) => {
+                self.close();
+                Ok(())
+            }
+            _ => Ok(()),
+        }
+    }
+
+    fn on_tpdu_when_open(&mut self, channel: Channel, tpdu: Tpdu) -> Result<(), Failure> {
+        match tpdu {
+            Tpdu::Data(segment) => self.on_data(channel, segment),
+            Tpdu::Expedited(segment) => self.on_expedited(channel, segment),
+            Tpdu::ExpeditedAck {
+                destination,
+                number,
+            } => self.on_expedited_ack(destination, number),
+            Tpdu::DisconnectRequest {
+                destination,
+                reason,
+                is_non_disruptive,
+                ..
+            } => self.on_disconnect_request(destination, reason, is_non_disruptive),
+            Tpdu::DisconnectConfirm { destination, .. } => self.on_disconnect_confirm(destination),
+            _ => Err(Failure::Unexpected("a second connect request or confirm")),
+        }
+    }
+
+    pub(super) fn check_reference(&self, destination: u16) -> Result<(), Failure> {
+        // Class 0 has no use for references, and its peers are careless with them.
+        match self.terms.class == Class::Zero || destination == self.reference {
+            true => Ok(()),
+            false => Err(Failure::Unexpected("a TPDU for another connection")),
+        }
+    }
+}
+
+/// §6.9: a forward connection has no greeting. It shows whose it is by its first TPDU.
+fn joins(body: &[u8]) -> Option<u16> {
+    match Tpdu::parse(body).ok()?.0 {
+        Tpdu::Data(Segment { destination, .. }) | Tpdu::Expedited(Segment { destination, .. }) => {
+            destination
+        }
+        _ => None,
+    }
+}

@@ -1,0 +1,117 @@
+//! RFC 2126 §4.1.1 and §4.2.1: from a TCP connection to a transport connection.
+
+use super::connection::State;
+use super::line::Status;
+use super::{
+    Class, Connection, Event, Expedited, Failure, Options, Reason, Refusal, Request, negotiate,
+};
+use crate::wire::{Connect, Tpdu};
+
+impl Connection {
+    /// T-CONNECT.REQUEST, on a TCP connection that is open. `reference` is this end's, and not 0.
+    pub fn connect(options: Options, reference: u16, data: &[u8]) -> Result<Self, Refusal> {
+        options.check(data)?;
+        let mut connection = Self::new(options, State::AwaitingConfirm);
+        connection.reference = reference;
+        let request = Connect {
+            source: reference,
+            data,
+            ..negotiate::propose(&connection.options)
+        };
+        (connection.lines.normal.outbox).push(Tpdu::ConnectRequest(request));
+        Ok(connection)
+    }
+
+    /// Waits for a connect request on a TCP connection that has been accepted.
+    pub fn listen(options: Options) -> Result<Self, Refusal> {
+        options.check(&[])?;
+        Ok(Self::new(options, State::AwaitingRequest))
+    }
+
+    /// Whether a listening connection has had no byte yet.
+    pub fn is_silent(&self) -> bool {
+        self.state == State::AwaitingRequest && self.lines.normal.inbox.is_empty()
+    }
+
+    /// T-CONNECT.RESPONSE. No other connection of the listener may have this `reference`.
+    pub fn accept(&mut self, reference: u16, data: &[u8]) -> Result<(), Refusal> {
+        self.options.check(data)?;
+        if self.state != State::AwaitingUser {
+            return Err(Refusal::Closed);
+        }
+        (self.reference, self.held_data) = (reference, data.to_vec());
+        if self.terms.expedited == Expedited::Reverse {
+            self.state = State::CallingBack;
+            self.lines.expedited.status = Status::Wanted;
+        } else {
+            self.confirm();
+        }
+        Ok(())
+    }
+
+    /// T-DISCONNECT.REQUEST, in answer to a call.
+    pub fn refuse(&mut self, reason: Reason) {
+        if self.state == State::AwaitingUser {
+            self.fail(Failure::Declined(reason));
+        }
+    }
+
+    pub(super) fn on_request(&mut self, request: &Connect) -> Result<(), Failure> {
+        self.peer_reference = request.source;
+        (self.terms, self.confirmed_size) =
+            negotiate::answer(&self.options, request).map_err(Failure::Declined)?;
+        self.request = Request {
+            calling_tsap: request.calling_tsap.map(<[u8]>::to_vec),
+            called_tsap: request.called_tsap.map(<[u8]>::to_vec),
+            data: Vec::new(),
+        };
+        self.opening = Some(Event::Connect(Request {
+            data: request.data.to_vec(),
+            ..self.request.clone()
+        }));
+        self.state = State::AwaitingUser;
+        Ok(())
+    }
+
+    pub(super) fn confirm(&mut self) {
+        // Longer ones might leave the header no room for the size and the options.
+        fn repeated(tsap: &Option<Vec<u8>>) -> Option<&[u8]> {
+            (tsap.as_deref()).filter(|tsap| tsap.len() <= Options::MAX_TSAP)
+        }
+        self.lines.normal.outbox.push(Tpdu::ConnectConfirm(Connect {
+            destination: self.peer_reference,
+            source: self.reference,
+            calling_tsap: repeated(&self.request.calling_tsap),
+            called_tsap: repeated(&self.request.called_tsap),
+            data: &std::mem::take(&mut self.held_data),
+            ..negotiate::confirm(self.terms, self.confirmed_size)
+        }));
+        self.open();
+    }
+
+    pub(super) fn on_confirm(&mut self, confirm: &Connect) -> Result<(), Failure> {
+        self.peer_reference = confirm.source;
+        if confirm.class == Class::Two as u8 {
+            // So that a rejection is in the peer's class.
+            self.terms.class = Class::Two;
+            self.check_reference(confirm.destination)?;
+        }
+        self.terms = negotiate::conclude(&self.options, confirm)?;
+        self.held_data = confirm.data.to_vec();
+        match self.terms.expedited {
+            Expedited::Reverse => self.state = State::AwaitingCallBack,
+            // §6.9: otherwise the second connection waits until it is needed.
+            Expedited::Forward if self.terms.non_blocking => {
+                self.lines.expedited.status = Status::Wanted;
+                self.open();
+            }
+            _ => self.open(),
+        }
+        Ok(())
+    }
+
+    pub(super) fn open(&mut self) {
+        self.opening = Some(Event::Confirm(std::mem::take(&mut self.held_data)));
+        self.state = State::Open;
+    }
+}

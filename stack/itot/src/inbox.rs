@@ -1,0 +1,55 @@
+//! Gathers TCP's bytes, in whatever pieces they come, into whole TPKTs.
+
+use crate::wire::{Fault, tpkt};
+
+/// Enough for a connect request, so that a caller who sends nothing costs little.
+const SMALL: usize = 1024;
+
+/// Several of the longest packets, so that few have to be moved to the front.
+const LARGE: usize = 4 * tpkt::MAX_LEN;
+
+#[derive(Debug, Default)]
+pub(super) struct Inbox {
+    buffer: Vec<u8>,
+    start: usize,
+    end: usize,
+}
+
+impl Inbox {
+    pub fn is_empty(&self) -> bool {
+        self.start == self.end
+    }
+
+    /// Whether there is something to judge, so that no more need be read yet.
+    pub fn has_packet(&self) -> bool {
+        let unread = &self.buffer[self.start..self.end];
+        tpkt::packet_len(unread).map_or(true, |len| len.is_some_and(|len| len <= unread.len()))
+    }
+
+    /// Offers room to `read`, which returns how much it filled. Unless the inbox
+    /// [has a packet](Self::has_packet), there is some.
+    pub fn fill_with(&mut self, read: impl FnOnce(&mut [u8]) -> usize) -> usize {
+        if self.end == self.buffer.len() {
+            self.buffer
+                .resize(if self.end == 0 { SMALL } else { LARGE }, 0);
+        }
+        if self.is_empty() || self.buffer.len() - self.start < tpkt::MAX_LEN {
+            self.buffer.copy_within(self.start..self.end, 0);
+            (self.start, self.end) = (0, self.end - self.start);
+        }
+        let len = read(&mut self.buffer[self.end..]);
+        self.end += len;
+        len
+    }
+
+    /// The body of the next packet, if all of it has come.
+    pub fn peek(&self) -> Result<Option<&[u8]>, Fault> {
+        let unread = &self.buffer[self.start..self.end];
+        Ok(tpkt::packet_len(unread)?.and_then(|len| unread.get(tpkt::HEADER_LEN..len)))
+    }
+
+    /// Drops the next packet, whose body is `len` long.
+    pub fn skip(&mut self, len: usize) {
+        self.start += tpkt::HEADER_LEN + len;
+    }
+}

@@ -1,0 +1,186 @@
+//! RFC 2126 §6.3, §6.4 and §6.6: the class, the TPDU size and the options of a connection.
+
+use super::{Class, Classes, Expedited, Failure, Options, Reason, Terms};
+use crate::wire::{AdditionalOptions as Bits, Connect};
+
+const SIZE_UNIT: usize = 128;
+
+/// The largest sizes that ISO 8073 can give as a logarithm, in class 0 and in the others.
+const MAX_LOG2_CLASS_0: u8 = 11;
+const MAX_LOG2: u8 = 13;
+
+/// The connect request for `options`, less its reference and data.
+pub(super) fn propose(options: &Options) -> Connect<'_> {
+    let class = match options.classes {
+        Classes::Only(class) => class,
+        Classes::TwoOrZero => Class::Two,
+    };
+    let most = match options.classes.contains(Class::Zero) {
+        true => MAX_LOG2_CLASS_0,
+        false => MAX_LOG2,
+    };
+    // The default size has no number: it is asked for by asking for none.
+    let size = Some(options.tpdu_size).filter(|&size| size != Options::MAX_TPDU);
+    let size_log2 = size.map(|size| log2(size).min(most));
+    let is_inexact = size_log2.map(|log2| 1 << log2) != size;
+    Connect {
+        class: class as u8,
+        no_flow_control: class == Class::Two,
+        size_log2,
+        size_units: is_inexact.then_some((options.tpdu_size / SIZE_UNIT) as u32),
+        calling_tsap: options.calling_tsap.as_deref(),
+        called_tsap: options.called_tsap.as_deref(),
+        options: stated(class, wanted(options, class)),
+        alternatives: match options.classes {
+            Classes::TwoOrZero => &[0],
+            Classes::Only(_) => &[],
+        },
+        ..Connect::default()
+    }
+}
+
+/// A responder's terms, and the size that its connect confirm states.
+pub(super) fn answer(
+    options: &Options,
+    request: &Connect,
+) -> Result<(Terms, Connect<'static>), Reason> {
+    if options.called_tsap.is_some() && options.called_tsap.as_deref() != request.called_tsap {
+        return Err(Reason::NOT_ATTACHED);
+    }
+    // §6.5.
+    if request.class == 0 && request.credit != 0 {
+        return Err(Reason::PROTOCOL_ERROR);
+    }
+    // Whoever proposes class 1 must be ready for class 0.
+    let alternatives = request.alternatives.iter().map(|octet| octet >> 4);
+    let offers_zero = alternatives.chain([request.class]).any(|class| class <= 1);
+    let offers_two = request.class == 2 && request.no_flow_control;
+    let class = [(Class::Two, offers_two), (Class::Zero, offers_zero)]
+        .into_iter()
+        .find(|&(class, is_offered)| is_offered && options.classes.contains(class))
+        .ok_or(Reason::NEGOTIATION_FAILED)?
+        .0;
+
+    let size = options.tpdu_size.min(size_in(request));
+    let mut confirm = Connect::default();
+    if request.size_units.is_some() {
+        confirm.size_units = Some((size / SIZE_UNIT) as u32);
+    } else if let Some(proposed) = request.size_log2 {
+        confirm.size_log2 = Some(log2(size).min(proposed).min(MAX_LOG2));
+    } else if size != Options::MAX_TPDU {
+        confirm.size_log2 = Some(log2(size).min(match class {
+            Class::Zero => MAX_LOG2_CLASS_0,
+            Class::Two => MAX_LOG2,
+        }));
+    }
+    let bits = request.options.unwrap_or_default() & wanted(options, class);
+    let terms = terms(class, size_in(&confirm), bits, Expedited::InBand);
+    Ok((terms, confirm))
+}
+
+/// Adds the class and the options of `terms` to a connect confirm.
+pub(super) fn confirm<'a>(terms: Terms, size: Connect<'a>) -> Connect<'a> {
+    let bits = bits(terms.expedited, terms.acknowledged, terms.non_blocking);
+    Connect {
+        class: terms.class as u8,
+        no_flow_control: terms.class == Class::Two,
+        options: stated(terms.class, bits),
+        ..size
+    }
+}
+
+/// An initiator's terms, if the connect confirm keeps to what was proposed.
+pub(super) fn conclude(options: &Options, confirm: &Connect) -> Result<Terms, Failure> {
+    let (class, name) = match confirm.class {
+        0 => (Class::Zero, "class 0"),
+        2 => (Class::Two, "class 2"),
+        _ => return Err(Failure::Negotiation("a class other than 0 and 2")),
+    };
+    // §7: some RFC 1006 peers answer anything with class 0.
+    if !options.classes.contains(class) {
+        return Err(Failure::Negotiation(name));
+    }
+    match class {
+        Class::Zero if confirm.credit != 0 => Err(Failure::Unexpected("a credit in class 0")),
+        Class::Two if !confirm.no_flow_control => {
+            Err(Failure::Negotiation("explicit flow control"))
+        }
+        _ => Ok(()),
+    }?;
+    let bits = applicable(class, confirm.options.unwrap_or_default());
+    if !wanted(options, class).contains(bits) {
+        return Err(Failure::Negotiation("an option for expedited data"));
+    }
+    // §6.4: a confirm without a size means the default, but that is no leave to exceed the proposal.
+    let proposal = propose(options);
+    let proposed = size_in(&Connect {
+        size_units: proposal.size_units.filter(|_| confirm.size_units.is_some()),
+        ..proposal
+    });
+    let otherwise = match (class, options.expedited) {
+        (Class::Two, Expedited::Forward | Expedited::Reverse) => Expedited::Forward,
+        _ => Expedited::InBand,
+    };
+    let size = proposed.min(size_in(confirm));
+    Ok(terms(class, size, bits, otherwise))
+}
+
+/// `otherwise` is how this end sends expedited data unless the procedure is the reverse one.
+fn terms(class: Class, tpdu_size: usize, bits: Bits, otherwise: Expedited) -> Terms {
+    let bits = applicable(class, bits);
+    Terms {
+        class,
+        tpdu_size,
+        expedited: match bits.contains(Bits::REVERSE) {
+            _ if bits.is_empty() => Expedited::Off,
+            true => Expedited::Reverse,
+            false => otherwise,
+        },
+        acknowledged: bits.contains(Bits::ACKNOWLEDGED),
+        non_blocking: bits.contains(Bits::NON_BLOCKING),
+    }
+}
+
+fn wanted(options: &Options, class: Class) -> Bits {
+    let all = bits(
+        options.expedited,
+        options.acknowledged,
+        options.non_blocking,
+    );
+    applicable(class, all)
+}
+
+fn bits(expedited: Expedited, acknowledged: bool, non_blocking: bool) -> Bits {
+    let mut bits = Bits::empty();
+    bits.set(Bits::EXPEDITED, expedited != Expedited::Off);
+    bits.set(Bits::REVERSE, expedited == Expedited::Reverse);
+    bits.set(Bits::ACKNOWLEDGED, acknowledged);
+    bits.set(Bits::NON_BLOCKING, non_blocking);
+    bits
+}
+
+/// §6.6: the other options mean nothing without expedited data, or in class 0.
+fn applicable(class: Class, bits: Bits) -> Bits {
+    match class {
+        Class::Two if bits.contains(Bits::EXPEDITED) => bits,
+        _ => bits & Bits::EXPEDITED,
+    }
+}
+
+/// To a peer of plain ISO 8073, class 2 without the parameter would mean expedited data.
+fn stated(class: Class, bits: Bits) -> Option<Bits> {
+    (class == Class::Two || !bits.is_empty()).then_some(bits)
+}
+
+fn size_in(connect: &Connect) -> usize {
+    let size = match (connect.size_units, connect.size_log2) {
+        (Some(units), _) => (units as usize).saturating_mul(SIZE_UNIT),
+        (None, Some(log2)) => 1 << log2,
+        (None, None) => usize::MAX,
+    };
+    size.min(Options::MAX_TPDU)
+}
+
+fn log2(size: usize) -> u8 {
+    size.ilog2() as u8
+}

@@ -1,0 +1,267 @@
+//! RFC 2126 §4.1.3 and §4.2.3: how a connection ends, well or badly.
+
+use super::connection::State;
+use super::deliveries::Deliveries;
+use super::line::Status;
+use super::{Channel, Class, Connection, Failure, Reason};
+use crate::wire::{Fault, Tpdu};
+
+/// How a connection that did not fail has ended.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Release {
+    /// By a non-disruptive disconnect, or in class 0 by TCP's close.
+    Orderly,
+    /// By a disruptive disconnect, before which TSDUs may have been dropped.
+    Disruptive,
+}
+
+/// How far an orderly release has come.
+#[derive(Debug, Default)]
+pub(super) struct Leaving {
+    /// The user has asked for it.
+    pub is_asked: bool,
+    /// Our DR, or in class 0 our FIN, is queued.
+    pub is_sent: bool,
+    /// The peer has begun one.
+    pub theirs: Option<Release>,
+    /// Since then, the user has taken all and asked for more.
+    pub is_all_delivered: bool,
+    /// The user has more to send first.
+    pub is_delayed: bool,
+    /// The peer has sent its last packet on the normal connection, so its FIN need not be awaited.
+    pub has_last_word: bool,
+    /// This end has sent data, which a reset would show to be unread.
+    pub has_sent_data: bool,
+}
+
+impl Leaving {
+    pub fn awaits_delivery(&self) -> bool {
+        self.theirs.is_some() && !self.is_delayed && !self.is_all_delivered
+    }
+}
+
+impl Connection {
+    /// T-DISCONNECT.REQUEST, non-disruptive: all that was sent is delivered first. What the peer
+    /// sends until it answers is delivered too.
+    pub fn disconnect(&mut self) {
+        self.leaving.is_asked = true;
+    }
+
+    /// T-DISCONNECT.REQUEST, disruptive: what is queued in either direction is dropped.
+    pub fn abort(&mut self) {
+        if matches!(self.state, State::Aborting | State::Closing | State::Closed) {
+            return;
+        }
+        (self.deliveries, self.outcome) = (Deliveries::default(), Ok(Release::Disruptive));
+        if self.state == State::Open && self.terms.class == Class::Two && !self.leaving.is_sent {
+            self.cut_output();
+            self.push_disconnect(Reason::NORMAL, false);
+            self.state = State::Aborting;
+        } else {
+            self.reset();
+        }
+    }
+
+    /// While this is set, the peer's orderly release is not answered, and sending can go on.
+    pub fn delay_release(&mut self, is_delayed: bool) {
+        self.leaving.is_delayed = is_delayed;
+    }
+
+    pub(super) fn on_disconnect_request(
+        &mut self,
+        destination: u16,
+        reason: Reason,
+        is_non_disruptive: bool,
+    ) -> Result<(), Failure> {
+        self.check_reference(destination)?;
+        // Class 0 has no DR once it is open, yet some peers send one before they close.
+        let is_class_0 = self.terms.class == Class::Zero;
+        let is_normal = reason == Reason::NORMAL || is_class_0 && reason == Reason::UNSPECIFIED;
+        if !is_normal {
+            return Err(Failure::Disconnected(reason));
+        }
+        self.leaving.theirs = Some(match is_class_0 || is_non_disruptive {
+            true => Release::Orderly,
+            false => Release::Disruptive,
+        });
+        self.leaving.has_last_word |= is_class_0;
+        if self.leaving.theirs == Some(Release::Disruptive) {
+            self.outcome = match self.lines.normal.partial.is_empty() {
+                true => Ok(Release::Disruptive),
+                false => Err(Failure::Truncated),
+            };
+            self.cut_output();
+            self.push_confirm();
+            self.close();
+        }
+        Ok(())
+    }
+
+    pub(super) fn on_disconnect_confirm(&mut self, destination: u16) -> Result<(), Failure> {
+        self.check_reference(destination)?;
+        if !self.leaving.is_sent {
+            return Err(Failure::Unexpected("a DC without a DR"));
+        }
+        self.leaving.has_last_word = true;
+        self.state = State::Releasing;
+        Ok(())
+    }
+
+    /// Every whole packet of `channel` has been read, and nothing more will come.
+    pub(super) fn on_end(&mut self, channel: Channel, has_scrap: bool) -> Result<(), Failure> {
+        let line = &self.lines[channel];
+        let is_cut = has_scrap || !line.partial.is_empty();
+        let is_unread = line.is_broken && self.leaving.has_sent_data && !self.leaving.has_last_word;
+        let is_expected =
+            !is_unread && (self.state == State::Releasing || self.leaving.theirs.is_some());
+        match (self.state, channel) {
+            (State::Aborting, Channel::Normal) => self.close(),
+            (State::Aborting, Channel::Expedited) => {}
+            (State::Open | State::Releasing, _) if is_cut => return Err(Failure::Truncated),
+            (_, Channel::Expedited) => return self.lose_second(line.is_broken),
+            _ if is_expected => {}
+            _ if line.is_broken => return Err(Failure::Network),
+            (State::AwaitingRequest, _) => return Err(Failure::Closed("a connect request")),
+            (State::AwaitingConfirm, _) => return Err(Failure::Closed("a connect confirm")),
+            _ if self.terms.class == Class::Zero => self.leaving.theirs = Some(Release::Orderly),
+            _ if self.leaving.is_sent => return Err(Failure::Closed("a disconnect confirm")),
+            _ => return Err(Failure::Closed("a disconnect request")),
+        }
+        Ok(())
+    }
+
+    pub(super) fn continue_release(&mut self) {
+        let leaving = &self.leaving;
+        let is_expedited_pending = self.awaits_ack || !self.lines.expedited.outbox.is_empty();
+        if self.state == State::Open {
+            if leaving.theirs.is_some() && (leaving.is_asked || leaving.is_all_delivered) {
+                self.push_confirm();
+                self.state = State::Releasing;
+            } else if leaving.is_asked && !leaving.is_sent && !is_expedited_pending {
+                match self.terms.class {
+                    Class::Zero => self.lines.normal.is_finishing = true,
+                    Class::Two => self.push_disconnect(Reason::NORMAL, true),
+                }
+                self.leaving.is_sent = true;
+            }
+        }
+        if self.state == State::Releasing {
+            // Expedited data can lag behind the DR. So the second connection ends first, and until
+            // the normal one has, the peer knows that more may come.
+            self.lines.expedited.is_finishing = true;
+            let is_second_over = self.lines.expedited.is_silent();
+            self.lines.normal.is_finishing |= is_second_over;
+            let is_normal_over = self.lines.normal.is_silent()
+                || self.leaving.has_last_word && !self.may_be_joined();
+            let is_all_in = is_second_over && is_normal_over && !self.expects_straggler();
+            if is_all_in && self.lines.are_flushed() {
+                self.complete_release();
+            }
+        }
+        if self.state == State::Closing && self.lines.are_flushed() {
+            self.state = State::Closed;
+        }
+    }
+
+    /// Other implementations close both connections at once, so the order of arrival is chance.
+    pub(super) fn expects_straggler(&self) -> bool {
+        self.may_be_joined() && !self.terms.non_blocking
+    }
+
+    pub(super) fn complete_release(&mut self) {
+        if !self.lines.normal.partial.is_empty() {
+            self.outcome = Err(Failure::Truncated);
+        }
+        self.close();
+        self.state = State::Closed;
+    }
+
+    /// Ends the connection, and tells the peer why if there is a way. TSDUs that are whole are
+    /// still delivered.
+    pub(super) fn fail(&mut self, failure: Failure) {
+        if self.state == State::Aborting {
+            return self.reset();
+        }
+        self.outcome = Err(failure);
+        self.cut_output();
+        let can_talk = self.state != State::Releasing && !self.leaving.is_sent;
+        let is_class_2 = self.terms.class == Class::Two;
+        let (reason, cause) = match failure {
+            Failure::Declined(reason) => (reason, None),
+            Failure::Negotiation(_) => (Reason::NEGOTIATION_FAILED, None),
+            Failure::Refused(_) | Failure::Disconnected(_) => {
+                self.push_confirm();
+                return self.close();
+            }
+            // All has been handed to TCP, and a slow peer may yet read it.
+            Failure::TimedOut(_) if self.leaving.is_sent && !self.lines.normal.has_lost_output => {
+                return self.close();
+            }
+            // Whatever sent this does not speak the protocol.
+            Failure::Malformed(Fault::Version(_) | Fault::Length(_)) => return self.reset(),
+            Failure::Malformed(Fault::Type(_)) => (Reason::PROTOCOL_ERROR, Some(2)),
+            Failure::Malformed(Fault::Parameter(_)) => (Reason::PROTOCOL_ERROR, Some(3)),
+            Failure::Malformed(_) | Failure::Unexpected(_) => (Reason::PROTOCOL_ERROR, Some(0)),
+            Failure::TooLong(_) => (Reason::CONGESTED, Some(0)),
+            Failure::ExpeditedLost => (Reason::UNSPECIFIED, None),
+            _ => return self.reset(),
+        };
+        match cause {
+            _ if !can_talk => return self.reset(),
+            Some(cause) if !is_class_2 => self.lines.normal.outbox.push(Tpdu::Error {
+                destination: self.peer_reference,
+                cause,
+            }),
+            _ => self.push_disconnect(reason, false),
+        }
+        self.close();
+    }
+
+    /// Both TCP connections are to end after what is queued.
+    pub(super) fn close(&mut self) {
+        if self.lines.expedited.status == Status::Wanted {
+            self.lines.expedited.drop_output();
+            self.lines.expedited.status = Status::Absent;
+        }
+        for line in self.lines.both() {
+            line.is_finishing = true;
+        }
+        self.state = State::Closing;
+    }
+
+    /// They are to end at once, in a way that cannot pass for an orderly release.
+    pub(super) fn reset(&mut self) {
+        self.close();
+        for line in self.lines.both() {
+            line.drop_output();
+            line.is_finishing = false;
+        }
+        self.state = State::Closed;
+    }
+
+    fn cut_output(&mut self) {
+        for line in self.lines.both() {
+            line.cut_output();
+        }
+    }
+
+    fn push_disconnect(&mut self, reason: Reason, is_non_disruptive: bool) {
+        self.lines.normal.outbox.push(Tpdu::DisconnectRequest {
+            destination: self.peer_reference,
+            source: self.reference,
+            reason,
+            is_non_disruptive,
+        });
+    }
+
+    /// DRs that cross confirm each other.
+    fn push_confirm(&mut self) {
+        if self.terms.class == Class::Two && self.state == State::Open && !self.leaving.is_sent {
+            self.lines.normal.outbox.push(Tpdu::DisconnectConfirm {
+                destination: self.peer_reference,
+                source: self.reference,
+            });
+        }
+    }
+}

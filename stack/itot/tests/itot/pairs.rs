@@ -1,0 +1,190 @@
+//! Two ends with any options, and two TCP connections that move in any order and in any pieces.
+
+use ipxstack::Instant;
+use ipxstack_itot::{
+    Channel, Class, Classes, Connection, Event, Expedited, Options, Release, SecondConnection, Tsdu,
+};
+use proptest::collection::vec;
+use proptest::prelude::*;
+use proptest::sample::select;
+
+use crate::script::{agreeable, changed};
+
+struct End {
+    itot: Connection,
+    script: Vec<Tsdu>,
+    sent: usize,
+    received: Vec<Tsdu>,
+    is_open: bool,
+}
+
+impl End {
+    fn new(itot: Connection, lengths: &[Option<usize>]) -> Self {
+        let tsdu = |(n, len): (usize, &Option<usize>)| match len {
+            Some(len) => Tsdu::Normal(vec![n as u8; *len]),
+            None => Tsdu::Expedited(vec![n as u8]),
+        };
+        Self {
+            itot,
+            script: lengths.iter().enumerate().map(tsdu).collect(),
+            sent: 0,
+            received: Vec::new(),
+            is_open: false,
+        }
+    }
+
+    fn send(&mut self, leaves: bool) {
+        let is_sent = match self.script.get(self.sent) {
+            _ if !self.is_open => return,
+            Some(Tsdu::Normal(data)) => self.itot.send(data).is_ok(),
+            Some(Tsdu::Expedited(data)) => self.itot.send_expedited(data).is_ok(),
+            None if leaves => return self.itot.disconnect(),
+            None => return self.itot.delay_release(false),
+        };
+        self.sent += usize::from(is_sent);
+    }
+
+    fn receive(&mut self) {
+        match self.itot.next_event() {
+            Some(Event::Connect(_)) => self.itot.accept(2, &[]).unwrap(),
+            Some(Event::Confirm(_)) => {
+                self.is_open = true;
+                self.itot.delay_release(true);
+            }
+            Some(Event::Data(tsdu)) => self.received.push(tsdu),
+            _ => {}
+        }
+    }
+}
+
+struct Pair {
+    ends: [End; 2],
+    leavers: [bool; 2],
+    /// The listener's end of a forward connection that has not shown whose it is.
+    stranger: Option<Connection>,
+    has_called_back: bool,
+}
+
+fn carry(from: (&mut Connection, Channel), to: (&mut Connection, Channel), most: usize) {
+    to.0.receive_with(to.1, |room| {
+        let output = from.0.output(from.1);
+        let len = output.len().min(room.len()).min(most);
+        room[..len].copy_from_slice(&output[..len]);
+        from.0.written(from.1, len);
+        len
+    });
+    if from.0.is_finished(from.1) {
+        to.0.input_ended(to.1, true);
+    }
+}
+
+impl Pair {
+    fn step(&mut self, choice: u8, most: usize) {
+        let side = usize::from(choice % 2);
+        let [this, other] = self.ends.get_disjoint_mut([side, 1 - side]).unwrap();
+        let [normal, second] = [Channel::Normal, Channel::Expedited];
+        match (choice / 2, &mut self.stranger) {
+            (0, _) => this.send(self.leavers[side]),
+            (1, _) => this.receive(),
+            (2, _) => carry((&mut this.itot, normal), (&mut other.itot, normal), most),
+            (3, None) => carry((&mut this.itot, second), (&mut other.itot, second), most),
+            (3, Some(stranger)) if side == 0 => {
+                carry((&mut this.itot, second), (stranger, normal), most);
+                stranger.advance(Instant::ZERO);
+                match stranger.next_event() {
+                    Some(Event::Join(2)) if other.itot.join(stranger).is_ok() => {}
+                    Some(_) => this.itot.input_ended(second, true),
+                    None => return,
+                }
+                self.stranger = None;
+            }
+            (3, _) => {}
+            _ => match this.itot.second_connection() {
+                Some(SecondConnection::Open) => {
+                    this.itot.second_opened();
+                    self.has_called_back = side == 1;
+                    self.stranger = (side == 0).then(|| Connection::listen(agreeable()).unwrap());
+                }
+                Some(_) if self.has_called_back => this.itot.second_opened(),
+                _ => {}
+            },
+        }
+        for end in &mut self.ends {
+            end.itot.advance(Instant::ZERO);
+        }
+    }
+}
+
+fn options() -> impl Strategy<Value = Options> {
+    let classes = select(vec![
+        Classes::Only(Class::Zero),
+        Classes::TwoOrZero,
+        Classes::TwoOrZero,
+    ]);
+    let ways = vec![Expedited::InBand, Expedited::Forward, Expedited::Reverse];
+    let sizes = select(vec![128, 384, 65_531]);
+    (classes, select(ways), sizes, any::<(bool, bool)>()).prop_map(|(classes, way, size, order)| {
+        changed(Options::caller(), |it| {
+            (it.classes, it.expedited, it.tpdu_size) = (classes, way, size);
+            (it.acknowledged, it.non_blocking) = order;
+        })
+    })
+}
+
+fn of_kind(tsdus: &[Tsdu], is_normal: bool) -> Vec<&Tsdu> {
+    let is_wanted = |tsdu: &&Tsdu| matches!(tsdu, Tsdu::Normal(_)) == is_normal;
+    tsdus.iter().filter(is_wanted).collect()
+}
+
+/// For each piece of expedited data, how many normal TSDUs come before it.
+fn places(tsdus: &[Tsdu]) -> Vec<usize> {
+    let at = (0..tsdus.len()).filter(|&at| matches!(tsdus[at], Tsdu::Expedited(_)));
+    at.enumerate().map(|(earlier, at)| at - earlier).collect()
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig::with_cases(1000))]
+
+    /// No time passes but the second in which a listener looks for a late forward connection.
+    #[test]
+    fn all_is_delivered_once_and_in_order_before_an_orderly_release(
+        options in options(),
+        scripts in [vec(any::<bool>(), 0..8), vec(any::<bool>(), 0..8)],
+        len in 0..600usize,
+        leavers in select(vec![[true, false], [false, true], [true, true]]),
+        steps in vec((0..10u8, 1..200usize), 0..300),
+        slow in 0..10u8,
+    ) {
+        let scripts = scripts.map(|it| it.iter().map(|it| it.then_some(len)).collect::<Vec<_>>());
+        let mut pair = Pair {
+            ends: [
+                End::new(Connection::connect(options, 1, &[]).unwrap(), &scripts[0]),
+                End::new(Connection::listen(agreeable()).unwrap(), &scripts[1]),
+            ],
+            leavers,
+            stranger: None,
+            has_called_back: false,
+        };
+        // One kind of step is left behind by all the others.
+        let rounds = (0..3000).map(|n| ((n % 10) as u8, n));
+        let rounds = rounds.filter(|&(choice, n)| choice != slow || n > 500);
+        for (choice, most) in steps.into_iter().chain(rounds.map(|(choice, _)| (choice, 999))) {
+            pair.step(choice, most);
+        }
+
+        pair.ends[1].itot.advance(Instant::ZERO + std::time::Duration::from_secs(1));
+
+        for (from, to) in [(0, 1), (1, 0)].map(|(from, to)| (&pair.ends[from], &pair.ends[to])) {
+            prop_assert_eq!(from.itot.outcome(), Some(Ok(Release::Orderly)));
+            for is_normal in [true, false] {
+                prop_assert_eq!(of_kind(&to.received, is_normal), of_kind(&from.script, is_normal));
+            }
+            // RFC 2126 §6.8: with either option, later normal data never passes expedited data.
+            let terms = from.itot.terms();
+            if terms.acknowledged || terms.non_blocking || terms.expedited == Expedited::InBand {
+                let mut both = places(&to.received).into_iter().zip(places(&from.script));
+                prop_assert!(both.all(|(received, sent)| received <= sent));
+            }
+        }
+    }
+}

@@ -1,0 +1,180 @@
+//! One connection, and a peer whose every byte the test gives. Our reference is `aaaa`, and the
+//! peer's is `bbbb`.
+
+use std::time::Duration;
+
+use ipxstack::Instant;
+pub use ipxstack_itot::Channel::{Expedited as Second, Normal};
+use ipxstack_itot::{
+    Channel, Class, Classes, Connection, Event, Expedited, Failure, Options, Release, Tsdu,
+};
+
+pub const OURS: u16 = 0xaaaa;
+
+pub fn bytes(text: &str) -> Vec<u8> {
+    hex::decode(text.replace(' ', "")).unwrap()
+}
+
+/// A TPKT around these bytes.
+pub fn packet(tpdu: &[u8]) -> Vec<u8> {
+    [&[3, 0], &(tpdu.len() as u16 + 4).to_be_bytes(), tpdu].concat()
+}
+
+pub fn changed(mut options: Options, change: impl FnOnce(&mut Options)) -> Options {
+    change(&mut options);
+    options
+}
+
+pub fn agreeable() -> Options {
+    changed(Options::listener(), |it| it.expedited = Expedited::Reverse)
+}
+
+pub fn class_2() -> Options {
+    changed(Options::caller(), |it| {
+        it.classes = Classes::Only(Class::Two)
+    })
+}
+
+pub struct Script {
+    pub itot: Connection,
+    now: Instant,
+}
+
+impl Script {
+    pub fn caller(options: Options) -> Self {
+        Self::new(Connection::connect(options, OURS, &[]).unwrap())
+    }
+
+    pub fn listener(options: Options) -> Self {
+        Self::new(Connection::listen(options).unwrap())
+    }
+
+    pub fn new(mut itot: Connection) -> Self {
+        let now = Instant::ZERO;
+        itot.advance(now);
+        Self { itot, now }
+    }
+
+    /// A responder that has accepted `request`, with its confirm still to send.
+    pub fn accepting(options: Options, request: &str) -> Self {
+        let mut script = Self::listener(options);
+        script.receives(request);
+        assert!(matches!(script.event(), Some(Event::Connect(_))));
+        script.itot.accept(OURS, &[]).unwrap();
+        script
+    }
+
+    pub fn open_0() -> Self {
+        Self::accepting(agreeable(), "09 e0 0000 bbbb 00 c60101").opened()
+    }
+
+    /// A responder in class 2, with these additional options.
+    pub fn open_2(options: u8) -> Self {
+        let request = format!("09 e0 0000 bbbb 21 c601{options:02x}");
+        Self::accepting(agreeable(), &request).opened()
+    }
+
+    /// An initiator in class 2, whose proposal has been agreed to.
+    pub fn calling_2(expedited: Expedited, options: u8) -> Self {
+        let mut script = Self::caller(changed(class_2(), |it| {
+            it.expedited = expedited;
+            (it.acknowledged, it.non_blocking) = (options & 0x20 != 0, options & 0x40 != 0);
+        }));
+        script.sends(&format!("09 e0 0000 aaaa 21 c601{options:02x}"));
+        script.receives(&format!("09 d0 aaaa bbbb 21 c601{options:02x}"));
+        script.opened()
+    }
+
+    pub fn opened(mut self) -> Self {
+        self.itot.second_opened();
+        self.take_output(Normal);
+        assert_eq!(self.event(), Some(Event::Confirm(Vec::new())));
+        self
+    }
+
+    pub fn waits(&mut self, seconds: u64) {
+        self.itot.advance(self.now);
+        self.now += Duration::from_secs(seconds);
+        self.itot.advance(self.now);
+    }
+
+    /// Returns how many of the bytes were taken.
+    pub fn offer(&mut self, channel: Channel, stream: &[u8]) -> usize {
+        let mut rest = stream;
+        self.waits(0);
+        while !rest.is_empty() && self.itot.wants_input(channel) {
+            (self.itot).receive_with(channel, |room| {
+                std::io::Read::read(&mut rest, room).unwrap()
+            });
+            self.waits(0);
+        }
+        stream.len() - rest.len()
+    }
+
+    #[track_caller]
+    pub fn receives_on(&mut self, channel: Channel, tpdu: &str) {
+        let packet = packet(&bytes(tpdu));
+        assert_eq!(self.offer(channel, &packet), packet.len(), "not read");
+    }
+
+    #[track_caller]
+    pub fn receives(&mut self, tpdu: &str) {
+        self.receives_on(Normal, tpdu);
+    }
+
+    pub fn receives_fin(&mut self, channel: Channel) {
+        self.itot.input_ended(channel, true);
+        self.waits(0);
+    }
+
+    pub fn take_output(&mut self, channel: Channel) -> Vec<u8> {
+        self.waits(0);
+        let output = self.itot.output(channel).to_vec();
+        self.itot.written(channel, output.len());
+        self.waits(0);
+        output
+    }
+
+    /// All its output there, as TPDUs with commas between them.
+    #[track_caller]
+    pub fn sends_on(&mut self, channel: Channel, tpdus: &str) {
+        let packets = tpdus.split_terminator(',').map(|it| packet(&bytes(it)));
+        let expected = hex::encode(packets.collect::<Vec<_>>().concat());
+        assert_eq!(hex::encode(self.take_output(channel)), expected);
+    }
+
+    #[track_caller]
+    pub fn sends(&mut self, tpdus: &str) {
+        self.sends_on(Normal, tpdus);
+    }
+
+    pub fn event(&mut self) -> Option<Event> {
+        self.waits(0);
+        self.itot.next_event().or_else(|| {
+            self.waits(0);
+            self.itot.next_event()
+        })
+    }
+
+    /// All its data, in hex, with `!` before the expedited.
+    #[track_caller]
+    pub fn delivers(&mut self, expected: &[&str]) {
+        let show = |event| match event {
+            Event::Data(Tsdu::Normal(data)) => hex::encode(data),
+            Event::Data(Tsdu::Expedited(data)) => format!("!{}", hex::encode(data)),
+            other => format!("{other:?}"),
+        };
+        let events: Vec<_> = std::iter::from_fn(|| self.event()).map(show).collect();
+        assert_eq!(events, expected);
+    }
+
+    #[track_caller]
+    pub fn ends(&mut self, release: Release) {
+        assert_eq!(self.event(), Some(Event::Disconnect(Ok(release))));
+    }
+
+    #[track_caller]
+    pub fn fails(&mut self, failure: Failure) {
+        assert_eq!(self.event(), Some(Event::Disconnect(Err(failure))));
+    }
+}

@@ -1,0 +1,125 @@
+//! Datagrams larger than their link (RFC 791 §3.2): cut up going out, put together coming in.
+
+use std::hash::BuildHasher;
+use std::net::Ipv4Addr;
+
+use ipxaddress::Node;
+
+use crate::counters;
+use crate::link::{Interface, Payload};
+use crate::network::reassembly::{DatagramId, Fragment, Reassembler, Whole};
+use crate::support::random::Key;
+use crate::wire::ipv4::{FRAGMENT_UNIT, HEADER_LEN, Header, MAX_PAYLOAD};
+use crate::{Instant, Random};
+
+/// How many identification counters the destinations share.
+const SEQUENCES: usize = 256;
+
+counters! {
+    /// What IPv4 has cut up and put together.
+    Counters {
+        fragments_in => "ipReasmReqds",
+        reassembled => "ipReasmOKs",
+        /// Malformed, contradictory, evicted or timed out.
+        failures => "ipReasmFails",
+        fragmented => "ipFragOKs",
+        fragments_out => "ipFragCreates",
+    }
+}
+
+pub(crate) struct Fragments {
+    pub reassembler: Reassembler,
+    /// The datagram being cut up.
+    outgoing: Vec<u8>,
+    /// Chosen by a keyed hash, so that one peer can seldom guess the numbers that another gets.
+    identifications: [u16; SEQUENCES],
+    key: Key,
+    counters: Counters,
+}
+
+impl Fragments {
+    pub fn new(random: &mut Random) -> Self {
+        Self {
+            reassembler: Reassembler::new(random),
+            outgoing: Vec::new(),
+            identifications: std::array::from_fn(|_| random.next_u64() as u16),
+            key: random.key(),
+            counters: Counters::default(),
+        }
+    }
+
+    /// Takes in a fragment, and returns the datagram that it completes.
+    pub(super) fn receive(
+        &mut self,
+        now: Instant,
+        header: &Header,
+        data: &[u8],
+        quote: &[u8],
+    ) -> Option<Whole> {
+        self.counters.fragments_in += 1;
+        let id = DatagramId {
+            source: header.source.into(),
+            destination: header.destination.into(),
+            // Each protocol has its own series.
+            identification: u32::from(header.protocol) << 16 | u32::from(header.identification),
+        };
+        let end = header.offset + data.len();
+        let leaves_a_gap = header.more_fragments && !end.is_multiple_of(FRAGMENT_UNIT);
+        if data.is_empty() || leaves_a_gap || end > MAX_PAYLOAD {
+            self.reassembler.discard(id);
+            return None;
+        }
+        let fragment = Fragment {
+            offset: header.offset,
+            data,
+            total: (!header.more_fragments).then_some(end),
+            recipient: header.protocol.into(),
+            sender: 0,
+            quote,
+        };
+        let whole = self.reassembler.add(now, id, &fragment)?;
+        self.counters.reassembled += 1;
+        Some(whole)
+    }
+
+    /// The number for a datagram that we or a router may cut up.
+    pub(super) fn next_identification(&mut self, destination: Ipv4Addr) -> u16 {
+        let last = &mut self.identifications[self.key.hash_one(destination) as usize % SEQUENCES];
+        *last = last.wrapping_add(1);
+        *last
+    }
+
+    /// Sends the `len` bytes that `fill` writes: as one packet if they fit the link.
+    pub(super) fn send(
+        &mut self,
+        interface: &mut Interface,
+        to: Node,
+        header: &Header,
+        len: usize,
+        fill: impl FnOnce(&mut [u8]),
+    ) {
+        let room = interface.config.mtu - HEADER_LEN;
+        if len <= room {
+            return fill(header.emit(interface.send(Payload::Ipv4, to, HEADER_LEN + len)));
+        }
+        self.outgoing.resize(len, 0);
+        fill(&mut self.outgoing);
+
+        let mut header = *header;
+        for piece in self.outgoing.chunks(room - room % FRAGMENT_UNIT) {
+            header.more_fragments = header.offset + piece.len() < len;
+            let packet = interface.send(Payload::Ipv4, to, HEADER_LEN + piece.len());
+            header.emit(packet).copy_from_slice(piece);
+            header.offset += piece.len();
+            self.counters.fragments_out += 1;
+        }
+        self.counters.fragmented += 1;
+    }
+
+    pub(super) fn counters(&self) -> Counters {
+        Counters {
+            failures: self.counters.failures + self.reassembler.failures,
+            ..self.counters
+        }
+    }
+}

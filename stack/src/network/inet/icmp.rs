@@ -1,0 +1,198 @@
+//! ICMP (RFC 792, RFC 1122 §3.2.2): echo, and errors in both directions.
+
+use std::time::Duration;
+
+use pnet_packet::icmp::destination_unreachable::IcmpCodes as Unreachable;
+use pnet_packet::icmp::time_exceeded::IcmpCodes as Exceeded;
+use pnet_packet::icmp::{IcmpCode, IcmpType, IcmpTypes};
+
+use super::routes::is_local;
+use super::{Datagram, Inet, MIN_MTU, Report};
+use crate::Instant;
+use crate::counters;
+use crate::link::Links;
+use crate::network::Trouble;
+use crate::wire::icmp::{self, Message};
+use crate::wire::ipv4;
+
+/// How many errors may go out at once, and how often one more may after that.
+const ERROR_BURST: u32 = 50;
+const ERROR_INTERVAL: Duration = Duration::from_millis(10);
+
+/// An error quotes as much as fits in a packet that every host takes.
+const MAX_QUOTED: usize = MIN_MTU - ipv4::HEADER_LEN - icmp::HEADER_LEN;
+
+/// RFC 1122 §3.2.2: an error quotes the header and at least this much data, both unchanged.
+pub(super) const MIN_QUOTED_DATA: usize = 8;
+
+counters! {
+    /// What ICMP has carried.
+    Counters {
+        in_messages => "icmpInMsgs",
+        /// Too short, a wrong checksum, or an error that quotes no packet of ours.
+        in_errors => "icmpInErrors",
+        in_echoes => "icmpInEchos",
+        in_unreachables => "icmpInDestUnreachs",
+        out_echo_replies => "icmpOutEchoReps",
+        out_unreachables => "icmpOutDestUnreachs",
+        out_time_exceededs => "icmpOutTimeExcds",
+        /// Errors that the rate limit held back.
+        rate_limited => "icmpOutRateLimitGlobal",
+    }
+}
+
+/// What a datagram was for, and the node does not have.
+#[derive(Debug, Clone, Copy)]
+pub(crate) enum Missing {
+    Protocol,
+    Port,
+}
+
+#[derive(Default)]
+pub(super) struct Icmp {
+    /// When the errors sent so far will have been paid for, at one each interval.
+    paid_until: Instant,
+    pub counters: Counters,
+}
+
+impl Icmp {
+    fn may_send_error(&mut self, now: Instant) -> bool {
+        let paid_until = self.paid_until.max(now) + ERROR_INTERVAL;
+        if paid_until - now > ERROR_INTERVAL * ERROR_BURST {
+            self.counters.rate_limited += 1;
+            return false;
+        }
+        self.paid_until = paid_until;
+        true
+    }
+}
+
+impl Inet {
+    /// Answers an echo request, or returns what an error says of a packet that we sent.
+    pub fn receive_icmp<'a>(
+        &mut self,
+        now: Instant,
+        links: &mut Links,
+        datagram: &'a Datagram,
+    ) -> Option<Report<'a>> {
+        let counters = &mut self.icmp.counters;
+        counters.in_messages += 1;
+        let Ok(message) = Message::parse(&datagram.data) else {
+            counters.in_errors += 1;
+            return None;
+        };
+        counters.in_echoes += u64::from(message.kind == IcmpTypes::EchoRequest);
+        counters.in_unreachables += u64::from(message.kind == IcmpTypes::DestinationUnreachable);
+        // One forged echo request would otherwise turn a whole subnet on its victim.
+        if datagram.broadcast {
+            return None;
+        }
+        if message.kind == IcmpTypes::EchoRequest {
+            let reply = Message {
+                kind: IcmpTypes::EchoReply,
+                code: IcmpCode(0),
+                ..message
+            };
+            let sent = self.answer(now, links, &datagram.header, &reply);
+            self.icmp.counters.out_echo_replies += u64::from(sent);
+            return None;
+        }
+
+        let trouble = trouble_in(&message)?;
+        let quoted = ipv4::Header::parse_quoted(message.data).ok();
+        let Some((header, data)) = quoted.filter(|(header, _)| is_local(links, header.source))
+        else {
+            counters.in_errors += 1;
+            return None;
+        };
+        Report::about(&header, data, trouble)
+    }
+
+    /// Tells the sender of a datagram that nobody here takes it.
+    ///
+    /// RFC 1122 §3.2.2 forbids that for an ICMP error, a later fragment and a martian source. None
+    /// of those comes here, since only whole datagrams for other protocols than ICMP do.
+    pub fn refuse(&mut self, now: Instant, links: &mut Links, datagram: &Datagram, what: Missing) {
+        let code = match what {
+            Missing::Port => Unreachable::DestinationPortUnreachable,
+            Missing::Protocol => {
+                self.counters.in_unknown_protocols += 1;
+                Unreachable::DestinationProtocolUnreachable
+            }
+        };
+        if !datagram.broadcast {
+            let error = error(IcmpTypes::DestinationUnreachable, code, &datagram.quote);
+            let sent = self.send_error(now, links, &datagram.header, &error);
+            self.icmp.counters.out_unreachables += u64::from(sent);
+        }
+    }
+
+    /// RFC 1122 §3.3.2: tells the sender that reassembly timed out, if fragment zero left a quote.
+    pub(super) fn report_timeout(&mut self, now: Instant, links: &mut Links, quote: &[u8]) {
+        let Ok((header, data)) = ipv4::Header::parse_quoted(quote) else {
+            return;
+        };
+        // Any other ICMP message may be an error, which must not draw another.
+        if header.protocol != icmp::PROTOCOL || data.first() == Some(&IcmpTypes::EchoRequest.0) {
+            let code = Exceeded::FragmentReasemblyTimeExceeded;
+            let error = error(IcmpTypes::TimeExceeded, code, quote);
+            let sent = self.send_error(now, links, &header, &error);
+            self.icmp.counters.out_time_exceededs += u64::from(sent);
+        }
+    }
+
+    fn send_error(
+        &mut self,
+        now: Instant,
+        links: &mut Links,
+        to: &ipv4::Header,
+        error: &Message,
+    ) -> bool {
+        // The limit protects others, and a flood must not hide a closed port from the node itself.
+        (is_local(links, to.source) || self.icmp.may_send_error(now))
+            && self.answer(now, links, to, error)
+    }
+
+    fn answer(
+        &mut self,
+        now: Instant,
+        links: &mut Links,
+        to: &ipv4::Header,
+        message: &Message,
+    ) -> bool {
+        let header = Self::header(icmp::PROTOCOL, to.destination, to.source);
+        let emit = |packet: &mut [u8]| message.emit(packet);
+        (self.send(now, links, header, message.wire_len(), emit)).is_ok()
+    }
+}
+
+fn error(kind: IcmpType, code: IcmpCode, quote: &[u8]) -> Message<'_> {
+    Message {
+        kind,
+        code,
+        parameters: [0; 4],
+        data: &quote[..quote.len().min(MAX_QUOTED)],
+    }
+}
+
+/// Source quench is obsolete (RFC 6633), and without gateways a redirect has nothing to change.
+fn trouble_in(message: &Message) -> Option<Trouble> {
+    Some(match (message.kind, message.code) {
+        (
+            IcmpTypes::DestinationUnreachable,
+            Unreachable::DestinationProtocolUnreachable | Unreachable::DestinationPortUnreachable,
+        ) => Trouble::Refused,
+        (IcmpTypes::DestinationUnreachable, Unreachable::FragmentationRequiredAndDFFlagSet) => {
+            let mtu = match message.parameters {
+                // RFC 1191 §5: an older router does not say.
+                [_, _, 0, 0] => MIN_MTU,
+                [_, _, high, low] => u16::from_be_bytes([high, low]).into(),
+            };
+            let max_payload = mtu.saturating_sub(ipv4::HEADER_LEN);
+            Trouble::TooBig { max_payload }
+        }
+        (IcmpTypes::DestinationUnreachable | IcmpTypes::ParameterProblem, _)
+        | (IcmpTypes::TimeExceeded, Exceeded::TimeToLiveExceededInTransit) => Trouble::Unreachable,
+        _ => return None,
+    })
+}

@@ -1,0 +1,229 @@
+//! What the neighbours offer, and the best offer for each thing.
+
+use std::collections::BTreeMap;
+use std::hash::Hash;
+use std::ops::Bound;
+use std::time::Duration;
+
+use arrayvec::ArrayVec;
+use ipxaddress::Node;
+
+use crate::link::LinkConfig;
+use crate::network::LinkId;
+use crate::support::random::KeyedMap;
+use crate::wire::rip::UNREACHABLE;
+use crate::{Instant, Random};
+
+/// How many networks, or services, are learned. Further ones are ignored, so that a flood cannot
+/// push out those in use.
+pub const MAX_ENTRIES: usize = 20_000;
+
+/// The offers kept for each, so that a lost one has a successor at once.
+const MAX_OFFERS: usize = 4;
+
+/// An offer lasts for three periodic updates.
+const LIFETIME: Duration = Duration::from_secs(180);
+
+/// Ageing looks at every entry, so it runs no more often than this.
+const SWEEP_GAP: Duration = Duration::from_secs(1);
+
+/// How far away something is. Fewest ticks wins, and then fewest hops.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Distance {
+    pub ticks: u16,
+    pub hops: u16,
+}
+
+/// A way to something.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Offer {
+    pub link: LinkId,
+    /// The neighbour that made it, or `None` for what the node has itself.
+    pub from: Option<Node>,
+    /// No other network could use it.
+    pub is_on_leaf: bool,
+    pub distance: Distance,
+    pub expires: Option<Instant>,
+}
+
+impl Offer {
+    pub fn own(link: LinkId, config: &LinkConfig) -> Self {
+        Self {
+            link,
+            from: None,
+            distance: Distance {
+                ticks: config.ticks,
+                hops: 0,
+            },
+            is_on_leaf: config.is_leaf,
+            expires: None,
+        }
+    }
+
+    pub fn heard(
+        now: Instant,
+        link: LinkId,
+        config: &LinkConfig,
+        from: Node,
+        distance: Distance,
+    ) -> Self {
+        Self {
+            link,
+            from: Some(from),
+            is_on_leaf: config.is_leaf,
+            distance,
+            expires: Some(now + LIFETIME),
+        }
+    }
+
+    pub fn is_own(&self) -> bool {
+        self.from.is_none()
+    }
+
+    /// Of two equal offers, one whose router has missed an update is the worse.
+    fn rank(&self, now: Instant) -> impl Ord + use<> {
+        let is_stale = self.expires.is_some_and(|at| at - now < LIFETIME / 2);
+        (!self.is_own(), self.distance, is_stale)
+    }
+}
+
+pub struct Row {
+    /// Never empty, and the best comes first.
+    offers: ArrayVec<Offer, MAX_OFFERS>,
+    /// Counts up with each new row, so that the earlier of two claims can be told.
+    pub serial: u64,
+}
+
+impl Row {
+    pub fn best(&self) -> Offer {
+        self.offers[0]
+    }
+}
+
+/// The table has no room for another entry.
+pub struct Full;
+
+pub struct Table<K> {
+    rows: BTreeMap<K, Row>,
+    /// Each row's best link and neighbour. It is small enough for the processor's cache, so that
+    /// forwarding costs the same however many rows there are.
+    next_hops: KeyedMap<K, (LinkId, Option<Node>)>,
+    serial: u64,
+    next_sweep: Option<Instant>,
+    /// Each key whose best offer may have changed, with the one it had before.
+    pub(super) changes: Vec<(K, Option<Offer>)>,
+}
+
+impl<K: Ord + Hash + Copy> Table<K> {
+    pub fn new(random: &mut Random) -> Self {
+        Self {
+            rows: BTreeMap::new(),
+            next_hops: random.map(),
+            serial: 0,
+            next_sweep: None,
+            changes: Vec::new(),
+        }
+    }
+
+    pub fn len(&self) -> usize {
+        self.rows.len()
+    }
+
+    pub fn best(&self, key: &K) -> Option<Offer> {
+        self.rows.get(key).map(Row::best)
+    }
+
+    pub fn next_hop(&self, key: &K) -> Option<(LinkId, Option<Node>)> {
+        self.next_hops.get(key).copied()
+    }
+
+    pub fn rows(&self, start: Bound<K>) -> impl Iterator<Item = (&K, &Row)> + Clone {
+        self.rows.range((start, Bound::Unbounded))
+    }
+
+    /// Takes an offer in place of its maker's earlier one. An unreachable one only withdraws that.
+    pub fn offer(&mut self, now: Instant, key: K, offer: Offer) -> Result<(), Full> {
+        let (before, is_usable) = (self.best(&key), offer.distance.hops < UNREACHABLE);
+        if before.is_none() {
+            if !is_usable {
+                return Ok(());
+            }
+            if self.rows.len() >= MAX_ENTRIES && !offer.is_own() {
+                return Err(Full);
+            }
+            self.serial += 1;
+        }
+        let (offers, serial) = (ArrayVec::new(), self.serial);
+        let offers = &mut self
+            .rows
+            .entry(key)
+            .or_insert(Row { offers, serial })
+            .offers;
+        let earlier = (offers.iter()).position(|it| (it.link, it.from) == (offer.link, offer.from));
+        match (earlier, is_usable) {
+            (Some(index), true) => offers[index] = offer,
+            (Some(index), false) => drop(offers.remove(index)),
+            (None, true) if !offers.is_full() => offers.push(offer),
+            (None, true) if offer.rank(now) < offers[MAX_OFFERS - 1].rank(now) => {
+                offers[MAX_OFFERS - 1] = offer;
+            }
+            (None, _) => {}
+        }
+        // The sort is stable, so traffic does not swing between equal routers.
+        offers.sort_by_key(|offer| offer.rank(now));
+        if let Some(best) = offers.first() {
+            self.next_hops.insert(key, (best.link, best.from));
+        } else {
+            self.next_hops.remove(&key);
+            self.rows.remove(&key);
+        }
+        self.changes.push((key, before));
+        self.sweep_by(offer.expires);
+        Ok(())
+    }
+
+    /// Makes the offers of `key` expire by `when`, unless they are made again.
+    pub fn doubt(&mut self, key: &K, when: Instant) {
+        for offer in self
+            .rows
+            .get_mut(key)
+            .into_iter()
+            .flat_map(|row| &mut row.offers)
+        {
+            offer.expires = offer.expires.map(|at| at.min(when));
+        }
+        self.sweep_by(Some(when));
+    }
+
+    fn sweep_by(&mut self, when: Option<Instant>) {
+        self.next_sweep = self.next_sweep.into_iter().chain(when).min();
+    }
+
+    pub fn withdraw(&mut self, mut is_gone: impl FnMut(&K, &Offer) -> bool) {
+        self.rows.retain(|key, row| {
+            let before = row.best();
+            row.offers.retain(|offer| !is_gone(key, offer));
+            if row.offers.first() != Some(&before) {
+                self.changes.push((*key, Some(before)));
+                match row.offers.first() {
+                    Some(best) => self.next_hops.insert(*key, (best.link, best.from)),
+                    None => self.next_hops.remove(key),
+                };
+            }
+            !row.offers.is_empty()
+        });
+    }
+
+    pub fn expire(&mut self, now: Instant) {
+        if self.next_sweep.is_some_and(|at| at <= now) {
+            self.withdraw(|_, offer| offer.expires.is_some_and(|at| at <= now));
+            let offers = self.rows.values().flat_map(|row| &row.offers);
+            let next = offers.filter_map(|offer| offer.expires).min();
+            self.next_sweep = next.map(|at| at.max(now + SWEEP_GAP));
+        }
+    }
+
+    pub fn deadline(&self) -> Option<Instant> {
+        self.next_sweep
+    }
+}

@@ -1,0 +1,259 @@
+//! The IPX network layer: which packets are ours, and where the others and ours go next.
+
+mod addresses;
+mod discovery;
+mod distance;
+mod forward;
+mod listing;
+mod names;
+mod rip;
+mod routes;
+mod sap;
+
+use std::collections::BTreeMap;
+
+use ipxaddress::{NetworkNumber, Node};
+
+use self::addresses::{INTERNAL_NODE, is_station};
+use self::discovery::Search;
+use self::distance::Exchange;
+pub use self::listing::Way;
+pub use self::names::NAME_WAIT;
+pub(crate) use self::routes::Route;
+use self::routes::Routes;
+pub use self::sap::Service;
+use crate::counters;
+use crate::link::{LOOPBACK, Links, Neighbour, Packet, Payload};
+use crate::network::LinkId;
+use crate::wire::echo::{self, Echo};
+use crate::wire::ipx::{HEADER_LEN, Header, NETBIOS_BROADCAST};
+use crate::{Instant, Random, RateLimiter, wire};
+
+counters! {
+    /// What the IPX layer has seen.
+    Counters {
+        in_receives => "ipxInReceives",
+        /// Too short, a wrong length, or a source that no station can have.
+        in_header_errors => "ipxInHdrErrors",
+        /// For another node or network, or from this node's own address.
+        in_discards => "ipxInDiscards",
+        in_unknown_sockets => "ipxInUnknownSockets",
+        out_packets => "ipxOutPackets",
+        no_routes => "ipxNoRoutes",
+        forwarded => "ipxForwPackets",
+        too_many_hops => "ipxInTooManyHops",
+        /// Not forwarded, for being longer than the next link's MTU.
+        too_big => "ipxForwTooLong",
+        echoes => "ipxInEchos",
+        bad_rip => "ripIncorrectPackets",
+        bad_sap => "sapIncorrectPackets",
+        /// Ignored, because the table was full.
+        routes_refused => "ripTableOverflows",
+        /// Likewise.
+        services_refused => "sapTableOverflows",
+        name_conflicts => "sapNameConflicts",
+    }
+}
+
+/// A node's part in RIP and SAP.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Role {
+    /// It only listens.
+    Silent,
+    /// It looks for routers and names, and advertises its own name.
+    Host,
+    /// It also forwards, and has this internal network.
+    Router(NetworkNumber),
+}
+
+/// A sound packet from a link.
+#[derive(Clone, Copy)]
+struct Heard<'a> {
+    link: LinkId,
+    neighbour: Neighbour,
+    header: &'a Header,
+    data: &'a [u8],
+}
+
+impl Heard<'_> {
+    /// The station that passed it to us, or its source where frames name no stations.
+    fn sender(&self) -> Node {
+        Some(self.neighbour.node)
+            .filter(|&node| is_station(node))
+            .unwrap_or(self.header.source.node)
+    }
+}
+
+pub(crate) struct Ipx {
+    role: Role,
+    internal: Option<NetworkNumber>,
+    name: Option<wire::sap::Name>,
+    pub routes: Routes,
+    services: Exchange<Service>,
+    searches: BTreeMap<LinkId, Search>,
+    searches_for_nearest: RateLimiter,
+    last_query: Option<Instant>,
+    next_query: Option<Instant>,
+    pub counters: Counters,
+}
+
+impl Ipx {
+    pub fn new(
+        role: Role,
+        name: Option<&str>,
+        path_mtu: usize,
+        links: &mut Links,
+        mut random: Random,
+    ) -> Self {
+        let mut ipx = Self {
+            role,
+            internal: None,
+            name: name.map(|name| wire::sap::Name::new(name.as_bytes())),
+            routes: Routes::new(path_mtu, &mut random),
+            services: Exchange::new(&mut random),
+            searches: BTreeMap::new(),
+            searches_for_nearest: RateLimiter::default(),
+            last_query: None,
+            next_query: None,
+            counters: Counters::default(),
+        };
+        if let Role::Router(network) = role {
+            ipx.internal = Some(network);
+            links[LOOPBACK].config.network = network;
+            links[LOOPBACK].config.node = INTERNAL_NODE;
+            ipx.enter_own(Instant::ZERO, links, LOOPBACK);
+        }
+        ipx
+    }
+
+    /// The header and data of a packet, if it is sound and for one of this node's sockets.
+    pub fn receive<'a>(
+        &mut self,
+        now: Instant,
+        links: &mut Links,
+        link: LinkId,
+        packet: &Packet<'a>,
+    ) -> Option<(Header, &'a [u8])> {
+        self.counters.in_receives += 1;
+        let parsed = Header::parse(packet.bytes).ok();
+        let Some((header, data)) = parsed.filter(|(header, _)| is_station(header.source.node))
+        else {
+            self.counters.in_header_errors += 1;
+            return None;
+        };
+        let heard = Heard {
+            link,
+            neighbour: packet.neighbour,
+            header: &header,
+            data,
+        };
+        if link != LOOPBACK && !self.admit(now, links, &heard, packet) {
+            return None;
+        }
+        match Echo::parse(data) {
+            Ok(request) if header.destination_socket == echo::SOCKET && !request.is_reply => {
+                self.answer_echo(links, &heard, request);
+                None
+            }
+            _ => Some((header, data)),
+        }
+    }
+
+    /// Whether a packet from outside is for this node. RIP, SAP and forwarding see it on the way.
+    fn admit(&mut self, now: Instant, links: &mut Links, heard: &Heard, packet: &Packet) -> bool {
+        let (header, destination) = (heard.header, heard.header.destination);
+        // Programs trust the node's own address, so nobody outside may claim it.
+        if links.owner_of(header.source).is_some() {
+            self.counters.in_discards += 1;
+            return false;
+        }
+        let is_broadcast = destination.node == Node::BROADCAST;
+        let is_netbios = header.packet_type == NETBIOS_BROADCAST && is_broadcast;
+        let is_router = self.internal.is_some() && !links[heard.link].config.is_leaf;
+        let is_ours = links[heard.link].config.accepts(destination, is_router)
+            || (is_router && links.owner_of(destination).is_some())
+            || (is_broadcast && Some(destination.network) == self.internal);
+
+        // A router with another idea of this network's number puts that in its destination.
+        let is_astray = (is_broadcast || destination.node == links[heard.link].config.node)
+            && header.source.network == destination.network;
+        let is_for_tables = is_ours || is_astray;
+        match header.destination_socket {
+            wire::rip::SOCKET if is_for_tables => {
+                self.counters.bad_rip += u64::from(self.receive_rip(now, links, heard).is_err());
+            }
+            wire::sap::SOCKET if is_ours => {
+                self.counters.bad_sap += u64::from(self.receive_sap(now, links, heard).is_err());
+            }
+            _ if is_netbios && is_router => self.propagate(links, heard),
+            _ if is_ours || is_netbios => {}
+            _ if is_router
+                && !packet.broadcast
+                && !links[heard.link].config.is_on(destination.network) =>
+            {
+                self.forward(links, heard, packet.bytes);
+            }
+            _ => self.counters.in_discards += 1,
+        }
+        if is_ours || is_netbios {
+            self.routes.note_way_back(links, heard);
+        }
+        is_ours || is_netbios
+    }
+
+    /// The reply goes back the way that the request came, so it is as long as that could be.
+    fn answer_echo(&mut self, links: &mut Links, heard: &Heard, request: Echo) {
+        self.counters.echoes += 1;
+        let (asked, interface) = (heard.header, &mut links[heard.link]);
+        let header = Header {
+            hops: 0,
+            destination: asked.source,
+            destination_socket: asked.source_socket,
+            source: match asked.destination.node {
+                Node::BROADCAST => interface.config.address(),
+                _ => asked.destination,
+            },
+            source_socket: echo::SOCKET,
+            ..*asked
+        };
+        let reply = Echo {
+            is_reply: true,
+            ..request
+        };
+        let fits = HEADER_LEN + heard.data.len() <= interface.config.mtu;
+        if fits && is_station(header.source.node) && !interface.control.is_full() {
+            interface.send_control(heard.neighbour, &header, &reply.emit());
+        }
+    }
+
+    /// Queues a packet, and returns the `len` bytes that its data goes in.
+    pub fn send<'q>(
+        &mut self,
+        links: &'q mut Links,
+        route: &Route,
+        header: &Header,
+        len: usize,
+    ) -> &'q mut [u8] {
+        debug_assert!(len <= route.max_payload());
+        self.counters.out_packets += 1;
+        header.emit(links[route.link].send(Payload::Ipx, route.next_hop, HEADER_LEN + len))
+    }
+
+    pub fn poll(&mut self, now: Instant, links: &mut Links) {
+        // Routes go before services, so that whoever learns a name can reach it.
+        self.routes.rip.poll(now, links);
+        self.services.poll(now, links);
+        self.probe(now, links);
+        self.query(now, links);
+    }
+
+    pub fn deadline(&self) -> Option<Instant> {
+        let deadlines = [
+            self.routes.rip.deadline(),
+            self.services.deadline(),
+            self.next_probe(),
+            self.next_query,
+        ];
+        deadlines.into_iter().flatten().min()
+    }
+}

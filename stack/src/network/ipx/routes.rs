@@ -1,0 +1,181 @@
+//! The way to an IPX address.
+
+use hashlink::LruCache;
+use ipxaddress::{IpxAddress, NetworkNumber, Node};
+
+use super::Heard;
+use super::distance::{Exchange, Offer};
+use crate::Random;
+use crate::link::{LOOPBACK, Links, Medium};
+use crate::network::LinkId;
+use crate::support::random::Key;
+use crate::wire::Protocol;
+use crate::wire::ipx::{HEADER_LEN, MIN_MTU};
+use crate::wire::rip::DEFAULT_ROUTE;
+
+/// How much each cache remembers. What was heard of longest ago goes first.
+const CACHE_SIZE: usize = 10_000;
+
+/// How to send to one address.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Route {
+    pub link: LinkId,
+    pub next_hop: Node,
+    /// How long the way takes, in eighteenths of a second.
+    pub ticks: u16,
+    /// This node's address on that way.
+    pub source: IpxAddress,
+    /// The path MTU, IPX header included.
+    pub mtu: usize,
+}
+
+impl Route {
+    pub fn max_payload(&self) -> usize {
+        self.mtu - HEADER_LEN
+    }
+}
+
+pub(crate) struct Routes {
+    /// RFC 1791 §3: with no way to discover it, the MTU to other networks is a setting.
+    path_mtu: usize,
+    pub(super) rip: Exchange<NetworkNumber>,
+    /// For a network that RIP does not know, the router that its latest packet came through.
+    heard: LruCache<NetworkNumber, (LinkId, Node), Key>,
+    /// The link of each station that says it is on network 0.
+    unnumbered: LruCache<Node, LinkId, Key>,
+    /// The address of ours that a peer sent its latest datagram to, and so expects an answer from.
+    called_as: LruCache<IpxAddress, IpxAddress, Key>,
+}
+
+impl Routes {
+    pub fn new(path_mtu: usize, random: &mut Random) -> Self {
+        Self {
+            path_mtu: path_mtu.max(MIN_MTU),
+            rip: Exchange::new(random),
+            heard: LruCache::with_hasher(CACHE_SIZE, random.key()),
+            unnumbered: LruCache::with_hasher(CACHE_SIZE, random.key()),
+            called_as: LruCache::with_hasher(CACHE_SIZE, random.key()),
+        }
+    }
+
+    /// Notes how to answer a packet for this node.
+    pub(super) fn note_way_back(&mut self, links: &Links, heard: &Heard) {
+        let (source, destination) = (heard.header.source, heard.header.destination);
+        if !links[heard.link].config.is_on(source.network)
+            && self.rip.table.best(&source.network).is_none()
+        {
+            self.heard
+                .insert(source.network, (heard.link, heard.sender()));
+        }
+        if links.internal().is_none() && links.running().nth(1).is_none() {
+            return;
+        }
+        if source.network == NetworkNumber::LOCAL {
+            self.unnumbered.insert(source.node, heard.link);
+        }
+        // A connection keeps its own addresses.
+        if heard.header.destination_socket != Protocol::Tcp.ipx_socket()
+            && destination.node != Node::BROADCAST
+        {
+            self.called_as
+                .insert(source, destination.or_on(links[heard.link].config.network));
+        }
+    }
+
+    pub(super) fn forget_heard(&mut self, network: NetworkNumber, link: LinkId, router: Node) {
+        if self.heard.peek(&network) == Some(&(link, router)) {
+            self.heard.remove(&network);
+        }
+    }
+
+    pub(super) fn close(&mut self, link: LinkId) {
+        self.rip.close(link);
+        self.heard.retain(|_, (through, _)| *through != link);
+        self.unnumbered.retain(|_, on| *on != link);
+    }
+
+    pub fn knows(&self, network: NetworkNumber) -> bool {
+        self.rip.table.best(&network).is_some()
+    }
+
+    /// The link and the next hop for another node's packet. Only RIP's word counts for that.
+    pub(super) fn onward(&self, destination: IpxAddress) -> Option<(LinkId, Node)> {
+        let table = &self.rip.table;
+        let (link, router) = table
+            .next_hop(&destination.network)
+            .or_else(|| table.next_hop(&DEFAULT_ROUTE))?;
+        Some((link, router.unwrap_or(destination.node)))
+    }
+
+    pub fn to(&self, links: &Links, destination: IpxAddress) -> Option<Route> {
+        if links.owner_of(destination).is_some() {
+            return Some(Route {
+                link: LOOPBACK,
+                next_hop: destination.node,
+                ticks: 0,
+                source: destination,
+                mtu: links[LOOPBACK].config.mtu,
+            });
+        }
+        let (link, next_hop, ticks) = self.next_hop(links, destination)?;
+        let config = &links[link].config;
+        let is_attached = config.is_on(destination.network);
+        // A router's internal address outlasts any one link, but costs a neighbour the path MTU.
+        let is_on_lan = config.is_leaf || (is_attached && config.medium != Medium::PointToPoint);
+        let usual = links
+            .internal()
+            .filter(|_| !is_on_lan)
+            .unwrap_or(config.address());
+        let expected = match self.called_as.is_empty() {
+            true => None,
+            false => self.called_as.peek(&destination).copied(),
+        };
+        Some(Route {
+            link,
+            next_hop,
+            ticks: ticks.max(config.ticks),
+            source: expected
+                .filter(|&own| links.owner_of(own).is_some())
+                .unwrap_or(usual),
+            mtu: links.mtu(link, next_hop).min(if is_attached {
+                usize::MAX
+            } else {
+                self.path_mtu
+            }),
+        })
+    }
+
+    fn next_hop(&self, links: &Links, destination: IpxAddress) -> Option<(LinkId, Node, u16)> {
+        let direct = |link| (link, destination.node, 0);
+        let by_offer = |offer: Offer| {
+            (
+                offer.link,
+                offer.from.unwrap_or(destination.node),
+                offer.distance.ticks,
+            )
+        };
+        let without_number = || {
+            Some(
+                links
+                    .running()
+                    .find(|(_, link)| link.network == NetworkNumber::LOCAL)?
+                    .0,
+            )
+        };
+        if destination.network == NetworkNumber::LOCAL {
+            let link = self.unnumbered.peek(&destination.node).copied();
+            let link = link
+                .or_else(without_number)
+                .or_else(|| Some(links.running().next()?.0));
+            return link.map(direct);
+        }
+        if let Some(offer) = self.rip.table.best(&destination.network) {
+            return (offer.link != LOOPBACK).then(|| by_offer(offer));
+        }
+        if let Some(&(link, router)) = self.heard.peek(&destination.network) {
+            return Some((link, router, 0));
+        }
+        // A link with no number may be that very network.
+        (self.rip.table.best(&DEFAULT_ROUTE).map(by_offer)).or_else(|| without_number().map(direct))
+    }
+}

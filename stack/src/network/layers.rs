@@ -1,0 +1,126 @@
+//! The network layers together, behind the one face that transports see.
+
+use std::time::Duration;
+
+use ipxaddress::{Host, IpxAddress, Node};
+
+use crate::link::Links;
+use crate::network::inet::{self, Delivery, Inet};
+use crate::network::ipx::{Ipx, Role};
+use crate::network::ipxf::Ipxf;
+use crate::network::{Network, Path, SendError};
+use crate::wire::{Protocol, ipv4, ipx, rip};
+use crate::{Instant, Random};
+
+pub(crate) struct Layers {
+    pub links: Links,
+    pub ipx: Ipx,
+    pub ipxf: Ipxf,
+    pub inet: Inet,
+}
+
+impl Layers {
+    pub fn new(role: Role, name: Option<&str>, path_mtu: usize, random: &mut Random) -> Self {
+        let mut links = Links::new(random.fork());
+        Self {
+            ipx: Ipx::new(role, name, path_mtu, &mut links, random.fork()),
+            links,
+            ipxf: Ipxf::new(random.fork()),
+            inet: Inet::new(random.fork()),
+        }
+    }
+}
+
+impl Network for Layers {
+    fn is_local(&self, host: Host) -> bool {
+        match host {
+            Host::Ipx(address) => self.links.owner_of(address).is_some(),
+            Host::Inet(address) => inet::is_local(&self.links, address),
+        }
+    }
+
+    fn is_broadcast(&self, host: Host) -> bool {
+        match host {
+            Host::Ipx(address) => address.node == Node::BROADCAST,
+            Host::Inet(address) => inet::Route::to(&self.links, address)
+                .is_some_and(|route| route.delivery == Delivery::Broadcast),
+        }
+    }
+
+    fn source_for(&self, remote: Host) -> Option<Host> {
+        match remote {
+            Host::Ipx(address) => Some(self.ipx.routes.to(&self.links, address)?.source.into()),
+            Host::Inet(address) => Some(inet::Route::to(&self.links, address)?.source.into()),
+        }
+    }
+
+    fn max_payload(&self, remote: Host) -> usize {
+        match remote {
+            Host::Ipx(address) => (self.ipx.routes.to(&self.links, address))
+                .map_or(ipx::MIN_MTU - ipx::HEADER_LEN, |route| route.max_payload()),
+            Host::Inet(address) => inet::Route::to(&self.links, address)
+                .map_or(inet::MIN_MTU - ipv4::HEADER_LEN, |route| route.max_payload),
+        }
+    }
+
+    fn path_delay(&self, remote: Host) -> Duration {
+        let route = match remote {
+            Host::Ipx(address) => self.ipx.routes.to(&self.links, address),
+            Host::Inet(_) => None,
+        };
+        route.map_or(Duration::ZERO, |route| rip::TICK * route.ticks.into())
+    }
+
+    fn send(
+        &mut self,
+        now: Instant,
+        protocol: Protocol,
+        path: Path,
+        len: usize,
+        fill: impl FnOnce(&mut [u8]),
+    ) -> Result<(), SendError> {
+        match (path.local, path.remote) {
+            (Host::Ipx(source), Host::Ipx(destination)) => {
+                self.send_ipx(protocol, source, destination, len, fill)
+            }
+            (Host::Inet(source), Host::Inet(destination)) => {
+                let header = Inet::header(protocol.ip_number(), source, destination);
+                self.inet.send(now, &mut self.links, header, len, fill)
+            }
+            _ => Err(SendError::NoRoute),
+        }
+    }
+}
+
+impl Layers {
+    fn send_ipx(
+        &mut self,
+        protocol: Protocol,
+        source: IpxAddress,
+        destination: IpxAddress,
+        len: usize,
+        fill: impl FnOnce(&mut [u8]),
+    ) -> Result<(), SendError> {
+        let route = self.ipx.routes.to(&self.links, destination);
+        // RFC 1791 §3: TCP runs on IPX itself, so a segment that has outgrown its route is lost.
+        let route = route.filter(|route| protocol == Protocol::Udp || len <= route.max_payload());
+        let Some(route) = route else {
+            self.ipx.counters.no_routes += 1;
+            return Err(SendError::NoRoute);
+        };
+        if self.links[route.link].is_full() {
+            return Err(SendError::Busy(route.link));
+        }
+        let header = ipx::Header {
+            hops: 0,
+            packet_type: ipx::PACKET_EXCHANGE,
+            destination,
+            destination_socket: protocol.ipx_socket(),
+            source,
+            source_socket: protocol.ipx_socket(),
+        };
+        self.ipxf
+            .send(&mut self.ipx, &mut self.links, &route, &header, len, fill);
+        Ok(())
+    }
+}

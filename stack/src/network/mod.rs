@@ -1,0 +1,15 @@
+//! The network layer: IPX with its routing, IPXF's fragmentation, and the stack's own IPv4.
+//!
+//! Start with `transport_api.rs`, which is all that TCP and UDP see of this layer. `layers.rs`
+//! implements that trait by choosing between `ipx/` and `inet/`.
+
+pub(crate) mod inet;
+pub(crate) mod ipx;
+pub(crate) mod ipxf;
+pub(crate) mod layers;
+pub mod raw;
+pub(crate) mod reassembly;
+mod transport_api;
+
+pub use crate::link::LinkId;
+pub(crate) use transport_api::{Arrival, Network, Path, SendError, Trouble};

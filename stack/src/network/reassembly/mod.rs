@@ -1,0 +1,182 @@
+//! Puts fragmented datagrams together again, in bounded memory.
+//!
+//! A full table makes room by dropping its oldest datagram, never by refusing a new one. So a flood
+//! of fragments that never complete does not shut honest senders out.
+
+mod partial;
+#[cfg(test)]
+mod properties;
+#[cfg(test)]
+mod tests;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+use ipxaddress::Host;
+
+use self::partial::Partial;
+use crate::support::random::KeyedMap;
+use crate::{Instant, Random};
+
+/// How long the fragments of one datagram may take.
+const TIMEOUT: Duration = Duration::from_secs(30);
+
+/// The memory for all unfinished datagrams.
+const TOTAL_LIMIT: usize = 16 << 20;
+
+/// The part of it that one sender may hold.
+const SOURCE_LIMIT: usize = 4 << 20;
+
+/// What the fragments of one datagram have in common.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub(crate) struct DatagramId {
+    pub source: Host,
+    pub destination: Host,
+    pub identification: u32,
+}
+
+/// A piece of a datagram.
+pub(crate) struct Fragment<'a> {
+    pub offset: usize,
+    pub data: &'a [u8],
+    /// The length of the whole, if this piece tells it.
+    pub total: Option<usize>,
+    /// The socket or protocol that the whole is for. All pieces must agree on it.
+    pub recipient: u16,
+    /// The socket that sent it. The piece at offset 0 decides.
+    pub sender: u16,
+    /// What an error about the whole would quote, if anything. The piece at offset 0 decides.
+    pub quote: &'a [u8],
+}
+
+/// A datagram that is whole again.
+#[derive(Debug, PartialEq, Eq)]
+pub(crate) struct Whole {
+    pub data: Vec<u8>,
+    pub sender: u16,
+    pub quote: Vec<u8>,
+}
+
+struct Entry {
+    partial: Partial,
+    /// Its place in the order of arrival.
+    serial: u64,
+    expires: Instant,
+}
+
+#[derive(Default)]
+struct Source {
+    charged: usize,
+    serials: BTreeSet<u64>,
+}
+
+pub(crate) struct Reassembler {
+    entries: KeyedMap<DatagramId, Entry>,
+    sources: KeyedMap<Host, Source>,
+    by_age: BTreeMap<u64, DatagramId>,
+    next_serial: u64,
+    charged: usize,
+    /// Datagrams dropped for contradicting themselves, for room, or for taking too long.
+    pub failures: u64,
+}
+
+impl Reassembler {
+    pub fn new(random: &mut Random) -> Self {
+        Self {
+            entries: random.map(),
+            sources: random.map(),
+            by_age: BTreeMap::new(),
+            next_serial: 0,
+            charged: 0,
+            failures: 0,
+        }
+    }
+
+    /// Takes in one fragment, and returns the datagram if that completes it.
+    pub fn add(&mut self, now: Instant, id: DatagramId, fragment: &Fragment) -> Option<Whole> {
+        let mut entry = self.remove(id).unwrap_or_else(|| {
+            self.next_serial += 1;
+            Entry {
+                partial: Partial::new(fragment.recipient),
+                serial: self.next_serial,
+                expires: now + TIMEOUT,
+            }
+        });
+        if entry.partial.add(fragment).is_err() {
+            self.failures += 1;
+        } else if entry.partial.is_whole() {
+            return Some(entry.partial.into_whole());
+        } else {
+            self.insert(id, entry);
+        }
+        None
+    }
+
+    /// Gives up on a datagram, whether or not any of it has arrived.
+    pub fn discard(&mut self, id: DatagramId) {
+        self.remove(id);
+        self.failures += 1;
+    }
+
+    pub fn expire(&mut self, now: Instant) {
+        while self.expire_one(now).is_some() {}
+    }
+
+    /// Gives up on one datagram that has taken too long, and returns its [`Fragment::quote`].
+    pub fn expire_one(&mut self, now: Instant) -> Option<Vec<u8>> {
+        let (id, _) = self.oldest().filter(|&(_, expires)| expires <= now)?;
+        self.failures += 1;
+        Some(self.remove(id)?.partial.quote)
+    }
+
+    pub fn deadline(&self) -> Option<Instant> {
+        self.oldest().map(|(_, expires)| expires)
+    }
+
+    /// The memory that unfinished datagrams hold.
+    pub fn bytes(&self) -> usize {
+        self.charged
+    }
+
+    fn oldest(&self) -> Option<(DatagramId, Instant)> {
+        let (_, id) = self.by_age.first_key_value()?;
+        Some((*id, self.entries[id].expires))
+    }
+
+    fn insert(&mut self, id: DatagramId, entry: Entry) {
+        let charge = entry.partial.charge();
+        while let Some(victim) = self.victim(id.source, charge) {
+            self.discard(victim);
+        }
+        let source = self.sources.entry(id.source).or_default();
+        source.charged += charge;
+        source.serials.insert(entry.serial);
+        self.charged += charge;
+        self.by_age.insert(entry.serial, id);
+        self.entries.insert(id, entry);
+    }
+
+    /// The datagram that must go before `source` can hold `charge` more, if any must.
+    fn victim(&self, source: Host, charge: usize) -> Option<DatagramId> {
+        let serial = match self.sources.get(&source) {
+            Some(source) if source.charged + charge > SOURCE_LIMIT => source.serials.first(),
+            _ if self.charged + charge > TOTAL_LIMIT => self.by_age.keys().next(),
+            _ => None,
+        };
+        Some(self.by_age[serial?])
+    }
+
+    fn remove(&mut self, id: DatagramId) -> Option<Entry> {
+        let entry = self.entries.remove(&id)?;
+        let charge = entry.partial.charge();
+        self.by_age.remove(&entry.serial);
+        self.charged -= charge;
+        let source = self.sources.get_mut(&id.source)?;
+        source.charged -= charge;
+        source.serials.remove(&entry.serial);
+        if source.serials.is_empty() {
+            self.sources.remove(&id.source);
+        }
+        Some(entry)
+    }
+}

@@ -1,0 +1,190 @@
+//! IPX on one circuit: first IPXWAN, and then a link of the stack.
+
+use ipxaddress::{NetworkNumber, Node};
+
+use super::exchange::{Exchange, router};
+use crate::context::Context;
+use crate::queue::{Class, FairQueue, Origin};
+use crate::wire::ipxwan::{self, Kind, Packet};
+use crate::{Agreement, Event, LinkTerms, Problem, State, Status};
+use ipxstack::Instant;
+use ipxstack::link::{Direction, LinkConfig};
+use ipxstack::network::LinkId;
+use ipxstack::wire::{ipx, rip};
+
+/// How much the node's own sockets may have queued before they wait. They never lose a packet here.
+const OWN_BACKLOG: usize = 2 * ipx::MIN_MTU;
+
+/// The same for its RIP and SAP, whose tables may be larger than the whole queue.
+const ROUTING_BACKLOG: usize = 32 << 10;
+
+/// Whoever holds one calls [`Session::reset`] before dropping it.
+pub struct Session {
+    exchange: Exchange,
+    mtu: usize,
+    link: Option<(LinkId, Agreement)>,
+    queue: FairQueue,
+    /// The IPXWAN packet that was last handed out.
+    sending: Vec<u8>,
+}
+
+impl Session {
+    /// `may_be_unheard` says that the circuit can exist without the peer.
+    pub fn new(now: Instant, terms: LinkTerms, may_be_unheard: bool) -> Self {
+        Self {
+            exchange: Exchange::new(now, terms.timeout, may_be_unheard),
+            mtu: terms.mtu,
+            link: None,
+            queue: FairQueue::default(),
+            sending: Vec::new(),
+        }
+    }
+
+    pub fn is_up(&self) -> bool {
+        self.link.is_some()
+    }
+
+    pub fn is_about_to_ask(&self) -> bool {
+        self.exchange.is_about_to_ask()
+    }
+
+    pub fn is_halfway(&self) -> bool {
+        self.exchange.is_halfway()
+    }
+
+    /// Takes the link and its routes from the stack, and starts IPXWAN again.
+    pub fn reset(&mut self, cx: &mut Context) {
+        if let Some((link, _)) = self.link.take() {
+            cx.host.remove_link(link);
+            cx.port.links.retain(|&other| other != link);
+            cx.port.made_room = true;
+        }
+        cx.port.counters.out_discards += self.queue.clear();
+        self.exchange.reset(cx);
+    }
+
+    pub fn receive(&mut self, cx: &mut Context, packet: &[u8]) -> Result<(), Problem> {
+        match (ipx::Header::parse(packet), &self.link) {
+            // What a router has passed on is not from our neighbour, and must not reset its link.
+            (Ok((header, data)), _) if is_ipxwan(&header) => {
+                cx.host.capture(Direction::In, packet);
+                match Packet::parse(data) {
+                    Ok(packet) => return self.negotiate(cx, &packet),
+                    Err(_) => cx.port.counters.in_errors += 1,
+                }
+            }
+            (_, Some((link, _))) => cx.host.stack().receive(cx.now, *link, packet),
+            (_, None) => cx.port.counters.in_discards += 1,
+        }
+        Ok(())
+    }
+
+    fn negotiate(&mut self, cx: &mut Context, packet: &Packet) -> Result<(), Problem> {
+        // RFC 1362 §3: it may be the only sign that the peer has been away.
+        if packet.kind == Kind::TimerRequest && self.is_up() {
+            cx.report(Problem::Restarted);
+            self.reset(cx);
+        }
+        // Our own request comes before any answer to theirs.
+        self.exchange.poll(cx)?;
+        let Some(agreement) = self.exchange.receive(cx, packet)? else {
+            return Ok(());
+        };
+        let mut config = LinkConfig::point_to_point(self.mtu);
+        config.network = agreement.network;
+        config.node = node(router(cx.port)?.primary);
+        config.ticks = (agreement.delay / rip::TICK.as_millis() as u16).max(1);
+        config.queue_limit = OWN_BACKLOG;
+        let link = cx.host.stack().add_link(config);
+        cx.port.links.push(link);
+        self.link = Some((link, agreement.clone()));
+        cx.port.counters.link_ups += 1;
+        cx.port.problem = None;
+        cx.port.events.push_back(Event::Up(agreement));
+        Ok(())
+    }
+
+    pub fn poll(&mut self, cx: &mut Context) -> Result<(), Problem> {
+        self.exchange.poll(cx)
+    }
+
+    pub fn deadline(&self) -> Option<Instant> {
+        self.exchange.deadline()
+    }
+
+    /// Moves the stack's packets to the queue.
+    pub fn collect(&mut self, cx: &mut Context) {
+        if let Some((link, _)) = self.link {
+            cx.host.stack().transmit(link, |packet| {
+                if self.is_backed_up() {
+                    return false;
+                }
+                cx.port.counters.out_discards += match ipx::Header::parse(packet) {
+                    // The peer would take a program's packet for ours, and start over.
+                    Ok((header, _)) if is_ipxwan(&header) => 1,
+                    _ => self.queue.push(cx.now, Class::of_ipx(packet), packet),
+                };
+                true
+            });
+            self.limit_senders(cx);
+        }
+    }
+
+    fn is_backed_up(&self) -> bool {
+        self.queue.bytes_from(Origin::Routing) >= ROUTING_BACKLOG
+    }
+
+    pub fn has_packet(&self) -> bool {
+        self.exchange.has_packet() || !self.queue.is_empty()
+    }
+
+    /// The packet to send now.
+    pub fn next_packet(&mut self, cx: &mut Context) -> Option<&[u8]> {
+        let was_backed_up = self.is_backed_up();
+        match self.exchange.next_packet(cx.now) {
+            Some(packet) => {
+                cx.host.capture(Direction::Out, &packet);
+                self.sending = packet;
+            }
+            None => self.queue.pop()?.clone_into(&mut self.sending),
+        }
+        match was_backed_up {
+            true => self.collect(cx),
+            false => self.limit_senders(cx),
+        }
+        cx.port.made_room = true;
+
+        Some(&self.sending)
+    }
+
+    fn limit_senders(&self, cx: &mut Context) {
+        if let Some((link, _)) = self.link {
+            let room = OWN_BACKLOG.saturating_sub(self.queue.bytes_from(Origin::Socket));
+            cx.host.stack().limit_senders(link, room);
+        }
+    }
+
+    pub fn status(&self) -> Status {
+        let state = match self.link {
+            Some(_) => State::Up,
+            None => State::Connecting,
+        };
+        Status {
+            link: self.link.clone(),
+            queued: self.queue.len(),
+            ..Status::new(state)
+        }
+    }
+}
+
+fn is_ipxwan(header: &ipx::Header) -> bool {
+    header.destination_socket == ipxwan::SOCKET
+        && header.hops == 0
+        && header.destination.network == NetworkNumber::LOCAL
+}
+
+/// RFC 1362 §4: a router's node on a link is its primary number, and two octets of zero.
+fn node(primary: NetworkNumber) -> Node {
+    let [a, b, c, d] = primary.0.to_be_bytes();
+    Node([a, b, c, d, 0, 0])
+}

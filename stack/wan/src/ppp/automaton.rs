@@ -1,0 +1,232 @@
+//! The option negotiation that LCP and IPXCP share (RFC 1661 §4).
+//!
+//! Its owner restarts it or drops it when it fails, so it has none of the RFC's closing states.
+
+use std::time::Duration;
+
+use super::Sender;
+use crate::Problem;
+use crate::context::Context;
+use crate::wire::ppp::{Code, Control, Setting};
+use ipxstack::Instant;
+
+/// §4.6: the restart timer, Max-Configure and Max-Failure.
+const RESTART: Duration = Duration::from_secs(3);
+const MAX_CONFIGURE: u8 = 10;
+const MAX_FAILURE: u8 = 5;
+
+/// How many requests one negotiation may take in all, so that a peer cannot keep it going.
+const MAX_REQUESTS: u8 = 40;
+
+/// What we say to one option of the peer's.
+pub enum Verdict {
+    Ack,
+    /// We would take this value.
+    Nak(Vec<u8>),
+    Reject,
+}
+
+/// The options of one control protocol. The defaults ask for nothing and reject everything.
+pub trait Options {
+    const PROTOCOL: u16;
+
+    /// Appends those that we ask for.
+    fn request(&self, _out: &mut Vec<u8>) {}
+
+    fn judge(&mut self, _cx: &mut Context, _setting: Setting) -> Result<Verdict, Problem> {
+        Ok(Verdict::Reject)
+    }
+
+    /// We have acknowledged these, and no others.
+    fn agree(&mut self, _settings: &[Setting]) {}
+
+    /// The peer would take this value.
+    fn on_nak(&mut self, _cx: &mut Context, _setting: Setting) {}
+
+    fn on_reject(&mut self, _setting: Setting) {}
+}
+
+/// Req-Sent, Ack-Rcvd, Ack-Sent and Opened are the four values of its two flags.
+pub struct Automaton<O> {
+    pub options: O,
+    ack_received: bool,
+    ack_sent: bool,
+    /// The latest request.
+    identifier: u8,
+    request: Vec<u8>,
+    restart: Option<Instant>,
+    unanswered: u8,
+    requests: u8,
+    naks_sent: u8,
+    has_heard: bool,
+}
+
+impl<O: Options> Automaton<O> {
+    pub fn start(cx: &mut Context, sender: &mut Sender, options: O) -> Self {
+        let mut automaton = Self {
+            options,
+            ack_received: false,
+            ack_sent: false,
+            identifier: 0,
+            request: Vec::new(),
+            restart: None,
+            unanswered: 0,
+            requests: 0,
+            naks_sent: 0,
+            has_heard: false,
+        };
+        automaton.send_request(cx, sender);
+        automaton
+    }
+
+    pub fn is_open(&self) -> bool {
+        self.ack_received && self.ack_sent
+    }
+
+    pub fn deadline(&self) -> Option<Instant> {
+        self.restart
+    }
+
+    pub fn poll(&mut self, cx: &mut Context, sender: &mut Sender) -> Result<(), Problem> {
+        match self.restart {
+            Some(restart) if restart <= cx.now => self.ask_again(cx, sender),
+            _ => Ok(()),
+        }
+    }
+
+    /// Takes in a packet with one of the codes that every control protocol has, or an unknown one.
+    pub fn receive(
+        &mut self,
+        cx: &mut Context,
+        sender: &mut Sender,
+        packet: Control,
+        whole: &[u8],
+    ) -> Result<(), Problem> {
+        let is_answer = packet.identifier == self.identifier && !self.ack_received;
+        match packet.code {
+            Code::CONFIGURE_REQUEST => self.on_request(cx, sender, packet)?,
+            Code::CONFIGURE_ACK if is_answer && packet.data == self.request => {
+                (self.ack_received, self.unanswered, self.has_heard) = (true, 0, true);
+            }
+            Code::CONFIGURE_NAK | Code::CONFIGURE_REJECT if is_answer => {
+                self.on_refusal(cx, sender, packet)?;
+            }
+            Code::CONFIGURE_ACK | Code::CONFIGURE_NAK | Code::CONFIGURE_REJECT => {
+                cx.port.counters.in_discards += 1;
+            }
+            Code::TERMINATE_REQUEST => {
+                sender.answer(cx, O::PROTOCOL, Code::TERMINATE_ACK, packet, &[]);
+                if self.is_open() {
+                    return Err(Problem::PppTerminated);
+                }
+                (self.ack_received, self.ack_sent) = (false, false);
+            }
+            Code::TERMINATE_ACK if self.is_open() => self.reopen(cx, sender),
+            Code::TERMINATE_ACK => self.ack_received = false,
+            Code::CODE_REJECT => {
+                let essential = Code::CONFIGURE_REQUEST.0..=Code::CODE_REJECT.0;
+                if packet.data.first().is_some_and(|it| essential.contains(it)) {
+                    return Err(Problem::PppDisagrees);
+                }
+            }
+            _ => sender.request(cx, O::PROTOCOL, Code::CODE_REJECT, whole),
+        }
+        if self.is_open() {
+            (self.restart, self.requests) = (None, 0);
+        }
+        Ok(())
+    }
+
+    fn on_request(
+        &mut self,
+        cx: &mut Context,
+        sender: &mut Sender,
+        packet: Control,
+    ) -> Result<(), Problem> {
+        let Ok(settings) = Setting::parse_all(packet.data) else {
+            cx.port.counters.in_errors += 1;
+            return Ok(());
+        };
+        if self.is_open() {
+            self.reopen(cx, sender);
+        }
+        let (mut naks, mut rejects) = (Vec::new(), Vec::new());
+        for &setting in &settings {
+            match self.options.judge(cx, setting)? {
+                Verdict::Ack => {}
+                Verdict::Nak(ref value) if self.naks_sent < MAX_FAILURE => {
+                    Setting { value, ..setting }.emit(&mut naks);
+                }
+                Verdict::Nak(_) | Verdict::Reject => setting.emit(&mut rejects),
+            }
+        }
+        (self.ack_sent, self.has_heard) = (rejects.is_empty() && naks.is_empty(), true);
+        let (code, data) = if self.ack_sent {
+            self.naks_sent = 0;
+            self.options.agree(&settings);
+            (Code::CONFIGURE_ACK, packet.data)
+        } else if rejects.is_empty() {
+            self.naks_sent += 1;
+            (Code::CONFIGURE_NAK, &naks[..])
+        } else {
+            (Code::CONFIGURE_REJECT, &rejects[..])
+        };
+        sender.answer(cx, O::PROTOCOL, code, packet, data);
+        Ok(())
+    }
+
+    fn on_refusal(
+        &mut self,
+        cx: &mut Context,
+        sender: &mut Sender,
+        packet: Control,
+    ) -> Result<(), Problem> {
+        let Ok(settings) = Setting::parse_all(packet.data) else {
+            cx.port.counters.in_errors += 1;
+            return Ok(());
+        };
+        for setting in settings {
+            match packet.code {
+                Code::CONFIGURE_NAK => self.options.on_nak(cx, setting),
+                _ => self.options.on_reject(setting),
+            }
+        }
+        (self.unanswered, self.has_heard) = (0, true);
+        self.ask_again(cx, sender)
+    }
+
+    fn reopen(&mut self, cx: &mut Context, sender: &mut Sender) {
+        self.ack_sent = false;
+        self.send_request(cx, sender);
+    }
+
+    fn ask_again(&mut self, cx: &mut Context, sender: &mut Sender) -> Result<(), Problem> {
+        if self.unanswered >= MAX_CONFIGURE || self.requests >= MAX_REQUESTS {
+            return Err(match self.has_heard {
+                true => Problem::PppDisagrees,
+                false => Problem::PppSilent,
+            });
+        }
+        self.send_request(cx, sender);
+        Ok(())
+    }
+
+    fn send_request(&mut self, cx: &mut Context, sender: &mut Sender) {
+        let mut request = Vec::new();
+        self.options.request(&mut request);
+        // §5.1: a repeat may keep its identifier, so that a slow line's late answer still counts.
+        if self.unanswered == 0 || request != self.request {
+            self.identifier = sender.next_identifier();
+        }
+        let packet = Control {
+            code: Code::CONFIGURE_REQUEST,
+            identifier: self.identifier,
+            data: &request,
+        };
+        sender.send(cx, O::PROTOCOL, packet);
+        (self.request, self.ack_received) = (request, false);
+        self.restart = Some(cx.now + RESTART);
+        self.unanswered += 1;
+        self.requests += 1;
+    }
+}

@@ -1,0 +1,119 @@
+//! The options of the Link Control Protocol (RFC 1661 §6, RFC 1662 §7.1).
+
+use super::automaton::{Options, Verdict};
+use crate::Problem;
+use crate::context::Context;
+use crate::wire::MAX_PDU;
+use crate::wire::hdlc::CharacterMap;
+use crate::wire::ppp::{LCP, Setting};
+use ipxstack::wire::ipx::MIN_MTU;
+
+const MRU: u8 = 1;
+const CHARACTER_MAP: u8 = 2;
+const MAGIC_NUMBER: u8 = 5;
+const PROTOCOL_COMPRESSION: u8 = 7;
+const ADDRESS_COMPRESSION: u8 = 8;
+
+pub const DEFAULT_MRU: usize = 1500;
+
+/// After our magic number has come back this often, it is no coincidence.
+const LOOP_PROOF: u8 = 3;
+
+/// What we ask for is `None` once the peer has rejected it.
+pub struct Lcp {
+    mru: Option<u16>,
+    map: Option<CharacterMap>,
+    pub magic: Option<[u8; 4]>,
+    pub peer_mru: usize,
+    pub peer_map: CharacterMap,
+    own_magic_heard: u8,
+}
+
+impl Lcp {
+    pub fn new(cx: &mut Context, mtu: usize, map: CharacterMap) -> Self {
+        Self {
+            mru: (mtu > DEFAULT_MRU).then_some(mtu as u16),
+            map: Some(map),
+            magic: Some(new_magic(cx)),
+            peer_mru: DEFAULT_MRU,
+            peer_map: CharacterMap::ALL,
+            own_magic_heard: 0,
+        }
+    }
+}
+
+impl Options for Lcp {
+    const PROTOCOL: u16 = LCP;
+
+    fn request(&self, out: &mut Vec<u8>) {
+        let mut ask = |kind, value: &[u8]| Setting { kind, value }.emit(out);
+        if let Some(mru) = self.mru {
+            ask(MRU, &mru.to_be_bytes());
+        }
+        if let Some(map) = self.map {
+            ask(CHARACTER_MAP, &map.0.to_be_bytes());
+        }
+        if let Some(magic) = self.magic {
+            ask(MAGIC_NUMBER, &magic);
+        }
+    }
+
+    fn judge(&mut self, cx: &mut Context, setting: Setting) -> Result<Verdict, Problem> {
+        Ok(match (setting.kind, setting.value) {
+            (MRU, &[high, low]) if usize::from(u16::from_be_bytes([high, low])) < MIN_MTU => {
+                Verdict::Nak((MIN_MTU as u16).to_be_bytes().into())
+            }
+            (MAGIC_NUMBER, magic) if self.magic.is_some_and(|own| own == magic) => {
+                self.own_magic_heard += 1;
+                if self.own_magic_heard >= LOOP_PROOF {
+                    return Err(Problem::LoopedBack);
+                }
+                Verdict::Nak(new_magic(cx).into())
+            }
+            (MAGIC_NUMBER, [0, 0, 0, 0]) => Verdict::Nak(new_magic(cx).into()),
+            (MRU, [_, _]) | (CHARACTER_MAP | MAGIC_NUMBER, [_, _, _, _]) => Verdict::Ack,
+            // These allow us to compress, and do not oblige us to.
+            (PROTOCOL_COMPRESSION | ADDRESS_COMPRESSION, []) => Verdict::Ack,
+            _ => Verdict::Reject,
+        })
+    }
+
+    fn agree(&mut self, settings: &[Setting]) {
+        (self.peer_mru, self.peer_map) = (DEFAULT_MRU, CharacterMap::ALL);
+        for setting in settings {
+            match (setting.kind, setting.value) {
+                (MRU, &[high, low]) => self.peer_mru = u16::from_be_bytes([high, low]).into(),
+                (CHARACTER_MAP, &[a, b, c, d]) => {
+                    self.peer_map = CharacterMap(u32::from_be_bytes([a, b, c, d]));
+                }
+                _ => {}
+            }
+        }
+    }
+
+    fn on_nak(&mut self, cx: &mut Context, setting: Setting) {
+        match (setting.kind, setting.value, &mut self.map) {
+            (MRU, &[high, low], _) => {
+                let mru = u16::from_be_bytes([high, low]);
+                self.mru = Some(mru).filter(|&mru| (MIN_MTU..=MAX_PDU).contains(&mru.into()));
+            }
+            (CHARACTER_MAP, &[a, b, c, d], Some(map)) => map.0 |= u32::from_be_bytes([a, b, c, d]),
+            (MAGIC_NUMBER, ..) => self.magic = Some(new_magic(cx)),
+            _ => {}
+        }
+    }
+
+    fn on_reject(&mut self, setting: Setting) {
+        match setting.kind {
+            MRU => self.mru = None,
+            CHARACTER_MAP => self.map = None,
+            MAGIC_NUMBER => self.magic = None,
+            _ => {}
+        }
+    }
+}
+
+/// Zero means that there is none.
+fn new_magic(cx: &mut Context) -> [u8; 4] {
+    (cx.port.random.next_u64() as u32).max(1).to_be_bytes()
+}

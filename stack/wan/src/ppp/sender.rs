@@ -1,0 +1,60 @@
+//! Sending PPP frames, as the peer has asked for them.
+
+use super::lcp::DEFAULT_MRU;
+use crate::PipeId;
+use crate::context::Context;
+use crate::line::send_frame;
+use crate::wire::hdlc::CharacterMap;
+use crate::wire::ppp::{self, CONTROL_HEADER_LEN, Code, Control, LCP};
+
+pub struct Sender {
+    pub pipe: PipeId,
+    pub escaped: CharacterMap,
+    pub mru: usize,
+    identifier: u8,
+}
+
+impl Sender {
+    pub fn new(pipe: PipeId) -> Self {
+        Self {
+            pipe,
+            escaped: CharacterMap::ALL,
+            mru: DEFAULT_MRU,
+            identifier: 0,
+        }
+    }
+
+    pub fn next_identifier(&mut self) -> u8 {
+        self.identifier = self.identifier.wrapping_add(1);
+        self.identifier
+    }
+
+    /// Sends a packet that answers none. What it quotes is cut to fit.
+    pub fn request(&mut self, cx: &mut Context, protocol: u16, code: Code, data: &[u8]) {
+        let packet = Control {
+            code,
+            identifier: self.next_identifier(),
+            data: &data[..data.len().min(self.mru - CONTROL_HEADER_LEN)],
+        };
+        self.send(cx, protocol, packet);
+    }
+
+    pub fn answer(&self, cx: &mut Context, protocol: u16, code: Code, to: Control, data: &[u8]) {
+        self.send(cx, protocol, Control { code, data, ..to });
+    }
+
+    pub fn send(&self, cx: &mut Context, protocol: u16, packet: Control) {
+        // RFC 1661 §5: these go as if nothing were agreed, so that the peer can always read them.
+        let escaped = match protocol == LCP && packet.code <= Code::CODE_REJECT {
+            true => CharacterMap::ALL,
+            false => self.escaped,
+        };
+        let parts: [&[u8]; 3] = [&ppp::header(protocol), &packet.header(), packet.data];
+        send_frame(cx, self.pipe, escaped, &parts);
+    }
+
+    pub fn send_ipx(&self, cx: &mut Context, packet: &[u8]) {
+        let parts = [&ppp::header(ppp::IPX)[..], packet];
+        send_frame(cx, self.pipe, self.escaped, &parts);
+    }
+}

@@ -1,0 +1,94 @@
+//! Why a link or a call has failed, in words for whoever runs the node.
+
+use ipxaddress::NetworkNumber;
+
+use super::x25::diagnostic;
+use super::xot::pvc_status;
+use crate::wire::call::X121;
+use crate::wire::x25::Why;
+
+/// Why a link or a call has failed.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+#[allow(missing_docs, reason = "each message says it")]
+pub enum Problem {
+    #[error("{0}")]
+    Pipe(String),
+
+    #[error("IPXWAN needs a router: add --internal-network")]
+    NoRouter,
+    #[error("both routers have the primary number {0}: give one another --internal-network")]
+    SamePrimary(NetworkNumber),
+    #[error("this router is the master and must number the link: add --wan-pool FIRST-LAST")]
+    NoPool,
+    #[error("every number of the pool is in use: give a larger --wan-pool")]
+    PoolEmpty,
+    #[error("the master chose network {0}, which cannot be used here: change its --wan-pool")]
+    NetworkTaken(NetworkNumber),
+    #[error("the peer does not answer IPXWAN: check that it is a router with IPXWAN on this link")]
+    NoAnswer,
+    #[error(
+        "the peer does not answer IPXWAN on DLCI {0}: check that it is a router, and that dlci= agrees"
+    )]
+    NoAnswerOnDlci(u16),
+    #[error(
+        "the peer does not answer IPXWAN: check that it is a router, or for IP alone give ipx=no"
+    )]
+    NoAnswerBesideIp,
+    #[error("the peer did not finish IPXWAN: check that it has a network number for the link")]
+    Unfinished,
+    #[error("the peer refuses to route by RIP and SAP: allow that on its end of the link")]
+    NoCommonRouting,
+    #[error("the peer has started over")]
+    Restarted,
+
+    #[error("the peer does not answer PPP: check the line, its speed, and what runs at its end")]
+    PppSilent,
+    #[error("the peer has ended PPP")]
+    PppTerminated,
+    #[error("the peer has stopped answering echo requests")]
+    EchoLost,
+    #[error("the line returns what is sent: check for a loopback, or a modem's echo")]
+    LoopedBack,
+    #[error("the peer's PPP does not carry IPX: enable IPXCP there")]
+    IpxRejected,
+    #[error("the peer's PPP does not come to terms: check that it asks for no authentication")]
+    PppDisagrees,
+
+    #[error("the stream is not XOT: it has a wrong version or length")]
+    NotXot,
+    #[error("a caller said nothing, and was dropped")]
+    SilentCaller,
+    #[error("the call to {} was not answered", name(.0))]
+    CallUnanswered(X121),
+    #[error(
+        "{} cleared the call with cause {} and diagnostic {}",
+        name(.0), .1.cause, diagnostic::describe(.1.diagnostic)
+    )]
+    Cleared(X121, Why),
+    #[error("refused a call from {} with diagnostic {}", name(.0), diagnostic::describe(*.1))]
+    Refused(X121, u8),
+    #[error(
+        "cleared the circuit with {} with diagnostic {}", name(.0), diagnostic::describe(*.1)
+    )]
+    Violation(X121, u8),
+    #[error(
+        "{} sent data with the Q bit, as a terminal server does: check the X.121 address",
+        name(.0)
+    )]
+    Qualified(X121),
+    #[error("the circuit with {} was idle: to keep it open, raise idle=", name(.0))]
+    Idle(X121),
+    #[error("the peer refused the permanent circuit: {}", pvc_status::describe(*.0))]
+    PvcRefused(u8),
+    #[error("refused a permanent circuit: {}", pvc_status::describe(*.0))]
+    PvcMismatch(u8),
+}
+
+/// An X.121 address may be empty.
+fn name(address: &X121) -> String {
+    match address.is_empty() {
+        true => "the peer".into(),
+        false => format!("{:?}", address.as_str()),
+    }
+}

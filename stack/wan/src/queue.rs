@@ -1,0 +1,269 @@
+//! The packets that wait for a slow link.
+//!
+//! Each flow has a queue of its own, and the flows share the line by bytes (self-clocked fair
+//! queueing), so RIP or a ping waits for about one packet however much a transfer has sent. A flow
+//! whose queue stands loses packets, which is the only way to slow a sender on another node.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use ipxstack::Instant;
+use ipxstack::wire::{Protocol, echo, ipv4, ipx, ipxf, rip, sap};
+
+/// The most bytes in all flows.
+const LIMIT: usize = 128 << 10;
+
+/// Further flows share the last queue.
+const MAX_FLOWS: usize = 64;
+
+/// A queue stands if its first packet has waited this long...
+const PATIENCE: Duration = Duration::from_millis(200);
+
+/// ...and it has this many packets, and as many bytes as that many of 576. With fewer, TCP would
+/// leave the line idle after a loss.
+const STANDING: usize = 8;
+
+/// Who sent a packet. The node's own senders can be made to wait.
+#[derive(Debug, Clone, Copy, Default)]
+pub enum Origin {
+    #[default]
+    Other,
+    /// One of its sockets.
+    Socket,
+    /// Its RIP or SAP.
+    Routing,
+}
+
+/// Which flow a packet belongs to, and how it is treated.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Class {
+    /// Addresses, sockets and ports.
+    flow: [u8; 28],
+    /// Its loss would slow nobody, and would spoil a whole table or datagram.
+    is_precious: bool,
+    origin: Origin,
+}
+
+impl Class {
+    pub fn of_ipx(packet: &[u8]) -> Self {
+        let mut class = Self::default();
+        let Ok((header, data)) = ipx::Header::parse(packet) else {
+            return class;
+        };
+        let socket = header.source_socket;
+        class.flow[..24].copy_from_slice(&packet[6..ipx::HEADER_LEN]);
+        if Protocol::from_ipx_socket(socket).is_some() {
+            class.set_ports(data);
+        }
+        let is_routing = [rip::SOCKET, sap::SOCKET].contains(&socket);
+        class.is_precious =
+            (is_routing && header.hops == 0) || header.destination_socket == ipxf::SOCKET;
+        class.origin = match header.hops {
+            0 if is_routing => Origin::Routing,
+            0 if socket != echo::SOCKET => Origin::Socket,
+            _ => Origin::Other,
+        };
+        class
+    }
+
+    pub fn of_ipv4(header: &ipv4::Header, data: &[u8]) -> Self {
+        let mut class = Self::default();
+        class.flow[..4].copy_from_slice(&header.destination.octets());
+        class.flow[4] = header.protocol;
+        class.is_precious = header.is_fragment();
+        if !header.is_fragment() && Protocol::from_ip_number(header.protocol).is_some() {
+            class.set_ports(data);
+        }
+        class
+    }
+
+    fn set_ports(&mut self, data: &[u8]) {
+        self.flow[24..].copy_from_slice(data.first_chunk().unwrap_or(&[0; 4]));
+    }
+}
+
+struct Waiting {
+    packet: Vec<u8>,
+    since: Instant,
+    origin: Origin,
+    /// Its place in the order of service.
+    finish: u64,
+}
+
+struct Flow {
+    key: [u8; 28],
+    /// Never empty.
+    packets: VecDeque<Waiting>,
+    bytes: usize,
+}
+
+impl Flow {
+    fn stands(&self, now: Instant) -> bool {
+        self.packets.len() >= STANDING
+            && self.bytes >= STANDING * ipx::MIN_MTU
+            && now - self.packets[0].since > PATIENCE
+    }
+}
+
+#[derive(Default)]
+pub struct FairQueue {
+    flows: Vec<Flow>,
+    /// The place of the packet that was served last.
+    clock: u64,
+    /// The bytes of each [`Origin`].
+    bytes: [usize; 3],
+    /// Used buffers, so that a packet allocates nothing. The last holds the packet just served.
+    spare_packets: Vec<Vec<u8>>,
+    spare_flows: Vec<VecDeque<Waiting>>,
+}
+
+impl FairQueue {
+    /// Used buffers beyond this many are freed.
+    const SPARES: usize = 16;
+
+    pub fn is_empty(&self) -> bool {
+        self.flows.is_empty()
+    }
+
+    pub fn len(&self) -> usize {
+        self.flows.iter().map(|flow| flow.packets.len()).sum()
+    }
+
+    pub fn bytes_from(&self, origin: Origin) -> usize {
+        self.bytes[origin as usize]
+    }
+
+    /// Queues a packet. Returns how many were dropped, which may be this one or others.
+    pub fn push(&mut self, now: Instant, class: Class, packet: &[u8]) -> u64 {
+        let index = self.flow_for(class.flow);
+        let flow = &mut self.flows[index];
+        if flow.stands(now) && !class.is_precious {
+            return 1;
+        }
+        let mut buffer = self.spare_packets.pop().unwrap_or_default();
+        packet.clone_into(&mut buffer);
+        let start = flow.packets.back().map_or(self.clock, |last| last.finish);
+        flow.packets.push_back(Waiting {
+            packet: buffer,
+            since: now,
+            origin: class.origin,
+            finish: start + packet.len() as u64,
+        });
+        flow.bytes += packet.len();
+        self.bytes[class.origin as usize] += packet.len();
+
+        let mut dropped = 0;
+        while self.bytes.iter().sum::<usize>() > LIMIT
+            && let Some(longest) = (0..self.flows.len()).max_by_key(|&at| self.flows[at].bytes)
+        {
+            self.remove(longest, VecDeque::pop_back);
+            dropped += 1;
+        }
+        dropped
+    }
+
+    pub fn pop(&mut self) -> Option<&[u8]> {
+        let firsts = self.flows.iter().map(|flow| flow.packets[0].finish);
+        let (finish, index) = firsts.zip(0..).min()?;
+        self.clock = finish;
+        self.remove(index, VecDeque::pop_front)
+    }
+
+    /// Drops every packet, and returns how many there were.
+    pub fn clear(&mut self) -> u64 {
+        std::mem::take(self).len() as u64
+    }
+
+    fn flow_for(&mut self, key: [u8; 28]) -> usize {
+        let known = self.flows.iter().position(|flow| flow.key == key);
+        if known.is_none() && self.flows.len() < MAX_FLOWS {
+            let packets = self.spare_flows.pop().unwrap_or_default();
+            self.flows.push(Flow {
+                key,
+                packets,
+                bytes: 0,
+            });
+        }
+        known.unwrap_or(self.flows.len() - 1)
+    }
+
+    fn remove(
+        &mut self,
+        index: usize,
+        end: fn(&mut VecDeque<Waiting>) -> Option<Waiting>,
+    ) -> Option<&[u8]> {
+        let flow = &mut self.flows[index];
+        let Waiting { packet, origin, .. } = end(&mut flow.packets)?;
+        flow.bytes -= packet.len();
+        self.bytes[origin as usize] -= packet.len();
+        if flow.packets.is_empty() {
+            self.spare_flows.truncate(Self::SPARES - 1);
+            self.spare_flows.push(self.flows.remove(index).packets);
+        }
+        self.spare_packets.truncate(Self::SPARES - 1);
+        self.spare_packets.push(packet);
+        self.spare_packets.last().map(Vec::as_slice)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const NOW: Instant = Instant::ZERO;
+
+    fn class(flow: u8) -> Class {
+        Class {
+            flow: [flow; 28],
+            ..Class::default()
+        }
+    }
+
+    fn served(queue: &mut FairQueue) -> Vec<u8> {
+        std::iter::from_fn(|| Some(queue.pop()?[0])).collect()
+    }
+
+    #[test]
+    fn flows_take_turns_and_a_small_packet_goes_first() {
+        let mut queue = FairQueue::default();
+        for (flow, mark, len) in [
+            (1, 1, 576),
+            (1, 2, 576),
+            (1, 3, 576),
+            (2, 4, 576),
+            (3, 5, 60),
+        ] {
+            assert_eq!(queue.push(NOW, class(flow), &vec![mark; len]), 0);
+        }
+        assert_eq!(served(&mut queue), [5, 1, 4, 2, 3]);
+    }
+
+    #[test]
+    fn a_burst_is_kept_and_a_standing_queue_is_not() {
+        let mut queue = FairQueue::default();
+        let burst: u64 = (0..20).map(|_| queue.push(NOW, class(1), &[1; 576])).sum();
+        let later = NOW + PATIENCE * 2;
+        assert_eq!((burst, queue.push(later, class(1), &[1; 576])), (0, 1));
+        assert_eq!(queue.push(later, class(2), &[2; 576]), 0);
+    }
+
+    #[test]
+    fn a_full_queue_drops_from_its_longest_flow() {
+        let mut queue = FairQueue::default();
+        let dropped: u64 = (0..200)
+            .map(|_| queue.push(NOW, class(1), &[1; 1024]))
+            .sum();
+        assert_eq!((dropped, queue.push(NOW, class(2), &[2; 60])), (72, 1));
+        assert_eq!(served(&mut queue)[..2], [2, 1]);
+    }
+
+    #[test]
+    fn flows_beyond_the_limit_share_a_queue() {
+        let mut queue = FairQueue::default();
+        (0..=255).for_each(|flow| _ = queue.push(NOW, class(flow), &[flow; 60]));
+        assert_eq!(
+            (queue.flows.len(), served(&mut queue).len()),
+            (MAX_FLOWS, 256)
+        );
+    }
+}

@@ -1,0 +1,33 @@
+//! The header of a Frame Relay frame, with its address in two octets (RFC 1294).
+
+use super::field;
+use super::nlpid::Nlpid;
+use ipxstack::wire::Malformed;
+
+const UNNUMBERED_INFORMATION: u8 = 0x03;
+const PAD: u8 = 0x00;
+
+/// The circuit of a frame, and its packet if that is IPX.
+pub fn parse(mut frame: &[u8]) -> Result<(u16, Option<&[u8]>), Malformed> {
+    let [high, low, control] = field(&mut frame)?;
+    // The low bit marks the last octet of the address.
+    if high & 1 != 0 || low & 1 == 0 {
+        return Err(Malformed::Field);
+    }
+    let dlci = u16::from(high >> 2) << 4 | u16::from(low >> 4);
+    match Nlpid::split(frame.strip_prefix(&[PAD]).unwrap_or(frame)) {
+        Some((Nlpid::SnapIpx, packet)) if control == UNNUMBERED_INFORMATION => {
+            Ok((dlci, Some(packet)))
+        }
+        _ => Ok((dlci, None)),
+    }
+}
+
+/// What goes before an IPX packet on the circuit `dlci`.
+pub fn ipx_header(dlci: u16) -> [u8; 10] {
+    let (high, low) = ((dlci >> 4 << 2) as u8, (dlci << 4) as u8 | 1);
+    let mut header = [0; 10];
+    header[..4].copy_from_slice(&[high, low, UNNUMBERED_INFORMATION, PAD]);
+    header[4..].copy_from_slice(Nlpid::SnapIpx.octets());
+    header
+}

@@ -1,0 +1,92 @@
+//! Frames on a byte stream, as PPP has them: flags, escapes and a 16-bit check (RFC 1662 §4).
+
+use crc::{CRC_16_IBM_SDLC, Crc};
+
+use super::MAX_PDU;
+use ipxstack::wire::Malformed;
+
+const FLAG: u8 = 0x7e;
+const ESCAPE: u8 = 0x7d;
+const FLIP: u8 = 0x20;
+const FCS: Crc<u16> = Crc::<u16>::new(&CRC_16_IBM_SDLC);
+
+/// The largest packet, with room for any header and the check.
+const MAX_FRAME: usize = MAX_PDU + 16;
+
+/// The control characters that a line cannot carry. Bit 0 stands for NUL.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct CharacterMap(pub u32);
+
+impl CharacterMap {
+    /// Every one, as is assumed until the ends agree otherwise.
+    pub const ALL: Self = Self(u32::MAX);
+
+    fn has(self, octet: u8) -> bool {
+        octet < 32 && self.0 >> octet & 1 != 0
+    }
+}
+
+/// Appends the frame that holds `parts`, one after another.
+pub fn emit(parts: &[&[u8]], map: CharacterMap, out: &mut Vec<u8>) {
+    let mut digest = FCS.digest();
+    parts.iter().for_each(|part| digest.update(part));
+    let fcs = digest.finalize().to_le_bytes();
+    out.push(FLAG);
+    for &octet in parts.iter().copied().flatten().chain(&fcs) {
+        match octet == FLAG || octet == ESCAPE || map.has(octet) {
+            true => out.extend([ESCAPE, octet ^ FLIP]),
+            false => out.push(octet),
+        }
+    }
+    out.push(FLAG);
+}
+
+/// Finds the frames in a stream that arrives in any pieces.
+#[derive(Debug, Default)]
+pub struct Decoder {
+    /// Characters that the line may slip in, since the sender escapes its own.
+    noise: CharacterMap,
+    frame: Vec<u8>,
+    escaped: bool,
+    overflowed: bool,
+    /// `frame` has been handed out.
+    finished: bool,
+}
+
+impl Decoder {
+    /// A decoder that skips the characters of `noise`, unless they are escaped.
+    pub fn new(noise: CharacterMap) -> Self {
+        Self {
+            noise,
+            ..Self::default()
+        }
+    }
+
+    /// Consumes `stream` up to the end of the next frame, and returns that without its check.
+    pub fn next_frame(&mut self, stream: &mut &[u8]) -> Option<Result<&[u8], Malformed>> {
+        if std::mem::take(&mut self.finished) {
+            self.frame.clear();
+            (self.escaped, self.overflowed) = (false, false);
+        }
+        loop {
+            match *stream.split_off_first()? {
+                FLAG if self.frame.is_empty() => self.escaped = false,
+                FLAG => break,
+                octet if self.noise.has(octet) => {}
+                ESCAPE if !self.escaped => self.escaped = true,
+                _ if self.frame.len() == MAX_FRAME => self.overflowed = true,
+                octet if std::mem::take(&mut self.escaped) => self.frame.push(octet ^ FLIP),
+                octet => self.frame.push(octet),
+            }
+        }
+        self.finished = true;
+        Some(match self.frame.split_last_chunk() {
+            _ if self.overflowed => Err(Malformed::Length),
+            // An escape before the flag is how a sender abandons a frame.
+            _ if self.escaped => Err(Malformed::Truncated),
+            None | Some(([], _)) => Err(Malformed::Truncated),
+            Some((frame, &fcs)) if FCS.checksum(frame) == u16::from_le_bytes(fcs) => Ok(frame),
+            Some(_) => Err(Malformed::Checksum),
+        })
+    }
+}

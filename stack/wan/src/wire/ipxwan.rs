@@ -1,0 +1,177 @@
+//! IPXWAN packets (RFC 1362 §4).
+
+use ipxaddress::{IpxAddress, NetworkNumber, Node};
+
+use super::{field, take};
+use ipxstack::wire::{Malformed, ipx};
+
+/// The IPX socket.
+pub const SOCKET: u16 = 0x9004;
+
+/// In a timer packet, the option that names a routing protocol.
+pub const ROUTING_TYPE: u8 = 0x00;
+/// The value of that option for RIP and SAP.
+pub const RIP_AND_SAP: &[u8] = &[0];
+/// In a timer packet, the option that fills it to 576 octets.
+pub const PAD: u8 = 0xff;
+/// In an information packet, the option that holds an [`Information`].
+pub const INFORMATION: u8 = 0x01;
+
+const IDENTIFIER: [u8; 4] = *b"WASM";
+const HEADER_LEN: usize = 11;
+const OPTION_HEADER_LEN: usize = 4;
+const NAME_LEN: usize = 48;
+
+/// What a packet is for.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Kind {
+    /// Starts the exchange, from both ends.
+    TimerRequest = 0,
+    /// The slave's answer.
+    TimerResponse = 1,
+    /// The master's terms for the link.
+    InformationRequest = 2,
+    /// The slave's answer.
+    InformationResponse = 3,
+}
+
+/// One option.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Offer<'a> {
+    /// What it is about.
+    pub number: u8,
+    /// Its sender supports it.
+    pub accept: bool,
+    /// Its value.
+    pub data: &'a [u8],
+}
+
+/// What follows the IPX header.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Packet<'a> {
+    /// What it is for.
+    pub kind: Kind,
+    /// The primary network number of its sender.
+    pub router: NetworkNumber,
+    /// Pairs a Timer Response with its request.
+    pub sequence: u8,
+    /// Up to 255 options.
+    pub offers: Vec<Offer<'a>>,
+}
+
+impl<'a> Packet<'a> {
+    /// Reads the data of an IPX packet for [`SOCKET`].
+    pub fn parse(mut rest: &'a [u8]) -> Result<Self, Malformed> {
+        let kind = match (field(&mut rest)?, field(&mut rest)?) {
+            (IDENTIFIER, [0]) => Kind::TimerRequest,
+            (IDENTIFIER, [1]) => Kind::TimerResponse,
+            (IDENTIFIER, [2]) => Kind::InformationRequest,
+            (IDENTIFIER, [3]) => Kind::InformationResponse,
+            _ => return Err(Malformed::Field),
+        };
+        let router = NetworkNumber(u32::from_be_bytes(field(&mut rest)?));
+        let [sequence, count] = field(&mut rest)?;
+        let offer = |_| {
+            let [number, accept, len @ ..] = field::<OPTION_HEADER_LEN>(&mut rest)?;
+            Ok(Offer {
+                number,
+                accept: accept == 1,
+                data: take(&mut rest, u16::from_be_bytes(len).into())?,
+            })
+        };
+        Ok(Self {
+            kind,
+            router,
+            sequence,
+            offers: (0..count).map(offer).collect::<Result<_, _>>()?,
+        })
+    }
+
+    /// The whole IPX packet. A timer packet has its last [`PAD`], or a new one, sized to make 576
+    /// octets.
+    pub fn emit(&self) -> Vec<u8> {
+        let mut offers = self.offers.clone();
+        let filling: [u8; ipx::MIN_MTU] = std::array::from_fn(|index| index as u8);
+        if matches!(self.kind, Kind::TimerRequest | Kind::TimerResponse) {
+            pad(&mut offers, &filling);
+        }
+        let mut packet = vec![0; ipx::HEADER_LEN];
+        packet.extend(IDENTIFIER);
+        packet.push(self.kind as u8);
+        packet.extend(self.router.0.to_be_bytes());
+        packet.extend([self.sequence, offers.len() as u8]);
+        for offer in offers {
+            packet.extend([offer.number, offer.accept.into()]);
+            packet.extend((offer.data.len() as u16).to_be_bytes());
+            packet.extend(offer.data);
+        }
+        let header = ipx::Header {
+            hops: 0,
+            packet_type: ipx::PACKET_EXCHANGE,
+            destination: IpxAddress {
+                network: NetworkNumber::LOCAL,
+                node: Node::BROADCAST,
+            },
+            destination_socket: SOCKET,
+            source: IpxAddress::default(),
+            source_socket: SOCKET,
+        };
+        header.emit(&mut packet);
+        packet
+    }
+}
+
+fn pad<'a>(offers: &mut Vec<Offer<'a>>, filling: &'a [u8]) {
+    let room = |offers: &[Offer]| {
+        let lens = offers.iter().map(|it| OPTION_HEADER_LEN + it.data.len());
+        ipx::MIN_MTU.saturating_sub(ipx::HEADER_LEN + HEADER_LEN + lens.sum::<usize>())
+    };
+    let empty = Offer {
+        number: PAD,
+        accept: true,
+        data: &[],
+    };
+    let fits = offers.len() < u8::MAX.into() && room(offers) >= OPTION_HEADER_LEN;
+    if fits && !offers.iter().any(|offer| offer.number == PAD) {
+        offers.push(empty);
+    }
+    if let Some(index) = offers.iter().rposition(|offer| offer.number == PAD) {
+        offers[index] = empty;
+        offers[index].data = &filling[..room(offers)];
+    }
+}
+
+/// The terms of a link, and the name of the router that states them.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Information<'a> {
+    /// The link delay, in milliseconds.
+    pub delay: u16,
+    /// The link's network number.
+    pub network: NetworkNumber,
+    /// The name, without its padding. No more than 47 octets are sent.
+    pub name: &'a [u8],
+}
+
+impl<'a> Information<'a> {
+    /// Reads the data of an [`INFORMATION`] option.
+    pub fn parse(mut rest: &'a [u8]) -> Result<Self, Malformed> {
+        let delay = u16::from_be_bytes(field(&mut rest)?);
+        let network = NetworkNumber(u32::from_be_bytes(field(&mut rest)?));
+        let padded = take(&mut rest, NAME_LEN)?;
+        Ok(Self {
+            delay,
+            network,
+            name: padded.split(|&octet| octet == 0).next().unwrap_or(padded),
+        })
+    }
+
+    /// The data of the option.
+    pub fn emit(&self) -> [u8; 6 + NAME_LEN] {
+        let mut data = [0; 6 + NAME_LEN];
+        let name = &self.name[..self.name.len().min(NAME_LEN - 1)];
+        data[..2].copy_from_slice(&self.delay.to_be_bytes());
+        data[2..6].copy_from_slice(&self.network.0.to_be_bytes());
+        data[6..][..name.len()].copy_from_slice(name);
+        data
+    }
+}

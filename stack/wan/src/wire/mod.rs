@@ -1,0 +1,28 @@
+//! The formats of wide-area links. Those that go on a byte stream are appended to a buffer.
+
+pub mod call;
+pub mod frame_relay;
+pub mod hdlc;
+pub mod ipxwan;
+pub mod nlpid;
+pub mod ppp;
+pub mod pvc;
+pub mod x25;
+pub mod xot;
+
+use ipxstack::wire::Malformed;
+
+/// The largest packet that is taken from a link, whatever its MTU. RFC 1356 §3.6 asks for 1,600.
+pub const MAX_PDU: usize = 4096;
+
+/// Takes `len` octets off the front of `rest`.
+fn take<'a>(rest: &mut &'a [u8], len: usize) -> Result<&'a [u8], Malformed> {
+    rest.split_off(..len).ok_or(Malformed::Truncated)
+}
+
+/// Takes a field of fixed size off the front of `rest`.
+fn field<const N: usize>(rest: &mut &[u8]) -> Result<[u8; N], Malformed> {
+    let (field, after) = rest.split_first_chunk().ok_or(Malformed::Truncated)?;
+    *rest = after;
+    Ok(*field)
+}

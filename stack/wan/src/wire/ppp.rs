@@ -1,0 +1,121 @@
+//! PPP's frame header, and the packets of its control protocols (RFC 1661 §2, §5 and §6).
+
+use super::{field, take};
+use ipxstack::wire::Malformed;
+
+/// The protocol number of the Link Control Protocol.
+pub const LCP: u16 = 0xc021;
+/// That of IPX's control protocol.
+pub const IPXCP: u16 = 0x802b;
+/// That of IPX.
+pub const IPX: u16 = 0x002b;
+
+/// The length of a control packet's header.
+pub const CONTROL_HEADER_LEN: usize = 4;
+
+const ADDRESS_AND_CONTROL: [u8; 2] = [0xff, 0x03];
+
+/// The protocol of a frame, and its data. Either field may be compressed.
+pub fn parse(frame: &[u8]) -> Result<(u16, &[u8]), Malformed> {
+    match frame.strip_prefix(&ADDRESS_AND_CONTROL).unwrap_or(frame) {
+        // Only the last octet of a protocol is odd.
+        [low, data @ ..] if low & 1 == 1 => Ok(((*low).into(), data)),
+        [high, low, data @ ..] if low & 1 == 1 => Ok((u16::from_be_bytes([*high, *low]), data)),
+        [_, _, ..] => Err(Malformed::Field),
+        _ => Err(Malformed::Truncated),
+    }
+}
+
+/// What goes before the data, with nothing compressed.
+pub fn header(protocol: u16) -> [u8; 4] {
+    let ([address, control], [high, low]) = (ADDRESS_AND_CONTROL, protocol.to_be_bytes());
+    [address, control, high, low]
+}
+
+/// The kind of a control packet.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Code(pub u8);
+
+impl Code {
+    /// Proposes options.
+    pub const CONFIGURE_REQUEST: Self = Self(1);
+    /// Agrees to them all.
+    pub const CONFIGURE_ACK: Self = Self(2);
+    /// Suggests other values.
+    pub const CONFIGURE_NAK: Self = Self(3);
+    /// Lists those that cannot be discussed.
+    pub const CONFIGURE_REJECT: Self = Self(4);
+    /// Ends the protocol.
+    pub const TERMINATE_REQUEST: Self = Self(5);
+    /// Says that it has ended.
+    pub const TERMINATE_ACK: Self = Self(6);
+    /// Returns a packet of an unknown kind.
+    pub const CODE_REJECT: Self = Self(7);
+    /// Returns a frame of an unknown protocol. This and the rest are LCP's alone.
+    pub const PROTOCOL_REJECT: Self = Self(8);
+    /// Asks for a sign of life.
+    pub const ECHO_REQUEST: Self = Self(9);
+    /// Gives one.
+    pub const ECHO_REPLY: Self = Self(10);
+    /// Asks for nothing.
+    pub const DISCARD_REQUEST: Self = Self(11);
+}
+
+/// A packet of LCP or IPXCP.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Control<'a> {
+    /// Its kind.
+    pub code: Code,
+    /// Pairs an answer with its request.
+    pub identifier: u8,
+    /// Options, or whatever else its kind has.
+    pub data: &'a [u8],
+}
+
+impl<'a> Control<'a> {
+    /// Reads a packet. Whatever follows the stated length is padding.
+    pub fn parse(packet: &'a [u8]) -> Result<Self, Malformed> {
+        let [code, identifier, len @ ..] = field::<CONTROL_HEADER_LEN>(&mut &*packet)?;
+        let data = packet.get(CONTROL_HEADER_LEN..u16::from_be_bytes(len).into());
+        Ok(Self {
+            code: Code(code),
+            identifier,
+            data: data.ok_or(Malformed::Length)?,
+        })
+    }
+
+    /// What goes before its data.
+    pub fn header(&self) -> [u8; CONTROL_HEADER_LEN] {
+        let [high, low] = ((CONTROL_HEADER_LEN + self.data.len()) as u16).to_be_bytes();
+        [self.code.0, self.identifier, high, low]
+    }
+}
+
+/// One option of a Configure packet.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Setting<'a> {
+    /// Its type.
+    pub kind: u8,
+    /// Its value, of up to 253 octets.
+    pub value: &'a [u8],
+}
+
+impl<'a> Setting<'a> {
+    /// Reads the data of a Configure packet.
+    pub fn parse_all(mut rest: &'a [u8]) -> Result<Vec<Self>, Malformed> {
+        let mut all = Vec::new();
+        while !rest.is_empty() {
+            let [kind, len] = field(&mut rest)?;
+            let len = len.checked_sub(2).ok_or(Malformed::Length)?;
+            let value = take(&mut rest, len.into())?;
+            all.push(Self { kind, value });
+        }
+        Ok(all)
+    }
+
+    /// Appends the option.
+    pub fn emit(&self, out: &mut Vec<u8>) {
+        out.extend([self.kind, self.value.len() as u8 + 2]);
+        out.extend(self.value);
+    }
+}

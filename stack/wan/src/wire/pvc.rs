@@ -1,0 +1,67 @@
+//! The packet that joins the ends of a permanent circuit over XOT (RFC 1613 §6.5).
+
+use super::{field, take};
+use ipxstack::wire::Malformed;
+
+/// The only version.
+pub const VERSION: u8 = 0x81;
+
+/// One end of the circuit.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct End<'a> {
+    /// The name of its interface, of up to 255 octets.
+    pub interface: &'a [u8],
+    /// Its channel there.
+    pub channel: u16,
+}
+
+/// The fields after the packet type. A pair is for data to the sender, then from it.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct Setup<'a> {
+    /// [`VERSION`].
+    pub version: u8,
+    /// Zero in a request, and in the answer that grants it.
+    pub status: u8,
+    /// The end that opened the TCP connection.
+    pub initiator: End<'a>,
+    /// The other.
+    pub responder: End<'a>,
+    /// How many packets may be unacknowledged.
+    pub window: [u8; 2],
+    /// The most data in a packet, as a power of two.
+    pub packet_size: [u8; 2],
+}
+
+impl<'a> Setup<'a> {
+    pub(super) fn parse(mut rest: &'a [u8]) -> Result<Self, Malformed> {
+        let [version, status] = field(&mut rest)?;
+        let ends: [[u8; 3]; 2] = [field(&mut rest)?, field(&mut rest)?];
+        let (window, packet_size) = (field(&mut rest)?, field(&mut rest)?);
+        let [initiator, responder] = ends.map(|[len, channel @ ..]| {
+            Ok(End {
+                interface: take(&mut rest, len.into())?,
+                channel: u16::from_be_bytes(channel),
+            })
+        });
+        Ok(Self {
+            version,
+            status,
+            initiator: initiator?,
+            responder: responder?,
+            window,
+            packet_size,
+        })
+    }
+
+    pub(super) fn emit(&self, out: &mut Vec<u8>) {
+        out.extend([self.version, self.status]);
+        for end in [self.initiator, self.responder] {
+            out.push(end.interface.len() as u8);
+            out.extend(end.channel.to_be_bytes());
+        }
+        out.extend(self.window);
+        out.extend(self.packet_size);
+        out.extend(self.initiator.interface);
+        out.extend(self.responder.interface);
+    }
+}

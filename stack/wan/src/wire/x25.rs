@@ -1,0 +1,252 @@
+//! X.25 packets.
+
+use super::{call, field, pvc};
+use ipxstack::wire::Malformed;
+
+const CALL: u8 = 0x0b;
+const ACCEPTED: u8 = 0x0f;
+const CLEAR: u8 = 0x13;
+const CLEAR_CONFIRM: u8 = 0x17;
+const RESET: u8 = 0x1b;
+const RESET_CONFIRM: u8 = 0x1f;
+const INTERRUPT: u8 = 0x23;
+const INTERRUPT_CONFIRM: u8 = 0x27;
+const PVC_SETUP: u8 = 0xf5;
+const READY: u8 = 0x01;
+const NOT_READY: u8 = 0x05;
+const REJECT: u8 = 0x09;
+/// Diagnostic, Registration and Restart, with their confirmations.
+const LOCAL_TYPES: [u8; 5] = [0xf1, 0xf3, 0xf7, 0xfb, 0xff];
+
+/// The Q bit of a data packet. In a call it announces addresses in a longer format.
+const QUALIFIER: u8 = 0x80;
+
+/// Where sequence numbers wrap.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub enum Modulo {
+    /// Three bits.
+    #[default]
+    Basic = 8,
+    /// Seven bits.
+    Extended = 128,
+}
+
+impl Modulo {
+    /// The highest sequence number, and so the largest window.
+    pub fn max(self) -> u8 {
+        self as u8 - 1
+    }
+
+    /// The number after `number`.
+    pub fn next(self, number: u8) -> u8 {
+        (number + 1) & self.max()
+    }
+
+    /// How far `to` is ahead of `from`.
+    pub fn distance(self, from: u8, to: u8) -> u8 {
+        to.wrapping_sub(from) & self.max()
+    }
+}
+
+/// The first two octets of a packet.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Header {
+    /// The size of the sequence numbers.
+    pub modulo: Modulo,
+    /// The logical channel, of 12 bits.
+    pub channel: u16,
+}
+
+impl Header {
+    /// Reads the start of a packet, whatever follows it.
+    pub fn parse(mut packet: &[u8]) -> Result<Self, Malformed> {
+        let start: [u8; 2] = field(&mut packet)?;
+        let modulo = match start[0] >> 4 & 3 {
+            1 => Modulo::Basic,
+            2 => Modulo::Extended,
+            _ => return Err(Malformed::Field),
+        };
+        let channel = u16::from_be_bytes(start) & 0x0fff;
+        Ok(Self { modulo, channel })
+    }
+}
+
+/// A data packet.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Data<'a> {
+    /// The Q bit, which marks commands to a terminal server.
+    pub qualified: bool,
+    /// The M bit: the next packet continues this one.
+    pub more: bool,
+    /// P(S), its number.
+    pub sent: u8,
+    /// P(R), the next number that its sender expects.
+    pub received: u8,
+    /// The user data.
+    pub data: &'a [u8],
+}
+
+/// Why a circuit is cleared or reset.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Why {
+    /// Zero, unless a network did it.
+    pub cause: u8,
+    /// The detail.
+    pub diagnostic: u8,
+}
+
+/// What a packet says.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Body<'a> {
+    /// Asks for a circuit.
+    Call(call::Setup<'a>),
+    /// Grants one.
+    Accepted(call::Setup<'a>),
+    /// Refuses or ends one.
+    Clear(Why),
+    /// Answers a Clear.
+    ClearConfirm,
+    /// Carries data.
+    Data(Data<'a>),
+    /// RR, with its P(R).
+    Ready(u8),
+    /// RNR, with its P(R).
+    NotReady(u8),
+    /// Carries a few octets outside the window.
+    Interrupt(&'a [u8]),
+    /// Answers an Interrupt.
+    InterruptConfirm,
+    /// Starts the numbering again.
+    Reset(Why),
+    /// Answers a Reset.
+    ResetConfirm,
+    /// Joins the ends of a permanent circuit.
+    PvcSetup(pvc::Setup<'a>),
+    /// A type that X.25 does not have.
+    Unknown(u8),
+}
+
+/// One packet.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Packet<'a> {
+    /// Its circuit.
+    pub header: Header,
+    /// What it says.
+    pub body: Body<'a>,
+}
+
+/// Whether `packet` is a Restart, Reject, Diagnostic or Registration, which mean something only
+/// between a terminal and its own network (RFC 1613 §6.4).
+pub fn is_local(packet: &[u8]) -> bool {
+    (packet.get(2)).is_some_and(|kind| LOCAL_TYPES.contains(kind) || kind & 0x1f == REJECT)
+}
+
+/// Whether `packet` is meant to open a circuit, even if it cannot be read.
+pub fn is_call(packet: &[u8]) -> bool {
+    packet.get(2) == Some(&CALL)
+}
+
+/// Whether `packet` is meant to set up a permanent circuit, even if it cannot be read.
+pub fn is_pvc_setup(packet: &[u8]) -> bool {
+    packet.get(2) == Some(&PVC_SETUP)
+}
+
+impl<'a> Packet<'a> {
+    /// Reads a whole packet.
+    pub fn parse(packet: &'a [u8]) -> Result<Self, Malformed> {
+        let header = Header::parse(packet)?;
+        let mut rest = packet;
+        let [first, _, kind] = field(&mut rest)?;
+        let qualified = first & QUALIFIER != 0;
+        let why = Why {
+            cause: rest.first().copied().unwrap_or(0),
+            diagnostic: rest.get(1).copied().unwrap_or(0),
+        };
+        let body = match (kind, header.modulo) {
+            (CALL | ACCEPTED, _) if qualified => return Err(Malformed::Field),
+            (CALL, _) => Body::Call(call::Setup::parse(rest)?),
+            (ACCEPTED, _) => Body::Accepted(call::Setup::parse(rest)?),
+            (CLEAR, _) => Body::Clear(why),
+            (CLEAR_CONFIRM, _) => Body::ClearConfirm,
+            (RESET, _) => Body::Reset(why),
+            (RESET_CONFIRM, _) => Body::ResetConfirm,
+            (INTERRUPT, _) => Body::Interrupt(rest),
+            (INTERRUPT_CONFIRM, _) => Body::InterruptConfirm,
+            (PVC_SETUP, _) => Body::PvcSetup(pvc::Setup::parse(rest)?),
+            (_, Modulo::Basic) if kind & 1 == 0 => Body::Data(Data {
+                qualified,
+                more: kind & 0x10 != 0,
+                sent: kind >> 1 & 7,
+                received: kind >> 5,
+                data: rest,
+            }),
+            (_, Modulo::Extended) if kind & 1 == 0 => {
+                let [second] = field(&mut rest)?;
+                Body::Data(Data {
+                    qualified,
+                    more: second & 1 != 0,
+                    sent: kind >> 1,
+                    received: second >> 1,
+                    data: rest,
+                })
+            }
+            (_, Modulo::Basic) if kind & 0x1f == READY => Body::Ready(kind >> 5),
+            (_, Modulo::Basic) if kind & 0x1f == NOT_READY => Body::NotReady(kind >> 5),
+            (READY, Modulo::Extended) => Body::Ready(field::<1>(&mut rest)?[0] >> 1),
+            (NOT_READY, Modulo::Extended) => Body::NotReady(field::<1>(&mut rest)?[0] >> 1),
+            _ => Body::Unknown(kind),
+        };
+        Ok(Self { header, body })
+    }
+
+    /// Appends the packet.
+    pub fn emit(&self, out: &mut Vec<u8>) {
+        let Header { modulo, channel } = self.header;
+        let qualified = matches!(self.body, Body::Data(data) if data.qualified);
+        let format = match modulo {
+            Modulo::Basic => 0x10,
+            Modulo::Extended => 0x20,
+        } | if qualified { QUALIFIER } else { 0 };
+        let [high, low] = channel.to_be_bytes();
+        out.extend([format | high, low]);
+
+        let flow = |out: &mut Vec<u8>, kind: u8, received: u8| match modulo {
+            Modulo::Basic => out.push(received << 5 | kind),
+            Modulo::Extended => out.extend([kind, received << 1]),
+        };
+        match &self.body {
+            Body::Call(setup) => {
+                out.push(CALL);
+                setup.emit(out);
+            }
+            Body::Accepted(setup) => {
+                out.push(ACCEPTED);
+                setup.emit(out);
+            }
+            Body::Clear(why) => out.extend([CLEAR, why.cause, why.diagnostic]),
+            Body::ClearConfirm => out.push(CLEAR_CONFIRM),
+            Body::Data(data) => {
+                let (sent, more) = (data.sent << 1, u8::from(data.more));
+                match modulo {
+                    Modulo::Basic => out.push(data.received << 5 | more << 4 | sent),
+                    Modulo::Extended => out.extend([sent, data.received << 1 | more]),
+                }
+                out.extend(data.data);
+            }
+            Body::Ready(received) => flow(out, READY, *received),
+            Body::NotReady(received) => flow(out, NOT_READY, *received),
+            Body::Interrupt(data) => {
+                out.push(INTERRUPT);
+                out.extend(*data);
+            }
+            Body::InterruptConfirm => out.push(INTERRUPT_CONFIRM),
+            Body::Reset(why) => out.extend([RESET, why.cause, why.diagnostic]),
+            Body::ResetConfirm => out.push(RESET_CONFIRM),
+            Body::PvcSetup(setup) => {
+                out.push(PVC_SETUP);
+                setup.emit(out);
+            }
+            Body::Unknown(kind) => out.push(*kind),
+        }
+    }
+}

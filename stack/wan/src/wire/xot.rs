@@ -1,0 +1,39 @@
+//! The XOT header, which marks off X.25 packets in a TCP stream (RFC 1613 §4.1).
+
+use std::ops::RangeInclusive;
+
+use super::x25::Packet;
+use ipxstack::wire::Malformed;
+
+/// The TCP port.
+pub const PORT: u16 = 1998;
+
+/// The length of the header.
+pub const HEADER_LEN: usize = 4;
+
+/// From a bare X.25 header to 4,096 octets behind one of modulo 128.
+const LEGAL_LENGTHS: RangeInclusive<usize> = 3..=4100;
+
+/// The length of the first record of `stream`, header included, if all of it has arrived.
+pub fn record_len(stream: &[u8]) -> Result<Option<usize>, Malformed> {
+    let Some(&[version @ .., high, low]) = stream.first_chunk::<HEADER_LEN>() else {
+        return Ok(None);
+    };
+    let len = u16::from_be_bytes([high, low]).into();
+    if version != [0, 0] {
+        return Err(Malformed::Field);
+    }
+    if !LEGAL_LENGTHS.contains(&len) {
+        return Err(Malformed::Length);
+    }
+    Ok(Some(HEADER_LEN + len).filter(|&whole| whole <= stream.len()))
+}
+
+/// Appends `packet` behind its header.
+pub fn emit(packet: &Packet, out: &mut Vec<u8>) {
+    let start = out.len();
+    out.extend([0; HEADER_LEN]);
+    packet.emit(out);
+    let len = (out.len() - start - HEADER_LEN) as u16;
+    out[start + 2..][..2].copy_from_slice(&len.to_be_bytes());
+}

@@ -1,0 +1,240 @@
+//! An open circuit: numbering, windows, M-bit sequences and resets.
+
+use std::time::Duration;
+
+use super::{Flow, because, diagnostic, send};
+use crate::is_due;
+use crate::wire::MAX_PDU;
+use crate::wire::x25::{Body, Data, Header, Packet};
+use ipxstack::Instant;
+use ipxstack::wire::Malformed;
+
+/// T22: how long a Reset may go unconfirmed.
+const RESET_TIMEOUT: Duration = Duration::from_secs(180);
+
+/// T25: how long data may go unacknowledged.
+const WINDOW_TIMEOUT: Duration = Duration::from_secs(200);
+
+const MAX_INTERRUPT: usize = 32;
+
+/// What a packet has brought about.
+#[derive(Debug, PartialEq, Eq)]
+pub enum News<'a> {
+    Nothing,
+    /// A complete packet sequence.
+    Pdu(&'a [u8]),
+    /// Data with the Q bit.
+    Qualified,
+    Interrupt,
+    /// It broke the rules, and a reset has begun.
+    Fault,
+    /// A reset is complete.
+    Reset,
+}
+
+/// All that a reset wipes.
+#[derive(Default)]
+struct Transfer {
+    /// The next P(S) to send, and the latest P(R) from the peer.
+    next_sent: u8,
+    acknowledged: u8,
+    /// The next P(S) to come, and the latest P(R) to the peer.
+    next_received: u8,
+    told: u8,
+    peer_is_busy: bool,
+    /// The PDU being sent, and how much of it has gone.
+    outgoing: Vec<u8>,
+    offset: usize,
+    incoming: Vec<u8>,
+    /// `incoming` has been handed out.
+    is_complete: bool,
+    window_timer: Option<Instant>,
+}
+
+pub struct Circuit {
+    pub header: Header,
+    flow: Flow,
+    transfer: Transfer,
+    /// Runs while our Reset is unconfirmed.
+    reset_timer: Option<Instant>,
+}
+
+impl Circuit {
+    pub fn new(header: Header, flow: Flow) -> Self {
+        Self {
+            header,
+            flow,
+            transfer: Transfer::default(),
+            reset_timer: None,
+        }
+    }
+
+    pub fn reset(&mut self, now: Instant, out: &mut Vec<u8>, diagnostic: u8) {
+        self.transfer = Transfer::default();
+        self.reset_timer = Some(now + RESET_TIMEOUT);
+        send(out, self.header, Body::Reset(because(diagnostic)));
+    }
+
+    /// Takes in any packet but those that open and clear a switched circuit.
+    pub fn receive(
+        &mut self,
+        now: Instant,
+        out: &mut Vec<u8>,
+        packet: Result<Packet, Malformed>,
+    ) -> News<'_> {
+        let body = match packet {
+            Ok(packet) if packet.header.modulo == self.header.modulo => Ok(packet.body),
+            Err(Malformed::Truncated) => Err(diagnostic::TOO_SHORT),
+            _ => Err(diagnostic::BAD_FORMAT),
+        };
+        if self.reset_timer.is_some() {
+            // Two Resets that cross confirm each other. All else was sent before the peer knew.
+            if !matches!(body, Ok(Body::Reset(_) | Body::ResetConfirm)) {
+                return News::Nothing;
+            }
+            self.reset_timer = None;
+            return News::Reset;
+        }
+        if std::mem::take(&mut self.transfer.is_complete) {
+            self.transfer.incoming.clear();
+        }
+        match body.and_then(|body| self.take(now, out, body)) {
+            Ok(_) if self.transfer.is_complete => News::Pdu(&self.transfer.incoming),
+            Ok(news) => news,
+            Err(diagnostic) => {
+                self.reset(now, out, diagnostic);
+                News::Fault
+            }
+        }
+    }
+
+    fn take(&mut self, now: Instant, out: &mut Vec<u8>, body: Body) -> Result<News<'static>, u8> {
+        match body {
+            Body::Data(data) if data.qualified => return Ok(News::Qualified),
+            Body::Data(data) => self.take_data(now, data)?,
+            Body::Ready(received) | Body::NotReady(received) => {
+                self.take_acknowledgment(now, received)?;
+                self.transfer.peer_is_busy = matches!(body, Body::NotReady(_));
+            }
+            Body::Reset(_) => {
+                self.transfer = Transfer::default();
+                send(out, self.header, Body::ResetConfirm);
+                return Ok(News::Reset);
+            }
+            Body::Interrupt([]) => return Err(diagnostic::TOO_SHORT),
+            Body::Interrupt(data) if data.len() > MAX_INTERRUPT => {
+                return Err(diagnostic::TOO_LONG);
+            }
+            Body::Interrupt(_) => {
+                send(out, self.header, Body::InterruptConfirm);
+                return Ok(News::Interrupt);
+            }
+            // RFC 1356 §3.13: we send none.
+            Body::InterruptConfirm => return Err(diagnostic::STRAY_INTERRUPT_CONFIRM),
+            Body::ResetConfirm => return Err(diagnostic::WRONG_WHILE_FLOWING),
+            Body::Call(_) | Body::Accepted(_) | Body::Clear(_) | Body::ClearConfirm => {
+                return Err(diagnostic::WRONG_ON_PVC);
+            }
+            Body::PvcSetup(_) | Body::Unknown(_) => return Err(diagnostic::UNKNOWN_TYPE),
+        }
+        Ok(News::Nothing)
+    }
+
+    fn take_data(&mut self, now: Instant, data: Data) -> Result<(), u8> {
+        let (modulo, limits) = (self.header.modulo, self.flow.inward);
+        let in_window = modulo.distance(self.transfer.told, data.sent) < limits.window;
+        if data.sent != self.transfer.next_received || !in_window {
+            return Err(diagnostic::BAD_SENT);
+        }
+        self.take_acknowledgment(now, data.received)?;
+        let transfer = &mut self.transfer;
+        if data.data.len() > limits.packet_size.min(MAX_PDU - transfer.incoming.len()) {
+            return Err(diagnostic::TOO_LONG);
+        }
+        transfer.next_received = modulo.next(data.sent);
+        transfer.incoming.extend(data.data);
+        transfer.is_complete = !data.more;
+        Ok(())
+    }
+
+    fn take_acknowledgment(&mut self, now: Instant, received: u8) -> Result<(), u8> {
+        let in_flight = self.in_flight();
+        let transfer = &mut self.transfer;
+        match self.header.modulo.distance(transfer.acknowledged, received) {
+            0 => {}
+            count if count > in_flight => return Err(diagnostic::BAD_RECEIVED),
+            count => transfer.window_timer = (count < in_flight).then_some(now + WINDOW_TIMEOUT),
+        }
+        transfer.acknowledged = received;
+        Ok(())
+    }
+
+    fn in_flight(&self) -> u8 {
+        (self.header.modulo).distance(self.transfer.acknowledged, self.transfer.next_sent)
+    }
+
+    fn may_send(&self) -> bool {
+        self.reset_timer.is_none()
+            && !self.transfer.peer_is_busy
+            && self.in_flight() < self.flow.outward.window
+    }
+
+    /// Whether the first packet of another PDU could go at once.
+    pub fn has_room(&self) -> bool {
+        self.may_send() && self.transfer.offset == self.transfer.outgoing.len()
+    }
+
+    /// Starts on the PDU that `parts` make up. There must be room.
+    pub fn load(&mut self, parts: [&[u8]; 2]) {
+        let Transfer {
+            outgoing, offset, ..
+        } = &mut self.transfer;
+        *offset = 0;
+        outgoing.clear();
+        parts.into_iter().for_each(|part| outgoing.extend(part));
+    }
+
+    /// Sends as much of the PDU as the window allows.
+    pub fn transmit(&mut self, now: Instant, out: &mut Vec<u8>) {
+        while self.may_send() && self.transfer.offset < self.transfer.outgoing.len() {
+            let transfer = &mut self.transfer;
+            let rest = &transfer.outgoing[transfer.offset..];
+            let len = rest.len().min(self.flow.outward.packet_size);
+            let data = Data {
+                qualified: false,
+                more: len < rest.len(),
+                sent: transfer.next_sent,
+                received: transfer.next_received,
+                data: &rest[..len],
+            };
+            send(out, self.header, Body::Data(data));
+            transfer.offset += len;
+            transfer.next_sent = self.header.modulo.next(transfer.next_sent);
+            transfer.told = transfer.next_received;
+            transfer.window_timer.get_or_insert(now + WINDOW_TIMEOUT);
+        }
+    }
+
+    /// Acknowledges what no data has. Each PDU is taken as it comes, so we are never busy.
+    pub fn acknowledge(&mut self, out: &mut Vec<u8>) {
+        let transfer = &mut self.transfer;
+        if std::mem::replace(&mut transfer.told, transfer.next_received) != transfer.next_received {
+            send(out, self.header, Body::Ready(transfer.next_received));
+        }
+    }
+
+    pub fn deadline(&self) -> Option<Instant> {
+        self.reset_timer.or(self.transfer.window_timer)
+    }
+
+    /// Fails with a diagnostic if the circuit must be cleared.
+    pub fn poll(&mut self, now: Instant, out: &mut Vec<u8>) -> Result<(), u8> {
+        if is_due(self.reset_timer, now) {
+            return Err(diagnostic::RESET_TIMED_OUT);
+        }
+        if is_due(self.transfer.window_timer, now) {
+            self.reset(now, out, diagnostic::WINDOW_TIMED_OUT);
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,118 @@
+//! Packet sizes and windows, and how a call settles them.
+
+use crate::wire::call::Facilities;
+use crate::wire::x25::Modulo;
+
+/// What holds unless the ends agree otherwise. An answer may only move a value towards it.
+const STANDARD: Limits = Limits {
+    packet_size: 128,
+    window: 2,
+};
+
+/// The limits of one direction.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Limits {
+    /// The most data in a packet: a power of two from 16 to 4,096.
+    pub packet_size: usize,
+    /// How many packets may be unacknowledged.
+    pub window: u8,
+}
+
+impl Limits {
+    /// From the wire, where the size is a power of two.
+    pub(crate) fn decode(exponent: u8, window: u8, modulo: Modulo) -> Option<Self> {
+        let is_legal = (4..=12).contains(&exponent) && (1..=modulo.max()).contains(&window);
+        is_legal.then(|| Self {
+            packet_size: 1 << exponent,
+            window,
+        })
+    }
+
+    pub(crate) fn exponent(self) -> u8 {
+        self.packet_size.ilog2() as u8
+    }
+
+    fn at_most(self, most: Self) -> Self {
+        Self {
+            packet_size: (self.packet_size).min(most.packet_size.max(STANDARD.packet_size)),
+            window: self.window.min(most.window.max(STANDARD.window)),
+        }
+    }
+
+    fn answers(self, asked: Self) -> bool {
+        fn between<T: Ord + Copy>(value: T, a: T, b: T) -> bool {
+            (a.min(b)..=a.max(b)).contains(&value)
+        }
+        between(self.packet_size, asked.packet_size, STANDARD.packet_size)
+            && between(self.window, asked.window, STANDARD.window)
+    }
+}
+
+/// The limits of a circuit, as this end sees them.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Flow {
+    /// For data to this end.
+    pub inward: Limits,
+    /// For data from it.
+    pub outward: Limits,
+}
+
+impl Flow {
+    /// X.25's own defaults: 128 octets, and two packets.
+    pub const STANDARD: Self = Self::both(STANDARD.packet_size, STANDARD.window);
+
+    /// The same limits each way.
+    pub const fn both(packet_size: usize, window: u8) -> Self {
+        let limits = Limits {
+            packet_size,
+            window,
+        };
+        Self {
+            inward: limits,
+            outward: limits,
+        }
+    }
+
+    /// As the other end sees them.
+    pub(crate) fn reversed(self) -> Self {
+        Self {
+            inward: self.outward,
+            outward: self.inward,
+        }
+    }
+
+    /// How the caller states them. RFC 1613 §6.1: both are always there.
+    pub(crate) fn facilities(self) -> Facilities {
+        Facilities {
+            packet_size: Some([self.inward.exponent(), self.outward.exponent()]),
+            window: Some([self.inward.window, self.outward.window]),
+            ..Facilities::default()
+        }
+    }
+
+    /// The caller's view of `facilities`, with `self` for what they leave out.
+    fn overlaid(self, facilities: &Facilities, modulo: Modulo) -> Option<Self> {
+        let own = self.facilities();
+        let sizes = facilities.packet_size.or(own.packet_size)?;
+        let windows = facilities.window.or(own.window)?;
+        Some(Self {
+            inward: Limits::decode(sizes[0], windows[0], modulo)?,
+            outward: Limits::decode(sizes[1], windows[1], modulo)?,
+        })
+    }
+
+    /// What the called side grants if `self` is its most, unless the call is illegal.
+    pub(crate) fn grant(self, call: &Facilities, modulo: Modulo) -> Option<Self> {
+        let asked = Self::STANDARD.overlaid(call, modulo)?.reversed();
+        Some(Self {
+            inward: asked.inward.at_most(self.inward),
+            outward: asked.outward.at_most(self.outward),
+        })
+    }
+
+    /// What a caller that asked for `self` has got, unless the answer is illegal.
+    pub(crate) fn granted(self, answer: &Facilities, modulo: Modulo) -> Option<Self> {
+        (self.overlaid(answer, modulo))
+            .filter(|got| got.inward.answers(self.inward) && got.outward.answers(self.outward))
+    }
+}

@@ -1,0 +1,290 @@
+//! IP over X.25: which peer a datagram goes to, and on which circuits (RFC 1356 §3.7 to §3.11).
+
+use std::collections::BTreeMap;
+use std::net::Ipv4Addr;
+use std::time::Duration;
+
+use ipnet::Ipv4Net;
+use slotmap::SlotMap;
+
+use super::SAFE_PDU;
+use crate::context::Context;
+use crate::queue::{Class, FairQueue};
+use crate::wire::call::X121;
+use crate::wire::nlpid::Nlpid;
+use crate::{Encapsulation, Peer, PipeId, Problem, XotConfig};
+use ipxstack::link::LinkConfig;
+use ipxstack::network::LinkId;
+use ipxstack::wire::ipv4::Header;
+use ipxstack::{Instant, Stack};
+
+/// How many addresses are learned from one listed peer.
+const MAX_LEARNED: usize = 64;
+
+/// A circuit that ends sooner than this counts as a failed call.
+const SHORTEST_SUCCESS: Duration = Duration::from_secs(1);
+
+slotmap::new_key_type! {
+    pub struct PeerId;
+}
+
+#[derive(Default)]
+struct Neighbour {
+    address: X121,
+    hosts: Vec<Ipv4Net>,
+    /// Addresses that it has sent from, while it has a circuit.
+    learned: Vec<Ipv4Net>,
+    gateway: Option<String>,
+    encapsulation: Encapsulation,
+    most_circuits: usize,
+    /// It is in no table, and goes with its last circuit.
+    is_guest: bool,
+    queue: FairQueue,
+    /// How many circuits it has, and how many of those are still being called.
+    circuits: usize,
+    calling: usize,
+    held_down_until: Option<Instant>,
+}
+
+impl Neighbour {
+    fn call_nlpid(&self) -> Nlpid {
+        self.encapsulation.call_for(self.encapsulation.ip())
+    }
+
+    /// Whether the table leaves its addresses open, by giving it none or all.
+    fn may_learn(&self) -> bool {
+        let is_open = self.hosts.is_empty() || self.hosts.contains(&Ipv4Net::default());
+        is_open && self.learned.len() < MAX_LEARNED
+    }
+}
+
+/// A call that should be made.
+pub struct Need {
+    pub peer: PeerId,
+    pub gateway: String,
+    pub address: X121,
+    pub nlpid: Nlpid,
+}
+
+pub struct Inet {
+    pub link: LinkId,
+    subnet: Ipv4Net,
+    encapsulation: Encapsulation,
+    hold_down: Duration,
+    peers: SlotMap<PeerId, Neighbour>,
+    /// Whose packets each circuit carries, and since when it has been open. That is the start of
+    /// time for a circuit that the peer opened, whose end is never a failed call of ours.
+    circuits: BTreeMap<PipeId, (PeerId, Option<Instant>)>,
+}
+
+impl Inet {
+    pub fn new(stack: &mut Stack, config: &XotConfig, own: Ipv4Net, mtu: usize) -> Self {
+        let mut table = config.peers.clone();
+        if config.gateway.is_some() {
+            if !table.iter().any(|peer| peer.address == config.remote) {
+                table.push(Peer {
+                    address: config.remote,
+                    ..Peer::default()
+                });
+            }
+            let remote = table.iter_mut().filter(|it| it.address == config.remote);
+            remote.for_each(|peer| peer.hosts.push(Ipv4Net::default()));
+        }
+        let mut peers = SlotMap::default();
+        for peer in table {
+            peers.insert(Neighbour {
+                address: peer.address,
+                hosts: peer.hosts,
+                gateway: peer.gateway.or(config.gateway.clone()),
+                encapsulation: peer.encapsulation.unwrap_or(config.encapsulation),
+                most_circuits: peer.circuits.unwrap_or(config.circuits),
+                ..Neighbour::default()
+            });
+        }
+        let in_use = peers.values().map(|peer: &Neighbour| peer.encapsulation);
+        // Any caller may choose the null encapsulation.
+        let prefixes = (in_use.chain([config.encapsulation]))
+            .filter(|it| config.listens || it.call_for(Nlpid::Ip) == Nlpid::Null)
+            .map(|it| it.ip().octets().len());
+        let mut link = LinkConfig::tun(own);
+        link.mtu = mtu.min(SAFE_PDU - prefixes.max().unwrap_or(0));
+        link.default_route = false;
+        Self {
+            link: stack.add_link(link),
+            subnet: own,
+            encapsulation: config.encapsulation,
+            hold_down: config.hold_down,
+            peers,
+            circuits: BTreeMap::new(),
+        }
+    }
+
+    /// The peer with the longest prefix for `host`, and that length.
+    fn peer_for(&self, host: Ipv4Addr) -> Option<(u8, PeerId)> {
+        let entries = self.peers.iter().flat_map(|(id, peer)| {
+            (peer.hosts.iter().chain(&peer.learned)).map(move |hosts| (hosts, id))
+        });
+        let matching = entries.filter(|(hosts, _)| hosts.contains(&host));
+        matching.map(|(hosts, id)| (hosts.prefix_len(), id)).max()
+    }
+
+    fn attach(&mut self, pipe: PipeId, id: PeerId, opened: Option<Instant>) {
+        self.circuits.insert(pipe, (id, opened));
+        self.peers[id].circuits += 1;
+        self.peers[id].calling += usize::from(opened.is_none());
+    }
+
+    /// A circuit that was not opened for IP serves for it too, if it is what the peer is to be sent
+    /// or all that we can have.
+    pub fn offer(&mut self, pipe: PipeId, remote: X121, nlpid: Nlpid, is_open: bool) {
+        let suits = |peer: &Neighbour| match peer.gateway {
+            Some(_) => nlpid == peer.call_nlpid(),
+            None => nlpid != Nlpid::SnapIpx,
+        };
+        // Any number of callers may have no address.
+        let is_known = |peer: &Neighbour| peer.address == remote && !(is_open && remote.is_empty());
+        if let Some((id, _)) = self.peers.iter().find(|(_, it)| is_known(it) && suits(it)) {
+            self.attach(pipe, id, is_open.then_some(Instant::ZERO));
+        }
+    }
+
+    pub fn next_need(&self) -> Option<Need> {
+        self.peers.iter().find_map(|(id, peer)| {
+            // Whatever is still queued is more than its circuits could take.
+            let is_short = !peer.queue.is_empty() && peer.circuits < peer.most_circuits;
+            let may_call = peer.calling == 0 && peer.held_down_until.is_none();
+            Some(Need {
+                peer: id,
+                gateway: peer
+                    .gateway
+                    .as_ref()
+                    .filter(|_| is_short && may_call)?
+                    .clone(),
+                address: peer.address,
+                nlpid: peer.call_nlpid(),
+            })
+        })
+    }
+
+    /// Says what came of a [`Need`].
+    pub fn called(&mut self, cx: &mut Context, id: PeerId, pipe: Option<PipeId>) {
+        match pipe {
+            Some(pipe) => self.attach(pipe, id, None),
+            None => self.hold_down(cx, id),
+        }
+    }
+
+    pub fn connected(&mut self, now: Instant, pipe: PipeId) {
+        if let Some((id, opened @ None)) = self.circuits.get_mut(&pipe) {
+            *opened = Some(now);
+            self.peers[*id].calling -= 1;
+        }
+    }
+
+    pub fn detach(&mut self, cx: &mut Context, pipe: PipeId, problem: Option<&Problem>) {
+        let Some((id, opened)) = self.circuits.remove(&pipe) else {
+            return;
+        };
+        let peer = &mut self.peers[id];
+        peer.circuits -= 1;
+        peer.calling -= usize::from(opened.is_none());
+        if peer.circuits == 0 {
+            peer.learned.clear();
+        }
+        let has_failed = opened.is_none_or(|opened| cx.now - opened < SHORTEST_SUCCESS)
+            || matches!(problem, Some(Problem::Qualified(_)));
+        if has_failed || peer.gateway.is_none() {
+            self.hold_down(cx, id);
+        }
+        if self.peers[id].is_guest && self.peers[id].circuits == 0 {
+            self.peers.remove(id);
+        }
+    }
+
+    fn hold_down(&mut self, cx: &mut Context, id: PeerId) {
+        let peer = &mut self.peers[id];
+        peer.held_down_until = Some(cx.now + self.hold_down);
+        if peer.circuits == 0 {
+            cx.port.counters.out_discards += peer.queue.clear();
+        }
+    }
+
+    pub fn receive(&mut self, cx: &mut Context, pipe: PipeId, remote: X121, packet: &[u8]) {
+        if let Ok((header, _)) = Header::parse(packet) {
+            if !self.circuits.contains_key(&pipe)
+                && let Some(id) = self.identify(remote, header.source)
+            {
+                self.attach(pipe, id, Some(Instant::ZERO));
+            }
+            self.learn(pipe, header.source);
+        }
+        cx.host.stack().receive(cx.now, self.link, packet);
+    }
+
+    /// Gives a free address to the peer that sends from it, so that it is answered there and no
+    /// caller can take it.
+    fn learn(&mut self, pipe: PipeId, source: Ipv4Addr) {
+        if let Some(&(id, _)) = self.circuits.get(&pipe)
+            && self.peers[id].may_learn()
+            && self.subnet.contains(&source)
+            && !matches!(self.peer_for(source), Some((1.., _)))
+        {
+            self.peers[id].learned.push(source.into());
+        }
+    }
+
+    /// §3.10: a caller that is in no table is answered at the address that it sends from, unless
+    /// that is another's.
+    fn identify(&mut self, remote: X121, source: Ipv4Addr) -> Option<PeerId> {
+        let is_listed = |peer: &Neighbour| peer.address == remote && !remote.is_empty();
+        if let Some((id, _)) = self.peers.iter().find(|(_, peer)| is_listed(peer)) {
+            return Some(id);
+        }
+        match self.peer_for(source) {
+            Some((1.., id)) => Some(id).filter(|&id| self.peers[id].address == remote),
+            _ if !self.subnet.contains(&source) => None,
+            _ => Some(self.peers.insert(Neighbour {
+                address: remote,
+                hosts: vec![source.into()],
+                encapsulation: self.encapsulation,
+                is_guest: true,
+                ..Neighbour::default()
+            })),
+        }
+    }
+
+    /// Moves the stack's packets to their peers' queues.
+    pub fn collect(&mut self, cx: &mut Context) {
+        for peer in self.peers.values_mut() {
+            peer.held_down_until.take_if(|until| *until <= cx.now);
+        }
+        cx.host.stack().transmit(self.link, |packet| {
+            let routed = Header::parse(packet).ok().and_then(|(header, data)| {
+                let (_, id) = self.peer_for(header.destination)?;
+                Some((id, Class::of_ipv4(&header, data)))
+            });
+            let dropped = routed.map_or(1, |(id, class)| {
+                let peer = &mut self.peers[id];
+                let may_call = peer.gateway.is_some() && peer.held_down_until.is_none();
+                match peer.circuits > 0 || may_call {
+                    true => peer.queue.push(cx.now, class, packet),
+                    false => 1,
+                }
+            });
+            cx.port.counters.out_discards += dropped;
+            cx.port.made_room = true;
+            true
+        });
+    }
+
+    pub fn has_packet(&self, pipe: PipeId) -> bool {
+        (self.circuits.get(&pipe)).is_some_and(|&(id, _)| !self.peers[id].queue.is_empty())
+    }
+
+    /// The packet to send now, and how to name it on a multiplexed circuit.
+    pub fn next_packet(&mut self, pipe: PipeId) -> Option<(Nlpid, &[u8])> {
+        let peer = &mut self.peers[self.circuits.get(&pipe)?.0];
+        let packet = peer.queue.pop()?;
+        Some((peer.encapsulation.ip(), packet))
+    }
+}

@@ -1,0 +1,127 @@
+//! Frame Relay.
+
+use ipxstack::address::NetworkNumber;
+use ipxstack_wan::{Discipline, PortConfig, Router, State, Stream};
+
+use crate::packets::{frame, information, timer_request, timer_response};
+use crate::ppp::{Line, line};
+use crate::rig::{HIGHER, LOWER, OWN, Rig, router};
+
+const SNAP: &str = "80 000000 8137";
+
+fn config(dlcis: &[u16]) -> PortConfig {
+    line(
+        Stream::Device("tty".into()),
+        Discipline::FrameRelay(dlcis.into()),
+    )
+}
+
+fn on(address: &str, packet: &str) -> String {
+    format!("{address} 03 00 {SNAP} {packet}")
+}
+
+#[test]
+fn each_dlci_is_a_link_of_its_own() {
+    let mut line = Line::open(config(&[100, 1007]));
+    let request = timer_request(OWN, 0);
+    line.sends(&[&on("1841", &request), &on("f8f1", &request)]);
+    // The congestion and discard bits may be set, and the pad may be missing.
+    line.gets(&format!("1a4f 03 {SNAP} {}", timer_request(HIGHER, 0)));
+    line.gets(&on("1841", &information(2, HIGHER, 330, 0x777, "BETA")));
+    line.sends(&[
+        &on("1841", &timer_response(OWN, 0)),
+        &on("1841", "ffff 0063 .."),
+    ]);
+    assert_eq!(line.rig.states(), [State::Up, State::Connecting]);
+    // One that fails leaves the other up, and tries again.
+    line.rig.wait(60.5);
+    assert_eq!(line.rig.states(), [State::Up, State::Down]);
+    line.rig
+        .has_logged("on DLCI 1007: check that it is a router, and that dlci= agrees");
+    line.written();
+    line.rig.wait(1.0);
+    line.sends(&[&on("f8f1", &request)]);
+}
+
+#[test]
+fn other_circuits_and_protocols_are_counted_and_ignored() {
+    let mut line = Line::open(config(&[100]));
+    line.written();
+    line.gets(&on("1851", &timer_request(HIGHER, 0)));
+    for frame in ["0001 03 08 00 75", "1841 03 cc 45", "1840 03 00", "1841"] {
+        line.gets(frame);
+    }
+    line.sends(&[]);
+    let counters = line.rig.port.counters();
+    assert_eq!((counters.in_discards, counters.in_errors), (3, 2));
+}
+
+#[test]
+fn a_master_asks_again_when_its_slave_turns_up_and_times_only_that() {
+    let mut line = Line::open(config(&[100]));
+    line.written();
+    line.rig.wait(8.0);
+    // The slave has found our first request in a buffer.
+    let late = [timer_request(LOWER, 0), timer_response(LOWER, 0)];
+    line.rig
+        .feed(line.pipe, &late.map(|it| frame(&on("1841", &it))).concat());
+    line.sends(&[&on("1841", &timer_request(OWN, 1))]);
+    line.gets(&on("1841", &timer_response(LOWER, 1)));
+    line.sends(&[&on("1841", &information(2, OWN, 330, 0x100, "ALPHA"))]);
+}
+
+#[test]
+fn a_slave_answers_only_the_last_of_the_requests_that_waited_for_it() {
+    let mut line = Line::open(config(&[100]));
+    line.written();
+    let waiting = [0, 1, 2].map(|sequence| frame(&on("1841", &timer_request(HIGHER, sequence))));
+    line.rig.feed(line.pipe, &waiting.concat());
+    line.sends(&[&on("1841", &timer_response(OWN, 2))]);
+}
+
+#[test]
+fn circuits_on_a_slow_line_do_not_time_each_others_requests() {
+    const STEP: f64 = 0.01;
+    let dlcis: Vec<_> = (16..28).collect();
+    let mut ends = [OWN, LOWER].map(|primary| {
+        let mut config = config(&dlcis);
+        config.speed = Some(9600);
+        let router = Router {
+            primary: NetworkNumber(primary),
+            pool: Some(NetworkNumber(0x100)..=NetworkNumber(0x1ff)),
+            ..router()
+        };
+        let mut rig = Rig::new(config, Some(router));
+        let pipe = rig.pick_up();
+        Line { rig, pipe }
+    });
+    for step in 0..6000 {
+        // 9.6 octets cross in each step.
+        let room = (step + 1) * 96 / 10 - step * 96 / 10;
+        let crossing = ends.each_mut().map(|end| {
+            end.rig.wait(STEP);
+            let written = &mut end.rig.wire(end.pipe).written;
+            written.drain(..room.min(written.len())).collect::<Vec<_>>()
+        });
+        for (end, bytes) in ends.iter_mut().rev().zip(crossing) {
+            end.rig.feed(end.pipe, &bytes);
+        }
+    }
+    let delays: Vec<_> = ends[0].rig.agreements().iter().map(|it| it.delay).collect();
+    assert_eq!(delays.len(), dlcis.len());
+    // A circuit that has the line to itself measures 7,260.
+    assert!(delays.iter().all(|&delay| delay < 2 * 7260), "{delays:?}");
+}
+
+#[test]
+fn packets_are_written_no_faster_than_the_line() {
+    let mut config = config(&[100]);
+    config.speed = Some(9600);
+    let mut line = Line::open(config);
+    let first = line.written().len();
+    line.gets(&on("1841", &timer_request(HIGHER, 0)));
+    line.rig.wait(first as f64 / 960.0 - 0.03);
+    line.sends(&[]);
+    line.rig.wait(0.02);
+    line.sends(&[&on("1841", "ffff ..")]);
+}

@@ -1,0 +1,175 @@
+//! Each parser, and whole ports, against arbitrary input. The seed is fixed.
+
+use ipxstack_wan::wire::hdlc::{self, CharacterMap, Decoder};
+use ipxstack_wan::wire::nlpid::Nlpid;
+use ipxstack_wan::wire::{frame_relay, ipxwan, ppp, x25, xot};
+use ipxstack_wan::{Discipline, Stream};
+use proptest::collection::vec;
+use proptest::prelude::*;
+use proptest::sample::{Index, select};
+use proptest::test_runner::RngSeed;
+
+use crate::packets::{self, FOR_IPX, hex, timer_request, timer_response, unhex};
+use crate::ppp::{Line, line};
+use crate::rig::{Circuit, HIGHER, OWN, Rig};
+
+fn seeded(cases: u32) -> ProptestConfig {
+    ProptestConfig {
+        cases,
+        rng_seed: RngSeed::Fixed(1362),
+        failure_persistence: None,
+        ..ProptestConfig::default()
+    }
+}
+
+/// Mostly small values, so that length and type fields are often plausible.
+fn bytes(most: usize) -> impl Strategy<Value = Vec<u8>> {
+    let telling = select(&[0x42, 0x43, 0x7d, 0x7e, 0x81, 0xff][..]);
+    vec(prop_oneof![Just(0), 0..8u8, telling, any::<u8>()], 0..=most)
+}
+
+fn behind(starts: &'static [&str], most: usize) -> impl Strategy<Value = Vec<u8>> {
+    (select(starts), bytes(most)).prop_map(|(start, rest)| [unhex(start), rest].concat())
+}
+
+fn x25_packet() -> impl Strategy<Value = Vec<u8>> {
+    let starts = &[
+        "",
+        "1001",
+        "2fff",
+        "9001",
+        "10010b",
+        "20010f33222111",
+        "1001f5",
+        "10011f",
+    ];
+    behind(starts, 24)
+}
+
+proptest! {
+    #![proptest_config(seeded(4000))]
+
+    #[test]
+    fn an_x25_packet_that_parses_survives_a_round_trip(bytes in x25_packet()) {
+        if let Ok(packet) = x25::Packet::parse(&bytes) {
+            let mut record = Vec::new();
+            xot::emit(&packet, &mut record);
+            prop_assert_eq!(xot::record_len(&record), Ok(Some(record.len())));
+            prop_assert_eq!(xot::record_len(&record[..record.len() - 1]), Ok(None));
+            prop_assert_eq!(x25::Packet::parse(&record[4..]), Ok(packet));
+        }
+    }
+
+    #[test]
+    fn a_frame_is_found_after_any_noise_and_in_any_pieces(
+        noise in bytes(40), contents in behind(&["ff"], 60), map: u32, piece in 1..20usize,
+    ) {
+        let mut frame = Vec::new();
+        hdlc::emit(&[&contents], CharacterMap(map), &mut frame);
+        prop_assert!(frame.iter().all(|&octet| octet >= 32 || map >> octet & 1 == 0));
+        prop_assert_eq!(packets::unframe(&frame), [contents.clone()]);
+
+        let (mut decoder, mut last) = (Decoder::new(CharacterMap(map)), None);
+        for mut piece in [noise, frame].concat().chunks(piece) {
+            while let Some(frame) = decoder.next_frame(&mut piece) {
+                last = Some(frame.map(<[u8]>::to_vec));
+            }
+        }
+        prop_assert_eq!(last, Some(Ok(contents)));
+    }
+
+    #[test]
+    fn a_frame_with_a_flipped_bit_is_refused(contents in bytes(60), which: Index) {
+        let mut stream = packets::frame(&format!("ff03{}", hex(&contents)));
+        let bit = 8 + which.index((stream.len() - 2) * 8);
+        stream[bit / 8] ^= 1 << (bit % 8);
+        let (mut decoder, mut rest) = (Decoder::default(), &stream[..]);
+        while let Some(frame) = decoder.next_frame(&mut rest) {
+            prop_assert!(frame.is_err());
+        }
+    }
+
+    #[test]
+    fn a_ppp_packet_that_parses_is_emitted_as_it_came(bytes in behind(&["", "ff03c021010100"], 16)) {
+        let packet = ppp::parse(&bytes).and_then(|(_, data)| Ok((ppp::Control::parse(data)?, data)));
+        if let Ok((packet, data)) = packet {
+            prop_assert!(data.starts_with(&[&packet.header(), packet.data].concat()));
+        }
+    }
+
+    #[test]
+    fn ppp_options_that_parse_are_emitted_as_they_came(bytes in bytes(8)) {
+        if let Ok(settings) = ppp::Setting::parse_all(&bytes) {
+            let mut emitted = Vec::new();
+            settings.iter().for_each(|setting| setting.emit(&mut emitted));
+            prop_assert_eq!(emitted, bytes);
+        }
+    }
+
+    #[test]
+    fn a_frame_relay_header_is_read_back(dlci in 0..1024u16, packet in bytes(12)) {
+        let frame = [&frame_relay::ipx_header(dlci)[..], &packet].concat();
+        prop_assert_eq!(frame_relay::parse(&frame), Ok((dlci, Some(&packet[..]))));
+        prop_assert!(frame_relay::parse(&packet).ok().is_none_or(|(dlci, _)| dlci < 1024));
+    }
+
+    #[test]
+    fn an_identifier_and_its_rest_make_the_whole(data in behind(&["", "80000000", "800000008137"], 4)) {
+        if let Some((nlpid, rest)) = Nlpid::split(&data) {
+            prop_assert_eq!(&[nlpid.octets(), rest].concat(), &data);
+        }
+    }
+
+    #[test]
+    fn an_ipxwan_packet_keeps_its_options_and_a_timer_packet_has_576_octets(
+        bytes in behind(&["5741534d", "5741534d000000000100", "5741534d02000000010001010000"], 30),
+    ) {
+        if let Ok(mut packet) = ipxwan::Packet::parse(&bytes) {
+            let emitted = packet.emit();
+            let mut again = ipxwan::Packet::parse(&emitted[30..]).unwrap();
+            prop_assert_eq!(emitted.len() == 576, (packet.kind as u8) < 2);
+            for it in [&mut packet, &mut again] {
+                it.offers.retain(|offer| offer.number != ipxwan::PAD);
+            }
+            prop_assert_eq!(again, packet);
+        }
+    }
+
+    #[test]
+    fn link_terms_survive_a_round_trip(bytes in vec(any::<u8>(), 50..60)) {
+        if let Ok(terms) = ipxwan::Information::parse(&bytes) {
+            let name = &terms.name[..terms.name.len().min(47)];
+            let emitted = terms.emit();
+            prop_assert_eq!(ipxwan::Information::parse(&emitted), Ok(ipxwan::Information { name, ..terms }));
+        }
+    }
+}
+
+proptest! {
+    #![proptest_config(seeded(300))]
+
+    #[test]
+    fn a_bad_peer_ends_at_most_its_own_circuit(calls: bool, packets in vec(x25_packet(), 0..20)) {
+        let mut rig = Rig::listener(|it| it.idle = None);
+        let mut good = Circuit::call(&mut rig, "111", FOR_IPX);
+        let bad = if calls { Circuit::call(&mut rig, "333", FOR_IPX).pipe } else { rig.connect() };
+        packets.iter().for_each(|packet| rig.gets(bad, &hex(packet)));
+        good.send(&mut rig, &timer_request(HIGHER, 0));
+        good.gets(&mut rig, &[&timer_request(OWN, 0), &timer_response(OWN, 0)]);
+        rig.wait(400.0);
+        prop_assert!(rig.wire(bad).is_closed);
+        prop_assert_eq!((rig.port.deadline(), rig.port.counters().open_circuits), (None, 0));
+    }
+
+    #[test]
+    fn ppp_keeps_trying_whatever_it_has_heard(
+        frames in vec(behind(&["", "ff03c021", "ff03c021010100", "ff03c021030100", "802b"], 12), 0..30),
+    ) {
+        let mut line = Line::open(line(Stream::Device("tty".into()), Discipline::Ppp(None)));
+        frames.iter().for_each(|frame| line.gets(&hex(frame)));
+        line.written();
+        line.rig.wait(60.0);
+        let sent = packets::unframe(&line.written());
+        prop_assert!(sent.iter().any(|frame| frame.starts_with(&[0xff, 3, 0xc0, 0x21, 1])));
+    }
+}
