@@ -153,13 +153,17 @@ impl Control {
         let room = cx
             .descriptor_budget
             .check(cx.now, &socket, descriptor_budget::AFTER_SESSION);
-        let user = room.and_then(|()| self.admission.enter(&socket));
+        // Two places log the two causes, so that refused users cannot hide a lack of descriptors.
+        let room = room.inspect_err(|failure| cx.warnings.warn(format_args!("{failure}")));
+        let user = room.and_then(|()| {
+            let user = self.admission.enter(&socket);
+            user.inspect_err(|failure| cx.warnings.warn(format_args!("{failure}")))
+        });
         let greeting: Greeting = user.clone().map(|_| cx.addresses.ranges());
         let _ = passing::send(socket.as_fd(), &refusal_of_version_1(), &[]);
         let _ = passing::send_message(socket.as_fd(), &greeting, &Attachments::default());
-        match user {
-            Ok(user) => _ = self.insert(cx, socket, user, Keeping::None)?,
-            Err(failure) => cx.warnings.warn(format_args!("{failure}")),
+        if let Ok(user) = user {
+            self.insert(cx, socket, user, Keeping::None)?;
         }
         Ok(())
     }

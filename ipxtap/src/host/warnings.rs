@@ -1,27 +1,79 @@
-//! Keeps a peer or a program from filling the log.
+//! Rate-limits warnings, so that a peer or a program cannot fill the log.
 
+use std::collections::HashMap;
 use std::fmt::Arguments;
-use std::time::{Duration, Instant};
+use std::panic::Location;
 
-const INTERVAL: Duration = Duration::from_secs(5);
+use ipxstack::{Instant, RateLimiter};
 
-/// Lets one warning through every few seconds, and counts the rest.
-#[derive(Default)]
+/// Logs each kind of warning at most once in five seconds, and counts the rest.
+///
+/// A kind is a place in the source that calls [`Warnings::warn`]. So a flood of one warning never
+/// hides another, and the table cannot outgrow the program.
 pub(crate) struct Warnings {
-    last: Option<Instant>,
-    held_back: u64,
+    started: std::time::Instant,
+    kinds: HashMap<&'static Location<'static>, Kind>,
+}
+
+#[derive(Default)]
+struct Kind {
+    limiter: RateLimiter<5>,
+    suppressed: u64,
+}
+
+impl Default for Warnings {
+    fn default() -> Self {
+        Self {
+            started: std::time::Instant::now(),
+            kinds: HashMap::new(),
+        }
+    }
 }
 
 impl Warnings {
+    #[track_caller]
     pub fn warn(&mut self, message: Arguments) {
-        if self.last.is_some_and(|last| last.elapsed() < INTERVAL) {
-            self.held_back += 1;
-            return;
+        match self.admit(Instant::ZERO + self.started.elapsed(), Location::caller()) {
+            None => {}
+            Some(0) => log::warn!("{message}"),
+            Some(suppressed) => log::warn!("{message} (and {suppressed} more like it)"),
         }
-        self.last = Some(Instant::now());
-        match std::mem::take(&mut self.held_back) {
-            0 => log::warn!("{message}"),
-            more => log::warn!("{message} (and {more} more like it)"),
+    }
+
+    /// If this warning may be logged, returns how many of its kind were suppressed since the last.
+    fn admit(&mut self, now: Instant, location: &'static Location) -> Option<u64> {
+        let kind = self.kinds.entry(location).or_default();
+        if kind.limiter.take(now, 1, 1) {
+            return Some(std::mem::take(&mut kind.suppressed));
         }
+        kind.suppressed += 1;
+        None
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use super::*;
+
+    #[test]
+    fn a_flood_of_one_kind_does_not_suppress_another() {
+        let mut warnings = Warnings::default();
+        for _ in 0..3 {
+            warnings.warn(format_args!("a malformed request"));
+        }
+        warnings.warn(format_args!("out of descriptors"));
+        let mut suppressed: Vec<_> = warnings.kinds.values().map(|it| it.suppressed).collect();
+        suppressed.sort();
+        assert_eq!(suppressed, [0, 2]);
+    }
+
+    #[test]
+    fn the_next_warning_reports_how_many_were_suppressed() {
+        let (mut warnings, here) = (Warnings::default(), Location::caller());
+        let outcomes = [0, 1, 4, 5, 10]
+            .map(|seconds| warnings.admit(Instant::ZERO + Duration::from_secs(seconds), here));
+        assert_eq!(outcomes, [Some(0), None, None, Some(2), Some(0)]);
     }
 }

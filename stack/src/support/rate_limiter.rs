@@ -1,24 +1,28 @@
-//! A limit on how much of something peers can cause in a second.
+//! Limits how often something may happen, such as a reply that a peer can provoke or a log line.
 
 use std::time::Duration;
 
-use crate::Instant;
+use super::time::Instant;
 
-/// What has been asked for in the current second.
+/// A fixed-window rate limiter. A window lasts `SECONDS`, and starts with its first event.
+///
+/// The limit is an argument of [`RateLimiter::take`] and not a field, to keep this small: every TCP
+/// connection has one.
 #[derive(Debug, Default)]
-pub struct RateLimiter {
-    since: Instant,
-    asked: u32,
+pub struct RateLimiter<const SECONDS: u64 = 1> {
+    window_start: Instant,
+    /// The total of this window, including what was refused.
+    requested: u32,
 }
 
-impl RateLimiter {
-    /// Counts `amount`, and returns whether this second's total is still within `per_second`.
-    pub fn take(&mut self, now: Instant, amount: u32, per_second: u32) -> bool {
-        if now - self.since >= Duration::from_secs(1) {
-            (self.since, self.asked) = (now, 0);
+impl<const SECONDS: u64> RateLimiter<SECONDS> {
+    /// Counts `amount`, and returns whether the window's total is still within `limit`.
+    pub fn take(&mut self, now: Instant, amount: u32, limit: u32) -> bool {
+        if self.requested == 0 || now - self.window_start >= Duration::from_secs(SECONDS) {
+            (self.window_start, self.requested) = (now, 0);
         }
-        self.asked = self.asked.saturating_add(amount);
-        self.asked <= per_second
+        self.requested = self.requested.saturating_add(amount);
+        self.requested <= limit
     }
 }
 
@@ -26,14 +30,24 @@ impl RateLimiter {
 mod tests {
     use super::*;
 
+    fn at(millis: u64) -> Instant {
+        Instant::ZERO + Duration::from_millis(millis)
+    }
+
     #[test]
-    fn a_spent_ration_is_whole_again_a_second_later() {
-        let mut ration = RateLimiter::default();
-        let mut take =
-            |millis, amount| ration.take(Instant::ZERO + Duration::from_millis(millis), amount, 3);
-        assert!(take(0, 2) && take(500, 1));
-        assert!(!take(999, 1));
-        assert!(take(1000, 3));
-        assert!(!take(1000, u32::MAX));
+    fn the_limit_applies_afresh_in_each_window() {
+        let mut limiter = RateLimiter::<1>::default();
+        assert!(limiter.take(at(0), 2, 3) && limiter.take(at(500), 1, 3));
+        assert!(!limiter.take(at(999), 1, 3));
+        assert!(limiter.take(at(1000), 3, 3));
+        assert!(!limiter.take(at(1000), u32::MAX, 3));
+    }
+
+    #[test]
+    fn the_first_window_starts_with_the_first_event() {
+        let mut limiter = RateLimiter::<5>::default();
+        assert!(limiter.take(at(4900), 1, 1));
+        assert!(!limiter.take(at(9899), 1, 1));
+        assert!(limiter.take(at(9900), 1, 1));
     }
 }

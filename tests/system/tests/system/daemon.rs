@@ -334,7 +334,7 @@ fn an_address_of_another_protocol_is_refused() {
     let lan = Lan::default();
     let node = lan.node(1);
     let spec = Spec::Listener {
-        local: Local::Plain(20_000),
+        local: Local::Raw(20_000),
         backlog: 1,
     };
     let failure = Session::open(&node.control)
