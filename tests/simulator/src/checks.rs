@@ -5,7 +5,7 @@ use std::sync::LazyLock;
 use ipxstack::tcp::{Limits, Usage};
 use ipxstack::{Error, Instant, Stack};
 
-use crate::dice::Dice;
+use crate::random::Rng;
 
 /// A promise that the stack broke. A number names a conversation, a datagram or a node.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
@@ -45,8 +45,8 @@ const PERIOD: usize = 131_071;
 /// short of `len`, but only if that is more than any datagram.
 pub fn pattern(source: usize, offset: usize, len: usize) -> &'static [u8] {
     static BYTES: LazyLock<Vec<u8>> = LazyLock::new(|| {
-        let mut dice = Dice::new(0, 0);
-        let once: Vec<u8> = (0..PERIOD).map(|_| dice.within(0..=255) as u8).collect();
+        let mut rng = Rng::new(0, 0);
+        let once: Vec<u8> = (0..PERIOD).map(|_| rng.within(0..=255) as u8).collect();
         once.repeat(2)
     });
     &BYTES[(source * 7919 + offset) % PERIOD..][..len.min(PERIOD)]

@@ -6,7 +6,7 @@ use ipxstack::wire::checksum::PseudoHeader;
 use ipxstack::wire::tcp::{self, Flags};
 use ipxstack::wire::{Protocol, ethernet, ipx};
 
-use crate::dice::Dice;
+use crate::random::Rng;
 
 const PAYLOAD_START: usize = ethernet::HEADER_LEN + ipx::HEADER_LEN;
 /// The IPXF and UDP headers. The first has no checksum, and the second can switch its own off.
@@ -38,15 +38,15 @@ fn tcp_pseudo_header(header: &ipx::Header) -> Option<PseudoHeader> {
 }
 
 /// Damages the frame in a way that a 16-bit checksum is certain to catch.
-pub fn corrupt(frame: &mut [u8], dice: &mut Dice) {
+pub fn corrupt(frame: &mut [u8], rng: &mut Rng) {
     let Some((header, data)) = split(frame) else {
         return;
     };
     if tcp_pseudo_header(&header).is_some() {
-        frame[dice.within(data.start..=data.end - 1)] ^= 1 << dice.within(0..=7);
+        frame[rng.within(data.start..=data.end - 1)] ^= 1 << rng.within(0..=7);
     } else if data.len() > UNGUARDED {
         // Only ever upwards and by little, so that damage to several fragments cannot cancel out.
-        frame[dice.within(data.start + UNGUARDED..=data.end - 1)] |= 1;
+        frame[rng.within(data.start + UNGUARDED..=data.end - 1)] |= 1;
     }
 }
 

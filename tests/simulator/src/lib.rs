@@ -4,13 +4,13 @@
 #![forbid(unsafe_code)]
 
 mod checks;
-mod dice;
 mod frame;
 mod medium;
 mod programs;
+mod random;
 mod scenario;
+mod simulation;
 pub mod spx;
-mod world;
 
 use std::panic::{self, AssertUnwindSafe};
 
@@ -19,7 +19,7 @@ pub use frame::Stripped;
 pub use medium::{Faults, Line, Outage};
 pub use programs::{Conversation, Datagram, Ending, Role};
 pub use scenario::{NodePlan, Scenario};
-pub use world::Report;
+pub use simulation::Report;
 
 /// A run that went wrong.
 #[derive(Debug, thiserror::Error)]
@@ -34,7 +34,7 @@ pub struct Failure {
 impl Scenario {
     /// Runs until nothing more can happen.
     pub fn run(&self) -> Result<Report, Failure> {
-        let run = AssertUnwindSafe(|| world::World::new(self).run());
+        let run = AssertUnwindSafe(|| simulation::Simulation::new(self).run());
         let outcome = panic::catch_unwind(run).unwrap_or(Err(Violation::Panic));
         outcome.map_err(|violation| Failure {
             seed: self.seed,

@@ -8,8 +8,8 @@ use ipxstack::Instant;
 use ipxstack::address::Node;
 use ipxstack::wire::ethernet;
 
-use crate::dice::Dice;
 use crate::frame::{self, Stripped};
+use crate::random::Rng;
 
 /// What each station's line to the switch is like, in good times and bad.
 #[derive(Debug, Clone)]
@@ -71,7 +71,7 @@ struct Station {
 pub struct Medium<'a> {
     line: &'a Line,
     faults: &'a Faults,
-    dice: Dice,
+    rng: Rng,
     stations: Vec<Station>,
     /// Each frame and its receiver, by time of arrival and then by order of sending.
     in_transit: BTreeMap<(Instant, u64), (usize, Vec<u8>)>,
@@ -79,11 +79,11 @@ pub struct Medium<'a> {
 }
 
 impl<'a> Medium<'a> {
-    pub fn new(line: &'a Line, faults: &'a Faults, dice: Dice) -> Self {
+    pub fn new(line: &'a Line, faults: &'a Faults, rng: Rng) -> Self {
         Self {
             line,
             faults,
-            dice,
+            rng,
             stations: Vec::new(),
             in_transit: BTreeMap::new(),
             launched: 0,
@@ -150,8 +150,8 @@ impl<'a> Medium<'a> {
 
     fn loses(&mut self, now: Instant, from: usize, to: usize) -> bool {
         let burst_left = &mut self.stations[from].burst_left;
-        *burst_left = match self.dice.chance(self.faults.bursts) {
-            true => self.dice.within(2..=20),
+        *burst_left = match self.rng.chance(self.faults.bursts) {
+            true => self.rng.within(2..=20),
             false => burst_left.saturating_sub(1),
         };
         let cuts = |outage: &Outage| {
@@ -159,24 +159,22 @@ impl<'a> Medium<'a> {
                 && ((outage.mute && outage.station == from)
                     || (outage.deaf && outage.station == to))
         };
-        *burst_left > 0
-            || self.faults.outages.iter().any(cuts)
-            || self.dice.chance(self.faults.loss)
+        *burst_left > 0 || self.faults.outages.iter().any(cuts) || self.rng.chance(self.faults.loss)
     }
 
     fn mistreat(&mut self, mut arrival: Instant, to: usize, mut frame: Vec<u8>) -> &'static str {
         let (faults, mut fate) = (self.faults, "");
-        if self.dice.chance(faults.duplication) {
-            let again = arrival + self.dice.up_to(faults.lateness);
+        if self.rng.chance(faults.duplication) {
+            let again = arrival + self.rng.up_to(faults.lateness);
             self.launch(again, to, frame.clone());
             fate = "repeated";
         }
-        if self.dice.chance(faults.reordering) {
-            arrival += self.dice.up_to(faults.lateness);
+        if self.rng.chance(faults.reordering) {
+            arrival += self.rng.up_to(faults.lateness);
             fate = "late";
         }
-        if self.dice.chance(faults.corruption) {
-            frame::corrupt(&mut frame, &mut self.dice);
+        if self.rng.chance(faults.corruption) {
+            frame::corrupt(&mut frame, &mut self.rng);
             fate = "damaged";
         }
         self.launch(arrival, to, frame);

@@ -8,8 +8,8 @@ use ipxstack::spx::{ConnectionId, Event, MAX_MESSAGE, MAX_PACKET_DATA, Message};
 use ipxstack::{Config, Error, Instant, LinkConfig, Stack};
 
 use crate::checks::{Violation, pattern};
-use crate::dice::{self, Dice};
 use crate::medium::{Faults, Medium};
+use crate::random::{self, Rng};
 use crate::scenario::Scenario;
 
 const SOCKET: u16 = 0x8060;
@@ -104,25 +104,25 @@ impl Program {
 }
 
 /// Message lengths for the client and the server, and when each starts to read.
-fn plan(dice: &mut Dice) -> ([Vec<usize>; 2], [Duration; 2]) {
+fn plan(rng: &mut Rng) -> ([Vec<usize>; 2], [Duration; 2]) {
     let mut lens = || {
-        let most = dice.pick(&[0, 10, MAX_PACKET_DATA, 3000, MAX_MESSAGE]);
-        let count = dice.within(1..=if most == MAX_MESSAGE { 6 } else { 300 });
+        let most = rng.pick(&[0, 10, MAX_PACKET_DATA, 3000, MAX_MESSAGE]);
+        let count = rng.within(1..=if most == MAX_MESSAGE { 6 } else { 300 });
         let mut len = || {
-            let any = dice.within(0..=most);
-            dice.pick(&[any, any, most])
+            let any = rng.within(0..=most);
+            rng.pick(&[any, any, most])
         };
         (0..count).map(|_| len()).collect()
     };
     (
         [lens(), lens()],
-        [(); 2].map(|()| Duration::from_secs(dice.pick(&[0, 0, 0, 5, 100]))),
+        [(); 2].map(|()| Duration::from_secs(rng.pick(&[0, 0, 0, 5, 100]))),
     )
 }
 
 /// Sends random messages both ways.
 pub fn exchange(scenario: &Scenario) -> Result<Outcome, Violation> {
-    let (lens, pauses) = plan(&mut Dice::new(scenario.seed, 0));
+    let (lens, pauses) = plan(&mut Rng::new(scenario.seed, 0));
     run(scenario, &lens, pauses)
 }
 
@@ -138,7 +138,7 @@ pub fn run(
         corruption: 0.0,
         ..scenario.faults.clone()
     };
-    let mut medium = Medium::new(&scenario.line, &faults, Dice::new(scenario.seed, 1));
+    let mut medium = Medium::new(&scenario.line, &faults, Rng::new(scenario.seed, 1));
     let mut nodes = [0, 1].map(|index| node(scenario, &mut medium, index));
     let mut programs = pauses.map(|pause| Program {
         reads_from: Instant::ZERO + pause,
@@ -179,7 +179,10 @@ pub fn run(
 }
 
 fn node(scenario: &Scenario, medium: &mut Medium, index: usize) -> (LinkId, Stack) {
-    let mut stack = Stack::new(Config::default(), dice::key(scenario.seed, 2 + index as u8));
+    let mut stack = Stack::new(
+        Config::default(),
+        random::key(scenario.seed, 2 + index as u8),
+    );
     let own = address(index);
     medium.attach(own.node);
     (

@@ -1,4 +1,4 @@
-//! A rig for running the real programs on real devices.
+//! Fixtures for running the real programs on real devices.
 //!
 //! Everything happens in network namespaces that the test makes, which have no route out. That
 //! takes root, and the programs built beforehand: `tests/run` sees to both. A failure panics.
@@ -10,6 +10,7 @@ mod ports;
 mod process;
 pub mod relay;
 pub mod soak;
+mod users;
 pub mod wire;
 
 use std::os::fd::AsFd;
@@ -20,6 +21,7 @@ pub use lan::{Lan, Node};
 pub use namespace::Namespace;
 pub use nfs::NfsServer;
 pub use process::{Finished, Process, Run};
+pub use users::{ipx_as, python_as};
 
 /// How long anything may take before it counts as stuck. No test depends on being faster than this.
 pub const PATIENCE: Duration = Duration::from_secs(120);

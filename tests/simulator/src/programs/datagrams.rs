@@ -8,7 +8,7 @@ use ipxstack::{Error, Instant};
 use super::Programs;
 use crate::checks::{Violation, pattern};
 use crate::scenario::Scenario;
-use crate::world::{Node, host};
+use crate::simulation::{Node, host};
 
 const PORT: u16 = 7;
 /// A datagram's source port, less this, is its number.

@@ -9,7 +9,7 @@ use ipxstack::{Error, Instant};
 use super::Programs;
 use crate::checks::{Ledger, Violation};
 use crate::scenario::Scenario;
-use crate::world::{Node, host};
+use crate::simulation::{Node, host};
 
 const PORT: u16 = 80;
 const FIRST_CLIENT_PORT: u16 = 10_000;

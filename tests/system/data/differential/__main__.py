@@ -4,7 +4,7 @@
     differential ip IPX_PROGRAM NAME    under `ipx run`, to loopback
     differential ipx IPX_PROGRAM NAME   under `ipx run`, to the node NAME
 
-tests/system/tests/system/differential.rs runs it, and lists the variables that it reads.
+tests/system/tests/socket_api/differential.rs runs it, and lists the variables that it reads.
 """
 
 import json

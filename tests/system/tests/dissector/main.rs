@@ -2,7 +2,7 @@
 
 mod packets;
 mod programs;
-#[path = "../system/nfs/rpc.rs"]
+#[path = "../applications/nfs/rpc.rs"]
 mod rpc;
 
 use std::path::Path;

@@ -2,7 +2,7 @@
 
 use ipxtests::Lan;
 
-use crate::rig::{
+use crate::fixture::{
     CACHE, build, check_demo, check_exports, fetch_with, installed_node, ipx_with_cache,
     make_workplace, web_server,
 };

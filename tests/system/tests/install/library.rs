@@ -5,7 +5,7 @@ use std::time::{Duration, UNIX_EPOCH};
 
 use ipxtests::{Lan, Run, built};
 
-use crate::rig::{CACHE, fetch_with, ipx_with_cache, web_server};
+use crate::fixture::{CACHE, fetch_with, ipx_with_cache, web_server};
 
 #[test]
 fn old_copies_go_unless_they_are_recent_or_in_use() {

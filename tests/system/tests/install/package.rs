@@ -5,7 +5,7 @@ use std::process::Command;
 
 use ipxtests::{Lan, Run};
 
-use crate::rig::{PACKAGE, check_demo, check_exports, fetch_with, installed_node, web_server};
+use crate::fixture::{PACKAGE, check_demo, check_exports, fetch_with, installed_node, web_server};
 
 /// Returns the package's `usr`.
 fn unpack(lan: &Lan) -> PathBuf {

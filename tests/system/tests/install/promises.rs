@@ -6,7 +6,7 @@ use std::path::Path;
 
 use ipxtests::{Lan, Node, Run, built};
 
-use crate::rig::{ROOT, build, check_exports};
+use crate::fixture::{ROOT, build, check_exports};
 
 /// A configuration file with every setting, and the state that its daemon wrote.
 const VERSION_0_1_0: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/data/0.1.0/.");

@@ -5,7 +5,7 @@ use std::process::Command;
 use ipxtests::{Lan, Namespace, Node, Process, Run};
 use nix::sys::signal::Signal;
 
-use crate::rig::{PACKAGE, fetch_with, web_server};
+use crate::fixture::{PACKAGE, fetch_with, web_server};
 
 const UNIT: &str = "/lib/systemd/system/ipxtap.service";
 

@@ -31,7 +31,7 @@ fn main() {
     libtest_mimic::run(&arguments, trials.into_iter().flatten().collect()).exit();
 }
 
-/// A test that fails by a panic, as the rig does.
+/// A test that fails by a panic, as the fixtures do.
 fn trial(name: String, test: impl FnOnce() + Send + 'static) -> Trial {
     Trial::test(format!("manual::{name}"), || {
         test();

@@ -4,7 +4,7 @@ use std::fs;
 
 use ipxtests::{Run, eventually};
 
-use crate::programs::{CALLER, Scene};
+use crate::servers::{CALLER, Scene};
 
 /// vsftpd lets in only the machine's users, so the namespace gets a list of users of its own.
 const VSFTPD: &str = r#"mkdir -p /run/vsftpd/empty

@@ -5,9 +5,9 @@ use std::time::Duration;
 
 use ipxstack::Random;
 
-pub struct Dice(Random);
+pub struct Rng(Random);
 
-impl Dice {
+impl Rng {
     /// Each `purpose` gets its own stream, so that a change in one does not shift the others.
     pub fn new(seed: u64, purpose: u8) -> Self {
         Self(Random::new(key(seed, purpose)))

@@ -2,11 +2,11 @@
 
 use std::process::{Command, Stdio};
 
-use ipxtests::{Lan, Node, Process, Run, eventually};
+use ipxtests::{Lan, Node, Process, Run, eventually, ipx_as};
 use nix::sys::signal::Signal;
 use serde_json::Value;
 
-use crate::users::{ipx_as, shared_node};
+use crate::users::shared_node;
 
 const CAPABILITY: [&str; 2] = [
     "--inh-caps=+net_bind_service",

@@ -3,10 +3,8 @@
 use std::io::{Read, Write};
 
 use ipxsock::{Family, Scope};
-use ipxtests::{Lan, Run, accept, eventually};
+use ipxtests::{Lan, Run, accept, eventually, ipx_as};
 use serde_json::{Value, json};
-
-use crate::users::ipx_as;
 
 #[test]
 fn sockets_are_listed_with_their_figures_and_a_guest_sees_only_their_own() {

@@ -2,10 +2,8 @@
 
 use std::process::Command;
 
-use ipxtests::{Lan, Node, Run, built, eventually};
+use ipxtests::{Lan, Node, Run, built, eventually, python_as};
 use nix::sys::signal::Signal;
-
-use crate::users::python_as;
 
 const ROOT: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../..");
 

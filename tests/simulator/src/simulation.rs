@@ -11,10 +11,10 @@ use ipxstack::wire::ethernet;
 use ipxstack::{Config, Instant, Stack};
 
 use crate::checks::{self, Violation};
-use crate::dice::{self, Dice};
 use crate::frame;
 use crate::medium::Medium;
 use crate::programs::{Datagrams, Programs, Streams};
+use crate::random::{self, Rng};
 use crate::scenario::{NodePlan, Scenario};
 
 const NETWORK: NetworkNumber = NetworkNumber(0x2a);
@@ -74,7 +74,7 @@ impl Node {
     fn new(seed: u64, index: usize, plan: &NodePlan) -> Self {
         let mut config = Config::default();
         config.tcp = plan.limits;
-        let mut stack = Stack::new(config, dice::key(seed, 2 + index as u8));
+        let mut stack = Stack::new(config, random::key(seed, 2 + index as u8));
         let mut link = LinkConfig::ethernet(NETWORK, station(index));
         link.mtu = plan.mtu;
         Self {
@@ -86,7 +86,7 @@ impl Node {
     }
 }
 
-pub struct World<'a> {
+pub struct Simulation<'a> {
     scenario: &'a Scenario,
     now: Instant,
     nodes: Vec<Node>,
@@ -97,13 +97,9 @@ pub struct World<'a> {
     digest: DefaultHasher,
 }
 
-impl<'a> World<'a> {
+impl<'a> Simulation<'a> {
     pub fn new(scenario: &'a Scenario) -> Self {
-        let mut medium = Medium::new(
-            &scenario.line,
-            &scenario.faults,
-            Dice::new(scenario.seed, 1),
-        );
+        let mut medium = Medium::new(&scenario.line, &scenario.faults, Rng::new(scenario.seed, 1));
         let mut nodes = Vec::new();
         for (index, plan) in scenario.nodes.iter().enumerate() {
             medium.attach(station(index));

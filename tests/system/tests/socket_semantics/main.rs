@@ -12,7 +12,7 @@ use libtest_mimic::{Arguments, Trial};
 
 use crate::hosts::{Hosts, Way};
 
-const CASES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/corners/cases");
+const CASES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/socket_semantics/cases");
 
 /// Programs in `data` that talk to themselves, and fail at the first wrong result.
 const C_PROGRAMS: [&str; 2] = ["raw_syscalls", "signal_safety"];
@@ -38,7 +38,7 @@ fn main() {
 }
 
 fn trial(case: &'static str, way: Way, run: fn(&str, &Hosts)) -> Trial {
-    let name = format!("corners::{case}::on_{way:?}").to_lowercase();
+    let name = format!("socket_semantics::{case}::on_{way:?}").to_lowercase();
     Trial::test(name, move || {
         run(case, &Hosts::new(way));
         Ok(())

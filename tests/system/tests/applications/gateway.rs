@@ -6,10 +6,8 @@ use std::os::fd::AsFd;
 use std::os::unix::process::ExitStatusExt;
 use std::process::Command;
 
-use ipxtests::{Lan, Node, Process, Run, accept, built, eventually, noise};
+use ipxtests::{Lan, Node, Process, Run, accept, built, eventually, ipx_as, noise};
 use nix::sys::signal::Signal;
-
-use crate::users::ipx_as;
 
 const UDP_ECHO: &str = "import socket
 s = socket.socket(type=socket.SOCK_DGRAM)

@@ -1,0 +1,9 @@
+//! Unmodified servers and clients, and Linux's own TCP, talking to a node.
+
+mod address_families;
+mod debian_defaults;
+mod gateway;
+mod http;
+mod linux_peer;
+mod nfs;
+mod servers;

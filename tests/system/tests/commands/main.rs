@@ -1,0 +1,7 @@
+//! Subcommands of `ipx`. The `network` target tests those that inspect the network, such as `ipx ping`.
+
+mod cat;
+mod demo;
+mod forward;
+mod run;
+mod sockets;

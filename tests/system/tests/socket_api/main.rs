@@ -1,0 +1,8 @@
+//! The socket calls that programs make through the C library and the Rust client.
+
+mod af_ipx;
+mod broken_transfers;
+mod differential;
+mod preload;
+mod spx;
+mod toolchains;
