@@ -100,7 +100,7 @@ impl Lan {
     /// Starts a command from [`Lan::daemon`], and waits until it is ready.
     pub fn start(&self, number: u8, daemon: &mut Command) -> Node {
         let mut node = Node {
-            daemon: daemon.start().says("ready"),
+            daemon: daemon.start().wait_for("ready"),
             control: self.path(&format!("control{number}")),
             address: String::new(),
             host: Namespace::default(),

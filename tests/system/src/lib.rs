@@ -24,14 +24,14 @@ pub use process::{Finished, Process, Run};
 pub use users::{ipx_as, python_as};
 
 /// How long anything may take before it counts as stuck. No test depends on being faster than this.
-pub const PATIENCE: Duration = Duration::from_secs(120);
+pub const TIMEOUT: Duration = Duration::from_secs(120);
 
 /// Waits until `condition` holds.
 #[track_caller]
 pub fn eventually(what: &str, mut condition: impl FnMut() -> bool) {
     let started = Instant::now();
     while !condition() {
-        assert!(started.elapsed() < PATIENCE, "gave up waiting until {what}");
+        assert!(started.elapsed() < TIMEOUT, "gave up waiting until {what}");
         std::thread::sleep(Duration::from_millis(10));
     }
 }
@@ -45,14 +45,14 @@ pub fn accept(listener: &ipxsock::TcpListener) -> ipxsock::TcpStream {
         accepted = listener.accept().ok();
         accepted.is_some()
     });
-    accepted.inspect(limit_waits).unwrap()
+    accepted.inspect(set_timeouts).unwrap()
 }
 
 /// Makes a socket's calls fail once they are stuck.
-pub fn limit_waits(socket: &impl AsFd) {
+pub fn set_timeouts(socket: &impl AsFd) {
     let socket = socket2::SockRef::from(socket);
-    socket.set_read_timeout(Some(PATIENCE)).unwrap();
-    socket.set_write_timeout(Some(PATIENCE)).unwrap();
+    socket.set_read_timeout(Some(TIMEOUT)).unwrap();
+    socket.set_write_timeout(Some(TIMEOUT)).unwrap();
 }
 
 /// One of our programs, from the same build as the running test or benchmark.
@@ -76,7 +76,7 @@ pub fn built(name: &str) -> PathBuf {
 }
 
 /// Bytes that never repeat, so that a block out of place is noticed.
-pub fn noise(len: usize) -> Vec<u8> {
+pub fn test_data(len: usize) -> Vec<u8> {
     let words = (1u64..).map(|n| n.wrapping_mul(0x9e37_79b9_7f4a_7c15));
     words.flat_map(u64::to_le_bytes).take(len).collect()
 }

@@ -27,7 +27,7 @@ impl NfsServer {
             .args(["-p", "/run/ganesha.pid", "-f"])
             .arg(lan.file("ganesha.conf", config))
             .start()
-            .says("NFS SERVER INITIALIZED");
+            .wait_for("NFS SERVER INITIALIZED");
         Self([ganesha, rpcbind])
     }
 

@@ -6,11 +6,11 @@ use crate::{Lan, Namespace, Run};
 
 impl Lan {
     /// A TAP device through which the test sends and receives frames itself.
-    pub fn wiretap(&self) -> Iface {
-        self.wiretap_on("br0")
+    pub fn add_tap(&self) -> Iface {
+        self.add_tap_on("br0")
     }
 
-    pub(crate) fn wiretap_on(&self, bridge: &str) -> Iface {
+    pub(crate) fn add_tap_on(&self, bridge: &str) -> Iface {
         let open = || Iface::without_packet_info("wire%d", Mode::Tap).unwrap();
         let tap = self.host.enter(open);
         let script = format!(

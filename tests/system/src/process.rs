@@ -42,7 +42,7 @@ pub trait Run {
     }
 
     /// Starts it with `input` in a file as its stdin.
-    fn feed(&mut self, input: &[u8]) -> Process {
+    fn start_with_input(&mut self, input: &[u8]) -> Process {
         let mut file: File = tempfile::tempfile().unwrap();
         file.write_all(input).and_then(|()| file.rewind()).unwrap();
         self.start_with(file)
@@ -110,7 +110,7 @@ impl Process {
 
     /// Waits until it has printed `text` on either stream.
     #[track_caller]
-    pub fn says(self, text: &str) -> Self {
+    pub fn wait_for(self, text: &str) -> Self {
         eventually(&format!("{} says {text:?}", self.command), || {
             let was_running = self.is_running();
             let has_said = self.stderr().contains(text)

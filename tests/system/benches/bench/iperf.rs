@@ -27,7 +27,7 @@ impl Report {
         let _server = server
             .args(["--server", "--one-off", "--forceflush"])
             .start()
-            .says("listening");
+            .wait_for("listening");
         client
             .args(["--client", host, "--json", &format!("--time={SECONDS}")])
             .args(flags);

@@ -95,7 +95,7 @@ fn plain(mut sender: impl Write + Send, mut receiver: impl Read) -> f64 {
 
 /// `receive` owns its end, whose reset stops the sender.
 fn goodput(mut send: impl FnMut(&[u8]) -> bool + Send, mut receive: impl FnMut() -> usize) -> f64 {
-    let block = ipxtests::noise(BLOCK);
+    let block = ipxtests::test_data(BLOCK);
     thread::scope(move |scope| {
         scope.spawn(move || while send(&block) {});
         let (start, mut bytes) = (Instant::now(), 0);

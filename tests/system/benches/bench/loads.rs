@@ -3,7 +3,7 @@
 use std::fs;
 use std::time::Instant;
 
-use ipxtests::{Lan, Run, eventually, noise};
+use ipxtests::{Lan, Run, eventually, test_data};
 
 use crate::hosts::Hosts;
 use crate::iperf::Report;
@@ -71,9 +71,9 @@ fn nfs(hosts: Hosts) -> f64 {
     let mut server = hosts.server("sh");
     let _server = server
         .args(["-ec", script])
-        .args([hosts.lan.file("file", noise(FILE)), configuration])
+        .args([hosts.lan.file("file", test_data(FILE)), configuration])
         .start()
-        .says("NFS SERVER INITIALIZED");
+        .wait_for("NFS SERVER INITIALIZED");
     let (url, start) = (
         format!("nfs://{}/export/file?version=4", hosts.name()),
         Instant::now(),

@@ -48,7 +48,7 @@ fn bare_frames() -> f64 {
     /// Fewer than a device queues, so that none is lost.
     const AHEAD: u64 = 500;
     let lan = Lan::default();
-    let [from, to] = [(); 2].map(|()| lan.wiretap());
+    let [from, to] = [(); 2].map(|()| lan.add_tap());
     let frame = |to: u8, from: u8| {
         [
             &[2, 0, 0, 0, 0, to, 2, 0, 0, 0, 0, from, 0x81, 0x37][..],

@@ -67,7 +67,7 @@ fn count(hosts: Hosts) -> Counts {
         .args(wrk_arguments(&hosts))
         .args(NEW_CONNECTIONS)
         .start_with(Stdio::piped())
-        .says("waiting");
+        .wait_for("waiting");
     let mut tracers = Vec::new();
     for (end, program) in [wrk.id(), worker].into_iter().enumerate() {
         let mut pids = vec![program];
@@ -121,7 +121,8 @@ impl Tracer {
             .arg(&summary)
             .args(pids.iter().map(|pid| format!("--attach={pid}")))
             .start();
-        let has_attached = |strace: Process, pid| strace.says(&format!("Process {pid} attached"));
+        let has_attached =
+            |strace: Process, pid| strace.wait_for(&format!("Process {pid} attached"));
         Self {
             name,
             strace: pids.iter().fold(strace, has_attached),

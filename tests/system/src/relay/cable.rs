@@ -3,7 +3,7 @@
 use std::io::PipeWriter;
 use std::thread::JoinHandle;
 
-use super::{End, Impairment, Tally, carry};
+use super::{End, Impairment, LinkStats, carry};
 use crate::Lan;
 
 /// The thread that carries every frame, until this is dropped.
@@ -11,7 +11,7 @@ pub struct Cable {
     /// The device in each bridge.
     pub plugs: [String; 2],
     running: PipeWriter,
-    thread: JoinHandle<[Tally; 2]>,
+    thread: JoinHandle<[LinkStats; 2]>,
 }
 
 impl Cable {
@@ -19,7 +19,7 @@ impl Cable {
     pub fn join(lan: &Lan, bridges: [&str; 2], impairment: Impairment) -> Self {
         let ends = bridges.map(|bridge| End {
             carries: |_| true,
-            ..End::new(lan.wiretap_on(bridge), None)
+            ..End::new(lan.add_tap_on(bridge), None)
         });
         let (stop, running) = std::io::pipe().unwrap();
         Self {
@@ -30,7 +30,7 @@ impl Cable {
     }
 
     /// Stops, and tells what became of the frames from each bridge.
-    pub fn finish(self) -> [Tally; 2] {
+    pub fn finish(self) -> [LinkStats; 2] {
         drop(self.running);
         self.thread.join().unwrap()
     }

@@ -36,7 +36,7 @@ impl Impairment {
 
 /// What became of the packets in one direction.
 #[derive(Debug, Clone, Copy, Default)]
-pub struct Tally {
+pub struct LinkStats {
     /// All that were sent.
     pub packets: u64,
     /// The length of the longest, as an IPv4 packet.
@@ -55,7 +55,7 @@ pub(super) struct Lane {
     /// By time of arrival, then by the packet's number and which copy of it this is.
     in_flight: BTreeMap<(Instant, u64, bool), Vec<u8>>,
     latest_delivered: u64,
-    pub tally: Tally,
+    pub tally: LinkStats,
 }
 
 impl Lane {
@@ -65,7 +65,7 @@ impl Lane {
             random,
             in_flight: BTreeMap::new(),
             latest_delivered: 0,
-            tally: Tally::default(),
+            tally: LinkStats::default(),
         }
     }
 

@@ -5,7 +5,7 @@ use std::net::{Ipv4Addr, SocketAddr, TcpListener, TcpStream};
 use socket2::{Domain, Socket, Type};
 use tun_tap::{Iface, Mode};
 
-use crate::{Namespace, Run, limit_waits};
+use crate::{Namespace, Run, set_timeouts};
 
 /// Whatever the machine's default is, the comparison is with this.
 const CONGESTION: &[u8] = b"cubic";
@@ -43,7 +43,7 @@ impl Kernel {
         let socket = self.namespace.enter(open);
         (socket.set_tcp_congestion(CONGESTION))
             .expect("the kernel needs CUBIC: modprobe tcp_cubic");
-        limit_waits(&socket);
+        set_timeouts(&socket);
         socket
     }
 

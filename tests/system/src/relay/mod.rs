@@ -23,7 +23,7 @@ use tun_tap::Iface;
 
 pub use self::cable::Cable;
 use self::impair::Lane;
-pub use self::impair::{Impairment, Tally};
+pub use self::impair::{Impairment, LinkStats};
 pub use self::kernel::Kernel;
 use self::translate::{Names, Translator, is_tcp};
 use crate::{Lan, Node, wire};
@@ -44,7 +44,7 @@ pub struct Relay {
     pub linux: Kernel,
     /// The thread ends when this is closed.
     running: PipeWriter,
-    thread: JoinHandle<[Tally; 2]>,
+    thread: JoinHandle<[LinkStats; 2]>,
 }
 
 impl Relay {
@@ -54,7 +54,7 @@ impl Relay {
             let ipx = wire::address(ipx);
             Names { ip, ipx }
         });
-        let far = End::new(lan.wiretap(), Some(Translator::new(linux, stack, mtu)));
+        let far = End::new(lan.add_tap(), Some(Translator::new(linux, stack, mtu)));
         Self::start(far, mtu, impairment)
     }
 
@@ -85,7 +85,7 @@ impl Relay {
     /// # Panics
     ///
     /// If the node sent a frame that it should not have.
-    pub fn finish(self) -> [Tally; 2] {
+    pub fn finish(self) -> [LinkStats; 2] {
         drop(self.running);
         self.thread.join().expect("the relay refused a frame")
     }
@@ -142,7 +142,7 @@ impl AsFd for End {
     }
 }
 
-fn carry(mut ends: [End; 2], impairment: Impairment, stop: &PipeReader) -> [Tally; 2] {
+fn carry(mut ends: [End; 2], impairment: Impairment, stop: &PipeReader) -> [LinkStats; 2] {
     // Each direction has its own dice, so the nth packet's fate does not depend on timing.
     let mut random = fastrand::Rng::with_seed(impairment.seed);
     let mut lanes = [(); 2].map(|()| Lane::new(impairment, random.fork()));

@@ -11,7 +11,7 @@ use nix::unistd::Pid;
 
 use super::TICK;
 use super::network::{BETA, GAMMA, NAMES, Network, VICTIM_PORT};
-use crate::{PATIENCE, eventually};
+use crate::{TIMEOUT, eventually};
 
 /// Longer than an orphan's four minutes and a TIME-WAIT.
 const DRAINING: Duration = Duration::from_secs(330);
@@ -103,7 +103,7 @@ impl<'a> Gauges<'a> {
 
     /// With the load gone, no descriptor of it may be left, and if `drains`, no connection.
     pub fn wait_for_rest(&self, drains: bool) {
-        let end = Instant::now() + if drains { DRAINING } else { PATIENCE };
+        let end = Instant::now() + if drains { DRAINING } else { TIMEOUT };
         for subject in &self.subjects {
             loop {
                 let now = read(self.network, &subject.source).expect(&subject.name);

@@ -10,7 +10,7 @@ use ipxsock::{Client, Endpoint, Scope, TcpStream};
 use sha2::{Digest as _, Sha256};
 
 use super::network::{File, NAMES, Network, STEADY_PORT, VICTIM_PORT};
-use crate::{Finished, PATIENCE, Run};
+use crate::{Finished, Run, TIMEOUT};
 
 const ECHO_PORT: u16 = 7;
 const POLL: Duration = Duration::from_millis(50);
@@ -237,7 +237,7 @@ impl Attempt<'_> {
     }
 
     fn may_wait(&self) -> Result<(), Outcome> {
-        let most = if (self.is_struck)() { DOUBT } else { PATIENCE };
+        let most = if (self.is_struck)() { DOUBT } else { TIMEOUT };
         match self.began.elapsed() < most {
             true => Ok(()),
             false => Err(Outcome::failed(true, format!("no end after {most:?}"))),

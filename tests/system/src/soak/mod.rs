@@ -16,7 +16,7 @@ use self::flow::Flow;
 use self::gauges::Gauges;
 use self::network::Network;
 use self::report::Report;
-use crate::PATIENCE;
+use crate::TIMEOUT;
 
 /// How often the gauges are read.
 const TICK: Duration = Duration::from_millis(500);
@@ -98,7 +98,7 @@ impl Watch<'_, '_> {
         let since = Instant::now();
         while let Some(flow) = self.flows.iter().find(|flow| !flow.has_moved(since)) {
             let last = flow.record().last_failure;
-            assert!(since.elapsed() < PATIENCE, "{flow} is stuck: {last}");
+            assert!(since.elapsed() < TIMEOUT, "{flow} is stuck: {last}");
             self.tick();
         }
     }

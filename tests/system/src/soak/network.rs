@@ -15,7 +15,7 @@ use parking_lot::{Mutex, RwLock};
 
 use super::faults::Disturbances;
 use super::loads::{Digest, digest, random_bytes};
-use crate::relay::{Cable, Impairment, Tally};
+use crate::relay::{Cable, Impairment, LinkStats};
 use crate::{Lan, NfsServer, Node, Process, Run, eventually};
 
 /// The nodes. Each host's bridge has its name, and leads to the router's bridge `to-NAME`.
@@ -102,14 +102,14 @@ impl Network {
         gamma.read().daemon.signal(signal);
         eventually("the daemon ends", || !gamma.read().daemon.is_running());
         meanwhile();
-        let next = daemon(&self.lan, GAMMA).start().says("ready");
+        let next = daemon(&self.lan, GAMMA).start().wait_for("ready");
         let former = std::mem::replace(&mut gamma.write().daemon, next).finish();
         let is_clean = signal == Signal::SIGKILL || former.status.success();
         assert!(is_clean, "{}: {}", former.status, former.stderr);
     }
 
     /// Requires that the keepers end with their programs and the daemons stop cleanly.
-    pub fn stop(self) -> Vec<Tally> {
+    pub fn stop(self) -> Vec<LinkStats> {
         drop((self.victim, self.servers));
         for node in self.nodes.map(RwLock::into_inner) {
             eventually("no keeper is left", || node.host.keepers().is_empty());
@@ -155,7 +155,11 @@ fn daemon(lan: &Lan, node: usize) -> Command {
 
 fn serve(lan: &Lan, node: &Node) -> Servers {
     let script = lan.file("echo.py", include_str!("../../data/soak_server.py"));
-    let echo = node.run(&["python3"]).arg(script).start().says("serving");
+    let echo = node
+        .run(&["python3"])
+        .arg(script)
+        .start()
+        .wait_for("serving");
     Servers {
         nfs: NfsServer::start(lan, node),
         _others: [echo, nginx(lan, node, STEADY_PORT)],
@@ -175,5 +179,5 @@ fn nginx(lan: &Lan, node: &Node, port: u16) -> Process {
     );
     let mut nginx = node.run(&["nginx", "-e", "stderr", "-c"]);
     nginx.arg(lan.file(&format!("nginx{port}.conf"), configuration));
-    nginx.start().says("start worker process ")
+    nginx.start().wait_for("start worker process ")
 }

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::flow::{Flow, Record};
 use super::gauges::{Gauge, Gauges};
-use crate::relay::Tally;
+use crate::relay::LinkStats;
 
 const COLUMNS: [(Gauge, &str); 5] = [
     (Gauge::Memory, "memory, KiB"),
@@ -55,8 +55,8 @@ impl Report {
         Self(lines)
     }
 
-    pub fn with_frames(mut self, tallies: &[Tally]) -> Self {
-        let sum = |field: fn(&Tally) -> u64| tallies.iter().map(field).sum::<u64>();
+    pub fn with_frames(mut self, tallies: &[LinkStats]) -> Self {
+        let sum = |field: fn(&LinkStats) -> u64| tallies.iter().map(field).sum::<u64>();
         self.0.push(format!(
             "\n{} frames on the cables: {} lost, {} reordered, {} duplicated",
             sum(|tally| tally.packets),

@@ -4,7 +4,7 @@ use std::io::{ErrorKind, Write};
 use std::net::{TcpStream, UdpSocket};
 
 use ipxsock::Host;
-use ipxtests::{Lan, Namespace, Node, PATIENCE, Process, Run, eventually, noise};
+use ipxtests::{Lan, Namespace, Node, Process, Run, TIMEOUT, eventually, test_data};
 
 const OURS: &str = "10.91.0.2";
 const LINUX: &str = "10.91.0.1";
@@ -35,7 +35,7 @@ fn on_each_link(test: impl Fn(&Node, &Namespace)) {
 
 fn udp_socket(linux: &Namespace, port: u16) -> UdpSocket {
     let socket = linux.enter(|| UdpSocket::bind((LINUX, port)).unwrap());
-    socket.set_read_timeout(Some(PATIENCE)).unwrap();
+    socket.set_read_timeout(Some(TIMEOUT)).unwrap();
     socket
 }
 
@@ -71,11 +71,11 @@ fn three_listeners_share_a_port(transport: &str, send_over_ip: impl Fn(&Namespac
     let neighbour = lan.node(3);
     let [ipx, inet, any] = ["ipx", "inet", "any"].map(|family| {
         let mut listen = node.ipx(&["cat", "-lk", transport, "--family", family, "9000"]);
-        listen.start().says("listening")
+        listen.start().wait_for("listening")
     });
     let send_over_ipx = |data| {
         let mut send = neighbour.ipx(&["cat", transport, &node.address, "9000"]);
-        send.feed(data).succeeds();
+        send.start_with_input(data).succeeds();
     };
     send_over_ipx(b"first over IPX");
     send_over_ip(&linux, b"first over IP");
@@ -114,9 +114,9 @@ fn a_stream_goes_to_linux_and_back() {
             let (stream, _) = listener.accept().unwrap();
             std::io::copy(&mut &stream, &mut &stream).unwrap();
         });
-        let data = noise(3_000_000);
+        let data = test_data(3_000_000);
         let mut cat = node.ipx(&["cat", "--family", "inet", LINUX, "9000"]);
-        assert!(cat.feed(&data).succeeds() == data);
+        assert!(cat.start_with_input(&data).succeeds() == data);
     });
 }
 
@@ -124,9 +124,9 @@ fn a_stream_goes_to_linux_and_back() {
 fn a_fragmented_datagram_goes_each_way() {
     on_each_link(|node, linux| {
         // The node speaks first, so on the bridge its fragments must wait for ARP.
-        let (socket, data) = (udp_socket(linux, 9000), noise(65_507));
+        let (socket, data) = (udp_socket(linux, 9000), test_data(65_507));
         let mut cat = node.ipx(&["cat", "-u", "--wait=120", LINUX, "9000"]);
-        let cat = cat.feed(&data[..65_497]);
+        let cat = cat.start_with_input(&data[..65_497]);
         let mut buffer = vec![0; 1 << 16];
         let (len, sender) = socket.recv_from(&mut buffer).unwrap();
         assert!(buffer[..len] == data[..65_497]);
@@ -147,7 +147,7 @@ fn a_closed_port_is_refused_in_both_directions() {
 
         for flags in [&["-u", "--wait=120"][..], &[]] {
             let mut cat = node.ipx(&["cat", LINUX, "9000"]);
-            let complaint = cat.args(flags).feed(b"hello").fails(1);
+            let complaint = cat.args(flags).start_with_input(b"hello").fails(1);
             assert!(complaint.contains("refused"), "{complaint}");
         }
     });

@@ -6,7 +6,7 @@ use std::os::fd::AsFd;
 use std::os::unix::process::ExitStatusExt;
 use std::process::Command;
 
-use ipxtests::{Lan, Node, Process, Run, accept, built, eventually, ipx_as, noise};
+use ipxtests::{Lan, Node, Process, Run, accept, built, eventually, ipx_as, test_data};
 use nix::sys::signal::Signal;
 
 const UDP_ECHO: &str = "import socket
@@ -17,7 +17,7 @@ for _ in range(9): s.sendto(*s.recvfrom(1 << 16))";
 
 /// A directory with the file `big` in it, and that file's contents.
 fn site(lan: &Lan) -> (String, Vec<u8>) {
-    let contents = noise(3 << 20);
+    let contents = test_data(3 << 20);
     let root = lan.file("www/big", &contents).with_file_name("");
     (root.display().to_string(), contents)
 }
@@ -28,7 +28,7 @@ fn python(command: &mut Command, script: &str) -> Process {
 
 fn web_server(node: &Node, root: &str) -> Process {
     let mut server = node.run(&["python3", "-u", "-m", "http.server", "-d", root]);
-    server.start().says("Serving HTTP")
+    server.start().wait_for("Serving HTTP")
 }
 
 fn is_open(from: &Node, to: &Node, port: u16) -> bool {
@@ -118,13 +118,13 @@ fn a_go_client_gets_http_and_the_largest_datagram_in_both_ip_versions() {
         let url = format!("http://{host}:8000/big");
         assert!(alpha.run(&[&client, "get", &url]).start().succeeds() == contents);
     }
-    let _echo = python(&mut beta.run(&[]), UDP_ECHO).says("bound");
+    let _echo = python(&mut beta.run(&[]), UDP_ECHO).wait_for("bound");
     for network in ["udp4", "udp6"] {
-        let (data, to) = (noise(65_497), format!("{}:7007", beta.name()));
+        let (data, to) = (test_data(65_497), format!("{}:7007", beta.name()));
         assert!(
             alpha
                 .run(&[&client, "echo", network, &to])
-                .feed(&data)
+                .start_with_input(&data)
                 .succeeds()
                 == data
         );
@@ -154,10 +154,10 @@ fn publish_limits_a_namespace_to_ports_that_it_then_holds() {
         "import socket; held = [socket.create_server(('', port)) for port in (7007, 7008)]\n{UDP_ECHO}"
     );
     let publishing = || beta.ipx(&["run", "--netns", "--publish", "7007"]);
-    let server = python(&mut publishing(), &script).says("bound");
+    let server = python(&mut publishing(), &script).wait_for("bound");
     assert!(is_open(&alpha, &beta, 7007) && !is_open(&alpha, &beta, 7008));
     let mut asker = alpha.ipx(&["cat", "-uw600", &beta.address, "7007"]);
-    asker.feed(b"hello").says("hello");
+    asker.start_with_input(b"hello").wait_for("hello");
 
     assert!(
         publishing()
@@ -184,7 +184,7 @@ fn publish_limits_a_namespace_to_ports_that_it_then_holds() {
 fn a_gateway_lasts_as_long_as_its_program_and_delivers_its_last_bytes() {
     let lan = Lan::default();
     let (alpha, beta) = (lan.node(1), lan.node(2));
-    let listener = beta.ipx(&["cat", "-lv", "9"]).start().says("listening");
+    let listener = beta.ipx(&["cat", "-lv", "9"]).start().wait_for("listening");
     let send = "import os, socket
 DETACH
 s = socket.create_connection(('2a.020000000002.ipx', 9))
@@ -198,7 +198,7 @@ os._exit(0)";
     .succeeds();
     assert_eq!(listener.succeeds().len(), 4 << 20);
 
-    let listener = beta.ipx(&["cat", "-lv", "9"]).start().says("listening");
+    let listener = beta.ipx(&["cat", "-lv", "9"]).start().wait_for("listening");
     let orphan = "r, w = os.pipe()\nif os.fork(): os._exit(0)\nos.close(w); os.read(r, 1)";
     let _group = python(&mut netns(), &send.replace("DETACH", orphan));
     assert_eq!(listener.succeeds().len(), 4 << 20);
@@ -217,7 +217,7 @@ s.recv(1)";
     let program = python(&mut alpha.ipx(&["run", "--netns"]), script);
     let mut stream = accept(&listener);
     stream.write_all(b"hello").unwrap();
-    let program = program.says("hello");
+    let program = program.wait_for("hello");
 
     alpha.daemon.signal(Signal::SIGTERM);
     assert!(program.fails(1).contains("ConnectionResetError"));
@@ -323,7 +323,7 @@ fn the_hosts_kernel_reaches_ipx_and_only_published_ports_are_reached() {
 
     let _servers = [80, 81].map(|port| {
         let server = format!("exec python3 -u -m http.server -d {root} {port}");
-        lan.host.shell(&server).start().says("Serving HTTP")
+        lan.host.shell(&server).start().wait_for("Serving HTTP")
     });
     assert!(download(&beta, &alpha, 80) == contents);
     assert!(!is_open(&beta, &alpha, 81));
@@ -343,7 +343,7 @@ s.recv(1)";
     let program = command.start_with(std::process::Stdio::piped());
     let mut stream = accept(&listener);
     stream.write_all(b"hello").unwrap();
-    let mut program = program.says("hello");
+    let mut program = program.wait_for("hello");
 
     alpha.daemon.signal(Signal::SIGKILL);
     alpha.daemon.finish();

@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use ipxtests::{Lan, Node, Process, Run, eventually, noise};
+use ipxtests::{Lan, Node, Process, Run, eventually, test_data};
 use nix::sys::signal::Signal;
 
 fn python_server(lan: &Lan, node: &Node, flags: &[&str]) -> Process {
@@ -11,7 +11,7 @@ fn python_server(lan: &Lan, node: &Node, flags: &[&str]) -> Process {
         .arg(lan.path("www"))
         .args(flags)
         .start()
-        .says("Serving HTTP")
+        .wait_for("Serving HTTP")
 }
 
 #[test]
@@ -24,10 +24,10 @@ fn curl_fetches_30_mb_and_the_bridge_carries_only_ipx() {
             "-i", "br0", "-Z", "root", "-s", "64", "-B", "65536", "-U", "-w",
         ])
         .arg(&seen);
-    let tcpdump = tcpdump.start().says("listening on br0");
+    let tcpdump = tcpdump.start().wait_for("listening on br0");
 
     let (alpha, beta) = (lan.node(1), lan.node(2));
-    let data = noise(30_000_000);
+    let data = test_data(30_000_000);
     lan.file("www/big", &data);
     let _server = python_server(&lan, &beta, &[]);
     let fetched = alpha
@@ -137,7 +137,7 @@ fn a_server_bound_to_its_ipx_name_has_no_ip_clients() {
 fn nginx_serves_and_proxies_from_unprivileged_workers() {
     let lan = Lan::default();
     let (alpha, beta) = (lan.node(1), lan.node(2));
-    let data = noise(5_000_000);
+    let data = test_data(5_000_000);
     let root = lan.file("www/big", &data).with_file_name("");
     let _upstream = python_server(&lan, &alpha, &[]);
     let config = format!(
@@ -157,7 +157,7 @@ fn nginx_serves_and_proxies_from_unprivileged_workers() {
         .run(&["nginx", "-c"])
         .arg(lan.file("nginx.conf", config))
         .start()
-        .says("start worker process ");
+        .wait_for("start worker process ");
 
     for path in ["big", "proxied/big"] {
         let url = format!("http://{}/{path}", beta.name());

@@ -4,8 +4,8 @@ use std::io::{Read, Write};
 use std::net::Shutdown;
 use std::time::Duration;
 
-use ipxtests::relay::{Impairment, Relay, Tally};
-use ipxtests::{Lan, Node, Run, accept, limit_waits, noise};
+use ipxtests::relay::{Impairment, LinkStats, Relay};
+use ipxtests::{Lan, Node, Run, accept, set_timeouts, test_data};
 
 const PORT: u16 = 5001;
 const LEN: usize = 10_000_000;
@@ -33,7 +33,7 @@ where
 }
 
 /// Moves 10 MB each way at once, and returns what became of the packets.
-fn exchange(node: &Node, relay: Relay, linux: Linux) -> [Tally; 2] {
+fn exchange(node: &Node, relay: Relay, linux: Linux) -> [LinkStats; 2] {
     let (ours, theirs) = match linux {
         Linux::Client => {
             let listener = node.listen(PORT);
@@ -43,11 +43,11 @@ fn exchange(node: &Node, relay: Relay, linux: Linux) -> [Tally; 2] {
         Linux::Server => {
             let listener = relay.linux.listen(PORT);
             let ours = node.client().connect(relay.endpoint(PORT)).unwrap();
-            limit_waits(&ours);
+            set_timeouts(&ours);
             (ours, listener.accept().unwrap().0)
         }
     };
-    let data = noise(2 * LEN);
+    let data = test_data(2 * LEN);
     let (up, down) = data.split_at(LEN);
     std::thread::scope(|scope| {
         scope.spawn(|| {
@@ -67,7 +67,7 @@ fn exchange(node: &Node, relay: Relay, linux: Linux) -> [Tally; 2] {
     relay.finish()
 }
 
-fn exchange_at(mtu: usize, linux: Linux, impairment: Impairment) -> [Tally; 2] {
+fn exchange_at(mtu: usize, linux: Linux, impairment: Impairment) -> [LinkStats; 2] {
     let lan = Lan::default();
     let node = lan.node_with(1, &format!("mtu={mtu}"), &[]);
     let tallies = exchange(&node, Relay::to_node(&lan, &node, mtu, impairment), linux);

@@ -3,7 +3,7 @@
 use std::fs;
 use std::process::Command;
 
-use ipxtests::{Lan, Node, Process, Run, eventually, noise};
+use ipxtests::{Lan, Node, Process, Run, eventually, test_data};
 
 /// The stand-in of node 1, as node 2 sees it.
 pub const CALLER: &str = "198.19.219.96";
@@ -57,7 +57,7 @@ impl Scene {
 
     /// Writes the file `big`, and returns a check that another file is a copy of it.
     pub fn big_file(&self, len: usize) -> impl Fn(&str) {
-        let data = noise(len);
+        let data = test_data(len);
         self.lan.file("big", &data);
         move |copy| assert!(fs::read(self.lan.path(copy)).unwrap() == data, "{copy}")
     }
@@ -136,7 +136,7 @@ fn nodes_cluster_shares_connections_among_its_workers() {
     let _server = scene
         .script(&scene.server, "exec node cluster.js")
         .start()
-        .says("all listening");
+        .wait_for("all listening");
     let answers = scene.ask("node cluster.js $SERVER | sort -u");
     assert_eq!(
         answers,
@@ -203,7 +203,7 @@ fn haproxy_splices_between_two_ipx_connections() {
     let _origin = scene
         .script(&scene.client, "exec python3 -um http.server")
         .start()
-        .says("Serving HTTP");
+        .wait_for("Serving HTTP");
     let configuration = format!(
         "global\n maxconn 100\n nbthread 2\nlisten proxy\n mode http\n option splice-response\n timeout client 60s\n \
          timeout server 60s\n timeout connect 60s\n bind :80\n server origin {}:8000\n",

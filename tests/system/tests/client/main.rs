@@ -5,7 +5,7 @@ use std::net::Shutdown;
 use std::os::fd::AsRawFd;
 
 use ipxsock::{Client, Endpoint, Scope, TcpStream};
-use ipxtests::{Lan, Node, PATIENCE, accept, noise};
+use ipxtests::{Lan, Node, TIMEOUT, accept, test_data};
 use mio::unix::SourceFd;
 use mio::{Events, Interest, Poll, Token};
 use nix::sys::signal::Signal;
@@ -32,7 +32,7 @@ impl Loop {
 
     fn wait(&mut self) -> Events {
         let mut events = Events::with_capacity(8);
-        self.0.poll(&mut events, Some(PATIENCE)).unwrap();
+        self.0.poll(&mut events, Some(TIMEOUT)).unwrap();
         assert!(!events.is_empty(), "no event came");
         events
     }
@@ -99,7 +99,7 @@ fn one_thread_connects_accepts_and_moves_data_both_ways() {
     let lan = Lan::default();
     let nodes = [1, 2].map(|number| lan.node(number));
     let [near, far] = nodes.each_ref().map(Node::client);
-    let data = noise(16 << 20);
+    let data = test_data(16 << 20);
     let (request, answer) = data.split_at(8 << 20);
     let mut events = Loop::new();
 
@@ -197,7 +197,7 @@ fn datagrams_go_back_and_forth_in_the_loop() {
         socket
     });
     // Each answer is longer than the last, and soon needs fragments.
-    let (data, mut buffer, mut expected) = (noise(20_000), vec![0; 20_000], 0);
+    let (data, mut buffer, mut expected) = (test_data(20_000), vec![0; 20_000], 0);
     let far = endpoint(&nodes[0].client(), &nodes[1]);
     sockets[0].send_to(&[], far).unwrap();
     while expected < data.len() {

@@ -3,19 +3,22 @@
 use std::io::Write;
 use std::process::Stdio;
 
-use ipxtests::{Lan, Run, eventually, noise};
+use ipxtests::{Lan, Run, eventually, test_data};
 
 #[test]
 fn files_cross_in_both_directions_at_once() {
     let lan = Lan::default();
     let (alpha, beta) = (lan.node(1), lan.node(2));
-    let data = noise(12_000_000);
+    let data = test_data(12_000_000);
     let (up, down) = data.split_at(5_000_000);
-    let listener = beta.ipx(&["cat", "-lv", "9"]).feed(down).says("listening");
+    let listener = beta
+        .ipx(&["cat", "-lv", "9"])
+        .start_with_input(down)
+        .wait_for("listening");
     assert!(
         alpha
             .ipx(&["cat", "2A:0200.0000.0002", "9"])
-            .feed(up)
+            .start_with_input(up)
             .succeeds()
             == down
     );
@@ -30,17 +33,17 @@ fn a_listener_outlives_its_stdin_and_with_k_its_connections() {
         let listener = beta
             .ipx(&["cat", "-lkv", "9"])
             .start_with(stdin)
-            .says("listening");
+            .wait_for("listening");
         alpha
             .ipx(&["cat", &beta.name(), "9"])
-            .feed(b"one ")
+            .start_with_input(b"one ")
             .succeeds();
-        let listener = listener.says("one ");
+        let listener = listener.wait_for("one ");
         alpha
             .ipx(&["cat", &beta.address, "9"])
-            .feed(b"two")
+            .start_with_input(b"two")
             .succeeds();
-        assert!(listener.says("one two").is_running());
+        assert!(listener.wait_for("one two").is_running());
     }
 }
 
@@ -48,13 +51,13 @@ fn a_listener_outlives_its_stdin_and_with_k_its_connections() {
 fn the_largest_datagram_crosses_the_smallest_mtu_and_is_answered() {
     let lan = Lan::default();
     let (alpha, beta) = (lan.node_with(1, "mtu=576", &[]), lan.node(2));
-    let data = noise(65_497);
+    let data = test_data(65_497);
     let listener = beta
         .ipx(&["cat", "-luv", "7"])
-        .feed(b"thanks")
-        .says("listening");
+        .start_with_input(b"thanks")
+        .wait_for("listening");
     let mut client = alpha.ipx(&["cat", "-u", "-w", "600", &beta.address, "7"]);
-    client.feed(&data).says("thanks");
+    client.start_with_input(&data).wait_for("thanks");
     assert!(listener.stdout() == data);
     assert_eq!(
         (
@@ -65,9 +68,9 @@ fn the_largest_datagram_crosses_the_smallest_mtu_and_is_answered() {
     );
     alpha
         .ipx(&["cat", "-u", "-w", "0", &beta.address, "7"])
-        .feed(b"the end")
+        .start_with_input(b"the end")
         .succeeds();
-    listener.says("the end");
+    listener.wait_for("the end");
 }
 
 #[test]
@@ -75,8 +78,10 @@ fn a_slow_reader_holds_back_the_sender_and_loses_nothing() {
     let lan = Lan::default();
     let (alpha, beta) = (lan.node(1), lan.node(2));
     let listener = beta.listen(9);
-    let data = noise(30_000_000);
-    let sender = alpha.ipx(&["cat", &beta.address, "9"]).feed(&data);
+    let data = test_data(30_000_000);
+    let sender = alpha
+        .ipx(&["cat", &beta.address, "9"])
+        .start_with_input(&data);
     let mut stream = listener.accept().unwrap();
     eventually("the window has closed", || {
         alpha.counter("tcpWindowProbes") > 0
@@ -94,7 +99,10 @@ fn a_slow_reader_holds_back_the_sender_and_loses_nothing() {
 fn each_mistake_gets_one_message() {
     let lan = Lan::default();
     let (alpha, _beta) = (lan.node(1), lan.node(2));
-    let _holder = alpha.ipx(&["cat", "-lv", "9"]).start().says("listening");
+    let _holder = alpha
+        .ipx(&["cat", "-lv", "9"])
+        .start()
+        .wait_for("listening");
     for (arguments, code, words) in [
         ("2a.020000000002 9", 1, "nothing listens on that port"),
         (
@@ -130,7 +138,7 @@ fn each_mistake_gets_one_message() {
 fn a_terminal_shows_the_progress_of_a_file_and_a_pipe_does_not() {
     let lan = Lan::default();
     let (alpha, beta) = (lan.node(1), lan.node(2));
-    let data = noise(3 << 20);
+    let data = test_data(3 << 20);
     lan.file("file", &data);
     let on_terminal = |node: &ipxtests::Node, arguments: &str| {
         let line = format!(
@@ -145,18 +153,18 @@ fn a_terminal_shows_the_progress_of_a_file_and_a_pipe_does_not() {
             .env("TERM", "xterm");
         script.start_with(std::process::Stdio::piped())
     };
-    let receiver = on_terminal(&beta, "-lv 9 >copy").says("listening");
+    let receiver = on_terminal(&beta, "-lv 9 >copy").wait_for("listening");
     on_terminal(&alpha, &format!("{} 9 <file", beta.address))
-        .says("3.00 MiB of 3.00 MiB sent")
+        .wait_for("3.00 MiB of 3.00 MiB sent")
         .succeeds();
-    receiver.says("3.00 MiB received").succeeds();
+    receiver.wait_for("3.00 MiB received").succeeds();
     assert!(std::fs::read(lan.path("copy")).unwrap() == data);
 
-    let _receiver = beta.ipx(&["cat", "-lv", "9"]).start().says("listening");
+    let _receiver = beta.ipx(&["cat", "-lv", "9"]).start().wait_for("listening");
     assert_eq!(
         alpha
             .ipx(&["cat", &beta.address, "9"])
-            .feed(&data)
+            .start_with_input(&data)
             .finish()
             .stderr,
         ""

@@ -35,7 +35,7 @@ fn what_keep_suggests_works_and_its_capture_is_ipx() {
     demo.env("TMPDIR", lan.path("tmp"))
         .args(["demo", "--keep", "--pcap"])
         .arg(lan.path("demo.pcap"));
-    let demo = demo.start().says("To be on beta");
+    let demo = demo.start().wait_for("To be on beta");
 
     let said = String::from_utf8(demo.stdout()).unwrap();
     let (_, suggestions) = said.split_once("try:\n").unwrap();

@@ -3,7 +3,7 @@
 use std::io::{ErrorKind, Read, Write};
 use std::net::{Shutdown, TcpListener, TcpStream, UdpSocket};
 
-use ipxtests::{Lan, Node, PATIENCE, Process, Run, noise};
+use ipxtests::{Lan, Node, Process, Run, TIMEOUT, test_data};
 use nix::sys::signal::Signal;
 
 /// Alpha's port 1000 leads to beta's port 3000.
@@ -17,7 +17,7 @@ fn tunnel(alpha: &Node, beta: &Node, flags: &[&str]) -> [Process; 2] {
             .args(flags)
             .args(places)
             .start()
-            .says("forwarding")
+            .wait_for("forwarding")
     })
 }
 
@@ -26,7 +26,7 @@ fn connect(alpha: &Node) -> TcpStream {
         .host
         .enter(|| TcpStream::connect("127.0.0.1:1000"))
         .unwrap();
-    stream.set_read_timeout(Some(PATIENCE)).unwrap();
+    stream.set_read_timeout(Some(TIMEOUT)).unwrap();
     stream
 }
 
@@ -52,7 +52,7 @@ fn tcp_passes_on_data_and_half_close() {
             .and_then(|_| server.write_all(&request))
             .unwrap();
     });
-    let (mut client, data, mut answer) = (connect(&alpha), noise(10_000_000), Vec::new());
+    let (mut client, data, mut answer) = (connect(&alpha), test_data(10_000_000), Vec::new());
     client
         .write_all(&data)
         .and_then(|()| client.shutdown(Shutdown::Write))
@@ -96,11 +96,11 @@ fn udp_answers_find_their_own_caller() {
     let _forwards = tunnel(&alpha, &beta, &["-u"]);
     let bind = |node: &Node, address| {
         let socket = node.host.enter(move || UdpSocket::bind(address)).unwrap();
-        socket.set_read_timeout(Some(PATIENCE)).unwrap();
+        socket.set_read_timeout(Some(TIMEOUT)).unwrap();
         socket
     };
     let (server, mut buffer) = (bind(&beta, "127.0.0.1:3000"), [0; 65_536]);
-    let callers = [0, 20_000].map(|len| (bind(&alpha, "127.0.0.1:0"), noise(len)));
+    let callers = [0, 20_000].map(|len| (bind(&alpha, "127.0.0.1:0"), test_data(len)));
     for (caller, data) in &callers {
         caller.send_to(data, "127.0.0.1:1000").unwrap();
     }

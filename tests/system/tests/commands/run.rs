@@ -8,7 +8,7 @@ fn ip_neighbour(node: &Node) -> ipxtests::Namespace {
     let holder = neighbour
         .shell("echo here; exec sleep 600")
         .start()
-        .says("here");
+        .wait_for("here");
     let script = format!(
         "ip link add eth0 up type veth peer eth0 netns {}; ip address add 192.0.2.1/24 dev eth0",
         holder.id()
@@ -35,7 +35,7 @@ fn only_ipx_leaves_ipx_and_loopback() {
             .args(["python3", "-u", "-m", "http.server", "-d"])
             .arg(&root)
             .start()
-            .says("Serving HTTP");
+            .wait_for("Serving HTTP");
         assert_eq!(
             alpha
                 .run(&["curl", "-sS", "2a.020000000002.ipx:8000/page"])
@@ -58,7 +58,7 @@ fn only_ipx_leaves_ipx_and_loopback() {
             let said = beta
                 .ipx(flags)
                 .args(["socat", "-u", "-", address])
-                .feed(b"x")
+                .start_with_input(b"x")
                 .finish()
                 .stderr;
             assert_eq!(said.contains("Network is unreachable"), !is_on_ip, "{said}");
@@ -77,11 +77,14 @@ udp[0].bind(('', 1))
 udp[1].bind(('', 2))
 udp[1].sendto(b'asking', ('2a.020000000001.ipx', 7))
 print(udp[0].recv(9), udp[1].recv(9), flush=True)";
-    let asked = alpha.ipx(&["cat", "-luv", "7"]).start().says("listening");
+    let asked = alpha
+        .ipx(&["cat", "-luv", "7"])
+        .start()
+        .wait_for("listening");
     let program = beta
         .ipx(&["run", "--publish", "1", "--", "python3", "-c", script])
         .start();
-    asked.says("asking");
+    asked.wait_for("asking");
 
     gamma
         .client()
@@ -100,7 +103,7 @@ print(udp[0].recv(9), udp[1].recv(9), flush=True)";
         (&alpha, "2", "answer"),
     ] {
         node.ipx(&["cat", "-uw0", &beta.address, port])
-            .feed(data.as_bytes())
+            .start_with_input(data.as_bytes())
             .succeeds();
     }
     assert_eq!(program.succeeds(), b"b'public' b'answer'\n");

@@ -24,7 +24,7 @@ fn sockets_are_listed_with_their_figures_and_a_guest_sees_only_their_own() {
         .collect();
     let _guests = ipx_as(&lan, &alpha, 2001, true, &["cat", "-lv", "5000"])
         .start()
-        .says("listening");
+        .wait_for("listening");
 
     let rows: Vec<Value> =
         serde_json::from_str(&alpha.ipx(&["sockets", "--json"]).succeeds()).unwrap();

@@ -5,7 +5,7 @@ use std::io::{self, Read, Write};
 use std::path::PathBuf;
 
 use ipxsock::{Scope, TcpStream};
-use ipxtests::{Lan, Node, Process, Run, accept, eventually, limit_waits, noise};
+use ipxtests::{Lan, Node, Process, Run, accept, eventually, set_timeouts, test_data};
 use nix::sys::signal::Signal;
 
 /// The two ends of a connection that is made before the fault.
@@ -25,7 +25,7 @@ impl Witness {
     /// Sends a megabyte each way. `fault` comes while most of it is still to be read.
     #[track_caller]
     fn carries_data_across(&self, fault: impl FnOnce()) {
-        let data = &noise(1 << 20);
+        let data = &test_data(1 << 20);
         std::thread::scope(|scope| {
             for mut end in &self.0 {
                 scope.spawn(move || end.write_all(data).unwrap());
@@ -47,7 +47,7 @@ impl Witness {
 fn connect(from: &Node, to: &Node, port: u16) -> io::Result<TcpStream> {
     let client = from.client();
     let server = client.resolve(&to.address)?.port(port);
-    client.connect(server).inspect(limit_waits)
+    client.connect(server).inspect(set_timeouts)
 }
 
 #[track_caller]
@@ -68,7 +68,9 @@ while True:
     connection, (host, _) = listener.accept()
     connection.sendall(host.encode())
     connection.close()";
-    node.run(&["python3", "-c", script]).start().says("serving")
+    node.run(&["python3", "-c", script])
+        .start()
+        .wait_for("serving")
 }
 
 fn greeting(from: &Node, to: &Node) -> io::Result<String> {
@@ -189,7 +191,7 @@ fn a_damaged_state_file_stops_only_the_next_start_and_is_left_to_be_mended() {
     let files = ["stand-ins", "identity.toml"].map(|name| {
         let path = lan.path(&format!("state2/{name}"));
         let sound = fs::read(&path).unwrap();
-        let damaged = [&sound[..], &noise(100), b"\n"].concat();
+        let damaged = [&sound[..], &test_data(100), b"\n"].concat();
         fs::write(&path, &damaged).unwrap();
         (path, sound, damaged)
     });
@@ -206,7 +208,7 @@ fn a_damaged_state_file_stops_only_the_next_start_and_is_left_to_be_mended() {
         fs::write(&path, sound).unwrap();
     }
     // The server has outlasted it all, and both nodes have the addresses that they had.
-    beta.daemon = lan.daemon(2).args(link).start().says("ready");
+    beta.daemon = lan.daemon(2).args(link).start().wait_for("ready");
     eventually("the server is back", || {
         greeting(&alpha, &beta).is_ok_and(|stand_in| stand_in == known)
     });
@@ -221,7 +223,7 @@ fn a_suspended_daemon_goes_on_where_it_was() {
     let server = client.resolve(&beta.address).unwrap().port(7);
     witness.carries_data_across(|| {
         beta.daemon.signal(Signal::SIGSTOP);
-        let caller = client.start_connect(server).inspect(limit_waits).unwrap();
+        let caller = client.start_connect(server).inspect(set_timeouts).unwrap();
         let complaint = beta.ipx(&["status"]).start().finish().stderr;
         beta.daemon.signal(Signal::SIGCONT);
         assert!(complaint.contains("is it suspended?"), "{complaint}");

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use ipxcontrol::{Reply, Request, Session};
 use ipxsock::{Host, Scope, TcpListener, TcpStream, UdpSocket};
 use ipxtests::wire::{self, Address};
-use ipxtests::{Lan, Node, PATIENCE, accept, noise};
+use ipxtests::{Lan, Node, TIMEOUT, accept, test_data};
 
 const PORT: u16 = 7;
 const MAX_RSS_KIB: u64 = 128_000_000 / 1024;
@@ -33,7 +33,7 @@ impl Scene {
         let [victim, client] =
             [1, 2].map(|n| lan.node_with(n, &format!("ipv4=10.92.0.{n}/14"), &[]));
         let socket = victim.client().bind(Scope::Unspec.port(PORT)).unwrap();
-        socket.set_read_timeout(Some(PATIENCE)).unwrap();
+        socket.set_read_timeout(Some(TIMEOUT)).unwrap();
         Self {
             listener: victim.listen(PORT),
             socket,
@@ -45,9 +45,9 @@ impl Scene {
 
     /// Sends `count` frames as fast as the daemon takes them, and checks that it still serves.
     fn flood(&self, count: usize, counter: &str, mut frame: impl FnMut(u32) -> Vec<u8>) {
-        let (tap, log) = (self.lan.wiretap(), self.victim.daemon.stderr());
+        let (tap, log) = (self.lan.add_tap(), self.victim.daemon.stderr());
         let session = Session::open(&self.victim.control).unwrap();
-        let (before, end) = (count_of(&session, counter), Instant::now() + PATIENCE);
+        let (before, end) = (count_of(&session, counter), Instant::now() + TIMEOUT);
         for sent in 1..=count {
             tap.send(&frame(sent as u32)).unwrap();
             let is_due = sent % BURST == 0 || sent == count;
@@ -79,7 +79,7 @@ impl Scene {
     }
 
     fn send_a_fragmented_datagram(&self, host: Host) {
-        let data = noise(60_000);
+        let data = test_data(60_000);
         let client = self.client.client().bind(Scope::Unspec.port(0)).unwrap();
         client.send_to(&data, host.port(PORT)).unwrap();
         let mut buffer = vec![0; 1 << 16];

@@ -292,7 +292,7 @@ fn a_user_runs_a_node_on_a_device_that_root_made_for_them() {
     };
     let _daemon = as_user("./ipxtap --link tap:tap1,network=2a --name Alpha")
         .start()
-        .says("ready");
+        .wait_for("ready");
     assert!(
         lan.path("home/.local/state/ipxtap/alpha/identity.toml")
             .exists()
@@ -301,8 +301,8 @@ fn a_user_runs_a_node_on_a_device_that_root_made_for_them() {
     let beta = lan.node(2);
     let _listener = beta
         .ipx(&["cat", "-lv", "9"])
-        .feed(b"hello")
-        .says("listening");
+        .start_with_input(b"hello")
+        .wait_for("listening");
     assert_eq!(
         as_user("./ipx run -- socat -u TCP:2a.020000000002.ipx:9 -").succeeds(),
         "hello"

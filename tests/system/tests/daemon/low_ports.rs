@@ -35,7 +35,7 @@ fn before_ipx(lan: &Lan, node: &Node, setpriv: &Command, words: &[&str]) -> Comm
 
 /// Starts the program, and returns the ports that the node has once it has the program's last.
 fn ports_taken(node: &Node, command: &mut Command) -> (Process, Vec<u64>) {
-    let program = command.start_with(Stdio::piped()).says("tried all");
+    let program = command.start_with(Stdio::piped()).wait_for("tried all");
     let mut ports = Vec::new();
     eventually("the node has the high port", || {
         let listed = node.ipx(&["sockets", "--json"]).succeeds();
@@ -99,7 +99,7 @@ server.accept()";
     let command = ipx_as(&lan, &node, 2001, true, &["run", "python3", "-c", script]);
     let _server = before_ipx(&lan, &node, &command, &CAPABILITY)
         .start()
-        .says("listening");
+        .wait_for("listening");
     node.daemon.signal(Signal::SIGKILL);
     node.daemon.finish();
     let node = lan.node_with(1, "", &["--group", "nogroup"]);

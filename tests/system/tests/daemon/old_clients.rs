@@ -2,7 +2,7 @@
 
 use std::io::Read;
 
-use ipxtests::{Lan, limit_waits};
+use ipxtests::{Lan, set_timeouts};
 use socket2::{Domain, SockAddr, Socket, Type};
 
 #[test]
@@ -11,7 +11,7 @@ fn a_client_of_version_1_is_told_to_restart_or_rebuild() {
     let node = lan.node(1);
     let open = || Socket::new(Domain::UNIX, Type::SEQPACKET, None).unwrap();
     let mut session = node.host.enter(open);
-    limit_waits(&session);
+    set_timeouts(&session);
     let control = SockAddr::unix(&node.control).unwrap();
     session.connect(&control).unwrap();
 

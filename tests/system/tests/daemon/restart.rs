@@ -61,7 +61,7 @@ fn nginx_workers_serve_ip_while_the_daemon_is_away_and_ipx_once_it_is_back() {
     let nginx = nginx
         .arg(lan.file("nginx.conf", configuration))
         .start()
-        .says("start worker");
+        .wait_for("start worker");
     let (host, url) = (alpha.host.clone(), alpha.name());
     let stand_in = fetch(&beta, &url);
 
@@ -138,7 +138,7 @@ for number, line in enumerate(sys.stdin):
             .process
             .take()
             .unwrap()
-            .says(&format!("#{}\n", self.lines));
+            .wait_for(&format!("#{}\n", self.lines));
         let output = String::from_utf8(self.process.insert(process).stdout()).unwrap();
         self.lines += 1;
         output.lines().nth_back(1).unwrap().into()
@@ -147,7 +147,7 @@ for number, line in enumerate(sys.stdin):
 
 fn assert_echoes_over_ip(host: &Namespace, port: u16) {
     let socket = host.enter(|| std::net::UdpSocket::bind("127.0.0.1:0").unwrap());
-    ipxtests::limit_waits(&socket);
+    ipxtests::set_timeouts(&socket);
     socket.send_to(b"ping", ("127.0.0.1", port)).unwrap();
     assert_eq!(socket.recv(&mut [0; 9]).unwrap(), 4);
 }
@@ -232,7 +232,7 @@ os.setuid(65534)",
         "(4, 3)"
     );
     assert_eq!(std::io::read_to_string(accept(&listener)).unwrap(), "back");
-    ipxtests::limit_waits(&receiver);
+    ipxtests::set_timeouts(&receiver);
     assert_eq!(receiver.recv_from(&mut [0; 9]).unwrap().0, 3);
     for (tcp, udp) in [(79, 7), (7900, 7000)] {
         assert_greets_over_ipx(&beta, &alpha, tcp);
@@ -284,7 +284,7 @@ subprocess.Popen(['socat', '-dd', 'TCP-LISTEN:79,fork', 'SYSTEM:printf hello'], 
         .arg(supervisor)
         .env("IPX_CONTROL", &alpha.control)
         .start()
-        .says("listening");
+        .wait_for("listening");
     stop(alpha, Signal::SIGKILL);
     assert_greets_over_ipx(&beta, &lan.node(1), 79);
 }
@@ -350,7 +350,7 @@ fn a_namespace_hears_of_a_killed_daemon_and_gets_its_gateway_back() {
         stream
             .write_all(b"HTTP/1.0 200 OK\r\n\r\nthe first half")
             .unwrap();
-        (curl.says("the first half"), stream)
+        (curl.wait_for("the first half"), stream)
     });
     stop(alpha, Signal::SIGKILL);
     for (curl, _stream) in downloads {
@@ -373,11 +373,11 @@ fn a_forward_onto_ipx_finds_the_next_daemon_and_one_from_ipx_is_kept_under_ipx_r
     let _from_ipx = beta
         .run(&[ipx.to_str().unwrap(), "forward", "ipx:80", "127.0.0.1:79"])
         .start()
-        .says("forwarding");
+        .wait_for("forwarding");
     let onto_ipx = alpha
         .ipx(&["forward", "localhost:81", &format!("{}:80", beta.name())])
         .start()
-        .says("forwarding");
+        .wait_for("forwarding");
     let (host, _) = (stop(alpha, Signal::SIGKILL), stop(beta, Signal::SIGKILL));
     let call = || {
         host.shell("socat -u TCP:127.0.0.1:81 -")
@@ -386,7 +386,7 @@ fn a_forward_onto_ipx_finds_the_next_daemon_and_one_from_ipx_is_kept_under_ipx_r
             .stdout
     };
     assert_eq!(call(), b"");
-    let _onto_ipx = onto_ipx.says("no daemon is listening");
+    let _onto_ipx = onto_ipx.wait_for("no daemon is listening");
 
     let (alpha, beta) = (lan.node(1), lan.node(2));
     assert_greets_over_ipx(&alpha, &beta, 80);

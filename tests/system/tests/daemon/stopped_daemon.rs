@@ -6,7 +6,7 @@ use std::process::Stdio;
 use std::time::Duration;
 
 use ipxsock::Scope;
-use ipxtests::{Lan, Node, PATIENCE, Process, Run, accept, eventually, limit_waits};
+use ipxtests::{Lan, Node, Process, Run, TIMEOUT, accept, eventually, set_timeouts};
 use nix::sys::signal::Signal;
 use nix::sys::wait::{Id, WaitPidFlag, waitid};
 
@@ -16,11 +16,11 @@ const PORT: u16 = 5000;
 fn call_while_stopped(node: &Node, peer: &Node, call: &str) -> Process {
     let script = include_str!("../../data/stopped_daemon.py");
     let mut python = node.run(&["python3", "-c", script, call, &peer.name()]);
-    let mut program = python.start_with(Stdio::piped()).says("started");
+    let mut program = python.start_with(Stdio::piped()).wait_for("started");
     node.daemon.signal(Signal::SIGSTOP);
     waitid(Id::Pid(node.daemon.id()), WaitPidFlag::WSTOPPED).unwrap();
     drop(program.stdin());
-    program.says("opened")
+    program.wait_for("opened")
 }
 
 #[test]
@@ -29,7 +29,7 @@ fn a_wildcard_listener_serves_ip_meanwhile_and_ipx_afterwards() {
     let (alpha, beta) = (lan.node(1), lan.node(2));
     let _server = call_while_stopped(&alpha, &beta, "listen");
     let by_ip = alpha.host.enter(|| TcpStream::connect(("127.0.0.1", PORT)));
-    let by_ip = by_ip.inspect(limit_waits).unwrap();
+    let by_ip = by_ip.inspect(set_timeouts).unwrap();
     assert_eq!(read_to_string(by_ip).unwrap(), "hello");
 
     alpha.daemon.signal(Signal::SIGCONT);
@@ -40,7 +40,7 @@ fn a_wildcard_listener_serves_ip_meanwhile_and_ipx_afterwards() {
         by_ipx = client.connect(server).ok();
         by_ipx.is_some()
     });
-    let by_ipx = by_ipx.inspect(limit_waits).unwrap();
+    let by_ipx = by_ipx.inspect(set_timeouts).unwrap();
     assert_eq!(read_to_string(by_ipx).unwrap(), "hello");
 }
 
@@ -50,7 +50,7 @@ fn a_wildcard_udp_socket_serves_ip_meanwhile_and_ipx_afterwards() {
     let (alpha, beta) = (lan.node(1), lan.node(2));
     let _server = call_while_stopped(&alpha, &beta, "bind");
     let by_ip = alpha.host.enter(|| UdpSocket::bind("127.0.0.1:0").unwrap());
-    by_ip.set_read_timeout(Some(PATIENCE)).unwrap();
+    by_ip.set_read_timeout(Some(TIMEOUT)).unwrap();
     by_ip.send_to(b"?", ("127.0.0.1", PORT)).unwrap();
     let mut answer = [0; 5];
     by_ip.recv(&mut answer).unwrap();
@@ -99,15 +99,15 @@ sock.send(b'2')
 print('sent', flush=True)
 sock.recv(1)";
     let mut python = alpha.run(&["python3", "-c", script, &beta.name()]);
-    let mut program = python.start_with(Stdio::piped()).says("started");
+    let mut program = python.start_with(Stdio::piped()).wait_for("started");
     alpha.daemon.signal(Signal::SIGSTOP);
     waitid(Id::Pid(alpha.daemon.id()), WaitPidFlag::WSTOPPED).unwrap();
     drop(program.stdin());
-    let _program = program.says("sent");
+    let _program = program.wait_for("sent");
     alpha.daemon.signal(Signal::SIGCONT);
     for (peer, expected) in peers.iter().zip(*b"12") {
         let mut datagram = [0];
-        peer.set_read_timeout(Some(PATIENCE)).unwrap();
+        peer.set_read_timeout(Some(TIMEOUT)).unwrap();
         peer.recv_from(&mut datagram).unwrap();
         assert_eq!(datagram, [expected]);
     }

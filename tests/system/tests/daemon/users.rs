@@ -7,7 +7,7 @@ use std::os::fd::AsFd;
 use std::os::unix::fs::PermissionsExt;
 use std::process::Stdio;
 
-use ipxtests::{Lan, Node, PATIENCE, Run, eventually, ipx_as, python_as};
+use ipxtests::{Lan, Node, Run, TIMEOUT, eventually, ipx_as, python_as};
 use nix::sys::signal::Signal;
 use socket2::SockRef;
 
@@ -42,13 +42,13 @@ fn a_member_gets_no_low_port_and_no_port_of_another() {
             .start()
         };
         assert!(cat(2001, &["1023"]).fails(1).contains("ports under 1024"));
-        let _holder = cat(2001, &["1024"]).says("listening");
+        let _holder = cat(2001, &["1024"]).wait_for("listening");
         assert!(
             cat(2002, &["--family", "ipx", "1024"])
                 .fails(1)
                 .contains("another user has the port")
         );
-        cat(2001, &["--family", "ipx", "1024"]).says("listening");
+        cat(2001, &["--family", "ipx", "1024"]).wait_for("listening");
     }
 }
 
@@ -100,10 +100,10 @@ sys.stdin.read()";
         (2002, memory, "No buffer space"),
     ] {
         let mut greedy = python_as(&lan, &node, user, script);
-        let _greedy = greedy.start_with(Stdio::piped()).says(words);
+        let _greedy = greedy.start_with(Stdio::piped()).wait_for(words);
         ipx_as(&lan, &node, 2003, true, &["cat", "-lv", "0"])
             .start()
-            .says("listening");
+            .wait_for("listening");
     }
 }
 
@@ -119,9 +119,7 @@ fn a_stray_descriptor_that_lingers_does_not_hold_up_the_daemon() {
         .enter(|| TcpStream::connect("127.0.0.1:9").unwrap());
     stray.set_nonblocking(true).unwrap();
     assert!((0..1000).any(|_| (&stray).write(&[0; 1 << 20]).is_err()));
-    SockRef::from(&stray)
-        .set_linger(Some(PATIENCE * 2))
-        .unwrap();
+    SockRef::from(&stray).set_linger(Some(TIMEOUT * 2)).unwrap();
 
     let session = ipxcontrol::Session::open(&node.control).unwrap();
     node.daemon.signal(Signal::SIGSTOP);

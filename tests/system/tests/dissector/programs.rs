@@ -3,7 +3,7 @@
 use std::fs;
 use std::path::PathBuf;
 
-use ipxtests::{Lan, NfsServer, Node, Run, noise};
+use ipxtests::{Lan, NfsServer, Node, Run, test_data};
 use nix::sys::signal::Signal;
 
 use crate::rpc::{Client, Reader, opaque};
@@ -21,11 +21,14 @@ fn capture(lan: &Lan, work: impl FnOnce(&Node)) -> PathBuf {
 
 #[test]
 fn a_filter_finds_an_http_request_and_the_page_can_be_exported() {
-    let (lan, page) = (Lan::default(), noise(100_000));
+    let (lan, page) = (Lan::default(), test_data(100_000));
     let beta = lan.node(2);
     lan.file("site/page", &page);
     let mut server = beta.run(&["python3", "-um", "http.server", "80", "--directory"]);
-    let _server = server.arg(lan.path("site")).start().says("Serving HTTP");
+    let _server = server
+        .arg(lan.path("site"))
+        .start()
+        .wait_for("Serving HTTP");
     let url = format!("http://{}/page", beta.name());
     let file = capture(&lan, |alpha| {
         assert!(alpha.run(&["curl", "-sSf", &url]).start().succeeds() == page);
@@ -52,7 +55,7 @@ fn a_filter_finds_an_http_request_and_the_page_can_be_exported() {
 fn nfs_is_readable_over_tcp_and_over_fragmented_udp() {
     const MOUNT: (u32, u16) = (100_005, 20_048);
     const NFS: (u32, u16) = (100_003, 2049);
-    let (lan, data) = (Lan::default(), noise(8192));
+    let (lan, data) = (Lan::default(), test_data(8192));
     let beta = lan.node(2);
     let server = NfsServer::start(&lan, &beta);
     std::fs::write(server.path("file"), &data).unwrap();

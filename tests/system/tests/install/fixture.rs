@@ -73,7 +73,7 @@ pub fn web_server(lan: &Lan) -> (Node, ipxtests::Process) {
     let node = lan.node(2);
     let mut server = node.run(&["python3", "-u", "-m", "http.server", "-d"]);
     server.arg(lan.file("www/index.html", "hello").with_file_name(""));
-    (node, server.start().says("Serving HTTP"))
+    (node, server.start().wait_for("Serving HTTP"))
 }
 
 pub const PAGE: &str = "http://2a.020000000002.ipx:8000/";

@@ -27,7 +27,7 @@ fn old_copies_go_unless_they_are_recent_or_in_use() {
     }
     let mut old = node.run(&["sh", "-c", "echo running; sleep 600"]);
     old.env("IPX_LIBRARY", lan.path("cache/libipxsock-used.so"));
-    let _old = old.start().says("running");
+    let _old = old.start().wait_for("running");
 
     let own = fetch_with(&mut ipx_with_cache(&lan, &node, &built("ipx")));
     let own = own.strip_prefix(CACHE).unwrap();

@@ -48,9 +48,9 @@ fn start_service(host: &Namespace) -> Process {
             env $(value Environment) NOTIFY_SOCKET=/run/notify $(value ExecStart)"#;
     let mut manager = host.command("socat");
     manager.args(["-dd", "-u", "UNIX-RECV:/run/notify,mode=666", "-"]);
-    let manager = manager.start().says("starting data transfer");
-    let daemon = host.shell(script).arg(UNIT).start().says("ready");
-    manager.says("READY=1");
+    let manager = manager.start().wait_for("starting data transfer");
+    let daemon = host.shell(script).arg(UNIT).start().wait_for("ready");
+    manager.wait_for("READY=1");
     host.shell("rm /run/notify").succeeds();
     daemon
 }
@@ -91,14 +91,14 @@ fn it_runs_when_asked_with_the_units_rights_and_lasts_from_install_to_purge() {
     host.shell("printf '[hosts]\\nfiles = \"2a.020000000002\"\\n' >>/etc/ipxtap.toml")
         .succeeds();
     daemon.signal(Signal::SIGHUP);
-    let daemon = daemon.says("reloaded");
+    let daemon = daemon.wait_for("reloaded");
     let mut ping = ipx_as_nobody(host, "ipx");
     ping.args(["ping", "-c1", "files"]).succeeds();
 
     // A member's server outlasts an upgrade and the restart that goes with it, at the same address.
     let mut server = ipx_as_nobody(host, "ipx");
     server.args(["run", "--", "python3", "-u", "-m", "http.server", "-d"]);
-    let _server = server.arg(lan.path("www")).start().says("Serving HTTP");
+    let _server = server.arg(lan.path("www")).start().wait_for("Serving HTTP");
     let address = host.shell("ipx status --json | jq -j .address").succeeds();
     let page = format!("http://{address}.ipx:8000/");
     assert_eq!(fetch_from(&peer, &page), "hello");

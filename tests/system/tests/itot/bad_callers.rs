@@ -40,7 +40,7 @@ fn bad_input_ends_that_connection_and_no_other() {
                 assert_eq!(caller.next()[1], 0x70);
             }
             caller.is_dropped();
-            server = server.says(words);
+            server = server.wait_for(words);
         }
         bystander.sends("02 f0 80 02");
         bystander.gets("02 f0 80 0102");
@@ -70,7 +70,7 @@ fn a_silent_caller_is_dropped_in_time() {
     Layer::Ipv4.run(|site| {
         let server = site.start_listener("--timeout 0.2");
         site.raw_caller().is_dropped();
-        server.says("timed out waiting for a connect request");
+        server.wait_for("timed out waiting for a connect request");
     });
 }
 

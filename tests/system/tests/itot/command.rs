@@ -3,19 +3,22 @@
 use std::io::Write;
 use std::process::Stdio;
 
-use ipxtests::{Run, eventually, noise};
+use ipxtests::{Run, eventually, test_data};
 use nix::sys::signal::Signal;
 
 use crate::rig::{Host, Layer, on_every_layer};
 
 #[test]
 fn files_cross_both_ways_in_either_class() {
-    let data = noise(9 << 20);
+    let data = test_data(9 << 20);
     let (up, down) = data.split_at(1 << 20);
     on_every_layer(|site| {
         for flags in ["", "--class 2", "--class 2 --tpdu-size 384"] {
-            let server = site.listen_command("").feed(down).says("listening");
-            assert!(site.connect_command(flags).feed(up).succeeds() == down);
+            let server = site
+                .listen_command("")
+                .start_with_input(down)
+                .wait_for("listening");
+            assert!(site.connect_command(flags).start_with_input(up).succeeds() == down);
             assert!(server.succeeds() == up);
         }
     });
@@ -83,7 +86,7 @@ fn hex_is_taken_as_people_write_it_and_a_bad_line_is_named() {
             ("--expedited", "!\n", "expedited data has 1 to 16 bytes"),
         ] {
             let mut command = site.connect_command(&format!("--hex {flags}"));
-            let error = command.feed(lines.as_bytes()).fails(1);
+            let error = command.start_with_input(lines.as_bytes()).fails(1);
             assert!(error.contains(message), "{error}");
         }
     });
@@ -113,7 +116,10 @@ fn the_terms_and_the_connect_data_are_shown() {
         let server =
             site.start_listener("-v --expedited=reverse --connect-data bb --tpdu-size 512");
         let flags = "-v -x --class 2 --expedited=reverse --ack --calling-tsap 07 --connect-data aa";
-        let caller = site.connect_command(flags).feed(b"!ee").finish();
+        let caller = site
+            .connect_command(flags)
+            .start_with_input(b"!ee")
+            .finish();
         let server = server.finish();
         assert!(caller.status.success() && server.status.success());
         let terms = "class 2, TPDU size 512, expedited data on a reverse connection, acknowledged";
@@ -155,7 +161,7 @@ fn the_peers_disconnect_ends_it_while_stdin_is_open() {
             ("--class 2 --disruptive", "disruptive disconnect"),
         ] {
             let mut server = site.listen_command("--hex");
-            let mut server = server.start_with(Stdio::piped()).says("listening");
+            let mut server = server.start_with(Stdio::piped()).wait_for("listening");
             // A blank line and half a line hold nothing up.
             let mut stdin = server.stdin();
             stdin.write_all(b"\n01").unwrap();
@@ -171,7 +177,9 @@ fn the_peers_disconnect_ends_it_while_stdin_is_open() {
 fn with_wait_the_connection_outlasts_stdin() {
     Layer::Ipv4.run(|site| {
         let accept = site.raw_server();
-        let caller = site.connect_command("--class 2 --wait 100").feed(b"?");
+        let caller = site
+            .connect_command("--class 2 --wait 100")
+            .start_with_input(b"?");
         let (mut server, _) = accept();
         let reference = server.gets_connect(0xe0);
         server.sends(&format!("06 d0 {reference} bbbb 21"));
@@ -198,7 +206,9 @@ fn an_endpoint_may_be_in_the_notation_of_rfc_1278() {
         layer.run(|site| {
             let server = site.start_listener("--tsap 0102");
             let words = format!("connect #258/{address}");
-            site.itot(Host::Caller, &words).feed(b"hi").succeeds();
+            site.itot(Host::Caller, &words)
+                .start_with_input(b"hi")
+                .succeeds();
             assert_eq!(server.succeeds(), b"hi");
         });
     }

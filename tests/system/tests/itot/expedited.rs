@@ -5,7 +5,7 @@ use std::thread;
 use std::time::Duration;
 
 use ipxitot::{Class, Classes, Connection, Expedited, Options, PORT, Release, Tsdu};
-use ipxtests::{PATIENCE, Run, noise};
+use ipxtests::{Run, TIMEOUT, test_data};
 
 use crate::rig::{Host, Layer, on_every_layer};
 
@@ -37,13 +37,13 @@ fn block(sender: &Connection, receiver: &Connection, tsdu: &[u8]) -> usize {
         }
     }
     for end in [sender, receiver] {
-        end.set_timeout(Some(PATIENCE));
+        end.set_timeout(Some(TIMEOUT));
     }
     sent
 }
 
 fn overtakes(sender: &Connection, receiver: &Connection) {
-    let tsdu = noise(1 << 20);
+    let tsdu = test_data(1 << 20);
     let blocked = block(sender, receiver, &tsdu);
     // The second needs the first's acknowledgement to get through as well.
     for data in [b"first", b"again"] {
@@ -97,7 +97,7 @@ fn in_band_it_waits_its_turn() {
     Layer::Ipv4.run(|site| {
         let options = class_2(Expedited::InBand, (false, false));
         let [caller, server] = site.pair(&site.listen(), options);
-        block(&caller, &server, &noise(1 << 20));
+        block(&caller, &server, &test_data(1 << 20));
         for end in [&caller, &server] {
             end.set_timeout(Some(Duration::from_millis(200)));
         }
@@ -138,7 +138,7 @@ fn a_reverse_connection_is_taken_only_from_the_same_host() {
         layer.run(|site| {
             let accept = site.raw_server();
             let mut command = site.connect_command("--hex --class 2 --expedited=reverse");
-            let caller = command.feed(b"!01");
+            let caller = command.start_with_input(b"!01");
             let (mut normal, port) = accept();
             let reference = normal.gets_connect(0xe0);
 

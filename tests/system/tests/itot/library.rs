@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use std::{fs, thread};
 
 use ipxitot::{Class, Classes, Connection, Expedited, Failure, Options, Reason, Release, Tsdu};
-use ipxtests::{Run, built, noise};
+use ipxtests::{Run, built, test_data};
 use nix::sys::signal::Signal;
 
 use crate::rig::{Layer, on_every_layer};
@@ -23,7 +23,7 @@ fn failure(error: &std::io::Error) -> Failure {
 
 #[test]
 fn threads_send_and_receive_at_once_and_tsdus_keep_their_bounds() {
-    let data = noise(3 << 20);
+    let data = test_data(3 << 20);
     let lengths = [0, 1, 65_526, 65_527, 65_528, 65_529, data.len(), 7].repeat(3);
     on_every_layer(|site| {
         let listener = site.listen();

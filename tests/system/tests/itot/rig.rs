@@ -9,7 +9,7 @@ use std::thread;
 
 use ipxitot::{Address, Connection, Expedited, Listener, Options, PORT};
 use ipxsock::Scope;
-use ipxtests::{Lan, Node, PATIENCE, Process, Run, built, limit_waits};
+use ipxtests::{Lan, Node, Process, Run, TIMEOUT, built, set_timeouts};
 use socket2::{Domain, Socket, Type};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -79,7 +79,7 @@ impl Site {
     /// It agrees to everything.
     pub fn listen(&self) -> Listener {
         let mut options = Options::listener();
-        (options.expedited, options.timeout) = (Expedited::Reverse, PATIENCE);
+        (options.expedited, options.timeout) = (Expedited::Reverse, TIMEOUT);
         self.listen_with(options)
     }
 
@@ -94,7 +94,7 @@ impl Site {
             let caller = Connection::connect(&self.server(), options, &[]);
             [caller, answer.join().unwrap()].map(Result::unwrap)
         });
-        ends.iter().for_each(|end| end.set_timeout(Some(PATIENCE)));
+        ends.iter().for_each(|end| end.set_timeout(Some(TIMEOUT)));
         ends
     }
 
@@ -117,7 +117,7 @@ impl Site {
     }
 
     pub fn start_listener(&self, flags: &str) -> Process {
-        self.listen_command(flags).start().says("listening")
+        self.listen_command(flags).start().wait_for("listening")
     }
 
     pub fn connect_command(&self, flags: &str) -> Command {
@@ -128,7 +128,7 @@ impl Site {
     #[track_caller]
     pub fn exchange(&self, flags: &str, lines: &str) -> String {
         let mut command = self.connect_command(&format!("--hex {flags}"));
-        String::from_utf8(command.feed(lines.as_bytes()).succeeds()).unwrap()
+        String::from_utf8(command.start_with_input(lines.as_bytes()).succeeds()).unwrap()
     }
 
     pub fn raw(&self, from: Host, to: Host, port: u16) -> Raw {
@@ -153,7 +153,7 @@ impl Site {
         match self.address(Host::Server, Host::Server, PORT) {
             Address::Ip(local) => {
                 let listener = std::net::TcpListener::bind::<SocketAddr>(local).unwrap();
-                limit_waits(&listener);
+                set_timeouts(&listener);
                 Box::new(move || {
                     let (stream, peer) = listener.accept().unwrap();
                     (Raw::new(stream), peer.port())
@@ -179,7 +179,7 @@ pub fn bytes(text: &str) -> Vec<u8> {
 
 impl Raw {
     fn new(socket: impl AsFd) -> Self {
-        limit_waits(&socket);
+        set_timeouts(&socket);
         Self(socket.as_fd().try_clone_to_owned().unwrap().into())
     }
 

@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::net::SocketAddr;
 
-use ipxtests::{PATIENCE, Run, noise};
+use ipxtests::{Run, TIMEOUT, test_data};
 use rusty_cotp::{
     CotpConnection, CotpProtocolInformation, CotpReader, CotpResponder, CotpWriter,
     RustyCotpConnection, RustyCotpResponder,
@@ -17,7 +17,7 @@ type Responder = RustyCotpResponder<TcpTpktReader, TcpTpktWriter>;
 
 /// Around the ends of its TPDUs of 128 and 2,048 bytes.
 fn tsdus() -> [Vec<u8>; 6] {
-    [1, 125, 126, 2045, 2046, 100_000].map(noise)
+    [1, 125, 126, 2045, 2046, 100_000].map(test_data)
 }
 
 fn on_ip(test: impl AsyncFn(&Site, SocketAddr) + Sync) {
@@ -25,7 +25,7 @@ fn on_ip(test: impl AsyncFn(&Site, SocketAddr) + Sync) {
         layer.run(|site| {
             let address = site.server().to_string().parse().unwrap();
             let mut runtime = tokio::runtime::Builder::new_current_thread();
-            let limited = async { tokio::time::timeout(PATIENCE, test(site, address)).await };
+            let limited = async { tokio::time::timeout(TIMEOUT, test(site, address)).await };
             (runtime.enable_all().build().unwrap().block_on(limited)).unwrap();
         });
     }
@@ -48,7 +48,7 @@ fn rusty_cotp_calls_our_listener() {
             (writer.send(&mut VecDeque::from([tsdu.clone()])).await).unwrap();
             assert!(reader.recv().await.unwrap() == Some(tsdu));
         }
-        (server.says("from TSAP 09 to TSAP 0102")).says("class 0, TPDU size 2048");
+        (server.wait_for("from TSAP 09 to TSAP 0102")).wait_for("class 0, TPDU size 2048");
     });
 }
 
@@ -64,7 +64,7 @@ fn we_call_rusty_cotp() {
             ("--tpdu-size 1024 --class 2 --or-class-0 --expedited", 1024),
         ] {
             let mut command = site.connect_command(&format!("-xv --tsap 0102 {flags}"));
-            let caller = command.feed(lines.as_bytes());
+            let caller = command.start_with_input(lines.as_bytes());
             let tcp = server.accept().await.unwrap();
             let (responder, call) = Responder::new(tcp, Default::default()).await.unwrap();
             assert_eq!(call.called_tsap_id(), Some(&vec![1, 2]));
@@ -74,7 +74,7 @@ fn we_call_rusty_cotp() {
                 writer.send(&mut VecDeque::from([tsdu])).await.unwrap();
             }
             drop((reader, writer));
-            let caller = caller.says(&format!("class 0, TPDU size {size}, no expedited data"));
+            let caller = caller.wait_for(&format!("class 0, TPDU size {size}, no expedited data"));
             assert!(caller.succeeds() == lines.as_bytes());
         }
     });

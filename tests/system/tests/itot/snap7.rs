@@ -2,7 +2,7 @@
 
 use std::process::Command;
 
-use ipxtests::{Process, Run, built, noise};
+use ipxtests::{Process, Run, built, test_data};
 
 use crate::rig::{Host, Layer, Site};
 
@@ -26,22 +26,22 @@ fn snap7(site: &Site, host: Host, action: &str) -> Command {
 
 fn serve(site: &Site, block: &str) -> Process {
     let mut server = snap7(site, Host::Server, "serve");
-    server.arg(block).start().says("serving")
+    server.arg(block).start().wait_for("serving")
 }
 
 #[test]
 fn snap7_calls_our_listener() {
     for layer in [Layer::Ipv4, Layer::Ipx] {
         layer.run(|site| {
-            let long = hex::encode(noise(1021));
+            let long = hex::encode(test_data(1021));
             let mut server = site.listen_command("--hex --verbose --tsap 0102");
-            let server = server.feed(format!("0a\n{long}\n").as_bytes());
-            let server = server.says("listening");
+            let server = server.start_with_input(format!("0a\n{long}\n").as_bytes());
+            let server = server.wait_for("listening");
             let mut client = snap7(site, Host::Caller, "exchange");
             let answers = client.args([&long, "0b"]).succeeds();
             assert_eq!(answers, format!("0a\n{long}\n"));
             // It leaves with a DR, which class 0 does not have.
-            let received = server.says("class 0, TPDU size 1024").succeeds();
+            let received = server.wait_for("class 0, TPDU size 1024").succeeds();
             assert_eq!(received, format!("{long}\n0b\n").as_bytes());
         });
     }
@@ -66,7 +66,7 @@ fn we_read_a_data_block_from_snap7() {
 #[test]
 fn snap7_reads_a_data_block_from_snap7_across_the_ipx_lan() {
     Layer::Ipx.run(|site| {
-        let block = hex::encode(noise(2000));
+        let block = hex::encode(test_data(2000));
         let _server = serve(site, &block);
         let read = snap7(site, Host::Caller, "read").arg("2000").succeeds();
         assert_eq!(read.trim(), block);

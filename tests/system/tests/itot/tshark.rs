@@ -58,7 +58,7 @@ fn capture(site: &Site, count: usize, exchange: impl FnOnce()) -> [Values; 2] {
         "root",
         "-w",
     ]);
-    let _tcpdump = tcpdump.arg(&file).start().says("listening on lo");
+    let _tcpdump = tcpdump.arg(&file).start().wait_for("listening on lo");
     exchange();
 
     let mut sides = [Values::default(), Values::default()];

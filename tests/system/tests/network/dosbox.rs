@@ -32,7 +32,7 @@ fn two_nodes_fetch_by_name_through_dosboxs_server_and_again_after_its_restart() 
         ),
     );
     assert_eq!(link_state(&alpha, 0), "registering");
-    let server = dosbox(&lan, &["ipxnet startserver 2130"]).says("Connected to server");
+    let server = dosbox(&lan, &["ipxnet startserver 2130"]).wait_for("Connected to server");
     let beta = start(&lan, 2, "--name beta --link dosbox:127.0.0.1:2130");
     let _web = web_server(&lan, &beta);
     let mut ends = connection(&alpha, &beta, "beta");
@@ -68,7 +68,7 @@ fn dosbox_joins_our_server_where_its_ping_is_answered_until_it_has_gone() {
     let guest = start(&lan, 2, "--link dosbox:127.0.0.1:2130");
     still_works(&mut connection(&guest, &hub, "hub"));
 
-    let pings = hub.ipx(&["capture"]).start().says("capturing");
+    let pings = hub.ipx(&["capture"]).start().wait_for("capturing");
     let dosbox = dosbox(
         &lan,
         &[
@@ -86,7 +86,7 @@ fn dosbox_joins_our_server_where_its_ping_is_answered_until_it_has_gone() {
         .all(|it| said.contains(it))
     });
     // DOSBox lists any packet that comes while it waits, so look for the answer itself too.
-    pings.says("out 00000000.0a0b0c0d0050:0002  > 00000000.7f000001");
+    pings.wait_for("out 00000000.0a0b0c0d0050:0002  > 00000000.7f000001");
     let guests = || hub.status()["links"][0]["counters"]["dosboxCurrGuests"].clone();
     // An idle DOSBox stays only because it answers the server's pings.
     let capture = hub.ipx(&["capture"]).start();

@@ -11,7 +11,7 @@ use std::io::{Read, Write};
 use std::path::Path;
 
 use ipxsock::TcpStream;
-use ipxtests::{Lan, Node, Process, Run, accept, eventually, limit_waits, noise};
+use ipxtests::{Lan, Node, Process, Run, accept, eventually, set_timeouts, test_data};
 use nix::sys::signal::Signal;
 use serde_json::{Value, json};
 
@@ -52,26 +52,26 @@ fn connection(from: &Node, to: &Node, name: &str) -> [TcpStream; 2] {
         .unwrap()
         .port(listener.binding().port);
     let stream = from.client().connect(remote).unwrap();
-    limit_waits(&stream);
+    set_timeouts(&stream);
     [stream, accept(&listener)]
 }
 
 fn still_works([near, far]: &mut [TcpStream; 2]) {
-    let (data, mut received) = (noise(20_000), vec![0; 20_000]);
+    let (data, mut received) = (test_data(20_000), vec![0; 20_000]);
     near.write_all(&data).unwrap();
     far.read_exact(&mut received).unwrap();
     assert!(received == data);
 }
 
 fn web_server(lan: &Lan, node: &Node) -> Process {
-    lan.file("www/page", noise(200_000));
+    lan.file("www/page", test_data(200_000));
     let mut server = node.run(&["python3", "-u", "-m", "http.server", "--directory"]);
-    server.arg(lan.path("www")).start().says("Serving HTTP")
+    server.arg(lan.path("www")).start().wait_for("Serving HTTP")
 }
 
 fn fetches(node: &Node, host: &str) {
     let url = format!("http://{host}.ipx:8000/page");
-    assert!(node.run(&["curl", "-sSf", &url]).start().succeeds() == noise(200_000));
+    assert!(node.run(&["curl", "-sSf", &url]).start().succeeds() == test_data(200_000));
 }
 
 fn stop(node: Node) {

@@ -9,12 +9,12 @@ fn a_look_up_waits_for_a_name_that_is_not_advertised_yet() {
     beta.daemon.signal(Signal::SIGSTOP);
     for (number, way) in [(3, &["run"][..]), (4, &["run", "--netns"])] {
         let alpha = lan.node(number);
-        let capture = alpha.ipx(&["capture"]).start().says("capturing");
+        let capture = alpha.ipx(&["capture"]).start().wait_for("capturing");
         let look_up = alpha
             .ipx(way)
             .args(["--", "getent", "ahostsv4", "Beta.ipx"])
             .start();
-        capture.says("query: type 1791");
+        capture.wait_for("query: type 1791");
         beta.daemon.signal(Signal::SIGCONT);
         assert!(look_up.succeeds().starts_with(b"198.1"));
         beta.daemon.signal(Signal::SIGSTOP);

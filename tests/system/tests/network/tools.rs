@@ -29,7 +29,7 @@ fn ping_counts_answers_and_fails_without_one() {
     let summary: Value = serde_json::from_slice(&ping("-c1 -W100 --json beta").succeeds()).unwrap();
     assert!(summary["received"] == 1 && summary["rtt_ms"]["min"].as_f64() > Some(0.0));
 
-    let endless = ping("0.ffffffffffff").says("from 0000002a.020000000002");
+    let endless = ping("0.ffffffffffff").wait_for("from 0000002a.020000000002");
     endless.signal(Signal::SIGINT);
     assert!(
         String::from_utf8(endless.succeeds())
@@ -50,7 +50,7 @@ fn ping_counts_answers_and_fails_without_one() {
 #[test]
 fn ten_thousand_routes_and_many_services_are_listed_whole_and_escaped() {
     let lan = Lan::default();
-    let (alpha, tap) = (lan.node(1), lan.wiretap());
+    let (alpha, tap) = (lan.node(1), lan.add_tap());
     let [router, everyone] = ["0000002a.020000000099", "0000002a.ffffffffffff"].map(wire::address);
     let respond = |socket, entries: &[Vec<u8>]| {
         let data = [vec![0, 2], entries.concat()].concat();
@@ -120,13 +120,13 @@ fn capture_prints_lines_and_writes_files_for_the_nodes_owner_alone() {
             .ipx(&["capture"])
             .args(flags)
             .start()
-            .says("capturing")
+            .wait_for("capturing")
     });
     alpha.ipx(&["cat", &beta.address, "9"]).start().fails(1);
-    let lines =
-        lines.says("tap:tap1 out 0000002a.020000000001:9091  > 0000002a.020000000002:9091  tcp ");
-    let lines = lines.says(" > 9 SYN seq ");
-    let json = json.says("RST");
+    let lines = lines
+        .wait_for("tap:tap1 out 0000002a.020000000001:9091  > 0000002a.020000000002:9091  tcp ");
+    let lines = lines.wait_for(" > 9 SYN seq ");
+    let json = json.wait_for("RST");
     let first: Value =
         serde_json::from_slice(json.stdout().split(|&byte| byte == b'\n').next().unwrap()).unwrap();
     assert_eq!(first["link"], "tap:tap1");

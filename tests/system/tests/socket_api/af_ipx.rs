@@ -92,7 +92,7 @@ fn the_c_and_rust_examples_fetch_a_page() {
     let _server = server
         .arg(lan.file("www/index.html", "hello").with_file_name(""))
         .start()
-        .says("Serving HTTP");
+        .wait_for("Serving HTTP");
     let (library, in_c) = (built("ipx").with_file_name(""), lan.path("fetch"));
     let mut gcc = lan.host.command("gcc");
     gcc.args([

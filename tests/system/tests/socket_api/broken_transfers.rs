@@ -4,7 +4,7 @@ use std::fs;
 use std::io::{ErrorKind, Read, Write};
 
 use ipxsock::TcpStream;
-use ipxtests::{Lan, Node, Process, Run, accept, eventually, noise};
+use ipxtests::{Lan, Node, Process, Run, accept, eventually, test_data};
 use nix::sys::signal::Signal;
 
 /// curl in the middle of a body that only the close would end.
@@ -16,7 +16,7 @@ fn half_a_download(alpha: &Node, beta: &Node) -> (Process, TcpStream) {
     stream
         .write_all(b"HTTP/1.0 200 OK\r\n\r\nthe first half")
         .unwrap();
-    (curl.says("the first half"), stream)
+    (curl.wait_for("the first half"), stream)
 }
 
 const CURL_RECEIVE_ERROR: i32 = 56;
@@ -90,7 +90,9 @@ fn ipx_cat_reports_a_reset() {
     let lan = Lan::default();
     let (alpha, beta) = (lan.node(1), lan.node(2));
     let listener = beta.listen(9);
-    let cat = alpha.ipx(&["cat", &beta.address, "9"]).feed(b"left unread");
+    let cat = alpha
+        .ipx(&["cat", &beta.address, "9"])
+        .start_with_input(b"left unread");
     listener.accept().unwrap().read_exact(&mut [0]).unwrap();
     assert!(cat.fails(1).contains("the transfer is incomplete"));
 }
@@ -120,7 +122,7 @@ fn ipx_cat_does_not_succeed_before_its_data_has_arrived_though_the_peer_has_fini
 fn ipx_cat_resets_when_it_cannot_read_its_input() {
     let lan = Lan::default();
     let (alpha, beta) = (lan.node(1), lan.node(2));
-    let receiver = beta.ipx(&["cat", "-lv", "9"]).start().says("listening");
+    let receiver = beta.ipx(&["cat", "-lv", "9"]).start().wait_for("listening");
     let directory = fs::File::open("/").unwrap();
     assert!(
         alpha
@@ -137,10 +139,10 @@ fn what_a_program_writes_just_before_it_exits_reaches_a_reader_that_starts_later
     let lan = Lan::default();
     let (alpha, beta) = (lan.node(1), lan.node(2));
     let listener = beta.listen(9);
-    let data = noise(400_000);
+    let data = test_data(400_000);
     alpha
         .run(&["socat", "-u", "-t0", "-", &format!("TCP:{}:9", beta.name())])
-        .feed(&data)
+        .start_with_input(&data)
         .succeeds();
 
     let mut received = Vec::new();
@@ -161,7 +163,7 @@ fn a_killed_programs_port_is_free_at_once() {
             let server = node
                 .run(&["socat", "-dd", "-u", address, "-"])
                 .start()
-                .says(" N ");
+                .wait_for(" N ");
             eventually("it holds the port", || {
                 !node.host.shell("ss -Htuln").succeeds().is_empty()
             });
@@ -181,7 +183,7 @@ fn a_server_keeps_its_ip_clients_when_the_daemon_dies_and_a_client_finds_the_nex
     let _server = server
         .arg(lan.file("www/page", "hello").with_file_name(""))
         .start()
-        .says("Serving HTTP");
+        .wait_for("Serving HTTP");
     let client = "import socket, sys
 print('started', flush=True)
 sys.stdin.read()
@@ -189,7 +191,7 @@ print(socket.create_connection(('2a.020000000002.ipx', 9)).recv(5).decode())";
     let mut client = alpha
         .run(&["python3", "-c", client])
         .start_with(std::process::Stdio::piped())
-        .says("started");
+        .wait_for("started");
 
     alpha.daemon.signal(Signal::SIGKILL);
     alpha.daemon.finish();
@@ -199,8 +201,8 @@ print(socket.create_connection(('2a.020000000002.ipx', 9)).recv(5).decode())";
     let (_alpha, beta) = (lan.node(1), lan.node(2));
     let _listener = beta
         .ipx(&["cat", "-lv", "9"])
-        .feed(b"again")
-        .says("listening");
+        .start_with_input(b"again")
+        .wait_for("listening");
     drop(client.stdin());
     assert_eq!(client.succeeds(), b"started\nagain\n");
 }
@@ -227,7 +229,7 @@ print(server.accept()[1][0])";
             script,
         ])
         .start()
-        .says("listening");
+        .wait_for("listening");
     alpha.daemon.signal(Signal::SIGKILL);
     alpha.daemon.finish();
     let alpha = lan.node(1);

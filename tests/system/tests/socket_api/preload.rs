@@ -46,12 +46,12 @@ fn sockets_open_after_a_program_closes_everything_chroots_and_drops_privilege() 
     alpha.host = ipxtests::Namespace::without_loopback();
     let _tcp = beta
         .ipx(&["cat", "-lv", "9"])
-        .feed(b"tcp")
-        .says("listening");
+        .start_with_input(b"tcp")
+        .wait_for("listening");
     let _udp = beta
         .ipx(&["cat", "-luv", "9"])
-        .feed(b"udp")
-        .says("listening");
+        .start_with_input(b"udp")
+        .wait_for("listening");
     let script = "import os, socket, sys
 os.closerange(3, 100000)
 os.environ.clear()
@@ -121,7 +121,7 @@ fn iperf3_runs_over_tcp_and_udp() {
         let server = beta
             .run(&["iperf3", "-s", "-1", "--forceflush"])
             .start()
-            .says("Server listening");
+            .wait_for("Server listening");
         let report = alpha
             .run(&["iperf3", "-J", "-c", &beta.name()])
             .args(flags.split(' '))
@@ -162,8 +162,8 @@ fn the_built_library_works_preloaded_by_hand_and_ipx_works_under_itself() {
     let (alpha, beta) = (lan.node(1), lan.node(2));
     let _listener = beta
         .ipx(&["cat", "-lv", "9"])
-        .feed(b"by hand")
-        .says("listening");
+        .start_with_input(b"by hand")
+        .wait_for("listening");
     let mut socat = alpha.host.shell("socat -u TCP:2a.020000000002.ipx:9 -");
     assert_eq!(
         socat
@@ -175,8 +175,8 @@ fn the_built_library_works_preloaded_by_hand_and_ipx_works_under_itself() {
 
     let _listener = beta
         .ipx(&["cat", "-lv", "9"])
-        .feed(b"nested")
-        .says("listening");
+        .start_with_input(b"nested")
+        .wait_for("listening");
     let ipx = built("ipx");
     let nested = [
         ipx.to_str().unwrap(),
@@ -224,7 +224,7 @@ sys.stdin.read()";
         node.host = ipxtests::Namespace::default();
         node.run(&["python3", "-c", script])
             .start_with(std::process::Stdio::piped())
-            .says("listening")
+            .wait_for("listening")
     });
 }
 

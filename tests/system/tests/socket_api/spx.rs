@@ -55,12 +55,12 @@ fn messages_keep_their_bounds_and_types_and_tshark_reads_them_as_spx() {
     );
     let server = spx(&beta, &[])
         .start()
-        .says("taken for plain IPX: Address already in use");
+        .wait_for("taken for plain IPX: Address already in use");
     assert_eq!(spx(&alpha, &[&beta.address]).succeeds(), EXPECTED);
     let served = format!("accepted {}\nserved: done\n", alpha.address).repeat(3);
     assert!(
         server
-            .says(&served)
+            .wait_for(&served)
             .stdout()
             .starts_with(b"taken: Address already in use")
     );
@@ -121,9 +121,9 @@ fn a_killed_daemon_gives_an_error_and_the_listener_outlasts_it() {
     let lan = Lan::default();
     let spx = program(&lan);
     let (alpha, beta) = (lan.node(1), lan.node(2));
-    let server = spx(&beta, &[]).start().says("taken for plain IPX");
+    let server = spx(&beta, &[]).start().wait_for("taken for plain IPX");
     let _client = spx(&alpha, &[&beta.address, "0"]).start();
-    let server = server.says("accepted");
+    let server = server.wait_for("accepted");
     let listed = beta.ipx(&["sockets"]).succeeds();
     assert!(
         listed.contains("ipx:0x8060") && listed.contains("spx    ESTABLISHED"),
@@ -131,7 +131,7 @@ fn a_killed_daemon_gives_an_error_and_the_listener_outlasts_it() {
     );
     beta.daemon.signal(Signal::SIGKILL);
     beta.daemon.finish();
-    let _server = server.says("served: Connection reset by peer");
+    let _server = server.wait_for("served: Connection reset by peer");
 
     let beta = lan.node(2);
     spx(&alpha, &[&beta.address, "100"]).succeeds();

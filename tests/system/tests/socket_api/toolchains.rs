@@ -8,7 +8,7 @@ fn ask_libuv_echo(host: &str) -> String {
     let nodes = [lan.node(1), lan.node(2)];
     let program = lan.compile("libuv_echo", &["-luv"]);
     let _echoes =
-        (nodes.each_ref()).map(|node| node.run(&[]).arg(&program).start().says("listening"));
+        (nodes.each_ref()).map(|node| node.run(&[]).arg(&program).start().wait_for("listening"));
     nodes[0].run(&[]).arg(&program).arg(host).succeeds()
 }
 

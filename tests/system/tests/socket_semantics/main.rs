@@ -47,7 +47,10 @@ fn trial(case: &'static str, way: Way, run: fn(&str, &Hosts)) -> Trial {
 
 fn run_python(case: &str, hosts: &Hosts) {
     let mut peer = hosts.on_peer("python3");
-    let _peer = peer.args(["-B", CASES, "serve"]).start().says("serving");
+    let _peer = peer
+        .args(["-B", CASES, "serve"])
+        .start()
+        .wait_for("serving");
     let mut python = hosts.on_own("python3");
     assert_eq!(python.args(["-B", CASES, case]).succeeds(), "finished\n");
 }

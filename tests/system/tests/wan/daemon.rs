@@ -3,7 +3,7 @@
 use std::io::{Read, Write};
 use std::net::TcpStream;
 
-use ipxtests::{Lan, Run, eventually, limit_waits, noise};
+use ipxtests::{Lan, Run, eventually, set_timeouts, test_data};
 use nix::sys::signal::Signal;
 
 use crate::sites::{LISTENER, await_name, await_up, daemon, has_route, link, router};
@@ -65,11 +65,11 @@ fn equal_numbers_an_empty_pool_and_an_odd_name_each_get_a_remedy() {
     let spoke = |number, flags: &str| daemon(&lan, number, &format!("--link {CALL} {flags}"));
     let first = spoke(2, "--internal-network 20 --name site2");
     await_up(&first);
-    let _first = first.daemon.says("SITE2: change --name");
+    let _first = first.daemon.wait_for("SITE2: change --name");
     let twin = spoke(3, "--internal-network 90");
-    let _twin = twin.daemon.says("give one another --internal-network");
+    let _twin = twin.daemon.wait_for("give one another --internal-network");
     let _second = spoke(4, "--internal-network 40");
-    hub.daemon.says("give a larger --wan-pool");
+    hub.daemon.wait_for("give a larger --wan-pool");
 }
 
 #[test]
@@ -87,7 +87,7 @@ fn a_hub_joins_its_spokes_and_a_bad_caller_harms_none() {
     ] {
         let connect = || TcpStream::connect(("127.0.0.1", LISTENER)).unwrap();
         let (mut caller, mut heard) = (lan.host.enter(connect), Vec::new());
-        limit_waits(&caller);
+        set_timeouts(&caller);
         caller.write_all(&hex::decode(said).unwrap()).unwrap();
         caller.read_to_end(&mut heard).unwrap();
         assert_eq!(hex::encode(heard), answer);
@@ -106,17 +106,17 @@ fn ip_opens_its_circuits_on_demand_in_each_encapsulation() {
         1,
         &format!("--link {LISTEN},local=111,ipv4=192.0.2.1/24,mtu=1600"),
     );
-    let data = noise(500_000);
+    let data = test_data(500_000);
     for (number, encapsulation) in (2..).zip(["cc", "snap", "null", "null-snap"]) {
         let peer = format!("peer=111/ip=192.0.2.1/encapsulation={encapsulation}/circuits=2");
         let keys = format!("local={number},ipv4=192.0.2.{number}/24,mtu=1600,{peer}");
         let client = daemon(&lan, number, &format!("--link {CALL},{keys}"));
         assert_eq!(link(&client)["counters"]["x25OutCallAttempts"], 0);
-        let listener = server.ipx(&["cat", "-l", "0"]).start().says("\n");
+        let listener = server.ipx(&["cat", "-l", "0"]).start().wait_for("\n");
         let said = listener.stderr();
         let port = said.split_whitespace().last().unwrap();
         let send = ["cat", "--family", "inet", "192.0.2.1", port];
-        client.ipx(&send).feed(&data).succeeds();
+        client.ipx(&send).start_with_input(&data).succeeds();
         assert!(listener.succeeds() == data);
         assert!(link(&client)["counters"]["x25OpenCircuits"].as_u64() >= Some(1));
     }

@@ -1,6 +1,6 @@
 //! curl at one site fetches from a named host at the other, though the link is cut half way.
 
-use ipxtests::{Lan, Process, Run, eventually, noise};
+use ipxtests::{Lan, Process, Run, eventually, test_data};
 
 use crate::relay::Relay;
 use crate::sites::{LISTENER, RELAY, Site, await_name, await_up, daemon, has_route, link};
@@ -13,10 +13,10 @@ fn fetch_across(lan: &Lan, caller: &str, called: &str, plug: impl Fn() -> Option
     let east = Site::start(lan, 2, called);
     let plugged = plug();
     let west = Site::start(lan, 1, caller);
-    let data = noise(SIZE);
+    let data = test_data(SIZE);
     lan.file("www/file", &data);
     let mut server = (east.host).run(&["python3", "-u", "-m", "http.server", "--directory"]);
-    let _server = server.arg(lan.path("www")).start().says("Serving HTTP");
+    let _server = server.arg(lan.path("www")).start().wait_for("Serving HTTP");
 
     for (site, peer, role) in [(&west, "EAST", "slave"), (&east, "WEST", "master")] {
         let link = await_up(&site.router);
@@ -119,7 +119,7 @@ fn fetch_on_a_terminal(kind: &str) {
             .args(["-d", "-d"])
             .args(ends)
             .start();
-        Some(socat.says("starting data transfer"))
+        Some(socat.wait_for("starting data transfer"))
     };
     let called = format!("{kind}:listen:127.0.0.1:{LISTENER}");
     fetch_across(&lan, &format!("{kind}:{tty}"), &called, plug);

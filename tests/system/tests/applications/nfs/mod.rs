@@ -4,7 +4,7 @@ mod rpc;
 
 use std::fs;
 
-use ipxtests::{Lan, NfsServer, Node, Run, noise};
+use ipxtests::{Lan, NfsServer, Node, Run, test_data};
 
 use self::rpc::{Client, Reader, opaque};
 
@@ -24,7 +24,7 @@ fn serve(lan: &Lan, file: &[u8]) -> Server {
 #[test]
 fn libnfs_reads_20_mb_by_v3_and_v4_and_writes_it_by_v3() {
     let lan = Lan::default();
-    let data = noise(20_000_000);
+    let data = test_data(20_000_000);
     let (alpha, server) = (lan.node(1), serve(&lan, &data));
     let export = format!("nfs://{}/export", server.node.name());
 
@@ -72,7 +72,7 @@ fn a_read_of_8_kb_over_udp_comes_back_through_ipxf() {
     const MOUNT: (u32, u16) = (100_005, 20_048);
     const NFS: (u32, u16) = (100_003, 2049);
     let lan = Lan::default();
-    let data = noise(10_000);
+    let data = test_data(10_000);
     let (alpha, server) = (lan.node(1), serve(&lan, &data));
     let mut client = Client::new(&alpha, &server.node);
 

@@ -1,7 +1,7 @@
 //! Just enough of ONC RPC (RFC 5531) to call version 3 programs over UDP.
 
 use ipxsock::{Host, Scope, UdpSocket};
-use ipxtests::{Node, PATIENCE};
+use ipxtests::{Node, TIMEOUT};
 
 pub struct Client {
     socket: UdpSocket,
@@ -12,7 +12,7 @@ pub struct Client {
 impl Client {
     pub fn new(from: &Node, to: &Node) -> Self {
         let socket = from.client().bind(Scope::Unspec.port(700)).unwrap();
-        socket.set_read_timeout(Some(PATIENCE)).unwrap();
+        socket.set_read_timeout(Some(TIMEOUT)).unwrap();
         let server = from.client().resolve(&to.name()).unwrap();
         Self {
             socket,
