@@ -82,7 +82,7 @@ pub(crate) struct NodeSettings {
     pub internal_network: Option<NetworkNumber>,
     pub wan_pool: Option<RangeInclusive<NetworkNumber>>,
     /// The network numbers that WAN links have now.
-    pub wan_numbers: ipxstack_wan::Numbers,
+    pub wan_numbers: ipxstack_wan::NetworkAllocator,
 }
 
 /// What a driver works with during one call.

@@ -17,7 +17,7 @@ pub enum Address {
 }
 
 impl Address {
-    pub(crate) fn has_host_of(&self, other: &Self) -> bool {
+    pub(crate) fn has_same_host(&self, other: &Self) -> bool {
         match (self, other) {
             (Self::Ip(one), Self::Ip(other)) => {
                 one.ip().to_canonical() == other.ip().to_canonical()

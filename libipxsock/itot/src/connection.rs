@@ -5,14 +5,14 @@ use std::os::fd::AsFd;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use ipxstack_itot::{self as itot, Channel, Event, Refusal};
+use ipxstack_itot::{self as itot, Channel, Event, RequestError};
 use nix::poll::PollFlags;
 use parking_lot::Mutex;
 
-use crate::driver::{Driver, invalid};
-use crate::seats::Seat;
-use crate::shared::Shared;
-use crate::socket::{Port, Stream};
+use crate::driver::{Driver, invalid_input};
+use crate::shared::SharedDriver;
+use crate::socket::{ListeningSocket, Stream};
+use crate::table::Reservation;
 use crate::wait::wait;
 use crate::{Address, Class, Classes, Expedited, Options, Release, Terms, Tsdu};
 
@@ -24,12 +24,12 @@ use crate::{Address, Class, Classes, Expedited, Options, Release, Terms, Tsdu};
 /// An error that comes from the protocol holds a [`Failure`](crate::Failure).
 #[derive(Debug)]
 pub struct Connection {
-    shared: Arc<Shared>,
+    shared: Arc<SharedDriver>,
     peer: Address,
     terms: Terms,
     connect_data: Vec<u8>,
     timeout: Mutex<Option<Duration>>,
-    _seat: Option<Seat>,
+    _reservation: Option<Reservation>,
 }
 
 impl Connection {
@@ -39,7 +39,7 @@ impl Connection {
             && options.classes != Classes::Only(Class::Zero);
         let deadline = Instant::now().checked_add(options.timeout);
         let machine = itot::Connection::connect(options, fastrand::u16(1..), data);
-        let machine = machine.map_err(invalid)?;
+        let machine = machine.map_err(invalid_input)?;
 
         let stream = Stream::connect(address, is_reverse)?;
         while wait([(stream.as_fd(), PollFlags::POLLOUT)], deadline)?[0].is_empty() {
@@ -48,21 +48,24 @@ impl Connection {
             }
         }
         stream.connect_result()?;
-        let call_back = is_reverse.then(|| Port::open(&stream.local()?));
-        let call_back = call_back.transpose()?.map(|(port, _)| port);
-        let driver = Driver::new(machine, stream, call_back);
-        driver.guard()?;
-        Self::open(Arc::new(Shared::new(driver)?), None)
+        let reverse_listener = is_reverse.then(|| ListeningSocket::open(&stream.local()?));
+        let reverse_listener = reverse_listener.transpose()?.map(|(port, _)| port);
+        let driver = Driver::new(machine, stream, reverse_listener);
+        driver.reset_on_close()?;
+        Self::open(Arc::new(SharedDriver::new(driver)?), None)
     }
 
     /// Waits until the machine has opened.
-    pub(crate) fn open(shared: Arc<Shared>, seat: Option<Seat>) -> io::Result<Self> {
+    pub(crate) fn open(
+        shared: Arc<SharedDriver>,
+        reservation: Option<Reservation>,
+    ) -> io::Result<Self> {
         let opened = shared.until(None, |driver| match driver.machine.next_event()? {
             Event::Confirm(data) => {
                 driver.stop_listening();
                 Some(Ok((driver.peer.clone(), driver.machine.terms(), data)))
             }
-            _ => Some(Err(driver.explain_refusal(Refusal::Closed))),
+            _ => Some(Err(driver.request_error(RequestError::Closed))),
         })?;
         let (peer, terms, connect_data) = opened.ok_or(ErrorKind::TimedOut)??;
         Ok(Self {
@@ -71,7 +74,7 @@ impl Connection {
             terms,
             connect_data,
             timeout: Mutex::default(),
-            _seat: seat,
+            _reservation: reservation,
         })
     }
 
@@ -111,7 +114,7 @@ impl Connection {
 
     fn submit(
         &self,
-        mut request: impl FnMut(&mut Driver) -> Result<Channel, Refusal>,
+        mut request: impl FnMut(&mut Driver) -> Result<Channel, RequestError>,
     ) -> io::Result<()> {
         let mut channel = None;
         let flushed = self.shared.until(self.deadline(), |driver| {
@@ -119,8 +122,8 @@ impl Connection {
             channel = queued.ok();
             match queued.and_then(|channel| driver.machine.is_flushed(channel)) {
                 Ok(true) => Some(Ok(())),
-                Ok(false) | Err(Refusal::WouldBlock) => None,
-                Err(refusal) => Some(Err(driver.explain_refusal(refusal))),
+                Ok(false) | Err(RequestError::WouldBlock) => None,
+                Err(error) => Some(Err(driver.request_error(error))),
             }
         })?;
         flushed.unwrap_or_else(|| channel.map(drop).ok_or(ErrorKind::WouldBlock.into()))
@@ -147,7 +150,7 @@ impl Connection {
         let taken = self.shared.until(self.deadline(), |driver| {
             match (next(&mut driver.machine), driver.machine.outcome()) {
                 (None, None) => None,
-                (None, Some(Err(failure))) => Some(Err(driver.explain(failure))),
+                (None, Some(Err(failure))) => Some(Err(driver.failure_error(failure))),
                 (item, _) => Some(Ok(item)),
             }
         });

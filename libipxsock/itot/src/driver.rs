@@ -5,14 +5,14 @@ use std::os::fd::AsFd;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use ipxstack_itot::{self as itot, Channel, Failure, Refusal, SecondConnection};
+use ipxstack_itot::{self as itot, Channel, Failure, RequestError, SecondConnection};
 use nix::poll::PollFlags;
 
 use crate::Address;
-use crate::socket::{Port, Stream};
+use crate::socket::{ListeningSocket, Stream};
 
 /// A socket that a waiting thread keeps open, even if the driver lets go of it meanwhile.
-pub(crate) type Watched = (Arc<dyn AsFd + Send + Sync>, PollFlags);
+pub(crate) type PollEntry = (Arc<dyn AsFd + Send + Sync>, PollFlags);
 
 #[derive(Debug, Default)]
 struct Slot {
@@ -27,19 +27,23 @@ pub(crate) struct Driver {
     /// By [`Channel`].
     slots: [Slot; 2],
     /// Where an initiator expects the reverse connection.
-    call_back: Option<Arc<Port>>,
+    reverse_listener: Option<Arc<ListeningSocket>>,
     /// The first thing that went wrong with TCP.
     tcp_error: Option<io::Error>,
     started: Instant,
 }
 
 impl Driver {
-    pub fn new(machine: itot::Connection, stream: Stream, call_back: Option<Port>) -> Self {
+    pub fn new(
+        machine: itot::Connection,
+        stream: Stream,
+        reverse_listener: Option<ListeningSocket>,
+    ) -> Self {
         let mut driver = Self {
             machine,
             peer: stream.peer.clone(),
             slots: Default::default(),
-            call_back: call_back.map(Arc::new),
+            reverse_listener: reverse_listener.map(Arc::new),
             tcp_error: None,
             started: Instant::now(),
         };
@@ -52,30 +56,30 @@ impl Driver {
     }
 
     /// From now until it is released, closing the connection resets it.
-    pub fn guard(&self) -> io::Result<()> {
+    pub fn reset_on_close(&self) -> io::Result<()> {
         (self.stream(Channel::Normal)).map_or(Ok(()), |stream| stream.set_reset_on_close(true))
     }
 
     pub fn stop_listening(&mut self) {
-        self.call_back = None;
+        self.reverse_listener = None;
     }
 
-    /// Makes the TCP connection of `caller` this one's second.
-    pub fn join(&mut self, caller: &mut Self) -> Result<(), Refusal> {
-        self.machine.join(&mut caller.machine)?;
+    /// Makes the TCP connection of `client` this one's second.
+    pub fn join(&mut self, client: &mut Self) -> Result<(), RequestError> {
+        self.machine.join(&mut client.machine)?;
         self.slots[Channel::Expedited as usize] =
-            std::mem::take(&mut caller.slots[Channel::Normal as usize]);
+            std::mem::take(&mut client.slots[Channel::Normal as usize]);
         Ok(())
     }
 
-    pub fn send(&mut self, tsdu: &[u8]) -> Result<(), Refusal> {
+    pub fn send(&mut self, tsdu: &[u8]) -> Result<(), RequestError> {
         let stream = self.slots[Channel::Normal as usize].stream.as_ref();
         let mut result = Ok(0);
         self.machine.send_with(tsdu, |parts| {
             result = stream.map_or(Ok(0), |stream| stream.write(parts));
             *result.as_ref().unwrap_or(&0)
         })?;
-        if let Some(error) = result.err().filter(|error| !is_passing(error)) {
+        if let Some(error) = result.err().filter(|error| !is_transient(error)) {
             self.tcp_error.get_or_insert(error);
             self.machine.output_failed(Channel::Normal);
         }
@@ -95,11 +99,11 @@ impl Driver {
 
     /// What to wait for. A socket that is asked for nothing is left out, or its hang-up would be
     /// reported for ever.
-    pub fn watched(&self, channel: Channel) -> Option<Watched> {
+    pub fn poll_entry(&self, channel: Channel) -> Option<PollEntry> {
         let events = Some(self.interest(channel)).filter(|events| !events.is_empty())?;
         match self.stream(channel) {
             Some(stream) => Some((stream.clone(), events)),
-            None => Some((self.call_back.clone()?, events)),
+            None => Some((self.reverse_listener.clone()?, events)),
         }
     }
 
@@ -114,7 +118,7 @@ impl Driver {
             (Channel::Expedited, Some(SecondConnection::Open)) => {
                 match self.stream(channel).map(|stream| stream.connect_result()) {
                     Some(Ok(())) => self.machine.second_opened(),
-                    Some(Err(error)) => self.give_up_second(error),
+                    Some(Err(error)) => self.fail_second(error),
                     None => {}
                 }
             }
@@ -134,7 +138,7 @@ impl Driver {
         });
         match result {
             Ok(0) => self.machine.input_ended(channel, true),
-            Err(error) if !is_passing(&error) => {
+            Err(error) if !is_transient(&error) => {
                 self.tcp_error.get_or_insert(error);
                 self.machine.input_ended(channel, false);
             }
@@ -143,22 +147,22 @@ impl Driver {
     }
 
     fn accept_second(&mut self) {
-        match self.call_back.as_ref().map(|port| port.accept()) {
+        match self.reverse_listener.as_ref().map(|port| port.accept()) {
             // RFC 2126 §4.2.2: both connections are between the same pair of hosts.
-            Some(Ok(stream)) if stream.peer.has_host_of(&self.peer) => {
+            Some(Ok(stream)) if stream.peer.has_same_host(&self.peer) => {
                 self.slots[Channel::Expedited as usize].stream = Some(Arc::new(stream));
                 self.machine.second_opened();
             }
-            Some(Ok(stranger)) => log::warn!(
+            Some(Ok(other_host)) => log::warn!(
                 "dropped {}, which is not the host that was called",
-                stranger.peer
+                other_host.peer
             ),
-            Some(Err(error)) if !is_passing(&error) => self.give_up_second(error),
+            Some(Err(error)) if !is_transient(&error) => self.fail_second(error),
             _ => {}
         }
     }
 
-    fn give_up_second(&mut self, error: io::Error) {
+    fn fail_second(&mut self, error: io::Error) {
         self.slots[Channel::Expedited as usize] = Slot::default();
         self.machine.second_failed();
         match self.machine.terms().non_blocking || self.machine.may_be_joined() {
@@ -171,16 +175,16 @@ impl Driver {
     pub fn run(&mut self) {
         loop {
             (self.machine).advance(ipxstack::Instant::ZERO + self.started.elapsed());
-            let mut has_moved = self.start_second();
+            let mut has_progressed = self.start_second();
             for channel in Channel::BOTH {
-                has_moved |= self.write(channel);
+                has_progressed |= self.write(channel);
             }
-            if !has_moved {
+            if !has_progressed {
                 break;
             }
         }
         if self.machine.outcome().is_some() {
-            (self.slots, self.call_back) = Default::default();
+            (self.slots, self.reverse_listener) = Default::default();
         }
     }
 
@@ -198,7 +202,7 @@ impl Driver {
             match first.connect_again() {
                 Ok(stream) => self.slots[second].stream = Some(Arc::new(stream)),
                 Err(error) => {
-                    self.give_up_second(error);
+                    self.fail_second(error);
                     return true;
                 }
             }
@@ -225,7 +229,7 @@ impl Driver {
         }
         match stream.write(&[IoSlice::new(output)]) {
             Ok(len) => self.machine.written(channel, len),
-            Err(error) if is_passing(&error) => return false,
+            Err(error) if is_transient(&error) => return false,
             Err(error) => {
                 self.tcp_error.get_or_insert(error);
                 self.machine.output_failed(channel);
@@ -235,7 +239,7 @@ impl Driver {
     }
 
     /// The error for a connection that has failed.
-    pub fn explain(&self, failure: Failure) -> io::Error {
+    pub fn failure_error(&self, failure: Failure) -> io::Error {
         let kind = match failure {
             Failure::Network | Failure::ExpeditedLost if self.tcp_error.is_some() => {
                 return self.with_tcp_error(failure);
@@ -252,11 +256,11 @@ impl Driver {
     }
 
     /// The error for a request that was not carried out.
-    pub fn explain_refusal(&self, refusal: Refusal) -> io::Error {
-        match (refusal, self.machine.outcome()) {
-            (Refusal::Invalid(_), _) => invalid(refusal),
-            (_, Some(Err(failure))) => self.explain(failure),
-            _ => self.with_tcp_error(refusal),
+    pub fn request_error(&self, error: RequestError) -> io::Error {
+        match (error, self.machine.outcome()) {
+            (RequestError::Invalid(_), _) => invalid_input(error),
+            (_, Some(Err(failure))) => self.failure_error(failure),
+            _ => self.with_tcp_error(error),
         }
     }
 
@@ -268,10 +272,10 @@ impl Driver {
     }
 }
 
-pub(crate) fn invalid(refusal: Refusal) -> io::Error {
-    io::Error::new(ErrorKind::InvalidInput, refusal)
+pub(crate) fn invalid_input(error: RequestError) -> io::Error {
+    io::Error::new(ErrorKind::InvalidInput, error)
 }
 
-pub(crate) fn is_passing(error: &io::Error) -> bool {
+pub(crate) fn is_transient(error: &io::Error) -> bool {
     matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted)
 }

@@ -24,9 +24,9 @@ mod connection;
 mod driver;
 mod listener;
 mod notation;
-mod seats;
 mod shared;
 mod socket;
+mod table;
 mod wait;
 
 pub use address::Address;

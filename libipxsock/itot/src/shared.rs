@@ -4,44 +4,44 @@ use std::io;
 use std::os::fd::AsFd;
 use std::time::Instant;
 
-use ipxstack_itot::{Channel, Refusal};
+use ipxstack_itot::{Channel, RequestError};
 use nix::poll::PollFlags;
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
 use crate::driver::Driver;
-use crate::wait::{Bell, earliest, wait};
+use crate::wait::{Waker, earliest, wait};
 
 #[derive(Debug)]
-pub(crate) struct Shared {
+pub(crate) struct SharedDriver {
     state: Mutex<State>,
     /// Wakes the threads that do not watch.
     changed: Condvar,
     /// Wakes the one that does.
-    bell: Bell,
+    waker: Waker,
 }
 
 #[derive(Debug)]
 struct State {
     driver: Driver,
-    is_watched: bool,
+    is_polling: bool,
     /// What the other threads last knew.
-    known: Outlook,
+    last_snapshot: Snapshot,
 }
 
 /// All that a thread can be waiting for. While it stays the same, none need wake.
 #[derive(Debug, PartialEq, Eq)]
-struct Outlook {
+struct Snapshot {
     interest: [PollFlags; 2],
     deadline: Option<Instant>,
     has_event: bool,
     has_expedited: bool,
-    can_send: Result<(), Refusal>,
-    can_send_expedited: Result<Channel, Refusal>,
-    flushed: [Result<bool, Refusal>; 2],
+    can_send: Result<(), RequestError>,
+    can_send_expedited: Result<Channel, RequestError>,
+    flushed: [Result<bool, RequestError>; 2],
     is_over: bool,
 }
 
-impl Outlook {
+impl Snapshot {
     fn of(driver: &Driver) -> Self {
         let machine = &driver.machine;
         Self {
@@ -57,16 +57,16 @@ impl Outlook {
     }
 }
 
-impl Shared {
+impl SharedDriver {
     pub fn new(driver: Driver) -> io::Result<Self> {
         Ok(Self {
             state: Mutex::new(State {
-                known: Outlook::of(&driver),
+                last_snapshot: Snapshot::of(&driver),
                 driver,
-                is_watched: false,
+                is_polling: false,
             }),
             changed: Condvar::new(),
-            bell: Bell::new()?,
+            waker: Waker::new()?,
         })
     }
 
@@ -91,17 +91,17 @@ impl Shared {
         let mut is_late = false;
         loop {
             let result = attempt(&mut state.driver);
-            let seen = Outlook::of(&state.driver);
+            let seen = Snapshot::of(&state.driver);
             self.run(&mut state);
-            let has_changed = state.known != seen;
+            let has_changed = state.last_snapshot != seen;
             if result.is_some() || is_late && !has_changed {
                 return Ok(result);
             }
             if has_changed {
                 continue;
             }
-            match (state.is_watched, deadline) {
-                (false, _) => self.watch(&mut state, deadline)?,
+            match (state.is_polling, deadline) {
+                (false, _) => self.poll(&mut state, deadline)?,
                 (true, Some(deadline)) => drop(self.changed.wait_until(&mut state, deadline)),
                 (true, None) => self.changed.wait(&mut state),
             }
@@ -111,32 +111,33 @@ impl Shared {
 
     fn run(&self, state: &mut State) {
         state.driver.run();
-        let outlook = Outlook::of(&state.driver);
-        if outlook != state.known {
-            state.known = outlook;
+        let snapshot = Snapshot::of(&state.driver);
+        if snapshot != state.last_snapshot {
+            state.last_snapshot = snapshot;
             self.changed.notify_all();
-            if state.is_watched {
-                self.bell.ring();
+            if state.is_polling {
+                self.waker.wake();
             }
         }
     }
 
-    fn watch(&self, state: &mut MutexGuard<State>, deadline: Option<Instant>) -> io::Result<()> {
+    fn poll(&self, state: &mut MutexGuard<State>, deadline: Option<Instant>) -> io::Result<()> {
         let deadline = earliest([deadline, state.driver.deadline()]);
-        let sockets = Channel::BOTH.map(|channel| Some((channel, state.driver.watched(channel)?)));
+        let sockets =
+            Channel::BOTH.map(|channel| Some((channel, state.driver.poll_entry(channel)?)));
         let sockets = sockets.iter().flatten();
-        let watched = (sockets.clone()).map(|(_, (socket, events))| (socket.as_fd(), *events));
+        let entries = (sockets.clone()).map(|(_, (socket, events))| (socket.as_fd(), *events));
 
-        state.is_watched = true;
-        let watched = std::iter::once(self.bell.watch()).chain(watched);
-        let ready = MutexGuard::unlocked(state, || wait(watched, deadline));
-        state.is_watched = false;
+        state.is_polling = true;
+        let entries = std::iter::once(self.waker.poll_entry()).chain(entries);
+        let ready = MutexGuard::unlocked(state, || wait(entries, deadline));
+        state.is_polling = false;
         // This thread may be about to leave, and then another must take over.
         self.changed.notify_all();
 
         let ready = ready?;
         if !ready[0].is_empty() {
-            self.bell.silence();
+            self.waker.clear();
         }
         for ((channel, _), events) in sockets.zip(&ready[1..]) {
             if !events.is_empty() {

@@ -27,7 +27,7 @@ enum Kind {
 }
 
 impl Stream {
-    /// Starts to connect. With `will_listen`, its port can also be [listened on](Port::open).
+    /// Starts to connect. With `will_listen`, its port can also be [listened on](ListeningSocket::open).
     pub fn connect(peer: &Address, will_listen: bool) -> io::Result<Self> {
         match *peer {
             Address::Ip(remote) => {
@@ -155,12 +155,12 @@ fn ip_address(address: socket2::SockAddr) -> io::Result<Address> {
 
 /// A listening socket.
 #[derive(Debug)]
-pub(crate) enum Port {
+pub(crate) enum ListeningSocket {
     Ip(Socket),
     Ipx(Arc<Client>, ipxsock::TcpListener),
 }
 
-impl Port {
+impl ListeningSocket {
     /// Also returns the address, with a port of 0 filled in.
     pub fn open(address: &Address) -> io::Result<(Self, Address)> {
         match *address {
@@ -197,7 +197,7 @@ impl Port {
     }
 }
 
-impl AsFd for Port {
+impl AsFd for ListeningSocket {
     fn as_fd(&self) -> BorrowedFd<'_> {
         match self {
             Self::Ip(socket) => socket.as_fd(),

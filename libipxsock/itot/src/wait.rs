@@ -10,10 +10,10 @@ use nix::sys::eventfd::{EfdFlags, EventFd};
 
 /// Returns what each descriptor is ready for, which may be nothing before the deadline too.
 pub(crate) fn wait<'a>(
-    watched: impl IntoIterator<Item = (BorrowedFd<'a>, PollFlags)>,
+    entries: impl IntoIterator<Item = (BorrowedFd<'a>, PollFlags)>,
     deadline: Option<Instant>,
 ) -> io::Result<Vec<PollFlags>> {
-    let mut watched: Vec<_> = (watched.into_iter())
+    let mut entries: Vec<_> = (entries.into_iter())
         .map(|(fd, events)| PollFd::new(fd, events))
         .collect();
     let timeout = deadline.map_or(PollTimeout::NONE, |deadline| {
@@ -23,12 +23,12 @@ pub(crate) fn wait<'a>(
             .div_ceil(Duration::from_millis(1).as_nanos());
         millis.try_into().unwrap_or(PollTimeout::MAX)
     });
-    match poll(&mut watched, timeout) {
+    match poll(&mut entries, timeout) {
         Ok(_) | Err(Errno::EINTR) => {}
         Err(errno) => return Err(errno.into()),
     }
     let ready = |fd: &PollFd| fd.revents().unwrap_or(PollFlags::POLLERR);
-    Ok(watched.iter().map(ready).collect())
+    Ok(entries.iter().map(ready).collect())
 }
 
 pub(crate) fn earliest(deadlines: impl IntoIterator<Item = Option<Instant>>) -> Option<Instant> {
@@ -37,24 +37,24 @@ pub(crate) fn earliest(deadlines: impl IntoIterator<Item = Option<Instant>>) -> 
 
 /// Lets one thread end another's [`wait`].
 #[derive(Debug)]
-pub(crate) struct Bell(EventFd);
+pub(crate) struct Waker(EventFd);
 
-impl Bell {
+impl Waker {
     pub fn new() -> io::Result<Self> {
         let flags = EfdFlags::EFD_CLOEXEC | EfdFlags::EFD_NONBLOCK;
         Ok(Self(EventFd::from_flags(flags)?))
     }
 
-    pub fn ring(&self) {
+    pub fn wake(&self) {
         // It fails only when it is ringing already.
         let _ = self.0.write(1);
     }
 
-    pub fn silence(&self) {
+    pub fn clear(&self) {
         let _ = self.0.read();
     }
 
-    pub fn watch(&self) -> (BorrowedFd<'_>, PollFlags) {
+    pub fn poll_entry(&self) -> (BorrowedFd<'_>, PollFlags) {
         (self.0.as_fd(), PollFlags::POLLIN)
     }
 }

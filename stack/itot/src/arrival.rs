@@ -1,9 +1,9 @@
 //! Takes packets from a TCP connection, and hands each TPDU to the part that deals with it.
 
 use super::connection::State;
-use super::inbox::Inbox;
-use super::line::Status;
+use super::tcp::Status;
 use super::{Channel, Class, Connection, Event, Failure};
+use crate::tcp::input::ReceiveBuffer;
 use crate::wire::{Segment, Tpdu};
 
 impl Connection {
@@ -18,26 +18,26 @@ impl Connection {
 
     pub(super) fn read(&mut self, channel: Channel) -> Result<(), Failure> {
         // Packets borrow from it, while they change the rest of the connection.
-        let mut inbox = std::mem::take(&mut self.lines[channel].inbox);
-        let result = self.read_packets(channel, &mut inbox);
-        self.lines[channel].inbox = inbox;
+        let mut input = std::mem::take(&mut self.tcp[channel].input);
+        let result = self.read_packets(channel, &mut input);
+        self.tcp[channel].input = input;
         result
     }
 
-    fn read_packets(&mut self, channel: Channel, inbox: &mut Inbox) -> Result<(), Failure> {
+    fn read_packets(&mut self, channel: Channel, input: &mut ReceiveBuffer) -> Result<(), Failure> {
         while self.may_read(channel) {
-            let Some(body) = inbox.peek()? else {
-                if self.lines[channel].status == Status::Ended {
-                    self.lines[channel].status = Status::Drained;
-                    return self.on_end(channel, !inbox.is_empty());
+            let Some(body) = input.peek()? else {
+                if self.tcp[channel].status == Status::Ended {
+                    self.tcp[channel].status = Status::Drained;
+                    return self.on_input_drained(channel, !input.is_empty());
                 }
                 break;
             };
             if self.state == State::AwaitingRequest
-                && let Some(reference) = joins(body)
+                && let Some(reference) = join_reference(body)
             {
                 // The packet stays, for the connection that it belongs to.
-                self.opening = Some(Event::Join(reference));
+                self.setup_event = Some(Event::Join(reference));
                 self.state = State::AwaitingUser;
                 break;
             }
@@ -47,7 +47,7 @@ impl Connection {
                 (tpdu, rest) = Tpdu::parse(rest)?;
                 self.on_tpdu(channel, tpdu)?;
             }
-            inbox.skip(body.len());
+            input.skip(body.len());
         }
         Ok(())
     }
@@ -112,7 +112,7 @@ impl Connection {
 }
 
 /// §6.9: a forward connection has no greeting. It shows whose it is by its first TPDU.
-fn joins(body: &[u8]) -> Option<u16> {
+fn join_reference(body: &[u8]) -> Option<u16> {
     match Tpdu::parse(body).ok()?.0 {
         Tpdu::Data(Segment { destination, .. }) | Tpdu::Expedited(Segment { destination, .. }) => {
             destination

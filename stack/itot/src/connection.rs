@@ -1,8 +1,8 @@
 //! The state of one transport connection, and the events that its user gets.
 
-use super::deliveries::Deliveries;
-use super::line::{Lines, Status};
-use super::release::Leaving;
+use super::receive_queue::ReceiveQueue;
+use super::release::ReleaseProgress;
+use super::tcp::{Status, TcpConnections};
 use super::timer::Timer;
 use super::{Channel, Failure, Options, Release, Terms, Tsdu};
 use crate::wire::Connect;
@@ -15,10 +15,10 @@ pub(super) enum State {
     /// Its user is to accept, refuse or join.
     AwaitingUser,
     /// It is making the reverse connection, which comes before its confirm.
-    CallingBack,
+    OpeningReverse,
     AwaitingConfirm,
     /// An initiator has the confirm, and has yet to accept the reverse connection.
-    AwaitingCallBack,
+    AwaitingReverse,
     Open,
     /// Both ends know of an orderly release. What is on its way is still delivered.
     Releasing,
@@ -71,23 +71,23 @@ pub struct Connection {
     pub(super) request: Request,
     pub(super) confirmed_size: Connect<'static>,
     /// The connect data that waits for the reverse connection.
-    pub(super) held_data: Vec<u8>,
-    pub(super) lines: Lines,
+    pub(super) connect_data: Vec<u8>,
+    pub(super) tcp: TcpConnections,
     /// An event that comes before any data.
-    pub(super) opening: Option<Event>,
-    pub(super) deliveries: Deliveries,
+    pub(super) setup_event: Option<Event>,
+    pub(super) receive_queue: ReceiveQueue,
     pub(super) expedited_sent: u64,
     pub(super) awaits_ack: bool,
-    pub(super) leaving: Leaving,
+    pub(super) release: ReleaseProgress,
     pub(super) timer: Timer,
     pub(super) outcome: Result<Release, Failure>,
-    has_told_outcome: bool,
+    has_reported_outcome: bool,
 }
 
 impl Connection {
     pub(super) fn new(options: Options, state: State) -> Self {
-        let mut lines = Lines::default();
-        lines.normal.status = Status::Open;
+        let mut tcp = TcpConnections::default();
+        tcp.normal.status = Status::Open;
         Self {
             options,
             is_initiator: state == State::AwaitingConfirm,
@@ -97,16 +97,16 @@ impl Connection {
             terms: Terms::DEFAULT,
             request: Request::default(),
             confirmed_size: Connect::default(),
-            held_data: Vec::new(),
-            lines,
-            opening: None,
-            deliveries: Deliveries::default(),
+            connect_data: Vec::new(),
+            tcp,
+            setup_event: None,
+            receive_queue: ReceiveQueue::default(),
             expedited_sent: 0,
             awaits_ack: false,
-            leaving: Leaving::default(),
+            release: ReleaseProgress::default(),
             timer: Timer::default(),
             outcome: Ok(Release::Orderly),
-            has_told_outcome: false,
+            has_reported_outcome: false,
         }
     }
 
@@ -118,38 +118,38 @@ impl Connection {
             }
         }
         self.continue_release();
-        self.keep_time(now);
+        self.update_timer(now);
     }
 
     /// The next event. To ask when there is none tells an end that waits in a non-disruptive
     /// disconnect that all has been delivered.
     pub fn next_event(&mut self) -> Option<Event> {
-        let event = (self.opening.take()).or_else(|| self.deliveries.pop().map(Event::Data));
+        let event = (self.setup_event.take()).or_else(|| self.receive_queue.pop().map(Event::Data));
         if event.is_some() {
             return event;
         }
-        self.leaving.is_all_delivered |= self.leaving.theirs.is_some() && !self.leaving.is_delayed;
-        let outcome = self.outcome().filter(|_| !self.has_told_outcome)?;
-        self.has_told_outcome = true;
+        self.release.is_all_delivered |= self.release.theirs.is_some() && !self.release.is_delayed;
+        let outcome = self.outcome().filter(|_| !self.has_reported_outcome)?;
+        self.has_reported_outcome = true;
         Some(Event::Disconnect(outcome))
     }
 
     /// The next expedited data, whatever normal data has come before it.
     pub fn next_expedited(&mut self) -> Option<Vec<u8>> {
-        self.deliveries.pop_expedited()
+        self.receive_queue.pop_expedited()
     }
 
     /// Whether [`Connection::next_event`] has something to give or to do.
     pub fn has_event(&self) -> bool {
-        self.opening.is_some()
-            || !self.deliveries.is_empty()
-            || self.state == State::Open && self.leaving.awaits_delivery()
-            || self.state == State::Closed && !self.has_told_outcome
+        self.setup_event.is_some()
+            || !self.receive_queue.is_empty()
+            || self.state == State::Open && self.release.awaits_delivery()
+            || self.state == State::Closed && !self.has_reported_outcome
     }
 
     /// Whether [`Connection::next_expedited`] has something to give.
     pub fn has_expedited(&self) -> bool {
-        self.deliveries.has_expedited()
+        self.receive_queue.has_expedited()
     }
 
     /// What has been agreed, once the connection is open.

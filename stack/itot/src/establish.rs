@@ -1,15 +1,15 @@
 //! RFC 2126 §4.1.1 and §4.2.1: from a TCP connection to a transport connection.
 
 use super::connection::State;
-use super::line::Status;
+use super::tcp::Status;
 use super::{
-    Class, Connection, Event, Expedited, Failure, Options, Reason, Refusal, Request, negotiate,
+    Class, Connection, Event, Expedited, Failure, Options, Reason, Request, RequestError, negotiate,
 };
 use crate::wire::{Connect, Tpdu};
 
 impl Connection {
     /// T-CONNECT.REQUEST, on a TCP connection that is open. `reference` is this end's, and not 0.
-    pub fn connect(options: Options, reference: u16, data: &[u8]) -> Result<Self, Refusal> {
+    pub fn connect(options: Options, reference: u16, data: &[u8]) -> Result<Self, RequestError> {
         options.check(data)?;
         let mut connection = Self::new(options, State::AwaitingConfirm);
         connection.reference = reference;
@@ -18,31 +18,31 @@ impl Connection {
             data,
             ..negotiate::propose(&connection.options)
         };
-        (connection.lines.normal.outbox).push(Tpdu::ConnectRequest(request));
+        (connection.tcp.normal.output).push(Tpdu::ConnectRequest(request));
         Ok(connection)
     }
 
     /// Waits for a connect request on a TCP connection that has been accepted.
-    pub fn listen(options: Options) -> Result<Self, Refusal> {
+    pub fn listen(options: Options) -> Result<Self, RequestError> {
         options.check(&[])?;
         Ok(Self::new(options, State::AwaitingRequest))
     }
 
     /// Whether a listening connection has had no byte yet.
-    pub fn is_silent(&self) -> bool {
-        self.state == State::AwaitingRequest && self.lines.normal.inbox.is_empty()
+    pub fn has_no_input(&self) -> bool {
+        self.state == State::AwaitingRequest && self.tcp.normal.input.is_empty()
     }
 
     /// T-CONNECT.RESPONSE. No other connection of the listener may have this `reference`.
-    pub fn accept(&mut self, reference: u16, data: &[u8]) -> Result<(), Refusal> {
+    pub fn accept(&mut self, reference: u16, data: &[u8]) -> Result<(), RequestError> {
         self.options.check(data)?;
         if self.state != State::AwaitingUser {
-            return Err(Refusal::Closed);
+            return Err(RequestError::Closed);
         }
-        (self.reference, self.held_data) = (reference, data.to_vec());
+        (self.reference, self.connect_data) = (reference, data.to_vec());
         if self.terms.expedited == Expedited::Reverse {
-            self.state = State::CallingBack;
-            self.lines.expedited.status = Status::Wanted;
+            self.state = State::OpeningReverse;
+            self.tcp.expedited.status = Status::Wanted;
         } else {
             self.confirm();
         }
@@ -59,13 +59,13 @@ impl Connection {
     pub(super) fn on_request(&mut self, request: &Connect) -> Result<(), Failure> {
         self.peer_reference = request.source;
         (self.terms, self.confirmed_size) =
-            negotiate::answer(&self.options, request).map_err(Failure::Declined)?;
+            negotiate::responder_terms(&self.options, request).map_err(Failure::Declined)?;
         self.request = Request {
             calling_tsap: request.calling_tsap.map(<[u8]>::to_vec),
             called_tsap: request.called_tsap.map(<[u8]>::to_vec),
             data: Vec::new(),
         };
-        self.opening = Some(Event::Connect(Request {
+        self.setup_event = Some(Event::Connect(Request {
             data: request.data.to_vec(),
             ..self.request.clone()
         }));
@@ -78,12 +78,12 @@ impl Connection {
         fn repeated(tsap: &Option<Vec<u8>>) -> Option<&[u8]> {
             (tsap.as_deref()).filter(|tsap| tsap.len() <= Options::MAX_TSAP)
         }
-        self.lines.normal.outbox.push(Tpdu::ConnectConfirm(Connect {
+        self.tcp.normal.output.push(Tpdu::ConnectConfirm(Connect {
             destination: self.peer_reference,
             source: self.reference,
             calling_tsap: repeated(&self.request.calling_tsap),
             called_tsap: repeated(&self.request.called_tsap),
-            data: &std::mem::take(&mut self.held_data),
+            data: &std::mem::take(&mut self.connect_data),
             ..negotiate::confirm(self.terms, self.confirmed_size)
         }));
         self.open();
@@ -96,13 +96,13 @@ impl Connection {
             self.terms.class = Class::Two;
             self.check_reference(confirm.destination)?;
         }
-        self.terms = negotiate::conclude(&self.options, confirm)?;
-        self.held_data = confirm.data.to_vec();
+        self.terms = negotiate::initiator_terms(&self.options, confirm)?;
+        self.connect_data = confirm.data.to_vec();
         match self.terms.expedited {
-            Expedited::Reverse => self.state = State::AwaitingCallBack,
+            Expedited::Reverse => self.state = State::AwaitingReverse,
             // §6.9: otherwise the second connection waits until it is needed.
             Expedited::Forward if self.terms.non_blocking => {
-                self.lines.expedited.status = Status::Wanted;
+                self.tcp.expedited.status = Status::Wanted;
                 self.open();
             }
             _ => self.open(),
@@ -111,7 +111,7 @@ impl Connection {
     }
 
     pub(super) fn open(&mut self) {
-        self.opening = Some(Event::Confirm(std::mem::take(&mut self.held_data)));
+        self.setup_event = Some(Event::Confirm(std::mem::take(&mut self.connect_data)));
         self.state = State::Open;
     }
 }

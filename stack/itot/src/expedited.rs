@@ -1,37 +1,37 @@
 //! RFC 2126 §4.2.2 and §6.7 to §6.9: expedited data, and the second TCP connection that it may have.
 
 use super::connection::State;
-use super::line::{Line, Status};
-use super::{Channel, Class, Connection, Expedited, Failure, Options, Refusal, Tsdu};
+use super::tcp::{Status, TcpConnection};
+use super::{Channel, Class, Connection, Expedited, Failure, Options, RequestError, Tsdu};
 use crate::wire::{Segment, Tpdu};
 
 const NUMBERS: u64 = 128;
 
 impl Connection {
     /// Whether [`Connection::send_expedited`] would take data now, and where it would go first.
-    pub fn can_send_expedited(&self) -> Result<Channel, Refusal> {
+    pub fn can_send_expedited(&self) -> Result<Channel, RequestError> {
         if self.terms.expedited == Expedited::Off {
-            return Err(Refusal::Invalid("expedited data has not been agreed"));
+            return Err(RequestError::Invalid("expedited data has not been agreed"));
         }
         self.check_may_send()?;
-        let is_lost = self.lines.expedited.status == Status::Drained;
+        let is_lost = self.tcp.expedited.status == Status::Drained;
         let channel = match self.terms.expedited {
             Expedited::InBand => Channel::Normal,
             _ if !is_lost => Channel::Expedited,
             _ if self.terms.non_blocking => Channel::Normal,
-            _ => return Err(Refusal::Closed),
+            _ => return Err(RequestError::Closed),
         };
-        let has_room = |channel| self.lines[channel].outbox.has_room_for_expedited();
+        let has_room = |channel| self.tcp[channel].output.has_room_for_expedited();
         match Channel::BOTH.into_iter().all(has_room) {
             true => Ok(channel),
-            false => Err(Refusal::WouldBlock),
+            false => Err(RequestError::WouldBlock),
         }
     }
 
     /// T-EXPEDITED DATA.REQUEST. Returns the channel on which it will arrive first.
-    pub fn send_expedited(&mut self, data: &[u8]) -> Result<Channel, Refusal> {
+    pub fn send_expedited(&mut self, data: &[u8]) -> Result<Channel, RequestError> {
         if !(1..=Options::MAX_EXPEDITED).contains(&data.len()) {
-            return Err(Refusal::Invalid("expedited data has 1 to 16 bytes"));
+            return Err(RequestError::Invalid("expedited data has 1 to 16 bytes"));
         }
         let channel = self.can_send_expedited()?;
         let destination = self.destination();
@@ -41,13 +41,13 @@ impl Connection {
             number: destination.map_or(0, |_| (self.expedited_sent % NUMBERS) as u8),
             data,
         });
-        let line = &mut self.lines[channel];
-        line.outbox.push(tpdu);
-        if line.status == Status::Absent {
-            line.status = Status::Wanted;
+        let tcp = &mut self.tcp[channel];
+        tcp.output.push(tpdu);
+        if tcp.status == Status::Absent {
+            tcp.status = Status::Wanted;
         }
         if channel == Channel::Expedited && self.terms.non_blocking {
-            self.lines.normal.outbox.push(tpdu);
+            self.tcp.normal.output.push(tpdu);
         }
         self.expedited_sent += 1;
         self.awaits_ack = self.terms.acknowledged;
@@ -68,27 +68,29 @@ impl Connection {
         self.check_segment(&segment)?;
 
         // §4.2.2: of two copies, the one on the connection with the higher count is the first.
-        let most = u64::max(
-            self.lines.normal.expedited_received,
-            self.lines.expedited.expedited_received,
+        let max = u64::max(
+            self.tcp.normal.expedited_received,
+            self.tcp.expedited.expedited_received,
         );
-        let line = &mut self.lines[channel];
-        line.expedited_received += 1;
-        if self.terms.non_blocking && line.expedited_received <= most {
+        let tcp = &mut self.tcp[channel];
+        tcp.expedited_received += 1;
+        if self.terms.non_blocking && tcp.expedited_received <= max {
             return Ok(());
         }
         if self.terms.acknowledged && self.state == State::Open {
-            if !line.outbox.has_room_for_ack() {
+            if !tcp.output.has_room_for_ack() {
                 return Err(Failure::Unexpected("expedited data out of turn"));
             }
-            line.outbox.push(Tpdu::ExpeditedAck {
+            tcp.output.push(Tpdu::ExpeditedAck {
                 destination: self.peer_reference,
                 number: segment.number,
             });
         }
         match channel {
-            Channel::Normal => self.deliveries.push(Tsdu::Expedited(segment.data.to_vec())),
-            Channel::Expedited => self.deliveries.push_ahead(segment.data.to_vec()),
+            Channel::Normal => self
+                .receive_queue
+                .push(Tsdu::Expedited(segment.data.to_vec())),
+            Channel::Expedited => self.receive_queue.push_priority(segment.data.to_vec()),
         }
         Ok(())
     }
@@ -107,10 +109,10 @@ impl Connection {
     /// The second connection is open.
     pub fn second_opened(&mut self) {
         if self.second_connection().is_some() {
-            self.lines.expedited.status = Status::Open;
+            self.tcp.expedited.status = Status::Open;
             match self.state {
-                State::CallingBack => self.confirm(),
-                State::AwaitingCallBack => self.open(),
+                State::OpeningReverse => self.confirm(),
+                State::AwaitingReverse => self.open(),
                 _ => {}
             }
         }
@@ -120,12 +122,12 @@ impl Connection {
     pub fn second_failed(&mut self) {
         match self.state {
             // A confirm may drop the option, which leaves the forward procedure.
-            State::CallingBack => {
-                self.lines.expedited.status = Status::Absent;
+            State::OpeningReverse => {
+                self.tcp.expedited.status = Status::Absent;
                 self.terms.expedited = Expedited::InBand;
                 self.confirm();
             }
-            State::AwaitingCallBack => self.fail(Failure::ExpeditedLost),
+            State::AwaitingReverse => self.fail(Failure::ExpeditedLost),
             _ if self.second_connection().is_some() => {
                 (self.lose_second(true)).unwrap_or_else(|failure| self.fail(failure))
             }
@@ -138,17 +140,17 @@ impl Connection {
         matches!(self.state, State::Open | State::Releasing)
             && !self.is_initiator
             && (self.terms.class, self.terms.expedited) == (Class::Two, Expedited::InBand)
-            && self.lines.expedited.status == Status::Absent
+            && self.tcp.expedited.status == Status::Absent
     }
 
     /// Makes the TCP connection of `caller`, which has given [`Event::Join`](super::Event::Join),
     /// the second one, if this [may be joined](Connection::may_be_joined). The driver has checked
     /// that it comes from the same host.
-    pub fn join(&mut self, caller: &mut Self) -> Result<(), Refusal> {
+    pub fn join(&mut self, caller: &mut Self) -> Result<(), RequestError> {
         if !self.may_be_joined() {
-            return Err(Refusal::Closed);
+            return Err(RequestError::Closed);
         }
-        self.lines.expedited = std::mem::take(&mut caller.lines.normal);
+        self.tcp.expedited = std::mem::take(&mut caller.tcp.normal);
         caller.state = State::Closed;
         Ok(())
     }
@@ -163,25 +165,25 @@ impl Connection {
     /// The second connection has ended. That is a failure at once only if data may have gone with
     /// it. Otherwise the first has a while to explain.
     pub(super) fn lose_second(&mut self, is_abrupt: bool) -> Result<(), Failure> {
-        let line = &mut self.lines.expedited;
-        *line = Line {
+        let tcp = &mut self.tcp.expedited;
+        *tcp = TcpConnection {
             status: Status::Drained,
             is_finishing: !is_abrupt,
-            outbox: std::mem::take(&mut line.outbox),
-            expedited_received: line.expedited_received,
-            ..Line::default()
+            output: std::mem::take(&mut tcp.output),
+            expedited_received: tcp.expedited_received,
+            ..TcpConnection::default()
         };
         if !is_abrupt {
             return Ok(());
         }
-        line.outbox.clear();
+        tcp.output.clear();
         let is_unconfirmed = match self.terms.acknowledged {
             true => self.awaits_ack,
             false => self.expedited_sent > 0,
         };
         let has_only_copy = self.terms.expedited != Expedited::InBand && !self.terms.non_blocking;
-        line.has_lost_output = is_unconfirmed && has_only_copy;
-        match line.has_lost_output {
+        tcp.has_lost_output = is_unconfirmed && has_only_copy;
+        match tcp.has_lost_output {
             true => Err(Failure::ExpeditedLost),
             false => Ok(()),
         }

@@ -1,6 +1,6 @@
 //! Why a connection ends badly, and why a call is not carried out.
 
-use crate::wire::{Fault, Reason};
+use crate::wire::{ParseError, Reason};
 
 /// Why a connection was not made, or did not end well.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
@@ -23,7 +23,7 @@ pub enum Failure {
     Rejected(u8),
     /// A packet cannot be read.
     #[error("the peer sent {0}")]
-    Malformed(#[from] Fault),
+    Malformed(#[from] ParseError),
     /// The peer sent this, which it must not.
     #[error("the peer sent {0}")]
     Unexpected(&'static str),
@@ -49,7 +49,7 @@ pub enum Failure {
 
 /// Why a request is not carried out. The connection is as it was.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
-pub enum Refusal {
+pub enum RequestError {
     /// It must wait for earlier data to leave, or to be acknowledged.
     #[error("the connection is busy")]
     WouldBlock,

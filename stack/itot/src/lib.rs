@@ -14,27 +14,27 @@
 
 mod arrival;
 mod connection;
-mod deliveries;
 mod establish;
 mod expedited;
 mod failure;
-mod inbox;
-mod line;
+mod receive_queue;
+
 mod negotiate;
 mod network;
 mod options;
-mod outbox;
+mod tcp;
+
 mod release;
 mod timer;
 mod transfer;
 pub mod wire;
 
 pub use connection::{Connection, Event, Request};
-pub use deliveries::Tsdu;
-pub use failure::{Failure, Refusal};
-pub use line::Channel;
+pub use failure::{Failure, RequestError};
 pub use network::SecondConnection;
 pub use options::{Class, Classes, Expedited, Options, Terms};
+pub use receive_queue::Tsdu;
 pub use release::Release;
+pub use tcp::Channel;
 
 pub use crate::wire::Reason;

@@ -15,13 +15,13 @@ pub(super) fn propose(options: &Options) -> Connect<'_> {
         Classes::Only(class) => class,
         Classes::TwoOrZero => Class::Two,
     };
-    let most = match options.classes.contains(Class::Zero) {
+    let max = match options.classes.contains(Class::Zero) {
         true => MAX_LOG2_CLASS_0,
         false => MAX_LOG2,
     };
     // The default size has no number: it is asked for by asking for none.
     let size = Some(options.tpdu_size).filter(|&size| size != Options::MAX_TPDU);
-    let size_log2 = size.map(|size| log2(size).min(most));
+    let size_log2 = size.map(|size| log2(size).min(max));
     let is_inexact = size_log2.map(|log2| 1 << log2) != size;
     Connect {
         class: class as u8,
@@ -30,7 +30,7 @@ pub(super) fn propose(options: &Options) -> Connect<'_> {
         size_units: is_inexact.then_some((options.tpdu_size / SIZE_UNIT) as u32),
         calling_tsap: options.calling_tsap.as_deref(),
         called_tsap: options.called_tsap.as_deref(),
-        options: stated(class, wanted(options, class)),
+        options: options_parameter(class, wanted(options, class)),
         alternatives: match options.classes {
             Classes::TwoOrZero => &[0],
             Classes::Only(_) => &[],
@@ -40,7 +40,7 @@ pub(super) fn propose(options: &Options) -> Connect<'_> {
 }
 
 /// A responder's terms, and the size that its connect confirm states.
-pub(super) fn answer(
+pub(super) fn responder_terms(
     options: &Options,
     request: &Connect,
 ) -> Result<(Terms, Connect<'static>), Reason> {
@@ -84,13 +84,13 @@ pub(super) fn confirm<'a>(terms: Terms, size: Connect<'a>) -> Connect<'a> {
     Connect {
         class: terms.class as u8,
         no_flow_control: terms.class == Class::Two,
-        options: stated(terms.class, bits),
+        options: options_parameter(terms.class, bits),
         ..size
     }
 }
 
 /// An initiator's terms, if the connect confirm keeps to what was proposed.
-pub(super) fn conclude(options: &Options, confirm: &Connect) -> Result<Terms, Failure> {
+pub(super) fn initiator_terms(options: &Options, confirm: &Connect) -> Result<Terms, Failure> {
     let (class, name) = match confirm.class {
         0 => (Class::Zero, "class 0"),
         2 => (Class::Two, "class 2"),
@@ -117,16 +117,16 @@ pub(super) fn conclude(options: &Options, confirm: &Connect) -> Result<Terms, Fa
         size_units: proposal.size_units.filter(|_| confirm.size_units.is_some()),
         ..proposal
     });
-    let otherwise = match (class, options.expedited) {
+    let default_procedure = match (class, options.expedited) {
         (Class::Two, Expedited::Forward | Expedited::Reverse) => Expedited::Forward,
         _ => Expedited::InBand,
     };
     let size = proposed.min(size_in(confirm));
-    Ok(terms(class, size, bits, otherwise))
+    Ok(terms(class, size, bits, default_procedure))
 }
 
-/// `otherwise` is how this end sends expedited data unless the procedure is the reverse one.
-fn terms(class: Class, tpdu_size: usize, bits: Bits, otherwise: Expedited) -> Terms {
+/// `default_procedure` is how this end sends expedited data unless the procedure is the reverse one.
+fn terms(class: Class, tpdu_size: usize, bits: Bits, default_procedure: Expedited) -> Terms {
     let bits = applicable(class, bits);
     Terms {
         class,
@@ -134,7 +134,7 @@ fn terms(class: Class, tpdu_size: usize, bits: Bits, otherwise: Expedited) -> Te
         expedited: match bits.contains(Bits::REVERSE) {
             _ if bits.is_empty() => Expedited::Off,
             true => Expedited::Reverse,
-            false => otherwise,
+            false => default_procedure,
         },
         acknowledged: bits.contains(Bits::ACKNOWLEDGED),
         non_blocking: bits.contains(Bits::NON_BLOCKING),
@@ -168,7 +168,7 @@ fn applicable(class: Class, bits: Bits) -> Bits {
 }
 
 /// To a peer of plain ISO 8073, class 2 without the parameter would mean expedited data.
-fn stated(class: Class, bits: Bits) -> Option<Bits> {
+fn options_parameter(class: Class, bits: Bits) -> Option<Bits> {
     (class == Class::Two || !bits.is_empty()).then_some(bits)
 }
 

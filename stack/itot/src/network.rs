@@ -1,7 +1,7 @@
 //! RFC 2126 §3.2.3: what the driver tells a connection about TCP, and what it is asked to do there.
 
 use super::connection::State;
-use super::line::Status;
+use super::tcp::Status;
 use super::{Channel, Connection};
 
 /// What the driver is to do about the second TCP connection. It answers with
@@ -17,14 +17,14 @@ pub enum SecondConnection {
 impl Connection {
     /// Whether to read from `channel`.
     pub fn wants_input(&self, channel: Channel) -> bool {
-        let line = &self.lines[channel];
-        line.status == Status::Open && self.may_read(channel) && !line.inbox.has_packet()
+        let tcp = &self.tcp[channel];
+        tcp.status == Status::Open && self.may_read(channel) && !tcp.input.has_packet()
     }
 
     /// Offers room for TCP's bytes to `read`, which returns how many it wrote.
     pub fn receive_with(&mut self, channel: Channel, read: impl FnOnce(&mut [u8]) -> usize) {
         if self.wants_input(channel) {
-            self.timer.has_progressed |= self.lines[channel].inbox.fill_with(read) > 0;
+            self.timer.has_progressed |= self.tcp[channel].input.fill_with(read) > 0;
         }
     }
 
@@ -33,42 +33,42 @@ impl Connection {
         if !is_orderly {
             self.output_failed(channel);
         }
-        if self.lines[channel].status == Status::Open {
-            self.lines[channel].status = Status::Ended;
+        if self.tcp[channel].status == Status::Open {
+            self.tcp[channel].status = Status::Ended;
         }
     }
 
     /// The bytes to write to `channel`.
     pub fn output(&self, channel: Channel) -> &[u8] {
-        match self.lines[channel].status {
+        match self.tcp[channel].status {
             Status::Absent | Status::Wanted => &[],
-            _ => self.lines[channel].outbox.unsent(),
+            _ => self.tcp[channel].output.unsent(),
         }
     }
 
     /// TCP has taken `len` of them.
     pub fn written(&mut self, channel: Channel, len: usize) {
-        self.lines[channel].outbox.consume(len);
+        self.tcp[channel].output.consume(len);
         self.timer.has_progressed |= len > 0;
     }
 
     /// A write has failed. Reading goes on, since what has arrived may tell why.
     pub fn output_failed(&mut self, channel: Channel) {
-        self.lines[channel].is_broken = true;
-        self.lines[channel].drop_output();
+        self.tcp[channel].is_broken = true;
+        self.tcp[channel].drop_output();
     }
 
     /// Whether to send a FIN on `channel` now.
     pub fn is_finished(&self, channel: Channel) -> bool {
-        let line = &self.lines[channel];
-        line.is_finishing && line.outbox.is_empty()
+        let tcp = &self.tcp[channel];
+        tcp.is_finishing && tcp.output.is_empty()
     }
 
     /// What to do about the second connection, for as long as it is to be done.
     pub fn second_connection(&self) -> Option<SecondConnection> {
         match self.state {
-            State::AwaitingCallBack => Some(SecondConnection::Accept),
-            _ if self.lines.expedited.status == Status::Wanted => Some(SecondConnection::Open),
+            State::AwaitingReverse => Some(SecondConnection::Accept),
+            _ if self.tcp.expedited.status == Status::Wanted => Some(SecondConnection::Open),
             _ => None,
         }
     }

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::Refusal;
+use super::RequestError;
 
 /// A class of ISO 8073.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -113,10 +113,10 @@ impl Options {
     }
 
     /// Whether these options and this connect data can be put in a packet.
-    pub fn check(&self, connect_data: &[u8]) -> Result<(), Refusal> {
+    pub fn check(&self, connect_data: &[u8]) -> Result<(), RequestError> {
         let mut tsaps = self.calling_tsap.iter().chain(&self.called_tsap);
         let is_in_units = self.tpdu_size.is_multiple_of(128) || self.tpdu_size == Self::MAX_TPDU;
-        Err(Refusal::Invalid(
+        Err(RequestError::Invalid(
             if tsaps.any(|tsap| tsap.len() > Self::MAX_TSAP) {
                 "a TSAP has at most 64 bytes"
             } else if connect_data.len() > Self::MAX_CONNECT_DATA {

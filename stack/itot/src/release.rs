@@ -1,10 +1,10 @@
 //! RFC 2126 §4.1.3 and §4.2.3: how a connection ends, well or badly.
 
 use super::connection::State;
-use super::deliveries::Deliveries;
-use super::line::Status;
+use super::receive_queue::ReceiveQueue;
+use super::tcp::Status;
 use super::{Channel, Class, Connection, Failure, Reason};
-use crate::wire::{Fault, Tpdu};
+use crate::wire::{ParseError, Tpdu};
 
 /// How a connection that did not fail has ended.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -18,7 +18,7 @@ pub enum Release {
 
 /// How far an orderly release has come.
 #[derive(Debug, Default)]
-pub(super) struct Leaving {
+pub(super) struct ReleaseProgress {
     /// The user has asked for it.
     pub is_asked: bool,
     /// Our DR, or in class 0 our FIN, is queued.
@@ -35,7 +35,7 @@ pub(super) struct Leaving {
     pub has_sent_data: bool,
 }
 
-impl Leaving {
+impl ReleaseProgress {
     pub fn awaits_delivery(&self) -> bool {
         self.theirs.is_some() && !self.is_delayed && !self.is_all_delivered
     }
@@ -45,7 +45,7 @@ impl Connection {
     /// T-DISCONNECT.REQUEST, non-disruptive: all that was sent is delivered first. What the peer
     /// sends until it answers is delivered too.
     pub fn disconnect(&mut self) {
-        self.leaving.is_asked = true;
+        self.release.is_asked = true;
     }
 
     /// T-DISCONNECT.REQUEST, disruptive: what is queued in either direction is dropped.
@@ -53,8 +53,8 @@ impl Connection {
         if matches!(self.state, State::Aborting | State::Closing | State::Closed) {
             return;
         }
-        (self.deliveries, self.outcome) = (Deliveries::default(), Ok(Release::Disruptive));
-        if self.state == State::Open && self.terms.class == Class::Two && !self.leaving.is_sent {
+        (self.receive_queue, self.outcome) = (ReceiveQueue::default(), Ok(Release::Disruptive));
+        if self.state == State::Open && self.terms.class == Class::Two && !self.release.is_sent {
             self.cut_output();
             self.push_disconnect(Reason::NORMAL, false);
             self.state = State::Aborting;
@@ -65,7 +65,7 @@ impl Connection {
 
     /// While this is set, the peer's orderly release is not answered, and sending can go on.
     pub fn delay_release(&mut self, is_delayed: bool) {
-        self.leaving.is_delayed = is_delayed;
+        self.release.is_delayed = is_delayed;
     }
 
     pub(super) fn on_disconnect_request(
@@ -81,13 +81,13 @@ impl Connection {
         if !is_normal {
             return Err(Failure::Disconnected(reason));
         }
-        self.leaving.theirs = Some(match is_class_0 || is_non_disruptive {
+        self.release.theirs = Some(match is_class_0 || is_non_disruptive {
             true => Release::Orderly,
             false => Release::Disruptive,
         });
-        self.leaving.has_last_word |= is_class_0;
-        if self.leaving.theirs == Some(Release::Disruptive) {
-            self.outcome = match self.lines.normal.partial.is_empty() {
+        self.release.has_last_word |= is_class_0;
+        if self.release.theirs == Some(Release::Disruptive) {
+            self.outcome = match self.tcp.normal.partial.is_empty() {
                 true => Ok(Release::Disruptive),
                 false => Err(Failure::Truncated),
             };
@@ -100,77 +100,81 @@ impl Connection {
 
     pub(super) fn on_disconnect_confirm(&mut self, destination: u16) -> Result<(), Failure> {
         self.check_reference(destination)?;
-        if !self.leaving.is_sent {
+        if !self.release.is_sent {
             return Err(Failure::Unexpected("a DC without a DR"));
         }
-        self.leaving.has_last_word = true;
+        self.release.has_last_word = true;
         self.state = State::Releasing;
         Ok(())
     }
 
     /// Every whole packet of `channel` has been read, and nothing more will come.
-    pub(super) fn on_end(&mut self, channel: Channel, has_scrap: bool) -> Result<(), Failure> {
-        let line = &self.lines[channel];
-        let is_cut = has_scrap || !line.partial.is_empty();
-        let is_unread = line.is_broken && self.leaving.has_sent_data && !self.leaving.has_last_word;
+    pub(super) fn on_input_drained(
+        &mut self,
+        channel: Channel,
+        has_partial_packet: bool,
+    ) -> Result<(), Failure> {
+        let tcp = &self.tcp[channel];
+        let is_truncated = has_partial_packet || !tcp.partial.is_empty();
+        let is_unread = tcp.is_broken && self.release.has_sent_data && !self.release.has_last_word;
         let is_expected =
-            !is_unread && (self.state == State::Releasing || self.leaving.theirs.is_some());
+            !is_unread && (self.state == State::Releasing || self.release.theirs.is_some());
         match (self.state, channel) {
             (State::Aborting, Channel::Normal) => self.close(),
             (State::Aborting, Channel::Expedited) => {}
-            (State::Open | State::Releasing, _) if is_cut => return Err(Failure::Truncated),
-            (_, Channel::Expedited) => return self.lose_second(line.is_broken),
+            (State::Open | State::Releasing, _) if is_truncated => return Err(Failure::Truncated),
+            (_, Channel::Expedited) => return self.lose_second(tcp.is_broken),
             _ if is_expected => {}
-            _ if line.is_broken => return Err(Failure::Network),
+            _ if tcp.is_broken => return Err(Failure::Network),
             (State::AwaitingRequest, _) => return Err(Failure::Closed("a connect request")),
             (State::AwaitingConfirm, _) => return Err(Failure::Closed("a connect confirm")),
-            _ if self.terms.class == Class::Zero => self.leaving.theirs = Some(Release::Orderly),
-            _ if self.leaving.is_sent => return Err(Failure::Closed("a disconnect confirm")),
+            _ if self.terms.class == Class::Zero => self.release.theirs = Some(Release::Orderly),
+            _ if self.release.is_sent => return Err(Failure::Closed("a disconnect confirm")),
             _ => return Err(Failure::Closed("a disconnect request")),
         }
         Ok(())
     }
 
     pub(super) fn continue_release(&mut self) {
-        let leaving = &self.leaving;
-        let is_expedited_pending = self.awaits_ack || !self.lines.expedited.outbox.is_empty();
+        let release = &self.release;
+        let is_expedited_pending = self.awaits_ack || !self.tcp.expedited.output.is_empty();
         if self.state == State::Open {
-            if leaving.theirs.is_some() && (leaving.is_asked || leaving.is_all_delivered) {
+            if release.theirs.is_some() && (release.is_asked || release.is_all_delivered) {
                 self.push_confirm();
                 self.state = State::Releasing;
-            } else if leaving.is_asked && !leaving.is_sent && !is_expedited_pending {
+            } else if release.is_asked && !release.is_sent && !is_expedited_pending {
                 match self.terms.class {
-                    Class::Zero => self.lines.normal.is_finishing = true,
+                    Class::Zero => self.tcp.normal.is_finishing = true,
                     Class::Two => self.push_disconnect(Reason::NORMAL, true),
                 }
-                self.leaving.is_sent = true;
+                self.release.is_sent = true;
             }
         }
         if self.state == State::Releasing {
             // Expedited data can lag behind the DR. So the second connection ends first, and until
             // the normal one has, the peer knows that more may come.
-            self.lines.expedited.is_finishing = true;
-            let is_second_over = self.lines.expedited.is_silent();
-            self.lines.normal.is_finishing |= is_second_over;
-            let is_normal_over = self.lines.normal.is_silent()
-                || self.leaving.has_last_word && !self.may_be_joined();
-            let is_all_in = is_second_over && is_normal_over && !self.expects_straggler();
-            if is_all_in && self.lines.are_flushed() {
+            self.tcp.expedited.is_finishing = true;
+            let is_second_over = self.tcp.expedited.has_no_input();
+            self.tcp.normal.is_finishing |= is_second_over;
+            let is_normal_over = self.tcp.normal.has_no_input()
+                || self.release.has_last_word && !self.may_be_joined();
+            let has_received_all = is_second_over && is_normal_over && !self.expects_late_forward();
+            if has_received_all && self.tcp.are_flushed() {
                 self.complete_release();
             }
         }
-        if self.state == State::Closing && self.lines.are_flushed() {
+        if self.state == State::Closing && self.tcp.are_flushed() {
             self.state = State::Closed;
         }
     }
 
     /// Other implementations close both connections at once, so the order of arrival is chance.
-    pub(super) fn expects_straggler(&self) -> bool {
+    pub(super) fn expects_late_forward(&self) -> bool {
         self.may_be_joined() && !self.terms.non_blocking
     }
 
     pub(super) fn complete_release(&mut self) {
-        if !self.lines.normal.partial.is_empty() {
+        if !self.tcp.normal.partial.is_empty() {
             self.outcome = Err(Failure::Truncated);
         }
         self.close();
@@ -185,7 +189,7 @@ impl Connection {
         }
         self.outcome = Err(failure);
         self.cut_output();
-        let can_talk = self.state != State::Releasing && !self.leaving.is_sent;
+        let can_send_reason = self.state != State::Releasing && !self.release.is_sent;
         let is_class_2 = self.terms.class == Class::Two;
         let (reason, cause) = match failure {
             Failure::Declined(reason) => (reason, None),
@@ -195,21 +199,23 @@ impl Connection {
                 return self.close();
             }
             // All has been handed to TCP, and a slow peer may yet read it.
-            Failure::TimedOut(_) if self.leaving.is_sent && !self.lines.normal.has_lost_output => {
+            Failure::TimedOut(_) if self.release.is_sent && !self.tcp.normal.has_lost_output => {
                 return self.close();
             }
             // Whatever sent this does not speak the protocol.
-            Failure::Malformed(Fault::Version(_) | Fault::Length(_)) => return self.reset(),
-            Failure::Malformed(Fault::Type(_)) => (Reason::PROTOCOL_ERROR, Some(2)),
-            Failure::Malformed(Fault::Parameter(_)) => (Reason::PROTOCOL_ERROR, Some(3)),
+            Failure::Malformed(ParseError::Version(_) | ParseError::Length(_)) => {
+                return self.reset();
+            }
+            Failure::Malformed(ParseError::Type(_)) => (Reason::PROTOCOL_ERROR, Some(2)),
+            Failure::Malformed(ParseError::Parameter(_)) => (Reason::PROTOCOL_ERROR, Some(3)),
             Failure::Malformed(_) | Failure::Unexpected(_) => (Reason::PROTOCOL_ERROR, Some(0)),
             Failure::TooLong(_) => (Reason::CONGESTED, Some(0)),
             Failure::ExpeditedLost => (Reason::UNSPECIFIED, None),
             _ => return self.reset(),
         };
         match cause {
-            _ if !can_talk => return self.reset(),
-            Some(cause) if !is_class_2 => self.lines.normal.outbox.push(Tpdu::Error {
+            _ if !can_send_reason => return self.reset(),
+            Some(cause) if !is_class_2 => self.tcp.normal.output.push(Tpdu::Error {
                 destination: self.peer_reference,
                 cause,
             }),
@@ -220,12 +226,12 @@ impl Connection {
 
     /// Both TCP connections are to end after what is queued.
     pub(super) fn close(&mut self) {
-        if self.lines.expedited.status == Status::Wanted {
-            self.lines.expedited.drop_output();
-            self.lines.expedited.status = Status::Absent;
+        if self.tcp.expedited.status == Status::Wanted {
+            self.tcp.expedited.drop_output();
+            self.tcp.expedited.status = Status::Absent;
         }
-        for line in self.lines.both() {
-            line.is_finishing = true;
+        for tcp in self.tcp.both() {
+            tcp.is_finishing = true;
         }
         self.state = State::Closing;
     }
@@ -233,21 +239,21 @@ impl Connection {
     /// They are to end at once, in a way that cannot pass for an orderly release.
     pub(super) fn reset(&mut self) {
         self.close();
-        for line in self.lines.both() {
-            line.drop_output();
-            line.is_finishing = false;
+        for tcp in self.tcp.both() {
+            tcp.drop_output();
+            tcp.is_finishing = false;
         }
         self.state = State::Closed;
     }
 
     fn cut_output(&mut self) {
-        for line in self.lines.both() {
-            line.cut_output();
+        for tcp in self.tcp.both() {
+            tcp.cut_output();
         }
     }
 
     fn push_disconnect(&mut self, reason: Reason, is_non_disruptive: bool) {
-        self.lines.normal.outbox.push(Tpdu::DisconnectRequest {
+        self.tcp.normal.output.push(Tpdu::DisconnectRequest {
             destination: self.peer_reference,
             source: self.reference,
             reason,
@@ -257,8 +263,8 @@ impl Connection {
 
     /// DRs that cross confirm each other.
     fn push_confirm(&mut self) {
-        if self.terms.class == Class::Two && self.state == State::Open && !self.leaving.is_sent {
-            self.lines.normal.outbox.push(Tpdu::DisconnectConfirm {
+        if self.terms.class == Class::Two && self.state == State::Open && !self.release.is_sent {
+            self.tcp.normal.output.push(Tpdu::DisconnectConfirm {
                 destination: self.peer_reference,
                 source: self.reference,
             });

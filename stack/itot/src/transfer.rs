@@ -3,24 +3,24 @@
 use std::io::IoSlice;
 
 use super::connection::State;
-use super::{Channel, Class, Connection, Failure, Refusal, Tsdu};
+use super::{Channel, Class, Connection, Failure, RequestError, Tsdu};
 use crate::wire::{Segment, Tpdu};
 
 /// The most room that is set aside for a TSDU before it has come.
-const MAX_GUESS: usize = 1 << 20;
+const MAX_PREALLOCATION: usize = 1 << 20;
 
 impl Connection {
     /// Whether [`Connection::send`] would take a TSDU now. It takes one at a time.
-    pub fn can_send(&self) -> Result<(), Refusal> {
+    pub fn can_send(&self) -> Result<(), RequestError> {
         self.check_may_send()?;
-        match self.lines.normal.outbox.is_empty() {
+        match self.tcp.normal.output.is_empty() {
             true => Ok(()),
-            false => Err(Refusal::WouldBlock),
+            false => Err(RequestError::WouldBlock),
         }
     }
 
     /// T-DATA.REQUEST.
-    pub fn send(&mut self, tsdu: &[u8]) -> Result<(), Refusal> {
+    pub fn send(&mut self, tsdu: &[u8]) -> Result<(), RequestError> {
         self.send_with(tsdu, |_| 0)
     }
 
@@ -30,30 +30,30 @@ impl Connection {
         &mut self,
         tsdu: &[u8],
         write: impl FnOnce(&[IoSlice]) -> usize,
-    ) -> Result<(), Refusal> {
+    ) -> Result<(), RequestError> {
         self.can_send()?;
         let tpdus = self.segments(tsdu).map(Tpdu::Data);
-        self.lines.normal.outbox.write_through(tpdus, write);
-        self.leaving.has_sent_data = true;
+        self.tcp.normal.output.write_through(tpdus, write);
+        self.release.has_sent_data = true;
         Ok(())
     }
 
     /// Whether TCP has taken all that was queued for `channel`. It fails if some never will be.
-    pub fn is_flushed(&self, channel: Channel) -> Result<bool, Refusal> {
-        let line = &self.lines[channel];
-        match line.has_lost_output {
-            true => Err(Refusal::Closed),
-            false => Ok(line.outbox.is_empty()),
+    pub fn is_flushed(&self, channel: Channel) -> Result<bool, RequestError> {
+        let tcp = &self.tcp[channel];
+        match tcp.has_lost_output {
+            true => Err(RequestError::Closed),
+            false => Ok(tcp.output.is_empty()),
         }
     }
 
-    pub(super) fn check_may_send(&self) -> Result<(), Refusal> {
-        if self.state != State::Open || self.leaving.is_asked || self.lines.normal.is_broken {
-            return Err(Refusal::Closed);
+    pub(super) fn check_may_send(&self) -> Result<(), RequestError> {
+        if self.state != State::Open || self.release.is_asked || self.tcp.normal.is_broken {
+            return Err(RequestError::Closed);
         }
         // §4.2.2: no DT or ED follows an ED until that has been acknowledged.
         match self.awaits_ack {
-            true => Err(Refusal::WouldBlock),
+            true => Err(RequestError::WouldBlock),
             false => Ok(()),
         }
     }
@@ -77,13 +77,15 @@ impl Connection {
 
     /// A full queue of normal data must not hold up the connection for expedited data.
     pub(super) fn has_room_for(&self, channel: Channel) -> bool {
-        let in_line = self.deliveries.has_room_in_line();
+        let has_room = self.receive_queue.has_room();
         match channel {
             // The EA may be behind normal data, which a user who waits to send is not taking.
-            Channel::Normal => in_line || self.awaits_ack && self.deliveries.has_room_before_ack(),
+            Channel::Normal => {
+                has_room || self.awaits_ack && self.receive_queue.has_room_before_ack()
+            }
             Channel::Expedited => {
-                self.deliveries.has_room_ahead()
-                    && (in_line || !self.lines.expedited.has_carried_data)
+                self.receive_queue.has_priority_room()
+                    && (has_room || !self.tcp.expedited.has_carried_data)
             }
         }
     }
@@ -94,20 +96,21 @@ impl Connection {
         }
         self.check_segment(&segment)?;
         // A TPDU over the agreed size is taken: some peers never segment.
-        let line = &mut self.lines[channel];
-        if line.partial.len() + segment.data.len() > self.options.max_tsdu {
+        let tcp = &mut self.tcp[channel];
+        if tcp.partial.len() + segment.data.len() > self.options.max_tsdu {
             return Err(Failure::TooLong(self.options.max_tsdu));
         }
-        line.has_carried_data = true;
-        if !segment.is_last && line.partial.is_empty() {
+        tcp.has_carried_data = true;
+        if !segment.is_last && tcp.partial.is_empty() {
             // In bulk, each is as long as the last, and growing to that would copy it again.
-            line.partial.reserve_exact(line.latest_len.min(MAX_GUESS));
+            tcp.partial
+                .reserve_exact(tcp.latest_len.min(MAX_PREALLOCATION));
         }
-        line.partial.extend_from_slice(segment.data);
+        tcp.partial.extend_from_slice(segment.data);
         if segment.is_last {
-            line.latest_len = line.partial.len();
-            line.partial.shrink_to(2 * line.latest_len);
-            (self.deliveries).push(Tsdu::Normal(std::mem::take(&mut line.partial)));
+            tcp.latest_len = tcp.partial.len();
+            tcp.partial.shrink_to(2 * tcp.latest_len);
+            (self.receive_queue).push(Tsdu::Normal(std::mem::take(&mut tcp.partial)));
         }
         Ok(())
     }

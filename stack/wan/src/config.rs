@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use ipnet::Ipv4Net;
 
-use super::Flow;
+use super::FlowControl;
 use crate::wire::call::X121;
 use crate::wire::hdlc::CharacterMap;
 use crate::wire::nlpid::Nlpid;
@@ -16,7 +16,7 @@ pub struct PortConfig {
     /// What it speaks.
     pub protocol: Protocol,
     /// What its links are like.
-    pub link: LinkTerms,
+    pub link: LinkOptions,
     /// The speed of the line in bits a second, at ten bits an octet. Packets are written no faster.
     pub speed: Option<u32>,
 }
@@ -26,7 +26,7 @@ impl PortConfig {
     pub fn new(protocol: Protocol) -> Self {
         Self {
             protocol,
-            link: LinkTerms {
+            link: LinkOptions {
                 mtu: 1500,
                 timeout: Duration::from_secs(60),
             },
@@ -37,7 +37,7 @@ impl PortConfig {
 
 /// What the links of a port are like, on any medium.
 #[derive(Debug, Clone, Copy)]
-pub struct LinkTerms {
+pub struct LinkOptions {
     /// The largest packet to send, from 576 to 1,600.
     pub mtu: usize,
     /// How long each step of IPXWAN may take.
@@ -57,22 +57,22 @@ pub enum Protocol {
 #[derive(Debug, Clone)]
 pub struct LineConfig {
     /// Where its stream comes from.
-    pub stream: Stream,
+    pub source: StreamSource,
     /// What its frames hold.
     pub discipline: Discipline,
     /// The control characters that it cannot carry.
-    pub escaped: CharacterMap,
+    pub accm: CharacterMap,
 }
 
 /// Where the stream of a line comes from.
 #[derive(Debug, Clone, PartialEq, Eq)]
-pub enum Stream {
+pub enum StreamSource {
     /// This device, which stays open when the peer fails.
     Device(String),
     /// A connection to this target, which is made anew when the peer fails.
-    Dial(String),
+    Connect(String),
     /// One caller at a time.
-    Answer,
+    Accept,
 }
 
 /// What the frames of a line hold.
@@ -133,7 +133,7 @@ pub struct Peer {
 
 /// A permanent circuit. Each pair is for this end, then for the other.
 #[derive(Debug, Clone)]
-pub struct Permanent {
+pub struct PvcConfig {
     /// The names of the interfaces, of up to 255 octets.
     pub interfaces: [String; 2],
     /// The channels on them.
@@ -166,21 +166,21 @@ pub struct XotConfig {
     /// Calls to addresses under each prefix are passed on to its target.
     pub switched: Vec<(X121, String)>,
     /// IPX goes over this circuit, and over no call.
-    pub permanent: Option<Permanent>,
+    pub permanent: Option<PvcConfig>,
     /// The modulo of the calls that the port makes.
     pub modulo: Modulo,
     /// What its calls ask for.
-    pub flow: Flow,
+    pub flow: FlowControl,
     /// The most that callers get.
-    pub most_flow: Flow,
+    pub max_flow: FlowControl,
     /// Its calls ask the called side to pay.
-    pub calls_collect: bool,
+    pub requests_reverse_charging: bool,
     /// It takes calls that ask it to pay.
-    pub accepts_charges: bool,
+    pub accepts_reverse_charging: bool,
     /// A circuit that carries nothing for this long is cleared.
     pub idle: Option<Duration>,
     /// But not before it is this old.
-    pub holding: Duration,
+    pub holding_time: Duration,
     /// How long a peer is not called for IP after a call has failed.
     pub hold_down: Duration,
     /// The most TCP connections at once. A switched call has two.
@@ -204,12 +204,12 @@ impl XotConfig {
             switched: Vec::new(),
             permanent: None,
             modulo: Modulo::Basic,
-            flow: Flow::both(1024, 7),
-            most_flow: Flow::both(4096, 127),
-            calls_collect: false,
-            accepts_charges: false,
+            flow: FlowControl::both(1024, 7),
+            max_flow: FlowControl::both(4096, 127),
+            requests_reverse_charging: false,
+            accepts_reverse_charging: false,
             idle: Some(Duration::from_secs(90)),
-            holding: Duration::ZERO,
+            holding_time: Duration::ZERO,
             hold_down: Duration::from_secs(10),
             max_connections: 256,
         }

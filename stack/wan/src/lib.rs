@@ -7,31 +7,31 @@
 
 #![forbid(unsafe_code)]
 
+mod backoff;
 mod config;
 mod context;
+mod error;
 mod ipxwan;
 mod line;
-mod pipes;
 mod port;
 mod ppp;
-mod problem;
 mod queue;
-mod retry;
 mod status;
+mod streams;
 pub mod wire;
 mod x25;
 mod xot;
 
 pub use self::config::{
-    Discipline, Encapsulation, LineConfig, LinkTerms, Peer, Permanent, PortConfig, Protocol,
-    Stream, XotConfig,
+    Discipline, Encapsulation, LineConfig, LinkOptions, Peer, PortConfig, Protocol, PvcConfig,
+    StreamSource, XotConfig,
 };
-pub use self::ipxwan::{Numbers, Router};
-pub use self::pipes::PipeId;
-pub use self::port::{Event, Host, Port};
-pub use self::problem::Problem;
-pub use self::status::{Agreement, Counters, Role, State, Status};
-pub use self::x25::{Flow, Limits};
+pub use self::error::PortError;
+pub use self::ipxwan::{NetworkAllocator, Router};
+pub use self::port::{Event, Port, PortIo};
+pub use self::status::{Counters, NegotiatedLink, Role, State, Status};
+pub use self::streams::StreamId;
+pub use self::x25::{FlowControl, Limits};
 use ipxstack::Instant;
 
 fn earliest(deadlines: impl IntoIterator<Item = Option<Instant>>) -> Option<Instant> {

@@ -2,27 +2,28 @@
 
 use std::collections::VecDeque;
 
-use super::context::{Common, Context};
+use super::context::{Context, PortState};
 use super::line::Line;
-use super::pipes::Pipes;
+use super::streams::Streams;
 use super::xot::Xot;
 use super::{
-    Agreement, Counters, PipeId, PortConfig, Problem, Protocol, Router, State, Status, earliest,
+    Counters, NegotiatedLink, PortConfig, PortError, Protocol, Router, State, Status, StreamId,
+    earliest,
 };
 use ipxstack::link::Direction;
 use ipxstack::network::LinkId;
 use ipxstack::{Instant, Random, Stack};
 
 /// What a port needs of its owner.
-pub trait Host {
+pub trait PortIo {
     /// The time.
     fn now(&self) -> Instant;
 
     /// The node that the port's links belong to.
     fn stack(&mut self) -> &mut Stack;
 
-    /// Writes as much as `pipe` takes without blocking, and returns how much that was.
-    fn write(&mut self, pipe: PipeId, bytes: &[u8]) -> usize;
+    /// Writes as much as `stream` takes without blocking, and returns how much that was.
+    fn write(&mut self, stream: StreamId, bytes: &[u8]) -> usize;
 
     /// Takes a link from the stack.
     fn remove_link(&mut self, link: LinkId) {
@@ -38,29 +39,29 @@ pub trait Host {
 pub enum Event {
     /// Open this pipe to this target of the port's settings, and answer with [`Port::opened`] or
     /// [`Port::closed`].
-    Open(PipeId, String),
+    Open(StreamId, String),
     /// Close this pipe, or stop opening it.
-    Close(PipeId),
+    Close(StreamId),
     /// An IPX link has come up.
-    Up(Agreement),
+    Up(NegotiatedLink),
     /// A link or a call has failed.
-    Trouble(Problem),
+    Error(PortError),
 }
 
 /// What one kind of port does. Each call serves the one of that name on [`Port`].
-pub(super) trait Engine: Send {
+pub(super) trait PortProtocol: Send {
     /// Returns whether there is room for the caller.
-    fn accept(&mut self, cx: &mut Context, pipe: PipeId) -> bool;
+    fn accept(&mut self, cx: &mut Context, stream: StreamId) -> bool;
 
-    fn opened(&mut self, _cx: &mut Context, _pipe: PipeId) {}
+    fn opened(&mut self, _cx: &mut Context, _pipe: StreamId) {}
 
-    fn wants_input(&self, _pipes: &Pipes, _pipe: PipeId) -> bool {
+    fn wants_input(&self, _pipes: &Streams, _pipe: StreamId) -> bool {
         true
     }
 
-    fn receive(&mut self, cx: &mut Context, pipe: PipeId, bytes: &[u8]);
+    fn receive(&mut self, cx: &mut Context, stream: StreamId, bytes: &[u8]);
 
-    fn closed(&mut self, cx: &mut Context, pipe: PipeId, problem: Problem);
+    fn closed(&mut self, cx: &mut Context, stream: StreamId, error: PortError);
 
     fn poll(&mut self, cx: &mut Context);
 
@@ -78,8 +79,8 @@ pub(super) trait Engine: Send {
 /// On each turn its owner gives it what the pipes have brought, [polls](Self::poll) it, polls the
 /// stack, lets it [transmit](Self::transmit), and serves its [events](Self::next_event).
 pub struct Port {
-    engine: Box<dyn Engine>,
-    common: Common,
+    protocol: Box<dyn PortProtocol>,
+    state: PortState,
 }
 
 impl Port {
@@ -91,7 +92,7 @@ impl Port {
         seed: [u8; 16],
     ) -> Self {
         let mut links = Vec::new();
-        let engine: Box<dyn Engine> = match config.protocol {
+        let protocol: Box<dyn PortProtocol> = match config.protocol {
             Protocol::Line(line) => Box::new(Line::new(line, config.link)),
             Protocol::Xot(xot) => {
                 let xot = Xot::new(stack, *xot, config.link, router.is_some());
@@ -99,107 +100,109 @@ impl Port {
                 Box::new(xot)
             }
         };
-        let common = Common {
+        let state = PortState {
             router,
-            pipes: Pipes::new(config.speed),
+            streams: Streams::new(config.speed),
             random: Random::new(seed),
             links,
             events: VecDeque::new(),
             counters: Counters::default(),
-            problem: None,
+            error: None,
             made_room: false,
         };
-        Self { engine, common }
+        Self { protocol, state }
     }
 
     /// A caller has connected. Without a pipe, there is no room for it: close the connection.
-    pub fn accept(&mut self, host: &mut dyn Host) -> Option<PipeId> {
-        let pipe = self.common.pipes.add();
-        self.common.pipes.opened(pipe, None);
-        if (self.engine).accept(&mut self.common.with(host), pipe) {
-            return Some(pipe);
+    pub fn accept(&mut self, io: &mut dyn PortIo) -> Option<StreamId> {
+        let stream = self.state.streams.add();
+        self.state.streams.opened(stream, None);
+        if (self.protocol).accept(&mut self.state.with(io), stream) {
+            return Some(stream);
         }
-        self.common.pipes.remove(pipe);
-        self.common.counters.refused_connections += 1;
+        self.state.streams.remove(stream);
+        self.state.counters.refused_connections += 1;
         None
     }
 
     /// A pipe that was asked for is ready. `speed` is that of its device, for a port that was given none.
-    pub fn opened(&mut self, host: &mut dyn Host, pipe: PipeId, speed: Option<u32>) {
-        if self.common.pipes.is_in_use(pipe) {
-            self.common.pipes.opened(pipe, speed);
-            self.engine.opened(&mut self.common.with(host), pipe);
+    pub fn opened(&mut self, io: &mut dyn PortIo, stream: StreamId, speed: Option<u32>) {
+        if self.state.streams.is_in_use(stream) {
+            self.state.streams.opened(stream, speed);
+            self.protocol.opened(&mut self.state.with(io), stream);
         }
     }
 
-    /// Whether to read from `pipe`. While this is false, what it brings would only pile up.
-    pub fn wants_input(&self, pipe: PipeId) -> bool {
-        self.engine.wants_input(&self.common.pipes, pipe)
+    /// Whether to read from `stream`. While this is false, what it brings would only pile up.
+    pub fn wants_input(&self, stream: StreamId) -> bool {
+        self.protocol.wants_input(&self.state.streams, stream)
     }
 
     /// Takes in bytes from a pipe, in pieces of any size.
-    pub fn receive(&mut self, host: &mut dyn Host, pipe: PipeId, bytes: &[u8]) {
-        if self.common.pipes.is_in_use(pipe) {
-            self.common.counters.in_octets += bytes.len() as u64;
-            (self.engine).receive(&mut self.common.with(host), pipe, bytes);
+    pub fn receive(&mut self, io: &mut dyn PortIo, stream: StreamId, bytes: &[u8]) {
+        if self.state.streams.is_in_use(stream) {
+            self.state.counters.in_octets += bytes.len() as u64;
+            (self.protocol).receive(&mut self.state.with(io), stream, bytes);
         }
     }
 
     /// A pipe has ended or could not be opened, for `reason`. The owner has closed it.
-    pub fn closed(&mut self, host: &mut dyn Host, pipe: PipeId, reason: &str) {
-        let was_in_use = self.common.pipes.is_in_use(pipe);
-        self.common.pipes.remove(pipe);
+    pub fn closed(&mut self, io: &mut dyn PortIo, stream: StreamId, reason: &str) {
+        let was_in_use = self.state.streams.is_in_use(stream);
+        self.state.streams.remove(stream);
         if was_in_use {
-            let problem = Problem::Pipe(reason.into());
-            (self.engine).closed(&mut self.common.with(host), pipe, problem);
+            let error = PortError::Stream(reason.into());
+            (self.protocol).closed(&mut self.state.with(io), stream, error);
         }
     }
 
     /// Runs the timers that are due.
-    pub fn poll(&mut self, host: &mut dyn Host) {
-        self.engine.poll(&mut self.common.with(host));
+    pub fn poll(&mut self, io: &mut dyn PortIo) {
+        self.protocol.poll(&mut self.state.with(io));
     }
 
     /// Takes the stack's packets, and writes what the pipes have room for. Returns whether a sender
     /// that found a link busy may now have room.
-    pub fn transmit(&mut self, host: &mut dyn Host) -> bool {
-        self.engine.transmit(&mut self.common.with(host));
-        let Common { pipes, events, .. } = &mut self.common;
-        pipes.flush_all(host, |pipe| events.push_back(Event::Close(pipe)));
-        std::mem::take(&mut self.common.made_room)
+    pub fn transmit(&mut self, io: &mut dyn PortIo) -> bool {
+        self.protocol.transmit(&mut self.state.with(io));
+        let PortState {
+            streams, events, ..
+        } = &mut self.state;
+        streams.flush_all(io, |stream| events.push_back(Event::Close(stream)));
+        std::mem::take(&mut self.state.made_room)
     }
 
     /// Ends every circuit in good order, so that peers drop their routes at once. All that is left
     /// is to remove its [links](Self::links) from the stack.
-    pub fn stop(&mut self, host: &mut dyn Host) {
-        self.engine.stop(&mut self.common.with(host));
-        self.common.pipes.flush_all(host, |_| {});
+    pub fn stop(&mut self, io: &mut dyn PortIo) {
+        self.protocol.stop(&mut self.state.with(io));
+        self.state.streams.flush_all(io, |_| {});
     }
 
     /// The next thing to do or to log.
     pub fn next_event(&mut self) -> Option<Event> {
-        self.common.events.pop_front()
+        self.state.events.pop_front()
     }
 
     /// When it next needs a turn, unless a pipe has news or room sooner.
     pub fn deadline(&self) -> Option<Instant> {
-        earliest([self.engine.deadline(), self.common.pipes.deadline()])
+        earliest([self.protocol.deadline(), self.state.streams.deadline()])
     }
 
     /// Its links in the stack.
     pub fn links(&self) -> &[LinkId] {
-        &self.common.links
+        &self.state.links
     }
 
     /// One entry for each IPX circuit, or one for the port if it has none.
     pub fn status(&self) -> Vec<Status> {
-        let mut entries = self.engine.status();
+        let mut entries = self.protocol.status();
         for entry in &mut entries {
             if entry.state != State::Up {
-                entry.problem.clone_from(&self.common.problem);
+                entry.error.clone_from(&self.state.error);
             }
             // It has not failed, so its first try is just ahead.
-            if entry.state == State::Down && entry.problem.is_none() {
+            if entry.state == State::Down && entry.error.is_none() {
                 entry.state = State::Connecting;
             }
         }
@@ -208,6 +211,6 @@ impl Port {
 
     /// What it has seen.
     pub fn counters(&self) -> &Counters {
-        &self.common.counters
+        &self.state.counters
     }
 }

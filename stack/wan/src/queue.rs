@@ -11,17 +11,17 @@ use ipxstack::Instant;
 use ipxstack::wire::{Protocol, echo, ipv4, ipx, ipxf, rip, sap};
 
 /// The most bytes in all flows.
-const LIMIT: usize = 128 << 10;
+const MAX_BYTES: usize = 128 << 10;
 
 /// Further flows share the last queue.
 const MAX_FLOWS: usize = 64;
 
 /// A queue stands if its first packet has waited this long...
-const PATIENCE: Duration = Duration::from_millis(200);
+const STANDING_DELAY: Duration = Duration::from_millis(200);
 
 /// ...and it has this many packets, and as many bytes as that many of 576. With fewer, TCP would
 /// leave the line idle after a loss.
-const STANDING: usize = 8;
+const STANDING_PACKETS: usize = 8;
 
 /// Who sent a packet. The node's own senders can be made to wait.
 #[derive(Debug, Clone, Copy, Default)]
@@ -40,7 +40,7 @@ pub struct Class {
     /// Addresses, sockets and ports.
     flow: [u8; 28],
     /// Its loss would slow nobody, and would spoil a whole table or datagram.
-    is_precious: bool,
+    is_exempt: bool,
     origin: Origin,
 }
 
@@ -56,7 +56,7 @@ impl Class {
             class.set_ports(data);
         }
         let is_routing = [rip::SOCKET, sap::SOCKET].contains(&socket);
-        class.is_precious =
+        class.is_exempt =
             (is_routing && header.hops == 0) || header.destination_socket == ipxf::SOCKET;
         class.origin = match header.hops {
             0 if is_routing => Origin::Routing,
@@ -70,7 +70,7 @@ impl Class {
         let mut class = Self::default();
         class.flow[..4].copy_from_slice(&header.destination.octets());
         class.flow[4] = header.protocol;
-        class.is_precious = header.is_fragment();
+        class.is_exempt = header.is_fragment();
         if !header.is_fragment() && Protocol::from_ip_number(header.protocol).is_some() {
             class.set_ports(data);
         }
@@ -82,26 +82,26 @@ impl Class {
     }
 }
 
-struct Waiting {
+struct QueuedPacket {
     packet: Vec<u8>,
-    since: Instant,
+    queued_at: Instant,
     origin: Origin,
     /// Its place in the order of service.
-    finish: u64,
+    finish_time: u64,
 }
 
 struct Flow {
     key: [u8; 28],
     /// Never empty.
-    packets: VecDeque<Waiting>,
+    packets: VecDeque<QueuedPacket>,
     bytes: usize,
 }
 
 impl Flow {
-    fn stands(&self, now: Instant) -> bool {
-        self.packets.len() >= STANDING
-            && self.bytes >= STANDING * ipx::MIN_MTU
-            && now - self.packets[0].since > PATIENCE
+    fn is_standing(&self, now: Instant) -> bool {
+        self.packets.len() >= STANDING_PACKETS
+            && self.bytes >= STANDING_PACKETS * ipx::MIN_MTU
+            && now - self.packets[0].queued_at > STANDING_DELAY
     }
 }
 
@@ -109,17 +109,17 @@ impl Flow {
 pub struct FairQueue {
     flows: Vec<Flow>,
     /// The place of the packet that was served last.
-    clock: u64,
+    virtual_time: u64,
     /// The bytes of each [`Origin`].
     bytes: [usize; 3],
     /// Used buffers, so that a packet allocates nothing. The last holds the packet just served.
     spare_packets: Vec<Vec<u8>>,
-    spare_flows: Vec<VecDeque<Waiting>>,
+    spare_flows: Vec<VecDeque<QueuedPacket>>,
 }
 
 impl FairQueue {
     /// Used buffers beyond this many are freed.
-    const SPARES: usize = 16;
+    const MAX_SPARES: usize = 16;
 
     pub fn is_empty(&self) -> bool {
         self.flows.is_empty()
@@ -137,23 +137,26 @@ impl FairQueue {
     pub fn push(&mut self, now: Instant, class: Class, packet: &[u8]) -> u64 {
         let index = self.flow_for(class.flow);
         let flow = &mut self.flows[index];
-        if flow.stands(now) && !class.is_precious {
+        if flow.is_standing(now) && !class.is_exempt {
             return 1;
         }
         let mut buffer = self.spare_packets.pop().unwrap_or_default();
         packet.clone_into(&mut buffer);
-        let start = flow.packets.back().map_or(self.clock, |last| last.finish);
-        flow.packets.push_back(Waiting {
+        let start = flow
+            .packets
+            .back()
+            .map_or(self.virtual_time, |last| last.finish_time);
+        flow.packets.push_back(QueuedPacket {
             packet: buffer,
-            since: now,
+            queued_at: now,
             origin: class.origin,
-            finish: start + packet.len() as u64,
+            finish_time: start + packet.len() as u64,
         });
         flow.bytes += packet.len();
         self.bytes[class.origin as usize] += packet.len();
 
         let mut dropped = 0;
-        while self.bytes.iter().sum::<usize>() > LIMIT
+        while self.bytes.iter().sum::<usize>() > MAX_BYTES
             && let Some(longest) = (0..self.flows.len()).max_by_key(|&at| self.flows[at].bytes)
         {
             self.remove(longest, VecDeque::pop_back);
@@ -163,9 +166,9 @@ impl FairQueue {
     }
 
     pub fn pop(&mut self) -> Option<&[u8]> {
-        let firsts = self.flows.iter().map(|flow| flow.packets[0].finish);
-        let (finish, index) = firsts.zip(0..).min()?;
-        self.clock = finish;
+        let firsts = self.flows.iter().map(|flow| flow.packets[0].finish_time);
+        let (finish_time, index) = firsts.zip(0..).min()?;
+        self.virtual_time = finish_time;
         self.remove(index, VecDeque::pop_front)
     }
 
@@ -190,17 +193,17 @@ impl FairQueue {
     fn remove(
         &mut self,
         index: usize,
-        end: fn(&mut VecDeque<Waiting>) -> Option<Waiting>,
+        end: fn(&mut VecDeque<QueuedPacket>) -> Option<QueuedPacket>,
     ) -> Option<&[u8]> {
         let flow = &mut self.flows[index];
-        let Waiting { packet, origin, .. } = end(&mut flow.packets)?;
+        let QueuedPacket { packet, origin, .. } = end(&mut flow.packets)?;
         flow.bytes -= packet.len();
         self.bytes[origin as usize] -= packet.len();
         if flow.packets.is_empty() {
-            self.spare_flows.truncate(Self::SPARES - 1);
+            self.spare_flows.truncate(Self::MAX_SPARES - 1);
             self.spare_flows.push(self.flows.remove(index).packets);
         }
-        self.spare_packets.truncate(Self::SPARES - 1);
+        self.spare_packets.truncate(Self::MAX_SPARES - 1);
         self.spare_packets.push(packet);
         self.spare_packets.last().map(Vec::as_slice)
     }
@@ -242,7 +245,7 @@ mod tests {
     fn a_burst_is_kept_and_a_standing_queue_is_not() {
         let mut queue = FairQueue::default();
         let burst: u64 = (0..20).map(|_| queue.push(NOW, class(1), &[1; 576])).sum();
-        let later = NOW + PATIENCE * 2;
+        let later = NOW + STANDING_DELAY * 2;
         assert_eq!((burst, queue.push(later, class(1), &[1; 576])), (0, 1));
         assert_eq!(queue.push(later, class(2), &[2; 576]), 0);
     }

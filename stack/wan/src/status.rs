@@ -4,7 +4,7 @@ use std::fmt;
 
 use ipxaddress::NetworkNumber;
 
-use super::{PipeId, Problem};
+use super::{PortError, StreamId};
 use crate::wire::call::X121;
 use ipxstack::counters;
 use ipxstack::network::LinkId;
@@ -56,7 +56,7 @@ impl fmt::Display for Role {
 
 /// What IPXWAN has settled.
 #[derive(Debug, Clone, PartialEq, Eq)]
-pub struct Agreement {
+pub struct NegotiatedLink {
     /// This router's part.
     pub role: Role,
     /// The other router's name, with all but printable ASCII escaped.
@@ -75,32 +75,32 @@ pub struct Status {
     /// How far it has come.
     pub state: State,
     /// Its pipe.
-    pub pipe: Option<PipeId>,
+    pub stream: Option<StreamId>,
     /// The X.121 address at its other end.
     pub remote: X121,
     /// Its Frame Relay circuit.
     pub dlci: Option<u16>,
     /// Its link in the stack and the terms of that, while it is up.
-    pub link: Option<(LinkId, Agreement)>,
+    pub link: Option<(LinkId, NegotiatedLink)>,
     /// The link in the stack for the port's IP.
     pub ip_link: Option<LinkId>,
     /// How many packets wait for it.
     pub queued: usize,
     /// Why it is not up.
-    pub problem: Option<Problem>,
+    pub error: Option<PortError>,
 }
 
 impl Status {
     pub(super) fn new(state: State) -> Self {
         Self {
             state,
-            pipe: None,
+            stream: None,
             remote: X121::default(),
             dlci: None,
             link: None,
             ip_link: None,
             queued: 0,
-            problem: None,
+            error: None,
         }
     }
 }

@@ -6,8 +6,8 @@ use std::time::Duration;
 
 use arbitrary::Arbitrary;
 use ipxstack::Instant;
-use ipxstack_itot::{Channel, Classes, Connection, Event, Expedited, Options, Reason, Tsdu};
 use ipxstack_itot::wire::{Tpdu, tpkt};
+use ipxstack_itot::{Channel, Classes, Connection, Event, Expedited, Options, Reason, Tsdu};
 use libfuzzer_sys::fuzz_target;
 
 const REFERENCE: u16 = 0;
@@ -26,7 +26,7 @@ enum Step<'a> {
     Bytes(bool, &'a [u8]),
     Packet(bool, &'a [u8]),
     /// A connect request or confirm in class 2, with these options.
-    Greeting(u8),
+    Connect(u8),
     InputEnds(bool, bool),
     Written(bool, u8),
     WriteFails(bool),
@@ -61,8 +61,8 @@ fn caller((procedure, acknowledged, non_blocking): (u8, bool, bool)) -> Connecti
     Connection::connect(options, REFERENCE, &[]).unwrap()
 }
 
-fn feed(itot: &mut Connection, channel: Channel, mut bytes: &[u8]) {
-    itot.receive_with(channel, |room| {
+fn feed(connection: &mut Connection, channel: Channel, mut bytes: &[u8]) {
+    connection.receive_with(channel, |room| {
         assert!(!room.is_empty(), "a read of nothing would pass for the end");
         bytes.read(room).unwrap()
     });
@@ -79,66 +79,68 @@ fn packet(body: &[u8]) -> Vec<u8> {
     [&tpkt::header(tpkt::HEADER_LEN + body.len()), body].concat()
 }
 
-struct Rig {
-    itot: Connection,
+struct Fixture {
+    connection: Connection,
     is_caller: bool,
     now: Instant,
     written: [Vec<u8>; 2],
     has_ended: bool,
 }
 
-impl Rig {
+impl Fixture {
     fn step(&mut self, step: Step) {
-        let itot = &mut self.itot;
+        let connection = &mut self.connection;
         match step {
-            Step::Bytes(second, bytes) => feed(itot, channel(second), bytes),
-            Step::Packet(second, body) => feed(itot, channel(second), &packet(body)),
-            Step::Greeting(options) => {
+            Step::Bytes(second, bytes) => feed(connection, channel(second), bytes),
+            Step::Packet(second, body) => feed(connection, channel(second), &packet(body)),
+            Step::Connect(options) => {
                 let code = if self.is_caller { 0xd0 } else { 0xe0 };
                 let body = [9, code, 0, 0, 0, 1, 0x21, 0xc6, 1, options];
-                feed(itot, Channel::Normal, &packet(&body));
+                feed(connection, Channel::Normal, &packet(&body));
             }
-            Step::InputEnds(second, is_orderly) => itot.input_ended(channel(second), is_orderly),
-            Step::Written(second, most) => {
-                let output = itot.output(channel(second));
-                let len = output.len().min(most.into());
+            Step::InputEnds(second, is_orderly) => {
+                connection.input_ended(channel(second), is_orderly)
+            }
+            Step::Written(second, max) => {
+                let output = connection.output(channel(second));
+                let len = output.len().min(max.into());
                 self.written[usize::from(second)].extend(&output[..len]);
-                itot.written(channel(second), len);
+                connection.written(channel(second), len);
             }
             Step::WriteFails(second) => {
-                itot.output_failed(channel(second));
+                connection.output_failed(channel(second));
                 self.written[usize::from(second)].clear();
             }
-            Step::SecondOpens => itot.second_opened(),
-            Step::SecondFails => itot.second_failed(),
+            Step::SecondOpens => connection.second_opened(),
+            Step::SecondFails => connection.second_failed(),
             Step::Join(body) => {
                 let mut other = listener();
                 feed(&mut other, Channel::Normal, &packet(body));
                 other.advance(self.now);
                 if let Some(Event::Join(_)) = other.next_event() {
-                    let _ = itot.join(&mut other);
+                    let _ = connection.join(&mut other);
                 }
             }
             Step::Event => self.take_event(),
-            Step::Refuse => itot.refuse(Reason::UNSPECIFIED),
-            Step::Send(data) => drop(itot.send(data)),
-            Step::SendExpedited(data) => drop(itot.send_expedited(data)),
-            Step::Disconnect => itot.disconnect(),
-            Step::Abort => itot.abort(),
+            Step::Refuse => connection.refuse(Reason::UNSPECIFIED),
+            Step::Send(data) => drop(connection.send(data)),
+            Step::SendExpedited(data) => drop(connection.send_expedited(data)),
+            Step::Disconnect => connection.disconnect(),
+            Step::Abort => connection.abort(),
             Step::Wait(seconds) => self.now += Duration::from_secs(seconds.into()),
         }
-        self.itot.advance(self.now);
-        assert!(self.itot.deadline().is_none_or(|it| it > self.now));
+        self.connection.advance(self.now);
+        assert!(self.connection.deadline().is_none_or(|it| it > self.now));
     }
 
     fn take_event(&mut self) {
-        let Some(event) = self.itot.next_event() else {
+        let Some(event) = self.connection.next_event() else {
             return;
         };
         assert!(!self.has_ended, "{event:?} follows the disconnect");
         match event {
-            Event::Connect(_) => drop(self.itot.accept(REFERENCE, &[])),
-            Event::Join(_) => self.itot.refuse_join(),
+            Event::Connect(_) => drop(self.connection.accept(REFERENCE, &[])),
+            Event::Join(_) => self.connection.refuse_join(),
             Event::Data(Tsdu::Normal(data)) => assert!(data.len() <= MAX_TSDU),
             Event::Data(Tsdu::Expedited(data)) => assert!((1..=16).contains(&data.len())),
             Event::Confirm(_) => {}
@@ -147,7 +149,7 @@ impl Rig {
     }
 
     /// With TCP working and the peer silent, a disconnect must come to an end.
-    fn wind_down(&mut self) {
+    fn run_to_end(&mut self) {
         for _ in 0..2000 {
             if self.has_ended {
                 return;
@@ -164,23 +166,23 @@ impl Rig {
                 .chain([first, second])
                 .for_each(|step| self.step(step));
         }
-        panic!("it never ends: {:?}", self.itot);
+        panic!("it never ends: {:?}", self.connection);
     }
 }
 
 fuzz_target!(|run: Run| {
-    let mut rig = Rig {
-        itot: run.caller.map_or_else(listener, caller),
+    let mut fixture = Fixture {
+        connection: run.caller.map_or_else(listener, caller),
         is_caller: run.caller.is_some(),
         now: Instant::ZERO,
         written: Default::default(),
         has_ended: false,
     };
-    run.steps.into_iter().for_each(|step| rig.step(step));
-    rig.wind_down();
+    run.steps.into_iter().for_each(|step| fixture.step(step));
+    fixture.run_to_end();
 
     // Whatever was cut from its output, what left is packets.
-    for mut stream in rig.written.iter().map(Vec::as_slice) {
+    for mut stream in fixture.written.iter().map(Vec::as_slice) {
         while let Some((packet, rest)) =
             (tpkt::packet_len(stream).unwrap()).and_then(|len| stream.split_at_checked(len))
         {

@@ -20,19 +20,19 @@ struct Input {
 #[derive(Debug, Arbitrary)]
 enum Step {
     /// Everything on its way arrives, in both directions, a few times over.
-    Converse,
+    Exchange,
     /// The next packet or frame on its way here arrives with these octets changed, and cut short.
     Edit(Vec<(u8, u8)>, Option<u8>),
     Lose,
     Repeat,
     /// Bytes in a sound XOT record or HDLC frame.
-    Invent(u8, Vec<u8>),
+    Inject(u8, Vec<u8>),
     Noise(u8, Vec<u8>),
     /// A stranger connects.
     Connect,
     HangUp(u8),
     /// Its pipes take this many bytes at a time.
-    Throttle(u8),
+    LimitWrites(u8),
     SendIp(u16),
     Wait(u8),
 }
@@ -47,29 +47,30 @@ fuzz_target!(|input: Input| {
             (second, first)
         };
         match step {
-            Step::Converse => (0..4).for_each(|_| converse(own, other)),
+            Step::Exchange => (0..4).for_each(|_| exchange(own, other)),
             Step::Edit(changes, cut) => {
-                if let Some((pipe, mut unit)) = other.next_unit() {
+                if let Some((stream, mut packet)) = other.next_packet() {
                     for (at, value) in changes {
-                        unit.get_mut(usize::from(at))
+                        packet
+                            .get_mut(usize::from(at))
                             .into_iter()
                             .for_each(|it| *it = value);
                     }
-                    unit.truncate(cut.map_or(usize::MAX, usize::from));
-                    own.receive_unit(pipe, &unit);
+                    packet.truncate(cut.map_or(usize::MAX, usize::from));
+                    own.receive_packet(stream, &packet);
                 }
             }
-            Step::Lose => _ = other.next_unit(),
+            Step::Lose => _ = other.next_packet(),
             Step::Repeat => {
-                if let Some((pipe, unit)) = other.next_unit() {
-                    (0..2).for_each(|_| own.receive_unit(pipe, &unit));
+                if let Some((stream, packet)) = other.next_packet() {
+                    (0..2).for_each(|_| own.receive_packet(stream, &packet));
                 }
             }
-            Step::Invent(pipe, unit) => own.receive_unit(own.pick(pipe), &unit),
-            Step::Noise(pipe, bytes) => own.receive(own.pick(pipe), &bytes),
+            Step::Inject(stream, packet) => own.receive_packet(own.pick(stream), &packet),
+            Step::Noise(stream, bytes) => own.receive(own.pick(stream), &bytes),
             Step::Connect => _ = own.accept(),
-            Step::HangUp(pipe) => own.hang_up(own.pick(pipe)),
-            Step::Throttle(most) => own.throttle(most.into()),
+            Step::HangUp(stream) => own.hang_up(own.pick(stream)),
+            Step::LimitWrites(max) => own.limit_writes(max.into()),
             Step::SendIp(len) => own.send_ip(usize::from(len) % 4000),
             Step::Wait(seconds) => {
                 for router in [&mut *own, &mut *other] {
@@ -77,21 +78,21 @@ fuzz_target!(|input: Input| {
                 }
             }
         }
-        own.turn(other);
-        other.turn(own);
+        own.iterate(other);
+        other.iterate(own);
     }
     routers.into_iter().for_each(Router::stop);
 });
 
-fn converse(own: &mut Router, other: &mut Router) {
+fn exchange(own: &mut Router, other: &mut Router) {
     for _ in 0..2 {
-        while let Some((pipe, unit)) = other.next_unit() {
-            own.receive_unit(pipe, &unit);
+        while let Some((stream, packet)) = other.next_packet() {
+            own.receive_packet(stream, &packet);
         }
-        own.turn(other);
-        while let Some((pipe, unit)) = own.next_unit() {
-            other.receive_unit(pipe, &unit);
+        own.iterate(other);
+        while let Some((stream, packet)) = own.next_packet() {
+            other.receive_packet(stream, &packet);
         }
-        other.turn(own);
+        other.iterate(own);
     }
 }

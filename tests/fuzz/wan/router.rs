@@ -7,14 +7,14 @@ use std::time::Duration;
 use arbitrary::Arbitrary;
 use ipxstack::address::{self, NetworkNumber, Scope};
 use ipxstack::udp::SocketId;
-use ipxstack_wan::{
-    self, Discipline, Encapsulation, Event, Flow, Host, LineConfig, Permanent, PipeId, Port,
-    PortConfig, Protocol, Stream, XotConfig,
-};
-use ipxstack_wan::wire::hdlc::{self, Decoder};
-use ipxstack_wan::wire::x25::{Modulo, Packet};
-use ipxstack_wan::wire::xot;
 use ipxstack::{Config, Instant, Role, Stack};
+use ipxstack_wan::entry::hdlc::{self, Decoder};
+use ipxstack_wan::entry::x25::{Modulo, Packet};
+use ipxstack_wan::entry::xot;
+use ipxstack_wan::{
+    Discipline, Encapsulation, Event, FlowControl, LineConfig, Port, PortConfig, PortIo, Protocol,
+    PvcConfig, StreamId, StreamSource, XotConfig,
+};
 
 const MAX_CONNECTIONS: usize = 6;
 
@@ -34,12 +34,12 @@ impl Medium {
     fn protocol(&self, number: u8) -> Protocol {
         let line = |discipline| {
             Protocol::Line(LineConfig {
-                stream: match number {
-                    1 => Stream::Device("peer".into()),
-                    _ => Stream::Answer,
+                source: match number {
+                    1 => StreamSource::Device("peer".into()),
+                    _ => StreamSource::Accept,
                 },
                 discipline,
-                escaped: Default::default(),
+                accm: Default::default(),
             })
         };
         match *self {
@@ -64,9 +64,9 @@ impl Medium {
                     xot.encapsulation = Encapsulation::Null;
                 }
                 if has_small_packets {
-                    xot.flow = Flow::both(128, 7);
+                    xot.flow = FlowControl::both(128, 7);
                 }
-                xot.permanent = is_permanent.then(|| Permanent {
+                xot.permanent = is_permanent.then(|| PvcConfig {
                     interfaces: ["s".into(), "s".into()],
                     channels: [1, 1],
                 });
@@ -77,21 +77,21 @@ impl Medium {
 }
 
 #[derive(Default)]
-struct Wire {
+struct TestStream {
     written: Vec<u8>,
     decoder: Decoder,
     /// The other router's end of it.
-    far_end: Option<PipeId>,
+    far_end: Option<StreamId>,
 }
 
-struct World {
+struct TestIo {
     now: Instant,
     stack: Stack,
-    wires: BTreeMap<PipeId, Wire>,
-    most_written: usize,
+    streams: BTreeMap<StreamId, TestStream>,
+    max_write: usize,
 }
 
-impl Host for World {
+impl PortIo for TestIo {
     fn now(&self) -> Instant {
         self.now
     }
@@ -100,19 +100,19 @@ impl Host for World {
         &mut self.stack
     }
 
-    fn write(&mut self, pipe: PipeId, bytes: &[u8]) -> usize {
-        let taken = &bytes[..bytes.len().min(self.most_written)];
-        let wire = self
-            .wires
-            .get_mut(&pipe)
+    fn write(&mut self, stream: StreamId, bytes: &[u8]) -> usize {
+        let taken = &bytes[..bytes.len().min(self.max_write)];
+        let entry = self
+            .streams
+            .get_mut(&stream)
             .expect("only open pipes are written");
-        wire.written.extend(taken);
+        entry.written.extend(taken);
         taken.len()
     }
 }
 
 pub struct Router {
-    world: World,
+    io: TestIo,
     port: Port,
     number: u8,
     is_xot: bool,
@@ -124,11 +124,11 @@ impl Router {
         let (primary, mut config) = (NetworkNumber(number.into()), Config::default());
         config.role = Role::Router(primary);
         let mut stack = Stack::new(config, [number; 16]);
-        let identity = wan::Router {
+        let identity = ipxstack_wan::Router {
             primary,
             name: "FUZZ".into(),
             pool: Some(NetworkNumber(0x10)..=NetworkNumber(0x12)),
-            numbers: Default::default(),
+            allocator: Default::default(),
         };
         let config = PortConfig::new(medium.protocol(number));
         Self {
@@ -136,114 +136,114 @@ impl Router {
             number,
             is_xot: matches!(medium, Medium::Xot { .. }),
             socket: stack.udp_bind(Scope::Unspec.port(9)).unwrap(),
-            world: World {
+            io: TestIo {
                 now: Instant::ZERO + Duration::from_secs(1),
                 stack,
-                wires: BTreeMap::new(),
-                most_written: usize::MAX,
+                streams: BTreeMap::new(),
+                max_write: usize::MAX,
             },
         }
     }
 
-    pub fn turn(&mut self, other: &mut Self) {
-        self.port.poll(&mut self.world);
-        self.world.stack.poll(self.world.now);
-        self.port.transmit(&mut self.world);
-        let is_spinning = self.port.deadline().is_some_and(|it| it < self.world.now);
+    pub fn iterate(&mut self, other: &mut Self) {
+        self.port.poll(&mut self.io);
+        self.io.stack.poll(self.io.now);
+        self.port.transmit(&mut self.io);
+        let is_spinning = self.port.deadline().is_some_and(|it| it < self.io.now);
         assert!(!is_spinning, "a deadline stays in the past");
         while let Some(event) = self.port.next_event() {
             match event {
-                Event::Open(pipe, _) => {
+                Event::Open(stream, _) => {
                     let far_end = other.accept();
-                    self.world.wires.entry(pipe).or_default().far_end = far_end;
-                    if let Some(wire) = far_end.and_then(|it| other.world.wires.get_mut(&it)) {
-                        wire.far_end = Some(pipe);
+                    self.io.streams.entry(stream).or_default().far_end = far_end;
+                    if let Some(entry) = far_end.and_then(|it| other.io.streams.get_mut(&it)) {
+                        entry.far_end = Some(stream);
                     }
-                    self.port.opened(&mut self.world, pipe, None);
+                    self.port.opened(&mut self.io, stream, None);
                 }
-                Event::Close(pipe) => {
-                    other.hang_up(self.world.wires.remove(&pipe).and_then(|it| it.far_end));
+                Event::Close(stream) => {
+                    other.hang_up(self.io.streams.remove(&stream).and_then(|it| it.far_end));
                 }
                 Event::Up(link) => {
                     assert!(link.peer_name.bytes().all(|it| (32..127).contains(&it)))
                 }
-                Event::Trouble(_) => {}
+                Event::Error(_) => {}
             }
         }
         assert!(self.port.counters().open_circuits <= MAX_CONNECTIONS as u64);
     }
 
     pub fn wait(&mut self, time: Duration) {
-        self.world.now += time;
+        self.io.now += time;
     }
 
-    pub fn throttle(&mut self, most: usize) {
-        self.world.most_written = most * most;
+    pub fn limit_writes(&mut self, max: usize) {
+        self.io.max_write = max * max;
     }
 
-    pub fn pick(&self, number: u8) -> Option<PipeId> {
-        let mut pipes = self.world.wires.keys().cycle();
-        pipes.nth(usize::from(number) % 8).copied()
+    pub fn pick(&self, number: u8) -> Option<StreamId> {
+        let mut streams = self.io.streams.keys().cycle();
+        streams.nth(usize::from(number) % 8).copied()
     }
 
-    pub fn accept(&mut self) -> Option<PipeId> {
-        let pipe = self.port.accept(&mut self.world)?;
-        self.world.wires.insert(pipe, Wire::default());
-        Some(pipe)
+    pub fn accept(&mut self) -> Option<StreamId> {
+        let stream = self.port.accept(&mut self.io)?;
+        self.io.streams.insert(stream, TestStream::default());
+        Some(stream)
     }
 
-    pub fn hang_up(&mut self, pipe: Option<PipeId>) {
-        if let Some(pipe) = pipe {
-            self.world.wires.remove(&pipe);
-            self.port.closed(&mut self.world, pipe, "hung up");
+    pub fn hang_up(&mut self, stream: Option<StreamId>) {
+        if let Some(stream) = stream {
+            self.io.streams.remove(&stream);
+            self.port.closed(&mut self.io, stream, "hung up");
         }
     }
 
     pub fn send_ip(&mut self, len: usize) {
         let to = address::Host::Inet(Ipv4Addr::new(192, 0, 2, 3 - self.number)).port(9);
-        _ = (self.world.stack).udp_send(self.world.now, self.socket, to, &vec![0; len]);
+        _ = (self.io.stack).udp_send(self.io.now, self.socket, to, &vec![0; len]);
     }
 
     /// Takes the next X.25 packet or frame that it has written, with the pipe that it arrives on.
-    pub fn next_unit(&mut self) -> Option<(Option<PipeId>, Vec<u8>)> {
+    pub fn next_packet(&mut self) -> Option<(Option<StreamId>, Vec<u8>)> {
         let may_switch = self.port.counters().switched_calls > 0;
-        self.world.wires.values_mut().find_map(|wire| {
-            let unit = if self.is_xot {
-                let len = xot::record_len(&wire.written).expect("it writes XOT")?;
-                let packet: Vec<_> = wire.written.drain(..len).skip(xot::HEADER_LEN).collect();
+        self.io.streams.values_mut().find_map(|entry| {
+            let packet = if self.is_xot {
+                let len = xot::record_len(&entry.written).expect("it writes XOT")?;
+                let packet: Vec<_> = entry.written.drain(..len).skip(xot::HEADER_LEN).collect();
                 assert!(may_switch || Packet::parse(&packet).is_ok());
                 packet
             } else {
-                let written = std::mem::take(&mut wire.written);
+                let written = std::mem::take(&mut entry.written);
                 let mut rest = &written[..];
-                let frame = wire.decoder.next_frame(&mut rest)?;
-                wire.written = rest.into();
+                let frame = entry.decoder.next_frame(&mut rest)?;
+                entry.written = rest.into();
                 frame.expect("it writes sound frames").into()
             };
-            Some((wire.far_end, unit))
+            Some((entry.far_end, packet))
         })
     }
 
-    pub fn receive_unit(&mut self, pipe: Option<PipeId>, unit: &[u8]) {
+    pub fn receive_packet(&mut self, stream: Option<StreamId>, packet: &[u8]) {
         let mut bytes = Vec::new();
         match self.is_xot {
-            true => bytes = [&(unit.len() as u32).to_be_bytes(), unit].concat(),
-            false => hdlc::emit(&[unit], Default::default(), &mut bytes),
+            true => bytes = [&(packet.len() as u32).to_be_bytes(), packet].concat(),
+            false => hdlc::emit(&[packet], Default::default(), &mut bytes),
         }
-        self.receive(pipe, &bytes);
+        self.receive(stream, &bytes);
     }
 
-    pub fn receive(&mut self, pipe: Option<PipeId>, bytes: &[u8]) {
-        if let Some(pipe) = pipe.filter(|&pipe| self.port.wants_input(pipe)) {
-            self.port.receive(&mut self.world, pipe, bytes);
+    pub fn receive(&mut self, stream: Option<StreamId>, bytes: &[u8]) {
+        if let Some(stream) = stream.filter(|&stream| self.port.wants_input(stream)) {
+            self.port.receive(&mut self.io, stream, bytes);
         }
     }
 
     /// No circuit, link or route may outlive the port.
     pub fn stop(mut self) {
-        self.port.stop(&mut self.world);
+        self.port.stop(&mut self.io);
         assert_eq!(self.port.counters().open_circuits, 0);
         assert_eq!(self.port.links().len(), usize::from(self.is_xot));
-        assert_eq!(self.world.stack.routes(None).count(), 1);
+        assert_eq!(self.io.stack.routes(None).count(), 1);
     }
 }

@@ -9,7 +9,7 @@ use clap::error::ErrorKind as Usage;
 use ipxitot::{Address, Classes, Connection, Failure, Options, Reason};
 
 use super::flags::{self, ClassFlag, Flags, Octets, Procedure};
-use super::relay::{Ending, relay};
+use super::relay::{DisconnectPolicy, relay};
 
 /// Calls a peer, and disconnects at the end of stdin
 #[derive(Args)]
@@ -50,12 +50,13 @@ impl Connect {
     pub fn run(self) -> anyhow::Result<()> {
         self.check_class();
         let connection = self.call()?;
-        self.flags.announce(&connection, connection.connect_data());
-        let ending = Ending::WithInput {
+        self.flags
+            .print_connected(&connection, connection.connect_data());
+        let policy = DisconnectPolicy::AfterInput {
             silence: self.wait.unwrap_or_default(),
             is_disruptive: self.disruptive,
         };
-        relay(connection, &self.flags, ending)
+        relay(connection, &self.flags, policy)
     }
 
     fn check_class(&self) {

@@ -99,7 +99,7 @@ impl Flags {
     }
 
     /// `connect_data` is the peer's.
-    pub fn announce(&self, connection: &Connection, connect_data: &[u8]) {
+    pub fn print_connected(&self, connection: &Connection, connect_data: &[u8]) {
         let (peer, terms) = (connection.peer_addr(), connection.terms());
         if !connect_data.is_empty() {
             eprintln!("ipx: {peer}: connect data {}", hex::encode(connect_data));
@@ -133,9 +133,9 @@ pub(super) fn from_hex(text: &str) -> Result<Vec<u8>, &'static str> {
     Ok(bytes)
 }
 
-fn at_most(most: usize, text: &str) -> Result<Octets, String> {
-    let bytes = Some(from_hex(text)?).filter(|bytes| bytes.len() <= most);
-    (bytes.map(Octets)).ok_or_else(|| format!("give at most {most} bytes"))
+fn at_most(max: usize, text: &str) -> Result<Octets, String> {
+    let bytes = Some(from_hex(text)?).filter(|bytes| bytes.len() <= max);
+    (bytes.map(Octets)).ok_or_else(|| format!("give at most {max} bytes"))
 }
 
 pub(super) fn tsap(text: &str) -> Result<Octets, String> {

@@ -7,7 +7,7 @@ use anyhow::Context;
 use ipxitot::{Call, Classes, Connection, Expedited, Listener, Options, Tsdu};
 
 use super::flags::{ClassFlag, Flags};
-use super::relay::{Ending, relay};
+use super::relay::{DisconnectPolicy, relay};
 
 /// Answers one caller, and stays until it disconnects
 #[derive(clap::Args)]
@@ -41,7 +41,7 @@ impl Listen {
         }
         let connection = self.accept(listener.next_call()?)?;
         drop(listener);
-        relay(connection, &self.flags, Ending::WithPeer)
+        relay(connection, &self.flags, DisconnectPolicy::AwaitPeer)
     }
 
     fn options(&self) -> Options {
@@ -64,7 +64,7 @@ impl Listen {
             eprintln!("ipx: {peer}: call from TSAP {from} to TSAP {to}");
         }
         let connection = call.accept(self.flags.connect_data())?;
-        self.flags.announce(&connection, &connect_data);
+        self.flags.print_connected(&connection, &connect_data);
         Ok(connection)
     }
 

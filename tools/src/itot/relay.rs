@@ -11,17 +11,17 @@ use ipxitot::{Connection, Release, Tsdu};
 use parking_lot::Mutex;
 
 use super::flags::Flags;
-use super::stdio::{Input, Output, Reading};
+use super::stdio::{Input, InputEvent, Output};
 
 /// A peer that disconnects in order still gets the rest of stdin, unless that pauses for so long.
-const GRACE: Duration = Duration::from_secs(1);
+const STDIN_GRACE: Duration = Duration::from_secs(1);
 
 /// Who ends the connection.
 #[derive(Clone, Copy)]
-pub(super) enum Ending {
-    WithPeer,
+pub(super) enum DisconnectPolicy {
+    AwaitPeer,
     /// This end, once stdin has ended and the peer has been silent for a while.
-    WithInput {
+    AfterInput {
         silence: Duration,
         is_disruptive: bool,
     },
@@ -35,12 +35,16 @@ struct Relay {
     has_unsent: Mutex<bool>,
 }
 
-enum End {
+enum ThreadResult {
     Input(anyhow::Error),
     Output(anyhow::Result<()>),
 }
 
-pub(super) fn relay(connection: Connection, flags: &Flags, ending: Ending) -> anyhow::Result<()> {
+pub(super) fn relay(
+    connection: Connection,
+    flags: &Flags,
+    policy: DisconnectPolicy,
+) -> anyhow::Result<()> {
     let (input, output) = (Input::new(flags)?, Output::new(flags)?);
     connection.delay_release(true);
     let relay = Arc::new(Relay {
@@ -52,34 +56,35 @@ pub(super) fn relay(connection: Connection, flags: &Flags, ending: Ending) -> an
     let (ended, end) = mpsc::channel();
     let (sending, receiving, failed) = (relay.clone(), relay.clone(), ended.clone());
     thread::Builder::new().spawn(move || {
-        if let Err(error) = sending.send_all(input, ending) {
-            let _ = failed.send(End::Input(error));
+        if let Err(error) = sending.send_all(input, policy) {
+            let _ = failed.send(ThreadResult::Input(error));
         }
     })?;
-    thread::Builder::new().spawn(move || ended.send(End::Output(receiving.receive_all(output))))?;
+    thread::Builder::new()
+        .spawn(move || ended.send(ThreadResult::Output(receiving.receive_all(output))))?;
 
     // An error ends the process, which resets the connection.
-    let (End::Input(error) | End::Output(Err(error))) = end.recv()? else {
-        return relay.conclude(ending);
+    let (ThreadResult::Input(error) | ThreadResult::Output(Err(error))) = end.recv()? else {
+        return relay.check_release(policy);
     };
     Err(error)
 }
 
 impl Relay {
-    fn send_all(&self, mut input: Input, ending: Ending) -> anyhow::Result<()> {
+    fn send_all(&self, mut input: Input, policy: DisconnectPolicy) -> anyhow::Result<()> {
         let connection = &self.connection;
         let grace = match io::stdin().is_terminal() {
             true => Duration::ZERO,
-            false => GRACE,
+            false => STDIN_GRACE,
         };
         loop {
             if !input.is_ready(grace) {
                 connection.delay_release(false);
             }
             let tsdu = match input.next()? {
-                Reading::Tsdu(tsdu) => tsdu,
-                Reading::Nothing => continue,
-                Reading::End => break,
+                InputEvent::Tsdu(tsdu) => tsdu,
+                InputEvent::Nothing => continue,
+                InputEvent::End => break,
             };
             let mut has_unsent = self.has_unsent.lock();
             connection.delay_release(true);
@@ -101,12 +106,12 @@ impl Relay {
             }
         }
         connection.delay_release(false);
-        if let Ending::WithInput {
+        if let DisconnectPolicy::AfterInput {
             silence,
             is_disruptive,
-        } = ending
+        } = policy
         {
-            self.wait_for(silence);
+            self.wait_for_silence(silence);
             match is_disruptive {
                 true => connection.abort()?,
                 false => connection.disconnect(),
@@ -115,7 +120,7 @@ impl Relay {
         Ok(())
     }
 
-    fn wait_for(&self, silence: Duration) {
+    fn wait_for_silence(&self, silence: Duration) {
         let mut seen = u64::MAX;
         while !silence.is_zero() {
             let steps = self.output_steps.load(SeqCst);
@@ -145,19 +150,19 @@ impl Relay {
     }
 
     /// The connection has been released.
-    fn conclude(&self, ending: Ending) -> anyhow::Result<()> {
+    fn check_release(&self, policy: DisconnectPolicy) -> anyhow::Result<()> {
         let peer = self.connection.peer_addr();
         if *self.has_unsent.lock() {
             anyhow::bail!("{peer} disconnected before all of stdin was sent");
         }
-        let is_our_wish = matches!(
-            ending,
-            Ending::WithInput {
+        let was_requested = matches!(
+            policy,
+            DisconnectPolicy::AfterInput {
                 is_disruptive: true,
                 ..
             }
         );
-        if self.connection.release() == Some(Release::Disruptive) && !is_our_wish {
+        if self.connection.release() == Some(Release::Disruptive) && !was_requested {
             eprintln!("ipx: {peer} made a disruptive disconnect, which may have dropped data");
         }
         Ok(())

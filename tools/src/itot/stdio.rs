@@ -12,14 +12,14 @@ use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use super::flags::{Flags, from_hex};
 
 /// Each read becomes one TSDU. This fills two of the largest TPDUs of class 2.
-const READ: usize = 2 * 65_526;
+const READ_SIZE: usize = 2 * 65_526;
 
 const EXPEDITED: char = '!';
 
 /// A line with no digits is skipped, so an empty TSDU needs a sign.
 const EMPTY: &str = "-";
 
-pub(super) enum Reading {
+pub(super) enum InputEvent {
     Tsdu(Tsdu),
     /// A blank line, or part of a line.
     Nothing,
@@ -39,7 +39,7 @@ impl Input {
     pub fn new(flags: &Flags) -> io::Result<Self> {
         let stdin = io::stdin().as_fd().try_clone_to_owned()?.into();
         Ok(Self {
-            stdin: BufReader::with_capacity(READ, stdin),
+            stdin: BufReader::with_capacity(READ_SIZE, stdin),
             is_hex: flags.hex,
             max_tsdu: flags.max_tsdu,
             line: Vec::new(),
@@ -55,16 +55,16 @@ impl Input {
     }
 
     /// Reads once at most, so it does not wait if it [is ready](Self::is_ready).
-    pub fn next(&mut self) -> anyhow::Result<Reading> {
+    pub fn next(&mut self) -> anyhow::Result<InputEvent> {
         let buffer = self.stdin.fill_buf().context("cannot read stdin")?;
         let is_end = buffer.is_empty();
         if is_end && self.line.is_empty() {
-            return Ok(Reading::End);
+            return Ok(InputEvent::End);
         }
         if !self.is_hex {
             let data = buffer[..buffer.len().min(self.max_tsdu)].to_vec();
             self.stdin.consume(data.len());
-            return Ok(Reading::Tsdu(Tsdu::Normal(data)));
+            return Ok(InputEvent::Tsdu(Tsdu::Normal(data)));
         }
         let len = (&*buffer).read_until(b'\n', &mut self.line)?;
         self.stdin.consume(len);
@@ -73,7 +73,7 @@ impl Input {
             bail!("line {} of stdin is over --max-tsdu", self.lines + 1);
         }
         if !is_end && !self.line.ends_with(b"\n") {
-            return Ok(Reading::Nothing);
+            return Ok(InputEvent::Nothing);
         }
         self.lines += 1;
         parse(&String::from_utf8_lossy(&std::mem::take(&mut self.line)))
@@ -81,10 +81,10 @@ impl Input {
     }
 }
 
-fn parse(line: &str) -> Result<Reading, &'static str> {
+fn parse(line: &str) -> Result<InputEvent, &'static str> {
     let line = line.trim_start_matches('\u{feff}').trim();
-    Ok(Reading::Tsdu(match line.strip_prefix(EXPEDITED) {
-        _ if line.is_empty() => return Ok(Reading::Nothing),
+    Ok(InputEvent::Tsdu(match line.strip_prefix(EXPEDITED) {
+        _ if line.is_empty() => return Ok(InputEvent::Nothing),
         _ if line == EMPTY => Tsdu::Normal(Vec::new()),
         Some(digits) => Tsdu::Expedited(from_hex(digits)?),
         None => Tsdu::Normal(from_hex(line)?),

@@ -7,14 +7,14 @@ use anyhow::Context;
 use ipxcontrol::LinkStatus;
 use ipxstack::network::LinkId;
 use ipxstack::{Instant, Stack};
-use ipxstack_wan::{Event, PipeId, Port, Router};
+use ipxstack_wan::{Event, Port, Router, StreamId};
 use socket2::Socket;
 
-use super::pipe::{Pipe, Watch, listen};
-use super::pipes::{Pipes, Surroundings};
-use super::plan::WanPlan;
+use super::config::WanConfig;
 use super::serial::SerialSettings;
 use super::status;
+use super::stream::{Registration, Stream, listen};
+use super::streams::{DriverIo, Streams};
 use crate::links::place::Place;
 use crate::links::{BATCH, Driver, Io};
 
@@ -25,11 +25,11 @@ const LISTENER: usize = 1 << 16;
 const READ_SIZE: usize = 16 << 10;
 
 /// How long callers wait when no descriptor is to be had.
-const ACCEPT_PAUSE: Duration = Duration::from_secs(1);
+const ACCEPT_BACKOFF: Duration = Duration::from_secs(1);
 
 pub(super) struct WanDriver {
     port: Port,
-    pipes: Pipes,
+    streams: Streams,
     listener: Option<Socket>,
     /// When to look for callers.
     accept_at: Option<Instant>,
@@ -38,21 +38,21 @@ pub(super) struct WanDriver {
 }
 
 impl WanDriver {
-    pub fn open(io: &mut Io, plan: &WanPlan, router: Option<Router>) -> anyhow::Result<Self> {
-        let listener = plan.listen.as_ref().map(|place| {
-            listen(place, Watch(io.registry, io.token(LISTENER))).with_context(|| {
+    pub fn open(io: &mut Io, config: &WanConfig, router: Option<Router>) -> anyhow::Result<Self> {
+        let listener = config.listen.as_ref().map(|place| {
+            listen(place, Registration(io.registry, io.token(LISTENER))).with_context(|| {
                 format!("cannot listen on {place}: give a free port and an address of this host")
             })
         });
         let (listener, mut seed) = (listener.transpose()?, [0; 16]);
         getrandom::fill(&mut seed)?;
         Ok(Self {
-            port: Port::new(io.stack, plan.config.clone(), router, seed),
-            pipes: Pipes::default(),
+            port: Port::new(io.stack, config.port.clone(), router, seed),
+            streams: Streams::default(),
             listener,
             accept_at: None,
-            serial: plan.serial,
-            mtu: plan.config.link.mtu,
+            serial: config.serial,
+            mtu: config.port.link.mtu,
         })
     }
 
@@ -61,16 +61,17 @@ impl WanDriver {
             return;
         };
         for _ in 0..BATCH {
-            let watch = Watch(io.registry, io.token(self.pipes.entries.vacant_key()));
-            let accepted = listener
-                .accept()
-                .and_then(|(socket, from)| Ok((Pipe::answered(socket, watch)?, from.as_socket())));
+            let registration =
+                Registration(io.registry, io.token(self.streams.entries.vacant_key()));
+            let accepted = listener.accept().and_then(|(socket, from)| {
+                Ok((Stream::accepted(socket, registration)?, from.as_socket()))
+            });
             match accepted {
-                Ok((pipe, from)) => {
+                Ok((stream, from)) => {
                     let name = from.map(|from| from.to_string()).unwrap_or_default();
-                    let pipes = &mut self.pipes;
-                    match self.port.accept(&mut Surroundings { io, pipes }) {
-                        Some(id) => pipes.add(id, name, pipe),
+                    let streams = &mut self.streams;
+                    match self.port.accept(&mut DriverIo { io, streams }) {
+                        Some(id) => streams.add(id, name, stream),
                         None => io.warn("a caller was turned away, since every circuit is in use"),
                     }
                 }
@@ -81,55 +82,55 @@ impl WanDriver {
                 }
                 Err(error) => {
                     io.warn(format!("cannot take a caller: {error}"));
-                    self.accept_at = Some(io.now + ACCEPT_PAUSE);
+                    self.accept_at = Some(io.now + ACCEPT_BACKOFF);
                     return;
                 }
             }
         }
     }
 
-    fn open_pipe(&mut self, io: &mut Io, id: PipeId, target: String) {
-        let watch = Watch(io.registry, io.token(self.pipes.entries.vacant_key()));
-        let pipe = match self.serial {
-            Some(settings) => Pipe::serial(&target, settings, watch),
+    fn open_stream(&mut self, io: &mut Io, id: StreamId, target: String) {
+        let registration = Registration(io.registry, io.token(self.streams.entries.vacant_key()));
+        let stream = match self.serial {
+            Some(settings) => Stream::serial(&target, settings, registration),
             None => (Place::parse(&target, None).map_err(io::Error::other))
-                .and_then(|place| Pipe::dial(place, watch)),
+                .and_then(|place| Stream::start_connect(place, registration)),
         };
-        match pipe {
-            Ok(pipe) => {
-                let speed = match &pipe {
-                    Pipe::Serial(serial) => Some(serial.speed()),
+        match stream {
+            Ok(stream) => {
+                let speed = match &stream {
+                    Stream::Serial(serial) => Some(serial.speed()),
                     _ => None,
                 };
-                self.pipes.add(id, target, pipe);
+                self.streams.add(id, target, stream);
                 if let Some(speed) = speed {
-                    let pipes = &mut self.pipes;
-                    self.port.opened(&mut Surroundings { io, pipes }, id, speed);
+                    let streams = &mut self.streams;
+                    self.port.opened(&mut DriverIo { io, streams }, id, speed);
                 }
             }
-            Err(error) => (self.pipes.lost).push((id, format!("{target}: {error}"))),
+            Err(error) => (self.streams.failed).push((id, format!("{target}: {error}"))),
         }
     }
 
     /// Gives a pipe that has had an event its turn.
-    fn serve(&mut self, io: &mut Io, index: usize, buffer: &mut [u8]) -> io::Result<()> {
-        let pipes = &mut self.pipes;
-        let entry = &mut pipes.entries[index];
-        let (id, is_wanted) = (entry.id, entry.is_worth_reading(&self.port));
-        if let Some(pipe) = entry.pipe.take_if(|pipe| !pipe.is_open()) {
-            let pipe = pipe.advance(Watch(io.registry, io.token(index)))?;
-            if entry.pipe.insert(pipe).is_open() {
-                self.port.opened(&mut Surroundings { io, pipes }, id, None);
+    fn handle_ready(&mut self, io: &mut Io, index: usize, buffer: &mut [u8]) -> io::Result<()> {
+        let streams = &mut self.streams;
+        let entry = &mut streams.entries[index];
+        let (id, is_wanted) = (entry.id, entry.wants_input(&self.port));
+        if let Some(stream) = entry.stream.take_if(|stream| !stream.is_open()) {
+            let stream = stream.advance(Registration(io.registry, io.token(index)))?;
+            if entry.stream.insert(stream).is_open() {
+                self.port.opened(&mut DriverIo { io, streams }, id, None);
             } else {
-                pipes.woken.remove(&index);
+                streams.ready.remove(&index);
             }
-        } else if let Some(pipe) = entry.pipe.as_mut().filter(|_| is_wanted) {
-            match pipe.read(buffer) {
+        } else if let Some(stream) = entry.stream.as_mut().filter(|_| is_wanted) {
+            match stream.read(buffer) {
                 Ok(0) => return Err(io::Error::other("the other end has hung up")),
-                Ok(len) => (self.port).receive(&mut Surroundings { io, pipes }, id, &buffer[..len]),
+                Ok(len) => (self.port).receive(&mut DriverIo { io, streams }, id, &buffer[..len]),
                 Err(error) if error.kind() == ErrorKind::Interrupted => {}
                 Err(error) if error.kind() == ErrorKind::WouldBlock => {
-                    pipes.woken.remove(&index);
+                    streams.ready.remove(&index);
                 }
                 Err(error) => return Err(error),
             }
@@ -137,21 +138,22 @@ impl WanDriver {
         Ok(())
     }
 
-    fn serve_events(&mut self, io: &mut Io) {
+    fn handle_events(&mut self, io: &mut Io) {
         while let Some(event) = self.port.next_event() {
             match event {
-                Event::Open(id, target) => self.open_pipe(io, id, target),
+                Event::Open(id, target) => self.open_stream(io, id, target),
                 Event::Close(id) => {
                     // Closing on unread input sends a reset, which can overtake our last words.
-                    if let Some(mut pipe) = self.pipes.remove(id).and_then(|entry| entry.pipe) {
-                        _ = pipe.read(io.buffer);
+                    if let Some(mut stream) = self.streams.remove(id).and_then(|entry| entry.stream)
+                    {
+                        _ = stream.read(io.buffer);
                     }
                 }
                 Event::Up(link) => io.inform(format!(
                     "up to {} as {}, on network {}, with a delay of {} ms",
                     link.peer_name, link.role, link.network, link.delay
                 )),
-                Event::Trouble(problem) => io.warn(problem.to_string()),
+                Event::Error(error) => io.warn(error.to_string()),
             }
         }
     }
@@ -161,13 +163,13 @@ impl Driver for WanDriver {
     fn wake(&mut self, part: usize) {
         match part {
             LISTENER => _ = self.accept_at.get_or_insert(Instant::ZERO),
-            index => self.pipes.wake(index),
+            index => self.streams.wake(index),
         }
     }
 
     fn deadline(&self) -> Option<Instant> {
-        let is_wanted = |&index: &usize| self.pipes.entries[index].is_worth_reading(&self.port);
-        let has_work = !self.pipes.lost.is_empty() || self.pipes.woken.iter().any(is_wanted);
+        let is_wanted = |&index: &usize| self.streams.entries[index].wants_input(&self.port);
+        let has_work = !self.streams.failed.is_empty() || self.streams.ready.iter().any(is_wanted);
         let now = has_work.then_some(Instant::ZERO);
         [now, self.accept_at, self.port.deadline()]
             .into_iter()
@@ -177,29 +179,29 @@ impl Driver for WanDriver {
 
     fn receive(&mut self, io: &mut Io) {
         let (buffer, mut from) = (std::mem::take(&mut io.buffer), 0);
-        while let Some(&index) = self.pipes.woken.range(from..).next() {
+        while let Some(&index) = self.streams.ready.range(from..).next() {
             from = index + 1;
-            if let Err(error) = self.serve(io, index, &mut buffer[..READ_SIZE]) {
-                self.pipes.fail(self.pipes.entries[index].id, &error);
+            if let Err(error) = self.handle_ready(io, index, &mut buffer[..READ_SIZE]) {
+                self.streams.fail(self.streams.entries[index].id, &error);
             }
         }
         io.buffer = buffer;
-        for (id, reason) in std::mem::take(&mut self.pipes.lost) {
-            let pipes = &mut self.pipes;
-            (self.port).closed(&mut Surroundings { io, pipes }, id, &reason);
+        for (id, reason) in std::mem::take(&mut self.streams.failed) {
+            let streams = &mut self.streams;
+            (self.port).closed(&mut DriverIo { io, streams }, id, &reason);
         }
         // After the reads, so that a caller finds the room that its last connection has left.
         if self.accept_at.is_some_and(|at| at <= io.now) {
             self.accept(io);
         }
-        let pipes = &mut self.pipes;
-        self.port.poll(&mut Surroundings { io, pipes });
+        let streams = &mut self.streams;
+        self.port.poll(&mut DriverIo { io, streams });
     }
 
     fn transmit(&mut self, io: &mut Io) -> bool {
-        let pipes = &mut self.pipes;
-        let made_room = self.port.transmit(&mut Surroundings { io, pipes });
-        self.serve_events(io);
+        let streams = &mut self.streams;
+        let made_room = self.port.transmit(&mut DriverIo { io, streams });
+        self.handle_events(io);
         made_room
     }
 
@@ -208,11 +210,11 @@ impl Driver for WanDriver {
     }
 
     fn status(&self, stack: &Stack) -> Vec<LinkStatus> {
-        status::rows(stack, &self.port, &self.pipes, self.mtu)
+        status::rows(stack, &self.port, &self.streams, self.mtu)
     }
 
     fn close(&mut self, io: &mut Io) {
-        let pipes = &mut self.pipes;
-        self.port.stop(&mut Surroundings { io, pipes });
+        let streams = &mut self.streams;
+        self.port.stop(&mut DriverIo { io, streams });
     }
 }

@@ -18,7 +18,7 @@ const PSEUDO_TERMINALS: std::ops::RangeInclusive<u32> = 136..=143;
 #[derive(Debug, Clone, Copy)]
 pub(super) struct SerialSettings {
     pub speed: u32,
-    pub has_handshake: bool,
+    pub has_rts_cts: bool,
 }
 
 /// An open device, which nobody else can open meanwhile.
@@ -31,7 +31,7 @@ pub(super) struct Serial {
 
 impl Serial {
     pub fn open(path: &str, settings: SerialSettings) -> io::Result<Self> {
-        let flow = match settings.has_handshake {
+        let flow = match settings.has_rts_cts {
             true => FlowControl::Hardware,
             false => FlowControl::None,
         };
@@ -61,7 +61,7 @@ impl Serial {
 impl Drop for Serial {
     /// Closing waits for unsent bytes, and a modem may be holding them back.
     fn drop(&mut self) {
-        if self.settings.has_handshake {
+        if self.settings.has_rts_cts {
             _ = self.port.clear(ClearBuffer::Output);
         }
     }
@@ -75,7 +75,7 @@ mod tests {
     fn another_kind_of_file_is_called_no_serial_device() {
         let settings = SerialSettings {
             speed: DEFAULT_SPEED,
-            has_handshake: false,
+            has_rts_cts: false,
         };
         let error = Serial::open("/dev/null", settings).err().unwrap();
         assert_eq!(error.to_string(), "it is not a serial device");

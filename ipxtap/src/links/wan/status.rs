@@ -4,15 +4,15 @@ use ipxcontrol::LinkStatus;
 use ipxstack::Stack;
 use ipxstack_wan::{Port, Status};
 
-use super::pipes::Pipes;
+use super::streams::Streams;
 use crate::links::link_status;
 
 /// A row for each IPX circuit. The first also has the port's IP and its counters.
-pub(super) fn rows(stack: &Stack, port: &Port, pipes: &Pipes, mtu: usize) -> Vec<LinkStatus> {
+pub(super) fn rows(stack: &Stack, port: &Port, streams: &Streams, mtu: usize) -> Vec<LinkStatus> {
     let entries = port.status();
     let mut rows: Vec<_> = entries
         .iter()
-        .map(|it| row(stack, it, pipes, mtu))
+        .map(|it| row(stack, it, streams, mtu))
         .collect();
     if let Some(first) = rows.first_mut() {
         let counters = port.counters().named();
@@ -21,16 +21,16 @@ pub(super) fn rows(stack: &Stack, port: &Port, pipes: &Pipes, mtu: usize) -> Vec
     rows
 }
 
-fn row(stack: &Stack, entry: &Status, pipes: &Pipes, mtu: usize) -> LinkStatus {
+fn row(stack: &Stack, entry: &Status, streams: &Streams, mtu: usize) -> LinkStatus {
     let mut row = LinkStatus {
         mtu: mtu as u32,
         ..LinkStatus::default()
     };
-    if let Some((link, agreement)) = &entry.link {
+    if let Some((link, negotiated)) = &entry.link {
         row = LinkStatus {
-            peer: Some(agreement.peer_name.clone()),
-            role: Some(agreement.role.to_string()),
-            delay_ms: Some(agreement.delay.into()),
+            peer: Some(negotiated.peer_name.clone()),
+            role: Some(negotiated.role.to_string()),
+            delay_ms: Some(negotiated.delay.into()),
             ..link_status(stack, *link)
         };
         row.counters.insert("ifOutQLen".into(), entry.queued as u64);
@@ -45,14 +45,14 @@ fn row(stack: &Stack, entry: &Status, pipes: &Pipes, mtu: usize) -> LinkStatus {
         Some(dlci) => Some(format!("DLCI {dlci}")),
         None => (!entry.remote.is_empty()).then(|| entry.remote.to_string()),
     };
-    let place = entry.pipe.and_then(|pipe| pipes.name(pipe));
+    let place = entry.stream.and_then(|stream| streams.name(stream));
     LinkStatus {
         state: entry.state.to_string(),
         remote: match (circuit, place) {
             (Some(circuit), Some(place)) => Some(format!("{circuit} at {place}")),
             (circuit, place) => circuit.or(place.map(Into::into)),
         },
-        reason: entry.problem.as_ref().map(ToString::to_string),
+        reason: entry.error.as_ref().map(ToString::to_string),
         ..row
     }
 }

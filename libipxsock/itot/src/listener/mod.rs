@@ -1,6 +1,6 @@
 //! Answering calls.
 
-mod door;
+mod acceptor;
 
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
@@ -10,11 +10,11 @@ use std::thread::{self, JoinHandle};
 use ipxstack_itot::Request;
 use parking_lot::Mutex;
 
-use self::door::Door;
-use crate::driver::{Driver, invalid};
-use crate::seats::{Seat, Seats};
-use crate::shared::Shared;
-use crate::socket::Port;
+use self::acceptor::Acceptor;
+use crate::driver::{Driver, invalid_input};
+use crate::shared::SharedDriver;
+use crate::socket::ListeningSocket;
+use crate::table::{ConnectionTable, Reservation};
 use crate::{Address, Connection, Options, Reason};
 
 /// Takes calls on a TCP port.
@@ -26,24 +26,24 @@ use crate::{Address, Connection, Options, Reason};
 pub struct Listener {
     address: Address,
     calls: Mutex<Receiver<io::Result<Call>>>,
-    seats: Arc<Seats>,
-    door: Option<JoinHandle<()>>,
+    table: Arc<ConnectionTable>,
+    acceptor: Option<JoinHandle<()>>,
 }
 
 impl Listener {
     /// Listens at `address`, where port 0 asks for any. It refuses what `options` do not allow.
     pub fn bind(address: &Address, options: Options) -> io::Result<Self> {
-        options.check(&[]).map_err(invalid)?;
-        let (port, address) = Port::open(address)?;
-        let seats = Arc::new(Seats::new(options.max_connections)?);
+        options.check(&[]).map_err(invalid_input)?;
+        let (port, address) = ListeningSocket::open(address)?;
+        let table = Arc::new(ConnectionTable::new(options.max_connections)?);
         let (sender, calls) = mpsc::channel();
-        let door = Door::new(port, options, seats.clone(), sender);
+        let acceptor = Acceptor::new(port, options, table.clone(), sender);
         let thread = thread::Builder::new().name("itot listener".into());
         Ok(Self {
             address,
             calls: Mutex::new(calls),
-            seats,
-            door: Some(thread.spawn(|| door.serve())?),
+            table,
+            acceptor: Some(thread.spawn(|| acceptor.serve())?),
         })
     }
 
@@ -63,11 +63,11 @@ impl Drop for Listener {
     fn drop(&mut self) {
         // This refuses the calls that wait, and any that the thread is about to pass on.
         *self.calls.get_mut() = mpsc::channel().1;
-        if self.seats.close()
-            && let Some(door) = self.door.take()
+        if self.table.close()
+            && let Some(acceptor) = self.acceptor.take()
         {
             // So that the port is free when this returns.
-            let _ = door.join();
+            let _ = acceptor.join();
         }
     }
 }
@@ -75,10 +75,10 @@ impl Drop for Listener {
 /// A connect request that waits for an answer. Dropping it refuses it.
 #[derive(Debug)]
 pub struct Call {
-    shared: Arc<Shared>,
+    shared: Arc<SharedDriver>,
     peer: Address,
     request: Request,
-    seat: Option<Seat>,
+    reservation: Option<Reservation>,
 }
 
 impl Call {
@@ -105,20 +105,23 @@ impl Call {
     /// Answers with up to 32 bytes of connect data. For the reverse procedure it first connects
     /// to the caller, and falls back on the forward one if that takes more than a few seconds.
     pub fn accept(mut self, data: &[u8]) -> io::Result<Connection> {
-        let seat = self.seat.take().expect("a call is answered once");
+        let reservation = self.reservation.take().expect("a call is answered once");
         self.shared.with(|driver| {
-            driver.guard()?;
+            driver.reset_on_close()?;
             // Before the confirm leaves, since the forward connection may follow at once.
-            seat.answer(Some((self.peer.clone(), Arc::downgrade(&self.shared))));
-            driver.machine.accept(seat.reference, data).map_err(invalid)
+            reservation.set_joinable(Some((self.peer.clone(), Arc::downgrade(&self.shared))));
+            driver
+                .machine
+                .accept(reservation.reference, data)
+                .map_err(invalid_input)
         })?;
         let opened = |driver: &mut Driver| {
             (driver.machine.has_event()).then(|| driver.machine.may_be_joined())
         };
         if self.shared.until(None, opened)? != Some(true) {
-            seat.answer(None);
+            reservation.set_joinable(None);
         }
-        Connection::open(self.shared.clone(), Some(seat))
+        Connection::open(self.shared.clone(), Some(reservation))
     }
 
     /// Refuses it.

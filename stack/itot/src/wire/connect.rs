@@ -1,6 +1,6 @@
 //! The connect request and the connect confirm, which share a layout.
 
-use super::{Fault, emit_parameter, parameters};
+use super::{ParseError, emit_parameter, parameters};
 
 const TPDU_SIZE: u8 = 0xc0;
 const CALLING_TSAP: u8 = 0xc1;
@@ -57,9 +57,9 @@ pub struct Connect<'a> {
 
 impl<'a> Connect<'a> {
     /// `header` starts with the code.
-    pub(super) fn parse(header: &'a [u8], data: &'a [u8]) -> Result<Self, Fault> {
+    pub(super) fn parse(header: &'a [u8], data: &'a [u8]) -> Result<Self, ParseError> {
         let (&[code, d0, d1, s0, s1, class], variable) =
-            header.split_first_chunk().ok_or(Fault::Truncated)?;
+            header.split_first_chunk().ok_or(ParseError::Truncated)?;
         let mut connect = Self {
             credit: code & 0x0f,
             destination: u16::from_be_bytes([d0, d1]),
@@ -69,11 +69,11 @@ impl<'a> Connect<'a> {
             data,
             ..Self::default()
         };
-        parameters(variable, |code, value| connect.take(code, value))?;
+        parameters(variable, |code, value| connect.set_parameter(code, value))?;
         Ok(connect)
     }
 
-    fn take(&mut self, code: u8, value: &'a [u8]) -> Result<(), Fault> {
+    fn set_parameter(&mut self, code: u8, value: &'a [u8]) -> Result<(), ParseError> {
         let number = || (value.iter()).fold(0, |sum, &octet| sum << 8 | u32::from(octet));
         match (code, value) {
             // ISO 8073 stops at 13, but RFC 1006 peers go on.
@@ -85,7 +85,7 @@ impl<'a> Connect<'a> {
                 self.options = Some(AdditionalOptions::from_bits_truncate(bits))
             }
             (TPDU_SIZE | PREFERRED_SIZE | ADDITIONAL_OPTIONS, _) => {
-                return Err(Fault::Parameter(code));
+                return Err(ParseError::Parameter(code));
             }
             (CALLING_TSAP, _) => self.calling_tsap = Some(value),
             (CALLED_TSAP, _) => self.called_tsap = Some(value),

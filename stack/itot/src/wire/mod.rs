@@ -12,7 +12,7 @@ pub use tpdu::{Segment, Tpdu};
 /// Why a packet cannot be read.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
-pub enum Fault {
+pub enum ParseError {
     /// The TPKT has this version.
     #[error("a TPKT of version {0}, not 3")]
     Version(u8),
@@ -33,17 +33,17 @@ pub enum Fault {
     Parameter(u8),
 }
 
-/// Hands each parameter in the variable part of a header to `take`, as code and value.
+/// Hands each parameter in the variable part of a header to `visit`, as code and value.
 fn parameters<'a>(
     mut bytes: &'a [u8],
-    mut take: impl FnMut(u8, &'a [u8]) -> Result<(), Fault>,
-) -> Result<(), Fault> {
+    mut visit: impl FnMut(u8, &'a [u8]) -> Result<(), ParseError>,
+) -> Result<(), ParseError> {
     while let [code, len, rest @ ..] = bytes {
-        let (value, rest) = (rest.split_at_checked((*len).into())).ok_or(Fault::Truncated)?;
-        take(*code, value)?;
+        let (value, rest) = (rest.split_at_checked((*len).into())).ok_or(ParseError::Truncated)?;
+        visit(*code, value)?;
         bytes = rest;
     }
-    bytes.is_empty().then_some(()).ok_or(Fault::Truncated)
+    bytes.is_empty().then_some(()).ok_or(ParseError::Truncated)
 }
 
 fn emit_parameter(packet: &mut Vec<u8>, code: u8, value: &[u8]) {

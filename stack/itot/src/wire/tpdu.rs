@@ -1,6 +1,6 @@
 //! A TPDU: the length of its header, a code, a fixed part, parameters and the user's data.
 
-use super::{Connect, Fault, Reason, emit_parameter, parameters, tpkt};
+use super::{Connect, ParseError, Reason, emit_parameter, parameters, tpkt};
 
 const ED: u8 = 0x10;
 const EA: u8 = 0x20;
@@ -61,13 +61,13 @@ pub enum Tpdu<'a> {
 impl<'a> Tpdu<'a> {
     /// Reads the first TPDU in the body of a TPKT, and returns what follows it. ISO 8073 lets
     /// those that carry no data go before another.
-    pub fn parse(body: &'a [u8]) -> Result<(Self, &'a [u8]), Fault> {
+    pub fn parse(body: &'a [u8]) -> Result<(Self, &'a [u8]), ParseError> {
         // A length of 255 is reserved.
         let (header, data) = (body.split_first())
             .filter(|(len, _)| **len < u8::MAX)
             .and_then(|(len, rest)| rest.split_at_checked((*len).into()))
-            .ok_or(Fault::Overrun)?;
-        let octet = |at: usize| header.get(at).copied().ok_or(Fault::Truncated);
+            .ok_or(ParseError::Overrun)?;
+        let octet = |at: usize| header.get(at).copied().ok_or(ParseError::Truncated);
         let reference = |at| Ok(u16::from_be_bytes([octet(at)?, octet(at + 1)?]));
         let segment = || {
             let destination = (header.len() > 2).then(|| reference(1)).transpose()?;
@@ -102,7 +102,7 @@ impl<'a> Tpdu<'a> {
                 destination: reference(1)?,
                 cause: octet(3)?,
             },
-            code => return Err(Fault::Type(code)),
+            code => return Err(ParseError::Type(code)),
         };
         let has_no_data = matches!(header[0], DC | EA | ER);
         Ok((tpdu, if has_no_data { data } else { &[] }))
@@ -170,11 +170,11 @@ impl<'a> Tpdu<'a> {
     }
 }
 
-fn is_non_disruptive(variable: &[u8]) -> Result<bool, Fault> {
-    let mut is_so = false;
+fn is_non_disruptive(variable: &[u8]) -> Result<bool, ParseError> {
+    let mut is_found = false;
     parameters(variable, |code, value| {
-        is_so |= code == ADDITIONAL_INFORMATION && value == NON_DISRUPTIVE;
+        is_found |= code == ADDITIONAL_INFORMATION && value == NON_DISRUPTIVE;
         Ok(())
     })?;
-    Ok(is_so)
+    Ok(is_found)
 }

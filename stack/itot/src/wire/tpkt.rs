@@ -1,6 +1,6 @@
 //! RFC 2126 §4.3: the header that marks where a TPDU ends in TCP's stream.
 
-use super::Fault;
+use super::ParseError;
 
 /// The length of the header.
 pub const HEADER_LEN: usize = 4;
@@ -14,12 +14,12 @@ const MIN_LEN: usize = HEADER_LEN + 3;
 const VERSION: u8 = 3;
 
 /// The length of the packet that `stream` starts with, once its header is there.
-pub fn packet_len(stream: &[u8]) -> Result<Option<usize>, Fault> {
+pub fn packet_len(stream: &[u8]) -> Result<Option<usize>, ParseError> {
     match *stream {
-        [version, ..] if version != VERSION => Err(Fault::Version(version)),
+        [version, ..] if version != VERSION => Err(ParseError::Version(version)),
         // §6.10: the reserved octet is ignored.
         [_, _, high, low, ..] => match u16::from_be_bytes([high, low]) {
-            len if usize::from(len) < MIN_LEN => Err(Fault::Length(len)),
+            len if usize::from(len) < MIN_LEN => Err(ParseError::Length(len)),
             len => Ok(Some(len.into())),
         },
         _ => Ok(None),

@@ -1,22 +1,22 @@
 //! What a broken peer sends.
 
-use ipxstack_itot::wire::Fault;
+use ipxstack_itot::wire::ParseError;
 use ipxstack_itot::{Failure, Reason};
 
-use crate::script::{Normal, Script, agreeable, bytes, changed};
+use crate::script::{Normal, Script, bytes, changed, permissive};
 
 #[test]
 fn a_bad_tpkt_ends_the_connection_without_a_word() {
-    for (stream, fault) in [
-        ("47", Fault::Version(0x47)),
-        ("02 00 0007 02f080", Fault::Version(2)),
-        ("03 00 0000", Fault::Length(0)),
-        ("03 00 0006", Fault::Length(6)),
+    for (stream, error) in [
+        ("47", ParseError::Version(0x47)),
+        ("02 00 0007 02f080", ParseError::Version(2)),
+        ("03 00 0000", ParseError::Length(0)),
+        ("03 00 0006", ParseError::Length(6)),
     ] {
-        for mut itot in [Script::listener(agreeable()), Script::open_0()] {
-            itot.offer(Normal, &bytes(stream));
-            itot.fails(Failure::Malformed(fault));
-            assert!(!itot.itot.is_finished(Normal));
+        for mut script in [Script::listener(permissive()), Script::open_0()] {
+            script.offer(Normal, &bytes(stream));
+            script.fails(Failure::Malformed(error));
+            assert!(!script.connection.is_finished(Normal));
         }
     }
 }
@@ -26,41 +26,41 @@ fn a_bad_first_tpdu_is_rejected() {
     let early = Failure::Unexpected("data before a connect request");
     for (tpdu, cause, failure) in [
         ("02 f0 80 01", 0, early),
-        ("07 e0 0000 bbbb 00", 0, Fault::Overrun.into()),
-        ("04 e0 0000 bb", 0, Fault::Truncated.into()),
-        ("00 e0 00", 0, Fault::Truncated.into()),
-        ("09 e0 0000 bbbb 00 c20501", 0, Fault::Truncated.into()),
-        ("07 e0 0000 bbbb 00 c2", 0, Fault::Truncated.into()),
+        ("07 e0 0000 bbbb 00", 0, ParseError::Overrun.into()),
+        ("04 e0 0000 bb", 0, ParseError::Truncated.into()),
+        ("00 e0 00", 0, ParseError::Truncated.into()),
+        ("09 e0 0000 bbbb 00 c20501", 0, ParseError::Truncated.into()),
+        ("07 e0 0000 bbbb 00 c2", 0, ParseError::Truncated.into()),
         (
             "09 e0 0000 bbbb 00 c00106",
             3,
-            Fault::Parameter(0xc0).into(),
+            ParseError::Parameter(0xc0).into(),
         ),
         (
             "09 e0 0000 bbbb 00 f00100",
             3,
-            Fault::Parameter(0xf0).into(),
+            ParseError::Parameter(0xf0).into(),
         ),
-        ("02 30 00", 2, Fault::Type(0x30).into()),
+        ("02 30 00", 2, ParseError::Type(0x30).into()),
     ] {
-        let mut itot = Script::listener(agreeable());
-        itot.receives(tpdu);
-        itot.sends(&format!("04 70 0000 {cause:02x}"));
-        itot.fails(failure);
+        let mut script = Script::listener(permissive());
+        script.receives(tpdu);
+        script.sends(&format!("04 70 0000 {cause:02x}"));
+        script.fails(failure);
     }
 }
 
 #[test]
 fn class_0_has_no_credit_and_no_numbers() {
-    let mut itot = Script::listener(agreeable());
-    itot.receives("06 e1 0000 bbbb 00");
-    itot.sends("06 80 bbbb 0000 85");
-    itot.fails(Failure::Declined(Reason::PROTOCOL_ERROR));
+    let mut script = Script::listener(permissive());
+    script.receives("06 e1 0000 bbbb 00");
+    script.sends("06 80 bbbb 0000 85");
+    script.fails(Failure::Declined(Reason::PROTOCOL_ERROR));
 
-    let mut itot = Script::open_0();
-    itot.receives("02 f0 81 01");
-    itot.sends("04 70 bbbb 00");
-    itot.fails(Failure::Unexpected("a TPDU number in class 0"));
+    let mut script = Script::open_0();
+    script.receives("02 f0 81 01");
+    script.sends("04 70 bbbb 00");
+    script.fails(Failure::Unexpected("a TPDU number in class 0"));
 }
 
 #[test]
@@ -78,29 +78,32 @@ fn a_protocol_error_in_class_2_disconnects() {
         (1, "04 10 aaaa 00 01"),
         (1, &too_long),
     ] {
-        let mut itot = Script::open_2(options);
-        itot.receives(tpdu);
-        itot.sends("06 80 bbbb aaaa 85");
-        assert!(matches!(itot.itot.outcome(), Some(Err(_))), "{tpdu}");
+        let mut script = Script::open_2(options);
+        script.receives(tpdu);
+        script.sends("06 80 bbbb aaaa 85");
+        assert!(
+            matches!(script.connection.outcome(), Some(Err(_))),
+            "{tpdu}"
+        );
     }
 }
 
 #[test]
 fn a_tsdu_over_the_limit_ends_the_connection() {
-    let options = changed(agreeable(), |it| it.max_tsdu = 2);
-    let mut itot = Script::accepting(options, "06 e0 0000 bbbb 00").opened();
+    let options = changed(permissive(), |it| it.max_tsdu = 2);
+    let mut script = Script::accepting(options, "06 e0 0000 bbbb 00").opened();
     for tpdu in ["02 f0 80 0102", "02 f0 00 0304", "02 f0 00 05"] {
-        itot.receives(tpdu);
+        script.receives(tpdu);
     }
-    itot.sends("04 70 bbbb 00");
-    itot.delivers(&["0102", "Disconnect(Err(TooLong(2)))"]);
+    script.sends("04 70 bbbb 00");
+    script.delivers(&["0102", "Disconnect(Err(TooLong(2)))"]);
 }
 
 #[test]
 fn a_last_word_that_tcp_will_not_take_is_given_up() {
-    let mut itot = Script::open_0();
-    itot.receives("02 f0 81 01");
-    assert_eq!(itot.event(), None);
-    itot.waits(5);
-    assert!(itot.itot.outcome().is_some() && !itot.itot.is_finished(Normal));
+    let mut script = Script::open_0();
+    script.receives("02 f0 81 01");
+    assert_eq!(script.event(), None);
+    script.waits(5);
+    assert!(script.connection.outcome().is_some() && !script.connection.is_finished(Normal));
 }

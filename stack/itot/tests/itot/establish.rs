@@ -1,11 +1,11 @@
 //! Connect requests, their answers, and what is agreed.
 
 use ipxstack_itot::{
-    Class, Classes, Connection, Event, Expedited, Failure, Options, Reason, Refusal, Request,
+    Class, Classes, Connection, Event, Expedited, Failure, Options, Reason, Request, RequestError,
     SecondConnection,
 };
 
-use crate::script::{OURS, Script, agreeable, changed, class_2};
+use crate::script::{OURS, Script, changed, class_2, permissive};
 
 fn sized(options: Options, size: usize) -> Options {
     changed(options, |it| it.tpdu_size = size)
@@ -29,7 +29,7 @@ fn a_call_carries_tsaps_and_connect_data_both_ways() {
         data: b"hi".into(),
     };
     assert_eq!(listener.event(), Some(Event::Connect(request)));
-    listener.itot.accept(OURS, b"ok").unwrap();
+    listener.connection.accept(OURS, b"ok").unwrap();
     listener.sends("0e d0 bbbb aaaa 00 c1020100 c2020102 6f6b");
 }
 
@@ -53,20 +53,20 @@ fn the_responder_selects_a_class_by_the_table() {
         (Classes::TwoOrZero, "06 e0 0000 bbbb 40", refused),
         (Classes::TwoOrZero, "0a e0 0000 bbbb 40 c7022000", in_0),
     ] {
-        let mut itot = Script::listener(changed(agreeable(), |it| it.classes = classes));
-        itot.receives(request);
-        let _ = itot.itot.accept(OURS, &[]);
-        itot.sends(answer);
+        let mut script = Script::listener(changed(permissive(), |it| it.classes = classes));
+        script.receives(request);
+        let _ = script.connection.accept(OURS, &[]);
+        script.sends(answer);
     }
 }
 
 #[test]
 fn the_initiator_falls_back_to_its_alternative_class() {
-    let mut itot = Script::caller(changed(class_2(), |it| it.classes = Classes::TwoOrZero));
-    itot.sends("0c e0 0000 aaaa 21 c60100 c70100");
-    itot.receives("06 d0 aaaa bbbb 00");
-    itot.itot.send(&[1]).unwrap();
-    itot.sends("02 f0 80 01");
+    let mut script = Script::caller(changed(class_2(), |it| it.classes = Classes::TwoOrZero));
+    script.sends("0c e0 0000 aaaa 21 c60100 c70100");
+    script.receives("06 d0 aaaa bbbb 00");
+    script.connection.send(&[1]).unwrap();
+    script.sends("02 f0 80 01");
 }
 
 #[test]
@@ -76,11 +76,11 @@ fn a_confirm_with_what_was_not_proposed_is_rejected() {
         ("06 d0 aaaa bbbb 20", "explicit flow control"),
         ("09 d0 aaaa bbbb 21 c60101", "an option for expedited data"),
     ] {
-        let mut itot = Script::caller(class_2());
-        itot.sends("09 e0 0000 aaaa 21 c60100");
-        itot.receives(confirm);
-        itot.sends("06 80 bbbb aaaa 82");
-        itot.fails(Failure::Negotiation(what));
+        let mut script = Script::caller(class_2());
+        script.sends("09 e0 0000 aaaa 21 c60100");
+        script.receives(confirm);
+        script.sends("06 80 bbbb aaaa 82");
+        script.fails(Failure::Negotiation(what));
     }
 }
 
@@ -99,9 +99,9 @@ fn the_responder_only_lowers_the_tpdu_size_and_states_it() {
     ] {
         let len = |parameters: &str| 6 + parameters.replace(' ', "").len() / 2;
         let request = format!("{:02x} e0 0000 bbbb 00 {proposed}", len(proposed));
-        let mut itot = Script::accepting(sized(agreeable(), own), &request);
-        itot.sends(&format!("{:02x} d0 bbbb aaaa 00 {stated}", len(stated)));
-        assert_eq!(itot.itot.terms().tpdu_size, size);
+        let mut script = Script::accepting(sized(permissive(), own), &request);
+        script.sends(&format!("{:02x} d0 bbbb aaaa 00 {stated}", len(stated)));
+        assert_eq!(script.connection.terms().tpdu_size, size);
     }
 }
 
@@ -117,35 +117,35 @@ fn the_initiator_keeps_to_the_smaller_tpdu_size() {
         (16_384, large, "09 d0 aaaa bbbb 00 f00160", 12_288),
         (16_384, large, "06 d0 aaaa bbbb 00", 2048),
     ] {
-        let mut itot = Script::caller(sized(Options::caller(), own));
-        itot.sends(request);
-        itot.receives(confirm);
-        assert_eq!(itot.itot.terms().tpdu_size, size);
+        let mut script = Script::caller(sized(Options::caller(), own));
+        script.sends(request);
+        script.receives(confirm);
+        assert_eq!(script.connection.terms().tpdu_size, size);
     }
 }
 
 #[test]
 fn a_confirm_only_drops_options() {
-    let forward = changed(agreeable(), |it| it.expedited = Expedited::Forward);
+    let forward = changed(permissive(), |it| it.expedited = Expedited::Forward);
     for (options, proposed, agreed) in [
         (Options::listener(), 0x69, 0x00),
         (forward, 0x69, 0x61),
-        (agreeable(), 0x21, 0x21),
-        (agreeable(), 0x68, 0x00),
-        (agreeable(), 0x97, 0x01),
+        (permissive(), 0x21, 0x21),
+        (permissive(), 0x68, 0x00),
+        (permissive(), 0x97, 0x01),
     ] {
         let request = format!("09 e0 0000 bbbb 21 c601{proposed:02x}");
-        let mut itot = Script::accepting(options, &request);
-        itot.sends(&format!("09 d0 bbbb aaaa 21 c601{agreed:02x}"));
+        let mut script = Script::accepting(options, &request);
+        script.sends(&format!("09 d0 bbbb aaaa 21 c601{agreed:02x}"));
     }
-    let mut itot = Script::accepting(agreeable(), "09 e0 0000 bbbb 00 c60169");
-    itot.sends("09 d0 bbbb aaaa 00 c60101");
+    let mut script = Script::accepting(permissive(), "09 e0 0000 bbbb 00 c60169");
+    script.sends("09 d0 bbbb aaaa 00 c60101");
 }
 
 #[test]
 fn a_wrong_tsap_is_refused_in_words() {
     for request in ["0a e0 0000 bbbb 00 c2020103", "06 e0 0000 bbbb 00"] {
-        let options = changed(agreeable(), |it| it.called_tsap = Some(vec![1, 2]));
+        let options = changed(permissive(), |it| it.called_tsap = Some(vec![1, 2]));
         let mut listener = Script::listener(options);
         listener.receives(request);
         listener.sends("06 80 bbbb 0000 02");
@@ -153,35 +153,38 @@ fn a_wrong_tsap_is_refused_in_words() {
     }
     let mut caller = Script::caller(Options::caller());
     caller.receives("06 80 aaaa 0000 02");
-    let failure = caller.itot.outcome().unwrap().unwrap_err();
+    let failure = caller.connection.outcome().unwrap().unwrap_err();
     let words = "the peer refused the connection: nobody is attached to that TSAP";
     assert_eq!(failure.to_string(), words);
 }
 
 #[test]
 fn the_reverse_connection_comes_before_the_confirm() {
-    let mut itot = Script::accepting(agreeable(), "09 e0 0000 bbbb 21 c60109");
-    itot.sends("");
-    assert_eq!(itot.itot.second_connection(), Some(SecondConnection::Open));
-    itot.itot.second_opened();
-    itot.sends("09 d0 bbbb aaaa 21 c60109");
+    let mut script = Script::accepting(permissive(), "09 e0 0000 bbbb 21 c60109");
+    script.sends("");
+    assert_eq!(
+        script.connection.second_connection(),
+        Some(SecondConnection::Open)
+    );
+    script.connection.second_opened();
+    script.sends("09 d0 bbbb aaaa 21 c60109");
 }
 
 #[test]
 fn a_reverse_connection_that_hangs_leaves_the_forward_procedure() {
-    let mut listener = Script::accepting(agreeable(), "09 e0 0000 bbbb 21 c60109");
+    let mut listener = Script::accepting(permissive(), "09 e0 0000 bbbb 21 c60109");
     listener.waits(5);
     listener.sends("09 d0 bbbb aaaa 21 c60101");
-    assert!(listener.itot.may_be_joined());
+    assert!(listener.connection.may_be_joined());
 
     let mut caller = Script::caller(changed(class_2(), |it| it.expedited = Expedited::Reverse));
     caller.receives("09 d0 aaaa bbbb 21 c60101");
-    assert_eq!(caller.itot.terms().expedited, Expedited::Forward);
+    assert_eq!(caller.connection.terms().expedited, Expedited::Forward);
 }
 
 #[test]
 fn each_wait_for_the_peer_has_a_limit() {
-    let mut listener = Script::listener(agreeable());
+    let mut listener = Script::listener(permissive());
     listener.waits(29);
     listener.offer(crate::script::Normal, &[3, 0]);
     assert_eq!(listener.event(), None);
@@ -209,13 +212,13 @@ fn options_that_fit_no_packet_are_refused() {
         (sized(class_2(), 65_536), 0),
     ] {
         let result = Connection::connect(options, OURS, &vec![0; data]);
-        assert!(matches!(result, Err(Refusal::Invalid(_))));
+        assert!(matches!(result, Err(RequestError::Invalid(_))));
     }
 }
 
 #[test]
 fn the_longest_request_still_gets_a_confirm() {
     let request = format!("fe e0 0000 bbbb 21 c2f6{}", "00".repeat(246));
-    let mut itot = Script::accepting(sized(agreeable(), 128), &request);
-    itot.sends("0c d0 bbbb aaaa 21 c00107 c60100");
+    let mut script = Script::accepting(sized(permissive(), 128), &request);
+    script.sends("0c d0 bbbb aaaa 21 c00107 c60100");
 }

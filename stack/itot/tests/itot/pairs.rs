@@ -8,10 +8,10 @@ use proptest::collection::vec;
 use proptest::prelude::*;
 use proptest::sample::select;
 
-use crate::script::{agreeable, changed};
+use crate::script::{changed, permissive};
 
 struct End {
-    itot: Connection,
+    connection: Connection,
     script: Vec<Tsdu>,
     sent: usize,
     received: Vec<Tsdu>,
@@ -19,13 +19,13 @@ struct End {
 }
 
 impl End {
-    fn new(itot: Connection, lengths: &[Option<usize>]) -> Self {
+    fn new(connection: Connection, lengths: &[Option<usize>]) -> Self {
         let tsdu = |(n, len): (usize, &Option<usize>)| match len {
             Some(len) => Tsdu::Normal(vec![n as u8; *len]),
             None => Tsdu::Expedited(vec![n as u8]),
         };
         Self {
-            itot,
+            connection,
             script: lengths.iter().enumerate().map(tsdu).collect(),
             sent: 0,
             received: Vec::new(),
@@ -33,23 +33,23 @@ impl End {
         }
     }
 
-    fn send(&mut self, leaves: bool) {
+    fn send(&mut self, disconnects: bool) {
         let is_sent = match self.script.get(self.sent) {
             _ if !self.is_open => return,
-            Some(Tsdu::Normal(data)) => self.itot.send(data).is_ok(),
-            Some(Tsdu::Expedited(data)) => self.itot.send_expedited(data).is_ok(),
-            None if leaves => return self.itot.disconnect(),
-            None => return self.itot.delay_release(false),
+            Some(Tsdu::Normal(data)) => self.connection.send(data).is_ok(),
+            Some(Tsdu::Expedited(data)) => self.connection.send_expedited(data).is_ok(),
+            None if disconnects => return self.connection.disconnect(),
+            None => return self.connection.delay_release(false),
         };
         self.sent += usize::from(is_sent);
     }
 
     fn receive(&mut self) {
-        match self.itot.next_event() {
-            Some(Event::Connect(_)) => self.itot.accept(2, &[]).unwrap(),
+        match self.connection.next_event() {
+            Some(Event::Connect(_)) => self.connection.accept(2, &[]).unwrap(),
             Some(Event::Confirm(_)) => {
                 self.is_open = true;
-                self.itot.delay_release(true);
+                self.connection.delay_release(true);
             }
             Some(Event::Data(tsdu)) => self.received.push(tsdu),
             _ => {}
@@ -59,16 +59,16 @@ impl End {
 
 struct Pair {
     ends: [End; 2],
-    leavers: [bool; 2],
+    disconnects: [bool; 2],
     /// The listener's end of a forward connection that has not shown whose it is.
-    stranger: Option<Connection>,
-    has_called_back: bool,
+    unjoined: Option<Connection>,
+    has_reverse: bool,
 }
 
-fn carry(from: (&mut Connection, Channel), to: (&mut Connection, Channel), most: usize) {
+fn carry(from: (&mut Connection, Channel), to: (&mut Connection, Channel), max: usize) {
     to.0.receive_with(to.1, |room| {
         let output = from.0.output(from.1);
-        let len = output.len().min(room.len()).min(most);
+        let len = output.len().min(room.len()).min(max);
         room[..len].copy_from_slice(&output[..len]);
         from.0.written(from.1, len);
         len
@@ -79,38 +79,46 @@ fn carry(from: (&mut Connection, Channel), to: (&mut Connection, Channel), most:
 }
 
 impl Pair {
-    fn step(&mut self, choice: u8, most: usize) {
+    fn step(&mut self, choice: u8, max: usize) {
         let side = usize::from(choice % 2);
         let [this, other] = self.ends.get_disjoint_mut([side, 1 - side]).unwrap();
         let [normal, second] = [Channel::Normal, Channel::Expedited];
-        match (choice / 2, &mut self.stranger) {
-            (0, _) => this.send(self.leavers[side]),
+        match (choice / 2, &mut self.unjoined) {
+            (0, _) => this.send(self.disconnects[side]),
             (1, _) => this.receive(),
-            (2, _) => carry((&mut this.itot, normal), (&mut other.itot, normal), most),
-            (3, None) => carry((&mut this.itot, second), (&mut other.itot, second), most),
-            (3, Some(stranger)) if side == 0 => {
-                carry((&mut this.itot, second), (stranger, normal), most);
-                stranger.advance(Instant::ZERO);
-                match stranger.next_event() {
-                    Some(Event::Join(2)) if other.itot.join(stranger).is_ok() => {}
-                    Some(_) => this.itot.input_ended(second, true),
+            (2, _) => carry(
+                (&mut this.connection, normal),
+                (&mut other.connection, normal),
+                max,
+            ),
+            (3, None) => carry(
+                (&mut this.connection, second),
+                (&mut other.connection, second),
+                max,
+            ),
+            (3, Some(unjoined)) if side == 0 => {
+                carry((&mut this.connection, second), (unjoined, normal), max);
+                unjoined.advance(Instant::ZERO);
+                match unjoined.next_event() {
+                    Some(Event::Join(2)) if other.connection.join(unjoined).is_ok() => {}
+                    Some(_) => this.connection.input_ended(second, true),
                     None => return,
                 }
-                self.stranger = None;
+                self.unjoined = None;
             }
             (3, _) => {}
-            _ => match this.itot.second_connection() {
+            _ => match this.connection.second_connection() {
                 Some(SecondConnection::Open) => {
-                    this.itot.second_opened();
-                    self.has_called_back = side == 1;
-                    self.stranger = (side == 0).then(|| Connection::listen(agreeable()).unwrap());
+                    this.connection.second_opened();
+                    self.has_reverse = side == 1;
+                    self.unjoined = (side == 0).then(|| Connection::listen(permissive()).unwrap());
                 }
-                Some(_) if self.has_called_back => this.itot.second_opened(),
+                Some(_) if self.has_reverse => this.connection.second_opened(),
                 _ => {}
             },
         }
         for end in &mut self.ends {
-            end.itot.advance(Instant::ZERO);
+            end.connection.advance(Instant::ZERO);
         }
     }
 }
@@ -121,14 +129,16 @@ fn options() -> impl Strategy<Value = Options> {
         Classes::TwoOrZero,
         Classes::TwoOrZero,
     ]);
-    let ways = vec![Expedited::InBand, Expedited::Forward, Expedited::Reverse];
+    let procedures = vec![Expedited::InBand, Expedited::Forward, Expedited::Reverse];
     let sizes = select(vec![128, 384, 65_531]);
-    (classes, select(ways), sizes, any::<(bool, bool)>()).prop_map(|(classes, way, size, order)| {
-        changed(Options::caller(), |it| {
-            (it.classes, it.expedited, it.tpdu_size) = (classes, way, size);
-            (it.acknowledged, it.non_blocking) = order;
-        })
-    })
+    (classes, select(procedures), sizes, any::<(bool, bool)>()).prop_map(
+        |(classes, procedure, size, order)| {
+            changed(Options::caller(), |it| {
+                (it.classes, it.expedited, it.tpdu_size) = (classes, procedure, size);
+                (it.acknowledged, it.non_blocking) = order;
+            })
+        },
+    )
 }
 
 fn of_kind(tsdus: &[Tsdu], is_normal: bool) -> Vec<&Tsdu> {
@@ -151,7 +161,7 @@ proptest! {
         options in options(),
         scripts in [vec(any::<bool>(), 0..8), vec(any::<bool>(), 0..8)],
         len in 0..600usize,
-        leavers in select(vec![[true, false], [false, true], [true, true]]),
+        disconnects in select(vec![[true, false], [false, true], [true, true]]),
         steps in vec((0..10u8, 1..200usize), 0..300),
         slow in 0..10u8,
     ) {
@@ -159,28 +169,28 @@ proptest! {
         let mut pair = Pair {
             ends: [
                 End::new(Connection::connect(options, 1, &[]).unwrap(), &scripts[0]),
-                End::new(Connection::listen(agreeable()).unwrap(), &scripts[1]),
+                End::new(Connection::listen(permissive()).unwrap(), &scripts[1]),
             ],
-            leavers,
-            stranger: None,
-            has_called_back: false,
+            disconnects,
+            unjoined: None,
+            has_reverse: false,
         };
         // One kind of step is left behind by all the others.
         let rounds = (0..3000).map(|n| ((n % 10) as u8, n));
         let rounds = rounds.filter(|&(choice, n)| choice != slow || n > 500);
-        for (choice, most) in steps.into_iter().chain(rounds.map(|(choice, _)| (choice, 999))) {
-            pair.step(choice, most);
+        for (choice, max) in steps.into_iter().chain(rounds.map(|(choice, _)| (choice, 999))) {
+            pair.step(choice, max);
         }
 
-        pair.ends[1].itot.advance(Instant::ZERO + std::time::Duration::from_secs(1));
+        pair.ends[1].connection.advance(Instant::ZERO + std::time::Duration::from_secs(1));
 
         for (from, to) in [(0, 1), (1, 0)].map(|(from, to)| (&pair.ends[from], &pair.ends[to])) {
-            prop_assert_eq!(from.itot.outcome(), Some(Ok(Release::Orderly)));
+            prop_assert_eq!(from.connection.outcome(), Some(Ok(Release::Orderly)));
             for is_normal in [true, false] {
                 prop_assert_eq!(of_kind(&to.received, is_normal), of_kind(&from.script, is_normal));
             }
             // RFC 2126 §6.8: with either option, later normal data never passes expedited data.
-            let terms = from.itot.terms();
+            let terms = from.connection.terms();
             if terms.acknowledged || terms.non_blocking || terms.expedited == Expedited::InBand {
                 let mut both = places(&to.received).into_iter().zip(places(&from.script));
                 prop_assert!(both.all(|(received, sent)| received <= sent));

@@ -25,7 +25,7 @@ pub fn changed(mut options: Options, change: impl FnOnce(&mut Options)) -> Optio
     options
 }
 
-pub fn agreeable() -> Options {
+pub fn permissive() -> Options {
     changed(Options::listener(), |it| it.expedited = Expedited::Reverse)
 }
 
@@ -36,7 +36,7 @@ pub fn class_2() -> Options {
 }
 
 pub struct Script {
-    pub itot: Connection,
+    pub connection: Connection,
     now: Instant,
 }
 
@@ -49,10 +49,10 @@ impl Script {
         Self::new(Connection::listen(options).unwrap())
     }
 
-    pub fn new(mut itot: Connection) -> Self {
+    pub fn new(mut connection: Connection) -> Self {
         let now = Instant::ZERO;
-        itot.advance(now);
-        Self { itot, now }
+        connection.advance(now);
+        Self { connection, now }
     }
 
     /// A responder that has accepted `request`, with its confirm still to send.
@@ -60,18 +60,18 @@ impl Script {
         let mut script = Self::listener(options);
         script.receives(request);
         assert!(matches!(script.event(), Some(Event::Connect(_))));
-        script.itot.accept(OURS, &[]).unwrap();
+        script.connection.accept(OURS, &[]).unwrap();
         script
     }
 
     pub fn open_0() -> Self {
-        Self::accepting(agreeable(), "09 e0 0000 bbbb 00 c60101").opened()
+        Self::accepting(permissive(), "09 e0 0000 bbbb 00 c60101").opened()
     }
 
     /// A responder in class 2, with these additional options.
     pub fn open_2(options: u8) -> Self {
         let request = format!("09 e0 0000 bbbb 21 c601{options:02x}");
-        Self::accepting(agreeable(), &request).opened()
+        Self::accepting(permissive(), &request).opened()
     }
 
     /// An initiator in class 2, whose proposal has been agreed to.
@@ -86,24 +86,24 @@ impl Script {
     }
 
     pub fn opened(mut self) -> Self {
-        self.itot.second_opened();
+        self.connection.second_opened();
         self.take_output(Normal);
         assert_eq!(self.event(), Some(Event::Confirm(Vec::new())));
         self
     }
 
     pub fn waits(&mut self, seconds: u64) {
-        self.itot.advance(self.now);
+        self.connection.advance(self.now);
         self.now += Duration::from_secs(seconds);
-        self.itot.advance(self.now);
+        self.connection.advance(self.now);
     }
 
     /// Returns how many of the bytes were taken.
     pub fn offer(&mut self, channel: Channel, stream: &[u8]) -> usize {
         let mut rest = stream;
         self.waits(0);
-        while !rest.is_empty() && self.itot.wants_input(channel) {
-            (self.itot).receive_with(channel, |room| {
+        while !rest.is_empty() && self.connection.wants_input(channel) {
+            (self.connection).receive_with(channel, |room| {
                 std::io::Read::read(&mut rest, room).unwrap()
             });
             self.waits(0);
@@ -123,14 +123,14 @@ impl Script {
     }
 
     pub fn receives_fin(&mut self, channel: Channel) {
-        self.itot.input_ended(channel, true);
+        self.connection.input_ended(channel, true);
         self.waits(0);
     }
 
     pub fn take_output(&mut self, channel: Channel) -> Vec<u8> {
         self.waits(0);
-        let output = self.itot.output(channel).to_vec();
-        self.itot.written(channel, output.len());
+        let output = self.connection.output(channel).to_vec();
+        self.connection.written(channel, output.len());
         self.waits(0);
         output
     }
@@ -150,9 +150,9 @@ impl Script {
 
     pub fn event(&mut self) -> Option<Event> {
         self.waits(0);
-        self.itot.next_event().or_else(|| {
+        self.connection.next_event().or_else(|| {
             self.waits(0);
-            self.itot.next_event()
+            self.connection.next_event()
         })
     }
 

@@ -1,40 +1,40 @@
 //! Normal data.
 
-use ipxstack_itot::{Event, Refusal, Tsdu};
+use ipxstack_itot::{Event, RequestError, Tsdu};
 
-use crate::script::{Normal, Script, agreeable, bytes, packet};
+use crate::script::{Normal, Script, bytes, packet, permissive};
 
 #[test]
 fn a_tsdu_is_cut_to_the_size_with_its_header_counted() {
     for (class, header, room) in [("00", "02 f0", 125), ("21", "04 f0 bbbb", 123)] {
         let request = format!("09 e0 0000 bbbb {class} c00107");
-        let mut itot = Script::accepting(agreeable(), &request).opened();
+        let mut script = Script::accepting(permissive(), &request).opened();
         let full = "07".repeat(room);
-        itot.itot.send(&vec![7; room]).unwrap();
-        itot.sends(&format!("{header} 80 {full}"));
-        itot.itot.send(&vec![7; room + 1]).unwrap();
-        itot.sends(&format!("{header} 00 {full}, {header} 80 07"));
+        script.connection.send(&vec![7; room]).unwrap();
+        script.sends(&format!("{header} 80 {full}"));
+        script.connection.send(&vec![7; room + 1]).unwrap();
+        script.sends(&format!("{header} 00 {full}, {header} 80 07"));
     }
 }
 
 #[test]
 fn the_default_size_fills_a_tpkt() {
-    let mut itot = Script::open_0();
-    itot.itot.send(&[0; 65_529]).unwrap();
-    let output = itot.take_output(Normal);
+    let mut script = Script::open_0();
+    script.connection.send(&[0; 65_529]).unwrap();
+    let output = script.take_output(Normal);
     assert_eq!(output[..7], bytes("0300ffff 02f000"));
     assert_eq!(output[65_535..], bytes("03000008 02f080 00"));
 }
 
 #[test]
 fn only_the_end_mark_ends_a_tsdu() {
-    let mut itot = Script::open_0();
-    itot.receives("02 f0 00 01");
-    itot.receives("02 f0 00");
-    itot.delivers(&[]);
-    itot.receives("02 f0 80 02");
-    itot.receives("02 f0 80");
-    itot.delivers(&["0102", ""]);
+    let mut script = Script::open_0();
+    script.receives("02 f0 00 01");
+    script.receives("02 f0 00");
+    script.delivers(&[]);
+    script.receives("02 f0 80 02");
+    script.receives("02 f0 80");
+    script.delivers(&["0102", ""]);
 }
 
 #[test]
@@ -42,12 +42,12 @@ fn packets_may_come_byte_by_byte_or_all_at_once() {
     let tpdus = ["06 e0 0000 bbbb 00", "02 f0 00 01", "02 f0 80 02"];
     let stream = tpdus.map(|tpdu| packet(&bytes(tpdu))).concat();
     for piece in [1, 2, 5, stream.len()] {
-        let mut itot = Script::listener(agreeable());
+        let mut script = Script::listener(permissive());
         let mut events = Vec::new();
         for piece in stream.chunks(piece) {
-            assert_eq!(itot.offer(Normal, piece), piece.len());
-            while let Some(event) = itot.event() {
-                let _ = itot.itot.accept(1, &[]);
+            assert_eq!(script.offer(Normal, piece), piece.len());
+            while let Some(event) = script.event() {
+                let _ = script.connection.accept(1, &[]);
                 events.push(event);
             }
         }
@@ -57,61 +57,61 @@ fn packets_may_come_byte_by_byte_or_all_at_once() {
 
 #[test]
 fn the_reserved_octet_is_ignored() {
-    let mut itot = Script::open_0();
-    itot.offer(Normal, &bytes("03 ff 0008 02 f0 80 01"));
-    itot.delivers(&["01"]);
+    let mut script = Script::open_0();
+    script.offer(Normal, &bytes("03 ff 0008 02 f0 80 01"));
+    script.delivers(&["01"]);
 }
 
 #[test]
 fn an_acknowledgement_may_share_its_tpkt() {
-    let mut itot = Script::open_2(0x21);
-    itot.itot.send_expedited(&[1]).unwrap();
-    itot.take_output(Normal);
-    itot.receives("04 20 aaaa 00  04 f0 aaaa 80 02");
-    itot.delivers(&["02"]);
-    assert_eq!(itot.itot.can_send(), Ok(()));
+    let mut script = Script::open_2(0x21);
+    script.connection.send_expedited(&[1]).unwrap();
+    script.take_output(Normal);
+    script.receives("04 20 aaaa 00  04 f0 aaaa 80 02");
+    script.delivers(&["02"]);
+    assert_eq!(script.connection.can_send(), Ok(()));
 }
 
 #[test]
 fn a_user_who_does_not_read_holds_the_sender_back() {
     for len in [0, 60_000] {
-        let mut itot = Script::open_0();
+        let mut script = Script::open_0();
         let tsdu = packet(&[&bytes("02 f0 80")[..], &vec![0; len]].concat());
         let stream = tsdu.repeat((4 << 20) / tsdu.len());
-        let taken = itot.offer(Normal, &stream);
+        let taken = script.offer(Normal, &stream);
         assert!(taken < 600 << 10, "it took {taken} bytes");
-        let delivered = std::iter::from_fn(|| itot.event()).count();
+        let delivered = std::iter::from_fn(|| script.event()).count();
         assert_eq!(delivered, taken / tsdu.len());
-        assert!(itot.itot.wants_input(Normal));
+        assert!(script.connection.wants_input(Normal));
     }
 }
 
 #[test]
 fn one_tsdu_at_a_time_waits_for_tcp() {
-    let mut itot = Script::open_0();
-    itot.itot.send(&[1]).unwrap();
-    assert_eq!(itot.itot.send(&[2]), Err(Refusal::WouldBlock));
-    itot.sends("02 f0 80 01");
-    assert_eq!(itot.itot.send(&[2]), Ok(()));
+    let mut script = Script::open_0();
+    script.connection.send(&[1]).unwrap();
+    assert_eq!(script.connection.send(&[2]), Err(RequestError::WouldBlock));
+    script.sends("02 f0 80 01");
+    assert_eq!(script.connection.send(&[2]), Ok(()));
 }
 
 #[test]
 fn what_tcp_takes_at_once_and_what_is_queued_make_the_same_stream() {
     let tsdu: Vec<_> = (0..=255).cycle().take(10_000).collect();
-    let open = || Script::accepting(agreeable(), "09 e0 0000 bbbb 21 c00107").opened();
+    let open = || Script::accepting(permissive(), "09 e0 0000 bbbb 21 c00107").opened();
     for tsdu in [&tsdu[..], &tsdu[..300], &[]] {
         let mut queued = open();
-        queued.itot.send(tsdu).unwrap();
+        queued.connection.send(tsdu).unwrap();
         let expected = queued.take_output(Normal);
-        for most in [1, 9, 131, 132, 133, 300, usize::MAX] {
-            let (mut itot, mut stream) = (open(), Vec::<u8>::new());
+        for max in [1, 9, 131, 132, 133, 300, usize::MAX] {
+            let (mut script, mut stream) = (open(), Vec::<u8>::new());
             let write = |parts: &[std::io::IoSlice]| {
-                stream.extend(parts.iter().flat_map(|part| part.iter()).take(most));
+                stream.extend(parts.iter().flat_map(|part| part.iter()).take(max));
                 stream.len()
             };
-            itot.itot.send_with(tsdu, write).unwrap();
-            stream.extend(itot.take_output(Normal));
-            assert!(stream == expected, "{most}");
+            script.connection.send_with(tsdu, write).unwrap();
+            stream.extend(script.take_output(Normal));
+            assert!(stream == expected, "{max}");
         }
     }
 }

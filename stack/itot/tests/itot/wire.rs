@@ -6,9 +6,9 @@ use proptest::collection::vec;
 use proptest::option;
 use proptest::prelude::*;
 
-use crate::script::{Normal, Script, agreeable, packet};
+use crate::script::{Normal, Script, packet, permissive};
 
-fn survives(tpdu: Tpdu) -> Result<(), TestCaseError> {
+fn check_round_trip(tpdu: Tpdu) -> Result<(), TestCaseError> {
     let mut stream = Vec::new();
     tpdu.emit(&mut stream);
     prop_assert_eq!(tpkt::packet_len(&stream), Ok(Some(stream.len())));
@@ -20,8 +20,8 @@ fn survives(tpdu: Tpdu) -> Result<(), TestCaseError> {
     Ok(())
 }
 
-fn octets(most: usize) -> impl Strategy<Value = Vec<u8>> {
-    vec(any::<u8>(), 0..=most)
+fn octets(max: usize) -> impl Strategy<Value = Vec<u8>> {
+    vec(any::<u8>(), 0..=max)
 }
 
 /// Bytes that are often nearly a TPDU.
@@ -49,8 +49,8 @@ proptest! {
             alternatives: &alternatives,
             data: &data,
         };
-        survives(Tpdu::ConnectRequest(connect))?;
-        survives(Tpdu::ConnectConfirm(connect))?;
+        check_round_trip(Tpdu::ConnectRequest(connect))?;
+        check_round_trip(Tpdu::ConnectConfirm(connect))?;
     }
 
     #[test]
@@ -68,14 +68,14 @@ proptest! {
             Tpdu::DisconnectConfirm { destination, source },
             Tpdu::Error { destination, cause },
         ] {
-            survives(tpdu)?;
+            check_round_trip(tpdu)?;
         }
     }
 
     #[test]
     fn whatever_is_read_can_be_written_and_read_again(body in near_tpdu()) {
         if let Ok((tpdu, _)) = Tpdu::parse(&body) {
-            survives(tpdu)?;
+            check_round_trip(tpdu)?;
         }
     }
 
@@ -87,13 +87,13 @@ proptest! {
     ) {
         let stream: Vec<_> = tpdus.iter().flat_map(|tpdu| packet(tpdu)).collect();
         let effect = |piece| {
-            let starts = [|| Script::listener(agreeable()), Script::open_0, || Script::open_2(0x21)];
-            let mut itot = starts[start]();
+            let starts = [|| Script::listener(permissive()), Script::open_0, || Script::open_2(0x21)];
+            let mut script = starts[start]();
             for piece in stream.chunks(piece) {
-                itot.offer(Normal, piece);
+                script.offer(Normal, piece);
             }
-            let output = itot.take_output(Normal);
-            (output, std::iter::from_fn(|| itot.event()).collect::<Vec<_>>())
+            let output = script.take_output(Normal);
+            (output, std::iter::from_fn(|| script.event()).collect::<Vec<_>>())
         };
         prop_assert_eq!(effect(piece), effect(stream.len()));
     }

@@ -5,76 +5,78 @@ use std::time::Duration;
 
 use ipxaddress::NetworkNumber;
 
-use crate::context::{Common, Context};
+use crate::context::{Context, PortState};
 use crate::wire::ipxwan::{
-    INFORMATION, Information, Kind, Offer, PAD, Packet, RIP_AND_SAP, ROUTING_TYPE,
+    INFORMATION, Information, Kind, PAD, Packet, RIP_AND_SAP, ROUTING_TYPE, WanOption,
 };
-use crate::{Agreement, Problem, Role, Router};
+use crate::{NegotiatedLink, PortError, Role, Router};
 use ipxstack::Instant;
 
 /// §3: the time between Timer Requests.
-const RETRY: Duration = Duration::from_secs(20);
+const TIMER_REQUEST_INTERVAL: Duration = Duration::from_secs(20);
 
-const RIP_OFFER: Offer = Offer {
+const RIP_OPTION: WanOption = WanOption {
     number: ROUTING_TYPE,
     accept: true,
     data: RIP_AND_SAP,
 };
 
-enum Step {
+enum Phase {
     /// Neither end has answered the other.
-    Timing {
+    TimerExchange {
         sequence: u8,
-        sent: Instant,
-        retry: Instant,
+        sent_at: Instant,
+        retry_at: Instant,
     },
     /// As master, we have sent the terms.
-    Informing {
+    AwaitingInformationResponse {
         network: NetworkNumber,
         delay: u16,
     },
     /// As slave, we wait for them.
-    Answered,
+    AwaitingInformationRequest,
     Done(NetworkNumber),
 }
 
 pub struct Exchange {
-    step: Step,
+    phase: Phase,
     timeout: Duration,
-    give_up: Instant,
+    timeout_at: Instant,
     /// Nothing below us tells whether the peer was there to get a request.
-    may_be_unheard: bool,
+    peer_may_be_absent: bool,
     /// The peer has our own primary number.
-    is_twin: bool,
+    has_same_primary: bool,
     /// The latest packet of each kind, while it waits for the line.
     outbox: VecDeque<(Kind, Vec<u8>)>,
 }
 
 impl Exchange {
     /// The first Timer Request goes at the next poll.
-    pub fn new(now: Instant, timeout: Duration, may_be_unheard: bool) -> Self {
+    pub fn new(now: Instant, timeout: Duration, peer_may_be_absent: bool) -> Self {
         Self {
-            step: Step::Timing {
+            phase: Phase::TimerExchange {
                 sequence: u8::MAX,
-                sent: now,
-                retry: now,
+                sent_at: now,
+                retry_at: now,
             },
             timeout,
-            give_up: now + timeout,
-            may_be_unheard,
-            is_twin: false,
+            timeout_at: now + timeout,
+            peer_may_be_absent,
+            has_same_primary: false,
             outbox: VecDeque::new(),
         }
     }
 
     /// Gives back the link's number, and goes back to the start.
     pub fn reset(&mut self, cx: &mut Context) {
-        match (&self.step, &cx.port.router) {
-            (&Step::Informing { network, .. }, Some(router)) => router.release(network, false),
-            (&Step::Done(network), Some(router)) => router.release(network, true),
+        match (&self.phase, &cx.port.router) {
+            (&Phase::AwaitingInformationResponse { network, .. }, Some(router)) => {
+                router.release(network, false)
+            }
+            (&Phase::Done(network), Some(router)) => router.release(network, true),
             _ => {}
         }
-        *self = Self::new(cx.now, self.timeout, self.may_be_unheard);
+        *self = Self::new(cx.now, self.timeout, self.peer_may_be_absent);
     }
 
     pub fn has_packet(&self) -> bool {
@@ -82,48 +84,62 @@ impl Exchange {
     }
 
     /// Whether all that waits for the line is a Timer Request.
-    pub fn is_about_to_ask(&self) -> bool {
-        matches!(self.step, Step::Timing { .. }) && self.has_packet()
+    pub fn has_pending_timer_request(&self) -> bool {
+        matches!(self.phase, Phase::TimerExchange { .. }) && self.has_packet()
     }
 
     /// Whether the roles are settled, and the terms are not.
-    pub fn is_halfway(&self) -> bool {
-        matches!(self.step, Step::Informing { .. } | Step::Answered)
+    pub fn is_exchanging_information(&self) -> bool {
+        matches!(
+            self.phase,
+            Phase::AwaitingInformationResponse { .. } | Phase::AwaitingInformationRequest
+        )
     }
 
     /// The packet to send now. A request is timed from here, since its wait is not the link's delay.
     pub fn next_packet(&mut self, now: Instant) -> Option<Vec<u8>> {
         let (_, packet) = self.outbox.pop_front()?;
-        if let Step::Timing { sent, retry, .. } = &mut self.step {
-            (*sent, *retry) = (now, now + RETRY);
+        if let Phase::TimerExchange {
+            sent_at, retry_at, ..
+        } = &mut self.phase
+        {
+            (*sent_at, *retry_at) = (now, now + TIMER_REQUEST_INTERVAL);
         }
         Some(packet)
     }
 
     pub fn deadline(&self) -> Option<Instant> {
-        match self.step {
-            Step::Timing { retry, .. } if !self.has_packet() => Some(retry.min(self.give_up)),
-            Step::Done(_) => None,
-            _ => Some(self.give_up),
+        match self.phase {
+            Phase::TimerExchange { retry_at, .. } if !self.has_packet() => {
+                Some(retry_at.min(self.timeout_at))
+            }
+            Phase::Done(_) => None,
+            _ => Some(self.timeout_at),
         }
     }
 
-    pub fn poll(&mut self, cx: &mut Context) -> Result<(), Problem> {
-        let (primary, is_late) = (router(cx.port)?.primary, self.give_up <= cx.now);
-        match self.step {
-            Step::Timing { .. } if is_late && self.is_twin => Err(Problem::SamePrimary(primary)),
-            Step::Timing { .. } if is_late => Err(Problem::NoAnswer),
-            Step::Informing { .. } | Step::Answered if is_late => Err(Problem::Unfinished),
-            Step::Timing {
-                sequence, retry, ..
-            } if retry <= cx.now && !self.has_packet() => {
+    pub fn poll(&mut self, cx: &mut Context) -> Result<(), PortError> {
+        let (primary, is_late) = (router(cx.port)?.primary, self.timeout_at <= cx.now);
+        match self.phase {
+            Phase::TimerExchange { .. } if is_late && self.has_same_primary => {
+                Err(PortError::SamePrimary(primary))
+            }
+            Phase::TimerExchange { .. } if is_late => Err(PortError::NoAnswer),
+            Phase::AwaitingInformationResponse { .. } | Phase::AwaitingInformationRequest
+                if is_late =>
+            {
+                Err(PortError::Unfinished)
+            }
+            Phase::TimerExchange {
+                sequence, retry_at, ..
+            } if retry_at <= cx.now && !self.has_packet() => {
                 let sequence = sequence.wrapping_add(1);
-                self.step = Step::Timing {
+                self.phase = Phase::TimerExchange {
                     sequence,
-                    sent: cx.now,
-                    retry: cx.now + RETRY,
+                    sent_at: cx.now,
+                    retry_at: cx.now + TIMER_REQUEST_INTERVAL,
                 };
-                self.send(primary, Kind::TimerRequest, sequence, vec![RIP_OFFER]);
+                self.send(primary, Kind::TimerRequest, sequence, vec![RIP_OPTION]);
                 Ok(())
             }
             _ => Ok(()),
@@ -135,45 +151,55 @@ impl Exchange {
         &mut self,
         cx: &mut Context,
         packet: &Packet,
-    ) -> Result<Option<Agreement>, Problem> {
+    ) -> Result<Option<NegotiatedLink>, PortError> {
         let primary = router(cx.port)?.primary;
-        let (is_lower, has_asked) = (packet.router < primary, !self.has_packet());
-        match (packet.kind, &mut self.step) {
-            (Kind::TimerRequest, Step::Timing { .. }) if packet.router == primary => {
-                if !std::mem::replace(&mut self.is_twin, true) {
-                    cx.report(Problem::SamePrimary(primary));
+        let (is_lower, is_request_sent) = (packet.router < primary, !self.has_packet());
+        match (packet.kind, &mut self.phase) {
+            (Kind::TimerRequest, Phase::TimerExchange { .. }) if packet.router == primary => {
+                if !std::mem::replace(&mut self.has_same_primary, true) {
+                    cx.report(PortError::SamePrimary(primary));
                 }
             }
-            (Kind::TimerRequest, Step::Timing { retry, .. }) if is_lower => {
+            (Kind::TimerRequest, Phase::TimerExchange { retry_at, .. }) if is_lower => {
                 // The slave has just turned up. Our request was lost, or has lain in a buffer so
                 // that its answer would tell nothing of the line.
-                if self.may_be_unheard && packet.sequence == 0 && has_asked {
-                    *retry = cx.now;
+                if self.peer_may_be_absent && packet.sequence == 0 && is_request_sent {
+                    *retry_at = cx.now;
                 }
             }
-            (Kind::TimerRequest, Step::Timing { .. } | Step::Answered) if !is_lower => {
-                self.answer(cx.now, primary, packet);
+            (
+                Kind::TimerRequest,
+                Phase::TimerExchange { .. } | Phase::AwaitingInformationRequest,
+            ) if !is_lower => {
+                self.send_timer_response(cx.now, primary, packet);
             }
-            (Kind::TimerResponse, &mut Step::Timing { sequence, sent, .. })
-                if is_lower && has_asked && packet.sequence == sequence =>
-            {
-                self.inform(cx, packet, link_delay(cx.now - sent))?;
+            (
+                Kind::TimerResponse,
+                &mut Phase::TimerExchange {
+                    sequence, sent_at, ..
+                },
+            ) if is_lower && is_request_sent && packet.sequence == sequence => {
+                self.become_master(cx, packet, link_delay(cx.now - sent_at))?;
             }
-            (Kind::InformationRequest, Step::Answered) => {
-                if let Some(terms) = information(cx, packet) {
-                    if !router(cx.port)?.take(cx.host.stack(), terms.network, packet.router) {
-                        return Err(Problem::NetworkTaken(terms.network));
+            (Kind::InformationRequest, Phase::AwaitingInformationRequest) => {
+                if let Some(info) = parse_information(cx, packet) {
+                    if !router(cx.port)?.reserve(cx.io.stack(), info.network, packet.router) {
+                        return Err(PortError::NetworkTaken(info.network));
                     }
-                    self.step = Step::Done(terms.network);
-                    self.send_terms(cx, Kind::InformationResponse, terms.delay, terms.network)?;
-                    return Ok(Some(agreement(Role::Slave, packet, terms)));
+                    self.phase = Phase::Done(info.network);
+                    self.send_information(cx, Kind::InformationResponse, info.delay, info.network)?;
+                    return Ok(Some(negotiated(Role::Slave, packet, info)));
                 }
             }
-            (Kind::InformationResponse, &mut Step::Informing { network, delay }) => {
-                if let Some(terms) = information(cx, packet).filter(|it| it.network == network) {
-                    self.step = Step::Done(network);
-                    let terms = Information { delay, ..terms };
-                    return Ok(Some(agreement(Role::Master, packet, terms)));
+            (
+                Kind::InformationResponse,
+                &mut Phase::AwaitingInformationResponse { network, delay },
+            ) => {
+                if let Some(info) = parse_information(cx, packet).filter(|it| it.network == network)
+                {
+                    self.phase = Phase::Done(network);
+                    let info = Information { delay, ..info };
+                    return Ok(Some(negotiated(Role::Master, packet, info)));
                 }
             }
             _ => cx.port.counters.in_discards += 1,
@@ -182,90 +208,98 @@ impl Exchange {
     }
 
     /// §4.2: the same options come back, with a yes for the pad and for one routing type.
-    fn answer(&mut self, now: Instant, primary: NetworkNumber, request: &Packet) {
-        let mut offers = request.offers.clone();
-        offers
+    fn send_timer_response(&mut self, now: Instant, primary: NetworkNumber, request: &Packet) {
+        let mut options = request.options.clone();
+        options
             .iter_mut()
             .for_each(|it| it.accept = it.number == PAD);
-        match offers.iter().position(is_rip) {
-            Some(index) => offers[index].accept = true,
+        match options.iter().position(is_rip) {
+            Some(index) => options[index].accept = true,
             // §4.1: a master that offers no type that we have is told the one that all must have.
             None => {
-                offers.truncate(usize::from(u8::MAX) - 1);
-                offers.insert(0, RIP_OFFER);
+                options.truncate(usize::from(u8::MAX) - 1);
+                options.insert(0, RIP_OPTION);
             }
         }
-        self.send(primary, Kind::TimerResponse, request.sequence, offers);
-        if let Step::Timing { .. } = self.step {
-            (self.step, self.give_up) = (Step::Answered, now + self.timeout);
+        self.send(primary, Kind::TimerResponse, request.sequence, options);
+        if let Phase::TimerExchange { .. } = self.phase {
+            (self.phase, self.timeout_at) = (Phase::AwaitingInformationRequest, now + self.timeout);
         }
     }
 
-    fn inform(&mut self, cx: &mut Context, response: &Packet, delay: u16) -> Result<(), Problem> {
-        if !response.offers.iter().any(|it| it.accept && is_rip(it)) {
-            return Err(Problem::NoCommonRouting);
+    fn become_master(
+        &mut self,
+        cx: &mut Context,
+        response: &Packet,
+        delay: u16,
+    ) -> Result<(), PortError> {
+        if !response.options.iter().any(|it| it.accept && is_rip(it)) {
+            return Err(PortError::NoCommonRouting);
         }
-        let network = router(cx.port)?.allocate(cx.host.stack(), response.router)?;
-        (self.step, self.give_up) = (Step::Informing { network, delay }, cx.now + self.timeout);
-        self.send_terms(cx, Kind::InformationRequest, delay, network)
+        let network = router(cx.port)?.allocate(cx.io.stack(), response.router)?;
+        (self.phase, self.timeout_at) = (
+            Phase::AwaitingInformationResponse { network, delay },
+            cx.now + self.timeout,
+        );
+        self.send_information(cx, Kind::InformationRequest, delay, network)
     }
 
-    fn send_terms(
+    fn send_information(
         &mut self,
         cx: &mut Context,
         kind: Kind,
         delay: u16,
         network: NetworkNumber,
-    ) -> Result<(), Problem> {
+    ) -> Result<(), PortError> {
         let own = router(cx.port)?;
-        let terms = Information {
+        let info = Information {
             delay,
             network,
             name: own.name.as_bytes(),
         };
-        let offer = Offer {
+        let option = WanOption {
             number: INFORMATION,
             accept: true,
-            data: &terms.emit(),
+            data: &info.emit(),
         };
-        self.send(own.primary, kind, 0, vec![offer]);
+        self.send(own.primary, kind, 0, vec![option]);
         Ok(())
     }
 
-    fn send(&mut self, router: NetworkNumber, kind: Kind, sequence: u8, offers: Vec<Offer>) {
-        self.outbox.retain(|&(waiting, _)| waiting != kind);
+    fn send(&mut self, router: NetworkNumber, kind: Kind, sequence: u8, options: Vec<WanOption>) {
+        self.outbox.retain(|&(queued, _)| queued != kind);
         let packet = Packet {
             kind,
             router,
             sequence,
-            offers,
+            options,
         };
         self.outbox.push_back((kind, packet.emit()));
     }
 }
 
-pub fn router(port: &Common) -> Result<&Router, Problem> {
-    port.router.as_ref().ok_or(Problem::NoRouter)
+pub fn router(port: &PortState) -> Result<&Router, PortError> {
+    port.router.as_ref().ok_or(PortError::NoRouter)
 }
 
-fn is_rip(offer: &Offer) -> bool {
-    offer.number == ROUTING_TYPE && offer.data == RIP_AND_SAP
+fn is_rip(option: &WanOption) -> bool {
+    option.number == ROUTING_TYPE && option.data == RIP_AND_SAP
 }
 
-fn information<'a>(cx: &mut Context, packet: &Packet<'a>) -> Option<Information<'a>> {
-    let offer = packet.offers.iter().find(|it| it.number == INFORMATION);
-    let terms = offer.and_then(|offer| Information::parse(offer.data).ok());
-    cx.port.counters.in_errors += u64::from(terms.is_none());
-    terms
+fn parse_information<'a>(cx: &mut Context, packet: &Packet<'a>) -> Option<Information<'a>> {
+    let option = packet.options.iter().find(|it| it.number == INFORMATION);
+    let info = option.and_then(|option| Information::parse(option.data).ok());
+    cx.port.counters.in_errors += u64::from(info.is_none());
+    info
 }
 
-fn agreement(role: Role, packet: &Packet, terms: Information) -> Agreement {
-    Agreement {
+fn negotiated(role: Role, packet: &Packet, info: Information) -> NegotiatedLink {
+    NegotiatedLink {
         role,
-        peer_name: terms.name.escape_ascii().to_string(),
+        peer_name: info.name.escape_ascii().to_string(),
         peer: packet.router,
-        network: terms.network,
-        delay: terms.delay,
+        network: info.network,
+        delay: info.delay,
     }
 }
 

@@ -4,5 +4,5 @@ mod exchange;
 mod router;
 mod session;
 
-pub use self::router::{Numbers, Router};
+pub use self::router::{NetworkAllocator, Router};
 pub use self::session::Session;

@@ -6,16 +6,16 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use ipxaddress::NetworkNumber;
 
-use crate::Problem;
+use crate::PortError;
 use ipxstack::Stack;
 use ipxstack::wire::rip::DEFAULT_ROUTE;
 
 /// Which network numbers a node's wide-area links have. All its ports hold clones of one.
 #[derive(Debug, Clone, Default)]
-pub struct Numbers(Arc<Mutex<Ledger>>);
+pub struct NetworkAllocator(Arc<Mutex<Allocations>>);
 
 #[derive(Debug, Default)]
-struct Ledger {
+struct Allocations {
     /// Those of links that are up or coming up, whoever chose them.
     in_use: BTreeSet<NetworkNumber>,
     /// Where the search of the pool starts.
@@ -32,7 +32,7 @@ pub struct Router {
     /// The network numbers that it may give to links.
     pub pool: Option<RangeInclusive<NetworkNumber>>,
     /// Those that are taken.
-    pub numbers: Numbers,
+    pub allocator: NetworkAllocator,
 }
 
 impl Router {
@@ -41,36 +41,41 @@ impl Router {
         &self,
         stack: &Stack,
         peer: NetworkNumber,
-    ) -> Result<NetworkNumber, Problem> {
-        let pool = self.pool.as_ref().ok_or(Problem::NoPool)?;
-        let (first, last, next) = (pool.start().0, pool.end().0, self.ledger().next);
+    ) -> Result<NetworkNumber, PortError> {
+        let pool = self.pool.as_ref().ok_or(PortError::NoPool)?;
+        let (first, last, next) = (pool.start().0, pool.end().0, self.allocations().next);
         let start = if (first..=last).contains(&next) {
             next
         } else {
             first
         };
         let mut numbers = (start..=last).chain(first..start).map(NetworkNumber);
-        (numbers.find(|&network| self.take(stack, network, peer))).ok_or(Problem::PoolEmpty)
+        (numbers.find(|&network| self.reserve(stack, network, peer))).ok_or(PortError::PoolEmpty)
     }
 
     /// Takes a number, unless a known network has it.
-    pub(super) fn take(&self, stack: &Stack, network: NetworkNumber, peer: NetworkNumber) -> bool {
+    pub(super) fn reserve(
+        &self,
+        stack: &Stack,
+        network: NetworkNumber,
+        peer: NetworkNumber,
+    ) -> bool {
         (1..DEFAULT_ROUTE.0).contains(&network.0)
             && ![self.primary, peer].contains(&network)
             && !stack.has_route(network)
-            && self.ledger().in_use.insert(network)
+            && self.allocations().in_use.insert(network)
     }
 
     /// A number that did not lead to a link may be in use at the other end, so it is tried last.
-    pub(super) fn release(&self, network: NetworkNumber, worked: bool) {
-        let mut ledger = self.ledger();
-        ledger.in_use.remove(&network);
-        if !worked {
-            ledger.next = network.0.wrapping_add(1);
+    pub(super) fn release(&self, network: NetworkNumber, link_came_up: bool) {
+        let mut allocations = self.allocations();
+        allocations.in_use.remove(&network);
+        if !link_came_up {
+            allocations.next = network.0.wrapping_add(1);
         }
     }
 
-    fn ledger(&self) -> MutexGuard<'_, Ledger> {
-        (self.numbers.0.lock()).unwrap_or_else(PoisonError::into_inner)
+    fn allocations(&self) -> MutexGuard<'_, Allocations> {
+        (self.allocator.0.lock()).unwrap_or_else(PoisonError::into_inner)
     }
 }

@@ -6,14 +6,14 @@ use super::exchange::{Exchange, router};
 use crate::context::Context;
 use crate::queue::{Class, FairQueue, Origin};
 use crate::wire::ipxwan::{self, Kind, Packet};
-use crate::{Agreement, Event, LinkTerms, Problem, State, Status};
+use crate::{Event, LinkOptions, NegotiatedLink, PortError, State, Status};
 use ipxstack::Instant;
 use ipxstack::link::{Direction, LinkConfig};
 use ipxstack::network::LinkId;
 use ipxstack::wire::{ipx, rip};
 
 /// How much the node's own sockets may have queued before they wait. They never lose a packet here.
-const OWN_BACKLOG: usize = 2 * ipx::MIN_MTU;
+const SOCKET_BACKLOG: usize = 2 * ipx::MIN_MTU;
 
 /// The same for its RIP and SAP, whose tables may be larger than the whole queue.
 const ROUTING_BACKLOG: usize = 32 << 10;
@@ -22,18 +22,18 @@ const ROUTING_BACKLOG: usize = 32 << 10;
 pub struct Session {
     exchange: Exchange,
     mtu: usize,
-    link: Option<(LinkId, Agreement)>,
+    link: Option<(LinkId, NegotiatedLink)>,
     queue: FairQueue,
     /// The IPXWAN packet that was last handed out.
     sending: Vec<u8>,
 }
 
 impl Session {
-    /// `may_be_unheard` says that the circuit can exist without the peer.
-    pub fn new(now: Instant, terms: LinkTerms, may_be_unheard: bool) -> Self {
+    /// `peer_may_be_absent` says that the circuit can exist without the peer.
+    pub fn new(now: Instant, link_options: LinkOptions, peer_may_be_absent: bool) -> Self {
         Self {
-            exchange: Exchange::new(now, terms.timeout, may_be_unheard),
-            mtu: terms.mtu,
+            exchange: Exchange::new(now, link_options.timeout, peer_may_be_absent),
+            mtu: link_options.mtu,
             link: None,
             queue: FairQueue::default(),
             sending: Vec::new(),
@@ -44,18 +44,18 @@ impl Session {
         self.link.is_some()
     }
 
-    pub fn is_about_to_ask(&self) -> bool {
-        self.exchange.is_about_to_ask()
+    pub fn has_pending_timer_request(&self) -> bool {
+        self.exchange.has_pending_timer_request()
     }
 
-    pub fn is_halfway(&self) -> bool {
-        self.exchange.is_halfway()
+    pub fn is_exchanging_information(&self) -> bool {
+        self.exchange.is_exchanging_information()
     }
 
     /// Takes the link and its routes from the stack, and starts IPXWAN again.
     pub fn reset(&mut self, cx: &mut Context) {
         if let Some((link, _)) = self.link.take() {
-            cx.host.remove_link(link);
+            cx.io.remove_link(link);
             cx.port.links.retain(|&other| other != link);
             cx.port.made_room = true;
         }
@@ -63,48 +63,48 @@ impl Session {
         self.exchange.reset(cx);
     }
 
-    pub fn receive(&mut self, cx: &mut Context, packet: &[u8]) -> Result<(), Problem> {
+    pub fn receive(&mut self, cx: &mut Context, packet: &[u8]) -> Result<(), PortError> {
         match (ipx::Header::parse(packet), &self.link) {
             // What a router has passed on is not from our neighbour, and must not reset its link.
             (Ok((header, data)), _) if is_ipxwan(&header) => {
-                cx.host.capture(Direction::In, packet);
+                cx.io.capture(Direction::In, packet);
                 match Packet::parse(data) {
                     Ok(packet) => return self.negotiate(cx, &packet),
                     Err(_) => cx.port.counters.in_errors += 1,
                 }
             }
-            (_, Some((link, _))) => cx.host.stack().receive(cx.now, *link, packet),
+            (_, Some((link, _))) => cx.io.stack().receive(cx.now, *link, packet),
             (_, None) => cx.port.counters.in_discards += 1,
         }
         Ok(())
     }
 
-    fn negotiate(&mut self, cx: &mut Context, packet: &Packet) -> Result<(), Problem> {
+    fn negotiate(&mut self, cx: &mut Context, packet: &Packet) -> Result<(), PortError> {
         // RFC 1362 §3: it may be the only sign that the peer has been away.
         if packet.kind == Kind::TimerRequest && self.is_up() {
-            cx.report(Problem::Restarted);
+            cx.report(PortError::Restarted);
             self.reset(cx);
         }
         // Our own request comes before any answer to theirs.
         self.exchange.poll(cx)?;
-        let Some(agreement) = self.exchange.receive(cx, packet)? else {
+        let Some(negotiated) = self.exchange.receive(cx, packet)? else {
             return Ok(());
         };
         let mut config = LinkConfig::point_to_point(self.mtu);
-        config.network = agreement.network;
+        config.network = negotiated.network;
         config.node = node(router(cx.port)?.primary);
-        config.ticks = (agreement.delay / rip::TICK.as_millis() as u16).max(1);
-        config.queue_limit = OWN_BACKLOG;
-        let link = cx.host.stack().add_link(config);
+        config.ticks = (negotiated.delay / rip::TICK.as_millis() as u16).max(1);
+        config.queue_limit = SOCKET_BACKLOG;
+        let link = cx.io.stack().add_link(config);
         cx.port.links.push(link);
-        self.link = Some((link, agreement.clone()));
+        self.link = Some((link, negotiated.clone()));
         cx.port.counters.link_ups += 1;
-        cx.port.problem = None;
-        cx.port.events.push_back(Event::Up(agreement));
+        cx.port.error = None;
+        cx.port.events.push_back(Event::Up(negotiated));
         Ok(())
     }
 
-    pub fn poll(&mut self, cx: &mut Context) -> Result<(), Problem> {
+    pub fn poll(&mut self, cx: &mut Context) -> Result<(), PortError> {
         self.exchange.poll(cx)
     }
 
@@ -115,8 +115,8 @@ impl Session {
     /// Moves the stack's packets to the queue.
     pub fn collect(&mut self, cx: &mut Context) {
         if let Some((link, _)) = self.link {
-            cx.host.stack().transmit(link, |packet| {
-                if self.is_backed_up() {
+            cx.io.stack().transmit(link, |packet| {
+                if self.is_routing_backlog_full() {
                     return false;
                 }
                 cx.port.counters.out_discards += match ipx::Header::parse(packet) {
@@ -130,7 +130,7 @@ impl Session {
         }
     }
 
-    fn is_backed_up(&self) -> bool {
+    fn is_routing_backlog_full(&self) -> bool {
         self.queue.bytes_from(Origin::Routing) >= ROUTING_BACKLOG
     }
 
@@ -140,15 +140,15 @@ impl Session {
 
     /// The packet to send now.
     pub fn next_packet(&mut self, cx: &mut Context) -> Option<&[u8]> {
-        let was_backed_up = self.is_backed_up();
+        let was_full = self.is_routing_backlog_full();
         match self.exchange.next_packet(cx.now) {
             Some(packet) => {
-                cx.host.capture(Direction::Out, &packet);
+                cx.io.capture(Direction::Out, &packet);
                 self.sending = packet;
             }
             None => self.queue.pop()?.clone_into(&mut self.sending),
         }
-        match was_backed_up {
+        match was_full {
             true => self.collect(cx),
             false => self.limit_senders(cx),
         }
@@ -159,8 +159,8 @@ impl Session {
 
     fn limit_senders(&self, cx: &mut Context) {
         if let Some((link, _)) = self.link {
-            let room = OWN_BACKLOG.saturating_sub(self.queue.bytes_from(Origin::Socket));
-            cx.host.stack().limit_senders(link, room);
+            let room = SOCKET_BACKLOG.saturating_sub(self.queue.bytes_from(Origin::Socket));
+            cx.io.stack().limit_senders(link, room);
         }
     }
 

@@ -2,13 +2,13 @@
 //!
 //! There is no link management, so a circuit counts as established whenever its line is open.
 
-use super::{Framed, send_frame};
+use super::{LineDiscipline, send_frame};
+use crate::backoff::Backoff;
 use crate::context::Context;
 use crate::ipxwan::Session;
-use crate::retry::Retry;
 use crate::wire::frame_relay;
 use crate::wire::hdlc::CharacterMap;
-use crate::{LinkTerms, PipeId, Problem, State, Status, earliest};
+use crate::{LinkOptions, PortError, State, Status, StreamId, earliest};
 use ipxstack::Instant;
 
 /// A Timer Request holds the next back for this many times its own length. Otherwise each circuit
@@ -19,7 +19,7 @@ struct Circuit {
     dlci: u16,
     /// `None` while it waits to try again.
     session: Option<Session>,
-    retry: Retry,
+    backoff: Backoff,
 }
 
 impl Circuit {
@@ -27,21 +27,22 @@ impl Circuit {
     fn run(
         &mut self,
         cx: &mut Context,
-        terms: LinkTerms,
-        turn: impl FnOnce(&mut Session, &mut Context) -> Result<(), Problem>,
+        link_options: LinkOptions,
+        action: impl FnOnce(&mut Session, &mut Context) -> Result<(), PortError>,
     ) {
-        self.retry.at = None;
-        let session = (self.session).get_or_insert_with(|| Session::new(cx.now, terms, true));
-        match turn(session, cx) {
-            Ok(()) if session.is_up() => self.retry.succeeded(),
+        self.backoff.at = None;
+        let session =
+            (self.session).get_or_insert_with(|| Session::new(cx.now, link_options, true));
+        match action(session, cx) {
+            Ok(()) if session.is_up() => self.backoff.succeeded(),
             Ok(()) => {}
-            Err(problem) => {
+            Err(error) => {
                 self.stop(cx);
-                cx.report(match problem {
-                    Problem::NoAnswer => Problem::NoAnswerOnDlci(self.dlci),
-                    problem => problem,
+                cx.report(match error {
+                    PortError::NoAnswer => PortError::NoAnswerOnDlci(self.dlci),
+                    error => error,
                 });
-                self.retry.failed(cx);
+                self.backoff.failed(cx);
             }
         }
     }
@@ -54,9 +55,9 @@ impl Circuit {
 }
 
 pub struct FrameRelay {
-    pipe: PipeId,
-    terms: LinkTerms,
-    escaped: CharacterMap,
+    stream: StreamId,
+    link_options: LinkOptions,
+    accm: CharacterMap,
     circuits: Vec<Circuit>,
     /// The circuit whose turn it is to send.
     next: usize,
@@ -65,16 +66,21 @@ pub struct FrameRelay {
 }
 
 impl FrameRelay {
-    pub fn new(pipe: PipeId, terms: LinkTerms, escaped: CharacterMap, dlcis: &[u16]) -> Self {
+    pub fn new(
+        stream: StreamId,
+        link_options: LinkOptions,
+        accm: CharacterMap,
+        dlcis: &[u16],
+    ) -> Self {
         let circuit = |&dlci| Circuit {
             dlci,
             session: None,
-            retry: Retry::new(true),
+            backoff: Backoff::new(true),
         };
         Self {
-            pipe,
-            terms,
-            escaped,
+            stream,
+            link_options,
+            accm,
             circuits: dlcis.iter().map(circuit).collect(),
             next: 0,
             next_request: None,
@@ -87,10 +93,10 @@ impl FrameRelay {
 }
 
 fn may_send(session: &Session, next_request: Option<Instant>) -> bool {
-    session.has_packet() && !(session.is_about_to_ask() && next_request.is_some())
+    session.has_packet() && !(session.has_pending_timer_request() && next_request.is_some())
 }
 
-impl Framed for FrameRelay {
+impl LineDiscipline for FrameRelay {
     fn receive(&mut self, cx: &mut Context, frame: &[u8]) {
         let Ok((dlci, packet)) = frame_relay::parse(frame) else {
             cx.port.counters.in_errors += 1;
@@ -98,7 +104,9 @@ impl Framed for FrameRelay {
         };
         match (self.circuits.iter_mut().find(|it| it.dlci == dlci), packet) {
             (Some(circuit), Some(packet)) => {
-                circuit.run(cx, self.terms, |session, cx| session.receive(cx, packet));
+                circuit.run(cx, self.link_options, |session, cx| {
+                    session.receive(cx, packet)
+                });
             }
             _ => cx.port.counters.in_discards += 1,
         }
@@ -106,8 +114,8 @@ impl Framed for FrameRelay {
 
     fn poll(&mut self, cx: &mut Context) {
         for circuit in &mut self.circuits {
-            if circuit.session.is_some() || circuit.retry.is_due(cx.now) {
-                circuit.run(cx, self.terms, Session::poll);
+            if circuit.session.is_some() || circuit.backoff.is_due(cx.now) {
+                circuit.run(cx, self.link_options, Session::poll);
             }
         }
     }
@@ -117,18 +125,20 @@ impl Framed for FrameRelay {
         sessions.for_each(|session| session.collect(cx));
         self.next_request.take_if(|at| *at <= cx.now);
         let is_shared = self.circuits.len() > 1;
-        while self.sessions().any(|it| may_send(it, self.next_request)) && cx.is_ready(self.pipe) {
+        while self.sessions().any(|it| may_send(it, self.next_request)) && cx.is_ready(self.stream)
+        {
             let Circuit { dlci, session, .. } = &mut self.circuits[self.next];
             if let Some(session) = session
                 .as_mut()
                 .filter(|it| may_send(it, self.next_request))
-                && let is_request = session.is_about_to_ask()
+                && let is_request = session.has_pending_timer_request()
                 && let Some(packet) = session.next_packet(cx)
             {
                 let header = frame_relay::ipx_header(*dlci);
-                send_frame(cx, self.pipe, self.escaped, &[&header, packet]);
+                send_frame(cx, self.stream, self.accm, &[&header, packet]);
                 if is_request && is_shared {
-                    let pause = (cx.port.pipes).time_for(self.pipe, REQUEST_SPACING * packet.len());
+                    let pause = (cx.port.streams)
+                        .transmission_time(self.stream, REQUEST_SPACING * packet.len());
                     self.next_request = pause.map(|pause| cx.now + pause);
                 }
             }
@@ -137,7 +147,7 @@ impl Framed for FrameRelay {
     }
 
     fn deadline(&self) -> Option<Instant> {
-        let retries = self.circuits.iter().map(|circuit| circuit.retry.at);
+        let retries = self.circuits.iter().map(|circuit| circuit.backoff.at);
         let sessions = self.sessions().map(Session::deadline);
         earliest(retries.chain(sessions).chain([self.next_request]))
     }
@@ -148,7 +158,7 @@ impl Framed for FrameRelay {
 
     fn has_failed(&self) -> bool {
         // A circuit that has not had its first turn has not failed.
-        let has_failed = |it: &Circuit| it.retry.at > Some(Instant::ZERO);
+        let has_failed = |it: &Circuit| it.backoff.at > Some(Instant::ZERO);
         self.circuits.iter().all(has_failed)
     }
 

@@ -3,16 +3,18 @@
 mod frame_relay;
 
 use self::frame_relay::FrameRelay;
+use super::backoff::Backoff;
 use super::context::Context;
-use super::port::Engine;
+use super::port::PortProtocol;
 use super::ppp::Ppp;
-use super::retry::Retry;
-use super::{Discipline, LineConfig, LinkTerms, PipeId, Problem, State, Status, Stream, earliest};
+use super::{
+    Discipline, LineConfig, LinkOptions, PortError, State, Status, StreamId, StreamSource, earliest,
+};
 use crate::wire::hdlc::{self, CharacterMap, Decoder};
 use ipxstack::Instant;
 
 /// What runs on a line while its stream is open. After a failure it tries again by itself.
-pub trait Framed: Send {
+pub trait LineDiscipline: Send {
     fn receive(&mut self, cx: &mut Context, frame: &[u8]);
 
     fn poll(&mut self, cx: &mut Context);
@@ -33,29 +35,29 @@ pub trait Framed: Send {
 }
 
 /// Frames `parts`, unless the line has long stopped taking bytes.
-pub fn send_frame(cx: &mut Context, pipe: PipeId, escaped: CharacterMap, parts: &[&[u8]]) {
-    match cx.port.pipes.is_congested(pipe) {
+pub fn send_frame(cx: &mut Context, stream: StreamId, accm: CharacterMap, parts: &[&[u8]]) {
+    match cx.port.streams.is_congested(stream) {
         true => cx.port.counters.out_discards += 1,
-        false => hdlc::emit(parts, escaped, cx.output(pipe)),
+        false => hdlc::emit(parts, accm, cx.output(stream)),
     }
 }
 
 pub struct Line {
     config: LineConfig,
-    terms: LinkTerms,
-    pipe: Option<PipeId>,
+    link_options: LinkOptions,
+    stream: Option<StreamId>,
     /// Once the pipe is open.
-    running: Option<(Decoder, Box<dyn Framed>)>,
-    reopen: Retry,
+    running: Option<(Decoder, Box<dyn LineDiscipline>)>,
+    reopen: Backoff,
 }
 
 impl Line {
-    pub fn new(config: LineConfig, terms: LinkTerms) -> Self {
+    pub fn new(config: LineConfig, link_options: LinkOptions) -> Self {
         Self {
-            reopen: Retry::new(config.stream != Stream::Answer),
+            reopen: Backoff::new(config.source != StreamSource::Accept),
             config,
-            terms,
-            pipe: None,
+            link_options,
+            stream: None,
             running: None,
         }
     }
@@ -66,14 +68,14 @@ impl Line {
 
     fn hang_up(&mut self, cx: &mut Context) {
         self.stop(cx);
-        if self.config.stream != Stream::Answer {
+        if self.config.source != StreamSource::Accept {
             self.reopen.failed(cx);
         }
     }
 
     /// A connection may be dead or a stranger's, so a failure ends it. A device stays open.
-    fn check(&mut self, cx: &mut Context) {
-        let is_device = matches!(self.config.stream, Stream::Device(_));
+    fn check_discipline(&mut self, cx: &mut Context) {
+        let is_device = matches!(self.config.source, StreamSource::Device(_));
         if self.is_up() {
             self.reopen.succeeded();
         } else if !is_device && self.running.as_ref().is_some_and(|(_, it)| it.has_failed()) {
@@ -82,59 +84,61 @@ impl Line {
     }
 }
 
-impl Engine for Line {
+impl PortProtocol for Line {
     /// A caller takes the line from one that has not brought up a link.
-    fn accept(&mut self, cx: &mut Context, pipe: PipeId) -> bool {
-        if self.is_up() || self.config.stream != Stream::Answer {
+    fn accept(&mut self, cx: &mut Context, stream: StreamId) -> bool {
+        if self.is_up() || self.config.source != StreamSource::Accept {
             return false;
         }
         self.stop(cx);
-        self.pipe = Some(pipe);
-        self.opened(cx, pipe);
+        self.stream = Some(stream);
+        self.opened(cx, stream);
         true
     }
 
-    fn opened(&mut self, cx: &mut Context, pipe: PipeId) {
-        let (terms, escaped) = (self.terms, self.config.escaped);
-        let framed: Box<dyn Framed> = match &self.config.discipline {
-            Discipline::Ppp(echo) => Box::new(Ppp::start(cx, pipe, terms, escaped, *echo)),
-            Discipline::FrameRelay(dlcis) => Box::new(FrameRelay::new(pipe, terms, escaped, dlcis)),
+    fn opened(&mut self, cx: &mut Context, stream: StreamId) {
+        let (link_options, accm) = (self.link_options, self.config.accm);
+        let discipline: Box<dyn LineDiscipline> = match &self.config.discipline {
+            Discipline::Ppp(echo) => Box::new(Ppp::start(cx, stream, link_options, accm, *echo)),
+            Discipline::FrameRelay(dlcis) => {
+                Box::new(FrameRelay::new(stream, link_options, accm, dlcis))
+            }
         };
-        self.running = Some((Decoder::new(escaped), framed));
+        self.running = Some((Decoder::new(accm), discipline));
     }
 
-    fn receive(&mut self, cx: &mut Context, _: PipeId, mut bytes: &[u8]) {
-        while let Some((decoder, framed)) = &mut self.running
+    fn receive(&mut self, cx: &mut Context, _: StreamId, mut bytes: &[u8]) {
+        while let Some((decoder, discipline)) = &mut self.running
             && let Some(frame) = decoder.next_frame(&mut bytes)
         {
             match frame {
-                Ok(frame) => framed.receive(cx, frame),
+                Ok(frame) => discipline.receive(cx, frame),
                 Err(_) => cx.port.counters.in_errors += 1,
             }
         }
-        self.check(cx);
+        self.check_discipline(cx);
     }
 
-    fn closed(&mut self, cx: &mut Context, _: PipeId, problem: Problem) {
-        cx.report(problem);
+    fn closed(&mut self, cx: &mut Context, _: StreamId, error: PortError) {
+        cx.report(error);
         self.hang_up(cx);
     }
 
     fn poll(&mut self, cx: &mut Context) {
-        if let Some((_, framed)) = &mut self.running {
-            framed.poll(cx);
-            self.check(cx);
+        if let Some((_, discipline)) = &mut self.running {
+            discipline.poll(cx);
+            self.check_discipline(cx);
         }
-        if let Stream::Device(target) | Stream::Dial(target) = &self.config.stream
+        if let StreamSource::Device(target) | StreamSource::Connect(target) = &self.config.source
             && self.reopen.is_due(cx.now)
         {
-            self.pipe = Some(cx.open(target));
+            self.stream = Some(cx.open(target));
         }
     }
 
     fn transmit(&mut self, cx: &mut Context) {
-        if let Some((_, framed)) = &mut self.running {
-            framed.transmit(cx);
+        if let Some((_, discipline)) = &mut self.running {
+            discipline.transmit(cx);
         }
     }
 
@@ -144,22 +148,24 @@ impl Engine for Line {
     }
 
     fn stop(&mut self, cx: &mut Context) {
-        if let Some((_, mut framed)) = self.running.take() {
-            framed.stop(cx);
+        if let Some((_, mut discipline)) = self.running.take() {
+            discipline.stop(cx);
         }
-        if let Some(pipe) = self.pipe.take() {
-            cx.close(pipe);
+        if let Some(stream) = self.stream.take() {
+            cx.close(stream);
         }
     }
 
     fn status(&self) -> Vec<Status> {
-        let mut entries = match (&self.running, self.pipe) {
-            (Some((_, framed)), _) => framed.status(),
+        let mut entries = match (&self.running, self.stream) {
+            (Some((_, discipline)), _) => discipline.status(),
             (None, Some(_)) => vec![Status::new(State::Connecting)],
-            _ if self.config.stream == Stream::Answer => vec![Status::new(State::Listening)],
+            _ if self.config.source == StreamSource::Accept => vec![Status::new(State::Listening)],
             _ => vec![Status::new(State::Down)],
         };
-        entries.iter_mut().for_each(|entry| entry.pipe = self.pipe);
+        entries
+            .iter_mut()
+            .for_each(|entry| entry.stream = self.stream);
         entries
     }
 }

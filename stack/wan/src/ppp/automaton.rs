@@ -5,13 +5,13 @@
 use std::time::Duration;
 
 use super::Sender;
-use crate::Problem;
+use crate::PortError;
 use crate::context::Context;
-use crate::wire::ppp::{Code, Control, Setting};
+use crate::wire::ppp::{Code, ConfigOption, Control};
 use ipxstack::Instant;
 
 /// §4.6: the restart timer, Max-Configure and Max-Failure.
-const RESTART: Duration = Duration::from_secs(3);
+const RESTART_TIMEOUT: Duration = Duration::from_secs(3);
 const MAX_CONFIGURE: u8 = 10;
 const MAX_FAILURE: u8 = 5;
 
@@ -27,23 +27,27 @@ pub enum Verdict {
 }
 
 /// The options of one control protocol. The defaults ask for nothing and reject everything.
-pub trait Options {
+pub trait ControlProtocol {
     const PROTOCOL: u16;
 
     /// Appends those that we ask for.
     fn request(&self, _out: &mut Vec<u8>) {}
 
-    fn judge(&mut self, _cx: &mut Context, _setting: Setting) -> Result<Verdict, Problem> {
+    fn check_option(
+        &mut self,
+        _cx: &mut Context,
+        _setting: ConfigOption,
+    ) -> Result<Verdict, PortError> {
         Ok(Verdict::Reject)
     }
 
     /// We have acknowledged these, and no others.
-    fn agree(&mut self, _settings: &[Setting]) {}
+    fn apply_acknowledged(&mut self, _settings: &[ConfigOption]) {}
 
     /// The peer would take this value.
-    fn on_nak(&mut self, _cx: &mut Context, _setting: Setting) {}
+    fn on_nak(&mut self, _cx: &mut Context, _setting: ConfigOption) {}
 
-    fn on_reject(&mut self, _setting: Setting) {}
+    fn on_reject(&mut self, _setting: ConfigOption) {}
 }
 
 /// Req-Sent, Ack-Rcvd, Ack-Sent and Opened are the four values of its two flags.
@@ -54,14 +58,14 @@ pub struct Automaton<O> {
     /// The latest request.
     identifier: u8,
     request: Vec<u8>,
-    restart: Option<Instant>,
+    restart_at: Option<Instant>,
     unanswered: u8,
     requests: u8,
     naks_sent: u8,
-    has_heard: bool,
+    has_received: bool,
 }
 
-impl<O: Options> Automaton<O> {
+impl<O: ControlProtocol> Automaton<O> {
     pub fn start(cx: &mut Context, sender: &mut Sender, options: O) -> Self {
         let mut automaton = Self {
             options,
@@ -69,11 +73,11 @@ impl<O: Options> Automaton<O> {
             ack_sent: false,
             identifier: 0,
             request: Vec::new(),
-            restart: None,
+            restart_at: None,
             unanswered: 0,
             requests: 0,
             naks_sent: 0,
-            has_heard: false,
+            has_received: false,
         };
         automaton.send_request(cx, sender);
         automaton
@@ -84,12 +88,12 @@ impl<O: Options> Automaton<O> {
     }
 
     pub fn deadline(&self) -> Option<Instant> {
-        self.restart
+        self.restart_at
     }
 
-    pub fn poll(&mut self, cx: &mut Context, sender: &mut Sender) -> Result<(), Problem> {
-        match self.restart {
-            Some(restart) if restart <= cx.now => self.ask_again(cx, sender),
+    pub fn poll(&mut self, cx: &mut Context, sender: &mut Sender) -> Result<(), PortError> {
+        match self.restart_at {
+            Some(restart_at) if restart_at <= cx.now => self.resend_request(cx, sender),
             _ => Ok(()),
         }
     }
@@ -100,24 +104,24 @@ impl<O: Options> Automaton<O> {
         cx: &mut Context,
         sender: &mut Sender,
         packet: Control,
-        whole: &[u8],
-    ) -> Result<(), Problem> {
+        raw_packet: &[u8],
+    ) -> Result<(), PortError> {
         let is_answer = packet.identifier == self.identifier && !self.ack_received;
         match packet.code {
             Code::CONFIGURE_REQUEST => self.on_request(cx, sender, packet)?,
             Code::CONFIGURE_ACK if is_answer && packet.data == self.request => {
-                (self.ack_received, self.unanswered, self.has_heard) = (true, 0, true);
+                (self.ack_received, self.unanswered, self.has_received) = (true, 0, true);
             }
             Code::CONFIGURE_NAK | Code::CONFIGURE_REJECT if is_answer => {
-                self.on_refusal(cx, sender, packet)?;
+                self.on_nak_or_reject(cx, sender, packet)?;
             }
             Code::CONFIGURE_ACK | Code::CONFIGURE_NAK | Code::CONFIGURE_REJECT => {
                 cx.port.counters.in_discards += 1;
             }
             Code::TERMINATE_REQUEST => {
-                sender.answer(cx, O::PROTOCOL, Code::TERMINATE_ACK, packet, &[]);
+                sender.reply(cx, O::PROTOCOL, Code::TERMINATE_ACK, packet, &[]);
                 if self.is_open() {
-                    return Err(Problem::PppTerminated);
+                    return Err(PortError::PppTerminated);
                 }
                 (self.ack_received, self.ack_sent) = (false, false);
             }
@@ -126,13 +130,13 @@ impl<O: Options> Automaton<O> {
             Code::CODE_REJECT => {
                 let essential = Code::CONFIGURE_REQUEST.0..=Code::CODE_REJECT.0;
                 if packet.data.first().is_some_and(|it| essential.contains(it)) {
-                    return Err(Problem::PppDisagrees);
+                    return Err(PortError::PppNegotiationFailed);
                 }
             }
-            _ => sender.request(cx, O::PROTOCOL, Code::CODE_REJECT, whole),
+            _ => sender.request(cx, O::PROTOCOL, Code::CODE_REJECT, raw_packet),
         }
         if self.is_open() {
-            (self.restart, self.requests) = (None, 0);
+            (self.restart_at, self.requests) = (None, 0);
         }
         Ok(())
     }
@@ -142,8 +146,8 @@ impl<O: Options> Automaton<O> {
         cx: &mut Context,
         sender: &mut Sender,
         packet: Control,
-    ) -> Result<(), Problem> {
-        let Ok(settings) = Setting::parse_all(packet.data) else {
+    ) -> Result<(), PortError> {
+        let Ok(options) = ConfigOption::parse_all(packet.data) else {
             cx.port.counters.in_errors += 1;
             return Ok(());
         };
@@ -151,19 +155,19 @@ impl<O: Options> Automaton<O> {
             self.reopen(cx, sender);
         }
         let (mut naks, mut rejects) = (Vec::new(), Vec::new());
-        for &setting in &settings {
-            match self.options.judge(cx, setting)? {
+        for &option in &options {
+            match self.options.check_option(cx, option)? {
                 Verdict::Ack => {}
                 Verdict::Nak(ref value) if self.naks_sent < MAX_FAILURE => {
-                    Setting { value, ..setting }.emit(&mut naks);
+                    ConfigOption { value, ..option }.emit(&mut naks);
                 }
-                Verdict::Nak(_) | Verdict::Reject => setting.emit(&mut rejects),
+                Verdict::Nak(_) | Verdict::Reject => option.emit(&mut rejects),
             }
         }
-        (self.ack_sent, self.has_heard) = (rejects.is_empty() && naks.is_empty(), true);
+        (self.ack_sent, self.has_received) = (rejects.is_empty() && naks.is_empty(), true);
         let (code, data) = if self.ack_sent {
             self.naks_sent = 0;
-            self.options.agree(&settings);
+            self.options.apply_acknowledged(&options);
             (Code::CONFIGURE_ACK, packet.data)
         } else if rejects.is_empty() {
             self.naks_sent += 1;
@@ -171,28 +175,28 @@ impl<O: Options> Automaton<O> {
         } else {
             (Code::CONFIGURE_REJECT, &rejects[..])
         };
-        sender.answer(cx, O::PROTOCOL, code, packet, data);
+        sender.reply(cx, O::PROTOCOL, code, packet, data);
         Ok(())
     }
 
-    fn on_refusal(
+    fn on_nak_or_reject(
         &mut self,
         cx: &mut Context,
         sender: &mut Sender,
         packet: Control,
-    ) -> Result<(), Problem> {
-        let Ok(settings) = Setting::parse_all(packet.data) else {
+    ) -> Result<(), PortError> {
+        let Ok(options) = ConfigOption::parse_all(packet.data) else {
             cx.port.counters.in_errors += 1;
             return Ok(());
         };
-        for setting in settings {
+        for option in options {
             match packet.code {
-                Code::CONFIGURE_NAK => self.options.on_nak(cx, setting),
-                _ => self.options.on_reject(setting),
+                Code::CONFIGURE_NAK => self.options.on_nak(cx, option),
+                _ => self.options.on_reject(option),
             }
         }
-        (self.unanswered, self.has_heard) = (0, true);
-        self.ask_again(cx, sender)
+        (self.unanswered, self.has_received) = (0, true);
+        self.resend_request(cx, sender)
     }
 
     fn reopen(&mut self, cx: &mut Context, sender: &mut Sender) {
@@ -200,11 +204,11 @@ impl<O: Options> Automaton<O> {
         self.send_request(cx, sender);
     }
 
-    fn ask_again(&mut self, cx: &mut Context, sender: &mut Sender) -> Result<(), Problem> {
+    fn resend_request(&mut self, cx: &mut Context, sender: &mut Sender) -> Result<(), PortError> {
         if self.unanswered >= MAX_CONFIGURE || self.requests >= MAX_REQUESTS {
-            return Err(match self.has_heard {
-                true => Problem::PppDisagrees,
-                false => Problem::PppSilent,
+            return Err(match self.has_received {
+                true => PortError::PppNegotiationFailed,
+                false => PortError::PppNoAnswer,
             });
         }
         self.send_request(cx, sender);
@@ -225,7 +229,7 @@ impl<O: Options> Automaton<O> {
         };
         sender.send(cx, O::PROTOCOL, packet);
         (self.request, self.ack_received) = (request, false);
-        self.restart = Some(cx.now + RESTART);
+        self.restart_at = Some(cx.now + RESTART_TIMEOUT);
         self.unanswered += 1;
         self.requests += 1;
     }

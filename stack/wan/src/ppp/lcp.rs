@@ -1,11 +1,11 @@
 //! The options of the Link Control Protocol (RFC 1661 §6, RFC 1662 §7.1).
 
-use super::automaton::{Options, Verdict};
-use crate::Problem;
+use super::automaton::{ControlProtocol, Verdict};
+use crate::PortError;
 use crate::context::Context;
 use crate::wire::MAX_PDU;
 use crate::wire::hdlc::CharacterMap;
-use crate::wire::ppp::{LCP, Setting};
+use crate::wire::ppp::{ConfigOption, LCP};
 use ipxstack::wire::ipx::MIN_MTU;
 
 const MRU: u8 = 1;
@@ -17,7 +17,7 @@ const ADDRESS_COMPRESSION: u8 = 8;
 pub const DEFAULT_MRU: usize = 1500;
 
 /// After our magic number has come back this often, it is no coincidence.
-const LOOP_PROOF: u8 = 3;
+const LOOPBACK_THRESHOLD: u8 = 3;
 
 /// What we ask for is `None` once the peer has rejected it.
 pub struct Lcp {
@@ -26,7 +26,7 @@ pub struct Lcp {
     pub magic: Option<[u8; 4]>,
     pub peer_mru: usize,
     pub peer_map: CharacterMap,
-    own_magic_heard: u8,
+    own_magic_received: u8,
 }
 
 impl Lcp {
@@ -37,16 +37,16 @@ impl Lcp {
             magic: Some(new_magic(cx)),
             peer_mru: DEFAULT_MRU,
             peer_map: CharacterMap::ALL,
-            own_magic_heard: 0,
+            own_magic_received: 0,
         }
     }
 }
 
-impl Options for Lcp {
+impl ControlProtocol for Lcp {
     const PROTOCOL: u16 = LCP;
 
     fn request(&self, out: &mut Vec<u8>) {
-        let mut ask = |kind, value: &[u8]| Setting { kind, value }.emit(out);
+        let mut ask = |kind, value: &[u8]| ConfigOption { kind, value }.emit(out);
         if let Some(mru) = self.mru {
             ask(MRU, &mru.to_be_bytes());
         }
@@ -58,15 +58,19 @@ impl Options for Lcp {
         }
     }
 
-    fn judge(&mut self, cx: &mut Context, setting: Setting) -> Result<Verdict, Problem> {
-        Ok(match (setting.kind, setting.value) {
+    fn check_option(
+        &mut self,
+        cx: &mut Context,
+        option: ConfigOption,
+    ) -> Result<Verdict, PortError> {
+        Ok(match (option.kind, option.value) {
             (MRU, &[high, low]) if usize::from(u16::from_be_bytes([high, low])) < MIN_MTU => {
                 Verdict::Nak((MIN_MTU as u16).to_be_bytes().into())
             }
             (MAGIC_NUMBER, magic) if self.magic.is_some_and(|own| own == magic) => {
-                self.own_magic_heard += 1;
-                if self.own_magic_heard >= LOOP_PROOF {
-                    return Err(Problem::LoopedBack);
+                self.own_magic_received += 1;
+                if self.own_magic_received >= LOOPBACK_THRESHOLD {
+                    return Err(PortError::LoopedBack);
                 }
                 Verdict::Nak(new_magic(cx).into())
             }
@@ -78,10 +82,10 @@ impl Options for Lcp {
         })
     }
 
-    fn agree(&mut self, settings: &[Setting]) {
+    fn apply_acknowledged(&mut self, options: &[ConfigOption]) {
         (self.peer_mru, self.peer_map) = (DEFAULT_MRU, CharacterMap::ALL);
-        for setting in settings {
-            match (setting.kind, setting.value) {
+        for option in options {
+            match (option.kind, option.value) {
                 (MRU, &[high, low]) => self.peer_mru = u16::from_be_bytes([high, low]).into(),
                 (CHARACTER_MAP, &[a, b, c, d]) => {
                     self.peer_map = CharacterMap(u32::from_be_bytes([a, b, c, d]));
@@ -91,8 +95,8 @@ impl Options for Lcp {
         }
     }
 
-    fn on_nak(&mut self, cx: &mut Context, setting: Setting) {
-        match (setting.kind, setting.value, &mut self.map) {
+    fn on_nak(&mut self, cx: &mut Context, option: ConfigOption) {
+        match (option.kind, option.value, &mut self.map) {
             (MRU, &[high, low], _) => {
                 let mru = u16::from_be_bytes([high, low]);
                 self.mru = Some(mru).filter(|&mru| (MIN_MTU..=MAX_PDU).contains(&mru.into()));
@@ -103,8 +107,8 @@ impl Options for Lcp {
         }
     }
 
-    fn on_reject(&mut self, setting: Setting) {
-        match setting.kind {
+    fn on_reject(&mut self, option: ConfigOption) {
+        match option.kind {
             MRU => self.mru = None,
             CHARACTER_MAP => self.map = None,
             MAGIC_NUMBER => self.magic = None,

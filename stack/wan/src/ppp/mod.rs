@@ -6,84 +6,84 @@ mod sender;
 
 use std::time::Duration;
 
-use self::automaton::{Automaton, Options};
+use self::automaton::{Automaton, ControlProtocol};
 use self::lcp::Lcp;
 use self::sender::Sender;
+use super::backoff::Backoff;
 use super::context::Context;
 use super::ipxwan::Session;
-use super::line::Framed;
-use super::retry::Retry;
-use super::{LinkTerms, PipeId, Problem, State, Status, earliest, is_due};
+use super::line::LineDiscipline;
+use super::{LinkOptions, PortError, State, Status, StreamId, earliest, is_due};
 use crate::wire::hdlc::CharacterMap;
 use crate::wire::ppp::{self, Code, Control, IPX, IPXCP, LCP};
 use ipxstack::Instant;
 
 /// After this many echo requests without a frame from the peer, it is gone.
-const MAX_SILENT_ECHOES: u8 = 3;
+const MAX_UNANSWERED_ECHOES: u8 = 3;
 
 /// RFC 1362 §1.1: IPXWAN settles all that IPXCP could, so every option is rejected.
 struct Ipxcp;
 
-impl Options for Ipxcp {
+impl ControlProtocol for Ipxcp {
     const PROTOCOL: u16 = IPXCP;
 }
 
 /// Each layer exists only while the one before it is open.
 pub struct Ppp {
     sender: Sender,
-    terms: LinkTerms,
-    escaped: CharacterMap,
+    link_options: LinkOptions,
+    accm: CharacterMap,
     echo_interval: Option<Duration>,
     /// `None` while it waits to try again.
     lcp: Option<Automaton<Lcp>>,
     ipxcp: Option<Automaton<Ipxcp>>,
     session: Option<Session>,
     next_echo: Option<Instant>,
-    silent_echoes: u8,
-    retry: Retry,
+    unanswered_echoes: u8,
+    backoff: Backoff,
 }
 
 impl Ppp {
     pub fn start(
         cx: &mut Context,
-        pipe: PipeId,
-        terms: LinkTerms,
-        escaped: CharacterMap,
+        stream: StreamId,
+        link_options: LinkOptions,
+        accm: CharacterMap,
         echo_interval: Option<Duration>,
     ) -> Self {
         let mut ppp = Self {
-            sender: Sender::new(pipe),
-            terms,
-            escaped,
+            sender: Sender::new(stream),
+            link_options,
+            accm,
             echo_interval,
             lcp: None,
             ipxcp: None,
             session: None,
             next_echo: None,
-            silent_echoes: 0,
-            retry: Retry::new(false),
+            unanswered_echoes: 0,
+            backoff: Backoff::new(false),
         };
         ppp.start_lcp(cx);
         ppp
     }
 
     fn start_lcp(&mut self, cx: &mut Context) {
-        let options = Lcp::new(cx, self.terms.mtu, self.escaped);
+        let options = Lcp::new(cx, self.link_options.mtu, self.accm);
         self.lcp = Some(Automaton::start(cx, &mut self.sender, options));
-        self.retry.at = None;
+        self.backoff.at = None;
     }
 
     /// Follows every change: drops the layers whose footing has gone, and starts those that have one.
-    fn settle(&mut self, cx: &mut Context, outcome: Result<(), Problem>) {
-        if let Err(problem) = outcome {
+    fn update_layers(&mut self, cx: &mut Context, outcome: Result<(), PortError>) {
+        if let Err(error) = outcome {
             self.terminate(cx);
-            cx.report(problem);
-            self.retry.failed(cx);
+            cx.report(error);
+            self.backoff.failed(cx);
         }
         match self.lcp.as_ref().filter(|lcp| lcp.is_open()) {
             None => (self.ipxcp, self.next_echo) = (None, None),
             Some(lcp) if self.ipxcp.is_none() => {
-                self.sender.escaped = CharacterMap(lcp.options.peer_map.0 | self.escaped.0);
+                self.sender.accm = CharacterMap(lcp.options.peer_map.0 | self.accm.0);
                 self.sender.mru = lcp.options.peer_mru;
                 self.ipxcp = Some(Automaton::start(cx, &mut self.sender, Ipxcp));
                 self.next_echo = self.echo_interval.map(|interval| cx.now + interval);
@@ -95,13 +95,20 @@ impl Ppp {
             &self.session,
         ) {
             (true, None) => {
-                let mtu = self.terms.mtu.min(self.sender.mru);
-                self.session = Some(Session::new(cx.now, LinkTerms { mtu, ..self.terms }, false));
+                let mtu = self.link_options.mtu.min(self.sender.mru);
+                self.session = Some(Session::new(
+                    cx.now,
+                    LinkOptions {
+                        mtu,
+                        ..self.link_options
+                    },
+                    false,
+                ));
             }
-            (true, Some(session)) if session.is_up() => self.retry.succeeded(),
+            (true, Some(session)) if session.is_up() => self.backoff.succeeded(),
             (false, Some(_)) => {
                 self.end_session(cx);
-                cx.report(Problem::Restarted);
+                cx.report(PortError::Restarted);
             }
             _ => {}
         }
@@ -120,9 +127,9 @@ impl Ppp {
         }
     }
 
-    fn on_frame(&mut self, cx: &mut Context, protocol: u16, data: &[u8]) -> Result<(), Problem> {
+    fn on_frame(&mut self, cx: &mut Context, protocol: u16, data: &[u8]) -> Result<(), PortError> {
         if protocol != LCP {
-            self.silent_echoes = 0;
+            self.unanswered_echoes = 0;
         }
         match (
             protocol,
@@ -145,16 +152,20 @@ impl Ppp {
         Ok(())
     }
 
-    fn on_lcp(&mut self, cx: &mut Context, packet: Control, whole: &[u8]) -> Result<(), Problem> {
+    fn on_lcp(
+        &mut self,
+        cx: &mut Context,
+        packet: Control,
+        raw_packet: &[u8],
+    ) -> Result<(), PortError> {
         // On a line that is looped back, that would be our own request, over and over.
-        let is_looped = cx.port.problem == Some(Problem::LoopedBack);
+        let is_looped = cx.port.error == Some(PortError::LoopedBack);
         if self.lcp.is_none() && packet.code == Code::CONFIGURE_REQUEST && !is_looped {
             self.start_lcp(cx);
         }
         let Some(lcp) = &mut self.lcp else {
             if packet.code == Code::TERMINATE_REQUEST {
-                self.sender
-                    .answer(cx, LCP, Code::TERMINATE_ACK, packet, &[]);
+                self.sender.reply(cx, LCP, Code::TERMINATE_ACK, packet, &[]);
             }
             return Ok(());
         };
@@ -164,25 +175,25 @@ impl Ppp {
             Code::PROTOCOL_REJECT => {
                 let protocol = packet.data.first_chunk().copied().map(u16::from_be_bytes);
                 if matches!(protocol, Some(IPX | IPXCP)) {
-                    return Err(Problem::IpxRejected);
+                    return Err(PortError::IpxRejected);
                 }
             }
             Code::ECHO_REQUEST | Code::ECHO_REPLY => match packet.data.split_first_chunk() {
                 None => cx.port.counters.in_errors += 1,
-                Some((theirs, _)) if Some(*theirs) == magic => return Err(Problem::LoopedBack),
+                Some((theirs, _)) if Some(*theirs) == magic => return Err(PortError::LoopedBack),
                 Some((_, rest)) => {
-                    self.silent_echoes = 0;
+                    self.unanswered_echoes = 0;
                     if packet.code == Code::ECHO_REQUEST {
                         let data = [&magic.unwrap_or_default(), rest].concat();
-                        self.sender.answer(cx, LCP, Code::ECHO_REPLY, packet, &data);
+                        self.sender.reply(cx, LCP, Code::ECHO_REPLY, packet, &data);
                     }
                 }
             },
             Code::DISCARD_REQUEST => {}
             _ => {
-                self.silent_echoes = 0;
-                let outcome = lcp.receive(cx, &mut self.sender, packet, whole);
-                if outcome == Err(Problem::PppTerminated) {
+                self.unanswered_echoes = 0;
+                let outcome = lcp.receive(cx, &mut self.sender, packet, raw_packet);
+                if outcome == Err(PortError::PppTerminated) {
                     self.lcp = None;
                 }
                 return outcome;
@@ -191,16 +202,16 @@ impl Ppp {
         Ok(())
     }
 
-    fn run_timers(&mut self, cx: &mut Context) -> Result<(), Problem> {
+    fn run_timers(&mut self, cx: &mut Context) -> Result<(), PortError> {
         let Some(lcp) = &mut self.lcp else {
             return Ok(());
         };
         lcp.poll(cx, &mut self.sender)?;
         if is_due(self.next_echo, cx.now) {
-            if self.silent_echoes >= MAX_SILENT_ECHOES {
-                return Err(Problem::EchoLost);
+            if self.unanswered_echoes >= MAX_UNANSWERED_ECHOES {
+                return Err(PortError::EchoLost);
             }
-            self.silent_echoes += 1;
+            self.unanswered_echoes += 1;
             self.next_echo = self.echo_interval.map(|interval| cx.now + interval);
             let magic = lcp.options.magic.unwrap_or_default();
             self.sender.request(cx, LCP, Code::ECHO_REQUEST, &magic);
@@ -212,23 +223,23 @@ impl Ppp {
     }
 }
 
-impl Framed for Ppp {
+impl LineDiscipline for Ppp {
     fn receive(&mut self, cx: &mut Context, frame: &[u8]) {
         match ppp::parse(frame) {
             Ok((protocol, data)) => {
                 let outcome = self.on_frame(cx, protocol, data);
-                self.settle(cx, outcome);
+                self.update_layers(cx, outcome);
             }
             Err(_) => cx.port.counters.in_errors += 1,
         }
     }
 
     fn poll(&mut self, cx: &mut Context) {
-        if self.retry.is_due(cx.now) {
+        if self.backoff.is_due(cx.now) {
             self.start_lcp(cx);
         }
         let outcome = self.run_timers(cx);
-        self.settle(cx, outcome);
+        self.update_layers(cx, outcome);
     }
 
     fn transmit(&mut self, cx: &mut Context) {
@@ -237,7 +248,7 @@ impl Framed for Ppp {
         };
         session.collect(cx);
         while session.has_packet()
-            && cx.is_ready(self.sender.pipe)
+            && cx.is_ready(self.sender.stream)
             && let Some(packet) = session.next_packet(cx)
         {
             self.sender.send_ipx(cx, packet);
@@ -246,7 +257,7 @@ impl Framed for Ppp {
 
     fn deadline(&self) -> Option<Instant> {
         earliest([
-            self.retry.at,
+            self.backoff.at,
             self.next_echo,
             self.lcp.as_ref().and_then(Automaton::deadline),
             self.ipxcp.as_ref().and_then(Automaton::deadline),

@@ -1,24 +1,24 @@
 //! Sending PPP frames, as the peer has asked for them.
 
 use super::lcp::DEFAULT_MRU;
-use crate::PipeId;
+use crate::StreamId;
 use crate::context::Context;
 use crate::line::send_frame;
 use crate::wire::hdlc::CharacterMap;
 use crate::wire::ppp::{self, CONTROL_HEADER_LEN, Code, Control, LCP};
 
 pub struct Sender {
-    pub pipe: PipeId,
-    pub escaped: CharacterMap,
+    pub stream: StreamId,
+    pub accm: CharacterMap,
     pub mru: usize,
     identifier: u8,
 }
 
 impl Sender {
-    pub fn new(pipe: PipeId) -> Self {
+    pub fn new(stream: StreamId) -> Self {
         Self {
-            pipe,
-            escaped: CharacterMap::ALL,
+            stream,
+            accm: CharacterMap::ALL,
             mru: DEFAULT_MRU,
             identifier: 0,
         }
@@ -39,22 +39,22 @@ impl Sender {
         self.send(cx, protocol, packet);
     }
 
-    pub fn answer(&self, cx: &mut Context, protocol: u16, code: Code, to: Control, data: &[u8]) {
+    pub fn reply(&self, cx: &mut Context, protocol: u16, code: Code, to: Control, data: &[u8]) {
         self.send(cx, protocol, Control { code, data, ..to });
     }
 
     pub fn send(&self, cx: &mut Context, protocol: u16, packet: Control) {
         // RFC 1661 §5: these go as if nothing were agreed, so that the peer can always read them.
-        let escaped = match protocol == LCP && packet.code <= Code::CODE_REJECT {
+        let accm = match protocol == LCP && packet.code <= Code::CODE_REJECT {
             true => CharacterMap::ALL,
-            false => self.escaped,
+            false => self.accm,
         };
         let parts: [&[u8]; 3] = [&ppp::header(protocol), &packet.header(), packet.data];
-        send_frame(cx, self.pipe, escaped, &parts);
+        send_frame(cx, self.stream, accm, &parts);
     }
 
     pub fn send_ipx(&self, cx: &mut Context, packet: &[u8]) {
         let parts = [&ppp::header(ppp::IPX)[..], packet];
-        send_frame(cx, self.pipe, self.escaped, &parts);
+        send_frame(cx, self.stream, self.accm, &parts);
     }
 }

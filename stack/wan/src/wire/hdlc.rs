@@ -7,7 +7,7 @@ use ipxstack::wire::Malformed;
 
 const FLAG: u8 = 0x7e;
 const ESCAPE: u8 = 0x7d;
-const FLIP: u8 = 0x20;
+const ESCAPE_XOR: u8 = 0x20;
 const FCS: Crc<u16> = Crc::<u16>::new(&CRC_16_IBM_SDLC);
 
 /// The largest packet, with room for any header and the check.
@@ -34,7 +34,7 @@ pub fn emit(parts: &[&[u8]], map: CharacterMap, out: &mut Vec<u8>) {
     out.push(FLAG);
     for &octet in parts.iter().copied().flatten().chain(&fcs) {
         match octet == FLAG || octet == ESCAPE || map.has(octet) {
-            true => out.extend([ESCAPE, octet ^ FLIP]),
+            true => out.extend([ESCAPE, octet ^ ESCAPE_XOR]),
             false => out.push(octet),
         }
     }
@@ -45,7 +45,7 @@ pub fn emit(parts: &[&[u8]], map: CharacterMap, out: &mut Vec<u8>) {
 #[derive(Debug, Default)]
 pub struct Decoder {
     /// Characters that the line may slip in, since the sender escapes its own.
-    noise: CharacterMap,
+    ignored: CharacterMap,
     frame: Vec<u8>,
     escaped: bool,
     overflowed: bool,
@@ -54,10 +54,10 @@ pub struct Decoder {
 }
 
 impl Decoder {
-    /// A decoder that skips the characters of `noise`, unless they are escaped.
-    pub fn new(noise: CharacterMap) -> Self {
+    /// A decoder that skips the characters of `ignored`, unless they are escaped.
+    pub fn new(ignored: CharacterMap) -> Self {
         Self {
-            noise,
+            ignored,
             ..Self::default()
         }
     }
@@ -72,10 +72,10 @@ impl Decoder {
             match *stream.split_off_first()? {
                 FLAG if self.frame.is_empty() => self.escaped = false,
                 FLAG => break,
-                octet if self.noise.has(octet) => {}
+                octet if self.ignored.has(octet) => {}
                 ESCAPE if !self.escaped => self.escaped = true,
                 _ if self.frame.len() == MAX_FRAME => self.overflowed = true,
-                octet if std::mem::take(&mut self.escaped) => self.frame.push(octet ^ FLIP),
+                octet if std::mem::take(&mut self.escaped) => self.frame.push(octet ^ ESCAPE_XOR),
                 octet => self.frame.push(octet),
             }
         }

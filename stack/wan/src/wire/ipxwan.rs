@@ -37,7 +37,7 @@ pub enum Kind {
 
 /// One option.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct Offer<'a> {
+pub struct WanOption<'a> {
     /// What it is about.
     pub number: u8,
     /// Its sender supports it.
@@ -56,7 +56,7 @@ pub struct Packet<'a> {
     /// Pairs a Timer Response with its request.
     pub sequence: u8,
     /// Up to 255 options.
-    pub offers: Vec<Offer<'a>>,
+    pub options: Vec<WanOption<'a>>,
 }
 
 impl<'a> Packet<'a> {
@@ -71,9 +71,9 @@ impl<'a> Packet<'a> {
         };
         let router = NetworkNumber(u32::from_be_bytes(field(&mut rest)?));
         let [sequence, count] = field(&mut rest)?;
-        let offer = |_| {
+        let option = |_| {
             let [number, accept, len @ ..] = field::<OPTION_HEADER_LEN>(&mut rest)?;
-            Ok(Offer {
+            Ok(WanOption {
                 number,
                 accept: accept == 1,
                 data: take(&mut rest, u16::from_be_bytes(len).into())?,
@@ -83,27 +83,27 @@ impl<'a> Packet<'a> {
             kind,
             router,
             sequence,
-            offers: (0..count).map(offer).collect::<Result<_, _>>()?,
+            options: (0..count).map(option).collect::<Result<_, _>>()?,
         })
     }
 
     /// The whole IPX packet. A timer packet has its last [`PAD`], or a new one, sized to make 576
     /// octets.
     pub fn emit(&self) -> Vec<u8> {
-        let mut offers = self.offers.clone();
+        let mut options = self.options.clone();
         let filling: [u8; ipx::MIN_MTU] = std::array::from_fn(|index| index as u8);
         if matches!(self.kind, Kind::TimerRequest | Kind::TimerResponse) {
-            pad(&mut offers, &filling);
+            pad(&mut options, &filling);
         }
         let mut packet = vec![0; ipx::HEADER_LEN];
         packet.extend(IDENTIFIER);
         packet.push(self.kind as u8);
         packet.extend(self.router.0.to_be_bytes());
-        packet.extend([self.sequence, offers.len() as u8]);
-        for offer in offers {
-            packet.extend([offer.number, offer.accept.into()]);
-            packet.extend((offer.data.len() as u16).to_be_bytes());
-            packet.extend(offer.data);
+        packet.extend([self.sequence, options.len() as u8]);
+        for option in options {
+            packet.extend([option.number, option.accept.into()]);
+            packet.extend((option.data.len() as u16).to_be_bytes());
+            packet.extend(option.data);
         }
         let header = ipx::Header {
             hops: 0,
@@ -121,23 +121,23 @@ impl<'a> Packet<'a> {
     }
 }
 
-fn pad<'a>(offers: &mut Vec<Offer<'a>>, filling: &'a [u8]) {
-    let room = |offers: &[Offer]| {
-        let lens = offers.iter().map(|it| OPTION_HEADER_LEN + it.data.len());
+fn pad<'a>(options: &mut Vec<WanOption<'a>>, filling: &'a [u8]) {
+    let room = |options: &[WanOption]| {
+        let lens = options.iter().map(|it| OPTION_HEADER_LEN + it.data.len());
         ipx::MIN_MTU.saturating_sub(ipx::HEADER_LEN + HEADER_LEN + lens.sum::<usize>())
     };
-    let empty = Offer {
+    let empty = WanOption {
         number: PAD,
         accept: true,
         data: &[],
     };
-    let fits = offers.len() < u8::MAX.into() && room(offers) >= OPTION_HEADER_LEN;
-    if fits && !offers.iter().any(|offer| offer.number == PAD) {
-        offers.push(empty);
+    let fits = options.len() < u8::MAX.into() && room(options) >= OPTION_HEADER_LEN;
+    if fits && !options.iter().any(|option| option.number == PAD) {
+        options.push(empty);
     }
-    if let Some(index) = offers.iter().rposition(|offer| offer.number == PAD) {
-        offers[index] = empty;
-        offers[index].data = &filling[..room(offers)];
+    if let Some(index) = options.iter().rposition(|option| option.number == PAD) {
+        options[index] = empty;
+        options[index].data = &filling[..room(options)];
     }
 }
 

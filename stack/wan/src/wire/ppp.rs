@@ -93,14 +93,14 @@ impl<'a> Control<'a> {
 
 /// One option of a Configure packet.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct Setting<'a> {
+pub struct ConfigOption<'a> {
     /// Its type.
     pub kind: u8,
     /// Its value, of up to 253 octets.
     pub value: &'a [u8],
 }
 
-impl<'a> Setting<'a> {
+impl<'a> ConfigOption<'a> {
     /// Reads the data of a Configure packet.
     pub fn parse_all(mut rest: &'a [u8]) -> Result<Vec<Self>, Malformed> {
         let mut all = Vec::new();

@@ -79,16 +79,16 @@ pub struct Data<'a> {
     /// The M bit: the next packet continues this one.
     pub more: bool,
     /// P(S), its number.
-    pub sent: u8,
+    pub send_seq: u8,
     /// P(R), the next number that its sender expects.
-    pub received: u8,
+    pub receive_seq: u8,
     /// The user data.
     pub data: &'a [u8],
 }
 
 /// Why a circuit is cleared or reset.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct Why {
+pub struct CauseCodes {
     /// Zero, unless a network did it.
     pub cause: u8,
     /// The detail.
@@ -103,7 +103,7 @@ pub enum Body<'a> {
     /// Grants one.
     Accepted(call::Setup<'a>),
     /// Refuses or ends one.
-    Clear(Why),
+    Clear(CauseCodes),
     /// Answers a Clear.
     ClearConfirm,
     /// Carries data.
@@ -117,7 +117,7 @@ pub enum Body<'a> {
     /// Answers an Interrupt.
     InterruptConfirm,
     /// Starts the numbering again.
-    Reset(Why),
+    Reset(CauseCodes),
     /// Answers a Reset.
     ResetConfirm,
     /// Joins the ends of a permanent circuit.
@@ -158,7 +158,7 @@ impl<'a> Packet<'a> {
         let mut rest = packet;
         let [first, _, kind] = field(&mut rest)?;
         let qualified = first & QUALIFIER != 0;
-        let why = Why {
+        let codes = CauseCodes {
             cause: rest.first().copied().unwrap_or(0),
             diagnostic: rest.get(1).copied().unwrap_or(0),
         };
@@ -166,9 +166,9 @@ impl<'a> Packet<'a> {
             (CALL | ACCEPTED, _) if qualified => return Err(Malformed::Field),
             (CALL, _) => Body::Call(call::Setup::parse(rest)?),
             (ACCEPTED, _) => Body::Accepted(call::Setup::parse(rest)?),
-            (CLEAR, _) => Body::Clear(why),
+            (CLEAR, _) => Body::Clear(codes),
             (CLEAR_CONFIRM, _) => Body::ClearConfirm,
-            (RESET, _) => Body::Reset(why),
+            (RESET, _) => Body::Reset(codes),
             (RESET_CONFIRM, _) => Body::ResetConfirm,
             (INTERRUPT, _) => Body::Interrupt(rest),
             (INTERRUPT_CONFIRM, _) => Body::InterruptConfirm,
@@ -176,8 +176,8 @@ impl<'a> Packet<'a> {
             (_, Modulo::Basic) if kind & 1 == 0 => Body::Data(Data {
                 qualified,
                 more: kind & 0x10 != 0,
-                sent: kind >> 1 & 7,
-                received: kind >> 5,
+                send_seq: kind >> 1 & 7,
+                receive_seq: kind >> 5,
                 data: rest,
             }),
             (_, Modulo::Extended) if kind & 1 == 0 => {
@@ -185,8 +185,8 @@ impl<'a> Packet<'a> {
                 Body::Data(Data {
                     qualified,
                     more: second & 1 != 0,
-                    sent: kind >> 1,
-                    received: second >> 1,
+                    send_seq: kind >> 1,
+                    receive_seq: second >> 1,
                     data: rest,
                 })
             }
@@ -210,9 +210,9 @@ impl<'a> Packet<'a> {
         let [high, low] = channel.to_be_bytes();
         out.extend([format | high, low]);
 
-        let flow = |out: &mut Vec<u8>, kind: u8, received: u8| match modulo {
-            Modulo::Basic => out.push(received << 5 | kind),
-            Modulo::Extended => out.extend([kind, received << 1]),
+        let flow = |out: &mut Vec<u8>, kind: u8, receive_seq: u8| match modulo {
+            Modulo::Basic => out.push(receive_seq << 5 | kind),
+            Modulo::Extended => out.extend([kind, receive_seq << 1]),
         };
         match &self.body {
             Body::Call(setup) => {
@@ -223,24 +223,24 @@ impl<'a> Packet<'a> {
                 out.push(ACCEPTED);
                 setup.emit(out);
             }
-            Body::Clear(why) => out.extend([CLEAR, why.cause, why.diagnostic]),
+            Body::Clear(codes) => out.extend([CLEAR, codes.cause, codes.diagnostic]),
             Body::ClearConfirm => out.push(CLEAR_CONFIRM),
             Body::Data(data) => {
-                let (sent, more) = (data.sent << 1, u8::from(data.more));
+                let (send_seq, more) = (data.send_seq << 1, u8::from(data.more));
                 match modulo {
-                    Modulo::Basic => out.push(data.received << 5 | more << 4 | sent),
-                    Modulo::Extended => out.extend([sent, data.received << 1 | more]),
+                    Modulo::Basic => out.push(data.receive_seq << 5 | more << 4 | send_seq),
+                    Modulo::Extended => out.extend([send_seq, data.receive_seq << 1 | more]),
                 }
                 out.extend(data.data);
             }
-            Body::Ready(received) => flow(out, READY, *received),
-            Body::NotReady(received) => flow(out, NOT_READY, *received),
+            Body::Ready(receive_seq) => flow(out, READY, *receive_seq),
+            Body::NotReady(receive_seq) => flow(out, NOT_READY, *receive_seq),
             Body::Interrupt(data) => {
                 out.push(INTERRUPT);
                 out.extend(*data);
             }
             Body::InterruptConfirm => out.push(INTERRUPT_CONFIRM),
-            Body::Reset(why) => out.extend([RESET, why.cause, why.diagnostic]),
+            Body::Reset(codes) => out.extend([RESET, codes.cause, codes.diagnostic]),
             Body::ResetConfirm => out.push(RESET_CONFIRM),
             Body::PvcSetup(setup) => {
                 out.push(PVC_SETUP);

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::{Flow, because, diagnostic, send};
+use super::{FlowControl, diagnostic, dte_codes, send};
 use crate::is_due;
 use crate::wire::MAX_PDU;
 use crate::wire::x25::{Body, Data, Header, Packet};
@@ -19,7 +19,7 @@ const MAX_INTERRUPT: usize = 32;
 
 /// What a packet has brought about.
 #[derive(Debug, PartialEq, Eq)]
-pub enum News<'a> {
+pub enum CircuitEvent<'a> {
     Nothing,
     /// A complete packet sequence.
     Pdu(&'a [u8]),
@@ -27,7 +27,7 @@ pub enum News<'a> {
     Qualified,
     Interrupt,
     /// It broke the rules, and a reset has begun.
-    Fault,
+    ProtocolError,
     /// A reset is complete.
     Reset,
 }
@@ -40,7 +40,7 @@ struct Transfer {
     acknowledged: u8,
     /// The next P(S) to come, and the latest P(R) to the peer.
     next_received: u8,
-    told: u8,
+    last_ack_sent: u8,
     peer_is_busy: bool,
     /// The PDU being sent, and how much of it has gone.
     outgoing: Vec<u8>,
@@ -53,14 +53,14 @@ struct Transfer {
 
 pub struct Circuit {
     pub header: Header,
-    flow: Flow,
+    flow: FlowControl,
     transfer: Transfer,
     /// Runs while our Reset is unconfirmed.
     reset_timer: Option<Instant>,
 }
 
 impl Circuit {
-    pub fn new(header: Header, flow: Flow) -> Self {
+    pub fn new(header: Header, flow: FlowControl) -> Self {
         Self {
             header,
             flow,
@@ -72,7 +72,7 @@ impl Circuit {
     pub fn reset(&mut self, now: Instant, out: &mut Vec<u8>, diagnostic: u8) {
         self.transfer = Transfer::default();
         self.reset_timer = Some(now + RESET_TIMEOUT);
-        send(out, self.header, Body::Reset(because(diagnostic)));
+        send(out, self.header, Body::Reset(dte_codes(diagnostic)));
     }
 
     /// Takes in any packet but those that open and clear a switched circuit.
@@ -81,7 +81,7 @@ impl Circuit {
         now: Instant,
         out: &mut Vec<u8>,
         packet: Result<Packet, Malformed>,
-    ) -> News<'_> {
+    ) -> CircuitEvent<'_> {
         let body = match packet {
             Ok(packet) if packet.header.modulo == self.header.modulo => Ok(packet.body),
             Err(Malformed::Truncated) => Err(diagnostic::TOO_SHORT),
@@ -90,36 +90,41 @@ impl Circuit {
         if self.reset_timer.is_some() {
             // Two Resets that cross confirm each other. All else was sent before the peer knew.
             if !matches!(body, Ok(Body::Reset(_) | Body::ResetConfirm)) {
-                return News::Nothing;
+                return CircuitEvent::Nothing;
             }
             self.reset_timer = None;
-            return News::Reset;
+            return CircuitEvent::Reset;
         }
         if std::mem::take(&mut self.transfer.is_complete) {
             self.transfer.incoming.clear();
         }
-        match body.and_then(|body| self.take(now, out, body)) {
-            Ok(_) if self.transfer.is_complete => News::Pdu(&self.transfer.incoming),
-            Ok(news) => news,
+        match body.and_then(|body| self.on_packet(now, out, body)) {
+            Ok(_) if self.transfer.is_complete => CircuitEvent::Pdu(&self.transfer.incoming),
+            Ok(event) => event,
             Err(diagnostic) => {
                 self.reset(now, out, diagnostic);
-                News::Fault
+                CircuitEvent::ProtocolError
             }
         }
     }
 
-    fn take(&mut self, now: Instant, out: &mut Vec<u8>, body: Body) -> Result<News<'static>, u8> {
+    fn on_packet(
+        &mut self,
+        now: Instant,
+        out: &mut Vec<u8>,
+        body: Body,
+    ) -> Result<CircuitEvent<'static>, u8> {
         match body {
-            Body::Data(data) if data.qualified => return Ok(News::Qualified),
-            Body::Data(data) => self.take_data(now, data)?,
-            Body::Ready(received) | Body::NotReady(received) => {
-                self.take_acknowledgment(now, received)?;
+            Body::Data(data) if data.qualified => return Ok(CircuitEvent::Qualified),
+            Body::Data(data) => self.on_data(now, data)?,
+            Body::Ready(receive_seq) | Body::NotReady(receive_seq) => {
+                self.on_acknowledgment(now, receive_seq)?;
                 self.transfer.peer_is_busy = matches!(body, Body::NotReady(_));
             }
             Body::Reset(_) => {
                 self.transfer = Transfer::default();
                 send(out, self.header, Body::ResetConfirm);
-                return Ok(News::Reset);
+                return Ok(CircuitEvent::Reset);
             }
             Body::Interrupt([]) => return Err(diagnostic::TOO_SHORT),
             Body::Interrupt(data) if data.len() > MAX_INTERRUPT => {
@@ -127,7 +132,7 @@ impl Circuit {
             }
             Body::Interrupt(_) => {
                 send(out, self.header, Body::InterruptConfirm);
-                return Ok(News::Interrupt);
+                return Ok(CircuitEvent::Interrupt);
             }
             // RFC 1356 §3.13: we send none.
             Body::InterruptConfirm => return Err(diagnostic::STRAY_INTERRUPT_CONFIRM),
@@ -137,35 +142,39 @@ impl Circuit {
             }
             Body::PvcSetup(_) | Body::Unknown(_) => return Err(diagnostic::UNKNOWN_TYPE),
         }
-        Ok(News::Nothing)
+        Ok(CircuitEvent::Nothing)
     }
 
-    fn take_data(&mut self, now: Instant, data: Data) -> Result<(), u8> {
-        let (modulo, limits) = (self.header.modulo, self.flow.inward);
-        let in_window = modulo.distance(self.transfer.told, data.sent) < limits.window;
-        if data.sent != self.transfer.next_received || !in_window {
-            return Err(diagnostic::BAD_SENT);
+    fn on_data(&mut self, now: Instant, data: Data) -> Result<(), u8> {
+        let (modulo, limits) = (self.header.modulo, self.flow.inbound);
+        let in_window = modulo.distance(self.transfer.last_ack_sent, data.send_seq) < limits.window;
+        if data.send_seq != self.transfer.next_received || !in_window {
+            return Err(diagnostic::BAD_SEND_SEQ);
         }
-        self.take_acknowledgment(now, data.received)?;
+        self.on_acknowledgment(now, data.receive_seq)?;
         let transfer = &mut self.transfer;
         if data.data.len() > limits.packet_size.min(MAX_PDU - transfer.incoming.len()) {
             return Err(diagnostic::TOO_LONG);
         }
-        transfer.next_received = modulo.next(data.sent);
+        transfer.next_received = modulo.next(data.send_seq);
         transfer.incoming.extend(data.data);
         transfer.is_complete = !data.more;
         Ok(())
     }
 
-    fn take_acknowledgment(&mut self, now: Instant, received: u8) -> Result<(), u8> {
+    fn on_acknowledgment(&mut self, now: Instant, receive_seq: u8) -> Result<(), u8> {
         let in_flight = self.in_flight();
         let transfer = &mut self.transfer;
-        match self.header.modulo.distance(transfer.acknowledged, received) {
+        match self
+            .header
+            .modulo
+            .distance(transfer.acknowledged, receive_seq)
+        {
             0 => {}
-            count if count > in_flight => return Err(diagnostic::BAD_RECEIVED),
+            count if count > in_flight => return Err(diagnostic::BAD_RECEIVE_SEQ),
             count => transfer.window_timer = (count < in_flight).then_some(now + WINDOW_TIMEOUT),
         }
-        transfer.acknowledged = received;
+        transfer.acknowledged = receive_seq;
         Ok(())
     }
 
@@ -176,7 +185,7 @@ impl Circuit {
     fn may_send(&self) -> bool {
         self.reset_timer.is_none()
             && !self.transfer.peer_is_busy
-            && self.in_flight() < self.flow.outward.window
+            && self.in_flight() < self.flow.outbound.window
     }
 
     /// Whether the first packet of another PDU could go at once.
@@ -199,18 +208,18 @@ impl Circuit {
         while self.may_send() && self.transfer.offset < self.transfer.outgoing.len() {
             let transfer = &mut self.transfer;
             let rest = &transfer.outgoing[transfer.offset..];
-            let len = rest.len().min(self.flow.outward.packet_size);
+            let len = rest.len().min(self.flow.outbound.packet_size);
             let data = Data {
                 qualified: false,
                 more: len < rest.len(),
-                sent: transfer.next_sent,
-                received: transfer.next_received,
+                send_seq: transfer.next_sent,
+                receive_seq: transfer.next_received,
                 data: &rest[..len],
             };
             send(out, self.header, Body::Data(data));
             transfer.offset += len;
             transfer.next_sent = self.header.modulo.next(transfer.next_sent);
-            transfer.told = transfer.next_received;
+            transfer.last_ack_sent = transfer.next_received;
             transfer.window_timer.get_or_insert(now + WINDOW_TIMEOUT);
         }
     }
@@ -218,7 +227,9 @@ impl Circuit {
     /// Acknowledges what no data has. Each PDU is taken as it comes, so we are never busy.
     pub fn acknowledge(&mut self, out: &mut Vec<u8>) {
         let transfer = &mut self.transfer;
-        if std::mem::replace(&mut transfer.told, transfer.next_received) != transfer.next_received {
+        if std::mem::replace(&mut transfer.last_ack_sent, transfer.next_received)
+            != transfer.next_received
+        {
             send(out, self.header, Body::Ready(transfer.next_received));
         }
     }

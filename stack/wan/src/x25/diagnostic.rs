@@ -16,8 +16,8 @@ macro_rules! diagnostics {
 
 diagnostics! {
     NONE = 0: "no more information",
-    BAD_SENT = 1: "a wrong P(S)",
-    BAD_RECEIVED = 2: "a wrong P(R)",
+    BAD_SEND_SEQ = 1: "a wrong P(S)",
+    BAD_RECEIVE_SEQ = 2: "a wrong P(R)",
     WRONG_WHILE_CALLING = 21: "a packet that does not answer a call",
     WRONG_WHILE_OPEN = 23: "a call on an open circuit",
     WRONG_WHILE_FLOWING = 27: "a confirmation of no reset",

@@ -32,14 +32,14 @@ impl Limits {
         self.packet_size.ilog2() as u8
     }
 
-    fn at_most(self, most: Self) -> Self {
+    fn at_most(self, max: Self) -> Self {
         Self {
-            packet_size: (self.packet_size).min(most.packet_size.max(STANDARD.packet_size)),
-            window: self.window.min(most.window.max(STANDARD.window)),
+            packet_size: (self.packet_size).min(max.packet_size.max(STANDARD.packet_size)),
+            window: self.window.min(max.window.max(STANDARD.window)),
         }
     }
 
-    fn answers(self, asked: Self) -> bool {
+    fn is_valid_answer_to(self, asked: Self) -> bool {
         fn between<T: Ord + Copy>(value: T, a: T, b: T) -> bool {
             (a.min(b)..=a.max(b)).contains(&value)
         }
@@ -50,14 +50,14 @@ impl Limits {
 
 /// The limits of a circuit, as this end sees them.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct Flow {
+pub struct FlowControl {
     /// For data to this end.
-    pub inward: Limits,
+    pub inbound: Limits,
     /// For data from it.
-    pub outward: Limits,
+    pub outbound: Limits,
 }
 
-impl Flow {
+impl FlowControl {
     /// X.25's own defaults: 128 octets, and two packets.
     pub const STANDARD: Self = Self::both(STANDARD.packet_size, STANDARD.window);
 
@@ -68,51 +68,53 @@ impl Flow {
             window,
         };
         Self {
-            inward: limits,
-            outward: limits,
+            inbound: limits,
+            outbound: limits,
         }
     }
 
     /// As the other end sees them.
     pub(crate) fn reversed(self) -> Self {
         Self {
-            inward: self.outward,
-            outward: self.inward,
+            inbound: self.outbound,
+            outbound: self.inbound,
         }
     }
 
     /// How the caller states them. RFC 1613 §6.1: both are always there.
     pub(crate) fn facilities(self) -> Facilities {
         Facilities {
-            packet_size: Some([self.inward.exponent(), self.outward.exponent()]),
-            window: Some([self.inward.window, self.outward.window]),
+            packet_size: Some([self.inbound.exponent(), self.outbound.exponent()]),
+            window: Some([self.inbound.window, self.outbound.window]),
             ..Facilities::default()
         }
     }
 
     /// The caller's view of `facilities`, with `self` for what they leave out.
-    fn overlaid(self, facilities: &Facilities, modulo: Modulo) -> Option<Self> {
+    fn with_facilities(self, facilities: &Facilities, modulo: Modulo) -> Option<Self> {
         let own = self.facilities();
         let sizes = facilities.packet_size.or(own.packet_size)?;
         let windows = facilities.window.or(own.window)?;
         Some(Self {
-            inward: Limits::decode(sizes[0], windows[0], modulo)?,
-            outward: Limits::decode(sizes[1], windows[1], modulo)?,
+            inbound: Limits::decode(sizes[0], windows[0], modulo)?,
+            outbound: Limits::decode(sizes[1], windows[1], modulo)?,
         })
     }
 
     /// What the called side grants if `self` is its most, unless the call is illegal.
     pub(crate) fn grant(self, call: &Facilities, modulo: Modulo) -> Option<Self> {
-        let asked = Self::STANDARD.overlaid(call, modulo)?.reversed();
+        let asked = Self::STANDARD.with_facilities(call, modulo)?.reversed();
         Some(Self {
-            inward: asked.inward.at_most(self.inward),
-            outward: asked.outward.at_most(self.outward),
+            inbound: asked.inbound.at_most(self.inbound),
+            outbound: asked.outbound.at_most(self.outbound),
         })
     }
 
     /// What a caller that asked for `self` has got, unless the answer is illegal.
     pub(crate) fn granted(self, answer: &Facilities, modulo: Modulo) -> Option<Self> {
-        (self.overlaid(answer, modulo))
-            .filter(|got| got.inward.answers(self.inward) && got.outward.answers(self.outward))
+        (self.with_facilities(answer, modulo)).filter(|got| {
+            got.inbound.is_valid_answer_to(self.inbound)
+                && got.outbound.is_valid_answer_to(self.outbound)
+        })
     }
 }

@@ -4,9 +4,9 @@ mod circuit;
 pub mod diagnostic;
 mod flow;
 
-pub use self::circuit::{Circuit, News};
-pub use self::flow::{Flow, Limits};
-use crate::wire::x25::{Body, Header, Packet, Why};
+pub use self::circuit::{Circuit, CircuitEvent};
+pub use self::flow::{FlowControl, Limits};
+use crate::wire::x25::{Body, CauseCodes, Header, Packet};
 use crate::wire::xot;
 
 /// Appends one packet to an XOT stream.
@@ -15,8 +15,8 @@ pub fn send(out: &mut Vec<u8>, header: Header, body: Body) {
 }
 
 /// What a terminal says, as opposed to a network.
-pub fn because(diagnostic: u8) -> Why {
-    Why {
+pub fn dte_codes(diagnostic: u8) -> CauseCodes {
+    CauseCodes {
         cause: 0,
         diagnostic,
     }

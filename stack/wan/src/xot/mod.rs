@@ -3,23 +3,23 @@
 //! Each connection holds one circuit, so whatever goes wrong on one ends that one alone.
 
 mod calls;
-mod carrier;
 mod connection;
-mod inet;
+mod ip;
+mod open_circuit;
 mod permanent;
 pub mod pvc_status;
 
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use self::connection::{Connection, End, Phase};
-use self::inet::Inet;
+use self::connection::{Connection, Phase, Teardown};
+use self::ip::IpOverX25;
+use super::backoff::Backoff;
 use super::context::Context;
-use super::pipes::Pipes;
-use super::port::Engine;
-use super::retry::Retry;
-use super::x25::{because, diagnostic, send};
-use super::{LinkTerms, PipeId, Problem, State, Status, XotConfig, earliest};
+use super::port::PortProtocol;
+use super::streams::Streams;
+use super::x25::{diagnostic, dte_codes, send};
+use super::{LinkOptions, PortError, State, Status, StreamId, XotConfig, earliest};
 use crate::wire::x25::Body;
 use crate::wire::xot;
 use ipxstack::network::LinkId;
@@ -29,182 +29,203 @@ use ipxstack::{Instant, Stack};
 const PVC_RETRY: Duration = Duration::from_secs(300);
 
 /// RFC 1356 §3.6: the largest PDU that every system takes.
-const SAFE_PDU: usize = 1600;
+const GUARANTEED_PDU: usize = 1600;
 
 pub struct Xot {
     config: XotConfig,
-    terms: LinkTerms,
-    connections: BTreeMap<PipeId, Connection>,
+    link_options: LinkOptions,
+    connections: BTreeMap<StreamId, Connection>,
     /// The connection that we keep for IPX: our own call, or the permanent circuit.
-    kept: Option<PipeId>,
-    redial: Retry,
-    inet: Option<Inet>,
+    ipx_stream: Option<StreamId>,
+    redial: Backoff,
+    ip: Option<IpOverX25>,
 }
 
 impl Xot {
     pub fn new(
         stack: &mut Stack,
         mut config: XotConfig,
-        terms: LinkTerms,
+        link_options: LinkOptions,
         is_router: bool,
     ) -> Self {
         config.ipx &= is_router;
         Self {
-            redial: Retry::new(config.ipx && config.gateway.is_some()),
-            inet: (config.ipv4).map(|own| Inet::new(stack, &config, own, terms.mtu)),
+            redial: Backoff::new(config.ipx && config.gateway.is_some()),
+            ip: (config.ipv4).map(|own| IpOverX25::new(stack, &config, own, link_options.mtu)),
             config,
-            terms,
+            link_options,
             connections: BTreeMap::new(),
-            kept: None,
+            ipx_stream: None,
         }
     }
 
     pub fn ip_link(&self) -> Option<LinkId> {
-        self.inet.as_ref().map(|inet| inet.link)
+        self.ip.as_ref().map(|ip| ip.link)
     }
 
     /// Makes room for `more` connections beside those in the table, at the cost of silent callers.
     fn make_room(&mut self, cx: &mut Context, more: usize) -> bool {
-        let others = cx.port.pipes.lingering() + more;
+        let others = cx.port.streams.lingering() + more;
         while self.connections.len() + others > self.config.max_connections {
-            let silent = (self.connections.iter()).filter_map(|(&pipe, it)| match it.phase {
-                Phase::Silent { until } => Some((until, pipe)),
-                _ => None,
-            });
-            let Some((_, oldest)) = silent.min() else {
+            let awaiting_call =
+                (self.connections.iter()).filter_map(|(&stream, it)| match it.phase {
+                    Phase::AwaitingCall { deadline } => Some((deadline, stream)),
+                    _ => None,
+                });
+            let Some((_, oldest)) = awaiting_call.min() else {
                 return false;
             };
-            self.end(cx, oldest, Problem::SilentCaller.into());
+            self.close(cx, oldest, PortError::NoCallReceived.into());
         }
         true
     }
 
-    fn end(&mut self, cx: &mut Context, pipe: PipeId, end: End) {
-        if let Some(connection) = self.connections.remove(&pipe) {
-            self.finish(cx, connection, end);
+    fn close(&mut self, cx: &mut Context, stream: StreamId, teardown: Teardown) {
+        if let Some(connection) = self.connections.remove(&stream) {
+            self.tear_down(cx, connection, teardown);
         }
     }
 
     /// The one way out for a connection. RFC 1613 §6.1: a Clear need not wait for its confirmation.
-    fn finish(&mut self, cx: &mut Context, connection: Connection, end: End) {
-        let Connection { pipe, header, .. } = connection;
-        if let Some(diagnostic) = end.clear.filter(|_| !connection.is_permanent()) {
-            send(cx.output(pipe), header, Body::Clear(because(diagnostic)));
+    fn tear_down(&mut self, cx: &mut Context, connection: Connection, teardown: Teardown) {
+        let Connection { stream, header, .. } = connection;
+        if let Some(diagnostic) = teardown.clear.filter(|_| !connection.is_permanent()) {
+            send(
+                cx.output(stream),
+                header,
+                Body::Clear(dte_codes(diagnostic)),
+            );
         }
-        cx.close(pipe);
+        cx.close(stream);
         match connection.phase {
-            Phase::Silent { .. } | Phase::Joining { .. } => {}
-            Phase::Calling { .. } => cx.port.counters.out_call_failures += 1,
-            Phase::Open(mut carrier) => {
+            Phase::AwaitingCall { .. } | Phase::AwaitingPvcAnswer { .. } => {}
+            Phase::AwaitingCallAccepted { .. } => cx.port.counters.out_call_failures += 1,
+            Phase::Open(mut open_circuit) => {
                 cx.port.counters.open_circuits -= 1;
-                carrier.end_session(cx);
+                open_circuit.end_session(cx);
             }
             Phase::Switched {
                 partner,
-                has_spoken,
+                has_received,
             } => {
                 // A caller whose call got nowhere hears it in X.25 too.
-                let clear = (!has_spoken).then_some(diagnostic::CALL_FAILED);
-                self.end(cx, partner, End::quietly(clear));
+                let clear = (!has_received).then_some(diagnostic::CALL_FAILED);
+                self.close(cx, partner, Teardown::without_error(clear));
             }
         }
-        if let Some(inet) = &mut self.inet {
-            inet.detach(cx, pipe, end.problem.as_ref());
+        if let Some(ip) = &mut self.ip {
+            ip.detach(cx, stream, teardown.error.as_ref());
         }
-        if self.kept.take_if(|kept| *kept == pipe).is_some() && self.config.gateway.is_some() {
-            match end.problem {
-                Some(Problem::PvcRefused(status)) if pvc_status::is_lasting(status) => {
+        if self
+            .ipx_stream
+            .take_if(|ipx_stream| *ipx_stream == stream)
+            .is_some()
+            && self.config.gateway.is_some()
+        {
+            match teardown.error {
+                Some(PortError::PvcRefused(status)) if pvc_status::is_permanent_failure(status) => {
                     self.redial.after(cx, PVC_RETRY);
                 }
                 _ => self.redial.failed(cx),
             }
         }
-        if let Some(problem) = end.problem {
-            cx.report(problem);
+        if let Some(error) = teardown.error {
+            cx.report(error);
         }
     }
 
-    fn read(&mut self, cx: &mut Context, on: &mut Connection, rest: &mut &[u8]) -> Result<(), End> {
+    fn read(
+        &mut self,
+        cx: &mut Context,
+        connection: &mut Connection,
+        rest: &mut &[u8],
+    ) -> Result<(), Teardown> {
         while let Some(len) = xot::record_len(rest).map_err(|_| {
             cx.port.counters.in_errors += 1;
-            Problem::NotXot
+            PortError::NotXot
         })? {
             let record;
             (record, *rest) = rest.split_at(len);
-            self.on_record(cx, on, record)?;
+            self.on_record(cx, connection, record)?;
         }
         Ok(())
     }
 }
 
-impl Engine for Xot {
-    fn accept(&mut self, cx: &mut Context, pipe: PipeId) -> bool {
+impl PortProtocol for Xot {
+    fn accept(&mut self, cx: &mut Context, stream: StreamId) -> bool {
         let has_room = self.config.listens && self.make_room(cx, 1);
         if has_room {
-            let connection = Connection::from_caller(cx.now, pipe);
-            self.connections.insert(pipe, connection);
+            let connection = Connection::from_caller(cx.now, stream);
+            self.connections.insert(stream, connection);
         }
         has_room
     }
 
-    fn wants_input(&self, pipes: &Pipes, pipe: PipeId) -> bool {
-        match self.connections.get(&pipe).map(|it| &it.phase) {
-            Some(&Phase::Switched { partner, .. }) => !pipes.is_congested(partner),
-            _ => !pipes.is_congested(pipe),
+    fn wants_input(&self, streams: &Streams, stream: StreamId) -> bool {
+        match self.connections.get(&stream).map(|it| &it.phase) {
+            Some(&Phase::Switched { partner, .. }) => !streams.is_congested(partner),
+            _ => !streams.is_congested(stream),
         }
     }
 
-    fn receive(&mut self, cx: &mut Context, pipe: PipeId, bytes: &[u8]) {
-        let Some(mut connection) = self.connections.remove(&pipe) else {
+    fn receive(&mut self, cx: &mut Context, stream: StreamId, bytes: &[u8]) {
+        let Some(mut connection) = self.connections.remove(&stream) else {
             return;
         };
         let mut input = std::mem::take(&mut connection.input);
         input.extend(bytes);
         let mut rest = &input[..];
-        if let Err(end) = self.read(cx, &mut connection, &mut rest) {
-            return self.finish(cx, connection, end);
+        if let Err(teardown) = self.read(cx, &mut connection, &mut rest) {
+            return self.tear_down(cx, connection, teardown);
         }
-        if self.kept == Some(pipe) && connection.status().is_some_and(|it| it.link.is_some()) {
+        if self.ipx_stream == Some(stream)
+            && connection.status().is_some_and(|it| it.link.is_some())
+        {
             self.redial.succeeded();
         }
         input.drain(..input.len() - rest.len());
         connection.input = input;
-        self.connections.insert(pipe, connection);
+        self.connections.insert(stream, connection);
     }
 
     /// It counts as a Clear. That is no trouble from a caller that never spoke, or on a switched call.
-    fn closed(&mut self, cx: &mut Context, pipe: PipeId, problem: Problem) {
-        let end = match self.connections.get(&pipe).map(|it| &it.phase) {
-            Some(Phase::Silent { .. }) => End::quietly(None),
-            Some(Phase::Switched { has_spoken, .. }) if *has_spoken => End::quietly(None),
-            _ => problem.into(),
+    fn closed(&mut self, cx: &mut Context, stream: StreamId, error: PortError) {
+        let teardown = match self.connections.get(&stream).map(|it| &it.phase) {
+            Some(Phase::AwaitingCall { .. }) => Teardown::without_error(None),
+            Some(Phase::Switched { has_received, .. }) if *has_received => {
+                Teardown::without_error(None)
+            }
+            _ => error.into(),
         };
-        self.end(cx, pipe, end);
+        self.close(cx, stream, teardown);
     }
 
     fn poll(&mut self, cx: &mut Context) {
         let mut ended = Vec::new();
-        for (&pipe, connection) in &mut self.connections {
-            ended.extend((connection.poll(cx, &self.config).err()).map(|end| (pipe, end)));
+        for (&stream, connection) in &mut self.connections {
+            ended.extend(
+                (connection.poll(cx, &self.config).err()).map(|teardown| (stream, teardown)),
+            );
         }
-        for (pipe, end) in ended {
-            self.end(cx, pipe, end);
+        for (stream, teardown) in ended {
+            self.close(cx, stream, teardown);
         }
-        if self.redial.is_due(cx.now) && self.kept.is_none() {
-            self.kept = self.call_for_ipx(cx);
-            if self.kept.is_none() {
+        if self.redial.is_due(cx.now) && self.ipx_stream.is_none() {
+            self.ipx_stream = self.call_for_ipx(cx);
+            if self.ipx_stream.is_none() {
                 self.redial.failed(cx);
             }
         }
     }
 
     fn transmit(&mut self, cx: &mut Context) {
-        if let Some(inet) = &mut self.inet {
-            inet.collect(cx);
+        if let Some(ip) = &mut self.ip {
+            ip.collect(cx);
         }
         for connection in self.connections.values_mut() {
-            if let Phase::Open(carrier) = &mut connection.phase {
-                carrier.transmit(cx, self.inet.as_mut());
+            if let Phase::Open(open_circuit) = &mut connection.phase {
+                open_circuit.transmit(cx, self.ip.as_mut());
             }
         }
         self.call_for_ip(cx);
@@ -217,16 +238,19 @@ impl Engine for Xot {
 
     fn stop(&mut self, cx: &mut Context) {
         while let Some((_, connection)) = self.connections.pop_first() {
-            let has_call = matches!(connection.phase, Phase::Calling { .. } | Phase::Open(_));
-            let end = End::quietly(has_call.then_some(diagnostic::NONE));
-            self.finish(cx, connection, end);
+            let has_call = matches!(
+                connection.phase,
+                Phase::AwaitingCallAccepted { .. } | Phase::Open(_)
+            );
+            let teardown = Teardown::without_error(has_call.then_some(diagnostic::NONE));
+            self.tear_down(cx, connection, teardown);
         }
     }
 
     fn status(&self) -> Vec<Status> {
         let circuits = self.connections.values().filter_map(Connection::status);
         let mut entries: Vec<_> = circuits.collect();
-        if self.kept.is_none() && self.redial.at.is_some() {
+        if self.ipx_stream.is_none() && self.redial.at.is_some() {
             entries.insert(0, Status::new(State::Down));
         } else if entries.is_empty() {
             entries.push(Status::new(match self.config.listens {

@@ -14,7 +14,7 @@ pub const PROTOCOL_ERROR: u8 = 0x1a;
 
 /// Whether only a change of settings can cure it. A mismatch may just mean that the peer has not
 /// yet noticed the end of our last connection.
-pub fn is_lasting(status: u8) -> bool {
+pub fn is_permanent_failure(status: u8) -> bool {
     status > CONNECTED && ![INTERFACE_DOWN, MISMATCH].contains(&status)
 }
 

@@ -1,17 +1,17 @@
 //! Frame Relay.
 
 use ipxstack::address::NetworkNumber;
-use ipxstack_wan::{Discipline, PortConfig, Router, State, Stream};
+use ipxstack_wan::{Discipline, PortConfig, Router, State, StreamSource};
 
+use crate::fixture::{Fixture, HIGHER, LOWER, OWN, router};
 use crate::packets::{frame, information, timer_request, timer_response};
 use crate::ppp::{Line, line};
-use crate::rig::{HIGHER, LOWER, OWN, Rig, router};
 
 const SNAP: &str = "80 000000 8137";
 
 fn config(dlcis: &[u16]) -> PortConfig {
     line(
-        Stream::Device("tty".into()),
+        StreamSource::Device("tty".into()),
         Discipline::FrameRelay(dlcis.into()),
     )
 }
@@ -26,20 +26,20 @@ fn each_dlci_is_a_link_of_its_own() {
     let request = timer_request(OWN, 0);
     line.sends(&[&on("1841", &request), &on("f8f1", &request)]);
     // The congestion and discard bits may be set, and the pad may be missing.
-    line.gets(&format!("1a4f 03 {SNAP} {}", timer_request(HIGHER, 0)));
-    line.gets(&on("1841", &information(2, HIGHER, 330, 0x777, "BETA")));
+    line.receives(&format!("1a4f 03 {SNAP} {}", timer_request(HIGHER, 0)));
+    line.receives(&on("1841", &information(2, HIGHER, 330, 0x777, "BETA")));
     line.sends(&[
         &on("1841", &timer_response(OWN, 0)),
         &on("1841", "ffff 0063 .."),
     ]);
-    assert_eq!(line.rig.states(), [State::Up, State::Connecting]);
+    assert_eq!(line.fixture.states(), [State::Up, State::Connecting]);
     // One that fails leaves the other up, and tries again.
-    line.rig.wait(60.5);
-    assert_eq!(line.rig.states(), [State::Up, State::Down]);
-    line.rig
+    line.fixture.wait(60.5);
+    assert_eq!(line.fixture.states(), [State::Up, State::Down]);
+    line.fixture
         .has_logged("on DLCI 1007: check that it is a router, and that dlci= agrees");
     line.written();
-    line.rig.wait(1.0);
+    line.fixture.wait(1.0);
     line.sends(&[&on("f8f1", &request)]);
 }
 
@@ -47,12 +47,12 @@ fn each_dlci_is_a_link_of_its_own() {
 fn other_circuits_and_protocols_are_counted_and_ignored() {
     let mut line = Line::open(config(&[100]));
     line.written();
-    line.gets(&on("1851", &timer_request(HIGHER, 0)));
+    line.receives(&on("1851", &timer_request(HIGHER, 0)));
     for frame in ["0001 03 08 00 75", "1841 03 cc 45", "1840 03 00", "1841"] {
-        line.gets(frame);
+        line.receives(frame);
     }
     line.sends(&[]);
-    let counters = line.rig.port.counters();
+    let counters = line.fixture.port.counters();
     assert_eq!((counters.in_discards, counters.in_errors), (3, 2));
 }
 
@@ -60,13 +60,15 @@ fn other_circuits_and_protocols_are_counted_and_ignored() {
 fn a_master_asks_again_when_its_slave_turns_up_and_times_only_that() {
     let mut line = Line::open(config(&[100]));
     line.written();
-    line.rig.wait(8.0);
+    line.fixture.wait(8.0);
     // The slave has found our first request in a buffer.
     let late = [timer_request(LOWER, 0), timer_response(LOWER, 0)];
-    line.rig
-        .feed(line.pipe, &late.map(|it| frame(&on("1841", &it))).concat());
+    line.fixture.feed(
+        line.stream,
+        &late.map(|it| frame(&on("1841", &it))).concat(),
+    );
     line.sends(&[&on("1841", &timer_request(OWN, 1))]);
-    line.gets(&on("1841", &timer_response(LOWER, 1)));
+    line.receives(&on("1841", &timer_response(LOWER, 1)));
     line.sends(&[&on("1841", &information(2, OWN, 330, 0x100, "ALPHA"))]);
 }
 
@@ -75,7 +77,7 @@ fn a_slave_answers_only_the_last_of_the_requests_that_waited_for_it() {
     let mut line = Line::open(config(&[100]));
     line.written();
     let waiting = [0, 1, 2].map(|sequence| frame(&on("1841", &timer_request(HIGHER, sequence))));
-    line.rig.feed(line.pipe, &waiting.concat());
+    line.fixture.feed(line.stream, &waiting.concat());
     line.sends(&[&on("1841", &timer_response(OWN, 2))]);
 }
 
@@ -91,23 +93,28 @@ fn circuits_on_a_slow_line_do_not_time_each_others_requests() {
             pool: Some(NetworkNumber(0x100)..=NetworkNumber(0x1ff)),
             ..router()
         };
-        let mut rig = Rig::new(config, Some(router));
-        let pipe = rig.pick_up();
-        Line { rig, pipe }
+        let mut fixture = Fixture::new(config, Some(router));
+        let stream = fixture.open_requested();
+        Line { fixture, stream }
     });
     for step in 0..6000 {
         // 9.6 octets cross in each step.
         let room = (step + 1) * 96 / 10 - step * 96 / 10;
         let crossing = ends.each_mut().map(|end| {
-            end.rig.wait(STEP);
-            let written = &mut end.rig.wire(end.pipe).written;
+            end.fixture.wait(STEP);
+            let written = &mut end.fixture.stream(end.stream).written;
             written.drain(..room.min(written.len())).collect::<Vec<_>>()
         });
         for (end, bytes) in ends.iter_mut().rev().zip(crossing) {
-            end.rig.feed(end.pipe, &bytes);
+            end.fixture.feed(end.stream, &bytes);
         }
     }
-    let delays: Vec<_> = ends[0].rig.agreements().iter().map(|it| it.delay).collect();
+    let delays: Vec<_> = ends[0]
+        .fixture
+        .negotiated_links()
+        .iter()
+        .map(|it| it.delay)
+        .collect();
     assert_eq!(delays.len(), dlcis.len());
     // A circuit that has the line to itself measures 7,260.
     assert!(delays.iter().all(|&delay| delay < 2 * 7260), "{delays:?}");
@@ -119,9 +126,9 @@ fn packets_are_written_no_faster_than_the_line() {
     config.speed = Some(9600);
     let mut line = Line::open(config);
     let first = line.written().len();
-    line.gets(&on("1841", &timer_request(HIGHER, 0)));
-    line.rig.wait(first as f64 / 960.0 - 0.03);
+    line.receives(&on("1841", &timer_request(HIGHER, 0)));
+    line.fixture.wait(first as f64 / 960.0 - 0.03);
     line.sends(&[]);
-    line.rig.wait(0.02);
+    line.fixture.wait(0.02);
     line.sends(&[&on("1841", "ffff ..")]);
 }

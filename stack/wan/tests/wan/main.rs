@@ -1,13 +1,13 @@
 //! Wide-area ports against scripted peers, whose packets are written out in hex.
 
 mod calls;
+mod fixture;
 mod flow;
 mod frame_relay;
-mod inet;
+mod ip;
 mod ipxwan;
 mod packets;
 mod ppp;
 mod properties;
 mod pvc;
-mod rig;
 mod switch;

@@ -3,15 +3,15 @@
 use ipxstack_wan::wire::hdlc::{self, CharacterMap, Decoder};
 use ipxstack_wan::wire::nlpid::Nlpid;
 use ipxstack_wan::wire::{frame_relay, ipxwan, ppp, x25, xot};
-use ipxstack_wan::{Discipline, Stream};
+use ipxstack_wan::{Discipline, StreamSource};
 use proptest::collection::vec;
 use proptest::prelude::*;
 use proptest::sample::{Index, select};
 use proptest::test_runner::RngSeed;
 
+use crate::fixture::{Circuit, Fixture, HIGHER, OWN};
 use crate::packets::{self, FOR_IPX, hex, timer_request, timer_response, unhex};
 use crate::ppp::{Line, line};
-use crate::rig::{Circuit, HIGHER, OWN, Rig};
 
 fn seeded(cases: u32) -> ProptestConfig {
     ProptestConfig {
@@ -23,13 +23,16 @@ fn seeded(cases: u32) -> ProptestConfig {
 }
 
 /// Mostly small values, so that length and type fields are often plausible.
-fn bytes(most: usize) -> impl Strategy<Value = Vec<u8>> {
-    let telling = select(&[0x42, 0x43, 0x7d, 0x7e, 0x81, 0xff][..]);
-    vec(prop_oneof![Just(0), 0..8u8, telling, any::<u8>()], 0..=most)
+fn bytes(max: usize) -> impl Strategy<Value = Vec<u8>> {
+    let significant = select(&[0x42, 0x43, 0x7d, 0x7e, 0x81, 0xff][..]);
+    vec(
+        prop_oneof![Just(0), 0..8u8, significant, any::<u8>()],
+        0..=max,
+    )
 }
 
-fn behind(starts: &'static [&str], most: usize) -> impl Strategy<Value = Vec<u8>> {
-    (select(starts), bytes(most)).prop_map(|(start, rest)| [unhex(start), rest].concat())
+fn with_prefix(starts: &'static [&str], max: usize) -> impl Strategy<Value = Vec<u8>> {
+    (select(starts), bytes(max)).prop_map(|(start, rest)| [unhex(start), rest].concat())
 }
 
 fn x25_packet() -> impl Strategy<Value = Vec<u8>> {
@@ -43,7 +46,7 @@ fn x25_packet() -> impl Strategy<Value = Vec<u8>> {
         "1001f5",
         "10011f",
     ];
-    behind(starts, 24)
+    with_prefix(starts, 24)
 }
 
 proptest! {
@@ -62,7 +65,7 @@ proptest! {
 
     #[test]
     fn a_frame_is_found_after_any_noise_and_in_any_pieces(
-        noise in bytes(40), contents in behind(&["ff"], 60), map: u32, piece in 1..20usize,
+        noise in bytes(40), contents in with_prefix(&["ff"], 60), map: u32, piece in 1..20usize,
     ) {
         let mut frame = Vec::new();
         hdlc::emit(&[&contents], CharacterMap(map), &mut frame);
@@ -90,7 +93,7 @@ proptest! {
     }
 
     #[test]
-    fn a_ppp_packet_that_parses_is_emitted_as_it_came(bytes in behind(&["", "ff03c021010100"], 16)) {
+    fn a_ppp_packet_that_parses_is_emitted_as_it_came(bytes in with_prefix(&["", "ff03c021010100"], 16)) {
         let packet = ppp::parse(&bytes).and_then(|(_, data)| Ok((ppp::Control::parse(data)?, data)));
         if let Ok((packet, data)) = packet {
             prop_assert!(data.starts_with(&[&packet.header(), packet.data].concat()));
@@ -99,9 +102,9 @@ proptest! {
 
     #[test]
     fn ppp_options_that_parse_are_emitted_as_they_came(bytes in bytes(8)) {
-        if let Ok(settings) = ppp::Setting::parse_all(&bytes) {
+        if let Ok(options) = ppp::ConfigOption::parse_all(&bytes) {
             let mut emitted = Vec::new();
-            settings.iter().for_each(|setting| setting.emit(&mut emitted));
+            options.iter().for_each(|option| option.emit(&mut emitted));
             prop_assert_eq!(emitted, bytes);
         }
     }
@@ -114,7 +117,7 @@ proptest! {
     }
 
     #[test]
-    fn an_identifier_and_its_rest_make_the_whole(data in behind(&["", "80000000", "800000008137"], 4)) {
+    fn an_identifier_and_its_rest_make_the_whole(data in with_prefix(&["", "80000000", "800000008137"], 4)) {
         if let Some((nlpid, rest)) = Nlpid::split(&data) {
             prop_assert_eq!(&[nlpid.octets(), rest].concat(), &data);
         }
@@ -122,14 +125,14 @@ proptest! {
 
     #[test]
     fn an_ipxwan_packet_keeps_its_options_and_a_timer_packet_has_576_octets(
-        bytes in behind(&["5741534d", "5741534d000000000100", "5741534d02000000010001010000"], 30),
+        bytes in with_prefix(&["5741534d", "5741534d000000000100", "5741534d02000000010001010000"], 30),
     ) {
         if let Ok(mut packet) = ipxwan::Packet::parse(&bytes) {
             let emitted = packet.emit();
             let mut again = ipxwan::Packet::parse(&emitted[30..]).unwrap();
             prop_assert_eq!(emitted.len() == 576, (packet.kind as u8) < 2);
             for it in [&mut packet, &mut again] {
-                it.offers.retain(|offer| offer.number != ipxwan::PAD);
+                it.options.retain(|option| option.number != ipxwan::PAD);
             }
             prop_assert_eq!(again, packet);
         }
@@ -150,25 +153,25 @@ proptest! {
 
     #[test]
     fn a_bad_peer_ends_at_most_its_own_circuit(calls: bool, packets in vec(x25_packet(), 0..20)) {
-        let mut rig = Rig::listener(|it| it.idle = None);
-        let mut good = Circuit::call(&mut rig, "111", FOR_IPX);
-        let bad = if calls { Circuit::call(&mut rig, "333", FOR_IPX).pipe } else { rig.connect() };
-        packets.iter().for_each(|packet| rig.gets(bad, &hex(packet)));
-        good.send(&mut rig, &timer_request(HIGHER, 0));
-        good.gets(&mut rig, &[&timer_request(OWN, 0), &timer_response(OWN, 0)]);
-        rig.wait(400.0);
-        prop_assert!(rig.wire(bad).is_closed);
-        prop_assert_eq!((rig.port.deadline(), rig.port.counters().open_circuits), (None, 0));
+        let mut fixture = Fixture::listener(|it| it.idle = None);
+        let mut good = Circuit::call(&mut fixture, "111", FOR_IPX);
+        let bad = if calls { Circuit::call(&mut fixture, "333", FOR_IPX).stream } else { fixture.connect() };
+        packets.iter().for_each(|packet| fixture.receives(bad, &hex(packet)));
+        good.port_receives(&mut fixture, &timer_request(HIGHER, 0));
+        good.port_sends(&mut fixture, &[&timer_request(OWN, 0), &timer_response(OWN, 0)]);
+        fixture.wait(400.0);
+        prop_assert!(fixture.stream(bad).is_closed);
+        prop_assert_eq!((fixture.port.deadline(), fixture.port.counters().open_circuits), (None, 0));
     }
 
     #[test]
     fn ppp_keeps_trying_whatever_it_has_heard(
-        frames in vec(behind(&["", "ff03c021", "ff03c021010100", "ff03c021030100", "802b"], 12), 0..30),
+        frames in vec(with_prefix(&["", "ff03c021", "ff03c021010100", "ff03c021030100", "802b"], 12), 0..30),
     ) {
-        let mut line = Line::open(line(Stream::Device("tty".into()), Discipline::Ppp(None)));
-        frames.iter().for_each(|frame| line.gets(&hex(frame)));
+        let mut line = Line::open(line(StreamSource::Device("tty".into()), Discipline::Ppp(None)));
+        frames.iter().for_each(|frame| line.receives(&hex(frame)));
         line.written();
-        line.rig.wait(60.0);
+        line.fixture.wait(60.0);
         let sent = packets::unframe(&line.written());
         prop_assert!(sent.iter().any(|frame| frame.starts_with(&[0xff, 3, 0xc0, 0x21, 1])));
     }

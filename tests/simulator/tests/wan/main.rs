@@ -1,7 +1,7 @@
 //! TCP, RIP and a ping on slow lines. Run it with `--nocapture` for the figures.
 
 mod programs;
-mod world;
+mod simulation;
 
 use std::time::Duration;
 
@@ -10,7 +10,7 @@ use ipxstack::address::{Host, IpxAddress, NetworkNumber, Node, Scope};
 use ipxstack::wire::{ipx, sap};
 
 use crate::programs::{Pinger, Transfer};
-use crate::world::{Medium, Who, World};
+use crate::simulation::{Medium, NodeId, Simulation};
 
 const MEDIA: [Medium; 3] = [Medium::Ppp, Medium::FrameRelay, Medium::X25];
 const SPEEDS: [u32; 2] = [9600, 64_000];
@@ -29,52 +29,68 @@ struct Outcome {
     longest_queue: usize,
     /// In the times that a full packet takes on the line.
     slowest_ping: f64,
-    rip_news: f64,
+    rip_delay: f64,
 }
 
 /// Sends `len` bytes on each of `routes` at once.
-fn run(medium: Medium, speed: u32, routes: &[(Who, Who)], len: usize) -> Outcome {
-    let mut world = World::new(medium, speed);
-    let start = |(&(from, to), port)| Transfer::start(&mut world, from, to, port, len);
+fn run(medium: Medium, speed: u32, routes: &[(NodeId, NodeId)], len: usize) -> Outcome {
+    let mut simulation = Simulation::new(medium, speed);
+    let start = |(&(from, to), port)| Transfer::start(&mut simulation, from, to, port, len);
     let mut transfers: Vec<_> = routes.iter().zip(80..).map(start).collect();
-    let mut pinger = Pinger::start(&mut world);
-    let (mut longest_queue, mut gained, mut rip_news) = (0, None, Duration::ZERO);
-    let elapsed = world.run_until(|world| {
-        let queued = world.sites.iter().map(|it| it.port.status()[0].queued);
+    let mut pinger = Pinger::start(&mut simulation);
+    let (mut longest_queue, mut added_at, mut rip_delay) = (0, None, Duration::ZERO);
+    let elapsed = simulation.run_until(|simulation| {
+        let queued = simulation.sites.iter().map(|it| it.port.status()[0].queued);
         longest_queue = queued.fold(longest_queue, usize::max);
-        pinger.turn(world);
-        match gained {
+        pinger.iterate(simulation);
+        match added_at {
             None if transfers[0].received > len / 2 => {
                 let lan = LinkConfig::ethernet(LATE, Node([2; 6]));
-                world.sites[0].edge.stack.add_link(lan);
-                gained = Some(world.now);
+                simulation.sites[0].router_io.stack.add_link(lan);
+                added_at = Some(simulation.now);
             }
-            Some(at) if !world.sites[1].edge.stack.has_route(LATE) => rip_news = world.now - at,
+            Some(at) if !simulation.sites[1].router_io.stack.has_route(LATE) => {
+                rip_delay = simulation.now - at
+            }
             _ => {}
         }
-        let finished = transfers.iter_mut().map(|transfer| transfer.turn(world));
+        let finished = transfers
+            .iter_mut()
+            .map(|transfer| transfer.iterate(simulation));
         finished.filter(|&is_finished| is_finished).count() == routes.len()
     });
     assert!(pinger.answers > 10);
 
-    let sending: Vec<_> = transfers.iter().map(|it| it.sending(&mut world)).collect();
+    let sender_stats: Vec<_> = transfers
+        .iter()
+        .map(|it| it.sender_stats(&mut simulation))
+        .collect();
     let packet_time = (PACKET + medium.framing()) as f64 * 10.0 / f64::from(speed);
-    let is_outward = |(from, _): &&(Who, Who)| matches!(from, Who::Host(0) | Who::Router(0));
-    let packets = (len * routes.iter().filter(is_outward).count()) as f64 / sending[0].0 as f64;
+    let is_outbound =
+        |(from, _): &&(NodeId, NodeId)| matches!(from, NodeId::Host(0) | NodeId::Router(0));
+    let packets =
+        (len * routes.iter().filter(is_outbound).count()) as f64 / sender_stats[0].0 as f64;
     let outcome = Outcome {
         share: packets * packet_time / elapsed.as_secs_f64(),
-        retransmits: sending.iter().map(|(_, retransmits)| retransmits).sum(),
-        drops: (world.sites.iter().map(|it| it.port.counters().out_discards)).sum(),
+        retransmits: sender_stats
+            .iter()
+            .map(|(_, retransmits)| retransmits)
+            .sum(),
+        drops: (simulation
+            .sites
+            .iter()
+            .map(|it| it.port.counters().out_discards))
+        .sum(),
         longest_queue,
         slowest_ping: pinger.slowest.as_secs_f64() / packet_time,
-        rip_news: rip_news.as_secs_f64() / packet_time,
+        rip_delay: rip_delay.as_secs_f64() / packet_time,
     };
     println!("{medium:?} at {speed} bit/s, {routes:?}: {outcome:.2?}");
     outcome
 }
 
 /// What a line carries in about a minute.
-fn minute(speed: u32) -> usize {
+fn bytes_per_minute(speed: u32) -> usize {
     speed as usize * 5
 }
 
@@ -84,20 +100,20 @@ fn each_line() -> impl Iterator<Item = (Medium, u32)> {
         .flat_map(|medium| SPEEDS.map(|speed| (medium, speed)))
 }
 
-const OUT: (Who, Who) = (Who::Host(0), Who::Host(1));
-const BACK: (Who, Who) = (Who::Host(1), Who::Host(0));
-const FROM_ROUTER: (Who, Who) = (Who::Router(0), Who::Host(1));
+const OUT: (NodeId, NodeId) = (NodeId::Host(0), NodeId::Host(1));
+const BACK: (NodeId, NodeId) = (NodeId::Host(1), NodeId::Host(0));
+const FROM_ROUTER: (NodeId, NodeId) = (NodeId::Router(0), NodeId::Host(1));
 
 #[test]
 fn tcp_fills_a_slow_line_and_sends_nothing_twice() {
     for (medium, speed) in each_line() {
         for route in [OUT, FROM_ROUTER] {
-            let outcome = run(medium, speed, &[route], minute(speed));
+            let outcome = run(medium, speed, &[route], bytes_per_minute(speed));
             assert!(outcome.share >= 0.9, "{outcome:?}");
             assert_eq!((outcome.retransmits, outcome.drops), (0, 0), "{outcome:?}");
             assert!(outcome.longest_queue <= 8, "{outcome:?}");
             assert!(
-                outcome.slowest_ping < 2.0 && outcome.rip_news < 2.0,
+                outcome.slowest_ping < 2.0 && outcome.rip_delay < 2.0,
                 "{outcome:?}"
             );
         }
@@ -108,11 +124,11 @@ fn tcp_fills_a_slow_line_and_sends_nothing_twice() {
 fn transfers_share_a_slow_line_in_both_directions() {
     for speed in SPEEDS {
         for routes in [&[OUT, BACK][..], &[OUT, OUT, FROM_ROUTER]] {
-            let outcome = run(Medium::Ppp, speed, routes, minute(speed));
+            let outcome = run(Medium::Ppp, speed, routes, bytes_per_minute(speed));
             assert!(outcome.share >= 0.8, "{outcome:?}");
             assert_eq!(outcome.retransmits, 0, "{outcome:?}");
             assert!(
-                outcome.slowest_ping < 4.0 && outcome.rip_news < 2.0,
+                outcome.slowest_ping < 4.0 && outcome.rip_delay < 2.0,
                 "{outcome:?}"
             );
         }
@@ -123,12 +139,12 @@ fn transfers_share_a_slow_line_in_both_directions() {
 fn a_short_transfer_is_not_taken_for_lost_on_a_slow_line() {
     for speed in [1200, 2400, 9600, 64_000] {
         for len in [100, 500, 1000, 2000, 5000] {
-            let mut world = World::new(Medium::Ppp, speed);
-            let mut transfer = Transfer::start(&mut world, OUT.0, OUT.1, 80, len);
-            let end = world.now + Duration::from_secs(120);
-            world.run_until(|world| transfer.turn(world) && world.now > end);
+            let mut simulation = Simulation::new(Medium::Ppp, speed);
+            let mut transfer = Transfer::start(&mut simulation, OUT.0, OUT.1, 80, len);
+            let end = simulation.now + Duration::from_secs(120);
+            simulation.run_until(|simulation| transfer.iterate(simulation) && simulation.now > end);
             assert_eq!(
-                transfer.sending(&mut world).1,
+                transfer.sender_stats(&mut simulation).1,
                 0,
                 "{len} bytes at {speed} bit/s"
             );
@@ -138,52 +154,68 @@ fn a_short_transfer_is_not_taken_for_lost_on_a_slow_line() {
 
 #[test]
 fn a_sender_that_never_slows_down_delays_only_itself() {
-    let mut world = World::new(Medium::Ppp, 9600);
-    let to = Host::Ipx(world.sites[1].host.address().unwrap()).port(9);
-    let socket = world.sites[0].host.udp_bind(Scope::Unspec.port(0)).unwrap();
-    let (mut pinger, mut next) = (Pinger::start(&mut world), world.now);
-    let end = world.now + Duration::from_secs(300);
-    world.run_until(|world| {
+    let mut simulation = Simulation::new(Medium::Ppp, 9600);
+    let to = Host::Ipx(simulation.sites[1].host.address().unwrap()).port(9);
+    let socket = simulation.sites[0]
+        .host
+        .udp_bind(Scope::Unspec.port(0))
+        .unwrap();
+    let (mut pinger, mut next) = (Pinger::start(&mut simulation), simulation.now);
+    let end = simulation.now + Duration::from_secs(300);
+    simulation.run_until(|simulation| {
         // Six times what the line carries.
-        if next <= world.now {
+        if next <= simulation.now {
             next += Duration::from_millis(100);
-            (world.sites[0]
+            (simulation.sites[0]
                 .host
-                .udp_send(world.now, socket, to, &[0; 538]))
+                .udp_send(simulation.now, socket, to, &[0; 538]))
             .unwrap();
         }
-        pinger.turn(world);
-        assert!(world.sites[0].port.status()[0].queued <= 12);
-        world.now > end
+        pinger.iterate(simulation);
+        assert!(simulation.sites[0].port.status()[0].queued <= 12);
+        simulation.now > end
     });
     assert!(
         pinger.slowest < Duration::from_secs(1),
         "{:?}",
         pinger.slowest
     );
-    assert!(world.sites[1].host.has_route(NetworkNumber(0x11)));
+    assert!(simulation.sites[1].host.has_route(NetworkNumber(0x11)));
 }
 
 #[test]
 fn a_transfer_outlasts_a_line_that_falls_silent_for_five_minutes() {
     for medium in [Medium::Ppp, Medium::FrameRelay] {
-        let mut world = World::new(medium, 9600);
-        let mut transfer = Transfer::start(&mut world, Who::Host(0), Who::Host(1), 80, 40_000);
-        world.run_until(|world| transfer.turn(world) || transfer.received > 10_000);
-        world.sites.iter_mut().for_each(|it| it.edge.is_cut = true);
-        let restored = world.now + Duration::from_secs(300);
-        world.run_until(|world| world.now >= restored);
-        assert!(!world.sites[0].host.has_route(NetworkNumber(0x21)));
-        world.sites.iter_mut().for_each(|it| it.edge.is_cut = false);
-        world.run_until(|world| transfer.turn(world));
+        let mut simulation = Simulation::new(medium, 9600);
+        let mut transfer = Transfer::start(
+            &mut simulation,
+            NodeId::Host(0),
+            NodeId::Host(1),
+            80,
+            40_000,
+        );
+        simulation
+            .run_until(|simulation| transfer.iterate(simulation) || transfer.received > 10_000);
+        simulation
+            .sites
+            .iter_mut()
+            .for_each(|it| it.router_io.is_cut = true);
+        let restored = simulation.now + Duration::from_secs(300);
+        simulation.run_until(|simulation| simulation.now >= restored);
+        assert!(!simulation.sites[0].host.has_route(NetworkNumber(0x21)));
+        simulation
+            .sites
+            .iter_mut()
+            .for_each(|it| it.router_io.is_cut = false);
+        simulation.run_until(|simulation| transfer.iterate(simulation));
     }
 }
 
 #[test]
 fn a_service_table_larger_than_the_queue_crosses_a_busy_line_whole() {
     const SERVICES: usize = 5000;
-    let mut world = World::new(Medium::Ppp, 64_000);
-    let (now, router) = (world.now, &mut world.sites[0].edge.stack);
+    let mut simulation = Simulation::new(Medium::Ppp, 64_000);
+    let (now, router) = (simulation.now, &mut simulation.sites[0].router_io.stack);
     let mut config = LinkConfig::point_to_point(PACKET);
     (config.network, config.node) = (LATE, Node([2; 6]));
     let link = router.add_link(config);
@@ -215,14 +247,16 @@ fn a_service_table_larger_than_the_queue_crosses_a_busy_line_whole() {
         header.emit(&mut packet);
         router.receive(now, link, &packet);
     }
-    let start = |port| Transfer::start(&mut world, OUT.0, OUT.1, port, 1 << 20);
+    let start = |port| Transfer::start(&mut simulation, OUT.0, OUT.1, port, 1 << 20);
     let mut transfers = [80, 81, 82].map(start);
     let mut next_count = now;
-    world.run_until(|world| {
-        transfers.iter_mut().for_each(|it| _ = it.turn(world));
-        let is_time = next_count <= world.now;
+    simulation.run_until(|simulation| {
+        transfers
+            .iter_mut()
+            .for_each(|it| _ = it.iterate(simulation));
+        let is_time = next_count <= simulation.now;
         next_count += Duration::from_secs(is_time.into());
-        is_time && world.sites[1].host.services(None).count() == SERVICES
+        is_time && simulation.sites[1].host.services(None).count() == SERVICES
     });
-    assert_eq!(world.sites[0].port.counters().out_discards, 0);
+    assert_eq!(simulation.sites[0].port.counters().out_discards, 0);
 }

@@ -8,7 +8,7 @@ use ipxstack::raw::Outgoing;
 use ipxstack::tcp::{ListenerId, Options, StreamId};
 use ipxstack::wire::echo::{self, Echo};
 
-use crate::world::{Who, World};
+use crate::simulation::{NodeId, Simulation};
 
 /// Every value is as likely, so the line has its fair share of octets to escape.
 fn octet(offset: usize) -> u8 {
@@ -17,8 +17,8 @@ fn octet(offset: usize) -> u8 {
 
 /// One direction of one TCP connection.
 pub struct Transfer {
-    from: Who,
-    to: Who,
+    from: NodeId,
+    to: NodeId,
     sender: StreamId,
     listener: ListenerId,
     receiver: Option<StreamId>,
@@ -28,13 +28,20 @@ pub struct Transfer {
 }
 
 impl Transfer {
-    pub fn start(world: &mut World, from: Who, to: Who, port: u16, len: usize) -> Self {
-        let (now, options) = (world.now, Options::default());
-        let remote = Host::Ipx(world.stack(to).address().unwrap()).port(port);
-        let listener = world
+    pub fn start(
+        simulation: &mut Simulation,
+        from: NodeId,
+        to: NodeId,
+        port: u16,
+        len: usize,
+    ) -> Self {
+        let (now, options) = (simulation.now, Options::default());
+        let remote = Host::Ipx(simulation.stack(to).address().unwrap()).port(port);
+        let listener = simulation
             .stack(to)
             .tcp_listen(Scope::Unspec.port(port), 1, options);
-        let sender = (world.stack(from)).tcp_connect(now, Scope::Unspec.port(0), remote, options);
+        let sender =
+            (simulation.stack(from)).tcp_connect(now, Scope::Unspec.port(0), remote, options);
         Self {
             from,
             to,
@@ -48,14 +55,14 @@ impl Transfer {
     }
 
     /// Returns whether every byte has arrived, each as it was sent.
-    pub fn turn(&mut self, world: &mut World) -> bool {
-        let tcp = world.stack(self.from).tcp();
+    pub fn iterate(&mut self, simulation: &mut Simulation) -> bool {
+        let tcp = simulation.stack(self.from).tcp();
         let end = self.len.min(self.sent + tcp.send_room(self.sender));
         if end > self.sent {
             let data: Vec<_> = (self.sent..end).map(octet).collect();
             self.sent += tcp.send(self.sender, &data).unwrap();
         }
-        let tcp = world.stack(self.to).tcp();
+        let tcp = simulation.stack(self.to).tcp();
         self.receiver = self.receiver.or_else(|| tcp.accept(self.listener));
         if let Some(receiver) = self.receiver {
             let read = tcp.receive_with(receiver, |parts| {
@@ -73,8 +80,8 @@ impl Transfer {
     }
 
     /// The data in a full segment, and how many segments were sent again.
-    pub fn sending(&self, world: &mut World) -> (usize, u64) {
-        let info = world.stack(self.from).tcp().info(self.sender).unwrap();
+    pub fn sender_stats(&self, simulation: &mut Simulation) -> (usize, u64) {
+        let info = simulation.stack(self.from).tcp().info(self.sender).unwrap();
         (info.mss, info.retransmits)
     }
 }
@@ -89,10 +96,10 @@ pub struct Pinger {
 }
 
 impl Pinger {
-    pub fn start(world: &mut World) -> Self {
+    pub fn start(simulation: &mut Simulation) -> Self {
         Self {
-            socket: world.sites[0].host.raw().bind(0).unwrap(),
-            sent: world.now,
+            socket: simulation.sites[0].host.raw().bind(0).unwrap(),
+            sent: simulation.now,
             is_waiting: false,
             slowest: Duration::ZERO,
             answers: 0,
@@ -100,9 +107,9 @@ impl Pinger {
     }
 
     /// A ping that is lost counts as ever slower.
-    pub fn turn(&mut self, world: &mut World) {
-        let (now, to) = (world.now, world.sites[1].host.address().unwrap());
-        let host = &mut world.sites[0].host;
+    pub fn iterate(&mut self, simulation: &mut Simulation) {
+        let (now, to) = (simulation.now, simulation.sites[1].host.address().unwrap());
+        let host = &mut simulation.sites[0].host;
         if self.is_waiting {
             self.slowest = self.slowest.max(now - self.sent);
             if host.raw().next_packet().is_some() {

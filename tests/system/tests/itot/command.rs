@@ -6,7 +6,7 @@ use std::process::Stdio;
 use ipxtests::{Run, eventually, test_data};
 use nix::sys::signal::Signal;
 
-use crate::rig::{Host, Layer, on_every_layer};
+use crate::fixture::{Host, Layer, on_every_layer};
 
 #[test]
 fn files_cross_both_ways_in_either_class() {
@@ -123,7 +123,7 @@ fn the_terms_and_the_connect_data_are_shown() {
         let server = server.finish();
         assert!(caller.status.success() && server.status.success());
         let terms = "class 2, TPDU size 512, expedited data on a reverse connection, acknowledged";
-        for (said, words) in [
+        for (stderr, words) in [
             (&caller.stderr, terms),
             (&caller.stderr, "connect data bb"),
             (&server.stderr, terms),
@@ -131,7 +131,7 @@ fn the_terms_and_the_connect_data_are_shown() {
             (&server.stderr, "call from TSAP 07 to TSAP none"),
             (&server.stderr, "expedited data ee"),
         ] {
-            assert!(said.contains(words), "{said}");
+            assert!(stderr.contains(words), "{stderr}");
         }
         assert_eq!(server.stdout, b"");
     });
@@ -181,12 +181,12 @@ fn with_wait_the_connection_outlasts_stdin() {
             .connect_command("--class 2 --wait 100")
             .start_with_input(b"?");
         let (mut server, _) = accept();
-        let reference = server.gets_connect(0xe0);
+        let reference = server.expects_connect(0xe0);
         server.sends(&format!("06 d0 {reference} bbbb 21"));
-        server.gets("04 f0 bbbb 80 3f");
+        server.expects("04 f0 bbbb 80 3f");
         server.sends(&format!("04 f0 {reference} 80 21"));
         server.sends(&format!("09 80 {reference} bbbb 80 e00180"));
-        server.gets(&format!("05 c0 bbbb {reference}"));
+        server.expects(&format!("05 c0 bbbb {reference}"));
         drop(server);
         assert_eq!(caller.succeeds(), b"!");
     });

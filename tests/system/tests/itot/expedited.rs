@@ -7,7 +7,7 @@ use std::time::Duration;
 use ipxitot::{Class, Classes, Connection, Expedited, Options, PORT, Release, Tsdu};
 use ipxtests::{Run, TIMEOUT, test_data};
 
-use crate::rig::{Host, Layer, on_every_layer};
+use crate::fixture::{Host, Layer, on_every_layer};
 
 /// Far more than the buffers between the two ends hold.
 const FLOOD: usize = 64 << 20;
@@ -115,18 +115,18 @@ fn a_forward_connection_is_taken_only_from_the_same_host() {
             let mut normal = site.raw_caller();
             let reference = normal.calls(0x21, 0x21);
 
-            let mut stranger = site.raw(Host::Stranger, Host::Server, PORT);
-            stranger.sends(&format!("04 10 {reference} 80 66"));
-            stranger.gets("04 70 0000 00");
-            stranger.is_dropped();
+            let mut other = site.raw(Host::Other, Host::Server, PORT);
+            other.sends(&format!("04 10 {reference} 80 66"));
+            other.expects("04 70 0000 00");
+            other.is_dropped();
 
             let mut second = site.raw_caller();
             second.sends(&format!("04 10 {reference} 80 01"));
-            second.gets("04 20 bbbb 00");
-            normal.gets("04 10 bbbb 80 01");
+            second.expects("04 20 bbbb 00");
+            normal.expects("04 10 bbbb 80 01");
 
             normal.sends(&format!("06 80 {reference} bbbb 80"));
-            normal.gets(&format!("05 c0 bbbb {reference}"));
+            normal.expects(&format!("05 c0 bbbb {reference}"));
             second.is_dropped();
         });
     }
@@ -140,17 +140,17 @@ fn a_reverse_connection_is_taken_only_from_the_same_host() {
             let mut command = site.connect_command("--hex --class 2 --expedited=reverse");
             let caller = command.start_with_input(b"!01");
             let (mut normal, port) = accept();
-            let reference = normal.gets_connect(0xe0);
+            let reference = normal.expects_connect(0xe0);
 
-            let mut stranger = site.raw(Host::Stranger, Host::Caller, port);
-            stranger.sends(&format!("04 10 {reference} 80 66"));
+            let mut other = site.raw(Host::Other, Host::Caller, port);
+            other.sends(&format!("04 10 {reference} 80 66"));
             normal.sends(&format!("09 d0 {reference} bbbb 21 c60109"));
-            stranger.is_dropped();
+            other.is_dropped();
 
             let mut second = site.raw(Host::Server, Host::Caller, port);
-            second.gets("04 10 bbbb 80 01");
+            second.expects("04 10 bbbb 80 01");
             second.sends(&format!("04 10 {reference} 80 02"));
-            normal.gets(&format!("09 80 bbbb {reference} 80 e00180"));
+            normal.expects(&format!("09 80 bbbb {reference} 80 e00180"));
             normal.sends(&format!("05 c0 {reference} bbbb"));
             second.is_dropped();
             drop(second);
@@ -178,6 +178,6 @@ fn a_forward_connection_may_stay_silent_past_the_limit() {
         let (mut second, mut one_too_many) = (site.raw_caller(), site.raw_caller());
         one_too_many.is_dropped();
         second.sends(&format!("04 10 {reference} 80 01"));
-        normal.gets("04 10 bbbb 80 01");
+        normal.expects("04 10 bbbb 80 01");
     });
 }

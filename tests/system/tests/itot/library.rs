@@ -9,7 +9,7 @@ use ipxitot::{Class, Classes, Connection, Expedited, Failure, Options, Reason, R
 use ipxtests::{Run, built, test_data};
 use nix::sys::signal::Signal;
 
-use crate::rig::{Layer, on_every_layer};
+use crate::fixture::{Layer, on_every_layer};
 
 fn of_class(class: Class) -> Options {
     let mut options = Options::caller();

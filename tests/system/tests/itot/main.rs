@@ -1,10 +1,10 @@
 //! ISO transport: the library and `ipx itot`, over IP and over IPX, and against other people's code.
 
-mod bad_callers;
+mod bad_clients;
 mod command;
 mod expedited;
+mod fixture;
 mod library;
-mod rig;
 mod rusty_cotp;
 mod snap7;
 mod tshark;

@@ -10,7 +10,7 @@ use rusty_cotp::{
 };
 use rusty_tpkt::{TcpTpktConnection, TcpTpktReader, TcpTpktServer, TcpTpktWriter};
 
-use crate::rig::{Layer, Site};
+use crate::fixture::{Layer, Site};
 
 type Initiator = RustyCotpConnection<TcpTpktReader, TcpTpktWriter>;
 type Responder = RustyCotpResponder<TcpTpktReader, TcpTpktWriter>;

@@ -4,7 +4,7 @@ use std::process::Command;
 
 use ipxtests::{Process, Run, built, test_data};
 
-use crate::rig::{Host, Layer, Site};
+use crate::fixture::{Host, Layer, Site};
 
 const SCRIPT: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/data/snap7_peer.py");
 

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use ipxtests::{Run, eventually};
 
-use crate::rig::{Layer, Site};
+use crate::fixture::{Layer, Site};
 
 const FIELDS: [&str; 17] = [
     "tpkt.version",

@@ -66,8 +66,10 @@ fn equal_numbers_an_empty_pool_and_an_odd_name_each_get_a_remedy() {
     let first = spoke(2, "--internal-network 20 --name site2");
     await_up(&first);
     let _first = first.daemon.wait_for("SITE2: change --name");
-    let twin = spoke(3, "--internal-network 90");
-    let _twin = twin.daemon.wait_for("give one another --internal-network");
+    let duplicate = spoke(3, "--internal-network 90");
+    let _duplicate = duplicate
+        .daemon
+        .wait_for("give one another --internal-network");
     let _second = spoke(4, "--internal-network 40");
     hub.daemon.wait_for("give a larger --wan-pool");
 }
@@ -81,16 +83,16 @@ fn a_hub_joins_its_spokes_and_a_bad_caller_harms_none() {
     assert_ne!(await_up(&west)["network"], await_up(&east)["network"]);
 
     // A web client, and a terminal's call.
-    for (said, answer) in [
+    for (text, answer) in [
         ("474554202f20", ""),
         ("0000000910010b000001000000", "0000000510011300f9"),
     ] {
         let connect = || TcpStream::connect(("127.0.0.1", LISTENER)).unwrap();
-        let (mut caller, mut heard) = (lan.host.enter(connect), Vec::new());
+        let (mut caller, mut received) = (lan.host.enter(connect), Vec::new());
         set_timeouts(&caller);
-        caller.write_all(&hex::decode(said).unwrap()).unwrap();
-        caller.read_to_end(&mut heard).unwrap();
-        assert_eq!(hex::encode(heard), answer);
+        caller.write_all(&hex::decode(text).unwrap()).unwrap();
+        caller.read_to_end(&mut received).unwrap();
+        assert_eq!(hex::encode(received), answer);
     }
     await_name(&west, "east", "20");
     await_name(&east, "west", "10");
@@ -113,8 +115,8 @@ fn ip_opens_its_circuits_on_demand_in_each_encapsulation() {
         let client = daemon(&lan, number, &format!("--link {CALL},{keys}"));
         assert_eq!(link(&client)["counters"]["x25OutCallAttempts"], 0);
         let listener = server.ipx(&["cat", "-l", "0"]).start().wait_for("\n");
-        let said = listener.stderr();
-        let port = said.split_whitespace().last().unwrap();
+        let text = listener.stderr();
+        let port = text.split_whitespace().last().unwrap();
         let send = ["cat", "--family", "inet", "192.0.2.1", port];
         client.ipx(&send).start_with_input(&data).succeeds();
         assert!(listener.succeeds() == data);

@@ -7,11 +7,16 @@ use crate::sites::{LISTENER, RELAY, Site, await_name, await_up, daemon, has_rout
 
 const SIZE: usize = 1_000_000;
 
-/// `plug` joins the calling router to the relay, if that takes a program.
-fn fetch_across(lan: &Lan, caller: &str, called: &str, plug: impl Fn() -> Option<Process>) {
+/// `start_adapter` joins the calling router to the relay, if that takes a program.
+fn fetch_across(
+    lan: &Lan,
+    caller: &str,
+    called: &str,
+    start_adapter: impl Fn() -> Option<Process>,
+) {
     let relay = Relay::start(&lan.host, RELAY, LISTENER);
     let east = Site::start(lan, 2, called);
-    let plugged = plug();
+    let adapter = start_adapter();
     let west = Site::start(lan, 1, caller);
     let data = test_data(SIZE);
     lan.file("www/file", &data);
@@ -39,9 +44,9 @@ fn fetch_across(lan: &Lan, caller: &str, called: &str, plug: impl Fn() -> Option
     assert!(curl.is_running());
     assert_ne!(link(&west.router)["state"], "up");
 
-    drop(plugged);
+    drop(adapter);
     relay.restore();
-    let _plugged = plug();
+    let _adapter = start_adapter();
     assert!(curl.succeeds() == data);
     let link = link(&east.router);
     assert_eq!(
@@ -108,7 +113,7 @@ fn two_sites_over_frame_relay() {
 fn fetch_on_a_terminal(kind: &str) {
     let lan = Lan::default();
     let tty = lan.path("tty").display().to_string();
-    let plug = || {
+    let start_adapter = || {
         let ends = [
             format!("PTY,link={tty},rawer"),
             format!("TCP:127.0.0.1:{RELAY}"),
@@ -122,7 +127,7 @@ fn fetch_on_a_terminal(kind: &str) {
         Some(socat.wait_for("starting data transfer"))
     };
     let called = format!("{kind}:listen:127.0.0.1:{LISTENER}");
-    fetch_across(&lan, &format!("{kind}:{tty}"), &called, plug);
+    fetch_across(&lan, &format!("{kind}:{tty}"), &called, start_adapter);
 }
 
 #[test]

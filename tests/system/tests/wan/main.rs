@@ -2,7 +2,7 @@
 
 mod daemon;
 mod fetch;
-mod record;
+mod recording;
 mod relay;
 mod sites;
 mod tshark;

@@ -9,13 +9,13 @@ use std::time::Duration;
 use ipxtests::{Namespace, eventually};
 
 /// Bytes as they were read, and whether the caller sent them.
-pub type Piece = (bool, Vec<u8>);
+pub type Chunk = (bool, Vec<u8>);
 
 #[derive(Default)]
 struct State {
-    pieces: Vec<Piece>,
+    chunks: Vec<Chunk>,
     /// How many more bytes may cross before the line is cut.
-    allowance: Option<usize>,
+    remaining_bytes: Option<usize>,
     is_stopping: bool,
 }
 
@@ -37,7 +37,7 @@ impl Relay {
                     thread::sleep(Duration::from_millis(10));
                     continue;
                 };
-                let is_cut = shared.lock().unwrap().allowance == Some(0);
+                let is_cut = shared.lock().unwrap().remaining_bytes == Some(0);
                 let called =
                     (!is_cut).then(|| host.enter(|| TcpStream::connect(("127.0.0.1", to))));
                 if let Some(Ok(called)) = called {
@@ -46,7 +46,7 @@ impl Relay {
                     {
                         let (ends, shared) =
                             (ends.map(|it| it.try_clone().unwrap()), shared.clone());
-                        thread::spawn(move || pass(&shared, is_caller, ends));
+                        thread::spawn(move || forward(&shared, is_caller, ends));
                     }
                 }
             }
@@ -59,24 +59,24 @@ impl Relay {
 
     /// Cuts the line once this many more bytes have crossed, wherever in a frame that is.
     pub fn cut_after(&self, bytes: usize) {
-        self.state.lock().unwrap().allowance = Some(bytes);
+        self.state.lock().unwrap().remaining_bytes = Some(bytes);
     }
 
     pub fn is_cut(&self) -> bool {
-        self.state.lock().unwrap().allowance == Some(0)
+        self.state.lock().unwrap().remaining_bytes == Some(0)
     }
 
     pub fn restore(&self) {
-        self.state.lock().unwrap().allowance = None;
+        self.state.lock().unwrap().remaining_bytes = None;
     }
 
     /// All that has crossed, once every connection has ended.
-    pub fn finish(self) -> Vec<Piece> {
+    pub fn finish(self) -> Vec<Chunk> {
         // The acceptor holds the only other reference then.
         eventually("the connections end", || {
             Arc::strong_count(&self.state) == 2
         });
-        std::mem::take(&mut self.state.lock().unwrap().pieces)
+        std::mem::take(&mut self.state.lock().unwrap().chunks)
     }
 }
 
@@ -88,15 +88,17 @@ impl Drop for Relay {
 }
 
 /// Ends with either connection, which its daemon does not outlive.
-fn pass(state: &Mutex<State>, is_caller: bool, [mut from, mut to]: [TcpStream; 2]) {
+fn forward(state: &Mutex<State>, is_caller: bool, [mut from, mut to]: [TcpStream; 2]) {
     let mut buffer = [0; 4096];
     to.set_nodelay(true).unwrap();
     while let Ok(read @ 1..) = from.read(&mut buffer) {
         let mut state = state.lock().unwrap();
-        let len = read.min(state.allowance.unwrap_or(read));
-        state.allowance = state.allowance.map(|allowance| allowance - len);
-        state.pieces.push((is_caller, buffer[..len].into()));
-        let is_cut = state.allowance == Some(0);
+        let len = read.min(state.remaining_bytes.unwrap_or(read));
+        state.remaining_bytes = state
+            .remaining_bytes
+            .map(|remaining_bytes| remaining_bytes - len);
+        state.chunks.push((is_caller, buffer[..len].into()));
+        let is_cut = state.remaining_bytes == Some(0);
         drop(state);
         if to.write_all(&buffer[..len]).is_err() || is_cut {
             break;

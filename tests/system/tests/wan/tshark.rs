@@ -5,11 +5,11 @@ use std::path::Path;
 
 use ipxtests::{Lan, Run};
 
-use crate::record::{Record, unescape};
-use crate::relay::{Piece, Relay};
+use crate::recording::{Recording, unescape};
+use crate::relay::{Chunk, Relay};
 use crate::sites::{LISTENER, RELAY, daemon};
 
-impl Record {
+impl Recording {
     /// Checks IPXWAN, RIP and SAP, under whatever `pcap` has them in.
     #[track_caller]
     fn check_ipx(&self, pcap: &Path, options: &str) {
@@ -56,12 +56,12 @@ const CALL_FIELDS: &str = "x25.mod x25.type x25.called_address x25.calling_addre
 
 #[test]
 fn tshark_reads_xot_and_the_daemons_own_capture() {
-    let record = Record::of(
+    let recording = Recording::of(
         "xot:127.0.0.1:1997,local=1111,remote=222,window=7/3,packet-size=2048/1024,reverse-charging=request",
         "xot-listen:127.0.0.1,window=5,reverse-charging=accept",
     );
-    let pcap = record.capture(&record.xot_packets(), XOT);
-    let lines = record.decode(
+    let pcap = recording.capture(&recording.xot_packets(), XOT);
+    let lines = recording.decode(
         &pcap,
         NO_X29,
         &format!("xot.version {CALL_FIELDS} x25.x263_sec_protocol_id"),
@@ -74,19 +74,19 @@ fn tshark_reads_xot_and_the_daemons_own_capture() {
             "0 1 0x13 0x00 0",
         ],
     );
-    record.check_ipx(&record.user_data(&[], "-e 0x8137"), "");
-    record.check_ipx(&record.lan.path("west.pcap"), "");
+    recording.check_ipx(&recording.user_data(&[], "-e 0x8137"), "");
+    recording.check_ipx(&recording.lan.path("west.pcap"), "");
 }
 
 #[test]
 fn tshark_reads_m_bit_sequences() {
-    let record = Record::of(
+    let recording = Recording::of(
         "xot:127.0.0.1:1997,packet-size=128,window=2",
         "xot-listen:127.0.0.1",
     );
-    let pcap = record.capture(&record.xot_packets(), XOT);
+    let pcap = recording.capture(&recording.xot_packets(), XOT);
     let from_caller = format!("{NO_X29} -Ytcp.dstport==1998&&x25.m");
-    let lines = record.decode(
+    let lines = recording.decode(
         &pcap,
         &from_caller,
         "x25.p_s x25.m xot.length x25.reassembled.length",
@@ -99,17 +99,17 @@ fn tshark_reads_m_bit_sequences() {
 
 #[test]
 fn tshark_reads_a_multiplexed_circuit_of_modulo_128() {
-    let record = Record::of(
+    let recording = Recording::of(
         "xot:127.0.0.1:1997,remote=222,modulo=128,window=100,encapsulation=null",
         "xot-listen:127.0.0.1",
     );
-    let pcap = record.capture(&record.xot_packets(), XOT);
+    let pcap = recording.capture(&recording.xot_packets(), XOT);
     has(
-        &record.decode(&pcap, NO_X29, CALL_FIELDS),
+        &recording.decode(&pcap, NO_X29, CALL_FIELDS),
         &["2 0x0b 222 10 10 100 100"],
     );
     // Frame Relay has the same identifier before each packet.
-    record.check_ipx(&record.user_data(&[0x18, 0x41, 3], "-l 107"), "");
+    recording.check_ipx(&recording.user_data(&[0x18, 0x41, 3], "-l 107"), "");
 }
 
 #[test]
@@ -123,17 +123,17 @@ fn tshark_reads_ip_called_either_way() {
         let connect = ["cat", "--family", "inet", "192.0.2.2", "9"];
         assert!(caller.ipx(&connect).start().fails(1).contains("refused"));
         drop(caller);
-        let record = Record {
-            pieces: relay.finish(),
+        let recording = Recording {
+            chunks: relay.finish(),
             lan,
             delay: 0,
         };
-        let pcap = record.capture(&record.xot_packets(), XOT);
+        let pcap = recording.capture(&recording.xot_packets(), XOT);
         let fields = "x25.x263_sec_protocol_id ip.dst tcp.flags";
-        let mut lines = record.decode(&pcap, &format!("{NO_X29} -Eoccurrence=l"), fields);
+        let mut lines = recording.decode(&pcap, &format!("{NO_X29} -Eoccurrence=l"), fields);
         assert!(lines[0].starts_with(nlpid), "{lines:#?}");
         if encapsulation == "snap" {
-            lines = record.decode(&record.user_data(&[], "-e 0x800"), "", fields);
+            lines = recording.decode(&recording.user_data(&[], "-e 0x800"), "", fields);
         }
         has(&lines, &["192.0.2.2 0x0002", "192.0.2.1 0x0014"]);
     }
@@ -141,14 +141,18 @@ fn tshark_reads_ip_called_either_way() {
 
 #[test]
 fn tshark_reads_a_pvc_setup() {
-    let record = Record::of(
+    let recording = Recording::of(
         "xot:127.0.0.1:1997,pvc=5,remote-pvc=6,remote-interface=Se1,window=3/4,packet-size=1024/2048",
         "xot-listen:127.0.0.1,pvc=6,interface=Se1,remote-pvc=5,remote-interface=Serial0,window=4/3,packet-size=2048/1024",
     );
     let fields = "xot.pvc.version xot.pvc.status xot.pvc.init_itf_name xot.pvc.init_lcn \
                   xot.pvc.resp_itf_name xot.pvc.resp_lcn xot.pvc.send_inc_window xot.pvc.send_out_window \
                   xot.pvc.send_inc_pkt_size xot.pvc.send_out_pkt_size x25.type x25.reset_cause";
-    let lines = record.decode(&record.capture(&record.xot_packets(), XOT), NO_X29, fields);
+    let lines = recording.decode(
+        &recording.capture(&recording.xot_packets(), XOT),
+        NO_X29,
+        fields,
+    );
     let (request, answer) = (
         "0x81 0x00 Serial0 5 Se1 6 3 4 10 11 0xf5",
         "0x81 0x00 Serial0 5 Se1 6 4 3 11 10 0xf5",
@@ -158,14 +162,14 @@ fn tshark_reads_a_pvc_setup() {
 
 #[test]
 fn tshark_reads_ppp_as_it_is_on_the_line() {
-    let record = Record::of(
+    let recording = Recording::of(
         "ppp:tcp:127.0.0.1:1997,mtu=1600,accm=a0000",
         "ppp:listen:127.0.0.1:1998",
     );
-    let pcap = record.capture(&record.hdlc_frames(), "-P ppp_raw_hdlc");
+    let pcap = recording.capture(&recording.hdlc_frames(), "-P ppp_raw_hdlc");
     let options = "-o ppp.fcs_type:16-Bit";
     let fields = "ppp.fcs.status ppp.protocol ppp.code lcp.opt.type lcp.opt.mru lcp.opt.asyncmap";
-    let lines = record.decode(&pcap, options, fields);
+    let lines = recording.decode(&pcap, options, fields);
     assert!(
         lines.iter().all(|line| line.starts_with("1 ")),
         "{lines:#?}"
@@ -178,17 +182,18 @@ fn tshark_reads_ppp_as_it_is_on_the_line() {
         &lines,
         &[request, ack, "1 0x802b", "1 0x002b", "1 0xc021 5"],
     );
-    record.check_ipx(&pcap, options);
+    recording.check_ipx(&pcap, options);
 
     // It has no decoder for IPXCP, whose packets have the layout of IPCP's.
-    let frames = record
+    let frames = recording
         .hdlc_frames()
         .into_iter()
-        .map(|(way, it)| (way, unescape(&it)));
+        .map(|(is_caller, it)| (is_caller, unescape(&it)));
     let ipxcp = frames.filter(|(_, frame)| frame[2..4] == [0x80, 0x2b]);
-    let relabel = |(way, frame): Piece| (way, [&[0xff, 3, 0x80, 0x21], &frame[4..]].concat());
-    let pcap = record.capture(&ipxcp.map(relabel).collect::<Vec<_>>(), "-l 9");
-    let lines = record.decode(&pcap, "", "ppp.code ppp.length");
+    let relabel =
+        |(is_caller, frame): Chunk| (is_caller, [&[0xff, 3, 0x80, 0x21], &frame[4..]].concat());
+    let pcap = recording.capture(&ipxcp.map(relabel).collect::<Vec<_>>(), "-l 9");
+    let lines = recording.decode(&pcap, "", "ppp.code ppp.length");
     assert_eq!(
         BTreeSet::from_iter(lines),
         ["1 4", "2 4"].map(String::from).into()
@@ -197,24 +202,24 @@ fn tshark_reads_ppp_as_it_is_on_the_line() {
 
 #[test]
 fn tshark_reads_frame_relay() {
-    let record = Record::of(
+    let recording = Recording::of(
         "frame-relay:tcp:127.0.0.1:1997,dlci=1000",
         "frame-relay:listen:127.0.0.1:1998,dlci=1000",
     );
-    let frames = record.hdlc_frames();
-    let pcap = record.capture(&frames, "-P ppp_raw_hdlc");
-    let checks = record.decode(&pcap, "-o ppp.fcs_type:16-Bit", "ppp.fcs.status");
+    let frames = recording.hdlc_frames();
+    let pcap = recording.capture(&frames, "-P ppp_raw_hdlc");
+    let checks = recording.decode(&pcap, "-o ppp.fcs_type:16-Bit", "ppp.fcs.status");
     assert_eq!(checks, vec!["1"; frames.len()]);
     let bare: Vec<_> = frames
         .iter()
-        .map(|(way, it)| (*way, unescape(it)))
+        .map(|(is_caller, it)| (*is_caller, unescape(it)))
         .collect();
-    let pcap = record.capture(&bare, "-l 107");
-    let headers = record.decode(
+    let pcap = recording.capture(&bare, "-l 107");
+    let headers = recording.decode(
         &pcap,
         "",
         "fr.dlci fr.control fr.nlpid fr.snap.oui fr.snaptype",
     );
     assert_eq!(headers, vec!["1000 0x03 0x00,0x80 0 0x8137"; frames.len()]);
-    record.check_ipx(&pcap, "");
+    recording.check_ipx(&pcap, "");
 }

@@ -113,9 +113,9 @@ fn number<T: FromStr + PartialOrd + Display + Clone>(
     move |text| values::number(text, range.clone())
 }
 
-fn seconds(least: u64) -> impl Fn(&str) -> Result<Duration, String> {
+fn seconds(min: u64) -> impl Fn(&str) -> Result<Duration, String> {
     move |text| {
-        let count = number(least..=86_400)(text.strip_suffix('s').unwrap_or(text));
+        let count = number(min..=86_400)(text.strip_suffix('s').unwrap_or(text));
         (count.map(Duration::from_secs)).map_err(|error| format!("{error} (seconds)"))
     }
 }

@@ -12,17 +12,20 @@ fn keys_reach_their_settings() {
         ("xot:hub", "gateway: Some(\"hub:1998\")"),
         (
             "xot:hub,window=3/5",
-            "window: 3 }, outward: Limits { packet_size: 1024, window: 5",
+            "window: 3 }, outbound: Limits { packet_size: 1024, window: 5",
         ),
         (
             "xot:hub,pvc=5",
-            "flow: Flow { inward: Limits { packet_size: 128, window: 2",
+            "flow: FlowControl { inbound: Limits { packet_size: 128, window: 2",
         ),
         ("xot:hub,pvc=5,remote-pvc=6", "channels: [5, 6]"),
-        ("xot:hub,idle=never,hold=30s", "idle: None, holding: 30s"),
+        (
+            "xot:hub,idle=never,hold=30s",
+            "idle: None, holding_time: 30s",
+        ),
         (
             "xot:hub,reverse-charging=request",
-            "calls_collect: true, accepts_charges: false",
+            "requests_reverse_charging: true, accepts_reverse_charging: false",
         ),
         (
             "xot-listen:::1,allow=1+2,allow=3",
@@ -38,7 +41,7 @@ fn keys_reach_their_settings() {
         ),
         (
             "ppp:/dev/ttyS0,speed=9600,rtscts=yes",
-            "speed: 9600, has_handshake: true",
+            "speed: 9600, has_rts_cts: true",
         ),
         ("ppp:tcp:hub:7,accm=a0000", "CharacterMap(655360)"),
         (

@@ -6,20 +6,20 @@ use ipnet::Ipv4Net;
 use ipxstack_wan::wire::call::X121;
 use ipxstack_wan::wire::x25::Modulo;
 use ipxstack_wan::wire::xot::PORT;
-use ipxstack_wan::{Encapsulation, Flow, Peer, Permanent, Protocol, XotConfig};
+use ipxstack_wan::{Encapsulation, FlowControl, Peer, Protocol, PvcConfig, XotConfig};
 
 use super::{choice, first_repeat, list, number, port, seconds, seconds_or_never, set, yes_or_no};
 use crate::links::place::Place;
-use crate::links::wan::plan::WanPlan;
+use crate::links::wan::config::WanConfig;
 use crate::links::{Mistake, Spec};
 use crate::values;
 
-const MOST_CIRCUITS_TO_A_PEER: usize = 16;
-const MOST_CONNECTIONS: usize = 4096;
+const MAX_CIRCUITS_PER_PEER: usize = 16;
+const MAX_CONNECTIONS: usize = 4096;
 const DEFAULT_INTERFACE: &str = "Serial0";
 const PEER_KEYS: [&str; 4] = ["ip", "via", "encapsulation", "circuits"];
 
-pub(super) fn calling(spec: &Spec) -> Result<WanPlan, Mistake> {
+pub(super) fn calling(spec: &Spec) -> Result<WanConfig, Mistake> {
     read(
         spec,
         Some(spec.target(gateway)?),
@@ -27,11 +27,11 @@ pub(super) fn calling(spec: &Spec) -> Result<WanPlan, Mistake> {
     )
 }
 
-pub(super) fn listening(spec: &Spec) -> Result<WanPlan, Mistake> {
+pub(super) fn listening(spec: &Spec) -> Result<WanConfig, Mistake> {
     read(spec, None, Some(spec.target(place)?))
 }
 
-fn read(spec: &Spec, gateway: Option<String>, listen: Option<Place>) -> Result<WanPlan, Mistake> {
+fn read(spec: &Spec, gateway: Option<String>, listen: Option<Place>) -> Result<WanConfig, Mistake> {
     let mut xot = XotConfig::new(gateway);
     xot.listens = listen.is_some();
     set(spec, "local", &mut xot.local, x121)?;
@@ -40,12 +40,12 @@ fn read(spec: &Spec, gateway: Option<String>, listen: Option<Place>) -> Result<W
     set(spec, "encapsulation", &mut xot.encapsulation, encapsulation)?;
     set(spec, "circuits", &mut xot.circuits, circuits)?;
     set(spec, "idle", &mut xot.idle, seconds_or_never)?;
-    set(spec, "hold", &mut xot.holding, seconds(0))?;
+    set(spec, "hold", &mut xot.holding_time, seconds(0))?;
     set(spec, "hold-down", &mut xot.hold_down, seconds(0))?;
-    let most = number(1..=MOST_CONNECTIONS);
-    set(spec, "max-circuits", &mut xot.max_connections, most)?;
+    let max = number(1..=MAX_CONNECTIONS);
+    set(spec, "max-circuits", &mut xot.max_connections, max)?;
     let charging = spec.get("reverse-charging", reverse_charging)?;
-    (xot.accepts_charges, xot.calls_collect) = charging.unwrap_or_default();
+    (xot.accepts_reverse_charging, xot.requests_reverse_charging) = charging.unwrap_or_default();
     xot.allowed = list(spec, "allow", x121)?;
     xot.switched = list(spec, "switch", switch)?;
     xot.peers = spec.all("peer", peer)?;
@@ -53,8 +53,8 @@ fn read(spec: &Spec, gateway: Option<String>, listen: Option<Place>) -> Result<W
     xot.permanent = permanent(spec)?;
     read_flow(spec, &mut xot)?;
     check(&xot)?;
-    Ok(WanPlan {
-        config: port(spec, Protocol::Xot(Box::new(xot)))?,
+    Ok(WanConfig {
+        port: port(spec, Protocol::Xot(Box::new(xot)))?,
         listen,
         serial: None,
     })
@@ -67,27 +67,27 @@ fn read_flow(spec: &Spec, xot: &mut XotConfig) -> Result<(), Mistake> {
         choice(&modulos, text)
     })?;
     if xot.permanent.is_some() {
-        xot.flow = Flow::STANDARD;
+        xot.flow = FlowControl::STANDARD;
     }
-    let sizes = spec.get("packet-size", each_way(packet_size))?;
-    let windows = spec.get("window", each_way(number(1..=Modulo::Extended.max())))?;
-    for flow in [&mut xot.flow, &mut xot.most_flow] {
+    let sizes = spec.get("packet-size", per_direction(packet_size))?;
+    let windows = spec.get("window", per_direction(number(1..=Modulo::Extended.max())))?;
+    for flow in [&mut xot.flow, &mut xot.max_flow] {
         if let Some(sizes) = sizes {
-            [flow.inward.packet_size, flow.outward.packet_size] = sizes;
+            [flow.inbound.packet_size, flow.outbound.packet_size] = sizes;
         }
         if let Some(windows) = windows {
-            [flow.inward.window, flow.outward.window] = windows;
+            [flow.inbound.window, flow.outbound.window] = windows;
         }
     }
     let makes_calls = xot.gateway.is_some() || xot.peers.iter().any(|it| it.gateway.is_some());
-    if makes_calls && xot.flow.inward.window.max(xot.flow.outward.window) > xot.modulo.max() {
-        let text = "a window above 7 needs longer sequence numbers: add modulo=128";
+    if makes_calls && xot.flow.inbound.window.max(xot.flow.outbound.window) > xot.modulo.max() {
+        let text = "a window above 7 needs longer sequence allocator: add modulo=128";
         return Err(Mistake::in_key("window", text));
     }
     Ok(())
 }
 
-fn permanent(spec: &Spec) -> Result<Option<Permanent>, Mistake> {
+fn permanent(spec: &Spec) -> Result<Option<PvcConfig>, Mistake> {
     let channel = |key| spec.get(key, number(1..=4095));
     let (own, theirs) = (channel("pvc")?, channel("remote-pvc")?);
     let name = spec.get("interface", interface)?;
@@ -99,7 +99,7 @@ fn permanent(spec: &Spec) -> Result<Option<Permanent>, Mistake> {
         };
     };
     let name = name.unwrap_or(DEFAULT_INTERFACE.into());
-    Ok(Some(Permanent {
+    Ok(Some(PvcConfig {
         interfaces: [name.clone(), their_name.unwrap_or(name)],
         channels: [own, theirs.unwrap_or(own)],
     }))
@@ -168,7 +168,7 @@ fn x121(text: &str) -> Result<X121, String> {
 }
 
 fn circuits(text: &str) -> Result<usize, String> {
-    number(1..=MOST_CIRCUITS_TO_A_PEER)(text)
+    number(1..=MAX_CIRCUITS_PER_PEER)(text)
 }
 
 fn encapsulation(text: &str) -> Result<Encapsulation, String> {
@@ -205,12 +205,12 @@ fn packet_size(text: &str) -> Result<usize, String> {
 }
 
 /// Reads `BOTH` or `IN/OUT`.
-fn each_way<T>(
+fn per_direction<T>(
     parse: impl Fn(&str) -> Result<T, String>,
 ) -> impl Fn(&str) -> Result<[T; 2], String> {
     move |text| {
-        let (inward, outward) = text.split_once('/').unwrap_or((text, text));
-        Ok([parse(inward)?, parse(outward)?])
+        let (inbound, outbound) = text.split_once('/').unwrap_or((text, text));
+        Ok([parse(inbound)?, parse(outbound)?])
     }
 }
 

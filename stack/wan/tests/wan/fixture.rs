@@ -6,7 +6,8 @@ use std::time::Duration;
 use ipxstack::address::NetworkNumber;
 use ipxstack::{Config, Instant, Stack};
 use ipxstack_wan::{
-    Agreement, Event, Host, Numbers, PipeId, Port, PortConfig, Protocol, Router, State, XotConfig,
+    Event, NegotiatedLink, NetworkAllocator, Port, PortConfig, PortIo, Protocol, Router, State,
+    StreamId, XotConfig,
 };
 
 use crate::packets::{hex, unhex, xot};
@@ -17,21 +18,21 @@ pub const LOWER: u32 = 0x10;
 pub const HIGHER: u32 = 0x9000_0000;
 
 #[derive(Default)]
-pub struct Wire {
+pub struct TestStream {
     pub target: String,
     pub written: Vec<u8>,
     pub is_closed: bool,
     /// It takes no bytes.
-    pub is_stuck: bool,
+    pub is_blocked: bool,
 }
 
-pub struct World {
+pub struct TestIo {
     pub now: Instant,
     pub stack: Stack,
-    pub wires: BTreeMap<PipeId, Wire>,
+    pub streams: BTreeMap<StreamId, TestStream>,
 }
 
-impl Host for World {
+impl PortIo for TestIo {
     fn now(&self) -> Instant {
         self.now
     }
@@ -40,19 +41,19 @@ impl Host for World {
         &mut self.stack
     }
 
-    fn write(&mut self, pipe: PipeId, bytes: &[u8]) -> usize {
-        let wire = self.wires.entry(pipe).or_default();
-        let taken = if wire.is_stuck { &[] } else { bytes };
-        wire.written.extend(taken);
+    fn write(&mut self, stream: StreamId, bytes: &[u8]) -> usize {
+        let stream = self.streams.entry(stream).or_default();
+        let taken = if stream.is_blocked { &[] } else { bytes };
+        stream.written.extend(taken);
         taken.len()
     }
 }
 
-pub struct Rig {
-    pub world: World,
+pub struct Fixture {
+    pub io: TestIo,
     pub port: Port,
     /// Pipes that the port has asked for, and the test has not yet seen.
-    pub dialled: Vec<PipeId>,
+    pub requested: Vec<StreamId>,
     pub log: Vec<String>,
 }
 
@@ -61,25 +62,25 @@ pub fn router() -> Router {
         primary: NetworkNumber(OWN),
         name: "ALPHA".into(),
         pool: Some(NetworkNumber(0x100)..=NetworkNumber(0x101)),
-        numbers: Numbers::default(),
+        allocator: NetworkAllocator::default(),
     }
 }
 
-impl Rig {
+impl Fixture {
     pub fn new(config: PortConfig, router: Option<Router>) -> Self {
         let mut stack = Stack::new(Config::default(), [1; 16]);
-        let mut rig = Self {
+        let mut fixture = Self {
             port: Port::new(&mut stack, config, router, [2; 16]),
-            world: World {
+            io: TestIo {
                 now: Instant::ZERO + Duration::from_secs(1000),
                 stack,
-                wires: BTreeMap::new(),
+                streams: BTreeMap::new(),
             },
-            dialled: Vec::new(),
+            requested: Vec::new(),
             log: Vec::new(),
         };
-        rig.turn();
-        rig
+        fixture.iterate();
+        fixture
     }
 
     /// An XOT listener at the address 222.
@@ -95,78 +96,74 @@ impl Rig {
         Self::new(PortConfig::new(Protocol::Xot(xot.into())), Some(router()))
     }
 
-    pub fn turn(&mut self) {
-        self.port.poll(&mut self.world);
-        self.world.stack.poll(self.world.now);
-        self.port.transmit(&mut self.world);
+    pub fn iterate(&mut self) {
+        self.port.poll(&mut self.io);
+        self.io.stack.poll(self.io.now);
+        self.port.transmit(&mut self.io);
         while let Some(event) = self.port.next_event() {
             match event {
-                Event::Open(pipe, target) => {
-                    self.wire(pipe).target = target;
-                    self.dialled.push(pipe);
+                Event::Open(stream, target) => {
+                    self.stream(stream).target = target;
+                    self.requested.push(stream);
                 }
-                Event::Close(pipe) => self.wire(pipe).is_closed = true,
+                Event::Close(stream) => self.stream(stream).is_closed = true,
                 Event::Up(_) => {}
-                Event::Trouble(problem) => self.log.push(problem.to_string()),
+                Event::Error(error) => self.log.push(error.to_string()),
             }
         }
     }
 
     /// Lets time pass, with a turn at each deadline and no other.
     pub fn wait(&mut self, seconds: f64) {
-        let end = self.world.now + Duration::from_secs_f64(seconds);
+        let end = self.io.now + Duration::from_secs_f64(seconds);
         while let Some(deadline) = self.port.deadline().filter(|&deadline| deadline <= end) {
-            self.world.now = self.world.now.max(deadline);
-            self.turn();
-            assert!(
-                self.port
-                    .deadline()
-                    .is_none_or(|next| next > self.world.now)
-            );
+            self.io.now = self.io.now.max(deadline);
+            self.iterate();
+            assert!(self.port.deadline().is_none_or(|next| next > self.io.now));
         }
-        self.world.now = end;
+        self.io.now = end;
     }
 
-    pub fn wire(&mut self, pipe: PipeId) -> &mut Wire {
-        self.world.wires.entry(pipe).or_default()
+    pub fn stream(&mut self, stream: StreamId) -> &mut TestStream {
+        self.io.streams.entry(stream).or_default()
     }
 
-    pub fn connect(&mut self) -> PipeId {
-        let pipe = self.port.accept(&mut self.world).expect("there is room");
-        self.turn();
-        pipe
+    pub fn connect(&mut self) -> StreamId {
+        let stream = self.port.accept(&mut self.io).expect("there is room");
+        self.iterate();
+        stream
     }
 
     /// Opens the one pipe that the port has asked for.
     #[track_caller]
-    pub fn pick_up(&mut self) -> PipeId {
-        let [pipe] = std::mem::take(&mut self.dialled)[..] else {
+    pub fn open_requested(&mut self) -> StreamId {
+        let [stream] = std::mem::take(&mut self.requested)[..] else {
             panic!("the port should have asked for one pipe");
         };
-        self.port.opened(&mut self.world, pipe, None);
-        self.turn();
-        pipe
+        self.port.opened(&mut self.io, stream, None);
+        self.iterate();
+        stream
     }
 
-    pub fn hang_up(&mut self, pipe: PipeId) {
-        self.dialled.retain(|&other| other != pipe);
-        self.port.closed(&mut self.world, pipe, "hung up");
-        self.turn();
+    pub fn hang_up(&mut self, stream: StreamId) {
+        self.requested.retain(|&other| other != stream);
+        self.port.closed(&mut self.io, stream, "hung up");
+        self.iterate();
     }
 
-    pub fn feed(&mut self, pipe: PipeId, bytes: &[u8]) {
-        self.port.receive(&mut self.world, pipe, bytes);
-        self.turn();
+    pub fn feed(&mut self, stream: StreamId, bytes: &[u8]) {
+        self.port.receive(&mut self.io, stream, bytes);
+        self.iterate();
     }
 
     /// The peer sends an X.25 packet.
-    pub fn gets(&mut self, pipe: PipeId, packet: &str) {
-        self.feed(pipe, &xot(&unhex(packet)));
+    pub fn receives(&mut self, stream: StreamId, packet: &str) {
+        self.feed(stream, &xot(&unhex(packet)));
     }
 
     /// The X.25 packets that the port has sent since the last look.
-    pub fn sent(&mut self, pipe: PipeId) -> Vec<Vec<u8>> {
-        let written = std::mem::take(&mut self.wire(pipe).written);
+    pub fn sent(&mut self, stream: StreamId) -> Vec<Vec<u8>> {
+        let written = std::mem::take(&mut self.stream(stream).written);
         let (mut rest, mut packets) = (&written[..], Vec::new());
         while let [0, 0, high, low, after @ ..] = rest {
             let packet;
@@ -179,8 +176,8 @@ impl Rig {
 
     /// Requires exactly these packets. One that ends in ".." need only start so.
     #[track_caller]
-    pub fn sends(&mut self, pipe: PipeId, expected: &[&str]) {
-        assert_match(&self.sent(pipe), expected);
+    pub fn sends(&mut self, stream: StreamId, expected: &[&str]) {
+        assert_match(&self.sent(stream), expected);
     }
 
     #[track_caller]
@@ -196,18 +193,18 @@ impl Rig {
     /// Why its first entry is not up.
     pub fn reason(&self) -> Option<String> {
         self.port.status()[0]
-            .problem
+            .error
             .as_ref()
             .map(ToString::to_string)
     }
 
-    pub fn agreements(&self) -> Vec<Agreement> {
+    pub fn negotiated_links(&self) -> Vec<NegotiatedLink> {
         let links = self.port.status().into_iter().filter_map(|it| it.link);
-        links.map(|(_, agreement)| agreement).collect()
+        links.map(|(_, negotiated)| negotiated).collect()
     }
 
     pub fn has_route(&self, network: u32) -> bool {
-        self.world.stack.has_route(NetworkNumber(network))
+        self.io.stack.has_route(NetworkNumber(network))
     }
 }
 
@@ -232,15 +229,15 @@ pub fn assert_match(packets: &[Vec<u8>], expected: &[&str]) {
 
 /// The test's end of an open circuit of modulo 8, whose packets hold a whole PDU each.
 pub struct Circuit {
-    pub pipe: PipeId,
+    pub stream: StreamId,
     sent: u8,
     received: u8,
 }
 
 impl Circuit {
-    pub fn on(pipe: PipeId) -> Self {
+    pub fn on(stream: StreamId) -> Self {
         Self {
-            pipe,
+            stream,
             sent: 0,
             received: 0,
         }
@@ -248,33 +245,37 @@ impl Circuit {
 
     /// Calls from `caller`, which has three digits.
     #[track_caller]
-    pub fn call(rig: &mut Rig, caller: &str, user_data: &str) -> Self {
-        let pipe = rig.connect();
-        rig.gets(
-            pipe,
+    pub fn call(fixture: &mut Fixture, caller: &str, user_data: &str) -> Self {
+        let stream = fixture.connect();
+        fixture.receives(
+            stream,
             &format!("1001 0b 33 222{caller} 06 420c0c 430707 {user_data}"),
         );
-        let accepted: Vec<_> = rig.wire(pipe).written.drain(..15).collect();
+        let accepted: Vec<_> = fixture.stream(stream).written.drain(..15).collect();
         assert_match(&[accepted], &["0000 000b 1001 0f 00 06 420c0c 430707"]);
-        Self::on(pipe)
+        Self::on(stream)
     }
 
-    pub fn send(&mut self, rig: &mut Rig, pdu: &str) {
+    pub fn port_receives(&mut self, fixture: &mut Fixture, pdu: &str) {
         let kind = self.received << 5 | self.sent << 1;
         self.sent = (self.sent + 1) % 8;
-        rig.gets(self.pipe, &format!("1001 {kind:02x} {pdu}"));
+        fixture.receives(self.stream, &format!("1001 {kind:02x} {pdu}"));
     }
 
     /// Requires exactly these PDUs, and acknowledges them.
     #[track_caller]
-    pub fn gets(&mut self, rig: &mut Rig, expected: &[&str]) {
+    pub fn port_sends(&mut self, fixture: &mut Fixture, expected: &[&str]) {
         let mut pdus = Vec::new();
-        for packet in rig.sent(self.pipe).iter().filter(|it| it[2] & 0x1f != 1) {
+        for packet in fixture
+            .sent(self.stream)
+            .iter()
+            .filter(|it| it[2] & 0x1f != 1)
+        {
             assert_eq!(packet[2] & 0x1f, self.received << 1, "{}", hex(packet));
             self.received = (self.received + 1) % 8;
             pdus.push(packet[3..].into());
         }
         assert_match(&pdus, expected);
-        rig.gets(self.pipe, &format!("1001 {:02x}", self.received << 5 | 1));
+        fixture.receives(self.stream, &format!("1001 {:02x}", self.received << 5 | 1));
     }
 }

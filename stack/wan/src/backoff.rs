@@ -5,21 +5,21 @@ use std::time::Duration;
 use super::context::Context;
 use ipxstack::Instant;
 
-const FIRST: Duration = Duration::from_secs(1);
-const LONGEST: Duration = Duration::from_secs(20);
+const INITIAL_DELAY: Duration = Duration::from_secs(1);
+const MAX_DELAY: Duration = Duration::from_secs(20);
 
 /// A wait that doubles with each failure.
-pub struct Retry {
+pub struct Backoff {
     pub at: Option<Instant>,
-    wait: Duration,
+    delay: Duration,
 }
 
-impl Retry {
+impl Backoff {
     /// The first try is due at once, if there is to be one.
-    pub fn new(wanted: bool) -> Self {
+    pub fn new(is_due: bool) -> Self {
         Self {
-            at: wanted.then_some(Instant::ZERO),
-            wait: FIRST,
+            at: is_due.then_some(Instant::ZERO),
+            delay: INITIAL_DELAY,
         }
     }
 
@@ -29,17 +29,17 @@ impl Retry {
     }
 
     pub fn failed(&mut self, cx: &mut Context) {
-        self.after(cx, self.wait);
-        self.wait = LONGEST.min(self.wait * 2);
+        self.after(cx, self.delay);
+        self.delay = MAX_DELAY.min(self.delay * 2);
     }
 
     /// Waits up to half as long again, so that two ends that failed together do not meet again.
-    pub fn after(&mut self, cx: &mut Context, wait: Duration) {
+    pub fn after(&mut self, cx: &mut Context, delay: Duration) {
         let thousandths = (cx.port.random.next_u64() % 500) as u32;
-        self.at = Some(cx.now + wait + wait * thousandths / 1000);
+        self.at = Some(cx.now + delay + delay * thousandths / 1000);
     }
 
     pub fn succeeded(&mut self) {
-        self.wait = FIRST;
+        self.delay = INITIAL_DELAY;
     }
 }

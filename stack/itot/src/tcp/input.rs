@@ -1,21 +1,21 @@
 //! Gathers TCP's bytes, in whatever pieces they come, into whole TPKTs.
 
-use crate::wire::{Fault, tpkt};
+use crate::wire::{ParseError, tpkt};
 
 /// Enough for a connect request, so that a caller who sends nothing costs little.
-const SMALL: usize = 1024;
+const INITIAL_CAPACITY: usize = 1024;
 
 /// Several of the longest packets, so that few have to be moved to the front.
-const LARGE: usize = 4 * tpkt::MAX_LEN;
+const FULL_CAPACITY: usize = 4 * tpkt::MAX_LEN;
 
 #[derive(Debug, Default)]
-pub(super) struct Inbox {
+pub(crate) struct ReceiveBuffer {
     buffer: Vec<u8>,
     start: usize,
     end: usize,
 }
 
-impl Inbox {
+impl ReceiveBuffer {
     pub fn is_empty(&self) -> bool {
         self.start == self.end
     }
@@ -30,8 +30,14 @@ impl Inbox {
     /// [has a packet](Self::has_packet), there is some.
     pub fn fill_with(&mut self, read: impl FnOnce(&mut [u8]) -> usize) -> usize {
         if self.end == self.buffer.len() {
-            self.buffer
-                .resize(if self.end == 0 { SMALL } else { LARGE }, 0);
+            self.buffer.resize(
+                if self.end == 0 {
+                    INITIAL_CAPACITY
+                } else {
+                    FULL_CAPACITY
+                },
+                0,
+            );
         }
         if self.is_empty() || self.buffer.len() - self.start < tpkt::MAX_LEN {
             self.buffer.copy_within(self.start..self.end, 0);
@@ -43,7 +49,7 @@ impl Inbox {
     }
 
     /// The body of the next packet, if all of it has come.
-    pub fn peek(&self) -> Result<Option<&[u8]>, Fault> {
+    pub fn peek(&self) -> Result<Option<&[u8]>, ParseError> {
         let unread = &self.buffer[self.start..self.end];
         Ok(tpkt::packet_len(unread)?.and_then(|len| unread.get(tpkt::HEADER_LEN..len)))
     }

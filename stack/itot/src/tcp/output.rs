@@ -5,16 +5,16 @@ use std::io::IoSlice;
 use crate::wire::{Tpdu, tpkt};
 
 /// After a longer TSDU, the memory is given back.
-const KEPT_CAPACITY: usize = 256 << 10;
+const RETAINED_CAPACITY: usize = 256 << 10;
 
 /// How many packets of expedited data, or acknowledgements of it, may wait for a blocked connection.
-const MAX_SMALL: usize = 1024;
+const MAX_EXPEDITED_PACKETS: usize = 1024;
 
 /// How many packets are offered to TCP without a copy.
 const MAX_DIRECT: usize = 64;
 
 #[derive(Debug, Default)]
-pub(super) struct Outbox {
+pub(crate) struct SendBuffer {
     /// Whole packets.
     packets: Vec<u8>,
     sent: usize,
@@ -23,7 +23,7 @@ pub(super) struct Outbox {
     acks: usize,
 }
 
-impl Outbox {
+impl SendBuffer {
     pub fn push(&mut self, tpdu: Tpdu) {
         match tpdu {
             Tpdu::Expedited(_) => self.expedited += 1,
@@ -47,22 +47,22 @@ impl Outbox {
         let mut written = write(&parts.collect::<Vec<_>>());
         self.packets.clear();
 
-        let mut gone = 0;
+        let mut complete = 0;
         while let Some(rest) =
-            (data.get(gone)).and_then(|it| written.checked_sub(header_len + it.len()))
+            (data.get(complete)).and_then(|it| written.checked_sub(header_len + it.len()))
         {
-            (written, gone) = (rest, gone + 1);
+            (written, complete) = (rest, complete + 1);
         }
-        tpdus.skip(gone).for_each(|tpdu| self.push(tpdu));
+        tpdus.skip(complete).for_each(|tpdu| self.push(tpdu));
         self.consume(written);
     }
 
     pub fn has_room_for_expedited(&self) -> bool {
-        self.expedited < MAX_SMALL
+        self.expedited < MAX_EXPEDITED_PACKETS
     }
 
     pub fn has_room_for_ack(&self) -> bool {
-        self.acks < MAX_SMALL
+        self.acks < MAX_EXPEDITED_PACKETS
     }
 
     pub fn is_empty(&self) -> bool {
@@ -82,7 +82,7 @@ impl Outbox {
 
     pub fn clear(&mut self) {
         self.packets.clear();
-        self.packets.shrink_to(KEPT_CAPACITY);
+        self.packets.shrink_to(RETAINED_CAPACITY);
         (self.sent, self.expedited, self.acks) = (0, 0, 0);
     }
 

@@ -1,19 +1,19 @@
 //! An open circuit at work: IPX and IP in its PDUs, and the timers that end it (RFC 1356 §3).
 
-use super::connection::{Connection, End, Phase};
-use super::inet::Inet;
+use super::connection::{Connection, Phase, Teardown};
+use super::ip::IpOverX25;
 use crate::context::Context;
 use crate::ipxwan::Session;
 use crate::wire::call::X121;
 use crate::wire::nlpid::Nlpid;
 use crate::wire::x25::Packet;
-use crate::x25::{Circuit, News, diagnostic};
-use crate::{Flow, PipeId, Problem, XotConfig, earliest, is_due};
+use crate::x25::{Circuit, CircuitEvent, diagnostic};
+use crate::{FlowControl, PortError, StreamId, XotConfig, earliest, is_due};
 use ipxstack::Instant;
 use ipxstack::wire::Malformed;
 
-pub struct Carrier {
-    pipe: PipeId,
+pub struct OpenCircuit {
+    stream: StreamId,
     remote: X121,
     pub circuit: Circuit,
     /// What it was called with.
@@ -21,7 +21,7 @@ pub struct Carrier {
     pub is_permanent: bool,
     pub session: Option<Session>,
     /// The peer opened it.
-    was_called: bool,
+    is_incoming: bool,
     has_carried_ip: bool,
     /// On a multiplexed circuit the protocols take turns.
     ip_goes_next: bool,
@@ -29,22 +29,22 @@ pub struct Carrier {
     last_used: Instant,
 }
 
-impl Carrier {
+impl OpenCircuit {
     pub fn new(
         now: Instant,
-        on: &Connection,
-        flow: Flow,
+        connection: &Connection,
+        flow: FlowControl,
         nlpid: Nlpid,
         session: Option<Session>,
     ) -> Self {
         Self {
-            pipe: on.pipe,
-            remote: on.remote,
-            circuit: Circuit::new(on.header, flow),
+            stream: connection.stream,
+            remote: connection.remote,
+            circuit: Circuit::new(connection.header, flow),
             nlpid,
             is_permanent: false,
             session,
-            was_called: matches!(on.phase, Phase::Silent { .. }),
+            is_incoming: matches!(connection.phase, Phase::AwaitingCall { .. }),
             has_carried_ip: false,
             ip_goes_next: false,
             opened: now,
@@ -61,38 +61,40 @@ impl Carrier {
     pub fn receive(
         &mut self,
         cx: &mut Context,
-        inet: Option<&mut Inet>,
+        ip: Option<&mut IpOverX25>,
         packet: Result<Packet, Malformed>,
-    ) -> Result<(), End> {
-        match self.circuit.receive(cx.now, cx.output(self.pipe), packet) {
-            News::Nothing => {}
-            News::Fault => cx.port.counters.in_errors += 1,
-            News::Interrupt => cx.port.counters.in_interrupts += 1,
+    ) -> Result<(), Teardown> {
+        match self.circuit.receive(cx.now, cx.output(self.stream), packet) {
+            CircuitEvent::Nothing => {}
+            CircuitEvent::ProtocolError => cx.port.counters.in_errors += 1,
+            CircuitEvent::Interrupt => cx.port.counters.in_interrupts += 1,
             // §4.3: the call has reached a terminal server.
-            News::Qualified => return Err(failure(Problem::Qualified(self.remote))),
-            News::Reset => {
+            CircuitEvent::Qualified => {
+                return Err(clear_with_error(PortError::Qualified(self.remote)));
+            }
+            CircuitEvent::Reset => {
                 cx.port.counters.resets += 1;
                 // RFC 1362 §1.3: on a permanent circuit it may mean that the peer has restarted.
                 if let Some(session) = self.session.as_mut().filter(|_| self.is_permanent) {
                     if session.is_up() {
-                        cx.report(Problem::Restarted);
+                        cx.report(PortError::Restarted);
                     }
                     session.reset(cx);
                 }
             }
-            News::Pdu(pdu) => {
+            CircuitEvent::Pdu(pdu) => {
                 self.last_used = cx.now;
-                let named = match self.nlpid {
+                let identified = match self.nlpid {
                     Nlpid::Null => Nlpid::split(pdu),
                     nlpid => Some((nlpid, pdu)),
                 };
-                match (named, &mut self.session, inet) {
+                match (identified, &mut self.session, ip) {
                     (Some((Nlpid::SnapIpx, packet)), Some(session), _) => {
-                        session.receive(cx, packet).map_err(failure)?;
+                        session.receive(cx, packet).map_err(clear_with_error)?;
                     }
-                    (Some((Nlpid::Ip | Nlpid::SnapIp, packet)), _, Some(inet)) => {
+                    (Some((Nlpid::Ip | Nlpid::SnapIp, packet)), _, Some(ip)) => {
                         self.has_carried_ip = true;
-                        inet.receive(cx, self.pipe, self.remote, packet);
+                        ip.receive(cx, self.stream, self.remote, packet);
                     }
                     _ => cx.port.counters.in_discards += 1,
                 }
@@ -101,22 +103,22 @@ impl Carrier {
         Ok(())
     }
 
-    pub fn transmit(&mut self, cx: &mut Context, mut inet: Option<&mut Inet>) {
+    pub fn transmit(&mut self, cx: &mut Context, mut ip: Option<&mut IpOverX25>) {
         if let Some(session) = &mut self.session {
             session.collect(cx);
         }
         loop {
-            self.circuit.transmit(cx.now, cx.output(self.pipe));
+            self.circuit.transmit(cx.now, cx.output(self.stream));
             let has_ipx = self.session.as_ref().is_some_and(Session::has_packet);
-            let inet = inet.as_deref_mut().filter(|it| it.has_packet(self.pipe));
-            if !((has_ipx || inet.is_some()) && self.circuit.has_room() && cx.is_ready(self.pipe)) {
+            let ip = ip.as_deref_mut().filter(|it| it.has_packet(self.stream));
+            if !((has_ipx || ip.is_some()) && self.circuit.has_room() && cx.is_ready(self.stream)) {
                 break;
             }
-            let inet = inet.filter(|_| self.ip_goes_next || !has_ipx);
-            self.has_carried_ip |= inet.is_some();
-            self.ip_goes_next = inet.is_none();
-            let next = match (inet, &mut self.session) {
-                (Some(inet), _) => inet.next_packet(self.pipe),
+            let ip = ip.filter(|_| self.ip_goes_next || !has_ipx);
+            self.has_carried_ip |= ip.is_some();
+            self.ip_goes_next = ip.is_none();
+            let next = match (ip, &mut self.session) {
+                (Some(ip), _) => ip.next_packet(self.stream),
                 (None, Some(session)) => session.next_packet(cx).map(|it| (Nlpid::SnapIpx, it)),
                 (None, None) => None,
             };
@@ -128,13 +130,13 @@ impl Carrier {
             self.circuit.load([prefix, packet]);
             self.last_used = cx.now;
         }
-        self.circuit.acknowledge(cx.output(self.pipe));
+        self.circuit.acknowledge(cx.output(self.stream));
     }
 
     /// §3.8 and §3.9.
     fn idle_deadline(&self, config: &XotConfig) -> Option<Instant> {
         let idle = config.idle.filter(|_| !self.is_permanent)?;
-        Some((self.last_used + idle).max(self.opened + config.holding))
+        Some((self.last_used + idle).max(self.opened + config.holding_time))
     }
 
     pub fn deadline(&self, config: &XotConfig) -> Option<Instant> {
@@ -145,29 +147,31 @@ impl Carrier {
         ])
     }
 
-    pub fn poll(&mut self, cx: &mut Context, config: &XotConfig) -> Result<(), End> {
-        let timers = self.circuit.poll(cx.now, cx.output(self.pipe));
-        timers.map_err(|diagnostic| End::violation(self.remote, diagnostic))?;
+    pub fn poll(&mut self, cx: &mut Context, config: &XotConfig) -> Result<(), Teardown> {
+        let timers = self.circuit.poll(cx.now, cx.output(self.stream));
+        timers.map_err(|diagnostic| Teardown::violation(self.remote, diagnostic))?;
         match self.session.as_mut().map(|session| session.poll(cx)) {
             // A multiplexed circuit may have been opened for IP alone.
-            Some(Err(Problem::NoAnswer)) if self.has_carried_ip && self.was_called => {
+            Some(Err(PortError::NoAnswer)) if self.has_carried_ip && self.is_incoming => {
                 self.end_session(cx);
             }
-            Some(Err(Problem::NoAnswer)) if self.nlpid == Nlpid::Null && config.ipv4.is_some() => {
-                return Err(failure(Problem::NoAnswerBesideIp));
+            Some(Err(PortError::NoAnswer))
+                if self.nlpid == Nlpid::Null && config.ipv4.is_some() =>
+            {
+                return Err(clear_with_error(PortError::NoAnswerOnSharedCircuit));
             }
-            Some(Err(problem)) => return Err(failure(problem)),
+            Some(Err(error)) => return Err(clear_with_error(error)),
             _ => {}
         }
         match (is_due(self.idle_deadline(config), cx.now), &self.session) {
             (false, _) => Ok(()),
-            (true, None) => Err(End::quietly(Some(diagnostic::NONE))),
-            (true, Some(_)) => Err(failure(Problem::Idle(self.remote))),
+            (true, None) => Err(Teardown::without_error(Some(diagnostic::NONE))),
+            (true, Some(_)) => Err(clear_with_error(PortError::Idle(self.remote))),
         }
     }
 }
 
 /// X.25 has no diagnostic for what goes wrong above it.
-fn failure(problem: Problem) -> End {
-    End::clearing(diagnostic::NONE, problem)
+fn clear_with_error(error: PortError) -> Teardown {
+    Teardown::clearing(diagnostic::NONE, error)
 }

@@ -7,8 +7,8 @@ use ipxstack::address::{NetworkNumber, Node};
 use ipxstack::network::LinkId;
 use ipxstack::{Config, Instant, LinkConfig, Role, Stack};
 use ipxstack_wan::{
-    Discipline, Event, Host, LineConfig, Numbers, PipeId, Port, PortConfig, Protocol, Router,
-    Stream, XotConfig,
+    Discipline, Event, LineConfig, NetworkAllocator, Port, PortConfig, PortIo, Protocol, Router,
+    StreamId, StreamSource, XotConfig,
 };
 
 /// What a serial driver holds before it pushes back.
@@ -43,9 +43,9 @@ impl Medium {
     fn protocol(self, calls: bool) -> Protocol {
         let line = |discipline| {
             Protocol::Line(LineConfig {
-                stream: Stream::Device("line".into()),
+                source: StreamSource::Device("line".into()),
                 discipline,
-                escaped: Default::default(),
+                accm: Default::default(),
             })
         };
         match self {
@@ -57,7 +57,7 @@ impl Medium {
 }
 
 /// A router, and its direction of the line.
-pub struct Edge {
+pub struct RouterIo {
     now: Instant,
     pub stack: Stack,
     octet_time: Duration,
@@ -67,7 +67,7 @@ pub struct Edge {
     pub is_cut: bool,
 }
 
-impl Host for Edge {
+impl PortIo for RouterIo {
     fn now(&self) -> Instant {
         self.now
     }
@@ -76,7 +76,7 @@ impl Host for Edge {
         &mut self.stack
     }
 
-    fn write(&mut self, _: PipeId, bytes: &[u8]) -> usize {
+    fn write(&mut self, _: StreamId, bytes: &[u8]) -> usize {
         let mut written = 0;
         for piece in bytes.chunks(FIFO) {
             if self.free_at - self.now > self.octet_time * DEVICE_BUFFER {
@@ -92,9 +92,9 @@ impl Host for Edge {
 
 pub struct Site {
     pub host: Stack,
-    pub edge: Edge,
+    pub router_io: RouterIo,
     pub port: Port,
-    pipe: Option<PipeId>,
+    stream: Option<StreamId>,
     /// The LAN, at the host and at the router.
     lan: [LinkId; 2],
 }
@@ -120,14 +120,14 @@ impl Site {
             primary,
             name: "SITE".into(),
             pool: Some(NetworkNumber(0x100)..=NetworkNumber(0x1ff)),
-            numbers: Numbers::default(),
+            allocator: NetworkAllocator::default(),
         };
         Self {
             port: Port::new(&mut router.0, config, Some(identity), [number; 16]),
-            pipe: None,
+            stream: None,
             lan: [host.1, router.1],
             host: host.0,
-            edge: Edge {
+            router_io: RouterIo {
                 now: Instant::ZERO,
                 stack: router.0,
                 octet_time: Duration::from_secs(10) / speed,
@@ -138,44 +138,44 @@ impl Site {
         }
     }
 
-    fn turn(&mut self, now: Instant, other: &mut Edge) {
+    fn iterate(&mut self, now: Instant, other: &mut RouterIo) {
         let Self {
             host,
-            edge,
+            router_io,
             port,
             lan,
             ..
         } = self;
-        edge.now = now;
+        router_io.now = now;
         while other.in_flight.front().is_some_and(|(at, _)| *at <= now)
             && let Some((_, piece)) = other.in_flight.pop_front()
         {
-            self.pipe = self.pipe.or_else(|| port.accept(edge));
+            self.stream = self.stream.or_else(|| port.accept(router_io));
             if !other.is_cut {
-                port.receive(edge, self.pipe.unwrap(), &piece);
+                port.receive(router_io, self.stream.unwrap(), &piece);
             }
         }
-        port.poll(edge);
-        edge.stack.poll(now);
+        port.poll(router_io);
+        router_io.stack.poll(now);
         let mut is_busy = true;
         while is_busy {
             host.poll(now);
-            is_busy = carry(now, (host, lan[0]), (&mut edge.stack, lan[1]))
-                | carry(now, (&mut edge.stack, lan[1]), (host, lan[0]));
+            is_busy = carry(now, (host, lan[0]), (&mut router_io.stack, lan[1]))
+                | carry(now, (&mut router_io.stack, lan[1]), (host, lan[0]));
         }
-        port.transmit(edge);
+        port.transmit(router_io);
         while let Some(event) = port.next_event() {
-            if let Event::Open(pipe, _) = event {
-                self.pipe = Some(pipe);
-                port.opened(edge, pipe, None);
-                port.transmit(edge);
+            if let Event::Open(stream, _) = event {
+                self.stream = Some(stream);
+                port.opened(router_io, stream, None);
+                port.transmit(router_io);
             }
         }
     }
 
     fn deadline(&self) -> Option<Instant> {
-        let arrival = self.edge.in_flight.front().map(|(at, _)| *at);
-        let stacks = [&self.host, &self.edge.stack].map(Stack::deadline);
+        let arrival = self.router_io.in_flight.front().map(|(at, _)| *at);
+        let stacks = [&self.host, &self.router_io.stack].map(Stack::deadline);
         [arrival, self.port.deadline()]
             .into_iter()
             .chain(stacks)
@@ -196,36 +196,36 @@ fn carry(now: Instant, from: (&mut Stack, LinkId), to: (&mut Stack, LinkId)) -> 
 
 /// One of the four nodes, by site.
 #[derive(Debug, Clone, Copy)]
-pub enum Who {
+pub enum NodeId {
     Host(usize),
     Router(usize),
 }
 
-pub struct World {
+pub struct Simulation {
     pub now: Instant,
     pub sites: [Site; 2],
 }
 
-impl World {
+impl Simulation {
     /// With the link up, the routes known, and the line quiet again.
     pub fn new(medium: Medium, speed: u32) -> Self {
-        let mut world = Self {
+        let mut simulation = Self {
             now: Instant::ZERO,
             sites: [1, 2].map(|number| Site::new(number, medium, speed)),
         };
-        world.run_until(|world| {
-            world.sites[0].host.has_route(NetworkNumber(0x21))
-                && world.sites[1].host.has_route(NetworkNumber(0x11))
+        simulation.run_until(|simulation| {
+            simulation.sites[0].host.has_route(NetworkNumber(0x21))
+                && simulation.sites[1].host.has_route(NetworkNumber(0x11))
         });
-        let quiet = world.now + Duration::from_secs(5);
-        world.run_until(|world| world.now >= quiet);
-        world
+        let quiet = simulation.now + Duration::from_secs(5);
+        simulation.run_until(|simulation| simulation.now >= quiet);
+        simulation
     }
 
-    pub fn stack(&mut self, who: Who) -> &mut Stack {
-        match who {
-            Who::Host(site) => &mut self.sites[site].host,
-            Who::Router(site) => &mut self.sites[site].edge.stack,
+    pub fn stack(&mut self, node: NodeId) -> &mut Stack {
+        match node {
+            NodeId::Host(site) => &mut self.sites[site].host,
+            NodeId::Router(site) => &mut self.sites[site].router_io.stack,
         }
     }
 
@@ -235,8 +235,8 @@ impl World {
         let started = self.now;
         for _ in 0..10_000_000 {
             let [first, second] = &mut self.sites;
-            first.turn(self.now, &mut second.edge);
-            second.turn(self.now, &mut first.edge);
+            first.iterate(self.now, &mut second.router_io);
+            second.iterate(self.now, &mut first.router_io);
             if program(self) {
                 return self.now - started;
             }

@@ -19,73 +19,73 @@ pub enum Tsdu {
 }
 
 #[derive(Debug, Default)]
-pub(super) struct Deliveries {
+pub(super) struct ReceiveQueue {
     /// Expedited data that goes before all the rest.
-    ahead: VecDeque<Vec<u8>>,
-    in_line: VecDeque<Tsdu>,
+    priority: VecDeque<Vec<u8>>,
+    in_order: VecDeque<Tsdu>,
     normal_bytes: usize,
-    expedited_in_line: usize,
+    expedited_in_order: usize,
 }
 
-impl Deliveries {
+impl ReceiveQueue {
     pub fn is_empty(&self) -> bool {
-        self.ahead.is_empty() && self.in_line.is_empty()
+        self.priority.is_empty() && self.in_order.is_empty()
     }
 
     pub fn has_expedited(&self) -> bool {
-        !self.ahead.is_empty() || self.expedited_in_line > 0
+        !self.priority.is_empty() || self.expedited_in_order > 0
     }
 
-    pub fn has_room_in_line(&self) -> bool {
-        self.normal_bytes < MAX_BYTES && self.in_line.len() < MAX_TSDUS
+    pub fn has_room(&self) -> bool {
+        self.normal_bytes < MAX_BYTES && self.in_order.len() < MAX_TSDUS
     }
 
     pub fn has_room_before_ack(&self) -> bool {
-        self.normal_bytes + self.in_line.len() * size_of::<Tsdu>() < MAX_BYTES_BEFORE_ACK
+        self.normal_bytes + self.in_order.len() * size_of::<Tsdu>() < MAX_BYTES_BEFORE_ACK
     }
 
-    pub fn has_room_ahead(&self) -> bool {
-        self.ahead.len() < MAX_TSDUS
+    pub fn has_priority_room(&self) -> bool {
+        self.priority.len() < MAX_TSDUS
     }
 
     pub fn push(&mut self, tsdu: Tsdu) {
         match &tsdu {
             Tsdu::Normal(data) => self.normal_bytes += data.len(),
-            Tsdu::Expedited(_) => self.expedited_in_line += 1,
+            Tsdu::Expedited(_) => self.expedited_in_order += 1,
         }
-        self.in_line.push_back(tsdu);
+        self.in_order.push_back(tsdu);
     }
 
     /// It overtakes normal data, and takes earlier expedited data with it.
-    pub fn push_ahead(&mut self, data: Vec<u8>) {
-        while let Some(earlier) = self.take_expedited_from_line() {
-            self.ahead.push_back(earlier);
+    pub fn push_priority(&mut self, data: Vec<u8>) {
+        while let Some(earlier) = self.pop_expedited_in_order() {
+            self.priority.push_back(earlier);
         }
-        self.ahead.push_back(data);
+        self.priority.push_back(data);
     }
 
     pub fn pop(&mut self) -> Option<Tsdu> {
-        (self.ahead.pop_front().map(Tsdu::Expedited)).or_else(|| self.remove(0))
+        (self.priority.pop_front().map(Tsdu::Expedited)).or_else(|| self.remove(0))
     }
 
     pub fn pop_expedited(&mut self) -> Option<Vec<u8>> {
-        (self.ahead.pop_front()).or_else(|| self.take_expedited_from_line())
+        (self.priority.pop_front()).or_else(|| self.pop_expedited_in_order())
     }
 
-    fn take_expedited_from_line(&mut self) -> Option<Vec<u8>> {
-        if self.expedited_in_line == 0 {
+    fn pop_expedited_in_order(&mut self) -> Option<Vec<u8>> {
+        if self.expedited_in_order == 0 {
             return None;
         }
         let is_expedited = |tsdu| matches!(tsdu, &Tsdu::Expedited(_));
         let (Tsdu::Expedited(data) | Tsdu::Normal(data)) =
-            self.remove(self.in_line.iter().position(is_expedited)?)?;
+            self.remove(self.in_order.iter().position(is_expedited)?)?;
         Some(data)
     }
 
     fn remove(&mut self, index: usize) -> Option<Tsdu> {
-        self.in_line.remove(index).inspect(|tsdu| match tsdu {
+        self.in_order.remove(index).inspect(|tsdu| match tsdu {
             Tsdu::Normal(data) => self.normal_bytes -= data.len(),
-            Tsdu::Expedited(_) => self.expedited_in_line -= 1,
+            Tsdu::Expedited(_) => self.expedited_in_order -= 1,
         })
     }
 }

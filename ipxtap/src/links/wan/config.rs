@@ -13,19 +13,19 @@ use crate::links::{Driver, Io, NodeSettings, Plan};
 const DEFAULT_NAME: &str = "IPXTAP";
 
 #[derive(Debug)]
-pub(super) struct WanPlan {
-    pub config: PortConfig,
+pub(super) struct WanConfig {
+    pub port: PortConfig,
     pub listen: Option<Place>,
     /// With these the port's target is a device, and without them a place.
     pub serial: Option<SerialSettings>,
 }
 
-impl WanPlan {
+impl WanConfig {
     fn router(&self, io: &mut Io, node: &NodeSettings) -> anyhow::Result<Option<Router>> {
-        if let Protocol::Xot(xot) = &self.config.protocol {
+        if let Protocol::Xot(xot) = &self.port.protocol {
             let has_other_work = xot.ipv4.is_some() || !xot.switched.is_empty();
-            let may_do_without = has_other_work && xot.permanent.is_none();
-            if !xot.ipx || (may_do_without && node.internal_network.is_none()) {
+            let is_ipx_optional = has_other_work && xot.permanent.is_none();
+            if !xot.ipx || (is_ipx_optional && node.internal_network.is_none()) {
                 return Ok(None);
             }
         }
@@ -42,19 +42,19 @@ impl WanPlan {
             primary,
             name,
             pool: node.wan_pool.clone(),
-            numbers: node.wan_numbers.clone(),
+            allocator: node.wan_numbers.clone(),
         }))
     }
 }
 
-impl Plan for WanPlan {
+impl Plan for WanConfig {
     fn open(&self, io: &mut Io, node: &NodeSettings) -> anyhow::Result<Box<dyn Driver>> {
         let router = self.router(io, node)?;
         Ok(Box::new(WanDriver::open(io, self, router)?))
     }
 
     fn ipv4(&self) -> Option<Ipv4Net> {
-        match &self.config.protocol {
+        match &self.port.protocol {
             Protocol::Xot(xot) => xot.ipv4,
             Protocol::Line(_) => None,
         }

@@ -6,16 +6,16 @@ use std::io::{self, ErrorKind};
 use ipxstack::link::Direction;
 use ipxstack::network::LinkId;
 use ipxstack::{Instant, Stack};
-use ipxstack_wan::{Host, PipeId, Port};
+use ipxstack_wan::{Port, PortIo, StreamId};
 use slab::Slab;
 
-use super::pipe::Pipe;
+use super::stream::Stream;
 use crate::links::Io;
 
 pub(super) struct Entry {
-    pub id: PipeId,
+    pub id: StreamId,
     /// `None` only while it is being advanced.
-    pub pipe: Option<Pipe>,
+    pub stream: Option<Stream>,
     /// The device, or the address at the other end.
     pub name: String,
     /// It has refused a write, and had no event since.
@@ -25,66 +25,66 @@ pub(super) struct Entry {
 }
 
 impl Entry {
-    pub fn is_worth_reading(&self, port: &Port) -> bool {
+    pub fn wants_input(&self, port: &Port) -> bool {
         self.is_broken || port.wants_input(self.id)
     }
 }
 
 /// Each has the index that its events come with.
 #[derive(Default)]
-pub(super) struct Pipes {
+pub(super) struct Streams {
     pub entries: Slab<Entry>,
-    indexes: HashMap<PipeId, usize>,
+    indexes: HashMap<StreamId, usize>,
     /// Those that may have something to read, or have come a step further.
-    pub woken: BTreeSet<usize>,
+    pub ready: BTreeSet<usize>,
     /// Those that the port has still to be told are gone, with the reason.
-    pub lost: Vec<(PipeId, String)>,
+    pub failed: Vec<(StreamId, String)>,
 }
 
-impl Pipes {
+impl Streams {
     /// Takes the index that `entries` has vacant.
-    pub fn add(&mut self, id: PipeId, name: String, pipe: Pipe) {
+    pub fn add(&mut self, id: StreamId, name: String, stream: Stream) {
         let index = self.entries.insert(Entry {
             id,
-            pipe: Some(pipe),
+            stream: Some(stream),
             name,
             is_full: false,
             is_broken: false,
         });
         self.indexes.insert(id, index);
-        self.woken.insert(index);
+        self.ready.insert(index);
     }
 
     pub fn wake(&mut self, index: usize) {
         if let Some(entry) = self.entries.get_mut(index) {
             entry.is_full = false;
-            self.woken.insert(index);
+            self.ready.insert(index);
         }
     }
 
-    pub fn name(&self, id: PipeId) -> Option<&str> {
+    pub fn name(&self, id: StreamId) -> Option<&str> {
         Some(&self.entries[*self.indexes.get(&id)?].name)
     }
 
-    pub fn remove(&mut self, id: PipeId) -> Option<Entry> {
+    pub fn remove(&mut self, id: StreamId) -> Option<Entry> {
         let index = self.indexes.remove(&id)?;
-        self.woken.remove(&index);
+        self.ready.remove(&index);
         Some(self.entries.remove(index))
     }
 
-    pub fn fail(&mut self, id: PipeId, error: &io::Error) {
+    pub fn fail(&mut self, id: StreamId, error: &io::Error) {
         if let Some(entry) = self.remove(id) {
-            self.lost.push((id, format!("{}: {error}", entry.name)));
+            self.failed.push((id, format!("{}: {error}", entry.name)));
         }
     }
 }
 
-pub(super) struct Surroundings<'a, 'io> {
+pub(super) struct DriverIo<'a, 'io> {
     pub io: &'a mut Io<'io>,
-    pub pipes: &'a mut Pipes,
+    pub streams: &'a mut Streams,
 }
 
-impl Host for Surroundings<'_, '_> {
+impl PortIo for DriverIo<'_, '_> {
     fn now(&self) -> Instant {
         self.io.now
     }
@@ -93,23 +93,23 @@ impl Host for Surroundings<'_, '_> {
         self.io.stack
     }
 
-    fn write(&mut self, id: PipeId, bytes: &[u8]) -> usize {
-        let Some(&index) = self.pipes.indexes.get(&id) else {
+    fn write(&mut self, id: StreamId, bytes: &[u8]) -> usize {
+        let Some(&index) = self.streams.indexes.get(&id) else {
             return 0;
         };
-        let entry = &mut self.pipes.entries[index];
+        let entry = &mut self.streams.entries[index];
         let mut written = 0;
         // Only a refusal makes sure of an event when there is room again.
         while written < bytes.len()
             && !entry.is_full
-            && let Some(pipe) = &mut entry.pipe
+            && let Some(stream) = &mut entry.stream
         {
-            match pipe.write(&bytes[written..]) {
+            match stream.write(&bytes[written..]) {
                 Ok(len @ 1..) => written += len,
                 Err(error) if error.kind() == ErrorKind::Interrupted => {}
                 Err(error) if error.kind() != ErrorKind::WouldBlock => {
                     (entry.is_full, entry.is_broken) = (true, true);
-                    self.pipes.woken.insert(index);
+                    self.streams.ready.insert(index);
                 }
                 _ => entry.is_full = true,
             }

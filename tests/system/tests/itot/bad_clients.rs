@@ -4,7 +4,7 @@ use std::net::Shutdown;
 
 use ipxtests::{Run, eventually};
 
-use crate::rig::{Layer, on_every_layer};
+use crate::fixture::{Layer, on_every_layer};
 
 #[test]
 fn bad_input_ends_that_connection_and_no_other() {
@@ -43,7 +43,7 @@ fn bad_input_ends_that_connection_and_no_other() {
             server = server.wait_for(words);
         }
         bystander.sends("02 f0 80 02");
-        bystander.gets("02 f0 80 0102");
+        bystander.expects("02 f0 80 0102");
     });
 }
 

@@ -15,13 +15,13 @@ use crate::links::place::Place;
 
 /// A connection that gets no answer for this long is dead. X.25 and Frame Relay have no echo that
 /// would tell.
-const PATIENCE: Duration = Duration::from_secs(30);
+const USER_TIMEOUT: Duration = Duration::from_secs(30);
 const KEEP_ALIVE: Duration = Duration::from_secs(10);
 
 /// The kernel takes no more while it holds this much unsent, so packets wait in the fair queue.
-const MOST_UNSENT: u32 = 2048;
+const MAX_UNSENT: u32 = 2048;
 
-pub(super) enum Pipe {
+pub(super) enum Stream {
     Resolving(Lookup),
     /// With the addresses still to try, last first.
     Connecting(Socket, Vec<SocketAddr>),
@@ -29,23 +29,27 @@ pub(super) enum Pipe {
     Serial(Serial),
 }
 
-impl Pipe {
-    pub fn serial(path: &str, settings: SerialSettings, watch: Watch) -> io::Result<Self> {
+impl Stream {
+    pub fn serial(
+        path: &str,
+        settings: SerialSettings,
+        registration: Registration,
+    ) -> io::Result<Self> {
         let serial = Serial::open(path, settings)?;
-        watch.add(&serial.file)?;
+        registration.add(&serial.file)?;
         Ok(Self::Serial(serial))
     }
 
-    pub fn dial(place: Place, watch: Watch) -> io::Result<Self> {
+    pub fn start_connect(place: Place, registration: Registration) -> io::Result<Self> {
         match place.literal() {
-            Some(address) => connect(vec![address], ErrorKind::NotFound.into(), watch),
-            None => Lookup::start(place, watch.0, watch.1).map(Self::Resolving),
+            Some(address) => connect(vec![address], ErrorKind::NotFound.into(), registration),
+            None => Lookup::start(place, registration.0, registration.1).map(Self::Resolving),
         }
     }
 
-    pub fn answered(socket: Socket, watch: Watch) -> io::Result<Self> {
-        prepare(&socket)?;
-        watch.add(&socket)?;
+    pub fn accepted(socket: Socket, registration: Registration) -> io::Result<Self> {
+        set_socket_options(&socket)?;
+        registration.add(&socket)?;
         Ok(Self::Tcp(socket))
     }
 
@@ -54,21 +58,21 @@ impl Pipe {
     }
 
     /// Takes the next step towards being open, if that is possible yet.
-    pub fn advance(self, watch: Watch) -> io::Result<Self> {
+    pub fn advance(self, registration: Registration) -> io::Result<Self> {
         match self {
             Self::Resolving(lookup) => match lookup.answer().transpose()? {
                 Some(mut addresses) => {
                     addresses.reverse();
-                    connect(addresses, ErrorKind::NotFound.into(), watch)
+                    connect(addresses, ErrorKind::NotFound.into(), registration)
                 }
                 None => Ok(Self::Resolving(lookup)),
             },
             Self::Connecting(socket, rest) => match socket.take_error()? {
-                Some(error) => connect(rest, error, watch),
+                Some(error) => connect(rest, error, registration),
                 None if socket.peer_addr().is_err() => Ok(Self::Connecting(socket, rest)),
                 // A port of this host that nobody listens on can be given to its own caller.
                 None if socket.peer_addr().ok() == socket.local_addr().ok() => {
-                    connect(rest, ErrorKind::ConnectionRefused.into(), watch)
+                    connect(rest, ErrorKind::ConnectionRefused.into(), registration)
                 }
                 None => Ok(Self::Tcp(socket)),
             },
@@ -95,15 +99,15 @@ impl Pipe {
 
 /// Where a pipe's events go.
 #[derive(Clone, Copy)]
-pub(super) struct Watch<'a>(pub &'a Registry, pub Token);
+pub(super) struct Registration<'a>(pub &'a Registry, pub Token);
 
-impl Watch<'_> {
+impl Registration<'_> {
     fn add(self, source: &impl AsRawFd) -> io::Result<()> {
         self.0.watch_both_ways(source, self.1)
     }
 }
 
-pub(super) fn listen(place: &Place, watch: Watch) -> io::Result<Socket> {
+pub(super) fn listen(place: &Place, registration: Registration) -> io::Result<Socket> {
     // Of a name such as localhost, callers are likelier to mean the IPv4 address.
     let address = place.resolve()?.into_iter().min_by_key(SocketAddr::is_ipv6);
     let address = address.ok_or(ErrorKind::NotFound)?;
@@ -115,34 +119,38 @@ pub(super) fn listen(place: &Place, watch: Watch) -> io::Result<Socket> {
     socket.set_reuse_address(true)?;
     socket.bind(&address.into())?;
     socket.listen(libc::SOMAXCONN)?;
-    watch.add(&socket)?;
+    registration.add(&socket)?;
     Ok(socket)
 }
 
 /// Starts on the last of `addresses` that does not fail at once.
-fn connect(mut addresses: Vec<SocketAddr>, mut error: io::Error, watch: Watch) -> io::Result<Pipe> {
+fn connect(
+    mut addresses: Vec<SocketAddr>,
+    mut error: io::Error,
+    registration: Registration,
+) -> io::Result<Stream> {
     let start = |address: SocketAddr| {
         let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
-        prepare(&socket)?;
+        set_socket_options(&socket)?;
         match socket.connect(&address.into()) {
             Err(error) if error.raw_os_error() != Some(libc::EINPROGRESS) => Err(error),
-            _ => watch.add(&socket).map(|()| socket),
+            _ => registration.add(&socket).map(|()| socket),
         }
     };
     while let Some(address) = addresses.pop() {
         match start(address) {
-            Ok(socket) => return Ok(Pipe::Connecting(socket, addresses)),
+            Ok(socket) => return Ok(Stream::Connecting(socket, addresses)),
             Err(latest) => error = latest,
         }
     }
     Err(error)
 }
 
-fn prepare(socket: &Socket) -> io::Result<()> {
+fn set_socket_options(socket: &Socket) -> io::Result<()> {
     socket.set_nonblocking(true)?;
     socket.set_tcp_nodelay(true)?;
-    socket.set_tcp_notsent_lowat(MOST_UNSENT)?;
-    socket.set_tcp_user_timeout(Some(PATIENCE))?;
+    socket.set_tcp_notsent_lowat(MAX_UNSENT)?;
+    socket.set_tcp_user_timeout(Some(USER_TIMEOUT))?;
     let keep_alive = TcpKeepalive::new().with_time(KEEP_ALIVE);
     socket.set_tcp_keepalive(&keep_alive.with_interval(KEEP_ALIVE))
 }

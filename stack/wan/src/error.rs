@@ -5,15 +5,15 @@ use ipxaddress::NetworkNumber;
 use super::x25::diagnostic;
 use super::xot::pvc_status;
 use crate::wire::call::X121;
-use crate::wire::x25::Why;
+use crate::wire::x25::CauseCodes;
 
 /// Why a link or a call has failed.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 #[allow(missing_docs, reason = "each message says it")]
-pub enum Problem {
+pub enum PortError {
     #[error("{0}")]
-    Pipe(String),
+    Stream(String),
 
     #[error("IPXWAN needs a router: add --internal-network")]
     NoRouter,
@@ -34,7 +34,7 @@ pub enum Problem {
     #[error(
         "the peer does not answer IPXWAN: check that it is a router, or for IP alone give ipx=no"
     )]
-    NoAnswerBesideIp,
+    NoAnswerOnSharedCircuit,
     #[error("the peer did not finish IPXWAN: check that it has a network number for the link")]
     Unfinished,
     #[error("the peer refuses to route by RIP and SAP: allow that on its end of the link")]
@@ -43,7 +43,7 @@ pub enum Problem {
     Restarted,
 
     #[error("the peer does not answer PPP: check the line, its speed, and what runs at its end")]
-    PppSilent,
+    PppNoAnswer,
     #[error("the peer has ended PPP")]
     PppTerminated,
     #[error("the peer has stopped answering echo requests")]
@@ -53,19 +53,19 @@ pub enum Problem {
     #[error("the peer's PPP does not carry IPX: enable IPXCP there")]
     IpxRejected,
     #[error("the peer's PPP does not come to terms: check that it asks for no authentication")]
-    PppDisagrees,
+    PppNegotiationFailed,
 
     #[error("the stream is not XOT: it has a wrong version or length")]
     NotXot,
     #[error("a caller said nothing, and was dropped")]
-    SilentCaller,
+    NoCallReceived,
     #[error("the call to {} was not answered", name(.0))]
     CallUnanswered(X121),
     #[error(
         "{} cleared the call with cause {} and diagnostic {}",
         name(.0), .1.cause, diagnostic::describe(.1.diagnostic)
     )]
-    Cleared(X121, Why),
+    Cleared(X121, CauseCodes),
     #[error("refused a call from {} with diagnostic {}", name(.0), diagnostic::describe(*.1))]
     Refused(X121, u8),
     #[error(

@@ -1,9 +1,12 @@
 //! What a transport connection knows of one of its TCP connections.
 
+pub(crate) mod input;
+pub(crate) mod output;
+
 use std::ops::{Index, IndexMut};
 
-use super::inbox::Inbox;
-use super::outbox::Outbox;
+use crate::tcp::input::ReceiveBuffer;
+use crate::tcp::output::SendBuffer;
 
 /// One of the two TCP connections.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -33,7 +36,7 @@ pub(super) enum Status {
 }
 
 #[derive(Debug, Default)]
-pub(super) struct Line {
+pub(super) struct TcpConnection {
     pub status: Status,
     /// It has failed, so its end is not an orderly one.
     pub is_broken: bool,
@@ -41,8 +44,8 @@ pub(super) struct Line {
     pub is_finishing: bool,
     /// Some of the outbox was thrown away.
     pub has_lost_output: bool,
-    pub inbox: Inbox,
-    pub outbox: Outbox,
+    pub input: ReceiveBuffer,
+    pub output: SendBuffer,
     /// The TSDU that has begun to arrive.
     pub partial: Vec<u8>,
     /// The length of the one before.
@@ -51,43 +54,43 @@ pub(super) struct Line {
     pub expedited_received: u64,
 }
 
-impl Line {
+impl TcpConnection {
     /// Whether the peer has said all that it will say here.
-    pub fn is_silent(&self) -> bool {
+    pub fn has_no_input(&self) -> bool {
         matches!(self.status, Status::Absent | Status::Drained)
     }
 
     pub fn cut_output(&mut self) {
-        self.has_lost_output |= !self.outbox.is_empty();
-        self.outbox.cut();
+        self.has_lost_output |= !self.output.is_empty();
+        self.output.cut();
     }
 
     pub fn drop_output(&mut self) {
-        self.has_lost_output |= !self.outbox.is_empty();
-        self.outbox.clear();
+        self.has_lost_output |= !self.output.is_empty();
+        self.output.clear();
     }
 }
 
 #[derive(Debug, Default)]
-pub(super) struct Lines {
-    pub normal: Line,
-    pub expedited: Line,
+pub(super) struct TcpConnections {
+    pub normal: TcpConnection,
+    pub expedited: TcpConnection,
 }
 
-impl Lines {
-    pub fn both(&mut self) -> [&mut Line; 2] {
+impl TcpConnections {
+    pub fn both(&mut self) -> [&mut TcpConnection; 2] {
         [&mut self.normal, &mut self.expedited]
     }
 
     pub fn are_flushed(&self) -> bool {
-        self.normal.outbox.is_empty() && self.expedited.outbox.is_empty()
+        self.normal.output.is_empty() && self.expedited.output.is_empty()
     }
 }
 
-impl Index<Channel> for Lines {
-    type Output = Line;
+impl Index<Channel> for TcpConnections {
+    type Output = TcpConnection;
 
-    fn index(&self, channel: Channel) -> &Line {
+    fn index(&self, channel: Channel) -> &TcpConnection {
         match channel {
             Channel::Normal => &self.normal,
             Channel::Expedited => &self.expedited,
@@ -95,8 +98,8 @@ impl Index<Channel> for Lines {
     }
 }
 
-impl IndexMut<Channel> for Lines {
-    fn index_mut(&mut self, channel: Channel) -> &mut Line {
+impl IndexMut<Channel> for TcpConnections {
+    fn index_mut(&mut self, channel: Channel) -> &mut TcpConnection {
         match channel {
             Channel::Normal => &mut self.normal,
             Channel::Expedited => &mut self.expedited,

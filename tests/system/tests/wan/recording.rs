@@ -5,17 +5,17 @@ use std::path::{Path, PathBuf};
 use ipxtests::{Lan, Run};
 use nix::sys::signal::Signal;
 
-use crate::relay::{Piece, Relay};
+use crate::relay::{Chunk, Relay};
 use crate::sites::{LISTENER, RELAY, await_name, await_up, router};
 
 /// What crossed a link from its start, through a ping, to the caller's leave.
-pub struct Record {
+pub struct Recording {
     pub lan: Lan,
-    pub pieces: Vec<Piece>,
+    pub chunks: Vec<Chunk>,
     pub delay: u64,
 }
 
-impl Record {
+impl Recording {
     pub fn of(caller: &str, called: &str) -> Self {
         let lan = Lan::default();
         let relay = Relay::start(&lan.host, RELAY, LISTENER);
@@ -34,18 +34,18 @@ impl Record {
         west.daemon.succeeds();
 
         Self {
-            pieces: relay.finish(),
+            chunks: relay.finish(),
             lan,
             delay,
         }
     }
 
     /// Cuts each direction into units, where `len` tells the length of a whole one.
-    fn units(&self, len: impl Fn(&[u8]) -> Option<usize>) -> Vec<Piece> {
+    fn units(&self, len: impl Fn(&[u8]) -> Option<usize>) -> Vec<Chunk> {
         let (mut streams, mut units) = ([Vec::new(), Vec::new()], Vec::new());
-        for (is_caller, piece) in &self.pieces {
+        for (is_caller, chunk) in &self.chunks {
             let stream = &mut streams[usize::from(*is_caller)];
-            stream.extend(piece);
+            stream.extend(chunk);
             while let Some(len) = len(stream).filter(|&len| len <= stream.len()) {
                 units.push((*is_caller, stream.drain(..len).collect()));
             }
@@ -53,7 +53,7 @@ impl Record {
         units
     }
 
-    pub fn xot_packets(&self) -> Vec<Piece> {
+    pub fn xot_packets(&self) -> Vec<Chunk> {
         self.units(|stream| Some(4 + u32::from_be_bytes(*stream.first_chunk()?) as usize))
     }
 
@@ -65,17 +65,21 @@ impl Record {
             .into_iter()
             .filter(|(_, it)| it[6] & 1 == 0);
         // The format identifier says whether the numbers take one octet or two.
-        let reframe =
-            |(way, it): Piece| (way, [prefix, &it[6 + usize::from(it[4] >> 4)..]].concat());
+        let reframe = |(is_caller, it): Chunk| {
+            (
+                is_caller,
+                [prefix, &it[6 + usize::from(it[4] >> 4)..]].concat(),
+            )
+        };
         self.capture(&data.map(reframe).collect::<Vec<_>>(), options)
     }
 
-    pub fn hdlc_frames(&self) -> Vec<Piece> {
+    pub fn hdlc_frames(&self) -> Vec<Chunk> {
         self.units(|stream| Some(2 + stream.iter().skip(1).position(|&octet| octet == 0x7e)?))
     }
 
-    pub fn capture(&self, packets: &[Piece], options: &str) -> PathBuf {
-        let line = |(is_caller, bytes): &Piece| {
+    pub fn capture(&self, packets: &[Chunk], options: &str) -> PathBuf {
+        let line = |(is_caller, bytes): &Chunk| {
             let octets: String = bytes.iter().map(|octet| format!(" {octet:02x}")).collect();
             format!("{} 000000{octets}\n", if *is_caller { 'I' } else { 'O' })
         };

@@ -10,10 +10,10 @@ use ipxstack_itot::{self as itot, Channel, Event, Failure, Request};
 use nix::poll::PollFlags;
 
 use super::Call;
-use crate::driver::{Driver, invalid, is_passing};
-use crate::seats::Seats;
-use crate::shared::Shared;
-use crate::socket::Port;
+use crate::driver::{Driver, invalid_input, is_transient};
+use crate::shared::SharedDriver;
+use crate::socket::ListeningSocket;
+use crate::table::ConnectionTable;
 use crate::wait::{earliest, wait};
 use crate::{Options, Reason};
 
@@ -24,29 +24,29 @@ const MAX_WAITING: usize = 256;
 const BATCH: usize = 16;
 
 /// How long to leave the port alone when descriptors have run out.
-const PAUSE: Duration = Duration::from_millis(100);
+const ACCEPT_BACKOFF: Duration = Duration::from_millis(100);
 
-pub(super) struct Door {
-    port: Port,
+pub(super) struct Acceptor {
+    port: ListeningSocket,
     options: Options,
-    seats: Arc<Seats>,
+    table: Arc<ConnectionTable>,
     calls: Sender<io::Result<Call>>,
     /// The oldest first.
     waiting: Vec<Driver>,
     paused_until: Option<Instant>,
 }
 
-impl Door {
+impl Acceptor {
     pub fn new(
-        port: Port,
+        port: ListeningSocket,
         options: Options,
-        seats: Arc<Seats>,
+        table: Arc<ConnectionTable>,
         calls: Sender<io::Result<Call>>,
     ) -> Self {
         Self {
             port,
             options,
-            seats,
+            table,
             calls,
             waiting: Vec::new(),
             paused_until: None,
@@ -54,20 +54,20 @@ impl Door {
     }
 
     pub fn serve(mut self) {
-        while !self.seats.is_done() {
-            if let Err(error) = self.turn() {
+        while !self.table.is_done() {
+            if let Err(error) = self.iterate() {
                 let _ = self.calls.send(Err(error));
                 return;
             }
         }
     }
 
-    fn turn(&mut self) -> io::Result<()> {
+    fn iterate(&mut self) -> io::Result<()> {
         self.wait_and_read()?;
         self.accept()?;
-        self.make_room();
+        self.limit_waiting();
         let waiting = std::mem::take(&mut self.waiting).into_iter();
-        self.waiting = waiting.filter_map(|caller| self.attend(caller)).collect();
+        self.waiting = waiting.filter_map(|client| self.process(client)).collect();
         Ok(())
     }
 
@@ -76,15 +76,15 @@ impl Door {
         let deadlines = self.waiting.iter().map(Driver::deadline);
         let deadline = earliest(deadlines.chain([self.paused_until]));
         let sockets: Vec<_> = (self.waiting.iter().enumerate())
-            .filter_map(|(index, caller)| Some((index, caller.watched(Channel::Normal)?)))
+            .filter_map(|(index, client)| Some((index, client.poll_entry(Channel::Normal)?)))
             .collect();
         let port = (self.port.as_fd(), PollFlags::POLLIN);
-        let watched = (sockets.iter())
+        let entries = (sockets.iter())
             .map(|(_, (socket, events))| (socket.as_fd(), *events))
-            .chain([self.seats.bell.watch()])
+            .chain([self.table.waker.poll_entry()])
             .chain(self.paused_until.is_none().then_some(port));
-        let ready = wait(watched, deadline)?;
-        self.seats.bell.silence();
+        let ready = wait(entries, deadline)?;
+        self.table.waker.clear();
         for ((index, _), events) in sockets.iter().zip(ready) {
             if !events.is_empty() {
                 self.waiting[*index].read(Channel::Normal);
@@ -98,11 +98,12 @@ impl Door {
             match self.port.accept() {
                 Ok(stream) => {
                     let machine = itot::Connection::listen(self.options.clone());
-                    (self.waiting).push(Driver::new(machine.map_err(invalid)?, stream, None));
+                    (self.waiting).push(Driver::new(machine.map_err(invalid_input)?, stream, None));
                 }
                 Err(error) if error.kind() == ErrorKind::NetworkDown => return Err(error),
                 Err(error) => {
-                    self.paused_until = (!is_passing(&error)).then(|| Instant::now() + PAUSE);
+                    self.paused_until =
+                        (!is_transient(&error)).then(|| Instant::now() + ACCEPT_BACKOFF);
                     break;
                 }
             }
@@ -112,15 +113,15 @@ impl Door {
 
     /// RFC 2126 §6.9 lets a forward connection be opened long before it is used. So a host may have
     /// a silent connection for each that is expected of it, and no limit applies to those.
-    fn make_room(&mut self) {
-        let mut expected = self.seats.expected_hosts();
+    fn limit_waiting(&mut self) {
+        let mut expected = self.table.expected_hosts();
         let mut ordinary = Vec::new();
-        for (index, caller) in self.waiting.iter_mut().enumerate() {
-            let host = (expected.iter()).position(|host| host.has_host_of(&caller.peer));
-            match host.filter(|_| caller.machine.is_silent()) {
+        for (index, client) in self.waiting.iter_mut().enumerate() {
+            let host = (expected.iter()).position(|host| host.has_same_host(&client.peer));
+            match host.filter(|_| client.machine.has_no_input()) {
                 Some(host) => {
                     expected.swap_remove(host);
-                    caller.machine.wait_longer();
+                    client.machine.restart_timer();
                 }
                 None => ordinary.push(index),
             }
@@ -133,40 +134,40 @@ impl Door {
     }
 
     /// Returns the caller if it is to wait on.
-    fn attend(&self, mut caller: Driver) -> Option<Driver> {
-        caller.run();
-        match caller.machine.next_event() {
-            Some(Event::Connect(request)) => self.admit(caller, request),
+    fn process(&self, mut client: Driver) -> Option<Driver> {
+        client.run();
+        match client.machine.next_event() {
+            Some(Event::Connect(request)) => self.admit(client, request),
             Some(Event::Join(reference)) => {
-                let owner = self.seats.claim(reference, &caller.peer);
-                if owner.is_some_and(|owner| owner.with(|it| it.join(&mut caller)).is_ok()) {
+                let owner = self.table.claim(reference, &client.peer);
+                if owner.is_some_and(|owner| owner.with(|it| it.join(&mut client)).is_ok()) {
                     return None;
                 }
-                caller.machine.refuse_join();
-                self.attend(caller)
+                client.machine.refuse_join();
+                self.process(client)
             }
             // A probe of the port, or a forward connection that was never needed.
             Some(Event::Disconnect(Err(Failure::Closed(_)))) => None,
             Some(Event::Disconnect(Err(failure))) => {
-                log::warn!("{}: {}", caller.peer, caller.explain(failure));
+                log::warn!("{}: {}", client.peer, client.failure_error(failure));
                 None
             }
-            _ => Some(caller),
+            _ => Some(client),
         }
     }
 
-    fn admit(&self, mut caller: Driver, request: Request) -> Option<Driver> {
-        let Some(seat) = self.seats.take() else {
-            caller.machine.refuse(Reason::CONGESTED);
-            return self.attend(caller);
+    fn admit(&self, mut client: Driver, request: Request) -> Option<Driver> {
+        let Some(reservation) = self.table.reserve() else {
+            client.machine.refuse(Reason::CONGESTED);
+            return self.process(client);
         };
-        let peer = caller.peer.clone();
-        let shared = Shared::new(caller).inspect_err(|error| log::warn!("{peer}: {error}"));
+        let peer = client.peer.clone();
+        let shared = SharedDriver::new(client).inspect_err(|error| log::warn!("{peer}: {error}"));
         let call = Call {
             shared: Arc::new(shared.ok()?),
             peer,
             request,
-            seat: Some(seat),
+            reservation: Some(reservation),
         };
         if let Err(SendError(Ok(call))) = self.calls.send(Ok(call)) {
             call.refuse(Reason::NOT_ATTACHED);

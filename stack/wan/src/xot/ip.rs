@@ -7,12 +7,12 @@ use std::time::Duration;
 use ipnet::Ipv4Net;
 use slotmap::SlotMap;
 
-use super::SAFE_PDU;
+use super::GUARANTEED_PDU;
 use crate::context::Context;
 use crate::queue::{Class, FairQueue};
 use crate::wire::call::X121;
 use crate::wire::nlpid::Nlpid;
-use crate::{Encapsulation, Peer, PipeId, Problem, XotConfig};
+use crate::{Encapsulation, Peer, PortError, StreamId, XotConfig};
 use ipxstack::link::LinkConfig;
 use ipxstack::network::LinkId;
 use ipxstack::wire::ipv4::Header;
@@ -22,23 +22,23 @@ use ipxstack::{Instant, Stack};
 const MAX_LEARNED: usize = 64;
 
 /// A circuit that ends sooner than this counts as a failed call.
-const SHORTEST_SUCCESS: Duration = Duration::from_secs(1);
+const MIN_SUCCESSFUL_LIFETIME: Duration = Duration::from_secs(1);
 
 slotmap::new_key_type! {
     pub struct PeerId;
 }
 
 #[derive(Default)]
-struct Neighbour {
+struct PeerState {
     address: X121,
     hosts: Vec<Ipv4Net>,
     /// Addresses that it has sent from, while it has a circuit.
     learned: Vec<Ipv4Net>,
     gateway: Option<String>,
     encapsulation: Encapsulation,
-    most_circuits: usize,
+    max_circuits: usize,
     /// It is in no table, and goes with its last circuit.
-    is_guest: bool,
+    is_unlisted: bool,
     queue: FairQueue,
     /// How many circuits it has, and how many of those are still being called.
     circuits: usize,
@@ -46,7 +46,7 @@ struct Neighbour {
     held_down_until: Option<Instant>,
 }
 
-impl Neighbour {
+impl PeerState {
     fn call_nlpid(&self) -> Nlpid {
         self.encapsulation.call_for(self.encapsulation.ip())
     }
@@ -59,25 +59,25 @@ impl Neighbour {
 }
 
 /// A call that should be made.
-pub struct Need {
+pub struct CallRequest {
     pub peer: PeerId,
     pub gateway: String,
     pub address: X121,
     pub nlpid: Nlpid,
 }
 
-pub struct Inet {
+pub struct IpOverX25 {
     pub link: LinkId,
     subnet: Ipv4Net,
     encapsulation: Encapsulation,
     hold_down: Duration,
-    peers: SlotMap<PeerId, Neighbour>,
+    peers: SlotMap<PeerId, PeerState>,
     /// Whose packets each circuit carries, and since when it has been open. That is the start of
     /// time for a circuit that the peer opened, whose end is never a failed call of ours.
-    circuits: BTreeMap<PipeId, (PeerId, Option<Instant>)>,
+    circuits: BTreeMap<StreamId, (PeerId, Option<Instant>)>,
 }
 
-impl Inet {
+impl IpOverX25 {
     pub fn new(stack: &mut Stack, config: &XotConfig, own: Ipv4Net, mtu: usize) -> Self {
         let mut table = config.peers.clone();
         if config.gateway.is_some() {
@@ -92,22 +92,22 @@ impl Inet {
         }
         let mut peers = SlotMap::default();
         for peer in table {
-            peers.insert(Neighbour {
+            peers.insert(PeerState {
                 address: peer.address,
                 hosts: peer.hosts,
                 gateway: peer.gateway.or(config.gateway.clone()),
                 encapsulation: peer.encapsulation.unwrap_or(config.encapsulation),
-                most_circuits: peer.circuits.unwrap_or(config.circuits),
-                ..Neighbour::default()
+                max_circuits: peer.circuits.unwrap_or(config.circuits),
+                ..PeerState::default()
             });
         }
-        let in_use = peers.values().map(|peer: &Neighbour| peer.encapsulation);
+        let in_use = peers.values().map(|peer: &PeerState| peer.encapsulation);
         // Any caller may choose the null encapsulation.
         let prefixes = (in_use.chain([config.encapsulation]))
             .filter(|it| config.listens || it.call_for(Nlpid::Ip) == Nlpid::Null)
             .map(|it| it.ip().octets().len());
         let mut link = LinkConfig::tun(own);
-        link.mtu = mtu.min(SAFE_PDU - prefixes.max().unwrap_or(0));
+        link.mtu = mtu.min(GUARANTEED_PDU - prefixes.max().unwrap_or(0));
         link.default_route = false;
         Self {
             link: stack.add_link(link),
@@ -128,37 +128,41 @@ impl Inet {
         matching.map(|(hosts, id)| (hosts.prefix_len(), id)).max()
     }
 
-    fn attach(&mut self, pipe: PipeId, id: PeerId, opened: Option<Instant>) {
-        self.circuits.insert(pipe, (id, opened));
+    fn attach(&mut self, stream: StreamId, id: PeerId, opened: Option<Instant>) {
+        self.circuits.insert(stream, (id, opened));
         self.peers[id].circuits += 1;
         self.peers[id].calling += usize::from(opened.is_none());
     }
 
     /// A circuit that was not opened for IP serves for it too, if it is what the peer is to be sent
     /// or all that we can have.
-    pub fn offer(&mut self, pipe: PipeId, remote: X121, nlpid: Nlpid, is_open: bool) {
-        let suits = |peer: &Neighbour| match peer.gateway {
+    pub fn share_circuit(&mut self, stream: StreamId, remote: X121, nlpid: Nlpid, is_open: bool) {
+        let is_usable = |peer: &PeerState| match peer.gateway {
             Some(_) => nlpid == peer.call_nlpid(),
             None => nlpid != Nlpid::SnapIpx,
         };
         // Any number of callers may have no address.
-        let is_known = |peer: &Neighbour| peer.address == remote && !(is_open && remote.is_empty());
-        if let Some((id, _)) = self.peers.iter().find(|(_, it)| is_known(it) && suits(it)) {
-            self.attach(pipe, id, is_open.then_some(Instant::ZERO));
+        let is_known = |peer: &PeerState| peer.address == remote && !(is_open && remote.is_empty());
+        if let Some((id, _)) = self
+            .peers
+            .iter()
+            .find(|(_, it)| is_known(it) && is_usable(it))
+        {
+            self.attach(stream, id, is_open.then_some(Instant::ZERO));
         }
     }
 
-    pub fn next_need(&self) -> Option<Need> {
+    pub fn next_call_request(&self) -> Option<CallRequest> {
         self.peers.iter().find_map(|(id, peer)| {
             // Whatever is still queued is more than its circuits could take.
-            let is_short = !peer.queue.is_empty() && peer.circuits < peer.most_circuits;
+            let needs_circuit = !peer.queue.is_empty() && peer.circuits < peer.max_circuits;
             let may_call = peer.calling == 0 && peer.held_down_until.is_none();
-            Some(Need {
+            Some(CallRequest {
                 peer: id,
                 gateway: peer
                     .gateway
                     .as_ref()
-                    .filter(|_| is_short && may_call)?
+                    .filter(|_| needs_circuit && may_call)?
                     .clone(),
                 address: peer.address,
                 nlpid: peer.call_nlpid(),
@@ -166,23 +170,23 @@ impl Inet {
         })
     }
 
-    /// Says what came of a [`Need`].
-    pub fn called(&mut self, cx: &mut Context, id: PeerId, pipe: Option<PipeId>) {
-        match pipe {
-            Some(pipe) => self.attach(pipe, id, None),
+    /// Says what came of a [`CallRequest`].
+    pub fn on_call_placed(&mut self, cx: &mut Context, id: PeerId, stream: Option<StreamId>) {
+        match stream {
+            Some(stream) => self.attach(stream, id, None),
             None => self.hold_down(cx, id),
         }
     }
 
-    pub fn connected(&mut self, now: Instant, pipe: PipeId) {
-        if let Some((id, opened @ None)) = self.circuits.get_mut(&pipe) {
+    pub fn on_call_accepted(&mut self, now: Instant, stream: StreamId) {
+        if let Some((id, opened @ None)) = self.circuits.get_mut(&stream) {
             *opened = Some(now);
             self.peers[*id].calling -= 1;
         }
     }
 
-    pub fn detach(&mut self, cx: &mut Context, pipe: PipeId, problem: Option<&Problem>) {
-        let Some((id, opened)) = self.circuits.remove(&pipe) else {
+    pub fn detach(&mut self, cx: &mut Context, stream: StreamId, error: Option<&PortError>) {
+        let Some((id, opened)) = self.circuits.remove(&stream) else {
             return;
         };
         let peer = &mut self.peers[id];
@@ -191,12 +195,12 @@ impl Inet {
         if peer.circuits == 0 {
             peer.learned.clear();
         }
-        let has_failed = opened.is_none_or(|opened| cx.now - opened < SHORTEST_SUCCESS)
-            || matches!(problem, Some(Problem::Qualified(_)));
+        let has_failed = opened.is_none_or(|opened| cx.now - opened < MIN_SUCCESSFUL_LIFETIME)
+            || matches!(error, Some(PortError::Qualified(_)));
         if has_failed || peer.gateway.is_none() {
             self.hold_down(cx, id);
         }
-        if self.peers[id].is_guest && self.peers[id].circuits == 0 {
+        if self.peers[id].is_unlisted && self.peers[id].circuits == 0 {
             self.peers.remove(id);
         }
     }
@@ -209,22 +213,22 @@ impl Inet {
         }
     }
 
-    pub fn receive(&mut self, cx: &mut Context, pipe: PipeId, remote: X121, packet: &[u8]) {
+    pub fn receive(&mut self, cx: &mut Context, stream: StreamId, remote: X121, packet: &[u8]) {
         if let Ok((header, _)) = Header::parse(packet) {
-            if !self.circuits.contains_key(&pipe)
+            if !self.circuits.contains_key(&stream)
                 && let Some(id) = self.identify(remote, header.source)
             {
-                self.attach(pipe, id, Some(Instant::ZERO));
+                self.attach(stream, id, Some(Instant::ZERO));
             }
-            self.learn(pipe, header.source);
+            self.learn(stream, header.source);
         }
-        cx.host.stack().receive(cx.now, self.link, packet);
+        cx.io.stack().receive(cx.now, self.link, packet);
     }
 
     /// Gives a free address to the peer that sends from it, so that it is answered there and no
     /// caller can take it.
-    fn learn(&mut self, pipe: PipeId, source: Ipv4Addr) {
-        if let Some(&(id, _)) = self.circuits.get(&pipe)
+    fn learn(&mut self, stream: StreamId, source: Ipv4Addr) {
+        if let Some(&(id, _)) = self.circuits.get(&stream)
             && self.peers[id].may_learn()
             && self.subnet.contains(&source)
             && !matches!(self.peer_for(source), Some((1.., _)))
@@ -236,19 +240,19 @@ impl Inet {
     /// §3.10: a caller that is in no table is answered at the address that it sends from, unless
     /// that is another's.
     fn identify(&mut self, remote: X121, source: Ipv4Addr) -> Option<PeerId> {
-        let is_listed = |peer: &Neighbour| peer.address == remote && !remote.is_empty();
+        let is_listed = |peer: &PeerState| peer.address == remote && !remote.is_empty();
         if let Some((id, _)) = self.peers.iter().find(|(_, peer)| is_listed(peer)) {
             return Some(id);
         }
         match self.peer_for(source) {
             Some((1.., id)) => Some(id).filter(|&id| self.peers[id].address == remote),
             _ if !self.subnet.contains(&source) => None,
-            _ => Some(self.peers.insert(Neighbour {
+            _ => Some(self.peers.insert(PeerState {
                 address: remote,
                 hosts: vec![source.into()],
                 encapsulation: self.encapsulation,
-                is_guest: true,
-                ..Neighbour::default()
+                is_unlisted: true,
+                ..PeerState::default()
             })),
         }
     }
@@ -256,9 +260,9 @@ impl Inet {
     /// Moves the stack's packets to their peers' queues.
     pub fn collect(&mut self, cx: &mut Context) {
         for peer in self.peers.values_mut() {
-            peer.held_down_until.take_if(|until| *until <= cx.now);
+            peer.held_down_until.take_if(|deadline| *deadline <= cx.now);
         }
-        cx.host.stack().transmit(self.link, |packet| {
+        cx.io.stack().transmit(self.link, |packet| {
             let routed = Header::parse(packet).ok().and_then(|(header, data)| {
                 let (_, id) = self.peer_for(header.destination)?;
                 Some((id, Class::of_ipv4(&header, data)))
@@ -277,13 +281,13 @@ impl Inet {
         });
     }
 
-    pub fn has_packet(&self, pipe: PipeId) -> bool {
-        (self.circuits.get(&pipe)).is_some_and(|&(id, _)| !self.peers[id].queue.is_empty())
+    pub fn has_packet(&self, stream: StreamId) -> bool {
+        (self.circuits.get(&stream)).is_some_and(|&(id, _)| !self.peers[id].queue.is_empty())
     }
 
     /// The packet to send now, and how to name it on a multiplexed circuit.
-    pub fn next_packet(&mut self, pipe: PipeId) -> Option<(Nlpid, &[u8])> {
-        let peer = &mut self.peers[self.circuits.get(&pipe)?.0];
+    pub fn next_packet(&mut self, stream: StreamId) -> Option<(Nlpid, &[u8])> {
+        let peer = &mut self.peers[self.circuits.get(&stream)?.0];
         let packet = peer.queue.pop()?;
         Some((peer.encapsulation.ip(), packet))
     }

@@ -24,7 +24,7 @@ pub enum Host {
     Server,
     Caller,
     /// It has none on IPv6.
-    Stranger,
+    Other,
 }
 
 pub struct Site {
@@ -60,7 +60,7 @@ impl Site {
     pub fn address(&self, from: Host, of: Host, port: u16) -> Address {
         match self.layer {
             Layer::Ipv4 => {
-                let last = if let Host::Stranger = of { 2 } else { 1 };
+                let last = if let Host::Other = of { 2 } else { 1 };
                 Address::Ip((Ipv4Addr::new(127, 0, 0, last), port).into())
             }
             Layer::Ipv6 => Address::Ip((Ipv6Addr::LOCALHOST, port).into()),
@@ -131,39 +131,39 @@ impl Site {
         String::from_utf8(command.start_with_input(lines.as_bytes()).succeeds()).unwrap()
     }
 
-    pub fn raw(&self, from: Host, to: Host, port: u16) -> Raw {
+    pub fn raw(&self, from: Host, to: Host, port: u16) -> RawPeer {
         match (self.address(from, from, 0), self.address(from, to, port)) {
             (Address::Ip(local), Address::Ip(remote)) => {
                 let socket = Socket::new(Domain::for_address(remote), Type::STREAM, None).unwrap();
                 socket.bind(&local.into()).unwrap();
                 socket.connect(&remote.into()).unwrap();
-                Raw::new(socket)
+                RawPeer::new(socket)
             }
-            (_, Address::Ipx(client, remote)) => Raw::new(client.connect(remote).unwrap()),
+            (_, Address::Ipx(client, remote)) => RawPeer::new(client.connect(remote).unwrap()),
             _ => unreachable!(),
         }
     }
 
-    pub fn raw_caller(&self) -> Raw {
+    pub fn raw_caller(&self) -> RawPeer {
         self.raw(Host::Caller, Host::Server, PORT)
     }
 
     /// Listens as the server. What it returns accepts one connection, and gives the caller's port.
-    pub fn raw_server(&self) -> Box<dyn FnOnce() -> (Raw, u16)> {
+    pub fn raw_server(&self) -> Box<dyn FnOnce() -> (RawPeer, u16)> {
         match self.address(Host::Server, Host::Server, PORT) {
             Address::Ip(local) => {
                 let listener = std::net::TcpListener::bind::<SocketAddr>(local).unwrap();
                 set_timeouts(&listener);
                 Box::new(move || {
                     let (stream, peer) = listener.accept().unwrap();
-                    (Raw::new(stream), peer.port())
+                    (RawPeer::new(stream), peer.port())
                 })
             }
             Address::Ipx(client, _) => {
                 let listener = client.listen(Scope::Unspec.port(PORT)).unwrap();
                 Box::new(move || {
                     let stream = ipxtests::accept(&listener);
-                    (Raw::new(&stream), stream.peer_addr().port)
+                    (RawPeer::new(&stream), stream.peer_addr().port)
                 })
             }
             _ => unreachable!(),
@@ -171,13 +171,13 @@ impl Site {
     }
 }
 
-pub struct Raw(pub Socket);
+pub struct RawPeer(pub Socket);
 
 pub fn bytes(text: &str) -> Vec<u8> {
     hex::decode(text.replace(' ', "")).unwrap()
 }
 
-impl Raw {
+impl RawPeer {
     fn new(socket: impl AsFd) -> Self {
         set_timeouts(&socket);
         Self(socket.as_fd().try_clone_to_owned().unwrap().into())
@@ -203,13 +203,13 @@ impl Raw {
     }
 
     #[track_caller]
-    pub fn gets(&mut self, tpdu: &str) {
+    pub fn expects(&mut self, tpdu: &str) {
         assert_eq!(hex::encode(self.next()), tpdu.replace(' ', ""));
     }
 
     /// The sender's reference, in hex, from a CR or CC with this code.
     #[track_caller]
-    pub fn gets_connect(&mut self, code: u8) -> String {
+    pub fn expects_connect(&mut self, code: u8) -> String {
         let tpdu = self.next();
         assert_eq!(tpdu[1], code);
         hex::encode(&tpdu[4..6])
@@ -219,7 +219,7 @@ impl Raw {
     #[track_caller]
     pub fn calls(&mut self, class: u8, options: u8) -> String {
         self.sends(&format!("09 e0 0000 bbbb {class:02x} c601{options:02x}"));
-        self.gets_connect(0xd0)
+        self.expects_connect(0xd0)
     }
 
     #[track_caller]

@@ -1,0 +1,324 @@
+//! IP over X.25, and the encapsulations.
+
+use std::net::Ipv4Addr;
+use std::time::Duration;
+
+use ipxstack::address::{Host, Scope};
+use ipxstack::tcp::Options;
+use ipxstack_wan::{Encapsulation, Peer, XotConfig};
+
+use crate::fixture::{Circuit, Fixture, HIGHER, OWN, listener};
+use crate::packets::{FOR_IPX, information, ping, segment, timer_request, timer_response};
+
+const SNAP_IP: &str = "80 000000 0800";
+const PONG: &str = "4500 001c ..";
+
+/// The node is 192.0.2.1, and 192.0.2.2 is at 333.
+fn with_ip(xot: &mut XotConfig) {
+    xot.ipv4 = Some("192.0.2.1/24".parse().unwrap());
+    xot.peers = vec![Peer {
+        address: "333".parse().unwrap(),
+        hosts: vec!["192.0.2.2/32".parse().unwrap()],
+        gateway: Some("far".into()),
+        ..Peer::default()
+    }];
+}
+
+fn new_fixture(change: impl FnOnce(&mut XotConfig)) -> Fixture {
+    let config = listener(|it| {
+        with_ip(it);
+        change(it);
+    });
+    Fixture::new(config, None)
+}
+
+/// Sends a datagram whose IP packet has 29 octets.
+fn send_to(fixture: &mut Fixture, host: u8) {
+    let (stack, to) = (&mut fixture.io.stack, Ipv4Addr::new(192, 0, 2, host));
+    let socket = stack.udp_bind(Scope::Unspec.port(0)).unwrap();
+    (stack.udp_send(fixture.io.now, socket, Host::Inet(to).port(9), b"x")).unwrap();
+    fixture.iterate();
+}
+
+const DATAGRAM: &str = "4500 001d ..";
+
+#[track_caller]
+fn answer(fixture: &mut Fixture, user_data: &str) -> Circuit {
+    let stream = fixture.open_requested();
+    fixture.sends(
+        stream,
+        &[&format!("1001 0b 33 333222 06 420a0a 430707 {user_data}")],
+    );
+    fixture.receives(stream, "1001 0f");
+    Circuit::on(stream)
+}
+
+#[test]
+fn a_datagram_opens_a_circuit_in_its_peers_encapsulation() {
+    for (encapsulation, user_data, prefix) in [
+        (None, "cc", ""),
+        (Some(Encapsulation::Snap), SNAP_IP, ""),
+        (Some(Encapsulation::Null), "00", "cc"),
+        (Some(Encapsulation::NullSnap), "00", SNAP_IP),
+    ] {
+        let mut fixture = new_fixture(|it| it.peers[0].encapsulation = encapsulation);
+        send_to(&mut fixture, 3);
+        assert_eq!(
+            (
+                fixture.requested.len(),
+                fixture.port.counters().out_discards
+            ),
+            (0, 1)
+        );
+        send_to(&mut fixture, 2);
+        send_to(&mut fixture, 2);
+        let mut circuit = answer(&mut fixture, user_data);
+        assert_eq!(fixture.stream(circuit.stream).target, "far");
+        circuit.port_sends(&mut fixture, &[format!("{prefix} {DATAGRAM}").as_str(); 2]);
+    }
+}
+
+#[test]
+fn every_encapsulation_of_ip_is_accepted() {
+    for (user_data, prefix, answer) in [
+        ("cc 0102", "", ""),
+        (SNAP_IP, "", ""),
+        ("00", "cc", "cc"),
+        ("00", SNAP_IP, "cc"),
+    ] {
+        let mut fixture = new_fixture(|_| {});
+        let mut circuit = Circuit::call(&mut fixture, "333", user_data);
+        circuit.port_receives(&mut fixture, &format!("{prefix} {}", ping(2)));
+        circuit.port_sends(&mut fixture, &[&format!("{answer} {PONG}")]);
+    }
+}
+
+#[test]
+fn a_node_that_is_no_router_clears_ipx_with_249() {
+    let mut fixture = new_fixture(|_| {});
+    let stream = fixture.connect();
+    fixture.receives(stream, &format!("1001 0b 00 00 {FOR_IPX}"));
+    fixture.sends(stream, &["1001 13 00f9"]);
+}
+
+#[test]
+fn the_null_encapsulation_carries_both_and_discards_the_rest() {
+    let mut fixture = Fixture::listener(with_ip);
+    let mut circuit = Circuit::call(&mut fixture, "333", "00");
+    circuit.port_sends(
+        &mut fixture,
+        &[&format!("{FOR_IPX} {}", timer_request(OWN, 0))],
+    );
+    circuit.port_receives(&mut fixture, "81 0102");
+    circuit.port_receives(
+        &mut fixture,
+        &format!("{FOR_IPX} {}", timer_request(HIGHER, 0)),
+    );
+    circuit.port_receives(&mut fixture, &format!("cc {}", ping(2)));
+    let response = format!("{FOR_IPX} {}", timer_response(OWN, 0));
+    circuit.port_sends(&mut fixture, &[&response, &format!("cc {PONG}")]);
+    assert_eq!(fixture.port.counters().in_discards, 1);
+}
+
+#[test]
+fn a_null_circuit_for_ip_alone_outlives_the_ipxwan_time_out() {
+    let mut fixture = Fixture::listener(with_ip);
+    let mut circuit = Circuit::call(&mut fixture, "333", "00");
+    circuit.port_receives(&mut fixture, &format!("cc {}", ping(2)));
+    fixture.wait(61.0);
+    assert!(!fixture.stream(circuit.stream).is_closed);
+}
+
+#[test]
+fn our_own_null_circuit_serves_for_ip_too() {
+    let mut fixture = Fixture::caller(|it| {
+        it.ipv4 = Some("192.0.2.1/24".parse().unwrap());
+        it.encapsulation = Encapsulation::Null;
+    });
+    send_to(&mut fixture, 77);
+    let stream = fixture.open_requested();
+    fixture.sends(stream, &["1001 0b 33 222111 06 420a0a 430707 00"]);
+    fixture.receives(stream, "1001 0f");
+    fixture.sends(
+        stream,
+        &["1001 00 800000008137 ffff ..", "1001 02 cc 4500 .."],
+    );
+}
+
+#[test]
+fn a_pdu_of_1600_octets_reaches_tcp_whatever_the_mtu() {
+    let mut config = listener(with_ip);
+    config.link.mtu = 576;
+    let mut fixture = Fixture::new(config, None);
+    let port = Scope::Unspec.port(80);
+    let listener = (fixture.io.stack.tcp_listen(port, 1, Options::default())).unwrap();
+    let mut circuit = Circuit::call(&mut fixture, "333", "cc");
+    circuit.port_receives(&mut fixture, &segment(2, 0, 0, 0x02, &[]));
+    let syn_ack = fixture.sent(circuit.stream).remove(0);
+    let theirs = u32::from_be_bytes(syn_ack[27..31].try_into().unwrap());
+    circuit.port_receives(
+        &mut fixture,
+        &segment(2, 1, theirs.wrapping_add(1), 0x10, &[7; 1560]),
+    );
+    let tcp = fixture.io.stack.tcp();
+    let stream = tcp.accept(listener).unwrap();
+    assert_eq!(tcp.info(stream).unwrap().receive_queue, 1560);
+}
+
+#[test]
+fn the_mtu_leaves_room_for_the_identifier_within_1600() {
+    for (encapsulation, listens, mtu) in [
+        (Encapsulation::Snap, false, 1600),
+        (Encapsulation::Null, false, 1599),
+        (Encapsulation::NullSnap, false, 1594),
+        (Encapsulation::Cc, true, 1599),
+        (Encapsulation::Snap, true, 1594),
+    ] {
+        let mut config = listener(|it| {
+            with_ip(it);
+            it.peers[0].encapsulation = Some(encapsulation);
+            it.listens = listens;
+        });
+        config.link.mtu = 1600;
+        let fixture = Fixture::new(config, None);
+        assert_eq!(fixture.io.stack.link(fixture.port.links()[0]).mtu, mtu);
+    }
+}
+
+#[test]
+fn several_circuits_to_a_peer_share_its_load() {
+    let mut fixture = new_fixture(|it| it.circuits = 2);
+    (0..20).for_each(|_| send_to(&mut fixture, 2));
+    let circuits = [answer(&mut fixture, "cc"), answer(&mut fixture, "cc")];
+    assert_eq!(fixture.requested, []);
+    // The peer may open more, and a call that crosses ours is no collision.
+    let mut third = Circuit::call(&mut fixture, "333", "cc");
+    third.port_sends(&mut fixture, &[DATAGRAM; 6]);
+    for mut circuit in circuits {
+        circuit.port_sends(&mut fixture, &[DATAGRAM; 7]);
+    }
+}
+
+#[test]
+fn an_idle_circuit_is_cleared_but_not_within_its_holding_time() {
+    for (holding_time, lifetime) in [(0, 140.0), (300, 300.0)] {
+        let mut fixture = new_fixture(|it| it.holding_time = Duration::from_secs(holding_time));
+        let mut circuit = Circuit::call(&mut fixture, "333", "cc");
+        fixture.wait(50.0);
+        circuit.port_receives(&mut fixture, &ping(2));
+        circuit.port_sends(&mut fixture, &[PONG]);
+        fixture.wait(lifetime - 50.1);
+        fixture.sends(circuit.stream, &[]);
+        fixture.wait(0.2);
+        fixture.sends(circuit.stream, &["1001 13 0000"]);
+        send_to(&mut fixture, 2);
+        answer(&mut fixture, "cc").port_sends(&mut fixture, &[DATAGRAM]);
+    }
+}
+
+#[test]
+fn a_failed_call_or_a_terminal_server_holds_its_peer_down() {
+    for failure in [&["1001 13 0000"][..], &["1001 0f", "9001 00 04"]] {
+        let mut fixture = new_fixture(|_| {});
+        send_to(&mut fixture, 2);
+        let stream = fixture.open_requested();
+        for packet in failure {
+            fixture.wait(5.0);
+            fixture.receives(stream, packet);
+        }
+        fixture.wait(9.9);
+        send_to(&mut fixture, 2);
+        assert_eq!(fixture.requested, []);
+        fixture.wait(0.2);
+        send_to(&mut fixture, 2);
+        answer(&mut fixture, "cc").port_sends(&mut fixture, &[DATAGRAM]);
+    }
+}
+
+#[test]
+fn an_unlisted_caller_is_answered_unless_it_claims_anothers_address() {
+    let mut fixture = new_fixture(|_| {});
+    let mut unlisted = Circuit::call(&mut fixture, "444", "cc");
+    unlisted.port_receives(&mut fixture, &ping(4));
+    unlisted.port_sends(&mut fixture, &[PONG]);
+    let mut impostor = Circuit::call(&mut fixture, "555", "cc");
+    for host in [2, 4] {
+        impostor.port_receives(&mut fixture, &ping(host));
+        impostor.port_sends(&mut fixture, &[]);
+    }
+    // The address is free again when its holder has gone.
+    fixture.hang_up(unlisted.stream);
+    impostor.port_receives(&mut fixture, &ping(4));
+    impostor.port_sends(&mut fixture, &[PONG]);
+}
+
+#[test]
+fn a_listed_peer_without_an_address_is_answered_where_it_sends_from() {
+    let mut fixture =
+        new_fixture(|it| (it.peers[0].hosts, it.peers[0].gateway) = (Vec::new(), None));
+    let mut peer = Circuit::call(&mut fixture, "333", "cc");
+    for host in 2..66 {
+        peer.port_receives(&mut fixture, &ping(host));
+        peer.port_sends(&mut fixture, &[PONG]);
+    }
+    // No more are learned, and all are free again when it has gone.
+    peer.port_receives(&mut fixture, &ping(66));
+    peer.port_sends(&mut fixture, &[]);
+    fixture.hang_up(peer.stream);
+    let mut unlisted = Circuit::call(&mut fixture, "444", "cc");
+    unlisted.port_receives(&mut fixture, &ping(2));
+    unlisted.port_sends(&mut fixture, &[PONG]);
+}
+
+#[test]
+fn a_caller_cannot_take_an_address_that_the_remote_is_using() {
+    let mut fixture = new_fixture(|it| {
+        (it.gateway, it.remote) = (Some("hub".into()), "333".parse().unwrap());
+        it.peers.clear();
+    });
+    let mut remote = Circuit::call(&mut fixture, "333", "cc");
+    remote.port_receives(&mut fixture, &ping(3));
+    remote.port_sends(&mut fixture, &[PONG]);
+    let mut stranger = Circuit::call(&mut fixture, "444", "cc");
+    stranger.port_receives(&mut fixture, &ping(3));
+    stranger.port_sends(&mut fixture, &[]);
+    remote.port_receives(&mut fixture, &ping(3));
+    remote.port_sends(&mut fixture, &[PONG; 2]);
+}
+
+#[test]
+fn ipx_on_a_null_circuit_leaves_room_for_its_identifier() {
+    let mut config = listener(|_| {});
+    config.link.mtu = 1600;
+    let mut fixture = Fixture::new(config, Some(crate::fixture::router()));
+    let mut circuit = Circuit::call(&mut fixture, "333", "00");
+    for packet in [
+        timer_request(HIGHER, 0),
+        information(2, HIGHER, 330, 0x777, "BETA"),
+    ] {
+        circuit.port_receives(&mut fixture, &format!("{FOR_IPX} {packet}"));
+    }
+    assert_eq!(fixture.io.stack.link(fixture.port.links()[0]).mtu, 1594);
+}
+
+#[test]
+fn a_router_that_calls_a_node_without_ipx_names_the_remedy() {
+    let mut fixture = Fixture::caller(|it| {
+        it.ipv4 = Some("192.0.2.1/24".parse().unwrap());
+        it.encapsulation = Encapsulation::Null;
+    });
+    let stream = fixture.open_requested();
+    fixture.receives(stream, "1001 0f");
+    fixture.wait(60.1);
+    fixture.has_logged("give ipx=no");
+}
+
+#[test]
+fn a_failed_call_shows_in_the_status_until_one_succeeds() {
+    let mut fixture = new_fixture(|_| {});
+    send_to(&mut fixture, 2);
+    fixture.hang_up(fixture.requested[0]);
+    assert_eq!(fixture.reason().as_deref(), Some("hung up"));
+    Circuit::call(&mut fixture, "333", "cc");
+    assert_eq!(fixture.reason(), None);
+}
