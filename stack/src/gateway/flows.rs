@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use hashlink::LinkedHashMap;
 use ipxaddress::Host;
 
-use super::watch::Watch;
+use super::watch::{Stage, Watch};
 use crate::network::Path;
 use crate::support::random::Key;
 use crate::wire::{Protocol, tcp};
@@ -40,19 +40,6 @@ impl<A> Name<A> {
             peer_port,
         }
     }
-}
-
-/// What decides how long a silent flow is kept.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) enum Stage {
-    Open,
-    Datagrams,
-    Opening,
-    Closed,
-}
-
-impl Stage {
-    pub const ALL: [Self; 4] = [Self::Open, Self::Datagrams, Self::Opening, Self::Closed];
 }
 
 pub(super) struct Flow {

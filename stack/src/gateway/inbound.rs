@@ -4,10 +4,9 @@ use std::net::IpAddr;
 
 use ipxaddress::Host;
 
-use super::flows::{Inside, Outside, Stage};
-use super::lifetime::Phase;
-use super::watch::{End, is_opening};
-use super::{Directory, FIRST_OPEN_PORT, Gateway, GatewayId, Gateways, Reach};
+use super::flows::{Inside, Outside};
+use super::watch::{End, Stage, is_opening};
+use super::{Directory, FIRST_OPEN_PORT, Gateway, GatewayId, Gateways, Phase, Reach};
 use crate::Instant;
 use crate::network::{Arrival, Path};
 use crate::wire::udp::Datagram;

@@ -2,11 +2,11 @@
 
 use std::time::Duration;
 
-use super::flows::{Flows, Inside, Stage};
-use super::watch::End;
+use super::flows::{Flows, Inside};
+use super::watch::{End, Stage};
 use super::{
-    Config, FIRST_OPEN_PORT, Gateway, GatewayId, Gateways, MAX_GATEWAYS, OpenError, QUEUE_LIMIT,
-    Reach, State,
+    Config, FIRST_OPEN_PORT, Gateway, GatewayId, Gateways, MAX_GATEWAYS, OpenError, Phase,
+    QUEUE_LIMIT, Reach, State,
 };
 use crate::Instant;
 use crate::endpoint::Claim;
@@ -16,14 +16,6 @@ use crate::wire::Protocol;
 
 /// How long resets wait for room in a queue.
 const PAUSE: Duration = Duration::from_millis(5);
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Phase {
-    Running,
-    /// Its program has ended, but the kernel may still have that program's last bytes to send.
-    Draining,
-    Aborting,
-}
 
 impl Phase {
     /// How long a flow may be silent.

@@ -18,8 +18,6 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use ipxaddress::IpxAddress;
 
 use self::flows::{Flows, Inside, Outside};
-use self::lifetime::Phase;
-use self::queries::Query;
 use crate::counters;
 use crate::endpoint::Ports;
 use crate::network::Arrival;
@@ -128,6 +126,22 @@ pub enum OpenError {
     /// The node has [`MAX_GATEWAYS`].
     #[error("the node has {MAX_GATEWAYS} gateways already: end a program that has one")]
     TooMany,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Phase {
+    Running,
+    /// Its program has ended, but the kernel may still have that program's last bytes to send.
+    Draining,
+    Aborting,
+}
+
+struct Query {
+    gateway: GatewayId,
+    server: IpAddr,
+    port: u16,
+    data: Vec<u8>,
+    asked: Instant,
 }
 
 struct Gateway {

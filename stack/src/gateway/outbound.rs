@@ -4,11 +4,10 @@ use std::net::{IpAddr, Ipv4Addr};
 
 use ipxaddress::{Host, Scope};
 
-use super::flows::{Inside, Stage};
-use super::lifetime::Phase;
-use super::queries::{DNS_PORT, Query};
-use super::watch::{End, is_opening};
-use super::{Directory, GatewayId, Gateways};
+use super::flows::Inside;
+use super::queries::DNS_PORT;
+use super::watch::{End, Stage, is_opening};
+use super::{Directory, GatewayId, Gateways, Phase, Query};
 use crate::Instant;
 use crate::network::reassembly::{DatagramId, Fragment};
 use crate::network::{Network, Path, SendError};

@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use ipxaddress::Host;
 
-use super::flows::{Flow, Inside, Outside, Stage};
-use super::watch::Watch;
+use super::flows::{Flow, Inside, Outside};
+use super::watch::{Stage, Watch};
 use super::{FIRST_OPEN_PORT, GatewayId, Gateways, MAX_FLOWS};
 use crate::Instant;
 use crate::endpoint::{Claim, Ports, names};

@@ -1,9 +1,8 @@
 //! DNS queries from a kernel, which may have to wait until SAP has found their name.
 
-use std::net::IpAddr;
 use std::time::Duration;
 
-use super::{Answer, Directory, GatewayId, Gateways};
+use super::{Answer, Directory, Gateways, Query};
 use crate::wire::udp::Datagram;
 use crate::{Instant, NAME_WAIT};
 
@@ -15,14 +14,6 @@ const MAX_LEN: usize = 512;
 
 /// How often they are tried again.
 const RETRY: Duration = Duration::from_millis(20);
-
-pub(super) struct Query {
-    pub gateway: GatewayId,
-    pub server: IpAddr,
-    pub port: u16,
-    pub data: Vec<u8>,
-    pub asked: Instant,
-}
 
 impl Gateways<'_> {
     pub(super) fn answer_or_hold(

@@ -1,7 +1,19 @@
 //! The little that a gateway knows of a connection: when its port is free, and how to reset it.
 
-use super::flows::Stage;
 use crate::wire::tcp::{Flags, Header, MAX_SHIFT};
+
+/// What decides how long a silent flow is kept.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Stage {
+    Open,
+    Datagrams,
+    Opening,
+    Closed,
+}
+
+impl Stage {
+    pub const ALL: [Self; 4] = [Self::Open, Self::Datagrams, Self::Opening, Self::Closed];
+}
 
 /// One of a connection's two ends.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

@@ -3,6 +3,7 @@
 use ipxaddress::Node;
 use pnet_packet::ethernet::{EtherType, EtherTypes};
 
+use super::packet::ether_type;
 use super::stations::Stations;
 use super::{Framing, Framings, Interface, Link, LinkConfig, Neighbour, Packet, Payload, Report};
 use crate::Instant;
@@ -19,14 +20,6 @@ pub(crate) struct Ethernet {
 enum Choice {
     Fixed(Framing),
     Auto(Box<Stations>),
-}
-
-pub(super) fn ether_type(payload: Payload) -> EtherType {
-    match payload {
-        Payload::Ipx => EtherTypes::Ipx,
-        Payload::Ipv4 => EtherTypes::Ipv4,
-        Payload::Arp => EtherTypes::Arp,
-    }
 }
 
 impl Ethernet {

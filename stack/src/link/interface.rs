@@ -5,7 +5,7 @@ use std::collections::VecDeque;
 use ipxaddress::IpxAddress;
 
 use super::trace::{Direction, Trace};
-use super::{LinkConfig, Medium, Neighbour, Notice, Packet, Payload};
+use super::{LinkConfig, Medium, Neighbour, Packet, Payload};
 use crate::counters;
 use crate::support::queue::PacketQueue;
 use crate::wire::ipx::{self, MIN_MTU};
@@ -30,6 +30,15 @@ counters! {
         /// Packets dropped for a full queue, for their size, or because the link went down.
         out_discards => "ifOutDiscards",
     }
+}
+
+/// Something for the node's log.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Notice {
+    /// Somebody should act on it.
+    pub is_warning: bool,
+    /// It may quote the network, so escape it before showing it.
+    pub text: String,
 }
 
 /// Received packets, each with its network layer, its sender and whether it was broadcast.

@@ -1,23 +1,25 @@
 //! Links: how packets become what a device carries, and back.
 
 mod bare;
+mod capture;
 mod config;
 pub mod dosbox;
 mod ethernet;
 mod interface;
+mod packet;
 mod stations;
 mod table;
-mod trace;
 
 use std::any::Any;
 
 use ipxaddress::Node;
 
+pub use self::capture::Direction;
 pub use self::config::{LinkConfig, Medium};
-pub use self::interface::{Counters, Interface};
+pub use self::interface::{Counters, Interface, Notice};
+pub use self::packet::{Neighbour, Packet, Payload};
 pub use self::table::LinkId;
 pub(crate) use self::table::{LOOPBACK, Links};
-pub use self::trace::Direction;
 use crate::Instant;
 pub use crate::wire::framing::{Framing, Framings};
 
@@ -52,60 +54,6 @@ pub trait Link: Any + Send {
     }
 }
 
-/// What a link carries.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Payload {
-    /// IPX.
-    Ipx,
-    /// The stack's own IPv4.
-    Ipv4,
-    /// ARP, on Ethernet.
-    Arp,
-}
-
-/// A station on a link.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
-pub struct Neighbour {
-    /// Its node, or zero on a link whose frames name no stations.
-    pub node: Node,
-    /// The framing that it used, or those to use. With none, the link chooses.
-    pub framings: Framings,
-}
-
-impl From<Node> for Neighbour {
-    fn from(node: Node) -> Self {
-        Self {
-            node,
-            framings: Framings::empty(),
-        }
-    }
-}
-
-/// A packet without its frame.
-#[derive(Debug, Clone, Copy)]
-pub struct Packet<'a> {
-    /// Its network layer.
-    pub payload: Payload,
-    /// The station that passed it to us, or the one to pass it to.
-    pub neighbour: Neighbour,
-    /// Its frame is for every station.
-    pub broadcast: bool,
-    /// The packet, from its network header on.
-    pub bytes: &'a [u8],
-}
-
-impl<'a> Packet<'a> {
-    /// A packet on a link whose frames name no stations.
-    pub fn unaddressed(payload: Payload, bytes: &'a [u8]) -> Self {
-        Self {
-            payload,
-            neighbour: Neighbour::default(),
-            broadcast: false,
-            bytes,
-        }
-    }
-}
-
 /// What only a link itself knows of its state.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub struct Report {
@@ -117,13 +65,4 @@ pub struct Report {
     pub framings: Framings,
     /// Its own counters, by name.
     pub counters: Vec<(&'static str, u64)>,
-}
-
-/// Something for the node's log.
-#[derive(Debug, Clone, PartialEq, Eq)]
-pub struct Notice {
-    /// Somebody should act on it.
-    pub is_warning: bool,
-    /// It may quote the network, so escape it before showing it.
-    pub text: String,
 }

@@ -5,7 +5,7 @@ use std::time::Duration;
 use ipxaddress::{Host, IpxAddress, Node};
 
 use crate::link::Links;
-use crate::network::inet::{self, Delivery, Inet};
+use crate::network::inet::{self, Delivery, Icmp, Inet};
 use crate::network::ipx::{Ipx, Role};
 use crate::network::ipxf::Ipxf;
 use crate::network::{Network, Path, SendError};
@@ -17,6 +17,7 @@ pub(crate) struct Layers {
     pub ipx: Ipx,
     pub ipxf: Ipxf,
     pub inet: Inet,
+    pub icmp: Icmp,
 }
 
 impl Layers {
@@ -27,6 +28,7 @@ impl Layers {
             links,
             ipxf: Ipxf::new(random.fork()),
             inet: Inet::new(random.fork()),
+            icmp: Icmp::default(),
         }
     }
 }

@@ -7,7 +7,9 @@
 mod arrival;
 mod calls;
 mod connection;
+mod counters;
 mod inbox;
+mod message;
 mod outbox;
 mod schedule;
 #[cfg(test)]
@@ -16,50 +18,23 @@ mod tests;
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use hashlink::LinkedHashSet;
-use ipxaddress::IpxAddress;
 
 use self::connection::Connection;
 pub use self::connection::{Info, State};
-use crate::counters;
+pub use self::counters::Counters;
+pub use self::message::{Address, MAX_MESSAGE, MAX_PACKET_DATA, Message};
 use crate::network::LinkId;
 use crate::network::layers::Layers;
 use crate::network::raw::Raw;
 use crate::support::random::{Key, KeyedMap};
-use crate::wire::{ipx, spx};
 use crate::{Instant, Random};
-
-/// The most data in a packet that we send: it must cross any router.
-pub const MAX_PACKET_DATA: usize = ipx::MIN_MTU - ipx::HEADER_LEN - spx::HEADER_LEN;
-
-/// The longest message. A peer's longer one is delivered in parts.
-pub const MAX_MESSAGE: usize = 64 << 10;
 
 /// The most connections on a node, those that are closing included.
 pub const MAX_CONNECTIONS: usize = 1024;
 
-counters! {
-    /// What SPX has seen.
-    Counters {
-        active_opens => "spxActiveOpens",
-        passive_opens => "spxPassiveOpens",
-        /// Connections that the watchdog ended.
-        timeouts => "spxTimeouts",
-        in_packets => "spxInPackets",
-        /// Too short, too long, or sent to every station.
-        in_errors => "spxInErrors",
-        /// For no connection, or a request that found no room.
-        in_discards => "spxInDiscards",
-        out_packets => "spxOutPackets",
-        retransmitted => "spxRetransPackets",
-    }
-}
-
 /// A connection, by the id that it has on the wire.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct ConnectionId(u16);
-
-/// A node and one of its sockets.
-pub type Address = (IpxAddress, u16);
 
 /// Something for a program to look at.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
@@ -68,17 +43,6 @@ pub enum Event {
     Connection(ConnectionId),
     /// The listener on this socket has a connection.
     Listener(u16),
-}
-
-/// A message, or a part of one.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct Message<'a> {
-    /// The program's own tag, up to 253.
-    pub datastream: u8,
-    /// Whether the message ends here.
-    pub is_end: bool,
-    /// Its data.
-    pub data: &'a [u8],
 }
 
 /// What one IPX socket is used for. It is given back when nothing uses it.

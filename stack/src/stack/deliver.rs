@@ -2,14 +2,12 @@
 
 use ipxaddress::{NetworkNumber, Node};
 
-use super::Stack;
+use super::{Stack, deliver_report};
 use crate::Instant;
 use crate::link::{LOOPBACK, Packet, Payload};
-use crate::network::inet::{Datagram, Missing, Report};
+use crate::network::inet::{Datagram, Missing};
 use crate::network::layers::Layers;
 use crate::network::{Arrival, LinkId, Path};
-use crate::tcp::Tcp;
-use crate::udp::Udp;
 use crate::wire::{Protocol, icmp, ipx, ipxf, rip, sap};
 
 const TCP_SOCKET: u16 = Protocol::Tcp.ipx_socket();
@@ -96,27 +94,22 @@ impl Stack {
             layers, tcp, udp, ..
         } = self;
         let (arrival, data) = (datagram.arrival(), &*datagram.data);
-        let Layers { links, inet, .. } = layers;
+        let Layers {
+            links, inet, icmp, ..
+        } = layers;
         match Protocol::from_ip_number(datagram.header.protocol) {
             Some(Protocol::Tcp) => tcp.receive(now, layers, &arrival, data),
             Some(Protocol::Udp) => {
                 if udp.receive(&arrival, data).is_err() {
-                    inet.refuse(now, links, datagram, Missing::Port);
+                    icmp.refuse(now, inet, links, datagram, Missing::Port);
                 }
             }
             None if datagram.header.protocol == icmp::PROTOCOL => {
-                if let Some(report) = inet.receive_icmp(now, links, datagram) {
+                if let Some(report) = icmp.receive(now, inet, links, datagram) {
                     deliver_report(now, tcp, udp, &report);
                 }
             }
-            None => inet.refuse(now, links, datagram, Missing::Protocol),
+            None => icmp.refuse(now, inet, links, datagram, Missing::Protocol),
         }
-    }
-}
-
-pub(super) fn deliver_report(now: Instant, tcp: &mut Tcp, udp: &mut Udp, report: &Report) {
-    match report.protocol {
-        Protocol::Tcp => tcp.trouble(now, report.path, report.quoted, report.trouble),
-        Protocol::Udp => udp.trouble(report.path, report.quoted, report.trouble),
     }
 }

@@ -5,7 +5,6 @@ mod links;
 mod routing;
 mod sockets;
 
-use self::deliver::deliver_report;
 use crate::gateway;
 use crate::link::{LOOPBACK, Packet};
 use crate::network::LinkId;
@@ -16,7 +15,7 @@ use crate::network::raw::Raw;
 use crate::spx;
 use crate::tcp::{self, Tcp};
 use crate::udp::Udp;
-use crate::wire::ipx;
+use crate::wire::{Protocol, ipx};
 use crate::{Instant, Random};
 
 /// The settings of a whole node.
@@ -90,6 +89,9 @@ impl Stack {
         self.loop_back(now);
         self.layers.ipx.poll(now, &mut self.layers.links);
         self.layers.ipxf.reassembler.expire(now);
+        self.layers
+            .icmp
+            .poll(now, &mut self.layers.inet, &mut self.layers.links);
         let report = |report: Report| deliver_report(now, &mut self.tcp, &mut self.udp, &report);
         self.layers.inet.poll(now, &mut self.layers.links, report);
         self.gateways().poll(now);
@@ -142,9 +144,17 @@ impl Stack {
             .chain(self.raw.counters.named())
             .chain(self.layers.ipxf.counters().named())
             .chain(self.layers.inet.counters())
+            .chain(self.layers.icmp.counters.named())
             .chain(self.tcp.counters.named())
             .chain(self.udp.counters.named())
             .chain(self.spx.counters.named())
             .chain(self.gateways.counters().named())
+    }
+}
+
+fn deliver_report(now: Instant, tcp: &mut Tcp, udp: &mut Udp, report: &Report) {
+    match report.protocol {
+        Protocol::Tcp => tcp.trouble(now, report.path, report.quoted, report.trouble),
+        Protocol::Udp => udp.trouble(report.path, report.quoted, report.trouble),
     }
 }

@@ -22,9 +22,6 @@ const ERROR_INTERVAL: Duration = Duration::from_millis(10);
 /// An error quotes as much as fits in a packet that every host takes.
 const MAX_QUOTED: usize = MIN_MTU - ipv4::HEADER_LEN - icmp::HEADER_LEN;
 
-/// RFC 1122 §3.2.2: an error quotes the header and at least this much data, both unchanged.
-pub(super) const MIN_QUOTED_DATA: usize = 8;
-
 counters! {
     /// What ICMP has carried.
     Counters {
@@ -49,7 +46,7 @@ pub(crate) enum Missing {
 }
 
 #[derive(Default)]
-pub(super) struct Icmp {
+pub(crate) struct Icmp {
     /// When the errors sent so far will have been paid for, at one each interval.
     paid_until: Instant,
     pub counters: Counters,
@@ -65,17 +62,16 @@ impl Icmp {
         self.paid_until = paid_until;
         true
     }
-}
 
-impl Inet {
     /// Answers an echo request, or returns what an error says of a packet that we sent.
-    pub fn receive_icmp<'a>(
+    pub fn receive<'a>(
         &mut self,
         now: Instant,
+        inet: &mut Inet,
         links: &mut Links,
         datagram: &'a Datagram,
     ) -> Option<Report<'a>> {
-        let counters = &mut self.icmp.counters;
+        let counters = &mut self.counters;
         counters.in_messages += 1;
         let Ok(message) = Message::parse(&datagram.data) else {
             counters.in_errors += 1;
@@ -93,8 +89,8 @@ impl Inet {
                 code: IcmpCode(0),
                 ..message
             };
-            let sent = self.answer(now, links, &datagram.header, &reply);
-            self.icmp.counters.out_echo_replies += u64::from(sent);
+            let sent = reply_to(now, inet, links, &datagram.header, &reply);
+            self.counters.out_echo_replies += u64::from(sent);
             return None;
         }
 
@@ -112,23 +108,37 @@ impl Inet {
     ///
     /// RFC 1122 §3.2.2 forbids that for an ICMP error, a later fragment and a martian source. None
     /// of those comes here, since only whole datagrams for other protocols than ICMP do.
-    pub fn refuse(&mut self, now: Instant, links: &mut Links, datagram: &Datagram, what: Missing) {
+    pub fn refuse(
+        &mut self,
+        now: Instant,
+        inet: &mut Inet,
+        links: &mut Links,
+        datagram: &Datagram,
+        what: Missing,
+    ) {
         let code = match what {
             Missing::Port => Unreachable::DestinationPortUnreachable,
             Missing::Protocol => {
-                self.counters.in_unknown_protocols += 1;
+                inet.counters.in_unknown_protocols += 1;
                 Unreachable::DestinationProtocolUnreachable
             }
         };
         if !datagram.broadcast {
             let error = error(IcmpTypes::DestinationUnreachable, code, &datagram.quote);
-            let sent = self.send_error(now, links, &datagram.header, &error);
-            self.icmp.counters.out_unreachables += u64::from(sent);
+            let sent = self.send_error(now, inet, links, &datagram.header, &error);
+            self.counters.out_unreachables += u64::from(sent);
+        }
+    }
+
+    /// Drops the datagrams whose reassembly has timed out, and reports each to its sender.
+    pub fn poll(&mut self, now: Instant, inet: &mut Inet, links: &mut Links) {
+        while let Some(quote) = inet.expire_reassembly(now) {
+            self.report_timeout(now, inet, links, &quote);
         }
     }
 
     /// RFC 1122 §3.3.2: tells the sender that reassembly timed out, if fragment zero left a quote.
-    pub(super) fn report_timeout(&mut self, now: Instant, links: &mut Links, quote: &[u8]) {
+    fn report_timeout(&mut self, now: Instant, inet: &mut Inet, links: &mut Links, quote: &[u8]) {
         let Ok((header, data)) = ipv4::Header::parse_quoted(quote) else {
             return;
         };
@@ -136,34 +146,36 @@ impl Inet {
         if header.protocol != icmp::PROTOCOL || data.first() == Some(&IcmpTypes::EchoRequest.0) {
             let code = Exceeded::FragmentReasemblyTimeExceeded;
             let error = error(IcmpTypes::TimeExceeded, code, quote);
-            let sent = self.send_error(now, links, &header, &error);
-            self.icmp.counters.out_time_exceededs += u64::from(sent);
+            let sent = self.send_error(now, inet, links, &header, &error);
+            self.counters.out_time_exceededs += u64::from(sent);
         }
     }
 
     fn send_error(
         &mut self,
         now: Instant,
+        inet: &mut Inet,
         links: &mut Links,
         to: &ipv4::Header,
         error: &Message,
     ) -> bool {
         // The limit protects others, and a flood must not hide a closed port from the node itself.
-        (is_local(links, to.source) || self.icmp.may_send_error(now))
-            && self.answer(now, links, to, error)
+        (is_local(links, to.source) || self.may_send_error(now))
+            && reply_to(now, inet, links, to, error)
     }
+}
 
-    fn answer(
-        &mut self,
-        now: Instant,
-        links: &mut Links,
-        to: &ipv4::Header,
-        message: &Message,
-    ) -> bool {
-        let header = Self::header(icmp::PROTOCOL, to.destination, to.source);
-        let emit = |packet: &mut [u8]| message.emit(packet);
-        (self.send(now, links, header, message.wire_len(), emit)).is_ok()
-    }
+/// Sends `message` to the source of the packet with the header `to`. Returns whether it was queued.
+fn reply_to(
+    now: Instant,
+    inet: &mut Inet,
+    links: &mut Links,
+    to: &ipv4::Header,
+    message: &Message,
+) -> bool {
+    let header = Inet::header(icmp::PROTOCOL, to.destination, to.source);
+    let emit = |packet: &mut [u8]| message.emit(packet);
+    (inet.send(now, links, header, message.wire_len(), emit)).is_ok()
 }
 
 fn error(kind: IcmpType, code: IcmpCode, quote: &[u8]) -> Message<'_> {

@@ -13,8 +13,7 @@ use ipxaddress::{NetworkNumber, Node};
 
 use self::arp::Arp;
 use self::fragments::Fragments;
-pub(crate) use self::icmp::Missing;
-use self::icmp::{Icmp, MIN_QUOTED_DATA};
+pub(crate) use self::icmp::{Icmp, Missing};
 pub(crate) use self::routes::{Delivery, Route, is_local};
 use self::routes::{is_broadcast, is_martian};
 use self::unresolved::Held;
@@ -27,6 +26,9 @@ use crate::{Instant, Random};
 
 /// Every host takes a datagram of this size.
 pub(crate) const MIN_MTU: usize = 576;
+
+/// RFC 1122 §3.2.2: an error quotes the header and at least this much data, both unchanged.
+const MIN_QUOTED_DATA: usize = 8;
 
 const TIME_TO_LIVE: u8 = 64;
 
@@ -95,7 +97,7 @@ impl<'a> Report<'a> {
 pub(crate) struct Inet {
     arp: Arp,
     fragments: Fragments,
-    icmp: Icmp,
+
     counters: Counters,
 }
 
@@ -104,7 +106,7 @@ impl Inet {
         Self {
             arp: Arp::new(&mut random),
             fragments: Fragments::new(&mut random),
-            icmp: Icmp::default(),
+
             counters: Counters::default(),
         }
     }
@@ -220,14 +222,16 @@ impl Inet {
 
     /// Runs the timers that are due, and reports each packet whose neighbour was not found.
     pub fn poll(&mut self, now: Instant, links: &mut Links, mut report: impl FnMut(Report)) {
-        while let Some(quote) = self.fragments.reassembler.expire_one(now) {
-            self.report_timeout(now, links, &quote);
-        }
         self.arp.poll(now, links, |Held { header, data }| {
             if let Some(news) = Report::about(header, data, Trouble::Unreachable) {
                 report(news);
             }
         });
+    }
+
+    /// Drops one datagram whose reassembly has timed out, and returns the bytes for ICMP to quote.
+    fn expire_reassembly(&mut self, now: Instant) -> Option<Vec<u8>> {
+        self.fragments.reassembler.expire_one(now)
     }
 
     pub fn deadline(&self) -> Option<Instant> {
@@ -243,6 +247,5 @@ impl Inet {
         (self.counters.named())
             .chain(self.fragments.counters().named())
             .chain(self.arp.counters().named())
-            .chain(self.icmp.counters.named())
     }
 }

@@ -1,82 +1,12 @@
 //! What a node does when a link comes and goes: finds its routers, its number and its services.
 
-use std::time::Duration;
+use ipxaddress::{IpxAddress, NetworkNumber};
 
-use ipxaddress::{IpxAddress, NetworkNumber, Node};
-
-use super::distance::{Audience, Offer};
-use super::sap::Service;
-use super::{Heard, Ipx, Role};
+use super::distance::Offer;
+use super::{Heard, Ipx, Role, Search, Service};
 use crate::Instant;
-use crate::link::{Framings, Interface, Links, Neighbour, Payload};
-use crate::network::LinkId;
-use crate::wire::{rip, sap};
-
-/// How often a link is asked for a router, at doubling intervals from one second. The last comes
-/// after a switch has spent its 30 s on spanning tree. From then on, routers' own updates will do.
-const PROBES: u32 = 6;
-
-/// A learned number that no router has repeated for this long gives way to another.
-const NUMBER_LIFETIME: Duration = Duration::from_secs(180);
-
-/// The search on one link.
-pub(super) struct Search {
-    probes: u32,
-    next_probe: Option<Instant>,
-    has_router: bool,
-    /// The router that last agreed with the link's number, in which framings, and when. A link that
-    /// has been down has none, since it may be plugged in elsewhere now.
-    confirmed: Option<(Neighbour, Instant)>,
-}
-
-impl Search {
-    fn confirm(&mut self, now: Instant, heard: &Heard) {
-        let (node, mut framings) = (heard.sender(), heard.neighbour.framings);
-        if let Some((earlier, _)) = self.confirmed.filter(|(earlier, _)| earlier.node == node) {
-            framings |= earlier.framings;
-        }
-        self.confirmed = Some((Neighbour { node, framings }, now));
-    }
-
-    /// Whether a learned number yields to another: nobody stands by it, or its own router has changed it.
-    fn gives_way(&self, now: Instant, heard: &Heard) -> bool {
-        self.confirmed.is_none_or(|(router, at)| {
-            let is_same =
-                router.node == heard.sender() && router.framings.contains(heard.neighbour.framings);
-            is_same || now - at > NUMBER_LIFETIME
-        })
-    }
-
-    /// Until a router has answered, it may be listening in any framing.
-    pub fn audience(&self, socket: u16) -> Audience {
-        let mut audience = Audience::everyone(socket);
-        if !self.has_router {
-            audience.neighbour.framings = Framings::all();
-        }
-        audience
-    }
-
-    fn probe(&self, interface: &mut Interface) {
-        let everything = rip::Entry {
-            network: rip::ALL_NETWORKS,
-            hops: u16::MAX,
-            ticks: u16::MAX,
-        };
-        let request = rip::emit(rip::Operation::Request, [everything]);
-        (self.audience(rip::SOCKET)).send::<NetworkNumber>(interface, &request);
-        self.ask_for_services(interface, sap::ALL_TYPES);
-    }
-
-    pub fn ask_for_services(&self, interface: &mut Interface, service_type: u16) {
-        let query = sap::Message::Query {
-            nearest: false,
-            service_type,
-        };
-        if !interface.control.is_full() {
-            (self.audience(sap::SOCKET)).send::<Service>(interface, &query.emit());
-        }
-    }
-}
+use crate::link::{Interface, LinkId, Links, Payload};
+use crate::wire::rip;
 
 impl Ipx {
     /// A link has gone up or down, or both.
@@ -93,13 +23,7 @@ impl Ipx {
                 self.routes.rip.open(now, link, relays);
             }
             self.services.open(now, link, relays);
-            let search = Search {
-                probes: 0,
-                next_probe: Some(now),
-                has_router: false,
-                confirmed: None,
-            };
-            self.searches.insert(link, search);
+            self.searches.insert(link, Search::new(now));
         }
         self.enter_own(now, links, link);
     }
@@ -132,30 +56,20 @@ impl Ipx {
 
     pub(super) fn probe(&mut self, now: Instant, links: &mut Links) {
         for (&link, search) in &mut self.searches {
-            if search.next_probe.is_some_and(|at| at <= now) {
-                search.probe(&mut links[link]);
-                let config = &links[link].config;
-                let cannot_route = self.internal.is_some()
-                    && config.learns_network
-                    && !config.is_leaf
-                    && config.network == NetworkNumber::LOCAL;
-                if cannot_route && search.probes == 2 {
-                    links[link].warn("no other router gives this network a number, so it is not routed: give one with network=".into());
-                }
-                // A slow line must have time to carry the answer.
-                let wait = Duration::from_secs(1).max(rip::TICK * links[link].config.ticks.into());
-                search.next_probe =
-                    (search.probes + 1 < PROBES).then(|| now + wait * (1 << search.probes));
-                search.probes += 1;
+            let earlier_probes = search.poll(now, &mut links[link]);
+            let config = &links[link].config;
+            let cannot_route = self.internal.is_some()
+                && config.learns_network
+                && !config.is_leaf
+                && config.network == NetworkNumber::LOCAL;
+            if cannot_route && earlier_probes == Some(2) {
+                links[link].warn("no other router gives this network a number, so it is not routed: give one with network=".into());
             }
         }
     }
 
     pub(super) fn next_probe(&self) -> Option<Instant> {
-        self.searches
-            .values()
-            .filter_map(|search| search.next_probe)
-            .min()
+        self.searches.values().filter_map(Search::deadline).min()
     }
 
     /// Hears a router say that a link is network `claimed`. Returns whether to believe its routes.
@@ -191,14 +105,7 @@ impl Ipx {
             }
         }
         if let Some(search) = self.searches.get_mut(&link) {
-            // An update that came unasked may be partial, and brings no services.
-            if heard.header.destination.node != Node::BROADCAST {
-                search.next_probe = None;
-            }
-            search.has_router = true;
-            if claimed == links[link].config.network {
-                search.confirm(now, heard);
-            }
+            search.on_response(now, heard, claimed == links[link].config.network);
         }
         true
     }

@@ -6,24 +6,28 @@ mod distance;
 mod forward;
 mod listing;
 mod names;
+mod received;
 mod rip;
 mod routes;
 mod sap;
+mod search;
+mod service;
 
 use std::collections::BTreeMap;
 
 use ipxaddress::{NetworkNumber, Node};
 
 use self::addresses::{INTERNAL_NODE, is_station};
-use self::discovery::Search;
 use self::distance::Exchange;
 pub use self::listing::Way;
 pub use self::names::NAME_WAIT;
+use self::received::Heard;
 pub(crate) use self::routes::Route;
 use self::routes::Routes;
-pub use self::sap::Service;
+use self::search::Search;
+pub use self::service::Service;
 use crate::counters;
-use crate::link::{LOOPBACK, Links, Neighbour, Packet, Payload};
+use crate::link::{LOOPBACK, Links, Packet, Payload};
 use crate::network::LinkId;
 use crate::wire::echo::{self, Echo};
 use crate::wire::ipx::{HEADER_LEN, Header, NETBIOS_BROADCAST};
@@ -64,24 +68,6 @@ pub enum Role {
     Host,
     /// It also forwards, and has this internal network.
     Router(NetworkNumber),
-}
-
-/// A sound packet from a link.
-#[derive(Clone, Copy)]
-struct Heard<'a> {
-    link: LinkId,
-    neighbour: Neighbour,
-    header: &'a Header,
-    data: &'a [u8],
-}
-
-impl Heard<'_> {
-    /// The station that passed it to us, or its source where frames name no stations.
-    fn sender(&self) -> Node {
-        Some(self.neighbour.node)
-            .filter(|&node| is_station(node))
-            .unwrap_or(self.header.source.node)
-    }
 }
 
 pub(crate) struct Ipx {

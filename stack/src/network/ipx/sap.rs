@@ -2,93 +2,17 @@
 
 use std::ops::Bound;
 
-use ipxaddress::{IpxAddress, NetworkNumber};
-
+use super::addresses::is_station;
 use super::distance::{Audience, Distance, MAX_ENTRIES, Offer, Subject};
-use super::{Heard, Ipx};
+use super::{Heard, Ipx, Service};
 use crate::Instant;
 use crate::link::Links;
+use crate::wire::Malformed;
 use crate::wire::rip::UNREACHABLE;
-use crate::wire::sap::{self, ALL_TYPES, Entry, HOST_TYPE, Message, Name};
-use crate::wire::{Malformed, Protocol, ipx};
+use crate::wire::sap::{Entry, Message};
 
 /// Finding the nearest server looks at every service, so only this many are looked at in a second.
 const SEARCH_BUDGET: u32 = 1_000_000;
-
-/// A service. They sort by name, whatever its letter case.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct Service {
-    pub(super) folded: Name,
-    /// What kind of service it is.
-    pub service_type: u16,
-    /// The server.
-    pub address: IpxAddress,
-    /// The socket that it serves on.
-    pub socket: u16,
-    /// The server's name.
-    pub name: Name,
-}
-
-impl Service {
-    /// The service with these parts.
-    pub fn new(name: Name, service_type: u16, address: IpxAddress, socket: u16) -> Self {
-        Self {
-            folded: name.folded(),
-            service_type,
-            address,
-            socket,
-            name,
-        }
-    }
-
-    pub(super) fn host(name: Name, address: IpxAddress) -> Self {
-        Self::new(name, HOST_TYPE, address, Protocol::Tcp.ipx_socket())
-    }
-
-    /// Whether two nodes claim one name for one kind of service.
-    pub(super) fn rivals(&self, other: &Self) -> bool {
-        let (ours, theirs) = (self.address, other.address);
-        // A host with several links has one node on all of them, but every router is node 1.
-        let is_same_node =
-            ours == theirs || (ours.node == theirs.node && ours.node != super::INTERNAL_NODE);
-        self.service_type == other.service_type && !is_same_node
-    }
-
-    fn entry(&self, hops: u16) -> Entry {
-        Entry {
-            service_type: self.service_type,
-            name: self.name,
-            address: self.address,
-            socket: self.socket,
-            hops,
-        }
-    }
-}
-
-impl Subject for Service {
-    const SOCKET: u16 = sap::SOCKET;
-    const PACKET_TYPE: u8 = ipx::PACKET_EXCHANGE;
-    const PER_PACKET: usize = sap::MAX_ENTRIES;
-
-    fn may_relay(&self) -> bool {
-        self.address.network != NetworkNumber::LOCAL
-    }
-
-    fn is_of_kind(&self, kind: u16) -> bool {
-        [ALL_TYPES, self.service_type].contains(&kind)
-    }
-
-    fn emit(services: &[(Self, Distance)]) -> Vec<u8> {
-        let entries = services
-            .iter()
-            .map(|(service, distance)| service.entry(distance.hops));
-        let response = Message::Response {
-            nearest: false,
-            entries: entries.collect(),
-        };
-        response.emit()
-    }
-}
 
 impl Ipx {
     pub(super) fn receive_sap(
@@ -147,7 +71,7 @@ impl Ipx {
 
     fn learn_service(&mut self, now: Instant, links: &mut Links, heard: &Heard, entry: Entry) {
         let address = entry.address.or_on(links[heard.link].config.network);
-        if !super::is_station(address.node) || links.owner_of(address).is_some() {
+        if !is_station(address.node) || links.owner_of(address).is_some() {
             return;
         }
         let service = Service::new(entry.name, entry.service_type, address, entry.socket);

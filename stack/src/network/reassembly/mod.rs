@@ -15,6 +15,7 @@ use std::time::Duration;
 use ipxaddress::Host;
 
 use self::partial::Partial;
+pub(crate) use self::partial::{Fragment, Whole};
 use crate::support::random::KeyedMap;
 use crate::{Instant, Random};
 
@@ -33,28 +34,6 @@ pub(crate) struct DatagramId {
     pub source: Host,
     pub destination: Host,
     pub identification: u32,
-}
-
-/// A piece of a datagram.
-pub(crate) struct Fragment<'a> {
-    pub offset: usize,
-    pub data: &'a [u8],
-    /// The length of the whole, if this piece tells it.
-    pub total: Option<usize>,
-    /// The socket or protocol that the whole is for. All pieces must agree on it.
-    pub recipient: u16,
-    /// The socket that sent it. The piece at offset 0 decides.
-    pub sender: u16,
-    /// What an error about the whole would quote, if anything. The piece at offset 0 decides.
-    pub quote: &'a [u8],
-}
-
-/// A datagram that is whole again.
-#[derive(Debug, PartialEq, Eq)]
-pub(crate) struct Whole {
-    pub data: Vec<u8>,
-    pub sender: u16,
-    pub quote: Vec<u8>,
 }
 
 struct Entry {

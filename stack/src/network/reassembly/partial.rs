@@ -2,10 +2,30 @@
 
 use fixedbitset::FixedBitSet;
 
-use super::{Fragment, Whole};
-
 /// What an entry costs in the tables around it, so that tiny datagrams are not free.
 const OVERHEAD: usize = 512;
+
+/// A piece of a datagram.
+pub(crate) struct Fragment<'a> {
+    pub offset: usize,
+    pub data: &'a [u8],
+    /// The length of the whole, if this piece tells it.
+    pub total: Option<usize>,
+    /// The socket or protocol that the whole is for. All pieces must agree on it.
+    pub recipient: u16,
+    /// The socket that sent it. The piece at offset 0 decides.
+    pub sender: u16,
+    /// What an error about the whole would quote, if anything. The piece at offset 0 decides.
+    pub quote: &'a [u8],
+}
+
+/// A datagram that is whole again.
+#[derive(Debug, PartialEq, Eq)]
+pub(crate) struct Whole {
+    pub data: Vec<u8>,
+    pub sender: u16,
+    pub quote: Vec<u8>,
+}
 
 /// The fragment disagrees with itself or with an earlier one.
 pub(super) struct Contradiction;

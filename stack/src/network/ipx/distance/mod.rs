@@ -1,79 +1,18 @@
 //! The distance-vector method, which RIP uses for networks and SAP for services.
 
+mod protocol;
 mod speaker;
 mod table;
 
 use std::collections::BTreeMap;
-use std::hash::Hash;
 
-use ipxaddress::{IpxAddress, Node};
-
+pub use self::protocol::{Audience, Subject};
 use self::speaker::Speaker;
 pub use self::speaker::respond;
 pub use self::table::{Distance, Full, MAX_ENTRIES, Offer, Table};
-use crate::link::{Interface, Links, Neighbour};
+use crate::link::{Interface, Links};
 use crate::network::LinkId;
-use crate::wire::ipx::Header;
 use crate::{Instant, Random};
-
-/// What a table's entries are about, and how its protocol tells of them.
-pub trait Subject: Ord + Hash + Copy {
-    const SOCKET: u16;
-    const PACKET_TYPE: u8;
-    const PER_PACKET: usize;
-
-    /// Whether it means anything on another network.
-    fn may_relay(&self) -> bool;
-
-    /// Whether a request for this kind of thing includes it.
-    fn is_of_kind(&self, kind: u16) -> bool;
-
-    /// The data of a response.
-    fn emit(entries: &[(Self, Distance)]) -> Vec<u8>;
-}
-
-/// Who a packet of RIP or SAP is for.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct Audience {
-    pub neighbour: Neighbour,
-    pub address: IpxAddress,
-    pub socket: u16,
-}
-
-impl Audience {
-    /// Every station on a link.
-    pub fn everyone(socket: u16) -> Self {
-        Self {
-            neighbour: Node::BROADCAST.into(),
-            address: IpxAddress {
-                node: Node::BROADCAST,
-                ..IpxAddress::default()
-            },
-            socket,
-        }
-    }
-
-    /// The sender of a packet, in the framing that it asked in.
-    pub fn sender_of(header: &Header, neighbour: Neighbour) -> Self {
-        Self {
-            neighbour,
-            address: header.source,
-            socket: header.source_socket,
-        }
-    }
-
-    pub fn send<K: Subject>(&self, interface: &mut Interface, data: &[u8]) {
-        let header = Header {
-            hops: 0,
-            packet_type: K::PACKET_TYPE,
-            destination: self.address.or_on(interface.config.network),
-            destination_socket: self.socket,
-            source: interface.config.address(),
-            source_socket: K::SOCKET,
-        };
-        interface.send_control(self.neighbour, &header, data);
-    }
-}
 
 /// A table, and what is left to tell each link about it.
 pub struct Exchange<K> {

@@ -1,0 +1,114 @@
+//! The search for a router on one link: RIP and SAP requests, and who confirmed the network number.
+
+use std::time::Duration;
+
+use ipxaddress::{NetworkNumber, Node};
+
+use super::distance::Audience;
+use super::received::Heard;
+use super::service::Service;
+use crate::Instant;
+use crate::link::{Framings, Interface, Neighbour};
+use crate::wire::{rip, sap};
+
+/// How often a link is asked for a router, at doubling intervals from one second. The last comes
+/// after a switch has spent its 30 s on spanning tree. From then on, routers' own updates will do.
+const PROBES: u32 = 6;
+
+/// A learned number that no router has repeated for this long gives way to another.
+const NUMBER_LIFETIME: Duration = Duration::from_secs(180);
+
+/// The search on one link.
+pub(super) struct Search {
+    probes: u32,
+    next_probe: Option<Instant>,
+    has_router: bool,
+    /// The router that last agreed with the link's number, in which framings, and when. A link that
+    /// has been down has none, since it may be plugged in elsewhere now.
+    confirmed: Option<(Neighbour, Instant)>,
+}
+
+impl Search {
+    pub fn new(now: Instant) -> Self {
+        Self {
+            probes: 0,
+            next_probe: Some(now),
+            has_router: false,
+            confirmed: None,
+        }
+    }
+
+    pub fn deadline(&self) -> Option<Instant> {
+        self.next_probe
+    }
+
+    /// Sends a probe if one is due, and then returns how many were sent before it.
+    pub fn poll(&mut self, now: Instant, interface: &mut Interface) -> Option<u32> {
+        self.next_probe.filter(|&at| at <= now)?;
+        self.send_probe(interface);
+        // A slow line must have time to carry the answer.
+        let wait = Duration::from_secs(1).max(rip::TICK * interface.config.ticks.into());
+        self.next_probe = (self.probes + 1 < PROBES).then(|| now + wait * (1 << self.probes));
+        self.probes += 1;
+        Some(self.probes - 1)
+    }
+
+    /// Records a router's RIP response. `agrees` says that it has the same network number as we do.
+    pub fn on_response(&mut self, now: Instant, heard: &Heard, agrees: bool) {
+        // A broadcast update may be partial and lists no services, so only a reply ends the probing.
+        if heard.header.destination.node != Node::BROADCAST {
+            self.next_probe = None;
+        }
+        self.has_router = true;
+        if agrees {
+            self.confirm(now, heard);
+        }
+    }
+
+    fn confirm(&mut self, now: Instant, heard: &Heard) {
+        let (node, mut framings) = (heard.sender(), heard.neighbour.framings);
+        if let Some((earlier, _)) = self.confirmed.filter(|(earlier, _)| earlier.node == node) {
+            framings |= earlier.framings;
+        }
+        self.confirmed = Some((Neighbour { node, framings }, now));
+    }
+
+    /// Whether a learned number yields to another: nobody stands by it, or its own router has changed it.
+    pub fn gives_way(&self, now: Instant, heard: &Heard) -> bool {
+        self.confirmed.is_none_or(|(router, at)| {
+            let is_same =
+                router.node == heard.sender() && router.framings.contains(heard.neighbour.framings);
+            is_same || now - at > NUMBER_LIFETIME
+        })
+    }
+
+    /// Until a router has answered, it may be listening in any framing.
+    fn audience(&self, socket: u16) -> Audience {
+        let mut audience = Audience::everyone(socket);
+        if !self.has_router {
+            audience.neighbour.framings = Framings::all();
+        }
+        audience
+    }
+
+    fn send_probe(&self, interface: &mut Interface) {
+        let everything = rip::Entry {
+            network: rip::ALL_NETWORKS,
+            hops: u16::MAX,
+            ticks: u16::MAX,
+        };
+        let request = rip::emit(rip::Operation::Request, [everything]);
+        (self.audience(rip::SOCKET)).send::<NetworkNumber>(interface, &request);
+        self.ask_for_services(interface, sap::ALL_TYPES);
+    }
+
+    pub fn ask_for_services(&self, interface: &mut Interface, service_type: u16) {
+        let query = sap::Message::Query {
+            nearest: false,
+            service_type,
+        };
+        if !interface.control.is_full() {
+            (self.audience(sap::SOCKET)).send::<Service>(interface, &query.emit());
+        }
+    }
+}

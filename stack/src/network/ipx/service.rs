@@ -1,0 +1,83 @@
+//! A service that SAP advertises: the key of the SAP table.
+
+use ipxaddress::{IpxAddress, NetworkNumber};
+
+use super::addresses::INTERNAL_NODE;
+use super::distance::{Distance, Subject};
+use crate::wire::sap::{self, ALL_TYPES, Entry, HOST_TYPE, Message, Name};
+use crate::wire::{Protocol, ipx};
+
+/// A service. They sort by name, whatever its letter case.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Service {
+    pub(super) folded: Name,
+    /// What kind of service it is.
+    pub service_type: u16,
+    /// The server.
+    pub address: IpxAddress,
+    /// The socket that it serves on.
+    pub socket: u16,
+    /// The server's name.
+    pub name: Name,
+}
+
+impl Service {
+    /// The service with these parts.
+    pub fn new(name: Name, service_type: u16, address: IpxAddress, socket: u16) -> Self {
+        Self {
+            folded: name.folded(),
+            service_type,
+            address,
+            socket,
+            name,
+        }
+    }
+
+    pub(super) fn host(name: Name, address: IpxAddress) -> Self {
+        Self::new(name, HOST_TYPE, address, Protocol::Tcp.ipx_socket())
+    }
+
+    /// Whether two nodes claim one name for one kind of service.
+    pub(super) fn rivals(&self, other: &Self) -> bool {
+        let (ours, theirs) = (self.address, other.address);
+        // A host with several links has one node on all of them, but every router is node 1.
+        let is_same_node =
+            ours == theirs || (ours.node == theirs.node && ours.node != INTERNAL_NODE);
+        self.service_type == other.service_type && !is_same_node
+    }
+
+    pub(super) fn entry(&self, hops: u16) -> Entry {
+        Entry {
+            service_type: self.service_type,
+            name: self.name,
+            address: self.address,
+            socket: self.socket,
+            hops,
+        }
+    }
+}
+
+impl Subject for Service {
+    const SOCKET: u16 = sap::SOCKET;
+    const PACKET_TYPE: u8 = ipx::PACKET_EXCHANGE;
+    const PER_PACKET: usize = sap::MAX_ENTRIES;
+
+    fn may_relay(&self) -> bool {
+        self.address.network != NetworkNumber::LOCAL
+    }
+
+    fn is_of_kind(&self, kind: u16) -> bool {
+        [ALL_TYPES, self.service_type].contains(&kind)
+    }
+
+    fn emit(services: &[(Self, Distance)]) -> Vec<u8> {
+        let entries = services
+            .iter()
+            .map(|(service, distance)| service.entry(distance.hops));
+        let response = Message::Response {
+            nearest: false,
+            entries: entries.collect(),
+        };
+        response.emit()
+    }
+}
