@@ -17,7 +17,7 @@ pub mod wire;
 
 pub use ipxaddress as address;
 pub use link::LinkConfig;
-pub use network::ipx::{NAME_WAIT, Role, Service, Way};
+pub use network::ipx::{NAME_WAIT, Role, RouteEntry, Service};
 pub use network::raw;
 pub use stack::{Config, Stack};
 pub use support::error::Error;

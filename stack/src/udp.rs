@@ -7,7 +7,7 @@ use slotmap::SlotMap;
 
 use crate::counters;
 use crate::endpoint::{Flow, Table};
-use crate::network::{Arrival, Network, Path, SendError, Trouble};
+use crate::network::{Arrival, IcmpError, Network, Path, SendError};
 use crate::support::queue::PacketQueue;
 use crate::support::random::KeyedMap;
 use crate::wire::udp::{self, Datagram};
@@ -242,12 +242,12 @@ impl Udp {
     }
 
     /// Takes an ICMP error, which quotes the start of a datagram that we sent along `path`.
-    pub(crate) fn trouble(&mut self, path: Path, quoted: &[u8], trouble: Trouble) {
-        let error = match trouble {
-            Trouble::Refused => Error::Refused,
-            Trouble::Unreachable => Error::Unreachable,
+    pub(crate) fn on_icmp_error(&mut self, path: Path, quoted: &[u8], icmp_error: IcmpError) {
+        let error = match icmp_error {
+            IcmpError::Refused => Error::Refused,
+            IcmpError::Unreachable => Error::Unreachable,
             // Routers may cut our datagrams up, so this is not about one of them.
-            Trouble::TooBig { .. } => return,
+            IcmpError::TooBig { .. } => return,
         };
         if let Ok((port, remote_port)) = Datagram::parse_quoted(quoted)
             && let Some(id) = self.ports.table.holder(path.flow(port, remote_port))

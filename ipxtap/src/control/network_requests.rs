@@ -6,7 +6,7 @@ use ipxcontrol::network::{NetworkReply, NetworkRequest, Path, Route, Service, Se
 use ipxcontrol::{Failure, Interface, LinkStatus, MAX_MESSAGE, Status, encode};
 use ipxstack::network::LinkId;
 use ipxstack::wire::sap::Name;
-use ipxstack::{Instant, Way};
+use ipxstack::{Instant, RouteEntry};
 use serde::Serialize;
 use socket2::Socket;
 
@@ -49,7 +49,7 @@ impl Node<'_> {
                         address: service.address,
                         socket: service.socket,
                     },
-                    is_contested: stack.is_contested(&service),
+                    is_contested: stack.has_name_conflict(&service),
                     path: path(now, &names, way),
                 });
                 NetworkReply::Services(page(services))
@@ -120,7 +120,7 @@ impl Node<'_> {
     }
 }
 
-fn path(now: Instant, link_names: &HashMap<LinkId, &str>, way: Way) -> Path {
+fn path(now: Instant, link_names: &HashMap<LinkId, &str>, way: RouteEntry) -> Path {
     Path {
         link: way
             .link

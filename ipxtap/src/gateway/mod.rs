@@ -197,7 +197,7 @@ impl Gateways {
             now: cx.now,
         };
         let mut stack = cx.stack.gateways();
-        stack.admit(cx.now, &mut directory);
+        stack.process_pending(cx.now, &mut directory);
         for (_, gateway) in &mut self.gateways {
             stack.transmit(gateway.id, |packet| gateway.tunnel.write(packet));
             if !gateway.is_ready {

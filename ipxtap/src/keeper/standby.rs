@@ -9,7 +9,7 @@ use ipxcontrol::{
     Attachments, Description, Failure, Kept, Open, Purpose, Reply, Request, SocketKey, Spec, Use,
     passing,
 };
-use ipxstack::gateway::FIRST_OPEN_PORT;
+use ipxstack::gateway::FIRST_UNPRIVILEGED_PORT;
 use nix::unistd::geteuid;
 
 use super::Keeper;
@@ -56,7 +56,7 @@ impl Keeper {
             // This makes the library show its kernel socket.
             match spec
                 .local()
-                .is_some_and(|local| (1..FIRST_OPEN_PORT).contains(&local.port()))
+                .is_some_and(|local| (1..FIRST_UNPRIVILEGED_PORT).contains(&local.port()))
                 && !is_proven
             {
                 true => Err(Failure::new(libc::EACCES, "the port is for root")),

@@ -70,7 +70,7 @@ impl Links {
     pub fn close(&mut self, cx: &mut Context, index: usize) -> LinkSettings {
         let link = &mut self.links[index];
         for &id in link.driver.links() {
-            cx.stack.take_leave(id);
+            cx.stack.withdraw_routes(id);
         }
         link.driver
             .transmit(&mut io(cx, index, &mut link.log, &mut self.capture));

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 
 use ipxcontrol::{Failure, KeeperId, Local, Spec};
-use ipxstack::gateway::FIRST_OPEN_PORT;
+use ipxstack::gateway::FIRST_UNPRIVILEGED_PORT;
 use ipxstack::raw::DYNAMIC_SOCKETS;
 use ipxstack::spx;
 
@@ -117,7 +117,9 @@ impl Accounts {
     /// Whether `caller` may bind `port`. Port 0 is for anyone.
     pub fn check_port(&self, caller: Caller, port: Port) -> Result<(), Failure> {
         let (number, first_open, which) = match port {
-            Port::Tcp(number) | Port::Udp(number) => (number, FIRST_OPEN_PORT, "ports under 1024"),
+            Port::Tcp(number) | Port::Udp(number) => {
+                (number, FIRST_UNPRIVILEGED_PORT, "ports under 1024")
+            }
             Port::Ipx(number) => (number, *DYNAMIC_SOCKETS.start(), "IPX sockets under 0x4000"),
         };
         if (1..first_open).contains(&number) && !caller.is_privileged {

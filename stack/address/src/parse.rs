@@ -31,9 +31,10 @@ fn strip_0x(text: &str) -> &str {
 }
 
 /// Unlike `from_str_radix` alone, this takes no sign.
-fn hex(digits: &str, most: usize) -> Option<u64> {
-    let plain = digits.len() <= most && digits.bytes().all(|digit| digit.is_ascii_hexdigit());
-    u64::from_str_radix(digits, 16).ok().filter(|_| plain)
+fn hex(digits: &str, max_digits: usize) -> Option<u64> {
+    let is_valid =
+        digits.len() <= max_digits && digits.bytes().all(|digit| digit.is_ascii_hexdigit());
+    u64::from_str_radix(digits, 16).ok().filter(|_| is_valid)
 }
 
 impl FromStr for NetworkNumber {
@@ -113,7 +114,7 @@ mod tests {
     }
 
     #[test]
-    fn near_misses_are_refused() {
+    fn malformed_addresses_are_rejected() {
         for text in [
             "",
             "2a",

@@ -92,8 +92,8 @@ impl<C: Copy, B: Copy> Table<C, B> {
         local_port: u16,
         remote_port: u16,
     ) -> Option<C> {
-        names(arrival.path.remote, arrival.link_network).find_map(|remote| {
-            names(arrival.path.local, arrival.link_network)
+        aliases(arrival.path.remote, arrival.link_network).find_map(|remote| {
+            aliases(arrival.path.local, arrival.link_network)
                 .find_map(|local| self.holder(Path { local, remote }.flow(local_port, remote_port)))
         })
     }
@@ -101,7 +101,7 @@ impl<C: Copy, B: Copy> Table<C, B> {
     /// The most specific bound endpoint in the packet's family, or else one in no family.
     pub fn find_bound(&self, arrival: &Arrival, port: u16) -> Option<B> {
         let local = arrival.path.local;
-        names(local, arrival.link_network)
+        aliases(local, arrival.link_network)
             .map(Scope::Host)
             .chain([Scope::Family(local.family()), Scope::Unspec, Scope::Spare])
             .find_map(|scope| self.bound.get(&scope.port(port)).copied())
@@ -181,7 +181,7 @@ impl<C: Copy, B: Copy> Table<C, B> {
 }
 
 /// `host`, and its other name if it has one: on a link, network 0 means the link's own number.
-pub(crate) fn names(host: Host, link: NetworkNumber) -> impl Iterator<Item = Host> {
+pub(crate) fn aliases(host: Host, link: NetworkNumber) -> impl Iterator<Item = Host> {
     let renumbered = |address, network| Some(Host::Ipx(IpxAddress { network, ..address }));
     let alias = match host {
         _ if link == NetworkNumber::LOCAL => None,

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use hashlink::LinkedHashMap;
 use ipxaddress::Host;
 
-use super::watch::{Stage, Watch};
+use super::tracker::{Stage, Tracker};
 use crate::network::Path;
 use crate::support::random::Key;
 use crate::wire::{Protocol, tcp};
@@ -13,7 +13,7 @@ use crate::{Instant, Random};
 
 /// A flow as one side names it: a TCP connection, or a UDP port's dealings with one host.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
-pub(super) struct Name<A> {
+pub(super) struct FlowKey<A> {
     pub protocol: Protocol,
     pub port: u16,
     pub peer: A,
@@ -22,12 +22,12 @@ pub(super) struct Name<A> {
 }
 
 /// The kernel's name: its own port, and a stand-in.
-pub(super) type Inside = Name<IpAddr>;
+pub(super) type KernelKey = FlowKey<IpAddr>;
 
 /// The IPX side's name: the node's port, and an IPX address.
-pub(super) type Outside = Name<Host>;
+pub(super) type IpxKey = FlowKey<Host>;
 
-impl<A> Name<A> {
+impl<A> FlowKey<A> {
     pub fn new(protocol: Protocol, port: u16, peer: A, peer_port: u16) -> Self {
         let peer_port = match protocol {
             Protocol::Tcp => peer_port,
@@ -43,10 +43,10 @@ impl<A> Name<A> {
 }
 
 pub(super) struct Flow {
-    pub outside: Outside,
+    pub ipx_key: IpxKey,
     /// The addresses that it began with.
     pub path: Path,
-    pub watch: Watch,
+    pub tracker: Tracker,
     /// A caller's SYN, kept for the next gateway in case this one refuses it.
     pub syn: Option<Box<tcp::Header>>,
     pub last_used: Instant,
@@ -54,15 +54,15 @@ pub(super) struct Flow {
 
 impl Flow {
     pub fn stage(&self) -> Stage {
-        match self.outside.protocol {
-            Protocol::Tcp => self.watch.stage(),
+        match self.ipx_key.protocol {
+            Protocol::Tcp => self.tracker.stage(),
             Protocol::Udp => Stage::Datagrams,
         }
     }
 }
 
 /// A list for each stage, with the longest unused flow first.
-pub(super) struct Flows([LinkedHashMap<Inside, Flow, Key>; 4]);
+pub(super) struct Flows([LinkedHashMap<KernelKey, Flow, Key>; 4]);
 
 impl Flows {
     pub fn new(random: &mut Random) -> Self {
@@ -73,35 +73,35 @@ impl Flows {
         self.0.iter().map(LinkedHashMap::len).sum()
     }
 
-    pub fn get(&self, name: &Inside) -> Option<&Flow> {
-        self.0.iter().find_map(|list| list.get(name))
+    pub fn get(&self, key: &KernelKey) -> Option<&Flow> {
+        self.0.iter().find_map(|list| list.get(key))
     }
 
-    pub fn insert(&mut self, name: Inside, flow: Flow) {
-        self.0[flow.stage() as usize].insert(name, flow);
+    pub fn insert(&mut self, key: KernelKey, flow: Flow) {
+        self.0[flow.stage() as usize].insert(key, flow);
     }
 
-    pub fn remove(&mut self, name: &Inside) -> Option<Flow> {
-        self.0.iter_mut().find_map(|list| list.remove(name))
+    pub fn remove(&mut self, key: &KernelKey) -> Option<Flow> {
+        self.0.iter_mut().find_map(|list| list.remove(key))
     }
 
     /// Notes that a flow has carried a packet, which `change` may learn from.
-    pub fn touch(&mut self, now: Instant, name: &Inside, change: impl FnOnce(&mut Flow)) {
-        let Some(flow) = self.0.iter_mut().find_map(|list| list.to_back(name)) else {
+    pub fn touch(&mut self, now: Instant, key: &KernelKey, change: impl FnOnce(&mut Flow)) {
+        let Some(flow) = self.0.iter_mut().find_map(|list| list.to_back(key)) else {
             return;
         };
         let before = flow.stage();
         flow.last_used = now;
         change(flow);
         if flow.stage() != before
-            && let Some(flow) = self.remove(name)
+            && let Some(flow) = self.remove(key)
         {
-            self.insert(*name, flow);
+            self.insert(*key, flow);
         }
     }
 
-    pub fn oldest(&self, stage: Stage) -> Option<(Inside, &Flow)> {
-        let (name, flow) = self.0[stage as usize].front()?;
-        Some((*name, flow))
+    pub fn oldest(&self, stage: Stage) -> Option<(KernelKey, &Flow)> {
+        let (key, flow) = self.0[stage as usize].front()?;
+        Some((*key, flow))
     }
 }

@@ -4,9 +4,9 @@ use std::net::IpAddr;
 
 use ipxaddress::Host;
 
-use super::flows::{Inside, Outside};
-use super::watch::{End, Stage, is_opening};
-use super::{Directory, FIRST_OPEN_PORT, Gateway, GatewayId, Gateways, Phase, Reach};
+use super::flows::{IpxKey, KernelKey};
+use super::tracker::{End, Stage, is_initial_syn};
+use super::{Directory, FIRST_UNPRIVILEGED_PORT, Gateway, GatewayId, Gateways, Phase, Reach};
 use crate::Instant;
 use crate::network::{Arrival, Path};
 use crate::wire::udp::Datagram;
@@ -20,9 +20,9 @@ enum Parsed<'a> {
 
 /// Who a peer's packet is for.
 enum Recipient {
-    Flow(GatewayId, Inside),
+    Flow(GatewayId, KernelKey),
     /// It has no flow yet, and this gateway is the first to ask.
-    Callee(GatewayId),
+    NewFlow(GatewayId),
 }
 
 impl<'a> Parsed<'a> {
@@ -40,7 +40,7 @@ impl<'a> Parsed<'a> {
 
 impl Gateway {
     fn is_last_resort_for(&self, port: u16) -> bool {
-        let is_allowed = port >= FIRST_OPEN_PORT || self.config.is_privileged;
+        let is_allowed = port >= FIRST_UNPRIVILEGED_PORT || self.config.is_privileged;
         self.config.reach == Reach::LastResort && self.phase == Phase::Running && is_allowed
     }
 
@@ -52,7 +52,7 @@ impl Gateway {
 
 impl Gateways<'_> {
     /// Takes a packet from a peer if it is a gateway's. All others, bad ones too, are the node's.
-    pub(crate) fn take(
+    pub(crate) fn try_receive(
         &mut self,
         now: Instant,
         protocol: Protocol,
@@ -62,37 +62,40 @@ impl Gateways<'_> {
         if self.state.gateways.is_empty() {
             return false;
         }
-        match self.sort(protocol, arrival, packet) {
+        match self.classify(protocol, arrival, packet) {
             None => return false,
-            Some((Recipient::Flow(id, inside), parsed)) => {
-                self.deliver(now, id, inside, arrival.path, parsed)
+            Some((Recipient::Flow(id, kernel_key), parsed)) => {
+                self.deliver(now, id, kernel_key, arrival.path, parsed)
             }
-            Some(_) if self.state.callers.is_full() => self.state.counters.overflows += 1,
-            Some(_) => (self.state.callers.push((protocol, *arrival), packet.len()))
+            Some(_) if self.state.pending.is_full() => self.state.counters.overflows += 1,
+            Some(_) => (self.state.pending.push((protocol, *arrival), packet.len()))
                 .copy_from_slice(packet),
         }
         true
     }
 
     /// Lets in the packets that wait for their sender to get a stand-in.
-    pub fn admit(&mut self, now: Instant, directory: &mut impl Directory) {
+    pub fn process_pending(&mut self, now: Instant, directory: &mut impl Directory) {
         self.retry_queries(now, directory);
         let mut packet = std::mem::take(&mut self.state.scratch);
-        while let Some(((protocol, arrival), bytes)) = self.state.callers.pop() {
+        while let Some(((protocol, arrival), bytes)) = self.state.pending.pop() {
             bytes.clone_into(&mut packet);
             // An earlier packet in the queue may have changed the answer.
-            match (self.sort(protocol, &arrival, &packet), arrival.path.remote) {
-                (Some((Recipient::Flow(id, inside), parsed)), _) => {
-                    self.deliver(now, id, inside, arrival.path, parsed);
+            match (
+                self.classify(protocol, &arrival, &packet),
+                arrival.path.remote,
+            ) {
+                (Some((Recipient::Flow(id, kernel_key), parsed)), _) => {
+                    self.deliver(now, id, kernel_key, arrival.path, parsed);
                 }
-                (Some((Recipient::Callee(id), parsed)), Host::Ipx(caller)) => {
-                    match (directory.stand_in(caller), parsed) {
+                (Some((Recipient::NewFlow(id), parsed)), Host::Ipx(peer)) => {
+                    match (directory.stand_in(peer), parsed) {
                         (None, _) => self.state.counters.overflows += 1,
                         (Some(from), Parsed::Segment(syn, _)) => {
-                            self.call(now, id, from.into(), arrival.path, syn)
+                            self.accept_syn(now, id, from.into(), arrival.path, syn)
                         }
                         (Some(from), Parsed::Datagram(datagram)) => {
-                            self.offer(id, from.into(), &datagram)
+                            self.deliver_new_datagram(id, from.into(), &datagram)
                         }
                     }
                 }
@@ -104,7 +107,7 @@ impl Gateways<'_> {
 
     /// The more specific wins: a connection of the node, a flow, a socket of the node or a
     /// published port, and then the last resort.
-    fn sort<'p>(
+    fn classify<'p>(
         &mut self,
         protocol: Protocol,
         arrival: &Arrival,
@@ -119,29 +122,29 @@ impl Gateways<'_> {
         }
         let flow = self.find(
             arrival,
-            Outside::new(protocol, port, arrival.path.remote, peer_port),
+            IpxKey::new(protocol, port, arrival.path.remote, peer_port),
         );
         let is_bound = self.ports(protocol).is_bound(arrival, port);
         if is_bound && (flow.is_none() || protocol == Protocol::Udp) {
             return None;
         }
         let parsed = Parsed::new(protocol, arrival.path, packet)?;
-        let is_syn = matches!(&parsed, Parsed::Segment(header, _) if is_opening(header));
-        if let Some((id, inside)) = flow {
-            let stage = self.state.gateway(id).flows.get(&inside)?.stage();
+        let is_syn = matches!(&parsed, Parsed::Segment(header, _) if is_initial_syn(header));
+        if let Some((id, kernel_key)) = flow {
+            let stage = self.state.gateway(id).flows.get(&kernel_key)?.stage();
             if !(is_syn && stage == Stage::Closed) {
-                return Some((Recipient::Flow(id, inside), parsed));
+                return Some((Recipient::Flow(id, kernel_key), parsed));
             }
-            self.remove_flow(id, inside);
+            self.remove_flow(id, kernel_key);
         }
         if is_bound || (protocol == Protocol::Tcp && !is_syn) {
             return None;
         }
-        let callee = match self.holder(protocol, port) {
+        let gateway = match self.holder(protocol, port) {
             Some(id) => Some(id).filter(|&id| self.state.gateway(id).is_reachable_at(port)),
             None => self.last_resort(None, port),
         };
-        Some((Recipient::Callee(callee?), parsed))
+        Some((Recipient::NewFlow(gateway?), parsed))
     }
 
     /// The oldest comes first, but a guest's never before those of root and the daemon's user.
@@ -155,68 +158,90 @@ impl Gateways<'_> {
                 id,
             )
         };
-        let able = self
+        let eligible = self
             .state
             .gateways
             .iter()
             .filter(|(_, gateway)| gateway.is_last_resort_for(port));
-        able.map(|(&id, _)| rank(id))
+        eligible
+            .map(|(&id, _)| rank(id))
             .filter(|&other| Some(other) > after.map(rank))
             .min()
             .map(|(_, id)| id)
     }
 
-    fn deliver(&mut self, now: Instant, id: GatewayId, inside: Inside, path: Path, parsed: Parsed) {
+    fn deliver(
+        &mut self,
+        now: Instant,
+        id: GatewayId,
+        kernel_key: KernelKey,
+        path: Path,
+        parsed: Parsed,
+    ) {
         let is_queued = match parsed {
             Parsed::Segment(mut header, data) => {
-                header.destination_port = inside.port;
+                header.destination_port = kernel_key.port;
                 self.clamp_mss(&mut header, path.remote);
                 let gateway = self.state.gateway(id);
-                gateway.flows.touch(now, &inside, |flow| {
-                    flow.watch.see(End::Peer, &header, data.len())
+                gateway.flows.touch(now, &kernel_key, |flow| {
+                    flow.tracker.observe(End::Peer, &header, data.len())
                 });
-                gateway.write_tcp(inside.peer, &header, data)
+                gateway.write_tcp(kernel_key.peer, &header, data)
             }
             Parsed::Datagram(mut datagram) => {
-                datagram.destination_port = inside.port;
+                datagram.destination_port = kernel_key.port;
                 let gateway = self.state.gateway(id);
-                gateway.flows.touch(now, &inside, |_| ());
-                gateway.write_udp(inside.peer, &datagram)
+                gateway.flows.touch(now, &kernel_key, |_| ());
+                gateway.write_udp(kernel_key.peer, &datagram)
             }
         };
         self.count_delivery(is_queued);
     }
 
     /// Starts a flow for a caller. Data on its SYN is left for it to send again.
-    fn call(&mut self, now: Instant, id: GatewayId, from: IpAddr, path: Path, syn: tcp::Header) {
-        let inside = Inside::new(Protocol::Tcp, syn.destination_port, from, syn.source_port);
+    fn accept_syn(
+        &mut self,
+        now: Instant,
+        id: GatewayId,
+        from: IpAddr,
+        path: Path,
+        syn: tcp::Header,
+    ) {
+        let kernel_key = KernelKey::new(Protocol::Tcp, syn.destination_port, from, syn.source_port);
         // The kernel may have that very connection, on another of the node's ports.
-        let is_taken = self.state.gateway(id).flows.get(&inside).is_some();
-        if is_taken || !self.add_flow(now, id, inside, path, inside.port) {
+        let is_taken = self.state.gateway(id).flows.get(&kernel_key).is_some();
+        if is_taken || !self.add_flow(now, id, kernel_key, path, kernel_key.port) {
             return self.count_delivery(false);
         }
         let flows = &mut self.state.gateway(id).flows;
-        flows.touch(now, &inside, |flow| flow.syn = Some(Box::new(syn.clone())));
-        self.deliver(now, id, inside, path, Parsed::Segment(syn, &[]));
+        flows.touch(now, &kernel_key, |flow| {
+            flow.syn = Some(Box::new(syn.clone()))
+        });
+        self.deliver(now, id, kernel_key, path, Parsed::Segment(syn, &[]));
     }
 
     /// Tries the next last resort with a call that `id` has refused, and says whether there is one.
-    pub(super) fn pass_call_on(&mut self, now: Instant, id: GatewayId, inside: Inside) -> bool {
-        let flow = self.state.gateway(id).flows.get(&inside);
+    pub(super) fn try_next_gateway(
+        &mut self,
+        now: Instant,
+        id: GatewayId,
+        kernel_key: KernelKey,
+    ) -> bool {
+        let flow = self.state.gateway(id).flows.get(&kernel_key);
         if flow.is_some_and(|flow| flow.syn.is_some())
-            && self.holder(Protocol::Tcp, inside.port).is_none()
-            && let Some(next) = self.last_resort(Some(id), inside.port)
-            && let Some(flow) = self.remove_flow(id, inside)
+            && self.holder(Protocol::Tcp, kernel_key.port).is_none()
+            && let Some(next) = self.last_resort(Some(id), kernel_key.port)
+            && let Some(flow) = self.remove_flow(id, kernel_key)
             && let Some(syn) = flow.syn
         {
-            self.call(now, next, inside.peer, flow.path, *syn);
+            self.accept_syn(now, next, kernel_key.peer, flow.path, *syn);
             return true;
         }
         false
     }
 
     /// Delivers a caller's datagram. It makes no flow: the kernel's answer does, and takes the port.
-    fn offer(&mut self, first: GatewayId, from: IpAddr, datagram: &Datagram) {
+    fn deliver_new_datagram(&mut self, first: GatewayId, from: IpAddr, datagram: &Datagram) {
         let port = datagram.destination_port;
         let user = self.state.gateway(first).config.user;
         // Nothing says which last resort has a socket on the port, so each of that user's gets it.

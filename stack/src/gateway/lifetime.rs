@@ -2,10 +2,10 @@
 
 use std::time::Duration;
 
-use super::flows::{Flows, Inside};
-use super::watch::{End, Stage};
+use super::flows::{Flows, KernelKey};
+use super::tracker::{End, Stage};
 use super::{
-    Config, FIRST_OPEN_PORT, Gateway, GatewayId, Gateways, MAX_GATEWAYS, OpenError, Phase,
+    Config, FIRST_UNPRIVILEGED_PORT, Gateway, GatewayId, Gateways, MAX_GATEWAYS, OpenError, Phase,
     QUEUE_LIMIT, Reach, State,
 };
 use crate::Instant;
@@ -15,7 +15,7 @@ use crate::support::queue::PacketQueue;
 use crate::wire::Protocol;
 
 /// How long resets wait for room in a queue.
-const PAUSE: Duration = Duration::from_millis(5);
+const RESET_RETRY: Duration = Duration::from_millis(5);
 
 impl Phase {
     /// How long a flow may be silent.
@@ -36,10 +36,10 @@ impl Phase {
 
 impl Gateway {
     /// The flow that expires first, and when.
-    fn next_expiry(&self) -> Option<(Instant, Inside)> {
+    fn next_expiry(&self) -> Option<(Instant, KernelKey)> {
         let expiries = Stage::ALL.into_iter().filter_map(|stage| {
-            let (name, flow) = self.flows.oldest(stage)?;
-            Some((flow.last_used + self.phase.timeout(stage), name))
+            let (key, flow) = self.flows.oldest(stage)?;
+            Some((flow.last_used + self.phase.timeout(stage), key))
         });
         expiries.min_by_key(|&(when, _)| when)
     }
@@ -54,9 +54,9 @@ impl State {
                     true => Some(gateway.next_expiry()?.0.max(self.paused_until)),
                     false => Some(Instant::ZERO),
                 });
-        let callers = (!self.callers.is_empty()).then_some(Instant::ZERO);
+        let pending = (!self.pending.is_empty()).then_some(Instant::ZERO);
         deadlines
-            .chain(callers)
+            .chain(pending)
             .chain(self.next_retry.filter(|_| !self.gateways.is_empty()))
             .chain(self.reassembler.deadline())
             .min()
@@ -75,7 +75,7 @@ impl Gateways<'_> {
             ports.sort_unstable();
             ports.dedup();
             for (protocol, port) in in_both_protocols(ports) {
-                if port < FIRST_OPEN_PORT && !config.is_privileged {
+                if port < FIRST_UNPRIVILEGED_PORT && !config.is_privileged {
                     return Err(OpenError::Privileged(port));
                 }
                 if self.holder(protocol, port).is_some()
@@ -100,12 +100,12 @@ impl Gateways<'_> {
 
     /// Gives up a gateway's ports, and lets its connections finish.
     pub fn drain(&mut self, id: GatewayId) {
-        self.enter(id, Phase::Draining);
+        self.shut_down(id, Phase::Draining);
     }
 
     /// Gives up a gateway's ports, and has the next polls reset its connections at both ends.
     pub fn abort(&mut self, id: GatewayId) {
-        self.enter(id, Phase::Aborting);
+        self.shut_down(id, Phase::Aborting);
     }
 
     /// Forgets a drained or aborted gateway if it has nothing left to do, and says whether it is gone.
@@ -121,7 +121,7 @@ impl Gateways<'_> {
         is_done
     }
 
-    fn enter(&mut self, id: GatewayId, phase: Phase) {
+    fn shut_down(&mut self, id: GatewayId, phase: Phase) {
         let Some(gateway) = self.state.gateways.get_mut(&id) else {
             return;
         };
@@ -133,8 +133,8 @@ impl Gateways<'_> {
             }
         }
         // At once, so that a server that is started again finds its UDP port free.
-        while let Some((name, _)) = self.state.gateway(id).flows.oldest(Stage::Datagrams) {
-            self.remove_flow(id, name);
+        while let Some((key, _)) = self.state.gateway(id).flows.oldest(Stage::Datagrams) {
+            self.remove_flow(id, key);
         }
     }
 
@@ -144,9 +144,9 @@ impl Gateways<'_> {
         let mut next = GatewayId(0);
         while let Some((&id, gateway)) = self.state.gateways.range(next..).next() {
             match gateway.next_expiry().filter(|&(when, _)| when <= now) {
-                Some((_, name)) if self.reset(now, id, name) => _ = self.remove_flow(id, name),
+                Some((_, key)) if self.reset(now, id, key) => _ = self.remove_flow(id, key),
                 Some(_) => {
-                    self.state.paused_until = now + PAUSE;
+                    self.state.paused_until = now + RESET_RETRY;
                     next = GatewayId(id.0 + 1);
                 }
                 None => next = GatewayId(id.0 + 1),
@@ -155,36 +155,32 @@ impl Gateways<'_> {
     }
 
     /// Resets both ends of a flow that is cut short. Returns `false` if that has to wait for room.
-    pub(super) fn reset(&mut self, now: Instant, id: GatewayId, name: Inside) -> bool {
+    pub(super) fn reset(&mut self, now: Instant, id: GatewayId, key: KernelKey) -> bool {
         let gateway = self.state.gateway(id);
         let is_live = |stage| matches!(stage, Stage::Open | Stage::Opening);
-        let Some(flow) = gateway
-            .flows
-            .get(&name)
-            .filter(|flow| is_live(flow.stage()))
-        else {
+        let Some(flow) = gateway.flows.get(&key).filter(|flow| is_live(flow.stage())) else {
             return true;
         };
-        let (watch, path, port) = (flow.watch.clone(), flow.path, flow.outside.port);
+        let (tracker, path, port) = (flow.tracker.clone(), flow.path, flow.ipx_key.port);
         // A kernel that is still calling will try again, unless the gateway is going.
-        if gateway.phase == Phase::Running && watch.stage() == Stage::Opening {
+        if gateway.phase == Phase::Running && tracker.stage() == Stage::Opening {
             return true;
         }
         if gateway.to_kernel.is_full() {
             return false;
         }
-        for mut reset in watch
+        for mut reset in tracker
             .resets(End::Peer)
-            .filter(|_| watch.has_heard(End::Peer))
+            .filter(|_| tracker.has_seen(End::Peer))
         {
-            (reset.source_port, reset.destination_port) = (port, name.peer_port);
+            (reset.source_port, reset.destination_port) = (port, key.peer_port);
             if let Err(SendError::Busy(_)) = self.send_segment(now, path, &reset, &[]) {
                 return false;
             }
         }
-        for mut reset in watch.resets(End::Kernel) {
-            (reset.source_port, reset.destination_port) = (name.peer_port, name.port);
-            self.state.gateway(id).write_tcp(name.peer, &reset, &[]);
+        for mut reset in tracker.resets(End::Kernel) {
+            (reset.source_port, reset.destination_port) = (key.peer_port, key.port);
+            self.state.gateway(id).write_tcp(key.peer, &reset, &[]);
         }
         true
     }

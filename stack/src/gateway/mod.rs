@@ -3,21 +3,21 @@
 //! The kernel's TCP runs end to end with the peer's. A gateway changes addresses, the checksum, the
 //! MSS and, where the node has the port in use, the port.
 
+mod dns;
 mod flows;
 mod inbound;
 mod kernel;
 mod lifetime;
 mod outbound;
 mod ports;
-mod queries;
-mod watch;
+mod tracker;
 
 use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use ipxaddress::IpxAddress;
 
-use self::flows::{Flows, Inside, Outside};
+use self::flows::{Flows, IpxKey, KernelKey};
 use crate::counters;
 use crate::endpoint::Ports;
 use crate::network::Arrival;
@@ -35,7 +35,7 @@ pub const MAX_GATEWAYS: usize = 256;
 pub const MAX_FLOWS: usize = 16_384;
 
 /// Servers trust the ports below this one.
-pub const FIRST_OPEN_PORT: u16 = 1024;
+pub const FIRST_UNPRIVILEGED_PORT: u16 = 1024;
 
 /// How many bytes wait for one kernel, or for a stand-in, before more are dropped.
 const QUEUE_LIMIT: usize = 1 << 20;
@@ -86,7 +86,7 @@ pub struct Config {
     pub reach: Reach,
     /// Whose it is. A datagram never goes to the gateways of two users.
     pub user: u32,
-    /// Whether it may use the node's ports below [`FIRST_OPEN_PORT`].
+    /// Whether it may use the node's ports below [`FIRST_UNPRIVILEGED_PORT`].
     pub is_privileged: bool,
 }
 
@@ -95,7 +95,7 @@ pub trait Directory {
     /// The node that an address stands for.
     fn node(&mut self, stand_in: IpAddr) -> Option<IpxAddress>;
     /// The address that stands for a caller.
-    fn stand_in(&mut self, caller: IpxAddress) -> Option<Ipv4Addr>;
+    fn stand_in(&mut self, peer: IpxAddress) -> Option<Ipv4Addr>;
     /// The answer to a DNS query, given the names that SAP has found.
     fn answer(&mut self, query: &[u8], advertised: Advertised, may_wait: bool) -> Answer;
 }
@@ -156,11 +156,11 @@ pub(crate) struct State {
     gateways: BTreeMap<GatewayId, Gateway>,
     next_id: u64,
     /// Every flow, as the IPX side knows it.
-    by_outside: KeyedMap<Outside, (GatewayId, Inside)>,
+    by_ipx_key: KeyedMap<IpxKey, (GatewayId, KernelKey)>,
     /// Who has each port that is held whole, and for how many reasons.
     holders: KeyedMap<(Protocol, u16), (GatewayId, usize)>,
     /// Packets of no flow, which wait for their sender's stand-in.
-    callers: PacketQueue<(Protocol, Arrival)>,
+    pending: PacketQueue<(Protocol, Arrival)>,
     reassembler: Reassembler,
     queries: Vec<Query>,
     next_retry: Option<Instant>,
@@ -177,9 +177,9 @@ impl State {
         Self {
             gateways: BTreeMap::new(),
             next_id: 0,
-            by_outside: random.map(),
+            by_ipx_key: random.map(),
             holders: random.map(),
-            callers: PacketQueue::new(QUEUE_LIMIT),
+            pending: PacketQueue::new(QUEUE_LIMIT),
             reassembler: Reassembler::new(&mut random),
             queries: Vec::new(),
             next_retry: None,
@@ -194,7 +194,7 @@ impl State {
         Counters {
             in_errors: self.counters.in_errors + self.reassembler.failures,
             gateways: self.gateways.len() as u64,
-            flows: self.by_outside.len() as u64,
+            flows: self.by_ipx_key.len() as u64,
             ..self.counters
         }
     }
@@ -207,7 +207,7 @@ impl State {
 
 /// The calls on a node's gateways.
 ///
-/// Their owner repeats three steps beside the stack's own: [`admit`](Self::admit), give them the
+/// Their owner repeats three steps beside the stack's own: [`process_pending`](Self::admit), give them the
 /// kernel's packets with [`receive`](Self::receive), and [`transmit`](Self::transmit).
 pub struct Gateways<'a> {
     pub(crate) state: &'a mut State,

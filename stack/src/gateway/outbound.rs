@@ -4,14 +4,14 @@ use std::net::{IpAddr, Ipv4Addr};
 
 use ipxaddress::{Host, Scope};
 
-use super::flows::Inside;
-use super::queries::DNS_PORT;
-use super::watch::{End, Stage, is_opening};
+use super::dns::DNS_PORT;
+use super::flows::KernelKey;
+use super::tracker::{End, Stage, is_initial_syn};
 use super::{Directory, GatewayId, Gateways, Phase, Query};
 use crate::Instant;
 use crate::network::reassembly::{DatagramId, Fragment};
 use crate::network::{Network, Path, SendError};
-use crate::wire::ip::{Packet, Piece, pseudo_header};
+use crate::wire::ip::{FragmentInfo, Packet, pseudo_header};
 use crate::wire::tcp::{self, Flags};
 use crate::wire::udp::Datagram;
 use crate::wire::{Malformed, Protocol, ipx, ipxf};
@@ -63,7 +63,7 @@ impl Gateways<'_> {
             Err(Dropped::Unreachable) => {
                 self.state.counters.no_routes += 1;
                 // RFC 1122 §3.2.2: a later fragment has no ports to quote.
-                if packet.piece.is_none_or(|piece| piece.offset == 0) {
+                if packet.fragment.is_none_or(|fragment| fragment.offset == 0) {
                     self.state
                         .gateway(id)
                         .write_unreachable(packet.destination, bytes);
@@ -85,7 +85,10 @@ impl Gateways<'_> {
             .filter(|_| packet.source == gateway.address_for(to) && !to.is_multicast())
             .ok_or(Dropped::NotOurs)?;
         let pseudo = pseudo_header(protocol, packet.source, to);
-        if to == gateway.config.name_server && protocol == Protocol::Udp && packet.piece.is_none() {
+        if to == gateway.config.name_server
+            && protocol == Protocol::Udp
+            && packet.fragment.is_none()
+        {
             return self.answer_query(
                 now,
                 id,
@@ -95,9 +98,9 @@ impl Gateways<'_> {
             );
         }
         let peer = directory.node(to).ok_or(Dropped::Unreachable)?.into();
-        let whole = match &packet.piece {
+        let whole = match &packet.fragment {
             None => None,
-            Some(piece) => match self.reassemble(now, id, peer, packet, piece) {
+            Some(fragment) => match self.reassemble(now, id, peer, packet, fragment) {
                 None => return Ok(()),
                 whole => whole,
             },
@@ -132,7 +135,7 @@ impl Gateways<'_> {
             data: query.data.to_vec(),
             asked: now,
         };
-        self.answer_or_hold(now, query, directory);
+        self.answer_or_queue(now, query, directory);
         Ok(())
     }
 
@@ -142,28 +145,28 @@ impl Gateways<'_> {
         id: GatewayId,
         peer: Host,
         packet: &Packet,
-        piece: &Piece,
+        fragment: &FragmentInfo,
     ) -> Option<Vec<u8>> {
         let datagram = DatagramId {
             // Every kernel has the same address, so the gateway's number tells them apart.
             source: Ipv4Addr::from_bits(id.0 as u32).into(),
             destination: peer,
-            identification: piece.identification,
+            identification: fragment.identification,
         };
-        let end = piece.offset + packet.data.len();
+        let end = fragment.offset + packet.data.len();
         if packet.data.is_empty() || end > ipxf::MAX_PAYLOAD {
             self.state.reassembler.discard(datagram);
             return None;
         }
-        let fragment = Fragment {
-            offset: piece.offset,
+        let part = Fragment {
+            offset: fragment.offset,
             data: packet.data,
-            total: piece.is_last.then_some(end),
+            total: fragment.is_last.then_some(end),
             recipient: packet.protocol.into(),
             sender: 0,
             quote: &[],
         };
-        Some(self.state.reassembler.add(now, datagram, &fragment)?.data)
+        Some(self.state.reassembler.add(now, datagram, &part)?.data)
     }
 
     fn forward_segment(
@@ -174,33 +177,38 @@ impl Gateways<'_> {
         mut header: tcp::Header,
         data: &[u8],
     ) -> Result<(), Dropped> {
-        let inside = Inside::new(
+        let kernel_key = KernelKey::new(
             Protocol::Tcp,
             header.source_port,
             stand_in,
             header.destination_port,
         );
-        let known = self.state.gateway(id).flows.get(&inside);
+        let known = self.state.gateway(id).flows.get(&kernel_key);
         // A stand-in that was taken back may have come to mean another node.
         let known = known
             .filter(|flow| flow.path.remote == peer)
-            .filter(|flow| !(is_opening(&header) && flow.stage() == Stage::Closed));
+            .filter(|flow| !(is_initial_syn(&header) && flow.stage() == Stage::Closed));
         let (path, port) = match known {
-            Some(flow) => (flow.path, flow.outside.port),
+            Some(flow) => (flow.path, flow.ipx_key.port),
             None if self.layers.is_broadcast(peer) => return Err(Dropped::Unreachable),
-            None if is_opening(&header) => self.begin(now, id, inside, peer, inside.peer_port)?,
+            None if is_initial_syn(&header) => {
+                self.start_flow(now, id, kernel_key, peer, kernel_key.peer_port)?
+            }
             None => {
-                self.refuse(id, stand_in, &header, data.len());
+                self.reset_unknown_flow(id, stand_in, &header, data.len());
                 return Ok(());
             }
         };
-        if header.flags.contains(Flags::RST) && self.pass_call_on(now, id, inside) {
+        if header.flags.contains(Flags::RST) && self.try_next_gateway(now, id, kernel_key) {
             return Ok(());
         }
-        self.state.gateway(id).flows.touch(now, &inside, |flow| {
-            flow.watch.see(End::Kernel, &header, data.len());
-            flow.syn = None;
-        });
+        self.state
+            .gateway(id)
+            .flows
+            .touch(now, &kernel_key, |flow| {
+                flow.tracker.observe(End::Kernel, &header, data.len());
+                flow.syn = None;
+            });
         header.source_port = port;
         self.clamp_mss(&mut header, peer);
         Ok(self.send_segment(now, path, &header, data)?)
@@ -217,22 +225,22 @@ impl Gateways<'_> {
             return Err(Dropped::Malformed);
         }
         let peer_port = datagram.destination_port;
-        let inside = Inside::new(Protocol::Udp, datagram.source_port, stand_in, peer_port);
-        let known = self.state.gateway(id).flows.get(&inside);
+        let kernel_key = KernelKey::new(Protocol::Udp, datagram.source_port, stand_in, peer_port);
+        let known = self.state.gateway(id).flows.get(&kernel_key);
         // A connected socket holds no port, so one may have been on the flow's all along.
         let known = known
-            .map(|flow| (flow.path, flow.outside.port))
+            .map(|flow| (flow.path, flow.ipx_key.port))
             .filter(|&(path, port)| {
                 path.remote == peer
                     && !self
                         .udp
-                        .is_connected(&self.answers_on(path), port, peer_port)
+                        .is_connected(&self.reply_arrival(path), port, peer_port)
             });
         let (path, port) = match known {
             Some(known) => known,
-            None => self.begin(now, id, inside, peer, peer_port)?,
+            None => self.start_flow(now, id, kernel_key, peer, peer_port)?,
         };
-        self.state.gateway(id).flows.touch(now, &inside, |_| ());
+        self.state.gateway(id).flows.touch(now, &kernel_key, |_| ());
         datagram.source_port = port;
         let emit = |packet: &mut [u8]| datagram.emit(packet, &path.outbound(Protocol::Udp));
         self.layers
@@ -242,27 +250,33 @@ impl Gateways<'_> {
     }
 
     /// Starts a flow for the kernel, in place of any by that name, and returns its path and port.
-    fn begin(
+    fn start_flow(
         &mut self,
         now: Instant,
         id: GatewayId,
-        inside: Inside,
+        kernel_key: KernelKey,
         peer: Host,
         peer_port: u16,
     ) -> Result<(Path, u16), Dropped> {
         if self.state.gateway(id).phase != Phase::Running {
             return Err(Dropped::Unreachable);
         }
-        self.remove_flow(id, inside);
+        self.remove_flow(id, kernel_key);
         let path = Path::choose(self.layers, Scope::Unspec, peer).or(Err(Dropped::Unreachable))?;
-        match self.choose_port(id, inside, path, peer_port) {
-            Some(port) if self.add_flow(now, id, inside, path, port) => Ok((path, port)),
+        match self.choose_port(id, kernel_key, path, peer_port) {
+            Some(port) if self.add_flow(now, id, kernel_key, path, port) => Ok((path, port)),
             _ => Err(Dropped::NoRoom),
         }
     }
 
     /// RFC 9293 §3.10.7.1: a segment of no connection gets a reset, so that its program hears.
-    fn refuse(&mut self, id: GatewayId, stand_in: IpAddr, header: &tcp::Header, len: usize) {
+    fn reset_unknown_flow(
+        &mut self,
+        id: GatewayId,
+        stand_in: IpAddr,
+        header: &tcp::Header,
+        len: usize,
+    ) {
         if !header.flags.contains(Flags::RST) {
             let reset = tcp::Header {
                 source_port: header.destination_port,

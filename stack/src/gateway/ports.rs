@@ -5,20 +5,20 @@ use std::time::Duration;
 
 use ipxaddress::Host;
 
-use super::flows::{Flow, Inside, Outside};
-use super::watch::{Stage, Watch};
-use super::{FIRST_OPEN_PORT, GatewayId, Gateways, MAX_FLOWS};
+use super::flows::{Flow, IpxKey, KernelKey};
+use super::tracker::{Stage, Tracker};
+use super::{FIRST_UNPRIVILEGED_PORT, GatewayId, Gateways, MAX_FLOWS};
 use crate::Instant;
-use crate::endpoint::{Claim, Ports, names};
+use crate::endpoint::{Claim, Ports, aliases};
 use crate::network::{Arrival, Path};
 use crate::wire::Protocol;
 
 /// Where a low port moves to if it is taken, since an NFS server wants a low one. Linux's own range.
-const RESERVED_PORTS: Range<u16> = 665..FIRST_OPEN_PORT;
+const RESERVED_PORTS: Range<u16> = 665..FIRST_UNPRIVILEGED_PORT;
 
 /// A connection this silent yields to a new one in a full table, which peers that vanish would
 /// otherwise hold for days.
-const ABANDONED: Duration = Duration::from_secs(300);
+const EVICTABLE_AFTER: Duration = Duration::from_secs(300);
 
 impl Gateways<'_> {
     pub(super) fn ports(&mut self, protocol: Protocol) -> &mut dyn Ports {
@@ -29,9 +29,9 @@ impl Gateways<'_> {
     }
 
     /// The flow that a packet from a peer belongs to.
-    pub(super) fn find(&self, arrival: &Arrival, name: Outside) -> Option<(GatewayId, Inside)> {
-        names(name.peer, arrival.link_network)
-            .find_map(|peer| self.state.by_outside.get(&Outside { peer, ..name }))
+    pub(super) fn find(&self, arrival: &Arrival, key: IpxKey) -> Option<(GatewayId, KernelKey)> {
+        aliases(key.peer, arrival.link_network)
+            .find_map(|peer| self.state.by_ipx_key.get(&IpxKey { peer, ..key }))
             .copied()
     }
 
@@ -41,7 +41,7 @@ impl Gateways<'_> {
     }
 
     /// How the peer's answers on `path` would arrive.
-    pub(super) fn answers_on(&self, path: Path) -> Arrival {
+    pub(super) fn reply_arrival(&self, path: Path) -> Arrival {
         let links = &self.layers.links;
         let link = match path.local {
             Host::Ipx(address) => links.owner_of(address),
@@ -60,24 +60,24 @@ impl Gateways<'_> {
     pub(super) fn choose_port(
         &mut self,
         id: GatewayId,
-        inside: Inside,
+        kernel_key: KernelKey,
         path: Path,
         peer_port: u16,
     ) -> Option<u16> {
-        let (protocol, arrival) = (inside.protocol, self.answers_on(path));
-        let is_low = inside.port < FIRST_OPEN_PORT;
+        let (protocol, arrival) = (kernel_key.protocol, self.reply_arrival(path));
+        let is_low = kernel_key.port < FIRST_UNPRIVILEGED_PORT;
         let is_allowed = !is_low || self.state.gateway(id).config.is_privileged;
         let is_free = |this: &mut Self, port, holder| {
-            let outside = Outside::new(protocol, port, path.remote, peer_port);
+            let ipx_key = IpxKey::new(protocol, port, path.remote, peer_port);
             let is_own_peer = path.local == path.remote && port == peer_port;
             !is_own_peer
                 && [None, holder].contains(&this.holder(protocol, port))
-                && this.find(&arrival, outside).is_none()
+                && this.find(&arrival, ipx_key).is_none()
                 && !this.ports(protocol).is_bound(&arrival, port)
                 && !this.ports(protocol).is_connected(&arrival, port, peer_port)
         };
-        if is_allowed && is_free(self, inside.port, Some(id)) {
-            return Some(inside.port);
+        if is_allowed && is_free(self, kernel_key.port, Some(id)) {
+            return Some(kernel_key.port);
         }
         let reserved = RESERVED_PORTS.rev().filter(|_| is_low && is_allowed);
         let mut others = reserved.chain(self.ports(protocol).candidates());
@@ -89,43 +89,44 @@ impl Gateways<'_> {
         &mut self,
         now: Instant,
         id: GatewayId,
-        inside: Inside,
+        kernel_key: KernelKey,
         path: Path,
         port: u16,
     ) -> bool {
         if self.state.gateway(id).flows.len() >= MAX_FLOWS && !self.evict(now, id) {
             return false;
         }
-        let outside = Outside::new(inside.protocol, port, path.remote, inside.peer_port);
-        self.claim(id, outside.protocol, claim_of(outside));
-        self.state.by_outside.insert(outside, (id, inside));
+        let ipx_key = IpxKey::new(kernel_key.protocol, port, path.remote, kernel_key.peer_port);
+        self.claim(id, ipx_key.protocol, claim_of(ipx_key));
+        self.state.by_ipx_key.insert(ipx_key, (id, kernel_key));
         let flow = Flow {
-            outside,
+            ipx_key,
             path,
-            watch: Watch::default(),
+            tracker: Tracker::default(),
             syn: None,
             last_used: now,
         };
-        self.state.gateway(id).flows.insert(inside, flow);
+        self.state.gateway(id).flows.insert(kernel_key, flow);
         true
     }
 
     /// Gives up the flow that will be missed least, and says whether any could go.
     fn evict(&mut self, now: Instant, id: GatewayId) -> bool {
         let flows = &self.state.gateway(id).flows;
-        let mut spare = [Stage::Closed, Stage::Opening, Stage::Datagrams].into_iter();
-        let silent =
-            || (flows.oldest(Stage::Open)).filter(|(_, flow)| now - flow.last_used >= ABANDONED);
-        let Some((victim, _)) = spare.find_map(|stage| flows.oldest(stage)).or_else(silent) else {
+        let mut stages = [Stage::Closed, Stage::Opening, Stage::Datagrams].into_iter();
+        let idle = || {
+            (flows.oldest(Stage::Open)).filter(|(_, flow)| now - flow.last_used >= EVICTABLE_AFTER)
+        };
+        let Some((victim, _)) = stages.find_map(|stage| flows.oldest(stage)).or_else(idle) else {
             return false;
         };
         self.reset(now, id, victim) && self.remove_flow(id, victim).is_some()
     }
 
-    pub(super) fn remove_flow(&mut self, id: GatewayId, inside: Inside) -> Option<Flow> {
-        let flow = self.state.gateway(id).flows.remove(&inside)?;
-        self.state.by_outside.remove(&flow.outside);
-        self.release(inside.protocol, claim_of(flow.outside));
+    pub(super) fn remove_flow(&mut self, id: GatewayId, kernel_key: KernelKey) -> Option<Flow> {
+        let flow = self.state.gateway(id).flows.remove(&kernel_key)?;
+        self.state.by_ipx_key.remove(&flow.ipx_key);
+        self.release(kernel_key.protocol, claim_of(flow.ipx_key));
         Some(flow)
     }
 
@@ -152,13 +153,13 @@ impl Gateways<'_> {
 }
 
 /// Like the node's own sockets, a connection holds only its flow, and UDP its whole port.
-fn claim_of(name: Outside) -> Claim {
-    match (name.protocol, name.peer) {
+fn claim_of(key: IpxKey) -> Claim {
+    match (key.protocol, key.peer) {
         (Protocol::Tcp, Host::Ipx(peer)) => Claim::Connection {
-            port: name.port,
+            port: key.port,
             peer: peer.node,
-            peer_port: name.peer_port,
+            peer_port: key.peer_port,
         },
-        _ => Claim::Port(name.port),
+        _ => Claim::Port(key.port),
     }
 }

@@ -17,10 +17,10 @@ pub enum Direction {
 
 /// Holds nothing unless somebody is capturing.
 #[derive(Default)]
-pub(crate) struct Trace(Option<PacketQueue<Direction>>);
+pub(crate) struct Capture(Option<PacketQueue<Direction>>);
 
-impl Trace {
-    pub fn switch(&mut self, on: bool) {
+impl Capture {
+    pub fn set_enabled(&mut self, on: bool) {
         if on != self.0.is_some() {
             self.0 = on.then(|| PacketQueue::new(LIMIT));
         }

@@ -3,8 +3,8 @@
 use ipxaddress::Node;
 use pnet_packet::ethernet::{EtherType, EtherTypes};
 
+use super::auto_framing::AutoFraming;
 use super::packet::ether_type;
-use super::stations::Stations;
 use super::{Framing, Framings, Interface, Link, LinkConfig, Neighbour, Packet, Payload, Report};
 use crate::Instant;
 use crate::support::random::Key;
@@ -12,20 +12,23 @@ use crate::wire::Malformed;
 use crate::wire::ethernet::{HEADER_LEN, Header, MIN_FRAME_LEN};
 
 pub(crate) struct Ethernet {
-    choice: Choice,
+    mode: FramingMode,
     /// The latest packet's frames in its other framings, the next to go last.
     copies: Vec<Vec<u8>>,
 }
 
-enum Choice {
+enum FramingMode {
     Fixed(Framing),
-    Auto(Box<Stations>),
+    Auto(Box<AutoFraming>),
 }
 
 impl Ethernet {
     pub fn new(framing: Option<Framing>, key: Key) -> Self {
         Self {
-            choice: framing.map_or_else(|| Choice::Auto(Stations::new(key).into()), Choice::Fixed),
+            mode: framing.map_or_else(
+                || FramingMode::Auto(AutoFraming::new(key).into()),
+                FramingMode::Fixed,
+            ),
             copies: Vec::new(),
         }
     }
@@ -49,7 +52,7 @@ impl Ethernet {
         let (own, broadcast) = (interface.config.node, header.destination == Node::BROADCAST);
         // Each framing on a wire is a network of its own, with its own number.
         if payload == Payload::Ipx
-            && matches!(self.choice, Choice::Fixed(fixed) if fixed != framing)
+            && matches!(self.mode, FramingMode::Fixed(fixed) if fixed != framing)
         {
             return Ok(None);
         }
@@ -63,8 +66,8 @@ impl Ethernet {
         if !(broadcast || header.destination == own) || !header.source.is_unicast() {
             return Ok(None);
         }
-        if let (Choice::Auto(stations), Payload::Ipx) = (&mut self.choice, payload)
-            && stations.hear(now, header.source, framing, broadcast, bytes)
+        if let (FramingMode::Auto(auto), Payload::Ipx) = (&mut self.mode, payload)
+            && auto.learn(now, header.source, framing, broadcast, bytes)
         {
             return Ok(None);
         }
@@ -79,10 +82,10 @@ impl Ethernet {
         }))
     }
 
-    fn usual_framings(&self, to: Node) -> Framings {
-        match &self.choice {
-            Choice::Fixed(framing) => (*framing).into(),
-            Choice::Auto(stations) => stations.framings_for(to),
+    fn default_framings(&self, to: Node) -> Framings {
+        match &self.mode {
+            FramingMode::Fixed(framing) => (*framing).into(),
+            FramingMode::Auto(auto) => auto.framings_for(to),
         }
     }
 }
@@ -102,16 +105,16 @@ impl Link for Ethernet {
         }
         let (own, device_mtu) = (interface.config.node, interface.config.device_mtu);
         while let Some(packet) = interface.next_packet() {
-            let usual = self.usual_framings(packet.neighbour.node);
-            let (usual, all) = match (&self.choice, packet.neighbour.framings) {
+            let default = self.default_framings(packet.neighbour.node);
+            let (default, all) = match (&self.mode, packet.neighbour.framings) {
                 _ if packet.payload != Payload::Ipx => {
                     (Framings::ETHERNET_II, Framings::ETHERNET_II)
                 }
-                (Choice::Auto(_), given) if !given.is_empty() => (usual & given, given),
-                _ => (usual, usual),
+                (FramingMode::Auto(_), given) if !given.is_empty() => (default & given, given),
+                _ => (default, default),
             };
             // The usual ones go first, since a receiver keeps to the first copy's.
-            let mut framings = (usual.each().chain((all - usual).each()))
+            let mut framings = (default.each().chain((all - default).each()))
                 .filter(|framing| packet.bytes.len() <= framing.mtu_on(device_mtu));
             if let Some(first) = framings.next() {
                 encode(own, first, packet, frame);
@@ -126,7 +129,7 @@ impl Link for Ethernet {
     }
 
     fn mtu_to(&self, config: &LinkConfig, neighbour: Node) -> Option<usize> {
-        self.usual_framings(neighbour)
+        self.default_framings(neighbour)
             .each()
             .map(|framing| framing.mtu_on(config.device_mtu))
             .min()
@@ -134,7 +137,7 @@ impl Link for Ethernet {
 
     fn report(&self) -> Report {
         Report {
-            framings: self.usual_framings(Node::BROADCAST),
+            framings: self.default_framings(Node::BROADCAST),
             ..Report::default()
         }
     }

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 
 use ipxaddress::IpxAddress;
 
-use super::trace::{Direction, Trace};
+use super::capture::{Capture, Direction};
 use super::{LinkConfig, Medium, Neighbour, Packet, Payload};
 use crate::counters;
 use crate::support::queue::PacketQueue;
@@ -59,7 +59,7 @@ pub struct Interface {
     /// It has gone up or down since the routes were last told.
     pub(crate) has_changed: bool,
     pub(crate) notices: VecDeque<Notice>,
-    pub(crate) trace: Trace,
+    pub(crate) capture: Capture,
 }
 
 impl Interface {
@@ -76,7 +76,7 @@ impl Interface {
             is_up: false,
             has_changed: false,
             notices: VecDeque::new(),
-            trace: Trace::default(),
+            capture: Capture::default(),
         }
     }
 
@@ -111,8 +111,8 @@ impl Interface {
             return;
         }
         self.record(Direction::In, packet);
-        let label = (packet.payload, packet.neighbour, packet.broadcast);
-        (self.inbox.push(label, packet.bytes.len())).copy_from_slice(packet.bytes);
+        let metadata = (packet.payload, packet.neighbour, packet.broadcast);
+        (self.inbox.push(metadata, packet.bytes.len())).copy_from_slice(packet.bytes);
     }
 
     /// Whether [`Interface::next_packet`] has one.
@@ -122,18 +122,18 @@ impl Interface {
 
     /// Takes the next packet to send. Leave it until it can go: senders wait while it does.
     pub fn next_packet(&mut self) -> Option<Packet<'_>> {
-        self.control_went_last = self.is_controls_turn();
+        self.control_went_last = self.is_control_next();
         let packet = outgoing(match self.control_went_last {
             true => self.control.pop()?,
             false => self.queue.pop()?,
         });
         if self.config.medium != Medium::Ethernet {
-            self.trace.packet(Direction::Out, packet);
+            self.capture.packet(Direction::Out, packet);
         }
         Some(packet)
     }
 
-    fn is_controls_turn(&self) -> bool {
+    fn is_control_next(&self) -> bool {
         !self.control.is_empty() && (self.queue.is_empty() || !self.control_went_last)
     }
 
@@ -141,7 +141,7 @@ impl Interface {
     pub fn record(&mut self, direction: Direction, packet: Packet) {
         // Ethernet's frames are captured as they are.
         if self.config.medium != Medium::Ethernet {
-            self.trace.packet(direction, packet);
+            self.capture.packet(direction, packet);
         }
     }
 

@@ -1,13 +1,14 @@
 //! Links: how packets become what a device carries, and back.
 
-mod bare;
+mod auto_framing;
 mod capture;
 mod config;
 pub mod dosbox;
 mod ethernet;
 mod interface;
 mod packet;
-mod stations;
+mod unframed;
+
 mod table;
 
 use std::any::Any;

@@ -7,8 +7,8 @@ use std::ops::{Index, IndexMut};
 use ipnet::Ipv4Net;
 use ipxaddress::Node;
 
-use super::bare::Bare;
 use super::ethernet::Ethernet;
+use super::unframed::Unframed;
 use super::{Direction, Interface, Link, LinkConfig, Medium, Payload, Report};
 use crate::wire::ipx::MIN_MTU;
 use crate::{Instant, Random};
@@ -33,8 +33,8 @@ pub(crate) struct Links {
     loopback: Interface,
     attached: BTreeMap<LinkId, Attached>,
     /// No id is used twice, so one that outlives its link can never mean another.
-    latest: LinkId,
-    is_tracing: bool,
+    last_id: LinkId,
+    is_capturing: bool,
     random: Random,
 }
 
@@ -46,8 +46,8 @@ impl Links {
         Self {
             loopback: Interface::new(config),
             attached: BTreeMap::new(),
-            latest: LOOPBACK,
-            is_tracing: false,
+            last_id: LOOPBACK,
+            is_capturing: false,
             random,
         }
     }
@@ -57,8 +57,8 @@ impl Links {
         let address = config.address();
         let link: Box<dyn Link> = match config.medium {
             Medium::Ethernet => Box::new(Ethernet::new(config.framing, self.random.key())),
-            Medium::Ip => Box::new(Bare(Payload::Ipv4)),
-            _ => Box::new(Bare(Payload::Ipx)),
+            Medium::Ip => Box::new(Unframed(Payload::Ipv4)),
+            _ => Box::new(Unframed(Payload::Ipx)),
         };
         let id = self.attach(config, link);
         self[id].come_up(address);
@@ -67,15 +67,15 @@ impl Links {
 
     pub fn attach(&mut self, config: LinkConfig, link: Box<dyn Link>) -> LinkId {
         let mut interface = Interface::new(config);
-        interface.trace.switch(self.is_tracing);
-        self.latest.0 += 1;
+        interface.capture.set_enabled(self.is_capturing);
+        self.last_id.0 += 1;
         let attached = Attached {
             link,
             interface,
             frame: Vec::new(),
         };
-        self.attached.insert(self.latest, attached);
-        self.latest
+        self.attached.insert(self.last_id, attached);
+        self.last_id
     }
 
     pub fn remove(&mut self, id: LinkId) {
@@ -122,10 +122,10 @@ impl Links {
         Some((link.downcast_mut()?, &mut attached.interface))
     }
 
-    pub fn trace(&mut self, on: bool) {
-        self.is_tracing = on;
+    pub fn set_capturing(&mut self, on: bool) {
+        self.is_capturing = on;
         for attached in self.attached.values_mut() {
-            attached.interface.trace.switch(on);
+            attached.interface.capture.set_enabled(on);
         }
     }
 
@@ -136,7 +136,7 @@ impl Links {
         interface.counters.in_frames += 1;
         interface.counters.in_octets += bytes.len() as u64;
         if interface.config.medium == Medium::Ethernet {
-            interface.trace.frame(Direction::In, bytes);
+            interface.capture.frame(Direction::In, bytes);
         }
         link.receive(now, interface, bytes);
     }
@@ -158,7 +158,7 @@ impl Links {
             interface.counters.out_frames += 1;
             interface.counters.out_octets += frame.len() as u64;
             if interface.config.medium == Medium::Ethernet {
-                interface.trace.frame(Direction::Out, frame);
+                interface.capture.frame(Direction::Out, frame);
             }
             frame.clear();
         }

@@ -105,10 +105,10 @@ impl Ipxf {
             destination_socket: header.destination_socket,
             datagram_len: (ipx::HEADER_LEN + len) as u16,
         };
-        for piece in self.outgoing.chunks(route.max_payload() - ipxf::HEADER_LEN) {
-            let packet = ipx.send(links, route, &outer, ipxf::HEADER_LEN + piece.len());
-            inner.emit(packet).copy_from_slice(piece);
-            inner.offset += piece.len() as u16;
+        for chunk in self.outgoing.chunks(route.max_payload() - ipxf::HEADER_LEN) {
+            let packet = ipx.send(links, route, &outer, ipxf::HEADER_LEN + chunk.len());
+            inner.emit(packet).copy_from_slice(chunk);
+            inner.offset += chunk.len() as u16;
             self.counters.fragments_out += 1;
         }
         self.next_identification = self.next_identification.wrapping_add(1);

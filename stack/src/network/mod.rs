@@ -12,4 +12,4 @@ pub(crate) mod reassembly;
 mod transport_api;
 
 pub use crate::link::LinkId;
-pub(crate) use transport_api::{Arrival, Network, Path, SendError, Trouble};
+pub(crate) use transport_api::{Arrival, IcmpError, Network, Path, SendError};

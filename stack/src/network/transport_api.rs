@@ -58,7 +58,7 @@ pub(crate) enum SendError {
 
 /// What an ICMP error says of a packet that we sent. IPX has no such thing.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Trouble {
+pub(crate) enum IcmpError {
     /// The host has no such port or protocol.
     Refused,
     /// The host or its network cannot be reached, perhaps only for now.

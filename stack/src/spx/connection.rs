@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use super::inbox::Inbox;
-use super::outbox::{Outbox, REPEATS};
+use super::receiver::Receiver;
+use super::sender::{DUP_ACK_THRESHOLD, Sender};
 use super::{Address, Counters, Message};
 use crate::tcp::rtt::Rtt;
 use crate::wire::spx::{Control, END_OF_CONNECTION, END_OF_CONNECTION_ACK, Header, UNKNOWN_ID};
@@ -56,8 +56,8 @@ pub(super) struct Connection {
     pub remote: Address,
     id: u16,
     pub remote_id: u16,
-    pub inbox: Inbox,
-    pub outbox: Outbox,
+    pub receiver: Receiver,
+    pub sender: Sender,
     /// Nobody will read from it.
     is_abandoned: bool,
     /// Some of what the peer sent was thrown away unread.
@@ -65,15 +65,15 @@ pub(super) struct Connection {
     /// Its place in the queue of timers.
     pub scheduled: Option<Instant>,
     rtt: Rtt,
-    acks_owed: u8,
+    pending_acks: u8,
     /// The request, the disconnect or a watchdog packet is due, whichever fits the state.
     must_probe: bool,
     /// The last allocation that the peer was told.
-    announced: u16,
+    advertised: u16,
     retransmit_at: Option<Instant>,
-    heard_at: Instant,
+    last_received: Instant,
     probe_at: Instant,
-    advanced_at: Instant,
+    last_progress: Instant,
 }
 
 impl Connection {
@@ -91,19 +91,19 @@ impl Connection {
             remote,
             id,
             remote_id: remote_id.unwrap_or(UNKNOWN_ID),
-            inbox: Inbox::default(),
-            outbox: Outbox::new(),
+            receiver: Receiver::default(),
+            sender: Sender::new(),
             is_abandoned: false,
             has_lost_input: false,
             scheduled: None,
             rtt: Rtt::new(),
-            acks_owed: 0,
+            pending_acks: 0,
             must_probe: remote_id.is_none(),
-            announced: 0,
+            advertised: 0,
             retransmit_at: None,
-            heard_at: now,
+            last_received: now,
             probe_at: now + LISTEN_TIMEOUT,
-            advanced_at: now,
+            last_progress: now,
         }
     }
 
@@ -112,8 +112,8 @@ impl Connection {
             state: self.state,
             local: self.local,
             remote: self.remote,
-            send_queue: self.outbox.len(),
-            receive_queue: self.inbox.len(),
+            send_queue: self.sender.len(),
+            receive_queue: self.receiver.len(),
             rtt: self.rtt.smoothed(),
         }
     }
@@ -123,25 +123,25 @@ impl Connection {
     }
 
     pub fn abandon(&mut self, now: Instant, left_unread: bool) {
-        (self.is_abandoned, self.advanced_at) = (true, now);
-        self.has_lost_input |= self.inbox.clear() || left_unread;
-        self.announce_room();
+        (self.is_abandoned, self.last_progress) = (true, now);
+        self.has_lost_input |= self.receiver.clear() || left_unread;
+        self.queue_window_update();
     }
 
     pub fn disconnect(&mut self) {
         if self.state == State::Established {
             self.state = State::Disconnecting;
-            self.must_probe |= self.outbox.is_empty();
+            self.must_probe |= self.sender.is_empty();
         }
     }
 
     fn end(&mut self, error: Option<Error>) {
-        (self.state, self.outbox) = (State::Ended(error), Outbox::new());
+        (self.state, self.sender) = (State::Ended(error), Sender::new());
     }
 
     /// Takes a packet of this connection, which came from `socket`.
     pub fn receive(&mut self, now: Instant, socket: u16, header: &Header, data: &[u8]) {
-        (self.heard_at, self.probe_at) = (now, now + LISTEN_TIMEOUT);
+        (self.last_received, self.probe_at) = (now, now + LISTEN_TIMEOUT);
         // Data answers a request too, if it overtakes the acknowledgement. Some servers answer from
         // another socket.
         if self.state == State::Connecting {
@@ -155,15 +155,15 @@ impl Connection {
             header.control.contains(Control::SEND_ACK),
         );
         match header.datastream {
-            END_OF_CONNECTION => return self.take_disconnect(header),
-            END_OF_CONNECTION_ACK if self.is_saying_goodbye() => {
+            END_OF_CONNECTION => return self.on_disconnect(header),
+            END_OF_CONNECTION_ACK if self.is_sending_disconnect() => {
                 return self.end(Some(Error::Closed));
             }
             END_OF_CONNECTION_ACK => return,
             _ => {}
         }
 
-        let progress = self.outbox.acknowledge(
+        let progress = self.sender.acknowledge(
             now,
             header.acknowledgement,
             header.allocation,
@@ -173,8 +173,8 @@ impl Connection {
             self.rtt.sample(now, round_trip);
         }
         if progress.has_advanced {
-            (self.advanced_at, self.retransmit_at) = (now, None);
-            self.must_probe |= self.is_saying_goodbye();
+            (self.last_progress, self.retransmit_at) = (now, None);
+            self.must_probe |= self.is_sending_disconnect();
         }
 
         let packet = Message {
@@ -182,55 +182,58 @@ impl Connection {
             is_end: header.control.contains(Control::END_OF_MESSAGE),
             data,
         };
-        self.acks_owed = match is_system || self.inbox.insert(header.sequence, &packet) {
-            true => self.acks_owed.max((wants_ack || !is_system).into()),
+        self.pending_acks = match is_system || self.receiver.insert(header.sequence, &packet) {
+            true => self.pending_acks.max((wants_ack || !is_system).into()),
             // Each gets an acknowledgement of its own, which tells the peer of the gap.
-            false => (self.acks_owed + 1).min(REPEATS + 1),
+            false => (self.pending_acks + 1).min(DUP_ACK_THRESHOLD + 1),
         };
         if self.is_abandoned {
-            self.has_lost_input |= self.inbox.clear();
+            self.has_lost_input |= self.receiver.clear();
         }
     }
 
     /// It is a clean end only if each side has all that the other sent.
-    fn take_disconnect(&mut self, header: &Header) {
-        let has_all = header.sequence == self.inbox.next;
+    fn on_disconnect(&mut self, header: &Header) {
+        let has_all = header.sequence == self.receiver.next;
         if has_all {
-            self.inbox.finish_part();
+            self.receiver.finish_part();
         }
         self.end(
-            (!has_all || !self.outbox.is_covered_by(header.acknowledgement))
+            (!has_all || !self.sender.is_covered_by(header.acknowledgement))
                 .then_some(Error::Reset),
         );
     }
 
-    fn is_saying_goodbye(&self) -> bool {
-        self.state == State::Disconnecting && self.outbox.is_empty()
+    fn is_sending_disconnect(&self) -> bool {
+        self.state == State::Disconnecting && self.sender.is_empty()
     }
 
     fn allocation(&self) -> u16 {
-        self.inbox
+        self.receiver
             .next
-            .wrapping_add(self.inbox.room())
+            .wrapping_add(self.receiver.room())
             .wrapping_sub(1)
     }
 
     /// Tells the peer of new room, once what it knows of has run low.
-    pub fn announce_room(&mut self) {
-        let known = self.announced.wrapping_add(1).wrapping_sub(self.inbox.next);
-        if self.inbox.room() > known.saturating_mul(2) {
-            self.acks_owed = self.acks_owed.max(1);
+    pub fn queue_window_update(&mut self) {
+        let known = self
+            .advertised
+            .wrapping_add(1)
+            .wrapping_sub(self.receiver.next);
+        if self.receiver.room() > known.saturating_mul(2) {
+            self.pending_acks = self.pending_acks.max(1);
         }
     }
 
     pub fn deadline(&self) -> Option<Instant> {
-        let watchdog = self.probe_at.min(self.heard_at + ABORT_TIMEOUT);
+        let watchdog = self.probe_at.min(self.last_received + ABORT_TIMEOUT);
         (!self.has_ended()).then(|| self.retransmit_at.map_or(watchdog, |at| at.min(watchdog)))
     }
 
     pub fn run_timers(&mut self, now: Instant, counters: &mut Counters) {
-        let is_stuck = self.is_abandoned && now >= self.advanced_at + ABANDONED_TIMEOUT;
-        if now >= self.heard_at + ABORT_TIMEOUT || is_stuck {
+        let is_stuck = self.is_abandoned && now >= self.last_progress + ABANDONED_TIMEOUT;
+        if now >= self.last_received + ABORT_TIMEOUT || is_stuck {
             counters.timeouts += 1;
             return self.end(Some(Error::TimedOut));
         }
@@ -240,7 +243,7 @@ impl Connection {
         if self.retransmit_at.take_if(|at| *at <= now).is_some() {
             self.rtt.back_off();
             // With no room, a probe asks for the allocation again, in case that was lost.
-            self.must_probe |= self.outbox.is_empty() || !self.outbox.time_out();
+            self.must_probe |= self.sender.is_empty() || !self.sender.on_timeout();
         }
     }
 
@@ -253,7 +256,7 @@ impl Connection {
         if self.has_ended() {
             return None;
         }
-        if self.state != State::Established || !self.outbox.is_empty() {
+        if self.state != State::Established || !self.sender.is_empty() {
             self.retransmit_at.get_or_insert(now + self.rtt.rto());
         }
         let header = Header {
@@ -261,19 +264,19 @@ impl Connection {
             datastream: 0,
             source_id: self.id,
             destination_id: self.remote_id,
-            sequence: self.outbox.next_sequence(),
-            acknowledgement: self.inbox.next,
+            sequence: self.sender.next_sequence(),
+            acknowledgement: self.receiver.next,
             allocation: self.allocation(),
         };
         // Acknowledgements go alone and first, as Novell's do.
-        let packet = if self.acks_owed > 0 {
-            self.acks_owed -= 1;
+        let packet = if self.pending_acks > 0 {
+            self.pending_acks -= 1;
             (header, &[][..])
         } else if std::mem::take(&mut self.must_probe) {
             (self.probe(header), &[][..])
         } else {
-            let (sequence, part, is_repeated) = self.outbox.next(now)?;
-            counters.retransmitted += u64::from(is_repeated);
+            let (sequence, part, is_retransmission) = self.sender.next(now)?;
+            counters.retransmitted += u64::from(is_retransmission);
             let mut control = Control::SEND_ACK;
             control.set(Control::END_OF_MESSAGE, part.is_end);
             let header = Header {
@@ -284,13 +287,13 @@ impl Connection {
             };
             (header, part.data)
         };
-        self.announced = header.allocation;
+        self.advertised = header.allocation;
         Some(packet)
     }
 
     /// Makes a bare acknowledgement into the packet that `must_probe` asks for.
     fn probe(&self, header: Header) -> Header {
-        match self.is_saying_goodbye() {
+        match self.is_sending_disconnect() {
             // SPX has no reset, so a skipped number says that not all was read.
             true => Header {
                 control: Control::SEND_ACK,

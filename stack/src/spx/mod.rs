@@ -4,14 +4,14 @@
 //! with the informed disconnect. There is no refusal and no reset: a peer that has gone is found by
 //! the watchdog.
 
-mod arrival;
-mod calls;
 mod connection;
 mod counters;
-mod inbox;
 mod message;
-mod outbox;
+mod receive;
+mod receiver;
 mod schedule;
+mod sender;
+mod sockets;
 #[cfg(test)]
 mod tests;
 

@@ -36,11 +36,11 @@ impl Spx<'_> {
             }
         }
         while let Some(id) = self.table.ready.pop_front() {
-            self.take_turn(now, id);
+            self.transmit(now, id);
         }
     }
 
-    fn take_turn(&mut self, now: Instant, id: ConnectionId) {
+    fn transmit(&mut self, now: Instant, id: ConnectionId) {
         let Table {
             connections,
             timers,

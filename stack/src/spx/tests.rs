@@ -24,7 +24,7 @@ fn address(node: u8) -> IpxAddress {
     format!("2a.0200000000{node:02}").parse().unwrap()
 }
 
-struct Rig {
+struct Fixture {
     stack: Stack,
     link: LinkId,
     now: Instant,
@@ -36,7 +36,7 @@ struct Rig {
 /// Control, datastream, sequence, acknowledgement and allocation.
 type Fields = (u8, u8, u16, u16, u16);
 
-impl Rig {
+impl Fixture {
     fn new() -> Self {
         let mut stack = Stack::new(Config::default(), [1; 16]);
         let link = stack.add_link(LinkConfig::ethernet(address(1).network, address(1).node));
@@ -51,13 +51,13 @@ impl Rig {
 
     /// The peer has connected, with room for four packets.
     fn established() -> (Self, ConnectionId) {
-        let mut rig = Self::new();
-        rig.stack.spx().listen(SOCKET, BACKLOG).unwrap();
-        rig.receives((REQUEST, 0, 0, 0, 3), b"");
-        assert_eq!(rig.sent(), [(SYSTEM, 0, 0, 0, 31)]);
-        let id = rig.stack.spx().accept(SOCKET).unwrap();
-        rig.id = id.0;
-        (rig, id)
+        let mut fixture = Self::new();
+        fixture.stack.spx().listen(SOCKET, BACKLOG).unwrap();
+        fixture.receives((REQUEST, 0, 0, 0, 3), b"");
+        assert_eq!(fixture.sent(), [(SYSTEM, 0, 0, 0, 31)]);
+        let id = fixture.stack.spx().accept(SOCKET).unwrap();
+        fixture.id = id.0;
+        (fixture, id)
     }
 
     fn receives(
@@ -149,40 +149,40 @@ impl Rig {
 
 #[test]
 fn a_repeated_request_is_answered_again_and_opens_nothing() {
-    let (mut rig, _) = Rig::established();
-    rig.id = 0xffff;
-    rig.receives((REQUEST, 0, 0, 0, 3), b"");
-    assert_eq!(rig.sent(), [(SYSTEM, 0, 0, 0, 31)]);
-    assert_eq!(rig.stack.spx().accept(SOCKET), None);
+    let (mut fixture, _) = Fixture::established();
+    fixture.id = 0xffff;
+    fixture.receives((REQUEST, 0, 0, 0, 3), b"");
+    assert_eq!(fixture.sent(), [(SYSTEM, 0, 0, 0, 31)]);
+    assert_eq!(fixture.stack.spx().accept(SOCKET), None);
 }
 
 #[test]
 fn an_spx_ii_request_is_answered_as_spx() {
-    let mut rig = Rig::new();
-    rig.stack.spx().listen(SOCKET, BACKLOG).unwrap();
-    rig.receives((REQUEST | 0x0c, 0, 0, 0, 3), b"");
-    assert_eq!(rig.sent(), [(SYSTEM, 0, 0, 0, 31)]);
+    let mut fixture = Fixture::new();
+    fixture.stack.spx().listen(SOCKET, BACKLOG).unwrap();
+    fixture.receives((REQUEST | 0x0c, 0, 0, 0, 3), b"");
+    assert_eq!(fixture.sent(), [(SYSTEM, 0, 0, 0, 31)]);
 }
 
 #[test]
 fn a_server_may_answer_from_another_socket() {
-    let mut rig = Rig::new();
-    let id = rig
+    let mut fixture = Fixture::new();
+    let id = fixture
         .stack
         .spx()
-        .connect(rig.now, SOCKET, (address(2), 0x9000))
+        .connect(fixture.now, SOCKET, (address(2), 0x9000))
         .unwrap();
-    let [(outer, request)] = rig.headers()[..] else {
+    let [(outer, request)] = fixture.headers()[..] else {
         panic!()
     };
     assert_eq!(
         (outer.packet_type, request.control, request.destination_id),
         (5, Control::from_bits_retain(REQUEST), 0xffff)
     );
-    rig.id = request.source_id;
-    rig.receives((SYSTEM, 0, 0, 0, 0), b"");
-    rig.send(id, 1);
-    let [(outer, data)] = rig.headers()[..] else {
+    fixture.id = request.source_id;
+    fixture.receives((SYSTEM, 0, 0, 0, 0), b"");
+    fixture.send(id, 1);
+    let [(outer, data)] = fixture.headers()[..] else {
         panic!()
     };
     assert_eq!(
@@ -193,106 +193,110 @@ fn a_server_may_answer_from_another_socket() {
 
 #[test]
 fn a_request_that_nobody_answers_times_out_after_thirty_seconds() {
-    let mut rig = Rig::new();
-    let id = rig
+    let mut fixture = Fixture::new();
+    let id = fixture
         .stack
         .spx()
-        .connect(rig.now, 0, (address(2), 0x9000))
+        .connect(fixture.now, 0, (address(2), 0x9000))
         .unwrap();
-    let mut requests = rig.sent().len();
+    let mut requests = fixture.sent().len();
     for _ in 0..20 {
-        if rig.stack.deadline().is_some() {
-            requests += rig.later().1.len();
+        if fixture.stack.deadline().is_some() {
+            requests += fixture.later().1.len();
         }
     }
     assert!(requests > 10);
     assert_eq!(
-        (rig.now - Instant::ZERO, rig.read(id)),
+        (fixture.now - Instant::ZERO, fixture.read(id)),
         (Duration::from_secs(30), Err(Error::TimedOut))
     );
 }
 
 #[test]
 fn a_long_message_is_cut_and_sent_within_the_allocation() {
-    let (mut rig, id) = Rig::established();
-    rig.send(id, 534 * 4 + 1);
-    assert_eq!(rig.sent(), [(DATA, 7, 0, 0, 31), (DATA, 7, 1, 0, 31)]);
-    rig.receives((SYSTEM, 0, 0, 2, 3), b"");
-    assert_eq!(rig.sent(), [(DATA, 7, 2, 0, 31), (DATA, 7, 3, 0, 31)]);
-    rig.receives((SYSTEM, 0, 0, 4, 3), b"");
-    assert_eq!(rig.sent(), []);
-    assert_eq!(rig.later().1, [(REQUEST, 0, 4, 0, 31)], "it asks for room");
-    rig.receives((SYSTEM, 0, 0, 4, 4), b"");
-    assert_eq!(rig.sent(), [(LAST, 7, 4, 0, 31)]);
+    let (mut fixture, id) = Fixture::established();
+    fixture.send(id, 534 * 4 + 1);
+    assert_eq!(fixture.sent(), [(DATA, 7, 0, 0, 31), (DATA, 7, 1, 0, 31)]);
+    fixture.receives((SYSTEM, 0, 0, 2, 3), b"");
+    assert_eq!(fixture.sent(), [(DATA, 7, 2, 0, 31), (DATA, 7, 3, 0, 31)]);
+    fixture.receives((SYSTEM, 0, 0, 4, 3), b"");
+    assert_eq!(fixture.sent(), []);
+    assert_eq!(
+        fixture.later().1,
+        [(REQUEST, 0, 4, 0, 31)],
+        "it asks for room"
+    );
+    fixture.receives((SYSTEM, 0, 0, 4, 4), b"");
+    assert_eq!(fixture.sent(), [(LAST, 7, 4, 0, 31)]);
 }
 
 #[test]
 fn packets_are_put_in_order_and_joined_once() {
-    let (mut rig, id) = Rig::established();
-    rig.receives((LAST, 9, 1, 0, 3), b"end");
+    let (mut fixture, id) = Fixture::established();
+    fixture.receives((LAST, 9, 1, 0, 3), b"end");
     assert_eq!(
-        (rig.sent(), rig.read(id)),
+        (fixture.sent(), fixture.read(id)),
         (vec![(SYSTEM, 0, 0, 0, 31)], Err(Error::WouldBlock))
     );
     for _ in 0..2 {
-        rig.receives((DATA, 9, 0, 0, 3), &[0; 534]);
+        fixture.receives((DATA, 9, 0, 0, 3), &[0; 534]);
     }
-    assert_eq!(rig.read(id), Ok(Some((537, 9, true))));
-    assert_eq!(rig.read(id), Err(Error::WouldBlock));
+    assert_eq!(fixture.read(id), Ok(Some((537, 9, true))));
+    assert_eq!(fixture.read(id), Err(Error::WouldBlock));
 }
 
 #[test]
 fn a_peer_that_marks_no_end_is_read_in_parts() {
-    let (mut rig, id) = Rig::established();
-    rig.receives((DATA, 1, 0, 0, 3), b"short");
-    rig.receives((DATA, 1, 1, 0, 3), &[0; 534]);
-    rig.receives((DATA, 2, 2, 0, 3), &[0; 534]);
-    rig.receives((DATA, 0xfe, 3, 0, 3), b"");
+    let (mut fixture, id) = Fixture::established();
+    fixture.receives((DATA, 1, 0, 0, 3), b"short");
+    fixture.receives((DATA, 1, 1, 0, 3), &[0; 534]);
+    fixture.receives((DATA, 2, 2, 0, 3), &[0; 534]);
+    fixture.receives((DATA, 0xfe, 3, 0, 3), b"");
     let parts = [(5, 1, false), (534, 1, false), (534, 2, false)];
-    assert_eq!([(); 3].map(|()| rig.read(id).unwrap().unwrap()), parts);
-    assert_eq!(rig.read(id), Ok(None));
+    assert_eq!([(); 3].map(|()| fixture.read(id).unwrap().unwrap()), parts);
+    assert_eq!(fixture.read(id), Ok(None));
 }
 
 #[test]
 fn a_program_that_does_not_read_closes_the_allocation_and_reading_opens_it() {
-    let (mut rig, id) = Rig::established();
+    let (mut fixture, id) = Fixture::established();
     let mut sequence = 0;
     for _ in 0..1000 {
-        rig.receives((DATA, 0, sequence, 0, 3), &[0; 1458]);
-        sequence = rig.sent().last().unwrap().3;
+        fixture.receives((DATA, 0, sequence, 0, 3), &[0; 1458]);
+        sequence = fixture.sent().last().unwrap().3;
     }
     assert!(usize::from(sequence) * 1458 < 2 * MAX_MESSAGE);
-    assert_eq!(rig.read(id), Ok(Some((44 * 1458, 0, false))));
-    assert_eq!(rig.sent(), [(SYSTEM, 0, 0, sequence, sequence + 31)]);
+    assert_eq!(fixture.read(id), Ok(Some((44 * 1458, 0, false))));
+    assert_eq!(fixture.sent(), [(SYSTEM, 0, 0, sequence, sequence + 31)]);
 }
 
 #[test]
 fn the_watchdog_answers_probes_sends_its_own_and_gives_up() {
-    let (mut rig, id) = Rig::established();
-    rig.receives((REQUEST, 0, 0, 0, 3), b"");
-    assert_eq!(rig.sent(), [(SYSTEM, 0, 0, 0, 31)]);
+    let (mut fixture, id) = Fixture::established();
+    fixture.receives((REQUEST, 0, 0, 0, 3), b"");
+    assert_eq!(fixture.sent(), [(SYSTEM, 0, 0, 0, 31)]);
     for second in (6..30).step_by(3) {
-        assert_eq!(rig.later(), (second, vec![(REQUEST, 0, 0, 0, 31)]));
+        assert_eq!(fixture.later(), (second, vec![(REQUEST, 0, 0, 0, 31)]));
     }
-    assert_eq!(rig.later(), (30, vec![]));
+    assert_eq!(fixture.later(), (30, vec![]));
     assert_eq!(
-        (rig.read(id), rig.stack.deadline()),
+        (fixture.read(id), fixture.stack.deadline()),
         (Err(Error::TimedOut), None)
     );
 }
 
 #[test]
 fn the_disconnect_waits_for_the_data_and_is_sent_until_it_is_answered() {
-    let (mut rig, id) = Rig::established();
-    rig.send(id, 1);
-    rig.stack.spx().disconnect(id);
-    assert_eq!(rig.sent(), [(LAST, 7, 0, 0, 31)]);
-    rig.receives((SYSTEM, 0, 0, 1, 4), b"");
-    assert_eq!(rig.sent(), [(DATA, 0xfe, 1, 0, 31)]);
-    assert_eq!(rig.later().1, [(DATA, 0xfe, 1, 0, 31)]);
-    rig.receives((0, 0xff, 0, 0, 4), b"");
+    let (mut fixture, id) = Fixture::established();
+    fixture.send(id, 1);
+    fixture.stack.spx().disconnect(id);
+    assert_eq!(fixture.sent(), [(LAST, 7, 0, 0, 31)]);
+    fixture.receives((SYSTEM, 0, 0, 1, 4), b"");
+    assert_eq!(fixture.sent(), [(DATA, 0xfe, 1, 0, 31)]);
+    assert_eq!(fixture.later().1, [(DATA, 0xfe, 1, 0, 31)]);
+    fixture.receives((0, 0xff, 0, 0, 4), b"");
     assert_eq!(
-        rig.read(id),
+        fixture.read(id),
         Err(Error::Closed),
         "the peer may have had more to say"
     );
@@ -300,64 +304,70 @@ fn the_disconnect_waits_for_the_data_and_is_sent_until_it_is_answered() {
 
 #[test]
 fn a_disconnect_after_a_gap_is_an_error_and_is_answered_even_once_forgotten() {
-    let (mut rig, id) = Rig::established();
+    let (mut fixture, id) = Fixture::established();
     for _ in 0..2 {
-        rig.receives((DATA, 0xfe, 1, 0, 3), b"");
-        assert_eq!(rig.sent(), [(0, 0xff, 0, 2, 2)]);
-        assert!(matches!(rig.read(id), Err(Error::Reset | Error::Closed)));
-        rig.stack.spx().forget(id);
+        fixture.receives((DATA, 0xfe, 1, 0, 3), b"");
+        assert_eq!(fixture.sent(), [(0, 0xff, 0, 2, 2)]);
+        assert!(matches!(
+            fixture.read(id),
+            Err(Error::Reset | Error::Closed)
+        ));
+        fixture.stack.spx().forget(id);
     }
 }
 
 #[test]
 fn an_abandoned_connection_gives_up_on_a_peer_that_answers_but_takes_nothing() {
-    let (mut rig, id) = Rig::established();
-    rig.receives((SYSTEM, 0, 0, 0, 0xffff), b"");
-    rig.send(id, 1);
-    rig.stack.spx().abandon(rig.now, id, false);
-    rig.sent();
+    let (mut fixture, id) = Fixture::established();
+    fixture.receives((SYSTEM, 0, 0, 0, 0xffff), b"");
+    fixture.send(id, 1);
+    fixture.stack.spx().abandon(fixture.now, id, false);
+    fixture.sent();
     let ended = (0..1000).find_map(|_| {
-        let (second, _) = rig.later();
-        rig.receives((SYSTEM, 0, 0, 0, 0xffff), b"");
-        rig.sent();
-        rig.stack.deadline().is_none().then_some(second)
+        let (second, _) = fixture.later();
+        fixture.receives((SYSTEM, 0, 0, 0, 0xffff), b"");
+        fixture.sent();
+        fixture.stack.deadline().is_none().then_some(second)
     });
     assert!((300..310).contains(&ended.unwrap()));
 }
 
 #[test]
-fn strangers_and_bad_packets_are_dropped_and_counted() {
-    let (mut rig, id) = Rig::established();
-    rig.receives_bytes(&[0x50; 11]);
-    rig.receives((LAST, 0, 0, 0, 3), &[0; 1459]);
+fn packets_from_other_peers_and_bad_packets_are_dropped_and_counted() {
+    let (mut fixture, id) = Fixture::established();
+    fixture.receives_bytes(&[0x50; 11]);
+    fixture.receives((LAST, 0, 0, 0, 3), &[0; 1459]);
     for from in [(3, PEERS_SOCKET), (2, PEERS_SOCKET + 1)] {
-        rig.from = from;
-        rig.receives((LAST, 0, 0, 0, 3), b"forged");
-        rig.receives((DATA, 0xfe, 0, 0, 3), b"");
+        fixture.from = from;
+        fixture.receives((LAST, 0, 0, 0, 3), b"forged");
+        fixture.receives((DATA, 0xfe, 0, 0, 3), b"");
     }
-    assert_eq!(rig.stack.spx().info(id).unwrap().state, State::Established);
-    assert_eq!(rig.read(id), Err(Error::WouldBlock));
-    let counters = &rig.stack.spx().table.counters;
+    assert_eq!(
+        fixture.stack.spx().info(id).unwrap().state,
+        State::Established
+    );
+    assert_eq!(fixture.read(id), Err(Error::WouldBlock));
+    let counters = &fixture.stack.spx().table.counters;
     assert_eq!((counters.in_errors, counters.in_discards), (2, 4));
 }
 
 #[test]
 fn requests_fill_only_the_backlog_and_the_socket_is_free_once_all_have_gone() {
-    let mut rig = Rig::new();
-    rig.stack.spx().listen(SOCKET, BACKLOG).unwrap();
+    let mut fixture = Fixture::new();
+    fixture.stack.spx().listen(SOCKET, BACKLOG).unwrap();
     for socket in 0..1000 {
-        rig.from.1 = socket;
-        rig.receives((REQUEST, 0, 0, 0, 3), b"");
+        fixture.from.1 = socket;
+        fixture.receives((REQUEST, 0, 0, 0, 3), b"");
     }
-    assert_eq!(rig.stack.spx().connections(), BACKLOG);
-    let id = rig.stack.spx().accept(SOCKET).unwrap();
-    rig.stack.spx().close_listener(SOCKET);
-    assert_eq!(rig.stack.raw().bind(SOCKET), Err(Error::AddressInUse));
-    rig.stack.spx().forget(id);
-    assert_eq!((rig.sent(), rig.stack.deadline()), (vec![], None));
-    assert_eq!(rig.stack.raw().bind(SOCKET), Ok(SOCKET));
+    assert_eq!(fixture.stack.spx().connections(), BACKLOG);
+    let id = fixture.stack.spx().accept(SOCKET).unwrap();
+    fixture.stack.spx().close_listener(SOCKET);
+    assert_eq!(fixture.stack.raw().bind(SOCKET), Err(Error::AddressInUse));
+    fixture.stack.spx().forget(id);
+    assert_eq!((fixture.sent(), fixture.stack.deadline()), (vec![], None));
+    assert_eq!(fixture.stack.raw().bind(SOCKET), Ok(SOCKET));
     assert_eq!(
-        rig.stack.spx().listen(SOCKET, BACKLOG),
+        fixture.stack.spx().listen(SOCKET, BACKLOG),
         Err(Error::AddressInUse)
     );
 }
@@ -365,16 +375,16 @@ fn requests_fill_only_the_backlog_and_the_socket_is_free_once_all_have_gone() {
 #[test]
 fn a_disconnect_is_not_clean_if_either_side_missed_something() {
     for (acknowledged, ending) in [(0, Err(Error::Reset)), (1, Ok(None))] {
-        let (mut rig, id) = Rig::established();
-        rig.send(id, 1);
-        rig.sent();
-        rig.receives((DATA, 0xfe, 0, acknowledged, 3), b"");
-        assert_eq!(rig.read(id), ending);
+        let (mut fixture, id) = Fixture::established();
+        fixture.send(id, 1);
+        fixture.sent();
+        fixture.receives((DATA, 0xfe, 0, acknowledged, 3), b"");
+        assert_eq!(fixture.read(id), ending);
     }
 
-    let (mut rig, id) = Rig::established();
-    rig.receives((LAST, 0, 0, 0, 3), b"unread");
-    rig.stack.spx().abandon(rig.now, id, false);
-    rig.stack.spx().disconnect(id);
-    assert_eq!(rig.sent().last(), Some(&(DATA, 0xfe, 1, 1, 32)));
+    let (mut fixture, id) = Fixture::established();
+    fixture.receives((LAST, 0, 0, 0, 3), b"unread");
+    fixture.stack.spx().abandon(fixture.now, id, false);
+    fixture.stack.spx().disconnect(id);
+    assert_eq!(fixture.sent().last(), Some(&(DATA, 0xfe, 1, 1, 32)));
 }

@@ -2,10 +2,10 @@
 
 use ipxaddress::{NetworkNumber, Node};
 
-use super::{Stack, deliver_report};
+use super::{Stack, deliver_error};
 use crate::Instant;
 use crate::link::{LOOPBACK, Packet, Payload};
-use crate::network::inet::{Datagram, Missing};
+use crate::network::inet::{Datagram, UnreachableKind};
 use crate::network::layers::Layers;
 use crate::network::{Arrival, LinkId, Path};
 use crate::wire::{Protocol, icmp, ipx, ipxf, rip, sap};
@@ -37,13 +37,19 @@ impl Stack {
         match (header.destination_socket, header.source_socket) {
             (TCP_SOCKET, TCP_SOCKET) => {
                 let arrival = self.arrival(link, header);
-                if !self.gateways().take(now, Protocol::Tcp, &arrival, data) {
+                if !self
+                    .gateways()
+                    .try_receive(now, Protocol::Tcp, &arrival, data)
+                {
                     self.tcp.receive(now, &mut self.layers, &arrival, data);
                 }
             }
             (UDP_SOCKET, UDP_SOCKET) => {
                 let arrival = self.arrival(link, header);
-                if !self.gateways().take(now, Protocol::Udp, &arrival, data) {
+                if !self
+                    .gateways()
+                    .try_receive(now, Protocol::Udp, &arrival, data)
+                {
                     // IPX has no ICMP, so a closed port is silent.
                     let _ = self.udp.receive(&arrival, data);
                 }
@@ -101,15 +107,15 @@ impl Stack {
             Some(Protocol::Tcp) => tcp.receive(now, layers, &arrival, data),
             Some(Protocol::Udp) => {
                 if udp.receive(&arrival, data).is_err() {
-                    icmp.refuse(now, inet, links, datagram, Missing::Port);
+                    icmp.send_unreachable(now, inet, links, datagram, UnreachableKind::Port);
                 }
             }
             None if datagram.header.protocol == icmp::PROTOCOL => {
                 if let Some(report) = icmp.receive(now, inet, links, datagram) {
-                    deliver_report(now, tcp, udp, &report);
+                    deliver_error(now, tcp, udp, &report);
                 }
             }
-            None => icmp.refuse(now, inet, links, datagram, Missing::Protocol),
+            None => icmp.send_unreachable(now, inet, links, datagram, UnreachableKind::Protocol),
         }
     }
 }

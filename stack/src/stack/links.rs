@@ -14,7 +14,7 @@ impl Stack {
     /// Adds a link that is up from the start. Unless it is Ethernet, its frames are bare packets.
     pub fn add_link(&mut self, config: LinkConfig) -> LinkId {
         let id = self.layers.links.add(config);
-        self.settle(id);
+        self.process_link(id);
         id
     }
 
@@ -37,7 +37,7 @@ impl Stack {
             true => interface.come_up(interface.config.address()),
             false => interface.go_down(),
         }
-        self.settle(link);
+        self.process_link(link);
     }
 
     /// Gives a link its device's MTU, and the lower one that it may have been told to keep to.
@@ -53,7 +53,7 @@ impl Stack {
     /// echoes and forwarded packets do not wait.
     pub fn limit_senders(&mut self, link: LinkId, bytes: usize) {
         self.layers.links[link].config.queue_limit = bytes;
-        self.settle(link);
+        self.process_link(link);
     }
 
     /// Calls a link's own methods, for what is neither bytes nor time: that its device has
@@ -67,7 +67,7 @@ impl Stack {
         self.now = now;
         let (own, interface) = self.layers.links.downcast(link)?;
         let result = call(own, interface);
-        self.settle(link);
+        self.process_link(link);
         Some(result)
     }
 
@@ -75,14 +75,14 @@ impl Stack {
     pub fn receive(&mut self, now: Instant, link: LinkId, bytes: &[u8]) {
         self.now = now;
         self.layers.links.receive(now, link, bytes);
-        self.settle(link);
+        self.process_link(link);
     }
 
     /// Hands a link's frames to `write` until it returns `false`. That frame is offered again next
     /// time, and a full queue holds back the sockets that send on the link.
     pub fn transmit(&mut self, link: LinkId, write: impl FnMut(&[u8]) -> bool) {
         self.layers.links.transmit(self.now, link, write);
-        self.settle(link);
+        self.process_link(link);
     }
 
     pub(super) fn poll_links(&mut self, now: Instant) {
@@ -90,12 +90,12 @@ impl Stack {
         while let Some(next) = self.layers.links.after(link) {
             link = next;
             self.layers.links.poll(now, link);
-            self.settle(link);
+            self.process_link(link);
         }
     }
 
     /// Acts on whatever a link has just done to its interface.
-    fn settle(&mut self, link: LinkId) {
+    fn process_link(&mut self, link: LinkId) {
         if std::mem::take(&mut self.layers.links[link].has_changed) {
             (self.layers.ipx).link_changed(self.now, &mut self.layers.links, link);
         }
@@ -150,11 +150,11 @@ impl Stack {
 
     /// Starts or stops keeping copies for [`next_captured`](Self::next_captured).
     pub fn capture(&mut self, on: bool) {
-        self.layers.links.trace(on);
+        self.layers.links.set_capturing(on);
     }
 
     /// The next thing that a link has carried, as an Ethernet frame.
     pub fn next_captured(&mut self, link: LinkId) -> Option<(Direction, &[u8])> {
-        self.layers.links[link].trace.pop()
+        self.layers.links[link].capture.pop()
     }
 }

@@ -8,7 +8,7 @@ mod sockets;
 use crate::gateway;
 use crate::link::{LOOPBACK, Packet};
 use crate::network::LinkId;
-use crate::network::inet::Report;
+use crate::network::inet::ErrorReport;
 use crate::network::ipx::Role;
 use crate::network::layers::Layers;
 use crate::network::raw::Raw;
@@ -92,7 +92,8 @@ impl Stack {
         self.layers
             .icmp
             .poll(now, &mut self.layers.inet, &mut self.layers.links);
-        let report = |report: Report| deliver_report(now, &mut self.tcp, &mut self.udp, &report);
+        let report =
+            |report: ErrorReport| deliver_error(now, &mut self.tcp, &mut self.udp, &report);
         self.layers.inet.poll(now, &mut self.layers.links, report);
         self.gateways().poll(now);
         self.tcp.poll(now, &mut self.layers);
@@ -152,9 +153,9 @@ impl Stack {
     }
 }
 
-fn deliver_report(now: Instant, tcp: &mut Tcp, udp: &mut Udp, report: &Report) {
+fn deliver_error(now: Instant, tcp: &mut Tcp, udp: &mut Udp, report: &ErrorReport) {
     match report.protocol {
-        Protocol::Tcp => tcp.trouble(now, report.path, report.quoted, report.trouble),
-        Protocol::Udp => udp.trouble(report.path, report.quoted, report.trouble),
+        Protocol::Tcp => tcp.trouble(now, report.path, report.quoted, report.error),
+        Protocol::Udp => udp.on_icmp_error(report.path, report.quoted, report.error),
     }
 }

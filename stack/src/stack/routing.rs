@@ -4,7 +4,7 @@ use ipxaddress::{IpxAddress, NetworkNumber};
 
 use super::Stack;
 use crate::network::LinkId;
-use crate::{Instant, Service, Way};
+use crate::{Instant, RouteEntry, Service};
 
 impl Stack {
     /// The IPX address that the node goes by: a router's internal one, or else its first link's.
@@ -21,18 +21,18 @@ impl Stack {
     pub fn routes(
         &self,
         after: Option<NetworkNumber>,
-    ) -> impl Iterator<Item = (NetworkNumber, Way)> {
+    ) -> impl Iterator<Item = (NetworkNumber, RouteEntry)> {
         self.layers.ipx.list_routes(after)
     }
 
     /// The SAP table, likewise.
-    pub fn services(&self, after: Option<Service>) -> impl Iterator<Item = (Service, Way)> {
+    pub fn services(&self, after: Option<Service>) -> impl Iterator<Item = (Service, RouteEntry)> {
         self.layers.ipx.list_services(after)
     }
 
     /// Whether another node claims the same name for the same kind of service.
-    pub fn is_contested(&self, service: &Service) -> bool {
-        self.layers.ipx.rival_of(service).is_some()
+    pub fn has_name_conflict(&self, service: &Service) -> bool {
+        self.layers.ipx.conflicting_service(service).is_some()
     }
 
     /// The node that advertises `name`, in any letter case, if there is a way to it.
@@ -47,7 +47,9 @@ impl Stack {
 
     /// Queues word that the node's routes and services are gone, for a link that is about to be
     /// removed. Transmit once more before that.
-    pub fn take_leave(&mut self, link: LinkId) {
-        self.layers.ipx.take_leave(&mut self.layers.links, link);
+    pub fn withdraw_routes(&mut self, link: LinkId) {
+        self.layers
+            .ipx
+            .withdraw_routes(&mut self.layers.links, link);
     }
 }

@@ -2,16 +2,16 @@
 
 use std::collections::VecDeque;
 
-/// Packets in order, each with a label `L`.
-pub(crate) struct PacketQueue<L = ()> {
+/// Packets in order, each with a label `Meta`.
+pub(crate) struct PacketQueue<Meta = ()> {
     bytes: Vec<u8>,
     head: usize,
     tail: usize,
-    packets: VecDeque<(usize, L)>,
+    packets: VecDeque<(usize, Meta)>,
     limit: usize,
 }
 
-impl<L: Copy> PacketQueue<L> {
+impl<Meta: Copy> PacketQueue<Meta> {
     /// A queue that is full at `limit` bytes.
     pub fn new(limit: usize) -> Self {
         Self {
@@ -38,7 +38,7 @@ impl<L: Copy> PacketQueue<L> {
 
     /// Labels count too, or empty packets would be free.
     pub fn bytes(&self) -> usize {
-        self.tail - self.head + self.packets.len() * size_of::<(usize, L)>()
+        self.tail - self.head + self.packets.len() * size_of::<(usize, Meta)>()
     }
 
     pub fn clear(&mut self) {
@@ -47,7 +47,7 @@ impl<L: Copy> PacketQueue<L> {
     }
 
     /// Appends a packet. The caller writes every byte of it, since it holds an older one's.
-    pub fn push(&mut self, label: L, len: usize) -> &mut [u8] {
+    pub fn push(&mut self, metadata: Meta, len: usize) -> &mut [u8] {
         if self.is_empty() || self.head >= self.limit {
             self.bytes.copy_within(self.head..self.tail, 0);
             (self.head, self.tail) = (0, self.tail - self.head);
@@ -57,14 +57,14 @@ impl<L: Copy> PacketQueue<L> {
         if self.bytes.len() < self.tail {
             self.bytes.resize(self.tail, 0);
         }
-        self.packets.push_back((len, label));
+        self.packets.push_back((len, metadata));
         &mut self.bytes[start..self.tail]
     }
 
-    pub fn pop(&mut self) -> Option<(L, &[u8])> {
-        let (len, label) = self.packets.pop_front()?;
+    pub fn pop(&mut self) -> Option<(Meta, &[u8])> {
+        let (len, metadata) = self.packets.pop_front()?;
         self.head += len;
-        Some((label, &self.bytes[self.head - len..self.head]))
+        Some((metadata, &self.bytes[self.head - len..self.head]))
     }
 }
 

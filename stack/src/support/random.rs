@@ -9,7 +9,7 @@ use siphasher::sip::SipHasher13;
 #[derive(Clone)]
 pub struct Random {
     key: Key,
-    drawn: u64,
+    counter: u64,
 }
 
 impl Random {
@@ -17,21 +17,21 @@ impl Random {
     pub fn new(seed: [u8; 16]) -> Self {
         Self {
             key: Key(SipHasher13::new_with_key(&seed)),
-            drawn: 0,
+            counter: 0,
         }
     }
 
     /// The next number.
     pub fn next_u64(&mut self) -> u64 {
-        self.drawn += 1;
-        self.key.hash_one(self.drawn)
+        self.counter += 1;
+        self.key.hash_one(self.counter)
     }
 
     /// An independent stream, so that one protocol's draws do not shift another's.
     pub fn fork(&mut self) -> Self {
         Self {
             key: self.key(),
-            drawn: 0,
+            counter: 0,
         }
     }
 

@@ -6,7 +6,7 @@ use super::receive::Stray;
 use super::seq::Seq;
 use super::{Context, State, StreamId, Tcp};
 use crate::endpoint::Flow;
-use crate::network::{Arrival, Network, Path, Trouble};
+use crate::network::{Arrival, IcmpError, Network, Path};
 use crate::wire::Protocol;
 use crate::wire::tcp::{Flags, HEADER_LEN, Header};
 use crate::{Error, Instant};
@@ -124,7 +124,7 @@ impl Tcp {
     }
 
     /// Takes an ICMP error, which quotes the start of a segment that we sent along `path`.
-    pub(crate) fn trouble(&mut self, now: Instant, path: Path, quoted: &[u8], trouble: Trouble) {
+    pub(crate) fn trouble(&mut self, now: Instant, path: Path, quoted: &[u8], trouble: IcmpError) {
         if let Ok((port, remote_port, seq)) = Header::parse_quoted(quoted)
             && let Some(id) = self.table.holder(path.flow(port, remote_port))
         {
@@ -137,15 +137,15 @@ impl Tcp {
 
 impl Connection {
     /// RFC 9293 §3.9.2.2.
-    fn on_trouble(&mut self, cx: &mut Context, seq: u32, trouble: Trouble) {
+    fn on_trouble(&mut self, cx: &mut Context, seq: u32, trouble: IcmpError) {
         // RFC 5927 §4.1: only an error about a segment that is in flight is believed.
         if !(self.snd.una..self.snd.nxt).contains(&self.snd.una.widen(seq)) {
             return;
         }
         let error = match trouble {
-            Trouble::TooBig { max_payload } => return self.lower_mss(max_payload),
-            Trouble::Refused if self.state.is_opening() => Error::Refused,
-            Trouble::Refused | Trouble::Unreachable => Error::Unreachable,
+            IcmpError::TooBig { max_payload } => return self.lower_mss(max_payload),
+            IcmpError::Refused if self.state.is_opening() => Error::Refused,
+            IcmpError::Refused | IcmpError::Unreachable => Error::Unreachable,
         };
         match self.state {
             State::SynSent => self.end(cx.pool, cx.counters, Some(error)),

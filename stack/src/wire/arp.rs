@@ -26,11 +26,11 @@ pub struct Message {
     /// What it does.
     pub operation: Operation,
     /// The sender's MAC address.
-    pub sender_station: Node,
+    pub sender_mac: Node,
     /// The sender's IPv4 address.
     pub sender: Ipv4Addr,
     /// The target's MAC address. It means nothing in a request.
-    pub target_station: Node,
+    pub target_mac: Node,
     /// The target's IPv4 address.
     pub target: Ipv4Addr,
 }
@@ -52,9 +52,9 @@ impl Message {
                 ArpOperations::Reply => Operation::Reply,
                 _ => return Err(Malformed::Field),
             },
-            sender_station: Node(fields.get_sender_hw_addr().octets()),
+            sender_mac: Node(fields.get_sender_hw_addr().octets()),
             sender: fields.get_sender_proto_addr(),
-            target_station: Node(fields.get_target_hw_addr().octets()),
+            target_mac: Node(fields.get_target_hw_addr().octets()),
             target: fields.get_target_proto_addr(),
         })
     }
@@ -70,9 +70,9 @@ impl Message {
             Operation::Request => ArpOperations::Request,
             Operation::Reply => ArpOperations::Reply,
         });
-        fields.set_sender_hw_addr(self.sender_station.0.into());
+        fields.set_sender_hw_addr(self.sender_mac.0.into());
         fields.set_sender_proto_addr(self.sender);
-        fields.set_target_hw_addr(self.target_station.0.into());
+        fields.set_target_hw_addr(self.target_mac.0.into());
         fields.set_target_proto_addr(self.target);
     }
 }

@@ -22,13 +22,13 @@ pub struct Packet<'a> {
     /// What it carries.
     pub protocol: u8,
     /// Where it belongs, if it is a fragment.
-    pub piece: Option<Piece>,
+    pub fragment: Option<FragmentInfo>,
     /// Its data.
     pub data: &'a [u8],
 }
 
 /// Where a fragment belongs.
-pub struct Piece {
+pub struct FragmentInfo {
     /// The same in every fragment of one datagram.
     pub identification: u32,
     /// Its place in the datagram, in bytes.
@@ -58,7 +58,7 @@ impl<'a> Packet<'a> {
             source: header.source.into(),
             destination: header.destination.into(),
             protocol: header.protocol,
-            piece: header.is_fragment().then_some(Piece {
+            fragment: header.is_fragment().then_some(FragmentInfo {
                 identification: header.identification.into(),
                 offset: header.offset,
                 is_last: !header.more_fragments,
@@ -74,14 +74,14 @@ impl<'a> Packet<'a> {
             source: header.get_source().into(),
             destination: header.get_destination().into(),
             protocol: header.get_next_header().0,
-            piece: None,
+            fragment: None,
             data: data.ok_or(Malformed::Length)?,
         };
         // RFC 8200 §4.5. IPX could carry no other extension header.
         if packet.protocol == IPV6_FRAGMENT {
             let (&[next, _, high, low, identification @ ..], data) =
                 (packet.data.split_first_chunk::<8>()).ok_or(Malformed::Truncated)?;
-            packet.piece = Some(Piece {
+            packet.fragment = Some(FragmentInfo {
                 identification: u32::from_be_bytes(identification),
                 offset: u16::from_be_bytes([high, low & !7]).into(),
                 is_last: low & 1 == 0,

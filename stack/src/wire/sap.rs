@@ -51,7 +51,7 @@ impl Name {
     }
 
     /// The same name in capitals.
-    pub fn folded(mut self) -> Self {
+    pub fn uppercase(mut self) -> Self {
         self.0.make_ascii_uppercase();
         self
     }

@@ -200,7 +200,7 @@ impl Options {
                 [NOP, ..] => bytes = &bytes[1..],
                 [kind, len, ..] if (2..=bytes.len()).contains(&len.into()) => {
                     let (option, rest) = bytes.split_at(len.into());
-                    options.take(kind, &option[2..]);
+                    options.parse_option(kind, &option[2..]);
                     bytes = rest;
                 }
                 _ => return Err(Malformed::Length),
@@ -209,7 +209,7 @@ impl Options {
     }
 
     /// A known kind with the wrong length is skipped like an unknown one.
-    fn take(&mut self, kind: u8, value: &[u8]) {
+    fn parse_option(&mut self, kind: u8, value: &[u8]) {
         match (kind, value, <[[U32; 2]]>::ref_from_bytes(value)) {
             (MSS, &[high, low], _) => self.mss = Some(u16::from_be_bytes([high, low])),
             (WINDOW_SCALE, &[shift], _) => self.window_scale = Some(shift),
@@ -233,8 +233,8 @@ impl Options {
     }
 
     fn sack_that_fits(&self) -> &[(u32, u32)] {
-        let most = Self::sack_blocks_within(MAX_OPTIONS_LEN - self.len_without_sack());
-        &self.sack[..self.sack.len().min(most)]
+        let max_blocks = Self::sack_blocks_within(MAX_OPTIONS_LEN - self.len_without_sack());
+        &self.sack[..self.sack.len().min(max_blocks)]
     }
 
     fn wire_len(&self) -> usize {

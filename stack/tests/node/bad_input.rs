@@ -2,7 +2,7 @@
 
 use ipxstack::wire::{ipx, ipxf};
 
-use crate::rig::*;
+use crate::fixture::*;
 use crate::udp::listening_beta;
 use crate::vectors::vector;
 

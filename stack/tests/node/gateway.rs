@@ -13,7 +13,7 @@ use ipxstack::wire::udp::Datagram;
 use ipxstack::wire::{Protocol, ipv4, ipx};
 use ipxstack::{Error, tcp};
 
-use crate::rig::{
+use crate::fixture::{
     ALPHA, BETA, Station, address, endpoint, ipx_header, ipx_packet, packet_in, pattern, udp_packet,
 };
 
@@ -31,8 +31,8 @@ impl Directory for OnlyBeta {
         (stand_in == STAND_IN).then(|| address(BETA))
     }
 
-    fn stand_in(&mut self, caller: IpxAddress) -> Option<Ipv4Addr> {
-        (caller == address(BETA)).then_some(STAND_IN)
+    fn stand_in(&mut self, peer: IpxAddress) -> Option<Ipv4Addr> {
+        (peer == address(BETA)).then_some(STAND_IN)
     }
 
     fn answer(&mut self, _: &[u8], _: Advertised, _: bool) -> Answer {
@@ -139,7 +139,7 @@ impl Station {
 
     fn kernel_gets_packets(&mut self, id: GatewayId) -> Vec<Vec<u8>> {
         let (mut gateways, mut packets) = (self.stack.gateways(), Vec::new());
-        gateways.admit(self.now, &mut OnlyBeta);
+        gateways.process_pending(self.now, &mut OnlyBeta);
         gateways.transmit(id, |packet| {
             packets.push(ipv4::Header::parse(packet).unwrap().1.to_vec())
         });
@@ -202,7 +202,7 @@ fn a_syn_keeps_its_port_and_has_its_mss_clamped_or_supplied() {
 }
 
 #[test]
-fn a_flow_moves_off_a_port_that_the_node_has_and_keeps_the_node_off_its_own() {
+fn a_flow_is_remapped_from_a_port_in_use_and_reserves_the_new_one() {
     let (mut node, id) = closed_gateway();
     node.connect_from(4000).unwrap();
     node.peer_gets();
@@ -262,7 +262,7 @@ fn low_ports_take_privilege() {
 }
 
 #[test]
-fn a_refused_call_goes_to_the_next_last_resort_and_then_back_to_the_caller() {
+fn a_refused_syn_goes_to_the_next_last_resort_and_then_the_client_is_reset() {
     let (mut node, first) = gateway(Reach::LastResort);
     let second = node
         .stack
@@ -280,7 +280,7 @@ fn a_refused_call_goes_to_the_next_last_resort_and_then_back_to_the_caller() {
 }
 
 #[test]
-fn a_callers_datagram_goes_to_the_nodes_socket_or_else_to_one_users_gateways() {
+fn a_new_datagram_goes_to_the_nodes_socket_or_else_to_one_users_gateways() {
     let mut node = Station::new(ALPHA);
     let ids = [0, 1, 0].map(|user| {
         let config = Config {
@@ -299,31 +299,34 @@ fn a_callers_datagram_goes_to_the_nodes_socket_or_else_to_one_users_gateways() {
 }
 
 #[test]
-fn a_guests_older_gateway_is_not_offered_what_roots_may_want() {
-    let (mut node, guests) = gateway(Reach::LastResort);
-    let roots = Config {
+fn a_privileged_gateway_gets_a_syn_before_an_older_unprivileged_one() {
+    let (mut node, unprivileged) = gateway(Reach::LastResort);
+    let privileged = Config {
         user: 0,
         is_privileged: true,
         ..config(Reach::LastResort)
     };
-    let roots = node.stack.gateways().open(roots).unwrap();
+    let privileged = node.stack.gateways().open(privileged).unwrap();
     node.peer_sends(segment((4000, 8080), SYN, 500, 0));
-    assert_eq!([guests, roots].map(|id| node.kernel_gets(id).len()), [0, 1]);
-    node.kernel_sends(roots, segment((8080, 4000), RST | ACK, 0, 501));
-    assert_eq!(node.kernel_gets(guests).len(), 1);
+    assert_eq!(
+        [unprivileged, privileged].map(|id| node.kernel_gets(id).len()),
+        [0, 1]
+    );
+    node.kernel_sends(privileged, segment((8080, 4000), RST | ACK, 0, 501));
+    assert_eq!(node.kernel_gets(unprivileged).len(), 1);
 }
 
 #[test]
 fn the_kernels_fragments_leave_as_ipxf() {
     let ((mut node, id), mut beta) = (closed_gateway(), Station::new(BETA));
     let bytes = udp_bytes(4000, &pattern(4000));
-    for (n, piece) in bytes.chunks(1480).enumerate().rev() {
+    for (n, chunk) in bytes.chunks(1480).enumerate().rev() {
         let header = ipv4::Header {
             offset: n * 1480,
             more_fragments: n < 2,
             ..ip_header(Protocol::Udp)
         };
-        node.kernel_sends_packet(id, header, piece);
+        node.kernel_sends_packet(id, header, chunk);
     }
     beta.bind(1025);
     node.sent().iter().for_each(|frame| beta.receive(frame));
@@ -425,7 +428,7 @@ fn a_segment_of_no_flow_is_reset() {
 }
 
 #[test]
-fn a_flood_of_calls_fills_the_table_but_displaces_no_connection() {
+fn a_syn_flood_fills_the_table_but_evicts_no_connection() {
     let (mut node, id) = gateway(Reach::Published(vec![8080]));
     node.establish(id, 4000);
     for port in 1..=MAX_FLOWS as u16 + 100 {
@@ -439,7 +442,7 @@ fn a_flood_of_calls_fills_the_table_but_displaces_no_connection() {
 }
 
 #[test]
-fn in_a_full_table_only_a_silent_connection_yields_and_it_is_reset() {
+fn a_full_table_evicts_and_resets_only_an_idle_connection() {
     let (mut node, id) = closed_gateway();
     (0..MAX_FLOWS as u16).for_each(|n| node.establish(id, 4000 + n));
     let syn = segment((3000, 80), SYN, 100, 0);

@@ -3,7 +3,7 @@
 use ipxstack::address::Scope;
 use ipxstack::{Config, Error};
 
-use crate::rig::*;
+use crate::fixture::*;
 use crate::udp::listening_beta;
 
 const FAR: &str = "c0ffee.000000000001";

@@ -3,7 +3,7 @@
 use ipxstack::Error;
 use ipxstack::raw::{DYNAMIC_SOCKETS, Outgoing};
 
-use crate::rig::*;
+use crate::fixture::*;
 
 fn packet(to_socket: u16, may_fragment: bool, data: &[u8]) -> Outgoing<'_> {
     Outgoing {

@@ -5,7 +5,7 @@ use std::time::Duration;
 use ipxstack::udp::MAX_DATA;
 use ipxstack::{Config, Error};
 
-use crate::rig::*;
+use crate::fixture::*;
 
 /// The frames of one datagram from alpha's port 1025 to beta's port 7.
 fn frames(mtu: usize, data: &[u8]) -> Vec<Vec<u8>> {

@@ -4,7 +4,7 @@ use ipxstack::address::Scope;
 use ipxstack::wire::checksum::PseudoHeader;
 use ipxstack::wire::{Protocol, ipx, ipxf, udp};
 
-use crate::rig::*;
+use crate::fixture::*;
 
 const SOURCE: &str = "0000002a.020000000001";
 const DESTINATION: &str = "00c0ffee.0200000000fe";
@@ -79,22 +79,22 @@ fn the_wire_layer_reproduces_the_fragments() {
     let fragments = whole
         .chunks(536)
         .zip([0, 536, 1072])
-        .map(|(piece, offset)| {
+        .map(|(chunk, offset)| {
             let inner = ipxf::Header {
                 offset,
                 identification: 0x0a0b0c0d,
                 destination_socket: 0x9092,
                 datagram_len: 1238,
             };
-            let mut packet = vec![0; ipx::HEADER_LEN + ipxf::HEADER_LEN + piece.len()];
-            inner.emit(outer.emit(&mut packet)).copy_from_slice(piece);
+            let mut packet = vec![0; ipx::HEADER_LEN + ipxf::HEADER_LEN + chunk.len()];
+            inner.emit(outer.emit(&mut packet)).copy_from_slice(chunk);
             packet
         });
     assert_eq!(fragments.collect::<Vec<_>>(), vector("1,200 bytes"));
 }
 
 #[test]
-fn the_stack_cuts_the_same_fragments_but_for_its_own_identification() {
+fn the_stack_sends_the_same_fragments_except_for_the_identification() {
     let mut sent = stack_sends(2049, &pattern(1200));
     let identification = sent[0][32..36].to_vec();
     for packet in &mut sent {

@@ -13,7 +13,7 @@ fn naive(bytes: &[u8]) -> u16 {
 }
 
 /// RFC 1791 A.2 and B.3, and RFC 768, byte for byte.
-fn spelled_out(pseudo: &PseudoHeader, len: usize) -> Vec<u8> {
+fn pseudo_header_bytes(pseudo: &PseudoHeader, len: usize) -> Vec<u8> {
     let (socket, number) = match pseudo.protocol {
         Protocol::Tcp => ([0x90, 0x91], 6),
         Protocol::Udp => ([0x90, 0x92], 17),
@@ -37,7 +37,7 @@ fn spelled_out(pseudo: &PseudoHeader, len: usize) -> Vec<u8> {
 }
 
 #[test]
-fn the_longest_run_of_carries_adds_up() {
+fn the_checksum_survives_the_longest_run_of_carries() {
     for len in 65_528..=65_535 {
         assert_eq!(checksum(&vec![0xff; len]), naive(&vec![0xff; len]));
     }
@@ -47,13 +47,13 @@ proptest! {
     #![proptest_config(seeded())]
 
     #[test]
-    fn any_bytes_add_up(bytes in vec(prop_oneof![Just(0xff), any::<u8>()], 0..200)) {
+    fn the_checksum_matches_the_naive_one(bytes in vec(prop_oneof![Just(0xff), any::<u8>()], 0..200)) {
         prop_assert_eq!(checksum(&bytes), naive(&bytes));
     }
 
     #[test]
     fn the_pseudo_header_counts_as_if_it_were_sent(pseudo in any_pseudo_header(), data in bytes(99)) {
-        let expected = naive(&[spelled_out(&pseudo, data.len()), data.clone()].concat());
+        let expected = naive(&[pseudo_header_bytes(&pseudo, data.len()), data.clone()].concat());
         prop_assert_eq!(pseudo.checksum(&data), expected);
     }
 }

@@ -24,8 +24,8 @@ fn seeded() -> ProptestConfig {
 }
 
 /// Mostly small values, so that length and type fields are often plausible.
-fn bytes(most: usize) -> impl Strategy<Value = Vec<u8>> {
-    vec(prop_oneof![Just(0), 0..80u8, any::<u8>()], 0..=most)
+fn bytes(max: usize) -> impl Strategy<Value = Vec<u8>> {
+    vec(prop_oneof![Just(0), 0..80u8, any::<u8>()], 0..=max)
 }
 
 fn any_address() -> impl Strategy<Value = IpxAddress> {

@@ -12,7 +12,7 @@ use proptest::sample::select;
 use super::*;
 
 /// Few enough values that they often meet, among them the router's own.
-fn nearby() -> impl Strategy<Value = (IpxAddress, u16)> {
+fn colliding_address() -> impl Strategy<Value = (IpxAddress, u16)> {
     let networks = select(vec![0, 1, 2, 3, 4, 0xffff_fffe, u32::MAX]);
     let nodes = select(vec![
         [0; 6],
@@ -43,8 +43,14 @@ fn any_packet() -> impl Strategy<Value = Vec<u8>> {
     };
     let start = select(vec![&[0, 1][..], &[0, 2], &[0, 3], b"Ping\x01\0", &[]]);
     let kind = (select(vec![0, 0, 0, 7, 15, 255]), select(vec![4, 20]));
-    (nearby(), nearby(), kind, start, small()).prop_map(
-        |(from, to, (hops, packet_type), start, rest)| {
+    (
+        colliding_address(),
+        colliding_address(),
+        kind,
+        start,
+        small(),
+    )
+        .prop_map(|(from, to, (hops, packet_type), start, rest)| {
             let ((source, source_socket), (destination, destination_socket)) = (from, to);
             let header = ipx::Header {
                 hops,
@@ -56,8 +62,7 @@ fn any_packet() -> impl Strategy<Value = Vec<u8>> {
             };
             let data = [start, &rest].concat();
             emitted(30 + data.len(), |to| header.emit(to).copy_from_slice(&data))
-        },
-    )
+        })
 }
 
 proptest! {
@@ -104,7 +109,7 @@ proptest! {
     #![proptest_config(ProptestConfig { cases: 150, ..seeded() })]
 
     #[test]
-    fn a_router_sends_only_sound_packets_and_forgets_all_it_was_told(
+    fn a_router_sends_only_valid_packets_and_everything_learned_expires(
         steps in vec((0..3usize, any_packet(), select(vec![0, 0, 1, 100]), 0..30u8), 1..60),
     ) {
         let mut config = Config::default();
@@ -115,11 +120,11 @@ proptest! {
             (link.network, link.node, link.learns_network) = (NetworkNumber(network), Node([2; 6]), network == 0);
             stack.add_link(link)
         });
-        for (link, packet, seconds, dice) in steps {
+        for (link, packet, seconds, action) in steps {
             now += Duration::from_secs(seconds);
             stack.receive(now, links[link], &packet);
-            if dice < 3 {
-                stack.set_link_up(links[link], dice > 0);
+            if action < 3 {
+                stack.set_link_up(links[link], action > 0);
             }
             stack.poll(now);
             for link in links {
@@ -131,7 +136,7 @@ proptest! {
             prop_assert!(stack.deadline().is_none_or(|at| at > now));
         }
         stack.poll(now + Duration::from_secs(181));
-        prop_assert!(stack.routes(None).all(|(_, way)| way.via.is_none()));
+        prop_assert!(stack.routes(None).all(|(_, route)| route.via.is_none()));
         prop_assert_eq!(stack.services(None).count(), 1);
     }
 }

@@ -59,7 +59,7 @@ impl Router {
         let (mut server, mut client) = (dosbox::config(), dosbox::config());
         (server.network, server.node, client.is_leaf) = (NetworkNumber(2), OWN, true);
         let limits = ServerLimits {
-            guests: 2,
+            max_clients: 2,
             timeout: Duration::from_secs(60),
         };
         let links = [

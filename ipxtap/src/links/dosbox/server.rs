@@ -35,7 +35,7 @@ pub(super) fn plan(spec: &Spec) -> Result<Box<dyn Plan>, Mistake> {
         config,
         node: spec.get("node", values::node)?,
         limits: ServerLimits {
-            guests: guests.unwrap_or(64),
+            max_clients: guests.unwrap_or(64),
             timeout: Duration::from_secs(seconds.unwrap_or(300)),
         },
     }))

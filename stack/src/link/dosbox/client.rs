@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use ipxaddress::{IpxAddress, NetworkNumber, Node};
 
-use super::{REGISTRAR, incoming, is_signal, signal};
+use super::{REGISTRATION_NETWORK, control_packet, incoming, is_control};
 use crate::Instant;
 use crate::link::{Direction, Interface, Link, Packet, Payload, Report};
 use crate::support::queue::PacketQueue;
@@ -17,7 +17,7 @@ const KEEPALIVE: Duration = Duration::from_secs(5);
 const RETRY: Duration = Duration::from_secs(1);
 
 /// After this many questions without an answer, the link is down.
-const PATIENCE: u32 = 5;
+const MAX_UNANSWERED: u32 = 5;
 
 /// After this many, the server has gone for a while, and is asked only every [`KEEPALIVE`].
 const QUICK_RETRIES: u32 = 30;
@@ -27,9 +27,9 @@ pub struct Client {
     /// Our node, or until the server has told it, our guess.
     node: Node,
     unanswered: u32,
-    next_question: Option<Instant>,
+    next_request: Option<Instant>,
     is_registered: bool,
-    signals: PacketQueue,
+    control_queue: PacketQueue,
 }
 
 impl Default for Client {
@@ -37,9 +37,9 @@ impl Default for Client {
         Self {
             node: Node::default(),
             unanswered: 0,
-            next_question: None,
+            next_request: None,
             is_registered: false,
-            signals: PacketQueue::new(4 << 10),
+            control_queue: PacketQueue::new(4 << 10),
         }
     }
 }
@@ -50,7 +50,7 @@ impl Client {
         interface.go_down();
         *self = Self {
             node,
-            next_question: Some(now),
+            next_request: Some(now),
             ..Self::default()
         };
     }
@@ -63,27 +63,29 @@ impl Client {
     }
 
     fn send(&mut self, packet: &[u8]) {
-        if !self.signals.is_full() {
-            self.signals.push((), packet.len()).copy_from_slice(packet);
+        if !self.control_queue.is_full() {
+            self.control_queue
+                .push((), packet.len())
+                .copy_from_slice(packet);
         }
     }
 
-    fn receive_signal(&mut self, now: Instant, interface: &mut Interface, header: &Header) {
+    fn receive_control(&mut self, now: Instant, interface: &mut Interface, header: &Header) {
         let own = self.address(interface);
         if header.destination.node == Node::BROADCAST {
-            return self.send(&signal(own, header.source));
+            return self.send(&control_packet(own, header.source));
         }
         // Once registered, only an answer to a registration may give us another node.
-        let is_asking = !self.is_registered || self.unanswered > 1;
+        let is_registering = !self.is_registered || self.unanswered > 1;
         if header.destination.node == Node::default()
-            || (header.destination.node != own.node && !is_asking)
+            || (header.destination.node != own.node && !is_registering)
         {
             return;
         }
-        (self.unanswered, self.next_question) = (0, Some(now + KEEPALIVE));
+        (self.unanswered, self.next_request) = (0, Some(now + KEEPALIVE));
         // A server that has forgotten us may have come back with another network number.
-        let is_renumbered = is_asking
-            && header.source.network == REGISTRAR
+        let is_renumbered = is_registering
+            && header.source.network == REGISTRATION_NETWORK
             && interface.config.learns_network
             && header.destination.network != own.network;
         if !self.is_registered || header.destination.node != own.node || is_renumbered {
@@ -105,9 +107,9 @@ impl Client {
 impl Link for Client {
     fn receive(&mut self, now: Instant, interface: &mut Interface, bytes: &[u8]) {
         match Header::parse(bytes) {
-            Ok((header, data)) if is_signal(&header, data) => {
+            Ok((header, data)) if is_control(&header, data) => {
                 interface.record(Direction::In, incoming(&header, bytes));
-                self.receive_signal(now, interface, &header);
+                self.receive_control(now, interface, &header);
             }
             Ok((header, _)) => interface.deliver(incoming(&header, bytes)),
             Err(_) => interface.counters.in_errors += 1,
@@ -115,7 +117,7 @@ impl Link for Client {
     }
 
     fn transmit(&mut self, _: Instant, interface: &mut Interface, frame: &mut Vec<u8>) {
-        if let Some(((), packet)) = self.signals.pop() {
+        if let Some(((), packet)) = self.control_queue.pop() {
             interface.record(Direction::Out, Packet::unaddressed(Payload::Ipx, packet));
             frame.extend_from_slice(packet);
         } else if let Some(packet) = interface.next_packet() {
@@ -124,10 +126,10 @@ impl Link for Client {
     }
 
     fn poll(&mut self, now: Instant, interface: &mut Interface) {
-        if self.next_question.is_none_or(|at| now < at) {
+        if self.next_request.is_none_or(|at| now < at) {
             return;
         }
-        if self.unanswered == PATIENCE {
+        if self.unanswered == MAX_UNANSWERED {
             self.is_registered = false;
             interface.go_down();
             interface.warn("the server does not answer, and will be tried until it does".into());
@@ -138,13 +140,17 @@ impl Link for Client {
         };
         // A packet to ourselves comes back if the server knows us, and DOSBox does not log it. A
         // registration names our node, or DOSBox would spend another of its 15 places on us.
-        let is_check = self.is_registered && self.unanswered == 0;
-        self.send(&signal(
+        let is_keepalive = self.is_registered && self.unanswered == 0;
+        self.send(&control_packet(
             own,
-            if is_check { own } else { IpxAddress::default() },
+            if is_keepalive {
+                own
+            } else {
+                IpxAddress::default()
+            },
         ));
         self.unanswered = self.unanswered.saturating_add(1);
-        self.next_question = Some(
+        self.next_request = Some(
             now + if self.unanswered > QUICK_RETRIES {
                 KEEPALIVE
             } else {
@@ -154,7 +160,7 @@ impl Link for Client {
     }
 
     fn deadline(&self) -> Option<Instant> {
-        self.next_question
+        self.next_request
     }
 
     fn report(&self) -> Report {

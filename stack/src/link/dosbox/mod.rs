@@ -22,7 +22,7 @@ pub const MTU: usize = 1424;
 const SOCKET: u16 = 2;
 
 /// The network that DOSBox's own server answers a registration from.
-const REGISTRAR: NetworkNumber = NetworkNumber(1);
+const REGISTRATION_NETWORK: NetworkNumber = NetworkNumber(1);
 
 /// The settings of a link to a tunnel, before it has a network or a node.
 pub fn config() -> LinkConfig {
@@ -44,7 +44,7 @@ pub fn address_of(Node([a, b, c, d, e, f]): Node) -> std::net::SocketAddrV4 {
 }
 
 /// One of the tunnel's own packets.
-fn signal(source: IpxAddress, destination: IpxAddress) -> [u8; HEADER_LEN] {
+fn control_packet(source: IpxAddress, destination: IpxAddress) -> [u8; HEADER_LEN] {
     let header = Header {
         hops: 0,
         packet_type: 0,
@@ -58,7 +58,7 @@ fn signal(source: IpxAddress, destination: IpxAddress) -> [u8; HEADER_LEN] {
     packet
 }
 
-fn is_signal(header: &Header, data: &[u8]) -> bool {
+fn is_control(header: &Header, data: &[u8]) -> bool {
     header.destination_socket == SOCKET && data.is_empty()
 }
 

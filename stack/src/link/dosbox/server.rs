@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use ipxaddress::{IpxAddress, NetworkNumber, Node};
 
-use super::{MTU, REGISTRAR, SOCKET, address_of, incoming, is_signal, signal};
+use super::{MTU, REGISTRATION_NETWORK, SOCKET, address_of, control_packet, incoming, is_control};
 use crate::Instant;
 use crate::counters;
 use crate::link::{Direction, Interface, Link, Report};
@@ -16,7 +16,7 @@ use crate::wire::ipx::Header;
 const OUTBOX_LIMIT: usize = 2 << 20;
 
 /// A silent guest is pinged at least this often, which also keeps its NAT's mapping open.
-const LONGEST_SILENCE: Duration = Duration::from_secs(20);
+const MAX_PING_INTERVAL: Duration = Duration::from_secs(20);
 
 counters! {
     /// What the server has turned away.
@@ -32,7 +32,7 @@ counters! {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct ServerLimits {
     /// How many guests it has at a time.
-    pub guests: usize,
+    pub max_clients: usize,
     /// A guest that answers no ping for this long is forgotten.
     pub timeout: Duration,
 }
@@ -41,8 +41,8 @@ pub struct ServerLimits {
 pub struct Server {
     limits: ServerLimits,
     /// When each was last heard from.
-    guests: BTreeMap<Node, Instant>,
-    next_round: Option<Instant>,
+    clients: BTreeMap<Node, Instant>,
+    next_ping: Option<Instant>,
     outbox: PacketQueue<Node>,
     counters: Counters,
 }
@@ -52,39 +52,45 @@ impl Server {
     pub fn new(limits: ServerLimits) -> Self {
         Self {
             limits,
-            guests: BTreeMap::new(),
-            next_round: None,
+            clients: BTreeMap::new(),
+            next_ping: None,
             outbox: PacketQueue::new(OUTBOX_LIMIT),
             counters: Counters::default(),
         }
     }
 
     fn ping_interval(&self) -> Duration {
-        LONGEST_SILENCE.min(self.limits.timeout / 4)
+        MAX_PING_INTERVAL.min(self.limits.timeout / 4)
     }
 
-    fn register(&mut self, now: Instant, interface: &mut Interface, guest: Node) {
-        let (own, from) = (interface.config.address(), address_of(guest));
-        if !self.guests.contains_key(&guest) {
-            if self.guests.len() >= self.limits.guests || guest == own.node {
+    fn register(&mut self, now: Instant, interface: &mut Interface, client: Node) {
+        let (own, from) = (interface.config.address(), address_of(client));
+        if !self.clients.contains_key(&client) {
+            if self.clients.len() >= self.limits.max_clients || client == own.node {
                 self.counters.refused += 1;
-                let most = self.limits.guests;
+                let limit = self.limits.max_clients;
                 return interface.warn(format!(
-                    "{from} is refused, since there are {most} guests: raise guests="
+                    "{from} is refused, since there are {limit} guests: raise guests="
                 ));
             }
             interface.inform(format!("{from} has joined"));
         }
-        self.guests.insert(guest, now);
-        self.next_round = self.next_round.or(Some(now + self.ping_interval()));
-        let registrar = IpxAddress {
-            network: REGISTRAR,
+        self.clients.insert(client, now);
+        self.next_ping = self.next_ping.or(Some(now + self.ping_interval()));
+        let server = IpxAddress {
+            network: REGISTRATION_NETWORK,
             ..own
         };
         self.send(
-            guest,
+            client,
             None,
-            &signal(registrar, IpxAddress { node: guest, ..own }),
+            &control_packet(
+                server,
+                IpxAddress {
+                    node: client,
+                    ..own
+                },
+            ),
         );
     }
 
@@ -93,34 +99,44 @@ impl Server {
         if self.outbox.is_full() {
             return false;
         }
-        let guests = match to {
-            Node::BROADCAST => self.guests.range(..),
-            _ => self.guests.range(to..=to),
+        let clients = match to {
+            Node::BROADCAST => self.clients.range(..),
+            _ => self.clients.range(to..=to),
         };
-        for (&guest, _) in guests.filter(|&(&guest, _)| to == guest || Some(guest) != sender) {
+        for (&client, _) in clients.filter(|&(&client, _)| to == client || Some(client) != sender) {
             self.outbox
-                .push(guest, packet.len())
+                .push(client, packet.len())
                 .copy_from_slice(packet);
         }
         true
     }
 
-    fn relay(&mut self, interface: &mut Interface, header: &Header, is_signal: bool, bytes: &[u8]) {
+    fn relay(
+        &mut self,
+        interface: &mut Interface,
+        header: &Header,
+        is_control: bool,
+        bytes: &[u8],
+    ) {
         let (own, to) = (interface.config.address(), header.destination);
         // Guests that have not learned the network's number know each other as network 0.
-        let is_for_guests = to.node == Node::BROADCAST || self.guests.contains_key(&to.node);
+        let is_for_clients = to.node == Node::BROADCAST || self.clients.contains_key(&to.node);
         let is_routed =
             to.or_on(own.network).network != own.network && own.network != NetworkNumber::LOCAL;
-        if is_for_guests && !is_routed && !self.send(to.node, Some(header.source.node), bytes) {
+        if is_for_clients && !is_routed && !self.send(to.node, Some(header.source.node), bytes) {
             interface.counters.out_discards += 1;
         }
         let mut packet = incoming(header, bytes);
-        if is_signal && packet.broadcast {
-            self.send(header.source.node, None, &signal(own, header.source));
+        if is_control && packet.broadcast {
+            self.send(
+                header.source.node,
+                None,
+                &control_packet(own, header.source),
+            );
         }
         // With no frame to name a router, whatever is not for a guest is for this node to route.
         packet.broadcast &= !is_routed;
-        match !is_signal && (packet.broadcast || is_routed || !is_for_guests) {
+        match !is_control && (packet.broadcast || is_routed || !is_for_clients) {
             true => interface.deliver(packet),
             false => interface.record(Direction::In, packet),
         }
@@ -143,19 +159,19 @@ impl Link for Server {
             return self.register(now, interface, sender);
         }
         let network = interface.config.network;
-        let is_honest = header.source.or_on(network)
+        let is_source_valid = header.source.or_on(network)
             == IpxAddress {
                 network,
                 node: sender,
             };
-        match self.guests.get_mut(&sender).filter(|_| is_honest) {
-            Some(heard) => {
-                *heard = now;
-                self.relay(interface, &header, is_signal(&header, data), bytes);
+        match self.clients.get_mut(&sender).filter(|_| is_source_valid) {
+            Some(last_seen) => {
+                *last_seen = now;
+                self.relay(interface, &header, is_control(&header, data), bytes);
             }
             None => {
                 self.counters.forged += 1;
-                if header.source.node == sender && self.guests.contains_key(&sender) {
+                if header.source.node == sender && self.clients.contains_key(&sender) {
                     interface.warn(format!(
                         "{} says that this is network {}, not {network}, so its packets are dropped: give both ends the same network=",
                         address_of(sender), header.source.network
@@ -171,22 +187,22 @@ impl Link for Server {
         {
             self.send(packet.neighbour.node, None, packet.bytes);
         }
-        if let Some((guest, packet)) = self.outbox.pop() {
+        if let Some((client, packet)) = self.outbox.pop() {
             // The others were recorded as they came in, or left the node's queue.
             if let Ok((header, data)) = Header::parse(packet)
-                && is_signal(&header, data)
+                && is_control(&header, data)
                 && header.source.node == interface.config.node
             {
                 interface.record(Direction::Out, incoming(&header, packet));
             }
-            frame.extend_from_slice(&guest.0);
+            frame.extend_from_slice(&client.0);
             frame.extend_from_slice(packet);
         }
     }
 
     /// An idle DOSBox sends nothing, but answers what looks like a ping to everyone.
     fn poll(&mut self, now: Instant, interface: &mut Interface) {
-        if self.next_round.is_none_or(|at| now < at) {
+        if self.next_ping.is_none_or(|at| now < at) {
             return;
         }
         let (own, interval) = (interface.config.address(), self.ping_interval());
@@ -194,30 +210,30 @@ impl Link for Server {
             node: Node::BROADCAST,
             ..own
         };
-        for (guest, heard) in self.guests.clone() {
-            if now - heard >= self.limits.timeout {
-                self.guests.remove(&guest);
+        for (client, last_seen) in self.clients.clone() {
+            if now - last_seen >= self.limits.timeout {
+                self.clients.remove(&client);
                 self.counters.expired += 1;
                 interface.inform(format!(
                     "{} has fallen silent, and is forgotten",
-                    address_of(guest)
+                    address_of(client)
                 ));
-            } else if now - heard >= interval / 2 {
-                self.send(guest, None, &signal(own, everyone));
+            } else if now - last_seen >= interval / 2 {
+                self.send(client, None, &control_packet(own, everyone));
             }
         }
-        self.next_round = (!self.guests.is_empty()).then(|| now + interval);
+        self.next_ping = (!self.clients.is_empty()).then(|| now + interval);
     }
 
     fn deadline(&self) -> Option<Instant> {
-        self.next_round
+        self.next_ping
     }
 
     fn report(&self) -> Report {
-        let guests = ("dosboxCurrGuests", self.guests.len() as u64);
+        let clients = ("dosboxCurrGuests", self.clients.len() as u64);
         Report {
             role: Some("server"),
-            counters: self.counters.named().chain([guests]).collect(),
+            counters: self.counters.named().chain([clients]).collect(),
             ..Report::default()
         }
     }

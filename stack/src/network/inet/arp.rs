@@ -7,8 +7,8 @@ use std::time::Duration;
 use hashlink::LruCache;
 use ipxaddress::Node;
 
+use super::arp_queue::{ArpQueue, PendingDatagram, RETRY, Timeout};
 use super::routes::{Delivery, Route, is_martian};
-use super::unresolved::{Held, Overdue, RETRY, Unresolved};
 use crate::counters;
 use crate::link::{Interface, Links, Payload};
 use crate::network::LinkId;
@@ -42,14 +42,14 @@ counters! {
 }
 
 struct Neighbour {
-    station: Node,
+    mac: Node,
     refresh: Instant,
     expires: Instant,
 }
 
 pub(super) struct Arp {
     neighbours: LruCache<Ipv4Addr, Neighbour, Key>,
-    unresolved: Unresolved,
+    queue: ArpQueue,
     counters: Counters,
 }
 
@@ -57,7 +57,7 @@ impl Arp {
     pub fn new(random: &mut Random) -> Self {
         Self {
             neighbours: LruCache::with_hasher(MAX_NEIGHBOURS, random.key()),
-            unresolved: Unresolved::new(random.key()),
+            queue: ArpQueue::new(random.key()),
             counters: Counters::default(),
         }
     }
@@ -70,18 +70,24 @@ impl Arp {
         address: Ipv4Addr,
     ) -> Option<Node> {
         let neighbour = (self.neighbours.get_mut(&address)).filter(|it| now < it.expires)?;
-        let station = neighbour.station;
+        let mac = neighbour.mac;
         if neighbour.refresh <= now {
             neighbour.refresh = now + RETRY;
-            self.send(interface, Operation::Request, station, address);
+            self.send(interface, Operation::Request, mac, address);
         }
-        Some(station)
+        Some(mac)
     }
 
     /// Keeps a datagram until its neighbour is found.
-    pub fn hold(&mut self, now: Instant, links: &mut Links, link: LinkId, held: Held) {
-        let address = held.header.destination;
-        if self.unresolved.hold(now, link, held) {
+    pub fn enqueue(
+        &mut self,
+        now: Instant,
+        links: &mut Links,
+        link: LinkId,
+        pending: PendingDatagram,
+    ) {
+        let address = pending.header.destination;
+        if self.queue.enqueue(now, link, pending) {
             self.send(
                 &mut links[link],
                 Operation::Request,
@@ -98,61 +104,66 @@ impl Arp {
         links: &mut Links,
         link: LinkId,
         packet: &[u8],
-    ) -> Option<(Node, VecDeque<Held>)> {
+    ) -> Option<(Node, VecDeque<PendingDatagram>)> {
         // RFC 5227 §2.5: a host that checks whether an address is free asks from 0.0.0.0.
-        let is_sound = |message: &Message| {
-            message.sender_station.is_unicast()
+        let is_valid = |message: &Message| {
+            message.sender_mac.is_unicast()
                 && (message.sender.is_unspecified() || !is_martian(links, message.sender))
         };
-        let Some(message) = Message::parse(packet).ok().filter(is_sound) else {
+        let Some(message) = Message::parse(packet).ok().filter(is_valid) else {
             self.counters.in_errors += 1;
             return None;
         };
-        let (sender, station) = (message.sender, message.sender_station);
+        let (sender, mac) = (message.sender, message.sender_mac);
         let is_for_us = links[link].config.ipv4?.addr() == message.target;
         match message.operation {
             Operation::Request => self.counters.in_requests += 1,
             Operation::Reply => self.counters.in_replies += 1,
         }
         if is_for_us && message.operation == Operation::Request {
-            self.send(&mut links[link], Operation::Reply, station, sender);
+            self.send(&mut links[link], Operation::Reply, mac, sender);
         }
 
         // A station speaks only for addresses that we would look for on its link.
         Route::to(links, sender)
             .filter(|route| route.link == link && route.delivery == Delivery::Neighbour)?;
-        let held = self.unresolved.take(sender);
+        let pending = self.queue.take(sender);
         // Talk between others updates an entry, but makes none that we have no use for.
-        if is_for_us || !held.is_empty() || self.neighbours.contains_key(&sender) {
+        if is_for_us || !pending.is_empty() || self.neighbours.contains_key(&sender) {
             let neighbour = Neighbour {
-                station,
+                mac,
                 refresh: now + REFRESH,
                 expires: now + LIFETIME,
             };
             self.neighbours.insert(sender, neighbour);
         }
-        Some((station, held))
+        Some((mac, pending))
     }
 
     /// Repeats the requests that are due, and hands each datagram that is given up to `lost`.
-    pub fn poll(&mut self, now: Instant, links: &mut Links, mut lost: impl FnMut(&Held)) {
-        while let Some(overdue) = self.unresolved.next_overdue(now) {
-            match overdue {
-                Overdue::AskAgain(link, address) => {
+    pub fn poll(
+        &mut self,
+        now: Instant,
+        links: &mut Links,
+        mut lost: impl FnMut(&PendingDatagram),
+    ) {
+        while let Some(timeout) = self.queue.next_timeout(now) {
+            match timeout {
+                Timeout::Retry(link, address) => {
                     if let Some(interface) = links.get_mut(link) {
                         self.send(interface, Operation::Request, Node::BROADCAST, address);
                     }
                 }
-                Overdue::GiveUp(held) => {
+                Timeout::GiveUp(pending) => {
                     self.counters.failures += 1;
-                    held.iter().for_each(&mut lost);
+                    pending.iter().for_each(&mut lost);
                 }
             }
         }
     }
 
     pub fn deadline(&self) -> Option<Instant> {
-        self.unresolved.deadline()
+        self.queue.deadline()
     }
 
     /// A message that finds the link's queue full is lost, and the request will be repeated.
@@ -166,16 +177,16 @@ impl Arp {
         let Some(own) = interface.config.ipv4.filter(|_| !interface.is_full()) else {
             return;
         };
-        let (counter, target_station) = match operation {
+        let (counter, target_mac) = match operation {
             Operation::Request => (&mut self.counters.out_requests, Node::default()),
             Operation::Reply => (&mut self.counters.out_replies, to),
         };
         *counter += 1;
         let message = Message {
             operation,
-            sender_station: interface.config.node,
+            sender_mac: interface.config.node,
             sender: own.addr(),
-            target_station,
+            target_mac,
             target,
         };
         message.emit(interface.send(Payload::Arp, to, LEN));
@@ -183,7 +194,7 @@ impl Arp {
 
     pub fn counters(&self) -> Counters {
         Counters {
-            discards: self.unresolved.discards,
+            discards: self.queue.discards,
             ..self.counters
         }
     }

@@ -7,13 +7,13 @@ use ipxaddress::Node;
 
 use crate::counters;
 use crate::link::{Interface, Payload};
-use crate::network::reassembly::{DatagramId, Fragment, Reassembler, Whole};
+use crate::network::reassembly::{DatagramId, Fragment, Reassembled, Reassembler};
 use crate::support::random::Key;
 use crate::wire::ipv4::{FRAGMENT_UNIT, HEADER_LEN, Header, MAX_PAYLOAD};
 use crate::{Instant, Random};
 
 /// How many identification counters the destinations share.
-const SEQUENCES: usize = 256;
+const ID_COUNTERS: usize = 256;
 
 counters! {
     /// What IPv4 has cut up and put together.
@@ -32,7 +32,7 @@ pub(crate) struct Fragments {
     /// The datagram being cut up.
     outgoing: Vec<u8>,
     /// Chosen by a keyed hash, so that one peer can seldom guess the numbers that another gets.
-    identifications: [u16; SEQUENCES],
+    identifications: [u16; ID_COUNTERS],
     key: Key,
     counters: Counters,
 }
@@ -55,7 +55,7 @@ impl Fragments {
         header: &Header,
         data: &[u8],
         quote: &[u8],
-    ) -> Option<Whole> {
+    ) -> Option<Reassembled> {
         self.counters.fragments_in += 1;
         let id = DatagramId {
             source: header.source.into(),
@@ -84,7 +84,7 @@ impl Fragments {
 
     /// The number for a datagram that we or a router may cut up.
     pub(super) fn next_identification(&mut self, destination: Ipv4Addr) -> u16 {
-        let last = &mut self.identifications[self.key.hash_one(destination) as usize % SEQUENCES];
+        let last = &mut self.identifications[self.key.hash_one(destination) as usize % ID_COUNTERS];
         *last = last.wrapping_add(1);
         *last
     }
@@ -106,11 +106,11 @@ impl Fragments {
         fill(&mut self.outgoing);
 
         let mut header = *header;
-        for piece in self.outgoing.chunks(room - room % FRAGMENT_UNIT) {
-            header.more_fragments = header.offset + piece.len() < len;
-            let packet = interface.send(Payload::Ipv4, to, HEADER_LEN + piece.len());
-            header.emit(packet).copy_from_slice(piece);
-            header.offset += piece.len();
+        for chunk in self.outgoing.chunks(room - room % FRAGMENT_UNIT) {
+            header.more_fragments = header.offset + chunk.len() < len;
+            let packet = interface.send(Payload::Ipv4, to, HEADER_LEN + chunk.len());
+            header.emit(packet).copy_from_slice(chunk);
+            header.offset += chunk.len();
             self.counters.fragments_out += 1;
         }
         self.counters.fragmented += 1;

@@ -7,11 +7,11 @@ use pnet_packet::icmp::time_exceeded::IcmpCodes as Exceeded;
 use pnet_packet::icmp::{IcmpCode, IcmpType, IcmpTypes};
 
 use super::routes::is_local;
-use super::{Datagram, Inet, MIN_MTU, Report};
+use super::{Datagram, ErrorReport, Inet, MIN_MTU};
 use crate::Instant;
 use crate::counters;
 use crate::link::Links;
-use crate::network::Trouble;
+use crate::network::IcmpError;
 use crate::wire::icmp::{self, Message};
 use crate::wire::ipv4;
 
@@ -40,7 +40,7 @@ counters! {
 
 /// What a datagram was for, and the node does not have.
 #[derive(Debug, Clone, Copy)]
-pub(crate) enum Missing {
+pub(crate) enum UnreachableKind {
     Protocol,
     Port,
 }
@@ -70,7 +70,7 @@ impl Icmp {
         inet: &mut Inet,
         links: &mut Links,
         datagram: &'a Datagram,
-    ) -> Option<Report<'a>> {
+    ) -> Option<ErrorReport<'a>> {
         let counters = &mut self.counters;
         counters.in_messages += 1;
         let Ok(message) = Message::parse(&datagram.data) else {
@@ -94,31 +94,31 @@ impl Icmp {
             return None;
         }
 
-        let trouble = trouble_in(&message)?;
+        let error = classify_error(&message)?;
         let quoted = ipv4::Header::parse_quoted(message.data).ok();
         let Some((header, data)) = quoted.filter(|(header, _)| is_local(links, header.source))
         else {
             counters.in_errors += 1;
             return None;
         };
-        Report::about(&header, data, trouble)
+        ErrorReport::about(&header, data, error)
     }
 
     /// Tells the sender of a datagram that nobody here takes it.
     ///
     /// RFC 1122 §3.2.2 forbids that for an ICMP error, a later fragment and a martian source. None
     /// of those comes here, since only whole datagrams for other protocols than ICMP do.
-    pub fn refuse(
+    pub fn send_unreachable(
         &mut self,
         now: Instant,
         inet: &mut Inet,
         links: &mut Links,
         datagram: &Datagram,
-        what: Missing,
+        what: UnreachableKind,
     ) {
         let code = match what {
-            Missing::Port => Unreachable::DestinationPortUnreachable,
-            Missing::Protocol => {
+            UnreachableKind::Port => Unreachable::DestinationPortUnreachable,
+            UnreachableKind::Protocol => {
                 inet.counters.in_unknown_protocols += 1;
                 Unreachable::DestinationProtocolUnreachable
             }
@@ -188,12 +188,12 @@ fn error(kind: IcmpType, code: IcmpCode, quote: &[u8]) -> Message<'_> {
 }
 
 /// Source quench is obsolete (RFC 6633), and without gateways a redirect has nothing to change.
-fn trouble_in(message: &Message) -> Option<Trouble> {
+fn classify_error(message: &Message) -> Option<IcmpError> {
     Some(match (message.kind, message.code) {
         (
             IcmpTypes::DestinationUnreachable,
             Unreachable::DestinationProtocolUnreachable | Unreachable::DestinationPortUnreachable,
-        ) => Trouble::Refused,
+        ) => IcmpError::Refused,
         (IcmpTypes::DestinationUnreachable, Unreachable::FragmentationRequiredAndDFFlagSet) => {
             let mtu = match message.parameters {
                 // RFC 1191 §5: an older router does not say.
@@ -201,10 +201,12 @@ fn trouble_in(message: &Message) -> Option<Trouble> {
                 [_, _, high, low] => u16::from_be_bytes([high, low]).into(),
             };
             let max_payload = mtu.saturating_sub(ipv4::HEADER_LEN);
-            Trouble::TooBig { max_payload }
+            IcmpError::TooBig { max_payload }
         }
         (IcmpTypes::DestinationUnreachable | IcmpTypes::ParameterProblem, _)
-        | (IcmpTypes::TimeExceeded, Exceeded::TimeToLiveExceededInTransit) => Trouble::Unreachable,
+        | (IcmpTypes::TimeExceeded, Exceeded::TimeToLiveExceededInTransit) => {
+            IcmpError::Unreachable
+        }
         _ => return None,
     })
 }

@@ -1,10 +1,10 @@
 //! The IPv4 network layer of a host (RFC 791, RFC 1122 §3). It forwards nothing.
 
 mod arp;
+mod arp_queue;
 mod fragments;
 mod icmp;
 mod routes;
-mod unresolved;
 
 use std::borrow::Cow;
 use std::net::Ipv4Addr;
@@ -12,14 +12,14 @@ use std::net::Ipv4Addr;
 use ipxaddress::{NetworkNumber, Node};
 
 use self::arp::Arp;
+use self::arp_queue::PendingDatagram;
 use self::fragments::Fragments;
-pub(crate) use self::icmp::{Icmp, Missing};
+pub(crate) use self::icmp::{Icmp, UnreachableKind};
 pub(crate) use self::routes::{Delivery, Route, is_local};
 use self::routes::{is_broadcast, is_martian};
-use self::unresolved::Held;
 use crate::counters;
 use crate::link::{LOOPBACK, Links, Packet};
-use crate::network::{Arrival, LinkId, Path, SendError, Trouble};
+use crate::network::{Arrival, IcmpError, LinkId, Path, SendError};
 use crate::wire::Protocol;
 use crate::wire::ipv4::Header;
 use crate::{Instant, Random};
@@ -69,16 +69,16 @@ impl Datagram<'_> {
 }
 
 /// Bad news of a packet that we sent, for its transport.
-pub(crate) struct Report<'a> {
+pub(crate) struct ErrorReport<'a> {
     pub protocol: Protocol,
     pub path: Path,
     /// The start of the transport's header.
     pub quoted: &'a [u8],
-    pub trouble: Trouble,
+    pub error: IcmpError,
 }
 
-impl<'a> Report<'a> {
-    fn about(header: &Header, quoted: &'a [u8], trouble: Trouble) -> Option<Self> {
+impl<'a> ErrorReport<'a> {
+    fn about(header: &Header, quoted: &'a [u8], error: IcmpError) -> Option<Self> {
         // A later fragment has data where the ports would be.
         let protocol = Protocol::from_ip_number(header.protocol).filter(|_| header.offset == 0)?;
         let path = Path {
@@ -89,7 +89,7 @@ impl<'a> Report<'a> {
             protocol,
             path,
             quoted,
-            trouble,
+            error,
         })
     }
 }
@@ -158,12 +158,12 @@ impl Inet {
 
     /// Takes in an ARP message, and sends what waited for it.
     pub fn receive_arp(&mut self, now: Instant, links: &mut Links, link: LinkId, packet: &[u8]) {
-        let Some((station, held)) = self.arp.receive(now, links, link, packet) else {
+        let Some((mac, pending)) = self.arp.receive(now, links, link, packet) else {
             return;
         };
-        for Held { header, data } in held {
+        for PendingDatagram { header, data } in pending {
             let copy = |packet: &mut [u8]| packet.copy_from_slice(&data);
-            (self.fragments).send(&mut links[link], station, &header, data.len(), copy);
+            (self.fragments).send(&mut links[link], mac, &header, data.len(), copy);
         }
     }
 
@@ -206,27 +206,30 @@ impl Inet {
         if !header.dont_fragment {
             header.identification = self.fragments.next_identification(header.destination);
         }
-        let station = match route.delivery {
+        let mac = match route.delivery {
             Delivery::Neighbour => self.arp.resolve(now, interface, header.destination),
             Delivery::Broadcast | Delivery::PointToPoint => Some(Node::BROADCAST),
         };
-        if let Some(station) = station {
-            self.fragments.send(interface, station, &header, len, fill);
+        if let Some(mac) = mac {
+            self.fragments.send(interface, mac, &header, len, fill);
         } else {
             let mut data = vec![0; len];
             fill(&mut data);
-            self.arp.hold(now, links, route.link, Held { header, data });
+            self.arp
+                .enqueue(now, links, route.link, PendingDatagram { header, data });
         }
         Ok(())
     }
 
     /// Runs the timers that are due, and reports each packet whose neighbour was not found.
-    pub fn poll(&mut self, now: Instant, links: &mut Links, mut report: impl FnMut(Report)) {
-        self.arp.poll(now, links, |Held { header, data }| {
-            if let Some(news) = Report::about(header, data, Trouble::Unreachable) {
-                report(news);
-            }
-        });
+    pub fn poll(&mut self, now: Instant, links: &mut Links, mut report: impl FnMut(ErrorReport)) {
+        self.arp
+            .poll(now, links, |PendingDatagram { header, data }| {
+                if let Some(error_report) = ErrorReport::about(header, data, IcmpError::Unreachable)
+                {
+                    report(error_report);
+                }
+            });
     }
 
     /// Drops one datagram whose reassembly has timed out, and returns the bytes for ICMP to quote.

@@ -2,8 +2,8 @@
 
 use ipxaddress::{IpxAddress, NetworkNumber};
 
-use super::distance::Offer;
-use super::{Heard, Ipx, Role, Search, Service};
+use super::distance_vector::Candidate;
+use super::{Ipx, Received, Role, RouterSearch, Service};
 use crate::Instant;
 use crate::link::{Interface, LinkId, Links, Payload};
 use crate::wire::rip;
@@ -23,35 +23,35 @@ impl Ipx {
                 self.routes.rip.open(now, link, relays);
             }
             self.services.open(now, link, relays);
-            self.searches.insert(link, Search::new(now));
+            self.searches.insert(link, RouterSearch::new(now));
         }
-        self.enter_own(now, links, link);
+        self.add_own(now, links, link);
     }
 
     /// Enters the link's network in the table, and a host's name at its address there.
-    pub(super) fn enter_own(&mut self, now: Instant, links: &Links, link: LinkId) {
+    pub(super) fn add_own(&mut self, now: Instant, links: &Links, link: LinkId) {
         let config = &links[link].config;
         if config.network != NetworkNumber::LOCAL {
             self.routes
                 .rip
-                .enter_own(now, config.network, Offer::own(link, config));
+                .add_own(now, config.network, Candidate::own(link, config));
         }
-        let is_home = config.is_leaf
+        let advertises_name = config.is_leaf
             || self
                 .internal
                 .is_none_or(|internal| internal == config.network);
-        if let Some(name) = self.name.filter(|_| is_home) {
+        if let Some(name) = self.name.filter(|_| advertises_name) {
             let service = Service::host(name, config.address());
             self.services
-                .enter_own(now, service, Offer::own(link, config));
+                .add_own(now, service, Candidate::own(link, config));
         }
     }
 
     /// Tells a link's stations that our routes and services are gone.
-    pub fn take_leave(&mut self, links: &mut Links, link: LinkId) {
+    pub fn withdraw_routes(&mut self, links: &mut Links, link: LinkId) {
         self.searches.remove(&link);
-        self.services.take_leave(link, &mut links[link]);
-        self.routes.rip.take_leave(link, &mut links[link]);
+        self.services.withdraw_routes(link, &mut links[link]);
+        self.routes.rip.withdraw_routes(link, &mut links[link]);
     }
 
     pub(super) fn probe(&mut self, now: Instant, links: &mut Links) {
@@ -69,7 +69,10 @@ impl Ipx {
     }
 
     pub(super) fn next_probe(&self) -> Option<Instant> {
-        self.searches.values().filter_map(Search::deadline).min()
+        self.searches
+            .values()
+            .filter_map(RouterSearch::deadline)
+            .min()
     }
 
     /// Hears a router say that a link is network `claimed`. Returns whether to believe its routes.
@@ -77,16 +80,16 @@ impl Ipx {
         &mut self,
         now: Instant,
         links: &mut Links,
-        heard: &Heard,
+        received: &Received,
         claimed: NetworkNumber,
     ) -> bool {
-        let (link, router) = (heard.link, heard.sender());
+        let (link, router) = (received.link, received.sender());
         let (own, may_learn) = (
             links[link].config.network,
             links[link].config.learns_network,
         );
         let is_stale =
-            (self.searches.get(&link)).is_some_and(|search| search.gives_way(now, heard));
+            (self.searches.get(&link)).is_some_and(|search| search.may_renumber(now, received));
         if ![own, NetworkNumber::LOCAL].contains(&claimed) && claimed < rip::DEFAULT_ROUTE {
             let is_taken = self
                 .routes
@@ -98,14 +101,14 @@ impl Ipx {
                 self.renumber(now, links, link, claimed);
                 links[link].inform(format!("this is network {claimed}, says router {router}"));
             } else {
-                warn_of_dispute(&mut links[link], heard, claimed, is_taken);
+                warn_of_mismatch(&mut links[link], received, claimed, is_taken);
                 if own != NetworkNumber::LOCAL {
                     return false;
                 }
             }
         }
         if let Some(search) = self.searches.get_mut(&link) {
-            search.on_response(now, heard, claimed == links[link].config.network);
+            search.on_response(now, received, claimed == links[link].config.network);
         }
         true
     }
@@ -116,11 +119,11 @@ impl Ipx {
         self.routes
             .rip
             .table
-            .withdraw(|_, offer| offer.link == link && offer.is_own());
+            .withdraw(|_, candidate| candidate.link == link && candidate.is_own());
         let mut moved = Vec::new();
-        self.services.table.withdraw(|service, offer| {
-            let is_here = offer.link == link && service.address.network == former;
-            if is_here && !offer.is_own() {
+        self.services.table.withdraw(|service, candidate| {
+            let is_here = candidate.link == link && service.address.network == former;
+            if is_here && !candidate.is_own() {
                 let address = IpxAddress {
                     network,
                     ..service.address
@@ -130,33 +133,33 @@ impl Ipx {
                         address,
                         ..*service
                     },
-                    *offer,
+                    *candidate,
                 ));
             }
             is_here
         });
-        for (service, offer) in moved {
-            let _ = self.services.table.offer(now, service, offer);
+        for (service, candidate) in moved {
+            let _ = self.services.table.update(now, service, candidate);
         }
-        self.enter_own(now, links, link);
+        self.add_own(now, links, link);
     }
 }
 
 /// `is_taken` says that the node has the network `claimed` on another link.
-fn warn_of_dispute(
+fn warn_of_mismatch(
     interface: &mut Interface,
-    heard: &Heard,
+    received: &Received,
     claimed: NetworkNumber,
     is_taken: bool,
 ) {
-    let (config, router) = (&interface.config, heard.sender());
+    let (config, router) = (&interface.config, received.sender());
     let remedy = match (is_taken, config.learns_network) {
         (true, _) => "this node has that network elsewhere, so renumber one of them",
         (_, true) => "give all its routers one number",
         (_, false) => "correct network= or the router",
     };
     // NetWare servers often have two framings on one wire, each with its own number.
-    let is_auto = config.framing.is_none() && !heard.neighbour.framings.is_empty();
+    let is_auto = config.framing.is_none() && !received.neighbour.framings.is_empty();
     let hint = match is_auto && !is_taken {
         true => "if each framing has its own network, choose one with frame=; otherwise ",
         false => "",

@@ -2,7 +2,7 @@
 
 use ipxaddress::{NetworkNumber, Node};
 
-use super::{Heard, Ipx};
+use super::{Ipx, Received};
 use crate::link::{LOOPBACK, Links, Medium, Payload};
 use crate::network::LinkId;
 use crate::wire::ipx::{HEADER_LEN, Header};
@@ -13,44 +13,44 @@ use crate::wire::{Protocol, checksum, echo, ipxf, tcp, udp};
 const NETBIOS_NETWORKS: usize = 8;
 
 impl Ipx {
-    pub(super) fn forward(&mut self, links: &mut Links, heard: &Heard, packet: &[u8]) {
-        let Heard { header, data, .. } = *heard;
+    pub(super) fn forward(&mut self, links: &mut Links, received: &Received, packet: &[u8]) {
+        let Received { header, data, .. } = *received;
         if u16::from(header.hops) + 1 >= UNREACHABLE {
             self.counters.too_many_hops += 1;
             return;
         }
-        let is_u_turn =
-            |link| link == heard.link && links[link].config.medium == Medium::PointToPoint;
-        let next = self.routes.onward(header.destination);
+        let is_hairpin =
+            |link| link == received.link && links[link].config.medium == Medium::PointToPoint;
+        let next = self.routes.next_hop_for_forwarding(header.destination);
         let Some((link, next_hop)) = next.filter(|&(link, _)| {
-            link != LOOPBACK && !links[link].config.is_leaf && !is_u_turn(link)
+            link != LOOPBACK && !links[link].config.is_leaf && !is_hairpin(link)
         }) else {
             self.counters.no_routes += 1;
             return;
         };
-        let Some(onward) = self.onward_header(links, heard) else {
+        let Some(forwarded) = self.forwarded_header(links, received) else {
             return;
         };
-        let Some(room) = self.room(links, link, next_hop, &onward, data.len()) else {
+        let Some(buffer) = self.enqueue(links, link, next_hop, &forwarded, data.len()) else {
             return;
         };
-        if onward.source == header.source {
+        if forwarded.source == header.source {
             // Novell's own checksum leaves out the hops, so it still holds.
-            Header::copy_with_hops(packet, onward.hops, room);
+            Header::copy_with_hops(packet, forwarded.hops, buffer);
         } else {
-            let copy = onward.emit(room);
+            let copy = forwarded.emit(buffer);
             copy.copy_from_slice(data);
-            mend_checksum(&onward, copy);
+            update_checksum(&forwarded, copy);
         }
     }
 
     /// Packet type 20 goes to every network that it has not crossed yet.
-    pub(super) fn propagate(&mut self, links: &mut Links, heard: &Heard) {
+    pub(super) fn propagate_netbios(&mut self, links: &mut Links, received: &Received) {
         let (hops, here) = (
-            usize::from(heard.header.hops),
-            links[heard.link].config.network,
+            usize::from(received.header.hops),
+            links[received.link].config.network,
         );
-        let (networks, _) = heard.data.as_chunks::<4>();
+        let (networks, _) = received.data.as_chunks::<4>();
         if networks.len() < NETBIOS_NETWORKS {
             self.counters.in_header_errors += 1;
             return;
@@ -64,7 +64,7 @@ impl Ipx {
         if here == NetworkNumber::LOCAL || has_crossed(here) {
             return;
         }
-        let Some(mut onward) = self.onward_header(links, heard) else {
+        let Some(mut forwarded) = self.forwarded_header(links, received) else {
             return;
         };
         let others: Vec<_> = (links.running())
@@ -75,19 +75,25 @@ impl Ipx {
             })
             .collect();
         for (link, network) in others {
-            onward.destination.network = network;
-            if let Some(room) = self.room(links, link, Node::BROADCAST, &onward, heard.data.len()) {
-                let copy = onward.emit(room);
-                copy.copy_from_slice(heard.data);
+            forwarded.destination.network = network;
+            if let Some(buffer) = self.enqueue(
+                links,
+                link,
+                Node::BROADCAST,
+                &forwarded,
+                received.data.len(),
+            ) {
+                let copy = forwarded.emit(buffer);
+                copy.copy_from_slice(received.data);
                 copy[4 * hops..][..4].copy_from_slice(&here.0.to_be_bytes());
             }
         }
     }
 
     /// One hop further, and with a source that an answer can find.
-    fn onward_header(&mut self, links: &mut Links, heard: &Heard) -> Option<Header> {
-        let interface = &mut links[heard.link];
-        let source = heard.header.source.or_on(interface.config.network);
+    fn forwarded_header(&mut self, links: &mut Links, received: &Received) -> Option<Header> {
+        let interface = &mut links[received.link];
+        let source = received.header.source.or_on(interface.config.network);
         if source.network == NetworkNumber::LOCAL {
             self.counters.no_routes += 1;
             interface.warn(
@@ -97,14 +103,14 @@ impl Ipx {
             return None;
         }
         Some(Header {
-            hops: heard.header.hops + 1,
+            hops: received.header.hops + 1,
             source,
-            ..*heard.header
+            ..*received.header
         })
     }
 
     /// A place in a link's queue for a whole packet. IPX has no way to tell a sender that there is none.
-    fn room<'q>(
+    fn enqueue<'q>(
         &mut self,
         links: &'q mut Links,
         link: LinkId,
@@ -136,7 +142,7 @@ impl Ipx {
 }
 
 /// The pseudo header had 0 for the source network, and now has `header`'s.
-fn mend_checksum(header: &Header, data: &mut [u8]) {
+fn update_checksum(header: &Header, data: &mut [u8]) {
     let (socket, start, skipped) = match ipxf::Header::parse(data) {
         Ok((fragment, _)) if header.destination_socket == ipxf::SOCKET => (
             fragment.destination_socket,

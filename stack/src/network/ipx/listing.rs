@@ -4,7 +4,7 @@ use std::ops::Bound;
 
 use ipxaddress::{NetworkNumber, Node};
 
-use super::distance::Offer;
+use super::distance_vector::Candidate;
 use super::{Ipx, Service};
 use crate::Instant;
 use crate::link::LOOPBACK;
@@ -13,7 +13,7 @@ use crate::network::LinkId;
 /// The best way to a network or a service.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
-pub struct Way {
+pub struct RouteEntry {
     /// The link, or `None` for a router's internal network.
     pub link: Option<LinkId>,
     /// The neighbour that advertised it, or `None` if it is the node's own.
@@ -26,14 +26,14 @@ pub struct Way {
     pub expires: Option<Instant>,
 }
 
-impl From<Offer> for Way {
-    fn from(offer: Offer) -> Self {
+impl From<Candidate> for RouteEntry {
+    fn from(candidate: Candidate) -> Self {
         Self {
-            link: Some(offer.link).filter(|&link| link != LOOPBACK),
-            via: offer.from,
-            hops: offer.distance.hops,
-            ticks: offer.distance.ticks,
-            expires: offer.expires,
+            link: Some(candidate.link).filter(|&link| link != LOOPBACK),
+            via: candidate.from,
+            hops: candidate.distance.hops,
+            ticks: candidate.distance.ticks,
+            expires: candidate.expires,
         }
     }
 }
@@ -42,7 +42,7 @@ impl Ipx {
     pub fn list_routes(
         &self,
         after: Option<NetworkNumber>,
-    ) -> impl Iterator<Item = (NetworkNumber, Way)> {
+    ) -> impl Iterator<Item = (NetworkNumber, RouteEntry)> {
         let rows = self
             .routes
             .rip
@@ -51,7 +51,10 @@ impl Ipx {
         rows.map(|(network, row)| (*network, row.best().into()))
     }
 
-    pub fn list_services(&self, after: Option<Service>) -> impl Iterator<Item = (Service, Way)> {
+    pub fn list_services(
+        &self,
+        after: Option<Service>,
+    ) -> impl Iterator<Item = (Service, RouteEntry)> {
         let rows = self
             .services
             .table

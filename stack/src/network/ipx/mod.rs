@@ -2,7 +2,7 @@
 
 mod addresses;
 mod discovery;
-mod distance;
+mod distance_vector;
 mod forward;
 mod listing;
 mod names;
@@ -18,13 +18,13 @@ use std::collections::BTreeMap;
 use ipxaddress::{NetworkNumber, Node};
 
 use self::addresses::{INTERNAL_NODE, is_station};
-use self::distance::Exchange;
-pub use self::listing::Way;
+use self::distance_vector::DistanceVector;
+pub use self::listing::RouteEntry;
 pub use self::names::NAME_WAIT;
-use self::received::Heard;
+use self::received::Received;
 pub(crate) use self::routes::Route;
 use self::routes::Routes;
-use self::search::Search;
+use self::search::RouterSearch;
 pub use self::service::Service;
 use crate::counters;
 use crate::link::{LOOPBACK, Links, Packet, Payload};
@@ -75,9 +75,9 @@ pub(crate) struct Ipx {
     internal: Option<NetworkNumber>,
     name: Option<wire::sap::Name>,
     pub routes: Routes,
-    services: Exchange<Service>,
-    searches: BTreeMap<LinkId, Search>,
-    searches_for_nearest: RateLimiter,
+    services: DistanceVector<Service>,
+    searches: BTreeMap<LinkId, RouterSearch>,
+    nearest_limiter: RateLimiter,
     last_query: Option<Instant>,
     next_query: Option<Instant>,
     pub counters: Counters,
@@ -96,9 +96,9 @@ impl Ipx {
             internal: None,
             name: name.map(|name| wire::sap::Name::new(name.as_bytes())),
             routes: Routes::new(path_mtu, &mut random),
-            services: Exchange::new(&mut random),
+            services: DistanceVector::new(&mut random),
             searches: BTreeMap::new(),
-            searches_for_nearest: RateLimiter::default(),
+            nearest_limiter: RateLimiter::default(),
             last_query: None,
             next_query: None,
             counters: Counters::default(),
@@ -107,7 +107,7 @@ impl Ipx {
             ipx.internal = Some(network);
             links[LOOPBACK].config.network = network;
             links[LOOPBACK].config.node = INTERNAL_NODE;
-            ipx.enter_own(Instant::ZERO, links, LOOPBACK);
+            ipx.add_own(Instant::ZERO, links, LOOPBACK);
         }
         ipx
     }
@@ -127,18 +127,18 @@ impl Ipx {
             self.counters.in_header_errors += 1;
             return None;
         };
-        let heard = Heard {
+        let received = Received {
             link,
             neighbour: packet.neighbour,
             header: &header,
             data,
         };
-        if link != LOOPBACK && !self.admit(now, links, &heard, packet) {
+        if link != LOOPBACK && !self.route_incoming(now, links, &received, packet) {
             return None;
         }
         match Echo::parse(data) {
             Ok(request) if header.destination_socket == echo::SOCKET && !request.is_reply => {
-                self.answer_echo(links, &heard, request);
+                self.answer_echo(links, &received, request);
                 None
             }
             _ => Some((header, data)),
@@ -146,8 +146,14 @@ impl Ipx {
     }
 
     /// Whether a packet from outside is for this node. RIP, SAP and forwarding see it on the way.
-    fn admit(&mut self, now: Instant, links: &mut Links, heard: &Heard, packet: &Packet) -> bool {
-        let (header, destination) = (heard.header, heard.header.destination);
+    fn route_incoming(
+        &mut self,
+        now: Instant,
+        links: &mut Links,
+        received: &Received,
+        packet: &Packet,
+    ) -> bool {
+        let (header, destination) = (received.header, received.header.destination);
         // Programs trust the node's own address, so nobody outside may claim it.
         if links.owner_of(header.source).is_some() {
             self.counters.in_discards += 1;
@@ -155,42 +161,42 @@ impl Ipx {
         }
         let is_broadcast = destination.node == Node::BROADCAST;
         let is_netbios = header.packet_type == NETBIOS_BROADCAST && is_broadcast;
-        let is_router = self.internal.is_some() && !links[heard.link].config.is_leaf;
-        let is_ours = links[heard.link].config.accepts(destination, is_router)
+        let is_router = self.internal.is_some() && !links[received.link].config.is_leaf;
+        let is_ours = links[received.link].config.accepts(destination, is_router)
             || (is_router && links.owner_of(destination).is_some())
             || (is_broadcast && Some(destination.network) == self.internal);
 
         // A router with another idea of this network's number puts that in its destination.
-        let is_astray = (is_broadcast || destination.node == links[heard.link].config.node)
+        let is_misnumbered = (is_broadcast || destination.node == links[received.link].config.node)
             && header.source.network == destination.network;
-        let is_for_tables = is_ours || is_astray;
+        let is_for_tables = is_ours || is_misnumbered;
         match header.destination_socket {
             wire::rip::SOCKET if is_for_tables => {
-                self.counters.bad_rip += u64::from(self.receive_rip(now, links, heard).is_err());
+                self.counters.bad_rip += u64::from(self.receive_rip(now, links, received).is_err());
             }
             wire::sap::SOCKET if is_ours => {
-                self.counters.bad_sap += u64::from(self.receive_sap(now, links, heard).is_err());
+                self.counters.bad_sap += u64::from(self.receive_sap(now, links, received).is_err());
             }
-            _ if is_netbios && is_router => self.propagate(links, heard),
+            _ if is_netbios && is_router => self.propagate_netbios(links, received),
             _ if is_ours || is_netbios => {}
             _ if is_router
                 && !packet.broadcast
-                && !links[heard.link].config.is_on(destination.network) =>
+                && !links[received.link].config.is_on(destination.network) =>
             {
-                self.forward(links, heard, packet.bytes);
+                self.forward(links, received, packet.bytes);
             }
             _ => self.counters.in_discards += 1,
         }
         if is_ours || is_netbios {
-            self.routes.note_way_back(links, heard);
+            self.routes.learn_return_path(links, received);
         }
         is_ours || is_netbios
     }
 
     /// The reply goes back the way that the request came, so it is as long as that could be.
-    fn answer_echo(&mut self, links: &mut Links, heard: &Heard, request: Echo) {
+    fn answer_echo(&mut self, links: &mut Links, received: &Received, request: Echo) {
         self.counters.echoes += 1;
-        let (asked, interface) = (heard.header, &mut links[heard.link]);
+        let (asked, interface) = (received.header, &mut links[received.link]);
         let header = Header {
             hops: 0,
             destination: asked.source,
@@ -206,9 +212,9 @@ impl Ipx {
             is_reply: true,
             ..request
         };
-        let fits = HEADER_LEN + heard.data.len() <= interface.config.mtu;
+        let fits = HEADER_LEN + received.data.len() <= interface.config.mtu;
         if fits && is_station(header.source.node) && !interface.control.is_full() {
-            interface.send_control(heard.neighbour, &header, &reply.emit());
+            interface.send_control(received.neighbour, &header, &reply.emit());
         }
     }
 

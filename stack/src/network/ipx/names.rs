@@ -11,40 +11,42 @@ use crate::link::{Interface, Links};
 use crate::wire::sap::{HOST_TYPE, Name};
 
 /// However many programs wait for names, the network is asked this often.
-const QUERY_GAP: Duration = Duration::from_millis(500);
+const MIN_QUERY_INTERVAL: Duration = Duration::from_millis(500);
 
 /// How long a look-up waits for a name that is not known yet.
 pub const NAME_WAIT: Duration = Duration::from_secs(3);
 
 /// A host whose name another claims has this long to show that it is still there.
-const CHALLENGE_TIME: Duration = Duration::from_secs(10);
+const CONFLICT_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// How many services may share a name, so that a look-up stays cheap.
 const MAX_CLAIMS: usize = 64;
 
 impl Ipx {
-    pub(super) fn is_overclaimed(&self, name: Name) -> bool {
+    pub(super) fn has_too_many_claims(&self, name: Name) -> bool {
         self.claims(name).count() >= MAX_CLAIMS
     }
 
     /// Reports a new service whose name another node has.
-    pub(super) fn challenge_rival(
+    pub(super) fn report_name_conflict(
         &mut self,
         now: Instant,
         interface: &mut Interface,
         service: &Service,
     ) {
-        let Some(rival) = self.rival_of(service) else {
+        let Some(other) = self.conflicting_service(service) else {
             return;
         };
         self.counters.name_conflicts += 1;
         interface.warn(format!(
             "{} claims the name \"{}\", which {} has: rename one, or settle it in [hosts]",
-            service.address, service.name, rival.address
+            service.address, service.name, other.address
         ));
         // The first may have died, and come back with another address.
-        if rival.service_type == HOST_TYPE && !self.searches.is_empty() {
-            self.services.table.doubt(&rival, now + CHALLENGE_TIME);
+        if other.service_type == HOST_TYPE && !self.searches.is_empty() {
+            self.services
+                .table
+                .expire_by(&other, now + CONFLICT_TIMEOUT);
             self.ask_for_hosts(now);
         }
     }
@@ -56,12 +58,12 @@ impl Ipx {
             ..Service::new(name, 0, IpxAddress::default(), 0)
         };
         let rows = self.services.table.rows(Bound::Included(first));
-        rows.take_while(move |(service, _)| service.folded == first.folded)
+        rows.take_while(move |(service, _)| service.uppercase == first.uppercase)
             .map(|(service, row)| (service, row.serial))
     }
 
     /// The earliest other node that claims the same name for the same kind of service.
-    pub fn rival_of(&self, service: &Service) -> Option<Service> {
+    pub fn conflicting_service(&self, service: &Service) -> Option<Service> {
         let claims = self.claims(service.name);
         let is_own = |service| {
             self.services
@@ -69,11 +71,12 @@ impl Ipx {
                 .best(service)
                 .is_some_and(|it| it.is_own())
         };
-        let rivals = claims
-            .filter(|(other, _)| other.rivals(service) && !(is_own(other) && is_own(service)));
-        rivals
+        let conflicts = claims.filter(|(other, _)| {
+            other.conflicts_with(service) && !(is_own(other) && is_own(service))
+        });
+        conflicts
             .min_by_key(|&(_, serial)| serial)
-            .map(|(rival, _)| *rival)
+            .map(|(other, _)| *other)
     }
 
     /// Host names come before other services' names. Among equals the earliest claim holds, so
@@ -92,7 +95,9 @@ impl Ipx {
 
     /// Has every link asked for host names, as soon as the last query is old enough.
     pub fn ask_for_hosts(&mut self, now: Instant) {
-        let earliest = self.last_query.map_or(now, |last| last + QUERY_GAP);
+        let earliest = self
+            .last_query
+            .map_or(now, |last| last + MIN_QUERY_INTERVAL);
         self.next_query = Some(earliest.max(now));
     }
 

@@ -8,14 +8,14 @@ use crate::wire::ipx::Header;
 
 /// A sound packet from a link.
 #[derive(Clone, Copy)]
-pub(super) struct Heard<'a> {
+pub(super) struct Received<'a> {
     pub link: LinkId,
     pub neighbour: Neighbour,
     pub header: &'a Header,
     pub data: &'a [u8],
 }
 
-impl Heard<'_> {
+impl Received<'_> {
     /// The station that passed it to us, or its source where frames name no stations.
     pub fn sender(&self) -> Node {
         Some(self.neighbour.node)

@@ -2,15 +2,17 @@
 
 use ipxaddress::NetworkNumber;
 
-use super::distance::{Audience, Distance, MAX_ENTRIES, Offer, Subject, respond};
-use super::{Heard, Ipx};
+use super::distance_vector::{
+    Candidate, Distance, MAX_ENTRIES, Recipient, RoutingProtocol, respond,
+};
+use super::{Ipx, Received};
 use crate::Instant;
 use crate::link::{Links, Medium};
 use crate::wire::Malformed;
 use crate::wire::rip::{self, ALL_NETWORKS, Entry, Operation, UNREACHABLE};
 use crate::wire::sap::ALL_TYPES;
 
-impl Subject for NetworkNumber {
+impl RoutingProtocol for NetworkNumber {
     const SOCKET: u16 = rip::SOCKET;
     const PACKET_TYPE: u8 = rip::PACKET_TYPE;
     const PER_PACKET: usize = rip::MAX_ENTRIES;
@@ -19,7 +21,7 @@ impl Subject for NetworkNumber {
         true
     }
 
-    fn is_of_kind(&self, _: u16) -> bool {
+    fn matches_type(&self, _: u16) -> bool {
         true
     }
 
@@ -38,14 +40,14 @@ impl Ipx {
         &mut self,
         now: Instant,
         links: &mut Links,
-        heard: &Heard,
+        received: &Received,
     ) -> Result<(), Malformed> {
-        let (operation, entries) = rip::parse(heard.data)?;
+        let (operation, entries) = rip::parse(received.data)?;
         match operation {
-            Operation::Request => self.answer_rip(links, heard, entries),
-            Operation::Response if heard.header.hops == 0 => {
-                if self.check_network(now, links, heard, claimed_network(links, heard)) {
-                    entries.for_each(|entry| self.learn_route(now, links, heard, entry));
+            Operation::Request => self.answer_rip(links, received, entries),
+            Operation::Response if received.header.hops == 0 => {
+                if self.check_network(now, links, received, claimed_network(links, received)) {
+                    entries.for_each(|entry| self.learn_route(now, links, received, entry));
                 }
             }
             // Only a neighbour can be a next hop.
@@ -57,28 +59,28 @@ impl Ipx {
     fn answer_rip(
         &mut self,
         links: &mut Links,
-        heard: &Heard,
+        received: &Received,
         entries: impl Iterator<Item = Entry> + Clone,
     ) {
-        let (rip, interface) = (&mut self.routes.rip, &mut links[heard.link]);
-        let asker = Audience::sender_of(heard.header, heard.neighbour);
+        let (rip, interface) = (&mut self.routes.rip, &mut links[received.link]);
+        let requester = Recipient::sender_of(received.header, received.neighbour);
         if entries.clone().any(|entry| entry.network == ALL_NETWORKS) {
-            return rip.recite(heard.link, asker, ALL_TYPES);
+            return rip.start_dump(received.link, requester, ALL_TYPES);
         }
         let is_router = self.internal.is_some() && !interface.config.is_leaf;
         let distance = |network| match network == interface.config.network && is_router {
             // A station may ask this to check its own number.
             true => Some(Distance { ticks: 0, hops: 1 }),
-            false => rip.says(&network, heard.link),
+            false => rip.advertised_distance(&network, received.link),
         };
         let known = entries.filter_map(|Entry { network, .. }| Some((network, distance(network)?)));
         let known = known.take(rip::MAX_ENTRIES).collect();
         if !interface.control.is_full() {
-            respond(interface, asker, known);
+            respond(interface, requester, known);
         }
     }
 
-    fn learn_route(&mut self, now: Instant, links: &mut Links, heard: &Heard, entry: Entry) {
+    fn learn_route(&mut self, now: Instant, links: &mut Links, received: &Received, entry: Entry) {
         let Entry {
             network,
             hops,
@@ -87,23 +89,24 @@ impl Ipx {
         if [NetworkNumber::LOCAL, ALL_NETWORKS].contains(&network) {
             return;
         }
-        let (router, interface) = (heard.sender(), &mut links[heard.link]);
+        let (router, interface) = (received.sender(), &mut links[received.link]);
         if Some(network) == self.internal && hops <= 1 {
             interface.warn(format!(
                 "router {router} has network {network} too: give this node another --internal-network"
             ));
         }
         if hops >= UNREACHABLE {
-            self.routes.forget_heard(network, heard.link, router);
+            self.routes
+                .forget_return_router(network, received.link, router);
         }
-        let offer = Offer::heard(
+        let candidate = Candidate::learned(
             now,
-            heard.link,
+            received.link,
             &interface.config,
             router,
             Distance { ticks, hops },
         );
-        if self.routes.rip.hear(now, network, offer).is_err() {
+        if self.routes.rip.learn(now, network, candidate).is_err() {
             self.counters.routes_refused += 1;
             interface.warn(format!(
                 "more than {MAX_ENTRIES} networks are advertised: new ones are ignored"
@@ -113,12 +116,12 @@ impl Ipx {
 }
 
 /// The number that a router gives the link which its packet came by.
-fn claimed_network(links: &Links, heard: &Heard) -> NetworkNumber {
-    let is_ethernet = links[heard.link].config.medium == Medium::Ethernet;
+fn claimed_network(links: &Links, received: &Received) -> NetworkNumber {
+    let is_ethernet = links[received.link].config.medium == Medium::Ethernet;
     // Some servers send from their internal network.
-    let is_internal = is_ethernet && heard.header.source.node != heard.neighbour.node;
-    match heard.header.source.network {
+    let is_internal = is_ethernet && received.header.source.node != received.neighbour.node;
+    match received.header.source.network {
         network if network != NetworkNumber::LOCAL && !is_internal => network,
-        _ => heard.header.destination.network,
+        _ => received.header.destination.network,
     }
 }

@@ -3,8 +3,8 @@
 use hashlink::LruCache;
 use ipxaddress::{IpxAddress, NetworkNumber, Node};
 
-use super::Heard;
-use super::distance::{Exchange, Offer};
+use super::Received;
+use super::distance_vector::{Candidate, DistanceVector};
 use crate::Random;
 use crate::link::{LOOPBACK, Links, Medium};
 use crate::network::LinkId;
@@ -38,59 +38,67 @@ impl Route {
 pub(crate) struct Routes {
     /// RFC 1791 §3: with no way to discover it, the MTU to other networks is a setting.
     path_mtu: usize,
-    pub(super) rip: Exchange<NetworkNumber>,
+    pub(super) rip: DistanceVector<NetworkNumber>,
     /// For a network that RIP does not know, the router that its latest packet came through.
-    heard: LruCache<NetworkNumber, (LinkId, Node), Key>,
+    return_routers: LruCache<NetworkNumber, (LinkId, Node), Key>,
     /// The link of each station that says it is on network 0.
     unnumbered: LruCache<Node, LinkId, Key>,
     /// The address of ours that a peer sent its latest datagram to, and so expects an answer from.
-    called_as: LruCache<IpxAddress, IpxAddress, Key>,
+    reply_source: LruCache<IpxAddress, IpxAddress, Key>,
 }
 
 impl Routes {
     pub fn new(path_mtu: usize, random: &mut Random) -> Self {
         Self {
             path_mtu: path_mtu.max(MIN_MTU),
-            rip: Exchange::new(random),
-            heard: LruCache::with_hasher(CACHE_SIZE, random.key()),
+            rip: DistanceVector::new(random),
+            return_routers: LruCache::with_hasher(CACHE_SIZE, random.key()),
             unnumbered: LruCache::with_hasher(CACHE_SIZE, random.key()),
-            called_as: LruCache::with_hasher(CACHE_SIZE, random.key()),
+            reply_source: LruCache::with_hasher(CACHE_SIZE, random.key()),
         }
     }
 
     /// Notes how to answer a packet for this node.
-    pub(super) fn note_way_back(&mut self, links: &Links, heard: &Heard) {
-        let (source, destination) = (heard.header.source, heard.header.destination);
-        if !links[heard.link].config.is_on(source.network)
+    pub(super) fn learn_return_path(&mut self, links: &Links, received: &Received) {
+        let (source, destination) = (received.header.source, received.header.destination);
+        if !links[received.link].config.is_on(source.network)
             && self.rip.table.best(&source.network).is_none()
         {
-            self.heard
-                .insert(source.network, (heard.link, heard.sender()));
+            self.return_routers
+                .insert(source.network, (received.link, received.sender()));
         }
         if links.internal().is_none() && links.running().nth(1).is_none() {
             return;
         }
         if source.network == NetworkNumber::LOCAL {
-            self.unnumbered.insert(source.node, heard.link);
+            self.unnumbered.insert(source.node, received.link);
         }
         // A connection keeps its own addresses.
-        if heard.header.destination_socket != Protocol::Tcp.ipx_socket()
+        if received.header.destination_socket != Protocol::Tcp.ipx_socket()
             && destination.node != Node::BROADCAST
         {
-            self.called_as
-                .insert(source, destination.or_on(links[heard.link].config.network));
+            self.reply_source.insert(
+                source,
+                destination.or_on(links[received.link].config.network),
+            );
         }
     }
 
-    pub(super) fn forget_heard(&mut self, network: NetworkNumber, link: LinkId, router: Node) {
-        if self.heard.peek(&network) == Some(&(link, router)) {
-            self.heard.remove(&network);
+    pub(super) fn forget_return_router(
+        &mut self,
+        network: NetworkNumber,
+        link: LinkId,
+        router: Node,
+    ) {
+        if self.return_routers.peek(&network) == Some(&(link, router)) {
+            self.return_routers.remove(&network);
         }
     }
 
     pub(super) fn close(&mut self, link: LinkId) {
         self.rip.close(link);
-        self.heard.retain(|_, (through, _)| *through != link);
+        self.return_routers
+            .retain(|_, (through, _)| *through != link);
         self.unnumbered.retain(|_, on| *on != link);
     }
 
@@ -99,7 +107,10 @@ impl Routes {
     }
 
     /// The link and the next hop for another node's packet. Only RIP's word counts for that.
-    pub(super) fn onward(&self, destination: IpxAddress) -> Option<(LinkId, Node)> {
+    pub(super) fn next_hop_for_forwarding(
+        &self,
+        destination: IpxAddress,
+    ) -> Option<(LinkId, Node)> {
         let table = &self.rip.table;
         let (link, router) = table
             .next_hop(&destination.network)
@@ -122,13 +133,13 @@ impl Routes {
         let is_attached = config.is_on(destination.network);
         // A router's internal address outlasts any one link, but costs a neighbour the path MTU.
         let is_on_lan = config.is_leaf || (is_attached && config.medium != Medium::PointToPoint);
-        let usual = links
+        let default_source = links
             .internal()
             .filter(|_| !is_on_lan)
             .unwrap_or(config.address());
-        let expected = match self.called_as.is_empty() {
+        let expected = match self.reply_source.is_empty() {
             true => None,
-            false => self.called_as.peek(&destination).copied(),
+            false => self.reply_source.peek(&destination).copied(),
         };
         Some(Route {
             link,
@@ -136,7 +147,7 @@ impl Routes {
             ticks: ticks.max(config.ticks),
             source: expected
                 .filter(|&own| links.owner_of(own).is_some())
-                .unwrap_or(usual),
+                .unwrap_or(default_source),
             mtu: links.mtu(link, next_hop).min(if is_attached {
                 usize::MAX
             } else {
@@ -147,11 +158,11 @@ impl Routes {
 
     fn next_hop(&self, links: &Links, destination: IpxAddress) -> Option<(LinkId, Node, u16)> {
         let direct = |link| (link, destination.node, 0);
-        let by_offer = |offer: Offer| {
+        let by_candidate = |candidate: Candidate| {
             (
-                offer.link,
-                offer.from.unwrap_or(destination.node),
-                offer.distance.ticks,
+                candidate.link,
+                candidate.from.unwrap_or(destination.node),
+                candidate.distance.ticks,
             )
         };
         let without_number = || {
@@ -169,13 +180,14 @@ impl Routes {
                 .or_else(|| Some(links.running().next()?.0));
             return link.map(direct);
         }
-        if let Some(offer) = self.rip.table.best(&destination.network) {
-            return (offer.link != LOOPBACK).then(|| by_offer(offer));
+        if let Some(candidate) = self.rip.table.best(&destination.network) {
+            return (candidate.link != LOOPBACK).then(|| by_candidate(candidate));
         }
-        if let Some(&(link, router)) = self.heard.peek(&destination.network) {
+        if let Some(&(link, router)) = self.return_routers.peek(&destination.network) {
             return Some((link, router, 0));
         }
         // A link with no number may be that very network.
-        (self.rip.table.best(&DEFAULT_ROUTE).map(by_offer)).or_else(|| without_number().map(direct))
+        (self.rip.table.best(&DEFAULT_ROUTE).map(by_candidate))
+            .or_else(|| without_number().map(direct))
     }
 }

@@ -3,8 +3,8 @@
 use std::ops::Bound;
 
 use super::addresses::is_station;
-use super::distance::{Audience, Distance, MAX_ENTRIES, Offer, Subject};
-use super::{Heard, Ipx, Service};
+use super::distance_vector::{Candidate, Distance, MAX_ENTRIES, Recipient, RoutingProtocol};
+use super::{Ipx, Received, Service};
 use crate::Instant;
 use crate::link::Links;
 use crate::wire::Malformed;
@@ -12,40 +12,41 @@ use crate::wire::rip::UNREACHABLE;
 use crate::wire::sap::{Entry, Message};
 
 /// Finding the nearest server looks at every service, so only this many are looked at in a second.
-const SEARCH_BUDGET: u32 = 1_000_000;
+const NEAREST_SCAN_LIMIT: u32 = 1_000_000;
 
 impl Ipx {
     pub(super) fn receive_sap(
         &mut self,
         now: Instant,
         links: &mut Links,
-        heard: &Heard,
+        received: &Received,
     ) -> Result<(), Malformed> {
-        let asker = Audience::sender_of(heard.header, heard.neighbour);
-        match Message::parse(heard.data)? {
+        let requester = Recipient::sender_of(received.header, received.neighbour);
+        match Message::parse(received.data)? {
             Message::Query {
                 nearest: false,
                 service_type,
             } => {
-                self.services.recite(heard.link, asker, service_type);
+                self.services
+                    .start_dump(received.link, requester, service_type);
             }
             Message::Query { service_type, .. } => {
-                let interface = &mut links[heard.link];
+                let interface = &mut links[received.link];
                 let cost = self.services.table.len() as u32;
                 if !interface.control.is_full()
-                    && self.searches_for_nearest.take(now, cost, SEARCH_BUDGET)
-                    && let Some(entry) = self.nearest(heard, service_type)
+                    && self.nearest_limiter.take(now, cost, NEAREST_SCAN_LIMIT)
+                    && let Some(entry) = self.nearest(received, service_type)
                 {
                     let response = Message::Response {
                         nearest: true,
                         entries: vec![entry],
                     };
-                    asker.send::<Service>(interface, &response.emit());
+                    requester.send::<Service>(interface, &response.emit());
                 }
             }
-            Message::Response { entries, .. } if heard.header.hops == 0 => {
+            Message::Response { entries, .. } if received.header.hops == 0 => {
                 for entry in entries {
-                    self.learn_service(now, links, heard, entry);
+                    self.learn_service(now, links, received, entry);
                 }
             }
             Message::Response { .. } => {}
@@ -53,14 +54,20 @@ impl Ipx {
         Ok(())
     }
 
-    fn nearest(&self, heard: &Heard, service_type: u16) -> Option<Entry> {
+    fn nearest(&self, received: &Received, service_type: u16) -> Option<Entry> {
         let all = self.services.table.rows(Bound::Unbounded);
-        let offered = all
-            .filter(|(service, _)| service.is_of_kind(service_type))
+        let advertised = all
+            .filter(|(service, _)| service.matches_type(service_type))
             .filter_map(|(service, _)| {
-                Some(service.entry(self.services.says(service, heard.link)?.hops))
+                Some(
+                    service.entry(
+                        self.services
+                            .advertised_distance(service, received.link)?
+                            .hops,
+                    ),
+                )
             });
-        offered.min_by_key(|entry| {
+        advertised.min_by_key(|entry| {
             let route = self.routes.rip.table.best(&entry.address.network);
             (
                 route.map_or(u16::MAX, |route| route.distance.ticks),
@@ -69,8 +76,14 @@ impl Ipx {
         })
     }
 
-    fn learn_service(&mut self, now: Instant, links: &mut Links, heard: &Heard, entry: Entry) {
-        let address = entry.address.or_on(links[heard.link].config.network);
+    fn learn_service(
+        &mut self,
+        now: Instant,
+        links: &mut Links,
+        received: &Received,
+        entry: Entry,
+    ) {
+        let address = entry.address.or_on(links[received.link].config.network);
         if !is_station(address.node) || links.owner_of(address).is_some() {
             return;
         }
@@ -80,22 +93,22 @@ impl Ipx {
             ticks: 0,
             hops: entry.hops,
         };
-        let offer = Offer::heard(
+        let candidate = Candidate::learned(
             now,
-            heard.link,
-            &links[heard.link].config,
-            heard.sender(),
+            received.link,
+            &links[received.link].config,
+            received.sender(),
             distance,
         );
-        if is_new && self.is_overclaimed(service.name) {
+        if is_new && self.has_too_many_claims(service.name) {
             self.counters.services_refused += 1;
-        } else if self.services.hear(now, service, offer).is_err() {
+        } else if self.services.learn(now, service, candidate).is_err() {
             self.counters.services_refused += 1;
-            links[heard.link].warn(format!(
+            links[received.link].warn(format!(
                 "more than {MAX_ENTRIES} services are advertised: new ones are ignored"
             ));
         } else if is_new {
-            self.challenge_rival(now, &mut links[heard.link], &service);
+            self.report_name_conflict(now, &mut links[received.link], &service);
         }
     }
 }

@@ -4,8 +4,8 @@ use std::time::Duration;
 
 use ipxaddress::{NetworkNumber, Node};
 
-use super::distance::Audience;
-use super::received::Heard;
+use super::distance_vector::Recipient;
+use super::received::Received;
 use super::service::Service;
 use crate::Instant;
 use crate::link::{Framings, Interface, Neighbour};
@@ -16,10 +16,10 @@ use crate::wire::{rip, sap};
 const PROBES: u32 = 6;
 
 /// A learned number that no router has repeated for this long gives way to another.
-const NUMBER_LIFETIME: Duration = Duration::from_secs(180);
+const LEARNED_NETWORK_LIFETIME: Duration = Duration::from_secs(180);
 
 /// The search on one link.
-pub(super) struct Search {
+pub(super) struct RouterSearch {
     probes: u32,
     next_probe: Option<Instant>,
     has_router: bool,
@@ -28,7 +28,7 @@ pub(super) struct Search {
     confirmed: Option<(Neighbour, Instant)>,
 }
 
-impl Search {
+impl RouterSearch {
     pub fn new(now: Instant) -> Self {
         Self {
             probes: 0,
@@ -54,19 +54,19 @@ impl Search {
     }
 
     /// Records a router's RIP response. `agrees` says that it has the same network number as we do.
-    pub fn on_response(&mut self, now: Instant, heard: &Heard, agrees: bool) {
+    pub fn on_response(&mut self, now: Instant, received: &Received, agrees: bool) {
         // A broadcast update may be partial and lists no services, so only a reply ends the probing.
-        if heard.header.destination.node != Node::BROADCAST {
+        if received.header.destination.node != Node::BROADCAST {
             self.next_probe = None;
         }
         self.has_router = true;
         if agrees {
-            self.confirm(now, heard);
+            self.confirm(now, received);
         }
     }
 
-    fn confirm(&mut self, now: Instant, heard: &Heard) {
-        let (node, mut framings) = (heard.sender(), heard.neighbour.framings);
+    fn confirm(&mut self, now: Instant, received: &Received) {
+        let (node, mut framings) = (received.sender(), received.neighbour.framings);
         if let Some((earlier, _)) = self.confirmed.filter(|(earlier, _)| earlier.node == node) {
             framings |= earlier.framings;
         }
@@ -74,21 +74,21 @@ impl Search {
     }
 
     /// Whether a learned number yields to another: nobody stands by it, or its own router has changed it.
-    pub fn gives_way(&self, now: Instant, heard: &Heard) -> bool {
+    pub fn may_renumber(&self, now: Instant, received: &Received) -> bool {
         self.confirmed.is_none_or(|(router, at)| {
-            let is_same =
-                router.node == heard.sender() && router.framings.contains(heard.neighbour.framings);
-            is_same || now - at > NUMBER_LIFETIME
+            let is_same = router.node == received.sender()
+                && router.framings.contains(received.neighbour.framings);
+            is_same || now - at > LEARNED_NETWORK_LIFETIME
         })
     }
 
     /// Until a router has answered, it may be listening in any framing.
-    fn audience(&self, socket: u16) -> Audience {
-        let mut audience = Audience::everyone(socket);
+    fn recipient(&self, socket: u16) -> Recipient {
+        let mut recipient = Recipient::broadcast(socket);
         if !self.has_router {
-            audience.neighbour.framings = Framings::all();
+            recipient.neighbour.framings = Framings::all();
         }
-        audience
+        recipient
     }
 
     fn send_probe(&self, interface: &mut Interface) {
@@ -98,7 +98,7 @@ impl Search {
             ticks: u16::MAX,
         };
         let request = rip::emit(rip::Operation::Request, [everything]);
-        (self.audience(rip::SOCKET)).send::<NetworkNumber>(interface, &request);
+        (self.recipient(rip::SOCKET)).send::<NetworkNumber>(interface, &request);
         self.ask_for_services(interface, sap::ALL_TYPES);
     }
 
@@ -108,7 +108,7 @@ impl Search {
             service_type,
         };
         if !interface.control.is_full() {
-            (self.audience(sap::SOCKET)).send::<Service>(interface, &query.emit());
+            (self.recipient(sap::SOCKET)).send::<Service>(interface, &query.emit());
         }
     }
 }

@@ -3,14 +3,14 @@
 use ipxaddress::{IpxAddress, NetworkNumber};
 
 use super::addresses::INTERNAL_NODE;
-use super::distance::{Distance, Subject};
+use super::distance_vector::{Distance, RoutingProtocol};
 use crate::wire::sap::{self, ALL_TYPES, Entry, HOST_TYPE, Message, Name};
 use crate::wire::{Protocol, ipx};
 
 /// A service. They sort by name, whatever its letter case.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Service {
-    pub(super) folded: Name,
+    pub(super) uppercase: Name,
     /// What kind of service it is.
     pub service_type: u16,
     /// The server.
@@ -25,7 +25,7 @@ impl Service {
     /// The service with these parts.
     pub fn new(name: Name, service_type: u16, address: IpxAddress, socket: u16) -> Self {
         Self {
-            folded: name.folded(),
+            uppercase: name.uppercase(),
             service_type,
             address,
             socket,
@@ -38,7 +38,7 @@ impl Service {
     }
 
     /// Whether two nodes claim one name for one kind of service.
-    pub(super) fn rivals(&self, other: &Self) -> bool {
+    pub(super) fn conflicts_with(&self, other: &Self) -> bool {
         let (ours, theirs) = (self.address, other.address);
         // A host with several links has one node on all of them, but every router is node 1.
         let is_same_node =
@@ -57,7 +57,7 @@ impl Service {
     }
 }
 
-impl Subject for Service {
+impl RoutingProtocol for Service {
     const SOCKET: u16 = sap::SOCKET;
     const PACKET_TYPE: u8 = ipx::PACKET_EXCHANGE;
     const PER_PACKET: usize = sap::MAX_ENTRIES;
@@ -66,8 +66,8 @@ impl Subject for Service {
         self.address.network != NetworkNumber::LOCAL
     }
 
-    fn is_of_kind(&self, kind: u16) -> bool {
-        [ALL_TYPES, self.service_type].contains(&kind)
+    fn matches_type(&self, service_type: u16) -> bool {
+        [ALL_TYPES, self.service_type].contains(&service_type)
     }
 
     fn emit(services: &[(Self, Distance)]) -> Vec<u8> {

@@ -15,7 +15,7 @@ use std::time::Duration;
 use ipxaddress::Host;
 
 use self::partial::Partial;
-pub(crate) use self::partial::{Fragment, Whole};
+pub(crate) use self::partial::{Fragment, Reassembled};
 use crate::support::random::KeyedMap;
 use crate::{Instant, Random};
 
@@ -45,7 +45,7 @@ struct Entry {
 
 #[derive(Default)]
 struct Source {
-    charged: usize,
+    memory_used: usize,
     serials: BTreeSet<u64>,
 }
 
@@ -54,7 +54,7 @@ pub(crate) struct Reassembler {
     sources: KeyedMap<Host, Source>,
     by_age: BTreeMap<u64, DatagramId>,
     next_serial: u64,
-    charged: usize,
+    memory_used: usize,
     /// Datagrams dropped for contradicting themselves, for room, or for taking too long.
     pub failures: u64,
 }
@@ -66,13 +66,18 @@ impl Reassembler {
             sources: random.map(),
             by_age: BTreeMap::new(),
             next_serial: 0,
-            charged: 0,
+            memory_used: 0,
             failures: 0,
         }
     }
 
     /// Takes in one fragment, and returns the datagram if that completes it.
-    pub fn add(&mut self, now: Instant, id: DatagramId, fragment: &Fragment) -> Option<Whole> {
+    pub fn add(
+        &mut self,
+        now: Instant,
+        id: DatagramId,
+        fragment: &Fragment,
+    ) -> Option<Reassembled> {
         let mut entry = self.remove(id).unwrap_or_else(|| {
             self.next_serial += 1;
             Entry {
@@ -83,8 +88,8 @@ impl Reassembler {
         });
         if entry.partial.add(fragment).is_err() {
             self.failures += 1;
-        } else if entry.partial.is_whole() {
-            return Some(entry.partial.into_whole());
+        } else if entry.partial.is_complete() {
+            return Some(entry.partial.finish());
         } else {
             self.insert(id, entry);
         }
@@ -114,7 +119,7 @@ impl Reassembler {
 
     /// The memory that unfinished datagrams hold.
     pub fn bytes(&self) -> usize {
-        self.charged
+        self.memory_used
     }
 
     fn oldest(&self) -> Option<(DatagramId, Instant)> {
@@ -123,23 +128,23 @@ impl Reassembler {
     }
 
     fn insert(&mut self, id: DatagramId, entry: Entry) {
-        let charge = entry.partial.charge();
-        while let Some(victim) = self.victim(id.source, charge) {
+        let memory = entry.partial.memory();
+        while let Some(victim) = self.victim(id.source, memory) {
             self.discard(victim);
         }
         let source = self.sources.entry(id.source).or_default();
-        source.charged += charge;
+        source.memory_used += memory;
         source.serials.insert(entry.serial);
-        self.charged += charge;
+        self.memory_used += memory;
         self.by_age.insert(entry.serial, id);
         self.entries.insert(id, entry);
     }
 
-    /// The datagram that must go before `source` can hold `charge` more, if any must.
-    fn victim(&self, source: Host, charge: usize) -> Option<DatagramId> {
+    /// The datagram that must go before `source` can hold `memory` more, if any must.
+    fn victim(&self, source: Host, memory: usize) -> Option<DatagramId> {
         let serial = match self.sources.get(&source) {
-            Some(source) if source.charged + charge > SOURCE_LIMIT => source.serials.first(),
-            _ if self.charged + charge > TOTAL_LIMIT => self.by_age.keys().next(),
+            Some(source) if source.memory_used + memory > SOURCE_LIMIT => source.serials.first(),
+            _ if self.memory_used + memory > TOTAL_LIMIT => self.by_age.keys().next(),
             _ => None,
         };
         Some(self.by_age[serial?])
@@ -147,11 +152,11 @@ impl Reassembler {
 
     fn remove(&mut self, id: DatagramId) -> Option<Entry> {
         let entry = self.entries.remove(&id)?;
-        let charge = entry.partial.charge();
+        let memory = entry.partial.memory();
         self.by_age.remove(&entry.serial);
-        self.charged -= charge;
+        self.memory_used -= memory;
         let source = self.sources.get_mut(&id.source)?;
-        source.charged -= charge;
+        source.memory_used -= memory;
         source.serials.remove(&entry.serial);
         if source.serials.is_empty() {
             self.sources.remove(&id.source);

@@ -21,14 +21,14 @@ pub(crate) struct Fragment<'a> {
 
 /// A datagram that is whole again.
 #[derive(Debug, PartialEq, Eq)]
-pub(crate) struct Whole {
+pub(crate) struct Reassembled {
     pub data: Vec<u8>,
     pub sender: u16,
     pub quote: Vec<u8>,
 }
 
 /// The fragment disagrees with itself or with an earlier one.
-pub(super) struct Contradiction;
+pub(super) struct Inconsistent;
 
 pub(super) struct Partial {
     data: Vec<u8>,
@@ -54,7 +54,7 @@ impl Partial {
         }
     }
 
-    pub fn add(&mut self, fragment: &Fragment) -> Result<(), Contradiction> {
+    pub fn add(&mut self, fragment: &Fragment) -> Result<(), Inconsistent> {
         let range = fragment.offset..fragment.offset + fragment.data.len();
         let reached = self.data.len().max(range.end);
         let total = self.total.or(fragment.total);
@@ -62,7 +62,7 @@ impl Partial {
             || fragment.total.is_some_and(|stated| Some(stated) != total)
             || total.is_some_and(|total| total < reached)
         {
-            return Err(Contradiction);
+            return Err(Inconsistent);
         }
         self.total = total;
         self.data.resize(total.unwrap_or(reached), 0);
@@ -71,7 +71,7 @@ impl Partial {
         let repeated = self.arrived.count_ones(range.clone());
         let differs = |(at, &byte): (usize, &u8)| self.arrived[at] && self.data[at] != byte;
         if repeated > 0 && range.clone().zip(fragment.data).any(differs) {
-            return Err(Contradiction);
+            return Err(Inconsistent);
         }
         if range.contains(&0) {
             self.sender = fragment.sender;
@@ -83,12 +83,12 @@ impl Partial {
         Ok(())
     }
 
-    pub fn is_whole(&self) -> bool {
+    pub fn is_complete(&self) -> bool {
         self.total == Some(self.arrived_count)
     }
 
-    pub fn into_whole(self) -> Whole {
-        Whole {
+    pub fn finish(self) -> Reassembled {
+        Reassembled {
             data: self.data,
             sender: self.sender,
             quote: self.quote,
@@ -96,7 +96,7 @@ impl Partial {
     }
 
     /// The memory that this holds.
-    pub fn charge(&self) -> usize {
+    pub fn memory(&self) -> usize {
         OVERHEAD + self.data.capacity() + self.data.capacity() / 8 + self.quote.capacity()
     }
 }

@@ -4,7 +4,7 @@ use proptest::collection::vec;
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
-use super::tests::{id, piece, reassembler};
+use super::tests::{fragment_at, id, reassembler};
 use super::*;
 
 struct Unfinished {
@@ -55,7 +55,7 @@ impl Model {
 
 prop_compose! {
     /// Mostly a true piece of a datagram of 12 bytes.
-    fn any_piece()(
+    fn any_fragment()(
         (start, len) in (0..16usize, 1..8usize),
         total in prop_oneof![10 => Just(None), 10 => Just(Some(12)), 1 => (1..16usize).prop_map(Some)],
         (garbled, overlong) in (prop::bool::weighted(0.03), prop::bool::weighted(0.03)),
@@ -75,13 +75,13 @@ proptest! {
     })]
 
     #[test]
-    fn it_does_what_the_model_does(steps in vec((0..4u32, 0..2u64, any_piece()), 0..300)) {
+    fn the_reassembler_matches_the_model(steps in vec((0..4u32, 0..2u64, any_fragment()), 0..300)) {
         let (mut table, mut model, mut now) = (reassembler(), Model::default(), Instant::ZERO);
         for (key, seconds, (offset, data, total)) in steps {
             now += Duration::from_secs(seconds);
             table.expire(now);
             model.expire(now);
-            let fragment = Fragment { total, ..piece(offset, &data, 0) };
+            let fragment = Fragment { total, ..fragment_at(offset, &data, 0) };
             let whole = table.add(now, id(key / 2, key % 2), &fragment);
             prop_assert_eq!(whole.map(|whole| whole.data), model.add(now, key, &fragment));
             prop_assert_eq!(table.failures, model.failures);
@@ -98,14 +98,14 @@ proptest! {
         for (source, identification, offset, tells_total) in steps {
             let id = id(source % sources, identification);
             let total = tells_total.then_some(65_000);
-            table.add(Instant::ZERO, id, &Fragment { total, ..piece(offset, b"x", 0) });
+            table.add(Instant::ZERO, id, &Fragment { total, ..fragment_at(offset, b"x", 0) });
             prop_assert!(table.bytes() <= TOTAL_LIMIT);
-            prop_assert!(table.sources.values().all(|source| source.charged <= SOURCE_LIMIT));
+            prop_assert!(table.sources.values().all(|source| source.memory_used <= SOURCE_LIMIT));
         }
-        let held: usize = table.entries.values().map(|entry| entry.partial.charge()).sum();
+        let held: usize = table.entries.values().map(|entry| entry.partial.memory()).sum();
         prop_assert_eq!(table.bytes(), held);
 
-        let halves = [0, 30_000].map(|offset| piece(offset, &[7; 30_000], 60_000));
+        let halves = [0, 30_000].map(|offset| fragment_at(offset, &[7; 30_000], 60_000));
         let [_, whole] = halves.map(|half| table.add(Instant::ZERO, id(0, 200), &half));
         prop_assert!(whole.is_some());
         table.expire(Instant::ZERO + TIMEOUT);

@@ -12,7 +12,7 @@ pub(super) fn id(source: u32, identification: u32) -> DatagramId {
     }
 }
 
-pub(super) fn piece(offset: usize, data: &[u8], total: usize) -> Fragment<'_> {
+pub(super) fn fragment_at(offset: usize, data: &[u8], total: usize) -> Fragment<'_> {
     Fragment {
         offset,
         data,
@@ -37,50 +37,50 @@ fn feed(table: &mut Reassembler, fragments: &[Fragment]) -> Option<Vec<u8>> {
 
 #[test]
 fn fragments_may_repeat_overlap_and_come_in_any_order() {
-    let pieces = [
-        piece(5, b"fg", 7),
-        piece(1, b"bcd", 7),
-        piece(1, b"bcd", 7),
-        piece(3, b"def", 7),
-        piece(0, b"a", 7),
+    let fragments = [
+        fragment_at(5, b"fg", 7),
+        fragment_at(1, b"bcd", 7),
+        fragment_at(1, b"bcd", 7),
+        fragment_at(3, b"def", 7),
+        fragment_at(0, b"a", 7),
     ];
     let mut table = reassembler();
-    assert_eq!(feed(&mut table, &pieces).unwrap(), b"abcdefg");
+    assert_eq!(feed(&mut table, &fragments).unwrap(), b"abcdefg");
     assert_eq!((table.bytes(), table.deadline()), (0, None));
 }
 
 #[test]
-fn a_repeat_does_not_stand_in_for_a_missing_fragment() {
-    let pieces = [piece(0, b"ab", 4), piece(0, b"ab", 4)];
-    assert_eq!(feed(&mut reassembler(), &pieces), None);
+fn a_duplicate_does_not_replace_a_missing_fragment() {
+    let fragments = [fragment_at(0, b"ab", 4), fragment_at(0, b"ab", 4)];
+    assert_eq!(feed(&mut reassembler(), &fragments), None);
 }
 
 #[test]
 fn a_contradiction_discards_the_datagram() {
     let for_another = Fragment {
         recipient: 9,
-        ..piece(2, b"c", 4)
+        ..fragment_at(2, b"c", 4)
     };
     for wrong in [
-        piece(1, b"Xc", 4),
-        piece(2, b"c", 5),
-        piece(2, b"cde", 4),
+        fragment_at(1, b"Xc", 4),
+        fragment_at(2, b"c", 5),
+        fragment_at(2, b"cde", 4),
         for_another,
     ] {
         let mut table = reassembler();
-        assert_eq!(feed(&mut table, &[piece(0, b"ab", 4), wrong]), None);
+        assert_eq!(feed(&mut table, &[fragment_at(0, b"ab", 4), wrong]), None);
         assert_eq!((table.failures, table.bytes()), (1, 0));
-        assert_eq!(feed(&mut table, &[piece(2, b"cd", 4)]), None);
+        assert_eq!(feed(&mut table, &[fragment_at(2, b"cd", 4)]), None);
     }
 }
 
 #[test]
 fn the_first_fragment_names_the_sender() {
     let mut table = reassembler();
-    table.add(Instant::ZERO, id(1, 1), &piece(0, b"a", 2));
+    table.add(Instant::ZERO, id(1, 1), &fragment_at(0, b"a", 2));
     let last = Fragment {
         sender: 9,
-        ..piece(1, b"b", 2)
+        ..fragment_at(1, b"b", 2)
     };
     assert_eq!(table.add(Instant::ZERO, id(1, 1), &last).unwrap().sender, 2);
 }
@@ -88,16 +88,16 @@ fn the_first_fragment_names_the_sender() {
 #[test]
 fn senders_do_not_share_identifications() {
     let mut table = reassembler();
-    table.add(Instant::ZERO, id(2, 1), &piece(0, b"a", 2));
-    assert_eq!(feed(&mut table, &[piece(1, b"b", 2)]), None);
+    table.add(Instant::ZERO, id(2, 1), &fragment_at(0, b"a", 2));
+    assert_eq!(feed(&mut table, &[fragment_at(1, b"b", 2)]), None);
 }
 
 #[test]
 fn the_timeout_runs_from_the_first_fragment() {
     let mut table = reassembler();
-    feed(&mut table, &[piece(0, b"a", 3)]);
+    feed(&mut table, &[fragment_at(0, b"a", 3)]);
     let later = Instant::ZERO + TIMEOUT / 2;
-    table.add(later, id(1, 1), &piece(1, b"b", 3));
+    table.add(later, id(1, 1), &fragment_at(1, b"b", 3));
     table.expire(later);
     assert_eq!(table.deadline(), Some(Instant::ZERO + TIMEOUT));
 
@@ -111,24 +111,24 @@ fn the_timeout_runs_from_the_first_fragment() {
 #[test]
 fn one_flooding_sender_evicts_only_its_own() {
     let mut table = reassembler();
-    feed(&mut table, &[piece(0, b"a", 2)]);
+    feed(&mut table, &[fragment_at(0, b"a", 2)]);
     for n in 0..1000 {
-        table.add(Instant::ZERO, id(2, n), &piece(0, b"x", 65_000));
+        table.add(Instant::ZERO, id(2, n), &fragment_at(0, b"x", 65_000));
     }
     assert!(table.bytes() <= SOURCE_LIMIT + 1000);
-    assert_eq!(feed(&mut table, &[piece(1, b"b", 2)]).unwrap(), b"ab");
+    assert_eq!(feed(&mut table, &[fragment_at(1, b"b", 2)]).unwrap(), b"ab");
 }
 
 #[test]
 fn a_flood_from_many_senders_shuts_nobody_out() {
     let mut table = reassembler();
     for n in 2..1000 {
-        table.add(Instant::ZERO, id(n, 0), &piece(0, b"x", 65_000));
+        table.add(Instant::ZERO, id(n, 0), &fragment_at(0, b"x", 65_000));
         assert!(table.bytes() <= TOTAL_LIMIT);
     }
     let halves = [
-        piece(0, &[7; 30_000], 60_000),
-        piece(30_000, &[7; 30_000], 60_000),
+        fragment_at(0, &[7; 30_000], 60_000),
+        fragment_at(30_000, &[7; 30_000], 60_000),
     ];
     assert_eq!(feed(&mut table, &halves).unwrap(), [7; 60_000]);
 }

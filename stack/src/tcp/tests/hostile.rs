@@ -6,7 +6,7 @@ use proptest::prelude::*;
 
 use super::properties::config;
 use super::*;
-use crate::network::Trouble;
+use crate::network::IcmpError;
 
 #[derive(Debug, Clone)]
 enum Step {
@@ -118,7 +118,7 @@ impl Script {
             Step::Set(new) => self.sets(|options| *options = new),
             Step::ShutDown => self.shuts_down(),
             Step::Wait(millis) => self.waits(millis),
-            Step::TooBig(max_payload) => self.hears(Trouble::TooBig { max_payload }, una),
+            Step::TooBig(max_payload) => self.hears(IcmpError::TooBig { max_payload }, una),
             Step::LinkTakes(room) => {
                 self.wire.room = room;
                 self.link_has_room(LINK);

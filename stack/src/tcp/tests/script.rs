@@ -10,7 +10,7 @@ use std::time::Duration;
 use ipxaddress::{Host, IpxAddress, NetworkNumber, Node, Scope};
 
 use super::segments::*;
-use crate::network::{Arrival, LinkId, Network, Path, SendError, Trouble};
+use crate::network::{Arrival, IcmpError, LinkId, Network, Path, SendError};
 use crate::tcp::{Event, Info, Limits, ListenerId, Options, State, StreamId, Tcp};
 use crate::wire::Protocol;
 use crate::wire::checksum::PseudoHeader;
@@ -332,7 +332,7 @@ impl Script {
     }
 
     /// An ICMP error about our segment at `seq`.
-    pub fn hears(&mut self, trouble: Trouble, seq: i64) {
+    pub fn hears(&mut self, trouble: IcmpError, seq: i64) {
         let seq = self.origins[&PEER_PORT].0.wrapping_add(seq as u32);
         let ports = [PORT, PEER_PORT].map(u16::to_be_bytes).concat();
         let quoted = [&ports[..], &seq.to_be_bytes()].concat();

@@ -18,9 +18,9 @@ fn many_addresses() -> impl Iterator<Item = Ipv4Addr> {
 
 #[test]
 fn a_request_for_our_address_is_answered() {
-    let mut beta = stranger();
-    beta.hears_arp(Operation::Request, ALPHA_IP, ABSENT);
-    beta.hears_arp(Operation::Request, ALPHA_IP, BETA_IP);
+    let mut beta = beta_without_arp_entry();
+    beta.receives_arp(Operation::Request, ALPHA_IP, ABSENT);
+    beta.receives_arp(Operation::Request, ALPHA_IP, BETA_IP);
     let expected = "020000000001 020000000002 0806 0001 0800 06 04 0002 \
                     020000000002 0a010002 020000000001 0a010001";
     assert_eq!(
@@ -31,8 +31,8 @@ fn a_request_for_our_address_is_answered() {
 
 #[test]
 fn a_probe_from_no_address_is_answered() {
-    let mut beta = stranger();
-    beta.hears_arp(Operation::Request, Ipv4Addr::UNSPECIFIED, BETA_IP);
+    let mut beta = beta_without_arp_entry();
+    beta.receives_arp(Operation::Request, Ipv4Addr::UNSPECIFIED, BETA_IP);
     let reply = Message::parse(&only(beta.sent())[14..]).unwrap();
     assert_eq!((reply.operation, reply.sender), (Operation::Reply, BETA_IP));
 }
@@ -45,8 +45,8 @@ fn an_impossible_sender_is_dropped_and_counted() {
         (station, BETA_IP),
         (station, SUBNET_BROADCAST),
     ] {
-        let mut beta = stranger();
-        beta.hears(
+        let mut beta = beta_without_arp_entry();
+        beta.receives(
             ARP,
             &arp_packet(Operation::Request, station, sender, BETA_IP),
         );
@@ -56,12 +56,12 @@ fn an_impossible_sender_is_dropped_and_counted() {
 
 #[test]
 fn the_first_datagram_waits_for_the_answer() {
-    let (mut alpha, mut beta) = (alpha(), stranger());
+    let (mut alpha, mut beta) = (alpha(), beta_without_arp_entry());
     let socket = alpha.bind(1025);
     beta.bind(7);
     alpha.sends(socket, at(BETA_IP, 7), &pattern(MAX_DATA));
     alpha.sends(socket, at(BETA_IP, 7), b"second");
-    converse(&mut alpha, &mut beta);
+    exchange_frames(&mut alpha, &mut beta);
     assert_eq!(beta.datagram(), Some(pattern(MAX_DATA)));
     assert_eq!(beta.datagram().unwrap(), b"second");
     assert_eq!(
@@ -120,25 +120,28 @@ fn an_entry_in_use_is_refreshed_and_a_silent_one_expires() {
 }
 
 #[test]
-fn talk_between_others_moves_an_entry_but_makes_none() {
+fn arp_for_another_host_updates_an_entry_but_creates_none() {
     let announcement = arp_packet(Operation::Request, ROUTER, ALPHA_IP, ALPHA_IP);
-    for (mut beta, station) in [(beta(), ROUTER), (stranger(), Node::BROADCAST)] {
+    for (mut beta, station) in [
+        (beta(), ROUTER),
+        (beta_without_arp_entry(), Node::BROADCAST),
+    ] {
         let socket = beta.bind(7);
-        beta.hears(ARP, &announcement);
+        beta.receives(ARP, &announcement);
         beta.sends(socket, at(ALPHA_IP, 7), b"");
         assert_eq!(only(beta.sent())[..6], station.0);
     }
 }
 
 #[test]
-fn the_oldest_waiting_datagrams_make_room() {
-    let mut beta = stranger();
+fn a_full_arp_queue_drops_its_oldest_datagrams() {
+    let mut beta = beta_without_arp_entry();
     let socket = beta.bind(7);
     for n in 0..1000u16 {
         beta.sends(socket, at(ALPHA_IP, 7), &n.to_be_bytes().repeat(500));
     }
     only(beta.sent());
-    beta.hears_arp(Operation::Reply, ALPHA_IP, BETA_IP);
+    beta.receives_arp(Operation::Reply, ALPHA_IP, BETA_IP);
     let frames = beta.sent();
     assert!((200..=256).contains(&frames.len()));
     assert!(frames.last().unwrap().ends_with(&999u16.to_be_bytes()));
@@ -150,42 +153,42 @@ fn the_oldest_waiting_datagrams_make_room() {
 
 #[test]
 fn datagrams_for_absent_neighbours_are_bounded_in_count_and_size() {
-    for (len, most) in [(0, 4096), (60_000, (4 << 20) / 60_000)] {
-        let mut beta = stranger();
+    for (len, max) in [(0, 4096), (60_000, (4 << 20) / 60_000)] {
+        let mut beta = beta_without_arp_entry();
         let socket = beta.bind(7);
         for absent in many_addresses().take(5000) {
             beta.sends(socket, at(absent, 7), &vec![0; len]);
             beta.sent();
         }
-        assert_eq!(5000 - beta.counter("arpUnresolvedDiscards"), most);
+        assert_eq!(5000 - beta.counter("arpUnresolvedDiscards"), max);
     }
 }
 
 #[test]
 fn floods_of_arp_and_of_syns_do_not_shut_out_a_neighbour() {
     let floods: [fn(&mut Station, Ipv4Addr); 2] = [
-        |beta, from| beta.hears_arp(Operation::Request, from, BETA_IP),
-        |beta, from| beta.hears(IPV4, &syn_over_ip(from, BETA_IP)),
+        |beta, from| beta.receives_arp(Operation::Request, from, BETA_IP),
+        |beta, from| beta.receives(IPV4, &syn_over_ip(from, BETA_IP)),
     ];
     for flood in floods {
-        let (mut alpha, mut beta) = (alpha(), stranger());
+        let (mut alpha, mut beta) = (alpha(), beta_without_arp_entry());
         let listener = (beta.stack).tcp_listen(Scope::Unspec.port(7), 8, Options::default());
         // Alpha knows beta already, so beta must do the asking.
         let reply = arp_packet(Operation::Reply, address(BETA).node, BETA_IP, ALPHA_IP);
-        alpha.hears(ARP, &reply);
+        alpha.receives(ARP, &reply);
         for absent in many_addresses() {
             flood(&mut beta, absent);
             beta.sent();
         }
         alpha.connects(at(BETA_IP, 7)).unwrap();
-        converse(&mut alpha, &mut beta);
+        exchange_frames(&mut alpha, &mut beta);
         assert!(beta.stack.tcp().accept(listener.unwrap()).is_some());
     }
 }
 
 #[test]
 fn answers_do_not_pile_up_behind_a_stalled_device() {
-    let mut beta = stranger();
-    (0..10_000).for_each(|_| beta.hears_arp(Operation::Request, ALPHA_IP, BETA_IP));
+    let mut beta = beta_without_arp_entry();
+    (0..10_000).for_each(|_| beta.receives_arp(Operation::Request, ALPHA_IP, BETA_IP));
     assert!(beta.sent().len() <= (128 << 10) / ipxstack::wire::arp::LEN);
 }

@@ -16,13 +16,13 @@ fn over_ipx_and_ip() -> [Endpoint; 2] {
 
 #[test]
 fn a_connection_goes_to_its_own_family_and_else_to_the_unbound_listener() {
-    let (mut alpha, mut beta) = (alpha(), stranger());
+    let (mut alpha, mut beta) = (alpha(), beta_without_arp_entry());
     let listen = |scope: Scope| beta.stack.tcp_listen(scope.port(7), 8, Options::default());
     let all @ [ipx, inet, unspec] = SCOPES.map(listen).map(Result::unwrap);
-    let mut takers = |beta: &mut Station| {
+    let mut receivers = |beta: &mut Station| {
         over_ipx_and_ip().map(|to| {
             alpha.connects(to).unwrap();
-            converse(&mut alpha, beta);
+            exchange_frames(&mut alpha, beta);
             let tcp = beta.stack.tcp();
             let accepted = all.into_iter().find_map(|id| Some((id, tcp.accept(id)?)));
             let (listener, stream) = accepted.unwrap();
@@ -30,41 +30,41 @@ fn a_connection_goes_to_its_own_family_and_else_to_the_unbound_listener() {
             listener
         })
     };
-    assert_eq!(takers(&mut beta), [ipx, inet]);
+    assert_eq!(receivers(&mut beta), [ipx, inet]);
     beta.stack.tcp().close_listener(ipx);
-    assert_eq!(takers(&mut beta), [unspec, inet]);
+    assert_eq!(receivers(&mut beta), [unspec, inet]);
     beta.stack.tcp().close_listener(inet);
-    assert_eq!(takers(&mut beta), [unspec, unspec]);
+    assert_eq!(receivers(&mut beta), [unspec, unspec]);
 }
 
 #[test]
 fn a_datagram_goes_to_its_own_family_and_else_to_the_unbound_socket() {
-    let (mut alpha, mut beta) = (alpha(), stranger());
+    let (mut alpha, mut beta) = (alpha(), beta_without_arp_entry());
     let sender = alpha.bind(1025);
     let [ipx, inet, unspec] = SCOPES.map(|scope| beta.stack.udp_bind(scope.port(7)).unwrap());
-    let mut takers = |beta: &mut Station| {
+    let mut receivers = |beta: &mut Station| {
         over_ipx_and_ip().map(|to| {
             alpha.sends(sender, to, b"hello");
-            converse(&mut alpha, beta);
+            exchange_frames(&mut alpha, beta);
             let received = beta.stack.udp().next_datagram().unwrap();
             assert_eq!(received.flow.local, to);
             received.socket
         })
     };
-    assert_eq!(takers(&mut beta), [ipx, inet]);
+    assert_eq!(receivers(&mut beta), [ipx, inet]);
     beta.stack.udp().close(inet);
-    assert_eq!(takers(&mut beta), [ipx, unspec]);
+    assert_eq!(receivers(&mut beta), [ipx, unspec]);
     beta.stack.udp().close(ipx);
-    assert_eq!(takers(&mut beta), [unspec, unspec]);
+    assert_eq!(receivers(&mut beta), [unspec, unspec]);
 }
 
 #[test]
 fn a_listener_of_one_family_is_closed_to_the_other() {
     for (scope, other) in SCOPES.into_iter().zip(over_ipx_and_ip().into_iter().rev()) {
-        let (mut alpha, mut beta) = (alpha(), stranger());
+        let (mut alpha, mut beta) = (alpha(), beta_without_arp_entry());
         (beta.stack.tcp_listen(scope.port(7), 8, Options::default())).unwrap();
         let stream = alpha.connects(other).unwrap();
-        converse(&mut alpha, &mut beta);
+        exchange_frames(&mut alpha, &mut beta);
         assert_eq!(alpha.stack.tcp().status(stream), Err(Error::Refused));
     }
 }

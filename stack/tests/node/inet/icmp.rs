@@ -33,7 +33,7 @@ fn from_alpha(message: &[u8]) -> Vec<u8> {
 #[test]
 fn an_echo_comes_back() {
     let mut beta = beta();
-    beta.hears(IPV4, &from_alpha(&message(ECHO, 0x1234_0001, b"odd")));
+    beta.receives(IPV4, &from_alpha(&message(ECHO, 0x1234_0001, b"odd")));
     let frame = only(beta.sent());
     let (header, reply) = ip_in(&frame);
     assert_eq!((header.source, header.destination), (BETA_IP, ALPHA_IP));
@@ -49,7 +49,7 @@ fn a_closed_port_and_an_unknown_protocol_are_reported() {
         (&unknown, PROTOCOL_UNREACHABLE, &unknown[..548]),
     ] {
         let mut beta = beta();
-        beta.hears(IPV4, &[packet, &[0xaa; 9][..]].concat());
+        beta.receives(IPV4, &[packet, &[0xaa; 9][..]].concat());
         assert_eq!(ip_in(&only(beta.sent())).1, message(error, 0, quoted));
     }
 }
@@ -60,7 +60,7 @@ fn a_fragmented_datagram_is_refused_once_and_from_its_start() {
     let first = with_options(&first);
     for order in [[&first, &last], [&last, &first]] {
         let mut beta = beta();
-        order.iter().for_each(|half| beta.hears(IPV4, half));
+        order.iter().for_each(|half| beta.receives(IPV4, half));
         assert_eq!(
             ip_in(&only(beta.sent())).1,
             message(PORT_UNREACHABLE, 0, &first[..24 + 8])
@@ -78,10 +78,10 @@ fn a_reassembly_timeout_is_reported_with_fragment_zero() {
             ..ipv4::Header::parse(&first).unwrap().0
         };
         let mut beta = beta();
-        beta.hears(IPV4, &ip_packet(&middle, &[0; 8]));
+        beta.receives(IPV4, &ip_packet(&middle, &[0; 8]));
         assert_eq!(beta.waits(10).len(), 0);
-        beta.hears(IPV4, &first);
-        beta.hears(IPV4, &ip_packet(&middle, &[0; 8]));
+        beta.receives(IPV4, &first);
+        beta.receives(IPV4, &ip_packet(&middle, &[0; 8]));
         assert_eq!(beta.waits(19).len(), 0);
 
         let frame = only(beta.waits(1));
@@ -102,7 +102,7 @@ fn a_broadcast_or_an_error_times_out_in_silence() {
         from_alpha(&message((200, 0), 0, &ours)),
     ] {
         let mut beta = beta();
-        beta.hears(IPV4, &halves(&packet)[0]);
+        beta.receives(IPV4, &halves(&packet)[0]);
         assert_eq!((beta.waits(30).len(), beta.counter("ipReasmFails")), (0, 1));
     }
 }
@@ -116,7 +116,7 @@ fn reassembly_timeouts_share_the_rate_limit() {
             more_fragments: true,
             ..ip_header(17, ALPHA_IP, BETA_IP)
         };
-        beta.hears(IPV4, &ip_packet(&header, &[0; 8]));
+        beta.receives(IPV4, &ip_packet(&header, &[0; 8]));
     }
     assert_eq!(beta.waits(30).len(), 50);
     assert_eq!(beta.counter("icmpOutRateLimitGlobal"), 150);
@@ -127,19 +127,19 @@ fn broadcasts_later_fragments_and_errors_get_no_answer() {
     let hello = udp_over_ip(ALPHA_IP, BETA_IP, &pattern(100));
     let mut beta = beta();
     for to in [SUBNET_BROADCAST, Ipv4Addr::BROADCAST] {
-        beta.hears(IPV4, &udp_over_ip(ALPHA_IP, to, b""));
-        beta.hears(IPV4, &syn_over_ip(ALPHA_IP, to));
-        beta.hears(IPV4, &ip_packet(&ip_header(253, ALPHA_IP, to), b""));
-        beta.hears(
+        beta.receives(IPV4, &udp_over_ip(ALPHA_IP, to, b""));
+        beta.receives(IPV4, &syn_over_ip(ALPHA_IP, to));
+        beta.receives(IPV4, &ip_packet(&ip_header(253, ALPHA_IP, to), b""));
+        beta.receives(
             IPV4,
             &ip_packet(&ip_header(1, ALPHA_IP, to), &message(ECHO, 0, b"")),
         );
     }
     beta.receive(&[&[0xff; 6][..], &ROUTER.0, &IPV4, &hello].concat());
-    beta.hears(IPV4, &halves(&hello)[1]);
+    beta.receives(IPV4, &halves(&hello)[1]);
     let ours = udp_over_ip(BETA_IP, ALPHA_IP, b"");
-    beta.hears(IPV4, &from_alpha(&message(PORT_UNREACHABLE, 0, &ours)));
-    beta.hears(IPV4, &from_alpha(&message((200, 0), 0, &ours)));
+    beta.receives(IPV4, &from_alpha(&message(PORT_UNREACHABLE, 0, &ours)));
+    beta.receives(IPV4, &from_alpha(&message((200, 0), 0, &ours)));
     assert_eq!(
         (beta.waits(31).len(), beta.counter("ipInReceives")),
         (0, 12)
@@ -151,7 +151,7 @@ fn errors_are_rate_limited() {
     let mut beta = beta();
     let mut errors_after = |millis| {
         beta.now += Duration::from_millis(millis);
-        (0..200).for_each(|_| beta.hears(IPV4, &udp_over_ip(ALPHA_IP, BETA_IP, b"")));
+        (0..200).for_each(|_| beta.receives(IPV4, &udp_over_ip(ALPHA_IP, BETA_IP, b"")));
         beta.sent().len()
     };
     assert_eq!([0, 100, 10_000].map(&mut errors_after), [50, 10, 50]);
@@ -170,7 +170,7 @@ fn a_bad_message_is_dropped_and_counted() {
         message(PORT_UNREACHABLE, 0, &[0x45; 19]),
     ] {
         let mut beta = beta();
-        beta.hears(IPV4, &from_alpha(&bad));
+        beta.receives(IPV4, &from_alpha(&bad));
         assert_eq!((beta.sent().len(), beta.counter("icmpInErrors")), (0, 1));
     }
 }
@@ -186,7 +186,7 @@ fn an_error_ends_a_connection_attempt() {
         let mut beta = beta();
         let stream = beta.connects(at(ALPHA_IP, 7)).unwrap();
         let syn = only(beta.sent());
-        beta.hears(IPV4, &from_alpha(&message(kind, 0, &syn[14..][..28])));
+        beta.receives(IPV4, &from_alpha(&message(kind, 0, &syn[14..][..28])));
         assert_eq!(beta.stack.tcp().status(stream), Err(error));
     }
 }
@@ -198,7 +198,7 @@ fn a_smaller_path_mtu_shrinks_the_segments() {
         let listener = (alpha.stack).tcp_listen(Scope::Unspec.port(7), 1, Options::default());
         listener.unwrap();
         let stream = beta.connects(at(ALPHA_IP, 7)).unwrap();
-        converse(&mut alpha, &mut beta);
+        exchange_frames(&mut alpha, &mut beta);
         beta.stack.tcp().send(stream, &[0; 1448]).unwrap();
         let segment = only(beta.sent());
         assert_eq!(
@@ -206,7 +206,7 @@ fn a_smaller_path_mtu_shrinks_the_segments() {
             (1514, true)
         );
 
-        beta.hears(
+        beta.receives(
             IPV4,
             &from_alpha(&message(TOO_BIG, reported, &segment[14..][..28])),
         );
@@ -224,7 +224,7 @@ fn only_a_connected_socket_hears_of_a_closed_port_and_only_once() {
     for socket in [unconnected, connected, connected, closed] {
         alpha.sends(socket, at(BETA_IP, 7), b"hello");
     }
-    converse(&mut alpha, &mut beta);
+    exchange_frames(&mut alpha, &mut beta);
     assert_eq!(alpha.counter("icmpInDestUnreachs"), 4);
     let udp = alpha.stack.udp();
     udp.close(closed);

@@ -17,7 +17,7 @@ use ipxstack::wire::checksum::{PseudoHeader, checksum};
 use ipxstack::wire::{Protocol, ipv4, tcp, udp};
 use ipxstack::{Config, Error, LinkConfig};
 
-use crate::rig::*;
+use crate::fixture::*;
 
 const ALPHA_IP: Ipv4Addr = Ipv4Addr::new(10, 1, 0, 1);
 const BETA_IP: Ipv4Addr = Ipv4Addr::new(10, 1, 0, 2);
@@ -32,38 +32,38 @@ fn at(host: Ipv4Addr, port: u16) -> Endpoint {
     Host::Inet(host).port(port)
 }
 
-fn dual(ipx: &str, ip: Ipv4Addr) -> Station {
+fn dual_stack(ipx: &str, ip: Ipv4Addr) -> Station {
     let mut link = LinkConfig::ethernet(address(ipx).network, address(ipx).node);
     link.ipv4 = ipnet::Ipv4Net::new(ip, 16).ok();
     Station::on(link, Config::default())
 }
 
 fn alpha() -> Station {
-    dual(ALPHA, ALPHA_IP)
+    dual_stack(ALPHA, ALPHA_IP)
 }
 
 /// Beta, which has yet to hear of alpha.
-fn stranger() -> Station {
-    dual(BETA, BETA_IP)
+fn beta_without_arp_entry() -> Station {
+    dual_stack(BETA, BETA_IP)
 }
 
 /// Beta, which knows alpha's station.
 fn beta() -> Station {
-    let mut beta = stranger();
-    beta.hears_arp(Operation::Reply, ALPHA_IP, BETA_IP);
+    let mut beta = beta_without_arp_entry();
+    beta.receives_arp(Operation::Reply, ALPHA_IP, BETA_IP);
     beta
 }
 
 impl Station {
     /// Takes in a frame from alpha's station.
-    fn hears(&mut self, ether_type: [u8; 2], packet: &[u8]) {
+    fn receives(&mut self, ether_type: [u8; 2], packet: &[u8]) {
         let (to, from) = (self.stack.link(self.link).node, address(ALPHA).node);
         self.receive(&[&to.0[..], &from.0, &ether_type, packet].concat());
     }
 
-    fn hears_arp(&mut self, operation: Operation, sender: Ipv4Addr, target: Ipv4Addr) {
+    fn receives_arp(&mut self, operation: Operation, sender: Ipv4Addr, target: Ipv4Addr) {
         let packet = arp_packet(operation, address(ALPHA).node, sender, target);
-        self.hears(ARP, &packet);
+        self.receives(ARP, &packet);
     }
 
     fn waits(&mut self, seconds: u64) -> Vec<Vec<u8>> {
@@ -81,7 +81,7 @@ impl Station {
 }
 
 /// Passes frames both ways until neither has more to say.
-fn converse(one: &mut Station, other: &mut Station) {
+fn exchange_frames(one: &mut Station, other: &mut Station) {
     for _ in 0..100 {
         let (there, back) = (one.sent(), other.sent());
         if there.is_empty() && back.is_empty() {
@@ -103,9 +103,9 @@ fn arp_packet(operation: Operation, station: Node, sender: Ipv4Addr, target: Ipv
     let mut packet = [0; 28];
     let message = Message {
         operation,
-        sender_station: station,
+        sender_mac: station,
         sender,
-        target_station: Node::default(),
+        target_mac: Node::default(),
         target,
     };
     message.emit(&mut packet);
@@ -183,8 +183,8 @@ fn syn_over_ip(from: Ipv4Addr, to: Ipv4Addr) -> Vec<u8> {
 /// A packet cut in two after 16 bytes of its data.
 fn halves(packet: &[u8]) -> [Vec<u8>; 2] {
     let (mut header, data) = ipv4::Header::parse(packet).unwrap();
-    [(0, true, &data[..16]), (16, false, &data[16..])].map(|(offset, more, piece)| {
+    [(0, true, &data[..16]), (16, false, &data[16..])].map(|(offset, more, chunk)| {
         (header.offset, header.more_fragments) = (offset, more);
-        ip_packet(&header, piece)
+        ip_packet(&header, chunk)
     })
 }

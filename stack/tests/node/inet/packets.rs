@@ -13,7 +13,7 @@ fn listening() -> Station {
 #[track_caller]
 fn is_dropped_and_counted(packet: &[u8], counter: &str) {
     let mut beta = listening();
-    beta.hears(IPV4, packet);
+    beta.receives(IPV4, packet);
     assert_eq!((beta.datagram(), beta.sent().len()), (None, 0));
     assert_eq!(
         (beta.counter(counter), beta.stack.reassembly_bytes()),
@@ -27,7 +27,7 @@ fn options_are_skipped_and_padding_is_ignored() {
     packet.extend([0xaa; 9]);
 
     let mut beta = listening();
-    beta.hears(IPV4, &packet);
+    beta.receives(IPV4, &packet);
     assert_eq!(beta.datagram().unwrap(), b"hello");
 }
 
@@ -97,7 +97,7 @@ fn fragments_of_another_protocol_do_not_mix_in() {
     let [other, _] = halves(&ip_packet(&ip_header(253, ALPHA_IP, BETA_IP), &[9; 108]));
     [first, other, last]
         .iter()
-        .for_each(|half| beta.hears(IPV4, half));
+        .for_each(|half| beta.receives(IPV4, half));
     assert_eq!(beta.datagram(), Some(pattern(100)));
 }
 
@@ -116,7 +116,7 @@ fn an_impossible_fragment_is_dropped() {
 #[test]
 fn an_unfinished_datagram_times_out() {
     let mut beta = listening();
-    beta.hears(
+    beta.receives(
         IPV4,
         &halves(&udp_over_ip(ALPHA_IP, BETA_IP, &pattern(100)))[0],
     );

@@ -11,8 +11,8 @@ fn a_link_without_an_address_speaks_only_ipx() {
     let mut beta = Station::new(BETA);
     let socket = beta.bind(7);
     for to in [BETA_IP, Ipv4Addr::UNSPECIFIED, Ipv4Addr::BROADCAST] {
-        beta.hears_arp(Operation::Request, ALPHA_IP, to);
-        beta.hears(IPV4, &udp_over_ip(ALPHA_IP, to, b"hello"));
+        beta.receives_arp(Operation::Request, ALPHA_IP, to);
+        beta.receives(IPV4, &udp_over_ip(ALPHA_IP, to, b"hello"));
         let sent = beta.stack.udp_send(NOW, socket, at(to, 7), b"");
         assert_eq!(sent, Err(Error::Unreachable));
     }
@@ -63,7 +63,7 @@ fn the_longest_prefix_wins_and_ipx_skips_a_tun_link() {
 #[test]
 fn a_broadcast_reaches_every_station_without_arp() {
     for to in [SUBNET_BROADCAST, Ipv4Addr::BROADCAST] {
-        let (mut alpha, mut beta) = (alpha(), stranger());
+        let (mut alpha, mut beta) = (alpha(), beta_without_arp_entry());
         let socket = alpha.bind(1025);
         beta.bind(7);
         alpha.sends(socket, at(to, 7), b"hello");
@@ -76,7 +76,7 @@ fn a_broadcast_reaches_every_station_without_arp() {
 
 #[test]
 fn a_node_reaches_its_own_address_without_the_wire() {
-    let mut beta = stranger();
+    let mut beta = beta_without_arp_entry();
     let socket = beta.stack.udp_bind(Scope::Host(BETA_IP.into()).port(7));
     beta.sends(socket.unwrap(), at(BETA_IP, 7), &pattern(60_000));
     let listener = (beta.stack).tcp_listen(Scope::Unspec.port(7), 1, Options::default());

@@ -10,7 +10,7 @@ const ONE: &str = "0.7f0000010001";
 const TWO: &str = "0.7f0000010002";
 const THREE: &str = "0.7f0000010003";
 
-fn signal(from: &str, to: &str) -> Vec<u8> {
+fn control_packet(from: &str, to: &str) -> Vec<u8> {
     packet(0, (from, 2), (to, 2), &[])
 }
 
@@ -19,8 +19,8 @@ fn game(from: &str, to: &str) -> Vec<u8> {
 }
 
 /// A datagram, with the guest that it is from or for.
-fn at(guest: &str, packet: Vec<u8>) -> Vec<u8> {
-    [&address(guest).node.0[..], &packet].concat()
+fn at(client: &str, packet: Vec<u8>) -> Vec<u8> {
+    [&address(client).node.0[..], &packet].concat()
 }
 
 struct End {
@@ -34,7 +34,7 @@ impl End {
         let (mut stack, mut config) = (Stack::new(Config::default(), [1; 16]), dosbox::config());
         config.node = address(OWN).node;
         let limits = ServerLimits {
-            guests: 2,
+            max_clients: 2,
             timeout: Duration::from_secs(60),
         };
         let link = stack.attach(config, Server::new(limits));
@@ -44,9 +44,12 @@ impl End {
             link,
             now: Instant::ZERO,
         };
-        for guest in [ONE, ONE, TWO] {
-            let answer = server.hears(at(guest, signal(NOBODY, NOBODY)));
-            assert_eq!(answer, [at(guest, signal("1.020000000001", guest))]);
+        for client in [ONE, ONE, TWO] {
+            let answer = server.receives(at(client, control_packet(NOBODY, NOBODY)));
+            assert_eq!(
+                answer,
+                [at(client, control_packet("1.020000000001", client))]
+            );
         }
         server
     }
@@ -62,7 +65,7 @@ impl End {
         Self { stack, link, now }
     }
 
-    fn hears(&mut self, datagram: Vec<u8>) -> Vec<Vec<u8>> {
+    fn receives(&mut self, datagram: Vec<u8>) -> Vec<Vec<u8>> {
         self.stack.receive(self.now, self.link, &datagram);
         self.after(0)
     }
@@ -80,26 +83,29 @@ impl End {
 }
 
 #[test]
-fn the_server_relays_between_guests_and_answers_a_ping() {
+fn the_server_relays_between_clients_and_answers_a_ping() {
     let mut server = End::server();
     for to in [TWO, EVERYONE] {
         assert_eq!(
-            server.hears(at(ONE, game(ONE, to))),
+            server.receives(at(ONE, game(ONE, to))),
             [at(TWO, game(ONE, to))]
         );
     }
-    let answers = server.hears(at(ONE, signal(ONE, EVERYONE)));
+    let answers = server.receives(at(ONE, control_packet(ONE, EVERYONE)));
     assert_eq!(
         answers,
-        [at(TWO, signal(ONE, EVERYONE)), at(ONE, signal(OWN, ONE))]
+        [
+            at(TWO, control_packet(ONE, EVERYONE)),
+            at(ONE, control_packet(OWN, ONE))
+        ]
     );
 }
 
 #[test]
-fn the_server_turns_away_strangers_forgers_and_one_guest_too_many() {
+fn the_server_rejects_unknown_senders_forged_sources_and_one_client_too_many() {
     let mut server = End::server();
     for datagram in [
-        at(THREE, signal(NOBODY, NOBODY)),
+        at(THREE, control_packet(NOBODY, NOBODY)),
         at(THREE, game(THREE, EVERYONE)),
         at(ONE, game(TWO, EVERYONE)),
         at(ONE, game(OWN, TWO)),
@@ -108,7 +114,7 @@ fn the_server_turns_away_strangers_forgers_and_one_guest_too_many() {
         at(ONE, vec![0xff; 29]),
         at(ONE, packet(0, (ONE, 9), (TWO, 9), &[0; 1395])),
     ] {
-        assert!(server.hears(datagram).is_empty());
+        assert!(server.receives(datagram).is_empty());
     }
     let mut log = std::iter::from_fn(|| server.stack.next_notice(server.link));
     assert!(log.any(|it| it.text.contains("says that this is network 00000007")));
@@ -120,42 +126,54 @@ fn the_server_turns_away_strangers_forgers_and_one_guest_too_many() {
 }
 
 #[test]
-fn a_guest_that_answers_pings_stays_and_a_silent_one_makes_room() {
+fn a_client_that_answers_pings_stays_and_a_silent_one_expires() {
     let mut server = End::server();
     for _ in 0..4 {
-        assert!(server.after(15).contains(&at(ONE, signal(OWN, EVERYONE))));
-        server.hears(at(ONE, signal(ONE, OWN)));
+        assert!(
+            server
+                .after(15)
+                .contains(&at(ONE, control_packet(OWN, EVERYONE)))
+        );
+        server.receives(at(ONE, control_packet(ONE, OWN)));
     }
-    assert!(server.hears(at(ONE, game(ONE, EVERYONE))).is_empty());
-    assert_eq!(server.hears(at(THREE, signal(NOBODY, NOBODY))).len(), 1);
+    assert!(server.receives(at(ONE, game(ONE, EVERYONE))).is_empty());
+    assert_eq!(
+        server
+            .receives(at(THREE, control_packet(NOBODY, NOBODY)))
+            .len(),
+        1
+    );
 }
 
 #[test]
 fn the_client_takes_the_node_that_it_is_given_and_answers_a_ping() {
     let mut client = End::client();
-    assert_eq!(client.after(0), [signal(TWO, NOBODY)]);
+    assert_eq!(client.after(0), [control_packet(TWO, NOBODY)]);
     assert!(!client.stack.is_link_up(client.link));
-    client.hears(signal("1.000000000852", ONE));
+    client.receives(control_packet("1.000000000852", ONE));
     assert_eq!(client.stack.address(), Some(address(ONE)));
-    assert_eq!(client.hears(signal(THREE, EVERYONE)), [signal(ONE, THREE)]);
-    client.hears(signal(THREE, TWO));
+    assert_eq!(
+        client.receives(control_packet(THREE, EVERYONE)),
+        [control_packet(ONE, THREE)]
+    );
+    client.receives(control_packet(THREE, TWO));
     assert_eq!(client.stack.address(), Some(address(ONE)));
 }
 
 #[test]
-fn the_client_keeps_its_registration_alive_and_makes_it_again() {
+fn the_client_sends_keepalives_and_registers_again_when_they_fail() {
     let mut client = End::client();
-    client.hears(signal("1.000000000852", ONE));
+    client.receives(control_packet("1.000000000852", ONE));
     for _ in 0..3 {
-        assert_eq!(client.after(5), [signal(ONE, ONE)]);
-        client.hears(signal(ONE, ONE));
+        assert_eq!(client.after(5), [control_packet(ONE, ONE)]);
+        client.receives(control_packet(ONE, ONE));
     }
     client.after(5);
     for is_up in [true, true, true, true, false, false] {
-        assert_eq!(client.after(1), [signal(ONE, NOBODY)]);
+        assert_eq!(client.after(1), [control_packet(ONE, NOBODY)]);
         assert_eq!(client.stack.is_link_up(client.link), is_up);
     }
-    client.hears(signal("1.000000000852", THREE));
+    client.receives(control_packet("1.000000000852", THREE));
     assert!(client.stack.is_link_up(client.link));
     assert_eq!(client.stack.address(), Some(address(THREE)));
 }
@@ -166,7 +184,7 @@ fn the_client_takes_the_new_number_of_a_server_that_has_restarted() {
     for own in ["2a.7f0000010001", "2b.7f0000010001", ONE] {
         client.after(5);
         client.after(1);
-        client.hears(signal("1.000000000852", own));
+        client.receives(control_packet("1.000000000852", own));
         assert_eq!(client.stack.address(), Some(address(own)));
     }
 }

@@ -3,7 +3,7 @@
 use ipxstack::address::Scope;
 
 use super::*;
-use crate::rig::{Station, endpoint, pattern, udp_packet};
+use crate::fixture::{Station, endpoint, pattern, udp_packet};
 
 const GAMMA: &str = "2b.020000000003";
 const INTERNAL: &str = "a1.000000000001";
@@ -14,9 +14,9 @@ fn with_hops(mut packet: Vec<u8>, hops: u8) -> Vec<u8> {
 }
 
 #[test]
-fn a_packet_goes_on_with_one_more_hop_and_nothing_else_changed() {
-    let mut router = Subject::router();
-    router.hears(1, &routes_from(BEYOND, &[(7, 1, 2)]));
+fn a_packet_is_forwarded_with_one_more_hop_and_nothing_else_changed() {
+    let mut router = TestNode::router();
+    router.receives(1, &routes_from(BEYOND, &[(7, 1, 2)]));
     for (to, next_hop) in [(GAMMA, GAMMA), ("7.000000000001", BEYOND)] {
         let mut packet = packet(17, (BETA, 0x4003), (to, 0x451), b"odd");
         packet[..2].copy_from_slice(&[0x12, 0x34]);
@@ -26,27 +26,27 @@ fn a_packet_goes_on_with_one_more_hop_and_nothing_else_changed() {
             framing: Framing::EthernetII,
             packet: with_hops(packet.clone(), 15),
         };
-        assert_eq!(router.hears(0, &with_hops(packet, 14)), [expected]);
+        assert_eq!(router.receives(0, &with_hops(packet, 14)), [expected]);
     }
 }
 
 #[test]
 fn forwarding_follows_a_route_that_moves_and_then_ages_away() {
-    let mut router = Subject::router();
+    let mut router = TestNode::router();
     let packet = udp_packet(BETA, "7.000000000001", b"");
-    router.hears(1, &routes_from(BEYOND, &[(7, 1, 2)]));
+    router.receives(1, &routes_from(BEYOND, &[(7, 1, 2)]));
     router.wait(100_000);
-    router.hears(0, &routes_from(NEAR, &[(7, 5, 9)]));
+    router.receives(0, &routes_from(NEAR, &[(7, 5, 9)]));
     for next_hop in [Some(BEYOND), Some(NEAR), None] {
-        let to = router.hears(0, &packet).pop().map(|it| it.to);
+        let to = router.receives(0, &packet).pop().map(|it| it.to);
         assert_eq!(to, next_hop.map(|at| address(at).node));
         router.wait(95_000);
     }
 }
 
 #[test]
-fn what_cannot_go_on_is_counted() {
-    let mut router = Subject::router();
+fn packets_that_cannot_be_forwarded_are_counted() {
+    let mut router = TestNode::router();
     for (packet, counter) in [
         (
             with_hops(udp_packet(BETA, GAMMA, b""), 15),
@@ -59,33 +59,35 @@ fn what_cannot_go_on_is_counted() {
         (udp_packet(BETA, NEAR, b""), "ipxInDiscards"),
     ] {
         let before = router.counter(counter);
-        assert_eq!(router.hears(0, &packet), []);
+        assert_eq!(router.receives(0, &packet), []);
         assert_eq!(router.counter(counter), before + 1, "{counter}");
     }
 }
 
 #[test]
 fn a_host_with_two_links_forwards_nothing() {
-    let mut host = Subject::new(Role::Host, [ALPHA, "2b.020000000001"].map(link));
+    let mut host = TestNode::new(Role::Host, [ALPHA, "2b.020000000001"].map(link));
     host.wait(40_000);
-    assert_eq!(host.hears(0, &udp_packet(BETA, GAMMA, b"")), []);
+    assert_eq!(host.receives(0, &udp_packet(BETA, GAMMA, b"")), []);
     assert_eq!(
-        host.hears(0, &packet(20, (BETA, 0x455), (EVERYONE, 0x455), &[0; 40])),
+        host.receives(0, &packet(20, (BETA, 0x455), (EVERYONE, 0x455), &[0; 40])),
         []
     );
 }
 
 #[test]
-fn a_source_network_is_filled_in_and_the_checksum_mended() {
+fn a_source_network_is_filled_in_and_the_checksum_updated() {
     let (mut router, mut beta, mut gamma) = (
-        Subject::router(),
+        TestNode::router(),
         Station::new("0.020000000002"),
         Station::new(GAMMA),
     );
     let (socket, _) = (beta.bind(1025), gamma.bind(7));
     let mut carry = |beta: &mut Station, gamma: &mut Station| {
         for frame in beta.sent() {
-            let sent = router.hears(0, crate::rig::packet_in(&frame)).remove(0);
+            let sent = router
+                .receives(0, crate::fixture::packet_in(&frame))
+                .remove(0);
             assert_eq!(sent.packet[18..28], address(BETA).octets());
             gamma.receive_packet(&sent.packet);
         }
@@ -117,16 +119,16 @@ fn a_datagram_without_a_checksum_gets_none() {
     let mut packet = udp_packet("0.020000000002", GAMMA, b"hello");
     packet[36..38].fill(0);
     assert_eq!(
-        Subject::router().hears(0, &packet)[0].packet[30..],
+        TestNode::router().receives(0, &packet)[0].packet[30..],
         packet[30..]
     );
 }
 
 #[test]
 fn a_router_answers_a_datagram_from_the_address_that_it_was_sent_to() {
-    let mut router = Subject::router();
+    let mut router = TestNode::router();
     for own in [INTERNAL, ALPHA, "2b.020000000001"] {
-        router.hears(0, &udp_packet(BETA, own, b""));
+        router.receives(0, &udp_packet(BETA, own, b""));
         assert_eq!(
             router.sends(BETA, 0).unwrap()[0].packet[18..28],
             address(own).octets()
@@ -136,14 +138,14 @@ fn a_router_answers_a_datagram_from_the_address_that_it_was_sent_to() {
 
 #[test]
 fn a_station_without_a_number_is_answered_on_its_own_link() {
-    let mut router = Subject::router();
-    router.hears(1, &udp_packet("0.020000000003", INTERNAL, b""));
+    let mut router = TestNode::router();
+    router.receives(1, &udp_packet("0.020000000003", INTERNAL, b""));
     assert_eq!(router.sends("0.020000000003", 0).unwrap()[0].link, 1);
 }
 
 #[test]
 fn a_stalled_link_drops_the_surplus_and_still_lets_an_echo_by() {
-    let mut router = Subject::router();
+    let mut router = TestNode::router();
     let echo = packet(4, (BETA, 0x4003), (GAMMA, 0x9086), b"Ping\x01\0\0\x07\0\0");
     let bulk = udp_packet(BETA, GAMMA, &[0; 1000]);
     for packet in std::iter::repeat_n(&bulk, 1000).chain([&echo]) {
@@ -163,7 +165,7 @@ fn a_stalled_link_drops_the_surplus_and_still_lets_an_echo_by() {
 #[test]
 fn a_netbios_broadcast_crosses_each_network_once_and_at_most_eight() {
     let links = [ALPHA, "2b.020000000001", "2c.020000000001"].map(link);
-    let mut router = Subject::new(Role::Router(NetworkNumber(0xa1)), links);
+    let mut router = TestNode::new(Role::Router(NetworkNumber(0xa1)), links);
     router.wait(40_000);
     let broadcast = |to: &str, crossed: &[u32]| {
         let mut data: Vec<_> = crossed
@@ -178,7 +180,7 @@ fn a_netbios_broadcast_crosses_each_network_once_and_at_most_eight() {
         )
     };
     let mut copies = |crossed: &[u32]| {
-        let sent = router.hears(0, &broadcast(EVERYONE, crossed));
+        let sent = router.receives(0, &broadcast(EVERYONE, crossed));
         Vec::from_iter(sent.into_iter().map(|it| (it.link, it.packet)))
     };
     assert_eq!(
@@ -199,20 +201,20 @@ fn a_netbios_broadcast_crosses_each_network_once_and_at_most_eight() {
 
 #[test]
 fn an_echo_request_is_answered_and_a_reply_is_not() {
-    let mut router = Subject::router();
+    let mut router = TestNode::router();
     let (request, reply) = (
         b"Ping\x01\x00\x12\x34\x00\x00data",
         b"Ping\x01\x01\x12\x34\x01\x00data",
     );
     for (to, from) in [(ALPHA, ALPHA), (INTERNAL, INTERNAL), (EVERYONE, ALPHA)] {
-        let sent = router.hears(0, &packet(4, (BETA, 0x4003), (to, 0x9086), request));
+        let sent = router.receives(0, &packet(4, (BETA, 0x4003), (to, 0x9086), request));
         assert_eq!(
             sent[0].packet,
             packet(4, (from, 0x9086), (BETA, 0x4003), reply)
         );
     }
     assert_eq!(
-        router.hears(0, &packet(4, (BETA, 0x9086), (ALPHA, 0x9086), reply)),
+        router.receives(0, &packet(4, (BETA, 0x9086), (ALPHA, 0x9086), reply)),
         []
     );
 }

@@ -3,13 +3,13 @@
 use Framing::{EthernetII, Llc, Raw, Snap};
 
 use super::*;
-use crate::rig::udp_packet;
+use crate::fixture::udp_packet;
 
 fn framings(sent: &[Sent]) -> Vec<Framing> {
     sent.iter().map(|it| it.framing).collect()
 }
 
-fn broadcasts_in(host: &mut Subject) -> Vec<Framing> {
+fn broadcasts_in(host: &mut TestNode) -> Vec<Framing> {
     framings(&host.sends(EVERYONE, 0).unwrap())
 }
 
@@ -18,23 +18,23 @@ fn each_framing_has_its_mtu_and_ignores_the_others() {
     for (framing, mtu) in Framing::ALL.into_iter().zip([1500, 1500, 1497, 1492]) {
         let mut config = link(ALPHA);
         config.framing = Some(framing);
-        let mut host = Subject::host(config);
+        let mut host = TestNode::host(config);
         let first = host.sends(BETA, 3000).unwrap().remove(0);
         assert_eq!((first.framing, first.packet.len()), (framing, mtu));
         for other in Framing::ALL {
             let before = host.counter("ipxInReceives");
-            host.hears_in(other, 0, &udp_packet(BETA, ALPHA, b""));
+            host.receives_in(other, 0, &udp_packet(BETA, ALPHA, b""));
             assert_eq!(host.counter("ipxInReceives") > before, other == framing);
         }
     }
 }
 
 #[test]
-fn auto_answers_each_station_as_it_last_spoke() {
-    let mut host = Subject::host(auto(ALPHA));
-    host.hears_in(Raw, 0, &udp_packet(NEAR, ALPHA, b""));
+fn auto_answers_each_station_in_the_framing_that_it_last_used() {
+    let mut host = TestNode::host(auto(ALPHA));
+    host.receives_in(Raw, 0, &udp_packet(NEAR, ALPHA, b""));
     for (framing, mtu) in [(Snap, 1492), (EthernetII, 1500), (Llc, 1497)] {
-        host.hears_in(framing, 0, &udp_packet(BETA, ALPHA, b""));
+        host.receives_in(framing, 0, &udp_packet(BETA, ALPHA, b""));
         let first = host.sends(BETA, 3000).unwrap().remove(0);
         assert_eq!((first.framing, first.packet.len()), (framing, mtu));
         assert_eq!(framings(&host.sends(NEAR, 0).unwrap()), [Raw]);
@@ -43,20 +43,20 @@ fn auto_answers_each_station_as_it_last_spoke() {
 
 #[test]
 fn auto_broadcasts_in_ethernet_ii_until_it_has_heard_others() {
-    let mut host = Subject::host(auto(ALPHA));
+    let mut host = TestNode::host(auto(ALPHA));
     assert_eq!(broadcasts_in(&mut host), [EthernetII]);
-    host.hears_in(Llc, 0, &name_from(BETA, "beta", 1));
+    host.receives_in(Llc, 0, &name_from(BETA, "beta", 1));
     assert_eq!(broadcasts_in(&mut host), [Llc]);
-    host.hears_in(Raw, 0, &udp_packet(NEAR, ALPHA, b""));
+    host.receives_in(Raw, 0, &udp_packet(NEAR, ALPHA, b""));
     assert_eq!(broadcasts_in(&mut host), [Raw, Llc]);
 }
 
 #[test]
 fn requests_go_in_all_four_until_a_router_answers() {
-    let mut host = Subject::new(Role::Host, [auto(ALPHA)]);
+    let mut host = TestNode::new(Role::Host, [auto(ALPHA)]);
     host.wait(500);
     assert_eq!(framings(&host.wait(1000)), [Framing::ALL; 2].concat());
-    host.hears_in(
+    host.receives_in(
         Snap,
         0,
         &packet(1, (NEAR, RIP), (ALPHA, RIP), &rip_data(2, &[(7, 1, 2)])),
@@ -67,23 +67,23 @@ fn requests_go_in_all_four_until_a_router_answers() {
 }
 
 #[test]
-fn a_probe_is_answered_as_it_came_and_switches_nothing() {
-    let mut host = Subject::host(auto(ALPHA));
-    host.hears_in(Raw, 0, &udp_packet(BETA, ALPHA, b""));
+fn a_probe_is_answered_in_its_framing_and_changes_no_learned_framing() {
+    let mut host = TestNode::host(auto(ALPHA));
+    host.receives_in(Raw, 0, &udp_packet(BETA, ALPHA, b""));
     for framing in Framing::ALL {
         let query = packet(4, (BETA, SAP), (EVERYONE, SAP), &[0, 1, 0xff, 0xff]);
-        assert_eq!(framings(&host.hears_in(framing, 0, &query)), [framing]);
-        host.hears_in(framing, 0, &request_from(BETA, u32::MAX));
+        assert_eq!(framings(&host.receives_in(framing, 0, &query)), [framing]);
+        host.receives_in(framing, 0, &request_from(BETA, u32::MAX));
     }
     assert_eq!(framings(&host.sends(BETA, 0).unwrap()), [Raw]);
     assert_eq!(broadcasts_in(&mut host), [Raw]);
 }
 
 #[test]
-fn the_four_answers_to_our_own_probe_switch_nothing() {
-    let mut host = Subject::host(auto(ALPHA));
+fn the_four_answers_to_our_own_probe_change_no_learned_framing() {
+    let mut host = TestNode::host(auto(ALPHA));
     for framing in Framing::ALL {
-        host.hears_in(
+        host.receives_in(
             framing,
             0,
             &packet(1, (NEAR, RIP), (ALPHA, RIP), &rip_data(2, &[(7, 1, 2)])),
@@ -95,16 +95,16 @@ fn the_four_answers_to_our_own_probe_switch_nothing() {
 
 #[test]
 fn copies_of_a_broadcast_leave_their_sender_in_its_first_framing() {
-    let mut host = Subject::host(auto(ALPHA));
+    let mut host = TestNode::host(auto(ALPHA));
     for framing in [EthernetII, Snap] {
-        host.hears_in(framing, 0, &name_from(BETA, "beta", 1));
+        host.receives_in(framing, 0, &name_from(BETA, "beta", 1));
     }
     assert_eq!(framings(&host.sends(BETA, 0).unwrap()), [EthernetII]);
 }
 
 #[test]
 fn spanning_tree_is_not_ipx() {
-    let mut host = Subject::host(auto(ALPHA));
+    let mut host = TestNode::host(auto(ALPHA));
     let mut other = frame(Llc, address(BETA).node, Node::BROADCAST, &[0; 40]);
     other[14..16].fill(0x42);
     host.stack.receive(host.now, host.links[0], &other);
@@ -114,8 +114,8 @@ fn spanning_tree_is_not_ipx() {
 
 #[test]
 fn another_station_with_our_node_is_reported() {
-    let mut host = Subject::host(auto(ALPHA));
-    host.hears(0, &udp_packet(ALPHA, EVERYONE, b""));
+    let mut host = TestNode::host(auto(ALPHA));
+    host.receives(0, &udp_packet(ALPHA, EVERYONE, b""));
     assert!(
         host.log()
             .contains("another station uses our node number 020000000001")
@@ -124,10 +124,10 @@ fn another_station_with_our_node_is_reported() {
 
 #[test]
 fn a_broadcast_in_four_framings_is_delivered_once_and_its_repeat_again() {
-    let mut host = Subject::host(auto(ALPHA));
+    let mut host = TestNode::host(auto(ALPHA));
     for count in [1, 2] {
         for framing in Framing::ALL {
-            host.hears_in(framing, 0, &udp_packet(BETA, EVERYONE, b"hello"));
+            host.receives_in(framing, 0, &udp_packet(BETA, EVERYONE, b"hello"));
         }
         assert_eq!(host.counter("udpNoPorts"), count);
     }
@@ -135,30 +135,30 @@ fn a_broadcast_in_four_framings_is_delivered_once_and_its_repeat_again() {
 
 #[test]
 fn a_framing_takes_its_bytes_out_of_a_small_devices_mtu() {
-    let mut host = Subject::host(auto(ALPHA));
+    let mut host = TestNode::host(auto(ALPHA));
     host.stack.set_link_mtu(host.links[0], 1400, None);
     for (framing, mtu) in Framing::ALL.into_iter().zip([1400, 1400, 1397, 1392]) {
-        host.hears_in(framing, 0, &udp_packet(BETA, ALPHA, b""));
+        host.receives_in(framing, 0, &udp_packet(BETA, ALPHA, b""));
         assert_eq!(host.sends(BETA, 3000).unwrap()[0].packet.len(), mtu);
     }
 }
 
 #[test]
 fn a_server_with_a_network_in_each_framing_gets_the_remedy_for_that() {
-    let mut host = Subject::host(auto("0.020000000001"));
-    host.hears_in(Llc, 0, &routes_from(NEAR, &[]));
-    host.hears_in(Raw, 0, &routes_from("2b.020000000099", &[]));
+    let mut host = TestNode::host(auto("0.020000000001"));
+    host.receives_in(Llc, 0, &routes_from(NEAR, &[]));
+    host.receives_in(Raw, 0, &routes_from("2b.020000000099", &[]));
     assert!(host.log().contains("choose one with frame="));
 }
 
 #[test]
 fn a_station_that_restarts_in_another_framing_is_known_by_its_requests() {
-    let mut host = Subject::host(auto(ALPHA));
-    host.hears_in(Snap, 0, &request_from(BETA, u32::MAX));
-    host.hears_in(Snap, 0, &udp_packet(BETA, ALPHA, b""));
+    let mut host = TestNode::host(auto(ALPHA));
+    host.receives_in(Snap, 0, &request_from(BETA, u32::MAX));
+    host.receives_in(Snap, 0, &udp_packet(BETA, ALPHA, b""));
     for framing in [Llc, Raw] {
         host.wait(1000);
-        host.hears_in(framing, 0, &request_from(BETA, u32::MAX));
+        host.receives_in(framing, 0, &request_from(BETA, u32::MAX));
         assert_eq!(framings(&host.sends(BETA, 0).unwrap()), [framing]);
     }
 }

@@ -14,7 +14,7 @@ use ipxstack::link::Framing;
 use ipxstack::network::LinkId;
 use ipxstack::{Config, Instant, LinkConfig, Role, Stack};
 
-use crate::rig::{ALPHA, BETA, address};
+use crate::fixture::{ALPHA, BETA, address};
 
 const RIP: u16 = 0x453;
 const SAP: u16 = 0x452;
@@ -171,7 +171,7 @@ fn services_in(sent: &[Sent], link: usize) -> Vec<Vec<u8>> {
 }
 
 /// A node named alpha, with any number of links.
-struct Subject {
+struct TestNode {
     stack: Stack,
     links: Vec<LinkId>,
     now: Instant,
@@ -189,7 +189,7 @@ fn auto(at: &str) -> LinkConfig {
     link
 }
 
-impl Subject {
+impl TestNode {
     fn new(role: Role, links: impl IntoIterator<Item = LinkConfig>) -> Self {
         let mut config = Config::default();
         (config.role, config.name) = (role, Some("alpha".into()));
@@ -219,11 +219,11 @@ impl Subject {
     }
 
     /// Takes a packet straight from its source, and returns what that makes it send.
-    fn hears(&mut self, link: usize, packet: &[u8]) -> Vec<Sent> {
-        self.hears_in(Framing::EthernetII, link, packet)
+    fn receives(&mut self, link: usize, packet: &[u8]) -> Vec<Sent> {
+        self.receives_in(Framing::EthernetII, link, packet)
     }
 
-    fn hears_in(&mut self, framing: Framing, link: usize, packet: &[u8]) -> Vec<Sent> {
+    fn receives_in(&mut self, framing: Framing, link: usize, packet: &[u8]) -> Vec<Sent> {
         let to = match packet[10..16] == [0xff; 6] {
             true => Node::BROADCAST,
             false => self.stack.link(self.links[link]).node,
@@ -260,7 +260,12 @@ impl Subject {
         let socket = self
             .stack
             .udp_bind(ipxstack::address::Scope::Unspec.port(0))?;
-        (self.stack).udp_send(self.now, socket, crate::rig::endpoint(to, 7), &vec![0; len])?;
+        (self.stack).udp_send(
+            self.now,
+            socket,
+            crate::fixture::endpoint(to, 7),
+            &vec![0; len],
+        )?;
         Ok(self.wait(0))
     }
 

@@ -10,7 +10,7 @@ const LONG_NAME: &str = "DESK!!!!!!!!!!!0123456789ABCDEF0123456789ABCDEF";
 
 #[test]
 fn an_office_lan_fills_both_tables() {
-    let mut host = Subject::host(auto("0.020000000001"));
+    let mut host = TestNode::host(auto("0.020000000001"));
     let advertisement = |entry: Vec<u8>| [&[0, 2], &entry[..]].concat();
     let printer = advertisement(sap_entry(0x30c, b"PRINTER\0old memory", PRINTER, 0x400c, 1));
     let desktop = advertisement(sap_entry(0x64e, LONG_NAME.as_bytes(), DESKTOP, 0x4000, 1));
@@ -24,7 +24,7 @@ fn an_office_lan_fills_both_tables() {
         ]
         .concat(),
     ] {
-        host.hears_in(Framing::Llc, 0, &packet);
+        host.receives_in(Framing::Llc, 0, &packet);
     }
     // The server's NetBIOS comes from its internal network, which is not this one's number.
     let netbios = packet(
@@ -48,7 +48,7 @@ fn an_office_lan_fills_both_tables() {
     let routes = host
         .stack
         .routes(None)
-        .map(|(network, way)| (network.0, way.hops, way.ticks, way.via));
+        .map(|(network, route)| (network.0, route.hops, route.ticks, route.via));
     assert_eq!(
         Vec::from_iter(routes),
         [(0xa8b0_0001, 1, 2, Some(address(SERVER).node))]

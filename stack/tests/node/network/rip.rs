@@ -10,7 +10,7 @@ fn node(at: &str) -> Option<Node> {
 
 #[test]
 fn a_host_asks_and_learns_its_number_and_its_next_hop() {
-    let mut host = Subject::new(Role::Host, [link("0.020000000001")]);
+    let mut host = TestNode::new(Role::Host, [link("0.020000000001")]);
     let request = packet(
         1,
         ("0.020000000001", RIP),
@@ -19,7 +19,7 @@ fn a_host_asks_and_learns_its_number_and_its_next_hop() {
     );
     assert!(host.wait(100).iter().any(|it| it.packet == request));
 
-    let sent = host.hears(0, &routes_from(NEAR, &[(7, 1, 2)]));
+    let sent = host.receives(0, &routes_from(NEAR, &[(7, 1, 2)]));
     assert_eq!(host.stack.address(), Some(address(ALPHA)));
     assert_eq!(host.next_hop(FAR), node(NEAR));
     let name = |at, hops| sap_entry(0x1791, b"alpha", at, 0x9091, hops);
@@ -31,10 +31,10 @@ fn a_host_asks_and_learns_its_number_and_its_next_hop() {
 
 #[test]
 fn a_host_never_advertises_routes() {
-    let mut host = Subject::host(link(ALPHA));
-    let mut sent = host.hears(0, &routes_from(NEAR, &[(7, 1, 2)]));
+    let mut host = TestNode::host(link(ALPHA));
+    let mut sent = host.receives(0, &routes_from(NEAR, &[(7, 1, 2)]));
     for network in [7, 0x2a, u32::MAX] {
-        sent.extend(host.hears(0, &request_from(BETA, network)));
+        sent.extend(host.receives(0, &request_from(BETA, network)));
     }
     sent.extend(host.wait(200_000));
     assert_eq!(routes_in(&sent, 0), []);
@@ -42,8 +42,8 @@ fn a_host_never_advertises_routes() {
 
 #[test]
 fn a_router_that_disagrees_is_reported_and_not_believed() {
-    let mut host = Subject::host(link(ALPHA));
-    host.hears(
+    let mut host = TestNode::host(link(ALPHA));
+    host.receives(
         0,
         &packet(
             1,
@@ -63,20 +63,20 @@ fn a_router_that_disagrees_is_reported_and_not_believed() {
 }
 
 #[test]
-fn a_learned_number_gives_way_only_when_nobody_repeats_it() {
-    let mut host = Subject::host(link("0.020000000001"));
-    host.hears(0, &routes_from(NEAR, &[]));
+fn a_learned_network_number_is_replaced_only_when_no_router_confirms_it() {
+    let mut host = TestNode::host(link("0.020000000001"));
+    host.receives(0, &routes_from(NEAR, &[]));
     for (wait, network) in [(170_000, 0x2a), (20_000, 0x2b)] {
         host.wait(wait);
-        host.hears(0, &routes_from(BEYOND, &[]));
+        host.receives(0, &routes_from(BEYOND, &[]));
         assert_eq!(host.stack.address().unwrap().network.0, network);
     }
 }
 
 #[test]
 fn fewest_ticks_wins_and_then_fewest_hops() {
-    let mut host = Subject::host(link(ALPHA));
-    host.hears(0, &routes_from(NEAR, &[(7, 3, 5)]));
+    let mut host = TestNode::host(link(ALPHA));
+    host.receives(0, &routes_from(NEAR, &[(7, 3, 5)]));
     for (hops, ticks, winner) in [
         (1, 6, NEAR),
         (3, 5, NEAR),
@@ -84,7 +84,7 @@ fn fewest_ticks_wins_and_then_fewest_hops() {
         (9, 4, NEAR_TOO),
         (16, 1, NEAR),
     ] {
-        host.hears(0, &routes_from(NEAR_TOO, &[(7, hops, ticks)]));
+        host.receives(0, &routes_from(NEAR_TOO, &[(7, hops, ticks)]));
         assert_eq!(
             host.next_hop(FAR),
             node(winner),
@@ -95,8 +95,8 @@ fn fewest_ticks_wins_and_then_fewest_hops() {
 
 #[test]
 fn a_route_lasts_three_minutes() {
-    let mut router = Subject::router();
-    router.hears(0, &routes_from(NEAR, &[(7, 1, 2)]));
+    let mut router = TestNode::router();
+    router.receives(0, &routes_from(NEAR, &[(7, 1, 2)]));
     router.wait(179_000);
     assert_eq!(router.next_hop(FAR), node(NEAR));
     assert_eq!(routes_in(&router.wait(2000), 1), [(7, 16, 1)]);
@@ -105,31 +105,31 @@ fn a_route_lasts_three_minutes() {
 
 #[test]
 fn an_equal_router_takes_over_from_one_that_has_missed_an_update() {
-    let mut host = Subject::host(link(ALPHA));
-    host.hears(0, &routes_from(NEAR, &[(7, 1, 2)]));
+    let mut host = TestNode::host(link(ALPHA));
+    host.receives(0, &routes_from(NEAR, &[(7, 1, 2)]));
     for winner in [NEAR, NEAR_TOO] {
         host.wait(60_000);
-        host.hears(0, &routes_from(NEAR_TOO, &[(7, 1, 2)]));
+        host.receives(0, &routes_from(NEAR_TOO, &[(7, 1, 2)]));
         assert_eq!(host.next_hop(FAR), node(winner));
     }
 }
 
 #[test]
 fn the_default_route_leads_everywhere_else() {
-    let mut host = Subject::host(link(ALPHA));
-    host.hears(0, &routes_from(NEAR, &[(0xffff_fffe, 1, 2)]));
+    let mut host = TestNode::host(link(ALPHA));
+    host.receives(0, &routes_from(NEAR, &[(0xffff_fffe, 1, 2)]));
     assert_eq!(host.next_hop(FAR), node(NEAR));
 }
 
 #[test]
-fn a_change_is_told_at_once_but_not_to_its_own_link() {
-    let mut router = Subject::router();
-    let sent = router.hears(0, &routes_from(NEAR, &[(7, 3, 5), (8, 15, 5)]));
+fn a_change_triggers_an_update_with_split_horizon() {
+    let mut router = TestNode::router();
+    let sent = router.receives(0, &routes_from(NEAR, &[(7, 3, 5), (8, 15, 5)]));
     assert_eq!(
         (routes_in(&sent, 0), routes_in(&sent, 1)),
         (vec![], vec![(7, 4, 6)])
     );
-    assert_eq!(router.hears(0, &routes_from(NEAR, &[(7, 3, 5)])), []);
+    assert_eq!(router.receives(0, &routes_from(NEAR, &[(7, 3, 5)])), []);
 
     let periodic = router.wait(60_000);
     assert_eq!(routes_in(&periodic, 0), [(0x2b, 1, 2), (0xa1, 1, 2)]);
@@ -140,10 +140,10 @@ fn a_change_is_told_at_once_but_not_to_its_own_link() {
 }
 
 #[test]
-fn a_route_that_turns_round_is_withdrawn_where_it_now_comes_from() {
-    let mut router = Subject::router();
-    router.hears(0, &routes_from(NEAR, &[(7, 3, 5)]));
-    let sent = router.hears(1, &routes_from(BEYOND, &[(7, 1, 2)]));
+fn a_route_that_moves_to_another_link_is_withdrawn_on_that_link() {
+    let mut router = TestNode::router();
+    router.receives(0, &routes_from(NEAR, &[(7, 3, 5)]));
+    let sent = router.receives(1, &routes_from(BEYOND, &[(7, 1, 2)]));
     assert_eq!(
         (routes_in(&sent, 0), routes_in(&sent, 1)),
         (vec![(7, 2, 3)], vec![(7, 16, 1)])
@@ -152,9 +152,9 @@ fn a_route_that_turns_round_is_withdrawn_where_it_now_comes_from() {
 
 #[test]
 fn a_request_is_answered_to_its_sender_with_the_networks_number() {
-    let mut router = Subject::router();
+    let mut router = TestNode::router();
     let answer = router
-        .hears(0, &request_from("0.020000000002", 0xa1))
+        .receives(0, &request_from("0.020000000002", 0xa1))
         .remove(0);
     assert_eq!(answer.to, address(BETA).node);
     assert_eq!(
@@ -166,14 +166,14 @@ fn a_request_is_answered_to_its_sender_with_the_networks_number() {
             &rip_data(2, &[(0xa1, 1, 2)])
         )
     );
-    assert_eq!(router.hears(0, &request_from(BETA, 0x77)), []);
+    assert_eq!(router.receives(0, &request_from(BETA, 0x77)), []);
 }
 
 #[test]
-fn a_links_routes_go_the_moment_it_does() {
-    let mut router = Subject::router();
-    router.hears(0, &routes_from(NEAR, &[(7, 1, 2)]));
-    router.hears(0, &name_from(BETA, "beta", 1));
+fn routes_are_withdrawn_as_soon_as_their_link_goes_down() {
+    let mut router = TestNode::router();
+    router.receives(0, &routes_from(NEAR, &[(7, 1, 2)]));
+    router.receives(0, &name_from(BETA, "beta", 1));
     router.stack.set_link_up(router.links[0], false);
     assert_eq!(
         (
@@ -194,9 +194,9 @@ fn a_links_routes_go_the_moment_it_does() {
 }
 
 #[test]
-fn the_farewell_withdraws_everything_and_is_the_last_word() {
-    let mut router = Subject::router();
-    router.stack.take_leave(router.links[0]);
+fn route_withdrawal_covers_every_entry_and_ends_the_updates() {
+    let mut router = TestNode::router();
+    router.stack.withdraw_routes(router.links[0]);
     let sent = router.wait(100_000);
     assert_eq!(routes_in(&sent, 0), [(0x2b, 16, 1), (0xa1, 16, 1)]);
     assert_eq!(
@@ -206,19 +206,19 @@ fn the_farewell_withdraws_everything_and_is_the_last_word() {
 }
 
 #[test]
-fn a_full_table_keeps_what_it_has_and_is_told_in_paced_packets() {
-    let mut router = Subject::router();
+fn a_full_table_keeps_its_entries_and_is_advertised_in_paced_packets() {
+    let mut router = TestNode::router();
     let all: Vec<_> = (0x1000..0x1000 + 25_000)
         .map(|network| (network, 1, 2))
         .collect();
     for entries in all.chunks(50) {
-        router.hears(0, &routes_from(NEAR, entries));
+        router.receives(0, &routes_from(NEAR, entries));
     }
     assert_eq!(router.stack.routes(None).count(), 20_000);
     assert_eq!(router.counter("ripTableOverflows"), 5003);
     assert_eq!(router.next_hop("1000.000000000001"), node(NEAR));
 
-    let mut sent = router.hears(1, &request_from(BEYOND, u32::MAX));
+    let mut sent = router.receives(1, &request_from(BEYOND, u32::MAX));
     assert!(sent.len() <= 16);
     sent.extend(router.wait(2000));
     assert_eq!(routes_in(&sent, 1).len(), 19_999);
@@ -227,20 +227,20 @@ fn a_full_table_keeps_what_it_has_and_is_told_in_paced_packets() {
 
 #[test]
 fn bad_packets_are_counted_and_a_routed_response_is_ignored() {
-    let mut host = Subject::host(link(ALPHA));
+    let mut host = TestNode::host(link(ALPHA));
     for data in [&[][..], &[0, 9], &[1]] {
-        host.hears(0, &packet(1, (NEAR, RIP), (EVERYONE, RIP), data));
+        host.receives(0, &packet(1, (NEAR, RIP), (EVERYONE, RIP), data));
     }
     assert_eq!(host.counter("ripIncorrectPackets"), 3);
     let mut routed = routes_from(NEAR, &[(7, 1, 2)]);
     routed[4] = 1;
-    host.hears(0, &routed);
+    host.receives(0, &routed);
     assert!(!host.stack.has_route(NetworkNumber(7)));
 }
 
 #[test]
 fn a_server_may_bind_its_address_before_the_number_is_learned() {
-    let mut host = Subject::host(link("0.020000000001"));
+    let mut host = TestNode::host(link("0.020000000001"));
     let mut bind = |at| {
         host.stack
             .udp_bind(ipxstack::address::Scope::Host(address(at).into()).port(7))
@@ -250,22 +250,22 @@ fn a_server_may_bind_its_address_before_the_number_is_learned() {
 
 #[test]
 fn a_router_says_that_a_link_without_a_number_is_not_routed() {
-    let mut router = Subject::new(Role::Router(NetworkNumber(0xa1)), [link("0.020000000001")]);
+    let mut router = TestNode::new(Role::Router(NetworkNumber(0xa1)), [link("0.020000000001")]);
     router.wait(5000);
     assert!(router.log().contains("give one with network="));
 }
 
 #[test]
 fn a_learned_number_outlasts_a_flap_and_follows_its_own_router() {
-    let mut host = Subject::host(link("0.020000000001"));
-    let number = |host: &Subject| host.stack.address().unwrap().network.0;
-    host.hears(0, &routes_from(NEAR, &[]));
+    let mut host = TestNode::host(link("0.020000000001"));
+    let number = |host: &TestNode| host.stack.address().unwrap().network.0;
+    host.receives(0, &routes_from(NEAR, &[]));
     [false, true]
         .into_iter()
         .for_each(|is_up| host.stack.set_link_up(host.links[0], is_up));
     assert_eq!(number(&host), 0x2a);
     for (router, network) in [(BEYOND, 0x2b), (NEAR, 0x2b), ("2c.020000000097", 0x2c)] {
-        host.hears(0, &routes_from(router, &[]));
+        host.receives(0, &routes_from(router, &[]));
         assert_eq!(number(&host), network);
     }
 }

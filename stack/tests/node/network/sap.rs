@@ -13,8 +13,8 @@ fn query(operation: u8, kind: u16) -> Vec<u8> {
 
 #[test]
 fn a_host_advertises_its_name_every_minute_and_when_asked() {
-    let mut host = Subject::host(link(ALPHA));
-    host.hears(0, &name_from(NEAR, "other", 1));
+    let mut host = TestNode::host(link(ALPHA));
+    host.receives(0, &name_from(NEAR, "other", 1));
     let own = sap_entry(0x1791, b"alpha", ALPHA, 0x9091, 1);
     assert_eq!(
         services_in(&host.wait(120_000), 0),
@@ -27,44 +27,44 @@ fn a_host_advertises_its_name_every_minute_and_when_asked() {
             (BETA, 0x4002),
             &[&[0, operation + 1], &own[..]].concat(),
         );
-        assert_eq!(host.hears(0, &query(operation, kind))[0].packet, answer);
+        assert_eq!(host.receives(0, &query(operation, kind))[0].packet, answer);
     }
-    assert_eq!(host.hears(0, &query(1, 4)), []);
+    assert_eq!(host.receives(0, &query(1, 4)), []);
 }
 
 #[test]
 fn a_name_resolves_in_any_case_until_it_is_withdrawn_or_old() {
-    let mut host = Subject::host(link(ALPHA));
-    host.hears(0, &name_from("0.020000000002", "Beta", 1));
+    let mut host = TestNode::host(link(ALPHA));
+    host.receives(0, &name_from("0.020000000002", "Beta", 1));
     assert_eq!(
         ["BETA", "beta", "bet"].map(|name| host.stack.resolve(name)),
         [Some(address(BETA)), Some(address(BETA)), None]
     );
-    host.hears(0, &name_from(BETA, "Beta", 16));
+    host.receives(0, &name_from(BETA, "Beta", 16));
     assert_eq!(host.stack.resolve("beta"), None);
-    host.hears(0, &name_from(BETA, "Beta", 1));
+    host.receives(0, &name_from(BETA, "Beta", 1));
     host.wait(181_000);
     assert_eq!(host.stack.resolve("beta"), None);
 }
 
 #[test]
-fn a_name_resolves_only_once_there_is_a_way_to_it() {
-    let mut host = Subject::host(link(ALPHA));
-    host.hears(
+fn a_name_resolves_only_once_there_is_a_route_to_it() {
+    let mut host = TestNode::host(link(ALPHA));
+    host.receives(
         0,
         &services_from(NEAR, &sap_entry(4, b"FS1", "7.000000000001", 0x451, 2)),
     );
     assert_eq!(host.stack.resolve("fs1"), None);
-    host.hears(0, &routes_from(NEAR, &[(7, 1, 2)]));
+    host.receives(0, &routes_from(NEAR, &[(7, 1, 2)]));
     assert_eq!(host.stack.resolve("fs1"), Some(address("7.000000000001")));
 }
 
 #[test]
 fn the_earlier_claim_to_a_name_holds_while_its_host_answers() {
     for (answers, holder) in [(true, NEAR), (false, BETA)] {
-        let mut host = Subject::host(link(ALPHA));
-        host.hears(0, &name_from(NEAR, "beta", 1));
-        let challenge = host.hears(0, &name_from(BETA, "BETA", 1));
+        let mut host = TestNode::host(link(ALPHA));
+        host.receives(0, &name_from(NEAR, "beta", 1));
+        let challenge = host.receives(0, &name_from(BETA, "BETA", 1));
         assert_eq!(challenge[0].packet[30..], [0, 1, 0x17, 0x91]);
         assert!(
             host.log()
@@ -74,10 +74,10 @@ fn the_earlier_claim_to_a_name_holds_while_its_host_answers() {
         let contested = host
             .stack
             .services(None)
-            .filter(|(it, _)| host.stack.is_contested(it));
+            .filter(|(it, _)| host.stack.has_name_conflict(it));
         assert_eq!(contested.count(), 2);
         if answers {
-            host.hears(0, &name_from(NEAR, "beta", 1));
+            host.receives(0, &name_from(NEAR, "beta", 1));
         }
         host.wait(12_000);
         assert_eq!(host.stack.resolve("beta"), Some(address(holder)));
@@ -86,8 +86,8 @@ fn the_earlier_claim_to_a_name_holds_while_its_host_answers() {
 
 #[test]
 fn a_claim_to_our_own_name_is_reported() {
-    let mut host = Subject::host(link(ALPHA));
-    host.hears(0, &name_from(BETA, "alpha", 1));
+    let mut host = TestNode::host(link(ALPHA));
+    host.receives(0, &name_from(BETA, "alpha", 1));
     host.wait(20_000);
     assert_eq!(host.counter("sapNameConflicts"), 1);
     assert_eq!(host.stack.resolve("alpha"), Some(address(ALPHA)));
@@ -95,14 +95,14 @@ fn a_claim_to_our_own_name_is_reported() {
 
 #[test]
 fn a_router_relays_services_and_names_the_nearest() {
-    let mut router = Subject::router();
-    router.hears(1, &routes_from(BEYOND, &[(7, 1, 9), (8, 2, 3)]));
+    let mut router = TestNode::router();
+    router.receives(1, &routes_from(BEYOND, &[(7, 1, 9), (8, 2, 3)]));
     let server = |name, at, hops| sap_entry(4, name, at, 0x451, hops);
     let both = [
         server(b"A", "7.000000000001", 1),
         server(b"B", "8.000000000001", 2),
     ];
-    let sent = router.hears(1, &services_from(BEYOND, &both.concat()));
+    let sent = router.receives(1, &services_from(BEYOND, &both.concat()));
     let relayed = [
         server(b"A", "7.000000000001", 2),
         server(b"B", "8.000000000001", 3),
@@ -111,16 +111,16 @@ fn a_router_relays_services_and_names_the_nearest() {
         (services_in(&sent, 0), services_in(&sent, 1)),
         (relayed.to_vec(), vec![])
     );
-    assert_eq!(services_in(&router.hears(0, &query(1, 4)), 0), relayed);
+    assert_eq!(services_in(&router.receives(0, &query(1, 4)), 0), relayed);
     assert_eq!(
-        router.hears(0, &query(3, 4))[0].packet[30..],
+        router.receives(0, &query(3, 4))[0].packet[30..],
         [&[0, 4], &relayed[1][..]].concat()
     );
 }
 
 #[test]
 fn many_look_ups_make_two_queries_a_second() {
-    let mut host = Subject::host(link(ALPHA));
+    let mut host = TestNode::host(link(ALPHA));
     let mut queries = 0;
     for _ in 0..190 {
         host.stack.ask_for_hosts(host.now);
@@ -136,15 +136,15 @@ fn a_name_from_the_network_is_printed_escaped() {
 }
 
 #[test]
-fn a_crowd_of_claims_cannot_push_out_the_first() {
-    let mut host = Subject::host(link(ALPHA));
-    host.hears(
+fn many_claims_to_a_name_cannot_evict_the_first() {
+    let mut host = TestNode::host(link(ALPHA));
+    host.receives(
         0,
         &services_from(NEAR, &sap_entry(4, b"FS1", NEAR, 0x451, 1)),
     );
     for number in 1..=100 {
         let entry = sap_entry(4, b"FS1", &format!("2a.{number:012x}"), 0x451, 1);
-        host.hears(0, &services_from(BETA, &entry));
+        host.receives(0, &services_from(BETA, &entry));
     }
     assert_eq!(host.counter("sapTableOverflows"), 37);
     assert_eq!(host.stack.resolve("fs1"), Some(address(NEAR)));
@@ -152,7 +152,7 @@ fn a_crowd_of_claims_cannot_push_out_the_first() {
 
 #[test]
 fn a_host_has_its_name_on_every_link_that_has_no_number() {
-    let mut host = Subject::new(Role::Host, vec![link("0.020000000001"); 6]);
+    let mut host = TestNode::new(Role::Host, vec![link("0.020000000001"); 6]);
     let (sent, own) = (
         host.wait(100),
         sap_entry(0x1791, b"alpha", "0.020000000001", 0x9091, 1),
@@ -160,7 +160,7 @@ fn a_host_has_its_name_on_every_link_that_has_no_number() {
     for link in 0..6 {
         assert_eq!(services_in(&sent, link), std::slice::from_ref(&own));
         assert_eq!(
-            services_in(&host.hears(link, &query(1, 0x1791)), link),
+            services_in(&host.receives(link, &query(1, 0x1791)), link),
             std::slice::from_ref(&own)
         );
     }

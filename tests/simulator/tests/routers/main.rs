@@ -197,7 +197,7 @@ fn routed_tcp_keeps_to_the_path_mtu_and_hardly_notices_a_farewell() {
     for path_mtu in [576, 1200] {
         let time = transfer_across(path_mtu, |net, router| {
             for (link, _) in net.stations[router].links.clone() {
-                net.stations[router].stack.take_leave(link);
+                net.stations[router].stack.withdraw_routes(link);
             }
             net.run(Duration::ZERO);
             net.stations[router].has_crashed = true;

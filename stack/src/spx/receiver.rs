@@ -42,7 +42,7 @@ impl Record {
 }
 
 #[derive(Default)]
-pub(super) struct Inbox {
+pub(super) struct Receiver {
     /// The packet that is expected next.
     pub next: u16,
     bytes: VecDeque<u8>,
@@ -50,10 +50,10 @@ pub(super) struct Inbox {
     /// Its bytes are the last ones.
     unfinished: Option<Record>,
     /// Packets that came before their turn.
-    early: Vec<(u16, Record, Vec<u8>)>,
+    out_of_order: Vec<(u16, Record, Vec<u8>)>,
 }
 
-impl Inbox {
+impl Receiver {
     /// How many packets there is room for. Taking one lowers it by one at most, so what has been
     /// allocated is never taken back.
     pub fn room(&self) -> u16 {
@@ -69,19 +69,23 @@ impl Inbox {
             return false;
         }
         if sequence != self.next {
-            if self.early.iter().all(|(early, ..)| *early != sequence) {
-                self.early
+            if self
+                .out_of_order
+                .iter()
+                .all(|(out_of_order, ..)| *out_of_order != sequence)
+            {
+                self.out_of_order
                     .push((sequence, Record::of(packet), packet.data.to_vec()));
             }
             return false;
         }
         self.append(packet);
         while let Some(index) = self
-            .early
+            .out_of_order
             .iter()
-            .position(|(early, ..)| *early == self.next)
+            .position(|(out_of_order, ..)| *out_of_order == self.next)
         {
-            let (_, record, data) = self.early.swap_remove(index);
+            let (_, record, data) = self.out_of_order.swap_remove(index);
             self.append(&record.with(&data));
         }
         true

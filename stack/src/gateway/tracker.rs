@@ -24,7 +24,7 @@ pub(super) enum End {
 
 /// What one end has sent.
 #[derive(Debug, Clone, Copy)]
-struct Sent {
+struct Direction {
     first: u32,
     /// The first sequence number that the other end has not acknowledged.
     unacknowledged: u32,
@@ -37,12 +37,12 @@ struct Sent {
 }
 
 #[derive(Debug, Clone, Default)]
-pub(super) struct Watch {
-    sent: [Option<Sent>; 2],
+pub(super) struct Tracker {
+    sent: [Option<Direction>; 2],
     is_reset: bool,
 }
 
-impl Sent {
+impl Direction {
     fn new(first: u32, next: u32) -> Self {
         Self {
             first,
@@ -82,25 +82,25 @@ impl End {
 }
 
 /// Whether a segment asks for a new connection.
-pub(super) fn is_opening(header: &Header) -> bool {
+pub(super) fn is_initial_syn(header: &Header) -> bool {
     header.opening_flags() == Flags::SYN
 }
 
-impl Watch {
-    pub fn see(&mut self, from: End, header: &Header, len: usize) {
+impl Tracker {
+    pub fn observe(&mut self, from: End, header: &Header, len: usize) {
         if header.flags.contains(Flags::RST) {
             // A kernel ignores one that is far off in silence, so nothing would take it back.
-            let is_blind = |sent: Sent| from == End::Peer && !sent.may_reset_at(header.seq);
+            let is_blind = |sent: Direction| from == End::Peer && !sent.may_reset_at(header.seq);
             self.is_reset |= !self.sent[from as usize].is_some_and(is_blind);
             return;
         }
         // The kernel judges the peer's segments. If it talks on, it did not believe a reset.
         if from == End::Kernel {
             self.is_reset = false;
-            let is_new = |sent: Sent| sent.first != header.seq;
+            let is_new = |sent: Direction| sent.first != header.seq;
             if header.flags.contains(Flags::SYN) && self.sent[from as usize].is_some_and(is_new) {
                 // A new connection. If this is its SYN-ACK, it tells where the peer's SYN was.
-                let syn = Sent::new(header.ack.wrapping_sub(1), header.ack);
+                let syn = Direction::new(header.ack.wrapping_sub(1), header.ack);
                 self.sent = [None, header.flags.contains(Flags::ACK).then_some(syn)];
             }
         }
@@ -108,7 +108,7 @@ impl Watch {
             return;
         }
         let end = header.seq_after(len);
-        let sent = self.sent[from as usize].get_or_insert(Sent::new(header.seq, end));
+        let sent = self.sent[from as usize].get_or_insert(Direction::new(header.seq, end));
         sent.note_window(header);
         if end.wrapping_sub(sent.next) as i32 >= 0 {
             sent.next = end;
@@ -133,7 +133,8 @@ impl Watch {
     }
 
     pub fn stage(&self) -> Stage {
-        let both = |holds: fn(Sent) -> bool| self.sent.iter().all(|sent| sent.is_some_and(holds));
+        let both =
+            |holds: fn(Direction) -> bool| self.sent.iter().all(|sent| sent.is_some_and(holds));
         if self.is_reset || both(|sent| sent.has_fin && sent.unacknowledged == sent.next) {
             Stage::Closed
         } else if both(|sent| sent.is_syn_acknowledged) {
@@ -143,7 +144,7 @@ impl Watch {
         }
     }
 
-    pub fn has_heard(&self, from: End) -> bool {
+    pub fn has_seen(&self, from: End) -> bool {
         self.sent[from as usize].is_some()
     }
 

@@ -4,7 +4,7 @@ use std::collections::{BTreeSet, VecDeque};
 use std::ops::Bound;
 use std::time::Duration;
 
-use super::{Audience, Distance, MAX_ENTRIES, Offer, Subject, Table};
+use super::{Candidate, Distance, MAX_ENTRIES, Recipient, RoutingProtocol, Table};
 use crate::Instant;
 use crate::link::Interface;
 use crate::network::LinkId;
@@ -12,18 +12,18 @@ use crate::wire::rip::{TICK, UNREACHABLE};
 use crate::wire::sap::ALL_TYPES;
 
 /// How often the whole table is broadcast.
-const PERIOD: Duration = Duration::from_secs(60);
+const UPDATE_INTERVAL: Duration = Duration::from_secs(60);
 
 /// So many packets go together, and then comes a pause.
 const BURST: u32 = 8;
 
 /// The shortest pause. It also gathers a cascade of changes into few packets.
-const PAUSE: Duration = Duration::from_millis(20);
+const MIN_BURST_GAP: Duration = Duration::from_millis(20);
 
 /// How many askers are answered at a time. More share a broadcast.
-const MAX_RECITALS: usize = 64;
+const MAX_DUMPS: usize = 64;
 
-const GONE: Distance = Distance {
+const WITHDRAWN: Distance = Distance {
     ticks: 0,
     hops: UNREACHABLE,
 };
@@ -31,32 +31,32 @@ const GONE: Distance = Distance {
 const OWN: Distance = Distance { ticks: 0, hops: 1 };
 
 /// A walk through the table. It holds only its place, so a slow link costs no memory.
-struct Recital<K> {
-    audience: Audience,
-    kind: u16,
+struct Dump<K> {
+    recipient: Recipient,
+    service_type: u16,
     next: Bound<K>,
 }
 
-pub(super) struct Speaker<K> {
+pub(super) struct Advertiser<K> {
     link: LinkId,
     relays: bool,
     /// All that it tells if it does not relay. Links without a number may share one entry.
     own: Option<K>,
     changed: BTreeSet<K>,
-    recitals: VecDeque<Recital<K>>,
-    next_period: Instant,
+    dumps: VecDeque<Dump<K>>,
+    next_update: Instant,
     next_burst: Instant,
 }
 
-impl<K: Subject> Speaker<K> {
+impl<K: RoutingProtocol> Advertiser<K> {
     pub fn new(now: Instant, link: LinkId, relays: bool) -> Self {
         Self {
             link,
             relays,
             own: None,
             changed: BTreeSet::new(),
-            recitals: VecDeque::new(),
-            next_period: now,
+            dumps: VecDeque::new(),
+            next_update: now,
             next_burst: now,
         }
     }
@@ -70,17 +70,18 @@ impl<K: Subject> Speaker<K> {
     }
 
     /// What the link is told of an entry, before its own cost is added.
-    pub fn says(&self, key: &K, best: Option<Offer>) -> Option<Distance> {
+    pub fn advertised_distance(&self, key: &K, best: Option<Candidate>) -> Option<Distance> {
         if !self.relays {
             return (self.own == Some(*key)).then_some(OWN);
         }
         // Split horizon: a link is never told what was learned from it.
-        let offer =
-            best.filter(|offer| offer.link != self.link && !offer.is_on_leaf && key.may_relay())?;
-        let hops = offer.distance.hops + 1;
+        let candidate = best.filter(|candidate| {
+            candidate.link != self.link && !candidate.is_on_leaf && key.may_relay()
+        })?;
+        let hops = candidate.distance.hops + 1;
         (hops < UNREACHABLE).then_some(Distance {
             hops,
-            ..offer.distance
+            ..candidate.distance
         })
     }
 
@@ -91,93 +92,103 @@ impl<K: Subject> Speaker<K> {
         }
     }
 
-    pub fn recite(&mut self, audience: Audience, kind: u16) {
-        let (audience, kind) = match self.recitals.len() {
-            ..MAX_RECITALS => (audience, kind),
-            _ => (Audience::everyone(K::SOCKET), ALL_TYPES),
+    pub fn start_dump(&mut self, recipient: Recipient, service_type: u16) {
+        let (recipient, service_type) = match self.dumps.len() {
+            ..MAX_DUMPS => (recipient, service_type),
+            _ => (Recipient::broadcast(K::SOCKET), ALL_TYPES),
         };
-        if !(self.recitals.iter()).any(|it| (it.audience, it.kind) == (audience, kind)) {
-            self.recitals.push_back(Recital {
-                audience,
-                kind,
+        if !(self.dumps.iter())
+            .any(|it| (it.recipient, it.service_type) == (recipient, service_type))
+        {
+            self.dumps.push_back(Dump {
+                recipient,
+                service_type,
                 next: Bound::Unbounded,
             });
         }
     }
 
     pub fn poll(&mut self, now: Instant, table: &Table<K>, interface: &mut Interface) {
-        if self.next_period <= now {
-            self.next_period = now + PERIOD;
-            self.recite(Audience::everyone(K::SOCKET), ALL_TYPES);
+        if self.next_update <= now {
+            self.next_update = now + UPDATE_INTERVAL;
+            self.start_dump(Recipient::broadcast(K::SOCKET), ALL_TYPES);
         }
-        if !self.has_news() || now < self.next_burst {
+        if !self.has_pending() || now < self.next_burst {
             return;
         }
         let mut sent = 0;
-        while sent < BURST && self.has_news() && !interface.control.is_full() {
-            sent += self.send_changes(table, interface) + self.send_recital(table, interface);
+        while sent < BURST && self.has_pending() && !interface.control.is_full() {
+            sent += self.send_changes(table, interface) + self.send_dump(table, interface);
         }
         // A WAN link's ticks are six round trips of a full packet, so this leaves it half free.
         let line_time = TICK * u32::from(interface.config.ticks.saturating_sub(1)) * sent / BURST;
-        if sent > 0 || self.has_news() {
-            self.next_burst = now + PAUSE.max(line_time);
+        if sent > 0 || self.has_pending() {
+            self.next_burst = now + MIN_BURST_GAP.max(line_time);
         }
     }
 
-    fn has_news(&self) -> bool {
-        !self.changed.is_empty() || !self.recitals.is_empty()
+    fn has_pending(&self) -> bool {
+        !self.changed.is_empty() || !self.dumps.is_empty()
     }
 
     fn send_changes(&mut self, table: &Table<K>, interface: &mut Interface) -> u32 {
         let keys = std::iter::from_fn(|| self.changed.pop_first());
         let keys: Vec<_> = keys.take(K::PER_PACKET).collect();
-        let entry = |key| (key, self.says(&key, table.best(&key)).unwrap_or(GONE));
+        let entry = |key| {
+            (
+                key,
+                self.advertised_distance(&key, table.best(&key))
+                    .unwrap_or(WITHDRAWN),
+            )
+        };
         let entries = keys.into_iter().map(entry).collect();
-        respond(interface, Audience::everyone(K::SOCKET), entries)
+        respond(interface, Recipient::broadcast(K::SOCKET), entries)
     }
 
-    fn send_recital(&mut self, table: &Table<K>, interface: &mut Interface) -> u32 {
-        let Some(recital) = self.recitals.pop_front() else {
+    fn send_dump(&mut self, table: &Table<K>, interface: &mut Interface) -> u32 {
+        let Some(dump) = self.dumps.pop_front() else {
             return 0;
         };
-        let entries = self.entries(table, recital.next);
-        let entries = entries.filter(|(key, _)| key.is_of_kind(recital.kind));
+        let entries = self.entries(table, dump.next);
+        let entries = entries.filter(|(key, _)| key.matches_type(dump.service_type));
         let entries: Vec<_> = entries.take(K::PER_PACKET).collect();
         if let Some(&(last, _)) = entries.get(K::PER_PACKET - 1) {
             let next = Bound::Excluded(last);
-            self.recitals.push_back(Recital { next, ..recital });
+            self.dumps.push_back(Dump { next, ..dump });
         }
-        respond(interface, recital.audience, entries)
+        respond(interface, dump.recipient, entries)
     }
 
     fn entries(&self, table: &Table<K>, start: Bound<K>) -> impl Iterator<Item = (K, Distance)> {
         let own = self.own.filter(|_| start == Bound::Unbounded);
         let rows = self.relays.then(|| table.rows(start)).into_iter().flatten();
-        let relayed = rows.filter_map(|(key, row)| Some((*key, self.says(key, Some(row.best()))?)));
+        let relayed = rows.filter_map(|(key, row)| {
+            Some((*key, self.advertised_distance(key, Some(row.best()))?))
+        });
         own.map(|key| (key, OWN)).into_iter().chain(relayed)
     }
 
-    pub fn take_leave(self, table: &Table<K>, interface: &mut Interface) {
+    pub fn withdraw_routes(self, table: &Table<K>, interface: &mut Interface) {
         let mut keys = self.changed.clone();
         keys.extend(self.entries(table, Bound::Unbounded).map(|(key, _)| key));
-        let entries: Vec<_> = keys.into_iter().map(|key| (key, GONE)).collect();
+        let entries: Vec<_> = keys.into_iter().map(|key| (key, WITHDRAWN)).collect();
         for entries in entries.chunks(K::PER_PACKET) {
-            respond(interface, Audience::everyone(K::SOCKET), entries.to_vec());
+            respond(interface, Recipient::broadcast(K::SOCKET), entries.to_vec());
         }
     }
 
     pub fn deadline(&self) -> Instant {
-        match self.has_news() {
-            true => self.next_burst.min(self.next_period),
-            false => self.next_period,
+        match self.has_pending() {
+            true => self.next_burst.min(self.next_update),
+            false => self.next_update,
         }
     }
 }
 
 /// Sends one response, unless it would be empty. Returns how many it sent.
-pub fn respond<K: Subject>(
+pub fn respond<K: RoutingProtocol>(
     interface: &mut Interface,
-    to: Audience,
+    to: Recipient,
     mut entries: Vec<(K, Distance)>,
 ) -> u32 {
     if entries.is_empty() {

@@ -103,7 +103,7 @@ impl<'a> Spx<'a> {
         match connection.state {
             _ if message.data.len() > MAX_MESSAGE => return Err(Error::TooLong),
             _ if message.datastream >= END_OF_CONNECTION => return Err(Error::AddressNotAvailable),
-            State::Established if !connection.outbox.is_full() => connection.outbox.push(message),
+            State::Established if !connection.sender.is_full() => connection.sender.push(message),
             State::Established | State::Connecting => return Err(Error::WouldBlock),
             State::Ended(Some(error)) => return Err(error),
             State::Disconnecting | State::Ended(None) => return Err(Error::Closed),
@@ -116,7 +116,7 @@ impl<'a> Spx<'a> {
     /// peer has disconnected, and all that it sent has been read.
     pub fn peek(self, id: ConnectionId) -> Result<Option<Message<'a>>, Error> {
         let connection = self.table.connections.get_mut(&id).ok_or(Error::Closed)?;
-        match (connection.inbox.front(), connection.state) {
+        match (connection.receiver.front(), connection.state) {
             (Some(message), _) => Ok(Some(message)),
             (None, State::Ended(error)) => error.map_or(Ok(None), Err),
             (None, _) => Err(Error::WouldBlock),
@@ -126,8 +126,8 @@ impl<'a> Spx<'a> {
     /// Lets go of the next message.
     pub fn consume(&mut self, id: ConnectionId) {
         self.change(id, |connection| {
-            connection.inbox.pop();
-            connection.announce_room();
+            connection.receiver.pop();
+            connection.queue_window_update();
         });
     }
 
@@ -135,7 +135,7 @@ impl<'a> Spx<'a> {
     pub fn has_room(&self, id: ConnectionId) -> bool {
         let connection = self.table.connections.get(&id);
         connection.is_some_and(|connection| {
-            connection.state == State::Established && !connection.outbox.is_full()
+            connection.state == State::Established && !connection.sender.is_full()
         })
     }
 

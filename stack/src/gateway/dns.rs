@@ -16,7 +16,7 @@ const MAX_LEN: usize = 512;
 const RETRY: Duration = Duration::from_millis(20);
 
 impl Gateways<'_> {
-    pub(super) fn answer_or_hold(
+    pub(super) fn answer_or_queue(
         &mut self,
         now: Instant,
         query: Query,
@@ -49,7 +49,7 @@ impl Gateways<'_> {
     pub(super) fn retry_queries(&mut self, now: Instant, directory: &mut impl Directory) {
         if self.state.next_retry.take_if(|at| *at <= now).is_some() {
             for query in std::mem::take(&mut self.state.queries) {
-                self.answer_or_hold(now, query, directory);
+                self.answer_or_queue(now, query, directory);
             }
         }
     }

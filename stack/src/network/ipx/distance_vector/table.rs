@@ -19,13 +19,13 @@ use crate::{Instant, Random};
 pub const MAX_ENTRIES: usize = 20_000;
 
 /// The offers kept for each, so that a lost one has a successor at once.
-const MAX_OFFERS: usize = 4;
+const MAX_CANDIDATES: usize = 4;
 
 /// An offer lasts for three periodic updates.
 const LIFETIME: Duration = Duration::from_secs(180);
 
 /// Ageing looks at every entry, so it runs no more often than this.
-const SWEEP_GAP: Duration = Duration::from_secs(1);
+const MIN_SWEEP_INTERVAL: Duration = Duration::from_secs(1);
 
 /// How far away something is. Fewest ticks wins, and then fewest hops.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -36,7 +36,7 @@ pub struct Distance {
 
 /// A way to something.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct Offer {
+pub struct Candidate {
     pub link: LinkId,
     /// The neighbour that made it, or `None` for what the node has itself.
     pub from: Option<Node>,
@@ -46,7 +46,7 @@ pub struct Offer {
     pub expires: Option<Instant>,
 }
 
-impl Offer {
+impl Candidate {
     pub fn own(link: LinkId, config: &LinkConfig) -> Self {
         Self {
             link,
@@ -60,7 +60,7 @@ impl Offer {
         }
     }
 
-    pub fn heard(
+    pub fn learned(
         now: Instant,
         link: LinkId,
         config: &LinkConfig,
@@ -89,19 +89,19 @@ impl Offer {
 
 pub struct Row {
     /// Never empty, and the best comes first.
-    offers: ArrayVec<Offer, MAX_OFFERS>,
+    candidates: ArrayVec<Candidate, MAX_CANDIDATES>,
     /// Counts up with each new row, so that the earlier of two claims can be told.
     pub serial: u64,
 }
 
 impl Row {
-    pub fn best(&self) -> Offer {
-        self.offers[0]
+    pub fn best(&self) -> Candidate {
+        self.candidates[0]
     }
 }
 
 /// The table has no room for another entry.
-pub struct Full;
+pub struct TableFull;
 
 pub struct Table<K> {
     rows: BTreeMap<K, Row>,
@@ -111,7 +111,7 @@ pub struct Table<K> {
     serial: u64,
     next_sweep: Option<Instant>,
     /// Each key whose best offer may have changed, with the one it had before.
-    pub(super) changes: Vec<(K, Option<Offer>)>,
+    pub(super) changes: Vec<(K, Option<Candidate>)>,
 }
 
 impl<K: Ord + Hash + Copy> Table<K> {
@@ -129,7 +129,7 @@ impl<K: Ord + Hash + Copy> Table<K> {
         self.rows.len()
     }
 
-    pub fn best(&self, key: &K) -> Option<Offer> {
+    pub fn best(&self, key: &K) -> Option<Candidate> {
         self.rows.get(key).map(Row::best)
     }
 
@@ -142,84 +142,85 @@ impl<K: Ord + Hash + Copy> Table<K> {
     }
 
     /// Takes an offer in place of its maker's earlier one. An unreachable one only withdraws that.
-    pub fn offer(&mut self, now: Instant, key: K, offer: Offer) -> Result<(), Full> {
-        let (before, is_usable) = (self.best(&key), offer.distance.hops < UNREACHABLE);
+    pub fn update(&mut self, now: Instant, key: K, candidate: Candidate) -> Result<(), TableFull> {
+        let (before, is_usable) = (self.best(&key), candidate.distance.hops < UNREACHABLE);
         if before.is_none() {
             if !is_usable {
                 return Ok(());
             }
-            if self.rows.len() >= MAX_ENTRIES && !offer.is_own() {
-                return Err(Full);
+            if self.rows.len() >= MAX_ENTRIES && !candidate.is_own() {
+                return Err(TableFull);
             }
             self.serial += 1;
         }
-        let (offers, serial) = (ArrayVec::new(), self.serial);
-        let offers = &mut self
+        let (candidates, serial) = (ArrayVec::new(), self.serial);
+        let candidates = &mut self
             .rows
             .entry(key)
-            .or_insert(Row { offers, serial })
-            .offers;
-        let earlier = (offers.iter()).position(|it| (it.link, it.from) == (offer.link, offer.from));
+            .or_insert(Row { candidates, serial })
+            .candidates;
+        let earlier = (candidates.iter())
+            .position(|it| (it.link, it.from) == (candidate.link, candidate.from));
         match (earlier, is_usable) {
-            (Some(index), true) => offers[index] = offer,
-            (Some(index), false) => drop(offers.remove(index)),
-            (None, true) if !offers.is_full() => offers.push(offer),
-            (None, true) if offer.rank(now) < offers[MAX_OFFERS - 1].rank(now) => {
-                offers[MAX_OFFERS - 1] = offer;
+            (Some(index), true) => candidates[index] = candidate,
+            (Some(index), false) => drop(candidates.remove(index)),
+            (None, true) if !candidates.is_full() => candidates.push(candidate),
+            (None, true) if candidate.rank(now) < candidates[MAX_CANDIDATES - 1].rank(now) => {
+                candidates[MAX_CANDIDATES - 1] = candidate;
             }
             (None, _) => {}
         }
         // The sort is stable, so traffic does not swing between equal routers.
-        offers.sort_by_key(|offer| offer.rank(now));
-        if let Some(best) = offers.first() {
+        candidates.sort_by_key(|candidate| candidate.rank(now));
+        if let Some(best) = candidates.first() {
             self.next_hops.insert(key, (best.link, best.from));
         } else {
             self.next_hops.remove(&key);
             self.rows.remove(&key);
         }
         self.changes.push((key, before));
-        self.sweep_by(offer.expires);
+        self.schedule_sweep(candidate.expires);
         Ok(())
     }
 
     /// Makes the offers of `key` expire by `when`, unless they are made again.
-    pub fn doubt(&mut self, key: &K, when: Instant) {
-        for offer in self
+    pub fn expire_by(&mut self, key: &K, when: Instant) {
+        for candidate in self
             .rows
             .get_mut(key)
             .into_iter()
-            .flat_map(|row| &mut row.offers)
+            .flat_map(|row| &mut row.candidates)
         {
-            offer.expires = offer.expires.map(|at| at.min(when));
+            candidate.expires = candidate.expires.map(|at| at.min(when));
         }
-        self.sweep_by(Some(when));
+        self.schedule_sweep(Some(when));
     }
 
-    fn sweep_by(&mut self, when: Option<Instant>) {
+    fn schedule_sweep(&mut self, when: Option<Instant>) {
         self.next_sweep = self.next_sweep.into_iter().chain(when).min();
     }
 
-    pub fn withdraw(&mut self, mut is_gone: impl FnMut(&K, &Offer) -> bool) {
+    pub fn withdraw(&mut self, mut is_gone: impl FnMut(&K, &Candidate) -> bool) {
         self.rows.retain(|key, row| {
             let before = row.best();
-            row.offers.retain(|offer| !is_gone(key, offer));
-            if row.offers.first() != Some(&before) {
+            row.candidates.retain(|candidate| !is_gone(key, candidate));
+            if row.candidates.first() != Some(&before) {
                 self.changes.push((*key, Some(before)));
-                match row.offers.first() {
+                match row.candidates.first() {
                     Some(best) => self.next_hops.insert(*key, (best.link, best.from)),
                     None => self.next_hops.remove(key),
                 };
             }
-            !row.offers.is_empty()
+            !row.candidates.is_empty()
         });
     }
 
     pub fn expire(&mut self, now: Instant) {
         if self.next_sweep.is_some_and(|at| at <= now) {
-            self.withdraw(|_, offer| offer.expires.is_some_and(|at| at <= now));
-            let offers = self.rows.values().flat_map(|row| &row.offers);
-            let next = offers.filter_map(|offer| offer.expires).min();
-            self.next_sweep = next.map(|at| at.max(now + SWEEP_GAP));
+            self.withdraw(|_, candidate| candidate.expires.is_some_and(|at| at <= now));
+            let candidates = self.rows.values().flat_map(|row| &row.candidates);
+            let next = candidates.filter_map(|candidate| candidate.expires).min();
+            self.next_sweep = next.map(|at| at.max(now + MIN_SWEEP_INTERVAL));
         }
     }
 

@@ -9,7 +9,7 @@ use crate::link::{Interface, Neighbour};
 use crate::wire::ipx::Header;
 
 /// What a table's entries are about, and how its protocol tells of them.
-pub trait Subject: Ord + Hash + Copy {
+pub trait RoutingProtocol: Ord + Hash + Copy {
     const SOCKET: u16;
     const PACKET_TYPE: u8;
     const PER_PACKET: usize;
@@ -18,7 +18,7 @@ pub trait Subject: Ord + Hash + Copy {
     fn may_relay(&self) -> bool;
 
     /// Whether a request for this kind of thing includes it.
-    fn is_of_kind(&self, kind: u16) -> bool;
+    fn matches_type(&self, service_type: u16) -> bool;
 
     /// The data of a response.
     fn emit(entries: &[(Self, Distance)]) -> Vec<u8>;
@@ -26,15 +26,15 @@ pub trait Subject: Ord + Hash + Copy {
 
 /// Who a packet of RIP or SAP is for.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct Audience {
+pub struct Recipient {
     pub neighbour: Neighbour,
     pub address: IpxAddress,
     pub socket: u16,
 }
 
-impl Audience {
+impl Recipient {
     /// Every station on a link.
-    pub fn everyone(socket: u16) -> Self {
+    pub fn broadcast(socket: u16) -> Self {
         Self {
             neighbour: Node::BROADCAST.into(),
             address: IpxAddress {
@@ -54,7 +54,7 @@ impl Audience {
         }
     }
 
-    pub fn send<K: Subject>(&self, interface: &mut Interface, data: &[u8]) {
+    pub fn send<K: RoutingProtocol>(&self, interface: &mut Interface, data: &[u8]) {
         let header = Header {
             hops: 0,
             packet_type: K::PACKET_TYPE,

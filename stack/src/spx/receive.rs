@@ -2,7 +2,7 @@
 
 use ipxaddress::Node;
 
-use super::inbox::MAX_RECEIVED_DATA;
+use super::receiver::MAX_RECEIVED_DATA;
 use super::schedule::send;
 use super::{Address, ConnectionId, Event, Spx, State};
 use crate::Instant;
@@ -30,7 +30,7 @@ impl Spx<'_> {
             return is_ours;
         };
         let found = match header.destination_id {
-            UNKNOWN_ID => self.take_request(now, local, remote, &header),
+            UNKNOWN_ID => self.on_request(now, local, remote, &header),
             id => Some(ConnectionId(id)).filter(|id| self.belongs_to(*id, local, remote, &header)),
         };
         match found.and_then(|id| Some((id, self.table.connections.get_mut(&id)?))) {
@@ -65,7 +65,7 @@ impl Spx<'_> {
         })
     }
 
-    fn take_request(
+    fn on_request(
         &mut self,
         now: Instant,
         local: Address,
@@ -83,7 +83,7 @@ impl Spx<'_> {
             // Once data has passed, it is a late copy, or a new start of a peer whose old connection must time out.
             let connection = &self.table.connections[&id];
             return (connection.local.1 == local.1
-                && connection.inbox.next == 0
+                && connection.receiver.next == 0
                 && !connection.has_ended())
             .then_some(id);
         }

@@ -15,7 +15,7 @@ use crate::wire::{ipx, rip, sap};
 const MAX_STATIONS: usize = 4096;
 
 /// The same packet in another framing within this time is a copy, not a change of mind.
-const COPY_TIME: Duration = Duration::from_millis(250);
+const DUPLICATE_WINDOW: Duration = Duration::from_millis(250);
 
 #[derive(Default)]
 struct Station {
@@ -23,28 +23,28 @@ struct Station {
     framing: Option<Framing>,
     /// Those of its latest round of requests, if that came after it last spoke.
     probes: Framings,
-    probed: Instant,
+    last_probe: Instant,
     /// A hash of its latest broadcast, when that came, and in which framings.
-    latest: Option<(u64, Instant, Framings)>,
+    last_broadcast: Option<(u64, Instant, Framings)>,
 }
 
-pub(super) struct Stations {
+pub(super) struct AutoFraming {
     stations: LruCache<Node, Station, Key>,
-    heard: Framings,
+    seen: Framings,
     key: Key,
 }
 
-impl Stations {
+impl AutoFraming {
     pub fn new(key: Key) -> Self {
         Self {
             stations: LruCache::with_hasher(MAX_STATIONS, key.clone()),
-            heard: Framings::empty(),
+            seen: Framings::empty(),
             key,
         }
     }
 
     /// Returns whether the packet is only a copy of the last broadcast, in another framing.
-    pub fn hear(
+    pub fn learn(
         &mut self,
         now: Instant,
         from: Node,
@@ -76,7 +76,7 @@ impl Stations {
         };
         // A station that looks for a router tries every framing, and means none of them yet.
         if broadcast && is_request {
-            if now - std::mem::replace(&mut station.probed, now) > COPY_TIME {
+            if now - std::mem::replace(&mut station.last_probe, now) > DUPLICATE_WINDOW {
                 station.probes = Framings::empty();
             }
             station.probes |= framing.into();
@@ -87,7 +87,7 @@ impl Stations {
         if is_answer && station.framing.is_some() {
             return false;
         }
-        self.heard |= framing.into();
+        self.seen |= framing.into();
         if broadcast {
             let hash = self.key.hash_one((
                 header.destination,
@@ -96,15 +96,15 @@ impl Stations {
                 header.source_socket,
                 data,
             ));
-            if let Some((earlier, at, framings)) = &mut station.latest
+            if let Some((earlier, at, framings)) = &mut station.last_broadcast
                 && *earlier == hash
-                && now - *at < COPY_TIME
+                && now - *at < DUPLICATE_WINDOW
                 && !framings.contains(framing.into())
             {
                 *framings |= framing.into();
                 return true;
             }
-            station.latest = Some((hash, now, framing.into()));
+            station.last_broadcast = Some((hash, now, framing.into()));
         }
         (station.framing, station.probes) = (Some(framing), Framings::empty());
         false
@@ -126,8 +126,8 @@ impl Stations {
                 ..
             }) if probes.is_empty() || probes.contains(framing.into()) => framing.into(),
             Some(Station { probes, .. }) if probes.each().count() == 1 => *probes,
-            _ if self.heard.is_empty() => Framings::ETHERNET_II,
-            _ => self.heard,
+            _ if self.seen.is_empty() => Framings::ETHERNET_II,
+            _ => self.seen,
         }
     }
 }

@@ -3,9 +3,9 @@
 use super::{Interface, Link, Packet, Payload};
 use crate::Instant;
 
-pub(crate) struct Bare(pub Payload);
+pub(crate) struct Unframed(pub Payload);
 
-impl Link for Bare {
+impl Link for Unframed {
     fn receive(&mut self, _: Instant, interface: &mut Interface, packet: &[u8]) {
         match (self.0, packet.first().map(|first| first >> 4)) {
             (_, None) => interface.counters.in_errors += 1,

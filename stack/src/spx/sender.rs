@@ -5,20 +5,20 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use super::inbox::Record;
+use super::receiver::Record;
 use super::{MAX_PACKET_DATA, Message};
 use crate::Instant;
 
 /// Past this, a message must wait. One that is taken may add as many again.
 const MAX_PACKETS: usize = 128;
 
-const FIRST_WINDOW: usize = 2;
+const INITIAL_WINDOW: usize = 2;
 
 /// So many repeated acknowledgements mean a loss.
-pub(super) const REPEATS: u8 = 3;
+pub(super) const DUP_ACK_THRESHOLD: u8 = 3;
 
 #[derive(Default)]
-pub(super) struct Outbox {
+pub(super) struct Sender {
     bytes: VecDeque<u8>,
     /// From the first that is not acknowledged, each with the count of bytes ever queued before it.
     packets: VecDeque<(usize, Record)>,
@@ -34,8 +34,8 @@ pub(super) struct Outbox {
     /// The congestion window, and how far it has come toward its next step.
     window: usize,
     progress: usize,
-    threshold: usize,
-    repeats: u8,
+    ssthresh: usize,
+    dup_acks: u8,
     /// While a loss is being mended, how many had been sent when it was found.
     recovering: usize,
     first_is_lost: bool,
@@ -50,11 +50,11 @@ pub(super) struct Progress {
     pub round_trip: Option<Duration>,
 }
 
-impl Outbox {
+impl Sender {
     pub fn new() -> Self {
         Self {
-            window: FIRST_WINDOW,
-            threshold: MAX_PACKETS,
+            window: INITIAL_WINDOW,
+            ssthresh: MAX_PACKETS,
             ..Self::default()
         }
     }
@@ -108,33 +108,36 @@ impl Outbox {
                 .packets
                 .len()
                 .min(self.allowed)
-                .min(self.window + usize::from(self.repeats))
+                .min(self.window + usize::from(self.dup_acks))
         {
             self.in_flight += 1;
             self.in_flight - 1
         } else {
             return None;
         };
-        let is_repeated = index < self.sent;
+        let is_retransmission = index < self.sent;
         self.sent = self.sent.max(index + 1);
         // Karn's rule: an answer to a repeated packet may be for either copy.
-        self.timed = self.timed.or(Some((index, now))).filter(|_| !is_repeated);
+        self.timed = self
+            .timed
+            .or(Some((index, now)))
+            .filter(|_| !is_retransmission);
         let (offset, record) = *self.packets.get(index)?;
         let data = &self.bytes.make_contiguous()[offset.wrapping_sub(self.acknowledged_bytes)..];
         Some((
             self.first.wrapping_add(index as u16),
             record.with(data),
-            is_repeated,
+            is_retransmission,
         ))
     }
 
-    /// Takes the peer's numbers. `is_bare` says that its packet had no other purpose.
+    /// Takes the peer's numbers. `is_pure_ack` says that its packet had no other purpose.
     pub fn acknowledge(
         &mut self,
         now: Instant,
         acknowledgement: u16,
         allocation: u16,
-        is_bare: bool,
+        is_pure_ack: bool,
     ) -> Progress {
         let count = usize::from(acknowledgement.wrapping_sub(self.first));
         if count > self.sent {
@@ -144,10 +147,10 @@ impl Outbox {
         let allowed =
             usize::try_from(allocation.wrapping_sub(acknowledgement).wrapping_add(1) as i16)
                 .unwrap_or(0);
-        let is_repeat = count == 0 && is_bare && self.in_flight > 0 && allowed == self.allowed;
+        let is_dup_ack = count == 0 && is_pure_ack && self.in_flight > 0 && allowed == self.allowed;
         self.allowed = allowed;
-        if is_repeat {
-            self.count_repeat();
+        if is_dup_ack {
+            self.on_dup_ack();
         }
         if count == 0 {
             return Progress::default();
@@ -160,15 +163,15 @@ impl Outbox {
             .sum();
         self.bytes.drain(..bytes);
         self.acknowledged_bytes = self.acknowledged_bytes.wrapping_add(bytes);
-        (self.first, self.repeats) = (acknowledgement, 0);
+        (self.first, self.dup_acks) = (acknowledgement, 0);
         let was_recovering = self.recovering > 0;
         for counted in [&mut self.sent, &mut self.in_flight, &mut self.recovering] {
             *counted = counted.saturating_sub(count);
         }
         // An acknowledgement that stops short of all that was sent points at the next loss.
         self.first_is_lost =
-            self.recovering > 0 && self.in_flight > 0 && self.window >= self.threshold;
-        if !was_recovering || self.window < self.threshold {
+            self.recovering > 0 && self.in_flight > 0 && self.window >= self.ssthresh;
+        if !was_recovering || self.window < self.ssthresh {
             self.grow(count);
         }
         let timed = self.timed.take();
@@ -181,21 +184,21 @@ impl Outbox {
         }
     }
 
-    fn count_repeat(&mut self) {
-        self.repeats = (self.repeats + 1).min(REPEATS);
-        if self.repeats == REPEATS && self.recovering == 0 {
-            self.slow_down();
-            (self.window, self.first_is_lost) = (self.threshold, true);
+    fn on_dup_ack(&mut self) {
+        self.dup_acks = (self.dup_acks + 1).min(DUP_ACK_THRESHOLD);
+        if self.dup_acks == DUP_ACK_THRESHOLD && self.recovering == 0 {
+            self.reduce_ssthresh();
+            (self.window, self.first_is_lost) = (self.ssthresh, true);
         }
     }
 
-    fn slow_down(&mut self) {
-        (self.threshold, self.recovering) = ((self.sent / 2).max(FIRST_WINDOW), self.sent);
+    fn reduce_ssthresh(&mut self) {
+        (self.ssthresh, self.recovering) = ((self.sent / 2).max(INITIAL_WINDOW), self.sent);
     }
 
     fn grow(&mut self, count: usize) {
         self.progress += count
-            * if self.window < self.threshold {
+            * if self.window < self.ssthresh {
                 self.window
             } else {
                 1
@@ -207,13 +210,13 @@ impl Outbox {
 
     /// Starts again from the first packet, since some peers keep none that came early. Returns
     /// whether that one may be sent.
-    pub fn time_out(&mut self) -> bool {
+    pub fn on_timeout(&mut self) -> bool {
         if self.sent > 0 {
-            self.slow_down();
+            self.reduce_ssthresh();
             (
                 self.window,
                 self.in_flight,
-                self.repeats,
+                self.dup_acks,
                 self.first_is_lost,
             ) = (1, 0, 0, false);
         }

@@ -1,0 +1,131 @@
+//! Datagrams that wait for ARP to find their neighbour (RFC 1122 §2.3.2.2).
+//!
+//! Room is made by dropping the oldest, never by refusing the newest. A real neighbour answers in
+//! a round trip, so a flood from absent addresses pushes out only its own entries.
+
+use std::collections::VecDeque;
+use std::net::Ipv4Addr;
+use std::time::Duration;
+
+use hashlink::LinkedHashMap;
+
+use crate::Instant;
+use crate::network::LinkId;
+use crate::support::random::Key;
+use crate::wire::ipv4::Header;
+
+/// RFC 1122 §2.3.2.1: at most one request a second for each address.
+pub(super) const RETRY: Duration = Duration::from_secs(1);
+
+/// How many requests go unanswered before the neighbour counts as absent.
+const MAX_REQUESTS: u8 = 3;
+
+const MAX_ADDRESSES: usize = 4096;
+
+/// The memory for one address: three of the largest datagrams.
+const ADDRESS_LIMIT: usize = 256 << 10;
+
+/// The memory for all of them.
+const TOTAL_LIMIT: usize = 4 << 20;
+
+pub(super) struct PendingDatagram {
+    pub header: Header,
+    pub data: Vec<u8>,
+}
+
+impl PendingDatagram {
+    fn memory(&self) -> usize {
+        size_of::<Self>() + self.data.len()
+    }
+}
+
+struct Resolution {
+    link: LinkId,
+    requests: u8,
+    retry: Instant,
+    pending: VecDeque<PendingDatagram>,
+    memory_used: usize,
+}
+
+/// What is to be done about an address whose request went unanswered.
+pub(super) enum Timeout {
+    Retry(LinkId, Ipv4Addr),
+    GiveUp(VecDeque<PendingDatagram>),
+}
+
+pub(super) struct ArpQueue {
+    /// In the order of their deadlines, since every wait is equally long.
+    resolutions: LinkedHashMap<Ipv4Addr, Resolution, Key>,
+    memory_used: usize,
+    /// Datagrams dropped for room.
+    pub discards: u64,
+}
+
+impl ArpQueue {
+    pub fn new(key: Key) -> Self {
+        Self {
+            resolutions: LinkedHashMap::with_hasher(key),
+            memory_used: 0,
+            discards: 0,
+        }
+    }
+
+    /// Keeps a datagram. Returns whether it is the first for its address, which must be asked for.
+    pub fn enqueue(&mut self, now: Instant, link: LinkId, pending: PendingDatagram) -> bool {
+        let address = pending.header.destination;
+        let is_first = !self.resolutions.contains_key(&address);
+        if is_first {
+            let resolution = Resolution {
+                link,
+                requests: 1,
+                retry: now + RETRY,
+                pending: VecDeque::new(),
+                memory_used: 0,
+            };
+            self.resolutions.insert(address, resolution);
+        }
+        let resolution = &mut self.resolutions[&address];
+        resolution.memory_used += pending.memory();
+        self.memory_used += pending.memory();
+        resolution.pending.push_back(pending);
+        while resolution.memory_used > ADDRESS_LIMIT
+            && let Some(oldest) = resolution.pending.pop_front()
+        {
+            resolution.memory_used -= oldest.memory();
+            self.memory_used -= oldest.memory();
+            self.discards += 1;
+        }
+        while (self.resolutions.len() > MAX_ADDRESSES || self.memory_used > TOTAL_LIMIT)
+            && let Some(&oldest) = self.resolutions.keys().next()
+        {
+            self.discards += self.take(oldest).len() as u64;
+        }
+        is_first
+    }
+
+    /// Ends the search for `address`, and returns what waited for it.
+    pub fn take(&mut self, address: Ipv4Addr) -> VecDeque<PendingDatagram> {
+        let Some(resolution) = self.resolutions.remove(&address) else {
+            return VecDeque::new();
+        };
+        self.memory_used -= resolution.memory_used;
+        resolution.pending
+    }
+
+    pub fn next_timeout(&mut self, now: Instant) -> Option<Timeout> {
+        let (&address, _) = self.resolutions.front().filter(|(_, it)| it.retry <= now)?;
+        let resolution = self.resolutions.to_back(&address)?;
+        if resolution.requests == MAX_REQUESTS {
+            return Some(Timeout::GiveUp(self.take(address)));
+        }
+        resolution.requests += 1;
+        resolution.retry = now + RETRY;
+        Some(Timeout::Retry(resolution.link, address))
+    }
+
+    pub fn deadline(&self) -> Option<Instant> {
+        self.resolutions
+            .front()
+            .map(|(_, resolution)| resolution.retry)
+    }
+}
