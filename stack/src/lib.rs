@@ -1,7 +1,17 @@
 //! TCP and UDP over IPX (RFC 1791), as state machines.
 //!
-//! The stack does no I/O, reads no clock and starts no thread. Bytes and the time go in; bytes,
-//! events and the next deadline come out. One seed replays one run exactly.
+//! The stack does no I/O, reads no clock and starts no thread. Its caller passes in frames and the
+//! current time, and takes out frames, socket events and the next deadline. All randomness comes
+//! from one seed, so a run can be replayed exactly.
+//!
+//! Start with [`Stack`], which owns all the parts. From the bottom up, they are:
+//!
+//! - [`wire`]: the packet formats.
+//! - [`link`]: framing, and each link's packet queues.
+//! - [`network`]: IPX with RIP and SAP, IPXF fragmentation, and IPv4.
+//! - [`endpoint`]: which socket holds a port, and which socket gets a packet.
+//! - [`tcp`], [`udp`], [`spx`] and [`raw`]: the four kinds of socket.
+//! - [`gateway`]: translates a kernel's own TCP and UDP packets to and from IPX.
 #![forbid(unsafe_code)]
 
 pub mod endpoint;

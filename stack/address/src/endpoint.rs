@@ -1,4 +1,4 @@
-//! RFC 1791 §6: a socket is an address family, an address and a port.
+//! Socket addresses for TCP and UDP: an address family, an address and a port (RFC 1791 §6).
 
 use std::fmt;
 use std::net::Ipv4Addr;
@@ -49,7 +49,8 @@ pub struct Endpoint {
     pub port: u16,
 }
 
-/// Which of the node's addresses a socket takes packets for, from most to least specific.
+/// The local addresses on which a socket receives. The variants go from most to least specific, and
+/// the most specific socket on a port gets the packet.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[non_exhaustive]
 pub enum Scope {
@@ -59,13 +60,14 @@ pub enum Scope {
     Family(Family),
     /// `AF_UNSPEC`: every address in every family.
     Unspec,
-    /// The same, but only while the port has no [`Scope::Unspec`] socket. A server's IPv6-only
-    /// wildcard binds here, so that it can share a port with its IPv4 twin.
+    /// Like [`Scope::Unspec`], but it receives only while the port has no `Unspec` socket. A
+    /// server's IPv6-only wildcard socket binds here, so that it can share a port with the same
+    /// server's IPv4 wildcard socket.
     Spare,
 }
 
 impl Scope {
-    /// Whether a socket with this scope may talk to `remote`.
+    /// Whether a socket with this scope can communicate with `remote`, given its address family.
     pub fn reaches(self, remote: Host) -> bool {
         match self {
             Self::Host(host) => host.family() == remote.family(),
@@ -80,12 +82,12 @@ impl Scope {
     }
 }
 
-/// What a socket is bound to.
+/// The local addresses and port that a socket is bound to.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Binding {
-    /// The addresses.
+    /// The local addresses.
     pub scope: Scope,
-    /// The port. When binding, 0 asks for any free one.
+    /// The port. When binding, 0 asks for an ephemeral port.
     pub port: u16,
 }
 

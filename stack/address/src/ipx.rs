@@ -1,4 +1,4 @@
-//! The parts of an IPX address, printed as Wireshark prints them.
+//! The parts of an IPX address. They print in Wireshark's format.
 
 use std::fmt;
 
@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 pub struct NetworkNumber(pub u32);
 
 impl NetworkNumber {
-    /// Network 0, "this network". Whole LANs run on it.
+    /// Network 0, which means "this network". A LAN without a router often has no other number.
     pub const LOCAL: Self = Self(0);
 }
 
@@ -37,7 +37,7 @@ pub struct IpxAddress {
 }
 
 impl IpxAddress {
-    /// The same address, with network 0 taken to mean `network`.
+    /// This address, with `network` substituted if its own network is 0.
     pub fn or_on(self, network: NetworkNumber) -> Self {
         match self.network {
             NetworkNumber::LOCAL => Self { network, ..self },
@@ -45,8 +45,9 @@ impl IpxAddress {
         }
     }
 
-    /// Whether both can name one station. A router may have filled in network 0 in one of them, or
-    /// the node may have learned its number in between.
+    /// Whether the two addresses are equal when network 0 matches any network. One station can
+    /// appear under both forms: a router may have filled in its network number, or the station may
+    /// have learned the number between two packets.
     pub fn may_be(self, other: Self) -> bool {
         self.or_on(other.network) == other.or_on(self.network)
     }

@@ -2,6 +2,9 @@
 //!
 //! The stack, the daemon and every client share these types. They are a crate of their own so that
 //! a client need not build the stack.
+//!
+//! Start with [`IpxAddress`], which is a [`NetworkNumber`] and a [`Node`]. A [`Host`] is an IPX or
+//! IPv4 address, an [`Endpoint`] adds a port to it, and a [`Binding`] is what a socket is bound to.
 #![forbid(unsafe_code)]
 
 mod endpoint;

@@ -1,25 +1,26 @@
-//! Reads addresses as people write them.
+//! Parses IPX addresses from text, in each of their usual notations.
 
 use std::str::FromStr;
 
 use crate::{IpxAddress, NetworkNumber, Node};
 
-/// Why a text is not an address.
+/// Why a string is not a valid address.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum ParseError {
-    /// The network number is wrong.
+    /// The network number is malformed.
     #[error("{0:?} is not a network number: give 1 to 8 hex digits, such as 2a")]
     Network(String),
-    /// The node is wrong.
+    /// The node number is malformed.
     #[error("{0:?} is not a node: give 12 hex digits, such as 020000000001 or 02:00:00:00:00:01")]
     Node(String),
-    /// The text does not have both parts.
+    /// The text does not have the form `NETWORK.NODE`.
     #[error("{0:?} is not an IPX address: give NETWORK.NODE, such as 0000002a.020000000001")]
     Address(String),
 }
 
-/// The host name without its `.ipx`, if it has one in any letter case. A final dot may follow.
+/// Removes the suffix `.ipx` from a host name, or returns `None` if it has no such suffix. The
+/// suffix may be in any letter case, and may be followed by a final dot.
 pub fn strip_ipx_suffix(name: &str) -> Option<&str> {
     let (host, domain) = name.strip_suffix('.').unwrap_or(name).rsplit_once('.')?;
     domain.eq_ignore_ascii_case("ipx").then_some(host)
@@ -30,7 +31,7 @@ fn strip_0x(text: &str) -> &str {
     digits.unwrap_or(text)
 }
 
-/// Unlike `from_str_radix` alone, this takes no sign.
+/// Parses up to `max_digits` hex digits. Unlike `from_str_radix`, this rejects a leading sign.
 fn hex(digits: &str, max_digits: usize) -> Option<u64> {
     let is_valid =
         digits.len() <= max_digits && digits.bytes().all(|digit| digit.is_ascii_hexdigit());
@@ -46,9 +47,11 @@ impl FromStr for NetworkNumber {
     }
 }
 
+/// Parses a node written as 12 hex digits, as three groups (Cisco's notation) or as six groups.
 fn node_number(text: &str) -> Option<u64> {
     let mut groups = text.split(['.', ':', '-']);
-    // Twelve digits in a row must all be there: a dropped one would name another station.
+    // Without separators, all twelve digits are required. Otherwise a typo that drops one would
+    // silently name another station.
     let digits = match groups.clone().count() {
         1 if text.len() == 12 => 12,
         3 => 4,
@@ -77,7 +80,8 @@ impl FromStr for IpxAddress {
         let (network, node) = text
             .split_once(['.', ':'])
             .ok_or_else(|| ParseError::Address(text.into()))?;
-        // Otherwise 10.0.0.1 would read as Cisco's spelling of 00000010.000000000001.
+        // Reject IPv4 addresses: 10.0.0.1 would parse as Cisco's notation for
+        // 00000010.000000000001.
         if text.parse::<std::net::Ipv4Addr>().is_ok() {
             return Err(ParseError::Address(text.into()));
         }

@@ -1,4 +1,4 @@
-//! `auto` framing: which framing each station on an Ethernet understands.
+//! The `auto` framing mode, which learns the framing that each station on an Ethernet uses.
 
 use std::hash::BuildHasher;
 use std::time::Duration;
@@ -11,25 +11,28 @@ use crate::Instant;
 use crate::support::random::Key;
 use crate::wire::{ipx, rip, sap};
 
-/// How many stations are remembered. The one heard from longest ago goes first.
+/// The most stations to remember. The least recently seen is evicted first.
 const MAX_STATIONS: usize = 4096;
 
-/// The same packet in another framing within this time is a copy, not a change of mind.
+/// If a station repeats a packet in another framing within this time, it is sending in several
+/// framings at once, and has not switched to a new one.
 const DUPLICATE_WINDOW: Duration = Duration::from_millis(250);
 
 #[derive(Default)]
 struct Station {
-    /// The framing that it last used in earnest.
+    /// The framing of the station's latest packet, not counting probes and their replies.
     framing: Option<Framing>,
-    /// Those of its latest round of requests, if that came after it last spoke.
+    /// The framings of the station's latest round of probes (broadcast RIP or SAP requests). Any
+    /// ordinary packet clears this.
     probes: Framings,
     last_probe: Instant,
-    /// A hash of its latest broadcast, when that came, and in which framings.
+    /// The hash of the station's latest broadcast, its arrival time, and the framings it came in.
     last_broadcast: Option<(u64, Instant, Framings)>,
 }
 
 pub(super) struct AutoFraming {
     stations: LruCache<Node, Station, Key>,
+    /// Every framing that any station has used for an ordinary packet.
     seen: Framings,
     key: Key,
 }
@@ -43,7 +46,8 @@ impl AutoFraming {
         }
     }
 
-    /// Returns whether the packet is only a copy of the last broadcast, in another framing.
+    /// Learns from a received packet. Returns `true` if the packet only duplicates the station's
+    /// previous broadcast in another framing, and should be dropped.
     pub fn learn(
         &mut self,
         now: Instant,
@@ -52,7 +56,7 @@ impl AutoFraming {
         broadcast: bool,
         packet: &[u8],
     ) -> bool {
-        // The commonest case by far, and it teaches nothing.
+        // Fast path: another unicast from the latest station, in the framing that we already know.
         if !broadcast
             && self.newest(from).is_some_and(|station| {
                 station.framing == Some(framing) && station.probes.is_empty()
@@ -74,7 +78,8 @@ impl AutoFraming {
             sap::SOCKET => matches!(sap::Message::parse(data), Ok(sap::Message::Query { .. })),
             _ => false,
         };
-        // A station that looks for a router tries every framing, and means none of them yet.
+        // A station that is searching for a router probes in every framing, so a probe does not
+        // show which one it will use.
         if broadcast && is_request {
             if now - std::mem::replace(&mut station.last_probe, now) > DUPLICATE_WINDOW {
                 station.probes = Framings::empty();
@@ -82,7 +87,8 @@ impl AutoFraming {
             station.probes |= framing.into();
             return false;
         }
-        // It gets an answer in each too.
+        // Our own probes get a reply in every framing too, so a reply must not change a known
+        // framing.
         let is_answer = !broadcast && [rip::SOCKET, sap::SOCKET].contains(&header.source_socket);
         if is_answer && station.framing.is_some() {
             return false;
@@ -110,16 +116,18 @@ impl AutoFraming {
         false
     }
 
-    /// `node`'s entry if it spoke last, which takes no hashing to find.
+    /// The entry of `node`, if it is the most recently seen station. This avoids a hash lookup.
     fn newest(&self, node: Node) -> Option<&Station> {
         let (&newest, station) = self.stations.iter().next_back()?;
         (newest == node).then_some(station)
     }
 
-    /// A station that has not spoken is tried in every framing that any has used.
+    /// The framings in which to send to a station. For an unknown station or a broadcast, that is
+    /// every framing seen on the link.
     pub fn framings_for(&self, to: Node) -> Framings {
         match self.newest(to).or_else(|| self.stations.peek(&to)) {
-            // One that has since probed without it was restarted with another.
+            // Use the known framing, unless the station's later probes left it out. That means that
+            // the station was restarted with another framing.
             Some(&Station {
                 framing: Some(framing),
                 probes,

@@ -1,12 +1,13 @@
-//! Copies of a link's traffic for a capture, as Ethernet frames whatever the link is.
+//! Keeps copies of a link's traffic for a packet capture, always in the form of Ethernet frames.
 
 use super::Packet;
 use crate::support::queue::PacketQueue;
 
-/// Far more than one turn of an event loop moves, after which its owner empties it.
+/// The size of the capture queue in bytes. The daemon empties the queue in each iteration of its
+/// event loop, which moves far less than this.
 const LIMIT: usize = 16 << 20;
 
-/// Which way a packet went.
+/// Whether a packet was received or sent.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Direction {
     /// Received.
@@ -15,7 +16,7 @@ pub enum Direction {
     Out,
 }
 
-/// Holds nothing unless somebody is capturing.
+/// The queue of captured frames. It exists only while a capture is running.
 #[derive(Default)]
 pub(crate) struct Capture(Option<PacketQueue<Direction>>);
 

@@ -11,11 +11,11 @@ use super::{Framing, Payload};
 pub enum Medium {
     /// Ethernet. The node is the MAC address.
     Ethernet,
-    /// Bare IPv4 packets, as on a TUN device. It carries no IPX.
+    /// Unframed IPv4 packets, as on a TUN device. Such a link carries no IPX.
     Ip,
     /// A line to one other router.
     PointToPoint,
-    /// A server that passes packets between many stations, by their IPX headers alone.
+    /// A tunnel whose server relays packets among many stations, using only their IPX headers.
     Tunnel,
 }
 
@@ -23,32 +23,33 @@ pub enum Medium {
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct LinkConfig {
-    /// What kind of network it is.
+    /// The kind of network.
     pub medium: Medium,
-    /// Its IPX network number, or 0 if that is not known.
+    /// The link's IPX network number, or 0 if it is not known.
     pub network: NetworkNumber,
-    /// A router on the link may tell it its number.
+    /// Whether the network number may be learned from a router on the link.
     pub learns_network: bool,
-    /// This node's number on it.
+    /// Our node number on the link.
     pub node: Node,
-    /// The largest packet to send, without its frame. Less than 576 counts as 576.
+    /// The largest packet to send, not counting its frame. A value below 576 is raised to 576.
     pub mtu: usize,
-    /// What an Ethernet device carries behind its header, a framing's own bytes included.
+    /// The MTU of an Ethernet device. Unlike `mtu`, it must also cover any LLC or SNAP header.
     pub device_mtu: usize,
-    /// This node's IPv4 address and prefix on it. Without one the link carries only IPX.
+    /// Our IPv4 address and prefix on the link. Without one, the link carries only IPX.
     pub ipv4: Option<Ipv4Net>,
-    /// Unless it is Ethernet, it also leads to every IPv4 address that is on no link's subnet.
+    /// Whether the link is the default IPv4 route. This is ignored on Ethernet, where it would need
+    /// a gateway's address.
     pub default_route: bool,
-    /// How IPX is framed on Ethernet. With `None` it follows the other stations.
+    /// How IPX is framed on Ethernet. `None` selects `auto`, which learns each station's framing.
     pub framing: Option<Framing>,
-    /// Only packets from and to the node's own address there can cross it, so even a router is a
-    /// mere host on it.
+    /// Whether the link can carry only packets from and to our own address on it. A router acts as
+    /// an ordinary host on such a link, and forwards nothing across it.
     pub is_leaf: bool,
-    /// What crossing it costs in RIP, in eighteenths of a second.
+    /// The link's RIP cost, in ticks of 1/18 second.
     pub ticks: u16,
-    /// How many bytes wait for it before the node's own senders must wait too.
+    /// While the transmit queue holds this many bytes, the node's own sockets must wait to send.
     pub queue_limit: usize,
-    /// How many may wait before a packet that is only passing through is dropped.
+    /// While the transmit queue holds this many bytes, forwarded packets are dropped.
     pub forward_limit: usize,
 }
 
@@ -72,8 +73,7 @@ impl LinkConfig {
         }
     }
 
-    /// A point-to-point IPv4 link with an MTU of 1,500. It also leads to every address that is on
-    /// no link's subnet.
+    /// A point-to-point IPv4 link with an MTU of 1,500, which is also the default route.
     pub fn tun(ipv4: Ipv4Net) -> Self {
         Self {
             medium: Medium::Ip,
@@ -101,7 +101,7 @@ impl LinkConfig {
         }
     }
 
-    /// Whether the link takes that network layer at all.
+    /// Whether the link is configured to carry this protocol.
     pub fn carries(&self, payload: Payload) -> bool {
         match payload {
             Payload::Ipx => self.medium != Medium::Ip,

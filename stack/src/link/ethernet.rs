@@ -13,7 +13,8 @@ use crate::wire::ethernet::{HEADER_LEN, Header, MIN_FRAME_LEN};
 
 pub(crate) struct Ethernet {
     mode: FramingMode,
-    /// The latest packet's frames in its other framings, the next to go last.
+    /// When a packet is sent in several framings, the frames that are still to be sent. The last
+    /// element goes next.
     copies: Vec<Vec<u8>>,
 }
 
@@ -33,7 +34,8 @@ impl Ethernet {
         }
     }
 
-    /// The packet in `frame`, or `None` if it is for another station or protocol.
+    /// Extracts the packet from `frame`. Returns `None` if the frame is for another station or
+    /// protocol, or duplicates the previous broadcast.
     fn decode<'a>(
         &mut self,
         now: Instant,
@@ -50,7 +52,8 @@ impl Ethernet {
             },
         };
         let (own, broadcast) = (interface.config.node, header.destination == Node::BROADCAST);
-        // Each framing on a wire is a network of its own, with its own number.
+        // With a fixed framing, ignore the others: each framing on a wire is a separate IPX
+        // network, with its own number.
         if payload == Payload::Ipx
             && matches!(self.mode, FramingMode::Fixed(fixed) if fixed != framing)
         {
@@ -62,7 +65,8 @@ impl Ethernet {
             ));
             return Ok(None);
         }
-        // A bridge floods frames for stations that it has not heard from.
+        // We can receive frames for other stations, because a bridge floods those whose destination
+        // it has not learned.
         if !(broadcast || header.destination == own) || !header.source.is_unicast() {
             return Ok(None);
         }
@@ -82,6 +86,7 @@ impl Ethernet {
         }))
     }
 
+    /// The framings to use for the station `to`, when the packet does not specify any.
     fn default_framings(&self, to: Node) -> Framings {
         match &self.mode {
             FramingMode::Fixed(framing) => (*framing).into(),
@@ -113,7 +118,8 @@ impl Link for Ethernet {
                 (FramingMode::Auto(_), given) if !given.is_empty() => (default & given, given),
                 _ => (default, default),
             };
-            // The usual ones go first, since a receiver keeps to the first copy's.
+            // Send the default framings first, because a receiver in `auto` mode learns the framing
+            // of the first copy.
             let mut framings = (default.each().chain((all - default).each()))
                 .filter(|framing| packet.bytes.len() <= framing.mtu_on(device_mtu));
             if let Some(first) = framings.next() {
@@ -155,7 +161,8 @@ fn encode(own: Node, framing: Framing, packet: Packet, frame: &mut Vec<u8>) {
     frame.extend_from_slice(framing.prefix());
     frame.extend_from_slice(packet.bytes);
     if framing == Framing::Raw {
-        // This framing is known by having no checksum, so a forwarded packet loses its own.
+        // Receivers recognise raw 802.3 by an IPX checksum of 0xffff, so overwrite any real
+        // checksum that a forwarded packet has.
         frame[HEADER_LEN..][..2].fill(0xff);
     }
     frame.resize(frame.len().max(MIN_FRAME_LEN), 0);

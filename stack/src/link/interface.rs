@@ -1,4 +1,4 @@
-//! The stack's side of a link: its address, its state, and the packets that wait in each direction.
+//! The stack's side of a link: its address, its state, and its receive and transmit queues.
 
 use std::collections::VecDeque;
 
@@ -10,14 +10,14 @@ use crate::counters;
 use crate::support::queue::PacketQueue;
 use crate::wire::ipx::{self, MIN_MTU};
 
-/// How many bytes of routing updates and echoes may wait, beside the others.
+/// The size in bytes of the control queue, which holds RIP, SAP and echo packets.
 const CONTROL_LIMIT: usize = 16 << 10;
 
-/// How many notices wait for the log. Later ones are dropped.
+/// The most log messages that can be queued. Further ones are dropped.
 const MAX_NOTICES: usize = 32;
 
 counters! {
-    /// What one link has carried.
+    /// The counters of one link.
     Counters {
         in_frames => "ifInPkts",
         in_octets => "ifInOctets",
@@ -32,38 +32,42 @@ counters! {
     }
 }
 
-/// Something for the node's log.
+/// A message for the node's log.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Notice {
-    /// Somebody should act on it.
+    /// Whether the administrator should act on it.
     pub is_warning: bool,
-    /// It may quote the network, so escape it before showing it.
+    /// The message. It may contain text from the network, so escape it before displaying it.
     pub text: String,
 }
 
-/// Received packets, each with its network layer, its sender and whether it was broadcast.
+/// A queue of received packets. Each has its protocol, its previous hop, and whether it was a
+/// broadcast.
 pub(crate) type Inbox = PacketQueue<(Payload, Neighbour, bool)>;
 
-/// What a [`Link`](super::Link) works on.
+/// The state and queues of one link, shared between its [`Link`](super::Link) and the network
+/// layers.
 pub struct Interface {
     /// The settings. A link may change its MTU, ticks and limits at any time.
     pub config: LinkConfig,
     /// A link counts its own errors and discards here.
     pub counters: Counters,
+    /// The transmit queue for ordinary packets.
     pub(crate) queue: PacketQueue<(Payload, Neighbour)>,
-    /// Takes turns with `queue`, so that a transfer on a slow line cannot starve RIP.
+    /// The transmit queue for RIP, SAP and echo packets. Sending alternates between this and
+    /// `queue`, so that a bulk transfer on a slow line cannot starve RIP.
     pub(crate) control: PacketQueue<(Payload, Neighbour)>,
     control_went_last: bool,
     pub(crate) inbox: Inbox,
     is_up: bool,
-    /// It has gone up or down since the routes were last told.
+    /// Set when the link goes up or down, and cleared once the IPX layer has been told.
     pub(crate) has_changed: bool,
     pub(crate) notices: VecDeque<Notice>,
     pub(crate) capture: Capture,
 }
 
 impl Interface {
-    /// An interface that is down.
+    /// Creates an interface, which starts down.
     pub(super) fn new(mut config: LinkConfig) -> Self {
         config.mtu = config.mtu.clamp(MIN_MTU, u16::MAX.into());
         Self {
@@ -80,7 +84,8 @@ impl Interface {
         }
     }
 
-    /// Whether IPX runs on it. IPv4 does not ask, so that a packet can make a link call its peer.
+    /// Whether IPX is running on the link. IPv4 ignores this state, so that an IPv4 packet can make
+    /// a link that is down connect to its peer.
     pub fn is_up(&self) -> bool {
         self.is_up
     }
@@ -93,7 +98,7 @@ impl Interface {
         }
     }
 
-    /// Stops IPX. The routes through the link go, and so do the packets that waited for it.
+    /// Stops IPX. The routes through the link are withdrawn, and queued packets are dropped.
     pub fn go_down(&mut self) {
         if self.is_up {
             (self.is_up, self.has_changed) = (false, true);
@@ -115,12 +120,13 @@ impl Interface {
         (self.inbox.push(metadata, packet.bytes.len())).copy_from_slice(packet.bytes);
     }
 
-    /// Whether [`Interface::next_packet`] has one.
+    /// Whether [`Interface::next_packet`] would return a packet.
     pub fn has_packets(&self) -> bool {
         !self.queue.is_empty() || !self.control.is_empty()
     }
 
-    /// Takes the next packet to send. Leave it until it can go: senders wait while it does.
+    /// Dequeues the next packet to send. Call this only when the packet can be sent at once,
+    /// because a full queue is what slows the senders down.
     pub fn next_packet(&mut self) -> Option<Packet<'_>> {
         self.control_went_last = self.is_control_next();
         let packet = outgoing(match self.control_went_last {
@@ -137,15 +143,16 @@ impl Interface {
         !self.control.is_empty() && (self.queue.is_empty() || !self.control_went_last)
     }
 
-    /// Shows in captures a packet that the link itself sent or consumed, such as IPXWAN's.
+    /// Adds a packet to any running capture. A link calls this for the packets that it sends or
+    /// consumes itself, such as IPXWAN's, since those never pass through the queues.
     pub fn record(&mut self, direction: Direction, packet: Packet) {
-        // Ethernet's frames are captured as they are.
+        // On Ethernet, the link table captures the real frames instead.
         if self.config.medium != Medium::Ethernet {
             self.capture.packet(direction, packet);
         }
     }
 
-    /// Logs something that somebody should act on.
+    /// Logs a problem that the administrator should act on.
     pub fn warn(&mut self, text: String) {
         self.notice(true, text);
     }
@@ -161,12 +168,12 @@ impl Interface {
         }
     }
 
-    /// Whether the node's own senders must wait.
+    /// Whether the transmit queue is too full for the node's own sockets to send.
     pub(crate) fn is_full(&self) -> bool {
         self.queue.bytes() >= self.config.queue_limit
     }
 
-    /// Queues an IPX packet that does not wait behind the others.
+    /// Adds an IPX packet to the control queue, so that it does not wait behind ordinary packets.
     pub(crate) fn send_control(&mut self, to: Neighbour, header: &ipx::Header, data: &[u8]) {
         let packet = self
             .control
@@ -174,7 +181,7 @@ impl Interface {
         header.emit(packet).copy_from_slice(data);
     }
 
-    /// Queues a packet, and returns the `len` bytes that it goes in.
+    /// Queues a packet of `len` bytes, and returns the buffer for the caller to fill.
     pub(crate) fn send(
         &mut self,
         payload: Payload,

@@ -1,4 +1,11 @@
-//! Links: how packets become what a device carries, and back.
+//! The link layer: converts between network-layer packets and the bytes that a device carries.
+//!
+//! Each link has two halves. A [`Link`] implements one kind of framing, and an [`Interface`] holds
+//! what all kinds share: the settings, the up or down state, and the packet queues. The network
+//! layers use only the interface.
+//!
+//! Start with the [`Link`] trait. `unframed.rs` is its smallest implementation, followed by
+//! `ethernet.rs` and [`dosbox`]. `table.rs` holds all the links of a node.
 
 mod auto_framing;
 mod capture;
@@ -24,16 +31,18 @@ pub(crate) use self::table::{LOOPBACK, Links};
 use crate::Instant;
 pub use crate::wire::framing::{Framing, Framings};
 
-/// One kind of link. Nothing above it can tell one kind from another.
+/// The framing and protocol of one kind of link. The layers above treat all kinds alike.
 ///
-/// It stands between a device's bytes and an [`Interface`], which holds the packets.
+/// A link turns the device's bytes into packets for its [`Interface`], and the interface's packets
+/// into bytes.
 pub trait Link: Any + Send {
-    /// Takes in what the device has read: a frame, or any piece of a byte stream. Each packet that
-    /// this completes goes to [`Interface::deliver`].
+    /// Processes bytes read from the device: one frame, or any part of a byte stream. Passes each
+    /// complete packet to [`Interface::deliver`].
     fn receive(&mut self, now: Instant, interface: &mut Interface, bytes: &[u8]);
 
-    /// The device has room. Appends its next write to the empty `frame`: one of the link's own, or
-    /// one made of [`Interface::next_packet`]. Leaves it empty if there is nothing to send now.
+    /// Called when the device can be written to. Appends the next frame to `frame`, which is empty.
+    /// That is either a control frame of the link's own, or a packet from
+    /// [`Interface::next_packet`]. Leaves `frame` empty if there is nothing to send.
     fn transmit(&mut self, now: Instant, interface: &mut Interface, frame: &mut Vec<u8>);
 
     /// Runs the timers that are due.
@@ -44,26 +53,27 @@ pub trait Link: Any + Send {
         None
     }
 
-    /// The largest IPX packet that `neighbour` can be sent, if that is less than the link's MTU.
+    /// The largest IPX packet that can be sent to `neighbour`, if this can be less than the link's
+    /// MTU.
     fn mtu_to(&self, _config: &LinkConfig, _neighbour: Node) -> Option<usize> {
         None
     }
 
-    /// What it adds to the node's status.
+    /// The link's contribution to the node's status.
     fn report(&self) -> Report {
         Report::default()
     }
 }
 
-/// What only a link itself knows of its state.
+/// The status information that is specific to one kind of link.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub struct Report {
-    /// A word that says more than "up" or "down", such as "registering".
+    /// A more precise state than "up" or "down", such as "registering".
     pub state: Option<&'static str>,
-    /// This end's part, such as "server".
+    /// The role of this end, such as "server".
     pub role: Option<&'static str>,
-    /// The framings that it broadcasts in.
+    /// The Ethernet framings in which the link sends broadcasts.
     pub framings: Framings,
-    /// Its own counters, by name.
+    /// The link's own counters, by name.
     pub counters: Vec<(&'static str, u64)>,
 }

@@ -6,7 +6,7 @@ use pnet_packet::ethernet::{EtherType, EtherTypes};
 use crate::wire::framing::Framings;
 use crate::wire::{ethernet, ipx};
 
-/// What a link carries.
+/// The network-layer protocol of a packet.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Payload {
     /// IPX.
@@ -20,9 +20,10 @@ pub enum Payload {
 /// A station on a link.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub struct Neighbour {
-    /// Its node, or zero on a link whose frames name no stations.
+    /// The station's node number, or zero on a link whose frames have no addresses.
     pub node: Node,
-    /// The framing that it used, or those to use. With none, the link chooses.
+    /// In a received packet, the framing that the station used. When sending, the framings to use:
+    /// if the set is empty, the link chooses.
     pub framings: Framings,
 }
 
@@ -38,18 +39,18 @@ impl From<Node> for Neighbour {
 /// A packet without its frame.
 #[derive(Debug, Clone, Copy)]
 pub struct Packet<'a> {
-    /// Its network layer.
+    /// The network-layer protocol.
     pub payload: Payload,
-    /// The station that passed it to us, or the one to pass it to.
+    /// The previous hop of a received packet, or the next hop of a packet to send.
     pub neighbour: Neighbour,
-    /// Its frame is for every station.
+    /// Whether the frame is a link-layer broadcast.
     pub broadcast: bool,
     /// The packet, from its network header on.
     pub bytes: &'a [u8],
 }
 
 impl<'a> Packet<'a> {
-    /// A packet on a link whose frames name no stations.
+    /// A packet on a link whose frames have no addresses.
     pub fn unaddressed(payload: Payload, bytes: &'a [u8]) -> Self {
         Self {
             payload,
@@ -59,7 +60,8 @@ impl<'a> Packet<'a> {
         }
     }
 
-    /// A capture file has one link type, so a bare packet is given an Ethernet header.
+    /// Wraps the packet in an Ethernet header. Captures need this for other kinds of link, because
+    /// a capture file has only one link type.
     pub fn as_ethernet(&self) -> Vec<u8> {
         let (destination, source) = match ipx::Header::parse(self.bytes) {
             Ok((header, _)) if self.payload == Payload::Ipx => {

@@ -1,4 +1,4 @@
-//! The links of one node.
+//! The table of a node's links.
 
 use std::any::Any;
 use std::collections::BTreeMap;
@@ -13,11 +13,12 @@ use super::{Direction, Interface, Link, LinkConfig, Medium, Payload, Report};
 use crate::wire::ipx::MIN_MTU;
 use crate::{Instant, Random};
 
-/// One of a stack's links.
+/// Identifies one link of a stack.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct LinkId(pub(crate) usize);
 
-/// Where a node's packets to itself wait for the next poll. It has no device.
+/// The loopback interface. It has no device: a node's packets to itself wait in its queue until the
+/// next poll.
 pub(crate) const LOOPBACK: LinkId = LinkId(0);
 
 const LOOPBACK_MTU: usize = 16 << 10;
@@ -25,14 +26,14 @@ const LOOPBACK_MTU: usize = 16 << 10;
 struct Attached {
     link: Box<dyn Link>,
     interface: Interface,
-    /// The frame that the device has yet to take.
+    /// A frame that the device refused, kept for the next attempt.
     frame: Vec<u8>,
 }
 
 pub(crate) struct Links {
     loopback: Interface,
     attached: BTreeMap<LinkId, Attached>,
-    /// No id is used twice, so one that outlives its link can never mean another.
+    /// The highest id so far. Ids are never reused, so a stale id cannot refer to another link.
     last_id: LinkId,
     is_capturing: bool,
     random: Random,
@@ -41,7 +42,8 @@ pub(crate) struct Links {
 impl Links {
     pub fn new(random: Random) -> Self {
         let mut config = LinkConfig::point_to_point(LOOPBACK_MTU);
-        // It carries IPv4 for every address of the node, and has none of its own.
+        // A placeholder that enables IPv4. Loopback serves all the node's addresses, and has none
+        // of its own.
         config.ipv4 = Some(Ipv4Net::default());
         Self {
             loopback: Interface::new(config),
@@ -52,7 +54,7 @@ impl Links {
         }
     }
 
-    /// Adds a link of Ethernet frames or bare packets, which is up from the start.
+    /// Adds an Ethernet or unframed link, which is up from the start.
     pub fn add(&mut self, config: LinkConfig) -> LinkId {
         let address = config.address();
         let link: Box<dyn Link> = match config.medium {
@@ -86,26 +88,27 @@ impl Links {
         Some(&mut self.attached.get_mut(&id)?.interface)
     }
 
-    /// The first link that was added after `id`. It lets a caller change links as it walks them.
+    /// The next link after `id`. Unlike an iterator, this lets the caller modify links in its loop.
     pub fn after(&self, id: LinkId) -> Option<LinkId> {
         Some(*self.attached.range(LinkId(id.0 + 1)..).next()?.0)
     }
 
-    /// The links that take `payload` off the node, up or not, in the order they were added.
+    /// The links that are configured to carry `payload`, whether up or down, in the order in which
+    /// they were added. Loopback is not included.
     pub fn carrying(&self, payload: Payload) -> impl Iterator<Item = (LinkId, &LinkConfig)> {
         let all = self.attached.iter();
         all.map(|(&id, attached)| (id, &attached.interface.config))
             .filter(move |(_, config)| config.carries(payload))
     }
 
-    /// The links that IPX runs on now.
+    /// The links on which IPX is up.
     pub fn running(&self) -> impl Iterator<Item = (LinkId, &LinkConfig)> {
         let all = self.attached.iter().filter(|(_, it)| it.interface.is_up());
         all.map(|(&id, attached)| (id, &attached.interface.config))
             .filter(|(_, config)| config.carries(Payload::Ipx))
     }
 
-    /// The largest IPX packet that a neighbour can be sent.
+    /// The largest IPX packet that can be sent to a neighbour.
     pub fn mtu(&self, id: LinkId, neighbour: Node) -> usize {
         let own = (self.attached.get(&id))
             .and_then(|attached| attached.link.mtu_to(&attached.interface.config, neighbour));
@@ -141,7 +144,8 @@ impl Links {
         link.receive(now, interface, bytes);
     }
 
-    /// Hands frames to `write` until it refuses one, which is offered again next time.
+    /// Passes frames to `write` until it returns `false`. The refused frame is kept for the next
+    /// call.
     pub fn transmit(&mut self, now: Instant, id: LinkId, mut write: impl FnMut(&[u8]) -> bool) {
         let Attached {
             link,

@@ -1,4 +1,4 @@
-//! A link whose frames are bare packets, with nobody to address but the other end.
+//! A link without framing, such as a TUN device: each frame is exactly one packet.
 
 use super::{Interface, Link, Packet, Payload};
 use crate::Instant;
@@ -12,7 +12,7 @@ impl Link for Unframed {
             (Payload::Ipx, _) | (_, Some(4)) => {
                 interface.deliver(Packet::unaddressed(self.0, packet))
             }
-            // A kernel sends IPv6 down a TUN device unasked, which is no error.
+            // The kernel sends IPv6 packets to any TUN device, so they are not counted as errors.
             _ => interface.counters.in_discards += 1,
         }
     }

@@ -1,4 +1,4 @@
-//! IPXF (RFC 1791 §4): IPX for datagrams larger than the path MTU.
+//! IPXF (RFC 1791 §4), which fragments and reassembles datagrams that exceed the path MTU.
 
 use crate::counters;
 use crate::link::Links;
@@ -8,11 +8,11 @@ use crate::wire::{ipx, ipxf};
 use crate::{Instant, Random};
 
 counters! {
-    /// What the fragmentation layer has done.
+    /// IPXF's counters.
     Counters {
         fragments_in => "ipxfReasmReqds",
         reassembled => "ipxfReasmOKs",
-        /// Malformed, contradictory, evicted or timed out.
+        /// Datagrams dropped as malformed or inconsistent, or that were evicted or timed out.
         failures => "ipxfReasmFails",
         fragmented => "ipxfFragOKs",
         fragments_out => "ipxfFragCreates",
@@ -21,7 +21,7 @@ counters! {
 
 pub(crate) struct Ipxf {
     pub reassembler: Reassembler,
-    /// The datagram being cut up.
+    /// A reusable buffer for the datagram that is being fragmented.
     outgoing: Vec<u8>,
     /// Starts at random, so that a restarted node's fragments do not mix with its old ones.
     next_identification: u32,
@@ -38,8 +38,8 @@ impl Ipxf {
         }
     }
 
-    /// Takes in a packet for socket 0x9093. Returns the datagram that it completes, as if IPX had
-    /// carried it whole.
+    /// Processes a fragment. If that completes a datagram, returns its payload and the header that
+    /// it would have had without fragmentation.
     pub fn receive(
         &mut self,
         now: Instant,
@@ -79,7 +79,8 @@ impl Ipxf {
         Some((restored, whole.data))
     }
 
-    /// Sends the `len` bytes that `fill` writes: as one raw IPX packet if they fit the route.
+    /// Sends the `len` bytes that `fill` writes. If they fit the route's MTU, they go as one
+    /// ordinary IPX packet, without an IPXF header.
     pub fn send(
         &mut self,
         ipx: &mut Ipx,

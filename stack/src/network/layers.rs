@@ -1,4 +1,4 @@
-//! The network layers together, behind the one face that transports see.
+//! Combines the links, IPX and IPv4, and implements [`Network`] by choosing the address family.
 
 use std::time::Duration;
 
@@ -12,6 +12,7 @@ use crate::network::{Network, Path, SendError};
 use crate::wire::{Protocol, ipv4, ipx, rip};
 use crate::{Instant, Random};
 
+/// Everything below the transports.
 pub(crate) struct Layers {
     pub links: Links,
     pub ipx: Ipx,
@@ -104,7 +105,8 @@ impl Layers {
         fill: impl FnOnce(&mut [u8]),
     ) -> Result<(), SendError> {
         let route = self.ipx.routes.to(&self.links, destination);
-        // RFC 1791 §3: TCP runs on IPX itself, so a segment that has outgrown its route is lost.
+        // TCP does not use IPXF (RFC 1791 §3), so a segment that exceeds the route's current MTU is
+        // dropped.
         let route = route.filter(|route| protocol == Protocol::Udp || len <= route.max_payload());
         let Some(route) = route else {
             self.ipx.counters.no_routes += 1;

@@ -1,4 +1,4 @@
-//! All that TCP and UDP know of a network layer: addresses, a pseudo header and a path MTU.
+//! The interface between the network layer and the transports: the [`Network`] trait and its types.
 
 use std::time::Duration;
 
@@ -9,8 +9,8 @@ use crate::link::LinkId;
 use crate::wire::Protocol;
 use crate::wire::checksum::PseudoHeader;
 
-/// The two addresses of a packet as they stand on the wire, seen from this node. They are always
-/// of one family.
+/// The local and remote addresses of a packet, exactly as in its header. Both are in the same
+/// address family.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub(crate) struct Path {
     pub local: Host,
@@ -27,7 +27,7 @@ impl Path {
         }
     }
 
-    /// That of a packet from the peer.
+    /// The pseudo header of a packet from the peer.
     pub fn inbound(self, protocol: Protocol) -> PseudoHeader {
         PseudoHeader {
             protocol,
@@ -37,13 +37,14 @@ impl Path {
     }
 }
 
-/// Where a received packet came from.
+/// What a transport needs to know about how a packet arrived.
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Arrival {
     pub path: Path,
-    /// The number of the link that it arrived on, for which network 0 is another name.
+    /// The network number of the link that the packet arrived on. In the packet's addresses,
+    /// network 0 is an alias for this number.
     pub link_network: NetworkNumber,
-    /// It was sent to every station, so nobody answers it with an error.
+    /// Whether the packet was a broadcast, which must never be answered with an error.
     pub broadcast: bool,
 }
 
@@ -52,18 +53,18 @@ pub(crate) struct Arrival {
 pub(crate) enum SendError {
     /// The link's queue is full. The transport is told when it has room again.
     Busy(LinkId),
-    /// No link leads there now. The packet counts as lost.
+    /// There is no route at the moment. The transport treats the packet as lost.
     NoRoute,
 }
 
-/// What an ICMP error says of a packet that we sent. IPX has no such thing.
+/// The meaning of an ICMP error about a packet that we sent. IPX has no equivalent.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum IcmpError {
     /// The host has no such port or protocol.
     Refused,
     /// The host or its network cannot be reached, perhaps only for now.
     Unreachable,
-    /// A link on the way carries no more than this, without the network header.
+    /// The packet exceeded the path MTU. `max_payload` is that MTU less the network header.
     TooBig { max_payload: usize },
 }
 
@@ -72,7 +73,7 @@ pub(crate) trait Network {
     /// Whether `host` is one of this node's addresses.
     fn is_local(&self, host: Host) -> bool;
 
-    /// Whether `host` means every station of a network.
+    /// Whether `host` is a broadcast address.
     fn is_broadcast(&self, host: Host) -> bool;
 
     /// The address to send from, or `None` if `remote` cannot be reached.
@@ -81,7 +82,7 @@ pub(crate) trait Network {
     /// The path MTU less the network header: room for a TCP header and its data.
     fn max_payload(&self, remote: Host) -> usize;
 
-    /// How long routing says that a packet takes to get there, or zero if it does not say.
+    /// Routing's estimate of the one-way delay to `remote`, or zero if it has none.
     fn path_delay(&self, _remote: Host) -> Duration {
         Duration::ZERO
     }

@@ -1,4 +1,4 @@
-//! From a link to a transport: who gets each packet that is for this node.
+//! Demultiplexing: passes each received packet to its network layer, and then to its transport.
 
 use ipxaddress::{NetworkNumber, Node};
 
@@ -65,7 +65,8 @@ impl Stack {
             (socket, _) => {
                 let is_taken =
                     self.raw.receive(header, data) || self.spx().receive(now, header, data);
-                // RIP and SAP have had theirs already, in the IPX layer.
+                // The IPX layer has already processed RIP and SAP packets, so their sockets are not
+                // unknown.
                 if !is_taken && ![rip::SOCKET, sap::SOCKET].contains(&socket) {
                     self.layers.ipx.counters.in_unknown_sockets += 1;
                 }
@@ -73,10 +74,10 @@ impl Stack {
         }
     }
 
-    /// All that TCP and UDP learn of an IPX header.
+    /// Extracts from an IPX header what TCP and UDP need to know.
     fn arrival(&self, link: LinkId, header: &ipx::Header) -> Arrival {
         let links = &self.layers.links;
-        // A looped packet belongs to the link whose address it was sent to.
+        // Treat a loopback packet as having arrived on the link that owns its destination address.
         let link = match link {
             LOOPBACK => links.owner_of(header.destination).unwrap_or(link),
             _ => link,
@@ -86,7 +87,8 @@ impl Stack {
                 local: header.destination.into(),
                 remote: header.source.into(),
             },
-            // A router may know the number of a link that has none here.
+            // If we do not know the link's number, use the packet's destination: a router may know
+            // it.
             link_network: match links[link].config.network {
                 NetworkNumber::LOCAL => header.destination.network,
                 network => network,

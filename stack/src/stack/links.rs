@@ -1,4 +1,4 @@
-//! The front door's calls on links.
+//! The methods of [`Stack`] that add, remove and drive links.
 
 use super::Stack;
 use crate::Instant;
@@ -9,28 +9,30 @@ use crate::network::LinkId;
 use crate::support::queue::PacketQueue;
 use crate::wire::ipx::MIN_MTU;
 
-/// A call with the id of a link that has been removed panics.
+/// These methods panic if given the id of a link that has been removed.
 impl Stack {
-    /// Adds a link that is up from the start. Unless it is Ethernet, its frames are bare packets.
+    /// Adds an Ethernet link, or an unframed link for any other medium. It is up from the start.
     pub fn add_link(&mut self, config: LinkConfig) -> LinkId {
         let id = self.layers.links.add(config);
         self.process_link(id);
         id
     }
 
-    /// Adds a link of any other kind. It is down until it calls [`Interface::come_up`].
+    /// Adds a link with its own [`Link`] implementation. It is down until it calls
+    /// [`Interface::come_up`].
     pub fn attach(&mut self, config: LinkConfig, link: impl Link) -> LinkId {
         self.layers.links.attach(config, Box::new(link))
     }
 
-    /// Takes a link away, with its routes. Connections stay, in case another link leads their way.
+    /// Removes a link and its routes. Connections stay open, because another link may have a route
+    /// to their peers.
     pub fn remove_link(&mut self, link: LinkId) {
         self.set_link_up(link, false);
         self.layers.links.remove(link);
         self.link_has_room(link);
     }
 
-    /// Says that a link's device has gone, or is back.
+    /// Tells the stack that a link's device has gone down or come back up.
     pub fn set_link_up(&mut self, link: LinkId, is_up: bool) {
         let interface = &mut self.layers.links[link];
         match is_up {
@@ -40,7 +42,7 @@ impl Stack {
         self.process_link(link);
     }
 
-    /// Gives a link its device's MTU, and the lower one that it may have been told to keep to.
+    /// Sets a link's MTU to that of its device, or to the configured MTU `given` if that is lower.
     pub fn set_link_mtu(&mut self, link: LinkId, device_mtu: usize, given: Option<usize>) {
         let config = &mut self.layers.links[link].config;
         config.device_mtu = device_mtu;
@@ -56,8 +58,8 @@ impl Stack {
         self.process_link(link);
     }
 
-    /// Calls a link's own methods, for what is neither bytes nor time: that its device has
-    /// connected, say. Returns `None` if there is no such link of type `L`.
+    /// Gives access to a link's concrete type, for events other than bytes and timers, such as its
+    /// device having connected. Returns `None` if there is no such link of type `L`.
     pub fn with_link<L: Link, T>(
         &mut self,
         now: Instant,
@@ -71,15 +73,15 @@ impl Stack {
         Some(result)
     }
 
-    /// Takes in what a link's device has read: one frame, or any piece of a byte stream.
+    /// Processes bytes read from a link's device: one frame, or any part of a byte stream.
     pub fn receive(&mut self, now: Instant, link: LinkId, bytes: &[u8]) {
         self.now = now;
         self.layers.links.receive(now, link, bytes);
         self.process_link(link);
     }
 
-    /// Hands a link's frames to `write` until it returns `false`. That frame is offered again next
-    /// time, and a full queue holds back the sockets that send on the link.
+    /// Passes a link's frames to `write` until it returns `false`. The refused frame is kept for
+    /// the next call, and a full queue blocks the sockets that send on the link.
     pub fn transmit(&mut self, link: LinkId, write: impl FnMut(&[u8]) -> bool) {
         self.layers.links.transmit(self.now, link, write);
         self.process_link(link);
@@ -94,7 +96,8 @@ impl Stack {
         }
     }
 
-    /// Acts on whatever a link has just done to its interface.
+    /// Must follow every call into a link. Updates routing if the link went up or down, delivers
+    /// the packets that it received, and wakes blocked senders if its queue has room.
     fn process_link(&mut self, link: LinkId) {
         if std::mem::take(&mut self.layers.links[link].has_changed) {
             (self.layers.ipx).link_changed(self.now, &mut self.layers.links, link);
@@ -118,7 +121,7 @@ impl Stack {
         }
     }
 
-    /// A link's settings, with the numbers that it has learned.
+    /// A link's settings, including any network and node numbers that it has learned.
     pub fn link(&self, link: LinkId) -> &LinkConfig {
         &self.layers.links[link].config
     }
@@ -128,32 +131,32 @@ impl Stack {
         self.layers.links[link].is_up()
     }
 
-    /// The largest packet that every station on a link can be sent.
+    /// The largest packet that can be sent to every station on a link.
     pub fn link_mtu(&self, link: LinkId) -> usize {
         self.layers.links.mtu(link, ipxaddress::Node::BROADCAST)
     }
 
-    /// What a link says of itself.
+    /// The status that is specific to a link's kind.
     pub fn link_report(&self, link: LinkId) -> Report {
         self.layers.links.report(link)
     }
 
-    /// What a link has carried.
+    /// A link's counters.
     pub fn link_counters(&self, link: LinkId) -> &Counters {
         &self.layers.links[link].counters
     }
 
-    /// The next thing that a link has for the log.
+    /// Dequeues a link's next log message.
     pub fn next_notice(&mut self, link: LinkId) -> Option<Notice> {
         self.layers.links[link].notices.pop_front()
     }
 
-    /// Starts or stops keeping copies for [`next_captured`](Self::next_captured).
+    /// Starts or stops capturing frames on all links, for [`next_captured`](Self::next_captured).
     pub fn capture(&mut self, on: bool) {
         self.layers.links.set_capturing(on);
     }
 
-    /// The next thing that a link has carried, as an Ethernet frame.
+    /// Dequeues a link's next captured packet, in the form of an Ethernet frame.
     pub fn next_captured(&mut self, link: LinkId) -> Option<(Direction, &[u8])> {
         self.layers.links[link].capture.pop()
     }

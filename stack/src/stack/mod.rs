@@ -1,4 +1,7 @@
-//! The front door: frames, calls and the time go in; frames, events and a deadline come out.
+//! [`Stack`], the crate's public entry point, which connects the layers to one another.
+//!
+//! This file has the constructor and the timers. `deliver.rs` passes received packets up to the
+//! transports. The other files hold the methods for links, routing and sockets.
 
 mod deliver;
 mod links;
@@ -22,13 +25,13 @@ use crate::{Instant, Random};
 #[derive(Debug, Clone)]
 #[non_exhaustive]
 pub struct Config {
-    /// The largest IPX packet to another network. Less than 576 counts as 576.
+    /// The largest IPX packet to send to another network. A value below 576 is raised to 576.
     pub path_mtu: usize,
-    /// Its part in RIP and SAP.
+    /// The node's role in RIP and SAP.
     pub role: Role,
-    /// The host name that it advertises.
+    /// The host name to advertise in SAP.
     pub name: Option<String>,
-    /// What TCP may hold.
+    /// TCP's limits on connections and memory.
     pub tcp: tcp::Limits,
 }
 
@@ -43,11 +46,11 @@ impl Default for Config {
     }
 }
 
-/// One node.
+/// The protocol stack of one node.
 ///
-/// Its owner repeats four steps: give it frames with [`receive`](Self::receive), serve the sockets
-/// that have news, [`poll`](Self::poll), and [`transmit`](Self::transmit) on each link. Then it
-/// sleeps until a frame arrives or the [`deadline`](Self::deadline) passes.
+/// Its owner repeats four steps: pass in frames with [`receive`](Self::receive), serve the sockets
+/// that have events, call [`poll`](Self::poll), and call [`transmit`](Self::transmit) for each
+/// link. Then it sleeps until a frame arrives or the [`deadline`](Self::deadline) passes.
 pub struct Stack {
     layers: Layers,
     tcp: Tcp,
@@ -55,14 +58,15 @@ pub struct Stack {
     raw: Raw,
     spx: spx::Table,
     gateways: gateway::State,
-    /// The looped packet being read, since answers to it join the same queue.
+    /// A copy of the loopback packet that is being processed. It cannot stay borrowed from the
+    /// loopback queue, because replies are added to that queue.
     looped: Vec<u8>,
-    /// The latest time that a caller gave.
+    /// The latest time that the caller has passed in.
     now: Instant,
 }
 
 impl Stack {
-    /// A node with no links. Everything unpredictable in it follows from `seed`.
+    /// Creates a node with no links. All its randomness is derived from `seed`.
     pub fn new(config: Config, seed: [u8; 16]) -> Self {
         let mut random = Random::new(seed);
         Self {
@@ -102,7 +106,8 @@ impl Stack {
 
     fn loop_back(&mut self, now: Instant) {
         let mut looped = std::mem::take(&mut self.looped);
-        // Answers wait for the next poll, so that two local sockets cannot hold the loop.
+        // Process only the packets that are already queued. Replies wait for the next poll, so that
+        // two local sockets cannot keep this loop running for ever.
         let interface = &self.layers.links[LOOPBACK];
         for _ in 0..interface.queue.len() + interface.control.len() {
             if let Some(Packet { payload, bytes, .. }) = self.layers.links[LOOPBACK].next_packet() {
@@ -120,7 +125,8 @@ impl Stack {
         self.spx.link_has_room(link);
     }
 
-    /// When [`poll`](Self::poll) next has work: in the past if it has some now, and `None` if idle.
+    /// When [`poll`](Self::poll) must next be called. A time in the past means at once, and `None`
+    /// means that the stack is idle.
     pub fn deadline(&self) -> Option<Instant> {
         let deadlines = [
             self.layers.links.deadline(),
@@ -134,7 +140,7 @@ impl Stack {
         deadlines.into_iter().flatten().min()
     }
 
-    /// The memory that unfinished fragmented datagrams hold.
+    /// The memory used by datagrams that are partly reassembled.
     pub fn reassembly_bytes(&self) -> usize {
         self.layers.ipxf.reassembler.bytes() + self.layers.inet.reassembly_bytes()
     }
@@ -153,6 +159,7 @@ impl Stack {
     }
 }
 
+/// Passes an ICMP error or an ARP failure to the transport that sent the packet.
 fn deliver_error(now: Instant, tcp: &mut Tcp, udp: &mut Udp, report: &ErrorReport) {
     match report.protocol {
         Protocol::Tcp => tcp.trouble(now, report.path, report.quoted, report.error),

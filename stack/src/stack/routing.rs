@@ -1,4 +1,4 @@
-//! The front door's calls on routes, services and names.
+//! The methods of [`Stack`] for routes, services and host names.
 
 use ipxaddress::{IpxAddress, NetworkNumber};
 
@@ -7,17 +7,17 @@ use crate::network::LinkId;
 use crate::{Instant, RouteEntry, Service};
 
 impl Stack {
-    /// The IPX address that the node goes by: a router's internal one, or else its first link's.
+    /// The node's primary IPX address: a router's internal address, or else that of the first link.
     pub fn address(&self) -> Option<IpxAddress> {
         self.layers.links.address()
     }
 
-    /// Whether a network is attached, or a router leads to it.
+    /// Whether a network is directly attached, or RIP has a route to it.
     pub fn has_route(&self, network: NetworkNumber) -> bool {
         self.layers.ipx.routes.knows(network)
     }
 
-    /// The RIP table in order, from the start or from behind one entry.
+    /// The RIP table in order, starting after the entry `after` if one is given.
     pub fn routes(
         &self,
         after: Option<NetworkNumber>,
@@ -25,7 +25,7 @@ impl Stack {
         self.layers.ipx.list_routes(after)
     }
 
-    /// The SAP table, likewise.
+    /// The SAP table in order, starting after the entry `after` if one is given.
     pub fn services(&self, after: Option<Service>) -> impl Iterator<Item = (Service, RouteEntry)> {
         self.layers.ipx.list_services(after)
     }
@@ -35,7 +35,8 @@ impl Stack {
         self.layers.ipx.conflicting_service(service).is_some()
     }
 
-    /// The node that advertises `name`, in any letter case, if there is a way to it.
+    /// The address of the node that advertises `name`, in any letter case, if there is a route to
+    /// it.
     pub fn resolve(&self, name: &str) -> Option<IpxAddress> {
         self.layers.ipx.resolve(&self.layers.links, name)
     }
@@ -45,8 +46,8 @@ impl Stack {
         self.layers.ipx.ask_for_hosts(now);
     }
 
-    /// Queues word that the node's routes and services are gone, for a link that is about to be
-    /// removed. Transmit once more before that.
+    /// Queues updates that withdraw our routes and services from a link that is about to be
+    /// removed. Call [`transmit`](Self::transmit) once more before removing it.
     pub fn withdraw_routes(&mut self, link: LinkId) {
         self.layers
             .ipx

@@ -1,4 +1,4 @@
-//! Counters that know their MIB names.
+//! The macro that declares a set of counters, each with its SNMP MIB name.
 
 /// Declares a struct of counters, each written `field => "mibName"`.
 #[macro_export]

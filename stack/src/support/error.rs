@@ -1,4 +1,4 @@
-//! Why a socket call failed.
+//! The error type of every socket call.
 
 /// Why a socket call failed, or a connection ended.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
@@ -10,7 +10,7 @@ pub enum Error {
     /// The address is not one of this node's, or no port is free.
     #[error("the address is not available")]
     AddressNotAvailable,
-    /// No link leads to the address.
+    /// There is no route to the address.
     #[error("no route to the host")]
     Unreachable,
     /// The peer has no socket on the port.
@@ -28,7 +28,7 @@ pub enum Error {
     /// A table or buffer is at its limit.
     #[error("a limit of the stack was reached")]
     Exhausted,
-    /// There is no room now. An event tells when there is.
+    /// A queue or buffer is full, or there is nothing to read yet. Try again later.
     #[error("no room yet")]
     WouldBlock,
     /// The socket, or this direction of it, was closed by its owner.

@@ -1,12 +1,14 @@
-//! A queue of packets in one buffer, so that queueing one allocates nothing.
+//! A packet queue in one reusable buffer, so that queueing a packet normally allocates nothing.
 
 use std::collections::VecDeque;
 
-/// Packets in order, each with a label `Meta`.
+/// A first-in, first-out queue of packets, each with metadata of type `Meta`.
 pub(crate) struct PacketQueue<Meta = ()> {
+    /// The packets lie back to back in `bytes[head..tail]`.
     bytes: Vec<u8>,
     head: usize,
     tail: usize,
+    /// The length and metadata of each packet.
     packets: VecDeque<(usize, Meta)>,
     limit: usize,
 }
@@ -31,12 +33,13 @@ impl<Meta: Copy> PacketQueue<Meta> {
         self.packets.is_empty()
     }
 
-    /// Senders ask this once for a whole datagram, so the queue may pass its limit by that much.
+    /// [`push`](Self::push) does not enforce the limit. A sender checks it once and then queues all
+    /// the fragments of a datagram, so the queue may exceed its limit by one datagram.
     pub fn is_full(&self) -> bool {
         self.bytes() >= self.limit
     }
 
-    /// Labels count too, or empty packets would be free.
+    /// The memory in use. Metadata counts too, so that empty packets also fill the queue.
     pub fn bytes(&self) -> usize {
         self.tail - self.head + self.packets.len() * size_of::<(usize, Meta)>()
     }
@@ -46,7 +49,8 @@ impl<Meta: Copy> PacketQueue<Meta> {
         self.head = self.tail;
     }
 
-    /// Appends a packet. The caller writes every byte of it, since it holds an older one's.
+    /// Appends a packet, and returns its buffer. The caller must overwrite every byte, because the
+    /// buffer still holds data from earlier packets.
     pub fn push(&mut self, metadata: Meta, len: usize) -> &mut [u8] {
         if self.is_empty() || self.head >= self.limit {
             self.bytes.copy_within(self.head..self.tail, 0);

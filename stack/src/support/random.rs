@@ -1,11 +1,11 @@
-//! Everything unpredictable, derived from one seed.
+//! Random numbers and hash keys, all derived from one seed.
 
 use std::collections::HashMap;
 use std::hash::BuildHasher;
 
 use siphasher::sip::SipHasher13;
 
-/// A stream of numbers that only the holder of the seed can predict: SipHash over a counter.
+/// A random number generator that is unpredictable without its seed: SipHash over a counter.
 #[derive(Clone)]
 pub struct Random {
     key: Key,
@@ -13,7 +13,7 @@ pub struct Random {
 }
 
 impl Random {
-    /// The stream for `seed`. Outside tests, take the seed from the operating system.
+    /// Creates a generator. Outside tests, take the seed from the operating system.
     pub fn new(seed: [u8; 16]) -> Self {
         Self {
             key: Key(SipHasher13::new_with_key(&seed)),
@@ -21,13 +21,14 @@ impl Random {
         }
     }
 
-    /// The next number.
+    /// The next random number.
     pub fn next_u64(&mut self) -> u64 {
         self.counter += 1;
         self.key.hash_one(self.counter)
     }
 
-    /// An independent stream, so that one protocol's draws do not shift another's.
+    /// Creates an independent generator. Each protocol has its own, so that drawing a number in one
+    /// protocol does not change the numbers that another gets.
     pub fn fork(&mut self) -> Self {
         Self {
             key: self.key(),
@@ -44,7 +45,7 @@ impl Random {
     }
 }
 
-/// A secret for keyed hashes.
+/// A secret SipHash key.
 #[derive(Clone)]
 pub(crate) struct Key(SipHasher13);
 
@@ -56,5 +57,6 @@ impl BuildHasher for Key {
     }
 }
 
-/// A map whose collisions a peer cannot choose, and whose order the seed replays.
+/// A hash map with a secret key, so that a peer cannot cause collisions. Unlike the standard map's,
+/// its iteration order is the same in every run with the same seed.
 pub(crate) type KeyedMap<K, V> = HashMap<K, V, Key>;

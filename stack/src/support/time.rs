@@ -1,9 +1,9 @@
-//! Time as the caller tells it.
+//! The stack's time type. The stack reads no clock: its caller passes in the current time.
 
 use std::ops::{Add, AddAssign, Sub};
 use std::time::Duration;
 
-/// A moment on the caller's monotonic clock, to the microsecond.
+/// A point in time on the caller's monotonic clock, with microsecond resolution.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Instant(u64);
 
@@ -35,7 +35,7 @@ impl AddAssign<Duration> for Instant {
 impl Sub for Instant {
     type Output = Duration;
 
-    /// Zero if `earlier` is the later one.
+    /// Saturates at zero if `earlier` is in fact later.
     fn sub(self, earlier: Self) -> Duration {
         Duration::from_micros(self.0.saturating_sub(earlier.0))
     }

@@ -11,35 +11,35 @@ use super::Malformed;
 /// The length of a message.
 pub const LEN: usize = ArpPacket::minimum_packet_size();
 
-/// What a message does.
+/// The ARP opcode.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Operation {
     /// Asks which station has the target address.
     Request,
-    /// Says that the sender has the address that was asked for.
+    /// Gives the MAC address that was asked for.
     Reply,
 }
 
 /// An ARP message.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Message {
-    /// What it does.
+    /// Whether this is a request or a reply.
     pub operation: Operation,
     /// The sender's MAC address.
     pub sender_mac: Node,
     /// The sender's IPv4 address.
     pub sender: Ipv4Addr,
-    /// The target's MAC address. It means nothing in a request.
+    /// The target's MAC address. It is unused in a request.
     pub target_mac: Node,
     /// The target's IPv4 address.
     pub target: Ipv4Addr,
 }
 
 impl Message {
-    /// Reads a message. Whatever follows it is padding.
+    /// Parses a message, and ignores any padding after it.
     pub fn parse(packet: &[u8]) -> Result<Self, Malformed> {
         let fields = ArpPacket::new(packet).ok_or(Malformed::Truncated)?;
-        // pnet takes these four for granted.
+        // pnet assumes Ethernet and IPv4 addresses, but does not check these four fields.
         if fields.get_hardware_type() != ArpHardwareTypes::Ethernet
             || fields.get_protocol_type() != EtherTypes::Ipv4
             || (fields.get_hw_addr_len(), fields.get_proto_addr_len()) != (6, 4)
@@ -61,7 +61,7 @@ impl Message {
 
     /// Writes the message into `packet`, which is [`LEN`] long.
     pub fn emit(&self, packet: &mut [u8]) {
-        let mut fields = MutableArpPacket::new(packet).expect("it is a message long");
+        let mut fields = MutableArpPacket::new(packet).expect("the buffer fits a message");
         fields.set_hardware_type(ArpHardwareTypes::Ethernet);
         fields.set_protocol_type(EtherTypes::Ipv4);
         fields.set_hw_addr_len(6);

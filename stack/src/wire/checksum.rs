@@ -9,9 +9,9 @@ use super::Protocol;
 pub struct PseudoHeader {
     /// The transport.
     pub protocol: Protocol,
-    /// The sender, as the network header names it.
+    /// The source address in the network header.
     pub source: Host,
-    /// The receiver, likewise.
+    /// The destination address in the network header.
     pub destination: Host,
 }
 
@@ -34,19 +34,20 @@ impl PseudoHeader {
     }
 }
 
-/// The checksum of `bytes` alone, as the IPv4 header and ICMP have it.
+/// The checksum of `bytes` without a pseudo header, as used in the IPv4 header and in ICMP.
 pub fn checksum(bytes: &[u8]) -> u16 {
     !fold(sum(bytes))
 }
 
-/// What `checksum` becomes when `added` takes the place of as many zeros (RFC 1624).
+/// Updates `checksum` incrementally (RFC 1624), after a field of zeros has changed to `added`.
 pub fn extend(checksum: u16, added: &[u8]) -> u16 {
     !fold(u64::from(!checksum) + sum(added))
 }
 
 /// The one's complement sum of big-endian 16-bit words, with an odd last byte padded.
 fn sum(bytes: &[u8]) -> u64 {
-    // RFC 1071 §2: wider words in the machine's byte order give the same sum, and they vectorise.
+    // Summing 32-bit words in native byte order gives the same result (RFC 1071 §2), and the
+    // compiler can vectorise it.
     let (words, rest) = bytes.as_chunks::<4>();
     let mut last = [0; 4];
     last[..rest.len()].copy_from_slice(rest);

@@ -1,4 +1,4 @@
-//! Novell's echo, which its `IPXPING` sends.
+//! The packet format of Novell's echo protocol, which its `IPXPING` uses.
 
 use zerocopy::network_endian::U16;
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
@@ -25,19 +25,19 @@ struct Layout {
     reserved: u8,
 }
 
-/// A request or its reply.
+/// An echo request or reply.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Echo<'a> {
-    /// It is the reply.
+    /// Whether this is a reply.
     pub is_reply: bool,
-    /// Tells which request a reply is for.
+    /// Matches a reply to its request.
     pub id: u16,
-    /// Anything. The reply repeats it.
+    /// Arbitrary data, which the reply repeats.
     pub data: &'a [u8],
 }
 
 impl<'a> Echo<'a> {
-    /// Reads the data of an IPX packet.
+    /// Parses the payload of an IPX packet.
     pub fn parse(packet: &'a [u8]) -> Result<Self, Malformed> {
         let (layout, data) = Layout::ref_from_prefix(packet).map_err(|_| Malformed::Truncated)?;
         if layout.signature != SIGNATURE || layout.kind > 1 {
@@ -50,7 +50,7 @@ impl<'a> Echo<'a> {
         })
     }
 
-    /// The data of an IPX packet.
+    /// Builds the payload of an IPX packet.
     pub fn emit(&self) -> Vec<u8> {
         let layout = Layout {
             signature: SIGNATURE,

@@ -8,7 +8,8 @@ use super::Malformed;
 /// The length of the header.
 pub const HEADER_LEN: usize = EthernetPacket::minimum_packet_size();
 
-/// A card pads shorter frames to this. A TAP device does not, and old drivers drop runts.
+/// The minimum frame length. A network card pads shorter frames, but a TAP device does not, and old
+/// drivers drop frames that are too short.
 pub const MIN_FRAME_LEN: usize = 60;
 
 /// An Ethernet II header.
@@ -18,7 +19,7 @@ pub struct Header {
     pub destination: Node,
     /// The sending station.
     pub source: Node,
-    /// What the frame carries.
+    /// The protocol of the payload. In an IEEE 802.3 frame, this field is a length instead.
     pub ether_type: EtherType,
 }
 
@@ -34,10 +35,10 @@ impl Header {
         Ok((header, &frame[HEADER_LEN..]))
     }
 
-    /// Writes the header at the start of `frame`, and returns the room for the payload.
+    /// Writes the header at the start of `frame`, and returns the buffer for the payload.
     pub fn emit<'a>(&self, frame: &'a mut [u8]) -> &'a mut [u8] {
         let (header, payload) = frame.split_at_mut(HEADER_LEN);
-        let mut header = MutableEthernetPacket::new(header).expect("it is a header long");
+        let mut header = MutableEthernetPacket::new(header).expect("the buffer fits a header");
         header.set_destination(self.destination.0.into());
         header.set_source(self.source.0.into());
         header.set_ethertype(self.ether_type);

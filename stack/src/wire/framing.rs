@@ -6,19 +6,20 @@ use super::Malformed;
 
 const IPX_TYPE: u16 = 0x8137;
 
-/// Up to here the field after the addresses is a length, not a type.
+/// The field after the MAC addresses is a length up to this value, and an EtherType above it.
 const MAX_LENGTH: usize = 1500;
 
-/// One of them.
+/// A way to carry IPX in an Ethernet frame. NetWare calls this the frame type.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Framing {
-    /// Type 0x8137.
+    /// Ethernet II, with EtherType 0x8137.
     EthernetII,
-    /// Novell's "raw 802.3": a length, and then the packet, known by its checksum of 0xffff.
+    /// Novell's "raw 802.3": the IPX packet directly follows the length field. A receiver
+    /// recognises it by the IPX checksum, which is always 0xffff.
     Raw,
     /// IEEE 802.2, to and from service access point 0xe0.
     Llc,
-    /// IEEE 802.2 with a SNAP header that holds the type.
+    /// IEEE 802.2 with a SNAP header, which holds the EtherType.
     Snap,
 }
 
@@ -38,10 +39,11 @@ bitflags::bitflags! {
 }
 
 impl Framing {
-    /// All four.
+    /// Every framing.
     pub const ALL: [Self; 4] = [Self::EthernetII, Self::Raw, Self::Llc, Self::Snap];
 
-    /// The IPX packet in a frame with this type or length field, or `None` if it holds none.
+    /// Finds the framing and the IPX packet, given a frame's type or length `field` and the `body`
+    /// after it. Returns `None` if the frame carries another protocol.
     pub fn parse(field: u16, body: &[u8]) -> Result<Option<(Self, &[u8])>, Malformed> {
         let len = usize::from(field);
         if len > MAX_LENGTH {
@@ -53,12 +55,13 @@ impl Framing {
             _ if body.starts_with(Self::Snap.prefix()) => Self::Snap,
             _ => return Ok(None),
         };
-        // Some drivers count a byte of padding that they do not send. IPX has its own length.
+        // Accept a length field that exceeds the frame: some drivers count a byte of padding that
+        // they do not send. The IPX header's own length is checked later.
         let packet = body.get(framing.prefix().len()..len.min(body.len()));
         Ok(Some((framing, packet.ok_or(Malformed::Length)?)))
     }
 
-    /// What stands between the Ethernet header and the packet.
+    /// The LLC or SNAP header that comes between the Ethernet header and the IPX packet.
     pub fn prefix(self) -> &'static [u8] {
         match self {
             Self::EthernetII | Self::Raw => &[],
@@ -67,18 +70,19 @@ impl Framing {
         }
     }
 
-    /// What stands in place of the type before a packet of `len` bytes, if anything does.
+    /// The 802.3 length field for a packet of `len` bytes, or `None` for Ethernet II, which has an
+    /// EtherType there.
     pub fn length_field(self, len: usize) -> Option<u16> {
         (self != Self::EthernetII).then_some((self.prefix().len() + len) as u16)
     }
 
-    /// The largest packet on a device with this MTU.
+    /// The largest IPX packet that this framing can carry on a device with the given MTU.
     pub fn mtu_on(self, device_mtu: usize) -> usize {
         self.mtu()
             .min(device_mtu.saturating_sub(self.prefix().len()))
     }
 
-    /// The largest packet. Only Ethernet II can use a jumbo frame.
+    /// The largest IPX packet that this framing can carry. Only Ethernet II can use jumbo frames.
     pub fn mtu(self) -> usize {
         match self {
             Self::EthernetII => u16::MAX.into(),

@@ -5,7 +5,7 @@ use pnet_packet::icmp::{IcmpCode, IcmpPacket, IcmpType, MutableIcmpPacket};
 use super::Malformed;
 use super::checksum::checksum;
 
-/// ICMP's number in an IP header.
+/// ICMP's protocol number in an IP header.
 pub const PROTOCOL: u8 = 1;
 
 /// The length of the header.
@@ -17,18 +17,19 @@ const COMMON_LEN: usize = IcmpPacket::minimum_packet_size();
 /// An ICMP message.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Message<'a> {
-    /// Its type.
+    /// The ICMP type.
     pub kind: IcmpType,
-    /// Which case of that type it is.
+    /// The ICMP code, which refines the type.
     pub code: IcmpCode,
-    /// An echo's identifier and sequence number, or the MTU of the link that was too small.
+    /// The rest of the header: an echo's identifier and sequence number, or the next-hop MTU of a
+    /// "fragmentation needed" error.
     pub parameters: [u8; 4],
     /// An echo's data, or the start of the packet that an error is about.
     pub data: &'a [u8],
 }
 
 impl<'a> Message<'a> {
-    /// Reads a message and verifies its checksum.
+    /// Parses a message and verifies its checksum.
     pub fn parse(packet: &'a [u8]) -> Result<Self, Malformed> {
         let fields = IcmpPacket::new(packet).ok_or(Malformed::Truncated)?;
         let rest = packet[COMMON_LEN..].split_first_chunk();
@@ -53,7 +54,7 @@ impl<'a> Message<'a> {
     pub fn emit(&self, packet: &mut [u8]) {
         packet[COMMON_LEN..HEADER_LEN].copy_from_slice(&self.parameters);
         packet[HEADER_LEN..].copy_from_slice(self.data);
-        let mut fields = MutableIcmpPacket::new(packet).expect("the data fitted behind a header");
+        let mut fields = MutableIcmpPacket::new(packet).expect("the buffer fits a header");
         fields.set_icmp_type(self.kind);
         fields.set_icmp_code(self.code);
         fields.set_checksum(0);

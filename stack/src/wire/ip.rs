@@ -1,4 +1,4 @@
-//! IPv4 and IPv6 packets, read and written alike, as a kernel's TUN device has them.
+//! One interface to IPv4 and IPv6 packets. Gateways use it for a kernel's TUN device.
 
 use std::net::{IpAddr, Ipv4Addr};
 
@@ -13,42 +13,43 @@ const IPV6_HEADER_LEN: usize = Ipv6Packet::minimum_packet_size();
 const IPV6_FRAGMENT: u8 = 44;
 const HOP_LIMIT: u8 = 64;
 
-/// A packet that has been read.
+/// A parsed IPv4 or IPv6 packet.
 pub struct Packet<'a> {
     /// The sender.
     pub source: IpAddr,
     /// The receiver.
     pub destination: IpAddr,
-    /// What it carries.
+    /// The protocol number of the payload.
     pub protocol: u8,
-    /// Where it belongs, if it is a fragment.
+    /// The fragmentation fields, if the packet is a fragment.
     pub fragment: Option<FragmentInfo>,
-    /// Its data.
+    /// The payload.
     pub data: &'a [u8],
 }
 
-/// Where a fragment belongs.
+/// The position of a fragment in its datagram.
 pub struct FragmentInfo {
     /// The same in every fragment of one datagram.
     pub identification: u32,
-    /// Its place in the datagram, in bytes.
+    /// The offset in the datagram, in bytes.
     pub offset: usize,
-    /// It is the end of the datagram.
+    /// Whether this is the last fragment.
     pub is_last: bool,
 }
 
-/// The header of a whole packet to write. It is IPv4's if both addresses are.
+/// The header of an unfragmented packet to send. It is written as IPv4 if both addresses are IPv4,
+/// and otherwise as IPv6.
 pub struct Header {
     /// The sender.
     pub source: IpAddr,
     /// The receiver.
     pub destination: IpAddr,
-    /// What the packet carries.
+    /// The protocol number of the payload.
     pub protocol: u8,
 }
 
 impl<'a> Packet<'a> {
-    /// Reads a packet of either version.
+    /// Parses a packet of either IP version.
     pub fn parse(bytes: &'a [u8]) -> Result<Self, Malformed> {
         if bytes.first().is_some_and(|first| first >> 4 == 6) {
             return Self::parse_ipv6(bytes);
@@ -77,7 +78,8 @@ impl<'a> Packet<'a> {
             fragment: None,
             data: data.ok_or(Malformed::Length)?,
         };
-        // RFC 8200 §4.5. IPX could carry no other extension header.
+        // The Fragment header (RFC 8200 §4.5) is the only extension header that is parsed, because
+        // IPX has no equivalent of the others.
         if packet.protocol == IPV6_FRAGMENT {
             let (&[next, _, high, low, identification @ ..], data) =
                 (packet.data.split_first_chunk::<8>()).ok_or(Malformed::Truncated)?;
@@ -101,7 +103,8 @@ impl Header {
         }
     }
 
-    /// Writes the header of a packet that fills `packet`, and returns the room for its data.
+    /// Writes the header at the start of `packet`, whose length must be that of the whole packet.
+    /// Returns the buffer for the payload.
     pub fn emit<'a>(&self, packet: &'a mut [u8]) -> &'a mut [u8] {
         let (IpAddr::V4(source), IpAddr::V4(destination)) = (self.source, self.destination) else {
             return self.emit_ipv6(packet);
@@ -126,7 +129,7 @@ impl Header {
         };
         let (header, data) = packet.split_at_mut(IPV6_HEADER_LEN);
         header.fill(0);
-        let mut header = MutableIpv6Packet::new(header).expect("it is a header long");
+        let mut header = MutableIpv6Packet::new(header).expect("the buffer fits a header");
         header.set_version(6);
         header.set_payload_length(data.len() as u16);
         header.set_next_header(IpNextHeaderProtocol(self.protocol));
@@ -137,9 +140,10 @@ impl Header {
     }
 }
 
-/// The pseudo header of either version.
+/// The TCP or UDP pseudo header for either IP version.
 pub fn pseudo_header(protocol: Protocol, from: IpAddr, to: IpAddr) -> PseudoHeader {
-    // RFC 8200 §8.1 sums the same fields as IPv4 does, so an address of equal sum will do.
+    // IPv6's pseudo header (RFC 8200 §8.1) has the same fields as IPv4's. So an IPv6 address can be
+    // replaced by an IPv4 address with the same one's complement sum.
     let summand = |address| match address {
         IpAddr::V4(address) => Host::Inet(address),
         IpAddr::V6(address) => Ipv4Addr::from_bits((!checksum(&address.octets())).into()).into(),

@@ -9,16 +9,17 @@ use pnet_packet::ipv4::{Ipv4Packet, MutableIpv4Packet};
 use super::Malformed;
 use super::checksum::checksum;
 
-/// The length of a header without options, which is the only kind that is sent.
+/// The length of a header without options. The stack never sends options.
 pub const HEADER_LEN: usize = Ipv4Packet::minimum_packet_size();
 
-/// The most data in one datagram, since its length has 16 bits and counts the header.
+/// The largest payload of a datagram. The 16-bit total length includes the header.
 pub const MAX_PAYLOAD: usize = u16::MAX as usize - HEADER_LEN;
 
 /// Fragment offsets are multiples of this.
 pub const FRAGMENT_UNIT: usize = 8;
 
-/// RFC 1122 §3.2.1.3: not "this network", loopback, multicast, class E or the broadcast address.
+/// Whether a host can have `address` (RFC 1122 §3.2.1.3). That excludes "this network", loopback,
+/// multicast, class E and the broadcast address.
 pub fn is_host(address: Ipv4Addr) -> bool {
     !matches!(address.octets()[0], 0 | 127 | 224..)
 }
@@ -30,17 +31,17 @@ pub struct Header {
     pub source: Ipv4Addr,
     /// The receiver.
     pub destination: Ipv4Addr,
-    /// What the datagram carries.
+    /// The protocol number of the payload.
     pub protocol: u8,
-    /// How many more routers it may cross.
+    /// How many more routers the packet may cross.
     pub time_to_live: u8,
     /// The same in every fragment of one datagram.
     pub identification: u16,
-    /// A router must report a link that is too small, rather than cut the packet up.
+    /// Don't Fragment: a router must report an MTU that is too small, instead of fragmenting.
     pub dont_fragment: bool,
-    /// This is not the end of the datagram.
+    /// More Fragments: this packet is not the last fragment of its datagram.
     pub more_fragments: bool,
-    /// Where the data belongs in its datagram, in bytes.
+    /// The fragment offset, in bytes.
     pub offset: usize,
 }
 
@@ -57,8 +58,8 @@ impl Header {
         Ok((header, data))
     }
 
-    /// Reads the start of a packet inside an ICMP error. It is cut short, and routers do not all
-    /// keep its checksum right.
+    /// Parses the packet that an ICMP error quotes. Its length and checksum are not verified,
+    /// because the quote is truncated and some routers do not keep its checksum right.
     pub fn parse_quoted(packet: &[u8]) -> Result<(Self, &[u8]), Malformed> {
         let fields = Ipv4Packet::new(packet).ok_or(Malformed::Truncated)?;
         let header_len = usize::from(fields.get_header_length()) * 4;
@@ -79,7 +80,8 @@ impl Header {
         Ok((header, rest))
     }
 
-    /// A packet that [`Header::parse`] has accepted, up to `data_len` bytes into its data.
+    /// The header of `packet`, with its options, and the first `data_len` bytes of its payload.
+    /// [`Header::parse`] must have accepted the packet.
     pub(crate) fn start_of(packet: &[u8], data_len: usize) -> &[u8] {
         &packet[..usize::from(packet[0] & 0x0f) * 4 + data_len]
     }
@@ -89,18 +91,19 @@ impl Header {
         self.more_fragments || self.offset != 0
     }
 
-    /// Writes the header of a packet that fills `packet`, and returns the room for its data.
+    /// Writes the header at the start of `packet`, whose length must be that of the whole packet.
+    /// Returns the buffer for the payload.
     pub fn emit<'a>(&self, packet: &'a mut [u8]) -> &'a mut [u8] {
         let (header, data) = packet.split_at_mut(HEADER_LEN);
         header.copy_from_slice(&self.octets(data.len()));
         data
     }
 
-    /// The header as it goes before `data_len` bytes of data.
+    /// The bytes of the header, for a payload of `data_len` bytes.
     pub fn octets(&self, data_len: usize) -> [u8; HEADER_LEN] {
         let flag = |set, flag| if set { flag } else { 0 };
         let mut octets = [0; HEADER_LEN];
-        let mut fields = MutableIpv4Packet::new(&mut octets).expect("it is a header long");
+        let mut fields = MutableIpv4Packet::new(&mut octets).expect("the buffer fits a header");
         fields.set_version(4);
         fields.set_header_length(HEADER_LEN as u8 / 4);
         fields.set_total_length((HEADER_LEN + data_len) as u16);

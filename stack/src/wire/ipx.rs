@@ -12,7 +12,7 @@ pub const HEADER_LEN: usize = size_of::<Layout>();
 /// Every IPX link carries a packet of this size.
 pub const MIN_MTU: usize = 576;
 
-/// The packet type that RFC 1791 sends with. It means nothing to a receiver.
+/// The packet type that RFC 1791 specifies for sending. A receiver ignores the type.
 pub const PACKET_EXCHANGE: u8 = 4;
 
 /// The packet type of a broadcast that routers pass on to every network.
@@ -66,13 +66,14 @@ impl Header {
         Ok((header, data.ok_or(Malformed::Length)?))
     }
 
-    /// Fills `copy` with the start of `packet`, and changes only its hops.
+    /// Copies the first `copy.len()` bytes of `packet` into `copy`, and changes only the hop count.
     pub fn copy_with_hops(packet: &[u8], hops: u8, copy: &mut [u8]) {
         copy.copy_from_slice(&packet[..copy.len()]);
         copy[std::mem::offset_of!(Layout, hops)] = hops;
     }
 
-    /// Writes the header of a packet that fills `packet`, and returns the room for its data.
+    /// Writes the header at the start of `packet`, whose length must be that of the whole packet.
+    /// Returns the buffer for the payload.
     pub fn emit<'a>(&self, packet: &'a mut [u8]) -> &'a mut [u8] {
         let layout = Layout {
             checksum: NO_CHECKSUM.into(),

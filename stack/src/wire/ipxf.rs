@@ -1,4 +1,4 @@
-//! The IPXF header (RFC 1791 appendix B.2).
+//! The header of IPXF, the IPX fragmentation layer (RFC 1791 appendix B.2).
 
 use zerocopy::network_endian::{U16, U32};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
@@ -10,7 +10,8 @@ pub const SOCKET: u16 = 0x9093;
 
 /// The length of the header.
 pub const HEADER_LEN: usize = size_of::<Layout>();
-/// The most data in one datagram, since DG Len has 16 bits and counts the IPX header.
+/// The largest payload of a datagram. The 16-bit length (the RFC's "DG Len") includes the IPX
+/// header.
 pub const MAX_PAYLOAD: usize = u16::MAX as usize - super::ipx::HEADER_LEN;
 
 #[derive(FromBytes, IntoBytes, Immutable, KnownLayout)]
@@ -36,7 +37,7 @@ pub struct Header {
 }
 
 impl Header {
-    /// Splits the data of an IPX packet into header and fragment.
+    /// Splits the payload of an IPX packet into the IPXF header and the fragment's data.
     pub fn parse(packet: &[u8]) -> Result<(Self, &[u8]), Malformed> {
         let (layout, data) = Layout::ref_from_prefix(packet).map_err(|_| Malformed::Truncated)?;
         let header = Self {
@@ -48,7 +49,7 @@ impl Header {
         Ok((header, data))
     }
 
-    /// Writes the header at the start of `packet`, and returns the room for the fragment.
+    /// Writes the header at the start of `packet`, and returns the buffer for the fragment's data.
     pub fn emit<'a>(&self, packet: &'a mut [u8]) -> &'a mut [u8] {
         let layout = Layout {
             offset: self.offset.into(),

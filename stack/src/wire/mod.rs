@@ -1,4 +1,7 @@
-//! Packet formats: one file for each header, which parses it and emits it and does nothing else.
+//! Packet formats. Each file parses and emits one header, and keeps no state.
+//!
+//! By convention, `parse` validates bytes and returns a header or [`Malformed`], and `emit` writes
+//! a header into a buffer of the right length. [`ipx`] is a short example to start with.
 
 pub mod arp;
 pub mod checksum;
@@ -28,7 +31,8 @@ pub enum Protocol {
 impl Protocol {
     pub(crate) const ALL: [Self; 2] = [Self::Tcp, Self::Udp];
 
-    /// The IPX socket that it is sent from and to (RFC 1791 §2 and §3).
+    /// The IPX socket number that this transport uses as both source and destination (RFC 1791 §2
+    /// and §3).
     pub const fn ipx_socket(self) -> u16 {
         match self {
             Self::Tcp => 0x9091,
@@ -36,7 +40,7 @@ impl Protocol {
         }
     }
 
-    /// Its number in an IP header.
+    /// This transport's protocol number in an IP header.
     pub const fn ip_number(self) -> u8 {
         match self {
             Self::Tcp => 6,
@@ -44,14 +48,14 @@ impl Protocol {
         }
     }
 
-    /// The transport with that IPX socket, if it is one of these.
+    /// The transport that uses the IPX socket number `socket`, if any.
     pub fn from_ipx_socket(socket: u16) -> Option<Self> {
         Self::ALL
             .into_iter()
             .find(|protocol| protocol.ipx_socket() == socket)
     }
 
-    /// The transport with that number in an IP header, likewise.
+    /// The transport with the IP protocol number `number`, if any.
     pub fn from_ip_number(number: u8) -> Option<Self> {
         Self::ALL
             .into_iter()
@@ -59,11 +63,11 @@ impl Protocol {
     }
 }
 
-/// Why a packet cannot be read.
+/// Why a packet cannot be parsed.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum Malformed {
-    /// It ends inside its header.
+    /// The packet is shorter than its header.
     #[error("the packet is shorter than its header")]
     Truncated,
     /// A length field disagrees with the packet.
@@ -72,7 +76,7 @@ pub enum Malformed {
     /// The checksum does not match.
     #[error("the checksum is wrong")]
     Checksum,
-    /// Another field has a value that it cannot have.
+    /// Some other field has an invalid value.
     #[error("a field has an impossible value")]
     Field,
 }

@@ -1,4 +1,4 @@
-//! Novell's Routing Information Protocol.
+//! The packet format of Novell's Routing Information Protocol (RIP).
 
 use std::time::Duration;
 
@@ -8,33 +8,34 @@ use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
 use super::Malformed;
 
-/// The IPX socket that it is sent to.
+/// The IPX socket that RIP packets are sent to.
 pub const SOCKET: u16 = 0x0453;
 
-/// Its IPX packet type.
+/// The IPX packet type of RIP packets.
 pub const PACKET_TYPE: u8 = 1;
 
-/// The most entries that one packet is sent with.
+/// The most entries that the stack sends in one packet.
 pub const MAX_ENTRIES: usize = 50;
 
 /// In a request, this asks for every network.
 pub const ALL_NETWORKS: NetworkNumber = NetworkNumber(0xffff_ffff);
 
-/// The route to every network that has none of its own. No real network has this number or the next.
+/// The network number that denotes the default route. No real network has this number or
+/// [`ALL_NETWORKS`].
 pub const DEFAULT_ROUTE: NetworkNumber = NetworkNumber(0xffff_fffe);
 
-/// This many hops mean that a network or a service is gone.
+/// The hop count that marks a network or a service as unreachable.
 pub const UNREACHABLE: u16 = 16;
 
 /// The unit of delay: one tick of the IBM PC's clock.
 pub const TICK: Duration = Duration::from_millis(55);
 
-/// What a packet is.
+/// The kind of a RIP packet.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Operation {
-    /// It asks for the networks that it lists.
+    /// Asks for routes to the listed networks.
     Request = 1,
-    /// It says that the sender leads to them.
+    /// Advertises the sender's routes to the listed networks.
     Response = 2,
 }
 
@@ -51,13 +52,13 @@ struct Layout {
 pub struct Entry {
     /// The network.
     pub network: NetworkNumber,
-    /// The routers on the way, the sender included.
+    /// The number of routers on the path, including the sender.
     pub hops: u16,
-    /// The time to get there from the receiver, in eighteenths of a second.
+    /// The delay from the packet's receiver to the network, in units of [`TICK`].
     pub ticks: u16,
 }
 
-/// Reads the data of an IPX packet. Bytes after the last whole entry are padding.
+/// Parses the payload of an IPX packet. Bytes after the last whole entry are padding.
 pub fn parse(data: &[u8]) -> Result<(Operation, impl Iterator<Item = Entry> + Clone), Malformed> {
     let (operation, rest) = U16::read_from_prefix(data).map_err(|_| Malformed::Truncated)?;
     let operation = match operation.get() {
@@ -74,7 +75,7 @@ pub fn parse(data: &[u8]) -> Result<(Operation, impl Iterator<Item = Entry> + Cl
     Ok((operation, entries.iter().map(entry)))
 }
 
-/// The data of an IPX packet.
+/// Builds the payload of an IPX packet.
 pub fn emit(operation: Operation, entries: impl IntoIterator<Item = Entry>) -> Vec<u8> {
     let mut data = (operation as u16).to_be_bytes().to_vec();
     for entry in entries {

@@ -1,4 +1,4 @@
-//! Novell's Service Advertising Protocol.
+//! The packet format of Novell's Service Advertising Protocol (SAP).
 
 use std::fmt;
 
@@ -8,16 +8,16 @@ use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
 use super::Malformed;
 
-/// The IPX socket that it is sent to.
+/// The IPX socket that SAP packets are sent to.
 pub const SOCKET: u16 = 0x0452;
 
-/// The most entries that one packet is sent with.
+/// The most entries that the stack sends in one packet.
 pub const MAX_ENTRIES: usize = 7;
 
 /// In a query, this asks for every type of service.
 pub const ALL_TYPES: u16 = 0xffff;
 
-/// The type that host names are advertised with. Novell assigned none for RFC 1791.
+/// The service type under which we advertise host names. Novell assigned none for RFC 1791.
 pub const HOST_TYPE: u16 = 0x1791;
 
 const NAME_LEN: usize = 48;
@@ -37,7 +37,8 @@ struct Layout {
 pub struct Name([u8; NAME_LEN]);
 
 impl Name {
-    /// The name that `bytes` start with. Real servers leave old memory after the NUL.
+    /// Takes the name from `bytes`, up to the first NUL. Real servers leave uninitialised memory
+    /// after it.
     pub fn new(bytes: &[u8]) -> Self {
         let mut name = [0; NAME_LEN];
         let text = bytes.iter().take_while(|&&byte| byte != 0);
@@ -45,12 +46,12 @@ impl Name {
         Self(name)
     }
 
-    /// Its bytes, without padding.
+    /// The bytes of the name, without padding.
     pub fn as_bytes(&self) -> &[u8] {
         self.0.split(|&byte| byte == 0).next().unwrap_or_default()
     }
 
-    /// The same name in capitals.
+    /// The name in ASCII upper case, for case-insensitive comparison.
     pub fn uppercase(mut self) -> Self {
         self.0.make_ascii_uppercase();
         self
@@ -77,31 +78,31 @@ impl fmt::Debug for Name {
 /// One service, and where it is.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Entry {
-    /// What kind of service it is, such as 4 for a file server.
+    /// The kind of service, such as 4 for a file server.
     pub service_type: u16,
     /// The server's name.
     pub name: Name,
     /// The server.
     pub address: IpxAddress,
-    /// The socket that it serves on.
+    /// The IPX socket that the server listens on.
     pub socket: u16,
-    /// How many networks lie on the way to it.
+    /// The hop count to the server.
     pub hops: u16,
 }
 
-/// The data of an IPX packet.
+/// A SAP message, which is the payload of an IPX packet.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Message {
-    /// Who offers this?
+    /// Asks which servers offer a type of service.
     Query {
-        /// One server is enough.
+        /// Whether only the nearest server is wanted ("Get Nearest Server").
         nearest: bool,
         /// The kind of service, or [`ALL_TYPES`].
         service_type: u16,
     },
-    /// An answer, or an advertisement that nobody asked for.
+    /// A reply to a query, or an unsolicited advertisement.
     Response {
-        /// It answers a query for the nearest server.
+        /// Whether this replies to a query for the nearest server.
         nearest: bool,
         /// The services.
         entries: Vec<Entry>,
@@ -109,7 +110,7 @@ pub enum Message {
 }
 
 impl Message {
-    /// Bytes after the last whole entry are padding.
+    /// Parses the payload of an IPX packet. Bytes after the last whole entry are padding.
     pub fn parse(data: &[u8]) -> Result<Self, Malformed> {
         let (operation, rest) = U16::read_from_prefix(data).map_err(|_| Malformed::Truncated)?;
         let nearest = operation.get() > 2;
@@ -138,7 +139,7 @@ impl Message {
         }
     }
 
-    /// Its bytes.
+    /// Builds the payload of an IPX packet.
     pub fn emit(&self) -> Vec<u8> {
         let operation =
             |general: u16, nearest: bool| (general + 2 * u16::from(nearest)).to_be_bytes();

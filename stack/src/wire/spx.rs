@@ -5,50 +5,51 @@ use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
 use super::Malformed;
 
-/// The IPX packet type that carries it.
+/// The IPX packet type of SPX packets.
 pub const PACKET_TYPE: u8 = 5;
 
 /// The length of the header.
 pub const HEADER_LEN: usize = size_of::<Layout>();
 
-/// The connection id of a peer that has not answered yet.
+/// The destination connection id in a connection request, which cannot know the peer's id yet.
 pub const UNKNOWN_ID: u16 = 0xffff;
 
-/// The datastream type of the informed disconnect.
+/// The datastream type of a disconnect request, which Novell calls the informed disconnect.
 pub const END_OF_CONNECTION: u8 = 0xfe;
 
-/// The datastream type of its answer.
+/// The datastream type that acknowledges a disconnect request.
 pub const END_OF_CONNECTION_ACK: u8 = 0xff;
 
 bitflags::bitflags! {
-    /// The connection control field. The other bits are SPX II's, which falls back if they are ignored.
+    /// The connection control field. Its other bits belong to SPX II, and an SPX II peer falls back
+    /// to SPX when we ignore them.
     #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
     pub struct Control: u8 {
-        /// It has no data, and takes no sequence number.
+        /// A system packet, which has no data and consumes no sequence number.
         const SYSTEM = 0x80;
         /// The sender wants an acknowledgement.
         const SEND_ACK = 0x40;
-        /// It is the last packet of a message.
+        /// The last packet of a message.
         const END_OF_MESSAGE = 0x10;
     }
 }
 
-/// An SPX header. Its numbers count packets, not bytes.
+/// An SPX header. Sequence numbers count packets, not bytes.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub struct Header {
-    /// What kind of packet it is.
+    /// The connection control bits.
     pub control: Control,
-    /// The program's own tag for the data, but for the last two values.
+    /// A tag that the application chooses for its data. SPX reserves 0xfe and 0xff.
     pub datastream: u8,
-    /// The sender's name for the connection.
+    /// The sender's id for the connection.
     pub source_id: u16,
-    /// The receiver's.
+    /// The receiver's id for the connection.
     pub destination_id: u16,
-    /// This packet's number, or in a system packet the next one's.
+    /// This packet's sequence number. A system packet has that of the next data packet.
     pub sequence: u16,
-    /// The packet that the sender expects next.
+    /// The sequence number that the sender expects next.
     pub acknowledgement: u16,
-    /// The last packet that it has room for.
+    /// The highest sequence number that the sender has room for: the edge of its receive window.
     pub allocation: u16,
 }
 
@@ -61,7 +62,7 @@ struct Layout {
 }
 
 impl Header {
-    /// Splits the data of an IPX packet into this header and what follows it.
+    /// Splits the payload of an IPX packet into the SPX header and the data.
     pub fn parse(packet: &[u8]) -> Result<(Self, &[u8]), Malformed> {
         let (layout, data) = Layout::ref_from_prefix(packet).map_err(|_| Malformed::Truncated)?;
         let [
@@ -83,7 +84,7 @@ impl Header {
         Ok((header, data))
     }
 
-    /// Writes it and `data` into `packet`, which is as long as both.
+    /// Writes the header and `data` into `packet`, which must be exactly as long as both together.
     pub fn emit(&self, data: &[u8], packet: &mut [u8]) {
         let layout = Layout {
             control: self.control.bits(),

@@ -9,13 +9,13 @@ use super::checksum::PseudoHeader;
 
 /// The length of a header without options.
 pub const HEADER_LEN: usize = size_of::<Fixed>();
-/// The most that options can add to it.
+/// The maximum length of the options.
 pub const MAX_OPTIONS_LEN: usize = 40;
-/// What the timestamps option adds, with its padding.
+/// The length of the timestamps option, with its padding.
 pub const TIMESTAMPS_LEN: usize = 12;
-/// Where the checksum is.
+/// The offset of the checksum in the header.
 pub const CHECKSUM_OFFSET: usize = std::mem::offset_of!(Fixed, checksum);
-/// RFC 7323 §2.3: a larger shift in the window scale option counts as this.
+/// The largest window scale shift. A larger one is treated as this (RFC 7323 §2.3).
 pub const MAX_SHIFT: u8 = 14;
 
 const END: u8 = 0;
@@ -80,7 +80,7 @@ pub struct Header {
     pub window: u16,
     /// The urgent pointer.
     pub urgent: u16,
-    /// The options that we know. Others are skipped.
+    /// The options that the stack supports. Parsing skips all others.
     pub options: Options,
 }
 
@@ -94,7 +94,7 @@ pub struct Options {
     pub window_scale: Option<u8>,
     /// The sender understands SACK (RFC 2018 §2).
     pub sack_permitted: bool,
-    /// RFC 7323 §3.
+    /// The timestamps option (RFC 7323 §3).
     pub timestamps: Option<Timestamps>,
     /// The left and right edges of each SACK block (RFC 2018 §3). Those that do not fit beside the
     /// other options are not emitted.
@@ -137,14 +137,15 @@ impl Header {
         Ok((header, data))
     }
 
-    /// The source port, destination port and sequence number: all that an ICMP error must quote.
+    /// Parses the source port, destination port and sequence number from the segment that an ICMP
+    /// error quotes. The quote need not include any more of the header.
     pub fn parse_quoted(quoted: &[u8]) -> Result<(u16, u16, u32), Malformed> {
         let (ports, rest) = <[U16; 2]>::read_from_prefix(quoted).or(Err(Malformed::Truncated))?;
         let (seq, _) = U32::read_from_prefix(rest).or(Err(Malformed::Truncated))?;
         Ok((ports[0].get(), ports[1].get(), seq.get()))
     }
 
-    /// SYN, ACK and RST, which tell what a segment may do to a connection that is not open yet.
+    /// Only the SYN, ACK and RST flags, which determine a segment's role in the handshake.
     pub fn opening_flags(&self) -> Flags {
         self.flags & (Flags::SYN | Flags::ACK | Flags::RST)
     }
@@ -208,7 +209,8 @@ impl Options {
         }
     }
 
-    /// A known kind with the wrong length is skipped like an unknown one.
+    /// Stores one option. An option of a known kind but the wrong length is skipped like an unknown
+    /// one.
     fn parse_option(&mut self, kind: u8, value: &[u8]) {
         match (kind, value, <[[U32; 2]]>::ref_from_bytes(value)) {
             (MSS, &[high, low], _) => self.mss = Some(u16::from_be_bytes([high, low])),
@@ -244,7 +246,8 @@ impl Options {
         }
     }
 
-    /// Each option is padded to whole words, the layout that other stacks' fast paths expect.
+    /// Pads each option to a multiple of four bytes, which is the layout that other stacks' fast
+    /// paths expect.
     fn emit(&self, bytes: &mut [u8]) {
         let mut words = bytes.as_chunks_mut().0.iter_mut();
         let mut put = |word: [u8; 4]| *words.next().expect("wire_len counted it") = word;

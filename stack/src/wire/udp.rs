@@ -8,7 +8,7 @@ use super::checksum::PseudoHeader;
 /// The length of the header.
 pub const HEADER_LEN: usize = UdpPacket::minimum_packet_size();
 
-/// Where the checksum is.
+/// The offset of the checksum in the header.
 pub const CHECKSUM_OFFSET: usize = 6;
 
 /// In the checksum field, zero says that the sender computed none.
@@ -26,7 +26,7 @@ pub struct Datagram<'a> {
 }
 
 impl<'a> Datagram<'a> {
-    /// Reads a datagram and verifies its checksum, if it has one.
+    /// Parses a datagram and verifies its checksum, if it has one.
     pub fn parse(packet: &'a [u8], pseudo_header: &PseudoHeader) -> Result<Self, Malformed> {
         let header = UdpPacket::new(packet).ok_or(Malformed::Truncated)?;
         let len = usize::from(header.get_length());
@@ -55,13 +55,13 @@ impl<'a> Datagram<'a> {
     /// Writes the datagram into `packet`, which is [`Datagram::wire_len`] long.
     pub fn emit(&self, packet: &mut [u8], pseudo_header: &PseudoHeader) {
         packet[HEADER_LEN..].copy_from_slice(self.data);
-        let mut header = MutableUdpPacket::new(packet).expect("the data fitted behind a header");
+        let mut header = MutableUdpPacket::new(packet).expect("the buffer fits a header");
         header.set_source(self.source_port);
         header.set_destination(self.destination_port);
         header.set_length(self.wire_len() as u16);
         header.set_checksum(0);
         let checksum = match pseudo_header.checksum(pnet_packet::Packet::packet(&header)) {
-            // One's complement has two zeros, and this one is taken.
+            // Zero means "no checksum", so send one's complement's other form of zero (RFC 768).
             NO_CHECKSUM => 0xffff,
             checksum => checksum,
         };

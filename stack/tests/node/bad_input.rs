@@ -1,4 +1,4 @@
-//! A bad packet is dropped in silence, and counted.
+//! Malformed and misaddressed packets are dropped without a reply, and counted.
 
 use ipxstack::wire::{ipx, ipxf};
 
@@ -17,6 +17,7 @@ fn is_dropped_and_counted(mut station: Station, packet: &[u8], counter: &str) {
     );
 }
 
+/// A valid UDP packet, with `bytes` written over it at offset `at`.
 fn hello_with(at: usize, bytes: &[u8]) -> Vec<u8> {
     let mut packet = udp_packet(ALPHA, BETA, b"hello");
     packet[at..][..bytes.len()].copy_from_slice(bytes);
@@ -124,7 +125,7 @@ fn fragment(
 fn impossible_fragments() {
     let mut beta = listening_beta();
     beta.receive_packet(&fragment(0x9092, 0, 0x9092, 43));
-    assert_eq!(beta.datagram().unwrap(), b"hello", "the sound one");
+    assert_eq!(beta.datagram().unwrap(), b"hello", "the valid fragment");
 
     for packet in [
         fragment(0x9092, 0, 0x9093, 43),

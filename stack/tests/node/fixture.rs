@@ -1,4 +1,4 @@
-//! A node on one Ethernet link, and frames to feed it.
+//! The shared fixture: a node on one Ethernet link, and builders for the packets to send it.
 
 use ipxstack::address::{Endpoint, Host, IpxAddress, Node, Scope};
 use ipxstack::network::LinkId;
@@ -20,6 +20,7 @@ pub fn endpoint(text: &str, port: u16) -> Endpoint {
     Host::Ipx(address(text)).port(port)
 }
 
+/// A stack with one link, and a clock that the test advances.
 pub struct Station {
     pub stack: Stack,
     pub link: LinkId,
@@ -55,12 +56,13 @@ impl Station {
         self.stack.receive(self.now, self.link, frame);
     }
 
-    /// Takes in an IPX packet, as a router on the link would hand it over.
+    /// Receives an IPX packet in a frame from [`ROUTER`].
     pub fn receive_packet(&mut self, packet: &[u8]) {
         let node = self.stack.link(self.link).node;
         self.receive(&[&node.0[..], &ROUTER.0, &[0x81, 0x37], packet].concat());
     }
 
+    /// Polls the stack, and returns the frames that it transmits.
     pub fn sent(&mut self) -> Vec<Vec<u8>> {
         self.stack.poll(self.now);
         let mut frames = Vec::new();
@@ -71,6 +73,7 @@ impl Station {
         frames
     }
 
+    /// The data of the next UDP datagram that any socket has received.
     pub fn datagram(&mut self) -> Option<Vec<u8>> {
         Some(self.stack.udp().next_datagram()?.data.to_vec())
     }

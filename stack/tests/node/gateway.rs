@@ -165,7 +165,8 @@ impl Station {
         self.sent().iter().map(parse).collect()
     }
 
-    /// Opens a connection from the kernel's `port` to BETA's port 80. They go on at 101 and 501.
+    /// Opens a connection from the kernel's `port` to BETA's port 80. The next sequence numbers are
+    /// then 101 for the kernel and 501 for BETA.
     fn establish(&mut self, id: GatewayId, port: u16) {
         self.kernel_sends(id, segment((port, 80), SYN, 100, 0));
         self.peer_sends(segment((80, port), SYN | ACK, 500, 101));

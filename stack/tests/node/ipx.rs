@@ -1,4 +1,4 @@
-//! Addresses, routes and path MTUs.
+//! IPX addresses, routes and path MTUs.
 
 use ipxstack::address::Scope;
 use ipxstack::{Config, Error};

@@ -1,4 +1,7 @@
-//! Whole nodes, driven through the front door with Ethernet frames.
+//! Tests of a whole `Stack` through its public interface: they pass in frames, and check what comes
+//! out.
+//!
+//! `fixture.rs` has the test node and the packet builders.
 
 mod bad_input;
 mod fixture;

@@ -145,7 +145,7 @@ fn a_stalled_device_pushes_back_on_the_sender() {
             .stack
             .udp_send(NOW, socket, endpoint(BETA, 7), &[0; 1000])
     };
-    // The frame that the device refuses waits outside the queue.
+    // The link keeps one refused frame outside its queue, so count that frame separately.
     send(&mut alpha).unwrap();
     alpha.stack.transmit(alpha.link, |_| false);
     let accepted = 1 + (0..1000).take_while(|_| send(&mut alpha).is_ok()).count();

@@ -1,4 +1,5 @@
-//! Packets that separate code computed from RFC 1791.
+//! The stack against the packets in `rfc1791-vectors.json`, which separate code computed from RFC
+//! 1791.
 
 use ipxstack::address::Scope;
 use ipxstack::wire::checksum::PseudoHeader;
@@ -25,7 +26,7 @@ pub fn vector(words: &str) -> Vec<Vec<u8>> {
         .collect()
 }
 
-/// A station at the vectors' source that has heard from their destination's network.
+/// A station with the vectors' source address, which has learned a route to their destination.
 fn source() -> Station {
     let mut station = Station::new(SOURCE);
     station.receive_packet(&udp_packet(DESTINATION, SOURCE, b""));

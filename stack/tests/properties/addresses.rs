@@ -1,4 +1,4 @@
-//! Addresses as text.
+//! Parsing and printing IPX addresses.
 
 use ipxstack::address::strip_ipx_suffix;
 

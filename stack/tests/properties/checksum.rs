@@ -1,4 +1,4 @@
-//! The checksum against one that adds a word at a time.
+//! The optimised checksum against a naive one that adds one 16-bit word at a time.
 
 use ipxstack::wire::checksum::checksum;
 
@@ -12,7 +12,7 @@ fn naive(bytes: &[u8]) -> u16 {
     })
 }
 
-/// RFC 1791 A.2 and B.3, and RFC 768, byte for byte.
+/// The bytes of the pseudo header, as RFC 1791 A.2 and B.3, and RFC 768, lay them out.
 fn pseudo_header_bytes(pseudo: &PseudoHeader, len: usize) -> Vec<u8> {
     let (socket, number) = match pseudo.protocol {
         Protocol::Tcp => ([0x90, 0x91], 6),

@@ -1,4 +1,4 @@
-//! Each parser against arbitrary input. The seed is fixed, so a run is the same every time.
+//! Property tests of each parser with arbitrary input. The seed is fixed, so every run is the same.
 
 mod addresses;
 mod checksum;
@@ -43,7 +43,8 @@ fn any_pseudo_header() -> impl Strategy<Value = PseudoHeader> {
     })
 }
 
-/// `len` bytes as `emit` leaves them. They start dirty, as the buffers of a queue do.
+/// The `len` bytes that `emit` writes. The buffer starts with non-zero bytes, as a packet queue's
+/// does.
 fn emitted(len: usize, emit: impl FnOnce(&mut [u8])) -> Vec<u8> {
     let mut packet = vec![0xee; len];
     emit(&mut packet);

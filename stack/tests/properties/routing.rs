@@ -1,4 +1,4 @@
-//! The framings, RIP, SAP and the echo, and a router that is sent anything.
+//! The formats of the framings, RIP, SAP and echo, and a router that receives arbitrary packets.
 
 use std::time::Duration;
 
@@ -11,7 +11,8 @@ use proptest::sample::select;
 
 use super::*;
 
-/// Few enough values that they often meet, among them the router's own.
+/// An address and socket from a small set, so that packets often match one another and the router's
+/// own addresses.
 fn colliding_address() -> impl Strategy<Value = (IpxAddress, u16)> {
     let networks = select(vec![0, 1, 2, 3, 4, 0xffff_fffe, u32::MAX]);
     let nodes = select(vec![

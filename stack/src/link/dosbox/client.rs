@@ -1,4 +1,4 @@
-//! A guest of a DOSBox server.
+//! The client end of DOSBox's tunnel: registers with a server, and keeps the registration alive.
 
 use std::time::Duration;
 
@@ -10,21 +10,21 @@ use crate::link::{Direction, Interface, Link, Packet, Payload, Report};
 use crate::support::queue::PacketQueue;
 use crate::wire::ipx::Header;
 
-/// How often the server is asked whether it still knows us. That keeps a NAT's mapping open too.
+/// The interval between checks that the server still knows us. They also keep a NAT's mapping open.
 const KEEPALIVE: Duration = Duration::from_secs(5);
 
-/// How long an answer may take.
+/// How long to wait for a reply before sending another request.
 const RETRY: Duration = Duration::from_secs(1);
 
-/// After this many questions without an answer, the link is down.
+/// After this many unanswered requests, the link goes down.
 const MAX_UNANSWERED: u32 = 5;
 
-/// After this many, the server has gone for a while, and is asked only every [`KEEPALIVE`].
+/// After this many unanswered requests, retries slow down to one every [`KEEPALIVE`].
 const QUICK_RETRIES: u32 = 30;
 
 /// A link whose frames are the datagrams of a UDP socket that is connected to the server.
 pub struct Client {
-    /// Our node, or until the server has told it, our guess.
+    /// Our node number. It is a guess until the server has assigned one.
     node: Node,
     unanswered: u32,
     next_request: Option<Instant>,
@@ -45,7 +45,8 @@ impl Default for Client {
 }
 
 impl Client {
-    /// Starts to register, from a socket that the server will know as `node` if no NAT is between.
+    /// Starts to register. `node` is derived from our UDP socket's address, so it is what the
+    /// server will assign unless there is a NAT in between.
     pub fn connect(&mut self, now: Instant, interface: &mut Interface, node: Node) {
         interface.go_down();
         *self = Self {
@@ -75,7 +76,7 @@ impl Client {
         if header.destination.node == Node::BROADCAST {
             return self.send(&control_packet(own, header.source));
         }
-        // Once registered, only an answer to a registration may give us another node.
+        // Once we are registered, accept a new node number only in reply to a registration request.
         let is_registering = !self.is_registered || self.unanswered > 1;
         if header.destination.node == Node::default()
             || (header.destination.node != own.node && !is_registering)
@@ -138,8 +139,9 @@ impl Link for Client {
             network: NetworkNumber::LOCAL,
             node: self.node,
         };
-        // A packet to ourselves comes back if the server knows us, and DOSBox does not log it. A
-        // registration names our node, or DOSBox would spend another of its 15 places on us.
+        // The keepalive is a packet to ourselves: the server relays it back only if it knows us,
+        // and DOSBox does not log it. A registration request has our node as its source, because
+        // otherwise DOSBox would use another of its 15 client slots for us.
         let is_keepalive = self.is_registered && self.unanswered == 0;
         self.send(&control_packet(
             own,

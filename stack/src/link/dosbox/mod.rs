@@ -1,7 +1,8 @@
-//! DOSBox's tunnel: each UDP datagram is one IPX packet, and a server passes them between guests.
+//! DOSBox's IPX tunnel. Each UDP datagram is one IPX packet, and a server relays them among its
+//! clients. [`Client`] and [`Server`] implement the two ends.
 //!
-//! The tunnel's own packets are empty ones on socket 2. To node 0 one asks to register, and to
-//! every node it is a ping.
+//! The tunnel's control packets are empty IPX packets on socket 2. One that is addressed to node 0
+//! is a registration request, and one that is broadcast is a ping.
 
 mod client;
 mod server;
@@ -16,12 +17,12 @@ use crate::wire::ipx::{HEADER_LEN, Header};
 /// The server's usual UDP port.
 pub const PORT: u16 = 213;
 
-/// DOSBox cuts longer packets short.
+/// The largest packet. DOSBox truncates longer ones.
 pub const MTU: usize = 1424;
 
 const SOCKET: u16 = 2;
 
-/// The network that DOSBox's own server answers a registration from.
+/// The source network of a registration reply, as DOSBox's own server sends it.
 const REGISTRATION_NETWORK: NetworkNumber = NetworkNumber(1);
 
 /// The settings of a link to a tunnel, before it has a network or a node.
@@ -32,18 +33,18 @@ pub fn config() -> LinkConfig {
     }
 }
 
-/// A guest's node is its UDP address, as the server sees it.
+/// The node number of a client, which is its IPv4 address and UDP port as the server sees them.
 pub fn node_of(address: std::net::SocketAddrV4) -> Node {
     let ([a, b, c, d], [e, f]) = (address.ip().octets(), address.port().to_be_bytes());
     Node([a, b, c, d, e, f])
 }
 
-/// The UDP address of a guest.
+/// The UDP address of the client with this node number.
 pub fn address_of(Node([a, b, c, d, e, f]): Node) -> std::net::SocketAddrV4 {
     std::net::SocketAddrV4::new([a, b, c, d].into(), u16::from_be_bytes([e, f]))
 }
 
-/// One of the tunnel's own packets.
+/// Builds a control packet.
 fn control_packet(source: IpxAddress, destination: IpxAddress) -> [u8; HEADER_LEN] {
     let header = Header {
         hops: 0,

@@ -1,4 +1,4 @@
-//! A server for DOSBox guests, on which this node is a station too.
+//! The server end of DOSBox's tunnel. It relays packets among clients, and is itself a station.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -12,35 +12,36 @@ use crate::link::{Direction, Interface, Link, Report};
 use crate::support::queue::PacketQueue;
 use crate::wire::ipx::Header;
 
-/// How many bytes wait for the socket before packets between guests are dropped.
+/// The size in bytes of the queue for the UDP socket. When it is full, relayed packets are dropped.
 const OUTBOX_LIMIT: usize = 2 << 20;
 
-/// A silent guest is pinged at least this often, which also keeps its NAT's mapping open.
+/// An idle client is pinged at least this often, which also keeps its NAT's mapping open.
 const MAX_PING_INTERVAL: Duration = Duration::from_secs(20);
 
 counters! {
-    /// What the server has turned away.
+    /// Counts the packets and clients that the server has rejected or dropped.
     Counters {
-        /// From no guest, or with another's source.
+        /// Packets from an unregistered sender, or with a source address that is not the sender's.
         forged => "dosboxForgedPkts",
         refused => "dosboxRefusedGuests",
         expired => "dosboxExpiredGuests",
     }
 }
 
-/// What a [`Server`] allows.
+/// The limits of a [`Server`].
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct ServerLimits {
-    /// How many guests it has at a time.
+    /// The most clients that can be registered at once.
     pub max_clients: usize,
-    /// A guest that answers no ping for this long is forgotten.
+    /// A client that is silent for this long, despite pings, is removed.
     pub timeout: Duration,
 }
 
-/// A link whose frames are a guest's node, which is its UDP address, and then its datagram.
+/// A link that serves DOSBox clients. Each frame is a client's node number (its UDP address),
+/// followed by the datagram from or to that client.
 pub struct Server {
     limits: ServerLimits,
-    /// When each was last heard from.
+    /// The registered clients, with the time of the latest packet from each.
     clients: BTreeMap<Node, Instant>,
     next_ping: Option<Instant>,
     outbox: PacketQueue<Node>,
@@ -48,7 +49,7 @@ pub struct Server {
 }
 
 impl Server {
-    /// A server with no guests.
+    /// Creates a server with no clients.
     pub fn new(limits: ServerLimits) -> Self {
         Self {
             limits,
@@ -94,7 +95,8 @@ impl Server {
         );
     }
 
-    /// Queues a packet for one guest, or for all but its sender. Returns whether there was room.
+    /// Queues a packet for one client or, if it is a broadcast, for all except `sender`. Returns
+    /// `false` if the queue is full.
     fn send(&mut self, to: Node, sender: Option<Node>, packet: &[u8]) -> bool {
         if self.outbox.is_full() {
             return false;
@@ -119,7 +121,7 @@ impl Server {
         bytes: &[u8],
     ) {
         let (own, to) = (interface.config.address(), header.destination);
-        // Guests that have not learned the network's number know each other as network 0.
+        // Clients that have not learned the network number address each other on network 0.
         let is_for_clients = to.node == Node::BROADCAST || self.clients.contains_key(&to.node);
         let is_routed =
             to.or_on(own.network).network != own.network && own.network != NetworkNumber::LOCAL;
@@ -134,7 +136,8 @@ impl Server {
                 &control_packet(own, header.source),
             );
         }
-        // With no frame to name a router, whatever is not for a guest is for this node to route.
+        // The tunnel has no link-layer address with which to select a router. So we take, and may
+        // forward, every packet that is not for a client.
         packet.broadcast &= !is_routed;
         match !is_control && (packet.broadcast || is_routed || !is_for_clients) {
             true => interface.deliver(packet),
@@ -188,7 +191,8 @@ impl Link for Server {
             self.send(packet.neighbour.node, None, packet.bytes);
         }
         if let Some((client, packet)) = self.outbox.pop() {
-            // The others were recorded as they came in, or left the node's queue.
+            // Capture only our own control packets here. All other packets were captured on
+            // arrival, or when they left the interface's queue.
             if let Ok((header, data)) = Header::parse(packet)
                 && is_control(&header, data)
                 && header.source.node == interface.config.node
@@ -200,7 +204,8 @@ impl Link for Server {
         }
     }
 
-    /// An idle DOSBox sends nothing, but answers what looks like a ping to everyone.
+    /// Pings idle clients, and removes those that have timed out. An idle DOSBox sends nothing by
+    /// itself, but it replies to a ping that has the broadcast address.
     fn poll(&mut self, now: Instant, interface: &mut Interface) {
         if self.next_ping.is_none_or(|at| now < at) {
             return;

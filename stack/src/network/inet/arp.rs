@@ -1,4 +1,4 @@
-//! ARP (RFC 826): which station on an Ethernet has an IPv4 address.
+//! ARP (RFC 826): the cache of IPv4 neighbours' MAC addresses, and the requests that fill it.
 
 use std::collections::VecDeque;
 use std::net::Ipv4Addr;
@@ -16,17 +16,19 @@ use crate::support::random::Key;
 use crate::wire::arp::{LEN, Message, Operation};
 use crate::{Instant, Random};
 
-/// How many neighbours are remembered. The one unused for longest goes first.
+/// The size of the cache. The least recently used entry is evicted first.
 const MAX_NEIGHBOURS: usize = 4096;
 
-/// RFC 1122 §2.3.2.1: how long a neighbour's word holds, since an address can move.
+/// How long a cache entry is valid. Entries must expire, because an address can move to another
+/// station (RFC 1122 §2.3.2.1).
 const LIFETIME: Duration = Duration::from_secs(60);
 
-/// From this age a neighbour in use is asked again, so that its traffic never has to wait.
+/// An entry that is used at this age is refreshed in advance, so that active traffic never waits
+/// for ARP.
 const REFRESH: Duration = Duration::from_secs(50);
 
 counters! {
-    /// What ARP has done.
+    /// ARP's counters.
     Counters {
         in_requests => "arpInRequests",
         in_replies => "arpInReplies",
@@ -36,7 +38,7 @@ counters! {
         out_replies => "arpOutReplies",
         /// Addresses that nobody answered for.
         failures => "arpFailures",
-        /// Datagrams dropped for room while they waited for an answer.
+        /// Datagrams dropped because the queue of those waiting for a reply was full.
         discards => "arpUnresolvedDiscards",
     }
 }
@@ -62,7 +64,8 @@ impl Arp {
         }
     }
 
-    /// The station that has `address`, if that is known.
+    /// Looks up the MAC address of `address` in the cache, and sends a request if the entry is due
+    /// for refresh.
     pub fn resolve(
         &mut self,
         now: Instant,
@@ -78,7 +81,7 @@ impl Arp {
         Some(mac)
     }
 
-    /// Keeps a datagram until its neighbour is found.
+    /// Queues a datagram until its destination is resolved, and sends the first request if needed.
     pub fn enqueue(
         &mut self,
         now: Instant,
@@ -97,7 +100,8 @@ impl Arp {
         }
     }
 
-    /// Takes in a message. Returns its sender's station, and the datagrams that waited for it.
+    /// Processes an ARP message. Returns the sender's MAC address, and the datagrams that were
+    /// waiting for it.
     pub fn receive(
         &mut self,
         now: Instant,
@@ -105,7 +109,8 @@ impl Arp {
         link: LinkId,
         packet: &[u8],
     ) -> Option<(Node, VecDeque<PendingDatagram>)> {
-        // RFC 5227 §2.5: a host that checks whether an address is free asks from 0.0.0.0.
+        // Allow the sender 0.0.0.0, which a host uses to probe whether an address is free (RFC 5227
+        // §2.5).
         let is_valid = |message: &Message| {
             message.sender_mac.is_unicast()
                 && (message.sender.is_unspecified() || !is_martian(links, message.sender))
@@ -124,11 +129,11 @@ impl Arp {
             self.send(&mut links[link], Operation::Reply, mac, sender);
         }
 
-        // A station speaks only for addresses that we would look for on its link.
+        // Learn an address only from the link that we would route it to.
         Route::to(links, sender)
             .filter(|route| route.link == link && route.delivery == Delivery::Neighbour)?;
         let pending = self.queue.take(sender);
-        // Talk between others updates an entry, but makes none that we have no use for.
+        // A message for another host updates an existing entry, but creates one only if we need it.
         if is_for_us || !pending.is_empty() || self.neighbours.contains_key(&sender) {
             let neighbour = Neighbour {
                 mac,
@@ -140,7 +145,8 @@ impl Arp {
         Some((mac, pending))
     }
 
-    /// Repeats the requests that are due, and hands each datagram that is given up to `lost`.
+    /// Retransmits the requests that are due. Calls `lost` for each datagram whose resolution has
+    /// failed.
     pub fn poll(
         &mut self,
         now: Instant,
@@ -166,7 +172,8 @@ impl Arp {
         self.queue.deadline()
     }
 
-    /// A message that finds the link's queue full is lost, and the request will be repeated.
+    /// Sends a message, unless the link's queue is full. Dropping it is safe, because requests are
+    /// retried.
     fn send(
         &mut self,
         interface: &mut Interface,

@@ -1,7 +1,7 @@
-//! Datagrams that wait for ARP to find their neighbour (RFC 1122 §2.3.2.2).
+//! Queues datagrams while ARP resolves their destination (RFC 1122 §2.3.2.2).
 //!
-//! Room is made by dropping the oldest, never by refusing the newest. A real neighbour answers in
-//! a round trip, so a flood from absent addresses pushes out only its own entries.
+//! A full queue drops its oldest entries, and never refuses a new one. A real neighbour replies
+//! within a round trip, so a flood of traffic for absent addresses evicts only its own entries.
 
 use std::collections::VecDeque;
 use std::net::Ipv4Addr;
@@ -17,15 +17,15 @@ use crate::wire::ipv4::Header;
 /// RFC 1122 §2.3.2.1: at most one request a second for each address.
 pub(super) const RETRY: Duration = Duration::from_secs(1);
 
-/// How many requests go unanswered before the neighbour counts as absent.
+/// Resolution fails after this many unanswered requests.
 const MAX_REQUESTS: u8 = 3;
 
 const MAX_ADDRESSES: usize = 4096;
 
-/// The memory for one address: three of the largest datagrams.
+/// The memory limit for one address. Three datagrams of the maximum size fit.
 const ADDRESS_LIMIT: usize = 256 << 10;
 
-/// The memory for all of them.
+/// The memory limit for all addresses together.
 const TOTAL_LIMIT: usize = 4 << 20;
 
 pub(super) struct PendingDatagram {
@@ -39,6 +39,7 @@ impl PendingDatagram {
     }
 }
 
+/// An address that is being resolved, and the datagrams that wait for it.
 struct Resolution {
     link: LinkId,
     requests: u8,
@@ -47,17 +48,17 @@ struct Resolution {
     memory_used: usize,
 }
 
-/// What is to be done about an address whose request went unanswered.
+/// What to do about an ARP request that has timed out.
 pub(super) enum Timeout {
     Retry(LinkId, Ipv4Addr),
     GiveUp(VecDeque<PendingDatagram>),
 }
 
 pub(super) struct ArpQueue {
-    /// In the order of their deadlines, since every wait is equally long.
+    /// Insertion order is also deadline order, because every timeout has the same length.
     resolutions: LinkedHashMap<Ipv4Addr, Resolution, Key>,
     memory_used: usize,
-    /// Datagrams dropped for room.
+    /// Datagrams dropped because a limit was reached.
     pub discards: u64,
 }
 
@@ -70,7 +71,8 @@ impl ArpQueue {
         }
     }
 
-    /// Keeps a datagram. Returns whether it is the first for its address, which must be asked for.
+    /// Queues a datagram. Returns `true` if it is the first for its address, in which case the
+    /// caller must send a request.
     pub fn enqueue(&mut self, now: Instant, link: LinkId, pending: PendingDatagram) -> bool {
         let address = pending.header.destination;
         let is_first = !self.resolutions.contains_key(&address);
@@ -103,7 +105,7 @@ impl ArpQueue {
         is_first
     }
 
-    /// Ends the search for `address`, and returns what waited for it.
+    /// Ends the resolution of `address`, and returns the datagrams that were waiting for it.
     pub fn take(&mut self, address: Ipv4Addr) -> VecDeque<PendingDatagram> {
         let Some(resolution) = self.resolutions.remove(&address) else {
             return VecDeque::new();

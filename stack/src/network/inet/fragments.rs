@@ -1,4 +1,4 @@
-//! Datagrams larger than their link (RFC 791 §3.2): cut up going out, put together coming in.
+//! IPv4 fragmentation and reassembly (RFC 791 §3.2).
 
 use std::hash::BuildHasher;
 use std::net::Ipv4Addr;
@@ -12,15 +12,15 @@ use crate::support::random::Key;
 use crate::wire::ipv4::{FRAGMENT_UNIT, HEADER_LEN, Header, MAX_PAYLOAD};
 use crate::{Instant, Random};
 
-/// How many identification counters the destinations share.
+/// The number of identification counters. All destinations share them.
 const ID_COUNTERS: usize = 256;
 
 counters! {
-    /// What IPv4 has cut up and put together.
+    /// The counters of IPv4 fragmentation and reassembly.
     Counters {
         fragments_in => "ipReasmReqds",
         reassembled => "ipReasmOKs",
-        /// Malformed, contradictory, evicted or timed out.
+        /// Datagrams dropped as malformed or inconsistent, or that were evicted or timed out.
         failures => "ipReasmFails",
         fragmented => "ipFragOKs",
         fragments_out => "ipFragCreates",
@@ -29,9 +29,10 @@ counters! {
 
 pub(crate) struct Fragments {
     pub reassembler: Reassembler,
-    /// The datagram being cut up.
+    /// A reusable buffer for the datagram that is being fragmented.
     outgoing: Vec<u8>,
-    /// Chosen by a keyed hash, so that one peer can seldom guess the numbers that another gets.
+    /// A keyed hash of the destination selects the counter, so that one peer can seldom predict the
+    /// identifications that another peer gets.
     identifications: [u16; ID_COUNTERS],
     key: Key,
     counters: Counters,
@@ -48,7 +49,7 @@ impl Fragments {
         }
     }
 
-    /// Takes in a fragment, and returns the datagram that it completes.
+    /// Processes a fragment, and returns the datagram if it is now complete.
     pub(super) fn receive(
         &mut self,
         now: Instant,
@@ -60,7 +61,7 @@ impl Fragments {
         let id = DatagramId {
             source: header.source.into(),
             destination: header.destination.into(),
-            // Each protocol has its own series.
+            // An identification is unique only within one protocol.
             identification: u32::from(header.protocol) << 16 | u32::from(header.identification),
         };
         let end = header.offset + data.len();
@@ -82,14 +83,14 @@ impl Fragments {
         Some(whole)
     }
 
-    /// The number for a datagram that we or a router may cut up.
+    /// The identification for a new datagram that we or a router may fragment.
     pub(super) fn next_identification(&mut self, destination: Ipv4Addr) -> u16 {
         let last = &mut self.identifications[self.key.hash_one(destination) as usize % ID_COUNTERS];
         *last = last.wrapping_add(1);
         *last
     }
 
-    /// Sends the `len` bytes that `fill` writes: as one packet if they fit the link.
+    /// Sends the `len` bytes that `fill` writes, in fragments if they exceed the link's MTU.
     pub(super) fn send(
         &mut self,
         interface: &mut Interface,

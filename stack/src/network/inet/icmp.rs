@@ -19,11 +19,11 @@ use crate::wire::ipv4;
 const ERROR_BURST: u32 = 50;
 const ERROR_INTERVAL: Duration = Duration::from_millis(10);
 
-/// An error quotes as much as fits in a packet that every host takes.
+/// An error quotes as much of the packet as fits in a datagram that every host must accept.
 const MAX_QUOTED: usize = MIN_MTU - ipv4::HEADER_LEN - icmp::HEADER_LEN;
 
 counters! {
-    /// What ICMP has carried.
+    /// ICMP's counters.
     Counters {
         in_messages => "icmpInMsgs",
         /// Too short, a wrong checksum, or an error that quotes no packet of ours.
@@ -33,12 +33,12 @@ counters! {
         out_echo_replies => "icmpOutEchoReps",
         out_unreachables => "icmpOutDestUnreachs",
         out_time_exceededs => "icmpOutTimeExcds",
-        /// Errors that the rate limit held back.
+        /// Errors that were not sent because of the rate limit.
         rate_limited => "icmpOutRateLimitGlobal",
     }
 }
 
-/// What a datagram was for, and the node does not have.
+/// Why a received datagram could not be delivered: its protocol is unknown, or its port is closed.
 #[derive(Debug, Clone, Copy)]
 pub(crate) enum UnreachableKind {
     Protocol,
@@ -63,7 +63,8 @@ impl Icmp {
         true
     }
 
-    /// Answers an echo request, or returns what an error says of a packet that we sent.
+    /// Processes an ICMP message. Replies to an echo request, and returns an error for the
+    /// transport whose packet caused it.
     pub fn receive<'a>(
         &mut self,
         now: Instant,
@@ -79,7 +80,8 @@ impl Icmp {
         };
         counters.in_echoes += u64::from(message.kind == IcmpTypes::EchoRequest);
         counters.in_unreachables += u64::from(message.kind == IcmpTypes::DestinationUnreachable);
-        // One forged echo request would otherwise turn a whole subnet on its victim.
+        // Ignore broadcasts. Otherwise one echo request with a forged source would make the whole
+        // subnet reply to the victim.
         if datagram.broadcast {
             return None;
         }
@@ -104,10 +106,11 @@ impl Icmp {
         ErrorReport::about(&header, data, error)
     }
 
-    /// Tells the sender of a datagram that nobody here takes it.
+    /// Sends Destination Unreachable for a datagram that could not be delivered.
     ///
-    /// RFC 1122 §3.2.2 forbids that for an ICMP error, a later fragment and a martian source. None
-    /// of those comes here, since only whole datagrams for other protocols than ICMP do.
+    /// RFC 1122 §3.2.2 forbids this in response to an ICMP error, a fragment other than the first,
+    /// or an invalid source address. None of those gets here: the caller passes only complete,
+    /// validated datagrams of protocols other than ICMP.
     pub fn send_unreachable(
         &mut self,
         now: Instant,
@@ -137,12 +140,14 @@ impl Icmp {
         }
     }
 
-    /// RFC 1122 §3.3.2: tells the sender that reassembly timed out, if fragment zero left a quote.
+    /// Sends Time Exceeded for a reassembly timeout (RFC 1122 §3.3.2). Without fragment zero,
+    /// `quote` is empty and nothing is sent.
     fn report_timeout(&mut self, now: Instant, inet: &mut Inet, links: &mut Links, quote: &[u8]) {
         let Ok((header, data)) = ipv4::Header::parse_quoted(quote) else {
             return;
         };
-        // Any other ICMP message may be an error, which must not draw another.
+        // Any ICMP message but an echo request may be an error, and an error must not cause
+        // another.
         if header.protocol != icmp::PROTOCOL || data.first() == Some(&IcmpTypes::EchoRequest.0) {
             let code = Exceeded::FragmentReasemblyTimeExceeded;
             let error = error(IcmpTypes::TimeExceeded, code, quote);
@@ -159,7 +164,8 @@ impl Icmp {
         to: &ipv4::Header,
         error: &Message,
     ) -> bool {
-        // The limit protects others, and a flood must not hide a closed port from the node itself.
+        // Errors to ourselves are exempt from the limit, which exists to protect other hosts.
+        // Otherwise a flood could hide a closed port from local programs.
         (is_local(links, to.source) || self.may_send_error(now))
             && reply_to(now, inet, links, to, error)
     }
@@ -187,7 +193,8 @@ fn error(kind: IcmpType, code: IcmpCode, quote: &[u8]) -> Message<'_> {
     }
 }
 
-/// Source quench is obsolete (RFC 6633), and without gateways a redirect has nothing to change.
+/// Interprets an ICMP error, or returns `None` for a message that is ignored. Source Quench is
+/// obsolete (RFC 6633), and a Redirect cannot apply because no route has a gateway.
 fn classify_error(message: &Message) -> Option<IcmpError> {
     Some(match (message.kind, message.code) {
         (
@@ -196,7 +203,7 @@ fn classify_error(message: &Message) -> Option<IcmpError> {
         ) => IcmpError::Refused,
         (IcmpTypes::DestinationUnreachable, Unreachable::FragmentationRequiredAndDFFlagSet) => {
             let mtu = match message.parameters {
-                // RFC 1191 §5: an older router does not say.
+                // An older router does not report the MTU (RFC 1191 §5).
                 [_, _, 0, 0] => MIN_MTU,
                 [_, _, high, low] => u16::from_be_bytes([high, low]).into(),
             };

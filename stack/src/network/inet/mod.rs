@@ -1,4 +1,8 @@
-//! The IPv4 network layer of a host (RFC 791, RFC 1122 §3). It forwards nothing.
+//! IPv4 for a host (RFC 791, RFC 1122 §3). It does not forward packets.
+//!
+//! Start with [`Inet::receive`] and [`Inet::send`]. `routes.rs` chooses the link, `arp.rs` finds
+//! the next hop's MAC address, and `fragments.rs` handles large datagrams. [`Icmp`] runs on top of
+//! [`Inet`].
 
 mod arp;
 mod arp_queue;
@@ -24,16 +28,17 @@ use crate::wire::Protocol;
 use crate::wire::ipv4::Header;
 use crate::{Instant, Random};
 
-/// Every host takes a datagram of this size.
+/// The datagram size that every host must accept.
 pub(crate) const MIN_MTU: usize = 576;
 
-/// RFC 1122 §3.2.2: an error quotes the header and at least this much data, both unchanged.
+/// An ICMP error must quote the header and at least this much data, both unchanged (RFC 1122
+/// §3.2.2).
 const MIN_QUOTED_DATA: usize = 8;
 
 const TIME_TO_LIVE: u8 = 64;
 
 counters! {
-    /// What the IPv4 layer has seen.
+    /// The IPv4 layer's counters.
     Counters {
         in_receives => "ipInReceives",
         /// Too short, or a wrong version, length or checksum.
@@ -46,10 +51,11 @@ counters! {
     }
 }
 
-/// A whole datagram for this node.
+/// A complete datagram for this node, reassembled if necessary.
 pub(crate) struct Datagram<'a> {
     pub header: Header,
-    /// The packet as it arrived, or the start of fragment zero, for an error to quote.
+    /// The bytes for an ICMP error to quote: the packet as it arrived, or the start of fragment
+    /// zero.
     quote: Cow<'a, [u8]>,
     pub data: Cow<'a, [u8]>,
     broadcast: bool,
@@ -68,7 +74,7 @@ impl Datagram<'_> {
     }
 }
 
-/// Bad news of a packet that we sent, for its transport.
+/// Tells a transport that a packet it sent could not be delivered.
 pub(crate) struct ErrorReport<'a> {
     pub protocol: Protocol,
     pub path: Path,
@@ -79,7 +85,7 @@ pub(crate) struct ErrorReport<'a> {
 
 impl<'a> ErrorReport<'a> {
     fn about(header: &Header, quoted: &'a [u8], error: IcmpError) -> Option<Self> {
-        // A later fragment has data where the ports would be.
+        // Only fragment zero contains the ports, which the transport needs to find its socket.
         let protocol = Protocol::from_ip_number(header.protocol).filter(|_| header.offset == 0)?;
         let path = Path {
             local: header.source.into(),
@@ -111,7 +117,8 @@ impl Inet {
         }
     }
 
-    /// The datagram that a packet is or completes, if it is sound and for this node.
+    /// Processes a received packet. Returns a datagram if the packet is valid, is for this node,
+    /// and is either unfragmented or the last missing fragment.
     pub fn receive<'a>(
         &mut self,
         now: Instant,
@@ -128,7 +135,7 @@ impl Inet {
         if link != LOOPBACK {
             let own = links[link].config.ipv4?;
             broadcast = is_broadcast(own, header.destination);
-            // RFC 1122 §3.3.6: a frame for every station must hold a datagram for every host.
+            // A link-layer broadcast must also have a broadcast IP address (RFC 1122 §3.3.6).
             let unicast = header.destination == own.addr() && !incoming.broadcast;
             if !(unicast || broadcast) || is_martian(links, header.source) {
                 self.counters.in_address_errors += 1;
@@ -137,7 +144,7 @@ impl Inet {
         }
         let (quote, data) = if header.is_fragment() {
             let quote = Header::start_of(incoming.bytes, data.len().min(MIN_QUOTED_DATA));
-            // No error is sent about a broadcast, so nothing is kept for one.
+            // No ICMP error is ever sent about a broadcast, so keep no quote for it.
             let quote = if broadcast { &[] } else { quote };
             let whole = self.fragments.receive(now, &header, data, quote)?;
             (header.more_fragments, header.offset) = (false, 0);
@@ -156,7 +163,8 @@ impl Inet {
         })
     }
 
-    /// Takes in an ARP message, and sends what waited for it.
+    /// Processes an ARP message, and sends the datagrams that were waiting for its sender's
+    /// address.
     pub fn receive_arp(&mut self, now: Instant, links: &mut Links, link: LinkId, packet: &[u8]) {
         let Some((mac, pending)) = self.arp.receive(now, links, link, packet) else {
             return;
@@ -167,23 +175,24 @@ impl Inet {
         }
     }
 
-    /// The header of a datagram to [`send`](Self::send).
+    /// Builds the header of a datagram for [`send`](Self::send).
     pub fn header(protocol: u8, source: Ipv4Addr, destination: Ipv4Addr) -> Header {
         Header {
             source,
             destination,
             protocol,
             time_to_live: TIME_TO_LIVE,
-            // RFC 6864 §4.1: it means nothing in a packet that cannot be cut up.
+            // `send` fills this in, unless Don't Fragment makes it meaningless (RFC 6864 §4.1).
             identification: 0,
-            // RFC 1191 §3: TCP fits its segments to the path instead.
+            // TCP uses path MTU discovery instead of fragmentation (RFC 1191 §3).
             dont_fragment: protocol == Protocol::Tcp.ip_number(),
             more_fragments: false,
             offset: 0,
         }
     }
 
-    /// Sends the `len` bytes that `fill` writes, or holds them while ARP finds the neighbour.
+    /// Sends the `len` bytes that `fill` writes, or queues them until ARP has resolved the
+    /// destination.
     pub fn send(
         &mut self,
         now: Instant,
@@ -221,7 +230,7 @@ impl Inet {
         Ok(())
     }
 
-    /// Runs the timers that are due, and reports each packet whose neighbour was not found.
+    /// Runs ARP's timers, and calls `report` for each datagram whose destination did not reply.
     pub fn poll(&mut self, now: Instant, links: &mut Links, mut report: impl FnMut(ErrorReport)) {
         self.arp
             .poll(now, links, |PendingDatagram { header, data }| {

@@ -1,4 +1,4 @@
-//! Which IPv4 addresses are whose, and the way to each.
+//! IPv4 route selection, and the tests for local, broadcast and invalid addresses.
 
 use std::cmp::Reverse;
 use std::net::Ipv4Addr;
@@ -9,25 +9,25 @@ use crate::link::{LOOPBACK, Links, Medium, Payload};
 use crate::network::LinkId;
 use crate::wire::ipv4::{HEADER_LEN, is_host};
 
-/// How to send to one address.
+/// The route to one IPv4 address.
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Route {
     pub link: LinkId,
     pub delivery: Delivery,
-    /// This node's address on that way.
+    /// The source address to use on this route.
     pub source: Ipv4Addr,
     /// The link's MTU less the IPv4 header.
     pub max_payload: usize,
 }
 
-/// Who on the link gets the frame.
+/// How the link-layer destination is chosen.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Delivery {
-    /// The station that ARP names.
+    /// ARP resolves the destination.
     Neighbour,
-    /// Every station.
+    /// The frame is broadcast.
     Broadcast,
-    /// The only other end.
+    /// The link has only one other end, and needs no address.
     PointToPoint,
 }
 
@@ -49,7 +49,7 @@ impl Route {
         let attached = subnets(links)
             .filter(|(_, own)| own.contains(&destination) || destination.is_broadcast())
             .min_by_key(|(_, own)| Reverse(own.prefix_len()));
-        // A point-to-point link needs no gateway's address, so it leads everywhere else.
+        // Only a point-to-point link can be the default route, because it needs no gateway address.
         let is_default = |link: LinkId| !is_ethernet(link) && links[link].config.default_route;
         let (link, own) = attached.or_else(|| subnets(links).find(|&(id, _)| is_default(id)))?;
         let delivery = match is_ethernet(link) {
@@ -70,12 +70,13 @@ pub(crate) fn is_local(links: &Links, address: Ipv4Addr) -> bool {
     subnets(links).any(|(_, own)| own.addr() == address)
 }
 
-/// Whether `address` means every host on `subnet`. A /31 has only hosts (RFC 3021 §2.1).
+/// Whether `address` is a broadcast address on `subnet`. A /31 has none of its own (RFC 3021 §2.1).
 pub(super) fn is_broadcast(subnet: Ipv4Net, address: Ipv4Addr) -> bool {
     address.is_broadcast() || (subnet.prefix_len() < 31 && address == subnet.broadcast())
 }
 
-/// Whether no other host can have `source`. Programs trust the node's own, so nobody may claim it.
+/// Whether `source` is invalid as the source of a packet from a link (a "martian"). That includes
+/// our own addresses: programs trust them, so other hosts must not be able to forge them.
 pub(super) fn is_martian(links: &Links, source: Ipv4Addr) -> bool {
     !is_host(source)
         || subnets(links).any(|(_, own)| own.addr() == source || is_broadcast(own, source))

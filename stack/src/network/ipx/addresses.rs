@@ -8,18 +8,21 @@ use crate::network::LinkId;
 /// A router's node on its internal network.
 pub(super) const INTERNAL_NODE: Node = Node([0, 0, 0, 0, 0, 1]);
 
-/// Beyond a router a node need not be a MAC address, so its group bit may be set.
+/// Whether `node` can be the number of one station. Unlike [`Node::is_unicast`], this allows the
+/// Ethernet group bit, because a node on another network need not be a MAC address.
 pub(super) fn is_station(node: Node) -> bool {
     node != Node::BROADCAST && node != Node::default()
 }
 
 impl LinkConfig {
+    /// Whether `network` means this link's network.
     pub(super) fn is_on(&self, network: NetworkNumber) -> bool {
         network == self.network || network == NetworkNumber::LOCAL
     }
 
+    /// Whether `destination` is our address on this link, or the link's broadcast address.
     pub(super) fn accepts(&self, destination: IpxAddress, is_router: bool) -> bool {
-        // A host that does not know its network number cannot say that another is wrong.
+        // A host that does not know its network number must accept any number.
         let may_be_any = self.network == NetworkNumber::LOCAL && !is_router;
         (may_be_any || self.is_on(destination.network))
             && [self.node, Node::BROADCAST].contains(&destination.node)
@@ -27,7 +30,7 @@ impl LinkConfig {
 }
 
 impl Links {
-    /// The link on which `address` is this node's. A router's internal network is its loopback.
+    /// The link on which `address` is ours. For a router's internal address, that is the loopback.
     pub fn owner_of(&self, address: IpxAddress) -> Option<LinkId> {
         let mut links = self.carrying(Payload::Ipx);
         let owner =
@@ -35,17 +38,20 @@ impl Links {
         (owner.map(|(id, _)| id)).or((self.internal() == Some(address)).then_some(LOOPBACK))
     }
 
-    /// Whether `address` may turn out to be this node's, once a link has learned its number.
+    /// Whether `address` could become ours, when a link learns its network number.
     pub fn may_become_own(&self, address: IpxAddress) -> bool {
         self.carrying(Payload::Ipx).any(|(_, link)| {
             link.learns_network && link.network == NetworkNumber::LOCAL && link.node == address.node
         })
     }
 
+    /// Our address on the internal network, if this node is a router.
     pub(super) fn internal(&self) -> Option<IpxAddress> {
         Some(self[LOOPBACK].config.address()).filter(|address| address.node == INTERNAL_NODE)
     }
 
+    /// The node's primary address: the internal one, or else that of the first link, preferring
+    /// links that are up.
     pub fn address(&self) -> Option<IpxAddress> {
         let links = self.running().chain(self.carrying(Payload::Ipx));
         let mut addresses = self

@@ -1,4 +1,4 @@
-//! What a node does when a link comes and goes: finds its routers, its number and its services.
+//! Starts and stops RIP and SAP as links go up and down, and learns each link's network number.
 
 use ipxaddress::{IpxAddress, NetworkNumber};
 
@@ -9,7 +9,7 @@ use crate::link::{Interface, LinkId, Links, Payload};
 use crate::wire::rip;
 
 impl Ipx {
-    /// A link has gone up or down, or both.
+    /// Restarts RIP and SAP on a link that has gone up or down, or both since the last call.
     pub fn link_changed(&mut self, now: Instant, links: &mut Links, link: LinkId) {
         self.routes.close(link);
         self.services.close(link);
@@ -28,7 +28,8 @@ impl Ipx {
         self.add_own(now, links, link);
     }
 
-    /// Enters the link's network in the table, and a host's name at its address there.
+    /// Adds the link's network to the RIP table, and our host name to the SAP table. A router
+    /// advertises its name at its internal address, and on leaf links.
     pub(super) fn add_own(&mut self, now: Instant, links: &Links, link: LinkId) {
         let config = &links[link].config;
         if config.network != NetworkNumber::LOCAL {
@@ -47,7 +48,8 @@ impl Ipx {
         }
     }
 
-    /// Tells a link's stations that our routes and services are gone.
+    /// Advertises all our routes and services as unreachable on a link, and stops further updates
+    /// on it.
     pub fn withdraw_routes(&mut self, links: &mut Links, link: LinkId) {
         self.searches.remove(&link);
         self.services.withdraw_routes(link, &mut links[link]);
@@ -75,7 +77,8 @@ impl Ipx {
             .min()
     }
 
-    /// Hears a router say that a link is network `claimed`. Returns whether to believe its routes.
+    /// Handles a router's claim that the link's network number is `claimed`: adopts the number, or
+    /// warns of a mismatch. Returns whether to accept the router's routes.
     pub(super) fn check_network(
         &mut self,
         now: Instant,
@@ -113,7 +116,9 @@ impl Ipx {
         true
     }
 
-    /// Connections keep the numbers that they began with, since 0 still means this network.
+    /// Changes a link's network number, and moves its table entries to the new number. Open
+    /// connections keep their original addresses, which works because network 0 still means this
+    /// network.
     fn renumber(&mut self, now: Instant, links: &mut Links, link: LinkId, network: NetworkNumber) {
         let former = std::mem::replace(&mut links[link].config.network, network);
         self.routes
@@ -145,7 +150,8 @@ impl Ipx {
     }
 }
 
-/// `is_taken` says that the node has the network `claimed` on another link.
+/// Warns that a router disagrees about the link's network number. `is_taken` means that another of
+/// our links already has the number `claimed`.
 fn warn_of_mismatch(
     interface: &mut Interface,
     received: &Received,

@@ -1,4 +1,4 @@
-//! A router's work: passing on packets that are for others.
+//! Forwarding: a router passes on packets that are addressed to other networks.
 
 use ipxaddress::{NetworkNumber, Node};
 
@@ -9,7 +9,8 @@ use crate::wire::ipx::{HEADER_LEN, Header};
 use crate::wire::rip::UNREACHABLE;
 use crate::wire::{Protocol, checksum, echo, ipxf, tcp, udp};
 
-/// A NetBIOS broadcast starts with room for this many networks that it has crossed.
+/// The payload of a NetBIOS broadcast starts with a list of the networks that it has crossed. The
+/// list has this many slots.
 const NETBIOS_NETWORKS: usize = 8;
 
 impl Ipx {
@@ -35,7 +36,7 @@ impl Ipx {
             return;
         };
         if forwarded.source == header.source {
-            // Novell's own checksum leaves out the hops, so it still holds.
+            // Novell's IPX checksum does not cover the hop count, so it stays valid.
             Header::copy_with_hops(packet, forwarded.hops, buffer);
         } else {
             let copy = forwarded.emit(buffer);
@@ -44,7 +45,8 @@ impl Ipx {
         }
     }
 
-    /// Packet type 20 goes to every network that it has not crossed yet.
+    /// Copies a NetBIOS broadcast (packet type 20) to every attached network that it has not
+    /// crossed yet.
     pub(super) fn propagate_netbios(&mut self, links: &mut Links, received: &Received) {
         let (hops, here) = (
             usize::from(received.header.hops),
@@ -90,7 +92,8 @@ impl Ipx {
         }
     }
 
-    /// One hop further, and with a source that an answer can find.
+    /// The header to forward a packet with. The hop count is incremented, and a source network of 0
+    /// is replaced by the link's number so that replies can be routed back.
     fn forwarded_header(&mut self, links: &mut Links, received: &Received) -> Option<Header> {
         let interface = &mut links[received.link];
         let source = received.header.source.or_on(interface.config.network);
@@ -109,7 +112,9 @@ impl Ipx {
         })
     }
 
-    /// A place in a link's queue for a whole packet. IPX has no way to tell a sender that there is none.
+    /// Queues a packet with `len` bytes of payload, and returns the buffer for header and payload.
+    /// Returns `None` if the packet is too long or the queue is full. IPX has no way to tell the
+    /// sender.
     fn enqueue<'q>(
         &mut self,
         links: &'q mut Links,
@@ -141,7 +146,8 @@ impl Ipx {
     }
 }
 
-/// The pseudo header had 0 for the source network, and now has `header`'s.
+/// Updates the TCP or UDP checksum in `data`, after forwarding has changed the source network from
+/// 0 to that in `header`. The checksum covers the source address.
 fn update_checksum(header: &Header, data: &mut [u8]) {
     let (socket, start, skipped) = match ipxf::Header::parse(data) {
         Ok((fragment, _)) if header.destination_socket == ipxf::SOCKET => (
@@ -158,7 +164,7 @@ fn update_checksum(header: &Header, data: &mut [u8]) {
     };
     let field =
         (place.checked_sub(skipped)).and_then(|at| data.get_mut(start + at..)?.first_chunk_mut());
-    // In UDP, zero means that there is none.
+    // A UDP checksum of zero means "no checksum", and must stay zero.
     if let Some(field) = field.filter(|field| !is_udp || **field != [0; 2]) {
         let added = header.source.network.0.to_be_bytes();
         *field = match checksum::extend(u16::from_be_bytes(*field), &added) {

@@ -1,4 +1,4 @@
-//! The tables of routes and services, for people to look at.
+//! Lists the RIP and SAP tables, for status commands.
 
 use std::ops::Bound;
 
@@ -10,19 +10,19 @@ use crate::Instant;
 use crate::link::LOOPBACK;
 use crate::network::LinkId;
 
-/// The best way to a network or a service.
+/// The best route to a network or a service.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct RouteEntry {
     /// The link, or `None` for a router's internal network.
     pub link: Option<LinkId>,
-    /// The neighbour that advertised it, or `None` if it is the node's own.
+    /// The neighbour that advertised the route, or `None` for our own network or service.
     pub via: Option<Node>,
-    /// The hops, as advertised.
+    /// The advertised hop count.
     pub hops: u16,
-    /// The delay, as advertised. Services have none.
+    /// The advertised delay in ticks. SAP does not advertise a delay.
     pub ticks: u16,
-    /// When it goes, unless it is advertised again.
+    /// When the route expires, unless it is advertised again. Our own entries never expire.
     pub expires: Option<Instant>,
 }
 

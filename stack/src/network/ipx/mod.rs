@@ -1,4 +1,11 @@
-//! The IPX network layer: which packets are ours, and where the others and ours go next.
+//! The IPX network layer: receiving, sending and forwarding, with RIP for routes and SAP for names.
+//!
+//! Start with [`Ipx::receive`], which decides whether a packet is delivered, forwarded or dropped.
+//! For sending, [`Routes::to`] chooses a [`Route`] and [`Ipx::send`] queues the packet.
+//!
+//! `rip.rs` and `sap.rs` handle received packets of those protocols, whose tables and updates are
+//! in `distance_vector/`. `discovery.rs` learns network numbers, `forward.rs` forwards, and
+//! `names.rs` resolves host names.
 
 mod addresses;
 mod discovery;
@@ -34,7 +41,7 @@ use crate::wire::ipx::{HEADER_LEN, Header, NETBIOS_BROADCAST};
 use crate::{Instant, Random, RateLimiter, wire};
 
 counters! {
-    /// What the IPX layer has seen.
+    /// The IPX layer's counters.
     Counters {
         in_receives => "ipxInReceives",
         /// Too short, a wrong length, or a source that no station can have.
@@ -51,33 +58,39 @@ counters! {
         echoes => "ipxInEchos",
         bad_rip => "ripIncorrectPackets",
         bad_sap => "sapIncorrectPackets",
-        /// Ignored, because the table was full.
+        /// Advertised routes that were ignored because the table was full.
         routes_refused => "ripTableOverflows",
-        /// Likewise.
+        /// Advertised services that were ignored because the table was full, or their name had too
+        /// many claims.
         services_refused => "sapTableOverflows",
         name_conflicts => "sapNameConflicts",
     }
 }
 
-/// A node's part in RIP and SAP.
+/// A node's role in RIP and SAP.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Role {
-    /// It only listens.
+    /// The node learns from RIP and SAP, but sends neither.
     Silent,
-    /// It looks for routers and names, and advertises its own name.
+    /// The node also asks for routes and services, and advertises its own name.
     Host,
-    /// It also forwards, and has this internal network.
+    /// The node also forwards packets. The number is its internal network: a virtual network that
+    /// gives the router an address which does not depend on any link.
     Router(NetworkNumber),
 }
 
 pub(crate) struct Ipx {
     role: Role,
+    /// The internal network, if this node is a router.
     internal: Option<NetworkNumber>,
+    /// The host name to advertise.
     name: Option<wire::sap::Name>,
     pub routes: Routes,
     services: DistanceVector<Service>,
     searches: BTreeMap<LinkId, RouterSearch>,
+    /// Limits the work spent on SAP queries for the nearest server.
     nearest_limiter: RateLimiter,
+    /// When we last asked the network for host names.
     last_query: Option<Instant>,
     next_query: Option<Instant>,
     pub counters: Counters,
@@ -112,7 +125,8 @@ impl Ipx {
         ipx
     }
 
-    /// The header and data of a packet, if it is sound and for one of this node's sockets.
+    /// Processes a received packet. Returns its header and payload if it is valid and is for one of
+    /// this node's sockets.
     pub fn receive<'a>(
         &mut self,
         now: Instant,
@@ -145,7 +159,8 @@ impl Ipx {
         }
     }
 
-    /// Whether a packet from outside is for this node. RIP, SAP and forwarding see it on the way.
+    /// Passes a packet from a link to RIP, SAP or forwarding, as appropriate. Returns whether it
+    /// should also be delivered locally.
     fn route_incoming(
         &mut self,
         now: Instant,
@@ -154,7 +169,8 @@ impl Ipx {
         packet: &Packet,
     ) -> bool {
         let (header, destination) = (received.header, received.header.destination);
-        // Programs trust the node's own address, so nobody outside may claim it.
+        // Drop packets that forge our own address as their source, because programs trust that
+        // address.
         if links.owner_of(header.source).is_some() {
             self.counters.in_discards += 1;
             return false;
@@ -166,7 +182,8 @@ impl Ipx {
             || (is_router && links.owner_of(destination).is_some())
             || (is_broadcast && Some(destination.network) == self.internal);
 
-        // A router with another idea of this network's number puts that in its destination.
+        // A router that disagrees about this network's number addresses its RIP packets to the
+        // other number. RIP must still see them, to report or adopt that number.
         let is_misnumbered = (is_broadcast || destination.node == links[received.link].config.node)
             && header.source.network == destination.network;
         let is_for_tables = is_ours || is_misnumbered;
@@ -193,7 +210,8 @@ impl Ipx {
         is_ours || is_netbios
     }
 
-    /// The reply goes back the way that the request came, so it is as long as that could be.
+    /// Replies to an echo request. The reply goes straight to the previous hop without a route
+    /// lookup, so the path MTU setting does not limit its length.
     fn answer_echo(&mut self, links: &mut Links, received: &Received, request: Echo) {
         self.counters.echoes += 1;
         let (asked, interface) = (received.header, &mut links[received.link]);
@@ -218,7 +236,7 @@ impl Ipx {
         }
     }
 
-    /// Queues a packet, and returns the `len` bytes that its data goes in.
+    /// Queues a packet, and returns the buffer for its `len` bytes of payload.
     pub fn send<'q>(
         &mut self,
         links: &'q mut Links,
@@ -232,7 +250,8 @@ impl Ipx {
     }
 
     pub fn poll(&mut self, now: Instant, links: &mut Links) {
-        // Routes go before services, so that whoever learns a name can reach it.
+        // Advertise routes before services, so that a station that learns a name already has a
+        // route to it.
         self.routes.rip.poll(now, links);
         self.services.poll(now, links);
         self.probe(now, links);

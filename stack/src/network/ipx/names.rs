@@ -1,4 +1,4 @@
-//! Which node has a name, when anyone may claim it.
+//! Resolves host names from the SAP table, and handles two nodes that claim the same name.
 
 use std::ops::Bound;
 use std::time::Duration;
@@ -10,16 +10,17 @@ use crate::Instant;
 use crate::link::{Interface, Links};
 use crate::wire::sap::{HOST_TYPE, Name};
 
-/// However many programs wait for names, the network is asked this often.
+/// The minimum time between SAP queries for host names, however many programs are waiting.
 const MIN_QUERY_INTERVAL: Duration = Duration::from_millis(500);
 
 /// How long a look-up waits for a name that is not known yet.
 pub const NAME_WAIT: Duration = Duration::from_secs(3);
 
-/// A host whose name another claims has this long to show that it is still there.
+/// When a second node claims a host's name, the first host's entry expires after this time unless
+/// it is advertised again.
 const CONFLICT_TIMEOUT: Duration = Duration::from_secs(10);
 
-/// How many services may share a name, so that a look-up stays cheap.
+/// The most services that may have the same name. The limit keeps a look-up cheap.
 const MAX_CLAIMS: usize = 64;
 
 impl Ipx {
@@ -27,7 +28,7 @@ impl Ipx {
         self.claims(name).count() >= MAX_CLAIMS
     }
 
-    /// Reports a new service whose name another node has.
+    /// Warns if a new service has the same name and type as another node's.
     pub(super) fn report_name_conflict(
         &mut self,
         now: Instant,
@@ -42,7 +43,8 @@ impl Ipx {
             "{} claims the name \"{}\", which {} has: rename one, or settle it in [hosts]",
             service.address, service.name, other.address
         ));
-        // The first may have died, and come back with another address.
+        // The conflict may be one host that has restarted with a new address. So query again, and
+        // let the old entry expire soon unless its host replies.
         if other.service_type == HOST_TYPE && !self.searches.is_empty() {
             self.services
                 .table
@@ -51,7 +53,8 @@ impl Ipx {
         }
     }
 
-    /// The services with a name, each with its place in the order of arrival.
+    /// The services with this name in any letter case, each with a serial number that gives their
+    /// order of arrival.
     fn claims(&self, name: Name) -> impl Iterator<Item = (&Service, u64)> {
         let first = Service {
             name: Name::new(&[]),
@@ -62,7 +65,7 @@ impl Ipx {
             .map(|(service, row)| (service, row.serial))
     }
 
-    /// The earliest other node that claims the same name for the same kind of service.
+    /// The earliest service of another node that has the same name and type as `service`.
     pub fn conflicting_service(&self, service: &Service) -> Option<Service> {
         let claims = self.claims(service.name);
         let is_own = |service| {
@@ -79,8 +82,9 @@ impl Ipx {
             .map(|(other, _)| *other)
     }
 
-    /// Host names come before other services' names. Among equals the earliest claim holds, so
-    /// that a newcomer cannot take over a name in use.
+    /// Looks up the address of a reachable node by name. Host names take precedence over other
+    /// services' names. Then the earliest claim wins, so that a new node cannot take over a name in
+    /// use.
     pub fn resolve(&self, links: &Links, name: &str) -> Option<IpxAddress> {
         let wanted = Name::new(name.as_bytes());
         let claims = self
@@ -93,7 +97,8 @@ impl Ipx {
         best.map(|(service, _)| service.address)
     }
 
-    /// Has every link asked for host names, as soon as the last query is old enough.
+    /// Schedules a SAP query for host names on every link, as soon as [`MIN_QUERY_INTERVAL`]
+    /// allows.
     pub fn ask_for_hosts(&mut self, now: Instant) {
         let earliest = self
             .last_query

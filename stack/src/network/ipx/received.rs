@@ -6,7 +6,7 @@ use super::addresses::is_station;
 use crate::link::{LinkId, Neighbour};
 use crate::wire::ipx::Header;
 
-/// A sound packet from a link.
+/// A received packet with a valid IPX header.
 #[derive(Clone, Copy)]
 pub(super) struct Received<'a> {
     pub link: LinkId,
@@ -16,7 +16,8 @@ pub(super) struct Received<'a> {
 }
 
 impl Received<'_> {
-    /// The station that passed it to us, or its source where frames name no stations.
+    /// The previous hop. On a link whose frames have no addresses, this is the packet's source
+    /// node.
     pub fn sender(&self) -> Node {
         Some(self.neighbour.node)
             .filter(|&node| is_station(node))

@@ -1,4 +1,4 @@
-//! RIP: which router leads to each network, and what number our own have.
+//! Handles received RIP packets: answers requests, and learns routes from responses.
 
 use ipxaddress::NetworkNumber;
 
@@ -50,7 +50,7 @@ impl Ipx {
                     entries.for_each(|entry| self.learn_route(now, links, received, entry));
                 }
             }
-            // Only a neighbour can be a next hop.
+            // Ignore a response that was forwarded to us: only a neighbour can be a next hop.
             Operation::Response => {}
         }
         Ok(())
@@ -69,7 +69,8 @@ impl Ipx {
         }
         let is_router = self.internal.is_some() && !interface.config.is_leaf;
         let distance = |network| match network == interface.config.network && is_router {
-            // A station may ask this to check its own number.
+            // Despite split horizon, answer for the link's own network. A station may ask for it to
+            // check its network number.
             true => Some(Distance { ticks: 0, hops: 1 }),
             false => rip.advertised_distance(&network, received.link),
         };
@@ -115,10 +116,10 @@ impl Ipx {
     }
 }
 
-/// The number that a router gives the link which its packet came by.
+/// The network number that the sending router believes this link to have.
 fn claimed_network(links: &Links, received: &Received) -> NetworkNumber {
     let is_ethernet = links[received.link].config.medium == Medium::Ethernet;
-    // Some servers send from their internal network.
+    // Some servers send RIP from their internal address, whose network is not the link's.
     let is_internal = is_ethernet && received.header.source.node != received.neighbour.node;
     match received.header.source.network {
         network if network != NetworkNumber::LOCAL && !is_internal => network,

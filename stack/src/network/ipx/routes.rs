@@ -1,4 +1,4 @@
-//! The way to an IPX address.
+//! IPX route selection: the link, next hop, source address and MTU for a destination.
 
 use hashlink::LruCache;
 use ipxaddress::{IpxAddress, NetworkNumber, Node};
@@ -13,17 +13,17 @@ use crate::wire::Protocol;
 use crate::wire::ipx::{HEADER_LEN, MIN_MTU};
 use crate::wire::rip::DEFAULT_ROUTE;
 
-/// How much each cache remembers. What was heard of longest ago goes first.
+/// The size of each cache. The least recently updated entry is evicted first.
 const CACHE_SIZE: usize = 10_000;
 
-/// How to send to one address.
+/// The route to one IPX address.
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Route {
     pub link: LinkId,
     pub next_hop: Node,
-    /// How long the way takes, in eighteenths of a second.
+    /// The one-way delay, in ticks of 1/18 second.
     pub ticks: u16,
-    /// This node's address on that way.
+    /// The source address to use on this route.
     pub source: IpxAddress,
     /// The path MTU, IPX header included.
     pub mtu: usize,
@@ -36,14 +36,16 @@ impl Route {
 }
 
 pub(crate) struct Routes {
-    /// RFC 1791 §3: with no way to discover it, the MTU to other networks is a setting.
+    /// The MTU to networks beyond a router. It is a setting, because IPX cannot discover it (RFC
+    /// 1791 §3).
     path_mtu: usize,
     pub(super) rip: DistanceVector<NetworkNumber>,
-    /// For a network that RIP does not know, the router that its latest packet came through.
+    /// For each network that RIP has no route to, the router that its latest packet came through.
     return_routers: LruCache<NetworkNumber, (LinkId, Node), Key>,
-    /// The link of each station that says it is on network 0.
+    /// The link of each station whose source address has network 0.
     unnumbered: LruCache<Node, LinkId, Key>,
-    /// The address of ours that a peer sent its latest datagram to, and so expects an answer from.
+    /// For each peer, the local address that it last sent a datagram to. The peer expects the reply
+    /// to come from that address.
     reply_source: LruCache<IpxAddress, IpxAddress, Key>,
 }
 
@@ -58,7 +60,7 @@ impl Routes {
         }
     }
 
-    /// Notes how to answer a packet for this node.
+    /// Learns from a packet for this node how to route the reply.
     pub(super) fn learn_return_path(&mut self, links: &Links, received: &Received) {
         let (source, destination) = (received.header.source, received.header.destination);
         if !links[received.link].config.is_on(source.network)
@@ -73,7 +75,7 @@ impl Routes {
         if source.network == NetworkNumber::LOCAL {
             self.unnumbered.insert(source.node, received.link);
         }
-        // A connection keeps its own addresses.
+        // TCP does not need this, because each connection stores its own addresses.
         if received.header.destination_socket != Protocol::Tcp.ipx_socket()
             && destination.node != Node::BROADCAST
         {
@@ -106,7 +108,8 @@ impl Routes {
         self.rip.table.best(&network).is_some()
     }
 
-    /// The link and the next hop for another node's packet. Only RIP's word counts for that.
+    /// The link and next hop for a packet that we forward. Forwarding uses only the RIP table, and
+    /// not the caches of return paths.
     pub(super) fn next_hop_for_forwarding(
         &self,
         destination: IpxAddress,
@@ -118,6 +121,7 @@ impl Routes {
         Some((link, router.unwrap_or(destination.node)))
     }
 
+    /// The route for a packet that this node sends, or `None` if there is none.
     pub fn to(&self, links: &Links, destination: IpxAddress) -> Option<Route> {
         if links.owner_of(destination).is_some() {
             return Some(Route {
@@ -131,7 +135,9 @@ impl Routes {
         let (link, next_hop, ticks) = self.next_hop(links, destination)?;
         let config = &links[link].config;
         let is_attached = config.is_on(destination.network);
-        // A router's internal address outlasts any one link, but costs a neighbour the path MTU.
+        // A router prefers its internal address as the source, because that survives the loss of
+        // any one link. On a LAN it uses the link's address instead: the internal network is a
+        // remote one to a neighbour, which would then be limited to the path MTU.
         let is_on_lan = config.is_leaf || (is_attached && config.medium != Medium::PointToPoint);
         let default_source = links
             .internal()
@@ -186,7 +192,8 @@ impl Routes {
         if let Some(&(link, router)) = self.return_routers.peek(&destination.network) {
             return Some((link, router, 0));
         }
-        // A link with no number may be that very network.
+        // Without a default route, try a link whose number is unknown: it may be the destination
+        // network.
         (self.rip.table.best(&DEFAULT_ROUTE).map(by_candidate))
             .or_else(|| without_number().map(direct))
     }

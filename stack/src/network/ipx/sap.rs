@@ -1,4 +1,4 @@
-//! SAP: who offers which service.
+//! Handles received SAP packets: answers queries, and learns services from responses.
 
 use std::ops::Bound;
 
@@ -11,7 +11,8 @@ use crate::wire::Malformed;
 use crate::wire::rip::UNREACHABLE;
 use crate::wire::sap::{Entry, Message};
 
-/// Finding the nearest server looks at every service, so only this many are looked at in a second.
+/// The most table entries to scan per second for "nearest server" queries. Each query scans the
+/// whole table.
 const NEAREST_SCAN_LIMIT: u32 = 1_000_000;
 
 impl Ipx {

@@ -11,20 +11,21 @@ use crate::Instant;
 use crate::link::{Framings, Interface, Neighbour};
 use crate::wire::{rip, sap};
 
-/// How often a link is asked for a router, at doubling intervals from one second. The last comes
-/// after a switch has spent its 30 s on spanning tree. From then on, routers' own updates will do.
+/// The number of probes to send, at intervals that double from one second. The last is sent after a
+/// switch's 30 s spanning tree delay has passed. After that, we rely on routers' periodic updates.
 const PROBES: u32 = 6;
 
-/// A learned number that no router has repeated for this long gives way to another.
+/// A learned network number may be replaced if no router has confirmed it for this long.
 const LEARNED_NETWORK_LIFETIME: Duration = Duration::from_secs(180);
 
-/// The search on one link.
+/// The state of the search on one link.
 pub(super) struct RouterSearch {
     probes: u32,
     next_probe: Option<Instant>,
     has_router: bool,
-    /// The router that last agreed with the link's number, in which framings, and when. A link that
-    /// has been down has none, since it may be plugged in elsewhere now.
+    /// The router that last confirmed the link's network number, with its framings and the time.
+    /// This starts empty each time the link comes up, because it may have been plugged into another
+    /// network.
     confirmed: Option<(Neighbour, Instant)>,
 }
 
@@ -73,7 +74,8 @@ impl RouterSearch {
         self.confirmed = Some((Neighbour { node, framings }, now));
     }
 
-    /// Whether a learned number yields to another: nobody stands by it, or its own router has changed it.
+    /// Whether this packet may replace the learned network number. It may if no router has
+    /// confirmed the number recently, or if it comes from the router that last did.
     pub fn may_renumber(&self, now: Instant, received: &Received) -> bool {
         self.confirmed.is_none_or(|(router, at)| {
             let is_same = router.node == received.sender()
@@ -82,7 +84,8 @@ impl RouterSearch {
         })
     }
 
-    /// Until a router has answered, it may be listening in any framing.
+    /// The broadcast recipient for a request. Until a router has replied we do not know its
+    /// framing, so requests go out in all four.
     fn recipient(&self, socket: u16) -> Recipient {
         let mut recipient = Recipient::broadcast(socket);
         if !self.has_router {

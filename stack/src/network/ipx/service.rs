@@ -7,22 +7,23 @@ use super::distance_vector::{Distance, RoutingProtocol};
 use crate::wire::sap::{self, ALL_TYPES, Entry, HOST_TYPE, Message, Name};
 use crate::wire::{Protocol, ipx};
 
-/// A service. They sort by name, whatever its letter case.
+/// An advertised service. Services sort by name, ignoring letter case.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Service {
+    /// The name in upper case. It is the first field, so that it determines the sort order.
     pub(super) uppercase: Name,
-    /// What kind of service it is.
+    /// The kind of service, such as 4 for a file server.
     pub service_type: u16,
     /// The server.
     pub address: IpxAddress,
-    /// The socket that it serves on.
+    /// The IPX socket that the server listens on.
     pub socket: u16,
     /// The server's name.
     pub name: Name,
 }
 
 impl Service {
-    /// The service with these parts.
+    /// Creates a service from the fields of a SAP entry.
     pub fn new(name: Name, service_type: u16, address: IpxAddress, socket: u16) -> Self {
         Self {
             uppercase: name.uppercase(),
@@ -37,10 +38,12 @@ impl Service {
         Self::new(name, HOST_TYPE, address, Protocol::Tcp.ipx_socket())
     }
 
-    /// Whether two nodes claim one name for one kind of service.
+    /// Whether two services with the same name conflict: they have the same type, but different
+    /// nodes offer them.
     pub(super) fn conflicts_with(&self, other: &Self) -> bool {
         let (ours, theirs) = (self.address, other.address);
-        // A host with several links has one node on all of them, but every router is node 1.
+        // The same node number on two networks is one host with several links. Node 1 is the
+        // exception, because every router has it on its internal network.
         let is_same_node =
             ours == theirs || (ours.node == theirs.node && ours.node != INTERNAL_NODE);
         self.service_type == other.service_type && !is_same_node

@@ -1,7 +1,8 @@
-//! Puts fragmented datagrams together again, in bounded memory.
+//! Reassembles fragmented datagrams in bounded memory. IPXF, IPv4 and the gateways each have a
+//! [`Reassembler`].
 //!
-//! A full table makes room by dropping its oldest datagram, never by refusing a new one. So a flood
-//! of fragments that never complete does not shut honest senders out.
+//! A full table evicts its oldest datagram, and never refuses a new one. So a flood of fragments
+//! that never complete cannot lock out other senders.
 
 mod partial;
 #[cfg(test)]
@@ -19,16 +20,16 @@ pub(crate) use self::partial::{Fragment, Reassembled};
 use crate::support::random::KeyedMap;
 use crate::{Instant, Random};
 
-/// How long the fragments of one datagram may take.
+/// How long to wait for the rest of a datagram, from its first fragment to arrive.
 const TIMEOUT: Duration = Duration::from_secs(30);
 
-/// The memory for all unfinished datagrams.
+/// The memory limit for all incomplete datagrams.
 const TOTAL_LIMIT: usize = 16 << 20;
 
-/// The part of it that one sender may hold.
+/// The memory limit for the incomplete datagrams of one source address.
 const SOURCE_LIMIT: usize = 4 << 20;
 
-/// What the fragments of one datagram have in common.
+/// The fields that identify the fragments of one datagram.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub(crate) struct DatagramId {
     pub source: Host,
@@ -38,11 +39,12 @@ pub(crate) struct DatagramId {
 
 struct Entry {
     partial: Partial,
-    /// Its place in the order of arrival.
+    /// Increases with each new datagram, so it orders them by age.
     serial: u64,
     expires: Instant,
 }
 
+/// The memory use and the datagrams of one source address.
 #[derive(Default)]
 struct Source {
     memory_used: usize,
@@ -55,7 +57,7 @@ pub(crate) struct Reassembler {
     by_age: BTreeMap<u64, DatagramId>,
     next_serial: u64,
     memory_used: usize,
-    /// Datagrams dropped for contradicting themselves, for room, or for taking too long.
+    /// Datagrams dropped as inconsistent, or that were evicted or timed out.
     pub failures: u64,
 }
 
@@ -71,7 +73,7 @@ impl Reassembler {
         }
     }
 
-    /// Takes in one fragment, and returns the datagram if that completes it.
+    /// Adds one fragment, and returns the datagram if it is now complete.
     pub fn add(
         &mut self,
         now: Instant,
@@ -96,7 +98,7 @@ impl Reassembler {
         None
     }
 
-    /// Gives up on a datagram, whether or not any of it has arrived.
+    /// Drops any fragments of a datagram, and counts a failure even if there were none.
     pub fn discard(&mut self, id: DatagramId) {
         self.remove(id);
         self.failures += 1;
@@ -106,7 +108,7 @@ impl Reassembler {
         while self.expire_one(now).is_some() {}
     }
 
-    /// Gives up on one datagram that has taken too long, and returns its [`Fragment::quote`].
+    /// Drops one datagram that has timed out, and returns its [`Fragment::quote`].
     pub fn expire_one(&mut self, now: Instant) -> Option<Vec<u8>> {
         let (id, _) = self.oldest().filter(|&(_, expires)| expires <= now)?;
         self.failures += 1;
@@ -117,7 +119,7 @@ impl Reassembler {
         self.oldest().map(|(_, expires)| expires)
     }
 
-    /// The memory that unfinished datagrams hold.
+    /// The memory that incomplete datagrams use.
     pub fn bytes(&self) -> usize {
         self.memory_used
     }
@@ -140,7 +142,8 @@ impl Reassembler {
         self.entries.insert(id, entry);
     }
 
-    /// The datagram that must go before `source` can hold `memory` more, if any must.
+    /// The datagram to evict so that `source` can use `memory` more bytes, or `None` if they
+    /// already fit.
     fn victim(&self, source: Host, memory: usize) -> Option<DatagramId> {
         let serial = match self.sources.get(&source) {
             Some(source) if source.memory_used + memory > SOURCE_LIMIT => source.serials.first(),

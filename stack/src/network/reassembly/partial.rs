@@ -1,25 +1,27 @@
-//! One datagram, as far as it has arrived.
+//! One partly reassembled datagram.
 
 use fixedbitset::FixedBitSet;
 
-/// What an entry costs in the tables around it, so that tiny datagrams are not free.
+/// An estimate of the table memory for each datagram, so that tiny datagrams also count against the
+/// limits.
 const OVERHEAD: usize = 512;
 
-/// A piece of a datagram.
+/// One fragment of a datagram.
 pub(crate) struct Fragment<'a> {
     pub offset: usize,
     pub data: &'a [u8],
-    /// The length of the whole, if this piece tells it.
+    /// The length of the complete datagram, if this fragment gives it.
     pub total: Option<usize>,
-    /// The socket or protocol that the whole is for. All pieces must agree on it.
+    /// The datagram's destination IPX socket or IP protocol. All its fragments must agree on this.
     pub recipient: u16,
-    /// The socket that sent it. The piece at offset 0 decides.
+    /// The source IPX socket. The value in the fragment at offset 0 is kept.
     pub sender: u16,
-    /// What an error about the whole would quote, if anything. The piece at offset 0 decides.
+    /// The bytes that an ICMP error about the datagram would quote. The value in the fragment at
+    /// offset 0 is kept.
     pub quote: &'a [u8],
 }
 
-/// A datagram that is whole again.
+/// A completely reassembled datagram.
 #[derive(Debug, PartialEq, Eq)]
 pub(crate) struct Reassembled {
     pub data: Vec<u8>,
@@ -27,12 +29,13 @@ pub(crate) struct Reassembled {
     pub quote: Vec<u8>,
 }
 
-/// The fragment disagrees with itself or with an earlier one.
+/// The fragment contradicts its own stated length, or an earlier fragment.
 pub(super) struct Inconsistent;
 
 pub(super) struct Partial {
     data: Vec<u8>,
-    /// One bit for each byte, so that no order or size of fragments needs more memory.
+    /// Which bytes have arrived. With a bitmap, memory use does not depend on the order or size of
+    /// the fragments.
     arrived: FixedBitSet,
     arrived_count: usize,
     total: Option<usize>,
@@ -95,7 +98,7 @@ impl Partial {
         }
     }
 
-    /// The memory that this holds.
+    /// The memory that this datagram uses.
     pub fn memory(&self) -> usize {
         OVERHEAD + self.data.capacity() + self.data.capacity() / 8 + self.quote.capacity()
     }

@@ -1,4 +1,5 @@
-//! The reassembler against a model that keeps each byte apart, and against its limits.
+//! Property tests: the reassembler matches a simple byte-by-byte model, and keeps its memory
+//! limits.
 
 use proptest::collection::vec;
 use proptest::prelude::*;
@@ -54,7 +55,7 @@ impl Model {
 }
 
 prop_compose! {
-    /// Mostly a true piece of a datagram of 12 bytes.
+    /// A fragment of a 12-byte datagram. A few have wrong data or a wrong length.
     fn any_fragment()(
         (start, len) in (0..16usize, 1..8usize),
         total in prop_oneof![10 => Just(None), 10 => Just(Some(12)), 1 => (1..16usize).prop_map(Some)],

@@ -1,4 +1,4 @@
-//! Fragments that agree or do not, and the limits on those that wait.
+//! Tests of reassembly with consistent and inconsistent fragments, timeouts and memory limits.
 
 use std::net::Ipv4Addr;
 

@@ -1,4 +1,4 @@
-//! Finding neighbours.
+//! ARP: requests, replies, the cache, and the queue of datagrams that wait for a reply.
 
 use ipxstack::udp::MAX_DATA;
 
@@ -21,11 +21,16 @@ fn a_request_for_our_address_is_answered() {
     let mut beta = beta_without_arp_entry();
     beta.receives_arp(Operation::Request, ALPHA_IP, ABSENT);
     beta.receives_arp(Operation::Request, ALPHA_IP, BETA_IP);
-    let expected = "020000000001 020000000002 0806 0001 0800 06 04 0002 \
-                    020000000002 0a010002 020000000001 0a010001";
+    // The fields are spelled out as in RFC 826, so that this also checks the stack's own format.
+    let (alpha_mac, beta_mac) = (address(ALPHA).node.0, address(BETA).node.0);
+    let (ethernet, lengths, reply) = ([0, 1], [6, 4], [0, 2]);
+    let frame_header = [&alpha_mac[..], &beta_mac, &ARP].concat();
+    let arp_header = [ethernet, IPV4, lengths, reply].concat();
+    let sender = [&beta_mac[..], &BETA_IP.octets()].concat();
+    let target = [&alpha_mac[..], &ALPHA_IP.octets()].concat();
     assert_eq!(
-        hex::encode(&only(beta.sent())[..42]),
-        expected.replace(' ', "")
+        only(beta.sent())[..42],
+        [frame_header, arp_header, sender, target].concat()
     );
 }
 
@@ -173,7 +178,8 @@ fn floods_of_arp_and_of_syns_do_not_shut_out_a_neighbour() {
     for flood in floods {
         let (mut alpha, mut beta) = (alpha(), beta_without_arp_entry());
         let listener = (beta.stack).tcp_listen(Scope::Unspec.port(7), 8, Options::default());
-        // Alpha knows beta already, so beta must do the asking.
+        // Put beta in alpha's cache, so that alpha sends no request and beta must resolve alpha
+        // during the flood.
         let reply = arp_packet(Operation::Reply, address(BETA).node, BETA_IP, ALPHA_IP);
         alpha.receives(ARP, &reply);
         for absent in many_addresses() {

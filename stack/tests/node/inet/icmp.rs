@@ -1,4 +1,4 @@
-//! Echo, and errors in both directions.
+//! ICMP: echo, and the errors that the stack sends and receives.
 
 use ipxstack::wire::icmp;
 use pnet_packet::icmp::{IcmpCode, IcmpType};

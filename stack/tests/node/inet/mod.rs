@@ -1,4 +1,4 @@
-//! The stack's own IPv4.
+//! Tests of the stack's own IPv4. This file has their fixtures and packet builders.
 
 mod arp;
 mod families;
@@ -42,12 +42,12 @@ fn alpha() -> Station {
     dual_stack(ALPHA, ALPHA_IP)
 }
 
-/// Beta, which has yet to hear of alpha.
+/// Beta, with an empty ARP cache.
 fn beta_without_arp_entry() -> Station {
     dual_stack(BETA, BETA_IP)
 }
 
-/// Beta, which knows alpha's station.
+/// Beta, with alpha in its ARP cache.
 fn beta() -> Station {
     let mut beta = beta_without_arp_entry();
     beta.receives_arp(Operation::Reply, ALPHA_IP, BETA_IP);
@@ -55,7 +55,7 @@ fn beta() -> Station {
 }
 
 impl Station {
-    /// Takes in a frame from alpha's station.
+    /// Receives a frame from alpha's MAC address.
     fn receives(&mut self, ether_type: [u8; 2], packet: &[u8]) {
         let (to, from) = (self.stack.link(self.link).node, address(ALPHA).node);
         self.receive(&[&to.0[..], &from.0, &ether_type, packet].concat());
@@ -80,7 +80,7 @@ impl Station {
     }
 }
 
-/// Passes frames both ways until neither has more to say.
+/// Passes frames in both directions until neither station has any to send.
 fn exchange_frames(one: &mut Station, other: &mut Station) {
     for _ in 0..100 {
         let (there, back) = (one.sent(), other.sent());
@@ -180,7 +180,7 @@ fn syn_over_ip(from: Ipv4Addr, to: Ipv4Addr) -> Vec<u8> {
     ip_packet(&ip_header(6, from, to), &bytes)
 }
 
-/// A packet cut in two after 16 bytes of its data.
+/// Splits a packet into two fragments, after 16 bytes of its payload.
 fn halves(packet: &[u8]) -> [Vec<u8>; 2] {
     let (mut header, data) = ipv4::Header::parse(packet).unwrap();
     [(0, true, &data[..16]), (16, false, &data[16..])].map(|(offset, more, chunk)| {

@@ -1,4 +1,4 @@
-//! Headers and fragments, sound and not.
+//! Valid and invalid IPv4 headers and fragments.
 
 use ipxstack::udp::MAX_DATA;
 

@@ -1,4 +1,4 @@
-//! Which link a packet takes, if any.
+//! IPv4 route selection.
 
 use super::*;
 

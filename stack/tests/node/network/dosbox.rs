@@ -18,7 +18,7 @@ fn game(from: &str, to: &str) -> Vec<u8> {
     packet(0, (from, 0x869c), (to, 0x869c), b"frag")
 }
 
-/// A datagram, with the guest that it is from or for.
+/// A frame of the server's link: the client's node number, followed by the datagram.
 fn at(client: &str, packet: Vec<u8>) -> Vec<u8> {
     [&address(client).node.0[..], &packet].concat()
 }

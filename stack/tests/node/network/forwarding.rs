@@ -1,4 +1,4 @@
-//! What a router passes on, and the echo.
+//! Forwarding by a router, NetBIOS propagation, and Novell's echo.
 
 use ipxstack::address::Scope;
 

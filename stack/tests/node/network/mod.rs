@@ -1,4 +1,7 @@
-//! Framings, RIP, SAP and forwarding. Packets are written out here by hand, not by the stack.
+//! Tests of Ethernet framing, RIP, SAP, forwarding and DOSBox's tunnel.
+//!
+//! The packet builders in this file deliberately avoid the stack's `wire` module, so that a mistake
+//! in a packet format cannot cancel itself out.
 
 mod dosbox;
 mod forwarding;
@@ -20,7 +23,7 @@ const RIP: u16 = 0x453;
 const SAP: u16 = 0x452;
 const EVERYONE: &str = "0.ffffffffffff";
 
-/// Other routers on network 2a, the second on 2b.
+/// Routers on network 2a. `BEYOND` is a router on network 2b.
 const NEAR: &str = "2a.020000000099";
 const NEAR_TOO: &str = "2a.020000000098";
 const BEYOND: &str = "2b.020000000097";
@@ -120,7 +123,7 @@ struct Sent {
 }
 
 impl Sent {
-    /// It must be, byte for byte, what `frame` makes.
+    /// Decodes a transmitted frame, which must match the output of `frame` byte for byte.
     fn read(link: usize, bytes: &[u8]) -> Self {
         let [to, from] = [0, 6].map(|at| Node(bytes[at..][..6].try_into().unwrap()));
         let mut starts = Framing::ALL.into_iter().zip([14, 14, 17, 22]);
@@ -160,7 +163,7 @@ fn routes_in(sent: &[Sent], link: usize) -> Vec<(u32, u16, u16)> {
     entries.map(entry).collect()
 }
 
-/// The SAP entries likewise.
+/// The SAP entries that were sent on a link.
 fn services_in(sent: &[Sent], link: usize) -> Vec<Vec<u8>> {
     let responses = sent
         .iter()
@@ -201,14 +204,14 @@ impl TestNode {
         }
     }
 
-    /// A host whose first requests are over, 40 s after its start.
+    /// A host 40 s after it started, when it has stopped probing for routers.
     fn host(link: LinkConfig) -> Self {
         let mut host = Self::new(Role::Host, [link]);
         host.wait(40_000);
         host
     }
 
-    /// Likewise a router between networks 2a and 2b, with the internal network a1.
+    /// A router between networks 2a and 2b, with the internal network a1, 40 s after it started.
     fn router() -> Self {
         let mut router = Self::new(
             Role::Router(NetworkNumber(0xa1)),
@@ -218,7 +221,8 @@ impl TestNode {
         router
     }
 
-    /// Takes a packet straight from its source, and returns what that makes it send.
+    /// Receives a packet directly from its source node, and returns what the node sends in the next
+    /// 30 ms.
     fn receives(&mut self, link: usize, packet: &[u8]) -> Vec<Sent> {
         self.receives_in(Framing::EthernetII, link, packet)
     }

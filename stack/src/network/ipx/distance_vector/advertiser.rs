@@ -1,4 +1,4 @@
-//! Tells one link about a table, at a pace that the link and its stations can take.
+//! Sends a table's updates on one link, paced so as not to overrun the link or its stations.
 
 use std::collections::{BTreeSet, VecDeque};
 use std::ops::Bound;
@@ -14,13 +14,13 @@ use crate::wire::sap::ALL_TYPES;
 /// How often the whole table is broadcast.
 const UPDATE_INTERVAL: Duration = Duration::from_secs(60);
 
-/// So many packets go together, and then comes a pause.
+/// The number of packets to send back to back before pausing.
 const BURST: u32 = 8;
 
-/// The shortest pause. It also gathers a cascade of changes into few packets.
+/// The shortest pause between bursts. It also merges a cascade of changes into few packets.
 const MIN_BURST_GAP: Duration = Duration::from_millis(20);
 
-/// How many askers are answered at a time. More share a broadcast.
+/// The most table dumps in progress at once. Further requesters share one broadcast dump.
 const MAX_DUMPS: usize = 64;
 
 const WITHDRAWN: Distance = Distance {
@@ -30,7 +30,8 @@ const WITHDRAWN: Distance = Distance {
 
 const OWN: Distance = Distance { ticks: 0, hops: 1 };
 
-/// A walk through the table. It holds only its place, so a slow link costs no memory.
+/// A transmission of the whole table that is in progress. It stores only its position, so a slow
+/// link costs no extra memory.
 struct Dump<K> {
     recipient: Recipient,
     service_type: u16,
@@ -39,9 +40,12 @@ struct Dump<K> {
 
 pub(super) struct Advertiser<K> {
     link: LinkId,
+    /// Whether entries from other links are advertised here, as a router does.
     relays: bool,
-    /// All that it tells if it does not relay. Links without a number may share one entry.
+    /// The only entry to advertise if `relays` is not set. It is stored here because links without
+    /// a network number may share one table entry.
     own: Option<K>,
+    /// The entries that need a triggered update.
     changed: BTreeSet<K>,
     dumps: VecDeque<Dump<K>>,
     next_update: Instant,
@@ -69,12 +73,13 @@ impl<K: RoutingProtocol> Advertiser<K> {
         }
     }
 
-    /// What the link is told of an entry, before its own cost is added.
+    /// The distance to advertise for `key`, whose best candidate is `best`, before the link's own
+    /// cost is added. `None` means that the entry is not advertised on this link.
     pub fn advertised_distance(&self, key: &K, best: Option<Candidate>) -> Option<Distance> {
         if !self.relays {
             return (self.own == Some(*key)).then_some(OWN);
         }
-        // Split horizon: a link is never told what was learned from it.
+        // Split horizon: never advertise an entry on the link that it was learned from.
         let candidate = best.filter(|candidate| {
             candidate.link != self.link && !candidate.is_on_leaf && key.may_relay()
         })?;
@@ -85,7 +90,8 @@ impl<K: RoutingProtocol> Advertiser<K> {
         })
     }
 
-    /// Past the limit, the periodic update and ageing tell of it instead.
+    /// Queues a triggered update. If too many are queued, neighbours learn of the change from the
+    /// periodic update or from ageing instead.
     pub fn note_change(&mut self, key: K) {
         if self.changed.len() < 2 * MAX_ENTRIES {
             self.changed.insert(key);
@@ -120,7 +126,8 @@ impl<K: RoutingProtocol> Advertiser<K> {
         while sent < BURST && self.has_pending() && !interface.control.is_full() {
             sent += self.send_changes(table, interface) + self.send_dump(table, interface);
         }
-        // A WAN link's ticks are six round trips of a full packet, so this leaves it half free.
+        // A WAN link's ticks equal six round trips of a full packet. So this pause leaves about
+        // half of the line's capacity for other traffic.
         let line_time = TICK * u32::from(interface.config.ticks.saturating_sub(1)) * sent / BURST;
         if sent > 0 || self.has_pending() {
             self.next_burst = now + MIN_BURST_GAP.max(line_time);
@@ -185,7 +192,7 @@ impl<K: RoutingProtocol> Advertiser<K> {
     }
 }
 
-/// Sends one response, unless it would be empty. Returns how many it sent.
+/// Sends one response, unless `entries` is empty. Returns the number of packets sent: 0 or 1.
 pub fn respond<K: RoutingProtocol>(
     interface: &mut Interface,
     to: Recipient,

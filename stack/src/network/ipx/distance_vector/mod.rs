@@ -1,4 +1,8 @@
-//! The distance-vector method, which RIP uses for networks and SAP for services.
+//! The distance-vector algorithm, shared by RIP (for networks) and SAP (for services).
+//!
+//! Start with [`DistanceVector`]. It combines a [`Table`] of candidate routes with one
+//! [`Advertiser`] for each link, which sends the periodic and triggered updates. The
+//! [`RoutingProtocol`] trait supplies what differs between RIP and SAP.
 
 mod advertiser;
 mod protocol;
@@ -14,7 +18,7 @@ use crate::link::{Interface, Links};
 use crate::network::LinkId;
 use crate::{Instant, Random};
 
-/// A table, and what is left to tell each link about it.
+/// One protocol's table, and the advertiser of each link.
 pub struct DistanceVector<K> {
     pub table: Table<K>,
     advertisers: BTreeMap<LinkId, Advertiser<K>>,
@@ -28,14 +32,15 @@ impl<K: RoutingProtocol> DistanceVector<K> {
         }
     }
 
-    /// Starts to advertise on a link: all that we know if `relays`, or else only what we have there.
+    /// Starts to advertise on a link. If `relays` is set, that covers the whole table, and
+    /// otherwise only our own entry for that link.
     pub fn open(&mut self, now: Instant, link: LinkId, relays: bool) {
         self.distribute_changes();
         self.advertisers
             .insert(link, Advertiser::new(now, link, relays));
     }
 
-    /// Enters what the node itself has on a link.
+    /// Adds one of the node's own networks or services.
     pub fn add_own(&mut self, now: Instant, key: K, candidate: Candidate) {
         let _ = self.table.update(now, key, candidate);
         if let Some(advertiser) = self.advertisers.get_mut(&candidate.link) {
@@ -43,13 +48,13 @@ impl<K: RoutingProtocol> DistanceVector<K> {
         }
     }
 
-    /// Forgets all that a link brought, and tells the others.
+    /// Removes every candidate on a link, which triggers updates on the other links.
     pub fn close(&mut self, link: LinkId) {
         self.advertisers.remove(&link);
         self.table.withdraw(|_, candidate| candidate.link == link);
     }
 
-    /// Tells a link that all we advertised there is gone, and then says no more on it.
+    /// Advertises all our entries as unreachable on a link, and stops further updates on it.
     pub fn withdraw_routes(&mut self, link: LinkId, interface: &mut Interface) {
         self.distribute_changes();
         if let Some(advertiser) = self.advertisers.remove(&link) {
@@ -57,10 +62,11 @@ impl<K: RoutingProtocol> DistanceVector<K> {
         }
     }
 
-    /// Takes an entry of a neighbour's response.
+    /// Processes one entry of a neighbour's response.
     pub fn learn(&mut self, now: Instant, key: K, candidate: Candidate) -> Result<(), TableFull> {
         let result = self.table.update(now, key, candidate);
-        // A neighbour that takes a longer way may have had no room for our offer earlier.
+        // If the neighbour's route is longer than the one through us, advertise ours again. The
+        // neighbour's table may have been full when we last did.
         let is_longer = |ours: Distance| candidate.distance.hops > ours.hops + 1;
         if self
             .advertised_distance(&key, candidate.link)
@@ -73,21 +79,21 @@ impl<K: RoutingProtocol> DistanceVector<K> {
         result
     }
 
-    /// What we say of `key` on a link, before the link's own cost is added.
+    /// The distance that we advertise for `key` on a link, before the link's own cost is added.
     pub fn advertised_distance(&self, key: &K, link: LinkId) -> Option<Distance> {
         self.advertisers
             .get(&link)?
             .advertised_distance(key, self.table.best(key))
     }
 
-    /// Starts to send `recipient` every entry of a kind.
+    /// Starts to send `recipient` every entry that matches `service_type`.
     pub fn start_dump(&mut self, link: LinkId, recipient: Recipient, service_type: u16) {
         if let Some(advertiser) = self.advertisers.get_mut(&link) {
             advertiser.start_dump(recipient, service_type);
         }
     }
 
-    /// Gives each link the changes that make a difference to it.
+    /// Queues a triggered update on each link for which a table change alters what we advertise.
     fn distribute_changes(&mut self) {
         let mut changes = std::mem::take(&mut self.table.changes);
         for (key, before) in changes.drain(..) {

@@ -8,23 +8,25 @@ use super::table::Distance;
 use crate::link::{Interface, Neighbour};
 use crate::wire::ipx::Header;
 
-/// What a table's entries are about, and how its protocol tells of them.
+/// A distance-vector protocol, implemented on the key type of its table: a network number for RIP,
+/// and a service for SAP.
 pub trait RoutingProtocol: Ord + Hash + Copy {
     const SOCKET: u16;
     const PACKET_TYPE: u8;
+    /// The most entries in one response.
     const PER_PACKET: usize;
 
-    /// Whether it means anything on another network.
+    /// Whether this entry may be advertised on other links.
     fn may_relay(&self) -> bool;
 
-    /// Whether a request for this kind of thing includes it.
+    /// Whether a query for `service_type` includes this entry. RIP has no types, and matches all.
     fn matches_type(&self, service_type: u16) -> bool;
 
-    /// The data of a response.
+    /// Builds the payload of a response.
     fn emit(entries: &[(Self, Distance)]) -> Vec<u8>;
 }
 
-/// Who a packet of RIP or SAP is for.
+/// The destination of a RIP or SAP packet.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Recipient {
     pub neighbour: Neighbour,
@@ -45,7 +47,7 @@ impl Recipient {
         }
     }
 
-    /// The sender of a packet, in the framing that it asked in.
+    /// The sender of a request. The reply uses the same framing as the request.
     pub fn sender_of(header: &Header, neighbour: Neighbour) -> Self {
         Self {
             neighbour,

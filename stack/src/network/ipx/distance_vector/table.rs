@@ -1,4 +1,4 @@
-//! What the neighbours offer, and the best offer for each thing.
+//! The routing table: for each network or service, the candidate routes with the best one first.
 
 use std::collections::BTreeMap;
 use std::hash::Hash;
@@ -14,33 +14,34 @@ use crate::support::random::KeyedMap;
 use crate::wire::rip::UNREACHABLE;
 use crate::{Instant, Random};
 
-/// How many networks, or services, are learned. Further ones are ignored, so that a flood cannot
-/// push out those in use.
+/// The most networks, or services, to learn. Further ones are ignored, so that a flood cannot evict
+/// those in use.
 pub const MAX_ENTRIES: usize = 20_000;
 
-/// The offers kept for each, so that a lost one has a successor at once.
+/// The most candidates to keep for each entry. With spares, a lost route is replaced at once.
 const MAX_CANDIDATES: usize = 4;
 
-/// An offer lasts for three periodic updates.
+/// A learned candidate expires after three periodic updates have been missed.
 const LIFETIME: Duration = Duration::from_secs(180);
 
-/// Ageing looks at every entry, so it runs no more often than this.
+/// Expiry scans the whole table, so it runs no more often than this.
 const MIN_SWEEP_INTERVAL: Duration = Duration::from_secs(1);
 
-/// How far away something is. Fewest ticks wins, and then fewest hops.
+/// The metric of a route. Fewest ticks wins, and then fewest hops.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Distance {
     pub ticks: u16,
     pub hops: u16,
 }
 
-/// A way to something.
+/// One possible route to a network or service.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Candidate {
     pub link: LinkId,
-    /// The neighbour that made it, or `None` for what the node has itself.
+    /// The neighbour that advertised the route, or `None` for our own network or service.
     pub from: Option<Node>,
-    /// No other network could use it.
+    /// Whether the route uses a leaf link. We do not forward across those, so it is never
+    /// advertised.
     pub is_on_leaf: bool,
     pub distance: Distance,
     pub expires: Option<Instant>,
@@ -80,7 +81,8 @@ impl Candidate {
         self.from.is_none()
     }
 
-    /// Of two equal offers, one whose router has missed an update is the worse.
+    /// The sort key, lowest first: our own entry, then the shortest distance. Between equal
+    /// distances, a candidate whose router has missed an update loses.
     fn rank(&self, now: Instant) -> impl Ord + use<> {
         let is_stale = self.expires.is_some_and(|at| at - now < LIFETIME / 2);
         (!self.is_own(), self.distance, is_stale)
@@ -90,7 +92,7 @@ impl Candidate {
 pub struct Row {
     /// Never empty, and the best comes first.
     candidates: ArrayVec<Candidate, MAX_CANDIDATES>,
-    /// Counts up with each new row, so that the earlier of two claims can be told.
+    /// Increases with each new row, which shows the earlier of two claims to a name.
     pub serial: u64,
 }
 
@@ -105,12 +107,12 @@ pub struct TableFull;
 
 pub struct Table<K> {
     rows: BTreeMap<K, Row>,
-    /// Each row's best link and neighbour. It is small enough for the processor's cache, so that
-    /// forwarding costs the same however many rows there are.
+    /// The link and neighbour of each row's best candidate, for forwarding. Unlike `rows`, this is
+    /// compact enough for the CPU cache, so forwarding does not slow down as the table grows.
     next_hops: KeyedMap<K, (LinkId, Option<Node>)>,
     serial: u64,
     next_sweep: Option<Instant>,
-    /// Each key whose best offer may have changed, with the one it had before.
+    /// Each key whose best candidate may have changed, with its previous best.
     pub(super) changes: Vec<(K, Option<Candidate>)>,
 }
 
@@ -141,7 +143,8 @@ impl<K: Ord + Hash + Copy> Table<K> {
         self.rows.range((start, Bound::Unbounded))
     }
 
-    /// Takes an offer in place of its maker's earlier one. An unreachable one only withdraws that.
+    /// Adds a candidate, replacing any earlier one from the same neighbour. If the new one is
+    /// unreachable, the earlier one is only removed.
     pub fn update(&mut self, now: Instant, key: K, candidate: Candidate) -> Result<(), TableFull> {
         let (before, is_usable) = (self.best(&key), candidate.distance.hops < UNREACHABLE);
         if before.is_none() {
@@ -170,7 +173,7 @@ impl<K: Ord + Hash + Copy> Table<K> {
             }
             (None, _) => {}
         }
-        // The sort is stable, so traffic does not swing between equal routers.
+        // The sort is stable, so that traffic does not flap between equally good routers.
         candidates.sort_by_key(|candidate| candidate.rank(now));
         if let Some(best) = candidates.first() {
             self.next_hops.insert(key, (best.link, best.from));
@@ -183,7 +186,7 @@ impl<K: Ord + Hash + Copy> Table<K> {
         Ok(())
     }
 
-    /// Makes the offers of `key` expire by `when`, unless they are made again.
+    /// Makes the learned candidates of `key` expire by `when`, unless they are advertised again.
     pub fn expire_by(&mut self, key: &K, when: Instant) {
         for candidate in self
             .rows
