@@ -4,21 +4,24 @@ use std::time::Duration;
 
 use super::time::Instant;
 
-/// A fixed-window rate limiter. A window lasts `SECONDS`, and starts with its first event.
+/// A fixed-window rate limiter. A window lasts `SECONDS` plus `MILLIS`, and starts with its first
+/// event.
 ///
 /// The limit is an argument of [`RateLimiter::take`] and not a field, to keep this small: every TCP
 /// connection has one.
 #[derive(Debug, Default)]
-pub struct RateLimiter<const SECONDS: u64 = 1> {
+pub struct RateLimiter<const SECONDS: u64 = 1, const MILLIS: u64 = 0> {
     window_start: Instant,
     /// The total of this window, including what was refused.
     requested: u32,
 }
 
-impl<const SECONDS: u64> RateLimiter<SECONDS> {
+impl<const SECONDS: u64, const MILLIS: u64> RateLimiter<SECONDS, MILLIS> {
+    const WINDOW: Duration = Duration::from_millis(1000 * SECONDS + MILLIS);
+
     /// Counts `amount`, and returns whether the window's total is still within `limit`.
     pub fn take(&mut self, now: Instant, amount: u32, limit: u32) -> bool {
-        if self.requested == 0 || now - self.window_start >= Duration::from_secs(SECONDS) {
+        if self.requested == 0 || now - self.window_start >= Self::WINDOW {
             (self.window_start, self.requested) = (now, 0);
         }
         self.requested = self.requested.saturating_add(amount);

@@ -1,23 +1,20 @@
 //! ICMP (RFC 792, RFC 1122 §3.2.2): echo, and errors in both directions.
 
-use std::time::Duration;
-
 use pnet_packet::icmp::destination_unreachable::IcmpCodes as Unreachable;
 use pnet_packet::icmp::time_exceeded::IcmpCodes as Exceeded;
 use pnet_packet::icmp::{IcmpCode, IcmpType, IcmpTypes};
 
 use super::routes::is_local;
 use super::{Datagram, ErrorReport, Inet, MIN_MTU};
-use crate::Instant;
 use crate::counters;
 use crate::link::Links;
 use crate::network::IcmpError;
 use crate::wire::icmp::{self, Message};
 use crate::wire::ipv4;
+use crate::{Instant, RateLimiter};
 
-/// How many errors may go out at once, and how often one more may after that.
-const ERROR_BURST: u32 = 50;
-const ERROR_INTERVAL: Duration = Duration::from_millis(10);
+/// The most errors to send in each half second.
+const ERROR_LIMIT: u32 = 50;
 
 /// An error quotes as much of the packet as fits in a datagram that every host must accept.
 const MAX_QUOTED: usize = MIN_MTU - ipv4::HEADER_LEN - icmp::HEADER_LEN;
@@ -47,20 +44,15 @@ pub(crate) enum UnreachableKind {
 
 #[derive(Default)]
 pub(crate) struct Icmp {
-    /// When the errors sent so far will have been paid for, at one each interval.
-    paid_until: Instant,
+    error_limiter: RateLimiter<0, 500>,
     pub counters: Counters,
 }
 
 impl Icmp {
     fn may_send_error(&mut self, now: Instant) -> bool {
-        let paid_until = self.paid_until.max(now) + ERROR_INTERVAL;
-        if paid_until - now > ERROR_INTERVAL * ERROR_BURST {
-            self.counters.rate_limited += 1;
-            return false;
-        }
-        self.paid_until = paid_until;
-        true
+        let is_allowed = self.error_limiter.take(now, 1, ERROR_LIMIT);
+        self.counters.rate_limited += u64::from(!is_allowed);
+        is_allowed
     }
 
     /// Processes an ICMP message. Replies to an echo request, and returns an error for the

@@ -154,8 +154,8 @@ fn errors_are_rate_limited() {
         (0..200).for_each(|_| beta.receives(IPV4, &udp_over_ip(ALPHA_IP, BETA_IP, b"")));
         beta.sent().len()
     };
-    assert_eq!([0, 100, 10_000].map(&mut errors_after), [50, 10, 50]);
-    assert_eq!(beta.counter("icmpOutRateLimitGlobal"), 600 - 110);
+    assert_eq!([0, 499, 1, 10_000].map(&mut errors_after), [50, 0, 50, 50]);
+    assert_eq!(beta.counter("icmpOutRateLimitGlobal"), 800 - 150);
 }
 
 #[test]
