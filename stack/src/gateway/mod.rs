@@ -207,7 +207,7 @@ impl State {
 
 /// The calls on a node's gateways.
 ///
-/// Their owner repeats three steps beside the stack's own: [`process_pending`](Self::admit), give them the
+/// Their owner repeats three steps beside the stack's own: [`process_pending`](Self::process_pending), give them the
 /// kernel's packets with [`receive`](Self::receive), and [`transmit`](Self::transmit).
 pub struct Gateways<'a> {
     pub(crate) state: &'a mut State,
