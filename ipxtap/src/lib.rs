@@ -11,10 +11,10 @@ mod gateway;
 mod host;
 mod keeper;
 mod links;
+mod parse;
 mod settings;
 mod sockets;
 mod state;
-mod values;
 
 pub use capture::CaptureWriter;
 pub use daemon::Daemon;

@@ -24,7 +24,7 @@ fn run(settings: Settings) -> anyhow::Result<()> {
     let stop = ipxtap::stop_signals()?;
     let signals = ipxtap::other_signals()?;
     ipxtap::raise_descriptor_limit();
-    let daemon = Daemon::start(settings)?.heed(signals)?;
+    let daemon = Daemon::start(settings)?.with_signals(signals)?;
     // Services that are ordered after this one must find the control socket.
     if let Err(error) = sd_notify::notify(&[sd_notify::NotifyState::Ready]) {
         log::warn!("cannot tell systemd that the node is ready: {error}; check NOTIFY_SOCKET");

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 /// Each crate's modules from the bottom up. One may name only those that come before it.
 const STACK: &str = "support wire link network endpoint tcp udp spx gateway stack";
 const DAEMON: &str = "
-    values host state context device capture links sockets gateway control keeper settings daemon";
+    parse host state context device capture links sockets gateway control keeper settings daemon";
 const CONTROL: &str = "
     codec address failure descriptor attachments setting status listing policy location passing
     key spec label header pair keeping network message session handover";

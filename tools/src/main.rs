@@ -1,29 +1,21 @@
 //! The `ipx` command. Each subcommand has a file of its own.
 #![forbid(unsafe_code)]
 
-mod capture;
+mod args;
 mod cat;
 mod demo;
+mod diagnostics;
 mod forward;
-mod interrupt;
 mod itot;
 mod manuals;
-mod node;
-mod ping;
-mod place;
-mod routes;
 mod run;
-mod seconds;
-mod services;
-mod sockets;
-mod status;
-mod table;
-mod well_known;
 
 use std::io;
 use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser};
+
+use crate::diagnostics::{capture, ping, routes, services, sockets, status};
 
 const EXAMPLES: &str = "\
 Examples:

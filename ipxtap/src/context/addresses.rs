@@ -12,7 +12,7 @@ use crate::state::StandIns;
 
 /// The form in which a socket's program expects addresses.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) enum View {
+pub(crate) enum AddressFormat {
     Native,
     Direct,
     Ipv4,
@@ -22,7 +22,7 @@ pub(crate) enum View {
     Mapped,
 }
 
-impl View {
+impl AddressFormat {
     /// The view of a program that wrote `address`.
     pub fn of(address: Address) -> Self {
         match address {
@@ -129,8 +129,8 @@ impl Addresses {
         Ok(scope.port(address.port()))
     }
 
-    pub fn lend(&mut self, address: IpxAddress, role: Role) -> Result<Ipv4Addr, Failure> {
-        self.stand_ins.lend(address, role).map_err(|error| {
+    pub fn lease(&mut self, address: IpxAddress, role: Role) -> Result<Ipv4Addr, Failure> {
+        self.stand_ins.lease(address, role).map_err(|error| {
             let message = format!("{address} gets no IPv4 stand-in: {error:#}");
             self.warnings.warn(format_args!("{message}"));
             Failure::new(libc::ENOBUFS, message)
@@ -138,24 +138,30 @@ impl Addresses {
     }
 
     /// `endpoint` as a program sees it, with a stand-in lent if it needs one.
-    pub fn present(
+    pub fn program_address(
         &mut self,
-        view: View,
+        format: AddressFormat,
         endpoint: Endpoint,
         role: Role,
     ) -> Result<Address, Failure> {
-        if let (View::Ipv4 | View::Mapped, Host::Ipx(address)) = (view, endpoint.host) {
-            self.lend(address, role)?;
+        if let (AddressFormat::Ipv4 | AddressFormat::Mapped, Host::Ipx(address)) =
+            (format, endpoint.host)
+        {
+            self.lease(address, role)?;
         }
-        Ok(self.present_if_lent(view, endpoint))
+        Ok(self.program_address_if_leased(format, endpoint))
     }
 
     /// The same, but it stays native if it needs a loan. A mere packet must not cost one.
-    pub fn present_if_lent(&mut self, view: View, endpoint: Endpoint) -> Address {
-        let ipv4 = match (view, endpoint.host) {
-            (View::Native, _) => None,
-            (View::Direct, _) => return Address::Direct(endpoint),
-            (View::Ipv6, Host::Ipx(address)) => {
+    pub fn program_address_if_leased(
+        &mut self,
+        format: AddressFormat,
+        endpoint: Endpoint,
+    ) -> Address {
+        let ipv4 = match (format, endpoint.host) {
+            (AddressFormat::Native, _) => None,
+            (AddressFormat::Direct, _) => return Address::Direct(endpoint),
+            (AddressFormat::Ipv6, Host::Ipx(address)) => {
                 return Address::Ip((ipv6_stand_in(address), endpoint.port).into());
             }
             (_, Host::Ipx(address)) => self.stand_ins.lent_to(address),
@@ -163,7 +169,9 @@ impl Addresses {
         };
         match ipv4 {
             None => Address::Native(endpoint),
-            Some(address) if view == View::Ipv4 => Address::Ip((address, endpoint.port).into()),
+            Some(address) if format == AddressFormat::Ipv4 => {
+                Address::Ip((address, endpoint.port).into())
+            }
             Some(address) => Address::Ip((address.to_ipv6_mapped(), endpoint.port).into()),
         }
     }

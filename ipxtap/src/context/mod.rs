@@ -17,7 +17,7 @@ use crate::host::descriptor_budget::{self, DescriptorBudget};
 use crate::host::warnings::Warnings;
 
 /// How long to wait before trying again what no event will announce, such as a free descriptor.
-pub(crate) const PAUSE: Duration = Duration::from_millis(100);
+pub(crate) const RETRY_DELAY: Duration = Duration::from_millis(100);
 
 pub(crate) struct Context {
     pub stack: Stack,
@@ -32,10 +32,10 @@ pub(crate) struct Context {
 
 impl Context {
     /// Fails if a socket's descriptor leaves the daemon too few others.
-    pub fn check_room_for(&mut self, socket: &impl AsRawFd) -> Result<(), Failure> {
+    pub fn check_descriptor_budget(&mut self, socket: &impl AsRawFd) -> Result<(), Failure> {
         (self
             .descriptor_budget
-            .check(self.now, socket, descriptor_budget::AFTER_SOCKET))
+            .check(self.now, socket, descriptor_budget::RESERVE_AFTER_SOCKET))
         .inspect_err(|failure| {
             self.warnings.warn(format_args!(
                 "callers must wait, and programs get no new socket: {failure}"

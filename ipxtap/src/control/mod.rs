@@ -26,9 +26,9 @@ use self::admission::Admission;
 pub(crate) use self::requests::Node;
 use self::socket_file::SocketFile;
 use crate::context::answer::{send_answer, send_outcome};
-use crate::context::registry::Watching;
-use crate::context::token::Watched;
-use crate::context::{Context, PAUSE};
+use crate::context::registry::RegistryExt;
+use crate::context::token::EventSource;
+use crate::context::{Context, RETRY_DELAY};
 use crate::host::descriptor_budget;
 use crate::sockets::Caller;
 
@@ -74,7 +74,7 @@ pub(crate) struct Control {
 impl Control {
     pub fn open(path: PathBuf, group: Option<Group>, registry: &Registry) -> anyhow::Result<Self> {
         let file = SocketFile::bind(path, group.as_ref())?;
-        registry.watch(&file.socket, Watched::ControlSocket)?;
+        registry.register_readable(&file.socket, EventSource::ControlSocket)?;
         Ok(Self {
             file,
             admission: Admission::new(group),
@@ -141,7 +141,7 @@ impl Control {
                 Err(error) => {
                     cx.warnings
                         .warn(format_args!("a program must wait: {error}"));
-                    self.next_accept = Some(cx.now + PAUSE);
+                    self.next_accept = Some(cx.now + RETRY_DELAY);
                     return;
                 }
             }
@@ -150,9 +150,11 @@ impl Control {
     }
 
     fn admit(&mut self, cx: &mut Context, socket: Socket) -> io::Result<()> {
-        let room = cx
-            .descriptor_budget
-            .check(cx.now, &socket, descriptor_budget::AFTER_SESSION);
+        let room = cx.descriptor_budget.check(
+            cx.now,
+            &socket,
+            descriptor_budget::RESERVE_AFTER_CONNECTION,
+        );
         // Two places log the two causes, so that refused users cannot hide a lack of descriptors.
         let room = room.inspect_err(|failure| cx.warnings.warn(format_args!("{failure}")));
         let user = room.and_then(|()| {
@@ -176,9 +178,9 @@ impl Control {
         user: u32,
         keeping: Keeping,
     ) -> io::Result<usize> {
-        let token = Watched::Session(self.sessions.vacant_key());
+        let token = EventSource::ControlConnection(self.sessions.vacant_key());
         cx.registry
-            .watch(&socket, token)
+            .register_readable(&socket, token)
             .inspect_err(|_| self.admission.leave(user))?;
         Ok(self.sessions.insert(Session {
             socket,
@@ -206,7 +208,7 @@ impl Control {
         }
         self.admission.leave(user);
         // Closing is not enough while a keeper has a copy.
-        node.cx.registry.unwatch(&socket);
+        node.cx.registry.deregister_fd(&socket);
         let _ = socket.shutdown(std::net::Shutdown::Both);
         if let Keeping::Keeper(id) = keeping {
             node.sockets.keepers.remove(user, id);

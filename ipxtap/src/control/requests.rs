@@ -31,7 +31,7 @@ impl Node<'_> {
     ) -> Outcome {
         let cx = &mut *self.cx;
         let reply = match request {
-            Request::Lend { address, role } => Reply::StandIn(cx.addresses.lend(address, role)?),
+            Request::Lend { address, role } => Reply::StandIn(cx.addresses.lease(address, role)?),
             Request::Identify { address } => {
                 let host = cx.addresses.host(address)?;
                 self.host(host.ok_or_else(|| {

@@ -6,7 +6,7 @@ use ipxcontrol::{Attachments, Failure, Open, Reply, Request, Use};
 
 use super::Node;
 use crate::context::answer::Outcome;
-use crate::gateway::Program;
+use crate::gateway::Liveness;
 use crate::sockets::Caller;
 
 impl Node<'_> {
@@ -23,8 +23,8 @@ impl Node<'_> {
                 "a gateway needs a lifeline: use `ipx run --netns`",
             )
         })?;
-        let program = Program {
-            lifeline: lifeline.into(),
+        let program = Liveness {
+            socket: lifeline.into(),
             process: take(Use::Process),
         };
         let keepers = &self.sockets.keepers;

@@ -19,8 +19,8 @@ use crate::Settings;
 use crate::capture::CaptureFile;
 use crate::context::Context;
 use crate::context::addresses::Addresses;
-use crate::context::registry::Watching;
-use crate::context::token::Watched;
+use crate::context::registry::RegistryExt;
+use crate::context::token::EventSource;
 use crate::control::names::Names;
 use crate::control::{Control, Node};
 use crate::gateway::{GatewayAddresses, Gateways};
@@ -127,17 +127,21 @@ impl Daemon {
     }
 
     /// Reloads the configuration whenever `signals` has a SIGHUP to read, and logs a SIGCONT.
-    pub fn heed(mut self, signals: SignalFd) -> anyhow::Result<Self> {
-        self.cx.registry.watch(&signals, Watched::Signals)?;
+    pub fn with_signals(mut self, signals: SignalFd) -> anyhow::Result<Self> {
+        self.cx
+            .registry
+            .register_readable(&signals, EventSource::Signals)?;
         self.signals = Some(signals);
         Ok(self)
     }
 
     /// Serves until `stop` becomes readable, and then stops cleanly.
     pub fn run(mut self, stop: BorrowedFd) -> anyhow::Result<()> {
-        self.cx.registry.watch(&stop, Watched::Stop)?;
+        self.cx
+            .registry
+            .register_readable(&stop, EventSource::Stop)?;
         while self.control.is_some() {
-            self.turn(None)?;
+            self.run_iteration(None)?;
         }
         log::info!("stopping");
         self.sockets.break_off(&mut self.cx, false);
@@ -167,13 +171,13 @@ impl Daemon {
     ) -> anyhow::Result<()> {
         let end = self.clock() + most;
         while unfinished(self) && self.clock() < end {
-            self.turn(Some(end))?;
+            self.run_iteration(Some(end))?;
         }
         Ok(())
     }
 
     /// Waits for something to do, though not past `limit`, and gives each part one turn.
-    fn turn(&mut self, limit: Option<Instant>) -> anyhow::Result<()> {
+    fn run_iteration(&mut self, limit: Option<Instant>) -> anyhow::Result<()> {
         let has_hung_up = self.wait(limit)?;
         self.cx.now = self.clock();
         (self.wall_clock).check(self.cx.now, || Instant::ZERO + self.started.elapsed());
@@ -245,8 +249,8 @@ impl Daemon {
         let (mut has_hung_up, mut has_resumed) = (false, false);
         for event in &self.events {
             match (event.token().into(), &mut self.control) {
-                (Watched::Stop, control) => *control = None,
-                (Watched::Signals, _) => {
+                (EventSource::Stop, control) => *control = None,
+                (EventSource::Signals, _) => {
                     for signal in self.signals.iter_mut().flatten() {
                         match signal.ssi_signo as i32 {
                             libc::SIGCONT => has_resumed = true,
@@ -254,13 +258,13 @@ impl Daemon {
                         }
                     }
                 }
-                (Watched::Link(index), _) => self.links.wake(index),
-                (Watched::Pair(index), _) => self.sockets.pair_event(index, event),
-                (Watched::Lease(index), _) => self.sockets.lease_event(index),
-                (Watched::Gateway(index), _) => self.gateways.wake(index),
-                (Watched::ControlSocket, Some(control)) => control.has_clients(),
-                (Watched::Session(index), Some(control)) => control.wake(index),
-                (Watched::ControlSocket | Watched::Session(_), None) => {}
+                (EventSource::Link(index), _) => self.links.wake(index),
+                (EventSource::Pair(index), _) => self.sockets.pair_event(index, event),
+                (EventSource::Lease(index), _) => self.sockets.lease_event(index),
+                (EventSource::Gateway(index), _) => self.gateways.wake(index),
+                (EventSource::ControlSocket, Some(control)) => control.has_clients(),
+                (EventSource::ControlConnection(index), Some(control)) => control.wake(index),
+                (EventSource::ControlSocket | EventSource::ControlConnection(_), None) => {}
             }
         }
         // systemd and `timeout` follow every SIGTERM with a SIGCONT.

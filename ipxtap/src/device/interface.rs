@@ -9,7 +9,7 @@ use nix::net::if_::{if_nameindex, if_nametoindex};
 use socket2::{Domain, Socket, Type};
 
 use super::Health;
-use crate::values::unknown;
+use crate::parse::unknown;
 
 /// From `linux/sockios.h`.
 const SIOCBRADDIF: libc::c_ulong = 0x89a2;

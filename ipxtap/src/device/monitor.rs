@@ -7,7 +7,7 @@ use mio::{Registry, Token};
 use nix::sys::socket::{NetlinkAddr, bind};
 use socket2::{Domain, Socket, Type};
 
-use crate::context::registry::Watching;
+use crate::context::registry::RegistryExt;
 
 pub(crate) struct Monitor(Socket);
 
@@ -19,7 +19,7 @@ impl Monitor {
             socket.as_raw_fd(),
             &NetlinkAddr::new(0, libc::RTMGRP_LINK as u32),
         )?;
-        registry.watch(&socket, token)?;
+        registry.register_readable(&socket, token)?;
         Ok(Self(socket))
     }
 

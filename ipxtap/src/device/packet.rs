@@ -10,7 +10,7 @@ use nix::errno::Errno;
 use socket2::{Domain, SockFilter, Socket, Type};
 
 use super::{Device, Interface};
-use crate::context::registry::Watching;
+use crate::context::registry::RegistryExt;
 
 /// Room for a burst of routing tables, or a few TCP windows.
 const RECEIVE_BUFFER: usize = 4 << 20;
@@ -153,7 +153,7 @@ impl Device for PacketSocket {
     }
 
     fn watch(&mut self, registry: &Registry, token: Token) -> io::Result<()> {
-        registry.watch_both_ways(&self.socket, token)
+        registry.register_read_write(&self.socket, token)
     }
 
     fn receive(&mut self, buffer: &mut [u8]) -> io::Result<usize> {

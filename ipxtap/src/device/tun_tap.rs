@@ -12,7 +12,7 @@ use tun_tap::{Iface, Mode};
 use super::bursts::Bursts;
 use super::interface::Interface;
 use super::{Device, Health};
-use crate::context::registry::Watching;
+use crate::context::registry::RegistryExt;
 
 pub(crate) struct TunTap {
     name: String,
@@ -123,7 +123,7 @@ impl Device for TunTap {
 
     fn watch(&mut self, registry: &Registry, token: Token) -> io::Result<()> {
         // A write never waits: the kernel passes the frame on at once, or drops it.
-        registry.watch(&self.frames.device, token)
+        registry.register_readable(&self.frames.device, token)
     }
 
     fn wake(&mut self) {

@@ -7,7 +7,7 @@ use ipxstack::address::{Host, IpxAddress};
 use ipxstack::gateway::{Advertised, Answer, Directory};
 use ipxstack::{Instant, RateLimiter};
 
-use crate::context::addresses::{Addresses, View};
+use crate::context::addresses::{AddressFormat, Addresses};
 
 /// Each new stand-in is a write to disk, so a crowd of callers must not hold the loop.
 const LOANS_PER_SECOND: u32 = 100;
@@ -33,11 +33,11 @@ impl Directory for NodeDirectory<'_> {
     fn stand_in(&mut self, caller: IpxAddress) -> Option<Ipv4Addr> {
         let seen = self
             .addresses
-            .present_if_lent(View::Ipv4, Host::Ipx(caller).port(0));
+            .program_address_if_leased(AddressFormat::Ipv4, Host::Ipx(caller).port(0));
         if matches!(seen, Address::Native(_)) && !self.loans.take(self.now, 1, LOANS_PER_SECOND) {
             return None;
         }
-        self.addresses.lend(caller, Role::Caller).ok()
+        self.addresses.lease(caller, Role::Caller).ok()
     }
 
     fn answer(&mut self, query: &[u8], advertised: Advertised, may_wait: bool) -> Answer {

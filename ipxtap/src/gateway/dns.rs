@@ -70,7 +70,7 @@ impl NodeDirectory<'_> {
         };
         Ok(match question.query_type() {
             RecordType::A => {
-                let stand_in = self.addresses.lend(node, Role::Callee);
+                let stand_in = self.addresses.lease(node, Role::Callee);
                 Some(RData::A(stand_in.or(Err(ResponseCode::ServFail))?.into()))
             }
             RecordType::AAAA => Some(RData::AAAA(ipv6_stand_in(node).into())),

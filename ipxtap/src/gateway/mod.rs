@@ -2,7 +2,7 @@
 
 mod directory;
 mod dns;
-mod lifeline;
+mod liveness;
 mod setup;
 mod tunnel;
 
@@ -17,11 +17,11 @@ use slab::Slab;
 
 use self::directory::NodeDirectory;
 pub(crate) use self::directory::Resolve;
-pub(crate) use self::lifeline::Program;
+pub(crate) use self::liveness::Liveness;
 pub use self::setup::{GatewayAddresses, bring_up_loopback, open_gateway_device};
 use self::tunnel::Tunnel;
 use crate::context::Context;
-use crate::context::token::Watched;
+use crate::context::token::EventSource;
 use crate::sockets::{Caller, Keepers};
 
 /// How many packets one device may bring before the others get their turn. A link's queue holds them.
@@ -44,7 +44,7 @@ struct Gateway {
 enum Owner {
     /// It is `--gateway`, and lasts as long as the daemon.
     Daemon,
-    Program(Program),
+    Program(Liveness),
     /// The program has ended, and this many batches are left for the packets that it sent last.
     Leaving(usize),
     Gone,
@@ -93,7 +93,7 @@ impl Gateways {
         keepers: &Keepers,
         caller: Caller,
         device: Option<OwnedFd>,
-        program: Program,
+        program: Liveness,
         published: Vec<u16>,
     ) -> Result<(), Failure> {
         let held = self
@@ -117,7 +117,7 @@ impl Gateways {
             ..
         } = self.insert(cx, config, tunnel, Owner::Program(program))?
         {
-            let attachments = Attachments::of(Use::Lifeline, program.lifeline.as_fd())
+            let attachments = Attachments::of(Use::Lifeline, program.socket.as_fd())
                 .with(Use::Device, Some(tunnel.as_fd()))
                 .with(Use::Process, program.process.as_ref().map(AsFd::as_fd));
             keepers.entrust(cx, caller, Purpose::Gateway { published }, &attachments);
@@ -145,7 +145,7 @@ impl Gateways {
     ) -> Result<&Gateway, Failure> {
         let (user, token) = (
             config.user,
-            Watched::Gateway(self.gateways.vacant_key()).into(),
+            EventSource::Gateway(self.gateways.vacant_key()).into(),
         );
         tunnel.watch(&cx.registry, token)?;
         let watched = match &mut owner {

@@ -9,7 +9,7 @@ use nix::fcntl::{FcntlArg, OFlag, fcntl};
 use nix::sys::stat::{fstat, makedev};
 use rustix::io::{Errno, ReadWriteFlags, preadv2, pwritev2};
 
-use crate::context::registry::Watching;
+use crate::context::registry::RegistryExt;
 
 /// `/dev/net/tun`.
 const TUN_DEVICE: libc::dev_t = makedev(10, 200);
@@ -44,12 +44,12 @@ impl Tunnel {
     }
 
     pub fn watch(&self, registry: &Registry, token: Token) -> io::Result<()> {
-        registry.watch(&self.device, token)
+        registry.register_readable(&self.device, token)
     }
 
     /// Closing is not enough while there is a copy.
     pub fn unwatch(&self, registry: &Registry) {
-        registry.unwatch(&self.device);
+        registry.deregister_fd(&self.device);
     }
 
     pub fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {

@@ -14,10 +14,10 @@ use nix::sys::resource::{Resource, getrlimit};
 const VALIDITY: Duration = Duration::from_millis(100);
 
 /// How many a program's socket must leave.
-pub(crate) const AFTER_SOCKET: u64 = 16;
+pub(crate) const RESERVE_AFTER_SOCKET: u64 = 16;
 
 /// Fewer, so that `ipx sockets` can still show who has the rest.
-pub(crate) const AFTER_SESSION: u64 = 8;
+pub(crate) const RESERVE_AFTER_CONNECTION: u64 = 8;
 
 /// The daemon's limit on descriptors. It is read again often, since `prlimit` is the remedy that
 /// needs no restart, but not for a socket that merely takes the place of another.

@@ -12,14 +12,17 @@ use ipxstack::{Instant, Stack};
 use mio::{Registry, Token};
 
 use super::report::Reporter;
-use crate::context::token::Watched;
+use crate::context::token::EventSource;
+
+/// How many frames one device may deliver before everything else gets its turn.
+pub(crate) const BATCH: usize = 64;
 
 /// How many descriptors one driver can tell apart.
 pub(super) const PARTS: usize = 1 << 20;
 
 /// One `--link` whose settings are sound, before anything is opened. Two that print alike
 /// with `Debug` mean the same.
-pub(crate) trait Plan: Debug + Send + Sync {
+pub(crate) trait DriverConfig: Debug + Send + Sync {
     /// Opens it. An error stops the start or the reload, so a remote end that is not there yet must
     /// not be one. Add links to the stack last, when nothing can fail any more.
     fn open(&self, io: &mut Io, node: &NodeSettings) -> anyhow::Result<Box<dyn Driver>>;
@@ -99,7 +102,7 @@ pub(crate) struct Io<'a> {
 impl Io<'_> {
     /// The token for one of the driver's descriptors.
     pub fn token(&self, part: usize) -> Token {
-        Watched::Link(self.index * PARTS + part % PARTS).into()
+        EventSource::Link(self.index * PARTS + part % PARTS).into()
     }
 
     /// Removes a link from the stack, after its last notices and packets have been recorded.
@@ -119,7 +122,7 @@ impl Io<'_> {
     }
 
     /// The same for an ordinary event.
-    pub fn inform(&mut self, text: impl AsRef<str>) {
+    pub fn info(&mut self, text: impl AsRef<str>) {
         self.reporter.log(log::Level::Info, text.as_ref());
     }
 }

@@ -8,8 +8,8 @@ use std::{io, thread};
 
 use mio::{Registry, Token};
 
-use super::place::Place;
-use crate::context::registry::Watching;
+use crate::context::registry::RegistryExt;
+use crate::parse::HostPort;
 
 /// A thread outlives a lookup that is given up, so callers of a switch could pile them up.
 const MAX_LOOKUPS: usize = 256;
@@ -25,13 +25,13 @@ pub(crate) struct Lookup {
 
 impl Lookup {
     /// The loop is woken with `token` when the answer is there.
-    pub fn start(place: Place, registry: &Registry, token: Token) -> io::Result<Self> {
+    pub fn start(place: HostPort, registry: &Registry, token: Token) -> io::Result<Self> {
         let running = Arc::clone(&RUNNING);
         if Arc::strong_count(&running) - 1 > MAX_LOOKUPS {
             return Err(io::Error::other("too many names are being looked up"));
         }
         let (signal, far_end) = UnixStream::pair()?;
-        registry.watch(&signal, token)?;
+        registry.register_readable(&signal, token)?;
         let (sender, answer) = sync_channel(1);
         thread::Builder::new().spawn(move || {
             _ = sender.send(place.resolve());

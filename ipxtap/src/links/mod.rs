@@ -4,7 +4,6 @@ mod dosbox;
 mod driver;
 mod local;
 mod lookup;
-mod place;
 mod reload;
 mod report;
 mod settings;
@@ -19,16 +18,14 @@ use ipxstack::{Instant, Stack};
 use slab::Slab;
 
 use self::driver::PARTS;
-pub(crate) use self::driver::{Driver, Io, NodeSettings, Plan};
-use self::report::{LinkLog, Reporter, device_status, link_status};
+pub(crate) use self::driver::{BATCH, Driver, DriverConfig, Io, NodeSettings};
+pub(crate) use self::report::link_status;
+use self::report::{LinkLog, Reporter};
 pub use self::settings::LinkSettings;
 pub(crate) use self::settings::help;
-use self::spec::{Kind, Mistake, Spec};
+pub(crate) use self::spec::{Kind, SettingError, Spec};
 use crate::capture::Capture;
 use crate::context::Context;
-
-/// How many frames one device may deliver before everything else gets its turn.
-pub(crate) const BATCH: usize = 64;
 
 struct Link {
     settings: LinkSettings,
@@ -56,7 +53,7 @@ impl Links {
         let mut log = LinkLog::new(settings.to_string());
         let mut io = io(cx, self.links.vacant_key(), &mut log, &mut self.capture);
         let driver = settings
-            .plan
+            .config
             .open(&mut io, &self.node)
             .map_err(|error| settings.blame(error))?;
         Ok(self.links.insert(Link {

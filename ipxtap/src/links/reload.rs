@@ -57,7 +57,7 @@ impl Links {
     ) -> anyhow::Result<()> {
         for settings in &new {
             settings
-                .plan
+                .config
                 .check()
                 .map_err(|error| settings.blame(error))?;
         }

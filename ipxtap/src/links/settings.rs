@@ -6,10 +6,10 @@ use std::sync::Arc;
 
 use ipxstack::address::{NetworkNumber, Node};
 
-use super::local::{self, LocalPlan};
-use super::{Kind, Mistake, Plan, Spec, dosbox, wan};
+use super::local::{self, LocalConfig};
+use super::{DriverConfig, Kind, SettingError, Spec, dosbox, wan};
 use crate::device::Cable;
-use crate::values::{plain, unknown};
+use crate::parse::{normalize, unknown};
 
 const COMMON_KEYS: &str = "\
 Keys that several kinds take:
@@ -44,7 +44,7 @@ pub struct LinkSettings {
     pub(crate) target: String,
     /// Its file and line.
     origin: Option<String>,
-    pub(crate) plan: Arc<dyn Plan>,
+    pub(crate) config: Arc<dyn DriverConfig>,
 }
 
 impl LinkSettings {
@@ -54,23 +54,29 @@ impl LinkSettings {
             kind: "cable",
             target: "in-process".into(),
             origin: None,
-            plan: Arc::new(LocalPlan::cable(end, network, node)),
+            config: Arc::new(LocalConfig::cable(end, network, node)),
         }
     }
 
-    pub(crate) fn new(kind: &str, target: &str, keys: &[(&str, &str)]) -> Result<Self, Mistake> {
-        let kind = kinds().find(|it| it.name == plain(kind)).ok_or_else(|| {
-            let names: Vec<_> = kinds().map(|kind| kind.name).collect();
-            Mistake::in_key("kind", unknown("kind of link", kind, &names))
-        })?;
+    pub(crate) fn new(
+        kind: &str,
+        target: &str,
+        keys: &[(&str, &str)],
+    ) -> Result<Self, SettingError> {
+        let kind = kinds()
+            .find(|it| it.name == normalize(kind))
+            .ok_or_else(|| {
+                let names: Vec<_> = kinds().map(|kind| kind.name).collect();
+                SettingError::in_key("kind", unknown("kind of link", kind, &names))
+            })?;
         let mut spec = Spec {
             target: target.trim().into(),
             keys: Vec::new(),
         };
         for &(written, value) in keys {
-            let key = plain(written);
+            let key = normalize(written);
             if !kind.keys.contains(&key.as_str()) {
-                return Err(Mistake::in_key(
+                return Err(SettingError::in_key(
                     &key,
                     unknown("key", written.trim(), kind.keys),
                 ));
@@ -80,7 +86,7 @@ impl LinkSettings {
         Ok(Self {
             kind: kind.name,
             origin: None,
-            plan: (kind.plan)(&spec)?.into(),
+            config: (kind.parse)(&spec)?.into(),
             target: spec.target,
         })
     }
@@ -104,7 +110,7 @@ impl LinkSettings {
 impl PartialEq for LinkSettings {
     fn eq(&self, other: &Self) -> bool {
         // Two spellings of one value must not make a reload reopen the link.
-        let meaning = |link: &Self| format!("{:?}", link.plan);
+        let meaning = |link: &Self| format!("{:?}", link.config);
         (self.kind, &self.target) == (other.kind, &other.target) && meaning(self) == meaning(other)
     }
 }
@@ -141,7 +147,7 @@ mod tests {
         let text = "TAP:tap0, Network=0x2A, node=02:00:00:00:00:01, mtu=576, frame=Ethernet_II,";
         let link: LinkSettings = text.parse().unwrap();
         assert_eq!(link.to_string(), "tap:tap0");
-        assert_eq!(link.plan.network(), Some(NetworkNumber(0x2a)));
+        assert_eq!(link.config.network(), Some(NetworkNumber(0x2a)));
     }
 
     #[test]

@@ -1,6 +1,6 @@
 //! A link as it was written, for its kind to read.
 
-use super::Plan;
+use super::DriverConfig;
 
 /// A kind of link.
 pub(crate) struct Kind {
@@ -9,17 +9,17 @@ pub(crate) struct Kind {
     pub keys: &'static [&'static str],
     /// Its lines in `--help`: how it is written, and then what it does.
     pub help: &'static str,
-    pub plan: fn(&Spec) -> Result<Box<dyn Plan>, Mistake>,
+    pub parse: fn(&Spec) -> Result<Box<dyn DriverConfig>, SettingError>,
 }
 
 /// What is wrong with a link's settings, and the key whose line to point at.
 #[derive(Debug)]
-pub(crate) struct Mistake {
+pub(crate) struct SettingError {
     pub key: Option<String>,
     pub text: String,
 }
 
-impl Mistake {
+impl SettingError {
     pub fn in_key(key: &str, text: impl Into<String>) -> Self {
         Self {
             key: Some(key.into()),
@@ -28,7 +28,7 @@ impl Mistake {
     }
 }
 
-impl<T: Into<String>> From<T> for Mistake {
+impl<T: Into<String>> From<T> for SettingError {
     fn from(text: T) -> Self {
         Self {
             key: None,
@@ -44,8 +44,8 @@ pub(crate) struct Spec {
 }
 
 impl Spec {
-    pub fn target<T>(&self, parse: impl Fn(&str) -> Result<T, String>) -> Result<T, Mistake> {
-        parse(&self.target).map_err(|text| Mistake::in_key("target", text))
+    pub fn target<T>(&self, parse: impl Fn(&str) -> Result<T, String>) -> Result<T, SettingError> {
+        parse(&self.target).map_err(|text| SettingError::in_key("target", text))
     }
 
     /// The value of a key that may be given once.
@@ -53,11 +53,11 @@ impl Spec {
         &self,
         key: &str,
         parse: impl Fn(&str) -> Result<T, String>,
-    ) -> Result<Option<T>, Mistake> {
+    ) -> Result<Option<T>, SettingError> {
         let mut values = self.all(key, parse)?;
         match values.len() {
             0 | 1 => Ok(values.pop()),
-            _ => Err(Mistake::in_key(
+            _ => Err(SettingError::in_key(
                 key,
                 format!("{key}= is given twice: keep one"),
             )),
@@ -69,11 +69,11 @@ impl Spec {
         &self,
         key: &str,
         parse: impl Fn(&str) -> Result<T, String>,
-    ) -> Result<Vec<T>, Mistake> {
+    ) -> Result<Vec<T>, SettingError> {
         let given = self.keys.iter().filter(|(name, _)| name == key);
         given
             .map(|(_, value)| {
-                parse(value).map_err(|text| Mistake::in_key(key, format!("{key}: {text}")))
+                parse(value).map_err(|text| SettingError::in_key(key, format!("{key}: {text}")))
             })
             .collect()
     }

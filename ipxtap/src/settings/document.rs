@@ -10,7 +10,7 @@ use anyhow::{Context, anyhow, ensure};
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
-use crate::values::plain;
+use crate::parse::normalize;
 
 const MAX_LEN: u64 = 16 << 20;
 
@@ -133,7 +133,7 @@ impl Document {
         match entry.value.get_ref() {
             DeValue::String(text) => Ok(text.trim().into()),
             DeValue::Array(_) | DeValue::Table(_) => Err(self.error(entry.at, format!("{key} takes one value"))),
-            DeValue::Integer(_) | DeValue::Float(_) if HEX_KEYS.contains(&&*plain(key)) => Err(self.error(
+            DeValue::Integer(_) | DeValue::Float(_) if HEX_KEYS.contains(&&*normalize(key)) => Err(self.error(
                 entry.at,
                 format!("a bare number could be hex or decimal: put the hex digits in quotes, as in {key} = \"{written}\""),
             )),

@@ -18,7 +18,7 @@ use nix::unistd::{Group, geteuid};
 
 use self::document::Document;
 use crate::links::{self, LinkSettings};
-use crate::values;
+use crate::parse;
 
 const EXAMPLES: &str = "\
 Examples:
@@ -47,7 +47,7 @@ pub struct Settings {
     pub config: Option<PathBuf>,
 
     /// The node's host name, which it advertises by SAP
-    #[arg(long, value_parser = values::name)]
+    #[arg(long, value_parser = parse::name)]
     pub name: Option<String>,
 
     /// The control socket [default: $IPX_CONTROL, else ipxtap/control under /run for root and $XDG_RUNTIME_DIR for others]
@@ -59,31 +59,31 @@ pub struct Settings {
     pub state: Option<PathBuf>,
 
     /// Who may use the node besides root and the daemon's own user [default: nobody else]
-    #[arg(long, value_parser = values::group)]
+    #[arg(long, value_parser = parse::group)]
     pub group: Option<Group>,
 
     /// The largest packet to another network [default: 576]
-    #[arg(long, value_name = "N", value_parser = values::mtu)]
+    #[arg(long, value_name = "N", value_parser = parse::mtu)]
     pub path_mtu: Option<usize>,
 
     /// Makes the node a router, with the address NET.000000000001
-    #[arg(long, value_name = "NET", value_parser = values::numbered_network)]
+    #[arg(long, value_name = "NET", value_parser = parse::numbered_network)]
     pub internal_network: Option<NetworkNumber>,
 
     /// The network numbers that IPXWAN may give to links
-    #[arg(long, value_name = "FIRST-LAST", value_parser = values::network_range)]
+    #[arg(long, value_name = "FIRST-LAST", value_parser = parse::network_range)]
     pub wan_pool: Option<RangeInclusive<NetworkNumber>>,
 
     /// The IPv4 addresses that stand for IPX nodes, to programs that know only IP [default: 198.18.0.0/15]
-    #[arg(long, value_name = "ADDRESS/PREFIX", value_parser = values::pool)]
+    #[arg(long, value_name = "ADDRESS/PREFIX", value_parser = parse::pool)]
     pub stand_in_pool: Option<Ipv4Net>,
 
     /// Gives the kernel's IP stack a way onto IPX, through this TUN device
-    #[arg(long, value_name = "TUN", value_parser = values::device)]
+    #[arg(long, value_name = "TUN", value_parser = parse::device)]
     pub gateway: Option<String>,
 
     /// Lets IPX peers reach this port at the gateway's own address; repeat the flag for more
-    #[arg(long, value_name = "PORT", requires = "gateway-or-config", value_parser = values::port)]
+    #[arg(long, value_name = "PORT", requires = "gateway-or-config", value_parser = parse::port)]
     pub publish: Vec<u16>,
 
     /// Writes what the node sends and receives to a capture file
@@ -128,13 +128,13 @@ impl Settings {
         let (pool, mut networks) = (self.stand_in_pool(), HashSet::new());
         for (index, link) in self.links.iter().enumerate() {
             let (network, subnet) = (
-                link.plan.network(),
-                link.plan.ipv4().map(|ipv4| ipv4.trunc()),
+                link.config.network(),
+                link.config.ipv4().map(|ipv4| ipv4.trunc()),
             );
             let mistake = match (network, subnet) {
                 _ if self.links[..index].iter().any(|other| {
                     other.to_string() == link.to_string()
-                        && !(other.plan.framings() & link.plan.framings()).is_empty()
+                        && !(other.config.framings() & link.config.framings()).is_empty()
                 }) =>
                 {
                     anyhow!(
@@ -173,7 +173,7 @@ impl Settings {
     pub(crate) fn subnets(&self) -> Vec<Ipv4Net> {
         self.links
             .iter()
-            .filter_map(|link| Some(link.plan.ipv4()?.trunc()))
+            .filter_map(|link| Some(link.config.ipv4()?.trunc()))
             .collect()
     }
 

@@ -14,7 +14,7 @@ use super::sentinel::Sentinel;
 use super::spx::SpxStream;
 use super::stream::Stream;
 use super::{Body, Context, Sockets};
-use crate::context::addresses::View;
+use crate::context::addresses::AddressFormat;
 
 impl Sockets {
     /// After an error the listener at `index` keeps the connection, to try again.
@@ -54,7 +54,7 @@ impl Sockets {
             self.entries.vacant_key(),
             label.key,
         );
-        cx.check_room_for(&pair.socket)?;
+        cx.check_descriptor_budget(&pair.socket)?;
         let options = self.entries[index].options.clone();
         let body = match accepted {
             Accepted::Tcp(id) => {
@@ -100,16 +100,21 @@ fn names_for_listener(cx: &mut Context, id: StreamId, listener: Local) -> Option
         return None;
     }
     let mut names = |view| {
-        let remote = cx.addresses.present(view, flow.remote, Role::Caller).ok()?;
+        let remote = cx
+            .addresses
+            .program_address(view, flow.remote, Role::Caller)
+            .ok()?;
         Some([
-            cx.addresses.present(view, flow.local, Role::Callee).ok()?,
+            cx.addresses
+                .program_address(view, flow.local, Role::Callee)
+                .ok()?,
             remote,
         ])
     };
-    match (View::of_local(listener), listener) {
+    match (AddressFormat::of_local(listener), listener) {
         // IPv6 stand-ins never run out, and a wildcard can show either kind.
-        (View::Mapped, Local::Ip { address, .. }) if address.ip().is_unspecified() => {
-            names(View::Mapped).or_else(|| names(View::Ipv6))
+        (AddressFormat::Mapped, Local::Ip { address, .. }) if address.ip().is_unspecified() => {
+            names(AddressFormat::Mapped).or_else(|| names(AddressFormat::Ipv6))
         }
         (view, _) => names(view),
     }

@@ -11,8 +11,8 @@ use slab::Slab;
 use super::accounts::{Holding, Port};
 use super::counterpart::{self, Counterpart};
 use super::{BATCH, Caller, Context, Sockets};
-use crate::context::registry::Watching;
-use crate::context::token::Watched;
+use crate::context::registry::RegistryExt;
+use crate::context::token::EventSource;
 
 /// The pause between looks at the sockets that have no lease doubles, within these bounds. Most
 /// close at once: their process was ending.
@@ -114,8 +114,11 @@ impl Sockets {
     ) {
         let table = &mut self.counterparts;
         let index = table.records.vacant_key();
-        let is_watched = (counterpart.lease())
-            .is_some_and(|lease| cx.registry.watch(&lease, Watched::Lease(index)).is_ok());
+        let is_watched = (counterpart.lease()).is_some_and(|lease| {
+            cx.registry
+                .register_readable(&lease, EventSource::Lease(index))
+                .is_ok()
+        });
         table.by_id.insert(counterpart.id, index);
         table.by_key.insert(key, index);
         table.records.insert(Record {
@@ -232,7 +235,7 @@ impl Sockets {
         table.unleased.remove(&index);
         // Closing is not enough while a keeper has a copy.
         if let Some(lease) = record.counterpart.lease() {
-            cx.registry.unwatch(&lease);
+            cx.registry.deregister_fd(&lease);
         }
         if let Some(holding) = record.holding {
             self.accounts.close(&holding);

@@ -14,7 +14,7 @@ use super::datagram_id::DatagramId;
 use super::failure::failure;
 use super::pair::Pair;
 use super::{BATCH, Context, Next};
-use crate::context::addresses::{Addresses, View};
+use crate::context::addresses::{AddressFormat, Addresses};
 
 /// Past it, the host that was sent to longest ago is no longer heard, or shown as it was written.
 const MAX_ASKED: usize = 1024;
@@ -39,7 +39,7 @@ pub(super) struct Datagram {
     destination: Option<Address>,
     pub local: Local,
     pub binding: Binding,
-    view: View,
+    view: AddressFormat,
     /// On a port that is not published, the hosts that the socket has sent to and so hears from.
     asked: Option<Box<LruCache<Host, ()>>>,
     /// The hosts that a dual-stack socket last sent to by their IPv6 stand-in.
@@ -67,7 +67,7 @@ impl Datagram {
             destination: None,
             local: local.with_port(binding.port),
             binding,
-            view: View::of_local(local),
+            view: AddressFormat::of_local(local),
             asked: (!is_published).then(|| Box::new(LruCache::new(MAX_ASKED))),
             written_as_ipv6: None,
             is_shared,
@@ -131,19 +131,19 @@ impl Datagram {
             _ if !is_heard => return true,
             _ if is_v6_only && flow.remote.host.family() == Family::Inet => return true,
             Some(peer) if peer.endpoint == flow.remote => peer.written,
-            _ => addresses.present_if_lent(view, flow.remote),
+            _ => addresses.program_address_if_leased(view, flow.remote),
         };
         let header = Header {
-            local: Some(addresses.present_if_lent(view, flow.local)),
+            local: Some(addresses.program_address_if_leased(view, flow.local)),
             packet_type,
             ..Header::with_remote(remote)
         };
         pair.send([&header.to_bytes(pair.key), data]).is_ok()
     }
 
-    fn view_of(&self, host: Host) -> View {
+    fn view_of(&self, host: Host) -> AddressFormat {
         match &self.written_as_ipv6 {
-            Some(hosts) if hosts.contains_key(&host) => View::Ipv6,
+            Some(hosts) if hosts.contains_key(&host) => AddressFormat::Ipv6,
             _ => self.view,
         }
     }
@@ -228,8 +228,8 @@ impl Datagram {
             asked.insert(endpoint.host, ());
         }
         // A dual-stack socket can write a node in two ways, and expects the answer in the one it used.
-        match (self.view, View::of(remote)) {
-            (View::Mapped, View::Ipv6) => {
+        match (self.view, AddressFormat::of(remote)) {
+            (AddressFormat::Mapped, AddressFormat::Ipv6) => {
                 let new = || Box::new(LruCache::new(MAX_ASKED));
                 self.written_as_ipv6
                     .get_or_insert_with(new)
@@ -273,7 +273,7 @@ impl Datagram {
         };
         let local = cx.stack.udp().flow(id)?.local;
         cx.addresses
-            .present(View::of(peer.written), local, Role::Callee)
+            .program_address(AddressFormat::of(peer.written), local, Role::Callee)
             .ok()
     }
 }

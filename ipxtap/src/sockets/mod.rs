@@ -41,7 +41,7 @@ use self::listener::Listener;
 use self::listener_id::{Accepted, ListenerId};
 pub(crate) use self::options::Options;
 use self::pair::Pair;
-use crate::context::{Context, PAUSE};
+use crate::context::{Context, RETRY_DELAY};
 
 /// How many datagrams or connections one socket may move before the others get their turn.
 const BATCH: usize = 64;
@@ -55,7 +55,7 @@ enum Next {
     Turn,
     /// Another turn, once a link has room.
     Room,
-    /// Another turn after a [`PAUSE`].
+    /// Another turn after a [`RETRY_DELAY`].
     Pause,
     /// A pair for this connection, and then another turn.
     Adopt(Accepted),
@@ -200,7 +200,7 @@ impl Sockets {
 
     fn pause(&mut self, cx: &Context, index: usize) {
         self.paused.insert(index);
-        self.pause_ends.get_or_insert(cx.now + PAUSE);
+        self.pause_ends.get_or_insert(cx.now + RETRY_DELAY);
     }
 
     /// Serves a socket whose pair is being watched, and returns its index.

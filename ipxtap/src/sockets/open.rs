@@ -63,7 +63,7 @@ impl Sockets {
             return Err(Failure::new(libc::EINVAL, "another socket has that key"));
         }
         self.accounts.check_quota(caller)?;
-        cx.check_room_for(&pair.socket)?;
+        cx.check_descriptor_budget(&pair.socket)?;
         let options = Options::new(&open.settings)?;
         let counterpart = match attachments.get(Use::WeakReference) {
             Some(_) => self

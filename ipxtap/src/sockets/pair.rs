@@ -10,8 +10,8 @@ use mio::{Interest, Registry};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use socket2::{Domain, Socket, Type};
 
-use crate::context::registry::Watching;
-use crate::context::token::{KIND_BITS, Watched};
+use crate::context::registry::RegistryExt;
+use crate::context::token::{EventSource, KIND_BITS};
 
 /// Every write on a socket that a program can affect takes these.
 const NO_WAIT: i32 = libc::MSG_DONTWAIT | libc::MSG_NOSIGNAL;
@@ -75,7 +75,7 @@ impl Pair {
     pub fn watch(&self, registry: &Registry) -> io::Result<()> {
         registry.register(
             &mut SourceFd(&self.socket.as_raw_fd()),
-            Watched::Pair(self.tag()).into(),
+            EventSource::Pair(self.tag()).into(),
             INPUT,
         )
     }
@@ -124,7 +124,7 @@ impl Pair {
 
     /// Closing is not enough while a keeper has a copy.
     pub fn unwatch(&self, registry: &Registry) {
-        registry.unwatch(&self.socket);
+        registry.deregister_fd(&self.socket);
     }
 
     pub fn note(&mut self, event: &Event) {
@@ -201,7 +201,7 @@ impl Pair {
             (true, false) => INPUT,
             _ => return Ok(()),
         };
-        let token = Watched::Pair(self.tag()).into();
+        let token = EventSource::Pair(self.tag()).into();
         registry.reregister(&mut SourceFd(&self.socket.as_raw_fd()), token, interest)
     }
 }

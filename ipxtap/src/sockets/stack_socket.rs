@@ -14,7 +14,7 @@ use super::options::Options;
 use super::spx::SpxStream;
 use super::stream::Stream;
 use super::{Body, Caller, Context, Sockets};
-use crate::context::addresses::View;
+use crate::context::addresses::AddressFormat;
 
 /// A whole batch of handshakes can finish before any is accepted, and Python asks for only 5.
 const MIN_BACKLOG: usize = 128;
@@ -83,7 +83,7 @@ impl Sockets {
         let source = flow
             .and_then(|flow| {
                 cx.addresses
-                    .present(View::of(remote), flow.local, Role::Callee)
+                    .program_address(AddressFormat::of(remote), flow.local, Role::Callee)
             })
             .inspect_err(|_| cx.stack.tcp().abort(id))?;
         Ok(Stream::outgoing(id, local, [source, remote], plug))

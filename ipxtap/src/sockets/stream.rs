@@ -11,7 +11,7 @@ use super::failure::errno;
 use super::options::Options;
 use super::pair::Pair;
 use super::sentinel::{self, Sentinel};
-use super::{Context, Next, PAUSE};
+use super::{Context, Next, RETRY_DELAY};
 
 /// Up to this, copying a write twice costs less than the system call that would avoid it.
 const SHORT_WRITE: usize = 4096;
@@ -265,7 +265,7 @@ impl Stream {
         } else if may_be_writing {
             // A write that is blocked halfway would swallow the reset and return a short count, and
             // the next read would find an end-of-file. So it gets time to fail by the shutdown first.
-            self.phase = Phase::Closing(cx.now + PAUSE);
+            self.phase = Phase::Closing(cx.now + RETRY_DELAY);
             return Next::Pause;
         }
         Next::Remove

@@ -62,7 +62,7 @@ pub struct Cat {
     family: Option<Family>,
 
     /// With -u, how long to wait for more answers after the end of stdin
-    #[arg(short, long, value_name = "SECONDS", default_value = "1", requires = "udp", conflicts_with = "listen", value_parser = crate::seconds::any)]
+    #[arg(short, long, value_name = "SECONDS", default_value = "1", requires = "udp", conflicts_with = "listen", value_parser = crate::args::seconds::any)]
     wait: Duration,
 
     /// Says on stderr where it listens and who has connected

@@ -3,7 +3,7 @@
 mod tcp;
 mod udp;
 
-use crate::place::{Place, Written};
+use crate::args::host_port::{HostPort, ResolvedAddress};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -24,15 +24,18 @@ pub struct Forward {
     udp: bool,
 
     /// Where to listen, as HOST:PORT
-    from: Written,
+    from: HostPort,
 
     /// Where to connect, as HOST:PORT
-    to: Written,
+    to: HostPort,
 }
 
 impl Forward {
     pub fn run(self) -> anyhow::Result<()> {
-        let (from, to) = (Place::find(&self.from)?, Place::find(&self.to)?);
+        let (from, to) = (
+            ResolvedAddress::resolve(&self.from)?,
+            ResolvedAddress::resolve(&self.to)?,
+        );
         match self.udp {
             true => udp::forward(&from, &to),
             false => tcp::forward(&from, &to),

@@ -14,7 +14,7 @@ use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use socket2::SockRef;
 
-use super::Place;
+use super::ResolvedAddress;
 
 /// Any more are reset at once.
 const MAX_CONNECTIONS: usize = 4096;
@@ -26,16 +26,16 @@ enum Stream<'a> {
     Ip(net::TcpStream),
 }
 
-pub(super) fn forward(from: &Place, to: &Place) -> anyhow::Result<()> {
+pub(super) fn forward(from: &ResolvedAddress, to: &ResolvedAddress) -> anyhow::Result<()> {
     ipxtap::raise_descriptor_limit();
     match from {
-        Place::Ipx(client, at) => {
+        ResolvedAddress::Ipx(client, at) => {
             let listener = client
                 .listen(Scope::Host(at.host).port(at.port))
                 .with_context(|| from.cannot_listen())?;
             serve(from, to, || Ok(Stream::Ipx(client, listener.accept()?)))
         }
-        Place::Ip(at) => {
+        ResolvedAddress::Ip(at) => {
             let listener = net::TcpListener::bind(at[0]).with_context(|| from.cannot_listen())?;
             serve(from, to, || Ok(Stream::Ip(listener.accept()?.0)))
         }
@@ -43,8 +43,8 @@ pub(super) fn forward(from: &Place, to: &Place) -> anyhow::Result<()> {
 }
 
 fn serve<'a>(
-    from: &Place,
-    to: &Place,
+    from: &ResolvedAddress,
+    to: &ResolvedAddress,
     accept: impl Fn() -> io::Result<Stream<'a>>,
 ) -> anyhow::Result<()> {
     eprintln!("ipx: forwarding TCP from {from} to {to}");
@@ -83,10 +83,10 @@ fn serve<'a>(
     })
 }
 
-fn call(to: &Place) -> io::Result<Stream<'_>> {
+fn call(to: &ResolvedAddress) -> io::Result<Stream<'_>> {
     Ok(match to {
-        Place::Ipx(client, at) => Stream::Ipx(client, client.connect(*at)?),
-        Place::Ip(at) => Stream::Ip(net::TcpStream::connect(&at[..])?),
+        ResolvedAddress::Ipx(client, at) => Stream::Ipx(client, client.connect(*at)?),
+        ResolvedAddress::Ip(at) => Stream::Ip(net::TcpStream::connect(&at[..])?),
     })
 }
 

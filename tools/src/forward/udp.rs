@@ -11,7 +11,7 @@ use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use socket2::SockRef;
 
-use super::Place;
+use super::ResolvedAddress;
 
 /// Past it, the caller that has been silent longest loses its socket.
 const MAX_CALLERS: usize = 512;
@@ -27,12 +27,12 @@ enum Socket {
     Ip(net::UdpSocket),
 }
 
-pub(super) fn forward(from: &Place, to: &Place) -> anyhow::Result<()> {
+pub(super) fn forward(from: &ResolvedAddress, to: &ResolvedAddress) -> anyhow::Result<()> {
     let front = match from {
-        Place::Ipx(client, at) => client
+        ResolvedAddress::Ipx(client, at) => client
             .bind(Scope::Host(at.host).port(at.port))
             .map(Socket::Ipx),
-        Place::Ip(at) => net::UdpSocket::bind(at[0]).map(Socket::Ip),
+        ResolvedAddress::Ip(at) => net::UdpSocket::bind(at[0]).map(Socket::Ip),
     };
     let front = front
         .and_then(Socket::without_blocking)
@@ -85,14 +85,14 @@ fn or_lost<T>(result: io::Result<T>) -> io::Result<Option<T>> {
 
 impl Socket {
     /// A socket that hears only from `place`, and that peer.
-    fn towards(place: &Place) -> io::Result<(Self, Peer)> {
+    fn towards(place: &ResolvedAddress) -> io::Result<(Self, Peer)> {
         let (socket, peer) = match place {
-            Place::Ipx(client, at) => {
+            ResolvedAddress::Ipx(client, at) => {
                 let socket = client.bind(Scope::Family(at.host.family()).port(0))?;
                 client.associate(&socket, *at)?;
                 (Self::Ipx(socket), Peer::Ipx(*at))
             }
-            Place::Ip(at) => {
+            ResolvedAddress::Ip(at) => {
                 let socket = match at[0] {
                     SocketAddr::V4(_) => net::UdpSocket::bind((Ipv4Addr::UNSPECIFIED, 0))?,
                     SocketAddr::V6(_) => net::UdpSocket::bind((Ipv6Addr::UNSPECIFIED, 0))?,

@@ -39,7 +39,7 @@ pub(super) struct Connect {
     disruptive: bool,
 
     /// After the end of stdin, stays connected until the peer has been silent for so long
-    #[arg(short, long, value_name = "SECONDS", value_parser = crate::seconds::positive)]
+    #[arg(short, long, value_name = "SECONDS", value_parser = crate::args::seconds::positive)]
     wait: Option<Duration>,
 
     #[command(flatten)]

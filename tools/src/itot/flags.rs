@@ -64,7 +64,7 @@ pub(super) struct Flags {
     pub max_tsdu: usize,
 
     /// How long to wait for a connect request, its answer, or the answer to a disconnect [default: 30, and 600 for the last]
-    #[arg(long, value_name = "SECONDS", value_parser = crate::seconds::positive)]
+    #[arg(long, value_name = "SECONDS", value_parser = crate::args::seconds::positive)]
     timeout: Option<Duration>,
 
     /// Says on stderr who has connected, and on what terms

@@ -5,12 +5,12 @@ use std::sync::Arc;
 
 use ipxitot::{Address, PresentationAddress};
 
-use crate::place::{Place, Written};
+use crate::args::host_port::{HostPort, ResolvedAddress};
 
 #[derive(Clone)]
 pub(super) struct Target {
     /// There is at least one.
-    places: Vec<Written>,
+    places: Vec<HostPort>,
     pub tsap: Option<Vec<u8>>,
 }
 
@@ -38,9 +38,11 @@ impl Target {
     pub fn find(&self) -> anyhow::Result<Vec<Address>> {
         let (mut addresses, mut first_error) = (Vec::new(), None);
         for written in &self.places {
-            match Place::find(written) {
-                Ok(Place::Ipx(node, at)) => addresses.push(Address::Ipx(Arc::new(node), at)),
-                Ok(Place::Ip(all)) => addresses.extend(all.into_iter().map(Address::Ip)),
+            match ResolvedAddress::resolve(written) {
+                Ok(ResolvedAddress::Ipx(node, at)) => {
+                    addresses.push(Address::Ipx(Arc::new(node), at))
+                }
+                Ok(ResolvedAddress::Ip(all)) => addresses.extend(all.into_iter().map(Address::Ip)),
                 Err(error) => drop(first_error.get_or_insert(error)),
             }
         }

@@ -12,26 +12,27 @@ use ipxstack::{Instant, LinkConfig, Stack};
 
 use super::{ipv4, only_ipv4, open_socket, read_common};
 use crate::links::lookup::Lookup;
-use crate::links::place::Place;
-use crate::links::{BATCH, Driver, Io, Mistake, NodeSettings, Plan, Spec, device_status};
+use crate::links::report::device_status;
+use crate::links::{BATCH, Driver, DriverConfig, Io, NodeSettings, SettingError, Spec};
+use crate::parse::HostPort;
 
 /// While the link is down the server is looked up this often, since it or this host may have moved.
 const LOOKUP_INTERVAL: Duration = Duration::from_secs(10);
 
 #[derive(Debug)]
-struct ClientPlan {
-    place: Place,
+struct ClientConfig {
+    place: HostPort,
     config: LinkConfig,
 }
 
-pub(super) fn plan(spec: &Spec) -> Result<Box<dyn Plan>, Mistake> {
+pub(super) fn parse_config(spec: &Spec) -> Result<Box<dyn DriverConfig>, SettingError> {
     let (place, mut config) = read_common(spec)?;
     // The server delivers by the IPX header, so no packet could reach a router behind it.
     config.is_leaf = true;
-    Ok(Box::new(ClientPlan { place, config }))
+    Ok(Box::new(ClientConfig { place, config }))
 }
 
-impl Plan for ClientPlan {
+impl DriverConfig for ClientConfig {
     fn open(&self, io: &mut Io, _: &NodeSettings) -> anyhow::Result<Box<dyn Driver>> {
         Ok(Box::new(ClientDriver {
             id: io.stack.attach(self.config.clone(), Client::default()),
@@ -53,7 +54,7 @@ impl Plan for ClientPlan {
 
 struct ClientDriver {
     id: LinkId,
-    place: Place,
+    place: HostPort,
     lookup: Option<Lookup>,
     next_lookup: Option<Instant>,
     lookups: usize,

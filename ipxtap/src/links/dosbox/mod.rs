@@ -12,10 +12,10 @@ use ipxstack::wire::ipx::MIN_MTU;
 use socket2::SockRef;
 
 use super::Io;
-use crate::context::registry::Watching;
-use crate::links::place::Place;
-use crate::links::{Kind, Mistake, Spec};
-use crate::values;
+use crate::context::registry::RegistryExt;
+use crate::links::{Kind, SettingError, Spec};
+use crate::parse;
+use crate::parse::HostPort;
 
 pub(crate) const KINDS: &[Kind] = &[
     Kind {
@@ -23,7 +23,7 @@ pub(crate) const KINDS: &[Kind] = &[
         keys: &["network", "mtu"],
         help: "dosbox:HOST[:PORT]\n\
                Joins a DOSBox IPX server, by default on UDP port 213.",
-        plan: client::plan,
+        parse: client::parse_config,
     },
     Kind {
         name: "dosbox-server",
@@ -32,7 +32,7 @@ pub(crate) const KINDS: &[Kind] = &[
                Is such a server. Whoever can reach it may join.\n\
                guests=N is the most at a time [default: 64].\n\
                timeout=SECONDS drops a silent one [default: 300].",
-        plan: server::plan,
+        parse: server::parse_config,
     },
 ];
 
@@ -40,17 +40,17 @@ pub(crate) const KINDS: &[Kind] = &[
 const RECEIVE_BUFFER: usize = 2 << 20;
 
 /// The target, and the settings that both ends have.
-fn read_common(spec: &Spec) -> Result<(Place, LinkConfig), Mistake> {
-    let place = spec.target(|text| match Place::parse(text, Some(dosbox::PORT))? {
+fn read_common(spec: &Spec) -> Result<(HostPort, LinkConfig), SettingError> {
+    let place = spec.target(|text| match HostPort::parse(text, Some(dosbox::PORT))? {
         place if place.literal().is_some_and(|address| address.is_ipv6()) => {
             Err("DOSBox's tunnel runs only over IPv4: give an IPv4 address or a name".into())
         }
         place => Ok(place),
     })?;
-    let network = spec.get("network", values::network)?;
+    let network = spec.get("network", parse::network)?;
     let mut config = dosbox::config();
     (config.network, config.learns_network) = (network.unwrap_or_default(), network.is_none());
-    let mtu = spec.get("mtu", |text| values::number(text, MIN_MTU..=dosbox::MTU))?;
+    let mtu = spec.get("mtu", |text| parse::number(text, MIN_MTU..=dosbox::MTU))?;
     config.mtu = mtu.unwrap_or(dosbox::MTU);
     Ok((place, config))
 }
@@ -74,6 +74,6 @@ fn open_socket(io: &Io, address: SocketAddrV4) -> io::Result<UdpSocket> {
     let socket = UdpSocket::bind(address)?;
     socket.set_nonblocking(true)?;
     SockRef::from(&socket).set_recv_buffer_size(RECEIVE_BUFFER)?;
-    io.registry.watch_both_ways(&socket, io.token(0))?;
+    io.registry.register_read_write(&socket, io.token(0))?;
     Ok(socket)
 }

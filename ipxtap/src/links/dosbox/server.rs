@@ -12,28 +12,29 @@ use ipxstack::network::LinkId;
 use ipxstack::{Instant, LinkConfig, Stack};
 
 use super::{ipv4, only_ipv4, open_socket, read_common};
-use crate::links::place::Place;
-use crate::links::{BATCH, Driver, Io, Mistake, NodeSettings, Plan, Spec, device_status};
-use crate::values;
+use crate::links::report::device_status;
+use crate::links::{BATCH, Driver, DriverConfig, Io, NodeSettings, SettingError, Spec};
+use crate::parse;
+use crate::parse::HostPort;
 
 const NODE_LEN: usize = size_of::<Node>();
 
 #[derive(Debug)]
-struct ServerPlan {
-    place: Place,
+struct ServerConfig {
+    place: HostPort,
     config: LinkConfig,
     node: Option<Node>,
     limits: ServerLimits,
 }
 
-pub(super) fn plan(spec: &Spec) -> Result<Box<dyn Plan>, Mistake> {
+pub(super) fn parse_config(spec: &Spec) -> Result<Box<dyn DriverConfig>, SettingError> {
     let (place, config) = read_common(spec)?;
-    let guests = spec.get("guests", |text| values::number(text, 1..=1024))?;
-    let seconds = spec.get("timeout", |text| values::number(text, 1..=86_400))?;
-    Ok(Box::new(ServerPlan {
+    let guests = spec.get("guests", |text| parse::number(text, 1..=1024))?;
+    let seconds = spec.get("timeout", |text| parse::number(text, 1..=86_400))?;
+    Ok(Box::new(ServerConfig {
         place,
         config,
-        node: spec.get("node", values::node)?,
+        node: spec.get("node", parse::node)?,
         limits: ServerLimits {
             max_clients: guests.unwrap_or(64),
             timeout: Duration::from_secs(seconds.unwrap_or(300)),
@@ -41,7 +42,7 @@ pub(super) fn plan(spec: &Spec) -> Result<Box<dyn Plan>, Mistake> {
     }))
 }
 
-impl Plan for ServerPlan {
+impl DriverConfig for ServerConfig {
     fn open(&self, io: &mut Io, node: &NodeSettings) -> anyhow::Result<Box<dyn Driver>> {
         let place = &self.place;
         let addresses = (place.resolve().and_then(only_ipv4))

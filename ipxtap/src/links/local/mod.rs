@@ -1,6 +1,6 @@
 //! Links on a device of this machine: `tap:`, `ether:` and `tun:`.
 
-mod plan;
+mod config;
 
 use std::io::{self, ErrorKind};
 use std::time::Duration;
@@ -9,8 +9,9 @@ use ipxcontrol::LinkStatus;
 use ipxstack::network::LinkId;
 use ipxstack::{Instant, Stack};
 
-pub(crate) use self::plan::{KINDS, LocalPlan};
-use super::{BATCH, Driver, Io, device_status};
+pub(crate) use self::config::{KINDS, LocalConfig};
+use super::report::device_status;
+use super::{BATCH, Driver, Io};
 use crate::device::{Device, Health, Monitor};
 
 /// How soon a device that is back, but cannot be opened, is tried again.
@@ -21,7 +22,7 @@ const DEVICE: usize = 0;
 const MONITOR: usize = 1;
 
 struct Local {
-    plan: LocalPlan,
+    config: LocalConfig,
     id: LinkId,
     /// `None` while it is gone.
     device: Option<Box<dyn Device>>,
@@ -40,9 +41,10 @@ impl Local {
         if let Some(device) = &mut self.device {
             let refreshed = device
                 .refresh()
-                .and_then(|()| self.plan.check_mtu(device.mtu()));
+                .and_then(|()| self.config.check_mtu(device.mtu()));
             refreshed.unwrap_or_else(|error| io.warn(format!("{error:#}")));
-            io.stack.set_link_mtu(self.id, device.mtu(), self.plan.mtu);
+            io.stack
+                .set_link_mtu(self.id, device.mtu(), self.config.mtu);
         }
         let health = (self.device.as_ref()).map_or(Health::Gone, |device| device.health());
         self.note(io, health);
@@ -50,10 +52,11 @@ impl Local {
             return;
         }
         self.device = None;
-        match self.plan.reopen_device(io) {
+        match self.config.reopen_device(io) {
             Ok(None) => {}
             Ok(Some(device)) => {
-                io.stack.set_link_mtu(self.id, device.mtu(), self.plan.mtu);
+                io.stack
+                    .set_link_mtu(self.id, device.mtu(), self.config.mtu);
                 self.note(io, device.health());
                 (self.device, self.readable) = (Some(device), true);
             }
@@ -69,9 +72,9 @@ impl Local {
             return;
         }
         io.stack.set_link_up(self.id, health == Health::Up);
-        let name = &self.plan.name;
+        let name = &self.config.name;
         match health {
-            Health::Up => io.inform("the link is up"),
+            Health::Up => io.info("the link is up"),
             Health::NoCarrier => io.warn(format!("{name} has no carrier: check its cable")),
             Health::Down => io.warn(format!(
                 "{name} is down: bring it up with `ip link set {name} up`"

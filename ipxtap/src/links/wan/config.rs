@@ -6,8 +6,8 @@ use ipxstack_wan::{PortConfig, Protocol, Router};
 
 use super::driver::WanDriver;
 use super::serial::SerialSettings;
-use crate::links::place::Place;
-use crate::links::{Driver, Io, NodeSettings, Plan};
+use crate::links::{Driver, DriverConfig, Io, NodeSettings};
+use crate::parse::HostPort;
 
 /// The router's name if the node has none.
 const DEFAULT_NAME: &str = "IPXTAP";
@@ -15,7 +15,7 @@ const DEFAULT_NAME: &str = "IPXTAP";
 #[derive(Debug)]
 pub(super) struct WanConfig {
     pub port: PortConfig,
-    pub listen: Option<Place>,
+    pub listen: Option<HostPort>,
     /// With these the port's target is a device, and without them a place.
     pub serial: Option<SerialSettings>,
 }
@@ -47,7 +47,7 @@ impl WanConfig {
     }
 }
 
-impl Plan for WanConfig {
+impl DriverConfig for WanConfig {
     fn open(&self, io: &mut Io, node: &NodeSettings) -> anyhow::Result<Box<dyn Driver>> {
         let router = self.router(io, node)?;
         Ok(Box::new(WanDriver::open(io, self, router)?))

@@ -15,8 +15,8 @@ use super::serial::SerialSettings;
 use super::status;
 use super::stream::{Registration, Stream, listen};
 use super::streams::{DriverIo, Streams};
-use crate::links::place::Place;
 use crate::links::{BATCH, Driver, Io};
+use crate::parse::HostPort;
 
 /// The listener's part of the tokens, which no pipe's index reaches.
 const LISTENER: usize = 1 << 16;
@@ -93,7 +93,7 @@ impl WanDriver {
         let registration = Registration(io.registry, io.token(self.streams.entries.vacant_key()));
         let stream = match self.serial {
             Some(settings) => Stream::serial(&target, settings, registration),
-            None => (Place::parse(&target, None).map_err(io::Error::other))
+            None => (HostPort::parse(&target, None).map_err(io::Error::other))
                 .and_then(|place| Stream::start_connect(place, registration)),
         };
         match stream {
@@ -149,7 +149,7 @@ impl WanDriver {
                         _ = stream.read(io.buffer);
                     }
                 }
-                Event::Up(link) => io.inform(format!(
+                Event::Up(link) => io.info(format!(
                     "up to {} as {}, on network {}, with a delay of {} ms",
                     link.peer_name, link.role, link.network, link.delay
                 )),

@@ -9,9 +9,9 @@ use mio::{Registry, Token};
 use socket2::{Domain, Socket, TcpKeepalive, Type};
 
 use super::serial::{Serial, SerialSettings};
-use crate::context::registry::Watching;
+use crate::context::registry::RegistryExt;
 use crate::links::lookup::Lookup;
-use crate::links::place::Place;
+use crate::parse::HostPort;
 
 /// A connection that gets no answer for this long is dead. X.25 and Frame Relay have no echo that
 /// would tell.
@@ -40,7 +40,7 @@ impl Stream {
         Ok(Self::Serial(serial))
     }
 
-    pub fn start_connect(place: Place, registration: Registration) -> io::Result<Self> {
+    pub fn start_connect(place: HostPort, registration: Registration) -> io::Result<Self> {
         match place.literal() {
             Some(address) => connect(vec![address], ErrorKind::NotFound.into(), registration),
             None => Lookup::start(place, registration.0, registration.1).map(Self::Resolving),
@@ -103,11 +103,11 @@ pub(super) struct Registration<'a>(pub &'a Registry, pub Token);
 
 impl Registration<'_> {
     fn add(self, source: &impl AsRawFd) -> io::Result<()> {
-        self.0.watch_both_ways(source, self.1)
+        self.0.register_read_write(source, self.1)
     }
 }
 
-pub(super) fn listen(place: &Place, registration: Registration) -> io::Result<Socket> {
+pub(super) fn listen(place: &HostPort, registration: Registration) -> io::Result<Socket> {
     // Of a name such as localhost, callers are likelier to mean the IPv4 address.
     let address = place.resolve()?.into_iter().min_by_key(SocketAddr::is_ipv6);
     let address = address.ok_or(ErrorKind::NotFound)?;

@@ -8,8 +8,8 @@ use ipxstack::address::{IpxAddress, strip_ipx_suffix};
 use super::Settings;
 use super::document::{Document, Entry, entries};
 use crate::links::LinkSettings;
+use crate::parse::{self, normalize, unknown};
 use crate::state::StandIns;
-use crate::values::{self, plain, unknown};
 
 const KEYS: [&str; 14] = [
     "name",
@@ -35,7 +35,7 @@ impl Settings {
         let mut stand_ins = Vec::new();
         refuse_twins(document, &entries(&table))?;
         for entry in entries(&table) {
-            match &*plain(&entry.key) {
+            match &*normalize(&entry.key) {
                 "stand-ins" => stand_ins = document.table(&entry)?,
                 _ => file.take(document, &entry)?,
             }
@@ -80,22 +80,22 @@ impl Settings {
             "" => Err("give a path".to_owned()),
             _ => Ok(document.beside(text)),
         };
-        match &*plain(&entry.key) {
-            "name" => self.name = Some(document.value(entry, values::name)?),
+        match &*normalize(&entry.key) {
+            "name" => self.name = Some(document.value(entry, parse::name)?),
             "control" => self.control = Some(document.value(entry, path)?),
             "state" => self.state = Some(document.value(entry, path)?),
-            "group" => self.group = Some(document.value(entry, values::group)?),
-            "path-mtu" => self.path_mtu = Some(document.value(entry, values::mtu)?),
+            "group" => self.group = Some(document.value(entry, parse::group)?),
+            "path-mtu" => self.path_mtu = Some(document.value(entry, parse::mtu)?),
             "internal-network" => {
-                self.internal_network = Some(document.value(entry, values::numbered_network)?)
+                self.internal_network = Some(document.value(entry, parse::numbered_network)?)
             }
-            "wan-pool" => self.wan_pool = Some(document.value(entry, values::network_range)?),
-            "stand-in-pool" => self.stand_in_pool = Some(document.value(entry, values::pool)?),
-            "gateway" => self.gateway = Some(document.value(entry, values::device)?),
+            "wan-pool" => self.wan_pool = Some(document.value(entry, parse::network_range)?),
+            "stand-in-pool" => self.stand_in_pool = Some(document.value(entry, parse::pool)?),
+            "gateway" => self.gateway = Some(document.value(entry, parse::device)?),
             "pcap" => self.pcap = Some(document.value(entry, path)?),
             "publish" => {
                 for item in entry.items() {
-                    self.publish.push(document.value(&item, values::port)?);
+                    self.publish.push(document.value(&item, parse::port)?);
                 }
             }
             "link" => {
@@ -116,8 +116,7 @@ impl Settings {
     }
 
     fn add_host(&mut self, name: &str, address: &str) -> Result<(), String> {
-        let bare =
-            values::name(without_suffix(name)).map_err(|text| format!("{name:?}: {text}"))?;
+        let bare = parse::name(without_suffix(name)).map_err(|text| format!("{name:?}: {text}"))?;
         let address = without_suffix(address)
             .parse::<IpxAddress>()
             .map_err(|error| error.to_string())?;
@@ -153,7 +152,10 @@ impl Settings {
 /// TOML finds only the keys that are spelled alike.
 fn refuse_twins(document: &Document, entries: &[Entry]) -> anyhow::Result<()> {
     let mut seen = HashSet::new();
-    match entries.iter().find(|entry| !seen.insert(plain(&entry.key))) {
+    match entries
+        .iter()
+        .find(|entry| !seen.insert(normalize(&entry.key)))
+    {
         Some(Entry { key, at, .. }) => {
             Err(document.error(*at, format!("{key} is given twice: keep one")))
         }
@@ -173,13 +175,13 @@ fn link(document: &Document, table: &Entry) -> anyhow::Result<LinkSettings> {
     }
     let entries = document.table(table)?;
     let line_of = |key: &str| {
-        let entry = entries.iter().find(|entry| plain(&entry.key) == key);
+        let entry = entries.iter().find(|entry| normalize(&entry.key) == key);
         entry.map_or(table.at, |entry| entry.at)
     };
     let (mut kind, mut target, mut keys) = (None, None, Vec::new());
     refuse_twins(document, &entries)?;
     for entry in &entries {
-        match &*plain(&entry.key) {
+        match &*normalize(&entry.key) {
             "kind" => kind = Some(document.text(entry)?),
             "target" => target = Some(document.text(entry)?),
             _ if entry.items().is_empty() => {
@@ -197,7 +199,7 @@ fn link(document: &Document, table: &Entry) -> anyhow::Result<LinkSettings> {
     }
     let (Some(kind), Some(target)) = (&kind, &target) else {
         let missing = if kind.is_none() { "kind" } else { "target" };
-        let is_slip = |entry: &&Entry| values::nearest(&entry.key, [missing].into_iter()).is_some();
+        let is_slip = |entry: &&Entry| parse::nearest(&entry.key, [missing].into_iter()).is_some();
         return Err(match entries.iter().find(is_slip) {
             Some(slip) => document.error(slip.at, unknown("key", &slip.key, &[missing])),
             None => document.error(

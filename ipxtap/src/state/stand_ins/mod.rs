@@ -110,7 +110,7 @@ impl StandIns {
     }
 
     /// The stand-in for `address`, lent now if it has none.
-    pub fn lend(&mut self, address: IpxAddress, role: Role) -> anyhow::Result<Ipv4Addr> {
+    pub fn lease(&mut self, address: IpxAddress, role: Role) -> anyhow::Result<Ipv4Addr> {
         let lent = self.lent_to(address);
         // A caller that a program has looked up by name leaves the callers' quota.
         if let Some(stand_in) =

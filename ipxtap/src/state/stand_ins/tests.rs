@@ -29,10 +29,10 @@ fn open(directory: &Path, pool: &str) -> StandIns {
 fn a_loan_outlives_a_restart_and_a_spell_with_another_pool() {
     let directory = tempfile::tempdir().unwrap();
     let lent = open(directory.path(), SMALL)
-        .lend(node(1), Role::Callee)
+        .lease(node(1), Role::Callee)
         .unwrap();
     let other = open(directory.path(), "10.0.0.0/8")
-        .lend(node(1), Role::Callee)
+        .lease(node(1), Role::Callee)
         .unwrap();
     assert_eq!(other.octets()[0], 10);
 
@@ -40,7 +40,7 @@ fn a_loan_outlives_a_restart_and_a_spell_with_another_pool() {
     assert_eq!(stand_ins.borrower(lent), Some(node(1)));
     assert_eq!(stand_ins.borrower(other), None);
     for number in 2..=5 {
-        assert_ne!(stand_ins.lend(node(number), Role::Callee).unwrap(), lent);
+        assert_ne!(stand_ins.lease(node(number), Role::Callee).unwrap(), lent);
     }
 }
 
@@ -52,7 +52,7 @@ fn two_nodes_agree_on_a_stand_in_whatever_they_lent_before() {
         numbers
             .iter()
             .fold(None, |_, &number| {
-                stand_ins.lend(node(number), Role::Callee).ok()
+                stand_ins.lease(node(number), Role::Callee).ok()
             })
             .unwrap()
     };
@@ -63,11 +63,11 @@ fn two_nodes_agree_on_a_stand_in_whatever_they_lent_before() {
 fn a_flood_of_callers_takes_no_callees_address_and_no_room_on_disk() {
     let directory = tempfile::tempdir().unwrap();
     let mut stand_ins = open(directory.path(), SMALL);
-    let promoted = stand_ins.lend(node(1), Role::Caller).unwrap();
-    assert_eq!(stand_ins.lend(node(1), Role::Callee).unwrap(), promoted);
+    let promoted = stand_ins.lease(node(1), Role::Caller).unwrap();
+    assert_eq!(stand_ins.lease(node(1), Role::Callee).unwrap(), promoted);
     for number in 2..700 {
         assert_ne!(
-            stand_ins.lend(node(number), Role::Caller).unwrap(),
+            stand_ins.lease(node(number), Role::Caller).unwrap(),
             promoted
         );
     }
@@ -93,12 +93,12 @@ fn a_flood_of_callers_takes_no_callees_address_and_no_room_on_disk() {
 fn a_full_pool_takes_back_the_longest_unused() {
     let directory = tempfile::tempdir().unwrap();
     let mut stand_ins = open(directory.path(), SMALL);
-    stand_ins.lend(node(0), Role::Caller).unwrap();
+    stand_ins.lease(node(0), Role::Caller).unwrap();
     let lent: Vec<_> = (1..=5)
-        .map(|number| stand_ins.lend(node(number), Role::Callee).unwrap())
+        .map(|number| stand_ins.lease(node(number), Role::Callee).unwrap())
         .collect();
     stand_ins.borrower(lent[0]);
-    assert_eq!(stand_ins.lend(node(6), Role::Callee).unwrap(), lent[1]);
+    assert_eq!(stand_ins.lease(node(6), Role::Callee).unwrap(), lent[1]);
     assert_eq!(
         (stand_ins.lent_to(node(1)), stand_ins.lent_to(node(2))),
         (Some(lent[0]), None)
@@ -116,7 +116,7 @@ fn a_line_cut_by_a_crash_is_dropped_and_other_damage_is_named() {
     .unwrap();
     let mut stand_ins = open(directory.path(), SMALL);
     assert_eq!(stand_ins.borrower(Ipv4Addr::new(198, 18, 0, 4)), None);
-    stand_ins.lend(node(2), Role::Callee).unwrap();
+    stand_ins.lease(node(2), Role::Callee).unwrap();
     assert_eq!(
         open(directory.path(), SMALL).lent_to(node(1)),
         Some(Ipv4Addr::new(198, 18, 0, 3))
@@ -134,9 +134,9 @@ fn a_loan_that_cannot_be_written_is_not_made_and_earlier_ones_serve() {
     fs::write(directory.path().join("stand-ins"), cut).unwrap();
     fs::create_dir(directory.path().join("stand-ins.new")).unwrap();
     let mut stand_ins = open(directory.path(), SMALL);
-    assert!(stand_ins.lend(node(2), Role::Callee).is_err());
+    assert!(stand_ins.lease(node(2), Role::Callee).is_err());
     assert_eq!(stand_ins.lent_to(node(2)), None);
-    let earlier = stand_ins.lend(node(1), Role::Callee).unwrap();
+    let earlier = stand_ins.lease(node(1), Role::Callee).unwrap();
     assert_eq!(earlier, Ipv4Addr::new(198, 18, 0, 3));
 }
 
@@ -146,7 +146,7 @@ fn loans_go_on_when_there_is_no_room_to_write_the_file_afresh() {
     let long = format!("format 1\n{}", "198.18.0.3 returned\n".repeat(2000));
     fs::write(directory.path().join("stand-ins"), long).unwrap();
     fs::create_dir(directory.path().join("stand-ins.new")).unwrap();
-    let lent = open(directory.path(), SMALL).lend(node(1), Role::Callee);
+    let lent = open(directory.path(), SMALL).lease(node(1), Role::Callee);
     let kept = open(directory.path(), SMALL).lent_to(node(1));
     assert_eq!(kept, Some(lent.unwrap()));
 }
@@ -155,14 +155,14 @@ fn loans_go_on_when_there_is_no_room_to_write_the_file_afresh() {
 fn a_fixed_stand_in_is_never_taken_back_and_outlives_its_entry() {
     let directory = tempfile::tempdir().unwrap();
     let mut stand_ins = open(directory.path(), SMALL);
-    let earlier = stand_ins.lend(node(1), Role::Callee).unwrap();
+    let earlier = stand_ins.lease(node(1), Role::Callee).unwrap();
     let fixed = Ipv4Addr::new(198, 18, 0, earlier.octets()[3] % 6 + 1);
     stand_ins.fix(&[(fixed, node(1))].into());
     assert_eq!(stand_ins.borrower(earlier), Some(node(1)));
     for number in 2..20 {
-        assert_ne!(stand_ins.lend(node(number), Role::Callee).unwrap(), fixed);
+        assert_ne!(stand_ins.lease(node(number), Role::Callee).unwrap(), fixed);
     }
-    assert_eq!(stand_ins.lend(node(1), Role::Caller).unwrap(), fixed);
+    assert_eq!(stand_ins.lease(node(1), Role::Caller).unwrap(), fixed);
     drop(stand_ins);
     assert_eq!(open(directory.path(), SMALL).lent_to(node(1)), Some(fixed));
 }

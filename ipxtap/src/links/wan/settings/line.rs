@@ -6,26 +6,26 @@ use ipxstack_wan::wire::hdlc::CharacterMap;
 use ipxstack_wan::{Discipline, LineConfig, Protocol, StreamSource};
 
 use super::{first_repeat, list, number, port, seconds_or_never, yes_or_no};
-use crate::links::place::Place;
 use crate::links::wan::config::WanConfig;
 use crate::links::wan::serial::{DEFAULT_SPEED, SerialSettings};
-use crate::links::{Mistake, Spec};
+use crate::links::{SettingError, Spec};
+use crate::parse::HostPort;
 
 const DEFAULT_ECHO: Duration = Duration::from_secs(10);
 
 /// The others are kept for managing the line.
 const DLCIS: std::ops::RangeInclusive<u16> = 16..=1007;
 
-pub(super) fn ppp(spec: &Spec) -> Result<WanConfig, Mistake> {
+pub(super) fn ppp(spec: &Spec) -> Result<WanConfig, SettingError> {
     let echo = spec.get("echo", seconds_or_never)?;
     line(spec, Discipline::Ppp(echo.unwrap_or(Some(DEFAULT_ECHO))))
 }
 
-pub(super) fn frame_relay(spec: &Spec) -> Result<WanConfig, Mistake> {
+pub(super) fn frame_relay(spec: &Spec) -> Result<WanConfig, SettingError> {
     let mut dlcis = list(spec, "dlci", number(DLCIS))?;
     if let Some(dlci) = first_repeat(&dlcis) {
         let text = format!("dlci={dlci} is given twice: keep one");
-        return Err(Mistake::in_key("dlci", text));
+        return Err(SettingError::in_key("dlci", text));
     }
     if dlcis.is_empty() {
         dlcis.push(*DLCIS.start());
@@ -33,13 +33,13 @@ pub(super) fn frame_relay(spec: &Spec) -> Result<WanConfig, Mistake> {
     line(spec, Discipline::FrameRelay(dlcis))
 }
 
-fn line(spec: &Spec, discipline: Discipline) -> Result<WanConfig, Mistake> {
+fn line(spec: &Spec, discipline: Discipline) -> Result<WanConfig, SettingError> {
     let (source, listen) = spec.target(target)?;
     let is_device = matches!(source, StreamSource::Device(_));
     let rts_cts = spec.get("rtscts", yes_or_no)?;
     if rts_cts.is_some() && !is_device {
         let text = "rtscts= is for a serial device: leave it out";
-        return Err(Mistake::in_key("rtscts", text));
+        return Err(SettingError::in_key("rtscts", text));
     }
     let line = LineConfig {
         source,
@@ -58,14 +58,14 @@ fn line(spec: &Spec, discipline: Discipline) -> Result<WanConfig, Mistake> {
     })
 }
 
-fn target(text: &str) -> Result<(StreamSource, Option<Place>), String> {
+fn target(text: &str) -> Result<(StreamSource, Option<HostPort>), String> {
     let (word, rest) = text.split_once(':').unwrap_or_default();
     match word.to_ascii_lowercase().as_str() {
         "tcp" => Ok((
-            StreamSource::Connect(Place::parse(rest, None)?.to_string()),
+            StreamSource::Connect(HostPort::parse(rest, None)?.to_string()),
             None,
         )),
-        "listen" => Ok((StreamSource::Accept, Some(Place::parse(rest, None)?))),
+        "listen" => Ok((StreamSource::Accept, Some(HostPort::parse(rest, None)?))),
         _ if text.contains('/') => Ok((StreamSource::Device(text.into()), None)),
         _ => Err(format!(
             "{text:?} is not a line: give a device such as /dev/ttyS0, tcp:HOST:PORT or listen:ADDRESS:PORT"

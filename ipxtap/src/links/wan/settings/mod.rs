@@ -12,8 +12,8 @@ use std::time::Duration;
 
 use ipxstack_wan::{PortConfig, Protocol};
 
-use crate::links::{Kind, Mistake, Spec};
-use crate::values;
+use crate::links::{Kind, SettingError, Spec};
+use crate::parse;
 
 /// On a slower line, IPXWAN repeats its Timer Request before the answer can be back.
 const SPEEDS: RangeInclusive<u32> = 1200..=1_000_000_000;
@@ -44,7 +44,7 @@ pub(crate) const KINDS: &[Kind] = &[
                To carry IPX, this and the kinds below need\n\
                --internal-network and --wan-pool. Their other keys\n\
                are in the manual, in docs/reference/wan.md.",
-        plan: |spec| Ok(Box::new(xot::calling(spec)?)),
+        parse: |spec| Ok(Box::new(xot::calling(spec)?)),
     },
     Kind {
         name: "xot-listen",
@@ -53,7 +53,7 @@ pub(crate) const KINDS: &[Kind] = &[
                Takes such calls, from anybody who can reach it: XOT has\n\
                no authentication. allow=X121 lists the callers, and\n\
                switch=PREFIX@HOST passes calls on.",
-        plan: |spec| Ok(Box::new(xot::listening(spec)?)),
+        parse: |spec| Ok(Box::new(xot::listening(spec)?)),
     },
     Kind {
         name: "ppp",
@@ -62,7 +62,7 @@ pub(crate) const KINDS: &[Kind] = &[
                PPP to another router. LINE is a serial device,\n\
                tcp:HOST:PORT or listen:ADDRESS:PORT.\n\
                speed=N is in bit/s [default: 115200 on a device].",
-        plan: |spec| Ok(Box::new(line::ppp(spec)?)),
+        parse: |spec| Ok(Box::new(line::ppp(spec)?)),
     },
     Kind {
         name: "frame-relay",
@@ -70,12 +70,12 @@ pub(crate) const KINDS: &[Kind] = &[
         help: "frame-relay:LINE\n\
                Frame Relay on such a line, with a link for each\n\
                dlci=N [default: 16].",
-        plan: |spec| Ok(Box::new(line::frame_relay(spec)?)),
+        parse: |spec| Ok(Box::new(line::frame_relay(spec)?)),
     },
 ];
 
 /// Reads the keys that every kind has.
-fn port(spec: &Spec, protocol: Protocol) -> Result<PortConfig, Mistake> {
+fn port(spec: &Spec, protocol: Protocol) -> Result<PortConfig, SettingError> {
     let mut config = PortConfig::new(protocol);
     set(spec, "mtu", &mut config.link.mtu, number(576..=1600))?;
     set(spec, "ipxwan-timeout", &mut config.link.timeout, seconds(1))?;
@@ -89,7 +89,7 @@ fn set<T>(
     key: &str,
     field: &mut T,
     parse: impl Fn(&str) -> Result<T, String>,
-) -> Result<(), Mistake> {
+) -> Result<(), SettingError> {
     if let Some(value) = spec.get(key, parse)? {
         *field = value;
     }
@@ -101,7 +101,7 @@ fn list<T>(
     spec: &Spec,
     key: &str,
     parse: impl Fn(&str) -> Result<T, String>,
-) -> Result<Vec<T>, Mistake> {
+) -> Result<Vec<T>, SettingError> {
     let each = |text: &str| text.split('+').map(|it| parse(it.trim())).collect();
     let lists: Vec<Vec<T>> = spec.all(key, each)?;
     Ok(lists.into_iter().flatten().collect())
@@ -110,7 +110,7 @@ fn list<T>(
 fn number<T: FromStr + PartialOrd + Display + Clone>(
     range: RangeInclusive<T>,
 ) -> impl Fn(&str) -> Result<T, String> {
-    move |text| values::number(text, range.clone())
+    move |text| parse::number(text, range.clone())
 }
 
 fn seconds(min: u64) -> impl Fn(&str) -> Result<Duration, String> {
@@ -130,7 +130,7 @@ fn seconds_or_never(text: &str) -> Result<Option<Duration>, String> {
 fn choice<T: Copy>(choices: &[(&str, T)], text: &str) -> Result<T, String> {
     let found = choices.iter().find(|it| it.0.eq_ignore_ascii_case(text));
     let names: Vec<_> = choices.iter().map(|&(name, _)| name).collect();
-    (found.map(|&(_, value)| value)).ok_or_else(|| values::unknown("value", text, &names))
+    (found.map(|&(_, value)| value)).ok_or_else(|| parse::unknown("value", text, &names))
 }
 
 fn yes_or_no(text: &str) -> Result<bool, String> {

@@ -3,7 +3,7 @@
 use crate::LinkSettings;
 
 fn plan(text: &str) -> String {
-    format!("{:?}", text.parse::<LinkSettings>().unwrap().plan)
+    format!("{:?}", text.parse::<LinkSettings>().unwrap().config)
 }
 
 #[test]

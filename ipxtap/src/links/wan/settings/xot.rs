@@ -9,17 +9,17 @@ use ipxstack_wan::wire::xot::PORT;
 use ipxstack_wan::{Encapsulation, FlowControl, Peer, Protocol, PvcConfig, XotConfig};
 
 use super::{choice, first_repeat, list, number, port, seconds, seconds_or_never, set, yes_or_no};
-use crate::links::place::Place;
 use crate::links::wan::config::WanConfig;
-use crate::links::{Mistake, Spec};
-use crate::values;
+use crate::links::{SettingError, Spec};
+use crate::parse;
+use crate::parse::HostPort;
 
 const MAX_CIRCUITS_PER_PEER: usize = 16;
 const MAX_CONNECTIONS: usize = 4096;
 const DEFAULT_INTERFACE: &str = "Serial0";
 const PEER_KEYS: [&str; 4] = ["ip", "via", "encapsulation", "circuits"];
 
-pub(super) fn calling(spec: &Spec) -> Result<WanConfig, Mistake> {
+pub(super) fn calling(spec: &Spec) -> Result<WanConfig, SettingError> {
     read(
         spec,
         Some(spec.target(gateway)?),
@@ -27,11 +27,15 @@ pub(super) fn calling(spec: &Spec) -> Result<WanConfig, Mistake> {
     )
 }
 
-pub(super) fn listening(spec: &Spec) -> Result<WanConfig, Mistake> {
+pub(super) fn listening(spec: &Spec) -> Result<WanConfig, SettingError> {
     read(spec, None, Some(spec.target(place)?))
 }
 
-fn read(spec: &Spec, gateway: Option<String>, listen: Option<Place>) -> Result<WanConfig, Mistake> {
+fn read(
+    spec: &Spec,
+    gateway: Option<String>,
+    listen: Option<HostPort>,
+) -> Result<WanConfig, SettingError> {
     let mut xot = XotConfig::new(gateway);
     xot.listens = listen.is_some();
     set(spec, "local", &mut xot.local, x121)?;
@@ -49,7 +53,7 @@ fn read(spec: &Spec, gateway: Option<String>, listen: Option<Place>) -> Result<W
     xot.allowed = list(spec, "allow", x121)?;
     xot.switched = list(spec, "switch", switch)?;
     xot.peers = spec.all("peer", peer)?;
-    xot.ipv4 = spec.get("ipv4", values::ipv4)?;
+    xot.ipv4 = spec.get("ipv4", parse::ipv4)?;
     xot.permanent = permanent(spec)?;
     read_flow(spec, &mut xot)?;
     check(&xot)?;
@@ -61,7 +65,7 @@ fn read(spec: &Spec, gateway: Option<String>, listen: Option<Place>) -> Result<W
 }
 
 /// What is given is both what our calls ask for and the most that callers get.
-fn read_flow(spec: &Spec, xot: &mut XotConfig) -> Result<(), Mistake> {
+fn read_flow(spec: &Spec, xot: &mut XotConfig) -> Result<(), SettingError> {
     let modulos = [("8", Modulo::Basic), ("128", Modulo::Extended)];
     set(spec, "modulo", &mut xot.modulo, |text| {
         choice(&modulos, text)
@@ -82,12 +86,12 @@ fn read_flow(spec: &Spec, xot: &mut XotConfig) -> Result<(), Mistake> {
     let makes_calls = xot.gateway.is_some() || xot.peers.iter().any(|it| it.gateway.is_some());
     if makes_calls && xot.flow.inbound.window.max(xot.flow.outbound.window) > xot.modulo.max() {
         let text = "a window above 7 needs longer sequence allocator: add modulo=128";
-        return Err(Mistake::in_key("window", text));
+        return Err(SettingError::in_key("window", text));
     }
     Ok(())
 }
 
-fn permanent(spec: &Spec) -> Result<Option<PvcConfig>, Mistake> {
+fn permanent(spec: &Spec) -> Result<Option<PvcConfig>, SettingError> {
     let channel = |key| spec.get(key, number(1..=4095));
     let (own, theirs) = (channel("pvc")?, channel("remote-pvc")?);
     let name = spec.get("interface", interface)?;
@@ -105,8 +109,8 @@ fn permanent(spec: &Spec) -> Result<Option<PvcConfig>, Mistake> {
     }))
 }
 
-fn check(xot: &XotConfig) -> Result<(), Mistake> {
-    let wrong = |key, text: String| Err(Mistake::in_key(key, text));
+fn check(xot: &XotConfig) -> Result<(), SettingError> {
+    let wrong = |key, text: String| Err(SettingError::in_key(key, text));
     let addresses: Vec<_> = xot.peers.iter().map(|peer| peer.address).collect();
     let hosts: Vec<_> = xot.peers.iter().flat_map(|peer| &peer.hosts).collect();
     let prefixes: Vec<_> = xot.switched.iter().map(|(prefix, _)| prefix).collect();
@@ -154,8 +158,8 @@ fn check(xot: &XotConfig) -> Result<(), Mistake> {
     Ok(())
 }
 
-fn place(text: &str) -> Result<Place, String> {
-    Place::parse(text, Some(PORT))
+fn place(text: &str) -> Result<HostPort, String> {
+    HostPort::parse(text, Some(PORT))
 }
 
 fn gateway(text: &str) -> Result<String, String> {
@@ -256,7 +260,7 @@ fn peer(text: &str) -> Result<Peer, String> {
             "via" => peer.gateway.replace(gateway(value)?).is_some(),
             "encapsulation" => peer.encapsulation.replace(encapsulation(value)?).is_some(),
             "circuits" => peer.circuits.replace(circuits(value)?).is_some(),
-            _ => return Err(values::unknown("key of a peer", key, &PEER_KEYS)),
+            _ => return Err(parse::unknown("key of a peer", key, &PEER_KEYS)),
         };
         if is_repeated {
             return Err(format!("{key}= is given twice for one peer: keep one"));

@@ -5,10 +5,10 @@ use std::os::fd::AsFd;
 use ipxcontrol::network::{NetworkReply, NetworkRequest};
 use ipxcontrol::{Attachments, Failure, Reply, Request, Session, location};
 
-pub struct Node(pub Session);
+pub struct DaemonConnection(pub Session);
 
-impl Node {
-    pub fn find() -> Result<Self, Failure> {
+impl DaemonConnection {
+    pub fn open() -> Result<Self, Failure> {
         Session::open(&location::find(location::path_variable)).map(Self)
     }
 

@@ -3,8 +3,8 @@
 use ipxcontrol::network::{NetworkReply, NetworkRequest, Route};
 use serde_json::json;
 
-use crate::node::Node;
-use crate::table::{self, or_dash};
+use crate::diagnostics::daemon::DaemonConnection;
+use crate::diagnostics::table::{self, or_dash};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -24,7 +24,7 @@ pub struct Routes {
 
 impl Routes {
     pub fn run(self) -> anyhow::Result<()> {
-        let routes = Node::find()?.read_table(
+        let routes = DaemonConnection::open()?.read_table(
             Vec::new(),
             |routes: &[Route]| NetworkRequest::Routes {
                 after: routes.last().map(|route| route.network),

@@ -12,35 +12,12 @@ use ipxstack::wire::ipx::MIN_MTU;
 use ipxstack::wire::rip::DEFAULT_ROUTE;
 use nix::unistd::Group;
 
+use super::spelling::{nearest, unknown};
+
 const MTU_RANGE: RangeInclusive<usize> = MIN_MTU..=65_535;
 
 /// SAP has 48 bytes for a name, and ends it with a NUL.
 const MAX_NAME: usize = 47;
-
-/// A key or a kind in the one spelling that we compare.
-pub(crate) fn plain(word: &str) -> String {
-    word.trim().to_ascii_lowercase().replace('_', "-")
-}
-
-/// Says that `word` is none of `known`, and which it may have been meant for.
-pub(crate) fn unknown(what: &str, word: &str, known: &[&str]) -> String {
-    match nearest(word, known.iter().copied()) {
-        Some(nearest) => format!("{word:?} is no {what} here: did you mean {nearest:?}?"),
-        None => format!(
-            "{word:?} is no {what} here: use one of {}",
-            known.join(", ")
-        ),
-    }
-}
-
-/// The one of `known` that `word` is a slip for.
-pub(crate) fn nearest<'a>(word: &str, known: impl Iterator<Item = &'a str>) -> Option<&'a str> {
-    let word = word.to_ascii_lowercase();
-    let (distance, nearest) = known
-        .map(|known| (strsim::damerau_levenshtein(&word, known), known))
-        .min()?;
-    (distance <= word.chars().count().div_ceil(3)).then_some(nearest)
-}
 
 pub(crate) fn device(name: &str) -> Result<String, String> {
     // The kernel would cut a longer name short, and number one with a percent sign.

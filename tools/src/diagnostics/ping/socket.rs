@@ -5,13 +5,13 @@ use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 
 use anyhow::{Context, ensure};
 use ipxcontrol::{Address, Failure, Header, Local, SocketKey, Spec};
-use ipxstack::address::{Host, IpxAddress, Node as Station};
+use ipxstack::address::{Host, IpxAddress, Node};
 use ipxstack::wire::echo::{self, Echo};
 use ipxstack::wire::ipx::PACKET_EXCHANGE;
 use nix::errno::Errno;
 use socket2::Socket;
 
-use crate::node::Node;
+use crate::diagnostics::daemon::DaemonConnection;
 
 pub struct EchoSocket {
     socket: Socket,
@@ -32,14 +32,14 @@ pub enum Heard {
 }
 
 impl EchoSocket {
-    pub fn open(node: &Node, to: IpxAddress) -> anyhow::Result<Self> {
+    pub fn open(node: &DaemonConnection, to: IpxAddress) -> anyhow::Result<Self> {
         let target = Address::Direct(Host::Ipx(to).port(echo::SOCKET));
         let (socket, description) = node.0.open_socket(Spec::Datagram {
             local: Local::Raw(0),
             is_published: true,
             is_shared: false,
             // Only a connected socket hears of errors. It still hears answers from any address.
-            peer: (to.node != Station::BROADCAST).then_some(target),
+            peer: (to.node != Node::BROADCAST).then_some(target),
         })?;
         Ok(Self {
             socket: OwnedFd::from(socket).into(),

@@ -4,9 +4,9 @@ use ipxcontrol::network::{NetworkReply, NetworkRequest, Service};
 use ipxstack::wire::sap::Name;
 use serde_json::json;
 
-use crate::node::Node;
-use crate::table::{self, or_dash};
-use crate::well_known::{self, labelled};
+use crate::diagnostics::daemon::DaemonConnection;
+use crate::diagnostics::table::{self, or_dash};
+use crate::diagnostics::well_known::{self, labelled};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -26,7 +26,7 @@ pub struct Services {
 
 impl Services {
     pub fn run(self) -> anyhow::Result<()> {
-        let services = Node::find()?.read_table(
+        let services = DaemonConnection::open()?.read_table(
             Vec::new(),
             |services: &[Service]| NetworkRequest::Services {
                 after: services.last().map(|service| service.key.clone()),

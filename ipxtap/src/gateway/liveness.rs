@@ -10,27 +10,27 @@ use mio::{Registry, Token};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use socket2::Socket;
 
-use crate::context::registry::Watching;
+use crate::context::registry::RegistryExt;
 
 /// The signs, as a client sent them.
-pub(crate) struct Program {
+pub(crate) struct Liveness {
     /// One end of a pair, whose other end the program holds.
-    pub lifeline: Socket,
+    pub socket: Socket,
     pub process: Option<OwnedFd>,
 }
 
-impl Program {
+impl Liveness {
     /// Each becomes readable when it no longer shows life.
     pub(super) fn signs(&self) -> impl Iterator<Item = BorrowedFd<'_>> {
-        std::iter::once(self.lifeline.as_fd()).chain(self.process.as_ref().map(AsFd::as_fd))
+        std::iter::once(self.socket.as_fd()).chain(self.process.as_ref().map(AsFd::as_fd))
     }
 
     pub(super) fn watch(&mut self, registry: &Registry, token: Token) -> io::Result<()> {
         // Any other kind of file could make `poll` wait for a client.
-        self.lifeline.domain()?;
+        self.socket.domain()?;
         self.process.take_if(|process| !is_pidfd(process));
         self.signs()
-            .try_for_each(|sign| registry.watch(&sign, token))
+            .try_for_each(|sign| registry.register_readable(&sign, token))
     }
 
     pub(super) fn has_ended(&self) -> bool {
@@ -45,7 +45,7 @@ impl Program {
     /// Closing is not enough while a keeper has copies.
     pub(super) fn unwatch(&self, registry: &Registry) {
         for sign in self.signs() {
-            registry.unwatch(&sign);
+            registry.deregister_fd(&sign);
         }
     }
 }

@@ -3,8 +3,8 @@
 use ipxcontrol::{Failure, Reply, Request, SocketRow};
 use nix::unistd::User;
 
-use crate::node::Node;
-use crate::{table, well_known};
+use crate::diagnostics::daemon::DaemonConnection;
+use crate::diagnostics::{table, well_known};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -24,7 +24,7 @@ pub struct Sockets {
 
 impl Sockets {
     pub fn run(self) -> anyhow::Result<()> {
-        let (node, mut rows, mut next) = (Node::find()?, Vec::new(), Some(0));
+        let (node, mut rows, mut next) = (DaemonConnection::open()?, Vec::new(), Some(0));
         while let Some(from) = next {
             let (Reply::Sockets(page, after), _) = node.ask(&Request::Sockets { from })? else {
                 return Err(Failure::unexpected().into());

@@ -10,8 +10,8 @@ use tun_tap::Mode;
 
 use super::{DEVICE, Local, MONITOR};
 use crate::device::{Cable, Device, Health, Interface, Monitor, PacketSocket, TunTap};
-use crate::links::{Driver, Io, Kind, Mistake, NodeSettings, Plan, Spec};
-use crate::values;
+use crate::links::{Driver, DriverConfig, Io, Kind, NodeSettings, SettingError, Spec};
+use crate::parse;
 
 pub(crate) const KINDS: &[Kind] = &[
     Kind {
@@ -19,7 +19,7 @@ pub(crate) const KINDS: &[Kind] = &[
         keys: &["network", "node", "mtu", "ipv4", "frame"],
         help: "ether:NAME\n\
                An existing Ethernet interface.",
-        plan: |spec| LocalPlan::read(Attachment::Ether, spec),
+        parse: |spec| LocalConfig::read(Attachment::Ether, spec),
     },
     Kind {
         name: "tap",
@@ -27,14 +27,14 @@ pub(crate) const KINDS: &[Kind] = &[
         help: "tap:NAME\n\
                A TAP device, which is created if it is missing.\n\
                bridge=NAME joins it to a bridge.",
-        plan: |spec| LocalPlan::read(Attachment::Tap, spec),
+        parse: |spec| LocalConfig::read(Attachment::Tap, spec),
     },
     Kind {
         name: "tun",
         keys: &["mtu", "ipv4"],
         help: "tun:NAME\n\
                A TUN device for the stack's own IPv4. It needs ipv4=.",
-        plan: |spec| LocalPlan::read(Attachment::Tun, spec),
+        parse: |spec| LocalConfig::read(Attachment::Tun, spec),
     },
 ];
 
@@ -47,7 +47,7 @@ enum Attachment {
 }
 
 #[derive(Debug, Clone)]
-pub(crate) struct LocalPlan {
+pub(crate) struct LocalConfig {
     attachment: Attachment,
     pub(super) name: String,
     network: Option<NetworkNumber>,
@@ -60,7 +60,7 @@ pub(crate) struct LocalPlan {
     is_ours: bool,
 }
 
-impl LocalPlan {
+impl LocalConfig {
     pub fn cable(end: Cable, network: NetworkNumber, node: Node) -> Self {
         Self {
             attachment: Attachment::Cable(end),
@@ -75,16 +75,16 @@ impl LocalPlan {
         }
     }
 
-    fn read(attachment: Attachment, spec: &Spec) -> Result<Box<dyn Plan>, Mistake> {
+    fn read(attachment: Attachment, spec: &Spec) -> Result<Box<dyn DriverConfig>, SettingError> {
         let plan = Self {
             attachment,
-            name: spec.target(values::device)?,
-            network: spec.get("network", values::network)?,
-            node: spec.get("node", values::node)?,
-            mtu: spec.get("mtu", values::mtu)?,
-            bridge: spec.get("bridge", values::device)?,
-            ipv4: spec.get("ipv4", values::ipv4)?,
-            framing: spec.get("frame", values::framing)?.flatten(),
+            name: spec.target(parse::device)?,
+            network: spec.get("network", parse::network)?,
+            node: spec.get("node", parse::node)?,
+            mtu: spec.get("mtu", parse::mtu)?,
+            bridge: spec.get("bridge", parse::device)?,
+            ipv4: spec.get("ipv4", parse::ipv4)?,
+            framing: spec.get("frame", parse::framing)?.flatten(),
             is_ours: false,
         };
         if matches!(plan.attachment, Attachment::Tun) && plan.ipv4.is_none() {
@@ -95,7 +95,7 @@ impl LocalPlan {
         {
             let most = framing.mtu();
             let text = format!("mtu={mtu} does not fit frame={framing}: give {MIN_MTU} to {most}");
-            return Err(Mistake::in_key("mtu", text));
+            return Err(SettingError::in_key("mtu", text));
         }
         Ok(Box::new(plan))
     }
@@ -141,7 +141,7 @@ impl LocalPlan {
     }
 }
 
-impl Plan for LocalPlan {
+impl DriverConfig for LocalConfig {
     fn open(&self, io: &mut Io, node: &NodeSettings) -> anyhow::Result<Box<dyn Driver>> {
         let monitor = match self.attachment {
             Attachment::Cable(_) => None,
@@ -166,7 +166,7 @@ impl Plan for LocalPlan {
         let health = device.health();
         let mut driver = Local {
             // Connections keep their address, even if the card that comes back has another.
-            plan: Self {
+            config: Self {
                 node: Some(station),
                 is_ours,
                 ..self.clone()

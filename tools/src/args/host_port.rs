@@ -10,12 +10,12 @@ use ipxstack::address::strip_ipx_suffix;
 
 /// As the user wrote it.
 #[derive(Clone)]
-pub(crate) struct Written {
+pub(crate) struct HostPort {
     host: String,
     port: u16,
 }
 
-impl FromStr for Written {
+impl FromStr for HostPort {
     type Err = &'static str;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
@@ -32,14 +32,14 @@ impl FromStr for Written {
     }
 }
 
-pub(crate) enum Place {
+pub(crate) enum ResolvedAddress {
     Ipx(Client, Endpoint),
     /// Every address of the host, of which there is at least one.
     Ip(Vec<SocketAddr>),
 }
 
-impl Place {
-    pub fn find(Written { host, port }: &Written) -> anyhow::Result<Self> {
+impl ResolvedAddress {
+    pub fn resolve(HostPort { host, port }: &HostPort) -> anyhow::Result<Self> {
         if host.eq_ignore_ascii_case("ipx") || strip_ipx_suffix(host).is_some() {
             let client = Client::from_env()?;
             let endpoint = client.resolve(host)?.port(*port);
@@ -62,7 +62,7 @@ impl Place {
     }
 }
 
-impl fmt::Display for Place {
+impl fmt::Display for ResolvedAddress {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Ipx(_, endpoint) => write!(f, "{}.ipx:{}", endpoint.host, endpoint.port),

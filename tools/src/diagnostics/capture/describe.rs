@@ -9,7 +9,7 @@ use ipxstack::wire::{
 };
 use pnet_packet::ethernet::EtherTypes;
 
-use crate::well_known;
+use crate::diagnostics::well_known;
 
 /// How many entries of a RIP or SAP packet are spelled out.
 const MOST_ENTRIES: usize = 4;

@@ -3,16 +3,16 @@
 use std::net::{Ipv6Addr, SocketAddr, ToSocketAddrs};
 use std::{fmt, io};
 
-use crate::values;
+use super::values;
 
 /// A host, by name or address, and a port.
 #[derive(Debug, Clone, PartialEq, Eq)]
-pub(crate) struct Place {
+pub(crate) struct HostPort {
     host: String,
     port: u16,
 }
 
-impl Place {
+impl HostPort {
     /// Reads `HOST:PORT`, or `HOST` if there is a default port. An IPv6 address before a port goes
     /// in brackets.
     pub fn parse(text: &str, default_port: Option<u16>) -> Result<Self, String> {
@@ -54,7 +54,7 @@ impl Place {
     }
 }
 
-impl fmt::Display for Place {
+impl fmt::Display for HostPort {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self.host.contains(':') {
             true => write!(f, "[{}]:{}", self.host, self.port),
@@ -76,12 +76,15 @@ mod tests {
             ("[::1]", "[::1]:1998"),
             ("[::1]:7", "[::1]:7"),
         ] {
-            assert_eq!(Place::parse(text, Some(1998)).unwrap().to_string(), place);
+            assert_eq!(
+                HostPort::parse(text, Some(1998)).unwrap().to_string(),
+                place
+            );
         }
         for text in ["", ":7", "hub:", "hub:0", "hub:x", "a b:7", "hub"] {
-            assert!(Place::parse(text, None).is_err(), "{text}");
+            assert!(HostPort::parse(text, None).is_err(), "{text}");
         }
-        let mistake = Place::parse("2130", Some(213)).unwrap_err();
+        let mistake = HostPort::parse("2130", Some(213)).unwrap_err();
         assert!(mistake.contains("127.0.0.1:2130"), "{mistake}");
     }
 }

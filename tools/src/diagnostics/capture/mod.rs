@@ -14,8 +14,8 @@ use ipxtap::CaptureWriter;
 use serde_json::json;
 
 use self::describe::{Description, describe};
-use crate::interrupt::{Interrupt, Woken};
-use crate::node::Node;
+use crate::diagnostics::daemon::DaemonConnection;
+use crate::diagnostics::interrupt::{Interrupt, Woken};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -44,7 +44,8 @@ pub struct Capture {
 
 impl Capture {
     pub fn run(self) -> anyhow::Result<()> {
-        let (_, mut attachments) = Node::find()?.ask(&Request::Network(NetworkRequest::Capture))?;
+        let (_, mut attachments) =
+            DaemonConnection::open()?.ask(&Request::Network(NetworkRequest::Capture))?;
         let socket = attachments
             .take(Use::ProgramEnd)
             .ok_or_else(Failure::unexpected)?;

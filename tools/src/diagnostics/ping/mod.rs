@@ -8,15 +8,15 @@ use std::time::{Duration, Instant};
 
 use anyhow::{bail, ensure};
 use ipxsock::Client;
-use ipxstack::address::{Host, IpxAddress, Node as Station};
+use ipxstack::address::{Host, IpxAddress, Node};
 use ipxstack::wire::{echo, ipx};
 use nix::errno::Errno;
 use serde_json::json;
 
 use self::socket::{EchoSocket, Heard};
-use crate::interrupt::{Interrupt, Woken};
-use crate::node::Node;
-use crate::table;
+use crate::diagnostics::daemon::DaemonConnection;
+use crate::diagnostics::interrupt::{Interrupt, Woken};
+use crate::diagnostics::table;
 
 const EXAMPLES: &str = "\
 Examples:
@@ -37,11 +37,11 @@ pub struct Ping {
     count: Option<u64>,
 
     /// The time between requests
-    #[arg(short, long, value_name = "SECONDS", default_value = "1", value_parser = crate::seconds::up_to_a_day)]
+    #[arg(short, long, value_name = "SECONDS", default_value = "1", value_parser = crate::args::seconds::up_to_a_day)]
     interval: Duration,
 
     /// How long to wait for the last answer
-    #[arg(short = 'W', long, value_name = "SECONDS", default_value = "3", value_parser = crate::seconds::up_to_a_day)]
+    #[arg(short = 'W', long, value_name = "SECONDS", default_value = "3", value_parser = crate::args::seconds::up_to_a_day)]
     wait: Duration,
 
     /// The length of each packet, with its headers
@@ -100,7 +100,7 @@ impl Ping {
         let Host::Ipx(to) = Client::from_env()?.resolve(&self.host)? else {
             bail!("{} is not an IPX node", self.host);
         };
-        let mut socket = EchoSocket::open(&Node::find()?, to)?;
+        let mut socket = EchoSocket::open(&DaemonConnection::open()?, to)?;
         let tally = self.exchange(&mut socket, to)?;
         self.summarise(&tally, to)?;
         ensure!(
@@ -115,7 +115,7 @@ impl Ping {
     }
 
     fn exchange(&self, socket: &mut EchoSocket, to: IpxAddress) -> anyhow::Result<Tally> {
-        let (interrupt, is_broadcast) = (Interrupt::catch()?, to.node == Station::BROADCAST);
+        let (interrupt, is_broadcast) = (Interrupt::catch()?, to.node == Node::BROADCAST);
         let pattern: Vec<_> = (0..usize::from(self.size) - HEADERS)
             .map(|n| n as u8)
             .collect();
@@ -156,7 +156,7 @@ impl Ping {
     ) -> anyhow::Result<Option<String>> {
         Ok(match heard {
             Heard::Reply { from, id, data } => tally.answered(id).map(|(time, is_duplicate)| {
-                let remark = match is_duplicate && to.node != Station::BROADCAST {
+                let remark = match is_duplicate && to.node != Node::BROADCAST {
                     _ if data != pattern => " (damaged)",
                     true => " (duplicate)",
                     false => "",

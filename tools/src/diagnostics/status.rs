@@ -6,8 +6,8 @@ use std::io::{self, Write};
 use ipxcontrol::network::{NetworkReply, NetworkRequest};
 use ipxcontrol::{Failure, Reply, Request};
 
-use crate::node::Node;
-use crate::table;
+use crate::diagnostics::daemon::DaemonConnection;
+use crate::diagnostics::table;
 
 const EXAMPLES: &str = "\
 Examples:
@@ -29,7 +29,7 @@ pub struct Status {
 
 impl Status {
     pub fn run(self) -> anyhow::Result<()> {
-        let node = Node::find()?;
+        let node = DaemonConnection::open()?;
         let (Reply::Status(mut status), _) = node.ask(&Request::Status)? else {
             return Err(Failure::unexpected().into());
         };

@@ -1,0 +1,16 @@
+//! The subcommands that inspect a running node: `status`, `sockets`, `routes`, `services`, `ping`
+//! and `capture`.
+//!
+//! Each sends its requests over a [`daemon::DaemonConnection`], and prints the replies as text or
+//! as JSON. [`routes`] is the shortest example.
+
+pub mod capture;
+mod daemon;
+mod interrupt;
+pub mod ping;
+pub mod routes;
+pub mod services;
+pub mod sockets;
+pub mod status;
+mod table;
+mod well_known;
