@@ -22,7 +22,7 @@ fn main() -> ExitCode {
 
 fn run(settings: Settings) -> anyhow::Result<()> {
     let stop = ipxtap::stop_signals()?;
-    let signals = ipxtap::other_signals()?;
+    let signals = ipxtap::reload_and_resume_signals()?;
     ipxtap::raise_descriptor_limit();
     let daemon = Daemon::start(settings)?.with_signals(signals)?;
     // Services that are ordered after this one must find the control socket.

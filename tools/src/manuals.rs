@@ -17,7 +17,7 @@ Examples:
 const RELATED: [&str; 4] = ["ipx(1)", "ipxtap(8)", "ipxtap.toml(5)", "libipxsock(3)"];
 
 /// No hyphenation, which would break paths and flags, and no padding.
-const PLAIN_LINES: &str = ".nr HY 0\n.nh\n.ds AD l\n.ad l\n";
+const NO_HYPHENATION: &str = ".nr HY 0\n.nh\n.ds AD l\n.ad l\n";
 
 /// Writes the manual pages and shell completions of ipx and ipxtap
 #[derive(clap::Args)]
@@ -77,7 +77,7 @@ fn page(command: &Command, name: &str, section: u8) -> io::Result<Vec<u8>> {
         .source(concat!("ipxtap ", env!("CARGO_PKG_VERSION")));
     let mut page = Vec::new();
     man.render_title(&mut page)?;
-    page.extend(PLAIN_LINES.as_bytes());
+    page.extend(NO_HYPHENATION.as_bytes());
     man.render_name_section(&mut page)?;
     man.render_synopsis_section(&mut page)?;
     man.render_description_section(&mut page)?;

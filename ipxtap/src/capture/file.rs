@@ -37,25 +37,25 @@ impl CaptureWriter {
             ..PcapHeader::default()
         };
         let writer = PcapWriter::with_header(BufWriter::with_capacity(256 << 10, file), header);
-        let mut capture = Self(writer.map_err(cause)?);
+        let mut capture = Self(writer.map_err(to_io_error)?);
         capture.flush()?;
         Ok(capture)
     }
 
     /// Adds a frame, with its time since the Unix epoch.
     pub fn write(&mut self, time: Duration, frame: &[u8]) -> io::Result<()> {
-        let packet = PcapPacket::new(time, frame.len() as u32, frame).map_err(cause)?;
-        self.0.write_packet(&packet).map(drop).map_err(cause)
+        let packet = PcapPacket::new(time, frame.len() as u32, frame).map_err(to_io_error)?;
+        self.0.write_packet(&packet).map(drop).map_err(to_io_error)
     }
 
     /// Makes the file whole for a reader.
     pub fn flush(&mut self) -> io::Result<()> {
-        self.0.flush().map_err(cause)
+        self.0.flush().map_err(to_io_error)
     }
 }
 
 /// The system's own error, if that is what went wrong.
-fn cause(error: impl Into<anyhow::Error>) -> io::Error {
+fn to_io_error(error: impl Into<anyhow::Error>) -> io::Error {
     let error = error.into();
     let code = error
         .chain()
@@ -83,14 +83,14 @@ impl CaptureFile {
     }
 
     pub fn record(&mut self, time: Duration, frame: &[u8]) {
-        self.attempt(|writer| writer.write(time, frame));
+        self.write_or_close(|writer| writer.write(time, frame));
     }
 
     pub fn flush(&mut self) {
-        self.attempt(CaptureWriter::flush);
+        self.write_or_close(CaptureWriter::flush);
     }
 
-    fn attempt(&mut self, work: impl FnOnce(&mut CaptureWriter) -> io::Result<()>) {
+    fn write_or_close(&mut self, work: impl FnOnce(&mut CaptureWriter) -> io::Result<()>) {
         if let Some((path, writer)) = &mut self.0
             && let Err(error) = work(writer)
         {

@@ -19,7 +19,7 @@ pub use self::file::CaptureWriter;
 const MAX_READERS: usize = 8;
 
 /// How much waits for one reader. Past that it misses frames, and the node runs on.
-const BUFFER: usize = 8 << 20;
+const SEND_BUFFER: usize = 8 << 20;
 
 struct Reader {
     socket: Socket,
@@ -33,33 +33,33 @@ pub(crate) struct Capture {
 }
 
 impl Capture {
-    pub fn is_on(&self) -> bool {
+    pub fn is_enabled(&self) -> bool {
         self.file.is_open() || !self.readers.is_empty()
     }
 
     /// Returns the reader's end.
     pub fn add_reader(&mut self) -> Result<Socket, Failure> {
         // A reader may only listen, so anything but silence means that it has gone.
-        let is_there = |reader: &Reader| {
+        let is_connected = |reader: &Reader| {
             reader
                 .socket
                 .peek(&mut [MaybeUninit::uninit()])
                 .is_err_and(|it| it.kind() == ErrorKind::WouldBlock)
         };
-        self.readers.retain(is_there);
+        self.readers.retain(is_connected);
         if self.readers.len() == MAX_READERS {
             return Err(Failure::new(
                 libc::EBUSY,
                 format!("{MAX_READERS} captures are running: end one"),
             ));
         }
-        let (socket, theirs) = Socket::pair(Domain::UNIX, Type::SEQPACKET, None)?;
+        let (socket, reader_end) = Socket::pair(Domain::UNIX, Type::SEQPACKET, None)?;
         socket.set_nonblocking(true)?;
-        if setsockopt(&socket, sockopt::SndBufForce, &BUFFER).is_err() {
-            socket.set_send_buffer_size(BUFFER)?;
+        if setsockopt(&socket, sockopt::SndBufForce, &SEND_BUFFER).is_err() {
+            socket.set_send_buffer_size(SEND_BUFFER)?;
         }
         self.readers.push(Reader { socket, missed: 0 });
-        Ok(theirs)
+        Ok(reader_end)
     }
 
     pub fn record(&mut self, link: &str, direction: Direction, frame: &[u8]) {

@@ -66,7 +66,7 @@ impl Addresses {
 
     pub fn reconfigure(&mut self, subnets: Vec<Ipv4Net>, fixed: &BTreeMap<Ipv4Addr, IpxAddress>) {
         self.subnets = subnets;
-        self.stand_ins.fix(fixed);
+        self.stand_ins.set_fixed(fixed);
     }
 
     /// The IPv4 ranges that are the node's, not the kernel's.
@@ -80,7 +80,7 @@ impl Addresses {
         match address.to_canonical() {
             IpAddr::V6(address) => Ok(stood_in_for(address).map(Host::Ipx)),
             IpAddr::V4(address) if self.stand_ins.pool().contains(&address) => {
-                match self.stand_ins.borrower(address) {
+                match self.stand_ins.holder(address) {
                     Some(node) => Ok(Some(node.into())),
                     None => Err(Failure::new(
                         libc::EHOSTUNREACH,
@@ -164,7 +164,7 @@ impl Addresses {
             (AddressFormat::Ipv6, Host::Ipx(address)) => {
                 return Address::Ip((ipv6_stand_in(address), endpoint.port).into());
             }
-            (_, Host::Ipx(address)) => self.stand_ins.lent_to(address),
+            (_, Host::Ipx(address)) => self.stand_ins.leased_to(address),
             (_, Host::Inet(address)) => Some(address),
         };
         match ipv4 {

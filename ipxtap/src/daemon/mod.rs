@@ -1,7 +1,7 @@
 //! The event loop.
 
+mod busy_poll;
 mod reload;
-mod waiting;
 mod wall_clock;
 
 use std::io::ErrorKind;
@@ -13,8 +13,8 @@ use ipxstack::{Instant, Role, Stack};
 use mio::{Events, Poll};
 use nix::sys::signalfd::SignalFd;
 
-use self::waiting::Waiter;
-use self::wall_clock::WallClock;
+use self::busy_poll::BusyPoller;
+use self::wall_clock::WallClockMonitor;
 use crate::Settings;
 use crate::capture::CaptureFile;
 use crate::context::Context;
@@ -31,19 +31,19 @@ use crate::sockets::Sockets;
 use crate::state::{StandIns, StateDirectory};
 
 /// How long a stop waits for the last bytes of programs that have closed their connections.
-const GRACE: Duration = Duration::from_secs(2);
+const DRAIN_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// How long it then spends on sending resets.
-const FAREWELL: Duration = Duration::from_millis(500);
+const RESET_TIMEOUT: Duration = Duration::from_millis(500);
 
 const RESUMED: &str = "resumed by SIGCONT: connections go on, unless their peers gave up while the daemon was suspended";
 
 /// One running node.
 pub struct Daemon {
-    waiter: Waiter,
+    poller: BusyPoller,
     events: Events,
     started: std::time::Instant,
-    wall_clock: WallClock,
+    wall_clock: WallClockMonitor,
     cx: Context,
     links: Links,
     sockets: Sockets,
@@ -101,7 +101,7 @@ impl Daemon {
         if let Some(path) = &settings.pcap {
             links.capture.file = CaptureFile::create(path)?;
         }
-        links.announce(&cx.stack);
+        links.log_status(&cx.stack);
         log::info!(
             "ready, with the control socket at {}",
             control.path().display()
@@ -110,10 +110,10 @@ impl Daemon {
 
         Ok(Self {
             cx,
-            waiter: Waiter::new(poll),
+            poller: BusyPoller::new(poll),
             events: Events::with_capacity(1024),
             started: std::time::Instant::now(),
-            wall_clock: WallClock::default(),
+            wall_clock: WallClockMonitor::default(),
             links,
             sockets: Sockets::default(),
             gateways,
@@ -145,8 +145,8 @@ impl Daemon {
         }
         log::info!("stopping");
         self.sockets.break_off(&mut self.cx, false);
-        self.gateways.break_off(&mut self.cx, false);
-        self.run_while(GRACE, |daemon| {
+        self.gateways.abort_connections(&mut self.cx, false);
+        self.run_while(DRAIN_TIMEOUT, |daemon| {
             !daemon.sockets.is_empty()
                 || !daemon.gateways.is_empty()
                 || daemon.cx.stack.tcp().unfinished_orphans() > 0
@@ -154,9 +154,9 @@ impl Daemon {
 
         // A peer whose transfer is cut short must hear a reset, not silence.
         self.sockets.break_off(&mut self.cx, true);
-        self.gateways.break_off(&mut self.cx, true);
+        self.gateways.abort_connections(&mut self.cx, true);
         self.cx.stack.tcp().abort_all();
-        self.run_while(FAREWELL, |daemon| {
+        self.run_while(RESET_TIMEOUT, |daemon| {
             daemon.cx.stack.tcp().usage().connections > 0 || !daemon.gateways.is_empty()
         })?;
         self.links.close_all(&mut self.cx);
@@ -166,10 +166,10 @@ impl Daemon {
 
     fn run_while(
         &mut self,
-        most: Duration,
+        timeout: Duration,
         unfinished: impl Fn(&mut Self) -> bool,
     ) -> anyhow::Result<()> {
-        let end = self.clock() + most;
+        let end = self.clock() + timeout;
         while unfinished(self) && self.clock() < end {
             self.run_iteration(Some(end))?;
         }
@@ -178,10 +178,10 @@ impl Daemon {
 
     /// Waits for something to do, though not past `limit`, and gives each part one turn.
     fn run_iteration(&mut self, limit: Option<Instant>) -> anyhow::Result<()> {
-        let has_hung_up = self.wait(limit)?;
+        let got_sighup = self.wait(limit)?;
         self.cx.now = self.clock();
         (self.wall_clock).check(self.cx.now, || Instant::ZERO + self.started.elapsed());
-        if has_hung_up && self.control.is_some() {
+        if got_sighup && self.control.is_some() {
             self.reload();
         }
         let Self {
@@ -218,7 +218,7 @@ impl Daemon {
             sockets.links_have_room();
         }
         sockets.collect(cx);
-        gateways.collect(cx);
+        gateways.remove_finished(cx);
         Ok(())
     }
 
@@ -241,20 +241,20 @@ impl Daemon {
         if timeout != Some(Duration::ZERO) {
             self.links.capture.file.flush();
         }
-        match self.waiter.wait(&mut self.events, timeout) {
+        match self.poller.wait(&mut self.events, timeout) {
             Err(error) if error.kind() == ErrorKind::Interrupted => return Ok(false),
             result => result.context("cannot wait for events")?,
         }
         // Only notes are taken here, so no event can be about an index that has changed hands.
-        let (mut has_hung_up, mut has_resumed) = (false, false);
+        let (mut got_sighup, mut got_sigcont) = (false, false);
         for event in &self.events {
             match (event.token().into(), &mut self.control) {
                 (EventSource::Stop, control) => *control = None,
                 (EventSource::Signals, _) => {
                     for signal in self.signals.iter_mut().flatten() {
                         match signal.ssi_signo as i32 {
-                            libc::SIGCONT => has_resumed = true,
-                            _ => has_hung_up = true,
+                            libc::SIGCONT => got_sigcont = true,
+                            _ => got_sighup = true,
                         }
                     }
                 }
@@ -268,10 +268,10 @@ impl Daemon {
             }
         }
         // systemd and `timeout` follow every SIGTERM with a SIGCONT.
-        if has_resumed && self.control.is_some() {
+        if got_sigcont && self.control.is_some() {
             log::warn!("{RESUMED}");
         }
-        Ok(has_hung_up)
+        Ok(got_sighup)
     }
 
     fn clock(&self) -> Instant {

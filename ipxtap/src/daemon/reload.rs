@@ -16,7 +16,7 @@ impl Daemon {
 
     fn apply(&mut self, new: Settings) -> anyhow::Result<()> {
         let old = &self.settings;
-        let fixed = [
+        let needs_restart = [
             ("name", new.name != old.name),
             ("control", new.control != old.control),
             ("state", new.state != old.state),
@@ -36,7 +36,7 @@ impl Daemon {
             ("pcap", new.pcap != old.pcap),
         ];
         // The rest of the file may depend on it, so taking up only the rest would not be safe.
-        if let Some((key, _)) = fixed.iter().find(|(_, has_changed)| *has_changed) {
+        if let Some((key, _)) = needs_restart.iter().find(|(_, has_changed)| *has_changed) {
             anyhow::bail!("{key} cannot change while the daemon runs: put it back, or restart");
         }
         self.links.reload(&mut self.cx, &new.links)?;

@@ -33,7 +33,7 @@ impl Interface<'_> {
             name: self.name,
             socket: Socket::new(Domain::IPV4, Type::DGRAM, None)?,
         };
-        inet.request(libc::SIOCSIFADDR, |request| {
+        inet.ioctl(libc::SIOCSIFADDR, |request| {
             request.ifru_addr = sockaddr(address)
         })?;
         Ok(())
@@ -51,7 +51,7 @@ impl Interface<'_> {
         route.rt_flags = libc::RTF_UP;
         route.rt_dev = name.as_ptr().cast_mut();
         // SAFETY: the request only reads `route` and the name that it points at, which outlive it.
-        added(unsafe { libc::ioctl(socket.as_raw_fd(), libc::SIOCADDRT, &raw const route) })
+        ignore_eexist(unsafe { libc::ioctl(socket.as_raw_fd(), libc::SIOCADDRT, &raw const route) })
     }
 
     /// The route to its prefix comes with it.
@@ -65,12 +65,14 @@ impl Interface<'_> {
             ifr6_ifindex: if_nametoindex(self.name)? as libc::c_int,
         };
         // SAFETY: on an IPv6 socket this request reads one `in6_ifreq`.
-        added(unsafe { libc::ioctl(socket.as_raw_fd(), libc::SIOCSIFADDR, &raw const request) })
+        ignore_eexist(unsafe {
+            libc::ioctl(socket.as_raw_fd(), libc::SIOCSIFADDR, &raw const request)
+        })
     }
 }
 
 /// What is there already is as good as added.
-fn added(result: libc::c_int) -> io::Result<()> {
+fn ignore_eexist(result: libc::c_int) -> io::Result<()> {
     match nix::errno::Errno::result(result) {
         Ok(_) | Err(nix::errno::Errno::EEXIST) => Ok(()),
         Err(error) => Err(error.into()),

@@ -8,23 +8,23 @@ use std::os::fd::AsRawFd;
 use super::ring::{DEPTH, Ring};
 
 /// Fewer frames than this cost less in system calls of their own.
-const BURST: usize = 4;
+const MIN_BURST: usize = 4;
 
 /// What a slot holds beyond the MTU: more than any header, so that only a frame that was cut fills it.
-const MARGIN: usize = 64;
+const SLOT_MARGIN: usize = 64;
 
 /// A descriptor that takes and gives one frame in each call, and never blocks.
 pub(super) struct Bursts<D> {
     pub device: D,
     ring: Ring,
     /// How many frames have come since the device was last empty.
-    streak: usize,
+    burst_len: usize,
     slots: Vec<u8>,
     /// What was read ahead: places in `slots`, and last the error that ended the burst, if one did.
-    ahead: VecDeque<io::Result<Range<usize>>>,
+    read_ahead: VecDeque<io::Result<Range<usize>>>,
     /// The frames that wait for [`Bursts::flush`], which are no more than their link's queue held.
     unsent: Vec<u8>,
-    unsent_places: Vec<Range<usize>>,
+    unsent_ranges: Vec<Range<usize>>,
 }
 
 impl<D: AsRawFd + Read + Write> Bursts<D> {
@@ -32,24 +32,24 @@ impl<D: AsRawFd + Read + Write> Bursts<D> {
         Self {
             device,
             ring: Ring::open(),
-            streak: 0,
+            burst_len: 0,
             slots: Vec::new(),
-            ahead: VecDeque::new(),
+            read_ahead: VecDeque::new(),
             unsent: Vec::new(),
-            unsent_places: Vec::new(),
+            unsent_ranges: Vec::new(),
         }
     }
 
     pub fn receive(&mut self, buffer: &mut [u8], mtu: usize) -> io::Result<usize> {
-        if self.ahead.is_empty() && self.streak >= BURST && self.ring.works() {
-            self.read_ahead(mtu + MARGIN);
+        if self.read_ahead.is_empty() && self.burst_len >= MIN_BURST && self.ring.is_enabled() {
+            self.read_batch(mtu + SLOT_MARGIN);
         }
-        let received = match self.ahead.pop_front() {
-            Some(place) => place.and_then(|place| (&self.slots[place]).read(buffer)),
+        let received = match self.read_ahead.pop_front() {
+            Some(range) => range.and_then(|range| (&self.slots[range]).read(buffer)),
             None => self.device.read(buffer),
         };
-        self.streak = match received {
-            Ok(_) => DEPTH.min(self.streak + 1),
+        self.burst_len = match received {
+            Ok(_) => DEPTH.min(self.burst_len + 1),
             Err(_) => 0,
         };
         received
@@ -57,45 +57,46 @@ impl<D: AsRawFd + Read + Write> Bursts<D> {
 
     /// An event has come, so a read ahead that found the device empty is out of date.
     pub fn wake(&mut self) {
-        self.forget_error();
+        self.discard_trailing_error();
     }
 
     /// Expects as many frames again as have come, since a read that finds none costs something too.
-    fn read_ahead(&mut self, slot: usize) {
+    fn read_batch(&mut self, slot: usize) {
         self.slots.resize(DEPTH * slot, 0);
-        let slots = self.slots.chunks_mut(slot).take(self.streak);
+        let slots = self.slots.chunks_mut(slot).take(self.burst_len);
         let results = self.ring.read(self.device.as_raw_fd(), slots);
         for (start, result) in (0..).step_by(slot).zip(results) {
             let Some(result) = result else { continue };
             // The MTU has grown unseen, as in another namespace. This frame will fail its length check.
             if matches!(result, Ok(len) if len == slot) {
-                self.ring = Ring::refused();
+                self.ring = Ring::disabled();
             }
             // Only the last read tells whether the device is empty: a frame may come between two.
-            self.forget_error();
-            self.ahead.push_back(result.map(|len| start..start + len));
+            self.discard_trailing_error();
+            self.read_ahead
+                .push_back(result.map(|len| start..start + len));
         }
     }
 
     /// One that still holds comes again with the next read.
-    fn forget_error(&mut self) {
-        if self.ahead.back().is_some_and(Result::is_err) {
-            self.ahead.pop_back();
+    fn discard_trailing_error(&mut self) {
+        if self.read_ahead.back().is_some_and(Result::is_err) {
+            self.read_ahead.pop_back();
         }
     }
 
     pub fn send(&mut self, frame: &[u8]) {
         let start = self.unsent.len();
         self.unsent.extend_from_slice(frame);
-        self.unsent_places.push(start..self.unsent.len());
+        self.unsent_ranges.push(start..self.unsent.len());
     }
 
     /// Writes what was sent, and tells `lost` of each frame that the device refuses.
-    pub fn flush(&mut self, lost: &mut dyn FnMut(io::Error)) {
-        for places in self.unsent_places.chunks(DEPTH) {
-            let frames = places.iter().map(|place| &self.unsent[place.clone()]);
-            let results = match places.len() {
-                BURST.. => self.ring.write(self.device.as_raw_fd(), frames.clone()),
+    pub fn flush(&mut self, on_error: &mut dyn FnMut(io::Error)) {
+        for ranges in self.unsent_ranges.chunks(DEPTH) {
+            let frames = ranges.iter().map(|range| &self.unsent[range.clone()]);
+            let results = match ranges.len() {
+                MIN_BURST.. => self.ring.write(self.device.as_raw_fd(), frames.clone()),
                 _ => [const { None }; DEPTH],
             };
             for (frame, result) in frames.zip(results) {
@@ -103,14 +104,14 @@ impl<D: AsRawFd + Read + Write> Bursts<D> {
                     Ok(_) => {}
                     // Only a device that someone gave a send buffer says this, and no event would follow.
                     Err(error) if error.kind() == ErrorKind::WouldBlock => {
-                        lost(io::Error::from_raw_os_error(libc::ENOBUFS));
+                        on_error(io::Error::from_raw_os_error(libc::ENOBUFS));
                     }
-                    Err(error) => lost(error),
+                    Err(error) => on_error(error),
                 }
             }
         }
         self.unsent.clear();
-        self.unsent_places.clear();
+        self.unsent_ranges.clear();
     }
 }
 
@@ -124,7 +125,7 @@ mod tests {
 
     #[test]
     fn bursts_of_any_length_arrive_whole_and_in_order_with_a_ring_or_without() {
-        for ring in [Ring::open, Ring::refused] {
+        for ring in [Ring::open, Ring::disabled] {
             let ends = Socket::pair(Domain::UNIX, Type::SEQPACKET.nonblocking(), None).unwrap();
             let [mut from, mut to] = <[_; 2]>::from(ends).map(Bursts::new);
             (from.ring, to.ring) = (ring(), ring());
@@ -141,7 +142,10 @@ mod tests {
                 let end = to.receive(&mut buffer, 65_535).unwrap_err();
                 assert_eq!(end.kind(), ErrorKind::WouldBlock);
             }
-            assert_eq!([from.ring.works(), to.ring.works()], [ring().works(); 2]);
+            assert_eq!(
+                [from.ring.is_enabled(), to.ring.is_enabled()],
+                [ring().is_enabled(); 2]
+            );
         }
     }
 
@@ -149,10 +153,10 @@ mod tests {
     fn a_frame_that_comes_while_a_burst_is_half_read_is_not_left_behind() {
         let (from, to) = Socket::pair(Domain::UNIX, Type::SEQPACKET.nonblocking(), None).unwrap();
         let mut to = Bursts::new(to);
-        for _ in 0..BURST + 2 {
+        for _ in 0..MIN_BURST + 2 {
             from.send(b"early").unwrap();
         }
-        for _ in 0..BURST + 1 {
+        for _ in 0..MIN_BURST + 1 {
             to.receive(&mut [0; 8], 8).unwrap();
         }
         // The link's turn ends here, and the late frame's only event comes before the next.

@@ -60,7 +60,7 @@ impl Device for Cable {
         1500
     }
 
-    fn watch(&mut self, registry: &Registry, token: Token) -> io::Result<()> {
+    fn register(&mut self, registry: &Registry, token: Token) -> io::Result<()> {
         self.shared.lock().wakers[self.side] = Some(Waker::new(registry, token)?);
         Ok(())
     }

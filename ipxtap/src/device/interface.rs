@@ -8,7 +8,7 @@ use ipxstack::address::Node;
 use nix::net::if_::{if_nameindex, if_nametoindex};
 use socket2::{Domain, Socket, Type};
 
-use super::Health;
+use super::DeviceState;
 use crate::parse::unknown;
 
 /// From `linux/sockios.h`.
@@ -32,13 +32,13 @@ impl<'a> Interface<'a> {
 
     /// One that is deleted and made again has a new index.
     pub fn index(&self) -> Option<u32> {
-        let answer = self.request(libc::SIOCGIFINDEX, |_| ()).ok()?;
+        let answer = self.ioctl(libc::SIOCGIFINDEX, |_| ()).ok()?;
         // SAFETY: this request fills in that member.
         Some(unsafe { answer.ifru_ifindex } as u32)
     }
 
     /// The error for a name that no interface has. It offers the Ethernet ones.
-    pub fn missing(name: &str) -> anyhow::Error {
+    pub fn not_found_error(name: &str) -> anyhow::Error {
         let is_ethernet = |name: &&str| {
             Interface::new(name).is_ok_and(|it| matches!(it.ethernet_address(), Ok(Some(_))))
         };
@@ -56,18 +56,18 @@ impl<'a> Interface<'a> {
     }
 
     /// The state of the interface that had this name and index when it was opened.
-    pub fn health(name: &str, index: u32) -> Health {
+    pub fn state(name: &str, index: u32) -> DeviceState {
         // A daemon that is out of descriptors learns nothing, and must keep the device it has.
         let Ok(interface) = Interface::new(name) else {
-            return Health::Up;
+            return DeviceState::Up;
         };
         match interface.flags().map(libc::c_int::from) {
-            _ if interface.index() != Some(index) => Health::Gone,
-            Ok(flags) if flags & libc::IFF_UP == 0 => Health::Down,
+            _ if interface.index() != Some(index) => DeviceState::Gone,
+            Ok(flags) if flags & libc::IFF_UP == 0 => DeviceState::Down,
             Ok(flags) if flags & libc::IFF_RUNNING == 0 && !interface.has_carrier() => {
-                Health::NoCarrier
+                DeviceState::NoCarrier
             }
-            _ => Health::Up,
+            _ => DeviceState::Up,
         }
     }
 
@@ -77,13 +77,13 @@ impl<'a> Interface<'a> {
         const ETHTOOL_GLINK: u32 = 0x0a;
         let mut command_and_answer = [ETHTOOL_GLINK, 0];
         let data = command_and_answer.as_mut_ptr().cast();
-        let asked = self.request(libc::SIOCETHTOOL, |request| request.ifru_data = data);
+        let asked = self.ioctl(libc::SIOCETHTOOL, |request| request.ifru_data = data);
         asked.is_ok() && command_and_answer[1] != 0
     }
 
     /// Its MAC address, or `None` if its frames are not Ethernet's.
     pub fn ethernet_address(&self) -> io::Result<Option<Node>> {
-        let answer = self.request(libc::SIOCGIFHWADDR, |_| ())?;
+        let answer = self.ioctl(libc::SIOCGIFHWADDR, |_| ())?;
         // SAFETY: this request fills in that member.
         let address = unsafe { answer.ifru_hwaddr };
         let node = Node(std::array::from_fn(|n| address.sa_data[n] as u8));
@@ -91,7 +91,7 @@ impl<'a> Interface<'a> {
     }
 
     pub fn mtu(&self) -> io::Result<usize> {
-        let answer = self.request(libc::SIOCGIFMTU, |_| ())?;
+        let answer = self.ioctl(libc::SIOCGIFMTU, |_| ())?;
         // SAFETY: this request fills in that member.
         Ok(unsafe { answer.ifru_mtu } as usize)
     }
@@ -102,12 +102,12 @@ impl<'a> Interface<'a> {
 
     pub fn bring_up(&self) -> io::Result<()> {
         let flags = self.flags()? | libc::IFF_UP as libc::c_short;
-        self.request(libc::SIOCSIFFLAGS, |request| request.ifru_flags = flags)?;
+        self.ioctl(libc::SIOCSIFFLAGS, |request| request.ifru_flags = flags)?;
         Ok(())
     }
 
     /// Keeps the host from soliciting routers on a network that has no IP.
-    pub fn silence_ipv6(&self) {
+    pub fn disable_ipv6(&self) {
         // This fails on a kernel without IPv6, which is silent enough.
         let _ = fs::write(
             format!("/proc/sys/net/ipv6/conf/{}/disable_ipv6", self.name),
@@ -124,11 +124,11 @@ impl<'a> Interface<'a> {
         Ok(())
     }
 
-    pub fn join(&self, bridge: &str) -> anyhow::Result<()> {
+    pub fn join_bridge(&self, bridge: &str) -> anyhow::Result<()> {
         Interface::new(bridge)?.check_bridge()?;
         let (name, index) = (self.name, if_nametoindex(self.name)? as libc::c_int);
         let joined =
-            Interface::new(bridge)?.request(SIOCBRADDIF, |request| request.ifru_ifindex = index);
+            Interface::new(bridge)?.ioctl(SIOCBRADDIF, |request| request.ifru_ifindex = index);
         match joined.as_ref().map_err(io::Error::raw_os_error) {
             Ok(_) => Ok(()),
             Err(Some(libc::EBUSY)) => {
@@ -143,12 +143,12 @@ impl<'a> Interface<'a> {
     }
 
     fn flags(&self) -> io::Result<libc::c_short> {
-        let answer = self.request(libc::SIOCGIFFLAGS, |_| ())?;
+        let answer = self.ioctl(libc::SIOCGIFFLAGS, |_| ())?;
         // SAFETY: this request fills in that member.
         Ok(unsafe { answer.ifru_flags })
     }
 
-    pub(super) fn request(
+    pub(super) fn ioctl(
         &self,
         number: libc::c_ulong,
         fill: impl FnOnce(&mut libc::__c_anonymous_ifr_ifru),

@@ -22,7 +22,7 @@ pub(crate) use self::tun_tap::{TunTap, open_descriptor};
 
 /// Whether a device can carry frames.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Health {
+pub(crate) enum DeviceState {
     Up,
     NoCarrier,
     Down,
@@ -38,7 +38,7 @@ pub(crate) trait Device: Send {
     fn mtu(&self) -> usize;
 
     /// The MAC address that is the node's unless it is given another.
-    fn station(&self) -> Option<Node> {
+    fn node_number(&self) -> Option<Node> {
         None
     }
 
@@ -47,12 +47,12 @@ pub(crate) trait Device: Send {
         Ok(())
     }
 
-    fn health(&self) -> Health {
-        Health::Up
+    fn state(&self) -> DeviceState {
+        DeviceState::Up
     }
 
     /// Has the loop woken with `token` whenever a call that would have blocked may succeed.
-    fn watch(&mut self, registry: &Registry, token: Token) -> io::Result<()>;
+    fn register(&mut self, registry: &Registry, token: Token) -> io::Result<()>;
 
     /// The loop was woken for it, so what it has read ahead may no longer be all.
     fn wake(&mut self) {}
@@ -64,5 +64,5 @@ pub(crate) trait Device: Send {
     fn send(&mut self, frame: &[u8]) -> io::Result<()>;
 
     /// Writes the frames that it has kept, and tells `lost` of each that fails.
-    fn flush(&mut self, _lost: &mut dyn FnMut(io::Error)) {}
+    fn flush(&mut self, _on_error: &mut dyn FnMut(io::Error)) {}
 }

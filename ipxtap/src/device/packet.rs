@@ -20,7 +20,7 @@ pub(crate) struct PacketSocket {
     name: String,
     index: u32,
     mtu: usize,
-    station: Node,
+    node_number: Node,
     is_promiscuous: bool,
 }
 
@@ -28,12 +28,14 @@ impl PacketSocket {
     /// `node` is the station to be, if it is not the card itself.
     pub fn open(name: &str, node: Option<Node>, wants_ipv4: bool) -> anyhow::Result<Self> {
         let interface = Interface::new(name)?;
-        let index = interface.index().ok_or_else(|| Interface::missing(name))?;
-        let card = interface.ethernet_address()?;
-        let card =
-            card.with_context(|| format!("{name} is not an Ethernet interface: name another"))?;
+        let index = interface
+            .index()
+            .ok_or_else(|| Interface::not_found_error(name))?;
+        let mac = interface.ethernet_address()?;
+        let mac =
+            mac.with_context(|| format!("{name} is not an Ethernet interface: name another"))?;
         ensure!(
-            node.is_some() || card.is_unicast(),
+            node.is_some() || mac.is_unicast(),
             "{name} has no MAC address of its own: give the link a node="
         );
         // With no protocol it hears nothing, until it has its filter and its interface.
@@ -53,7 +55,7 @@ impl PacketSocket {
             name: name.into(),
             index,
             mtu: 0,
-            station: node.unwrap_or(card),
+            node_number: node.unwrap_or(mac),
             is_promiscuous: false,
         };
         device.refresh()?;
@@ -67,19 +69,19 @@ fn filter(wants_ipv4: bool) -> [SockFilter; 9] {
     /// From `linux/filter.h`: `SKF_AD_OFF + SKF_AD_VLAN_TAG_PRESENT`.
     const HAS_VLAN_TAG: u32 = 0xffff_f000 + 48;
     const IPX: u32 = libc::ETH_P_IPX as u32;
-    let step = |code: u32, yes, no, value| SockFilter::new(code as u16, yes, no, value);
+    let instruction = |code: u32, yes, no, value| SockFilter::new(code as u16, yes, no, value);
     let if_ipv4 = |ether_type: i32| if wants_ipv4 { ether_type as u32 } else { IPX };
     [
-        step(BPF_LD | BPF_B | BPF_ABS, 0, 0, HAS_VLAN_TAG),
-        step(BPF_JMP | BPF_JEQ, 0, 6, 0),
-        step(BPF_LD | BPF_H | BPF_ABS, 0, 0, 12),
+        instruction(BPF_LD | BPF_B | BPF_ABS, 0, 0, HAS_VLAN_TAG),
+        instruction(BPF_JMP | BPF_JEQ, 0, 6, 0),
+        instruction(BPF_LD | BPF_H | BPF_ABS, 0, 0, 12),
         // A length instead of a type: one of the three 802.3 framings, perhaps.
-        step(BPF_JMP | BPF_JGT, 0, 3, 1500),
-        step(BPF_JMP | BPF_JEQ, 2, 0, IPX),
-        step(BPF_JMP | BPF_JEQ, 1, 0, if_ipv4(libc::ETH_P_IP)),
-        step(BPF_JMP | BPF_JEQ, 0, 1, if_ipv4(libc::ETH_P_ARP)),
-        step(BPF_RET, 0, 0, u32::MAX),
-        step(BPF_RET, 0, 0, 0),
+        instruction(BPF_JMP | BPF_JGT, 0, 3, 1500),
+        instruction(BPF_JMP | BPF_JEQ, 2, 0, IPX),
+        instruction(BPF_JMP | BPF_JEQ, 1, 0, if_ipv4(libc::ETH_P_IP)),
+        instruction(BPF_JMP | BPF_JEQ, 0, 1, if_ipv4(libc::ETH_P_ARP)),
+        instruction(BPF_RET, 0, 0, u32::MAX),
+        instruction(BPF_RET, 0, 0, 0),
     ]
 }
 
@@ -100,7 +102,7 @@ fn bind(socket: &Socket, index: u32) -> nix::Result<()> {
 }
 
 /// The kernel undoes this when the socket closes, however the daemon ends.
-fn hear_everything(socket: &Socket, index: u32) -> nix::Result<()> {
+fn enable_promiscuous_mode(socket: &Socket, index: u32) -> nix::Result<()> {
     let request = libc::packet_mreq {
         mr_ifindex: index as i32,
         mr_type: libc::PACKET_MR_PROMISC as u16,
@@ -125,8 +127,8 @@ impl Device for PacketSocket {
         self.mtu
     }
 
-    fn station(&self) -> Option<Node> {
-        Some(self.station)
+    fn node_number(&self) -> Option<Node> {
+        Some(self.node_number)
     }
 
     fn refresh(&mut self) -> anyhow::Result<()> {
@@ -136,23 +138,23 @@ impl Device for PacketSocket {
         }
         self.mtu = interface.mtu()?;
         // A bridge changes its address whenever a port joins.
-        if !self.is_promiscuous && interface.ethernet_address()? != Some(self.station) {
-            hear_everything(&self.socket, self.index)
+        if !self.is_promiscuous && interface.ethernet_address()? != Some(self.node_number) {
+            enable_promiscuous_mode(&self.socket, self.index)
                 .with_context(|| format!("cannot make {name} promiscuous"))?;
             self.is_promiscuous = true;
             log::info!(
                 "{name} is promiscuous, since its MAC address is not the node {}",
-                self.station
+                self.node_number
             );
         }
         Ok(())
     }
 
-    fn health(&self) -> super::Health {
-        Interface::health(&self.name, self.index)
+    fn state(&self) -> super::DeviceState {
+        Interface::state(&self.name, self.index)
     }
 
-    fn watch(&mut self, registry: &Registry, token: Token) -> io::Result<()> {
+    fn register(&mut self, registry: &Registry, token: Token) -> io::Result<()> {
         registry.register_read_write(&self.socket, token)
     }
 

@@ -22,11 +22,11 @@ impl Ring {
         Self(ring.filter(|ring| ring.params().is_feature_rw_cur_pos()))
     }
 
-    pub fn refused() -> Self {
+    pub fn disabled() -> Self {
         Self(None)
     }
 
-    pub fn works(&self) -> bool {
+    pub fn is_enabled(&self) -> bool {
         self.0.is_some()
     }
 

@@ -11,7 +11,7 @@ use tun_tap::{Iface, Mode};
 
 use super::bursts::Bursts;
 use super::interface::Interface;
-use super::{Device, Health};
+use super::{Device, DeviceState};
 use crate::context::registry::RegistryExt;
 
 pub(crate) struct TunTap {
@@ -31,10 +31,10 @@ impl TunTap {
         let file = File::from(open_descriptor(name, mode)?);
         fcntl(&file, FcntlArg::F_SETFL(OFlag::O_NONBLOCK))?;
         if let Some(bridge) = bridge {
-            interface.join(bridge)?;
+            interface.join_bridge(bridge)?;
         }
         if !existed {
-            interface.silence_ipv6();
+            interface.disable_ipv6();
             interface
                 .bring_up()
                 .with_context(|| format!("cannot bring {name} up"))?;
@@ -57,13 +57,13 @@ impl TunTap {
 
 /// Opens or creates a device, and does not set it up.
 pub(crate) fn open_descriptor(name: &str, mode: Mode) -> anyhow::Result<OwnedFd> {
-    let iface =
-        Iface::without_packet_info(name, mode).map_err(|error| explain(name, mode, error))?;
+    let iface = Iface::without_packet_info(name, mode)
+        .map_err(|error| explain_open_error(name, mode, error))?;
     // SAFETY: `iface` keeps its descriptor open until it is dropped, after the copy is made.
     Ok(unsafe { BorrowedFd::borrow_raw(iface.as_raw_fd()) }.try_clone_to_owned()?)
 }
 
-fn explain(name: &str, mode: Mode, error: io::Error) -> anyhow::Error {
+fn explain_open_error(name: &str, mode: Mode, error: io::Error) -> anyhow::Error {
     let mode = match mode {
         Mode::Tap => "tap",
         Mode::Tun => "tun",
@@ -101,27 +101,27 @@ impl Device for TunTap {
             let index = Interface::new(bridge)?.index();
             if index != *joined {
                 *joined = None;
-                index.map_or(Ok(()), |_| interface.join(bridge))?;
+                index.map_or(Ok(()), |_| interface.join_bridge(bridge))?;
                 *joined = index;
             }
         }
         Ok(())
     }
 
-    fn health(&self) -> Health {
+    fn state(&self) -> DeviceState {
         // A device that was moved to another namespace, or renamed, works on. An empty write tells.
         match (&self.frames.device)
             .write(&[])
             .map_err(|error| error.raw_os_error())
         {
-            Err(Some(libc::EBADFD)) => Health::Gone,
-            _ if Interface::health(&self.name, self.index) == Health::Down => Health::Down,
-            _ if matches!(self.bridge, Some((_, None))) => Health::NoBridge,
-            _ => Health::Up,
+            Err(Some(libc::EBADFD)) => DeviceState::Gone,
+            _ if Interface::state(&self.name, self.index) == DeviceState::Down => DeviceState::Down,
+            _ if matches!(self.bridge, Some((_, None))) => DeviceState::NoBridge,
+            _ => DeviceState::Up,
         }
     }
 
-    fn watch(&mut self, registry: &Registry, token: Token) -> io::Result<()> {
+    fn register(&mut self, registry: &Registry, token: Token) -> io::Result<()> {
         // A write never waits: the kernel passes the frame on at once, or drops it.
         registry.register_readable(&self.frames.device, token)
     }
@@ -139,7 +139,7 @@ impl Device for TunTap {
         Ok(())
     }
 
-    fn flush(&mut self, lost: &mut dyn FnMut(io::Error)) {
-        self.frames.flush(lost);
+    fn flush(&mut self, on_error: &mut dyn FnMut(io::Error)) {
+        self.frames.flush(on_error);
     }
 }

@@ -10,14 +10,14 @@ use ipxstack::{Instant, RateLimiter};
 use crate::context::addresses::{AddressFormat, Addresses};
 
 /// Each new stand-in is a write to disk, so a crowd of callers must not hold the loop.
-const LOANS_PER_SECOND: u32 = 100;
+const LEASES_PER_SECOND: u32 = 100;
 
 /// Gives the node that a name without `.ipx` means, whatever SAP says.
 pub(crate) type Resolve<'a> = &'a dyn Fn(&str) -> Option<Host>;
 
 pub(super) struct NodeDirectory<'a> {
     pub addresses: &'a mut Addresses,
-    pub loans: &'a mut RateLimiter,
+    pub lease_limiter: &'a mut RateLimiter,
     pub resolve: Resolve<'a>,
     pub now: Instant,
 }
@@ -30,14 +30,16 @@ impl Directory for NodeDirectory<'_> {
         }
     }
 
-    fn stand_in(&mut self, caller: IpxAddress) -> Option<Ipv4Addr> {
-        let seen = self
+    fn stand_in(&mut self, peer: IpxAddress) -> Option<Ipv4Addr> {
+        let address = self
             .addresses
-            .program_address_if_leased(AddressFormat::Ipv4, Host::Ipx(caller).port(0));
-        if matches!(seen, Address::Native(_)) && !self.loans.take(self.now, 1, LOANS_PER_SECOND) {
+            .program_address_if_leased(AddressFormat::Ipv4, Host::Ipx(peer).port(0));
+        if matches!(address, Address::Native(_))
+            && !self.lease_limiter.take(self.now, 1, LEASES_PER_SECOND)
+        {
             return None;
         }
-        self.addresses.lease(caller, Role::Caller).ok()
+        self.addresses.lease(peer, Role::Caller).ok()
     }
 
     fn answer(&mut self, query: &[u8], advertised: Advertised, may_wait: bool) -> Answer {

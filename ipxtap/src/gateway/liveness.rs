@@ -21,31 +21,31 @@ pub(crate) struct Liveness {
 
 impl Liveness {
     /// Each becomes readable when it no longer shows life.
-    pub(super) fn signs(&self) -> impl Iterator<Item = BorrowedFd<'_>> {
+    pub(super) fn descriptors(&self) -> impl Iterator<Item = BorrowedFd<'_>> {
         std::iter::once(self.socket.as_fd()).chain(self.process.as_ref().map(AsFd::as_fd))
     }
 
-    pub(super) fn watch(&mut self, registry: &Registry, token: Token) -> io::Result<()> {
+    pub(super) fn register(&mut self, registry: &Registry, token: Token) -> io::Result<()> {
         // Any other kind of file could make `poll` wait for a client.
         self.socket.domain()?;
         self.process.take_if(|process| !is_pidfd(process));
-        self.signs()
-            .try_for_each(|sign| registry.register_readable(&sign, token))
+        self.descriptors()
+            .try_for_each(|descriptor| registry.register_readable(&descriptor, token))
     }
 
     pub(super) fn has_ended(&self) -> bool {
-        self.signs().all(|sign| {
+        self.descriptors().all(|descriptor| {
             poll(
-                &mut [PollFd::new(sign, PollFlags::POLLIN)],
+                &mut [PollFd::new(descriptor, PollFlags::POLLIN)],
                 PollTimeout::ZERO,
             ) != Ok(0)
         })
     }
 
     /// Closing is not enough while a keeper has copies.
-    pub(super) fn unwatch(&self, registry: &Registry) {
-        for sign in self.signs() {
-            registry.deregister_fd(&sign);
+    pub(super) fn deregister(&self, registry: &Registry) {
+        for descriptor in self.descriptors() {
+            registry.deregister_fd(&descriptor);
         }
     }
 }

@@ -4,7 +4,7 @@ mod directory;
 mod dns;
 mod liveness;
 mod setup;
-mod tunnel;
+mod tun;
 
 use std::io::ErrorKind;
 use std::os::fd::{AsFd, OwnedFd};
@@ -19,7 +19,7 @@ use self::directory::NodeDirectory;
 pub(crate) use self::directory::Resolve;
 pub(crate) use self::liveness::Liveness;
 pub use self::setup::{GatewayAddresses, bring_up_loopback, open_gateway_device};
-use self::tunnel::Tunnel;
+use self::tun::Tun;
 use crate::context::Context;
 use crate::context::token::EventSource;
 use crate::sockets::{Caller, Keepers};
@@ -28,15 +28,15 @@ use crate::sockets::{Caller, Keepers};
 const BATCH: usize = 32;
 
 /// How many more batches an ended program's device is read for: more than its queue holds.
-const LAST_BATCHES: usize = 32;
+const DRAIN_BATCHES: usize = 32;
 
 /// The most gateways of a user who is neither root nor the daemon's.
-const MAX_PER_GUEST: usize = 32;
+const MAX_PER_UNPRIVILEGED_USER: usize = 32;
 
 struct Gateway {
     id: GatewayId,
     user: u32,
-    tunnel: Tunnel,
+    tun: Tun,
     owner: Owner,
     is_ready: bool,
 }
@@ -46,8 +46,8 @@ enum Owner {
     Daemon,
     Program(Liveness),
     /// The program has ended, and this many batches are left for the packets that it sent last.
-    Leaving(usize),
-    Gone,
+    Draining(usize),
+    Drained,
 }
 
 /// The stack bounds their number.
@@ -55,7 +55,7 @@ pub(crate) struct Gateways {
     gateways: Slab<Gateway>,
     addresses: GatewayAddresses,
     /// Of stand-ins, to callers.
-    loans: RateLimiter,
+    lease_limiter: RateLimiter,
 }
 
 impl Gateways {
@@ -63,7 +63,7 @@ impl Gateways {
         Self {
             gateways: Slab::new(),
             addresses,
-            loans: RateLimiter::default(),
+            lease_limiter: RateLimiter::default(),
         }
     }
 
@@ -74,9 +74,9 @@ impl Gateways {
         name: &str,
         published: Vec<u16>,
     ) -> anyhow::Result<()> {
-        let tunnel = Tunnel::new(open_gateway_device(name, self.addresses)?)?;
+        let tun = Tun::new(open_gateway_device(name, self.addresses)?)?;
         let config = self.config(Reach::Published(published), 0, true);
-        (self.insert(cx, config, tunnel, Owner::Daemon)).context("cannot open the gateway")?;
+        (self.insert(cx, config, tun, Owner::Daemon)).context("cannot open the gateway")?;
         let GatewayAddresses {
             ipv4, name_server, ..
         } = self.addresses;
@@ -100,25 +100,26 @@ impl Gateways {
             .gateways
             .iter()
             .filter(|(_, gateway)| gateway.user == caller.user);
-        if caller.is_guest && held.count() >= MAX_PER_GUEST {
-            let reason =
-                format!("a user may have {MAX_PER_GUEST} gateways: end a program that has one");
+        if caller.is_guest && held.count() >= MAX_PER_UNPRIVILEGED_USER {
+            let reason = format!(
+                "a user may have {MAX_PER_UNPRIVILEGED_USER} gateways: end a program that has one"
+            );
             return Err(Failure::new(libc::EMFILE, reason));
         }
-        let tunnel = Tunnel::new(device.ok_or_else(tunnel::not_a_device)?)?;
+        let tun = Tun::new(device.ok_or_else(tun::not_a_device)?)?;
         let reach = match published.is_empty() {
             true => Reach::LastResort,
             false => Reach::Published(published.clone()),
         };
         let config = self.config(reach, caller.user, caller.is_privileged);
         if let Gateway {
-            tunnel,
+            tun,
             owner: Owner::Program(program),
             ..
-        } = self.insert(cx, config, tunnel, Owner::Program(program))?
+        } = self.insert(cx, config, tun, Owner::Program(program))?
         {
             let attachments = Attachments::of(Use::Lifeline, program.socket.as_fd())
-                .with(Use::Device, Some(tunnel.as_fd()))
+                .with(Use::Device, Some(tun.as_fd()))
                 .with(Use::Process, program.process.as_ref().map(AsFd::as_fd));
             keepers.entrust(cx, caller, Purpose::Gateway { published }, &attachments);
         }
@@ -140,19 +141,19 @@ impl Gateways {
         &mut self,
         cx: &mut Context,
         config: Config,
-        tunnel: Tunnel,
+        tun: Tun,
         mut owner: Owner,
     ) -> Result<&Gateway, Failure> {
         let (user, token) = (
             config.user,
             EventSource::Gateway(self.gateways.vacant_key()).into(),
         );
-        tunnel.watch(&cx.registry, token)?;
-        let watched = match &mut owner {
-            Owner::Program(program) => program.watch(&cx.registry, token).map_err(Failure::from),
+        tun.register(&cx.registry, token)?;
+        let registered = match &mut owner {
+            Owner::Program(program) => program.register(&cx.registry, token).map_err(Failure::from),
             _ => Ok(()),
         };
-        let opened = watched.and_then(|()| {
+        let opened = registered.and_then(|()| {
             cx.stack.gateways().open(config).map_err(|error| {
                 let errno = match error {
                     OpenError::InUse(_) => libc::EADDRINUSE,
@@ -162,11 +163,11 @@ impl Gateways {
                 Failure::new(errno, error)
             })
         });
-        let id = opened.inspect_err(|_| unwatch(cx, &tunnel, &owner))?;
+        let id = opened.inspect_err(|_| deregister(cx, &tun, &owner))?;
         let index = self.gateways.insert(Gateway {
             id,
             user,
-            tunnel,
+            tun,
             owner,
             is_ready: true,
         });
@@ -192,14 +193,14 @@ impl Gateways {
     pub fn serve(&mut self, cx: &mut Context, resolve: Resolve) {
         let mut directory = NodeDirectory {
             addresses: &mut cx.addresses,
-            loans: &mut self.loans,
+            lease_limiter: &mut self.lease_limiter,
             resolve,
             now: cx.now,
         };
         let mut stack = cx.stack.gateways();
         stack.process_pending(cx.now, &mut directory);
         for (_, gateway) in &mut self.gateways {
-            stack.transmit(gateway.id, |packet| gateway.tunnel.write(packet));
+            stack.transmit(gateway.id, |packet| gateway.tun.write(packet));
             if !gateway.is_ready {
                 continue;
             }
@@ -207,11 +208,11 @@ impl Gateways {
             if let Owner::Program(program) = &gateway.owner
                 && program.has_ended()
             {
-                program.unwatch(&cx.registry);
-                gateway.owner = Owner::Leaving(LAST_BATCHES);
+                program.deregister(&cx.registry);
+                gateway.owner = Owner::Draining(DRAIN_BATCHES);
             }
             for _ in 0..BATCH {
-                match gateway.tunnel.read(&mut cx.scratch) {
+                match gateway.tun.read(&mut cx.scratch) {
                     Ok(len) => {
                         stack.receive(cx.now, gateway.id, &cx.scratch[..len], &mut directory)
                     }
@@ -228,9 +229,9 @@ impl Gateways {
                 }
             }
             match &mut gateway.owner {
-                Owner::Leaving(batches @ 1..) if gateway.is_ready => *batches -= 1,
-                Owner::Leaving(_) => {
-                    gateway.owner = Owner::Gone;
+                Owner::Draining(batches @ 1..) if gateway.is_ready => *batches -= 1,
+                Owner::Draining(_) => {
+                    gateway.owner = Owner::Drained;
                     stack.drain(gateway.id);
                 }
                 _ => {}
@@ -239,18 +240,18 @@ impl Gateways {
     }
 
     /// Lets go of the gateways that have finished. A namespace goes with its device.
-    pub fn collect(&mut self, cx: &mut Context) {
+    pub fn remove_finished(&mut self, cx: &mut Context) {
         self.gateways.retain(|_, gateway| {
             let is_gone = cx.stack.gateways().reap(gateway.id);
             if is_gone {
-                unwatch(cx, &gateway.tunnel, &gateway.owner);
+                deregister(cx, &gateway.tun, &gateway.owner);
             }
             !is_gone
         });
     }
 
     /// Resets connections, as the daemon stops. Those of ended programs are spared unless `all`.
-    pub fn break_off(&mut self, cx: &mut Context, all: bool) {
+    pub fn abort_connections(&mut self, cx: &mut Context, all: bool) {
         for (_, gateway) in &self.gateways {
             if all || matches!(gateway.owner, Owner::Daemon | Owner::Program(_)) {
                 cx.stack.gateways().abort(gateway.id);
@@ -259,9 +260,9 @@ impl Gateways {
     }
 }
 
-fn unwatch(cx: &Context, tunnel: &Tunnel, owner: &Owner) {
-    tunnel.unwatch(&cx.registry);
+fn deregister(cx: &Context, tun: &Tun, owner: &Owner) {
+    tun.deregister(&cx.registry);
     if let Owner::Program(program) = owner {
-        program.unwatch(&cx.registry);
+        program.deregister(&cx.registry);
     }
 }

@@ -28,14 +28,14 @@ pub struct GatewayAddresses {
 impl GatewayAddresses {
     /// Those that go with a pool.
     pub fn new(pool: Ipv4Net) -> Self {
-        let nobody = IpxAddress {
+        let reserved = IpxAddress {
             network: NetworkNumber(u32::MAX),
             node: Node::default(),
         };
         Self {
             pool,
             ipv4: pool.network(),
-            ipv6: ipv6_stand_in(nobody),
+            ipv6: ipv6_stand_in(reserved),
             name_server: pool.broadcast(),
         }
     }

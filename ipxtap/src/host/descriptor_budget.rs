@@ -11,7 +11,7 @@ use ipxstack::Instant;
 use nix::sys::resource::{Resource, getrlimit};
 
 /// How long the limit is taken to stay as it was read.
-const VALIDITY: Duration = Duration::from_millis(100);
+const LIMIT_CACHE_TIME: Duration = Duration::from_millis(100);
 
 /// How many a program's socket must leave.
 pub(crate) const RESERVE_AFTER_SOCKET: u64 = 16;
@@ -35,15 +35,15 @@ impl DescriptorBudget {
         &mut self,
         now: Instant,
         descriptor: &impl AsRawFd,
-        count: u64,
+        reserve: u64,
     ) -> Result<(), Failure> {
-        let needed = descriptor.as_raw_fd() as u64 + count;
+        let needed = descriptor.as_raw_fd() as u64 + reserve;
         if needed > self.highest
             || needed >= self.limit
             || self.valid_until.is_none_or(|time| time <= now)
         {
             self.limit = getrlimit(Resource::RLIMIT_NOFILE).map_or(u64::MAX, |(limit, _)| limit);
-            self.valid_until = Some(now + VALIDITY);
+            self.valid_until = Some(now + LIMIT_CACHE_TIME);
         }
         match needed < self.limit {
             true => {

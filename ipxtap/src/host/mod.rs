@@ -13,7 +13,7 @@ use nix::sys::signal::{SigHandler, SigSet, Signal, signal};
 use nix::sys::signalfd::{SfdFlags, SignalFd};
 
 /// Linux's default for the most that even root may ask for.
-const MOST_DESCRIPTORS: u64 = 1 << 20;
+const MAX_DESCRIPTORS: u64 = 1 << 20;
 
 /// A descriptor that becomes readable on SIGINT or SIGTERM. Call it before starting any thread.
 pub fn stop_signals() -> nix::Result<OwnedFd> {
@@ -26,7 +26,7 @@ pub fn stop_signals() -> nix::Result<OwnedFd> {
 }
 
 /// A descriptor that has a signal to read on SIGHUP and SIGCONT. Call it before starting any thread.
-pub fn other_signals() -> nix::Result<SignalFd> {
+pub fn reload_and_resume_signals() -> nix::Result<SignalFd> {
     let signals = SigSet::from_iter([Signal::SIGHUP, Signal::SIGCONT]);
     signals.thread_block()?;
     SignalFd::with_flags(&signals, SfdFlags::SFD_CLOEXEC | SfdFlags::SFD_NONBLOCK)
@@ -36,7 +36,7 @@ pub fn other_signals() -> nix::Result<SignalFd> {
 pub fn raise_descriptor_limit() {
     let set = |limit| setrlimit(Resource::RLIMIT_NOFILE, limit, limit);
     let raised = getrlimit(Resource::RLIMIT_NOFILE)
-        .and_then(|(_, hard)| set(hard.max(MOST_DESCRIPTORS)).or_else(|_| set(hard)));
+        .and_then(|(_, hard)| set(hard.max(MAX_DESCRIPTORS)).or_else(|_| set(hard)));
     if let Err(error) = raised {
         log::warn!("cannot raise the descriptor limit: {error}; raise it with ulimit -n");
     }

@@ -18,7 +18,7 @@ use crate::context::token::EventSource;
 pub(crate) const BATCH: usize = 64;
 
 /// How many descriptors one driver can tell apart.
-pub(super) const PARTS: usize = 1 << 20;
+pub(super) const MAX_DESCRIPTORS: usize = 1 << 20;
 
 /// One `--link` whose settings are sound, before anything is opened. Two that print alike
 /// with `Debug` mean the same.
@@ -53,7 +53,7 @@ pub(crate) trait DriverConfig: Debug + Send + Sync {
 /// Each turn of the loop calls `receive`, polls the stack, and calls `transmit`. None may block.
 pub(crate) trait Driver: Send {
     /// The descriptor registered with [`Io::token`]`(part)` has an event. Only take a note.
-    fn wake(&mut self, part: usize);
+    fn wake(&mut self, descriptor: usize);
 
     /// When it next needs a turn: [`Instant::ZERO`] if it has left something unread.
     fn deadline(&self) -> Option<Instant>;
@@ -101,8 +101,8 @@ pub(crate) struct Io<'a> {
 
 impl Io<'_> {
     /// The token for one of the driver's descriptors.
-    pub fn token(&self, part: usize) -> Token {
-        EventSource::Link(self.index * PARTS + part % PARTS).into()
+    pub fn token(&self, descriptor: usize) -> Token {
+        EventSource::Link(self.index * MAX_DESCRIPTORS + descriptor % MAX_DESCRIPTORS).into()
     }
 
     /// Removes a link from the stack, after its last notices and packets have been recorded.

@@ -20,26 +20,26 @@ static RUNNING: LazyLock<Arc<()>> = LazyLock::new(Arc::default);
 /// A name being looked up on a thread of its own, since the resolver blocks.
 pub(crate) struct Lookup {
     answer: Receiver<io::Result<Vec<SocketAddr>>>,
-    _signal: UnixStream,
+    _wakeup: UnixStream,
 }
 
 impl Lookup {
     /// The loop is woken with `token` when the answer is there.
-    pub fn start(place: HostPort, registry: &Registry, token: Token) -> io::Result<Self> {
+    pub fn start(host_port: HostPort, registry: &Registry, token: Token) -> io::Result<Self> {
         let running = Arc::clone(&RUNNING);
         if Arc::strong_count(&running) - 1 > MAX_LOOKUPS {
             return Err(io::Error::other("too many names are being looked up"));
         }
-        let (signal, far_end) = UnixStream::pair()?;
-        registry.register_readable(&signal, token)?;
+        let (wakeup, notifier) = UnixStream::pair()?;
+        registry.register_readable(&wakeup, token)?;
         let (sender, answer) = sync_channel(1);
         thread::Builder::new().spawn(move || {
-            _ = sender.send(place.resolve());
-            drop((far_end, running));
+            _ = sender.send(host_port.resolve());
+            drop((notifier, running));
         })?;
         Ok(Self {
             answer,
-            _signal: signal,
+            _wakeup: wakeup,
         })
     }
 

@@ -17,7 +17,7 @@ use ipxstack::network::LinkId;
 use ipxstack::{Instant, Stack};
 use slab::Slab;
 
-use self::driver::PARTS;
+use self::driver::MAX_DESCRIPTORS;
 pub(crate) use self::driver::{BATCH, Driver, DriverConfig, Io, NodeSettings};
 pub(crate) use self::report::link_status;
 use self::report::{LinkLog, Reporter};
@@ -55,7 +55,7 @@ impl Links {
         let driver = settings
             .config
             .open(&mut io, &self.node)
-            .map_err(|error| settings.blame(error))?;
+            .map_err(|error| settings.with_origin_context(error))?;
         Ok(self.links.insert(Link {
             settings,
             driver,
@@ -91,13 +91,13 @@ impl Links {
         }
     }
 
-    pub fn announce(&self, stack: &Stack) {
+    pub fn log_status(&self, stack: &Stack) {
         for (index, _) in &self.links {
-            self.announce_one(stack, index);
+            self.log_link_status(stack, index);
         }
     }
 
-    fn announce_one(&self, stack: &Stack, index: usize) {
+    fn log_link_status(&self, stack: &Stack, index: usize) {
         for link in self.links[index].status(stack) {
             let addresses: Vec<_> = link.address.into_iter().chain(link.ipv4).collect();
             let (kind, target) = (link.kind, link.target);
@@ -109,8 +109,8 @@ impl Links {
     }
 
     pub fn wake(&mut self, token: usize) {
-        if let Some(link) = self.links.get_mut(token / PARTS) {
-            link.driver.wake(token % PARTS);
+        if let Some(link) = self.links.get_mut(token / MAX_DESCRIPTORS) {
+            link.driver.wake(token % MAX_DESCRIPTORS);
         }
     }
 
@@ -120,18 +120,22 @@ impl Links {
     }
 
     pub fn receive(&mut self, cx: &mut Context) {
-        self.drive(cx, |driver, io| driver.receive(io));
+        self.for_each_driver(cx, |driver, io| driver.receive(io));
     }
 
     /// Returns whether any frame left its queue.
     pub fn transmit(&mut self, cx: &mut Context) -> bool {
         let mut made_room = false;
-        self.drive(cx, |driver, io| made_room |= driver.transmit(io));
+        self.for_each_driver(cx, |driver, io| made_room |= driver.transmit(io));
         made_room
     }
 
-    fn drive(&mut self, cx: &mut Context, mut step: impl FnMut(&mut dyn Driver, &mut Io)) {
-        cx.stack.capture(self.capture.is_on());
+    fn for_each_driver(
+        &mut self,
+        cx: &mut Context,
+        mut step: impl FnMut(&mut dyn Driver, &mut Io),
+    ) {
+        cx.stack.capture(self.capture.is_enabled());
         for (index, link) in &mut self.links {
             let mut io = io(cx, index, &mut link.log, &mut self.capture);
             step(&mut *link.driver, &mut io);

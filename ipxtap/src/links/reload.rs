@@ -11,7 +11,7 @@ enum Step {
     Closed(LinkSettings),
 }
 
-fn is_port_taken(error: &anyhow::Error) -> bool {
+fn is_address_in_use(error: &anyhow::Error) -> bool {
     let mut causes = error
         .chain()
         .filter_map(|cause| cause.downcast_ref::<io::Error>());
@@ -42,7 +42,7 @@ impl Links {
         }
         for step in steps {
             if let Step::Opened(index) = step {
-                self.announce_one(&cx.stack, index);
+                self.log_link_status(&cx.stack, index);
             }
         }
         Ok(())
@@ -59,20 +59,20 @@ impl Links {
             settings
                 .config
                 .check()
-                .map_err(|error| settings.blame(error))?;
+                .map_err(|error| settings.with_origin_context(error))?;
         }
         // A changed link must let go of its device first, so it goes when all else has worked.
-        new.sort_by_key(|settings| self.predecessor(unwanted, settings).is_some());
+        new.sort_by_key(|settings| self.find_replaced(unwanted, settings).is_some());
         for settings in new {
-            if let Some(old) = self.predecessor(unwanted, settings) {
+            if let Some(old) = self.find_replaced(unwanted, settings) {
                 steps.push(Step::Closed(self.close(cx, unwanted.remove(old))));
             }
             let mut opened = self.open(cx, settings.clone());
             // A server that moves to another address wants the port that it has itself.
-            if opened.as_ref().is_err_and(is_port_taken) {
-                let is_alike =
+            if opened.as_ref().is_err_and(is_address_in_use) {
+                let is_same_kind =
                     |&mut index: &mut usize| self.links[index].settings.kind == settings.kind;
-                for old in Vec::from_iter(unwanted.extract_if(.., is_alike)) {
+                for old in Vec::from_iter(unwanted.extract_if(.., is_same_kind)) {
                     steps.push(Step::Closed(self.close(cx, old)));
                 }
                 opened = self.open(cx, settings.clone());
@@ -82,7 +82,7 @@ impl Links {
         Ok(())
     }
 
-    fn predecessor(&self, unwanted: &[usize], new: &LinkSettings) -> Option<usize> {
+    fn find_replaced(&self, unwanted: &[usize], new: &LinkSettings) -> Option<usize> {
         (unwanted.iter()).position(|&index| self.links[index].settings.target == new.target)
     }
 

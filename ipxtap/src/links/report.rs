@@ -61,7 +61,7 @@ impl Reporter<'_> {
     }
 
     pub fn capture(&mut self, direction: Direction, packet: &[u8]) {
-        if self.capture.is_on() {
+        if self.capture.is_enabled() {
             let frame = Packet::unaddressed(Payload::Ipx, packet).as_ethernet();
             self.capture.record(&self.log.name, direction, &frame);
         }

@@ -91,15 +91,15 @@ impl LinkSettings {
         })
     }
 
-    pub(crate) fn written_at(self, place: String) -> Self {
+    pub(crate) fn with_origin(self, location: String) -> Self {
         Self {
-            origin: Some(place),
+            origin: Some(location),
             ..self
         }
     }
 
     /// Puts the link's file and line before an error of its own.
-    pub(crate) fn blame(&self, error: anyhow::Error) -> anyhow::Error {
+    pub(crate) fn with_origin_context(&self, error: anyhow::Error) -> anyhow::Error {
         match &self.origin {
             Some(origin) => error.context(origin.clone()),
             None => error,
@@ -133,8 +133,7 @@ impl FromStr for LinkSettings {
                 format!("{part:?} has no value: write KEY=VALUE, such as network=2a")
             })
         });
-        Self::new(kind, target, &keys.collect::<Result<Vec<_>, _>>()?)
-            .map_err(|mistake| mistake.text)
+        Self::new(kind, target, &keys.collect::<Result<Vec<_>, _>>()?).map_err(|error| error.text)
     }
 }
 
@@ -156,7 +155,7 @@ mod tests {
     }
 
     #[test]
-    fn each_mistake_gets_its_remedy() {
+    fn each_error_says_how_to_fix_it() {
         for (text, remedy) in [
             ("tap0", "KIND:TARGET"),
             ("tpa:tap0", "did you mean \"tap\""),

@@ -68,8 +68,8 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_place_is_read_with_or_without_its_port() {
-        for (text, place) in [
+    fn a_host_is_parsed_with_or_without_its_port() {
+        for (text, host_port) in [
             ("hub.example", "hub.example:1998"),
             ("192.0.2.1:7", "192.0.2.1:7"),
             ("::1", "[::1]:1998"),
@@ -78,13 +78,13 @@ mod tests {
         ] {
             assert_eq!(
                 HostPort::parse(text, Some(1998)).unwrap().to_string(),
-                place
+                host_port
             );
         }
         for text in ["", ":7", "hub:", "hub:0", "hub:x", "a b:7", "hub"] {
             assert!(HostPort::parse(text, None).is_err(), "{text}");
         }
-        let mistake = HostPort::parse("2130", Some(213)).unwrap_err();
-        assert!(mistake.contains("127.0.0.1:2130"), "{mistake}");
+        let error = HostPort::parse("2130", Some(213)).unwrap_err();
+        assert!(error.contains("127.0.0.1:2130"), "{error}");
     }
 }

@@ -69,9 +69,9 @@ pub(crate) fn node(text: &str) -> Result<Node, String> {
 
 pub(crate) fn ipv4(text: &str) -> Result<Ipv4Net, String> {
     let is_usable = |net: &Ipv4Net| {
-        let is_edge =
+        let is_network_or_broadcast =
             net.prefix_len() < 31 && [net.network(), net.broadcast()].contains(&net.addr());
-        !is_edge && net.prefix_len() >= 8 && is_host(net.addr())
+        !is_network_or_broadcast && net.prefix_len() >= 8 && is_host(net.addr())
     };
     text.parse().ok().filter(is_usable).ok_or_else(|| {
         format!("{text:?} is not a host's IPv4 address with a prefix of 8 to 32 bits: give one such as 192.0.2.1/24")
@@ -80,8 +80,8 @@ pub(crate) fn ipv4(text: &str) -> Result<Ipv4Net, String> {
 
 /// Takes our names, NetWare's and Cisco's. `None` is `auto`.
 pub(crate) fn framing(text: &str) -> Result<Option<Framing>, String> {
-    let plain = text.to_ascii_lowercase().replace(['-', '_', ' ', '.'], "");
-    match plain.strip_prefix("ethernet").unwrap_or(&plain) {
+    let normalized = text.to_ascii_lowercase().replace(['-', '_', ' ', '.'], "");
+    match normalized.strip_prefix("ethernet").unwrap_or(&normalized) {
         "auto" => Ok(None),
         "ii" | "2" | "arpa" | "etherii" => Ok(Some(Framing::EthernetII)),
         "8023" | "raw" | "raw8023" | "novellether" => Ok(Some(Framing::Raw)),
@@ -102,9 +102,9 @@ pub(crate) fn framing(text: &str) -> Result<Option<Framing>, String> {
 }
 
 pub(crate) fn mtu(text: &str) -> Result<usize, String> {
-    let (least, most) = MTU_RANGE.into_inner();
+    let (min, max) = MTU_RANGE.into_inner();
     let mtu = text.parse().ok().filter(|mtu| MTU_RANGE.contains(mtu));
-    mtu.ok_or_else(|| format!("{text:?} is not an MTU: give a number from {least} to {most}"))
+    mtu.ok_or_else(|| format!("{text:?} is not an MTU: give a number from {min} to {max}"))
 }
 
 pub(crate) fn number<T: FromStr + PartialOrd + Display>(

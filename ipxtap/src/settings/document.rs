@@ -27,7 +27,7 @@ pub(super) struct Entry<'a> {
     /// As it was written.
     pub key: String,
     /// Where the key starts in the text.
-    pub at: usize,
+    pub offset: usize,
     pub value: &'a Spanned<DeValue<'a>>,
 }
 
@@ -74,8 +74,12 @@ impl Document {
         DeTable::parse(&self.text)
             .map(Spanned::into_inner)
             .map_err(|error| {
-                let at = error.span().unwrap_or_default().start;
-                let line = self.text.lines().nth(self.line(at) - 1).unwrap_or_default();
+                let offset = error.span().unwrap_or_default().start;
+                let line = self
+                    .text
+                    .lines()
+                    .nth(self.line(offset) - 1)
+                    .unwrap_or_default();
                 let line = line.split('#').next().unwrap_or_default().trim();
                 let is_bare = |value: &str| {
                     value.starts_with(|c: char| c.is_alphanumeric() || c == '/')
@@ -86,33 +90,34 @@ impl Document {
                     .split_once('=')
                     .map(|(key, value)| (key.trim(), value.trim()))
                 {
-                    Some((key, value)) if is_bare(value) => {
-                        self.error(at, format!("{key} needs quotes: write {key} = {value:?}"))
-                    }
-                    _ => self.error(at, format!("{}, in {line:?}", error.message().trim())),
+                    Some((key, value)) if is_bare(value) => self.error(
+                        offset,
+                        format!("{key} needs quotes: write {key} = {value:?}"),
+                    ),
+                    _ => self.error(offset, format!("{}, in {line:?}", error.message().trim())),
                 }
             })
     }
 
-    fn line(&self, at: usize) -> usize {
+    fn line(&self, offset: usize) -> usize {
         1 + self
             .text
             .bytes()
-            .take(at)
+            .take(offset)
             .filter(|&byte| byte == b'\n')
             .count()
     }
 
-    pub fn place(&self, at: usize) -> String {
-        format!("{}, line {}", self.path.display(), self.line(at))
+    pub fn location(&self, offset: usize) -> String {
+        format!("{}, line {}", self.path.display(), self.line(offset))
     }
 
-    pub fn error(&self, at: usize, text: impl Display) -> anyhow::Error {
-        anyhow!("{}: {text}", self.place(at))
+    pub fn error(&self, offset: usize, text: impl Display) -> anyhow::Error {
+        anyhow!("{}: {text}", self.location(offset))
     }
 
     /// A relative path starts where the file is, wherever the daemon was started.
-    pub fn beside(&self, path: &str) -> PathBuf {
+    pub fn resolve_path(&self, path: &str) -> PathBuf {
         self.path.with_file_name("").join(path)
     }
 
@@ -121,7 +126,7 @@ impl Document {
         match entry.value.get_ref() {
             DeValue::Table(table) => Ok(entries(table)),
             _ => Err(self.error(
-                entry.at,
+                entry.offset,
                 format!("{0} is a table: start it with the line [{0}]", entry.key),
             )),
         }
@@ -132,9 +137,9 @@ impl Document {
         let (key, written) = (&entry.key, self.written(entry.value.span()));
         match entry.value.get_ref() {
             DeValue::String(text) => Ok(text.trim().into()),
-            DeValue::Array(_) | DeValue::Table(_) => Err(self.error(entry.at, format!("{key} takes one value"))),
+            DeValue::Array(_) | DeValue::Table(_) => Err(self.error(entry.offset, format!("{key} takes one value"))),
             DeValue::Integer(_) | DeValue::Float(_) if HEX_KEYS.contains(&&*normalize(key)) => Err(self.error(
-                entry.at,
+                entry.offset,
                 format!("a bare number could be hex or decimal: put the hex digits in quotes, as in {key} = \"{written}\""),
             )),
             DeValue::Integer(_) => Ok(written.replace('_', "")),
@@ -148,7 +153,7 @@ impl Document {
         parse: impl Fn(&str) -> Result<T, String>,
     ) -> anyhow::Result<T> {
         parse(&self.text(entry)?)
-            .map_err(|text| self.error(entry.at, format!("{}: {text}", entry.key)))
+            .map_err(|text| self.error(entry.offset, format!("{}: {text}", entry.key)))
     }
 
     fn written(&self, span: Range<usize>) -> &str {
@@ -160,11 +165,11 @@ impl Document {
 pub(super) fn entries<'a>(table: &'a DeTable<'a>) -> Vec<Entry<'a>> {
     let entry = |(key, value): (&Spanned<toml::de::DeString>, _)| Entry {
         key: key.get_ref().to_string(),
-        at: key.span().start,
+        offset: key.span().start,
         value,
     };
     let mut entries: Vec<_> = table.iter().map(entry).collect();
-    entries.sort_by_key(|entry| entry.at);
+    entries.sort_by_key(|entry| entry.offset);
     entries
 }
 
@@ -173,7 +178,7 @@ impl<'a> Entry<'a> {
     pub fn items(&self) -> Vec<Entry<'a>> {
         let item = |value: &'a Spanned<DeValue<'a>>| Entry {
             key: self.key.clone(),
-            at: value.span().start,
+            offset: value.span().start,
             value,
         };
         match self.value.get_ref() {
@@ -183,7 +188,7 @@ impl<'a> Entry<'a> {
     }
 
     /// TOML reads a bare key with dots, such as an IPv4 address, as tables in tables.
-    pub fn undotted(self) -> Vec<Entry<'a>> {
+    pub fn flatten_dotted_keys(self) -> Vec<Entry<'a>> {
         let DeValue::Table(table) = self.value.get_ref() else {
             return vec![self];
         };
@@ -194,7 +199,7 @@ impl<'a> Entry<'a> {
         entries(table)
             .into_iter()
             .map(join)
-            .flat_map(Self::undotted)
+            .flat_map(Self::flatten_dotted_keys)
             .collect()
     }
 }

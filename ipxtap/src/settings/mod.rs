@@ -110,13 +110,13 @@ impl Settings {
     /// The whole settings: these flags, over their file if they name one.
     pub(crate) fn load(self) -> anyhow::Result<Self> {
         match self.config.as_deref().map(Document::read).transpose()? {
-            Some(document) => self.over(&document)?.checked(),
-            None => self.checked(),
+            Some(document) => self.merge_file(&document)?.validate(),
+            None => self.validate(),
         }
     }
 
     /// Refuses settings that are sound one by one, but not together.
-    fn checked(self) -> anyhow::Result<Self> {
+    fn validate(self) -> anyhow::Result<Self> {
         ensure!(
             !self.links.is_empty(),
             "there is no link: add a [[link]] table, or give --link"
@@ -131,7 +131,7 @@ impl Settings {
                 link.config.network(),
                 link.config.ipv4().map(|ipv4| ipv4.trunc()),
             );
-            let mistake = match (network, subnet) {
+            let error = match (network, subnet) {
                 _ if self.links[..index].iter().any(|other| {
                     other.to_string() == link.to_string()
                         && !(other.config.framings() & link.config.framings()).is_empty()
@@ -156,7 +156,7 @@ impl Settings {
                 }
                 _ => continue,
             };
-            return Err(link.blame(mistake));
+            return Err(link.with_origin_context(error));
         }
         Ok(self)
     }

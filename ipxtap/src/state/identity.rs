@@ -4,7 +4,7 @@ use anyhow::{Context, anyhow, ensure};
 use ipxstack::address::Node;
 use serde::Deserialize;
 
-use super::{StateDirectory, read, replace, unwritable};
+use super::{StateDirectory, cannot_write, read_if_exists, write_atomically};
 
 const FORMAT: u32 = 1;
 
@@ -18,7 +18,7 @@ impl StateDirectory {
     /// The stored node number, or a new one that is stored now.
     pub fn node(&self) -> anyhow::Result<Node> {
         let path = self.path.join("identity.toml");
-        if let Some(text) = read(&path)? {
+        if let Some(text) = read_if_exists(&path)? {
             return parse(&text).with_context(|| {
                 format!(
                     "{} is damaged (mend it, or delete it to get a new node number)",
@@ -30,8 +30,8 @@ impl StateDirectory {
         // forwards nothing. A first byte of 02 marks it as no maker's.
         let mut node = Node([0x02; 6]);
         getrandom::fill(&mut node.0[1..])?;
-        replace(&path, &format!("format = {FORMAT}\nnode = \"{node}\"\n"))
-            .with_context(|| unwritable(&path))?;
+        write_atomically(&path, &format!("format = {FORMAT}\nnode = \"{node}\"\n"))
+            .with_context(|| cannot_write(&path))?;
         Ok(node)
     }
 }

@@ -1,7 +1,7 @@
 //! The state directory: what a node keeps across restarts.
 
 mod identity;
-mod ledger;
+mod lease_file;
 mod stand_ins;
 
 use std::fs::{self, DirBuilder, File};
@@ -40,7 +40,7 @@ impl StateDirectory {
 }
 
 /// The text of a file, or `None` if there is none yet.
-fn read(path: &Path) -> anyhow::Result<Option<String>> {
+fn read_if_exists(path: &Path) -> anyhow::Result<Option<String>> {
     match fs::read(path) {
         Ok(bytes) => Ok(Some(String::from_utf8_lossy(&bytes).into_owned())),
         Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
@@ -49,17 +49,17 @@ fn read(path: &Path) -> anyhow::Result<Option<String>> {
 }
 
 /// Writes a file so that a crash leaves either the old text or the new. Returns it open at its end.
-fn replace(path: &Path, text: &str) -> io::Result<File> {
-    let draft = path.with_extension("new");
-    let mut file = File::create(&draft)?;
+fn write_atomically(path: &Path, text: &str) -> io::Result<File> {
+    let temporary = path.with_extension("new");
+    let mut file = File::create(&temporary)?;
     file.write_all(text.as_bytes())?;
     file.sync_all()?;
-    fs::rename(&draft, path)?;
+    fs::rename(&temporary, path)?;
     File::open(path.with_file_name("."))?.sync_all()?;
     Ok(file)
 }
 
-fn unwritable(path: &Path) -> String {
+fn cannot_write(path: &Path) -> String {
     format!(
         "cannot write {} (make room there, or give another place with --state)",
         path.display()

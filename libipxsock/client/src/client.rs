@@ -139,7 +139,7 @@ impl Client {
         let (socket, probe) = (stream.key(), ipxcontrol::pair::probe_for(&[setting]));
         let attachments = Attachments::default().with(Use::Probe, probe.as_ref().map(AsFd::as_fd));
         let request = Request::Set { socket, setting };
-        match self.on_session(|session| {
+        match self.with_control_connection(|session| {
             ipxcontrol::call_with(session.socket.as_fd(), &request, attachments)
         }) {
             // It has ended already.
@@ -160,16 +160,20 @@ impl Client {
     }
 
     fn call(&self, request: &Request) -> io::Result<Reply> {
-        self.on_session(|session| ipxcontrol::call(session.socket.as_fd(), request))
+        self.with_control_connection(|session| ipxcontrol::call(session.socket.as_fd(), request))
     }
 
     fn open_socket(&self, spec: Spec) -> io::Result<(OwnedFd, Description)> {
-        let (socket, description) = self.on_session(|session| session.open_socket(spec))?;
+        let (socket, description) =
+            self.with_control_connection(|session| session.open_socket(spec))?;
         Ok((socket.into(), description))
     }
 
     /// If the daemon has gone, does it again on a session with the next one.
-    fn on_session<T>(&self, call: impl Fn(&Session) -> Result<T, Failure>) -> io::Result<T> {
+    fn with_control_connection<T>(
+        &self,
+        call: impl Fn(&Session) -> Result<T, Failure>,
+    ) -> io::Result<T> {
         let session = self.session.lock().clone();
         match call(&session) {
             Err(Failure {

@@ -93,10 +93,10 @@ impl TcpStream {
     ///
     /// What arrived before can still be read, and after that a read gives the error again.
     pub fn take_error(&self) -> io::Result<Option<io::Error>> {
-        Ok((self.socket.take_error()?).map(|error| self.true_cause(error)))
+        Ok((self.socket.take_error()?).map(|error| self.underlying_error(error)))
     }
 
-    fn true_cause(&self, error: io::Error) -> io::Error {
+    fn underlying_error(&self, error: io::Error) -> io::Error {
         let is_broken = matches!(error.raw_os_error(), Some(libc::ECONNRESET | libc::EPIPE));
         let cause = is_broken.then(|| Ending::of(self.as_fd())?.errno());
         cause.flatten().map_or(error, io::Error::from_raw_os_error)
@@ -107,7 +107,7 @@ impl Read for &TcpStream {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         let len = (&self.socket)
             .read(buffer)
-            .map_err(|error| self.true_cause(error))?;
+            .map_err(|error| self.underlying_error(error))?;
         if len > 0 || buffer.is_empty() || self.has_stopped_reading.load(Ordering::SeqCst) {
             return Ok(len);
         }
@@ -122,7 +122,7 @@ impl Read for &TcpStream {
 impl Write for &TcpStream {
     fn write(&mut self, data: &[u8]) -> io::Result<usize> {
         let sent = self.socket.send_with_flags(data, libc::MSG_NOSIGNAL);
-        sent.map_err(|error| self.true_cause(error))
+        sent.map_err(|error| self.underlying_error(error))
     }
 
     fn flush(&mut self) -> io::Result<()> {

@@ -109,7 +109,7 @@ impl Cat {
         let stream = client
             .connect(remote)
             .map_err(|error| cannot_reach(remote, &error))?;
-        self.say(format_args!("connected to {remote}"));
+        self.log_verbose(format_args!("connected to {remote}"));
         tcp::relay(&client, &stream, false)
     }
 
@@ -125,35 +125,35 @@ impl Cat {
             || format!("cannot listen on port {port} (choose another, or stop what holds it)");
         if self.udp {
             let socket = client.bind(binding).with_context(unavailable)?;
-            self.announce(socket.binding(), port);
+            self.report_port(socket.binding(), port);
             return udp::relay(&socket, None, None);
         }
         let listener = client.listen(binding).with_context(unavailable)?;
-        self.announce(listener.binding(), port);
+        self.report_port(listener.binding(), port);
         loop {
             let stream = listener.accept()?;
-            self.say(format_args!("connection from {}", stream.peer_addr()));
+            self.log_verbose(format_args!("connection from {}", stream.peer_addr()));
             if !self.keep {
                 drop(listener);
                 return tcp::relay(&client, &stream, false);
             }
             match tcp::relay(&client, &stream, true) {
-                Err(error) if error.is::<tcp::Broken>() => eprintln!("ipx: {error:#}"),
+                Err(error) if error.is::<tcp::ConnectionError>() => eprintln!("ipx: {error:#}"),
                 result => result?,
             }
         }
     }
 
     /// A port that the node chose is of no use unless it is told.
-    fn announce(&self, binding: Binding, asked_for: u16) {
+    fn report_port(&self, binding: Binding, asked_for: u16) {
         if self.verbose || asked_for == 0 {
             eprintln!("ipx: listening on port {}", binding.port);
         }
     }
 
-    fn say(&self, news: std::fmt::Arguments) {
+    fn log_verbose(&self, message: std::fmt::Arguments) {
         if self.verbose {
-            eprintln!("ipx: {news}");
+            eprintln!("ipx: {message}");
         }
     }
 }
@@ -173,11 +173,11 @@ fn usage_error(message: &str) -> ! {
         .exit()
 }
 
-fn parse_port(text: &str, least: u16) -> u16 {
-    let port = text.parse().ok().filter(|&port| port >= least);
+fn parse_port(text: &str, min: u16) -> u16 {
+    let port = text.parse().ok().filter(|&port| port >= min);
     port.unwrap_or_else(|| {
         usage_error(&format!(
-            "{text:?} is not a port: give a number from {least} to 65535"
+            "{text:?} is not a port: give a number from {min} to 65535"
         ))
     })
 }
@@ -190,7 +190,7 @@ fn wait_for(
     timeout: Option<Duration>,
 ) -> io::Result<(bool, bool)> {
     let stdin = io::stdin();
-    let mut watched = [
+    let mut fds = [
         PollFd::new(socket, events),
         PollFd::new(stdin.as_fd(), PollFlags::POLLIN),
     ];
@@ -198,12 +198,12 @@ fn wait_for(
         timeout.try_into().unwrap_or(PollTimeout::MAX)
     });
     let count = 1 + usize::from(wants_input);
-    while let Err(errno) = poll(&mut watched[..count], timeout) {
+    while let Err(errno) = poll(&mut fds[..count], timeout) {
         if errno != Errno::EINTR {
             return Err(errno.into());
         }
     }
-    let [socket, input] = watched.map(|watched| watched.any().unwrap_or(true));
+    let [socket, input] = fds.map(|fd| fd.any().unwrap_or(true));
     Ok((input, socket))
 }
 

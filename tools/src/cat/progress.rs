@@ -30,7 +30,7 @@ impl Progress {
     }
 
     /// Runs `write`, which writes to stdout, without the bar in its way.
-    pub fn around<T>(&self, write: impl FnOnce() -> T) -> T {
+    pub fn suspend_for<T>(&self, write: impl FnOnce() -> T) -> T {
         match !self.sent.is_hidden() && isatty(io::stdout()) == Ok(true) {
             true => self.sent.suspend(write),
             false => write(),

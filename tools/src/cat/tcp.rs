@@ -15,12 +15,12 @@ use super::{read_input, wait_for, write_output};
 const BUFFER: usize = 128 << 10;
 
 /// How often to ask whether the last bytes have arrived.
-const PAUSE: Duration = Duration::from_millis(5);
+const ACK_POLL_INTERVAL: Duration = Duration::from_millis(5);
 
 /// The connection failed, as opposed to stdin or stdout.
 #[derive(Debug, thiserror::Error)]
 #[error("the connection with {0} broke, and the transfer is incomplete")]
-pub(super) struct Broken(Endpoint, #[source] io::Error);
+pub(super) struct ConnectionError(Endpoint, #[source] io::Error);
 
 struct Relay<'a> {
     client: &'a Client,
@@ -67,23 +67,23 @@ impl Relay<'_> {
             events.set(PollFlags::POLLIN, self.is_receiving);
             events.set(PollFlags::POLLOUT, !self.unsent.is_empty());
             let wants_input = self.has_stdin && self.unsent.is_empty();
-            let is_last_look = ends_with_peer && wants_input && !self.is_receiving;
-            let pause = (self.is_sending && !self.has_stdin).then_some(PAUSE);
-            let timeout = is_last_look.then_some(Duration::ZERO).or(pause);
-            let (has_input, has_news) =
+            let is_final_poll = ends_with_peer && wants_input && !self.is_receiving;
+            let pause = (self.is_sending && !self.has_stdin).then_some(ACK_POLL_INTERVAL);
+            let timeout = is_final_poll.then_some(Duration::ZERO).or(pause);
+            let (has_input, is_socket_ready) =
                 wait_for(wants_input, self.stream.as_fd(), events, timeout)?;
 
-            if has_news && self.is_receiving {
+            if is_socket_ready && self.is_receiving {
                 self.receive()?;
             }
             if has_input {
                 self.unsent = 0..read_input(&mut self.outgoing)?;
                 self.has_stdin = !self.unsent.is_empty();
-            } else if is_last_look {
+            } else if is_final_poll {
                 return Ok(self.client.set_reset_on_close(self.stream, false)?);
-            } else if has_news && events.is_empty() {
+            } else if is_socket_ready && events.is_empty() {
                 // Nothing was asked for, so this is a hang-up while there may be more to send.
-                return Err(self.broken(ErrorKind::ConnectionReset.into()));
+                return Err(self.connection_error(ErrorKind::ConnectionReset.into()));
             }
             self.send()?;
         }
@@ -96,7 +96,7 @@ impl Relay<'_> {
             Some(0) => self.is_receiving = false,
             Some(len) => {
                 self.progress
-                    .around(|| write_output(&self.incoming[..len]))?;
+                    .suspend_for(|| write_output(&self.incoming[..len]))?;
                 self.progress.received.inc(len as u64);
             }
             None => {}
@@ -112,7 +112,7 @@ impl Relay<'_> {
             self.written += len as u64;
             self.progress.sent.set_position(self.written);
         }
-        if self.is_sending && !self.has_stdin && self.has_all_arrived() {
+        if self.is_sending && !self.has_stdin && self.is_all_acknowledged() {
             self.is_sending = false;
             self.client.set_reset_on_close(self.stream, false)?;
             self.stream.shutdown(Shutdown::Write)?;
@@ -122,7 +122,7 @@ impl Relay<'_> {
 
     /// The peer may finish first, and its end-of-file then says nothing of what it has received.
     /// If the daemon gives no answer, the next read or wait finds why.
-    fn has_all_arrived(&self) -> bool {
+    fn is_all_acknowledged(&self) -> bool {
         let is_all = |bytes| bytes >= self.written;
         self.written == 0 || self.client.acknowledged(self.stream).is_ok_and(is_all)
     }
@@ -130,11 +130,13 @@ impl Relay<'_> {
     fn unless_blocked(&self, result: io::Result<usize>) -> anyhow::Result<Option<usize>> {
         match result {
             Err(error) if error.kind() == ErrorKind::WouldBlock => Ok(None),
-            result => result.map(Some).map_err(|error| self.broken(error)),
+            result => result
+                .map(Some)
+                .map_err(|error| self.connection_error(error)),
         }
     }
 
-    fn broken(&self, error: io::Error) -> anyhow::Error {
-        Broken(self.stream.peer_addr(), error).into()
+    fn connection_error(&self, error: io::Error) -> anyhow::Error {
+        ConnectionError(self.stream.peer_addr(), error).into()
     }
 }

@@ -14,12 +14,12 @@ use super::{read_input, wait_for, write_output};
 pub(super) fn relay(
     socket: &UdpSocket,
     mut peer: Option<Endpoint>,
-    patience: Option<Duration>,
+    idle_timeout: Option<Duration>,
 ) -> anyhow::Result<()> {
     let mut buffer = vec![0; usize::from(u16::MAX)];
     let mut is_sending = true;
     loop {
-        let timeout = patience.filter(|_| !is_sending);
+        let timeout = idle_timeout.filter(|_| !is_sending);
         let (has_input, has_datagram) = wait_for(
             is_sending && peer.is_some(),
             socket.as_fd(),

@@ -2,7 +2,7 @@
 
 mod nodes;
 mod services;
-mod wire;
+mod sniffer;
 
 use std::io::{self, Read, Write};
 use std::os::fd::AsFd;
@@ -15,12 +15,12 @@ use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 
 use self::nodes::{ALPHA, BETA, Nodes};
 use self::services::{ECHO_PORT, HTTP_PORT};
-use self::wire::Wire;
+use self::sniffer::Sniffer;
 
 /// Three fragments' worth, on Ethernet.
 const DATAGRAM_LEN: usize = 4000;
 
-const PATIENCE: Duration = Duration::from_secs(10);
+const TIMEOUT: Duration = Duration::from_secs(10);
 
 const EXAMPLES: &str = "\
 Examples:
@@ -44,8 +44,8 @@ impl Demo {
     pub fn run(self) -> anyhow::Result<()> {
         // From here on Ctrl-C waits its turn, so that the nodes' files are always removed.
         let interrupt = ipxtap::stop_signals()?;
-        let wire = Wire::default();
-        let nodes = Nodes::start(wire.observer(), self.pcap.clone())?;
+        let sniffer = Sniffer::default();
+        let nodes = Nodes::start(sniffer.observer(), self.pcap.clone())?;
         services::start(&Client::open(nodes.control(BETA))?)?;
         let alpha = Client::open(nodes.control(ALPHA))?;
 
@@ -62,7 +62,7 @@ impl Demo {
             "\nalpha fetches a page from beta. TCP runs on IPX socket 0x9091 (bare ACKs not shown):"
         )?;
         let page = fetch(&alpha).context("the fetch failed")?;
-        wire.print_new(out, PATIENCE, wire::connection_has_ended)?;
+        sniffer.print_new(out, TIMEOUT, sniffer::connection_has_ended)?;
         writeln!(out, "  The page says: {}", page.trim())?;
 
         writeln!(
@@ -70,10 +70,10 @@ impl Demo {
             "\nalpha sends {DATAGRAM_LEN} bytes to beta's UDP echo. IPXF, on socket 0x9093, cuts them to fit:"
         )?;
         echo(&alpha).context("the echo failed")?;
-        wire.print_new(out, PATIENCE, |_| true)?;
+        sniffer.print_new(out, TIMEOUT, |_| true)?;
         writeln!(out, "  All {DATAGRAM_LEN} bytes came back intact.")?;
 
-        let (frames, ipx_frames) = wire.finish();
+        let (frames, ipx_frames) = sniffer.finish();
         writeln!(
             out,
             "\n{frames} frames crossed the cable: {ipx_frames} IPX, {} anything else.",
@@ -83,7 +83,7 @@ impl Demo {
             writeln!(out, "They are in {}.", pcap.display())?;
         }
         if self.keep {
-            suggest(out, &nodes)?;
+            print_suggestions(out, &nodes)?;
             let mut interrupted = [PollFd::new(interrupt.as_fd(), PollFlags::POLLIN)];
             while poll(&mut interrupted, PollTimeout::NONE) == Err(nix::errno::Errno::EINTR) {}
         }
@@ -94,7 +94,7 @@ impl Demo {
 /// Returns the body of beta's page.
 fn fetch(alpha: &Client) -> anyhow::Result<String> {
     let mut stream = alpha.connect(Host::Ipx(BETA.address).port(HTTP_PORT))?;
-    stream.set_read_timeout(Some(PATIENCE))?;
+    stream.set_read_timeout(Some(TIMEOUT))?;
     stream.write_all(format!("GET / HTTP/1.0\r\nHost: {}.ipx\r\n\r\n", BETA.address).as_bytes())?;
     let mut response = String::new();
     stream.read_to_string(&mut response)?;
@@ -107,7 +107,7 @@ fn fetch(alpha: &Client) -> anyhow::Result<String> {
 fn echo(alpha: &Client) -> anyhow::Result<()> {
     let sent: Vec<u8> = (0..DATAGRAM_LEN).map(|n| (n % 251) as u8).collect();
     let socket = alpha.bind(Scope::Unspec.port(0))?;
-    socket.set_read_timeout(Some(PATIENCE))?;
+    socket.set_read_timeout(Some(TIMEOUT))?;
     socket.send_to(&sent, Host::Ipx(BETA.address).port(ECHO_PORT))?;
     let mut buffer = vec![0; 2 * DATAGRAM_LEN];
     let (len, _) = socket.recv_from(&mut buffer)?;
@@ -115,7 +115,7 @@ fn echo(alpha: &Client) -> anyhow::Result<()> {
     Ok(())
 }
 
-fn suggest(out: &mut impl Write, nodes: &Nodes) -> io::Result<()> {
+fn print_suggestions(out: &mut impl Write, nodes: &Nodes) -> io::Result<()> {
     let (ipx, beta) = (std::env::current_exe()?, BETA.address);
     let ipx = ipx.display();
     writeln!(

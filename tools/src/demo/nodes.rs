@@ -11,20 +11,20 @@ use ipxtap::{Cable, Daemon, LinkSettings, Settings};
 use tempfile::TempDir;
 
 #[derive(Clone, Copy)]
-pub(super) struct Station {
+pub(super) struct DemoNode {
     pub name: &'static str,
     pub address: IpxAddress,
 }
 
-pub(super) const ALPHA: Station = station("alpha", 1);
-pub(super) const BETA: Station = station("beta", 2);
+pub(super) const ALPHA: DemoNode = node("alpha", 1);
+pub(super) const BETA: DemoNode = node("beta", 2);
 
-const fn station(name: &'static str, number: u8) -> Station {
+const fn node(name: &'static str, number: u8) -> DemoNode {
     let address = IpxAddress {
         network: NetworkNumber(0x2a),
         node: Node([2, 0, 0, 0, 0, number]),
     };
-    Station { name, address }
+    DemoNode { name, address }
 }
 
 pub(super) struct Nodes {
@@ -49,15 +49,15 @@ impl Nodes {
             threads: Vec::new(),
             directory,
         };
-        for (station, end) in [ALPHA, BETA].into_iter().zip(Cable::pair(observer)) {
+        for (node, end) in [ALPHA, BETA].into_iter().zip(Cable::pair(observer)) {
             let mut settings = Settings::new(LinkSettings::cable(
                 end,
-                station.address.network,
-                station.address.node,
+                node.address.network,
+                node.address.node,
             ));
-            settings.name = Some(station.name.into());
-            settings.control = Some(nodes.control(station));
-            settings.state = Some(nodes.control(station).with_extension("state"));
+            settings.name = Some(node.name.into());
+            settings.control = Some(nodes.control(node));
+            settings.state = Some(nodes.control(node).with_extension("state"));
             settings.pcap = pcap.take();
             let (daemon, stopped) = (Daemon::start(settings)?, stopped.try_clone()?);
             nodes
@@ -67,8 +67,8 @@ impl Nodes {
         Ok(nodes)
     }
 
-    pub fn control(&self, station: Station) -> PathBuf {
-        self.directory.path().join(station.name)
+    pub fn control(&self, node: DemoNode) -> PathBuf {
+        self.directory.path().join(node.name)
     }
 
     pub fn stop(self) -> anyhow::Result<()> {

@@ -5,7 +5,7 @@ use std::thread;
 
 use ipxsock::{Client, Scope, TcpStream, UdpSocket};
 
-use super::PATIENCE;
+use super::TIMEOUT;
 
 pub(super) const HTTP_PORT: u16 = 80;
 pub(super) const ECHO_PORT: u16 = 7;
@@ -27,7 +27,7 @@ pub(super) fn start(node: &Client) -> io::Result<()> {
 }
 
 fn serve_page(mut stream: &TcpStream) -> io::Result<()> {
-    stream.set_read_timeout(Some(PATIENCE))?;
+    stream.set_read_timeout(Some(TIMEOUT))?;
     for line in BufReader::new(stream.take(MAX_REQUEST)).lines() {
         if line?.is_empty() {
             break;

@@ -12,7 +12,7 @@ impl DaemonConnection {
         Session::open(&location::find(location::path_variable)).map(Self)
     }
 
-    pub fn ask(&self, request: &Request) -> Result<(Reply, Attachments), Failure> {
+    pub fn request(&self, request: &Request) -> Result<(Reply, Attachments), Failure> {
         ipxcontrol::call_with(self.0.socket.as_fd(), request, Attachments::default())
     }
 
@@ -24,7 +24,7 @@ impl DaemonConnection {
         page: impl Fn(NetworkReply) -> Option<Vec<T>>,
     ) -> Result<Vec<T>, Failure> {
         loop {
-            let (Reply::Network(reply), _) = self.ask(&Request::Network(next(&rows)))? else {
+            let (Reply::Network(reply), _) = self.request(&Request::Network(next(&rows)))? else {
                 return Err(Failure::unexpected());
             };
             match page(reply).ok_or_else(Failure::unexpected)? {

@@ -9,7 +9,7 @@ use nix::poll::{PollFd, PollFlags, ppoll};
 pub struct Interrupt(OwnedFd);
 
 #[derive(PartialEq, Eq)]
-pub enum Woken {
+pub enum WaitResult {
     Readable,
     TimedOut,
     Interrupted,
@@ -20,13 +20,13 @@ impl Interrupt {
         ipxtap::stop_signals().map(Self)
     }
 
-    pub fn wait(&self, socket: impl AsFd, timeout: Option<Duration>) -> nix::Result<Woken> {
+    pub fn wait(&self, socket: impl AsFd, timeout: Option<Duration>) -> nix::Result<WaitResult> {
         let mut both =
             [self.0.as_fd(), socket.as_fd()].map(|fd| PollFd::new(fd, PollFlags::POLLIN));
         match ppoll(&mut both, timeout.map(Into::into), None) {
-            Ok(0) | Err(Errno::EINTR) => Ok(Woken::TimedOut),
-            Ok(_) if both[0].any() == Some(true) => Ok(Woken::Interrupted),
-            result => result.map(|_| Woken::Readable),
+            Ok(0) | Err(Errno::EINTR) => Ok(WaitResult::TimedOut),
+            Ok(_) if both[0].any() == Some(true) => Ok(WaitResult::Interrupted),
+            result => result.map(|_| WaitResult::Readable),
         }
     }
 }

@@ -6,7 +6,7 @@ use serde_json::json;
 
 use crate::diagnostics::daemon::DaemonConnection;
 use crate::diagnostics::table::{self, or_dash};
-use crate::diagnostics::well_known::{self, labelled};
+use crate::diagnostics::well_known::{self, hex_with_name};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -65,9 +65,9 @@ impl Services {
                    }| {
             [
                 Name::new(&key.name).to_string(),
-                labelled(key.service_type, well_known::service(key.service_type)),
+                hex_with_name(key.service_type, well_known::service(key.service_type)),
                 key.address.to_string(),
-                labelled(key.socket, well_known::socket(key.socket)),
+                hex_with_name(key.socket, well_known::socket(key.socket)),
                 path.hops.to_string(),
                 path.link.unwrap_or("internal".into()),
                 or_dash(path.expires_in.map(|seconds| format!("{seconds} s"))),

@@ -26,7 +26,7 @@ impl Sockets {
     pub fn run(self) -> anyhow::Result<()> {
         let (node, mut rows, mut next) = (DaemonConnection::open()?, Vec::new(), Some(0));
         while let Some(from) = next {
-            let (Reply::Sockets(page, after), _) = node.ask(&Request::Sockets { from })? else {
+            let (Reply::Sockets(page, after), _) = node.request(&Request::Sockets { from })? else {
                 return Err(Failure::unexpected().into());
             };
             rows.extend(page);
@@ -60,7 +60,7 @@ fn cells(row: &SocketRow) -> [String; 8] {
         match &*row.protocol {
             "ipx" | "spx" => format!(
                 "{host}:0x{}",
-                well_known::labelled(port, well_known::socket(port))
+                well_known::hex_with_name(port, well_known::socket(port))
             ),
             _ => format!("{host}:{port}"),
         }

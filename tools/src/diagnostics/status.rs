@@ -30,7 +30,7 @@ pub struct Status {
 impl Status {
     pub fn run(self) -> anyhow::Result<()> {
         let node = DaemonConnection::open()?;
-        let (Reply::Status(mut status), _) = node.ask(&Request::Status)? else {
+        let (Reply::Status(mut status), _) = node.request(&Request::Status)? else {
             return Err(Failure::unexpected().into());
         };
         status.links = node.read_table(

@@ -53,7 +53,7 @@ pub fn service(number: u16) -> Option<&'static str> {
 }
 
 /// The number in hex, and its name if it has one.
-pub fn labelled(number: u16, name: Option<&str>) -> String {
+pub fn hex_with_name(number: u16, name: Option<&str>) -> String {
     name.map_or(format!("{number:04x}"), |name| {
         format!("{number:04x} {name}")
     })

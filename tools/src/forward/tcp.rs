@@ -51,8 +51,8 @@ fn serve<'a>(
     let open = AtomicUsize::new(0);
     thread::scope(|scope| {
         loop {
-            let caller = match accept() {
-                Ok(caller) => caller,
+            let downstream = match accept() {
+                Ok(downstream) => downstream,
                 Err(error) if error.kind() == ErrorKind::NetworkDown => return Err(error.into()),
                 // Out of descriptors, most likely. The caller waits for one to be closed.
                 Err(_) => {
@@ -61,20 +61,20 @@ fn serve<'a>(
                 }
             };
             // Until it has ended well, so that not even this program's death looks like an end-of-file.
-            if caller.reset_on_close(true).is_err() || open.load(Relaxed) == MAX_CONNECTIONS {
+            if downstream.reset_on_close(true).is_err() || open.load(Relaxed) == MAX_CONNECTIONS {
                 continue;
             }
             open.fetch_add(1, Relaxed);
-            let serve_caller = || {
-                let caller = caller;
-                match call(to) {
-                    Ok(callee) => _ = carry(&caller, &callee),
+            let serve_connection = || {
+                let downstream = downstream;
+                match connect(to) {
+                    Ok(upstream) => _ = relay(&downstream, &upstream),
                     Err(error) => eprintln!("ipx: cannot reach {to}: {error}"),
                 }
                 open.fetch_sub(1, Relaxed);
             };
             if thread::Builder::new()
-                .spawn_scoped(scope, serve_caller)
+                .spawn_scoped(scope, serve_connection)
                 .is_err()
             {
                 open.fetch_sub(1, Relaxed);
@@ -83,7 +83,7 @@ fn serve<'a>(
     })
 }
 
-fn call(to: &ResolvedAddress) -> io::Result<Stream<'_>> {
+fn connect(to: &ResolvedAddress) -> io::Result<Stream<'_>> {
     Ok(match to {
         ResolvedAddress::Ipx(client, at) => Stream::Ipx(client, client.connect(*at)?),
         ResolvedAddress::Ip(at) => Stream::Ip(net::TcpStream::connect(&at[..])?),
@@ -91,23 +91,23 @@ fn call(to: &ResolvedAddress) -> io::Result<Stream<'_>> {
 }
 
 /// After an error both ends are reset.
-fn carry(caller: &Stream, callee: &Stream) -> io::Result<()> {
-    callee.reset_on_close(true)?;
-    let ends = [caller, callee];
+fn relay(downstream: &Stream, upstream: &Stream) -> io::Result<()> {
+    upstream.reset_on_close(true)?;
+    let ends = [downstream, upstream];
     for end in ends {
         SockRef::from(end).set_nonblocking(true)?;
     }
     let mut flows = [Flow::new(), Flow::new()];
     while flows.iter().any(|flow| flow.is_open) {
         // An end that is asked for nothing is left out, or its hang-up would be reported for ever.
-        let mut watched = Vec::new();
+        let mut fds = Vec::new();
         for (n, flow) in flows.iter().enumerate().filter(|(_, flow)| flow.is_open) {
-            watched.push(match flow.unsent.is_empty() {
+            fds.push(match flow.unsent.is_empty() {
                 true => PollFd::new(ends[n].as_fd(), PollFlags::POLLIN),
                 false => PollFd::new(ends[1 - n].as_fd(), PollFlags::POLLOUT),
             });
         }
-        match poll(&mut watched, PollTimeout::NONE) {
+        match poll(&mut fds, PollTimeout::NONE) {
             Ok(_) | Err(Errno::EINTR) => {}
             Err(errno) => return Err(errno.into()),
         }

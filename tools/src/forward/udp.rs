@@ -14,7 +14,7 @@ use socket2::SockRef;
 use super::ResolvedAddress;
 
 /// Past it, the caller that has been silent longest loses its socket.
-const MAX_CALLERS: usize = 512;
+const MAX_CLIENTS: usize = 512;
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 enum Peer {
@@ -28,55 +28,55 @@ enum Socket {
 }
 
 pub(super) fn forward(from: &ResolvedAddress, to: &ResolvedAddress) -> anyhow::Result<()> {
-    let front = match from {
+    let listener = match from {
         ResolvedAddress::Ipx(client, at) => client
             .bind(Scope::Host(at.host).port(at.port))
             .map(Socket::Ipx),
         ResolvedAddress::Ip(at) => net::UdpSocket::bind(at[0]).map(Socket::Ip),
     };
-    let front = front
-        .and_then(Socket::without_blocking)
+    let listener = listener
+        .and_then(Socket::into_nonblocking)
         .with_context(|| from.cannot_listen())?;
-    let (_, callee) = Socket::towards(to).with_context(|| format!("cannot reach {to}"))?;
+    let (_, server) = Socket::connected_to(to).with_context(|| format!("cannot reach {to}"))?;
     eprintln!("ipx: forwarding UDP from {from} to {to}");
 
-    let mut callers: LruCache<Peer, Socket> = LruCache::new(MAX_CALLERS);
+    let mut clients: LruCache<Peer, Socket> = LruCache::new(MAX_CLIENTS);
     let mut buffer = vec![0; usize::from(u16::MAX)];
     loop {
-        let sockets = callers.iter().map(|(_, socket)| socket).chain([&front]);
-        let mut watched: Vec<_> = sockets
+        let sockets = clients.iter().map(|(_, socket)| socket).chain([&listener]);
+        let mut fds: Vec<_> = sockets
             .map(|socket| PollFd::new(socket.as_fd(), PollFlags::POLLIN))
             .collect();
-        if let Err(errno) = poll(&mut watched, PollTimeout::NONE)
+        if let Err(errno) = poll(&mut fds, PollTimeout::NONE)
             && errno != Errno::EINTR
         {
             return Err(errno.into());
         }
-        for ((&caller, back), _) in callers
+        for ((&client, upstream_socket), _) in clients
             .iter()
-            .zip(&watched)
-            .filter(|(_, watched)| watched.any() == Some(true))
+            .zip(&fds)
+            .filter(|(_, fd)| fd.any() == Some(true))
         {
-            if let Some((len, _)) = or_lost(back.receive(&mut buffer))? {
-                or_lost(front.send(&buffer[..len], caller))?;
+            if let Some((len, _)) = ignore_loss(upstream_socket.receive(&mut buffer))? {
+                ignore_loss(listener.send(&buffer[..len], client))?;
             }
         }
-        let Some((len, caller)) = or_lost(front.receive(&mut buffer))? else {
+        let Some((len, client)) = ignore_loss(listener.receive(&mut buffer))? else {
             continue;
         };
-        if !callers.contains_key(&caller)
-            && let Some((back, _)) = or_lost(Socket::towards(to))?
+        if !clients.contains_key(&client)
+            && let Some((upstream_socket, _)) = ignore_loss(Socket::connected_to(to))?
         {
-            callers.insert(caller, back);
+            clients.insert(client, upstream_socket);
         }
-        if let Some(back) = callers.get(&caller) {
-            or_lost(back.send(&buffer[..len], callee))?;
+        if let Some(upstream_socket) = clients.get(&client) {
+            ignore_loss(upstream_socket.send(&buffer[..len], server))?;
         }
     }
 }
 
 /// Any failure but the daemon's end costs only one datagram.
-fn or_lost<T>(result: io::Result<T>) -> io::Result<Option<T>> {
+fn ignore_loss<T>(result: io::Result<T>) -> io::Result<Option<T>> {
     match result {
         Err(error) if error.kind() == io::ErrorKind::NetworkDown => Err(error),
         result => Ok(result.ok()),
@@ -85,7 +85,7 @@ fn or_lost<T>(result: io::Result<T>) -> io::Result<Option<T>> {
 
 impl Socket {
     /// A socket that hears only from `place`, and that peer.
-    fn towards(place: &ResolvedAddress) -> io::Result<(Self, Peer)> {
+    fn connected_to(place: &ResolvedAddress) -> io::Result<(Self, Peer)> {
         let (socket, peer) = match place {
             ResolvedAddress::Ipx(client, at) => {
                 let socket = client.bind(Scope::Family(at.host.family()).port(0))?;
@@ -101,10 +101,10 @@ impl Socket {
                 (Self::Ip(socket), Peer::Ip(at[0]))
             }
         };
-        Ok((socket.without_blocking()?, peer))
+        Ok((socket.into_nonblocking()?, peer))
     }
 
-    fn without_blocking(self) -> io::Result<Self> {
+    fn into_nonblocking(self) -> io::Result<Self> {
         SockRef::from(&self).set_nonblocking(true)?;
         Ok(self)
     }

@@ -22,7 +22,7 @@ const UNPACKED_NAME: &str = concat!("libipxsock-", env!("LIBIPXSOCK_HASH"), ".so
 const PACKAGED: &str = "../lib/ipxtap/libipxsock.so";
 
 /// A copy that was installed by hand, which an upgrade may have left behind.
-const LAST_RESORT: &str = "../lib/libipxsock.so";
+const MANUALLY_INSTALLED: &str = "../lib/libipxsock.so";
 
 /// Names a copy to use instead.
 const VARIABLE: &str = "IPX_LIBRARY";
@@ -47,15 +47,15 @@ pub fn path() -> anyhow::Result<PathBuf> {
             Err(error) => failures.push(format!("{}: {error}", directory.display())),
         }
     }
-    installed(LAST_RESORT).with_context(|| {
+    installed(MANUALLY_INSTALLED).with_context(|| {
         let failures = failures.join("; ");
         format!("cannot unpack libipxsock.so ({failures}): set {VARIABLE} to a copy of it")
     })
 }
 
-fn installed(place: &str) -> Option<PathBuf> {
+fn installed(relative_path: &str) -> Option<PathBuf> {
     let ipx = std::env::current_exe().ok()?;
-    preloadable(&ipx.with_file_name(place)).ok()
+    preloadable(&ipx.with_file_name(relative_path)).ok()
 }
 
 /// Root's is not in its home, which a server could not read after dropping privilege.
@@ -88,13 +88,13 @@ fn unpack(directory: &Path) -> anyhow::Result<PathBuf> {
     if !fs::metadata(&path).is_ok_and(|file| file.len() == EMBEDDED.len() as u64) {
         // Whatever the umask, a program must be able to read it as another user.
         fs::set_permissions(directory, Permissions::from_mode(0o755))?;
-        let mut draft = NamedTempFile::new_in(directory)?;
-        draft.write_all(EMBEDDED)?;
-        draft
+        let mut temporary = NamedTempFile::new_in(directory)?;
+        temporary.write_all(EMBEDDED)?;
+        temporary
             .as_file()
             .set_permissions(Permissions::from_mode(0o644))?;
-        draft.as_file().sync_all()?;
-        draft.persist(&path)?;
+        temporary.as_file().sync_all()?;
+        temporary.persist(&path)?;
         // What is left costs only space.
         let _ = old_copies::remove(directory, UNPACKED_NAME);
     }

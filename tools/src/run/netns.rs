@@ -21,9 +21,9 @@ use tempfile::NamedTempFile;
 const DEVICE: &str = "ipx0";
 
 /// Above the descriptors that shells and scripts use.
-const LIFELINE_FD: i32 = 901;
+const LIVENESS_FD: i32 = 901;
 
-const NO_TEXT: Option<&str> = None;
+const NONE: Option<&str> = None;
 
 /// Moves this process into the namespace, for the program that it is about to become.
 pub(super) fn enter(session: Session, published: Vec<u16>) -> anyhow::Result<()> {
@@ -31,10 +31,10 @@ pub(super) fn enter(session: Session, published: Vec<u16>) -> anyhow::Result<()>
     let is_unprivileged = make_namespaces()?;
     bring_up_loopback().context("cannot bring the namespace's loopback up: run as root")?;
     let device = open_gateway_device(DEVICE, addresses)?;
-    direct_look_ups(addresses.name_server)?;
+    redirect_dns(addresses.name_server)?;
 
     // The gateway lasts while this process runs, or any other has inherited the lifeline.
-    let (lifeline, daemons_end) = Socket::pair(Domain::UNIX, Type::SEQPACKET, None)?;
+    let (liveness, daemons_end) = Socket::pair(Domain::UNIX, Type::SEQPACKET, None)?;
     let process = pidfd_open(getpid(), PidfdFlags::empty()).ok();
     let attachments = Attachments::of(Use::Lifeline, daemons_end.as_fd())
         .with(Use::Device, Some(device.as_fd()))
@@ -49,8 +49,8 @@ pub(super) fn enter(session: Session, published: Vec<u16>) -> anyhow::Result<()>
     if is_unprivileged && has_low_ports {
         let _ = fs::write("/proc/sys/net/ipv4/ip_unprivileged_port_start", "0");
     }
-    fcntl(&lifeline, FcntlArg::F_DUPFD(LIFELINE_FD))
-        .or_else(|_| fcntl(&lifeline, FcntlArg::F_DUPFD(10)))?;
+    fcntl(&liveness, FcntlArg::F_DUPFD(LIVENESS_FD))
+        .or_else(|_| fcntl(&liveness, FcntlArg::F_DUPFD(10)))?;
     Ok(())
 }
 
@@ -73,11 +73,11 @@ fn make_namespaces() -> anyhow::Result<bool> {
         }
         // The host's new mounts still arrive here, and ours do not reach the host.
         Ok(mount(
-            NO_TEXT,
+            NONE,
             "/",
-            NO_TEXT,
+            NONE,
             MsFlags::MS_REC | MsFlags::MS_SLAVE,
-            NO_TEXT,
+            NONE,
         )?)
     };
     make().context(
@@ -88,8 +88,8 @@ fn make_namespaces() -> anyhow::Result<bool> {
 }
 
 /// Has every resolver ask the gateway, and not a service of the host's such as systemd-resolved.
-fn direct_look_ups(name_server: Ipv4Addr) -> anyhow::Result<()> {
-    cover("/etc/resolv.conf", &format!("nameserver {name_server}\n"))?;
+fn redirect_dns(name_server: Ipv4Addr) -> anyhow::Result<()> {
+    bind_mount_text("/etc/resolv.conf", &format!("nameserver {name_server}\n"))?;
     let Ok(services) = fs::read_to_string("/etc/nsswitch.conf") else {
         return Ok(());
     };
@@ -97,17 +97,17 @@ fn direct_look_ups(name_server: Ipv4Addr) -> anyhow::Result<()> {
         .lines()
         .filter(|line| !line.trim_start().starts_with("hosts:"));
     let lines: Vec<_> = others.chain(["hosts: files dns\n"]).collect();
-    cover("/etc/nsswitch.conf", &lines.join("\n"))
+    bind_mount_text("/etc/nsswitch.conf", &lines.join("\n"))
 }
 
 /// Makes `path` read as `text` in this mount namespace. The mount outlives the file's name.
-fn cover(path: &str, text: &str) -> anyhow::Result<()> {
+fn bind_mount_text(path: &str, text: &str) -> anyhow::Result<()> {
     let mut file = NamedTempFile::new().context("cannot make a temporary file (check TMPDIR)")?;
     file.write_all(text.as_bytes())?;
     // Servers read it after dropping privilege.
     file.as_file()
         .set_permissions(Permissions::from_mode(0o644))?;
-    mount(Some(file.path()), path, NO_TEXT, MsFlags::MS_BIND, NO_TEXT).with_context(|| {
+    mount(Some(file.path()), path, NONE, MsFlags::MS_BIND, NONE).with_context(|| {
         format!(
             "cannot give the program its own {path} (the host must have that file, even if empty)"
         )

@@ -5,7 +5,7 @@ use std::path::Path;
 use std::{fs, io};
 
 /// How many of the newest stay though unused: a second `ipx` may be about to preload one.
-const SPARED: usize = 2;
+const ALWAYS_KEPT: usize = 2;
 
 /// Leaves `own`, and any copy that a running program has loaded. That program's children inherit
 /// its path, and without the file they would run on IP.
@@ -19,7 +19,7 @@ pub fn remove(directory: &Path, own: &str) -> io::Result<()> {
         }
     }
     unused.sort();
-    unused.drain(..SPARED.min(unused.len()));
+    unused.drain(..ALWAYS_KEPT.min(unused.len()));
     if unused.is_empty() {
         return Ok(());
     }

@@ -22,13 +22,15 @@ pub(super) fn check(program: &OsStr, library: &Path) -> anyhow::Result<Option<St
     let Some(path) = executable(program) else {
         return Ok(None);
     };
-    if let Some((cause, remedy)) = gains_privilege(&path).or_else(|| foreign(&path, library)) {
+    if let Some((cause, remedy)) =
+        gains_privilege(&path).or_else(|| has_other_architecture(&path, library))
+    {
         bail!(
             "{} {cause}, so it would use IP instead of IPX: {remedy}",
             path.display()
         );
     }
-    Ok(makes_own_calls(&path).map(|cause| format!("{} {cause}", path.display())))
+    Ok(bypasses_libc(&path).map(|cause| format!("{} {cause}", path.display())))
 }
 
 /// Fails for a program that gains rights as it starts: a user namespace would withhold them in silence.
@@ -82,13 +84,13 @@ fn open(path: &Path) -> Option<ElfStream<AnyEndian, File>> {
     ElfStream::open_stream(File::open(path).ok()?).ok()
 }
 
-fn foreign(path: &Path, library: &Path) -> Option<(&'static str, &'static str)> {
+fn has_other_architecture(path: &Path, library: &Path) -> Option<(&'static str, &'static str)> {
     let (program, library) = (open(path)?.ehdr, open(library)?.ehdr);
     ((program.class, program.e_machine) != (library.class, library.e_machine))
         .then_some(("is for another architecture", "give --netns"))
 }
 
-fn makes_own_calls(path: &Path) -> Option<&'static str> {
+fn bypasses_libc(path: &Path) -> Option<&'static str> {
     let mut program = open(path)?;
     if matches!(program.section_header_by_name(".go.buildinfo"), Ok(Some(_))) {
         return Some("is a Go program");

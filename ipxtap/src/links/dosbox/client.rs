@@ -10,7 +10,7 @@ use ipxstack::link::dosbox::{Client, node_of};
 use ipxstack::network::LinkId;
 use ipxstack::{Instant, LinkConfig, Stack};
 
-use super::{ipv4, only_ipv4, open_socket, read_common};
+use super::{ipv4, only_ipv4, open_socket, parse_common};
 use crate::links::lookup::Lookup;
 use crate::links::report::device_status;
 use crate::links::{BATCH, Driver, DriverConfig, Io, NodeSettings, SettingError, Spec};
@@ -21,28 +21,28 @@ const LOOKUP_INTERVAL: Duration = Duration::from_secs(10);
 
 #[derive(Debug)]
 struct ClientConfig {
-    place: HostPort,
+    host_port: HostPort,
     config: LinkConfig,
 }
 
 pub(super) fn parse_config(spec: &Spec) -> Result<Box<dyn DriverConfig>, SettingError> {
-    let (place, mut config) = read_common(spec)?;
+    let (host_port, mut config) = parse_common(spec)?;
     // The server delivers by the IPX header, so no packet could reach a router behind it.
     config.is_leaf = true;
-    Ok(Box::new(ClientConfig { place, config }))
+    Ok(Box::new(ClientConfig { host_port, config }))
 }
 
 impl DriverConfig for ClientConfig {
     fn open(&self, io: &mut Io, _: &NodeSettings) -> anyhow::Result<Box<dyn Driver>> {
         Ok(Box::new(ClientDriver {
             id: io.stack.attach(self.config.clone(), Client::default()),
-            place: self.place.clone(),
+            host_port: self.host_port.clone(),
             lookup: None,
             next_lookup: Some(io.now),
             lookups: 0,
             socket: None,
             readable: false,
-            trouble: None,
+            last_error: None,
             out_errors: 0,
         }))
     }
@@ -54,29 +54,33 @@ impl DriverConfig for ClientConfig {
 
 struct ClientDriver {
     id: LinkId,
-    place: HostPort,
+    host_port: HostPort,
     lookup: Option<Lookup>,
     next_lookup: Option<Instant>,
     lookups: usize,
     socket: Option<UdpSocket>,
     readable: bool,
     /// The latest reason for being down.
-    trouble: Option<String>,
+    last_error: Option<String>,
     out_errors: u64,
 }
 
 impl ClientDriver {
     fn find_server(&mut self, io: &mut Io) -> io::Result<()> {
         if io.stack.is_link_up(self.id) {
-            (self.next_lookup, self.lookup, self.trouble) = (None, None, None);
+            (self.next_lookup, self.lookup, self.last_error) = (None, None, None);
             return Ok(());
         }
         if *self.next_lookup.get_or_insert(io.now + LOOKUP_INTERVAL) <= io.now {
             self.next_lookup = Some(io.now + LOOKUP_INTERVAL);
-            match (self.place.literal(), &self.lookup) {
+            match (self.host_port.literal(), &self.lookup) {
                 (Some(server), _) => return self.connect(io, vec![server]),
                 (None, None) => {
-                    self.lookup = Some(Lookup::start(self.place.clone(), io.registry, io.token(1))?)
+                    self.lookup = Some(Lookup::start(
+                        self.host_port.clone(),
+                        io.registry,
+                        io.token(1),
+                    )?)
                 }
                 (None, Some(_)) => {}
             }
@@ -98,9 +102,9 @@ impl ClientDriver {
         let socket = open_socket(io, SocketAddrV4::new(Ipv4Addr::UNSPECIFIED, 0))?;
         socket.connect(server)?;
         // Our port is part of our node, so the old socket stays if it goes the same way.
-        let way =
+        let addresses_of =
             |socket: &UdpSocket| Some((socket.local_addr().ok()?.ip(), socket.peer_addr().ok()?));
-        if self.socket.as_ref().and_then(way) != way(&socket) {
+        if self.socket.as_ref().and_then(addresses_of) != addresses_of(&socket) {
             let node = ipv4(socket.local_addr()?).map(node_of).unwrap_or_default();
             io.stack
                 .with_link(io.now, self.id, |client: &mut Client, interface| {
@@ -126,7 +130,7 @@ impl Driver for ClientDriver {
             io.warn(format!(
                 "cannot reach the server, and will try again: {error}"
             ));
-            self.trouble = Some(error.to_string());
+            self.last_error = Some(error.to_string());
         }
         let Some(socket) = self.socket.as_ref().filter(|_| self.readable) else {
             self.readable = false;
@@ -140,7 +144,7 @@ impl Driver for ClientDriver {
                     break;
                 }
                 // ICMP's word on an earlier datagram.
-                Err(error) => self.trouble = Some(error.to_string()),
+                Err(error) => self.last_error = Some(error.to_string()),
             }
         }
     }
@@ -170,7 +174,10 @@ impl Driver for ClientDriver {
             .as_ref()
             .and_then(|socket| socket.peer_addr().ok());
         status.remote = server.map(|address| address.to_string());
-        status.reason = self.trouble.clone().filter(|_| !stack.is_link_up(self.id));
+        status.reason = self
+            .last_error
+            .clone()
+            .filter(|_| !stack.is_link_up(self.id));
         vec![status]
     }
 }

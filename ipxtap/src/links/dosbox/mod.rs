@@ -40,19 +40,19 @@ pub(crate) const KINDS: &[Kind] = &[
 const RECEIVE_BUFFER: usize = 2 << 20;
 
 /// The target, and the settings that both ends have.
-fn read_common(spec: &Spec) -> Result<(HostPort, LinkConfig), SettingError> {
-    let place = spec.target(|text| match HostPort::parse(text, Some(dosbox::PORT))? {
-        place if place.literal().is_some_and(|address| address.is_ipv6()) => {
+fn parse_common(spec: &Spec) -> Result<(HostPort, LinkConfig), SettingError> {
+    let host_port = spec.target(|text| match HostPort::parse(text, Some(dosbox::PORT))? {
+        host_port if host_port.literal().is_some_and(|address| address.is_ipv6()) => {
             Err("DOSBox's tunnel runs only over IPv4: give an IPv4 address or a name".into())
         }
-        place => Ok(place),
+        host_port => Ok(host_port),
     })?;
     let network = spec.get("network", parse::network)?;
     let mut config = dosbox::config();
     (config.network, config.learns_network) = (network.unwrap_or_default(), network.is_none());
     let mtu = spec.get("mtu", |text| parse::number(text, MIN_MTU..=dosbox::MTU))?;
     config.mtu = mtu.unwrap_or(dosbox::MTU);
-    Ok((place, config))
+    Ok((host_port, config))
 }
 
 fn only_ipv4(addresses: Vec<SocketAddr>) -> io::Result<Vec<SocketAddrV4>> {

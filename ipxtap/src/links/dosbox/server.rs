@@ -11,7 +11,7 @@ use ipxstack::link::dosbox::{Server, ServerLimits, address_of, node_of};
 use ipxstack::network::LinkId;
 use ipxstack::{Instant, LinkConfig, Stack};
 
-use super::{ipv4, only_ipv4, open_socket, read_common};
+use super::{ipv4, only_ipv4, open_socket, parse_common};
 use crate::links::report::device_status;
 use crate::links::{BATCH, Driver, DriverConfig, Io, NodeSettings, SettingError, Spec};
 use crate::parse;
@@ -21,18 +21,18 @@ const NODE_LEN: usize = size_of::<Node>();
 
 #[derive(Debug)]
 struct ServerConfig {
-    place: HostPort,
+    host_port: HostPort,
     config: LinkConfig,
     node: Option<Node>,
     limits: ServerLimits,
 }
 
 pub(super) fn parse_config(spec: &Spec) -> Result<Box<dyn DriverConfig>, SettingError> {
-    let (place, config) = read_common(spec)?;
+    let (host_port, config) = parse_common(spec)?;
     let guests = spec.get("guests", |text| parse::number(text, 1..=1024))?;
     let seconds = spec.get("timeout", |text| parse::number(text, 1..=86_400))?;
     Ok(Box::new(ServerConfig {
-        place,
+        host_port,
         config,
         node: spec.get("node", parse::node)?,
         limits: ServerLimits {
@@ -44,16 +44,16 @@ pub(super) fn parse_config(spec: &Spec) -> Result<Box<dyn DriverConfig>, Setting
 
 impl DriverConfig for ServerConfig {
     fn open(&self, io: &mut Io, node: &NodeSettings) -> anyhow::Result<Box<dyn Driver>> {
-        let place = &self.place;
-        let addresses = (place.resolve().and_then(only_ipv4))
-            .with_context(|| format!("cannot look up {place}"))?;
+        let host_port = &self.host_port;
+        let addresses = (host_port.resolve().and_then(only_ipv4))
+            .with_context(|| format!("cannot look up {host_port}"))?;
         let socket = open_socket(io, addresses[0]).map_err(|error| {
             let remedy = match error.kind() {
                 ErrorKind::PermissionDenied => "give a port from 1024 up, or run as root",
                 ErrorKind::AddrInUse => "stop what has the port, or give another",
                 _ => "give an address of this host, or 0.0.0.0 for all",
             };
-            anyhow!(error).context(format!("cannot serve on {place} ({remedy})"))
+            anyhow!(error).context(format!("cannot serve on {host_port} ({remedy})"))
         })?;
         let mut config = self.config.clone();
         config.node = self.node.unwrap_or(node.node);
@@ -92,8 +92,8 @@ impl Driver for ServerDriver {
         for _ in 0..BATCH * usize::from(self.readable) {
             match self.socket.recv_from(&mut io.buffer[NODE_LEN..]) {
                 Ok((len, from)) => {
-                    let guest = ipv4(from).map(node_of).unwrap_or_default();
-                    io.buffer[..NODE_LEN].copy_from_slice(&guest.0);
+                    let client = ipv4(from).map(node_of).unwrap_or_default();
+                    io.buffer[..NODE_LEN].copy_from_slice(&client.0);
                     io.stack
                         .receive(io.now, self.id, &io.buffer[..NODE_LEN + len]);
                 }
@@ -108,10 +108,10 @@ impl Driver for ServerDriver {
     fn transmit(&mut self, io: &mut Io) -> bool {
         let mut made_room = false;
         io.stack.transmit(self.id, |frame| {
-            let (guest, packet) = frame
+            let (client, packet) = frame
                 .split_first_chunk()
                 .expect("a frame starts with a node");
-            match self.socket.send_to(packet, address_of(Node(*guest))) {
+            match self.socket.send_to(packet, address_of(Node(*client))) {
                 Err(error) if error.kind() == ErrorKind::WouldBlock => return false,
                 sent => self.out_errors += u64::from(sent.is_err()),
             }

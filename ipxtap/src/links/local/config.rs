@@ -8,8 +8,8 @@ use ipxstack::link::{Framing, Framings};
 use ipxstack::wire::ipx::MIN_MTU;
 use tun_tap::Mode;
 
-use super::{DEVICE, Local, MONITOR};
-use crate::device::{Cable, Device, Health, Interface, Monitor, PacketSocket, TunTap};
+use super::{DEVICE, LocalDriver, MONITOR};
+use crate::device::{Cable, Device, DeviceState, Interface, Monitor, PacketSocket, TunTap};
 use crate::links::{Driver, DriverConfig, Io, Kind, NodeSettings, SettingError, Spec};
 use crate::parse;
 
@@ -19,7 +19,7 @@ pub(crate) const KINDS: &[Kind] = &[
         keys: &["network", "node", "mtu", "ipv4", "frame"],
         help: "ether:NAME\n\
                An existing Ethernet interface.",
-        parse: |spec| LocalConfig::read(Attachment::Ether, spec),
+        parse: |spec| LocalConfig::parse(DeviceKind::Ether, spec),
     },
     Kind {
         name: "tap",
@@ -27,19 +27,19 @@ pub(crate) const KINDS: &[Kind] = &[
         help: "tap:NAME\n\
                A TAP device, which is created if it is missing.\n\
                bridge=NAME joins it to a bridge.",
-        parse: |spec| LocalConfig::read(Attachment::Tap, spec),
+        parse: |spec| LocalConfig::parse(DeviceKind::Tap, spec),
     },
     Kind {
         name: "tun",
         keys: &["mtu", "ipv4"],
         help: "tun:NAME\n\
                A TUN device for the stack's own IPv4. It needs ipv4=.",
-        parse: |spec| LocalConfig::read(Attachment::Tun, spec),
+        parse: |spec| LocalConfig::parse(DeviceKind::Tun, spec),
     },
 ];
 
 #[derive(Debug, Clone)]
-enum Attachment {
+enum DeviceKind {
     Ether,
     Tap,
     Tun,
@@ -48,7 +48,7 @@ enum Attachment {
 
 #[derive(Debug, Clone)]
 pub(crate) struct LocalConfig {
-    attachment: Attachment,
+    kind: DeviceKind,
     pub(super) name: String,
     network: Option<NetworkNumber>,
     node: Option<Node>,
@@ -57,13 +57,13 @@ pub(crate) struct LocalConfig {
     ipv4: Option<Ipv4Net>,
     framing: Option<Framing>,
     /// The daemon made the device, so it makes it again if it is deleted.
-    is_ours: bool,
+    is_created_by_daemon: bool,
 }
 
 impl LocalConfig {
     pub fn cable(end: Cable, network: NetworkNumber, node: Node) -> Self {
         Self {
-            attachment: Attachment::Cable(end),
+            kind: DeviceKind::Cable(end),
             name: "in-process".into(),
             network: Some(network),
             node: Some(node),
@@ -71,13 +71,13 @@ impl LocalConfig {
             bridge: None,
             ipv4: None,
             framing: Some(Framing::EthernetII),
-            is_ours: false,
+            is_created_by_daemon: false,
         }
     }
 
-    fn read(attachment: Attachment, spec: &Spec) -> Result<Box<dyn DriverConfig>, SettingError> {
+    fn parse(kind: DeviceKind, spec: &Spec) -> Result<Box<dyn DriverConfig>, SettingError> {
         let plan = Self {
-            attachment,
+            kind,
             name: spec.target(parse::device)?,
             network: spec.get("network", parse::network)?,
             node: spec.get("node", parse::node)?,
@@ -85,16 +85,16 @@ impl LocalConfig {
             bridge: spec.get("bridge", parse::device)?,
             ipv4: spec.get("ipv4", parse::ipv4)?,
             framing: spec.get("frame", parse::framing)?.flatten(),
-            is_ours: false,
+            is_created_by_daemon: false,
         };
-        if matches!(plan.attachment, Attachment::Tun) && plan.ipv4.is_none() {
+        if matches!(plan.kind, DeviceKind::Tun) && plan.ipv4.is_none() {
             return Err("a tun link carries only IPv4: add ipv4=ADDRESS/PREFIX".into());
         }
         if let (Some(framing), Some(mtu)) = (plan.framing, plan.mtu)
             && mtu > framing.mtu()
         {
-            let most = framing.mtu();
-            let text = format!("mtu={mtu} does not fit frame={framing}: give {MIN_MTU} to {most}");
+            let max = framing.mtu();
+            let text = format!("mtu={mtu} does not fit frame={framing}: give {MIN_MTU} to {max}");
             return Err(SettingError::in_key("mtu", text));
         }
         Ok(Box::new(plan))
@@ -103,19 +103,19 @@ impl LocalConfig {
     fn open_device(&self, io: &Io) -> anyhow::Result<Box<dyn Device>> {
         let name = &self.name;
         let is_new = !Interface::new(name)?.exists();
-        let mut device: Box<dyn Device> = match &self.attachment {
-            Attachment::Ether => {
+        let mut device: Box<dyn Device> = match &self.kind {
+            DeviceKind::Ether => {
                 Box::new(PacketSocket::open(name, self.node, self.ipv4.is_some())?)
             }
-            Attachment::Tap => Box::new(TunTap::open(name, Mode::Tap, self.bridge.as_deref())?),
-            Attachment::Tun => Box::new(TunTap::open(name, Mode::Tun, None)?),
-            Attachment::Cable(end) => Box::new(end.clone()),
+            DeviceKind::Tap => Box::new(TunTap::open(name, Mode::Tap, self.bridge.as_deref())?),
+            DeviceKind::Tun => Box::new(TunTap::open(name, Mode::Tun, None)?),
+            DeviceKind::Cable(end) => Box::new(end.clone()),
         };
         self.check_mtu(device.mtu()).map_err(|error| match is_new {
             true => anyhow!("{error} on a device that you have made with `ip tuntap add`"),
             false => error,
         })?;
-        (device.watch(io.registry, io.token(DEVICE)))
+        (device.register(io.registry, io.token(DEVICE)))
             .with_context(|| format!("cannot wait on {name}"))?;
         Ok(device)
     }
@@ -125,37 +125,37 @@ impl LocalConfig {
         self.framing.map_or(0, |framing| framing.prefix().len())
     }
 
-    pub(super) fn check_mtu(&self, has: usize) -> anyhow::Result<()> {
-        let (name, needs) = (&self.name, self.mtu.unwrap_or(MIN_MTU) + self.overhead());
+    pub(super) fn check_mtu(&self, device_mtu: usize) -> anyhow::Result<()> {
+        let (name, needed) = (&self.name, self.mtu.unwrap_or(MIN_MTU) + self.overhead());
         ensure!(
-            needs <= has,
-            "{name} has an MTU of {has}, and the link needs {needs}: lower mtu=, or run `ip link set {name} mtu {needs}`"
+            needed <= device_mtu,
+            "{name} has an MTU of {device_mtu}, and the link needs {needed}: lower mtu=, or run `ip link set {name} mtu {needed}`"
         );
         Ok(())
     }
 
     /// The device again, if it is back.
     pub(super) fn reopen_device(&self, io: &Io) -> anyhow::Result<Option<Box<dyn Device>>> {
-        let is_back = self.is_ours || Interface::new(&self.name)?.exists();
+        let is_back = self.is_created_by_daemon || Interface::new(&self.name)?.exists();
         is_back.then(|| self.open_device(io)).transpose()
     }
 }
 
 impl DriverConfig for LocalConfig {
     fn open(&self, io: &mut Io, node: &NodeSettings) -> anyhow::Result<Box<dyn Driver>> {
-        let monitor = match self.attachment {
-            Attachment::Cable(_) => None,
+        let monitor = match self.kind {
+            DeviceKind::Cable(_) => None,
             _ => Some(
                 Monitor::open(io.registry, io.token(MONITOR))
                     .context("cannot watch the interfaces")?,
             ),
         };
-        let is_ours = !Interface::new(&self.name)?.exists();
+        let is_created_by_daemon = !Interface::new(&self.name)?.exists();
         let device = self.open_device(io)?;
-        let station = self.node.or(device.station()).unwrap_or(node.node);
-        let mut config = match (&self.attachment, self.ipv4) {
-            (Attachment::Tun, Some(ipv4)) => LinkConfig::tun(ipv4),
-            _ => LinkConfig::ethernet(self.network.unwrap_or_default(), station),
+        let node_number = self.node.or(device.node_number()).unwrap_or(node.node);
+        let mut config = match (&self.kind, self.ipv4) {
+            (DeviceKind::Tun, Some(ipv4)) => LinkConfig::tun(ipv4),
+            _ => LinkConfig::ethernet(self.network.unwrap_or_default(), node_number),
         };
         config.learns_network = self.network.is_none();
         config.framing = self.framing;
@@ -163,23 +163,23 @@ impl DriverConfig for LocalConfig {
         let id = io.stack.add_link(config);
         io.stack.set_link_mtu(id, device.mtu(), self.mtu);
 
-        let health = device.health();
-        let mut driver = Local {
+        let state = device.state();
+        let mut driver = LocalDriver {
             // Connections keep their address, even if the card that comes back has another.
             config: Self {
-                node: Some(station),
-                is_ours,
+                node: Some(node_number),
+                is_created_by_daemon,
                 ..self.clone()
             },
             id,
             device: Some(device),
-            health: Health::Up,
+            state: DeviceState::Up,
             monitor,
             next_check: None,
             readable: true,
             out_errors: 0,
         };
-        driver.note(io, health);
+        driver.set_state(io, state);
         Ok(Box::new(driver))
     }
 
@@ -193,8 +193,8 @@ impl DriverConfig for LocalConfig {
     }
 
     fn framings(&self) -> Framings {
-        match (&self.attachment, self.framing) {
-            (Attachment::Ether, Some(framing)) => framing.into(),
+        match (&self.kind, self.framing) {
+            (DeviceKind::Ether, Some(framing)) => framing.into(),
             _ => Framings::all(),
         }
     }

@@ -12,21 +12,21 @@ use ipxstack::{Instant, Stack};
 pub(crate) use self::config::{KINDS, LocalConfig};
 use super::report::device_status;
 use super::{BATCH, Driver, Io};
-use crate::device::{Device, Health, Monitor};
+use crate::device::{Device, DeviceState, Monitor};
 
 /// How soon a device that is back, but cannot be opened, is tried again.
-const RETRY: Duration = Duration::from_secs(1);
+const REOPEN_DELAY: Duration = Duration::from_secs(1);
 
 /// The driver's descriptors.
 const DEVICE: usize = 0;
 const MONITOR: usize = 1;
 
-struct Local {
+struct LocalDriver {
     config: LocalConfig,
     id: LinkId,
     /// `None` while it is gone.
     device: Option<Box<dyn Device>>,
-    health: Health,
+    state: DeviceState,
     /// A cable in this process needs none.
     monitor: Option<Monitor>,
     next_check: Option<Instant>,
@@ -34,8 +34,8 @@ struct Local {
     out_errors: u64,
 }
 
-impl Local {
-    fn check(&mut self, io: &mut Io) {
+impl LocalDriver {
+    fn check_device(&mut self, io: &mut Io) {
         self.next_check = None;
         self.monitor.iter_mut().for_each(Monitor::drain);
         if let Some(device) = &mut self.device {
@@ -46,9 +46,9 @@ impl Local {
             io.stack
                 .set_link_mtu(self.id, device.mtu(), self.config.mtu);
         }
-        let health = (self.device.as_ref()).map_or(Health::Gone, |device| device.health());
-        self.note(io, health);
-        if health != Health::Gone {
+        let state = (self.device.as_ref()).map_or(DeviceState::Gone, |device| device.state());
+        self.set_state(io, state);
+        if state != DeviceState::Gone {
             return;
         }
         self.device = None;
@@ -57,38 +57,38 @@ impl Local {
             Ok(Some(device)) => {
                 io.stack
                     .set_link_mtu(self.id, device.mtu(), self.config.mtu);
-                self.note(io, device.health());
+                self.set_state(io, device.state());
                 (self.device, self.readable) = (Some(device), true);
             }
             Err(error) => {
                 io.warn(format!("{error:#}"));
-                self.next_check = Some(io.now + RETRY);
+                self.next_check = Some(io.now + REOPEN_DELAY);
             }
         }
     }
 
-    fn note(&mut self, io: &mut Io, health: Health) {
-        if std::mem::replace(&mut self.health, health) == health {
+    fn set_state(&mut self, io: &mut Io, state: DeviceState) {
+        if std::mem::replace(&mut self.state, state) == state {
             return;
         }
-        io.stack.set_link_up(self.id, health == Health::Up);
+        io.stack.set_link_up(self.id, state == DeviceState::Up);
         let name = &self.config.name;
-        match health {
-            Health::Up => io.info("the link is up"),
-            Health::NoCarrier => io.warn(format!("{name} has no carrier: check its cable")),
-            Health::Down => io.warn(format!(
+        match state {
+            DeviceState::Up => io.info("the link is up"),
+            DeviceState::NoCarrier => io.warn(format!("{name} has no carrier: check its cable")),
+            DeviceState::Down => io.warn(format!(
                 "{name} is down: bring it up with `ip link set {name} up`"
             )),
-            Health::NoBridge => io.warn(format!(
+            DeviceState::NoBridge => io.warn(format!(
                 "the bridge of {name} is gone, and will be joined when it is back"
             )),
-            Health::Gone => io.warn(format!(
+            DeviceState::Gone => io.warn(format!(
                 "{name} is gone, and will be used again when it is back"
             )),
         }
     }
 
-    fn fail(&mut self, io: &mut Io, error: &io::Error) {
+    fn handle_error(&mut self, io: &mut Io, error: &io::Error) {
         match error.raw_os_error() {
             // A full queue in the kernel is mere loss.
             Some(libc::ENOBUFS) => {}
@@ -107,9 +107,9 @@ impl Local {
     }
 }
 
-impl Driver for Local {
-    fn wake(&mut self, part: usize) {
-        match part {
+impl Driver for LocalDriver {
+    fn wake(&mut self, descriptor: usize) {
+        match descriptor {
             DEVICE => {
                 self.readable = true;
                 self.device.iter_mut().for_each(|device| device.wake());
@@ -125,9 +125,9 @@ impl Driver for Local {
     fn receive(&mut self, io: &mut Io) {
         // A frame is the first sign of a device that is back, and must not be lost for that.
         if self.next_check.is_some_and(|at| at <= io.now)
-            || (self.readable && self.health != Health::Up)
+            || (self.readable && self.state != DeviceState::Up)
         {
-            self.check(io);
+            self.check_device(io);
         }
         let Some(device) = self.device.as_mut().filter(|_| self.readable) else {
             self.readable = false;
@@ -139,7 +139,7 @@ impl Driver for Local {
                 Err(error) => {
                     self.readable = false;
                     if error.kind() != ErrorKind::WouldBlock {
-                        self.fail(io, &error);
+                        self.handle_error(io, &error);
                     }
                     break;
                 }
@@ -169,7 +169,7 @@ impl Driver for Local {
             });
         }
         if let Some(error) = failure {
-            self.fail(io, &error);
+            self.handle_error(io, &error);
         }
         made_room
     }

@@ -30,14 +30,14 @@ const KEYS: [&str; 14] = [
 
 impl Settings {
     /// These settings, with a file's for whatever they leave open.
-    pub(super) fn over(mut self, document: &Document) -> anyhow::Result<Self> {
+    pub(super) fn merge_file(mut self, document: &Document) -> anyhow::Result<Self> {
         let (table, mut file) = (document.parse()?, Self::default());
         let mut stand_ins = Vec::new();
-        refuse_twins(document, &entries(&table))?;
+        reject_duplicate_keys(document, &entries(&table))?;
         for entry in entries(&table) {
             match &*normalize(&entry.key) {
                 "stand-ins" => stand_ins = document.table(&entry)?,
-                _ => file.take(document, &entry)?,
+                _ => file.set(document, &entry)?,
             }
         }
         file.links.retain(|link| {
@@ -67,18 +67,18 @@ impl Settings {
             stand_ins: file.stand_ins,
         };
         // Last, since they depend on the pool and on the hosts.
-        for entry in stand_ins.into_iter().flat_map(Entry::undotted) {
+        for entry in stand_ins.into_iter().flat_map(Entry::flatten_dotted_keys) {
             let node = document.text(&entry)?;
             all.add_stand_in(&entry.key, &node)
-                .map_err(|text| document.error(entry.at, text))?;
+                .map_err(|text| document.error(entry.offset, text))?;
         }
         Ok(all)
     }
 
-    fn take(&mut self, document: &Document, entry: &Entry) -> anyhow::Result<()> {
+    fn set(&mut self, document: &Document, entry: &Entry) -> anyhow::Result<()> {
         let path = |text: &str| match text {
             "" => Err("give a path".to_owned()),
-            _ => Ok(document.beside(text)),
+            _ => Ok(document.resolve_path(text)),
         };
         match &*normalize(&entry.key) {
             "name" => self.name = Some(document.value(entry, parse::name)?),
@@ -104,13 +104,17 @@ impl Settings {
                 }
             }
             "hosts" => {
-                for host in document.table(entry)?.into_iter().flat_map(Entry::undotted) {
+                for host in document
+                    .table(entry)?
+                    .into_iter()
+                    .flat_map(Entry::flatten_dotted_keys)
+                {
                     let address = document.text(&host)?;
                     self.add_host(&host.key, &address)
-                        .map_err(|text| document.error(host.at, text))?;
+                        .map_err(|text| document.error(host.offset, text))?;
                 }
             }
-            _ => return Err(document.error(entry.at, unknown("setting", &entry.key, &KEYS))),
+            _ => return Err(document.error(entry.offset, unknown("setting", &entry.key, &KEYS))),
         }
         Ok(())
     }
@@ -128,7 +132,7 @@ impl Settings {
 
     fn add_stand_in(&mut self, stand_in: &str, node: &str) -> Result<(), String> {
         let pool = self.stand_in_pool();
-        let is_usable = |&address: &Ipv4Addr| StandIns::may_lend(pool, address);
+        let is_usable = |&address: &Ipv4Addr| StandIns::may_lease(pool, address);
         let stand_in = stand_in.parse().ok().filter(is_usable).ok_or_else(|| {
             format!("{stand_in:?} cannot be a stand-in: give an address inside {pool} that ends in neither .0 nor .255")
         })?;
@@ -150,14 +154,14 @@ impl Settings {
 }
 
 /// TOML finds only the keys that are spelled alike.
-fn refuse_twins(document: &Document, entries: &[Entry]) -> anyhow::Result<()> {
+fn reject_duplicate_keys(document: &Document, entries: &[Entry]) -> anyhow::Result<()> {
     let mut seen = HashSet::new();
     match entries
         .iter()
         .find(|entry| !seen.insert(normalize(&entry.key)))
     {
-        Some(Entry { key, at, .. }) => {
-            Err(document.error(*at, format!("{key} is given twice: keep one")))
+        Some(Entry { key, offset, .. }) => {
+            Err(document.error(*offset, format!("{key} is given twice: keep one")))
         }
         None => Ok(()),
     }
@@ -171,22 +175,22 @@ fn without_suffix(name: &str) -> &str {
 fn link(document: &Document, table: &Entry) -> anyhow::Result<LinkSettings> {
     if table.value.get_ref().is_str() {
         let link: LinkSettings = document.value(table, str::parse)?;
-        return Ok(link.written_at(document.place(table.at)));
+        return Ok(link.with_origin(document.location(table.offset)));
     }
     let entries = document.table(table)?;
     let line_of = |key: &str| {
         let entry = entries.iter().find(|entry| normalize(&entry.key) == key);
-        entry.map_or(table.at, |entry| entry.at)
+        entry.map_or(table.offset, |entry| entry.offset)
     };
     let (mut kind, mut target, mut keys) = (None, None, Vec::new());
-    refuse_twins(document, &entries)?;
+    reject_duplicate_keys(document, &entries)?;
     for entry in &entries {
         match &*normalize(&entry.key) {
             "kind" => kind = Some(document.text(entry)?),
             "target" => target = Some(document.text(entry)?),
             _ if entry.items().is_empty() => {
                 return Err(document.error(
-                    entry.at,
+                    entry.offset,
                     format!("{} is empty: give a value, or leave it out", entry.key),
                 ));
             }
@@ -199,25 +203,25 @@ fn link(document: &Document, table: &Entry) -> anyhow::Result<LinkSettings> {
     }
     let (Some(kind), Some(target)) = (&kind, &target) else {
         let missing = if kind.is_none() { "kind" } else { "target" };
-        let is_slip = |entry: &&Entry| parse::nearest(&entry.key, [missing].into_iter()).is_some();
-        return Err(match entries.iter().find(is_slip) {
-            Some(slip) => document.error(slip.at, unknown("key", &slip.key, &[missing])),
+        let is_typo = |entry: &&Entry| parse::nearest(&entry.key, [missing].into_iter()).is_some();
+        return Err(match entries.iter().find(is_typo) {
+            Some(typo) => document.error(typo.offset, unknown("key", &typo.key, &[missing])),
             None => document.error(
-                table.at,
+                table.offset,
                 format!("this link has no {missing}: give both, such as kind = \"tap\" and target = \"tap0\""),
             ),
         });
     };
     let keys: Vec<_> = keys.iter().map(|(key, value)| (*key, &**value)).collect();
-    let link = LinkSettings::new(kind, target, &keys).map_err(|mistake| {
-        let key = mistake.key.unwrap_or_default();
+    let link = LinkSettings::new(kind, target, &keys).map_err(|error| {
+        let key = error.key.unwrap_or_default();
         let hint = match KEYS.contains(&&*key) {
             true => format!("; the node's own {key} goes above the first table"),
             false => String::new(),
         };
-        document.error(line_of(&key), mistake.text + &hint)
+        document.error(line_of(&key), error.text + &hint)
     })?;
-    Ok(link.written_at(document.place(line_of("target"))))
+    Ok(link.with_origin(document.location(line_of("target"))))
 }
 
 #[cfg(test)]

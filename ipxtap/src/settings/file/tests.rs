@@ -20,14 +20,14 @@ beta = "2a.020000000002"
 "198.18.0.2" = "2a.020000000002"
 "#;
 
-fn read_over(flags: &[&str], bytes: impl AsRef<[u8]>) -> anyhow::Result<Settings> {
+fn read_with_flags(flags: &[&str], bytes: impl AsRef<[u8]>) -> anyhow::Result<Settings> {
     let flags = Settings::parse_from([&["ipxtap", "--config", "x"], flags].concat());
     let document = Document::new(Path::new("/etc/node.toml"), bytes.as_ref());
-    flags.over(&document)?.checked()
+    flags.merge_file(&document)?.validate()
 }
 
 fn read(bytes: impl AsRef<[u8]>) -> anyhow::Result<Settings> {
-    read_over(&[], bytes)
+    read_with_flags(&[], bytes)
 }
 
 #[test]
@@ -50,7 +50,7 @@ fn a_file_as_people_write_it_means_what_a_clean_one_does() {
 }
 
 #[test]
-fn each_mistake_is_named_with_its_line_and_its_remedy() {
+fn each_error_gives_its_line_and_says_how_to_fix_it() {
     for (right, wrong, line, remedy) in [
         ("name =", "nmae =", 1, "did you mean \"name\""),
         ("\"alpha\"", "alpha", 1, "write name = \"alpha\""),
@@ -89,9 +89,9 @@ fn each_mistake_is_named_with_its_line_and_its_remedy() {
         let error = read(CLEAN.replacen(right, wrong, 1))
             .unwrap_err()
             .to_string();
-        let place = format!("/etc/node.toml, line {line}: ");
+        let location = format!("/etc/node.toml, line {line}: ");
         assert!(
-            error.starts_with(&place) && error.contains(remedy),
+            error.starts_with(&location) && error.contains(remedy),
             "{wrong}: {error}"
         );
     }
@@ -104,7 +104,7 @@ fn one_interface_may_be_a_network_in_each_framing() {
 }
 
 #[test]
-fn flags_win() {
+fn flags_override_the_file() {
     let flags = [
         "--name",
         "gamma",
@@ -113,7 +113,7 @@ fn flags_win() {
         "--link",
         "tap:tap1",
     ];
-    let settings = read_over(&flags, CLEAN).unwrap();
+    let settings = read_with_flags(&flags, CLEAN).unwrap();
     assert_eq!(
         (settings.name.as_deref(), settings.path_mtu()),
         (Some("gamma"), 1500)
@@ -123,7 +123,7 @@ fn flags_win() {
 }
 
 #[test]
-fn a_relative_path_starts_beside_the_file() {
+fn a_relative_path_is_relative_to_the_files_directory() {
     let settings = read(format!("state = \"state\"\npcap = \"/tmp/x\"\n{CLEAN}")).unwrap();
     assert_eq!(settings.state.unwrap(), Path::new("/etc/state"));
     assert_eq!(settings.pcap.unwrap(), Path::new("/tmp/x"));
@@ -153,7 +153,7 @@ fn settings_that_contradict_each_other_are_refused() {
 }
 
 #[test]
-fn the_example_is_sound_with_every_setting_switched_on() {
+fn the_example_is_valid_with_every_setting_uncommented() {
     let example = include_str!("../../../../docs/ipxtap.toml");
     assert_eq!(read(example).unwrap().links.len(), 1);
     let whole = example

@@ -26,9 +26,9 @@ fn open(directory: &Path, pool: &str) -> StandIns {
 }
 
 #[test]
-fn a_loan_outlives_a_restart_and_a_spell_with_another_pool() {
+fn a_lease_survives_a_restart_and_a_run_with_another_pool() {
     let directory = tempfile::tempdir().unwrap();
-    let lent = open(directory.path(), SMALL)
+    let leased = open(directory.path(), SMALL)
         .lease(node(1), Role::Callee)
         .unwrap();
     let other = open(directory.path(), "10.0.0.0/8")
@@ -37,16 +37,16 @@ fn a_loan_outlives_a_restart_and_a_spell_with_another_pool() {
     assert_eq!(other.octets()[0], 10);
 
     let mut stand_ins = open(directory.path(), SMALL);
-    assert_eq!(stand_ins.borrower(lent), Some(node(1)));
-    assert_eq!(stand_ins.borrower(other), None);
+    assert_eq!(stand_ins.holder(leased), Some(node(1)));
+    assert_eq!(stand_ins.holder(other), None);
     for number in 2..=5 {
-        assert_ne!(stand_ins.lease(node(number), Role::Callee).unwrap(), lent);
+        assert_ne!(stand_ins.lease(node(number), Role::Callee).unwrap(), leased);
     }
 }
 
 #[test]
-fn two_nodes_agree_on_a_stand_in_whatever_they_lent_before() {
-    let lend = |numbers: &[u32]| {
+fn two_nodes_agree_on_a_stand_in_whatever_they_leased_before() {
+    let lease = |numbers: &[u32]| {
         let directory = tempfile::tempdir().unwrap();
         let mut stand_ins = open(directory.path(), "198.18.0.0/15");
         numbers
@@ -56,11 +56,11 @@ fn two_nodes_agree_on_a_stand_in_whatever_they_lent_before() {
             })
             .unwrap()
     };
-    assert_eq!(lend(&[1]), lend(&[3, 2, 1]));
+    assert_eq!(lease(&[1]), lease(&[3, 2, 1]));
 }
 
 #[test]
-fn a_flood_of_callers_takes_no_callees_address_and_no_room_on_disk() {
+fn a_flood_of_inbound_leases_evicts_no_outbound_lease_and_the_file_stays_small() {
     let directory = tempfile::tempdir().unwrap();
     let mut stand_ins = open(directory.path(), SMALL);
     let promoted = stand_ins.lease(node(1), Role::Caller).unwrap();
@@ -72,11 +72,11 @@ fn a_flood_of_callers_takes_no_callees_address_and_no_room_on_disk() {
         );
     }
     let mut stand_ins = open(directory.path(), SMALL);
-    assert_eq!(stand_ins.borrower(promoted), Some(node(1)));
+    assert_eq!(stand_ins.holder(promoted), Some(node(1)));
     assert_eq!(
         (
-            stand_ins.lent_to(node(698)),
-            stand_ins.lent_to(node(699)).is_some()
+            stand_ins.leased_to(node(698)),
+            stand_ins.leased_to(node(699)).is_some()
         ),
         (None, true)
     );
@@ -90,23 +90,23 @@ fn a_flood_of_callers_takes_no_callees_address_and_no_room_on_disk() {
 }
 
 #[test]
-fn a_full_pool_takes_back_the_longest_unused() {
+fn a_full_pool_evicts_the_least_recently_used_lease() {
     let directory = tempfile::tempdir().unwrap();
     let mut stand_ins = open(directory.path(), SMALL);
     stand_ins.lease(node(0), Role::Caller).unwrap();
-    let lent: Vec<_> = (1..=5)
+    let leased: Vec<_> = (1..=5)
         .map(|number| stand_ins.lease(node(number), Role::Callee).unwrap())
         .collect();
-    stand_ins.borrower(lent[0]);
-    assert_eq!(stand_ins.lease(node(6), Role::Callee).unwrap(), lent[1]);
+    stand_ins.holder(leased[0]);
+    assert_eq!(stand_ins.lease(node(6), Role::Callee).unwrap(), leased[1]);
     assert_eq!(
-        (stand_ins.lent_to(node(1)), stand_ins.lent_to(node(2))),
-        (Some(lent[0]), None)
+        (stand_ins.leased_to(node(1)), stand_ins.leased_to(node(2))),
+        (Some(leased[0]), None)
     );
 }
 
 #[test]
-fn a_line_cut_by_a_crash_is_dropped_and_other_damage_is_named() {
+fn a_line_truncated_by_a_crash_is_ignored_and_other_damage_is_reported() {
     let directory = tempfile::tempdir().unwrap();
     let file = directory.path().join("stand-ins");
     fs::write(
@@ -115,10 +115,10 @@ fn a_line_cut_by_a_crash_is_dropped_and_other_damage_is_named() {
     )
     .unwrap();
     let mut stand_ins = open(directory.path(), SMALL);
-    assert_eq!(stand_ins.borrower(Ipv4Addr::new(198, 18, 0, 4)), None);
+    assert_eq!(stand_ins.holder(Ipv4Addr::new(198, 18, 0, 4)), None);
     stand_ins.lease(node(2), Role::Callee).unwrap();
     assert_eq!(
-        open(directory.path(), SMALL).lent_to(node(1)),
+        open(directory.path(), SMALL).leased_to(node(1)),
         Some(Ipv4Addr::new(198, 18, 0, 3))
     );
 
@@ -128,41 +128,44 @@ fn a_line_cut_by_a_crash_is_dropped_and_other_damage_is_named() {
 }
 
 #[test]
-fn a_loan_that_cannot_be_written_is_not_made_and_earlier_ones_serve() {
+fn a_lease_that_cannot_be_saved_is_refused_and_earlier_leases_still_work() {
     let directory = tempfile::tempdir().unwrap();
     let cut = "format 1\n198.18.0.3 00000001.020000000001 caller\n198.18";
     fs::write(directory.path().join("stand-ins"), cut).unwrap();
     fs::create_dir(directory.path().join("stand-ins.new")).unwrap();
     let mut stand_ins = open(directory.path(), SMALL);
     assert!(stand_ins.lease(node(2), Role::Callee).is_err());
-    assert_eq!(stand_ins.lent_to(node(2)), None);
+    assert_eq!(stand_ins.leased_to(node(2)), None);
     let earlier = stand_ins.lease(node(1), Role::Callee).unwrap();
     assert_eq!(earlier, Ipv4Addr::new(198, 18, 0, 3));
 }
 
 #[test]
-fn loans_go_on_when_there_is_no_room_to_write_the_file_afresh() {
+fn leases_are_appended_when_the_file_cannot_be_compacted() {
     let directory = tempfile::tempdir().unwrap();
     let long = format!("format 1\n{}", "198.18.0.3 returned\n".repeat(2000));
     fs::write(directory.path().join("stand-ins"), long).unwrap();
     fs::create_dir(directory.path().join("stand-ins.new")).unwrap();
-    let lent = open(directory.path(), SMALL).lease(node(1), Role::Callee);
-    let kept = open(directory.path(), SMALL).lent_to(node(1));
-    assert_eq!(kept, Some(lent.unwrap()));
+    let leased = open(directory.path(), SMALL).lease(node(1), Role::Callee);
+    let kept = open(directory.path(), SMALL).leased_to(node(1));
+    assert_eq!(kept, Some(leased.unwrap()));
 }
 
 #[test]
-fn a_fixed_stand_in_is_never_taken_back_and_outlives_its_entry() {
+fn a_fixed_stand_in_is_never_evicted_and_outlives_its_configuration() {
     let directory = tempfile::tempdir().unwrap();
     let mut stand_ins = open(directory.path(), SMALL);
     let earlier = stand_ins.lease(node(1), Role::Callee).unwrap();
     let fixed = Ipv4Addr::new(198, 18, 0, earlier.octets()[3] % 6 + 1);
-    stand_ins.fix(&[(fixed, node(1))].into());
-    assert_eq!(stand_ins.borrower(earlier), Some(node(1)));
+    stand_ins.set_fixed(&[(fixed, node(1))].into());
+    assert_eq!(stand_ins.holder(earlier), Some(node(1)));
     for number in 2..20 {
         assert_ne!(stand_ins.lease(node(number), Role::Callee).unwrap(), fixed);
     }
     assert_eq!(stand_ins.lease(node(1), Role::Caller).unwrap(), fixed);
     drop(stand_ins);
-    assert_eq!(open(directory.path(), SMALL).lent_to(node(1)), Some(fixed));
+    assert_eq!(
+        open(directory.path(), SMALL).leased_to(node(1)),
+        Some(fixed)
+    );
 }

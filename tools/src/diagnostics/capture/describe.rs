@@ -12,7 +12,7 @@ use pnet_packet::ethernet::EtherTypes;
 use crate::diagnostics::well_known;
 
 /// How many entries of a RIP or SAP packet are spelled out.
-const MOST_ENTRIES: usize = 4;
+const MAX_ENTRIES: usize = 4;
 
 pub struct Description {
     pub source: String,
@@ -218,7 +218,7 @@ fn services(data: &[u8]) -> Result<String, Malformed> {
 }
 
 fn list(mut entries: impl Iterator<Item = String>) -> String {
-    let first: Vec<_> = entries.by_ref().take(MOST_ENTRIES).collect();
+    let first: Vec<_> = entries.by_ref().take(MAX_ENTRIES).collect();
     match entries.count() {
         0 => first.join(", "),
         more => format!("{} and {more} more", first.join(", ")),

@@ -15,7 +15,7 @@ use serde_json::json;
 
 use self::describe::{Description, describe};
 use crate::diagnostics::daemon::DaemonConnection;
-use crate::diagnostics::interrupt::{Interrupt, Woken};
+use crate::diagnostics::interrupt::{Interrupt, WaitResult};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -45,7 +45,7 @@ pub struct Capture {
 impl Capture {
     pub fn run(self) -> anyhow::Result<()> {
         let (_, mut attachments) =
-            DaemonConnection::open()?.ask(&Request::Network(NetworkRequest::Capture))?;
+            DaemonConnection::open()?.request(&Request::Network(NetworkRequest::Capture))?;
         let socket = attachments
             .take(Use::ProgramEnd)
             .ok_or_else(Failure::unexpected)?;
@@ -58,7 +58,7 @@ impl Capture {
         let (mut buffer, mut count, mut missed) = (vec![0; Captured::MAX_LEN], 0, 0);
         let mut is_stopping = false;
         while Some(count) != self.count {
-            if !is_stopping && interrupt.wait(&socket, None)? == Woken::Interrupted {
+            if !is_stopping && interrupt.wait(&socket, None)? == WaitResult::Interrupted {
                 // What was captured before Ctrl-C still comes, and then end-of-file.
                 socket2::SockRef::from(&socket).shutdown(std::net::Shutdown::Read)?;
                 is_stopping = true;

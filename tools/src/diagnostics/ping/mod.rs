@@ -13,9 +13,9 @@ use ipxstack::wire::{echo, ipx};
 use nix::errno::Errno;
 use serde_json::json;
 
-use self::socket::{EchoSocket, Heard};
+use self::socket::{EchoSocket, Received};
 use crate::diagnostics::daemon::DaemonConnection;
-use crate::diagnostics::interrupt::{Interrupt, Woken};
+use crate::diagnostics::interrupt::{Interrupt, WaitResult};
 use crate::diagnostics::table;
 
 const EXAMPLES: &str = "\
@@ -57,7 +57,7 @@ pub struct Ping {
 }
 
 #[derive(Default)]
-struct Tally {
+struct Statistics {
     sent: u64,
     /// When each id was last sent, and whether it has been answered.
     requests: HashMap<u16, (Instant, bool)>,
@@ -68,7 +68,7 @@ struct Tally {
     times: Option<[f64; 3]>,
 }
 
-impl Tally {
+impl Statistics {
     /// Counts a request that is about to leave, and returns its id.
     fn next_request(&mut self) -> u16 {
         self.sent += 1;
@@ -87,8 +87,8 @@ impl Tally {
         if is_duplicate {
             self.duplicates += 1;
         } else {
-            let [least, sum, most] = self.times.unwrap_or([time, 0.0, time]);
-            self.times = Some([least.min(time), sum + time, most.max(time)]);
+            let [min, sum, max] = self.times.unwrap_or([time, 0.0, time]);
+            self.times = Some([min.min(time), sum + time, max.max(time)]);
             self.received += 1;
         }
         Some((time, is_duplicate))
@@ -101,44 +101,46 @@ impl Ping {
             bail!("{} is not an IPX node", self.host);
         };
         let mut socket = EchoSocket::open(&DaemonConnection::open()?, to)?;
-        let tally = self.exchange(&mut socket, to)?;
-        self.summarise(&tally, to)?;
+        let statistics = self.exchange(&mut socket, to)?;
+        self.summarise(&statistics, to)?;
         ensure!(
-            tally.unroutable < tally.sent,
+            statistics.unroutable < statistics.sent,
             "there is no route to {to}: see `ipx routes`"
         );
         ensure!(
-            tally.received > 0,
+            statistics.received > 0,
             "{to} does not answer: check that it is up, and that it knows Novell's echo"
         );
         Ok(())
     }
 
-    fn exchange(&self, socket: &mut EchoSocket, to: IpxAddress) -> anyhow::Result<Tally> {
+    fn exchange(&self, socket: &mut EchoSocket, to: IpxAddress) -> anyhow::Result<Statistics> {
         let (interrupt, is_broadcast) = (Interrupt::catch()?, to.node == Node::BROADCAST);
         let pattern: Vec<_> = (0..usize::from(self.size) - HEADERS)
             .map(|n| n as u8)
             .collect();
-        let (mut tally, mut next) = (Tally::default(), Instant::now());
+        let (mut statistics, mut next) = (Statistics::default(), Instant::now());
         loop {
-            let is_last_sent = Some(tally.sent) == self.count;
+            let is_last_sent = Some(statistics.sent) == self.count;
             let is_due = next <= Instant::now();
             if is_last_sent
-                && (is_due || (tally.received + tally.unroutable == tally.sent && !is_broadcast))
+                && (is_due
+                    || (statistics.received + statistics.unroutable == statistics.sent
+                        && !is_broadcast))
             {
-                return Ok(tally);
+                return Ok(statistics);
             }
             if is_due {
-                socket.send(tally.next_request(), &pattern)?;
-                let is_last = Some(tally.sent) == self.count;
+                socket.send(statistics.next_request(), &pattern)?;
+                let is_last = Some(statistics.sent) == self.count;
                 next = Instant::now() + if is_last { self.wait } else { self.interval };
             }
-            let heard = match interrupt.wait(&*socket, Some(next - Instant::now()))? {
-                Woken::Interrupted => return Ok(tally),
-                Woken::TimedOut => continue,
-                Woken::Readable => socket.receive()?,
+            let received = match interrupt.wait(&*socket, Some(next - Instant::now()))? {
+                WaitResult::Interrupted => return Ok(statistics),
+                WaitResult::TimedOut => continue,
+                WaitResult::Readable => socket.receive()?,
             };
-            if let Some(line) = self.note(heard, &mut tally, to, &pattern)?
+            if let Some(line) = self.record(received, &mut statistics, to, &pattern)?
                 && !self.json
             {
                 writeln!(io::stdout(), "{line}")?;
@@ -147,56 +149,53 @@ impl Ping {
     }
 
     /// Counts what was heard, and returns its line if it has one.
-    fn note(
+    fn record(
         &self,
-        heard: Heard,
-        tally: &mut Tally,
+        received: Received,
+        statistics: &mut Statistics,
         to: IpxAddress,
         pattern: &[u8],
     ) -> anyhow::Result<Option<String>> {
-        Ok(match heard {
-            Heard::Reply { from, id, data } => tally.answered(id).map(|(time, is_duplicate)| {
-                let remark = match is_duplicate && to.node != Node::BROADCAST {
-                    _ if data != pattern => " (damaged)",
-                    true => " (duplicate)",
-                    false => "",
-                };
-                let len = HEADERS + data.len();
-                format!("{len} bytes from {from}: seq={id} time={time:.3} ms{remark}")
-            }),
-            Heard::Error(Errno::EMSGSIZE) => bail!(
+        Ok(match received {
+            Received::Reply { from, id, data } => {
+                statistics.answered(id).map(|(time, is_duplicate)| {
+                    let remark = match is_duplicate && to.node != Node::BROADCAST {
+                        _ if data != pattern => " (damaged)",
+                        true => " (duplicate)",
+                        false => "",
+                    };
+                    let len = HEADERS + data.len();
+                    format!("{len} bytes from {from}: seq={id} time={time:.3} ms{remark}")
+                })
+            }
+            Received::Error(Errno::EMSGSIZE) => bail!(
                 "{} bytes are more than the way to {to} carries: give a smaller --size",
                 self.size
             ),
-            Heard::Error(_) => {
-                tally.unroutable += 1;
-                Some(format!("no route to {to}: seq={}", tally.sent as u16))
+            Received::Error(_) => {
+                statistics.unroutable += 1;
+                Some(format!("no route to {to}: seq={}", statistics.sent as u16))
             }
-            Heard::Other => None,
+            Received::Other => None,
         })
     }
 
-    fn summarise(&self, tally: &Tally, to: IpxAddress) -> io::Result<()> {
-        let Tally { sent, received, .. } = *tally;
-        let times = (tally.times).map(|[least, sum, most]| {
-            [
-                least,
-                (1000.0 * sum / received as f64).round() / 1000.0,
-                most,
-            ]
-        });
+    fn summarise(&self, statistics: &Statistics, to: IpxAddress) -> io::Result<()> {
+        let Statistics { sent, received, .. } = *statistics;
+        let times = (statistics.times)
+            .map(|[min, sum, max]| [min, (1000.0 * sum / received as f64).round() / 1000.0, max]);
         if self.json {
             return table::print_json(&json!({
                 "address": to.to_string(),
                 "sent": sent,
                 "received": received,
-                "duplicates": tally.duplicates,
+                "duplicates": statistics.duplicates,
                 "rtt_ms": times.map(|[min, avg, max]| json!({"min": min, "avg": avg, "max": max})),
             }));
         }
         let lost = 100 * (sent - received) / sent.max(1);
-        let times = times.map_or(String::new(), |[least, mean, most]| {
-            format!(", min/avg/max {least:.3}/{mean:.3}/{most:.3} ms")
+        let times = times.map_or(String::new(), |[min, mean, max]| {
+            format!(", min/avg/max {min:.3}/{mean:.3}/{max:.3} ms")
         });
         writeln!(
             io::stdout(),

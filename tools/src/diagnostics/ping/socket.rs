@@ -20,7 +20,7 @@ pub struct EchoSocket {
     buffer: Vec<u8>,
 }
 
-pub enum Heard {
+pub enum Received {
     Reply {
         from: IpxAddress,
         id: u16,
@@ -66,7 +66,7 @@ impl EchoSocket {
             .context("the daemon has stopped")
     }
 
-    pub fn receive(&mut self) -> anyhow::Result<Heard> {
+    pub fn receive(&mut self) -> anyhow::Result<Received> {
         let len = self.socket.read(&mut self.buffer).unwrap_or(0);
         ensure!(len > 0, "the daemon has stopped");
         let (header, data) =
@@ -76,13 +76,13 @@ impl EchoSocket {
             _ => None,
         };
         Ok(match (sender, Echo::parse(data)) {
-            _ if header.errno != 0 => Heard::Error(Errno::from_raw(header.errno.into())),
-            (Some(Host::Ipx(from)), Ok(reply)) if reply.is_reply => Heard::Reply {
+            _ if header.errno != 0 => Received::Error(Errno::from_raw(header.errno.into())),
+            (Some(Host::Ipx(from)), Ok(reply)) if reply.is_reply => Received::Reply {
                 from,
                 id: reply.id,
                 data: reply.data.into(),
             },
-            _ => Heard::Other,
+            _ => Received::Other,
         })
     }
 }

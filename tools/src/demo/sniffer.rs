@@ -20,9 +20,9 @@ struct Log {
 }
 
 #[derive(Clone, Default)]
-pub(super) struct Wire(Arc<(Mutex<Log>, Condvar)>);
+pub(super) struct Sniffer(Arc<(Mutex<Log>, Condvar)>);
 
-impl Wire {
+impl Sniffer {
     pub fn observer(&self) -> impl FnMut(&[u8]) + Send + use<> {
         let shared = self.0.clone();
         move |frame| {
@@ -38,14 +38,14 @@ impl Wire {
     pub fn print_new(
         &self,
         out: &mut impl Write,
-        patience: Duration,
+        timeout: Duration,
         complete: fn(&[Vec<u8>]) -> bool,
     ) -> io::Result<()> {
         let mut log = self.0.0.lock();
         self.0.1.wait_while_for(
             &mut log,
             |log| !complete(&log.frames[log.printed..]),
-            patience,
+            timeout,
         );
         let lines: Vec<_> = log.frames[log.printed..]
             .iter()

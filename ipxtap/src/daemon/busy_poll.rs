@@ -6,30 +6,30 @@ use std::time::{Duration, Instant};
 use mio::{Events, Poll};
 
 /// About what a peer on the same machine takes to answer. Waking a sleeping core takes a good part of that.
-const MOMENT: Duration = Duration::from_micros(50);
+const BUSY_POLL_TIME: Duration = Duration::from_micros(50);
 
 /// A moment that lasts this long has gone to a process that keeps the core for as long as it may.
 /// An event would have woken a sleeping daemon ahead of that process.
-const LOST_TURN: Duration = Duration::from_millis(1);
+const PREEMPTION_THRESHOLD: Duration = Duration::from_millis(1);
 
 /// After a lost turn the daemon only sleeps, for this many times as long.
-const REST: u32 = 50;
+const BACKOFF_FACTOR: u32 = 50;
 
-const LONGEST_REST: Duration = Duration::from_secs(1);
+const MAX_BACKOFF: Duration = Duration::from_secs(1);
 
-pub(super) struct Waiter {
+pub(super) struct BusyPoller {
     poll: Poll,
     /// The last wait was over in a moment.
-    is_brisk: bool,
-    rests_until: Instant,
+    is_polling: bool,
+    backoff_until: Instant,
 }
 
-impl Waiter {
+impl BusyPoller {
     pub fn new(poll: Poll) -> Self {
         Self {
             poll,
-            is_brisk: false,
-            rests_until: Instant::now(),
+            is_polling: false,
+            backoff_until: Instant::now(),
         }
     }
 
@@ -39,7 +39,7 @@ impl Waiter {
         }
         let started = Instant::now();
         let mut waited = Duration::ZERO;
-        while self.is_brisk && started >= self.rests_until && waited < MOMENT {
+        while self.is_polling && started >= self.backoff_until && waited < BUSY_POLL_TIME {
             self.poll.poll(events, Some(Duration::ZERO))?;
             if !events.is_empty() {
                 return Ok(());
@@ -48,12 +48,12 @@ impl Waiter {
             std::thread::yield_now();
             waited = started.elapsed();
         }
-        if waited >= LOST_TURN {
-            self.rests_until = started + (waited * REST).min(LONGEST_REST);
+        if waited >= PREEMPTION_THRESHOLD {
+            self.backoff_until = started + (waited * BACKOFF_FACTOR).min(MAX_BACKOFF);
         }
         let timeout = timeout.map(|timeout| timeout.saturating_sub(waited));
         self.poll.poll(events, timeout)?;
-        self.is_brisk = started.elapsed() < MOMENT;
+        self.is_polling = started.elapsed() < BUSY_POLL_TIME;
         Ok(())
     }
 }

@@ -19,9 +19,9 @@ use ipxcontrol::Role;
 use ipxstack::address::IpxAddress;
 use nix::fcntl::{FallocateFlags, fallocate};
 
-use super::{read, replace, unwritable};
+use super::{cannot_write, read_if_exists, write_atomically};
 
-const HEADING: &str = "format 1";
+const HEADER: &str = "format 1";
 
 /// Disk space that is held past the end of the file, so that a disk that fills turns no new peer
 /// away. It takes more than a thousand loans.
@@ -30,7 +30,7 @@ const RESERVE: u64 = 64 << 10;
 /// A stand-in, and whom it is lent to from now on.
 pub(super) type Entry = (Ipv4Addr, Option<(IpxAddress, Role)>);
 
-pub(super) struct Ledger {
+pub(super) struct LeaseFile {
     path: PathBuf,
     /// `None` if there is no file yet, or a write that failed may have left half a line.
     file: Option<File>,
@@ -38,10 +38,10 @@ pub(super) struct Ledger {
     lines: usize,
 }
 
-impl Ledger {
+impl LeaseFile {
     /// The ledger at `path`, and its entries in order.
     pub fn open(path: PathBuf) -> anyhow::Result<(Self, Vec<Entry>)> {
-        let text = read(&path)?;
+        let text = read_if_exists(&path)?;
         let entries = match &text {
             Some(text) => parse(text).with_context(|| {
                 format!(
@@ -52,9 +52,9 @@ impl Ledger {
             None => Vec::new(),
         };
         // Writing it afresh would need room on the disk.
-        let is_whole = text.is_some_and(|text| text.ends_with('\n'));
+        let ends_with_newline = text.is_some_and(|text| text.ends_with('\n'));
         let file = File::options().append(true).open(&path).ok();
-        let (file, lines) = (file.filter(|_| is_whole), entries.len());
+        let (file, lines) = (file.filter(|_| ends_with_newline), entries.len());
         Ok((Self { path, file, lines }, entries))
     }
 
@@ -62,17 +62,17 @@ impl Ledger {
     pub fn record(
         &mut self,
         changes: &[Entry],
-        loans: impl Iterator<Item = Entry>,
-        loan_count: usize,
+        leases: impl Iterator<Item = Entry>,
+        lease_count: usize,
     ) -> anyhow::Result<()> {
-        let new_lines = print(changes.iter().copied());
+        let new_lines = format_entries(changes.iter().copied());
         let file = match self.file.take() {
-            Some(file) if self.lines < 2 * loan_count + 1000 => append(file, &new_lines),
+            Some(file) if self.lines < 2 * lease_count + 1000 => append(file, &new_lines),
             old => {
-                self.lines = loan_count;
-                let text = format!("{HEADING}\n{}{new_lines}", print(loans));
+                self.lines = lease_count;
+                let text = format!("{HEADER}\n{}{new_lines}", format_entries(leases));
                 // A full disk has no room for a second file, but the first has its reserve.
-                replace(&self.path, &text).or_else(|error| match old.filter(has_a_name) {
+                write_atomically(&self.path, &text).or_else(|error| match old.filter(is_linked) {
                     Some(file) => append(file, &new_lines),
                     None => Err(error),
                 })
@@ -80,7 +80,7 @@ impl Ledger {
         };
         let file = self
             .file
-            .insert(file.with_context(|| unwritable(&self.path))?);
+            .insert(file.with_context(|| cannot_write(&self.path))?);
         // Without the reserve, loans still work while the disk has room.
         let _ = reserve(file);
         self.lines += changes.len();
@@ -94,25 +94,25 @@ fn append(mut file: File, lines: &str) -> io::Result<File> {
     Ok(file)
 }
 
-/// [`replace`] may fail after it has given the name to the new file.
-fn has_a_name(file: &File) -> bool {
+/// [`write_atomically`] may fail after it has given the name to the new file.
+fn is_linked(file: &File) -> bool {
     file.metadata().is_ok_and(|metadata| metadata.nlink() > 0)
 }
 
 fn reserve(file: &File) -> io::Result<()> {
     let metadata = file.metadata()?;
     // Only what is missing is asked for, since a failure on tmpfs frees the whole range.
-    let held = metadata.blocks() * 512;
-    if let missing @ 1.. = (metadata.len() + RESERVE).saturating_sub(held) {
+    let allocated = metadata.blocks() * 512;
+    if let missing @ 1.. = (metadata.len() + RESERVE).saturating_sub(allocated) {
         let flags = FallocateFlags::FALLOC_FL_KEEP_SIZE;
-        fallocate(file, flags, held as _, missing as _)?;
+        fallocate(file, flags, allocated as _, missing as _)?;
     }
     Ok(())
 }
 
-fn print(entries: impl Iterator<Item = Entry>) -> String {
-    entries.fold(String::new(), |mut text, (stand_in, loan)| {
-        let _ = match loan {
+fn format_entries(entries: impl Iterator<Item = Entry>) -> String {
+    entries.fold(String::new(), |mut text, (stand_in, lease)| {
+        let _ = match lease {
             Some((address, Role::Callee)) => writeln!(text, "{stand_in} {address} callee"),
             Some((address, Role::Caller)) => writeln!(text, "{stand_in} {address} caller"),
             None => writeln!(text, "{stand_in} returned"),
@@ -126,8 +126,8 @@ fn parse(text: &str) -> anyhow::Result<Vec<Entry>> {
         .trim_start_matches('\u{feff}')
         .split_inclusive('\n')
         .zip(1..);
-    let heading = lines.next().map(|(line, _)| line.trim());
-    ensure!(heading == Some(HEADING), "line 1 is not {HEADING:?}");
+    let header = lines.next().map(|(line, _)| line.trim());
+    ensure!(header == Some(HEADER), "line 1 is not {HEADER:?}");
     let mut entries = Vec::new();
     for (line, number) in lines.filter(|(line, _)| !line.trim().is_empty()) {
         let entry = parse_line(line);
@@ -143,11 +143,11 @@ fn parse(text: &str) -> anyhow::Result<Vec<Entry>> {
 
 fn parse_line(line: &str) -> Option<Entry> {
     let fields: Vec<_> = line.split_whitespace().collect();
-    let loan = match fields[1..] {
+    let lease = match fields[1..] {
         ["returned"] => None,
         [address, "callee"] => Some((address.parse().ok()?, Role::Callee)),
         [address, "caller"] => Some((address.parse().ok()?, Role::Caller)),
         _ => return None,
     };
-    Some((fields[0].parse().ok()?, loan))
+    Some((fields[0].parse().ok()?, lease))
 }

@@ -17,7 +17,7 @@ const TUN_DEVICE: libc::dev_t = makedev(10, 200);
 /// As an offset, this means none.
 const NO_OFFSET: u64 = u64::MAX;
 
-pub(super) struct Tunnel {
+pub(super) struct Tun {
     device: OwnedFd,
     /// Whoever holds a copy can clear `O_NONBLOCK`, so each call asks not to wait, where it can.
     flags: ReadWriteFlags,
@@ -30,7 +30,7 @@ pub(super) fn not_a_device() -> Failure {
     )
 }
 
-impl Tunnel {
+impl Tun {
     pub fn new(device: OwnedFd) -> Result<Self, Failure> {
         let status = fstat(&device).map_err(io::Error::from)?;
         if status.st_mode & libc::S_IFMT != libc::S_IFCHR || status.st_rdev != TUN_DEVICE {
@@ -43,41 +43,44 @@ impl Tunnel {
         })
     }
 
-    pub fn watch(&self, registry: &Registry, token: Token) -> io::Result<()> {
+    pub fn register(&self, registry: &Registry, token: Token) -> io::Result<()> {
         registry.register_readable(&self.device, token)
     }
 
     /// Closing is not enough while there is a copy.
-    pub fn unwatch(&self, registry: &Registry) {
+    pub fn deregister(&self, registry: &Registry) {
         registry.deregister_fd(&self.device);
     }
 
     pub fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        self.call(|device, flags| preadv2(device, &mut [IoSliceMut::new(buffer)], NO_OFFSET, flags))
+        self.with_flags(|device, flags| {
+            preadv2(device, &mut [IoSliceMut::new(buffer)], NO_OFFSET, flags)
+        })
     }
 
     /// A packet that the kernel refuses is lost, as on a wire that is unplugged.
     pub fn write(&mut self, packet: &[u8]) {
-        let _ =
-            self.call(|device, flags| pwritev2(device, &[IoSlice::new(packet)], NO_OFFSET, flags));
+        let _ = self.with_flags(|device, flags| {
+            pwritev2(device, &[IoSlice::new(packet)], NO_OFFSET, flags)
+        });
     }
 
-    fn call(
+    fn with_flags(
         &mut self,
-        mut call: impl FnMut(&OwnedFd, ReadWriteFlags) -> Result<usize, Errno>,
+        mut with_flags: impl FnMut(&OwnedFd, ReadWriteFlags) -> Result<usize, Errno>,
     ) -> io::Result<usize> {
-        match call(&self.device, self.flags) {
+        match with_flags(&self.device, self.flags) {
             // An older kernel's TUN driver knows only `O_NONBLOCK`.
             Err(Errno::OPNOTSUPP) => {
                 self.flags = ReadWriteFlags::empty();
-                Ok(call(&self.device, self.flags)?)
+                Ok(with_flags(&self.device, self.flags)?)
             }
             result => Ok(result?),
         }
     }
 }
 
-impl AsFd for Tunnel {
+impl AsFd for Tun {
     fn as_fd(&self) -> BorrowedFd<'_> {
         self.device.as_fd()
     }
