@@ -95,6 +95,14 @@ impl Addresses {
         }
     }
 
+    /// The IPX node that `address` represents, if it is a stand-in.
+    pub fn ipx_node(&mut self, address: IpAddr) -> Option<IpxAddress> {
+        match self.host(address) {
+            Ok(Some(Host::Ipx(node))) => Some(node),
+            _ => None,
+        }
+    }
+
     /// The endpoint that a program means by `address`, or `None` if it is for the kernel.
     pub fn endpoint(&mut self, address: Address) -> Result<Option<Endpoint>, Failure> {
         match address {

@@ -7,13 +7,11 @@ use ipxstack::address::{Host, IpxAddress};
 use ipxstack::gateway::{Advertised, Answer, Directory};
 use ipxstack::{Instant, RateLimiter};
 
+use super::dns::{NameServer, Resolve};
 use crate::context::addresses::{AddressFormat, Addresses};
 
 /// Each new stand-in is a write to disk, so a crowd of callers must not hold the loop.
 const LEASES_PER_SECOND: u32 = 100;
-
-/// Gives the node that a name without `.ipx` means, whatever SAP says.
-pub(crate) type Resolve<'a> = &'a dyn Fn(&str) -> Option<Host>;
 
 pub(super) struct NodeDirectory<'a> {
     pub addresses: &'a mut Addresses,
@@ -24,10 +22,7 @@ pub(super) struct NodeDirectory<'a> {
 
 impl Directory for NodeDirectory<'_> {
     fn node(&mut self, stand_in: IpAddr) -> Option<IpxAddress> {
-        match self.addresses.host(stand_in) {
-            Ok(Some(Host::Ipx(node))) => Some(node),
-            _ => None,
-        }
+        self.addresses.ipx_node(stand_in)
     }
 
     fn stand_in(&mut self, peer: IpxAddress) -> Option<Ipv4Addr> {
@@ -43,6 +38,10 @@ impl Directory for NodeDirectory<'_> {
     }
 
     fn answer(&mut self, query: &[u8], advertised: Advertised, may_wait: bool) -> Answer {
-        self.answer_query(query, advertised, may_wait)
+        let mut server = NameServer {
+            addresses: self.addresses,
+            resolve: self.resolve,
+        };
+        server.answer(query, advertised, may_wait)
     }
 }

@@ -5,15 +5,25 @@ use hickory_proto::rr::rdata::PTR;
 use hickory_proto::rr::{DNSClass, Name, RData, Record, RecordType};
 use ipxcontrol::{Role, ipv6_stand_in};
 use ipxstack::address::Host;
-use ipxstack::gateway::{Advertised, Answer, Directory};
+use ipxstack::gateway::{Advertised, Answer};
 
-use super::directory::NodeDirectory;
+use crate::context::addresses::Addresses;
 
 /// Short, since a name may move to another node.
 const TTL: u32 = 60;
 
-impl NodeDirectory<'_> {
-    pub(super) fn answer_query(
+/// Resolves a name, given without `.ipx`, from the sources that take precedence over SAP: the
+/// node's own name, `[hosts]` and literal addresses.
+pub(crate) type Resolve<'a> = &'a dyn Fn(&str) -> Option<Host>;
+
+/// The sources from which one query is answered.
+pub(super) struct NameServer<'a> {
+    pub addresses: &'a mut Addresses,
+    pub resolve: Resolve<'a>,
+}
+
+impl NameServer<'_> {
+    pub(super) fn answer(
         &mut self,
         bytes: &[u8],
         advertised: Advertised,
@@ -56,7 +66,8 @@ impl NodeDirectory<'_> {
         if let Ok(range) = question.name().parse_arpa_name() {
             let is_address = range.prefix_len() == range.max_prefix_len();
             let node = self
-                .node(range.addr())
+                .addresses
+                .ipx_node(range.addr())
                 .filter(|_| is_address)
                 .ok_or(ResponseCode::Refused)?;
             let name = Name::from_ascii(format!("{node}.ipx.")).or(Err(ResponseCode::ServFail))?;

@@ -16,7 +16,7 @@ use ipxstack::{Instant, RateLimiter};
 use slab::Slab;
 
 use self::directory::NodeDirectory;
-pub(crate) use self::directory::Resolve;
+pub(crate) use self::dns::Resolve;
 pub(crate) use self::liveness::Liveness;
 pub use self::setup::{GatewayAddresses, bring_up_loopback, open_gateway_device};
 use self::tun::Tun;

@@ -10,7 +10,7 @@ use ipxsock::{Client, Endpoint, TcpStream};
 use nix::poll::PollFlags;
 
 use super::progress::Progress;
-use super::{read_input, wait_for, write_output};
+use super::stdio::{read_input, wait_for, write_output};
 
 const BUFFER: usize = 128 << 10;
 

@@ -7,7 +7,7 @@ use anyhow::Context;
 use ipxsock::{Endpoint, UdpSocket};
 use nix::poll::PollFlags;
 
-use super::{read_input, wait_for, write_output};
+use super::stdio::{read_input, wait_for, write_output};
 
 /// Sends to `peer`, which is the latest sender from then on. After the end of stdin it stops at a
 /// silence of `patience`, if there is one.

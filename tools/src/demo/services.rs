@@ -2,15 +2,17 @@
 
 use std::io::{self, BufRead, BufReader, Read, Write};
 use std::thread;
+use std::time::Duration;
 
 use ipxsock::{Client, Scope, TcpStream, UdpSocket};
-
-use super::TIMEOUT;
 
 pub(super) const HTTP_PORT: u16 = 80;
 pub(super) const ECHO_PORT: u16 = 7;
 
 const MAX_REQUEST: u64 = 64 << 10;
+
+/// The server has one thread, so a silent client must not occupy it for long.
+const REQUEST_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// Both run until their daemon stops.
 pub(super) fn start(node: &Client) -> io::Result<()> {
@@ -27,7 +29,7 @@ pub(super) fn start(node: &Client) -> io::Result<()> {
 }
 
 fn serve_page(mut stream: &TcpStream) -> io::Result<()> {
-    stream.set_read_timeout(Some(TIMEOUT))?;
+    stream.set_read_timeout(Some(REQUEST_TIMEOUT))?;
     for line in BufReader::new(stream.take(MAX_REQUEST)).lines() {
         if line?.is_empty() {
             break;

@@ -14,7 +14,7 @@ use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use socket2::SockRef;
 
-use super::ResolvedAddress;
+use crate::args::host_port::ResolvedAddress;
 
 /// Any more are reset at once.
 const MAX_CONNECTIONS: usize = 4096;

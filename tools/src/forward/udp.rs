@@ -11,7 +11,7 @@ use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use socket2::SockRef;
 
-use super::ResolvedAddress;
+use crate::args::host_port::ResolvedAddress;
 
 /// Past it, the caller that has been silent longest loses its socket.
 const MAX_CLIENTS: usize = 512;

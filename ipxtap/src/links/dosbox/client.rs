@@ -10,7 +10,7 @@ use ipxstack::link::dosbox::{Client, node_of};
 use ipxstack::network::LinkId;
 use ipxstack::{Instant, LinkConfig, Stack};
 
-use super::{ipv4, only_ipv4, open_socket, parse_common};
+use super::common::{ipv4, only_ipv4, open_socket, parse_common};
 use crate::links::lookup::Lookup;
 use crate::links::report::device_status;
 use crate::links::{BATCH, Driver, DriverConfig, Io, NodeSettings, SettingError, Spec};

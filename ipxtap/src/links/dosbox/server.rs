@@ -11,7 +11,7 @@ use ipxstack::link::dosbox::{Server, ServerLimits, address_of, node_of};
 use ipxstack::network::LinkId;
 use ipxstack::{Instant, LinkConfig, Stack};
 
-use super::{ipv4, only_ipv4, open_socket, parse_common};
+use super::common::{ipv4, only_ipv4, open_socket, parse_common};
 use crate::links::report::device_status;
 use crate::links::{BATCH, Driver, DriverConfig, Io, NodeSettings, SettingError, Spec};
 use crate::parse;

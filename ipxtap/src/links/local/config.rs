@@ -2,44 +2,20 @@
 
 use anyhow::{Context, anyhow, ensure};
 use ipnet::Ipv4Net;
-use ipxstack::LinkConfig;
 use ipxstack::address::{NetworkNumber, Node};
-use ipxstack::link::{Framing, Framings};
+use ipxstack::link::Framing;
 use ipxstack::wire::ipx::MIN_MTU;
 use tun_tap::Mode;
 
-use super::{DEVICE, LocalDriver, MONITOR};
-use crate::device::{Cable, Device, DeviceState, Interface, Monitor, PacketSocket, TunTap};
-use crate::links::{Driver, DriverConfig, Io, Kind, NodeSettings, SettingError, Spec};
+use crate::device::{Cable, Device, Interface, PacketSocket, TunTap};
+use crate::links::{Io, SettingError, Spec};
 use crate::parse;
 
-pub(crate) const KINDS: &[Kind] = &[
-    Kind {
-        name: "ether",
-        keys: &["network", "node", "mtu", "ipv4", "frame"],
-        help: "ether:NAME\n\
-               An existing Ethernet interface.",
-        parse: |spec| LocalConfig::parse(DeviceKind::Ether, spec),
-    },
-    Kind {
-        name: "tap",
-        keys: &["network", "node", "mtu", "bridge", "ipv4", "frame"],
-        help: "tap:NAME\n\
-               A TAP device, which is created if it is missing.\n\
-               bridge=NAME joins it to a bridge.",
-        parse: |spec| LocalConfig::parse(DeviceKind::Tap, spec),
-    },
-    Kind {
-        name: "tun",
-        keys: &["mtu", "ipv4"],
-        help: "tun:NAME\n\
-               A TUN device for the stack's own IPv4. It needs ipv4=.",
-        parse: |spec| LocalConfig::parse(DeviceKind::Tun, spec),
-    },
-];
+/// The number by which the driver tells the device's events from those of its other descriptor.
+pub(super) const DEVICE: usize = 0;
 
 #[derive(Debug, Clone)]
-enum DeviceKind {
+pub(super) enum DeviceKind {
     Ether,
     Tap,
     Tun,
@@ -48,16 +24,16 @@ enum DeviceKind {
 
 #[derive(Debug, Clone)]
 pub(crate) struct LocalConfig {
-    kind: DeviceKind,
+    pub(super) kind: DeviceKind,
     pub(super) name: String,
-    network: Option<NetworkNumber>,
-    node: Option<Node>,
+    pub(super) network: Option<NetworkNumber>,
+    pub(super) node: Option<Node>,
     pub(super) mtu: Option<usize>,
-    bridge: Option<String>,
-    ipv4: Option<Ipv4Net>,
-    framing: Option<Framing>,
+    pub(super) bridge: Option<String>,
+    pub(super) ipv4: Option<Ipv4Net>,
+    pub(super) framing: Option<Framing>,
     /// The daemon made the device, so it makes it again if it is deleted.
-    is_created_by_daemon: bool,
+    pub(super) is_created_by_daemon: bool,
 }
 
 impl LocalConfig {
@@ -75,8 +51,8 @@ impl LocalConfig {
         }
     }
 
-    fn parse(kind: DeviceKind, spec: &Spec) -> Result<Box<dyn DriverConfig>, SettingError> {
-        let plan = Self {
+    pub(super) fn parse(kind: DeviceKind, spec: &Spec) -> Result<Self, SettingError> {
+        let config = Self {
             kind,
             name: spec.target(parse::device)?,
             network: spec.get("network", parse::network)?,
@@ -87,20 +63,20 @@ impl LocalConfig {
             framing: spec.get("frame", parse::framing)?.flatten(),
             is_created_by_daemon: false,
         };
-        if matches!(plan.kind, DeviceKind::Tun) && plan.ipv4.is_none() {
+        if matches!(config.kind, DeviceKind::Tun) && config.ipv4.is_none() {
             return Err("a tun link carries only IPv4: add ipv4=ADDRESS/PREFIX".into());
         }
-        if let (Some(framing), Some(mtu)) = (plan.framing, plan.mtu)
+        if let (Some(framing), Some(mtu)) = (config.framing, config.mtu)
             && mtu > framing.mtu()
         {
             let max = framing.mtu();
             let text = format!("mtu={mtu} does not fit frame={framing}: give {MIN_MTU} to {max}");
             return Err(SettingError::in_key("mtu", text));
         }
-        Ok(Box::new(plan))
+        Ok(config)
     }
 
-    fn open_device(&self, io: &Io) -> anyhow::Result<Box<dyn Device>> {
+    pub(super) fn open_device(&self, io: &Io) -> anyhow::Result<Box<dyn Device>> {
         let name = &self.name;
         let is_new = !Interface::new(name)?.exists();
         let mut device: Box<dyn Device> = match &self.kind {
@@ -138,72 +114,5 @@ impl LocalConfig {
     pub(super) fn reopen_device(&self, io: &Io) -> anyhow::Result<Option<Box<dyn Device>>> {
         let is_back = self.is_created_by_daemon || Interface::new(&self.name)?.exists();
         is_back.then(|| self.open_device(io)).transpose()
-    }
-}
-
-impl DriverConfig for LocalConfig {
-    fn open(&self, io: &mut Io, node: &NodeSettings) -> anyhow::Result<Box<dyn Driver>> {
-        let monitor = match self.kind {
-            DeviceKind::Cable(_) => None,
-            _ => Some(
-                Monitor::open(io.registry, io.token(MONITOR))
-                    .context("cannot watch the interfaces")?,
-            ),
-        };
-        let is_created_by_daemon = !Interface::new(&self.name)?.exists();
-        let device = self.open_device(io)?;
-        let node_number = self.node.or(device.node_number()).unwrap_or(node.node);
-        let mut config = match (&self.kind, self.ipv4) {
-            (DeviceKind::Tun, Some(ipv4)) => LinkConfig::tun(ipv4),
-            _ => LinkConfig::ethernet(self.network.unwrap_or_default(), node_number),
-        };
-        config.learns_network = self.network.is_none();
-        config.framing = self.framing;
-        config.ipv4 = self.ipv4;
-        let id = io.stack.add_link(config);
-        io.stack.set_link_mtu(id, device.mtu(), self.mtu);
-
-        let state = device.state();
-        let mut driver = LocalDriver {
-            // Connections keep their address, even if the card that comes back has another.
-            config: Self {
-                node: Some(node_number),
-                is_created_by_daemon,
-                ..self.clone()
-            },
-            id,
-            device: Some(device),
-            state: DeviceState::Up,
-            monitor,
-            next_check: None,
-            readable: true,
-            out_errors: 0,
-        };
-        driver.set_state(io, state);
-        Ok(Box::new(driver))
-    }
-
-    fn check(&self) -> anyhow::Result<()> {
-        if let Some(bridge) = &self.bridge {
-            Interface::new(bridge)?.check_bridge()?;
-        }
-        Interface::new(&self.name)?
-            .mtu()
-            .map_or(Ok(()), |mtu| self.check_mtu(mtu))
-    }
-
-    fn framings(&self) -> Framings {
-        match (&self.kind, self.framing) {
-            (DeviceKind::Ether, Some(framing)) => framing.into(),
-            _ => Framings::all(),
-        }
-    }
-
-    fn network(&self) -> Option<NetworkNumber> {
-        self.network
-    }
-
-    fn ipv4(&self) -> Option<Ipv4Net> {
-        self.ipv4
     }
 }

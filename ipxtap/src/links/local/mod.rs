@@ -5,21 +5,117 @@ mod config;
 use std::io::{self, ErrorKind};
 use std::time::Duration;
 
+use anyhow::Context;
+use ipnet::Ipv4Net;
 use ipxcontrol::LinkStatus;
+use ipxstack::address::NetworkNumber;
+use ipxstack::link::Framings;
 use ipxstack::network::LinkId;
-use ipxstack::{Instant, Stack};
+use ipxstack::{Instant, LinkConfig, Stack};
 
-pub(crate) use self::config::{KINDS, LocalConfig};
+pub(crate) use self::config::LocalConfig;
+use self::config::{DEVICE, DeviceKind};
 use super::report::device_status;
-use super::{BATCH, Driver, Io};
-use crate::device::{Device, DeviceState, Monitor};
+use super::{BATCH, Driver, DriverConfig, Io, Kind, NodeSettings};
+use crate::device::{Device, DeviceState, Interface, Monitor};
+
+pub(crate) const KINDS: &[Kind] = &[
+    Kind {
+        name: "ether",
+        keys: &["network", "node", "mtu", "ipv4", "frame"],
+        help: "ether:NAME\n\
+               An existing Ethernet interface.",
+        parse: |spec| Ok(Box::new(LocalConfig::parse(DeviceKind::Ether, spec)?)),
+    },
+    Kind {
+        name: "tap",
+        keys: &["network", "node", "mtu", "bridge", "ipv4", "frame"],
+        help: "tap:NAME\n\
+               A TAP device, which is created if it is missing.\n\
+               bridge=NAME joins it to a bridge.",
+        parse: |spec| Ok(Box::new(LocalConfig::parse(DeviceKind::Tap, spec)?)),
+    },
+    Kind {
+        name: "tun",
+        keys: &["mtu", "ipv4"],
+        help: "tun:NAME\n\
+               A TUN device for the stack's own IPv4. It needs ipv4=.",
+        parse: |spec| Ok(Box::new(LocalConfig::parse(DeviceKind::Tun, spec)?)),
+    },
+];
 
 /// How soon a device that is back, but cannot be opened, is tried again.
 const REOPEN_DELAY: Duration = Duration::from_secs(1);
 
-/// The driver's descriptors.
-const DEVICE: usize = 0;
+/// The descriptor number of the [`Monitor`]. See [`DEVICE`].
 const MONITOR: usize = 1;
+
+impl DriverConfig for LocalConfig {
+    fn open(&self, io: &mut Io, node: &NodeSettings) -> anyhow::Result<Box<dyn Driver>> {
+        let monitor = match self.kind {
+            DeviceKind::Cable(_) => None,
+            _ => Some(
+                Monitor::open(io.registry, io.token(MONITOR))
+                    .context("cannot watch the interfaces")?,
+            ),
+        };
+        let is_created_by_daemon = !Interface::new(&self.name)?.exists();
+        let device = self.open_device(io)?;
+        let node_number = self.node.or(device.node_number()).unwrap_or(node.node);
+        let mut config = match (&self.kind, self.ipv4) {
+            (DeviceKind::Tun, Some(ipv4)) => LinkConfig::tun(ipv4),
+            _ => LinkConfig::ethernet(self.network.unwrap_or_default(), node_number),
+        };
+        config.learns_network = self.network.is_none();
+        config.framing = self.framing;
+        config.ipv4 = self.ipv4;
+        let id = io.stack.add_link(config);
+        io.stack.set_link_mtu(id, device.mtu(), self.mtu);
+
+        let state = device.state();
+        let mut driver = LocalDriver {
+            // Connections keep their address, even if the card that comes back has another.
+            config: Self {
+                node: Some(node_number),
+                is_created_by_daemon,
+                ..self.clone()
+            },
+            id,
+            device: Some(device),
+            state: DeviceState::Up,
+            monitor,
+            next_check: None,
+            readable: true,
+            out_errors: 0,
+        };
+        driver.set_state(io, state);
+        Ok(Box::new(driver))
+    }
+
+    fn check(&self) -> anyhow::Result<()> {
+        if let Some(bridge) = &self.bridge {
+            Interface::new(bridge)?.check_bridge()?;
+        }
+        Interface::new(&self.name)?
+            .mtu()
+            .map_or(Ok(()), |mtu| self.check_mtu(mtu))
+    }
+
+    fn framings(&self) -> Framings {
+        match (&self.kind, self.framing) {
+            (DeviceKind::Ether, Some(framing)) => framing.into(),
+            _ => Framings::all(),
+        }
+    }
+
+    fn network(&self) -> Option<NetworkNumber> {
+        self.network
+    }
+
+    fn ipv4(&self) -> Option<Ipv4Net> {
+        self.ipv4
+    }
+}
 
 struct LocalDriver {
     config: LocalConfig,

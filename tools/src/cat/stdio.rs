@@ -1,0 +1,53 @@
+//! Unbuffered access to stdin and stdout, which the TCP and UDP relays share.
+
+use std::io;
+use std::os::fd::{AsFd, BorrowedFd};
+use std::time::Duration;
+
+use anyhow::{Context, bail};
+use nix::errno::Errno;
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+
+/// Waits for stdin, if `wants_input`, or for `events` on a socket. Returns which of the two is ready.
+pub(super) fn wait_for(
+    wants_input: bool,
+    socket: BorrowedFd,
+    events: PollFlags,
+    timeout: Option<Duration>,
+) -> io::Result<(bool, bool)> {
+    let stdin = io::stdin();
+    let mut fds = [
+        PollFd::new(socket, events),
+        PollFd::new(stdin.as_fd(), PollFlags::POLLIN),
+    ];
+    let timeout = timeout.map_or(PollTimeout::NONE, |timeout| {
+        timeout.try_into().unwrap_or(PollTimeout::MAX)
+    });
+    let count = 1 + usize::from(wants_input);
+    while let Err(errno) = poll(&mut fds[..count], timeout) {
+        if errno != Errno::EINTR {
+            return Err(errno.into());
+        }
+    }
+    let [socket, input] = fds.map(|fd| fd.any().unwrap_or(true));
+    Ok((input, socket))
+}
+
+/// Without std's buffer, which `poll` would know nothing of.
+pub(super) fn read_input(buffer: &mut [u8]) -> anyhow::Result<usize> {
+    nix::unistd::read(io::stdin(), buffer).context("cannot read stdin")
+}
+
+pub(super) fn write_output(mut data: &[u8]) -> anyhow::Result<()> {
+    while !data.is_empty() {
+        match nix::unistd::write(io::stdout(), data) {
+            Ok(len) => data = &data[len..],
+            Err(Errno::EPIPE) => return Err(io::Error::from(Errno::EPIPE).into()),
+            Err(errno) => bail!(
+                "cannot write stdout, so the transfer is incomplete: {}",
+                errno.desc()
+            ),
+        }
+    }
+    Ok(())
+}
