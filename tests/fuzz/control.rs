@@ -1,7 +1,7 @@
 //! Every decoder of the control protocol. Whatever one accepts must survive a round trip.
 #![no_main]
 
-use ipxcontrol::{Answer, Header, Label, Request, SocketKey, decode, encode};
+use ipxcontrol::{Answer, Header, Request, SocketKey, SocketMetadata, decode, encode};
 use libfuzzer_sys::fuzz_target;
 
 const KEY: SocketKey = SocketKey(7);
@@ -13,9 +13,9 @@ fuzz_target!(|bytes: &[u8]| {
     if let Ok(answer) = decode::<Answer>(bytes) {
         assert_eq!(decode(&encode(&answer)), Ok(answer));
     }
-    if let Ok(label) = decode::<Label>(bytes) {
+    if let Ok(label) = decode::<SocketMetadata>(bytes) {
         let address = label.address().expect("it must fit a socket's name");
-        assert_eq!(Label::in_address(address.into()), Some(label));
+        assert_eq!(SocketMetadata::in_address(address.into()), Some(label));
     }
     if let Some((header, data)) = Header::parse(KEY, bytes) {
         let again = [&header.to_bytes(KEY), data].concat();

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
 use ipnet::Ipv4Net;
-use ipxcontrol::{Address, Failure, Local, Ranges, Role, ipv6_stand_in, stood_in_for};
+use ipxcontrol::{Address, Failure, Local, Ranges, Role, ipv6_stand_in, ipx_address_of};
 use ipxstack::address::{Binding, Endpoint, Family, Host, IpxAddress, Scope};
 
 use crate::host::warnings::Warnings;
@@ -27,7 +27,7 @@ impl AddressFormat {
     pub fn of(address: Address) -> Self {
         match address {
             Address::Native(_) => Self::Native,
-            Address::Direct(_) | Address::Spx(_) => Self::Direct,
+            Address::AfIpx(_) | Address::Spx(_) => Self::Direct,
             Address::Ip(SocketAddr::V4(_)) => Self::Ipv4,
             Address::Ip(address) if address.ip().to_canonical().is_ipv4() => Self::Mapped,
             Address::Ip(_) => Self::Ipv6,
@@ -37,7 +37,7 @@ impl AddressFormat {
     pub fn of_local(local: Local) -> Self {
         match local {
             Local::Native(_) => Self::Native,
-            Local::Direct(_) | Local::Raw(_) | Local::Spx(_) => Self::Direct,
+            Local::AfIpx(_) | Local::Raw(_) | Local::Spx(_) => Self::Direct,
             // A caller's look-up gives it IPv4, and protocols such as FTP need both ends to agree.
             Local::Ip {
                 address: SocketAddr::V6(address),
@@ -78,7 +78,7 @@ impl Addresses {
     /// The host that a program means by `address`, or `None` if it is for the kernel.
     pub fn host(&mut self, address: IpAddr) -> Result<Option<Host>, Failure> {
         match address.to_canonical() {
-            IpAddr::V6(address) => Ok(stood_in_for(address).map(Host::Ipx)),
+            IpAddr::V6(address) => Ok(ipx_address_of(address).map(Host::Ipx)),
             IpAddr::V4(address) if self.stand_ins.pool().contains(&address) => {
                 match self.stand_ins.holder(address) {
                     Some(node) => Ok(Some(node.into())),
@@ -106,7 +106,7 @@ impl Addresses {
     /// The endpoint that a program means by `address`, or `None` if it is for the kernel.
     pub fn endpoint(&mut self, address: Address) -> Result<Option<Endpoint>, Failure> {
         match address {
-            Address::Native(endpoint) | Address::Direct(endpoint) | Address::Spx(endpoint) => {
+            Address::Native(endpoint) | Address::AfIpx(endpoint) | Address::Spx(endpoint) => {
                 Ok(Some(endpoint))
             }
             Address::Ip(address) => Ok(self
@@ -118,7 +118,7 @@ impl Addresses {
     /// The binding that a program means by `local`.
     pub fn binding(&mut self, local: Local) -> Result<Binding, Failure> {
         let (address, v6_only) = match local {
-            Local::Native(binding) | Local::Direct(binding) => return Ok(binding),
+            Local::Native(binding) | Local::AfIpx(binding) => return Ok(binding),
             Local::Raw(socket) | Local::Spx(socket) => {
                 return Ok(Scope::Family(Family::Ipx).port(socket));
             }
@@ -168,7 +168,7 @@ impl Addresses {
     ) -> Address {
         let ipv4 = match (format, endpoint.host) {
             (AddressFormat::Native, _) => None,
-            (AddressFormat::Direct, _) => return Address::Direct(endpoint),
+            (AddressFormat::Direct, _) => return Address::AfIpx(endpoint),
             (AddressFormat::Ipv6, Host::Ipx(address)) => {
                 return Address::Ip((ipv6_stand_in(address), endpoint.port).into());
             }

@@ -13,7 +13,7 @@ pub(crate) enum EventSource {
     /// The daemon's end of a program's socket, by its tag.
     Pair(usize),
     /// The lease of a companion.
-    Lease(usize),
+    LivenessPipe(usize),
     /// A gateway's device, or a sign of its program.
     Gateway(usize),
 }
@@ -30,7 +30,7 @@ impl From<EventSource> for Token {
             EventSource::ControlConnection(index) => (2, index),
             EventSource::Link(index) => (3, index),
             EventSource::Pair(index) => (4, index),
-            EventSource::Lease(index) => (5, index),
+            EventSource::LivenessPipe(index) => (5, index),
             EventSource::Signals => (6, 0),
             EventSource::Gateway(index) => (7, index),
         };
@@ -47,7 +47,7 @@ impl From<Token> for EventSource {
             2 => Self::ControlConnection(index),
             3 => Self::Link(index),
             4 => Self::Pair(index),
-            5 => Self::Lease(index),
+            5 => Self::LivenessPipe(index),
             6 => Self::Signals,
             _ => Self::Gateway(index),
         }

@@ -10,13 +10,13 @@ use nix::unistd::{Group, geteuid};
 use socket2::Socket;
 
 /// The most sessions for one member of the group. Each takes a descriptor.
-const MAX_SESSIONS: usize = 1024;
+const MAX_CONNECTIONS: usize = 1024;
 
 /// The socket file's mode keeps others out too, but a mode is easily changed by mistake.
 pub(super) struct Admission {
     own_user: u32,
     group: Option<Group>,
-    guest_sessions: HashMap<u32, usize>,
+    member_connections: HashMap<u32, usize>,
 }
 
 impl Admission {
@@ -24,7 +24,7 @@ impl Admission {
         Self {
             own_user: geteuid().as_raw(),
             group,
-            guest_sessions: HashMap::new(),
+            member_connections: HashMap::new(),
         }
     }
 
@@ -56,21 +56,21 @@ impl Admission {
         if self.is_owner(user) {
             return Ok(());
         }
-        let sessions = self.guest_sessions.entry(user).or_default();
-        if *sessions == MAX_SESSIONS {
+        let connections = self.member_connections.entry(user).or_default();
+        if *connections == MAX_CONNECTIONS {
             return Err(refusal(
                 user,
-                format!("end some of their {MAX_SESSIONS} sessions"),
+                format!("end some of their {MAX_CONNECTIONS} sessions"),
             ));
         }
-        *sessions += 1;
+        *connections += 1;
         Ok(())
     }
 
     pub fn leave(&mut self, user: u32) {
-        self.guest_sessions
+        self.member_connections
             .entry(user)
-            .and_modify(|sessions| *sessions -= 1);
+            .and_modify(|connections| *connections -= 1);
     }
 }
 

@@ -1,7 +1,7 @@
 //! The control socket: admits clients, and takes their requests.
 
 mod admission;
-mod keeping;
+mod keeper_requests;
 pub(crate) mod names;
 mod network_requests;
 mod requests;
@@ -13,7 +13,7 @@ use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
 
 use ipxcontrol::{
-    Attachments, DecodeError, Descriptor, Failure, Greeting, KeeperId, Reply, Request, Use,
+    Attachments, DecodeError, Descriptor, Failure, FdKind, Greeting, KeeperId, Reply, Request,
     passing, refusal_of_version_1,
 };
 use ipxstack::Instant;
@@ -30,24 +30,24 @@ use crate::context::registry::RegistryExt;
 use crate::context::token::EventSource;
 use crate::context::{Context, RETRY_DELAY};
 use crate::host::descriptor_budget;
-use crate::sockets::Caller;
+use crate::sockets::Requester;
 
 /// How many requests one session may make before the others get their turn.
 const BATCH: usize = 32;
 
-struct Session {
+struct Connection {
     socket: Socket,
     user: u32,
-    keeping: Keeping,
+    keeper_role: KeeperRole,
     is_ready: bool,
     /// Every client of this release sends a request at once.
-    has_spoken: bool,
+    has_sent_request: bool,
     /// A call that waits one turn of the loop, so that a socket closed before it is seen to be closed.
-    deferred: Option<Box<Call>>,
+    deferred: Option<Box<PendingRequest>>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Keeping {
+enum KeeperRole {
     None,
     /// It is the session of this keeper itself.
     Keeper(KeeperId),
@@ -55,9 +55,9 @@ enum Keeping {
 }
 
 /// A request, and what came with it.
-struct Call {
+struct PendingRequest {
     request: Request,
-    caller: Caller,
+    requester: Requester,
     attachments: Attachments,
 }
 
@@ -67,7 +67,7 @@ pub(crate) struct Control {
     admission: Admission,
     /// When to look for new clients.
     next_accept: Option<Instant>,
-    sessions: Slab<Session>,
+    connections: Slab<Connection>,
     ready: Vec<usize>,
 }
 
@@ -79,7 +79,7 @@ impl Control {
             file,
             admission: Admission::new(group),
             next_accept: None,
-            sessions: Slab::new(),
+            connections: Slab::new(),
             ready: Vec::new(),
         })
     }
@@ -93,8 +93,8 @@ impl Control {
     }
 
     pub fn wake(&mut self, index: usize) {
-        if let Some(session) = self.sessions.get_mut(index)
-            && !std::mem::replace(&mut session.is_ready, true)
+        if let Some(connection) = self.connections.get_mut(index)
+            && !std::mem::replace(&mut connection.is_ready, true)
         {
             self.ready.push(index);
         }
@@ -116,9 +116,9 @@ impl Control {
             self.accept(node.cx);
         }
         for index in std::mem::take(&mut self.ready) {
-            self.sessions[index].is_ready = false;
-            if let Some(call) = self.sessions[index].deferred.take() {
-                self.answer(node, index, *call);
+            self.connections[index].is_ready = false;
+            if let Some(pending) = self.connections[index].deferred.take() {
+                self.answer(node, index, *pending);
             }
             match self.read_requests(node, index) {
                 Ok(()) => self.wake(index),
@@ -165,7 +165,7 @@ impl Control {
         let _ = passing::send(socket.as_fd(), &refusal_of_version_1(), &[]);
         let _ = passing::send_message(socket.as_fd(), &greeting, &Attachments::default());
         if let Ok(user) = user {
-            self.insert(cx, socket, user, Keeping::None)?;
+            self.insert(cx, socket, user, KeeperRole::None)?;
         }
         Ok(())
     }
@@ -176,31 +176,31 @@ impl Control {
         cx: &Context,
         socket: Socket,
         user: u32,
-        keeping: Keeping,
+        keeper_role: KeeperRole,
     ) -> io::Result<usize> {
-        let token = EventSource::ControlConnection(self.sessions.vacant_key());
+        let token = EventSource::ControlConnection(self.connections.vacant_key());
         cx.registry
             .register_readable(&socket, token)
             .inspect_err(|_| self.admission.leave(user))?;
-        Ok(self.sessions.insert(Session {
+        Ok(self.connections.insert(Connection {
             socket,
             user,
-            keeping,
+            keeper_role,
             is_ready: false,
-            has_spoken: false,
+            has_sent_request: false,
             deferred: None,
         }))
     }
 
     fn remove(&mut self, node: &mut Node, index: usize) {
-        let Session {
+        let Connection {
             socket,
             user,
-            keeping,
-            has_spoken,
+            keeper_role,
+            has_sent_request,
             ..
-        } = self.sessions.remove(index);
-        if !has_spoken {
+        } = self.connections.remove(index);
+        if !has_sent_request {
             node.cx.warnings.warn(format_args!(
                 "a program of user {user} has left without a request: if it uses an older release \
                  of libipxsock or of the ipxsock crate, restart or rebuild it"
@@ -210,25 +210,27 @@ impl Control {
         // Closing is not enough while a keeper has a copy.
         node.cx.registry.deregister_fd(&socket);
         let _ = socket.shutdown(std::net::Shutdown::Both);
-        if let Keeping::Keeper(id) = keeping {
+        if let KeeperRole::Keeper(id) = keeper_role {
             node.sockets.keepers.remove(user, id);
         }
     }
 
     /// Carries out a call from the session at `index`.
-    fn answer(&mut self, node: &mut Node, index: usize, call: Call) {
-        let Call {
+    fn answer(&mut self, node: &mut Node, index: usize, pending: PendingRequest) {
+        let PendingRequest {
             request,
-            caller,
+            requester,
             mut attachments,
-        } = call;
-        let reply_to = attachments.take(Use::Reply);
+        } = pending;
+        let reply_to = attachments.take(FdKind::Reply);
         let done = |()| (Reply::Done, Attachments::default());
         let outcome = match request {
             Request::Hello { keeper: None } => Ok(done(())),
-            Request::Hello { keeper: Some(id) } => self.join(node, index, caller, id).map(done),
-            Request::Keep(id) => self.keep(node, index, id).map(done),
-            Request::Resume(kept) => self.resume(node, caller, kept, attachments).map(done),
+            Request::Hello { keeper: Some(id) } => {
+                self.assign_keeper(node, index, requester, id).map(done)
+            }
+            Request::RegisterKeeper(id) => self.register_keeper(node, index, id).map(done),
+            Request::Resume(kept) => self.resume(node, requester, kept, attachments).map(done),
             // The network may have to be asked, so it is answered later.
             Request::Resolve { name } => {
                 if let Some(to) = reply_to {
@@ -237,7 +239,7 @@ impl Control {
                 }
                 return;
             }
-            request => node.carry_out(request, caller, attachments),
+            request => node.handle(request, requester, attachments),
         };
         if let Some(to) = reply_to {
             send_outcome(to, outcome);
@@ -247,12 +249,12 @@ impl Control {
     /// Serves up to a batch. Any error but `WouldBlock` ends the session.
     fn read_requests(&mut self, node: &mut Node, index: usize) -> io::Result<()> {
         for _ in 0..BATCH {
-            match self.read_call(node.cx, index)? {
-                Some(call) if call.request.settles() => {
-                    self.sessions[index].deferred = Some(Box::new(call));
+            match self.read_request(node.cx, index)? {
+                Some(pending) if pending.request.claims_port() => {
+                    self.connections[index].deferred = Some(Box::new(pending));
                     break;
                 }
-                Some(call) => self.answer(node, index, call),
+                Some(pending) => self.answer(node, index, pending),
                 None => {}
             }
         }
@@ -260,9 +262,13 @@ impl Control {
     }
 
     /// The next call on a session, or `None` if that has been refused.
-    fn read_call(&mut self, cx: &mut Context, index: usize) -> io::Result<Option<Call>> {
+    fn read_request(
+        &mut self,
+        cx: &mut Context,
+        index: usize,
+    ) -> io::Result<Option<PendingRequest>> {
         let mut received =
-            match passing::receive(self.sessions[index].socket.as_fd(), &mut cx.scratch) {
+            match passing::receive(self.connections[index].socket.as_fd(), &mut cx.scratch) {
                 // It closed with its greeting unread, and its requests still follow.
                 Err(rustix::io::Errno::CONNRESET) => return Ok(None),
                 received => received?,
@@ -270,27 +276,27 @@ impl Control {
         if received.len == 0 {
             return Err(ErrorKind::UnexpectedEof.into());
         }
-        self.sessions[index].has_spoken = true;
-        let caller = self.caller(index, received.user);
+        self.connections[index].has_sent_request = true;
+        let requester = self.requester(index, received.user);
         let decoded = received.decode(&cx.scratch);
         match &decoded {
             // That saves every connection a system call, and such a caller could stop the daemon anyway.
-            Ok((Request::Open(_), _)) if caller.is_privileged => {}
+            Ok((Request::Open(_), _)) if requester.is_privileged => {}
             Ok((_, attachments)) => attachments.iter().for_each(never_linger),
             Err(_) => {}
         }
         received.descriptors.iter().for_each(never_linger);
         let (failure, reply_to, result) = match decoded {
             Ok((request, attachments)) if !received.lost_descriptors => {
-                return Ok(Some(Call {
+                return Ok(Some(PendingRequest {
                     request,
-                    caller,
+                    requester,
                     attachments,
                 }));
             }
             Ok((_, mut attachments)) => (
                 descriptor_budget::exhausted(),
-                attachments.take(Use::Reply),
+                attachments.take(FdKind::Reply),
                 Ok(None),
             ),
             // In every version, the first descriptor is for the answer.
@@ -308,7 +314,7 @@ impl Control {
         };
         cx.warnings.warn(format_args!(
             "a request of user {} is refused: {failure}",
-            caller.user
+            requester.user
         ));
         if let Some(to) = reply_to {
             send_answer(to, &Err(failure));
@@ -317,16 +323,18 @@ impl Control {
     }
 
     /// Who asks on the session at `index`, given the user that the request came from.
-    fn caller(&self, index: usize, sender: Option<u32>) -> Caller {
-        let Session { user, keeping, .. } = self.sessions[index];
+    fn requester(&self, index: usize, sender: Option<u32>) -> Requester {
+        let Connection {
+            user, keeper_role, ..
+        } = self.connections[index];
         let is_owner = |user| self.admission.is_owner(user);
-        Caller {
+        Requester {
             user,
-            is_guest: !is_owner(user),
+            is_group_member: !is_owner(user),
             is_privileged: is_owner(user) && sender.is_some_and(is_owner),
-            keeper: match keeping {
-                Keeping::None => None,
-                Keeping::Keeper(id) | Keeping::KeptBy(id) => Some(id),
+            keeper: match keeper_role {
+                KeeperRole::None => None,
+                KeeperRole::Keeper(id) | KeeperRole::KeptBy(id) => Some(id),
             },
         }
     }

@@ -38,7 +38,7 @@ impl Names {
     }
 
     /// The node that `name` means whatever SAP says, to a node with this address of its own.
-    pub fn settled(&self, name: &str, own: Option<IpxAddress>) -> Option<Host> {
+    pub fn resolve_locally(&self, name: &str, own: Option<IpxAddress>) -> Option<Host> {
         let mut own_names = [Some("ipx"), self.own.as_deref()].into_iter().flatten();
         let own = own.filter(|_| own_names.any(|own| own.eq_ignore_ascii_case(name)));
         let listed = self.hosts.get(&name.to_ascii_lowercase()).copied();
@@ -83,7 +83,7 @@ impl Names {
     }
 
     fn find(&self, stack: &Stack, name: &str) -> Option<Host> {
-        (self.settled(name, stack.address())).or_else(|| stack.resolve(name).map(Host::Ipx))
+        (self.resolve_locally(name, stack.address())).or_else(|| stack.resolve(name).map(Host::Ipx))
     }
 
     fn answer(&self, stack: &Stack, name: &str) -> Answer {

@@ -11,25 +11,25 @@ use serde::Serialize;
 use socket2::Socket;
 
 use super::Node;
-use crate::sockets::Caller;
+use crate::sockets::Requester;
 
 /// What a message has beside its rows, the node's counters at most.
 const OTHER_FIELDS: usize = 16 << 10;
 
 impl Node<'_> {
-    pub(super) fn look_at_network(
+    pub(super) fn handle_network_request(
         &mut self,
         request: NetworkRequest,
-        caller: Caller,
+        requester: Requester,
     ) -> Result<(NetworkReply, Option<Socket>), Failure> {
         let (stack, now, names) = (&self.cx.stack, self.cx.now, self.links.names());
         let reply = match request {
             NetworkRequest::Links { skip } => NetworkReply::Links(self.link_page(skip as usize)),
             NetworkRequest::Routes { after } => {
-                let routes = stack.routes(after).map(|(network, way)| Route {
+                let routes = stack.routes(after).map(|(network, entry)| Route {
                     network,
-                    ticks: way.ticks,
-                    path: path(now, &names, way),
+                    ticks: entry.ticks,
+                    path: path(now, &names, entry),
                 });
                 NetworkReply::Routes(page(routes))
             }
@@ -42,7 +42,7 @@ impl Node<'_> {
                         key.socket,
                     )
                 });
-                let services = stack.services(after).map(|(service, way)| Service {
+                let services = stack.services(after).map(|(service, entry)| Service {
                     key: ServiceKey {
                         name: service.name.as_bytes().to_vec(),
                         service_type: service.service_type,
@@ -50,11 +50,11 @@ impl Node<'_> {
                         socket: service.socket,
                     },
                     is_contested: stack.has_name_conflict(&service),
-                    path: path(now, &names, way),
+                    path: path(now, &names, entry),
                 });
                 NetworkReply::Services(page(services))
             }
-            NetworkRequest::Capture if caller.is_privileged => {
+            NetworkRequest::Capture if requester.is_privileged => {
                 return Ok((
                     NetworkReply::Capturing,
                     Some(self.links.capture.add_reader()?),
@@ -120,14 +120,14 @@ impl Node<'_> {
     }
 }
 
-fn path(now: Instant, link_names: &HashMap<LinkId, &str>, way: RouteEntry) -> Path {
+fn path(now: Instant, link_names: &HashMap<LinkId, &str>, entry: RouteEntry) -> Path {
     Path {
-        link: way
+        link: entry
             .link
             .and_then(|link| Some((*link_names.get(&link)?).into())),
-        via: way.via,
-        hops: way.hops,
-        expires_in: way.expires.map(|at| (at - now).as_secs() as u32),
+        via: entry.via,
+        hops: entry.hops,
+        expires_in: entry.expires.map(|at| (at - now).as_secs() as u32),
     }
 }
 

@@ -2,7 +2,7 @@
 
 use std::os::fd::OwnedFd;
 
-use ipxcontrol::{Attachments, Failure, Reply, Request, Use};
+use ipxcontrol::{Attachments, Failure, FdKind, Reply, Request};
 use ipxstack::address::Host;
 
 use crate::context::Context;
@@ -10,7 +10,7 @@ use crate::context::answer::Outcome;
 use crate::control::names::Names;
 use crate::gateway::Gateways;
 use crate::links::Links;
-use crate::sockets::{Caller, Sockets};
+use crate::sockets::{Requester, Sockets};
 
 /// The parts of the daemon that requests work on.
 pub(crate) struct Node<'a> {
@@ -23,15 +23,17 @@ pub(crate) struct Node<'a> {
 }
 
 impl Node<'_> {
-    pub(super) fn carry_out(
+    pub(super) fn handle(
         &mut self,
         request: Request,
-        caller: Caller,
+        requester: Requester,
         attachments: Attachments,
     ) -> Outcome {
         let cx = &mut *self.cx;
         let reply = match request {
-            Request::Lend { address, role } => Reply::StandIn(cx.addresses.lease(address, role)?),
+            Request::LeaseStandIn { address, role } => {
+                Reply::StandIn(cx.addresses.lease(address, role)?)
+            }
             Request::Identify { address } => {
                 let host = cx.addresses.host(address)?;
                 self.host(host.ok_or_else(|| {
@@ -43,15 +45,17 @@ impl Node<'_> {
             }
             Request::Status => Reply::Status(self.status()),
             Request::Network(request) => {
-                let (reply, socket) = self.look_at_network(request, caller)?;
+                let (reply, socket) = self.handle_network_request(request, requester)?;
                 let socket = socket.map(|socket| OwnedFd::from(socket).into());
                 return Ok((
                     Reply::Network(reply),
-                    Attachments::default().with(Use::ProgramEnd, socket),
+                    Attachments::default().with(FdKind::ProgramEnd, socket),
                 ));
             }
-            Request::Gateway { published } => self.open_gateway(caller, published, attachments)?,
-            other => return self.work_on_sockets(other, caller, attachments),
+            Request::Gateway { published } => {
+                self.open_gateway(requester, published, attachments)?
+            }
+            other => return self.handle_socket_request(other, requester, attachments),
         };
         Ok((reply, Attachments::default()))
     }

@@ -28,7 +28,7 @@ impl SocketFile {
         };
         let address = SockAddr::unix(&path).with_context(unusable)?;
         // Two daemons that start at once must not each take the other's socket for a stale one.
-        let _turn = lock_directory(&path).with_context(unusable)?;
+        let _lock = lock_directory(&path).with_context(unusable)?;
         remove_if_stale(&path, &address)?;
 
         let listen = || {

@@ -2,82 +2,86 @@
 
 use std::os::fd::OwnedFd;
 
-use ipxcontrol::{Attachments, Failure, Open, Reply, Request, Use};
+use ipxcontrol::{Attachments, Failure, FdKind, Open, Reply, Request};
 
 use super::Node;
 use crate::context::answer::Outcome;
 use crate::gateway::Liveness;
-use crate::sockets::Caller;
+use crate::sockets::Requester;
 
 impl Node<'_> {
     pub(super) fn open_gateway(
         &mut self,
-        caller: Caller,
+        requester: Requester,
         published: Vec<u16>,
         mut attachments: Attachments,
     ) -> Result<Reply, Failure> {
-        let mut take = |purpose| attachments.take(purpose).map(OwnedFd::from);
-        let lifeline = take(Use::Lifeline).ok_or_else(|| {
+        let mut take = |kind| attachments.take(kind).map(OwnedFd::from);
+        let liveness_socket = take(FdKind::LivenessSocket).ok_or_else(|| {
             Failure::new(
                 libc::EINVAL,
                 "a gateway needs a lifeline: use `ipx run --netns`",
             )
         })?;
         let program = Liveness {
-            socket: lifeline.into(),
-            process: take(Use::Process),
+            socket: liveness_socket.into(),
+            process: take(FdKind::Process),
         };
         let keepers = &self.sockets.keepers;
         (self.gateways).open_for_program(
             self.cx,
             keepers,
-            caller,
-            take(Use::Device),
+            requester,
+            take(FdKind::Device),
             program,
             published,
         )?;
         Ok(Reply::Gateway {
-            has_low_ports: caller.is_privileged,
+            has_low_ports: requester.is_privileged,
         })
     }
 
-    pub(super) fn work_on_sockets(
+    pub(super) fn handle_socket_request(
         &mut self,
         request: Request,
-        caller: Caller,
+        requester: Requester,
         attachments: Attachments,
     ) -> Outcome {
-        let (cx, sockets, user) = (&mut *self.cx, &mut *self.sockets, caller.user);
+        let (cx, sockets, user) = (&mut *self.cx, &mut *self.sockets, requester.user);
         if let Request::Open(Open { spec, .. }) | Request::Change { spec, .. } = &request
             && let Some(local) = spec.local()
         {
-            sockets.settle(cx, local.port());
+            sockets.release_closed_sockets_on(cx, local.port());
         }
         let reply = match request {
-            Request::Open(open) => Reply::Socket(sockets.open(cx, caller, &open, attachments)?),
+            Request::Open(open) => {
+                Reply::Socket(sockets.open(cx, requester, &open, attachments)?)
+            }
             Request::Change { socket, spec } => {
-                Reply::Socket(sockets.change(cx, caller, socket, &spec, &attachments)?)
+                Reply::Socket(sockets.change(cx, requester, socket, &spec, &attachments)?)
             }
             Request::Attach => {
-                let (description, shared) = sockets.attach(cx, caller, &attachments)?;
+                let (description, shared) = sockets.attach(cx, requester, &attachments)?;
                 return Ok((Reply::Socket(description), shared));
             }
             Request::Describe { socket } => Reply::Socket(sockets.describe(cx, socket, user)?),
             Request::FreePort {
                 port,
-                of_listeners_too,
+                including_listeners,
             } => {
-                sockets.settle(cx, port);
+                sockets.release_closed_sockets_on(cx, port);
                 let taken = || Failure::new(libc::EADDRINUSE, "a socket has the port");
-                if of_listeners_too && sockets.has_tcp_port(port) {
+                if including_listeners && sockets.has_tcp_port(port) {
                     return Err(taken());
                 }
                 Reply::Port(cx.stack.tcp().free_port(port).ok_or_else(taken)?)
             }
-            Request::FreeSocket { socket } => Reply::Port(sockets.free_socket(cx, caller, socket)?),
-            Request::Sockets { from } => sockets.page(cx, caller, from as usize),
-            Request::Set { socket, setting } => {
-                sockets.set_option(cx, socket, user, setting, attachments)?;
+            Request::FreeSocket { socket } => {
+                Reply::Port(sockets.free_socket(cx, requester, socket)?)
+            }
+            Request::Sockets { from } => sockets.page(cx, requester, from as usize),
+            Request::Set { socket, option } => {
+                sockets.set_option(cx, socket, user, option, attachments)?;
                 Reply::Done
             }
             Request::Get {

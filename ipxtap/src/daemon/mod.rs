@@ -144,7 +144,7 @@ impl Daemon {
             self.run_iteration(None)?;
         }
         log::info!("stopping");
-        self.sockets.break_off(&mut self.cx, false);
+        self.sockets.abort_all(&mut self.cx, false);
         self.gateways.abort_connections(&mut self.cx, false);
         self.run_while(DRAIN_TIMEOUT, |daemon| {
             !daemon.sockets.is_empty()
@@ -153,7 +153,7 @@ impl Daemon {
         })?;
 
         // A peer whose transfer is cut short must hear a reset, not silence.
-        self.sockets.break_off(&mut self.cx, true);
+        self.sockets.abort_all(&mut self.cx, true);
         self.gateways.abort_connections(&mut self.cx, true);
         self.cx.stack.tcp().abort_all();
         self.run_while(RESET_TIMEOUT, |daemon| {
@@ -198,7 +198,7 @@ impl Daemon {
         sockets.serve(cx);
         if !gateways.is_empty() {
             let own = cx.stack.address();
-            gateways.serve(cx, &|name| names.settled(name, own));
+            gateways.serve(cx, &|name| names.resolve_locally(name, own));
         }
         if let Some(control) = &mut self.control {
             control.serve(&mut Node {
@@ -260,7 +260,7 @@ impl Daemon {
                 }
                 (EventSource::Link(index), _) => self.links.wake(index),
                 (EventSource::Pair(index), _) => self.sockets.pair_event(index, event),
-                (EventSource::Lease(index), _) => self.sockets.lease_event(index),
+                (EventSource::LivenessPipe(index), _) => self.sockets.liveness_pipe_event(index),
                 (EventSource::Gateway(index), _) => self.gateways.wake(index),
                 (EventSource::ControlSocket, Some(control)) => control.has_clients(),
                 (EventSource::ControlConnection(index), Some(control)) => control.wake(index),

@@ -10,7 +10,7 @@ use std::io::ErrorKind;
 use std::os::fd::{AsFd, OwnedFd};
 
 use anyhow::Context as _;
-use ipxcontrol::{Attachments, Failure, Purpose, Use};
+use ipxcontrol::{Attachments, Failure, FdKind, KeptKind};
 use ipxstack::gateway::{Config, GatewayId, OpenError, Reach};
 use ipxstack::{Instant, RateLimiter};
 use slab::Slab;
@@ -22,7 +22,7 @@ pub use self::setup::{GatewayAddresses, bring_up_loopback, open_gateway_device};
 use self::tun::Tun;
 use crate::context::Context;
 use crate::context::token::EventSource;
-use crate::sockets::{Caller, Keepers};
+use crate::sockets::{Keepers, Requester};
 
 /// How many packets one device may bring before the others get their turn. A link's queue holds them.
 const BATCH: usize = 32;
@@ -31,7 +31,7 @@ const BATCH: usize = 32;
 const DRAIN_BATCHES: usize = 32;
 
 /// The most gateways of a user who is neither root nor the daemon's.
-const MAX_PER_UNPRIVILEGED_USER: usize = 32;
+const MAX_PER_GROUP_MEMBER: usize = 32;
 
 struct Gateway {
     id: GatewayId,
@@ -91,7 +91,7 @@ impl Gateways {
         &mut self,
         cx: &mut Context,
         keepers: &Keepers,
-        caller: Caller,
+        requester: Requester,
         device: Option<OwnedFd>,
         program: Liveness,
         published: Vec<u16>,
@@ -99,10 +99,10 @@ impl Gateways {
         let held = self
             .gateways
             .iter()
-            .filter(|(_, gateway)| gateway.user == caller.user);
-        if caller.is_guest && held.count() >= MAX_PER_UNPRIVILEGED_USER {
+            .filter(|(_, gateway)| gateway.user == requester.user);
+        if requester.is_group_member && held.count() >= MAX_PER_GROUP_MEMBER {
             let reason = format!(
-                "a user may have {MAX_PER_UNPRIVILEGED_USER} gateways: end a program that has one"
+                "a user may have {MAX_PER_GROUP_MEMBER} gateways: end a program that has one"
             );
             return Err(Failure::new(libc::EMFILE, reason));
         }
@@ -111,17 +111,17 @@ impl Gateways {
             true => Reach::LastResort,
             false => Reach::Published(published.clone()),
         };
-        let config = self.config(reach, caller.user, caller.is_privileged);
+        let config = self.config(reach, requester.user, requester.is_privileged);
         if let Gateway {
             tun,
             owner: Owner::Program(program),
             ..
         } = self.insert(cx, config, tun, Owner::Program(program))?
         {
-            let attachments = Attachments::of(Use::Lifeline, program.socket.as_fd())
-                .with(Use::Device, Some(tun.as_fd()))
-                .with(Use::Process, program.process.as_ref().map(AsFd::as_fd));
-            keepers.entrust(cx, caller, Purpose::Gateway { published }, &attachments);
+            let attachments = Attachments::of(FdKind::LivenessSocket, program.socket.as_fd())
+                .with(FdKind::Device, Some(tun.as_fd()))
+                .with(FdKind::Process, program.process.as_ref().map(AsFd::as_fd));
+            keepers.send_to_keeper(cx, requester, KeptKind::Gateway { published }, &attachments);
         }
         Ok(())
     }

@@ -12,7 +12,10 @@ use nix::unistd::{ForkResult, chdir, fork, setsid};
 ///
 /// It is no child, since a program may wait for all of its children. It is in a session of its own,
 /// since a server may outlive the Ctrl-C that its terminal sends.
-pub(super) fn run(spared: Option<RawFd>, work: impl FnOnce() -> io::Result<()>) -> io::Result<()> {
+pub(super) fn run(
+    kept_open: Option<RawFd>,
+    work: impl FnOnce() -> io::Result<()>,
+) -> io::Result<()> {
     // SAFETY: the process has one thread, so its copy may do anything.
     if let ForkResult::Parent { child } = unsafe { fork() }? {
         return match waitpid(child, None) {
@@ -23,7 +26,10 @@ pub(super) fn run(spared: Option<RawFd>, work: impl FnOnce() -> io::Result<()>) 
     let _ = setsid();
     // SAFETY: likewise.
     let status = match unsafe { fork() } {
-        Ok(ForkResult::Child) => let_go(spared).and_then(|()| work()).is_err().into(),
+        Ok(ForkResult::Child) => release_inherited_resources(kept_open)
+            .and_then(|()| work())
+            .is_err()
+            .into(),
         Ok(ForkResult::Parent { .. }) => 0,
         Err(errno) => errno as i32,
     };
@@ -32,14 +38,14 @@ pub(super) fn run(spared: Option<RawFd>, work: impl FnOnce() -> io::Result<()>) 
 }
 
 /// Whoever reads the program's output, or unmounts its directory, must not have to wait for us.
-fn let_go(spared: Option<RawFd>) -> io::Result<()> {
+fn release_inherited_resources(kept_open: Option<RawFd>) -> io::Result<()> {
     let open: Vec<RawFd> = match fs::read_dir("/proc/self/fd") {
         Ok(entries) => entries
             .filter_map(|entry| entry.ok()?.file_name().to_str()?.parse().ok())
             .collect(),
         Err(_) => (0..1024).collect(),
     };
-    for fd in open.into_iter().filter(|&fd| Some(fd) != spared) {
+    for fd in open.into_iter().filter(|&fd| Some(fd) != kept_open) {
         // SAFETY: the values that own these are never used or dropped in this process.
         unsafe { libc::close(fd) };
     }

@@ -2,20 +2,20 @@
 
 use std::os::fd::{AsFd, BorrowedFd};
 
-use ipxcontrol::{Attachments, Descriptor, FileId, Kept, Open, Purpose, Use};
+use ipxcontrol::{Attachments, Descriptor, FdKind, FileId, KeptItem, KeptKind, Open};
 use nix::poll::{PollFd, PollFlags};
 use rustix::net::RecvFlags;
 
-use crate::sockets::counterpart::Counterpart;
+use crate::sockets::kernel::reference::KernelSocketRef;
 
 pub(super) struct Item {
-    pub kept: Kept,
+    pub kept: KeptItem,
     /// The daemon's end of a pair or a session, or a gateway's lifeline.
     pub end: Descriptor,
     /// The inode of that.
     pub inode: u64,
     /// The kernel socket of a companion.
-    pub counterpart: Option<Counterpart>,
+    pub kernel_ref: Option<KernelSocketRef>,
     /// A gateway's TUN device.
     pub device: Option<Descriptor>,
     /// The pidfd of a gateway's program, if the kernel could give one.
@@ -27,15 +27,15 @@ pub(super) struct Item {
 }
 
 impl Item {
-    pub fn new(kept: Kept, mut attachments: Attachments) -> Option<Self> {
-        let end = attachments.take(end_use(&kept))?;
+    pub fn new(kept: KeptItem, mut attachments: Attachments) -> Option<Self> {
+        let end = attachments.take(end_kind(&kept))?;
         Some(Self {
             kept,
             inode: FileId::of(end.as_fd()).ok()?.inode,
             end,
-            counterpart: Counterpart::take(&mut attachments).ok()?,
-            device: attachments.take(Use::Device),
-            process: attachments.take(Use::Process),
+            kernel_ref: KernelSocketRef::take(&mut attachments).ok()?,
+            device: attachments.take(FdKind::Device),
+            process: attachments.take(FdKind::Process),
             is_orphan: false,
             has_hung_up: false,
         })
@@ -43,17 +43,17 @@ impl Item {
 
     /// The descriptors that it came with.
     pub fn attachments(&self) -> Attachments<BorrowedFd<'_>> {
-        let counterpart = self.counterpart.as_ref().map(Counterpart::attachments);
-        (counterpart.unwrap_or_default())
-            .with(end_use(&self.kept), Some(self.end.as_fd()))
-            .with(Use::Device, self.device.as_ref().map(AsFd::as_fd))
-            .with(Use::Process, self.process.as_ref().map(AsFd::as_fd))
+        let kernel_ref = self.kernel_ref.as_ref().map(KernelSocketRef::attachments);
+        (kernel_ref.unwrap_or_default())
+            .with(end_kind(&self.kept), Some(self.end.as_fd()))
+            .with(FdKind::Device, self.device.as_ref().map(AsFd::as_fd))
+            .with(FdKind::Process, self.process.as_ref().map(AsFd::as_fd))
     }
 
     /// The request that would open it, if it is a socket.
     pub fn socket(&mut self) -> Option<&mut Open> {
-        match &mut self.kept.purpose {
-            Purpose::Socket(open) => Some(open),
+        match &mut self.kept.kind {
+            KeptKind::Socket(open) => Some(open),
             _ => None,
         }
     }
@@ -74,12 +74,12 @@ impl Item {
             Some(process) if self.has_hung_up => input(process.as_fd()),
             _ => hang_up(self.end.as_fd()),
         };
-        let work = match (&self.kept.purpose, &self.device, &self.counterpart) {
+        let work = match (&self.kept.kind, &self.device, &self.kernel_ref) {
             _ if !self.is_orphan => None,
-            (Purpose::Session, ..) => Some(input(self.end.as_fd())),
+            (KeptKind::ControlConnection, ..) => Some(input(self.end.as_fd())),
             (_, Some(device), _) => Some(input(device.as_fd())),
-            (_, _, Some(counterpart)) if counterpart.is_leased() => {
-                counterpart.lease().map(hang_up)
+            (_, _, Some(kernel_ref)) if kernel_ref.has_liveness_writer() => {
+                kernel_ref.liveness_pipe().map(hang_up)
             }
             _ => None,
         };
@@ -88,10 +88,10 @@ impl Item {
 
     /// Whether its program has done with it, given the events on what is [`watched`](Self::watched).
     pub fn has_ended(&mut self, [life, _]: [PollFlags; 2]) -> bool {
-        if let Some(counterpart) = &self.counterpart
+        if let Some(kernel_ref) = &self.kernel_ref
             && self.is_orphan
-            && !counterpart.is_leased()
-            && counterpart.is_closed()
+            && !kernel_ref.has_liveness_writer()
+            && kernel_ref.is_closed()
         {
             return true;
         }
@@ -101,9 +101,9 @@ impl Item {
     }
 }
 
-fn end_use(kept: &Kept) -> Use {
-    match kept.purpose {
-        Purpose::Gateway { .. } => Use::Lifeline,
-        Purpose::Session | Purpose::Socket(_) => Use::DaemonEnd,
+fn end_kind(kept: &KeptItem) -> FdKind {
+    match kept.kind {
+        KeptKind::Gateway { .. } => FdKind::LivenessSocket,
+        KeptKind::ControlConnection | KeptKind::Socket(_) => FdKind::DaemonEnd,
     }
 }

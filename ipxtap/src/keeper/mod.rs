@@ -16,7 +16,7 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use ipxcontrol::{
-    Descriptor, Failure, KeeperId, Purpose, Request, Session, call, call_with, passing,
+    ControlConnection, Descriptor, Failure, KeeperId, KeptKind, Request, call, call_with, passing,
 };
 use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
@@ -34,7 +34,7 @@ const LONGEST_PAUSE: Duration = Duration::from_millis(500);
 
 /// How long an empty keeper waits. A server that is started in the background, with no descriptors,
 /// joins only after its launcher has gone.
-const LAST_CALL: Duration = Duration::from_secs(3);
+const EMPTY_TIMEOUT: Duration = Duration::from_secs(3);
 
 /// A keeper that the daemon knows of.
 pub struct Keeper {
@@ -42,7 +42,7 @@ pub struct Keeper {
     control: PathBuf,
     daemon: Option<Descriptor>,
     /// Whose daemon it was at first.
-    daemons_user: u32,
+    daemon_user: u32,
     /// By the inode of the daemon's end.
     items: BTreeMap<u64, Item>,
     lost_at: Instant,
@@ -53,12 +53,15 @@ pub struct Keeper {
 impl Keeper {
     /// Makes a new keeper known to the daemon at `control`.
     pub fn register(control: &Path) -> anyhow::Result<Self> {
-        let (id, Session { socket, .. }) = (KeeperId(getrandom::u64()?), Session::open(control)?);
-        call(socket.as_fd(), &Request::Keep(id))?;
+        let (id, ControlConnection { socket, .. }) = (
+            KeeperId(getrandom::u64()?),
+            ControlConnection::open(control)?,
+        );
+        call(socket.as_fd(), &Request::RegisterKeeper(id))?;
         Ok(Self {
             id,
             control: control.into(),
-            daemons_user: user_of(&socket)?,
+            daemon_user: user_of(&socket)?,
             daemon: Some(socket),
             items: BTreeMap::new(),
             lost_at: Instant::now(),
@@ -74,18 +77,18 @@ impl Keeper {
 
     /// Goes on in a process of its own, which is no child of this one. A session must have joined
     /// by now, and this process must have only one thread. `expects_sessions` says that more may join.
-    pub fn detach(self, expects_sessions: bool) -> io::Result<()> {
-        let session = self.daemon.as_ref().map(std::os::fd::AsRawFd::as_raw_fd);
-        detach::run(session, || self.run(expects_sessions))
+    pub fn detach(self, expects_connections: bool) -> io::Result<()> {
+        let connection = self.daemon.as_ref().map(std::os::fd::AsRawFd::as_raw_fd);
+        detach::run(connection, || self.run(expects_connections))
     }
 
-    fn run(mut self, expects_sessions: bool) -> io::Result<()> {
+    fn run(mut self, expects_connections: bool) -> io::Result<()> {
         crate::raise_descriptor_limit();
         let mut events = Vec::new();
         loop {
-            self.take_news();
+            self.receive_from_daemon();
             self.serve(&events);
-            if self.items.is_empty() && !(expects_sessions && self.hears_more()) {
+            if self.items.is_empty() && !(expects_connections && self.wait_for_new_item()) {
                 return Ok(());
             }
             events = self.wait()?;
@@ -118,11 +121,11 @@ impl Keeper {
             .collect())
     }
 
-    fn hears_more(&self) -> bool {
+    fn wait_for_new_item(&self) -> bool {
         self.daemon.as_ref().is_some_and(|daemon| {
             poll(
                 &mut [PollFd::new(daemon.as_fd(), PollFlags::POLLIN)],
-                LAST_CALL.as_millis() as u16,
+                EMPTY_TIMEOUT.as_millis() as u16,
             ) == Ok(1)
         })
     }
@@ -132,17 +135,17 @@ impl Keeper {
     }
 
     /// Takes what the daemon has sent, and notices if it has gone.
-    fn take_news(&mut self) {
+    fn receive_from_daemon(&mut self) {
         while let Some(daemon) = &self.daemon {
             match passing::receive(daemon.as_fd(), &mut self.scratch) {
                 Err(rustix::io::Errno::AGAIN) => return,
                 // It died with a request unread, and what it sent still follows.
                 Err(rustix::io::Errno::CONNRESET) => {}
-                Ok(mut news) if news.len > 0 => {
-                    let kept = news
+                Ok(mut message) if message.len > 0 => {
+                    let kept = message
                         .decode(&self.scratch)
                         .ok()
-                        .filter(|_| !news.lost_descriptors);
+                        .filter(|_| !message.lost_descriptors);
                     if let Some(item) =
                         kept.and_then(|(kept, attachments)| Item::new(kept, attachments))
                     {
@@ -181,7 +184,7 @@ impl Keeper {
             let has_work = item.is_orphan && !events[1].is_empty();
             if item.has_ended(*events) {
                 self.items.remove(inode);
-            } else if has_work && item.kept.purpose == Purpose::Session {
+            } else if has_work && item.kept.kind == KeptKind::ControlConnection {
                 asking.push(*inode);
             } else if has_work
                 && let Some(device) = &item.device
@@ -197,8 +200,8 @@ impl Keeper {
             self.next_try =
                 Instant::now() + (self.lost_at.elapsed() / 10).clamp(SHORTEST_PAUSE, LONGEST_PAUSE);
         }
-        for session in asking {
-            self.stand_by(session);
+        for connection in asking {
+            self.answer_for_daemon(connection);
         }
     }
 
@@ -216,7 +219,7 @@ impl Keeper {
             .filter(|item| item.is_orphan)
             .collect();
         // Sessions come last, since a request that waits on one may be about a socket.
-        orphans.sort_by_key(|item| item.kept.purpose == Purpose::Session);
+        orphans.sort_by_key(|item| item.kept.kind == KeptKind::ControlConnection);
         for item in orphans {
             let resume = Request::Resume(item.kept.clone());
             let answer = call_with(daemon.as_fd(), &resume, item.attachments());
@@ -228,25 +231,25 @@ impl Keeper {
                     errno: libc::EACCES,
                     ..
                 }),
-                Some(counterpart),
-            ) = (answer, &item.counterpart)
+                Some(kernel_ref),
+            ) = (answer, &item.kernel_ref)
             {
-                counterpart.end_companion();
+                kernel_ref.shut_down_companion();
             }
         }
     }
 
     fn find_daemon(&self) -> Result<Descriptor, Failure> {
-        let Session { socket, .. } = Session::open(&self.control)?;
+        let ControlConnection { socket, .. } = ControlConnection::open(&self.control)?;
         // In a shared directory, anyone could have taken the path meanwhile.
-        if ![0, self.daemons_user, geteuid().as_raw()].contains(&user_of(&socket)?) {
+        if ![0, self.daemon_user, geteuid().as_raw()].contains(&user_of(&socket)?) {
             return Err(Failure::new(libc::EPERM, "the daemon is another user's"));
         }
-        call(socket.as_fd(), &Request::Keep(self.id))?;
+        call(socket.as_fd(), &Request::RegisterKeeper(self.id))?;
         Ok(socket)
     }
 }
 
-fn user_of(session: &Descriptor) -> io::Result<u32> {
-    Ok(getsockopt(session, sockopt::PeerCredentials)?.uid())
+fn user_of(connection: &Descriptor) -> io::Result<u32> {
+    Ok(getsockopt(connection, sockopt::PeerCredentials)?.uid())
 }

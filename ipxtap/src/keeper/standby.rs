@@ -6,8 +6,8 @@
 use std::os::fd::AsFd;
 
 use ipxcontrol::{
-    Attachments, Description, Failure, Kept, Open, Purpose, Reply, Request, SocketKey, Spec, Use,
-    passing,
+    Attachments, Description, Failure, FdKind, KeptItem, KeptKind, Open, Reply, Request, SocketKey,
+    Spec, passing,
 };
 use ipxstack::gateway::FIRST_UNPRIVILEGED_PORT;
 use nix::unistd::geteuid;
@@ -15,7 +15,8 @@ use nix::unistd::geteuid;
 use super::Keeper;
 use super::item::Item;
 use crate::context::answer::{Outcome, send_outcome};
-use crate::sockets::{Options, counterpart, low_ports};
+use crate::sockets::Options;
+use crate::sockets::kernel::{low_ports, reference};
 
 fn no_daemon() -> Failure {
     Failure::new(libc::ENETDOWN, "the daemon has stopped: start it again")
@@ -23,33 +24,33 @@ fn no_daemon() -> Failure {
 
 impl Keeper {
     /// Answers one request on a session, unless a daemon has taken that by now.
-    pub(super) fn stand_by(&mut self, session: u64) {
-        let Some(item) = self.items.get(&session).filter(|item| item.is_orphan) else {
+    pub(super) fn answer_for_daemon(&mut self, connection: u64) {
+        let Some(item) = self.items.get(&connection).filter(|item| item.is_orphan) else {
             return;
         };
         let Ok(mut received) = passing::receive(item.end.as_fd(), &mut self.scratch) else {
             return;
         };
         let Ok((request, mut attachments)) = received.decode(&self.scratch) else {
-            self.items.remove(&session);
+            self.items.remove(&connection);
             return;
         };
         // A server that has dropped privilege must not get it back through its keeper.
         let is_privileged = received.user == Some(geteuid().as_raw());
-        let reply_to = attachments.take(Use::Reply);
-        let outcome = self.carry_out(request, attachments, is_privileged);
+        let reply_to = attachments.take(FdKind::Reply);
+        let outcome = self.handle(request, attachments, is_privileged);
         if let Some(to) = reply_to {
             send_outcome(to, outcome);
         }
     }
 
-    fn carry_out(
+    fn handle(
         &mut self,
         request: Request,
         attachments: Attachments,
         is_privileged: bool,
     ) -> Outcome {
-        let kernel_socket = attachments.get(Use::KernelSocket);
+        let kernel_socket = attachments.get(FdKind::KernelSocket);
         let may_bind = |spec: &Spec| {
             let is_proven = is_privileged
                 || kernel_socket.is_some_and(|socket| low_ports::kernel_allowed(socket, spec));
@@ -64,11 +65,11 @@ impl Keeper {
             }
         };
         let reply = match request {
-            Request::Open(open) if attachments.get(Use::Lease).is_some() => {
+            Request::Open(open) if attachments.get(FdKind::LivenessPipe).is_some() => {
                 let reply = Reply::Socket(description(&open));
-                let kept = Kept {
+                let kept = KeptItem {
                     is_privileged: may_bind(&open.spec)?,
-                    purpose: Purpose::Socket(Box::new(open.clone())),
+                    kind: KeptKind::Socket(Box::new(open.clone())),
                 };
                 self.hold_orphan(Item::new(kept, attachments).ok_or_else(no_daemon)?)?;
                 reply
@@ -84,11 +85,11 @@ impl Keeper {
                 item.discard_datagrams();
                 reply
             }
-            Request::Set { socket, setting } => {
+            Request::Set { socket, option } => {
                 let open = self.orphan(socket)?.socket().ok_or_else(no_daemon)?;
-                let mut options = Options::new(&open.settings)?;
-                options.set(setting)?;
-                open.settings = options.settings();
+                let mut options = Options::new(&open.options)?;
+                options.set(option)?;
+                open.options = options.settings();
                 Reply::Done
             }
             Request::Describe { socket } => Reply::Socket(description(
@@ -101,7 +102,7 @@ impl Keeper {
     }
 
     fn hold_orphan(&mut self, mut item: Item) -> Result<(), Failure> {
-        let id = |item: &Item| item.counterpart.as_ref().map(|counterpart| counterpart.id);
+        let id = |item: &Item| item.kernel_ref.as_ref().map(|kernel_ref| kernel_ref.id);
         if self.items.values().any(|other| id(other) == id(&item)) {
             return Err(Failure::new(
                 libc::EEXIST,
@@ -113,13 +114,16 @@ impl Keeper {
     }
 
     fn attach(&mut self, attachments: &Attachments) -> Outcome {
-        let id = counterpart::identify(attachments.get(Use::WeakReference).ok_or_else(no_daemon)?)?;
+        let id = reference::identify(
+            attachments
+                .get(FdKind::WeakReference)
+                .ok_or_else(no_daemon)?,
+        )?;
         for item in self.items.values() {
-            if let (Purpose::Socket(open), Some(counterpart)) =
-                (&item.kept.purpose, &item.counterpart)
-                && counterpart.id == id
+            if let (KeptKind::Socket(open), Some(kernel_ref)) = (&item.kept.kind, &item.kernel_ref)
+                && kernel_ref.id == id
             {
-                return Ok((Reply::Socket(description(open)), counterpart.share()?));
+                return Ok((Reply::Socket(description(open)), kernel_ref.share()?));
             }
         }
         Err(Failure::new(
@@ -130,7 +134,7 @@ impl Keeper {
 
     fn orphan(&mut self, key: SocketKey) -> Result<&mut Item, Failure> {
         let has_key =
-            |item: &Item| matches!(&item.kept.purpose, Purpose::Socket(open) if open.key == key);
+            |item: &Item| matches!(&item.kept.kind, KeptKind::Socket(open) if open.key == key);
         (self.items.values_mut())
             .find(|item| item.is_orphan && has_key(item))
             .ok_or_else(no_daemon)

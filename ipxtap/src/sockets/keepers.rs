@@ -3,59 +3,60 @@
 use std::collections::HashMap;
 use std::os::fd::{AsFd, BorrowedFd};
 
-use ipxcontrol::{Attachments, Failure, KeeperId, Kept, Purpose, passing};
+use ipxcontrol::{Attachments, Failure, KeeperId, KeptItem, KeptKind, passing};
 use socket2::Socket;
 
-use super::{Caller, Context};
+use super::common::accounts::Requester;
+use crate::context::Context;
 
 /// Each has a session, which bounds their number.
 #[derive(Default)]
 pub(crate) struct Keepers {
-    sessions: HashMap<(u32, KeeperId), Socket>,
+    connections: HashMap<(u32, KeeperId), Socket>,
 }
 
 impl Keepers {
-    pub fn add(&mut self, user: u32, id: KeeperId, session: &Socket) -> Result<(), Failure> {
+    pub fn add(&mut self, user: u32, id: KeeperId, connection: &Socket) -> Result<(), Failure> {
         if self.has(user, id) {
             return Err(Failure::new(libc::EEXIST, "another keeper has that number"));
         }
-        self.sessions.insert((user, id), session.try_clone()?);
+        self.connections.insert((user, id), connection.try_clone()?);
         Ok(())
     }
 
     pub fn has(&self, user: u32, id: KeeperId) -> bool {
-        self.sessions.contains_key(&(user, id))
+        self.connections.contains_key(&(user, id))
     }
 
     pub fn remove(&mut self, user: u32, id: KeeperId) {
-        self.sessions.remove(&(user, id));
+        self.connections.remove(&(user, id));
     }
 
     /// Lets them all take over.
-    pub(super) fn dismiss(&mut self) {
-        self.sessions.clear();
+    pub(crate) fn disconnect_all(&mut self) {
+        self.connections.clear();
     }
 
     /// Gives copies of `attachments` to the keeper of `owner`, if there is one. They replace any
     /// that it has of the same pair.
-    pub fn entrust(
+    pub fn send_to_keeper(
         &self,
         cx: &mut Context,
-        owner: Caller,
-        purpose: Purpose,
+        owner: Requester,
+        kind: KeptKind,
         attachments: &Attachments<BorrowedFd>,
     ) {
-        let Some(session) = owner
+        let Some(connection) = owner
             .keeper
-            .and_then(|id| self.sessions.get(&(owner.user, id)))
+            .and_then(|id| self.connections.get(&(owner.user, id)))
         else {
             return;
         };
-        let kept = Kept {
-            purpose,
+        let kept = KeptItem {
+            kind,
             is_privileged: owner.is_privileged,
         };
-        if let Err(error) = passing::send_message(session.as_fd(), &kept, attachments) {
+        if let Err(error) = passing::send_message(connection.as_fd(), &kept, attachments) {
             cx.warnings.warn(format_args!(
                 "a socket of user {} will not outlast this daemon, since its keeper does not take it: {error}",
                 owner.user

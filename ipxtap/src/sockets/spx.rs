@@ -7,30 +7,33 @@ use std::io::{self, ErrorKind};
 use std::net::Shutdown;
 use std::os::fd::AsRawFd;
 
-use ipxcontrol::{Address, Ending, Header, Local};
+use ipxcontrol::{Address, CloseReason, Header, Local};
 use ipxstack::Error;
 use ipxstack::address::Host;
 use ipxstack::spx::{self, ConnectionId, Message, State};
 use nix::errno::Errno;
 use nix::sys::socket::{MsgFlags, recv};
 
-use super::failure::errno;
-use super::pair::Pair;
-use super::{BATCH, Context, Next, Options, sentinel};
+use super::common::daemon_end::DaemonEnd;
+use super::common::errors::errno;
+use super::common::options::Options;
+use super::common::{BATCH, Next};
+use super::tcp::sentinel;
+use crate::context::Context;
 
 const _: () = assert!(Header::MAX_MESSAGE == spx::MAX_MESSAGE);
 
-pub(super) struct SpxStream {
+pub(crate) struct SpxStream {
     pub id: ConnectionId,
     /// This end and the peer, as the program sees them.
-    pub names: [Address; 2],
+    pub addresses: [Address; 2],
     /// Its IPX socket, unless a listener accepted it.
     pub bound_to: Option<Local>,
     /// How many bytes are left of those that keep the program's end unwritable until the peer answers.
-    plug: usize,
+    filler: usize,
     /// All that the program wrote is in the stack, with the disconnect behind it.
     sent_all: bool,
-    is_abandoned: bool,
+    is_orphaned: bool,
 }
 
 /// One end of a connection, as its program sees it.
@@ -42,33 +45,33 @@ impl SpxStream {
     pub fn accepted(id: ConnectionId, info: &spx::Info) -> Self {
         Self {
             id,
-            names: [info.local, info.remote].map(address),
+            addresses: [info.local, info.remote].map(address),
             bound_to: None,
-            plug: 0,
+            filler: 0,
             sent_all: false,
-            is_abandoned: false,
+            is_orphaned: false,
         }
     }
 
-    pub fn outgoing(id: ConnectionId, info: &spx::Info, plug: usize) -> Self {
+    pub fn outgoing(id: ConnectionId, info: &spx::Info, filler: usize) -> Self {
         Self {
             bound_to: Some(Local::Spx(info.local.1)),
             // SPX has no use for the byte behind the plug.
-            plug: plug + 1,
+            filler: filler + 1,
             ..Self::accepted(id, info)
         }
     }
 
-    pub fn serve(&mut self, cx: &mut Context, pair: &mut Pair, options: &Options) -> Next {
+    pub fn serve(&mut self, cx: &mut Context, pair: &mut DaemonEnd, options: &Options) -> Next {
         self.try_serve(cx, pair, options).unwrap_or_else(|error| {
-            self.break_off(cx, pair, error.raw_os_error().unwrap_or(libc::ECONNABORTED))
+            self.reset(cx, pair, error.raw_os_error().unwrap_or(libc::ECONNABORTED))
         })
     }
 
     fn try_serve(
         &mut self,
         cx: &mut Context,
-        pair: &mut Pair,
+        pair: &mut DaemonEnd,
         options: &Options,
     ) -> io::Result<Next> {
         let info = cx
@@ -80,15 +83,15 @@ impl SpxStream {
             State::Connecting if pair.hung_up => return Err(ErrorKind::ConnectionAborted.into()),
             State::Connecting => return Ok(Next::Wait),
             // With the plug unread, the program's end reports an error.
-            State::Ended(Some(Error::TimedOut)) if self.plug > 0 => {
+            State::Ended(Some(Error::TimedOut)) if self.filler > 0 => {
                 return Err(Errno::ETIMEDOUT.into());
             }
-            _ => self.plug -= sentinel::discard(&pair.socket, &mut cx.scratch, self.plug),
+            _ => self.filler -= sentinel::discard(&pair.socket, &mut cx.scratch, self.filler),
         }
-        if self.plug > 0 && !pair.hung_up {
+        if self.filler > 0 && !pair.hung_up {
             return Ok(Next::Wait);
         }
-        if pair.hung_up && !std::mem::replace(&mut self.is_abandoned, true) {
+        if pair.hung_up && !std::mem::replace(&mut self.is_orphaned, true) {
             if options.resets_on_close() {
                 return Err(ErrorKind::ConnectionAborted.into());
             }
@@ -96,22 +99,26 @@ impl SpxStream {
             cx.stack.spx().abandon(cx.now, self.id, pair.left_unread);
         }
         if !matches!(info.state, State::Ended(_)) {
-            let has_more = self.upload(cx, pair)?;
-            self.download(cx, pair)?;
-            return Ok(if has_more { Next::Turn } else { Next::Wait });
+            let has_more = self.copy_to_stack(cx, pair)?;
+            self.copy_to_program(cx, pair)?;
+            return Ok(if has_more { Next::Again } else { Next::Wait });
         }
         // Writes fail from now on, while what has arrived is still to be read.
         if !pair.read_closed {
             pair.socket.shutdown(Shutdown::Read)?;
         }
-        Ok(match self.download(cx, pair)? {
-            Some(ending) => self.finish(cx, pair, ending),
+        Ok(match self.copy_to_program(cx, pair)? {
+            Some(reason) => self.finish(cx, pair, reason),
             None => Next::Wait,
         })
     }
 
     /// From the stack to the program. Once there is no more, returns how the connection ended.
-    fn download(&mut self, cx: &mut Context, pair: &mut Pair) -> io::Result<Option<Ending>> {
+    fn copy_to_program(
+        &mut self,
+        cx: &mut Context,
+        pair: &mut DaemonEnd,
+    ) -> io::Result<Option<CloseReason>> {
         while pair.writable || pair.hung_up {
             let Message {
                 datastream,
@@ -121,17 +128,17 @@ impl SpxStream {
                 Ok(Some(message)) => message,
                 // What the program has written since will never arrive.
                 Ok(None) if sentinel::unread(&pair.socket) > 0 => {
-                    return Ok(Some(Ending::Failed(libc::ECONNRESET)));
+                    return Ok(Some(CloseReason::Failed(libc::ECONNRESET)));
                 }
-                Ok(None) => return Ok(Some(Ending::Finished)),
+                Ok(None) => return Ok(Some(CloseReason::Finished)),
                 Err(Error::WouldBlock) => break,
                 // SPX cannot close one direction, so a program that disconnects cuts its peer short.
-                Err(Error::Closed) => return Ok(Some(Ending::Failed(libc::ENOTCONN))),
-                Err(error) => return Ok(Some(Ending::Failed(errno(error)))),
+                Err(Error::Closed) => return Ok(Some(CloseReason::Failed(libc::ENOTCONN))),
+                Err(error) => return Ok(Some(CloseReason::Failed(errno(error)))),
             };
             let header = Header {
                 packet_type: datastream,
-                is_part: !is_end,
+                has_more: !is_end,
                 ..Header::default()
             };
             match pair
@@ -141,7 +148,7 @@ impl SpxStream {
                 Err((ErrorKind::WouldBlock, _)) if !pair.hung_up => pair.writable = false,
                 // It has closed just now, so the message stays to be counted as unread.
                 Err((ErrorKind::BrokenPipe | ErrorKind::ConnectionReset, _))
-                    if !self.is_abandoned && pair.is_closed() =>
+                    if !self.is_orphaned && pair.is_closed() =>
                 {
                     break;
                 }
@@ -154,11 +161,11 @@ impl SpxStream {
                 Err((_, error)) => return Err(error),
             }
         }
-        pair.watch_room(&cx.registry).map(|()| None)
+        pair.update_write_interest(&cx.registry).map(|()| None)
     }
 
     /// From the program to the stack. Returns whether there may be more.
-    fn upload(&mut self, cx: &mut Context, pair: &mut Pair) -> io::Result<bool> {
+    fn copy_to_stack(&mut self, cx: &mut Context, pair: &mut DaemonEnd) -> io::Result<bool> {
         for _ in 0..BATCH {
             if self.sent_all || !pair.readable || !cx.stack.spx().has_room(self.id) {
                 return Ok(false);
@@ -180,7 +187,7 @@ impl SpxStream {
                         Header::parse(pair.key, message).unwrap_or((Header::default(), message));
                     let message = Message {
                         datastream: header.packet_type,
-                        is_end: !header.is_part,
+                        is_end: !header.has_more,
                         data,
                     };
                     cx.stack
@@ -197,17 +204,17 @@ impl SpxStream {
         Ok(true)
     }
 
-    pub fn break_off(&mut self, cx: &mut Context, pair: &Pair, errno: i32) -> Next {
-        let ending = match self.plug {
-            0 => Ending::Failed(errno),
-            _ => Ending::NeverConnected(errno),
+    pub fn reset(&mut self, cx: &mut Context, pair: &DaemonEnd, errno: i32) -> Next {
+        let reason = match self.filler {
+            0 => CloseReason::Failed(errno),
+            _ => CloseReason::ConnectFailed(errno),
         };
-        self.finish(cx, pair, ending)
+        self.finish(cx, pair, reason)
     }
 
-    fn finish(&mut self, cx: &mut Context, pair: &Pair, ending: Ending) -> Next {
+    fn finish(&mut self, cx: &mut Context, pair: &DaemonEnd, reason: CloseReason) -> Next {
         cx.stack.spx().forget(self.id);
-        pair.label_ending(Some(self.names[0]), ending);
+        pair.set_close_reason(Some(self.addresses[0]), reason);
         Next::Remove
     }
 }

@@ -7,8 +7,8 @@ use std::sync::Arc;
 
 use ipxaddress::{Binding, Endpoint, Host, Scope, strip_ipx_suffix};
 use ipxcontrol::{
-    Address, Attachments, Description, Failure, KeeperId, Local, Reply, Request, Session, Setting,
-    Spec, Use, location,
+    Address, Attachments, ControlConnection, Description, Failure, FdKind, KeeperId, Local, Reply,
+    Request, SocketOption, Spec, location,
 };
 use parking_lot::Mutex;
 
@@ -29,7 +29,7 @@ const ANY_PORT: Binding = Binding {
 pub struct Client {
     path: PathBuf,
     keeper: Option<KeeperId>,
-    session: Mutex<Arc<Session>>,
+    session: Mutex<Arc<ControlConnection>>,
 }
 
 impl Client {
@@ -44,7 +44,9 @@ impl Client {
             std::path::absolute(path)?,
             std::env::var_os(KeeperId::VARIABLE).and_then(KeeperId::parse),
         );
-        let session = Mutex::new(Arc::new(Session::open_kept(&path, keeper)?));
+        let session = Mutex::new(Arc::new(ControlConnection::open_with_keeper(
+            &path, keeper,
+        )?));
         Ok(Self {
             path,
             keeper,
@@ -135,10 +137,11 @@ impl Client {
     }
 
     fn set(&self, stream: &TcpStream, level: i32, name: i32, value: i32) -> io::Result<()> {
-        let setting = Setting { level, name, value };
-        let (socket, probe) = (stream.key(), ipxcontrol::pair::probe_for(&[setting]));
-        let attachments = Attachments::default().with(Use::Probe, probe.as_ref().map(AsFd::as_fd));
-        let request = Request::Set { socket, setting };
+        let option = SocketOption { level, name, value };
+        let (socket, probe) = (stream.key(), ipxcontrol::pair::probe_for(&[option]));
+        let attachments =
+            Attachments::default().with(FdKind::NamespaceProbe, probe.as_ref().map(AsFd::as_fd));
+        let request = Request::Set { socket, option };
         match self.with_control_connection(|session| {
             ipxcontrol::call_with(session.socket.as_fd(), &request, attachments)
         }) {
@@ -172,7 +175,7 @@ impl Client {
     /// If the daemon has gone, does it again on a session with the next one.
     fn with_control_connection<T>(
         &self,
-        call: impl Fn(&Session) -> Result<T, Failure>,
+        call: impl Fn(&ControlConnection) -> Result<T, Failure>,
     ) -> io::Result<T> {
         let session = self.session.lock().clone();
         match call(&session) {
@@ -182,7 +185,10 @@ impl Client {
             }) => {}
             result => return Ok(result?),
         }
-        let session = Arc::new(Session::open_kept(&self.path, self.keeper)?);
+        let session = Arc::new(ControlConnection::open_with_keeper(
+            &self.path,
+            self.keeper,
+        )?);
         *self.session.lock() = session.clone();
         Ok(call(&session)?)
     }

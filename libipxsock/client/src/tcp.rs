@@ -7,7 +7,9 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use ipxaddress::{Binding, Endpoint};
-use ipxcontrol::{Address, Description, Ending, Failure, Label, Local, SocketKey, pair};
+use ipxcontrol::{
+    Address, CloseReason, Description, Failure, Local, SocketKey, SocketMetadata, pair,
+};
 use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use rustix::net::RecvFlags;
@@ -56,8 +58,8 @@ impl TcpStream {
         let mut writable = [PollFd::new(self.as_fd(), PollFlags::POLLOUT)];
         while poll(&mut writable, PollTimeout::NONE) == Err(Errno::EINTR) {}
         // A reset of an accepted connection may follow data, so that is left for a read to find.
-        match Ending::of(self.as_fd()) {
-            Some(Ending::NeverConnected(errno)) => Err(io::Error::from_raw_os_error(errno)),
+        match CloseReason::of(self.as_fd()) {
+            Some(CloseReason::ConnectFailed(errno)) => Err(io::Error::from_raw_os_error(errno)),
             _ => Ok(self),
         }
     }
@@ -98,7 +100,7 @@ impl TcpStream {
 
     fn underlying_error(&self, error: io::Error) -> io::Error {
         let is_broken = matches!(error.raw_os_error(), Some(libc::ECONNRESET | libc::EPIPE));
-        let cause = is_broken.then(|| Ending::of(self.as_fd())?.errno());
+        let cause = is_broken.then(|| CloseReason::of(self.as_fd())?.errno());
         cause.flatten().map_or(error, io::Error::from_raw_os_error)
     }
 }
@@ -112,7 +114,7 @@ impl Read for &TcpStream {
             return Ok(len);
         }
         // The kernel reports a reset only once, and then an end-of-file.
-        match Ending::of(self.as_fd()).map_or(Some(libc::ECONNRESET), Ending::errno) {
+        match CloseReason::of(self.as_fd()).map_or(Some(libc::ECONNRESET), CloseReason::errno) {
             Some(errno) => Err(io::Error::from_raw_os_error(errno)),
             None => Ok(0),
         }
@@ -187,7 +189,7 @@ impl TcpListener {
     pub fn accept(&self) -> io::Result<TcpStream> {
         let accepted = pair::accept(self.as_fd(), self.key, RecvFlags::CMSG_CLOEXEC)?;
         let (socket, header) = accepted.ok_or_else(daemon_stopped)?;
-        let label = Label::of(socket.as_fd()).ok_or_else(Failure::unexpected)?;
+        let label = SocketMetadata::of(socket.as_fd()).ok_or_else(Failure::unexpected)?;
         TcpStream::new(socket.into(), label.key, header.local, header.remote)
     }
 

@@ -27,7 +27,7 @@ pub enum Address {
     /// As a program that knows only IP does: a stand-in, or a real IP address.
     Ip(SocketAddr),
     /// As the stack knows it, for a C program's `AF_IPX` or `AF_UNSPEC` socket.
-    Direct(Endpoint),
+    AfIpx(Endpoint),
     /// One end of an SPX connection. Its port is an IPX socket.
     Spx(Endpoint),
 }
@@ -46,7 +46,7 @@ pub enum Local {
         v6_only: bool,
     },
     /// As the stack knows it, for a C program's `AF_IPX` or `AF_UNSPEC` socket.
-    Direct(Binding),
+    AfIpx(Binding),
     /// The number of a raw IPX socket.
     Raw(u16),
     /// The IPX socket of an SPX listener or connection.
@@ -57,7 +57,7 @@ impl Local {
     /// Its port or IPX socket, which is 0 if the daemon is to choose.
     pub fn port(self) -> u16 {
         match self {
-            Self::Native(binding) | Self::Direct(binding) => binding.port,
+            Self::Native(binding) | Self::AfIpx(binding) => binding.port,
             Self::Raw(socket) | Self::Spx(socket) => socket,
             Self::Ip { address, .. } => address.port(),
         }
@@ -66,7 +66,7 @@ impl Local {
     /// The same with another port.
     pub fn with_port(mut self, port: u16) -> Self {
         match &mut self {
-            Self::Native(binding) | Self::Direct(binding) => binding.port = port,
+            Self::Native(binding) | Self::AfIpx(binding) => binding.port = port,
             Self::Raw(socket) | Self::Spx(socket) => *socket = port,
             Self::Ip { address, .. } => address.set_port(port),
         }
@@ -79,7 +79,7 @@ impl From<Address> for Local {
         let binding = |endpoint: Endpoint| Scope::Host(endpoint.host).port(endpoint.port);
         match address {
             Address::Native(endpoint) => Self::Native(binding(endpoint)),
-            Address::Direct(endpoint) => Self::Direct(binding(endpoint)),
+            Address::AfIpx(endpoint) => Self::AfIpx(binding(endpoint)),
             Address::Spx(endpoint) => Self::Spx(endpoint.port),
             Address::Ip(address) => Self::Ip {
                 address,
@@ -98,7 +98,7 @@ pub fn ipv6_stand_in(address: IpxAddress) -> Ipv6Addr {
 }
 
 /// The IPX address that `address` stands for, if it is a stand-in.
-pub fn stood_in_for(address: Ipv6Addr) -> Option<IpxAddress> {
+pub fn ipx_address_of(address: Ipv6Addr) -> Option<IpxAddress> {
     let octets: [u8; 10] = address
         .octets()
         .strip_prefix(&STAND_IN_PREFIX)?
@@ -108,10 +108,10 @@ pub fn stood_in_for(address: Ipv6Addr) -> Option<IpxAddress> {
 }
 
 /// Whether `address` is for a node with these IPv4 `ranges` to reach, and not for the kernel.
-pub fn is_the_nodes(address: IpAddr, ranges: &[Ipv4Net]) -> bool {
+pub fn is_node_address(address: IpAddr, ranges: &[Ipv4Net]) -> bool {
     match address.to_canonical() {
         IpAddr::V4(address) => ranges.iter().any(|range| range.contains(&address)),
-        IpAddr::V6(address) => stood_in_for(address).is_some(),
+        IpAddr::V6(address) => ipx_address_of(address).is_some(),
     }
 }
 
@@ -124,7 +124,7 @@ mod tests {
         let address = "c0ffee.020000000001".parse().unwrap();
         let stand_in = "fd49:5058:1791:c0:ffee:200:0:1".parse().unwrap();
         assert_eq!(ipv6_stand_in(address), stand_in);
-        assert_eq!(stood_in_for(stand_in), Some(address));
-        assert_eq!(stood_in_for("fd49:5058:1792::1".parse().unwrap()), None);
+        assert_eq!(ipx_address_of(stand_in), Some(address));
+        assert_eq!(ipx_address_of("fd49:5058:1792::1".parse().unwrap()), None);
     }
 }

@@ -6,7 +6,7 @@ use crate::Descriptor;
 
 /// What a descriptor in a control message is for.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Use {
+pub enum FdKind {
     /// The socket on which a request is to be answered.
     Reply,
     /// The daemon's end of a pair.
@@ -15,7 +15,7 @@ pub enum Use {
     ProgramEnd,
     /// A pipe. Each process that uses a companion holds its writing end, and the daemon its reading
     /// end, which hangs up when they have all closed the socket.
-    Lease,
+    LivenessPipe,
     /// An epoll instance in which a kernel socket is registered. It names the socket, and shows
     /// whether it is still open, without keeping it open.
     WeakReference,
@@ -23,9 +23,9 @@ pub enum Use {
     KernelSocket,
     /// An unnamed Unix socket, sent with a linger of 0. The daemon must then tell a close from a
     /// shutdown, by whether the label is free in the client's network namespace.
-    Probe,
+    NamespaceProbe,
     /// The socket that keeps a gateway open.
-    Lifeline,
+    LivenessSocket,
     /// A gateway's TUN device.
     Device,
     /// The pidfd of a gateway's program.
@@ -33,33 +33,33 @@ pub enum Use {
 }
 
 /// How many uses there are.
-pub(crate) const USES: usize = Use::Process as usize + 1;
+pub(crate) const FD_KINDS: usize = FdKind::Process as usize + 1;
 
-/// At most one descriptor for each [`Use`].
+/// At most one descriptor for each [`FdKind`].
 #[derive(Debug, Clone, Copy)]
-pub struct Attachments<D = Descriptor>([Option<D>; USES]);
+pub struct Attachments<D = Descriptor>([Option<D>; FD_KINDS]);
 
 impl<D> Default for Attachments<D> {
     fn default() -> Self {
-        Self([const { None }; USES])
+        Self([const { None }; FD_KINDS])
     }
 }
 
 impl<D> Attachments<D> {
     /// Only this one.
-    pub fn of(purpose: Use, descriptor: D) -> Self {
-        Self::default().with(purpose, Some(descriptor))
+    pub fn of(kind: FdKind, descriptor: D) -> Self {
+        Self::default().with(kind, Some(descriptor))
     }
 
     /// These, with another for `purpose`, or none.
-    pub fn with(mut self, purpose: Use, descriptor: Option<D>) -> Self {
-        self.0[purpose as usize] = descriptor;
+    pub fn with(mut self, kind: FdKind, descriptor: Option<D>) -> Self {
+        self.0[kind as usize] = descriptor;
         self
     }
 
     /// Takes one out.
-    pub fn take(&mut self, purpose: Use) -> Option<D> {
-        self.0[purpose as usize].take()
+    pub fn take(&mut self, kind: FdKind) -> Option<D> {
+        self.0[kind as usize].take()
     }
 
     /// All of them, in the order in which they are sent.
@@ -85,8 +85,8 @@ impl<D> Attachments<D> {
 
 impl<D: AsFd> Attachments<D> {
     /// One of them.
-    pub fn get(&self, purpose: Use) -> Option<BorrowedFd<'_>> {
-        self.0[purpose as usize].as_ref().map(AsFd::as_fd)
+    pub fn get(&self, kind: FdKind) -> Option<BorrowedFd<'_>> {
+        self.0[kind as usize].as_ref().map(AsFd::as_fd)
     }
 
     /// All of them, to be sent on.
@@ -101,10 +101,10 @@ mod tests {
 
     #[test]
     fn each_descriptor_arrives_for_the_use_that_it_was_sent_for() {
-        let sent = Attachments::of(Use::Process, 'p').with(Use::DaemonEnd, Some('d'));
+        let sent = Attachments::of(FdKind::Process, 'p').with(FdKind::DaemonEnd, Some('d'));
         let mut received = Attachments::from_mask(sent.mask(), sent.iter().copied());
-        assert_eq!(received.take(Use::Reply), None);
-        assert_eq!(received.take(Use::DaemonEnd), Some('d'));
-        assert_eq!(received.take(Use::Process), Some('p'));
+        assert_eq!(received.take(FdKind::Reply), None);
+        assert_eq!(received.take(FdKind::DaemonEnd), Some('d'));
+        assert_eq!(received.take(FdKind::Process), Some('p'));
     }
 }

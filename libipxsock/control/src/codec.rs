@@ -63,7 +63,7 @@ pub fn refusal_of_version_1() -> Vec<u8> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::{Address, Local, Open, Request, Setting, SocketKey, Spec};
+    use crate::{Address, Local, Open, Request, SocketKey, SocketOption, Spec};
 
     #[test]
     fn another_version_is_told_from_garbage() {
@@ -78,7 +78,7 @@ mod tests {
     #[test]
     fn the_longest_request_for_a_socket_needs_no_heap() {
         let address = "[ffff::ffff]:65535".parse().unwrap();
-        let setting = Setting {
+        let option = SocketOption {
             level: libc::IPPROTO_IPV6,
             name: 255,
             value: i32::MIN,
@@ -92,8 +92,8 @@ mod tests {
                 },
                 remote: Address::Ip(address),
             },
-            settings: [setting; 48].into(),
-            plug: u32::MAX,
+            options: [option; 48].into(),
+            filler: u32::MAX,
         });
         assert!(!encode(&(u16::MAX, open)).spilled());
     }

@@ -78,14 +78,14 @@ impl FileId {
 
 /// A descriptor that a launcher leaves open for the library, as it is written in the environment.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct Inherited {
+pub struct InheritedFd {
     /// Its number.
     pub fd: RawFd,
     /// The program may have closed it, and opened something else under that number.
     pub file: FileId,
 }
 
-impl Inherited {
+impl InheritedFd {
     /// Copies `fd` out of the way of a program's own descriptors, and leaves the copy open for good.
     pub fn copy_of(fd: BorrowedFd) -> rustix::io::Result<Self> {
         const ABOVE_THE_SHELLS: RawFd = 10;
@@ -100,13 +100,13 @@ impl Inherited {
     }
 }
 
-impl fmt::Display for Inherited {
+impl fmt::Display for InheritedFd {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{},{},{}", self.fd, self.file.device, self.file.inode)
     }
 }
 
-impl FromStr for Inherited {
+impl FromStr for InheritedFd {
     type Err = Box<dyn std::error::Error>;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {

@@ -54,13 +54,13 @@ impl From<Failure> for io::Error {
 
 /// Why a request got no answer, or a refusal. It needs no heap.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
-pub enum CallError<'a> {
+pub enum RequestError<'a> {
     /// The daemon's own refusal.
     #[error("{0}")]
     Refused(Failure<&'a str>),
     /// The session has closed, so nothing was sent.
     #[error("the daemon has closed the session: see its log, and start it again if it has stopped")]
-    SessionClosed,
+    ConnectionClosed,
     /// It was sent, and will never be answered.
     #[error("the daemon dropped the request: see its log, and start it again if it has stopped")]
     Dropped,
@@ -78,22 +78,24 @@ pub enum CallError<'a> {
     System(#[from] Errno),
 }
 
-impl CallError<'_> {
+impl RequestError<'_> {
     /// The `errno` for a C program.
     pub fn errno(&self) -> i32 {
         match self {
             Self::Refused(failure) => failure.errno,
-            Self::SessionClosed | Self::Dropped | Self::NotSent | Self::TimedOut => libc::ENETDOWN,
+            Self::ConnectionClosed | Self::Dropped | Self::NotSent | Self::TimedOut => {
+                libc::ENETDOWN
+            }
             Self::Unreadable(_) => libc::EPROTO,
             Self::System(errno) => errno.raw_os_error(),
         }
     }
 }
 
-impl From<CallError<'_>> for Failure {
-    fn from(error: CallError) -> Self {
+impl From<RequestError<'_>> for Failure {
+    fn from(error: RequestError) -> Self {
         match error {
-            CallError::System(errno) => errno.into(),
+            RequestError::System(errno) => errno.into(),
             error => Self::new(error.errno(), error),
         }
     }

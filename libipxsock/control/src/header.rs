@@ -21,10 +21,10 @@ pub struct Header {
     /// Whether IPXF may carry a raw IPX packet.
     pub may_fragment: bool,
     /// The SPX message, or the datagram sent with `MSG_MORE`, goes on after this.
-    pub is_part: bool,
+    pub has_more: bool,
     /// There is no datagram: those that follow and name no peer are for `remote`. The request to
     /// connect says so too, but a daemon that was stopped would find the datagrams first.
-    pub is_new_peer: bool,
+    pub sets_peer: bool,
 }
 
 impl Header {

@@ -1,7 +1,7 @@
 //! The protocol between the `ipxtap` daemon and its clients. Programs should use the `ipxsock`
 //! crate or the C library instead: this one changes whenever [`VERSION`] does.
 //!
-//! A client opens a [`Session`] on the daemon's control socket and sends [`Request`]s. For each
+//! A client opens a [`ControlConnection`] on the daemon's control socket and sends [`Request`]s. For each
 //! socket it makes a Unix socket [`pair`], and sends one end to the daemon. The other end is a real
 //! descriptor, so `poll`, `dup`, `fork` and `exec` work on it unaided.
 //!
@@ -12,7 +12,7 @@
 //! | SPX connection | seqpacket | a [`Header`] and the data of each message |
 //! | UDP | seqpacket | a [`Header`] and the data of each datagram |
 //!
-//! The program's end is bound to a [`Label`], by which any process that holds it can recognise it.
+//! The program's end is bound to a [`SocketMetadata`], by which any process that holds it can recognise it.
 //!
 //! The preloaded library calls this crate from signal handlers, and from inside the C library's own
 //! socket functions. So whatever concerns a socket is done by direct system calls, without the heap.
@@ -20,42 +20,42 @@
 mod address;
 mod attachments;
 mod codec;
+mod connection;
 mod descriptor;
 mod failure;
-mod handover;
 mod header;
-mod keeping;
+mod inherited_connection;
+mod keeper;
 mod key;
-mod label;
 mod listing;
 pub mod location;
 mod message;
+mod metadata;
 pub mod network;
 pub mod pair;
 pub mod passing;
 mod policy;
-mod session;
-mod setting;
+mod socket_option;
 mod spec;
 mod status;
 
 pub use address::{
-    Address, DEFAULT_POOL, IPV6_PREFIX_LEN, Local, Ranges, ipv6_stand_in, is_the_nodes,
-    stood_in_for,
+    Address, DEFAULT_POOL, IPV6_PREFIX_LEN, Local, Ranges, ipv6_stand_in, ipx_address_of,
+    is_node_address,
 };
-pub use attachments::{Attachments, Use};
+pub use attachments::{Attachments, FdKind};
 pub use codec::{DecodeError, MAX_MESSAGE, VERSION, decode, encode, refusal_of_version_1};
-pub use descriptor::{Descriptor, FileId, Inherited};
-pub use failure::{CallError, Failure};
-pub use handover::Handover;
+pub use connection::{ControlConnection, call, call_with, exchange, notify};
+pub use descriptor::{Descriptor, FileId, InheritedFd};
+pub use failure::{Failure, RequestError};
 pub use header::Header;
-pub use keeping::{KeeperId, Kept, Purpose};
+pub use inherited_connection::InheritedConnection;
+pub use keeper::{KeeperId, KeptItem, KeptKind};
 pub use key::SocketKey;
-pub use label::{Ending, Kind, Label};
 pub use listing::{SocketRow, TcpRow};
 pub use message::{Answer, Greeting, Interface, Reply, Request, Role, StreamInfo};
+pub use metadata::{CloseReason, SocketKind, SocketMetadata};
 pub use policy::Policy;
-pub use session::{Session, call, call_with, exchange, notify};
-pub use setting::{Setting, Settings};
+pub use socket_option::{SocketOption, SocketOptions};
 pub use spec::{Description, Open, Spec};
 pub use status::{LinkStatus, Status};

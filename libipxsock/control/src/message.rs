@@ -8,7 +8,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::network::{NetworkReply, NetworkRequest};
 use crate::{
-    Description, Failure, KeeperId, Kept, Open, Ranges, Setting, SocketKey, SocketRow, Spec, Status,
+    Description, Failure, KeeperId, KeptItem, Open, Ranges, SocketKey, SocketOption, SocketRow,
+    Spec, Status,
 };
 
 /// A request. If it wants an answer, it brings a socket of its own for that, so that threads and
@@ -27,19 +28,22 @@ pub enum Request {
     /// Gets the [`Reply::Host`] that an IP address stands for.
     Identify { address: IpAddr },
     /// Gets the IPv4 [`Reply::StandIn`] for an address.
-    Lend { address: IpxAddress, role: Role },
+    LeaseStandIn { address: IpxAddress, role: Role },
     /// Opens a socket, and gets its [`Reply::Socket`].
     Open(Open),
     /// Makes a listener or a datagram socket what `spec` says, and gets its [`Reply::Socket`].
     Change { socket: SocketKey, spec: Spec },
-    /// Finds the socket that belongs to the kernel socket in a [`Use::WeakReference`](crate::Use).
+    /// Finds the socket that belongs to the kernel socket in a [`FdKind::WeakReference`](crate::FdKind).
     /// Gets its [`Reply::Socket`], with the program's end and, for a companion, a lease.
     Attach,
     /// Gets a [`Reply::Socket`].
     Describe { socket: SocketKey },
     /// Gets this TCP [`Reply::Port`] if no connection has it, nor if so asked a listener. For 0, it gets
     /// any free one.
-    FreePort { port: u16, of_listeners_too: bool },
+    FreePort {
+        port: u16,
+        including_listeners: bool,
+    },
     /// The same for the IPX socket of an SPX listener or connection.
     FreeSocket { socket: u16 },
     /// Gets a [`Reply::Interface`]. The first, at 0, is what Linux called the primary interface.
@@ -47,7 +51,10 @@ pub enum Request {
     /// Gets a connection's [`Reply::Info`].
     Info { socket: SocketKey },
     /// Sets an option of a socket.
-    Set { socket: SocketKey, setting: Setting },
+    Set {
+        socket: SocketKey,
+        option: SocketOption,
+    },
     /// Gets the [`Reply::Value`] of one.
     Get {
         socket: SocketKey,
@@ -61,9 +68,9 @@ pub enum Request {
     /// Gets a page of [`Reply::Sockets`]. The first is at 0.
     Sockets { from: u32 },
     /// Makes this session a keeper's own.
-    Keep(KeeperId),
+    RegisterKeeper(KeeperId),
     /// Has the daemon serve the descriptors that come with it, which an earlier one gave to the keeper.
-    Resume(Kept),
+    Resume(KeptItem),
     /// Gets a [`Reply::Network`].
     Network(NetworkRequest),
 }
@@ -71,7 +78,7 @@ pub enum Request {
 impl Request {
     /// Whether it takes a port, so that the daemon must first let go of every socket that was closed
     /// before it was sent.
-    pub fn settles(&self) -> bool {
+    pub fn claims_port(&self) -> bool {
         match self {
             Self::Open(Open { spec, .. }) | Self::Change { spec, .. } => {
                 spec.local().is_some_and(|local| local.port() != 0)

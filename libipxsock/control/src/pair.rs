@@ -1,7 +1,7 @@
 //! The Unix socket pair that joins a program's socket to the daemon.
 //!
 //! A socket that is connecting must not be writable. So before the daemon gets its end, the client
-//! fills its own with a [`plug`]. The daemon reads the plug when the handshake is done, which wakes
+//! fills its own with a [`write_filler`]. The daemon reads the plug when the handshake is done, which wakes
 //! whoever waits to write.
 
 use std::io::IoSlice;
@@ -15,7 +15,9 @@ use rustix::net::{
     sendmmsg,
 };
 
-use crate::{Address, Descriptor, Header, Kind, Label, Setting, SocketKey, passing};
+use crate::{
+    Address, Descriptor, Header, SocketKey, SocketKind, SocketMetadata, SocketOption, passing,
+};
 
 /// The `SO_SNDBUF` of a connection's program end, unless the program sets another.
 ///
@@ -23,9 +25,9 @@ use crate::{Address, Descriptor, Header, Kind, Label, Setting, SocketKey, passin
 /// 66 KB after `sendfile`. A socket stops being writable at half of this.
 pub const SEND_BUFFER: usize = 212_992;
 
-/// The `SO_SNDBUF` with which the library plugs an end, until it [`widen`]s it. That takes a short
+/// The `SO_SNDBUF` with which the library plugs an end, until it [`set_send_buffer`]s it. That takes a short
 /// plug, and shows any holder that the socket is connecting, since no other end has exactly this.
-pub const PLUGGED_SEND_BUFFER: usize = 4096;
+pub const CONNECTING_SEND_BUFFER: usize = 4096;
 
 /// The two ends of a new pair.
 pub struct Pair {
@@ -37,9 +39,9 @@ pub struct Pair {
 
 impl Pair {
     /// Makes the pair for a socket with this label. Both ends get `flags`.
-    pub fn new(label: &Label, flags: SocketFlags) -> Result<Self> {
-        let [program_end, daemon_end] = unlabelled(socket_type(label.kind), flags)?;
-        label.attach(program_end.as_fd())?;
+    pub fn new(metadata: &SocketMetadata, flags: SocketFlags) -> Result<Self> {
+        let [program_end, daemon_end] = unnamed(socket_type(metadata.kind), flags)?;
+        metadata.attach(program_end.as_fd())?;
         Ok(Self {
             program_end,
             daemon_end,
@@ -48,17 +50,17 @@ impl Pair {
 }
 
 /// The type of the pair for a kind of socket.
-pub fn socket_type(kind: Kind) -> SocketType {
+pub fn socket_type(kind: SocketKind) -> SocketType {
     match kind.remote() {
         None | Some(Address::Spx(_)) => SocketType::SEQPACKET,
         Some(_) => SocketType::STREAM,
     }
 }
 
-/// The [`Use::Probe`](crate::Use) that is to go with these options, if they need one.
-pub fn probe_for(settings: &[Setting]) -> Option<Descriptor> {
-    let resets = |setting: &Setting| {
-        (setting.level, setting.name, setting.value) == (libc::SOL_SOCKET, libc::SO_LINGER, 0)
+/// The [`FdKind::NamespaceProbe`](crate::FdKind) that is to go with these options, if they need one.
+pub fn probe_for(settings: &[SocketOption]) -> Option<Descriptor> {
+    let resets = |option: &SocketOption| {
+        (option.level, option.name, option.value) == (libc::SOL_SOCKET, libc::SO_LINGER, 0)
     };
     let new = || {
         rustix::net::socket_with(
@@ -72,7 +74,7 @@ pub fn probe_for(settings: &[Setting]) -> Option<Descriptor> {
 }
 
 /// `socketpair`.
-pub fn unlabelled(kind: SocketType, flags: SocketFlags) -> Result<[Descriptor; 2]> {
+pub fn unnamed(kind: SocketType, flags: SocketFlags) -> Result<[Descriptor; 2]> {
     let (first, second) = rustix::net::socketpair(AddressFamily::UNIX, kind, flags, None)?;
     Ok([first.into(), second.into()])
 }
@@ -82,18 +84,18 @@ pub fn unlabelled(kind: SocketType, flags: SocketFlags) -> Result<[Descriptor; 2
 ///
 /// One byte follows in a write of its own, for the daemon to leave unread: closing a Unix socket with
 /// data unread resets its peer, so a daemon that is killed cannot seem to have finished.
-pub fn plug(program_end: BorrowedFd, send_buffer: usize) -> Result<u32> {
-    static ZEROS: [u8; PLUGGED_SEND_BUFFER] = [0; PLUGGED_SEND_BUFFER];
+pub fn write_filler(program_end: BorrowedFd, send_buffer: usize) -> Result<u32> {
+    static ZEROS: [u8; CONNECTING_SEND_BUFFER] = [0; CONNECTING_SEND_BUFFER];
     set_socket_send_buffer_size(program_end, send_buffer)?;
-    let len = plug_len(send_buffer);
-    let plug: ArrayVec<_, { SEND_BUFFER / PLUGGED_SEND_BUFFER }> = (0..len)
+    let len = filler_len(send_buffer);
+    let filler: ArrayVec<_, { SEND_BUFFER / CONNECTING_SEND_BUFFER }> = (0..len)
         .step_by(ZEROS.len())
         .map(|start| IoSlice::new(&ZEROS[..ZEROS.len().min(len - start)]))
         .collect();
     let byte = [IoSlice::new(&[0])];
     let [mut first, mut second] = [(); 2].map(|()| SendAncillaryBuffer::default());
     let mut writes = [
-        MMsgHdr::new(&plug, &mut first),
+        MMsgHdr::new(&filler, &mut first),
         MMsgHdr::new(&byte, &mut second),
     ];
     let flags = SendFlags::DONTWAIT | SendFlags::NOSIGNAL;
@@ -104,7 +106,7 @@ pub fn plug(program_end: BorrowedFd, send_buffer: usize) -> Result<u32> {
 }
 
 /// A socket is writable while it holds no more than a quarter of twice its `SO_SNDBUF`, overhead included.
-pub fn plug_len(send_buffer: usize) -> usize {
+pub fn filler_len(send_buffer: usize) -> usize {
     send_buffer.min(SEND_BUFFER) / 2
 }
 
@@ -126,16 +128,16 @@ pub fn accept(
     Ok(Some((connection, header)))
 }
 
-/// Whether a program's end has yet to be [`widen`]ed.
-pub fn has_plugged_size(program_end: BorrowedFd) -> Result<bool> {
+/// Whether a program's end has yet to be [`set_send_buffer`]ed.
+pub fn has_connecting_buffer(program_end: BorrowedFd) -> Result<bool> {
     // The kernel doubles what it is given.
-    Ok(socket_send_buffer_size(program_end)? == 2 * PLUGGED_SEND_BUFFER)
+    Ok(socket_send_buffer_size(program_end)? == 2 * CONNECTING_SEND_BUFFER)
 }
 
 /// Gives an established connection its send buffer: the program's `SO_SNDBUF`, or else the usual.
-pub fn widen(program_end: BorrowedFd, chosen: Option<usize>) -> Result<()> {
+pub fn set_send_buffer(program_end: BorrowedFd, chosen: Option<usize>) -> Result<()> {
     let size = match chosen {
-        Some(PLUGGED_SEND_BUFFER) => PLUGGED_SEND_BUFFER + 1,
+        Some(CONNECTING_SEND_BUFFER) => CONNECTING_SEND_BUFFER + 1,
         chosen => chosen.unwrap_or(SEND_BUFFER),
     };
     set_socket_send_buffer_size(program_end, size)
@@ -154,10 +156,9 @@ mod tests {
     }
 
     #[test]
-    fn an_end_is_writable_once_its_plug_is_read() {
-        let [program_end, daemon_end] =
-            unlabelled(SocketType::STREAM, SocketFlags::CLOEXEC).unwrap();
-        let len = plug(program_end.as_fd(), PLUGGED_SEND_BUFFER).unwrap() as usize;
+    fn a_connecting_end_becomes_writable_when_its_filler_is_read() {
+        let [program_end, daemon_end] = unnamed(SocketType::STREAM, SocketFlags::CLOEXEC).unwrap();
+        let len = write_filler(program_end.as_fd(), CONNECTING_SEND_BUFFER).unwrap() as usize;
         assert_eq!(write_events(program_end.as_fd()), Ok(PollFlags::empty()));
         assert_eq!(
             rustix::io::read(&daemon_end, &mut vec![0; len][..]),
@@ -165,8 +166,8 @@ mod tests {
         );
         assert_eq!(write_events(program_end.as_fd()), Ok(PollFlags::OUT));
 
-        assert_eq!(has_plugged_size(program_end.as_fd()), Ok(true));
-        widen(program_end.as_fd(), Some(PLUGGED_SEND_BUFFER)).unwrap();
-        assert_eq!(has_plugged_size(program_end.as_fd()), Ok(false));
+        assert_eq!(has_connecting_buffer(program_end.as_fd()), Ok(true));
+        set_send_buffer(program_end.as_fd(), Some(CONNECTING_SEND_BUFFER)).unwrap();
+        assert_eq!(has_connecting_buffer(program_end.as_fd()), Ok(false));
     }
 }

@@ -12,18 +12,18 @@ use rustix::net::{
 };
 use serde::{Deserialize, Serialize};
 
-use crate::attachments::USES;
+use crate::attachments::FD_KINDS;
 use crate::{Attachments, DecodeError, Descriptor, decode, encode};
 
 /// The kernel closes any descriptors that do not fit in this.
-const CONTROL_BYTES: usize = rustix::cmsg_space!(ScmRights(USES), ScmCredentials(1));
+const CONTROL_BYTES: usize = rustix::cmsg_space!(ScmRights(FD_KINDS), ScmCredentials(1));
 
 /// A message that has been received.
 pub struct Received {
     /// Its length; 0 when the other end has closed.
     pub len: usize,
     /// The descriptors that came with it.
-    pub descriptors: ArrayVec<Descriptor, USES>,
+    pub descriptors: ArrayVec<Descriptor, FD_KINDS>,
     /// Some were lost: there were too many, or this process is at its limit.
     pub lost_descriptors: bool,
     /// The sender's user at the time, if the socket has `SO_PASSCRED`.
@@ -37,7 +37,7 @@ impl Received {
         buffer: &'a [u8],
     ) -> std::result::Result<(T, Attachments), DecodeError> {
         let (mask, message): (u16, T) = decode(&buffer[..self.len])?;
-        if self.descriptors.len() > (mask % (1 << USES)).count_ones() as usize {
+        if self.descriptors.len() > (mask % (1 << FD_KINDS)).count_ones() as usize {
             return Err(DecodeError::Malformed);
         }
         Ok((
@@ -53,7 +53,7 @@ pub fn send_message(
     message: &impl Serialize,
     attachments: &Attachments<BorrowedFd>,
 ) -> Result<()> {
-    let descriptors: ArrayVec<_, USES> = attachments.iter().copied().collect();
+    let descriptors: ArrayVec<_, FD_KINDS> = attachments.iter().copied().collect();
     send(
         socket,
         &encode(&(attachments.mask(), message)),

@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use crate::Inherited;
+use crate::InheritedFd;
 
 /// The flags of `ipx run`.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
@@ -11,7 +11,7 @@ pub struct Policy {
     pub only_ipx: bool,
     /// Where each socket call is logged: the launcher's standard error. The program may point its
     /// own at a client.
-    pub trace: Option<Inherited>,
+    pub trace: Option<InheritedFd>,
     /// The ports that the node's peers may reach. If there are none, they may reach all.
     pub published: Vec<u16>,
 }

@@ -2,9 +2,9 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Address, Local, Settings, SocketKey};
+use crate::{Address, Local, SocketKey, SocketOptions};
 
-/// Asks for a socket. It brings the [`Use::DaemonEnd`](crate::Use) of the socket's pair.
+/// Asks for a socket. It brings the [`FdKind::DaemonEnd`](crate::FdKind) of the socket's pair.
 ///
 /// If the socket belongs to one of the kernel's, it also brings a weak reference to that, and the
 /// program's end, so that any process which holds the kernel's socket can ask for the pair.
@@ -15,9 +15,9 @@ pub struct Open {
     /// What it is to be.
     pub spec: Spec,
     /// Its options.
-    pub settings: Settings,
-    /// The length of a connection's [`plug`](crate::pair::plug).
-    pub plug: u32,
+    pub options: SocketOptions,
+    /// The length of a connection's [`filler`](crate::pair::write_filler).
+    pub filler: u32,
 }
 
 impl Open {
@@ -26,8 +26,8 @@ impl Open {
         Self {
             key,
             spec,
-            settings: Settings::new(),
-            plug: 0,
+            options: SocketOptions::new(),
+            filler: 0,
         }
     }
 }

@@ -22,25 +22,25 @@
 //! thread, and outside `names` and its constructor it does not use the heap. It never calls a
 //! function that it exports: it makes a direct system call, or calls the C library's own.
 
-mod base;
+mod af_ipx;
 mod calls;
-mod direct;
 mod names;
 mod process;
 mod sockets;
+mod sys;
 
 /// Servers clear their environment, drop privilege and chroot, so this cannot wait for first use.
 #[used]
 #[unsafe(link_section = ".init_array")]
 static CONSTRUCTOR: extern "C" fn() = {
     extern "C" fn load() {
-        let errno = base::edge::errno();
-        base::real::find_all();
-        process::forks::start(sockets::waiters::forget_other_threads);
+        let errno = sys::result::errno();
+        sys::real::find_all();
+        process::forks::start(sockets::companion::waiters::forget_other_threads);
         process::policy::start();
-        process::session::start();
+        process::daemon::start();
         calls::stdio::redirect();
-        base::edge::set_errno(errno);
+        sys::result::set_errno(errno);
     }
     load
 };

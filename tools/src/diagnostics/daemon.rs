@@ -3,13 +3,13 @@
 use std::os::fd::AsFd;
 
 use ipxcontrol::network::{NetworkReply, NetworkRequest};
-use ipxcontrol::{Attachments, Failure, Reply, Request, Session, location};
+use ipxcontrol::{Attachments, ControlConnection, Failure, Reply, Request, location};
 
-pub struct DaemonConnection(pub Session);
+pub struct DaemonConnection(pub ControlConnection);
 
 impl DaemonConnection {
     pub fn open() -> Result<Self, Failure> {
-        Session::open(&location::find(location::path_variable)).map(Self)
+        ControlConnection::open(&location::find(location::path_variable)).map(Self)
     }
 
     pub fn request(&self, request: &Request) -> Result<(Reply, Attachments), Failure> {

@@ -15,7 +15,9 @@ use std::path::PathBuf;
 use std::process::Command;
 
 use anyhow::{Context, bail};
-use ipxcontrol::{Handover, Inherited, KeeperId, Policy, Request, Session, call, location};
+use ipxcontrol::{
+    ControlConnection, InheritedConnection, InheritedFd, KeeperId, Policy, Request, call, location,
+};
 use ipxtap::Keeper;
 
 const EXAMPLES: &str = "\
@@ -59,7 +61,7 @@ impl Run {
     pub fn run(self) -> anyhow::Result<()> {
         // The program may change its directory.
         let control = std::path::absolute(location::find(location::path_variable))?;
-        let session = Session::open(&control)?;
+        let session = ControlConnection::open(&control)?;
         let (program, arguments) = self.command.split_first().context("no command")?;
         let mut command = Command::new(program);
         command.args(arguments).env(location::VARIABLE, &control);
@@ -68,7 +70,7 @@ impl Run {
             only_ipx: self.only_ipx,
             trace: (self
                 .trace
-                .then(|| Inherited::copy_of(std::io::stderr().as_fd()))
+                .then(|| InheritedFd::copy_of(std::io::stderr().as_fd()))
                 .transpose())
             .context("cannot trace to the standard error")?,
             published: self.publish,
@@ -92,13 +94,13 @@ impl Run {
         command.env(KeeperId::VARIABLE, keeper.id().0.to_string());
         match &library {
             Some(_) => {
-                let handover = Handover::new(session, &control)?;
-                command.env(Handover::VARIABLE, handover.to_string());
+                let handover = InheritedConnection::new(session, &control)?;
+                command.env(InheritedConnection::VARIABLE, handover.to_string());
                 command.env(SANITIZER_OPTIONS, sanitizer_options());
             }
             None => {
                 netns::enter(session, policy.published)?;
-                command.env_remove(Handover::VARIABLE);
+                command.env_remove(InheritedConnection::VARIABLE);
             }
         }
         if let Err(error) = keeper.detach(library.is_some()) {

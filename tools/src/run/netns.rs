@@ -7,7 +7,7 @@ use std::os::fd::AsFd;
 use std::os::unix::fs::PermissionsExt;
 
 use anyhow::{Context, bail};
-use ipxcontrol::{Attachments, Failure, Reply, Request, Session, Use, call_with};
+use ipxcontrol::{Attachments, ControlConnection, Failure, FdKind, Reply, Request, call_with};
 use ipxtap::{GatewayAddresses, bring_up_loopback, open_gateway_device};
 use nix::errno::Errno;
 use nix::fcntl::{FcntlArg, fcntl};
@@ -26,7 +26,7 @@ const LIVENESS_FD: i32 = 901;
 const NONE: Option<&str> = None;
 
 /// Moves this process into the namespace, for the program that it is about to become.
-pub(super) fn enter(session: Session, published: Vec<u16>) -> anyhow::Result<()> {
+pub(super) fn enter(session: ControlConnection, published: Vec<u16>) -> anyhow::Result<()> {
     let addresses = GatewayAddresses::new(*session.ranges.first().ok_or_else(Failure::unexpected)?);
     let is_unprivileged = make_namespaces()?;
     bring_up_loopback().context("cannot bring the namespace's loopback up: run as root")?;
@@ -36,9 +36,9 @@ pub(super) fn enter(session: Session, published: Vec<u16>) -> anyhow::Result<()>
     // The gateway lasts while this process runs, or any other has inherited the lifeline.
     let (liveness, daemons_end) = Socket::pair(Domain::UNIX, Type::SEQPACKET, None)?;
     let process = pidfd_open(getpid(), PidfdFlags::empty()).ok();
-    let attachments = Attachments::of(Use::Lifeline, daemons_end.as_fd())
-        .with(Use::Device, Some(device.as_fd()))
-        .with(Use::Process, process.as_ref().map(AsFd::as_fd));
+    let attachments = Attachments::of(FdKind::LivenessSocket, daemons_end.as_fd())
+        .with(FdKind::Device, Some(device.as_fd()))
+        .with(FdKind::Process, process.as_ref().map(AsFd::as_fd));
     let request = Request::Gateway { published };
     let (Reply::Gateway { has_low_ports }, _) =
         call_with(session.socket.as_fd(), &request, attachments)?

@@ -4,16 +4,16 @@ use std::ffi::c_int;
 use std::net::SocketAddr;
 use std::os::fd::BorrowedFd;
 
-use ipxcontrol::{Address, Kind};
+use ipxcontrol::{Address, SocketKind};
 use libc::{sockaddr, socklen_t};
 
 use super::on_socket;
-use crate::base::edge::{Result, Stop, checked, fail, keeping_errno};
-use crate::base::{self, real};
 use crate::process::policy;
-use crate::process::table::{Marks, Socket, State};
+use crate::process::table::{LocalFlags, Socket, State};
 use crate::sockets::accept::{self, Accepted};
-use crate::sockets::{lifetime, resolve};
+use crate::sockets::{identify, lifetime};
+use crate::sys::result::{CallError, Result, checked, fail, keeping_errno};
+use crate::sys::{self, real};
 
 #[unsafe(no_mangle)]
 pub(super) unsafe extern "C-unwind" fn accept(
@@ -51,7 +51,9 @@ unsafe fn accept_with(
 ) -> c_int {
     let kernel_accept = |fd| {
         let connection = kernel_accept(fd);
-        keeping_errno(|| lifetime::note_new(connection, State::Raw, Marks::UNSEEN));
+        keeping_errno(|| {
+            lifetime::note_new(connection, State::Unmanaged, LocalFlags::UNKNOWN_HISTORY)
+        });
         connection
     };
     let ours = |listener: Socket| {
@@ -72,14 +74,18 @@ unsafe fn accept_with(
         }
         if !address.is_null() {
             // SAFETY: the caller's promise.
-            unsafe { base::sockaddr::write(&base::sockaddr::bytes(remote, 0), address, len) }?;
+            unsafe { sys::sockaddr::write(&sys::sockaddr::bytes(remote, 0), address, len) }?;
         }
         let state = match remote {
-            Address::Spx(_) => State::Labelled,
-            _ => State::Stream,
+            Address::Spx(_) => State::MessagePair,
+            _ => State::TcpPair,
         };
         let connection = connection.into_raw();
-        lifetime::note_new(connection, state, Marks::ESTABLISHED | Marks::UNSEEN);
+        lifetime::note_new(
+            connection,
+            state,
+            LocalFlags::ESTABLISHED | LocalFlags::UNKNOWN_HISTORY,
+        );
         Ok(connection)
     };
     // SAFETY: it is the program's descriptor.
@@ -99,17 +105,19 @@ fn next(
     flags: c_int,
     kernel_accept: impl Fn(c_int) -> Result<c_int>,
 ) -> Result<Accepted> {
-    match resolve::state(listener) {
-        _ if flags & !(libc::SOCK_CLOEXEC | libc::SOCK_NONBLOCK) != 0 => Err(Stop::NotOurs),
-        State::Listener => accept::either(listener, flags, kernel_accept),
-        State::Stream | State::Labelled => {
-            let label = resolve::label(listener)?;
-            match label.kind {
-                Kind::Listener(_) => accept::direct(listener, label.key, flags),
-                Kind::Datagram(_) => fail(libc::EOPNOTSUPP),
+    match identify::state(listener) {
+        _ if flags & !(libc::SOCK_CLOEXEC | libc::SOCK_NONBLOCK) != 0 => {
+            Err(CallError::PassThrough)
+        }
+        State::ListenerWithCompanion => accept::either(listener, flags, kernel_accept),
+        State::TcpPair | State::MessagePair => {
+            let metadata = identify::metadata(listener)?;
+            match metadata.kind {
+                SocketKind::Listener(_) => accept::direct(listener, metadata.key, flags),
+                SocketKind::Datagram(_) => fail(libc::EOPNOTSUPP),
                 _ => fail(libc::EINVAL),
             }
         }
-        _ => Err(Stop::NotOurs),
+        _ => Err(CallError::PassThrough),
     }
 }

@@ -2,29 +2,33 @@
 
 use std::ffi::c_int;
 
-use ipxcontrol::Kind;
+use ipxcontrol::SocketKind;
 use libc::{sockaddr, socklen_t};
 use rustix::net::Shutdown;
 
 use super::on_socket;
-use crate::base::edge::{Result, Stop, checked, fail};
-use crate::base::real;
-use crate::base::sockaddr::Name;
-use crate::direct;
+use crate::af_ipx;
 use crate::process::policy;
 use crate::process::table::{Socket, State};
-use crate::sockets::companion::Companion;
-use crate::sockets::{flags, join, resolve, stream};
+use crate::sockets::companion::{Companion, server};
+use crate::sockets::identify;
+use crate::sockets::pair::{flags, stream};
+use crate::sys::real;
+use crate::sys::result::{CallError, Result, checked, fail};
+use crate::sys::sockaddr::Sockaddr;
 
 #[unsafe(no_mangle)]
 pub(super) unsafe extern "C" fn bind(fd: c_int, address: *const sockaddr, len: socklen_t) -> c_int {
     // SAFETY: the program's arguments, as it gave them.
-    let (name, kernel_bind) = unsafe { (Name::new(address, len), || real::bind(fd, address, len)) };
+    let (name, kernel_bind) =
+        unsafe { (Sockaddr::new(address, len), || real::bind(fd, address, len)) };
     let ours = |socket: Socket| {
-        let result = match resolve::state(socket) {
-            State::Blank => direct::blank(socket)?.bind(socket, name.direct()?.0),
-            State::Stream | State::Labelled => resolve::label(socket).and(fail(libc::EINVAL)),
-            _ => join::bind(socket, name.ip().ok_or(Stop::NotOurs)?, || {
+        let result = match identify::state(socket) {
+            State::UnboundIpx => af_ipx::unbound(socket)?.bind(socket, name.af_ipx()?.0),
+            State::TcpPair | State::MessagePair => {
+                identify::metadata(socket).and(fail(libc::EINVAL))
+            }
+            _ => server::bind(socket, name.ip().ok_or(CallError::PassThrough)?, || {
                 checked(kernel_bind()).map(drop)
             }),
         };
@@ -42,8 +46,8 @@ pub(super) unsafe extern "C" fn bind(fd: c_int, address: *const sockaddr, len: s
 
 fn served_by(socket: Socket) -> &'static str {
     match socket.slot.state() {
-        State::Listener | State::Udp => "node and kernel",
-        State::Labelled => "node",
+        State::ListenerWithCompanion | State::UdpWithCompanion => "node and kernel",
+        State::MessagePair => "node",
         _ => "kernel",
     }
 }
@@ -51,14 +55,14 @@ fn served_by(socket: Socket) -> &'static str {
 #[unsafe(no_mangle)]
 pub(super) unsafe extern "C" fn listen(fd: c_int, backlog: c_int) -> c_int {
     let ours = |socket: Socket| {
-        let result = match resolve::state(socket) {
-            State::Blank => direct::blank(socket)?.listen(socket, backlog),
-            State::Stream | State::Labelled => match resolve::label(socket)?.kind {
-                Kind::Listener(_) => Ok(()),
-                Kind::Datagram(_) => fail(libc::EOPNOTSUPP),
+        let result = match identify::state(socket) {
+            State::UnboundIpx => af_ipx::unbound(socket)?.listen(socket, backlog),
+            State::TcpPair | State::MessagePair => match identify::metadata(socket)?.kind {
+                SocketKind::Listener(_) => Ok(()),
+                SocketKind::Datagram(_) => fail(libc::EOPNOTSUPP),
                 _ => fail(libc::EINVAL),
             },
-            _ => join::listen(socket, backlog),
+            _ => server::listen(socket, backlog),
         };
         policy::trace(
             format_args!("listen({fd})"),
@@ -77,7 +81,7 @@ pub(super) unsafe extern "C" fn shutdown(fd: c_int, how: c_int) -> c_int {
             libc::SHUT_RD => Shutdown::Read,
             libc::SHUT_WR => Shutdown::Write,
             libc::SHUT_RDWR => Shutdown::Both,
-            _ => return Err(Stop::NotOurs),
+            _ => return Err(CallError::PassThrough),
         };
         shut_down(socket, how).map(|()| 0)
     };
@@ -93,33 +97,33 @@ fn shut_down(socket: Socket, how: Shutdown) -> Result<()> {
         Shutdown::Both => flags::READ_SHUT | flags::WRITE_SHUT,
     };
     // Its companion has to know, if it ever gets one.
-    if resolve::state(socket) == State::KernelUdp && how != Shutdown::Read {
-        join::catch_up_udp(socket);
+    if identify::state(socket) == State::KernelUdp && how != Shutdown::Read {
+        server::synchronize_udp(socket);
     }
     match socket.slot.state() {
-        State::Stream => stream::shutdown(socket, how),
-        State::Listener if how != Shutdown::Write => {
-            kernel_shutdown(how).inspect(|()| join::stop_listening(socket))
+        State::TcpPair => stream::shutdown(socket, how),
+        State::ListenerWithCompanion if how != Shutdown::Write => {
+            kernel_shutdown(how).inspect(|()| server::stop_listening(socket))
         }
-        State::Udp => {
-            let companion = Companion::checked(socket).ok_or(Stop::NotOurs)?;
+        State::UdpWithCompanion => {
+            let companion = Companion::checked(socket).ok_or(CallError::PassThrough)?;
             if how != Shutdown::Read {
-                rustix::net::shutdown(companion.queue(), Shutdown::Write)?;
+                rustix::net::shutdown(companion.fd(), Shutdown::Write)?;
             }
             // The kernel's socket has no peer, so it fails, and takes effect all the same.
-            kernel_shutdown(how).or_else(|stop| {
-                match flags::of(companion.queue()) & flags::CONNECTED {
-                    0 => Err(stop),
+            kernel_shutdown(how).or_else(|error| {
+                match flags::of(companion.fd()) & flags::CONNECTED {
+                    0 => Err(error),
                     _ => Ok(()),
                 }
             })
         }
-        State::Labelled => match resolve::label(socket)?.kind {
-            Kind::Listener(_) if how == Shutdown::Write => Ok(()),
-            kind @ (Kind::Listener(_) | Kind::Datagram(_)) => {
+        State::MessagePair => match identify::metadata(socket)?.kind {
+            SocketKind::Listener(_) if how == Shutdown::Write => Ok(()),
+            kind @ (SocketKind::Listener(_) | SocketKind::Datagram(_)) => {
                 flags::set(socket.fd, shut, true);
                 // A listener stops for good, and the daemon hears only of a full shutdown.
-                kernel_shutdown(if matches!(kind, Kind::Listener(_)) {
+                kernel_shutdown(if matches!(kind, SocketKind::Listener(_)) {
                     Shutdown::Both
                 } else {
                     how
@@ -127,6 +131,6 @@ fn shut_down(socket: Socket, how: Shutdown) -> Result<()> {
             }
             _ => stream::shutdown(socket, how),
         },
-        _ => Err(Stop::NotOurs),
+        _ => Err(CallError::PassThrough),
     }
 }

@@ -3,18 +3,18 @@
 use std::ffi::c_int;
 use std::net::SocketAddr;
 
-use ipxcontrol::Kind;
+use ipxcontrol::SocketKind;
 use libc::{sockaddr, socklen_t};
 
 use super::on_socket;
-use crate::base::edge::{Result, Stop, checked, fail};
-use crate::base::kernel::KernelSocket;
-use crate::base::real;
-use crate::base::sockaddr::Name;
-use crate::direct;
+use crate::af_ipx;
 use crate::process::table::{Socket, State};
-use crate::process::{policy, session};
-use crate::sockets::{connect, resolve, udp};
+use crate::process::{daemon, policy};
+use crate::sockets::{connect, identify, udp};
+use crate::sys::kernel::KernelSocket;
+use crate::sys::real;
+use crate::sys::result::{CallError, Result, checked, fail};
+use crate::sys::sockaddr::Sockaddr;
 
 #[unsafe(no_mangle)]
 pub(super) unsafe extern "C-unwind" fn connect(
@@ -23,14 +23,17 @@ pub(super) unsafe extern "C-unwind" fn connect(
     len: socklen_t,
 ) -> c_int {
     // SAFETY: the program's arguments, as it gave them.
-    let (name, kernel_connect) =
-        unsafe { (Name::new(address, len), || real::connect(fd, address, len)) };
+    let (name, kernel_connect) = unsafe {
+        (Sockaddr::new(address, len), || {
+            real::connect(fd, address, len)
+        })
+    };
     let ours = |socket: Socket| {
         let result = connect_to(socket, name, || checked(kernel_connect()).map(drop));
         if let Some(remote) = name.ip() {
             let outcome = match result {
-                Ok(()) | Err(Stop::Fail(libc::EINPROGRESS)) => Ok(policy::route(remote.ip())),
-                Err(stop) => Err(stop),
+                Ok(()) | Err(CallError::Errno(libc::EINPROGRESS)) => Ok(policy::route(remote.ip())),
+                Err(error) => Err(error),
             };
             policy::trace(format_args!("connect({fd}, {remote})"), outcome);
         }
@@ -40,45 +43,50 @@ pub(super) unsafe extern "C-unwind" fn connect(
     unsafe { on_socket(fd, ours, kernel_connect) }
 }
 
-fn connect_to(socket: Socket, name: Name, kernel_connect: impl Fn() -> Result<()>) -> Result<()> {
+fn connect_to(
+    socket: Socket,
+    name: Sockaddr,
+    kernel_connect: impl Fn() -> Result<()>,
+) -> Result<()> {
     let is_disconnect = name.family() == Some(libc::AF_UNSPEC);
     name.ip()
         .map_or(Ok(()), |remote| policy::check(remote.ip()))?;
-    match (resolve::state(socket), name.ip()) {
-        (State::Blank, _) if !is_disconnect => {
-            direct::blank(socket)?.connect(socket, name.direct()?)
+    match (identify::state(socket), name.ip()) {
+        (State::UnboundIpx, _) if !is_disconnect => {
+            af_ipx::unbound(socket)?.connect(socket, name.af_ipx()?)
         }
-        (State::Stream | State::Labelled, _) => match resolve::label(socket)?.kind {
-            Kind::Datagram(_) if is_disconnect => direct::datagram::connect(socket, None),
-            Kind::Datagram(_) => direct::datagram::connect(socket, Some(name.direct()?)),
-            Kind::Listener(_) => fail(libc::EISCONN),
-            _ if is_disconnect => connect::dissolve(socket),
-            _ => connect::again(socket),
+        (State::TcpPair | State::MessagePair, _) => match identify::metadata(socket)?.kind {
+            SocketKind::Datagram(_) if is_disconnect => af_ipx::datagram::connect(socket, None),
+            SocketKind::Datagram(_) => af_ipx::datagram::connect(socket, Some(name.af_ipx()?)),
+            SocketKind::Listener(_) => fail(libc::EISCONN),
+            _ if is_disconnect => connect::disconnect(socket),
+            _ => connect::repeat(socket),
         },
-        (_, Some(remote)) if session::is_the_nodes(remote.ip()) => to_the_node(socket, remote),
-        (State::Udp, _) => kernel_connect().map(|()| _ = udp::follow_kernel(socket)),
-        (State::Listener, _) => {
-            kernel_connect().map(|()| crate::sockets::join::stop_listening(socket))
+        (_, Some(remote)) if daemon::is_node_address(remote.ip()) => to_the_node(socket, remote),
+        (State::UdpWithCompanion, _) => {
+            kernel_connect().map(|()| _ = udp::after_kernel_connect(socket))
+        }
+        (State::ListenerWithCompanion, _) => {
+            kernel_connect().map(|()| crate::sockets::companion::server::stop_listening(socket))
         }
         (state @ (State::KernelTcp | State::KernelUdp), Some(_)) => {
             // Another holder may have given it a companion, which has to be told.
-            if resolve::state_of_copy(socket) == State::Udp {
+            if identify::state_of_copy(socket) == State::UdpWithCompanion {
                 return connect_to(socket, name, kernel_connect);
             }
             let result = kernel_connect();
-            if matches!(result, Ok(()) | Err(Stop::Fail(libc::EINPROGRESS)))
+            if matches!(result, Ok(()) | Err(CallError::Errno(libc::EINPROGRESS)))
                 && socket.check_open().is_ok()
             {
-                udp::hear_ip_again(socket);
-                socket.slot.change_state(state, State::Raw);
+                udp::detach_drop_filter(socket);
+                socket.slot.change_state(state, State::Unmanaged);
             }
             result
         }
         // It is free to come to the node again.
-        (State::Raw, None) if is_disconnect => {
-            kernel_connect().map(|()| _ = socket.slot.change_state(State::Raw, State::Unknown))
-        }
-        _ => Err(Stop::NotOurs),
+        (State::Unmanaged, None) if is_disconnect => kernel_connect()
+            .map(|()| _ = socket.slot.change_state(State::Unmanaged, State::Unknown)),
+        _ => Err(CallError::PassThrough),
     }
 }
 
@@ -88,7 +96,7 @@ fn to_the_node(socket: Socket, remote: SocketAddr) -> Result<()> {
         libc::IPPROTO_TCP => connect::to_ip(socket, kernel, remote),
         libc::IPPROTO_UDP => udp::connect(socket, &kernel, remote),
         // The host may be able to ping the node's IPv4 peers, but IPX has only TCP and UDP.
-        _ if session::is_stand_in(remote.ip()) => fail(libc::ENETUNREACH),
-        _ => Err(Stop::NotOurs),
+        _ if daemon::is_stand_in(remote.ip()) => fail(libc::ENETUNREACH),
+        _ => Err(CallError::PassThrough),
     }
 }

@@ -2,17 +2,18 @@
 
 use std::ffi::{c_int, c_uint, c_ulong};
 
-use ipxcontrol::Kind;
+use ipxcontrol::SocketKind;
 
 use super::on_socket;
-use crate::base::edge::{self, Result, Stop, fail, keeping_errno};
-use crate::base::real;
-use crate::direct;
+use crate::af_ipx;
 use crate::names::interfaces;
-use crate::process::table::{self, Marks, Socket, State};
-use crate::process::{forks, hidden, session};
+use crate::process::table::{self, LocalFlags, Socket, State};
+use crate::process::{daemon, forks, hidden};
 use crate::sockets::companion::{self, Companion};
-use crate::sockets::{datagram, lifetime, options, resolve, swap, udp};
+use crate::sockets::pair::{datagram, replace};
+use crate::sockets::{identify, lifetime, options, udp};
+use crate::sys::real;
+use crate::sys::result::{self, CallError, Result, fail, keeping_errno};
 
 /// From `<asm/sockios.h>`.
 const FIOSETOWN: c_ulong = 0x8901;
@@ -66,16 +67,16 @@ unsafe fn control(
     let change = match command {
         libc::F_DUPFD | libc::F_DUPFD_CLOEXEC => return lifetime::copying(fd, None, call),
         libc::F_GETFL => None,
-        libc::F_SETFD if has(libc::FD_CLOEXEC) => Some((Marks::CLOEXEC, true)),
-        libc::F_SETFL if !has(libc::O_ASYNC) => Some((Marks::NONBLOCK, has(libc::O_NONBLOCK))),
+        libc::F_SETFD if has(libc::FD_CLOEXEC) => Some((LocalFlags::CLOEXEC, true)),
+        libc::F_SETFL if !has(libc::O_ASYNC) => Some((LocalFlags::NONBLOCK, has(libc::O_NONBLOCK))),
         // A child of `vfork` clears `FD_CLOEXEC` for itself alone, so the table cannot follow that.
-        _ if command == libc::F_SETFD || swap::is_about_signals(command) => {
-            Some((Marks::TRAITS_CHANGED, true))
+        _ if command == libc::F_SETFD || replace::changes_file_flags(command) => {
+            Some((LocalFlags::FILE_FLAGS_CHANGED, true))
         }
         _ => return call(),
     };
     // SAFETY: the caller's promise.
-    unsafe { with_traits(fd, change.map(|change| move || change), call) }
+    unsafe { with_file_flags(fd, change.map(|change| move || change), call) }
 }
 
 /// Runs `call`, which reads or changes the flags or the owner. Those belong to the open file, so a copy
@@ -83,24 +84,24 @@ unsafe fn control(
 ///
 /// # Safety
 /// `fd` is the program's. `change` is called only after a success, and says what to note.
-unsafe fn with_traits(
+unsafe fn with_file_flags(
     fd: c_int,
-    change: Option<impl FnOnce() -> (Marks, bool)>,
+    change: Option<impl FnOnce() -> (LocalFlags, bool)>,
     call: impl FnOnce() -> c_int,
 ) -> c_int {
     // SAFETY: the caller's promise.
-    let Ok(socket) = (unsafe { Socket::lent(fd) }) else {
+    let Ok(socket) = (unsafe { Socket::borrow(fd) }) else {
         return call();
     };
-    keeping_errno(|| resolve::state_if_allowed(socket, resolve::state));
+    keeping_errno(|| identify::state_if_allowed(socket, identify::state));
     let result = call();
     if let Some(change) = change.filter(|_| result >= 0) {
         let (mark, on) = change();
-        socket.slot.mark(mark, on);
+        socket.slot.set_flags(mark, on);
         if let Some(companion) =
-            Companion::of(socket.slot).filter(|_| socket.slot.has(Marks::TRAITS_CHANGED))
+            Companion::of(socket.slot).filter(|_| socket.slot.has(LocalFlags::FILE_FLAGS_CHANGED))
         {
-            let _ = keeping_errno(|| swap::copy_signalling(socket.fd, companion.queue()));
+            let _ = keeping_errno(|| replace::copy_file_flags(socket.fd, companion.fd()));
         }
     }
     result
@@ -111,34 +112,40 @@ pub(super) unsafe extern "C" fn ioctl(fd: c_int, request: c_ulong, argument: usi
     // SAFETY: the program's arguments, as it gave them.
     unsafe {
         let c_library = || match real::ioctl(fd, request, argument) {
-            -1 if edge::errno() == libc::ENODEV && interfaces::answer_ioctl(request, argument) => 0,
+            -1 if result::errno() == libc::ENODEV
+                && interfaces::answer_ioctl(request, argument) =>
+            {
+                0
+            }
             result => result,
         };
         let give_int = |socket: Socket| {
             let value = int_answer(socket, request)?;
             let to = (argument as *mut c_int)
                 .as_mut()
-                .ok_or(Stop::Fail(libc::EFAULT))?;
+                .ok_or(CallError::Errno(libc::EFAULT))?;
             *to = value as c_int;
             Ok(0)
         };
         let configuration = |socket: Socket| {
-            direct::options::identify(socket).ok_or(Stop::NotOurs)?;
-            direct::config::answer(request, argument)
+            af_ipx::options::identify(socket).ok_or(CallError::PassThrough)?;
+            af_ipx::config::answer(request, argument)
         };
         match request {
-            libc::FIONBIO => with_traits(
+            libc::FIONBIO => with_file_flags(
                 fd,
-                Some(|| (Marks::NONBLOCK, *(argument as *const c_int) != 0)),
+                Some(|| (LocalFlags::NONBLOCK, *(argument as *const c_int) != 0)),
                 c_library,
             ),
-            libc::FIOASYNC | FIOSETOWN | SIOCSPGRP => {
-                with_traits(fd, Some(|| (Marks::TRAITS_CHANGED, true)), c_library)
-            }
+            libc::FIOASYNC | FIOSETOWN | SIOCSPGRP => with_file_flags(
+                fd,
+                Some(|| (LocalFlags::FILE_FLAGS_CHANGED, true)),
+                c_library,
+            ),
             libc::FIOCLEX => control(fd, libc::F_SETFD, libc::FD_CLOEXEC as usize, c_library),
             libc::FIONCLEX => control(fd, libc::F_SETFD, 0, c_library),
             libc::FIONREAD | libc::TIOCOUTQ | SIOCATMARK => on_socket(fd, give_int, c_library),
-            _ if direct::config::is_request(request) => on_socket(fd, configuration, c_library),
+            _ if af_ipx::config::is_request(request) => on_socket(fd, configuration, c_library),
             _ => c_library(),
         }
     }
@@ -147,23 +154,23 @@ pub(super) unsafe extern "C" fn ioctl(fd: c_int, request: c_ulong, argument: usi
 /// The answer to `FIONREAD`, `TIOCOUTQ` or `SIOCATMARK`, where the kernel's would be wrong.
 fn int_answer(socket: Socket, request: c_ulong) -> Result<usize> {
     match (
-        resolve::state_if_allowed(socket, resolve::state_for_input),
+        identify::state_if_allowed(socket, identify::state_for_input),
         request,
     ) {
-        (State::Udp, libc::FIONREAD) => udp::next_len(socket),
-        (State::Labelled, libc::FIONREAD) => {
-            let label = resolve::label(socket)?;
-            match label.kind {
-                Kind::Listener(_) => fail(libc::EINVAL),
-                _ => Ok(datagram::peek(socket.fd, label.key).map_or(0, |(_, len)| len)),
+        (State::UdpWithCompanion, libc::FIONREAD) => udp::next_len(socket),
+        (State::MessagePair, libc::FIONREAD) => {
+            let metadata = identify::metadata(socket)?;
+            match metadata.kind {
+                SocketKind::Listener(_) => fail(libc::EINVAL),
+                _ => Ok(datagram::peek(socket.fd, metadata.key).map_or(0, |(_, len)| len)),
             }
         }
-        (State::Stream, libc::TIOCOUTQ) => {
-            let info = options::info(resolve::label(socket)?.key);
+        (State::TcpPair, libc::TIOCOUTQ) => {
+            let info = options::info(identify::metadata(socket)?.key);
             Ok(info.map_or(0, |info| info.in_flight as usize + info.unsent as usize))
         }
-        (State::Stream, SIOCATMARK) => Ok(0),
-        _ => Err(Stop::NotOurs),
+        (State::TcpPair, SIOCATMARK) => Ok(0),
+        _ => Err(CallError::PassThrough),
     }
 }
 
@@ -171,9 +178,9 @@ fn int_answer(socket: Socket, request: c_ulong) -> Result<usize> {
 ///
 /// Daemons close everything and then give up the right to open a new session. They also do it to keep
 /// things from the programs that they run, so the session will not survive `exec`.
-fn is_spared(fd: c_int) -> bool {
+fn keep_if_hidden(fd: c_int) -> bool {
     let is_hidden = hidden::is_hidden(fd);
-    if is_hidden && session::has_number(fd) {
+    if is_hidden && daemon::has_number(fd) {
         // SAFETY: it follows no pointer.
         unsafe { real::fcntl(fd, libc::F_SETFD, libc::FD_CLOEXEC as usize) };
     }
@@ -183,8 +190,8 @@ fn is_spared(fd: c_int) -> bool {
 /// Runs `close`, which closes `fd`.
 pub(super) fn close_with(fd: c_int, close: impl FnOnce() -> c_int) -> c_int {
     // SAFETY: the program has passed it to the call, to be closed.
-    match unsafe { Socket::lent(fd) } {
-        Ok(_) if is_spared(fd) => 0,
+    match unsafe { Socket::borrow(fd) } {
+        Ok(_) if keep_if_hidden(fd) => 0,
         Ok(socket) => lifetime::closing(socket, close),
         Err(_) => close(),
     }
@@ -210,7 +217,7 @@ fn close_around_hidden(
             slot.note_close();
         }
     }
-    for (fd, _) in table::slots(first..=last).filter(|&(fd, _)| is_spared(fd)) {
+    for (fd, _) in table::slots(first..=last).filter(|&(fd, _)| keep_if_hidden(fd)) {
         let fd = fd as c_uint;
         if first < fd && close(first, fd - 1) != 0 {
             return -1;

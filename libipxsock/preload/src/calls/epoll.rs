@@ -8,19 +8,20 @@ use libc::{EPOLL_CTL_DEL, EPOLL_CTL_MOD, epoll_event, sigset_t, timespec};
 use rustix::event::PollFlags;
 
 use super::on_socket;
-use crate::base::edge::{Stop, checked, keeping_errno};
-use crate::base::{kernel, real};
 use crate::process::table::{self, Slot, Socket, State};
-use crate::sockets::companion::{self, Companion};
-use crate::sockets::{epoll, join, resolve};
+use crate::sockets::companion::{self, Companion, server};
+use crate::sockets::identify;
+use crate::sockets::pair::epoll;
+use crate::sys::result::{CallError, checked, keeping_errno};
+use crate::sys::{kernel, real};
 
 /// The highest registered descriptor whose socket another holder may yet bring to the node, or -1.
-static HIGHEST_UNSETTLED: AtomicI32 = AtomicI32::new(-1);
+static HIGHEST_UNDECIDED: AtomicI32 = AtomicI32::new(-1);
 
-fn is_unsettled(slot: &Slot) -> bool {
+fn is_undecided(slot: &Slot) -> bool {
     matches!(
         slot.state(),
-        State::KernelTcp | State::KernelUdp | State::Blank
+        State::KernelTcp | State::KernelUdp | State::UnboundIpx
     ) && epoll::registrations(slot).next().is_some()
 }
 
@@ -34,8 +35,8 @@ pub(super) unsafe extern "C" fn epoll_ctl(
     // SAFETY: the program's arguments, as it gave them.
     let c_library = || unsafe { real::epoll_ctl(epoll, operation, fd, event) };
     let ours = |socket: Socket| {
-        if resolve::state_if_allowed(socket, resolve::state_for_input) == State::Hidden {
-            return Err(Stop::NotOurs);
+        if identify::state_if_allowed(socket, identify::state_for_input) == State::Hidden {
+            return Err(CallError::PassThrough);
         }
         checked(c_library())?;
         // SAFETY: the kernel has read it, if the operation takes one.
@@ -47,14 +48,14 @@ pub(super) unsafe extern "C" fn epoll_ctl(
         if socket.slot.state() == State::KernelUdp
             && event.is_some_and(|event| event.events & libc::EPOLLONESHOT as u32 != 0)
         {
-            join::catch_up_udp(socket);
+            server::synchronize_udp(socket);
         }
         match (Companion::of(socket.slot), event) {
             (Some(companion), Some(event)) => companion.mirror(socket.slot, epoll, event),
             (Some(companion), None) => {
                 _ = epoll::control(epoll, EPOLL_CTL_DEL, companion.number(), NO_EVENT)
             }
-            (None, _) if is_unsettled(socket.slot) => _ = HIGHEST_UNSETTLED.fetch_max(fd, SeqCst),
+            (None, _) if is_undecided(socket.slot) => _ = HIGHEST_UNDECIDED.fetch_max(fd, SeqCst),
             (None, _) => {}
         }
         Ok(0)
@@ -66,20 +67,20 @@ pub(super) unsafe extern "C" fn epoll_ctl(
 const NO_EVENT: epoll_event = epoll_event { events: 0, u64: 0 };
 
 /// A program that only waits makes no call on the socket itself, at which that could catch up.
-fn catch_up() {
-    if HIGHEST_UNSETTLED.load(SeqCst) < 0 {
+fn synchronize() {
+    if HIGHEST_UNDECIDED.load(SeqCst) < 0 {
         return;
     }
-    let Ok(highest) = u32::try_from(HIGHEST_UNSETTLED.swap(-1, SeqCst)) else {
+    let Ok(highest) = u32::try_from(HIGHEST_UNDECIDED.swap(-1, SeqCst)) else {
         return;
     };
-    for (fd, slot) in table::slots(0..=highest).filter(|(_, slot)| is_unsettled(slot)) {
+    for (fd, slot) in table::slots(0..=highest).filter(|(_, slot)| is_undecided(slot)) {
         // SAFETY: the program has registered it in an epoll instance, and waits on it through that.
-        if let Ok(socket) = unsafe { Socket::lent(fd) } {
-            resolve::state_if_allowed(socket, resolve::state_for_input);
+        if let Ok(socket) = unsafe { Socket::borrow(fd) } {
+            identify::state_if_allowed(socket, identify::state_for_input);
         }
-        if is_unsettled(slot) {
-            HIGHEST_UNSETTLED.fetch_max(fd, SeqCst);
+        if is_undecided(slot) {
+            HIGHEST_UNDECIDED.fetch_max(fd, SeqCst);
         }
     }
 }
@@ -99,12 +100,15 @@ fn merge(epoll: c_int, events: &mut [epoll_event]) -> usize {
             })
             .flatten();
         if let Some((fd, slot, registration)) = owner {
-            if let Some(twin) = (index + 1..len).find(|&twin| { events[twin].u64 } == data) {
-                events[index].events |= events[twin].events;
-                events.copy_within(twin + 1..len, twin);
+            if let Some(duplicate) =
+                (index + 1..len).find(|&duplicate| { events[duplicate].u64 } == data)
+            {
+                events[index].events |= events[duplicate].events;
+                events.copy_within(duplicate + 1..len, duplicate);
                 len -= 1;
             }
-            let Some(whole) = settle(epoll, fd, slot, registration, events[index].events) else {
+            let Some(whole) = adjust_events(epoll, fd, slot, registration, events[index].events)
+            else {
                 events.copy_within(index + 1..len, index);
                 len -= 1;
                 continue;
@@ -118,7 +122,7 @@ fn merge(epoll: c_int, events: &mut [epoll_event]) -> usize {
 
 /// Does what the kernel would have if the socket were one file, and returns the events that it would
 /// have given, if any.
-fn settle(
+fn adjust_events(
     epoll: c_int,
     fd: c_int,
     slot: &Slot,
@@ -131,9 +135,9 @@ fn settle(
         return Some(events);
     };
     // Its daemon has gone, which is no news of the socket. That is armed again for any that there is.
-    if events & libc::EPOLLHUP as u32 != 0 && kernel::has_hung_up(companion.queue()) {
+    if events & libc::EPOLLHUP as u32 != 0 && kernel::has_hung_up(companion.fd()) {
         companion::remove(slot);
-        HIGHEST_UNSETTLED.fetch_max(fd, SeqCst);
+        HIGHEST_UNDECIDED.fetch_max(fd, SeqCst);
         let _ = epoll::control(epoll, EPOLL_CTL_MOD, fd, registration);
         return None;
     }
@@ -147,16 +151,16 @@ fn settle(
             ..registration
         };
         epoll::note(slot, epoll, Some(disarmed));
-        if !kernel::events(companion.queue(), PollFlags::IN).is_empty() || has(libc::EPOLLET) {
+        if !kernel::events(companion.fd(), PollFlags::IN).is_empty() || has(libc::EPOLLET) {
             let _ = epoll::control(epoll, EPOLL_CTL_MOD, fd, disarmed);
         }
         let _ = epoll::control(epoll, EPOLL_CTL_DEL, companion.number(), NO_EVENT);
     }
     // An edge comes with all that is true of the file.
     if has(libc::EPOLLET)
-        && slot.state() == State::Udp
+        && slot.state() == State::UdpWithCompanion
         // SAFETY: the program has registered it in an epoll instance, and waits on it through that.
-        && let Ok(socket) = unsafe { Socket::lent(fd) }
+        && let Ok(socket) = unsafe { Socket::borrow(fd) }
     {
         let wanted = PollFlags::from_bits_truncate(registration.events as u16);
         events |= u32::from(kernel::events(socket.fd, wanted).bits());
@@ -172,7 +176,7 @@ pub(super) unsafe fn wait_by(
     wait: impl Fn() -> c_int,
 ) -> c_int {
     loop {
-        keeping_errno(catch_up);
+        keeping_errno(synchronize);
         let count = wait();
         if count <= 0 {
             return count;
@@ -189,13 +193,13 @@ pub(super) unsafe fn wait_by(
 unsafe extern "C-unwind" fn epoll_wait(
     epoll: c_int,
     events: *mut epoll_event,
-    room: c_int,
+    capacity: c_int,
     timeout: c_int,
 ) -> c_int {
     // SAFETY: the program's arguments, as it gave them.
     unsafe {
         wait_by(epoll, events, || {
-            real::epoll_wait(epoll, events, room, timeout)
+            real::epoll_wait(epoll, events, capacity, timeout)
         })
     }
 }
@@ -204,14 +208,14 @@ unsafe extern "C-unwind" fn epoll_wait(
 unsafe extern "C-unwind" fn epoll_pwait(
     epoll: c_int,
     events: *mut epoll_event,
-    room: c_int,
+    capacity: c_int,
     timeout: c_int,
     mask: *const sigset_t,
 ) -> c_int {
     // SAFETY: the program's arguments, as it gave them.
     unsafe {
         wait_by(epoll, events, || {
-            real::epoll_pwait(epoll, events, room, timeout, mask)
+            real::epoll_pwait(epoll, events, capacity, timeout, mask)
         })
     }
 }
@@ -220,14 +224,14 @@ unsafe extern "C-unwind" fn epoll_pwait(
 unsafe extern "C-unwind" fn epoll_pwait2(
     epoll: c_int,
     events: *mut epoll_event,
-    room: c_int,
+    capacity: c_int,
     timeout: *const timespec,
     mask: *const sigset_t,
 ) -> c_int {
     // SAFETY: the program's arguments, as it gave them.
     unsafe {
         wait_by(epoll, events, || {
-            real::epoll_pwait2(epoll, events, room, timeout, mask)
+            real::epoll_pwait2(epoll, events, capacity, timeout, mask)
         })
     }
 }

@@ -22,8 +22,8 @@ mod syscall;
 
 use std::ffi::c_int;
 
-use crate::base::edge::{Result, answer};
 use crate::process::table::Socket;
+use crate::sys::result::{Result, ours_or_libc};
 
 /// Hands the result of `ours` to C, or leaves the call to `c_library`.
 ///
@@ -36,5 +36,5 @@ unsafe fn on_socket<T: From<i8>>(
     c_library: impl FnOnce() -> T,
 ) -> T {
     // SAFETY: the caller's promise.
-    answer(|| ours(unsafe { Socket::lent(fd) }?), c_library)
+    ours_or_libc(|| ours(unsafe { Socket::borrow(fd) }?), c_library)
 }

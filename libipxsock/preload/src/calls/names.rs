@@ -2,16 +2,17 @@
 
 use std::ffi::c_int;
 
-use ipxcontrol::{Address, Description, Kind, Label, Local, Request};
+use ipxcontrol::{Address, Description, Local, Request, SocketKind, SocketMetadata};
 use libc::{sockaddr, socklen_t};
 
 use super::on_socket;
-use crate::base::edge::{Result, Stop, fail};
-use crate::base::{self, real};
-use crate::direct;
-use crate::process::session;
+use crate::af_ipx;
+use crate::process::daemon;
 use crate::process::table::{Socket, State};
-use crate::sockets::{flags, resolve, stream, udp};
+use crate::sockets::pair::{flags, stream};
+use crate::sockets::{identify, udp};
+use crate::sys::result::{CallError, Result, fail};
+use crate::sys::{self, real};
 
 #[unsafe(no_mangle)]
 pub(super) unsafe extern "C" fn getsockname(
@@ -48,17 +49,17 @@ unsafe fn report(
     len: *mut socklen_t,
 ) -> Result<c_int> {
     let packet_type = match address {
-        Address::Direct(_) => direct::options::packet_type(socket),
+        Address::AfIpx(_) => af_ipx::options::packet_type(socket),
         _ => 0,
     };
     // SAFETY: the caller's promise.
-    unsafe { base::sockaddr::write(&base::sockaddr::bytes(address, packet_type), to, len) }
+    unsafe { sys::sockaddr::write(&sys::sockaddr::bytes(address, packet_type), to, len) }
         .map(|()| 0)
 }
 
-fn describe(label: Label) -> Result<Description> {
-    session::description(session::ask_briefly(&Request::Describe {
-        socket: label.key,
+fn describe(metadata: SocketMetadata) -> Result<Description> {
+    daemon::description(daemon::request_optional(&Request::Describe {
+        socket: metadata.key,
     })?)
 }
 
@@ -67,57 +68,62 @@ fn is_connected(socket: Socket) -> bool {
 }
 
 fn local(socket: Socket) -> Result<Address> {
-    let label = match resolve::state_of_copy(socket) {
-        State::Blank => return direct::blank(socket)?.name(),
-        State::Udp => {
+    let metadata = match identify::state_of_copy(socket) {
+        State::UnboundIpx => return af_ipx::unbound(socket)?.name(),
+        State::UdpWithCompanion => {
             return udp::connection(socket)
                 .ok()
                 .and_then(|found| found.source)
-                .ok_or(Stop::NotOurs);
+                .ok_or(CallError::PassThrough);
         }
-        State::Stream | State::Labelled => resolve::label(socket)?,
-        _ => return Err(Stop::NotOurs),
+        State::TcpPair | State::MessagePair => identify::metadata(socket)?,
+        _ => return Err(CallError::PassThrough),
     };
     let as_bound = |local| match local {
         Local::Ip { address, .. } => Ok(Address::Ip(address)),
-        local => direct::config::name_of(local),
+        local => af_ipx::config::name_of(local),
     };
-    match label.kind {
-        Kind::Accepted { local, .. } => Ok(local),
-        Kind::Outgoing { local, .. } => {
+    match metadata.kind {
+        SocketKind::Accepted { local, .. } => Ok(local),
+        SocketKind::Outgoing { local, .. } => {
             // The daemon labels its end before it forgets a connection.
-            let at_the_end = || match Label::of_peer(socket.fd)?.kind {
-                Kind::Ended { local, .. } => local,
+            let at_the_end = || match SocketMetadata::of_peer(socket.fd)?.kind {
+                SocketKind::Closed { local, .. } => local,
                 _ => None,
             };
-            let chosen = describe(label)
+            let chosen = describe(metadata)
                 .ok()
                 .and_then(|found| found.source)
                 .or_else(at_the_end);
             chosen.map_or_else(|| as_bound(local), Ok)
         }
         // The label was made before the daemon chose a port.
-        Kind::Listener(local) | Kind::Datagram(local)
+        SocketKind::Listener(local) | SocketKind::Datagram(local)
             if local.port() == 0 || is_connected(socket) =>
         {
-            let found = describe(label)?;
+            let found = describe(metadata)?;
             found
                 .source
                 .map_or_else(|| as_bound(found.spec.local().unwrap_or(local)), Ok)
         }
-        Kind::Listener(local) | Kind::Datagram(local) => as_bound(local),
-        Kind::Companion | Kind::Ended { .. } => Err(Stop::NotOurs),
+        SocketKind::Listener(local) | SocketKind::Datagram(local) => as_bound(local),
+        SocketKind::Companion | SocketKind::Closed { .. } => Err(CallError::PassThrough),
     }
 }
 
 fn remote(socket: Socket) -> Result<Address> {
-    let label = match resolve::state_of_copy(socket) {
-        State::Udp => return udp::connection(socket)?.spec.peer().ok_or(Stop::NotOurs),
-        State::Stream | State::Labelled => resolve::label(socket)?,
-        _ => return Err(Stop::NotOurs),
+    let metadata = match identify::state_of_copy(socket) {
+        State::UdpWithCompanion => {
+            return udp::connection(socket)?
+                .spec
+                .peer()
+                .ok_or(CallError::PassThrough);
+        }
+        State::TcpPair | State::MessagePair => identify::metadata(socket)?,
+        _ => return Err(CallError::PassThrough),
     };
-    let remote = match label.kind {
-        Kind::Datagram(_) if is_connected(socket) => describe(label)?.spec.peer(),
+    let remote = match metadata.kind {
+        SocketKind::Datagram(_) if is_connected(socket) => describe(metadata)?.spec.peer(),
         kind => kind.remote().filter(|_| stream::is_connected(socket)),
     };
     remote.map_or(fail(libc::ENOTCONN), Ok)

@@ -6,19 +6,20 @@ use std::os::fd::{AsRawFd, BorrowedFd};
 use libc::{IPPROTO_IPV6, IPPROTO_UDP, SOL_SOCKET, socklen_t};
 
 use super::on_socket;
-use crate::base::edge::{Result, Stop, checked};
-use crate::base::message::Outgoing;
-use crate::base::real;
-use crate::base::sockaddr::write_value;
-use crate::direct;
-use crate::process::table::{Marks, Socket, State};
-use crate::sockets::companion::Companion;
-use crate::sockets::spx::SOL_IPX;
-use crate::sockets::{ancillary, datagram, options, resolve, settings, swap, udp};
+use crate::af_ipx;
+use crate::process::table::{LocalFlags, Socket, State};
+use crate::sockets::companion::{Companion, ancillary};
+use crate::sockets::pair::spx::SOL_IPX;
+use crate::sockets::pair::{daemon_options, datagram, replace};
+use crate::sockets::{identify, options, udp};
+use crate::sys::message::Outgoing;
+use crate::sys::real;
+use crate::sys::result::{CallError, Result, checked};
+use crate::sys::sockaddr::write_value;
 
 /// Whether an option of a socket that is a pair is the pair's own.
-fn is_the_pairs(level: c_int, name: c_int) -> bool {
-    swap::is_about_waiting(level, name) || (level, name) == (SOL_SOCKET, libc::SO_COOKIE)
+fn applies_to_pair(level: c_int, name: c_int) -> bool {
+    replace::is_timeout_option(level, name) || (level, name) == (SOL_SOCKET, libc::SO_COOKIE)
 }
 
 #[unsafe(no_mangle)]
@@ -41,31 +42,33 @@ pub(super) unsafe extern "C" fn setsockopt(
         };
         let set_on = |fd: BorrowedFd| checked(set_on(fd.as_raw_fd())).map(drop);
         note(socket, level, name);
-        let is_switch =
+        let is_tcp_boolean =
             level == libc::IPPROTO_TCP && [libc::TCP_NODELAY, libc::TCP_CORK].contains(&name);
-        if let (State::Stream, true, Some(&value)) =
-            (resolve::state(socket), is_switch, bytes.first_chunk())
+        if let (State::TcpPair, true, Some(&value)) =
+            (identify::state(socket), is_tcp_boolean, bytes.first_chunk())
         {
-            return options::set_switch(socket, name, value).map(|()| 0);
+            return options::set_tcp_boolean(socket, name, value).map(|()| 0);
         }
         match socket.slot.state() {
-            _ if level == SOL_IPX => direct::options::set(socket, name, bytes),
-            State::Stream | State::Labelled if !is_the_pairs(level, name) => options::set(
+            _ if level == SOL_IPX => af_ipx::options::set(socket, name, bytes),
+            State::TcpPair | State::MessagePair if !applies_to_pair(level, name) => options::set(
                 socket,
-                resolve::label(socket)?,
+                identify::metadata(socket)?,
                 (level, name),
                 bytes,
                 set_on,
             ),
-            State::Listener | State::Udp => {
-                set_on(socket.fd).map(|()| tell_companion(socket, level, name))
+            State::ListenerWithCompanion | State::UdpWithCompanion => {
+                set_on(socket.fd).map(|()| update_companion(socket, level, name))
             }
             // Another holder may have given it a companion.
-            State::KernelUdp if !socket.slot.is_private() && ancillary::is_a_wish(level, name) => {
-                resolve::state_for_input(socket);
-                set_on(socket.fd).map(|()| tell_companion(socket, level, name))
+            State::KernelUdp
+                if !socket.slot.is_private() && ancillary::is_request_option(level, name) =>
+            {
+                identify::state_for_input(socket);
+                set_on(socket.fd).map(|()| update_companion(socket, level, name))
             }
-            _ => Err(Stop::NotOurs),
+            _ => Err(CallError::PassThrough),
         }
         .map(|()| 0)
     };
@@ -75,32 +78,39 @@ pub(super) unsafe extern "C" fn setsockopt(
 
 /// Notes what will have to be read back if the socket comes to the node.
 fn note(socket: Socket, level: c_int, name: c_int) {
-    settings::note(socket.slot, level, settings::plain_name(level, name));
-    let marks = match (level, name) {
-        (IPPROTO_IPV6, libc::IPV6_V6ONLY) => Marks::BOUND,
-        _ if level == IPPROTO_UDP || ancillary::is_a_wish(level, name) => Marks::UDP_OPTIONS,
-        _ if swap::is_about_waiting(level, name) => Marks::TIMEOUTS,
+    daemon_options::note(
+        socket.slot,
+        level,
+        daemon_options::unprivileged_name(level, name),
+    );
+    let local_flags = match (level, name) {
+        (IPPROTO_IPV6, libc::IPV6_V6ONLY) => LocalFlags::BOUND,
+        _ if level == IPPROTO_UDP || ancillary::is_request_option(level, name) => {
+            LocalFlags::UDP_OPTIONS
+        }
+        _ if replace::is_timeout_option(level, name) => LocalFlags::TIMEOUTS,
         _ => return,
     };
-    socket.slot.mark(marks, true);
+    socket.slot.set_flags(local_flags, true);
 }
 
-fn tell_companion(socket: Socket, level: c_int, name: c_int) {
+fn update_companion(socket: Socket, level: c_int, name: c_int) {
     let (name, Some(companion)) = (
-        settings::plain_name(level, name),
+        daemon_options::unprivileged_name(level, name),
         Companion::checked(socket),
     ) else {
         return;
     };
-    let is_listener = socket.slot.state() == State::Listener;
-    if !is_listener && ancillary::is_a_wish(level, name) {
-        ancillary::note_wishes(socket, companion.queue());
-    } else if (level, name) == (IPPROTO_UDP, udp::UDP_CORK) && socket.slot.has(Marks::CORKED) {
+    let is_listener = socket.slot.state() == State::ListenerWithCompanion;
+    if !is_listener && ancillary::is_request_option(level, name) {
+        ancillary::save_requested(socket, companion.fd());
+    } else if (level, name) == (IPPROTO_UDP, udp::UDP_CORK) && socket.slot.has(LocalFlags::CORKED) {
         let _ = udp::send_to_peer(socket, &Outgoing::empty(), 0);
-    } else if (settings::is_buffer(level, name) || is_listener && settings::is_kept(level, name))
-        && let Ok(setting) = settings::read(socket.fd, level, name)
+    } else if (daemon_options::is_buffer(level, name)
+        || is_listener && daemon_options::is_supported(level, name))
+        && let Ok(option) = daemon_options::read(socket.fd, level, name)
     {
-        options::keep(companion.key(), setting);
+        options::send_to_daemon(companion.key(), option);
     }
 }
 
@@ -117,24 +127,24 @@ pub(super) unsafe extern "C" fn getsockopt(
     // SAFETY: the program's buffer and its length.
     let give = |bytes: &[u8]| unsafe { write_value(bytes, value, len) }.map(|()| 0);
     let ours = |socket: Socket| -> Result<c_int> {
-        match direct::options::get(socket, level, name) {
-            Err(Stop::NotOurs) => {}
+        match af_ipx::options::get(socket, level, name) {
+            Err(CallError::PassThrough) => {}
             int => return give(&int?.to_ne_bytes()),
         }
-        match resolve::state(socket) {
-            State::Stream | State::Labelled if !is_the_pairs(level, name) => {
-                let label = resolve::label(socket)?;
-                match options::get(socket, label, level, name) {
+        match identify::state(socket) {
+            State::TcpPair | State::MessagePair if !applies_to_pair(level, name) => {
+                let metadata = identify::metadata(socket)?;
+                match options::get(socket, metadata, level, name) {
                     Some(bytes) => give(&bytes),
-                    None => checked(get_from(options::model(label)?.as_raw_fd())),
+                    None => checked(get_from(options::template_socket(metadata)?.as_raw_fd())),
                 }
             }
-            State::Udp if (level, name) == (SOL_SOCKET, libc::SO_ERROR) => {
-                let companion = Companion::checked(socket).ok_or(Stop::NotOurs)?;
-                let errno = datagram::take_error(companion.queue(), companion.key());
-                give(&errno.ok_or(Stop::NotOurs)?.to_ne_bytes())
+            State::UdpWithCompanion if (level, name) == (SOL_SOCKET, libc::SO_ERROR) => {
+                let companion = Companion::checked(socket).ok_or(CallError::PassThrough)?;
+                let errno = datagram::take_error(companion.fd(), companion.key());
+                give(&errno.ok_or(CallError::PassThrough)?.to_ne_bytes())
             }
-            _ => Err(Stop::NotOurs),
+            _ => Err(CallError::PassThrough),
         }
     };
     // SAFETY: it is the program's descriptor.

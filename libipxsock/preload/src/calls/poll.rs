@@ -5,13 +5,12 @@ use std::ffi::c_int;
 use libc::{nfds_t, pollfd, sigset_t, timespec};
 
 use super::receive::__chk_fail;
-use crate::base::edge::{Result, Stop, answer, checked};
-use crate::base::real;
-use crate::base::scratch::Scratch;
-use crate::process::table::{self, Marks, Socket};
+use crate::process::table::{self, LocalFlags, Socket};
 use crate::process::wait::watch;
-use crate::sockets::companion;
-use crate::sockets::resolve;
+use crate::sockets::{companion, identify};
+use crate::sys::real;
+use crate::sys::result::{CallError, Result, checked, ours_or_libc};
+use crate::sys::small_array::SmallArray;
 
 const INPUT: i16 = libc::POLLIN | libc::POLLRDNORM;
 const OUTPUT: i16 = libc::POLLOUT | libc::POLLWRNORM | libc::POLLWRBAND;
@@ -20,16 +19,16 @@ const OUTPUT: i16 = libc::POLLOUT | libc::POLLWRNORM | libc::POLLWRBAND;
 ///
 /// # Safety
 /// The program has passed `fd` to the call that is being made.
-pub(super) unsafe fn queue_of(fd: c_int) -> Option<c_int> {
+pub(super) unsafe fn companion_fd_of(fd: c_int) -> Option<c_int> {
     // SAFETY: the caller's promise.
-    let socket = unsafe { Socket::lent(fd) }.ok()?;
-    resolve::state_if_allowed(socket, resolve::state_for_input);
+    let socket = unsafe { Socket::borrow(fd) }.ok()?;
+    identify::state_if_allowed(socket, identify::state_for_input);
     companion::number(socket.slot)
 }
 
 /// Whether a wait for room on `fd` is one for room in its companion.
 pub(super) fn is_send_blocked(fd: c_int) -> bool {
-    table::slot(fd).is_some_and(|slot| slot.has(Marks::SEND_BLOCKED))
+    table::slot(fd).is_some_and(|slot| slot.has(LocalFlags::SEND_BLOCKED))
 }
 
 /// Runs `wait` on the program's descriptors, and behind them their companions.
@@ -42,45 +41,49 @@ unsafe fn with_companions(
     wait: impl Fn(*mut pollfd, nfds_t) -> c_int,
 ) -> Result<c_int> {
     if fds.is_null() || count > c_int::MAX as nfds_t {
-        return Err(Stop::NotOurs);
+        return Err(CallError::PassThrough);
     }
     // SAFETY: the caller's promise.
     let fds = unsafe { std::slice::from_raw_parts_mut(fds, count as usize) };
     // SAFETY: the descriptors are the program's.
-    let queue = |entry: &pollfd| unsafe { queue_of(entry.fd) };
+    let companion_fd = |entry: &pollfd| unsafe { companion_fd_of(entry.fd) };
     loop {
-        let companions = fds.iter().filter_map(queue).count();
+        let companions = fds.iter().filter_map(companion_fd).count();
         if companions == 0 {
-            return Err(Stop::NotOurs);
+            return Err(CallError::PassThrough);
         }
-        let mut all = Scratch::<_, 128>::new(watch(-1, 0), fds.len() + companions)?;
-        let mut owners = Scratch::<_, 64>::new(0, companions)?;
-        let (own, queues) = all.split_at_mut(fds.len());
+        let mut all = SmallArray::<_, 128>::new(watch(-1, 0), fds.len() + companions)?;
+        let mut owners = SmallArray::<_, 64>::new(0, companions)?;
+        let (own, companion_entries) = all.split_at_mut(fds.len());
         own.copy_from_slice(fds);
-        let found =
-            (fds.iter().enumerate()).filter_map(|(index, entry)| Some((index, queue(entry)?)));
-        for ((index, queue), (entry, owner)) in found.zip(queues.iter_mut().zip(owners.iter_mut()))
+        let found = (fds.iter().enumerate())
+            .filter_map(|(index, entry)| Some((index, companion_fd(entry)?)));
+        for ((index, companion_fd), (entry, owner)) in
+            found.zip(companion_entries.iter_mut().zip(owners.iter_mut()))
         {
             let moved = if is_send_blocked(own[index].fd) {
                 OUTPUT
             } else {
                 0
             };
-            (*entry, *owner) = (watch(queue, own[index].events & (INPUT | moved)), index);
+            (*entry, *owner) = (
+                watch(companion_fd, own[index].events & (INPUT | moved)),
+                index,
+            );
             own[index].events &= !moved;
         }
         let woken = match checked(wait(all.as_mut_ptr(), all.len() as nfds_t)) {
             // With the companions there are more entries than the process may have descriptors.
-            Err(Stop::Fail(libc::EINVAL)) => return Err(Stop::NotOurs),
+            Err(CallError::Errno(libc::EINVAL)) => return Err(CallError::PassThrough),
             woken => woken?,
         };
-        let (own, queues) = all.split_at(fds.len());
+        let (own, companion_entries) = all.split_at(fds.len());
         fds.iter_mut()
             .zip(own)
             .for_each(|(entry, own)| entry.revents = own.revents);
-        for (queue, &owner) in queues.iter().zip(owners.iter()) {
-            match queue.revents & !(INPUT | OUTPUT) {
-                0 => fds[owner].revents |= queue.revents,
+        for (companion_fd, &owner) in companion_entries.iter().zip(owners.iter()) {
+            match companion_fd.revents & !(INPUT | OUTPUT) {
+                0 => fds[owner].revents |= companion_fd.revents,
                 // Its daemon has gone, which is no news of the socket.
                 _ => table::slot(fds[owner].fd)
                     .into_iter()
@@ -127,7 +130,7 @@ pub(super) unsafe fn poll_by(
     wait: impl Fn(*mut pollfd, nfds_t) -> c_int,
 ) -> c_int {
     // SAFETY: the caller's promise.
-    answer(
+    ours_or_libc(
         || unsafe { with_companions(fds, count, &wait) },
         || wait(fds, count),
     )
@@ -138,9 +141,9 @@ unsafe extern "C-unwind" fn __poll_chk(
     fds: *mut pollfd,
     count: nfds_t,
     timeout: c_int,
-    room: usize,
+    capacity: usize,
 ) -> c_int {
-    check_room(count, room);
+    check_capacity(count, capacity);
     // SAFETY: the program's arguments, as it gave them.
     unsafe { poll(fds, count, timeout) }
 }
@@ -151,15 +154,15 @@ unsafe extern "C-unwind" fn __ppoll_chk(
     count: nfds_t,
     timeout: *const timespec,
     mask: *const sigset_t,
-    room: usize,
+    capacity: usize,
 ) -> c_int {
-    check_room(count, room);
+    check_capacity(count, capacity);
     // SAFETY: the program's arguments, as it gave them.
     unsafe { ppoll(fds, count, timeout, mask) }
 }
 
-fn check_room(count: nfds_t, room: usize) {
-    if room / size_of::<pollfd>() < count as usize {
+fn check_capacity(count: nfds_t, capacity: usize) {
+    if capacity / size_of::<pollfd>() < count as usize {
         __chk_fail();
     }
 }

@@ -2,10 +2,10 @@
 
 use std::ffi::{c_char, c_int, c_void};
 
-use crate::base::real;
 use crate::process::{forks, wait};
+use crate::sys::real;
 
-macro_rules! noted {
+macro_rules! observed {
     ($(fn $name:ident($($argument:ident: $type:ty),*) -> $result:ty { $before:expr; $after:expr })*) => {$(
         #[unsafe(no_mangle)]
         unsafe extern "C-unwind" fn $name($($argument: $type),*) -> $result {
@@ -21,7 +21,7 @@ macro_rules! noted {
 type Pointer = *const c_void;
 
 // These run no fork handlers. A child of `vfork` makes its note in its parent's memory.
-noted! {
+observed! {
     fn posix_spawn(pid: *mut c_void, path: *const c_char, actions: Pointer, attributes: Pointer, arguments: Pointer, environment: Pointer) -> c_int { forks::note_copy(); forks::note_copy() }
     fn posix_spawnp(pid: *mut c_void, name: *const c_char, actions: Pointer, attributes: Pointer, arguments: Pointer, environment: Pointer) -> c_int { forks::note_copy(); forks::note_copy() }
     fn system(command: *const c_char) -> c_int { forks::note_copy(); {} }
@@ -31,7 +31,7 @@ noted! {
     fn execvp(name: *const c_char, arguments: Pointer) -> c_int { forks::note_copy(); {} }
 }
 
-noted! {
+observed! {
     fn sigaction(signal: c_int, new: *const libc::sigaction, old: *mut libc::sigaction) -> c_int { {}; if !new.is_null() { wait::note_handler(signal) } }
     fn signal(number: c_int, handler: usize) -> usize { {}; wait::note_handler(number) }
     fn __sysv_signal(number: c_int, handler: usize) -> usize { {}; wait::note_handler(number) }

@@ -4,23 +4,24 @@ use std::ffi::{c_int, c_uint, c_void};
 use std::ptr::null_mut;
 use std::time::{Duration, Instant};
 
-use ipxcontrol::Kind;
+use ipxcontrol::SocketKind;
 use libc::{iovec, mmsghdr, msghdr, off_t, off64_t, sockaddr, socklen_t, timespec};
 
 use super::on_socket;
 use super::send::call_flags;
-use crate::base::edge::{Result, Stop, fail, keeping_errno};
-use crate::base::message::{self, Incoming, of_parts, part};
-use crate::base::real;
-use crate::direct;
+use crate::af_ipx;
 use crate::names::netlink;
-use crate::process::table::{Marks, Socket, State};
-use crate::sockets::{lifetime, resolve, spx, stream, udp};
+use crate::process::table::{LocalFlags, Socket, State};
+use crate::sockets::pair::{spx, stream};
+use crate::sockets::{identify, lifetime, udp};
+use crate::sys::message::{self, Incoming, iovec_of, msghdr_of};
+use crate::sys::real;
+use crate::sys::result::{CallError, Result, fail, keeping_errno};
 
 fn is_ours(state: State) -> bool {
     matches!(
         state,
-        State::Stream | State::Udp | State::Labelled | State::Netlink
+        State::TcpPair | State::UdpWithCompanion | State::MessagePair | State::Netlink
     )
 }
 
@@ -32,20 +33,20 @@ fn receive_message(
     flags: c_int,
 ) -> Result<isize> {
     match state {
-        State::Stream => stream::receive(socket, message, flags),
+        State::TcpPair => stream::receive(socket, message, flags),
         State::Netlink => netlink::receive(socket, message, flags),
-        State::Udp => udp::receive(socket, message, flags),
-        State::Labelled => {
-            let label = resolve::label(socket)?;
-            match (label.kind, label.kind.remote()) {
-                (_, Some(remote)) => spx::receive(socket, label.key, remote, message, flags),
-                (Kind::Datagram(_), _) => {
-                    direct::datagram::receive(socket, label.key, message, flags)
+        State::UdpWithCompanion => udp::receive(socket, message, flags),
+        State::MessagePair => {
+            let metadata = identify::metadata(socket)?;
+            match (metadata.kind, metadata.kind.remote()) {
+                (_, Some(remote)) => spx::receive(socket, metadata.key, remote, message, flags),
+                (SocketKind::Datagram(_), _) => {
+                    af_ipx::datagram::receive(socket, metadata.key, message, flags)
                 }
                 _ => fail(libc::ENOTCONN),
             }
         }
-        _ => Err(Stop::NotOurs),
+        _ => Err(CallError::PassThrough),
     }
 }
 
@@ -56,22 +57,22 @@ fn receive_message(
 #[inline]
 unsafe fn read_parts(
     fd: c_int,
-    parts: *const iovec,
+    iovecs: *const iovec,
     count: c_int,
     flags: c_int,
     c_library: impl FnOnce() -> isize,
 ) -> isize {
     let ours = |socket: Socket| {
-        let state = resolve::state_if_allowed(socket, resolve::state_for_input);
+        let state = identify::state_if_allowed(socket, identify::state_for_input);
         if !is_ours(state) || !(0..=libc::UIO_MAXIOV).contains(&count) {
-            return Err(Stop::NotOurs);
+            return Err(CallError::PassThrough);
         }
-        let mut message = of_parts(parts, count as usize);
+        let mut message = msghdr_of(iovecs, count as usize);
         // SAFETY: the caller's promise.
         let mut message = unsafe { Incoming::new(&mut message) };
         // Unlike a `recv` of nothing, this neither waits nor takes a datagram.
-        match message.room()? {
-            0 => Err(Stop::NotOurs),
+        match message.capacity()? {
+            0 => Err(CallError::PassThrough),
             _ => receive_message(socket, state, &mut message, flags),
         }
     };
@@ -88,7 +89,7 @@ pub(super) unsafe fn read_one(
     c_library: impl FnOnce() -> isize,
 ) -> isize {
     // SAFETY: the caller's promise.
-    unsafe { read_parts(fd, &part(buffer, len), 1, 0, c_library) }
+    unsafe { read_parts(fd, &iovec_of(buffer, len), 1, 0, c_library) }
 }
 
 #[unsafe(no_mangle)]
@@ -100,23 +101,23 @@ pub(super) unsafe extern "C-unwind" fn read(fd: c_int, buffer: *mut c_void, len:
 #[unsafe(no_mangle)]
 pub(super) unsafe extern "C-unwind" fn readv(
     fd: c_int,
-    parts: *const iovec,
+    iovecs: *const iovec,
     count: c_int,
 ) -> isize {
     // SAFETY: the program's arguments, as it gave them.
-    unsafe { read_parts(fd, parts, count, 0, || real::readv(fd, parts, count)) }
+    unsafe { read_parts(fd, iovecs, count, 0, || real::readv(fd, iovecs, count)) }
 }
 
 macro_rules! positioned {
     ($($name:ident($offset:ty);)*) => {$(
         /// On a socket, only the offset -1 is allowed.
         #[unsafe(no_mangle)]
-        pub(super) unsafe extern "C-unwind" fn $name(fd: c_int, parts: *const iovec, count: c_int, offset: $offset, flags: c_int) -> isize {
+        pub(super) unsafe extern "C-unwind" fn $name(fd: c_int, iovecs: *const iovec, count: c_int, offset: $offset, flags: c_int) -> isize {
             // SAFETY: the program's arguments, as it gave them.
             unsafe {
-                let c_library = || real::$name(fd, parts, count, offset, flags);
+                let c_library = || real::$name(fd, iovecs, count, offset, flags);
                 match offset {
-                    -1 => read_parts(fd, parts, count, call_flags(flags), c_library),
+                    -1 => read_parts(fd, iovecs, count, call_flags(flags), c_library),
                     _ => c_library(),
                 }
             }
@@ -150,16 +151,16 @@ pub(super) unsafe extern "C-unwind" fn recvfrom(
     address_len: *mut socklen_t,
 ) -> isize {
     let ours = |socket: Socket| {
-        let state = Some(resolve::state_for_input(socket))
+        let state = Some(identify::state_for_input(socket))
             .filter(|&state| is_ours(state))
-            .ok_or(Stop::NotOurs)?;
-        let part = part(buffer, len);
-        let mut message = of_parts(&part, 1);
+            .ok_or(CallError::PassThrough)?;
+        let part = iovec_of(buffer, len);
+        let mut message = msghdr_of(&part, 1);
         // SAFETY: the program's arguments, as it gave them.
         unsafe {
             if !address.is_null() {
-                let room = address_len.as_ref().ok_or(Stop::Fail(libc::EFAULT))?;
-                (message.msg_name, message.msg_namelen) = (address.cast(), *room);
+                let capacity = address_len.as_ref().ok_or(CallError::Errno(libc::EFAULT))?;
+                (message.msg_name, message.msg_namelen) = (address.cast(), *capacity);
             }
             let received = receive_message(socket, state, &mut Incoming::new(&mut message), flags)?;
             if !address.is_null() {
@@ -183,7 +184,7 @@ pub(super) unsafe extern "C-unwind" fn recvfrom(
 unsafe fn note_passed(message: &msghdr) {
     // SAFETY: the caller's promise.
     for fd in message::passed_descriptors(unsafe { message::control_messages(message) }) {
-        keeping_errno(|| lifetime::note_new(fd, State::Unknown, Marks::empty()));
+        keeping_errno(|| lifetime::note_new(fd, State::Unknown, LocalFlags::empty()));
     }
 }
 
@@ -196,13 +197,13 @@ pub(super) unsafe extern "C-unwind" fn recvmsg(
     // SAFETY: the program's arguments, as it gave them. After a success the kernel has filled them in.
     unsafe {
         let ours = |socket: Socket| {
-            let state = Some(resolve::state_for_input(socket))
+            let state = Some(identify::state_for_input(socket))
                 .filter(|&state| is_ours(state))
-                .ok_or(Stop::NotOurs)?;
+                .ok_or(CallError::PassThrough)?;
             receive_message(
                 socket,
                 state,
-                &mut Incoming::new(message.as_mut().ok_or(Stop::NotOurs)?),
+                &mut Incoming::new(message.as_mut().ok_or(CallError::PassThrough)?),
                 flags,
             )
         };
@@ -226,12 +227,12 @@ pub(super) unsafe extern "C-unwind" fn recvmmsg(
 ) -> c_int {
     // SAFETY: the program's arguments, as it gave them. After a success the kernel has filled them in.
     unsafe {
-        let ours = |socket: Socket| match resolve::state_for_input(socket) {
+        let ours = |socket: Socket| match identify::state_for_input(socket) {
             state if is_ours(state) && state != State::Netlink && !messages.is_null() => {
                 let all = std::slice::from_raw_parts_mut(messages, count as usize);
                 receive_several(socket, all, flags, timeout.as_mut())
             }
-            _ => Err(Stop::NotOurs),
+            _ => Err(CallError::PassThrough),
         };
         on_socket(fd, ours, || {
             let count = real::recvmmsg(fd, messages, count, flags, timeout);
@@ -273,7 +274,7 @@ unsafe fn receive_several(
             flags & !libc::MSG_WAITFORONE,
         ) {
             Ok(len) => entry.msg_len = len as c_uint,
-            Err(stop) if count == 0 => return Err(stop),
+            Err(error) if count == 0 => return Err(error),
             Err(_) => break,
         }
         count += 1;
@@ -299,8 +300,8 @@ unsafe extern "C" {
 macro_rules! fortified {
     ($($name:ident => $call:ident($($argument:ident: $type:ty),*);)*) => {$(
         #[unsafe(no_mangle)]
-        unsafe extern "C-unwind" fn $name(fd: c_int, buffer: *mut c_void, len: usize, room: usize, $($argument: $type),*) -> isize {
-            if len > room {
+        unsafe extern "C-unwind" fn $name(fd: c_int, buffer: *mut c_void, len: usize, capacity: usize, $($argument: $type),*) -> isize {
+            if len > capacity {
                 __chk_fail();
             }
             // SAFETY: the program's arguments, as it gave them.

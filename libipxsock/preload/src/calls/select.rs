@@ -10,12 +10,12 @@ use libc::{fd_set, sigset_t, timespec, timeval};
 use rustix::fs::{Mode, OFlags};
 use rustix::process::{Resource, getrlimit};
 
-use super::poll::{is_send_blocked, queue_of};
-use crate::base::edge::{Result, Stop, answer, checked};
-use crate::base::scratch::Scratch;
-use crate::base::{kernel, real};
-use crate::process::table::{self, Marks};
+use super::poll::{companion_fd_of, is_send_blocked};
+use crate::process::table::{self, LocalFlags};
 use crate::sockets::companion::{self, Companion};
+use crate::sys::result::{CallError, Result, checked, ours_or_libc};
+use crate::sys::small_array::SmallArray;
+use crate::sys::{kernel, real};
 
 const WORD: usize = c_ulong::BITS as usize;
 
@@ -26,7 +26,7 @@ const WAITS_AFTER_A_MISS: u32 = 16;
 static WAITS_LEFT: AtomicU32 = AtomicU32::new(0);
 
 /// Three sets with room for the companions, whose numbers may be beyond `FD_SETSIZE`.
-type Sets = Scratch<c_ulong, { 3 * libc::FD_SETSIZE / WORD }>;
+type Sets = SmallArray<c_ulong, { 3 * libc::FD_SETSIZE / WORD }>;
 
 fn contains(set: &[c_ulong], fd: c_int) -> bool {
     set.get(fd as usize / WORD)
@@ -53,12 +53,12 @@ fn members(set: &[c_ulong]) -> impl Iterator<Item = c_int> {
 struct Watched {
     set: usize,
     fd: c_int,
-    queue: c_int,
+    companion_fd: c_int,
 }
 
 /// Programs pass their limit on descriptors with an ordinary `fd_set`. The kernel lets that pass, since
 /// it looks no further than its own table.
-fn true_count(count: usize) -> usize {
+fn effective_count(count: usize) -> usize {
     let is_the_limit = || {
         getrlimit(Resource::Nofile)
             .current
@@ -93,7 +93,7 @@ unsafe fn with_companions(
     sets: [*mut fd_set; 3],
     wait: impl Fn(c_int, [*mut fd_set; 3]) -> c_int,
 ) -> Result<c_int> {
-    let count = true_count(count.try_into().map_err(|_| Stop::NotOurs)?);
+    let count = effective_count(count.try_into().map_err(|_| CallError::PassThrough)?);
     let words = |set: *mut fd_set| match set.is_null() {
         true => &[][..],
         // SAFETY: the caller's promise. A program may pass one set twice, so none is borrowed to be changed.
@@ -107,20 +107,28 @@ unsafe fn with_companions(
         };
         let wanted = own(0).chain(own(1).filter(|&(_, fd)| is_send_blocked(fd)));
         // SAFETY: the descriptors are the program's.
-        let queue_of = |fd| unsafe { queue_of(fd) };
-        wanted.filter_map(move |(set, fd)| queue_of(fd).map(|queue| Watched { set, fd, queue }))
+        let companion_fd_of = |fd| unsafe { companion_fd_of(fd) };
+        wanted.filter_map(move |(set, fd)| {
+            companion_fd_of(fd).map(|companion_fd| Watched {
+                set,
+                fd,
+                companion_fd,
+            })
+        })
     };
     let found = Some(watched().count())
         .filter(|&found| found > 0)
-        .ok_or(Stop::NotOurs)?;
-    let mut companions = Scratch::<_, 8>::new(Watched::default(), found)?;
+        .ok_or(CallError::PassThrough)?;
+    let mut companions = SmallArray::<_, 8>::new(Watched::default(), found)?;
     let found = companions
         .iter_mut()
         .zip(watched())
         .map(|(place, found)| *place = found)
         .count();
     let companions = &companions[..found];
-    let wider = (companions.iter()).fold(count, |most, found| most.max(found.queue as usize + 1));
+    let wider = (companions.iter()).fold(count, |most, found| {
+        most.max(found.companion_fd as usize + 1)
+    });
 
     // The three copies lie one behind the other.
     let len = wider.div_ceil(WORD);
@@ -134,8 +142,13 @@ unsafe fn with_companions(
             *last &= (1 << (count % WORD)) - 1;
         }
     }
-    for &Watched { set, fd, queue } in companions {
-        assign(copies[set], queue, true);
+    for &Watched {
+        set,
+        fd,
+        companion_fd,
+    } in companions
+    {
+        assign(copies[set], companion_fd, true);
         // While its companion is full, the socket's own room is no news.
         assign(copies[set], fd, set == 0);
     }
@@ -164,11 +177,16 @@ unsafe fn with_companions(
         WAITS_LEFT.store(WAITS_AFTER_A_MISS, Relaxed);
     }
 
-    for &Watched { set, fd, queue } in companions {
-        if contains(copies[set], queue) && is_served(fd) {
+    for &Watched {
+        set,
+        fd,
+        companion_fd,
+    } in companions
+    {
+        if contains(copies[set], companion_fd) && is_served(fd) {
             assign(copies[set], fd, true);
         }
-        assign(copies[set], queue, false);
+        assign(copies[set], companion_fd, false);
     }
     let ready: u32 = copies
         .iter()
@@ -195,11 +213,14 @@ fn is_served(fd: c_int) -> bool {
         return false;
     };
     // A call that does not block takes no harm from a false alarm, and finds the hang-up itself.
-    if slot.is_private() && !slot.has(Marks::TRAITS_CHANGED) && slot.has(Marks::NONBLOCK) {
+    if slot.is_private()
+        && !slot.has(LocalFlags::FILE_FLAGS_CHANGED)
+        && slot.has(LocalFlags::NONBLOCK)
+    {
         return true;
     }
     let is_served =
-        Companion::of(slot).is_some_and(|companion| !kernel::has_hung_up(companion.queue()));
+        Companion::of(slot).is_some_and(|companion| !kernel::has_hung_up(companion.fd()));
     if !is_served {
         companion::remove(slot);
     }
@@ -217,7 +238,7 @@ pub(super) unsafe fn select_by(
         return wait(count, sets);
     }
     // SAFETY: the caller's promise.
-    answer(
+    ours_or_libc(
         || unsafe { with_companions(count, sets, &wait) },
         || wait(count, sets),
     )

@@ -3,39 +3,43 @@
 use std::ffi::{c_int, c_uint, c_void};
 use std::net::SocketAddr;
 
-use ipxcontrol::Kind;
+use ipxcontrol::SocketKind;
 use libc::{iovec, mmsghdr, msghdr, off_t, off64_t, sockaddr, socklen_t};
 
 use super::on_socket;
-use crate::base::edge::{Result, Stop, fail, keeping_errno};
-use crate::base::kernel::KernelSocket;
-use crate::base::message::{self, Outgoing, of_parts, part};
-use crate::base::real;
-use crate::direct;
+use crate::af_ipx;
 use crate::names::netlink;
 use crate::process::table::{self, Socket, State};
-use crate::process::{policy, session};
-use crate::sockets::{resolve, spx, stream, udp};
+use crate::process::{daemon, policy};
+use crate::sockets::pair::{spx, stream};
+use crate::sockets::{identify, udp};
+use crate::sys::kernel::KernelSocket;
+use crate::sys::message::{self, Outgoing, iovec_of, msghdr_of};
+use crate::sys::real;
+use crate::sys::result::{CallError, Result, fail, keeping_errno};
 
 /// Sends a message on whatever `socket` is, unless that is the kernel's business.
 fn send_message(socket: Socket, state: State, message: &Outgoing, flags: c_int) -> Result<isize> {
     let remote = message.name().and_then(|name| name.ip());
     match (state, remote) {
-        (State::Stream, _) => stream::send(socket, message, flags),
+        (State::TcpPair, _) => stream::send(socket, message, flags),
         (State::Netlink, _) => netlink::send(socket, message, flags),
-        (State::Blank, _) => {
-            let blank = Some(direct::blank(socket)?).filter(|blank| blank.transport.is_datagram());
-            blank.ok_or(Stop::NotOurs)?.open_datagram(socket)?;
-            send_message(socket, State::Labelled, message, flags)
+        (State::UnboundIpx, _) => {
+            let unbound =
+                Some(af_ipx::unbound(socket)?).filter(|unbound| unbound.transport.is_datagram());
+            unbound
+                .ok_or(CallError::PassThrough)?
+                .open_datagram(socket)?;
+            send_message(socket, State::MessagePair, message, flags)
         }
-        (State::Labelled, _) => {
-            let label = resolve::label(socket)?;
-            match label.kind {
-                Kind::Datagram(local) => {
-                    direct::datagram::send(socket, label.key, local, message, flags)
+        (State::MessagePair, _) => {
+            let metadata = identify::metadata(socket)?;
+            match metadata.kind {
+                SocketKind::Datagram(local) => {
+                    af_ipx::datagram::send(socket, metadata.key, local, message, flags)
                 }
-                Kind::Listener(_) => fail(libc::ENOTCONN),
-                _ => spx::send(socket, label.key, message, flags),
+                SocketKind::Listener(_) => fail(libc::ENOTCONN),
+                _ => spx::send(socket, metadata.key, message, flags),
             }
         }
         (_, Some(remote)) => {
@@ -47,12 +51,13 @@ fn send_message(socket: Socket, state: State, message: &Outgoing, flags: c_int) 
             );
             sent
         }
-        (State::Udp | State::KernelUdp, None)
-            if message.name().is_none() && resolve::state_of_copy(socket) == State::Udp =>
+        (State::UdpWithCompanion | State::KernelUdp, None)
+            if message.name().is_none()
+                && identify::state_of_copy(socket) == State::UdpWithCompanion =>
         {
             udp::send_to_peer(socket, message, flags)
         }
-        _ => Err(Stop::NotOurs),
+        _ => Err(CallError::PassThrough),
     }
 }
 
@@ -64,21 +69,21 @@ fn send_to_ip(
     flags: c_int,
 ) -> Result<isize> {
     policy::check(remote.ip())?;
-    if !session::is_the_nodes(remote.ip()) {
-        return Err(Stop::NotOurs);
+    if !daemon::is_node_address(remote.ip()) {
+        return Err(CallError::PassThrough);
     }
     let protocol = match state {
-        State::Udp | State::KernelUdp => libc::IPPROTO_UDP,
+        State::UdpWithCompanion | State::KernelUdp => libc::IPPROTO_UDP,
         _ => KernelSocket::of(socket.fd)?.protocol,
     };
     match protocol {
         libc::IPPROTO_UDP => udp::send_to(socket, remote, message, flags),
         // TCP Fast Open would take the address to the kernel. Programs fall back to `connect`.
         libc::IPPROTO_TCP if flags & libc::MSG_FASTOPEN != 0 => fail(libc::EOPNOTSUPP),
-        libc::IPPROTO_TCP => Err(Stop::NotOurs),
+        libc::IPPROTO_TCP => Err(CallError::PassThrough),
         // The host may be able to ping the node's IPv4 peers, but IPX has only TCP and UDP.
-        _ if session::is_stand_in(remote.ip()) => fail(libc::ENETUNREACH),
-        _ => Err(Stop::NotOurs),
+        _ if daemon::is_stand_in(remote.ip()) => fail(libc::ENETUNREACH),
+        _ => Err(CallError::PassThrough),
     }
 }
 
@@ -88,9 +93,9 @@ fn send_to_ip(
 /// `fd` is the program's.
 pub(super) unsafe fn may_be_ours(fd: c_int) -> bool {
     // SAFETY: the caller's promise.
-    let socket = unsafe { Socket::lent(fd) };
+    let socket = unsafe { Socket::borrow(fd) };
     socket.is_ok_and(|socket| {
-        keeping_errno(|| resolve::state_if_allowed(socket, resolve::state)) != State::Raw
+        keeping_errno(|| identify::state_if_allowed(socket, identify::state)) != State::Unmanaged
     })
 }
 
@@ -101,18 +106,18 @@ pub(super) unsafe fn may_be_ours(fd: c_int) -> bool {
 #[inline]
 unsafe fn write_parts(
     fd: c_int,
-    parts: *const iovec,
+    iovecs: *const iovec,
     count: c_int,
     flags: c_int,
     c_library: impl FnOnce() -> isize,
 ) -> isize {
-    let ours = |socket: Socket| match resolve::state_if_allowed(socket, resolve::state) {
-        State::Raw => Err(Stop::NotOurs),
+    let ours = |socket: Socket| match identify::state_if_allowed(socket, identify::state) {
+        State::Unmanaged => Err(CallError::PassThrough),
         // SAFETY: the caller's promise.
         state => send_message(
             socket,
             state,
-            &unsafe { Outgoing::new(of_parts(parts, count as usize)) },
+            &unsafe { Outgoing::new(msghdr_of(iovecs, count as usize)) },
             flags,
         ),
     };
@@ -126,7 +131,7 @@ unsafe fn write_parts(
 /// As for [`write_parts`].
 unsafe fn write_vector(
     fd: c_int,
-    parts: *const iovec,
+    iovecs: *const iovec,
     count: c_int,
     flags: c_int,
     c_library: impl FnOnce() -> isize,
@@ -134,11 +139,11 @@ unsafe fn write_vector(
     // SAFETY: the caller's promise.
     unsafe {
         match may_be_ours(fd)
-            && Outgoing::new(of_parts(parts, count as usize))
+            && Outgoing::new(msghdr_of(iovecs, count as usize))
                 .len()
                 .is_ok_and(|len| len > 0)
         {
-            true => write_parts(fd, parts, count, flags, c_library),
+            true => write_parts(fd, iovecs, count, flags, c_library),
             false => c_library(),
         }
     }
@@ -147,17 +152,21 @@ unsafe fn write_vector(
 #[unsafe(no_mangle)]
 pub(super) unsafe extern "C-unwind" fn write(fd: c_int, data: *const c_void, len: usize) -> isize {
     // SAFETY: the program's arguments, as it gave them.
-    unsafe { write_parts(fd, &part(data, len), 1, 0, || real::write(fd, data, len)) }
+    unsafe {
+        write_parts(fd, &iovec_of(data, len), 1, 0, || {
+            real::write(fd, data, len)
+        })
+    }
 }
 
 #[unsafe(no_mangle)]
 pub(super) unsafe extern "C-unwind" fn writev(
     fd: c_int,
-    parts: *const iovec,
+    iovecs: *const iovec,
     count: c_int,
 ) -> isize {
     // SAFETY: the program's arguments, as it gave them.
-    unsafe { write_vector(fd, parts, count, 0, || real::writev(fd, parts, count)) }
+    unsafe { write_vector(fd, iovecs, count, 0, || real::writev(fd, iovecs, count)) }
 }
 
 /// The flag of `send` or `recv` for those of `pwritev2` or `preadv2`.
@@ -172,12 +181,12 @@ macro_rules! positioned {
     ($($name:ident($offset:ty);)*) => {$(
         /// On a socket, only the offset -1 is allowed.
         #[unsafe(no_mangle)]
-        pub(super) unsafe extern "C-unwind" fn $name(fd: c_int, parts: *const iovec, count: c_int, offset: $offset, flags: c_int) -> isize {
+        pub(super) unsafe extern "C-unwind" fn $name(fd: c_int, iovecs: *const iovec, count: c_int, offset: $offset, flags: c_int) -> isize {
             // SAFETY: the program's arguments, as it gave them.
             unsafe {
-                let c_library = || real::$name(fd, parts, count, offset, flags);
+                let c_library = || real::$name(fd, iovecs, count, offset, flags);
                 match offset {
-                    -1 => write_vector(fd, parts, count, call_flags(flags), c_library),
+                    -1 => write_vector(fd, iovecs, count, call_flags(flags), c_library),
                     _ => c_library(),
                 }
             }
@@ -224,15 +233,15 @@ pub(super) unsafe fn send_one(
     address: *const sockaddr,
     address_len: socklen_t,
 ) -> isize {
-    let part = part(data, len);
-    let mut message = of_parts(&part, 1);
+    let part = iovec_of(data, len);
+    let mut message = msghdr_of(&part, 1);
     (message.msg_name, message.msg_namelen) = (address.cast_mut().cast(), address_len);
     // SAFETY: the caller's promise.
     unsafe {
         let ours = |socket: Socket| {
             send_message(
                 socket,
-                resolve::state(socket),
+                identify::state(socket),
                 &Outgoing::new(message),
                 flags,
             )
@@ -260,9 +269,9 @@ pub(super) unsafe extern "C-unwind" fn sendmsg(
     // SAFETY: the program's arguments, as it gave them.
     unsafe {
         let ours = |socket: Socket| {
-            let message = Outgoing::new(*message.as_ref().ok_or(Stop::NotOurs)?);
+            let message = Outgoing::new(*message.as_ref().ok_or(CallError::PassThrough)?);
             note_passed(&message);
-            send_message(socket, resolve::state(socket), &message, flags)
+            send_message(socket, identify::state(socket), &message, flags)
         };
         on_socket(fd, ours, || real::sendmsg(fd, message, flags))
     }
@@ -277,7 +286,7 @@ pub(super) unsafe extern "C-unwind" fn sendmmsg(
 ) -> c_int {
     let ours = |socket: Socket| {
         let all = match messages.is_null() {
-            true => return Err(Stop::NotOurs),
+            true => return Err(CallError::PassThrough),
             // SAFETY: the program's array. The kernel sends no more than this many either.
             false => unsafe {
                 std::slice::from_raw_parts_mut(messages, count.min(libc::UIO_MAXIOV as _) as usize)
@@ -290,17 +299,17 @@ pub(super) unsafe extern "C-unwind" fn sendmmsg(
             .iter()
             .all(|entry| is_for_the_kernel(socket, &outgoing(entry)))
         {
-            return Err(Stop::NotOurs);
+            return Err(CallError::PassThrough);
         }
         for (sent, entry) in all.iter_mut().enumerate() {
             let message = outgoing(entry);
-            let result = match send_message(socket, resolve::state(socket), &message, flags) {
-                Err(Stop::NotOurs) => message.send(socket.fd, flags),
+            let result = match send_message(socket, identify::state(socket), &message, flags) {
+                Err(CallError::PassThrough) => message.send(socket.fd, flags),
                 result => result,
             };
             match result {
                 Ok(len) => entry.msg_len = len as c_uint,
-                Err(stop) if sent == 0 => return Err(stop),
+                Err(error) if sent == 0 => return Err(error),
                 Err(_) => return Ok(sent as c_int),
             }
         }
@@ -313,14 +322,14 @@ pub(super) unsafe extern "C-unwind" fn sendmmsg(
 /// Whether a message is sure to be left to the kernel, with nothing to log.
 fn is_for_the_kernel(socket: Socket, message: &Outgoing) -> bool {
     match (
-        resolve::state(socket),
+        identify::state(socket),
         message.name().and_then(|name| name.ip()),
     ) {
-        (State::Stream | State::Blank | State::Labelled, _)
-        | (State::Udp | State::KernelUdp, None) => false,
+        (State::TcpPair | State::UnboundIpx | State::MessagePair, _)
+        | (State::UdpWithCompanion | State::KernelUdp, None) => false,
         (_, None) => true,
         (_, Some(remote)) => {
-            !session::is_the_nodes(remote.ip())
+            !daemon::is_node_address(remote.ip())
                 && !policy::forbids(remote.ip())
                 && policy::get().trace.is_none()
         }

@@ -2,29 +2,29 @@
 
 use std::ffi::c_int;
 
-use crate::base::edge::{Stop, answer, keeping_errno};
-use crate::base::real;
 use crate::process::table::State;
-use crate::sockets::{blank, lifetime};
+use crate::sockets::{lifetime, unbound_ipx};
+use crate::sys::real;
+use crate::sys::result::{CallError, keeping_errno, ours_or_libc};
 
 #[unsafe(no_mangle)]
 pub(super) extern "C" fn socket(domain: c_int, kind: c_int, protocol: c_int) -> c_int {
     let is_direct = [libc::AF_IPX, libc::AF_UNSPEC].contains(&domain);
     let ours = || match is_direct {
-        true => Ok(blank::create(domain, kind, protocol)?.into_raw()),
-        false => Err(Stop::NotOurs),
+        true => Ok(unbound_ipx::create(domain, kind, protocol)?.into_raw()),
+        false => Err(CallError::PassThrough),
     };
     // SAFETY: it follows no pointer.
-    let fd = answer(ours, || unsafe { real::socket(domain, kind, protocol) });
+    let fd = ours_or_libc(ours, || unsafe { real::socket(domain, kind, protocol) });
     let is_ip = [libc::AF_INET, libc::AF_INET6].contains(&domain);
     let state = match (kind & !(libc::SOCK_CLOEXEC | libc::SOCK_NONBLOCK), protocol) {
-        _ if is_direct => State::Blank,
+        _ if is_direct => State::UnboundIpx,
         (libc::SOCK_STREAM, 0 | libc::IPPROTO_TCP | libc::IPPROTO_MPTCP) if is_ip => {
             State::KernelTcp
         }
         (libc::SOCK_DGRAM, 0 | libc::IPPROTO_UDP) if is_ip => State::KernelUdp,
         (_, libc::NETLINK_ROUTE) if domain == libc::AF_NETLINK => State::Netlink,
-        _ => State::Raw,
+        _ => State::Unmanaged,
     };
     keeping_errno(|| lifetime::note_socket(fd, state, domain == libc::AF_INET6, kind));
     fd
@@ -42,7 +42,7 @@ pub(super) unsafe extern "C" fn socketpair(
         let result = real::socketpair(domain, kind, protocol, ends);
         if result == 0 {
             for fd in *ends {
-                keeping_errno(|| lifetime::note_socket(fd, State::Raw, false, kind));
+                keeping_errno(|| lifetime::note_socket(fd, State::Unmanaged, false, kind));
             }
         }
         result

@@ -5,26 +5,29 @@ use std::ffi::{c_int, c_uint};
 use libc::{loff_t, off_t, off64_t};
 
 use super::on_socket;
-use crate::base::edge::{Result, Stop, checked, fail};
-use crate::base::real;
 use crate::process::table::{Socket, State};
 use crate::sockets::companion::Companion;
-use crate::sockets::{flags, resolve, stream};
+use crate::sockets::identify;
+use crate::sockets::pair::{flags, stream};
+use crate::sys::real;
+use crate::sys::result::{CallError, Result, checked, fail};
 
 /// Runs `transfer`, which writes to the descriptor that it is given.
 fn write_to(socket: Socket, transfer: impl FnOnce(c_int) -> isize) -> Result<isize> {
-    match resolve::state_if_allowed(socket, resolve::state) {
-        State::Stream => {
+    match identify::state_if_allowed(socket, identify::state) {
+        State::TcpPair => {
             stream::prepare_to_write(socket, 0)?;
             stream::after_write(socket, checked(transfer(socket.number())))
         }
         // The daemon sends data that has no header to the socket's peer.
-        State::Udp => {
+        State::UdpWithCompanion => {
             let companion = Companion::checked(socket)
-                .filter(|companion| flags::of(companion.queue()) & flags::CONNECTED != 0);
-            checked(transfer(companion.as_ref().ok_or(Stop::NotOurs)?.number()))
+                .filter(|companion| flags::of(companion.fd()) & flags::CONNECTED != 0);
+            checked(transfer(
+                companion.as_ref().ok_or(CallError::PassThrough)?.number(),
+            ))
         }
-        _ => Err(Stop::NotOurs),
+        _ => Err(CallError::PassThrough),
     }
 }
 
@@ -58,11 +61,11 @@ pub(super) unsafe extern "C-unwind" fn splice(
     // SAFETY: the program's arguments, as it gave them.
     unsafe {
         let transfer = |to| real::splice(from, from_offset, to, to_offset, len, flags);
-        let read_from = |socket: Socket| match resolve::state_if_allowed(socket, resolve::state) {
-            State::Stream => stream::after_read(socket, len, checked(transfer(to))),
+        let read_from = |socket: Socket| match identify::state_if_allowed(socket, identify::state) {
+            State::TcpPair => stream::after_read(socket, len, checked(transfer(to))),
             // The headers would go with the data.
-            State::Labelled => fail(libc::EINVAL),
-            _ => Err(Stop::NotOurs),
+            State::MessagePair => fail(libc::EINVAL),
+            _ => Err(CallError::PassThrough),
         };
         on_socket(from, read_from, || {
             on_socket(to, |socket| write_to(socket, transfer), || transfer(to))

@@ -9,8 +9,8 @@ use libc::FILE;
 use rustix::mm::{MprotectFlags, mprotect};
 
 use super::{descriptors, receive, send};
-use crate::base::real;
 use crate::process::table::{self, State};
+use crate::sys::real;
 
 /// The tables for streams of bytes and of wide characters.
 const TABLES: [&CStr; 2] = [c"_IO_file_jumps", c"_IO_wfile_jumps"];

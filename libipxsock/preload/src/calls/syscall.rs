@@ -6,10 +6,10 @@ use super::{
     accept, bind, connect, descriptors, epoll, names, options, poll, process, receive, select,
     send, socket, splice,
 };
-use crate::base::real;
-use crate::process::table::{Marks, State};
+use crate::process::table::{LocalFlags, State};
 use crate::process::{forks, wait};
 use crate::sockets::lifetime;
+use crate::sys::real;
 
 /// The arguments are variadic in C. Linux's calling conventions pass them as they would fixed ones.
 #[unsafe(no_mangle)]
@@ -101,13 +101,13 @@ unsafe extern "C-unwind" fn syscall(
             libc::SYS_epoll_wait => epoll::wait_by(fd, b as _, || c_library() as c_int).into(),
 
             libc::SYS_prctl => process::prctl(fd, b, c, d, e).into(),
-            _ => take_note(number, a, c_library()),
+            _ => note_result(number, a, c_library()),
         }
     }
 }
 
 /// Notes what a call with this `first` argument has done, and passes on its result.
-fn take_note(number: c_long, first: usize, result: c_long) -> c_long {
+fn note_result(number: c_long, first: usize, result: c_long) -> c_long {
     let is_fork = number == libc::SYS_clone && first & libc::CLONE_VM as usize == 0;
     #[cfg(target_arch = "x86_64")]
     let is_fork = is_fork || number == libc::SYS_fork;
@@ -124,7 +124,7 @@ fn take_note(number: c_long, first: usize, result: c_long) -> c_long {
         }
         libc::SYS_rt_sigaction => wait::note_handler(first as c_int),
         libc::SYS_pidfd_getfd => {
-            _ = lifetime::note_new(result as c_int, State::Unknown, Marks::empty())
+            _ = lifetime::note_new(result as c_int, State::Unknown, LocalFlags::empty())
         }
         _ => {}
     }

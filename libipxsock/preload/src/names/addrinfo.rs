@@ -5,10 +5,10 @@ use std::ffi::{CString, c_char, c_int};
 use libc::{addrinfo, sockaddr, socklen_t};
 
 use super::lookup::{self, UNKNOWN};
-use crate::base::edge::{Stop, keeping_errno};
-use crate::base::real;
-use crate::base::sockaddr::Name;
-use crate::process::session;
+use crate::process::daemon;
+use crate::sys::real;
+use crate::sys::result::{CallError, keeping_errno};
+use crate::sys::sockaddr::Sockaddr;
 
 /// The C library builds the list from the stand-in's digits, so its own `freeaddrinfo` frees it.
 #[unsafe(no_mangle)]
@@ -26,8 +26,8 @@ unsafe extern "C" fn getaddrinfo(
         )
     };
     let ours = keeping_errno(|| match text?.parse() {
-        Ok(address) if session::is_the_nodes(address) => Ok((address, None)),
-        _ if hints.ai_flags & libc::AI_NUMERICHOST != 0 => Err(Stop::NotOurs),
+        Ok(address) if daemon::is_node_address(address) => Ok((address, None)),
+        _ if hints.ai_flags & libc::AI_NUMERICHOST != 0 => Err(CallError::PassThrough),
         _ => lookup::by_name(text?, hints.ai_family)
             .map(|found| (found.address, Some((found.name, found.ipv6)))),
     });
@@ -36,8 +36,10 @@ unsafe extern "C" fn getaddrinfo(
     }
     let (address, found) = match ours {
         Ok(ours) => ours,
-        // SAFETY: the program's arguments, as it gave them.
-        Err(Stop::NotOurs) => return unsafe { real::getaddrinfo(name, service, given, result) },
+        Err(CallError::PassThrough) => {
+            // SAFETY: the program's arguments, as it gave them.
+            return unsafe { real::getaddrinfo(name, service, given, result) };
+        }
         Err(UNKNOWN) => return libc::EAI_NONAME,
         Err(_) => return libc::EAI_AGAIN,
     };
@@ -103,13 +105,13 @@ unsafe extern "C" fn getnameinfo(
         let c_library =
             |flags| real::getnameinfo(address, len, host, host_len, service, service_len, flags);
         let wants_name = !host.is_null() && host_len > 0 && flags & libc::NI_NUMERICHOST == 0;
-        let ip = Name::new(address, len)
+        let ip = Sockaddr::new(address, len)
             .ip()
             .filter(|_| wants_name)
-            .ok_or(Stop::NotOurs);
+            .ok_or(CallError::PassThrough);
         let digits = flags & !libc::NI_NAMEREQD | libc::NI_NUMERICHOST;
         match keeping_errno(|| lookup::by_address(ip?.ip())) {
-            Err(Stop::NotOurs) => c_library(flags),
+            Err(CallError::PassThrough) => c_library(flags),
             Err(_) if flags & libc::NI_NAMEREQD != 0 => libc::EAI_NONAME,
             Err(_) => c_library(digits),
             Ok(found) if found.name.count_bytes() >= host_len as usize => libc::EAI_OVERFLOW,

@@ -9,8 +9,8 @@ use std::ptr::null_mut;
 use libc::{hostent, socklen_t};
 
 use super::lookup::{self, Found, UNKNOWN};
-use crate::base::edge::{Result, Stop, keeping_errno};
-use crate::base::real;
+use crate::sys::real;
+use crate::sys::result::{CallError, Result, keeping_errno};
 
 const HOST_NOT_FOUND: c_int = 1;
 const TRY_AGAIN: c_int = 2;
@@ -62,8 +62,8 @@ unsafe fn fill(found: &Found, entry: *mut hostent, storage: *mut Storage) {
     }
 }
 
-fn h_errno(stop: Stop) -> c_int {
-    if stop == UNKNOWN {
+fn h_errno(error: CallError) -> c_int {
+    if error == UNKNOWN {
         HOST_NOT_FOUND
     } else {
         TRY_AGAIN
@@ -75,9 +75,9 @@ fn in_shared(found: Result<Found>, c_library: impl FnOnce() -> *mut hostent) -> 
     // SAFETY: `shared` and `h_errno` are this thread's own.
     unsafe {
         match found {
-            Err(Stop::NotOurs) => c_library(),
-            Err(stop) => {
-                *__h_errno_location() = h_errno(stop);
+            Err(CallError::PassThrough) => c_library(),
+            Err(error) => {
+                *__h_errno_location() = h_errno(error);
                 null_mut()
             }
             Ok(found) => {
@@ -106,10 +106,10 @@ unsafe fn in_buffers(
     // SAFETY: the program's buffers, and the storage is checked to fit.
     unsafe {
         let (status, cause) = match found {
-            Err(Stop::NotOurs) => return c_library(),
-            Err(stop) => (
-                if stop == UNKNOWN { 0 } else { libc::EAGAIN },
-                h_errno(stop),
+            Err(CallError::PassThrough) => return c_library(),
+            Err(error) => (
+                if error == UNKNOWN { 0 } else { libc::EAGAIN },
+                h_errno(error),
             ),
             Ok(_) if size < padding + size_of::<Storage>() => (libc::ERANGE, NETDB_INTERNAL),
             Ok(found) => {
@@ -119,7 +119,7 @@ unsafe fn in_buffers(
             }
         };
         (*result, *error) = (null_mut(), cause);
-        crate::base::edge::set_errno(status);
+        crate::sys::result::set_errno(status);
         status
     }
 }
@@ -135,7 +135,7 @@ unsafe fn by_address(address: *const c_void, len: socklen_t, family: c_int) -> R
         match (family, len, address.is_null()) {
             (libc::AF_INET, 4, false) => address.cast::<[u8; 4]>().read().into(),
             (libc::AF_INET6, 16, false) => address.cast::<[u8; 16]>().read().into(),
-            _ => return Err(Stop::NotOurs),
+            _ => return Err(CallError::PassThrough),
         }
     };
     keeping_errno(|| lookup::by_address(address))

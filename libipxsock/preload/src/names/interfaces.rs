@@ -12,11 +12,10 @@ use std::sync::atomic::{AtomicPtr, Ordering};
 use libc::ifaddrs;
 
 use super::lookup;
-use crate::base::edge::{Result, keeping_errno};
-use crate::base::real;
-use crate::base::sockaddr;
-use crate::process::session;
-use crate::sockets::ancillary::INTERFACE as INDEX;
+use crate::process::daemon;
+use crate::sockets::companion::ancillary::INTERFACE as INDEX;
+use crate::sys::result::{Result, keeping_errno};
+use crate::sys::{real, sockaddr};
 
 pub(super) const NAME: &CStr = c"ipx0";
 
@@ -103,7 +102,7 @@ fn entries() -> Result<*mut ifaddrs> {
         let (ipv4, ipv6) = (ipv4?.address, ipv6?.address);
         let second = entry(ipv6, IPV6_MASK.into(), null_mut());
         ENTRIES.store(
-            entry(ipv4, session::pool().netmask().into(), second),
+            entry(ipv4, daemon::pool().netmask().into(), second),
             Ordering::Release,
         );
     }

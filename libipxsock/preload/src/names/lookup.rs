@@ -4,13 +4,13 @@ use std::ffi::{CStr, CString, c_char, c_int};
 use std::net::{IpAddr, Ipv6Addr};
 
 use ipxaddress::{Host, IpxAddress, strip_ipx_suffix};
-use ipxcontrol::{Reply, Request, Role, ipv6_stand_in, stood_in_for};
+use ipxcontrol::{Reply, Request, Role, ipv6_stand_in, ipx_address_of};
 
-use crate::base::edge::{Result, Stop};
-use crate::process::{policy, session};
+use crate::process::{daemon, policy};
+use crate::sys::result::{CallError, Result};
 
 /// The failure of a name that does not exist. Any other may pass.
-pub(super) const UNKNOWN: Stop = Stop::Fail(libc::ENOENT);
+pub(super) const UNKNOWN: CallError = CallError::Errno(libc::ENOENT);
 
 /// A node's canonical name, and the address that stands for it.
 pub(super) struct Found {
@@ -26,16 +26,19 @@ pub(super) unsafe fn text<'a>(text: *const c_char) -> Result<&'a str> {
     // SAFETY: the caller's promise.
     let text = unsafe { text.as_ref().map(|start| CStr::from_ptr(start)) };
     text.and_then(|text| text.to_str().ok())
-        .ok_or(Stop::NotOurs)
+        .ok_or(CallError::PassThrough)
 }
 
 /// The stand-in for a `.ipx` name: IPv4, unless the caller wants IPv6.
 pub(super) fn by_name(name: &str, family: c_int) -> Result<Found> {
-    let found = resolve(strip_ipx_suffix(name).ok_or(Stop::NotOurs)?, family);
+    let found = resolve(
+        strip_ipx_suffix(name).ok_or(CallError::PassThrough)?,
+        family,
+    );
     let address = found
         .as_ref()
         .map(|found| found.address)
-        .map_err(|&stop| stop);
+        .map_err(|&error| error);
     policy::trace(format_args!("look up {name:?}"), address);
     found
 }
@@ -43,17 +46,17 @@ pub(super) fn by_name(name: &str, family: c_int) -> Result<Found> {
 fn resolve(name: &str, family: c_int) -> Result<Found> {
     let node = match name.parse() {
         Ok(address) => address,
-        Err(_) => node(session::ask(&Request::Resolve { name: name.into() })?)?,
+        Err(_) => node(daemon::request(&Request::Resolve { name: name.into() })?)?,
     };
-    let lend = Request::Lend {
+    let lease = Request::LeaseStandIn {
         address: node,
         role: Role::Callee,
     };
     match family {
         libc::AF_INET6 => found(node, ipv6_stand_in(node).into()),
-        libc::AF_INET | libc::AF_UNSPEC => match session::ask(&lend)? {
+        libc::AF_INET | libc::AF_UNSPEC => match daemon::request(&lease)? {
             Reply::StandIn(address) => found(node, address.into()),
-            _ => Err(Stop::Fail(libc::EPROTO)),
+            _ => Err(CallError::Errno(libc::EPROTO)),
         },
         _ => Err(UNKNOWN),
     }
@@ -62,9 +65,11 @@ fn resolve(name: &str, family: c_int) -> Result<Found> {
 /// The address name of the node that `address` stands for.
 pub(super) fn by_address(address: IpAddr) -> Result<Found> {
     let node = match address.to_canonical() {
-        address if !session::is_stand_in(address) => return Err(Stop::NotOurs),
-        IpAddr::V6(address) => stood_in_for(address).ok_or(UNKNOWN)?,
-        IpAddr::V4(_) => node(session::ask(&Request::Identify { address }).map_err(|_| UNKNOWN)?)?,
+        address if !daemon::is_stand_in(address) => return Err(CallError::PassThrough),
+        IpAddr::V6(address) => ipx_address_of(address).ok_or(UNKNOWN)?,
+        IpAddr::V4(_) => {
+            node(daemon::request(&Request::Identify { address }).map_err(|_| UNKNOWN)?)?
+        }
     };
     found(node, address)
 }

@@ -11,11 +11,11 @@ use ipxcontrol::{IPV6_PREFIX_LEN, Reply, Request, Role, ipv6_stand_in};
 use rustix::net::netlink::SocketAddrNetlink;
 
 use super::interfaces::NAME;
-use crate::base::edge::{Result, Stop};
-use crate::base::message::{Incoming, Outgoing};
-use crate::process::session;
+use crate::process::daemon;
 use crate::process::table::Socket;
-use crate::sockets::ancillary::INTERFACE;
+use crate::sockets::companion::ancillary::INTERFACE;
+use crate::sys::message::{Incoming, Outgoing};
+use crate::sys::result::{CallError, Result};
 
 /// The lengths of `struct nlmsghdr` and `struct ifaddrmsg`.
 const HEADER: usize = 16;
@@ -57,7 +57,7 @@ pub fn send(socket: Socket, message: &Outgoing, flags: c_int) -> Result<isize> {
         || u16::from_ne_bytes([c, d]) & dump != dump
         || index != [0; 4]
     {
-        return Err(Stop::NotOurs);
+        return Err(CallError::PassThrough);
     }
     let sent = message.send(socket.fd, flags)?;
     let sequence = u32::from_ne_bytes([s0, s1, s2, s3]);
@@ -75,13 +75,13 @@ pub fn receive(socket: Socket, message: &mut Incoming, flags: c_int) -> Result<i
         _ => socket.slot.key.load(SeqCst),
     };
     if pending & IS_PENDING == 0 {
-        return Err(Stop::NotOurs);
+        return Err(CallError::PassThrough);
     }
     let datagram =
         list(socket, pending as u32, (pending >> 32) as u8).filter(|list| !list.is_empty());
     let Some(datagram) = datagram else {
         socket.slot.key.store(0, SeqCst);
-        return Err(Stop::NotOurs);
+        return Err(CallError::PassThrough);
     };
     let copied = message.fill(&datagram)?;
     let mut from_the_kernel = [0; size_of::<libc::sockaddr_nl>()];
@@ -98,19 +98,20 @@ fn list(socket: Socket, sequence: u32, family: u8) -> Option<Datagram> {
     let port = SocketAddrNetlink::try_from(rustix::net::getsockname(socket.fd).ok()?)
         .ok()?
         .pid();
-    let Ok(Reply::Interface(Some(link))) = session::ask_briefly(&Request::Interface { index: 0 })
+    let Ok(Reply::Interface(Some(link))) =
+        daemon::request_optional(&Request::Interface { index: 0 })
     else {
         return None;
     };
-    let lend = Request::Lend {
+    let lease = Request::LeaseStandIn {
         address: link.address,
         role: Role::Callee,
     };
-    let Ok(Reply::StandIn(ipv4)) = session::ask_briefly(&lend) else {
+    let Ok(Reply::StandIn(ipv4)) = daemon::request_optional(&lease) else {
         return None;
     };
     let addresses = [
-        (libc::AF_INET, ipv4.into(), session::pool().prefix_len()),
+        (libc::AF_INET, ipv4.into(), daemon::pool().prefix_len()),
         (
             libc::AF_INET6,
             ipv6_stand_in(link.address).into(),

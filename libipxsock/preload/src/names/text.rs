@@ -4,8 +4,8 @@ use std::ffi::{CStr, c_char, c_int};
 
 use ipxaddress::strip_ipx_suffix;
 
-use crate::base::edge::{Stop, keeping_errno};
-use crate::base::sockaddr_ipx::SockaddrIpx;
+use crate::sys::result::{CallError, keeping_errno};
+use crate::sys::sockaddr_ipx::SockaddrIpx;
 
 #[unsafe(no_mangle)]
 unsafe extern "C" fn ipx_pton(text: *const c_char, address: *mut SockaddrIpx) -> c_int {
@@ -20,7 +20,7 @@ unsafe extern "C" fn ipx_pton(text: *const c_char, address: *mut SockaddrIpx) ->
         strip_ipx_suffix(text)
             .unwrap_or(text)
             .parse()
-            .map_err(|_| Stop::NotOurs)
+            .map_err(|_| CallError::PassThrough)
     });
     if let Ok(parsed) = parsed {
         *address = SockaddrIpx::new(parsed, address.port(), address.packet_type);
@@ -38,7 +38,7 @@ unsafe extern "C" fn ipx_ntop(
     unsafe {
         let printed = format!("{}\0", (*address).address());
         if printed.len() > size {
-            crate::base::edge::set_errno(libc::ENOSPC);
+            crate::sys::result::set_errno(libc::ENOSPC);
             return std::ptr::null();
         }
         text.copy_from_nonoverlapping(printed.as_ptr().cast(), printed.len());

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use rustix::thread::{Timespec, nanosleep};
 
-use crate::base::real;
+use crate::sys::real;
 
 /// The process whose descriptors the table describes.
 static OWNER: AtomicI32 = AtomicI32::new(0);
@@ -16,7 +16,7 @@ static OWNER: AtomicI32 = AtomicI32::new(0);
 static COUNT: AtomicU32 = AtomicU32::new(1);
 
 static FORKING: AtomicBool = AtomicBool::new(false);
-static HOLDING_OFF: AtomicU32 = AtomicU32::new(0);
+static FORK_GUARDS: AtomicU32 = AtomicU32::new(0);
 
 static IS_SANDBOXED: AtomicBool = AtomicBool::new(false);
 
@@ -24,7 +24,7 @@ static IS_SANDBOXED: AtomicBool = AtomicBool::new(false);
 pub fn start(in_every_child: extern "C" fn()) {
     extern "C" fn before() {
         FORKING.store(true, SeqCst);
-        wait_briefly(|| HOLDING_OFF.load(SeqCst) == 0);
+        wait_briefly(|| FORK_GUARDS.load(SeqCst) == 0);
         note_copy();
     }
     extern "C" fn in_parent() {
@@ -45,7 +45,7 @@ pub fn start(in_every_child: extern "C" fn()) {
 pub fn become_child() {
     OWNER.store(own_id(), SeqCst);
     FORKING.store(false, SeqCst);
-    HOLDING_OFF.store(0, SeqCst);
+    FORK_GUARDS.store(0, SeqCst);
 }
 
 fn own_id() -> c_int {
@@ -88,12 +88,12 @@ pub fn is_sandboxed() -> bool {
 
 /// Holds off other threads' `fork`s while this one has the daemon's end of a pair. A child with a
 /// copy of that would hide its close from the program.
-pub struct NoFork(());
+pub struct ForkGuard(());
 
-impl NoFork {
+impl ForkGuard {
     pub fn new() -> Self {
         let try_once = || {
-            HOLDING_OFF.fetch_add(1, SeqCst);
+            FORK_GUARDS.fetch_add(1, SeqCst);
             let guard = Self(());
             (!FORKING.load(SeqCst)).then_some(guard)
         };
@@ -103,15 +103,15 @@ impl NoFork {
             guard.is_some()
         });
         guard.unwrap_or_else(|| {
-            HOLDING_OFF.fetch_add(1, SeqCst);
+            FORK_GUARDS.fetch_add(1, SeqCst);
             Self(())
         })
     }
 }
 
-impl Drop for NoFork {
+impl Drop for ForkGuard {
     fn drop(&mut self) {
-        let _ = HOLDING_OFF.fetch_update(SeqCst, SeqCst, |count| count.checked_sub(1));
+        let _ = FORK_GUARDS.fetch_update(SeqCst, SeqCst, |count| count.checked_sub(1));
     }
 }
 

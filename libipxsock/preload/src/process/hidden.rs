@@ -5,14 +5,14 @@ use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::SeqCst;
 
-use ipxcontrol::{Descriptor, FileId, Inherited};
+use ipxcontrol::{Descriptor, FileId, InheritedFd};
 use rustix::io::{DupFlags, fcntl_dupfd_cloexec};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
-use super::forks::NoFork;
-use super::table::{self, Marks, State};
-use crate::base::edge::{Result, Stop, checked};
-use crate::base::real;
+use super::forks::ForkGuard;
+use super::table::{self, LocalFlags, State};
+use crate::sys::real;
+use crate::sys::result::{CallError, Result, checked};
 
 /// A copy of `fd` at a high number, or at any if there is none.
 pub fn copy(fd: BorrowedFd) -> Result<Descriptor> {
@@ -30,11 +30,11 @@ fn copy_high(fd: BorrowedFd) -> Result<Descriptor> {
     if let Ok(copy) = fcntl_dupfd_cloexec(fd, Descriptor::FIRST_HIDDEN) {
         return Ok(copy.into());
     }
-    let _no_fork = NoFork::new();
+    let _fork_guard = ForkGuard::new();
     let limit = getrlimit(Resource::Nofile);
     let soft = (limit.current.filter(|_| limit.current != limit.maximum))
         .and_then(|soft| c_int::try_from(soft).ok())
-        .ok_or(Stop::Fail(libc::EMFILE))?;
+        .ok_or(CallError::Errno(libc::EMFILE))?;
     let raised = Rlimit {
         current: limit.maximum,
         ..limit
@@ -56,7 +56,7 @@ pub fn keep(descriptor: Descriptor) -> Result<c_int> {
 fn note(fd: c_int, inode: u64) {
     if let Some(slot) = table::slot(fd) {
         slot.inode.store(inode, SeqCst);
-        slot.reset(State::Hidden, Marks::empty());
+        slot.reset(State::Hidden, LocalFlags::empty());
     }
 }
 
@@ -84,18 +84,18 @@ pub fn file_at(fd: c_int) -> Option<FileId> {
 }
 
 /// A hidden descriptor of which there is one, and which the library never closes.
-pub struct Permanent(
+pub struct SingletonFd(
     /// Its number and inode in one word, so that they change together. 0 means none.
     AtomicU64,
 );
 
-impl Permanent {
+impl SingletonFd {
     pub const fn new() -> Self {
         Self(AtomicU64::new(0))
     }
 
     /// Takes one from the launcher, if it is still there.
-    pub fn inherit(&self, inherited: Inherited) -> bool {
+    pub fn inherit(&self, inherited: InheritedFd) -> bool {
         let is_there = file_at(inherited.fd) == Some(inherited.file);
         if is_there {
             self.store(inherited.fd, inherited.file.inode);
@@ -117,13 +117,13 @@ impl Permanent {
     /// The descriptor, unless the program has put something else in its place.
     pub fn get(&self) -> Option<BorrowedFd<'_>> {
         let inode = (self.0.load(SeqCst) >> 32) as u32;
-        (self.as_in_table())
+        (self.get_unchecked())
             .filter(|&fd| FileId::of(fd).is_ok_and(|file| file.inode as u32 == inode))
     }
 
     /// The same, on the table's word alone. That knows of every socket that the program makes, so
     /// this will do for calls that fail on any other file.
-    pub fn as_in_table(&self) -> Option<BorrowedFd<'_>> {
+    pub fn get_unchecked(&self) -> Option<BorrowedFd<'_>> {
         let word = self.0.load(SeqCst);
         let slot =
             table::slot(word as c_int).filter(|slot| word != 0 && slot.state() == State::Hidden)?;
@@ -148,6 +148,6 @@ impl Permanent {
             None => move_up(new).into_raw(),
         };
         self.store(fd, inode);
-        self.get().ok_or(Stop::Fail(libc::EBADF))
+        self.get().ok_or(CallError::Errno(libc::EBADF))
     }
 }

@@ -1,8 +1,8 @@
 //! What there is once in a process.
 
+pub mod daemon;
 pub mod forks;
 pub mod hidden;
 pub mod policy;
-pub mod session;
 pub mod table;
 pub mod wait;

@@ -9,14 +9,14 @@ use arrayvec::ArrayString;
 use ipxcontrol::{FileId, Policy};
 use once_cell::race::OnceBox;
 
-use super::hidden::{self, Permanent};
-use super::session;
-use crate::base::edge::{Result, Stop, keeping_errno};
-use crate::base::{kernel, real};
+use super::daemon;
+use super::hidden::{self, SingletonFd};
+use crate::sys::result::{CallError, Result, keeping_errno};
+use crate::sys::{kernel, real};
 
 static POLICY: OnceBox<Policy> = OnceBox::new();
 
-static TRACE: Permanent = Permanent::new();
+static TRACE: SingletonFd = SingletonFd::new();
 
 /// What the standard error was when the program started, or under `--trace` when its launcher did.
 static FIRST_STDERR: OnceBox<FileId> = OnceBox::new();
@@ -30,7 +30,7 @@ pub fn start() {
         // Under inetd it is the client from the start.
         None if kernel::int_option(rustix::stdio::stderr(), libc::SOL_SOCKET, libc::SO_DOMAIN)
             .is_ok_and(|domain| domain != libc::AF_UNIX)
-            || ipxcontrol::Label::of(rustix::stdio::stderr()).is_some() =>
+            || ipxcontrol::SocketMetadata::of(rustix::stdio::stderr()).is_some() =>
         {
             None
         }
@@ -43,7 +43,7 @@ pub fn start() {
 
 pub fn get() -> &'static Policy {
     POLICY.get_or_init(|| {
-        let text = session::variable(Policy::VARIABLE).unwrap_or_default();
+        let text = daemon::variable(Policy::VARIABLE).unwrap_or_default();
         Box::new(Policy::parse(&text.to_string_lossy()))
     })
 }
@@ -54,18 +54,18 @@ pub fn forbids(address: IpAddr) -> bool {
     get().only_ipx
         && !address.is_loopback()
         && !address.is_unspecified()
-        && !session::is_stand_in(address)
+        && !daemon::is_stand_in(address)
 }
 
 pub fn check(address: IpAddr) -> Result<()> {
     match forbids(address) {
-        true => Err(Stop::Fail(libc::ENETUNREACH)),
+        true => Err(CallError::Errno(libc::ENETUNREACH)),
         false => Ok(()),
     }
 }
 
 /// Under `--only-ipx`, keeps the host's other interfaces from a kernel socket that is about to serve.
-pub fn confine(fd: BorrowedFd) -> Result<()> {
+pub fn bind_to_loopback(fd: BorrowedFd) -> Result<()> {
     let (level, name) = (libc::SOL_SOCKET, libc::SO_BINDTODEVICE);
     // Only root may set it a second time.
     if get().only_ipx && !kernel::option(fd, level, name, [0; libc::IFNAMSIZ])?.starts_with(b"lo\0")
@@ -78,8 +78,8 @@ pub fn confine(fd: BorrowedFd) -> Result<()> {
 /// Where a socket that talks to `address` goes.
 pub fn route(address: IpAddr) -> &'static str {
     match (
-        session::is_stand_in(address),
-        session::is_the_nodes(address),
+        daemon::is_stand_in(address),
+        daemon::is_node_address(address),
     ) {
         (true, _) => "IPX",
         (false, true) => "the node's IPv4",
@@ -92,9 +92,9 @@ pub fn trace(call: Arguments, outcome: Result<impl Display>) {
     if get().trace.is_none() {
         return;
     }
-    match outcome.map_err(Stop::errno) {
-        Ok(outcome) => say(format_args!("{call} -> {outcome}")),
-        Err(None) => say(format_args!("{call} -> kernel")),
+    match outcome.map_err(CallError::errno) {
+        Ok(outcome) => log_line(format_args!("{call} -> {outcome}")),
+        Err(None) => log_line(format_args!("{call} -> kernel")),
         Err(Some(errno)) => {
             // SAFETY: it returns null, or a constant C string. Unlike `strerror`, it is safe in a signal handler.
             let text = unsafe {
@@ -103,7 +103,7 @@ pub fn trace(call: Arguments, outcome: Result<impl Display>) {
                     .map(|text| CStr::from_ptr(text))
             };
             let text = text.and_then(|text| text.to_str().ok());
-            say(format_args!(
+            log_line(format_args!(
                 "{call} -> {}",
                 text.unwrap_or("an unknown error")
             ));
@@ -114,7 +114,7 @@ pub fn trace(call: Arguments, outcome: Result<impl Display>) {
 /// A server that goes on without the node must not do so in silence.
 pub fn warn_of_no_daemon(port: u16) {
     if port != 0 {
-        say(format_args!(
+        log_line(format_args!(
             "port {port} has no IPX clients, since the daemon is gone or out of reach: start it, and then this program again"
         ));
     }
@@ -122,9 +122,9 @@ pub fn warn_of_no_daemon(port: u16) {
 
 /// The program may have pointed its standard error at a client, who must not get this.
 #[inline(never)]
-fn say(news: Arguments) {
+fn log_line(text: Arguments) {
     let mut line = ArrayString::<400>::new();
-    if writeln!(line, "ipx[{}]: {news}", std::process::id()).is_err() {
+    if writeln!(line, "ipx[{}]: {text}", std::process::id()).is_err() {
         line.pop();
         let _ = line.try_push('\n');
     }

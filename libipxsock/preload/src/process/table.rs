@@ -10,8 +10,8 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use std::sync::atomic::{AtomicI32, AtomicPtr, AtomicU8, AtomicU32, AtomicU64, AtomicUsize};
 
 use super::forks;
-use crate::base::edge::{Result, Stop, fail};
-use crate::base::scratch;
+use crate::sys::result::{CallError, Result, fail};
+use crate::sys::small_array;
 
 const SLOTS_PER_CHUNK: usize = 1024;
 
@@ -39,21 +39,21 @@ pub enum State {
     /// It has not been looked at.
     Unknown,
     /// Nothing of ours: a file, say, or a connection over IP.
-    Raw,
+    Unmanaged,
     /// A TCP socket of the kernel's that may yet come to the node.
     KernelTcp,
     /// Likewise a UDP socket.
     KernelUdp,
     /// A listener of the kernel's that has a companion.
-    Listener,
+    ListenerWithCompanion,
     /// Likewise a UDP socket.
-    Udp,
+    UdpWithCompanion,
     /// The pair of a TCP connection.
-    Stream,
+    TcpPair,
     /// An `AF_IPX` or `AF_UNSPEC` socket that has no pair yet.
-    Blank,
+    UnboundIpx,
     /// Any other pair. Its label says what it is.
-    Labelled,
+    MessagePair,
     /// A routing socket.
     Netlink,
     /// One of the library's own.
@@ -63,34 +63,34 @@ pub enum State {
 impl State {
     const ALL: [Self; 11] = [
         Self::Unknown,
-        Self::Raw,
+        Self::Unmanaged,
         Self::KernelTcp,
         Self::KernelUdp,
-        Self::Listener,
-        Self::Udp,
-        Self::Stream,
-        Self::Blank,
-        Self::Labelled,
+        Self::ListenerWithCompanion,
+        Self::UdpWithCompanion,
+        Self::TcpPair,
+        Self::UnboundIpx,
+        Self::MessagePair,
         Self::Netlink,
         Self::Hidden,
     ];
 
     pub fn has_companion(self) -> bool {
-        matches!(self, Self::Listener | Self::Udp)
+        matches!(self, Self::ListenerWithCompanion | Self::UdpWithCompanion)
     }
 }
 
 bitflags::bitflags! {
     /// What this process has seen of a socket.
     #[derive(Clone, Copy)]
-    pub struct Marks: u32 {
+    pub struct LocalFlags: u32 {
         const IPV6 = 1 << 0;
         /// It has `O_NONBLOCK`.
         const NONBLOCK = 1 << 1;
         /// It has `FD_CLOEXEC`.
         const CLOEXEC = 1 << 2;
         /// The last two may no longer hold, or it may have an owner.
-        const TRAITS_CHANGED = 1 << 3;
+        const FILE_FLAGS_CHANGED = 1 << 3;
         /// It may have an address, or `IPV6_V6ONLY`.
         const BOUND = 1 << 4;
         /// The handshake is known to be over.
@@ -112,11 +112,11 @@ bitflags::bitflags! {
         /// The flag of that name on its pair, for a socket that had no copy when it was set.
         const IN_PROGRESS = 1 << 13;
         /// Its pair is plugged, and the program has not set `SO_SNDBUF`.
-        const AWAITS_USUAL_BUFFER = 1 << 14;
+        const NEEDS_DEFAULT_BUFFER = 1 << 14;
         /// It has the filter that keeps IP datagrams from a socket whose peer is the node's.
         const FILTERED = 1 << 15;
         /// What has to be assumed of a socket that this process did not make.
-        const UNSEEN = Self::TRAITS_CHANGED.bits() | Self::BOUND.bits() | Self::UDP_OPTIONS.bits() | Self::TIMEOUTS.bits();
+        const UNKNOWN_HISTORY = Self::FILE_FLAGS_CHANGED.bits() | Self::BOUND.bits() | Self::UDP_OPTIONS.bits() | Self::TIMEOUTS.bits();
     }
 }
 
@@ -127,28 +127,28 @@ pub struct Registration {
     pub events: AtomicU32,
     pub data: AtomicU64,
     /// The process that made it.
-    pub made_by: AtomicI32,
+    pub creator_pid: AtomicI32,
 }
 
 /// The entry of one descriptor.
 pub struct Slot {
     state: AtomicU8,
-    marks: AtomicU32,
+    local_flags: AtomicU32,
     /// Grows when the descriptor closes, so that a call can tell that its socket has gone.
     generation: AtomicU32,
     /// The thread that is changing what the descriptor is.
     changed_by: AtomicUsize,
     /// [`forks::count`] when this process made the socket, or 0 if it may have a copy.
-    made_at: AtomicU32,
+    created_at_fork_count: AtomicU32,
     /// A bit for each option that was set, while it has no copy.
     pub options_set: AtomicU64,
     first_registrations: [Registration; FIRST_REGISTRATIONS],
     later_registrations: AtomicPtr<LaterRegistrations>,
     /// The descriptor of a socket's companion, or of a companion's lease. It is read only with a
     /// state that has one.
-    pub link: AtomicI32,
+    pub related_fd: AtomicI32,
     /// Counts a socket's receives, so that neither IP nor the node starves the other.
-    pub turns: AtomicU32,
+    pub receives_in_a_row: AtomicU32,
     /// When to ask an absent daemon again for a companion, in seconds.
     pub retry_at: AtomicU64,
     /// When a send last looked for an error to report, in milliseconds.
@@ -162,7 +162,7 @@ pub struct Slot {
     pub key: AtomicU64,
     pub cookie: AtomicU64,
     pub users: AtomicU32,
-    /// The [`first_number`] of what it was copied from, plus one; or 0.
+    /// The [`original_fd`] of what it was copied from, plus one; or 0.
     pub copy_of: AtomicI32,
 }
 
@@ -172,7 +172,7 @@ pub fn slot(fd: c_int) -> Option<&'static Slot> {
     FIRST_CHUNK.get(fd).or_else(|| {
         let chunk = LATER_CHUNKS.get(fd / SLOTS_PER_CHUNK)?;
         if chunk.load(Acquire).is_null() {
-            let new = scratch::map(size_of_val(&FIRST_CHUNK)).ok()?;
+            let new = small_array::map(size_of_val(&FIRST_CHUNK)).ok()?;
             // If another thread was first, these pages stay untouched and cost nothing.
             let _ =
                 chunk.compare_exchange(std::ptr::null_mut(), new.as_ptr().cast(), Release, Acquire);
@@ -184,7 +184,7 @@ pub fn slot(fd: c_int) -> Option<&'static Slot> {
 
 /// One number for a descriptor and its copies. Programs register through one copy of an epoll instance,
 /// and wait on another.
-pub fn first_number(fd: c_int) -> c_int {
+pub fn original_fd(fd: c_int) -> c_int {
     match slot(fd).map(|slot| slot.copy_of.load(Relaxed)) {
         Some(number @ 1..) => number - 1,
         _ => fd,
@@ -229,9 +229,9 @@ impl Slot {
     }
 
     /// Gives it all the places that it may have.
-    pub fn widen_registrations(&self) {
+    pub fn grow_registrations(&self) {
         if self.later_registrations.load(Acquire).is_null()
-            && let Ok(pages) = scratch::map(size_of::<LaterRegistrations>())
+            && let Ok(pages) = small_array::map(size_of::<LaterRegistrations>())
         {
             let _ = (self.later_registrations).compare_exchange(
                 std::ptr::null_mut(),
@@ -242,36 +242,36 @@ impl Slot {
         }
     }
 
-    pub fn has(&self, marks: Marks) -> bool {
-        self.marks().intersects(marks)
+    pub fn has(&self, local_flags: LocalFlags) -> bool {
+        self.local_flags().intersects(local_flags)
     }
 
-    pub fn marks(&self) -> Marks {
-        Marks::from_bits_retain(self.marks.load(Relaxed))
+    pub fn local_flags(&self) -> LocalFlags {
+        LocalFlags::from_bits_retain(self.local_flags.load(Relaxed))
     }
 
-    pub fn mark(&self, marks: Marks, on: bool) {
+    pub fn set_flags(&self, local_flags: LocalFlags, on: bool) {
         // The look costs less than the change.
         match on {
-            true if self.marks().contains(marks) => 0,
-            false if !self.has(marks) => 0,
-            true => self.marks.fetch_or(marks.bits(), Relaxed),
-            false => self.marks.fetch_and(!marks.bits(), Relaxed),
+            true if self.local_flags().contains(local_flags) => 0,
+            false if !self.has(local_flags) => 0,
+            true => self.local_flags.fetch_or(local_flags.bits(), Relaxed),
+            false => self.local_flags.fetch_and(!local_flags.bits(), Relaxed),
         };
     }
 
     /// Whether this process made the socket and no copy of it can exist, so that the table has seen
     /// all that was done to it.
     pub fn is_private(&self) -> bool {
-        self.made_at.load(Relaxed) == forks::count()
+        self.created_at_fork_count.load(Relaxed) == forks::count()
     }
 
     pub fn note_private(&self) {
-        self.made_at.store(forks::count(), Relaxed);
+        self.created_at_fork_count.store(forks::count(), Relaxed);
     }
 
     pub fn note_copy(&self) {
-        self.made_at.store(0, Relaxed);
+        self.created_at_fork_count.store(0, Relaxed);
     }
 
     /// Notes that the descriptor is about to close. The next socket under its number comes through the
@@ -280,16 +280,16 @@ impl Slot {
         self.generation.fetch_add(1, SeqCst);
         self.wait_for_change();
         self.copy_of.store(0, Relaxed);
-        if self.state() != State::Raw {
-            self.reset(State::Unknown, Marks::empty());
+        if self.state() != State::Unmanaged {
+            self.reset(State::Unknown, LocalFlags::empty());
         }
     }
 
     /// Starts the entry of a new descriptor.
-    pub fn reset(&self, state: State, marks: Marks) {
+    pub fn reset(&self, state: State, local_flags: LocalFlags) {
         self.generation.fetch_add(1, SeqCst);
         self.note_copy();
-        self.marks.store(marks.bits(), Relaxed);
+        self.local_flags.store(local_flags.bits(), Relaxed);
         self.options_set.store(0, Relaxed);
         self.retry_at.store(0, Relaxed);
         self.key.store(0, Relaxed);
@@ -322,8 +322,8 @@ impl Socket<'_> {
     /// # Safety
     /// The program has lent `fd` to the call in which this is used. If it is not open, or another
     /// thread closes it, system calls fail as the program's own would.
-    pub unsafe fn lent(fd: c_int) -> Result<Self> {
-        let slot = slot(fd).ok_or(Stop::NotOurs)?;
+    pub unsafe fn borrow(fd: c_int) -> Result<Self> {
+        let slot = slot(fd).ok_or(CallError::PassThrough)?;
         Ok(Self {
             // SAFETY: the caller's promise, and it is not -1, which has no entry.
             fd: unsafe { BorrowedFd::borrow_raw(fd) },

@@ -14,9 +14,9 @@ use libc::{pollfd, sigset_t};
 use rustix::net::sockopt::{Timeout, socket_timeout};
 
 use super::forks;
-use super::hidden::Permanent;
-use crate::base::edge::{Result, Stop, checked, fail};
-use crate::base::real;
+use super::hidden::SingletonFd;
+use crate::sys::real;
+use crate::sys::result::{CallError, Result, checked, fail};
 
 /// These are sets of signals, with bit 0 for signal 1.
 static CHANGED: AtomicU64 = AtomicU64::new(0);
@@ -24,7 +24,7 @@ static RESTARTING: AtomicU64 = AtomicU64::new(0);
 static INTERRUPTING: AtomicU64 = AtomicU64::new(0);
 
 /// A signalfd that is never read, and the signals that make it readable.
-static SIGNALS: Permanent = Permanent::new();
+static SIGNALS: SingletonFd = SingletonFd::new();
 static SIGNALS_WATCHED: AtomicU64 = AtomicU64::new(0);
 
 /// These do not come while a thread waits.
@@ -86,8 +86,8 @@ impl Wait {
         // With both kinds, those that restart are held back. They wake the call through the signalfd,
         // and run as it returns. So `EINTR` comes from the other kind alone.
         if self.deadline.is_none() && restarting != 0 && interrupting != 0 {
-            (fds[2], mask) =
-                hold_back(restarting).map_or((NO_DESCRIPTOR, None), |(fd, mask)| (fd, Some(mask)));
+            (fds[2], mask) = block_signals(restarting)
+                .map_or((NO_DESCRIPTOR, None), |(fd, mask)| (fd, Some(mask)));
         }
         let left = self.deadline.map(|deadline| {
             let left = deadline.saturating_duration_since(Instant::now());
@@ -101,7 +101,7 @@ impl Wait {
         // SAFETY: there are three `pollfd`s, and the other pointers are null or point to locals.
         match checked(unsafe { real::ppoll(fds.as_mut_ptr(), 3, timeout, mask) }) {
             Ok(0) => fail(libc::EAGAIN),
-            Err(Stop::Fail(libc::EINTR))
+            Err(CallError::Errno(libc::EINTR))
                 if self.deadline.is_none() && interrupting | handlers().1 == 0 =>
             {
                 Ok([0, 0])
@@ -139,7 +139,7 @@ fn members(set: u64) -> impl Iterator<Item = c_int> {
 }
 
 /// What to watch for `signals`, and this thread's mask with them added.
-fn hold_back(signals: u64) -> Option<(pollfd, sigset_t)> {
+fn block_signals(signals: u64) -> Option<(pollfd, sigset_t)> {
     // SAFETY: all zeros is the empty `sigset_t`, and the calls write only to these locals. A
     // signalfd that has just been made has no other owner.
     unsafe {

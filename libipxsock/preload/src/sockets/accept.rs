@@ -11,13 +11,13 @@ use rustix::fs::{FlockOperation, fcntl_lock};
 use rustix::net::RecvFlags;
 
 use super::companion::{self, Companion};
-use super::either::{self, NOTHING, Side};
-use super::{flags, swap};
-use crate::base::edge::{Result, Stop, fail};
-use crate::base::kernel;
-use crate::base::message::{self, Incoming};
+use super::multiplex::{self, Side, WOULD_BLOCK};
+use super::pair::{flags, replace};
 use crate::process::forks;
-use crate::process::table::{Marks, Socket};
+use crate::process::table::{LocalFlags, Socket};
+use crate::sys::kernel;
+use crate::sys::message::{self, Incoming};
+use crate::sys::result::{CallError, Result, fail};
 
 pub enum Accepted {
     /// The kernel has told the program the peer's address.
@@ -26,31 +26,35 @@ pub enum Accepted {
 }
 
 /// Takes a connection from a queue without waiting, or `None` if the queue has hung up.
-fn from_queue(
+fn from_pair(
     listener: Socket,
-    queue: BorrowedFd,
+    companion_fd: BorrowedFd,
     key: SocketKey,
     flags: c_int,
 ) -> Result<Option<Accepted>> {
     // A descriptor that finds no room is lost, and the connection with it. The kernel looks for room
     // before it finds that the queue is no listener.
-    if rustix::net::accept(queue).map(Descriptor::from).err() == Some(rustix::io::Errno::MFILE) {
+    if rustix::net::accept(companion_fd)
+        .map(Descriptor::from)
+        .err()
+        == Some(rustix::io::Errno::MFILE)
+    {
         return fail(libc::EMFILE);
     }
     let mut receiving = RecvFlags::DONTWAIT;
     receiving.set(RecvFlags::CMSG_CLOEXEC, flags & libc::SOCK_CLOEXEC != 0);
-    let (connection, header) = match pair::accept(queue, key, receiving) {
+    let (connection, header) = match pair::accept(companion_fd, key, receiving) {
         Ok(Some(accepted)) => accepted,
         Ok(None) => return Ok(None),
         // The daemon has gone, but what it queued is still to be taken.
-        Err(rustix::io::Errno::CONNRESET) => return Err(NOTHING),
+        Err(rustix::io::Errno::CONNRESET) => return Err(WOULD_BLOCK),
         Err(errno) => return Err(errno.into()),
     };
     if flags & libc::SOCK_NONBLOCK != 0 {
         rustix::io::ioctl_fionbio(&connection, true)?;
     }
-    if listener.slot.has(Marks::TIMEOUTS) {
-        swap::copy_timeouts(listener.fd, connection.as_fd())?;
+    if listener.slot.has(LocalFlags::TIMEOUTS) {
+        replace::copy_timeouts(listener.fd, connection.as_fd())?;
     }
     Ok(header
         .remote
@@ -60,21 +64,21 @@ fn from_queue(
 /// On an `AF_IPX` or `AF_UNSPEC` listener.
 pub fn direct(listener: Socket, key: SocketKey, flags: c_int) -> Result<Accepted> {
     loop {
-        match from_queue(listener, listener.fd, key, flags) {
+        match from_pair(listener, listener.fd, key, flags) {
             Ok(Some(accepted)) => return Ok(accepted),
             Ok(None) if flags::of(listener.fd) & flags::READ_SHUT != 0 => {
                 return fail(libc::EINVAL);
             }
             Ok(None) => return fail(libc::ENETDOWN),
-            Err(NOTHING) => {}
-            Err(stop) => return Err(stop),
+            Err(WOULD_BLOCK) => {}
+            Err(error) => return Err(error),
         }
         // The kernel does the waiting, so `O_NONBLOCK`, `SO_RCVTIMEO` and signals work as in `accept`.
-        let mut nothing = message::of_parts(std::ptr::null(), 0);
+        let mut nothing = message::msghdr_of(std::ptr::null(), 0);
         // SAFETY: it has no buffer to write to.
         match unsafe { Incoming::new(&mut nothing) }.receive(listener.fd, libc::MSG_PEEK) {
-            Ok(_) | Err(Stop::Fail(libc::ECONNRESET)) => listener.check_open()?,
-            Err(stop) => return Err(stop),
+            Ok(_) | Err(CallError::Errno(libc::ECONNRESET)) => listener.check_open()?,
+            Err(error) => return Err(error),
         }
     }
 }
@@ -85,17 +89,17 @@ pub fn either(
     flags: c_int,
     kernel_accept: impl Fn(c_int) -> Result<c_int>,
 ) -> Result<Accepted> {
-    either::take(listener, 0, |listener, side| match side {
+    multiplex::take(listener, 0, |listener, side| match side {
         Side::Node => from_companion(listener, flags),
         _ => from_kernel(listener, || kernel_accept(listener.number())).map(Accepted::Kernel),
     })
 }
 
 fn from_companion(listener: Socket, flags: c_int) -> Result<Accepted> {
-    let companion = Companion::of(listener.slot).ok_or(NOTHING)?;
-    from_queue(listener, companion.queue(), companion.key(), flags)?.ok_or_else(|| {
+    let companion = Companion::of(listener.slot).ok_or(WOULD_BLOCK)?;
+    from_pair(listener, companion.fd(), companion.key(), flags)?.ok_or_else(|| {
         companion::remove(listener.slot);
-        NOTHING
+        WOULD_BLOCK
     })
 }
 
@@ -104,7 +108,7 @@ fn from_companion(listener: Socket, flags: c_int) -> Result<Accepted> {
 fn from_kernel(listener: Socket, kernel_accept: impl Fn() -> Result<c_int>) -> Result<c_int> {
     let is_ready = || !kernel::events(listener.fd, PollFlags::IN).is_empty();
     if !is_ready() {
-        return Err(NOTHING);
+        return Err(WOULD_BLOCK);
     }
     let Some(companion) = Companion::of(listener.slot) else {
         return kernel_accept();
@@ -112,31 +116,33 @@ fn from_kernel(listener: Socket, kernel_accept: impl Fn() -> Result<c_int>) -> R
     if kernel::is_nonblocking(listener.fd, 0)? {
         return kernel_accept();
     }
-    let _turn = Turn::take(companion.queue());
+    let _lock = AcceptLock::take(companion.fd());
     match is_ready() {
         true => kernel_accept(),
-        false => Err(NOTHING),
+        false => Err(WOULD_BLOCK),
     }
 }
 
 /// The process in which a thread has the turn, or 0. A forked child does not wait for its parent's.
-static TURN: AtomicI32 = AtomicI32::new(0);
+static ACCEPTING_PROCESS: AtomicI32 = AtomicI32::new(0);
 
 /// Between processes it is a lock on the queue, which ends with its holder. One who has waited long
 /// goes on without it.
-struct Turn<'a>(BorrowedFd<'a>);
+struct AcceptLock<'a>(BorrowedFd<'a>);
 
-impl<'a> Turn<'a> {
-    fn take(queue: BorrowedFd<'a>) -> Self {
-        forks::wait_briefly(|| TURN.swap(forks::owner(), SeqCst) != forks::owner());
-        forks::wait_briefly(|| fcntl_lock(queue, FlockOperation::NonBlockingLockExclusive).is_ok());
-        Self(queue)
+impl<'a> AcceptLock<'a> {
+    fn take(companion_fd: BorrowedFd<'a>) -> Self {
+        forks::wait_briefly(|| ACCEPTING_PROCESS.swap(forks::owner(), SeqCst) != forks::owner());
+        forks::wait_briefly(|| {
+            fcntl_lock(companion_fd, FlockOperation::NonBlockingLockExclusive).is_ok()
+        });
+        Self(companion_fd)
     }
 }
 
-impl Drop for Turn<'_> {
+impl Drop for AcceptLock<'_> {
     fn drop(&mut self) {
         let _ = fcntl_lock(self.0, FlockOperation::NonBlockingUnlock);
-        TURN.store(0, SeqCst);
+        ACCEPTING_PROCESS.store(0, SeqCst);
     }
 }

@@ -4,17 +4,21 @@ use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::os::fd::AsFd;
 use std::sync::atomic::Ordering::Relaxed;
 
-use ipxcontrol::{Address, Descriptor, Kind, Local, Open, Setting, SocketKey, Spec, pair};
+use ipxcontrol::{
+    Address, Descriptor, Local, Open, SocketKey, SocketKind, SocketOption, Spec, pair,
+};
 use rustix::net::sockopt::Timeout;
 use rustix::net::{Shutdown, SocketType};
 
-use super::swap::{self, Replacement};
-use super::{blank, flags, join, options, resolve, settings, stream};
-use crate::base::edge::{Result, Stop, fail};
-use crate::base::kernel::{self, KernelSocket};
+use super::companion::server;
+use super::pair::replace::{self, Replacement};
+use super::pair::{daemon_options, flags, stream};
+use super::{identify, options, unbound_ipx};
 use crate::process::hidden;
-use crate::process::table::{Marks, Socket, State};
+use crate::process::table::{LocalFlags, Socket, State};
 use crate::process::wait::Wait;
+use crate::sys::kernel::{self, KernelSocket};
+use crate::sys::result::{CallError, Result, fail};
 
 /// `TCP_CLOSE`, the first byte of `TCP_INFO` on a socket that is free to connect.
 const CLOSED: u8 = 7;
@@ -22,7 +26,7 @@ const CLOSED: u8 = 7;
 /// What a TCP socket of the kernel's is. Of one that nothing has been done to, the table knows.
 pub fn known_tcp(socket: Socket) -> Option<KernelSocket> {
     let slot = socket.slot;
-    let address = match slot.has(Marks::IPV6) {
+    let address = match slot.has(LocalFlags::IPV6) {
         true => (Ipv6Addr::UNSPECIFIED, 0).into(),
         false => (Ipv4Addr::UNSPECIFIED, 0).into(),
     };
@@ -31,7 +35,7 @@ pub fn known_tcp(socket: Socket) -> Option<KernelSocket> {
         address,
         v6_only: false,
     };
-    (slot.state() == State::KernelTcp && slot.is_private() && !slot.has(Marks::BOUND))
+    (slot.state() == State::KernelTcp && slot.is_private() && !slot.has(LocalFlags::BOUND))
         .then_some(kernel)
 }
 
@@ -42,16 +46,18 @@ pub fn to_ip(socket: Socket, kernel: KernelSocket, remote: SocketAddr) -> Result
         || known_tcp(socket).is_none()
             && kernel::option(socket.fd, libc::IPPROTO_TCP, libc::TCP_INFO, CLOSED)? != CLOSED
     {
-        return Err(Stop::NotOurs);
+        return Err(CallError::PassThrough);
     }
-    if !join::can_join(&kernel) || kernel.v6_only && remote.ip().to_canonical().is_ipv4() {
+    if !server::is_reachable_from_node(&kernel)
+        || kernel.v6_only && remote.ip().to_canonical().is_ipv4()
+    {
         return fail(libc::ENETUNREACH);
     }
     // It has been a listener, and its companion would be in the way.
-    if socket.slot.state() == State::Listener {
+    if socket.slot.state() == State::ListenerWithCompanion {
         return fail(libc::EISCONN);
     }
-    socket.slot.mark(Marks::IPV6, remote.is_ipv6());
+    socket.slot.set_flags(LocalFlags::IPV6, remote.is_ipv6());
     socket.slot.set_state(State::KernelTcp);
     start(socket, kernel.local(), Address::Ip(remote), 0)
 }
@@ -61,20 +67,20 @@ pub fn start(socket: Socket, local: Local, remote: Address, first_flags: u64) ->
     let (slot, open) = (
         socket.slot,
         Open {
-            settings: settings::of(socket),
+            options: daemon_options::of(socket),
             ..Open::new(SocketKey::random(), Spec::Connection { local, remote })
         },
     );
     let (is_nonblocking, send_buffer) = (
-        swap::is_nonblocking(socket)?,
-        settings::send_buffer(&open.settings),
+        replace::is_nonblocking(socket)?,
+        daemon_options::send_buffer(&open.options),
     );
-    let has_timeout = !slot.is_private() || slot.has(Marks::TIMEOUTS);
+    let has_timeout = !slot.is_private() || slot.has(LocalFlags::TIMEOUTS);
     // After a failure the program may try another address, with all that it has set up.
     let is_worth_keeping = has_timeout
-        || slot.has(Marks::BOUND)
-        || !open.settings.is_empty()
-        || slot.state() == State::Blank;
+        || slot.has(LocalFlags::BOUND)
+        || !open.options.is_empty()
+        || slot.state() == State::UnboundIpx;
     let original = (!is_nonblocking && is_worth_keeping)
         .then(|| hidden::copy(socket.fd).ok())
         .flatten();
@@ -89,8 +95,8 @@ pub fn start(socket: Socket, local: Local, remote: Address, first_flags: u64) ->
     Replacement {
         open,
         state: match remote {
-            Address::Spx(_) => State::Labelled,
-            _ => State::Stream,
+            Address::Spx(_) => State::MessagePair,
+            _ => State::TcpPair,
         },
         flags: flags::with_field(
             first_flags,
@@ -99,11 +105,11 @@ pub fn start(socket: Socket, local: Local, remote: Address, first_flags: u64) ->
         ),
         holds_port: matches!(local, Local::Ip { .. }) && local.port() != 0,
     }
-    .carry_out(socket)?;
+    .apply(socket)?;
     slot.key.store(key.0, Relaxed);
-    slot.mark(Marks::ESTABLISHED, false);
-    slot.mark(Marks::IN_PROGRESS, is_nonblocking && is_private);
-    slot.mark(Marks::AWAITS_USUAL_BUFFER, send_buffer.is_none());
+    slot.set_flags(LocalFlags::ESTABLISHED, false);
+    slot.set_flags(LocalFlags::IN_PROGRESS, is_nonblocking && is_private);
+    slot.set_flags(LocalFlags::NEEDS_DEFAULT_BUFFER, send_buffer.is_none());
     if is_nonblocking {
         return fail(libc::EINPROGRESS);
     }
@@ -117,22 +123,23 @@ pub fn start(socket: Socket, local: Local, remote: Address, first_flags: u64) ->
         }
     })?;
     if has_hung_up && let Some(errno) = stream::connect_failure(socket.fd) {
-        return put_back(socket, original.map(|original| (original, old_state))).and(fail(errno));
+        return restore_kernel_socket(socket, original.map(|original| (original, old_state)))
+            .and(fail(errno));
     }
-    pair::widen(socket.fd, send_buffer)?;
-    slot.mark(Marks::ESTABLISHED, true);
+    pair::set_send_buffer(socket.fd, send_buffer)?;
+    slot.set_flags(LocalFlags::ESTABLISHED, true);
     Ok(())
 }
 
 fn wait_for_handshake(socket: Socket, wait: &Wait) -> Result<bool> {
-    stream::wait_for_handshake(socket, wait).map_err(|stop| match stop {
-        Stop::Fail(libc::EAGAIN) => Stop::Fail(libc::EINPROGRESS),
-        stop => stop,
+    stream::wait_for_handshake(socket, wait).map_err(|error| match error {
+        CallError::Errno(libc::EAGAIN) => CallError::Errno(libc::EINPROGRESS),
+        error => error,
     })
 }
 
 /// `connect` on a socket that has been replaced. Some programs call it to learn how the first call went.
-pub fn again(socket: Socket) -> Result<()> {
+pub fn repeat(socket: Socket) -> Result<()> {
     if stream::is_connecting(socket) {
         if kernel::is_nonblocking(socket.fd, 0)? {
             return fail(libc::EALREADY);
@@ -140,8 +147,8 @@ pub fn again(socket: Socket) -> Result<()> {
         wait_for_handshake(socket, &Wait::new(socket.fd, Timeout::Send)?)?;
     }
     let was_in_progress =
-        socket.slot.has(Marks::IN_PROGRESS) || flags::of(socket.fd) & flags::IN_PROGRESS != 0;
-    socket.slot.mark(Marks::IN_PROGRESS, false);
+        socket.slot.has(LocalFlags::IN_PROGRESS) || flags::of(socket.fd) & flags::IN_PROGRESS != 0;
+    socket.slot.set_flags(LocalFlags::IN_PROGRESS, false);
     flags::set(socket.fd, flags::IN_PROGRESS, false);
     match (was_in_progress, kernel::has_hung_up(socket.fd)) {
         (false, _) => return fail(libc::EISCONN),
@@ -150,31 +157,31 @@ pub fn again(socket: Socket) -> Result<()> {
     }
     // As in the kernel, a failure is told once, and then the socket can try again.
     let errno = Some(stream::take_error(socket)).filter(|&errno| errno != 0);
-    put_back(socket, None).and(fail(errno.unwrap_or(libc::ECONNABORTED)))
+    restore_kernel_socket(socket, None).and(fail(errno.unwrap_or(libc::ECONNABORTED)))
 }
 
 /// `connect` with `AF_UNSPEC`: resets the connection, and leaves the socket free to make another.
-pub fn dissolve(socket: Socket) -> Result<()> {
-    let reset_on_close = Setting {
+pub fn disconnect(socket: Socket) -> Result<()> {
+    let reset_on_close = SocketOption {
         level: libc::SOL_SOCKET,
         name: libc::SO_LINGER,
         value: 0,
     };
-    options::keep(resolve::label(socket)?.key, reset_on_close);
+    options::send_to_daemon(identify::metadata(socket)?.key, reset_on_close);
     let _ = stream::shutdown(socket, Shutdown::Both);
-    put_back(socket, None)
+    restore_kernel_socket(socket, None)
 }
 
 /// Puts the kernel's socket back in the place of a pair, or else a new one like it.
-fn put_back(socket: Socket, original: Option<(Descriptor, State)>) -> Result<()> {
+fn restore_kernel_socket(socket: Socket, original: Option<(Descriptor, State)>) -> Result<()> {
     if let Some((original, state)) = original {
         // This takes back the sign to its copies.
         let _ = rustix::net::connect_unspec(&original);
-        return swap::replace(socket, original.as_fd(), state);
+        return replace::replace(socket, original.as_fd(), state);
     }
-    let local = match resolve::label(socket)?.kind {
-        Kind::Outgoing { local, .. } => local,
-        Kind::Accepted { local, .. } => Local::from(local).with_port(0),
+    let local = match identify::metadata(socket)?.kind {
+        SocketKind::Outgoing { local, .. } => local,
+        SocketKind::Accepted { local, .. } => Local::from(local).with_port(0),
         _ => return Ok(()),
     };
     let (new, state) = match local {
@@ -188,20 +195,20 @@ fn put_back(socket: Socket, original: Option<(Descriptor, State)>) -> Result<()>
             }
             (new, State::KernelTcp)
         }
-        Local::Direct(binding) if binding.scope == ipxaddress::Scope::Unspec => (
-            blank::create(libc::AF_UNSPEC, libc::SOCK_STREAM | libc::SOCK_CLOEXEC, 0)?,
-            State::Blank,
+        Local::AfIpx(binding) if binding.scope == ipxaddress::Scope::Unspec => (
+            unbound_ipx::create(libc::AF_UNSPEC, libc::SOCK_STREAM | libc::SOCK_CLOEXEC, 0)?,
+            State::UnboundIpx,
         ),
         Local::Spx(_) => (
-            blank::create(libc::AF_IPX, libc::SOCK_SEQPACKET | libc::SOCK_CLOEXEC, 0)?,
-            State::Blank,
+            unbound_ipx::create(libc::AF_IPX, libc::SOCK_SEQPACKET | libc::SOCK_CLOEXEC, 0)?,
+            State::UnboundIpx,
         ),
         _ => (
-            blank::create(libc::AF_IPX, libc::SOCK_STREAM | libc::SOCK_CLOEXEC, 0)?,
-            State::Blank,
+            unbound_ipx::create(libc::AF_IPX, libc::SOCK_STREAM | libc::SOCK_CLOEXEC, 0)?,
+            State::UnboundIpx,
         ),
     };
-    swap::copy_signalling(socket.fd, new.as_fd())?;
-    swap::copy_timeouts(socket.fd, new.as_fd())?;
-    swap::replace(socket, new.as_fd(), state)
+    replace::copy_file_flags(socket.fd, new.as_fd())?;
+    replace::copy_timeouts(socket.fd, new.as_fd())?;
+    replace::replace(socket, new.as_fd(), state)
 }

@@ -3,37 +3,37 @@
 use std::ffi::c_int;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::{companion, waiters};
-use crate::base::edge::keeping_errno;
-use crate::process::table::{self, Marks, Slot, Socket, State};
+use super::companion::{self, waiters};
+use crate::process::table::{self, LocalFlags, Slot, Socket, State};
 use crate::process::{forks, hidden};
+use crate::sys::result::keeping_errno;
 
 /// Starts the entry of a descriptor that a call has just made.
-pub fn note_new(fd: c_int, state: State, marks: Marks) -> Option<&'static Slot> {
+pub fn note_new(fd: c_int, state: State, local_flags: LocalFlags) -> Option<&'static Slot> {
     let slot = table::slot(fd)?;
     // What was there has been closed behind the library's back.
     companion::remove(slot);
-    slot.reset(state, marks);
+    slot.reset(state, local_flags);
     Some(slot)
 }
 
 /// Notes a new socket, from the type and flags that `socket` was given.
 pub fn note_socket(fd: c_int, state: State, is_ipv6: bool, kind: c_int) {
-    let mut marks = Marks::empty();
-    marks.set(Marks::IPV6, is_ipv6);
-    marks.set(Marks::NONBLOCK, kind & libc::SOCK_NONBLOCK != 0);
-    marks.set(Marks::CLOEXEC, kind & libc::SOCK_CLOEXEC != 0);
-    if let Some(slot) = note_new(fd, state, marks) {
+    let mut local_flags = LocalFlags::empty();
+    local_flags.set(LocalFlags::IPV6, is_ipv6);
+    local_flags.set(LocalFlags::NONBLOCK, kind & libc::SOCK_NONBLOCK != 0);
+    local_flags.set(LocalFlags::CLOEXEC, kind & libc::SOCK_CLOEXEC != 0);
+    if let Some(slot) = note_new(fd, state, local_flags) {
         slot.note_private();
     }
 }
 
 /// Whether it matters who closes a descriptor. Otherwise a child of `vfork` does its parent no harm by
 /// changing the entry, and the system call that would tell the two apart is saved.
-fn needs_its_owner(slot: &Slot) -> bool {
+fn closing_has_side_effects(slot: &Slot) -> bool {
     match slot.state() {
-        State::Unknown | State::Raw => false,
-        State::Stream => !slot.has(Marks::ESTABLISHED),
+        State::Unknown | State::Unmanaged => false,
+        State::TcpPair => !slot.has(LocalFlags::ESTABLISHED),
         _ => true,
     }
 }
@@ -41,7 +41,7 @@ fn needs_its_owner(slot: &Slot) -> bool {
 /// Runs `close`, which closes `socket` or puts another file in its place.
 pub fn closing<T>(socket: Socket, close: impl FnOnce() -> T) -> T {
     let slot = socket.slot;
-    if needs_its_owner(slot) && forks::shares_parents_memory() {
+    if closing_has_side_effects(slot) && forks::shares_parents_memory() {
         return close();
     }
     keeping_errno(|| waiters::provide_copies(socket));
@@ -58,20 +58,20 @@ pub fn copying(from: c_int, to: Option<c_int>, duplicate: impl FnOnce() -> c_int
         return duplicate();
     };
     // SAFETY: the program has passed it to the call, to be closed.
-    let target = to.and_then(|to| unsafe { Socket::lent(to) }.ok());
-    let is_all_plain = [Some(original), target.map(|target| target.slot)]
+    let target = to.and_then(|to| unsafe { Socket::borrow(to) }.ok());
+    let is_all_unmanaged = [Some(original), target.map(|target| target.slot)]
         .iter()
         .flatten()
-        .all(|slot| slot.state() == State::Raw);
+        .all(|slot| slot.state() == State::Unmanaged);
     original.note_copy();
-    if !is_all_plain && forks::shares_parents_memory() {
+    if !is_all_unmanaged && forks::shares_parents_memory() {
         return duplicate();
     }
     let fd = match to.zip(target) {
         // If `from` is not open, the call fails and closes nothing.
-        Some((to, target)) if is_all_plain || hidden::file_at(from).is_some() => {
+        Some((to, target)) if is_all_unmanaged || hidden::file_at(from).is_some() => {
             if hidden::is_hidden(to) {
-                companion::give_up(to);
+                companion::remove_owner_of(to);
             }
             closing(target, duplicate)
         }
@@ -83,24 +83,26 @@ pub fn copying(from: c_int, to: Option<c_int>, duplicate: impl FnOnce() -> c_int
 
 fn note_copy(from: c_int, original: &Slot, fd: c_int) {
     let state = match original.state() {
-        State::Listener => State::KernelTcp,
-        State::Udp => State::KernelUdp,
-        State::Hidden => State::Raw,
+        State::ListenerWithCompanion => State::KernelTcp,
+        State::UdpWithCompanion => State::KernelUdp,
+        State::Hidden => State::Unmanaged,
         state => state,
     };
-    let marks = original.marks()
-        & (Marks::IPV6
-            | Marks::NO_IPV4
-            | Marks::FILTERED
-            | Marks::IN_PROGRESS
-            | Marks::ESTABLISHED
-            | Marks::UNSEEN)
-        | Marks::TRAITS_CHANGED;
+    let local_flags = original.local_flags()
+        & (LocalFlags::IPV6
+            | LocalFlags::NO_IPV4
+            | LocalFlags::FILTERED
+            | LocalFlags::IN_PROGRESS
+            | LocalFlags::ESTABLISHED
+            | LocalFlags::UNKNOWN_HISTORY)
+        | LocalFlags::FILE_FLAGS_CHANGED;
     // SAFETY: the call that has just made the descriptor has not yet returned it.
-    if let (Some(_), Ok(copy)) = (note_new(fd, state, marks), unsafe { Socket::lent(fd) }) {
+    if let (Some(_), Ok(copy)) = (note_new(fd, state, local_flags), unsafe {
+        Socket::borrow(fd)
+    }) {
         copy.slot
             .copy_of
-            .store(table::first_number(from) + 1, Relaxed);
+            .store(table::original_fd(from) + 1, Relaxed);
         // If this fails, the copy asks the daemon when it is used.
         let _ = companion::copy(original, copy);
     }

@@ -10,27 +10,28 @@ use libc::{IPPROTO_UDP, SOL_SOCKET};
 use rustix::event::PollFlags;
 use rustix::net::sockopt::Timeout;
 
-use super::companion::{self, Companion};
-use super::either::{self, NOTHING, Side, is_nodes_turn, note_turn};
-use super::{ancillary, datagram, flags, join, resolve};
-use crate::base::edge::{Result, Stop, checked, fail};
-use crate::base::kernel::{self, KernelSocket};
-use crate::base::message::{Incoming, Outgoing};
-use crate::base::real;
-use crate::process::table::{Marks, Socket, State};
+use super::companion::{self, Companion, ancillary, server};
+use super::identify;
+use super::multiplex::{self, Side, WOULD_BLOCK, note_source, prefers_node};
+use super::pair::{datagram, flags};
+use crate::process::table::{LocalFlags, Socket, State};
 use crate::process::wait::{Wait, watch};
-use crate::process::{policy, session};
+use crate::process::{daemon, policy};
+use crate::sys::kernel::{self, KernelSocket};
+use crate::sys::message::{Incoming, Outgoing};
+use crate::sys::real;
+use crate::sys::result::{CallError, Result, checked, fail};
 
 /// From `<netinet/udp.h>`.
 pub const UDP_CORK: c_int = 1;
 const UDP_SEGMENT: c_int = 103;
 
 /// Stand-ins that are known to be lent, so that not every datagram has to ask.
-static LENT: [AtomicU32; 64] = [const { AtomicU32::new(0) }; 64];
+static LEASED: [AtomicU32; 64] = [const { AtomicU32::new(0) }; 64];
 
 /// Puts the socket on the node under its port, and with `peer` connects it there.
 fn join(socket: Socket, peer: Option<SocketAddr>) -> Result<()> {
-    policy::confine(socket.fd)?;
+    policy::bind_to_loopback(socket.fd)?;
     let mut kernel = KernelSocket::of(socket.fd)?;
     // Its address is only the one that the kernel chose for its IP peer.
     if kernel::has_peer(socket.fd) {
@@ -39,17 +40,17 @@ fn join(socket: Socket, peer: Option<SocketAddr>) -> Result<()> {
             SocketAddr::V6(_) => Ipv6Addr::UNSPECIFIED.into(),
         });
     }
-    if !join::can_join(&kernel) {
+    if !server::is_reachable_from_node(&kernel) {
         return fail(libc::ENETUNREACH);
     }
-    join::note_family(socket, &kernel);
-    let _ = socket.slot.change_state(State::Raw, State::KernelUdp);
+    server::note_family(socket, &kernel);
+    let _ = socket.slot.change_state(State::Unmanaged, State::KernelUdp);
     let joined = match kernel.address.port() {
         // Another thread may be first, which is as good.
-        0 => join::bind_any_udp_port(
+        0 => server::bind_any_udp_port(
             socket,
             || {
-                join::with_free_bind(socket.fd, || {
+                server::with_free_bind(socket.fd, || {
                     rustix::net::bind(socket.fd, &kernel.address).or(Ok(()))
                 })
             },
@@ -57,13 +58,13 @@ fn join(socket: Socket, peer: Option<SocketAddr>) -> Result<()> {
         ),
         _ => companion::set(
             socket,
-            State::Udp,
-            join::datagram_spec(socket.fd, &kernel, peer),
+            State::UdpWithCompanion,
+            server::datagram_spec(socket.fd, &kernel, peer),
         ),
     };
-    joined.map_err(|stop| match stop {
-        session::UNANSWERED => Stop::Fail(libc::ENETDOWN),
-        stop => stop,
+    joined.map_err(|error| match error {
+        daemon::UNANSWERED => CallError::Errno(libc::ENETDOWN),
+        error => error,
     })
 }
 
@@ -72,13 +73,13 @@ fn in_own_family(is_ipv6: bool, remote: SocketAddr) -> Result<SocketAddr> {
     match (remote, is_ipv6) {
         (SocketAddr::V4(remote), true) => Ok((remote.ip().to_ipv6_mapped(), remote.port()).into()),
         // The kernel refuses it.
-        (SocketAddr::V6(_), false) => Err(Stop::NotOurs),
+        (SocketAddr::V6(_), false) => Err(CallError::PassThrough),
         _ => Ok(remote),
     }
 }
 
-fn check_reach(socket: Socket, remote: SocketAddr) -> Result<()> {
-    match socket.slot.has(Marks::NO_IPV4) && remote.ip().to_canonical().is_ipv4() {
+fn check_family(socket: Socket, remote: SocketAddr) -> Result<()> {
+    match socket.slot.has(LocalFlags::NO_IPV4) && remote.ip().to_canonical().is_ipv4() {
         true => fail(libc::ENETUNREACH),
         false => Ok(()),
     }
@@ -91,14 +92,14 @@ pub fn connect(socket: Socket, kernel: &KernelSocket, remote: SocketAddr) -> Res
         rustix::net::connect_unspec(socket.fd)?;
     }
     // As in Linux, it gets a port even if it cannot connect.
-    join::note_family(socket, &KernelSocket::of(socket.fd)?);
-    check_reach(socket, remote)
+    server::note_family(socket, &KernelSocket::of(socket.fd)?);
+    check_family(socket, remote)
         .inspect_err(|_| _ = (kernel.address.port() == 0).then(|| join(socket, None)))?;
     join(socket, Some(remote))?;
-    let companion = Companion::of(socket.slot).ok_or(Stop::Fail(libc::EBADF))?;
-    flags::set(companion.queue(), flags::CONNECTED, true);
+    let companion = Companion::of(socket.slot).ok_or(CallError::Errno(libc::EBADF))?;
+    flags::set(companion.fd(), flags::CONNECTED, true);
     let new_peer = Header {
-        is_new_peer: true,
+        sets_peer: true,
         ..Header::with_remote(Address::Ip(remote))
     };
     drop(companion);
@@ -109,25 +110,25 @@ pub fn connect(socket: Socket, kernel: &KernelSocket, remote: SocketAddr) -> Res
         0..0,
         libc::MSG_DONTWAIT,
     )
-    .or_else(|stop| match stop {
+    .or_else(|error| match error {
         // The daemon has taken what was queued, or the program has shut the socket down.
-        NOTHING | Stop::Fail(libc::EPIPE) => Ok(()),
-        stop => Err(stop),
+        WOULD_BLOCK | CallError::Errno(libc::EPIPE) => Ok(()),
+        error => Err(error),
     })?;
-    socket.slot.mark(Marks::FILTERED, true);
-    hear_nobody_over_ip(socket)
+    socket.slot.set_flags(LocalFlags::FILTERED, true);
+    attach_drop_filter(socket)
 }
 
-/// Undoes [`hear_nobody_over_ip`], if this process has seen that done.
-pub fn hear_ip_again(socket: Socket) {
-    if socket.slot.has(Marks::FILTERED) {
-        socket.slot.mark(Marks::FILTERED, false);
+/// Undoes [`attach_drop_filter`], if this process has seen that done.
+pub fn detach_drop_filter(socket: Socket) {
+    if socket.slot.has(LocalFlags::FILTERED) {
+        socket.slot.set_flags(LocalFlags::FILTERED, false);
         let _ = kernel::set_option(socket.fd, SOL_SOCKET, libc::SO_DETACH_FILTER, 0);
     }
 }
 
 /// The kernel's socket has no peer now, so a filter that passes nothing does a peer's job.
-fn hear_nobody_over_ip(socket: Socket) -> Result<()> {
+fn attach_drop_filter(socket: Socket) -> Result<()> {
     let mut drop_all = libc::sock_filter {
         code: (libc::BPF_RET | libc::BPF_K) as u16,
         jt: 0,
@@ -153,31 +154,32 @@ fn hear_nobody_over_ip(socket: Socket) -> Result<()> {
 }
 
 /// Follows a `connect` that the kernel has carried out: to an IP peer, or to none.
-pub fn follow_kernel(socket: Socket) -> Result<()> {
+pub fn after_kernel_connect(socket: Socket) -> Result<()> {
     let kernel = KernelSocket::of(socket.fd)?;
-    let is_served =
-        kernel.address.port() != 0 && join::can_join(&kernel) && !kernel::has_peer(socket.fd);
+    let is_served = kernel.address.port() != 0
+        && server::is_reachable_from_node(&kernel)
+        && !kernel::has_peer(socket.fd);
     if let Some(companion) = Companion::checked(socket)
-        && flags::of(companion.queue()) & flags::CONNECTED != 0
+        && flags::of(companion.fd()) & flags::CONNECTED != 0
     {
-        flags::set(companion.queue(), flags::CONNECTED, false);
-        socket.slot.mark(Marks::FILTERED, true);
+        flags::set(companion.fd(), flags::CONNECTED, false);
+        socket.slot.set_flags(LocalFlags::FILTERED, true);
     }
-    hear_ip_again(socket);
+    detach_drop_filter(socket);
     match is_served {
         true => join(socket, None),
-        false => companion::set(socket, State::Udp, Spec::Idle),
+        false => companion::set(socket, State::UdpWithCompanion, Spec::Idle),
     }
 }
 
 /// What the daemon says of a socket that is connected to one of the node's peers.
 pub fn connection(socket: Socket) -> Result<Description> {
     let companion = Companion::checked(socket)
-        .filter(|companion| flags::of(companion.queue()) & flags::CONNECTED != 0);
+        .filter(|companion| flags::of(companion.fd()) & flags::CONNECTED != 0);
     let describe = Request::Describe {
-        socket: companion.ok_or(Stop::NotOurs)?.key(),
+        socket: companion.ok_or(CallError::PassThrough)?.key(),
     };
-    session::description(session::ask(&describe)?)
+    daemon::description(daemon::request(&describe)?)
 }
 
 /// Sends to `remote`, which is one of the node's peers.
@@ -190,14 +192,14 @@ pub fn send_to(
     if remote.port() == 0 {
         return fail(libc::EINVAL);
     }
-    ensure_lent(remote.ip())?;
+    ensure_leased(remote.ip())?;
     // Another holder may have connected it, which joining would undo.
-    resolve::state_of_copy(socket);
+    identify::state_of_copy(socket);
     if !is_on_node(socket) {
         join(socket, None)?;
     }
-    let remote = in_own_family(socket.slot.has(Marks::IPV6), remote)?;
-    check_reach(socket, remote)?;
+    let remote = in_own_family(socket.slot.has(LocalFlags::IPV6), remote)?;
+    check_family(socket, remote)?;
     send(
         socket,
         Header::with_remote(Address::Ip(remote)),
@@ -207,32 +209,34 @@ pub fn send_to(
 }
 
 fn is_first_this_millisecond(last_time: &AtomicU64) -> bool {
-    let now = session::time().as_millis() as u64;
+    let now = daemon::time().as_millis() as u64;
     last_time.swap(now, Relaxed) != now
 }
 
 fn is_on_node(socket: Socket) -> bool {
     match socket.slot.is_private() {
-        true => socket.slot.state() == State::Udp && socket.slot.has(Marks::ON_NODE),
+        true => {
+            socket.slot.state() == State::UdpWithCompanion && socket.slot.has(LocalFlags::ON_NODE)
+        }
         false => Companion::of(socket.slot)
-            .is_some_and(|companion| flags::of(companion.queue()) & flags::ON_NODE != 0),
+            .is_some_and(|companion| flags::of(companion.fd()) & flags::ON_NODE != 0),
     }
 }
 
 /// Sends a message that has no address, if the socket's peer is one of the node's.
 pub fn send_to_peer(socket: Socket, message: &Outgoing, call_flags: c_int) -> Result<isize> {
-    if !socket.slot.has(Marks::CORKED) {
-        let companion = Companion::of(socket.slot).ok_or(Stop::NotOurs)?;
+    if !socket.slot.has(LocalFlags::CORKED) {
+        let companion = Companion::of(socket.slot).ok_or(CallError::PassThrough)?;
         let is_connected = match socket.slot.is_private() {
-            true => socket.slot.has(Marks::FILTERED),
-            false => flags::of(companion.queue()) & flags::CONNECTED != 0,
+            true => socket.slot.has(LocalFlags::FILTERED),
+            false => flags::of(companion.fd()) & flags::CONNECTED != 0,
         };
         if !is_connected {
-            return Err(Stop::NotOurs);
+            return Err(CallError::PassThrough);
         }
         // An error comes a moment after its datagram anyway, so a fast sender need not look each time.
         if is_first_this_millisecond(&socket.slot.errors_seen_at) {
-            datagram::take_error(companion.queue(), companion.key()).map_or(Ok(()), fail)?;
+            datagram::take_error(companion.fd(), companion.key()).map_or(Ok(()), fail)?;
         }
     }
     send(socket, Header::default(), message, call_flags)
@@ -250,11 +254,11 @@ fn send(
     } else if call_flags & libc::MSG_OOB != 0 {
         return fail(libc::EOPNOTSUPP);
     }
-    let option = |name| match socket.slot.has(Marks::UDP_OPTIONS) {
+    let option = |name| match socket.slot.has(LocalFlags::UDP_OPTIONS) {
         true => kernel::int_option(socket.fd, IPPROTO_UDP, name).unwrap_or(0) as usize,
         false => 0,
     };
-    header.is_part = call_flags & libc::MSG_MORE != 0 || option(UDP_CORK) != 0;
+    header.has_more = call_flags & libc::MSG_MORE != 0 || option(UDP_CORK) != 0;
     let in_message = (message
         .control_messages()
         .find(|(kind, _)| *kind == (IPPROTO_UDP, UDP_SEGMENT)))
@@ -272,11 +276,11 @@ fn send(
             call_flags,
         ) {
             // The kernel sends all or nothing, and the network may lose any.
-            Err(NOTHING) if start > 0 => break,
+            Err(WOULD_BLOCK) if start > 0 => break,
             sent => sent?,
         }
     }
-    socket.slot.mark(Marks::CORKED, header.is_part);
+    socket.slot.set_flags(LocalFlags::CORKED, header.has_more);
     Ok(len as isize)
 }
 
@@ -289,46 +293,48 @@ fn send_one(
 ) -> Result<()> {
     let mut wait = None;
     loop {
-        let companion = Companion::checked(socket).ok_or(Stop::Fail(libc::ENETDOWN))?;
+        let companion = Companion::checked(socket).ok_or(CallError::Errno(libc::ENETDOWN))?;
         let (bytes, flags) = (
             header.to_bytes(companion.key()),
             libc::MSG_DONTWAIT | libc::MSG_NOSIGNAL,
         );
-        match message.send_behind(companion.queue(), &bytes, range.clone(), flags) {
-            Err(NOTHING) => {}
+        match message.send_with_header(companion.fd(), &bytes, range.clone(), flags) {
+            Err(WOULD_BLOCK) => {}
             // The program has shut it down for writing.
-            Err(Stop::Fail(libc::EPIPE)) if !kernel::has_hung_up(companion.queue()) => {
+            Err(CallError::Errno(libc::EPIPE)) if !kernel::has_hung_up(companion.fd()) => {
                 return fail(libc::EPIPE);
             }
-            Err(Stop::Fail(libc::EPIPE | libc::ECONNRESET)) => {
+            Err(CallError::Errno(libc::EPIPE | libc::ECONNRESET)) => {
                 companion::remove(socket.slot);
                 return fail(libc::ENETDOWN);
             }
-            sent => return sent.inspect(|()| socket.slot.mark(Marks::SEND_BLOCKED, false)),
+            sent => {
+                return sent.inspect(|()| socket.slot.set_flags(LocalFlags::SEND_BLOCKED, false));
+            }
         }
         if kernel::is_nonblocking(socket.fd, call_flags)? {
-            socket.slot.mark(Marks::SEND_BLOCKED, true);
-            return Err(NOTHING);
+            socket.slot.set_flags(LocalFlags::SEND_BLOCKED, true);
+            return Err(WOULD_BLOCK);
         }
-        let room = watch(companion.number(), libc::POLLOUT);
+        let capacity = watch(companion.number(), libc::POLLOUT);
         drop(companion);
         let wait = match &mut wait {
             Some(wait) => wait,
             None => wait.insert(Wait::new(socket.fd, Timeout::Send)?),
         };
-        wait.until([room, watch(-1, 0)])?;
+        wait.until([capacity, watch(-1, 0)])?;
         socket.check_open()?;
     }
 }
 
-fn ensure_lent(address: IpAddr) -> Result<()> {
+fn ensure_leased(address: IpAddr) -> Result<()> {
     if let IpAddr::V4(ipv4) = address.to_canonical() {
-        let slot = &LENT[ipv4.to_bits() as usize % LENT.len()];
+        let slot = &LEASED[ipv4.to_bits() as usize % LEASED.len()];
         if slot.load(Relaxed) != ipv4.to_bits() {
-            match session::ask_briefly(&Request::Identify { address }) {
+            match daemon::request_optional(&Request::Identify { address }) {
                 Ok(_) => slot.store(ipv4.to_bits(), Relaxed),
-                Err(session::UNANSWERED) => {}
-                Err(stop) => return Err(stop),
+                Err(daemon::UNANSWERED) => {}
+                Err(error) => return Err(error),
             }
         }
     }
@@ -338,20 +344,20 @@ fn ensure_lent(address: IpAddr) -> Result<()> {
 /// Receives from the kernel or the node, whichever has a datagram.
 pub fn receive(socket: Socket, message: &mut Incoming, call_flags: c_int) -> Result<isize> {
     if call_flags & (libc::MSG_ERRQUEUE | libc::MSG_OOB) != 0 {
-        return Err(Stop::NotOurs);
+        return Err(CallError::PassThrough);
     }
     let at_once = call_flags | libc::MSG_DONTWAIT;
-    either::take(socket, call_flags, |socket, side| {
+    multiplex::take(socket, call_flags, |socket, side| {
         if side == Side::Node {
             return from_companion(socket, message, at_once);
         }
         match message.receive(socket.fd, at_once) {
-            Err(NOTHING) if side == Side::KernelAtEnd => {
+            Err(WOULD_BLOCK) if side == Side::KernelAtEnd => {
                 message.clear();
                 Ok(0)
             }
             // It was closed behind the library's back, and this is another file.
-            Err(Stop::Fail(libc::ENOTSOCK)) => Err(Stop::NotOurs),
+            Err(CallError::Errno(libc::ENOTSOCK)) => Err(CallError::PassThrough),
             result => result,
         }
     })
@@ -363,27 +369,27 @@ fn from_companion(socket: Socket, message: &mut Incoming, call_flags: c_int) -> 
         true => Companion::checked(socket),
         false => Companion::of(socket.slot),
     };
-    let companion = companion.ok_or(NOTHING)?;
+    let companion = companion.ok_or(WOULD_BLOCK)?;
     let Some((header, len)) =
-        datagram::receive(companion.queue(), companion.key(), message, call_flags)?
+        datagram::receive(companion.fd(), companion.key(), message, call_flags)?
     else {
         companion::remove(socket.slot);
-        return Err(NOTHING);
+        return Err(WOULD_BLOCK);
     };
-    let is_ipv6 = socket.slot.has(Marks::IPV6);
+    let is_ipv6 = socket.slot.has(LocalFlags::IPV6);
     if let Some(remote) = header.remote.filter(|_| message.wants_name()) {
         message.set_name(
-            Address::Ip(session::as_ip(remote, is_ipv6, Role::Caller)?),
+            Address::Ip(daemon::as_ip(remote, is_ipv6, Role::Caller)?),
             0,
         )?;
     }
     if let Some(local) = header.local.filter(|_| message.wants_control())
-        && let wishes @ 1.. = flags::field(flags::of(companion.queue()), flags::ANCILLARY)
+        && let requested @ 1.. = flags::field(flags::of(companion.fd()), flags::ANCILLARY)
     {
         ancillary::append(
             message,
-            wishes,
-            session::as_ip(local, is_ipv6, Role::Callee)?,
+            requested,
+            daemon::as_ip(local, is_ipv6, Role::Callee)?,
         );
     }
     Ok(len)
@@ -401,11 +407,11 @@ fn has_kernel_datagram(socket: Socket) -> bool {
 
 /// `FIONREAD`: the length of the datagram that the next receive will get, if that is the node's.
 pub fn next_len(socket: Socket) -> Result<usize> {
-    let companion = Companion::checked(socket).ok_or(Stop::NotOurs)?;
-    let is_next = is_nodes_turn(socket.slot) || !has_kernel_datagram(socket);
+    let companion = Companion::checked(socket).ok_or(CallError::PassThrough)?;
+    let is_next = prefers_node(socket.slot) || !has_kernel_datagram(socket);
     let next = is_next
-        .then(|| datagram::peek(companion.queue(), companion.key()))
+        .then(|| datagram::peek(companion.fd(), companion.key()))
         .flatten();
-    note_turn(socket.slot, next.is_some(), true);
-    next.map(|(_, len)| len).ok_or(Stop::NotOurs)
+    note_source(socket.slot, next.is_some(), true);
+    next.map(|(_, len)| len).ok_or(CallError::PassThrough)
 }

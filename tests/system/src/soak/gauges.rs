@@ -6,7 +6,7 @@ use std::os::fd::AsFd;
 use std::time::{Duration, Instant};
 
 use ipxcontrol::network::{NetworkReply, NetworkRequest};
-use ipxcontrol::{Reply, Request, Session, call};
+use ipxcontrol::{ControlConnection, Reply, Request, call};
 use nix::unistd::Pid;
 
 use super::TICK;
@@ -187,7 +187,7 @@ fn read(network: &Network, source: &Source) -> Option<Reading> {
         Source::Daemon(number) => number,
     };
     let node = network.nodes[number].read();
-    let session = Session::open(&node.control).ok()?.socket;
+    let session = ControlConnection::open(&node.control).ok()?.socket;
     // Once the daemon has greeted, it holds the session and no socket for an answer.
     let mut reading = read_process(node.daemon.id())?;
     let ask = |request| call(session.as_fd(), &request).ok();

@@ -379,15 +379,16 @@ socket.gethostbyname('2a.020000000002.ipx')";
     python(&mut node.ipx(&["run", "--netns"]), script).succeeds();
     assert_eq!(node.counter("gatewayInErrors"), 3);
 
-    let session = ipxcontrol::Session::open(&node.control).unwrap();
+    let session = ipxcontrol::ControlConnection::open(&node.control).unwrap();
     let request = ipxcontrol::Request::Gateway {
         published: Vec::new(),
     };
     let file = fs::File::open("/dev/null").unwrap();
     let (lifeline, _programs) = std::os::unix::net::UnixStream::pair().unwrap();
     for device in [None, Some(file.as_fd())] {
-        let attachments = ipxcontrol::Attachments::of(ipxcontrol::Use::Lifeline, lifeline.as_fd())
-            .with(ipxcontrol::Use::Device, device);
+        let attachments =
+            ipxcontrol::Attachments::of(ipxcontrol::FdKind::LivenessSocket, lifeline.as_fd())
+                .with(ipxcontrol::FdKind::Device, device);
         let failure =
             ipxcontrol::call_with(session.socket.as_fd(), &request, attachments).unwrap_err();
         assert!(failure.message.contains("needs a TUN device"));

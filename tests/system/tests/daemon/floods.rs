@@ -5,7 +5,7 @@ use std::net::Ipv4Addr;
 use std::os::fd::AsFd;
 use std::time::{Duration, Instant};
 
-use ipxcontrol::{Reply, Request, Session};
+use ipxcontrol::{ControlConnection, Reply, Request};
 use ipxsock::{Host, Scope, TcpListener, TcpStream, UdpSocket};
 use ipxtests::wire::{self, Address};
 use ipxtests::{Lan, Node, TIMEOUT, accept, test_data};
@@ -46,7 +46,7 @@ impl Scene {
     /// Sends `count` frames as fast as the daemon takes them, and checks that it still serves.
     fn flood(&self, count: usize, counter: &str, mut frame: impl FnMut(u32) -> Vec<u8>) {
         let (tap, log) = (self.lan.add_tap(), self.victim.daemon.stderr());
-        let session = Session::open(&self.victim.control).unwrap();
+        let session = ControlConnection::open(&self.victim.control).unwrap();
         let (before, end) = (count_of(&session, counter), Instant::now() + TIMEOUT);
         for sent in 1..=count {
             tap.send(&frame(sent as u32)).unwrap();
@@ -89,7 +89,7 @@ impl Scene {
 }
 
 /// A counter of the node or of its link. Starting `ipx status` for each burst would be too slow.
-fn count_of(session: &Session, name: &str) -> u64 {
+fn count_of(session: &ControlConnection, name: &str) -> u64 {
     let answer = ipxcontrol::call(session.socket.as_fd(), &Request::Status);
     let Ok(Reply::Status(status)) = answer else {
         panic!("the daemon gave no status: {answer:?}");

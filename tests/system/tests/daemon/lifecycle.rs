@@ -5,7 +5,7 @@ use std::os::fd::AsFd;
 use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::process::Command;
 
-use ipxcontrol::{Session, passing};
+use ipxcontrol::{ControlConnection, passing};
 use ipxtests::{Lan, Run, built, eventually};
 use nix::sys::signal::Signal;
 use rustix::net::RecvFlags;
@@ -316,7 +316,7 @@ fn a_client_that_sends_garbage_loses_only_its_own_session() {
     let lan = Lan::default();
     let node = lan.node(1);
     for garbage in [&[ipxcontrol::VERSION, 0xff, 0xff][..], &[99; 70_000]] {
-        let session = Session::open(&node.control).unwrap().socket;
+        let session = ControlConnection::open(&node.control).unwrap().socket;
         passing::send(session.as_fd(), garbage, &[std::io::stderr().as_fd(); 5]).unwrap();
         assert_eq!(
             passing::receive_with(session.as_fd(), &mut [0; 100], RecvFlags::empty())
@@ -337,7 +337,7 @@ fn an_address_of_another_protocol_is_refused() {
         local: Local::Raw(20_000),
         backlog: 1,
     };
-    let failure = Session::open(&node.control)
+    let failure = ControlConnection::open(&node.control)
         .unwrap()
         .open_socket(spec)
         .unwrap_err();

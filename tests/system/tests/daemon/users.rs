@@ -121,7 +121,7 @@ fn a_stray_descriptor_that_lingers_does_not_hold_up_the_daemon() {
     assert!((0..1000).any(|_| (&stray).write(&[0; 1 << 20]).is_err()));
     SockRef::from(&stray).set_linger(Some(TIMEOUT * 2)).unwrap();
 
-    let session = ipxcontrol::Session::open(&node.control).unwrap();
+    let session = ipxcontrol::ControlConnection::open(&node.control).unwrap();
     node.daemon.signal(Signal::SIGSTOP);
     ipxcontrol::passing::send(session.socket.as_fd(), b"garbage", &[stray.as_fd()]).unwrap();
     drop(stray);

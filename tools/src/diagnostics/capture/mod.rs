@@ -9,7 +9,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, ensure};
 use ipxcontrol::network::{Captured, NetworkRequest};
-use ipxcontrol::{Failure, Request, Use};
+use ipxcontrol::{Failure, FdKind, Request};
 use ipxtap::CaptureWriter;
 use serde_json::json;
 
@@ -47,7 +47,7 @@ impl Capture {
         let (_, mut attachments) =
             DaemonConnection::open()?.request(&Request::Network(NetworkRequest::Capture))?;
         let socket = attachments
-            .take(Use::ProgramEnd)
+            .take(FdKind::ProgramEnd)
             .ok_or_else(Failure::unexpected)?;
         let mut socket = File::from(std::os::fd::OwnedFd::from(socket));
         let mut file = self.write.as_deref().map(create).transpose()?;

@@ -33,7 +33,7 @@ pub enum Received {
 
 impl EchoSocket {
     pub fn open(node: &DaemonConnection, to: IpxAddress) -> anyhow::Result<Self> {
-        let target = Address::Direct(Host::Ipx(to).port(echo::SOCKET));
+        let target = Address::AfIpx(Host::Ipx(to).port(echo::SOCKET));
         let (socket, description) = node.0.open_socket(Spec::Datagram {
             local: Local::Raw(0),
             is_published: true,
@@ -72,7 +72,7 @@ impl EchoSocket {
         let (header, data) =
             Header::parse(self.key, &self.buffer[..len]).ok_or_else(Failure::unexpected)?;
         let sender = match header.remote {
-            Some(Address::Direct(remote)) => Some(remote.host),
+            Some(Address::AfIpx(remote)) => Some(remote.host),
             _ => None,
         };
         Ok(match (sender, Echo::parse(data)) {

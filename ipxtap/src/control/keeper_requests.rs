@@ -1,0 +1,119 @@
+//! Carries out the requests of keepers, and of the programs that have one.
+
+use std::os::fd::{AsFd, OwnedFd};
+
+use ipxcontrol::{Attachments, Failure, FdKind, KeeperId, KeptItem, KeptKind};
+use socket2::{Socket, Type};
+
+use super::{Control, KeeperRole, Node};
+use crate::sockets::Requester;
+
+impl Control {
+    /// Makes the session at `index` a keeper's own.
+    pub(super) fn register_keeper(
+        &mut self,
+        node: &mut Node,
+        index: usize,
+        id: KeeperId,
+    ) -> Result<(), Failure> {
+        let connection = self.connection_without_keeper(index)?;
+        node.sockets
+            .keepers
+            .add(connection.user, id, &connection.socket)?;
+        connection.keeper_role = KeeperRole::Keeper(id);
+        Ok(())
+    }
+
+    /// Puts the session at `index`, and what it opens from now on, in the care of a keeper.
+    pub(super) fn assign_keeper(
+        &mut self,
+        node: &mut Node,
+        index: usize,
+        requester: Requester,
+        id: KeeperId,
+    ) -> Result<(), Failure> {
+        let connection = self.connection_without_keeper(index)?;
+        if !node.sockets.keepers.has(connection.user, id) {
+            return Err(Failure::new(libc::ENOENT, "that keeper has gone"));
+        }
+        connection.keeper_role = KeeperRole::KeptBy(id);
+        let owner = Requester {
+            keeper: Some(id),
+            ..requester
+        };
+        node.sockets.keepers.send_to_keeper(
+            node.cx,
+            owner,
+            KeptKind::ControlConnection,
+            &Attachments::of(FdKind::DaemonEnd, connection.socket.as_fd()),
+        );
+        Ok(())
+    }
+
+    fn connection_without_keeper(
+        &mut self,
+        index: usize,
+    ) -> Result<&mut super::Connection, Failure> {
+        Some(&mut self.connections[index])
+            .filter(|connection| connection.keeper_role == KeeperRole::None)
+            .ok_or_else(|| Failure::new(libc::EALREADY, "the session has a keeper already"))
+    }
+
+    /// Takes over what a keeper has from an earlier daemon.
+    pub(super) fn resume(
+        &mut self,
+        node: &mut Node,
+        mut requester: Requester,
+        kept: KeptItem,
+        mut attachments: Attachments,
+    ) -> Result<(), Failure> {
+        let refusal = || {
+            Failure::new(
+                libc::EINVAL,
+                "only a keeper can resume, and only descriptors",
+            )
+        };
+        let keeper = requester.keeper.ok_or_else(refusal)?;
+        requester.is_privileged &= kept.is_privileged;
+        match kept.kind {
+            KeptKind::Gateway { published } => node
+                .open_gateway(requester, published, attachments)
+                .map(drop),
+            KeptKind::ControlConnection => {
+                let connection =
+                    OwnedFd::from(attachments.take(FdKind::DaemonEnd).ok_or_else(refusal)?);
+                self.resume_connection(node, requester.user, keeper, connection.into())
+            }
+            KeptKind::Socket(open) => node
+                .sockets
+                .open(node.cx, requester, &open, attachments)
+                .map(drop),
+        }
+        .inspect_err(|failure| {
+            node.cx.warnings.warn(format_args!(
+                "a program of user {} is not back on the node yet: {failure}",
+                requester.user
+            ))
+        })
+    }
+
+    fn resume_connection(
+        &mut self,
+        node: &mut Node,
+        user: u32,
+        keeper: KeeperId,
+        socket: Socket,
+    ) -> Result<(), Failure> {
+        // An accepted socket has its listener's name, and no pair of ours has a path for a name.
+        if socket.r#type()? != Type::SEQPACKET || socket.local_addr()?.as_pathname().is_none() {
+            return Err(Failure::new(
+                libc::EINVAL,
+                "that is no session of an earlier daemon",
+            ));
+        }
+        self.admission.count(user)?;
+        let index = self.insert(node.cx, socket, user, KeeperRole::KeptBy(keeper))?;
+        self.connections[index].has_sent_request = true;
+        Ok(())
+    }
+}

@@ -1,0 +1,91 @@
+//! The options that a program has set on a socket.
+
+use std::time::Duration;
+
+use ipxcontrol::{Failure, SocketOption, SocketOptions};
+use ipxstack::tcp::{self, Algorithm, KeepAlive};
+use libc::{IPPROTO_TCP, SOL_SOCKET};
+
+/// All of them are kept to be read back, though only some take effect. There are no more than
+/// [`SocketOptions`] holds.
+#[derive(Clone, Default)]
+pub(crate) struct Options(Vec<SocketOption>);
+
+impl Options {
+    pub fn new(settings: &[SocketOption]) -> Result<Self, Failure> {
+        let mut options = Self::default();
+        settings
+            .iter()
+            .try_for_each(|&option| options.set(option))?;
+        Ok(options)
+    }
+
+    pub fn set(&mut self, option: SocketOption) -> Result<(), Failure> {
+        self.0
+            .retain(|old| (old.level, old.name) != (option.level, option.name));
+        if self.0.len() == SocketOptions::new().capacity() {
+            return Err(Failure::new(
+                libc::ENOBUFS,
+                "the socket has too many options",
+            ));
+        }
+        self.0.push(option);
+        Ok(())
+    }
+
+    pub fn get(&self, level: i32, name: i32) -> Option<i32> {
+        let option = self
+            .0
+            .iter()
+            .find(|option| (option.level, option.name) == (level, name));
+        option.map(|option| option.value)
+    }
+
+    pub fn settings(&self) -> SocketOptions {
+        self.0.iter().copied().collect()
+    }
+
+    /// `SO_SNDBUF`, as the program gave it.
+    pub fn send_buffer(&self) -> Option<usize> {
+        self.get(SOL_SOCKET, libc::SO_SNDBUF)?.try_into().ok()
+    }
+
+    /// `SO_RCVBUF`, likewise.
+    pub fn receive_buffer(&self) -> Option<usize> {
+        self.get(SOL_SOCKET, libc::SO_RCVBUF)?.try_into().ok()
+    }
+
+    /// `SO_LINGER` is on, with a time of 0.
+    pub fn resets_on_close(&self) -> bool {
+        self.get(SOL_SOCKET, libc::SO_LINGER) == Some(0)
+    }
+
+    /// Those that TCP acts on.
+    pub fn for_tcp(&self) -> tcp::Options {
+        let positive = |level, name| {
+            u32::try_from(self.get(level, name)?)
+                .ok()
+                .filter(|&value| value > 0)
+        };
+        let tcp = |name| positive(IPPROTO_TCP, name);
+        let seconds = |name| tcp(name).map(|seconds| Duration::from_secs(seconds.into()));
+        let usual = KeepAlive::default();
+
+        let mut options = tcp::Options::default();
+        options.no_delay = tcp(libc::TCP_NODELAY).is_some();
+        options.keep_alive = positive(SOL_SOCKET, libc::SO_KEEPALIVE).map(|_| KeepAlive {
+            idle: seconds(libc::TCP_KEEPIDLE).unwrap_or(usual.idle),
+            interval: seconds(libc::TCP_KEEPINTVL).unwrap_or(usual.interval),
+            probes: tcp(libc::TCP_KEEPCNT).unwrap_or(usual.probes),
+        });
+        options.user_timeout =
+            tcp(libc::TCP_USER_TIMEOUT).map(|millis| Duration::from_millis(millis.into()));
+        options.max_segment = tcp(libc::TCP_MAXSEG).and_then(|bytes| bytes.try_into().ok());
+        options.congestion =
+            tcp(libc::TCP_CONGESTION).map_or(Algorithm::Cubic, |_| Algorithm::NewReno);
+        // Linux doubles what it is given. Here the pair holds the other half.
+        options.send_buffer = self.send_buffer();
+        options.receive_buffer = self.receive_buffer();
+        options
+    }
+}

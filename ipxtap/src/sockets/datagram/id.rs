@@ -1,0 +1,62 @@
+//! The stack's two kinds of datagram socket, behind one face.
+
+use ipxcontrol::Header;
+use ipxstack::Error;
+use ipxstack::address::{Endpoint, Host};
+use ipxstack::raw::Outgoing;
+use ipxstack::udp::SocketId;
+use ipxstack::wire::{rip, sap};
+
+use crate::context::Context;
+
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub(crate) enum DatagramId {
+    Udp(SocketId),
+    /// A raw IPX socket, by its number. Its peers' "ports" are socket numbers too.
+    Raw(u16),
+}
+
+impl DatagramId {
+    pub fn close(self, cx: &mut Context) {
+        match self {
+            Self::Udp(id) => cx.stack.udp().close(id),
+            Self::Raw(socket) => cx.stack.raw().close(socket),
+        }
+    }
+
+    /// A raw socket's peer is only where it sends by default: as in Linux, it still hears anyone.
+    pub fn connect(self, cx: &mut Context, remote: Option<Endpoint>) -> Result<(), Error> {
+        match (self, remote) {
+            (Self::Udp(id), Some(remote)) => cx.stack.udp_connect(id, remote).map(drop),
+            (Self::Udp(id), None) => cx.stack.udp().disconnect(id),
+            (Self::Raw(_), _) => Ok(()),
+        }
+    }
+
+    /// Whether it would be a RIP or SAP packet other than a question.
+    pub fn advertises(self, remote: Endpoint, data: &[u8]) -> bool {
+        matches!(self, Self::Raw(_))
+            && [rip::SOCKET, sap::SOCKET].contains(&remote.port)
+            && !matches!(data, [0, 1 | 3, ..])
+    }
+
+    pub fn send(
+        self,
+        cx: &mut Context,
+        remote: Endpoint,
+        header: &Header,
+        data: &[u8],
+    ) -> Result<(), Error> {
+        match (self, remote.host) {
+            (Self::Udp(id), _) => cx.stack.udp_send(cx.now, id, remote, data),
+            (Self::Raw(from), Host::Ipx(address)) => cx.stack.raw_send(&Outgoing {
+                from,
+                to: (address, remote.port),
+                packet_type: header.packet_type,
+                may_fragment: header.may_fragment,
+                data,
+            }),
+            (Self::Raw(_), Host::Inet(_)) => Err(Error::Unreachable),
+        }
+    }
+}

@@ -1,0 +1,293 @@
+//! A UDP or raw IPX socket: datagrams between the pair and the stack.
+
+pub mod id;
+
+use std::collections::VecDeque;
+
+use hashlink::LruCache;
+use ipxcontrol::{Address, Failure, Header, Local, Role, Spec};
+use ipxstack::address::{Binding, Endpoint, Family, Host, Scope};
+use ipxstack::endpoint::Flow;
+use ipxstack::{Error, raw, udp};
+use rustix::io::Errno;
+use rustix::net::{RecvFlags, recv};
+
+use self::id::DatagramId;
+use super::common::daemon_end::DaemonEnd;
+use super::common::errors::failure;
+use super::common::{BATCH, Next};
+use crate::context::Context;
+use crate::context::addresses::{AddressFormat, Addresses};
+
+/// Past it, the host that was sent to longest ago is no longer heard, or shown as it was written.
+const MAX_REMEMBERED_HOSTS: usize = 1024;
+
+/// The most datagrams that are taken from the pair while their link has no room. More are dropped.
+const MAX_UNSENT: usize = 64;
+
+const _: () = assert!(Header::MAX_DATA == udp::MAX_DATA && Header::MAX_RAW_DATA == raw::MAX_DATA);
+
+/// Whom a socket is connected to.
+#[derive(Clone, Copy)]
+pub(crate) struct Peer {
+    pub endpoint: Endpoint,
+    /// The same, as the program wrote it.
+    written: Address,
+}
+
+pub(crate) struct Datagram {
+    pub id: DatagramId,
+    pub peer: Option<Peer>,
+    /// Where a datagram that names no peer goes.
+    destination: Option<Address>,
+    pub local: Local,
+    pub binding: Binding,
+    format: AddressFormat,
+    /// On a port that is not published, the hosts that the socket has sent to and so hears from.
+    allowed_hosts: Option<Box<LruCache<Host, ()>>>,
+    /// The hosts that a dual-stack socket last sent to by their IPv6 stand-in.
+    written_as_ipv6: Option<Box<LruCache<Host, ()>>>,
+    is_shared: bool,
+    /// A guest must not tell the network of routes and services in the name of the node.
+    pub belongs_to_group_member: bool,
+    /// Taken from the program, and waiting for room on their link.
+    unsent: VecDeque<(Header, Vec<u8>)>,
+    /// The start of a datagram, sent with `MSG_MORE`.
+    corked: Option<(Header, Vec<u8>)>,
+}
+
+impl Datagram {
+    pub fn new(
+        id: DatagramId,
+        local: Local,
+        binding: Binding,
+        is_published: bool,
+        is_shared: bool,
+    ) -> Self {
+        Self {
+            id,
+            peer: None,
+            destination: None,
+            local: local.with_port(binding.port),
+            binding,
+            format: AddressFormat::of_local(local),
+            allowed_hosts: (!is_published).then(|| Box::new(LruCache::new(MAX_REMEMBERED_HOSTS))),
+            written_as_ipv6: None,
+            is_shared,
+            belongs_to_group_member: false,
+            unsent: VecDeque::new(),
+            corked: None,
+        }
+    }
+
+    pub fn serve(&mut self, cx: &mut Context, pair: &mut DaemonEnd) -> Next {
+        while let Some((header, data)) = self.unsent.pop_front() {
+            if !self.send(cx, pair, &header, &data) {
+                self.unsent.push_front((header, data));
+                return Next::WaitForLink;
+            }
+        }
+        for _ in 0..BATCH {
+            if !pair.readable && pair.hung_up {
+                self.id.close(cx);
+                return Next::Remove;
+            } else if !pair.readable {
+                return Next::Wait;
+            }
+            self.copy_to_stack(cx, pair);
+            if !self.unsent.is_empty() {
+                return Next::WaitForLink;
+            }
+        }
+        Next::Again
+    }
+
+    /// Takes what the program has sent so far, which is meant for the socket as it is now.
+    pub fn flush(&mut self, cx: &mut Context, pair: &mut DaemonEnd) {
+        // More than a pair holds, unless its program goes on sending.
+        const MOST: usize = 1024;
+        pair.readable = true;
+        for _ in 0..MOST {
+            if !pair.readable {
+                break;
+            }
+            self.copy_to_stack(cx, pair);
+        }
+    }
+
+    /// From the stack to the program. Returns false if the program has no room for it.
+    pub fn deliver(
+        &self,
+        pair: &DaemonEnd,
+        addresses: &mut Addresses,
+        flow: Flow,
+        packet_type: u8,
+        data: &[u8],
+    ) -> bool {
+        let is_v6_only = self.binding.scope == Scope::Spare;
+        let is_allowed = self
+            .allowed_hosts
+            .as_ref()
+            .is_none_or(|allowed_hosts| allowed_hosts.contains_key(&flow.remote.host));
+        let format = self.format_for(flow.remote.host);
+        let remote = match self.peer {
+            _ if !is_allowed => return true,
+            _ if is_v6_only && flow.remote.host.family() == Family::Inet => return true,
+            Some(peer) if peer.endpoint == flow.remote => peer.written,
+            _ => addresses.program_address_if_leased(format, flow.remote),
+        };
+        let header = Header {
+            local: Some(addresses.program_address_if_leased(format, flow.local)),
+            packet_type,
+            ..Header::with_remote(remote)
+        };
+        pair.send([&header.to_bytes(pair.key), data]).is_ok()
+    }
+
+    fn format_for(&self, host: Host) -> AddressFormat {
+        match &self.written_as_ipv6 {
+            Some(hosts) if hosts.contains_key(&host) => AddressFormat::Ipv6,
+            _ => self.format,
+        }
+    }
+
+    /// Takes one message from the program, if there is one.
+    fn copy_to_stack(&mut self, cx: &mut Context, pair: &mut DaemonEnd) {
+        let mut scratch = std::mem::take(&mut cx.scratch);
+        match recv(&pair.socket, &mut scratch[..], RecvFlags::DONTWAIT) {
+            Ok((len @ 1.., _)) => {
+                let message = &scratch[..len];
+                let bare = (Header::default(), message);
+                let (header, data) = Header::parse(pair.key, message).unwrap_or(bare);
+                match header.sets_peer {
+                    true => self.destination = header.remote,
+                    false => self.join_parts(cx, pair, header, data),
+                }
+            }
+            // It closed with datagrams unread, and those that it sent still follow.
+            Err(Errno::CONNRESET) => {}
+            // An empty bare message cannot be told from a close whose event is still to come.
+            Ok(_) if !pair.read_closed => {}
+            Ok(_) | Err(_) => pair.readable = false,
+        }
+        cx.scratch = scratch;
+    }
+
+    /// As in Linux, the first part of a datagram says where it goes.
+    fn join_parts(&mut self, cx: &mut Context, pair: &DaemonEnd, header: Header, data: &[u8]) {
+        if !header.has_more && self.corked.is_none() {
+            return self.send_or_queue(cx, pair, header, data);
+        }
+        let (first, mut whole) = self.corked.take().unwrap_or((header, Vec::new()));
+        whole.extend_from_slice(data);
+        match header.has_more && whole.len() <= Header::MAX_DATA {
+            true => self.corked = Some((first, whole)),
+            false => self.send_or_queue(cx, pair, first, &whole),
+        }
+    }
+
+    fn send_or_queue(
+        &mut self,
+        cx: &mut Context,
+        pair: &DaemonEnd,
+        mut header: Header,
+        data: &[u8],
+    ) {
+        header.remote = header.remote.or(self.destination);
+        let is_sent = self.unsent.is_empty() && self.send(cx, pair, &header, data);
+        if !is_sent && self.unsent.len() < MAX_UNSENT {
+            self.unsent.push_back((header, data.to_vec()));
+        }
+    }
+
+    /// Returns false if its link has no room for the datagram.
+    fn send(&mut self, cx: &mut Context, pair: &DaemonEnd, header: &Header, data: &[u8]) -> bool {
+        self.try_send(cx, header, data).unwrap_or_else(|failure| {
+            // Like the kernel with ICMP, tell only a connected socket of a failure after the fact.
+            if self.peer.is_some() {
+                report(pair, failure.errno);
+            }
+            true
+        })
+    }
+
+    fn try_send(
+        &mut self,
+        cx: &mut Context,
+        header: &Header,
+        data: &[u8],
+    ) -> Result<bool, Failure> {
+        let remote = match (header.remote, self.peer) {
+            (Some(remote), Some(peer)) if remote == peer.written => peer.endpoint,
+            (Some(remote), _) => self.resolve(&mut cx.addresses, remote)?,
+            (None, _) => return Err(failure(Error::Unreachable)),
+        };
+        if self.belongs_to_group_member && self.id.advertises(remote, data) {
+            return Err(Failure::new(libc::EACCES, "a guest may not advertise"));
+        }
+        match self.id.send(cx, remote, header, data) {
+            Err(Error::WouldBlock) => Ok(false),
+            sent => sent.map(|()| true).map_err(failure),
+        }
+    }
+
+    fn resolve(&mut self, addresses: &mut Addresses, remote: Address) -> Result<Endpoint, Failure> {
+        let endpoint = (addresses.endpoint(remote)?).ok_or_else(|| failure(Error::Unreachable))?;
+        if let Some(allowed_hosts) = &mut self.allowed_hosts {
+            allowed_hosts.insert(endpoint.host, ());
+        }
+        // A dual-stack socket can write a node in two ways, and expects the answer in the one it used.
+        match (self.format, AddressFormat::of(remote)) {
+            (AddressFormat::Mapped, AddressFormat::Ipv6) => {
+                let new = || Box::new(LruCache::new(MAX_REMEMBERED_HOSTS));
+                self.written_as_ipv6
+                    .get_or_insert_with(new)
+                    .insert(endpoint.host, ());
+            }
+            _ => {
+                _ = self
+                    .written_as_ipv6
+                    .as_mut()
+                    .map(|hosts| hosts.remove(&endpoint.host))
+            }
+        }
+        Ok(endpoint)
+    }
+
+    /// `connect`, or with `None` its undoing.
+    pub fn connect(&mut self, cx: &mut Context, remote: Option<Address>) -> Result<(), Failure> {
+        let resolve = |written| {
+            let endpoint = self.resolve(&mut cx.addresses, written);
+            endpoint.map(|endpoint| Peer { endpoint, written })
+        };
+        let peer = remote.map(resolve).transpose()?;
+        (self.id.connect(cx, peer.map(|peer| peer.endpoint))).map_err(failure)?;
+        (self.peer, self.destination) = (peer, remote);
+        Ok(())
+    }
+
+    pub fn spec(&self) -> Spec {
+        Spec::Datagram {
+            local: self.local,
+            is_published: self.allowed_hosts.is_none(),
+            is_shared: self.is_shared,
+            peer: self.peer.map(|peer| peer.written),
+        }
+    }
+
+    /// The address that a connected UDP socket sends from.
+    pub fn source(&self, cx: &mut Context) -> Option<Address> {
+        let (DatagramId::Udp(id), Some(peer)) = (self.id, self.peer) else {
+            return None;
+        };
+        let local = cx.stack.udp().flow(id)?.local;
+        cx.addresses
+            .program_address(AddressFormat::of(peer.written), local, Role::Callee)
+            .ok()
+    }
+}
+
+/// Makes the program's next read fail with `errno`, if there is room to say so.
+pub(crate) fn report(pair: &DaemonEnd, errno: i32) {
+    let _ = pair.send([&Header::with_error(errno).to_bytes(pair.key), &[]]);
+}

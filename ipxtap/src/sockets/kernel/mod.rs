@@ -1,0 +1,4 @@
+//! Part of the socket code.
+
+pub mod low_ports;
+pub mod reference;

@@ -1,0 +1,135 @@
+//! The kernel socket that one of the node's belongs to.
+//!
+//! The daemon must not hold that socket, or the program's `close` would not free its port. It holds
+//! an epoll instance instead, from which the kernel takes the socket when its last descriptor closes.
+
+use std::fs::{self, File};
+use std::io::{self, Read};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
+
+use ipxcontrol::{Attachments, Descriptor, Failure, FdKind, FileId, SocketMetadata};
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use rustix::fs::{Mode, OFlags};
+
+/// The error for a weak reference with more than one file in it. The kernel takes long to list many.
+pub(crate) const TOO_MANY_FILES: i32 = libc::E2BIG;
+
+/// What lets any holder of a kernel socket reach the node's socket that belongs to it.
+pub(crate) struct KernelSocketRef {
+    /// The kernel socket.
+    pub id: FileId,
+    weak_reference: Descriptor,
+    program_end: Descriptor,
+    /// Only a companion has one. A socket that has been replaced by its pair needs none: the copies
+    /// that are left of it are replaced in turn, or closed.
+    liveness_pipe: Option<Descriptor>,
+}
+
+impl KernelSocketRef {
+    /// Takes the descriptors of one from a request, if it has them.
+    pub fn take(attachments: &mut Attachments) -> Result<Option<Self>, Failure> {
+        let Some(weak_reference) = attachments.take(FdKind::WeakReference) else {
+            return Ok(None);
+        };
+        let liveness_pipe = attachments.take(FdKind::LivenessPipe);
+        let program_end = (attachments.take(FdKind::ProgramEnd))
+            // Any other file could block the daemon when it is closed.
+            .filter(|end| {
+                SocketMetadata::of(end.as_fd()).is_some()
+                    && liveness_pipe.as_ref().is_none_or(is_world_writable_pipe)
+            })
+            .ok_or_else(|| Failure::new(libc::EINVAL, "the request has the wrong descriptors"))?;
+        Ok(Some(Self {
+            id: identify(weak_reference.as_fd())?,
+            weak_reference,
+            program_end,
+            liveness_pipe,
+        }))
+    }
+
+    /// The descriptors that [`KernelSocketRef::take`] took.
+    pub fn attachments(&self) -> Attachments<BorrowedFd<'_>> {
+        Attachments::of(FdKind::ProgramEnd, self.program_end.as_fd())
+            .with(FdKind::WeakReference, Some(self.weak_reference.as_fd()))
+            .with(FdKind::LivenessPipe, self.liveness_pipe())
+    }
+
+    pub fn liveness_pipe(&self) -> Option<BorrowedFd<'_>> {
+        self.liveness_pipe.as_ref().map(AsFd::as_fd)
+    }
+
+    /// Whether some process holds the lease. If none does, nothing will announce the socket's close.
+    pub fn has_liveness_writer(&self) -> bool {
+        self.liveness_pipe.as_ref().is_some_and(|liveness_pipe| {
+            let mut polled = [PollFd::new(liveness_pipe, PollFlags::empty())];
+            poll(&mut polled, Some(&Timespec::default())) == Ok(0)
+        })
+    }
+
+    /// Whether the kernel socket's last descriptor has closed.
+    pub fn is_closed(&self) -> bool {
+        match registered_in(self.weak_reference.as_fd()) {
+            Ok(file) => file.is_none(),
+            Err(error) => error.raw_os_error() == Some(TOO_MANY_FILES),
+        }
+    }
+
+    /// What another holder of the kernel socket needs: the program's end, and a share in the lease.
+    pub fn share(&self) -> io::Result<Attachments> {
+        let flags = OFlags::WRONLY | OFlags::NONBLOCK | OFlags::CLOEXEC;
+        let reopen = |liveness_pipe| rustix::fs::open(path_of(liveness_pipe), flags, Mode::empty());
+        let liveness_pipe = self.liveness_pipe().map(reopen).transpose()?;
+        let program_end = self.program_end.as_fd().try_clone_to_owned()?;
+        Ok(Attachments::of(FdKind::ProgramEnd, program_end.into())
+            .with(FdKind::LivenessPipe, liveness_pipe.map(Descriptor::from)))
+    }
+
+    /// Hangs up a companion's pair, for every process that still has a copy of either end.
+    pub fn shut_down_companion(&self) {
+        if self.liveness_pipe.is_some() {
+            let _ = rustix::net::shutdown(&self.program_end, rustix::net::Shutdown::Both);
+        }
+    }
+}
+
+/// The kernel socket in a weak reference that a client has sent.
+pub(crate) fn identify(weak_reference: BorrowedFd) -> Result<FileId, Failure> {
+    let kind = fs::read_link(path_of(weak_reference))
+        .map_err(|error| Failure::new(libc::EIO, format!("the daemon needs /proc: {error}")))?;
+    if kind.as_os_str() != "anon_inode:[eventpoll]" {
+        return Err(Failure::new(libc::EINVAL, "that is no epoll instance"));
+    }
+    registered_in(weak_reference)?
+        .ok_or_else(|| Failure::new(libc::ENOTCONN, "the program has closed the socket"))
+}
+
+/// The one file in an epoll instance, from a line such as `tfd: 3 events: 18 ... ino:1f sdev:8`.
+fn registered_in(epoll: BorrowedFd) -> io::Result<Option<FileId>> {
+    const FIRST_LINES: u64 = 512;
+    let mut text = String::with_capacity(FIRST_LINES as usize);
+    File::open(format!("/proc/self/fdinfo/{}", epoll.as_raw_fd()))?
+        .take(FIRST_LINES)
+        .read_to_string(&mut text)?;
+    let mut lines = text.lines().filter(|line| line.starts_with("tfd:"));
+    let line = lines.next();
+    if lines.next().is_some() {
+        return Err(io::Error::from_raw_os_error(TOO_MANY_FILES));
+    }
+    let field = |name| {
+        let mut words = line?.split_whitespace();
+        u64::from_str_radix(words.find_map(|word| word.strip_prefix(name))?, 16).ok()
+    };
+    let file = field("sdev:").zip(field("ino:"));
+    Ok(file.map(|(device, inode)| FileId { device, inode }))
+}
+
+/// The daemon opens a lease for writing in a client's name, so it must be one that anyone may.
+fn is_world_writable_pipe(liveness_pipe: &Descriptor) -> bool {
+    let is_pipe = fs::read_link(path_of(liveness_pipe.as_fd()))
+        .is_ok_and(|kind| kind.to_string_lossy().starts_with("pipe:"));
+    is_pipe && rustix::fs::fstat(liveness_pipe).is_ok_and(|stat| stat.st_mode & libc::S_IWOTH != 0)
+}
+
+fn path_of(fd: BorrowedFd) -> String {
+    format!("/proc/self/fd/{}", fd.as_raw_fd())
+}

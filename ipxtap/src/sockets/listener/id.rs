@@ -1,0 +1,44 @@
+//! The stack's two kinds of listener, behind one face.
+
+use ipxstack::{spx, tcp};
+
+use crate::context::Context;
+
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub(crate) enum ListenerId {
+    Tcp(tcp::ListenerId),
+    /// By its IPX socket.
+    Spx(u16),
+}
+
+/// A connection that has no pair yet.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Accepted {
+    Tcp(tcp::StreamId),
+    Spx(spx::ConnectionId),
+}
+
+impl ListenerId {
+    pub fn accept(self, cx: &mut Context) -> Option<Accepted> {
+        match self {
+            Self::Tcp(id) => cx.stack.tcp().accept(id).map(Accepted::Tcp),
+            Self::Spx(socket) => cx.stack.spx().accept(socket).map(Accepted::Spx),
+        }
+    }
+
+    pub fn close(self, cx: &mut Context) {
+        match self {
+            Self::Tcp(id) => cx.stack.tcp().close_listener(id),
+            Self::Spx(socket) => cx.stack.spx().close_listener(socket),
+        }
+    }
+}
+
+impl Accepted {
+    pub fn abort(self, cx: &mut Context) {
+        match self {
+            Self::Tcp(id) => cx.stack.tcp().abort(id),
+            Self::Spx(id) => cx.stack.spx().forget(id),
+        }
+    }
+}

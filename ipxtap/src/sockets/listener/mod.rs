@@ -1,0 +1,70 @@
+//! A listener: passes connections from the stack along the pair.
+
+pub mod id;
+
+use std::os::fd::AsFd;
+
+use ipxcontrol::{Descriptor, Header, Local, passing};
+use rustix::io::Errno;
+
+use self::id::{Accepted, ListenerId};
+use super::common::Next;
+use super::common::daemon_end::DaemonEnd;
+use crate::context::Context;
+
+pub(crate) struct Listener {
+    pub id: ListenerId,
+    pub local: Local,
+    pub backlog: u32,
+    /// Accepted from the stack, and not yet given a pair.
+    pub awaiting_pair: Option<Accepted>,
+    /// Ready for the program, and waiting for room in the queue.
+    pub awaiting_delivery: Option<(Descriptor, Header)>,
+}
+
+impl Listener {
+    pub fn new(id: ListenerId, local: Local, backlog: u32) -> Self {
+        Self {
+            id,
+            local,
+            backlog,
+            awaiting_pair: None,
+            awaiting_delivery: None,
+        }
+    }
+
+    pub fn serve(&mut self, cx: &mut Context, pair: &mut DaemonEnd) -> Next {
+        if pair.hung_up {
+            self.close(cx);
+            return Next::Remove;
+        }
+        if let Some(next) = self.deliver(cx, pair) {
+            return next;
+        }
+        self.awaiting_pair = self.awaiting_pair.or_else(|| self.id.accept(cx));
+        self.awaiting_pair.map_or(Next::Wait, |_| Next::Accept)
+    }
+
+    /// Queues the connection that is ready. If it cannot, says what to wait for.
+    fn deliver(&mut self, cx: &mut Context, pair: &mut DaemonEnd) -> Option<Next> {
+        let (socket, header) = self.awaiting_delivery.as_ref()?;
+        let header = header.to_bytes(pair.key);
+        let sent = passing::send(pair.socket.as_fd(), &header, &[socket.as_fd()]);
+        pair.writable = sent != Err(Errno::AGAIN);
+        match (sent, pair.update_write_interest(&cx.registry)) {
+            (Ok(()), _) => {
+                self.awaiting_delivery = None;
+                None
+            }
+            (Err(_), Ok(())) if !pair.writable => Some(Next::Wait),
+            (Err(_), _) => Some(Next::Pause),
+        }
+    }
+
+    pub fn close(&self, cx: &mut Context) {
+        if let Some(id) = self.awaiting_pair {
+            id.abort(cx);
+        }
+        self.id.close(cx);
+    }
+}

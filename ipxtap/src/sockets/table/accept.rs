@@ -1,0 +1,123 @@
+//! Gives a pair to each connection that a listener accepts from the stack.
+
+use std::os::fd::{AsFd, OwnedFd};
+
+use ipxcontrol::{
+    Address, Failure, Header, Local, Role, SocketKey, SocketKind, SocketMetadata, pair,
+};
+use ipxstack::address::Family;
+use ipxstack::tcp::StreamId;
+use rustix::net::SocketFlags;
+
+use super::Sockets;
+use super::stack_socket::StackSocket;
+use crate::context::Context;
+use crate::context::addresses::AddressFormat;
+use crate::sockets::common::daemon_end::DaemonEnd;
+use crate::sockets::listener::Listener;
+use crate::sockets::listener::id::Accepted;
+use crate::sockets::spx::SpxStream;
+use crate::sockets::tcp::TcpStream;
+use crate::sockets::tcp::sentinel::Sentinel;
+
+impl Sockets {
+    /// After an error the listener at `index` keeps the connection, to try again.
+    pub(super) fn accept(&mut self, cx: &mut Context, index: usize) -> Result<(), Failure> {
+        let Some(accepted) = self.listener(index).awaiting_pair else {
+            return Ok(());
+        };
+        let owner = self.entries[index].charge.owner;
+        match accepted {
+            Accepted::Tcp(_) => self.accounts.check_quota(owner)?,
+            Accepted::Spx(_) => self.accounts.check_spx_quota(owner)?,
+        }
+        let addresses = match accepted {
+            Accepted::Tcp(id) => addresses_for_listener(cx, id, self.listener(index).local),
+            Accepted::Spx(id) => {
+                (cx.stack.spx().info(id)).map(|info| SpxStream::accepted(id, &info).addresses)
+            }
+        };
+        let Some([local, remote]) = addresses else {
+            accepted.abort(cx);
+            self.listener(index).awaiting_pair = None;
+            return Ok(());
+        };
+        let metadata = SocketMetadata {
+            key: SocketKey::random(),
+            kind: SocketKind::Accepted { local, remote },
+        };
+        let pair::Pair {
+            program_end,
+            daemon_end,
+        } = pair::Pair::new(&metadata, SocketFlags::CLOEXEC)
+            .inspect_err(|error| cx.warnings.warn(format_args!("callers must wait: {error}")))?;
+        let pair = DaemonEnd::new(
+            OwnedFd::from(daemon_end).into(),
+            self.entries.vacant_key(),
+            metadata.key,
+        );
+        cx.check_descriptor_budget(&pair.socket)?;
+        let options = self.entries[index].options.clone();
+        let stack_socket = match accepted {
+            Accepted::Tcp(id) => {
+                pair::set_send_buffer(program_end.as_fd(), options.send_buffer())?;
+                StackSocket::Tcp(TcpStream::accepted(
+                    id,
+                    [local, remote],
+                    Sentinel::write(&program_end)?,
+                ))
+            }
+            Accepted::Spx(id) => {
+                let info = cx.stack.spx().info(id).ok_or_else(Failure::unexpected)?;
+                StackSocket::Spx(SpxStream::accepted(id, &info))
+            }
+        };
+        // `accept` takes this byte. If the listener closes first, it is left unread, which resets the peer.
+        pair.send([&[0], &[]])?;
+        pair.watch(&cx.registry)?;
+        self.insert(pair, stack_socket, options, owner);
+        let header = Header {
+            local: Some(local),
+            ..Header::with_remote(remote)
+        };
+        let listener = self.listener(index);
+        (listener.awaiting_pair, listener.awaiting_delivery) = (None, Some((program_end, header)));
+        Ok(())
+    }
+
+    fn listener(&mut self, index: usize) -> &mut Listener {
+        match &mut self.entries[index].stack_socket {
+            StackSocket::Listener(listener) => listener,
+            _ => unreachable!("only listeners accept"),
+        }
+    }
+}
+
+/// The two ends of an accepted connection, or `None` if the listener's program cannot take it.
+fn addresses_for_listener(cx: &mut Context, id: StreamId, listener: Local) -> Option<[Address; 2]> {
+    let flow = cx.stack.tcp().flow(id)?;
+    if matches!(listener, Local::Ip { v6_only: true, .. })
+        && flow.remote.host.family() == Family::Inet
+    {
+        return None;
+    }
+    let mut addresses = |format| {
+        let remote = cx
+            .addresses
+            .program_address(format, flow.remote, Role::Caller)
+            .ok()?;
+        Some([
+            cx.addresses
+                .program_address(format, flow.local, Role::Callee)
+                .ok()?,
+            remote,
+        ])
+    };
+    match (AddressFormat::of_local(listener), listener) {
+        // IPv6 stand-ins never run out, and a wildcard can show either kind.
+        (AddressFormat::Mapped, Local::Ip { address, .. }) if address.ip().is_unspecified() => {
+            addresses(AddressFormat::Mapped).or_else(|| addresses(AddressFormat::Ipv6))
+        }
+        (format, _) => addresses(format),
+    }
+}

@@ -1,0 +1,32 @@
+//! Gives a socket to its keeper, so that it outlasts this daemon.
+
+use std::os::fd::AsFd;
+
+use ipxcontrol::{FdKind, KeptKind, Open, Spec};
+
+use super::Sockets;
+use crate::context::Context;
+use crate::sockets::kernel::reference::KernelSocketRef;
+
+impl Sockets {
+    /// Tells its keeper how to open the socket at `index` again. A connection cannot be kept.
+    pub(super) fn send_to_keeper(&self, cx: &mut Context, index: usize) {
+        let entry = &self.entries[index];
+        let (key, spec) = (entry.pair.key, entry.stack_socket.spec());
+        if let Spec::Connection { .. } = spec {
+            return;
+        }
+        let open = Open {
+            options: entry.options.settings(),
+            ..Open::new(key, spec)
+        };
+        let attachments = (self.kernel_refs.of(key))
+            .filter(|kernel_ref| kernel_ref.liveness_pipe().is_some())
+            .map(KernelSocketRef::attachments)
+            .unwrap_or_default()
+            .with(FdKind::DaemonEnd, Some(entry.pair.socket.as_fd()));
+        let kind = KeptKind::Socket(Box::new(open));
+        self.keepers
+            .send_to_keeper(cx, entry.charge.owner, kind, &attachments);
+    }
+}

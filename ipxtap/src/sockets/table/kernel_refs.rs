@@ -1,0 +1,248 @@
+//! Finds the node's socket for a kernel socket, and notices when the kernel's has closed.
+
+use std::collections::HashMap;
+use std::time::Duration;
+
+use hashlink::LinkedHashSet;
+use ipxcontrol::{Attachments, Description, Failure, FdKind, FileId, SocketKey, Spec};
+use ipxstack::Instant;
+use slab::Slab;
+
+use super::Sockets;
+use crate::context::Context;
+use crate::context::registry::RegistryExt;
+use crate::context::token::EventSource;
+use crate::sockets::common::BATCH;
+use crate::sockets::common::accounts::{Charge, Port, Requester};
+use crate::sockets::kernel::reference::{self, KernelSocketRef};
+
+/// The pause between looks at the sockets that have no lease doubles, within these bounds. Most
+/// close at once: their process was ending.
+const SHORTEST_PAUSE: Duration = Duration::from_millis(5);
+const LONGEST_PAUSE: Duration = Duration::from_secs(1);
+
+const BLOCK_TIME: Duration = Duration::from_secs(60);
+
+struct Record {
+    kernel_ref: KernelSocketRef,
+    key: SocketKey,
+    /// A record without a lease can outlast its socket, so it counts as one itself.
+    charge: Option<Charge>,
+}
+
+/// Each has descriptors, which bounds their number.
+#[derive(Default)]
+pub(super) struct KernelSocketRefs {
+    records: Slab<Record>,
+    by_id: HashMap<FileId, usize>,
+    by_key: HashMap<SocketKey, usize>,
+    /// Those whose close nothing will announce, in the order in which they will be looked at.
+    polled: LinkedHashSet<usize>,
+    /// The guests who have sent a crowded weak reference, and when they may send one again.
+    blocked_users: HashMap<u32, Instant>,
+    pause: Duration,
+    pub next_poll: Option<Instant>,
+}
+
+impl KernelSocketRefs {
+    /// That of the socket `key`.
+    pub fn of(&self, key: SocketKey) -> Option<&KernelSocketRef> {
+        Some(&self.records[*self.by_key.get(&key)?].kernel_ref)
+    }
+
+    /// Runs `read`, which reads a weak reference of `caller`'s, unless they have just held up the daemon with one.
+    pub fn read_unless_blocked<T>(
+        &mut self,
+        now: Instant,
+        requester: Requester,
+        read: impl FnOnce() -> Result<T, Failure>,
+    ) -> Result<T, Failure> {
+        self.blocked_users.retain(|_, until| now < *until);
+        if self.blocked_users.contains_key(&requester.user) {
+            return Err(Failure::new(
+                libc::EPERM,
+                "this user has sent a malformed request: try again in a minute",
+            ));
+        }
+        read().inspect_err(|failure| {
+            if failure.errno == reference::TOO_MANY_FILES && requester.is_group_member {
+                self.blocked_users.insert(requester.user, now + BLOCK_TIME);
+            }
+        })
+    }
+
+    /// Has the record at `index` looked at first, and soon.
+    pub fn poll_soon(&mut self, index: usize) {
+        if self.records.contains(index) {
+            self.polled.insert(index);
+            self.polled.to_front(&index);
+            (self.pause, self.next_poll) = (SHORTEST_PAUSE, Some(Instant::ZERO));
+        }
+    }
+}
+
+impl Sockets {
+    /// Fails if the kernel socket has a socket on the node already. One that has ended does not count,
+    /// since a socket may try again after a `connect` that failed.
+    pub(super) fn remove_stale_kernel_ref(
+        &mut self,
+        cx: &Context,
+        kernel_ref: &KernelSocketRef,
+        key: SocketKey,
+    ) -> Result<(), Failure> {
+        let table = &self.kernel_refs;
+        let old = table
+            .by_id
+            .get(&kernel_ref.id)
+            .map(|&index| table.records[index].key);
+        if table.by_key.contains_key(&key) || old.is_some_and(|old| self.by_key.contains_key(&old))
+        {
+            return Err(Failure::new(
+                libc::EEXIST,
+                "the socket is on the node already",
+            ));
+        }
+        old.into_iter()
+            .for_each(|old| self.remove_kernel_ref(cx, old));
+        Ok(())
+    }
+
+    pub(super) fn add_kernel_ref(
+        &mut self,
+        cx: &Context,
+        owner: Requester,
+        kernel_ref: KernelSocketRef,
+        key: SocketKey,
+    ) {
+        let table = &mut self.kernel_refs;
+        let index = table.records.vacant_key();
+        let is_watched = (kernel_ref.liveness_pipe()).is_some_and(|liveness_pipe| {
+            cx.registry
+                .register_readable(&liveness_pipe, EventSource::LivenessPipe(index))
+                .is_ok()
+        });
+        table.by_id.insert(kernel_ref.id, index);
+        table.by_key.insert(key, index);
+        table.records.insert(Record {
+            kernel_ref,
+            key,
+            charge: (!is_watched).then(|| self.accounts.open(owner, None, 0)),
+        });
+        if !is_watched {
+            table.poll_soon(index);
+        }
+    }
+
+    /// The lease at `index` has hung up.
+    pub fn liveness_pipe_event(&mut self, index: usize) {
+        self.kernel_refs.poll_soon(index);
+    }
+
+    /// Carries out [`Request::Attach`](ipxcontrol::Request). To hold the kernel socket is all the
+    /// right that it takes.
+    pub fn attach(
+        &mut self,
+        cx: &mut Context,
+        requester: Requester,
+        attachments: &Attachments,
+    ) -> Result<(Description, Attachments), Failure> {
+        let unknown = || Failure::new(libc::ENOENT, "the socket is the kernel's alone");
+        let weak_reference = attachments.get(FdKind::WeakReference).ok_or_else(unknown)?;
+        let id = self
+            .kernel_refs
+            .read_unless_blocked(cx.now, requester, || reference::identify(weak_reference))?;
+        let record =
+            &self.kernel_refs.records[*self.kernel_refs.by_id.get(&id).ok_or_else(unknown)?];
+        let ended = Description {
+            key: record.key,
+            spec: Spec::Idle,
+            source: None,
+        };
+        let description =
+            (self.by_key.get(&record.key)).map_or(ended, |&index| self.entries[index].describe(cx));
+        Ok((description, record.kernel_ref.share()?))
+    }
+
+    /// Looks at some of the sockets that have no lease, if it is time to.
+    pub(super) fn poll_kernel_refs(&mut self, cx: &mut Context) {
+        if (self.kernel_refs.next_poll.take_if(|time| *time <= cx.now)).is_none() {
+            return;
+        }
+        let mut has_closed_all = true;
+        for _ in 0..self.kernel_refs.polled.len().min(BATCH) {
+            let Some(index) = self.kernel_refs.polled.pop_front() else {
+                break;
+            };
+            if !self.remove_if_closed(cx, index)
+                && !self.kernel_refs.records[index]
+                    .kernel_ref
+                    .has_liveness_writer()
+            {
+                self.kernel_refs.polled.insert(index);
+                has_closed_all = false;
+            }
+        }
+        let table = &mut self.kernel_refs;
+        table.next_poll = match table.polled.is_empty() {
+            true => None,
+            false if has_closed_all => Some(cx.now),
+            false => Some(cx.now + table.pause),
+        };
+        table.pause = LONGEST_PAUSE.min(table.pause * 2);
+    }
+
+    /// Lets go of the companions on `port` whose kernel socket has closed, announced or not.
+    pub fn release_closed_sockets_on(&mut self, cx: &mut Context, port: u16) {
+        if !self.accounts.has(Port::Tcp(port)) && !self.accounts.has(Port::Udp(port)) {
+            return;
+        }
+        let has_the_port = |record: &Record| {
+            let entry = self
+                .by_key
+                .get(&record.key)
+                .map(|&index| &self.entries[index]);
+            entry.is_some_and(|entry| entry.charge.port.is_some_and(|held| held.number() == port))
+        };
+        let on_the_port: Vec<_> = (self.kernel_refs.records.iter())
+            .filter_map(|(index, record)| has_the_port(record).then_some(index))
+            .take(BATCH)
+            .collect();
+        for index in on_the_port {
+            self.remove_if_closed(cx, index);
+        }
+    }
+
+    fn remove_if_closed(&mut self, cx: &mut Context, index: usize) -> bool {
+        let Record {
+            kernel_ref, key, ..
+        } = &self.kernel_refs.records[index];
+        if !kernel_ref.is_closed() {
+            return false;
+        }
+        let key = *key;
+        kernel_ref.shut_down_companion();
+        self.remove_kernel_ref(cx, key);
+        if let Some(&entry) = self.by_key.get(&key) {
+            self.entries[entry].pair.refresh();
+            self.serve_one(cx, entry);
+        }
+        true
+    }
+
+    pub(super) fn remove_kernel_ref(&mut self, cx: &Context, key: SocketKey) {
+        let table = &mut self.kernel_refs;
+        let Some(index) = table.by_key.remove(&key) else {
+            return;
+        };
+        let record = table.records.remove(index);
+        table.by_id.remove(&record.kernel_ref.id);
+        table.polled.remove(&index);
+        // Closing is not enough while a keeper has a copy.
+        if let Some(liveness_pipe) = record.kernel_ref.liveness_pipe() {
+            cx.registry.deregister_fd(&liveness_pipe);
+        }
+        if let Some(charge) = record.charge {
+            self.accounts.close(&charge);
+        }
+    }
+}

@@ -1,0 +1,168 @@
+//! Takes a client's pair, and opens or changes the socket behind it.
+
+use std::os::fd::OwnedFd;
+
+use ipxcontrol::{Attachments, CloseReason, Description, Failure, FdKind, Open, SocketKey, Spec};
+use socket2::Socket;
+
+use super::Sockets;
+use super::entry::{Entry, PortHolder};
+use super::stack_socket::StackSocket;
+use crate::context::Context;
+use crate::sockets::common::accounts::{Port, Requester};
+use crate::sockets::common::daemon_end::{self, DaemonEnd};
+use crate::sockets::common::options::Options;
+use crate::sockets::kernel::low_ports;
+use crate::sockets::kernel::reference::KernelSocketRef;
+
+impl Sockets {
+    /// Carries out [`Request::Open`](ipxcontrol::Request).
+    pub fn open(
+        &mut self,
+        cx: &mut Context,
+        requester: Requester,
+        open: &Open,
+        mut attachments: Attachments,
+    ) -> Result<Description, Failure> {
+        let end = (attachments
+            .take(FdKind::DaemonEnd)
+            .map(OwnedFd::from)
+            .map(Socket::from))
+        .filter(|end| requester.is_privileged || daemon_end::matches_request(end, open))
+        .ok_or_else(|| Failure::new(libc::EINVAL, "the request has no pair of its kind"))?;
+        let mut pair = DaemonEnd::new(end, self.entries.vacant_key(), open.key);
+        pair.take_probe(&mut attachments);
+        let requester = with_low_port_proof(requester, &open.spec, &attachments);
+        let (stack_socket, options, kernel_ref) = self
+            .prepare(cx, requester, open, &pair, &mut attachments)
+            .inspect_err(|failure| {
+                // A program does not wait for the answer to its `connect`.
+                if let Spec::Connection { .. } = open.spec {
+                    pair.set_close_reason(None, CloseReason::ConnectFailed(failure.errno));
+                }
+            })?;
+        // Copies of the kernel socket hold its port themselves, and ours would keep it from closing.
+        let port_holder = (attachments.take(FdKind::KernelSocket))
+            .filter(|_| matches!(stack_socket, StackSocket::Tcp(_)) && kernel_ref.is_none());
+        if let Some(kernel_ref) = kernel_ref {
+            self.add_kernel_ref(cx, requester, kernel_ref, open.key);
+        }
+        let index = self.insert(pair, stack_socket, options, requester);
+        self.entries[index].port_holder = port_holder.map(PortHolder);
+        self.send_to_keeper(cx, index);
+        Ok(self.entries[index].describe(cx))
+    }
+
+    /// The steps of [`Sockets::open`] that can fail.
+    fn prepare(
+        &mut self,
+        cx: &mut Context,
+        requester: Requester,
+        open: &Open,
+        pair: &DaemonEnd,
+        attachments: &mut Attachments,
+    ) -> Result<(StackSocket, Options, Option<KernelSocketRef>), Failure> {
+        if self.by_key.contains_key(&open.key) {
+            return Err(Failure::new(libc::EINVAL, "another socket has that key"));
+        }
+        self.accounts.check_quota(requester)?;
+        cx.check_descriptor_budget(&pair.socket)?;
+        let options = Options::new(&open.options)?;
+        let kernel_ref = match attachments.get(FdKind::WeakReference) {
+            Some(_) => self
+                .kernel_refs
+                .read_unless_blocked(cx.now, requester, || KernelSocketRef::take(attachments))?,
+            None => None,
+        };
+        if let Some(kernel_ref) = &kernel_ref {
+            self.remove_stale_kernel_ref(cx, kernel_ref, open.key)?;
+        }
+        let stack_socket =
+            self.open_stack_socket(cx, requester, &open.spec, &options, open.filler as usize)?;
+        match pair.watch(&cx.registry) {
+            Ok(()) => Ok((stack_socket, options, kernel_ref)),
+            Err(error) => {
+                stack_socket.abort(cx);
+                Err(error.into())
+            }
+        }
+    }
+
+    /// Carries out [`Request::Change`](ipxcontrol::Request).
+    pub fn change(
+        &mut self,
+        cx: &mut Context,
+        requester: Requester,
+        key: SocketKey,
+        spec: &Spec,
+        attachments: &Attachments,
+    ) -> Result<Description, Failure> {
+        let index = self.find(key, requester.user)?;
+        let Entry {
+            stack_socket, pair, ..
+        } = &mut self.entries[index];
+        let changed = match (stack_socket, *spec) {
+            (StackSocket::Tcp(_) | StackSocket::Spx(_), _) | (_, Spec::Connection { .. }) => {
+                return Err(Failure::new(
+                    libc::EOPNOTSUPP,
+                    "a connection cannot be changed",
+                ));
+            }
+            (StackSocket::Listener(listener), Spec::Listener { local, backlog })
+                if local == listener.local =>
+            {
+                listener.backlog = backlog;
+                Ok(())
+            }
+            (StackSocket::Datagram(datagram), _) => {
+                datagram.flush(cx, pair);
+                match *spec {
+                    Spec::Datagram { local, peer, .. } if local == datagram.local => {
+                        datagram.connect(cx, peer)
+                    }
+                    _ => self.replace_stack_socket(cx, index, requester, spec, attachments),
+                }
+            }
+            _ => self.replace_stack_socket(cx, index, requester, spec, attachments),
+        };
+        self.send_to_keeper(cx, index);
+        self.wake(index);
+        changed.map(|()| self.entries[index].describe(cx))
+    }
+
+    /// If the new body cannot be opened, the socket is left idle.
+    fn replace_stack_socket(
+        &mut self,
+        cx: &mut Context,
+        index: usize,
+        requester: Requester,
+        spec: &Spec,
+        attachments: &Attachments,
+    ) -> Result<(), Failure> {
+        let entry = &mut self.entries[index];
+        let had_the_port = entry
+            .last_port
+            .is_some_and(|port| Port::of(spec) == Some(port));
+        let owner = Requester {
+            is_privileged: requester.is_privileged || had_the_port,
+            ..entry.charge.owner
+        };
+        let owner = with_low_port_proof(owner, spec, attachments);
+        entry.stack_socket.abort(cx);
+        self.set_stack_socket(index, StackSocket::Idle, owner);
+        let stack_socket =
+            self.open_stack_socket(cx, owner, spec, &self.entries[index].options, 0)?;
+        self.set_stack_socket(index, stack_socket, owner);
+        Ok(())
+    }
+}
+
+/// `caller`, with the right to the low port in `spec` if the kernel has granted it.
+fn with_low_port_proof(requester: Requester, spec: &Spec, attachments: &Attachments) -> Requester {
+    let socket = attachments.get(FdKind::KernelSocket);
+    Requester {
+        is_privileged: requester.is_privileged
+            || socket.is_some_and(|socket| low_ports::kernel_allowed(socket, spec)),
+        ..requester
+    }
+}

@@ -1,0 +1,212 @@
+//! Opens the stack's socket for what a program asks for, if its user may have it.
+
+use ipxcontrol::{Address, Failure, Local, Role, Spec};
+use ipxstack::address::{Binding, Endpoint, Host};
+use ipxstack::{Error, Stack};
+
+use super::Sockets;
+use super::stack_socket::StackSocket;
+use crate::context::Context;
+use crate::context::addresses::AddressFormat;
+use crate::sockets::common::accounts::{Port, Requester};
+use crate::sockets::common::errors::failure;
+use crate::sockets::common::options::Options;
+use crate::sockets::datagram::Datagram;
+use crate::sockets::datagram::id::DatagramId;
+use crate::sockets::listener::Listener;
+use crate::sockets::listener::id::ListenerId;
+use crate::sockets::spx::SpxStream;
+use crate::sockets::tcp::TcpStream;
+
+/// A whole batch of handshakes can finish before any is accepted, and Python asks for only 5.
+const MIN_BACKLOG: usize = 128;
+
+impl Sockets {
+    pub(super) fn open_stack_socket(
+        &self,
+        cx: &mut Context,
+        requester: Requester,
+        spec: &Spec,
+        options: &Options,
+        filler: usize,
+    ) -> Result<StackSocket, Failure> {
+        check_protocols(spec)?;
+        let stack_socket = match *spec {
+            Spec::Idle => StackSocket::Idle,
+            Spec::Connection {
+                local: Local::Spx(socket),
+                remote: Address::Spx(remote),
+            } => StackSocket::Spx(self.connect_spx(cx, requester, socket, remote, filler)?),
+            Spec::Connection { local, remote } => {
+                StackSocket::Tcp(self.connect_tcp(cx, requester, local, remote, options, filler)?)
+            }
+            Spec::Listener { local, backlog } => {
+                StackSocket::Listener(self.listen(cx, requester, local, backlog, options)?)
+            }
+            Spec::Datagram {
+                local,
+                is_published,
+                is_shared,
+                peer,
+            } => {
+                let (id, binding) = self.bind(cx, requester, local, is_shared)?;
+                let mut datagram = Datagram::new(id, local, binding, is_published, is_shared);
+                datagram.belongs_to_group_member = requester.is_group_member;
+                if peer.is_some() {
+                    datagram.connect(cx, peer).inspect_err(|_| id.close(cx))?;
+                }
+                StackSocket::Datagram(datagram)
+            }
+        };
+        // The stack may have chosen a port that another user has in another scope.
+        if let Some(port) = stack_socket.port() {
+            (self.accounts.check_port(requester, port)).inspect_err(|_| stack_socket.abort(cx))?;
+        }
+        Ok(stack_socket)
+    }
+
+    fn connect_tcp(
+        &self,
+        cx: &mut Context,
+        requester: Requester,
+        local: Local,
+        remote: Address,
+        options: &Options,
+        filler: usize,
+    ) -> Result<TcpStream, Failure> {
+        let binding = self.binding(cx, requester, local, Port::Tcp)?;
+        let endpoint =
+            (cx.addresses.endpoint(remote)?).ok_or_else(|| failure(Error::Unreachable))?;
+        let id = (cx
+            .stack
+            .tcp_connect(cx.now, binding, endpoint, options.for_tcp()))
+        .map_err(failure)?;
+        let flow = cx.stack.tcp().flow(id).ok_or_else(Failure::unexpected);
+        let source = flow
+            .and_then(|flow| {
+                cx.addresses
+                    .program_address(AddressFormat::of(remote), flow.local, Role::Callee)
+            })
+            .inspect_err(|_| cx.stack.tcp().abort(id))?;
+        Ok(TcpStream::outgoing(id, local, [source, remote], filler))
+    }
+
+    fn connect_spx(
+        &self,
+        cx: &mut Context,
+        requester: Requester,
+        socket: u16,
+        remote: Endpoint,
+        filler: usize,
+    ) -> Result<SpxStream, Failure> {
+        let (socket, Host::Ipx(node)) = (self.free_socket(cx, requester, socket)?, remote.host)
+        else {
+            return Err(failure(Error::Unreachable));
+        };
+        let id = (cx.stack.spx().connect(cx.now, socket, (node, remote.port))).map_err(failure)?;
+        let info = cx.stack.spx().info(id).ok_or_else(Failure::unexpected)?;
+        Ok(SpxStream::outgoing(id, &info, filler))
+    }
+
+    /// `socket`, or for 0 a dynamic one, if `caller` may use it for SPX now.
+    pub fn free_socket(
+        &self,
+        cx: &mut Context,
+        requester: Requester,
+        socket: u16,
+    ) -> Result<u16, Failure> {
+        self.accounts.check_spx_quota(requester)?;
+        self.accounts.check_port(requester, Port::Ipx(socket))?;
+        cx.stack.spx().free_socket(socket).map_err(failure)
+    }
+
+    fn listen(
+        &self,
+        cx: &mut Context,
+        requester: Requester,
+        local: Local,
+        backlog: u32,
+        options: &Options,
+    ) -> Result<Listener, Failure> {
+        let (id, port) = if let Local::Spx(socket) = local {
+            let socket = self.free_socket(cx, requester, socket)?;
+            let socket = cx.stack.spx().listen(socket, requester.spx_backlog());
+            socket
+                .map(|socket| (ListenerId::Spx(socket), socket))
+                .map_err(failure)?
+        } else {
+            let binding = self.binding(cx, requester, local, Port::Tcp)?;
+            let room = MIN_BACKLOG.max(backlog as usize);
+            let id = (cx.stack.tcp_listen(binding, room, options.for_tcp())).map_err(failure)?;
+            let port = cx.stack.tcp().binding(id).unwrap_or(binding).port;
+            (ListenerId::Tcp(id), port)
+        };
+        Ok(Listener::new(id, local.with_port(port), backlog))
+    }
+
+    fn bind(
+        &self,
+        cx: &mut Context,
+        requester: Requester,
+        local: Local,
+        is_shared: bool,
+    ) -> Result<(DatagramId, Binding), Failure> {
+        if let Local::Raw(_) = local {
+            let wanted = self.binding(cx, requester, local, Port::Ipx)?;
+            let socket = cx.stack.raw().bind(wanted.port).map_err(failure)?;
+            return Ok((DatagramId::Raw(socket), wanted.scope.port(socket)));
+        }
+        let wanted = self.binding(cx, requester, local, Port::Udp)?;
+        let bind = match is_shared {
+            true => Stack::udp_bind_shared,
+            false => Stack::udp_bind,
+        };
+        let id = bind(&mut cx.stack, wanted).map_err(failure)?;
+        Ok((
+            DatagramId::Udp(id),
+            cx.stack.udp().binding(id).unwrap_or(wanted),
+        ))
+    }
+
+    /// What `local` means, if `caller` may have its port.
+    fn binding(
+        &self,
+        cx: &mut Context,
+        requester: Requester,
+        local: Local,
+        port: fn(u16) -> Port,
+    ) -> Result<Binding, Failure> {
+        let binding = cx.addresses.binding(local)?;
+        self.accounts.check_port(requester, port(binding.port))?;
+        Ok(binding)
+    }
+}
+
+/// A port is charged to its user by the form of `local`, so that must be one of the socket's protocol.
+fn check_protocols(spec: &Spec) -> Result<(), Failure> {
+    let is_spx = |address| matches!(address, Address::Spx(_));
+    let is_consistent = match *spec {
+        Spec::Idle => true,
+        Spec::Connection {
+            local: Local::Raw(_),
+            ..
+        }
+        | Spec::Listener {
+            local: Local::Raw(_),
+            ..
+        }
+        | Spec::Datagram {
+            local: Local::Spx(_),
+            ..
+        } => false,
+        Spec::Connection { local, remote } => matches!(local, Local::Spx(_)) == is_spx(remote),
+        Spec::Listener { .. } | Spec::Datagram { .. } => true,
+    };
+    match is_consistent {
+        true => Ok(()),
+        false => Err(Failure::new(
+            libc::EINVAL,
+            "the address is another protocol's",
+        )),
+    }
+}

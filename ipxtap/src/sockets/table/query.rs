@@ -1,0 +1,139 @@
+//! What a program may ask or change about a socket that it has.
+
+use std::time::Duration;
+
+use ipxcontrol::{Attachments, Description, Failure, SocketKey, SocketOption, StreamInfo};
+use ipxstack::tcp::{Info, State};
+
+use super::Sockets;
+use super::stack_socket::StackSocket;
+use crate::context::Context;
+use crate::sockets::common::accounts::Port;
+use crate::sockets::listener::id::ListenerId;
+
+fn wrong_kind() -> Failure {
+    Failure::new(
+        libc::EOPNOTSUPP,
+        "that cannot be done with this kind of socket",
+    )
+}
+
+impl Sockets {
+    /// Whether a TCP socket is bound to `port`.
+    pub fn has_tcp_port(&self, port: u16) -> bool {
+        self.accounts.has(Port::Tcp(port))
+    }
+
+    pub fn describe(
+        &self,
+        cx: &mut Context,
+        key: SocketKey,
+        user: u32,
+    ) -> Result<Description, Failure> {
+        Ok(self.entries[self.find(key, user)?].describe(cx))
+    }
+
+    pub fn set_option(
+        &mut self,
+        cx: &mut Context,
+        key: SocketKey,
+        user: u32,
+        option: SocketOption,
+        mut attachments: Attachments,
+    ) -> Result<(), Failure> {
+        let index = self.find(key, user)?;
+        let entry = &mut self.entries[index];
+        entry.options.set(option)?;
+        entry.size_buffers();
+        if entry.stack_socket.is_outgoing() {
+            entry.pair.take_probe(&mut attachments);
+        }
+        let (tcp, options) = (cx.stack.tcp(), entry.options.for_tcp());
+        match &entry.stack_socket {
+            StackSocket::Tcp(stream) => tcp.set_options(stream.id, options),
+            StackSocket::Listener(listener) => {
+                if let ListenerId::Tcp(id) = listener.id {
+                    tcp.set_listener_options(id, options);
+                }
+            }
+            _ => {}
+        }
+        self.send_to_keeper(cx, index);
+        self.wake(index);
+        Ok(())
+    }
+
+    pub fn option(
+        &self,
+        key: SocketKey,
+        user: u32,
+        level: i32,
+        name: i32,
+    ) -> Result<Option<i32>, Failure> {
+        Ok(self.entries[self.find(key, user)?].options.get(level, name))
+    }
+
+    pub fn info(
+        &mut self,
+        cx: &mut Context,
+        key: SocketKey,
+        user: u32,
+    ) -> Result<StreamInfo, Failure> {
+        // What the program has done to the pair before it asked must show in the answer.
+        let index = self.find(key, user)?;
+        self.entries[index].pair.refresh();
+        self.entries[index].pair.readable = true;
+        self.serve_one(cx, index);
+        let StackSocket::Tcp(stream) = &self.entries[self.find(key, user)?].stack_socket else {
+            return Err(wrong_kind());
+        };
+        cx.stack
+            .tcp()
+            .info(stream.id)
+            .map(stream_info)
+            .ok_or_else(wrong_kind)
+    }
+}
+
+fn stream_info(info: Info) -> StreamInfo {
+    let micros = |time: Duration| time.as_micros() as u32;
+    StreamInfo {
+        state: linux_state(info.state),
+        timestamps: info.timestamps,
+        sack: info.sack,
+        window_scale: info.window_scale,
+        mss: info.mss as u32,
+        rto: micros(info.rto),
+        rtt: micros(info.rtt),
+        rtt_var: micros(info.rtt_var),
+        min_rtt: micros(info.min_rtt),
+        cwnd: info.cwnd as u32,
+        ssthresh: info.ssthresh.map(|bytes| bytes as u32),
+        in_flight: info.send_queue.saturating_sub(info.unsent) as u32,
+        unsent: info.unsent as u32,
+        send_window: info.send_window as u32,
+        receive_window: info.receive_window as u32,
+        retransmits: info.retransmits as u32,
+        segments_in: info.segments_in as u32,
+        segments_out: info.segments_out as u32,
+        bytes_acked: info.bytes_acked,
+        bytes_received: info.bytes_received,
+    }
+}
+
+/// The numbers of `netinet/tcp.h`.
+fn linux_state(state: State) -> u8 {
+    match state {
+        State::Established => 1,
+        State::SynSent => 2,
+        State::SynReceived => 3,
+        State::FinWait1 => 4,
+        State::FinWait2 => 5,
+        State::TimeWait => 6,
+        State::Closed => 7,
+        State::CloseWait => 8,
+        State::LastAck => 9,
+        State::Listen => 10,
+        State::Closing => 11,
+    }
+}

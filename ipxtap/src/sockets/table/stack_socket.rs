@@ -1,0 +1,113 @@
+//! The kinds of socket.
+
+use ipxcontrol::{Address, Spec};
+use ipxstack::spx::ConnectionId;
+use ipxstack::tcp::StreamId;
+
+use crate::context::Context;
+use crate::sockets::common::accounts::Port;
+use crate::sockets::datagram::Datagram;
+use crate::sockets::datagram::id::DatagramId;
+use crate::sockets::listener::Listener;
+use crate::sockets::listener::id::ListenerId;
+use crate::sockets::spx::SpxStream;
+use crate::sockets::tcp::TcpStream;
+
+/// The stack's name for a socket.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub(super) enum Handle {
+    Tcp(StreamId),
+    Spx(ConnectionId),
+    Listener(ListenerId),
+    Datagram(DatagramId),
+}
+
+pub(super) enum StackSocket {
+    /// A companion whose kernel socket has nothing to do with the node for now.
+    Idle,
+    Tcp(TcpStream),
+    Spx(SpxStream),
+    Listener(Listener),
+    Datagram(Datagram),
+}
+
+impl StackSocket {
+    /// The bytes that it holds in the stack.
+    pub fn buffered(&self, cx: &mut Context) -> usize {
+        match self {
+            Self::Tcp(stream) => cx
+                .stack
+                .tcp()
+                .info(stream.id)
+                .map(|info| info.send_queue + info.receive_queue),
+            Self::Spx(stream) => cx
+                .stack
+                .spx()
+                .info(stream.id)
+                .map(|info| info.send_queue + info.receive_queue),
+            Self::Idle | Self::Listener(_) | Self::Datagram(_) => None,
+        }
+        .unwrap_or(0)
+    }
+
+    pub fn handle(&self) -> Option<Handle> {
+        Some(match self {
+            Self::Idle => return None,
+            Self::Tcp(stream) => Handle::Tcp(stream.id),
+            Self::Spx(stream) => Handle::Spx(stream.id),
+            Self::Listener(listener) => Handle::Listener(listener.id),
+            Self::Datagram(datagram) => Handle::Datagram(datagram.id),
+        })
+    }
+
+    /// Whether it is a connection that a listener accepted.
+    pub fn is_accepted(&self) -> bool {
+        matches!(
+            self,
+            Self::Tcp(TcpStream { bound_to: None, .. })
+                | Self::Spx(SpxStream { bound_to: None, .. })
+        )
+    }
+
+    /// Whether it is a connection that its program opened.
+    pub fn is_outgoing(&self) -> bool {
+        matches!(self, Self::Tcp(_) | Self::Spx(_)) && !self.is_accepted()
+    }
+
+    /// The port that it is bound to. A connection that has it from a listener, or by chance, has none.
+    pub fn port(&self) -> Option<Port> {
+        match self {
+            _ if self.is_accepted() => None,
+            Self::Tcp(stream) if stream.bound_to?.port() == 0 => None,
+            _ => Port::of(&self.spec()),
+        }
+    }
+
+    pub fn spec(&self) -> Spec {
+        let connection = |[local, remote]: [Address; 2]| Spec::Connection {
+            local: local.into(),
+            remote,
+        };
+        match self {
+            Self::Idle => Spec::Idle,
+            Self::Tcp(stream) => connection(stream.addresses),
+            Self::Spx(stream) => connection(stream.addresses),
+            Self::Listener(listener) => Spec::Listener {
+                local: listener.local,
+                backlog: listener.backlog,
+            },
+            Self::Datagram(datagram) => datagram.spec(),
+        }
+    }
+
+    /// Gives its socket back to the stack at once.
+    pub fn abort(&self, cx: &mut Context) {
+        match self {
+            Self::Idle => {}
+            Self::Tcp(stream) => cx.stack.tcp().abort(stream.id),
+            Self::Spx(stream) => cx.stack.spx().forget(stream.id),
+            Self::Listener(listener) => listener.close(cx),
+            Self::Datagram(datagram) => datagram.id.close(cx),
+        }
+    }
+}

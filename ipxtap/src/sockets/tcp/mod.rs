@@ -1,0 +1,300 @@
+//! A TCP connection: bytes between the pair and the stack, and how each side learns of the end.
+
+pub mod sentinel;
+
+use std::io::{self, ErrorKind};
+use std::net::Shutdown;
+
+use ipxcontrol::{Address, CloseReason, Local};
+use ipxstack::tcp::StreamId;
+use ipxstack::{Error, Instant};
+
+use self::sentinel::Sentinel;
+use super::common::Next;
+use super::common::daemon_end::DaemonEnd;
+use super::common::errors::errno;
+use super::common::options::Options;
+use crate::context::{Context, RETRY_DELAY};
+
+/// Up to this, copying a write twice costs less than the system call that would avoid it.
+const SHORT_WRITE: usize = 4096;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Phase {
+    Connecting,
+    Established,
+    /// The program has gone, and what it wrote last has had its chance to go out.
+    Orphaned,
+    /// It has been broken off, and its pair is to be closed at this time.
+    Closing(Instant),
+}
+
+pub(crate) struct TcpStream {
+    pub id: StreamId,
+    /// This end and the peer, as the program sees them.
+    pub addresses: [Address; 2],
+    /// What the program bound it to, unless a listener accepted it.
+    pub bound_to: Option<Local>,
+    pub sentinel: Sentinel,
+    phase: Phase,
+    /// The program's last writes were longer than [`SHORT_WRITE`].
+    is_bulk: bool,
+    /// Everything that the program wrote is in the stack, with a FIN behind it.
+    sent_all: bool,
+    /// Everything that the peer sent is in the pair, with an end-of-file behind it.
+    delivered_all: bool,
+}
+
+impl TcpStream {
+    pub fn accepted(id: StreamId, addresses: [Address; 2], sentinel: Sentinel) -> Self {
+        Self {
+            id,
+            addresses,
+            bound_to: None,
+            sentinel,
+            phase: Phase::Established,
+            is_bulk: false,
+            sent_all: false,
+            delivered_all: false,
+        }
+    }
+
+    pub fn outgoing(id: StreamId, bound_to: Local, addresses: [Address; 2], filler: usize) -> Self {
+        Self {
+            bound_to: Some(bound_to),
+            phase: Phase::Connecting,
+            ..Self::accepted(id, addresses, Sentinel::behind_filler(filler))
+        }
+    }
+
+    pub fn serve(&mut self, cx: &mut Context, pair: &mut DaemonEnd, options: &Options) -> Next {
+        match self.phase {
+            Phase::Closing(time) if cx.now < time => Next::Pause,
+            Phase::Closing(_) => Next::Remove,
+            _ => self.try_serve(cx, pair, options).unwrap_or_else(|error| {
+                self.reset(cx, pair, error.raw_os_error().unwrap_or(libc::ECONNABORTED))
+            }),
+        }
+    }
+
+    /// An error ends the connection, and is what its program will be told.
+    fn try_serve(
+        &mut self,
+        cx: &mut Context,
+        pair: &mut DaemonEnd,
+        options: &Options,
+    ) -> io::Result<Next> {
+        let status = cx.stack.tcp().status(self.id);
+        // As in Linux, `shutdown` ends an attempt to connect.
+        if status == Ok(false) && pair.hung_up {
+            return Err(io::Error::from_raw_os_error(libc::ECONNRESET));
+        } else if status == Ok(false) {
+            return Ok(Next::Wait);
+        }
+        // The peer may have reset it straight after the handshake.
+        if self.phase == Phase::Connecting && matches!(status, Ok(_) | Err(Error::Reset)) {
+            self.phase = Phase::Established;
+        }
+        if let Err(error) = status {
+            return self.serve_failed(cx, pair, error);
+        }
+        // This tells the program that it has connected. Its plug may still be on the way.
+        if !self.sentinel.trim(&pair.socket, &mut cx.scratch) && !pair.hung_up {
+            return Ok(Next::Wait);
+        }
+        // After the peer's FIN, a mere `shutdown` is a hang-up too. Only a linger of 0 tells them apart.
+        if pair.hung_up && self.delivered_all && options.resets_on_close() && pair.is_held() {
+            pair.hung_up = false;
+        }
+        self.copy_to_program(cx, pair)?;
+        // Like the kernel, send a reset if the program left data unread or asked for one.
+        let must_reset = pair.hung_up && (pair.left_unread || options.resets_on_close());
+        self.copy_to_stack(cx, pair, !must_reset)?;
+
+        let is_finished = self.sent_all && self.delivered_all;
+        if !is_finished {
+            if !pair.hung_up {
+                return Ok(Next::Wait);
+            }
+            if std::mem::replace(&mut self.phase, Phase::Orphaned) != Phase::Orphaned {
+                return Ok(Next::Again);
+            }
+            if must_reset {
+                return Err(ErrorKind::ConnectionAborted.into());
+            }
+            if !self.sent_all {
+                cx.stack.tcp().disown(self.id);
+                return Ok(Next::Wait);
+            }
+            // The program may only have shut it down, and can still ask for its address.
+            if self.bound_to.is_some() {
+                self.set_close_reason(pair, CloseReason::Finished);
+            }
+        }
+        cx.stack.tcp().close(self.id);
+        self.sentinel.remove(&pair.socket, &mut cx.scratch);
+        Ok(Next::Remove)
+    }
+
+    fn set_close_reason(&self, pair: &DaemonEnd, reason: CloseReason) {
+        pair.set_close_reason(Some(self.addresses[0]), reason);
+    }
+
+    /// What arrived before the failure is still the program's to read.
+    fn serve_failed(
+        &mut self,
+        cx: &mut Context,
+        pair: &mut DaemonEnd,
+        error: Error,
+    ) -> io::Result<Next> {
+        self.copy_to_program(cx, pair)?;
+        if pair.hung_up || self.delivered_all {
+            return Err(to_io(error));
+        }
+        // Meanwhile its writes must fail, not block.
+        if !pair.read_closed {
+            pair.socket.shutdown(Shutdown::Read)?;
+            let waiting = self.sentinel.waiting(&pair.socket);
+            self.sentinel.skip(&pair.socket, &mut cx.scratch, waiting);
+        }
+        Ok(Next::Wait)
+    }
+
+    /// From the stack to the program.
+    fn copy_to_program(&mut self, cx: &mut Context, pair: &mut DaemonEnd) -> io::Result<()> {
+        while pair.writable && !self.delivered_all && !pair.hung_up {
+            let mut sent = Ok(0);
+            let received = cx.stack.tcp().receive_with(self.id, |slices| {
+                sent = write_to_program(pair, slices);
+                *sent.as_ref().unwrap_or(&0)
+            });
+            sent?;
+            match received {
+                Ok(0) => {
+                    self.set_close_reason(pair, CloseReason::Finished);
+                    pair.socket.shutdown(Shutdown::Write)?;
+                    self.delivered_all = true;
+                }
+                Ok(_) => {}
+                Err(Error::WouldBlock) => break,
+                Err(error) => return Err(to_io(error)),
+            }
+        }
+        pair.update_write_interest(&cx.registry)
+    }
+
+    /// From the program to the stack.
+    fn copy_to_stack(
+        &mut self,
+        cx: &mut Context,
+        pair: &mut DaemonEnd,
+        may_finish: bool,
+    ) -> io::Result<()> {
+        if self.sent_all || !pair.readable {
+            return Ok(());
+        }
+        let has_taken_all =
+            (!self.is_bulk && !pair.has_urgent_data && self.copy_short_write(cx, pair)?)
+                || self.copy_long_write(cx, pair)?;
+        pair.readable = !has_taken_all;
+        if has_taken_all {
+            self.sentinel.end_burst(&pair.socket, &mut cx.scratch);
+        }
+        if has_taken_all && pair.read_closed && may_finish {
+            cx.stack.tcp().shutdown(self.id);
+            self.sent_all = true;
+        }
+        Ok(())
+    }
+
+    /// Takes what is waiting by way of the scratch buffer. Returns whether that was all.
+    fn copy_short_write(&mut self, cx: &mut Context, pair: &DaemonEnd) -> io::Result<bool> {
+        // A program that reads no more has no use for the sentinel.
+        if pair.hung_up && cx.stack.tcp().send_room(self.id) > SHORT_WRITE {
+            let data = self
+                .sentinel
+                .take_with_data(&pair.socket, &mut cx.scratch[..=SHORT_WRITE]);
+            if !data.is_empty() && cx.stack.tcp().send(self.id, data).map_err(to_io)? < data.len() {
+                return Err(ErrorKind::OutOfMemory.into());
+            }
+            return Ok(data.len() < SHORT_WRITE);
+        }
+        let data = self
+            .sentinel
+            .peek(&pair.socket, &mut cx.scratch[..=SHORT_WRITE])?;
+        let len = data.len();
+        if len == 0 || len >= SHORT_WRITE {
+            return Ok(len == 0);
+        }
+        let taken = match cx.stack.tcp().send(self.id, data) {
+            Err(Error::WouldBlock) => 0,
+            taken => taken.map_err(to_io)?,
+        };
+        self.sentinel.skip(&pair.socket, &mut cx.scratch, taken);
+        Ok(taken == len)
+    }
+
+    /// Takes what is waiting straight into the stack's buffer. Returns whether that was all.
+    fn copy_long_write(&mut self, cx: &mut Context, pair: &DaemonEnd) -> io::Result<bool> {
+        let mut waiting = self.sentinel.waiting(&pair.socket);
+        if waiting > 0 {
+            self.is_bulk = waiting >= SHORT_WRITE;
+        }
+        while waiting > 0 {
+            let mut taken = Ok(0);
+            let queued = cx.stack.tcp().send_with(self.id, waiting, |slices| {
+                taken = self.sentinel.take(&pair.socket, slices);
+                *taken.as_ref().unwrap_or(&0)
+            });
+            match queued {
+                Ok(_) => waiting -= taken?,
+                Err(Error::WouldBlock) => return Ok(false),
+                Err(error) => return Err(to_io(error)),
+            }
+        }
+        Ok(true)
+    }
+
+    /// Resets both the peer and the program.
+    pub fn reset(&mut self, cx: &mut Context, pair: &DaemonEnd, errno: i32) -> Next {
+        cx.stack.tcp().abort(self.id);
+        let reason = match self.phase {
+            Phase::Connecting => CloseReason::ConnectFailed(errno),
+            _ => CloseReason::Failed(errno),
+        };
+        self.set_close_reason(pair, reason);
+        let may_be_writing = !pair.hung_up && self.sentinel.waiting(&pair.socket) > 0;
+        if self.delivered_all || may_be_writing {
+            let _ = pair.socket.shutdown(Shutdown::Read);
+        }
+        if self.delivered_all {
+            // What the program reads is whole, so only its writes fail.
+            sentinel::discard(&pair.socket, &mut cx.scratch, usize::MAX);
+        } else if may_be_writing {
+            // A write that is blocked halfway would swallow the reset and return a short count, and
+            // the next read would find an end-of-file. So it gets time to fail by the shutdown first.
+            self.phase = Phase::Closing(cx.now + RETRY_DELAY);
+            return Next::Pause;
+        }
+        Next::Remove
+    }
+}
+
+/// Writes to the program, and returns how many bytes are done with.
+fn write_to_program(pair: &mut DaemonEnd, slices: [&[u8]; 2]) -> io::Result<usize> {
+    match pair.send(slices) {
+        Err(error) if error.kind() == ErrorKind::WouldBlock => {
+            pair.writable = false;
+            Ok(0)
+        }
+        // After a close, the data stays to cause a reset. After `shutdown(SHUT_RD)` it is nobody's.
+        Err(error) if error.kind() == ErrorKind::BrokenPipe => {
+            Ok(if pair.is_closed() { 0 } else { slices[0].len() })
+        }
+        sent => sent,
+    }
+}
+
+fn to_io(error: Error) -> io::Error {
+    io::Error::from_raw_os_error(errno(error))
+}

@@ -1,0 +1,146 @@
+//! Reads a program's bytes so that one stays unread.
+//!
+//! When a Unix socket is closed with data unread, its peer gets `ECONNRESET`, and otherwise a clean
+//! end-of-file. With a byte left, a reset or the daemon's death, even by SIGKILL, cannot pass
+//! for the end of a transfer. The byte that stays is the last one taken, which was only peeked at.
+//! After a write that is long for the program's `SO_SNDBUF`, none stays: see [`Sentinel::set_send_buffer`].
+
+use std::io::{self, ErrorKind, IoSliceMut};
+
+use ipxcontrol::pair::SEND_BUFFER;
+use rustix::io::Errno;
+use rustix::net::{RecvAncillaryBuffer, RecvFlags, recv, recvmsg};
+use socket2::Socket;
+
+const PEEK: RecvFlags = RecvFlags::DONTWAIT.union(RecvFlags::PEEK);
+
+/// The bytes at the head of the daemon's end that are not, or no longer, data.
+pub(crate) struct Sentinel {
+    len: usize,
+    /// How many bytes have been taken since the pair was last found empty, and before that.
+    bursts: [usize; 2],
+    /// The longest write whose last byte may stay. It keeps the whole write charged to the program.
+    longest_write: usize,
+}
+
+impl Sentinel {
+    /// That of a connection which the program has plugged.
+    pub fn behind_filler(filler: usize) -> Self {
+        Self {
+            len: filler + 1,
+            bursts: [0; 2],
+            longest_write: usize::MAX,
+        }
+    }
+
+    /// Writes the first sentinel through the program's end, before the program has it.
+    pub fn write(program_end: impl std::os::fd::AsFd) -> io::Result<Self> {
+        Ok(Self {
+            len: rustix::io::write(program_end, &[0])?,
+            bursts: [0; 2],
+            longest_write: usize::MAX,
+        })
+    }
+
+    /// Follows the program's `SO_SNDBUF`. A socket stops being writable at half of that.
+    pub fn set_send_buffer(&mut self, send_buffer: usize) {
+        const OVERHEAD: usize = 1024;
+        self.longest_write = match send_buffer < SEND_BUFFER {
+            true => (send_buffer / 2).saturating_sub(OVERHEAD) / 2,
+            false => usize::MAX,
+        };
+    }
+
+    /// Notes that all the data has been taken.
+    pub fn end_burst(&mut self, socket: &Socket, scratch: &mut [u8]) {
+        if self.bursts[0] > 0 {
+            self.bursts = [0, self.bursts[0]];
+        }
+        self.trim(socket, scratch);
+    }
+
+    /// Discards the plug, and a sentinel that would keep the program from writing. Returns whether
+    /// they are gone.
+    pub fn trim(&mut self, socket: &Socket, scratch: &mut [u8]) -> bool {
+        let kept = usize::from(self.bursts[0] > 0 || self.bursts[1] <= self.longest_write);
+        self.len -= discard(socket, scratch, self.len.saturating_sub(kept));
+        self.len <= kept
+    }
+
+    /// How many bytes of data there are.
+    pub fn waiting(&self, socket: &Socket) -> usize {
+        unread(socket).saturating_sub(self.len)
+    }
+
+    /// Copies the first bytes of data into `scratch`, and leaves them to be [`Sentinel::skip`]ped.
+    pub fn peek<'a>(&self, socket: &Socket, scratch: &'a mut [u8]) -> io::Result<&'a [u8]> {
+        match recv(socket, &mut *scratch, PEEK) {
+            Ok((len, _)) => Ok(scratch.get(self.len..len).unwrap_or_default()),
+            // The program has closed with data unread, which its event says too.
+            Err(Errno::AGAIN | Errno::CONNRESET) => Ok(&[]),
+            Err(errno) => Err(errno.into()),
+        }
+    }
+
+    /// Takes the sentinel for good, and with it the first bytes of data, into `scratch`.
+    pub fn take_with_data<'a>(&mut self, socket: &Socket, scratch: &'a mut [u8]) -> &'a [u8] {
+        let len = recv(socket, &mut *scratch, RecvFlags::DONTWAIT).map_or(0, |(len, _)| len);
+        &scratch[std::mem::take(&mut self.len).min(len)..len]
+    }
+
+    /// Is done with `len` bytes of data.
+    pub fn skip(&mut self, socket: &Socket, scratch: &mut [u8], len: usize) {
+        self.len += len;
+        self.bursts[0] += len;
+        self.trim(socket, scratch);
+    }
+
+    /// Fills `slices`, which hold no more than is waiting, and returns how many bytes it took.
+    pub fn take(&mut self, socket: &Socket, [first, second]: [&mut [u8]; 2]) -> io::Result<usize> {
+        let Some(wanted) = (first.len() + second.len()).checked_sub(1) else {
+            return Ok(0);
+        };
+        let in_first = wanted.min(first.len());
+        let mut old_sentinel = [0];
+        let mut parts = [
+            &mut old_sentinel[..self.len],
+            &mut first[..in_first],
+            &mut second[..wanted - in_first],
+        ]
+        .map(IoSliceMut::new);
+        let no_control = &mut RecvAncillaryBuffer::default();
+        let read = recvmsg(socket, &mut parts, no_control, RecvFlags::DONTWAIT)?.bytes;
+        let taken = read.checked_sub(self.len).ok_or(ErrorKind::UnexpectedEof)?;
+        self.len = 1;
+        self.bursts[0] += taken + 1;
+        let last = first.iter_mut().chain(second).nth(taken);
+        let last = std::slice::from_mut(last.ok_or(ErrorKind::UnexpectedEof)?);
+        match recv(socket, last, PEEK)? {
+            (1, _) => Ok(taken + 1),
+            _ => Err(ErrorKind::UnexpectedEof.into()),
+        }
+    }
+
+    /// Lets the daemon's end close without a reset.
+    pub fn remove(&mut self, socket: &Socket, scratch: &mut [u8]) {
+        self.len -= discard(socket, scratch, self.len);
+    }
+}
+
+/// How many bytes the daemon's end holds.
+pub(crate) fn unread(socket: &Socket) -> usize {
+    rustix::io::ioctl_fionread(socket).unwrap_or(0) as usize
+}
+
+/// Throws away `len` bytes, or as many as there are, and returns how many.
+pub(crate) fn discard(socket: &Socket, scratch: &mut [u8], len: usize) -> usize {
+    let mut done = 0;
+    while done < len {
+        let most = (len - done).min(scratch.len());
+        match recv(socket, &mut scratch[..most], RecvFlags::DONTWAIT) {
+            Ok((read @ 1.., _)) => done += read,
+            _ => break,
+        }
+    }
+    done
+}

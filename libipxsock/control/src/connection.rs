@@ -1,0 +1,201 @@
+//! The client's end of the control connection.
+
+use std::os::fd::{AsFd, BorrowedFd};
+use std::path::Path;
+use std::time::{Duration, Instant};
+
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use rustix::io::Errno;
+use rustix::net::sockopt::{Timeout, set_socket_timeout};
+use rustix::net::{AddressFamily, SocketAddrUnix, SocketFlags, SocketType};
+
+use crate::codec::VERSION_1_REFUSES;
+use crate::pair::{self, Pair};
+use crate::passing::{self, Received};
+use crate::{
+    Answer, Attachments, Description, Descriptor, Failure, FdKind, Greeting, KeeperId, MAX_MESSAGE,
+    Open, Ranges, Reply, Request, RequestError, SocketKey, SocketMetadata, Spec,
+};
+
+/// A daemon that takes this long to greet is stopped or stuck.
+const GREETING_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// An admitted connection to the daemon.
+#[derive(Debug)]
+pub struct ControlConnection {
+    /// The connection.
+    pub socket: Descriptor,
+    /// The IPv4 ranges that are the node's, not the kernel's.
+    pub ranges: Ranges,
+}
+
+impl ControlConnection {
+    /// Room for a greeting, or any answer about a socket. It fits on the stack of any thread.
+    pub const SHORT_MESSAGE: usize = 1400;
+
+    /// Connects to the daemon at `path`.
+    pub fn open(path: &Path) -> Result<Self, Failure> {
+        Self::open_with_keeper(path, None)
+    }
+
+    /// The same, for a program that may have a keeper. If that has gone, its servers end with this daemon.
+    pub fn open_with_keeper(path: &Path, keeper: Option<KeeperId>) -> Result<Self, Failure> {
+        let socket =
+            Self::connect(path, keeper, GREETING_TIMEOUT).map_err(|errno| explain(path, errno))?;
+        let buffer = &mut [0; Self::SHORT_MESSAGE];
+        let ranges = Self::greeting(socket.as_fd(), GREETING_TIMEOUT, buffer)?;
+        Ok(Self { socket, ranges })
+    }
+
+    /// The first half of [`ControlConnection::open_with_keeper`]. Requests can be sent from here on, though a
+    /// suspended daemon has not yet admitted the session.
+    pub fn connect(
+        path: &Path,
+        keeper: Option<KeeperId>,
+        timeout: Duration,
+    ) -> Result<Descriptor, Errno> {
+        let (family, kind) = (AddressFamily::UNIX, SocketType::SEQPACKET);
+        let socket: Descriptor =
+            rustix::net::socket_with(family, kind, SocketFlags::CLOEXEC, None)?.into();
+        set_socket_timeout(&socket, Timeout::Send, Some(timeout))?;
+        let address = SocketAddrUnix::new(path)?;
+        rustix::io::retry_on_intr(|| rustix::net::connect(&socket, &address))?;
+        let hello = Request::Hello { keeper };
+        match passing::send_message(socket.as_fd(), &hello, &Attachments::default()) {
+            // A daemon that refuses the session may have closed it by now. Its greeting says why.
+            Ok(()) | Err(Errno::PIPE | Errno::CONNRESET) => Ok(socket),
+            Err(errno) => Err(errno),
+        }
+    }
+
+    /// The second half: waits to be admitted.
+    pub fn greeting<'a>(
+        socket: BorrowedFd,
+        timeout: Duration,
+        buffer: &'a mut [u8],
+    ) -> Result<Ranges, RequestError<'a>> {
+        let deadline = Some(Instant::now() + timeout);
+        let mut received = receive(socket, buffer, deadline)?;
+        if buffer.starts_with(&VERSION_1_REFUSES) {
+            received = receive(socket, buffer, deadline)?;
+        }
+        let (greeting, _) = received.decode::<Greeting<&str>>(buffer)?;
+        greeting.map_err(RequestError::Refused)
+    }
+
+    /// Opens a socket that has no kernel socket, and returns the program's end.
+    pub fn open_socket(&self, spec: Spec) -> Result<(Descriptor, Description), Failure> {
+        let metadata = SocketMetadata {
+            key: SocketKey::random(),
+            kind: spec.into(),
+        };
+        let pair = Pair::new(&metadata, SocketFlags::CLOEXEC)?;
+        let mut open = Open::new(metadata.key, spec);
+        if let Spec::Connection { .. } = spec {
+            open.filler = pair::write_filler(pair.program_end.as_fd(), pair::SEND_BUFFER)?;
+        }
+        let end = Attachments::of(FdKind::DaemonEnd, pair.daemon_end.as_fd());
+        match call_with(self.socket.as_fd(), &Request::Open(open), end)? {
+            (Reply::Socket(description), _) => Ok((pair.program_end, description)),
+            _ => Err(Failure::unexpected()),
+        }
+    }
+}
+
+fn explain(path: &Path, errno: Errno) -> Failure {
+    let path = path.display();
+    let message = match errno {
+        Errno::NOENT | Errno::CONNREFUSED => format!(
+            "no daemon is listening at {path}: start ipxtap, or set IPX_CONTROL to its control socket"
+        ),
+        Errno::ACCESS | Errno::PERM => format!(
+            "no permission to use the daemon at {path}: run as root or as the daemon's user, or join its --group"
+        ),
+        _ => format!("cannot reach the daemon at {path}: {errno}; check IPX_CONTROL"),
+    };
+    Failure::new(libc::ENETDOWN, message)
+}
+
+/// Sends `request` on a session, and waits for the answer.
+pub fn call(connection: BorrowedFd, request: &Request) -> Result<Reply, Failure> {
+    call_with(connection, request, Attachments::default()).map(|(reply, _)| reply)
+}
+
+/// The same, with descriptors in both directions.
+pub fn call_with(
+    connection: BorrowedFd,
+    request: &Request,
+    attachments: Attachments<BorrowedFd>,
+) -> Result<(Reply, Attachments), Failure> {
+    let len = match request {
+        Request::Status | Request::Sockets { .. } | Request::Network(_) => MAX_MESSAGE,
+        _ => ControlConnection::SHORT_MESSAGE,
+    };
+    let buffer = &mut vec![0; len];
+    Ok(exchange(connection, request, attachments, None, buffer)?)
+}
+
+/// The same, with a time limit and without the heap. The answer is received into `buffer`.
+pub fn exchange<'a>(
+    connection: BorrowedFd,
+    request: &Request,
+    attachments: Attachments<BorrowedFd>,
+    timeout: Option<Duration>,
+    buffer: &'a mut [u8],
+) -> Result<(Reply, Attachments), RequestError<'a>> {
+    let deadline = timeout.map(|timeout| Instant::now() + timeout);
+    let [ours, theirs] = pair::unnamed(SocketType::SEQPACKET, SocketFlags::CLOEXEC)?;
+    let attachments = attachments.with(FdKind::Reply, Some(theirs.as_fd()));
+    notify(connection, request, &attachments, timeout)?;
+    // Now only the daemon holds that end, so its death ends the wait.
+    drop(theirs);
+    let mut received = receive(ours.as_fd(), buffer, deadline)?;
+    if received.lost_descriptors {
+        return Err(Errno::MFILE.into());
+    }
+    let (answer, attachments) = received.decode::<Answer<&str>>(buffer)?;
+    Ok((answer.map_err(RequestError::Refused)?, attachments))
+}
+
+/// Sends `request` and asks for no answer. Later requests on the session still come after it.
+pub fn notify(
+    connection: BorrowedFd,
+    request: &Request,
+    attachments: &Attachments<BorrowedFd>,
+    timeout: Option<Duration>,
+) -> Result<(), RequestError<'static>> {
+    let deadline = timeout.map(|timeout| Instant::now() + timeout);
+    loop {
+        match passing::send_message(connection, request, attachments) {
+            Err(Errno::AGAIN) if wait(connection, PollFlags::OUT, deadline)? => {}
+            Err(Errno::AGAIN) => return Err(RequestError::NotSent),
+            Err(Errno::PIPE | Errno::CONNRESET) => return Err(RequestError::ConnectionClosed),
+            sent => return Ok(sent?),
+        }
+    }
+}
+
+fn receive(
+    socket: BorrowedFd,
+    buffer: &mut [u8],
+    deadline: Option<Instant>,
+) -> Result<Received, RequestError<'static>> {
+    while wait(socket, PollFlags::IN, deadline)? {
+        match passing::receive(socket, buffer) {
+            Ok(Received { len: 0, .. }) => return Err(RequestError::Dropped),
+            // After a reset, what the daemon sent before it closed is still there.
+            Err(Errno::AGAIN | Errno::CONNRESET) => {}
+            received => return Ok(received?),
+        }
+    }
+    Err(RequestError::TimedOut)
+}
+
+/// Returns whether `socket` became ready in time. Signals do not end the wait.
+fn wait(socket: BorrowedFd, events: PollFlags, deadline: Option<Instant>) -> Result<bool, Errno> {
+    rustix::io::retry_on_intr(|| {
+        let left = deadline.map(|deadline| deadline.saturating_duration_since(Instant::now()));
+        let left = left.and_then(|left| Timespec::try_from(left).ok());
+        poll(&mut [PollFd::new(&socket, events)], left.as_ref()).map(|ready| ready > 0)
+    })
+}

@@ -1,0 +1,62 @@
+//! A session that a program inherits.
+
+use std::os::fd::AsFd;
+use std::path::{Path, PathBuf};
+use std::str::FromStr;
+use std::{fmt, io};
+
+use ipnet::Ipv4Net;
+
+use crate::{ControlConnection, InheritedFd};
+
+/// How a launcher tells a program of the session that it inherits.
+///
+/// Servers drop privilege and chroot, after which they could not open one themselves.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct InheritedConnection {
+    /// The session.
+    pub connection: InheritedFd,
+    /// The IPv4 ranges that are the node's.
+    pub ranges: Vec<Ipv4Net>,
+    /// The control socket that it leads to.
+    pub path: PathBuf,
+}
+
+impl InheritedConnection {
+    /// The variable that holds it.
+    pub const VARIABLE: &str = "IPX_SESSION";
+
+    /// Leaves a session open for the programs that this process runs.
+    pub fn new(connection: ControlConnection, path: &Path) -> io::Result<Self> {
+        Ok(Self {
+            connection: InheritedFd::copy_of(connection.socket.as_fd())?,
+            ranges: connection.ranges.to_vec(),
+            path: path.to_owned(),
+        })
+    }
+}
+
+impl fmt::Display for InheritedConnection {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let ranges: Vec<_> = self.ranges.iter().map(Ipv4Net::to_string).collect();
+        let (connection, path) = (self.connection, self.path.display());
+        write!(f, "{connection}:{}:{path}", ranges.join(","))
+    }
+}
+
+impl FromStr for InheritedConnection {
+    type Err = Box<dyn std::error::Error>;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let mut fields = text.splitn(3, ':');
+        let mut field = || fields.next().ok_or("a field is missing");
+        Ok(Self {
+            connection: field()?.parse()?,
+            ranges: field()?
+                .split(',')
+                .map(str::parse)
+                .collect::<Result<_, _>>()?,
+            path: field()?.into(),
+        })
+    }
+}

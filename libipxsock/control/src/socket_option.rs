@@ -1,0 +1,26 @@
+//! Socket options, as the daemon keeps them.
+
+use arrayvec::ArrayVec;
+use serde::{Deserialize, Serialize};
+
+/// The options that a socket has when it is opened.
+pub type SocketOptions = ArrayVec<SocketOption, 48>;
+
+/// A socket option with an integer value, by its numbers in `setsockopt`.
+///
+/// `SO_LINGER` is its seconds, or -1 for off. `TCP_CONGESTION` is an index into
+/// [`SocketOption::ALGORITHMS`].
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub struct SocketOption {
+    /// Such as `IPPROTO_TCP`.
+    pub level: i32,
+    /// Such as `TCP_NODELAY`.
+    pub name: i32,
+    /// The value.
+    pub value: i32,
+}
+
+impl SocketOption {
+    /// Linux's names for the congestion control algorithms, the default first.
+    pub const ALGORITHMS: [&str; 2] = ["cubic", "reno"];
+}

@@ -1,0 +1,119 @@
+//! The options at `SOL_IPX`, and what an `AF_IPX` socket says that it is.
+
+use std::ffi::c_int;
+
+use ipxaddress::{Family, Scope};
+use ipxcontrol::{Address, Local, SocketKind};
+
+use crate::process::table::{Socket, State};
+use crate::sockets::identify;
+use crate::sockets::pair::flags;
+use crate::sockets::pair::spx::{SOL_IPX, SPX_DATASTREAM};
+use crate::sockets::unbound_ipx::{Transport, UnboundIpx};
+use crate::sys::result::{CallError, Result, fail};
+
+const IPX_TYPE: c_int = 1;
+/// Ours, from `ipxsock.h`.
+const IPX_FRAGMENT: c_int = 1791;
+
+/// The two above it are the disconnect and its answer.
+const LAST_DATASTREAM: c_int = 0xfd;
+
+/// The family and transport of an `AF_IPX` or `AF_UNSPEC` socket, blank or not.
+pub fn identify(socket: Socket) -> Option<(c_int, Transport)> {
+    let domain = |is_unspec| {
+        if is_unspec {
+            libc::AF_UNSPEC
+        } else {
+            libc::AF_IPX
+        }
+    };
+    let kind = match identify::state(socket) {
+        State::UnboundIpx => {
+            return UnboundIpx::of(socket.fd)
+                .map(|state| (domain(state.is_unspec), state.transport));
+        }
+        State::TcpPair | State::MessagePair => identify::metadata(socket).ok()?.kind,
+        _ => return None,
+    };
+    Some(match (kind, kind.remote()) {
+        (SocketKind::Datagram(Local::Raw(_)), _) => (libc::AF_IPX, Transport::Raw),
+        (SocketKind::Listener(Local::Spx(_)), _) | (_, Some(Address::Spx(_))) => {
+            (libc::AF_IPX, Transport::Spx)
+        }
+        (SocketKind::Datagram(Local::AfIpx(binding)), _) => {
+            (domain(binding.scope == Scope::Unspec), Transport::Udp)
+        }
+        (SocketKind::Listener(Local::AfIpx(binding)), _) => {
+            (domain(binding.scope == Scope::Unspec), Transport::Tcp)
+        }
+        (_, Some(Address::AfIpx(remote))) => {
+            (domain(remote.host.family() != Family::Ipx), Transport::Tcp)
+        }
+        _ => return None,
+    })
+}
+
+fn mask(socket: Socket, name: c_int) -> Result<u64> {
+    match (identify(socket).ok_or(CallError::PassThrough)?.1, name) {
+        (Transport::Raw, IPX_TYPE) | (Transport::Spx, SPX_DATASTREAM) => Ok(flags::PACKET_TYPE),
+        (Transport::Raw, IPX_FRAGMENT) => Ok(flags::MAY_FRAGMENT),
+        _ => fail(libc::ENOPROTOOPT),
+    }
+}
+
+fn unbound(socket: Socket) -> Option<UnboundIpx> {
+    (socket.slot.state() == State::UnboundIpx).then(|| UnboundIpx::of(socket.fd))?
+}
+
+pub fn set(socket: Socket, name: c_int, value: &[u8]) -> Result<()> {
+    let mask = mask(socket, name)?;
+    let value = c_int::from_ne_bytes(*value.first_chunk().ok_or(CallError::Errno(libc::EINVAL))?);
+    let value = match name {
+        IPX_FRAGMENT => (value != 0).into(),
+        SPX_DATASTREAM if !(0..=LAST_DATASTREAM).contains(&value) => return fail(libc::EINVAL),
+        _ => value as u64,
+    };
+    match unbound(socket) {
+        Some(mut state) => {
+            state.options = flags::with_field(state.options, mask, value);
+            state.save(socket.fd)?;
+        }
+        None => flags::set_field(socket.fd, mask, value),
+    }
+    Ok(())
+}
+
+/// The value of an option that only such a socket has, or has differently.
+pub fn get(socket: Socket, level: c_int, name: c_int) -> Result<c_int> {
+    let transport = || Ok(identify(socket).ok_or(CallError::PassThrough)?.1);
+    match (level, name) {
+        (libc::SOL_SOCKET, libc::SO_DOMAIN) => {
+            Ok(identify(socket).ok_or(CallError::PassThrough)?.0)
+        }
+        (libc::SOL_SOCKET, libc::SO_PROTOCOL)
+            if matches!(transport(), Result::Ok(Transport::Raw | Transport::Spx)) =>
+        {
+            Ok(0)
+        }
+        (libc::SOL_SOCKET, libc::SO_TYPE) if transport()? == Transport::Spx => {
+            Ok(libc::SOCK_SEQPACKET)
+        }
+        (SOL_IPX, _) => {
+            let mask = mask(socket, name)?;
+            let flags = unbound(socket).map_or_else(|| flags::of(socket.fd), |state| state.options);
+            Ok(flags::field(flags, mask) as c_int)
+        }
+        _ => Err(CallError::PassThrough),
+    }
+}
+
+/// `IPX_TYPE`, or 0 for a socket that has none.
+pub fn packet_type(socket: Socket) -> u8 {
+    get(socket, SOL_IPX, IPX_TYPE).unwrap_or(0) as u8
+}
+
+/// Linux's `connect` sets it from the address.
+pub fn set_packet_type(socket: Socket, packet_type: u8) {
+    let _ = set(socket, IPX_TYPE, &c_int::from(packet_type).to_ne_bytes());
+}

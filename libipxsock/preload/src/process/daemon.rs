@@ -1,0 +1,261 @@
+//! This process's session with the daemon.
+
+use std::ffi::{CStr, CString, OsStr, c_char, c_int};
+use std::net::{IpAddr, SocketAddr};
+use std::os::fd::{AsFd, BorrowedFd};
+use std::os::unix::ffi::OsStrExt;
+use std::path::PathBuf;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use ipnet::Ipv4Net;
+use ipxaddress::Host;
+use ipxcontrol::{
+    Address, Attachments, ControlConnection, DEFAULT_POOL, Description, Descriptor,
+    InheritedConnection, KeeperId, Ranges, Reply, Request, RequestError, Role, ipx_address_of,
+    location,
+};
+use once_cell::race::OnceBox;
+
+use super::hidden::SingletonFd;
+use crate::sys::result::{CallError, Result, fail};
+
+/// The error of a request that was sent and not answered in time. The daemon will still act on it.
+pub const UNANSWERED: CallError = CallError::Errno(libc::ETIME);
+
+/// How long a call waits for a daemon that may be suspended.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum ReplyWait {
+    /// The call can go on without the answer, and must not keep the program from its IP traffic.
+    Short,
+    /// It fails without the answer.
+    Long,
+}
+
+struct Settings {
+    path: PathBuf,
+    /// The pool of stand-ins, and then the subnets of the stack's own IPv4.
+    ranges: Vec<Ipv4Net>,
+    keeper: Option<KeeperId>,
+}
+
+static SETTINGS: OnceBox<Settings> = OnceBox::new();
+
+static CONNECTION: SingletonFd = SingletonFd::new();
+
+/// The second in which a wait for the daemon last ran out.
+static TIMED_OUT_AT: AtomicU64 = AtomicU64::new(0);
+
+impl ReplyWait {
+    fn timeout(self) -> Duration {
+        match self {
+            Self::Long => Duration::from_secs(10),
+            // One call may make several requests.
+            Self::Short if seconds().abs_diff(TIMED_OUT_AT.load(Relaxed)) <= 1 => {
+                Duration::from_millis(20)
+            }
+            Self::Short => Duration::from_millis(800),
+        }
+    }
+}
+
+/// A clock for short pauses, which a jump does no harm to.
+pub fn time() -> Duration {
+    SystemTime::now()
+        .duration_since(UNIX_EPOCH)
+        .unwrap_or_default()
+}
+
+pub fn seconds() -> u64 {
+    time().as_secs()
+}
+
+/// Unlike `getenv`, it finds nothing in a set-user-ID program.
+pub fn variable(name: &str) -> Option<PathBuf> {
+    unsafe extern "C" {
+        fn secure_getenv(name: *const c_char) -> *const c_char;
+    }
+    let name = CString::new(name).ok()?;
+    // SAFETY: `name` ends with a NUL, and so does a result that is not null. It is copied at once.
+    let value = unsafe { CStr::from_ptr(secure_getenv(name.as_ptr()).as_ref()?) };
+    (!value.is_empty()).then(|| OsStr::from_bytes(value.to_bytes()).into())
+}
+
+/// Only another library's constructor can get here before ours has made them.
+fn settings() -> &'static Settings {
+    SETTINGS.get_or_init(|| {
+        let path = location::find(variable);
+        let inherited: Option<InheritedConnection> =
+            variable(InheritedConnection::VARIABLE).and_then(|text| text.to_str()?.parse().ok());
+        // One that was meant for another node is of no use.
+        let inherited = inherited.filter(|launcher| launcher.path == path);
+        let mut settings = Settings {
+            path,
+            // With no daemon the stand-ins must still fail, not leak onto IP.
+            ranges: vec![DEFAULT_POOL],
+            keeper: variable(KeeperId::VARIABLE).and_then(KeeperId::parse),
+        };
+        if let Some(launcher) = &inherited {
+            settings.ranges.clone_from(&launcher.ranges);
+        }
+        // A launcher's ranges are enough to start with. Without them, the greeting is worth a wait.
+        let reply_wait = inherited
+            .as_ref()
+            .map_or(ReplyWait::Long, |_| ReplyWait::Short);
+        if !inherited.is_some_and(|launcher| CONNECTION.inherit(launcher.connection))
+            && let Ok((connection, ranges)) = connect(&settings, reply_wait)
+        {
+            let _ = CONNECTION.replace(connection);
+            settings.ranges = ranges.map_or(settings.ranges, |ranges| ranges.to_vec());
+        }
+        Box::new(settings)
+    })
+}
+
+/// Opens a session of this process's own. A suspended daemon gives no ranges, but will serve it later.
+#[inline(never)]
+fn connect(settings: &Settings, reply_wait: ReplyWait) -> Result<(Descriptor, Option<Ranges>)> {
+    let connection =
+        ControlConnection::connect(&settings.path, settings.keeper, reply_wait.timeout()).map_err(
+            |errno| match errno.raw_os_error() {
+                libc::EMFILE => CallError::Errno(libc::EMFILE),
+                _ => CallError::Errno(libc::ENETDOWN),
+            },
+        )?;
+    let buffer = &mut [0; ControlConnection::SHORT_MESSAGE];
+    match ControlConnection::greeting(connection.as_fd(), reply_wait.timeout(), buffer)
+        .map_err(to_call_error)
+    {
+        Ok(ranges) => Ok((connection, Some(ranges))),
+        Err(UNANSWERED) => Ok((connection, None)),
+        Err(error) => Err(error),
+    }
+}
+
+fn to_call_error(error: RequestError) -> CallError {
+    if matches!(error, RequestError::TimedOut | RequestError::NotSent) {
+        TIMED_OUT_AT.store(seconds(), Relaxed);
+    }
+    match error {
+        RequestError::TimedOut => UNANSWERED,
+        RequestError::Refused(failure) if failure.errno == libc::EMFILE => CallError::OverQuota,
+        error => CallError::Errno(error.errno()),
+    }
+}
+
+pub fn start() {
+    settings();
+}
+
+/// Whether `fd` is the session's number.
+pub fn has_number(fd: c_int) -> bool {
+    CONNECTION.has_number(fd)
+}
+
+/// Where IPv4 stand-ins come from.
+pub fn pool() -> Ipv4Net {
+    settings().ranges.first().copied().unwrap_or(DEFAULT_POOL)
+}
+
+/// Whether `address` stands for an IPX node, or might.
+pub fn is_stand_in(address: IpAddr) -> bool {
+    match address.to_canonical() {
+        IpAddr::V4(address) => pool().contains(&address),
+        IpAddr::V6(address) => ipx_address_of(address).is_some(),
+    }
+}
+
+/// Whether `address` is for the node to reach, not the kernel.
+pub fn is_node_address(address: IpAddr) -> bool {
+    ipxcontrol::is_node_address(address, &settings().ranges)
+}
+
+/// Runs `exchange` on the session, or on a new one if that is gone or its daemon is.
+fn with_connection<T>(
+    reply_wait: ReplyWait,
+    mut exchange: impl FnMut(BorrowedFd) -> Result<T>,
+) -> Result<T> {
+    let settings = settings();
+    match CONNECTION.get_unchecked().map(&mut exchange) {
+        // It was closed behind the library's back.
+        None | Some(Err(CallError::Errno(libc::EBADF | libc::ENOTSOCK))) => {}
+        // A new session would not help if the daemon is merely suspended.
+        Some(Err(CallError::Errno(libc::ENETDOWN))) if seconds() != TIMED_OUT_AT.load(Relaxed) => {}
+        Some(result) => return result,
+    }
+    match (connect(settings, reply_wait), CONNECTION.get()) {
+        (Ok((new, _)), _) => exchange(CONNECTION.replace(new)?),
+        // If the daemon went in the middle of the request, the keeper has the session now.
+        (Err(_), Some(old)) => exchange(old),
+        (Err(error), None) => Err(error),
+    }
+}
+
+/// Sends a request with descriptors, and waits for the answer.
+#[inline(never)]
+pub fn exchange(
+    request: &Request,
+    attachments: Attachments<BorrowedFd>,
+    reply_wait: ReplyWait,
+) -> Result<(Reply, Attachments)> {
+    with_connection(reply_wait, |connection| {
+        let (timeout, buffer) = (
+            Some(reply_wait.timeout()),
+            &mut [0; ControlConnection::SHORT_MESSAGE],
+        );
+        ipxcontrol::exchange(connection, request, attachments, timeout, buffer)
+            .map_err(to_call_error)
+    })
+}
+
+/// Asks for what the call can do without.
+pub fn request_optional(request: &Request) -> Result<Reply> {
+    Ok(exchange(request, Attachments::default(), ReplyWait::Short)?.0)
+}
+
+/// Asks for what the call needs.
+pub fn request(request: &Request) -> Result<Reply> {
+    match exchange(request, Attachments::default(), ReplyWait::Long) {
+        Err(UNANSWERED) => fail(libc::ENETDOWN),
+        answer => Ok(answer?.0),
+    }
+}
+
+/// Sends a request without waiting for an answer.
+#[inline(never)]
+pub fn notify(request: &Request, attachments: Attachments<BorrowedFd>) -> Result<()> {
+    with_connection(ReplyWait::Short, |connection| {
+        let timeout = Some(ReplyWait::Short.timeout());
+        ipxcontrol::notify(connection, request, &attachments, timeout).map_err(to_call_error)
+    })
+}
+
+/// The socket in a reply.
+pub fn description(reply: Reply) -> Result<Description> {
+    match reply {
+        Reply::Socket(description) => Ok(description),
+        _ => fail(libc::EPROTO),
+    }
+}
+
+/// The IP form of an address from the daemon, for a socket of that family. A native one gets a loan.
+pub fn as_ip(address: Address, is_ipv6: bool, role: Role) -> Result<SocketAddr> {
+    let endpoint = match address {
+        Address::Ip(address) => return Ok(address),
+        Address::Native(endpoint) | Address::AfIpx(endpoint) | Address::Spx(endpoint) => endpoint,
+    };
+    let ipv4 = match endpoint.host {
+        Host::Inet(address) => address,
+        Host::Ipx(address) => match request_optional(&Request::LeaseStandIn { address, role }) {
+            Ok(Reply::StandIn(stand_in)) => stand_in,
+            // IPv6 stand-ins need no loan.
+            _ if is_ipv6 => return Ok((ipxcontrol::ipv6_stand_in(address), endpoint.port).into()),
+            _ => return fail(libc::ENOBUFS),
+        },
+    };
+    Ok(match is_ipv6 {
+        true => (ipv4.to_ipv6_mapped(), endpoint.port).into(),
+        false => (ipv4, endpoint.port).into(),
+    })
+}

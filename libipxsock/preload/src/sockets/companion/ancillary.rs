@@ -1,0 +1,89 @@
+//! The control messages that come with a datagram from the node.
+
+use std::ffi::c_int;
+use std::net::{IpAddr, SocketAddr};
+use std::os::fd::BorrowedFd;
+use std::time::{SystemTime, UNIX_EPOCH};
+
+use libc::{IPPROTO_IP, IPPROTO_IPV6, SOL_SOCKET};
+
+use crate::process::table::{LocalFlags, Socket};
+use crate::sockets::pair::flags;
+use crate::sys::message::Incoming;
+use crate::sys::{kernel, sockaddr};
+
+/// The index of the interface `ipx0`, far above those that the kernel gives out.
+pub const INTERFACE: u32 = 0x1791_1791;
+
+/// IPX counts hops up from 0 to 16. Programs expect what is left of Linux's default, so they get that.
+const HOP_LIMIT: c_int = 64;
+
+/// The options that ask for one, in the order in which Linux appends them.
+const OPTIONS: [(c_int, c_int); 10] = [
+    (SOL_SOCKET, libc::SO_TIMESTAMP),
+    (SOL_SOCKET, libc::SO_TIMESTAMPNS),
+    (IPPROTO_IPV6, libc::IPV6_RECVPKTINFO),
+    (IPPROTO_IP, libc::IP_PKTINFO),
+    (IPPROTO_IP, libc::IP_RECVTTL),
+    (IPPROTO_IP, libc::IP_RECVTOS),
+    (IPPROTO_IP, libc::IP_RECVORIGDSTADDR),
+    (IPPROTO_IPV6, libc::IPV6_RECVHOPLIMIT),
+    (IPPROTO_IPV6, libc::IPV6_RECVTCLASS),
+    (IPPROTO_IPV6, libc::IPV6_RECVORIGDSTADDR),
+];
+
+pub fn is_request_option(level: c_int, name: c_int) -> bool {
+    OPTIONS.contains(&(level, name))
+}
+
+/// Notes on its companion's queue which of them a UDP socket has asked for.
+pub fn save_requested(socket: Socket, companion_fd: BorrowedFd) {
+    if socket.slot.is_private() && !socket.slot.has(LocalFlags::UDP_OPTIONS) {
+        return;
+    }
+    let requested = (OPTIONS.iter().enumerate())
+        .map(|(bit, &(level, name))| u64::from(kernel::is_on(socket.fd, level, name)) << bit);
+    flags::set_field(companion_fd, flags::ANCILLARY, requested.sum());
+}
+
+/// Appends those in `wishes`, for a datagram that came to `local`.
+pub fn append(message: &mut Incoming, requested: u64, local: SocketAddr) {
+    let wanted = (OPTIONS.iter().enumerate()).filter(|(bit, _)| requested >> bit & 1 != 0);
+    let interface = INTERFACE.to_ne_bytes();
+    for (_, &(level, option)) in wanted {
+        let mut add = |kind, fields: &[&[u8]]| message.add_control((level, kind), fields);
+        match (level, option, local.ip().to_canonical()) {
+            (SOL_SOCKET, ..) => {
+                let now = SystemTime::now()
+                    .duration_since(UNIX_EPOCH)
+                    .unwrap_or_default();
+                let fraction = match option {
+                    libc::SO_TIMESTAMP => now.subsec_micros(),
+                    _ => now.subsec_nanos(),
+                };
+                let [seconds, fraction] = [now.as_secs(), fraction.into()]
+                    .map(|part| (part as libc::c_long).to_ne_bytes());
+                add(option, &[&seconds, &fraction]);
+            }
+            (IPPROTO_IP, _, IpAddr::V4(ip)) => match option {
+                libc::IP_PKTINFO => add(option, &[&interface, &ip.octets(), &ip.octets()]),
+                libc::IP_RECVTTL => add(libc::IP_TTL, &[&HOP_LIMIT.to_ne_bytes()]),
+                libc::IP_RECVTOS => add(libc::IP_TOS, &[&[0]]),
+                _ => add(option, &[&sockaddr::ip_bytes((ip, local.port()).into())]),
+            },
+            (IPPROTO_IPV6, libc::IPV6_RECVPKTINFO, IpAddr::V4(ip)) => {
+                add(
+                    libc::IPV6_PKTINFO,
+                    &[&ip.to_ipv6_mapped().octets(), &interface],
+                );
+            }
+            (IPPROTO_IPV6, _, IpAddr::V6(ip)) => match option {
+                libc::IPV6_RECVPKTINFO => add(libc::IPV6_PKTINFO, &[&ip.octets(), &interface]),
+                libc::IPV6_RECVHOPLIMIT => add(libc::IPV6_HOPLIMIT, &[&HOP_LIMIT.to_ne_bytes()]),
+                libc::IPV6_RECVTCLASS => add(libc::IPV6_TCLASS, &[&[0; size_of::<c_int>()]]),
+                _ => add(option, &[&sockaddr::ip_bytes(local)]),
+            },
+            _ => {}
+        }
+    }
+}

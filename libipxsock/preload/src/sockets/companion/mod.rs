@@ -1,0 +1,323 @@
+//! The node's side of a listener or a UDP socket of the kernel's.
+//!
+//! It is two hidden descriptors: the program's end of a pair, called its queue, and a lease by which
+//! the daemon learns that the socket may have closed. Each descriptor of the socket has its own two.
+
+pub mod ancillary;
+mod ports;
+pub mod server;
+pub mod waiters;
+
+use std::ffi::c_int;
+use std::os::fd::{AsFd, BorrowedFd};
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicI32, AtomicU64};
+
+use ipxcontrol::pair::Pair;
+use ipxcontrol::{
+    Attachments, Descriptor, FdKind, Open, Request, SocketKey, SocketKind, SocketMetadata, Spec,
+};
+use rustix::fs::Mode;
+use rustix::net::SocketFlags;
+use rustix::net::sockopt::socket_cookie;
+use rustix::pipe::PipeFlags;
+
+use super::pair::{daemon_options, epoll, flags, replace};
+use crate::process::daemon::{self, ReplyWait, UNANSWERED};
+use crate::process::forks::ForkGuard;
+use crate::process::hidden;
+use crate::process::table::{self, LocalFlags, Slot, Socket, State};
+use crate::sys::result::{CallError, Result};
+
+/// The highest descriptor that has had one, or -1.
+static HIGHEST: AtomicI32 = AtomicI32::new(-1);
+
+/// A bit for the hash of the data of each registration that a companion has had. With it, most events
+/// of `epoll_wait` are known at a glance not to be a companion's.
+static REGISTERED: [AtomicU64; 16] = [const { AtomicU64::new(0) }; 16];
+
+/// A socket's companion. It stays open while this exists, though another thread closes the socket.
+pub struct Companion {
+    companion_fd: c_int,
+    entry: &'static Slot,
+}
+
+impl Companion {
+    pub fn of(slot: &Slot) -> Option<Self> {
+        let companion_fd = number(slot)?;
+        let entry = table::slot(companion_fd)?;
+        let one_more = |users: u32| (users > 0).then_some(users + 1);
+        entry.users.fetch_update(SeqCst, SeqCst, one_more).ok()?;
+        // Another companion may have taken the number meanwhile.
+        Some(Self {
+            companion_fd,
+            entry,
+        })
+        .filter(|_| slot.state().has_companion() && slot.related_fd.load(SeqCst) == companion_fd)
+    }
+
+    pub fn fd(&self) -> BorrowedFd<'_> {
+        // SAFETY: it is closed only when its last user is dropped.
+        unsafe { BorrowedFd::borrow_raw(self.companion_fd) }
+    }
+
+    /// The queue's number, to wait on after this is dropped. A signal handler may jump out of a wait.
+    pub fn number(&self) -> c_int {
+        self.companion_fd
+    }
+
+    fn liveness_pipe(&self) -> BorrowedFd<'_> {
+        // SAFETY: as for the queue.
+        unsafe { BorrowedFd::borrow_raw(self.entry.related_fd.load(SeqCst)) }
+    }
+
+    pub fn key(&self) -> SocketKey {
+        SocketKey(self.entry.key.load(SeqCst))
+    }
+
+    /// The same as [`Companion::of`], for data to pass through. A socket can be closed behind the
+    /// library's back, and another file opened under its number.
+    pub fn checked(socket: Socket) -> Option<Self> {
+        let companion = Self::of(socket.slot)?;
+        if socket_cookie(socket.fd) == Ok(companion.entry.cookie.load(SeqCst)) {
+            return Some(companion);
+        }
+        remove(socket.slot);
+        socket.slot.reset(State::Unknown, LocalFlags::empty());
+        None
+    }
+
+    /// Registers it in `epoll` as its socket is.
+    pub fn mirror(&self, slot: &Slot, epoll: c_int, event: libc::epoll_event) {
+        note_registered(event.u64);
+        epoll::mirror(slot, epoll, self.companion_fd, event);
+    }
+}
+
+impl Drop for Companion {
+    fn drop(&mut self) {
+        if self.entry.users.fetch_sub(1, SeqCst) == 1 {
+            hidden::close(self.entry.related_fd.load(SeqCst));
+            hidden::close(self.companion_fd);
+        }
+    }
+}
+
+/// In a forked child, nobody is using a companion.
+pub fn forget_users() {
+    for entry in owners().filter_map(|(_, slot)| table::slot(slot.related_fd.load(SeqCst))) {
+        entry.users.store(1, SeqCst);
+    }
+}
+
+fn bit_for(data: u64) -> (&'static AtomicU64, u64) {
+    let hash = data.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 54;
+    (&REGISTERED[hash as usize / 64], 1 << (hash % 64))
+}
+
+fn note_registered(data: u64) {
+    let (word, bit) = bit_for(data);
+    word.fetch_or(bit, SeqCst);
+}
+
+/// Whether an event with this data could be a companion's.
+pub fn may_be_registered(data: u64) -> bool {
+    let (word, bit) = bit_for(data);
+    word.load(SeqCst) & bit != 0
+}
+
+/// The number of a socket's queue, to wait on. If it closes meanwhile, the wait merely ends early.
+pub fn number(slot: &Slot) -> Option<c_int> {
+    slot.state()
+        .has_companion()
+        .then(|| slot.related_fd.load(SeqCst))
+}
+
+/// The descriptors that have one.
+pub fn owners() -> impl Iterator<Item = (c_int, &'static Slot)> {
+    let highest = u32::try_from(HIGHEST.load(SeqCst)).ok();
+    (highest
+        .into_iter()
+        .flat_map(|highest| table::slots(0..=highest)))
+    .filter(|(_, slot)| slot.state().has_companion())
+}
+
+/// Makes the companion of `socket` what `spec` says, and first gives it one if need be. A suspended
+/// daemon will do it when it runs again.
+#[inline(never)]
+pub fn set(socket: Socket, state: State, spec: Spec) -> Result<()> {
+    let result = change_or_open(socket, state, spec);
+    if let Some(companion) = Companion::of(socket.slot).filter(|_| state == State::UdpWithCompanion)
+    {
+        let is_on_node = result.is_ok() && spec != Spec::Idle;
+        socket.slot.set_flags(LocalFlags::ON_NODE, is_on_node);
+        flags::set(companion.fd(), flags::ON_NODE, is_on_node);
+    }
+    result
+}
+
+fn change_or_open(socket: Socket, state: State, spec: Spec) -> Result<()> {
+    let existing = Companion::checked(socket);
+    if existing.is_none() && find_or_open(socket, state, spec)? == Origin::Opened {
+        return Ok(());
+    }
+    let companion = existing.or_else(|| Companion::of(socket.slot));
+    let change = Request::Change {
+        socket: companion.ok_or(CallError::Errno(libc::EBADF))?.key(),
+        spec,
+    };
+    match request(socket, &change, Attachments::default()) {
+        // Its daemon has gone, and had no keeper.
+        Err(CallError::Errno(libc::ENOTCONN)) => {
+            remove(socket.slot);
+            find_or_open(socket, state, spec).map(drop)
+        }
+        result => result,
+    }
+}
+
+/// Where a companion has come from.
+#[derive(PartialEq, Eq)]
+pub enum Origin {
+    Opened,
+    /// Another holder of the socket had opened it.
+    Found,
+}
+
+/// Gives `socket` the companion that it has in another process, or else a new one as `spec` says.
+#[inline(never)]
+pub fn find_or_open(socket: Socket, state: State, spec: Spec) -> Result<Origin> {
+    match open(socket, state, spec) {
+        Err(CallError::Errno(libc::EEXIST)) => {}
+        result => return result.map(|()| Origin::Opened),
+    }
+    let (description, mut attachments) = replace::attach(socket.fd)?;
+    let descriptors = attachments
+        .take(FdKind::ProgramEnd)
+        .zip(attachments.take(FdKind::LivenessPipe));
+    let (companion_fd, liveness_pipe) = descriptors.ok_or(CallError::Errno(libc::EISCONN))?;
+    install(
+        socket,
+        state,
+        description.key,
+        [companion_fd, liveness_pipe].map(hidden::move_up),
+    )?;
+    Ok(Origin::Found)
+}
+
+fn open(socket: Socket, state: State, spec: Spec) -> Result<()> {
+    let metadata = SocketMetadata {
+        key: SocketKey::random(),
+        kind: SocketKind::Companion,
+    };
+    let open = Open {
+        options: daemon_options::of(socket),
+        ..Open::new(metadata.key, spec)
+    };
+    let _fork_guard = ForkGuard::new();
+    let pair = Pair::new(&metadata, SocketFlags::CLOEXEC)?;
+    let (watch, liveness_pipe) = rustix::pipe::pipe_with(PipeFlags::CLOEXEC)?;
+    let [watch, liveness_pipe] = [watch, liveness_pipe].map(Descriptor::from);
+    // The daemon opens it again for other holders of the socket, whoever its user is.
+    rustix::fs::fchmod(&watch, Mode::from_raw_mode(0o666))?;
+    let weak = replace::weak_reference(socket.fd)?;
+    let attachments = Attachments::of(FdKind::DaemonEnd, pair.daemon_end.as_fd())
+        .with(FdKind::ProgramEnd, Some(pair.program_end.as_fd()))
+        .with(FdKind::LivenessPipe, Some(watch.as_fd()))
+        .with(FdKind::WeakReference, Some(weak.as_fd()));
+    if state == State::UdpWithCompanion {
+        ancillary::save_requested(socket, pair.program_end.as_fd());
+    }
+    if !socket.slot.is_private() || socket.slot.has(LocalFlags::FILE_FLAGS_CHANGED) {
+        replace::copy_file_flags(socket.fd, pair.program_end.as_fd())?;
+    }
+    request(socket, &Request::Open(open), attachments)?;
+    install(
+        socket,
+        state,
+        metadata.key,
+        [pair.program_end, liveness_pipe].map(hidden::move_up),
+    )
+}
+
+/// If the daemon refuses a low port, shows it that the kernel has allowed that.
+fn request(socket: Socket, request: &Request, attachments: Attachments<BorrowedFd>) -> Result<()> {
+    let exchange = |attachments| daemon::exchange(request, attachments, ReplyWait::Short);
+    let answer = match exchange(attachments) {
+        Err(CallError::Errno(libc::EACCES)) => {
+            exchange(attachments.with(FdKind::KernelSocket, Some(socket.fd)))
+        }
+        answer => answer,
+    };
+    match answer {
+        Ok(_) | Err(UNANSWERED) => Ok(()),
+        Err(error) => Err(error),
+    }
+}
+
+fn install(
+    socket: Socket,
+    state: State,
+    key: SocketKey,
+    [companion_fd, liveness_pipe]: [Descriptor; 2],
+) -> Result<()> {
+    let cookie = socket_cookie(socket.fd)?;
+    socket.change(|| {
+        // Another thread was first.
+        if socket.slot.state().has_companion() {
+            return Ok(());
+        }
+        let liveness_pipe = hidden::keep(liveness_pipe)?;
+        let companion_fd =
+            hidden::keep(companion_fd).inspect_err(|_| hidden::close(liveness_pipe))?;
+        let entry = table::slot(companion_fd).ok_or(CallError::Errno(libc::EMFILE))?;
+        entry.related_fd.store(liveness_pipe, SeqCst);
+        entry.key.store(key.0, SeqCst);
+        entry.cookie.store(cookie, SeqCst);
+        entry.users.store(1, SeqCst);
+        HIGHEST.fetch_max(socket.number(), SeqCst);
+        socket.slot.related_fd.store(companion_fd, SeqCst);
+        socket.slot.set_state(state);
+        epoll::registrations(socket.slot).for_each(|(_, event)| note_registered(event.u64));
+        epoll::mirror_all(socket.slot, socket.number(), companion_fd);
+        Ok(())
+    })
+}
+
+/// Gives a new copy of a descriptor the companion of the original.
+pub fn copy(original: &Slot, copy: Socket) -> Result<()> {
+    let (state, companion) = (
+        original.state(),
+        Companion::of(original).ok_or(CallError::PassThrough)?,
+    );
+    let descriptors = [
+        hidden::copy(companion.fd())?,
+        hidden::copy(companion.liveness_pipe())?,
+    ];
+    install(copy, state, companion.key(), descriptors)
+}
+
+/// Takes the companion from a descriptor, if it has one. If the socket stays open, its next use looks
+/// for a companion again.
+pub fn remove(slot: &Slot) {
+    let Some(companion) = Companion::of(slot) else {
+        return;
+    };
+    let is_first = slot.change_state(State::ListenerWithCompanion, State::KernelTcp)
+        || slot.change_state(State::UdpWithCompanion, State::KernelUdp);
+    if is_first {
+        slot.note_copy();
+        epoll::unmirror_all(slot, companion.companion_fd);
+        companion.entry.users.fetch_sub(1, SeqCst);
+    }
+}
+
+/// Removes the companion that has `fd` among its descriptors, which the program is about to take.
+pub fn remove_owner_of(fd: c_int) {
+    let has_it = |slot: &Slot| {
+        Companion::of(slot).is_some_and(|found| {
+            [found.companion_fd, found.entry.related_fd.load(SeqCst)].contains(&fd)
+        })
+    };
+    (owners().filter(|(_, slot)| has_it(slot))).for_each(|(_, slot)| remove(slot));
+}

@@ -1,0 +1,137 @@
+//! As in the kernel, a socket stays open for a thread that waits on it, though another thread closes it.
+//!
+//! The thread that closes makes the copy, so a wait costs nothing unless that happens.
+
+use std::ffi::c_int;
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicI32, AtomicUsize};
+
+use crate::process::table::{self, Socket, State};
+use crate::process::{forks, hidden};
+use crate::sockets::companion::{self, Companion};
+use crate::sys::result::Result;
+
+/// A thread that finds them all taken gets `EBADF` if its socket is closed.
+static WAIT_SLOTS: [WaitSlot; 64] = [const { WaitSlot::new() }; 64];
+
+struct WaitSlot {
+    /// 0 if the place is free.
+    thread: AtomicUsize,
+    fd: AtomicI32,
+    /// The copy to go on with, or 0.
+    copy: AtomicI32,
+}
+
+impl WaitSlot {
+    const fn new() -> Self {
+        Self {
+            thread: AtomicUsize::new(0),
+            fd: AtomicI32::new(-1),
+            copy: AtomicI32::new(0),
+        }
+    }
+
+    fn clear(&self) {
+        self.fd.store(-1, SeqCst);
+        if let fd @ 1.. = self.copy.swap(0, SeqCst) {
+            close_copy(fd);
+        }
+    }
+}
+
+/// A thread's wait on a socket that has a companion.
+pub struct Waiter(&'static WaitSlot);
+
+impl Waiter {
+    pub fn on(socket: Socket) -> Option<Self> {
+        let thread = forks::may_have_threads().then(table::this_thread)?;
+        // It still has a place if a signal handler has jumped out of its last wait.
+        let own = WAIT_SLOTS
+            .iter()
+            .find(|wait_slot| wait_slot.thread.load(SeqCst) == thread);
+        let free = || {
+            (WAIT_SLOTS.iter()).find(|wait_slot| {
+                wait_slot
+                    .thread
+                    .compare_exchange(0, thread, SeqCst, SeqCst)
+                    .is_ok()
+            })
+        };
+        let wait_slot = own.or_else(free)?;
+        wait_slot.clear();
+        wait_slot.fd.store(socket.number(), SeqCst);
+        Some(Self(wait_slot))
+    }
+
+    /// The copy to go on with, if the socket has been closed.
+    pub fn copy(&self) -> Option<Socket<'_>> {
+        let fd = Some(self.0.copy.load(SeqCst)).filter(|&fd| fd != 0)?;
+        // SAFETY: only this thread closes it, when it leaves its place.
+        unsafe { Socket::borrow(fd) }.ok()
+    }
+}
+
+impl Drop for Waiter {
+    fn drop(&mut self) {
+        self.0.clear();
+        self.0.thread.store(0, SeqCst);
+    }
+}
+
+/// Gives a copy of a socket that is about to close to each other thread that waits on it.
+pub fn provide_copies(socket: Socket) {
+    if !socket.slot.state().has_companion() {
+        return;
+    }
+    let waits = |wait_slot: &&WaitSlot| {
+        wait_slot.fd.load(SeqCst) == socket.number()
+            && wait_slot.thread.load(SeqCst) != table::this_thread()
+    };
+    for wait_slot in WAIT_SLOTS.iter().filter(waits) {
+        let Ok(fd) = make_copy(socket) else { return };
+        wait_slot.copy.store(fd, SeqCst);
+        // The thread may have stopped waiting meanwhile.
+        if wait_slot
+            .fd
+            .compare_exchange(socket.number(), -1, SeqCst, SeqCst)
+            .is_err()
+            && wait_slot
+                .copy
+                .compare_exchange(fd, 0, SeqCst, SeqCst)
+                .is_ok()
+        {
+            close_copy(fd);
+        }
+    }
+}
+
+fn make_copy(socket: Socket) -> Result<c_int> {
+    let fd = hidden::copy(socket.fd)?.into_raw();
+    table::slot(fd).inspect(|slot| slot.reset(State::Unmanaged, socket.slot.local_flags()));
+    // SAFETY: it has just been made, and nothing else knows of it.
+    let copy = unsafe { Socket::borrow(fd) }?;
+    let _ = companion::copy(socket.slot, copy);
+    Ok(fd)
+}
+
+fn close_copy(fd: c_int) {
+    if let Some(slot) = table::slot(fd) {
+        let _companion = Companion::of(slot);
+        companion::remove(slot);
+        slot.note_close();
+        // SAFETY: the library made it, and the program does not know of it.
+        unsafe { rustix::io::close(fd) };
+    }
+}
+
+/// A forked child has only the thread that forked.
+pub extern "C" fn forget_other_threads() {
+    companion::forget_users();
+    for wait_slot in WAIT_SLOTS
+        .iter()
+        .filter(|wait_slot| wait_slot.thread.load(SeqCst) != 0)
+    {
+        wait_slot.clear();
+        wait_slot.thread.store(0, SeqCst);
+    }
+}

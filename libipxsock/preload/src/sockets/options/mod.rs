@@ -1,0 +1,231 @@
+//! The options of a socket that is a pair.
+//!
+//! The daemon keeps their values. A new kernel socket checks those that are set, and gives the
+//! defaults of the rest.
+
+mod tcp_info;
+
+use std::ffi::c_int;
+use std::os::fd::{AsFd, BorrowedFd};
+use std::sync::atomic::Ordering::Relaxed;
+
+use arrayvec::ArrayVec;
+use ipxcontrol::{
+    Address, Attachments, Descriptor, FdKind, Local, Reply, Request, SocketKey, SocketKind,
+    SocketMetadata, SocketOption, StreamInfo, pair,
+};
+use libc::{IPPROTO_IP, IPPROTO_IPV6, IPPROTO_TCP, SOL_SOCKET};
+use rustix::net::SocketType;
+
+use super::companion::ancillary;
+use super::identify;
+use super::pair::{daemon_options, datagram, flags, stream};
+use crate::process::daemon::{self, ReplyWait};
+use crate::process::table::{LocalFlags, Socket};
+use crate::sys::kernel;
+use crate::sys::result::{Result, fail};
+
+/// The bytes of an option's value.
+pub type Value = ArrayVec<u8, 256>;
+
+fn is_ipv6(metadata: SocketMetadata) -> bool {
+    matches!(metadata.kind.remote(), Some(Address::Ip(address)) if address.is_ipv6())
+}
+
+/// A new kernel socket of the kind that `label` describes.
+pub fn template_socket(metadata: SocketMetadata) -> Result<Descriptor> {
+    let kind = match metadata.kind {
+        SocketKind::Datagram(_) => SocketType::DGRAM,
+        _ => SocketType::STREAM,
+    };
+    kernel::new_socket(is_ipv6(metadata), kind)
+}
+
+/// Sets `TCP_NODELAY` or `TCP_CORK` on a connection. Programs do that for each request, and any value
+/// will do, so it takes no [`template_socket`].
+pub fn set_tcp_boolean(socket: Socket, name: c_int, value: [u8; 4]) -> Result<()> {
+    let key = match socket.slot.key.load(Relaxed) {
+        0 => identify::metadata(socket)?.key,
+        key => SocketKey(key),
+    };
+    let option = SocketOption {
+        level: IPPROTO_TCP,
+        name,
+        value: (value != [0; 4]).into(),
+    };
+    send_to_daemon(key, option);
+    Ok(())
+}
+
+/// `bytes` are the start of the value, and `set_on` makes the program's own call on another socket.
+pub fn set(
+    socket: Socket,
+    metadata: SocketMetadata,
+    (level, name): (c_int, c_int),
+    bytes: &[u8],
+    set_on: impl Fn(BorrowedFd) -> Result<()>,
+) -> Result<()> {
+    let (name, is_connection) = (
+        daemon_options::unprivileged_name(level, name),
+        metadata.kind.remote().is_some(),
+    );
+    let option = match (level, name) {
+        (IPPROTO_TCP, libc::TCP_CONGESTION) if is_connection => daemon_options::algorithm(bytes)?,
+        (IPPROTO_IPV6, libc::IPV6_V6ONLY) if is_ipv6(metadata) => return fail(libc::EINVAL),
+        _ if is_connection && !daemon_options::is_supported(level, name)
+            || level == libc::IPPROTO_UDP =>
+        {
+            return fail(libc::ENOPROTOOPT);
+        }
+        _ => {
+            let template_socket = template_socket(metadata)?;
+            set_on(template_socket.as_fd())?;
+            match daemon_options::read(template_socket.as_fd(), level, name) {
+                Ok(option) => option,
+                // It cannot be read back from the kernel either.
+                Err(_) => return Ok(()),
+            }
+        }
+    };
+    send_to_daemon(metadata.key, option);
+    match (level, name) {
+        (SOL_SOCKET, libc::SO_BROADCAST) => {
+            flags::set(socket.fd, flags::BROADCAST, option.value != 0)
+        }
+        // An SPX message must fit the buffer whole.
+        (SOL_SOCKET, libc::SO_SNDBUF)
+            if matches!(
+                metadata.kind.remote(),
+                Some(Address::Ip(_) | Address::AfIpx(_))
+            ) =>
+        {
+            socket
+                .slot
+                .set_flags(LocalFlags::NEEDS_DEFAULT_BUFFER, false);
+            flags::set_field(socket.fd, flags::SEND_BUFFER, option.value as u64);
+            if !stream::is_connecting(socket) {
+                pair::set_send_buffer(socket.fd, Some(option.value as usize))?;
+            }
+        }
+        _ => {}
+    }
+    Ok(())
+}
+
+/// A connection that has ended takes any option, as the kernel's does, so a failure is no error.
+pub fn send_to_daemon(socket: SocketKey, option: SocketOption) {
+    let request = Request::Set { socket, option };
+    // A close does not travel on the session, and must not overtake the option that shapes it.
+    let _ = match (option.level, option.name) {
+        (SOL_SOCKET, libc::SO_LINGER) => {
+            let probe = pair::probe_for(&[option]);
+            let attachments = Attachments::default()
+                .with(FdKind::NamespaceProbe, probe.as_ref().map(AsFd::as_fd));
+            daemon::exchange(&request, attachments, ReplyWait::Short).map(drop)
+        }
+        _ => daemon::notify(&request, Attachments::default()),
+    };
+}
+
+/// The value of an option, unless it is the [`template_socket`]'s.
+pub fn get(socket: Socket, metadata: SocketMetadata, level: c_int, name: c_int) -> Option<Value> {
+    let is_udp = matches!(metadata.kind, SocketKind::Datagram(_));
+    let int: c_int = match (level, name) {
+        (SOL_SOCKET, libc::SO_DOMAIN) if is_ipv6(metadata) => libc::AF_INET6,
+        (SOL_SOCKET, libc::SO_DOMAIN) => libc::AF_INET,
+        (SOL_SOCKET, libc::SO_TYPE) if is_udp => libc::SOCK_DGRAM,
+        (SOL_SOCKET, libc::SO_TYPE) => libc::SOCK_STREAM,
+        (SOL_SOCKET, libc::SO_PROTOCOL) if is_udp => libc::IPPROTO_UDP,
+        (SOL_SOCKET, libc::SO_PROTOCOL) => IPPROTO_TCP,
+        (SOL_SOCKET, libc::SO_ACCEPTCONN) => {
+            matches!(metadata.kind, SocketKind::Listener(_)).into()
+        }
+        (SOL_SOCKET, libc::SO_ERROR) => match metadata.kind {
+            SocketKind::Datagram(_) => datagram::take_error(socket.fd, metadata.key).unwrap_or(0),
+            SocketKind::Listener(_) => 0,
+            _ => stream::take_error(socket),
+        },
+        (IPPROTO_IPV6, libc::IPV6_V6ONLY) => match metadata.kind {
+            SocketKind::Outgoing {
+                local: Local::Ip { v6_only, .. },
+                ..
+            } if is_ipv6(metadata) => v6_only.into(),
+            _ => return None,
+        },
+        (IPPROTO_IP, libc::IP_PKTOPTIONS) | (IPPROTO_IPV6, libc::IPV6_2292PKTOPTIONS) => {
+            return packet_options(metadata, level);
+        }
+        _ => return value_from_daemon(metadata.key, level, name),
+    };
+    Some(int.to_ne_bytes().into_iter().collect())
+}
+
+/// The control message that says which interface a connection came in on. dnsmasq serves no other.
+fn packet_options(metadata: SocketMetadata, level: c_int) -> Option<Value> {
+    let SocketKind::Accepted {
+        local: Address::Ip(local),
+        ..
+    } = metadata.kind
+    else {
+        return None;
+    };
+    let interface = ancillary::INTERFACE.to_ne_bytes();
+    let (kind, data): (_, Value) = match (level, local.ip(), local.ip().to_canonical()) {
+        (IPPROTO_IP, _, std::net::IpAddr::V4(ip)) => (
+            libc::IP_PKTINFO,
+            [interface, ip.octets(), ip.octets()]
+                .into_iter()
+                .flatten()
+                .collect(),
+        ),
+        (IPPROTO_IPV6, std::net::IpAddr::V6(ip), _) => (
+            libc::IPV6_PKTINFO,
+            ip.octets().into_iter().chain(interface).collect(),
+        ),
+        _ => return None,
+    };
+    let len = size_of::<libc::cmsghdr>() + data.len();
+    let header = len
+        .to_ne_bytes()
+        .into_iter()
+        .chain(level.to_ne_bytes())
+        .chain(kind.to_ne_bytes());
+    let padded = header.chain(data).chain(std::iter::repeat(0));
+    Some(
+        padded
+            .take(len.next_multiple_of(size_of::<usize>()))
+            .collect(),
+    )
+}
+
+pub fn info(socket: SocketKey) -> Option<StreamInfo> {
+    match daemon::request_optional(&Request::Info { socket }) {
+        Ok(Reply::Info(info)) => Some(info),
+        _ => None,
+    }
+}
+
+fn value_from_daemon(socket: SocketKey, level: c_int, name: c_int) -> Option<Value> {
+    let kept = || match daemon::request_optional(&Request::Get {
+        socket,
+        level,
+        name,
+    }) {
+        Ok(Reply::Value(value)) => value,
+        _ => None,
+    };
+    let ints = |ints: &[c_int]| ints.iter().flat_map(|int| int.to_ne_bytes()).collect();
+    Some(match (level, name) {
+        (IPPROTO_TCP, libc::TCP_INFO) => tcp_info::encode(&info(socket)?).into_iter().collect(),
+        (IPPROTO_TCP, libc::TCP_MAXSEG) => ints(&[info(socket)?.mss as c_int]),
+        (IPPROTO_TCP, libc::TCP_CONGESTION) => {
+            let name = SocketOption::ALGORITHMS.get(kept().unwrap_or(0) as usize)?;
+            name.bytes().chain(std::iter::repeat(0)).take(16).collect()
+        }
+        (SOL_SOCKET, libc::SO_LINGER) => {
+            ints(&kept().map(|seconds| [(seconds >= 0).into(), seconds.max(0)])?)
+        }
+        _ if daemon_options::is_buffer(level, name) => ints(&[kept()?.saturating_mul(2)]),
+        _ => ints(&[kept()?]),
+    })
+}

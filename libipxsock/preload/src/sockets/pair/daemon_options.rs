@@ -1,0 +1,153 @@
+//! The options that the daemon keeps, and their values as it wants them.
+
+use std::ffi::c_int;
+use std::os::fd::BorrowedFd;
+use std::sync::atomic::Ordering::Relaxed;
+
+use ipxcontrol::{SocketOption, SocketOptions};
+use libc::{IPPROTO_IP, IPPROTO_IPV6, IPPROTO_TCP, SOL_SOCKET};
+
+use crate::process::table::{Slot, Socket};
+use crate::sys::kernel::{int_option, option};
+use crate::sys::result::{CallError, Result};
+
+/// What `TCP_MAXSEG` reads as on a socket that has neither been given one nor connected.
+const UNSET_MAXSEG: c_int = 536;
+
+/// Says which of the two buffers a program has sized. Linux has had it since 5.14.
+const SO_BUF_LOCK: c_int = 72;
+
+/// Any other option is refused on a connection: a program must not believe that it has, say, the
+/// kernel's TLS.
+const SUPPORTED: [(c_int, c_int); 41] = [
+    // These take effect in our TCP.
+    (SOL_SOCKET, libc::SO_SNDBUF),
+    (SOL_SOCKET, libc::SO_RCVBUF),
+    (SOL_SOCKET, libc::SO_KEEPALIVE),
+    (SOL_SOCKET, libc::SO_LINGER),
+    (IPPROTO_TCP, libc::TCP_NODELAY),
+    (IPPROTO_TCP, libc::TCP_KEEPIDLE),
+    (IPPROTO_TCP, libc::TCP_KEEPINTVL),
+    (IPPROTO_TCP, libc::TCP_KEEPCNT),
+    (IPPROTO_TCP, libc::TCP_USER_TIMEOUT),
+    (IPPROTO_TCP, libc::TCP_MAXSEG),
+    (IPPROTO_TCP, libc::TCP_CONGESTION),
+    // These only tune, so they are accepted and read back.
+    (SOL_SOCKET, libc::SO_REUSEADDR),
+    (SOL_SOCKET, libc::SO_REUSEPORT),
+    (SOL_SOCKET, libc::SO_BROADCAST),
+    (SOL_SOCKET, libc::SO_OOBINLINE),
+    (SOL_SOCKET, libc::SO_PRIORITY),
+    (SOL_SOCKET, libc::SO_MARK),
+    (SOL_SOCKET, libc::SO_MAX_PACING_RATE),
+    (SOL_SOCKET, libc::SO_DEBUG),
+    (SOL_SOCKET, libc::SO_DONTROUTE),
+    (SOL_SOCKET, libc::SO_BUSY_POLL),
+    (IPPROTO_TCP, libc::TCP_CORK),
+    (IPPROTO_TCP, libc::TCP_QUICKACK),
+    (IPPROTO_TCP, libc::TCP_NOTSENT_LOWAT),
+    (IPPROTO_TCP, libc::TCP_WINDOW_CLAMP),
+    (IPPROTO_TCP, libc::TCP_SYNCNT),
+    (IPPROTO_TCP, libc::TCP_LINGER2),
+    (IPPROTO_TCP, libc::TCP_DEFER_ACCEPT),
+    (IPPROTO_TCP, libc::TCP_THIN_LINEAR_TIMEOUTS),
+    (IPPROTO_IP, libc::IP_TOS),
+    (IPPROTO_IP, libc::IP_TTL),
+    (IPPROTO_IP, libc::IP_MTU_DISCOVER),
+    (IPPROTO_IP, libc::IP_PKTINFO),
+    (IPPROTO_IP, libc::IP_RECVERR),
+    (IPPROTO_IP, libc::IP_FREEBIND),
+    (IPPROTO_IP, libc::IP_BIND_ADDRESS_NO_PORT),
+    (IPPROTO_IPV6, libc::IPV6_TCLASS),
+    (IPPROTO_IPV6, libc::IPV6_UNICAST_HOPS),
+    (IPPROTO_IPV6, libc::IPV6_MTU_DISCOVER),
+    (IPPROTO_IPV6, libc::IPV6_RECVPKTINFO),
+    (IPPROTO_IPV6, libc::IPV6_RECVERR),
+];
+
+/// The bits of the first two in [`SUPPORTED`], here and in `SO_BUF_LOCK`.
+const BUFFERS: u64 = 0b11;
+
+fn position(level: c_int, name: c_int) -> Option<usize> {
+    SUPPORTED.iter().position(|&kept| kept == (level, name))
+}
+
+pub fn is_supported(level: c_int, name: c_int) -> bool {
+    position(level, name).is_some()
+}
+
+pub fn is_buffer(level: c_int, name: c_int) -> bool {
+    level == SOL_SOCKET && [libc::SO_SNDBUF, libc::SO_RCVBUF].contains(&name)
+}
+
+/// The option that sets the same as this one, with less privilege.
+pub fn unprivileged_name(level: c_int, name: c_int) -> c_int {
+    match (level, name) {
+        (SOL_SOCKET, libc::SO_SNDBUFFORCE) => libc::SO_SNDBUF,
+        (SOL_SOCKET, libc::SO_RCVBUFFORCE) => libc::SO_RCVBUF,
+        _ => name,
+    }
+}
+
+/// Notes that the program has set an option on a kernel socket.
+pub fn note(slot: &Slot, level: c_int, name: c_int) {
+    if let Some(bit) = position(level, name) {
+        slot.options_set.fetch_or(1 << bit, Relaxed);
+    }
+}
+
+/// One option of a kernel socket.
+pub fn read(fd: BorrowedFd, level: c_int, name: c_int) -> Result<SocketOption> {
+    let value = match (level, name) {
+        (SOL_SOCKET, libc::SO_LINGER) => match option(fd, level, name, [0, 0])? {
+            [0, _] => -1,
+            [_, seconds] => seconds,
+        },
+        (IPPROTO_TCP, libc::TCP_MAXSEG) => Some(int_option(fd, level, name)?)
+            .filter(|&mss| mss != UNSET_MAXSEG)
+            .unwrap_or(0),
+        (IPPROTO_TCP, libc::TCP_CONGESTION) => {
+            return algorithm(&option(fd, level, name, [0u8; 16])?);
+        }
+        // The kernel has doubled it.
+        _ if is_buffer(level, name) => int_option(fd, level, name)? / 2,
+        _ => int_option(fd, level, name)?,
+    };
+    Ok(SocketOption { level, name, value })
+}
+
+/// What the program may have set on a kernel socket.
+pub fn of(socket: Socket) -> SocketOptions {
+    let seen = socket.slot.options_set.load(Relaxed);
+    let set = match socket.slot.is_private() {
+        true => seen,
+        false => {
+            !BUFFERS
+                | int_option(socket.fd, SOL_SOCKET, SO_BUF_LOCK).map_or(seen, |locks| locks as u64)
+        }
+    };
+    (SUPPORTED.iter().enumerate())
+        .filter(|(bit, _)| set >> bit & 1 != 0)
+        .filter_map(|(_, &(level, name))| read(socket.fd, level, name).ok())
+        .collect()
+}
+
+/// The `SO_SNDBUF` among `settings`.
+pub fn send_buffer(settings: &SocketOptions) -> Option<usize> {
+    let is_it =
+        |option: &&SocketOption| (option.level, option.name) == (SOL_SOCKET, libc::SO_SNDBUF);
+    settings.iter().find(is_it)?.value.try_into().ok()
+}
+
+/// `TCP_CONGESTION`, by a name that may end with NULs.
+pub fn algorithm(name: &[u8]) -> Result<SocketOption> {
+    let name = name.split(|&byte| byte == 0).next();
+    let index = SocketOption::ALGORITHMS
+        .iter()
+        .position(|known| Some(known.as_bytes()) == name);
+    Ok(SocketOption {
+        level: IPPROTO_TCP,
+        name: libc::TCP_CONGESTION,
+        value: index.ok_or(CallError::Errno(libc::ENOENT))? as c_int,
+    })
+}

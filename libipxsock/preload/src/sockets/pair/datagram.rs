@@ -1,0 +1,56 @@
+//! Datagrams on a pair, each behind its header.
+
+use std::ffi::c_int;
+use std::os::fd::BorrowedFd;
+
+use ipxcontrol::{Header, SocketKey};
+use rustix::net::{RecvFlags, recv};
+
+use crate::sys::message::Incoming;
+use crate::sys::result::{CallError, Result, fail};
+
+/// Receives one into `message`, and returns its header and length. Returns `None` if the pair has hung up.
+pub fn receive(
+    companion_fd: BorrowedFd,
+    key: SocketKey,
+    message: &mut Incoming,
+    call_flags: c_int,
+) -> Result<Option<(Header, isize)>> {
+    let mut bytes = [0; Header::LEN];
+    let mut read = || message.receive_with_header(companion_fd, &mut bytes, call_flags);
+    let len = match read() {
+        // The kernel reports it before the messages that came first.
+        Err(CallError::Errno(libc::ECONNRESET)) => read()?,
+        len => len?,
+    };
+    let Some(len) = len else {
+        return Ok(None);
+    };
+    match Header::parse(key, &bytes).ok_or(CallError::Errno(libc::EPROTO))? {
+        (header @ Header { errno: 0, .. }, _) => Ok(Some((header, len))),
+        (Header { errno, .. }, _) => {
+            // An error is reported once, even to a peek.
+            if call_flags & libc::MSG_PEEK != 0 {
+                take_error(companion_fd, key);
+            }
+            fail(errno.into())
+        }
+    }
+}
+
+/// The header and length of the next one, if there is one.
+pub fn peek(companion_fd: BorrowedFd, key: SocketKey) -> Option<(Header, usize)> {
+    let mut bytes = [0; Header::LEN];
+    let flags = RecvFlags::DONTWAIT | RecvFlags::PEEK | RecvFlags::TRUNC;
+    let (_, len) = recv(companion_fd, &mut bytes, flags).ok()?;
+    Some((Header::parse(key, &bytes)?.0, len.checked_sub(Header::LEN)?))
+}
+
+/// Takes the error that a connected socket has to report, if that is next.
+pub fn take_error(companion_fd: BorrowedFd, key: SocketKey) -> Option<c_int> {
+    let errno = peek(companion_fd, key)
+        .map(|(header, _)| header.errno)
+        .filter(|&errno| errno != 0)?;
+    let _ = recv(companion_fd, &mut [0], RecvFlags::DONTWAIT);
+    Some(errno.into())
+}

@@ -1,0 +1,60 @@
+//! What changes about one of our sockets, kept on its pair where every holder of it can see.
+//!
+//! A label cannot be rewritten. `SO_MAX_PACING_RATE` can, and means nothing on a Unix socket.
+
+use std::os::fd::BorrowedFd;
+
+use libc::{SO_MAX_PACING_RATE, SOL_SOCKET};
+
+use crate::sys::kernel::{option, set_option};
+
+/// A datagram socket is connected to one of the node's peers.
+pub const CONNECTED: u64 = 1 << 0;
+/// The program has shut it down for reading, which otherwise looks like the daemon's death.
+pub const READ_SHUT: u64 = 1 << 1;
+/// Likewise an `AF_IPX` datagram socket for writing.
+pub const WRITE_SHUT: u64 = 1 << 2;
+/// A call has returned the error that ended the connection. The kernel does that once.
+pub const ERROR_REPORTED: u64 = 1 << 3;
+pub const BROADCAST: u64 = 1 << 4;
+/// A raw IPX socket's `IPX_FRAGMENT`.
+pub const MAY_FRAGMENT: u64 = 1 << 5;
+/// `connect` has yet to tell the program how it went.
+pub const IN_PROGRESS: u64 = 1 << 6;
+/// A companion has its socket's port on the node, so a datagram can go at once.
+pub const ON_NODE: u64 = 1 << 7;
+/// `IPX_TYPE`, or on an SPX socket `SPX_DATASTREAM`.
+pub const PACKET_TYPE: u64 = 0xff << 8;
+/// A bit for each kind of control message that a UDP socket has asked for.
+pub const ANCILLARY: u64 = 0xffff << 16;
+/// The `SO_SNDBUF` that a connecting socket is to get, or 0 for the usual.
+pub const SEND_BUFFER: u64 = 0xffff_ffff << 32;
+
+/// They are stored inverted, since the option starts as all ones.
+pub fn of(fd: BorrowedFd) -> u64 {
+    !option(fd, SOL_SOCKET, SO_MAX_PACING_RATE, u64::MAX).unwrap_or(u64::MAX)
+}
+
+/// The number in the bits of `mask`.
+pub fn field(flags: u64, mask: u64) -> u64 {
+    (flags & mask) >> mask.trailing_zeros()
+}
+
+pub fn with_field(flags: u64, mask: u64, value: u64) -> u64 {
+    flags & !mask | (value << mask.trailing_zeros()) & mask
+}
+
+pub fn store(fd: BorrowedFd, flags: u64) {
+    let _ = set_option(fd, SOL_SOCKET, SO_MAX_PACING_RATE, !flags);
+}
+
+pub fn set_field(fd: BorrowedFd, mask: u64, value: u64) {
+    let old = of(fd);
+    if with_field(old, mask, value) != old {
+        store(fd, with_field(old, mask, value));
+    }
+}
+
+pub fn set(fd: BorrowedFd, flag: u64, on: bool) {
+    set_field(fd, flag, if on { u64::MAX } else { 0 });
+}

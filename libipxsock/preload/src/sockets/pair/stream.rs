@@ -1,0 +1,224 @@
+//! A TCP connection. Its bytes pass through the pair untouched, so this is about its start and its end.
+
+use std::ffi::c_int;
+use std::os::fd::BorrowedFd;
+
+use ipxcontrol::{CloseReason, SocketMetadata, pair};
+use rustix::event::PollFlags;
+use rustix::net::sockopt::Timeout;
+use rustix::net::{RecvFlags, Shutdown};
+
+use super::flags;
+use crate::process::table::{LocalFlags, Socket, State};
+use crate::process::wait::{Wait, watch};
+use crate::sys::kernel;
+use crate::sys::message::{Incoming, Outgoing};
+use crate::sys::result::{CallError, Result, fail};
+use crate::sys::small_array::SmallArray;
+
+/// Whether the handshake is still under way. Once it is over, this gives the pair its send buffer.
+pub fn is_connecting(socket: Socket) -> bool {
+    if socket.slot.has(LocalFlags::ESTABLISHED) {
+        return false;
+    }
+    let is_usual = socket.slot.is_private() && socket.slot.has(LocalFlags::NEEDS_DEFAULT_BUFFER);
+    if is_usual || pair::has_connecting_buffer(socket.fd) == Ok(true) {
+        if kernel::events(socket.fd, PollFlags::OUT).is_empty() {
+            return true;
+        }
+        let chosen = match is_usual {
+            true => 0,
+            false => flags::field(flags::of(socket.fd), flags::SEND_BUFFER) as usize,
+        };
+        let _ = pair::set_send_buffer(socket.fd, (chosen != 0).then_some(chosen));
+    }
+    socket.slot.set_flags(LocalFlags::ESTABLISHED, true);
+    false
+}
+
+/// Waits for the end of the handshake, and returns whether the pair has hung up.
+pub fn wait_for_handshake(socket: Socket, wait: &Wait) -> Result<bool> {
+    loop {
+        let [events, _] = wait.until([watch(socket.number(), libc::POLLOUT), watch(-1, 0)])?;
+        socket.check_open()?;
+        if events != 0 {
+            return Ok(events != libc::POLLOUT);
+        }
+    }
+}
+
+/// A write on a socket that is connecting waits until it has connected.
+pub fn prepare_to_write(socket: Socket, call_flags: c_int) -> Result<()> {
+    while is_connecting(socket) {
+        if kernel::is_nonblocking(socket.fd, call_flags)? {
+            return fail(libc::EAGAIN);
+        }
+        wait_for_handshake(socket, &Wait::new(socket.fd, Timeout::Send)?)?;
+    }
+    Ok(())
+}
+
+/// Why a connection whose pair has hung up, or given an end-of-file, is over.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum End {
+    Clean,
+    /// As in the kernel, one call reports it.
+    Failed(c_int),
+    /// The daemon has gone. Every read reports that, or a broken transfer could look complete.
+    Lost(c_int),
+}
+
+fn end_of(fd: BorrowedFd) -> End {
+    match CloseReason::of(fd).map(CloseReason::errno) {
+        Some(None) => End::Clean,
+        Some(Some(libc::ENETDOWN)) => End::Lost(libc::ENETDOWN),
+        // The daemon takes a shutdown in both directions for a close.
+        None | Some(Some(libc::ECONNABORTED)) if flags::of(fd) & flags::READ_SHUT != 0 => {
+            End::Clean
+        }
+        Some(Some(errno)) => End::Failed(errno),
+        None if pair::has_connecting_buffer(fd) == Ok(true) => End::Lost(libc::ENETDOWN),
+        None => End::Lost(libc::ECONNRESET),
+    }
+}
+
+/// The error of `end`, unless a call has reported it before.
+fn report_once(fd: BorrowedFd, end: End) -> Option<c_int> {
+    let (End::Failed(errno) | End::Lost(errno)) = end else {
+        return None;
+    };
+    let old = flags::of(fd);
+    flags::store(fd, old | flags::ERROR_REPORTED);
+    if let End::Failed(_) = end {
+        // `poll` shows an error until the pair's own is taken.
+        let _ = kernel::int_option(fd, libc::SOL_SOCKET, libc::SO_ERROR);
+    }
+    (old & flags::ERROR_REPORTED == 0).then_some(errno)
+}
+
+/// `SO_ERROR`.
+pub fn take_error(socket: Socket) -> c_int {
+    if is_connecting(socket) || !kernel::has_hung_up(socket.fd) {
+        return 0;
+    }
+    let errno = report_once(socket.fd, end_of(socket.fd));
+    let _ = kernel::int_option(socket.fd, libc::SOL_SOCKET, libc::SO_ERROR);
+    errno.unwrap_or(0)
+}
+
+/// Why an attempt whose pair has hung up never connected, if it did not.
+pub fn connect_failure(fd: BorrowedFd) -> Option<c_int> {
+    match CloseReason::of(fd) {
+        Some(CloseReason::ConnectFailed(errno)) => Some(errno),
+        Some(_) => None,
+        None if flags::of(fd) & flags::READ_SHUT != 0 => Some(libc::ECONNRESET),
+        None => Some(libc::ENETDOWN),
+    }
+}
+
+/// Whether it has a peer, as `getpeername` sees it.
+pub fn is_connected(socket: Socket) -> bool {
+    !is_connecting(socket) && !is_closed(socket.fd)
+}
+
+/// Whether both directions have ended. The program's own shutdown of both hangs the pair up too.
+fn is_closed(fd: BorrowedFd) -> bool {
+    kernel::has_hung_up(fd) && (end_of(fd) != End::Clean || flags::of(fd) & flags::READ_SHUT == 0)
+}
+
+/// The true result of a read of `room` bytes that got `result` from the pair.
+pub fn after_read(socket: Socket, capacity: usize, result: Result<isize>) -> Result<isize> {
+    match result {
+        Ok(0) if capacity > 0 => {}
+        Err(CallError::Errno(libc::ECONNRESET)) => {}
+        result => return result,
+    }
+    match end_of(socket.fd) {
+        // The socket was closed behind the library's back, and this is another file.
+        End::Lost(_) if SocketMetadata::of(socket.fd).is_none() => {
+            socket.slot.reset(State::Unknown, LocalFlags::empty());
+            result
+        }
+        End::Lost(errno) => fail(errno),
+        end => report_once(socket.fd, end).map_or(Ok(0), fail),
+    }
+}
+
+/// The true result of a write that got `result` from the pair.
+pub fn after_write(socket: Socket, result: Result<isize>) -> Result<isize> {
+    match result {
+        Err(CallError::Errno(libc::EPIPE | libc::ECONNRESET)) if kernel::has_hung_up(socket.fd) => {
+            fail(report_once(socket.fd, end_of(socket.fd)).unwrap_or(libc::EPIPE))
+        }
+        result => result,
+    }
+}
+
+pub fn receive(socket: Socket, message: &mut Incoming, call_flags: c_int) -> Result<isize> {
+    match call_flags {
+        _ if call_flags & libc::MSG_ERRQUEUE != 0 => return fail(libc::EAGAIN),
+        // Urgent data is always in line.
+        _ if call_flags & libc::MSG_OOB != 0 => return fail(libc::EINVAL),
+        _ => {}
+    }
+    let result = match call_flags & libc::MSG_TRUNC {
+        0 => message.receive_data(socket.fd, call_flags),
+        _ => discard(socket.fd, message.capacity()?, call_flags),
+    };
+    if result == Err(CallError::Errno(libc::ENOTSOCK)) {
+        socket.slot.reset(State::Unknown, LocalFlags::empty());
+        return Err(CallError::PassThrough);
+    }
+    after_read(socket, message.capacity()?, result).inspect(|_| message.clear())
+}
+
+/// What `MSG_TRUNC` means to TCP: the bytes are taken, and the program's buffer is left alone.
+#[cold]
+fn discard(fd: BorrowedFd, len: usize, call_flags: c_int) -> Result<isize> {
+    const MOST: usize = 16 << 20;
+    let mut bytes = SmallArray::<u8, 512>::new(0, len.min(MOST))?;
+    let flags = RecvFlags::from_bits_retain((call_flags & !libc::MSG_TRUNC) as u32);
+    Ok(rustix::net::recv(fd, &mut bytes[..], flags)?.0 as isize)
+}
+
+/// The kernel's TCP raises `SIGPIPE` only once it has reported the cause, so the pair must not.
+pub fn send(socket: Socket, message: &Outgoing, call_flags: c_int) -> Result<isize> {
+    prepare_to_write(socket, call_flags)?;
+    let result = message.send_data(
+        socket.fd,
+        call_flags & libc::MSG_DONTWAIT | libc::MSG_NOSIGNAL,
+    );
+    match after_write(socket, result) {
+        Err(CallError::Errno(libc::ENOTSOCK)) => {
+            socket.slot.reset(State::Unknown, LocalFlags::empty());
+            Err(CallError::PassThrough)
+        }
+        Err(CallError::Errno(libc::EPIPE)) if call_flags & libc::MSG_NOSIGNAL == 0 => {
+            // SAFETY: it takes no pointer.
+            unsafe { libc::raise(libc::SIGPIPE) };
+            fail(libc::EPIPE)
+        }
+        result => result,
+    }
+}
+
+pub fn shutdown(socket: Socket, how: Shutdown) -> Result<()> {
+    let was_connecting = is_connecting(socket);
+    if is_closed(socket.fd) {
+        return fail(libc::ENOTCONN);
+    }
+    // As in Linux, either direction ends an attempt to connect.
+    let how = if was_connecting { Shutdown::Both } else { how };
+    socket.slot.set_flags(LocalFlags::IN_PROGRESS, false);
+    let old = flags::of(socket.fd);
+    let new = flags::with_field(old, flags::IN_PROGRESS, was_connecting.into());
+    let new = if how == Shutdown::Write {
+        new
+    } else {
+        new | flags::READ_SHUT
+    };
+    if new != old {
+        flags::store(socket.fd, new);
+    }
+    Ok(rustix::net::shutdown(socket.fd, how)?)
+}

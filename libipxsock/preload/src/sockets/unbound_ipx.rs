@@ -1,0 +1,113 @@
+//! An `AF_IPX` or `AF_UNSPEC` socket that the daemon does not know of yet.
+//!
+//! It is an IP socket of the kernel's that is never bound, so it takes options as any socket does.
+//! What else there is to know is in its `SO_MAX_PACING_RATE`.
+
+use std::ffi::c_int;
+use std::os::fd::{AsFd, BorrowedFd};
+
+use ipxcontrol::Descriptor;
+use libc::{SO_MAX_PACING_RATE, SOL_SOCKET};
+use rustix::net::{AddressFamily, SocketFlags, SocketType};
+
+use crate::sys::kernel::{option, set_option};
+use crate::sys::result::{CallError, Result};
+
+/// As the top bits of a rate, it is beyond any that a program would set.
+const MARK: u8 = 0xb0;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Transport {
+    Raw,
+    Udp,
+    Tcp,
+    Spx,
+}
+
+impl Transport {
+    pub fn is_datagram(self) -> bool {
+        matches!(self, Self::Raw | Self::Udp)
+    }
+}
+
+#[derive(Clone, Copy)]
+pub struct UnboundIpx {
+    pub transport: Transport,
+    pub is_unspec: bool,
+    /// The link whose address it is bound to, if not to all.
+    pub link: Option<u8>,
+    /// 0 until it is bound.
+    pub port: u16,
+    /// Its options at `SOL_IPX`, as [`super::flags`] holds them.
+    pub options: u64,
+}
+
+impl UnboundIpx {
+    pub fn of(fd: BorrowedFd) -> Option<Self> {
+        let word = option(fd, SOL_SOCKET, SO_MAX_PACING_RATE, 0u64).ok()?;
+        let [MARK, transport, is_unspec, link, a, b, c, d] = word.to_be_bytes() else {
+            return None;
+        };
+        Some(Self {
+            transport: *[
+                Transport::Raw,
+                Transport::Udp,
+                Transport::Tcp,
+                Transport::Spx,
+            ]
+            .get(usize::from(transport))?,
+            is_unspec: is_unspec != 0,
+            link: link.checked_sub(1),
+            port: u16::from_be_bytes([a, b]),
+            options: u16::from_be_bytes([c, d]).into(),
+        })
+    }
+
+    pub fn save(&self, fd: BorrowedFd) -> Result<()> {
+        let ([a, b], [c, d]) = (self.port.to_be_bytes(), (self.options as u16).to_be_bytes());
+        let link = self.link.map_or(0, |link| link + 1);
+        let word = u64::from_be_bytes([
+            MARK,
+            self.transport as u8,
+            self.is_unspec.into(),
+            link,
+            a,
+            b,
+            c,
+            d,
+        ]);
+        set_option(fd, SOL_SOCKET, SO_MAX_PACING_RATE, word)
+    }
+}
+
+/// A new blank, for the arguments of `socket`.
+pub fn create(domain: c_int, kind: c_int, protocol: c_int) -> Result<Descriptor> {
+    let is_unspec = domain == libc::AF_UNSPEC;
+    let file_flags = kind & (libc::SOCK_CLOEXEC | libc::SOCK_NONBLOCK);
+    let transport = match (kind & !file_flags, protocol) {
+        (libc::SOCK_SEQPACKET, 0 | libc::PF_IPX) if !is_unspec => Transport::Spx,
+        (libc::SOCK_DGRAM, 0 | libc::PF_IPX) if !is_unspec => Transport::Raw,
+        (libc::SOCK_DGRAM, 0 | libc::IPPROTO_UDP) => Transport::Udp,
+        (libc::SOCK_STREAM, 0 | libc::IPPROTO_TCP) => Transport::Tcp,
+        (libc::SOCK_DGRAM | libc::SOCK_STREAM, _) => {
+            return Err(CallError::Errno(libc::EPROTONOSUPPORT));
+        }
+        _ => return Err(CallError::Errno(libc::ESOCKTNOSUPPORT)),
+    };
+    let kind = match transport.is_datagram() {
+        true => SocketType::DGRAM,
+        false => SocketType::STREAM,
+    };
+    let flags = SocketFlags::from_bits_retain(file_flags as _);
+    let socket: Descriptor =
+        rustix::net::socket_with(AddressFamily::INET, kind, flags, None)?.into();
+    let unbound = UnboundIpx {
+        transport,
+        is_unspec,
+        link: None,
+        port: 0,
+        options: 0,
+    };
+    unbound.save(socket.as_fd())?;
+    Ok(socket)
+}

@@ -1,0 +1,371 @@
+//! The `msghdr` of a call that sends or receives.
+//!
+//! The exported function vouches for the program's pointers once, by making one of these. From there
+//! on the code is safe.
+
+use std::ffi::{c_int, c_void};
+use std::marker::PhantomData;
+use std::os::fd::{AsRawFd, BorrowedFd};
+use std::ptr::null_mut;
+
+use ipxcontrol::{Address, Header};
+use libc::{cmsghdr, iovec, msghdr};
+
+use super::real;
+use super::result::{Result, checked, fail};
+use super::small_array::SmallArray;
+use super::sockaddr::{self, Sockaddr};
+
+const EMPTY_IOVEC: iovec = iovec {
+    iov_base: null_mut(),
+    iov_len: 0,
+};
+
+/// A `msghdr` of only these parts.
+pub fn msghdr_of(iovecs: *const iovec, count: usize) -> msghdr {
+    // SAFETY: all zeros is a valid `msghdr`.
+    let mut message: msghdr = unsafe { std::mem::zeroed() };
+    (message.msg_iov, message.msg_iovlen) = (iovecs.cast_mut(), count);
+    message
+}
+
+pub fn iovec_of(data: *const c_void, len: usize) -> iovec {
+    iovec {
+        iov_base: data.cast_mut(),
+        iov_len: len,
+    }
+}
+
+/// What a program sends.
+#[derive(Clone, Copy)]
+pub struct Outgoing<'a>(msghdr, PhantomData<&'a [u8]>);
+
+impl<'a> Outgoing<'a> {
+    /// # Safety
+    /// `message` is as `sendmsg` requires, for as long as this lives.
+    pub unsafe fn new(message: msghdr) -> Self {
+        Self(message, PhantomData)
+    }
+
+    pub fn empty() -> Self {
+        Self(msghdr_of(null_mut(), 0), PhantomData)
+    }
+
+    /// Where it is to go, if it says.
+    pub fn name(&self) -> Option<Sockaddr<'a>> {
+        // SAFETY: the promise to `new`.
+        let name = unsafe { Sockaddr::new(self.0.msg_name.cast(), self.0.msg_namelen) };
+        (!name.is_empty()).then_some(name)
+    }
+
+    pub fn len(&self) -> Result<usize> {
+        // SAFETY: the promise to `new`.
+        Ok(total(unsafe { iovecs(&self.0) }?))
+    }
+
+    pub fn control_messages(&self) -> impl Iterator<Item = ((c_int, c_int), &[u8])> {
+        // SAFETY: the promise to `new`.
+        unsafe { control_messages(&self.0) }
+    }
+
+    /// The start of its first part, with zeros beyond the end of that.
+    pub fn first_bytes<const N: usize>(&self) -> Result<[u8; N]> {
+        let mut bytes = [0; N];
+        // SAFETY: the promise to `new`, and no more is read than the part has.
+        unsafe {
+            if let Some(part) = iovecs(&self.0)?
+                .first()
+                .filter(|part| !part.iov_base.is_null())
+            {
+                bytes
+                    .as_mut_ptr()
+                    .copy_from(part.iov_base.cast(), N.min(part.iov_len));
+            }
+        }
+        Ok(bytes)
+    }
+
+    /// Sends it as it is.
+    pub fn send(&self, fd: BorrowedFd, flags: c_int) -> Result<isize> {
+        // SAFETY: the promise to `new`.
+        checked(unsafe { real::sendmsg(fd.as_raw_fd(), &self.0, flags) })
+    }
+
+    /// Sends only its data.
+    pub fn send_data(&self, fd: BorrowedFd, flags: c_int) -> Result<isize> {
+        // SAFETY: the promise to `new`.
+        checked(unsafe {
+            match iovecs(&self.0)? {
+                // That costs the kernel less.
+                [part] => real::sendto(
+                    fd.as_raw_fd(),
+                    part.iov_base,
+                    part.iov_len,
+                    flags,
+                    null_mut(),
+                    0,
+                ),
+                iovecs => real::sendmsg(
+                    fd.as_raw_fd(),
+                    &msghdr_of(iovecs.as_ptr(), iovecs.len()),
+                    flags,
+                ),
+            }
+        })
+    }
+
+    /// Sends `header`, and behind it the `range` of its data, as one message.
+    pub fn send_with_header(
+        &self,
+        fd: BorrowedFd,
+        header: &[u8; Header::LEN],
+        range: std::ops::Range<usize>,
+        flags: c_int,
+    ) -> Result<()> {
+        // SAFETY: the promise to `new`.
+        let mut all = prepend_header(header.as_ptr(), unsafe { iovecs(&self.0) }?)?;
+        let (mut skip, mut left) = (range.start, range.len());
+        for part in &mut all[1..] {
+            let skipped = skip.min(part.iov_len);
+            part.iov_base = part.iov_base.wrapping_byte_add(skipped);
+            part.iov_len = left.min(part.iov_len - skipped);
+            (skip, left) = (skip - skipped, left - part.iov_len);
+        }
+        // SAFETY: the parts are the header, and pieces of the program's own.
+        checked(unsafe {
+            real::sendmsg(fd.as_raw_fd(), &msghdr_of(all.as_ptr(), all.len()), flags)
+        })
+        .map(drop)
+    }
+}
+
+/// Where a program receives.
+pub struct Incoming<'a> {
+    message: &'a mut msghdr,
+    name_capacity: libc::socklen_t,
+    control_capacity: usize,
+}
+
+impl<'a> Incoming<'a> {
+    /// # Safety
+    /// `message` is as `recvmsg` requires.
+    pub unsafe fn new(message: &'a mut msghdr) -> Self {
+        Self {
+            name_capacity: message.msg_namelen,
+            control_capacity: match message.msg_control.is_null() {
+                true => 0,
+                false => message.msg_controllen,
+            },
+            message,
+        }
+    }
+
+    /// How much data there is room for.
+    pub fn capacity(&self) -> Result<usize> {
+        // SAFETY: the promise to `new`.
+        Ok(total(unsafe { iovecs(self.message) }?))
+    }
+
+    pub fn wants_name(&self) -> bool {
+        !self.message.msg_name.is_null()
+    }
+
+    pub fn wants_control(&self) -> bool {
+        self.control_capacity > 0
+    }
+
+    /// Lets the kernel fill in all of it.
+    pub fn receive(&mut self, fd: BorrowedFd, flags: c_int) -> Result<isize> {
+        (self.message.msg_namelen, self.message.msg_controllen) =
+            (self.name_capacity, self.control_capacity);
+        // SAFETY: the promise to `new`.
+        checked(unsafe { real::recvmsg(fd.as_raw_fd(), self.message, flags) })
+    }
+
+    /// Receives only data.
+    pub fn receive_data(&mut self, fd: BorrowedFd, flags: c_int) -> Result<isize> {
+        // SAFETY: the promise to `new`.
+        let len = checked(unsafe {
+            match iovecs(self.message)? {
+                [part] => real::recvfrom(
+                    fd.as_raw_fd(),
+                    part.iov_base,
+                    part.iov_len,
+                    flags,
+                    null_mut(),
+                    null_mut(),
+                ),
+                iovecs => real::recvmsg(
+                    fd.as_raw_fd(),
+                    &mut msghdr_of(iovecs.as_ptr(), iovecs.len()),
+                    flags,
+                ),
+            }
+        })?;
+        self.clear();
+        Ok(len)
+    }
+
+    /// Receives a message that starts with a header. Returns the length of the data, or `None` at
+    /// the end of the pair.
+    pub fn receive_with_header(
+        &mut self,
+        fd: BorrowedFd,
+        header: &mut [u8; Header::LEN],
+        flags: c_int,
+    ) -> Result<Option<isize>> {
+        // SAFETY: the promise to `new`.
+        let all = prepend_header(header.as_mut_ptr(), unsafe { iovecs(self.message) }?)?;
+        let mut whole = msghdr_of(all.as_ptr(), all.len());
+        let flags = flags & (libc::MSG_DONTWAIT | libc::MSG_PEEK | libc::MSG_TRUNC);
+        // SAFETY: the parts are the header and the program's own.
+        let len = checked(unsafe { real::recvmsg(fd.as_raw_fd(), &mut whole, flags) })?;
+        self.clear();
+        self.add_flags(whole.msg_flags & libc::MSG_TRUNC);
+        Ok((len >= Header::LEN as isize).then(|| len - Header::LEN as isize))
+    }
+
+    /// Gives it a datagram of ours, and returns how much of that it had room for.
+    pub fn fill(&mut self, mut datagram: &[u8]) -> Result<usize> {
+        let whole = datagram.len();
+        // SAFETY: the promise to `new`, and no more is written than each part has room for.
+        unsafe {
+            for part in iovecs(self.message)?
+                .iter()
+                .filter(|part| !part.iov_base.is_null())
+            {
+                let (now, later) = datagram.split_at(part.iov_len.min(datagram.len()));
+                part.iov_base
+                    .cast::<u8>()
+                    .copy_from(now.as_ptr(), now.len());
+                datagram = later;
+            }
+        }
+        self.clear();
+        self.add_flags(if datagram.is_empty() {
+            0
+        } else {
+            libc::MSG_TRUNC
+        });
+        Ok(whole - datagram.len())
+    }
+
+    /// Leaves it with no address, no control messages and no flags.
+    pub fn clear(&mut self) {
+        let message = &mut *self.message;
+        (
+            message.msg_namelen,
+            message.msg_controllen,
+            message.msg_flags,
+        ) = (0, 0, 0);
+    }
+
+    pub fn add_flags(&mut self, flags: c_int) {
+        self.message.msg_flags |= flags;
+    }
+
+    pub fn set_name(&mut self, address: Address, packet_type: u8) -> Result<()> {
+        self.set_raw_name(&sockaddr::bytes(address, packet_type))
+    }
+
+    pub fn set_raw_name(&mut self, name: &[u8]) -> Result<()> {
+        if !self.wants_name() {
+            return Ok(());
+        }
+        self.message.msg_namelen = self.name_capacity;
+        // SAFETY: the promise to `new`.
+        unsafe {
+            sockaddr::write(
+                name,
+                self.message.msg_name.cast(),
+                &mut self.message.msg_namelen,
+            )
+        }
+    }
+
+    /// Appends a control message with the data of `fields`, cut to the room that is left.
+    pub fn add_control(&mut self, (cmsg_level, cmsg_type): (c_int, c_int), fields: &[&[u8]]) {
+        let start = self.message.msg_controllen.min(self.control_capacity);
+        let whole = size_of::<cmsghdr>() + fields.iter().map(|field| field.len()).sum::<usize>();
+        let cmsg_len = whole.min(self.control_capacity - start);
+        if cmsg_len < whole {
+            self.add_flags(libc::MSG_CTRUNC);
+        }
+        let Some(data_len) = cmsg_len.checked_sub(size_of::<cmsghdr>()) else {
+            return;
+        };
+        // SAFETY: the promise to `new`, and the header and the data end within the room.
+        unsafe {
+            let header = self.message.msg_control.byte_add(start).cast::<cmsghdr>();
+            header.write_unaligned(cmsghdr {
+                cmsg_len,
+                cmsg_level,
+                cmsg_type,
+            });
+            for (n, &byte) in fields.iter().copied().flatten().take(data_len).enumerate() {
+                header.add(1).cast::<u8>().add(n).write(byte);
+            }
+        }
+        let end = start + whole.next_multiple_of(size_of::<usize>());
+        self.message.msg_controllen = end.min(self.control_capacity);
+    }
+}
+
+/// # Safety
+/// `message` has as many parts as it says.
+unsafe fn iovecs(message: &msghdr) -> Result<&[iovec]> {
+    match (message.msg_iovlen, message.msg_iov.is_null()) {
+        (0, _) => Ok(&[]),
+        (count, _) if count > libc::UIO_MAXIOV as usize => fail(libc::EMSGSIZE),
+        (_, true) => fail(libc::EFAULT),
+        // SAFETY: the caller's promise.
+        (count, false) => Ok(unsafe { std::slice::from_raw_parts(message.msg_iov, count) }),
+    }
+}
+
+fn total(iovecs: &[iovec]) -> usize {
+    (iovecs.iter()).fold(0, |sum, part| sum.saturating_add(part.iov_len))
+}
+
+fn prepend_header(header: *const u8, iovecs: &[iovec]) -> Result<SmallArray<iovec, 16>> {
+    let mut all = SmallArray::new(EMPTY_IOVEC, iovecs.len() + 1)?;
+    all[0] = iovec_of(header.cast(), Header::LEN);
+    all[1..].copy_from_slice(iovecs);
+    Ok(all)
+}
+
+/// The level, type and data of each control message in `message`.
+///
+/// # Safety
+/// Its control buffer must be null or as long as it says.
+pub unsafe fn control_messages(message: &msghdr) -> impl Iterator<Item = ((c_int, c_int), &[u8])> {
+    const HEADER: usize = size_of::<cmsghdr>();
+    let mut rest: &[u8] = match message.msg_control.is_null() {
+        true => &[],
+        // SAFETY: the caller's promise.
+        false => unsafe {
+            std::slice::from_raw_parts(message.msg_control.cast(), message.msg_controllen)
+        },
+    };
+    std::iter::from_fn(move || {
+        // SAFETY: the slice is a header long, and any bytes are a valid header.
+        let header = unsafe {
+            rest.get(..HEADER)?
+                .as_ptr()
+                .cast::<cmsghdr>()
+                .read_unaligned()
+        };
+        let data = rest.get(HEADER..header.cmsg_len)?;
+        let next = header.cmsg_len.next_multiple_of(size_of::<usize>());
+        rest = rest.get(next..).unwrap_or_default();
+        Some(((header.cmsg_level, header.cmsg_type), data))
+    })
+}
+
+/// The descriptors among some control messages.
+pub fn passed_descriptors<'a>(
+    all: impl Iterator<Item = ((c_int, c_int), &'a [u8])>,
+) -> impl Iterator<Item = c_int> {
+    all.filter(|(kind, _)| *kind == (libc::SOL_SOCKET, libc::SCM_RIGHTS))
+        .flat_map(|(_, data)| data.as_chunks().0.iter().copied().map(c_int::from_ne_bytes))
+}

@@ -1,0 +1,72 @@
+//! Arrays whose length the program decides, without the heap.
+
+use std::ops::{Deref, DerefMut};
+use std::ptr::{NonNull, null_mut};
+
+use rustix::mm::{MapFlags, ProtFlags, mmap_anonymous, munmap};
+
+use super::result::{CallError, Result};
+
+/// On the stack up to `N` items, and in pages of its own beyond that.
+pub struct SmallArray<T: Copy, const N: usize> {
+    short: [T; N],
+    long: Option<NonNull<T>>,
+    len: usize,
+}
+
+impl<T: Copy, const N: usize> SmallArray<T, N> {
+    pub fn new(item: T, len: usize) -> Result<Self> {
+        let mut scratch = Self {
+            short: [item; N],
+            long: None,
+            len,
+        };
+        if len > N {
+            let bytes = len.checked_mul(size_of::<T>());
+            let long: NonNull<T> = map(bytes.ok_or(CallError::Errno(libc::ENOMEM))?)?.cast();
+            // SAFETY: the pages are new, and hold `len` items.
+            (0..len).for_each(|index| unsafe { long.add(index).write(item) });
+            scratch.long = Some(long);
+        }
+        Ok(scratch)
+    }
+}
+
+impl<T: Copy, const N: usize> Deref for SmallArray<T, N> {
+    type Target = [T];
+
+    fn deref(&self) -> &[T] {
+        match self.long {
+            // SAFETY: `new` wrote `len` items there.
+            Some(long) => unsafe { std::slice::from_raw_parts(long.as_ptr(), self.len) },
+            None => &self.short[..self.len],
+        }
+    }
+}
+
+impl<T: Copy, const N: usize> DerefMut for SmallArray<T, N> {
+    fn deref_mut(&mut self) -> &mut [T] {
+        match self.long {
+            // SAFETY: `new` wrote `len` items there, and nothing else points to them.
+            Some(long) => unsafe { std::slice::from_raw_parts_mut(long.as_ptr(), self.len) },
+            None => &mut self.short[..self.len],
+        }
+    }
+}
+
+impl<T: Copy, const N: usize> Drop for SmallArray<T, N> {
+    fn drop(&mut self) {
+        if let Some(long) = self.long {
+            // SAFETY: `new` mapped exactly this, and no borrow of it is left.
+            let _ = unsafe { munmap(long.as_ptr().cast(), self.len * size_of::<T>()) };
+        }
+    }
+}
+
+/// New pages of zeros.
+pub fn map(bytes: usize) -> Result<NonNull<u8>> {
+    let access = ProtFlags::READ | ProtFlags::WRITE;
+    // SAFETY: the kernel chooses an address that is not in use.
+    let pages = unsafe { mmap_anonymous(null_mut(), bytes, access, MapFlags::PRIVATE) }?;
+    NonNull::new(pages.cast()).ok_or(CallError::Errno(libc::ENOMEM))
+}
