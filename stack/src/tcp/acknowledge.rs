@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::Context;
 use super::connection::{Connection, Due};
-use super::scoreboard::Sent;
+use super::recovery::scoreboard::Sent;
 use super::segment::Segment;
 use super::seq::Seq;
 use super::timers::Timer;

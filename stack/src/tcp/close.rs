@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::buffer::Pool;
 use super::connection::{Connection, Due, Owner};
-use super::scoreboard::Scoreboard;
+use super::recovery::scoreboard::Scoreboard;
 use super::seq::Seq;
 use super::timers::{Timer, Timers};
 use super::{Context, Counters, State};

@@ -3,8 +3,8 @@
 use super::buffer::Pool;
 use super::connection::{Connection, Due, Owner, default_mss};
 use super::output::Busy;
-use super::reassembly::Reassembly;
 use super::receive::Stray;
+use super::receive::reassembly::Reassembly;
 use super::segment::Segment;
 use super::seq::Seq;
 use super::timers::Timer;

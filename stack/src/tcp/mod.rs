@@ -24,28 +24,19 @@ mod acknowledge;
 mod close;
 mod connection;
 mod handshake;
-mod near_path;
 mod output;
 mod receive;
 mod recovery;
 mod send;
-mod slow_route;
 mod timers;
 
 // The parts that it is made of, each of which knows nothing of the whole.
 mod buffer;
 mod congestion;
-mod delayed_ack;
-mod prr;
-mod rack;
-mod reassembly;
 pub(crate) mod rtt;
-mod scoreboard;
 mod segment;
 mod seq;
 mod timestamps;
-mod undo;
-mod window;
 
 #[cfg(test)]
 mod tests;

@@ -3,6 +3,8 @@
 
 mod cubic;
 mod new_reno;
+mod short_rtt_clamp;
+mod slow_route;
 
 use std::time::Duration;
 

@@ -7,8 +7,8 @@ use proptest::test_runner::RngSeed;
 use super::*;
 use crate::Instant;
 use crate::tcp::buffer::Pool;
-use crate::tcp::reassembly::Reassembly;
-use crate::tcp::scoreboard::{Scoreboard, Sent};
+use crate::tcp::receive::reassembly::Reassembly;
+use crate::tcp::recovery::scoreboard::{Scoreboard, Sent};
 use crate::tcp::seq::Seq;
 
 const LEN: usize = 6000;

@@ -1,11 +1,15 @@
 //! A segment arrives for a connection: the checks of RFC 9293 §3.10.7.4, in their order.
 
-use super::connection::{Connection, Due};
-use super::delayed_ack::{ACK_DELAY, Urgency};
-use super::segment::Segment;
-use super::timers::Timer;
-use super::{Context, State};
+pub mod delayed_ack;
+pub mod reassembly;
+pub mod window;
+
 use crate::Error;
+use crate::tcp::connection::{Connection, Due};
+use crate::tcp::receive::delayed_ack::{ACK_DELAY, Urgency};
+use crate::tcp::segment::Segment;
+use crate::tcp::timers::Timer;
+use crate::tcp::{Context, State};
 use crate::wire::tcp::{Flags, Header};
 
 /// RFC 5961 §7: the answers to doubtful segments. Each connection has its own ration, since a shared

@@ -2,9 +2,9 @@
 
 use std::ops::Range;
 
-use super::congestion::Congestion;
-use super::seq::Seq;
 use crate::Instant;
+use crate::tcp::congestion::Congestion;
+use crate::tcp::seq::Seq;
 
 /// A recovery that retransmits more segments than this is not undone by D-SACKs.
 const MOST_TRACKED: usize = 64;

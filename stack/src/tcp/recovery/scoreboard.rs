@@ -7,9 +7,9 @@ use std::collections::VecDeque;
 use std::mem;
 use std::ops::Range;
 
-use super::segment::SackBlocks;
-use super::seq::Seq;
 use crate::Instant;
+use crate::tcp::segment::SackBlocks;
+use crate::tcp::seq::Seq;
 
 /// Records that an idle connection keeps room for.
 const IDLE_CAPACITY: usize = 4;

@@ -2,10 +2,10 @@
 
 use std::time::Duration;
 
-use super::rtt::Rtt;
-use super::scoreboard::{Scoreboard, Sent};
-use super::seq::Seq;
 use crate::Instant;
+use crate::tcp::recovery::scoreboard::{Scoreboard, Sent};
+use crate::tcp::rtt::Rtt;
+use crate::tcp::seq::Seq;
 
 /// RFC 5681's DupThresh.
 pub const DUP_THRESH: usize = 3;

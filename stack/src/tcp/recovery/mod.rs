@@ -4,21 +4,26 @@
 //! sending code is the same in every phase. With SACK, RACK finds the losses. Without it,
 //! duplicate ACKs do (RFC 6582).
 
+pub mod prr;
+pub mod rack;
+pub mod scoreboard;
+pub mod undo;
+
 use std::ops::Range;
 use std::time::Duration;
 
-use super::Context;
-use super::acknowledge::Delivery;
-use super::congestion::Ack;
-use super::connection::Connection;
-use super::prr::Prr;
-use super::rack::DUP_THRESH;
-use super::rtt::MIN_MARGIN;
-use super::segment::Segment;
-use super::seq::Seq;
-use super::timers::Timer;
-use super::undo::Undo;
 use crate::Instant;
+use crate::tcp::Context;
+use crate::tcp::acknowledge::Delivery;
+use crate::tcp::congestion::Ack;
+use crate::tcp::connection::Connection;
+use crate::tcp::recovery::prr::Prr;
+use crate::tcp::recovery::rack::DUP_THRESH;
+use crate::tcp::recovery::undo::Undo;
+use crate::tcp::rtt::MIN_MARGIN;
+use crate::tcp::segment::Segment;
+use crate::tcp::seq::Seq;
+use crate::tcp::timers::Timer;
 
 /// Allows for a timer or a peer that is a little late, when the round trip is tiny.
 const PROBE_SLACK: Duration = Duration::from_millis(2);

@@ -5,7 +5,7 @@
 
 use std::time::Duration;
 
-use super::connection::Connection;
+use crate::tcp::connection::Connection;
 
 /// The longest round trip of an empty path that counts as near.
 const NEAR: Duration = Duration::from_micros(500);

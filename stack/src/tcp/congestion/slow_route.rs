@@ -6,9 +6,9 @@
 
 use std::time::Duration;
 
-use super::congestion::initial_window;
-use super::connection::Connection;
 use crate::network::Network;
+use crate::tcp::congestion::initial_window;
+use crate::tcp::connection::Connection;
 
 /// Twelve ticks: a line that takes more than a ninth of a second to bring 576 bytes back.
 const SLOW: Duration = Duration::from_millis(660);

@@ -4,8 +4,8 @@
 
 use std::ops::Range;
 
-use super::buffer::{Pool, Ring};
-use super::seq::Seq;
+use crate::tcp::buffer::{Pool, Ring};
+use crate::tcp::seq::Seq;
 
 #[derive(Default)]
 pub struct Reassembly {

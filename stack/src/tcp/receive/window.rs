@@ -2,10 +2,10 @@
 
 use std::time::Duration;
 
-use super::buffer::Pool;
-use super::reassembly::Reassembly;
-use super::seq::Seq;
 use crate::Instant;
+use crate::tcp::buffer::Pool;
+use crate::tcp::receive::reassembly::Reassembly;
+use crate::tcp::seq::Seq;
 
 const INITIAL_BUFFER: usize = 128 << 10;
 
