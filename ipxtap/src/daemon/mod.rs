@@ -282,6 +282,7 @@ impl Daemon {
 fn new_stack(settings: &Settings) -> anyhow::Result<Stack> {
     let (mut config, mut seed) = (ipxstack::Config::default(), [0; 16]);
     config.path_mtu = settings.path_mtu();
+    config.tcp = settings.tcp();
     config.role = settings.internal_network.map_or(Role::Host, Role::Router);
     config.name.clone_from(&settings.name);
     getrandom::fill(&mut seed)?;

@@ -26,6 +26,10 @@ impl Daemon {
             ),
             ("path-mtu", new.path_mtu() != old.path_mtu()),
             (
+                "short-rtt-clamp",
+                new.tcp().short_rtt_clamp != old.tcp().short_rtt_clamp,
+            ),
+            (
                 "internal-network",
                 new.internal_network != old.internal_network,
             ),

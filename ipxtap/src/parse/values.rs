@@ -19,6 +19,22 @@ const MTU_RANGE: RangeInclusive<usize> = MIN_MTU..=65_535;
 /// SAP has 48 bytes for a name, and ends it with a NUL.
 const MAX_NAME: usize = 47;
 
+pub(crate) fn choice<T: Copy>(choices: &[(&str, T)], text: &str) -> Result<T, String> {
+    let found = choices.iter().find(|it| it.0.eq_ignore_ascii_case(text));
+    let names: Vec<_> = choices.iter().map(|&(name, _)| name).collect();
+    (found.map(|&(_, value)| value)).ok_or_else(|| unknown("value", text, &names))
+}
+
+pub(crate) fn yes_or_no(text: &str) -> Result<bool, String> {
+    let words = [
+        ("yes", true),
+        ("no", false),
+        ("true", true),
+        ("false", false),
+    ];
+    choice(&words, text)
+}
+
 pub(crate) fn device(name: &str) -> Result<String, String> {
     // The kernel would cut a longer name short, and number one with a percent sign.
     let is_allowed = |c: char| c.is_ascii_graphic() && !"/:%".contains(c);

@@ -13,6 +13,7 @@ use clap::Parser;
 use ipnet::Ipv4Net;
 use ipxcontrol::location::{self, path_variable};
 use ipxstack::address::{IpxAddress, NetworkNumber};
+use ipxstack::tcp;
 use ipxstack::wire::ipx::MIN_MTU;
 use nix::unistd::{Group, geteuid};
 
@@ -65,6 +66,10 @@ pub struct Settings {
     /// The largest packet to another network [default: 576]
     #[arg(long, value_name = "N", value_parser = parse::mtu)]
     pub path_mtu: Option<usize>,
+
+    /// Whether TCP connections with a round trip of at most 0.5 ms share a congestion window of 256 KiB [default: yes]
+    #[arg(long, value_name = "yes|no", value_parser = parse::yes_or_no)]
+    pub short_rtt_clamp: Option<bool>,
 
     /// Makes the node a router, with the address NET.000000000001
     #[arg(long, value_name = "NET", value_parser = parse::numbered_network)]
@@ -163,6 +168,12 @@ impl Settings {
 
     pub(crate) fn path_mtu(&self) -> usize {
         self.path_mtu.unwrap_or(MIN_MTU)
+    }
+
+    pub(crate) fn tcp(&self) -> tcp::Config {
+        let mut config = tcp::Config::default();
+        config.short_rtt_clamp = self.short_rtt_clamp.unwrap_or(config.short_rtt_clamp);
+        config
     }
 
     pub(crate) fn stand_in_pool(&self) -> Ipv4Net {

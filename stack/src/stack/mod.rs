@@ -31,8 +31,8 @@ pub struct Config {
     pub role: Role,
     /// The host name to advertise in SAP.
     pub name: Option<String>,
-    /// TCP's limits on connections and memory.
-    pub tcp: tcp::Limits,
+    /// TCP's limits and congestion settings.
+    pub tcp: tcp::Config,
 }
 
 impl Default for Config {
@@ -41,7 +41,7 @@ impl Default for Config {
             path_mtu: ipx::MIN_MTU,
             role: Role::Silent,
             name: None,
-            tcp: tcp::Limits::default(),
+            tcp: tcp::Config::default(),
         }
     }
 }

@@ -1,6 +1,26 @@
-//! What can be set: limits for the whole stack, and options for each socket.
+//! TCP's settings: [`Config`] for the whole node, and [`Options`] for each socket.
 
 use std::time::Duration;
+
+/// The settings that apply to every TCP connection of a node.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Config {
+    /// Bounds on connections and memory.
+    pub limits: Limits,
+    /// Whether connections with a round trip of at most 0.5 ms share one congestion window of
+    /// 256 KiB. On such a path a larger window only fills queues. It is on by default.
+    pub short_rtt_clamp: bool,
+}
+
+impl Default for Config {
+    fn default() -> Self {
+        Self {
+            limits: Limits::default(),
+            short_rtt_clamp: true,
+        }
+    }
+}
 
 /// Bounds on everything that a peer or a program can make TCP hold.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

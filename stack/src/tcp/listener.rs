@@ -137,6 +137,7 @@ impl Tcp {
         let mut connection = self.passive_open(network, id, incoming, Some(cookie), offer);
         let mut cx = Context {
             census: &self.census,
+            short_rtt_clamp: self.short_rtt_clamp,
             now,
             pool: &mut self.pool,
             counters: &mut self.counters,

@@ -43,7 +43,7 @@ mod tests;
 
 use slotmap::SlotMap;
 
-pub use self::config::{Algorithm, KeepAlive, Limits, Options};
+pub use self::config::{Algorithm, Config, KeepAlive, Limits, Options};
 pub use self::counters::Counters;
 pub use self::info::{Info, Usage};
 pub use self::state::State;
@@ -78,6 +78,7 @@ pub enum Event {
 pub struct Tcp {
     pub(crate) counters: Counters,
     limits: Limits,
+    short_rtt_clamp: bool,
     streams: SlotMap<StreamId, Box<Stream>>,
     listeners: SlotMap<ListenerId, Listener>,
     pub(crate) table: Table<StreamId, ListenerId>,
@@ -99,13 +100,16 @@ struct Context<'a> {
     pool: &'a mut Pool,
     counters: &'a mut Counters,
     census: &'a Census,
+    short_rtt_clamp: bool,
 }
 
 impl Tcp {
-    pub(crate) fn new(limits: Limits, mut random: Random) -> Self {
+    pub(crate) fn new(config: Config, mut random: Random) -> Self {
+        let limits = config.limits;
         Self {
             counters: Counters::default(),
             limits,
+            short_rtt_clamp: config.short_rtt_clamp,
             streams: SlotMap::default(),
             listeners: SlotMap::default(),
             table: Table::new(random.fork()),
@@ -123,6 +127,7 @@ impl Tcp {
             pool: &mut self.pool,
             counters: &mut self.counters,
             census: &self.census,
+            short_rtt_clamp: self.short_rtt_clamp,
         };
         (&mut self.streams[id].connection, cx)
     }

@@ -75,12 +75,12 @@ impl Node {
     pub fn new(own: u8, peer: u8) -> Self {
         // Limits small enough for a short input to reach.
         let mut config = Config::default();
-        config.tcp.connections = 12;
-        config.tcp.half_open = 2;
-        config.tcp.time_wait = 2;
-        config.tcp.orphans = 3;
-        config.tcp.buffer = 16 << 10;
-        config.tcp.memory = 128 << 10;
+        config.tcp.limits.connections = 12;
+        config.tcp.limits.half_open = 2;
+        config.tcp.limits.time_wait = 2;
+        config.tcp.limits.orphans = 3;
+        config.tcp.limits.buffer = 16 << 10;
+        config.tcp.limits.memory = 128 << 10;
         let mut stack = Stack::new(config, [own; 16]);
 
         let mut link = LinkConfig::ethernet(ipx(own).network, ipx(own).node);

@@ -73,7 +73,7 @@ pub fn host(index: usize) -> Host {
 impl Node {
     fn new(seed: u64, index: usize, plan: &NodePlan) -> Self {
         let mut config = Config::default();
-        config.tcp = plan.limits;
+        config.tcp.limits = plan.limits;
         let mut stack = Stack::new(config, random::key(seed, 2 + index as u8));
         let mut link = LinkConfig::ethernet(NETWORK, station(index));
         link.mtu = plan.mtu;

@@ -11,12 +11,13 @@ use crate::links::LinkSettings;
 use crate::parse::{self, normalize, unknown};
 use crate::state::StandIns;
 
-const KEYS: [&str; 14] = [
+const KEYS: [&str; 15] = [
     "name",
     "control",
     "state",
     "group",
     "path-mtu",
+    "short-rtt-clamp",
     "internal-network",
     "wan-pool",
     "stand-in-pool",
@@ -55,6 +56,7 @@ impl Settings {
             state: self.state.or(file.state),
             group: self.group.or(file.group),
             path_mtu: self.path_mtu.or(file.path_mtu),
+            short_rtt_clamp: self.short_rtt_clamp.or(file.short_rtt_clamp),
             internal_network: self.internal_network.or(file.internal_network),
             wan_pool: self.wan_pool.or(file.wan_pool),
             stand_in_pool: self.stand_in_pool.or(file.stand_in_pool),
@@ -86,6 +88,9 @@ impl Settings {
             "state" => self.state = Some(document.value(entry, path)?),
             "group" => self.group = Some(document.value(entry, parse::group)?),
             "path-mtu" => self.path_mtu = Some(document.value(entry, parse::mtu)?),
+            "short-rtt-clamp" => {
+                self.short_rtt_clamp = Some(document.value(entry, parse::yes_or_no)?)
+            }
             "internal-network" => {
                 self.internal_network = Some(document.value(entry, parse::numbered_network)?)
             }

@@ -123,6 +123,20 @@ fn flags_override_the_file() {
 }
 
 #[test]
+fn the_short_rtt_clamp_is_on_unless_the_file_or_a_flag_turns_it_off() {
+    let is_on = |flags: &[&str], line: &str| {
+        read_with_flags(flags, format!("{line}\n{CLEAN}"))
+            .map(|settings| settings.tcp().short_rtt_clamp)
+    };
+    assert!(is_on(&[], "").unwrap());
+    assert!(!is_on(&[], "short-rtt-clamp = false").unwrap());
+    assert!(!is_on(&["--short-rtt-clamp", "no"], "").unwrap());
+    assert!(is_on(&["--short-rtt-clamp", "yes"], "short-rtt-clamp = false").unwrap());
+    let error = is_on(&[], "short-rtt-clamp = 256").unwrap_err();
+    assert!(format!("{error:#}").contains("yes, no"), "{error:#}");
+}
+
+#[test]
 fn a_relative_path_is_relative_to_the_files_directory() {
     let settings = read(format!("state = \"state\"\npcap = \"/tmp/x\"\n{CLEAN}")).unwrap();
     assert_eq!(settings.state.unwrap(), Path::new("/etc/state"));

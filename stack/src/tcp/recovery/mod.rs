@@ -144,7 +144,7 @@ impl Connection {
                 rtt: self.rtt.smoothed().unwrap_or_default(),
             });
         }
-        if !is_fast {
+        if !is_fast && cx.short_rtt_clamp {
             self.share_near_path(cx.census.near_bulk_senders);
         }
         if advanced && self.scoreboard.is_reneged() {

@@ -13,8 +13,12 @@ struct Bulk {
 
 impl Bulk {
     fn new(algorithm: Algorithm) -> Self {
+        Self::on(closed(), algorithm)
+    }
+
+    fn on(tcp: Script, algorithm: Algorithm) -> Self {
         let answer = syn_ack().mss(1000).sack_permitted().shift(7);
-        let mut tcp = closed().connected_to(answer);
+        let mut tcp = tcp.connected_to(answer);
         tcp.sets(|options| options.congestion = algorithm);
         Self {
             tcp,
@@ -78,6 +82,18 @@ fn only_a_path_that_is_near_and_not_crowded_gets_a_small_window() {
     };
     assert_eq!(windows(0), [320, 262]);
     assert!(windows(1)[1] > 1000);
+}
+
+#[test]
+fn short_rtt_clamp_can_be_turned_off() {
+    let window = |enabled| {
+        let tcp = configured(|config| config.short_rtt_clamp = enabled);
+        let mut bulk = Bulk::on(tcp, Algorithm::Cubic);
+        bulk.round_trip = 0;
+        bulk.after(30)
+    };
+    assert_eq!(window(true), 262);
+    assert!(window(false) > 1000);
 }
 
 #[test]

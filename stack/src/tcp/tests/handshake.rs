@@ -180,7 +180,7 @@ fn initial_window_is_one_segment_after_two_lost_syns() {
 #[test]
 fn initial_sequence_numbers_are_keyed_and_follow_a_clock() {
     let tcp = closed();
-    let other = crate::tcp::Tcp::new(Limits::default(), crate::Random::new([8; 16]));
+    let other = crate::tcp::Tcp::new(crate::tcp::Config::default(), crate::Random::new([8; 16]));
     let iss = |tcp: &crate::tcp::Tcp, port, now| {
         let flow = closed().wire.path.flow(PORT, port);
         tcp.secrets.origin(now, flow).iss.wire()

@@ -11,7 +11,7 @@ use ipxaddress::{Host, IpxAddress, NetworkNumber, Node, Scope};
 
 use super::segments::*;
 use crate::network::{Arrival, IcmpError, LinkId, Network, Path, SendError};
-use crate::tcp::{Event, Info, Limits, ListenerId, Options, State, StreamId, Tcp};
+use crate::tcp::{Config, Event, Info, Limits, ListenerId, Options, State, StreamId, Tcp};
 use crate::wire::Protocol;
 use crate::wire::checksum::PseudoHeader;
 use crate::wire::tcp::{Flags, Header, Timestamps};
@@ -113,11 +113,15 @@ pub fn closed() -> Script {
 }
 
 pub fn limited(change: impl FnOnce(&mut Limits)) -> Script {
-    let mut limits = Limits::default();
-    change(&mut limits);
+    configured(|config| change(&mut config.limits))
+}
+
+pub fn configured(change: impl FnOnce(&mut Config)) -> Script {
+    let mut config = Config::default();
+    change(&mut config);
     let (local, remote) = (ipx(0x2a, 1), ipx(0x2a, 2));
     let script = Script {
-        tcp: Tcp::new(limits, Random::new([7; 16])),
+        tcp: Tcp::new(config, Random::new([7; 16])),
         wire: Wire {
             path: Path { local, remote },
             max_payload: 1470,

@@ -58,7 +58,7 @@ impl Wire {
     fn new() -> Self {
         let ends = [0, 1].map(|index| {
             let mut config = Config::default();
-            config.tcp.connections = 200_000;
+            config.tcp.limits.connections = 200_000;
             let mut stack = Stack::new(config, [index as u8; 16]);
             let link = stack.add_link(LinkConfig::ethernet(
                 address(index).network,

@@ -13,7 +13,7 @@ use std::time::Duration;
 use ipxstack_wan::{PortConfig, Protocol};
 
 use crate::links::{Kind, SettingError, Spec};
-use crate::parse;
+use crate::parse::{self, choice, yes_or_no};
 
 /// On a slower line, IPXWAN repeats its Timer Request before the answer can be back.
 const SPEEDS: RangeInclusive<u32> = 1200..=1_000_000_000;
@@ -125,22 +125,6 @@ fn seconds_or_never(text: &str) -> Result<Option<Duration>, String> {
         "never" | "infinite" | "off" | "0" => Ok(None),
         text => (seconds(1)(text).map(Some)).map_err(|error| format!("{error}, or never")),
     }
-}
-
-fn choice<T: Copy>(choices: &[(&str, T)], text: &str) -> Result<T, String> {
-    let found = choices.iter().find(|it| it.0.eq_ignore_ascii_case(text));
-    let names: Vec<_> = choices.iter().map(|&(name, _)| name).collect();
-    (found.map(|&(_, value)| value)).ok_or_else(|| parse::unknown("value", text, &names))
-}
-
-fn yes_or_no(text: &str) -> Result<bool, String> {
-    let words = [
-        ("yes", true),
-        ("no", false),
-        ("true", true),
-        ("false", false),
-    ];
-    choice(&words, text)
 }
 
 fn first_repeat<T: PartialEq>(items: &[T]) -> Option<&T> {
