@@ -7,7 +7,7 @@ const IPX: [u8; 2] = [0x81, 0x37];
 const IPV4: [u8; 2] = [8, 0];
 
 /// IPX and IPv4 keep their length in the same place.
-pub fn fit_length(frame: &mut [u8]) {
+pub fn fix_length(frame: &mut [u8]) {
     let len = frame.len().saturating_sub(ethernet::HEADER_LEN) as u16;
     if let Some([high, low, _, _, length @ ..]) = frame.get_mut(12..18)
         && [IPX, IPV4].contains(&[*high, *low])
@@ -16,18 +16,20 @@ pub fn fit_length(frame: &mut [u8]) {
     }
 }
 
-pub fn mended(mut frame: Vec<u8>, mend: bool) -> Vec<u8> {
-    if mend && let Some((header, packet)) = frame.split_at_mut_checked(ethernet::HEADER_LEN) {
+pub fn with_checksums(mut frame: Vec<u8>, fix_checksums: bool) -> Vec<u8> {
+    if fix_checksums
+        && let Some((header, packet)) = frame.split_at_mut_checked(ethernet::HEADER_LEN)
+    {
         match [header[12], header[13]] {
-            IPX => mend_ipx(packet),
-            IPV4 => mend_ipv4(packet),
+            IPX => fix_ipx(packet),
+            IPV4 => fix_ipv4(packet),
             _ => None,
         };
     }
     frame
 }
 
-fn mend_ipx(packet: &mut [u8]) -> Option<()> {
+fn fix_ipx(packet: &mut [u8]) -> Option<()> {
     let (header, data) = ipx::Header::parse(packet).ok()?;
     let mut protocols = [Protocol::Tcp, Protocol::Udp].into_iter();
     let pseudo = PseudoHeader {
@@ -36,10 +38,10 @@ fn mend_ipx(packet: &mut [u8]) -> Option<()> {
         destination: header.destination.into(),
     };
     let len = data.len();
-    mend_transport(pseudo, &mut packet[ipx::HEADER_LEN..][..len])
+    fix_transport(pseudo, &mut packet[ipx::HEADER_LEN..][..len])
 }
 
-fn mend_ipv4(packet: &mut [u8]) -> Option<()> {
+fn fix_ipv4(packet: &mut [u8]) -> Option<()> {
     let header_len = packet.len() - ipv4::Header::parse_quoted(packet).ok()?.1.len();
     store(&mut packet[..header_len], 10, checksum)?;
     let (header, data) = ipv4::Header::parse(packet).ok()?;
@@ -54,10 +56,10 @@ fn mend_ipv4(packet: &mut [u8]) -> Option<()> {
         source: header.source.into(),
         destination: header.destination.into(),
     };
-    mend_transport(pseudo, data)
+    fix_transport(pseudo, data)
 }
 
-fn mend_transport(pseudo: PseudoHeader, packet: &mut [u8]) -> Option<()> {
+fn fix_transport(pseudo: PseudoHeader, packet: &mut [u8]) -> Option<()> {
     match pseudo.protocol {
         Protocol::Tcp => store(packet, 16, |packet| pseudo.checksum(packet)),
         // "No checksum" also holds for a first fragment, whose datagram is not all here.

@@ -29,7 +29,7 @@ enum Step {
     /// Delivers one frame out of turn, and perhaps again later.
     Deliver {
         which: u8,
-        again: bool,
+        keep_copy: bool,
     },
     Lose {
         which: u8,
@@ -38,25 +38,25 @@ enum Step {
     Edit {
         which: u8,
         edits: Vec<(u8, u8)>,
-        mend: bool,
-        again: bool,
+        fix_checksums: bool,
+        keep_copy: bool,
     },
     /// Puts other bytes after the start of a frame, and delivers it.
     Splice {
         which: u8,
         keep: u8,
         tail: Vec<u8>,
-        mend: bool,
+        fix_checksums: bool,
     },
     /// Answers an IPv4 packet with an ICMP message that quotes it.
-    Bounce {
+    IcmpError {
         which: u8,
         header: [u8; 8],
     },
-    Invent {
+    Inject {
         frame: Vec<u8>,
         on_tun: bool,
-        mend: bool,
+        fix_checksums: bool,
     },
     Call(Call),
     Router(Event),
@@ -66,15 +66,15 @@ enum Step {
     },
 }
 
-fn take(node: &mut Node, which: u8, again: bool) -> Option<Vec<u8>> {
+fn take(node: &mut Node, which: u8, keep_copy: bool) -> Option<Vec<u8>> {
     let at = usize::from(which).checked_rem(node.sent.len())?;
-    match again {
+    match keep_copy {
         true => Some(node.sent[at].clone()),
         false => node.sent.remove(at),
     }
 }
 
-fn bounced(frame: &[u8], icmp_header: [u8; 8]) -> Option<Vec<u8>> {
+fn icmp_error(frame: &[u8], icmp_header: [u8; 8]) -> Option<Vec<u8>> {
     let (link, packet) = ethernet::Header::parse(frame).ok()?;
     let (quoted, _) = ipv4::Header::parse(packet).ok()?;
     let header = ipv4::Header {
@@ -87,7 +87,7 @@ fn bounced(frame: &[u8], icmp_header: [u8; 8]) -> Option<Vec<u8>> {
     };
     let (to, from, ip) = (link.source.0, link.destination.0, header.octets(8 + 28));
     let frame = [&to[..], &from, &[8, 0], &ip, &icmp_header, &packet[..28]].concat();
-    Some(checksums::mended(frame, true))
+    Some(checksums::with_checksums(frame, true))
 }
 
 fn run(
@@ -99,49 +99,49 @@ fn run(
 ) -> Option<()> {
     match step {
         Step::Exchange => exchange(*now, near, far),
-        Step::Deliver { which, again } => far.receive(*now, &take(near, which, again)?),
+        Step::Deliver { which, keep_copy } => far.receive(*now, &take(near, which, keep_copy)?),
         Step::Lose { which } => drop(take(near, which, false)),
         Step::Edit {
             which,
             edits,
-            mend,
-            again,
+            fix_checksums,
+            keep_copy,
         } => {
-            let mut frame = take(near, which, again)?;
+            let mut frame = take(near, which, keep_copy)?;
             for (at, addend) in edits {
                 let at = usize::from(at) % frame.len();
                 frame[at] = frame[at].wrapping_add(addend);
             }
-            far.receive(*now, &checksums::mended(frame, mend));
+            far.receive(*now, &checksums::with_checksums(frame, fix_checksums));
         }
         Step::Splice {
             which,
             keep,
             tail,
-            mend,
+            fix_checksums,
         } => {
             let mut frame = take(near, which, true)?;
             frame.truncate(keep.into());
             frame.extend(tail);
-            checksums::fit_length(&mut frame);
-            far.receive(*now, &checksums::mended(frame, mend));
+            checksums::fix_length(&mut frame);
+            far.receive(*now, &checksums::with_checksums(frame, fix_checksums));
         }
-        Step::Bounce { which, header } => {
-            let error = bounced(&take(near, which, false)?, header)?;
+        Step::IcmpError { which, header } => {
+            let error = icmp_error(&take(near, which, false)?, header)?;
             near.receive(*now, &error);
         }
-        Step::Invent {
+        Step::Inject {
             frame,
             on_tun,
-            mend,
+            fix_checksums,
         } => {
-            let frame = checksums::mended(frame, mend);
+            let frame = checksums::with_checksums(frame, fix_checksums);
             match on_tun {
                 true => near.receive_on_tun(*now, frame.get(ethernet::HEADER_LEN..)?),
                 false => near.receive(*now, &frame),
             }
         }
-        Step::Router(event) => router.take(*now, event),
+        Step::Router(event) => router.apply(*now, event),
         Step::Call(call) => near.call(*now, call),
         Step::Wait { millis, shift } => {
             *now += Duration::from_millis(millis.into()) * (1 << (shift % 12))
@@ -174,8 +174,8 @@ fuzz_target!(|steps: Vec<(bool, Step)>| {
             },
         );
     }
-    let opening = [(); 5].map(|()| (true, Step::Exchange));
-    for (forward, step) in opening.into_iter().chain(steps) {
+    let handshake = [(); 5].map(|()| (true, Step::Exchange));
+    for (forward, step) in handshake.into_iter().chain(steps) {
         match forward {
             true => run(step, &mut now, &mut one, &mut other, &mut router),
             false => run(step, &mut now, &mut other, &mut one, &mut router),

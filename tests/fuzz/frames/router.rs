@@ -32,7 +32,7 @@ pub enum Event {
         link: u8,
         bytes: Vec<u8>,
     },
-    Plug {
+    SetLinkUp {
         is_up: bool,
     },
 }
@@ -71,7 +71,7 @@ impl Router {
         Self { stack, links }
     }
 
-    pub fn take(&mut self, now: Instant, event: Event) {
+    pub fn apply(&mut self, now: Instant, event: Event) {
         match event {
             Event::Packet {
                 link,
@@ -121,7 +121,7 @@ impl Router {
             Event::Bytes { link, bytes } => {
                 self.stack.receive(now, pick(&self.links, link), &bytes)
             }
-            Event::Plug { is_up } => self.stack.set_link_up(self.links[0], is_up),
+            Event::SetLinkUp { is_up } => self.stack.set_link_up(self.links[0], is_up),
         }
         self.poll(now);
     }
@@ -134,13 +134,13 @@ impl Router {
                     while self.stack.spx().accept(socket).is_some() {}
                 }
             }
-            for (link, most) in self
+            for (link, max_len) in self
                 .links
                 .into_iter()
                 .zip([1514, 6 + dosbox::MTU, dosbox::MTU])
             {
                 self.stack.transmit(link, |frame| {
-                    assert!(frame.len() <= most);
+                    assert!(frame.len() <= max_len);
                     true
                 });
             }
@@ -154,8 +154,8 @@ impl Router {
     /// All that it was told must age away.
     pub fn finish(mut self, now: Instant) {
         self.poll(now + Duration::from_secs(182));
-        let routes = self.stack.routes(None).map(|(_, way)| way);
-        let services = self.stack.services(None).map(|(_, way)| way);
-        assert!(routes.chain(services).all(|way| way.via.is_none()));
+        let routes = self.stack.routes(None).map(|(_, route)| route);
+        let services = self.stack.services(None).map(|(_, route)| route);
+        assert!(routes.chain(services).all(|route| route.via.is_none()));
     }
 }

@@ -12,13 +12,13 @@ use crate::random::Rng;
 #[non_exhaustive]
 #[allow(missing_docs, reason = "each message says it")]
 pub enum Violation {
-    #[error("conversation {0} read bytes that were not sent, at offset {1}")]
+    #[error("transfer {0} read bytes that were not sent, at offset {1}")]
     WrongBytes(usize, usize),
-    #[error("conversation {0} saw end-of-file at offset {1}, which is not the end")]
-    EarlyEnd(usize, usize),
-    #[error("conversation {0} failed though neither end gave up: {1}")]
+    #[error("transfer {0} saw end-of-file at offset {1}, which is not the end")]
+    EarlyEof(usize, usize),
+    #[error("transfer {0} failed though neither end gave up: {1}")]
     Broken(usize, Error),
-    #[error("conversation {0} never finished")]
+    #[error("transfer {0} never finished")]
     Unfinished(usize),
     #[error("datagram {0} arrived changed")]
     WrongDatagram(usize),
@@ -31,9 +31,9 @@ pub enum Violation {
     #[error("node {0} is past a limit: {1:?}")]
     OverLimit(usize, Usage),
     #[error("node {0} has a deadline that stays in the past")]
-    Spinning(usize),
+    BusyLoop(usize),
     #[error("node {0} still holds a connection, a buffer or a timer: {1:?}")]
-    Leftover(usize, Usage),
+    Leak(usize, Usage),
     #[error("the stack panicked")]
     Panic,
 }
@@ -54,31 +54,31 @@ pub fn pattern(source: usize, offset: usize, len: usize) -> &'static [u8] {
 
 /// One direction of a conversation, as an observer of both ends sees it.
 #[derive(Debug)]
-pub struct Ledger {
-    conversation: usize,
+pub struct StreamChecker {
+    transfer: usize,
     source: usize,
     pub written: usize,
     pub read: usize,
     /// The writer has said, in good order, that there is no more.
     pub closed: bool,
     /// When the reader saw end-of-file.
-    pub ended: Option<Instant>,
+    pub eof_time: Option<Instant>,
 }
 
-impl Ledger {
-    pub fn new(conversation: usize, direction: usize) -> Self {
+impl StreamChecker {
+    pub fn new(transfer: usize, direction: usize) -> Self {
         Self {
-            conversation,
-            source: 2 * conversation + direction,
+            transfer,
+            source: 2 * transfer + direction,
             written: 0,
             read: 0,
             closed: false,
-            ended: None,
+            eof_time: None,
         }
     }
 
-    pub fn next_to_write(&self, most: usize) -> &'static [u8] {
-        pattern(self.source, self.written, most)
+    pub fn next_to_write(&self, max_len: usize) -> &'static [u8] {
+        pattern(self.source, self.written, max_len)
     }
 
     /// What is read is a prefix of what was written.
@@ -86,7 +86,7 @@ impl Ledger {
         for part in data.chunks(PERIOD) {
             let expected = pattern(self.source, self.read, part.len());
             if self.read + part.len() > self.written || part != expected {
-                return Err(Violation::WrongBytes(self.conversation, self.read));
+                return Err(Violation::WrongBytes(self.transfer, self.read));
             }
             self.read += part.len();
         }
@@ -94,11 +94,11 @@ impl Ledger {
     }
 
     /// End-of-file comes only after all of it.
-    pub fn on_end(&mut self, now: Instant) -> Result<(), Violation> {
+    pub fn on_eof(&mut self, now: Instant) -> Result<(), Violation> {
         if !self.closed || self.read != self.written {
-            return Err(Violation::EarlyEnd(self.conversation, self.read));
+            return Err(Violation::EarlyEof(self.transfer, self.read));
         }
-        self.ended = Some(now);
+        self.eof_time = Some(now);
         Ok(())
     }
 }
@@ -123,5 +123,5 @@ pub fn nothing_left(node: usize, stack: &mut Stack) -> Result<(), Violation> {
     usage.listeners = 0;
     let clean =
         usage == Usage::default() && stack.deadline().is_none() && stack.reassembly_bytes() == 0;
-    clean.then_some(()).ok_or(Violation::Leftover(node, usage))
+    clean.then_some(()).ok_or(Violation::Leak(node, usage))
 }

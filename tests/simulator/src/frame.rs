@@ -10,11 +10,11 @@ use crate::random::Rng;
 
 const PAYLOAD_START: usize = ethernet::HEADER_LEN + ipx::HEADER_LEN;
 /// The IPXF and UDP headers. The first has no checksum, and the second can switch its own off.
-const UNGUARDED: usize = 10 + 8;
+const UNPROTECTED_LEN: usize = 10 + 8;
 
 /// TCP options that a SYN can be robbed of, to make its sender look like an older stack.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
-pub struct Stripped {
+pub struct StrippedOptions {
     /// SACK-permitted.
     pub sack: bool,
     /// Timestamps.
@@ -44,14 +44,14 @@ pub fn corrupt(frame: &mut [u8], rng: &mut Rng) {
     };
     if tcp_pseudo_header(&header).is_some() {
         frame[rng.within(data.start..=data.end - 1)] ^= 1 << rng.within(0..=7);
-    } else if data.len() > UNGUARDED {
+    } else if data.len() > UNPROTECTED_LEN {
         // Only ever upwards and by little, so that damage to several fragments cannot cancel out.
-        frame[rng.within(data.start + UNGUARDED..=data.end - 1)] |= 1;
+        frame[rng.within(data.start + UNPROTECTED_LEN..=data.end - 1)] |= 1;
     }
 }
 
-pub fn strip_options(frame: &mut Vec<u8>, stripped: Stripped) -> Option<()> {
-    let (ipx, data) = split(frame).filter(|_| stripped != Stripped::default())?;
+pub fn strip_options(frame: &mut Vec<u8>, stripped: StrippedOptions) -> Option<()> {
+    let (ipx, data) = split(frame).filter(|_| stripped != StrippedOptions::default())?;
     let pseudo = tcp_pseudo_header(&ipx)?;
     let (mut header, _) = tcp::Header::parse(&pseudo, &frame[data]).ok()?;
     if header.flags == Flags::SYN {

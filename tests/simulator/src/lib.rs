@@ -15,10 +15,10 @@ pub mod spx;
 use std::panic::{self, AssertUnwindSafe};
 
 pub use checks::Violation;
-pub use frame::Stripped;
+pub use frame::StrippedOptions;
 pub use medium::{Faults, Line, Outage};
-pub use programs::{Conversation, Datagram, Ending, Role};
-pub use scenario::{NodePlan, Scenario};
+pub use programs::{CloseMode, Datagram, Peer, Transfer};
+pub use scenario::{NodeConfig, Scenario};
 pub use simulation::Report;
 
 /// A run that went wrong.

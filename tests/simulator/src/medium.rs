@@ -8,7 +8,7 @@ use ipxstack::Instant;
 use ipxstack::address::Node;
 use ipxstack::wire::ethernet;
 
-use crate::frame::{self, Stripped};
+use crate::frame::{self, StrippedOptions};
 use crate::random::Rng;
 
 /// What each station's line to the switch is like, in good times and bad.
@@ -23,7 +23,7 @@ pub struct Line {
     /// Frames arrive only at multiples of this, as they do at a node that reads in batches.
     pub batch: Duration,
     /// What is taken out of each SYN.
-    pub stripped: Stripped,
+    pub stripped: StrippedOptions,
 }
 
 /// What goes wrong until the network heals. The numbers are chances for each frame.
@@ -40,7 +40,7 @@ pub struct Faults {
     /// A frame arrives again, late.
     pub duplication: f64,
     /// The most that either is late by.
-    pub lateness: Duration,
+    pub max_extra_delay: Duration,
     /// A frame is damaged.
     pub corruption: f64,
     /// A full queue drops frames, instead of making the station wait.
@@ -57,9 +57,9 @@ pub struct Outage {
     /// When.
     pub during: Range<Duration>,
     /// What it sends is lost.
-    pub mute: bool,
+    pub drops_sent: bool,
     /// What is sent to it is lost.
-    pub deaf: bool,
+    pub drops_received: bool,
 }
 
 struct Station {
@@ -75,7 +75,7 @@ pub struct Medium<'a> {
     stations: Vec<Station>,
     /// Each frame and its receiver, by time of arrival and then by order of sending.
     in_transit: BTreeMap<(Instant, u64), (usize, Vec<u8>)>,
-    launched: u64,
+    enqueued: u64,
 }
 
 impl<'a> Medium<'a> {
@@ -86,7 +86,7 @@ impl<'a> Medium<'a> {
             rng,
             stations: Vec::new(),
             in_transit: BTreeMap::new(),
-            launched: 0,
+            enqueued: 0,
         }
     }
 
@@ -110,7 +110,7 @@ impl<'a> Medium<'a> {
         let backlog = station.busy_until - now;
         if backlog > self.line.queue {
             return match faulty && self.faults.tail_drop {
-                true => Ok("overflows"),
+                true => Ok("queue full"),
                 false => Err(now + (backlog - self.line.queue)),
             };
         }
@@ -124,17 +124,17 @@ impl<'a> Medium<'a> {
             .iter()
             .position(|to| Ok(to.address) == destination)
         else {
-            return Ok("strays");
+            return Ok("no such station");
         };
         let mut frame = frame.to_vec();
         frame::strip_options(&mut frame, self.line.stripped);
         if !faulty {
-            self.launch(arrival, to, frame);
+            self.enqueue(arrival, to, frame);
             return Ok("");
         }
         Ok(match self.loses(now, from, to) {
             true => "lost",
-            false => self.mistreat(arrival, to, frame),
+            false => self.impair(arrival, to, frame),
         })
     }
 
@@ -156,36 +156,36 @@ impl<'a> Medium<'a> {
         };
         let cuts = |outage: &Outage| {
             outage.during.contains(&(now - Instant::ZERO))
-                && ((outage.mute && outage.station == from)
-                    || (outage.deaf && outage.station == to))
+                && ((outage.drops_sent && outage.station == from)
+                    || (outage.drops_received && outage.station == to))
         };
         *burst_left > 0 || self.faults.outages.iter().any(cuts) || self.rng.chance(self.faults.loss)
     }
 
-    fn mistreat(&mut self, mut arrival: Instant, to: usize, mut frame: Vec<u8>) -> &'static str {
+    fn impair(&mut self, mut arrival: Instant, to: usize, mut frame: Vec<u8>) -> &'static str {
         let (faults, mut fate) = (self.faults, "");
         if self.rng.chance(faults.duplication) {
-            let again = arrival + self.rng.up_to(faults.lateness);
-            self.launch(again, to, frame.clone());
-            fate = "repeated";
+            let again = arrival + self.rng.up_to(faults.max_extra_delay);
+            self.enqueue(again, to, frame.clone());
+            fate = "duplicated";
         }
         if self.rng.chance(faults.reordering) {
-            arrival += self.rng.up_to(faults.lateness);
+            arrival += self.rng.up_to(faults.max_extra_delay);
             fate = "late";
         }
         if self.rng.chance(faults.corruption) {
             frame::corrupt(&mut frame, &mut self.rng);
-            fate = "damaged";
+            fate = "corrupted";
         }
-        self.launch(arrival, to, frame);
+        self.enqueue(arrival, to, frame);
         fate
     }
 
-    fn launch(&mut self, arrival: Instant, to: usize, frame: Vec<u8>) {
+    fn enqueue(&mut self, arrival: Instant, to: usize, frame: Vec<u8>) {
         let batch = (self.line.batch.as_micros() as u64).max(1);
         let micros = arrival.as_micros().next_multiple_of(batch);
-        self.launched += 1;
-        let key = (Instant::ZERO + Duration::from_micros(micros), self.launched);
+        self.enqueued += 1;
+        let key = (Instant::ZERO + Duration::from_micros(micros), self.enqueued);
         self.in_transit.insert(key, (to, frame));
     }
 }

@@ -26,8 +26,8 @@ impl Rng {
         choices[self.within(0..=choices.len() - 1)]
     }
 
-    pub fn up_to(&mut self, most: Duration) -> Duration {
-        Duration::from_micros(self.within(0..=most.as_micros() as usize) as u64)
+    pub fn up_to(&mut self, max: Duration) -> Duration {
+        Duration::from_micros(self.within(0..=max.as_micros() as usize) as u64)
     }
 }
 

@@ -15,13 +15,13 @@ use crate::frame;
 use crate::medium::Medium;
 use crate::programs::{Datagrams, Programs, Streams};
 use crate::random::{self, Rng};
-use crate::scenario::{NodePlan, Scenario};
+use crate::scenario::{NodeConfig, Scenario};
 
 const NETWORK: NetworkNumber = NetworkNumber(0x2a);
 /// How long after the network heals every program must be done, and every timer gone.
 const TIME_TO_FINISH: Duration = Duration::from_secs(10 * 60);
 /// A node talking to itself needs many rounds at one instant, but not this many.
-const MOST_ROUNDS: usize = 100_000;
+const MAX_ITERATIONS: usize = 100_000;
 
 /// What happened in a run that broke no rule.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
@@ -32,7 +32,7 @@ pub struct Report {
     /// A hash of when each frame was sent, and of its headers.
     pub digest: u64,
     /// When each conversation's last end-of-file was read.
-    pub endings: Vec<Option<Duration>>,
+    pub finish_times: Vec<Option<Duration>>,
     /// The stacks' counters, summed.
     pub counters: BTreeMap<&'static str, u64>,
 }
@@ -71,12 +71,12 @@ pub fn host(index: usize) -> Host {
 }
 
 impl Node {
-    fn new(seed: u64, index: usize, plan: &NodePlan) -> Self {
+    fn new(seed: u64, index: usize, settings: &NodeConfig) -> Self {
         let mut config = Config::default();
-        config.tcp.limits = plan.limits;
+        config.tcp.limits = settings.limits;
         let mut stack = Stack::new(config, random::key(seed, 2 + index as u8));
         let mut link = LinkConfig::ethernet(NETWORK, station(index));
-        link.mtu = plan.mtu;
+        link.mtu = settings.mtu;
         Self {
             index,
             link: stack.add_link(link),
@@ -101,9 +101,9 @@ impl<'a> Simulation<'a> {
     pub fn new(scenario: &'a Scenario) -> Self {
         let mut medium = Medium::new(&scenario.line, &scenario.faults, Rng::new(scenario.seed, 1));
         let mut nodes = Vec::new();
-        for (index, plan) in scenario.nodes.iter().enumerate() {
+        for (index, settings) in scenario.nodes.iter().enumerate() {
             medium.attach(station(index));
-            nodes.push(Node::new(scenario.seed, index, plan));
+            nodes.push(Node::new(scenario.seed, index, settings));
         }
         Self {
             scenario,
@@ -127,16 +127,16 @@ impl<'a> Simulation<'a> {
                 node.wake = Some(next);
             }
             for index in 0..self.nodes.len() {
-                self.settle(index)?;
+                self.run_until_idle(index)?;
             }
         }
 
-        self.streams.verdict()?;
-        self.datagrams.verdict()?;
+        self.streams.check_finished()?;
+        self.datagrams.check_finished()?;
         let mut report = Report {
             frames: self.frames,
             digest: self.digest.finish(),
-            endings: self.streams.endings(),
+            finish_times: self.streams.finish_times(),
             ..Report::default()
         };
         for node in &mut self.nodes {
@@ -152,29 +152,33 @@ impl<'a> Simulation<'a> {
     }
 
     /// Runs a node until it has nothing more to do at this instant.
-    fn settle(&mut self, index: usize) -> Result<(), Violation> {
-        for _ in 0..MOST_ROUNDS {
+    fn run_until_idle(&mut self, index: usize) -> Result<(), Violation> {
+        for _ in 0..MAX_ITERATIONS {
             if self.nodes[index].wake.is_none_or(|wake| wake > self.now) {
                 return Ok(());
             }
-            self.serve(index)?;
+            self.run_programs(index)?;
             self.nodes[index].stack.poll(self.now);
             // Timers and the loopback raise events too.
-            self.serve(index)?;
+            self.run_programs(index)?;
             let line_free = self.transmit(index)?;
 
             let node = &mut self.nodes[index];
             checks::within_limits(index, &mut node.stack, &self.scenario.nodes[index].limits)?;
-            let alarms = [self.streams.alarm(index), self.datagrams.alarm(index)];
-            let wakes = alarms.into_iter().chain([node.stack.deadline(), line_free]);
+            let deadlines = [self.streams.deadline(index), self.datagrams.deadline(index)];
+            let wakes = deadlines
+                .into_iter()
+                .chain([node.stack.deadline(), line_free]);
             node.wake = wakes.flatten().min();
         }
-        Err(Violation::Spinning(index))
+        Err(Violation::BusyLoop(index))
     }
 
-    fn serve(&mut self, index: usize) -> Result<(), Violation> {
-        self.streams.serve(self.now, &mut self.nodes[index])?;
-        self.datagrams.serve(self.now, &mut self.nodes[index])
+    fn run_programs(&mut self, index: usize) -> Result<(), Violation> {
+        self.streams
+            .run_programs(self.now, &mut self.nodes[index])?;
+        self.datagrams
+            .run_programs(self.now, &mut self.nodes[index])
     }
 
     /// Returns when to try again, if the line would not take everything.

@@ -13,7 +13,7 @@ use crate::random::{self, Rng};
 use crate::scenario::Scenario;
 
 const SOCKET: u16 = 0x8060;
-const MOST_ROUNDS: usize = 5_000_000;
+const MAX_ITERATIONS: usize = 5_000_000;
 
 /// What happened in a run that broke no rule.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -84,7 +84,7 @@ impl Program {
                 }
                 Ok(Some(_)) => return Err(Violation::WrongBytes(index, self.read)),
                 Ok(None) if self.read < theirs.len() => {
-                    return Err(Violation::EarlyEnd(index, self.read));
+                    return Err(Violation::EarlyEof(index, self.read));
                 }
                 Ok(None) => self.ending = Some(Ok(now)),
                 Err(Error::WouldBlock) => break,
@@ -104,13 +104,13 @@ impl Program {
 }
 
 /// Message lengths for the client and the server, and when each starts to read.
-fn plan(rng: &mut Rng) -> ([Vec<usize>; 2], [Duration; 2]) {
+fn random_workload(rng: &mut Rng) -> ([Vec<usize>; 2], [Duration; 2]) {
     let mut lens = || {
-        let most = rng.pick(&[0, 10, MAX_PACKET_DATA, 3000, MAX_MESSAGE]);
-        let count = rng.within(1..=if most == MAX_MESSAGE { 6 } else { 300 });
+        let max_len = rng.pick(&[0, 10, MAX_PACKET_DATA, 3000, MAX_MESSAGE]);
+        let count = rng.within(1..=if max_len == MAX_MESSAGE { 6 } else { 300 });
         let mut len = || {
-            let any = rng.within(0..=most);
-            rng.pick(&[any, any, most])
+            let any = rng.within(0..=max_len);
+            rng.pick(&[any, any, max_len])
         };
         (0..count).map(|_| len()).collect()
     };
@@ -122,7 +122,7 @@ fn plan(rng: &mut Rng) -> ([Vec<usize>; 2], [Duration; 2]) {
 
 /// Sends random messages both ways.
 pub fn exchange(scenario: &Scenario) -> Result<Outcome, Violation> {
-    let (lens, pauses) = plan(&mut Rng::new(scenario.seed, 0));
+    let (lens, pauses) = random_workload(&mut Rng::new(scenario.seed, 0));
     run(scenario, &lens, pauses)
 }
 
@@ -150,7 +150,7 @@ pub fn run(
     let connection = client.spx().connect(now, 0, (address(1), SOCKET));
     programs[0].connection = Some(connection.map_err(|error| Violation::Refused(0, error))?);
 
-    for _ in 0..MOST_ROUNDS {
+    for _ in 0..MAX_ITERATIONS {
         while let Some((to, frame)) = medium.receive(now) {
             let (link, stack) = &mut nodes[to];
             stack.receive(now, *link, &frame);
@@ -158,7 +158,7 @@ pub fn run(
         let mut wakes = Vec::new();
         for (index, ((link, stack), program)) in nodes.iter_mut().zip(&mut programs).enumerate() {
             stack.poll(now);
-            if take_news(now, stack, program) {
+            if take_events(now, stack, program) {
                 program.serve(now, index, stack, lens)?;
             }
             stack.transmit(*link, |frame| {
@@ -172,10 +172,10 @@ pub fn run(
         }
         match wakes.into_iter().chain(medium.next_arrival()).min() {
             Some(next) => now = now.max(next),
-            None => return verdict(nodes.map(|(_, stack)| stack), &programs, lens),
+            None => return check_finished(nodes.map(|(_, stack)| stack), &programs, lens),
         }
     }
-    Err(Violation::Spinning(0))
+    Err(Violation::BusyLoop(0))
 }
 
 fn node(scenario: &Scenario, medium: &mut Medium, index: usize) -> (LinkId, Stack) {
@@ -192,19 +192,19 @@ fn node(scenario: &Scenario, medium: &mut Medium, index: usize) -> (LinkId, Stac
 }
 
 /// Returns whether there was any. A program acts only on news, so a forgotten event shows as a stall.
-fn take_news(now: Instant, stack: &mut Stack, program: &mut Program) -> bool {
-    let mut has_news = now == program.reads_from;
+fn take_events(now: Instant, stack: &mut Stack, program: &mut Program) -> bool {
+    let mut has_events = now == program.reads_from;
     while let Some(event) = stack.spx().next_event() {
-        has_news = true;
+        has_events = true;
         if event == Event::Listener(SOCKET) {
             program.connection = stack.spx().accept(SOCKET);
             stack.spx().close_listener(SOCKET);
         }
     }
-    has_news
+    has_events
 }
 
-fn verdict(
+fn check_finished(
     mut stacks: [Stack; 2],
     programs: &[Program; 2],
     lens: &[Vec<usize>; 2],

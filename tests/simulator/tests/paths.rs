@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use ipxsim::{Conversation, Faults, Report, Scenario};
+use ipxsim::{Faults, Report, Scenario, Transfer};
 
 /// Data as a share of a full Ethernet frame.
 const EFFICIENCY: f64 = 1438.0 / 1514.0;
@@ -10,8 +10,8 @@ const EFFICIENCY: f64 = 1438.0 / 1514.0;
 /// Runs the transfer, and returns its rate in bits per second.
 fn rate(scenario: &Scenario) -> (f64, Report) {
     let report = scenario.run().unwrap_or_else(|failure| panic!("{failure}"));
-    let bits = 8.0 * scenario.conversations[0].roles[0].len as f64;
-    (bits / report.endings[0].unwrap().as_secs_f64(), report)
+    let bits = 8.0 * scenario.transfers[0].peers[0].len as f64;
+    (bits / report.finish_times[0].unwrap().as_secs_f64(), report)
 }
 
 fn with_short_queue(mut scenario: Scenario) -> Scenario {
@@ -22,7 +22,7 @@ fn with_short_queue(mut scenario: Scenario) -> Scenario {
 
 #[test]
 fn long_fat_path_is_filled() {
-    let scenario = Scenario::transfer(150_000_000, 100_000_000, Duration::from_millis(50));
+    let scenario = Scenario::bulk_transfer(150_000_000, 100_000_000, Duration::from_millis(50));
     let (rate, report) = rate(&with_short_queue(scenario));
     assert!(rate > 0.9 * EFFICIENCY * 100e6, "{rate}");
     assert_eq!(report.counters["tcpTimeouts"], 0);
@@ -31,24 +31,28 @@ fn long_fat_path_is_filled() {
 #[test]
 fn slow_line_is_filled_without_dropping_most_segments() {
     for bits_per_second in [9600, 64_000] {
-        let mut scenario = Scenario::transfer(400_000, bits_per_second, Duration::from_millis(10));
+        let mut scenario =
+            Scenario::bulk_transfer(400_000, bits_per_second, Duration::from_millis(10));
         scenario.line.queue = Duration::from_secs(2);
         let (rate, report) = rate(&with_short_queue(scenario));
         assert!(rate > 0.9 * EFFICIENCY * bits_per_second as f64, "{rate}");
-        let (again, segments) = (report.counters["tcpRetransSegs"], 400_000 / 1438);
-        assert!(again < segments / 2, "{again} retransmissions");
+        let (retransmitted, segments) = (report.counters["tcpRetransSegs"], 400_000 / 1438);
+        assert!(
+            retransmitted < segments / 2,
+            "{retransmitted} retransmissions"
+        );
     }
 }
 
 #[test]
 fn lossy_path_keeps_renos_rate_without_timeouts() {
-    let mut scenario = Scenario::transfer(5_000_000, 1_000_000_000, Duration::from_millis(10));
+    let mut scenario = Scenario::bulk_transfer(5_000_000, 1_000_000_000, Duration::from_millis(10));
     scenario.faults = Faults {
         until: Duration::from_secs(3600),
         loss: 0.03,
         reordering: 0.02,
         duplication: 0.01,
-        lateness: Duration::from_millis(2),
+        max_extra_delay: Duration::from_millis(2),
         ..Faults::default()
     };
     // Reno's average window under random loss is the root of 3 / 2p segments.
@@ -59,20 +63,20 @@ fn lossy_path_keeps_renos_rate_without_timeouts() {
 }
 
 #[test]
-fn crowd_shares_a_path_and_scarce_memory() {
-    let mut scenario = Scenario::transfer(300_000, 100_000_000, Duration::from_millis(10));
-    let conversation = |index| Conversation {
+fn many_transfers_share_a_path_and_scarce_memory() {
+    let mut scenario = Scenario::bulk_transfer(300_000, 100_000_000, Duration::from_millis(10));
+    let transfer = |index| Transfer {
         start: Duration::from_micros(500) * index,
-        ..scenario.conversations[0].clone()
+        ..scenario.transfers[0].clone()
     };
-    scenario.conversations = (0..200).map(conversation).collect();
+    scenario.transfers = (0..200).map(transfer).collect();
     for node in &mut scenario.nodes {
         node.limits.memory = 1 << 20;
     }
     let report = scenario.run().unwrap_or_else(|failure| panic!("{failure}"));
-    let mut endings: Vec<_> = report.endings.iter().flatten().collect();
-    endings.sort();
-    let [early, last] = [20, 199].map(|rank| endings[rank].as_secs_f64());
+    let mut finish_times: Vec<_> = report.finish_times.iter().flatten().collect();
+    finish_times.sort();
+    let [early, last] = [20, 199].map(|rank| finish_times[rank].as_secs_f64());
     let rate = 200.0 * 300_000.0 * 8.0 / last;
     assert!(rate > 0.9 * EFFICIENCY * 100e6, "{rate}");
     assert!(

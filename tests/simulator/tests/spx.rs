@@ -19,14 +19,14 @@ fn messages_arrive_whole_and_in_order_through_every_fault() {
 #[test]
 fn only_an_outage_that_outlasts_the_watchdog_ends_a_connection() {
     for (seconds, survives) in [(25, true), (31, false)] {
-        let mut scenario = Scenario::transfer(0, 1_000_000, Duration::from_millis(1));
+        let mut scenario = Scenario::bulk_transfer(0, 1_000_000, Duration::from_millis(1));
         let during = Duration::from_secs(1)..Duration::from_secs(1 + seconds);
         scenario.faults.until = during.end;
         scenario.faults.outages = vec![Outage {
             station: 0,
             during,
-            mute: true,
-            deaf: true,
+            drops_sent: true,
+            drops_received: true,
         }];
         let outcome =
             spx::run(&scenario, &[vec![50_000; 10], vec![]], [Duration::ZERO; 2]).unwrap();
@@ -37,7 +37,7 @@ fn only_an_outage_that_outlasts_the_watchdog_ends_a_connection() {
 #[test]
 fn a_line_is_filled_and_sequence_numbers_wrap() {
     for (bits_per_second, messages) in [(9600, 2), (10_000_000, 600)] {
-        let scenario = Scenario::transfer(0, bits_per_second, Duration::from_millis(1));
+        let scenario = Scenario::bulk_transfer(0, bits_per_second, Duration::from_millis(1));
         let outcome = spx::run(
             &scenario,
             &[vec![65_536; messages], vec![]],
@@ -54,8 +54,8 @@ fn a_line_is_filled_and_sequence_numbers_wrap() {
 }
 
 #[test]
-fn most_losses_are_mended_without_a_timeout() {
-    let mut scenario = Scenario::transfer(0, 100_000_000, Duration::from_millis(1));
+fn most_losses_are_repaired_without_a_timeout() {
+    let mut scenario = Scenario::bulk_transfer(0, 100_000_000, Duration::from_millis(1));
     scenario.faults = Faults {
         until: Duration::from_secs(3600),
         loss: 0.01,

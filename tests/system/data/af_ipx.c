@@ -45,7 +45,7 @@ static int bound(int family, int type, int protocol, int port) {
     return bind(fd, AS(any)) < 0 ? -1 : fd;
 }
 
-static void plain(void) {
+static void raw_ipx(void) {
     int server = bound(AF_IPX, SOCK_DGRAM, PF_IPX, 0x452), client = socket(AF_IPX, SOCK_DGRAM, 0), value = 17;
     print_name("unbound", client);
     print_name("bound", server);
@@ -93,14 +93,14 @@ static void transports(int family, int port) {
     TRY("listen", listen(listener, 1));
     TRY("connect", connect(client, AS(self)));
     int server = accept(listener, (struct sockaddr *)&peer, &(socklen_t){sizeof peer});
-    print("caller", &peer);
-    print_name("callee", server);
+    print("client", &peer);
+    print_name("server", server);
     getsockopt(listener, SOL_SOCKET, SO_DOMAIN, &domain, &(socklen_t){sizeof domain});
     printf("domain %d, %zd bytes\n", domain, write(client, "hello", 5) < 0 ? -1 : read(server, buffer, 9));
 }
 
 int main(void) {
-    plain();
+    raw_ipx();
     transports(AF_IPX, 0x50);
     transports(AF_UNSPEC, 0x51);
 }

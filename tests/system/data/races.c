@@ -89,7 +89,7 @@ static int count_datagrams(int fd, int expected) {
     return count;
 }
 
-static void datagrams_go_to_the_peer_of_their_time(void) {
+static void queued_datagrams_keep_their_destination(void) {
     int servers[] = {server(SOCK_DGRAM, 5000), server(SOCK_DGRAM, 5001)}, near = server(SOCK_DGRAM, 0);
     for (int n = 0; n < 2; n++) {
         MUST(connect(near, at(5000 + n), host_len));
@@ -127,7 +127,7 @@ static void threads_make_a_first_send_together(void) {
     SHOW(sent);
 }
 
-static void the_latest_sharer_of_a_port_has_it(void) {
+static void the_last_socket_bound_to_a_shared_port_receives(void) {
     int sharers[2], near = socket(family, SOCK_DGRAM, 0);
     for (int n = 0; n < 2; n++) {
         set(sharers[n] = socket(family, SOCK_DGRAM, 0), SOL_SOCKET, SO_REUSEADDR, 1);
@@ -163,9 +163,9 @@ int main(int count, char **arguments) {
     shutdown_is_no_close_whatever_the_linger(listener);
     a_blocked_write_does_not_swallow_a_reset(listener);
     a_port_in_time_wait_cannot_be_bound(listener);
-    datagrams_go_to_the_peer_of_their_time();
+    queued_datagrams_keep_their_destination();
     threads_make_a_first_send_together();
-    the_latest_sharer_of_a_port_has_it();
+    the_last_socket_bound_to_a_shared_port_receives();
     threads_are_cancelled_in_mid_call(listener);
     puts("finished");
 }

@@ -67,12 +67,12 @@ static void tcp(int port, long accept_call) {
     int listener = bound(SOCK_STREAM, port), near = RAW(socket, family, SOCK_STREAM, 0), on = 1;
     RAW(listen, listener, 5);
     RAW(connect, near, at(port), host_len);
-    struct sockaddr_in6 caller = {0};
-    socklen_t len = sizeof caller;
-    int far = MUST(syscall(accept_call, readable(listener), &caller, &len, 0));
+    struct sockaddr_in6 peer = {0};
+    socklen_t len = sizeof peer;
+    int far = MUST(syscall(accept_call, readable(listener), &peer, &len, 0));
 
     struct sockaddr_in6 local = name_of(SYS_getsockname, near), remote = name_of(SYS_getpeername, near);
-    assert(len == host_len && !memcmp(&caller, &local, len));
+    assert(len == host_len && !memcmp(&peer, &local, len));
     assert(is_host(&local, ntohs(local.sin6_port)) && is_host(&remote, port));
     RAW(setsockopt, far, IPPROTO_TCP, TCP_NODELAY, &on, sizeof on);
     assert(option(far, IPPROTO_TCP, TCP_NODELAY) == 1);

@@ -96,9 +96,9 @@ static void tcp(int port, int is_wildcard) {
         SAFE(set(near, IPPROTO_TCP, TCP_NODELAY, 1));
         assert(ANY(connect(near, at(port), host_len)) == 0 || errno == EINPROGRESS);
         assert(SAFE(wait_for(near, POLLOUT)) == POLLOUT);
-        struct sockaddr_storage caller;
-        socklen_t len = sizeof caller;
-        use(near, SAFE(accept(listener, (struct sockaddr *)&caller, &len)), port);
+        struct sockaddr_storage peer;
+        socklen_t len = sizeof peer;
+        use(near, SAFE(accept(listener, (struct sockaddr *)&peer, &len)), port);
     }
     SAFE(close(listener));
 }

@@ -112,8 +112,8 @@ static void datagrams(void) {
     SHOW(read(near, buffer, 100));
     SHOW(read(near, buffer, 100));
 
-    struct timeval moment = {0, 20000};
-    setsockopt(near, SOL_SOCKET, SO_RCVTIMEO, &moment, sizeof moment);
+    struct timeval timeout = {0, 20000};
+    setsockopt(near, SOL_SOCKET, SO_RCVTIMEO, &timeout, sizeof timeout);
     SHOW(recv(near, buffer, 1, 0));
 
     SHOW(write(far, "inherited\n", 10));

@@ -34,7 +34,7 @@ static void serve(void) {
     int listener = socket(AF_IPX, SOCK_SEQPACKET, 0);
     if (bind(listener, (void *)&address, sizeof address) || listen(listener, 5)) exit(1);
     report("taken", bind(socket(AF_IPX, SOCK_SEQPACKET, 0), (void *)&address, sizeof address));
-    report("taken for plain IPX", bind(socket(AF_IPX, SOCK_DGRAM, 0), (void *)&address, sizeof address));
+    report("taken for raw IPX", bind(socket(AF_IPX, SOCK_DGRAM, 0), (void *)&address, sizeof address));
     for (;;) {
         socklen_t size = sizeof address;
         char name[IPX_ADDRSTRLEN];
@@ -54,7 +54,7 @@ static void serve(void) {
     }
 }
 
-static int call(const char *host, int flags) {
+static int connect_to(const char *host, int flags) {
     struct sockaddr_ipx address = {.sipx_port = htons(ECHO)};
     int fd = socket(AF_IPX, SOCK_SEQPACKET | flags, 0);
     ipx_pton(host, &address);
@@ -70,7 +70,7 @@ static void echo(int fd, int type, long len, int flags) {
 }
 
 static void try_echo(const char *host) {
-    int value, fd = call(host, 0);
+    int value, fd = connect_to(host, 0);
     socklen_t size = sizeof value;
     getsockopt(fd, SOL_SOCKET, SO_TYPE, &value, &size);
     printf("is SOCK_SEQPACKET: %d\n", value == SOCK_SEQPACKET);
@@ -88,14 +88,14 @@ static void try_echo(const char *host) {
     report("write", write(fd, "late", 4));
 
     /* The server closes with the second message unread. */
-    fd = call(host, 0);
+    fd = connect_to(host, 0);
     set_type(fd, GOODBYE);
     send(fd, pattern, LONGEST, 0);
     send(fd, pattern, LONGEST, 0);
     read(fd, buffer, 1);
     report("after a close with a message unread", read(fd, buffer, 1));
 
-    struct pollfd polled = {call(host, SOCK_NONBLOCK), POLLOUT};
+    struct pollfd polled = {connect_to(host, SOCK_NONBLOCK), POLLOUT};
     poll(&polled, 1, -1);
     getsockopt(polled.fd, SOL_SOCKET, SO_ERROR, &value, &size);
     printf("writable with error %d\n", value);
@@ -112,7 +112,7 @@ int main(int count, char **arguments) {
     if (count == 2) try_echo(arguments[1]);
     if (count == 3) {
         /* Has so many long messages echoed, or for 0 only waits. */
-        int fd = call(arguments[1], 0), many = atoi(arguments[2]);
+        int fd = connect_to(arguments[1], 0), many = atoi(arguments[2]);
         if (many == 0) report("read", read(fd, buffer, 1));
         for (int n = 0; n < many; n++) send(fd, pattern, LONGEST, 0), recv(fd, buffer, sizeof buffer, 0);
     }

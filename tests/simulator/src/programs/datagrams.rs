@@ -40,43 +40,45 @@ impl<'a> Datagrams<'a> {
         for node in nodes {
             (node.stack.udp_bind(Scope::Unspec.port(PORT))).expect("the port is free");
         }
-        let plans = scenario.datagrams.iter();
+        let datagrams = scenario.datagrams.iter();
         Self {
             scenario,
-            due: plans.map(|plan| Some(Instant::ZERO + plan.at)).collect(),
+            due: datagrams
+                .map(|datagram| Some(Instant::ZERO + datagram.at))
+                .collect(),
             arrived: vec![false; scenario.datagrams.len()],
         }
     }
 }
 
-fn send(now: Instant, node: &mut Node, number: usize, plan: &Datagram) -> Result<(), Error> {
+fn send(now: Instant, node: &mut Node, number: usize, datagram: &Datagram) -> Result<(), Error> {
     let port = FIRST_SOURCE_PORT + number as u16;
     let socket = node.stack.udp_bind(Scope::Unspec.port(port))?;
-    let data = pattern(number, 0, plan.len);
+    let data = pattern(number, 0, datagram.len);
     let sent = node
         .stack
-        .udp_send(now, socket, host(plan.to).port(PORT), data);
+        .udp_send(now, socket, host(datagram.to).port(PORT), data);
     node.stack.udp().close(socket);
     sent
 }
 
 impl Programs for Datagrams<'_> {
-    fn serve(&mut self, now: Instant, node: &mut Node) -> Result<(), Violation> {
-        let plans = &self.scenario.datagrams;
+    fn run_programs(&mut self, now: Instant, node: &mut Node) -> Result<(), Violation> {
+        let datagrams = &self.scenario.datagrams;
         while let Some(received) = node.stack.udp().next_datagram() {
             let number = usize::from(received.flow.remote.port.wrapping_sub(FIRST_SOURCE_PORT));
-            let is_it = |plan: &Datagram| {
-                (host(plan.from), plan.to) == (received.flow.remote.host, node.index)
-                    && received.data == pattern(number, 0, plan.len)
+            let matches = |datagram: &Datagram| {
+                (host(datagram.from), datagram.to) == (received.flow.remote.host, node.index)
+                    && received.data == pattern(number, 0, datagram.len)
             };
-            if !plans.get(number).is_some_and(is_it) {
+            if !datagrams.get(number).is_some_and(matches) {
                 return Err(Violation::WrongDatagram(number));
             }
             self.arrived[number] = true;
         }
-        for (number, (plan, due)) in plans.iter().zip(&mut self.due).enumerate() {
-            if plan.from == node.index && due.is_some_and(|due| due <= now) {
-                *due = match send(now, node, number, plan) {
+        for (number, (datagram, due)) in datagrams.iter().zip(&mut self.due).enumerate() {
+            if datagram.from == node.index && due.is_some_and(|due| due <= now) {
+                *due = match send(now, node, number, datagram) {
                     Ok(()) => None,
                     Err(Error::WouldBlock) => Some(now + RETRY),
                     Err(error) => return Err(Violation::Refused(node.index, error)),
@@ -86,16 +88,16 @@ impl Programs for Datagrams<'_> {
         Ok(())
     }
 
-    fn alarm(&self, node: usize) -> Option<Instant> {
+    fn deadline(&self, node: usize) -> Option<Instant> {
         let all = self.scenario.datagrams.iter().zip(&self.due);
-        all.filter_map(|(plan, due)| due.filter(|_| plan.from == node))
+        all.filter_map(|(datagram, due)| due.filter(|_| datagram.from == node))
             .min()
     }
 
-    fn verdict(&self) -> Result<(), Violation> {
+    fn check_finished(&self) -> Result<(), Violation> {
         let mut all = self.scenario.datagrams.iter().zip(&self.arrived);
-        let lost =
-            all.position(|(plan, &arrived)| !arrived && plan.at >= self.scenario.faults.until);
+        let lost = all
+            .position(|(datagram, &arrived)| !arrived && datagram.at >= self.scenario.faults.until);
         lost.map_or(Ok(()), |number| Err(Violation::LostDatagram(number)))
     }
 }

@@ -5,7 +5,7 @@ mod datagrams;
 mod streams;
 
 pub use self::datagrams::Datagram;
-pub use self::streams::{Conversation, Ending, Role};
+pub use self::streams::{CloseMode, Peer, Transfer};
 
 use ipxstack::Instant;
 
@@ -17,11 +17,11 @@ use crate::simulation::Node;
 /// All the programs of one kind, on every node.
 pub(crate) trait Programs {
     /// Lets those on `node` do what they can now.
-    fn serve(&mut self, now: Instant, node: &mut Node) -> Result<(), Violation>;
+    fn run_programs(&mut self, now: Instant, node: &mut Node) -> Result<(), Violation>;
 
     /// When one of those on `node` next wants to act unprompted.
-    fn alarm(&self, node: usize) -> Option<Instant>;
+    fn deadline(&self, node: usize) -> Option<Instant>;
 
     /// Checks, at the end of the run, that all of them have finished.
-    fn verdict(&self) -> Result<(), Violation>;
+    fn check_finished(&self) -> Result<(), Violation>;
 }

@@ -7,7 +7,7 @@ use ipxstack::tcp::{Event, KeepAlive, ListenerId, Options, StreamId, Tcp};
 use ipxstack::{Error, Instant};
 
 use super::Programs;
-use crate::checks::{Ledger, Violation};
+use crate::checks::{StreamChecker, Violation};
 use crate::scenario::Scenario;
 use crate::simulation::{Node, host};
 
@@ -18,16 +18,16 @@ const SERVER: usize = 1;
 
 /// One TCP connection, and what each end does with it.
 #[derive(Debug, Clone)]
-pub struct Conversation {
+pub struct Transfer {
     /// When the client connects.
     pub start: Duration,
     /// The client, and then the server.
-    pub roles: [Role; 2],
+    pub peers: [Peer; 2],
 }
 
 /// What one end of a conversation does.
 #[derive(Debug, Clone)]
-pub struct Role {
+pub struct Peer {
     /// The node that it runs on.
     pub node: usize,
     /// The options of its socket.
@@ -39,19 +39,19 @@ pub struct Role {
     /// The same for reading.
     pub reads: (usize, Duration),
     /// How it finishes.
-    pub ending: Ending,
+    pub close_mode: CloseMode,
 }
 
-impl Role {
+impl Peer {
     /// Writes `len` bytes and reads to the end, both as fast as it can.
-    pub fn eager(node: usize, len: usize) -> Self {
+    pub fn unpaced(node: usize, len: usize) -> Self {
         Self {
             node,
             options: Options::default(),
             len,
             writes: (usize::MAX, Duration::ZERO),
             reads: (usize::MAX, Duration::ZERO),
-            ending: Ending::HalfClose,
+            close_mode: CloseMode::HalfClose,
         }
     }
 }
@@ -59,21 +59,21 @@ impl Role {
 /// How one end of a conversation finishes.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
-pub enum Ending {
+pub enum CloseMode {
     /// It shuts down after its last write, and closes at end-of-file.
     HalfClose,
     /// It closes after its last write and end-of-file, so the peer must close first.
     AfterPeer,
     /// It closes after its last write, so the peer must have nothing to say.
-    Leave,
+    AfterWriting,
     /// It closes this long after it began, whatever is left to do.
     Quit(Duration),
     /// It aborts this long after it began.
     Abort(Duration),
 }
 
-impl Ending {
-    fn patience(self) -> Option<Duration> {
+impl CloseMode {
+    fn time_limit(self) -> Option<Duration> {
         match self {
             Self::Quit(after) | Self::Abort(after) => Some(after),
             _ => None,
@@ -83,13 +83,13 @@ impl Ending {
 
 /// When a program will next try to read, or to write.
 #[derive(Clone, Copy, PartialEq)]
-enum Next {
+enum NextAttempt {
     At(Instant),
     OnEvent,
     Never,
 }
 
-impl Next {
+impl NextAttempt {
     fn time(self) -> Option<Instant> {
         match self {
             Self::At(time) => Some(time),
@@ -103,32 +103,32 @@ impl Next {
 }
 
 /// A program with a connection open.
-struct Talker {
+struct Socket {
     stream: StreamId,
-    read: Next,
-    write: Next,
+    read: NextAttempt,
+    write: NextAttempt,
     gives_up: Option<Instant>,
 }
 
-struct Talk<'a> {
+struct Connection<'a> {
     number: usize,
-    plan: &'a Conversation,
+    config: &'a Transfer,
     /// The client's address, once it has connected.
     client: Option<Endpoint>,
     accepted: bool,
-    talkers: [Option<Talker>; 2],
+    sockets: [Option<Socket>; 2],
     /// What each end writes.
-    ledgers: [Ledger; 2],
+    checkers: [StreamChecker; 2],
     /// An end gave up, so the other may see an error.
-    excused: bool,
+    allows_errors: bool,
 }
 
-impl Talk<'_> {
-    fn begin(&mut self, now: Instant, tcp: &mut Tcp, end: usize, stream: StreamId) {
-        let role = &self.plan.roles[end];
-        let mut options = role.options;
+impl Connection<'_> {
+    fn start_peer(&mut self, now: Instant, tcp: &mut Tcp, end: usize, stream: StreamId) {
+        let peer = &self.config.peers[end];
+        let mut options = peer.options;
         // A reset is sent only once, so only a keep-alive is sure to find a peer that has left.
-        if self.plan.roles[1 - end].ending.patience().is_some() {
+        if self.config.peers[1 - end].close_mode.time_limit().is_some() {
             let idle = Duration::from_secs(30);
             options.keep_alive = Some(KeepAlive {
                 idle,
@@ -137,70 +137,75 @@ impl Talk<'_> {
             });
         }
         tcp.set_options(stream, options);
-        self.talkers[end] = Some(Talker {
+        self.sockets[end] = Some(Socket {
             stream,
-            read: Next::At(now),
-            write: Next::At(now),
-            gives_up: role.ending.patience().map(|after| now + after),
+            read: NextAttempt::At(now),
+            write: NextAttempt::At(now),
+            gives_up: peer.close_mode.time_limit().map(|after| now + after),
         });
     }
 
-    fn act(&mut self, now: Instant, tcp: &mut Tcp, end: usize) -> Result<(), Violation> {
-        let Some(mut talker) = self.talkers[end].take() else {
+    fn step(&mut self, now: Instant, tcp: &mut Tcp, end: usize) -> Result<(), Violation> {
+        let Some(mut socket) = self.sockets[end].take() else {
             return Ok(());
         };
-        let role = &self.plan.roles[end];
-        let outcome = talker.read(now, tcp, role, &mut self.ledgers[1 - end])?;
-        let outcome = outcome.and_then(|()| talker.write(now, tcp, role, &mut self.ledgers[end]));
-        let gives_up = talker.gives_up.is_some_and(|time| time <= now);
-        let done = talker.write == Next::Never
-            && (talker.read == Next::Never || role.ending == Ending::Leave);
-        self.excused |= gives_up;
+        let peer = &self.config.peers[end];
+        let outcome = socket.read(now, tcp, peer, &mut self.checkers[1 - end])?;
+        let outcome = outcome.and_then(|()| socket.write(now, tcp, peer, &mut self.checkers[end]));
+        let gives_up = socket.gives_up.is_some_and(|time| time <= now);
+        let done = socket.write == NextAttempt::Never
+            && (socket.read == NextAttempt::Never || peer.close_mode == CloseMode::AfterWriting);
+        self.allows_errors |= gives_up;
         match outcome {
-            Err(error) if !self.excused => return Err(Violation::Broken(self.number, error)),
-            Err(_) => tcp.close(talker.stream),
-            _ if gives_up && matches!(role.ending, Ending::Abort(_)) => tcp.abort(talker.stream),
-            _ if gives_up || done => {
-                self.ledgers[end].closed = true;
-                tcp.close(talker.stream);
+            Err(error) if !self.allows_errors => return Err(Violation::Broken(self.number, error)),
+            Err(_) => tcp.close(socket.stream),
+            _ if gives_up && matches!(peer.close_mode, CloseMode::Abort(_)) => {
+                tcp.abort(socket.stream)
             }
-            _ => self.talkers[end] = Some(talker),
+            _ if gives_up || done => {
+                self.checkers[end].closed = true;
+                tcp.close(socket.stream);
+            }
+            _ => self.sockets[end] = Some(socket),
         }
         Ok(())
     }
 
     fn is_finished(&self) -> bool {
         let delivered = |end: usize| {
-            self.ledgers[end].ended.is_some() || self.plan.roles[1 - end].ending == Ending::Leave
+            self.checkers[end].eof_time.is_some()
+                || self.config.peers[1 - end].close_mode == CloseMode::AfterWriting
         };
-        self.talkers.iter().all(Option::is_none)
-            && (self.excused || (delivered(CLIENT) && delivered(SERVER)))
+        self.sockets.iter().all(Option::is_none)
+            && (self.allows_errors || (delivered(CLIENT) && delivered(SERVER)))
     }
 }
 
-impl Talker {
+impl Socket {
     /// The inner error is the connection's.
     fn read(
         &mut self,
         now: Instant,
         tcp: &mut Tcp,
-        role: &Role,
-        ledger: &mut Ledger,
+        peer: &Peer,
+        checker: &mut StreamChecker,
     ) -> Result<Result<(), Error>, Violation> {
-        let (most, rest) = role.reads;
+        let (max_len, pause) = peer.reads;
         while self.read.is_due(now) {
             let mut checked = Ok(());
             let result = tcp.receive_with(self.stream, |[first, second]| {
-                let first = &first[..first.len().min(most)];
-                let second = &second[..second.len().min(most - first.len())];
-                checked = ledger.on_read(first).and_then(|()| ledger.on_read(second));
+                let first = &first[..first.len().min(max_len)];
+                let second = &second[..second.len().min(max_len - first.len())];
+                checked = checker
+                    .on_read(first)
+                    .and_then(|()| checker.on_read(second));
                 first.len() + second.len()
             });
             checked?;
             self.read = match result {
-                Ok(0) => ledger.on_end(now).map(|()| Next::Never)?,
-                Ok(_) => Next::At(now + rest),
-                Err(Error::WouldBlock) => Next::OnEvent,
+                Ok(0) => checker.on_eof(now).map(|()| NextAttempt::Never)?,
+                Ok(_) => NextAttempt::At(now + pause),
+                Err(Error::WouldBlock) => NextAttempt::OnEvent,
                 Err(error) => return Ok(Err(error)),
             };
         }
@@ -211,25 +216,28 @@ impl Talker {
         &mut self,
         now: Instant,
         tcp: &mut Tcp,
-        role: &Role,
-        ledger: &mut Ledger,
+        peer: &Peer,
+        checker: &mut StreamChecker,
     ) -> Result<(), Error> {
-        let (most, rest) = role.writes;
+        let (max_len, pause) = peer.writes;
         while self.write.is_due(now) {
-            let data = ledger.next_to_write(most.min(role.len - ledger.written));
+            let data = checker.next_to_write(max_len.min(peer.len - checker.written));
             if data.is_empty() {
-                self.write = Next::Never;
-                if !matches!(role.ending, Ending::AfterPeer | Ending::Leave) {
-                    ledger.closed = true;
+                self.write = NextAttempt::Never;
+                if !matches!(
+                    peer.close_mode,
+                    CloseMode::AfterPeer | CloseMode::AfterWriting
+                ) {
+                    checker.closed = true;
                     tcp.shutdown(self.stream);
                 }
                 break;
             }
             self.write = match tcp.send(self.stream, data) {
-                Err(Error::WouldBlock) => Next::OnEvent,
+                Err(Error::WouldBlock) => NextAttempt::OnEvent,
                 written => {
-                    ledger.written += written?;
-                    Next::At(now + rest)
+                    checker.written += written?;
+                    NextAttempt::At(now + pause)
                 }
             };
         }
@@ -238,7 +246,7 @@ impl Talker {
 }
 
 pub struct Streams<'a> {
-    talks: Vec<Talk<'a>>,
+    connections: Vec<Connection<'a>>,
 }
 
 impl<'a> Streams<'a> {
@@ -249,32 +257,38 @@ impl<'a> Streams<'a> {
                     .tcp_listen(Scope::Unspec.port(PORT), 128, Options::default());
             listening.expect("the port is free");
         }
-        let talk = |(number, plan)| Talk {
+        let connection = |(number, config)| Connection {
             number,
-            plan,
+            config,
             client: None,
             accepted: false,
-            talkers: [None, None],
-            ledgers: [CLIENT, SERVER].map(|end| Ledger::new(number, end)),
-            excused: false,
+            sockets: [None, None],
+            checkers: [CLIENT, SERVER].map(|end| StreamChecker::new(number, end)),
+            allows_errors: false,
         };
         Self {
-            talks: scenario
-                .conversations
+            connections: scenario
+                .transfers
                 .iter()
                 .enumerate()
-                .map(talk)
+                .map(connection)
                 .collect(),
         }
     }
 
     /// When each conversation's last end-of-file was read.
-    pub fn endings(&self) -> Vec<Option<Duration>> {
-        let last = |talk: &Talk| talk.ledgers.iter().filter_map(|ledger| ledger.ended).max();
+    pub fn finish_times(&self) -> Vec<Option<Duration>> {
+        let last = |connection: &Connection| {
+            connection
+                .checkers
+                .iter()
+                .filter_map(|checker| checker.eof_time)
+                .max()
+        };
         (self
-            .talks
+            .connections
             .iter()
-            .map(|talk| Some(last(talk)? - Instant::ZERO)))
+            .map(|connection| Some(last(connection)? - Instant::ZERO)))
         .collect()
     }
 
@@ -282,13 +296,13 @@ impl<'a> Streams<'a> {
         while let Some(stream) = tcp.accept(listener) {
             let client = tcp.flow(stream).map(|flow| flow.remote);
             match self
-                .talks
+                .connections
                 .iter_mut()
-                .find(|talk| talk.client == client && !talk.accepted)
+                .find(|connection| connection.client == client && !connection.accepted)
             {
-                Some(talk) => {
-                    talk.accepted = true;
-                    talk.begin(now, tcp, SERVER, stream);
+                Some(connection) => {
+                    connection.accepted = true;
+                    connection.start_peer(now, tcp, SERVER, stream);
                 }
                 // A late copy of an ACK can cash the same SYN cookie twice.
                 None => tcp.abort(stream),
@@ -298,14 +312,14 @@ impl<'a> Streams<'a> {
 
     fn wake(&mut self, now: Instant, node: usize, stream: StreamId) {
         let ends = self
-            .talks
+            .connections
             .iter_mut()
-            .flat_map(|talk| talk.plan.roles.iter().zip(&mut talk.talkers));
-        let here = ends.filter_map(|(role, talker)| talker.as_mut().filter(|_| role.node == node));
-        for talker in here.filter(|talker| talker.stream == stream) {
-            for next in [&mut talker.read, &mut talker.write] {
-                if *next == Next::OnEvent {
-                    *next = Next::At(now);
+            .flat_map(|connection| connection.config.peers.iter().zip(&mut connection.sockets));
+        let here = ends.filter_map(|(peer, socket)| socket.as_mut().filter(|_| peer.node == node));
+        for socket in here.filter(|socket| socket.stream == stream) {
+            for next in [&mut socket.read, &mut socket.write] {
+                if *next == NextAttempt::OnEvent {
+                    *next = NextAttempt::At(now);
                 }
             }
         }
@@ -313,57 +327,61 @@ impl<'a> Streams<'a> {
 }
 
 impl Programs for Streams<'_> {
-    fn serve(&mut self, now: Instant, node: &mut Node) -> Result<(), Violation> {
+    fn run_programs(&mut self, now: Instant, node: &mut Node) -> Result<(), Violation> {
         while let Some(event) = node.stack.tcp().next_event() {
             match event {
                 Event::Listener(listener) => self.accept(now, node.stack.tcp(), listener),
                 Event::Stream(stream) => self.wake(now, node.index, stream),
             }
         }
-        for talk in &mut self.talks {
-            let [client, server] = &talk.plan.roles;
+        for connection in &mut self.connections {
+            let [client, server] = &connection.config.peers;
             if client.node == node.index
-                && talk.client.is_none()
-                && Instant::ZERO + talk.plan.start <= now
+                && connection.client.is_none()
+                && Instant::ZERO + connection.config.start <= now
             {
-                let port = FIRST_CLIENT_PORT + talk.number as u16;
+                let port = FIRST_CLIENT_PORT + connection.number as u16;
                 let (local, remote) = (Scope::Unspec.port(port), host(server.node).port(PORT));
                 let stream = node
                     .stack
                     .tcp_connect(now, local, remote, client.options)
                     .map_err(|error| Violation::Refused(node.index, error))?;
-                talk.client = Some(host(node.index).port(port));
-                talk.begin(now, node.stack.tcp(), CLIENT, stream);
+                connection.client = Some(host(node.index).port(port));
+                connection.start_peer(now, node.stack.tcp(), CLIENT, stream);
             }
             for end in [CLIENT, SERVER] {
-                if talk.plan.roles[end].node == node.index {
-                    talk.act(now, node.stack.tcp(), end)?;
+                if connection.config.peers[end].node == node.index {
+                    connection.step(now, node.stack.tcp(), end)?;
                 }
             }
         }
         Ok(())
     }
 
-    fn alarm(&self, node: usize) -> Option<Instant> {
-        let alarm = |talk: &Talk, end: usize| match &talk.talkers[end] {
-            _ if talk.plan.roles[end].node != node => None,
+    fn deadline(&self, node: usize) -> Option<Instant> {
+        let deadline = |connection: &Connection, end: usize| match &connection.sockets[end] {
+            _ if connection.config.peers[end].node != node => None,
             Some(t) => [t.read.time(), t.write.time(), t.gives_up]
                 .into_iter()
                 .flatten()
                 .min(),
-            None => {
-                (end == CLIENT && talk.client.is_none()).then(|| Instant::ZERO + talk.plan.start)
-            }
+            None => (end == CLIENT && connection.client.is_none())
+                .then(|| Instant::ZERO + connection.config.start),
         };
         let all = self
-            .talks
+            .connections
             .iter()
-            .flat_map(|talk| [alarm(talk, CLIENT), alarm(talk, SERVER)]);
+            .flat_map(|connection| [deadline(connection, CLIENT), deadline(connection, SERVER)]);
         all.flatten().min()
     }
 
-    fn verdict(&self) -> Result<(), Violation> {
-        let unfinished = self.talks.iter().find(|talk| !talk.is_finished());
-        unfinished.map_or(Ok(()), |talk| Err(Violation::Unfinished(talk.number)))
+    fn check_finished(&self) -> Result<(), Violation> {
+        let unfinished = self
+            .connections
+            .iter()
+            .find(|connection| !connection.is_finished());
+        unfinished.map_or(Ok(()), |connection| {
+            Err(Violation::Unfinished(connection.number))
+        })
     }
 }

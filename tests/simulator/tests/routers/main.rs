@@ -1,20 +1,20 @@
 //! RIP, SAP and forwarding among many nodes.
 
-mod internet;
+mod internetwork;
 
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
 use ipxstack::address::{Host, NetworkNumber, Scope};
 
-use self::internet::{Internet, internal, node, number};
+use self::internetwork::{Internetwork, internal, node, number};
 
 const ROUTERS: usize = 200;
 const STEP: Duration = Duration::from_millis(250);
 
 /// A ring, with 100 chords at random.
-fn mesh() -> Internet {
-    let mut net = Internet::new(1);
+fn mesh() -> Internetwork {
+    let mut net = Internetwork::new(1);
     (0..ROUTERS).for_each(|_| _ = net.add(true, 576));
     (0..ROUTERS).for_each(|router| net.join(&[router, (router + 1) % ROUTERS]));
     for router in (0..ROUTERS).step_by(2) {
@@ -25,7 +25,7 @@ fn mesh() -> Internet {
 }
 
 /// The hops from a router to every network within reach, by a search of the graph itself.
-fn shortest_paths(net: &Internet, from: usize) -> BTreeMap<NetworkNumber, u16> {
+fn shortest_paths(net: &Internetwork, from: usize) -> BTreeMap<NetworkNumber, u16> {
     let (mut hops, mut queue) = (
         BTreeMap::from([(internal(from), 0)]),
         VecDeque::from([(from, 0)]),
@@ -53,41 +53,46 @@ fn shortest_paths(net: &Internet, from: usize) -> BTreeMap<NetworkNumber, u16> {
 }
 
 /// Every router has exactly the shortest paths, by next hops that are one nearer, and every name.
-fn has_converged(net: &Internet) -> bool {
+fn has_converged(net: &Internetwork) -> bool {
     let living = || (0..ROUTERS).filter(|&index| !net.stations[index].has_crashed);
-    let truth: BTreeMap<_, _> = living()
+    let expected: BTreeMap<_, _> = living()
         .map(|index| (node(index), shortest_paths(net, index)))
         .collect();
     living().all(|index| {
-        let (stack, own) = (&net.stations[index].stack, &truth[&node(index)]);
+        let (stack, own) = (&net.stations[index].stack, &expected[&node(index)]);
         let is_nearer = |network, via, hops| {
-            truth.get(&via).and_then(|its| its.get(&network)) == Some(&(hops - 1))
+            expected.get(&via).and_then(|its| its.get(&network)) == Some(&(hops - 1))
         };
         let routers = own
             .range(internal(0)..)
             .map(|(&network, &hops)| (network, hops));
         let named: BTreeMap<_, _> = stack
             .services(None)
-            .map(|(it, way)| (it.address.network, way.hops))
+            .map(|(it, route)| (it.address.network, route.hops))
             .collect();
         stack
             .routes(None)
-            .map(|(network, way)| (network, way.hops))
+            .map(|(network, route)| (network, route.hops))
             .eq(own.clone())
-            && stack
-                .routes(None)
-                .all(|(network, way)| way.via.is_none_or(|via| is_nearer(network, via, way.hops)))
+            && stack.routes(None).all(|(network, route)| {
+                route
+                    .via
+                    .is_none_or(|via| is_nearer(network, via, route.hops))
+            })
             && named.into_iter().eq(routers)
     })
 }
 
-/// Runs until it has, which must be within `most` seconds.
+/// Runs until it has, which must be within `max_seconds` seconds.
 #[track_caller]
-fn converge(net: &mut Internet, what: &str, step: Duration, most: u64) {
+fn converge(net: &mut Internetwork, what: &str, step: Duration, max_seconds: u64) {
     let (start, frames) = (net.now, net.frames);
     assert!(!has_converged(net), "{what}: nothing has changed");
     while !has_converged(net) {
-        assert!((net.now - start).as_secs() < most, "{what}: no convergence");
+        assert!(
+            (net.now - start).as_secs() < max_seconds,
+            "{what}: no convergence"
+        );
         net.run(step);
     }
     println!(
@@ -102,7 +107,7 @@ fn two_hundred_routers_with_loops_converge_and_again_after_each_cut() {
     let mut net = mesh();
     converge(&mut net, "start", STEP, 10);
 
-    let across = |network: usize, net: &Internet| {
+    let across = |network: usize, net: &Internetwork| {
         let sides = net.networks[network]
             .iter()
             .map(|&(router, _)| router < ROUTERS / 4);
@@ -111,35 +116,32 @@ fn two_hundred_routers_with_loops_converge_and_again_after_each_cut() {
     let cut: Vec<_> = (0..net.networks.len())
         .filter(|&network| across(network, &net))
         .collect();
-    net.set_up(cut[0], false);
+    net.set_network_up(cut[0], false);
     converge(&mut net, "one link cut", STEP, 10);
-    cut.iter().for_each(|&network| net.set_up(network, false));
+    cut.iter()
+        .for_each(|&network| net.set_network_up(network, false));
     converge(&mut net, "a quarter cut off", STEP, 20);
     assert!(!net.stations[0].stack.has_route(internal(ROUTERS / 2)));
-    cut.iter().for_each(|&network| net.set_up(network, true));
+    cut.iter()
+        .for_each(|&network| net.set_network_up(network, true));
     converge(&mut net, "joined again", STEP, 10);
 
     net.stations[100].has_crashed = true;
-    converge(
-        &mut net,
-        "a router dies in silence",
-        Duration::from_secs(5),
-        200,
-    );
+    converge(&mut net, "a router crashes", Duration::from_secs(5), 200);
 }
 
 #[test]
 fn periodic_updates_make_up_for_lost_ones() {
     let mut net = mesh();
-    net.loss = 10;
+    net.loses_one_in = 10;
     net.run(Duration::from_secs(5));
-    net.loss = 0;
+    net.loses_one_in = 0;
     converge(&mut net, "after loss", Duration::from_secs(20), 200);
 }
 
 /// Sends 2 MB between two hosts on two LANs that two routers join, and upsets the router in use.
-fn transfer_across(path_mtu: usize, upset: impl Fn(&mut Internet, usize)) -> Duration {
-    let mut net = Internet::new(2);
+fn transfer_across(path_mtu: usize, disrupt: impl Fn(&mut Internetwork, usize)) -> Duration {
+    let mut net = Internetwork::new(2);
     let [client, server, one, other] =
         [false, false, true, true].map(|is_router| net.add(is_router, path_mtu));
     net.join(&[client, one, other]);
@@ -164,7 +166,7 @@ fn transfer_across(path_mtu: usize, upset: impl Fn(&mut Internet, usize)) -> Dur
     let receiver = net.stations[server].stack.tcp().accept(listener).unwrap();
 
     let data: Vec<_> = (0..500_000u32).flat_map(u32::to_be_bytes).collect();
-    let (mut sent, mut received, mut is_upset) = (0, Vec::<u8>::new(), false);
+    let (mut sent, mut received, mut is_disrupted) = (0, Vec::<u8>::new(), false);
     while received.len() < data.len() {
         assert!(
             net.now - now < Duration::from_secs(600),
@@ -183,8 +185,8 @@ fn transfer_across(path_mtu: usize, upset: impl Fn(&mut Internet, usize)) -> Dur
                 received.extend(parts.concat());
                 parts[0].len() + parts[1].len()
             });
-        if received.len() > data.len() / 10 && !std::mem::replace(&mut is_upset, true) {
-            upset(&mut net, if via == Some(node(one)) { one } else { other });
+        if received.len() > data.len() / 10 && !std::mem::replace(&mut is_disrupted, true) {
+            disrupt(&mut net, if via == Some(node(one)) { one } else { other });
         }
     }
     assert!(received == data);
@@ -193,7 +195,7 @@ fn transfer_across(path_mtu: usize, upset: impl Fn(&mut Internet, usize)) -> Dur
 }
 
 #[test]
-fn routed_tcp_keeps_to_the_path_mtu_and_hardly_notices_a_farewell() {
+fn routed_tcp_keeps_to_the_path_mtu_and_fails_over_quickly_after_a_route_withdrawal() {
     for path_mtu in [576, 1200] {
         let time = transfer_across(path_mtu, |net, router| {
             for (link, _) in net.stations[router].links.clone() {
@@ -207,7 +209,7 @@ fn routed_tcp_keeps_to_the_path_mtu_and_hardly_notices_a_farewell() {
 }
 
 #[test]
-fn routed_tcp_outlasts_a_router_that_dies_in_silence() {
+fn routed_tcp_survives_a_router_that_crashes() {
     let time = transfer_across(576, |net, router| net.stations[router].has_crashed = true);
     assert!((90..300).contains(&time.as_secs()), "{time:?}");
 }

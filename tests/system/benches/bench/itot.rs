@@ -54,9 +54,9 @@ fn itot_on_ipx(class: Class) -> f64 {
 }
 
 fn plain_on_ipx() -> f64 {
-    on_ipx(|[(server, _), (caller, at)]| {
+    on_ipx(|[(server, _), (client, at)]| {
         let listener = server.listen(Scope::Unspec.port(PORT)).unwrap();
-        plain(caller.connect(at).unwrap(), listener.accept().unwrap())
+        plain(client.connect(at).unwrap(), listener.accept().unwrap())
     })
 }
 

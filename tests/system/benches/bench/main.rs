@@ -1,15 +1,15 @@
 //! Benchmarks against peers. `tests/bench` builds and runs them; `docs/performance.md` has the method.
 
-mod alone;
 mod chart;
 mod hosts;
 mod http;
 mod impaired;
+mod in_memory;
 mod iperf;
 mod itot;
 mod loads;
 mod row;
-mod smol;
+mod smoltcp_peer;
 mod stream;
 mod system_calls;
 
@@ -38,7 +38,7 @@ const BENCHMARKS: &[(&str, Benchmark)] = &[
     ("calls", system_calls::run),
     ("idle", http::beside_idle),
     ("loads", loads::run),
-    ("alone", alone::run),
+    ("alone", in_memory::run),
     ("impaired", impaired::run),
     ("itot", itot::run),
 ];
@@ -47,7 +47,7 @@ const BENCHMARKS: &[(&str, Benchmark)] = &[
 ///
 /// With IPXTESTS_PROGRAMS=DIRECTORY in the environment, it measures the `ipxtap` and `ipx` of
 /// another build. `idle`, `impaired` and `itot` are clients of the daemon themselves, so they need
-/// a build with the same control protocol. `alone` measures the stack that it was compiled with.
+/// a build with the same control protocol. `in_memory` measures the stack that it was compiled with.
 #[derive(Parser)]
 #[command(bin_name = "tests/bench")]
 struct Arguments {

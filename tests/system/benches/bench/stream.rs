@@ -9,7 +9,7 @@ use ipxtests::{Lan, Namespace, Process, Run, eventually};
 use crate::hosts::Hosts;
 use crate::iperf::Report;
 use crate::row::Row;
-use crate::{DURATION, smol};
+use crate::{DURATION, smoltcp_peer};
 
 pub const NAME: &str = "iperf3, one stream";
 
@@ -17,7 +17,7 @@ pub const NAME: &str = "iperf3, one stream";
 const SEGMENT: usize = 1438;
 
 /// Where pasta and slirp4netns find their namespace.
-const GUEST: &str = "/run/guest";
+const NETNS_PATH: &str = "/run/guest";
 
 /// Left to itself, Linux sends pasta more than it can take, and then waits for time-outs.
 const SMALL_WINDOW: &[&str] = &["--window=200K"];
@@ -38,7 +38,7 @@ pub fn run(runs: u64) -> Vec<Row> {
             ("pasta", &|_| pasta(&[])),
             ("pasta, small window", &|_| pasta(SMALL_WINDOW)),
             ("slirp4netns", &|_| slirp()),
-            ("smoltcp", &|_| smol::on_taps()),
+            ("smoltcp", &|_| smoltcp_peer::on_taps()),
         ],
     )
 }
@@ -46,7 +46,7 @@ pub fn run(runs: u64) -> Vec<Row> {
 /// Full frames from one TAP device to another, counted as if they held our data.
 fn bare_frames() -> f64 {
     /// Fewer than a device queues, so that none is lost.
-    const AHEAD: u64 = 500;
+    const MAX_IN_FLIGHT: u64 = 500;
     let lan = Lan::default();
     let [from, to] = [(); 2].map(|()| lan.add_tap());
     let frame = |to: u8, from: u8| {
@@ -74,7 +74,7 @@ fn bare_frames() -> f64 {
         });
         let mut sent = 0;
         while sent % 64 != 0 || start.elapsed() < DURATION {
-            match sent < received.load(Relaxed) + AHEAD {
+            match sent < received.load(Relaxed) + MAX_IN_FLIGHT {
                 true => sent += from.send(&frame).map(|_| 1).unwrap(),
                 false => assert!(start.elapsed() < DURATION * 10, "frames were lost"),
             }
@@ -85,23 +85,27 @@ fn bare_frames() -> f64 {
 }
 
 /// These two give a namespace the sockets of a host. The server is on that host, which spares them the bridge.
-fn through(start: impl FnOnce(&Namespace) -> Process, address: &str, tuning: &[&str]) -> f64 {
-    let (lan, guest) = (Lan::default(), Namespace::default());
+fn through_usermode_stack(
+    start: impl FnOnce(&Namespace) -> Process,
+    address: &str,
+    tuning: &[&str],
+) -> f64 {
+    let (lan, inner) = (Lan::default(), Namespace::default());
     let host = lan.linux_host(1, "10.91.0.1/24");
     host.shell("ip route add default via 10.91.0.9").succeeds();
     // pasta drops the right to follow a link in /proc.
     host.shell(&format!(
-        "touch {GUEST}; mount --bind {} {GUEST}",
-        guest.path()
+        "touch {NETNS_PATH}; mount --bind {} {NETNS_PATH}",
+        inner.path()
     ))
     .succeeds();
     let stack = start(&host);
     eventually("the namespace has a route", || {
         assert!(stack.is_running(), "{}", stack.stderr());
-        guest.shell("ip route").succeeds().contains("default")
+        inner.shell("ip route").succeeds().contains("default")
     });
     Report::of(
-        [guest.command("iperf3"), host.command("iperf3")],
+        [inner.command("iperf3"), host.command("iperf3")],
         address,
         tuning,
     )
@@ -110,11 +114,11 @@ fn through(start: impl FnOnce(&Namespace) -> Process, address: &str, tuning: &[&
 
 fn pasta(tuning: &[&str]) -> f64 {
     let flags = "--foreground --config-net --ipv4-only --mtu 1500 --runas 0 -t none -u none -T none -U none --netns-only --netns";
-    through(
+    through_usermode_stack(
         |host| {
             host.command("pasta")
                 .args(flags.split(' '))
-                .arg(GUEST)
+                .arg(NETNS_PATH)
                 .start()
         },
         "10.91.0.9",
@@ -124,11 +128,11 @@ fn pasta(tuning: &[&str]) -> f64 {
 
 fn slirp() -> f64 {
     let flags = ["--configure", "--mtu=1500", "--netns-type=path"];
-    through(
+    through_usermode_stack(
         |host| {
             host.command("slirp4netns")
                 .args(flags)
-                .args([GUEST, "tap0"])
+                .args([NETNS_PATH, "tap0"])
                 .start()
         },
         "10.0.2.2",

@@ -86,22 +86,22 @@ fn count(hosts: Hosts) -> Counts {
 
     let finish = |tracer: Tracer| (tracer.name, tracer.finish(connections));
     let mut counts: Counts = tracers.into_iter().map(finish).collect();
-    set_polling_apart(&mut counts);
+    separate_polling(&mut counts);
     counts
 }
 
 /// A daemon that polls calls `sched_yield` after each wait that found nothing.
-fn set_polling_apart(counts: &mut Counts) {
+fn separate_polling(counts: &mut Counts) {
     for daemon in DAEMONS {
         let Some(calls) = counts.get_mut(daemon) else {
             continue;
         };
-        let turns = calls.remove("sched_yield").unwrap_or(0.0);
+        let polls = calls.remove("sched_yield").unwrap_or(0.0);
         let is_wait = |name: &str| name.starts_with("epoll_") && name.contains("wait");
         let (wait, waits) = calls.iter_mut().find(|(name, _)| is_wait(name)).unwrap();
-        *waits -= turns;
+        *waits -= polls;
         for name in [wait.clone(), "sched_yield".into()] {
-            *counts.entry(POLLING).or_default().entry(name).or_default() += turns;
+            *counts.entry(POLLING).or_default().entry(name).or_default() += polls;
         }
     }
 }

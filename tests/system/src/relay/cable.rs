@@ -3,13 +3,13 @@
 use std::io::PipeWriter;
 use std::thread::JoinHandle;
 
-use super::{End, Impairment, LinkStats, carry};
+use super::{Impairment, LinkStats, Port, forward};
 use crate::Lan;
 
 /// The thread that carries every frame, until this is dropped.
 pub struct Cable {
     /// The device in each bridge.
-    pub plugs: [String; 2],
+    pub devices: [String; 2],
     running: PipeWriter,
     thread: JoinHandle<[LinkStats; 2]>,
 }
@@ -17,15 +17,15 @@ pub struct Cable {
 impl Cable {
     /// Joins two bridges of `lan`'s namespace.
     pub fn join(lan: &Lan, bridges: [&str; 2], impairment: Impairment) -> Self {
-        let ends = bridges.map(|bridge| End {
-            carries: |_| true,
-            ..End::new(lan.add_tap_on(bridge), None)
+        let ports = bridges.map(|bridge| Port {
+            filter: |_| true,
+            ..Port::new(lan.add_tap_on(bridge), None)
         });
         let (stop, running) = std::io::pipe().unwrap();
         Self {
-            plugs: ends.each_ref().map(|end| end.device.name().into()),
+            devices: ports.each_ref().map(|end| end.device.name().into()),
             running,
-            thread: std::thread::spawn(move || carry(ends, impairment, &stop)),
+            thread: std::thread::spawn(move || forward(ports, impairment, &stop)),
         }
     }
 

@@ -49,39 +49,39 @@ pub struct LinkStats {
     pub duplicated: u64,
 }
 
-pub(super) struct Lane {
+pub(super) struct DelayQueue {
     impairment: Impairment,
     random: fastrand::Rng,
     /// By time of arrival, then by the packet's number and which copy of it this is.
     in_flight: BTreeMap<(Instant, u64, bool), Vec<u8>>,
     latest_delivered: u64,
-    pub tally: LinkStats,
+    pub stats: LinkStats,
 }
 
-impl Lane {
+impl DelayQueue {
     pub fn new(impairment: Impairment, random: fastrand::Rng) -> Self {
         Self {
             impairment,
             random,
             in_flight: BTreeMap::new(),
             latest_delivered: 0,
-            tally: LinkStats::default(),
+            stats: LinkStats::default(),
         }
     }
 
     pub fn send(&mut self, now: Instant, packet: Vec<u8>) {
-        self.tally.packets += 1;
-        self.tally.longest = self.tally.longest.max(packet.len());
+        self.stats.packets += 1;
+        self.stats.longest = self.stats.longest.max(packet.len());
         let link = self.impairment;
         let [lost, late, twice] =
             [link.loss, link.reordering, link.duplication].map(|share| self.random.f64() < share);
         if lost || self.in_flight.len() >= CAPACITY {
-            self.tally.lost += 1;
+            self.stats.lost += 1;
             return;
         }
-        let (arrival, number) = (now + link.delay * (1 + u32::from(late)), self.tally.packets);
+        let (arrival, number) = (now + link.delay * (1 + u32::from(late)), self.stats.packets);
         if twice {
-            self.tally.duplicated += 1;
+            self.stats.duplicated += 1;
             self.in_flight
                 .insert((arrival, number, true), packet.clone());
         }
@@ -95,7 +95,7 @@ impl Lane {
     pub fn arrived(&mut self, now: Instant) -> Option<Vec<u8>> {
         self.next_arrival().filter(|&arrival| arrival <= now)?;
         let ((_, number, is_copy), packet) = self.in_flight.pop_first()?;
-        self.tally.reordered += u64::from(number < self.latest_delivered && !is_copy);
+        self.stats.reordered += u64::from(number < self.latest_delivered && !is_copy);
         self.latest_delivered = self.latest_delivered.max(number);
         Some(packet)
     }

@@ -22,10 +22,10 @@ use nix::poll::{PollFd, PollFlags, ppoll};
 use tun_tap::Iface;
 
 pub use self::cable::Cable;
-use self::impair::Lane;
+use self::impair::DelayQueue;
 pub use self::impair::{Impairment, LinkStats};
 pub use self::kernel::Kernel;
-use self::translate::{Names, Translator, is_tcp};
+use self::translate::{Addresses, Translator, is_tcp};
 use crate::{Lan, Node, wire};
 
 const LINUX_IP: Ipv4Addr = Ipv4Addr::new(10, 91, 0, 1);
@@ -33,7 +33,7 @@ const FAR_IP: Ipv4Addr = Ipv4Addr::new(10, 91, 0, 2);
 const LINUX_IPX: &str = "0000002a.0200000000aa";
 
 /// How much longer the IPX header is than IPv4's. Linux's MTU is smaller by that, for the same MSS.
-const HEADER_GROWTH: usize = 10;
+const EXTRA_HEADER_LEN: usize = 10;
 
 /// How many packets one device may deliver before the other gets its turn.
 const BATCH: usize = 64;
@@ -52,26 +52,26 @@ impl Relay {
     pub fn to_node(lan: &Lan, node: &Node, mtu: usize, impairment: Impairment) -> Self {
         let [linux, stack] = [(LINUX_IP, LINUX_IPX), (FAR_IP, &node.address)].map(|(ip, ipx)| {
             let ipx = wire::address(ipx);
-            Names { ip, ipx }
+            Addresses { ip, ipx }
         });
-        let far = End::new(lan.add_tap(), Some(Translator::new(linux, stack, mtu)));
+        let far = Port::new(lan.add_tap(), Some(Translator::new(linux, stack, mtu)));
         Self::start(far, mtu, impairment)
     }
 
     /// Joins a new Linux host to a second one, which stands where a node would.
     pub fn to_kernel(mtu: usize, impairment: Impairment) -> (Self, Kernel) {
-        let (far, tun) = Kernel::new(FAR_IP, LINUX_IP, mtu - HEADER_GROWTH);
-        (Self::start(End::new(tun, None), mtu, impairment), far)
+        let (far, tun) = Kernel::new(FAR_IP, LINUX_IP, mtu - EXTRA_HEADER_LEN);
+        (Self::start(Port::new(tun, None), mtu, impairment), far)
     }
 
-    fn start(far: End, mtu: usize, impairment: Impairment) -> Self {
-        let (linux, tun) = Kernel::new(LINUX_IP, FAR_IP, mtu - HEADER_GROWTH);
+    fn start(far: Port, mtu: usize, impairment: Impairment) -> Self {
+        let (linux, tun) = Kernel::new(LINUX_IP, FAR_IP, mtu - EXTRA_HEADER_LEN);
         let (stop, running) = std::io::pipe().unwrap();
-        let ends = [End::new(tun, None), far];
+        let ports = [Port::new(tun, None), far];
         Self {
             linux,
             running,
-            thread: std::thread::spawn(move || carry(ends, impairment, &stop)),
+            thread: std::thread::spawn(move || forward(ports, impairment, &stop)),
         }
     }
 
@@ -92,24 +92,24 @@ impl Relay {
 }
 
 /// A device that gives and takes packets.
-struct End {
+struct Port {
     device: Iface,
     translator: Option<Translator>,
     /// Which packets pass, if none is translated.
-    carries: fn(&[u8]) -> bool,
+    filter: fn(&[u8]) -> bool,
 }
 
-impl End {
+impl Port {
     fn new(device: Iface, translator: Option<Translator>) -> Self {
         device.set_non_blocking().unwrap();
         Self {
             device,
             translator,
-            carries: is_tcp,
+            filter: is_tcp,
         }
     }
 
-    fn read_into(&self, lane: &mut Lane, buffer: &mut [u8]) {
+    fn read_into(&self, queue: &mut DelayQueue, buffer: &mut [u8]) {
         for _ in 0..BATCH {
             let bytes = match self.device.recv(buffer) {
                 Err(error) if error.kind() == ErrorKind::WouldBlock => return,
@@ -117,16 +117,16 @@ impl End {
             };
             let packet = match &self.translator {
                 Some(translator) => translator.packet_for(bytes),
-                None => (self.carries)(bytes).then(|| bytes.to_vec()),
+                None => (self.filter)(bytes).then(|| bytes.to_vec()),
             };
             if let Some(packet) = packet {
-                lane.send(Instant::now(), packet);
+                queue.send(Instant::now(), packet);
             }
         }
     }
 
-    fn write_from(&mut self, lane: &mut Lane) {
-        while let Some(mut packet) = lane.arrived(Instant::now()) {
+    fn write_from(&mut self, queue: &mut DelayQueue) {
+        while let Some(mut packet) = queue.arrived(Instant::now()) {
             if let Some(translator) = &mut self.translator {
                 packet = translator.frame_for(&mut packet);
             }
@@ -135,29 +135,29 @@ impl End {
     }
 }
 
-impl AsFd for End {
+impl AsFd for Port {
     fn as_fd(&self) -> BorrowedFd<'_> {
         // SAFETY: the device keeps its descriptor open for as long as it is borrowed.
         unsafe { BorrowedFd::borrow_raw(self.device.as_raw_fd()) }
     }
 }
 
-fn carry(mut ends: [End; 2], impairment: Impairment, stop: &PipeReader) -> [LinkStats; 2] {
+fn forward(mut ports: [Port; 2], impairment: Impairment, stop: &PipeReader) -> [LinkStats; 2] {
     // Each direction has its own dice, so the nth packet's fate does not depend on timing.
     let mut random = fastrand::Rng::with_seed(impairment.seed);
-    let mut lanes = [(); 2].map(|()| Lane::new(impairment, random.fork()));
+    let mut queues = [(); 2].map(|()| DelayQueue::new(impairment, random.fork()));
     let mut buffer = vec![0; 1 << 16];
     loop {
-        let next = lanes.iter().filter_map(Lane::next_arrival).min();
+        let next = queues.iter().filter_map(DelayQueue::next_arrival).min();
         let timeout = next.map(|next| next.saturating_duration_since(Instant::now()).into());
-        let watched = [stop.as_fd(), ends[0].as_fd(), ends[1].as_fd()];
+        let watched = [stop.as_fd(), ports[0].as_fd(), ports[1].as_fd()];
         let mut watched = watched.map(|fd| PollFd::new(fd, PollFlags::POLLIN));
         if ppoll(&mut watched, timeout, None).is_ok() && watched[0].any() == Some(true) {
-            return lanes.map(|lane| lane.tally);
+            return queues.map(|queue| queue.stats);
         }
-        for (from, lane) in lanes.iter_mut().enumerate() {
-            ends[from].read_into(lane, &mut buffer);
-            ends[1 - from].write_from(lane);
+        for (from, queue) in queues.iter_mut().enumerate() {
+            ports[from].read_into(queue, &mut buffer);
+            ports[1 - from].write_from(queue);
         }
     }
 }

@@ -10,21 +10,21 @@ const SYN: u8 = 0x02;
 
 /// One end of the link, by its name in each family.
 #[derive(Debug, Clone, Copy)]
-pub(super) struct Names {
+pub(super) struct Addresses {
     pub ip: Ipv4Addr,
     pub ipx: Address,
 }
 
 pub(super) struct Translator {
-    linux: Names,
-    stack: Names,
+    linux: Addresses,
+    stack: Addresses,
     mtu: usize,
     /// What Linux offered in its SYN, by the stack's port and its own.
     offered_mss: HashMap<[u8; 4], usize>,
 }
 
 impl Translator {
-    pub fn new(linux: Names, stack: Names, mtu: usize) -> Self {
+    pub fn new(linux: Addresses, stack: Addresses, mtu: usize) -> Self {
         Self {
             linux,
             stack,
@@ -93,8 +93,8 @@ mod tests {
     use super::*;
 
     /// Judges a segment with `len` bytes of data on an MTU of 576, after Linux has offered `mss`.
-    fn judge(mss: u16, len: usize, tamper: fn(&mut [u8])) {
-        let [linux, stack] = [1, 2].map(|n| Names {
+    fn validate(mss: u16, len: usize, tamper: fn(&mut [u8])) {
+        let [linux, stack] = [1, 2].map(|n| Addresses {
             ip: Ipv4Addr::from([n; 4]),
             ipx: [n; 10],
         });
@@ -108,9 +108,9 @@ mod tests {
     }
 
     #[test]
-    fn the_judge_refuses_one_byte_too_many_or_wrong() {
+    fn validation_rejects_one_byte_too_many_or_one_wrong_byte() {
         let passes =
-            |mss, len, tamper| std::panic::catch_unwind(|| judge(mss, len, tamper)).is_ok();
+            |mss, len, tamper| std::panic::catch_unwind(|| validate(mss, len, tamper)).is_ok();
         assert!(passes(526, 526, |_| ()));
         assert!(!passes(525, 526, |_| ()));
         assert!(!passes(1450, 527, |_| ()));

@@ -35,14 +35,14 @@ impl Fault {
     }
 
     /// Does the harm and mends it. `pause` lets that many ticks pass.
-    pub fn strike(
+    pub fn inject(
         self,
         network: &Network,
         random: &mut fastrand::Rng,
         pause: &mut impl FnMut(u32),
     ) {
         let (host, ticks) = (random.usize(..ROUTER), random.u32(0..5));
-        let (bridge, plug) = (NAMES[host], &network.cables[host].plugs[0]);
+        let (bridge, cable_device) = (NAMES[host], &network.cables[host].devices[0]);
         let device = format!("{}{bridge}0", ["", "to-"][random.usize(..2)]);
         let ip = |rest: String| {
             drop(
@@ -53,14 +53,14 @@ impl Fault {
                     .succeeds(),
             )
         };
-        let all = &network.disturbances;
+        let all = &network.fault_counters;
         all.any.during(|| match self {
             Self::KillClients => all.clients.during(|| ()),
             Self::KillServer => all.victim.during(|| network.replace_victim()),
             Self::PullCable => {
-                ip(format!("set {plug} nomaster"));
+                ip(format!("set {cable_device} nomaster"));
                 pause(ticks + 1);
-                ip(format!("set {plug} master {bridge}"));
+                ip(format!("set {cable_device} master {bridge}"));
             }
             Self::DownDevice => {
                 ip(format!("set {device} down"));
@@ -78,19 +78,19 @@ impl Fault {
 
 /// The faults so far, by what they struck.
 #[derive(Default)]
-pub struct Disturbances {
-    pub any: Count,
+pub struct FaultCounters {
+    pub any: FaultCounter,
     /// Each flow kills its own client when this changes.
-    pub clients: Count,
-    pub victim: Count,
-    pub gamma: Count,
+    pub clients: FaultCounter,
+    pub victim: FaultCounter,
+    pub gamma: FaultCounter,
 }
 
 /// Counts the starts and ends of faults, so it is odd during one.
 #[derive(Default)]
-pub struct Count(AtomicU64);
+pub struct FaultCounter(AtomicU64);
 
-impl Count {
+impl FaultCounter {
     fn during(&self, fault: impl FnOnce()) {
         self.0.fetch_add(1, Ordering::SeqCst);
         fault();

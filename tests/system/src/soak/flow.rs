@@ -14,13 +14,13 @@ pub struct Flow<'a> {
     from: usize,
     to: usize,
     network: &'a Network,
-    record: Mutex<Record>,
+    stats: Mutex<FlowStats>,
 }
 
 /// What has become of a flow's transfers.
 #[derive(Clone, Default)]
-pub struct Record {
-    pub whole: u64,
+pub struct FlowStats {
+    pub complete: u64,
     pub bytes: u64,
     pub broken: u64,
     pub unanswered: u64,
@@ -28,7 +28,7 @@ pub struct Record {
     pub longest_gap: Duration,
     pub last_failure: String,
     /// When the last whole one began and ended.
-    last_whole: Option<[Instant; 2]>,
+    last_complete: Option<[Instant; 2]>,
 }
 
 impl<'a> Flow<'a> {
@@ -43,21 +43,21 @@ impl<'a> Flow<'a> {
                 from,
                 to,
                 network,
-                record: Mutex::default(),
+                stats: Mutex::default(),
             })
             .collect()
     }
 
-    pub fn record(&self) -> Record {
-        self.record.lock().clone()
+    pub fn stats(&self) -> FlowStats {
+        self.stats.lock().clone()
     }
 
-    pub fn has_moved(&self, since: Instant) -> bool {
-        (self.record.lock().last_whole).is_some_and(|[began, _]| began >= since)
+    pub fn has_completed_since(&self, since: Instant) -> bool {
+        (self.stats.lock().last_complete).is_some_and(|[began, _]| began >= since)
     }
 
     pub fn run(&self, mut random: fastrand::Rng, stop: &AtomicBool) {
-        let faults = &self.network.disturbances;
+        let faults = &self.network.fault_counters;
         // Whole transfers since the last fault. One may be luck, but after two the way is open.
         let (mut streak, mut has_had_fault) = (0, faults.any.watch());
         while !stop.load(Ordering::SeqCst) {
@@ -70,39 +70,42 @@ impl<'a> Flow<'a> {
                 from: self.from,
                 to: self.to,
                 began: Instant::now(),
-                is_struck: &|| {
+                was_killed: &|| {
                     [self.from, self.to].contains(&GAMMA) && restart()
                         || self.load == Load::HttpOfVictim && kill()
                 },
             };
             let outcome = attempt.make(self.load, &mut random);
-            let is_excused = match &outcome {
-                Outcome::Whole(_) | Outcome::Killed | Outcome::Lost => true,
-                Outcome::Wrong(_) => false,
-                Outcome::Broken(_) => (attempt.is_struck)(),
+            let is_allowed = match &outcome {
+                Outcome::Complete(_) | Outcome::Killed | Outcome::Lost => true,
+                Outcome::Corrupt(_) => false,
+                Outcome::Broken(_) => (attempt.was_killed)(),
                 Outcome::Unanswered(_) => streak < 2 || has_had_fault(),
             };
-            assert!(is_excused, "{self}, with no fault to blame: {outcome:?}");
-            streak += u64::from(matches!(outcome, Outcome::Whole(_)));
-            self.record.lock().note(outcome, attempt.began);
+            assert!(
+                is_allowed,
+                "{self}, without a fault that explains it: {outcome:?}"
+            );
+            streak += u64::from(matches!(outcome, Outcome::Complete(_)));
+            self.stats.lock().record(outcome, attempt.began);
             std::thread::sleep(self.load.mean_pause().mul_f64(0.5 + random.f64()));
         }
     }
 }
 
-impl Record {
-    fn note(&mut self, outcome: Outcome, began: Instant) {
+impl FlowStats {
+    fn record(&mut self, outcome: Outcome, began: Instant) {
         match outcome {
-            Outcome::Whole(len) => {
-                let former = self.last_whole.replace([began, Instant::now()]);
-                let gap = former.map_or(Duration::ZERO, |[_, ended]| ended.elapsed());
+            Outcome::Complete(len) => {
+                let previous = self.last_complete.replace([began, Instant::now()]);
+                let gap = previous.map_or(Duration::ZERO, |[_, ended]| ended.elapsed());
                 self.longest_gap = self.longest_gap.max(gap);
-                self.whole += 1;
+                self.complete += 1;
                 self.bytes += len as u64;
                 return;
             }
             Outcome::Unanswered(_) | Outcome::Lost => self.unanswered += 1,
-            Outcome::Broken(_) | Outcome::Killed | Outcome::Wrong(_) => self.broken += 1,
+            Outcome::Broken(_) | Outcome::Killed | Outcome::Corrupt(_) => self.broken += 1,
         }
         self.last_failure = format!("{outcome:?}");
     }

@@ -14,7 +14,7 @@ use super::network::{BETA, GAMMA, NAMES, Network, VICTIM_PORT};
 use crate::{TIMEOUT, eventually};
 
 /// Longer than an orphan's four minutes and a TIME-WAIT.
-const DRAINING: Duration = Duration::from_secs(330);
+const DRAIN_TIMEOUT: Duration = Duration::from_secs(330);
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Gauge {
@@ -30,7 +30,7 @@ pub enum Gauge {
 
 impl Gauge {
     /// How far its floor may rise by chance. Connections in TIME-WAIT are judged by their draining.
-    fn allowance(self) -> u64 {
+    fn tolerance(self) -> u64 {
         match self {
             Self::Memory => 512,
             Self::Descriptors | Self::Connections => 24,
@@ -51,72 +51,77 @@ enum Source {
 }
 
 /// A process, and its readings.
-pub struct Subject {
+pub struct MonitoredProcess {
     pub name: String,
     source: Source,
-    descriptors_at_rest: u64,
+    baseline_descriptors: u64,
     samples: Vec<Reading>,
 }
 
 pub struct Gauges<'a> {
     network: &'a Network,
-    pub subjects: Vec<Subject>,
+    pub processes: Vec<MonitoredProcess>,
 }
 
 impl<'a> Gauges<'a> {
     /// Takes the first reading, before any load.
-    pub fn at_rest(network: &'a Network) -> Self {
+    pub fn baseline(network: &'a Network) -> Self {
         let daemons = (0..NAMES.len()).map(|node| (NAMES[node].into(), Source::Daemon(node)));
         let keepers = [BETA, GAMMA].into_iter().flat_map(|host| {
             let keepers = network.nodes[host].read().host.keepers();
             keepers.into_iter().filter_map(move |keeper| {
-                let name = format!("{} keeper of {}", NAMES[host], lasting_program(keeper)?);
+                let name = format!("{} keeper of {}", NAMES[host], long_lived_program(keeper)?);
                 Some((name, Source::Keeper(keeper)))
             })
         });
-        let subjects = daemons.chain(keepers).map(|(name, source)| Subject {
-            descriptors_at_rest: steady_descriptors(network, &source),
-            name,
-            source,
-            samples: Vec::new(),
-        });
+        let processes = daemons
+            .chain(keepers)
+            .map(|(name, source)| MonitoredProcess {
+                baseline_descriptors: steady_descriptors(network, &source),
+                name,
+                source,
+                samples: Vec::new(),
+            });
         Self {
             network,
-            subjects: subjects.collect(),
+            processes: processes.collect(),
         }
     }
 
     pub fn sample(&mut self) {
-        for subject in &mut self.subjects {
-            match (read(self.network, &subject.source), &subject.source) {
-                (Some(reading), _) => subject.samples.push(reading),
+        for process in &mut self.processes {
+            match (read(self.network, &process.source), &process.source) {
+                (Some(reading), _) => process.samples.push(reading),
                 (None, Source::Daemon(GAMMA)) => {}
-                (None, _) => panic!("{} has ended, or does not answer", subject.name),
+                (None, _) => panic!("{} has ended, or does not answer", process.name),
             }
         }
     }
 
     /// A line for each gauge whose floor has risen.
     pub fn leaks(&self) -> Vec<String> {
-        self.subjects.iter().flat_map(Subject::leaks).collect()
+        self.processes
+            .iter()
+            .flat_map(MonitoredProcess::leaks)
+            .collect()
     }
 
     /// With the load gone, no descriptor of it may be left, and if `drains`, no connection.
-    pub fn wait_for_rest(&self, drains: bool) {
-        let end = Instant::now() + if drains { DRAINING } else { TIMEOUT };
-        for subject in &self.subjects {
+    pub fn wait_for_baseline(&self, drains: bool) {
+        let end = Instant::now() + if drains { DRAIN_TIMEOUT } else { TIMEOUT };
+        for process in &self.processes {
             loop {
-                let now = read(self.network, &subject.source).expect(&subject.name);
+                let now = read(self.network, &process.source).expect(&process.name);
                 let connections = [Gauge::Connections, Gauge::TimeWait].map(|it| now.get(&it));
                 let is_drained = connections.into_iter().flatten().all(|count| *count == 0);
-                let at_rest = subject.descriptors_at_rest;
-                if now[&Gauge::Descriptors] <= at_rest && (is_drained || !drains) {
+                let baseline = process.baseline_descriptors;
+                if now[&Gauge::Descriptors] <= baseline && (is_drained || !drains) {
                     break;
                 }
                 assert!(
                     Instant::now() < end,
-                    "{} began with {at_rest} descriptors, and is left with {now:?}",
-                    subject.name
+                    "{} began with {baseline} descriptors, and is left with {now:?}",
+                    process.name
                 );
                 std::thread::sleep(TICK);
             }
@@ -124,20 +129,20 @@ impl<'a> Gauges<'a> {
     }
 }
 
-impl Subject {
+impl MonitoredProcess {
     fn leaks(&self) -> Vec<String> {
-        let [early, late] = self.floors();
+        let [early, late] = self.minimums();
         let waiting = self
             .samples
             .iter()
             .filter_map(|it| it.get(&Gauge::TimeWait));
         let newly_waiting = waiting
             .max()
-            .map_or(0, |most| most - early[&Gauge::TimeWait]);
+            .map_or(0, |limit| limit - early[&Gauge::TimeWait]);
         let leak = |(gauge, early): (&Gauge, &u64)| {
             let explained = u64::from(*gauge == Gauge::Memory) * newly_waiting * TIME_WAIT_COST;
             let late = late[gauge];
-            (late.saturating_sub(early + explained) > gauge.allowance())
+            (late.saturating_sub(early + explained) > gauge.tolerance())
                 .then(|| format!("{}: {gauge:?} rose from {early} to {late}", self.name))
         };
         early.iter().filter_map(leak).collect()
@@ -145,21 +150,21 @@ impl Subject {
 
     /// The least of each gauge in the second quarter of the run, and in the last. Load comes and
     /// goes, but a leak lifts the floor.
-    pub fn floors(&self) -> [Reading; 2] {
+    pub fn minimums(&self) -> [Reading; 2] {
         let len = self.samples.len();
         [len / 4..len / 2, len * 3 / 4..len].map(|quarter| {
-            let mut floor = Reading::new();
+            let mut minimum = Reading::new();
             for (&gauge, &value) in self.samples[quarter].iter().flatten() {
-                let least = floor.entry(gauge).or_insert(value);
+                let least = minimum.entry(gauge).or_insert(value);
                 *least = value.min(*least);
             }
-            floor
+            minimum
         })
     }
 }
 
 /// A keeper has the command line of its `ipx run`.
-fn lasting_program(keeper: Pid) -> Option<String> {
+fn long_lived_program(keeper: Pid) -> Option<String> {
     let line = fs::read_to_string(format!("/proc/{keeper}/cmdline")).unwrap();
     let program = line.split('\0').skip_while(|word| *word != "--").nth(1);
     let is_victim = line.contains(&format!("nginx{VICTIM_PORT}.conf"));
@@ -203,8 +208,8 @@ fn read(network: &Network, source: &Source) -> Option<Reading> {
     else {
         return None;
     };
-    let loans = fs::read_to_string(network.lan.path(&format!("state{number}/stand-ins")));
-    let entries = routes.len() + services.len() + loans.unwrap_or_default().lines().count();
+    let leases = fs::read_to_string(network.lan.path(&format!("state{number}/stand-ins")));
+    let entries = routes.len() + services.len() + leases.unwrap_or_default().lines().count();
     let waiting = status.counters["tcpCurrTimeWait"];
     reading.extend([
         (
@@ -233,13 +238,13 @@ mod tests {
 
     fn leaks(gauge: Gauge, value_at: fn(u64) -> u64) -> Vec<String> {
         let samples = (0..120).map(|tick| Reading::from([(gauge, value_at(tick))]));
-        let subject = Subject {
+        let process = MonitoredProcess {
             name: "beta".into(),
             source: Source::Daemon(BETA),
-            descriptors_at_rest: 0,
+            baseline_descriptors: 0,
             samples: samples.collect(),
         };
-        subject.leaks()
+        process.leaks()
     }
 
     #[test]

@@ -9,14 +9,14 @@ use std::time::{Duration, Instant};
 use ipxsock::{Client, Endpoint, Scope, TcpStream};
 use sha2::{Digest as _, Sha256};
 
-use super::network::{File, NAMES, Network, STEADY_PORT, VICTIM_PORT};
+use super::network::{File, NAMES, Network, STABLE_PORT, VICTIM_PORT};
 use crate::{Finished, Run, TIMEOUT};
 
 const ECHO_PORT: u16 = 7;
 const POLL: Duration = Duration::from_millis(50);
 
 /// A client that only reads is never told that its server's daemon was killed. It gives up after this.
-const DOUBT: Duration = Duration::from_secs(5);
+const TIMEOUT_AFTER_KILL: Duration = Duration::from_secs(5);
 
 const DATAGRAM_WAIT: Duration = Duration::from_millis(300);
 
@@ -68,9 +68,9 @@ impl Load {
 #[expect(dead_code, reason = "the texts are for the message of a failure")]
 pub enum Outcome {
     /// It said that it was complete, and this many bytes have the right digest.
-    Whole(usize),
+    Complete(usize),
     /// It said so, and they have not.
-    Wrong(String),
+    Corrupt(String),
     /// It had begun, and reported an error.
     Broken(String),
     /// It could not begin.
@@ -84,8 +84,8 @@ pub enum Outcome {
 impl Outcome {
     fn of(data: &[u8], expected: Digest) -> Self {
         match digest(data) == expected {
-            true => Self::Whole(data.len()),
-            false => Self::Wrong(format!("{} bytes with the wrong digest", data.len())),
+            true => Self::Complete(data.len()),
+            false => Self::Corrupt(format!("{} bytes with the wrong digest", data.len())),
         }
     }
 
@@ -103,14 +103,14 @@ pub struct Attempt<'a> {
     pub to: usize,
     pub began: Instant,
     /// Whether its server, or the daemon at either end, has been ended meanwhile.
-    pub is_struck: &'a dyn Fn() -> bool,
+    pub was_killed: &'a dyn Fn() -> bool,
 }
 
 impl Attempt<'_> {
     pub fn make(&self, load: Load, random: &mut fastrand::Rng) -> Outcome {
         let file = random.choice(&self.network.files).unwrap();
         let outcome = match load {
-            Load::Http => self.http(STEADY_PORT, file),
+            Load::Http => self.http(STABLE_PORT, file),
             Load::HttpOfVictim => self.http(VICTIM_PORT, file),
             Load::Nfs if random.u8(..3) == 0 => self.nfs_write(file, random.u64(..)),
             Load::Nfs => self.nfs_read(file, random.u8(3..=4)),
@@ -178,7 +178,7 @@ impl Attempt<'_> {
             let (len, _) = socket.recv_from(&mut answer)?;
             io::Result::Ok(match answer[..len].split_first_chunk() {
                 Some((expected, data)) => Outcome::of(data, *expected),
-                None => Outcome::Wrong(format!("a datagram of {len} bytes")),
+                None => Outcome::Corrupt(format!("a datagram of {len} bytes")),
             })
         };
         exchange().map_err(|error| match error.kind() {
@@ -207,7 +207,7 @@ impl Attempt<'_> {
         loop {
             match stream.read_to_end(&mut answer) {
                 Ok(_) => return Ok(answer),
-                Err(error) if error.kind() == ErrorKind::WouldBlock => self.may_wait()?,
+                Err(error) if error.kind() == ErrorKind::WouldBlock => self.check_timeout()?,
                 Err(error) => return Err(Outcome::failed(true, error)),
             }
         }
@@ -224,23 +224,27 @@ impl Attempt<'_> {
     }
 
     fn run(&self, mut client: Command) -> Result<Finished, Outcome> {
-        let is_doomed = self.network.disturbances.clients.watch();
+        let must_kill = self.network.fault_counters.clients.watch();
         let client = client.start();
         while client.is_running() {
-            if is_doomed() {
+            if must_kill() {
                 return Err(Outcome::Killed);
             }
-            self.may_wait()?;
+            self.check_timeout()?;
             std::thread::sleep(POLL);
         }
         Ok(client.finish())
     }
 
-    fn may_wait(&self) -> Result<(), Outcome> {
-        let most = if (self.is_struck)() { DOUBT } else { TIMEOUT };
-        match self.began.elapsed() < most {
+    fn check_timeout(&self) -> Result<(), Outcome> {
+        let limit = if (self.was_killed)() {
+            TIMEOUT_AFTER_KILL
+        } else {
+            TIMEOUT
+        };
+        match self.began.elapsed() < limit {
             true => Ok(()),
-            false => Err(Outcome::failed(true, format!("no end after {most:?}"))),
+            false => Err(Outcome::failed(true, format!("no end after {limit:?}"))),
         }
     }
 }

@@ -33,7 +33,7 @@ pub fn run(duration: Duration, seed: u64, interrupted: &AtomicBool) -> String {
     let mut random = fastrand::Rng::with_seed(seed);
     let network = Network::start(&mut random);
     let flows = Flow::all(&network);
-    let mut gauges = Gauges::at_rest(&network);
+    let mut gauges = Gauges::baseline(&network);
     let (started, stop, mut rounds) = (Instant::now(), AtomicBool::new(false), 0);
 
     thread::scope(|scope| {
@@ -42,19 +42,19 @@ pub fn run(duration: Duration, seed: u64, interrupted: &AtomicBool) -> String {
             let (random, stop) = (random.fork(), &stop);
             scope.spawn(move || flow.run(random, stop))
         });
-        let mut watch = Watch {
+        let mut monitor = Monitor {
             threads: threads.collect(),
             flows: &flows,
             gauges: &mut gauges,
         };
-        watch.until_every_flow_moves();
+        monitor.wait_for_progress();
         while rounds == 0 || started.elapsed() < duration && !interrupted.load(Ordering::SeqCst) {
             for fault in Fault::round(rounds, &mut random) {
-                let mut pause = |ticks| (0..ticks).for_each(|_| watch.tick());
-                fault.strike(&network, &mut random, &mut pause);
+                let mut pause = |ticks| (0..ticks).for_each(|_| monitor.tick());
+                fault.inject(&network, &mut random, &mut pause);
                 pause(random.u32(0..4));
             }
-            watch.until_every_flow_moves();
+            monitor.wait_for_progress();
             rounds += 1;
         }
     });
@@ -63,7 +63,7 @@ pub fn run(duration: Duration, seed: u64, interrupted: &AtomicBool) -> String {
     // A leak is easier to find with the figures at hand.
     let leaks = gauges.leaks();
     assert!(leaks.is_empty(), "{report}\n{}", leaks.join("\n"));
-    gauges.wait_for_rest(started.elapsed() >= LONG_RUN);
+    gauges.wait_for_baseline(started.elapsed() >= LONG_RUN);
     drop((flows, gauges));
     report.with_frames(&network.stop()).to_string()
 }
@@ -78,13 +78,13 @@ impl Drop for SetOnDrop<'_> {
 }
 
 /// What goes on between faults.
-struct Watch<'a, 'network> {
+struct Monitor<'a, 'network> {
     threads: Vec<ScopedJoinHandle<'a, ()>>,
     flows: &'a [Flow<'network>],
     gauges: &'a mut Gauges<'network>,
 }
 
-impl Watch<'_, '_> {
+impl Monitor<'_, '_> {
     fn tick(&mut self) {
         thread::sleep(TICK);
         for (flow, thread) in self.flows.iter().zip(&self.threads) {
@@ -94,10 +94,14 @@ impl Watch<'_, '_> {
     }
 
     /// Waits until each has finished a transfer that began after now.
-    fn until_every_flow_moves(&mut self) {
+    fn wait_for_progress(&mut self) {
         let since = Instant::now();
-        while let Some(flow) = self.flows.iter().find(|flow| !flow.has_moved(since)) {
-            let last = flow.record().last_failure;
+        while let Some(flow) = self
+            .flows
+            .iter()
+            .find(|flow| !flow.has_completed_since(since))
+        {
+            let last = flow.stats().last_failure;
             assert!(since.elapsed() < TIMEOUT, "{flow} is stuck: {last}");
             self.tick();
         }

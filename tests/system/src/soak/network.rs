@@ -13,7 +13,7 @@ use std::time::Duration;
 use nix::sys::signal::Signal;
 use parking_lot::{Mutex, RwLock};
 
-use super::faults::Disturbances;
+use super::faults::FaultCounters;
 use super::loads::{Digest, digest, random_bytes};
 use crate::relay::{Cable, Impairment, LinkStats};
 use crate::{Lan, NfsServer, Node, Process, Run, eventually};
@@ -26,7 +26,7 @@ pub const GAMMA: usize = 2;
 pub const ROUTER: usize = 3;
 
 /// The nginx that is never killed. Only the close ends its bodies, so curl cannot tell that one is short.
-pub const STEADY_PORT: u16 = 80;
+pub const STABLE_PORT: u16 = 80;
 
 /// The one that is killed. Its death closes connections in good order, so it must give lengths.
 pub const VICTIM_PORT: u16 = 81;
@@ -47,7 +47,7 @@ pub struct Servers {
 
 pub struct Network {
     pub files: Vec<File>,
-    pub disturbances: Disturbances,
+    pub fault_counters: FaultCounters,
     victim: Mutex<Option<Process>>,
     /// Beta's and gamma's.
     servers: [Servers; 2],
@@ -60,7 +60,7 @@ pub struct Network {
 impl Network {
     pub fn start(random: &mut fastrand::Rng) -> Self {
         let lan = Lan::default();
-        let cables = [ALPHA, BETA, GAMMA].map(|host| lay_cable(&lan, NAMES[host], random.u64(..)));
+        let cables = [ALPHA, BETA, GAMMA].map(|host| add_cable(&lan, NAMES[host], random.u64(..)));
         let nodes =
             [ALPHA, BETA, GAMMA, ROUTER].map(|node| lan.start(node as u8, &mut daemon(&lan, node)));
         let servers = [BETA, GAMMA].map(|host| serve(&lan, &nodes[host]));
@@ -75,7 +75,7 @@ impl Network {
         });
         Self {
             files: files.into(),
-            disturbances: Disturbances::default(),
+            fault_counters: FaultCounters::default(),
             victim: Mutex::new(Some(nginx(&lan, &nodes[BETA], VICTIM_PORT))),
             servers,
             nodes: nodes.map(RwLock::new),
@@ -103,9 +103,9 @@ impl Network {
         eventually("the daemon ends", || !gamma.read().daemon.is_running());
         meanwhile();
         let next = daemon(&self.lan, GAMMA).start().wait_for("ready");
-        let former = std::mem::replace(&mut gamma.write().daemon, next).finish();
-        let is_clean = signal == Signal::SIGKILL || former.status.success();
-        assert!(is_clean, "{}: {}", former.status, former.stderr);
+        let previous = std::mem::replace(&mut gamma.write().daemon, next).finish();
+        let is_clean = signal == Signal::SIGKILL || previous.status.success();
+        assert!(is_clean, "{}: {}", previous.status, previous.stderr);
     }
 
     /// Requires that the keepers end with their programs and the daemons stop cleanly.
@@ -121,7 +121,7 @@ impl Network {
 }
 
 /// Each path has two, so it loses 3% each way and has a round trip of 8 ms.
-fn lay_cable(lan: &Lan, host: &str, seed: u64) -> Cable {
+fn add_cable(lan: &Lan, host: &str, seed: u64) -> Cable {
     let bridges = [host, &format!("to-{host}")];
     for bridge in bridges {
         let add = format!("ip link add {bridge} up type bridge mcast_snooping 0");
@@ -162,14 +162,14 @@ fn serve(lan: &Lan, node: &Node) -> Servers {
         .wait_for("serving");
     Servers {
         nfs: NfsServer::start(lan, node),
-        _others: [echo, nginx(lan, node, STEADY_PORT)],
+        _others: [echo, nginx(lan, node, STABLE_PORT)],
     }
 }
 
 /// It is slow, so that a fault finds a download in progress.
 fn nginx(lan: &Lan, node: &Node, port: u16) -> Process {
     let style = match port {
-        STEADY_PORT => "ssi on; ssi_types *; chunked_transfer_encoding off; limit_rate 24k;",
+        STABLE_PORT => "ssi on; ssi_types *; chunked_transfer_encoding off; limit_rate 24k;",
         _ => "sendfile on; limit_rate 24k;",
     };
     let configuration = format!(

@@ -3,7 +3,7 @@
 use std::fmt;
 use std::time::Duration;
 
-use super::flow::{Flow, Record};
+use super::flow::{Flow, FlowStats};
 use super::gauges::{Gauge, Gauges};
 use crate::relay::LinkStats;
 
@@ -24,45 +24,45 @@ impl Report {
             format!("seed {seed}: {rounds} rounds of faults in {seconds} s\n"),
             row(
                 "transfers",
-                ["whole", "MB", "broken", "unanswered", "longest gap"],
+                ["complete", "MB", "broken", "unanswered", "longest gap"],
             ),
         ];
         for flows in flows.chunk_by(|one, next| one.load == next.load) {
-            let records: Vec<_> = flows.iter().map(Flow::record).collect();
-            let sum = |field: fn(&Record) -> u64| records.iter().map(field).sum::<u64>();
-            let gap = records.iter().map(|record| record.longest_gap).max();
+            let all_stats: Vec<_> = flows.iter().map(Flow::stats).collect();
+            let sum = |field: fn(&FlowStats) -> u64| all_stats.iter().map(field).sum::<u64>();
+            let gap = all_stats.iter().map(|stats| stats.longest_gap).max();
             let cells = [
-                sum(|record| record.whole).to_string(),
-                format!("{:.1}", sum(|record| record.bytes) as f64 / 1e6),
-                sum(|record| record.broken).to_string(),
-                sum(|record| record.unanswered).to_string(),
+                sum(|stats| stats.complete).to_string(),
+                format!("{:.1}", sum(|stats| stats.bytes) as f64 / 1e6),
+                sum(|stats| stats.broken).to_string(),
+                sum(|stats| stats.unanswered).to_string(),
                 format!("{} s", gap.unwrap_or_default().as_secs()),
             ];
             lines.push(row(flows[0].load.name(), cells));
         }
         lines.extend([
             String::new(),
-            row("floors, early > late", COLUMNS.map(|it| it.1)),
+            row("minimums, early > late", COLUMNS.map(|it| it.1)),
         ]);
-        for subject in &gauges.subjects {
-            let [early, late] = subject.floors();
+        for process in &gauges.processes {
+            let [early, late] = process.minimums();
             let cells = COLUMNS.map(|(gauge, _)| match early.get(&gauge) {
                 Some(early) => format!("{early} > {}", late[&gauge]),
                 None => String::new(),
             });
-            lines.push(row(&subject.name, cells));
+            lines.push(row(&process.name, cells));
         }
         Self(lines)
     }
 
-    pub fn with_frames(mut self, tallies: &[LinkStats]) -> Self {
-        let sum = |field: fn(&LinkStats) -> u64| tallies.iter().map(field).sum::<u64>();
+    pub fn with_frames(mut self, links: &[LinkStats]) -> Self {
+        let sum = |field: fn(&LinkStats) -> u64| links.iter().map(field).sum::<u64>();
         self.0.push(format!(
             "\n{} frames on the cables: {} lost, {} reordered, {} duplicated",
-            sum(|tally| tally.packets),
-            sum(|tally| tally.lost),
-            sum(|tally| tally.reordered),
-            sum(|tally| tally.duplicated),
+            sum(|link| link.packets),
+            sum(|link| link.lost),
+            sum(|link| link.reordered),
+            sum(|link| link.duplicated),
         ));
         self
     }

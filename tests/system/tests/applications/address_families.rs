@@ -40,7 +40,7 @@ fn udp_socket(linux: &Namespace, port: u16) -> UdpSocket {
 }
 
 #[track_caller]
-fn prints(process: &Process, expected: &[u8]) {
+fn assert_prints(process: &Process, expected: &[u8]) {
     eventually("it has printed all", || {
         process.stdout().len() >= expected.len()
     });
@@ -79,16 +79,16 @@ fn three_listeners_share_a_port(transport: &str, send_over_ip: impl Fn(&Namespac
     };
     send_over_ipx(b"first over IPX");
     send_over_ip(&linux, b"first over IP");
-    prints(&ipx, b"first over IPX");
-    prints(&inet, b"first over IP");
+    assert_prints(&ipx, b"first over IPX");
+    assert_prints(&inet, b"first over IP");
 
     drop((ipx, inet));
     // By the time the daemon answers this, it has seen them go.
     node.status();
     send_over_ipx(b"then over IPX");
-    prints(&any, b"then over IPX");
+    assert_prints(&any, b"then over IPX");
     send_over_ip(&linux, b" and IP");
-    prints(&any, b"then over IPX and IP");
+    assert_prints(&any, b"then over IPX and IP");
 }
 
 #[test]
@@ -131,7 +131,7 @@ fn a_fragmented_datagram_goes_each_way() {
         let (len, sender) = socket.recv_from(&mut buffer).unwrap();
         assert!(buffer[..len] == data[..65_497]);
         socket.send_to(&data, sender).unwrap();
-        prints(&cat, &data);
+        assert_prints(&cat, &data);
     });
 }
 
@@ -147,8 +147,8 @@ fn a_closed_port_is_refused_in_both_directions() {
 
         for flags in [&["-u", "--wait=120"][..], &[]] {
             let mut cat = node.ipx(&["cat", LINUX, "9000"]);
-            let complaint = cat.args(flags).start_with_input(b"hello").fails(1);
-            assert!(complaint.contains("refused"), "{complaint}");
+            let error = cat.args(flags).start_with_input(b"hello").fails(1);
+            assert!(error.contains("refused"), "{error}");
         }
     });
 }

@@ -4,7 +4,7 @@ use std::fs;
 
 use ipxtests::{Run, eventually};
 
-use crate::servers::{CALLER, Scene};
+use crate::servers::{CLIENT_STAND_IN, Fixture};
 
 /// vsftpd lets in only the machine's users, so the namespace gets a list of users of its own.
 const VSFTPD: &str = r#"mkdir -p /run/vsftpd/empty
@@ -21,64 +21,65 @@ const PASSIVE: [&str; 2] = ["--epsv", "--disable-epsv --no-ftp-skip-pasv-ip"];
 const ACTIVE: [&str; 2] = ["--ftp-port -", "--ftp-port - --disable-eprt"];
 
 /// Downloads from the server's own host over IP and from the other node, and returns the dialogues.
-fn download_by_ftp(scene: &Scene, modes: &[&str]) -> String {
-    let assert_copy = scene.big_file(300_000);
-    let mut dialogues = String::new();
-    for (node, server) in [(&scene.server, "127.0.0.1"), (&scene.client, "$SERVER")] {
+fn download_by_ftp(fixture: &Fixture, modes: &[&str]) -> String {
+    let assert_copy = fixture.big_file(300_000);
+    let mut ftp_log = String::new();
+    for (node, server) in [(&fixture.server, "127.0.0.1"), (&fixture.client, "$SERVER")] {
         for mode in modes {
             let curl = format!("curl -sSv -m 60 {mode} -o copy ftp://tester:secret@{server}/big");
-            let finished = scene.script(node, &curl).start().finish();
+            let finished = fixture.script(node, &curl).start().finish();
             assert!(finished.status.success(), "{curl}\n{}", finished.stderr);
             assert_copy("copy");
-            fs::remove_file(scene.lan.path("copy")).unwrap();
-            dialogues += &finished.stderr;
+            fs::remove_file(fixture.lan.path("copy")).unwrap();
+            ftp_log += &finished.stderr;
         }
     }
-    dialogues
+    ftp_log
 }
 
 #[test]
 fn vsftpd_serves_passive_ftp() {
-    let scene = Scene::new();
-    let _vsftpd = scene.serve(21, VSFTPD);
-    let dialogues = download_by_ftp(&scene, &PASSIVE);
+    let fixture = Fixture::new();
+    let _vsftpd = fixture.serve(21, VSFTPD);
+    let ftp_log = download_by_ftp(&fixture, &PASSIVE);
     for answer in ["< 229 ", "< 227 "] {
-        assert_eq!(dialogues.matches(answer).count(), 2, "{dialogues}");
+        assert_eq!(ftp_log.matches(answer).count(), 2, "{ftp_log}");
     }
 }
 
 #[test]
 fn vsftpd_serves_active_ftp() {
-    let scene = Scene::new();
-    let _vsftpd = scene.serve(21, VSFTPD);
-    let dialogues = download_by_ftp(&scene, &ACTIVE);
+    let fixture = Fixture::new();
+    let _vsftpd = fixture.serve(21, VSFTPD);
+    let ftp_log = download_by_ftp(&fixture, &ACTIVE);
     for answer in ["< 200 EPRT", "< 200 PORT"] {
-        assert_eq!(dialogues.matches(answer).count(), 2, "{dialogues}");
+        assert_eq!(ftp_log.matches(answer).count(), 2, "{ftp_log}");
     }
 }
 
 /// vsftpd points descriptor 2 at its client.
 #[test]
 fn vsftpds_trace_goes_to_the_launchers_stderr_and_not_to_its_client() {
-    let scene = Scene::new();
-    let mut traced = (scene.server).ipx(&["run", "--trace", "--", "sh", "-ec"]);
+    let fixture = Fixture::new();
+    let mut traced = (fixture.server).ipx(&["run", "--trace", "--", "sh", "-ec"]);
     traced.arg(format!("cd $HOME\n{VSFTPD}"));
-    let vsftpd = traced.env("HOME", scene.lan.path("")).start();
-    let vsftpd = scene.await_port(21, vsftpd);
-    let dialogues = download_by_ftp(&scene, &[PASSIVE[0], ACTIVE[0]]);
-    assert!(!dialogues.contains("ipx["), "{dialogues}");
+    let vsftpd = traced.env("HOME", fixture.lan.path("")).start();
+    let vsftpd = fixture.wait_for_port(21, vsftpd);
+    let ftp_log = download_by_ftp(&fixture, &[PASSIVE[0], ACTIVE[0]]);
+    assert!(!ftp_log.contains("ipx["), "{ftp_log}");
     // Only a session's process connects, and that has the client as its stderr.
     let trace = vsftpd.stderr();
-    let is_data_connection = |line: &str| line.contains("connect") && line.contains(CALLER);
+    let is_data_connection =
+        |line: &str| line.contains("connect") && line.contains(CLIENT_STAND_IN);
     assert!(trace.lines().any(is_data_connection), "{trace}");
 }
 
 #[test]
 fn apache_admits_a_node_by_the_range_of_stand_ins() {
-    let scene = Scene::new();
+    let fixture = Fixture::new();
     let rule = "<Location />\nRequire ip 198.18.0.0/15\n</Location>\n";
-    scene.lan.file("rule.conf", rule);
-    let _apache = scene.serve(
+    fixture.lan.file("rule.conf", rule);
+    let _apache = fixture.serve(
         80,
         r#"mkdir -p /run/apache2 /run/lock/apache2 log
            mount --bind log /var/log/apache2
@@ -87,43 +88,43 @@ fn apache_admits_a_node_by_the_range_of_stand_ins() {
            exec apache2 -D FOREGROUND -c "Include $rule""#,
     );
     let curl = "curl -sS -o /dev/null -w '%{http_code}'";
-    let mut by_ip = scene.script(&scene.server, &format!("{curl} 127.0.0.1"));
+    let mut by_ip = fixture.script(&fixture.server, &format!("{curl} 127.0.0.1"));
     assert_eq!(by_ip.succeeds(), "403");
-    assert_eq!(scene.ask(&format!("{curl} $SERVER")), "200");
-    eventually("the log has the caller", || {
-        let log = fs::read_to_string(scene.lan.path("log/access.log")).unwrap();
-        log.contains(&format!("{CALLER} - - "))
+    assert_eq!(fixture.on_client(&format!("{curl} $SERVER")), "200");
+    eventually("the log has the client", || {
+        let log = fs::read_to_string(fixture.lan.path("log/access.log")).unwrap();
+        log.contains(&format!("{CLIENT_STAND_IN} - - "))
     });
 }
 
 #[test]
 fn dnsmasq_answers_over_tcp_on_the_wildcard() {
-    let scene = Scene::new();
-    let _dnsmasq = scene.serve(
+    let fixture = Fixture::new();
+    let _dnsmasq = fixture.serve(
         53,
         "exec dnsmasq -k -C /dev/null -R -h -x /run/dnsmasq.pid --address=/example.org/192.0.2.7",
     );
     eventually("it listens", || {
-        (scene.server.ipx(&["sockets"]).succeeds()).contains("LISTEN")
+        (fixture.server.ipx(&["sockets"]).succeeds()).contains("LISTEN")
     });
-    for (node, server) in [(&scene.server, "127.0.0.1"), (&scene.client, "$SERVER")] {
+    for (node, server) in [(&fixture.server, "127.0.0.1"), (&fixture.client, "$SERVER")] {
         let dig = format!("dig @{server} +tcp +short +timeout=30 example.org >&2");
-        let said = scene.script(node, &dig).start().finish().stderr;
+        let said = fixture.script(node, &dig).start().finish().stderr;
         assert_eq!(said, "192.0.2.7\n", "{server}");
     }
 }
 
 #[test]
 fn rpcinfo_reaches_rpcbind_over_every_transport() {
-    let scene = Scene::new();
-    let _rpcbind = scene.serve(111, "mkdir /run/rpcbind; exec rpcbind -f");
+    let fixture = Fixture::new();
+    let _rpcbind = fixture.serve(111, "mkdir /run/rpcbind; exec rpcbind -f");
     eventually("rpcbind answers", || {
-        let asked = scene.server.host.shell("rpcinfo -p").start().finish();
+        let asked = fixture.server.host.shell("rpcinfo -p").start().finish();
         asked.status.success()
     });
     for transport in ["tcp", "udp", "tcp6", "udp6"] {
         assert_eq!(
-            scene.ask(&format!("rpcinfo -T {transport} $SERVER 100000 4")),
+            fixture.on_client(&format!("rpcinfo -T {transport} $SERVER 100000 4")),
             "program 100000 version 4 ready and waiting\n"
         );
     }

@@ -44,7 +44,7 @@ fn download(from: &Node, to: &Node, port: u16) -> Vec<u8> {
     from.run(&["curl", "-sS", &url]).start().succeeds()
 }
 
-fn is_released(node: &Node) {
+fn assert_gateways_released(node: &Node) {
     eventually("the gateways are released", || {
         node.counter("gatewayCurrOpen") == 0
     });
@@ -58,7 +58,7 @@ fn open_tun_to_all(host: &ipxtests::Namespace) {
 }
 
 #[test]
-fn static_wget_downloads_over_a_small_mtu_and_is_told_the_cost() {
+fn static_wget_downloads_over_a_small_mtu_and_is_warned_that_it_has_no_ip() {
     let lan = Lan::default();
     let (alpha, beta) = (
         lan.node_with(1, "mtu=576", &["--name", "alpha"]),
@@ -76,11 +76,11 @@ fn static_wget_downloads_over_a_small_mtu_and_is_told_the_cost() {
         assert_eq!(got.stderr.lines().count(), 1);
         assert!(got.stderr.contains("no ordinary IP"));
     }
-    is_released(&alpha);
+    assert_gateways_released(&alpha);
 }
 
 #[test]
-fn static_servers_share_a_node_behind_its_own_sockets() {
+fn static_servers_share_a_node_and_the_nodes_own_sockets_take_precedence() {
     let lan = Lan::default();
     let (alpha, beta) = (lan.node(1), lan.node(2));
     let (root, contents) = site(&lan);
@@ -97,7 +97,7 @@ fn static_servers_share_a_node_behind_its_own_sockets() {
     let _own = web_server(&beta, other.to_str().unwrap());
     assert_eq!(download(&alpha, &beta, 8000), b"the node's own");
     drop(servers);
-    is_released(&beta);
+    assert_gateways_released(&beta);
 }
 
 #[test]
@@ -156,8 +156,8 @@ fn publish_limits_a_namespace_to_ports_that_it_then_holds() {
     let publishing = || beta.ipx(&["run", "--netns", "--publish", "7007"]);
     let server = python(&mut publishing(), &script).wait_for("bound");
     assert!(is_open(&alpha, &beta, 7007) && !is_open(&alpha, &beta, 7008));
-    let mut asker = alpha.ipx(&["cat", "-uw600", &beta.address, "7007"]);
-    asker.start_with_input(b"hello").wait_for("hello");
+    let mut client = alpha.ipx(&["cat", "-uw600", &beta.address, "7007"]);
+    client.start_with_input(b"hello").wait_for("hello");
 
     assert!(
         publishing()
@@ -202,7 +202,7 @@ os._exit(0)";
     let orphan = "r, w = os.pipe()\nif os.fork(): os._exit(0)\nos.close(w); os.read(r, 1)";
     let _group = python(&mut netns(), &send.replace("DETACH", orphan));
     assert_eq!(listener.succeeds().len(), 4 << 20);
-    is_released(&alpha);
+    assert_gateways_released(&alpha);
 }
 
 #[test]
@@ -227,22 +227,27 @@ s.recv(1)";
 }
 
 #[test]
-fn a_guest_needs_no_root_and_gets_no_low_port() {
+fn an_unprivileged_user_gets_a_gateway_but_no_low_port() {
     let lan = Lan::default();
     let (alpha, beta) = (lan.node_with(1, "", &["--group", "nogroup"]), lan.node(2));
     let (root, contents) = site(&lan);
     open_tun_to_all(&alpha.host);
-    let guest =
+    let as_member =
         |arguments: &[&str]| ipx_as(&lan, &alpha, 2001, true, &[&["run"], arguments].concat());
 
     let _server = web_server(&beta, &root);
     let url = format!("http://{}:8000/big", beta.name());
-    assert!(guest(&["busybox", "wget", "-qO-", &url]).start().succeeds() == contents);
-    let _httpd = guest(&["busybox", "httpd", "-f", "-p", "8080", "-h", &root]).start();
+    assert!(
+        as_member(&["busybox", "wget", "-qO-", &url])
+            .start()
+            .succeeds()
+            == contents
+    );
+    let _httpd = as_member(&["busybox", "httpd", "-f", "-p", "8080", "-h", &root]).start();
     assert!(download(&beta, &alpha, 8080) == contents);
 
-    assert_eq!(guest(&["--netns", "id", "-u"]).succeeds(), "2001\n");
-    let said = guest(&["--netns", "--publish", "80", "true"])
+    assert_eq!(as_member(&["--netns", "id", "-u"]).succeeds(), "2001\n");
+    let said = as_member(&["--netns", "--publish", "80", "true"])
         .start()
         .fails(1);
     assert!(said.contains("port 80 is for root"), "{said}");
@@ -384,14 +389,14 @@ socket.gethostbyname('2a.020000000002.ipx')";
         published: Vec::new(),
     };
     let file = fs::File::open("/dev/null").unwrap();
-    let (lifeline, _programs) = std::os::unix::net::UnixStream::pair().unwrap();
+    let (liveness, _programs) = std::os::unix::net::UnixStream::pair().unwrap();
     for device in [None, Some(file.as_fd())] {
         let attachments =
-            ipxcontrol::Attachments::of(ipxcontrol::FdKind::LivenessSocket, lifeline.as_fd())
+            ipxcontrol::Attachments::of(ipxcontrol::FdKind::LivenessSocket, liveness.as_fd())
                 .with(ipxcontrol::FdKind::Device, device);
         let failure =
             ipxcontrol::call_with(session.socket.as_fd(), &request, attachments).unwrap_err();
         assert!(failure.message.contains("needs a TUN device"));
     }
-    is_released(&node);
+    assert_gateways_released(&node);
 }

@@ -67,26 +67,30 @@ fn both_stand_in_families_reach_both_kinds_of_listener() {
     let (alpha, beta) = (lan.node(1), lan.node(2));
     lan.file("www/page", "hello");
     let url = format!("http://{}:8000/page", beta.name());
-    for (wildcard, caller) in [
+    for (wildcard, client_address) in [
         ("0.0.0.0", "198.19.219.96 "),
         ("::", "::ffff:198.19.219.96 "),
     ] {
         let server = python_server(&lan, &beta, &["--bind", wildcard]);
-        for (family, callee) in [
+        for (family, server_address) in [
             ("-4", "198.19.145.140"),
             ("-6", "fd49:5058:1791:0:2a:200:0:2"),
         ] {
             let wget = alpha.run(&["wget", "-O-", family, &url]).start().finish();
             assert_eq!(wget.stdout, b"hello", "{}", wget.stderr);
             assert!(
-                wget.stderr.contains(&format!("|{callee}|")),
+                wget.stderr.contains(&format!("|{server_address}|")),
                 "{}",
                 wget.stderr
             );
         }
         let literal = "http://[fd49:5058:1791:0:2a:200:0:2]:8000/page";
         assert_eq!(alpha.run(&["curl", "-sSf", literal]).succeeds(), "hello");
-        assert!(server.stderr().starts_with(caller), "{}", server.stderr());
+        assert!(
+            server.stderr().starts_with(client_address),
+            "{}",
+            server.stderr()
+        );
     }
 }
 

@@ -16,8 +16,11 @@ enum Linux {
 }
 
 /// Sends one stream of bytes while it receives and checks another.
-fn talk<S: Sync>(stream: &S, shut_down: impl FnOnce() + Send, [ours, theirs]: [&[u8]; 2])
-where
+fn send_and_receive<S: Sync>(
+    stream: &S,
+    shut_down: impl FnOnce() + Send,
+    [ours, theirs]: [&[u8]; 2],
+) where
     for<'a> &'a S: Read + Write,
 {
     std::thread::scope(|scope| {
@@ -51,13 +54,13 @@ fn exchange(node: &Node, relay: Relay, linux: Linux) -> [LinkStats; 2] {
     let (up, down) = data.split_at(LEN);
     std::thread::scope(|scope| {
         scope.spawn(|| {
-            talk(
+            send_and_receive(
                 &ours,
                 || ours.shutdown(Shutdown::Write).unwrap(),
                 [up, down],
             )
         });
-        talk(
+        send_and_receive(
             &theirs,
             || theirs.shutdown(Shutdown::Write).unwrap(),
             [down, up],
@@ -70,10 +73,10 @@ fn exchange(node: &Node, relay: Relay, linux: Linux) -> [LinkStats; 2] {
 fn exchange_at(mtu: usize, linux: Linux, impairment: Impairment) -> [LinkStats; 2] {
     let lan = Lan::default();
     let node = lan.node_with(1, &format!("mtu={mtu}"), &[]);
-    let tallies = exchange(&node, Relay::to_node(&lan, &node, mtu, impairment), linux);
+    let both_ways = exchange(&node, Relay::to_node(&lan, &node, mtu, impairment), linux);
     // Both fill their packets: an IPv4 header is 10 bytes shorter than IPX's.
-    assert_eq!(tallies.map(|tally| tally.longest + 10), [mtu; 2]);
-    tallies
+    assert_eq!(both_ways.map(|stats| stats.longest + 10), [mtu; 2]);
+    both_ways
 }
 
 #[test]
@@ -106,20 +109,20 @@ fn an_mss_below_the_mtu_is_respected() {
     assert_eq!(to_linux.longest, 1000);
 }
 
-fn is_intact_on_a_harsh_link(linux: Linux, seed: u64) {
+fn assert_intact_on_a_harsh_link(linux: Linux, seed: u64) {
     let impairment = Impairment::harsh(seed, Duration::from_micros(500));
-    for tally in exchange_at(1500, linux, impairment) {
-        let struck = [tally.lost, tally.reordered, tally.duplicated];
-        assert!(struck.iter().all(|&count| count > 20), "{tally:?}");
+    for stats in exchange_at(1500, linux, impairment) {
+        let impaired = [stats.lost, stats.reordered, stats.duplicated];
+        assert!(impaired.iter().all(|&count| count > 20), "{stats:?}");
     }
 }
 
 #[test]
 fn linux_as_client_with_loss_reordering_and_duplication() {
-    is_intact_on_a_harsh_link(Linux::Client, 1);
+    assert_intact_on_a_harsh_link(Linux::Client, 1);
 }
 
 #[test]
 fn linux_as_server_with_loss_reordering_and_duplication() {
-    is_intact_on_a_harsh_link(Linux::Server, 2);
+    assert_intact_on_a_harsh_link(Linux::Server, 2);
 }

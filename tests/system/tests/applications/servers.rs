@@ -6,15 +6,15 @@ use std::process::Command;
 use ipxtests::{Lan, Node, Process, Run, eventually, test_data};
 
 /// The stand-in of node 1, as node 2 sees it.
-pub const CALLER: &str = "198.19.219.96";
+pub const CLIENT_STAND_IN: &str = "198.19.219.96";
 
-pub struct Scene {
+pub struct Fixture {
     pub lan: Lan,
     pub client: Node,
     pub server: Node,
 }
 
-impl Scene {
+impl Fixture {
     pub fn new() -> Self {
         let lan = Lan::default();
         let (client, server) = (lan.node(1), lan.node(2));
@@ -36,11 +36,11 @@ impl Scene {
 
     /// Starts a server, and waits until it has `port`.
     pub fn serve(&self, port: u16, script: &str) -> Process {
-        self.await_port(port, self.script(&self.server, script).start())
+        self.wait_for_port(port, self.script(&self.server, script).start())
     }
 
     /// Waits until a server that is starting has `port`.
-    pub fn await_port(&self, port: u16, server: Process) -> Process {
+    pub fn wait_for_port(&self, port: u16, server: Process) -> Process {
         eventually("the server has its port", || {
             assert!(server.is_running(), "{}", server.stderr());
             self.server
@@ -51,7 +51,7 @@ impl Scene {
         server
     }
 
-    pub fn ask(&self, script: &str) -> String {
+    pub fn on_client(&self, script: &str) -> String {
         self.script(&self.client, script).succeeds()
     }
 
@@ -65,79 +65,80 @@ impl Scene {
 
 #[test]
 fn ssh_logs_in_and_rsync_copies_both_ways_over_it() {
-    let scene = Scene::new();
-    let assert_copy = scene.big_file(3_000_000);
-    let sshd = scene.serve(
+    let fixture = Fixture::new();
+    let assert_copy = fixture.big_file(3_000_000);
+    let sshd = fixture.serve(
         22,
         "mkdir /run/sshd
          for key in host user; do ssh-keygen -qt ed25519 -N '' -f $key; done
          exec /usr/sbin/sshd -Def /dev/null -h $PWD/host -o AuthorizedKeysFile=$PWD/user.pub -o StrictModes=no",
     );
-    let said = scene.ask(
+    let said = fixture.on_client(
         r#"ssh="ssh -F none -i user -o StrictHostKeyChecking=no -o UserKnownHostsFile=known"
            $ssh $SERVER 'echo ${SSH_CLIENT%% *}'
            $ssh -6 $SERVER 'echo ${SSH_CLIENT%% *}'
            rsync -e "$ssh" big $SERVER:$PWD/up
            rsync -e "$ssh" $SERVER:$PWD/up down"#,
     );
-    assert_eq!(said, format!("{CALLER}\n{CALLER}\n"));
+    assert_eq!(said, format!("{CLIENT_STAND_IN}\n{CLIENT_STAND_IN}\n"));
     assert_copy("down");
     assert!(!sshd.stderr().contains("signal"), "{}", sshd.stderr());
 }
 
 #[test]
 fn redis_serves_its_client_and_its_benchmark() {
-    let scene = Scene::new();
-    let _redis = scene.serve(6379, "exec redis-server --protected-mode no --save ''");
-    scene.ask("redis-benchmark -h $SERVER -t incr -n 2000 -c 20 -q");
+    let fixture = Fixture::new();
+    let _redis = fixture.serve(6379, "exec redis-server --protected-mode no --save ''");
+    fixture.on_client("redis-benchmark -h $SERVER -t incr -n 2000 -c 20 -q");
     assert_eq!(
-        scene.ask("redis-cli -h $SERVER get counter:__rand_int__"),
+        fixture.on_client("redis-cli -h $SERVER get counter:__rand_int__"),
         "2000\n"
     );
     assert!(
-        scene
-            .ask("redis-cli -h $SERVER client info")
-            .contains(&format!(" addr={CALLER}:"))
+        fixture
+            .on_client("redis-cli -h $SERVER client info")
+            .contains(&format!(" addr={CLIENT_STAND_IN}:"))
     );
 }
 
 #[test]
 fn tftp_gets_and_puts_through_a_server_that_chroots() {
-    let scene = Scene::new();
-    let assert_copy = scene.big_file(200_000);
-    let _tftpd = scene.serve(
+    let fixture = Fixture::new();
+    let assert_copy = fixture.big_file(200_000);
+    let _tftpd = fixture.serve(
         69,
         "mkdir -m 777 root; exec in.tftpd -L --create --secure --user nobody $PWD/root",
     );
-    scene.ask("tftp -m binary $SERVER -c put big up; tftp -m binary $SERVER -c get up down");
+    fixture
+        .on_client("tftp -m binary $SERVER -c put big up; tftp -m binary $SERVER -c get up down");
     assert_copy("root/up");
     assert_copy("down");
 }
 
 #[test]
-fn asyncio_serves_and_calls_over_tcp_and_udp() {
-    let scene = Scene::new();
-    scene
+fn asyncio_works_as_server_and_client_over_tcp_and_udp() {
+    let fixture = Fixture::new();
+    fixture
         .lan
         .file("both.py", include_str!("../../data/asyncio_echo.py"));
-    let _server = scene.serve(7001, "exec python3 both.py");
+    let _server = fixture.serve(7001, "exec python3 both.py");
     assert_eq!(
-        scene.ask("python3 both.py $SERVER"),
+        fixture.on_client("python3 both.py $SERVER"),
         "50 streams echoed\n9000 bytes echoed\nrefused\n"
     );
 }
 
 #[test]
-fn nodes_cluster_shares_connections_among_its_workers() {
-    let scene = Scene::new();
-    scene
+fn a_nodejs_cluster_shares_connections_among_its_workers() {
+    let fixture = Fixture::new();
+    fixture
         .lan
         .file("cluster.js", include_str!("../../data/cluster.js"));
-    let _server = scene
-        .script(&scene.server, "exec node cluster.js")
+    let _server = fixture
+        .script(&fixture.server, "exec node cluster.js")
         .start()
         .wait_for("all listening");
-    let answers = scene.ask("node cluster.js $SERVER | sort -u");
+    let answers = fixture.on_client("node cluster.js $SERVER | sort -u");
     assert_eq!(
         answers,
         [1, 2]
@@ -148,33 +149,33 @@ fn nodes_cluster_shares_connections_among_its_workers() {
 
 #[test]
 fn git_clones_from_its_daemon() {
-    let scene = Scene::new();
-    let assert_copy = scene.big_file(2_000_000);
-    let _daemon = scene.serve(
+    let fixture = Fixture::new();
+    let assert_copy = fixture.big_file(2_000_000);
+    let _daemon = fixture.serve(
         9418,
         "git init -q repo; cp big repo; git -C repo add big
          git -C repo -c user.name=test -c user.email=test@example.org commit -qm big
          exec git daemon --export-all --base-path=$PWD",
     );
-    scene.ask("git clone -q git://$SERVER/repo clone");
+    fixture.on_client("git clone -q git://$SERVER/repo clone");
     assert_copy("clone/big");
 }
 
 #[test]
 fn dig_asks_dnsmasq_over_udp_and_tcp() {
-    let scene = Scene::new();
+    let fixture = Fixture::new();
     let dnsmasq =
         "exec dnsmasq -k -C /dev/null -R -h -x /run/dnsmasq.pid --address=/example.org/192.0.2.7";
-    let _on_wildcard = scene.serve(53, dnsmasq);
+    let _on_wildcard = fixture.serve(53, dnsmasq);
     // Over TCP it serves only the addresses that netlink lists, or that it is given.
     let own_address = "$(getent ahostsv4 $SERVER | head -1 | cut -d' ' -f1)";
-    let _on_address = scene.serve(
+    let _on_address = fixture.serve(
         54,
         &format!("{dnsmasq} -p 54 --bind-interfaces -a {own_address}"),
     );
     for flags in ["-p 53", "-p 54", "-p 54 +tcp"] {
         assert_eq!(
-            scene.ask(&format!(
+            fixture.on_client(&format!(
                 "dig @$SERVER +short +timeout=30 {flags} example.org"
             )),
             "192.0.2.7\n"
@@ -184,34 +185,34 @@ fn dig_asks_dnsmasq_over_udp_and_tcp() {
 
 #[test]
 fn memcached_serves_from_its_threads() {
-    let scene = Scene::new();
-    let _memcached = scene.serve(11211, "exec memcached -u nobody -t 4 -U 11211");
+    let fixture = Fixture::new();
+    let _memcached = fixture.serve(11211, "exec memcached -u nobody -t 4 -U 11211");
     let set = r"printf 'set key 0 0 5\r\nvalue\r\nquit\r\n' | socat -t 60 - TCP:$SERVER:11211";
-    assert_eq!(scene.ask(set), "STORED\r\n");
+    assert_eq!(fixture.on_client(set), "STORED\r\n");
     let get = r#"python3 -c "
 import socket
 udp = socket.socket(type=socket.SOCK_DGRAM)
 udp.sendto(b'\0\1\0\0\0\1\0\0get key\r\n', ('$SERVER', 11211))
 print(udp.recv(99)[8:].split()[4].decode())""#;
-    assert_eq!(scene.ask(get), "value\n");
+    assert_eq!(fixture.on_client(get), "value\n");
 }
 
 #[test]
 fn haproxy_splices_between_two_ipx_connections() {
-    let scene = Scene::new();
-    let assert_copy = scene.big_file(5_000_000);
-    let _origin = scene
-        .script(&scene.client, "exec python3 -um http.server")
+    let fixture = Fixture::new();
+    let assert_copy = fixture.big_file(5_000_000);
+    let _origin = fixture
+        .script(&fixture.client, "exec python3 -um http.server")
         .start()
         .wait_for("Serving HTTP");
     let configuration = format!(
         "global\n maxconn 100\n nbthread 2\nlisten proxy\n mode http\n option splice-response\n timeout client 60s\n \
          timeout server 60s\n timeout connect 60s\n bind :80\n server origin {}:8000\n",
-        scene.client.name()
+        fixture.client.name()
     );
-    scene.lan.file("haproxy.cfg", configuration);
-    let _haproxy = scene.serve(80, "exec haproxy -db -f haproxy.cfg");
-    scene.ask(
+    fixture.lan.file("haproxy.cfg", configuration);
+    let _haproxy = fixture.serve(80, "exec haproxy -db -f haproxy.cfg");
+    fixture.on_client(
         "curl -4 -sSf -o one $SERVER/big; curl -6 -sSf -o two '[fd49:5058:1791:0:2a:200:0:2]/big'",
     );
     assert_copy("one");
@@ -220,12 +221,12 @@ fn haproxy_splices_between_two_ipx_connections() {
 
 #[test]
 fn mosquitto_passes_a_message_from_a_publisher_to_a_subscriber() {
-    let scene = Scene::new();
-    scene
+    let fixture = Fixture::new();
+    fixture
         .lan
         .file("mosquitto.conf", "listener 1883\nallow_anonymous true\n");
-    let _broker = scene.serve(1883, "exec mosquitto -c mosquitto.conf");
-    let said = scene.ask(
+    let _broker = fixture.serve(1883, "exec mosquitto -c mosquitto.conf");
+    let said = fixture.on_client(
         "mosquitto_pub -h $SERVER -q 2 -r -t news -m hello; mosquitto_sub -h $SERVER -C 1 -t news",
     );
     assert_eq!(said, "hello\n");
@@ -233,11 +234,11 @@ fn mosquitto_passes_a_message_from_a_publisher_to_a_subscriber() {
 
 #[test]
 fn curl_reaches_a_name_in_the_family_that_it_is_told() {
-    let scene = Scene::new();
-    let _server = scene.serve(8000, "exec python3 -m http.server --bind ::");
-    let [ipv4, ipv6] = scene.server.stand_ins();
+    let fixture = Fixture::new();
+    let _server = fixture.serve(8000, "exec python3 -m http.server --bind ::");
+    let [ipv4, ipv6] = fixture.server.stand_ins();
     for (flag, address) in [("", &ipv4), ("-4", &ipv4), ("-6", &ipv6)] {
         let curl = format!("curl {flag} -sSf -o /dev/null -w '%{{remote_ip}}' $SERVER:8000");
-        assert_eq!(&scene.ask(&curl), address);
+        assert_eq!(&fixture.on_client(&curl), address);
     }
 }

@@ -14,11 +14,11 @@ const PORT: u16 = 7;
 
 const LISTENER: Token = Token(0);
 const SERVER: Token = Token(1);
-const CALLER: Token = Token(2);
+const CLIENT: Token = Token(2);
 
-struct Loop(Poll);
+struct EventLoop(Poll);
 
-impl Loop {
+impl EventLoop {
     fn new() -> Self {
         Self(Poll::new().unwrap())
     }
@@ -38,10 +38,10 @@ impl Loop {
     }
 
     /// How the attempt to connect ended.
-    fn outcome(&mut self, caller: &TcpStream) -> Option<ErrorKind> {
-        self.watch(caller, CALLER);
+    fn connect_result(&mut self, client_side: &TcpStream) -> Option<ErrorKind> {
+        self.watch(client_side, CLIENT);
         while !self.wait().iter().any(|event| event.is_writable()) {}
-        caller.take_error().unwrap().map(|error| error.kind())
+        client_side.take_error().unwrap().map(|error| error.kind())
     }
 }
 
@@ -61,7 +61,7 @@ struct Exchange<'a> {
     stream: TcpStream,
     unsent: &'a [u8],
     received: Vec<u8>,
-    has_all: bool,
+    saw_eof: bool,
     blocked_writes: usize,
 }
 
@@ -71,7 +71,7 @@ impl<'a> Exchange<'a> {
             stream,
             unsent,
             received: Vec::new(),
-            has_all: false,
+            saw_eof: false,
             blocked_writes: 0,
         }
     }
@@ -89,7 +89,7 @@ impl<'a> Exchange<'a> {
             }
         }
         if event.is_readable() {
-            self.has_all = unless_blocked(self.stream.read_to_end(&mut self.received)).is_some();
+            self.saw_eof = unless_blocked(self.stream.read_to_end(&mut self.received)).is_some();
         }
     }
 }
@@ -101,34 +101,34 @@ fn one_thread_connects_accepts_and_moves_data_both_ways() {
     let [near, far] = nodes.each_ref().map(Node::client);
     let data = test_data(16 << 20);
     let (request, answer) = data.split_at(8 << 20);
-    let mut events = Loop::new();
+    let mut events = EventLoop::new();
 
     let listener = far.listen(Scope::Unspec.port(PORT)).unwrap();
     listener.set_nonblocking(true).unwrap();
     assert!(unless_blocked(listener.accept()).is_none());
     events.watch(&listener, LISTENER);
     let stream = near.start_connect(endpoint(&near, &nodes[1])).unwrap();
-    events.watch(&stream, CALLER);
+    events.watch(&stream, CLIENT);
 
-    let (mut caller, mut server) = (Exchange::new(stream, request), None::<Exchange>);
-    while !(caller.has_all && server.as_ref().is_some_and(|server| server.has_all)) {
+    let (mut client_side, mut server) = (Exchange::new(stream, request), None::<Exchange>);
+    while !(client_side.saw_eof && server.as_ref().is_some_and(|server| server.saw_eof)) {
         for event in &events.wait() {
             match event.token() {
                 LISTENER => {
                     while let Some(stream) = unless_blocked(listener.accept()) {
-                        assert_eq!(stream.peer_addr(), caller.stream.local_addr());
+                        assert_eq!(stream.peer_addr(), client_side.stream.local_addr());
                         stream.set_nonblocking(true).unwrap();
                         events.watch(&stream, SERVER);
                         server = Some(Exchange::new(stream, answer));
                     }
                 }
                 SERVER => server.as_mut().unwrap().serve(event),
-                _ => caller.serve(event),
+                _ => client_side.serve(event),
             }
         }
     }
-    assert!(caller.received == answer && server.unwrap().received == request);
-    assert!(caller.blocked_writes > 0, "no write had to wait");
+    assert!(client_side.received == answer && server.unwrap().received == request);
+    assert!(client_side.blocked_writes > 0, "no write had to wait");
 }
 
 #[test]
@@ -136,7 +136,7 @@ fn a_connection_is_not_writable_before_the_peer_answers() {
     let lan = Lan::default();
     let [near, far] = [1, 2].map(|number| lan.node(number));
     let _listener = far.listen(PORT);
-    let (client, mut events) = (near.client(), Loop::new());
+    let (client, mut events) = (near.client(), EventLoop::new());
     far.daemon.signal(Signal::SIGSTOP);
     ipxtests::eventually("the peer has stopped", || {
         let stat = std::fs::read_to_string(format!("/proc/{}/stat", far.daemon.id()));
@@ -144,15 +144,15 @@ fn a_connection_is_not_writable_before_the_peer_answers() {
     });
 
     let mut stream = client.start_connect(endpoint(&client, &far)).unwrap();
-    let (mut early, mut none) = (Loop::new(), Events::with_capacity(1));
-    early.watch(&stream, CALLER);
-    let moment = std::time::Duration::from_millis(100);
-    early.0.poll(&mut none, Some(moment)).unwrap();
+    let (mut early, mut none) = (EventLoop::new(), Events::with_capacity(1));
+    early.watch(&stream, CLIENT);
+    let timeout = std::time::Duration::from_millis(100);
+    early.0.poll(&mut none, Some(timeout)).unwrap();
     assert!(none.is_empty());
     assert!(unless_blocked(stream.read(&mut [0])).is_none());
 
     far.daemon.signal(Signal::SIGCONT);
-    assert_eq!(events.outcome(&stream), None);
+    assert_eq!(events.connect_result(&stream), None);
 }
 
 #[test]
@@ -162,7 +162,7 @@ fn take_error_gives_a_refusal_once_and_a_read_still_fails() {
     let client = near.client();
     let mut stream = client.start_connect(endpoint(&client, &far)).unwrap();
     let refused = ErrorKind::ConnectionRefused;
-    assert_eq!(Loop::new().outcome(&stream), Some(refused));
+    assert_eq!(EventLoop::new().connect_result(&stream), Some(refused));
     assert!(stream.take_error().unwrap().is_none());
     assert_eq!(stream.read(&mut [0]).unwrap_err().kind(), refused);
 }
@@ -189,7 +189,7 @@ fn the_port_of_a_live_connection_can_be_chosen_and_listened_on() {
 fn datagrams_go_back_and_forth_in_the_loop() {
     let lan = Lan::default();
     let nodes = [1, 2].map(|number| lan.node(number));
-    let mut events = Loop::new();
+    let mut events = EventLoop::new();
     let sockets = [0, 1].map(|n| {
         let socket = nodes[n].client().bind(Scope::Unspec.port(PORT)).unwrap();
         socket.set_nonblocking(true).unwrap();

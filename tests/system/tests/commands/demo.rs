@@ -6,7 +6,7 @@ use ipxtests::{Lan, Namespace, Run, built};
 use nix::sys::signal::Signal;
 
 #[test]
-fn it_needs_no_privilege_and_no_network_and_leaves_nothing() {
+fn the_demo_needs_no_privilege_and_no_network_and_leaves_no_files() {
     let lan = Lan::default();
     fs::copy(built("ipx"), lan.path("ipx")).unwrap();
     let script = format!(
@@ -28,7 +28,7 @@ fn it_needs_no_privilege_and_no_network_and_leaves_nothing() {
 }
 
 #[test]
-fn what_keep_suggests_works_and_its_capture_is_ipx() {
+fn the_commands_that_keep_suggests_work_and_the_capture_is_all_ipx() {
     let lan = Lan::default();
     fs::create_dir(lan.path("tmp")).unwrap();
     let mut demo = lan.host.command(built("ipx"));

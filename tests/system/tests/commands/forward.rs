@@ -90,7 +90,7 @@ fn a_refusal_a_reset_and_a_killed_forward_all_reach_the_client_as_a_reset() {
 }
 
 #[test]
-fn udp_answers_find_their_own_caller() {
+fn udp_replies_reach_the_right_client() {
     let lan = Lan::default();
     let (alpha, beta) = (lan.node(1), lan.node(2));
     let _forwards = tunnel(&alpha, &beta, &["-u"]);
@@ -100,16 +100,16 @@ fn udp_answers_find_their_own_caller() {
         socket
     };
     let (server, mut buffer) = (bind(&beta, "127.0.0.1:3000"), [0; 65_536]);
-    let callers = [0, 20_000].map(|len| (bind(&alpha, "127.0.0.1:0"), test_data(len)));
-    for (caller, data) in &callers {
-        caller.send_to(data, "127.0.0.1:1000").unwrap();
+    let peers = [0, 20_000].map(|len| (bind(&alpha, "127.0.0.1:0"), test_data(len)));
+    for (peer, data) in &peers {
+        peer.send_to(data, "127.0.0.1:1000").unwrap();
     }
-    for _ in &callers {
+    for _ in &peers {
         let (len, sender) = server.recv_from(&mut buffer).unwrap();
         server.send_to(&buffer[..len], sender).unwrap();
     }
-    for (caller, data) in &callers {
-        let len = caller.recv(&mut buffer).unwrap();
+    for (peer, data) in &peers {
+        let len = peer.recv(&mut buffer).unwrap();
         assert!(buffer[..len] == data[..]);
     }
 }

@@ -7,22 +7,22 @@ use ipxtests::{Lan, Run, accept, eventually, ipx_as};
 use serde_json::{Value, json};
 
 #[test]
-fn sockets_are_listed_with_their_figures_and_a_guest_sees_only_their_own() {
+fn sockets_are_listed_with_statistics_and_an_unprivileged_user_sees_only_their_own() {
     let lan = Lan::default();
     let (alpha, beta) = (lan.node_with(1, "", &["--group", "nogroup"]), lan.node(2));
     let (client, server) = (alpha.client(), beta.client());
     let listener = client.listen(Scope::Family(Family::Ipx).port(80)).unwrap();
-    let mut caller = server
+    let mut peer = server
         .connect(server.resolve(&alpha.address).unwrap().port(80))
         .unwrap();
     let mut stream = accept(&listener);
-    caller.write_all(b"hello").unwrap();
+    peer.write_all(b"hello").unwrap();
     stream.read_exact(&mut [0; 5]).unwrap();
     // More than a page of them.
     let _many: Vec<_> = (2000..2300)
         .map(|port| client.bind(Scope::Unspec.port(port)).unwrap())
         .collect();
-    let _guests = ipx_as(&lan, &alpha, 2001, true, &["cat", "-lv", "5000"])
+    let _members_listener = ipx_as(&lan, &alpha, 2001, true, &["cat", "-lv", "5000"])
         .start()
         .wait_for("listening");
 
@@ -35,7 +35,7 @@ fn sockets_are_listed_with_their_figures_and_a_guest_sees_only_their_own() {
         [
             json!("ESTABLISHED"),
             json!(beta.address),
-            json!(caller.local_addr().port)
+            json!(peer.local_addr().port)
         ]
     );
     assert_eq!(
@@ -62,7 +62,7 @@ fn sockets_are_listed_with_their_figures_and_a_guest_sees_only_their_own() {
         ["tcp LISTEN 0 0 *:5000 - 2001"]
     );
 
-    drop(caller);
+    drop(peer);
     eventually("the peer's close shows", || {
         alpha.ipx(&["sockets"]).succeeds().contains("CLOSE-WAIT")
     });

@@ -10,7 +10,7 @@ use std::thread;
 
 use libtest_mimic::{Arguments, Failed, Trial};
 
-use crate::outcomes::{Outcomes, Way};
+use crate::outcomes::{Mode, Outcomes};
 
 /// The slowest come first, so that the others run beside them.
 const MODULES: [&str; 13] = [
@@ -47,8 +47,8 @@ fn listed_differences(name: &str) -> BTreeMap<&'static str, &'static str> {
 
 fn compare(name: &str) -> Result<(), Failed> {
     let [kernel, loopback, node] = thread::scope(|scope| {
-        [Way::Kernel, Way::Loopback, Way::Node]
-            .map(|way| scope.spawn(move || Outcomes::of(way, &[name])))
+        [Mode::Kernel, Mode::Loopback, Mode::Node]
+            .map(|mode| scope.spawn(move || Outcomes::of(mode, &[name])))
             .map(|run| run.join().unwrap())
     });
     let passed = kernel.count("passed");
@@ -91,16 +91,16 @@ fn unlisted_differences(
     listed: &BTreeMap<&str, &str>,
 ) -> String {
     let all = BTreeSet::from_iter(kernel.tests().chain(other.tests()));
-    let mut suspects = Vec::from_iter(all);
-    suspects
+    let mut differing = Vec::from_iter(all);
+    differing
         .retain(|test| kernel.outcome(test) != other.outcome(test) && !listed.contains_key(test));
-    if suspects.is_empty() {
+    if differing.is_empty() {
         return String::new();
     }
-    let way = other.way;
-    let [kernel_again, again] = [Way::Kernel, way].map(|way| Outcomes::of(way, &suspects));
+    let mode = other.mode;
+    let [kernel_again, again] = [Mode::Kernel, mode].map(|mode| Outcomes::of(mode, &differing));
     let mut report = String::new();
-    for test in suspects {
+    for test in differing {
         if kernel_again.outcome(test) == again.outcome(test) {
             let first = kernel.describe(test) + &other.describe(test);
             println!("=== {test} differed only the first time\n{first}");

@@ -10,7 +10,7 @@ const PYTHON: &str = "/usr/bin/python3";
 const RUNNER: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/cpython/runner.py");
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Way {
+pub enum Mode {
     /// Without `ipx run`.
     Kernel,
     /// Under `ipx run`, with the tests as they are.
@@ -29,23 +29,23 @@ struct Line {
 
 #[derive(Debug)]
 pub struct Outcomes {
-    pub way: Way,
+    pub mode: Mode,
     /// How many packets the node sent meanwhile.
     pub packets: u64,
     lines: BTreeMap<String, Line>,
 }
 
 impl Outcomes {
-    pub fn of(way: Way, names: &[&str]) -> Self {
+    pub fn of(mode: Mode, names: &[&str]) -> Self {
         let lan = Lan::default();
         let node = lan.node(1);
-        let [ipv4, ipv6] = match way {
-            Way::Node => node.stand_ins(),
+        let [ipv4, ipv6] = match mode {
+            Mode::Node => node.stand_ins(),
             _ => ["127.0.0.1", "::1"].map(String::from),
         };
         set_localhost(&lan, &node.host, &ipv4);
-        let mut runner = match way {
-            Way::Kernel => node.host.command("env"),
+        let mut runner = match mode {
+            Mode::Kernel => node.host.command("env"),
             _ => node.run(&["env"]),
         };
         // The tests leave files in the current directory.
@@ -55,7 +55,7 @@ impl Outcomes {
         let lines = serde_json::Deserializer::from_slice(&printed).into_iter::<Line>();
         let lines = lines.map(Result::unwrap);
         Self {
-            way,
+            mode,
             packets: sent(&node) - before,
             lines: lines.map(|line| (line.test.clone(), line)).collect(),
         }
@@ -77,7 +77,7 @@ impl Outcomes {
     /// The outcome of a test, with its traceback and whatever else it printed.
     pub fn describe(&self, test: &str) -> String {
         let output = self.lines.get(test).map_or("", |line| &line.output);
-        format!("--- {:?}: {}\n{output}", self.way, self.outcome(test))
+        format!("--- {:?}: {}\n{output}", self.mode, self.outcome(test))
     }
 }
 

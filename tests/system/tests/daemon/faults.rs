@@ -9,22 +9,22 @@ use ipxtests::{Lan, Node, Process, Run, accept, eventually, set_timeouts, test_d
 use nix::sys::signal::Signal;
 
 /// The two ends of a connection that is made before the fault.
-struct Witness([TcpStream; 2]);
+struct Connection([TcpStream; 2]);
 
-impl Witness {
+impl Connection {
     fn between(alpha: &Node, beta: &Node) -> Self {
         let listener = beta.client().listen(Scope::Unspec.port(9)).unwrap();
         Self([connect(alpha, beta, 9).unwrap(), accept(&listener)])
     }
 
     #[track_caller]
-    fn carries_data(&self) {
-        self.carries_data_across(|| ());
+    fn assert_carries_data(&self) {
+        self.assert_carries_data_across(|| ());
     }
 
     /// Sends a megabyte each way. `fault` comes while most of it is still to be read.
     #[track_caller]
-    fn carries_data_across(&self, fault: impl FnOnce()) {
+    fn assert_carries_data_across(&self, fault: impl FnOnce()) {
         let data = &test_data(1 << 20);
         std::thread::scope(|scope| {
             for mut end in &self.0 {
@@ -51,7 +51,7 @@ fn connect(from: &Node, to: &Node, port: u16) -> io::Result<TcpStream> {
 }
 
 #[track_caller]
-fn logs(node: &Node, text: &str) {
+fn wait_for_log(node: &Node, text: &str) {
     eventually(&format!("the daemon logs {text:?}"), || {
         // An idle daemon notices nothing.
         node.status();
@@ -60,7 +60,7 @@ fn logs(node: &Node, text: &str) {
 }
 
 /// A server that knows only IPv4, and tells each caller its stand-in.
-fn greeter(node: &Node) -> Process {
+fn address_server(node: &Node) -> Process {
     let script = "import socket
 listener = socket.create_server(('', 7))
 print('serving', flush=True)
@@ -73,7 +73,7 @@ while True:
         .wait_for("serving")
 }
 
-fn greeting(from: &Node, to: &Node) -> io::Result<String> {
+fn reported_address(from: &Node, to: &Node) -> io::Result<String> {
     io::read_to_string(connect(from, to, 7)?)
 }
 
@@ -94,10 +94,10 @@ fn stop(node: Node) {
 }
 
 #[test]
-fn out_of_descriptors_it_still_answers_and_callers_wait() {
+fn out_of_descriptors_the_daemon_still_answers_and_new_connections_wait() {
     let lan = Lan::default();
     let (alpha, beta) = (lan.node(1), lan.node(2));
-    let (witness, _greeter) = (Witness::between(&alpha, &beta), greeter(&beta));
+    let (connection, _server) = (Connection::between(&alpha, &beta), address_server(&beta));
     let limit = |count: u32| {
         let script = format!("prlimit --pid {} --nofile={count}:", beta.daemon.id());
         beta.host.shell(&script).succeeds();
@@ -110,18 +110,18 @@ fn out_of_descriptors_it_still_answers_and_callers_wait() {
         .collect();
     let refusal = sockets[63].as_ref().err().unwrap().to_string();
     assert!(refusal.contains("out of descriptors") && refusal.contains("prlimit"));
-    logs(&beta, "out of descriptors");
+    wait_for_log(&beta, "out of descriptors");
 
-    let sessions: Vec<_> = (0..64)
+    let clients: Vec<_> = (0..64)
         .map(|_| ipxsock::Client::open(&beta.control))
         .collect();
-    assert_eq!(sessions[63].as_ref().err().unwrap().to_string(), refusal);
-    let caller = connect(&alpha, &beta, 7).unwrap();
-    client.set_nodelay(&witness.0[1], true).unwrap();
-    witness.carries_data();
+    assert_eq!(clients[63].as_ref().err().unwrap().to_string(), refusal);
+    let pending = connect(&alpha, &beta, 7).unwrap();
+    client.set_nodelay(&connection.0[1], true).unwrap();
+    connection.assert_carries_data();
 
     limit(256);
-    assert!(io::read_to_string(caller).unwrap().starts_with("198.1"));
+    assert!(io::read_to_string(pending).unwrap().starts_with("198.1"));
     assert!(client.bind(Scope::Unspec.port(0)).is_ok());
 }
 
@@ -131,13 +131,13 @@ fn a_full_disk_ends_the_capture_and_nothing_else() {
     let file = small_disk(&lan, "disk").join("node.pcap");
     let file = file.to_str().unwrap();
     let (alpha, beta) = (lan.node(1), lan.node_with(2, "", &["--pcap", file]));
-    let witness = Witness::between(&alpha, &beta);
-    witness.carries_data();
-    logs(
+    let connection = Connection::between(&alpha, &beta);
+    connection.assert_carries_data();
+    wait_for_log(
         &beta,
         "node.pcap ends here, and the node runs on: No space left",
     );
-    witness.carries_data();
+    connection.assert_carries_data();
     assert_eq!(beta.daemon.stderr().matches("ends here").count(), 1);
     stop(beta);
 
@@ -147,7 +147,7 @@ fn a_full_disk_ends_the_capture_and_nothing_else() {
 }
 
 #[test]
-fn a_full_state_directory_turns_new_peers_away_only_once_its_reserve_is_spent() {
+fn a_full_state_directory_refuses_new_peers_only_once_the_reserved_space_is_used() {
     let lan = Lan::default();
     let filler = small_disk(&lan, "state2").join("filler");
     stop(lan.node(2));
@@ -158,8 +158,8 @@ fn a_full_state_directory_turns_new_peers_away_only_once_its_reserve_is_spent() 
     assert!(fill.fails(1).contains("No space left"));
 
     let (alpha, beta, gamma) = (lan.node(1), lan.node(2), lan.node(3));
-    let (witness, _greeter) = (Witness::between(&alpha, &beta), greeter(&beta));
-    let known = greeting(&alpha, &beta).unwrap();
+    let (connection, _server) = (Connection::between(&alpha, &beta), address_server(&beta));
+    let known = reported_address(&alpha, &beta).unwrap();
 
     let look_ups = "import socket
 for count in range(5000):
@@ -168,75 +168,75 @@ for count in range(5000):
     except OSError:
         break
 print(count, end='')";
-    let loans = beta.run(&["python3", "-c", look_ups]).succeeds();
-    assert!((1000..4999).contains(&loans.parse().unwrap()), "{loans}");
-    logs(&beta, "stand-ins (make room there");
-    assert!(greeting(&gamma, &beta).is_err());
-    assert_eq!(greeting(&alpha, &beta).unwrap(), known);
-    witness.carries_data();
+    let leases = beta.run(&["python3", "-c", look_ups]).succeeds();
+    assert!((1000..4999).contains(&leases.parse().unwrap()), "{leases}");
+    wait_for_log(&beta, "stand-ins (make room there");
+    assert!(reported_address(&gamma, &beta).is_err());
+    assert_eq!(reported_address(&alpha, &beta).unwrap(), known);
+    connection.assert_carries_data();
 
     // The file is written afresh, since its last line may be cut.
     lan.host.command("rm").arg(filler).succeeds();
-    assert_ne!(greeting(&gamma, &beta).unwrap(), known);
+    assert_ne!(reported_address(&gamma, &beta).unwrap(), known);
 }
 
 #[test]
-fn a_damaged_state_file_stops_only_the_next_start_and_is_left_to_be_mended() {
+fn a_damaged_state_file_fails_only_the_next_start_and_is_not_overwritten() {
     let lan = Lan::default();
     let link = ["--link", "tap:tap2,network=2a,bridge=br0"];
     let (alpha, mut beta) = (lan.node(1), lan.start(2, lan.daemon(2).args(link)));
-    let (witness, _greeter) = (Witness::between(&alpha, &beta), greeter(&beta));
-    let known = greeting(&alpha, &beta).unwrap();
+    let (connection, _server) = (Connection::between(&alpha, &beta), address_server(&beta));
+    let known = reported_address(&alpha, &beta).unwrap();
 
     let files = ["stand-ins", "identity.toml"].map(|name| {
         let path = lan.path(&format!("state2/{name}"));
-        let sound = fs::read(&path).unwrap();
-        let damaged = [&sound[..], &test_data(100), b"\n"].concat();
+        let valid = fs::read(&path).unwrap();
+        let damaged = [&valid[..], &test_data(100), b"\n"].concat();
         fs::write(&path, &damaged).unwrap();
-        (path, sound, damaged)
+        (path, valid, damaged)
     });
-    witness.carries_data();
-    assert_eq!(greeting(&alpha, &beta).unwrap(), known);
+    connection.assert_carries_data();
+    assert_eq!(reported_address(&alpha, &beta).unwrap(), known);
     beta.daemon.signal(Signal::SIGTERM);
     beta.daemon.succeeds();
 
-    for (path, sound, damaged) in files {
+    for (path, valid, damaged) in files {
         let message = lan.daemon(2).args(link).start().fails(1);
         let expected = format!("{} is damaged (mend it, or delete it", path.display());
         assert!(message.contains(&expected), "{message}");
         assert_eq!(fs::read(&path).unwrap(), damaged);
-        fs::write(&path, sound).unwrap();
+        fs::write(&path, valid).unwrap();
     }
     // The server has outlasted it all, and both nodes have the addresses that they had.
     beta.daemon = lan.daemon(2).args(link).start().wait_for("ready");
     eventually("the server is back", || {
-        greeting(&alpha, &beta).is_ok_and(|stand_in| stand_in == known)
+        reported_address(&alpha, &beta).is_ok_and(|stand_in| stand_in == known)
     });
 }
 
 #[test]
-fn a_suspended_daemon_goes_on_where_it_was() {
+fn a_suspended_daemon_resumes_its_connections() {
     let lan = Lan::default();
     let (alpha, beta) = (lan.node(1), lan.node(2));
-    let (witness, _greeter) = (Witness::between(&alpha, &beta), greeter(&beta));
+    let (connection, _server) = (Connection::between(&alpha, &beta), address_server(&beta));
     let client = alpha.client();
     let server = client.resolve(&beta.address).unwrap().port(7);
-    witness.carries_data_across(|| {
+    connection.assert_carries_data_across(|| {
         beta.daemon.signal(Signal::SIGSTOP);
-        let caller = client.start_connect(server).inspect(set_timeouts).unwrap();
-        let complaint = beta.ipx(&["status"]).start().finish().stderr;
+        let pending = client.start_connect(server).inspect(set_timeouts).unwrap();
+        let error = beta.ipx(&["status"]).start().finish().stderr;
         beta.daemon.signal(Signal::SIGCONT);
-        assert!(complaint.contains("is it suspended?"), "{complaint}");
-        caller.set_nonblocking(false).unwrap();
-        assert!(io::read_to_string(caller).unwrap().starts_with("198.1"));
+        assert!(error.contains("is it suspended?"), "{error}");
+        pending.set_nonblocking(false).unwrap();
+        assert!(io::read_to_string(pending).unwrap().starts_with("198.1"));
     });
-    logs(&beta, "resumed by SIGCONT");
+    wait_for_log(&beta, "resumed by SIGCONT");
     assert!(alpha.counter("tcpRetransSegs") > 0);
     assert!(!beta.daemon.stderr().contains("wall clock"));
 }
 
 #[test]
-fn the_sigcont_that_systemd_sends_after_sigterm_is_no_news() {
+fn the_sigcont_that_systemd_sends_after_sigterm_logs_no_warning() {
     let lan = Lan::default();
     let daemon = lan.node(1).daemon;
     // So that it finds both signals waiting.
@@ -261,7 +261,7 @@ fn a_jump_of_the_wall_clock_moves_no_timer() {
         .env("FAKETIME_NO_CACHE", "1")
         .env("FAKETIME_DONT_FAKE_MONOTONIC", "1");
     let (alpha, beta) = (lan.node(1), lan.start(2, &mut daemon));
-    let witness = Witness::between(&alpha, &beta);
+    let connection = Connection::between(&alpha, &beta);
     let bridge = |master: &str| {
         lan.host
             .shell(&format!("ip link set tap1 {master}"))
@@ -271,15 +271,15 @@ fn a_jump_of_the_wall_clock_moves_no_timer() {
     // With the way cut, a timer that ran ahead would give up, and one that fell behind would not resend.
     for (new_offset, message) in [("+1d", "forward by 86400 s"), ("-1d", "back by 172800 s")] {
         bridge("nomaster");
-        (&witness.0[1]).write_all(b"lost").unwrap();
+        (&connection.0[1]).write_all(b"lost").unwrap();
         fs::rename(lan.file("next", new_offset), &offset).unwrap();
-        logs(&beta, &format!("the wall clock has jumped {message}"));
+        wait_for_log(&beta, &format!("the wall clock has jumped {message}"));
         let resent = beta.counter("tcpRetransSegs");
         eventually("it resends", || beta.counter("tcpRetransSegs") > resent);
         bridge("master br0");
         let mut received = [0; 4];
-        (&witness.0[0]).read_exact(&mut received).unwrap();
+        (&connection.0[0]).read_exact(&mut received).unwrap();
         assert_eq!(&received, b"lost");
     }
-    witness.carries_data();
+    connection.assert_carries_data();
 }

@@ -16,28 +16,28 @@ const MAX_RSS_KIB: u64 = 128_000_000 / 1024;
 /// How many frames are sent before the daemon must have counted them. Its device queues 1,000.
 const BURST: usize = 400;
 
-const VICTIM: Address = [0, 0, 0, 0x2a, 2, 0, 0, 0, 0, 1];
-const VICTIM_IP: Ipv4Addr = Ipv4Addr::new(10, 92, 0, 1);
+const SERVER: Address = [0, 0, 0, 0x2a, 2, 0, 0, 0, 0, 1];
+const SERVER_IP: Ipv4Addr = Ipv4Addr::new(10, 92, 0, 1);
 
-struct Scene {
+struct Fixture {
     listener: TcpListener,
     socket: UdpSocket,
-    victim: Node,
+    server: Node,
     client: Node,
     lan: Lan,
 }
 
-impl Scene {
+impl Fixture {
     fn new() -> Self {
         let lan = Lan::default();
-        let [victim, client] =
+        let [server, client] =
             [1, 2].map(|n| lan.node_with(n, &format!("ipv4=10.92.0.{n}/14"), &[]));
-        let socket = victim.client().bind(Scope::Unspec.port(PORT)).unwrap();
+        let socket = server.client().bind(Scope::Unspec.port(PORT)).unwrap();
         socket.set_read_timeout(Some(TIMEOUT)).unwrap();
         Self {
-            listener: victim.listen(PORT),
+            listener: server.listen(PORT),
             socket,
-            victim,
+            server,
             client,
             lan,
         }
@@ -45,27 +45,27 @@ impl Scene {
 
     /// Sends `count` frames as fast as the daemon takes them, and checks that it still serves.
     fn flood(&self, count: usize, counter: &str, mut frame: impl FnMut(u32) -> Vec<u8>) {
-        let (tap, log) = (self.lan.add_tap(), self.victim.daemon.stderr());
-        let session = ControlConnection::open(&self.victim.control).unwrap();
-        let (before, end) = (count_of(&session, counter), Instant::now() + TIMEOUT);
+        let (tap, log) = (self.lan.add_tap(), self.server.daemon.stderr());
+        let control = ControlConnection::open(&self.server.control).unwrap();
+        let (before, end) = (count_of(&control, counter), Instant::now() + TIMEOUT);
         for sent in 1..=count {
             tap.send(&frame(sent as u32)).unwrap();
             let is_due = sent % BURST == 0 || sent == count;
-            while is_due && count_of(&session, counter) < before + sent as u64 {
+            while is_due && count_of(&control, counter) < before + sent as u64 {
                 assert!(Instant::now() < end, "{counter} fell short of {sent}");
             }
         }
-        for host in [Host::Ipx(VICTIM.into()), Host::Inet(VICTIM_IP)] {
+        for host in [Host::Ipx(SERVER.into()), Host::Inet(SERVER_IP)] {
             self.connect(host);
             self.send_a_fragmented_datagram(host);
         }
-        let peak = status_of(&self.victim, "VmHWM");
+        let peak = status_of(&self.server, "VmHWM");
         println!("peak RSS after {count} of {counter}: {peak} KiB");
         assert!(peak < MAX_RSS_KIB);
         assert!(
-            self.victim.daemon.stderr().len() < log.len() + 2000,
+            self.server.daemon.stderr().len() < log.len() + 2000,
             "{}",
-            self.victim.daemon.stderr()
+            self.server.daemon.stderr()
         );
     }
 
@@ -89,8 +89,8 @@ impl Scene {
 }
 
 /// A counter of the node or of its link. Starting `ipx status` for each burst would be too slow.
-fn count_of(session: &ControlConnection, name: &str) -> u64 {
-    let answer = ipxcontrol::call(session.socket.as_fd(), &Request::Status);
+fn count_of(control: &ControlConnection, name: &str) -> u64 {
+    let answer = ipxcontrol::call(control.socket.as_fd(), &Request::Status);
     let Ok(Reply::Status(status)) = answer else {
         panic!("the daemon gave no status: {answer:?}");
     };
@@ -109,17 +109,17 @@ fn status_of(node: &Node, field: &str) -> u64 {
 }
 
 /// The nth of many stations that are not there.
-fn stranger(n: u32) -> Address {
+fn absent_host(n: u32) -> Address {
     let [a, b, c, d] = n.to_be_bytes();
     [0, 0, 0, 0x2a, 2, 0x66, a, b, c, d]
 }
 
-fn stranger_ip(n: u32) -> Ipv4Addr {
-    Ipv4Addr::from_bits(VICTIM_IP.to_bits() + 256 + n % 200_000)
+fn absent_host_ip(n: u32) -> Ipv4Addr {
+    Ipv4Addr::from_bits(SERVER_IP.to_bits() + 256 + n % 200_000)
 }
 
 fn ipv4_frame(packet: &[u8]) -> Vec<u8> {
-    [&VICTIM[4..], &stranger(0)[4..], &[8, 0], packet].concat()
+    [&SERVER[4..], &absent_host(0)[4..], &[8, 0], packet].concat()
 }
 
 fn syn(n: u32) -> Vec<u8> {
@@ -136,11 +136,11 @@ fn syn(n: u32) -> Vec<u8> {
 }
 
 fn ipx_syn(n: u32) -> Vec<u8> {
-    wire::tcp_frame(stranger(n), VICTIM, &mut syn(n))
+    wire::tcp_frame(absent_host(n), SERVER, &mut syn(n))
 }
 
 fn ipv4_syn(n: u32) -> Vec<u8> {
-    ipv4_frame(&wire::tcp_over_ipv4(stranger_ip(n), VICTIM_IP, &syn(n)))
+    ipv4_frame(&wire::tcp_over_ipv4(absent_host_ip(n), SERVER_IP, &syn(n)))
 }
 
 const FRAGMENT: [u8; 1456] = [0x55; 1456];
@@ -160,8 +160,8 @@ fn ipx_fragment(n: u32) -> Vec<u8> {
     ]
     .concat();
     wire::ipx_frame(
-        stranger(datagram % 1000),
-        VICTIM,
+        absent_host(datagram % 1000),
+        SERVER,
         [[0x90, 0x92], [0x90, 0x93]],
         &data,
     )
@@ -170,34 +170,34 @@ fn ipx_fragment(n: u32) -> Vec<u8> {
 fn ipv4_fragment(n: u32) -> Vec<u8> {
     let (more_fragments, datagram) = (0x2000, n / 4);
     let fragment = datagram << 16 | more_fragments | u32::from(fragment_offset(n) / 8);
-    let from = stranger_ip(datagram % 1000);
-    ipv4_frame(&wire::ipv4_packet(from, VICTIM_IP, 17, fragment, &FRAGMENT))
+    let from = absent_host_ip(datagram % 1000);
+    ipv4_frame(&wire::ipv4_packet(from, SERVER_IP, 17, fragment, &FRAGMENT))
 }
 
 #[test]
 fn half_open_syns_from_many_addresses() {
-    let scene = Scene::new();
-    scene.flood(100_000, "tcpInSegs", ipx_syn);
-    scene.flood(100_000, "tcpInSegs", ipv4_syn);
-    assert_eq!(scene.victim.counter("tcpInErrs"), 0);
-    assert!(scene.victim.counter("tcpCookiesSent") > 190_000);
+    let fixture = Fixture::new();
+    fixture.flood(100_000, "tcpInSegs", ipx_syn);
+    fixture.flood(100_000, "tcpInSegs", ipv4_syn);
+    assert_eq!(fixture.server.counter("tcpInErrs"), 0);
+    assert!(fixture.server.counter("tcpCookiesSent") > 190_000);
 }
 
 #[test]
 fn fragments_that_never_complete() {
-    let scene = Scene::new();
+    let fixture = Fixture::new();
     let count = 300_000_000usize.div_ceil(FRAGMENT.len());
-    scene.flood(count, "ipxfReasmReqds", ipx_fragment);
-    scene.flood(count, "ipReasmReqds", ipv4_fragment);
-    let whole = ["ipxfReasmOKs", "ipReasmOKs"].map(|name| scene.victim.counter(name));
+    fixture.flood(count, "ipxfReasmReqds", ipx_fragment);
+    fixture.flood(count, "ipReasmReqds", ipv4_fragment);
+    let whole = ["ipxfReasmOKs", "ipReasmOKs"].map(|name| fixture.server.counter(name));
     assert_eq!(whole, [2, 2], "only the client's");
 }
 
 #[test]
 fn mangled_frames() {
-    let scene = Scene::new();
+    let fixture = Fixture::new();
     let mut random = fastrand::Rng::with_seed(1791);
-    scene.flood(100_000, "ifInPkts", |n| {
+    fixture.flood(100_000, "ifInPkts", |n| {
         let kinds = [ipx_syn, ipv4_syn, ipx_fragment, ipv4_fragment];
         let mut frame = kinds[n as usize % 4](n);
         // The MAC addresses stay, or the bridge would not deliver it.
@@ -216,29 +216,29 @@ fn mangled_frames() {
         "tcpInErrs",
         "ipxfReasmFails",
     ] {
-        assert!(scene.victim.counter(counter) > 1000, "{counter}");
+        assert!(fixture.server.counter(counter) > 1000, "{counter}");
     }
 }
 
 #[test]
 fn an_idle_daemon_does_not_wake() {
-    let scene = Scene::new();
-    let _open = [Host::Ipx(VICTIM.into()), Host::Inet(VICTIM_IP)].map(|host| scene.connect(host));
+    let fixture = Fixture::new();
+    let _open = [Host::Ipx(SERVER.into()), Host::Inet(SERVER_IP)].map(|host| fixture.connect(host));
     let activity = || {
         let switches = ["voluntary_ctxt_switches", "nonvoluntary_ctxt_switches"];
         let stat =
-            std::fs::read_to_string(format!("/proc/{}/stat", scene.victim.daemon.id())).unwrap();
+            std::fs::read_to_string(format!("/proc/{}/stat", fixture.server.daemon.id())).unwrap();
         let user_and_system_ticks: Vec<_> = stat.split(' ').skip(13).take(2).collect();
         (
-            switches.map(|field| status_of(&scene.victim, field)),
+            switches.map(|field| status_of(&fixture.server, field)),
             user_and_system_ticks.join(" "),
         )
     };
     // The timers of the last exchange may still run out in the first spells.
-    let has_a_silent_spell = (0..10).any(|_| {
+    let has_idle_period = (0..10).any(|_| {
         let before = activity();
         std::thread::sleep(Duration::from_secs(2));
         activity() == before
     });
-    assert!(has_a_silent_spell);
+    assert!(has_idle_period);
 }

@@ -29,7 +29,7 @@ fn script(lan: &Lan, text: &str) -> Command {
 }
 
 #[track_caller]
-fn one_message(command: &mut Command, cause: &str, remedy: &str) {
+fn assert_one_line_error(command: &mut Command, cause: &str, remedy: &str) {
     let said = command.start().fails(1);
     assert!(
         said.lines().count() == 1 && said.contains(cause) && said.contains(remedy),
@@ -38,7 +38,7 @@ fn one_message(command: &mut Command, cause: &str, remedy: &str) {
 }
 
 #[test]
-fn a_signal_stops_it_cleanly() {
+fn sigint_and_sigterm_stop_the_daemon_cleanly() {
     let lan = Lan::default();
     for signal in [Signal::SIGINT, Signal::SIGTERM] {
         let node = lan.node(1);
@@ -49,14 +49,14 @@ fn a_signal_stops_it_cleanly() {
 }
 
 #[test]
-fn identity_and_stand_ins_survive_a_kill_whose_socket_file_is_no_obstacle() {
+fn a_restart_after_sigkill_keeps_identity_and_stand_ins_and_replaces_the_stale_socket() {
     let lan = Lan::default();
     let start = || lan.start(1, lan.daemon(1).args(["--link", "tap:tap1,network=2a"]));
     let first = start();
-    let lent = first
+    let leased = first
         .run(&["getent", "ahostsv4", "2a.020000000009.ipx"])
         .succeeds();
-    assert!(lent.starts_with("198.19.223.52 "), "{lent}");
+    assert!(leased.starts_with("198.19.223.52 "), "{leased}");
     let device_mac = lan
         .host
         .shell("ip -br link show tap1")
@@ -69,13 +69,13 @@ fn identity_and_stand_ins_survive_a_kill_whose_socket_file_is_no_obstacle() {
     assert!(first.control.exists());
     let second = start();
     assert_eq!(second.address, first.address);
-    let meaning = second.run(&["getent", "hosts", "198.19.223.52"]).succeeds();
+    let reverse = second.run(&["getent", "hosts", "198.19.223.52"]).succeeds();
     assert!(
-        meaning.ends_with(
+        reverse.ends_with(
             " 0000002a.020000000009.ipx
 "
         ),
-        "{meaning}"
+        "{reverse}"
     );
 }
 
@@ -147,7 +147,7 @@ fn the_capture_is_private_and_readable_while_the_node_runs() {
 }
 
 #[test]
-fn it_raises_its_descriptor_limit() {
+fn the_daemon_raises_its_descriptor_limit() {
     let lan = Lan::default();
     let mut daemon = script(
         &lan,
@@ -202,7 +202,7 @@ fn a_link_that_cannot_be_opened_gets_one_message_with_cause_and_remedy() {
             "network=",
         ),
     ] {
-        one_message(&mut daemon_with(&lan, 2, links), cause, remedy);
+        assert_one_line_error(&mut daemon_with(&lan, 2, links), cause, remedy);
     }
     assert_eq!(running.status()["address"], running.address);
 }
@@ -212,43 +212,43 @@ fn a_file_that_cannot_be_used_gets_one_message_with_cause_and_remedy() {
     let lan = Lan::default();
     let running = lan.node(1);
     let daemon = |number, link| daemon_with(&lan, number, link);
-    one_message(
+    assert_one_line_error(
         &mut daemon(1, "tap:tap2"),
         "another daemon is listening",
         "its own --control",
     );
     let start = "./ipxtap --link tap:tap2 --control open/control";
-    one_message(
+    assert_one_line_error(
         &mut script(&lan, &format!("mkdir -m 777 open; {start} --state state1")),
         "another daemon keeps",
         "--state",
     );
-    one_message(
+    assert_one_line_error(
         &mut script(&lan, &format!("{AS_NOBODY} {start} --state open/state")),
         "no permission",
         "run as root",
     );
-    one_message(
+    assert_one_line_error(
         &mut script(&lan, &format!("{AS_NOBODY} {start} --state state1/x")),
         "Permission denied",
         "--state",
     );
     let hidden =
         format!("unshare -m sh -ec 'mount -t tmpfs none /dev/net; {start} --state state2'");
-    one_message(
+    assert_one_line_error(
         &mut script(&lan, &hidden),
         "/dev/net/tun is missing",
         "modprobe tun",
     );
 
     lan.file("state2/identity.toml", "node = ");
-    one_message(
+    assert_one_line_error(
         &mut daemon(2, "tap:tap2"),
         "identity.toml is damaged",
         "delete it",
     );
     lan.file("control3", "someone's file");
-    one_message(&mut daemon(3, "tap:tap2"), "is not a socket", "--control");
+    assert_one_line_error(&mut daemon(3, "tap:tap2"), "is not a socket", "--control");
     assert_eq!(running.status()["address"], running.address);
 }
 
@@ -256,7 +256,7 @@ fn a_file_that_cannot_be_used_gets_one_message_with_cause_and_remedy() {
 fn without_a_daemon_every_command_says_so() {
     let lan = Lan::default();
     for arguments in ["status", "cat -l 9", "run -- true"] {
-        one_message(
+        assert_one_line_error(
             &mut script(&lan, &format!("./ipx {arguments}")),
             "no daemon is listening at /run/",
             "start ipxtap",
@@ -268,13 +268,13 @@ fn without_a_daemon_every_command_says_so() {
 fn only_root_and_the_daemons_user_are_admitted() {
     let lan = Lan::default();
     let node = lan.node(1);
-    let mut stranger = script(
+    let mut other_user = script(
         &lan,
         &format!("IPX_CONTROL=control1 {AS_NOBODY} ./ipx status"),
     );
-    one_message(&mut stranger, "no permission", "the daemon's user");
+    assert_one_line_error(&mut other_user, "no permission", "the daemon's user");
     fs::set_permissions(&node.control, Permissions::from_mode(0o666)).unwrap();
-    one_message(&mut stranger, "refuses user 65534", "the daemon's user");
+    assert_one_line_error(&mut other_user, "refuses user 65534", "the daemon's user");
 }
 
 #[test]
@@ -312,14 +312,14 @@ fn a_user_runs_a_node_on_a_device_that_root_made_for_them() {
 }
 
 #[test]
-fn a_client_that_sends_garbage_loses_only_its_own_session() {
+fn a_client_that_sends_garbage_loses_only_its_own_control_connection() {
     let lan = Lan::default();
     let node = lan.node(1);
     for garbage in [&[ipxcontrol::VERSION, 0xff, 0xff][..], &[99; 70_000]] {
-        let session = ControlConnection::open(&node.control).unwrap().socket;
-        passing::send(session.as_fd(), garbage, &[std::io::stderr().as_fd(); 5]).unwrap();
+        let control = ControlConnection::open(&node.control).unwrap().socket;
+        passing::send(control.as_fd(), garbage, &[std::io::stderr().as_fd(); 5]).unwrap();
         assert_eq!(
-            passing::receive_with(session.as_fd(), &mut [0; 100], RecvFlags::empty())
+            passing::receive_with(control.as_fd(), &mut [0; 100], RecvFlags::empty())
                 .unwrap()
                 .len,
             0

@@ -10,14 +10,14 @@ fn a_client_of_version_1_is_told_to_restart_or_rebuild() {
     let lan = Lan::default();
     let node = lan.node(1);
     let open = || Socket::new(Domain::UNIX, Type::SEQPACKET, None).unwrap();
-    let mut session = node.host.enter(open);
-    set_timeouts(&session);
-    let control = SockAddr::unix(&node.control).unwrap();
-    session.connect(&control).unwrap();
+    let mut control = node.host.enter(open);
+    set_timeouts(&control);
+    let address = SockAddr::unix(&node.control).unwrap();
+    control.connect(&address).unwrap();
 
     // Such a client sends nothing before the greeting, and reads this much of it.
     let mut greeting = [0; 1024];
-    let len = session.read(&mut greeting).unwrap();
+    let len = control.read(&mut greeting).unwrap();
     let text = String::from_utf8_lossy(&greeting[..len]);
     assert_eq!(greeting[0], 1, "it would not read another version");
     assert!(text.contains("restart"), "{text:?}");

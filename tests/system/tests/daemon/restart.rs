@@ -251,7 +251,7 @@ fn a_port_that_was_taken_meanwhile_serves_ip_and_joins_the_node_once_it_is_free(
 
     host.shell(&keeper).arg("STOP").succeeds();
     let alpha = lan.node(1);
-    let squatter = alpha.listen(79);
+    let port_holder = alpha.listen(79);
     host.shell(&keeper).arg("CONT").succeeds();
     eventually("the daemon says so", || {
         alpha
@@ -264,7 +264,7 @@ fn a_port_that_was_taken_meanwhile_serves_ip_and_joins_the_node_once_it_is_free(
         "hello"
     );
 
-    drop(squatter);
+    drop(port_holder);
     assert_greets_over_ipx(&beta, &alpha, 79);
     drop(server);
 }
@@ -290,7 +290,7 @@ subprocess.Popen(['socat', '-dd', 'TCP-LISTEN:79,fork', 'SYSTEM:printf hello'], 
 }
 
 #[test]
-fn a_keeper_is_no_child_and_holds_nothing_of_its_programs() {
+fn a_keeper_is_not_a_child_of_its_program_and_holds_none_of_its_files() {
     let lan = Lan::default();
     let node = lan.node(1);
     let mut program = Python::start(&node, "");
@@ -322,7 +322,7 @@ fn a_keeper_is_no_child_and_holds_nothing_of_its_programs() {
 }
 
 #[test]
-fn a_namespace_hears_of_a_killed_daemon_and_gets_its_gateway_back() {
+fn a_namespace_sees_resets_when_the_daemon_is_killed_and_gets_its_gateway_back() {
     let lan = Lan::default();
     let (alpha, beta) = (lan.node(1), lan.node(2));
     let root = lan.file("www/page", "hello").with_file_name("");
@@ -379,16 +379,16 @@ fn a_forward_onto_ipx_finds_the_next_daemon_and_one_from_ipx_is_kept_under_ipx_r
         .start()
         .wait_for("forwarding");
     let (host, _) = (stop(alpha, Signal::SIGKILL), stop(beta, Signal::SIGKILL));
-    let call = || {
+    let connect = || {
         host.shell("socat -u TCP:127.0.0.1:81 -")
             .start()
             .finish()
             .stdout
     };
-    assert_eq!(call(), b"");
+    assert_eq!(connect(), b"");
     let _onto_ipx = onto_ipx.wait_for("no daemon is listening");
 
     let (alpha, beta) = (lan.node(1), lan.node(2));
     assert_greets_over_ipx(&alpha, &beta, 80);
-    assert_eq!(call(), b"hello");
+    assert_eq!(connect(), b"hello");
 }

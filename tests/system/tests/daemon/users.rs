@@ -20,10 +20,15 @@ fn members_are_admitted_and_others_are_told_why_not() {
     let lan = Lan::default();
     let node = shared_node(&lan);
     ipx_as(&lan, &node, 2001, true, &["status"]).succeeds();
-    let mut stranger = ipx_as(&lan, &node, 2002, false, &["status"]);
-    assert!(stranger.start().fails(1).contains("join its --group"));
+    let mut other_user = ipx_as(&lan, &node, 2002, false, &["status"]);
+    assert!(other_user.start().fails(1).contains("join its --group"));
     fs::set_permissions(&node.control, Permissions::from_mode(0o666)).unwrap();
-    assert!(stranger.start().fails(1).contains("join the group nogroup"));
+    assert!(
+        other_user
+            .start()
+            .fails(1)
+            .contains("join the group nogroup")
+    );
 }
 
 #[test]
@@ -121,9 +126,9 @@ fn a_stray_descriptor_that_lingers_does_not_hold_up_the_daemon() {
     assert!((0..1000).any(|_| (&stray).write(&[0; 1 << 20]).is_err()));
     SockRef::from(&stray).set_linger(Some(TIMEOUT * 2)).unwrap();
 
-    let session = ipxcontrol::ControlConnection::open(&node.control).unwrap();
+    let control = ipxcontrol::ControlConnection::open(&node.control).unwrap();
     node.daemon.signal(Signal::SIGSTOP);
-    ipxcontrol::passing::send(session.socket.as_fd(), b"garbage", &[stray.as_fd()]).unwrap();
+    ipxcontrol::passing::send(control.socket.as_fd(), b"garbage", &[stray.as_fd()]).unwrap();
     drop(stray);
     node.daemon.signal(Signal::SIGCONT);
     eventually("it is refused", || {

@@ -23,16 +23,16 @@ fn vectors() -> [Vec<u8>; 7] {
     packets.collect::<Vec<_>>().try_into().unwrap()
 }
 
-fn with(packet: &[u8], at: usize, bytes: &[u8]) -> Vec<u8> {
+fn patched(packet: &[u8], at: usize, bytes: &[u8]) -> Vec<u8> {
     [&packet[..at], bytes, &packet[at + bytes.len()..]].concat()
 }
 
-fn cut(packet: &[u8], len: usize) -> Vec<u8> {
-    with(&packet[..len], LENGTH, &(len as u16).to_be_bytes())
+fn truncated(packet: &[u8], len: usize) -> Vec<u8> {
+    patched(&packet[..len], LENGTH, &(len as u16).to_be_bytes())
 }
 
 /// tshark on a capture of these packets, with the second that each comes at.
-fn reading_at<'a>(lan: &Lan, packets: impl Iterator<Item = (u8, &'a Vec<u8>)>) -> Command {
+fn tshark_on_timed<'a>(lan: &Lan, packets: impl Iterator<Item = (u8, &'a Vec<u8>)>) -> Command {
     let line = |(second, packet): (u8, &Vec<u8>)| {
         let octets: Vec<_> = packet.iter().map(|it| format!("{it:02x}")).collect();
         format!("00:00:{second:02} 000000 {}\n", octets.join(" "))
@@ -44,8 +44,8 @@ fn reading_at<'a>(lan: &Lan, packets: impl Iterator<Item = (u8, &'a Vec<u8>)>) -
     tshark(lan, &capture)
 }
 
-fn reading(lan: &Lan, packets: &[Vec<u8>]) -> Command {
-    reading_at(lan, packets.iter().map(|packet| (0, packet)))
+fn tshark_on(lan: &Lan, packets: &[Vec<u8>]) -> Command {
+    tshark_on_timed(lan, packets.iter().map(|packet| (0, packet)))
 }
 
 #[test]
@@ -59,7 +59,7 @@ fn tcp_is_decoded() {
         "rfc1791.checksum.status",
     ];
     assert_eq!(
-        rows(reading(&Lan::default(), &vectors()), "tcp", &fields),
+        rows(tshark_on(&Lan::default(), &vectors()), "tcp", &fields),
         [
             "49152|80|16909060|526||1",
             "49152|80|16909061||474554202f|1"
@@ -72,7 +72,7 @@ fn udp_is_decoded_whole_or_from_fragments() {
     let long: Vec<_> = (0..1200).map(|n| (n % 251) as u8).collect();
     let fields = ["udp.dstport", "rfc1791.checksum.status", "udp.payload"];
     assert_eq!(
-        rows(reading(&Lan::default(), &vectors()), "udp", &fields),
+        rows(tshark_on(&Lan::default(), &vectors()), "udp", &fields),
         [
             "7|1|68656c6c6f",
             "7|1|d4e6",
@@ -84,10 +84,10 @@ fn udp_is_decoded_whole_or_from_fragments() {
 #[test]
 fn fragments_may_come_in_any_order_twice_and_among_another_senders() {
     let [.., first, second, last] = vectors();
-    let other = with(&with(&first, SOURCE_NODE, &[9]), DATA + 20, &[0xee]);
+    let other = patched(&patched(&first, SOURCE_NODE, &[9]), DATA + 20, &[0xee]);
     let packets = [last, other, second.clone(), second, first];
     let lan = Lan::default();
-    let mut twice = reading(&lan, &packets);
+    let mut twice = tshark_on(&lan, &packets);
     twice.arg("-2");
     let fields = [
         "ipxf.id",
@@ -111,10 +111,10 @@ fn fragments_may_come_in_any_order_twice_and_among_another_senders() {
 #[test]
 fn fragments_that_disagree_or_are_far_apart_make_no_datagram() {
     let [.., first, second, last] = vectors();
-    let changed = with(&first, DATA + 20, &[0xee]);
+    let changed = patched(&first, DATA + 20, &[0xee]);
     let packets = [&first, &changed, &second, &last, &first];
     let lan = Lan::default();
-    let tshark = reading_at(&lan, [0, 0, 0, 0, 31].into_iter().zip(packets));
+    let tshark = tshark_on_timed(&lan, [0, 0, 0, 0, 31].into_iter().zip(packets));
     let found = rows(tshark, "udp || ipxf.conflict", &["frame.number"]);
     assert_eq!(found, ["2"]);
 }
@@ -124,9 +124,9 @@ fn a_datagram_for_another_socket_goes_to_that_sockets_decoder() {
     let [.., fragment] = vectors();
     // One fragment, with all of a RIP response about network 0xcafe.
     let rip = hex::decode("00000000000704530028".to_owned() + "00020000cafe00010002").unwrap();
-    let packet = cut(&with(&fragment, DATA, &rip), DATA + rip.len());
+    let packet = truncated(&patched(&fragment, DATA, &rip), DATA + rip.len());
     let found = rows(
-        reading(&Lan::default(), &[packet]),
+        tshark_on(&Lan::default(), &[packet]),
         "ipxrip",
         &["ipxrip.route_vector"],
     );
@@ -137,21 +137,21 @@ fn a_datagram_for_another_socket_goes_to_that_sockets_decoder() {
 fn what_a_receiver_would_drop_is_marked() {
     let [syn, _, hello, _, first, ..] = vectors();
     let packets = [
-        with(&syn, SOURCE_NODE, &[9]),
-        with(&hello, DATA + 8, b"j"),
-        with(&hello, DATA + 6, &[0, 0]),
-        with(&hello, SOURCE_SOCKET, &[0x90, 0x94]),
-        with(&first, DATA + 6, &[0x90, 0x93]),
-        with(&first, DATA + 8, &[0, 30]),
-        with(&first, DATA, &[0xff, 0xff]),
-        cut(&first, DATA + 9),
+        patched(&syn, SOURCE_NODE, &[9]),
+        patched(&hello, DATA + 8, b"j"),
+        patched(&hello, DATA + 6, &[0, 0]),
+        patched(&hello, SOURCE_SOCKET, &[0x90, 0x94]),
+        patched(&first, DATA + 6, &[0x90, 0x93]),
+        patched(&first, DATA + 8, &[0, 30]),
+        patched(&first, DATA, &[0xff, 0xff]),
+        truncated(&first, DATA + 9),
     ];
     let fields = [
         "rfc1791.checksum.status",
         "rfc1791.bad_socket",
         "ipxf.malformed",
     ];
-    let found = rows(reading(&Lan::default(), &packets), "ipx", &fields);
+    let found = rows(tshark_on(&Lan::default(), &packets), "ipx", &fields);
     let marks = |row: &String| {
         let cells: Vec<_> = row.split('|').collect();
         format!(
@@ -176,14 +176,14 @@ fn no_cut_or_mangled_packet_breaks_the_script() {
     let mut packets = Vec::new();
     for packet in vectors() {
         for at in DATA..packet.len().min(DATA + 26) {
-            packets.extend([cut(&packet, at), packet[..at].into()]);
-            packets.extend([0, 0xff].map(|octet| with(&packet, at, &[octet])));
+            packets.extend([truncated(&packet, at), packet[..at].into()]);
+            packets.extend([0, 0xff].map(|octet| patched(&packet, at, &[octet])));
         }
     }
     let lan = Lan::default();
     let last = format!("frame.number == {}", packets.len());
     assert_eq!(
-        rows(reading(&lan, &packets), &last, &["eth.type"]),
+        rows(tshark_on(&lan, &packets), &last, &["eth.type"]),
         ["0x8137"]
     );
 

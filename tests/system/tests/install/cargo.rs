@@ -4,7 +4,7 @@ use ipxtests::Lan;
 
 use crate::fixture::{
     CACHE, build, check_demo, check_exports, fetch_with, installed_node, ipx_with_cache,
-    make_workplace, web_server,
+    make_build_directory, web_server,
 };
 
 /// The repository holds the working tree. Cargo gets a home of its own, so that its clone goes too.
@@ -29,7 +29,7 @@ const INSTALL: &str = r#"
 fn the_programs_work_once_the_checkout_is_deleted() {
     let lan = Lan::default();
     let root = lan.path("root");
-    make_workplace(&root);
+    make_build_directory(&root);
     build(&root, INSTALL);
     check_demo(&root.join("bin/ipx"));
 

@@ -12,14 +12,14 @@ use ipxtests::{Lan, Namespace, Node, Run, built};
 pub const ROOT: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../..");
 
 /// Under sudo, cargo and its downloads belong to whoever built this test.
-fn builder() -> (u32, u32) {
+fn build_user() -> (u32, u32) {
     let own = fs::metadata(std::env::current_exe().unwrap()).unwrap();
     (own.uid(), own.gid())
 }
 
 /// Makes a directory for [`build`] to write in.
-pub fn make_workplace(path: &Path) {
-    let (user, group) = builder();
+pub fn make_build_directory(path: &Path) {
+    let (user, group) = build_user();
     fs::create_dir_all(path).unwrap();
     fs::set_permissions(path, Permissions::from_mode(0o755)).unwrap();
     chown(path, Some(user), Some(group)).unwrap();
@@ -27,7 +27,7 @@ pub fn make_workplace(path: &Path) {
 
 /// Runs a script in `directory`, with the checkout in `$ROOT` and more time than other commands get.
 pub fn build(directory: &Path, script: &str) -> String {
-    let (user, group) = builder();
+    let (user, group) = build_user();
     let mut command = Command::new("timeout");
     command.args(["900", "sh", "-ec", script]);
     command.current_dir(directory).env("ROOT", ROOT);
@@ -42,7 +42,7 @@ pub fn build(directory: &Path, script: &str) -> String {
 pub static PACKAGE: LazyLock<PathBuf> = LazyLock::new(|| {
     let out = Path::new(env!("CARGO_TARGET_TMPDIR")).join("package");
     let _ = fs::remove_dir_all(&out);
-    make_workplace(&out);
+    make_build_directory(&out);
     let script = format!(
         "DPKG_DEB_COMPRESSOR_LEVEL=0 \"$ROOT/tools/package\" --built '{}' .",
         built("ipx").with_file_name("").display()

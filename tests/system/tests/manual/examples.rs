@@ -16,14 +16,14 @@ const TESTED_ELSEWHERE: [&str; 5] = [
 ];
 
 /// The title of a link to a section that another builds on.
-const FIRST: &str = "Run this first";
+const PREREQUISITE_TITLE: &str = "Run this first";
 
-const AS_A_USER: &str = "without root";
+const WITHOUT_ROOT: &str = "without root";
 
 pub fn trials(pages: &'static [Page]) -> Vec<Trial> {
     let mut trials = vec![trial(
         "dots_stand_for_anything_and_nothing_else_does".into(),
-        dots,
+        test_wildcards,
     )];
     for page in pages {
         if TESTED_ELSEWHERE.iter().any(|end| page.path.ends_with(end)) {
@@ -34,7 +34,8 @@ pub fn trials(pages: &'static [Page]) -> Vec<Trial> {
             if steps(section).is_ok_and(|steps| steps.is_empty()) {
                 continue;
             }
-            let is_root = (section.blocks.iter()).all(|it| it.remark.as_deref() != Some(AS_A_USER));
+            let is_root =
+                (section.blocks.iter()).all(|it| it.directive.as_deref() != Some(WITHOUT_ROOT));
             trials.push(trial(name, move || {
                 terminal::paste(&steps_up_to(pages, page, section), is_root);
             }));
@@ -46,7 +47,11 @@ pub fn trials(pages: &'static [Page]) -> Vec<Trial> {
 
 fn steps_up_to(pages: &[Page], page: &Page, section: &Section) -> Vec<Step> {
     let mut all = Vec::new();
-    for link in section.links.iter().filter(|link| link.title == FIRST) {
+    for link in section
+        .links
+        .iter()
+        .filter(|link| link.title == PREREQUISITE_TITLE)
+    {
         let (file, anchor) = page.follow(&link.target);
         let earlier = file.and_then(|file| page::find(pages, &file, anchor?));
         let (page, section) = earlier.expect("it builds on a section that is not there");
@@ -60,16 +65,17 @@ fn steps(section: &Section) -> Result<Vec<Step>, String> {
     let mut steps = Vec::new();
     let mut blocks = section.blocks.iter().peekable();
     while let Some(block) = blocks.next() {
-        match (block.language.as_str(), block.remark.as_deref()) {
-            (_, Some(remark)) if remark.starts_with("not run: ") => {}
+        match (block.language.as_str(), block.directive.as_deref()) {
+            (_, Some(directive)) if directive.starts_with("not run: ") => {}
             _ if block.source().is_some() => {}
-            ("sh", None | Some(AS_A_USER)) => steps.push(Step {
+            ("sh", None | Some(WITHOUT_ROOT)) => steps.push(Step {
                 commands: block.text.clone(),
-                output: (blocks.next_if(|next| next.language == "text" && next.remark.is_none()))
-                    .map(|next| next.text.clone()),
+                output: (blocks
+                    .next_if(|next| next.language == "text" && next.directive.is_none()))
+                .map(|next| next.text.clone()),
                 is_transcript: false,
             }),
-            ("console", None | Some(AS_A_USER)) if block.text.starts_with("$ ") => {
+            ("console", None | Some(WITHOUT_ROOT)) if block.text.starts_with("$ ") => {
                 steps.extend(transcript(&block.text));
             }
             ("toml", None) => steps.push(configuration(&block.text)),
@@ -96,14 +102,14 @@ fn transcript(text: &str) -> impl Iterator<Item = Step> {
 
 /// The daemon must start with it.
 fn configuration(text: &str) -> Step {
-    let start = "ipxtap --config example.toml --link tap:spare & settle; ipx status; kill $!; wait";
+    let start = "ipxtap --config example.toml --link tap:spare & wait_until_idle; ipx status; kill $!; wait";
     Step {
         commands: format!("cat >example.toml <<'EOF'\n{text}EOF\n{start}"),
         ..Step::default()
     }
 }
 
-fn dots() {
+fn test_wildcards() {
     for (shown, printed, expected) in [
         ("a ... ms", "a 0.3 ms", true),
         ("a\n...\nd", "a\nb\nc\nd", true),
@@ -113,6 +119,10 @@ fn dots() {
         ("a...c", "abcd", false),
         ("a...a", "a", false),
     ] {
-        assert_eq!(terminal::fits(shown, printed), expected, "{shown:?}");
+        assert_eq!(
+            terminal::matches_pattern(shown, printed),
+            expected,
+            "{shown:?}"
+        );
     }
 }

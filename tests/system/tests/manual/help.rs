@@ -10,7 +10,7 @@ use crate::terminal::{self, Step};
 use crate::trial;
 
 /// An example with one of these goes on until it is stopped. Any other must end well.
-const ENDLESS: [&str; 9] = [
+const LONG_RUNNING: [&str; 9] = [
     "ipxtap ",
     "--keep",
     " -l ",
@@ -27,7 +27,7 @@ const NODES: &str = "
 ipxtap --link ether:eth0,network=2a,node=020000000001 --name alpha &
 export IPX_CONTROL=/run/beta
 ipxtap --link ether:eth1,network=2a,node=020000000002 --name beta &
-settle
+wait_until_idle
 unshare -n ipx run -- python3 -m http.server --bind beta.ipx &
 ipx cat -lk 9000 </dev/null &
 ipx itot listen --echo ipx:102 &
@@ -35,14 +35,14 @@ unset IPX_CONTROL
 ip address add 192.0.2.53/32 dev lo
 echo contents >file
 wireshark() { cat >/dev/null; }
-settle";
+wait_until_idle";
 
 /// And those of `ipxtap`.
 const MACHINE: &str = "ip link add br0 up type bridge; cp docs/ipxtap.toml /etc";
 
 pub fn trials(pages: &'static [Page]) -> Vec<Trial> {
     let mut trials = Vec::new();
-    for command in [family("ipxtap"), family("ipx")].concat() {
+    for command in [with_subcommands("ipxtap"), with_subcommands("ipx")].concat() {
         trials.push(trial(format!("help::{command}"), move || {
             let help = help(&command);
             assert_in_reference(&help, pages);
@@ -68,10 +68,12 @@ pub fn trials(pages: &'static [Page]) -> Vec<Trial> {
 }
 
 fn script(example: &str) -> String {
-    match ENDLESS.iter().any(|words| example.contains(words)) {
-        true if example.starts_with("ipxtap") => format!("{example} &\nsettle; kill -0 $!\n"),
+    match LONG_RUNNING.iter().any(|words| example.contains(words)) {
+        true if example.starts_with("ipxtap") => {
+            format!("{example} &\nwait_until_idle; kill -0 $!\n")
+        }
         // Its stdin stays open, as a terminal does.
-        true => format!("{{ {example}\n}} < <(command sleep inf) &\nsettle; kill -0 $!\n"),
+        true => format!("{{ {example}\n}} < <(command sleep inf) &\nwait_until_idle; kill -0 $!\n"),
         false => format!("{example}\n"),
     }
 }
@@ -91,11 +93,11 @@ fn flags(text: &str) -> Vec<&str> {
 }
 
 /// A command, and all those under it.
-fn family(command: &str) -> Vec<String> {
+fn with_subcommands(command: &str) -> Vec<String> {
     let help = help(command);
     let names = section(&help, "Commands:").into_iter();
     let names = names.filter_map(|line| line.split(' ').next().filter(|name| *name != "help"));
-    let below = names.flat_map(|name| family(&format!("{command} {name}")));
+    let below = names.flat_map(|name| with_subcommands(&format!("{command} {name}")));
     [command.into()].into_iter().chain(below).collect()
 }
 

@@ -15,11 +15,11 @@ use libtest_mimic::{Arguments, Trial};
 use crate::page::Page;
 
 /// They spend their time in pauses, so more of them run at once than there are cores.
-const AT_ONCE: usize = 8;
+const TEST_THREADS: usize = 8;
 
 fn main() {
     let mut arguments = Arguments::from_args();
-    arguments.test_threads.get_or_insert(AT_ONCE);
+    arguments.test_threads.get_or_insert(TEST_THREADS);
     let files = files_under(checkout()).leak();
     let markdown = files.iter().filter(|file| has_extension(file, "md"));
     let pages = Vec::from_iter(markdown.map(|file| Page::read(file))).leak();

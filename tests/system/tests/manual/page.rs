@@ -28,14 +28,14 @@ pub struct Section {
 pub struct Block {
     pub language: String,
     /// The words of the comment just above it.
-    pub remark: Option<String>,
+    pub directive: Option<String>,
     pub text: String,
 }
 
 impl Block {
     /// The file that it says it is an excerpt of.
     pub fn source(&self) -> Option<PathBuf> {
-        Some(checkout().join(self.remark.as_ref()?.strip_prefix("from ")?))
+        Some(checkout().join(self.directive.as_ref()?.strip_prefix("from ")?))
     }
 }
 
@@ -70,7 +70,7 @@ impl Page {
                         CodeBlockKind::Fenced(language) => language.to_string(),
                         CodeBlockKind::Indented => String::new(),
                     },
-                    remark: last_comment(&events[..index]),
+                    directive: last_comment(&events[..index]),
                     text: inside(tag).text,
                 }),
                 Event::Start(

@@ -5,7 +5,7 @@ set -o pipefail
 trap '[[ $- != *e* ]] || echo "failed: $BASH_COMMAND" >&3' ERR
 
 # Waits until every other thread of the machine has been asleep for a while.
-settle() {
+wait_until_idle() {
     local calm=0 file status
     while ((++calm < 5)); do
         command sleep 0.02
@@ -19,9 +19,9 @@ settle() {
 
 # A reader pauses until what was started is ready, however busy the machine is.
 sleep() {
-    settle
+    wait_until_idle
     command sleep "$1"
-    settle
+    wait_until_idle
 }
 
 # The build under test stands in for a release build, which takes minutes.

@@ -23,8 +23,8 @@ pub fn trials(pages: &'static [Page], files: &'static [PathBuf]) -> Vec<Trial> {
     ];
     let trials = checks.map(|(name, check)| {
         trial(name.into(), move || {
-            let mistakes = check(pages, files);
-            assert!(mistakes.is_empty(), "{}", mistakes.join("\n"));
+            let problems = check(pages, files);
+            assert!(problems.is_empty(), "{}", problems.join("\n"));
         })
     });
     trials.into()
@@ -78,47 +78,47 @@ fn missing_paths(pages: &[Page], _: &[PathBuf]) -> Vec<String> {
         "tests/",
         "tools/",
     ];
-    let mut mistakes = Vec::new();
+    let mut problems = Vec::new();
     for (page, section) in sections(pages) {
         for path in section.spans.iter().flat_map(|span| span.split(' ')) {
             if starts.iter().any(|it| path.starts_with(it)) && !checkout().join(path).exists() {
-                mistakes.push(format!("{}: {path}", page.name()));
+                problems.push(format!("{}: {path}", page.name()));
             }
         }
     }
-    mistakes
+    problems
 }
 
 fn missing_pages(_: &[Page], files: &[PathBuf]) -> Vec<String> {
-    let mut mistakes = Vec::new();
+    let mut problems = Vec::new();
     for file in files.iter().filter(|file| !has_extension(file, "md")) {
         let text = fs::read_to_string(file).unwrap_or_default();
         let words = text.split(|c: char| !c.is_alphanumeric() && !"/._-".contains(c));
         for path in words.map(|word| word.trim_end_matches('.')) {
             if path.starts_with("docs/") && !checkout().join(path).exists() {
-                mistakes.push(format!("{}: {path}", file.display()));
+                problems.push(format!("{}: {path}", file.display()));
             }
         }
     }
-    mistakes
+    problems
 }
 
 fn stale_excerpts(pages: &[Page], _: &[PathBuf]) -> Vec<String> {
     let unindented = |text: &str| Vec::from_iter(text.lines().map(str::trim)).join("\n");
-    let mut mistakes = Vec::new();
+    let mut problems = Vec::new();
     for (page, section) in sections(pages) {
         for block in &section.blocks {
             let source = block.source().map(|file| fs::read_to_string(file).unwrap());
             if source.is_some_and(|it| !unindented(&it).contains(&unindented(&block.text))) {
-                mistakes.push(format!("{}: {}", page.name(), block.text));
+                problems.push(format!("{}: {}", page.name(), block.text));
             }
         }
     }
-    mistakes
+    problems
 }
 
 fn missing_tests(pages: &[Page], files: &[PathBuf]) -> Vec<String> {
-    let (tests, mut mistakes, mut rows) = (test_names(files), Vec::new(), 0);
+    let (tests, mut problems, mut rows) = (test_names(files), Vec::new(), 0);
     for (page, section) in sections(pages) {
         for table in &section.tables {
             let Some(column) = table[0].iter().position(|cell| cell.text == "Tests") else {
@@ -127,16 +127,16 @@ fn missing_tests(pages: &[Page], files: &[PathBuf]) -> Vec<String> {
             for row in &table[1..] {
                 let cell = &row[column];
                 if cell.spans.is_empty() && !cell.text.starts_with("Not met") {
-                    mistakes.push(format!("{}: {} has no test", page.name(), row[1].text));
+                    problems.push(format!("{}: {} has no test", page.name(), row[1].text));
                 }
                 let missing = cell.spans.iter().filter(|name| !tests.contains(*name));
-                mistakes.extend(missing.map(|name| format!("{}: {name}", page.name())));
+                problems.extend(missing.map(|name| format!("{}: {name}", page.name())));
                 rows += 1;
             }
         }
     }
     assert!(rows > 0, "no table of requirements was found");
-    mistakes
+    problems
 }
 
 fn test_names(files: &[PathBuf]) -> HashSet<String> {

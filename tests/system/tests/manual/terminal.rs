@@ -26,7 +26,7 @@ pub fn paste(steps: &[Step], is_root: bool) {
             false => "exec 2>&3; set -e",
         };
         let commands = &step.commands;
-        script += &format!("exec >>$OUTPUTS/{index}; {mode}\n{commands}\nsettle\n");
+        script += &format!("exec >>$OUTPUTS/{index}; {mode}\n{commands}\nwait_until_idle\n");
         lan.file(&index.to_string(), "");
     }
     // Background jobs end with the namespace of processes, whatever their group.
@@ -50,23 +50,27 @@ pub fn paste(steps: &[Step], is_root: bool) {
     for (step, printed) in steps.iter().zip(printed) {
         let (commands, shown) = (&step.commands, step.output.as_deref().unwrap_or("..."));
         assert!(
-            fits(&words_by_line(shown), &words_by_line(&printed)),
+            matches_pattern(&normalise_spaces(shown), &normalise_spaces(&printed)),
             "{commands}\n--- is shown to print\n{shown}--- but prints\n{printed}--- and logs\n{log}"
         );
     }
 }
 
 /// The width of a column depends on what is in it.
-fn words_by_line(text: &str) -> String {
+fn normalise_spaces(text: &str) -> String {
     let line = |line: &str| Vec::from_iter(line.split_whitespace()).join(" ");
     Vec::from_iter(text.trim().lines().map(line)).join("\n")
 }
 
-pub fn fits(shown: &str, printed: &str) -> bool {
+pub fn matches_pattern(shown: &str, printed: &str) -> bool {
     let Some((start, rest)) = shown.split_once("...") else {
         return shown == printed;
     };
     printed.strip_prefix(start).is_some_and(|printed| {
-        (0..=printed.len()).any(|skip| printed.get(skip..).is_some_and(|end| fits(rest, end)))
+        (0..=printed.len()).any(|skip| {
+            printed
+                .get(skip..)
+                .is_some_and(|end| matches_pattern(rest, end))
+        })
     })
 }

@@ -2,18 +2,18 @@
 
 use super::*;
 
-const PLUG: &str = "ip link add port0 up master br0 type veth peer name eth0
+const ADD_ETH0: &str = "ip link add port0 up master br0 type veth peer name eth0
                     ip link set eth0 address 02:00:00:00:00:e0 up";
 
 #[test]
 fn two_nodes_find_each_other_by_name_with_no_number_typed() {
     let lan = Lan::default();
-    lan.host.shell(PLUG).succeeds();
+    lan.host.shell(ADD_ETH0).succeeds();
     let beta = start(&lan, 2, "--link tap:tap2,bridge=br0 --name beta");
     let _server = web_server(&lan, &beta);
     let alpha = start(&lan, 1, "--link ether:eth0 --name alpha");
     assert_eq!(alpha.address, "00000000.0200000000e0");
-    fetches(&alpha, "BETA");
+    assert_fetches_page(&alpha, "BETA");
 }
 
 #[test]
@@ -24,7 +24,7 @@ fn auto_talks_to_a_node_of_each_framing_and_tshark_agrees() {
     for (number, frame) in (2..).zip(["arpa", "Ethernet_802.3", "sap", "SNAP"]) {
         let name = format!("n{number}");
         let fixed = lan.node_with(number, &format!("frame={frame}"), &["--name", &name]);
-        still_works(&mut connection(&auto, &fixed, &name));
+        assert_carries_data(&mut connection(&auto, &fixed, &name));
     }
     stop(auto);
     let filter = "ipx.src.node == 02:00:00:00:00:01 && ipx.len > 1480";
@@ -48,13 +48,13 @@ fn auto_talks_to_a_node_of_each_framing_and_tshark_agrees() {
 #[test]
 fn a_connection_outlasts_an_interface_that_goes_down_and_away() {
     let lan = Lan::default();
-    lan.host.shell(PLUG).succeeds();
+    lan.host.shell(ADD_ETH0).succeeds();
     let alpha = start(&lan, 1, "--link ether:eth0,network=2a,node=020000000001");
     let beta = lan.node_with(2, "", &["--name", "beta"]);
     let details = lan.host.shell("ip -d link show eth0").succeeds();
     assert!(details.contains("promiscuity 1"), "{details}");
     let mut ends = connection(&alpha, &beta, "beta");
-    for (harm, warning, repair) in [
+    for (fault, warning, repair) in [
         (
             "ip link set eth0 down",
             "eth0 is down",
@@ -65,14 +65,14 @@ fn a_connection_outlasts_an_interface_that_goes_down_and_away() {
             "eth0 has no carrier",
             "ip link set port0 up",
         ),
-        ("ip link delete eth0", "eth0 is gone", PLUG),
+        ("ip link delete eth0", "eth0 is gone", ADD_ETH0),
     ] {
-        lan.host.shell(harm).succeeds();
-        logs(&alpha, warning);
+        lan.host.shell(fault).succeeds();
+        wait_for_log(&alpha, warning);
         assert_eq!(link_state(&alpha, 0), "down");
         lan.host.shell(repair).succeeds();
         eventually("the link is up", || link_state(&alpha, 0) == "up");
-        still_works(&mut ends);
+        assert_carries_data(&mut ends);
     }
 }
 
@@ -82,14 +82,14 @@ fn a_tap_device_that_is_deleted_is_made_again_on_its_bridge() {
     let (alpha, beta) = (lan.node(1), lan.node_with(2, "", &["--name", "beta"]));
     let mut ends = connection(&alpha, &beta, "beta");
     lan.host.shell("ip link delete tap1").succeeds();
-    logs(&alpha, "the link is up");
-    still_works(&mut ends);
+    wait_for_log(&alpha, "the link is up");
+    assert_carries_data(&mut ends);
 }
 
 #[test]
-fn a_missing_or_unfit_interface_stops_the_start() {
+fn a_missing_or_unsuitable_interface_fails_at_start() {
     let lan = Lan::default();
-    lan.host.shell(PLUG).succeeds();
+    lan.host.shell(ADD_ETH0).succeeds();
     for (link, remedy) in [
         ("ether:eht0", "did you mean \"eth0\""),
         ("ether:wlp3s0", "use one of br0"),
@@ -112,34 +112,34 @@ fn a_missing_or_unfit_interface_stops_the_start() {
 }
 
 #[test]
-fn a_twin_and_a_router_with_another_number_are_reported() {
+fn a_duplicate_node_number_and_a_conflicting_network_number_are_reported() {
     let lan = Lan::default();
     let alpha = lan.node(1);
-    let _twin = start(&lan, 2, "--link tap:tap2,bridge=br0,node=020000000001");
-    logs(&alpha, "another station uses our node number 020000000001");
+    let _duplicate = start(&lan, 2, "--link tap:tap2,bridge=br0,node=020000000001");
+    wait_for_log(&alpha, "another station uses our node number 020000000001");
     let _router = start(
         &lan,
         3,
         "--link tap:tap3,bridge=br0,network=2b --internal-network a1",
     );
-    logs(&alpha, "says that this is network 0000002b, not 0000002a");
+    wait_for_log(&alpha, "says that this is network 0000002b, not 0000002a");
 }
 
 #[test]
 fn ether_follows_its_interfaces_mtu_and_address() {
     let lan = Lan::default();
-    lan.host.shell(PLUG).succeeds();
+    lan.host.shell(ADD_ETH0).succeeds();
     let alpha = start(&lan, 1, "--link ether:eth0");
     let beta = lan.node_with(2, "frame=snap", &["--name", "beta"]);
     let mut ends = connection(&alpha, &beta, "beta");
     lan.host
         .shell("ip link set eth0 mtu 1400 address 02:00:00:00:00:e1")
         .succeeds();
-    logs(&alpha, "eth0 is promiscuous");
+    wait_for_log(&alpha, "eth0 is promiscuous");
     eventually("the MTU has fallen", || {
         alpha.status()["links"][0]["mtu"] == 1392
     });
-    still_works(&mut ends);
+    assert_carries_data(&mut ends);
 }
 
 #[test]
@@ -148,7 +148,7 @@ fn a_bridge_that_is_made_again_is_joined_again() {
     let (alpha, beta) = (lan.node(1), lan.node_with(2, "", &["--name", "beta"]));
     let mut ends = connection(&alpha, &beta, "beta");
     lan.host.shell("ip link delete br0").succeeds();
-    logs(&alpha, "the bridge of tap1 is gone");
+    wait_for_log(&alpha, "the bridge of tap1 is gone");
     lan.host.shell("ip link add br0 up type bridge").succeeds();
-    still_works(&mut ends);
+    assert_carries_data(&mut ends);
 }

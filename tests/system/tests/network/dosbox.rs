@@ -36,7 +36,7 @@ fn two_nodes_fetch_by_name_through_dosboxs_server_and_again_after_its_restart() 
     let beta = start(&lan, 2, "--name beta --link dosbox:127.0.0.1:2130");
     let _web = web_server(&lan, &beta);
     let mut ends = connection(&alpha, &beta, "beta");
-    fetches(&alpha, "beta");
+    assert_fetches_page(&alpha, "beta");
 
     drop(server);
     let _server = dosbox(&lan, &["ipxnet startserver 2130"]);
@@ -48,7 +48,7 @@ fn two_nodes_fetch_by_name_through_dosboxs_server_and_again_after_its_restart() 
             .status
             .success()
     });
-    still_works(&mut ends);
+    assert_carries_data(&mut ends);
     stop(alpha);
     let lengths = tshark(&lan, &file, "ipx.dst.socket == 0x9091", "ipx.len");
     assert_eq!(
@@ -60,15 +60,15 @@ fn two_nodes_fetch_by_name_through_dosboxs_server_and_again_after_its_restart() 
 #[test]
 fn dosbox_joins_our_server_where_its_ping_is_answered_until_it_has_gone() {
     let lan = Lan::default();
-    let hub = start(
+    let server_node = start(
         &lan,
         1,
         "--name hub --link dosbox-server:127.0.0.1:2130,node=0a0b0c0d0050,timeout=8",
     );
-    let guest = start(&lan, 2, "--link dosbox:127.0.0.1:2130");
-    still_works(&mut connection(&guest, &hub, "hub"));
+    let client = start(&lan, 2, "--link dosbox:127.0.0.1:2130");
+    assert_carries_data(&mut connection(&client, &server_node, "hub"));
 
-    let pings = hub.ipx(&["capture"]).start().wait_for("capturing");
+    let pings = server_node.ipx(&["capture"]).start().wait_for("capturing");
     let dosbox = dosbox(
         &lan,
         &[
@@ -87,24 +87,24 @@ fn dosbox_joins_our_server_where_its_ping_is_answered_until_it_has_gone() {
     });
     // DOSBox lists any packet that comes while it waits, so look for the answer itself too.
     pings.wait_for("out 00000000.0a0b0c0d0050:0002  > 00000000.7f000001");
-    let guests = || hub.status()["links"][0]["counters"]["dosboxCurrGuests"].clone();
+    let clients = || server_node.status()["links"][0]["counters"]["dosboxCurrGuests"].clone();
     // An idle DOSBox stays only because it answers the server's pings.
-    let capture = hub.ipx(&["capture"]).start();
+    let capture = server_node.ipx(&["capture"]).start();
     let answer = "> 00000000.0a0b0c0d0050:0002";
-    let own = guest.status()["address"].as_str().unwrap().to_owned();
+    let own = client.status()["address"].as_str().unwrap().to_owned();
     eventually("DOSBox answers the server's ping", || {
         let lines = String::from_utf8(capture.stdout()).unwrap();
         lines
             .lines()
             .any(|line| line.contains(answer) && !line.contains(&own))
     });
-    assert_eq!(guests(), 2);
+    assert_eq!(clients(), 2);
     drop(dosbox);
-    eventually("DOSBox is forgotten", || guests() == 1);
+    eventually("DOSBox is forgotten", || clients() == 1);
 }
 
 #[test]
-fn our_server_routes_its_guests_to_a_lan() {
+fn our_server_routes_its_clients_to_a_lan() {
     let lan = Lan::default();
     let _hub = lan.node_with(
         1,
@@ -117,7 +117,7 @@ fn our_server_routes_its_guests_to_a_lan() {
         ],
     );
     let beta = lan.node_with(2, "", &["--name", "beta"]);
-    let guest = start(&lan, 3, "--name guest --link dosbox:127.0.0.1:2130");
-    still_works(&mut connection(&guest, &beta, "beta"));
-    still_works(&mut connection(&beta, &guest, "guest"));
+    let client = start(&lan, 3, "--name client --link dosbox:127.0.0.1:2130");
+    assert_carries_data(&mut connection(&client, &beta, "beta"));
+    assert_carries_data(&mut connection(&beta, &client, "client"));
 }

@@ -29,7 +29,7 @@ fn link_state(node: &Node, link: usize) -> Value {
 }
 
 #[track_caller]
-fn logs(node: &Node, text: &str) {
+fn wait_for_log(node: &Node, text: &str) {
     eventually(&format!("the daemon says {text:?}"), || {
         node.daemon.stderr().contains(text)
     });
@@ -37,14 +37,14 @@ fn logs(node: &Node, text: &str) {
 
 /// Waits until a name is known, however slow the machine is.
 #[track_caller]
-fn finds(node: &Node, name: &str) {
+fn wait_for_name(node: &Node, name: &str) {
     eventually(&format!("{name} is found"), || {
         node.client().resolve(name).is_ok()
     });
 }
 
 fn connection(from: &Node, to: &Node, name: &str) -> [TcpStream; 2] {
-    finds(from, name);
+    wait_for_name(from, name);
     let listener = to.listen(0);
     let remote = from
         .client()
@@ -56,7 +56,7 @@ fn connection(from: &Node, to: &Node, name: &str) -> [TcpStream; 2] {
     [stream, accept(&listener)]
 }
 
-fn still_works([near, far]: &mut [TcpStream; 2]) {
+fn assert_carries_data([near, far]: &mut [TcpStream; 2]) {
     let (data, mut received) = (test_data(20_000), vec![0; 20_000]);
     near.write_all(&data).unwrap();
     far.read_exact(&mut received).unwrap();
@@ -69,7 +69,7 @@ fn web_server(lan: &Lan, node: &Node) -> Process {
     server.arg(lan.path("www")).start().wait_for("Serving HTTP")
 }
 
-fn fetches(node: &Node, host: &str) {
+fn assert_fetches_page(node: &Node, host: &str) {
     let url = format!("http://{host}.ipx:8000/page");
     assert!(node.run(&["curl", "-sSf", &url]).start().succeeds() == test_data(200_000));
 }

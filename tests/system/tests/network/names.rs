@@ -7,11 +7,11 @@ fn a_look_up_waits_for_a_name_that_is_not_advertised_yet() {
     let lan = Lan::default();
     let beta = lan.node_with(2, "", &["--name", "beta"]);
     beta.daemon.signal(Signal::SIGSTOP);
-    for (number, way) in [(3, &["run"][..]), (4, &["run", "--netns"])] {
+    for (number, mode) in [(3, &["run"][..]), (4, &["run", "--netns"])] {
         let alpha = lan.node(number);
         let capture = alpha.ipx(&["capture"]).start().wait_for("capturing");
         let look_up = alpha
-            .ipx(way)
+            .ipx(mode)
             .args(["--", "getent", "ahostsv4", "Beta.ipx"])
             .start();
         capture.wait_for("query: type 1791");
@@ -22,12 +22,12 @@ fn a_look_up_waits_for_a_name_that_is_not_advertised_yet() {
 }
 
 #[test]
-fn an_unknown_name_fails_in_the_end() {
+fn a_look_up_of_an_unknown_name_fails() {
     let lan = Lan::default();
     let alpha = lan.node(1);
-    let curls = [&["run"][..], &["run", "--netns"]].map(|way| {
+    let curls = [&["run"][..], &["run", "--netns"]].map(|mode| {
         alpha
-            .ipx(way)
+            .ipx(mode)
             .args(["--", "curl", "-sS", "http://nobody.ipx/"])
             .start()
     });
@@ -60,10 +60,10 @@ fn the_hosts_table_wins_and_a_reverse_look_up_gives_no_name() {
 fn two_claims_to_a_name_are_reported() {
     let lan = Lan::default();
     let (alpha, first) = (lan.node(1), lan.node_with(3, "", &["--name", "beta"]));
-    finds(&alpha, "beta");
+    wait_for_name(&alpha, "beta");
     let _second = lan.node_with(2, "", &["--name", "BETA"]);
     for node in [&alpha, &first] {
-        logs(
+        wait_for_log(
             node,
             "0000002a.020000000002 claims the name \"BETA\", which 0000002a.020000000003 has",
         );

@@ -81,10 +81,10 @@ fn links_come_and_go_while_a_connection_runs_and_a_mistake_changes_nothing() {
     assert!(
         reload(&lan, &alpha, &(first.replace("'2a'", "'0x2A'") + &second)).contains("reloaded")
     );
-    still_works(&mut connection(&gamma, &alpha, "alpha"));
+    assert_carries_data(&mut connection(&gamma, &alpha, "alpha"));
 
     mistakes_change_nothing(&lan, &alpha, &first);
-    still_works(&mut connection(&gamma, &alpha, "alpha"));
+    assert_carries_data(&mut connection(&gamma, &alpha, "alpha"));
 
     reload(&lan, &alpha, &(first + "[hosts]\nnew = '7.000000000001'"));
     assert_eq!(targets(&alpha), json!(["one"]));
@@ -92,11 +92,11 @@ fn links_come_and_go_while_a_connection_runs_and_a_mistake_changes_nothing() {
         alpha.client().resolve("new").unwrap().to_string(),
         "00000007.000000000001"
     );
-    eventually("gamma has heard the farewell", || {
+    eventually("gamma has received the withdrawal", || {
         list(&gamma, "services").len() == 1
     });
     assert_eq!(device(), index);
-    still_works(&mut ends);
+    assert_carries_data(&mut ends);
 
     // A link that changes is opened anew, and its connections carry on within its new MTU.
     reload(
@@ -105,11 +105,11 @@ fn links_come_and_go_while_a_connection_runs_and_a_mistake_changes_nothing() {
         &tap("one", "bridge = 'br0'\nnetwork = '2a'\nmtu = 600"),
     );
     assert_eq!(alpha.status()["links"][0]["mtu"], 600);
-    still_works(&mut ends);
+    assert_carries_data(&mut ends);
 }
 
 #[test]
-fn a_hang_up_without_a_file_does_no_harm() {
+fn sighup_without_a_configuration_file_changes_nothing() {
     let lan = Lan::default();
     let alpha = lan.node(1);
     assert!(reload(&lan, &alpha, "").contains("nothing to reload"));

@@ -41,9 +41,9 @@ fn a_router_joins_two_lans_and_tshark_reads_its_rip_and_sap() {
     let (lan, alpha, beta) = two_lans();
     let (router, _server) = (router(&lan, 3), web_server(&lan, &beta));
     assert_eq!(router.address, "000000a3.000000000001");
-    finds(&alpha, "beta");
-    fetches(&alpha, "beta");
-    still_works(&mut connection(&beta, &router, "gw3"));
+    wait_for_name(&alpha, "beta");
+    assert_fetches_page(&alpha, "beta");
+    assert_carries_data(&mut connection(&beta, &router, "gw3"));
     assert_eq!(alpha.status()["address"], "0000002a.020000000001");
     let route = |it: &Value| {
         json!([
@@ -65,7 +65,7 @@ fn a_router_joins_two_lans_and_tshark_reads_its_rip_and_sap() {
     );
 
     stop(router);
-    eventually("the farewell has come", || {
+    eventually("the withdrawal has arrived", || {
         (list(&alpha, "routes").len(), list(&alpha, "services").len()) == (1, 1)
     });
     let fields = "ipx.src ipx.hops ipx.len ipxrip.route_vector ipxrip.hops ipxsap.server.name ipxsap.server.type \
@@ -97,8 +97,8 @@ fn a_connection_moves_to_another_router_when_its_own_stops() {
     let first = router(&lan, 3);
     let mut ends = connection(&alpha, &beta, "beta");
     let second = router(&lan, 4);
-    still_works(&mut ends);
+    assert_carries_data(&mut ends);
     stop(first);
-    still_works(&mut ends);
+    assert_carries_data(&mut ends);
     assert!(second.counter("ipxForwPackets") > 20_000 / 576);
 }

@@ -13,7 +13,7 @@ fn ping_counts_answers_and_fails_without_one() {
         lan.node_with(1, "", &["--name", "alpha"]),
         lan.node_with(2, "", &["--name", "beta"]),
     );
-    finds(&alpha, "beta");
+    wait_for_name(&alpha, "beta");
     let ping = |flags: &str| alpha.ipx(&["ping"]).args(flags.split(' ')).start();
     for (host, number) in [("Beta.ipx", 2), ("2A:02-00-00-00-00-02", 2), ("alpha", 1)] {
         let said =
@@ -29,10 +29,10 @@ fn ping_counts_answers_and_fails_without_one() {
     let summary: Value = serde_json::from_slice(&ping("-c1 -W100 --json beta").succeeds()).unwrap();
     assert!(summary["received"] == 1 && summary["rtt_ms"]["min"].as_f64() > Some(0.0));
 
-    let endless = ping("0.ffffffffffff").wait_for("from 0000002a.020000000002");
-    endless.signal(Signal::SIGINT);
+    let continuous = ping("0.ffffffffffff").wait_for("from 0000002a.020000000002");
+    continuous.signal(Signal::SIGINT);
     assert!(
-        String::from_utf8(endless.succeeds())
+        String::from_utf8(continuous.succeeds())
             .unwrap()
             .contains("% lost")
     );

@@ -32,8 +32,8 @@ fn expected_transports(domain: i32, port: u8) -> String {
 too early: Connection refused
 listen: done
 connect: done
-caller: 2a.02..01 type 0 ephemeral
-callee: 2a.02..01 type 0 port {port:x}
+client: 2a.02..01 type 0 ephemeral
+server: 2a.02..01 type 0 port {port:x}
 domain {domain}, 5 bytes
 "
     )

@@ -44,7 +44,7 @@ fn a_close_ends_the_download_and_a_stopped_daemon_at_either_end_fails_it() {
 }
 
 #[test]
-fn a_write_that_takes_the_daemons_death_with_it_leaves_no_end_of_file() {
+fn a_read_fails_after_a_write_that_the_daemons_death_cut_short() {
     for write in [
         "os.write(to, bytes(size))",
         "os.sendfile(to, file, 0, size)",
@@ -236,8 +236,8 @@ print(server.accept()[1][0])";
     eventually("it is on the node again", || {
         alpha.ipx(&["sockets"]).succeeds().contains("LISTEN")
     });
-    let mut caller = beta.ipx(&["cat", &alpha.address, "9"]);
-    caller.start().finish();
+    let mut client = beta.ipx(&["cat", &alpha.address, "9"]);
+    client.start().finish();
     assert_eq!(server.succeeds(), b"listening\n198.19.145.140\n");
 }
 

@@ -23,18 +23,18 @@ fn kernel_agrees_with_itself() {
 }
 
 #[test]
-fn calls_to_an_ip_address_go_as_on_the_kernel() {
+fn sockets_on_an_ip_address_behave_as_on_the_kernel() {
     let lan = Lan::default();
     let node = lan.node(1);
-    compare_on(&node, "ip");
+    compare_on_node(&node, "ip");
     assert_eq!(node.counter("tcpActiveOpens"), 0);
 }
 
 #[test]
-fn calls_to_the_nodes_stand_in_go_as_on_the_kernel() {
+fn sockets_on_the_nodes_stand_in_behave_as_on_the_kernel() {
     let lan = Lan::default();
     let node = lan.node(1);
-    let totals = compare_on(&node, "ipx");
+    let totals = compare_on_node(&node, "ipx");
     for (counter, total) in [
         ("tcpActiveOpens", "accepted"),
         ("udpInDatagrams", "datagrams"),
@@ -52,10 +52,10 @@ fn driver(host: &Namespace) -> Command {
     command
 }
 
-fn compare_on(node: &Node, way: &str) -> Value {
+fn compare_on_node(node: &Node, mode: &str) -> Value {
     let mut command = driver(&node.host);
     command.env("IPX_CONTROL", &node.control);
-    compare(command.arg(way).arg(built("ipx")).arg(node.name()))
+    compare(command.arg(mode).arg(built("ipx")).arg(node.name()))
 }
 
 /// Returns the driver's totals. It prints a line for each seed, and is stuck only if it stops that.

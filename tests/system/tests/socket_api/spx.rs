@@ -46,7 +46,7 @@ fn program(lan: &Lan) -> impl Fn(&Node, &[&str]) -> Command {
 }
 
 #[test]
-fn messages_keep_their_bounds_and_types_and_tshark_reads_them_as_spx() {
+fn messages_keep_their_boundaries_and_types_and_tshark_reads_them_as_spx() {
     let lan = Lan::default();
     let (spx, capture) = (program(&lan), lan.path("spx.pcap"));
     let (alpha, beta) = (
@@ -55,7 +55,7 @@ fn messages_keep_their_bounds_and_types_and_tshark_reads_them_as_spx() {
     );
     let server = spx(&beta, &[])
         .start()
-        .wait_for("taken for plain IPX: Address already in use");
+        .wait_for("taken for raw IPX: Address already in use");
     assert_eq!(spx(&alpha, &[&beta.address]).succeeds(), EXPECTED);
     let served = format!("accepted {}\nserved: done\n", alpha.address).repeat(3);
     assert!(
@@ -121,7 +121,7 @@ fn a_killed_daemon_gives_an_error_and_the_listener_outlasts_it() {
     let lan = Lan::default();
     let spx = program(&lan);
     let (alpha, beta) = (lan.node(1), lan.node(2));
-    let server = spx(&beta, &[]).start().wait_for("taken for plain IPX");
+    let server = spx(&beta, &[]).start().wait_for("taken for raw IPX");
     let _client = spx(&alpha, &[&beta.address, "0"]).start();
     let server = server.wait_for("accepted");
     let listed = beta.ipx(&["sockets"]).succeeds();
@@ -146,7 +146,7 @@ fn a_killed_daemon_gives_an_error_and_the_listener_outlasts_it() {
 }
 
 #[test]
-fn a_guest_cannot_take_all_connections() {
+fn an_unprivileged_user_cannot_take_all_connections() {
     let lan = Lan::default();
     let node = lan.node_with(1, "", &["--group", "nogroup"]);
     let script = "import ctypes, os, socket

@@ -18,13 +18,13 @@ pub struct Station {
     wake: Option<Instant>,
 }
 
-pub struct Internet {
+pub struct Internetwork {
     pub now: Instant,
     pub stations: Vec<Station>,
     /// Who is on each network. Its number is its index plus one.
     pub networks: Vec<Vec<(usize, LinkId)>>,
     /// One frame in this many is lost, or with 0 none.
-    pub loss: u64,
+    pub loses_one_in: u64,
     pub frames: u64,
     pub longest_frame: usize,
     in_flight: VecDeque<(Instant, usize, usize, Vec<u8>)>,
@@ -44,13 +44,13 @@ pub fn internal(station: usize) -> NetworkNumber {
     NetworkNumber(0xa000_0000 + station as u32)
 }
 
-impl Internet {
+impl Internetwork {
     pub fn new(seed: u8) -> Self {
         Self {
             now: Instant::ZERO,
             stations: Vec::new(),
             networks: Vec::new(),
-            loss: 0,
+            loses_one_in: 0,
             frames: 0,
             longest_frame: 0,
             in_flight: VecDeque::new(),
@@ -80,7 +80,7 @@ impl Internet {
     /// Makes a network. Only its routers are told its number.
     pub fn join(&mut self, members: &[usize]) {
         let network = self.networks.len();
-        let plug = |&index: &usize| {
+        let attach = |&index: &usize| {
             let station = &mut self.stations[index];
             let mut link = LinkConfig::ethernet(number(network), node(index));
             if !station.stack.has_route(internal(index)) {
@@ -90,12 +90,12 @@ impl Internet {
             station.links.push((link, network));
             (index, link)
         };
-        let members = members.iter().map(plug).collect();
+        let members = members.iter().map(attach).collect();
         self.networks.push(members);
     }
 
     /// Pulls every plug of a network, or puts them back.
-    pub fn set_up(&mut self, network: usize, is_up: bool) {
+    pub fn set_network_up(&mut self, network: usize, is_up: bool) {
         for &(station, link) in &self.networks[network] {
             self.stations[station].stack.set_link_up(link, is_up);
         }
@@ -103,7 +103,7 @@ impl Internet {
 
     pub fn run(&mut self, time: Duration) {
         let end = self.now + time;
-        (0..self.stations.len()).for_each(|station| self.turn(station));
+        (0..self.stations.len()).for_each(|station| self.poll_station(station));
         for _ in 0..50_000_000 {
             let arrival = self.in_flight.front().map(|frame| frame.0);
             let next = arrival
@@ -117,16 +117,17 @@ impl Internet {
             self.now = self.now.max(next);
             match Some(next) == arrival {
                 true => self.deliver(),
-                false => self.turn(self.wakes.first().unwrap().1),
+                false => self.poll_station(self.wakes.first().unwrap().1),
             }
         }
-        panic!("time stands still");
+        panic!("simulated time does not advance");
     }
 
     fn deliver(&mut self) {
         let (_, sender, network, frame) = self.in_flight.pop_front().unwrap();
         for (index, link) in self.networks[network].clone() {
-            let is_lost = self.loss > 0 && self.random.next_u64().is_multiple_of(self.loss);
+            let is_lost =
+                self.loses_one_in > 0 && self.random.next_u64().is_multiple_of(self.loses_one_in);
             if index != sender && !is_lost && !self.stations[index].has_crashed {
                 self.stations[index].stack.receive(self.now, link, &frame);
                 self.wake_at(index, Some(self.now));
@@ -141,7 +142,7 @@ impl Internet {
         self.wakes.extend(when.map(|when| (when, index)));
     }
 
-    fn turn(&mut self, index: usize) {
+    fn poll_station(&mut self, index: usize) {
         let Station {
             stack,
             links,

@@ -8,7 +8,7 @@ use ipxstack::tcp::{Event, Options, StreamId};
 use ipxstack::{Config, LinkConfig, Stack};
 
 use crate::row::Row;
-use crate::{ALLOCATOR, DURATION, smol};
+use crate::{ALLOCATOR, DURATION, smoltcp_peer};
 
 /// So many connections go to each port of the server, since a client has only so many of its own.
 const PER_PORT: usize = 20_000;
@@ -19,9 +19,12 @@ pub fn run(runs: u64) -> Vec<Row> {
         "Mbit/s",
         runs,
         &|_| bulk(),
-        &[("smoltcp", &|_| smol::in_memory())],
+        &[("smoltcp", &|_| smoltcp_peer::in_memory())],
     );
-    let (time, memory) = (|count| crowd(count).0, |count| crowd(count).1);
+    let (time, memory) = (
+        |count| many_connections(count).0,
+        |count| many_connections(count).1,
+    );
     rows.extend(Row::against(
         "100,000 connections, time for a packet",
         "ns",
@@ -39,7 +42,7 @@ pub fn run(runs: u64) -> Vec<Row> {
     rows
 }
 
-struct Wire {
+struct StackPair {
     /// The client and the server.
     ends: [(Stack, LinkId); 2],
     started: Instant,
@@ -54,7 +57,7 @@ fn address(index: usize) -> IpxAddress {
     }
 }
 
-impl Wire {
+impl StackPair {
     fn new() -> Self {
         let ends = [0, 1].map(|index| {
             let mut config = Config::default();
@@ -148,38 +151,38 @@ impl Wire {
 }
 
 fn bulk() -> f64 {
-    let mut wire = Wire::new();
-    let (id, data) = (wire.connect(1)[0], vec![0; 1 << 16]);
+    let mut pair = StackPair::new();
+    let (id, data) = (pair.connect(1)[0], vec![0; 1 << 16]);
     let (start, mut bytes) = (Instant::now(), 0);
     while start.elapsed() < DURATION {
-        while wire.ends[0].0.tcp().send(id, &data).is_ok() {}
-        wire.exchange();
-        bytes += wire.read();
+        while pair.ends[0].0.tcp().send(id, &data).is_ok() {}
+        pair.exchange();
+        bytes += pair.read();
     }
     bytes as f64 * 8e-6 / start.elapsed().as_secs_f64()
 }
 
 /// The time for a packet while the connections take turns to send, and an idle one's memory in one node.
-fn crowd(count: usize) -> (f64, f64) {
+fn many_connections(count: usize) -> (f64, f64) {
     const BATCH: usize = 50;
-    let mut wire = Wire::new();
+    let mut pair = StackPair::new();
     let before = ALLOCATOR.allocated();
-    let ids = wire.connect(count);
+    let ids = pair.connect(count);
     let memory = (ALLOCATOR.allocated() - before) as f64 / (2 * count) as f64;
-    let (start, frames) = (Instant::now(), wire.frames);
+    let (start, frames) = (Instant::now(), pair.frames);
     for batch in ids
         .chunks(BATCH)
         .cycle()
         .take_while(|_| start.elapsed() < DURATION / 2)
     {
         for &id in batch {
-            wire.ends[0].0.tcp().send(id, &[0; 100]).unwrap();
+            pair.ends[0].0.tcp().send(id, &[0; 100]).unwrap();
         }
-        wire.exchange();
-        wire.read();
+        pair.exchange();
+        pair.read();
     }
     (
-        start.elapsed().as_nanos() as f64 / (wire.frames - frames) as f64,
+        start.elapsed().as_nanos() as f64 / (pair.frames - frames) as f64,
         memory,
     )
 }

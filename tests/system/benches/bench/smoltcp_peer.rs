@@ -114,9 +114,9 @@ pub fn on_taps() -> f64 {
 }
 
 /// Its loopback device, but with Ethernet's MTU and with checksums.
-struct Cable(Loopback);
+struct EthernetLoopback(Loopback);
 
-impl Device for Cable {
+impl Device for EthernetLoopback {
     type RxToken<'a> = <Loopback as Device>::RxToken<'a>;
     type TxToken<'a> = <Loopback as Device>::TxToken<'a>;
 
@@ -137,13 +137,13 @@ impl Device for Cable {
 
 /// Mbit/s with both ends on one thread.
 pub fn in_memory() -> f64 {
-    let mut cable = Cable(Loopback::new(Medium::Ethernet));
-    let mut host = Host::new(1, &mut cable);
+    let mut device = EthernetLoopback(Loopback::new(Medium::Ethernet));
+    let mut host = Host::new(1, &mut device);
     let [server, client] = [None, Some(1)].map(|server| host.open(server));
     let (start, mut bytes, mut buffer) = (Instant::now(), 0, vec![0; DATA.len()]);
     while start.elapsed() < DURATION {
         host.write(client);
-        host.poll(&mut cable);
+        host.poll(&mut device);
         bytes += host.read(server, &mut buffer);
     }
     bytes as f64 * 8e-6 / start.elapsed().as_secs_f64()

@@ -93,8 +93,8 @@ fn the_configuration_of_0_1_0_means_what_it_did() {
         .host
         .shell("exec socat -dd TCP-LISTEN:80,bind=198.19.7.8 'EXEC:echo hello'");
     let _server = server.start().wait_for("listening");
-    let caller = lan.node(2);
-    let answer = caller.ipx(&["cat", "2a.0224a8f3b1de", "80"]).succeeds();
+    let client = lan.node(2);
+    let answer = client.ipx(&["cat", "2a.0224a8f3b1de", "80"]).succeeds();
     assert_eq!(answer, "hello\n");
 }
 
