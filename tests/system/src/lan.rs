@@ -31,14 +31,8 @@ pub struct Node {
 impl Default for Lan {
     fn default() -> Self {
         let host = Namespace::default();
-        // Without these the kernel would send IPv6 solicitations and IGMP reports of its own,
-        // and its netfilter would drop or slow down the IP frames that cross the bridge.
-        let script = "echo 1 > /proc/sys/net/ipv6/conf/default/disable_ipv6
-                      for hook in /proc/sys/net/bridge/bridge-nf-call-*; do
-                          [ ! -e $hook ] || echo 0 > $hook
-                      done
-                      ip link add br0 up type bridge mcast_snooping 0";
-        host.shell(script).succeeds();
+        host.shell(include_str!("programs/make_bridge.sh"))
+            .succeeds();
         let directory = TempDir::with_prefix("ipxtest-").unwrap();
         // Servers read from it after dropping privilege.
         fs::set_permissions(&directory, Permissions::from_mode(0o755)).unwrap();

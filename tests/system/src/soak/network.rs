@@ -154,7 +154,7 @@ fn daemon(lan: &Lan, node: usize) -> Command {
 }
 
 fn serve(lan: &Lan, node: &Node) -> Servers {
-    let script = lan.file("echo.py", include_str!("../../data/soak_server.py"));
+    let script = lan.file("echo.py", include_str!("echo_server.py"));
     let echo = node
         .run(&["python3"])
         .arg(script)

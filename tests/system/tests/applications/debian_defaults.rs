@@ -6,16 +6,7 @@ use ipxtests::{Run, eventually};
 
 use crate::servers::{CLIENT_STAND_IN, Fixture};
 
-/// vsftpd lets in only the machine's users, so the namespace gets a list of users of its own.
-const VSFTPD: &str = r#"mkdir -p /run/vsftpd/empty
-    mount -t tmpfs tmpfs /var/log
-    cat >passwd <<END
-root:*:0:0::/root:/bin/sh
-nobody:*:65534:65534::/nonexistent:/bin/false
-tester:$(openssl passwd -6 secret):2001:2001::$PWD:/bin/sh
-END
-    mount --bind passwd /etc/passwd
-    exec vsftpd /etc/vsftpd.conf"#;
+const VSFTPD: &str = include_str!("programs/vsftpd.sh");
 
 const PASSIVE: [&str; 2] = ["--epsv", "--disable-epsv --no-ftp-skip-pasv-ip"];
 const ACTIVE: [&str; 2] = ["--ftp-port -", "--ftp-port - --disable-eprt"];
@@ -79,14 +70,7 @@ fn apache_admits_a_node_by_the_range_of_stand_ins() {
     let fixture = Fixture::new();
     let rule = "<Location />\nRequire ip 198.18.0.0/15\n</Location>\n";
     fixture.lan.file("rule.conf", rule);
-    let _apache = fixture.serve(
-        80,
-        r#"mkdir -p /run/apache2 /run/lock/apache2 log
-           mount --bind log /var/log/apache2
-           rule=$PWD/rule.conf
-           . /etc/apache2/envvars
-           exec apache2 -D FOREGROUND -c "Include $rule""#,
-    );
+    let _apache = fixture.serve(80, include_str!("programs/apache.sh"));
     let curl = "curl -sS -o /dev/null -w '%{http_code}'";
     let mut by_ip = fixture.script(&fixture.server, &format!("{curl} 127.0.0.1"));
     assert_eq!(by_ip.succeeds(), "403");

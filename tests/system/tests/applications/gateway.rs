@@ -9,11 +9,8 @@ use std::process::Command;
 use ipxtests::{Lan, Node, Process, Run, accept, built, eventually, ipx_as, test_data};
 use nix::sys::signal::Signal;
 
-const UDP_ECHO: &str = "import socket
-s = socket.socket(type=socket.SOCK_DGRAM)
-s.bind(('', 7007))
-print('bound', flush=True)
-for _ in range(9): s.sendto(*s.recvfrom(1 << 16))";
+const UDP_ECHO: &str = include_str!("programs/udp_echo.py");
+const READ_TWICE: &str = include_str!("programs/read_twice.py");
 
 /// A directory with the file `big` in it, and that file's contents.
 fn site(lan: &Lan) -> (String, Vec<u8>) {
@@ -22,8 +19,12 @@ fn site(lan: &Lan) -> (String, Vec<u8>) {
     (root.display().to_string(), contents)
 }
 
-fn python(command: &mut Command, script: &str) -> Process {
-    command.args(["python3", "-u", "-c", script]).start()
+/// Appends a Python program and its arguments to an `ipx run` command, and starts it.
+fn python(command: &mut Command, script: &str, arguments: &[&str]) -> Process {
+    command
+        .args(["python3", "-u", "-c", script])
+        .args(arguments)
+        .start()
 }
 
 fn web_server(node: &Node, root: &str) -> Process {
@@ -105,7 +106,7 @@ fn a_go_client_gets_http_and_the_largest_datagram_in_both_ip_versions() {
     let lan = Lan::default();
     let (alpha, beta) = (lan.node(1), lan.node(2));
     let (root, contents) = site(&lan);
-    let source = lan.file("client.go", include_str!("../../data/client.go"));
+    let source = lan.file("client.go", include_str!("programs/client.go"));
     let client = lan.path("client").display().to_string();
     let mut build = lan.host.command("go");
     build
@@ -118,7 +119,7 @@ fn a_go_client_gets_http_and_the_largest_datagram_in_both_ip_versions() {
         let url = format!("http://{host}:8000/big");
         assert!(alpha.run(&[&client, "get", &url]).start().succeeds() == contents);
     }
-    let _echo = python(&mut beta.run(&[]), UDP_ECHO).wait_for("bound");
+    let _echo = python(&mut beta.run(&[]), UDP_ECHO, &[]).wait_for("bound");
     for network in ["udp4", "udp6"] {
         let (data, to) = (test_data(65_497), format!("{}:7007", beta.name()));
         assert!(
@@ -150,11 +151,8 @@ fn a_go_client_gets_http_and_the_largest_datagram_in_both_ip_versions() {
 fn publish_limits_a_namespace_to_ports_that_it_then_holds() {
     let lan = Lan::default();
     let (alpha, beta) = (lan.node(1), lan.node(2));
-    let script = format!(
-        "import socket; held = [socket.create_server(('', port)) for port in (7007, 7008)]\n{UDP_ECHO}"
-    );
     let publishing = || beta.ipx(&["run", "--netns", "--publish", "7007"]);
-    let server = python(&mut publishing(), &script).wait_for("bound");
+    let server = python(&mut publishing(), UDP_ECHO, &["7007", "7008"]).wait_for("bound");
     assert!(is_open(&alpha, &beta, 7007) && !is_open(&alpha, &beta, 7008));
     let mut client = alpha.ipx(&["cat", "-uw600", &beta.address, "7007"]);
     client.start_with_input(b"hello").wait_for("hello");
@@ -185,22 +183,13 @@ fn a_gateway_lasts_as_long_as_its_program_and_delivers_its_last_bytes() {
     let lan = Lan::default();
     let (alpha, beta) = (lan.node(1), lan.node(2));
     let listener = beta.ipx(&["cat", "-lv", "9"]).start().wait_for("listening");
-    let send = "import os, socket
-DETACH
-s = socket.create_connection(('2a.020000000002.ipx', 9))
-s.sendall(b'x' * (4 << 20))
-os._exit(0)";
+    let send = include_str!("programs/send_and_exit.py");
     let netns = || alpha.ipx(&["run", "--netns"]);
-    python(
-        &mut netns(),
-        &send.replace("DETACH", "os.closerange(3, 1024)"),
-    )
-    .succeeds();
+    python(&mut netns(), send, &["close-descriptors"]).succeeds();
     assert_eq!(listener.succeeds().len(), 4 << 20);
 
     let listener = beta.ipx(&["cat", "-lv", "9"]).start().wait_for("listening");
-    let orphan = "r, w = os.pipe()\nif os.fork(): os._exit(0)\nos.close(w); os.read(r, 1)";
-    let _group = python(&mut netns(), &send.replace("DETACH", orphan));
+    let _group = python(&mut netns(), send, &["orphan"]);
     assert_eq!(listener.succeeds().len(), 4 << 20);
     assert_gateways_released(&alpha);
 }
@@ -210,11 +199,7 @@ fn a_clean_stop_resets_both_ends() {
     let lan = Lan::default();
     let (alpha, beta) = (lan.node(1), lan.node(2));
     let listener = beta.listen(9);
-    let script = "import socket
-s = socket.create_connection(('2a.020000000002.ipx', 9))
-print(s.recv(5))
-s.recv(1)";
-    let program = python(&mut alpha.ipx(&["run", "--netns"]), script);
+    let program = python(&mut alpha.ipx(&["run", "--netns"]), READ_TWICE, &[]);
     let mut stream = accept(&listener);
     stream.write_all(b"hello").unwrap();
     let program = program.wait_for("hello");
@@ -260,20 +245,10 @@ fn the_daemons_own_user_gets_low_ports_and_may_use_a_prepared_device() {
     let (root, contents) = site(&lan);
     fs::copy(built("ipxtap"), lan.path("ipxtap")).unwrap();
     open_tun_to_all(&lan.host);
-    let own = lan.path("own").display().to_string();
-    let prepare = format!(
-        "install -d -o 2001 {own}
-         ip tuntap add tap1 mode tap user 2001; ip link set tap1 master br0 up
-         ip tuntap add ipx0 mode tun user 2001; ip address add 198.18.0.0/32 dev ipx0
-         ip link set ipx0 up; ip route add 198.18.0.0/15 dev ipx0"
-    );
-    lan.host.shell(&prepare).succeeds();
-    let start = format!(
-        "ln -s {own}/control {own}/../control1
-         exec setpriv --reuid=2001 --regid=2001 --clear-groups {own}/../ipxtap --gateway ipx0 \
-             --link tap:tap1,network=2a,node=020000000001 --control {own}/control --state {own}/state"
-    );
-    let alpha = lan.start(1, &mut lan.host.shell(&start));
+    let mut daemon = lan
+        .host
+        .shell(include_str!("programs/unprivileged_gateway.sh"));
+    let alpha = lan.start(1, daemon.arg("sh").arg(lan.path(".")));
     assert!(!alpha.daemon.stderr().contains("this host routes"));
 
     open_tun_to_all(&alpha.host);
@@ -339,12 +314,7 @@ fn a_killed_daemon_gives_no_end_of_file_and_its_successor_resets_the_peer() {
     let lan = Lan::default();
     let (alpha, beta) = (lan.node(1), lan.node(2));
     let listener = beta.listen(9);
-    let script = "import socket, sys
-s = socket.create_connection(('2a.020000000002.ipx', 9))
-print(s.recv(5))
-sys.stdin.read()
-s.recv(1)";
-    let mut command = alpha.ipx(&["run", "--netns", "python3", "-u", "-c", script]);
+    let mut command = alpha.ipx(&["run", "--netns", "python3", "-u", "-c", READ_TWICE]);
     let program = command.start_with(std::process::Stdio::piped());
     let mut stream = accept(&listener);
     stream.write_all(b"hello").unwrap();
@@ -377,11 +347,8 @@ fn a_program_under_the_library_can_start_one_in_a_namespace() {
 fn garbage_for_the_name_server_and_a_file_that_is_no_device_are_refused() {
     let lan = Lan::default();
     let node = lan.node(1);
-    let script = "import socket
-s = socket.socket(type=socket.SOCK_DGRAM)
-for query in b'', b'x', b'\\xff' * 40: s.sendto(query, ('198.19.255.255', 53))
-socket.gethostbyname('2a.020000000002.ipx')";
-    python(&mut node.ipx(&["run", "--netns"]), script).succeeds();
+    let script = include_str!("programs/malformed_dns.py");
+    python(&mut node.ipx(&["run", "--netns"]), script, &[]).succeeds();
     assert_eq!(node.counter("gatewayInErrors"), 3);
 
     let session = ipxcontrol::ControlConnection::open(&node.control).unwrap();

@@ -67,19 +67,8 @@ impl Fixture {
 fn ssh_logs_in_and_rsync_copies_both_ways_over_it() {
     let fixture = Fixture::new();
     let assert_copy = fixture.big_file(3_000_000);
-    let sshd = fixture.serve(
-        22,
-        "mkdir /run/sshd
-         for key in host user; do ssh-keygen -qt ed25519 -N '' -f $key; done
-         exec /usr/sbin/sshd -Def /dev/null -h $PWD/host -o AuthorizedKeysFile=$PWD/user.pub -o StrictModes=no",
-    );
-    let said = fixture.on_client(
-        r#"ssh="ssh -F none -i user -o StrictHostKeyChecking=no -o UserKnownHostsFile=known"
-           $ssh $SERVER 'echo ${SSH_CLIENT%% *}'
-           $ssh -6 $SERVER 'echo ${SSH_CLIENT%% *}'
-           rsync -e "$ssh" big $SERVER:$PWD/up
-           rsync -e "$ssh" $SERVER:$PWD/up down"#,
-    );
+    let sshd = fixture.serve(22, include_str!("programs/sshd.sh"));
+    let said = fixture.on_client(include_str!("programs/ssh_and_rsync.sh"));
     assert_eq!(said, format!("{CLIENT_STAND_IN}\n{CLIENT_STAND_IN}\n"));
     assert_copy("down");
     assert!(!sshd.stderr().contains("signal"), "{}", sshd.stderr());
@@ -120,7 +109,7 @@ fn asyncio_works_as_server_and_client_over_tcp_and_udp() {
     let fixture = Fixture::new();
     fixture
         .lan
-        .file("both.py", include_str!("../../data/asyncio_echo.py"));
+        .file("both.py", include_str!("programs/asyncio_echo.py"));
     let _server = fixture.serve(7001, "exec python3 both.py");
     assert_eq!(
         fixture.on_client("python3 both.py $SERVER"),
@@ -133,7 +122,7 @@ fn a_nodejs_cluster_shares_connections_among_its_workers() {
     let fixture = Fixture::new();
     fixture
         .lan
-        .file("cluster.js", include_str!("../../data/cluster.js"));
+        .file("cluster.js", include_str!("programs/cluster.js"));
     let _server = fixture
         .script(&fixture.server, "exec node cluster.js")
         .start()
@@ -151,12 +140,7 @@ fn a_nodejs_cluster_shares_connections_among_its_workers() {
 fn git_clones_from_its_daemon() {
     let fixture = Fixture::new();
     let assert_copy = fixture.big_file(2_000_000);
-    let _daemon = fixture.serve(
-        9418,
-        "git init -q repo; cp big repo; git -C repo add big
-         git -C repo -c user.name=test -c user.email=test@example.org commit -qm big
-         exec git daemon --export-all --base-path=$PWD",
-    );
+    let _daemon = fixture.serve(9418, include_str!("programs/git_daemon.sh"));
     fixture.on_client("git clone -q git://$SERVER/repo clone");
     assert_copy("clone/big");
 }
@@ -189,11 +173,10 @@ fn memcached_serves_from_its_threads() {
     let _memcached = fixture.serve(11211, "exec memcached -u nobody -t 4 -U 11211");
     let set = r"printf 'set key 0 0 5\r\nvalue\r\nquit\r\n' | socat -t 60 - TCP:$SERVER:11211";
     assert_eq!(fixture.on_client(set), "STORED\r\n");
-    let get = r#"python3 -c "
-import socket
-udp = socket.socket(type=socket.SOCK_DGRAM)
-udp.sendto(b'\0\1\0\0\0\1\0\0get key\r\n', ('$SERVER', 11211))
-print(udp.recv(99)[8:].split()[4].decode())""#;
+    fixture
+        .lan
+        .file("get.py", include_str!("programs/memcached_get.py"));
+    let get = "python3 get.py $SERVER";
     assert_eq!(fixture.on_client(get), "value\n");
 }
 

@@ -70,13 +70,7 @@ fn only_ipx_leaves_ipx_and_loopback() {
 fn publish_limits_the_ports_that_peers_reach_but_lets_answers_in() {
     let lan = Lan::default();
     let (alpha, beta, gamma) = (lan.node(1), lan.node(2), lan.node(3));
-    let script = "import socket, sys
-tcp = [socket.create_server(('', port)) for port in (1, 2)]
-udp = [socket.socket(type=socket.SOCK_DGRAM) for _ in (1, 2)]
-udp[0].bind(('', 1))
-udp[1].bind(('', 2))
-udp[1].sendto(b'asking', ('2a.020000000001.ipx', 7))
-print(udp[0].recv(9), udp[1].recv(9), flush=True)";
+    let script = include_str!("programs/two_ports.py");
     let asked = alpha
         .ipx(&["cat", "-luv", "7"])
         .start()
@@ -113,12 +107,7 @@ print(udp[0].recv(9), udp[1].recv(9), flush=True)";
 fn trace_tells_where_each_call_went() {
     let lan = Lan::default();
     let node = lan.node(1);
-    let script = "from socket import *
-server = create_server(('', 9))
-clients = [create_connection((host, 9)) for host in ('2a.020000000001.ipx', '127.0.0.1')]
-server.accept()
-socket().connect_ex(('198.18.0.9', 9))
-socket(type=SOCK_DGRAM).sendto(b'', ('127.0.0.1', 9))";
+    let script = include_str!("programs/traced_calls.py");
     let said = node
         .ipx(&["run", "--trace", "--", "python3", "-c", script])
         .start()
@@ -141,15 +130,11 @@ socket(type=SOCK_DGRAM).sendto(b'', ('127.0.0.1', 9))";
 fn a_program_that_would_bypass_the_library_gets_a_namespace_or_is_not_run() {
     let lan = Lan::default();
     let node = lan.node(1);
-    lan.file("main.c", "int main(void) { return 0; }");
-    lan.file("go.c", "__attribute__((used, section(\".go.buildinfo\"))) const char info[32]; int main(void) { return 0; }");
-    let build = "cp *.c /run; cd /run; gcc main.c -o plain; gcc -static main.c -o static; gcc go.c -o go
-                 printf '#! /run/static -x\\n' > script; chmod +x script
-                 cp plain setuid; chown 65534 setuid; chmod u+s setuid
-                 cp plain foreign; printf '\\024' | dd of=foreign bs=1 seek=18 conv=notrunc status=none";
-    node.host
-        .shell(&format!("cd {}; {build}", lan.path("").display()))
-        .succeeds();
+    let source = lan.file("empty.c", include_str!("programs/empty.c"));
+    let mut build = node
+        .host
+        .shell(include_str!("programs/build_executables.sh"));
+    build.arg("sh").arg(source).succeeds();
 
     node.run(&["/run/plain"]).succeeds();
     for (program, cause) in [

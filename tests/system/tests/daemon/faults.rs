@@ -61,13 +61,7 @@ fn wait_for_log(node: &Node, text: &str) {
 
 /// A server that knows only IPv4, and tells each caller its stand-in.
 fn address_server(node: &Node) -> Process {
-    let script = "import socket
-listener = socket.create_server(('', 7))
-print('serving', flush=True)
-while True:
-    connection, (host, _) = listener.accept()
-    connection.sendall(host.encode())
-    connection.close()";
+    let script = include_str!("programs/address_server.py");
     node.run(&["python3", "-c", script])
         .start()
         .wait_for("serving")
@@ -161,13 +155,7 @@ fn a_full_state_directory_refuses_new_peers_only_once_the_reserved_space_is_used
     let (connection, _server) = (Connection::between(&alpha, &beta), address_server(&beta));
     let known = reported_address(&alpha, &beta).unwrap();
 
-    let look_ups = "import socket
-for count in range(5000):
-    try:
-        socket.getaddrinfo(f'2b.02{count:010x}.ipx', 7, socket.AF_INET)
-    except OSError:
-        break
-print(count, end='')";
+    let look_ups = include_str!("programs/lease_stand_ins.py");
     let leases = beta.run(&["python3", "-c", look_ups]).succeeds();
     assert!((1000..4999).contains(&leases.parse().unwrap()), "{leases}");
     wait_for_log(&beta, "stand-ins (make room there");

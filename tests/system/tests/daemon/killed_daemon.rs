@@ -9,7 +9,7 @@ fn read_after_the_write(through: &str) -> String {
     let lan = Lan::default();
     let (alpha, beta) = (lan.node(1), lan.node(2));
     let listener = beta.listen(5000);
-    let script = include_str!("../../data/blocked_write.py");
+    let script = include_str!("programs/blocked_write.py");
     let mut python = alpha.run(&["python3", "-c", script, through, &beta.name()]);
     let writer = python.start();
     let mut stream = accept(&listener);

@@ -25,7 +25,7 @@ fn script(lan: &Lan, text: &str) -> Command {
             .succeeds();
     }
     lan.host
-        .shell(&format!("cd {}; {text}", lan.path("").display()))
+        .shell(&format!("cd {}\n{text}", lan.path("").display()))
 }
 
 #[track_caller]
@@ -71,10 +71,7 @@ fn a_restart_after_sigkill_keeps_identity_and_stand_ins_and_replaces_the_stale_s
     assert_eq!(second.address, first.address);
     let reverse = second.run(&["getent", "hosts", "198.19.223.52"]).succeeds();
     assert!(
-        reverse.ends_with(
-            " 0000002a.020000000009.ipx
-"
-        ),
+        reverse.ends_with(" 0000002a.020000000009.ipx\n"),
         "{reverse}"
     );
 }
@@ -280,10 +277,7 @@ fn only_root_and_the_daemons_user_are_admitted() {
 #[test]
 fn a_user_runs_a_node_on_a_device_that_root_made_for_them() {
     let lan = Lan::default();
-    let set_up =
-        "mkdir -m 777 home; ip tuntap add tap1 mode tap user 65534; ip link set tap1 master br0 up
-                  mount -t tmpfs none /dev/net; mknod -m 666 /dev/net/tun c 10 200";
-    script(&lan, set_up).succeeds();
+    script(&lan, include_str!("programs/prepare_tap.sh")).succeeds();
     let as_user = |command| {
         script(
             &lan,

@@ -15,7 +15,7 @@ const CAPABILITY: [&str; 2] = [
 
 /// `ipx run` as a member, with `wrapper` in front of the program.
 fn try_ports(lan: &Lan, node: &Node, wrapper: &[&str]) -> Command {
-    let script = include_str!("../../data/low_ports.py");
+    let script = include_str!("programs/low_ports.py");
     let mut command = ipx_as(lan, node, 2001, true, &["run", "--"]);
     command.args(wrapper).args(["python3", "-c", script]);
     command.arg(node.name());
@@ -92,10 +92,7 @@ fn a_member_gets_none_by_starting_ipx_run_in_a_user_namespace() {
 fn a_member_with_the_capability_has_its_port_again_after_a_restart() {
     let lan = Lan::default();
     let node = shared_node(&lan);
-    let script = "import socket
-server = socket.create_server(('', 80))
-print('listening', flush=True)
-server.accept()";
+    let script = include_str!("programs/listen_on_port_80.py");
     let command = ipx_as(&lan, &node, 2001, true, &["run", "python3", "-c", script]);
     let _server = before_ipx(&lan, &node, &command, &CAPABILITY)
         .start()

@@ -95,40 +95,18 @@ struct Python {
 }
 
 impl Python {
-    fn start(node: &Node, prelude: &str) -> Self {
-        let script = format!(
-            "import encodings.idna, os, sys, threading
-from socket import *
-def echo(udp):
-    while True:
-        data, peer = udp.recvfrom(100)
-        udp.sendto(data, peer)
-def greet(listener):
-    while True:
-        listener.accept()[0].send(b'hello')
-def serve(server, work):
-    threading.Thread(target=work, args=[server], daemon=True).start()
-def udp(port):
-    server = socket(AF_INET, SOCK_DGRAM)
-    server.bind(('', port))
-    return server
-{prelude}
-for number, line in enumerate(sys.stdin):
-    try:
-        value = eval(line)
-    except OSError as error:
-        value = error.strerror
-    print(f'{{value}}\\n#{{number}}', flush=True)"
-        );
+    /// Starts the program, and has it evaluate `setup`, which must not fail.
+    fn start(node: &Node, setup: &str) -> Self {
+        let script = include_str!("programs/remote_control.py");
         let mut process = node
-            .run(&["python3", "-c", &script])
+            .run(&["python3", "-c", script])
             .start_with(Stdio::piped());
         let mut python = Self {
             input: process.stdin(),
             process: Some(process),
             lines: 0,
         };
-        python.value("'ready'");
+        assert_eq!(python.value(setup), "None");
         python
     }
 
@@ -181,36 +159,23 @@ fn assert_greets_over_ipx(client: &Node, server: &Node, port: u16) {
 fn a_jailed_server_keeps_old_sockets_and_opens_new_ones_before_and_after_the_daemon_is_back() {
     let lan = Lan::default();
     let (alpha, beta) = (lan.node(1), lan.node(2));
-    let mut server = Python::start(
-        &alpha,
-        &format!(
-            "beta = gethostbyname('{}')
-listener = create_server(('', 79))
-serve(listener, greet)
-serve(udp(7), echo)
-connected = udp(0)
-connected.connect((beta, 5000))
-os.chroot('/usr/share')
-os.setuid(65534)",
-            beta.name()
-        ),
-    );
+    let mut server = Python::start(&alpha, &format!("enter_jail('{}')", beta.name()));
     let host = stop(alpha, Signal::SIGKILL);
 
     assert_echoes_over_ip(&host, 7);
     assert_eq!(
-        server.value("create_connection((beta, 9))"),
+        server.value("socket.create_connection((peer, 9))"),
         "Network is down"
     );
     assert_eq!(
-        server.value("listener.setsockopt(IPPROTO_TCP, TCP_KEEPIDLE, 77)"),
+        server.value("listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPIDLE, 77)"),
         "None"
     );
     assert_eq!(
-        server.value("listener.getsockopt(IPPROTO_TCP, TCP_KEEPIDLE)"),
+        server.value("listener.getsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPIDLE)"),
         "77"
     );
-    server.value("serve(create_server(('', 7900)), greet), serve(udp(7000), echo)");
+    server.value("serve(tcp(7900), greet), serve(udp(7000), echo)");
     assert_echoes_over_ip(&host, 7000);
     assert_eq!(
         host.shell("socat -u TCP:127.0.0.1:7900 -").succeeds(),
@@ -228,7 +193,7 @@ os.setuid(65534)",
         beta.client().bind(Scope::Unspec.port(5000)).unwrap(),
     );
     assert_eq!(
-        server.value("create_connection((beta, 9)).send(b'back'), connected.send(b'udp')"),
+        server.value("socket.create_connection((peer, 9)).send(b'back'), connected.send(b'udp')"),
         "(4, 3)"
     );
     assert_eq!(std::io::read_to_string(accept(&listener)).unwrap(), "back");
@@ -245,7 +210,7 @@ os.setuid(65534)",
 fn a_port_that_was_taken_meanwhile_serves_ip_and_joins_the_node_once_it_is_free() {
     let lan = Lan::default();
     let (alpha, beta) = (lan.node(1), lan.node(2));
-    let server = Python::start(&alpha, "serve(create_server(('', 79)), greet)");
+    let server = Python::start(&alpha, "serve(tcp(79), greet)");
     let keeper = format!("kill -$0 {}", only_keeper(&alpha.host));
     let host = stop(alpha, Signal::SIGKILL);
 
@@ -273,8 +238,7 @@ fn a_port_that_was_taken_meanwhile_serves_ip_and_joins_the_node_once_it_is_free(
 fn a_server_that_was_started_in_the_background_with_no_descriptors_is_kept_too() {
     let lan = Lan::default();
     let (alpha, beta) = (lan.node(1), lan.node(2));
-    let supervisor = "import subprocess
-subprocess.Popen(['socat', '-dd', 'TCP-LISTEN:79,fork', 'SYSTEM:printf hello'], close_fds=True)";
+    let supervisor = include_str!("programs/supervisor.py");
     // The shell stays, since the end of its process group ends the server.
     let mut shell = alpha
         .host
@@ -293,7 +257,7 @@ subprocess.Popen(['socat', '-dd', 'TCP-LISTEN:79,fork', 'SYSTEM:printf hello'], 
 fn a_keeper_is_not_a_child_of_its_program_and_holds_none_of_its_files() {
     let lan = Lan::default();
     let node = lan.node(1);
-    let mut program = Python::start(&node, "");
+    let mut program = Python::start(&node, "None");
     assert_eq!(
         program.value("os.waitpid(-1, os.WNOHANG)"),
         "No child processes"
@@ -312,11 +276,7 @@ fn a_keeper_is_not_a_child_of_its_program_and_holds_none_of_its_files() {
         "{links}"
     );
     // The keeper closes its copy a moment after the program, and `bind` must not notice.
-    assert_eq!(
-        program
-            .value("len([udp(7).close() or create_server(('', 7)).close() for _ in range(200)])"),
-        "200"
-    );
+    assert_eq!(program.value("reopen_port(7, 200)"), "None");
     drop(program);
     eventually("it has gone", || node.host.keepers().is_empty());
 }
@@ -368,7 +328,7 @@ fn a_namespace_sees_resets_when_the_daemon_is_killed_and_gets_its_gateway_back()
 fn a_forward_onto_ipx_finds_the_next_daemon_and_one_from_ipx_is_kept_under_ipx_run() {
     let lan = Lan::default();
     let (alpha, beta) = (lan.node(1), lan.node(2));
-    let _server = Python::start(&beta, "serve(create_server(('127.0.0.1', 79)), greet)");
+    let _server = Python::start(&beta, "serve(tcp(79, '127.0.0.1'), greet)");
     let ipx = built("ipx");
     let _from_ipx = beta
         .run(&[ipx.to_str().unwrap(), "forward", "ipx:80", "127.0.0.1:79"])

@@ -14,7 +14,7 @@ const PORT: u16 = 5000;
 
 /// Starts the program, stops the daemon, and then has the program make `call`.
 fn call_while_stopped(node: &Node, peer: &Node, call: &str) -> Process {
-    let script = include_str!("../../data/stopped_daemon.py");
+    let script = include_str!("programs/stopped_daemon.py");
     let mut python = node.run(&["python3", "-c", script, call, &peer.name()]);
     let mut program = python.start_with(Stdio::piped()).wait_for("started");
     node.daemon.signal(Signal::SIGSTOP);
@@ -88,16 +88,7 @@ fn each_datagram_goes_to_the_peer_that_its_socket_had_at_the_time() {
     let lan = Lan::default();
     let (alpha, beta) = (lan.node(1), lan.node(2));
     let peers = [5001, 5002].map(|port| beta.client().bind(Scope::Unspec.port(port)).unwrap());
-    let script = "import socket, sys
-sock, host = socket.socket(type=socket.SOCK_DGRAM), socket.gethostbyname(sys.argv[1])
-sock.connect((host, 5001))
-print('started', flush=True)
-sys.stdin.read()
-sock.send(b'1')
-sock.connect((host, 5002))
-sock.send(b'2')
-print('sent', flush=True)
-sock.recv(1)";
+    let script = include_str!("programs/reconnect_udp.py");
     let mut python = alpha.run(&["python3", "-c", script, &beta.name()]);
     let mut program = python.start_with(Stdio::piped()).wait_for("started");
     alpha.daemon.signal(Signal::SIGSTOP);

@@ -61,12 +61,7 @@ fn a_member_gets_no_low_port_and_no_port_of_another() {
 fn a_server_that_has_dropped_privilege_gets_no_low_port() {
     let lan = Lan::default();
     let node = lan.node(1);
-    let script = "import os, socket
-socket.create_server(('', 80))
-os.setuid(65534)
-socket.create_server(('', 1024))
-print('only the last fails', flush=True)
-socket.create_server(('', 81))";
+    let script = include_str!("programs/drop_privilege.py");
     let finished = node.run(&["python3", "-c", script]).start().finish();
     assert_eq!(finished.stdout, b"only the last fails\n");
     assert!(
@@ -80,26 +75,8 @@ socket.create_server(('', 81))";
 fn a_member_past_a_limit_gets_an_error_and_others_do_not() {
     let lan = Lan::default();
     let node = shared_node(&lan);
-    let sockets = "import resource, socket, sys
-resource.setrlimit(resource.RLIMIT_NOFILE, [resource.getrlimit(resource.RLIMIT_NOFILE)[1]] * 2)
-held = []
-try:
-    while len(held) < 5000:
-        one = socket.socket(type=socket.SOCK_DGRAM)
-        one.bind(('', 0))
-        held.append(one)
-except OSError as error:
-    print(len(held), error.strerror, flush=True)
-sys.stdin.read()";
-    let memory = "import socket, sys
-server, held = socket.create_server(('', 2000), backlog=1000), []
-try:
-    while len(held) < 500:
-        held.append(socket.create_connection(('2a.020000000001.ipx', 2000)))
-        held[-1].send(bytes(1 << 20), socket.MSG_DONTWAIT)
-except OSError as error:
-    print(error.strerror, flush=True)
-sys.stdin.read()";
+    let sockets = include_str!("programs/exhaust_sockets.py");
+    let memory = include_str!("programs/exhaust_memory.py");
     for (user, script, words) in [
         (2001, sockets, "4096 Too many open files"),
         (2002, memory, "No buffer space"),
@@ -142,16 +119,7 @@ fn a_stray_descriptor_that_lingers_does_not_hold_up_the_daemon() {
 fn a_member_may_ask_rip_and_sap_but_not_advertise() {
     let lan = Lan::default();
     let node = shared_node(&lan);
-    let script = "import ctypes, socket
-for port, operation in ('0452', 2), ('0452', 4), ('0453', 2), ('0452', 3):
-    plain = socket.socket(socket.AF_IPX, socket.SOCK_DGRAM)
-    ctypes.CDLL(None).connect(plain.fileno(), bytes.fromhex(f'0400 {port} 0000002a 020000000009 0000'), 16)
-    plain.send(bytes([0, operation, 0, 4]))
-    plain.settimeout(1 if operation == 3 else 100)
-    try:
-        plain.recv(1)
-    except OSError as error:
-        print(type(error).__name__)";
+    let script = include_str!("programs/send_rip_and_sap.py");
     let said = python_as(&lan, &node, 2001, script).succeeds();
     assert_eq!(said, "PermissionError\n".repeat(3) + "TimeoutError\n");
 }

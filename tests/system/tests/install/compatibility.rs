@@ -108,9 +108,7 @@ fn the_state_of_0_1_0_keeps_the_node_and_its_stand_ins() {
     );
 
     // Backwards, since a look-up by name would lend an address afresh.
-    let script = "import socket
-for last in range(9, 15):
-    print(last, socket.getnameinfo((f'198.19.7.{last}', 0), 0)[0])";
+    let script = include_str!("programs/list_stand_ins.py");
     assert_eq!(
         node.run(&["python3", "-c", script]).succeeds(),
         "9 0000002a.020000000009.ipx

@@ -90,10 +90,8 @@ pub const CACHE: &str = "/var/cache/ipxtap";
 
 /// This `ipx` on the node, with the test's directory `cache` at [`CACHE`].
 pub fn ipx_with_cache(lan: &Lan, node: &Node, ipx: &Path) -> Command {
-    let mut command = node.host.shell(&format!(
-        r#"mount -t tmpfs tmpfs /var/cache; mkdir -p {CACHE} "$0"; mount --bind "$0" {CACHE}; exec "$@""#
-    ));
-    command.arg(lan.path("cache")).arg(ipx);
+    let mut command = node.host.shell(include_str!("programs/with_cache.sh"));
+    command.arg("sh").arg(lan.path("cache")).arg(ipx);
     command.env("IPX_CONTROL", &node.control);
     command
 }

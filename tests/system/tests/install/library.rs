@@ -47,10 +47,7 @@ fn a_copy_that_was_installed_by_hand_serves_only_where_none_can_be_unpacked() {
     let own = fetch_with(&mut ipx_with_cache(&lan, &node, "/run/bin/ipx".as_ref()));
     assert!(own.starts_with(CACHE), "{own:?}");
 
-    let mut ipx = node.host.shell(
-        r#"mount -t tmpfs -o ro tmpfs /var/cache; mount --bind /var/tmp /var/tmp
-           mount -o remount,bind,noexec,ro /var/tmp; TMPDIR=/var/cache exec /run/bin/ipx "$@""#,
-    );
+    let mut ipx = node.host.shell(include_str!("programs/without_cache.sh"));
     ipx.arg("sh").env("IPX_CONTROL", &node.control);
     assert_eq!(fetch_with(&mut ipx).as_os_str(), "/run/lib/libipxsock.so");
 }

@@ -40,14 +40,8 @@ fn the_programs_and_the_library_work_where_they_are_unpacked() {
     assert!(library.ends_with("libipxsock.so.0"), "{library:?}");
     check_exports(&library);
 
-    let mut fetch = node.host.shell(
-        "export PKG_CONFIG_LIBDIR=$LD_LIBRARY_PATH/pkgconfig
-         pkg-config --modversion ipxsock
-         gcc -Wall -Werror $0/share/doc/ipxtap/examples/fetch.c $(pkg-config --cflags --libs ipxsock) -o /run/fetch
-         rm $LD_LIBRARY_PATH/libipxsock.so
-         /run/fetch 2a.020000000002 8000",
-    );
-    fetch.arg(&usr).env("IPX_CONTROL", &node.control);
+    let mut fetch = node.host.shell(include_str!("programs/build_c_example.sh"));
+    fetch.arg("sh").arg(&usr).env("IPX_CONTROL", &node.control);
     fetch.env("LD_LIBRARY_PATH", library.with_file_name(""));
     let said = fetch.succeeds();
     let start = concat!(env!("CARGO_PKG_VERSION"), "\nHTTP/1.0 200 OK");
@@ -57,11 +51,8 @@ fn the_programs_and_the_library_work_where_they_are_unpacked() {
 #[test]
 fn the_dissector_reads_the_demo() {
     let lan = Lan::default();
-    let mut tshark = lan.host.shell(
-        "$0/bin/ipx demo --pcap /run/demo.pcap >/dev/null
-         tshark -X lua_script:$0/share/ipxtap/rfc1791.lua -r /run/demo.pcap -Y http.request -Tfields -e http.request.method",
-    );
-    assert_eq!(tshark.arg(unpack(&lan)).succeeds(), "GET\n");
+    let mut tshark = lan.host.shell(include_str!("programs/dissect_demo.sh"));
+    assert_eq!(tshark.arg("sh").arg(unpack(&lan)).succeeds(), "GET\n");
 }
 
 #[test]
@@ -91,8 +82,7 @@ fn man_shows_each_page_with_its_examples_on_lines_of_their_own() {
 fn bash_completes_commands_and_flags() {
     let lan = Lan::default();
     let completions = unpack(&lan).join("share/bash-completion/completions");
-    let script = r#"source "$0/$1"; COMP_WORDS=("$@"); COMP_CWORD=$(($# - 1))
-                    "_$1" "$1" "${@: -1}" "${@: -2:1}"; echo "${COMPREPLY[@]}""#;
+    let script = include_str!("programs/complete.bash");
     for (typed, offered) in [
         (&["ipx", "r"][..], "run routes\n"),
         (&["ipx", "run", "--on"], "--only-ipx\n"),

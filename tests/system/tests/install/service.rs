@@ -18,16 +18,7 @@ link = ["tap:tap1,network=2a,bridge=br0", "ether:eth0,network=2b", "dosbox-serve
 
 /// Keeps every change to the system's files in the namespace's own `/run`, and installs the package.
 fn install(host: &Namespace) {
-    let script = r#"
-        for top in etc usr var; do
-            mkdir -p /run/upper/$top /run/work/$top
-            mount -t overlay -o lowerdir=/$top,upperdir=/run/upper/$top,workdir=/run/work/$top overlay /$top
-        done
-        # As udev leaves it.
-        mount -t tmpfs tmpfs /dev/net; mknod -m 666 /dev/net/tun c 10 200
-        rm -f /var/lib/man-db/auto-update
-        dpkg --purge ipxtap; rm -rf /etc/ipxtap.toml /var/lib/ipxtap
-        dpkg --install /run/package.deb"#;
+    let script = include_str!("programs/install_package.sh");
     let mut copy = host.command("cp");
     copy.arg(&*PACKAGE).arg("/run/package.deb").succeeds();
     host.shell(script).succeeds();
@@ -35,21 +26,15 @@ fn install(host: &Namespace) {
 
 /// Starts the unit's command with its user, groups, capabilities, environment and directories.
 fn start_service(host: &Namespace) -> Process {
-    let script = r#"
-        value() { sed -n "s/^$1=//p" "$0"; }
-        capabilities() { value "$1" | tr 'A-Z ' a-z, | sed s/cap_/+/g; }
-        user=$(value User)
-        install -d -o "$user" -g "$user" "/run/$(value RuntimeDirectory)"
-        install -d -o "$user" -g "$user" -m "$(value StateDirectoryMode)" "/var/lib/$(value StateDirectory)"
-        umask "$(value UMask)"
-        exec setpriv --reuid "$user" --regid "$user" --groups "$(value SupplementaryGroups | tr ' ' ,)" \
-            --inh-caps "$(capabilities AmbientCapabilities)" --ambient-caps "$(capabilities AmbientCapabilities)" \
-            --bounding-set "-all,$(capabilities CapabilityBoundingSet)" --no-new-privs \
-            env $(value Environment) NOTIFY_SOCKET=/run/notify $(value ExecStart)"#;
+    let script = include_str!("programs/run_unit.sh");
     let mut manager = host.command("socat");
     manager.args(["-dd", "-u", "UNIX-RECV:/run/notify,mode=666", "-"]);
     let manager = manager.start().wait_for("starting data transfer");
-    let daemon = host.shell(script).arg(UNIT).start().wait_for("ready");
+    let daemon = host
+        .shell(script)
+        .args(["sh", UNIT])
+        .start()
+        .wait_for("ready");
     manager.wait_for("READY=1");
     host.shell("rm /run/notify").succeeds();
     daemon
@@ -109,9 +94,6 @@ fn it_runs_when_asked_with_the_units_rights_and_lasts_from_install_to_purge() {
     assert_eq!(fetch_from(&peer, &page), "hello");
     drop(daemon);
 
-    host.shell(
-        "dpkg --remove ipxtap; test ! -e /usr/bin/ipx; test -e /var/lib/ipxtap/alpha/identity.toml
-         dpkg --purge ipxtap; test ! -e /var/lib/ipxtap; test -e /etc/ipxtap.toml",
-    )
-    .succeeds();
+    host.shell(include_str!("programs/remove_and_purge.sh"))
+        .succeeds();
 }

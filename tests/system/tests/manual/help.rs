@@ -22,20 +22,7 @@ const LONG_RUNNING: [&str; 9] = [
     "capture",
 ];
 
-/// What the examples of `ipx` take for granted: this node is alpha, and beta has servers.
-const NODES: &str = "
-ipxtap --link ether:eth0,network=2a,node=020000000001 --name alpha &
-export IPX_CONTROL=/run/beta
-ipxtap --link ether:eth1,network=2a,node=020000000002 --name beta &
-wait_until_idle
-unshare -n ipx run -- python3 -m http.server --bind beta.ipx &
-ipx cat -lk 9000 </dev/null &
-ipx itot listen --echo ipx:102 &
-unset IPX_CONTROL
-ip address add 192.0.2.53/32 dev lo
-echo contents >file
-wireshark() { cat >/dev/null; }
-wait_until_idle";
+const NODES: &str = include_str!("nodes.bash");
 
 /// And those of `ipxtap`.
 const MACHINE: &str = "ip link add br0 up type bridge; cp docs/ipxtap.toml /etc";

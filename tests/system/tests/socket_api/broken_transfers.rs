@@ -45,11 +45,7 @@ fn a_close_ends_the_download_and_a_stopped_daemon_at_either_end_fails_it() {
 
 #[test]
 fn a_read_fails_after_a_write_that_the_daemons_death_cut_short() {
-    for write in [
-        "os.write(to, bytes(size))",
-        "os.sendfile(to, file, 0, size)",
-        "os.splice(pipe, to, size)",
-    ] {
+    for write in ["write", "sendfile", "splice"] {
         daemon_dies_during(write);
     }
 }
@@ -58,22 +54,7 @@ fn daemon_dies_during(write: &str) {
     let lan = Lan::default();
     let (alpha, beta) = (lan.node(1), lan.node(2));
     let listener = beta.listen(9);
-    let script = "import fcntl, os, socket, sys
-size = 100 << 20
-file = os.memfd_create('zeros')
-os.truncate(file, size)
-pipe, inlet = os.pipe()
-fcntl.fcntl(inlet, fcntl.F_SETPIPE_SZ, 1 << 20)
-os.write(inlet, bytes(1 << 20))
-def connect():
-    return socket.create_connection(('2a.020000000002.ipx', 9))
-whole, broken = connect(), connect()
-whole.sendall(bytes(100_000))
-whole.dup().shutdown(socket.SHUT_WR)
-print(whole.recv(1), flush=True)
-to = broken.fileno()
-print(0 < eval(sys.argv[1]) < size, flush=True)
-print(os.read(broken.fileno(), 1))";
+    let script = include_str!("programs/interrupted_write.py");
     let program = alpha.run(&["python3", "-c", script, write]).start();
     let (mut whole, mut broken) = (accept(&listener), accept(&listener));
     assert_eq!(whole.read_to_end(&mut Vec::new()).unwrap(), 100_000);
@@ -184,10 +165,7 @@ fn a_server_keeps_its_ip_clients_when_the_daemon_dies_and_a_client_finds_the_nex
         .arg(lan.file("www/page", "hello").with_file_name(""))
         .start()
         .wait_for("Serving HTTP");
-    let client = "import socket, sys
-print('started', flush=True)
-sys.stdin.read()
-print(socket.create_connection(('2a.020000000002.ipx', 9)).recv(5).decode())";
+    let client = include_str!("programs/late_client.py");
     let mut client = alpha
         .run(&["python3", "-c", client])
         .start_with(std::process::Stdio::piped())
@@ -211,12 +189,7 @@ print(socket.create_connection(('2a.020000000002.ipx', 9)).recv(5).decode())";
 fn a_server_with_no_keeper_gets_the_next_daemons_clients() {
     let lan = Lan::default();
     let (alpha, beta) = (lan.node(1), lan.node(2));
-    let script = "import select, socket
-server = socket.create_server(('', 9))
-print('listening', flush=True)
-while not select.select([server], [], [], 0.1)[0]:
-    pass
-print(server.accept()[1][0])";
+    let script = include_str!("programs/polling_server.py");
     let server = alpha
         .run(&[
             "env",

@@ -52,17 +52,7 @@ fn sockets_open_after_a_program_closes_everything_chroots_and_drops_privilege() 
         .ipx(&["cat", "-luv", "9"])
         .start_with_input(b"udp")
         .wait_for("listening");
-    let script = "import os, socket, sys
-os.closerange(3, 100000)
-os.environ.clear()
-os.chroot(sys.argv[1])
-os.setuid(65534)
-beta = socket.getaddrinfo(b'2a.020000000002.ipx', 9)[0][4]
-udp = socket.socket(type=socket.SOCK_DGRAM)
-udp.sendto(b'?', beta)
-tcp = socket.socket()
-tcp.connect(beta)
-print(tcp.recv(9), udp.recvfrom(9), socket.create_server(('', 8000)).getsockname())";
+    let script = include_str!("programs/jailed_client.py");
     let jail = lan.file("jail/empty", "").with_file_name("");
     let said = alpha.run(&["python3", "-c", script]).arg(jail).succeeds();
     assert_eq!(
@@ -75,21 +65,7 @@ print(tcp.recv(9), udp.recvfrom(9), socket.create_server(('', 8000)).getsockname
 fn names_resolve_in_both_directions_by_every_call() {
     let lan = Lan::default();
     let node = lan.node(1);
-    let script = "import socket
-def attempt(call, *arguments):
-    try:
-        print(call(*arguments))
-    except OSError as error:
-        print(type(error).__name__, error.errno)
-attempt(socket.gethostbyname_ex, '2A.0200.0000.0002.IPX.')
-attempt(socket.gethostbyaddr, '198.19.145.140')
-attempt(socket.gethostbyaddr, 'fd49:5058:1791:0:7:200:0:3')
-attempt(socket.getnameinfo, ('198.19.145.140', 80), socket.NI_NUMERICSERV)
-attempt(socket.getnameinfo, ('198.18.0.9', 80), socket.NI_NUMERICSERV)
-attempt(lambda: socket.getaddrinfo('2a.020000000002.ipx', 80, socket.AF_INET6, socket.SOCK_STREAM, flags=socket.AI_CANONNAME)[0][3:])
-attempt(socket.gethostbyname, 'nobody.ipx')
-attempt(socket.create_connection, ('198.18.0.9', 80))
-attempt(socket.socket(type=socket.SOCK_DGRAM).sendto, b'', ('198.18.0.9', 80))";
+    let script = include_str!("programs/resolve_names.py");
     let expected = "\
 ('0000002a.020000000002.ipx', [], ['198.19.145.140'])
 ('0000002a.020000000002.ipx', [], ['198.19.145.140'])
@@ -194,17 +170,7 @@ fn the_built_library_works_preloaded_by_hand_and_ipx_works_under_itself() {
 fn a_wildcard_udp_socket_loses_no_ip_datagram_that_the_kernel_would_keep() {
     let lan = Lan::default();
     let node = lan.node(1);
-    let script = "from socket import *
-far, near = socket(type=SOCK_DGRAM), socket(type=SOCK_DGRAM)
-SO_RCVBUFFORCE = 33
-far.setsockopt(SOL_SOCKET, SO_RCVBUFFORCE, 32 << 20)
-near.setsockopt(SOL_SOCKET, SO_SNDBUF, 10000)
-far.bind(('', 9))
-near.bind(('', 0))
-for n in range(3000):
-    near.sendto(b'%1000d' % n, ('127.0.0.1', 9))
-far.settimeout(60)
-print(sorted(int(far.recv(1000)) for _ in range(3000)) == list(range(3000)))";
+    let script = include_str!("programs/udp_burst.py");
     // A slow device fills the sender's buffer, and a late reader the receiver's.
     node.host
         .shell("tc qdisc add dev lo root tbf rate 50mbit burst 70k limit 10m")
@@ -216,10 +182,7 @@ print(sorted(int(far.recv(1000)) for _ in range(3000)) == list(range(3000)))";
 fn programs_in_two_namespaces_get_different_ports() {
     let lan = Lan::default();
     let mut node = lan.node(1);
-    let script = "import socket, sys
-servers = [socket.create_server(('', 0)) for _ in range(450)]
-print('listening', flush=True)
-sys.stdin.read()";
+    let script = include_str!("programs/ephemeral_listeners.py");
     let _programs = [(); 2].map(|()| {
         node.host = ipxtests::Namespace::default();
         node.run(&["python3", "-c", script])
@@ -232,17 +195,7 @@ sys.stdin.read()";
 fn a_connect_that_waits_is_restarted_after_a_signal_only_if_the_handler_asks() {
     let lan = Lan::default();
     let node = lan.node(1);
-    let script = "import ctypes, os, signal, socket, struct, sys
-signal.signal(signal.SIGINT, signal.SIG_DFL)
-signal.signal(signal.SIGALRM, lambda *_: None)
-signal.siginterrupt(signal.SIGALRM, sys.argv[1] == 'interrupt')
-absent = struct.pack('=H', socket.AF_INET) + b'\\0\\1' + socket.inet_aton(socket.gethostbyname('2a.020000000009.ipx'))
-fd = socket.socket()
-fd.setsockopt(socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT, int(sys.argv[2]))
-signal.setitimer(signal.ITIMER_REAL, 0.01, 0.01)
-ctypes.CDLL(None, use_errno=True).connect(fd.fileno(), absent + bytes(8), 16)
-signal.setitimer(signal.ITIMER_REAL, 0)
-print(os.strerror(ctypes.get_errno()))";
+    let script = include_str!("programs/connect_with_signals.py");
     let connect = |mode, millis| {
         node.run(&["python3", "-c", script, mode, millis])
             .succeeds()

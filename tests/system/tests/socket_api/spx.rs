@@ -149,13 +149,7 @@ fn a_killed_daemon_gives_an_error_and_the_listener_outlasts_it() {
 fn an_unprivileged_user_cannot_take_all_connections() {
     let lan = Lan::default();
     let node = lan.node_with(1, "", &["--group", "nogroup"]);
-    let script = "import ctypes, os, socket
-libc, address = ctypes.CDLL(None, use_errno=True), bytes.fromhex('0400 8060 0000002a 020000000009 0000')
-for count in range(1000):
-    libc.connect(libc.socket(socket.AF_IPX, socket.SOCK_SEQPACKET | socket.SOCK_NONBLOCK, 0), address, 16)
-    if ctypes.get_errno() != 115:
-        break
-print(count, os.strerror(ctypes.get_errno()))";
+    let script = include_str!("programs/exhaust_spx.py");
     let said = python_as(&lan, &node, 2001, script).succeeds();
     assert_eq!(said, "256 Too many open files\n");
 }
@@ -164,11 +158,7 @@ print(count, os.strerror(ctypes.get_errno()))";
 fn a_bound_socket_is_still_spx_after_exec() {
     let lan = Lan::default();
     let node = lan.node(1);
-    let script = "import ctypes, os, socket, sys
-libc = ctypes.CDLL(None)
-fd = libc.socket(socket.AF_IPX, socket.SOCK_SEQPACKET, 0)
-assert libc.bind(fd, bytes.fromhex('0400 8060') + bytes(12), 16) == 0
-os.execvp('python3', ['python3', '-c', f'import ctypes, os; ctypes.CDLL(None).listen({fd}, 1); os.system(\"{sys.argv[1]} sockets\")'])";
+    let script = include_str!("programs/spx_across_exec.py");
     let listed = node
         .run(&["python3", "-c", script])
         .arg(built("ipx"))
