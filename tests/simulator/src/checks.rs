@@ -125,3 +125,33 @@ pub fn nothing_left(node: usize, stack: &mut Stack) -> Result<(), Violation> {
         usage == Usage::default() && stack.deadline().is_none() && stack.reassembly_bytes() == 0;
     clean.then_some(()).ok_or(Violation::Leak(node, usage))
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_checker_rejects_wrong_bytes_extra_bytes_and_an_early_eof() {
+        let mut checker = StreamChecker::new(3, 0);
+        let sent = checker.next_to_write(11);
+        checker.written = 10;
+        let wrong_bytes = Err(Violation::WrongBytes(3, 0));
+        assert_eq!(checker.on_read(&sent[1..]), wrong_bytes);
+        assert_eq!(checker.on_read(sent), wrong_bytes);
+
+        checker.closed = true;
+        assert_eq!(checker.on_read(&sent[..9]), Ok(()));
+        assert_eq!(
+            checker.on_eof(Instant::ZERO),
+            Err(Violation::EarlyEof(3, 9))
+        );
+        assert_eq!(checker.on_read(&sent[9..10]), Ok(()));
+        assert_eq!(checker.on_eof(Instant::ZERO), Ok(()));
+
+        checker.closed = false;
+        assert_eq!(
+            checker.on_eof(Instant::ZERO),
+            Err(Violation::EarlyEof(3, 10))
+        );
+    }
+}

@@ -6,6 +6,7 @@
 mod checks;
 mod frame;
 mod medium;
+mod node;
 mod programs;
 mod random;
 mod scenario;
@@ -17,8 +18,9 @@ use std::panic::{self, AssertUnwindSafe};
 pub use checks::Violation;
 pub use frame::StrippedOptions;
 pub use medium::{Faults, Line, Outage};
+pub use node::NodeConfig;
 pub use programs::{CloseMode, Datagram, Peer, Transfer};
-pub use scenario::{NodeConfig, Scenario};
+pub use scenario::Scenario;
 pub use simulation::Report;
 
 /// A run that went wrong.

@@ -7,6 +7,7 @@ use ipxstack::udp;
 
 use crate::frame::StrippedOptions;
 use crate::medium::{Faults, Line, Outage};
+use crate::node::NodeConfig;
 use crate::programs::{CloseMode, Datagram, Peer, Transfer};
 use crate::random::Rng;
 
@@ -30,15 +31,6 @@ pub struct Scenario {
     pub datagrams: Vec<Datagram>,
     /// Print each frame.
     pub trace: bool,
-}
-
-/// The settings of one node.
-#[derive(Debug, Clone)]
-pub struct NodeConfig {
-    /// The MTU of its link.
-    pub mtu: usize,
-    /// Its TCP's limits.
-    pub limits: Limits,
 }
 
 impl Scenario {

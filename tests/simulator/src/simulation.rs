@@ -4,20 +4,17 @@ use std::collections::BTreeMap;
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::time::Duration;
 
-use ipxstack::address::{self, Host, IpxAddress, NetworkNumber};
-use ipxstack::link::LinkConfig;
-use ipxstack::network::LinkId;
+use ipxstack::Instant;
 use ipxstack::wire::ethernet;
-use ipxstack::{Config, Instant, Stack};
 
 use crate::checks::{self, Violation};
 use crate::frame;
 use crate::medium::Medium;
+use crate::node::{Node, station};
 use crate::programs::{Datagrams, Programs, Streams};
-use crate::random::{self, Rng};
-use crate::scenario::{NodeConfig, Scenario};
+use crate::random::Rng;
+use crate::scenario::Scenario;
 
-const NETWORK: NetworkNumber = NetworkNumber(0x2a);
 /// How long after the network heals every program must be done, and every timer gone.
 const TIME_TO_FINISH: Duration = Duration::from_secs(10 * 60);
 /// A node talking to itself needs many rounds at one instant, but not this many.
@@ -51,41 +48,6 @@ impl Report {
     }
 }
 
-pub struct Node {
-    pub index: usize,
-    pub stack: Stack,
-    link: LinkId,
-    /// When it next has something to do.
-    wake: Option<Instant>,
-}
-
-fn station(index: usize) -> address::Node {
-    address::Node([2, 0, 0, 0, 0, index as u8])
-}
-
-pub fn host(index: usize) -> Host {
-    Host::Ipx(IpxAddress {
-        network: NETWORK,
-        node: station(index),
-    })
-}
-
-impl Node {
-    fn new(seed: u64, index: usize, settings: &NodeConfig) -> Self {
-        let mut config = Config::default();
-        config.tcp.limits = settings.limits;
-        let mut stack = Stack::new(config, random::key(seed, 2 + index as u8));
-        let mut link = LinkConfig::ethernet(NETWORK, station(index));
-        link.mtu = settings.mtu;
-        Self {
-            index,
-            link: stack.add_link(link),
-            stack,
-            wake: Some(Instant::ZERO),
-        }
-    }
-}
-
 pub struct Simulation<'a> {
     scenario: &'a Scenario,
     now: Instant,
@@ -108,8 +70,8 @@ impl<'a> Simulation<'a> {
         Self {
             scenario,
             now: Instant::ZERO,
-            streams: Streams::new(scenario, &mut nodes),
-            datagrams: Datagrams::new(scenario, &mut nodes),
+            streams: Streams::new(&scenario.transfers, &mut nodes),
+            datagrams: Datagrams::new(&scenario.datagrams, scenario.faults.until, &mut nodes),
             nodes,
             medium,
             frames: 0,

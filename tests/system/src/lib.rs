@@ -9,6 +9,7 @@ mod nfs;
 mod ports;
 mod process;
 pub mod relay;
+pub mod rpc;
 pub mod soak;
 mod users;
 pub mod wire;

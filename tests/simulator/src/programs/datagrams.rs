@@ -7,8 +7,7 @@ use ipxstack::{Error, Instant};
 
 use super::Programs;
 use crate::checks::{Violation, pattern};
-use crate::scenario::Scenario;
-use crate::simulation::{Node, host};
+use crate::node::{Node, host};
 
 const PORT: u16 = 7;
 /// A datagram's source port, less this, is its number.
@@ -29,24 +28,27 @@ pub struct Datagram {
 }
 
 pub struct Datagrams<'a> {
-    scenario: &'a Scenario,
+    datagrams: &'a [Datagram],
+    /// A datagram that is sent at or after this time must arrive.
+    faults_end: Duration,
     /// For each datagram, when to send it, until it is sent.
     due: Vec<Option<Instant>>,
     arrived: Vec<bool>,
 }
 
 impl<'a> Datagrams<'a> {
-    pub fn new(scenario: &'a Scenario, nodes: &mut [Node]) -> Self {
+    pub fn new(datagrams: &'a [Datagram], faults_end: Duration, nodes: &mut [Node]) -> Self {
         for node in nodes {
             (node.stack.udp_bind(Scope::Unspec.port(PORT))).expect("the port is free");
         }
-        let datagrams = scenario.datagrams.iter();
         Self {
-            scenario,
+            datagrams,
+            faults_end,
             due: datagrams
+                .iter()
                 .map(|datagram| Some(Instant::ZERO + datagram.at))
                 .collect(),
-            arrived: vec![false; scenario.datagrams.len()],
+            arrived: vec![false; datagrams.len()],
         }
     }
 }
@@ -64,7 +66,7 @@ fn send(now: Instant, node: &mut Node, number: usize, datagram: &Datagram) -> Re
 
 impl Programs for Datagrams<'_> {
     fn run_programs(&mut self, now: Instant, node: &mut Node) -> Result<(), Violation> {
-        let datagrams = &self.scenario.datagrams;
+        let datagrams = self.datagrams;
         while let Some(received) = node.stack.udp().next_datagram() {
             let number = usize::from(received.flow.remote.port.wrapping_sub(FIRST_SOURCE_PORT));
             let matches = |datagram: &Datagram| {
@@ -89,15 +91,14 @@ impl Programs for Datagrams<'_> {
     }
 
     fn deadline(&self, node: usize) -> Option<Instant> {
-        let all = self.scenario.datagrams.iter().zip(&self.due);
+        let all = self.datagrams.iter().zip(&self.due);
         all.filter_map(|(datagram, due)| due.filter(|_| datagram.from == node))
             .min()
     }
 
     fn check_finished(&self) -> Result<(), Violation> {
-        let mut all = self.scenario.datagrams.iter().zip(&self.arrived);
-        let lost = all
-            .position(|(datagram, &arrived)| !arrived && datagram.at >= self.scenario.faults.until);
+        let mut all = self.datagrams.iter().zip(&self.arrived);
+        let lost = all.position(|(datagram, &arrived)| !arrived && datagram.at >= self.faults_end);
         lost.map_or(Ok(()), |number| Err(Violation::LostDatagram(number)))
     }
 }

@@ -12,7 +12,7 @@ use ipxstack::Instant;
 pub(crate) use self::datagrams::Datagrams;
 pub(crate) use self::streams::Streams;
 use crate::checks::Violation;
-use crate::simulation::Node;
+use crate::node::Node;
 
 /// All the programs of one kind, on every node.
 pub(crate) trait Programs {

@@ -8,8 +8,7 @@ use ipxstack::{Error, Instant};
 
 use super::Programs;
 use crate::checks::{StreamChecker, Violation};
-use crate::scenario::Scenario;
-use crate::simulation::{Node, host};
+use crate::node::{Node, host};
 
 const PORT: u16 = 80;
 const FIRST_CLIENT_PORT: u16 = 10_000;
@@ -250,7 +249,7 @@ pub struct Streams<'a> {
 }
 
 impl<'a> Streams<'a> {
-    pub fn new(scenario: &'a Scenario, nodes: &mut [Node]) -> Self {
+    pub fn new(transfers: &'a [Transfer], nodes: &mut [Node]) -> Self {
         for node in nodes {
             let listening =
                 node.stack
@@ -267,12 +266,7 @@ impl<'a> Streams<'a> {
             allows_errors: false,
         };
         Self {
-            connections: scenario
-                .transfers
-                .iter()
-                .enumerate()
-                .map(connection)
-                .collect(),
+            connections: transfers.iter().enumerate().map(connection).collect(),
         }
     }
 

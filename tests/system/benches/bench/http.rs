@@ -5,9 +5,9 @@ use std::fs;
 use ipxtests::{Node, Process, Run, eventually};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 
-use crate::SECONDS;
 use crate::hosts::Hosts;
 use crate::row::Row;
+use crate::settings::SECONDS;
 
 const IDLE: usize = 8000;
 

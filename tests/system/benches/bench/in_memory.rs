@@ -8,7 +8,8 @@ use ipxstack::tcp::{Event, Options, StreamId};
 use ipxstack::{Config, LinkConfig, Stack};
 
 use crate::row::Row;
-use crate::{ALLOCATOR, DURATION, smoltcp_peer};
+use crate::settings::{ALLOCATOR, DURATION};
+use crate::smoltcp_peer;
 
 /// So many connections go to each port of the server, since a client has only so many of its own.
 const PER_PORT: usize = 20_000;

@@ -5,8 +5,8 @@ use std::process::Command;
 use ipxtests::Run;
 use serde_json::Value;
 
-use crate::SECONDS;
 use crate::hosts::Hosts;
+use crate::settings::SECONDS;
 
 pub struct Report(Value);
 

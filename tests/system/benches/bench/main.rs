@@ -9,26 +9,16 @@ mod iperf;
 mod itot;
 mod loads;
 mod row;
+mod settings;
 mod smoltcp_peer;
 mod stream;
 mod system_calls;
 
-use std::alloc::System;
 use std::path::PathBuf;
-use std::time::Duration;
 
-use cap::Cap;
 use clap::Parser;
 
 use self::row::Row;
-
-/// How long one run lasts.
-const SECONDS: u64 = 3;
-const DURATION: Duration = Duration::from_secs(SECONDS);
-
-/// It counts the stack's memory.
-#[global_allocator]
-static ALLOCATOR: Cap<System> = Cap::new(System, usize::MAX);
 
 type Benchmark = fn(runs: u64) -> Vec<Row>;
 

@@ -10,7 +10,7 @@ use smoltcp::socket::tcp::{CongestionControl, Socket, SocketBuffer};
 use smoltcp::time::{Duration, Instant as SmolInstant};
 use smoltcp::wire::{EthernetAddress, IpAddress, IpCidr};
 
-use crate::DURATION;
+use crate::settings::DURATION;
 
 const PORT: u16 = 5001;
 const BUFFER: usize = 1 << 20;

@@ -9,7 +9,8 @@ use ipxtests::{Lan, Namespace, Process, Run, eventually};
 use crate::hosts::Hosts;
 use crate::iperf::Report;
 use crate::row::Row;
-use crate::{DURATION, smoltcp_peer};
+use crate::settings::DURATION;
+use crate::smoltcp_peer;
 
 pub const NAME: &str = "iperf3, one stream";
 

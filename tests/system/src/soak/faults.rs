@@ -1,7 +1,5 @@
 //! What is done to the network, and which transfers it may break.
 
-use std::sync::atomic::{AtomicU64, Ordering};
-
 use nix::sys::signal::Signal;
 
 use super::network::{NAMES, Network, ROUTER};
@@ -73,33 +71,5 @@ impl Fault {
                 (all.gamma).during(|| network.restart_gamma(signal, || pause(ticks)));
             }
         });
-    }
-}
-
-/// The faults so far, by what they struck.
-#[derive(Default)]
-pub struct FaultCounters {
-    pub any: FaultCounter,
-    /// Each flow kills its own client when this changes.
-    pub clients: FaultCounter,
-    pub victim: FaultCounter,
-    pub gamma: FaultCounter,
-}
-
-/// Counts the starts and ends of faults, so it is odd during one.
-#[derive(Default)]
-pub struct FaultCounter(AtomicU64);
-
-impl FaultCounter {
-    fn during(&self, fault: impl FnOnce()) {
-        self.0.fetch_add(1, Ordering::SeqCst);
-        fault();
-        self.0.fetch_add(1, Ordering::SeqCst);
-    }
-
-    /// Returns a test of whether there has been a fault at any time from now on.
-    pub fn watch(&self) -> impl Fn() -> bool + use<'_> {
-        let before = self.0.load(Ordering::SeqCst);
-        move || before % 2 == 1 || self.0.load(Ordering::SeqCst) != before
     }
 }

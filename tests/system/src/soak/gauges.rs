@@ -9,9 +9,11 @@ use ipxcontrol::network::{NetworkReply, NetworkRequest};
 use ipxcontrol::{ControlConnection, Reply, Request, call};
 use nix::unistd::Pid;
 
-use super::TICK;
 use super::network::{BETA, GAMMA, NAMES, Network, VICTIM_PORT};
 use crate::{TIMEOUT, eventually};
+
+/// The interval between two readings of the gauges.
+pub const TICK: Duration = Duration::from_millis(500);
 
 /// Longer than an orphan's four minutes and a TIME-WAIT.
 const DRAIN_TIMEOUT: Duration = Duration::from_secs(330);

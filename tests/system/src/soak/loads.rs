@@ -7,8 +7,8 @@ use std::process::Command;
 use std::time::{Duration, Instant};
 
 use ipxsock::{Client, Endpoint, Scope, TcpStream};
-use sha2::{Digest as _, Sha256};
 
+use super::data::{Digest, digest, random_bytes};
 use super::network::{File, NAMES, Network, STABLE_PORT, VICTIM_PORT};
 use crate::{Finished, Run, TIMEOUT};
 
@@ -22,18 +22,6 @@ const DATAGRAM_WAIT: Duration = Duration::from_millis(300);
 
 /// curl's statuses for a name that is not found and a connection that is not made.
 const CURL_UNANSWERED: [i32; 2] = [6, 7];
-
-pub type Digest = [u8; 32];
-
-pub fn digest(data: &[u8]) -> Digest {
-    Sha256::digest(data).into()
-}
-
-pub fn random_bytes(random: &mut fastrand::Rng, len: usize) -> Vec<u8> {
-    let mut bytes = vec![0; len];
-    random.fill(&mut bytes);
-    bytes
-}
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Load {

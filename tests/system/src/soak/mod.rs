@@ -1,5 +1,7 @@
 //! Mixed load on a lossy, routed network, under faults. `docs/operation.md` has the method.
 
+mod data;
+mod fault_counters;
 mod faults;
 mod flow;
 mod gauges;
@@ -13,13 +15,10 @@ use std::time::{Duration, Instant};
 
 use self::faults::Fault;
 use self::flow::Flow;
-use self::gauges::Gauges;
+use self::gauges::{Gauges, TICK};
 use self::network::Network;
 use self::report::Report;
 use crate::TIMEOUT;
-
-/// How often the gauges are read.
-const TICK: Duration = Duration::from_millis(500);
 
 /// A run this long can afford to wait until TCP's own timers have emptied its tables.
 const LONG_RUN: Duration = Duration::from_secs(300);

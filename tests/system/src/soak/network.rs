@@ -13,8 +13,8 @@ use std::time::Duration;
 use nix::sys::signal::Signal;
 use parking_lot::{Mutex, RwLock};
 
-use super::faults::FaultCounters;
-use super::loads::{Digest, digest, random_bytes};
+use super::data::{Digest, digest, random_bytes};
+use super::fault_counters::FaultCounters;
 use crate::relay::{Cable, Impairment, LinkStats};
 use crate::{Lan, NfsServer, Node, Process, Run, eventually};
 

@@ -2,8 +2,6 @@
 
 mod packets;
 mod programs;
-#[path = "../applications/nfs/rpc.rs"]
-mod rpc;
 
 use std::path::Path;
 use std::process::Command;

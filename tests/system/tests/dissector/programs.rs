@@ -3,10 +3,10 @@
 use std::fs;
 use std::path::PathBuf;
 
+use ipxtests::rpc::{Client, Reader, opaque};
 use ipxtests::{Lan, NfsServer, Node, Run, test_data};
 use nix::sys::signal::Signal;
 
-use crate::rpc::{Client, Reader, opaque};
 use crate::{rows, tshark};
 
 /// What node 1 sends and receives during `work`.

@@ -3,8 +3,8 @@
 use libtest_mimic::Trial;
 
 use crate::page::{self, Page, Section};
+use crate::support::trial;
 use crate::terminal::{self, Step};
-use crate::trial;
 
 /// Their commands change the machine or take long, and have tests of their own.
 const TESTED_ELSEWHERE: [&str; 5] = [

@@ -6,8 +6,8 @@ use ipxtests::{Run, built};
 use libtest_mimic::Trial;
 
 use crate::page::Page;
+use crate::support::trial;
 use crate::terminal::{self, Step};
-use crate::trial;
 
 /// An example with one of these goes on until it is stopped. Any other must end well.
 const LONG_RUNNING: [&str; 9] = [

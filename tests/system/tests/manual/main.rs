@@ -6,13 +6,15 @@ mod examples;
 mod help;
 mod page;
 mod references;
+mod support;
 mod terminal;
 
 use std::path::{Path, PathBuf};
 
-use libtest_mimic::{Arguments, Trial};
+use libtest_mimic::Arguments;
 
 use crate::page::Page;
+use crate::support::{checkout, has_extension};
 
 /// They spend their time in pauses, so more of them run at once than there are cores.
 const TEST_THREADS: usize = 8;
@@ -29,23 +31,6 @@ fn main() {
         references::trials(pages, files),
     ];
     libtest_mimic::run(&arguments, trials.into_iter().flatten().collect()).exit();
-}
-
-/// A test that fails by a panic, as the fixtures do.
-fn trial(name: String, test: impl FnOnce() + Send + 'static) -> Trial {
-    Trial::test(format!("manual::{name}"), || {
-        test();
-        Ok(())
-    })
-}
-
-fn checkout() -> &'static Path {
-    let package = Path::new(env!("CARGO_MANIFEST_DIR"));
-    package.ancestors().nth(2).unwrap()
-}
-
-fn has_extension(file: &Path, extension: &str) -> bool {
-    file.extension().is_some_and(|own| own == extension)
 }
 
 /// Leaves out what is hidden, and what a build or a fuzzer makes.

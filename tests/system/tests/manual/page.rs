@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use pulldown_cmark::{CodeBlockKind, Event, Options, Parser, Tag, TagEnd};
 
-use crate::checkout;
+use crate::support::checkout;
 
 pub struct Page {
     pub path: PathBuf,

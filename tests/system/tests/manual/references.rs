@@ -7,7 +7,7 @@ use std::path::PathBuf;
 use libtest_mimic::Trial;
 
 use crate::page::{self, Link, Page, Section};
-use crate::{checkout, has_extension, trial};
+use crate::support::{checkout, has_extension, trial};
 
 /// Returns what is wrong.
 type Check = fn(&[Page], &[PathBuf]) -> Vec<String>;

@@ -4,7 +4,7 @@ use std::fs;
 
 use ipxtests::{Lan, Namespace, Run, built};
 
-use crate::checkout;
+use crate::support::checkout;
 
 /// What is pasted at once.
 #[derive(Clone, Default)]

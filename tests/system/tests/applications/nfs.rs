@@ -1,12 +1,9 @@
 //! nfs-ganesha and rpcbind on one node, and their clients on the other.
 
-mod rpc;
-
 use std::fs;
 
+use ipxtests::rpc::{Client, Reader, opaque};
 use ipxtests::{Lan, NfsServer, Node, Run, test_data};
-
-use self::rpc::{Client, Reader, opaque};
 
 struct Server {
     nfs: NfsServer,
