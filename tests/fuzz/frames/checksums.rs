@@ -4,7 +4,7 @@ use ipxstack::wire::checksum::{PseudoHeader, checksum};
 use ipxstack::wire::{Protocol, ethernet, ipv4, ipx};
 
 const IPX: [u8; 2] = [0x81, 0x37];
-const IPV4: [u8; 2] = [8, 0];
+pub const IPV4: [u8; 2] = [8, 0];
 
 /// IPX and IPv4 keep their length in the same place.
 pub fn fix_length(frame: &mut [u8]) {

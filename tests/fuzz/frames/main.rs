@@ -86,7 +86,15 @@ fn icmp_error(frame: &[u8], icmp_header: [u8; 8]) -> Option<Vec<u8>> {
         ..quoted
     };
     let (to, from, ip) = (link.source.0, link.destination.0, header.octets(8 + 28));
-    let frame = [&to[..], &from, &[8, 0], &ip, &icmp_header, &packet[..28]].concat();
+    let frame = [
+        &to[..],
+        &from,
+        &checksums::IPV4,
+        &ip,
+        &icmp_header,
+        &packet[..28],
+    ]
+    .concat();
     Some(checksums::with_checksums(frame, true))
 }
 

@@ -9,6 +9,7 @@ use ipxstack::{Config, Instant, LinkConfig, Random, Role, Stack};
 const PACKETS: usize = 200_000;
 const ROUNDS: usize = 15;
 const FIRST_NETWORK: u32 = 0x1000;
+const ETHER_TYPE_IPX: u16 = 0x8137;
 
 fn station(network: u32, number: u8) -> IpxAddress {
     IpxAddress {
@@ -32,7 +33,7 @@ fn frame(source: IpxAddress, destination: IpxAddress, socket: u16, data: &[u8]) 
     [
         &station(0, 1).node.0[..],
         &source.node.0,
-        &[0x81, 0x37],
+        &ETHER_TYPE_IPX.to_be_bytes(),
         &packet,
     ]
     .concat()

@@ -4,7 +4,7 @@ use std::io::ErrorKind;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Instant;
 
-use ipxtests::{Lan, Namespace, Process, Run, eventually};
+use ipxtests::{Lan, Namespace, Process, Run, eventually, wire};
 
 use crate::hosts::Hosts;
 use crate::iperf::Report;
@@ -51,11 +51,8 @@ fn bare_frames() -> f64 {
     let lan = Lan::default();
     let [from, to] = [(); 2].map(|()| lan.add_tap());
     let frame = |to: u8, from: u8| {
-        [
-            &[2, 0, 0, 0, 0, to, 2, 0, 0, 0, 0, from, 0x81, 0x37][..],
-            &[0; 1500],
-        ]
-        .concat()
+        let [from, to] = [from, to].map(|n| wire::address(&format!("0000002a.02000000000{n}")));
+        wire::ethernet_frame(from, to, wire::ETHER_TYPE_IPX, &[0; 1500])
     };
     // The bridge learns where the receiver is, and floods nothing.
     to.send(&frame(1, 2)).unwrap();

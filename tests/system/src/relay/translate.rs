@@ -3,10 +3,9 @@
 use std::collections::HashMap;
 use std::net::Ipv4Addr;
 
-use crate::wire::{self, Address, ETHERNET_LEN, IPX_LEN, TCP, TCP_SOCKET};
+use crate::wire::{self, Address, ETHERNET_LEN, IPX_LEN, SYN, TCP, TCP_SOCKET};
 
 const TCP_LEN: usize = 20;
-const SYN: u8 = 0x02;
 
 /// One end of the link, by its name in each family.
 #[derive(Debug, Clone, Copy)]
@@ -99,8 +98,7 @@ mod tests {
             ipx: [n; 10],
         });
         let mut translator = Translator::new(linux, stack, 576);
-        let mut syn = [&[0; TCP_LEN][..], &[2, 4], &mss.to_be_bytes()].concat();
-        syn[13] = SYN;
+        let syn = wire::tcp_syn([0, 0], 0, mss);
         translator.frame_for(&mut wire::tcp_over_ipv4(linux.ip, stack.ip, &syn));
         let mut frame = wire::tcp_frame(stack.ipx, linux.ipx, &mut vec![0; TCP_LEN + len]);
         tamper(&mut frame);

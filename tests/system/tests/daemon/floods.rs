@@ -119,20 +119,11 @@ fn absent_host_ip(n: u32) -> Ipv4Addr {
 }
 
 fn ipv4_frame(packet: &[u8]) -> Vec<u8> {
-    [&SERVER[4..], &absent_host(0)[4..], &[8, 0], packet].concat()
+    wire::ethernet_frame(absent_host(0), SERVER, wire::ETHER_TYPE_IPV4, packet)
 }
 
 fn syn(n: u32) -> Vec<u8> {
-    let options = [2, 4, 5, 0xaa, 1, 1, 4, 2];
-    let rest = [0, 0, 0, 0, 7 << 4, 0x02, 0xff, 0xff, 0, 0, 0, 0];
-    [
-        &[4, 1][..],
-        &PORT.to_be_bytes(),
-        &n.to_be_bytes(),
-        &rest,
-        &options,
-    ]
-    .concat()
+    wire::tcp_syn([1025, PORT], n, 1450)
 }
 
 fn ipx_syn(n: u32) -> Vec<u8> {
@@ -151,27 +142,28 @@ fn fragment_offset(n: u32) -> u16 {
 }
 
 fn ipx_fragment(n: u32) -> Vec<u8> {
-    let (offset, datagram) = (fragment_offset(n).to_be_bytes(), n / 4);
-    let data = [
-        &offset[..],
-        &datagram.to_be_bytes(),
-        &[0x90, 0x92, 0xff, 0xff],
-        &FRAGMENT,
-    ]
-    .concat();
-    wire::ipx_frame(
-        absent_host(datagram % 1000),
-        SERVER,
-        [[0x90, 0x92], [0x90, 0x93]],
-        &data,
-    )
+    let header = wire::Fragment {
+        offset: fragment_offset(n),
+        identification: n / 4,
+        destination_socket: wire::UDP_SOCKET,
+        datagram_len: u16::MAX,
+    };
+    let from = absent_host(header.identification % 1000);
+    let sockets = [wire::UDP_SOCKET, wire::IPXF_SOCKET];
+    wire::ipx_frame(from, SERVER, sockets, &header.with_data(&FRAGMENT))
 }
 
 fn ipv4_fragment(n: u32) -> Vec<u8> {
     let (more_fragments, datagram) = (0x2000, n / 4);
     let fragment = datagram << 16 | more_fragments | u32::from(fragment_offset(n) / 8);
     let from = absent_host_ip(datagram % 1000);
-    ipv4_frame(&wire::ipv4_packet(from, SERVER_IP, 17, fragment, &FRAGMENT))
+    ipv4_frame(&wire::ipv4_packet(
+        from,
+        SERVER_IP,
+        wire::UDP,
+        fragment,
+        &FRAGMENT,
+    ))
 }
 
 #[test]

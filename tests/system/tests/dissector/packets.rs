@@ -2,7 +2,7 @@
 
 use std::process::Command;
 
-use ipxtests::{Lan, Run};
+use ipxtests::{Lan, Run, wire};
 
 use crate::{rows, tshark};
 
@@ -122,8 +122,14 @@ fn fragments_that_disagree_or_are_far_apart_make_no_datagram() {
 #[test]
 fn a_datagram_for_another_socket_goes_to_that_sockets_decoder() {
     let [.., fragment] = vectors();
-    // One fragment, with all of a RIP response about network 0xcafe.
-    let rip = hex::decode("00000000000704530028".to_owned() + "00020000cafe00010002").unwrap();
+    let response = wire::rip_response(&[0xcafe], 1, 2);
+    let only_fragment = wire::Fragment {
+        offset: 0,
+        identification: 7,
+        destination_socket: wire::RIP_SOCKET,
+        datagram_len: (wire::IPX_LEN + response.len()) as u16,
+    };
+    let rip = only_fragment.with_data(&response);
     let packet = truncated(&patched(&fragment, DATA, &rip), DATA + rip.len());
     let found = rows(
         tshark_on(&Lan::default(), &[packet]),
@@ -137,13 +143,17 @@ fn a_datagram_for_another_socket_goes_to_that_sockets_decoder() {
 fn what_a_receiver_would_drop_is_marked() {
     let [syn, _, hello, _, first, ..] = vectors();
     let packets = [
+        // Wrong checksums, from a changed pseudo header and from changed data.
         patched(&syn, SOURCE_NODE, &[9]),
         patched(&hello, DATA + 8, b"j"),
+        // No UDP checksum.
         patched(&hello, DATA + 6, &[0, 0]),
-        patched(&hello, SOURCE_SOCKET, &[0x90, 0x94]),
-        patched(&first, DATA + 6, &[0x90, 0x93]),
-        patched(&first, DATA + 8, &[0, 30]),
-        patched(&first, DATA, &[0xff, 0xff]),
+        // A source socket that is not UDP's.
+        patched(&hello, SOURCE_SOCKET, &0x9094u16.to_be_bytes()),
+        // Fragments: IPXF inside IPXF, an empty datagram, an offset past the end, a cut header.
+        patched(&first, DATA + 6, &wire::IPXF_SOCKET.to_be_bytes()),
+        patched(&first, DATA + 8, &(wire::IPX_LEN as u16).to_be_bytes()),
+        patched(&first, DATA, &u16::MAX.to_be_bytes()),
         truncated(&first, DATA + 9),
     ];
     let fields = [

@@ -52,27 +52,17 @@ fn ten_thousand_routes_and_many_services_are_listed_whole_and_escaped() {
     let lan = Lan::default();
     let (alpha, tap) = (lan.node(1), lan.add_tap());
     let [router, everyone] = ["0000002a.020000000099", "0000002a.ffffffffffff"].map(wire::address);
-    let respond = |socket, entries: &[Vec<u8>]| {
-        let data = [vec![0, 2], entries.concat()].concat();
-        tap.send(&wire::ipx_frame(router, everyone, [[4, socket]; 2], &data))
-            .unwrap();
+    let broadcast = |socket, data: &[u8]| {
+        let frame = wire::ipx_frame(router, everyone, [socket; 2], data);
+        tap.send(&frame).unwrap();
     };
-    let routes = Vec::from_iter(
-        (0x100..0x100 + 10_000u32).map(|network| [network.to_be_bytes(), [0, 3, 0, 12]].concat()),
-    );
-    routes.chunks(50).for_each(|entries| respond(0x53, entries));
-    let server = |n| {
-        [
-            &[0, 4],
-            format!("{n:04}\x1b{:\0<43}", "").as_bytes(),
-            &router,
-            &[4, 0x51, 0, 1],
-        ]
-        .concat()
-    };
-    Vec::from_iter((0..2000).map(server))
-        .chunks(7)
-        .for_each(|entries| respond(0x52, entries));
+    for networks in Vec::from_iter(0x100..0x100 + 10_000).chunks(50) {
+        broadcast(wire::RIP_SOCKET, &wire::rip_response(networks, 3, 12));
+    }
+    // Each name ends in an escape character, which must not reach the terminal.
+    for names in Vec::from_iter((0..2000).map(|n| format!("{n:04}\x1b"))).chunks(7) {
+        broadcast(wire::SAP_SOCKET, &wire::sap_response(names, router));
+    }
 
     eventually("all are listed", || list(&alpha, "services").len() == 2000);
     assert_eq!(list(&alpha, "routes").len(), 10_001);
