@@ -189,8 +189,18 @@ fn haproxy_splices_between_two_ipx_connections() {
         .start()
         .wait_for("Serving HTTP");
     let configuration = format!(
-        "global\n maxconn 100\n nbthread 2\nlisten proxy\n mode http\n option splice-response\n timeout client 60s\n \
-         timeout server 60s\n timeout connect 60s\n bind :80\n server origin {}:8000\n",
+        "global
+            maxconn 100
+            nbthread 2
+            stats socket /run/haproxy.sock
+         listen proxy
+            mode http
+            option splice-response
+            timeout client 60s
+            timeout server 60s
+            timeout connect 60s
+            bind :80
+            server origin {}:8000\n",
         fixture.client.name()
     );
     fixture.lan.file("haproxy.cfg", configuration);
@@ -200,6 +210,12 @@ fn haproxy_splices_between_two_ipx_connections() {
     );
     assert_copy("one");
     assert_copy("two");
+
+    // HAProxy falls back to copying if splice fails, so check its counter.
+    let query = "echo show info | socat -t 60 - UNIX:/run/haproxy.sock";
+    let info = fixture.server.host.shell(query).succeeds();
+    let spliced = info.lines().find(|line| line.starts_with("TotalSplic"));
+    assert!(spliced.is_some_and(|line| !line.ends_with(": 0")), "{info}");
 }
 
 #[test]

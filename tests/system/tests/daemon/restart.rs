@@ -36,6 +36,7 @@ fn only_keeper(host: &Namespace) -> String {
 
 /// A process that spun would use more than one tick in half a second, however busy the machine.
 fn assert_idle(host: &Namespace) {
+    assert!(!host.processes().is_empty(), "no process to measure");
     let ticks = || -> u64 {
         host.processes()
             .iter()
@@ -175,7 +176,8 @@ fn a_jailed_server_keeps_old_sockets_and_opens_new_ones_before_and_after_the_dae
         server.value("listener.getsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPIDLE)"),
         "77"
     );
-    server.value("serve(tcp(7900), greet), serve(udp(7000), echo)");
+    let opened = server.value("serve(tcp(7900), greet), serve(udp(7000), echo)");
+    assert_eq!(opened, "(None, None)");
     assert_echoes_over_ip(&host, 7000);
     assert_eq!(
         host.shell("socat -u TCP:127.0.0.1:7900 -").succeeds(),

@@ -139,20 +139,23 @@ fn what_a_program_writes_just_before_it_exits_reaches_a_reader_that_starts_later
 fn a_killed_programs_port_is_free_at_once() {
     let lan = Lan::default();
     let node = lan.node(1);
+    let has_port = || node.ipx(&["sockets"]).succeeds().contains(":9 ");
     for _ in 0..5 {
-        for address in ["TCP-LISTEN:9", "UDP-RECV:9"] {
-            let server = node
-                .run(&["socat", "-dd", "-u", address, "-"])
-                .start()
-                .wait_for(" N ");
-            eventually("it holds the port", || {
-                !node.host.shell("ss -Htuln").succeeds().is_empty()
-            });
-            assert!(server.is_running(), "{}", server.stderr());
+        // Each server is killed when it is dropped, and the next one binds without waiting.
+        for (address, bound) in [
+            ("TCP-LISTEN:9", "listening on"),
+            ("UDP-RECV:9", "starting data transfer loop"),
+        ] {
+            for _ in 0..2 {
+                let mut socat = node.run(&["socat", "-dd", "-u", address, "-"]);
+                let server = socat.start().wait_for(bound);
+                eventually("the node has the port", has_port);
+                assert!(server.is_running(), "{}", server.stderr());
+            }
         }
     }
-    eventually("the daemon has let go", || {
-        node.host.shell("ss -Htuln").succeeds().is_empty()
+    eventually("the node and the kernel have released the port", || {
+        !has_port() && node.host.shell("ss -Htuln").succeeds().is_empty()
     });
 }
 
@@ -189,6 +192,10 @@ fn a_server_keeps_its_ip_clients_when_the_daemon_dies_and_a_client_finds_the_nex
 fn a_server_with_no_keeper_gets_the_next_daemons_clients() {
     let lan = Lan::default();
     let (alpha, beta) = (lan.node(1), lan.node(2));
+    // The test removes these variables to cut the server off from its keeper.
+    alpha
+        .run(&["printenv", "IPX_KEEPER", "IPX_SESSION"])
+        .succeeds();
     let script = include_str!("programs/polling_server.py");
     let server = alpha
         .run(&[

@@ -1,5 +1,6 @@
 //! The C library's calls, and `ipx run` itself.
 
+use std::collections::BTreeSet;
 use std::os::unix::process::ExitStatusExt;
 
 use ipxtests::{Lan, Run, built};
@@ -189,6 +190,10 @@ fn programs_in_two_namespaces_get_different_ports() {
             .start_with(std::process::Stdio::piped())
             .wait_for("listening")
     });
+    let listed = node.ipx(&["sockets", "--json"]).succeeds();
+    let rows: Vec<serde_json::Value> = serde_json::from_str(&listed).unwrap();
+    let ports = BTreeSet::from_iter(rows.iter().map(|row| row["local_port"].as_u64().unwrap()));
+    assert_eq!(ports.len(), 900);
 }
 
 #[test]
