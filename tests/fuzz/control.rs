@@ -1,4 +1,5 @@
-//! Every decoder of the control protocol. Whatever one accepts must survive a round trip.
+//! Fuzzes every decoder of the control protocol. A message that decodes must encode and decode
+//! again to the same value.
 #![no_main]
 
 use ipxcontrol::{Answer, Header, Request, SocketKey, SocketMetadata, decode, encode};

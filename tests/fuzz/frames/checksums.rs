@@ -1,4 +1,5 @@
-//! Makes a frame's lengths and checksums right again, so that its other fields get looked at.
+//! Repairs the lengths and checksums of a mutated frame, so that the stack goes on to parse its
+//! other fields.
 
 use ipxstack::wire::checksum::{PseudoHeader, checksum};
 use ipxstack::wire::{Protocol, ethernet, ipv4, ipx};
@@ -6,7 +7,8 @@ use ipxstack::wire::{Protocol, ethernet, ipv4, ipx};
 const IPX: [u8; 2] = [0x81, 0x37];
 pub const IPV4: [u8; 2] = [8, 0];
 
-/// IPX and IPv4 keep their length in the same place.
+/// Sets the packet's length field to its real length. IPX and IPv4 have that field at the same
+/// offset.
 pub fn fix_length(frame: &mut [u8]) {
     let len = frame.len().saturating_sub(ethernet::HEADER_LEN) as u16;
     if let Some([high, low, _, _, length @ ..]) = frame.get_mut(12..18)
@@ -62,11 +64,13 @@ fn fix_ipv4(packet: &mut [u8]) -> Option<()> {
 fn fix_transport(pseudo: PseudoHeader, packet: &mut [u8]) -> Option<()> {
     match pseudo.protocol {
         Protocol::Tcp => store(packet, 16, |packet| pseudo.checksum(packet)),
-        // "No checksum" also holds for a first fragment, whose datagram is not all here.
+        // Use zero, which means "no checksum". That is valid for a first fragment too, where the
+        // rest of the datagram is not available to sum.
         Protocol::Udp => store(packet, 6, |_| 0),
     }
 }
 
+/// Zeroes the checksum field at offset `at`, and then stores the result of `sum` there.
 fn store(bytes: &mut [u8], at: usize, sum: impl Fn(&[u8]) -> u16) -> Option<()> {
     bytes.get_mut(at..at + 2)?.fill(0);
     let sum = sum(bytes);

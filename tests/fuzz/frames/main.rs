@@ -1,8 +1,9 @@
-//! Two nodes talk over IPX and IPv4, and the fuzzer is the wire, the clock and both programs.
+//! Fuzzes the stack's receive path. Two nodes talk over IPX and IPv4, and the fuzzer controls the
+//! network, the clock and both programs.
 //!
-//! It edits, repeats, drops and invents frames. Edits of real traffic reach the states that random
-//! bytes never would, since the sequence numbers are right to begin with. A router beside them is
-//! sent RIP, SAP, SPX and packets to forward.
+//! An input is a list of [`Step`]s that edit, duplicate, drop and inject frames. Edited real
+//! traffic has valid sequence numbers, so it reaches states that random bytes never would. A
+//! separate [`Router`] receives RIP, SAP, SPX and packets to forward.
 #![no_main]
 
 mod checksums;
@@ -19,14 +20,14 @@ use libfuzzer_sys::fuzz_target;
 use self::node::{Call, Node};
 use self::router::{Event, Router};
 
-/// How many frames the wire holds in each direction.
+/// The most frames in flight in each direction.
 const IN_FLIGHT: usize = 256;
 
 #[derive(Debug, Arbitrary)]
 enum Step {
     /// Delivers everything in flight, both ways.
     Exchange,
-    /// Delivers one frame out of turn, and perhaps again later.
+    /// Delivers one frame out of order. With `keep_copy`, it also stays in flight.
     Deliver {
         which: u8,
         keep_copy: bool,
@@ -34,14 +35,14 @@ enum Step {
     Lose {
         which: u8,
     },
-    /// Adds to some bytes of a frame, and delivers it.
+    /// Adds to some bytes of a frame, and delivers it. Each edit is an offset and an addend.
     Edit {
         which: u8,
         edits: Vec<(u8, u8)>,
         fix_checksums: bool,
         keep_copy: bool,
     },
-    /// Puts other bytes after the start of a frame, and delivers it.
+    /// Keeps the first `keep` bytes of a frame, appends `tail`, and delivers the result.
     Splice {
         which: u8,
         keep: u8,
@@ -53,6 +54,7 @@ enum Step {
         which: u8,
         header: [u8; 8],
     },
+    /// Delivers a frame of the fuzzer's own bytes.
     Inject {
         frame: Vec<u8>,
         on_tun: bool,
@@ -60,12 +62,14 @@ enum Step {
     },
     Call(Call),
     Router(Event),
+    /// Advances the clock by `millis`, shifted left by up to 11 bits.
     Wait {
         millis: u8,
         shift: u8,
     },
 }
 
+/// Takes one of the frames that `node` has in flight.
 fn take(node: &mut Node, which: u8, keep_copy: bool) -> Option<Vec<u8>> {
     let at = usize::from(which).checked_rem(node.sent.len())?;
     match keep_copy {

@@ -1,4 +1,5 @@
-//! A node with its program, and what must hold whatever it is sent.
+//! A node, the socket calls that its program can make, and the invariants that must hold for any
+//! input.
 
 use std::collections::VecDeque;
 use std::net::Ipv4Addr;
@@ -59,6 +60,7 @@ pub enum Call {
 pub struct Node {
     pub sent: VecDeque<Vec<u8>>,
     stack: Stack,
+    /// The last byte of the peer's address, and of this node's.
     numbers: [u8; 2],
     ethernet: LinkId,
     tun: LinkId,
@@ -117,7 +119,7 @@ impl Node {
         host.port(PORT + u16::from(closed_port))
     }
 
-    /// A call may fail, and may name a stream that is closed already.
+    /// Makes a socket call. Errors are ignored, and the stream may already be closed.
     pub fn call(&mut self, now: Instant, call: Call) {
         let at = |n: u8| self.streams.get(usize::from(n) % self.streams.len().max(1));
         let id = |n: u8| at(n).copied().unwrap_or_default();
@@ -173,7 +175,7 @@ impl Node {
         }
     }
 
-    /// Runs the node until it has nothing to do at this moment, which must come about.
+    /// Polls the node until it is idle at `now`, and panics if it never becomes idle.
     pub fn poll(&mut self, now: Instant) {
         for _ in 0..1000 {
             self.stack.poll(now);
@@ -199,7 +201,8 @@ impl Node {
         panic!("the deadline stays in the past");
     }
 
-    /// Once the program has gone and the wire is dead, every state must find its way out.
+    /// Closes every socket and stops delivering frames. All connections, timers and buffers must
+    /// then expire.
     pub fn finish(mut self, mut now: Instant) {
         self.stack.tcp().close_listener(self.listener);
         self.streams

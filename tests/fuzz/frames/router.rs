@@ -1,4 +1,4 @@
-//! A router with an Ethernet, both ends of DOSBox's tunnel, and an SPX listener.
+//! A router with an Ethernet link, a DOSBox server link, a DOSBox client link, and an SPX listener.
 
 use std::time::Duration;
 
@@ -13,7 +13,8 @@ use ipxstack::{Config, Instant, LinkConfig, Role, Stack, spx};
 const SPX_SOCKET: u16 = 0x8060;
 const OWN: Node = Node([2; 6]);
 
-/// Few enough values that they often meet, among them the router's own.
+/// Addresses come from these short lists, which include the router's own, so that fields often
+/// match.
 const NETWORKS: [u32; 7] = [0, 1, 2, 3, 4, 0xffff_fffe, u32::MAX];
 const NODES: [[u8; 6]; 6] = [[0; 6], [0, 0, 0, 0, 0, 1], OWN.0, [4; 6], [6; 6], [0xff; 6]];
 const SOCKETS: [u16; 8] = [2, 0x452, 0x453, 0x9086, 0x9091, 0x9092, 0x9093, SPX_SOCKET];
@@ -43,7 +44,7 @@ fn pick<T: Copy>(from: &[T], which: u8) -> T {
 
 pub struct Router {
     stack: Stack,
-    /// The Ethernet, the server and the client.
+    /// The Ethernet, DOSBox server and DOSBox client links.
     links: [LinkId; 3],
 }
 
@@ -151,7 +152,7 @@ impl Router {
         panic!("the deadline stays in the past");
     }
 
-    /// All that it was told must age away.
+    /// Checks that every learned route and service ages out.
     pub fn finish(mut self, now: Instant) {
         self.poll(now + Duration::from_secs(182));
         let routes = self.stack.routes(None).map(|(_, route)| route);

@@ -1,4 +1,4 @@
-//! What a router's stack spends on one packet, with a small table and with a large one.
+//! Measures a router's time per forwarded packet, with a small routing table and with a large one.
 
 use std::hint::black_box;
 
@@ -18,7 +18,7 @@ fn station(network: u32, number: u8) -> IpxAddress {
     }
 }
 
-/// An Ethernet II frame for the router, whose node ends in 1.
+/// An Ethernet II frame to the router, whose node number ends in 1.
 fn frame(source: IpxAddress, destination: IpxAddress, socket: u16, data: &[u8]) -> Vec<u8> {
     let header = ipx::Header {
         hops: 0,
@@ -39,7 +39,7 @@ fn frame(source: IpxAddress, destination: IpxAddress, socket: u16, data: &[u8]) 
     .concat()
 }
 
-/// The nanoseconds for each 576-byte packet, sent to networks all over the table.
+/// Returns the nanoseconds per 576-byte packet, with destinations spread over the whole table.
 fn measure(routes: u32) -> f64 {
     let mut config = Config::default();
     config.role = Role::Router(NetworkNumber(0xa1));
@@ -72,6 +72,7 @@ fn measure(routes: u32) -> f64 {
         Vec::from_iter((0..PACKETS).map(|_| FIRST_NETWORK + random.next_u64() as u32 % routes));
     let started = std::time::Instant::now();
     for network in networks {
+        // Overwrite the destination network in the IPX header.
         frame[20..24].copy_from_slice(&network.to_be_bytes());
         stack.receive(now, near, &frame);
         stack.transmit(far, |frame| {
@@ -84,7 +85,8 @@ fn measure(routes: u32) -> f64 {
 }
 
 fn main() {
-    // The two take turns, and the best round counts, so that other work on the machine matters little.
+    // Alternate between the two sizes and keep the best round of each, to reduce the effect of
+    // other work on the machine.
     let rounds = (0..ROUNDS).map(|_| [10, 10_000].map(measure));
     let [small, large] = rounds.fold([f64::MAX; 2], |best, round| {
         [0, 1].map(|n| best[n].min(round[n]))

@@ -1,4 +1,4 @@
-//! What must hold in every run.
+//! The invariants that every run must keep.
 
 use std::sync::LazyLock;
 
@@ -7,10 +7,11 @@ use ipxstack::{Error, Instant, Stack};
 
 use crate::random::Rng;
 
-/// A promise that the stack broke. A number names a conversation, a datagram or a node.
+/// An invariant that the stack broke. The first number is the index of a transfer, datagram or
+/// node.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
-#[allow(missing_docs, reason = "each message says it")]
+#[allow(missing_docs, reason = "each variant's error message documents it")]
 pub enum Violation {
     #[error("transfer {0} read bytes that were not sent, at offset {1}")]
     WrongBytes(usize, usize),
@@ -38,11 +39,12 @@ pub enum Violation {
     Panic,
 }
 
-/// A prime, so that data misplaced by any round number shows.
+/// The length after which the test data repeats. It is prime, so that data shifted by a power of
+/// two or by a segment size does not match.
 const PERIOD: usize = 131_071;
 
-/// The data that belongs at `offset` in the stream or datagram numbered `source`. It may be cut
-/// short of `len`, but only if that is more than any datagram.
+/// The `len` bytes that belong at `offset` in the stream or datagram numbered `source`. At most
+/// `PERIOD` bytes are returned, which is more than any datagram holds.
 pub fn pattern(source: usize, offset: usize, len: usize) -> &'static [u8] {
     static BYTES: LazyLock<Vec<u8>> = LazyLock::new(|| {
         let mut rng = Rng::new(0, 0);
@@ -52,14 +54,15 @@ pub fn pattern(source: usize, offset: usize, len: usize) -> &'static [u8] {
     &BYTES[(source * 7919 + offset) % PERIOD..][..len.min(PERIOD)]
 }
 
-/// One direction of a conversation, as an observer of both ends sees it.
+/// Checks one direction of a TCP connection, by comparing what one peer reads with what the other
+/// wrote.
 #[derive(Debug)]
 pub struct StreamChecker {
     transfer: usize,
     source: usize,
     pub written: usize,
     pub read: usize,
-    /// The writer has said, in good order, that there is no more.
+    /// The writer has shut down or closed normally, so the reader may see end-of-file.
     pub closed: bool,
     /// When the reader saw end-of-file.
     pub eof_time: Option<Instant>,
@@ -81,7 +84,7 @@ impl StreamChecker {
         pattern(self.source, self.written, max_len)
     }
 
-    /// What is read is a prefix of what was written.
+    /// Checks that the bytes read so far are a prefix of the bytes written.
     pub fn on_read(&mut self, data: &[u8]) -> Result<(), Violation> {
         for part in data.chunks(PERIOD) {
             let expected = pattern(self.source, self.read, part.len());
@@ -93,7 +96,7 @@ impl StreamChecker {
         Ok(())
     }
 
-    /// End-of-file comes only after all of it.
+    /// Checks that the writer has closed, and that the reader has received every byte.
     pub fn on_eof(&mut self, now: Instant) -> Result<(), Violation> {
         if !self.closed || self.read != self.written {
             return Err(Violation::EarlyEof(self.transfer, self.read));
@@ -103,6 +106,8 @@ impl StreamChecker {
     }
 }
 
+/// Checks TCP's memory and tables against their limits. Each connection may have two buffers of the
+/// minimum size even when the memory limit has been reached.
 pub fn within_limits(node: usize, stack: &mut Stack, limits: &Limits) -> Result<(), Violation> {
     let usage = stack.tcp().usage();
     let each_way = 2 * usage.connections;
@@ -118,6 +123,7 @@ pub fn within_limits(node: usize, stack: &mut Stack, limits: &Limits) -> Result<
         .ok_or(Violation::OverLimit(node, usage))
 }
 
+/// Checks that the node holds nothing but its listener at the end of a run.
 pub fn nothing_left(node: usize, stack: &mut Stack) -> Result<(), Violation> {
     let mut usage = stack.tcp().usage();
     usage.listeners = 0;

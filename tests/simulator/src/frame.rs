@@ -1,4 +1,4 @@
-//! Looking inside frames, to print them or to tamper with them.
+//! Parses frames in transit, to print, corrupt or edit them.
 
 use std::ops::Range;
 
@@ -9,10 +9,11 @@ use ipxstack::wire::{Protocol, ethernet, ipx};
 use crate::random::Rng;
 
 const PAYLOAD_START: usize = ethernet::HEADER_LEN + ipx::HEADER_LEN;
-/// The IPXF and UDP headers. The first has no checksum, and the second can switch its own off.
+/// The length of the IPXF and UDP headers, where corruption could go undetected. IPXF has no
+/// checksum, and a UDP checksum that is corrupted to zero means "no checksum".
 const UNPROTECTED_LEN: usize = 10 + 8;
 
-/// TCP options that a SYN can be robbed of, to make its sender look like an older stack.
+/// The TCP options to remove from each SYN, so that its sender looks like an older stack.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub struct StrippedOptions {
     /// SACK-permitted.
@@ -23,7 +24,7 @@ pub struct StrippedOptions {
     pub window_scale: bool,
 }
 
-/// The IPX header, and where in the frame its data lies.
+/// Returns the IPX header, and the position of the IPX payload in the frame.
 fn split(frame: &[u8]) -> Option<(ipx::Header, Range<usize>)> {
     let (header, data) = ipx::Header::parse(frame.get(ethernet::HEADER_LEN..)?).ok()?;
     Some((header, PAYLOAD_START..PAYLOAD_START + data.len()))
@@ -37,7 +38,7 @@ fn tcp_pseudo_header(header: &ipx::Header) -> Option<PseudoHeader> {
     })
 }
 
-/// Damages the frame in a way that a 16-bit checksum is certain to catch.
+/// Corrupts the frame in a way that a 16-bit checksum always detects.
 pub fn corrupt(frame: &mut [u8], rng: &mut Rng) {
     let Some((header, data)) = split(frame) else {
         return;
@@ -45,11 +46,13 @@ pub fn corrupt(frame: &mut [u8], rng: &mut Rng) {
     if tcp_pseudo_header(&header).is_some() {
         frame[rng.within(data.start..=data.end - 1)] ^= 1 << rng.within(0..=7);
     } else if data.len() > UNPROTECTED_LEN {
-        // Only ever upwards and by little, so that damage to several fragments cannot cancel out.
+        // Only set a low bit. Then changes to several fragments of a datagram cannot cancel out in
+        // the checksum.
         frame[rng.within(data.start + UNPROTECTED_LEN..=data.end - 1)] |= 1;
     }
 }
 
+/// Removes options from the frame, if it holds a SYN.
 pub fn strip_options(frame: &mut Vec<u8>, stripped: StrippedOptions) -> Option<()> {
     let (ipx, data) = split(frame).filter(|_| stripped != StrippedOptions::default())?;
     let pseudo = tcp_pseudo_header(&ipx)?;
@@ -67,7 +70,7 @@ pub fn strip_options(frame: &mut Vec<u8>, stripped: StrippedOptions) -> Option<(
     Some(())
 }
 
-/// One line for a trace.
+/// Describes the frame in one line, for `--trace`.
 pub fn describe(frame: &[u8]) -> String {
     let Some((ipx, data)) = split(frame) else {
         return format!("{} bytes", frame.len());

@@ -1,4 +1,13 @@
-//! Runs whole stacks on a faulty network, in simulated time, and checks what their programs see.
+//! A deterministic simulator: it runs whole stacks on a faulty Ethernet, in simulated time, and
+//! checks what their programs see.
+//!
+//! A seed generates a [`Scenario`], which describes the nodes, the [`Faults`] and the programs.
+//! [`Scenario::run`] returns a [`Report`], or the [`Violation`] that ended the run. The same
+//! scenario always produces the same frames.
+//!
+//! Start reading at `scenario.rs`. Then `simulation.rs` has the event loop, `medium.rs` the
+//! network, `programs/` the TCP and UDP programs, and `checks.rs` the invariants. [`spx`] is a
+//! smaller simulation of SPX on the same medium.
 //!
 //! A seed makes a [`Scenario`], and a scenario always runs the same way, frame for frame.
 #![forbid(unsafe_code)]
@@ -23,7 +32,7 @@ pub use programs::{CloseMode, Datagram, Peer, Transfer};
 pub use scenario::Scenario;
 pub use simulation::Report;
 
-/// A run that went wrong.
+/// A failed run.
 #[derive(Debug, thiserror::Error)]
 #[error("seed {seed}: {violation}\n  replay it with: cargo run -p ipxsim -- {seed} --trace")]
 pub struct Failure {
@@ -34,7 +43,7 @@ pub struct Failure {
 }
 
 impl Scenario {
-    /// Runs until nothing more can happen.
+    /// Runs the scenario until no event is left.
     pub fn run(&self) -> Result<Report, Failure> {
         let run = AssertUnwindSafe(|| simulation::Simulation::new(self).run());
         let outcome = panic::catch_unwind(run).unwrap_or(Err(Violation::Panic));

@@ -1,4 +1,4 @@
-//! Runs a range of seeds, or replays one.
+//! The simulator's command line: runs a range of seeds, or replays one.
 
 use std::process::ExitCode;
 

@@ -1,4 +1,4 @@
-//! A switched Ethernet that delays, drops, reorders, repeats and damages frames.
+//! A switched Ethernet that delays, drops, reorders, duplicates and corrupts frames.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -11,54 +11,56 @@ use ipxstack::wire::ethernet;
 use crate::frame::{self, StrippedOptions};
 use crate::random::Rng;
 
-/// What each station's line to the switch is like, in good times and bad.
+/// The properties of every station's line to the switch. Unlike [`Faults`], they last for the whole
+/// run.
 #[derive(Debug, Clone)]
 pub struct Line {
-    /// Its rate.
+    /// The transmission rate.
     pub bits_per_second: u64,
-    /// The time from the end of sending to arrival.
+    /// The propagation delay.
     pub delay: Duration,
-    /// How far behind the line may fall. Past this it makes the station wait, or drops the frame.
+    /// The size of the transmit queue, as the time needed to send its contents. When it is full,
+    /// the station must wait, or the frame is dropped if [`Faults::tail_drop`] is set.
     pub queue: Duration,
-    /// Frames arrive only at multiples of this, as they do at a node that reads in batches.
+    /// Arrival times are rounded up to a multiple of this, to model a node that reads in batches.
     pub batch: Duration,
-    /// What is taken out of each SYN.
+    /// The TCP options that are removed from each SYN.
     pub stripped: StrippedOptions,
 }
 
-/// What goes wrong until the network heals. The numbers are chances for each frame.
+/// The faults of the network. Each `f64` is a probability per frame.
 #[derive(Debug, Clone, Default)]
 pub struct Faults {
-    /// When it heals.
+    /// The time at which all faults end.
     pub until: Duration,
     /// A frame is lost.
     pub loss: f64,
-    /// A run of up to 20 frames from one station is lost.
+    /// A burst of up to 20 consecutive frames from one station is lost.
     pub bursts: f64,
-    /// A frame is late.
+    /// A frame is delayed, so that later frames can overtake it.
     pub reordering: f64,
-    /// A frame arrives again, late.
+    /// A delayed copy of a frame arrives too.
     pub duplication: f64,
-    /// The most that either is late by.
+    /// The longest extra delay of a reordered frame or a duplicate.
     pub max_extra_delay: Duration,
-    /// A frame is damaged.
+    /// A frame is corrupted.
     pub corruption: f64,
     /// A full queue drops frames, instead of making the station wait.
     pub tail_drop: bool,
-    /// Partitions.
+    /// Periods in which a station is cut off.
     pub outages: Vec<Outage>,
 }
 
-/// A time in which a station is cut off, in one direction or both.
+/// A period in which a station is cut off, in one direction or both.
 #[derive(Debug, Clone)]
 pub struct Outage {
     /// The station's index.
     pub station: usize,
-    /// When.
+    /// The start and end of the outage.
     pub during: Range<Duration>,
-    /// What it sends is lost.
+    /// Frames from the station are lost.
     pub drops_sent: bool,
-    /// What is sent to it is lost.
+    /// Frames to the station are lost.
     pub drops_received: bool,
 }
 
@@ -73,7 +75,7 @@ pub struct Medium<'a> {
     faults: &'a Faults,
     rng: Rng,
     stations: Vec<Station>,
-    /// Each frame and its receiver, by time of arrival and then by order of sending.
+    /// The receiver's index and the frame, keyed by arrival time and then by order of sending.
     in_transit: BTreeMap<(Instant, u64), (usize, Vec<u8>)>,
     enqueued: u64,
 }
@@ -98,7 +100,8 @@ impl<'a> Medium<'a> {
         });
     }
 
-    /// Takes a frame and says what becomes of it, or says when the line will have room for it.
+    /// Accepts a frame, and returns a word for the trace that says what happened to it. If the
+    /// transmit queue is full, returns the time at which to retry.
     pub fn send(
         &mut self,
         now: Instant,
@@ -138,7 +141,7 @@ impl<'a> Medium<'a> {
         })
     }
 
-    /// A frame that has arrived by `now`, and its receiver.
+    /// Removes the next frame that has arrived by `now`, and returns it with its receiver's index.
     pub fn receive(&mut self, now: Instant) -> Option<(usize, Vec<u8>)> {
         let first = self.in_transit.first_entry()?;
         (first.key().0 <= now).then(|| first.remove())

@@ -1,4 +1,4 @@
-//! Random choices, all drawn from one seed.
+//! A seeded random number generator for the simulator's choices.
 
 use std::ops::RangeInclusive;
 use std::time::Duration;
@@ -8,7 +8,8 @@ use ipxstack::Random;
 pub struct Rng(Random);
 
 impl Rng {
-    /// Each `purpose` gets its own stream, so that a change in one does not shift the others.
+    /// Each `purpose` gets an independent stream of numbers, so that drawing more from one stream
+    /// does not change the others. 0 is the scenario, 1 the medium, and 2 onwards are the nodes.
     pub fn new(seed: u64, purpose: u8) -> Self {
         Self(Random::new(key(seed, purpose)))
     }
@@ -31,6 +32,7 @@ impl Rng {
     }
 }
 
+/// The generator's key for a seed and a purpose. See [`Rng::new`].
 pub fn key(seed: u64, purpose: u8) -> [u8; 16] {
     (u128::from(purpose) << 64 | u128::from(seed)).to_le_bytes()
 }

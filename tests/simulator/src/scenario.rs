@@ -1,4 +1,4 @@
-//! What a run consists of, and how a seed chooses it.
+//! The description of a run, and its generation from a seed.
 
 use std::time::Duration;
 
@@ -11,19 +11,19 @@ use crate::node::NodeConfig;
 use crate::programs::{CloseMode, Datagram, Peer, Transfer};
 use crate::random::Rng;
 
-/// Faults end by this time, which is too soon for TCP to have any right to give up.
+/// The faults end by this time. It is shorter than TCP's timeouts, so no connection may time out.
 const LONGEST_FAULTS: Duration = Duration::from_secs(20);
 
-/// Everything that decides a run.
+/// All the inputs of a run.
 #[derive(Debug, Clone)]
 pub struct Scenario {
-    /// Decides the fate of each frame, and the stacks' own random numbers.
+    /// Seeds the faults that hit each frame, and the stacks' own random numbers.
     pub seed: u64,
     /// The nodes, all on one Ethernet.
     pub nodes: Vec<NodeConfig>,
-    /// Their lines.
+    /// The properties of each node's line to the switch.
     pub line: Line,
-    /// What goes wrong.
+    /// The faults of the network.
     pub faults: Faults,
     /// The TCP programs.
     pub transfers: Vec<Transfer>,
@@ -62,7 +62,8 @@ impl Scenario {
         }
     }
 
-    /// The scenario for `seed`. Each fault is absent from many, so that none hides the others.
+    /// Generates the scenario for `seed`. Each kind of fault is absent from many scenarios, so that
+    /// one kind cannot mask the bugs that another would reveal.
     pub fn random(seed: u64) -> Self {
         let rng = &mut Rng::new(seed, 0);
         let nodes: Vec<_> = (0..rng.within(2..=4)).map(|_| node(rng)).collect();
@@ -87,13 +88,13 @@ fn millis(rng: &mut Rng, choices: &[u64]) -> Duration {
     Duration::from_millis(rng.pick(choices))
 }
 
-/// A time up to one of `scales`, in milliseconds.
+/// Picks one of `scales`, in milliseconds, and returns a random duration up to it.
 fn duration(rng: &mut Rng, scales: &[u64]) -> Duration {
     let scale = millis(rng, scales);
     rng.up_to(scale)
 }
 
-/// A size up to one of `scales`.
+/// Picks one of `scales`, and returns a random size up to it.
 fn size(rng: &mut Rng, scales: &[usize]) -> usize {
     let scale = rng.pick(scales);
     rng.within(0..=scale)
@@ -163,7 +164,7 @@ fn faults(rng: &mut Rng, nodes: usize) -> Faults {
     }
 }
 
-/// Two nodes, which now and then are the same one.
+/// Picks two nodes. In 3% of cases they are the same node, which exercises loopback.
 fn node_pair(rng: &mut Rng, nodes: usize) -> [usize; 2] {
     let first = rng.within(0..=nodes - 1);
     let step = rng.within(1..=nodes - 1) * usize::from(!rng.chance(0.03));
@@ -172,7 +173,8 @@ fn node_pair(rng: &mut Rng, nodes: usize) -> [usize; 2] {
 
 fn transfer(rng: &mut Rng, nodes: usize) -> Transfer {
     let mut peers = node_pair(rng, nodes).map(|node| peer(rng, node));
-    // If the ACK that returns a cookie is lost, only the client's data can open the connection.
+    // The client must send something. With SYN cookies the server keeps no state, so if the
+    // handshake's last ACK is lost, only the client's data can establish the connection.
     peers[0].len = peers[0].len.max(1);
     let (end, after) = (rng.within(0..=1), duration(rng, &[10, 500, 5000]));
     peers[end].close_mode = match rng.within(0..=9) {
@@ -202,7 +204,8 @@ fn peer(rng: &mut Rng, node: usize) -> Peer {
     }
 }
 
-/// Half of all programs go flat out. The rest move at least `min_len` bytes between their rests.
+/// Returns the size of each read or write, and the pause after it. Half of all programs never
+/// pause. The others move more than `min_len` bytes between pauses.
 fn pace(rng: &mut Rng, min_len: usize) -> (usize, Duration) {
     match rng.chance(0.5) {
         true => (usize::MAX, Duration::ZERO),

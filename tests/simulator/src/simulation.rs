@@ -1,4 +1,5 @@
-//! The loop that takes time from one event to the next, driving each node as the daemon would.
+//! The event loop. It advances simulated time from one event to the next, and drives each node as
+//! the daemon would.
 
 use std::collections::BTreeMap;
 use std::hash::{DefaultHasher, Hash, Hasher};
@@ -15,20 +16,21 @@ use crate::programs::{Datagrams, Programs, Streams};
 use crate::random::Rng;
 use crate::scenario::Scenario;
 
-/// How long after the network heals every program must be done, and every timer gone.
+/// Within this time after the faults end, every program must finish and every timer must expire.
 const TIME_TO_FINISH: Duration = Duration::from_secs(10 * 60);
-/// A node talking to itself needs many rounds at one instant, but not this many.
+/// A node that is still busy after this many iterations at one instant is in a busy loop. The limit
+/// is high because a transfer over loopback takes many iterations and no time.
 const MAX_ITERATIONS: usize = 100_000;
 
-/// What happened in a run that broke no rule.
+/// The results of a successful run.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Report {
-    /// The frames sent.
+    /// The number of frames sent.
     pub frames: u64,
     /// A hash of when each frame was sent, and of its headers.
     pub digest: u64,
-    /// When each conversation's last end-of-file was read.
+    /// For each transfer, the time at which its last end-of-file was read.
     pub finish_times: Vec<Option<Duration>>,
     /// The stacks' counters, summed.
     pub counters: BTreeMap<&'static str, u64>,
@@ -143,7 +145,7 @@ impl<'a> Simulation<'a> {
             .run_programs(self.now, &mut self.nodes[index])
     }
 
-    /// Returns when to try again, if the line would not take everything.
+    /// Moves the node's queued frames to the medium. If the line fills up, returns when to retry.
     fn transmit(&mut self, index: usize) -> Result<Option<Instant>, Violation> {
         let (now, node) = (self.now, &mut self.nodes[index]);
         let (mut retry, mut longest) = (None, 0);

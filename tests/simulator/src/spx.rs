@@ -1,4 +1,4 @@
-//! Two nodes that exchange SPX messages, on the line and through the faults of a scenario.
+//! Simulates two nodes that exchange SPX messages, with the line and the faults of a scenario.
 
 use std::time::Duration;
 
@@ -15,24 +15,27 @@ use crate::scenario::Scenario;
 const SOCKET: u16 = 0x8060;
 const MAX_ITERATIONS: usize = 5_000_000;
 
-/// What happened in a run that broke no rule.
+/// The results of a successful run.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Outcome {
-    /// When the server had read all and seen the disconnect, unless the watchdog ended the run.
+    /// When the server had read every message and seen the disconnect. `None` if SPX's watchdog
+    /// timed the connection out.
     pub finished: Option<Duration>,
-    /// The bytes of the messages, both ways.
+    /// The total length of the messages in both directions.
     pub bytes: usize,
-    /// The packets that were sent again.
+    /// The number of retransmitted packets.
     pub retransmitted: u64,
 }
 
-/// A program that sends its messages and reads its peer's. The client disconnects after both.
+/// A program that sends its own messages and reads its peer's. The client disconnects when it has
+/// done both.
 #[derive(Default)]
 struct Program {
     connection: Option<ConnectionId>,
     sent: usize,
     read: usize,
-    /// It reads nothing until then, so that its allocation closes.
+    /// The program reads nothing before this time, so that its receive window (SPX's allocation)
+    /// closes.
     reads_from: Instant,
     ending: Option<Result<Instant, Error>>,
 }
@@ -103,7 +106,8 @@ impl Program {
     }
 }
 
-/// Message lengths for the client and the server, and when each starts to read.
+/// Returns the message lengths of the client and the server, and how long each waits before
+/// reading.
 fn random_workload(rng: &mut Rng) -> ([Vec<usize>; 2], [Duration; 2]) {
     let mut lens = || {
         let max_len = rng.pick(&[0, 10, MAX_PACKET_DATA, 3000, MAX_MESSAGE]);
@@ -120,19 +124,20 @@ fn random_workload(rng: &mut Rng) -> ([Vec<usize>; 2], [Duration; 2]) {
     )
 }
 
-/// Sends random messages both ways.
+/// Sends random messages in both directions.
 pub fn exchange(scenario: &Scenario) -> Result<Outcome, Violation> {
     let (lens, pauses) = random_workload(&mut Rng::new(scenario.seed, 0));
     run(scenario, &lens, pauses)
 }
 
-/// Sends messages of these lengths from the client and from the server.
+/// Sends messages with the lengths in `lens`. Each program starts reading after its entry in
+/// `pauses`. Both arrays have the client first.
 pub fn run(
     scenario: &Scenario,
     lens: &[Vec<usize>; 2],
     pauses: [Duration; 2],
 ) -> Result<Outcome, Violation> {
-    // SPX has no checksum. It relies on the link's, which turns damage into loss.
+    // SPX has no checksum. It relies on the link's CRC, which turns corruption into loss.
     let faults = Faults {
         loss: scenario.faults.loss + scenario.faults.corruption,
         corruption: 0.0,
@@ -191,7 +196,8 @@ fn node(scenario: &Scenario, medium: &mut Medium, index: usize) -> (LinkId, Stac
     )
 }
 
-/// Returns whether there was any. A program acts only on news, so a forgotten event shows as a stall.
+/// Drains the stack's events, and returns whether the program should run. It runs only on an event,
+/// so an event that the stack fails to raise stalls the run.
 fn take_events(now: Instant, stack: &mut Stack, program: &mut Program) -> bool {
     let mut has_events = now == program.reads_from;
     while let Some(event) = stack.spx().next_event() {

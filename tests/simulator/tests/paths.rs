@@ -1,10 +1,11 @@
-//! How well one transfer uses a path. The times are simulated, so they are the same on any machine.
+//! TCP's throughput on long, slow, lossy and shared paths. Time is simulated, so the results are
+//! the same on any machine.
 
 use std::time::Duration;
 
 use ipxsim::{Faults, Report, Scenario, Transfer};
 
-/// Data as a share of a full Ethernet frame.
+/// The fraction of a full Ethernet frame that is TCP payload.
 const EFFICIENCY: f64 = 1438.0 / 1514.0;
 
 /// Runs the transfer, and returns its rate in bits per second.
@@ -55,7 +56,7 @@ fn lossy_path_keeps_renos_rate_without_timeouts() {
         max_extra_delay: Duration::from_millis(2),
         ..Faults::default()
     };
-    // Reno's average window under random loss is the root of 3 / 2p segments.
+    // Under random loss with probability p, Reno's average window is sqrt(3 / 2p) segments.
     let reno = (1.5f64 / 0.03).sqrt() * 1438.0 * 8.0 / 0.020;
     let (rate, report) = rate(&scenario);
     assert!(rate > 0.9 * reno, "{rate} against {reno}");

@@ -1,5 +1,5 @@
-/* For programs that print what socket calls do. Each runs on the kernel and on a node, and the
- * outputs must be equal. Their arguments are 4 or 6, and a name of this machine. */
+/* Helpers for the C test programs. Each program runs on the kernel and on a node, and the
+ * outputs must be equal. The arguments are the IP version (4 or 6) and a name of the local host. */
 #define _GNU_SOURCE
 #include <errno.h>
 #include <fcntl.h>
@@ -21,7 +21,7 @@
 #define MUST(call) must(#call, (long)(call))
 
 static int family;
-static struct sockaddr_in6 host; /* Large enough for either family, and the port lies alike. */
+static struct sockaddr_in6 host; /* Large enough for either family, which both have the port at the same offset. */
 static socklen_t host_len;
 static char buffer[70000];
 
@@ -63,7 +63,7 @@ static inline int wait_for(int fd, int events) {
 
 static inline int bind_wildcard(int fd, int port) {
     struct sockaddr_in6 any = {.sin6_family = family, .sin6_port = htons(port)};
-    /* A dual-stack socket shows an IPX caller by its IPv4 stand-in, and these callers use IPv6. */
+    /* A dual-stack socket shows an IPX client by its IPv4 stand-in, but these clients use IPv6. */
     if (family == AF_INET6)
         setsockopt(fd, IPPROTO_IPV6, IPV6_V6ONLY, &(int){1}, sizeof(int));
     return bind(fd, (struct sockaddr *)&any, host_len);
@@ -85,7 +85,7 @@ static inline int client(int type, int port) {
     return fd;
 }
 
-/* Whether `address` is what one of the name calls says of `fd`. */
+/* Whether `name`, which is getsockname or getpeername, returns `address` for `fd`. */
 static inline int is_name(int (*name)(int, __SOCKADDR_ARG, socklen_t *), int fd, void *address) {
     struct sockaddr_storage found;
     socklen_t len = sizeof found;

@@ -1,4 +1,4 @@
-/* What depends on the order of two events. */
+/* Prints the results of socket calls that race with another event, such as a close or a reset. */
 #include "common.h"
 
 static const struct linger reset = {1, 0};
@@ -151,7 +151,7 @@ static void threads_are_cancelled_in_mid_call(int listener) {
     int near = client(SOCK_STREAM, 5000), far = accept(listener, NULL, NULL);
     MUST(write(far, "part", 4));
     SHOW(is_cancelled(receive_all_for_ever, near));
-    /* Nobody accepts, so its connects begin to wait. */
+    /* Nothing accepts, so the backlog fills and the thread blocks in connect. */
     SHOW(is_cancelled(connect_for_ever, 5000));
 }
 

@@ -111,7 +111,7 @@ static void udp(int port) {
     exchange(RAW(dup, near), RAW(dup3, far, 50, 0));
     exchange(RAW(fcntl, near, F_DUPFD, 60), far);
 
-    /* A number that a socket has left belongs to whatever is opened next. */
+    /* After a raw close, the library must not treat the reused descriptor as a socket. */
     RAW(close, near);
     assert(MUST(open("/dev/zero", O_RDONLY)) == near);
     assert(read(near, buffer, 99) == 99);

@@ -1,4 +1,4 @@
-/* Sends itself a word over TCP, and reads it into a block of as many bytes as its third argument says. */
+/* Sends itself 9 bytes over TCP, and reads them into a heap block whose size is the third argument. */
 #include "common.h"
 
 int main(int count, char **arguments) {

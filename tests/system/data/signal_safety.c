@@ -9,7 +9,7 @@ void *__libc_malloc(size_t), *__libc_calloc(size_t, size_t), *__libc_realloc(voi
 void *__libc_memalign(size_t, size_t);
 void __libc_free(void *);
 
-/* The call in progress. It is volatile since the compiler believes that those calls cannot read it. */
+/* The call in progress. It is volatile because the compiler assumes that library calls cannot read it. */
 static const char *volatile current;
 
 #define ANY(call) ({ current = #call; long result = (call); current = NULL; result; })
@@ -112,7 +112,7 @@ static void udp(int port, int is_wildcard) {
     use(near, far, port);
 }
 
-/* The message of an error is a likely thing to allocate. */
+/* Error paths are checked too, since building an error message is likely to allocate. */
 static void failures(int port) {
     int fd = SAFE(socket(family, SOCK_STREAM, 0));
     assert(ANY(connect(fd, at(port), host_len)) < 0 && errno == ECONNREFUSED);

@@ -1,4 +1,4 @@
-/* The everyday calls. */
+/* Prints the results of the common socket calls, for TCP and UDP. */
 #include "common.h"
 
 static void names_and_options(int listener) {

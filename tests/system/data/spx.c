@@ -1,4 +1,4 @@
-/* With no argument, echoes SPX messages with their datastream types. With a host, tries that echo. */
+/* With no argument, echoes SPX messages with their datastream types. With a host, tests that host's echo server. */
 #include <errno.h>
 #include <fcntl.h>
 #include <netinet/in.h>
@@ -111,7 +111,7 @@ int main(int count, char **arguments) {
     if (count == 1) serve();
     if (count == 2) try_echo(arguments[1]);
     if (count == 3) {
-        /* Has so many long messages echoed, or for 0 only waits. */
+        /* The second argument is the number of long messages to echo. With 0, only wait in read. */
         int fd = connect_to(arguments[1], 0), many = atoi(arguments[2]);
         if (many == 0) report("read", read(fd, buffer, 1));
         for (int n = 0; n < many; n++) send(fd, pattern, LONGEST, 0), recv(fd, buffer, sizeof buffer, 0);

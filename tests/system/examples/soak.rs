@@ -8,7 +8,7 @@ use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
 /// Runs HTTP, NFS, UDP and short connections across a lossy, routed network, under faults.
 ///
-/// Ctrl-C ends it after the round that it is in, with a report.
+/// Ctrl-C stops it at the end of the current round of faults, and prints the report.
 #[derive(Parser)]
 #[command(bin_name = "tests/soak")]
 struct Arguments {
@@ -22,7 +22,7 @@ struct Arguments {
 
 fn main() {
     let Arguments { duration, seed } = Arguments::parse();
-    // Dying at once would leave the daemons and servers running.
+    // Exiting immediately on a signal would leave the daemons and servers running.
     let interrupted = Arc::new(AtomicBool::new(false));
     for signal in [SIGHUP, SIGINT, SIGTERM] {
         signal_hook::flag::register(signal, interrupted.clone()).unwrap();

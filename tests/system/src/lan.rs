@@ -1,4 +1,4 @@
-//! A bridge that carries no IP, and daemons on it.
+//! [`Lan`], a bridge in a network namespace, and [`Node`], a daemon on that bridge.
 
 use std::fs::{self, Permissions};
 use std::os::unix::fs::PermissionsExt;
@@ -9,9 +9,9 @@ use tempfile::TempDir;
 
 use crate::{Namespace, Process, Run, built};
 
-/// The bridge `br0` in a namespace of its own, and a directory for the test's files.
+/// The bridge `br0` in a new namespace, and a temporary directory for the test's files.
 pub struct Lan {
-    /// Where the bridge and the daemons are.
+    /// The namespace of the bridge and the daemons.
     pub host: Namespace,
     directory: TempDir,
 }
@@ -20,11 +20,11 @@ pub struct Lan {
 pub struct Node {
     /// The `ipxtap` process.
     pub daemon: Process,
-    /// Its control socket.
+    /// The path of the daemon's control socket.
     pub control: PathBuf,
-    /// Its IPX address.
+    /// The node's IPX address.
     pub address: String,
-    /// Where its programs run: a namespace with only loopback.
+    /// The namespace in which the node's programs run. Its only interface is loopback.
     pub host: Namespace,
 }
 
@@ -34,7 +34,7 @@ impl Default for Lan {
         host.shell(include_str!("programs/make_bridge.sh"))
             .succeeds();
         let directory = TempDir::with_prefix("ipxtest-").unwrap();
-        // Servers read from it after dropping privilege.
+        // Servers read from the directory after they have dropped privilege.
         fs::set_permissions(&directory, Permissions::from_mode(0o755)).unwrap();
         Self { host, directory }
     }
@@ -46,7 +46,7 @@ impl Lan {
         self.directory.path().join(name)
     }
 
-    /// Writes a file there, and returns its path.
+    /// Writes a file in the test's directory, and returns its path.
     pub fn file(&self, name: &str, contents: impl AsRef<[u8]>) -> PathBuf {
         let path = self.path(name);
         fs::create_dir_all(path.parent().unwrap()).unwrap();
@@ -54,7 +54,8 @@ impl Lan {
         path
     }
 
-    /// Compiles `data/NAME.c` into that directory, with more flags, and returns the program's path.
+    /// Compiles `data/NAME.c` into the test's directory with extra `flags`, and returns the
+    /// program's path.
     pub fn compile(&self, name: &str, flags: &[&str]) -> PathBuf {
         let source = format!("{}/data/{name}.c", env!("CARGO_MANIFEST_DIR"));
         let mut gcc = self.host.command("gcc");
@@ -64,7 +65,8 @@ impl Lan {
         self.path(name)
     }
 
-    /// The daemon's command with the control socket and state of node `number`, and no link yet.
+    /// An `ipxtap` command with the control socket and state directory of node `number`, but no
+    /// link.
     pub fn daemon(&self, number: u8) -> Command {
         let mut command = self.host.command(built("ipxtap"));
         command
@@ -76,12 +78,12 @@ impl Lan {
         command
     }
 
-    /// Starts node `0000002a.0200000000NN` on the device `tapN`.
+    /// Starts a node on the device `tapN`, with the address `0000002a.0200000000NN`. N is `number`.
     pub fn node(&self, number: u8) -> Node {
         self.node_with(number, "", &[])
     }
 
-    /// The same, with more link keys, such as `mtu=576`, and more flags.
+    /// Like [`Lan::node`], with extra link keys, such as `mtu=576`, and extra flags for the daemon.
     pub fn node_with(&self, number: u8, keys: &str, flags: &[&str]) -> Node {
         let link =
             format!("tap:tap{number},network=2a,node=0200000000{number:02x},bridge=br0,{keys}");
@@ -105,12 +107,12 @@ impl Lan {
 }
 
 impl Node {
-    /// Its host name, for any program.
+    /// The node's address as a host name, which works in any program under `ipx run`.
     pub fn name(&self) -> String {
         format!("{}.ipx", self.address)
     }
 
-    /// Its IPv4 and IPv6 stand-ins, as its own programs see them.
+    /// The node's IPv4 and IPv6 stand-ins, as its own programs see them.
     pub fn stand_ins(&self) -> [String; 2] {
         ["ahostsv4", "ahostsv6"].map(|database| {
             let found = self.run(&["getent", database, &self.name()]).succeeds();
@@ -125,7 +127,7 @@ impl Node {
         command
     }
 
-    /// A program under `ipx run`.
+    /// A command that runs under `ipx run` on this node.
     pub fn run(&self, command: &[&str]) -> Command {
         self.ipx(&[&["run", "--"], command].concat())
     }
@@ -135,18 +137,18 @@ impl Node {
         ipxsock::Client::open(&self.control).unwrap()
     }
 
-    /// A listener of that client, on every address.
+    /// A TCP listener on all of the node's addresses.
     pub fn listen(&self, port: u16) -> ipxsock::TcpListener {
         let binding = ipxsock::Scope::Unspec.port(port);
         self.client().listen(binding).unwrap()
     }
 
-    /// What `ipx status --json` says.
+    /// The output of `ipx status --json`.
     pub fn status(&self) -> serde_json::Value {
         serde_json::from_str(&self.ipx(&["status", "--json"]).succeeds()).unwrap()
     }
 
-    /// One of its counters, by MIB name.
+    /// The value of one of the node's counters, by its MIB name.
     pub fn counter(&self, name: &str) -> u64 {
         self.status()["counters"][name].as_u64().expect(name)
     }

@@ -1,7 +1,19 @@
-//! Fixtures for running the real programs on real devices.
+//! Fixtures for the system tests and benchmarks, which run the real programs on real devices.
 //!
-//! Everything happens in network namespaces that the test makes, which have no route out. That
-//! takes root, and the programs built beforehand: `tests/run` sees to both. A failure panics.
+//! Start with [`Lan`]: it is a bridge in a new network namespace, and [`Lan::node`] starts a daemon
+//! on it. A [`Node`] makes the commands that use that daemon, and the [`Run`] trait runs them:
+//!
+//! ```no_run
+//! use ipxtests::{Lan, Run};
+//!
+//! let lan = Lan::default();
+//! let (alpha, beta) = (lan.node(1), lan.node(2));
+//! let _server = beta.ipx(&["cat", "-lv", "9"]).start_with_input(b"hi").wait_for("listening");
+//! assert_eq!(alpha.ipx(&["cat", &beta.address, "9"]).succeeds(), "hi");
+//! ```
+//!
+//! No namespace has a route out of the machine. Creating them needs root, and the programs must be
+//! built first; `tests/run` takes care of both. Every helper panics on failure.
 
 mod lan;
 mod namespace;
@@ -24,10 +36,11 @@ pub use nfs::NfsServer;
 pub use process::{Finished, Process, Run};
 pub use users::{ipx_as, python_as};
 
-/// How long anything may take before it counts as stuck. No test depends on being faster than this.
+/// How long any wait may last before the test fails. It is generous, because no test should depend
+/// on the machine's speed.
 pub const TIMEOUT: Duration = Duration::from_secs(120);
 
-/// Waits until `condition` holds.
+/// Polls `condition` until it holds. Panics after [`TIMEOUT`], with `what` in the message.
 #[track_caller]
 pub fn eventually(what: &str, mut condition: impl FnMut() -> bool) {
     let started = Instant::now();
@@ -37,7 +50,7 @@ pub fn eventually(what: &str, mut condition: impl FnMut() -> bool) {
     }
 }
 
-/// The next connection of a listener, which gives up on a read or a write that is stuck.
+/// Accepts the next connection within [`TIMEOUT`], and calls [`set_timeouts`] on it.
 #[track_caller]
 pub fn accept(listener: &ipxsock::TcpListener) -> ipxsock::TcpStream {
     listener.set_nonblocking(true).unwrap();
@@ -49,17 +62,17 @@ pub fn accept(listener: &ipxsock::TcpListener) -> ipxsock::TcpStream {
     accepted.inspect(set_timeouts).unwrap()
 }
 
-/// Makes a socket's calls fail once they are stuck.
+/// Makes the socket's reads and writes fail after [`TIMEOUT`].
 pub fn set_timeouts(socket: &impl AsFd) {
     let socket = socket2::SockRef::from(socket);
     socket.set_read_timeout(Some(TIMEOUT)).unwrap();
     socket.set_write_timeout(Some(TIMEOUT)).unwrap();
 }
 
-/// One of our programs, from the same build as the running test or benchmark.
+/// The path of one of our programs, from the same build as the running test or benchmark.
 ///
-/// To compare two builds, `IPXTESTS_PROGRAMS` names another directory to take it from. A relative
-/// path starts at the checkout.
+/// `IPXTESTS_PROGRAMS` overrides the directory, for comparing two builds. If it is relative, it
+/// starts at the root of the repository.
 pub fn built(name: &str) -> PathBuf {
     if let Some(directory) = std::env::var_os("IPXTESTS_PROGRAMS") {
         let checkout = PathBuf::from(env!("CARGO_MANIFEST_DIR")).join("../..");
@@ -76,7 +89,7 @@ pub fn built(name: &str) -> PathBuf {
         .unwrap_or_else(|| panic!("{name} is not built: use tests/run"))
 }
 
-/// Bytes that never repeat, so that a block out of place is noticed.
+/// Deterministic bytes that never repeat, so that a comparison detects a misplaced block.
 pub fn test_data(len: usize) -> Vec<u8> {
     let words = (1u64..).map(|n| n.wrapping_mul(0x9e37_79b9_7f4a_7c15));
     words.flat_map(u64::to_le_bytes).take(len).collect()

@@ -1,4 +1,4 @@
-//! A host of its own for a test.
+//! Network and mount namespaces that act as a separate host.
 
 use std::ffi::OsStr;
 use std::fs::{self, File};
@@ -14,7 +14,8 @@ use nix::unistd::Pid;
 
 use crate::Run;
 
-/// A network namespace with only loopback, and an empty `/run`. It goes with its last process.
+/// A network namespace with only loopback, and a mount namespace with an empty `/run`. The kernel
+/// frees them once this value is dropped and their last process has exited.
 #[derive(Clone)]
 pub struct Namespace(Arc<[File; 2]>);
 
@@ -27,9 +28,9 @@ impl Default for Namespace {
 }
 
 impl Namespace {
-    /// One whose loopback is down, as `unshare -n` leaves it.
+    /// A namespace whose loopback is down, as after `unshare -n`.
     pub fn without_loopback() -> Self {
-        // Namespaces belong to a thread, so one is spent on making them.
+        // `unshare` moves the calling thread, so call it on a temporary thread.
         let make = || {
             unshare(CloneFlags::CLONE_NEWNET | CloneFlags::CLONE_NEWNS)
                 .expect("these tests need root: use tests/run");
@@ -48,12 +49,12 @@ impl Namespace {
         Self(Arc::new(thread::spawn(make).join().unwrap()))
     }
 
-    /// A path by which `ip` can name it.
+    /// A path for the network namespace, which `ip` accepts after `netns`.
     pub fn path(&self) -> String {
         format!("/proc/{}/fd/{}", std::process::id(), self.0[0].as_raw_fd())
     }
 
-    /// A command that runs there, in `/` and with none of the caller's settings.
+    /// A command that runs in the namespace, in `/`, with a clean environment.
     pub fn command(&self, program: impl AsRef<OsStr>) -> Command {
         let mut command = Command::new(program);
         command
@@ -61,7 +62,7 @@ impl Namespace {
             .env("PATH", "/usr/sbin:/usr/bin:/sbin:/bin")
             .env("RUST_BACKTRACE", "1");
         let files = self.0.clone();
-        // SAFETY: between `fork` and `exec` it makes two system calls and allocates nothing.
+        // SAFETY: between `fork` and `exec` the hook makes two system calls and allocates nothing.
         unsafe {
             command.pre_exec(move || {
                 Ok(files
@@ -72,14 +73,15 @@ impl Namespace {
         command
     }
 
-    /// A shell script that runs there, and stops at its first error.
+    /// A shell script that runs in the namespace, and stops at its first error. The first argument
+    /// added to the command becomes `$0`.
     pub fn shell(&self, script: &str) -> Command {
         let mut command = self.command("sh");
         command.args(["-ec", script]);
         command
     }
 
-    /// The fields of `/proc/PID/stat` for each process there.
+    /// The fields of `/proc/PID/stat` for each process in the namespace.
     pub fn processes(&self) -> Vec<Vec<String>> {
         let network = fs::read_link(self.path()).unwrap();
         let all = fs::read_dir("/proc")
@@ -91,7 +93,7 @@ impl Namespace {
             .collect()
     }
 
-    /// The keepers that `ipx run` has left there.
+    /// The process ids of the keepers that `ipx run` has started in the namespace.
     pub fn keepers(&self) -> Vec<Pid> {
         (self.processes().iter())
             .filter(|stat| stat[1] == "(ipx-keeper)")
@@ -99,7 +101,8 @@ impl Namespace {
             .collect()
     }
 
-    /// Runs `work` on a thread in the network namespace. Sockets and devices that it opens stay there.
+    /// Runs `work` on a thread in the network namespace. Sockets and devices that it opens belong
+    /// to that namespace, even after it returns.
     pub fn enter<T: Send>(&self, work: impl FnOnce() -> T + Send) -> T {
         thread::scope(|scope| {
             let inside = scope.spawn(|| {

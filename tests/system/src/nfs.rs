@@ -1,17 +1,17 @@
-//! nfs-ganesha and rpcbind on a node.
+//! An NFS server on a node: nfs-ganesha and rpcbind.
 
 use std::path::PathBuf;
 
 use crate::{Lan, Node, Process, Run, eventually};
 
-/// On tmpfs, since overlayfs has no file handles.
+/// The exported directory. It is on tmpfs, because overlayfs does not support file handles.
 const EXPORT: &str = "/run/export";
 
-/// A server of `/export`, which is empty at first.
+/// An NFS server that exports `/export`, which starts empty.
 pub struct NfsServer([Process; 2]);
 
 impl NfsServer {
-    /// Starts it, and waits until it is ready.
+    /// Starts the server, and waits until it is ready.
     pub fn start(lan: &Lan, node: &Node) -> Self {
         let directories = format!("mkdir /run/rpcbind {EXPORT}");
         node.host.shell(&directories).succeeds();
@@ -31,7 +31,7 @@ impl NfsServer {
         Self([ganesha, rpcbind])
     }
 
-    /// Where the test finds a file of the export.
+    /// The path through which the test can reach an exported file directly.
     pub fn path(&self, name: &str) -> PathBuf {
         format!("/proc/{}/root{EXPORT}/{name}", self.0[0].id()).into()
     }

@@ -1,11 +1,11 @@
-//! What a test can plug into the bridge besides a daemon.
+//! Bridge ports other than daemons: a TAP device for the test itself, and a Linux host.
 
 use tun_tap::{Iface, Mode};
 
 use crate::{Lan, Namespace, Run};
 
 impl Lan {
-    /// A TAP device through which the test sends and receives frames itself.
+    /// Adds a TAP device to the bridge, through which the test sends and receives raw frames.
     pub fn add_tap(&self) -> Iface {
         self.add_tap_on("br0")
     }
@@ -21,7 +21,8 @@ impl Lan {
         tap
     }
 
-    /// An ordinary Linux host with `address`, prefix included. Its `eth0` is the bridge's `vethN`.
+    /// Adds an ordinary Linux host with `address`, such as `10.0.0.1/24`. Its `eth0` is the peer of
+    /// the bridge port `vethN`.
     pub fn linux_host(&self, number: u8, address: &str) -> Namespace {
         let linux = Namespace::default();
         let plug = format!(
@@ -36,7 +37,7 @@ impl Lan {
 }
 
 impl Namespace {
-    /// Makes the kernel cut and checksum each segment on `device` itself, as the stack must.
+    /// Makes the kernel segment and checksum in software on `device`, as our stack must.
     pub fn switch_offloads_off(&self, device: &str) {
         let script = format!(
             "ethtool -K {device} rx off tx off sg off tso off gso off gro off >/dev/null

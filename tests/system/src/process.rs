@@ -1,4 +1,4 @@
-//! Child processes that cannot outlive their test.
+//! Runs child processes, captures their output, and kills them when the test ends.
 
 use std::fs::{self, File};
 use std::io::{Seek, Write};
@@ -21,34 +21,34 @@ pub struct Process {
     stderr: NamedTempFile,
 }
 
-/// What a program left when it ended.
+/// The exit status and output of a program that has ended.
 pub struct Finished {
-    /// How it ended.
+    /// The exit status.
     pub status: ExitStatus,
-    /// What it wrote to stdout.
+    /// Everything written to stdout.
     pub stdout: Vec<u8>,
-    /// What it wrote to stderr.
+    /// Everything written to stderr.
     pub stderr: String,
 }
 
 /// Ways to run a [`Command`] in a test.
 pub trait Run {
-    /// Starts it with this stdin.
+    /// Starts the command with this stdin.
     fn start_with(&mut self, stdin: impl Into<Stdio>) -> Process;
 
-    /// Starts it with an empty stdin.
+    /// Starts the command with an empty stdin.
     fn start(&mut self) -> Process {
         self.start_with(Stdio::null())
     }
 
-    /// Starts it with `input` in a file as its stdin.
+    /// Starts the command with `input` in a file as its stdin.
     fn start_with_input(&mut self, input: &[u8]) -> Process {
         let mut file: File = tempfile::tempfile().unwrap();
         file.write_all(input).and_then(|()| file.rewind()).unwrap();
         self.start_with(file)
     }
 
-    /// Runs it, requires success, and returns its stdout as text.
+    /// Runs the command, requires success, and returns its stdout as text.
     #[track_caller]
     fn succeeds(&mut self) -> String {
         String::from_utf8_lossy(&self.start().succeeds()).into_owned()
@@ -77,38 +77,38 @@ impl Run for Command {
 }
 
 impl Process {
-    /// Its process id.
+    /// The process id.
     pub fn id(&self) -> Pid {
         Pid::from_raw(self.child.id() as i32)
     }
 
-    /// Sends it a signal.
+    /// Sends the process a signal.
     pub fn signal(&self, signal: Signal) {
         kill(self.id(), signal).unwrap();
     }
 
-    /// The pipe to its stdin, if it was started with one.
+    /// Takes the pipe to the process's stdin. It must have been started with one.
     pub fn stdin(&mut self) -> ChildStdin {
         self.child.stdin.take().unwrap()
     }
 
-    /// Its stdout so far.
+    /// The process's stdout so far.
     pub fn stdout(&self) -> Vec<u8> {
         fs::read(&self.stdout).unwrap()
     }
 
-    /// Its stderr so far.
+    /// The process's stderr so far.
     pub fn stderr(&self) -> String {
         String::from_utf8_lossy(&fs::read(&self.stderr).unwrap()).into_owned()
     }
 
-    /// Whether it is still running. It is not reaped, so its id stays ours.
+    /// Whether the process is still running. This does not reap it, so its id cannot be reused.
     pub fn is_running(&self) -> bool {
         let flags = WaitPidFlag::WEXITED | WaitPidFlag::WNOHANG | WaitPidFlag::WNOWAIT;
         waitid(Id::Pid(self.id()), flags) == Ok(WaitStatus::StillAlive)
     }
 
-    /// Waits until it has printed `text` on either stream.
+    /// Waits until the process has printed `text` on stdout or stderr. Panics if it exits first.
     #[track_caller]
     pub fn wait_for(self, text: &str) -> Self {
         eventually(&format!("{} says {text:?}", self.command), || {
@@ -125,7 +125,7 @@ impl Process {
         self
     }
 
-    /// Waits for its end.
+    /// Waits for the process to exit.
     #[track_caller]
     pub fn finish(mut self) -> Finished {
         eventually(&format!("{} ends", self.command), || !self.is_running());
@@ -136,7 +136,7 @@ impl Process {
         }
     }
 
-    /// Waits for its end, requires success, and returns its stdout.
+    /// Waits for the process to exit, requires success, and returns its stdout.
     #[track_caller]
     pub fn succeeds(self) -> Vec<u8> {
         let (command, finished) = (self.command.clone(), self.finish());
@@ -149,7 +149,7 @@ impl Process {
         finished.stdout
     }
 
-    /// Waits for its end, requires that exit code, and returns its stderr.
+    /// Waits for the process to exit, requires the exit code `code`, and returns its stderr.
     #[track_caller]
     pub fn fails(self, code: i32) -> String {
         let (command, finished) = (self.command.clone(), self.finish());

@@ -28,7 +28,8 @@ impl Client {
         }
     }
 
-    /// Calls as root, requires success from both RPC and the procedure, and returns the rest.
+    /// Calls a procedure as root. Requires success from both RPC and the procedure, and returns the
+    /// rest of the reply.
     pub fn call(
         &mut self,
         (program, port): (u32, u16),

@@ -4,8 +4,10 @@ use std::process::Command;
 
 use crate::{Lan, Node, Run, built};
 
-/// `ipx` as `user`, with nogroup as a supplementary group if they are a member.
+/// An `ipx` command that runs as `user`. If `is_member`, the user is in nogroup, which the tests
+/// pass to the daemon's `--group`.
 pub fn ipx_as(lan: &Lan, node: &Node, user: u32, is_member: bool, arguments: &[&str]) -> Command {
+    // The user may not be able to reach the build directory, so run copies.
     if !lan.path("ipx").exists() {
         lan.host
             .command("cp")
@@ -28,7 +30,7 @@ pub fn ipx_as(lan: &Lan, node: &Node, user: u32, is_member: bool, arguments: &[&
     command
 }
 
-/// A script under `ipx run`, as a `user` who is a member.
+/// A Python program under `ipx run`, as a `user` who is in the daemon's group.
 pub fn python_as(lan: &Lan, node: &Node, user: u32, script: &str) -> Command {
     ipx_as(
         lan,

@@ -1,4 +1,4 @@
-//! Programs that send one UDP datagram each, and one on every node that receives them.
+//! UDP programs: one sender for each datagram, and one receiver on every node.
 
 use std::time::Duration;
 
@@ -10,7 +10,7 @@ use crate::checks::{Violation, pattern};
 use crate::node::{Node, host};
 
 const PORT: u16 = 7;
-/// A datagram's source port, less this, is its number.
+/// Datagram number `n` is sent from this port plus `n`, which lets the receiver identify it.
 const FIRST_SOURCE_PORT: u16 = 20_000;
 const RETRY: Duration = Duration::from_millis(10);
 
@@ -21,9 +21,9 @@ pub struct Datagram {
     pub from: usize,
     /// The receiving node.
     pub to: usize,
-    /// Its length.
+    /// The length of the payload.
     pub len: usize,
-    /// When.
+    /// When to send the datagram.
     pub at: Duration,
 }
 
@@ -31,7 +31,7 @@ pub struct Datagrams<'a> {
     datagrams: &'a [Datagram],
     /// A datagram that is sent at or after this time must arrive.
     faults_end: Duration,
-    /// For each datagram, when to send it, until it is sent.
+    /// For each datagram, the time of the next attempt to send it, or `None` once it is sent.
     due: Vec<Option<Instant>>,
     arrived: Vec<bool>,
 }

@@ -1,5 +1,7 @@
-//! The programs on the nodes. Each acts only on an event or on its own alarm, as a real one does,
-//! so an event that the stack forgets to raise shows as a stall.
+//! The simulated programs: [`Streams`] for TCP and [`Datagrams`] for UDP.
+//!
+//! Like a real program, each one acts only on an event from the stack or on its own timer. So if
+//! the stack fails to raise an event, the program stalls and the run fails.
 
 mod datagrams;
 mod streams;
@@ -16,12 +18,12 @@ use crate::node::Node;
 
 /// All the programs of one kind, on every node.
 pub(crate) trait Programs {
-    /// Lets those on `node` do what they can now.
+    /// Runs the programs on `node` until they would block.
     fn run_programs(&mut self, now: Instant, node: &mut Node) -> Result<(), Violation>;
 
-    /// When one of those on `node` next wants to act unprompted.
+    /// The earliest timer of the programs on `node`.
     fn deadline(&self, node: usize) -> Option<Instant>;
 
-    /// Checks, at the end of the run, that all of them have finished.
+    /// Checks, at the end of the run, that every program has finished.
     fn check_finished(&self) -> Result<(), Violation>;
 }

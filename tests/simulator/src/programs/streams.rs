@@ -1,4 +1,4 @@
-//! Programs that talk over TCP: fast or slowly, to the end or not.
+//! TCP programs. They read and write at various speeds, and close in various ways.
 
 use std::time::Duration;
 
@@ -15,7 +15,7 @@ const FIRST_CLIENT_PORT: u16 = 10_000;
 const CLIENT: usize = 0;
 const SERVER: usize = 1;
 
-/// One TCP connection, and what each end does with it.
+/// One TCP connection, and what each peer does with it.
 #[derive(Debug, Clone)]
 pub struct Transfer {
     /// When the client connects.
@@ -24,25 +24,25 @@ pub struct Transfer {
     pub peers: [Peer; 2],
 }
 
-/// What one end of a conversation does.
+/// The behaviour of the client or the server of a transfer.
 #[derive(Debug, Clone)]
 pub struct Peer {
-    /// The node that it runs on.
+    /// The index of the peer's node.
     pub node: usize,
-    /// The options of its socket.
+    /// The options of the peer's socket.
     pub options: Options,
-    /// How much it writes.
+    /// The total number of bytes that the peer writes.
     pub len: usize,
-    /// The most that it writes at once, and its rest after each write.
+    /// The largest size of one write, and the pause after each write.
     pub writes: (usize, Duration),
-    /// The same for reading.
+    /// The largest size of one read, and the pause after each read.
     pub reads: (usize, Duration),
-    /// How it finishes.
+    /// When and how the peer closes.
     pub close_mode: CloseMode,
 }
 
 impl Peer {
-    /// Writes `len` bytes and reads to the end, both as fast as it can.
+    /// A peer that writes `len` bytes and reads until end-of-file, without pauses.
     pub fn unpaced(node: usize, len: usize) -> Self {
         Self {
             node,
@@ -55,23 +55,24 @@ impl Peer {
     }
 }
 
-/// How one end of a conversation finishes.
+/// When and how a peer closes its socket.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum CloseMode {
-    /// It shuts down after its last write, and closes at end-of-file.
+    /// Shut down after the last write, and close at end-of-file.
     HalfClose,
-    /// It closes after its last write and end-of-file, so the peer must close first.
+    /// Close after both the last write and end-of-file. The other peer must close first.
     AfterPeer,
-    /// It closes after its last write, so the peer must have nothing to say.
+    /// Close after the last write. The other peer must not write anything.
     AfterWriting,
-    /// It closes this long after it began, whatever is left to do.
+    /// Close this long after opening, even if the transfer is incomplete.
     Quit(Duration),
-    /// It aborts this long after it began.
+    /// Reset the connection this long after opening.
     Abort(Duration),
 }
 
 impl CloseMode {
+    /// The time after which the peer gives up, if it ever does.
     fn time_limit(self) -> Option<Duration> {
         match self {
             Self::Quit(after) | Self::Abort(after) => Some(after),
@@ -101,7 +102,7 @@ impl NextAttempt {
     }
 }
 
-/// A program with a connection open.
+/// The state of a peer whose socket is open.
 struct Socket {
     stream: StreamId,
     read: NextAttempt,
@@ -109,6 +110,7 @@ struct Socket {
     gives_up: Option<Instant>,
 }
 
+/// The progress of one [`Transfer`]. Its arrays are indexed by `CLIENT` and `SERVER`.
 struct Connection<'a> {
     number: usize,
     config: &'a Transfer,
@@ -116,9 +118,9 @@ struct Connection<'a> {
     client: Option<Endpoint>,
     accepted: bool,
     sockets: [Option<Socket>; 2],
-    /// What each end writes.
+    /// A checker for the data that each peer writes.
     checkers: [StreamChecker; 2],
-    /// An end gave up, so the other may see an error.
+    /// One peer gave up, so the other is allowed to see an error.
     allows_errors: bool,
 }
 
@@ -126,7 +128,8 @@ impl Connection<'_> {
     fn start_peer(&mut self, now: Instant, tcp: &mut Tcp, end: usize, stream: StreamId) {
         let peer = &self.config.peers[end];
         let mut options = peer.options;
-        // A reset is sent only once, so only a keep-alive is sure to find a peer that has left.
+        // A reset is not retransmitted. If it is lost, only a keep-alive detects that the other
+        // peer has gone.
         if self.config.peers[1 - end].close_mode.time_limit().is_some() {
             let idle = Duration::from_secs(30);
             options.keep_alive = Some(KeepAlive {
@@ -144,6 +147,7 @@ impl Connection<'_> {
         });
     }
 
+    /// Lets one peer read, write and close, as far as it can at `now`.
     fn step(&mut self, now: Instant, tcp: &mut Tcp, end: usize) -> Result<(), Violation> {
         let Some(mut socket) = self.sockets[end].take() else {
             return Ok(());
@@ -181,7 +185,8 @@ impl Connection<'_> {
 }
 
 impl Socket {
-    /// The inner error is the connection's.
+    /// Reads while a read is due. The outer error is a failed check, and the inner one is an error
+    /// of the connection.
     fn read(
         &mut self,
         now: Instant,
@@ -270,7 +275,7 @@ impl<'a> Streams<'a> {
         }
     }
 
-    /// When each conversation's last end-of-file was read.
+    /// For each transfer, the time at which its last end-of-file was read.
     pub fn finish_times(&self) -> Vec<Option<Duration>> {
         let last = |connection: &Connection| {
             connection
@@ -298,7 +303,7 @@ impl<'a> Streams<'a> {
                     connection.accepted = true;
                     connection.start_peer(now, tcp, SERVER, stream);
                 }
-                // A late copy of an ACK can cash the same SYN cookie twice.
+                // A delayed duplicate of an ACK can redeem the same SYN cookie a second time.
                 None => tcp.abort(stream),
             }
         }

@@ -1,4 +1,4 @@
-//! Whole stacks on many Ethernets, in simulated time.
+//! A simulated internetwork: hosts and routers on many Ethernets.
 
 use std::collections::{BTreeSet, VecDeque};
 use std::time::Duration;
@@ -11,9 +11,9 @@ const DELAY: Duration = Duration::from_millis(1);
 
 pub struct Station {
     pub stack: Stack,
-    /// Its links, each with the network that it is plugged into.
+    /// The station's links, each with the index of the network that it is attached to.
     pub links: Vec<(LinkId, usize)>,
-    /// It neither sends nor hears, and has told nobody.
+    /// The station has stopped sending and receiving, without withdrawing its routes.
     pub has_crashed: bool,
     wake: Option<Instant>,
 }
@@ -21,12 +21,13 @@ pub struct Station {
 pub struct Internetwork {
     pub now: Instant,
     pub stations: Vec<Station>,
-    /// Who is on each network. Its number is its index plus one.
+    /// The stations on each network. A network's IPX number is its index plus one.
     pub networks: Vec<Vec<(usize, LinkId)>>,
-    /// One frame in this many is lost, or with 0 none.
+    /// One frame in this many is lost. 0 means no loss.
     pub loses_one_in: u64,
     pub frames: u64,
     pub longest_frame: usize,
+    /// The arrival time, sender, network and bytes of each frame.
     in_flight: VecDeque<(Instant, usize, usize, Vec<u8>)>,
     wakes: BTreeSet<(Instant, usize)>,
     pub random: Random,
@@ -40,6 +41,7 @@ pub fn number(network: usize) -> NetworkNumber {
     NetworkNumber(network as u32 + 1)
 }
 
+/// The internal network number of a router.
 pub fn internal(station: usize) -> NetworkNumber {
     NetworkNumber(0xa000_0000 + station as u32)
 }
@@ -77,7 +79,8 @@ impl Internetwork {
         index
     }
 
-    /// Makes a network. Only its routers are told its number.
+    /// Creates a network that joins `members`. Routers are configured with its number, and hosts
+    /// learn it.
     pub fn join(&mut self, members: &[usize]) {
         let network = self.networks.len();
         let attach = |&index: &usize| {
@@ -94,7 +97,7 @@ impl Internetwork {
         self.networks.push(members);
     }
 
-    /// Pulls every plug of a network, or puts them back.
+    /// Takes every link of a network down, or brings them up again.
     pub fn set_network_up(&mut self, network: usize, is_up: bool) {
         for &(station, link) in &self.networks[network] {
             self.stations[station].stack.set_link_up(link, is_up);

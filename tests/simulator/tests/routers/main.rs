@@ -12,7 +12,7 @@ use self::internetwork::{Internetwork, internal, node, number};
 const ROUTERS: usize = 200;
 const STEP: Duration = Duration::from_millis(250);
 
-/// A ring, with 100 chords at random.
+/// A ring of routers, with 100 extra links between random pairs.
 fn mesh() -> Internetwork {
     let mut net = Internetwork::new(1);
     (0..ROUTERS).for_each(|_| _ = net.add(true, 576));
@@ -24,7 +24,7 @@ fn mesh() -> Internetwork {
     net
 }
 
-/// The hops from a router to every network within reach, by a search of the graph itself.
+/// The hop count from a router to every reachable network, by breadth-first search of the topology.
 fn shortest_paths(net: &Internetwork, from: usize) -> BTreeMap<NetworkNumber, u16> {
     let (mut hops, mut queue) = (
         BTreeMap::from([(internal(from), 0)]),
@@ -52,7 +52,8 @@ fn shortest_paths(net: &Internetwork, from: usize) -> BTreeMap<NetworkNumber, u1
     hops
 }
 
-/// Every router has exactly the shortest paths, by next hops that are one nearer, and every name.
+/// Whether every running router has exactly the shortest routes, each through a neighbour that is
+/// one hop nearer, and knows the name of every reachable router.
 fn has_converged(net: &Internetwork) -> bool {
     let living = || (0..ROUTERS).filter(|&index| !net.stations[index].has_crashed);
     let expected: BTreeMap<_, _> = living()
@@ -83,7 +84,7 @@ fn has_converged(net: &Internetwork) -> bool {
     })
 }
 
-/// Runs until it has, which must be within `max_seconds` seconds.
+/// Runs until the network has converged, which must take less than `max_seconds`.
 #[track_caller]
 fn converge(net: &mut Internetwork, what: &str, step: Duration, max_seconds: u64) {
     let (start, frames) = (net.now, net.frames);
@@ -139,7 +140,8 @@ fn periodic_updates_make_up_for_lost_ones() {
     converge(&mut net, "after loss", Duration::from_secs(20), 200);
 }
 
-/// Sends 2 MB between two hosts on two LANs that two routers join, and upsets the router in use.
+/// Sends 2 MB between hosts on two LANs that two routers join, and returns how long that takes.
+/// After a tenth of the data, it calls `disrupt` on the router in use.
 fn transfer_across(path_mtu: usize, disrupt: impl Fn(&mut Internetwork, usize)) -> Duration {
     let mut net = Internetwork::new(2);
     let [client, server, one, other] =

@@ -8,7 +8,8 @@ const LABELS: f64 = 150.0;
 const BARS: f64 = 400.0;
 const LINE: usize = 28;
 
-/// As SVG. Linux with offloads is left out: its frames are 40 times as long, and its bar would flatten the others.
+/// Returns the chart as SVG. It omits Linux with offloads, whose frames are 40 times as long and
+/// whose bar would dwarf the others.
 pub fn draw(rows: &[&Row]) -> Option<String> {
     let peers = rows
         .iter()

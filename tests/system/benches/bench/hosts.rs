@@ -27,7 +27,8 @@ impl Hosts {
         }
     }
 
-    /// With offloads off, since no card offloads IPX.
+    /// Two Linux hosts with offloads off. That is the fair comparison, since no network card
+    /// offloads IPX.
     pub fn linux() -> Self {
         let hosts = Self::linux_with_offloads();
         if let Ends::Linux(ends) = &hosts.ends {
@@ -43,7 +44,8 @@ impl Hosts {
         let lan = Lan::default();
         let ends = Ends::Linux([1, 2].map(|number| {
             let host = lan.linux_host(number, &format!("10.91.0.{number}/24"));
-            // The machine's default may be another, and only iperf3 can be told.
+            // Select CUBIC on the route. The machine's default may differ, and only iperf3 has a
+            // flag for it.
             host.shell("ip route replace 10.91.0.0/24 dev eth0 congctl cubic")
                 .succeeds();
             host
@@ -74,7 +76,7 @@ impl Hosts {
         }
     }
 
-    /// The client's node and the server's, if they are nodes.
+    /// The client's node and the server's node. Empty for Linux hosts.
     pub fn nodes(&self) -> &[Node] {
         match &self.ends {
             Ends::Ipx(nodes) => nodes,

@@ -1,4 +1,5 @@
-//! wrk and nginx with a page of 1 KB: alone, and beside idle connections.
+//! HTTP request rates, with wrk, nginx and a page of 1 KB. Also measures the cost of idle
+//! connections.
 
 use std::fs;
 
@@ -11,7 +12,7 @@ use crate::settings::SECONDS;
 
 const IDLE: usize = 8000;
 
-/// wrk's flags for a connection for each request.
+/// The flags that make wrk open a new connection for each request.
 pub const NEW_CONNECTIONS: &[&str] = &["-c64", "-HConnection: close"];
 
 pub fn run(runs: u64) -> Vec<Row> {
@@ -73,7 +74,8 @@ pub fn beside_idle(runs: u64) -> Vec<Row> {
     rows
 }
 
-/// One that has had buffers is the harder case.
+/// Makes one request on the connection. An idle connection that once had buffers is the harder case
+/// for memory use.
 fn used_once(mut stream: ipxsock::TcpStream) -> ipxsock::TcpStream {
     use std::io::{Read, Write};
     stream

@@ -1,4 +1,4 @@
-//! Our sender and Linux's CUBIC, through the same bad link to the same Linux receiver.
+//! Compares our sender with Linux's CUBIC, over the same impaired link to the same Linux receiver.
 
 use std::io::{Read, Write};
 use std::net::TcpListener;
@@ -46,10 +46,10 @@ fn linux(impairment: Impairment) -> f64 {
     rate
 }
 
-/// What the receiving program gets while the sending one always has more.
+/// The rate in Mbit/s at which the receiver gets data from a sender that never runs out.
 fn goodput(mut sender: impl Write + Send, receiver: &TcpListener) -> f64 {
     std::thread::scope(|scope| {
-        // The receiver closes with data unread, and its reset ends this.
+        // The receiver closes with data unread. The resulting reset ends this thread.
         scope.spawn(move || while sender.write_all(&[0; 1 << 16]).is_ok() {});
         let (mut stream, _) = receiver.accept().unwrap();
         let (start, mut bytes, mut buffer) = (Instant::now(), 0, vec![0; 1 << 16]);

@@ -11,7 +11,8 @@ use crate::row::Row;
 use crate::settings::{ALLOCATOR, DURATION};
 use crate::smoltcp_peer;
 
-/// So many connections go to each port of the server, since a client has only so many of its own.
+/// The number of connections to each server port. One client has too few ephemeral ports to make
+/// 100,000 connections to a single port.
 const PER_PORT: usize = 20_000;
 
 pub fn run(runs: u64) -> Vec<Row> {
@@ -82,7 +83,7 @@ impl StackPair {
         ipxstack::Instant::ZERO + self.started.elapsed()
     }
 
-    /// Carries frames once each way.
+    /// Delivers the queued frames once in each direction.
     fn exchange(&mut self) {
         for _ in 0..2 {
             let (now, [(from, out), (to, into)]) = (self.now(), &mut self.ends);
@@ -96,7 +97,7 @@ impl StackPair {
         }
     }
 
-    /// Returns the client's ends.
+    /// Opens `count` connections, and returns the client's streams.
     fn connect(&mut self, count: usize) -> Vec<StreamId> {
         let mut options = Options::default();
         options.no_delay = true;
@@ -131,7 +132,7 @@ impl StackPair {
         (0..count).map(connect).collect()
     }
 
-    /// Has the server read all that it has news of.
+    /// Reads every server stream that has an event, and returns the number of bytes.
     fn read(&mut self) -> usize {
         while self.ends[0].0.tcp().next_event().is_some() {}
         let (tcp, mut bytes) = (self.ends[1].0.tcp(), 0);
@@ -163,7 +164,8 @@ fn bulk() -> f64 {
     bytes as f64 * 8e-6 / start.elapsed().as_secs_f64()
 }
 
-/// The time for a packet while the connections take turns to send, and an idle one's memory in one node.
+/// Returns the nanoseconds per packet while `count` connections send in rotation, and the bytes
+/// that one idle connection uses in one node.
 fn many_connections(count: usize) -> (f64, f64) {
     const BATCH: usize = 50;
     let mut pair = StackPair::new();

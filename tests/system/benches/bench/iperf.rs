@@ -18,7 +18,10 @@ impl Report {
             flags,
         );
         for node in hosts.nodes() {
-            assert!(node.counter("ipxInReceives") > 10, "it bypassed the stack");
+            assert!(
+                node.counter("ipxInReceives") > 10,
+                "iperf3 bypassed the stack"
+            );
         }
         report
     }
@@ -45,7 +48,7 @@ impl Report {
         Self(report)
     }
 
-    /// What the receiving program got, in Mbit/s.
+    /// The rate at the receiver, in Mbit/s.
     pub fn rate(&self) -> f64 {
         self.0["end"]["sum_received"]["bits_per_second"]
             .as_f64()

@@ -1,4 +1,5 @@
-//! Bulk data in TSDUs, against a plain copy over the same TCP: the node's, and the kernel's.
+//! Compares ISO transport's throughput with a plain copy over the same TCP, both on a node and on
+//! the kernel's loopback.
 
 use std::io::{Read, Write};
 use std::net::{Ipv4Addr, TcpListener, TcpStream};
@@ -14,7 +15,7 @@ use crate::row::Row;
 
 const DURATION: Duration = Duration::from_secs(2);
 
-/// One write of the plain copy, and one TSDU.
+/// The size of one TSDU, and of one write in the plain copy.
 const BLOCK: usize = 128 << 10;
 
 pub fn run(runs: u64) -> Vec<Row> {
@@ -36,7 +37,8 @@ pub fn run(runs: u64) -> Vec<Row> {
     ]
 }
 
-/// Gives `measure` the server's address as the server sees it, and as the caller does.
+/// Starts two nodes. `measure` gets a client of each, the server's first, and the server's
+/// endpoint.
 fn on_ipx(measure: impl FnOnce([(ipxsock::Client, ipxsock::Endpoint); 2]) -> f64) -> f64 {
     let lan = Lan::default();
     let nodes = [1, 2].map(|number| lan.node(number));
@@ -93,7 +95,8 @@ fn plain(mut sender: impl Write + Send, mut receiver: impl Read) -> f64 {
     goodput(|block| sender.write_all(block).is_ok(), receive)
 }
 
-/// `receive` owns its end, whose reset stops the sender.
+/// Returns the rate in Mbit/s. `receive` owns the receiving socket, so dropping it resets the
+/// connection and stops the sender.
 fn goodput(mut send: impl FnMut(&[u8]) -> bool + Send, mut receive: impl FnMut() -> usize) -> f64 {
     let block = ipxtests::test_data(BLOCK);
     thread::scope(move |scope| {

@@ -1,4 +1,4 @@
-//! Other loads and paths: many streams, UDP, NFS, a router, the gateway, and what a gigabyte costs.
+//! Other loads and paths: many streams, UDP, NFS, a router, the gateway, and CPU time per gigabyte.
 
 use std::fs;
 use std::time::Instant;
@@ -86,7 +86,8 @@ fn nfs(hosts: Hosts) -> f64 {
     FILE as f64 * 8e-6 / start.elapsed().as_secs_f64()
 }
 
-/// The whole machine's, so that the kernel's work counts wherever it is done.
+/// The whole machine's CPU time per gigabyte, in milliseconds. That includes kernel work which is
+/// not charged to any process.
 fn cpu_per_gigabyte(hosts: Hosts) -> f64 {
     const MILLISECONDS_PER_TICK: f64 = 10.0;
     let busy_ticks = || -> f64 {
@@ -97,7 +98,7 @@ fn cpu_per_gigabyte(hosts: Hosts) -> f64 {
             .take(7)
             .map(|ticks| ticks.parse().unwrap())
             .collect();
-        // Those two are idle time.
+        // Fields 3 and 4 are idle and iowait.
         ticks.iter().sum::<f64>() - ticks[3] - ticks[4]
     };
     let before = busy_ticks();

@@ -1,4 +1,7 @@
-//! Benchmarks against peers. `tests/bench` builds and runs them; `docs/performance.md` has the method.
+//! Benchmarks that compare ipxtap with Linux and with other stacks.
+//!
+//! `tests/bench` builds and runs them, and `docs/performance.md` describes the method. Start at
+//! `BENCHMARKS`: each entry is a function that returns [`Row`]s for the table of results.
 
 mod chart;
 mod hosts;
@@ -33,7 +36,7 @@ const BENCHMARKS: &[(&str, Benchmark)] = &[
     ("itot", itot::run),
 ];
 
-/// Measures our code and a peer in turn, and prints the medians.
+/// Measures ipxtap and a peer alternately, and prints the medians.
 ///
 /// With IPXTESTS_PROGRAMS=DIRECTORY in the environment, it measures the `ipxtap` and `ipx` of
 /// another build. `idle`, `impaired` and `itot` are clients of the daemon themselves, so they need
@@ -50,7 +53,7 @@ struct Arguments {
     /// Print JSON, with every sample. It is also left in target/speed.json
     #[arg(long)]
     json: bool,
-    /// Where to draw the results of `stream`, as SVG. A relative path starts at the checkout
+    /// Where to draw the results of `stream`, as SVG. A relative path starts at the root of the repository
     #[arg(long, value_name = "FILE", default_value = "target/speed.svg")]
     chart: PathBuf,
     /// `cargo bench` passes this, and `cargo test --all-targets` does not.

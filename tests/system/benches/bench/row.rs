@@ -1,8 +1,8 @@
-//! One comparison, and how it is shown.
+//! A row of the results table: collecting its samples, and printing it.
 
 use serde::Serialize;
 
-/// Measures once. It is told the number of the run.
+/// Takes one sample. The argument is the number of the run, from 1.
 type Measure<'a> = &'a dyn Fn(u64) -> f64;
 
 #[derive(Serialize)]
@@ -19,12 +19,13 @@ pub struct Row {
 #[derive(Clone, Serialize)]
 pub struct Samples {
     pub median: f64,
-    /// In the order they were taken.
+    /// The samples, in the order in which they were taken.
     samples: Vec<f64>,
 }
 
 impl Row {
-    /// A row for each peer. All are measured in turn, so that a busy spell on the machine falls on all.
+    /// Returns a row for each peer. Each run measures every contender, so that a busy period on the
+    /// machine affects them all alike.
     pub fn against(
         name: &str,
         unit: &'static str,
@@ -56,7 +57,7 @@ impl Row {
             .collect()
     }
 
-    /// Against Linux.
+    /// A row whose peer is Linux.
     pub fn compare(
         name: &str,
         unit: &'static str,
@@ -67,12 +68,12 @@ impl Row {
         Self::against(name, unit, runs, &ours, &[("Linux", &linux)]).remove(0)
     }
 
-    /// A figure that has no peer.
+    /// A row with one sample and no peer.
     pub fn alone(name: &str, unit: &'static str, figure: f64) -> Self {
         Self::without_peer(name, unit, vec![figure])
     }
 
-    /// The same from several runs.
+    /// A row with several samples and no peer.
     pub fn without_peer(name: &str, unit: &'static str, samples: Vec<f64>) -> Self {
         Self {
             name: name.into(),
@@ -107,7 +108,7 @@ impl Samples {
     }
 }
 
-/// In Markdown, as the docs have it.
+/// Prints the rows as a Markdown table, in the format of `docs/performance.md`.
 pub fn print_table(rows: &[Row]) {
     let line = |[name, unit, ours, peer_name, peer, ratio]: [&str; 6]| {
         println!(

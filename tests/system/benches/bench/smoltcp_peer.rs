@@ -1,4 +1,5 @@
-//! smoltcp as a peer. Its program is in its own loop, so it has no socket to cross.
+//! Measures smoltcp for comparison. Its application runs inside the stack's loop, so its data
+//! crosses no socket.
 
 use std::os::fd::AsRawFd;
 use std::time::Instant;
@@ -36,7 +37,7 @@ impl Host {
         }
     }
 
-    /// Calls host `server`, or with `None` listens.
+    /// Connects to host number `server`, or listens if that is `None`.
     fn open(&mut self, server: Option<u8>) -> SocketHandle {
         let mut socket = Socket::new(
             SocketBuffer::new(vec![0; BUFFER]),
@@ -52,7 +53,8 @@ impl Host {
         self.sockets.add(socket)
     }
 
-    /// Its own `poll` sends only one segment for each socket, however many are ready.
+    /// Polls until nothing is left to send. smoltcp's `poll` sends only one segment per socket,
+    /// however many are ready.
     fn poll(&mut self, device: &mut impl Device) {
         let (now, sockets) = (SmolInstant::now(), &mut self.sockets);
         self.interface.poll(now, device, sockets);
@@ -113,7 +115,7 @@ pub fn on_taps() -> f64 {
     })
 }
 
-/// Its loopback device, but with Ethernet's MTU and with checksums.
+/// smoltcp's loopback device, with Ethernet's MTU and with checksums turned on.
 struct EthernetLoopback(Loopback);
 
 impl Device for EthernetLoopback {

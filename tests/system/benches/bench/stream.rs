@@ -1,4 +1,4 @@
-//! One iperf3 stream, against every peer.
+//! The throughput of one TCP stream, for ipxtap and every peer.
 
 use std::io::ErrorKind;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -14,13 +14,14 @@ use crate::smoltcp_peer;
 
 pub const NAME: &str = "iperf3, one stream";
 
-/// The data in a full frame of ours.
+/// The TCP payload in one of our full frames.
 const SEGMENT: usize = 1438;
 
-/// Where pasta and slirp4netns find their namespace.
+/// The path at which pasta and slirp4netns find the namespace that they serve.
 const NETNS_PATH: &str = "/run/guest";
 
-/// Left to itself, Linux sends pasta more than it can take, and then waits for time-outs.
+/// With the default window, Linux sends faster than pasta can receive, and then waits for
+/// retransmission timeouts.
 const SMALL_WINDOW: &[&str] = &["--window=200K"];
 
 pub fn run(runs: u64) -> Vec<Row> {
@@ -44,9 +45,10 @@ pub fn run(runs: u64) -> Vec<Row> {
     )
 }
 
-/// Full frames from one TAP device to another, counted as if they held our data.
+/// The rate of full frames from one TAP device to another, with no stack. Each counts as one
+/// segment of ours, so this is the limit that the devices set.
 fn bare_frames() -> f64 {
-    /// Fewer than a device queues, so that none is lost.
+    /// Less than a device's queue length, so that no frame is dropped.
     const MAX_IN_FLIGHT: u64 = 500;
     let lan = Lan::default();
     let [from, to] = [(); 2].map(|()| lan.add_tap());
@@ -54,9 +56,10 @@ fn bare_frames() -> f64 {
         let [from, to] = [from, to].map(|n| wire::address(&format!("0000002a.02000000000{n}")));
         wire::ethernet_frame(from, to, wire::ETHER_TYPE_IPX, &[0; 1500])
     };
-    // The bridge learns where the receiver is, and floods nothing.
+    // Teach the bridge the receiver's address, so that it does not flood.
     to.send(&frame(1, 2)).unwrap();
-    // To wake a reader that sleeps would cost the writer more than the frame does.
+    // The reader busy-polls, because waking it would cost the writer more than sending a frame
+    // does.
     to.set_non_blocking().unwrap();
     let (frame, received, start) = (frame(2, 1), AtomicU64::new(0), Instant::now());
     std::thread::scope(|scope| {
@@ -82,7 +85,8 @@ fn bare_frames() -> f64 {
     received.into_inner() as f64 * SEGMENT as f64 * 8e-6 / start.elapsed().as_secs_f64()
 }
 
-/// These two give a namespace the sockets of a host. The server is on that host, which spares them the bridge.
+/// Measures pasta or slirp4netns, which connect a namespace to its host's sockets. The server runs
+/// on that host, so unlike ours their traffic does not cross the bridge.
 fn through_usermode_stack(
     start: impl FnOnce(&Namespace) -> Process,
     address: &str,
@@ -91,7 +95,7 @@ fn through_usermode_stack(
     let (lan, inner) = (Lan::default(), Namespace::default());
     let host = lan.linux_host(1, "10.91.0.1/24");
     host.shell("ip route add default via 10.91.0.9").succeeds();
-    // pasta drops the right to follow a link in /proc.
+    // pasta drops the privilege that following a link in /proc needs, so bind-mount the namespace.
     host.shell(&format!(
         "touch {NETNS_PATH}; mount --bind {} {NETNS_PATH}",
         inner.path()

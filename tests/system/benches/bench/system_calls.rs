@@ -1,4 +1,4 @@
-//! The system calls that a new connection takes in each process, counted by strace.
+//! Counts, with strace, the system calls that each process makes for a new connection.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
@@ -17,7 +17,7 @@ const PROGRAMS: [&str; 2] = ["wrk", "nginx"];
 const DAEMONS: [&str; 2] = ["wrk's daemon", "nginx's daemon"];
 const POLLING: &str = "idle polling";
 
-/// Calls for each connection, by process and then by system call.
+/// System calls per connection, by process and then by name of the call.
 type Counts = BTreeMap<&'static str, BTreeMap<String, f64>>;
 
 pub fn run(runs: u64) -> Vec<Row> {
@@ -72,7 +72,7 @@ fn count(hosts: Hosts) -> Counts {
     for (end, program) in [wrk.id(), worker].into_iter().enumerate() {
         let mut pids = vec![program];
         if let Some(node) = hosts.nodes().get(end) {
-            // What a keeper does counts as its program's.
+            // A keeper's calls count towards its program.
             pids.extend(node.host.keepers());
             tracers.push(Tracer::attach(&hosts, DAEMONS[end], &[node.daemon.id()]));
         }
@@ -90,7 +90,8 @@ fn count(hosts: Hosts) -> Counts {
     counts
 }
 
-/// A daemon that polls calls `sched_yield` after each wait that found nothing.
+/// Moves the daemons' busy-polling into a column of its own. While it busy-polls, a daemon calls
+/// `sched_yield` once after each wait that returned no event.
 fn separate_polling(counts: &mut Counts) {
     for daemon in DAEMONS {
         let Some(calls) = counts.get_mut(daemon) else {
@@ -143,7 +144,8 @@ impl Tracer {
     }
 }
 
-/// The mean of the runs, on stderr. Calls that only start a program are too rare to show.
+/// Prints each system call's mean count on stderr. It omits rare calls, such as those that only
+/// start a program.
 fn print_by_call(ours: &[Counts], linux: &[Counts]) {
     let ours = [PROGRAMS[0], DAEMONS[0], DAEMONS[1], PROGRAMS[1], POLLING]
         .map(|process| (process.to_owned(), process, ours));

@@ -1,4 +1,4 @@
-//! A bad cable between two bridges.
+//! An impaired link between two bridges.
 
 use std::io::PipeWriter;
 use std::thread::JoinHandle;
@@ -6,9 +6,9 @@ use std::thread::JoinHandle;
 use super::{Impairment, LinkStats, Port, forward};
 use crate::Lan;
 
-/// The thread that carries every frame, until this is dropped.
+/// A thread that forwards every frame between two bridges, until this value is dropped.
 pub struct Cable {
-    /// The device in each bridge.
+    /// The name of the TAP device on each bridge.
     pub devices: [String; 2],
     running: PipeWriter,
     thread: JoinHandle<[LinkStats; 2]>,
@@ -29,7 +29,7 @@ impl Cable {
         }
     }
 
-    /// Stops, and tells what became of the frames from each bridge.
+    /// Stops forwarding, and returns the statistics for the frames from each bridge.
     pub fn finish(self) -> [LinkStats; 2] {
         drop(self.running);
         self.thread.join().unwrap()

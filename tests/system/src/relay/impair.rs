@@ -1,23 +1,25 @@
-//! One direction of a bad link. The kernel's netem is not on every machine, and takes no seed.
+//! Loss, reordering, duplication and delay for one direction of a link.
+//!
+//! The kernel's netem would do the same, but not every machine has it, and it takes no seed.
 
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
-/// How many packets the link holds. More are lost.
+/// The most packets in flight. Further packets are dropped.
 const CAPACITY: usize = 10_000;
 
-/// What a link does to the packets in each direction. The default does nothing.
+/// The faults of a link, which apply in each direction. The default is a perfect link.
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Impairment {
-    /// Decides which packets are struck.
+    /// Seeds the choice of the affected packets.
     pub seed: u64,
-    /// The share that is lost.
+    /// The fraction of packets that are lost.
     pub loss: f64,
-    /// The share that takes twice the delay, so that later ones overtake it.
+    /// The fraction of packets that take twice the delay, so that later ones overtake them.
     pub reordering: f64,
-    /// The share that arrives twice.
+    /// The fraction of packets that arrive twice.
     pub duplication: f64,
-    /// How long a packet takes.
+    /// The one-way delay.
     pub delay: Duration,
 }
 
@@ -34,25 +36,26 @@ impl Impairment {
     }
 }
 
-/// What became of the packets in one direction.
+/// Statistics for one direction of a link.
 #[derive(Debug, Clone, Copy, Default)]
 pub struct LinkStats {
-    /// All that were sent.
+    /// The number of packets sent.
     pub packets: u64,
-    /// The length of the longest, as an IPv4 packet.
+    /// The length of the longest packet. A relay measures it in IPv4 form.
     pub longest: usize,
-    /// Those that were lost.
+    /// The number of packets that were lost.
     pub lost: u64,
-    /// Those that arrived after a later one.
+    /// The number of packets that arrived after a later one.
     pub reordered: u64,
-    /// Those that arrived twice.
+    /// The number of packets that arrived twice.
     pub duplicated: u64,
 }
 
+/// The packets in flight in one direction.
 pub(super) struct DelayQueue {
     impairment: Impairment,
     random: fastrand::Rng,
-    /// By time of arrival, then by the packet's number and which copy of it this is.
+    /// Keyed by arrival time, then by packet number, then by whether this is the duplicate.
     in_flight: BTreeMap<(Instant, u64, bool), Vec<u8>>,
     latest_delivered: u64,
     pub stats: LinkStats,

@@ -1,4 +1,4 @@
-//! Linux's TCP, alone in a namespace behind a TUN device.
+//! A Linux host whose only link is a TUN device, for using Linux's TCP as a peer.
 
 use std::net::{Ipv4Addr, SocketAddr, TcpListener, TcpStream};
 
@@ -7,12 +7,12 @@ use tun_tap::{Iface, Mode};
 
 use crate::{Namespace, Run, set_timeouts};
 
-/// Whatever the machine's default is, the comparison is with this.
+/// Linux's sockets always use this congestion control, whatever the machine's default is.
 const CONGESTION: &[u8] = b"cubic";
 
 /// A Linux host whose only link is a relay.
 pub struct Kernel {
-    /// Where its sockets live.
+    /// The host's namespace.
     pub namespace: Namespace,
     address: Ipv4Addr,
     peer: Ipv4Addr,
@@ -22,7 +22,8 @@ impl Kernel {
     pub(super) fn new(address: Ipv4Addr, peer: Ipv4Addr, mtu: usize) -> (Self, Iface) {
         let namespace = Namespace::default();
         let tun = namespace.enter(|| Iface::without_packet_info("tun0", Mode::Tun).unwrap());
-        // With a long queue only the relay loses packets. Without saved metrics runs are alike.
+        // The long transmit queue ensures that only the relay drops packets. Without saved TCP
+        // metrics, one connection does not influence the next.
         let script = format!(
             "ip address add {address} peer {peer} dev tun0
              ip link set tun0 mtu {mtu} txqueuelen 10000 up

@@ -1,4 +1,8 @@
-//! Links that can be made bad, with Linux's TCP as the peer or between nodes.
+//! Links with seeded loss, reordering, duplication and delay.
+//!
+//! A [`Relay`] connects Linux's TCP to a node, by translating between IPv4 and IPX, or to a second
+//! Linux host for comparison. A [`Cable`] connects two bridges. An [`Impairment`] describes the
+//! faults of either, and `forward` is the loop that moves the packets.
 //!
 //! ```text
 //! Linux ─ TUN ─ impair ─ translate ─ TAP ─ bridge ─ ipxtap      Relay::to_node
@@ -32,17 +36,18 @@ const LINUX_IP: Ipv4Addr = Ipv4Addr::new(10, 91, 0, 1);
 const FAR_IP: Ipv4Addr = Ipv4Addr::new(10, 91, 0, 2);
 const LINUX_IPX: &str = "0000002a.0200000000aa";
 
-/// How much longer the IPX header is than IPv4's. Linux's MTU is smaller by that, for the same MSS.
+/// An IPX header is this much longer than an IPv4 header. Linux gets an MTU that is smaller by the
+/// same amount, so that both sides have the same MSS.
 const EXTRA_HEADER_LEN: usize = 10;
 
-/// How many packets one device may deliver before the other gets its turn.
+/// The most packets to read from one device before serving the other.
 const BATCH: usize = 64;
 
-/// A Linux host and the thread that carries its packets.
+/// A Linux host, and the thread that forwards its packets.
 pub struct Relay {
-    /// The host.
+    /// The Linux host.
     pub linux: Kernel,
-    /// The thread ends when this is closed.
+    /// Closing this pipe stops the thread.
     running: PipeWriter,
     thread: JoinHandle<[LinkStats; 2]>,
 }
@@ -58,7 +63,7 @@ impl Relay {
         Self::start(far, mtu, impairment)
     }
 
-    /// Joins a new Linux host to a second one, which stands where a node would.
+    /// Joins a new Linux host to a second one, which takes the place of the node.
     pub fn to_kernel(mtu: usize, impairment: Impairment) -> (Self, Kernel) {
         let (far, tun) = Kernel::new(FAR_IP, LINUX_IP, mtu - EXTRA_HEADER_LEN);
         (Self::start(Port::new(tun, None), mtu, impairment), far)
@@ -80,22 +85,22 @@ impl Relay {
         Host::Ipx(LINUX_IPX.parse().unwrap()).port(port)
     }
 
-    /// Stops, and tells what became of the packets from the Linux host and of those to it.
+    /// Stops the relay, and returns the statistics for packets from the Linux host and to it.
     ///
     /// # Panics
     ///
-    /// If the node sent a frame that it should not have.
+    /// If the node sent an invalid frame.
     pub fn finish(self) -> [LinkStats; 2] {
         drop(self.running);
         self.thread.join().expect("the relay refused a frame")
     }
 }
 
-/// A device that gives and takes packets.
+/// One of the two devices that packets are forwarded between.
 struct Port {
     device: Iface,
     translator: Option<Translator>,
-    /// Which packets pass, if none is translated.
+    /// Selects the packets to forward, if there is no translator.
     filter: fn(&[u8]) -> bool,
 }
 
@@ -142,8 +147,10 @@ impl AsFd for Port {
     }
 }
 
+/// Forwards packets in both directions until the other end of `stop` is closed.
 fn forward(mut ports: [Port; 2], impairment: Impairment, stop: &PipeReader) -> [LinkStats; 2] {
-    // Each direction has its own dice, so the nth packet's fate does not depend on timing.
+    // Each direction has its own generator, so that what happens to its nth packet does not depend
+    // on timing.
     let mut random = fastrand::Rng::with_seed(impairment.seed);
     let mut queues = [(); 2].map(|()| DelayQueue::new(impairment, random.fork()));
     let mut buffer = vec![0; 1 << 16];

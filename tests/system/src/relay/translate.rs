@@ -1,4 +1,4 @@
-//! Re-addresses TCP segments between IPv4 and IPX, and judges each frame that the stack sends.
+//! Translates TCP segments between IPv4 and IPX, and validates each frame that the stack sends.
 
 use std::collections::HashMap;
 use std::net::Ipv4Addr;
@@ -7,7 +7,7 @@ use crate::wire::{self, Address, ETHERNET_LEN, IPX_LEN, SYN, TCP, TCP_SOCKET};
 
 const TCP_LEN: usize = 20;
 
-/// One end of the link, by its name in each family.
+/// The IPv4 and IPX addresses of one end of the link.
 #[derive(Debug, Clone, Copy)]
 pub(super) struct Addresses {
     pub ip: Ipv4Addr,
@@ -18,7 +18,7 @@ pub(super) struct Translator {
     linux: Addresses,
     stack: Addresses,
     mtu: usize,
-    /// What Linux offered in its SYN, by the stack's port and its own.
+    /// The MSS in Linux's SYN, keyed by the stack's port followed by Linux's port.
     offered_mss: HashMap<[u8; 4], usize>,
 }
 
@@ -32,12 +32,12 @@ impl Translator {
         }
     }
 
-    /// The frame for one of Linux's packets.
+    /// Translates an IPv4 packet from Linux into an IPX frame.
     pub fn frame_for(&mut self, packet: &mut [u8]) -> Vec<u8> {
         let header_len = usize::from(packet[0] & 0x0f) * 4;
         let segment = &mut packet[header_len..];
         if segment[13] & SYN != 0 {
-            // Linux puts this option first.
+            // Linux puts the MSS option first.
             assert_eq!(segment[TCP_LEN..][..2], [2, 4], "Linux offered no MSS");
             let ports = [segment[2], segment[3], segment[0], segment[1]];
             self.offered_mss.insert(ports, word(segment, TCP_LEN + 2));
@@ -45,7 +45,8 @@ impl Translator {
         wire::tcp_frame(self.linux.ipx, self.stack.ipx, segment)
     }
 
-    /// The IPv4 packet for one of the stack's frames.
+    /// Translates a frame from the stack into an IPv4 packet. Returns `None` if it is not addressed
+    /// to Linux.
     ///
     /// # Panics
     ///
@@ -70,7 +71,7 @@ impl Translator {
             "appendix A.2"
         );
         if let Some(&mss) = self.offered_mss.get(&segment[..4]) {
-            // RFC 6691: options take their room from the data's.
+            // RFC 6691: TCP options count against the MSS.
             let len = segment.len() - TCP_LEN;
             assert!(len <= mss, "{len} bytes for an MSS of {mss}");
         }
@@ -78,7 +79,8 @@ impl Translator {
     }
 }
 
-/// Whether a packet from a TUN device is TCP over IPv4. The kernel sends other things unasked.
+/// Whether a packet from a TUN device is TCP over IPv4. The kernel also sends others, such as IPv6
+/// router solicitations.
 pub(super) fn is_tcp(packet: &[u8]) -> bool {
     packet[0] >> 4 == 4 && packet[9] == TCP
 }
@@ -91,7 +93,7 @@ fn word(bytes: &[u8], at: usize) -> usize {
 mod tests {
     use super::*;
 
-    /// Judges a segment with `len` bytes of data on an MTU of 576, after Linux has offered `mss`.
+    /// Validates a segment with `len` bytes of data on an MTU of 576, after Linux has offered `mss`.
     fn validate(mss: u16, len: usize, tamper: fn(&mut [u8])) {
         let [linux, stack] = [1, 2].map(|n| Addresses {
             ip: Ipv4Addr::from([n; 4]),

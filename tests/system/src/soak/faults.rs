@@ -1,16 +1,16 @@
-//! What is done to the network, and which transfers it may break.
+//! The faults that the soak injects.
 
 use nix::sys::signal::Signal;
 
 use super::network::{NAMES, Network, ROUTER};
 use crate::Run;
 
-/// A kind of fault, of which each round has one.
+/// A kind of fault. Each round injects every kind once.
 #[derive(Clone, Copy)]
 pub enum Fault {
     KillClients,
     KillServer,
-    /// Frames are lost, and no node is told.
+    /// Detaches a cable from its bridge. Frames are lost, but no node sees a link go down.
     PullCable,
     DownDevice,
     DeleteDevice,
@@ -32,7 +32,7 @@ impl Fault {
         round
     }
 
-    /// Does the harm and mends it. `pause` lets that many ticks pass.
+    /// Injects the fault, and then repairs it. `pause(n)` waits for `n` ticks.
     pub fn inject(
         self,
         network: &Network,
@@ -65,7 +65,7 @@ impl Fault {
                 pause(ticks);
                 ip(format!("set {device} up"));
             }
-            // Its daemon makes it again.
+            // The daemon recreates the device by itself.
             Self::DeleteDevice => ip(format!("delete {device}")),
             Self::Restart(signal) => {
                 (all.gamma).during(|| network.restart_gamma(signal, || pause(ticks)));

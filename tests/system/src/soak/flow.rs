@@ -1,4 +1,4 @@
-//! One load between two hosts: transfer after transfer, each of which is judged.
+//! A flow: repeated transfers of one kind between two hosts, with a check of each outcome.
 
 use std::fmt;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -17,17 +17,17 @@ pub struct Flow<'a> {
     stats: Mutex<FlowStats>,
 }
 
-/// What has become of a flow's transfers.
+/// The outcomes of a flow's transfers.
 #[derive(Clone, Default)]
 pub struct FlowStats {
     pub complete: u64,
     pub bytes: u64,
     pub broken: u64,
     pub unanswered: u64,
-    /// The longest time between the ends of two whole transfers.
+    /// The longest time between the ends of two complete transfers.
     pub longest_gap: Duration,
     pub last_failure: String,
-    /// When the last whole one began and ended.
+    /// When the last complete transfer began and ended.
     last_complete: Option<[Instant; 2]>,
 }
 
@@ -58,7 +58,8 @@ impl<'a> Flow<'a> {
 
     pub fn run(&self, mut random: fastrand::Rng, stop: &AtomicBool) {
         let faults = &self.network.fault_counters;
-        // Whole transfers since the last fault. One may be luck, but after two the way is open.
+        // `streak` counts complete transfers since the last fault. One can succeed by luck while
+        // routes are still recovering. After two, the path must work.
         let (mut streak, mut has_had_fault) = (0, faults.any.watch());
         while !stop.load(Ordering::SeqCst) {
             if has_had_fault() {

@@ -1,4 +1,5 @@
-//! The memory, descriptors and tables of the daemons and the servers' keepers.
+//! Detects leaks, by sampling the memory, descriptors and tables of the daemons and of the servers'
+//! keepers.
 
 use std::collections::BTreeMap;
 use std::fs;
@@ -15,7 +16,8 @@ use crate::{TIMEOUT, eventually};
 /// The interval between two readings of the gauges.
 pub const TICK: Duration = Duration::from_millis(500);
 
-/// Longer than an orphan's four minutes and a TIME-WAIT.
+/// How long TCP may take to remove every connection. It exceeds an orphaned connection's four
+/// minutes plus a TIME-WAIT.
 const DRAIN_TIMEOUT: Duration = Duration::from_secs(330);
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -23,15 +25,16 @@ pub enum Gauge {
     /// Anonymous resident memory, in KiB.
     Memory,
     Descriptors,
-    /// TCP's, but for those in TIME-WAIT.
+    /// TCP connections, excluding those in TIME-WAIT.
     Connections,
     TimeWait,
-    /// Routes, services and lines of the stand-ins' file.
+    /// Routes, services, and lines in the file of stand-ins.
     Entries,
 }
 
 impl Gauge {
-    /// How far its floor may rise by chance. Connections in TIME-WAIT are judged by their draining.
+    /// How much the gauge's minimum may rise without counting as a leak. TIME-WAIT has no limit
+    /// here, because `wait_for_baseline` checks that it drains.
     fn tolerance(self) -> u64 {
         match self {
             Self::Memory => 512,
@@ -42,7 +45,8 @@ impl Gauge {
     }
 }
 
-/// What a connection in TIME-WAIT may cost, in KiB. Their number rises for the first minute.
+/// The memory allowed for each connection in TIME-WAIT, in KiB. Their number rises during the first
+/// minute, and that is not a leak.
 const TIME_WAIT_COST: u64 = 3;
 
 type Reading = BTreeMap<Gauge, u64>;
@@ -100,7 +104,7 @@ impl<'a> Gauges<'a> {
         }
     }
 
-    /// A line for each gauge whose floor has risen.
+    /// Returns a message for each gauge whose minimum has risen too much.
     pub fn leaks(&self) -> Vec<String> {
         self.processes
             .iter()
@@ -108,7 +112,8 @@ impl<'a> Gauges<'a> {
             .collect()
     }
 
-    /// With the load gone, no descriptor of it may be left, and if `drains`, no connection.
+    /// After the load has stopped, waits until each process has no more descriptors than at the
+    /// start. If `drains`, also waits until no connection is left.
     pub fn wait_for_baseline(&self, drains: bool) {
         let end = Instant::now() + if drains { DRAIN_TIMEOUT } else { TIMEOUT };
         for process in &self.processes {
@@ -150,8 +155,8 @@ impl MonitoredProcess {
         early.iter().filter_map(leak).collect()
     }
 
-    /// The least of each gauge in the second quarter of the run, and in the last. Load comes and
-    /// goes, but a leak lifts the floor.
+    /// The minimum of each gauge in the second quarter of the run, and in the last quarter. Load
+    /// makes a gauge fluctuate, but only a leak raises its minimum.
     pub fn minimums(&self) -> [Reading; 2] {
         let len = self.samples.len();
         [len / 4..len / 2, len * 3 / 4..len].map(|quarter| {
@@ -165,7 +170,8 @@ impl MonitoredProcess {
     }
 }
 
-/// A keeper has the command line of its `ipx run`.
+/// The name of the keeper's program, or `None` for the nginx that gets killed. A keeper has the
+/// same command line as the `ipx run` that started it.
 fn long_lived_program(keeper: Pid) -> Option<String> {
     let line = fs::read_to_string(format!("/proc/{keeper}/cmdline")).unwrap();
     let program = line.split('\0').skip_while(|word| *word != "--").nth(1);
@@ -173,7 +179,8 @@ fn long_lived_program(keeper: Pid) -> Option<String> {
     (!is_victim).then(|| program.unwrap().into())
 }
 
-/// A keeper takes its copies a moment after its server is ready, and a daemon closes a moment late.
+/// Waits until the number of descriptors stops changing, and returns it. A keeper receives its
+/// copies shortly after its server is ready, and a daemon closes descriptors with a short delay.
 fn steady_descriptors(network: &Network, source: &Source) -> u64 {
     let (mut counts, len) = (Vec::new(), 10);
     eventually("the descriptors are steady", || {
@@ -195,7 +202,8 @@ fn read(network: &Network, source: &Source) -> Option<Reading> {
     };
     let node = network.nodes[number].read();
     let session = ControlConnection::open(&node.control).ok()?.socket;
-    // Once the daemon has greeted, it holds the session and no socket for an answer.
+    // Count descriptors now, so that the count is repeatable: the daemon has accepted our control
+    // connection, and holds no reply socket yet.
     let mut reading = read_process(node.daemon.id())?;
     let ask = |request| call(session.as_fd(), &request).ok();
     let (

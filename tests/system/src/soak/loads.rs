@@ -1,4 +1,4 @@
-//! One transfer of each kind.
+//! The kinds of transfer, and the code that performs one and classifies its outcome.
 
 use std::fs;
 use std::io::{self, ErrorKind, Read, Write};
@@ -15,12 +15,13 @@ use crate::{Finished, Run, TIMEOUT};
 const ECHO_PORT: u16 = 7;
 const POLL: Duration = Duration::from_millis(50);
 
-/// A client that only reads is never told that its server's daemon was killed. It gives up after this.
+/// How long a transfer may last once its server or a daemon has been killed. A client that only
+/// reads sends nothing, so it never receives a reset and would wait forever.
 const TIMEOUT_AFTER_KILL: Duration = Duration::from_secs(5);
 
 const DATAGRAM_WAIT: Duration = Duration::from_millis(300);
 
-/// curl's statuses for a name that is not found and a connection that is not made.
+/// curl's exit codes for "could not resolve host" and "failed to connect".
 const CURL_UNANSWERED: [i32; 2] = [6, 7];
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -55,17 +56,17 @@ impl Load {
 #[derive(Debug)]
 #[expect(dead_code, reason = "the texts are for the message of a failure")]
 pub enum Outcome {
-    /// It said that it was complete, and this many bytes have the right digest.
+    /// The client reported success, and this many bytes have the right digest.
     Complete(usize),
-    /// It said so, and they have not.
+    /// The client reported success, but the digest is wrong.
     Corrupt(String),
-    /// It had begun, and reported an error.
+    /// The transfer started, and then the client reported an error.
     Broken(String),
-    /// It could not begin.
+    /// The transfer could not start.
     Unanswered(String),
-    /// The soak killed its client.
+    /// The soak killed the client.
     Killed,
-    /// No answer came to a datagram.
+    /// A datagram got no reply.
     Lost,
 }
 
@@ -85,12 +86,13 @@ impl Outcome {
     }
 }
 
+/// One transfer from host `from` to host `to`.
 pub struct Attempt<'a> {
     pub network: &'a Network,
     pub from: usize,
     pub to: usize,
     pub began: Instant,
-    /// Whether its server, or the daemon at either end, has been ended meanwhile.
+    /// Whether the server, or the daemon at either end, has been stopped since the transfer began.
     pub was_killed: &'a dyn Fn() -> bool,
 }
 
@@ -147,7 +149,8 @@ impl Attempt<'_> {
         })
     }
 
-    /// When libnfs 4.0 reconnects in the middle of a reply, it takes the next reply for the rest. It does so on Linux's TCP too.
+    /// Turns reconnection off. If libnfs 4.0 reconnects in the middle of a reply, it treats the
+    /// next reply as the rest of the first. It does that on Linux's TCP too.
     fn nfs_url(&self, name: &str, version: u8) -> String {
         format!(
             "nfs://{}.ipx/export/{name}?version={version}&autoreconnect=0",
@@ -160,7 +163,8 @@ impl Attempt<'_> {
             let (client, server) = self.echo_server()?;
             let socket = client.bind(Scope::Unspec.port(0))?;
             socket.set_read_timeout(Some(DATAGRAM_WAIT))?;
-            // A port is used again, so a late answer could come to this socket. Each has its own digest.
+            // Ports are reused, so this socket could receive a late reply to an earlier datagram.
+            // Each datagram therefore carries its own digest.
             socket.send_to(&[&digest(data), data].concat(), server)?;
             let mut answer = vec![0; 4096];
             let (len, _) = socket.recv_from(&mut answer)?;

@@ -1,4 +1,8 @@
-//! Mixed load on a lossy, routed network, under faults. `docs/operation.md` has the method.
+//! The soak test: mixed load on a lossy, routed network, with faults injected throughout.
+//!
+//! Start at [`run`]. It builds a `Network`, runs each `Flow` of transfers on its own thread, and
+//! injects rounds of `Fault`s. Meanwhile `Gauges` samples each daemon for leaks.
+//! `docs/operation.md` lists what a run checks.
 
 mod data;
 mod fault_counters;
@@ -20,7 +24,8 @@ use self::network::Network;
 use self::report::Report;
 use crate::TIMEOUT;
 
-/// A run this long can afford to wait until TCP's own timers have emptied its tables.
+/// After a run at least this long, the soak also waits for TCP's timers to remove every connection.
+/// That takes minutes, so shorter runs skip it.
 const LONG_RUN: Duration = Duration::from_secs(300);
 
 /// Runs whole rounds of faults until `duration` has passed or `interrupted` is set, and returns a report.
@@ -59,7 +64,7 @@ pub fn run(duration: Duration, seed: u64, interrupted: &AtomicBool) -> String {
     });
 
     let report = Report::new(seed, started.elapsed(), rounds, &flows, &gauges);
-    // A leak is easier to find with the figures at hand.
+    // Include the report in the message, since its figures help to locate a leak.
     let leaks = gauges.leaks();
     assert!(leaks.is_empty(), "{report}\n{}", leaks.join("\n"));
     gauges.wait_for_baseline(started.elapsed() >= LONG_RUN);
@@ -67,7 +72,7 @@ pub fn run(duration: Duration, seed: u64, interrupted: &AtomicBool) -> String {
     report.with_frames(&network.stop()).to_string()
 }
 
-/// Ends the flows after a failed check too.
+/// Sets the flag when dropped, which stops the flows even if a check panics.
 struct SetOnDrop<'a>(&'a AtomicBool);
 
 impl Drop for SetOnDrop<'_> {
@@ -76,7 +81,7 @@ impl Drop for SetOnDrop<'_> {
     }
 }
 
-/// What goes on between faults.
+/// Checks the flows and samples the gauges while time passes.
 struct Monitor<'a, 'network> {
     threads: Vec<ScopedJoinHandle<'a, ()>>,
     flows: &'a [Flow<'network>],
@@ -92,7 +97,7 @@ impl Monitor<'_, '_> {
         self.gauges.sample();
     }
 
-    /// Waits until each has finished a transfer that began after now.
+    /// Waits until every flow has completed a transfer that started after this call.
     fn wait_for_progress(&mut self) {
         let since = Instant::now();
         while let Some(flow) = self

@@ -18,17 +18,20 @@ use super::fault_counters::FaultCounters;
 use crate::relay::{Cable, Impairment, LinkStats};
 use crate::{Lan, NfsServer, Node, Process, Run, eventually};
 
-/// The nodes. Each host's bridge has its name, and leads to the router's bridge `to-NAME`.
+/// The names of the nodes. Each host has a bridge with its name, and a cable from there to the
+/// router's bridge `to-NAME`.
 pub const NAMES: [&str; 4] = ["alpha", "beta", "gamma", "router"];
 pub const ALPHA: usize = 0;
 pub const BETA: usize = 1;
 pub const GAMMA: usize = 2;
 pub const ROUTER: usize = 3;
 
-/// The nginx that is never killed. Only the close ends its bodies, so curl cannot tell that one is short.
+/// The port of the nginx that is never killed. It sends no Content-Length, so curl cannot detect a
+/// truncated body unless the connection reports an error.
 pub const STABLE_PORT: u16 = 80;
 
-/// The one that is killed. Its death closes connections in good order, so it must give lengths.
+/// The port of the nginx that gets killed. Its connections then close normally, so it must send
+/// Content-Length for curl to detect truncation.
 pub const VICTIM_PORT: u16 = 81;
 
 const FILE_LENGTHS: [usize; 8] = [1, 526, 3_000, 9_000, 20_000, 40_000, 65_536, 90_000];
@@ -39,7 +42,7 @@ pub struct File {
     pub digest: Digest,
 }
 
-/// The servers of one host, which run from start to end.
+/// The servers of one host that run for the whole soak.
 pub struct Servers {
     pub nfs: NfsServer,
     _others: [Process; 2],
@@ -49,10 +52,10 @@ pub struct Network {
     pub files: Vec<File>,
     pub fault_counters: FaultCounters,
     victim: Mutex<Option<Process>>,
-    /// Beta's and gamma's.
+    /// The servers on beta and on gamma.
     servers: [Servers; 2],
     pub nodes: [RwLock<Node>; 4],
-    /// By host.
+    /// Each host's cable to the router.
     pub cables: [Cable; 3],
     pub lan: Lan,
 }
@@ -95,7 +98,7 @@ impl Network {
         *victim = Some(nginx(&self.lan, &self.nodes[BETA].read(), VICTIM_PORT));
     }
 
-    /// Ends gamma's daemon, and after `meanwhile` starts another.
+    /// Stops gamma's daemon with `signal`, calls `meanwhile`, and starts a new daemon.
     pub fn restart_gamma(&self, signal: Signal, meanwhile: impl FnOnce()) {
         let gamma = &self.nodes[GAMMA];
         assert!(gamma.read().daemon.is_running(), "gamma's daemon has ended");
@@ -120,7 +123,8 @@ impl Network {
     }
 }
 
-/// Each path has two, so it loses 3% each way and has a round trip of 8 ms.
+/// Connects a host to the router. A path crosses two cables, so it loses 3% of frames in each
+/// direction and has a round trip of 8 ms.
 fn add_cable(lan: &Lan, host: &str, seed: u64) -> Cable {
     let bridges = [host, &format!("to-{host}")];
     for bridge in bridges {
@@ -137,7 +141,8 @@ fn add_cable(lan: &Lan, host: &str, seed: u64) -> Cable {
     Cable::join(lan, bridges, impairment)
 }
 
-/// Only the router has numbers. The device in a bridge is `BRIDGE0`.
+/// The command for a node's daemon. Only the router is configured with network numbers. The TAP
+/// device on bridge `NAME` is called `NAME0`.
 fn daemon(lan: &Lan, node: usize) -> Command {
     let (mut daemon, name) = (lan.daemon(node as u8), NAMES[node]);
     daemon.args(["--name", name]);
@@ -166,7 +171,7 @@ fn serve(lan: &Lan, node: &Node) -> Servers {
     }
 }
 
-/// It is slow, so that a fault finds a download in progress.
+/// Starts nginx with a rate limit, so that faults hit downloads in progress.
 fn nginx(lan: &Lan, node: &Node, port: u16) -> Process {
     let style = match port {
         STABLE_PORT => "ssi on; ssi_types *; chunked_transfer_encoding off; limit_rate 24k;",

@@ -1,4 +1,4 @@
-//! What a soak prints.
+//! Formats the report that a soak prints.
 
 use std::fmt;
 use std::time::Duration;

@@ -41,10 +41,10 @@ fn udp_socket(linux: &Namespace, port: u16) -> UdpSocket {
 
 #[track_caller]
 fn assert_prints(process: &Process, expected: &[u8]) {
-    eventually("it has printed all", || {
+    eventually("the process has printed enough", || {
         process.stdout().len() >= expected.len()
     });
-    assert!(process.stdout() == expected, "it printed something else");
+    assert!(process.stdout() == expected, "the output differs");
 }
 
 #[test]
@@ -65,7 +65,8 @@ fn linux_pings_the_node() {
     });
 }
 
-/// Each family's listener takes its own peer. Once both have gone, the third takes both peers.
+/// Listeners for IPX, for IPv4 and for both share a port. The first two each get their own family's
+/// peer. After they close, the third gets both peers.
 fn three_listeners_share_a_port(transport: &str, send_over_ip: impl Fn(&Namespace, &[u8])) {
     let (lan, node, linux) = on_a_bridge();
     let neighbour = lan.node(3);
@@ -83,7 +84,7 @@ fn three_listeners_share_a_port(transport: &str, send_over_ip: impl Fn(&Namespac
     assert_prints(&inet, b"first over IP");
 
     drop((ipx, inet));
-    // By the time the daemon answers this, it has seen them go.
+    // Once the daemon has answered this request, it has also seen the two listeners close.
     node.status();
     send_over_ipx(b"then over IPX");
     assert_prints(&any, b"then over IPX");
@@ -123,7 +124,7 @@ fn a_stream_goes_to_linux_and_back() {
 #[test]
 fn a_fragmented_datagram_goes_each_way() {
     on_each_link(|node, linux| {
-        // The node speaks first, so on the bridge its fragments must wait for ARP.
+        // The node sends first, so on the bridge its fragments must wait for ARP.
         let (socket, data) = (udp_socket(linux, 9000), test_data(65_507));
         let mut cat = node.ipx(&["cat", "-u", "--wait=120", LINUX, "9000"]);
         let cat = cat.start_with_input(&data[..65_497]);

@@ -1,4 +1,4 @@
-//! Servers as Debian configures them, which is mostly on one dual-stack wildcard socket.
+//! Servers with Debian's default configuration, which mostly means one dual-stack wildcard socket.
 
 use std::fs;
 
@@ -11,7 +11,8 @@ const VSFTPD: &str = include_str!("programs/vsftpd.sh");
 const PASSIVE: [&str; 2] = ["--epsv", "--disable-epsv --no-ftp-skip-pasv-ip"];
 const ACTIVE: [&str; 2] = ["--ftp-port -", "--ftp-port - --disable-eprt"];
 
-/// Downloads from the server's own host over IP and from the other node, and returns the dialogues.
+/// Downloads a file in each mode, first over loopback and then from the other node. Returns curl's
+/// log of the FTP commands and replies.
 fn download_by_ftp(fixture: &Fixture, modes: &[&str]) -> String {
     let assert_copy = fixture.big_file(300_000);
     let mut ftp_log = String::new();
@@ -48,7 +49,8 @@ fn vsftpd_serves_active_ftp() {
     }
 }
 
-/// vsftpd points descriptor 2 at its client.
+/// vsftpd redirects descriptor 2 to its client's connection, so the trace must not be written
+/// there.
 #[test]
 fn vsftpds_trace_goes_to_the_launchers_stderr_and_not_to_its_client() {
     let fixture = Fixture::new();
@@ -58,7 +60,8 @@ fn vsftpds_trace_goes_to_the_launchers_stderr_and_not_to_its_client() {
     let vsftpd = fixture.wait_for_port(21, vsftpd);
     let ftp_log = download_by_ftp(&fixture, &[PASSIVE[0], ACTIVE[0]]);
     assert!(!ftp_log.contains("ipx["), "{ftp_log}");
-    // Only a session's process connects, and that has the client as its stderr.
+    // Only the process for an FTP session calls `connect`, and that is the process whose stderr is
+    // the client.
     let trace = vsftpd.stderr();
     let is_data_connection =
         |line: &str| line.contains("connect") && line.contains(CLIENT_STAND_IN);
@@ -88,7 +91,7 @@ fn dnsmasq_answers_over_tcp_on_the_wildcard() {
         53,
         "exec dnsmasq -k -C /dev/null -R -h -x /run/dnsmasq.pid --address=/example.org/192.0.2.7",
     );
-    eventually("it listens", || {
+    eventually("dnsmasq listens", || {
         (fixture.server.ipx(&["sockets"]).succeeds()).contains("LISTEN")
     });
     for (node, server) in [(&fixture.server, "127.0.0.1"), (&fixture.client, "$SERVER")] {

@@ -1,4 +1,5 @@
-//! `ipxtap --gateway` and `ipx run --netns`: programs that no library can reach.
+//! The gateway (`ipxtap --gateway` and `ipx run --netns`), which serves programs that bypass the C
+//! library, such as static and Go programs.
 
 use std::fs;
 use std::io::{Read, Write};
@@ -12,7 +13,8 @@ use nix::sys::signal::Signal;
 const UDP_ECHO: &str = include_str!("programs/udp_echo.py");
 const READ_TWICE: &str = include_str!("programs/read_twice.py");
 
-/// A directory with the file `big` in it, and that file's contents.
+/// Creates a web root that holds the file `big`. Returns the directory's path and the file's
+/// contents.
 fn site(lan: &Lan) -> (String, Vec<u8>) {
     let contents = test_data(3 << 20);
     let root = lan.file("www/big", &contents).with_file_name("");
@@ -52,7 +54,7 @@ fn assert_gateways_released(node: &Node) {
     assert_eq!(node.counter("gatewayCurrFlows"), 0);
 }
 
-/// Gives a mount namespace the `/dev/net/tun` that most distributions have.
+/// Lets every user in the mount namespace open `/dev/net/tun`, as most distributions do.
 fn open_tun_to_all(host: &ipxtests::Namespace) {
     host.shell("mknod -m 666 /run/tun c 10 200; mount --bind /run/tun /dev/net/tun")
         .succeeds();

@@ -1,4 +1,4 @@
-//! Web servers and clients that know nothing of IPX.
+//! Unmodified web servers and clients over IPX.
 
 use std::fs;
 

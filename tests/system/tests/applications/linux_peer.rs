@@ -1,4 +1,5 @@
-//! Our TCP against Linux's. The relay also judges every frame that the node sends.
+//! Our TCP with Linux's TCP as its peer. The relay between them also validates every frame that the
+//! node sends.
 
 use std::io::{Read, Write};
 use std::net::Shutdown;
@@ -10,6 +11,7 @@ use ipxtests::{Lan, Node, Run, accept, set_timeouts, test_data};
 const PORT: u16 = 5001;
 const LEN: usize = 10_000_000;
 
+/// The role that Linux plays.
 enum Linux {
     Client,
     Server,
@@ -35,7 +37,7 @@ fn send_and_receive<S: Sync>(
     });
 }
 
-/// Moves 10 MB each way at once, and returns what became of the packets.
+/// Sends 10 MB in both directions at once, and returns the relay's statistics.
 fn exchange(node: &Node, relay: Relay, linux: Linux) -> [LinkStats; 2] {
     let (ours, theirs) = match linux {
         Linux::Client => {
@@ -74,7 +76,8 @@ fn exchange_at(mtu: usize, linux: Linux, impairment: Impairment) -> [LinkStats; 
     let lan = Lan::default();
     let node = lan.node_with(1, &format!("mtu={mtu}"), &[]);
     let both_ways = exchange(&node, Relay::to_node(&lan, &node, mtu, impairment), linux);
-    // Both fill their packets: an IPv4 header is 10 bytes shorter than IPX's.
+    // Both sides send full-sized packets. The relay measures them as IPv4, whose header is 10 bytes
+    // shorter than IPX's.
     assert_eq!(both_ways.map(|stats| stats.longest + 10), [mtu; 2]);
     both_ways
 }

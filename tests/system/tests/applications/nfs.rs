@@ -10,7 +10,7 @@ struct Server {
     node: Node,
 }
 
-/// Node 2, with one file.
+/// Starts node 2 with an NFS server that exports one file.
 fn serve(lan: &Lan, file: &[u8]) -> Server {
     let node = lan.node(2);
     let nfs = NfsServer::start(lan, &node);
@@ -44,7 +44,7 @@ fn libnfs_reads_20_mb_by_v3_and_v4_and_writes_it_by_v3() {
 fn rpcinfo_reaches_the_server_over_udp() {
     let lan = Lan::default();
     let (alpha, server) = (lan.node(1), serve(&lan, b""));
-    // With -u rpcbind gives only a port. With -T it gives an address too.
+    // With -u, rpcinfo gets only a port from rpcbind. With -T it gets an address too.
     for flag in ["-u", "-Tudp"] {
         let said = alpha
             .run(&["rpcinfo", flag, &server.node.name(), "nfs", "3"])
@@ -80,12 +80,13 @@ fn a_read_of_8_kb_over_udp_comes_back_through_ipxf() {
     let reply = client.call(NFS, 6, &[opaque(&file), range].concat());
 
     let mut reply = Reader(&reply);
+    // The reply may start with 84 bytes of file attributes.
     let attributes = 84 * reply.word() as usize;
     reply.bytes(attributes);
     assert_eq!(
         (reply.word(), reply.word()),
         (8192, 0),
-        "the count, and not the end"
+        "the byte count and the end-of-file flag"
     );
     assert!(reply.opaque() == data[1000..][..8192]);
     assert_eq!(

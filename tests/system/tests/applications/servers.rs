@@ -1,4 +1,4 @@
-//! Real programs, each as a server on one node and a client on another.
+//! Real programs, each with the server on one node and the client on another.
 
 use std::fs;
 use std::process::Command;
@@ -8,6 +8,7 @@ use ipxtests::{Lan, Node, Process, Run, eventually, test_data};
 /// The stand-in of node 1, as node 2 sees it.
 pub const CLIENT_STAND_IN: &str = "198.19.219.96";
 
+/// Two nodes on a LAN: node 1 runs clients, and node 2 runs servers.
 pub struct Fixture {
     pub lan: Lan,
     pub client: Node,
@@ -25,7 +26,8 @@ impl Fixture {
         }
     }
 
-    /// A script in the test's directory, where `$SERVER` is the server's name.
+    /// A shell script that runs under `ipx run` in the test's directory. `$SERVER` is the server's
+    /// host name.
     pub fn script(&self, node: &Node, script: &str) -> Command {
         let mut command = node.run(&["sh", "-ec", &format!("cd $HOME\n{script}")]);
         command
@@ -34,12 +36,12 @@ impl Fixture {
         command
     }
 
-    /// Starts a server, and waits until it has `port`.
+    /// Starts a script on the server's node, and waits until it has bound `port`.
     pub fn serve(&self, port: u16, script: &str) -> Process {
         self.wait_for_port(port, self.script(&self.server, script).start())
     }
 
-    /// Waits until a server that is starting has `port`.
+    /// Waits until `port` is bound on the server's node. Panics if `server` exits first.
     pub fn wait_for_port(&self, port: u16, server: Process) -> Process {
         eventually("the server has its port", || {
             assert!(server.is_running(), "{}", server.stderr());
@@ -51,6 +53,7 @@ impl Fixture {
         server
     }
 
+    /// Runs a script on the client's node, and returns its stdout.
     pub fn on_client(&self, script: &str) -> String {
         self.script(&self.client, script).succeeds()
     }
@@ -151,7 +154,7 @@ fn dig_asks_dnsmasq_over_udp_and_tcp() {
     let dnsmasq =
         "exec dnsmasq -k -C /dev/null -R -h -x /run/dnsmasq.pid --address=/example.org/192.0.2.7";
     let _on_wildcard = fixture.serve(53, dnsmasq);
-    // Over TCP it serves only the addresses that netlink lists, or that it is given.
+    // Over TCP, dnsmasq serves only the addresses that netlink lists or that its flags name.
     let own_address = "$(getent ahostsv4 $SERVER | head -1 | cut -d' ' -f1)";
     let _on_address = fixture.serve(
         54,

@@ -1,4 +1,5 @@
-//! The Rust client in a mio loop. Events are edge-triggered, so one that is missed stops a test.
+//! Tests the Rust client, `ipxsock`, in a mio event loop. Events are edge-triggered, so a missing
+//! event makes a test time out.
 
 use std::io::{self, ErrorKind, Read, Write};
 use std::net::Shutdown;
@@ -37,7 +38,7 @@ impl EventLoop {
         events
     }
 
-    /// How the attempt to connect ended.
+    /// Waits for a non-blocking connect to finish, and returns its error, if any.
     fn connect_result(&mut self, client_side: &TcpStream) -> Option<ErrorKind> {
         self.watch(client_side, CLIENT);
         while !self.wait().iter().any(|event| event.is_writable()) {}

@@ -1,4 +1,4 @@
-//! `ipx demo`.
+//! `ipx demo`, which runs two nodes without privilege or a network.
 
 use std::fs;
 

@@ -6,7 +6,8 @@ use std::net::{Shutdown, TcpListener, TcpStream, UdpSocket};
 use ipxtests::{Lan, Node, Process, Run, TIMEOUT, test_data};
 use nix::sys::signal::Signal;
 
-/// Alpha's port 1000 leads to beta's port 3000.
+/// Starts two forwarders, so that alpha's loopback port 1000 leads over IPX to beta's loopback port
+/// 3000.
 fn tunnel(alpha: &Node, beta: &Node, flags: &[&str]) -> [Process; 2] {
     [
         (alpha, ["localhost:1000", "2a.020000000002.ipx:2000"]),

@@ -2,7 +2,8 @@
 
 use ipxtests::{Lan, Node, Run};
 
-/// Gives the node's programs an ordinary interface, and returns a host on its other end.
+/// Adds an Ethernet interface to the namespace of the node's programs, and returns the IP host at
+/// its other end.
 fn ip_neighbour(node: &Node) -> ipxtests::Namespace {
     let neighbour = ipxtests::Namespace::default();
     let holder = neighbour

@@ -1,4 +1,4 @@
-//! `ipx sockets`.
+//! `ipx sockets`, which lists a node's sockets.
 
 use std::io::{Read, Write};
 
@@ -18,7 +18,7 @@ fn sockets_are_listed_with_statistics_and_an_unprivileged_user_sees_only_their_o
     let mut stream = accept(&listener);
     peer.write_all(b"hello").unwrap();
     stream.read_exact(&mut [0; 5]).unwrap();
-    // More than a page of them.
+    // Open more sockets than fit in one reply from the daemon.
     let _many: Vec<_> = (2000..2300)
         .map(|port| client.bind(Scope::Unspec.port(port)).unwrap())
         .collect();

@@ -1,4 +1,4 @@
-//! CPython's own tests of sockets end under `ipx run` as they do on the kernel.
+//! Runs CPython's socket tests on the kernel and under `ipx run`, and requires the same outcomes.
 //!
 //! `CPYTHON_TESTS` names modules, classes or single tests to run in place of the usual modules.
 
@@ -12,7 +12,7 @@ use libtest_mimic::{Arguments, Failed, Trial};
 
 use crate::outcomes::{Mode, Outcomes};
 
-/// The slowest come first, so that the others run beside them.
+/// The slowest modules come first, so that the others run in parallel with them.
 const MODULES: [&str; 13] = [
     "test_socket",
     "test_asyncio.test_ssl",
@@ -83,8 +83,9 @@ fn compare(name: &str) -> Result<(), Failed> {
     }
 }
 
-/// Some of CPython's tests measure time, and fail on a busy machine. So those that differ are run
-/// again, as `regrtest --rerun` does.
+/// Reports the tests whose outcomes differ and are not in `listed`. Some of CPython's tests measure
+/// time and fail on a busy machine, so a test that differs is run once more, as `regrtest --rerun`
+/// does.
 fn unlisted_differences(
     kernel: &Outcomes,
     other: &Outcomes,

@@ -5,7 +5,8 @@ use std::collections::BTreeMap;
 use ipxtests::{Lan, Namespace, Node, Process, Run, eventually};
 use serde::Deserialize;
 
-/// Debian's test suite is for Debian's interpreter, whichever is first on the path.
+/// Debian's test suite matches Debian's interpreter, which may not be the first `python3` on the
+/// path.
 const PYTHON: &str = "/usr/bin/python3";
 const RUNNER: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/cpython/runner.py");
 
@@ -30,7 +31,7 @@ struct Line {
 #[derive(Debug)]
 pub struct Outcomes {
     pub mode: Mode,
-    /// How many packets the node sent meanwhile.
+    /// The number of TCP and UDP packets that the node sent during the run.
     pub packets: u64,
     lines: BTreeMap<String, Line>,
 }
@@ -81,19 +82,22 @@ impl Outcomes {
     }
 }
 
-/// TCP segments and UDP datagrams, which leaves out what a node sends unasked, such as RIP.
+/// The TCP segments and UDP datagrams that the node has sent. This excludes background traffic such
+/// as RIP.
 fn sent(node: &Node) -> u64 {
     node.counter("tcpOutSegs") + node.counter("udpOutDatagrams")
 }
 
-/// The tests' certificates are for `localhost`, so that name stays and its address changes.
+/// Points `localhost` at `address`. The tests must keep using that name, because their certificates
+/// are issued for it.
 fn set_localhost(lan: &Lan, host: &Namespace, address: &str) {
     let hosts = lan.file("hosts", format!("{address} localhost\n"));
     let mut mount = host.command("mount");
     mount.arg("--bind").arg(hosts).arg("/etc/hosts").succeeds();
 }
 
-/// Each test has a time limit of its own, so the runner is stuck only if it stops printing.
+/// Waits for the runner, and returns its output. A whole run may take longer than the usual
+/// timeout, so the timeout restarts whenever the runner prints a result.
 fn finish(runner: Process) -> Vec<u8> {
     while runner.is_running() {
         let printed = runner.stdout().len();

@@ -25,10 +25,10 @@ from unittest import mock
 # Twice as long as CPython's tests wait for anything themselves.
 SECONDS_FOR_A_TEST = 60
 
-# These turn fixed addresses into text, and send nothing.
+# These tests only format fixed addresses, so their literals must not be replaced.
 ADDRESS_CONVERSIONS = {"testStringToIPv6", "test_parse_all_sans"}
 
-# A network namespace does not confine AF_VSOCK, so runs beside each other would share its port.
+# A network namespace does not confine AF_VSOCK, so parallel runs would share its port.
 UNCONFINED = {"test_socket.ThreadedVSOCKSocketStreamTest.testStream"}
 
 
@@ -66,7 +66,7 @@ def replace_in_test_modules(replacements: dict[str, str]) -> None:
 
 
 def give_test_selectors_tcp(address: str) -> None:
-    """It would test only Unix sockets, which have nothing to do with a node."""
+    """Makes test_selectors use TCP. Its own Unix socket pairs never touch a node."""
 
     def tcp_pair() -> tuple[socket.socket, socket.socket]:
         with socket.create_server((address, 0)) as listener:
@@ -74,7 +74,7 @@ def give_test_selectors_tcp(address: str) -> None:
             return client, listener.accept()[0]
 
     mock.patch("test.test_selectors.socketpair", tcp_pair).start()
-    # One of its tests opens as many as it may, to get past FD_SETSIZE.
+    # One test opens descriptors up to the limit, to get past FD_SETSIZE. Keep that short.
     resource.setrlimit(resource.RLIMIT_NOFILE, (1024, 1536))
 
 
@@ -97,7 +97,7 @@ def run_here(test: unittest.TestCase) -> str:
 
 
 def run_in_child(test: unittest.TestCase) -> tuple[str, str]:
-    """A test that hangs, crashes or leaves threads behind then has no effect on the next."""
+    """Runs a test in a child, so that a hang, crash or stray thread cannot affect the next."""
     outcomes = ["passed", "skipped", "failed"]
     first_code = 10
     with tempfile.TemporaryFile("w+", errors="replace") as output:
@@ -111,7 +111,7 @@ def run_in_child(test: unittest.TestCase) -> tuple[str, str]:
             outcome = run_here(test)
             sys.stdout.flush()
             os._exit(first_code + outcomes.index(outcome))
-        # Its id names the group until it is reaped.
+        # Do not reap the child yet: its id must stay valid for killpg.
         os.waitid(os.P_PID, child, os.WEXITED | os.WNOWAIT)
         os.killpg(child, signal.SIGKILL)
         code = os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])

@@ -1,4 +1,4 @@
-//! A minute of what `tests/soak` runs.
+//! Runs the soak test for one minute. `tests/soak` runs it for longer.
 
 use std::time::Duration;
 

@@ -1,4 +1,5 @@
-//! What a machine does to a daemon in the long run. Each fault gets a message, and connections go on.
+//! Faults that a long-running daemon meets: no descriptors, full disks, damaged files, suspension
+//! and clock jumps. The daemon must log each one, and keep its connections.
 
 use std::fs;
 use std::io::{self, Read, Write};
@@ -8,7 +9,7 @@ use ipxsock::{Scope, TcpStream};
 use ipxtests::{Lan, Node, Process, Run, accept, eventually, set_timeouts, test_data};
 use nix::sys::signal::Signal;
 
-/// The two ends of a connection that is made before the fault.
+/// Both ends of a connection that is opened before the fault, and must survive it.
 struct Connection([TcpStream; 2]);
 
 impl Connection {
@@ -22,7 +23,7 @@ impl Connection {
         self.assert_carries_data_across(|| ());
     }
 
-    /// Sends a megabyte each way. `fault` comes while most of it is still to be read.
+    /// Sends a megabyte in each direction, and calls `fault` while most of it is still unread.
     #[track_caller]
     fn assert_carries_data_across(&self, fault: impl FnOnce()) {
         let data = &test_data(1 << 20);
@@ -53,13 +54,13 @@ fn connect(from: &Node, to: &Node, port: u16) -> io::Result<TcpStream> {
 #[track_caller]
 fn wait_for_log(node: &Node, text: &str) {
     eventually(&format!("the daemon logs {text:?}"), || {
-        // An idle daemon notices nothing.
+        // An idle daemon sleeps and would not notice the fault, so wake it with a request.
         node.status();
         node.daemon.stderr().contains(text)
     });
 }
 
-/// A server that knows only IPv4, and tells each caller its stand-in.
+/// Starts an IPv4-only server that sends each client the client's own stand-in.
 fn address_server(node: &Node) -> Process {
     let script = include_str!("programs/address_server.py");
     node.run(&["python3", "-c", script])
@@ -71,7 +72,7 @@ fn reported_address(from: &Node, to: &Node) -> io::Result<String> {
     io::read_to_string(connect(from, to, 7)?)
 }
 
-/// Mounts a small disk at `name`, where only the daemons see it.
+/// Mounts a small tmpfs at `name`. It is visible only in the daemons' namespace.
 fn small_disk(lan: &Lan, name: &str) -> PathBuf {
     let path = lan.path(name);
     let script = format!(
@@ -163,7 +164,8 @@ fn a_full_state_directory_refuses_new_peers_only_once_the_reserved_space_is_used
     assert_eq!(reported_address(&alpha, &beta).unwrap(), known);
     connection.assert_carries_data();
 
-    // The file is written afresh, since its last line may be cut.
+    // With space available again, the daemon rewrites the whole file, because its last line may be
+    // truncated.
     lan.host.command("rm").arg(filler).succeeds();
     assert_ne!(reported_address(&gamma, &beta).unwrap(), known);
 }
@@ -195,7 +197,7 @@ fn a_damaged_state_file_fails_only_the_next_start_and_is_not_overwritten() {
         assert_eq!(fs::read(&path).unwrap(), damaged);
         fs::write(&path, valid).unwrap();
     }
-    // The server has outlasted it all, and both nodes have the addresses that they had.
+    // The server has survived the restarts, and both nodes still have their addresses.
     beta.daemon = lan.daemon(2).args(link).start().wait_for("ready");
     eventually("the server is back", || {
         reported_address(&alpha, &beta).is_ok_and(|stand_in| stand_in == known)
@@ -227,7 +229,7 @@ fn a_suspended_daemon_resumes_its_connections() {
 fn the_sigcont_that_systemd_sends_after_sigterm_logs_no_warning() {
     let lan = Lan::default();
     let daemon = lan.node(1).daemon;
-    // So that it finds both signals waiting.
+    // Stop the daemon first, so that both signals are pending when it wakes.
     daemon.signal(Signal::SIGSTOP);
     daemon.signal(Signal::SIGTERM);
     daemon.signal(Signal::SIGCONT);
@@ -256,14 +258,17 @@ fn a_jump_of_the_wall_clock_moves_no_timer() {
             .succeeds()
     };
 
-    // With the way cut, a timer that ran ahead would give up, and one that fell behind would not resend.
+    // Cut the link, so that TCP depends on its timers. If they followed the wall clock, a jump
+    // forward would time the connection out, and a jump back would stop retransmissions.
     for (new_offset, message) in [("+1d", "forward by 86400 s"), ("-1d", "back by 172800 s")] {
         bridge("nomaster");
         (&connection.0[1]).write_all(b"lost").unwrap();
         fs::rename(lan.file("next", new_offset), &offset).unwrap();
         wait_for_log(&beta, &format!("the wall clock has jumped {message}"));
         let resent = beta.counter("tcpRetransSegs");
-        eventually("it resends", || beta.counter("tcpRetransSegs") > resent);
+        eventually("the daemon retransmits", || {
+            beta.counter("tcpRetransSegs") > resent
+        });
         bridge("master br0");
         let mut received = [0; 4];
         (&connection.0[0]).read_exact(&mut received).unwrap();

@@ -1,4 +1,5 @@
-//! A real daemon under floods, which reach it over a bridge in a namespace with no way out.
+//! Floods a daemon with packets, and checks that it keeps serving with bounded memory and logging.
+//! The packets stay on a bridge in the test's namespace.
 
 use std::io::{Read, Write};
 use std::net::Ipv4Addr;
@@ -13,7 +14,8 @@ use ipxtests::{Lan, Node, TIMEOUT, accept, test_data};
 const PORT: u16 = 7;
 const MAX_RSS_KIB: u64 = 128_000_000 / 1024;
 
-/// How many frames are sent before the daemon must have counted them. Its device queues 1,000.
+/// After this many frames, the test waits until the daemon has counted them. The TAP device queues
+/// 1,000, so none is dropped.
 const BURST: usize = 400;
 
 const SERVER: Address = [0, 0, 0, 0x2a, 2, 0, 0, 0, 0, 1];
@@ -88,7 +90,8 @@ impl Fixture {
     }
 }
 
-/// A counter of the node or of its link. Starting `ipx status` for each burst would be too slow.
+/// Reads a counter of the node or of its link. Starting `ipx status` for each burst would be too
+/// slow.
 fn count_of(control: &ControlConnection, name: &str) -> u64 {
     let answer = ipxcontrol::call(control.socket.as_fd(), &Request::Status);
     let Ok(Reply::Status(status)) = answer else {
@@ -108,7 +111,7 @@ fn status_of(node: &Node, field: &str) -> u64 {
     line.split_whitespace().nth(1).unwrap().parse().unwrap()
 }
 
-/// The nth of many stations that are not there.
+/// The address of the nth host that does not exist.
 fn absent_host(n: u32) -> Address {
     let [a, b, c, d] = n.to_be_bytes();
     [0, 0, 0, 0x2a, 2, 0x66, a, b, c, d]
@@ -136,7 +139,8 @@ fn ipv4_syn(n: u32) -> Vec<u8> {
 
 const FRAGMENT: [u8; 1456] = [0x55; 1456];
 
-/// Each datagram gets four fragments, the last near its end, so that it claims all its memory.
+/// Each datagram gets four fragments with gaps between them. The last is near the end, so that
+/// reassembly needs the largest buffer.
 fn fragment_offset(n: u32) -> u16 {
     (n % 4) as u16 * 21_000
 }
@@ -192,7 +196,7 @@ fn mangled_frames() {
     fixture.flood(100_000, "ifInPkts", |n| {
         let kinds = [ipx_syn, ipv4_syn, ipx_fragment, ipv4_fragment];
         let mut frame = kinds[n as usize % 4](n);
-        // The MAC addresses stay, or the bridge would not deliver it.
+        // Leave the MAC addresses alone, or the bridge would not deliver the frame.
         for _ in 0..random.usize(1..5) {
             let at = random.usize(12..62);
             frame[at] = random.u8(..);
@@ -226,7 +230,7 @@ fn an_idle_daemon_does_not_wake() {
             user_and_system_ticks.join(" "),
         )
     };
-    // The timers of the last exchange may still run out in the first spells.
+    // Timers from the last exchange may still fire during the first few periods.
     let has_idle_period = (0..10).any(|_| {
         let before = activity();
         std::thread::sleep(Duration::from_secs(2));

@@ -1,4 +1,5 @@
-//! A write that the daemon's death cuts short does not hide that death from later reads.
+//! Kills the daemon during a blocked write. A later read through a copy of the socket must fail,
+//! and not report end-of-file.
 
 use std::io::Read;
 

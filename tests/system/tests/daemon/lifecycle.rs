@@ -1,4 +1,4 @@
-//! Starting and stopping the daemon, and who may use it.
+//! Starting and stopping the daemon, its error messages, and access to its control socket.
 
 use std::fs::{self, Permissions};
 use std::os::fd::AsFd;
@@ -12,7 +12,8 @@ use rustix::net::RecvFlags;
 
 const AS_NOBODY: &str = "setpriv --reuid 65534 --regid 65534 --clear-groups";
 
-/// A script that runs in the test's directory, where any user can run both programs.
+/// A shell script that runs in the test's directory, which has copies of `ipx` and `ipxtap` that
+/// any user can run.
 fn script(lan: &Lan, text: &str) -> Command {
     for program in ["ipx", "ipxtap"]
         .into_iter()

@@ -1,4 +1,4 @@
-//! Which members of `--group` get a node's ports under 1024.
+//! Which members of the daemon's `--group` may bind a node's ports under 1024.
 
 use std::process::{Command, Stdio};
 
@@ -13,7 +13,7 @@ const CAPABILITY: [&str; 2] = [
     "--ambient-caps=+net_bind_service",
 ];
 
-/// `ipx run` as a member, with `wrapper` in front of the program.
+/// Runs `low_ports.py` under `ipx run` as a member of the group, with `wrapper` in front of Python.
 fn try_ports(lan: &Lan, node: &Node, wrapper: &[&str]) -> Command {
     let script = include_str!("programs/low_ports.py");
     let mut command = ipx_as(lan, node, 2001, true, &["run", "--"]);
@@ -22,7 +22,7 @@ fn try_ports(lan: &Lan, node: &Node, wrapper: &[&str]) -> Command {
     command
 }
 
-/// The same `setpriv` command, with more words in front of `ipx`.
+/// A copy of the `setpriv` command, with `words` inserted before the path of `ipx`.
 fn before_ipx(lan: &Lan, node: &Node, setpriv: &Command, words: &[&str]) -> Command {
     let arguments = Vec::from_iter(setpriv.get_args());
     let ipx = arguments.iter().position(|word| *word == lan.path("ipx"));
@@ -33,7 +33,8 @@ fn before_ipx(lan: &Lan, node: &Node, setpriv: &Command, words: &[&str]) -> Comm
     command
 }
 
-/// Starts the program, and returns the ports that the node has once it has the program's last.
+/// Starts the program, waits until the node has its last port (5000), and returns all the node's
+/// ports.
 fn ports_taken(node: &Node, command: &mut Command) -> (Process, Vec<u64>) {
     let program = command.start_with(Stdio::piped()).wait_for("tried all");
     let mut ports = Vec::new();
@@ -68,7 +69,8 @@ fn a_member_with_cap_net_bind_service_gets_them() {
     assert_eq!(ports, [80, 81, 82, 83, 5000]);
 }
 
-/// There the kernel grants every capability, and so lets the program bind any port.
+/// In a new user and network namespace, the kernel grants every capability and lets a program bind
+/// any port.
 const UNSHARE: [&str; 4] = ["unshare", "--user", "--map-root-user", "--net"];
 
 #[test]

@@ -15,11 +15,15 @@ fn a_client_of_version_1_is_told_to_restart_or_rebuild() {
     let address = SockAddr::unix(&node.control).unwrap();
     control.connect(&address).unwrap();
 
-    // Such a client sends nothing before the greeting, and reads this much of it.
+    // A version 1 client sends nothing before the daemon's greeting, and reads at most 1,024 bytes
+    // of it.
     let mut greeting = [0; 1024];
     let len = control.read(&mut greeting).unwrap();
     let text = String::from_utf8_lossy(&greeting[..len]);
-    assert_eq!(greeting[0], 1, "it would not read another version");
+    assert_eq!(
+        greeting[0], 1,
+        "the client would reject any other version byte"
+    );
     assert!(text.contains("restart"), "{text:?}");
     assert!(text.contains("rebuild"), "{text:?}");
 }

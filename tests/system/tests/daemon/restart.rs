@@ -1,4 +1,4 @@
-//! A restart of the daemon leaves no server deaf.
+//! Servers keep serving IP while the daemon is down, and serve IPX again once it has restarted.
 
 use std::io::{Read, Write};
 use std::process::Stdio;
@@ -8,14 +8,14 @@ use ipxsock::Scope;
 use ipxtests::{Lan, Namespace, Node, Process, Run, accept, built, eventually};
 use nix::sys::signal::Signal;
 
-/// Stops the daemon, and returns where its programs go on running.
+/// Stops the daemon, and returns the namespace in which its programs are still running.
 fn stop(node: Node, signal: Signal) -> Namespace {
     node.daemon.signal(signal);
     node.daemon.finish();
     node.host
 }
 
-/// What `url` holds, as soon as its server is back on the node.
+/// Downloads `url`, retrying until its server is reachable again.
 fn fetch(client: &Node, url: &str) -> String {
     let retry = [
         "--retry",
@@ -34,7 +34,8 @@ fn only_keeper(host: &Namespace) -> String {
     host.keepers()[0].to_string()
 }
 
-/// A process that spun would use more than one tick in half a second, however busy the machine.
+/// Checks that no process in the namespace is busy-looping. Even on a loaded machine, such a
+/// process would use more than one clock tick in half a second.
 fn assert_idle(host: &Namespace) {
     assert!(!host.processes().is_empty(), "no process to measure");
     let ticks = || -> u64 {
@@ -137,7 +138,7 @@ fn assert_echoes_over_ipx(client: &Node, server: &Node, port: u16) {
     socket
         .set_read_timeout(Some(Duration::from_millis(100)))
         .unwrap();
-    eventually("it echoes", || {
+    eventually("the server echoes", || {
         socket
             .send_to(b"ping", client.resolve(&server.address).unwrap().port(port))
             .unwrap();
@@ -148,7 +149,7 @@ fn assert_echoes_over_ipx(client: &Node, server: &Node, port: u16) {
 fn assert_greets_over_ipx(client: &Node, server: &Node, port: u16) {
     let client = client.client();
     let server = client.resolve(&server.address).unwrap().port(port);
-    eventually("it greets", || {
+    eventually("the server greets", || {
         client
             .connect(server)
             .and_then(std::io::read_to_string)
@@ -241,7 +242,8 @@ fn a_server_that_was_started_in_the_background_with_no_descriptors_is_kept_too()
     let lan = Lan::default();
     let (alpha, beta) = (lan.node(1), lan.node(2));
     let supervisor = include_str!("programs/supervisor.py");
-    // The shell stays, since the end of its process group ends the server.
+    // Keep the shell running, because the test kills the whole process group when the shell is
+    // reaped.
     let mut shell = alpha
         .host
         .shell(r#""$0" run -- python3 -c "$1"; sleep 600"#);
@@ -277,10 +279,11 @@ fn a_keeper_is_not_a_child_of_its_program_and_holds_none_of_its_files() {
             .all(|link| ["/", "/dev/null"].contains(&link) || link.starts_with("socket:")),
         "{links}"
     );
-    // The keeper closes its copy a moment after the program, and `bind` must not notice.
+    // The keeper closes its copy of a socket shortly after the program does. An immediate `bind` to
+    // the same port must still succeed.
     assert_eq!(program.value("reopen_port(7, 200)"), "None");
     drop(program);
-    eventually("it has gone", || node.host.keepers().is_empty());
+    eventually("the keeper has exited", || node.host.keepers().is_empty());
 }
 
 #[test]

@@ -1,4 +1,4 @@
-//! A daemon that is stopped by SIGSTOP holds up no program.
+//! A daemon that is stopped by SIGSTOP must not block a program's socket calls.
 
 use std::io::{Read, read_to_string};
 use std::net::{TcpStream, UdpSocket};

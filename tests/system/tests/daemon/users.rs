@@ -1,4 +1,5 @@
-//! `--group`, and what keeps its members from each other.
+//! Sharing a node with `--group`: who is admitted, and the limits that isolate users from each
+//! other.
 
 use std::fs::{self, Permissions};
 use std::io::Write;
@@ -108,7 +109,7 @@ fn a_stray_descriptor_that_lingers_does_not_hold_up_the_daemon() {
     ipxcontrol::passing::send(control.socket.as_fd(), b"garbage", &[stray.as_fd()]).unwrap();
     drop(stray);
     node.daemon.signal(Signal::SIGCONT);
-    eventually("it is refused", || {
+    eventually("the request is refused", || {
         node.daemon.stderr().contains("is refused")
     });
     assert_eq!(node.status()["address"], node.address);

@@ -1,4 +1,4 @@
-//! `tools/wireshark/rfc1791.lua`, as tshark runs it.
+//! Tests the Wireshark dissector, `tools/wireshark/rfc1791.lua`, by running it in tshark.
 
 mod packets;
 mod programs;
@@ -20,9 +20,9 @@ fn tshark(lan: &Lan, capture: &Path) -> Command {
     command
 }
 
-/// These fields of each packet that passes the filter, with a bar between them.
+/// Returns a row for each packet that matches `filter`, with `fields` separated by `|`.
 fn rows(mut tshark: Command, filter: &str, fields: &[&str]) -> Vec<String> {
-    // An error in the script shows as a row too many, or as a row too long.
+    // Also select and print Lua errors, so that one shows up as an extra row or an extra field.
     tshark.arg(format!("-Y({filter}) || _ws.lua.error"));
     tshark.args(["-Tfields", "-Eseparator=|", "-e_ws.lua.error"]);
     let table = (tshark.args(fields.iter().map(|field| format!("-e{field}")))).succeeds();

@@ -1,4 +1,5 @@
-//! Packets that the stack had no part in: the vectors computed from the RFC, and edits of them.
+//! Dissects packets that our stack did not produce: the test vectors computed from RFC 1791, and
+//! edits of them.
 
 use std::process::Command;
 
@@ -8,7 +9,7 @@ use crate::{rows, tshark};
 
 const VECTORS: &str = include_str!("../../../../stack/tests/rfc1791-vectors.json");
 
-/// Where the IPX header has its length and its source socket, and where its data starts.
+/// Offsets in an IPX packet. `SOURCE_NODE` is the last byte of the source node number.
 const LENGTH: usize = 2;
 const SOURCE_NODE: usize = 27;
 const SOURCE_SOCKET: usize = 28;
@@ -23,15 +24,17 @@ fn vectors() -> [Vec<u8>; 7] {
     packets.collect::<Vec<_>>().try_into().unwrap()
 }
 
+/// A copy of `packet` with `bytes` written at offset `at`.
 fn patched(packet: &[u8], at: usize, bytes: &[u8]) -> Vec<u8> {
     [&packet[..at], bytes, &packet[at + bytes.len()..]].concat()
 }
 
+/// The first `len` bytes of `packet`, with the IPX length field set to match.
 fn truncated(packet: &[u8], len: usize) -> Vec<u8> {
     patched(&packet[..len], LENGTH, &(len as u16).to_be_bytes())
 }
 
-/// tshark on a capture of these packets, with the second that each comes at.
+/// A tshark command that reads these packets. Each comes with its time in seconds.
 fn tshark_on_timed<'a>(lan: &Lan, packets: impl Iterator<Item = (u8, &'a Vec<u8>)>) -> Command {
     let line = |(second, packet): (u8, &Vec<u8>)| {
         let octets: Vec<_> = packet.iter().map(|it| format!("{it:02x}")).collect();
@@ -197,7 +200,7 @@ fn no_cut_or_mangled_packet_breaks_the_script() {
         ["0x8137"]
     );
 
-    // As a capture with a short snapshot length has them.
+    // Also truncate the packets as a short snapshot length would.
     for len in ["44", "50", "56", "70"] {
         let (short, mut editcap) = (lan.path("short.pcap"), lan.host.command("editcap"));
         editcap.args(["-s", len]).arg(lan.path("packets.pcap"));

@@ -1,4 +1,4 @@
-//! Captures of real programs on two nodes.
+//! Dissects captures of real programs on two nodes.
 
 use std::fs;
 use std::path::PathBuf;
@@ -9,7 +9,7 @@ use nix::sys::signal::Signal;
 
 use crate::{rows, tshark};
 
-/// What node 1 sends and receives during `work`.
+/// Starts node 1, runs `work`, and returns the path of the node's capture.
 fn capture(lan: &Lan, work: impl FnOnce(&Node)) -> PathBuf {
     let file = lan.path("alpha.pcap");
     let alpha = lan.node_with(1, "", &["--pcap", file.to_str().unwrap()]);
@@ -73,7 +73,8 @@ fn nfs_is_readable_over_tcp_and_over_fragmented_udp() {
         client.call(NFS, 6, &[file, all].concat());
     });
 
-    // RPC has no port in Wireshark, so a client's random port that has a decoder would win.
+    // Wireshark recognises RPC by a heuristic, not by port. Try heuristics first, or a client's
+    // random port could select another protocol's dissector.
     let tshark = || {
         let mut command = tshark(&lan, &file);
         command.args(["tcp", "udp"].map(|it| format!("-o{it}.try_heuristic_first:TRUE")));

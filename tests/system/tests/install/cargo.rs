@@ -1,4 +1,4 @@
-//! `cargo install`, from a git URL.
+//! Installing with `cargo install` from a git URL.
 
 use ipxtests::Lan;
 

@@ -1,4 +1,5 @@
-//! What has been released, and must keep working.
+//! What must stay compatible with earlier releases: symbols, the Rust version, configuration and
+//! state.
 
 use std::fs;
 use std::os::unix::fs::MetadataExt;
@@ -8,7 +9,7 @@ use ipxtests::{Lan, Node, Run, built};
 
 use crate::fixture::{ROOT, build, check_exports};
 
-/// A configuration file with every setting, and the state that its daemon wrote.
+/// A configuration file of version 0.1.0 with every setting, and the state that its daemon wrote.
 const VERSION_0_1_0: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/data/0.1.0/.");
 
 #[test]
@@ -16,7 +17,7 @@ fn the_library_exports_its_list_and_nothing_else() {
     check_exports(&built("libipxsock.so"));
 }
 
-/// Clippy holds our own code to that version.
+/// This covers dependencies only. Clippy checks our own code against the declared version.
 #[test]
 fn no_locked_dependency_needs_a_newer_rust_than_we_declare() {
     let script =
@@ -88,7 +89,7 @@ fn the_configuration_of_0_1_0_means_what_it_did() {
     let files = node.run(&["getent", "ahostsv4", "files.ipx"]).succeeds();
     assert!(files.starts_with("198.19.7.9 "), "{files}");
 
-    // A caller comes over the bridge, and through the gateway to a published port.
+    // A client connects over the bridge, and through the gateway to a published port.
     let mut server = lan
         .host
         .shell("exec socat -dd TCP-LISTEN:80,bind=198.19.7.8 'EXEC:echo hello'");
@@ -107,7 +108,8 @@ fn the_state_of_0_1_0_keeps_the_node_and_its_stand_ins() {
         "0000002a.0224a8f3b1de"
     );
 
-    // Backwards, since a look-up by name would lend an address afresh.
+    // Use reverse look-ups. A look-up by name would lease a new stand-in if the stored one were
+    // lost.
     let script = include_str!("programs/list_stand_ins.py");
     assert_eq!(
         node.run(&["python3", "-c", script]).succeeds(),

@@ -1,4 +1,4 @@
-//! Builds as the user who built the tests, and checks that every installation must pass.
+//! Helpers that build packages and programs, and the checks that every installation must pass.
 
 use std::fs::{self, Permissions};
 use std::os::unix::fs::{MetadataExt, PermissionsExt, chown};
@@ -11,7 +11,8 @@ use ipxtests::{Lan, Namespace, Node, Run, built};
 
 pub const ROOT: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../..");
 
-/// Under sudo, cargo and its downloads belong to whoever built this test.
+/// The user and group that built this test. Builds run as them, because under sudo they, not root,
+/// own cargo and its downloads.
 fn build_user() -> (u32, u32) {
     let own = fs::metadata(std::env::current_exe().unwrap()).unwrap();
     (own.uid(), own.gid())
@@ -25,7 +26,8 @@ pub fn make_build_directory(path: &Path) {
     chown(path, Some(user), Some(group)).unwrap();
 }
 
-/// Runs a script in `directory`, with the checkout in `$ROOT` and more time than other commands get.
+/// Runs a script in `directory` as the build user, with a timeout of 15 minutes. `$ROOT` is the
+/// root of the repository.
 pub fn build(directory: &Path, script: &str) -> String {
     let (user, group) = build_user();
     let mut command = Command::new("timeout");
@@ -52,7 +54,7 @@ pub static PACKAGE: LazyLock<PathBuf> = LazyLock::new(|| {
     package
 });
 
-/// Runs the demo of this `ipx`, as nobody and with no network.
+/// Runs `ipx demo` from the given executable, as nobody and with no network.
 pub fn check_demo(ipx: &Path) {
     let mut demo = Namespace::without_loopback().command("setpriv");
     demo.args(["--reuid=65534", "--regid=65534", "--clear-groups"]);
@@ -61,7 +63,7 @@ pub fn check_demo(ipx: &Path) {
     assert!(said.contains("came back intact"), "{said}");
 }
 
-/// Starts node 1 from this `ipxtap`.
+/// Starts node 1 from the given executable.
 pub fn installed_node(lan: &Lan, ipxtap: &Path) -> Node {
     let mut daemon = lan.host.command(ipxtap);
     daemon.args(lan.daemon(1).get_args());
@@ -78,7 +80,8 @@ pub fn web_server(lan: &Lan) -> (Node, ipxtests::Process) {
 
 pub const PAGE: &str = "http://2a.020000000002.ipx:8000/";
 
-/// Fetches [`PAGE`] with a command that ends in `ipx`, and returns the library that it preloaded.
+/// Appends `run` and a download of [`PAGE`] to an `ipx` command, runs it, and returns the path of
+/// the library that it preloaded.
 pub fn fetch_with(ipx: &mut Command) -> PathBuf {
     let script = format!("curl -sS {PAGE} && printf %s \"$LD_PRELOAD\"");
     let said = ipx.args(["run", "--", "sh", "-c", &script]).succeeds();
@@ -88,7 +91,7 @@ pub fn fetch_with(ipx: &mut Command) -> PathBuf {
 /// Where root's `ipx` unpacks the library.
 pub const CACHE: &str = "/var/cache/ipxtap";
 
-/// This `ipx` on the node, with the test's directory `cache` at [`CACHE`].
+/// A command for the given `ipx` on `node`, with the test's directory `cache` mounted at [`CACHE`].
 pub fn ipx_with_cache(lan: &Lan, node: &Node, ipx: &Path) -> Command {
     let mut command = node.host.shell(include_str!("programs/with_cache.sh"));
     command.arg("sh").arg(lan.path("cache")).arg(ipx);
@@ -96,7 +99,8 @@ pub fn ipx_with_cache(lan: &Lan, node: &Node, ipx: &Path) -> Command {
     command
 }
 
-/// Anything more would stand in front of a program's own function, and anything less break a program.
+/// Checks the library's exported symbols and SONAME. An extra symbol could override a program's own
+/// function, and a missing one would break programs that use it.
 pub fn check_exports(library: &Path) {
     let mut nm = Command::new("nm");
     nm.args(["--dynamic", "--defined-only", "--format=just-symbols"]);

@@ -1,4 +1,4 @@
-//! Which copy of the library `ipx run` takes after an upgrade, and which it leaves on disk.
+//! Which copy of the C library `ipx run` loads after an upgrade, and which old copies it deletes.
 
 use std::fs::{self, File};
 use std::time::{Duration, UNIX_EPOCH};

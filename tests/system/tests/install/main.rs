@@ -1,4 +1,4 @@
-//! The ways to install, and what a release promises to the next.
+//! Tests each way to install ipxtap, and compatibility with earlier releases.
 
 mod cargo;
 mod compatibility;

@@ -1,4 +1,4 @@
-//! The Debian package, merely unpacked.
+//! The contents of the Debian package, unpacked without installing it.
 
 use std::path::PathBuf;
 use std::process::Command;
@@ -7,7 +7,7 @@ use ipxtests::{Lan, Run};
 
 use crate::fixture::{PACKAGE, check_demo, check_exports, fetch_with, installed_node, web_server};
 
-/// Returns the package's `usr`.
+/// Unpacks the package, and returns the path of its `usr` directory.
 fn unpack(lan: &Lan) -> PathBuf {
     let mut dpkg = Command::new("dpkg-deb");
     dpkg.arg("-x").arg(&*PACKAGE).arg(lan.path("root"));

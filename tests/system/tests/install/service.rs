@@ -1,4 +1,4 @@
-//! The Debian package, installed on a copy of this machine that goes with the test.
+//! The Debian package and its systemd unit, installed on a temporary overlay of this machine.
 
 use std::process::Command;
 
@@ -9,14 +9,14 @@ use crate::fixture::{PACKAGE, fetch_with, web_server};
 
 const UNIT: &str = "/lib/systemd/system/ipxtap.service";
 
-/// Needs each of the unit's capabilities.
+/// A configuration that needs every capability in the unit.
 const CONFIGURATION: &str = r#"
 name = "alpha"
 gateway = "ipx0"
 link = ["tap:tap1,network=2a,bridge=br0", "ether:eth0,network=2b", "dosbox-server:127.0.0.1,network=d05"]
 "#;
 
-/// Keeps every change to the system's files in the namespace's own `/run`, and installs the package.
+/// Installs the package, in a way that changes no file outside the namespace.
 fn install(host: &Namespace) {
     let script = include_str!("programs/install_package.sh");
     let mut copy = host.command("cp");
@@ -80,7 +80,7 @@ fn it_runs_when_asked_with_the_units_rights_and_lasts_from_install_to_purge() {
     let mut ping = ipx_as_nobody(host, "ipx");
     ping.args(["ping", "-c1", "files"]).succeeds();
 
-    // A member's server outlasts an upgrade and the restart that goes with it, at the same address.
+    // A member's server survives an upgrade and the daemon's restart, at the same address.
     let mut server = ipx_as_nobody(host, "ipx");
     server.args(["run", "--", "python3", "-u", "-m", "http.server", "-d"]);
     let _server = server.arg(lan.path("www")).start().wait_for("Serving HTTP");

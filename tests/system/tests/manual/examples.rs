@@ -1,4 +1,4 @@
-//! Each section that has commands is a test, which pastes them into a shell.
+//! Makes a test from each section of the manual that has commands. The test runs them in a shell.
 
 use libtest_mimic::Trial;
 
@@ -6,7 +6,7 @@ use crate::page::{self, Page, Section};
 use crate::support::trial;
 use crate::terminal::{self, Step};
 
-/// Their commands change the machine or take long, and have tests of their own.
+/// Pages whose commands change the machine or take too long. Other tests cover them.
 const TESTED_ELSEWHERE: [&str; 5] = [
     "install.md",
     "operation.md",
@@ -15,7 +15,7 @@ const TESTED_ELSEWHERE: [&str; 5] = [
     "fuzz/README.md",
 ];
 
-/// The title of a link to a section that another builds on.
+/// A link with this title points to a section whose commands must run first.
 const PREREQUISITE_TITLE: &str = "Run this first";
 
 const WITHOUT_ROOT: &str = "without root";
@@ -45,6 +45,7 @@ pub fn trials(pages: &'static [Page]) -> Vec<Trial> {
     trials
 }
 
+/// The steps of a section, preceded by those of its prerequisites.
 fn steps_up_to(pages: &[Page], page: &Page, section: &Section) -> Vec<Step> {
     let mut all = Vec::new();
     for link in section
@@ -54,7 +55,7 @@ fn steps_up_to(pages: &[Page], page: &Page, section: &Section) -> Vec<Step> {
     {
         let (file, anchor) = page.follow(&link.target);
         let earlier = file.and_then(|file| page::find(pages, &file, anchor?));
-        let (page, section) = earlier.expect("it builds on a section that is not there");
+        let (page, section) = earlier.expect("the prerequisite section does not exist");
         all.extend(steps_up_to(pages, page, section));
     }
     all.extend(steps(section).unwrap());
@@ -88,7 +89,7 @@ fn steps(section: &Section) -> Result<Vec<Step>, String> {
     Ok(steps)
 }
 
-/// A step for each command behind a prompt.
+/// Splits a `console` block into one step for each `$ ` prompt.
 fn transcript(text: &str) -> impl Iterator<Item = Step> {
     text["$ ".len()..].split("\n$ ").map(|exchange| {
         let (command, output) = exchange.split_once('\n').unwrap_or((exchange, ""));
@@ -100,7 +101,7 @@ fn transcript(text: &str) -> impl Iterator<Item = Step> {
     })
 }
 
-/// The daemon must start with it.
+/// A step that checks that the daemon starts with this configuration file.
 fn configuration(text: &str) -> Step {
     let start = "ipxtap --config example.toml --link tap:spare & wait_until_idle; ipx status; kill $!; wait";
     Step {

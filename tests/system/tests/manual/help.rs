@@ -1,4 +1,4 @@
-//! Each command's `--help` has examples that work, and flags that the reference knows.
+//! Checks each command's `--help`: its examples must work, and the reference must list its flags.
 
 use std::process::Command;
 
@@ -9,7 +9,8 @@ use crate::page::Page;
 use crate::support::trial;
 use crate::terminal::{self, Step};
 
-/// An example with one of these goes on until it is stopped. Any other must end well.
+/// An example that contains one of these strings must keep running. Any other must exit
+/// successfully.
 const LONG_RUNNING: [&str; 9] = [
     "ipxtap ",
     "--keep",
@@ -24,7 +25,7 @@ const LONG_RUNNING: [&str; 9] = [
 
 const NODES: &str = include_str!("nodes.bash");
 
-/// And those of `ipxtap`.
+/// Sets up what the examples in `ipxtap --help` assume.
 const MACHINE: &str = "ip link add br0 up type bridge; cp docs/ipxtap.toml /etc";
 
 pub fn trials(pages: &'static [Page]) -> Vec<Trial> {
@@ -59,7 +60,7 @@ fn script(example: &str) -> String {
         true if example.starts_with("ipxtap") => {
             format!("{example} &\nwait_until_idle; kill -0 $!\n")
         }
-        // Its stdin stays open, as a terminal does.
+        // Keep the example's stdin open, as a terminal would.
         true => format!("{{ {example}\n}} < <(command sleep inf) &\nwait_until_idle; kill -0 $!\n"),
         false => format!("{example}\n"),
     }
@@ -79,7 +80,7 @@ fn flags(text: &str) -> Vec<&str> {
     words.filter(|word| word.starts_with("--")).collect()
 }
 
-/// A command, and all those under it.
+/// Returns `command` and all its subcommands, recursively.
 fn with_subcommands(command: &str) -> Vec<String> {
     let help = help(command);
     let names = section(&help, "Commands:").into_iter();

@@ -23,7 +23,7 @@ mknod -m 666 /dev/net/tun c 10 200
 mkdir /run/etc /run/etc.work
 mount -t overlay -o lowerdir=/etc,upperdir=/run/etc,workdir=/run/etc.work none /etc
 
-# The examples' hosts and cards. Both cards are on one LAN.
+# The host names and interfaces that the examples use. Both interfaces are on one LAN.
 rm -f /etc/hosts /etc/resolv.conf
 echo "127.0.0.1 localhost games.example $HOSTNAME" >/etc/hosts
 echo "nameserver 127.0.0.1" >/etc/resolv.conf

@@ -1,6 +1,9 @@
-//! The README, the manual and `--help`: their commands work, and what they point to exists.
+//! Tests of the README, the manual and `--help`: their commands must work, and their references
+//! must exist.
 //!
-//! The tests are made from those texts. `docs/testing.md` says how to write for them.
+//! The tests are generated from those texts. `page` parses the Markdown, `examples` and `help` run
+//! commands through `terminal`, and `references` checks links and names. `docs/testing.md` explains
+//! the markup that they understand.
 
 mod examples;
 mod help;
@@ -16,7 +19,7 @@ use libtest_mimic::Arguments;
 use crate::page::Page;
 use crate::support::{checkout, has_extension};
 
-/// They spend their time in pauses, so more of them run at once than there are cores.
+/// The tests mostly sleep, so run more of them at once than there are cores.
 const TEST_THREADS: usize = 8;
 
 fn main() {
@@ -33,7 +36,7 @@ fn main() {
     libtest_mimic::run(&arguments, trials.into_iter().flatten().collect()).exit();
 }
 
-/// Leaves out what is hidden, and what a build or a fuzzer makes.
+/// Lists files recursively, skipping hidden files and the output of builds and fuzzers.
 fn files_under(directory: &Path) -> Vec<PathBuf> {
     let mut files = Vec::new();
     for entry in directory.read_dir().unwrap().map(Result::unwrap) {

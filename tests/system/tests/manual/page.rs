@@ -1,4 +1,4 @@
-//! A Markdown file, as far as the tests look at it.
+//! Parses a Markdown file into the sections, code blocks, links and tables that the tests check.
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -13,27 +13,27 @@ pub struct Page {
     pub sections: Vec<Section>,
 }
 
-/// What stands between a heading of any level and the next.
+/// The content between one heading, of any level, and the next.
 #[derive(Default)]
 pub struct Section {
     pub anchor: String,
     pub blocks: Vec<Block>,
     pub links: Vec<Link>,
-    /// The cells of each table, by row, with the head first.
+    /// The cells of each table, by row. The header row is first.
     pub tables: Vec<Vec<Vec<Inline>>>,
-    /// Every span of code outside the blocks.
+    /// All inline code in the section.
     pub spans: Vec<String>,
 }
 
 pub struct Block {
     pub language: String,
-    /// The words of the comment just above it.
+    /// The text of the HTML comment directly above the block.
     pub directive: Option<String>,
     pub text: String,
 }
 
 impl Block {
-    /// The file that it says it is an excerpt of.
+    /// The file that the block quotes, if its directive is `from FILE`.
     pub fn source(&self) -> Option<PathBuf> {
         Some(checkout().join(self.directive.as_ref()?.strip_prefix("from ")?))
     }
@@ -48,7 +48,7 @@ pub struct Link {
 #[derive(Default)]
 pub struct Inline {
     pub text: String,
-    /// The parts of it that are code.
+    /// The inline code within `text`.
     pub spans: Vec<String>,
 }
 
@@ -104,7 +104,7 @@ impl Page {
         }
     }
 
-    /// Its path in the checkout.
+    /// The page's path, relative to the root of the repository.
     pub fn name(&self) -> String {
         let name = self.path.strip_prefix(checkout()).unwrap();
         name.display().to_string()
@@ -151,7 +151,7 @@ fn last_comment(events: &[Event]) -> Option<String> {
     Some(words.trim().into())
 }
 
-/// As GitHub makes it.
+/// The anchor that GitHub generates for a heading.
 fn anchor(heading: &str) -> String {
     let dashed = heading.to_lowercase().replace(' ', "-");
     dashed.replace(|c: char| !c.is_alphanumeric() && c != '-' && c != '_', "")

@@ -1,10 +1,10 @@
 #!/usr/bin/env bash
-# How the reader of an example behaves. The example's commands follow.
+# The start of every example's script. The test appends the example's commands.
 exec 3>&2
 set -o pipefail
 trap '[[ $- != *e* ]] || echo "failed: $BASH_COMMAND" >&3' ERR
 
-# Waits until every other thread of the machine has been asleep for a while.
+# Waits until every other thread in the PID namespace has been asleep for five checks in a row.
 wait_until_idle() {
     local calm=0 file status
     while ((++calm < 5)); do
@@ -17,14 +17,14 @@ wait_until_idle() {
     done
 }
 
-# A reader pauses until what was started is ready, however busy the machine is.
+# An example sleeps to let a program start. On a busy machine that takes longer, so also wait for idle.
 sleep() {
     wait_until_idle
     command sleep "$1"
     wait_until_idle
 }
 
-# The build under test stands in for a release build, which takes minutes.
+# The build under test replaces a release build, which takes minutes.
 cargo() {
     case $* in
         "build --release --workspace") ;;

@@ -1,4 +1,4 @@
-//! Links, paths and names of tests lead somewhere.
+//! Checks that the links, paths, excerpts and test names in the manual refer to things that exist.
 
 use std::collections::HashSet;
 use std::fs;
@@ -9,7 +9,7 @@ use libtest_mimic::Trial;
 use crate::page::{self, Link, Page, Section};
 use crate::support::{checkout, has_extension, trial};
 
-/// Returns what is wrong.
+/// A check returns one message for each problem.
 type Check = fn(&[Page], &[PathBuf]) -> Vec<String>;
 
 pub fn trials(pages: &'static [Page], files: &'static [PathBuf]) -> Vec<Trial> {
@@ -43,7 +43,7 @@ fn broken_links(pages: &[Page], _: &[PathBuf]) -> Vec<String> {
     let resolves = |page: &Page, link: &Link| match page.follow(&link.target) {
         (None, _) => false,
         (Some(file), Some(anchor)) => page::find(pages, &file, anchor).is_some(),
-        // A link such as [`Type::method`](file.rs) says where that is defined.
+        // A link such as [`Type::method`](file.rs) must lead to the file that defines the method.
         (Some(file), None) => match link.label.text.rsplit_once("::") {
             Some((_, name)) => {
                 let source = fs::read_to_string(file).unwrap();

@@ -1,4 +1,5 @@
-//! A reader's shell, in a built checkout, on a machine with no route out.
+//! Runs commands as a reader of the manual would: in one shell, in a built checkout. The namespaces
+//! have no route out.
 
 use std::fs;
 
@@ -6,13 +7,13 @@ use ipxtests::{Lan, Namespace, Run, built};
 
 use crate::support::checkout;
 
-/// What is pasted at once.
+/// Commands that a reader pastes together, and their expected output.
 #[derive(Clone, Default)]
 pub struct Step {
     pub commands: String,
-    /// What it prints, where `...` stands for anything.
+    /// The expected output, in which `...` matches any text.
     pub output: Option<String>,
-    /// It may fail, and its stderr counts as output.
+    /// The step comes from a `console` block, so it may fail, and its stderr counts as output.
     pub is_transcript: bool,
 }
 
@@ -29,7 +30,8 @@ pub fn paste(steps: &[Step], is_root: bool) {
         script += &format!("exec >>$OUTPUTS/{index}; {mode}\n{commands}\nwait_until_idle\n");
         lan.file(&index.to_string(), "");
     }
-    // Background jobs end with the namespace of processes, whatever their group.
+    // Use a PID namespace, so that all background jobs end with the shell, whatever their process
+    // group.
     let mut shell = Namespace::default().command("unshare");
     shell
         .args(["--pid", "--fork", "--kill-child", "--mount-proc", "bash"])
@@ -56,12 +58,13 @@ pub fn paste(steps: &[Step], is_root: bool) {
     }
 }
 
-/// The width of a column depends on what is in it.
+/// Collapses runs of spaces, because the width of a table's columns depends on their contents.
 fn normalise_spaces(text: &str) -> String {
     let line = |line: &str| Vec::from_iter(line.split_whitespace()).join(" ");
     Vec::from_iter(text.trim().lines().map(line)).join("\n")
 }
 
+/// Whether `printed` matches `shown`, in which `...` is a wildcard.
 pub fn matches_pattern(shown: &str, printed: &str) -> bool {
     let Some((start, rest)) = shown.split_once("...") else {
         return shown == printed;

@@ -1,4 +1,4 @@
-//! The tunnel, against the real DOSBox.
+//! DOSBox's IPX-over-UDP tunnel, tested against the real DOSBox.
 
 use super::*;
 
@@ -85,10 +85,11 @@ fn dosbox_joins_our_server_where_its_ping_is_answered_until_it_has_gone() {
         .iter()
         .all(|it| said.contains(it))
     });
-    // DOSBox lists any packet that comes while it waits, so look for the answer itself too.
+    // DOSBox reports any packet that arrives during its ping as a response, so also check the
+    // capture for the real reply.
     pings.wait_for("out 00000000.0a0b0c0d0050:0002  > 00000000.7f000001");
     let clients = || server_node.status()["links"][0]["counters"]["dosboxCurrGuests"].clone();
-    // An idle DOSBox stays only because it answers the server's pings.
+    // The server keeps an idle DOSBox client only because it answers the server's pings.
     let capture = server_node.ipx(&["capture"]).start();
     let answer = "> 00000000.0a0b0c0d0050:0002";
     let own = client.status()["address"].as_str().unwrap().to_owned();

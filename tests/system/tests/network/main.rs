@@ -1,4 +1,7 @@
-//! Real daemons on real devices: framings, routers, names, DOSBox, reloads, and the tools that show them.
+//! Tests of the network layer with real daemons and devices: framings, routers, names, DOSBox and
+//! reloading, and the commands that inspect them.
+//!
+//! This file holds the helpers that the modules share.
 
 mod devices;
 mod dosbox;
@@ -20,6 +23,7 @@ fn start(lan: &Lan, number: u8, flags: &str) -> Node {
     lan.start(number, lan.daemon(number).args(flags.split_whitespace()))
 }
 
+/// The rows that `ipx COMMAND --json` prints.
 fn list(node: &Node, command: &str) -> Vec<Value> {
     serde_json::from_str(&node.ipx(&[command, "--json"]).succeeds()).unwrap()
 }
@@ -35,7 +39,8 @@ fn wait_for_log(node: &Node, text: &str) {
     });
 }
 
-/// Waits until a name is known, however slow the machine is.
+/// Waits until the node can resolve `name`. On a busy machine that can take longer than one look-up
+/// waits.
 #[track_caller]
 fn wait_for_name(node: &Node, name: &str) {
     eventually(&format!("{name} is found"), || {
@@ -43,6 +48,8 @@ fn wait_for_name(node: &Node, name: &str) {
     });
 }
 
+/// Connects `from` to `to`, which it looks up by `name`. Returns the client's and the server's
+/// streams.
 fn connection(from: &Node, to: &Node, name: &str) -> [TcpStream; 2] {
     wait_for_name(from, name);
     let listener = to.listen(0);
@@ -79,7 +86,7 @@ fn stop(node: Node) {
     node.daemon.succeeds();
 }
 
-/// The fields of each packet that passes `filter`, joined by spaces.
+/// The fields of each packet that matches `filter`, joined by spaces.
 fn tshark(lan: &Lan, file: &Path, filter: &str, fields: &str) -> Vec<String> {
     let mut tshark = lan.host.command("tshark");
     tshark

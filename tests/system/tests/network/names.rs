@@ -1,4 +1,4 @@
-//! Names, for programs and for the gateway's DNS.
+//! Resolving node names, through the C library and through the gateway's DNS server.
 
 use super::*;
 

@@ -1,4 +1,4 @@
-//! `--config` and SIGHUP.
+//! Reloading the configuration file on SIGHUP.
 
 use super::*;
 
@@ -6,7 +6,7 @@ fn tap(name: &str, keys: &str) -> String {
     format!("[[link]]\nkind = 'tap'\ntarget = '{name}'\n{keys}\n")
 }
 
-/// Returns what the daemon says to it.
+/// Replaces the configuration file with `text`, sends SIGHUP, and returns what the daemon logs.
 fn reload(lan: &Lan, node: &Node, text: &str) -> String {
     let before = node.daemon.stderr().len();
     lan.file("alpha.toml", text);
@@ -27,7 +27,8 @@ fn targets(node: &Node) -> Value {
         .collect()
 }
 
-/// `alpha` has the links "one" and "two", of which `first` describes the former.
+/// Checks that invalid configurations are rejected whole. `alpha` must have the links "one" and
+/// "two", and `first` is the configuration of "one".
 fn mistakes_change_nothing(lan: &Lan, alpha: &Node, first: &str) {
     for (mistake, why) in [
         (
@@ -98,7 +99,7 @@ fn links_come_and_go_while_a_connection_runs_and_a_mistake_changes_nothing() {
     assert_eq!(device(), index);
     assert_carries_data(&mut ends);
 
-    // A link that changes is opened anew, and its connections carry on within its new MTU.
+    // A changed link is reopened, and its connections continue with the new MTU.
     reload(
         &lan,
         &alpha,

@@ -133,7 +133,8 @@ fn capture_prints_lines_and_writes_files_for_the_nodes_owner_alone() {
     }
     assert_eq!(file.metadata().unwrap().mode() & 0o777, 0o600);
 
-    // Another process makes the copy, or a child that this one forks meanwhile would hold it open.
+    // Copy with `cp`. If this process wrote the file, a child forked by another test could inherit
+    // the descriptor, and executing the file would fail with ETXTBSY.
     lan.host
         .command("cp")
         .args([ipxtests::built("ipx"), lan.path("ipx")])

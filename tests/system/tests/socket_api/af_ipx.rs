@@ -1,4 +1,4 @@
-//! Programs that know of IPX: `AF_IPX` in C, and the Rust client.
+//! Programs written for IPX: C programs that use `AF_IPX`, and the Rust client's example.
 
 use ipxtests::{Lan, Run, built, eventually};
 
@@ -77,7 +77,9 @@ fn a_program_for_linuxs_af_ipx_runs_unchanged_and_tshark_reads_its_broadcast() {
             "-r",
         ])
         .arg(capture);
-    eventually("it is in the file", || !tshark.succeeds().is_empty());
+    eventually("the broadcast is in the capture", || {
+        !tshark.succeeds().is_empty()
+    });
     assert_eq!(
         tshark.succeeds(),
         "0000002a.020000000001\t00000000.ffffffffffff\t0x0452\t0x04\t33\n"

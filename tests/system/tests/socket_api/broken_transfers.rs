@@ -1,4 +1,5 @@
-//! A broken transfer never looks complete, and a finished one is never broken.
+//! How connections end when a program or a daemon dies. An interrupted transfer must report an
+//! error, and a finished one must deliver all its data.
 
 use std::fs;
 use std::io::{ErrorKind, Read, Write};
@@ -7,7 +8,8 @@ use ipxsock::TcpStream;
 use ipxtests::{Lan, Node, Process, Run, accept, eventually, test_data};
 use nix::sys::signal::Signal;
 
-/// curl in the middle of a body that only the close would end.
+/// Starts curl, and sends it half of a body. The response has no Content-Length, so curl relies on
+/// how the connection ends.
 fn half_a_download(alpha: &Node, beta: &Node) -> (Process, TcpStream) {
     let listener = beta.listen(80);
     let curl = alpha.run(&["curl", "-sSN", &beta.name()]).start();
@@ -94,7 +96,9 @@ fn ipx_cat_does_not_succeed_before_its_data_has_arrived_though_the_peer_has_fini
     beta.daemon.finish();
 
     cat.stdin().write_all(b"lost").unwrap();
-    eventually("it is sent", || sockets().contains(r#""send_queue": 4"#));
+    eventually("the data is queued", || {
+        sockets().contains(r#""send_queue": 4"#)
+    });
     let _successor = lan.node(2);
     assert!(cat.fails(1).contains("the transfer is incomplete"));
 }
@@ -213,7 +217,7 @@ fn a_server_with_no_keeper_gets_the_next_daemons_clients() {
     alpha.daemon.signal(Signal::SIGKILL);
     alpha.daemon.finish();
     let alpha = lan.node(1);
-    eventually("it is on the node again", || {
+    eventually("the listener is on the node again", || {
         alpha.ipx(&["sockets"]).succeeds().contains("LISTEN")
     });
     let mut client = beta.ipx(&["cat", &alpha.address, "9"]);

@@ -1,6 +1,7 @@
-//! Random sequences of socket calls, which must go under `ipx run` as they go on the kernel.
+//! Differential tests: random sequences of socket calls must give the same results under `ipx run`
+//! as on the kernel.
 //!
-//! The driver is `data/differential`. These variables steer it:
+//! The driver is `data/differential`. These environment variables control it:
 //!
 //! | Variable | Effect |
 //! |---|---|
@@ -15,7 +16,8 @@ use std::process::Command;
 use ipxtests::{Lan, Namespace, Node, Run, built, eventually};
 use serde_json::Value;
 
-/// Without this, a failure of the other two could be the driver's own.
+/// Checks the driver itself: if this fails, a failure of the other two tests says nothing about the
+/// library.
 #[test]
 fn kernel_agrees_with_itself() {
     let totals = compare(&mut driver(&Namespace::default()));
@@ -58,12 +60,13 @@ fn compare_on_node(node: &Node, mode: &str) -> Value {
     compare(command.arg(mode).arg(built("ipx")).arg(node.name()))
 }
 
-/// Returns the driver's totals. It prints a line for each seed, and is stuck only if it stops that.
+/// Runs the driver, and returns its totals. It prints a line for each seed, and the timeout
+/// restarts with each line.
 fn compare(driver: &mut Command) -> Value {
     let driver = driver.start();
     while driver.is_running() {
         let printed = driver.stdout().len();
-        eventually("the driver goes on", || {
+        eventually("the driver makes progress", || {
             !driver.is_running() || driver.stdout().len() > printed
         });
     }

@@ -1,4 +1,4 @@
-//! The C library's calls, and `ipx run` itself.
+//! The preloaded C library: socket calls, name resolution, and programs that restrict themselves.
 
 use std::collections::BTreeSet;
 use std::os::unix::process::ExitStatusExt;
@@ -27,7 +27,8 @@ fn compare_with_the_kernel(program: &str) {
             .succeeds();
         assert!(expected.ends_with("finished\n"));
         let sent = node.counter("ipxOutPackets");
-        // On the node, the same wildcard sockets have IPX peers first and the kernel's next.
+        // Run under `ipx run` twice: the program's wildcard sockets get peers over IPX, and then
+        // over loopback.
         for host in [&node.name(), loopback] {
             let seen = node.run(&[]).arg(&program).args([family, host]).succeeds();
             expected
@@ -172,7 +173,7 @@ fn a_wildcard_udp_socket_loses_no_ip_datagram_that_the_kernel_would_keep() {
     let lan = Lan::default();
     let node = lan.node(1);
     let script = include_str!("programs/udp_burst.py");
-    // A slow device fills the sender's buffer, and a late reader the receiver's.
+    // The rate limit on loopback fills the sender's buffer. Reading late fills the receiver's.
     node.host
         .shell("tc qdisc add dev lo root tbf rate 50mbit burst 70k limit 10m")
         .succeeds();

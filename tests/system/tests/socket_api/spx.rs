@@ -1,4 +1,4 @@
-//! `SOCK_SEQPACKET` on `AF_IPX`, from a C program.
+//! SPX, which programs reach as `SOCK_SEQPACKET` on `AF_IPX`.
 
 use std::process::Command;
 
@@ -28,7 +28,7 @@ writable with error 0
 read after disconnecting: Transport endpoint is not connected
 ";
 
-/// Builds the program, and returns a way to run it.
+/// Compiles `spx.c`, and returns a function that makes a command to run it on a node.
 fn program(lan: &Lan) -> impl Fn(&Node, &[&str]) -> Command {
     let path = lan.path("spx").display().to_string();
     let mut gcc = lan.host.command("gcc");
@@ -41,7 +41,8 @@ fn program(lan: &Lan) -> impl Fn(&Node, &[&str]) -> Command {
         &format!("{ROOT}/tests/system/data/spx.c"),
     ]);
     gcc.arg(built("libipxsock.so")).succeeds();
-    // The preloaded copy has the SONAME that the program asks for.
+    // The program needs no library path, because the preloaded library has the SONAME that it links
+    // to.
     move |node, arguments| node.run(&[&[&*path], arguments].concat())
 }
 
@@ -87,7 +88,7 @@ fn tshark_reads_the_exchange(lan: &Lan, capture: &std::path::Path) {
             .arg(capture)
             .succeeds()
     };
-    // tshark shifts the control field down by four bits. A busy machine may make packets repeat.
+    // tshark shifts the control field down by four bits. A busy machine may cause retransmissions.
     let from_client = fields("ipx.dst.socket == 0x8060 && spx.ctl != 8");
     let expected = [
         "0x0c 0x00 0",

@@ -2,7 +2,8 @@
 
 use ipxtests::{Lan, Run};
 
-/// What a libuv client on node 1 prints, with a libuv echo on each of two nodes.
+/// Starts a libuv echo server on two nodes, and returns the output of a libuv client on node 1 that
+/// sends to `host`.
 fn ask_libuv_echo(host: &str) -> String {
     let lan = Lan::default();
     let nodes = [lan.node(1), lan.node(2)];
@@ -32,7 +33,7 @@ fn a_program_with_address_sanitizer_runs_and_is_still_checked() {
     let lan = Lan::default();
     let node = lan.node(1);
     let program = lan.compile("sanitized", &["-fsanitize=address"]);
-    // `ipx run` cannot look at a program that another one starts.
+    // Also start the program through `env`, where `ipx run` cannot inspect its executable.
     for wrapper in [&[][..], &["env"]] {
         for host in ["127.0.0.1", &node.name()] {
             let run = |size| {

@@ -1,4 +1,4 @@
-"""With no argument, echoes over TCP and UDP. With a host, tries that echo."""
+"""With no argument, echoes over TCP and UDP. With a host, tests that host's echo server."""
 
 import asyncio
 import sys

@@ -1,4 +1,4 @@
-"""Writes more than the peer will take. Once that call returns, says what a read through a copy gives.
+"""Blocks in a large write. When that returns, prints the result of reading a copy of the socket.
 
 blocked_write.py dup|fork|stdio PEER
 """

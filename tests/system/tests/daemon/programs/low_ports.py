@@ -1,4 +1,4 @@
-"""Tries to serve on ports under 1024, and on one above. Holds them until its stdin ends.
+"""Tries to serve on ports under 1024, and on port 5000. Holds the sockets until stdin ends.
 
 low_ports.py OWN_NAME
 """
