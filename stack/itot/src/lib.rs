@@ -12,29 +12,25 @@
 
 #![forbid(unsafe_code)]
 
-mod arrival;
+mod channel;
 mod connection;
-mod establish;
+mod event;
 mod expedited;
 mod failure;
-mod receive_queue;
-
 mod negotiate;
-mod network;
 mod options;
-mod tcp;
-
+mod reassembly;
+mod receive_queue;
 mod release;
+mod tcp;
 mod timer;
-mod transfer;
 pub mod wire;
 
-pub use connection::{Connection, Event, Request};
+pub use channel::{Channel, SecondConnection};
+pub use connection::Connection;
+pub use event::{Event, Request};
 pub use failure::{Failure, RequestError};
-pub use network::SecondConnection;
 pub use options::{Class, Classes, Expedited, Options, Terms};
 pub use receive_queue::Tsdu;
 pub use release::Release;
-pub use tcp::Channel;
-
-pub use crate::wire::Reason;
+pub use wire::Reason;

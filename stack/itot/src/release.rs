@@ -1,273 +1,90 @@
-//! RFC 2126 §4.1.3 and §4.2.3: how a connection ends, well or badly.
+//! Tracks how far each end has come in releasing the connection (RFC 2126 §4.2.3).
 
-use super::connection::State;
-use super::receive_queue::ReceiveQueue;
-use super::tcp::Status;
-use super::{Channel, Class, Connection, Failure, Reason};
-use crate::wire::{ParseError, Tpdu};
-
-/// How a connection that did not fail has ended.
+/// How a connection ended, if it did not fail.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Release {
-    /// By a non-disruptive disconnect, or in class 0 by TCP's close.
+    /// By a non-disruptive disconnect or, in class 0, by closing TCP.
     Orderly,
-    /// By a disruptive disconnect, before which TSDUs may have been dropped.
+    /// By a disruptive disconnect, which may have dropped TSDUs.
     Disruptive,
 }
 
-/// How far an orderly release has come.
 #[derive(Debug, Default)]
-pub(super) struct ReleaseProgress {
-    /// The user has asked for it.
-    pub is_asked: bool,
-    /// Our DR, or in class 0 our FIN, is queued.
-    pub is_sent: bool,
-    /// The peer has begun one.
-    pub theirs: Option<Release>,
-    /// Since then, the user has taken all and asked for more.
-    pub is_all_delivered: bool,
-    /// The user has more to send first.
-    pub is_delayed: bool,
-    /// The peer has sent its last packet on the normal connection, so its FIN need not be awaited.
-    pub has_last_word: bool,
-    /// This end has sent data, which a reset would show to be unread.
-    pub has_sent_data: bool,
+pub(crate) struct ReleaseTracker {
+    /// The user has asked for an orderly release.
+    is_requested: bool,
+    /// Our DR, or in class 0 our FIN, has been queued.
+    is_sent: bool,
+    /// The peer has started a release.
+    has_peer_started: bool,
+    /// Since the peer started, the user has read all data and has asked for more.
+    is_all_delivered: bool,
+    /// The user has more to send before the peer's release may be confirmed.
+    is_delayed: bool,
+    /// The peer's final TPDU on the normal connection has arrived, so its FIN need not be awaited.
+    has_final_tpdu: bool,
+    has_sent_data: bool,
 }
 
-impl ReleaseProgress {
+impl ReleaseTracker {
+    pub fn request(&mut self) {
+        self.is_requested = true;
+    }
+
+    pub fn is_requested(&self) -> bool {
+        self.is_requested
+    }
+
+    pub fn on_sent(&mut self) {
+        self.is_sent = true;
+    }
+
+    pub fn is_sent(&self) -> bool {
+        self.is_sent
+    }
+
+    pub fn on_peer_started(&mut self) {
+        self.has_peer_started = true;
+    }
+
+    pub fn has_peer_started(&self) -> bool {
+        self.has_peer_started
+    }
+
+    pub fn on_final_tpdu(&mut self) {
+        self.has_final_tpdu = true;
+    }
+
+    pub fn has_final_tpdu(&self) -> bool {
+        self.has_final_tpdu
+    }
+
+    pub fn set_delayed(&mut self, is_delayed: bool) {
+        self.is_delayed = is_delayed;
+    }
+
+    pub fn on_data_sent(&mut self) {
+        self.has_sent_data = true;
+    }
+
+    /// Whether a TCP reset would mean that the peer may not have read all of our data.
+    pub fn has_unconfirmed_data(&self) -> bool {
+        self.has_sent_data && !self.has_final_tpdu
+    }
+
+    /// The user has asked for data, and none is left.
+    pub fn on_all_delivered(&mut self) {
+        self.is_all_delivered |= self.awaits_delivery();
+    }
+
+    /// Whether the peer's release waits only for the user to finish reading.
     pub fn awaits_delivery(&self) -> bool {
-        self.theirs.is_some() && !self.is_delayed && !self.is_all_delivered
-    }
-}
-
-impl Connection {
-    /// T-DISCONNECT.REQUEST, non-disruptive: all that was sent is delivered first. What the peer
-    /// sends until it answers is delivered too.
-    pub fn disconnect(&mut self) {
-        self.release.is_asked = true;
+        self.has_peer_started && !self.is_delayed && !self.is_all_delivered
     }
 
-    /// T-DISCONNECT.REQUEST, disruptive: what is queued in either direction is dropped.
-    pub fn abort(&mut self) {
-        if matches!(self.state, State::Aborting | State::Closing | State::Closed) {
-            return;
-        }
-        (self.receive_queue, self.outcome) = (ReceiveQueue::default(), Ok(Release::Disruptive));
-        if self.state == State::Open && self.terms.class == Class::Two && !self.release.is_sent {
-            self.cut_output();
-            self.push_disconnect(Reason::NORMAL, false);
-            self.state = State::Aborting;
-        } else {
-            self.reset();
-        }
-    }
-
-    /// While this is set, the peer's orderly release is not answered, and sending can go on.
-    pub fn delay_release(&mut self, is_delayed: bool) {
-        self.release.is_delayed = is_delayed;
-    }
-
-    pub(super) fn on_disconnect_request(
-        &mut self,
-        destination: u16,
-        reason: Reason,
-        is_non_disruptive: bool,
-    ) -> Result<(), Failure> {
-        self.check_reference(destination)?;
-        // Class 0 has no DR once it is open, yet some peers send one before they close.
-        let is_class_0 = self.terms.class == Class::Zero;
-        let is_normal = reason == Reason::NORMAL || is_class_0 && reason == Reason::UNSPECIFIED;
-        if !is_normal {
-            return Err(Failure::Disconnected(reason));
-        }
-        self.release.theirs = Some(match is_class_0 || is_non_disruptive {
-            true => Release::Orderly,
-            false => Release::Disruptive,
-        });
-        self.release.has_last_word |= is_class_0;
-        if self.release.theirs == Some(Release::Disruptive) {
-            self.outcome = match self.tcp.normal.partial.is_empty() {
-                true => Ok(Release::Disruptive),
-                false => Err(Failure::Truncated),
-            };
-            self.cut_output();
-            self.push_confirm();
-            self.close();
-        }
-        Ok(())
-    }
-
-    pub(super) fn on_disconnect_confirm(&mut self, destination: u16) -> Result<(), Failure> {
-        self.check_reference(destination)?;
-        if !self.release.is_sent {
-            return Err(Failure::Unexpected("a DC without a DR"));
-        }
-        self.release.has_last_word = true;
-        self.state = State::Releasing;
-        Ok(())
-    }
-
-    /// Every whole packet of `channel` has been read, and nothing more will come.
-    pub(super) fn on_input_drained(
-        &mut self,
-        channel: Channel,
-        has_partial_packet: bool,
-    ) -> Result<(), Failure> {
-        let tcp = &self.tcp[channel];
-        let is_truncated = has_partial_packet || !tcp.partial.is_empty();
-        let is_unread = tcp.is_broken && self.release.has_sent_data && !self.release.has_last_word;
-        let is_expected =
-            !is_unread && (self.state == State::Releasing || self.release.theirs.is_some());
-        match (self.state, channel) {
-            (State::Aborting, Channel::Normal) => self.close(),
-            (State::Aborting, Channel::Expedited) => {}
-            (State::Open | State::Releasing, _) if is_truncated => return Err(Failure::Truncated),
-            (_, Channel::Expedited) => return self.lose_second(tcp.is_broken),
-            _ if is_expected => {}
-            _ if tcp.is_broken => return Err(Failure::Network),
-            (State::AwaitingRequest, _) => return Err(Failure::Closed("a connect request")),
-            (State::AwaitingConfirm, _) => return Err(Failure::Closed("a connect confirm")),
-            _ if self.terms.class == Class::Zero => self.release.theirs = Some(Release::Orderly),
-            _ if self.release.is_sent => return Err(Failure::Closed("a disconnect confirm")),
-            _ => return Err(Failure::Closed("a disconnect request")),
-        }
-        Ok(())
-    }
-
-    pub(super) fn continue_release(&mut self) {
-        let release = &self.release;
-        let is_expedited_pending = self.awaits_ack || !self.tcp.expedited.output.is_empty();
-        if self.state == State::Open {
-            if release.theirs.is_some() && (release.is_asked || release.is_all_delivered) {
-                self.push_confirm();
-                self.state = State::Releasing;
-            } else if release.is_asked && !release.is_sent && !is_expedited_pending {
-                match self.terms.class {
-                    Class::Zero => self.tcp.normal.is_finishing = true,
-                    Class::Two => self.push_disconnect(Reason::NORMAL, true),
-                }
-                self.release.is_sent = true;
-            }
-        }
-        if self.state == State::Releasing {
-            // Expedited data can lag behind the DR. So the second connection ends first, and until
-            // the normal one has, the peer knows that more may come.
-            self.tcp.expedited.is_finishing = true;
-            let is_second_over = self.tcp.expedited.has_no_input();
-            self.tcp.normal.is_finishing |= is_second_over;
-            let is_normal_over = self.tcp.normal.has_no_input()
-                || self.release.has_last_word && !self.may_be_joined();
-            let has_received_all = is_second_over && is_normal_over && !self.expects_late_forward();
-            if has_received_all && self.tcp.are_flushed() {
-                self.complete_release();
-            }
-        }
-        if self.state == State::Closing && self.tcp.are_flushed() {
-            self.state = State::Closed;
-        }
-    }
-
-    /// Other implementations close both connections at once, so the order of arrival is chance.
-    pub(super) fn expects_late_forward(&self) -> bool {
-        self.may_be_joined() && !self.terms.non_blocking
-    }
-
-    pub(super) fn complete_release(&mut self) {
-        if !self.tcp.normal.partial.is_empty() {
-            self.outcome = Err(Failure::Truncated);
-        }
-        self.close();
-        self.state = State::Closed;
-    }
-
-    /// Ends the connection, and tells the peer why if there is a way. TSDUs that are whole are
-    /// still delivered.
-    pub(super) fn fail(&mut self, failure: Failure) {
-        if self.state == State::Aborting {
-            return self.reset();
-        }
-        self.outcome = Err(failure);
-        self.cut_output();
-        let can_send_reason = self.state != State::Releasing && !self.release.is_sent;
-        let is_class_2 = self.terms.class == Class::Two;
-        let (reason, cause) = match failure {
-            Failure::Declined(reason) => (reason, None),
-            Failure::Negotiation(_) => (Reason::NEGOTIATION_FAILED, None),
-            Failure::Refused(_) | Failure::Disconnected(_) => {
-                self.push_confirm();
-                return self.close();
-            }
-            // All has been handed to TCP, and a slow peer may yet read it.
-            Failure::TimedOut(_) if self.release.is_sent && !self.tcp.normal.has_lost_output => {
-                return self.close();
-            }
-            // Whatever sent this does not speak the protocol.
-            Failure::Malformed(ParseError::Version(_) | ParseError::Length(_)) => {
-                return self.reset();
-            }
-            Failure::Malformed(ParseError::Type(_)) => (Reason::PROTOCOL_ERROR, Some(2)),
-            Failure::Malformed(ParseError::Parameter(_)) => (Reason::PROTOCOL_ERROR, Some(3)),
-            Failure::Malformed(_) | Failure::Unexpected(_) => (Reason::PROTOCOL_ERROR, Some(0)),
-            Failure::TooLong(_) => (Reason::CONGESTED, Some(0)),
-            Failure::ExpeditedLost => (Reason::UNSPECIFIED, None),
-            _ => return self.reset(),
-        };
-        match cause {
-            _ if !can_send_reason => return self.reset(),
-            Some(cause) if !is_class_2 => self.tcp.normal.output.push(Tpdu::Error {
-                destination: self.peer_reference,
-                cause,
-            }),
-            _ => self.push_disconnect(reason, false),
-        }
-        self.close();
-    }
-
-    /// Both TCP connections are to end after what is queued.
-    pub(super) fn close(&mut self) {
-        if self.tcp.expedited.status == Status::Wanted {
-            self.tcp.expedited.drop_output();
-            self.tcp.expedited.status = Status::Absent;
-        }
-        for tcp in self.tcp.both() {
-            tcp.is_finishing = true;
-        }
-        self.state = State::Closing;
-    }
-
-    /// They are to end at once, in a way that cannot pass for an orderly release.
-    pub(super) fn reset(&mut self) {
-        self.close();
-        for tcp in self.tcp.both() {
-            tcp.drop_output();
-            tcp.is_finishing = false;
-        }
-        self.state = State::Closed;
-    }
-
-    fn cut_output(&mut self) {
-        for tcp in self.tcp.both() {
-            tcp.cut_output();
-        }
-    }
-
-    fn push_disconnect(&mut self, reason: Reason, is_non_disruptive: bool) {
-        self.tcp.normal.output.push(Tpdu::DisconnectRequest {
-            destination: self.peer_reference,
-            source: self.reference,
-            reason,
-            is_non_disruptive,
-        });
-    }
-
-    /// DRs that cross confirm each other.
-    fn push_confirm(&mut self) {
-        if self.terms.class == Class::Two && self.state == State::Open && !self.release.is_sent {
-            self.tcp.normal.output.push(Tpdu::DisconnectConfirm {
-                destination: self.peer_reference,
-                source: self.reference,
-            });
-        }
+    /// Whether it is time to confirm the peer's release.
+    pub fn may_confirm(&self) -> bool {
+        self.has_peer_started && (self.is_requested || self.is_all_delivered)
     }
 }

@@ -10,7 +10,7 @@ const MAX_DELAY: Duration = Duration::from_secs(20);
 
 /// A wait that doubles with each failure.
 pub struct Backoff {
-    pub at: Option<Instant>,
+    at: Option<Instant>,
     delay: Duration,
 }
 
@@ -37,6 +37,15 @@ impl Backoff {
     pub fn after(&mut self, cx: &mut Context, delay: Duration) {
         let thousandths = (cx.port.random.next_u64() % 500) as u32;
         self.at = Some(cx.now + delay + delay * thousandths / 1000);
+    }
+
+    /// When the next attempt is due, if one is scheduled.
+    pub fn deadline(&self) -> Option<Instant> {
+        self.at
+    }
+
+    pub fn cancel(&mut self) {
+        self.at = None;
     }
 
     pub fn succeeded(&mut self) {

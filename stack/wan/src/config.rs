@@ -8,6 +8,7 @@ use super::FlowControl;
 use crate::wire::call::X121;
 use crate::wire::hdlc::CharacterMap;
 use crate::wire::nlpid::Nlpid;
+use crate::wire::pvc;
 use crate::wire::x25::Modulo;
 
 /// The settings of one port.
@@ -138,6 +139,16 @@ pub struct PvcConfig {
     pub interfaces: [String; 2],
     /// The channels on them.
     pub channels: [u16; 2],
+}
+
+impl PvcConfig {
+    /// This end, and the other.
+    pub(crate) fn ends(&self) -> [pvc::End<'_>; 2] {
+        [0, 1].map(|side| pvc::End {
+            interface: self.interfaces[side].as_bytes(),
+            channel: self.channels[side],
+        })
+    }
 }
 
 /// The settings of X.25 over TCP.

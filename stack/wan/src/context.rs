@@ -2,8 +2,8 @@
 
 use std::collections::VecDeque;
 
-use super::streams::{StreamId, Streams};
-use super::{Counters, Event, PortError, PortIo, Router};
+use super::streams::Streams;
+use super::{Counters, Event, PortError, PortIo, Router, StreamId};
 use ipxstack::network::LinkId;
 use ipxstack::{Instant, Random};
 

@@ -2,8 +2,7 @@
 
 use ipxaddress::NetworkNumber;
 
-use super::x25::diagnostic;
-use super::xot::pvc_status;
+use super::x25::{diagnostic, pvc_status};
 use crate::wire::call::X121;
 use crate::wire::x25::CauseCodes;
 

@@ -11,11 +11,14 @@ mod backoff;
 mod config;
 mod context;
 mod error;
+mod event;
+mod io;
 mod ipxwan;
 mod line;
 mod port;
-mod ppp;
+mod protocol;
 mod queue;
+mod router;
 mod status;
 mod streams;
 pub mod wire;
@@ -27,10 +30,11 @@ pub use self::config::{
     StreamSource, XotConfig,
 };
 pub use self::error::PortError;
-pub use self::ipxwan::{NetworkAllocator, Router};
-pub use self::port::{Event, Port, PortIo};
+pub use self::event::Event;
+pub use self::io::{PortIo, StreamId};
+pub use self::port::Port;
+pub use self::router::{NetworkAllocator, Router};
 pub use self::status::{Counters, NegotiatedLink, Role, State, Status};
-pub use self::streams::StreamId;
 pub use self::x25::{FlowControl, Limits};
 use ipxstack::Instant;
 

@@ -2,77 +2,18 @@
 
 use std::collections::VecDeque;
 
-use super::context::{Context, PortState};
-use super::line::Line;
-use super::streams::Streams;
-use super::xot::Xot;
-use super::{
-    Counters, NegotiatedLink, PortConfig, PortError, Protocol, Router, State, Status, StreamId,
-    earliest,
-};
-use ipxstack::link::Direction;
 use ipxstack::network::LinkId;
 use ipxstack::{Instant, Random, Stack};
 
-/// What a port needs of its owner.
-pub trait PortIo {
-    /// The time.
-    fn now(&self) -> Instant;
-
-    /// The node that the port's links belong to.
-    fn stack(&mut self) -> &mut Stack;
-
-    /// Writes as much as `stream` takes without blocking, and returns how much that was.
-    fn write(&mut self, stream: StreamId, bytes: &[u8]) -> usize;
-
-    /// Takes a link from the stack.
-    fn remove_link(&mut self, link: LinkId) {
-        self.stack().remove_link(link);
-    }
-
-    /// Sees an IPXWAN packet, since the stack's own capture does not.
-    fn capture(&mut self, _direction: Direction, _packet: &[u8]) {}
-}
-
-/// Something for the owner to do, or to log.
-#[derive(Debug, Clone, PartialEq, Eq)]
-pub enum Event {
-    /// Open this pipe to this target of the port's settings, and answer with [`Port::opened`] or
-    /// [`Port::closed`].
-    Open(StreamId, String),
-    /// Close this pipe, or stop opening it.
-    Close(StreamId),
-    /// An IPX link has come up.
-    Up(NegotiatedLink),
-    /// A link or a call has failed.
-    Error(PortError),
-}
-
-/// What one kind of port does. Each call serves the one of that name on [`Port`].
-pub(super) trait PortProtocol: Send {
-    /// Returns whether there is room for the caller.
-    fn accept(&mut self, cx: &mut Context, stream: StreamId) -> bool;
-
-    fn opened(&mut self, _cx: &mut Context, _pipe: StreamId) {}
-
-    fn wants_input(&self, _pipes: &Streams, _pipe: StreamId) -> bool {
-        true
-    }
-
-    fn receive(&mut self, cx: &mut Context, stream: StreamId, bytes: &[u8]);
-
-    fn closed(&mut self, cx: &mut Context, stream: StreamId, error: PortError);
-
-    fn poll(&mut self, cx: &mut Context);
-
-    fn transmit(&mut self, cx: &mut Context);
-
-    fn deadline(&self) -> Option<Instant>;
-
-    fn stop(&mut self, cx: &mut Context);
-
-    fn status(&self) -> Vec<Status>;
-}
+use crate::context::PortState;
+use crate::line::Line;
+use crate::protocol::PortProtocol;
+use crate::streams::Streams;
+use crate::xot::Xot;
+use crate::{
+    Counters, Event, PortConfig, PortError, PortIo, Protocol, Router, State, Status, StreamId,
+    earliest,
+};
 
 /// A serial line, or an attachment to X.25 over TCP.
 ///

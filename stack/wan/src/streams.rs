@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use slotmap::SlotMap;
 
-use super::{PortIo, earliest, is_due};
+use super::{PortIo, StreamId, earliest, is_due};
 use ipxstack::Instant;
 
 /// With this much unwritten, the other end is not reading, and nothing more is answered.
@@ -21,11 +21,6 @@ const LINGER: Duration = Duration::from_secs(5);
 
 /// On an asynchronous line, with the start bit and the stop bit.
 const BITS_PER_OCTET: u32 = 10;
-
-slotmap::new_key_type! {
-    /// A byte stream: a TCP connection, or a serial device while it is open.
-    pub struct StreamId;
-}
 
 struct Stream {
     is_open: bool,

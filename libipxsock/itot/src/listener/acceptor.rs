@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use ipxstack_itot::{self as itot, Channel, Event, Failure, Request};
 use nix::poll::PollFlags;
 
-use super::Call;
+use super::call::Call;
 use crate::driver::{Driver, invalid_input, is_transient};
 use crate::shared::SharedDriver;
 use crate::socket::ListeningSocket;
@@ -163,12 +163,7 @@ impl Acceptor {
         };
         let peer = client.peer.clone();
         let shared = SharedDriver::new(client).inspect_err(|error| log::warn!("{peer}: {error}"));
-        let call = Call {
-            shared: Arc::new(shared.ok()?),
-            peer,
-            request,
-            reservation: Some(reservation),
-        };
+        let call = Call::new(shared.ok()?, peer, request, reservation);
         if let Err(SendError(Ok(call))) = self.calls.send(Ok(call)) {
             call.refuse(Reason::NOT_ATTACHED);
         }

@@ -1,21 +1,21 @@
 //! Answering calls.
 
 mod acceptor;
+mod call;
 
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
 use std::sync::mpsc::{self, Receiver};
 use std::thread::{self, JoinHandle};
 
-use ipxstack_itot::Request;
 use parking_lot::Mutex;
 
 use self::acceptor::Acceptor;
-use crate::driver::{Driver, invalid_input};
-use crate::shared::SharedDriver;
+pub use self::call::Call;
+use crate::driver::invalid_input;
 use crate::socket::ListeningSocket;
-use crate::table::{ConnectionTable, Reservation};
-use crate::{Address, Connection, Options, Reason};
+use crate::table::ConnectionTable;
+use crate::{Address, Options};
 
 /// Takes calls on a TCP port.
 ///
@@ -69,70 +69,5 @@ impl Drop for Listener {
             // So that the port is free when this returns.
             let _ = acceptor.join();
         }
-    }
-}
-
-/// A connect request that waits for an answer. Dropping it refuses it.
-#[derive(Debug)]
-pub struct Call {
-    shared: Arc<SharedDriver>,
-    peer: Address,
-    request: Request,
-    reservation: Option<Reservation>,
-}
-
-impl Call {
-    /// The caller's end of the TCP connection.
-    pub fn peer_addr(&self) -> &Address {
-        &self.peer
-    }
-
-    /// The caller's TSAP.
-    pub fn calling_tsap(&self) -> Option<&[u8]> {
-        self.request.calling_tsap.as_deref()
-    }
-
-    /// The TSAP that it calls.
-    pub fn called_tsap(&self) -> Option<&[u8]> {
-        self.request.called_tsap.as_deref()
-    }
-
-    /// Its connect data.
-    pub fn connect_data(&self) -> &[u8] {
-        &self.request.data
-    }
-
-    /// Answers with up to 32 bytes of connect data. For the reverse procedure it first connects
-    /// to the caller, and falls back on the forward one if that takes more than a few seconds.
-    pub fn accept(mut self, data: &[u8]) -> io::Result<Connection> {
-        let reservation = self.reservation.take().expect("a call is answered once");
-        self.shared.with(|driver| {
-            driver.reset_on_close()?;
-            // Before the confirm leaves, since the forward connection may follow at once.
-            reservation.set_joinable(Some((self.peer.clone(), Arc::downgrade(&self.shared))));
-            driver
-                .machine
-                .accept(reservation.reference, data)
-                .map_err(invalid_input)
-        })?;
-        let opened = |driver: &mut Driver| {
-            (driver.machine.has_event()).then(|| driver.machine.may_be_joined())
-        };
-        if self.shared.until(None, opened)? != Some(true) {
-            reservation.set_joinable(None);
-        }
-        Connection::open(self.shared.clone(), Some(reservation))
-    }
-
-    /// Refuses it.
-    pub fn refuse(self, reason: Reason) {
-        self.shared.with(|driver| driver.machine.refuse(reason));
-    }
-}
-
-impl Drop for Call {
-    fn drop(&mut self) {
-        // It does nothing to a call that has been answered.
-        (self.shared).with(|driver| driver.machine.refuse(Reason::UNSPECIFIED));
     }
 }

@@ -2,7 +2,7 @@
 
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 
-use super::{number, port_for_tcp};
+use super::fields::{number, port_for_tcp};
 use crate::PORT;
 
 /// RFC 1277 appendix A: the Telex AFI, the well-known number and the Internet's prefix.

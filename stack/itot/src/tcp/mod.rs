@@ -1,108 +1,185 @@
-//! What a transport connection knows of one of its TCP connections.
+//! The state and the buffers of one TCP connection under a transport connection.
+//!
+//! The driver owns the socket. [`TcpConnection`] records what the driver has reported, and what it
+//! must do next.
 
-pub(crate) mod input;
-pub(crate) mod output;
+mod input;
+mod output;
 
-use std::ops::{Index, IndexMut};
+use std::io::IoSlice;
 
-use crate::tcp::input::ReceiveBuffer;
-use crate::tcp::output::SendBuffer;
-
-/// One of the two TCP connections.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Channel {
-    /// The one that the connect request came on.
-    Normal,
-    /// The second one, which only class 2 can have.
-    Expedited,
-}
-
-impl Channel {
-    /// Both, the one to serve first before the other.
-    pub const BOTH: [Self; 2] = [Self::Expedited, Self::Normal];
-}
+pub(crate) use self::input::ReceiveBuffer;
+use self::output::SendBuffer;
+use crate::wire::Tpdu;
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
-pub(super) enum Status {
+pub(crate) enum Status {
+    /// The connection does not exist, and is not needed yet.
     #[default]
     Absent,
-    /// The driver is to make it.
+    /// The driver must open the connection.
     Wanted,
     Open,
-    /// Nothing more will come, but the inbox may hold packets.
+    /// A read returned end-of-file or an error. The receive buffer may still hold packets.
     Ended,
-    /// The end has been acted on.
+    /// The input has ended, and every complete packet has been processed.
     Drained,
 }
 
 #[derive(Debug, Default)]
-pub(super) struct TcpConnection {
-    pub status: Status,
-    /// It has failed, so its end is not an orderly one.
-    pub is_broken: bool,
-    /// A FIN is to follow the outbox.
-    pub is_finishing: bool,
-    /// Some of the outbox was thrown away.
-    pub has_lost_output: bool,
-    pub input: ReceiveBuffer,
-    pub output: SendBuffer,
-    /// The TSDU that has begun to arrive.
-    pub partial: Vec<u8>,
-    /// The length of the one before.
-    pub latest_len: usize,
-    pub has_carried_data: bool,
-    pub expedited_received: u64,
+pub(crate) struct TcpConnection {
+    status: Status,
+    /// A read or write failed, so a later end-of-file is not an orderly close.
+    is_broken: bool,
+    /// The driver must send a FIN once the send buffer is empty.
+    is_finishing: bool,
+    /// Data that was queued for this connection may never reach the peer.
+    has_lost_output: bool,
+    input: ReceiveBuffer,
+    output: SendBuffer,
 }
 
 impl TcpConnection {
-    /// Whether the peer has said all that it will say here.
-    pub fn has_no_input(&self) -> bool {
+    pub fn status(&self) -> Status {
+        self.status
+    }
+
+    /// Asks the driver to open the connection, unless it has existed before.
+    pub fn request(&mut self) {
+        if self.status == Status::Absent {
+            self.status = Status::Wanted;
+        }
+    }
+
+    /// Withdraws a [`request`](Self::request) that the driver has not completed.
+    pub fn cancel_request(&mut self) {
+        if self.status == Status::Wanted {
+            self.drop_output();
+            self.status = Status::Absent;
+        }
+    }
+
+    pub fn on_opened(&mut self) {
+        self.status = Status::Open;
+    }
+
+    pub fn on_input_ended(&mut self) {
+        if self.status == Status::Open {
+            self.status = Status::Ended;
+        }
+    }
+
+    pub fn on_drained(&mut self) {
+        self.status = Status::Drained;
+    }
+
+    pub fn on_error(&mut self) {
+        self.is_broken = true;
+        self.drop_output();
+    }
+
+    pub fn is_broken(&self) -> bool {
+        self.is_broken
+    }
+
+    /// Whether no more packets will arrive here.
+    pub fn is_input_over(&self) -> bool {
         matches!(self.status, Status::Absent | Status::Drained)
     }
 
+    pub fn input(&self) -> &ReceiveBuffer {
+        &self.input
+    }
+
+    pub fn input_mut(&mut self) -> &mut ReceiveBuffer {
+        &mut self.input
+    }
+
+    pub fn send(&mut self, tpdu: Tpdu) {
+        self.output.push(tpdu);
+    }
+
+    /// See [`SendBuffer::write_through`].
+    pub fn write_through<'a>(
+        &mut self,
+        tpdus: impl Iterator<Item = Tpdu<'a>> + Clone,
+        write: impl FnOnce(&[IoSlice]) -> usize,
+    ) {
+        self.output.write_through(tpdus, write);
+    }
+
+    pub fn has_room_for_expedited(&self) -> bool {
+        self.output.has_room_for_expedited()
+    }
+
+    pub fn has_room_for_ack(&self) -> bool {
+        self.output.has_room_for_ack()
+    }
+
+    /// The bytes that the driver can write now.
+    pub fn unsent(&self) -> &[u8] {
+        match self.status {
+            Status::Absent | Status::Wanted => &[],
+            _ => self.output.unsent(),
+        }
+    }
+
+    pub fn on_written(&mut self, len: usize) {
+        self.output.consume(len);
+    }
+
+    pub fn is_flushed(&self) -> bool {
+        self.output.is_empty()
+    }
+
+    pub fn has_lost_output(&self) -> bool {
+        self.has_lost_output
+    }
+
+    /// Drops the queued packets, except for the rest of one that is partly written.
     pub fn cut_output(&mut self) {
         self.has_lost_output |= !self.output.is_empty();
         self.output.cut();
     }
 
-    pub fn drop_output(&mut self) {
+    fn drop_output(&mut self) {
         self.has_lost_output |= !self.output.is_empty();
         self.output.clear();
     }
-}
 
-#[derive(Debug, Default)]
-pub(super) struct TcpConnections {
-    pub normal: TcpConnection,
-    pub expedited: TcpConnection,
-}
-
-impl TcpConnections {
-    pub fn both(&mut self) -> [&mut TcpConnection; 2] {
-        [&mut self.normal, &mut self.expedited]
+    /// Schedules a FIN after the queued output.
+    pub fn finish(&mut self) {
+        self.is_finishing = true;
     }
 
-    pub fn are_flushed(&self) -> bool {
-        self.normal.output.is_empty() && self.expedited.output.is_empty()
+    /// Whether the driver must send the FIN now.
+    pub fn is_finished(&self) -> bool {
+        self.is_finishing && self.output.is_empty()
     }
-}
 
-impl Index<Channel> for TcpConnections {
-    type Output = TcpConnection;
-
-    fn index(&self, channel: Channel) -> &TcpConnection {
-        match channel {
-            Channel::Normal => &self.normal,
-            Channel::Expedited => &self.expedited,
-        }
+    /// Drops the queued output and cancels the FIN, so that the driver resets the connection.
+    pub fn reset(&mut self) {
+        self.drop_output();
+        self.is_finishing = false;
     }
-}
 
-impl IndexMut<Channel> for TcpConnections {
-    fn index_mut(&mut self, channel: Channel) -> &mut TcpConnection {
-        match channel {
-            Channel::Normal => &mut self.normal,
-            Channel::Expedited => &mut self.expedited,
-        }
+    /// Stops reading, and schedules a FIN after the queued output.
+    pub fn shut_down(&mut self) {
+        *self = Self {
+            status: Status::Drained,
+            is_finishing: true,
+            output: std::mem::take(&mut self.output),
+            ..Self::default()
+        };
+    }
+
+    /// Stops reading and writing. Only the caller knows whether that loses data, since the peer may
+    /// have acknowledged the data, or received a copy on the other connection.
+    pub fn abandon(&mut self, has_lost_output: bool) {
+        *self = Self {
+            status: Status::Drained,
+            has_lost_output,
+            ..Self::default()
+        };
     }
 }

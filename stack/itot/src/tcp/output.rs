@@ -14,7 +14,7 @@ const MAX_EXPEDITED_PACKETS: usize = 1024;
 const MAX_DIRECT: usize = 64;
 
 #[derive(Debug, Default)]
-pub(crate) struct SendBuffer {
+pub(super) struct SendBuffer {
     /// Whole packets.
     packets: Vec<u8>,
     sent: usize,

@@ -1,8 +1,7 @@
 //! IPXWAN (RFC 1362): how two routers agree on a link, and the link while it lasts.
 
 mod exchange;
-mod router;
+
 mod session;
 
-pub use self::router::{NetworkAllocator, Router};
 pub use self::session::Session;

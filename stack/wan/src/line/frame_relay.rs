@@ -2,7 +2,7 @@
 //!
 //! There is no link management, so a circuit counts as established whenever its line is open.
 
-use super::{LineDiscipline, send_frame};
+use super::discipline::{LineDiscipline, send_frame};
 use crate::backoff::Backoff;
 use crate::context::Context;
 use crate::ipxwan::Session;
@@ -30,7 +30,7 @@ impl Circuit {
         link_options: LinkOptions,
         action: impl FnOnce(&mut Session, &mut Context) -> Result<(), PortError>,
     ) {
-        self.backoff.at = None;
+        self.backoff.cancel();
         let session =
             (self.session).get_or_insert_with(|| Session::new(cx.now, link_options, true));
         match action(session, cx) {
@@ -147,7 +147,10 @@ impl LineDiscipline for FrameRelay {
     }
 
     fn deadline(&self) -> Option<Instant> {
-        let retries = self.circuits.iter().map(|circuit| circuit.backoff.at);
+        let retries = self
+            .circuits
+            .iter()
+            .map(|circuit| circuit.backoff.deadline());
         let sessions = self.sessions().map(Session::deadline);
         earliest(retries.chain(sessions).chain([self.next_request]))
     }
@@ -158,7 +161,7 @@ impl LineDiscipline for FrameRelay {
 
     fn has_failed(&self) -> bool {
         // A circuit that has not had its first turn has not failed.
-        let has_failed = |it: &Circuit| it.backoff.at > Some(Instant::ZERO);
+        let has_failed = |it: &Circuit| it.backoff.deadline() > Some(Instant::ZERO);
         self.circuits.iter().all(has_failed)
     }
 

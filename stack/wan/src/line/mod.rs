@@ -1,46 +1,20 @@
 //! A port that sends frames on one byte stream: a serial device, or a TCP connection in its place.
 
+mod discipline;
 mod frame_relay;
+mod ppp;
 
+use self::discipline::LineDiscipline;
 use self::frame_relay::FrameRelay;
+use self::ppp::Ppp;
 use super::backoff::Backoff;
 use super::context::Context;
-use super::port::PortProtocol;
-use super::ppp::Ppp;
+use super::protocol::PortProtocol;
 use super::{
     Discipline, LineConfig, LinkOptions, PortError, State, Status, StreamId, StreamSource, earliest,
 };
-use crate::wire::hdlc::{self, CharacterMap, Decoder};
+use crate::wire::hdlc::Decoder;
 use ipxstack::Instant;
-
-/// What runs on a line while its stream is open. After a failure it tries again by itself.
-pub trait LineDiscipline: Send {
-    fn receive(&mut self, cx: &mut Context, frame: &[u8]);
-
-    fn poll(&mut self, cx: &mut Context);
-
-    fn transmit(&mut self, cx: &mut Context);
-
-    fn deadline(&self) -> Option<Instant>;
-
-    /// Takes its links from the stack, and tells the peer if it can.
-    fn stop(&mut self, cx: &mut Context);
-
-    /// Whether all that it does is wait to try again.
-    fn has_failed(&self) -> bool;
-
-    fn is_up(&self) -> bool;
-
-    fn status(&self) -> Vec<Status>;
-}
-
-/// Frames `parts`, unless the line has long stopped taking bytes.
-pub fn send_frame(cx: &mut Context, stream: StreamId, accm: CharacterMap, parts: &[&[u8]]) {
-    match cx.port.streams.is_congested(stream) {
-        true => cx.port.counters.out_discards += 1,
-        false => hdlc::emit(parts, accm, cx.output(stream)),
-    }
-}
 
 pub struct Line {
     config: LineConfig,
@@ -144,7 +118,7 @@ impl PortProtocol for Line {
 
     fn deadline(&self) -> Option<Instant> {
         let running = self.running.as_ref().and_then(|(_, it)| it.deadline());
-        earliest([running, self.reopen.at])
+        earliest([running, self.reopen.deadline()])
     }
 
     fn stop(&mut self, cx: &mut Context) {

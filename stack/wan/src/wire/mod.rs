@@ -15,6 +15,9 @@ use ipxstack::wire::Malformed;
 /// The largest packet that is taken from a link, whatever its MTU. RFC 1356 §3.6 asks for 1,600.
 pub const MAX_PDU: usize = 4096;
 
+/// The largest PDU that every system on X.25 must accept (RFC 1356 §3.6).
+pub const GUARANTEED_PDU: usize = 1600;
+
 /// Takes `len` octets off the front of `rest`.
 fn take<'a>(rest: &mut &'a [u8], len: usize) -> Result<&'a [u8], Malformed> {
     rest.split_off(..len).ok_or(Malformed::Truncated)

@@ -13,6 +13,9 @@ pub const IPX: u16 = 0x002b;
 /// The length of a control packet's header.
 pub const CONTROL_HEADER_LEN: usize = 4;
 
+/// The Maximum-Receive-Unit that holds until LCP negotiates another.
+pub const DEFAULT_MRU: usize = 1500;
+
 const ADDRESS_AND_CONTROL: [u8; 2] = [0xff, 0x03];
 
 /// The protocol of a frame, and its data. Either field may be compressed.

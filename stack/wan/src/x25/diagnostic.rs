@@ -1,5 +1,7 @@
 //! The diagnostic codes of Clear and Reset packets.
 
+use ipxstack::wire::Malformed;
+
 macro_rules! diagnostics {
     ($($name:ident = $code:literal: $meaning:literal,)*) => {
         $(pub const $name: u8 = $code;)*
@@ -36,4 +38,12 @@ diagnostics! {
     NO_CHANNEL = 71: "no room for another circuit",
     WINDOW_TIMED_OUT = 146: "data was not acknowledged",
     UNKNOWN_PROTOCOL = 249: "the called side does not carry that protocol",
+}
+
+/// The diagnostic for a Call Request or Call Accepted that cannot be parsed.
+pub fn for_malformed_call(error: Malformed) -> u8 {
+    match error {
+        Malformed::Truncated => TOO_SHORT,
+        _ => CALL_FAILED,
+    }
 }

@@ -3,6 +3,7 @@
 mod circuit;
 pub mod diagnostic;
 mod flow;
+pub mod pvc_status;
 
 pub use self::circuit::{Circuit, CircuitEvent};
 pub use self::flow::{FlowControl, Limits};

@@ -1,16 +1,20 @@
 //! Making calls, and answering, refusing or switching those that come.
 
-use super::connection::{CALL_TIMEOUT, Connection, Phase, Teardown};
-use super::open_circuit::OpenCircuit;
-use super::{GUARANTEED_PDU, Xot};
+use ipxstack::wire::Malformed;
+
+use super::Xot;
+use super::admission::{Admission, admit_call};
+use super::connection::{CALL_TIMEOUT, Connection, Phase};
+use super::open_circuit::{OpenCircuit, Origin};
+use super::teardown::Teardown;
+use crate::StreamId;
 use crate::context::Context;
 use crate::ipxwan::Session;
+use crate::wire::GUARANTEED_PDU;
 use crate::wire::call::{Facilities, Setup, X121};
 use crate::wire::nlpid::Nlpid;
 use crate::wire::x25::{Body, Packet};
-use crate::x25::{diagnostic, send};
-use crate::{FlowControl, StreamId};
-use ipxstack::wire::Malformed;
+use crate::x25::{Circuit, diagnostic, send};
 
 impl Xot {
     pub(super) fn call_for_ipx(&mut self, cx: &mut Context) -> Option<StreamId> {
@@ -79,7 +83,8 @@ impl Xot {
         packet: Result<Packet, Malformed>,
     ) -> Result<(), Teardown> {
         let violation = |diagnostic| Teardown::violation(connection.remote, diagnostic);
-        let Packet { header, body } = packet.map_err(|error| violation(diagnostic_for(error)))?;
+        let Packet { header, body } =
+            packet.map_err(|error| violation(diagnostic::for_malformed_call(error)))?;
         let (Body::Accepted(answer), Phase::AwaitingCallAccepted { nlpid, for_ipx, .. }) =
             (body, &connection.phase)
         else {
@@ -91,7 +96,8 @@ impl Xot {
         let flow = self.config.flow.granted(&answer.facilities, header.modulo);
         let flow = flow.ok_or(violation(diagnostic::BAD_FACILITY))?;
         let (nlpid, for_ipx) = (*nlpid, *for_ipx);
-        connection.phase = Phase::Open(self.open_circuit(cx, connection, flow, nlpid, for_ipx));
+        let circuit = Circuit::new(connection.header, flow);
+        self.open_circuit(cx, connection, circuit, Origin::Outgoing, nlpid, for_ipx);
         if let Some(ip) = &mut self.ip {
             ip.on_call_accepted(cx.now, connection.stream);
         }
@@ -106,33 +112,19 @@ impl Xot {
         packet: Result<Packet, Malformed>,
         record: &[u8],
     ) -> Result<(), u8> {
-        let Body::Call(call) = packet.map_err(diagnostic_for)?.body else {
+        let Body::Call(call) = packet.map_err(diagnostic::for_malformed_call)?.body else {
             return Err(diagnostic::CALL_FAILED);
         };
         connection.remote = call.calling;
-        let config = &self.config;
-        if !(config.allowed.is_empty() || config.allowed.contains(&call.calling)) {
-            return Err(diagnostic::BAD_CALLING);
-        }
-        if let Some(target) = self.switch_target(call.called) {
-            return self.switch(cx, connection, &target, record);
-        }
-        if !(call.called.is_empty() || call.called.starts_with(&config.local)) {
-            return Err(diagnostic::BAD_CALLED);
-        }
-        let (has_ipx, has_ip) = (config.ipx && config.permanent.is_none(), self.ip.is_some());
-        let (nlpid, for_ipx) = match Nlpid::split(call.user_data) {
-            Some((nlpid @ (Nlpid::SnapIpx | Nlpid::Null), _)) if has_ipx => (nlpid, true),
-            Some((nlpid @ (Nlpid::Ip | Nlpid::SnapIp | Nlpid::Null), _)) if has_ip => {
-                (nlpid, false)
-            }
-            _ => return Err(diagnostic::UNKNOWN_PROTOCOL),
-        };
-        let asked = &call.facilities;
-        let is_refused =
-            asked.clear_only || (asked.reverse_charging && !config.accepts_reverse_charging);
-        let flow = config.max_flow.grant(asked, connection.header.modulo);
-        let flow = (flow.filter(|_| !is_refused)).ok_or(diagnostic::BAD_FACILITY)?;
+        let (nlpid, for_ipx, flow) =
+            match admit_call(&self.config, &call, connection.header.modulo)? {
+                Admission::Switch(target) => return self.switch(cx, connection, &target, record),
+                Admission::Accept {
+                    nlpid,
+                    for_ipx,
+                    flow,
+                } => (nlpid, for_ipx, flow),
+            };
 
         let accepted = Setup {
             facilities: flow.reversed().facilities(),
@@ -143,24 +135,12 @@ impl Xot {
             connection.header,
             Body::Accepted(accepted),
         );
-        connection.phase = Phase::Open(self.open_circuit(cx, connection, flow, nlpid, for_ipx));
+        let circuit = Circuit::new(connection.header, flow);
+        self.open_circuit(cx, connection, circuit, Origin::Incoming, nlpid, for_ipx);
         if let Some(ip) = &mut self.ip {
             ip.share_circuit(connection.stream, connection.remote, nlpid, true);
         }
         Ok(())
-    }
-
-    /// The longest prefix wins, and the port's own address counts as one.
-    fn switch_target(&self, called: X121) -> Option<String> {
-        let local = self.config.local;
-        let own = (!local.is_empty()).then_some((local, None));
-        let routes = self.config.switched.iter();
-        let routes = routes
-            .map(|(prefix, target)| (*prefix, Some(target)))
-            .chain(own);
-        let matching = routes.filter(|(prefix, _)| called.starts_with(prefix));
-        let (_, target) = matching.max_by_key(|(prefix, _)| prefix.as_str().len())?;
-        target.cloned()
     }
 
     fn switch(
@@ -188,14 +168,16 @@ impl Xot {
         Ok(())
     }
 
+    /// Moves `connection` to the data transfer phase, and starts IPXWAN on it if it carries IPX.
     pub(super) fn open_circuit(
         &self,
         cx: &mut Context,
-        connection: &Connection,
-        flow: FlowControl,
+        connection: &mut Connection,
+        circuit: Circuit,
+        origin: Origin,
         nlpid: Nlpid,
         for_ipx: bool,
-    ) -> Box<OpenCircuit> {
+    ) {
         cx.port.counters.open_circuits += 1;
         if !self.config.ipx {
             cx.port.error = None;
@@ -207,13 +189,8 @@ impl Xot {
                 .min(GUARANTEED_PDU - Nlpid::SnapIpx.octets().len());
         }
         let session = for_ipx.then(|| Session::new(cx.now, link_options, false));
-        Box::new(OpenCircuit::new(cx.now, connection, flow, nlpid, session))
-    }
-}
-
-fn diagnostic_for(error: Malformed) -> u8 {
-    match error {
-        Malformed::Truncated => diagnostic::TOO_SHORT,
-        _ => diagnostic::CALL_FAILED,
+        let Connection { stream, remote, .. } = *connection;
+        let open = OpenCircuit::new(cx.now, stream, remote, circuit, origin, nlpid, session);
+        connection.phase = Phase::Open(Box::new(open));
     }
 }

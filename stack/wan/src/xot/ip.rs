@@ -7,9 +7,9 @@ use std::time::Duration;
 use ipnet::Ipv4Net;
 use slotmap::SlotMap;
 
-use super::GUARANTEED_PDU;
 use crate::context::Context;
 use crate::queue::{Class, FairQueue};
+use crate::wire::GUARANTEED_PDU;
 use crate::wire::call::X121;
 use crate::wire::nlpid::Nlpid;
 use crate::{Encapsulation, Peer, PortError, StreamId, XotConfig};

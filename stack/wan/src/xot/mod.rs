@@ -2,23 +2,26 @@
 //!
 //! Each connection holds one circuit, so whatever goes wrong on one ends that one alone.
 
+mod admission;
 mod calls;
 mod connection;
 mod ip;
 mod open_circuit;
 mod permanent;
-pub mod pvc_status;
+mod receive;
+mod teardown;
 
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use self::connection::{Connection, Phase, Teardown};
+use self::connection::{Connection, Phase};
 use self::ip::IpOverX25;
+use self::teardown::Teardown;
 use super::backoff::Backoff;
 use super::context::Context;
-use super::port::PortProtocol;
+use super::protocol::PortProtocol;
 use super::streams::Streams;
-use super::x25::{diagnostic, dte_codes, send};
+use super::x25::{diagnostic, dte_codes, pvc_status, send};
 use super::{LinkOptions, PortError, State, Status, StreamId, XotConfig, earliest};
 use crate::wire::x25::Body;
 use crate::wire::xot;
@@ -27,9 +30,6 @@ use ipxstack::{Instant, Stack};
 
 /// RFC 1613 §6.5: the wait after the peer has refused a permanent circuit.
 const PVC_RETRY: Duration = Duration::from_secs(300);
-
-/// RFC 1356 §3.6: the largest PDU that every system takes.
-const GUARANTEED_PDU: usize = 1600;
 
 pub struct Xot {
     config: XotConfig,
@@ -233,7 +233,7 @@ impl PortProtocol for Xot {
 
     fn deadline(&self) -> Option<Instant> {
         let connections = self.connections.values();
-        earliest((connections.map(|it| it.deadline(&self.config))).chain([self.redial.at]))
+        earliest((connections.map(|it| it.deadline(&self.config))).chain([self.redial.deadline()]))
     }
 
     fn stop(&mut self, cx: &mut Context) {
@@ -250,7 +250,7 @@ impl PortProtocol for Xot {
     fn status(&self) -> Vec<Status> {
         let circuits = self.connections.values().filter_map(Connection::status);
         let mut entries: Vec<_> = circuits.collect();
-        if self.ipx_stream.is_none() && self.redial.at.is_some() {
+        if self.ipx_stream.is_none() && self.redial.deadline().is_some() {
             entries.insert(0, Status::new(State::Down));
         } else if entries.is_empty() {
             entries.push(Status::new(match self.config.listens {

@@ -1,27 +1,36 @@
 //! An open circuit at work: IPX and IP in its PDUs, and the timers that end it (RFC 1356 §3).
 
-use super::connection::{Connection, Phase, Teardown};
 use super::ip::IpOverX25;
+use super::teardown::Teardown;
 use crate::context::Context;
 use crate::ipxwan::Session;
 use crate::wire::call::X121;
 use crate::wire::nlpid::Nlpid;
 use crate::wire::x25::Packet;
 use crate::x25::{Circuit, CircuitEvent, diagnostic};
-use crate::{FlowControl, PortError, StreamId, XotConfig, earliest, is_due};
+use crate::{PortError, StreamId, XotConfig, earliest, is_due};
 use ipxstack::Instant;
 use ipxstack::wire::Malformed;
+
+/// How a circuit came to be open.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Origin {
+    /// This port placed the call.
+    Outgoing,
+    /// The peer placed the call.
+    Incoming,
+    /// It is a permanent virtual circuit.
+    Permanent,
+}
 
 pub struct OpenCircuit {
     stream: StreamId,
     remote: X121,
-    pub circuit: Circuit,
+    circuit: Circuit,
     /// What it was called with.
     nlpid: Nlpid,
-    pub is_permanent: bool,
-    pub session: Option<Session>,
-    /// The peer opened it.
-    is_incoming: bool,
+    origin: Origin,
+    session: Option<Session>,
     has_carried_ip: bool,
     /// On a multiplexed circuit the protocols take turns.
     ip_goes_next: bool,
@@ -32,24 +41,34 @@ pub struct OpenCircuit {
 impl OpenCircuit {
     pub fn new(
         now: Instant,
-        connection: &Connection,
-        flow: FlowControl,
+        stream: StreamId,
+        remote: X121,
+        circuit: Circuit,
+        origin: Origin,
         nlpid: Nlpid,
         session: Option<Session>,
     ) -> Self {
         Self {
-            stream: connection.stream,
-            remote: connection.remote,
-            circuit: Circuit::new(connection.header, flow),
+            stream,
+            remote,
+            circuit,
             nlpid,
-            is_permanent: false,
+            origin,
             session,
-            is_incoming: matches!(connection.phase, Phase::AwaitingCall { .. }),
+
             has_carried_ip: false,
             ip_goes_next: false,
             opened: now,
             last_used: now,
         }
+    }
+
+    pub fn is_permanent(&self) -> bool {
+        self.origin == Origin::Permanent
+    }
+
+    pub fn session(&self) -> Option<&Session> {
+        self.session.as_ref()
     }
 
     pub fn end_session(&mut self, cx: &mut Context) {
@@ -75,7 +94,9 @@ impl OpenCircuit {
             CircuitEvent::Reset => {
                 cx.port.counters.resets += 1;
                 // RFC 1362 §1.3: on a permanent circuit it may mean that the peer has restarted.
-                if let Some(session) = self.session.as_mut().filter(|_| self.is_permanent) {
+                if self.is_permanent()
+                    && let Some(session) = &mut self.session
+                {
                     if session.is_up() {
                         cx.report(PortError::Restarted);
                     }
@@ -135,7 +156,7 @@ impl OpenCircuit {
 
     /// §3.8 and §3.9.
     fn idle_deadline(&self, config: &XotConfig) -> Option<Instant> {
-        let idle = config.idle.filter(|_| !self.is_permanent)?;
+        let idle = config.idle.filter(|_| !self.is_permanent())?;
         Some((self.last_used + idle).max(self.opened + config.holding_time))
     }
 
@@ -152,7 +173,9 @@ impl OpenCircuit {
         timers.map_err(|diagnostic| Teardown::violation(self.remote, diagnostic))?;
         match self.session.as_mut().map(|session| session.poll(cx)) {
             // A multiplexed circuit may have been opened for IP alone.
-            Some(Err(PortError::NoAnswer)) if self.has_carried_ip && self.is_incoming => {
+            Some(Err(PortError::NoAnswer))
+                if self.has_carried_ip && self.origin == Origin::Incoming =>
+            {
                 self.end_session(cx);
             }
             Some(Err(PortError::NoAnswer))

@@ -1,24 +1,18 @@
 //! Setting up a permanent circuit (RFC 1613 §6.5). It carries IPX alone (RFC 1362 §1.3).
 
-use super::connection::{CALL_TIMEOUT, Connection, Phase, Teardown};
-use super::{Xot, pvc_status};
-use crate::context::Context;
-use crate::wire::nlpid::Nlpid;
-use crate::wire::pvc::{self, Setup, VERSION};
-use crate::wire::x25::{Body, Modulo, Packet};
-use crate::x25::{diagnostic, send};
-use crate::{FlowControl, Limits, PortError, PvcConfig, StreamId};
 use ipxstack::wire::Malformed;
 
-impl PvcConfig {
-    /// This end, and the other.
-    fn ends(&self) -> [pvc::End<'_>; 2] {
-        [0, 1].map(|side| pvc::End {
-            interface: self.interfaces[side].as_bytes(),
-            channel: self.channels[side],
-        })
-    }
-}
+use super::Xot;
+use super::admission::admit_pvc;
+use super::connection::{CALL_TIMEOUT, Connection, Phase};
+use super::open_circuit::Origin;
+use super::teardown::Teardown;
+use crate::context::Context;
+use crate::wire::nlpid::Nlpid;
+use crate::wire::pvc::{Setup, VERSION};
+use crate::wire::x25::{Body, Packet};
+use crate::x25::{Circuit, diagnostic, pvc_status, send};
+use crate::{FlowControl, PortError, StreamId};
 
 impl Xot {
     pub(super) fn request_pvc(&mut self, cx: &mut Context, gateway: &str) -> Option<StreamId> {
@@ -35,7 +29,7 @@ impl Xot {
             responder,
             ..Setup::default()
         };
-        let request = setup_packet(self.config.flow, pvc_status::OK, ends);
+        let request = self.setup_packet(pvc_status::OK, ends);
         send(cx.output(stream), connection.header, request);
         self.connections.insert(stream, connection);
         Some(stream)
@@ -68,7 +62,7 @@ impl Xot {
             Ok(Body::PvcSetup(request)) => request,
             _ => Setup::default(),
         };
-        let mut status = self.pvc_setup_status(&request, connection.header.modulo);
+        let mut status = admit_pvc(&self.config, &request, connection.header.modulo);
         if let (pvc_status::OK, Some(own)) = (status, self.ipx_stream) {
             match self.connections.get(&own).map(|it| &it.phase) {
                 // Our own request has not left yet, so theirs can stand.
@@ -80,69 +74,40 @@ impl Xot {
                 _ => status = pvc_status::MISMATCH,
             }
         }
-        let answer = setup_packet(self.config.flow, status, request);
+        let answer = self.setup_packet(status, request);
         send(cx.output(connection.stream), connection.header, answer);
         if status != pvc_status::OK {
             return Err(PortError::PvcMismatch(status).into());
         }
-        (self.ipx_stream, self.redial.at) = (Some(connection.stream), None);
+        self.ipx_stream = Some(connection.stream);
+        self.redial.cancel();
         self.open_pvc(cx, connection);
         Ok(())
     }
 
-    fn pvc_setup_status(&self, request: &Setup, modulo: Modulo) -> u8 {
-        if request.version != VERSION || request.status != pvc_status::OK {
-            return pvc_status::PROTOCOL_ERROR;
-        }
-        let Some(permanent) = self.config.permanent.as_ref().filter(|_| self.config.ipx) else {
-            return pvc_status::NO_PVC;
-        };
-        let [own, peer] = permanent.ends();
-        let has_same_interface =
-            |a: pvc::End, b: pvc::End| a.interface.eq_ignore_ascii_case(b.interface);
-        let Setup {
-            initiator,
-            responder,
-            window,
-            packet_size,
-            ..
-        } = *request;
-        // What comes in to the sender goes out from us.
-        let theirs = [0, 1]
-            .map(|direction| Limits::decode(packet_size[direction], window[direction], modulo));
-        let FlowControl { inbound, outbound } = self.config.flow;
-        if !has_same_interface(responder, own) {
-            pvc_status::NO_INTERFACE
-        } else if responder.channel != own.channel {
-            pvc_status::NO_PVC
-        } else if !has_same_interface(initiator, peer) || initiator.channel != peer.channel {
-            pvc_status::MISMATCH
-        } else if theirs.contains(&None) {
-            pvc_status::FLOW_UNSUPPORTED
-        } else if theirs != [Some(outbound), Some(inbound)] {
-            pvc_status::FLOW_MISMATCH
-        } else {
-            pvc_status::OK
-        }
-    }
-
     /// Each end begins with a Reset. IPXWAN starts when that is complete.
     fn open_pvc(&mut self, cx: &mut Context, connection: &mut Connection) {
-        let mut open_circuit =
-            self.open_circuit(cx, connection, self.config.flow, Nlpid::SnapIpx, true);
-        open_circuit.is_permanent = true;
-        (open_circuit.circuit).reset(cx.now, cx.output(connection.stream), diagnostic::NONE);
-        connection.phase = Phase::Open(open_circuit);
+        let mut circuit = Circuit::new(connection.header, self.config.flow);
+        circuit.reset(cx.now, cx.output(connection.stream), diagnostic::NONE);
+        self.open_circuit(
+            cx,
+            connection,
+            circuit,
+            Origin::Permanent,
+            Nlpid::SnapIpx,
+            true,
+        );
     }
-}
 
-/// A setup between the ends of `ends`, with our flow control.
-fn setup_packet(flow: FlowControl, status: u8, ends: Setup) -> Body {
-    Body::PvcSetup(Setup {
-        version: VERSION,
-        status,
-        window: [flow.inbound.window, flow.outbound.window],
-        packet_size: [flow.inbound.exponent(), flow.outbound.exponent()],
-        ..ends
-    })
+    /// A PVC setup packet with the interfaces and channels of `ends`, and our flow control values.
+    fn setup_packet<'a>(&self, status: u8, ends: Setup<'a>) -> Body<'a> {
+        let FlowControl { inbound, outbound } = self.config.flow;
+        Body::PvcSetup(Setup {
+            version: VERSION,
+            status,
+            window: [inbound.window, outbound.window],
+            packet_size: [inbound.exponent(), outbound.exponent()],
+            ..ends
+        })
+    }
 }

@@ -1,11 +1,10 @@
 //! Sending PPP frames, as the peer has asked for them.
 
-use super::lcp::DEFAULT_MRU;
 use crate::StreamId;
 use crate::context::Context;
-use crate::line::send_frame;
+use crate::line::discipline::send_frame;
 use crate::wire::hdlc::CharacterMap;
-use crate::wire::ppp::{self, CONTROL_HEADER_LEN, Code, Control, LCP};
+use crate::wire::ppp::{self, CONTROL_HEADER_LEN, Code, Control, DEFAULT_MRU, LCP};
 
 pub struct Sender {
     pub stream: StreamId,

@@ -1,15 +1,27 @@
 //! The state of one transport connection, and the events that its user gets.
 
-use super::receive_queue::ReceiveQueue;
-use super::release::ReleaseProgress;
-use super::tcp::{Status, TcpConnections};
-use super::timer::Timer;
-use super::{Channel, Failure, Options, Release, Terms, Tsdu};
-use crate::wire::Connect;
+mod establish;
+mod expedited;
+mod network;
+mod receive;
+mod release;
+mod timeouts;
+mod transfer;
+
 use ipxstack::Instant;
 
+use crate::channel::PerChannel;
+use crate::expedited::ExpeditedTracker;
+use crate::reassembly::Reassembler;
+use crate::receive_queue::ReceiveQueue;
+use crate::release::ReleaseTracker;
+use crate::tcp::TcpConnection;
+use crate::timer::Timer;
+use crate::wire::Connect;
+use crate::{Channel, Event, Failure, Options, Release, Request, Terms};
+
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) enum State {
+enum State {
     /// A responder has a TCP connection, and nothing on it yet.
     AwaitingRequest,
     /// Its user is to accept, refuse or join.
@@ -29,65 +41,38 @@ pub(super) enum State {
     Closed,
 }
 
-/// What a caller asks for.
-#[derive(Debug, Clone, Default, PartialEq, Eq)]
-pub struct Request {
-    /// The caller's TSAP.
-    pub calling_tsap: Option<Vec<u8>>,
-    /// The TSAP that it calls.
-    pub called_tsap: Option<Vec<u8>>,
-    /// Its connect data.
-    pub data: Vec<u8>,
-}
-
-/// An indication or a confirmation.
-#[derive(Debug, Clone, PartialEq, Eq)]
-pub enum Event {
-    /// A call that the options allow. Answer with [`Connection::accept`] or [`Connection::refuse`].
-    Connect(Request),
-    /// This is no call, but claims to be the forward connection of the transport connection with
-    /// that reference. Answer with [`Connection::join`] or [`Connection::refuse_join`].
-    Join(u16),
-    /// The connection is open. An initiator gets the responder's connect data.
-    Confirm(Vec<u8>),
-    /// Normal or expedited data.
-    Data(Tsdu),
-    /// The last event.
-    Disconnect(Result<Release, Failure>),
-}
-
 /// One transport connection.
 ///
 /// Other calls only note what they are told. [`Connection::advance`] acts on it.
 #[derive(Debug)]
 pub struct Connection {
-    pub(super) options: Options,
-    pub(super) is_initiator: bool,
-    pub(super) state: State,
-    pub(super) reference: u16,
-    pub(super) peer_reference: u16,
-    pub(super) terms: Terms,
+    options: Options,
+    is_initiator: bool,
+    state: State,
+    reference: u16,
+    peer_reference: u16,
+    terms: Terms,
     /// What a responder's confirm will repeat, and the size that it will state.
-    pub(super) request: Request,
-    pub(super) confirmed_size: Connect<'static>,
+    request: Request,
+    confirmed_size: Connect<'static>,
     /// The connect data that waits for the reverse connection.
-    pub(super) connect_data: Vec<u8>,
-    pub(super) tcp: TcpConnections,
+    connect_data: Vec<u8>,
+    tcp: PerChannel<TcpConnection>,
+    reassembly: PerChannel<Reassembler>,
     /// An event that comes before any data.
-    pub(super) setup_event: Option<Event>,
-    pub(super) receive_queue: ReceiveQueue,
-    pub(super) expedited_sent: u64,
-    pub(super) awaits_ack: bool,
-    pub(super) release: ReleaseProgress,
-    pub(super) timer: Timer,
-    pub(super) outcome: Result<Release, Failure>,
+    setup_event: Option<Event>,
+    receive_queue: ReceiveQueue,
+    expedited: ExpeditedTracker,
+    release: ReleaseTracker,
+    timer: Timer,
+    outcome: Result<Release, Failure>,
     has_reported_outcome: bool,
 }
 
 impl Connection {
-    pub(super) fn new(options: Options, state: State) -> Self {
-        let mut tcp = TcpConnections::default();
-        tcp.normal.status = Status::Open;
+    fn new(options: Options, state: State) -> Self {
+        let mut tcp = PerChannel::<TcpConnection>::default();
+        tcp.normal.on_opened();
         Self {
             options,
             is_initiator: state == State::AwaitingConfirm,
@@ -99,11 +84,11 @@ impl Connection {
             confirmed_size: Connect::default(),
             connect_data: Vec::new(),
             tcp,
+            reassembly: PerChannel::default(),
             setup_event: None,
             receive_queue: ReceiveQueue::default(),
-            expedited_sent: 0,
-            awaits_ack: false,
-            release: ReleaseProgress::default(),
+            expedited: ExpeditedTracker::default(),
+            release: ReleaseTracker::default(),
             timer: Timer::default(),
             outcome: Ok(Release::Orderly),
             has_reported_outcome: false,
@@ -128,7 +113,7 @@ impl Connection {
         if event.is_some() {
             return event;
         }
-        self.release.is_all_delivered |= self.release.theirs.is_some() && !self.release.is_delayed;
+        self.release.on_all_delivered();
         let outcome = self.outcome().filter(|_| !self.has_reported_outcome)?;
         self.has_reported_outcome = true;
         Some(Event::Disconnect(outcome))

@@ -1,10 +1,9 @@
 //! Takes packets from a TCP connection, and hands each TPDU to the part that deals with it.
 
-use super::connection::State;
-use super::tcp::Status;
-use super::{Channel, Class, Connection, Event, Failure};
-use crate::tcp::input::ReceiveBuffer;
+use super::{Connection, State};
+use crate::tcp::{ReceiveBuffer, Status};
 use crate::wire::{Segment, Tpdu};
+use crate::{Channel, Class, Event, Failure};
 
 impl Connection {
     /// Whether the next packet of `channel` can be acted on.
@@ -18,23 +17,23 @@ impl Connection {
 
     pub(super) fn read(&mut self, channel: Channel) -> Result<(), Failure> {
         // Packets borrow from it, while they change the rest of the connection.
-        let mut input = std::mem::take(&mut self.tcp[channel].input);
+        let mut input = std::mem::take(self.tcp[channel].input_mut());
         let result = self.read_packets(channel, &mut input);
-        self.tcp[channel].input = input;
+        *self.tcp[channel].input_mut() = input;
         result
     }
 
     fn read_packets(&mut self, channel: Channel, input: &mut ReceiveBuffer) -> Result<(), Failure> {
         while self.may_read(channel) {
             let Some(body) = input.peek()? else {
-                if self.tcp[channel].status == Status::Ended {
-                    self.tcp[channel].status = Status::Drained;
+                if self.tcp[channel].status() == Status::Ended {
+                    self.tcp[channel].on_drained();
                     return self.on_input_drained(channel, !input.is_empty());
                 }
                 break;
             };
             if self.state == State::AwaitingRequest
-                && let Some(reference) = join_reference(body)
+                && let Some(reference) = Self::join_reference(body)
             {
                 // The packet stays, for the connection that it belongs to.
                 self.setup_event = Some(Event::Join(reference));
@@ -109,14 +108,13 @@ impl Connection {
             false => Err(Failure::Unexpected("a TPDU for another connection")),
         }
     }
-}
 
-/// §6.9: a forward connection has no greeting. It shows whose it is by its first TPDU.
-fn join_reference(body: &[u8]) -> Option<u16> {
-    match Tpdu::parse(body).ok()?.0 {
-        Tpdu::Data(Segment { destination, .. }) | Tpdu::Expedited(Segment { destination, .. }) => {
-            destination
+    /// §6.9: a forward connection has no greeting. It shows whose it is by its first TPDU.
+    fn join_reference(body: &[u8]) -> Option<u16> {
+        match Tpdu::parse(body).ok()?.0 {
+            Tpdu::Data(Segment { destination, .. })
+            | Tpdu::Expedited(Segment { destination, .. }) => destination,
+            _ => None,
         }
-        _ => None,
     }
 }

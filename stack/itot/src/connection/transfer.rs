@@ -2,18 +2,15 @@
 
 use std::io::IoSlice;
 
-use super::connection::State;
-use super::{Channel, Class, Connection, Failure, RequestError, Tsdu};
+use super::{Connection, State};
 use crate::wire::{Segment, Tpdu};
-
-/// The most room that is set aside for a TSDU before it has come.
-const MAX_PREALLOCATION: usize = 1 << 20;
+use crate::{Channel, Class, Failure, RequestError, Tsdu};
 
 impl Connection {
     /// Whether [`Connection::send`] would take a TSDU now. It takes one at a time.
     pub fn can_send(&self) -> Result<(), RequestError> {
         self.check_may_send()?;
-        match self.tcp.normal.output.is_empty() {
+        match self.tcp.normal.is_flushed() {
             true => Ok(()),
             false => Err(RequestError::WouldBlock),
         }
@@ -33,26 +30,26 @@ impl Connection {
     ) -> Result<(), RequestError> {
         self.can_send()?;
         let tpdus = self.segments(tsdu).map(Tpdu::Data);
-        self.tcp.normal.output.write_through(tpdus, write);
-        self.release.has_sent_data = true;
+        self.tcp.normal.write_through(tpdus, write);
+        self.release.on_data_sent();
         Ok(())
     }
 
     /// Whether TCP has taken all that was queued for `channel`. It fails if some never will be.
     pub fn is_flushed(&self, channel: Channel) -> Result<bool, RequestError> {
         let tcp = &self.tcp[channel];
-        match tcp.has_lost_output {
+        match tcp.has_lost_output() {
             true => Err(RequestError::Closed),
-            false => Ok(tcp.output.is_empty()),
+            false => Ok(tcp.is_flushed()),
         }
     }
 
     pub(super) fn check_may_send(&self) -> Result<(), RequestError> {
-        if self.state != State::Open || self.release.is_asked || self.tcp.normal.is_broken {
+        if self.state != State::Open || self.release.is_requested() || self.tcp.normal.is_broken() {
             return Err(RequestError::Closed);
         }
         // §4.2.2: no DT or ED follows an ED until that has been acknowledged.
-        match self.awaits_ack {
+        match self.expedited.awaits_ack() {
             true => Err(RequestError::WouldBlock),
             false => Ok(()),
         }
@@ -81,11 +78,11 @@ impl Connection {
         match channel {
             // The EA may be behind normal data, which a user who waits to send is not taking.
             Channel::Normal => {
-                has_room || self.awaits_ack && self.receive_queue.has_room_before_ack()
+                has_room || self.expedited.awaits_ack() && self.receive_queue.has_room_before_ack()
             }
             Channel::Expedited => {
                 self.receive_queue.has_priority_room()
-                    && (has_room || !self.tcp.expedited.has_carried_data)
+                    && (has_room || !self.reassembly.expedited.has_received())
             }
         }
     }
@@ -96,21 +93,8 @@ impl Connection {
         }
         self.check_segment(&segment)?;
         // A TPDU over the agreed size is taken: some peers never segment.
-        let tcp = &mut self.tcp[channel];
-        if tcp.partial.len() + segment.data.len() > self.options.max_tsdu {
-            return Err(Failure::TooLong(self.options.max_tsdu));
-        }
-        tcp.has_carried_data = true;
-        if !segment.is_last && tcp.partial.is_empty() {
-            // In bulk, each is as long as the last, and growing to that would copy it again.
-            tcp.partial
-                .reserve_exact(tcp.latest_len.min(MAX_PREALLOCATION));
-        }
-        tcp.partial.extend_from_slice(segment.data);
-        if segment.is_last {
-            tcp.latest_len = tcp.partial.len();
-            tcp.partial.shrink_to(2 * tcp.latest_len);
-            (self.receive_queue).push(Tsdu::Normal(std::mem::take(&mut tcp.partial)));
+        if let Some(tsdu) = self.reassembly[channel].push(segment, self.options.max_tsdu)? {
+            self.receive_queue.push(Tsdu::Normal(tsdu));
         }
         Ok(())
     }

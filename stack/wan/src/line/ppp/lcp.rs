@@ -5,7 +5,7 @@ use crate::PortError;
 use crate::context::Context;
 use crate::wire::MAX_PDU;
 use crate::wire::hdlc::CharacterMap;
-use crate::wire::ppp::{ConfigOption, LCP};
+use crate::wire::ppp::{ConfigOption, DEFAULT_MRU, LCP};
 use ipxstack::wire::ipx::MIN_MTU;
 
 const MRU: u8 = 1;
@@ -13,8 +13,6 @@ const CHARACTER_MAP: u8 = 2;
 const MAGIC_NUMBER: u8 = 5;
 const PROTOCOL_COMPRESSION: u8 = 7;
 const ADDRESS_COMPRESSION: u8 = 8;
-
-pub const DEFAULT_MRU: usize = 1500;
 
 /// After our magic number has come back this often, it is no coincidence.
 const LOOPBACK_THRESHOLD: u8 = 3;

@@ -4,7 +4,7 @@
 
 use std::time::Duration;
 
-use super::Sender;
+use super::sender::Sender;
 use crate::PortError;
 use crate::context::Context;
 use crate::wire::ppp::{Code, ConfigOption, Control};

@@ -1,11 +1,8 @@
 //! RFC 2126 §4.1.1 and §4.2.1: from a TCP connection to a transport connection.
 
-use super::connection::State;
-use super::tcp::Status;
-use super::{
-    Class, Connection, Event, Expedited, Failure, Options, Reason, Request, RequestError, negotiate,
-};
+use super::{Connection, State};
 use crate::wire::{Connect, Tpdu};
+use crate::{Class, Event, Expedited, Failure, Options, Reason, Request, RequestError, negotiate};
 
 impl Connection {
     /// T-CONNECT.REQUEST, on a TCP connection that is open. `reference` is this end's, and not 0.
@@ -18,7 +15,7 @@ impl Connection {
             data,
             ..negotiate::propose(&connection.options)
         };
-        (connection.tcp.normal.output).push(Tpdu::ConnectRequest(request));
+        connection.tcp.normal.send(Tpdu::ConnectRequest(request));
         Ok(connection)
     }
 
@@ -30,7 +27,7 @@ impl Connection {
 
     /// Whether a listening connection has had no byte yet.
     pub fn has_no_input(&self) -> bool {
-        self.state == State::AwaitingRequest && self.tcp.normal.input.is_empty()
+        self.state == State::AwaitingRequest && self.tcp.normal.input().is_empty()
     }
 
     /// T-CONNECT.RESPONSE. No other connection of the listener may have this `reference`.
@@ -42,7 +39,7 @@ impl Connection {
         (self.reference, self.connect_data) = (reference, data.to_vec());
         if self.terms.expedited == Expedited::Reverse {
             self.state = State::OpeningReverse;
-            self.tcp.expedited.status = Status::Wanted;
+            self.tcp.expedited.request();
         } else {
             self.confirm();
         }
@@ -78,7 +75,7 @@ impl Connection {
         fn repeated(tsap: &Option<Vec<u8>>) -> Option<&[u8]> {
             (tsap.as_deref()).filter(|tsap| tsap.len() <= Options::MAX_TSAP)
         }
-        self.tcp.normal.output.push(Tpdu::ConnectConfirm(Connect {
+        self.tcp.normal.send(Tpdu::ConnectConfirm(Connect {
             destination: self.peer_reference,
             source: self.reference,
             calling_tsap: repeated(&self.request.calling_tsap),
@@ -102,7 +99,7 @@ impl Connection {
             Expedited::Reverse => self.state = State::AwaitingReverse,
             // §6.9: otherwise the second connection waits until it is needed.
             Expedited::Forward if self.terms.non_blocking => {
-                self.tcp.expedited.status = Status::Wanted;
+                self.tcp.expedited.request();
                 self.open();
             }
             _ => self.open(),

@@ -9,13 +9,13 @@ use std::time::Duration;
 use self::automaton::{Automaton, ControlProtocol};
 use self::lcp::Lcp;
 use self::sender::Sender;
-use super::backoff::Backoff;
-use super::context::Context;
-use super::ipxwan::Session;
-use super::line::LineDiscipline;
-use super::{LinkOptions, PortError, State, Status, StreamId, earliest, is_due};
+use super::discipline::LineDiscipline;
+use crate::backoff::Backoff;
+use crate::context::Context;
+use crate::ipxwan::Session;
 use crate::wire::hdlc::CharacterMap;
 use crate::wire::ppp::{self, Code, Control, IPX, IPXCP, LCP};
+use crate::{LinkOptions, PortError, State, Status, StreamId, earliest, is_due};
 use ipxstack::Instant;
 
 /// After this many echo requests without a frame from the peer, it is gone.
@@ -70,7 +70,7 @@ impl Ppp {
     fn start_lcp(&mut self, cx: &mut Context) {
         let options = Lcp::new(cx, self.link_options.mtu, self.accm);
         self.lcp = Some(Automaton::start(cx, &mut self.sender, options));
-        self.backoff.at = None;
+        self.backoff.cancel();
     }
 
     /// Follows every change: drops the layers whose footing has gone, and starts those that have one.
@@ -257,7 +257,7 @@ impl LineDiscipline for Ppp {
 
     fn deadline(&self) -> Option<Instant> {
         earliest([
-            self.backoff.at,
+            self.backoff.deadline(),
             self.next_echo,
             self.lcp.as_ref().and_then(Automaton::deadline),
             self.ipxcp.as_ref().and_then(Automaton::deadline),

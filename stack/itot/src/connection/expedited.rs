@@ -1,0 +1,168 @@
+//! RFC 2126 §4.2.2 and §6.7 to §6.9: expedited data, and the second TCP connection that it may have.
+
+use super::{Connection, State};
+use crate::reassembly::Reassembler;
+use crate::tcp::Status;
+use crate::wire::{Segment, Tpdu};
+use crate::{Channel, Class, Expedited, Failure, Options, RequestError, Tsdu};
+
+impl Connection {
+    /// Whether [`Connection::send_expedited`] would take data now, and where it would go first.
+    pub fn can_send_expedited(&self) -> Result<Channel, RequestError> {
+        if self.terms.expedited == Expedited::Off {
+            return Err(RequestError::Invalid("expedited data has not been agreed"));
+        }
+        self.check_may_send()?;
+        let is_lost = self.tcp.expedited.status() == Status::Drained;
+        let channel = match self.terms.expedited {
+            Expedited::InBand => Channel::Normal,
+            _ if !is_lost => Channel::Expedited,
+            _ if self.terms.non_blocking => Channel::Normal,
+            _ => return Err(RequestError::Closed),
+        };
+        let has_room = |channel| self.tcp[channel].has_room_for_expedited();
+        match Channel::BOTH.into_iter().all(has_room) {
+            true => Ok(channel),
+            false => Err(RequestError::WouldBlock),
+        }
+    }
+
+    /// T-EXPEDITED DATA.REQUEST. Returns the channel on which it will arrive first.
+    pub fn send_expedited(&mut self, data: &[u8]) -> Result<Channel, RequestError> {
+        if !(1..=Options::MAX_EXPEDITED).contains(&data.len()) {
+            return Err(RequestError::Invalid("expedited data has 1 to 16 bytes"));
+        }
+        let channel = self.can_send_expedited()?;
+        let destination = self.destination();
+        let tpdu = Tpdu::Expedited(Segment {
+            destination,
+            is_last: true,
+            number: destination.map_or(0, |_| self.expedited.next_number()),
+            data,
+        });
+        self.tcp[channel].send(tpdu);
+        self.tcp[channel].request();
+        if channel == Channel::Expedited && self.terms.non_blocking {
+            self.tcp.normal.send(tpdu);
+        }
+        self.expedited.on_sent(self.terms);
+        Ok(channel)
+    }
+
+    pub(super) fn on_expedited(
+        &mut self,
+        channel: Channel,
+        segment: Segment,
+    ) -> Result<(), Failure> {
+        if self.terms.expedited == Expedited::Off {
+            return Err(Failure::Unexpected("expedited data, which was not agreed"));
+        }
+        if !segment.is_last || !(1..=Options::MAX_EXPEDITED).contains(&segment.data.len()) {
+            return Err(Failure::Unexpected("expedited data not of 1 to 16 bytes"));
+        }
+        self.check_segment(&segment)?;
+
+        if !self.expedited.on_received(self.terms, channel) {
+            return Ok(());
+        }
+        if self.terms.acknowledged && self.state == State::Open {
+            let tcp = &mut self.tcp[channel];
+            if !tcp.has_room_for_ack() {
+                return Err(Failure::Unexpected("expedited data out of turn"));
+            }
+            tcp.send(Tpdu::ExpeditedAck {
+                destination: self.peer_reference,
+                number: segment.number,
+            });
+        }
+        match channel {
+            Channel::Normal => self
+                .receive_queue
+                .push(Tsdu::Expedited(segment.data.to_vec())),
+            Channel::Expedited => self.receive_queue.push_priority(segment.data.to_vec()),
+        }
+        Ok(())
+    }
+
+    pub(super) fn on_expedited_ack(&mut self, destination: u16, number: u8) -> Result<(), Failure> {
+        if !self.terms.acknowledged {
+            return Err(Failure::Unexpected("an EA, which was not agreed"));
+        }
+        self.check_reference(destination)?;
+        self.expedited.on_ack(self.terms, number);
+        Ok(())
+    }
+
+    /// The second connection is open.
+    pub fn second_opened(&mut self) {
+        if self.second_connection().is_some() {
+            self.tcp.expedited.on_opened();
+            match self.state {
+                State::OpeningReverse => self.confirm(),
+                State::AwaitingReverse => self.open(),
+                _ => {}
+            }
+        }
+    }
+
+    /// It cannot be made.
+    pub fn second_failed(&mut self) {
+        match self.state {
+            // A confirm may drop the option, which leaves the forward procedure.
+            State::OpeningReverse => {
+                self.tcp.expedited.cancel_request();
+                self.terms.expedited = Expedited::InBand;
+                self.confirm();
+            }
+            State::AwaitingReverse => self.fail(Failure::ExpeditedLost),
+            _ if self.second_connection().is_some() => {
+                (self.lose_second(true)).unwrap_or_else(|failure| self.fail(failure))
+            }
+            _ => {}
+        }
+    }
+
+    /// Whether the peer may yet make a forward connection.
+    pub fn may_be_joined(&self) -> bool {
+        matches!(self.state, State::Open | State::Releasing)
+            && !self.is_initiator
+            && (self.terms.class, self.terms.expedited) == (Class::Two, Expedited::InBand)
+            && self.tcp.expedited.status() == Status::Absent
+    }
+
+    /// Makes the TCP connection of `forward`, which has given [`Event::Join`](super::Event::Join),
+    /// the second one, if this [may be joined](Connection::may_be_joined). The driver has checked
+    /// that it comes from the same host.
+    pub fn join(&mut self, forward: &mut Self) -> Result<(), RequestError> {
+        if !self.may_be_joined() {
+            return Err(RequestError::Closed);
+        }
+        self.tcp.expedited = std::mem::take(&mut forward.tcp.normal);
+        forward.state = State::Closed;
+        Ok(())
+    }
+
+    /// Tells a TCP connection that has no transport connection to join.
+    pub fn refuse_join(&mut self) {
+        if self.state == State::AwaitingUser {
+            self.fail(Failure::Unexpected("data before a connect request"));
+        }
+    }
+
+    /// The second connection has ended. That is a failure at once only if data may have gone with
+    /// it. Otherwise the first has a while to explain.
+    pub(super) fn lose_second(&mut self, is_abrupt: bool) -> Result<(), Failure> {
+        self.reassembly.expedited = Reassembler::default();
+        if !is_abrupt {
+            self.tcp.expedited.shut_down();
+            return Ok(());
+        }
+        let has_only_copy = self.terms.expedited != Expedited::InBand && !self.terms.non_blocking;
+        let has_lost_data = has_only_copy && self.expedited.has_unconfirmed(self.terms);
+        self.tcp.expedited.abandon(has_lost_data);
+        match has_lost_data {
+            true => Err(Failure::ExpeditedLost),
+            false => Ok(()),
+        }
+    }
+}

@@ -1,0 +1,239 @@
+//! RFC 2126 §4.1.3 and §4.2.3: how a connection ends, well or badly.
+
+use super::{Connection, State};
+use crate::receive_queue::ReceiveQueue;
+use crate::wire::{ParseError, Tpdu};
+use crate::{Channel, Class, Failure, Reason, Release};
+
+impl Connection {
+    /// T-DISCONNECT.REQUEST, non-disruptive: all that was sent is delivered first. What the peer
+    /// sends until it answers is delivered too.
+    pub fn disconnect(&mut self) {
+        self.release.request();
+    }
+
+    /// T-DISCONNECT.REQUEST, disruptive: what is queued in either direction is dropped.
+    pub fn abort(&mut self) {
+        if matches!(self.state, State::Aborting | State::Closing | State::Closed) {
+            return;
+        }
+        (self.receive_queue, self.outcome) = (ReceiveQueue::default(), Ok(Release::Disruptive));
+        if self.state == State::Open && self.terms.class == Class::Two && !self.release.is_sent() {
+            self.cut_output();
+            self.push_disconnect(Reason::NORMAL, false);
+            self.state = State::Aborting;
+        } else {
+            self.reset();
+        }
+    }
+
+    /// While this is set, the peer's orderly release is not answered, and sending can go on.
+    pub fn delay_release(&mut self, is_delayed: bool) {
+        self.release.set_delayed(is_delayed);
+    }
+
+    pub(super) fn on_disconnect_request(
+        &mut self,
+        destination: u16,
+        reason: Reason,
+        is_non_disruptive: bool,
+    ) -> Result<(), Failure> {
+        self.check_reference(destination)?;
+        // Class 0 has no DR once it is open, yet some peers send one before they close.
+        let is_class_0 = self.terms.class == Class::Zero;
+        let is_normal = reason == Reason::NORMAL || is_class_0 && reason == Reason::UNSPECIFIED;
+        if !is_normal {
+            return Err(Failure::Disconnected(reason));
+        }
+        self.release.on_peer_started();
+        if is_class_0 {
+            self.release.on_final_tpdu();
+        } else if !is_non_disruptive {
+            self.outcome = match self.reassembly.normal.has_partial() {
+                true => Err(Failure::Truncated),
+                false => Ok(Release::Disruptive),
+            };
+            self.cut_output();
+            self.push_confirm();
+            self.close();
+        }
+        Ok(())
+    }
+
+    pub(super) fn on_disconnect_confirm(&mut self, destination: u16) -> Result<(), Failure> {
+        self.check_reference(destination)?;
+        if !self.release.is_sent() {
+            return Err(Failure::Unexpected("a DC without a DR"));
+        }
+        self.release.on_final_tpdu();
+        self.state = State::Releasing;
+        Ok(())
+    }
+
+    /// Every whole packet of `channel` has been read, and nothing more will come.
+    pub(super) fn on_input_drained(
+        &mut self,
+        channel: Channel,
+        has_partial_packet: bool,
+    ) -> Result<(), Failure> {
+        let tcp = &self.tcp[channel];
+        let is_truncated = has_partial_packet || self.reassembly[channel].has_partial();
+        let is_unread = tcp.is_broken() && self.release.has_unconfirmed_data();
+        let is_expected =
+            !is_unread && (self.state == State::Releasing || self.release.has_peer_started());
+        match (self.state, channel) {
+            (State::Aborting, Channel::Normal) => self.close(),
+            (State::Aborting, Channel::Expedited) => {}
+            (State::Open | State::Releasing, _) if is_truncated => return Err(Failure::Truncated),
+            (_, Channel::Expedited) => return self.lose_second(tcp.is_broken()),
+            _ if is_expected => {}
+            _ if tcp.is_broken() => return Err(Failure::Network),
+            (State::AwaitingRequest, _) => return Err(Failure::Closed("a connect request")),
+            (State::AwaitingConfirm, _) => return Err(Failure::Closed("a connect confirm")),
+            _ if self.terms.class == Class::Zero => self.release.on_peer_started(),
+            _ if self.release.is_sent() => return Err(Failure::Closed("a disconnect confirm")),
+            _ => return Err(Failure::Closed("a disconnect request")),
+        }
+        Ok(())
+    }
+
+    pub(super) fn continue_release(&mut self) {
+        let release = &self.release;
+        let is_expedited_pending = self.expedited.awaits_ack() || !self.tcp.expedited.is_flushed();
+        if self.state == State::Open {
+            if release.may_confirm() {
+                self.push_confirm();
+                self.state = State::Releasing;
+            } else if release.is_requested() && !release.is_sent() && !is_expedited_pending {
+                match self.terms.class {
+                    Class::Zero => self.tcp.normal.finish(),
+                    Class::Two => self.push_disconnect(Reason::NORMAL, true),
+                }
+                self.release.on_sent();
+            }
+        }
+        if self.state == State::Releasing {
+            // Expedited data can lag behind the DR. So the second connection ends first, and until
+            // the normal one has, the peer knows that more may come.
+            self.tcp.expedited.finish();
+            let is_second_over = self.tcp.expedited.is_input_over();
+            if is_second_over {
+                self.tcp.normal.finish();
+            }
+            let is_normal_over = self.tcp.normal.is_input_over()
+                || self.release.has_final_tpdu() && !self.may_be_joined();
+            let has_received_all = is_second_over && is_normal_over && !self.expects_late_forward();
+            if has_received_all && self.are_both_flushed() {
+                self.complete_release();
+            }
+        }
+        if self.state == State::Closing && self.are_both_flushed() {
+            self.state = State::Closed;
+        }
+    }
+
+    /// Other implementations close both connections at once, so the order of arrival is chance.
+    pub(super) fn expects_late_forward(&self) -> bool {
+        self.may_be_joined() && !self.terms.non_blocking
+    }
+
+    pub(super) fn complete_release(&mut self) {
+        if self.reassembly.normal.has_partial() {
+            self.outcome = Err(Failure::Truncated);
+        }
+        self.close();
+        self.state = State::Closed;
+    }
+
+    /// Ends the connection, and tells the peer why if there is a way. TSDUs that are whole are
+    /// still delivered.
+    pub(super) fn fail(&mut self, failure: Failure) {
+        if self.state == State::Aborting {
+            return self.reset();
+        }
+        self.outcome = Err(failure);
+        self.cut_output();
+        let can_send_reason = self.state != State::Releasing && !self.release.is_sent();
+        let is_class_2 = self.terms.class == Class::Two;
+        let (reason, cause) = match failure {
+            Failure::Declined(reason) => (reason, None),
+            Failure::Negotiation(_) => (Reason::NEGOTIATION_FAILED, None),
+            Failure::Refused(_) | Failure::Disconnected(_) => {
+                self.push_confirm();
+                return self.close();
+            }
+            // All has been handed to TCP, and a slow peer may yet read it.
+            Failure::TimedOut(_)
+                if self.release.is_sent() && !self.tcp.normal.has_lost_output() =>
+            {
+                return self.close();
+            }
+            // Whatever sent this does not speak the protocol.
+            Failure::Malformed(ParseError::Version(_) | ParseError::Length(_)) => {
+                return self.reset();
+            }
+            Failure::Malformed(ParseError::Type(_)) => (Reason::PROTOCOL_ERROR, Some(2)),
+            Failure::Malformed(ParseError::Parameter(_)) => (Reason::PROTOCOL_ERROR, Some(3)),
+            Failure::Malformed(_) | Failure::Unexpected(_) => (Reason::PROTOCOL_ERROR, Some(0)),
+            Failure::TooLong(_) => (Reason::CONGESTED, Some(0)),
+            Failure::ExpeditedLost => (Reason::UNSPECIFIED, None),
+            _ => return self.reset(),
+        };
+        match cause {
+            _ if !can_send_reason => return self.reset(),
+            Some(cause) if !is_class_2 => self.tcp.normal.send(Tpdu::Error {
+                destination: self.peer_reference,
+                cause,
+            }),
+            _ => self.push_disconnect(reason, false),
+        }
+        self.close();
+    }
+
+    /// Both TCP connections are to end after what is queued.
+    pub(super) fn close(&mut self) {
+        self.tcp.expedited.cancel_request();
+        for tcp in self.tcp.both() {
+            tcp.finish();
+        }
+        self.state = State::Closing;
+    }
+
+    /// They are to end at once, in a way that cannot pass for an orderly release.
+    pub(super) fn reset(&mut self) {
+        self.close();
+        for tcp in self.tcp.both() {
+            tcp.reset();
+        }
+        self.state = State::Closed;
+    }
+
+    pub(super) fn are_both_flushed(&self) -> bool {
+        self.tcp.normal.is_flushed() && self.tcp.expedited.is_flushed()
+    }
+
+    fn cut_output(&mut self) {
+        for tcp in self.tcp.both() {
+            tcp.cut_output();
+        }
+    }
+
+    fn push_disconnect(&mut self, reason: Reason, is_non_disruptive: bool) {
+        self.tcp.normal.send(Tpdu::DisconnectRequest {
+            destination: self.peer_reference,
+            source: self.reference,
+            reason,
+            is_non_disruptive,
+        });
+    }
+
+    /// DRs that cross confirm each other.
+    fn push_confirm(&mut self) {
+        if self.terms.class == Class::Two && self.state == State::Open && !self.release.is_sent() {
+            self.tcp.normal.send(Tpdu::DisconnectConfirm {
+                destination: self.peer_reference,
+                source: self.reference,
+            });
+        }
+    }
+}

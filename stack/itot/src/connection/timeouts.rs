@@ -1,0 +1,105 @@
+//! The limits on waiting for the peer. There is one wait at a time, and the state tells which.
+
+use std::time::Duration;
+
+use ipxstack::Instant;
+
+use super::{Connection, State};
+use crate::tcp::Status;
+use crate::timer::{LATE_FORWARD_TIMEOUT, SHORT_TIMEOUT, TimerStatus, Wait};
+use crate::{Channel, Class, Failure};
+
+impl Connection {
+    /// When to [advance](Connection::advance), if nothing else happens first.
+    pub fn deadline(&self) -> Option<Instant> {
+        self.timer.deadline()
+    }
+
+    /// Starts the present wait again. A forward connection may be silent for as long as it likes.
+    pub fn restart_timer(&mut self) {
+        self.timer.set(None);
+    }
+
+    pub(super) fn update_timer(&mut self, now: Instant) {
+        match self.timer.poll(now, self.current_wait()) {
+            TimerStatus::Running => return,
+            TimerStatus::Expired(wait) => {
+                self.on_timeout(wait);
+                self.continue_release();
+            }
+            TimerStatus::Stale => {}
+        }
+        let running = self
+            .current_wait()
+            .map(|wait| (wait, now + self.timeout_for(wait)));
+        self.timer.set(running);
+    }
+
+    fn current_wait(&self) -> Option<Wait> {
+        // The peer is not to blame while our user reads slowly, and its own user may do the same.
+        let can_read = self.may_read(Channel::Normal) && self.may_read(Channel::Expedited);
+        let is_idle = can_read && self.are_both_flushed();
+        let is_second_lost =
+            self.tcp.expedited.status() == Status::Drained && !self.terms.non_blocking;
+        match self.state {
+            State::AwaitingRequest => Some(Wait::Request),
+            State::AwaitingConfirm => Some(Wait::Confirm),
+            State::OpeningReverse => Some(Wait::OwnReverse),
+            State::AwaitingReverse => Some(Wait::PeerReverse),
+            State::Open if self.expedited.awaits_ack() && !self.may_read(Channel::Normal) => {
+                Some(Wait::AckBehindData)
+            }
+            State::Open if self.release.has_peer_started() => {
+                (self.expedited.awaits_ack() && is_idle).then_some(Wait::LastAck)
+            }
+            State::Open if self.release.is_requested() => {
+                is_idle.then_some(Wait::DisconnectConfirm)
+            }
+            State::Open => (is_second_lost && can_read).then_some(Wait::DisconnectAfterLoss),
+            State::Releasing if self.tcp.normal.is_input_over() && self.expects_late_forward() => {
+                is_idle.then_some(Wait::LateForward)
+            }
+            State::Releasing => is_idle.then_some(Wait::Fins),
+            State::Aborting | State::Closing => Some(Wait::Close),
+            State::AwaitingUser | State::Closed => None,
+        }
+    }
+
+    fn timeout_for(&self, wait: Wait) -> Duration {
+        let timeout = self.options.timeout;
+        match wait {
+            Wait::OwnReverse | Wait::DisconnectAfterLoss | Wait::Close => {
+                timeout.min(SHORT_TIMEOUT)
+            }
+            Wait::Fins if self.tcp.expedited.is_input_over() && !self.may_be_joined() => {
+                timeout.min(SHORT_TIMEOUT)
+            }
+            Wait::LateForward => LATE_FORWARD_TIMEOUT,
+            Wait::DisconnectConfirm => self.options.release_timeout,
+            _ => timeout,
+        }
+    }
+
+    fn on_timeout(&mut self, wait: Wait) {
+        let awaited = match wait {
+            Wait::Request => "a connect request",
+            Wait::Confirm => "a connect confirm",
+            Wait::PeerReverse => "the reverse connection",
+            Wait::DisconnectConfirm if self.expedited.awaits_ack() => {
+                "an acknowledgement of expedited data"
+            }
+            Wait::DisconnectConfirm if self.terms.class == Class::Two => "a disconnect confirm",
+            Wait::DisconnectConfirm => "the peer to close",
+            Wait::AckBehindData => {
+                "an acknowledgement of expedited data, behind 32 MiB of unread data"
+            }
+            Wait::Fins if !self.tcp.normal.input().is_empty() => "the rest of a packet",
+            Wait::Fins | Wait::LateForward => return self.complete_release(),
+            Wait::OwnReverse => return self.second_failed(),
+            Wait::LastAck => return self.disconnect(),
+            Wait::DisconnectAfterLoss => return self.fail(Failure::ExpeditedLost),
+            Wait::Close => return self.reset(),
+        };
+        self.fail(Failure::TimedOut(awaited));
+    }
+}

@@ -1,0 +1,33 @@
+//! The interface between a port and the protocol that it runs.
+
+use ipxstack::Instant;
+
+use crate::context::Context;
+use crate::streams::Streams;
+use crate::{PortError, Status, StreamId};
+
+/// What one kind of port does. Each call serves the one of that name on [`Port`].
+pub(super) trait PortProtocol: Send {
+    /// Returns whether there is room for the caller.
+    fn accept(&mut self, cx: &mut Context, stream: StreamId) -> bool;
+
+    fn opened(&mut self, _cx: &mut Context, _pipe: StreamId) {}
+
+    fn wants_input(&self, _pipes: &Streams, _pipe: StreamId) -> bool {
+        true
+    }
+
+    fn receive(&mut self, cx: &mut Context, stream: StreamId, bytes: &[u8]);
+
+    fn closed(&mut self, cx: &mut Context, stream: StreamId, error: PortError);
+
+    fn poll(&mut self, cx: &mut Context);
+
+    fn transmit(&mut self, cx: &mut Context);
+
+    fn deadline(&self) -> Option<Instant>;
+
+    fn stop(&mut self, cx: &mut Context);
+
+    fn status(&self) -> Vec<Status>;
+}

@@ -1,0 +1,37 @@
+//! Describes how an XOT connection is to be closed.
+
+use crate::PortError;
+use crate::wire::call::X121;
+
+/// How a connection ends.
+pub struct Teardown {
+    /// The diagnostic of a Clear to send first.
+    pub clear: Option<u8>,
+    pub error: Option<PortError>,
+}
+
+impl Teardown {
+    pub fn clearing(diagnostic: u8, error: PortError) -> Self {
+        Self {
+            clear: Some(diagnostic),
+            error: Some(error),
+        }
+    }
+
+    pub fn violation(remote: X121, diagnostic: u8) -> Self {
+        Self::clearing(diagnostic, PortError::Violation(remote, diagnostic))
+    }
+
+    pub fn without_error(clear: Option<u8>) -> Self {
+        Self { clear, error: None }
+    }
+}
+
+impl From<PortError> for Teardown {
+    fn from(error: PortError) -> Self {
+        Self {
+            clear: None,
+            error: Some(error),
+        }
+    }
+}
