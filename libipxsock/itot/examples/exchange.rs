@@ -1,5 +1,6 @@
-//! Sends one TSDU and one piece of expedited data in class 2, and prints what comes back:
-//! `cargo run --example exchange -- 127.0.0.1:102`, or `beta.ipx:102`.
+//! Sends one normal and one expedited TSDU in class 2, and prints the replies.
+//!
+//! Run it with `cargo run --example exchange -- 127.0.0.1:102`, or with `beta.ipx:102`.
 
 use std::sync::Arc;
 

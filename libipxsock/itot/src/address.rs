@@ -1,4 +1,4 @@
-//! Where a TCP connection leads.
+//! The address of a TCP endpoint, on IP or on IPX.
 
 use std::fmt;
 use std::net::SocketAddr;
@@ -10,9 +10,9 @@ use ipxsock::{Client, Endpoint, Host};
 #[derive(Debug, Clone)]
 #[non_exhaustive]
 pub enum Address {
-    /// On the host's own IPv4 or IPv6.
+    /// An address that is reached through the kernel's IPv4 or IPv6.
     Ip(SocketAddr),
-    /// On the TCP of the node that this client talks to.
+    /// An address that is reached through the ipxtap node to which the client is connected.
     Ipx(Arc<Client>, Endpoint),
 }
 

@@ -1,4 +1,4 @@
-//! An open transport connection.
+//! The public, blocking interface to an open transport connection.
 
 use std::io::{self, ErrorKind};
 use std::os::fd::AsFd;
@@ -18,10 +18,11 @@ use crate::{Address, Class, Classes, Expedited, Options, Release, Terms, Tsdu};
 
 /// A transport connection.
 ///
-/// It makes progress only while some thread is in one of its calls. If it is dropped before it has
-/// been released, it is reset, so that the peer cannot take a broken transfer for a whole one.
+/// The protocol makes progress only while a thread is inside one of the methods. Dropping a
+/// connection before it is released resets it, so that the peer cannot mistake a broken transfer
+/// for a complete one.
 ///
-/// An error that comes from the protocol holds a [`Failure`](crate::Failure).
+/// An `io::Error` that is caused by the protocol wraps a [`Failure`](crate::Failure).
 #[derive(Debug)]
 pub struct Connection {
     shared: Arc<SharedDriver>,
@@ -29,11 +30,12 @@ pub struct Connection {
     terms: Terms,
     connect_data: Vec<u8>,
     timeout: Mutex<Option<Duration>>,
+    /// Counts this connection against its listener's limit until it is dropped.
     _reservation: Option<Reservation>,
 }
 
 impl Connection {
-    /// Calls `address` with up to 32 bytes of connect data, and waits for the answer.
+    /// Connects to `address` with up to 32 bytes of connect data, and waits for the confirm.
     pub fn connect(address: &Address, options: Options, data: &[u8]) -> io::Result<Self> {
         let is_reverse = options.expedited == Expedited::Reverse
             && options.classes != Classes::Only(Class::Zero);
@@ -55,7 +57,7 @@ impl Connection {
         Self::open(Arc::new(SharedDriver::new(driver)?), None)
     }
 
-    /// Waits until the machine has opened.
+    /// Waits until the state machine reports that the connection is open.
     pub(crate) fn open(
         shared: Arc<SharedDriver>,
         reservation: Option<Reservation>,
@@ -78,7 +80,7 @@ impl Connection {
         })
     }
 
-    /// The peer's end of the first TCP connection.
+    /// The remote address of the first TCP connection.
     pub fn peer_addr(&self) -> &Address {
         &self.peer
     }
@@ -88,30 +90,32 @@ impl Connection {
         self.terms
     }
 
-    /// The connect data that a caller got in the answer. A listener has the caller's in its
-    /// [`Call`](crate::Call).
+    /// The connect data that a client received in the confirm. A listener gets the client's connect
+    /// data from the [`Call`](crate::Call).
     pub fn connect_data(&self) -> &[u8] {
         &self.connect_data
     }
 
-    /// Limits how long later calls wait. One that fails with `WouldBlock` has sent or received
-    /// nothing, and can be made again.
+    /// Limits how long later sends and receives block. An operation that times out fails with
+    /// `WouldBlock`. It has then sent or received nothing, and can be repeated.
     pub fn set_timeout(&self, timeout: Option<Duration>) {
         *self.timeout.lock() = timeout;
     }
 
-    /// Sends one TSDU of any length, and waits until TCP has taken it. If the time-out passes with
-    /// the TSDU under way, this succeeds and later calls send the rest.
+    /// Sends one TSDU of any length, and waits until TCP has accepted it. If the time-out expires
+    /// when the TSDU is partly written, this still succeeds, and later operations write the rest.
     pub fn send(&self, tsdu: &[u8]) -> io::Result<()> {
         self.submit(|driver| driver.send(tsdu).map(|()| Channel::Normal))
     }
 
-    /// Sends 1 to 16 bytes of expedited data. On a second TCP connection they pass normal data
+    /// Sends 1 to 16 bytes of expedited data. On a second TCP connection, they overtake normal data
     /// that is blocked.
     pub fn send_expedited(&self, data: &[u8]) -> io::Result<()> {
         self.submit(|driver| driver.machine.send_expedited(data))
     }
 
+    /// Repeats `request` until the state machine accepts it, and then waits until its data is
+    /// written.
     fn submit(
         &self,
         mut request: impl FnMut(&mut Driver) -> Result<Channel, RequestError>,
@@ -131,7 +135,7 @@ impl Connection {
 
     /// The next TSDU, or `None` once the connection has been [released](Self::release).
     ///
-    /// A TSDU comes whole or not at all. A failure is reported after those that came before it.
+    /// A TSDU is never delivered in part. A failure is reported after the TSDUs that preceded it.
     pub fn receive(&self) -> io::Result<Option<Tsdu>> {
         self.take(|machine| match machine.next_event()? {
             Event::Data(tsdu) => Some(tsdu),
@@ -139,9 +143,9 @@ impl Connection {
         })
     }
 
-    /// The next expedited data, leaving normal data where it is. It gives `None` once the
-    /// connection has ended, which an orderly release does only after [`receive`](Self::receive)
-    /// has taken all.
+    /// The next expedited data. Normal data stays queued. Returns `None` once the connection has
+    /// ended, but an orderly release ends only after [`receive`](Self::receive) has returned all
+    /// normal data.
     pub fn receive_expedited(&self) -> io::Result<Option<Vec<u8>>> {
         self.take(itot::Connection::next_expedited)
     }
@@ -157,34 +161,35 @@ impl Connection {
         taken?.ok_or(ErrorKind::WouldBlock)?
     }
 
-    /// Begins a non-disruptive disconnect, and does not wait. [`receive`](Self::receive) then gives
-    /// what the peer still sends, and `None` when that has answered.
+    /// Starts a non-disruptive disconnect, and returns at once. [`receive`](Self::receive) then
+    /// returns whatever the peer still sends, and `None` once the peer has confirmed.
     pub fn disconnect(&self) {
         self.shared.with(|driver| driver.machine.disconnect());
     }
 
-    /// Disconnects and waits for the answer, dropping any data that comes first.
+    /// Disconnects and waits for the peer to confirm. Data that arrives meanwhile is dropped.
     pub fn close(self) -> io::Result<()> {
         self.disconnect();
         while self.receive()?.is_some() {}
         Ok(())
     }
 
-    /// Makes a disruptive disconnect: data that is still here is dropped. Class 0 is reset. It
-    /// waits a few seconds at most for the peer's answer.
+    /// Makes a disruptive disconnect, which drops all queued data. In class 0 it resets TCP. In
+    /// class 2 it waits a few seconds at most for the peer to confirm.
     pub fn abort(&self) -> io::Result<()> {
         self.shared.with(|driver| driver.machine.abort());
         let ended = self.shared.until(None, |driver| driver.machine.outcome());
         ended.map(drop)
     }
 
-    /// While this is set, a peer that disconnects in order gets no answer, so sending can go on.
-    /// This crate's peers deliver such data, but ISO 8073 lets others drop it.
+    /// While this is set, the peer's orderly release is not confirmed, so this end can keep
+    /// sending. A peer that uses this crate delivers such data, but ISO 8073 allows others to drop
+    /// it.
     pub fn delay_release(&self, is_delayed: bool) {
         (self.shared).with(|driver| driver.machine.delay_release(is_delayed));
     }
 
-    /// How the connection was released, if it has been and did not fail.
+    /// How the connection was released. `None` if it is still open, or if it failed.
     pub fn release(&self) -> Option<Release> {
         self.shared.with(|driver| driver.machine.outcome()?.ok())
     }

@@ -1,4 +1,4 @@
-//! Joins the state machine to its sockets and to the clock. Nothing here waits.
+//! Connects the state machine to its sockets and to the clock. Nothing in this file blocks.
 
 use std::io::{self, ErrorKind, IoSlice};
 use std::os::fd::AsFd;
@@ -11,7 +11,8 @@ use nix::poll::PollFlags;
 use crate::Address;
 use crate::socket::{ListeningSocket, Stream};
 
-/// A socket that a waiting thread keeps open, even if the driver lets go of it meanwhile.
+/// A socket and the events to poll it for. The `Arc` keeps the descriptor open during the poll,
+/// even if another thread makes the driver drop the socket.
 pub(crate) type PollEntry = (Arc<dyn AsFd + Send + Sync>, PollFlags);
 
 #[derive(Debug, Default)]
@@ -24,11 +25,11 @@ struct Slot {
 pub(crate) struct Driver {
     pub machine: itot::Connection,
     pub peer: Address,
-    /// By [`Channel`].
+    /// The TCP sockets, indexed by [`Channel`].
     slots: [Slot; 2],
-    /// Where an initiator expects the reverse connection.
+    /// The socket on which a client accepts the reverse connection.
     reverse_listener: Option<Arc<ListeningSocket>>,
-    /// The first thing that went wrong with TCP.
+    /// The first error from a TCP socket.
     tcp_error: Option<io::Error>,
     started: Instant,
 }
@@ -55,7 +56,7 @@ impl Driver {
         self.slots[channel as usize].stream.as_ref()
     }
 
-    /// From now until it is released, closing the connection resets it.
+    /// Makes closing the socket reset the TCP connection, until an orderly release undoes this.
     pub fn reset_on_close(&self) -> io::Result<()> {
         (self.stream(Channel::Normal)).map_or(Ok(()), |stream| stream.set_reset_on_close(true))
     }
@@ -64,7 +65,7 @@ impl Driver {
         self.reverse_listener = None;
     }
 
-    /// Makes the TCP connection of `client` this one's second.
+    /// Takes over the TCP connection of `client` as the second connection of this one.
     pub fn join(&mut self, client: &mut Self) -> Result<(), RequestError> {
         self.machine.join(&mut client.machine)?;
         self.slots[Channel::Expedited as usize] =
@@ -97,8 +98,8 @@ impl Driver {
         }
     }
 
-    /// What to wait for. A socket that is asked for nothing is left out, or its hang-up would be
-    /// reported for ever.
+    /// What to poll for `channel`. A socket without events of interest is left out, because `poll`
+    /// would report its hang-up again and again.
     pub fn poll_entry(&self, channel: Channel) -> Option<PollEntry> {
         let events = Some(self.interest(channel)).filter(|events| !events.is_empty())?;
         match self.stream(channel) {
@@ -112,7 +113,7 @@ impl Driver {
         self.started.checked_add(since_start)
     }
 
-    /// Serves a socket that a wait has found ready.
+    /// Handles a socket that `poll` has reported ready.
     pub fn on_ready(&mut self, channel: Channel) {
         match (channel, self.machine.second_connection()) {
             (Channel::Expedited, Some(SecondConnection::Open)) => {
@@ -171,7 +172,8 @@ impl Driver {
         }
     }
 
-    /// Lets the machine act, and does all that it asks for and that needs no wait.
+    /// Advances the state machine, and does all the I/O it asks for that can be done without
+    /// blocking.
     pub fn run(&mut self) {
         loop {
             (self.machine).advance(ipxstack::Instant::ZERO + self.started.elapsed());
@@ -188,10 +190,12 @@ impl Driver {
         }
     }
 
-    /// Returns whether the machine has been told something.
+    /// Starts to connect the second TCP connection, if the state machine wants it. Returns whether
+    /// the state machine must be advanced again.
     fn start_second(&mut self) -> bool {
         let second = Channel::Expedited as usize;
-        // It has given up a reverse connection that took too long.
+        // If the state machine has timed out on the reverse connection, drop the socket that is
+        // still connecting.
         if self.machine.may_be_joined() {
             self.slots[second] = Slot::default();
         }
@@ -210,7 +214,7 @@ impl Driver {
         false
     }
 
-    /// Likewise.
+    /// Writes pending output or the FIN. Returns whether the state machine must be advanced again.
     fn write(&mut self, channel: Channel) -> bool {
         let slot = &mut self.slots[channel as usize];
         let Some(stream) = &slot.stream else {
@@ -222,7 +226,7 @@ impl Driver {
         if output.is_empty() {
             if self.machine.is_finished(channel) && !is_connecting && !slot.has_sent_fin {
                 slot.has_sent_fin = true;
-                // If the connection has broken, a read says so.
+                // An error can be ignored here, because the next read reports it.
                 let _ = stream.finish();
             }
             return false;

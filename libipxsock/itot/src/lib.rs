@@ -15,8 +15,12 @@
 //! # Ok::<(), std::io::Error>(())
 //! ```
 //!
-//! Calls block. Threads may share a [`Connection`], so one can send while another receives. A
-//! [`Listener`] has a thread of its own, and reports bad callers through the `log` crate.
+//! Start with [`Connection`] for a client, and [`Listener`] for a server. Their methods block.
+//! Threads may share a [`Connection`], so one can send while another receives. A [`Listener`] runs
+//! a thread of its own, and reports misbehaving clients through the `log` crate.
+//!
+//! A TSDU is one message, and a TSAP selects a service on a host, as a port does. The protocol
+//! itself is in the `ipxstack-itot` crate, which this crate connects to sockets and the clock.
 #![forbid(unsafe_code)]
 
 mod address;

@@ -1,4 +1,7 @@
-//! Lets threads wait on one connection. Whichever waits first watches the sockets for all of them.
+//! Lets several threads block on one connection.
+//!
+//! The first thread that must wait polls the sockets on behalf of all. The others sleep on a
+//! condition variable, and one of them takes over when the polling thread returns.
 
 use std::io;
 use std::os::fd::AsFd;
@@ -14,9 +17,9 @@ use crate::wait::{Waker, earliest, wait};
 #[derive(Debug)]
 pub(crate) struct SharedDriver {
     state: Mutex<State>,
-    /// Wakes the threads that do not watch.
+    /// Wakes the threads that are not polling.
     changed: Condvar,
-    /// Wakes the one that does.
+    /// Wakes the polling thread.
     waker: Waker,
 }
 
@@ -24,11 +27,11 @@ pub(crate) struct SharedDriver {
 struct State {
     driver: Driver,
     is_polling: bool,
-    /// What the other threads last knew.
+    /// The state when the waiting threads were last woken.
     last_snapshot: Snapshot,
 }
 
-/// All that a thread can be waiting for. While it stays the same, none need wake.
+/// Every condition that a thread can wait for. While these stay the same, no thread needs waking.
 #[derive(Debug, PartialEq, Eq)]
 struct Snapshot {
     interest: [PollFlags; 2],
@@ -70,7 +73,7 @@ impl SharedDriver {
         })
     }
 
-    /// Does `work`, and then what the machine asks for.
+    /// Runs `work` on the driver, and then does the I/O that results from it.
     pub fn with<T>(&self, work: impl FnOnce(&mut Driver) -> T) -> T {
         let mut state = self.state.lock();
         let result = work(&mut state.driver);
@@ -78,14 +81,16 @@ impl SharedDriver {
         result
     }
 
-    /// Serves the connection until `attempt` gives something, or the deadline has passed.
+    /// Drives the connection until `attempt` returns a value. Returns `None` if the deadline passes
+    /// first.
     pub fn until<T>(
         &self,
         deadline: Option<Instant>,
         mut attempt: impl FnMut(&mut Driver) -> Option<T>,
     ) -> io::Result<Option<T>> {
         let mut state = self.state.lock();
-        // Otherwise expedited data would wait for as long as calls succeed at once.
+        // Without this read, expedited data would go unnoticed for as long as every attempt
+        // succeeds without a poll.
         state.driver.read(Channel::Expedited);
         self.run(&mut state);
         let mut is_late = false;
@@ -132,7 +137,7 @@ impl SharedDriver {
         let entries = std::iter::once(self.waker.poll_entry()).chain(entries);
         let ready = MutexGuard::unlocked(state, || wait(entries, deadline));
         state.is_polling = false;
-        // This thread may be about to leave, and then another must take over.
+        // This thread may be about to return, and then another must take over the polling.
         self.changed.notify_all();
 
         let ready = ready?;

@@ -1,4 +1,4 @@
-//! TCP sockets of the host and of a node, made to look alike. All are non-blocking.
+//! One non-blocking interface to the kernel's TCP sockets and to those of an ipxtap node.
 
 use std::io::{self, IoSlice, Read};
 use std::net::{Ipv4Addr, Ipv6Addr, Shutdown, SocketAddr};
@@ -27,11 +27,13 @@ enum Kind {
 }
 
 impl Stream {
-    /// Starts to connect. With `will_listen`, its port can also be [listened on](ListeningSocket::open).
+    /// Starts to connect. With `will_listen`, the local port can also be [listened
+    /// on](ListeningSocket::open), for the reverse connection.
     pub fn connect(peer: &Address, will_listen: bool) -> io::Result<Self> {
         match *peer {
             Address::Ip(remote) => {
-                // A port that `connect` chooses may be shared with connections of other programs.
+                // Bind explicitly to get a port of our own. A port that `connect` chooses may be
+                // shared with other programs' connections, and then we could not listen on it.
                 let any = match remote {
                     SocketAddr::V4(_) => (Ipv4Addr::UNSPECIFIED, 0).into(),
                     SocketAddr::V6(_) => (Ipv6Addr::UNSPECIFIED, 0).into(),
@@ -63,7 +65,7 @@ impl Stream {
         Self::new(kind, self.peer.clone())
     }
 
-    /// RFC 2126 §6.1 and §6.2 ask for these two options.
+    /// Turns keep-alive on and Nagle's algorithm off, as RFC 2126 §6.1 and §6.2 ask.
     fn new(kind: Kind, peer: Address) -> io::Result<Self> {
         match &kind {
             Kind::Ip(socket) => {
@@ -87,7 +89,7 @@ impl Stream {
         }
     }
 
-    /// How the attempt to connect has ended, once the socket is writable.
+    /// The result of the attempt to connect. Call this once the socket is writable.
     pub fn connect_result(&self) -> io::Result<()> {
         let error = match &self.kind {
             Kind::Ip(socket) => socket.take_error()?,
@@ -107,7 +109,8 @@ impl Stream {
         SockRef::from(self).send_vectored_with_flags(parts, MSG_NOSIGNAL)
     }
 
-    /// With this set, not even the death of the process looks like the release of class 0.
+    /// While this is set, closing the socket sends a reset. So even a crash of the process cannot
+    /// look like the orderly release of class 0, which is a FIN.
     pub fn set_reset_on_close(&self, reset: bool) -> io::Result<()> {
         match &self.kind {
             Kind::Ip(socket) => socket.set_linger(reset.then_some(Duration::ZERO)),
@@ -161,7 +164,8 @@ pub(crate) enum ListeningSocket {
 }
 
 impl ListeningSocket {
-    /// Also returns the address, with a port of 0 filled in.
+    /// Binds and listens. Also returns the bound address, which has the real port if port 0 was
+    /// given.
     pub fn open(address: &Address) -> io::Result<(Self, Address)> {
         match *address {
             Address::Ip(local) => {

@@ -1,4 +1,5 @@
-//! A listener's connections: how many there are, and which of them a forward connection may join.
+//! The table of a listener's connections. It enforces the connection limit, allocates references,
+//! and finds the connection that a forward connection belongs to.
 
 use std::collections::HashMap;
 use std::io;
@@ -12,9 +13,11 @@ use crate::wait::Waker;
 
 #[derive(Debug)]
 enum Entry {
+    /// The program has not accepted or refused the connect request yet.
     Unanswered,
-    /// It expects a second TCP connection from that host.
+    /// The connection may still get a forward connection from this host.
     Joinable(Address, Weak<SharedDriver>),
+    /// The connection has its forward connection, or cannot have one.
     Unjoinable,
 }
 
@@ -25,6 +28,7 @@ struct Entries {
 }
 
 impl Entries {
+    /// Whether the acceptor may exit: the listener is dropped, and no forward connection can come.
     fn is_done(&self) -> bool {
         let is_unjoinable = |entry| matches!(entry, &Entry::Unjoinable);
         self.is_closed && self.by_reference.values().all(is_unjoinable)
@@ -35,7 +39,7 @@ impl Entries {
 pub(crate) struct ConnectionTable {
     entries: Mutex<Entries>,
     max: u16,
-    /// Tells the listener's thread to look whether it is done.
+    /// Wakes the acceptor when the table changes, so that it checks whether it may exit.
     pub waker: Waker,
 }
 
@@ -48,7 +52,7 @@ impl ConnectionTable {
         })
     }
 
-    /// A seat with a reference of its own, if one is free.
+    /// Reserves an entry with an unused reference. Returns `None` at the connection limit.
     pub fn reserve(self: &Arc<Self>) -> Option<Reservation> {
         let by_reference = &mut self.entries.lock().by_reference;
         if by_reference.len() >= self.max.into() {
@@ -64,7 +68,8 @@ impl ConnectionTable {
         })
     }
 
-    /// The connection that a TCP connection from `peer` may join. Only one gets it.
+    /// Returns the connection with `reference`, if a forward connection from `peer` may join it.
+    /// Each connection can be claimed only once.
     pub fn claim(&self, reference: u16, peer: &Address) -> Option<Arc<SharedDriver>> {
         let mut table = self.entries.lock();
         let entry = table.by_reference.get_mut(&reference)?;
@@ -79,7 +84,7 @@ impl ConnectionTable {
         }
     }
 
-    /// One address for each forward connection that may come.
+    /// The client's address for each forward connection that may still come.
     pub fn expected_hosts(&self) -> Vec<Address> {
         let host = |entry: &Entry| match entry {
             Entry::Joinable(host, _) => Some(host.clone()),
@@ -89,7 +94,7 @@ impl ConnectionTable {
         table.by_reference.values().filter_map(host).collect()
     }
 
-    /// Notes that the listener has gone, and returns whether its thread is done.
+    /// Records that the listener was dropped, and returns whether the acceptor will exit now.
     pub fn close(&self) -> bool {
         self.change(|table| table.is_closed = true);
         self.is_done()
@@ -105,7 +110,7 @@ impl ConnectionTable {
     }
 }
 
-/// One connection's place, until it is dropped.
+/// A connection's entry in the table. Dropping it frees the entry.
 #[derive(Debug)]
 pub(crate) struct Reservation {
     table: Arc<ConnectionTable>,
@@ -113,7 +118,7 @@ pub(crate) struct Reservation {
 }
 
 impl Reservation {
-    /// Says from where the connection may be joined, if at all.
+    /// Records the host from which a forward connection may come, or that none may.
     pub fn set_joinable(&self, joinable: Option<(Address, Weak<SharedDriver>)>) {
         let entry = joinable.map_or(Entry::Unjoinable, |(host, shared)| {
             Entry::Joinable(host, shared)

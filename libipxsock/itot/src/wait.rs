@@ -1,4 +1,4 @@
-//! Waiting for sockets, and being woken from it.
+//! A wrapper around `poll`, and a way for another thread to interrupt it.
 
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
@@ -8,7 +8,8 @@ use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::eventfd::{EfdFlags, EventFd};
 
-/// Returns what each descriptor is ready for, which may be nothing before the deadline too.
+/// Polls the descriptors, and returns the ready events of each. All may be empty even before the
+/// deadline, for example after a signal.
 pub(crate) fn wait<'a>(
     entries: impl IntoIterator<Item = (BorrowedFd<'a>, PollFlags)>,
     deadline: Option<Instant>,
@@ -35,7 +36,7 @@ pub(crate) fn earliest(deadlines: impl IntoIterator<Item = Option<Instant>>) -> 
     deadlines.into_iter().flatten().min()
 }
 
-/// Lets one thread end another's [`wait`].
+/// An eventfd with which one thread interrupts another's [`wait`].
 #[derive(Debug)]
 pub(crate) struct Waker(EventFd);
 
@@ -46,7 +47,7 @@ impl Waker {
     }
 
     pub fn wake(&self) {
-        // It fails only when it is ringing already.
+        // The write fails only if the counter is full, and then the eventfd is readable already.
         let _ = self.0.write(1);
     }
 

@@ -2,29 +2,31 @@
 
 use crate::{Failure, Release, Tsdu};
 
-/// What a caller asks for.
+/// The parameters of a connect request.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub struct Request {
-    /// The caller's TSAP.
+    /// The initiator's TSAP.
     pub calling_tsap: Option<Vec<u8>>,
-    /// The TSAP that it calls.
+    /// The TSAP that the initiator wants to reach.
     pub called_tsap: Option<Vec<u8>>,
-    /// Its connect data.
+    /// The user data in the request.
     pub data: Vec<u8>,
 }
 
 /// An indication or a confirmation.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Event {
-    /// A call that the options allow. Answer with [`Connection::accept`](crate::Connection::accept) or [`Connection::refuse`](crate::Connection::refuse).
+    /// A connect request has arrived, and the options allow it. Answer with
+    /// [`accept`](crate::Connection::accept) or [`refuse`](crate::Connection::refuse).
     Connect(Request),
-    /// This is no call, but claims to be the forward connection of the transport connection with
-    /// that reference. Answer with [`Connection::join`](crate::Connection::join) or [`Connection::refuse_join`](crate::Connection::refuse_join).
+    /// The TCP connection began with data instead of a connect request. It claims to be the forward
+    /// connection of the transport connection with this reference. Answer with
+    /// [`join`](crate::Connection::join) or [`refuse_join`](crate::Connection::refuse_join).
     Join(u16),
     /// The connection is open. An initiator gets the responder's connect data.
     Confirm(Vec<u8>),
     /// Normal or expedited data.
     Data(Tsdu),
-    /// The last event.
+    /// The connection has ended. No event follows this one.
     Disconnect(Result<Release, Failure>),
 }

@@ -1,30 +1,30 @@
-//! Why a connection ends badly, and why a call is not carried out.
+//! The error types: why a connection failed, and why a request of the user was not carried out.
 
 use crate::wire::{ParseError, Reason};
 
-/// Why a connection was not made, or did not end well.
+/// Why a connection could not be established, or ended abnormally.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum Failure {
-    /// The peer answered the connect request with a DR.
+    /// The peer answered the connect request with a disconnect request (DR).
     #[error("the peer refused the connection: {0}")]
     Refused(Reason),
-    /// This end did.
+    /// This end refused the peer's connect request.
     #[error("the call was refused: {0}")]
     Declined(Reason),
-    /// The peer's connect confirm has this, which was not proposed.
+    /// The peer's connect confirm selected a class or option that was not proposed.
     #[error("the peer chose {0}, which was not proposed")]
     Negotiation(&'static str),
-    /// The peer sent a DR, and not for the normal reason.
+    /// The peer sent a disconnect request (DR) with a reason other than the normal one.
     #[error("the peer disconnected: {0}")]
     Disconnected(Reason),
-    /// The peer sent an ER with this cause.
+    /// The peer sent an error TPDU (ER) with this cause.
     #[error("the peer reported a protocol error (cause {0})")]
     Rejected(u8),
-    /// A packet cannot be read.
+    /// A packet from the peer cannot be parsed.
     #[error("the peer sent {0}")]
     Malformed(#[from] ParseError),
-    /// The peer sent this, which it must not.
+    /// The peer sent something that the protocol forbids at this point.
     #[error("the peer sent {0}")]
     Unexpected(&'static str),
     /// A TSDU is longer than this limit.
@@ -33,30 +33,30 @@ pub enum Failure {
     /// The connection ended with part of a TSDU, which is not delivered.
     #[error("the connection ended in the middle of a TSDU")]
     Truncated,
-    /// TCP ended while this was still to come.
+    /// The peer closed TCP before it had sent the named TPDU.
     #[error("the peer closed TCP without {0}")]
     Closed(&'static str),
-    /// TCP failed. The driver knows how.
+    /// A read or write on the TCP connection failed.
     #[error("the TCP connection broke")]
     Network,
-    /// The second TCP connection could not be made, or did not last.
+    /// The second TCP connection could not be opened, or was lost.
     #[error("the TCP connection for expedited data failed")]
     ExpeditedLost,
-    /// This did not come in time.
+    /// The named event did not happen in time.
     #[error("timed out waiting for {0}")]
     TimedOut(&'static str),
 }
 
-/// Why a request is not carried out. The connection is as it was.
+/// Why a request of the user was not carried out. The connection is unchanged.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
 pub enum RequestError {
-    /// It must wait for earlier data to leave, or to be acknowledged.
+    /// Earlier data must first be written to TCP, or be acknowledged.
     #[error("the connection is busy")]
     WouldBlock,
-    /// The connection is not yet, or no longer, in a state for it.
+    /// The connection is not open yet, or is closing.
     #[error("the connection has been disconnected")]
     Closed,
-    /// It breaks this rule.
+    /// The request's arguments break this rule.
     #[error("{0}")]
     Invalid(&'static str),
 }

@@ -1,7 +1,11 @@
-//! ISO transport on TCP (RFC 2126): classes 0 and 2 of ISO 8073, with the RFC's extensions.
+//! ISO transport on TCP (RFC 2126): classes 0 and 2 of ISO 8073, as a state machine without I/O.
 //!
-//! A [`Connection`] stands between a user, who calls the primitives of §3.1.1, and one or two TCP
-//! connections of any kind, which its driver serves.
+//! The protocol carries messages (TSDUs) over TCP's byte stream. A TSDU is split into protocol
+//! packets (TPDUs), and each TPDU travels behind a four-byte TPKT header that gives its length.
+//!
+//! Start at [`Connection`]. It has two sides. Its *user* calls the primitives of §3.1.1, listed
+//! below. Its *driver* moves bytes between it and one or two TCP sockets, and tells it the time.
+//! The `ipxitot` crate has such a driver. The packet formats are in [`wire`].
 //!
 //! | Primitive | Request | Indication or confirmation |
 //! |---|---|---|
@@ -9,6 +13,12 @@
 //! | T-DATA | [`Connection::send`] | [`Event::Data`] |
 //! | T-EXPEDITED DATA | [`Connection::send_expedited`] | [`Event::Data`] |
 //! | T-DISCONNECT | [`Connection::disconnect`], [`Connection::abort`], [`Connection::refuse`] | [`Event::Disconnect`] |
+//!
+//! The comments use ISO 8073's terms. The *initiator* (the client) sends the connect request, and
+//! the *responder* (the listener) answers it. A TSAP selects a service on a host, as a port does.
+//! [`wire::Tpdu`] lists the abbreviations for the TPDUs: CR, CC, DT, ED, EA, DR, DC and ER. In
+//! class 2, expedited data may use a second TCP connection. That is the *forward* connection if the
+//! initiator opens it, and the *reverse* connection if the responder does.
 
 #![forbid(unsafe_code)]
 

@@ -1,15 +1,15 @@
-//! RFC 2126 §6.3, §6.4 and §6.6: the class, the TPDU size and the options of a connection.
+//! Negotiates the class, the TPDU size and the options of a connection (RFC 2126 §6.3, §6.4, §6.6).
 
 use super::{Class, Classes, Expedited, Failure, Options, Reason, Terms};
 use crate::wire::{AdditionalOptions as Bits, Connect};
 
 const SIZE_UNIT: usize = 128;
 
-/// The largest sizes that ISO 8073 can give as a logarithm, in class 0 and in the others.
+/// The largest TPDU sizes that ISO 8073 allows, as logarithms: in class 0, and in other classes.
 const MAX_LOG2_CLASS_0: u8 = 11;
 const MAX_LOG2: u8 = 13;
 
-/// The connect request for `options`, less its reference and data.
+/// Builds the connect request for `options`, without its reference and user data.
 pub(super) fn propose(options: &Options) -> Connect<'_> {
     let class = match options.classes {
         Classes::Only(class) => class,
@@ -19,7 +19,7 @@ pub(super) fn propose(options: &Options) -> Connect<'_> {
         true => MAX_LOG2_CLASS_0,
         false => MAX_LOG2,
     };
-    // The default size has no number: it is asked for by asking for none.
+    // The default size cannot be encoded, so it is proposed by leaving the parameter out.
     let size = Some(options.tpdu_size).filter(|&size| size != Options::MAX_TPDU);
     let size_log2 = size.map(|size| log2(size).min(max));
     let is_inexact = size_log2.map(|log2| 1 << log2) != size;
@@ -39,7 +39,7 @@ pub(super) fn propose(options: &Options) -> Connect<'_> {
     }
 }
 
-/// A responder's terms, and the size that its connect confirm states.
+/// Selects the responder's terms for `request`. Also returns the size parameters for the confirm.
 pub(super) fn responder_terms(
     options: &Options,
     request: &Connect,
@@ -47,11 +47,11 @@ pub(super) fn responder_terms(
     if options.called_tsap.is_some() && options.called_tsap.as_deref() != request.called_tsap {
         return Err(Reason::NOT_ATTACHED);
     }
-    // §6.5.
+    // §6.5: class 0 has no credit.
     if request.class == 0 && request.credit != 0 {
         return Err(Reason::PROTOCOL_ERROR);
     }
-    // Whoever proposes class 1 must be ready for class 0.
+    // An initiator that proposes class 1 must also accept class 0.
     let alternatives = request.alternatives.iter().map(|octet| octet >> 4);
     let offers_zero = alternatives.chain([request.class]).any(|class| class <= 1);
     let offers_two = request.class == 2 && request.no_flow_control;
@@ -89,14 +89,14 @@ pub(super) fn confirm<'a>(terms: Terms, size: Connect<'a>) -> Connect<'a> {
     }
 }
 
-/// An initiator's terms, if the connect confirm keeps to what was proposed.
+/// Derives the initiator's terms from `confirm`, and checks them against the proposal.
 pub(super) fn initiator_terms(options: &Options, confirm: &Connect) -> Result<Terms, Failure> {
     let (class, name) = match confirm.class {
         0 => (Class::Zero, "class 0"),
         2 => (Class::Two, "class 2"),
         _ => return Err(Failure::Negotiation("a class other than 0 and 2")),
     };
-    // §7: some RFC 1006 peers answer anything with class 0.
+    // §7: some RFC 1006 peers answer every request with class 0.
     if !options.classes.contains(class) {
         return Err(Failure::Negotiation(name));
     }
@@ -111,7 +111,7 @@ pub(super) fn initiator_terms(options: &Options, confirm: &Connect) -> Result<Te
     if !wanted(options, class).contains(bits) {
         return Err(Failure::Negotiation("an option for expedited data"));
     }
-    // §6.4: a confirm without a size means the default, but that is no leave to exceed the proposal.
+    // §6.4: a confirm without a size means the default size, but we still keep to what we proposed.
     let proposal = propose(options);
     let proposed = size_in(&Connect {
         size_units: proposal.size_units.filter(|_| confirm.size_units.is_some()),
@@ -125,7 +125,8 @@ pub(super) fn initiator_terms(options: &Options, confirm: &Connect) -> Result<Te
     Ok(terms(class, size, bits, default_procedure))
 }
 
-/// `default_procedure` is how this end sends expedited data unless the procedure is the reverse one.
+/// `default_procedure` is how this end sends expedited data, unless `bits` select the reverse
+/// procedure.
 fn terms(class: Class, tpdu_size: usize, bits: Bits, default_procedure: Expedited) -> Terms {
     let bits = applicable(class, bits);
     Terms {
@@ -167,11 +168,13 @@ fn applicable(class: Class, bits: Bits) -> Bits {
     }
 }
 
-/// To a peer of plain ISO 8073, class 2 without the parameter would mean expedited data.
+/// The additional options parameter to send, if any. Class 2 always has it, because a plain ISO
+/// 8073 peer takes its absence as a request for expedited data.
 fn options_parameter(class: Class, bits: Bits) -> Option<Bits> {
     (class == Class::Two || !bits.is_empty()).then_some(bits)
 }
 
+/// The TPDU size that a CR or CC states, or else the default.
 fn size_in(connect: &Connect) -> usize {
     let size = match (connect.size_units, connect.size_log2) {
         (Some(units), _) => (units as usize).saturating_mul(SIZE_UNIT),

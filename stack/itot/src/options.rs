@@ -1,4 +1,4 @@
-//! What a user asks of a connection, and what the two ends agree on.
+//! The options that a user asks for, and the terms that the two ends agree on.
 
 use std::time::Duration;
 
@@ -8,17 +8,17 @@ use super::RequestError;
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Class {
-    /// As in RFC 1006: it ends when TCP does.
+    /// The class of RFC 1006. The connection ends when its TCP connection closes.
     Zero = 0,
-    /// It has a disconnect of its own, and may have a second TCP connection for expedited data.
+    /// Adds explicit disconnect packets, and may use a second TCP connection for expedited data.
     Two = 2,
 }
 
-/// The classes that will do.
+/// The classes that an end accepts.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Classes {
-    /// This one alone.
+    /// Only this class.
     Only(Class),
     /// Class 2, with class 0 as the alternative.
     TwoOrZero,
@@ -32,46 +32,49 @@ impl Classes {
 
 /// How expedited data travels.
 ///
-/// A listener with any value but `Off` takes it in band and by the forward procedure.
+/// A listener with any value but `Off` accepts both `InBand` and `Forward` from a client.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Expedited {
-    /// There is none.
+    /// Expedited data is not used.
     Off,
-    /// In line with normal data.
+    /// On the same TCP connection as normal data, and in order with it.
     InBand,
-    /// In class 2, on a second TCP connection from the caller. The listener's goes in band.
+    /// Class 2 only. The client opens a second TCP connection for its expedited data. The listener
+    /// sends its own in band.
     Forward,
-    /// In class 2, both ways on a second TCP connection from the listener.
+    /// Class 2 only. The listener opens a second TCP connection, and both ends send expedited data
+    /// on it.
     Reverse,
 }
 
-/// What a caller proposes, or the most that a listener agrees to.
+/// What a client proposes, or the most that a listener agrees to.
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Options {
-    /// The classes.
+    /// The classes to propose or accept.
     pub classes: Classes,
-    /// A caller's own TSAP.
+    /// The client's own TSAP.
     pub calling_tsap: Option<Vec<u8>>,
-    /// The TSAP to call. A listener that has one refuses calls to any other.
+    /// The TSAP to connect to. If a listener has one, it refuses requests for any other.
     pub called_tsap: Option<Vec<u8>>,
     /// The largest TPDU to send: a multiple of 128, or [`Options::MAX_TPDU`].
     pub tpdu_size: usize,
-    /// Expedited data.
+    /// Whether expedited data is used, and how it travels.
     pub expedited: Expedited,
-    /// In class 2, nothing follows expedited data until the peer has acknowledged it.
+    /// Class 2 only. After expedited data, send nothing until the peer has acknowledged it.
     pub acknowledged: bool,
-    /// In class 2, expedited data goes on both TCP connections, and the first copy counts.
+    /// Class 2 only. Send expedited data on both TCP connections. The receiver delivers the copy
+    /// that arrives first.
     pub non_blocking: bool,
     /// The longest TSDU to receive. A longer one ends the connection.
     pub max_tsdu: usize,
-    /// How many connections a listener has at once. It refuses further callers.
+    /// The most connections that a listener has at once. It refuses further clients.
     pub max_connections: u16,
     /// How long to wait for a connect request, and for its answer.
     pub timeout: Duration,
-    /// How long the peer may be silent after a non-disruptive disconnect. It answers only when its
-    /// user has read all, and TCP may hold megabytes.
+    /// How long the peer may be silent after our non-disruptive disconnect. This is long because
+    /// the peer confirms only when its user has read everything, and TCP may buffer megabytes.
     pub release_timeout: Duration,
 }
 
@@ -85,7 +88,8 @@ impl Options {
     /// The longest expedited TSDU.
     pub const MAX_EXPEDITED: usize = 16;
 
-    /// Class 0 with no expedited data, which any RFC 1006 peer takes.
+    /// The defaults for a client: class 0 without expedited data, which every RFC 1006 peer
+    /// accepts.
     pub fn caller() -> Self {
         Self {
             classes: Classes::Only(Class::Zero),
@@ -102,7 +106,8 @@ impl Options {
         }
     }
 
-    /// Either class at any TSAP. Once `expedited` is set, either way of keeping it in order too.
+    /// The defaults for a listener: either class, at any TSAP. If `expedited` is then set, the
+    /// listener also agrees to acknowledged and to non-blocking expedited data.
     pub fn listener() -> Self {
         Self {
             classes: Classes::TwoOrZero,
@@ -112,7 +117,7 @@ impl Options {
         }
     }
 
-    /// Whether these options and this connect data can be put in a packet.
+    /// Checks that these options and this connect data can be encoded in a packet.
     pub fn check(&self, connect_data: &[u8]) -> Result<(), RequestError> {
         let mut tsaps = self.calling_tsap.iter().chain(&self.called_tsap);
         let is_in_units = self.tpdu_size.is_multiple_of(128) || self.tpdu_size == Self::MAX_TPDU;
@@ -134,7 +139,7 @@ impl Options {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Terms {
-    /// The class.
+    /// The protocol class.
     pub class: Class,
     /// The largest TPDU that this end sends.
     pub tpdu_size: usize,
@@ -142,7 +147,7 @@ pub struct Terms {
     pub expedited: Expedited,
     /// Whether expedited data is acknowledged.
     pub acknowledged: bool,
-    /// Whether it goes on both TCP connections.
+    /// Whether expedited data is sent on both TCP connections.
     pub non_blocking: bool,
 }
 

@@ -1,15 +1,16 @@
-//! Whole TSDUs that the user has yet to take.
+//! The queue of complete TSDUs that the user has not read yet.
 
 use std::collections::VecDeque;
 
-/// Past either of these, TCP is left unread and holds the sender back.
+/// When the queue reaches either limit, reading stops, and TCP's flow control slows the sender.
 const MAX_BYTES: usize = 256 << 10;
 const MAX_TSDUS: usize = 1024;
 
-/// How far to read on for an acknowledgement: more than the socket buffers of both ends hold.
+/// The byte limit while we wait for an EA, which may be behind normal data in the stream. It is
+/// more than the socket buffers of both ends hold.
 const MAX_BYTES_BEFORE_ACK: usize = 32 << 20;
 
-/// A transport service data unit: one message, with its bounds kept.
+/// A transport service data unit: one message, whose boundaries are preserved.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Tsdu {
     /// Normal data.
@@ -20,8 +21,9 @@ pub enum Tsdu {
 
 #[derive(Debug, Default)]
 pub(super) struct ReceiveQueue {
-    /// Expedited data that goes before all the rest.
+    /// Expedited data that is delivered before everything in `in_order`.
     priority: VecDeque<Vec<u8>>,
+    /// Normal data and in-band expedited data, in order of arrival.
     in_order: VecDeque<Tsdu>,
     normal_bytes: usize,
     expedited_in_order: usize,
@@ -56,7 +58,8 @@ impl ReceiveQueue {
         self.in_order.push_back(tsdu);
     }
 
-    /// It overtakes normal data, and takes earlier expedited data with it.
+    /// Queues expedited data ahead of all normal data. Earlier expedited data moves ahead too, so
+    /// that expedited data stays in order.
     pub fn push_priority(&mut self, data: Vec<u8>) {
         while let Some(earlier) = self.pop_expedited_in_order() {
             self.priority.push_back(earlier);

@@ -1,4 +1,4 @@
-//! When to try again.
+//! Exponential back-off with jitter, for reconnecting and renegotiating.
 
 use std::time::Duration;
 
@@ -8,14 +8,14 @@ use ipxstack::Instant;
 const INITIAL_DELAY: Duration = Duration::from_secs(1);
 const MAX_DELAY: Duration = Duration::from_secs(20);
 
-/// A wait that doubles with each failure.
+/// Schedules the next attempt. The delay doubles with each failure.
 pub struct Backoff {
     at: Option<Instant>,
     delay: Duration,
 }
 
 impl Backoff {
-    /// The first try is due at once, if there is to be one.
+    /// With `is_due`, the first attempt is due at once. Otherwise none is scheduled.
     pub fn new(is_due: bool) -> Self {
         Self {
             at: is_due.then_some(Instant::ZERO),
@@ -23,7 +23,7 @@ impl Backoff {
         }
     }
 
-    /// Whether it is time. It says so once.
+    /// Whether an attempt is due. Returning true also clears the schedule.
     pub fn is_due(&mut self, now: Instant) -> bool {
         self.at.take_if(|at| *at <= now).is_some()
     }
@@ -33,7 +33,8 @@ impl Backoff {
         self.delay = MAX_DELAY.min(self.delay * 2);
     }
 
-    /// Waits up to half as long again, so that two ends that failed together do not meet again.
+    /// Schedules an attempt after `delay` plus up to 50% of random jitter, so that two ends that
+    /// failed together do not collide again.
     pub fn after(&mut self, cx: &mut Context, delay: Duration) {
         let thousandths = (cx.port.random.next_u64() % 500) as u32;
         self.at = Some(cx.now + delay + delay * thousandths / 1000);

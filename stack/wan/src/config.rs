@@ -1,4 +1,4 @@
-//! The settings of a node's wide-area ports.
+//! The configuration of a wide-area port.
 
 use std::time::Duration;
 
@@ -14,16 +14,16 @@ use crate::wire::x25::Modulo;
 /// The settings of one port.
 #[derive(Debug, Clone)]
 pub struct PortConfig {
-    /// What it speaks.
+    /// The protocol that the port runs.
     pub protocol: Protocol,
-    /// What its links are like.
+    /// The options for each of the port's links.
     pub link: LinkOptions,
-    /// The speed of the line in bits a second, at ten bits an octet. Packets are written no faster.
+    /// The line speed in bit/s, counting ten bits per octet. Output is paced to this rate.
     pub speed: Option<u32>,
 }
 
 impl PortConfig {
-    /// The defaults.
+    /// The default configuration for `protocol`.
     pub fn new(protocol: Protocol) -> Self {
         Self {
             protocol,
@@ -36,7 +36,7 @@ impl PortConfig {
     }
 }
 
-/// What the links of a port are like, on any medium.
+/// The link options that every protocol has.
 #[derive(Debug, Clone, Copy)]
 pub struct LinkOptions {
     /// The largest packet to send, from 576 to 1,600.
@@ -45,10 +45,10 @@ pub struct LinkOptions {
     pub timeout: Duration,
 }
 
-/// What a port speaks.
+/// The protocol that a port runs, with its configuration.
 #[derive(Debug, Clone)]
 pub enum Protocol {
-    /// Frames, on one stream.
+    /// PPP or Frame Relay, in HDLC frames on one stream.
     Line(LineConfig),
     /// X.25, on a TCP connection for each circuit.
     Xot(Box<XotConfig>),
@@ -57,50 +57,52 @@ pub enum Protocol {
 /// The settings of a line.
 #[derive(Debug, Clone)]
 pub struct LineConfig {
-    /// Where its stream comes from.
+    /// How the line gets its byte stream.
     pub source: StreamSource,
-    /// What its frames hold.
+    /// The protocol inside the frames.
     pub discipline: Discipline,
-    /// The control characters that it cannot carry.
+    /// The async control character map (ACCM): the characters that the line cannot carry, and that
+    /// must be escaped.
     pub accm: CharacterMap,
 }
 
-/// Where the stream of a line comes from.
+/// How a line gets its byte stream.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum StreamSource {
-    /// This device, which stays open when the peer fails.
+    /// Open this serial device. It stays open when the peer fails.
     Device(String),
-    /// A connection to this target, which is made anew when the peer fails.
+    /// Connect to this TCP target, and reconnect when the peer fails.
     Connect(String),
-    /// One caller at a time.
+    /// Accept one TCP connection at a time.
     Accept,
 }
 
-/// What the frames of a line hold.
+/// The line discipline: the protocol inside a line's frames.
 #[derive(Debug, Clone)]
 pub enum Discipline {
-    /// PPP, with this time between echo requests.
+    /// PPP, with this interval between LCP echo requests, or without any.
     Ppp(Option<Duration>),
-    /// Frame Relay, with a link on each of these circuits.
+    /// Frame Relay, with one link for each of these DLCIs (circuit numbers).
     FrameRelay(Vec<u16>),
 }
 
-/// How packets are named to a peer (RFC 1356 §3.2 to §3.4).
+/// How the network protocol of a packet is identified to a peer (RFC 1356 §3.2 to §3.4).
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub enum Encapsulation {
-    /// A circuit for each protocol: IP called with CC, and IPX with its SNAP header.
+    /// One circuit per protocol. The call's user data is the NLPID `CC` for IP, and a SNAP header
+    /// for IPX.
     #[default]
     Cc,
-    /// A circuit for each protocol, each called with its SNAP header.
+    /// One circuit per protocol. The call's user data is a SNAP header for both.
     Snap,
-    /// One circuit for both, with CC before each IP packet.
+    /// One multiplexed circuit for both protocols, with `CC` before each IP packet.
     Null,
-    /// One circuit for both, with a SNAP header before each IP packet.
+    /// One multiplexed circuit for both protocols, with a SNAP header before each IP packet.
     NullSnap,
 }
 
 impl Encapsulation {
-    /// The user data of a call for `protocol`.
+    /// The identifier to put in the user data of a call that will carry `protocol`.
     pub(super) fn call_for(self, protocol: Nlpid) -> Nlpid {
         match self {
             Self::Cc | Self::Snap => protocol,
@@ -108,7 +110,7 @@ impl Encapsulation {
         }
     }
 
-    /// How IP is named.
+    /// The identifier for IP in this encapsulation.
     pub(super) fn ip(self) -> Nlpid {
         match self {
             Self::Cc | Self::Null => Nlpid::Ip,
@@ -120,29 +122,29 @@ impl Encapsulation {
 /// Another system on X.25.
 #[derive(Debug, Clone, Default)]
 pub struct Peer {
-    /// Its X.121 address.
+    /// The peer's X.121 address.
     pub address: X121,
-    /// The IP addresses that are reached through it.
+    /// The IP addresses that are reached through the peer.
     pub hosts: Vec<Ipv4Net>,
-    /// Where its calls go, if not to the port's gateway.
+    /// The XOT gateway for calls to the peer. `None` means the port's gateway.
     pub gateway: Option<String>,
-    /// What it is sent, if not the port's encapsulation.
+    /// The encapsulation to send to the peer. `None` means the port's.
     pub encapsulation: Option<Encapsulation>,
-    /// How many circuits may be opened to it for IP, if not the port's number.
+    /// The most circuits to open to the peer for IP. `None` means the port's limit.
     pub circuits: Option<usize>,
 }
 
-/// A permanent circuit. Each pair is for this end, then for the other.
+/// A permanent virtual circuit (PVC). Each array holds the local value, then the remote one.
 #[derive(Debug, Clone)]
 pub struct PvcConfig {
     /// The names of the interfaces, of up to 255 octets.
     pub interfaces: [String; 2],
-    /// The channels on them.
+    /// The logical channel numbers on those interfaces.
     pub channels: [u16; 2],
 }
 
 impl PvcConfig {
-    /// This end, and the other.
+    /// The local end and the remote end.
     pub(crate) fn ends(&self) -> [pvc::End<'_>; 2] {
         [0, 1].map(|side| pvc::End {
             interface: self.interfaces[side].as_bytes(),
@@ -154,43 +156,45 @@ impl PvcConfig {
 /// The settings of X.25 over TCP.
 #[derive(Debug, Clone)]
 pub struct XotConfig {
-    /// Where calls go. With one, the port keeps an IPX circuit open.
+    /// The XOT gateway that outgoing calls connect to. If there is one, the port keeps an IPX
+    /// circuit open through it.
     pub gateway: Option<String>,
-    /// Callers can reach the port.
+    /// Whether the port accepts incoming TCP connections.
     pub listens: bool,
-    /// The port's own address. Without one it answers to any.
+    /// The port's own X.121 address. If it is empty, the port accepts calls to any address.
     pub local: X121,
-    /// Whom to call through the gateway, for IPX and for IP addresses that no peer has.
+    /// The address to call through the gateway, for IPX and for IP addresses that belong to no
+    /// peer.
     pub remote: X121,
-    /// The only callers that are taken, unless it is empty.
+    /// The calling addresses that are accepted. An empty list accepts all.
     pub allowed: Vec<X121>,
-    /// The port carries IPX.
+    /// Whether the port carries IPX.
     pub ipx: bool,
     /// The node's IP address and prefix, if the port carries IP.
     pub ipv4: Option<Ipv4Net>,
-    /// The table of IP and X.121 addresses.
+    /// The table that maps IP addresses to X.121 addresses.
     pub peers: Vec<Peer>,
-    /// What peers are sent.
+    /// The default encapsulation for outgoing calls and packets.
     pub encapsulation: Encapsulation,
     /// How many circuits may be opened to one peer for IP.
     pub circuits: usize,
-    /// Calls to addresses under each prefix are passed on to its target.
+    /// The switching table: a call to an address with this prefix is forwarded to this XOT gateway.
     pub switched: Vec<(X121, String)>,
-    /// IPX goes over this circuit, and over no call.
+    /// If this is set, IPX uses only this permanent circuit, and no calls.
     pub permanent: Option<PvcConfig>,
-    /// The modulo of the calls that the port makes.
+    /// The sequence number modulo for outgoing calls.
     pub modulo: Modulo,
-    /// What its calls ask for.
+    /// The packet sizes and windows that outgoing calls request.
     pub flow: FlowControl,
-    /// The most that callers get.
+    /// The largest packet sizes and windows that incoming calls are granted.
     pub max_flow: FlowControl,
-    /// Its calls ask the called side to pay.
+    /// Whether outgoing calls ask the called side to pay.
     pub requests_reverse_charging: bool,
-    /// It takes calls that ask it to pay.
+    /// Whether the port accepts calls that ask it to pay.
     pub accepts_reverse_charging: bool,
     /// A circuit that carries nothing for this long is cleared.
     pub idle: Option<Duration>,
-    /// But not before it is this old.
+    /// A circuit is not cleared as idle until it has been open for this long.
     pub holding_time: Duration,
     /// How long a peer is not called for IP after a call has failed.
     pub hold_down: Duration,
@@ -199,7 +203,8 @@ pub struct XotConfig {
 }
 
 impl XotConfig {
-    /// The defaults, for a port that calls through `gateway`, or else listens.
+    /// The default configuration for a port that calls through `gateway`, or that listens if there
+    /// is none.
     pub fn new(gateway: Option<String>) -> Self {
         Self {
             listens: gateway.is_none(),

@@ -1,4 +1,5 @@
-//! What a port works with during one call.
+//! The state that a port shares with its protocol, and the context that is passed to each protocol
+//! method.
 
 use std::collections::VecDeque;
 
@@ -7,7 +8,7 @@ use super::{Counters, Event, PortError, PortIo, Router, StreamId};
 use ipxstack::network::LinkId;
 use ipxstack::{Instant, Random};
 
-/// What a port of any kind has.
+/// The part of a port's state that does not depend on its protocol.
 pub struct PortState {
     pub router: Option<Router>,
     pub streams: Streams,
@@ -15,9 +16,11 @@ pub struct PortState {
     pub links: Vec<LinkId>,
     pub events: VecDeque<Event>,
     pub counters: Counters,
-    /// The latest failure, until a link comes up, or a circuit on a port without IPX.
+    /// The latest error, for the status. It is cleared when a link comes up or, on a port without
+    /// IPX, when a circuit opens.
     pub error: Option<PortError>,
-    /// A packet has left a queue since the owner last asked.
+    /// A packet has left a queue since the last [`Port::transmit`](crate::Port::transmit), so a
+    /// blocked sender may have room.
     pub made_room: bool,
 }
 
@@ -31,6 +34,7 @@ impl PortState {
     }
 }
 
+/// Everything that a protocol needs while it handles one event.
 pub struct Context<'a> {
     pub now: Instant,
     pub io: &'a mut dyn PortIo,
@@ -43,24 +47,24 @@ impl Context<'_> {
         self.port.events.push_back(Event::Error(error));
     }
 
-    /// Asks for a pipe. What is written to it waits until it is open.
+    /// Asks the driver to open a stream to `target`. Output is buffered until the stream is open.
     pub fn open(&mut self, target: &str) -> StreamId {
         let stream = self.port.streams.add();
         (self.port.events).push_back(Event::Open(stream, target.into()));
         stream
     }
 
-    /// Gives up a pipe, once its last bytes have gone.
+    /// Closes a stream after its buffered output has been written.
     pub fn close(&mut self, stream: StreamId) {
         self.port.streams.close(self.now, stream);
     }
 
-    /// Where bytes for `stream` are appended.
+    /// The output buffer of `stream`.
     pub fn output(&mut self, stream: StreamId) -> &mut Vec<u8> {
         self.port.streams.output(stream)
     }
 
-    /// Whether a packet that is given to `stream` now would go out at once.
+    /// Whether a packet that is written to `stream` now would be sent without delay.
     pub fn is_ready(&mut self, stream: StreamId) -> bool {
         self.port.streams.is_ready(self.io, stream)
     }

@@ -1,4 +1,5 @@
-//! Why a link or a call has failed, in words for whoever runs the node.
+//! The errors of a port. Their messages are for the node's administrator, and name a remedy where
+//! there is one.
 
 use ipxaddress::NetworkNumber;
 
@@ -84,7 +85,7 @@ pub enum PortError {
     PvcMismatch(u8),
 }
 
-/// An X.121 address may be empty.
+/// How a message refers to the system at `address`, which may be empty.
 fn name(address: &X121) -> String {
     match address.is_empty() {
         true => "the peer".into(),

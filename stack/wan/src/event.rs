@@ -2,13 +2,13 @@
 
 use crate::{NegotiatedLink, PortError, StreamId};
 
-/// Something for the owner to do, or to log.
+/// Something that the driver must do or log.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Event {
-    /// Open this pipe to this target of the port's settings, and answer with [`Port::opened`] or
-    /// [`Port::closed`].
+    /// Open this stream to this target, which comes from the port's configuration. Report the
+    /// result with [`Port::opened`](crate::Port::opened) or [`Port::closed`](crate::Port::closed).
     Open(StreamId, String),
-    /// Close this pipe, or stop opening it.
+    /// Close this stream, or cancel the attempt to open it.
     Close(StreamId),
     /// An IPX link has come up.
     Up(NegotiatedLink),

@@ -5,26 +5,27 @@ use ipxstack::network::LinkId;
 use ipxstack::{Instant, Stack};
 
 slotmap::new_key_type! {
-    /// A byte stream: a TCP connection, or a serial device while it is open.
+    /// Identifies a byte stream: a TCP connection, or an open serial device.
     pub struct StreamId;
 }
 
-/// What a port needs of its owner.
+/// The services that a port needs from its driver.
 pub trait PortIo {
-    /// The time.
+    /// The current time.
     fn now(&self) -> Instant;
 
-    /// The node that the port's links belong to.
+    /// The stack that the port's links belong to.
     fn stack(&mut self) -> &mut Stack;
 
-    /// Writes as much as `stream` takes without blocking, and returns how much that was.
+    /// Writes as many bytes as `stream` accepts without blocking, and returns their number.
     fn write(&mut self, stream: StreamId, bytes: &[u8]) -> usize;
 
-    /// Takes a link from the stack.
+    /// Removes a link from the stack.
     fn remove_link(&mut self, link: LinkId) {
         self.stack().remove_link(link);
     }
 
-    /// Sees an IPXWAN packet, since the stack's own capture does not.
+    /// Records an IPXWAN packet for packet capture. These packets never pass through the stack, so
+    /// the stack's own capture misses them.
     fn capture(&mut self, _direction: Direction, _packet: &[u8]) {}
 }

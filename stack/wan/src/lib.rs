@@ -1,9 +1,23 @@
-//! Wide-area links: IPXWAN over X.25, PPP and Frame Relay, and IP over X.25.
+//! Wide-area links, as state machines without I/O: IPX over X.25, PPP and Frame Relay, and IP over
+//! X.25.
 //!
-//! A [`Port`] is one configured attachment, such as a serial line or an XOT listener. It speaks over
-//! *pipes*: byte streams that its owner opens, reads and writes. Each time IPXWAN completes on one,
-//! the stack gets a point-to-point link, which it loses when the circuit ends. So the router and the
-//! transports see only links.
+//! Start at [`Port`]. A port is one configured attachment, such as a serial line or a listener for
+//! X.25 over TCP (XOT). It talks to its peers over byte *streams*: serial devices or TCP
+//! connections. The port's *driver* opens, reads and writes those streams, and implements
+//! [`PortIo`].
+//!
+//! On each circuit the two routers first run IPXWAN (RFC 1362), which assigns the link a network
+//! number and measures its delay. The port then adds a point-to-point link to the stack, and
+//! removes it when the circuit ends. Routing and the transports therefore see only ordinary links.
+//!
+//! | Module | Subject |
+//! |---|---|
+//! | `line` | PPP or Frame Relay, in HDLC frames on one stream |
+//! | `xot` | X.25 calls, each on its own TCP connection |
+//! | `x25` | Windows, sequence numbers and resets on one X.25 circuit |
+//! | `ipxwan` | The negotiation and the resulting link, on any kind of circuit |
+//! | `queue` | Fair queueing in front of a slow line |
+//! | [`wire`] | The packet formats |
 
 #![forbid(unsafe_code)]
 

@@ -1,4 +1,4 @@
-//! The front door of one wide-area port.
+//! [`Port`], the entry point of this crate.
 
 use std::collections::VecDeque;
 
@@ -17,15 +17,16 @@ use crate::{
 
 /// A serial line, or an attachment to X.25 over TCP.
 ///
-/// On each turn its owner gives it what the pipes have brought, [polls](Self::poll) it, polls the
-/// stack, lets it [transmit](Self::transmit), and serves its [events](Self::next_event).
+/// In each iteration of its event loop, the driver passes received bytes to
+/// [`receive`](Self::receive), calls [`poll`](Self::poll), polls the stack, calls
+/// [`transmit`](Self::transmit), and handles the [events](Self::next_event).
 pub struct Port {
     protocol: Box<dyn PortProtocol>,
     state: PortState,
 }
 
 impl Port {
-    /// A port that starts at the next poll. Without a router it carries no IPX.
+    /// Creates a port, which starts work at the next poll. Without a `router` it carries no IPX.
     pub fn new(
         stack: &mut Stack,
         config: PortConfig,
@@ -54,7 +55,8 @@ impl Port {
         Self { protocol, state }
     }
 
-    /// A caller has connected. Without a pipe, there is no room for it: close the connection.
+    /// Reports an incoming TCP connection, and returns its stream. `None` means that the port has
+    /// no room, and the driver must close the connection.
     pub fn accept(&mut self, io: &mut dyn PortIo) -> Option<StreamId> {
         let stream = self.state.streams.add();
         self.state.streams.opened(stream, None);
@@ -66,7 +68,8 @@ impl Port {
         None
     }
 
-    /// A pipe that was asked for is ready. `speed` is that of its device, for a port that was given none.
+    /// Reports that a stream requested by [`Event::Open`] is open. `speed` is the speed of its
+    /// device, and is used if the port has none configured.
     pub fn opened(&mut self, io: &mut dyn PortIo, stream: StreamId, speed: Option<u32>) {
         if self.state.streams.is_in_use(stream) {
             self.state.streams.opened(stream, speed);
@@ -74,12 +77,13 @@ impl Port {
         }
     }
 
-    /// Whether to read from `stream`. While this is false, what it brings would only pile up.
+    /// Whether the driver should read from `stream`. This is false while the output that its input
+    /// would cause is backed up.
     pub fn wants_input(&self, stream: StreamId) -> bool {
         self.protocol.wants_input(&self.state.streams, stream)
     }
 
-    /// Takes in bytes from a pipe, in pieces of any size.
+    /// Processes bytes that were read from `stream`. They may be split anywhere.
     pub fn receive(&mut self, io: &mut dyn PortIo, stream: StreamId, bytes: &[u8]) {
         if self.state.streams.is_in_use(stream) {
             self.state.counters.in_octets += bytes.len() as u64;
@@ -87,7 +91,7 @@ impl Port {
         }
     }
 
-    /// A pipe has ended or could not be opened, for `reason`. The owner has closed it.
+    /// Reports that a stream has ended or could not be opened. The driver has already closed it.
     pub fn closed(&mut self, io: &mut dyn PortIo, stream: StreamId, reason: &str) {
         let was_in_use = self.state.streams.is_in_use(stream);
         self.state.streams.remove(stream);
@@ -102,8 +106,8 @@ impl Port {
         self.protocol.poll(&mut self.state.with(io));
     }
 
-    /// Takes the stack's packets, and writes what the pipes have room for. Returns whether a sender
-    /// that found a link busy may now have room.
+    /// Takes outgoing packets from the stack, and writes as many as the streams accept. Returns
+    /// whether a sender that found a link full should try again.
     pub fn transmit(&mut self, io: &mut dyn PortIo) -> bool {
         self.protocol.transmit(&mut self.state.with(io));
         let PortState {
@@ -113,24 +117,25 @@ impl Port {
         std::mem::take(&mut self.state.made_room)
     }
 
-    /// Ends every circuit in good order, so that peers drop their routes at once. All that is left
-    /// is to remove its [links](Self::links) from the stack.
+    /// Closes every circuit cleanly, so that peers drop their routes at once. Afterwards the driver
+    /// must remove the port's remaining [links](Self::links) from the stack.
     pub fn stop(&mut self, io: &mut dyn PortIo) {
         self.protocol.stop(&mut self.state.with(io));
         self.state.streams.flush_all(io, |_| {});
     }
 
-    /// The next thing to do or to log.
+    /// The next event for the driver.
     pub fn next_event(&mut self) -> Option<Event> {
         self.state.events.pop_front()
     }
 
-    /// When it next needs a turn, unless a pipe has news or room sooner.
+    /// When the driver must next poll the port, unless a stream becomes readable or writable
+    /// sooner.
     pub fn deadline(&self) -> Option<Instant> {
         earliest([self.protocol.deadline(), self.state.streams.deadline()])
     }
 
-    /// Its links in the stack.
+    /// The port's links in the stack.
     pub fn links(&self) -> &[LinkId] {
         &self.state.links
     }
@@ -142,7 +147,7 @@ impl Port {
             if entry.state != State::Up {
                 entry.error.clone_from(&self.state.error);
             }
-            // It has not failed, so its first try is just ahead.
+            // Nothing has failed yet, so the first attempt is about to start.
             if entry.state == State::Down && entry.error.is_none() {
                 entry.state = State::Connecting;
             }
@@ -150,7 +155,7 @@ impl Port {
         entries
     }
 
-    /// What it has seen.
+    /// The port's counters.
     pub fn counters(&self) -> &Counters {
         &self.state.counters
     }

@@ -6,9 +6,10 @@ use crate::context::Context;
 use crate::streams::Streams;
 use crate::{PortError, Status, StreamId};
 
-/// What one kind of port does. Each call serves the one of that name on [`Port`].
+/// A protocol that a port can run: a line or XOT. Each method implements the method of the same
+/// name on [`Port`](crate::Port), which documents it.
 pub(super) trait PortProtocol: Send {
-    /// Returns whether there is room for the caller.
+    /// Returns whether the incoming connection is accepted.
     fn accept(&mut self, cx: &mut Context, stream: StreamId) -> bool;
 
     fn opened(&mut self, _cx: &mut Context, _pipe: StreamId) {}

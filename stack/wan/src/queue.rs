@@ -1,8 +1,9 @@
-//! The packets that wait for a slow link.
+//! A fair queue for the packets that wait for a slow link.
 //!
-//! Each flow has a queue of its own, and the flows share the line by bytes (self-clocked fair
-//! queueing), so RIP or a ping waits for about one packet however much a transfer has sent. A flow
-//! whose queue stands loses packets, which is the only way to slow a sender on another node.
+//! Each flow has its own queue, and the flows share the line equally by bytes (self-clocked fair
+//! queueing). So a RIP update or a ping waits for about one packet, however much a bulk transfer
+//! has queued. A flow with a *standing queue*, one that is long and does not drain, loses packets.
+//! That is the only way to slow down a sender on another node.
 
 use std::collections::VecDeque;
 use std::time::Duration;
@@ -10,36 +11,38 @@ use std::time::Duration;
 use ipxstack::Instant;
 use ipxstack::wire::{Protocol, echo, ipv4, ipx, ipxf, rip, sap};
 
-/// The most bytes in all flows.
+/// The limit on the bytes of all flows together.
 const MAX_BYTES: usize = 128 << 10;
 
-/// Further flows share the last queue.
+/// Flows beyond this number share the last queue.
 const MAX_FLOWS: usize = 64;
 
-/// A queue stands if its first packet has waited this long...
+/// A queue is standing only if its first packet has waited longer than this.
 const STANDING_DELAY: Duration = Duration::from_millis(200);
 
-/// ...and it has this many packets, and as many bytes as that many of 576. With fewer, TCP would
-/// leave the line idle after a loss.
+/// A standing queue must also hold this many packets, and this many times 576 bytes. With fewer,
+/// TCP would leave the line idle after a loss.
 const STANDING_PACKETS: usize = 8;
 
-/// Who sent a packet. The node's own senders can be made to wait.
+/// Who sent a packet. The node's own senders can be blocked instead of losing packets.
 #[derive(Debug, Clone, Copy, Default)]
 pub enum Origin {
+    /// Another node, or this node's echo responder.
     #[default]
     Other,
-    /// One of its sockets.
+    /// A socket of this node.
     Socket,
-    /// Its RIP or SAP.
+    /// This node's RIP or SAP.
     Routing,
 }
 
 /// Which flow a packet belongs to, and how it is treated.
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Class {
-    /// Addresses, sockets and ports.
+    /// The flow's key: addresses, sockets and ports.
     flow: [u8; 28],
-    /// Its loss would slow nobody, and would spoil a whole table or datagram.
+    /// The packet is not dropped from a standing queue. Losing a routing update or a fragment would
+    /// slow no sender, and would spoil a whole table or datagram.
     is_exempt: bool,
     origin: Origin,
 }
@@ -86,7 +89,7 @@ struct QueuedPacket {
     packet: Vec<u8>,
     queued_at: Instant,
     origin: Origin,
-    /// Its place in the order of service.
+    /// The virtual time at which this packet would finish. The lowest is sent first.
     finish_time: u64,
 }
 
@@ -108,17 +111,18 @@ impl Flow {
 #[derive(Default)]
 pub struct FairQueue {
     flows: Vec<Flow>,
-    /// The place of the packet that was served last.
+    /// The finish time of the packet that was sent last.
     virtual_time: u64,
-    /// The bytes of each [`Origin`].
+    /// The queued bytes, indexed by [`Origin`].
     bytes: [usize; 3],
-    /// Used buffers, so that a packet allocates nothing. The last holds the packet just served.
+    /// Buffers for reuse, so that queueing a packet allocates nothing. The last one holds the
+    /// packet that `pop` has just returned.
     spare_packets: Vec<Vec<u8>>,
     spare_flows: Vec<VecDeque<QueuedPacket>>,
 }
 
 impl FairQueue {
-    /// Used buffers beyond this many are freed.
+    /// Spare buffers beyond this number are freed.
     const MAX_SPARES: usize = 16;
 
     pub fn is_empty(&self) -> bool {
@@ -133,7 +137,7 @@ impl FairQueue {
         self.bytes[origin as usize]
     }
 
-    /// Queues a packet. Returns how many were dropped, which may be this one or others.
+    /// Queues a packet. Returns how many packets were dropped, which may include this one.
     pub fn push(&mut self, now: Instant, class: Class, packet: &[u8]) -> u64 {
         let index = self.flow_for(class.flow);
         let flow = &mut self.flows[index];

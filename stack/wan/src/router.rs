@@ -1,4 +1,4 @@
-//! This router's identity, and the network numbers of its links.
+//! This router's identity in IPXWAN, and the allocation of network numbers to its links.
 
 use std::collections::BTreeSet;
 use std::ops::RangeInclusive;
@@ -10,33 +10,35 @@ use crate::PortError;
 use ipxstack::Stack;
 use ipxstack::wire::rip::DEFAULT_ROUTE;
 
-/// Which network numbers a node's wide-area links have. All its ports hold clones of one.
+/// Records the network numbers that a node's wide-area links use. All ports of a node share one
+/// allocator by cloning it.
 #[derive(Debug, Clone, Default)]
 pub struct NetworkAllocator(Arc<Mutex<Allocations>>);
 
 #[derive(Debug, Default)]
 struct Allocations {
-    /// Those of links that are up or coming up, whoever chose them.
+    /// The numbers of links that are up or being negotiated, whichever end chose them.
     in_use: BTreeSet<NetworkNumber>,
-    /// Where the search of the pool starts.
+    /// Where the next search of the pool starts.
     next: u32,
 }
 
-/// Who this router is, to IPXWAN.
+/// This router's identity and address pool for IPXWAN.
 #[derive(Debug, Clone)]
 pub struct Router {
-    /// Its internal network. Of two routers, the one with the higher number is the master.
+    /// The primary network number, which is the router's internal network. On each link, the router
+    /// with the higher number is the master.
     pub primary: NetworkNumber,
-    /// Its name.
+    /// The name that is sent to peers.
     pub name: String,
-    /// The network numbers that it may give to links.
+    /// The network numbers that this router assigns to links when it is the master.
     pub pool: Option<RangeInclusive<NetworkNumber>>,
-    /// Those that are taken.
+    /// The record of the numbers in use.
     pub allocator: NetworkAllocator,
 }
 
 impl Router {
-    /// As master, takes a number from the pool.
+    /// Allocates a number from the pool, for a link on which this router is the master.
     pub(super) fn allocate(
         &self,
         stack: &Stack,
@@ -53,7 +55,8 @@ impl Router {
         (numbers.find(|&network| self.reserve(stack, network, peer))).ok_or(PortError::PoolEmpty)
     }
 
-    /// Takes a number, unless a known network has it.
+    /// Reserves `network` for a link. Returns false if the number is invalid, or belongs to a known
+    /// network.
     pub(super) fn reserve(
         &self,
         stack: &Stack,
@@ -66,7 +69,8 @@ impl Router {
             && self.allocations().in_use.insert(network)
     }
 
-    /// A number that did not lead to a link may be in use at the other end, so it is tried last.
+    /// Frees a number. If its link never came up, the peer may be using the number elsewhere, so
+    /// the next search tries it last.
     pub(super) fn release(&self, network: NetworkNumber, link_came_up: bool) {
         let mut allocations = self.allocations();
         allocations.in_use.remove(&network);

@@ -1,4 +1,4 @@
-//! What a port can tell of itself.
+//! The status and the counters that a port reports.
 
 use std::fmt;
 
@@ -9,18 +9,18 @@ use crate::wire::call::X121;
 use ipxstack::counters;
 use ipxstack::network::LinkId;
 
-/// How far a port or a circuit has come.
+/// The state of a port or of one circuit.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum State {
-    /// It waits to try again.
+    /// Waiting to retry after a failure.
     Down,
-    /// It waits for a caller.
+    /// Waiting for an incoming connection.
     Listening,
-    /// It has no IPX to carry, and calls when there is IP to send.
+    /// Idle: the port carries no IPX, and places a call when it has IP to send.
     Ready,
-    /// It is opening its pipe, calling, or negotiating.
+    /// Opening the stream, placing a call, or negotiating.
     Connecting,
-    /// It carries IPX.
+    /// Carrying IPX.
     Up,
 }
 
@@ -36,12 +36,12 @@ impl fmt::Display for State {
     }
 }
 
-/// This router's part in IPXWAN.
+/// This router's role in IPXWAN.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Role {
-    /// It chose the network and measured the delay.
+    /// This router chose the network number and measured the delay.
     Master,
-    /// It took them as given.
+    /// This router adopted the master's values.
     Slave,
 }
 
@@ -54,14 +54,14 @@ impl fmt::Display for Role {
     }
 }
 
-/// What IPXWAN has settled.
+/// The result of a successful IPXWAN negotiation.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct NegotiatedLink {
-    /// This router's part.
+    /// This router's role.
     pub role: Role,
     /// The other router's name, with all but printable ASCII escaped.
     pub peer_name: String,
-    /// Its primary network number.
+    /// The other router's primary network number.
     pub peer: NetworkNumber,
     /// The link's network number.
     pub network: NetworkNumber,
@@ -69,24 +69,24 @@ pub struct NegotiatedLink {
     pub delay: u16,
 }
 
-/// A port, or one of its IPX circuits.
+/// The status of a port, or of one of its IPX circuits.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Status {
-    /// How far it has come.
+    /// The state of the port or circuit.
     pub state: State,
-    /// Its pipe.
+    /// The stream that carries the circuit.
     pub stream: Option<StreamId>,
-    /// The X.121 address at its other end.
+    /// The peer's X.121 address, on X.25.
     pub remote: X121,
-    /// Its Frame Relay circuit.
+    /// The circuit's DLCI, on Frame Relay.
     pub dlci: Option<u16>,
-    /// Its link in the stack and the terms of that, while it is up.
+    /// The link in the stack and its negotiated values, while the circuit is up.
     pub link: Option<(LinkId, NegotiatedLink)>,
-    /// The link in the stack for the port's IP.
+    /// The link in the stack that carries the port's IP.
     pub ip_link: Option<LinkId>,
-    /// How many packets wait for it.
+    /// How many packets are queued for the circuit.
     pub queued: usize,
-    /// Why it is not up.
+    /// Why the circuit is not up.
     pub error: Option<PortError>,
 }
 
@@ -106,16 +106,17 @@ impl Status {
 }
 
 counters! {
-    /// What one port has seen, on all its circuits.
+    /// The counters of one port, summed over its circuits.
     Counters {
         in_octets => "wanInOctets",
-        /// Frames and packets that cannot be read.
+        /// Frames and packets that could not be parsed.
         in_errors => "wanInErrors",
-        /// Those for another circuit or protocol, or that came before the link was up.
+        /// Frames and packets for an unknown circuit or protocol, or that arrived before the link
+        /// was up.
         in_discards => "wanInDiscards",
-        /// Packets dropped from a queue, or for want of a circuit.
+        /// Packets dropped from a queue, or because no circuit could carry them.
         out_discards => "wanOutDiscards",
-        /// TCP connections that found no room.
+        /// Incoming TCP connections that were closed because the port was full.
         refused_connections => "wanRefusedConnections",
         /// How often IPXWAN has completed.
         link_ups => "wanLinkUps",

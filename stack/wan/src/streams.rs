@@ -1,7 +1,7 @@
-//! Byte streams: what waits to be written to each, and how fast it may go.
+//! The output buffers of a port's byte streams, and their pacing to the line speed.
 //!
-//! A packet is framed only when its pipe has written all else. So packets wait in a fair queue,
-//! where a later one can pass them, and not in a buffer.
+//! A data packet is framed only when its stream's buffer is empty. Packets therefore wait in the
+//! fair queue, where a packet of another flow can overtake them, and not in these FIFO buffers.
 
 use std::time::Duration;
 
@@ -10,27 +10,29 @@ use slotmap::SlotMap;
 use super::{PortIo, StreamId, earliest, is_due};
 use ipxstack::Instant;
 
-/// With this much unwritten, the other end is not reading, and nothing more is answered.
+/// If this many bytes are unwritten, the peer is not reading. The port then stops producing
+/// replies, which would only pile up.
 const CONGESTION_THRESHOLD: usize = 64 << 10;
 
-/// How far a paced pipe is written ahead of the line, so that a late timer leaves no gap.
+/// How far output may run ahead of the line, so that a late timer does not leave the line idle.
 const PACING_LEAD: Duration = Duration::from_millis(20);
 
-/// How long a closing pipe may take over its last bytes.
+/// How long a closing stream may take to write its remaining output.
 const LINGER: Duration = Duration::from_secs(5);
 
-/// On an asynchronous line, with the start bit and the stop bit.
+/// An asynchronous line adds a start bit and a stop bit to each octet.
 const BITS_PER_OCTET: u32 = 10;
 
 struct Stream {
     is_open: bool,
     output: Vec<u8>,
-    /// In bits a second.
+    /// The line speed in bit/s, if output is paced.
     speed: Option<u32>,
     /// When the line will have carried all that was written.
     free_at: Instant,
-    /// When to ask again, after [`Streams::is_ready`] said no.
+    /// When to poll the port again, after [`Streams::is_ready`] returned false.
     wake_at: Option<Instant>,
+    /// Set once the protocol has closed the stream: when to give up on the remaining output.
     close_by: Option<Instant>,
 }
 
@@ -58,7 +60,7 @@ impl Stream {
 pub struct Streams {
     speed: Option<u32>,
     streams: SlotMap<StreamId, Stream>,
-    /// Takes the last words to a pipe that is gone.
+    /// Absorbs output for a stream that no longer exists, so that writers need not check.
     discard: Vec<u8>,
 }
 
@@ -101,14 +103,14 @@ impl Streams {
         self.streams.remove(id);
     }
 
-    /// Whether it exists, and has not been given up.
+    /// Whether the stream exists, and the protocol has not closed it.
     pub fn is_in_use(&self, id: StreamId) -> bool {
         self.streams
             .get(id)
             .is_some_and(|stream| stream.close_by.is_none())
     }
 
-    /// How many pipes are given up but still have bytes to write.
+    /// How many closed streams still have output to write.
     pub fn lingering(&self) -> usize {
         let all = self.streams.values();
         (all.filter(|stream| stream.close_by.is_some() && !stream.output.is_empty())).count()
@@ -123,11 +125,13 @@ impl Streams {
         (self.streams.get(id)).is_some_and(|stream| stream.output.len() >= CONGESTION_THRESHOLD)
     }
 
-    /// How long its line takes over so many octets, if its speed is known.
+    /// How long the stream's line needs to transmit `octets`, if its speed is known.
     pub fn transmission_time(&self, id: StreamId, octets: usize) -> Option<Duration> {
         self.streams.get(id)?.transmission_time(octets)
     }
 
+    /// Flushes the stream, and returns whether it can take another packet now. If it cannot, a
+    /// wake-up is scheduled.
     pub fn is_ready(&mut self, io: &mut dyn PortIo, id: StreamId) -> bool {
         let now = io.now();
         let Some(stream) = self.streams.get_mut(id) else {
@@ -140,13 +144,14 @@ impl Streams {
         is_ready
     }
 
-    /// Writes what each pipe takes, and hands over those whose closing is complete.
+    /// Flushes every stream. Removes those that have finished closing, and passes each to `close`.
     pub fn flush_all(&mut self, io: &mut dyn PortIo, mut close: impl FnMut(StreamId)) {
         let now = io.now();
         self.streams.retain(|id, stream| {
             let unwritten = stream.output.len();
             stream.flush(io, id);
-            // A pipe that takes nothing wakes its owner when it has room, and needs no timer.
+            // A blocked stream needs no timer, because the driver is woken when it becomes
+            // writable.
             if is_due(stream.wake_at, now) && stream.output.len() == unwritten {
                 stream.wake_at = None;
             }

@@ -1,4 +1,4 @@
-//! `ipx itot connect`.
+//! `ipx itot connect`: the client side.
 
 use std::io::{self, ErrorKind};
 use std::time::Duration;
@@ -11,7 +11,7 @@ use ipxitot::{Address, Classes, Connection, Failure, Options, Reason};
 use super::flags::{self, ClassFlag, Flags, Octets, Procedure};
 use super::relay::{DisconnectPolicy, relay};
 
-/// Calls a peer, and disconnects at the end of stdin
+/// Connects to a peer, and disconnects at the end of stdin
 #[derive(Args)]
 pub(super) struct Connect {
     /// The class to propose
@@ -38,7 +38,7 @@ pub(super) struct Connect {
     #[arg(long)]
     disruptive: bool,
 
-    /// After the end of stdin, stays connected until the peer has been silent for so long
+    /// After the end of stdin, stays connected until the peer has been silent for this long
     #[arg(short, long, value_name = "SECONDS", value_parser = crate::args::seconds::positive)]
     wait: Option<Duration>,
 
@@ -59,6 +59,7 @@ impl Connect {
         relay(connection, &self.flags, policy)
     }
 
+    /// Exits with a usage error if a flag of class 2 is given with class 0.
     fn check_class(&self) {
         let has_second = (self.flags.expedited).is_some_and(|how| how != Procedure::InBand);
         let of_class_2 = [
@@ -88,7 +89,7 @@ impl Connect {
         options
     }
 
-    /// Tries each address until one answers in this protocol.
+    /// Tries the target's addresses in turn. An error from the protocol itself ends the search.
     fn call(&self) -> anyhow::Result<Connection> {
         let mut first_error = None;
         for address in self.flags.target.find()? {
@@ -106,6 +107,7 @@ fn failure(error: &io::Error) -> Option<Failure> {
     error.get_ref()?.downcast_ref().copied()
 }
 
+/// Adds a likely remedy to the error of a failed connect.
 fn explain(address: &Address, error: &io::Error) -> anyhow::Error {
     let remedy = match failure(error) {
         Some(Failure::Refused(Reason::NEGOTIATION_FAILED) | Failure::Negotiation(_)) => {

@@ -25,21 +25,22 @@ impl From<ClassFlag> for Class {
 
 #[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
 pub(super) enum Procedure {
-    /// In line with normal data
+    /// On the same TCP connection as normal data
     InBand,
-    /// Class 2: on a second TCP connection from the caller
+    /// Class 2: on a second TCP connection that the client opens
     Forward,
-    /// Class 2: both ways on a second TCP connection from the listener
+    /// Class 2: in both directions, on a second TCP connection that the listener opens
     Reverse,
 }
 
-/// Bytes that were given in hex. Clap would take a bare `Vec` for a list of values.
+/// Bytes that were given in hex. The wrapper is needed because clap treats a bare `Vec` as a list
+/// of values.
 #[derive(Clone, Default)]
 pub(super) struct Octets(pub Vec<u8>);
 
 #[derive(clap::Args)]
 pub(super) struct Flags {
-    /// The called TSAP. A listener refuses calls to any other [default: none, or any]
+    /// The called TSAP. A listener refuses requests for any other [default: none, or any]
     #[arg(long, value_name = "HEX", value_parser = tsap)]
     tsap: Option<Octets>,
 
@@ -55,11 +56,11 @@ pub(super) struct Flags {
     #[arg(long, value_name = "HOW", num_args = 0..=1, require_equals = true, default_missing_value = "in-band", ignore_case = true)]
     pub expedited: Option<Procedure>,
 
-    /// One TSDU a line, in hex, with ! before expedited data
+    /// Reads and writes one TSDU per line, in hex, with ! before expedited data
     #[arg(short = 'x', long)]
     pub hex: bool,
 
-    /// The longest TSDU to take
+    /// The longest TSDU to accept
     #[arg(long, value_name = "BYTES", default_value_t = Options::caller().max_tsdu, value_parser = positive)]
     pub max_tsdu: usize,
 
@@ -67,7 +68,7 @@ pub(super) struct Flags {
     #[arg(long, value_name = "SECONDS", value_parser = crate::args::seconds::positive)]
     timeout: Option<Duration>,
 
-    /// Says on stderr who has connected, and on what terms
+    /// Prints the peer and the negotiated terms on stderr
     #[arg(short, long)]
     pub verbose: bool,
 
@@ -98,7 +99,7 @@ impl Flags {
         self.connect_data.as_ref().map_or(&[], |data| &data.0)
     }
 
-    /// `connect_data` is the peer's.
+    /// Prints the peer's connect data and, with `--verbose`, the negotiated terms.
     pub fn print_connected(&self, connection: &Connection, connect_data: &[u8]) {
         let (peer, terms) = (connection.peer_addr(), connection.terms());
         if !connect_data.is_empty() {
@@ -123,7 +124,8 @@ impl Flags {
     }
 }
 
-/// Hex as people write it: in either case, with `0x`, and with spaces, colons or dots between bytes.
+/// Parses hex in upper or lower case, with optional `0x` prefixes, and with spaces, colons or dots
+/// between bytes.
 pub(super) fn from_hex(text: &str) -> Result<Vec<u8>, &'static str> {
     let mut bytes = Vec::new();
     for group in text.split(|c: char| c.is_whitespace() || ":.".contains(c)) {

@@ -1,4 +1,4 @@
-//! `ipx itot listen`.
+//! `ipx itot listen`: the server side, for one client or as an echo server.
 
 use std::sync::Arc;
 use std::{io, thread};
@@ -9,10 +9,11 @@ use ipxitot::{Call, Classes, Connection, Expedited, Listener, Options, Tsdu};
 use super::flags::{ClassFlag, Flags};
 use super::relay::{DisconnectPolicy, relay};
 
-/// Answers one caller, and stays until it disconnects
+/// Accepts one client, and runs until it disconnects
 #[derive(clap::Args)]
 pub(super) struct Listen {
-    /// Serves many callers, agrees to expedited data, and returns each TSDU as the kind it came as
+    /// Serves many clients, agrees to expedited data, and sends each TSDU back as normal or
+    /// expedited data, as it arrived
     #[arg(long, conflicts_with = "hex")]
     echo: bool,
 
@@ -20,7 +21,7 @@ pub(super) struct Listen {
     #[arg(long)]
     class: Option<ClassFlag>,
 
-    /// With --echo, how many callers to serve at once
+    /// With --echo, how many clients to serve at once
     #[arg(long, value_name = "COUNT", default_value_t = Options::listener().max_connections, requires = "echo", value_parser = clap::value_parser!(u16).range(1..))]
     max_callers: u16,
 
@@ -92,7 +93,7 @@ fn echo(connection: Connection) -> io::Result<()> {
             Tsdu::Expedited(data) => connection.send_expedited(&data),
         };
         if sent.is_err() {
-            // The caller has gone, and the end of what it sent tells how.
+            // The client has gone. Read to the end, which reports whether it left cleanly.
             while connection.receive()?.is_some() {}
         }
     }

@@ -1,4 +1,7 @@
-//! `ipx itot`: ISO transport between stdio and a peer.
+//! `ipx itot`: copies between stdio and an ISO transport connection, as netcat does for TCP.
+//!
+//! `connect` and `listen` set up the connection from the shared `flags`. `relay` then copies the
+//! data, which `stdio` reads and writes as raw bytes or as hex.
 
 mod connect;
 mod flags;
@@ -38,7 +41,7 @@ enum Role {
 
 impl Itot {
     pub fn run(self) -> anyhow::Result<()> {
-        // The library's warnings about callers.
+        // Show the library's warnings about misbehaving clients.
         env_logger::Builder::from_env(env_logger::Env::default().default_filter_or("warn"))
             .format(|stderr, record| writeln!(stderr, "ipx: {}", record.args()))
             .init();

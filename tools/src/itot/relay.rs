@@ -13,14 +13,15 @@ use parking_lot::Mutex;
 use super::flags::Flags;
 use super::stdio::{Input, InputEvent, Output};
 
-/// A peer that disconnects in order still gets the rest of stdin, unless that pauses for so long.
+/// After the peer starts an orderly release, the rest of stdin is still sent, unless stdin pauses
+/// for this long.
 const STDIN_GRACE: Duration = Duration::from_secs(1);
 
-/// Who ends the connection.
+/// Which end starts the disconnect.
 #[derive(Clone, Copy)]
 pub(super) enum DisconnectPolicy {
     AwaitPeer,
-    /// This end, once stdin has ended and the peer has been silent for a while.
+    /// This end disconnects once stdin has ended and the peer has been silent for `silence`.
     AfterInput {
         silence: Duration,
         is_disruptive: bool,
@@ -29,9 +30,11 @@ pub(super) enum DisconnectPolicy {
 
 struct Relay {
     connection: Connection,
-    /// It goes up before and after each write to stdout, so it is odd during one.
+    /// Incremented before and after each write to stdout, so it is odd while a write is in
+    /// progress.
     output_steps: AtomicU64,
-    /// A TSDU from stdin could not be sent. It is locked while one is being sent.
+    /// Whether a TSDU from stdin could not be sent. The lock is held during each send, so that a
+    /// reader sees the result of a send in progress.
     has_unsent: Mutex<bool>,
 }
 
@@ -52,7 +55,7 @@ pub(super) fn relay(
         output_steps: AtomicU64::new(0),
         has_unsent: Mutex::new(false),
     });
-    // Either may be stuck on stdio when the other fails, so neither is joined.
+    // The threads are not joined, because one may be blocked on stdio when the other fails.
     let (ended, end) = mpsc::channel();
     let (sending, receiving, failed) = (relay.clone(), relay.clone(), ended.clone());
     thread::Builder::new().spawn(move || {
@@ -97,7 +100,8 @@ impl Relay {
                 Err(error) if error.kind() == ErrorKind::InvalidInput => {
                     return Err(anyhow!("cannot send a line that starts with !: {error}"));
                 }
-                // What has arrived is still to be written, and its end tells what went wrong.
+                // Leave the error to the receiving thread. It first writes the data that has
+                // arrived, and then reports why the connection ended.
                 Err(_) => {
                     *has_unsent = true;
                     connection.delay_release(false);
@@ -120,6 +124,7 @@ impl Relay {
         Ok(())
     }
 
+    /// Returns once nothing has been written to stdout for a whole period of `silence`.
     fn wait_for_silence(&self, silence: Duration) {
         let mut seen = u64::MAX;
         while !silence.is_zero() {
@@ -149,7 +154,7 @@ impl Relay {
         Ok(())
     }
 
-    /// The connection has been released.
+    /// After the release, reports unsent input or an unexpected disruptive disconnect.
     fn check_release(&self, policy: DisconnectPolicy) -> anyhow::Result<()> {
         let peer = self.connection.peer_addr();
         if *self.has_unsent.lock() {

@@ -1,4 +1,4 @@
-//! TSDUs on stdin and stdout: as they are, or one a line in hex.
+//! Reads TSDUs from stdin and writes them to stdout, as raw bytes or as one line of hex each.
 
 use std::fs::File;
 use std::io::{self, BufRead, BufReader, ErrorKind, Write};
@@ -11,12 +11,12 @@ use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 
 use super::flags::{Flags, from_hex};
 
-/// Each read becomes one TSDU. This fills two of the largest TPDUs of class 2.
+/// Each read becomes one TSDU. This size exactly fills two of the largest TPDUs of class 2.
 const READ_SIZE: usize = 2 * 65_526;
 
 const EXPEDITED: char = '!';
 
-/// A line with no digits is skipped, so an empty TSDU needs a sign.
+/// Stands for an empty TSDU. A blank line cannot, because blank lines are skipped.
 const EMPTY: &str = "-";
 
 pub(super) enum InputEvent {
@@ -30,7 +30,7 @@ pub(super) struct Input {
     stdin: BufReader<File>,
     is_hex: bool,
     max_tsdu: usize,
-    /// The line so far, and how many came before it.
+    /// The incomplete line, and the number of complete lines before it.
     line: Vec<u8>,
     lines: u64,
 }
@@ -47,14 +47,14 @@ impl Input {
         })
     }
 
-    /// Whether there is something to read, or the end, within `time`.
+    /// Waits up to `time` for data or end-of-file on stdin, and returns whether either came.
     pub fn is_ready(&self, time: Duration) -> bool {
         let mut stdin = [PollFd::new(self.stdin.get_ref().as_fd(), PollFlags::POLLIN)];
         !self.stdin.buffer().is_empty()
             || poll(&mut stdin, time.try_into().unwrap_or(PollTimeout::MAX)) != Ok(0)
     }
 
-    /// Reads once at most, so it does not wait if it [is ready](Self::is_ready).
+    /// Makes at most one `read`, so it does not block if stdin [is ready](Self::is_ready).
     pub fn next(&mut self) -> anyhow::Result<InputEvent> {
         let buffer = self.stdin.fill_buf().context("cannot read stdin")?;
         let is_end = buffer.is_empty();
@@ -68,7 +68,7 @@ impl Input {
         }
         let len = (&*buffer).read_until(b'\n', &mut self.line)?;
         self.stdin.consume(len);
-        // Room for "0x" and a space with every byte.
+        // Allow five characters per byte: "0x", two digits and a space.
         if self.line.len() > self.max_tsdu.saturating_mul(5).saturating_add(80) {
             bail!("line {} of stdin is over --max-tsdu", self.lines + 1);
         }
@@ -92,7 +92,8 @@ fn parse(line: &str) -> Result<InputEvent, &'static str> {
 }
 
 pub(super) struct Output {
-    /// Without std's buffer, which would look for the ends of lines.
+    /// A `File` bypasses the line buffering of `io::stdout`, which would scan the data for
+    /// newlines.
     stdout: File,
     is_hex: bool,
 }
@@ -113,7 +114,7 @@ impl Output {
             Tsdu::Expedited(data) if self.is_hex => {
                 format!("{EXPEDITED}{}\n", hex::encode(data)).into()
             }
-            // It has no place in a file that is being copied.
+            // Expedited data goes to stderr, so that it cannot corrupt a file that is being copied.
             Tsdu::Expedited(data) => {
                 eprintln!("ipx: expedited data {}", hex::encode(data));
                 return Ok(());

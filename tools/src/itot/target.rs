@@ -1,4 +1,4 @@
-//! The ENDPOINT of the command line.
+//! Parses and resolves the ENDPOINT argument.
 
 use std::str::FromStr;
 use std::sync::Arc;
@@ -9,7 +9,7 @@ use crate::args::host_port::{HostPort, ResolvedAddress};
 
 #[derive(Clone)]
 pub(super) struct Target {
-    /// There is at least one.
+    /// The hosts and ports as the user wrote them. Never empty.
     places: Vec<HostPort>,
     pub tsap: Option<Vec<u8>>,
 }
@@ -34,7 +34,7 @@ impl FromStr for Target {
 }
 
 impl Target {
-    /// Its addresses in the order to try them, of which there is at least one.
+    /// Resolves the target to at least one address, in the order in which to try them.
     pub fn find(&self) -> anyhow::Result<Vec<Address>> {
         let (mut addresses, mut first_error) = (Vec::new(), None);
         for written in &self.places {

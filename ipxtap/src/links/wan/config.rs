@@ -1,4 +1,5 @@
-//! A wide-area link whose settings are sound, and what it needs of the node.
+//! The validated configuration of a wide-area link, and the router identity that it needs from the
+//! node.
 
 use anyhow::Context;
 use ipnet::Ipv4Net;
@@ -16,11 +17,12 @@ const DEFAULT_NAME: &str = "IPXTAP";
 pub(super) struct WanConfig {
     pub port: PortConfig,
     pub listen: Option<HostPort>,
-    /// With these the port's target is a device, and without them a place.
+    /// Set if the port's target is a serial device. Otherwise the target is a TCP host and port.
     pub serial: Option<SerialSettings>,
 }
 
 impl WanConfig {
+    /// The node's IPXWAN identity, or `None` if this link carries no IPX.
     fn router(&self, io: &mut Io, node: &NodeSettings) -> anyhow::Result<Option<Router>> {
         if let Protocol::Xot(xot) = &self.port.protocol {
             let has_other_work = xot.ipv4.is_some() || !xot.switched.is_empty();

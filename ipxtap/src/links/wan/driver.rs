@@ -1,4 +1,5 @@
-//! Joins one port of the stack to its descriptors.
+//! The driver of a wide-area link: it connects one [`Port`] to its descriptors and to the event
+//! loop.
 
 use std::io::{self, ErrorKind};
 use std::time::Duration;
@@ -18,20 +19,21 @@ use super::streams::{DriverIo, Streams};
 use crate::links::{BATCH, Driver, Io};
 use crate::parse::HostPort;
 
-/// The listener's part of the tokens, which no pipe's index reaches.
+/// The token index of the listening socket. It is higher than the index of any stream.
 const LISTENER: usize = 1 << 16;
 
-/// The most that one pipe brings in a turn. The port is asked in between whether it wants more.
+/// The most bytes read from one stream in one iteration. Between reads, the port can say that it
+/// wants no more input.
 const READ_SIZE: usize = 16 << 10;
 
-/// How long callers wait when no descriptor is to be had.
+/// How long to stop accepting after an error, such as running out of descriptors.
 const ACCEPT_BACKOFF: Duration = Duration::from_secs(1);
 
 pub(super) struct WanDriver {
     port: Port,
     streams: Streams,
     listener: Option<Socket>,
-    /// When to look for callers.
+    /// When to call `accept` next. `None` while no connection is pending.
     accept_at: Option<Instant>,
     serial: Option<SerialSettings>,
     mtu: usize,
@@ -112,7 +114,7 @@ impl WanDriver {
         }
     }
 
-    /// Gives a pipe that has had an event its turn.
+    /// Handles a ready stream: continues opening it, or reads from it once.
     fn handle_ready(&mut self, io: &mut Io, index: usize, buffer: &mut [u8]) -> io::Result<()> {
         let streams = &mut self.streams;
         let entry = &mut streams.entries[index];
@@ -143,7 +145,8 @@ impl WanDriver {
             match event {
                 Event::Open(id, target) => self.open_stream(io, id, target),
                 Event::Close(id) => {
-                    // Closing on unread input sends a reset, which can overtake our last words.
+                    // Closing a socket with unread input sends a reset, which could discard our
+                    // last output. So read first.
                     if let Some(mut stream) = self.streams.remove(id).and_then(|entry| entry.stream)
                     {
                         _ = stream.read(io.buffer);
@@ -190,7 +193,8 @@ impl Driver for WanDriver {
             let streams = &mut self.streams;
             (self.port).closed(&mut DriverIo { io, streams }, id, &reason);
         }
-        // After the reads, so that a caller finds the room that its last connection has left.
+        // Accept after the reads, so that a peer that reconnects finds its old connection already
+        // removed.
         if self.accept_at.is_some_and(|at| at <= io.now) {
             self.accept(io);
         }

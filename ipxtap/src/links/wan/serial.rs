@@ -1,4 +1,4 @@
-//! Serial devices and pseudo-terminals.
+//! Opens and configures serial devices and pseudo-terminals.
 
 use std::fs::File;
 use std::io;
@@ -14,17 +14,18 @@ pub(super) const DEFAULT_SPEED: u32 = 115_200;
 /// Linux's major numbers for the terminal ends of pseudo-terminals.
 const PSEUDO_TERMINALS: std::ops::RangeInclusive<u32> = 136..=143;
 
-/// How a device is set up, beside eight bits, no parity and one stop bit.
+/// The configurable settings of a device. It always has eight data bits, no parity and one stop
+/// bit.
 #[derive(Debug, Clone, Copy)]
 pub(super) struct SerialSettings {
     pub speed: u32,
     pub has_rts_cts: bool,
 }
 
-/// An open device, which nobody else can open meanwhile.
+/// A serial device, opened for exclusive use.
 pub(super) struct Serial {
     port: TTYPort,
-    /// The same descriptor, for reads and writes that never wait.
+    /// A duplicate of the descriptor, for non-blocking reads and writes.
     pub file: File,
     settings: SerialSettings,
 }
@@ -36,7 +37,8 @@ impl Serial {
             false => FlowControl::None,
         };
         let port = (serialport::new(path, settings.speed).flow_control(flow)).open_native();
-        // The crate keeps only the words of an error, and these are "Not a typewriter".
+        // `serialport` keeps only an error's text, and that of `ENOTTY` is the unhelpful "Not a
+        // typewriter".
         let port = port.map_err(|error| match error.description == Errno::ENOTTY.desc() {
             true => io::Error::other("it is not a serial device"),
             false => error.into(),
@@ -51,7 +53,8 @@ impl Serial {
         })
     }
 
-    /// How fast it really sends. A pseudo-terminal takes a speed, and pays it no heed.
+    /// The real speed of the device. `None` for a pseudo-terminal, which accepts a speed but
+    /// ignores it.
     pub fn speed(&self) -> Option<u32> {
         let major = libc::major(self.file.metadata().ok()?.rdev());
         (!PSEUDO_TERMINALS.contains(&major)).then_some(self.settings.speed)
@@ -59,7 +62,8 @@ impl Serial {
 }
 
 impl Drop for Serial {
-    /// Closing waits for unsent bytes, and a modem may be holding them back.
+    /// Discards unsent output. `close` would wait for it, and a modem may be blocking it with flow
+    /// control.
     fn drop(&mut self) {
         if self.settings.has_rts_cts {
             _ = self.port.clear(ClearBuffer::Output);

@@ -1,4 +1,4 @@
-//! A wide-area link's rows in the node's status.
+//! Builds a wide-area link's rows for `ipx status`.
 
 use ipxcontrol::LinkStatus;
 use ipxstack::Stack;
@@ -7,7 +7,7 @@ use ipxstack_wan::{Port, Status};
 use super::streams::Streams;
 use crate::links::link_status;
 
-/// A row for each IPX circuit. The first also has the port's IP and its counters.
+/// One row for each IPX circuit. The first row also has the port's IP address and its counters.
 pub(super) fn rows(stack: &Stack, port: &Port, streams: &Streams, mtu: usize) -> Vec<LinkStatus> {
     let entries = port.status();
     let mut rows: Vec<_> = entries

@@ -1,4 +1,4 @@
-//! One byte stream: a serial device, or a TCP connection and the steps that lead to it.
+//! One byte stream: a serial device, or a TCP connection from name lookup to established.
 
 use std::io::{self, ErrorKind, Read, Write};
 use std::net::SocketAddr;
@@ -13,17 +13,18 @@ use crate::context::registry::RegistryExt;
 use crate::links::lookup::Lookup;
 use crate::parse::HostPort;
 
-/// A connection that gets no answer for this long is dead. X.25 and Frame Relay have no echo that
-/// would tell.
+/// A TCP connection whose data or keep-alives go unacknowledged for this long is closed. X.25 and
+/// Frame Relay have no echo of their own to detect a dead peer.
 const USER_TIMEOUT: Duration = Duration::from_secs(30);
 const KEEP_ALIVE: Duration = Duration::from_secs(10);
 
-/// The kernel takes no more while it holds this much unsent, so packets wait in the fair queue.
+/// `TCP_NOTSENT_LOWAT`: the kernel accepts no more data while it holds this much unsent. Packets
+/// then wait in the port's fair queue instead.
 const MAX_UNSENT: u32 = 2048;
 
 pub(super) enum Stream {
     Resolving(Lookup),
-    /// With the addresses still to try, last first.
+    /// A connection attempt, and the remaining addresses to try, in reverse order.
     Connecting(Socket, Vec<SocketAddr>),
     Tcp(Socket),
     Serial(Serial),
@@ -57,7 +58,7 @@ impl Stream {
         matches!(self, Self::Tcp(_) | Self::Serial(_))
     }
 
-    /// Takes the next step towards being open, if that is possible yet.
+    /// Continues the name lookup or the connection attempt, if its current step has finished.
     pub fn advance(self, registration: Registration) -> io::Result<Self> {
         match self {
             Self::Resolving(lookup) => match lookup.answer().transpose()? {
@@ -70,7 +71,8 @@ impl Stream {
             Self::Connecting(socket, rest) => match socket.take_error()? {
                 Some(error) => connect(rest, error, registration),
                 None if socket.peer_addr().is_err() => Ok(Self::Connecting(socket, rest)),
-                // A port of this host that nobody listens on can be given to its own caller.
+                // TCP can connect a socket to itself, if the kernel picks the unused target port as
+                // the source port. Treat that as a refusal.
                 None if socket.peer_addr().ok() == socket.local_addr().ok() => {
                     connect(rest, ErrorKind::ConnectionRefused.into(), registration)
                 }
@@ -97,7 +99,7 @@ impl Stream {
     }
 }
 
-/// Where a pipe's events go.
+/// The registry and the token with which a stream's descriptor is registered.
 #[derive(Clone, Copy)]
 pub(super) struct Registration<'a>(pub &'a Registry, pub Token);
 
@@ -108,7 +110,7 @@ impl Registration<'_> {
 }
 
 pub(super) fn listen(place: &HostPort, registration: Registration) -> io::Result<Socket> {
-    // Of a name such as localhost, callers are likelier to mean the IPv4 address.
+    // If a name such as localhost has both kinds of address, peers are more likely to use IPv4.
     let address = place.resolve()?.into_iter().min_by_key(SocketAddr::is_ipv6);
     let address = address.ok_or(ErrorKind::NotFound)?;
     let socket = Socket::new(
@@ -123,7 +125,7 @@ pub(super) fn listen(place: &HostPort, registration: Registration) -> io::Result
     Ok(socket)
 }
 
-/// Starts on the last of `addresses` that does not fail at once.
+/// Starts to connect, trying `addresses` from the end until one does not fail immediately.
 fn connect(
     mut addresses: Vec<SocketAddr>,
     mut error: io::Error,

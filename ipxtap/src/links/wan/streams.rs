@@ -1,4 +1,5 @@
-//! The descriptors of one wide-area link, and the face that they show to its port.
+//! The table of a wide-area link's open streams, and the [`PortIo`] through which its port writes
+//! to them.
 
 use std::collections::{BTreeSet, HashMap};
 use std::io::{self, ErrorKind};
@@ -14,13 +15,14 @@ use crate::links::Io;
 
 pub(super) struct Entry {
     pub id: StreamId,
-    /// `None` only while it is being advanced.
+    /// `None` only during [`Stream::advance`], which takes the stream by value.
     pub stream: Option<Stream>,
-    /// The device, or the address at the other end.
+    /// The device path or the remote address, for messages and the status.
     pub name: String,
-    /// It has refused a write, and had no event since.
+    /// A write would have blocked, and no event has arrived since.
     pub is_full: bool,
-    /// A write has failed. What the peer said before it went may tell why, so a read ends it.
+    /// A write has failed. The stream is still read to its end, because the peer's last data may
+    /// give the reason.
     pub is_broken: bool,
 }
 
@@ -30,19 +32,20 @@ impl Entry {
     }
 }
 
-/// Each has the index that its events come with.
+/// The streams of one link. A stream's index in `entries` is also its token index in the event
+/// loop.
 #[derive(Default)]
 pub(super) struct Streams {
     pub entries: Slab<Entry>,
     indexes: HashMap<StreamId, usize>,
-    /// Those that may have something to read, or have come a step further.
+    /// The streams that may be readable, or may have progressed in opening.
     pub ready: BTreeSet<usize>,
-    /// Those that the port has still to be told are gone, with the reason.
+    /// Streams that have failed, with the reason. The port has not been told yet.
     pub failed: Vec<(StreamId, String)>,
 }
 
 impl Streams {
-    /// Takes the index that `entries` has vacant.
+    /// Adds a stream at `entries.vacant_key()`, the index that it must have been registered with.
     pub fn add(&mut self, id: StreamId, name: String, stream: Stream) {
         let index = self.entries.insert(Entry {
             id,
@@ -99,7 +102,8 @@ impl PortIo for DriverIo<'_, '_> {
         };
         let entry = &mut self.streams.entries[index];
         let mut written = 0;
-        // Only a refusal makes sure of an event when there is room again.
+        // Events are edge-triggered, so write until `WouldBlock` to be sure of an event when there
+        // is room again.
         while written < bytes.len()
             && !entry.is_full
             && let Some(stream) = &mut entry.stream

@@ -1,4 +1,5 @@
-//! The listener's thread. It holds each TCP connection until its first packet shows what it is.
+//! The listener's thread. It accepts TCP connections, and holds each until its first packet shows
+//! whether it is a new transport connection or the forward connection of an existing one.
 
 use std::io::{self, ErrorKind};
 use std::os::fd::AsFd;
@@ -17,13 +18,15 @@ use crate::table::ConnectionTable;
 use crate::wait::{earliest, wait};
 use crate::{Options, Reason};
 
-/// One more drops the oldest, so that silent callers cannot shut others out.
+/// The most connections that may wait for their first packet. Beyond this the oldest is dropped, so
+/// that silent clients cannot lock others out.
 const MAX_WAITING: usize = 256;
 
-/// Accepted in one turn. It is well under the limit, so that each is read before it can be dropped.
+/// The most connections accepted in one iteration. This is far below [`MAX_WAITING`], so each
+/// connection is read at least once before it can be dropped.
 const BATCH: usize = 16;
 
-/// How long to leave the port alone when descriptors have run out.
+/// How long to stop accepting after an error, such as running out of descriptors.
 const ACCEPT_BACKOFF: Duration = Duration::from_millis(100);
 
 pub(super) struct Acceptor {
@@ -31,7 +34,7 @@ pub(super) struct Acceptor {
     options: Options,
     table: Arc<ConnectionTable>,
     calls: Sender<io::Result<Call>>,
-    /// The oldest first.
+    /// Connections that have not been handed on yet, oldest first.
     waiting: Vec<Driver>,
     paused_until: Option<Instant>,
 }
@@ -111,8 +114,11 @@ impl Acceptor {
         Ok(())
     }
 
-    /// RFC 2126 §6.9 lets a forward connection be opened long before it is used. So a host may have
-    /// a silent connection for each that is expected of it, and no limit applies to those.
+    /// Drops the oldest waiting connections beyond [`MAX_WAITING`].
+    ///
+    /// RFC 2126 §6.9 lets a client open a forward connection long before it uses it. So each host
+    /// may have one silent connection for every forward connection that is expected from it. Those
+    /// are exempt from the limit and from the time-out.
     fn limit_waiting(&mut self) {
         let mut expected = self.table.expected_hosts();
         let mut ordinary = Vec::new();
@@ -133,7 +139,8 @@ impl Acceptor {
         }
     }
 
-    /// Returns the caller if it is to wait on.
+    /// Advances a waiting connection and acts on its event. Returns the connection if it must keep
+    /// waiting.
     fn process(&self, mut client: Driver) -> Option<Driver> {
         client.run();
         match client.machine.next_event() {
@@ -146,7 +153,8 @@ impl Acceptor {
                 client.machine.refuse_join();
                 self.process(client)
             }
-            // A probe of the port, or a forward connection that was never needed.
+            // This was a port probe, or a forward connection that was never used. Neither needs a
+            // warning.
             Some(Event::Disconnect(Err(Failure::Closed(_)))) => None,
             Some(Event::Disconnect(Err(failure))) => {
                 log::warn!("{}: {}", client.peer, client.failure_error(failure));

@@ -10,7 +10,7 @@ use crate::shared::SharedDriver;
 use crate::table::Reservation;
 use crate::{Address, Connection, Reason};
 
-/// A connect request that waits for an answer. Dropping it refuses it.
+/// A connect request that awaits an answer. Dropping it refuses the connection.
 #[derive(Debug)]
 pub struct Call {
     shared: Arc<SharedDriver>,
@@ -34,33 +34,34 @@ impl Call {
         }
     }
 
-    /// The caller's end of the TCP connection.
+    /// The client's TCP address.
     pub fn peer_addr(&self) -> &Address {
         &self.peer
     }
 
-    /// The caller's TSAP.
+    /// The client's TSAP.
     pub fn calling_tsap(&self) -> Option<&[u8]> {
         self.request.calling_tsap.as_deref()
     }
 
-    /// The TSAP that it calls.
+    /// The TSAP that the client wants to reach.
     pub fn called_tsap(&self) -> Option<&[u8]> {
         self.request.called_tsap.as_deref()
     }
 
-    /// Its connect data.
+    /// The user data in the connect request.
     pub fn connect_data(&self) -> &[u8] {
         &self.request.data
     }
 
-    /// Answers with up to 32 bytes of connect data. For the reverse procedure it first connects
-    /// to the caller, and falls back on the forward one if that takes more than a few seconds.
+    /// Accepts the connection, with up to 32 bytes of connect data. For the reverse procedure this
+    /// first connects to the client, and falls back on the forward procedure if that takes more
+    /// than a few seconds.
     pub fn accept(mut self, data: &[u8]) -> io::Result<Connection> {
         let reservation = self.reservation.take().expect("a call is answered once");
         self.shared.with(|driver| {
             driver.reset_on_close()?;
-            // Before the confirm leaves, since the forward connection may follow at once.
+            // Register before the confirm is sent, since the forward connection may follow at once.
             reservation.set_joinable(Some((self.peer.clone(), Arc::downgrade(&self.shared))));
             driver
                 .machine
@@ -76,7 +77,7 @@ impl Call {
         Connection::open(self.shared.clone(), Some(reservation))
     }
 
-    /// Refuses it.
+    /// Refuses the connection.
     pub fn refuse(self, reason: Reason) {
         self.shared.with(|driver| driver.machine.refuse(reason));
     }
@@ -84,7 +85,7 @@ impl Call {
 
 impl Drop for Call {
     fn drop(&mut self) {
-        // It does nothing to a call that has been answered.
+        // This has no effect if the request has already been accepted or refused.
         (self.shared).with(|driver| driver.machine.refuse(Reason::UNSPECIFIED));
     }
 }

@@ -1,4 +1,7 @@
-//! Answering calls.
+//! Accepts transport connections.
+//!
+//! [`Listener`] starts an [`Acceptor`] thread, which reads each client's connect request and passes
+//! it to the program as a [`Call`].
 
 mod acceptor;
 mod call;
@@ -17,11 +20,11 @@ use crate::socket::ListeningSocket;
 use crate::table::ConnectionTable;
 use crate::{Address, Options};
 
-/// Takes calls on a TCP port.
+/// Listens for transport connections on a TCP port.
 ///
-/// A thread of its own waits for connect requests, so that a slow or bad caller holds up no other.
-/// Once the listener is dropped, that thread refuses calls, and keeps the port only while a
-/// connection may yet get a forward connection for its expedited data.
+/// A background thread waits for connect requests, so that a slow or misbehaving client delays no
+/// other. After the listener is dropped, the thread refuses new requests. It keeps the port open
+/// only while an existing connection may still get a forward connection for its expedited data.
 #[derive(Debug)]
 pub struct Listener {
     address: Address,
@@ -31,7 +34,8 @@ pub struct Listener {
 }
 
 impl Listener {
-    /// Listens at `address`, where port 0 asks for any. It refuses what `options` do not allow.
+    /// Listens at `address`, where port 0 means any free port. Requests that `options` do not allow
+    /// are refused.
     pub fn bind(address: &Address, options: Options) -> io::Result<Self> {
         options.check(&[]).map_err(invalid_input)?;
         let (port, address) = ListeningSocket::open(address)?;
@@ -47,12 +51,13 @@ impl Listener {
         })
     }
 
-    /// Where it listens.
+    /// The address that the listener is bound to.
     pub fn local_addr(&self) -> &Address {
         &self.address
     }
 
-    /// Waits for the next call. It fails only if the listener has, as when the daemon stops.
+    /// Waits for the next connect request. Fails only if the listener itself has failed, for
+    /// example because the daemon stopped.
     pub fn next_call(&self) -> io::Result<Call> {
         let stopped = || io::Error::new(ErrorKind::NetworkDown, "the listener has stopped");
         self.calls.lock().recv().map_err(|_| stopped())?
@@ -61,12 +66,13 @@ impl Listener {
 
 impl Drop for Listener {
     fn drop(&mut self) {
-        // This refuses the calls that wait, and any that the thread is about to pass on.
+        // Dropping the receiver refuses the queued requests, and any that the acceptor is about to
+        // queue.
         *self.calls.get_mut() = mpsc::channel().1;
         if self.table.close()
             && let Some(acceptor) = self.acceptor.take()
         {
-            // So that the port is free when this returns.
+            // Wait for the thread, so that the port is free when `drop` returns.
             let _ = acceptor.join();
         }
     }

@@ -4,10 +4,12 @@ use std::str::FromStr;
 
 use crate::PORT;
 
-/// RFC 1277 §4.5: in a transport set, the bit for TCP.
+/// The bit for TCP in a transport set, which lists the protocols that an address supports (RFC 1277
+/// §4.5).
 pub(super) const TCP: u16 = 1;
 
-/// An empty transport set means TCP. A port of 0 can only stand for the default, before such a set.
+/// The port to use, if the transport set allows TCP. An empty set means TCP. Port 0 means the
+/// default port: it is only a placeholder in front of a transport set.
 pub(super) fn port_for_tcp(port: u16, transports: u16) -> Option<u16> {
     (transports == 0 || transports & TCP != 0).then_some(if port == 0 { PORT } else { port })
 }

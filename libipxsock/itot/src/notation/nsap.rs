@@ -1,22 +1,25 @@
-//! RFC 2126 §5.2: an IP address inside an OSI network address.
+//! Encodes and decodes an IP address inside an OSI network (NSAP) address (RFC 2126 §5.2).
 
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 
 use super::fields::{number, port_for_tcp};
 use crate::PORT;
 
-/// RFC 1277 appendix A: the Telex AFI, the well-known number and the Internet's prefix.
+/// The digits that start an IPv4 NSAP address (RFC 1277 appendix A): the authority and format
+/// identifier (AFI) for Telex, a well-known Telex number, and the prefix for the Internet.
 const INTERNET: &str = "540072872203";
 
-/// RFC 4548: IANA's AFI, and its code points.
+/// IANA's AFI and its code points for IPv6 and IPv4 (RFC 4548). The domain-specific part (DSP)
+/// follows them.
 const IANA_IPV6: [u8; 3] = [0x35, 0, 0];
 const IANA_IPV4: [u8; 3] = [0x35, 0, 1];
 const IANA_DSP_LEN: usize = 17;
 
-/// RFC 2126 §5.2.
+/// The last octet of an IPv6 NSAP address (RFC 2126 §5.2).
 const SELECTOR: u8 = 0x80;
 
-/// The NSAP address for IPv4 (RFC 1277) or IPv6 (RFC 1888). IPv6 has one only at port 102.
+/// Encodes an IPv4 (RFC 1277) or IPv6 (RFC 1888) address. Returns `None` for IPv6 with a port other
+/// than 102, which has no encoding.
 pub fn encode(address: SocketAddr) -> Option<Vec<u8>> {
     match address {
         SocketAddr::V4(address) => {
@@ -32,7 +35,8 @@ pub fn encode(address: SocketAddr) -> Option<Vec<u8>> {
     }
 }
 
-/// The TCP address in an NSAP address, if it has one. It also reads the IPv4 form of RFC 4548.
+/// Decodes the TCP address in an NSAP address, if there is one. The IPv4 form of RFC 4548 is
+/// understood too.
 pub fn decode(nsap: &[u8]) -> Option<SocketAddr> {
     match nsap.split_first_chunk()? {
         (&IANA_IPV6, dsp) if dsp.len() == IANA_DSP_LEN => {
@@ -58,7 +62,7 @@ fn decode_digits(digits: &str) -> Option<SocketAddr> {
     Some(([a?, b?, c?, d?], port).into())
 }
 
-/// Two digits to an octet, with an odd one padded.
+/// Packs two digits into each octet. An odd count is padded with `f`.
 pub(super) fn pack(mut digits: String) -> Option<Vec<u8>> {
     if !digits.len().is_multiple_of(2) {
         digits.push('f');

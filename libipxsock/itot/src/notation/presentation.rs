@@ -1,4 +1,4 @@
-//! RFC 2126 §5: addresses as OSI writes them, in strings (RFC 1278) and in NSAP addresses.
+//! Parses and prints presentation addresses in the string notation of RFC 1278.
 
 use std::fmt;
 use std::net::{Ipv6Addr, SocketAddr};
@@ -8,7 +8,7 @@ use super::fields::{TCP, is_decimal, number, port_for_tcp};
 use super::nsap;
 use crate::PORT;
 
-/// RFC 1278 §6.
+/// The macro name that introduces an address on TCP (RFC 1278 §6).
 const INTERNET_MACRO: &str = "Internet-RFC-1006";
 
 /// A presentation address in the notation of RFC 1278, such as `'0102'H/Internet-RFC-1006=10.0.0.6`.
@@ -16,8 +16,8 @@ const INTERNET_MACRO: &str = "Internet-RFC-1006";
 /// Parsing keeps the network addresses that lead to TCP, and fails if there is none.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct PresentationAddress {
-    /// Up to three: the presentation, session and transport selectors, of which the first may be
-    /// left out, and then the second.
+    /// Up to three selectors. Three are the presentation, session and transport selectors. Two are
+    /// the last two of these, and one is the transport selector.
     pub selectors: Vec<Vec<u8>>,
     /// Hosts, by name or by IP address, each with its TCP port.
     pub access_points: Vec<(String, u16)>,
@@ -80,7 +80,7 @@ fn selector(text: &str) -> Result<Vec<u8>, AddressError> {
     octets.ok_or_else(|| error(text, "a selector: \"text\", #number or 'hex'H"))
 }
 
-/// `None` for a network address that is not on TCP.
+/// Parses one network address into a host and port. Returns `None` if it is not on TCP.
 fn access_point(text: &str) -> Result<Option<(String, u16)>, AddressError> {
     if let Some((name, rest)) = text.split_once('=') {
         let fields: Vec<_> = rest.split('+').collect();
@@ -134,7 +134,7 @@ fn host_and_port(text: &str, fields: &[&str]) -> Result<Option<(String, u16)>, A
     }
 }
 
-/// RFC 1278 has no place for the port of an IPv6 address, so that is left out.
+/// The port of an IPv6 address is not printed, because RFC 1278 has no syntax for it.
 impl fmt::Display for PresentationAddress {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let is_plain = |c: &u8| c.is_ascii_alphanumeric() || b"+-.".contains(c);

@@ -1,4 +1,4 @@
-//! Presentation and NSAP addresses, read and written.
+//! Tests of parsing and printing presentation addresses and NSAP addresses.
 
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 

@@ -1,11 +1,12 @@
-//! RFC 2126 §4.1.1 and §4.2.1: from a TCP connection to a transport connection.
+//! Establishes a transport connection on a TCP connection (RFC 2126 §4.1.1 and §4.2.1).
 
 use super::{Connection, State};
 use crate::wire::{Connect, Tpdu};
 use crate::{Class, Event, Expedited, Failure, Options, Reason, Request, RequestError, negotiate};
 
 impl Connection {
-    /// T-CONNECT.REQUEST, on a TCP connection that is open. `reference` is this end's, and not 0.
+    /// T-CONNECT.REQUEST: creates an initiator on an open TCP connection. `reference` identifies
+    /// the connection at this end, and must not be 0.
     pub fn connect(options: Options, reference: u16, data: &[u8]) -> Result<Self, RequestError> {
         options.check(data)?;
         let mut connection = Self::new(options, State::AwaitingConfirm);
@@ -19,18 +20,19 @@ impl Connection {
         Ok(connection)
     }
 
-    /// Waits for a connect request on a TCP connection that has been accepted.
+    /// Creates a responder, which waits for a connect request on an accepted TCP connection.
     pub fn listen(options: Options) -> Result<Self, RequestError> {
         options.check(&[])?;
         Ok(Self::new(options, State::AwaitingRequest))
     }
 
-    /// Whether a listening connection has had no byte yet.
+    /// Whether this is a responder that has not received a single byte yet.
     pub fn has_no_input(&self) -> bool {
         self.state == State::AwaitingRequest && self.tcp.normal.input().is_empty()
     }
 
-    /// T-CONNECT.RESPONSE. No other connection of the listener may have this `reference`.
+    /// T-CONNECT.RESPONSE: accepts the connect request. `reference` must be unique among the
+    /// listener's connections.
     pub fn accept(&mut self, reference: u16, data: &[u8]) -> Result<(), RequestError> {
         self.options.check(data)?;
         if self.state != State::AwaitingUser {
@@ -46,7 +48,7 @@ impl Connection {
         Ok(())
     }
 
-    /// T-DISCONNECT.REQUEST, in answer to a call.
+    /// T-DISCONNECT.REQUEST: refuses the connect request.
     pub fn refuse(&mut self, reason: Reason) {
         if self.state == State::AwaitingUser {
             self.fail(Failure::Declined(reason));
@@ -71,7 +73,8 @@ impl Connection {
     }
 
     pub(super) fn confirm(&mut self) {
-        // Longer ones might leave the header no room for the size and the options.
+        // An overlong TSAP is not repeated, since it might leave no room in the header for the size
+        // and the options.
         fn repeated(tsap: &Option<Vec<u8>>) -> Option<&[u8]> {
             (tsap.as_deref()).filter(|tsap| tsap.len() <= Options::MAX_TSAP)
         }
@@ -89,7 +92,8 @@ impl Connection {
     pub(super) fn on_confirm(&mut self, confirm: &Connect) -> Result<(), Failure> {
         self.peer_reference = confirm.source;
         if confirm.class == Class::Two as u8 {
-            // So that a rejection is in the peer's class.
+            // Set the class first, so that an error below is reported with a TPDU of the peer's
+            // class.
             self.terms.class = Class::Two;
             self.check_reference(confirm.destination)?;
         }
@@ -97,7 +101,8 @@ impl Connection {
         self.connect_data = confirm.data.to_vec();
         match self.terms.expedited {
             Expedited::Reverse => self.state = State::AwaitingReverse,
-            // §6.9: otherwise the second connection waits until it is needed.
+            // §6.9: only non-blocking mode opens the forward connection at once. Other modes open
+            // it for the first expedited data.
             Expedited::Forward if self.terms.non_blocking => {
                 self.tcp.expedited.request();
                 self.open();

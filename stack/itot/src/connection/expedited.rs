@@ -1,4 +1,5 @@
-//! RFC 2126 §4.2.2 and §6.7 to §6.9: expedited data, and the second TCP connection that it may have.
+//! Sends and receives expedited data, and manages the second TCP connection (RFC 2126 §4.2.2 and
+//! §6.7 to §6.9).
 
 use super::{Connection, State};
 use crate::reassembly::Reassembler;
@@ -7,7 +8,8 @@ use crate::wire::{Segment, Tpdu};
 use crate::{Channel, Class, Expedited, Failure, Options, RequestError, Tsdu};
 
 impl Connection {
-    /// Whether [`Connection::send_expedited`] would take data now, and where it would go first.
+    /// Whether [`Connection::send_expedited`] would accept data now, and which channel it would
+    /// use.
     pub fn can_send_expedited(&self) -> Result<Channel, RequestError> {
         if self.terms.expedited == Expedited::Off {
             return Err(RequestError::Invalid("expedited data has not been agreed"));
@@ -27,7 +29,8 @@ impl Connection {
         }
     }
 
-    /// T-EXPEDITED DATA.REQUEST. Returns the channel on which it will arrive first.
+    /// T-EXPEDITED DATA.REQUEST: queues 1 to 16 bytes. Returns the channel that carries them or, in
+    /// non-blocking mode, the channel that carries the faster copy.
     pub fn send_expedited(&mut self, data: &[u8]) -> Result<Channel, RequestError> {
         if !(1..=Options::MAX_EXPEDITED).contains(&data.len()) {
             return Err(RequestError::Invalid("expedited data has 1 to 16 bytes"));
@@ -93,7 +96,7 @@ impl Connection {
         Ok(())
     }
 
-    /// The second connection is open.
+    /// Reports that the driver has opened or accepted the second TCP connection.
     pub fn second_opened(&mut self) {
         if self.second_connection().is_some() {
             self.tcp.expedited.on_opened();
@@ -105,10 +108,11 @@ impl Connection {
         }
     }
 
-    /// It cannot be made.
+    /// Reports that the driver could not set up the second TCP connection.
     pub fn second_failed(&mut self) {
         match self.state {
-            // A confirm may drop the option, which leaves the forward procedure.
+            // Our confirm leaves out the reverse option, so the initiator uses the forward
+            // procedure.
             State::OpeningReverse => {
                 self.tcp.expedited.cancel_request();
                 self.terms.expedited = Expedited::InBand;
@@ -122,7 +126,7 @@ impl Connection {
         }
     }
 
-    /// Whether the peer may yet make a forward connection.
+    /// Whether the peer may still open a forward connection for this transport connection.
     pub fn may_be_joined(&self) -> bool {
         matches!(self.state, State::Open | State::Releasing)
             && !self.is_initiator
@@ -130,9 +134,10 @@ impl Connection {
             && self.tcp.expedited.status() == Status::Absent
     }
 
-    /// Makes the TCP connection of `forward`, which has given [`Event::Join`](super::Event::Join),
-    /// the second one, if this [may be joined](Connection::may_be_joined). The driver has checked
-    /// that it comes from the same host.
+    /// Takes over the TCP connection of `forward`, which has reported
+    /// [`Event::Join`](crate::Event::Join), as the second connection. Fails unless this connection
+    /// [may be joined](Connection::may_be_joined). The driver must have checked that both come from
+    /// the same host.
     pub fn join(&mut self, forward: &mut Self) -> Result<(), RequestError> {
         if !self.may_be_joined() {
             return Err(RequestError::Closed);
@@ -142,15 +147,16 @@ impl Connection {
         Ok(())
     }
 
-    /// Tells a TCP connection that has no transport connection to join.
+    /// Answers [`Event::Join`](crate::Event::Join) with an error, when there is no connection to
+    /// join.
     pub fn refuse_join(&mut self) {
         if self.state == State::AwaitingUser {
             self.fail(Failure::Unexpected("data before a connect request"));
         }
     }
 
-    /// The second connection has ended. That is a failure at once only if data may have gone with
-    /// it. Otherwise the first has a while to explain.
+    /// Handles the end of the second TCP connection. This fails at once only if expedited data may
+    /// have been lost. Otherwise a timer allows a DR to arrive on the first connection.
     pub(super) fn lose_second(&mut self, is_abrupt: bool) -> Result<(), Failure> {
         self.reassembly.expedited = Reassembler::default();
         if !is_abrupt {

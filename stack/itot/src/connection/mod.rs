@@ -1,4 +1,19 @@
-//! The state of one transport connection, and the events that its user gets.
+//! The state machine of one transport connection.
+//!
+//! [`Connection`] holds the protocol state. It coordinates parts that keep their own state and know
+//! nothing of it: a [`TcpConnection`] and a [`Reassembler`] for each channel, the [`ReceiveQueue`],
+//! the [`ExpeditedTracker`], the [`ReleaseTracker`] and the [`Timer`]. Start at
+//! [`Connection::advance`]. The other files of this folder continue its `impl`:
+//!
+//! | File | Subject |
+//! |---|---|
+//! | `network` | The driver's calls: TCP input and output |
+//! | `receive` | Dispatch of each received TPDU |
+//! | `establish` | Connect request and confirm |
+//! | `transfer` | Normal data |
+//! | `expedited` | Expedited data, and the second TCP connection |
+//! | `release` | Disconnects and failures |
+//! | `timeouts` | Which time-out applies, and what happens when it expires |
 
 mod establish;
 mod expedited;
@@ -22,44 +37,48 @@ use crate::{Channel, Event, Failure, Options, Release, Request, Terms};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 enum State {
-    /// A responder has a TCP connection, and nothing on it yet.
+    /// A responder has accepted a TCP connection, and waits for the connect request.
     AwaitingRequest,
-    /// Its user is to accept, refuse or join.
+    /// A responder waits for its user to accept, refuse or join.
     AwaitingUser,
-    /// It is making the reverse connection, which comes before its confirm.
+    /// A responder is opening the reverse connection, which must precede its connect confirm.
     OpeningReverse,
+    /// An initiator has sent its connect request.
     AwaitingConfirm,
     /// An initiator has the confirm, and has yet to accept the reverse connection.
     AwaitingReverse,
     Open,
-    /// Both ends know of an orderly release. What is on its way is still delivered.
+    /// Both ends know of an orderly release. Data in transit is still delivered.
     Releasing,
-    /// This end has sent a disruptive DR, and ignores all but its answer.
+    /// This end has sent a disruptive DR, and ignores everything but the answer.
     Aborting,
-    /// It is over but for a last packet.
+    /// The connection has ended, but its last packet has yet to be written to TCP.
     Closing,
     Closed,
 }
 
 /// One transport connection.
 ///
-/// Other calls only note what they are told. [`Connection::advance`] acts on it.
+/// Most methods only record a request or an input. Call [`Connection::advance`] afterwards to act
+/// on them.
 #[derive(Debug)]
 pub struct Connection {
     options: Options,
     is_initiator: bool,
     state: State,
+    /// The number by which this end identifies the connection in TPDUs.
     reference: u16,
     peer_reference: u16,
     terms: Terms,
-    /// What a responder's confirm will repeat, and the size that it will state.
+    /// The TSAPs of the connect request, which a responder's confirm repeats.
     request: Request,
+    /// The size parameters for a responder's confirm.
     confirmed_size: Connect<'static>,
-    /// The connect data that waits for the reverse connection.
+    /// The connect data of the confirm, kept while the reverse connection is being opened.
     connect_data: Vec<u8>,
     tcp: PerChannel<TcpConnection>,
     reassembly: PerChannel<Reassembler>,
-    /// An event that comes before any data.
+    /// A `Connect`, `Join` or `Confirm` event, which is reported before any data.
     setup_event: Option<Event>,
     receive_queue: ReceiveQueue,
     expedited: ExpeditedTracker,
@@ -95,7 +114,7 @@ impl Connection {
         }
     }
 
-    /// Acts on what has arrived, on what the user has asked, and on the time.
+    /// Processes received packets, the user's requests and the timer.
     pub fn advance(&mut self, now: Instant) {
         for channel in Channel::BOTH {
             if let Err(failure) = self.read(channel) {
@@ -106,8 +125,8 @@ impl Connection {
         self.update_timer(now);
     }
 
-    /// The next event. To ask when there is none tells an end that waits in a non-disruptive
-    /// disconnect that all has been delivered.
+    /// Returns the next event. Calling this when no data is left also signals that the user has
+    /// read everything, which allows the peer's non-disruptive disconnect to be confirmed.
     pub fn next_event(&mut self) -> Option<Event> {
         let event = (self.setup_event.take()).or_else(|| self.receive_queue.pop().map(Event::Data));
         if event.is_some() {
@@ -119,12 +138,12 @@ impl Connection {
         Some(Event::Disconnect(outcome))
     }
 
-    /// The next expedited data, whatever normal data has come before it.
+    /// Returns the next expedited data, skipping any normal data that arrived before it.
     pub fn next_expedited(&mut self) -> Option<Vec<u8>> {
         self.receive_queue.pop_expedited()
     }
 
-    /// Whether [`Connection::next_event`] has something to give or to do.
+    /// Whether a call of [`Connection::next_event`] would return an event or advance a release.
     pub fn has_event(&self) -> bool {
         self.setup_event.is_some()
             || !self.receive_queue.is_empty()
@@ -132,18 +151,18 @@ impl Connection {
             || self.state == State::Closed && !self.has_reported_outcome
     }
 
-    /// Whether [`Connection::next_expedited`] has something to give.
+    /// Whether [`Connection::next_expedited`] would return data.
     pub fn has_expedited(&self) -> bool {
         self.receive_queue.has_expedited()
     }
 
-    /// What has been agreed, once the connection is open.
+    /// The negotiated terms. They are valid once the connection is open.
     pub fn terms(&self) -> Terms {
         self.terms
     }
 
-    /// How the connection ended, if it has. Then the driver closes its TCP connections, and resets
-    /// any that it was not told to [finish](Connection::is_finished).
+    /// How the connection ended, if it has. The driver must then close the TCP connections, and
+    /// reset any that is not [finished](Connection::is_finished).
     pub fn outcome(&self) -> Option<Result<Release, Failure>> {
         (self.state == State::Closed).then_some(self.outcome)
     }

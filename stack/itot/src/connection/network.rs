@@ -1,17 +1,17 @@
-//! RFC 2126 §3.2.3: what the driver tells a connection about TCP, and what it is asked to do there.
+//! The driver's side of a connection: TCP input, output and errors (RFC 2126 §3.2.3).
 
 use super::{Connection, State};
 use crate::tcp::Status;
 use crate::{Channel, SecondConnection};
 
 impl Connection {
-    /// Whether to read from `channel`.
+    /// Whether the driver should read from `channel`.
     pub fn wants_input(&self, channel: Channel) -> bool {
         let tcp = &self.tcp[channel];
         tcp.status() == Status::Open && self.may_read(channel) && !tcp.input().has_packet()
     }
 
-    /// Offers room for TCP's bytes to `read`, which returns how many it wrote.
+    /// Passes free buffer space to `read`, which fills it from TCP and returns the number of bytes.
     pub fn receive_with(&mut self, channel: Channel, read: impl FnOnce(&mut [u8]) -> usize) {
         if self.wants_input(channel) {
             let len = self.tcp[channel].input_mut().fill_with(read);
@@ -19,7 +19,7 @@ impl Connection {
         }
     }
 
-    /// A read has found the end: the peer's FIN, or else an error.
+    /// Reports that a read returned end-of-file (`is_orderly`) or an error.
     pub fn input_ended(&mut self, channel: Channel, is_orderly: bool) {
         if !is_orderly {
             self.output_failed(channel);
@@ -32,23 +32,24 @@ impl Connection {
         self.tcp[channel].unsent()
     }
 
-    /// TCP has taken `len` of them.
+    /// Reports that TCP has accepted the first `len` bytes of [`Connection::output`].
     pub fn written(&mut self, channel: Channel, len: usize) {
         self.tcp[channel].on_written(len);
         self.timer.on_traffic(len);
     }
 
-    /// A write has failed. Reading goes on, since what has arrived may tell why.
+    /// Reports that a write failed. Reading continues, because data that has already arrived may
+    /// give the reason.
     pub fn output_failed(&mut self, channel: Channel) {
         self.tcp[channel].on_error();
     }
 
-    /// Whether to send a FIN on `channel` now.
+    /// Whether the driver should send a FIN on `channel` now.
     pub fn is_finished(&self, channel: Channel) -> bool {
         self.tcp[channel].is_finished()
     }
 
-    /// What to do about the second connection, for as long as it is to be done.
+    /// How the driver must set up the second TCP connection, until it reports the result.
     pub fn second_connection(&self) -> Option<SecondConnection> {
         match self.state {
             State::AwaitingReverse => Some(SecondConnection::Accept),

@@ -1,4 +1,4 @@
-//! Takes packets from a TCP connection, and hands each TPDU to the part that deals with it.
+//! Parses received packets, and dispatches each TPDU according to the connection's state.
 
 use super::{Connection, State};
 use crate::tcp::{ReceiveBuffer, Status};
@@ -6,7 +6,7 @@ use crate::wire::{Segment, Tpdu};
 use crate::{Channel, Class, Event, Failure};
 
 impl Connection {
-    /// Whether the next packet of `channel` can be acted on.
+    /// Whether the next packet from `channel` can be processed now.
     pub(super) fn may_read(&self, channel: Channel) -> bool {
         match self.state {
             State::AwaitingRequest | State::AwaitingConfirm | State::Aborting => true,
@@ -16,7 +16,8 @@ impl Connection {
     }
 
     pub(super) fn read(&mut self, channel: Channel) -> Result<(), Failure> {
-        // Packets borrow from it, while they change the rest of the connection.
+        // The buffer is moved out because parsed packets borrow from it while their handlers change
+        // `self`.
         let mut input = std::mem::take(self.tcp[channel].input_mut());
         let result = self.read_packets(channel, &mut input);
         *self.tcp[channel].input_mut() = input;
@@ -35,7 +36,7 @@ impl Connection {
             if self.state == State::AwaitingRequest
                 && let Some(reference) = Self::join_reference(body)
             {
-                // The packet stays, for the connection that it belongs to.
+                // Leave the packet in the buffer, for the connection that this one will join.
                 self.setup_event = Some(Event::Join(reference));
                 self.state = State::AwaitingUser;
                 break;
@@ -102,14 +103,15 @@ impl Connection {
     }
 
     pub(super) fn check_reference(&self, destination: u16) -> Result<(), Failure> {
-        // Class 0 has no use for references, and its peers are careless with them.
+        // Class 0 does not need references, and real peers send wrong ones.
         match self.terms.class == Class::Zero || destination == self.reference {
             true => Ok(()),
             false => Err(Failure::Unexpected("a TPDU for another connection")),
         }
     }
 
-    /// §6.9: a forward connection has no greeting. It shows whose it is by its first TPDU.
+    /// The reference of the connection to join, if `body` starts with a DT or ED of class 2. A
+    /// forward connection has no handshake, so only its first TPDU identifies it (§6.9).
     fn join_reference(body: &[u8]) -> Option<u16> {
         match Tpdu::parse(body).ok()?.0 {
             Tpdu::Data(Segment { destination, .. })

@@ -1,4 +1,4 @@
-//! RFC 2126 §4.1.3 and §4.2.3: how a connection ends, well or badly.
+//! Ends a connection: by an orderly release, an abort or a failure (RFC 2126 §4.1.3 and §4.2.3).
 
 use super::{Connection, State};
 use crate::receive_queue::ReceiveQueue;
@@ -6,13 +6,13 @@ use crate::wire::{ParseError, Tpdu};
 use crate::{Channel, Class, Failure, Reason, Release};
 
 impl Connection {
-    /// T-DISCONNECT.REQUEST, non-disruptive: all that was sent is delivered first. What the peer
-    /// sends until it answers is delivered too.
+    /// T-DISCONNECT.REQUEST, non-disruptive. Everything already sent is delivered to the peer
+    /// first. Data from the peer is still delivered until the peer confirms.
     pub fn disconnect(&mut self) {
         self.release.request();
     }
 
-    /// T-DISCONNECT.REQUEST, disruptive: what is queued in either direction is dropped.
+    /// T-DISCONNECT.REQUEST, disruptive. Data that is queued in either direction is dropped.
     pub fn abort(&mut self) {
         if matches!(self.state, State::Aborting | State::Closing | State::Closed) {
             return;
@@ -27,7 +27,8 @@ impl Connection {
         }
     }
 
-    /// While this is set, the peer's orderly release is not answered, and sending can go on.
+    /// While this is set, the peer's orderly release is not confirmed, so the user can keep
+    /// sending.
     pub fn delay_release(&mut self, is_delayed: bool) {
         self.release.set_delayed(is_delayed);
     }
@@ -39,7 +40,7 @@ impl Connection {
         is_non_disruptive: bool,
     ) -> Result<(), Failure> {
         self.check_reference(destination)?;
-        // Class 0 has no DR once it is open, yet some peers send one before they close.
+        // An open connection of class 0 has no DR, but some peers send one before they close TCP.
         let is_class_0 = self.terms.class == Class::Zero;
         let is_normal = reason == Reason::NORMAL || is_class_0 && reason == Reason::UNSPECIFIED;
         if !is_normal {
@@ -70,7 +71,7 @@ impl Connection {
         Ok(())
     }
 
-    /// Every whole packet of `channel` has been read, and nothing more will come.
+    /// Handles the end of input on `channel`, after its last complete packet has been processed.
     pub(super) fn on_input_drained(
         &mut self,
         channel: Channel,
@@ -97,6 +98,7 @@ impl Connection {
         Ok(())
     }
 
+    /// Takes whichever steps of a release have become possible.
     pub(super) fn continue_release(&mut self) {
         let release = &self.release;
         let is_expedited_pending = self.expedited.awaits_ack() || !self.tcp.expedited.is_flushed();
@@ -113,8 +115,8 @@ impl Connection {
             }
         }
         if self.state == State::Releasing {
-            // Expedited data can lag behind the DR. So the second connection ends first, and until
-            // the normal one has, the peer knows that more may come.
+            // Expedited data can arrive after the DR, so the second connection is closed first.
+            // While the normal connection stays open, the peer knows that more data may come.
             self.tcp.expedited.finish();
             let is_second_over = self.tcp.expedited.is_input_over();
             if is_second_over {
@@ -132,7 +134,8 @@ impl Connection {
         }
     }
 
-    /// Other implementations close both connections at once, so the order of arrival is chance.
+    /// Whether a forward connection with undelivered data may still turn up. Other implementations
+    /// close both connections at once, so the normal one may end before we see the forward one.
     pub(super) fn expects_late_forward(&self) -> bool {
         self.may_be_joined() && !self.terms.non_blocking
     }
@@ -145,8 +148,8 @@ impl Connection {
         self.state = State::Closed;
     }
 
-    /// Ends the connection, and tells the peer why if there is a way. TSDUs that are whole are
-    /// still delivered.
+    /// Ends the connection, and sends the peer a DR or ER if the state allows one. Complete TSDUs
+    /// are still delivered to the user.
     pub(super) fn fail(&mut self, failure: Failure) {
         if self.state == State::Aborting {
             return self.reset();
@@ -162,13 +165,13 @@ impl Connection {
                 self.push_confirm();
                 return self.close();
             }
-            // All has been handed to TCP, and a slow peer may yet read it.
+            // TCP has all our data, and a slow peer may still read it. A reset would discard it.
             Failure::TimedOut(_)
                 if self.release.is_sent() && !self.tcp.normal.has_lost_output() =>
             {
                 return self.close();
             }
-            // Whatever sent this does not speak the protocol.
+            // The peer does not speak this protocol, so it would not understand an ER.
             Failure::Malformed(ParseError::Version(_) | ParseError::Length(_)) => {
                 return self.reset();
             }
@@ -190,7 +193,7 @@ impl Connection {
         self.close();
     }
 
-    /// Both TCP connections are to end after what is queued.
+    /// Closes both TCP connections after their queued output.
     pub(super) fn close(&mut self) {
         self.tcp.expedited.cancel_request();
         for tcp in self.tcp.both() {
@@ -199,7 +202,7 @@ impl Connection {
         self.state = State::Closing;
     }
 
-    /// They are to end at once, in a way that cannot pass for an orderly release.
+    /// Resets both TCP connections, so that the peer cannot mistake the end for an orderly release.
     pub(super) fn reset(&mut self) {
         self.close();
         for tcp in self.tcp.both() {
@@ -227,7 +230,7 @@ impl Connection {
         });
     }
 
-    /// DRs that cross confirm each other.
+    /// Queues a DC, unless we have sent a DR ourselves: DRs that cross confirm each other.
     fn push_confirm(&mut self) {
         if self.terms.class == Class::Two && self.state == State::Open && !self.release.is_sent() {
             self.tcp.normal.send(Tpdu::DisconnectConfirm {

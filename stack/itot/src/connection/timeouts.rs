@@ -1,4 +1,4 @@
-//! The limits on waiting for the peer. There is one wait at a time, and the state tells which.
+//! Chooses the time-out that applies in each state, and handles its expiry.
 
 use std::time::Duration;
 
@@ -10,12 +10,13 @@ use crate::timer::{LATE_FORWARD_TIMEOUT, SHORT_TIMEOUT, TimerStatus, Wait};
 use crate::{Channel, Class, Failure};
 
 impl Connection {
-    /// When to [advance](Connection::advance), if nothing else happens first.
+    /// When the driver must call [`Connection::advance`], if nothing else happens first.
     pub fn deadline(&self) -> Option<Instant> {
         self.timer.deadline()
     }
 
-    /// Starts the present wait again. A forward connection may be silent for as long as it likes.
+    /// Restarts the current time-out. A listener uses this for a TCP connection that may be a
+    /// forward connection, since that may stay silent indefinitely.
     pub fn restart_timer(&mut self) {
         self.timer.set(None);
     }
@@ -36,7 +37,8 @@ impl Connection {
     }
 
     fn current_wait(&self) -> Option<Wait> {
-        // The peer is not to blame while our user reads slowly, and its own user may do the same.
+        // Most time-outs pause while our user reads too slowly, or while TCP does not take our
+        // output because the peer's user does. Neither is a failure of the peer.
         let can_read = self.may_read(Channel::Normal) && self.may_read(Channel::Expedited);
         let is_idle = can_read && self.are_both_flushed();
         let is_second_lost =

@@ -1,4 +1,4 @@
-//! RFC 2126 §4.1.2 and §4.2.2: normal data, cut into TPDUs and put together again.
+//! Sends and receives normal data, as TSDUs segmented into DT TPDUs (RFC 2126 §4.1.2 and §4.2.2).
 
 use std::io::IoSlice;
 
@@ -7,7 +7,7 @@ use crate::wire::{Segment, Tpdu};
 use crate::{Channel, Class, Failure, RequestError, Tsdu};
 
 impl Connection {
-    /// Whether [`Connection::send`] would take a TSDU now. It takes one at a time.
+    /// Whether [`Connection::send`] would accept a TSDU now. Only one TSDU is buffered at a time.
     pub fn can_send(&self) -> Result<(), RequestError> {
         self.check_may_send()?;
         match self.tcp.normal.is_flushed() {
@@ -16,13 +16,13 @@ impl Connection {
         }
     }
 
-    /// T-DATA.REQUEST.
+    /// T-DATA.REQUEST: queues one TSDU.
     pub fn send(&mut self, tsdu: &[u8]) -> Result<(), RequestError> {
         self.send_with(tsdu, |_| 0)
     }
 
-    /// Like [`Connection::send`], but first offers the packets to `write`, which returns how many
-    /// bytes TCP took. Only the rest is copied.
+    /// Like [`Connection::send`], but first passes the packets to `write`, which returns how many
+    /// bytes TCP accepted. Only the remainder is copied into the send buffer.
     pub fn send_with(
         &mut self,
         tsdu: &[u8],
@@ -35,7 +35,8 @@ impl Connection {
         Ok(())
     }
 
-    /// Whether TCP has taken all that was queued for `channel`. It fails if some never will be.
+    /// Whether everything queued for `channel` has been written to TCP. Fails if some was
+    /// discarded.
     pub fn is_flushed(&self, channel: Channel) -> Result<bool, RequestError> {
         let tcp = &self.tcp[channel];
         match tcp.has_lost_output() {
@@ -62,21 +63,24 @@ impl Connection {
         (0..count).map(move |n| Segment {
             destination,
             is_last: n + 1 == count,
-            // Without explicit flow control, nothing counts them.
+            // DTs are only numbered with explicit flow control, which RFC 2126 does not use.
             number: 0,
             data: &tsdu[n * room..tsdu.len().min((n + 1) * room)],
         })
     }
 
+    /// The destination reference for a DT or ED. Class 0 leaves it out.
     pub(super) fn destination(&self) -> Option<u16> {
         (self.terms.class == Class::Two).then_some(self.peer_reference)
     }
 
-    /// A full queue of normal data must not hold up the connection for expedited data.
+    /// Whether the receive queue has room for data from `channel`. A queue that is full of normal
+    /// data does not block the second connection, unless that connection carries normal data too.
     pub(super) fn has_room_for(&self, channel: Channel) -> bool {
         let has_room = self.receive_queue.has_room();
         match channel {
-            // The EA may be behind normal data, which a user who waits to send is not taking.
+            // The EA that we wait for may be behind normal data, and a user that is blocked in a
+            // send does not read. So we read past the usual limit.
             Channel::Normal => {
                 has_room || self.expedited.awaits_ack() && self.receive_queue.has_room_before_ack()
             }
@@ -92,7 +96,7 @@ impl Connection {
             return Err(Failure::Unexpected("a DT of class 2 in class 0"));
         }
         self.check_segment(&segment)?;
-        // A TPDU over the agreed size is taken: some peers never segment.
+        // A TPDU larger than the agreed size is accepted, because some peers never segment.
         if let Some(tsdu) = self.reassembly[channel].push(segment, self.options.max_tsdu)? {
             self.receive_queue.push(Tsdu::Normal(tsdu));
         }
@@ -101,7 +105,7 @@ impl Connection {
 
     pub(super) fn check_segment(&self, segment: &Segment) -> Result<(), Failure> {
         match (self.terms.class, segment.destination) {
-            // §6.5.
+            // §6.5: TPDUs of class 0 are not numbered.
             (Class::Zero, _) if segment.number != 0 => {
                 Err(Failure::Unexpected("a TPDU number in class 0"))
             }

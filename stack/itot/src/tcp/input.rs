@@ -1,11 +1,11 @@
-//! Gathers TCP's bytes, in whatever pieces they come, into whole TPKTs.
+//! The receive buffer, which collects TCP's byte stream into complete TPKTs.
 
 use crate::wire::{ParseError, tpkt};
 
-/// Enough for a connect request, so that a caller who sends nothing costs little.
+/// Enough for a connect request, so that a client that sends nothing costs little memory.
 const INITIAL_CAPACITY: usize = 1024;
 
-/// Several of the longest packets, so that few have to be moved to the front.
+/// Room for several packets of the maximum length, so that data is seldom moved to the front.
 const FULL_CAPACITY: usize = 4 * tpkt::MAX_LEN;
 
 #[derive(Debug, Default)]
@@ -20,14 +20,15 @@ impl ReceiveBuffer {
         self.start == self.end
     }
 
-    /// Whether there is something to judge, so that no more need be read yet.
+    /// Whether the buffer holds a complete packet or an invalid header. Either must be processed
+    /// before more is read.
     pub fn has_packet(&self) -> bool {
         let unread = &self.buffer[self.start..self.end];
         tpkt::packet_len(unread).map_or(true, |len| len.is_some_and(|len| len <= unread.len()))
     }
 
-    /// Offers room to `read`, which returns how much it filled. Unless the inbox
-    /// [has a packet](Self::has_packet), there is some.
+    /// Passes the free space to `read`, which returns how many bytes it wrote. There is always free
+    /// space unless the buffer [has a packet](Self::has_packet).
     pub fn fill_with(&mut self, read: impl FnOnce(&mut [u8]) -> usize) -> usize {
         if self.end == self.buffer.len() {
             self.buffer.resize(

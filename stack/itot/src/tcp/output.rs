@@ -1,24 +1,24 @@
-//! The TPKTs that TCP has yet to take.
+//! The send buffer: TPKTs that have not been written to TCP yet.
 
 use std::io::IoSlice;
 
 use crate::wire::{Tpdu, tpkt};
 
-/// After a longer TSDU, the memory is given back.
+/// An empty buffer shrinks to this capacity, so that one long TSDU does not hold memory for ever.
 const RETAINED_CAPACITY: usize = 256 << 10;
 
-/// How many packets of expedited data, or acknowledgements of it, may wait for a blocked connection.
+/// The most EDs, and the most EAs, that may be queued while TCP is blocked.
 const MAX_EXPEDITED_PACKETS: usize = 1024;
 
-/// How many packets are offered to TCP without a copy.
+/// The most packets that one vectored write passes to TCP without copying their data.
 const MAX_DIRECT: usize = 64;
 
 #[derive(Debug, Default)]
 pub(super) struct SendBuffer {
-    /// Whole packets.
+    /// Complete packets, of which the first `sent` bytes have been written.
     packets: Vec<u8>,
     sent: usize,
-    /// How many of each kind have been queued since it was last empty.
+    /// The EDs and EAs that have been queued since the buffer was last empty.
     expedited: usize,
     acks: usize,
 }
@@ -33,7 +33,8 @@ impl SendBuffer {
         tpdu.emit(&mut self.packets);
     }
 
-    /// Offers DTs to `write` with their data in place, and keeps what it leaves. It must be empty.
+    /// Passes DTs to `write` without copying their data, and buffers whatever `write` does not
+    /// take. The buffer must be empty.
     pub fn write_through<'a>(
         &mut self,
         tpdus: impl Iterator<Item = Tpdu<'a>> + Clone,
@@ -86,7 +87,8 @@ impl SendBuffer {
         (self.sent, self.expedited, self.acks) = (0, 0, 0);
     }
 
-    /// Drops all but the rest of a packet that has begun to leave, so that another can follow.
+    /// Drops the queued packets, except for the rest of one that is partly written. The stream then
+    /// stays well-formed, so another packet can follow.
     pub fn cut(&mut self) {
         let mut end = 0;
         while end < self.sent

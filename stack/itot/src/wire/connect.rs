@@ -1,4 +1,4 @@
-//! The connect request and the connect confirm, which share a layout.
+//! The connect request (CR) and connect confirm (CC) TPDUs, which share one layout.
 
 use super::{ParseError, emit_parameter, parameters};
 
@@ -12,16 +12,16 @@ const PREFERRED_SIZE: u8 = 0xf0;
 const NO_FLOW_CONTROL: u8 = 0x01;
 
 bitflags::bitflags! {
-    /// RFC 2126 §6.6.
+    /// The bits of the "additional option selection" parameter (RFC 2126 §6.6).
     #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
     pub struct AdditionalOptions: u8 {
         /// Expedited data may be sent.
         const EXPEDITED = 0x01;
-        /// Its connection is made by the reverse procedure, not the forward one.
+        /// The second TCP connection is opened by the reverse procedure, not the forward one.
         const REVERSE = 0x08;
-        /// It is acknowledged.
+        /// Expedited data is acknowledged.
         const ACKNOWLEDGED = 0x20;
-        /// It is sent on both connections.
+        /// Expedited data is sent on both TCP connections.
         const NON_BLOCKING = 0x40;
     }
 }
@@ -31,32 +31,33 @@ bitflags::bitflags! {
 pub struct Connect<'a> {
     /// The initial credit, from 0 to 15.
     pub credit: u8,
-    /// The receiver's reference.
+    /// The receiver's reference: the number by which it identifies the connection.
     pub destination: u16,
     /// The sender's reference.
     pub source: u16,
     /// The preferred or the selected class.
     pub class: u8,
-    /// "Non-use of explicit flow control".
+    /// ISO 8073's option "non-use of explicit flow control".
     pub no_flow_control: bool,
-    /// The logarithm of the largest TPDU.
+    /// The maximum TPDU size, as a base-2 logarithm.
     pub size_log2: Option<u8>,
-    /// The largest TPDU in units of 128 octets, for a peer that knows this parameter.
+    /// The preferred maximum TPDU size, in units of 128 octets. Not every peer knows this
+    /// parameter.
     pub size_units: Option<u32>,
-    /// The initiator's selector.
+    /// The initiator's TSAP.
     pub calling_tsap: Option<&'a [u8]>,
-    /// The responder's selector.
+    /// The responder's TSAP.
     pub called_tsap: Option<&'a [u8]>,
     /// The options for expedited data.
     pub options: Option<AdditionalOptions>,
-    /// Other classes that would do, each in the high half of an octet.
+    /// Other acceptable classes, each in the high four bits of an octet.
     pub alternatives: &'a [u8],
     /// The connect data.
     pub data: &'a [u8],
 }
 
 impl<'a> Connect<'a> {
-    /// `header` starts with the code.
+    /// Parses a CR or CC. `header` starts at the type code, after the length octet.
     pub(super) fn parse(header: &'a [u8], data: &'a [u8]) -> Result<Self, ParseError> {
         let (&[code, d0, d1, s0, s1, class], variable) =
             header.split_first_chunk().ok_or(ParseError::Truncated)?;
@@ -76,7 +77,7 @@ impl<'a> Connect<'a> {
     fn set_parameter(&mut self, code: u8, value: &'a [u8]) -> Result<(), ParseError> {
         let number = || (value.iter()).fold(0, |sum, &octet| sum << 8 | u32::from(octet));
         match (code, value) {
-            // ISO 8073 stops at 13, but RFC 1006 peers go on.
+            // ISO 8073 allows at most 13, but RFC 1006 peers send larger values.
             (TPDU_SIZE, &[log2 @ 7..=16]) => self.size_log2 = Some(log2),
             (PREFERRED_SIZE, _) if value.len() <= 4 && number() > 0 => {
                 self.size_units = Some(number())

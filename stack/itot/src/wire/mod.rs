@@ -1,4 +1,4 @@
-//! ISO transport on TCP (RFC 2126): the TPKT, and the TPDUs of ISO 8073 classes 0 and 2.
+//! The packet formats: the [TPKT](tpkt) header, and the [TPDUs](Tpdu) of ISO 8073 classes 0 and 2.
 
 mod connect;
 mod reason;
@@ -9,11 +9,11 @@ pub use connect::{AdditionalOptions, Connect};
 pub use reason::Reason;
 pub use tpdu::{Segment, Tpdu};
 
-/// Why a packet cannot be read.
+/// Why a packet cannot be parsed.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum ParseError {
-    /// The TPKT has this version.
+    /// The TPKT has this version instead of 3.
     #[error("a TPKT of version {0}, not 3")]
     Version(u8),
     /// The TPKT has this length, which leaves no room for a TPDU.
@@ -25,15 +25,15 @@ pub enum ParseError {
     /// The header is too short for its type, or ends inside a parameter.
     #[error("a header that is cut short")]
     Truncated,
-    /// The TPDU has this code.
+    /// The TPDU has this unknown type code.
     #[error("a TPDU of the unknown type {0:#04x}")]
     Type(u8),
-    /// The parameter with this code has a value that it cannot have.
+    /// The parameter with this code has an invalid value.
     #[error("an impossible value for parameter {0:#04x}")]
     Parameter(u8),
 }
 
-/// Hands each parameter in the variable part of a header to `visit`, as code and value.
+/// Calls `visit` with the code and value of each parameter in the variable part of a header.
 fn parameters<'a>(
     mut bytes: &'a [u8],
     mut visit: impl FnMut(u8, &'a [u8]) -> Result<(), ParseError>,

@@ -1,23 +1,23 @@
-//! The reason in a disconnect request.
+//! The reason codes of a disconnect request.
 
 use std::fmt;
 
-/// Why a connection is refused or ended, by its number in ISO 8073. It prints in words.
+/// Why a connection is refused or ended, as ISO 8073's reason code. `Display` gives the meaning.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub struct Reason(pub u8);
 
 impl Reason {
     /// No reason is given.
     pub const UNSPECIFIED: Self = Self(0x00);
-    /// The user of the TSAP can take no more connections.
+    /// The service at the TSAP cannot take more connections.
     pub const CONGESTED: Self = Self(0x01);
     /// Nobody is attached to the called TSAP.
     pub const NOT_ATTACHED: Self = Self(0x02);
-    /// The user has asked for the end.
+    /// The user asked to disconnect.
     pub const NORMAL: Self = Self(0x80);
     /// The two ends have no class or options in common.
     pub const NEGOTIATION_FAILED: Self = Self(0x82);
-    /// The receiver of this has broken the protocol.
+    /// The end that receives this reason has violated the protocol.
     pub const PROTOCOL_ERROR: Self = Self(0x85);
 }
 

@@ -1,4 +1,5 @@
-//! A TPDU: the length of its header, a code, a fixed part, parameters and the user's data.
+//! Parses and emits TPDUs. Each has a header length, a type code, a fixed part, optional parameters
+//! and user data.
 
 use super::{Connect, ParseError, Reason, emit_parameter, parameters, tpkt};
 
@@ -15,17 +16,17 @@ const END_OF_TSDU: u8 = 0x80;
 
 const ADDITIONAL_INFORMATION: u8 = 0xe0;
 
-/// RFC 2126 §4.2.3.
+/// The value of "additional information" that marks a DR as non-disruptive (RFC 2126 §4.2.3).
 const NON_DISRUPTIVE: &[u8] = &[0x80];
 
-/// A DT or an ED.
+/// The fields of a DT or ED TPDU.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Segment<'a> {
     /// The receiver's reference, which class 0 leaves out.
     pub destination: Option<u16>,
-    /// Whether it ends its TSDU.
+    /// Whether this segment is the last of its TSDU.
     pub is_last: bool,
-    /// Its number, from 0 to 127.
+    /// The TPDU number, from 0 to 127.
     pub number: u8,
     /// The user's data.
     pub data: &'a [u8],
@@ -35,32 +36,33 @@ pub struct Segment<'a> {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[allow(missing_docs, reason = "the fields are described with their TPDU")]
 pub enum Tpdu<'a> {
-    /// CR.
+    /// CR: asks for a connection.
     ConnectRequest(Connect<'a>),
-    /// CC.
+    /// CC: accepts a CR.
     ConnectConfirm(Connect<'a>),
-    /// DR.
+    /// DR: refuses a CR, or ends a connection.
     DisconnectRequest {
         destination: u16,
         source: u16,
         reason: Reason,
         is_non_disruptive: bool,
     },
-    /// DC.
+    /// DC: confirms a DR.
     DisconnectConfirm { destination: u16, source: u16 },
-    /// DT.
+    /// DT: a segment of normal data.
     Data(Segment<'a>),
-    /// ED.
+    /// ED: expedited data.
     Expedited(Segment<'a>),
-    /// EA, for the ED with that number.
+    /// EA: acknowledges the ED with this number.
     ExpeditedAck { destination: u16, number: u8 },
-    /// ER. The cause is 0 for none, 1 for a parameter's code, 2 for a type and 3 for a value.
+    /// ER: reports a protocol error. The cause is 0 (unspecified), 1 (invalid parameter code), 2
+    /// (invalid TPDU type) or 3 (invalid parameter value).
     Error { destination: u16, cause: u8 },
 }
 
 impl<'a> Tpdu<'a> {
-    /// Reads the first TPDU in the body of a TPKT, and returns what follows it. ISO 8073 lets
-    /// those that carry no data go before another.
+    /// Parses the first TPDU in the body of a TPKT, and also returns the bytes after it. ISO 8073
+    /// lets a TPDU without user data be followed by another in the same packet.
     pub fn parse(body: &'a [u8]) -> Result<(Self, &'a [u8]), ParseError> {
         // A length of 255 is reserved.
         let (header, data) = (body.split_first())
@@ -108,13 +110,14 @@ impl<'a> Tpdu<'a> {
         Ok((tpdu, if has_no_data { data } else { &[] }))
     }
 
-    /// Appends it to `stream`, in a TPKT of its own.
+    /// Appends the TPDU to `stream`, in a TPKT of its own.
     pub fn emit(&self, stream: &mut Vec<u8>) {
         let data = self.emit_headers(stream);
         stream.extend_from_slice(data);
     }
 
-    /// Appends all but the user's data, and returns that.
+    /// Appends the TPKT and TPDU headers to `stream`, and returns the user data that must follow
+    /// them.
     pub fn emit_headers(&self, stream: &mut Vec<u8>) -> &'a [u8] {
         let start = stream.len();
         let header_len_at = start + tpkt::HEADER_LEN;

@@ -1,4 +1,4 @@
-//! RFC 2126 §4.3: the header that marks where a TPDU ends in TCP's stream.
+//! The TPKT header, which delimits TPDUs in TCP's byte stream (RFC 2126 §4.3).
 
 use super::ParseError;
 
@@ -13,7 +13,7 @@ const MIN_LEN: usize = HEADER_LEN + 3;
 
 const VERSION: u8 = 3;
 
-/// The length of the packet that `stream` starts with, once its header is there.
+/// The total length of the first packet in `stream`, or `None` if its header is incomplete.
 pub fn packet_len(stream: &[u8]) -> Result<Option<usize>, ParseError> {
     match *stream {
         [version, ..] if version != VERSION => Err(ParseError::Version(version)),
@@ -26,7 +26,7 @@ pub fn packet_len(stream: &[u8]) -> Result<Option<usize>, ParseError> {
     }
 }
 
-/// The header of a packet that is `len` long in all.
+/// The header for a packet whose total length is `len`.
 pub fn header(len: usize) -> [u8; HEADER_LEN] {
     let len = u16::try_from(len).expect("a TPDU is cut to fit");
     let [high, low] = len.to_be_bytes();

@@ -1,4 +1,9 @@
-//! The timer and information exchanges (RFC 1362 §3 and §4).
+//! The IPXWAN negotiation (RFC 1362 §3 and §4).
+//!
+//! Both routers send Timer Requests. The router with the lower primary network number answers with
+//! a Timer Response, and becomes the slave. The master computes the link delay from the round trip,
+//! allocates a network number, and sends both in an Information Request. The slave's Information
+//! Response completes the negotiation.
 
 use std::collections::VecDeque;
 use std::time::Duration;
@@ -22,18 +27,18 @@ const RIP_OPTION: WanOption = WanOption {
 };
 
 enum Phase {
-    /// Neither end has answered the other.
+    /// We are sending Timer Requests, and the roles are not decided yet.
     TimerExchange {
         sequence: u8,
         sent_at: Instant,
         retry_at: Instant,
     },
-    /// As master, we have sent the terms.
+    /// We are the master, and have sent the Information Request.
     AwaitingInformationResponse {
         network: NetworkNumber,
         delay: u16,
     },
-    /// As slave, we wait for them.
+    /// We are the slave, and have sent a Timer Response.
     AwaitingInformationRequest,
     Done(NetworkNumber),
 }
@@ -42,16 +47,17 @@ pub struct Exchange {
     phase: Phase,
     timeout: Duration,
     timeout_at: Instant,
-    /// Nothing below us tells whether the peer was there to get a request.
+    /// The lower layer cannot tell whether the peer is present, so a request may have been lost or
+    /// delayed. This is the case on Frame Relay.
     peer_may_be_absent: bool,
-    /// The peer has our own primary number.
+    /// The peer has sent our own primary number, so neither end can become the master.
     has_same_primary: bool,
-    /// The latest packet of each kind, while it waits for the line.
+    /// Packets that wait for the line. Only the latest of each kind is kept.
     outbox: VecDeque<(Kind, Vec<u8>)>,
 }
 
 impl Exchange {
-    /// The first Timer Request goes at the next poll.
+    /// Starts a negotiation. The next poll queues the first Timer Request.
     pub fn new(now: Instant, timeout: Duration, peer_may_be_absent: bool) -> Self {
         Self {
             phase: Phase::TimerExchange {
@@ -67,7 +73,7 @@ impl Exchange {
         }
     }
 
-    /// Gives back the link's number, and goes back to the start.
+    /// Releases the link's network number, and restarts the negotiation.
     pub fn reset(&mut self, cx: &mut Context) {
         match (&self.phase, &cx.port.router) {
             (&Phase::AwaitingInformationResponse { network, .. }, Some(router)) => {
@@ -83,12 +89,12 @@ impl Exchange {
         !self.outbox.is_empty()
     }
 
-    /// Whether all that waits for the line is a Timer Request.
+    /// Whether the next packet to send is a Timer Request.
     pub fn has_pending_timer_request(&self) -> bool {
         matches!(self.phase, Phase::TimerExchange { .. }) && self.has_packet()
     }
 
-    /// Whether the roles are settled, and the terms are not.
+    /// Whether the timer exchange is complete, and the information exchange is not.
     pub fn is_exchanging_information(&self) -> bool {
         matches!(
             self.phase,
@@ -96,7 +102,8 @@ impl Exchange {
         )
     }
 
-    /// The packet to send now. A request is timed from here, since its wait is not the link's delay.
+    /// Returns the next packet to send. The round trip of a Timer Request is measured from this
+    /// call, because its time in the queue is not part of the link's delay.
     pub fn next_packet(&mut self, now: Instant) -> Option<Vec<u8>> {
         let (_, packet) = self.outbox.pop_front()?;
         if let Phase::TimerExchange {
@@ -146,7 +153,7 @@ impl Exchange {
         }
     }
 
-    /// Returns the terms of the link when `packet` settles them.
+    /// Processes a packet, and returns the result if it completes the negotiation.
     pub fn receive(
         &mut self,
         cx: &mut Context,
@@ -161,8 +168,8 @@ impl Exchange {
                 }
             }
             (Kind::TimerRequest, Phase::TimerExchange { retry_at, .. }) if is_lower => {
-                // The slave has just turned up. Our request was lost, or has lain in a buffer so
-                // that its answer would tell nothing of the line.
+                // Sequence number 0 means that the slave has just started. Our request was either
+                // lost, or waited in a buffer and would give a wrong delay. So send a new one now.
                 if self.peer_may_be_absent && packet.sequence == 0 && is_request_sent {
                     *retry_at = cx.now;
                 }
@@ -207,7 +214,8 @@ impl Exchange {
         Ok(None)
     }
 
-    /// §4.2: the same options come back, with a yes for the pad and for one routing type.
+    /// §4.2: the response repeats the request's options, and accepts only the pad and one routing
+    /// type.
     fn send_timer_response(&mut self, now: Instant, primary: NetworkNumber, request: &Packet) {
         let mut options = request.options.clone();
         options
@@ -215,7 +223,8 @@ impl Exchange {
             .for_each(|it| it.accept = it.number == PAD);
         match options.iter().position(is_rip) {
             Some(index) => options[index].accept = true,
-            // §4.1: a master that offers no type that we have is told the one that all must have.
+            // §4.1: if the master offers no routing type that we support, answer with RIP, which
+            // every router must support.
             None => {
                 options.truncate(usize::from(u8::MAX) - 1);
                 options.insert(0, RIP_OPTION);
@@ -303,7 +312,8 @@ fn negotiated(role: Role, packet: &Packet, info: Information) -> NegotiatedLink 
     }
 }
 
-/// §4.3: whole ticks of 1/18 s, times 6, in milliseconds. Beyond 198 ticks it would not fit.
+/// The link delay in milliseconds (§4.3): the round trip in whole ticks of 1/18 s, times 6, at 55
+/// ms per tick. More than 198 ticks would overflow the 16-bit field.
 fn link_delay(round_trip: Duration) -> u16 {
     (round_trip.as_micros() * 18 / 1_000_000).clamp(1, 198) as u16 * 6 * 55
 }

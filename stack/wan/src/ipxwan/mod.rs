@@ -1,4 +1,7 @@
-//! IPXWAN (RFC 1362): how two routers agree on a link, and the link while it lasts.
+//! IPXWAN (RFC 1362): how two routers negotiate a link on a circuit, whatever carries the circuit.
+//!
+//! [`Session`] is what a circuit owns. It runs the negotiation in `exchange`, and then passes
+//! packets between the circuit and a link of the stack.
 
 mod exchange;
 

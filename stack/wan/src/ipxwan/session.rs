@@ -1,4 +1,4 @@
-//! IPX on one circuit: first IPXWAN, and then a link of the stack.
+//! IPX on one circuit: the IPXWAN negotiation, and then a link of the stack with its output queue.
 
 use ipxaddress::{NetworkNumber, Node};
 
@@ -12,24 +12,26 @@ use ipxstack::link::{Direction, LinkConfig};
 use ipxstack::network::LinkId;
 use ipxstack::wire::{ipx, rip};
 
-/// How much the node's own sockets may have queued before they wait. They never lose a packet here.
+/// How many bytes the node's own sockets may have queued before they block. Blocking them means
+/// that the queue never drops their packets.
 const SOCKET_BACKLOG: usize = 2 * ipx::MIN_MTU;
 
-/// The same for its RIP and SAP, whose tables may be larger than the whole queue.
+/// The same limit for the node's RIP and SAP, whose tables may be larger than the whole queue.
 const ROUTING_BACKLOG: usize = 32 << 10;
 
-/// Whoever holds one calls [`Session::reset`] before dropping it.
+/// The IPX state of one circuit. Call [`Session::reset`] before dropping it, to remove its link and
+/// free its network number.
 pub struct Session {
     exchange: Exchange,
     mtu: usize,
     link: Option<(LinkId, NegotiatedLink)>,
     queue: FairQueue,
-    /// The IPXWAN packet that was last handed out.
+    /// The packet that [`Session::next_packet`] last returned.
     sending: Vec<u8>,
 }
 
 impl Session {
-    /// `peer_may_be_absent` says that the circuit can exist without the peer.
+    /// `peer_may_be_absent` is true if the circuit can exist without a peer, as on Frame Relay.
     pub fn new(now: Instant, link_options: LinkOptions, peer_may_be_absent: bool) -> Self {
         Self {
             exchange: Exchange::new(now, link_options.timeout, peer_may_be_absent),
@@ -52,7 +54,7 @@ impl Session {
         self.exchange.is_exchanging_information()
     }
 
-    /// Takes the link and its routes from the stack, and starts IPXWAN again.
+    /// Removes the link and its routes from the stack, and restarts IPXWAN.
     pub fn reset(&mut self, cx: &mut Context) {
         if let Some((link, _)) = self.link.take() {
             cx.io.remove_link(link);
@@ -65,7 +67,8 @@ impl Session {
 
     pub fn receive(&mut self, cx: &mut Context, packet: &[u8]) -> Result<(), PortError> {
         match (ipx::Header::parse(packet), &self.link) {
-            // What a router has passed on is not from our neighbour, and must not reset its link.
+            // A forwarded packet does not count as IPXWAN. It is not from our neighbour, and must
+            // not be able to reset the link.
             (Ok((header, data)), _) if is_ipxwan(&header) => {
                 cx.io.capture(Direction::In, packet);
                 match Packet::parse(data) {
@@ -80,12 +83,12 @@ impl Session {
     }
 
     fn negotiate(&mut self, cx: &mut Context, packet: &Packet) -> Result<(), PortError> {
-        // RFC 1362 §3: it may be the only sign that the peer has been away.
+        // RFC 1362 §3: a Timer Request may be the only sign that the peer has restarted.
         if packet.kind == Kind::TimerRequest && self.is_up() {
             cx.report(PortError::Restarted);
             self.reset(cx);
         }
-        // Our own request comes before any answer to theirs.
+        // Queue our own Timer Request before any response to the peer's.
         self.exchange.poll(cx)?;
         let Some(negotiated) = self.exchange.receive(cx, packet)? else {
             return Ok(());
@@ -120,7 +123,8 @@ impl Session {
                     return false;
                 }
                 cx.port.counters.out_discards += match ipx::Header::parse(packet) {
-                    // The peer would take a program's packet for ours, and start over.
+                    // Drop a program's packet that looks like IPXWAN, or the peer would restart the
+                    // link.
                     Ok((header, _)) if is_ipxwan(&header) => 1,
                     _ => self.queue.push(cx.now, Class::of_ipx(packet), packet),
                 };
@@ -138,7 +142,7 @@ impl Session {
         self.exchange.has_packet() || !self.queue.is_empty()
     }
 
-    /// The packet to send now.
+    /// Returns the next packet to send. IPXWAN packets go before queued data.
     pub fn next_packet(&mut self, cx: &mut Context) -> Option<&[u8]> {
         let was_full = self.is_routing_backlog_full();
         match self.exchange.next_packet(cx.now) {
@@ -157,6 +161,7 @@ impl Session {
         Some(&self.sending)
     }
 
+    /// Tells the stack how many more bytes the node's own sockets may send on the link.
     fn limit_senders(&self, cx: &mut Context) {
         if let Some((link, _)) = self.link {
             let room = SOCKET_BACKLOG.saturating_sub(self.queue.bytes_from(Origin::Socket));
@@ -183,7 +188,8 @@ fn is_ipxwan(header: &ipx::Header) -> bool {
         && header.destination.network == NetworkNumber::LOCAL
 }
 
-/// RFC 1362 §4: a router's node on a link is its primary number, and two octets of zero.
+/// RFC 1362 §4: a router's node address on a link is its primary number followed by two zero
+/// octets.
 fn node(primary: NetworkNumber) -> Node {
     let [a, b, c, d] = primary.0.to_be_bytes();
     Node([a, b, c, d, 0, 0])

@@ -6,7 +6,7 @@ use crate::context::Context;
 use crate::wire::hdlc::{self, CharacterMap};
 use crate::{Status, StreamId};
 
-/// What runs on a line while its stream is open. After a failure it tries again by itself.
+/// The protocol that runs on a line while its stream is open. It retries by itself after a failure.
 pub trait LineDiscipline: Send {
     fn receive(&mut self, cx: &mut Context, frame: &[u8]);
 
@@ -16,10 +16,10 @@ pub trait LineDiscipline: Send {
 
     fn deadline(&self) -> Option<Instant>;
 
-    /// Takes its links from the stack, and tells the peer if it can.
+    /// Removes the discipline's links from the stack, and tells the peer if the protocol can.
     fn stop(&mut self, cx: &mut Context);
 
-    /// Whether all that it does is wait to try again.
+    /// Whether the discipline has failed, and is only waiting to retry.
     fn has_failed(&self) -> bool;
 
     fn is_up(&self) -> bool;
@@ -27,7 +27,7 @@ pub trait LineDiscipline: Send {
     fn status(&self) -> Vec<Status>;
 }
 
-/// Frames `parts`, unless the line has long stopped taking bytes.
+/// Sends `parts` as one HDLC frame. The frame is dropped if the stream is congested.
 pub fn send_frame(cx: &mut Context, stream: StreamId, accm: CharacterMap, parts: &[&[u8]]) {
     match cx.port.streams.is_congested(stream) {
         true => cx.port.counters.out_discards += 1,

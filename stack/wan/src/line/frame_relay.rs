@@ -11,19 +11,21 @@ use crate::wire::hdlc::CharacterMap;
 use crate::{LinkOptions, PortError, State, Status, StreamId, earliest};
 use ipxstack::Instant;
 
-/// A Timer Request holds the next back for this many times its own length. Otherwise each circuit
-/// would measure the others' requests and answers as its delay.
+/// After a Timer Request, the next one waits for this many times its transmission time. Otherwise
+/// the delay that each circuit measures would include the other circuits' requests and responses.
 const REQUEST_SPACING: usize = 3;
 
 struct Circuit {
+    /// The data link connection identifier, which is the circuit's number on the line.
     dlci: u16,
-    /// `None` while it waits to try again.
+    /// `None` while the circuit waits to retry.
     session: Option<Session>,
     backoff: Backoff,
 }
 
 impl Circuit {
-    /// Starts IPXWAN if need be, and gives it a turn.
+    /// Runs `action` on the circuit's session, which is started if necessary. An error schedules a
+    /// retry.
     fn run(
         &mut self,
         cx: &mut Context,
@@ -59,9 +61,9 @@ pub struct FrameRelay {
     link_options: LinkOptions,
     accm: CharacterMap,
     circuits: Vec<Circuit>,
-    /// The circuit whose turn it is to send.
+    /// The index of the circuit that sends next, in round-robin order.
     next: usize,
-    /// No Timer Request goes before this.
+    /// No Timer Request is sent before this time.
     next_request: Option<Instant>,
 }
 
@@ -160,7 +162,7 @@ impl LineDiscipline for FrameRelay {
     }
 
     fn has_failed(&self) -> bool {
-        // A circuit that has not had its first turn has not failed.
+        // The first attempt is scheduled at time zero, and does not count as a retry.
         let has_failed = |it: &Circuit| it.backoff.deadline() > Some(Instant::ZERO);
         self.circuits.iter().all(has_failed)
     }

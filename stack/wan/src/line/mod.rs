@@ -1,4 +1,7 @@
-//! A port that sends frames on one byte stream: a serial device, or a TCP connection in its place.
+//! A line: HDLC frames on one byte stream, which is a serial device or a TCP connection.
+//!
+//! [`Line`] opens the stream, reopens it after a failure, and splits its input into frames. The
+//! frames go to a [`LineDiscipline`]: [`Ppp`] or [`FrameRelay`].
 
 mod discipline;
 mod frame_relay;
@@ -20,7 +23,7 @@ pub struct Line {
     config: LineConfig,
     link_options: LinkOptions,
     stream: Option<StreamId>,
-    /// Once the pipe is open.
+    /// The frame decoder and the discipline, while the stream is open.
     running: Option<(Decoder, Box<dyn LineDiscipline>)>,
     reopen: Backoff,
 }
@@ -47,7 +50,8 @@ impl Line {
         }
     }
 
-    /// A connection may be dead or a stranger's, so a failure ends it. A device stays open.
+    /// Closes a TCP stream whose discipline has failed, since the connection may be dead or come
+    /// from the wrong peer. A serial device stays open.
     fn check_discipline(&mut self, cx: &mut Context) {
         let is_device = matches!(self.config.source, StreamSource::Device(_));
         if self.is_up() {
@@ -59,7 +63,7 @@ impl Line {
 }
 
 impl PortProtocol for Line {
-    /// A caller takes the line from one that has not brought up a link.
+    /// A new connection replaces the current one, unless that has brought up a link.
     fn accept(&mut self, cx: &mut Context, stream: StreamId) -> bool {
         if self.is_up() || self.config.source != StreamSource::Accept {
             return false;

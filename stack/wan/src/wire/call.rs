@@ -1,4 +1,4 @@
-//! What follows the type of an X.25 Call or Call Accepted: addresses, facilities and user data.
+//! The body of an X.25 Call Request or Call Accepted packet: addresses, facilities and user data.
 
 use std::fmt;
 use std::str::FromStr;
@@ -8,7 +8,7 @@ use arrayvec::ArrayString;
 use super::{field, take};
 use ipxstack::wire::Malformed;
 
-/// What follows it is some network's own.
+/// The facility marker. Facilities after it are specific to some network, and are ignored.
 const MARKER: u8 = 0x00;
 const CHARGING: u8 = 0x01;
 const PACKET_SIZE: u8 = 0x42;
@@ -22,17 +22,17 @@ const RESTRICTED_FAST_SELECT: u8 = 0xc0;
 pub struct X121(ArrayString<15>);
 
 impl X121 {
-    /// Its digits.
+    /// The digits of the address.
     pub fn as_str(&self) -> &str {
         &self.0
     }
 
-    /// Whether it has no digits.
+    /// Whether the address has no digits.
     pub fn is_empty(&self) -> bool {
         self.0.is_empty()
     }
 
-    /// Whether it is `prefix`, or an address under it.
+    /// Whether the address equals `prefix`, or is a subaddress of it.
     pub fn starts_with(&self, prefix: &Self) -> bool {
         self.0.starts_with(prefix.as_str())
     }
@@ -61,14 +61,15 @@ impl fmt::Display for X121 {
     }
 }
 
-/// The facilities that matter here. A pair is for data from the called side, then from the caller.
+/// The facilities (call options) that this crate uses. Each array holds the value for data from the
+/// called side, then for data from the caller.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub struct Facilities {
-    /// The most data in a packet, as a power of two.
+    /// The maximum data in a packet, as a base-2 logarithm.
     pub packet_size: Option<[u8; 2]>,
     /// How many packets may be unacknowledged.
     pub window: Option<[u8; 2]>,
-    /// The called side is to pay.
+    /// The caller asks the called side to pay.
     pub reverse_charging: bool,
     /// Fast select with a restricted response: the call may only be cleared.
     pub clear_only: bool,
@@ -108,16 +109,16 @@ impl Facilities {
     }
 }
 
-/// The fields of a Call or a Call Accepted.
+/// The fields of a Call Request or Call Accepted packet.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub struct Setup<'a> {
-    /// Who is called.
+    /// The called address.
     pub called: X121,
-    /// Who calls.
+    /// The calling address.
     pub calling: X121,
-    /// What is asked for, or granted.
+    /// The facilities that are requested or granted.
     pub facilities: Facilities,
-    /// In a Call, it names the protocol.
+    /// In a Call Request, the user data identifies the network protocol.
     pub user_data: &'a [u8],
 }
 

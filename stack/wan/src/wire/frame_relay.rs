@@ -1,4 +1,4 @@
-//! The header of a Frame Relay frame, with its address in two octets (RFC 1294).
+//! The header of a Frame Relay frame with a two-octet address (RFC 1294).
 
 use super::field;
 use super::nlpid::Nlpid;
@@ -7,7 +7,7 @@ use ipxstack::wire::Malformed;
 const UNNUMBERED_INFORMATION: u8 = 0x03;
 const PAD: u8 = 0x00;
 
-/// The circuit of a frame, and its packet if that is IPX.
+/// Returns the frame's DLCI (circuit number), and its payload if that is an IPX packet.
 pub fn parse(mut frame: &[u8]) -> Result<(u16, Option<&[u8]>), Malformed> {
     let [high, low, control] = field(&mut frame)?;
     // The low bit marks the last octet of the address.
@@ -23,7 +23,7 @@ pub fn parse(mut frame: &[u8]) -> Result<(u16, Option<&[u8]>), Malformed> {
     }
 }
 
-/// What goes before an IPX packet on the circuit `dlci`.
+/// The header for an IPX packet on the circuit `dlci`.
 pub fn ipx_header(dlci: u16) -> [u8; 10] {
     let (high, low) = ((dlci >> 4 << 2) as u8, (dlci << 4) as u8 | 1);
     let mut header = [0; 10];

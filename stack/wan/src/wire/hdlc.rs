@@ -1,4 +1,5 @@
-//! Frames on a byte stream, as PPP has them: flags, escapes and a 16-bit check (RFC 1662 §4).
+//! HDLC-like framing on a byte stream: flags, escapes and a 16-bit frame check sequence, or FCS
+//! (RFC 1662 §4).
 
 use crc::{CRC_16_IBM_SDLC, Crc};
 
@@ -10,15 +11,16 @@ const ESCAPE: u8 = 0x7d;
 const ESCAPE_XOR: u8 = 0x20;
 const FCS: Crc<u16> = Crc::<u16>::new(&CRC_16_IBM_SDLC);
 
-/// The largest packet, with room for any header and the check.
+/// The largest packet, plus room for any header and the FCS.
 const MAX_FRAME: usize = MAX_PDU + 16;
 
-/// The control characters that a line cannot carry. Bit 0 stands for NUL.
+/// An async control character map (ACCM): the characters that a line cannot carry. Bit 0 stands for
+/// NUL.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub struct CharacterMap(pub u32);
 
 impl CharacterMap {
-    /// Every one, as is assumed until the ends agree otherwise.
+    /// All control characters. This is the default until the two ends negotiate another map.
     pub const ALL: Self = Self(u32::MAX);
 
     fn has(self, octet: u8) -> bool {
@@ -26,7 +28,7 @@ impl CharacterMap {
     }
 }
 
-/// Appends the frame that holds `parts`, one after another.
+/// Appends one frame whose contents are the concatenation of `parts`.
 pub fn emit(parts: &[&[u8]], map: CharacterMap, out: &mut Vec<u8>) {
     let mut digest = FCS.digest();
     parts.iter().for_each(|part| digest.update(part));
@@ -41,15 +43,16 @@ pub fn emit(parts: &[&[u8]], map: CharacterMap, out: &mut Vec<u8>) {
     out.push(FLAG);
 }
 
-/// Finds the frames in a stream that arrives in any pieces.
+/// Extracts frames from a stream that may arrive in pieces of any size.
 #[derive(Debug, Default)]
 pub struct Decoder {
-    /// Characters that the line may slip in, since the sender escapes its own.
+    /// Characters that the line may insert, such as XON. The sender escapes them in its data, so
+    /// unescaped ones are dropped.
     ignored: CharacterMap,
     frame: Vec<u8>,
     escaped: bool,
     overflowed: bool,
-    /// `frame` has been handed out.
+    /// `frame` was returned by the last call, and must be cleared.
     finished: bool,
 }
 
@@ -62,7 +65,7 @@ impl Decoder {
         }
     }
 
-    /// Consumes `stream` up to the end of the next frame, and returns that without its check.
+    /// Consumes `stream` up to the end of the next frame, and returns the frame without its FCS.
     pub fn next_frame(&mut self, stream: &mut &[u8]) -> Option<Result<&[u8], Malformed>> {
         if std::mem::take(&mut self.finished) {
             self.frame.clear();
@@ -82,7 +85,7 @@ impl Decoder {
         self.finished = true;
         Some(match self.frame.split_last_chunk() {
             _ if self.overflowed => Err(Malformed::Length),
-            // An escape before the flag is how a sender abandons a frame.
+            // A sender aborts a frame by putting an escape before the closing flag.
             _ if self.escaped => Err(Malformed::Truncated),
             None | Some(([], _)) => Err(Malformed::Truncated),
             Some((frame, &fcs)) if FCS.checksum(frame) == u16::from_le_bytes(fcs) => Ok(frame),

@@ -5,7 +5,7 @@ use ipxaddress::{IpxAddress, NetworkNumber, Node};
 use super::{field, take};
 use ipxstack::wire::{Malformed, ipx};
 
-/// The IPX socket.
+/// The IPX socket number of IPXWAN.
 pub const SOCKET: u16 = 0x9004;
 
 /// In a timer packet, the option that names a routing protocol.
@@ -22,36 +22,36 @@ const HEADER_LEN: usize = 11;
 const OPTION_HEADER_LEN: usize = 4;
 const NAME_LEN: usize = 48;
 
-/// What a packet is for.
+/// The packet type.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Kind {
-    /// Starts the exchange, from both ends.
+    /// Both ends send this to start the negotiation.
     TimerRequest = 0,
-    /// The slave's answer.
+    /// The slave's answer to a Timer Request.
     TimerResponse = 1,
-    /// The master's terms for the link.
+    /// The master's network number and delay for the link.
     InformationRequest = 2,
-    /// The slave's answer.
+    /// The slave's answer to an Information Request.
     InformationResponse = 3,
 }
 
-/// One option.
+/// One option of an IPXWAN packet.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct WanOption<'a> {
-    /// What it is about.
+    /// The option number, such as [`ROUTING_TYPE`].
     pub number: u8,
-    /// Its sender supports it.
+    /// Whether the sender supports the option.
     pub accept: bool,
-    /// Its value.
+    /// The option's value.
     pub data: &'a [u8],
 }
 
-/// What follows the IPX header.
+/// An IPXWAN packet, without its IPX header.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Packet<'a> {
-    /// What it is for.
+    /// The packet type.
     pub kind: Kind,
-    /// The primary network number of its sender.
+    /// The sender's primary network number.
     pub router: NetworkNumber,
     /// Pairs a Timer Response with its request.
     pub sequence: u8,
@@ -60,7 +60,7 @@ pub struct Packet<'a> {
 }
 
 impl<'a> Packet<'a> {
-    /// Reads the data of an IPX packet for [`SOCKET`].
+    /// Parses the payload of an IPX packet that was sent to [`SOCKET`].
     pub fn parse(mut rest: &'a [u8]) -> Result<Self, Malformed> {
         let kind = match (field(&mut rest)?, field(&mut rest)?) {
             (IDENTIFIER, [0]) => Kind::TimerRequest,
@@ -87,8 +87,8 @@ impl<'a> Packet<'a> {
         })
     }
 
-    /// The whole IPX packet. A timer packet has its last [`PAD`], or a new one, sized to make 576
-    /// octets.
+    /// Emits the packet with its IPX header. A timer packet is padded to 576 octets, by resizing
+    /// its last [`PAD`] option or by adding one.
     pub fn emit(&self) -> Vec<u8> {
         let mut options = self.options.clone();
         let filling: [u8; ipx::MIN_MTU] = std::array::from_fn(|index| index as u8);
@@ -141,7 +141,7 @@ fn pad<'a>(options: &mut Vec<WanOption<'a>>, filling: &'a [u8]) {
     }
 }
 
-/// The terms of a link, and the name of the router that states them.
+/// The contents of the information option: the link's parameters and the sender's name.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Information<'a> {
     /// The link delay, in milliseconds.

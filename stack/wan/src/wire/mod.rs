@@ -1,4 +1,5 @@
-//! The formats of wide-area links. Those that go on a byte stream are appended to a buffer.
+//! The packet formats of wide-area links. These modules only parse and emit, and hold no protocol
+//! state.
 
 pub mod call;
 pub mod frame_relay;
@@ -12,7 +13,8 @@ pub mod xot;
 
 use ipxstack::wire::Malformed;
 
-/// The largest packet that is taken from a link, whatever its MTU. RFC 1356 §3.6 asks for 1,600.
+/// The largest packet that is accepted from a link, whatever its MTU. RFC 1356 §3.6 requires at
+/// least 1,600.
 pub const MAX_PDU: usize = 4096;
 
 /// The largest PDU that every system on X.25 must accept (RFC 1356 §3.6).

@@ -1,21 +1,21 @@
-//! The identifiers that name a network protocol: in the user data of an X.25 call, before each
-//! packet of a multiplexed circuit (RFC 1356 §5), and in Frame Relay.
+//! Network layer protocol identifiers (NLPIDs). One appears in the user data of an X.25 call,
+//! before each packet on a multiplexed circuit (RFC 1356 §5), and in each Frame Relay frame.
 
-/// What an identifier names.
+/// A protocol identifier.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Nlpid {
-    /// IP.
+    /// IP, by its own NLPID.
     Ip,
     /// IP, by its SNAP header.
     SnapIp,
     /// IPX, by its SNAP header.
     SnapIpx,
-    /// No one protocol: each packet of the circuit has its own identifier.
+    /// The null encapsulation: the circuit is multiplexed, and each packet has its own identifier.
     Null,
 }
 
 impl Nlpid {
-    /// Its octets.
+    /// The identifier as it appears on the wire.
     pub const fn octets(self) -> &'static [u8] {
         match self {
             Self::Ip => &[0xcc],
@@ -25,7 +25,7 @@ impl Nlpid {
         }
     }
 
-    /// The identifier that `data` starts with and what follows it, unless it is one of another
+    /// Splits `data` into its leading identifier and the rest. Returns `None` for an unknown
     /// protocol.
     pub fn split(data: &[u8]) -> Option<(Self, &[u8])> {
         let mut all = [Self::Ip, Self::SnapIp, Self::SnapIpx, Self::Null].into_iter();

@@ -5,9 +5,9 @@ use ipxstack::wire::Malformed;
 
 /// The protocol number of the Link Control Protocol.
 pub const LCP: u16 = 0xc021;
-/// That of IPX's control protocol.
+/// The protocol number of the IPX Control Protocol.
 pub const IPXCP: u16 = 0x802b;
-/// That of IPX.
+/// The protocol number of IPX.
 pub const IPX: u16 = 0x002b;
 
 /// The length of a control packet's header.
@@ -18,10 +18,11 @@ pub const DEFAULT_MRU: usize = 1500;
 
 const ADDRESS_AND_CONTROL: [u8; 2] = [0xff, 0x03];
 
-/// The protocol of a frame, and its data. Either field may be compressed.
+/// Returns a frame's protocol number and its data. The address and control fields may be absent,
+/// and the protocol field may be compressed.
 pub fn parse(frame: &[u8]) -> Result<(u16, &[u8]), Malformed> {
     match frame.strip_prefix(&ADDRESS_AND_CONTROL).unwrap_or(frame) {
-        // Only the last octet of a protocol is odd.
+        // Only the last octet of a protocol number is odd, which shows the field's length.
         [low, data @ ..] if low & 1 == 1 => Ok(((*low).into(), data)),
         [high, low, data @ ..] if low & 1 == 1 => Ok((u16::from_be_bytes([*high, *low]), data)),
         [_, _, ..] => Err(Malformed::Field),
@@ -29,49 +30,49 @@ pub fn parse(frame: &[u8]) -> Result<(u16, &[u8]), Malformed> {
     }
 }
 
-/// What goes before the data, with nothing compressed.
+/// The uncompressed frame header for `protocol`.
 pub fn header(protocol: u16) -> [u8; 4] {
     let ([address, control], [high, low]) = (ADDRESS_AND_CONTROL, protocol.to_be_bytes());
     [address, control, high, low]
 }
 
-/// The kind of a control packet.
+/// The type of a control packet.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Code(pub u8);
 
 impl Code {
     /// Proposes options.
     pub const CONFIGURE_REQUEST: Self = Self(1);
-    /// Agrees to them all.
+    /// Accepts all proposed options.
     pub const CONFIGURE_ACK: Self = Self(2);
-    /// Suggests other values.
+    /// Suggests other values for some options.
     pub const CONFIGURE_NAK: Self = Self(3);
-    /// Lists those that cannot be discussed.
+    /// Lists the options that are unknown or not negotiable.
     pub const CONFIGURE_REJECT: Self = Self(4);
-    /// Ends the protocol.
+    /// Asks to close the protocol.
     pub const TERMINATE_REQUEST: Self = Self(5);
-    /// Says that it has ended.
+    /// Confirms a Terminate-Request.
     pub const TERMINATE_ACK: Self = Self(6);
-    /// Returns a packet of an unknown kind.
+    /// Rejects a packet with an unknown code.
     pub const CODE_REJECT: Self = Self(7);
-    /// Returns a frame of an unknown protocol. This and the rest are LCP's alone.
+    /// Rejects a frame of an unknown protocol. Only LCP has this code and the following ones.
     pub const PROTOCOL_REJECT: Self = Self(8);
-    /// Asks for a sign of life.
+    /// Tests whether the peer is alive.
     pub const ECHO_REQUEST: Self = Self(9);
-    /// Gives one.
+    /// Answers an Echo-Request.
     pub const ECHO_REPLY: Self = Self(10);
-    /// Asks for nothing.
+    /// Is discarded by the receiver.
     pub const DISCARD_REQUEST: Self = Self(11);
 }
 
 /// A packet of LCP or IPXCP.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Control<'a> {
-    /// Its kind.
+    /// The packet type.
     pub code: Code,
-    /// Pairs an answer with its request.
+    /// Matches a reply with its request.
     pub identifier: u8,
-    /// Options, or whatever else its kind has.
+    /// The options, or other data that depends on the code.
     pub data: &'a [u8],
 }
 
@@ -87,7 +88,7 @@ impl<'a> Control<'a> {
         })
     }
 
-    /// What goes before its data.
+    /// The header that precedes `data`.
     pub fn header(&self) -> [u8; CONTROL_HEADER_LEN] {
         let [high, low] = ((CONTROL_HEADER_LEN + self.data.len()) as u16).to_be_bytes();
         [self.code.0, self.identifier, high, low]
@@ -97,9 +98,9 @@ impl<'a> Control<'a> {
 /// One option of a Configure packet.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct ConfigOption<'a> {
-    /// Its type.
+    /// The option type.
     pub kind: u8,
-    /// Its value, of up to 253 octets.
+    /// The option's value, of up to 253 octets.
     pub value: &'a [u8],
 }
 

@@ -1,34 +1,37 @@
-//! The packet that joins the ends of a permanent circuit over XOT (RFC 1613 §6.5).
+//! The PVC setup packet, which connects the two ends of a permanent virtual circuit over XOT (RFC
+//! 1613 §6.5).
 
 use super::{field, take};
 use ipxstack::wire::Malformed;
 
-/// The only version.
+/// The only defined version of the setup packet.
 pub const VERSION: u8 = 0x81;
 
 /// One end of the circuit.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub struct End<'a> {
-    /// The name of its interface, of up to 255 octets.
+    /// The interface name, of up to 255 octets.
     pub interface: &'a [u8],
-    /// Its channel there.
+    /// The logical channel number on that interface.
     pub channel: u16,
 }
 
-/// The fields after the packet type. A pair is for data to the sender, then from it.
+/// The fields after the packet type. Each array holds the value for data to the packet's sender,
+/// then for data from it.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub struct Setup<'a> {
-    /// [`VERSION`].
+    /// The version, which should be [`VERSION`].
     pub version: u8,
-    /// Zero in a request, and in the answer that grants it.
+    /// Zero in a request, and in an answer that accepts it. Other values give the reason for a
+    /// refusal.
     pub status: u8,
     /// The end that opened the TCP connection.
     pub initiator: End<'a>,
-    /// The other.
+    /// The end that accepted the TCP connection.
     pub responder: End<'a>,
     /// How many packets may be unacknowledged.
     pub window: [u8; 2],
-    /// The most data in a packet, as a power of two.
+    /// The maximum data in a packet, as a base-2 logarithm.
     pub packet_size: [u8; 2],
 }
 

@@ -1,4 +1,4 @@
-//! X.25 packets.
+//! Parses and emits the packets of the X.25 packet layer.
 
 use super::{call, field, pvc};
 use ipxstack::wire::Malformed;
@@ -18,16 +18,17 @@ const REJECT: u8 = 0x09;
 /// Diagnostic, Registration and Restart, with their confirmations.
 const LOCAL_TYPES: [u8; 5] = [0xf1, 0xf3, 0xf7, 0xfb, 0xff];
 
-/// The Q bit of a data packet. In a call it announces addresses in a longer format.
+/// The Q bit of a data packet. In a call packet the same bit selects a longer address format, which
+/// is not supported.
 const QUALIFIER: u8 = 0x80;
 
-/// Where sequence numbers wrap.
+/// The modulus of a circuit's sequence numbers.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub enum Modulo {
-    /// Three bits.
+    /// Modulo 8: sequence numbers have three bits.
     #[default]
     Basic = 8,
-    /// Seven bits.
+    /// Modulo 128: sequence numbers have seven bits.
     Extended = 128,
 }
 
@@ -58,7 +59,7 @@ pub struct Header {
 }
 
 impl Header {
-    /// Reads the start of a packet, whatever follows it.
+    /// Parses the first two octets of a packet, and ignores the rest.
     pub fn parse(mut packet: &[u8]) -> Result<Self, Malformed> {
         let start: [u8; 2] = field(&mut packet)?;
         let modulo = match start[0] >> 4 & 3 {
@@ -78,9 +79,9 @@ pub struct Data<'a> {
     pub qualified: bool,
     /// The M bit: the next packet continues this one.
     pub more: bool,
-    /// P(S), its number.
+    /// P(S): this packet's sequence number.
     pub send_seq: u8,
-    /// P(R), the next number that its sender expects.
+    /// P(R): the next sequence number that the sender expects. It acknowledges all earlier packets.
     pub receive_seq: u8,
     /// The user data.
     pub data: &'a [u8],
@@ -89,64 +90,65 @@ pub struct Data<'a> {
 /// Why a circuit is cleared or reset.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct CauseCodes {
-    /// Zero, unless a network did it.
+    /// The cause code. It is zero unless the network, not an endpoint, cleared or reset the
+    /// circuit.
     pub cause: u8,
-    /// The detail.
+    /// The diagnostic code, which gives the detailed reason.
     pub diagnostic: u8,
 }
 
-/// What a packet says.
+/// The type of a packet, with its fields.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Body<'a> {
-    /// Asks for a circuit.
+    /// Call Request: asks for a circuit.
     Call(call::Setup<'a>),
-    /// Grants one.
+    /// Call Accepted.
     Accepted(call::Setup<'a>),
-    /// Refuses or ends one.
+    /// Clear Request: refuses a call, or ends a circuit.
     Clear(CauseCodes),
     /// Answers a Clear.
     ClearConfirm,
     /// Carries data.
     Data(Data<'a>),
-    /// RR, with its P(R).
+    /// Receive Ready (RR), with its P(R).
     Ready(u8),
-    /// RNR, with its P(R).
+    /// Receive Not Ready (RNR), with its P(R).
     NotReady(u8),
-    /// Carries a few octets outside the window.
+    /// Carries a few octets that bypass flow control.
     Interrupt(&'a [u8]),
     /// Answers an Interrupt.
     InterruptConfirm,
-    /// Starts the numbering again.
+    /// Reset Request: restarts the sequence numbers, and discards data in transit.
     Reset(CauseCodes),
     /// Answers a Reset.
     ResetConfirm,
-    /// Joins the ends of a permanent circuit.
+    /// Sets up a permanent circuit over XOT.
     PvcSetup(pvc::Setup<'a>),
-    /// A type that X.25 does not have.
+    /// A packet type that is none of the above.
     Unknown(u8),
 }
 
-/// One packet.
+/// One X.25 packet.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Packet<'a> {
-    /// Its circuit.
+    /// The modulo and the logical channel.
     pub header: Header,
-    /// What it says.
+    /// The type and the remaining fields.
     pub body: Body<'a>,
 }
 
-/// Whether `packet` is a Restart, Reject, Diagnostic or Registration, which mean something only
-/// between a terminal and its own network (RFC 1613 §6.4).
+/// Whether `packet` is a Restart, Reject, Diagnostic or Registration. These have meaning only
+/// between an endpoint and its own network, so XOT does not carry them (RFC 1613 §6.4).
 pub fn is_local(packet: &[u8]) -> bool {
     (packet.get(2)).is_some_and(|kind| LOCAL_TYPES.contains(kind) || kind & 0x1f == REJECT)
 }
 
-/// Whether `packet` is meant to open a circuit, even if it cannot be read.
+/// Whether `packet` has the type of a Call Request, even if the rest is malformed.
 pub fn is_call(packet: &[u8]) -> bool {
     packet.get(2) == Some(&CALL)
 }
 
-/// Whether `packet` is meant to set up a permanent circuit, even if it cannot be read.
+/// Whether `packet` has the type of a PVC setup, even if the rest is malformed.
 pub fn is_pvc_setup(packet: &[u8]) -> bool {
     packet.get(2) == Some(&PVC_SETUP)
 }

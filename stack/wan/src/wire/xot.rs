@@ -1,20 +1,21 @@
-//! The XOT header, which marks off X.25 packets in a TCP stream (RFC 1613 §4.1).
+//! The XOT header, which delimits X.25 packets in a TCP stream (RFC 1613 §4.1).
 
 use std::ops::RangeInclusive;
 
 use super::x25::Packet;
 use ipxstack::wire::Malformed;
 
-/// The TCP port.
+/// The well-known TCP port of XOT.
 pub const PORT: u16 = 1998;
 
 /// The length of the header.
 pub const HEADER_LEN: usize = 4;
 
-/// From a bare X.25 header to 4,096 octets behind one of modulo 128.
+/// From a bare X.25 header up to a modulo 128 header with 4,096 octets of data.
 const LEGAL_LENGTHS: RangeInclusive<usize> = 3..=4100;
 
-/// The length of the first record of `stream`, header included, if all of it has arrived.
+/// The length of the first record (XOT header and X.25 packet) in `stream`, or `None` if the record
+/// is incomplete.
 pub fn record_len(stream: &[u8]) -> Result<Option<usize>, Malformed> {
     let Some(&[version @ .., high, low]) = stream.first_chunk::<HEADER_LEN>() else {
         return Ok(None);
@@ -29,7 +30,7 @@ pub fn record_len(stream: &[u8]) -> Result<Option<usize>, Malformed> {
     Ok(Some(HEADER_LEN + len).filter(|&whole| whole <= stream.len()))
 }
 
-/// Appends `packet` behind its header.
+/// Appends an XOT header and `packet`.
 pub fn emit(packet: &Packet, out: &mut Vec<u8>) {
     let start = out.len();
     out.extend([0; HEADER_LEN]);

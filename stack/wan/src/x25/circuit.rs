@@ -1,4 +1,7 @@
-//! An open circuit: numbering, windows, M-bit sequences and resets.
+//! Data transfer on an open X.25 circuit: sequence numbers, windows, segmentation and resets.
+//!
+//! A PDU is one IPX or IP packet. It is sent as a sequence of X.25 data packets, all but the last
+//! with the M (more) bit set.
 
 use std::time::Duration;
 
@@ -17,36 +20,36 @@ const WINDOW_TIMEOUT: Duration = Duration::from_secs(200);
 
 const MAX_INTERRUPT: usize = 32;
 
-/// What a packet has brought about.
+/// The result of processing one received packet.
 #[derive(Debug, PartialEq, Eq)]
 pub enum CircuitEvent<'a> {
     Nothing,
-    /// A complete packet sequence.
+    /// The packet completed this PDU.
     Pdu(&'a [u8]),
     /// Data with the Q bit.
     Qualified,
     Interrupt,
-    /// It broke the rules, and a reset has begun.
+    /// The packet violated the protocol, and we have sent a Reset.
     ProtocolError,
     /// A reset is complete.
     Reset,
 }
 
-/// All that a reset wipes.
+/// The state that a reset clears.
 #[derive(Default)]
 struct Transfer {
     /// The next P(S) to send, and the latest P(R) from the peer.
     next_sent: u8,
     acknowledged: u8,
-    /// The next P(S) to come, and the latest P(R) to the peer.
+    /// The next P(S) that we expect, and the latest P(R) that we have sent.
     next_received: u8,
     last_ack_sent: u8,
     peer_is_busy: bool,
-    /// The PDU being sent, and how much of it has gone.
+    /// The PDU that is being sent, and how many of its bytes have been sent.
     outgoing: Vec<u8>,
     offset: usize,
     incoming: Vec<u8>,
-    /// `incoming` has been handed out.
+    /// `incoming` is a complete PDU that was returned to the caller, and must be cleared.
     is_complete: bool,
     window_timer: Option<Instant>,
 }
@@ -75,7 +78,7 @@ impl Circuit {
         send(out, self.header, Body::Reset(dte_codes(diagnostic)));
     }
 
-    /// Takes in any packet but those that open and clear a switched circuit.
+    /// Processes a packet. The caller handles those that open and clear a call.
     pub fn receive(
         &mut self,
         now: Instant,
@@ -88,7 +91,8 @@ impl Circuit {
             _ => Err(diagnostic::BAD_FORMAT),
         };
         if self.reset_timer.is_some() {
-            // Two Resets that cross confirm each other. All else was sent before the peer knew.
+            // Two Resets that cross confirm each other. Any other packet was sent before the peer
+            // saw our Reset, and is ignored.
             if !matches!(body, Ok(Body::Reset(_) | Body::ResetConfirm)) {
                 return CircuitEvent::Nothing;
             }
@@ -134,7 +138,7 @@ impl Circuit {
                 send(out, self.header, Body::InterruptConfirm);
                 return Ok(CircuitEvent::Interrupt);
             }
-            // RFC 1356 §3.13: we send none.
+            // We never send an Interrupt (RFC 1356 §3.13), so there is none to confirm.
             Body::InterruptConfirm => return Err(diagnostic::STRAY_INTERRUPT_CONFIRM),
             Body::ResetConfirm => return Err(diagnostic::WRONG_WHILE_FLOWING),
             Body::Call(_) | Body::Accepted(_) | Body::Clear(_) | Body::ClearConfirm => {
@@ -188,12 +192,12 @@ impl Circuit {
             && self.in_flight() < self.flow.outbound.window
     }
 
-    /// Whether the first packet of another PDU could go at once.
+    /// Whether the first packet of another PDU could be sent at once.
     pub fn has_room(&self) -> bool {
         self.may_send() && self.transfer.offset == self.transfer.outgoing.len()
     }
 
-    /// Starts on the PDU that `parts` make up. There must be room.
+    /// Makes the concatenation of `parts` the PDU to send. [`Circuit::has_room`] must be true.
     pub fn load(&mut self, parts: [&[u8]; 2]) {
         let Transfer {
             outgoing, offset, ..
@@ -224,7 +228,8 @@ impl Circuit {
         }
     }
 
-    /// Acknowledges what no data has. Each PDU is taken as it comes, so we are never busy.
+    /// Sends an RR if no data packet has carried the latest P(R). We never send RNR, because each
+    /// PDU is passed on as soon as it is complete.
     pub fn acknowledge(&mut self, out: &mut Vec<u8>) {
         let transfer = &mut self.transfer;
         if std::mem::replace(&mut transfer.last_ack_sent, transfer.next_received)
@@ -238,7 +243,7 @@ impl Circuit {
         self.reset_timer.or(self.transfer.window_timer)
     }
 
-    /// Fails with a diagnostic if the circuit must be cleared.
+    /// Runs the timers. An error is the diagnostic with which the circuit must be cleared.
     pub fn poll(&mut self, now: Instant, out: &mut Vec<u8>) -> Result<(), u8> {
         if is_due(self.reset_timer, now) {
             return Err(diagnostic::RESET_TIMED_OUT);

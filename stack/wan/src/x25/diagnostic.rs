@@ -6,7 +6,7 @@ macro_rules! diagnostics {
     ($($name:ident = $code:literal: $meaning:literal,)*) => {
         $(pub const $name: u8 = $code;)*
 
-        /// The code, with its meaning if we know that.
+        /// Formats the code, with its meaning if it is known.
         pub fn describe(code: u8) -> String {
             match code {
                 $($code => format!("{code} ({})", $meaning),)*

@@ -1,15 +1,15 @@
-//! Packet sizes and windows, and how a call settles them.
+//! Packet sizes and windows, and their negotiation during a call.
 
 use crate::wire::call::Facilities;
 use crate::wire::x25::Modulo;
 
-/// What holds unless the ends agree otherwise. An answer may only move a value towards it.
+/// X.25's default limits. The called side may change a requested value only towards these.
 const STANDARD: Limits = Limits {
     packet_size: 128,
     window: 2,
 };
 
-/// The limits of one direction.
+/// The flow control limits for one direction.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Limits {
     /// The most data in a packet: a power of two from 16 to 4,096.
@@ -19,7 +19,8 @@ pub struct Limits {
 }
 
 impl Limits {
-    /// From the wire, where the size is a power of two.
+    /// Decodes the wire form, in which the size is a base-2 logarithm. Returns `None` for illegal
+    /// values.
     pub(crate) fn decode(exponent: u8, window: u8, modulo: Modulo) -> Option<Self> {
         let is_legal = (4..=12).contains(&exponent) && (1..=modulo.max()).contains(&window);
         is_legal.then(|| Self {
@@ -32,6 +33,7 @@ impl Limits {
         self.packet_size.ilog2() as u8
     }
 
+    /// Lowers the limits to `max`, but not below the standard values, which X.25 forbids.
     fn at_most(self, max: Self) -> Self {
         Self {
             packet_size: (self.packet_size).min(max.packet_size.max(STANDARD.packet_size)),
@@ -48,12 +50,12 @@ impl Limits {
     }
 }
 
-/// The limits of a circuit, as this end sees them.
+/// The flow control limits of a circuit, from this end's point of view.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct FlowControl {
-    /// For data to this end.
+    /// The limits for received data.
     pub inbound: Limits,
-    /// For data from it.
+    /// The limits for sent data.
     pub outbound: Limits,
 }
 
@@ -73,7 +75,7 @@ impl FlowControl {
         }
     }
 
-    /// As the other end sees them.
+    /// The same limits from the peer's point of view.
     pub(crate) fn reversed(self) -> Self {
         Self {
             inbound: self.outbound,
@@ -81,7 +83,7 @@ impl FlowControl {
         }
     }
 
-    /// How the caller states them. RFC 1613 §6.1: both are always there.
+    /// Encodes the caller's limits as facilities. RFC 1613 §6.1 requires both to be present.
     pub(crate) fn facilities(self) -> Facilities {
         Facilities {
             packet_size: Some([self.inbound.exponent(), self.outbound.exponent()]),
@@ -90,7 +92,8 @@ impl FlowControl {
         }
     }
 
-    /// The caller's view of `facilities`, with `self` for what they leave out.
+    /// Decodes `facilities` from the caller's point of view. `self` supplies the values that they
+    /// omit.
     fn with_facilities(self, facilities: &Facilities, modulo: Modulo) -> Option<Self> {
         let own = self.facilities();
         let sizes = facilities.packet_size.or(own.packet_size)?;
@@ -101,7 +104,8 @@ impl FlowControl {
         })
     }
 
-    /// What the called side grants if `self` is its most, unless the call is illegal.
+    /// The limits that the called side grants, where `self` is its maximum. Returns `None` if the
+    /// call requests illegal values.
     pub(crate) fn grant(self, call: &Facilities, modulo: Modulo) -> Option<Self> {
         let asked = Self::STANDARD.with_facilities(call, modulo)?.reversed();
         Some(Self {
@@ -110,7 +114,8 @@ impl FlowControl {
         })
     }
 
-    /// What a caller that asked for `self` has got, unless the answer is illegal.
+    /// The limits that result from `answer`, where `self` is what we requested. Returns `None` if
+    /// the answer is illegal.
     pub(crate) fn granted(self, answer: &Facilities, modulo: Modulo) -> Option<Self> {
         (self.with_facilities(answer, modulo)).filter(|got| {
             got.inbound.is_valid_answer_to(self.inbound)

@@ -1,4 +1,5 @@
-//! The packet level of X.25: what a call agrees, and data on an open circuit.
+//! The X.25 packet layer: [`FlowControl`] negotiates a call's packet sizes and windows, and
+//! [`Circuit`] transfers data within them. Placing and answering calls is in the `xot` module.
 
 mod circuit;
 pub mod diagnostic;
@@ -15,7 +16,7 @@ pub fn send(out: &mut Vec<u8>, header: Header, body: Body) {
     xot::emit(&Packet { header, body }, out);
 }
 
-/// What a terminal says, as opposed to a network.
+/// The codes for a Clear or Reset from an endpoint (a DTE), whose cause is always zero.
 pub fn dte_codes(diagnostic: u8) -> CauseCodes {
     CauseCodes {
         cause: 0,

@@ -1,7 +1,8 @@
 //! The status codes of a PVC setup (RFC 1613 §6.5).
 
 pub const OK: u8 = 0x00;
-/// The RFC's table has this for a circuit that is up, so a peer may send it for [`OK`].
+/// The RFC's table lists this code for a connected circuit, so a peer may send it instead of
+/// [`OK`].
 pub const CONNECTED: u8 = 0x12;
 pub const NO_INTERFACE: u8 = 0x13;
 const INTERFACE_DOWN: u8 = 0x14;
@@ -12,8 +13,8 @@ pub const FLOW_MISMATCH: u8 = 0x18;
 pub const FLOW_UNSUPPORTED: u8 = 0x19;
 pub const PROTOCOL_ERROR: u8 = 0x1a;
 
-/// Whether only a change of settings can cure it. A mismatch may just mean that the peer has not
-/// yet noticed the end of our last connection.
+/// Whether the refusal will persist until a configuration changes. [`MISMATCH`] does not count,
+/// because the peer may just not have noticed yet that our previous connection ended.
 pub fn is_permanent_failure(status: u8) -> bool {
     status > CONNECTED && ![INTERFACE_DOWN, MISMATCH].contains(&status)
 }

@@ -50,7 +50,8 @@ pub fn admit_call(config: &XotConfig, call: &call::Setup, modulo: Modulo) -> Res
     })
 }
 
-/// The longest prefix wins, and the port's own address counts as one.
+/// The gateway to forward a call to, by longest prefix match. The port's own address counts as a
+/// prefix, and gives `None`.
 fn switch_target(config: &XotConfig, called: X121) -> Option<String> {
     let local = config.local;
     let own = (!local.is_empty()).then_some((local, None));
@@ -81,7 +82,7 @@ pub fn admit_pvc(config: &XotConfig, request: &pvc::Setup, modulo: Modulo) -> u8
         packet_size,
         ..
     } = *request;
-    // What comes in to the sender goes out from us.
+    // The request's inbound limits are our outbound limits, and the reverse.
     let theirs =
         [0, 1].map(|direction| Limits::decode(packet_size[direction], window[direction], modulo));
     let FlowControl { inbound, outbound } = config.flow;

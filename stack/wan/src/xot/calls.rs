@@ -1,4 +1,4 @@
-//! Making calls, and answering, refusing or switching those that come.
+//! Places outgoing calls, and accepts, refuses or switches incoming ones.
 
 use ipxstack::wire::Malformed;
 
@@ -104,7 +104,8 @@ impl Xot {
         Ok(())
     }
 
-    /// Fails with the diagnostic to clear with. RFC 1356 §3.2: no call is accepted first.
+    /// Answers a Call Request. An error is the diagnostic to clear the call with. RFC 1356 §3.2
+    /// forbids accepting a call only to clear it afterwards.
     pub(super) fn answer_call(
         &mut self,
         cx: &mut Context,
@@ -143,6 +144,8 @@ impl Xot {
         Ok(())
     }
 
+    /// Forwards the call in `record` to `target`, on a new connection that is paired with
+    /// `connection`.
     fn switch(
         &mut self,
         cx: &mut Context,

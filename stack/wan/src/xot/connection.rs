@@ -1,4 +1,4 @@
-//! One TCP connection, and how far its circuit has come.
+//! One XOT connection, and the phase that its circuit is in.
 
 use std::time::Duration;
 
@@ -13,29 +13,29 @@ use crate::wire::x25::{Header, Modulo};
 use crate::x25::diagnostic;
 use crate::{PortError, State, Status, StreamId, XotConfig, is_due};
 
-/// How long a caller has to say what it wants.
+/// How long a peer may take to send its Call Request or PVC setup after it connects.
 const CALL_WAIT_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// T21: how long a call may go unanswered.
 pub const CALL_TIMEOUT: Duration = Duration::from_secs(200);
 
 pub enum Phase {
-    /// A caller has connected, and not yet called.
+    /// The peer has connected, and has not sent a Call Request or PVC setup yet.
     AwaitingCall {
         deadline: Instant,
     },
-    /// Our Call awaits its answer.
+    /// We have sent a Call Request.
     AwaitingCallAccepted {
         deadline: Instant,
         nlpid: Nlpid,
         for_ipx: bool,
     },
-    /// So does our PVC setup.
+    /// We have sent a PVC setup.
     AwaitingPvcAnswer {
         deadline: Instant,
     },
     Open(Box<OpenCircuit>),
-    /// Its packets pass to another connection.
+    /// This is one half of a switched call, whose packets are forwarded to `partner`.
     Switched {
         partner: StreamId,
         has_received: bool,
@@ -44,11 +44,12 @@ pub enum Phase {
 
 pub struct Connection {
     pub stream: StreamId,
-    /// RFC 1613 §5: the channel means nothing. We keep to that of the Call, and never check it.
+    /// The header for packets that we send. The channel number has no meaning in XOT (RFC 1613 §5),
+    /// so we use that of the Call Request and never check it.
     pub header: Header,
     pub remote: X121,
     pub phase: Phase,
-    /// The start of a packet.
+    /// Received bytes that do not yet form a complete record.
     pub input: Vec<u8>,
 }
 
@@ -100,7 +101,7 @@ impl Connection {
         }
     }
 
-    /// Only a circuit for IPX has one.
+    /// The circuit's status. Only circuits that carry IPX report one.
     pub fn status(&self) -> Option<Status> {
         let status = match &self.phase {
             Phase::AwaitingCallAccepted { for_ipx: true, .. } | Phase::AwaitingPvcAnswer { .. } => {

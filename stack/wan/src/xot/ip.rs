@@ -1,4 +1,5 @@
-//! IP over X.25: which peer a datagram goes to, and on which circuits (RFC 1356 §3.7 to §3.11).
+//! IP over X.25: maps each destination to a peer, queues its datagrams, and decides when to call it
+//! (RFC 1356 §3.7 to §3.11).
 
 use std::collections::BTreeMap;
 use std::net::Ipv4Addr;
@@ -18,7 +19,7 @@ use ipxstack::network::LinkId;
 use ipxstack::wire::ipv4::Header;
 use ipxstack::{Instant, Stack};
 
-/// How many addresses are learned from one listed peer.
+/// The most IP addresses that are learned from one configured peer.
 const MAX_LEARNED: usize = 64;
 
 /// A circuit that ends sooner than this counts as a failed call.
@@ -32,17 +33,18 @@ slotmap::new_key_type! {
 struct PeerState {
     address: X121,
     hosts: Vec<Ipv4Net>,
-    /// Addresses that it has sent from, while it has a circuit.
+    /// Source addresses that the peer has used. They are forgotten when its last circuit closes.
     learned: Vec<Ipv4Net>,
     gateway: Option<String>,
     encapsulation: Encapsulation,
     max_circuits: usize,
-    /// It is in no table, and goes with its last circuit.
+    /// The peer is not in the configuration, and is removed when its last circuit closes.
     is_unlisted: bool,
     queue: FairQueue,
-    /// How many circuits it has, and how many of those are still being called.
+    /// The number of the peer's circuits, and how many of those still await Call Accepted.
     circuits: usize,
     calling: usize,
+    /// After a failed call, the peer is not called again until this time.
     held_down_until: Option<Instant>,
 }
 
@@ -51,14 +53,15 @@ impl PeerState {
         self.encapsulation.call_for(self.encapsulation.ip())
     }
 
-    /// Whether the table leaves its addresses open, by giving it none or all.
+    /// Whether to learn another address from the peer. That is allowed only if the configuration
+    /// gives it no addresses, or the default route.
     fn may_learn(&self) -> bool {
         let is_open = self.hosts.is_empty() || self.hosts.contains(&Ipv4Net::default());
         is_open && self.learned.len() < MAX_LEARNED
     }
 }
 
-/// A call that should be made.
+/// A call that the port should place, because a peer has datagrams waiting.
 pub struct CallRequest {
     pub peer: PeerId,
     pub gateway: String,
@@ -72,8 +75,8 @@ pub struct IpOverX25 {
     encapsulation: Encapsulation,
     hold_down: Duration,
     peers: SlotMap<PeerId, PeerState>,
-    /// Whose packets each circuit carries, and since when it has been open. That is the start of
-    /// time for a circuit that the peer opened, whose end is never a failed call of ours.
+    /// For each circuit, its peer and when it opened (`None` while our call is unanswered). A
+    /// circuit that the peer opened has time zero, so that its end never counts as a failed call.
     circuits: BTreeMap<StreamId, (PeerId, Option<Instant>)>,
 }
 
@@ -134,14 +137,15 @@ impl IpOverX25 {
         self.peers[id].calling += usize::from(opened.is_none());
     }
 
-    /// A circuit that was not opened for IP serves for it too, if it is what the peer is to be sent
-    /// or all that we can have.
+    /// Uses a circuit for IP too, though it was not opened for our IP. It must have the peer's
+    /// configured encapsulation, unless we have no gateway through which to call the peer
+    /// ourselves.
     pub fn share_circuit(&mut self, stream: StreamId, remote: X121, nlpid: Nlpid, is_open: bool) {
         let is_usable = |peer: &PeerState| match peer.gateway {
             Some(_) => nlpid == peer.call_nlpid(),
             None => nlpid != Nlpid::SnapIpx,
         };
-        // Any number of callers may have no address.
+        // An empty calling address identifies nobody, since any caller may omit its address.
         let is_known = |peer: &PeerState| peer.address == remote && !(is_open && remote.is_empty());
         if let Some((id, _)) = self
             .peers
@@ -154,7 +158,8 @@ impl IpOverX25 {
 
     pub fn next_call_request(&self) -> Option<CallRequest> {
         self.peers.iter().find_map(|(id, peer)| {
-            // Whatever is still queued is more than its circuits could take.
+            // This runs after transmission, so a queue that is not empty means that the open
+            // circuits cannot keep up.
             let needs_circuit = !peer.queue.is_empty() && peer.circuits < peer.max_circuits;
             let may_call = peer.calling == 0 && peer.held_down_until.is_none();
             Some(CallRequest {
@@ -170,7 +175,8 @@ impl IpOverX25 {
         })
     }
 
-    /// Says what came of a [`CallRequest`].
+    /// Records the result of a [`CallRequest`]: its stream, or `None` if the call could not be
+    /// placed.
     pub fn on_call_placed(&mut self, cx: &mut Context, id: PeerId, stream: Option<StreamId>) {
         match stream {
             Some(stream) => self.attach(stream, id, None),
@@ -225,8 +231,8 @@ impl IpOverX25 {
         cx.io.stack().receive(cx.now, self.link, packet);
     }
 
-    /// Gives a free address to the peer that sends from it, so that it is answered there and no
-    /// caller can take it.
+    /// Assigns an unclaimed source address to the peer that uses it. Replies then go to that peer,
+    /// and no other caller can claim the address.
     fn learn(&mut self, stream: StreamId, source: Ipv4Addr) {
         if let Some(&(id, _)) = self.circuits.get(&stream)
             && self.peers[id].may_learn()
@@ -237,8 +243,9 @@ impl IpOverX25 {
         }
     }
 
-    /// §3.10: a caller that is in no table is answered at the address that it sends from, unless
-    /// that is another's.
+    /// Finds the peer for a circuit's first datagram. §3.10: a caller that is not in the
+    /// configuration becomes a peer with the datagram's source address, unless another peer has
+    /// that address.
     fn identify(&mut self, remote: X121, source: Ipv4Addr) -> Option<PeerId> {
         let is_listed = |peer: &PeerState| peer.address == remote && !remote.is_empty();
         if let Some((id, _)) = self.peers.iter().find(|(_, peer)| is_listed(peer)) {
@@ -285,7 +292,8 @@ impl IpOverX25 {
         (self.circuits.get(&stream)).is_some_and(|&(id, _)| !self.peers[id].queue.is_empty())
     }
 
-    /// The packet to send now, and how to name it on a multiplexed circuit.
+    /// Returns the next packet for `stream`, and the identifier to put before it on a multiplexed
+    /// circuit.
     pub fn next_packet(&mut self, stream: StreamId) -> Option<(Nlpid, &[u8])> {
         let peer = &mut self.peers[self.circuits.get(&stream)?.0];
         let packet = peer.queue.pop()?;

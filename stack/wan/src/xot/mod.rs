@@ -1,6 +1,13 @@
-//! A port that carries X.25 over TCP (RFC 1613), with IPX and IP inside (RFC 1356).
+//! X.25 over TCP (XOT, RFC 1613), carrying IPX and IP (RFC 1356).
 //!
-//! Each connection holds one circuit, so whatever goes wrong on one ends that one alone.
+//! Each TCP connection carries one circuit, so an error on one connection affects no other. A
+//! circuit is opened by a call, or is a permanent virtual circuit (PVC). A *switched* call is one
+//! that this port only forwards to another XOT gateway.
+//!
+//! [`Xot`] owns the table of [`Connection`]s. Its `impl` continues in `receive`, which dispatches
+//! each packet and is the place to start, and in `calls` and `permanent`, which set circuits up.
+//! `admission` decides which requests to accept, `open_circuit` transfers data, and [`IpOverX25`]
+//! maps IP addresses to peers.
 
 mod admission;
 mod calls;
@@ -35,7 +42,7 @@ pub struct Xot {
     config: XotConfig,
     link_options: LinkOptions,
     connections: BTreeMap<StreamId, Connection>,
-    /// The connection that we keep for IPX: our own call, or the permanent circuit.
+    /// The connection that this port keeps open for IPX: its own call, or the permanent circuit.
     ipx_stream: Option<StreamId>,
     redial: Backoff,
     ip: Option<IpOverX25>,
@@ -63,7 +70,8 @@ impl Xot {
         self.ip.as_ref().map(|ip| ip.link)
     }
 
-    /// Makes room for `more` connections beside those in the table, at the cost of silent callers.
+    /// Makes room for `more` new connections, by closing the oldest ones that have sent no call
+    /// yet. Returns whether there is room.
     fn make_room(&mut self, cx: &mut Context, more: usize) -> bool {
         let others = cx.port.streams.lingering() + more;
         while self.connections.len() + others > self.config.max_connections {
@@ -86,7 +94,8 @@ impl Xot {
         }
     }
 
-    /// The one way out for a connection. RFC 1613 §6.1: a Clear need not wait for its confirmation.
+    /// Every connection ends here. After a Clear, TCP is closed without waiting for the
+    /// confirmation (RFC 1613 §6.1).
     fn tear_down(&mut self, cx: &mut Context, connection: Connection, teardown: Teardown) {
         let Connection { stream, header, .. } = connection;
         if let Some(diagnostic) = teardown.clear.filter(|_| !connection.is_permanent()) {
@@ -108,7 +117,7 @@ impl Xot {
                 partner,
                 has_received,
             } => {
-                // A caller whose call got nowhere hears it in X.25 too.
+                // If the onward gateway never answered, tell the caller with an X.25 Clear.
                 let clear = (!has_received).then_some(diagnostic::CALL_FAILED);
                 self.close(cx, partner, Teardown::without_error(clear));
             }
@@ -134,6 +143,7 @@ impl Xot {
         }
     }
 
+    /// Processes every complete record in `rest`, and leaves the remainder there.
     fn read(
         &mut self,
         cx: &mut Context,
@@ -189,7 +199,8 @@ impl PortProtocol for Xot {
         self.connections.insert(stream, connection);
     }
 
-    /// It counts as a Clear. That is no trouble from a caller that never spoke, or on a switched call.
+    /// A closed TCP connection counts as a Clear. It is not reported as an error if the peer never
+    /// sent a call, or if this end of a switched call has been heard from.
     fn closed(&mut self, cx: &mut Context, stream: StreamId, error: PortError) {
         let teardown = match self.connections.get(&stream).map(|it| &it.phase) {
             Some(Phase::AwaitingCall { .. }) => Teardown::without_error(None),

@@ -1,4 +1,4 @@
-//! An open circuit at work: IPX and IP in its PDUs, and the timers that end it (RFC 1356 §3).
+//! Carries IPX and IP on an open circuit, and clears the circuit when it is idle (RFC 1356 §3).
 
 use super::ip::IpOverX25;
 use super::teardown::Teardown;
@@ -27,12 +27,12 @@ pub struct OpenCircuit {
     stream: StreamId,
     remote: X121,
     circuit: Circuit,
-    /// What it was called with.
+    /// The protocol identifier from the call. `Null` means that the circuit is multiplexed.
     nlpid: Nlpid,
     origin: Origin,
     session: Option<Session>,
     has_carried_ip: bool,
-    /// On a multiplexed circuit the protocols take turns.
+    /// On a multiplexed circuit, IP and IPX packets alternate.
     ip_goes_next: bool,
     opened: Instant,
     last_used: Instant,
@@ -87,13 +87,14 @@ impl OpenCircuit {
             CircuitEvent::Nothing => {}
             CircuitEvent::ProtocolError => cx.port.counters.in_errors += 1,
             CircuitEvent::Interrupt => cx.port.counters.in_interrupts += 1,
-            // §4.3: the call has reached a terminal server.
+            // §4.3: data with the Q bit means that the call has reached a terminal server.
             CircuitEvent::Qualified => {
                 return Err(clear_with_error(PortError::Qualified(self.remote)));
             }
             CircuitEvent::Reset => {
                 cx.port.counters.resets += 1;
-                // RFC 1362 §1.3: on a permanent circuit it may mean that the peer has restarted.
+                // RFC 1362 §1.3: a Reset on a permanent circuit may mean that the peer has
+                // restarted.
                 if self.is_permanent()
                     && let Some(session) = &mut self.session
                 {
@@ -154,7 +155,8 @@ impl OpenCircuit {
         self.circuit.acknowledge(cx.output(self.stream));
     }
 
-    /// §3.8 and §3.9.
+    /// When to clear the circuit as idle: after the idle time, but not within the holding time
+    /// (§3.8 and §3.9).
     fn idle_deadline(&self, config: &XotConfig) -> Option<Instant> {
         let idle = config.idle.filter(|_| !self.is_permanent())?;
         Some((self.last_used + idle).max(self.opened + config.holding_time))
@@ -172,7 +174,7 @@ impl OpenCircuit {
         let timers = self.circuit.poll(cx.now, cx.output(self.stream));
         timers.map_err(|diagnostic| Teardown::violation(self.remote, diagnostic))?;
         match self.session.as_mut().map(|session| session.poll(cx)) {
-            // A multiplexed circuit may have been opened for IP alone.
+            // The peer may have opened this multiplexed circuit only for IP, so keep it.
             Some(Err(PortError::NoAnswer))
                 if self.has_carried_ip && self.origin == Origin::Incoming =>
             {
@@ -194,7 +196,7 @@ impl OpenCircuit {
     }
 }
 
-/// X.25 has no diagnostic for what goes wrong above it.
+/// Clears the circuit for an error of a higher layer, for which X.25 has no diagnostic code.
 fn clear_with_error(error: PortError) -> Teardown {
     Teardown::clearing(diagnostic::NONE, error)
 }

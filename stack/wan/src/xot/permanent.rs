@@ -1,4 +1,4 @@
-//! Setting up a permanent circuit (RFC 1613 §6.5). It carries IPX alone (RFC 1362 §1.3).
+//! Sets up a permanent virtual circuit (RFC 1613 §6.5), which carries only IPX (RFC 1362 §1.3).
 
 use ipxstack::wire::Malformed;
 
@@ -65,11 +65,12 @@ impl Xot {
         let mut status = admit_pvc(&self.config, &request, connection.header.modulo);
         if let (pvc_status::OK, Some(own)) = (status, self.ipx_stream) {
             match self.connections.get(&own).map(|it| &it.phase) {
-                // Our own request has not left yet, so theirs can stand.
+                // Our own connection is not open yet, so cancel it and accept the peer's.
                 Some(Phase::AwaitingPvcAnswer { .. }) if !cx.port.streams.is_open(own) => {
                     self.close(cx, own, Teardown::without_error(None));
                 }
-                // A collision. If both ends close, their random waits will part them.
+                // Both ends have sent a setup. Each closes the incoming one, and their random
+                // back-off prevents a second collision.
                 Some(Phase::AwaitingPvcAnswer { .. }) => return Err(Teardown::without_error(None)),
                 _ => status = pvc_status::MISMATCH,
             }
@@ -85,7 +86,7 @@ impl Xot {
         Ok(())
     }
 
-    /// Each end begins with a Reset. IPXWAN starts when that is complete.
+    /// Opens the circuit. Each end starts with a Reset, and IPXWAN begins when that is complete.
     fn open_pvc(&mut self, cx: &mut Context, connection: &mut Connection) {
         let mut circuit = Circuit::new(connection.header, self.config.flow);
         circuit.reset(cx.now, cx.output(connection.stream), diagnostic::NONE);

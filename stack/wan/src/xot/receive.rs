@@ -11,7 +11,8 @@ use crate::wire::xot;
 use crate::x25::{diagnostic, send};
 
 impl Xot {
-    /// Takes in one packet with its XOT header. `connection` is out of the table meanwhile.
+    /// Processes one X.25 packet with its XOT header. The caller has taken `connection` out of the
+    /// table for the duration.
     pub(super) fn on_record(
         &mut self,
         cx: &mut Context,
@@ -25,7 +26,7 @@ impl Xot {
             &mut connection.phase,
             packet.as_ref().map(|packet| &packet.body),
         ) {
-            // RFC 1613 §6.2: nothing is changed on the way.
+            // RFC 1613 §6.2: a switch forwards packets unchanged.
             (
                 Phase::Switched {
                     partner,
@@ -36,7 +37,7 @@ impl Xot {
                 *has_received = true;
                 cx.output(*partner).extend(record);
             }
-            // §6.4, and §6.1 for the confirmation.
+            // Local packets (§6.4) and Clear Confirmations (§6.1) are discarded.
             _ if x25::is_local(bytes) => cx.port.counters.in_discards += 1,
             (_, Ok(Body::ClearConfirm)) => cx.port.counters.in_discards += 1,
             (_, Ok(&Body::Clear(codes))) if is_svc => {
@@ -76,7 +77,7 @@ impl Xot {
                 connection.header = Header::parse(bytes).unwrap_or(connection.header);
                 return self.answer_pvc(cx, connection, packet);
             }
-            // §6.1: before the Call, nothing else means anything.
+            // §6.1: any other packet before the Call Request is discarded.
             (Phase::AwaitingCall { .. }, _) => cx.port.counters.in_discards += 1,
             (Phase::AwaitingCallAccepted { .. }, _) => {
                 return self.on_call_answer(cx, connection, packet);

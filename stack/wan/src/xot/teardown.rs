@@ -3,9 +3,9 @@
 use crate::PortError;
 use crate::wire::call::X121;
 
-/// How a connection ends.
+/// What to send and what to report when a connection is closed.
 pub struct Teardown {
-    /// The diagnostic of a Clear to send first.
+    /// If this is set, a Clear with this diagnostic is sent before TCP is closed.
     pub clear: Option<u8>,
     pub error: Option<PortError>,
 }

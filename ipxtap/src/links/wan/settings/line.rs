@@ -1,4 +1,4 @@
-//! `ppp:LINE` and `frame-relay:LINE`.
+//! Parses the settings of `ppp:LINE` and `frame-relay:LINE`.
 
 use std::time::Duration;
 
@@ -13,7 +13,7 @@ use crate::parse::HostPort;
 
 const DEFAULT_ECHO: Duration = Duration::from_secs(10);
 
-/// The others are kept for managing the line.
+/// The DLCIs for user data. The others are reserved for link management.
 const DLCIS: std::ops::RangeInclusive<u16> = 16..=1007;
 
 pub(super) fn ppp(spec: &Spec) -> Result<WanConfig, SettingError> {

@@ -1,4 +1,4 @@
-//! The kinds of wide-area link, and their keys.
+//! The kinds of wide-area link, and parsers for the keys and values that they share.
 
 mod line;
 #[cfg(test)]
@@ -18,7 +18,7 @@ use crate::parse::{self, choice, yes_or_no};
 /// On a slower line, IPXWAN repeats its Timer Request before the answer can be back.
 const SPEEDS: RangeInclusive<u32> = 1200..=1_000_000_000;
 
-/// The keys of every kind, and then those given.
+/// Lists the keys that every kind has, followed by the given ones.
 macro_rules! keys {
     ($($key:literal),*) => { &["mtu", "speed", "ipxwan-timeout", $($key),*] };
 }
@@ -96,7 +96,8 @@ fn set<T>(
     Ok(())
 }
 
-/// The values of a key that may be repeated, and may join several with a plus sign.
+/// Parses all values of a key. The key may be repeated, and each occurrence may join several values
+/// with `+`.
 fn list<T>(
     spec: &Spec,
     key: &str,

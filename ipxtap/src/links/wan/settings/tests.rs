@@ -1,4 +1,4 @@
-//! The keys of wide-area links, right and wrong.
+//! Tests of valid and invalid settings for wide-area links.
 
 use crate::LinkSettings;
 

@@ -1,4 +1,4 @@
-//! `xot:HOST` and `xot-listen:ADDRESS`.
+//! Parses the settings of `xot:HOST` and `xot-listen:ADDRESS`.
 
 use std::net::Ipv4Addr;
 
@@ -64,7 +64,8 @@ fn read(
     })
 }
 
-/// What is given is both what our calls ask for and the most that callers get.
+/// Parses the flow control keys. Each value is both what outgoing calls request and the most that
+/// incoming calls are granted.
 fn read_flow(spec: &Spec, xot: &mut XotConfig) -> Result<(), SettingError> {
     let modulos = [("8", Modulo::Basic), ("128", Modulo::Extended)];
     set(spec, "modulo", &mut xot.modulo, |text| {
@@ -109,6 +110,7 @@ fn permanent(spec: &Spec) -> Result<Option<PvcConfig>, SettingError> {
     }))
 }
 
+/// Rejects combinations of keys that contradict each other or have no effect.
 fn check(xot: &XotConfig) -> Result<(), SettingError> {
     let wrong = |key, text: String| Err(SettingError::in_key(key, text));
     let addresses: Vec<_> = xot.peers.iter().map(|peer| peer.address).collect();
@@ -188,7 +190,7 @@ fn encapsulation(text: &str) -> Result<Encapsulation, String> {
     )
 }
 
-/// Whether to accept it, and whether to ask for it.
+/// Returns whether to accept reverse charging, and whether to request it.
 fn reverse_charging(text: &str) -> Result<(bool, bool), String> {
     let choices = [
         ("refuse", (false, false)),

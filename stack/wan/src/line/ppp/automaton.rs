@@ -1,6 +1,7 @@
 //! The option negotiation that LCP and IPXCP share (RFC 1661 §4).
 //!
-//! Its owner restarts it or drops it when it fails, so it has none of the RFC's closing states.
+//! [`Ppp`](super::Ppp) restarts or drops an automaton that fails, so the RFC's closing states are
+//! not needed.
 
 use std::time::Duration;
 
@@ -15,22 +16,22 @@ const RESTART_TIMEOUT: Duration = Duration::from_secs(3);
 const MAX_CONFIGURE: u8 = 10;
 const MAX_FAILURE: u8 = 5;
 
-/// How many requests one negotiation may take in all, so that a peer cannot keep it going.
+/// The limit on all requests in one negotiation, so that a peer cannot prolong it for ever.
 const MAX_REQUESTS: u8 = 40;
 
-/// What we say to one option of the peer's.
+/// Our answer to one option in the peer's Configure-Request.
 pub enum Verdict {
     Ack,
-    /// We would take this value.
+    /// The option is acceptable, but only with this value.
     Nak(Vec<u8>),
     Reject,
 }
 
-/// The options of one control protocol. The defaults ask for nothing and reject everything.
+/// The option handling of one control protocol. By default it requests no options and rejects all.
 pub trait ControlProtocol {
     const PROTOCOL: u16;
 
-    /// Appends those that we ask for.
+    /// Appends the options for our Configure-Request.
     fn request(&self, _out: &mut Vec<u8>) {}
 
     fn check_option(
@@ -41,21 +42,23 @@ pub trait ControlProtocol {
         Ok(Verdict::Reject)
     }
 
-    /// We have acknowledged these, and no others.
+    /// Applies the peer's options, which we have just acknowledged. Any others return to their
+    /// defaults.
     fn apply_acknowledged(&mut self, _settings: &[ConfigOption]) {}
 
-    /// The peer would take this value.
+    /// Handles a value that the peer suggests in a Configure-Nak.
     fn on_nak(&mut self, _cx: &mut Context, _setting: ConfigOption) {}
 
     fn on_reject(&mut self, _setting: ConfigOption) {}
 }
 
-/// Req-Sent, Ack-Rcvd, Ack-Sent and Opened are the four values of its two flags.
+/// The negotiation state of one control protocol. The four combinations of `ack_received` and
+/// `ack_sent` are the RFC's states Req-Sent, Ack-Rcvd, Ack-Sent and Opened.
 pub struct Automaton<O> {
     pub options: O,
     ack_received: bool,
     ack_sent: bool,
-    /// The latest request.
+    /// The identifier and the options of our latest Configure-Request.
     identifier: u8,
     request: Vec<u8>,
     restart_at: Option<Instant>,
@@ -98,7 +101,7 @@ impl<O: ControlProtocol> Automaton<O> {
         }
     }
 
-    /// Takes in a packet with one of the codes that every control protocol has, or an unknown one.
+    /// Processes a packet whose code is common to all control protocols, or is unknown.
     pub fn receive(
         &mut self,
         cx: &mut Context,
@@ -218,7 +221,8 @@ impl<O: ControlProtocol> Automaton<O> {
     fn send_request(&mut self, cx: &mut Context, sender: &mut Sender) {
         let mut request = Vec::new();
         self.options.request(&mut request);
-        // §5.1: a repeat may keep its identifier, so that a slow line's late answer still counts.
+        // §5.1: a retransmission may keep its identifier, so that a late reply on a slow line still
+        // matches.
         if self.unanswered == 0 || request != self.request {
             self.identifier = sender.next_identifier();
         }

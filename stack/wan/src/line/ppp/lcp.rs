@@ -14,10 +14,10 @@ const MAGIC_NUMBER: u8 = 5;
 const PROTOCOL_COMPRESSION: u8 = 7;
 const ADDRESS_COMPRESSION: u8 = 8;
 
-/// After our magic number has come back this often, it is no coincidence.
+/// If the peer's requests carry our own magic number this often, the line is looped back.
 const LOOPBACK_THRESHOLD: u8 = 3;
 
-/// What we ask for is `None` once the peer has rejected it.
+/// LCP's options. Each option that we request becomes `None` if the peer rejects it.
 pub struct Lcp {
     mru: Option<u16>,
     map: Option<CharacterMap>,
@@ -74,7 +74,7 @@ impl ControlProtocol for Lcp {
             }
             (MAGIC_NUMBER, [0, 0, 0, 0]) => Verdict::Nak(new_magic(cx).into()),
             (MRU, [_, _]) | (CHARACTER_MAP | MAGIC_NUMBER, [_, _, _, _]) => Verdict::Ack,
-            // These allow us to compress, and do not oblige us to.
+            // These options permit us to compress, but do not require it.
             (PROTOCOL_COMPRESSION | ADDRESS_COMPRESSION, []) => Verdict::Ack,
             _ => Verdict::Reject,
         })
@@ -115,7 +115,7 @@ impl ControlProtocol for Lcp {
     }
 }
 
-/// Zero means that there is none.
+/// Draws a random magic number. It is never zero, which would mean "no magic number".
 fn new_magic(cx: &mut Context) -> [u8; 4] {
     (cx.port.random.next_u64() as u32).max(1).to_be_bytes()
 }

@@ -1,4 +1,8 @@
-//! PPP (RFC 1661): LCP opens the line, then IPXCP, and then IPXWAN runs (RFC 1362 §1.1).
+//! PPP (RFC 1661) for IPX.
+//!
+//! [`Ppp`] brings up three layers in turn (RFC 1362 §1.1): the Link Control Protocol (LCP), the IPX
+//! Control Protocol (IPXCP), and IPXWAN. The first two share the option negotiation in
+//! [`Automaton`].
 
 mod automaton;
 mod lcp;
@@ -18,23 +22,24 @@ use crate::wire::ppp::{self, Code, Control, IPX, IPXCP, LCP};
 use crate::{LinkOptions, PortError, State, Status, StreamId, earliest, is_due};
 use ipxstack::Instant;
 
-/// After this many echo requests without a frame from the peer, it is gone.
+/// The peer is considered dead after this many echo requests without any frame from it.
 const MAX_UNANSWERED_ECHOES: u8 = 3;
 
-/// RFC 1362 §1.1: IPXWAN settles all that IPXCP could, so every option is rejected.
+/// IPXCP without options. IPXWAN negotiates everything that they could, so all are rejected (RFC
+/// 1362 §1.1).
 struct Ipxcp;
 
 impl ControlProtocol for Ipxcp {
     const PROTOCOL: u16 = IPXCP;
 }
 
-/// Each layer exists only while the one before it is open.
+/// PPP on one line. Each of `ipxcp` and `session` exists only while the layer below it is open.
 pub struct Ppp {
     sender: Sender,
     link_options: LinkOptions,
     accm: CharacterMap,
     echo_interval: Option<Duration>,
-    /// `None` while it waits to try again.
+    /// `None` while PPP waits to retry.
     lcp: Option<Automaton<Lcp>>,
     ipxcp: Option<Automaton<Ipxcp>>,
     session: Option<Session>,
@@ -73,7 +78,8 @@ impl Ppp {
         self.backoff.cancel();
     }
 
-    /// Follows every change: drops the layers whose footing has gone, and starts those that have one.
+    /// Runs after every event. Stops each layer whose lower layer has gone down, and starts each
+    /// whose lower layer has opened.
     fn update_layers(&mut self, cx: &mut Context, outcome: Result<(), PortError>) {
         if let Err(error) = outcome {
             self.terminate(cx);
@@ -158,7 +164,8 @@ impl Ppp {
         packet: Control,
         raw_packet: &[u8],
     ) -> Result<(), PortError> {
-        // On a line that is looped back, that would be our own request, over and over.
+        // A Configure-Request restarts LCP at once, except on a looped-back line, where our own
+        // request would restart it endlessly.
         let is_looped = cx.port.error == Some(PortError::LoopedBack);
         if self.lcp.is_none() && packet.code == Code::CONFIGURE_REQUEST && !is_looped {
             self.start_lcp(cx);

@@ -1,4 +1,4 @@
-//! Sending PPP frames, as the peer has asked for them.
+//! Sends PPP frames, with the escaping and the size limit that the peer has negotiated.
 
 use crate::StreamId;
 use crate::context::Context;
@@ -28,7 +28,7 @@ impl Sender {
         self.identifier
     }
 
-    /// Sends a packet that answers none. What it quotes is cut to fit.
+    /// Sends a control packet with a new identifier. `data` is truncated to fit the peer's MRU.
     pub fn request(&mut self, cx: &mut Context, protocol: u16, code: Code, data: &[u8]) {
         let packet = Control {
             code,
@@ -38,12 +38,14 @@ impl Sender {
         self.send(cx, protocol, packet);
     }
 
+    /// Sends a control packet with the identifier of `to`.
     pub fn reply(&self, cx: &mut Context, protocol: u16, code: Code, to: Control, data: &[u8]) {
         self.send(cx, protocol, Control { code, data, ..to });
     }
 
     pub fn send(&self, cx: &mut Context, protocol: u16, packet: Control) {
-        // RFC 1661 §5: these go as if nothing were agreed, so that the peer can always read them.
+        // RFC 1661 §5: LCP's codes 1 to 7 are sent with the default escaping, so that the peer can
+        // read them in any state.
         let accm = match protocol == LCP && packet.code <= Code::CODE_REJECT {
             true => CharacterMap::ALL,
             false => self.accm,
