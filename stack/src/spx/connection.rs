@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::receiver::Receiver;
 use super::sender::{DUP_ACK_THRESHOLD, Sender};
 use super::{Address, Counters, Message};
-use crate::tcp::rtt::Rtt;
+use crate::tcp::rtt::RttEstimator;
 use crate::wire::spx::{Control, END_OF_CONNECTION, END_OF_CONNECTION_ACK, Header, UNKNOWN_ID};
 use crate::{Error, Instant};
 
@@ -64,7 +64,7 @@ pub(super) struct Connection {
     has_lost_input: bool,
     /// Its place in the queue of timers.
     pub scheduled: Option<Instant>,
-    rtt: Rtt,
+    rtt: RttEstimator,
     pending_acks: u8,
     /// The request, the disconnect or a watchdog packet is due, whichever fits the state.
     must_probe: bool,
@@ -96,7 +96,7 @@ impl Connection {
             is_abandoned: false,
             has_lost_input: false,
             scheduled: None,
-            rtt: Rtt::new(),
+            rtt: RttEstimator::new(),
             pending_acks: 0,
             must_probe: remote_id.is_none(),
             advertised: 0,

@@ -162,7 +162,7 @@ impl Stack {
 /// Passes an ICMP error or an ARP failure to the transport that sent the packet.
 fn deliver_error(now: Instant, tcp: &mut Tcp, udp: &mut Udp, report: &ErrorReport) {
     match report.protocol {
-        Protocol::Tcp => tcp.trouble(now, report.path, report.quoted, report.error),
+        Protocol::Tcp => tcp.on_icmp_error(now, report.path, report.quoted, report.error),
         Protocol::Udp => udp.on_icmp_error(report.path, report.quoted, report.error),
     }
 }

@@ -1,81 +1,86 @@
-//! Ring buffers that exist only while they hold something, and the pool that lends their memory.
+//! The ring buffers that hold sent and received data, and the pool that their memory comes from.
+//!
+//! A ring has a block of memory only while it holds data, so an idle connection uses none.
 
 use std::mem;
 use std::ops::Range;
 
 use super::Limits;
 
-const SMALLEST: usize = Limits::MIN_BUFFER;
-/// Any more needs a window scale so coarse that half of the smallest buffer would read as zero.
-const LARGEST: usize = (SMALLEST / 2) << 15;
+const MIN_BLOCK: usize = Limits::MIN_BUFFER;
+/// A larger buffer would need a window scale so coarse that a window of half the smallest buffer
+/// would round down to zero.
+const MAX_BLOCK: usize = (MIN_BLOCK / 2) << 15;
 
-/// Lends blocks whose sizes are powers of two, and keeps some that come back, so that a busy
-/// connection neither allocates nor clears memory.
-pub struct Pool {
-    /// Blocks to lend again, by the logarithm of their size.
-    spare: [Vec<Box<[u8]>>; LARGEST.ilog2() as usize + 1],
+/// Allocates blocks whose sizes are powers of two. It keeps some freed blocks for reuse, so that a
+/// busy connection neither calls the allocator nor clears memory.
+pub struct BufferPool {
+    /// Freed blocks, indexed by the logarithm of their size.
+    spare: [Vec<Box<[u8]>>; MAX_BLOCK.ilog2() as usize + 1],
     spare_bytes: usize,
-    lent_bytes: usize,
-    lent_blocks: usize,
+    /// The total size of the blocks that rings hold.
+    allocated_bytes: usize,
+    allocated_blocks: usize,
+    /// [`Limits::memory`].
     memory: usize,
-    largest: usize,
+    max_buffer: usize,
 }
 
-impl Pool {
+impl BufferPool {
     pub fn new(limits: &Limits) -> Self {
         Self {
             spare: Default::default(),
             spare_bytes: 0,
-            lent_bytes: 0,
-            lent_blocks: 0,
+            allocated_bytes: 0,
+            allocated_blocks: 0,
             memory: limits.memory,
-            largest: 1 << limits.buffer.clamp(SMALLEST, LARGEST).ilog2(),
+            max_buffer: 1 << limits.buffer.clamp(MIN_BLOCK, MAX_BLOCK).ilog2(),
         }
     }
 
-    pub fn lent_bytes(&self) -> usize {
-        self.lent_bytes
+    pub fn allocated_bytes(&self) -> usize {
+        self.allocated_bytes
     }
 
     /// The most that any ring can ever hold.
-    pub fn largest(&self) -> usize {
-        self.largest
+    pub fn max_buffer(&self) -> usize {
+        self.max_buffer
     }
 
-    /// The most that `ring` should hold now. It may grow into a quarter of the memory that the
-    /// others leave, so no one is shut out. As that runs short it may keep only an equal part,
-    /// which makes room for those that came later.
-    pub fn share(&self, ring: &Ring) -> usize {
-        let others = self.lent_bytes - ring.capacity();
+    /// How much `ring` should hold at most now. It may grow to a quarter of the memory that the
+    /// other rings leave, so some is always left for the next. When memory runs short, a ring may
+    /// keep only an equal part of the total, which makes room for newer connections.
+    pub fn fair_share(&self, ring: &RingBuffer) -> usize {
+        let others = self.allocated_bytes - ring.capacity();
         let quarter = self.memory.saturating_sub(others) / 4;
-        let equal_part = self.memory / (self.lent_blocks + 3);
+        let equal_part = self.memory / (self.allocated_blocks + 3);
         let share = quarter.max(equal_part.min(ring.capacity()));
-        1 << share.clamp(SMALLEST, self.largest).ilog2()
+        1 << share.clamp(MIN_BLOCK, self.max_buffer).ilog2()
     }
 
-    /// The most that `ring` can hold now, which is more than its share until it has drained.
-    pub fn allowance(&self, ring: &Ring) -> usize {
-        ring.capacity().max(self.share(ring))
+    /// How much `ring` can hold now. This exceeds its fair share while it has a larger block.
+    pub fn max_len(&self, ring: &RingBuffer) -> usize {
+        ring.capacity().max(self.fair_share(ring))
     }
 
-    fn take(&mut self, size: usize) -> Box<[u8]> {
-        self.lent_bytes += size;
-        self.lent_blocks += 1;
+    fn allocate(&mut self, size: usize) -> Box<[u8]> {
+        self.allocated_bytes += size;
+        self.allocated_blocks += 1;
         let spare = self.spare[size.ilog2() as usize].pop();
         self.spare_bytes -= spare.as_ref().map_or(0, |block| block.len());
         spare.unwrap_or_else(|| vec![0; size].into())
     }
 
-    fn give_back(&mut self, block: Box<[u8]>) {
+    fn free(&mut self, block: Box<[u8]>) {
         let size = block.len();
-        let most_spare = self.memory / 4;
-        self.lent_bytes -= size;
-        self.lent_blocks -= usize::from(size > 0);
-        if size == 0 || size > most_spare {
+        let max_spare = self.memory / 4;
+        self.allocated_bytes -= size;
+        self.allocated_blocks -= usize::from(size > 0);
+        if size == 0 || size > max_spare {
             return;
         }
-        // Make way, largest first, or sizes that nobody wants now would fill the pool for good.
-        while self.spare_bytes + size > most_spare
+        // Evict old blocks, largest first, or sizes that are no longer used would fill the pool.
+        while self.spare_bytes + size > max_spare
             && let Some(old) = self.spare.iter_mut().rev().find_map(Vec::pop)
         {
             self.spare_bytes -= old.len();
@@ -85,18 +90,19 @@ impl Pool {
     }
 }
 
-/// A queue of bytes that can be read and written anywhere.
+/// A queue of bytes that can be read and written at any offset.
 #[derive(Default)]
-pub struct Ring {
+pub struct RingBuffer {
     block: Box<[u8]>,
     head: usize,
     len: usize,
-    /// The greatest length in this block, and in the one that it last gave back.
+    /// The greatest length since the ring was last emptied or shrunk.
     peak: usize,
+    /// The value of `peak` before that.
     last_peak: usize,
 }
 
-impl Ring {
+impl RingBuffer {
     pub fn len(&self) -> usize {
         self.len
     }
@@ -107,10 +113,10 @@ impl Ring {
 
     /// Lengthens the ring to at least `len`, which the pool must allow. The new bytes hold whatever
     /// the block held before, so they must be written before they are read.
-    pub fn extend_to(&mut self, pool: &mut Pool, len: usize) {
+    pub fn extend_to(&mut self, pool: &mut BufferPool, len: usize) {
         if len > self.capacity() {
             // Start at the size that the last burst needed, to save growing step by step again.
-            let likely = self.last_peak.min(pool.allowance(self));
+            let likely = self.last_peak.min(pool.max_len(self));
             self.move_to(pool, len.max(likely));
         }
         self.len = self.len.max(len);
@@ -118,33 +124,34 @@ impl Ring {
     }
 
     /// Drops all but the first `len` bytes.
-    pub fn truncate(&mut self, pool: &mut Pool, len: usize) {
+    pub fn truncate(&mut self, pool: &mut BufferPool, len: usize) {
         self.len = self.len.min(len);
         self.release_if_empty(pool);
     }
 
-    /// Drops the first `len` bytes, and gives back a block that is far too large or past its share.
-    pub fn consume(&mut self, pool: &mut Pool, len: usize) {
+    /// Drops the first `len` bytes, and shrinks a block that is mostly empty or above its fair share.
+    pub fn consume(&mut self, pool: &mut BufferPool, len: usize) {
         self.head = self.index(len);
         self.len -= len;
         self.release_if_empty(pool);
         let nearly_empty = self.len <= self.capacity() / 16;
         if self.capacity() > block_size(self.len)
-            && (nearly_empty || self.capacity() > pool.share(self))
+            && (nearly_empty || self.capacity() > pool.fair_share(self))
         {
             self.last_peak = self.peak;
             self.shrink(pool);
         }
     }
 
-    /// Moves to the smallest block that will do.
-    pub fn shrink(&mut self, pool: &mut Pool) {
+    /// Moves the data to the smallest block that holds it.
+    pub fn shrink(&mut self, pool: &mut BufferPool) {
         self.peak = self.len;
         if self.capacity() > block_size(self.len) {
             self.move_to(pool, self.len);
         }
     }
 
+    /// The bytes at the offsets `range`. They are in two slices if they wrap around.
     pub fn slices(&self, range: Range<usize>) -> [&[u8]; 2] {
         let (wrapped, first) = self.block.split_at(self.index(range.start));
         let first = &first[..range.len().min(first.len())];
@@ -174,16 +181,16 @@ impl Ring {
         (self.head + offset) & self.capacity().saturating_sub(1)
     }
 
-    fn move_to(&mut self, pool: &mut Pool, len: usize) {
-        let mut block = pool.take(block_size(len));
+    fn move_to(&mut self, pool: &mut BufferPool, len: usize) {
+        let mut block = pool.allocate(block_size(len));
         self.read(0, &mut block[..self.len]);
-        pool.give_back(mem::replace(&mut self.block, block));
+        pool.free(mem::replace(&mut self.block, block));
         self.head = 0;
     }
 
-    fn release_if_empty(&mut self, pool: &mut Pool) {
+    fn release_if_empty(&mut self, pool: &mut BufferPool) {
         if self.len == 0 && self.capacity() > 0 {
-            pool.give_back(mem::take(&mut self.block));
+            pool.free(mem::take(&mut self.block));
             self.last_peak = mem::take(&mut self.peak);
             self.head = 0;
         }
@@ -191,7 +198,7 @@ impl Ring {
 }
 
 fn block_size(len: usize) -> usize {
-    len.next_power_of_two().max(SMALLEST)
+    len.next_power_of_two().max(MIN_BLOCK)
 }
 
 /// Fills both slices from the front of `data`, and returns how many bytes that took.

@@ -22,24 +22,24 @@ impl Default for Config {
     }
 }
 
-/// Bounds on everything that a peer or a program can make TCP hold.
+/// Limits on the connections and memory that peers and programs can make TCP use.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Limits {
-    /// Connections in any state. Past it `connect` fails and SYNs are dropped.
+    /// Connections in any state. At this limit, `connect` fails and SYNs are dropped.
     pub connections: usize,
-    /// Passive opens that await their last ACK. Past it SYNs are answered with cookies.
+    /// Passive opens that wait for the handshake's last ACK. At this limit, SYNs get cookies.
     pub half_open: usize,
     /// The largest backlog that a listener can ask for.
     pub backlog: usize,
-    /// Connections in TIME-WAIT. Past it a connection skips that state.
+    /// Connections in TIME-WAIT. At this limit, further connections skip that state.
     pub time_wait: usize,
-    /// Open connections whose program has gone. Past it the next one is reset.
+    /// Open connections whose program has closed its socket. At this limit, further ones are reset.
     pub orphans: usize,
     /// Bytes that one connection buffers in one direction, rounded down to a power of two
     /// between [`Limits::MIN_BUFFER`] and 32 MiB.
     pub buffer: usize,
-    /// Bytes in all buffers. As it nears, buffers stop growing. So that none starves, a connection
-    /// can have [`Limits::MIN_BUFFER`] each way even past it.
+    /// Bytes in all buffers. Near this limit, buffers stop growing. So that no connection starves,
+    /// each can always have [`Limits::MIN_BUFFER`] in each direction, even beyond the limit.
     pub memory: usize,
 }
 
@@ -62,7 +62,7 @@ impl Default for Limits {
     }
 }
 
-/// The options of one connection. A listener's pass to the connections that it accepts.
+/// The options of one connection. A new connection inherits those of its listener.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Options {
@@ -79,8 +79,8 @@ pub struct Options {
     /// `SO_SNDBUF`: the most bytes that may be written and not yet acknowledged. A value below
     /// [`Limits::MIN_BUFFER`] counts as that.
     pub send_buffer: Option<usize>,
-    /// `SO_RCVBUF`: the most bytes that may be received and not yet read, with the same least
-    /// value. It bounds the window, but a window that was offered before it was lowered stands.
+    /// `SO_RCVBUF`: the most bytes that may be received and not yet read, with the same minimum.
+    /// It limits the receive window, but lowering it does not shrink a window already advertised.
     pub receive_buffer: Option<usize>,
 }
 
@@ -103,11 +103,11 @@ impl Options {
 /// When to probe a silent peer, and when to give up on it (RFC 9293 §3.8.4).
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct KeepAlive {
-    /// The silence before the first probe.
+    /// How long the peer must be silent before the first probe.
     pub idle: Duration,
     /// The time between probes.
     pub interval: Duration,
-    /// How many may go unanswered.
+    /// How many probes may go unanswered before the connection fails.
     pub probes: u32,
 }
 

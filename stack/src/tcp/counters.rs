@@ -1,9 +1,9 @@
-//! What TCP counts, for the whole node.
+//! TCP's counters, which cover the whole node.
 
 use crate::counters;
 
 counters! {
-    /// TCP's counters. Those without a description are the TCP MIB's.
+    /// TCP's counters. Those without a description are defined by the TCP MIB (RFC 4022).
     Counters {
         active_opens => "tcpActiveOpens",
         passive_opens => "tcpPassiveOpens",
@@ -15,17 +15,17 @@ counters! {
         in_errs => "tcpInErrs",
         /// Resets sent.
         out_rsts => "tcpOutRsts",
-        /// Segments dropped for being sent to every station.
+        /// Segments dropped because they were broadcast.
         in_broadcasts => "tcpInBroadcasts",
         /// Segments dropped for their sequence or acknowledgment number.
         unacceptable => "tcpUnacceptable",
         /// Segments dropped for an old timestamp.
         paws_drops => "tcpPawsDrops",
-        /// ACKs sent in answer to a doubtful segment.
+        /// ACKs sent in answer to a suspect segment (RFC 5961).
         challenge_acks => "tcpChallengeAcks",
-        /// Segments that arrived beyond a gap.
+        /// Segments that arrived out of order.
         out_of_order => "tcpOutOfOrder",
-        /// Segments that were dropped or cut for want of memory.
+        /// Segments that were dropped or truncated for lack of memory.
         memory_drops => "tcpMemoryDrops",
         /// Handshake segments dropped because a backlog or the connection table was full.
         listen_drops => "tcpListenDrops",
@@ -41,9 +41,9 @@ counters! {
         timeouts => "tcpTimeouts",
         /// Tail loss probes sent.
         loss_probes => "tcpLossProbes",
-        /// Recoveries that proved needless, and were undone.
+        /// Recoveries that proved spurious, and were undone.
         undos => "tcpUndos",
-        /// Times that a peer took back a SACK.
+        /// Timeouts at which the peer had discarded data that it had SACKed.
         sack_reneges => "tcpSackReneges",
         /// Zero-window probes.
         window_probes => "tcpWindowProbes",
@@ -55,7 +55,7 @@ counters! {
         orphan_overflows => "tcpOrphanOverflows",
         /// Connections that skipped TIME-WAIT because too many were in it.
         time_wait_overflows => "tcpTimeWaitOverflows",
-        /// Connections in TIME-WAIT that gave way to a new one.
+        /// Connections in TIME-WAIT that a new connection replaced.
         time_wait_reuses => "tcpTimeWaitReuses",
     }
 }

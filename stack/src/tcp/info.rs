@@ -1,8 +1,7 @@
-//! Snapshots, for people to look at: of one connection, and of what all of them use.
+//! Statistics for tools such as `ipx sockets`: [`Info`] for one connection, [`Usage`] for all.
 
 use std::time::Duration;
 
-use super::connection::Connection;
 use super::{Algorithm, State};
 use crate::endpoint::Flow;
 
@@ -10,17 +9,17 @@ use crate::endpoint::Flow;
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Info {
-    /// Its state.
+    /// The connection's state.
     pub state: State,
-    /// Its two ends.
+    /// The local and remote addresses and ports.
     pub flow: Flow,
-    /// The data in a full segment, with options taken off.
+    /// The data in a full segment, not counting options.
     pub mss: usize,
     /// The smoothed round-trip time, or zero until one is measured.
     pub rtt: Duration,
-    /// Its variation.
+    /// The variation of the round-trip time (RTTVAR).
     pub rtt_var: Duration,
-    /// The least round-trip time of late.
+    /// The smallest recent round-trip time.
     pub min_rtt: Duration,
     /// The retransmission timeout, with its back-off.
     pub rto: Duration,
@@ -36,7 +35,7 @@ pub struct Info {
     pub receive_window: usize,
     /// Written by the program and not yet acknowledged.
     pub send_queue: usize,
-    /// The part of that which is not yet sent.
+    /// The part of `send_queue` that has not been sent yet.
     pub unsent: usize,
     /// Received in order and not yet read.
     pub receive_queue: usize,
@@ -54,38 +53,8 @@ pub struct Info {
     pub sack: bool,
     /// Whether both ends use timestamps.
     pub timestamps: bool,
-    /// The peer's shift count and then ours, if both ends scale windows.
+    /// The peer's shift count and then ours, if both ends use window scaling.
     pub window_scale: Option<(u8, u8)>,
-}
-
-impl Connection {
-    pub fn info(&self) -> Info {
-        Info {
-            state: self.state,
-            flow: self.flow,
-            mss: self.mss(),
-            rtt: self.rtt.smoothed().unwrap_or_default(),
-            rtt_var: self.rtt.variation(),
-            min_rtt: self.rtt.min(),
-            rto: self.rtt.rto(),
-            congestion: self.options.congestion,
-            cwnd: self.congestion.cwnd,
-            ssthresh: Some(self.congestion.ssthresh).filter(|&bytes| bytes != usize::MAX),
-            send_window: self.snd.wnd,
-            receive_window: self.window.offered(self.rcv.nxt()),
-            send_queue: self.snd.buffer.len(),
-            unsent: self.snd.unsent(),
-            receive_queue: self.rcv.unread(),
-            bytes_acked: self.snd.una.min(self.snd.end).since(self.snd.iss + 1),
-            bytes_received: self.rcv.total(),
-            segments_in: self.segments_in,
-            segments_out: self.segments_out,
-            retransmits: self.retransmits,
-            sack: self.sack,
-            timestamps: self.timestamps.enabled,
-            window_scale: self.snd.shift.map(|theirs| (theirs, self.window.shift)),
-        }
-    }
 }
 
 /// How much of each limit is in use.
@@ -96,13 +65,13 @@ pub struct Usage {
     pub connections: usize,
     /// Listeners.
     pub listeners: usize,
-    /// Passive opens that await their last ACK.
+    /// Passive opens that wait for the handshake's last ACK.
     pub half_open: usize,
     /// Connections in TIME-WAIT.
     pub time_wait: usize,
-    /// Open connections whose program has gone.
+    /// Open connections whose program has closed its socket.
     pub orphans: usize,
-    /// The size of the buffers that connections hold.
+    /// The memory of all send and receive buffers.
     pub buffer_bytes: usize,
     /// Connections that have a timer running.
     pub timers: usize,

@@ -1,134 +1,77 @@
-//! TCP (RFC 9293), over IPX and IP alike.
+//! TCP (RFC 9293). The same code runs over IPX and over IP.
+//!
+//! # Structure
+//!
+//! There are three levels. Each calls the one below it, and never the one above.
+//!
+//! 1. [`Tcp`], in `sockets/`, holds all connections and listeners of a node. It finds the
+//!    connection for each segment, and decides which connection sends next.
+//! 2. `Connection`, in `connection/`, is the state machine of one connection.
+//! 3. A connection is made of these parts. Each owns its state and keeps its fields private.
+//!
+//! | Part | Where | Job |
+//! |---|---|---|
+//! | `Handshake` | `handshake/` | SYNs and their options, initial sequence numbers, SYN cookies |
+//! | `Sender` | `send/` | The send buffer, the SND.* variables, the size of each segment |
+//! | `Receiver` | `receive/` | Reassembly, the receive window, when to send an ACK |
+//! | `LossRecovery` | `recovery/` | Which segments are lost (RFC 6675, 6582, 8985, 6937) |
+//! | `Congestion` | `congestion/` | How much may be in flight (RFC 5681, 9438) |
+//! | `RttEstimator` | `rtt.rs` | The round-trip time and the retransmission timeout (RFC 6298) |
+//! | `Timestamps` | `timestamps.rs` | The timestamps option and PAWS (RFC 7323) |
+//! | `Timers` | `timers.rs` | The deadline of each timer |
+//!
+//! # Input changes state, and polling sends
 //!
 //! A segment, a timer or a program's call changes a connection and puts it on the ready list. When
-//! the stack is next polled, each ready connection sends what it now can and sets its timers. So a
-//! batch of segments gets one answer, and the calls need neither the time nor the network.
+//! the stack is next polled, each ready connection sends what it can and then sets its timers. So a
+//! batch of segments gets one ACK, and most calls need neither the time nor the network.
+//!
+//! Start reading at `Connection::on_segment` in `connection/input.rs`, and at
+//! `Connection::transmit` in `connection/output.rs`.
+//!
+//! # Where a segment is retransmitted
+//!
+//! 1. `LossRecovery`, in `recovery/mod.rs`, marks the segment as lost in the scoreboard. It does so
+//!    in `on_ack` when ACKs show a gap, in `on_reorder_timeout` when RACK has waited long enough,
+//!    or in `on_retransmit_timeout`. The timers are handled in `connection/timeouts.rs`.
+//! 2. At the next poll, `Connection::send_data` in `connection/output.rs` takes lost segments
+//!    before new data. `send_range` builds each one again from the send buffer.
+//!
+//! Two retransmissions need no mark in the scoreboard: a tail loss probe (`send_loss_probe`) and a
+//! repeated SYN (`send_syn`). Both are in `connection/output.rs` too.
 
-// What a program sees.
-mod calls;
+// Public types.
 mod config;
 mod counters;
+mod id;
 mod info;
 mod state;
 
-// Many connections: whose segment is this, and whose turn is it?
-mod arrival;
-mod census;
-mod cookies;
-mod listener;
-mod schedule;
-mod secrets;
-
-// One connection, from first segment to last.
-mod acknowledge;
-mod close;
+// Levels 1 and 2.
 mod connection;
+mod sockets;
+
+// The parts of a connection.
+mod congestion;
 mod handshake;
-mod output;
 mod receive;
 mod recovery;
+pub(crate) mod rtt;
 mod send;
 mod timers;
+mod timestamps;
 
-// The parts that it is made of, each of which knows nothing of the whole.
+// Basic types that the parts share.
 mod buffer;
-mod congestion;
-pub(crate) mod rtt;
 mod segment;
 mod seq;
-mod timestamps;
 
 #[cfg(test)]
 mod tests;
 
-use slotmap::SlotMap;
-
 pub use self::config::{Algorithm, Config, KeepAlive, Limits, Options};
 pub use self::counters::Counters;
+pub use self::id::{Event, ListenerId, StreamId};
 pub use self::info::{Info, Usage};
+pub use self::sockets::Tcp;
 pub use self::state::State;
-
-use self::buffer::Pool;
-use self::census::Census;
-use self::connection::Connection;
-use self::listener::Listener;
-use self::schedule::{Place, Schedule};
-use self::secrets::Secrets;
-use crate::endpoint::Table;
-use crate::{Instant, Random};
-
-slotmap::new_key_type! {
-    /// Names a connection until its program closes or aborts it.
-    pub struct StreamId;
-    /// Names a listener until its program closes it.
-    pub struct ListenerId;
-}
-
-/// A socket that is worth another look.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Event {
-    /// It has connected or failed, has data or an end-of-file to read, has room to send, or has had
-    /// everything acknowledged.
-    Stream(StreamId),
-    /// It has a connection to accept.
-    Listener(ListenerId),
-}
-
-/// Every TCP connection and listener of one node.
-pub struct Tcp {
-    pub(crate) counters: Counters,
-    limits: Limits,
-    short_rtt_clamp: bool,
-    streams: SlotMap<StreamId, Box<Stream>>,
-    listeners: SlotMap<ListenerId, Listener>,
-    pub(crate) table: Table<StreamId, ListenerId>,
-    schedule: Schedule,
-    census: Census,
-    pool: Pool,
-    secrets: Secrets,
-}
-
-/// A connection, and its place in the tables and queues.
-struct Stream {
-    connection: Connection,
-    place: Place,
-}
-
-/// What a connection borrows from the stack while it handles a segment, a timer or its turn.
-struct Context<'a> {
-    now: Instant,
-    pool: &'a mut Pool,
-    counters: &'a mut Counters,
-    census: &'a Census,
-    short_rtt_clamp: bool,
-}
-
-impl Tcp {
-    pub(crate) fn new(config: Config, mut random: Random) -> Self {
-        let limits = config.limits;
-        Self {
-            counters: Counters::default(),
-            limits,
-            short_rtt_clamp: config.short_rtt_clamp,
-            streams: SlotMap::default(),
-            listeners: SlotMap::default(),
-            table: Table::new(random.fork()),
-            schedule: Schedule::default(),
-            census: Census::default(),
-            pool: Pool::new(&limits),
-            secrets: Secrets::new(&mut random),
-        }
-    }
-
-    /// The connection `id`, which must exist, and what it needs to do its work.
-    fn lend(&mut self, now: Instant, id: StreamId) -> (&mut Connection, Context<'_>) {
-        let cx = Context {
-            now,
-            pool: &mut self.pool,
-            counters: &mut self.counters,
-            census: &self.census,
-            short_rtt_clamp: self.short_rtt_clamp,
-        };
-        (&mut self.streams[id].connection, cx)
-    }
-}

@@ -1,4 +1,6 @@
-//! The round-trip time, and the retransmission timeout that follows from it (RFC 6298).
+//! Estimates the round-trip time (RTT), and computes the retransmission timeout (RTO) from it.
+//!
+//! Section numbers refer to RFC 6298. SPX uses this estimator too.
 
 use std::time::Duration;
 
@@ -8,88 +10,105 @@ use crate::Instant;
 const INITIAL_RTO: Duration = Duration::from_secs(1);
 /// §5.7.
 const RTO_AFTER_LOST_SYN: Duration = Duration::from_secs(3);
-/// The least that the timeout exceeds the round trip by: enough for a delayed ACK. This is Linux's
-/// rule, in place of §2.4's minimum of a second.
-pub const MIN_MARGIN: Duration = Duration::from_millis(200);
+/// The RTO exceeds SRTT by at least this much, which leaves time for a delayed ACK. This is Linux's
+/// rule, in place of §2.4's minimum RTO of one second.
+pub const MIN_RTO_MARGIN: Duration = Duration::from_millis(200);
 /// §2.5.
 const MAX_RTO: Duration = Duration::from_secs(60);
-/// How long a minimum is believed, since the route may change (RFC 8985 §6.2).
-const MIN_LIFETIME: Duration = Duration::from_secs(300);
+/// The minimum RTT expires after this long, because the route may change (RFC 8985 §6.2).
+const MIN_RTT_LIFETIME: Duration = Duration::from_secs(300);
 
-pub struct Rtt {
-    smoothed: Option<Duration>,
-    variation: Duration,
-    /// The timeout before back-off.
-    base: Duration,
+pub struct RttEstimator {
+    /// SRTT, or `None` before the first sample.
+    srtt: Option<Duration>,
+    /// RTTVAR.
+    rttvar: Duration,
+    /// The RTO before back-off.
+    base_rto: Duration,
+    /// How many times the RTO has doubled since the last sample.
     backoffs: u32,
-    min: Option<(Duration, Instant)>,
-    /// The least timeout that the route allows, or `None` if it is yet to be asked.
-    pub floor: Option<Duration>,
+    /// The smallest recent sample, and when it was taken.
+    min_rtt: Option<(Duration, Instant)>,
+    /// The lower bound that the route puts on the RTO, or `None` if the route must be looked up.
+    route_min_rto: Option<Duration>,
 }
 
-impl Rtt {
+impl RttEstimator {
     pub fn new() -> Self {
         Self {
-            smoothed: None,
-            variation: Duration::ZERO,
-            base: INITIAL_RTO,
+            srtt: None,
+            rttvar: Duration::ZERO,
+            base_rto: INITIAL_RTO,
             backoffs: 0,
-            min: None,
-            floor: None,
+            min_rtt: None,
+            route_min_rto: None,
         }
     }
 
+    /// SRTT, or `None` before the first sample.
     pub fn smoothed(&self) -> Option<Duration> {
-        self.smoothed
+        self.srtt
     }
 
+    /// RTTVAR.
     pub fn variation(&self) -> Duration {
-        self.variation
+        self.rttvar
     }
 
-    /// The smallest of the recent measurements, or zero if there is none.
+    /// The smallest recent sample, or zero if there is none.
     pub fn min(&self) -> Duration {
-        self.min.map_or(Duration::ZERO, |(min, _)| min)
+        self.min_rtt.map_or(Duration::ZERO, |(min, _)| min)
     }
 
+    /// The RTO, with its back-off.
     pub fn rto(&self) -> Duration {
         self.rto_doubled(self.backoffs)
     }
 
+    /// The RTO with a back-off of the caller's choice, for zero-window probes.
     pub fn rto_doubled(&self, times: u32) -> Duration {
-        (self.base.max(self.floor.unwrap_or_default()) * (1 << times.min(16))).min(MAX_RTO)
+        (self.base_rto.max(self.route_min_rto()) * (1 << times.min(16))).min(MAX_RTO)
     }
 
-    /// §2.2 and §2.3.
+    /// The lower bound that the route puts on the RTO. It is zero unless the route is slow.
+    pub fn route_min_rto(&self) -> Duration {
+        self.route_min_rto.unwrap_or_default()
+    }
+
+    /// Gets the route's bound from `look_up`. It asks only the first time and after each back-off,
+    /// since a timeout may mean that the route has changed.
+    pub fn refresh_route_min_rto(&mut self, look_up: impl FnOnce() -> Duration) {
+        self.route_min_rto.get_or_insert_with(look_up);
+    }
+
+    /// Updates the estimates with one measured round trip (§2.2 and §2.3).
     pub fn sample(&mut self, now: Instant, rtt: Duration) {
-        let (smoothed, variation) = match self.smoothed {
+        let (srtt, rttvar) = match self.srtt {
             None => (rtt, rtt / 2),
-            Some(smoothed) => (
-                (smoothed * 7 + rtt) / 8,
-                (self.variation * 3 + smoothed.abs_diff(rtt)) / 4,
+            Some(srtt) => (
+                (srtt * 7 + rtt) / 8,
+                (self.rttvar * 3 + srtt.abs_diff(rtt)) / 4,
             ),
         };
-        (self.smoothed, self.variation) = (Some(smoothed), variation);
-        self.base = smoothed + MIN_MARGIN.max(variation * 4);
+        (self.srtt, self.rttvar) = (Some(srtt), rttvar);
+        self.base_rto = srtt + MIN_RTO_MARGIN.max(rttvar * 4);
         self.backoffs = 0;
-        if self
-            .min
-            .is_none_or(|(min, at)| rtt <= min || now - at > MIN_LIFETIME)
-        {
-            self.min = Some((rtt, now));
+        if (self.min_rtt).is_none_or(|(min, at)| rtt <= min || now - at > MIN_RTT_LIFETIME) {
+            self.min_rtt = Some((rtt, now));
         }
     }
 
-    /// §5.5. It lasts until the next sample.
+    /// Doubles the RTO after a timeout (§5.5). The back-off lasts until the next sample.
     pub fn back_off(&mut self) {
         self.backoffs = self.backoffs.saturating_add(1);
-        self.floor = None;
+        self.route_min_rto = None;
     }
 
-    /// §5.7: a SYN that timed out hints that the path is slower than the first guess.
+    /// Called when a handshake ends without a sample. If a SYN timed out, the path may be slower
+    /// than the initial RTO assumes, so §5.7 raises the RTO.
     pub fn on_established(&mut self) {
         if std::mem::take(&mut self.backoffs) > 0 {
-            self.base = RTO_AFTER_LOST_SYN;
+            self.base_rto = RTO_AFTER_LOST_SYN;
         }
     }
 }

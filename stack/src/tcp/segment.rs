@@ -1,19 +1,24 @@
-//! A received segment, as a connection sees it.
+//! Segments: a received one as a connection sees it, and the writing of one to the network.
 
 use std::ops::Range;
 
 use arrayvec::ArrayVec;
 
 use super::seq::Seq;
+use crate::Instant;
+use crate::endpoint::Flow;
+use crate::network::{Network, SendError};
+use crate::wire::Protocol;
 use crate::wire::tcp::{Flags, Header};
 
 pub type SackBlocks = ArrayVec<Range<Seq>, 4>;
 
+/// A received segment, with its sequence and ACK numbers widened to 64 bits.
 pub struct Segment<'a> {
     pub header: &'a Header,
     pub seq: Seq,
     pub ack: Seq,
-    /// The header's, less a SYN that has been dealt with.
+    /// The header's flags, without SYN after [`Segment::strip_syn`].
     pub flags: Flags,
     pub data: &'a [u8],
 }
@@ -42,7 +47,7 @@ impl<'a> Segment<'a> {
         self.seq + self.len()
     }
 
-    /// Steps past the SYN, to leave whatever else the segment brought.
+    /// Removes a SYN that has been handled, so that the rest can be processed like any segment.
     pub fn strip_syn(&mut self) {
         self.flags.remove(Flags::SYN);
         self.seq += 1;
@@ -54,13 +59,13 @@ impl<'a> Segment<'a> {
         usize::from(self.header.window) << shift.unwrap_or(0)
     }
 
-    /// The SACK blocks in order of sequence, and apart from them the D-SACK block, if any.
-    /// Blocks that are empty or reach past `snd_nxt` are lies, and are left out.
-    pub fn sack(&self, snd_nxt: Seq) -> (SackBlocks, Option<Range<Seq>>) {
+    /// Returns the SACK blocks in sequence order, and separately the D-SACK block, if any.
+    /// Blocks that are empty or reach past `snd_nxt` are invalid, and are left out.
+    pub fn sack_blocks(&self, snd_nxt: Seq) -> (SackBlocks, Option<Range<Seq>>) {
         let widen = |&(left, right)| self.ack.widen(left)..self.ack.widen(right);
         let mut blocks: SackBlocks = self.header.options.sack.iter().map(widen).collect();
         blocks.retain(|block| !block.is_empty() && block.end <= snd_nxt);
-        // RFC 2883 §5: the first block reports a duplicate if the ACK or the second covers it.
+        // RFC 2883 §5: the first block reports a duplicate if the ACK or the second block covers it.
         let is_duplicate = match &blocks[..] {
             [first, ..] if first.end <= self.ack => true,
             [first, second, ..] => second.start <= first.start && first.end <= second.end,
@@ -70,4 +75,31 @@ impl<'a> Segment<'a> {
         blocks.sort_unstable_by_key(|block| block.start);
         (blocks, duplicate)
     }
+}
+
+/// A header with the ports of `flow`, the given flags, and every other field zero.
+pub fn header_for(flow: Flow, flags: Flags) -> Header {
+    Header {
+        source_port: flow.local.port,
+        destination_port: flow.remote.port,
+        flags,
+        ..Header::default()
+    }
+}
+
+/// Writes one segment straight into the link's queue. `fill` supplies its `len` bytes of data.
+pub fn send(
+    now: Instant,
+    network: &mut impl Network,
+    flow: Flow,
+    header: &Header,
+    len: usize,
+    fill: impl FnOnce(&mut [u8]),
+) -> Result<(), SendError> {
+    let (path, header_len) = (flow.path(), header.wire_len());
+    let pseudo = path.outbound(Protocol::Tcp);
+    network.send(now, Protocol::Tcp, path, header_len + len, |packet| {
+        fill(&mut packet[header_len..]);
+        header.emit(&pseudo, packet);
+    })
 }

@@ -1,4 +1,4 @@
-//! The states that a connection goes through.
+//! The states of a TCP connection.
 
 use std::fmt;
 
@@ -19,11 +19,11 @@ pub enum State {
     FinWait2,
     /// The peer has closed, and we may still send.
     CloseWait,
-    /// Both closed at once, and our FIN is not yet acknowledged.
+    /// Both ends closed at the same time, and our FIN is not yet acknowledged.
     Closing,
     /// We closed second, and our FIN is not yet acknowledged.
     LastAck,
-    /// All is done, but the peer may not know, and old segments may be about.
+    /// Both have closed. The peer may repeat its FIN, and old segments may still be in the network.
     TimeWait,
     /// There is no connection.
     Closed,
@@ -34,8 +34,8 @@ impl State {
         matches!(self, Self::SynSent | Self::SynReceived)
     }
 
-    /// Nothing more will be delivered in either direction.
-    pub(super) fn is_over(self) -> bool {
+    /// Whether no more data will be delivered in either direction.
+    pub(super) fn has_ended(self) -> bool {
         matches!(self, Self::TimeWait | Self::Closed)
     }
 }

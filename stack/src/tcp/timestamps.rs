@@ -1,22 +1,26 @@
-//! The timestamps option, and protection against wrapped sequence numbers (RFC 7323 §3 to §5).
+//! The timestamps option, and protection against wrapped sequence numbers (PAWS).
+//!
+//! Section numbers refer to RFC 7323. Our timestamp clock ticks once a millisecond.
 
 use std::time::Duration;
 
 use crate::Instant;
-use crate::wire::tcp::{Header, Timestamps as Stamps};
+use crate::wire::tcp::{self, Header, TIMESTAMPS_LEN};
 
-/// §5.5: after this long, the peer's clock may have gone half way round.
-const RECENT_LIFETIME: Duration = Duration::from_secs(24 * 24 * 60 * 60);
-/// An echo that is older than this is taken for garbage.
-const OLDEST_ECHO: Duration = Duration::from_secs(120);
+/// §5.5: TS.Recent is invalid after this long, because the peer's clock may have advanced by half
+/// of its range, and new timestamps would then compare as old.
+const TS_RECENT_LIFETIME: Duration = Duration::from_secs(24 * 24 * 60 * 60);
+/// An echoed timestamp that is older than this is assumed to be bogus, and gives no RTT sample.
+const MAX_ECHO_AGE: Duration = Duration::from_secs(120);
 
 pub struct Timestamps {
-    /// Snd.TS.OK, or before the peer's SYN, that we offer it.
-    pub enabled: bool,
-    /// §7.1: hides the clock, and with it our uptime.
+    /// Snd.TS.OK. It starts as true, so that our SYN offers the option.
+    enabled: bool,
+    /// §7.1: a secret number that is added to our clock, so that timestamps hide our uptime.
     offset: u32,
-    /// TS.Recent, and when it was stored.
+    /// TS.Recent: the peer's timestamp that we echo.
     recent: u32,
+    /// When TS.Recent was stored.
     recent_at: Instant,
 }
 
@@ -30,61 +34,73 @@ impl Timestamps {
         }
     }
 
-    /// Takes up the option if the peer's SYN had it.
-    pub fn agree(&mut self, now: Instant, value: Option<u32>) {
-        self.enabled = value.is_some();
-        (self.recent, self.recent_at) = (value.unwrap_or(0), now);
+    pub fn is_enabled(&self) -> bool {
+        self.enabled
     }
 
-    /// The option for a segment sent now.
-    pub fn stamps(&self, now: Instant) -> Option<Stamps> {
-        self.enabled.then(|| Stamps {
+    /// The bytes that the option takes in each segment.
+    pub fn option_len(&self) -> usize {
+        TIMESTAMPS_LEN * usize::from(self.enabled)
+    }
+
+    /// Keeps the option enabled only if the peer's SYN had a timestamp.
+    pub fn negotiate(&mut self, now: Instant, syn_timestamp: Option<u32>) {
+        self.enabled = syn_timestamp.is_some();
+        (self.recent, self.recent_at) = (syn_timestamp.unwrap_or(0), now);
+    }
+
+    /// The option for a segment that is sent at `now`.
+    pub fn option(&self, now: Instant) -> Option<tcp::Timestamps> {
+        self.enabled.then(|| tcp::Timestamps {
             value: self.clock(now),
             echo: self.recent,
         })
     }
 
-    /// §5.3 R1: whether the segment is older than one already taken.
+    /// The PAWS test (§5.3 R1): whether the segment's timestamp is older than TS.Recent.
     pub fn is_stale(&self, now: Instant, header: &Header) -> bool {
-        let is_older = |stamps: Stamps| precedes(stamps.value, self.recent);
-        self.of(header).is_some_and(is_older) && now - self.recent_at < RECENT_LIFETIME
+        let is_older = |option: tcp::Timestamps| precedes(option.value, self.recent);
+        self.option_in(header).is_some_and(is_older) && now - self.recent_at < TS_RECENT_LIFETIME
     }
 
-    /// Whether the segment's timestamp sets it apart from all that were taken.
-    pub fn is_fresh(&self, header: &Header) -> bool {
-        let is_newer = |stamps: Stamps| !self.enabled || precedes(self.recent, stamps.value);
-        header.options.timestamps.is_some_and(is_newer)
+    /// Whether the segment's timestamp proves that it is newer than all of this connection's
+    /// segments. Any timestamp does so if the connection used none (RFC 6191 §2).
+    pub fn is_newer(&self, header: &Header) -> bool {
+        (header.options.timestamps)
+            .is_some_and(|option| !self.enabled || precedes(self.recent, option.value))
     }
 
-    /// §5.3 R3.
-    pub fn record(&mut self, now: Instant, header: &Header) {
-        if let Some(stamps) = self.of(header).filter(|_| !self.is_stale(now, header)) {
-            (self.recent, self.recent_at) = (stamps.value, now);
+    /// Stores the segment's timestamp as TS.Recent (§5.3 R3).
+    pub fn update_recent(&mut self, now: Instant, header: &Header) {
+        if let Some(option) = (self.option_in(header)).filter(|_| !self.is_stale(now, header)) {
+            (self.recent, self.recent_at) = (option.value, now);
         }
     }
 
-    /// §4.1: the round trip that the echo measures, rounded up to a tick.
+    /// The RTT that the segment's echoed timestamp measures (§4.1). It is at least one tick.
     pub fn round_trip(&self, now: Instant, header: &Header) -> Option<Duration> {
-        let ticks = self.clock(now).wrapping_sub(self.of(header)?.echo);
-        Some(Duration::from_millis(ticks.max(1).into())).filter(|&rtt| rtt < OLDEST_ECHO)
+        let ticks = self.clock(now).wrapping_sub(self.option_in(header)?.echo);
+        Some(Duration::from_millis(ticks.max(1).into())).filter(|&rtt| rtt < MAX_ECHO_AGE)
     }
 
-    /// Whether the segment answers one that we sent before `time`.
+    /// Whether the segment echoes a timestamp that we sent before `time`.
     pub fn echoes_before(&self, time: Instant, header: &Header) -> bool {
         // Some stacks echo zero when they have nothing to echo.
-        self.of(header)
-            .is_some_and(|s| s.echo != 0 && precedes(s.echo, self.clock(time)))
+        self.option_in(header)
+            .is_some_and(|option| option.echo != 0 && precedes(option.echo, self.clock(time)))
     }
 
     fn clock(&self, now: Instant) -> u32 {
         ((now.as_micros() / 1000) as u32).wrapping_add(self.offset)
     }
 
-    fn of(&self, header: &Header) -> Option<Stamps> {
+    /// The segment's option, which is ignored unless the handshake negotiated timestamps.
+    fn option_in(&self, header: &Header) -> Option<tcp::Timestamps> {
         header.options.timestamps.filter(|_| self.enabled)
     }
 }
 
+/// Compares timestamps modulo 2^32.
 fn precedes(a: u32, b: u32) -> bool {
     (a.wrapping_sub(b) as i32) < 0
 }

@@ -1,13 +1,16 @@
-//! CUBIC (RFC 9438): hurries back to the window at which loss last came, lingers there, and then
-//! probes beyond it ever faster.
+//! CUBIC congestion control (RFC 9438).
+//!
+//! After a loss, the window follows a cubic curve in time. It grows quickly towards the size at
+//! which the loss happened, stays near that plateau for a while, and then grows ever faster.
 
-use super::{Ack, Controller};
+use super::controller::{Ack, Controller};
 use crate::Instant;
 
-/// In segments per second cubed.
+/// How steep the curve is, in segments per second cubed.
 const C: f64 = 0.4;
+/// The factor by which a loss reduces the window.
 const BETA: f64 = 0.7;
-/// §4.3: with this increase, a decrease by `BETA` averages the same window as Reno.
+/// §4.3: the segments added per round trip that, with `BETA`, give the same average window as Reno.
 const ALPHA: f64 = 3.0 * (1.0 - BETA) / (1.0 + BETA);
 
 /// Windows are in bytes.
@@ -23,6 +26,7 @@ pub struct Cubic {
 /// One stage of congestion avoidance. Times are in seconds.
 #[derive(Clone, Copy)]
 struct Epoch {
+    /// The time since the stage began.
     t: f64,
     /// When the curve reaches its plateau.
     k: f64,
@@ -66,12 +70,12 @@ impl Controller for Cubic {
         grown as usize
     }
 
-    /// §4.6 allows the window in place of the flight, since ours grows only while it is used.
-    fn reduce(&mut self, cwnd: usize, _flight: usize) -> usize {
+    /// §4.6 allows cwnd in place of FlightSize, since our window grows only while it is fully used.
+    fn reduce(&mut self, cwnd: usize, _flight_size: usize) -> usize {
         let cwnd = cwnd as f64;
-        // §4.7: loss short of the plateau means that a newcomer wants room.
-        let yielding = cwnd < self.w_max;
-        self.w_max = cwnd * if yielding { (1.0 + BETA) / 2.0 } else { 1.0 };
+        // Fast convergence (§4.7): a loss below the plateau suggests that a new flow needs room.
+        let converging = cwnd < self.w_max;
+        self.w_max = cwnd * if converging { (1.0 + BETA) / 2.0 } else { 1.0 };
         self.cwnd_prior = cwnd;
         self.epoch = None;
         (cwnd * BETA).round() as usize

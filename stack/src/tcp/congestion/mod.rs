@@ -1,46 +1,41 @@
-//! The congestion window (RFC 5681). Slow start is common to all algorithms; each has its own way
-//! to grow after that, and to give way on loss.
+//! Congestion control: how many bytes a connection may have in flight (RFC 5681).
+//!
+//! Start at [`Congestion`]. Slow start is the same for every algorithm. [`cubic`] and [`new_reno`]
+//! decide how the window grows after slow start, and how far it falls after a loss. During fast
+//! recovery, `recovery/` sets the window.
+//!
+//! Two limits apply on top of either algorithm, one at each extreme of path:
+//!
+//! - [`ShortRttClamp`] caps the window when the round trip is at most 0.5 ms.
+//! - [`slow_route`] stops the window from growing when RIP reports a slow line.
 
+mod controller;
 mod cubic;
 mod new_reno;
 mod short_rtt_clamp;
-mod slow_route;
+pub mod slow_route;
 
 use std::time::Duration;
 
+pub use self::controller::Ack;
+use self::controller::Controller;
 use self::cubic::Cubic;
 use self::new_reno::NewReno;
-use super::Algorithm;
+pub use self::short_rtt_clamp::ShortRttClamp;
 use crate::Instant;
+use crate::tcp::Algorithm;
+use crate::tcp::rtt::RttEstimator;
+use crate::tcp::seq::Seq;
 
-/// What sets one algorithm apart. Sizes are in bytes.
-trait Controller {
-    /// The window after `ack`, in congestion avoidance.
-    fn grow(&mut self, cwnd: usize, ack: &Ack) -> usize;
-
-    /// The slow-start threshold after a loss.
-    fn reduce(&mut self, cwnd: usize, flight: usize) -> usize;
-
-    /// The window is about to start again from lower down.
-    fn restart(&mut self) {}
-}
-
-/// News of delivered data.
-pub struct Ack {
-    pub now: Instant,
-    pub bytes: usize,
-    pub mss: usize,
-    pub rtt: Duration,
-}
-
-/// Held by value, so that a connection needs no allocation for it and an undo is a copy.
+/// The state of the chosen algorithm. This is an enum and not a `Box<dyn Controller>`, so that it
+/// needs no allocation and a [`Checkpoint`] can copy it.
 #[derive(Clone, Copy)]
-enum Chosen {
+enum AnyController {
     Cubic(Cubic),
     NewReno(NewReno),
 }
 
-impl Chosen {
+impl AnyController {
     fn new(algorithm: Algorithm) -> Self {
         match algorithm {
             Algorithm::Cubic => Self::Cubic(Cubic::default()),
@@ -48,7 +43,7 @@ impl Chosen {
         }
     }
 
-    fn controller(&mut self) -> &mut dyn Controller {
+    fn get(&mut self) -> &mut dyn Controller {
         match self {
             Self::Cubic(cubic) => cubic,
             Self::NewReno(new_reno) => new_reno,
@@ -56,15 +51,30 @@ impl Chosen {
     }
 }
 
-#[derive(Clone, Copy)]
+/// The congestion state of one connection. Sizes are in bytes.
 pub struct Congestion {
-    pub cwnd: usize,
-    pub ssthresh: usize,
-    chosen: Chosen,
+    /// The congestion window. It is zero until the handshake completes.
+    cwnd: usize,
+    /// The slow-start threshold. It is `usize::MAX` until the first loss.
+    ssthresh: usize,
+    controller: AnyController,
+    /// Data before this sequence number was sent while the window was fully used. Only ACKs for
+    /// such data grow the window, since only they show that the path can carry it.
+    cwnd_limited_until: Seq,
+    /// When the current idle period began.
+    idle_since: Instant,
+}
+
+/// The state to go back to if a reduction of the window proves to be spurious.
+#[derive(Clone, Copy)]
+pub struct Checkpoint {
+    cwnd: usize,
+    ssthresh: usize,
+    controller: AnyController,
 }
 
 /// RFC 6928 §2: ten segments, unless they are very large.
-pub fn initial_window(mss: usize) -> usize {
+fn initial_window(mss: usize) -> usize {
     (10 * mss).min((2 * mss).max(14_600))
 }
 
@@ -73,62 +83,149 @@ impl Congestion {
         Self {
             cwnd: 0,
             ssthresh: usize::MAX,
-            chosen: Chosen::new(algorithm),
+            controller: AnyController::new(algorithm),
+            cwnd_limited_until: Seq::default(),
+            idle_since: Instant::ZERO,
         }
     }
 
-    pub fn switch_to(&mut self, algorithm: Algorithm) {
-        self.chosen = Chosen::new(algorithm);
+    pub fn cwnd(&self) -> usize {
+        self.cwnd
     }
 
-    pub fn in_slow_start(&self) -> bool {
-        self.cwnd < self.ssthresh
+    pub fn ssthresh(&self) -> usize {
+        self.ssthresh
     }
 
-    /// Counts bytes and not ACKs, so that one ACK for a whole batch is worth as much as many.
-    pub fn on_ack(&mut self, mut ack: Ack) {
+    /// Changes the algorithm, and keeps the window and the threshold.
+    pub fn set_algorithm(&mut self, algorithm: Algorithm) {
+        self.controller = AnyController::new(algorithm);
+    }
+
+    /// Sets the initial window. It is one segment if the handshake already met congestion.
+    pub fn on_established(&mut self, mss: usize, rtt: &RttEstimator, is_congested: bool) {
+        self.cwnd = match is_congested {
+            true => mss,
+            false => slow_route::limit_initial_window(initial_window(mss), mss, rtt),
+        };
+    }
+
+    // Sending.
+
+    /// Whether `len` more bytes may be sent while `pipe` bytes are in the network. An empty network
+    /// always takes one segment.
+    pub fn allows(&self, pipe: usize, len: usize) -> bool {
+        pipe == 0 || pipe + len <= self.cwnd
+    }
+
+    /// Notes whether the segment just sent has filled the window. `pipe` includes that segment.
+    pub fn on_sent(&mut self, now: Instant, snd_nxt: Seq, pipe: usize, mss: usize) {
+        self.idle_since = now;
+        // In slow start, a window that is half used now would be full by the next round trip.
+        let in_slow_start = self.cwnd < self.ssthresh;
+        if pipe + mss > self.cwnd || (in_slow_start && 2 * pipe > self.cwnd) {
+            self.cwnd_limited_until = snd_nxt;
+        }
+    }
+
+    /// Called before sending when nothing is in flight. An unused window says little about the
+    /// path (RFC 5681 §4.1). As in Linux, it halves for each RTO that the connection was idle.
+    pub fn decay_if_idle(&mut self, now: Instant, rto: Duration, mss: usize) {
+        let idle = now - self.idle_since;
+        if idle <= rto {
+            return;
+        }
+        self.idle_since = now;
+        let restart_window = initial_window(mss);
+        if self.cwnd > restart_window {
+            let halvings = idle.div_duration_f32(rto) as u32;
+            self.ssthresh = self.ssthresh.max(self.cwnd / 4 * 3);
+            self.cwnd = (self.cwnd.checked_shr(halvings).unwrap_or(0)).max(restart_window);
+            self.controller.get().restart();
+        }
+    }
+
+    // ACKs outside fast recovery.
+
+    /// Grows the window, unless it was not fully used or a slow route's queue is full. `old_una` is
+    /// SND.UNA before the ACK, and `sample` is the RTT that the ACK measured.
+    ///
+    /// Growth counts bytes and not ACKs, so one ACK for a whole batch is worth as much as many.
+    pub fn on_ack(
+        &mut self,
+        mut ack: Ack,
+        old_una: Seq,
+        sample: Option<Duration>,
+        rtt: &RttEstimator,
+    ) {
+        if old_una >= self.cwnd_limited_until
+            || slow_route::is_queue_full(self.cwnd, ack.mss, sample, rtt)
+        {
+            return;
+        }
         let slow_start = ack.bytes.min(self.ssthresh.saturating_sub(self.cwnd));
         self.cwnd += slow_start;
         ack.bytes -= slow_start;
         if ack.bytes > 0 {
-            self.cwnd = self.chosen.controller().grow(self.cwnd, &ack);
+            self.cwnd = self.controller.get().grow(self.cwnd, &ack);
         }
     }
 
-    /// Sets the threshold. Recovery decides how the window gets there.
-    pub fn on_loss(&mut self, flight: usize, mss: usize) {
-        let ssthresh = self.chosen.controller().reduce(self.cwnd, flight);
+    /// Lowers the window to this connection's share under the short-RTT clamp, if that applies.
+    pub fn apply_clamp(&mut self, clamp: &ShortRttClamp, rtt: &RttEstimator, mss: usize) {
+        if let Some(max_cwnd) = clamp.max_cwnd(rtt, mss)
+            && self.cwnd > max_cwnd
+        {
+            self.cwnd = max_cwnd;
+            // Otherwise CUBIC's curve would keep rising, and the window would jump up to it as soon
+            // as the clamp no longer applied.
+            self.controller.get().restart();
+        }
+    }
+
+    // Loss.
+
+    /// Lowers the slow-start threshold. The caller decides how the window gets down to it.
+    pub fn on_loss(&mut self, flight_size: usize, mss: usize) {
+        let ssthresh = self.controller.get().reduce(self.cwnd, flight_size);
         self.ssthresh = ssthresh.max(2 * mss);
     }
 
-    /// §3.1: the loss window is one segment.
+    /// Sets the window during fast recovery, when PRR and not the algorithm controls it.
+    pub fn set_recovery_window(&mut self, cwnd: usize) {
+        self.cwnd = cwnd;
+    }
+
+    pub fn on_fast_recovery_end(&mut self) {
+        self.cwnd = self.ssthresh;
+    }
+
+    /// Reduces the window in one step, for a loss that a tail loss probe has already repaired.
+    pub fn on_repaired_loss(&mut self, flight_size: usize, mss: usize) {
+        self.on_loss(flight_size, mss);
+        self.cwnd = self.cwnd.min(self.ssthresh);
+        self.cwnd_limited_until = Seq::default();
+    }
+
+    /// RFC 5681 §3.1: after a retransmission timeout the window is one segment.
     pub fn on_timeout(&mut self, mss: usize) {
         self.cwnd = mss;
-        self.chosen.controller().restart();
+        self.controller.get().restart();
     }
 
-    /// Growth begins afresh from `most`, or all that was denied would come at once when the limit lifts.
-    pub fn hold_to(&mut self, most: usize) {
-        if self.cwnd > most {
-            self.cwnd = most;
-            self.chosen.controller().restart();
+    pub fn checkpoint(&self) -> Checkpoint {
+        Checkpoint {
+            cwnd: self.cwnd,
+            ssthresh: self.ssthresh,
+            controller: self.controller,
         }
     }
 
-    /// §4.1: an unused window goes stale. As in Linux, it halves for each timeout of idleness.
-    pub fn on_idle(&mut self, timeouts: u32, mss: usize) {
-        let floor = initial_window(mss);
-        if self.cwnd > floor {
-            self.ssthresh = self.ssthresh.max(self.cwnd / 4 * 3);
-            self.cwnd = self.cwnd.checked_shr(timeouts).unwrap_or(0).max(floor);
-            self.chosen.controller().restart();
-        }
-    }
-
-    /// RFC 9438 §4.9: goes back to how things were, unless they are better by now.
-    pub fn undo(&mut self, before: Self) {
+    /// Undoes a spurious reduction (RFC 9438 §4.9). A window that has since grown larger is kept.
+    pub fn undo(&mut self, before: Checkpoint) {
         if self.cwnd <= before.cwnd {
-            *self = before;
+            (self.cwnd, self.ssthresh) = (before.cwnd, before.ssthresh);
+            self.controller = before.controller;
         }
         self.ssthresh = self.ssthresh.max(before.ssthresh);
     }

@@ -1,6 +1,7 @@
-//! RFC 5681 §3.1: one more segment each round trip, and half as many after a loss.
+//! NewReno congestion control (RFC 5681 §3.1). The window grows by one segment in each round trip,
+//! and halves after a loss.
 
-use super::{Ack, Controller};
+use super::controller::{Ack, Controller};
 
 #[derive(Clone, Copy, Default)]
 pub struct NewReno {
@@ -18,9 +19,9 @@ impl Controller for NewReno {
         cwnd + ack.mss
     }
 
-    fn reduce(&mut self, cwnd: usize, flight: usize) -> usize {
+    fn reduce(&mut self, cwnd: usize, flight_size: usize) -> usize {
         self.acked = 0;
-        // Limited transmit can take the flight past the window, and §3.2 does not count that.
-        flight.min(cwnd) / 2
+        // Limited transmit can make FlightSize exceed the window. §3.2 excludes that excess.
+        flight_size.min(cwnd) / 2
     }
 }

@@ -1,40 +1,65 @@
-//! Restraint on a path whose round trip is next to nothing.
+//! The short-RTT clamp: a cap on the congestion window when the round trip is at most 0.5 ms.
 //!
-//! Such a path is full long before anything is lost. What is sent beyond that waits in the
-//! receiver's device, which overflows, and in buffers that no longer fit the processor's cache.
+//! CUBIC and NewReno grow the window until a packet is lost. Between two nodes on one host or one
+//! switch, the path is full long before that. The excess waits in the receiver's device queue until
+//! it overflows, and makes the buffers too large for the CPU's cache. So all bulk senders on such
+//! paths share one fixed window.
+//!
+//! No RFC describes this. [`Config::short_rtt_clamp`](crate::tcp::Config) turns it off.
 
 use std::time::Duration;
 
-use crate::tcp::connection::Connection;
+use crate::tcp::rtt::RttEstimator;
 
-/// The longest round trip of an empty path that counts as near.
-const NEAR: Duration = Duration::from_micros(500);
+/// The clamp applies only if the minimum RTT is at most this.
+const MAX_MIN_RTT: Duration = Duration::from_micros(500);
 
-/// A longer one means that the route has changed, or that others fill a queue and must be competed with.
-const CROWDED: Duration = Duration::from_millis(10);
+/// The clamp is lifted while SRTT is above this. Either the route has changed, or other traffic is
+/// filling a queue and a clamped connection could not compete with it.
+const MAX_SRTT: Duration = Duration::from_millis(10);
 
-/// What the bulk senders on near paths have in flight together: 4 Gbit/s at the longest round trip.
+/// The window that the bulk senders share. It allows 4 Gbit/s at an RTT of [`MAX_MIN_RTT`].
 const SHARED_WINDOW: usize = 256 << 10;
 
-/// With less, each would spend its time on ACKs and system calls.
-const LEAST_SHARE: usize = 32 << 10;
+/// The smallest share. With less, a sender would spend its time on ACKs and system calls.
+const MIN_SHARE: usize = 32 << 10;
 
-impl Connection {
-    fn is_on_near_path(&self) -> bool {
-        self.rtt.min() <= NEAR && self.rtt.smoothed().is_some_and(|rtt| rtt <= CROWDED)
-    }
+/// The clamp's state. There is one for the whole node.
+pub struct ShortRttClamp {
+    enabled: bool,
+    /// How many connections share the window.
+    bulk_senders: usize,
+}
 
-    pub fn is_near_bulk_sender(&self) -> bool {
-        self.snd.buffer.len() > LEAST_SHARE && self.snd.wnd > 0 && self.is_on_near_path()
-    }
-
-    /// Keeps the congestion window within its share among `senders`.
-    pub fn share_near_path(&mut self, senders: usize) {
-        if self.is_on_near_path() {
-            let share = (SHARED_WINDOW / senders.max(1))
-                .max(LEAST_SHARE)
-                .max(4 * self.mss());
-            self.congestion.hold_to(share);
+impl ShortRttClamp {
+    pub fn new(enabled: bool) -> Self {
+        Self {
+            enabled,
+            bulk_senders: 0,
         }
     }
+
+    /// Whether a connection takes a share of the window. It does if its RTT is short, it has more
+    /// than the smallest share in its send buffer, and the peer's window is open.
+    pub fn is_bulk_sender(rtt: &RttEstimator, buffered: usize, peer_window: usize) -> bool {
+        buffered > MIN_SHARE && peer_window > 0 && is_short(rtt)
+    }
+
+    /// Updates the count, given one connection's old and new [`ShortRttClamp::is_bulk_sender`].
+    pub fn recount(&mut self, was_bulk_sender: bool, is_bulk_sender: bool) {
+        self.bulk_senders -= usize::from(was_bulk_sender);
+        self.bulk_senders += usize::from(is_bulk_sender);
+    }
+
+    /// The largest window for a connection, or `None` if the clamp does not apply to it.
+    pub fn max_cwnd(&self, rtt: &RttEstimator, mss: usize) -> Option<usize> {
+        (self.enabled && is_short(rtt)).then(|| {
+            let share = SHARED_WINDOW / self.bulk_senders.max(1);
+            share.max(MIN_SHARE).max(4 * mss)
+        })
+    }
+}
+
+fn is_short(rtt: &RttEstimator) -> bool {
+    rtt.min() <= MAX_MIN_RTT && rtt.smoothed().is_some_and(|srtt| srtt <= MAX_SRTT)
 }

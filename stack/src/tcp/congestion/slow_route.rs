@@ -1,61 +1,59 @@
-//! Caution on a route that RIP says is slow.
+//! Limits for a route that RIP reports as slow, such as a serial line.
 //!
-//! On a slow line the time is mostly in the length of a packet. So the handshake, whose packets are
-//! short, promises a round trip that a full segment cannot keep, and a window of ten segments is
-//! seconds of queue. IPXWAN times a full packet, and RIP passes that on, for just this reason.
+//! On a slow line, most of a packet's delay is the time that it takes to transmit. The handshake's
+//! packets are short, so they measure an RTT far below that of a full segment, and the first RTO
+//! would be too short. An initial window of ten segments would also queue for seconds. IPXWAN
+//! measures the delay of a full packet, and RIP advertises it, so we can avoid both.
 
 use std::time::Duration;
 
-use crate::network::Network;
-use crate::tcp::congestion::initial_window;
-use crate::tcp::connection::Connection;
+use crate::tcp::rtt::RttEstimator;
 
-/// Twelve ticks: a line that takes more than a ninth of a second to bring 576 bytes back.
-const SLOW: Duration = Duration::from_millis(660);
+/// A route is slow from twelve RIP ticks on. Such a line takes more than a ninth of a second to
+/// carry 576 bytes there and back.
+const SLOW_ROUTE_DELAY: Duration = Duration::from_millis(660);
 
-/// How many segments of one connection may wait at the line. With fewer, a delayed ACK or a loss
-/// would leave it idle.
-const QUEUED_SEGMENTS: usize = 4;
+/// How many segments of one connection may be queued for the line. With fewer, a delayed ACK or a
+/// loss would leave the line idle.
+const MAX_QUEUED_SEGMENTS: usize = 4;
 
-/// A shorter wait than this is not worth holding back for.
-const HARMLESS_WAIT: Duration = Duration::from_millis(100);
+/// A queueing delay up to this does no harm, so it does not stop the window from growing.
+const HARMLESS_QUEUE_DELAY: Duration = Duration::from_millis(100);
 
-impl Connection {
-    /// Asks at the start, and again after each timeout, since the route may have changed.
-    pub fn consult_route(&mut self, network: &impl Network) {
-        if self.rtt.floor.is_none() {
-            let delay = network.path_delay(self.flow.remote.host);
-            // RFC 1362 §4.3: the delay is six round trips of a full packet.
-            self.rtt.floor = Some(if delay >= SLOW {
-                delay / 2
-            } else {
-                Duration::ZERO
-            });
-        }
+/// The lower bound on the RTO for a route with this RIP delay. It is zero unless the route is slow.
+pub fn min_rto(route_delay: Duration) -> Duration {
+    // RFC 1362 §4.3: the advertised delay is six round trips of a full packet.
+    match route_delay >= SLOW_ROUTE_DELAY {
+        true => route_delay / 2,
+        false => Duration::ZERO,
     }
+}
 
-    fn is_on_slow_route(&self) -> bool {
-        self.rtt.floor > Some(Duration::ZERO)
-    }
+fn is_slow(rtt: &RttEstimator) -> bool {
+    !rtt.route_min_rto().is_zero()
+}
 
-    pub fn first_window(&self) -> usize {
-        match self.is_on_slow_route() {
-            true => initial_window(self.mss()).min(QUEUED_SEGMENTS * self.mss()),
-            false => initial_window(self.mss()),
-        }
+pub fn limit_initial_window(window: usize, mss: usize, rtt: &RttEstimator) -> usize {
+    match is_slow(rtt) {
+        true => window.min(MAX_QUEUED_SEGMENTS * mss),
+        false => window,
     }
+}
 
-    /// Whether a larger window would only lengthen a queue, going by the round trip `rtt`.
-    pub fn has_filled_slow_route(&self, rtt: Option<Duration>) -> bool {
-        let Some(rtt) = rtt
-            .or(self.rtt.smoothed())
-            .filter(|_| self.is_on_slow_route())
-        else {
-            return false;
-        };
-        let wait = rtt.saturating_sub(self.rtt.min());
-        wait > HARMLESS_WAIT
-            && wait.as_micros() * self.congestion.cwnd as u128
-                >= rtt.as_micros() * (QUEUED_SEGMENTS * self.mss()) as u128
-    }
+/// Whether the route is slow, and a larger window would only make its queue longer. `sample` is the
+/// latest RTT, if the ACK measured one.
+pub fn is_queue_full(
+    cwnd: usize,
+    mss: usize,
+    sample: Option<Duration>,
+    rtt: &RttEstimator,
+) -> bool {
+    let Some(current) = sample.or(rtt.smoothed()).filter(|_| is_slow(rtt)) else {
+        return false;
+    };
+    // As in TCP Vegas, the bytes in the queue are about `cwnd * queue_delay / current`.
+    let queue_delay = current.saturating_sub(rtt.min());
+    queue_delay > HARMLESS_QUEUE_DELAY
+        && queue_delay.as_micros() * cwnd as u128
+            >= current.as_micros() * (MAX_QUEUED_SEGMENTS * mss) as u128
 }

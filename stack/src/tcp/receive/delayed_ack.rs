@@ -1,75 +1,79 @@
-//! When to acknowledge data that arrives in order (RFC 9293 §3.8.6.3).
+//! Delayed ACKs: decides when to acknowledge data that arrives in order (RFC 9293 §3.8.6.3).
 
 use std::time::Duration;
 
 use crate::Instant;
 
 pub const ACK_DELAY: Duration = Duration::from_millis(40);
-/// How many ACKs go without delay when the peer's congestion window is likely to be small.
+/// How many ACKs are sent without delay when the peer's congestion window is likely to be small.
 const QUICK_ACKS: u8 = 16;
-/// For how many segments after a gap the path counts as lossy.
-const WARY_SEGMENTS: u8 = 64;
+/// The path is treated as lossy for this many segments after a gap.
+const LOSSY_SEGMENTS: u8 = 64;
 
-/// How soon an ACK must go.
+/// How soon an ACK must be sent.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Urgency {
-    /// After [`ACK_DELAY`], unless data carries it first.
+pub enum AckTiming {
+    /// After [`ACK_DELAY`], unless a data segment carries it sooner.
     Delayed,
-    /// When this batch of segments is done.
+    /// At the next poll, after the current batch of segments.
     AfterBatch,
-    /// Before the next segment is looked at.
-    AtOnce,
+    /// Before the next segment is processed.
+    Immediate,
 }
 
 pub struct DelayedAck {
+    /// Segments received since our last ACK.
     unacknowledged: u8,
-    quick: u8,
-    wary: u8,
-    last_data: Option<Instant>,
+    /// How many more ACKs to send without delay.
+    quick_acks: u8,
+    /// For how many more segments the path is treated as lossy.
+    lossy_segments: u8,
+    last_data_at: Option<Instant>,
 }
 
 impl DelayedAck {
     pub fn new() -> Self {
         Self {
             unacknowledged: 0,
-            quick: QUICK_ACKS,
-            wary: 0,
-            last_data: None,
+            quick_acks: QUICK_ACKS,
+            lossy_segments: 0,
+            last_data_at: None,
         }
     }
 
-    pub fn on_data(&mut self, now: Instant) -> Urgency {
-        self.last_data = Some(now);
+    pub fn on_data(&mut self, now: Instant) -> AckTiming {
+        self.last_data_at = Some(now);
         self.unacknowledged = self.unacknowledged.saturating_add(1);
-        self.wary = self.wary.saturating_sub(1);
+        self.lossy_segments = self.lossy_segments.saturating_sub(1);
         match self.unacknowledged {
-            // One ACK for a whole flight is cheap, but if it is lost the sender stalls.
-            2.. if self.wary > 0 => Urgency::AtOnce,
-            1 if self.quick == 0 => Urgency::Delayed,
-            _ => Urgency::AfterBatch,
+            // On a lossy path, acknowledge every second segment. If a single ACK for the whole
+            // batch were lost, the sender would stall.
+            2.. if self.lossy_segments > 0 => AckTiming::Immediate,
+            1 if self.quick_acks == 0 => AckTiming::Delayed,
+            _ => AckTiming::AfterBatch,
         }
     }
 
     pub fn on_gap(&mut self) {
-        self.quick = QUICK_ACKS;
-        self.wary = WARY_SEGMENTS;
+        self.quick_acks = QUICK_ACKS;
+        self.lossy_segments = LOSSY_SEGMENTS;
     }
 
-    /// Waiting gained nothing, and the peer may have been waiting for us.
+    /// The delay saved no segment, and the peer may have been waiting for the ACK. So stop delaying.
     pub fn on_timeout(&mut self) {
-        self.quick = QUICK_ACKS;
+        self.quick_acks = QUICK_ACKS;
     }
 
     pub fn on_ack_sent(&mut self) {
         if std::mem::take(&mut self.unacknowledged) > 0 {
-            self.quick = self.quick.saturating_sub(1);
+            self.quick_acks = self.quick_acks.saturating_sub(1);
         }
     }
 
-    /// A prompt reply shows a dialogue, in which the next reply can carry the ACK.
+    /// A prompt reply shows request-response traffic, so delay ACKs for the next reply to carry.
     pub fn on_data_sent(&mut self, now: Instant) {
-        if self.last_data.is_some_and(|last| now - last < ACK_DELAY) {
-            self.quick = 0;
+        if self.last_data_at.is_some_and(|last| now - last < ACK_DELAY) {
+            self.quick_acks = 0;
         }
     }
 }

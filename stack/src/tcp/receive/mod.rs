@@ -1,226 +1,231 @@
-//! A segment arrives for a connection: the checks of RFC 9293 §3.10.7.4, in their order.
+//! The receiving half of a connection: it stores data, and decides what our ACKs say and when.
+//!
+//! Start at [`Receiver::on_data`]. The [`Receiver`] joins three smaller parts: [`Reassembly`] is
+//! the receive buffer, [`ReceiveWindow`] chooses the window to advertise, and [`DelayedAck`]
+//! chooses how soon to acknowledge.
 
-pub mod delayed_ack;
+mod delayed_ack;
 pub mod reassembly;
-pub mod window;
+mod window;
 
-use crate::Error;
-use crate::tcp::connection::{Connection, Due};
-use crate::tcp::receive::delayed_ack::{ACK_DELAY, Urgency};
+use std::ops::Range;
+use std::time::Duration;
+
+use self::delayed_ack::DelayedAck;
+pub use self::delayed_ack::{ACK_DELAY, AckTiming};
+use self::reassembly::Reassembly;
+use self::window::ReceiveWindow;
+use crate::Instant;
+use crate::tcp::Counters;
+use crate::tcp::buffer::BufferPool;
 use crate::tcp::segment::Segment;
-use crate::tcp::timers::Timer;
-use crate::tcp::{Context, State};
-use crate::wire::tcp::{Flags, Header};
+use crate::tcp::seq::Seq;
+use crate::wire::tcp::Flags;
 
-/// RFC 5961 §7: the answers to doubtful segments. Each connection has its own ration, since a shared
-/// one would let an attacker count the answers that others get.
-const CHALLENGES_PER_SECOND: u32 = 10;
+pub struct Receiver {
+    reassembly: Reassembly,
+    window: ReceiveWindow,
+    delayed_ack: DelayedAck,
+    /// Last.ACK.sent (RFC 7323 §4.3).
+    last_ack_sent: Seq,
+    /// Duplicate data to report in the next ACK, as a D-SACK block (RFC 2883).
+    dsack: Option<Range<Seq>>,
+}
 
-/// The segment belongs to no connection that we know, and is answered with a reset.
-pub struct Stray;
+/// The result of [`Receiver::on_data`].
+pub struct Received {
+    /// RCV.NXT advanced, so the program has data or an end-of-file to read.
+    pub advanced: bool,
+    /// The stream is complete, and this segment either completed it or repeated its FIN.
+    pub fin: bool,
+    pub ack: AckTiming,
+}
 
-impl Connection {
-    pub fn on_segment(
-        &mut self,
-        cx: &mut Context,
-        header: &Header,
-        data: &[u8],
-    ) -> Result<(), Stray> {
-        self.segments_in += 1;
-        if self.state == State::SynSent {
-            return self.on_segment_in_syn_sent(cx, header, data);
+impl Receiver {
+    /// `limit` is the program's `SO_RCVBUF`.
+    pub fn new(pool: &BufferPool, limit: u32) -> Self {
+        Self {
+            reassembly: Reassembly::default(),
+            window: ReceiveWindow::new(pool, limit),
+            delayed_ack: DelayedAck::new(),
+            last_ack_sent: Seq::default(),
+            dsack: None,
         }
-        let mut segment = Segment::new(header, data, self.rcv.nxt(), self.snd.una);
-        if segment.has(Flags::RST) {
-            self.on_reset(cx, &segment);
-            return Ok(());
-        }
-        if segment.has(Flags::SYN) && !self.on_syn(cx, &mut segment) {
-            return Ok(());
-        }
-        if !self.is_acceptable(cx, &segment) {
-            self.salvage_ack(cx, &segment);
-            return Ok(());
-        }
-        if !segment.has(Flags::ACK) {
-            return Ok(());
-        }
-        if self.state == State::SynReceived {
-            if !self.is_new_ack(&segment) {
-                cx.counters.unacceptable += 1;
-                return Err(Stray);
-            }
-            self.establish(cx, &segment);
-        }
-        // RFC 5961 §5.2: an ACK for data never sent, or sent long ago, marks a blind injection.
-        let never_sent = segment.ack <= self.snd.iss || segment.ack > self.snd.nxt;
-        if never_sent || segment.ack + self.snd.max_wnd < self.snd.una {
-            cx.counters.unacceptable += 1;
-            self.challenge(cx);
-            return Ok(());
-        }
-
-        self.last_heard = cx.now;
-        self.timers.keep_alives = 0;
-        if segment.seq <= self.last_ack_sent {
-            self.timestamps.record(cx.now, header);
-        }
-        self.on_ack(cx, &segment);
-        // The urgent pointer is ignored, which leaves urgent data in line.
-        if self.state != State::Closed {
-            self.on_text(cx, &segment);
-        }
-        Ok(())
     }
 
-    /// The sequence and timestamp checks. A segment that fails gets whatever answer it is owed.
-    fn is_acceptable(&mut self, cx: &mut Context, segment: &Segment) -> bool {
-        let stale = self.timestamps.is_stale(cx.now, segment.header);
-        let inside = self.is_in_window(segment);
-        match (stale, inside) {
-            (false, true) => return true,
-            (true, _) => cx.counters.paws_drops += 1,
-            (false, false) => cx.counters.unacceptable += 1,
-        }
-        if segment.len() > 0 {
-            let old = segment.seq..segment.end().min(self.rcv.nxt());
-            self.dsack = Some(old).filter(|old| !old.is_empty());
-            self.due |= Due::ACK_AT_ONCE;
-        } else if !(stale && inside) {
-            // What is left out is a bare ACK that was overtaken, which needs no answer.
-            self.challenge(cx);
-        }
-        false
+    /// The receive buffer, and with it RCV.NXT and IRS.
+    pub fn buffer(&self) -> &Reassembly {
+        &self.reassembly
     }
 
-    /// Both edges count as inside, so that ACKs get through a closed window and crossing
-    /// retransmissions do not answer each other for ever (RFC 9293 §A.2).
-    fn is_in_window(&self, segment: &Segment) -> bool {
-        // A FIN or a probe's byte at the edge puts the peer's later ACKs one past it.
-        let last = self.window.furthest() + usize::from(segment.len() == 0);
+    /// RCV.NXT: the next sequence number that we expect.
+    pub fn nxt(&self) -> Seq {
+        self.reassembly.nxt()
+    }
+
+    // Incoming segments.
+
+    /// Starts the receive sequence space at the peer's SYN.
+    pub fn on_syn(&mut self, irs: Seq, peer_scales_windows: bool) {
+        self.reassembly = Reassembly::new(irs);
+        self.last_ack_sent = self.nxt();
+        self.window.open(self.nxt(), peer_scales_windows);
+    }
+
+    /// Stores data that came in a SYN, as far as it fits the window.
+    pub fn store_syn_data(&mut self, pool: &mut BufferPool, data: &[u8]) {
+        let fits = data.len().min(self.advertised_window());
+        (self.reassembly).insert(pool, self.nxt(), &data[..fits], false);
+    }
+
+    /// The sequence number check of RFC 9293 §3.10.7.4. Both edges of the window count as inside.
+    /// That lets ACKs through a zero window, and keeps retransmissions that cross on the wire from
+    /// provoking ACKs for ever (§A.2).
+    pub fn is_in_window(&self, segment: &Segment) -> bool {
+        // After the peer has sent a FIN or a one-byte probe at the right edge, its later ACKs have
+        // a sequence number one past the edge.
+        let last = self.window.max_right_edge() + usize::from(segment.len() == 0);
         segment.end() >= self.last_ack_sent && segment.seq <= last
     }
 
-    /// Takes a new ACK from a segment that is only a little too old. A peer that thinks our window
-    /// has shrunk puts an old sequence number on all its ACKs. If we thought the same of it, and
-    /// each dropped the other's, neither would ever learn better.
-    fn salvage_ack(&mut self, cx: &mut Context, segment: &Segment) {
-        let nxt = self.rcv.nxt();
-        if self.handshake.complete
-            && segment.has(Flags::ACK)
-            && self.is_new_ack(segment)
-            && (segment.seq..=segment.seq + cx.pool.largest()).contains(&nxt)
-            && !self.timestamps.is_stale(cx.now, segment.header)
-        {
-            self.last_heard = cx.now;
-            self.on_ack(cx, segment);
-        }
+    /// Whether `seq` is strictly inside the window: from RCV.NXT to just before the right edge.
+    pub fn window_contains(&self, seq: Seq) -> bool {
+        (self.nxt()..self.window.max_right_edge()).contains(&seq)
     }
 
-    fn on_reset(&mut self, cx: &mut Context, segment: &Segment) {
-        let nxt = self.rcv.nxt();
-        // A peer that aborts just after closing may not count its own FIN.
-        if segment.seq == nxt || (self.rcv.is_complete() && segment.seq + 1 == nxt) {
-            let all_delivered =
-                self.rcv.is_complete() && self.snd.closed && self.snd.una >= self.snd.end;
-            let error = match self.state {
-                State::SynReceived => Some(Error::Refused),
-                _ if all_delivered => None,
-                _ => Some(Error::Reset),
-            };
-            return self.end(cx.pool, cx.counters, error);
-        }
-        cx.counters.unacceptable += 1;
-        // RFC 5961 §3.2: an inexact RST may be a blind guess, so make the peer prove it.
-        if self.is_in_window(segment) {
-            self.challenge(cx);
-        }
+    /// Notes the part of a rejected segment that we already have, for a D-SACK block.
+    pub fn on_rejected(&mut self, segment: &Segment) {
+        let old = segment.seq..segment.end().min(self.nxt());
+        self.dsack = Some(old).filter(|old| !old.is_empty());
     }
 
-    /// Returns whether the rest of the segment is worth a look.
-    fn on_syn(&mut self, cx: &mut Context, segment: &mut Segment) -> bool {
-        if self.state == State::SynReceived && segment.seq == self.rcv.irs() {
-            // With an ACK it ends a simultaneous open. Without, our SYN-ACK was lost.
-            if segment.has(Flags::ACK) {
-                segment.strip_syn();
-                self.due |= Due::ACK;
-                return true;
-            }
-            self.timestamps.record(cx.now, segment.header);
-            self.due |= Due::SYN;
-        } else if self.is_half_open()
-            && (self.rcv.nxt()..self.window.furthest()).contains(&segment.seq)
-        {
-            self.end(cx.pool, cx.counters, Some(Error::Reset));
-        } else {
-            // RFC 5961 §4.2: a peer that has really restarted will answer this with a reset.
-            cx.counters.unacceptable += 1;
-            self.challenge(cx);
-        }
-        false
-    }
+    /// Stores the data and FIN of an acceptable segment.
+    pub fn on_data(
+        &mut self,
+        now: Instant,
+        pool: &mut BufferPool,
+        counters: &mut Counters,
+        segment: &Segment,
+        srtt: Option<Duration>,
+        mss: usize,
+    ) -> Received {
+        let (old_nxt, had_gaps) = (self.nxt(), self.reassembly.has_gaps());
+        let was_complete = self.reassembly.is_complete();
 
-    fn challenge(&mut self, cx: &mut Context) {
-        if self.challenges.take(cx.now, 1, CHALLENGES_PER_SECOND) {
-            cx.counters.challenge_acks += 1;
-            self.due |= Due::ACK;
-        }
-    }
-
-    /// The seventh and eighth steps: data and FIN.
-    pub fn on_text(&mut self, cx: &mut Context, segment: &Segment) {
-        if segment.len() == 0 {
-            return;
-        }
-        let (nxt, had_gaps) = (self.rcv.nxt(), self.rcv.has_gaps());
-        let was_complete = self.rcv.is_complete();
-        let brings_data = !segment.data.is_empty() && segment.seq + segment.data.len() > nxt;
-        // §3.6.1: nobody will read it, and the peer must not think that somebody has.
-        if brings_data && self.owner.is_gone() && !was_complete {
-            return self.reset(cx.pool, cx.counters, Error::Reset);
-        }
-
-        let fits = segment.data.len().min(self.window.furthest() - segment.seq);
-        let whole = fits == segment.data.len();
-        let fin = whole && segment.has(Flags::FIN);
-        let inserted = self
-            .rcv
-            .insert(cx.pool, segment.seq, &segment.data[..fits], fin);
+        let fits = (segment.data.len()).min(self.window.max_right_edge() - segment.seq);
+        let truncated = fits < segment.data.len();
+        let fin = !truncated && segment.has(Flags::FIN);
+        let inserted = (self.reassembly).insert(pool, segment.seq, &segment.data[..fits], fin);
         if inserted.overflowed {
-            cx.counters.memory_drops += 1;
-            self.window.retract(cx.pool, &self.rcv);
+            counters.memory_drops += 1;
+            self.window.retract(pool, &self.reassembly);
         }
-        let advanced = self.rcv.nxt() > nxt;
+        let advanced = self.nxt() > old_nxt;
         if advanced {
-            self.news = true;
-            self.window
-                .tune(cx.now, self.rtt.smoothed(), self.rcv.first_unread());
+            (self.window).auto_tune(now, srtt, self.reassembly.first_unread());
         }
-        if segment.seq > nxt {
-            cx.counters.out_of_order += 1;
+        if segment.seq > old_nxt {
+            counters.out_of_order += 1;
             self.delayed_ack.on_gap();
         }
 
-        // RFC 5681 §4.2: whatever tells the sender about loss goes without delay.
-        let urgency = if !advanced || had_gaps || inserted.duplicate.is_some() {
-            Urgency::AtOnce
-        } else if fin || !whole || inserted.overflowed {
-            Urgency::AfterBatch
+        // RFC 5681 §4.2: an ACK that tells the sender about a loss or its repair is not delayed.
+        let ack = if !advanced || had_gaps || inserted.duplicate.is_some() {
+            AckTiming::Immediate
+        } else if fin || truncated || inserted.overflowed {
+            AckTiming::AfterBatch
         } else {
-            let nearly_full = self.window.is_nearly_at_limit(self.rcv.nxt(), self.mss());
-            match self.delayed_ack.on_data(cx.now) {
-                Urgency::Delayed if nearly_full => Urgency::AfterBatch,
-                urgency => urgency,
+            match self.delayed_ack.on_data(now) {
+                AckTiming::Delayed if self.window.is_nearly_at_limit(self.nxt(), mss) => {
+                    AckTiming::AfterBatch
+                }
+                timing => timing,
             }
         };
         self.dsack = inserted.duplicate.or(self.dsack.take());
-        match urgency {
-            Urgency::AtOnce => self.due |= Due::ACK_AT_ONCE,
-            Urgency::AfterBatch => self.due |= Due::ACK,
-            Urgency::Delayed => self.timers.start(Timer::DelayedAck, cx.now + ACK_DELAY),
+        Received {
+            advanced,
+            fin: self.reassembly.is_complete() && (fin || !was_complete),
+            ack,
         }
-        if self.rcv.is_complete() && (fin || !was_complete) {
-            self.on_fin();
-        }
+    }
+
+    // Outgoing ACKs.
+
+    pub fn last_ack_sent(&self) -> Seq {
+        self.last_ack_sent
+    }
+
+    pub fn has_sack_blocks(&self) -> bool {
+        self.dsack.is_some() || self.reassembly.has_gaps()
+    }
+
+    /// The blocks for the SACK option, most important first.
+    pub fn sack_blocks(&self) -> impl Iterator<Item = Range<Seq>> {
+        (self.dsack.clone().into_iter()).chain(self.reassembly.sack_blocks())
+    }
+
+    /// Called for every segment that we send, since each one carries an ACK.
+    pub fn on_ack_sent(&mut self) {
+        self.last_ack_sent = self.nxt();
+        self.dsack = None;
+        self.delayed_ack.on_ack_sent();
+    }
+
+    pub fn on_data_sent(&mut self, now: Instant) {
+        self.delayed_ack.on_data_sent(now);
+    }
+
+    pub fn on_delayed_ack_timeout(&mut self) {
+        self.delayed_ack.on_timeout();
+    }
+
+    // The window.
+
+    pub fn window(&self) -> &ReceiveWindow {
+        &self.window
+    }
+
+    /// RCV.WND in bytes, as the peer will compute it from our next header.
+    pub fn advertised_window(&self) -> usize {
+        self.window.advertised(self.nxt())
+    }
+
+    /// Moves the window's right edge forward if there is room. Call it before building a header.
+    pub fn advance_window(&mut self, pool: &BufferPool, mss: usize) {
+        self.window.advance(pool, &self.reassembly, mss);
+    }
+
+    /// Whether the window can grow enough to justify a segment that only announces it.
+    pub fn needs_window_update(&self, pool: &BufferPool, mss: usize) -> bool {
+        self.window.needs_update(pool, &self.reassembly, mss)
+    }
+
+    /// Applies a new `SO_RCVBUF`.
+    pub fn set_limit(&mut self, limit: u32) {
+        self.window.set_limit(limit);
+    }
+
+    pub fn reset_auto_tuning(&mut self) {
+        self.window.reset_auto_tuning();
+    }
+
+    // Taking data out.
+
+    /// Offers the unread bytes to `take`, which returns how many it took.
+    pub fn read_with(
+        &mut self,
+        pool: &mut BufferPool,
+        take: impl FnOnce([&[u8]; 2]) -> usize,
+    ) -> usize {
+        self.reassembly.read_with(pool, take)
+    }
+
+    pub fn discard_out_of_order(&mut self, pool: &mut BufferPool) {
+        self.reassembly.discard_out_of_order(pool);
+    }
+
+    pub fn discard_all(&mut self, pool: &mut BufferPool) {
+        self.reassembly.discard_all(pool);
     }
 }

@@ -1,34 +1,34 @@
-//! The receive buffer: puts segments in order, and knows what to say in SACK blocks.
+//! The receive buffer: puts segments in order, and tracks the blocks to report by SACK.
 //!
-//! Every byte goes straight to its final place in one ring, so filling a gap copies nothing else.
+//! Every byte goes straight to its final place in one ring, so filling a gap moves no other data.
 
 use std::ops::Range;
 
-use crate::tcp::buffer::{Pool, Ring};
+use crate::tcp::buffer::{BufferPool, RingBuffer};
 use crate::tcp::seq::Seq;
 
 #[derive(Default)]
 pub struct Reassembly {
     /// From the first unread byte to the last byte received, gaps included.
-    ring: Ring,
+    ring: RingBuffer,
     /// IRS: the sequence number of the peer's SYN.
     irs: Seq,
     /// The first unread byte.
     read: Seq,
     /// RCV.NXT.
     nxt: Seq,
-    /// What has arrived beyond a gap, most recently touched last. No two of them meet.
-    islands: Vec<Range<Seq>>,
+    /// The blocks that have arrived beyond a gap, most recently changed last. None touches another.
+    out_of_order: Vec<Range<Seq>>,
     /// The sequence number of the peer's FIN, which may itself be beyond a gap.
     fin: Option<Seq>,
 }
 
-/// What became of a segment.
+/// The result of [`Reassembly::insert`].
 #[derive(Debug, Default)]
 pub struct Inserted {
-    /// A part that had arrived before.
+    /// The first part of the segment that had already been received.
     pub duplicate: Option<Range<Seq>>,
-    /// Some of it was dropped for want of memory.
+    /// Some of the segment was dropped for lack of memory.
     pub overflowed: bool,
 }
 
@@ -60,10 +60,10 @@ impl Reassembly {
     }
 
     pub fn has_gaps(&self) -> bool {
-        !self.islands.is_empty()
+        !self.out_of_order.is_empty()
     }
 
-    /// Whether it holds any data, in order or not.
+    /// Whether the buffer holds any data, in order or not.
     pub fn holds_data(&self) -> bool {
         self.ring.len() > 0
     }
@@ -74,53 +74,57 @@ impl Reassembly {
     }
 
     /// The bytes received in order so far.
-    pub fn total(&self) -> u64 {
+    pub fn bytes_received(&self) -> u64 {
         self.read.since(self.irs + 1) + self.unread() as u64
     }
 
-    /// The most that it should invite now, counted from the first unread byte.
-    pub fn share(&self, pool: &Pool) -> usize {
-        pool.share(&self.ring)
+    /// How much the window should allow now, counted from the first unread byte.
+    pub fn fair_share(&self, pool: &BufferPool) -> usize {
+        pool.fair_share(&self.ring)
     }
 
-    /// The most that it could hold now, counted likewise.
-    pub fn allowance(&self, pool: &Pool) -> usize {
-        pool.allowance(&self.ring)
+    /// How much the buffer can hold now, counted from the first unread byte.
+    pub fn max_len(&self, pool: &BufferPool) -> usize {
+        pool.max_len(&self.ring)
     }
 
     /// Stores `data`, which starts at `seq`, and the FIN after it if there is one.
-    pub fn insert(&mut self, pool: &mut Pool, seq: Seq, data: &[u8], fin: bool) -> Inserted {
+    pub fn insert(&mut self, pool: &mut BufferPool, seq: Seq, data: &[u8], fin: bool) -> Inserted {
         let data_end = seq + data.len();
         let duplicate = self.first_duplicate(seq..data_end + usize::from(fin));
         let start = seq.max(self.nxt);
-        let room_end = self.read + self.allowance(pool);
+        let room_end = self.read + self.max_len(pool);
         let wanted_end = self.fin.map_or(data_end, |fin| fin.min(data_end));
         let end = wanted_end.min(room_end);
-        // A FIN counts only if it agrees with all that has arrived, or it would cut the stream.
+        // Ignore a FIN that contradicts earlier segments, since it would truncate the stream.
         let fin = fin
             && end == data_end
             && end >= self.nxt.max(self.read + self.ring.len())
             && self.fin.is_none_or(|known| known == end);
         let range = start..end + usize::from(fin);
 
-        let crowded = !range.is_empty() && !self.has_room_for(&range);
-        if !range.is_empty() && !crowded {
+        let too_many_blocks = !range.is_empty() && !self.has_room_for(&range);
+        if !range.is_empty() && !too_many_blocks {
             if start < end {
                 self.ring.extend_to(pool, end - self.read);
                 self.ring
                     .write(start - self.read, &data[start - seq..end - seq]);
             }
             self.fin = self.fin.or(fin.then_some(end));
-            self.mark(range);
+            self.mark_received(range);
         }
         Inserted {
             duplicate,
-            overflowed: crowded || end < wanted_end,
+            overflowed: too_many_blocks || end < wanted_end,
         }
     }
 
-    /// Offers the unread bytes to `take`, and drops as many as it says that it took.
-    pub fn read_with(&mut self, pool: &mut Pool, take: impl FnOnce([&[u8]; 2]) -> usize) -> usize {
+    /// Offers the unread bytes to `take`, which returns how many it took, and drops those.
+    pub fn read_with(
+        &mut self,
+        pool: &mut BufferPool,
+        take: impl FnOnce([&[u8]; 2]) -> usize,
+    ) -> usize {
         let unread = self.unread();
         let taken = take(self.ring.slices(0..unread)).min(unread);
         self.ring.consume(pool, taken);
@@ -130,53 +134,55 @@ impl Reassembly {
 
     /// RFC 2018 §4: the block that changed last comes first.
     pub fn sack_blocks(&self) -> impl Iterator<Item = Range<Seq>> {
-        self.islands.iter().rev().cloned()
+        self.out_of_order.iter().rev().cloned()
     }
 
-    /// Drops what lies beyond a gap, when the gap will never be filled.
-    pub fn drop_islands(&mut self, pool: &mut Pool) {
-        self.islands = Vec::new();
+    /// Drops the data beyond a gap, because the gap will never be filled.
+    pub fn discard_out_of_order(&mut self, pool: &mut BufferPool) {
+        self.out_of_order = Vec::new();
         self.ring.truncate(pool, self.unread());
     }
 
-    /// Drops all data, when nobody will read it.
-    pub fn discard(&mut self, pool: &mut Pool) {
-        self.drop_islands(pool);
+    /// Drops all data, because no program will read it.
+    pub fn discard_all(&mut self, pool: &mut BufferPool) {
+        self.discard_out_of_order(pool);
         self.read_with(pool, |_| usize::MAX);
     }
 
     fn first_duplicate(&self, range: Range<Seq>) -> Option<Range<Seq>> {
         std::iter::once(&(self.irs..self.nxt))
-            .chain(&self.islands)
+            .chain(&self.out_of_order)
             .map(|held| held.start.max(range.start)..held.end.min(range.end))
             .filter(|overlap| !overlap.is_empty())
             .min_by_key(|overlap| overlap.start)
     }
 
-    /// Alternate full segments never reach this bound on islands, but scattered bytes do.
+    /// Limits the number of out-of-order blocks. Losing every second full segment stays within the
+    /// limit, but a peer that scatters single bytes does not.
     fn has_room_for(&self, range: &Range<Seq>) -> bool {
         range.start == self.nxt
-            || self.islands.len() < 16 + self.ring.capacity() / 1024
-            || self.islands.iter().any(|island| meet(island, range))
+            || self.out_of_order.len() < 16 + self.ring.capacity() / 1024
+            || self.out_of_order.iter().any(|block| touch(block, range))
     }
 
-    fn mark(&mut self, mut range: Range<Seq>) {
-        self.islands.retain(|island| {
-            let joins = meet(island, &range);
+    fn mark_received(&mut self, mut range: Range<Seq>) {
+        self.out_of_order.retain(|block| {
+            let joins = touch(block, &range);
             if joins {
-                range = range.start.min(island.start)..range.end.max(island.end);
+                range = range.start.min(block.start)..range.end.max(block.end);
             }
             !joins
         });
         if range.start == self.nxt {
             self.nxt = range.end;
-            self.islands.shrink_to(2 * self.islands.len() + 4);
+            self.out_of_order.shrink_to(2 * self.out_of_order.len() + 4);
         } else {
-            self.islands.push(range);
+            self.out_of_order.push(range);
         }
     }
 }
 
-fn meet(a: &Range<Seq>, b: &Range<Seq>) -> bool {
+/// Whether the ranges overlap or are adjacent.
+fn touch(a: &Range<Seq>, b: &Range<Seq>) -> bool {
     a.start <= b.end && b.start <= a.end
 }

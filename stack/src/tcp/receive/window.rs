@@ -1,120 +1,142 @@
-//! The receive window: how much to offer, and when to offer more.
+//! The receive window: how much to advertise, and when to advertise more.
 
 use std::time::Duration;
 
 use crate::Instant;
-use crate::tcp::buffer::Pool;
+use crate::tcp::buffer::BufferPool;
 use crate::tcp::receive::reassembly::Reassembly;
 use crate::tcp::seq::Seq;
 
+/// The size of the receive buffer before auto-tuning enlarges it.
 const INITIAL_BUFFER: usize = 128 << 10;
 
-pub struct Window {
-    /// Rcv.Wind.Shift.
-    pub shift: u8,
-    /// The window of our SYN, which is never scaled.
-    pub in_syn: u16,
-    /// The program's bound on the buffer. The shift ignores it, since it may be raised later.
-    pub limit: u32,
-    /// RCV.BUFF: what we are willing to hold, memory and the limit permitting.
-    buffer: usize,
+pub struct ReceiveWindow {
+    /// Rcv.Wind.Shift (RFC 7323).
+    shift: u8,
+    /// The window in our SYN, which is never scaled.
+    syn_window: u16,
+    /// The program's `SO_RCVBUF`. The shift does not depend on it, since it may be raised later.
+    limit: u32,
+    /// RCV.BUFF: the auto-tuned buffer size. `limit` and the pool's memory may allow less.
+    buffer_size: usize,
     /// RCV.NXT + RCV.WND.
-    edge: Seq,
-    /// The furthest edge ever offered. RFC 7323 §2.4: segments up to it stay acceptable.
-    furthest: Seq,
-    /// When the present measurement of the reader began, and where the reader was.
-    measuring: Option<(Instant, Seq)>,
+    right_edge: Seq,
+    /// The highest right edge that was ever advertised. Segments up to it stay acceptable, even if
+    /// the window has shrunk since (RFC 7323 §2.4).
+    max_right_edge: Seq,
+    /// When auto-tuning began its current measurement, and the first unread byte at that time.
+    measurement: Option<(Instant, Seq)>,
 }
 
-impl Window {
-    pub fn new(pool: &Pool, limit: u32) -> Self {
+impl ReceiveWindow {
+    pub fn new(pool: &BufferPool, limit: u32) -> Self {
+        let largest = pool.max_buffer();
         Self {
-            shift: pool.largest().ilog2().saturating_sub(15) as u8,
-            in_syn: u16::try_from(pool.largest().min(limit as usize)).unwrap_or(u16::MAX),
+            shift: largest.ilog2().saturating_sub(15) as u8,
+            syn_window: u16::try_from(largest.min(limit as usize)).unwrap_or(u16::MAX),
             limit,
-            buffer: INITIAL_BUFFER,
-            edge: Seq::default(),
-            furthest: Seq::default(),
-            measuring: None,
+            buffer_size: INITIAL_BUFFER,
+            right_edge: Seq::default(),
+            max_right_edge: Seq::default(),
+            measurement: None,
         }
     }
 
-    /// Places the window of our SYN, once the peer's sequence numbers are known.
-    pub fn open(&mut self, nxt: Seq) {
-        self.edge = nxt + self.in_syn.into();
-        self.furthest = self.edge;
+    /// Sets the first right edge, once the peer's SYN has told us RCV.NXT.
+    pub fn open(&mut self, nxt: Seq, peer_scales_windows: bool) {
+        if !peer_scales_windows {
+            self.shift = 0;
+        }
+        self.right_edge = nxt + self.syn_window.into();
+        self.max_right_edge = self.right_edge;
     }
 
-    pub fn furthest(&self) -> Seq {
-        self.furthest
+    pub fn shift(&self) -> u8 {
+        self.shift
     }
 
-    /// RCV.WND, as the peer reads it.
-    pub fn offered(&self, nxt: Seq) -> usize {
-        usize::from(self.field(nxt)) << self.shift
+    pub fn syn_window(&self) -> u16 {
+        self.syn_window
     }
 
-    /// RCV.WND, as it goes in the header.
-    pub fn field(&self, nxt: Seq) -> u16 {
-        u16::try_from((self.edge - nxt) >> self.shift).unwrap_or(u16::MAX)
+    pub fn max_right_edge(&self) -> Seq {
+        self.max_right_edge
     }
 
-    /// Whether the limit leaves so little that the peer may be unable to send the second segment
-    /// for which a delayed ACK waits.
+    pub fn set_limit(&mut self, limit: u32) {
+        self.limit = limit;
+    }
+
+    /// RCV.WND in bytes, rounded down as window scaling rounds it.
+    pub fn advertised(&self, nxt: Seq) -> usize {
+        usize::from(self.header_field(nxt)) << self.shift
+    }
+
+    /// RCV.WND, scaled for the header.
+    pub fn header_field(&self, nxt: Seq) -> u16 {
+        u16::try_from((self.right_edge - nxt) >> self.shift).unwrap_or(u16::MAX)
+    }
+
+    /// Whether `SO_RCVBUF` leaves room for fewer than two segments. A delayed ACK would then wait
+    /// for a second segment that the peer may be unable to send.
     pub fn is_nearly_at_limit(&self, nxt: Seq, mss: usize) -> bool {
-        self.limit < u32::MAX && self.offered(nxt) < 2 * mss
+        self.limit < u32::MAX && self.advertised(nxt) < 2 * mss
     }
 
-    /// Where the edge could move to. RFC 9293 §3.8.6.2.2: it moves in worthwhile steps or not at
-    /// all, so that the peer is not led to send slivers.
-    fn better_edge(&self, pool: &Pool, rcv: &Reassembly, mss: usize) -> Option<Seq> {
-        let buffer = self.buffer.min(self.limit as usize).min(rcv.share(pool));
-        let expressible = rcv.nxt() + (usize::from(u16::MAX) << self.shift);
-        let edge = expressible.min(rcv.first_unread() + buffer);
-        (edge - self.edge >= mss.min(buffer / 2)).then_some(edge)
+    /// Where the right edge could move to. It moves by at least a segment or half the buffer, so
+    /// that the peer is not invited to send tiny segments (SWS avoidance, RFC 9293 §3.8.6.2.2).
+    fn next_right_edge(&self, pool: &BufferPool, buffer: &Reassembly, mss: usize) -> Option<Seq> {
+        let size = (self.buffer_size.min(self.limit as usize)).min(buffer.fair_share(pool));
+        let header_max = buffer.nxt() + (usize::from(u16::MAX) << self.shift);
+        let edge = header_max.min(buffer.first_unread() + size);
+        (edge - self.right_edge >= mss.min(size / 2)).then_some(edge)
     }
 
-    /// Moves the edge on, for a segment that is about to go.
-    pub fn advance(&mut self, pool: &Pool, rcv: &Reassembly, mss: usize) {
-        self.edge = self.better_edge(pool, rcv, mss).unwrap_or(self.edge);
-        self.furthest = self.furthest.max(self.edge);
+    /// Moves the right edge forward, for a segment that is about to be sent.
+    pub fn advance(&mut self, pool: &BufferPool, buffer: &Reassembly, mss: usize) {
+        if let Some(edge) = self.next_right_edge(pool, buffer, mss) {
+            self.right_edge = edge;
+            self.max_right_edge = self.max_right_edge.max(edge);
+        }
     }
 
-    /// Whether the window would at least double, which is worth a segment of its own.
-    pub fn wants_update(&self, pool: &Pool, rcv: &Reassembly, mss: usize) -> bool {
+    /// Whether the window could at least double, which justifies a segment of its own.
+    pub fn needs_update(&self, pool: &BufferPool, buffer: &Reassembly, mss: usize) -> bool {
         let doubles = |edge: Seq| {
-            let window = edge - rcv.nxt();
-            window >> self.shift > 0 && window >= 2 * self.offered(rcv.nxt())
+            let window = edge - buffer.nxt();
+            window >> self.shift > 0 && window >= 2 * self.advertised(buffer.nxt())
         };
-        self.better_edge(pool, rcv, mss).is_some_and(doubles)
+        self.next_right_edge(pool, buffer, mss).is_some_and(doubles)
     }
 
-    /// Takes back what memory cannot honour. Otherwise the peer would see only loss, and time out.
-    pub fn retract(&mut self, pool: &Pool, rcv: &Reassembly) {
-        self.edge = self.edge.min(rcv.first_unread() + rcv.allowance(pool));
+    /// Shrinks the window to what there is memory for. Otherwise the peer would keep sending data
+    /// that we drop, and would time out.
+    pub fn retract(&mut self, pool: &BufferPool, buffer: &Reassembly) {
+        self.right_edge = (self.right_edge).min(buffer.first_unread() + buffer.max_len(pool));
     }
 
     /// Grows the buffer to three times what the program reads in a round trip, which keeps ahead
-    /// of a sender in slow start. A slow reader earns nothing.
-    pub fn tune(&mut self, now: Instant, rtt: Option<Duration>, read: Seq) {
-        let round = rtt.map_or(Duration::from_millis(100), |rtt| {
-            rtt.max(Duration::from_millis(1))
+    /// of a sender in slow start. The buffer of a program that reads slowly does not grow.
+    pub fn auto_tune(&mut self, now: Instant, srtt: Option<Duration>, first_unread: Seq) {
+        let rtt = srtt.map_or(Duration::from_millis(100), |srtt| {
+            srtt.max(Duration::from_millis(1))
         });
-        let (since, from) = *self.measuring.get_or_insert((now, read));
-        if now - since >= round {
-            let rounds = ((now - since).as_micros() / round.as_micros()) as usize;
-            self.buffer = self.buffer.max(((read - from) / rounds).saturating_mul(3));
-            self.measuring = Some((now, read));
+        let (since, from) = *self.measurement.get_or_insert((now, first_unread));
+        if now - since >= rtt {
+            let round_trips = ((now - since).as_micros() / rtt.as_micros()) as usize;
+            let read_per_rtt = (first_unread - from) / round_trips;
+            self.buffer_size = self.buffer_size.max(read_per_rtt.saturating_mul(3));
+            self.measurement = Some((now, first_unread));
         }
     }
 
     pub fn has_grown(&self) -> bool {
-        self.buffer > INITIAL_BUFFER
+        self.buffer_size > INITIAL_BUFFER
     }
 
-    /// Forgets the growth. What is already offered stays offered.
-    pub fn shrink(&mut self) {
-        self.buffer = INITIAL_BUFFER;
-        self.measuring = None;
+    /// Returns to the initial buffer size. The window that is already advertised does not shrink.
+    pub fn reset_auto_tuning(&mut self) {
+        self.buffer_size = INITIAL_BUFFER;
+        self.measurement = None;
     }
 }

@@ -1,232 +1,334 @@
-//! Loss recovery: when to believe in a loss, what it costs, and when to take that back.
+//! Loss recovery: it decides which segments are lost, and reduces the congestion window for them.
 //!
-//! The scoreboard says what is lost and the congestion window how much may be in flight, so the
-//! sending code is the same in every phase. With SACK, RACK finds the losses. Without it,
-//! duplicate ACKs do (RFC 6582).
+//! Start at [`LossRecovery::on_ack`]. Nothing here sends. Lost segments are only marked in the
+//! [`Scoreboard`], and `connection/output.rs` retransmits them as the congestion window allows. So
+//! the sending code is the same in and out of recovery.
+//!
+//! | File | Job |
+//! |---|---|
+//! | [`scoreboard`] | Records whether each segment is in flight, SACKed or lost (RFC 6675) |
+//! | [`rack`] | Detects losses by time, if the peer uses SACK (RFC 8985 §6) |
+//! | [`dup_acks`] | Counts duplicate ACKs, if the peer does not use SACK (RFC 6582) |
+//! | [`tlp`] | Tracks tail loss probes (RFC 8985 §7) |
+//! | [`prr`] | Sets the window during fast recovery (RFC 6937) |
+//! | [`undo`] | Detects that a recovery was spurious (RFC 2883, 3522) |
 
-pub mod prr;
-pub mod rack;
+mod delivery;
+mod dup_acks;
+mod prr;
+mod rack;
 pub mod scoreboard;
-pub mod undo;
+mod tlp;
+mod undo;
 
 use std::ops::Range;
 use std::time::Duration;
 
+pub use self::delivery::Delivery;
+use self::dup_acks::DupAcks;
+use self::prr::Prr;
+use self::rack::Rack;
+use self::scoreboard::{Scoreboard, SentSegment};
+use self::tlp::TailLossProbe;
+use self::undo::Undo;
 use crate::Instant;
-use crate::tcp::Context;
-use crate::tcp::acknowledge::Delivery;
-use crate::tcp::congestion::Ack;
-use crate::tcp::connection::Connection;
-use crate::tcp::recovery::prr::Prr;
-use crate::tcp::recovery::rack::DUP_THRESH;
-use crate::tcp::recovery::undo::Undo;
-use crate::tcp::rtt::MIN_MARGIN;
+use crate::tcp::Counters;
+use crate::tcp::congestion::Congestion;
+use crate::tcp::rtt::RttEstimator;
 use crate::tcp::segment::Segment;
+use crate::tcp::send::Sender;
 use crate::tcp::seq::Seq;
-use crate::tcp::timers::Timer;
+use crate::tcp::timers::{Timer, Timers};
+use crate::tcp::timestamps::Timestamps;
 
-/// Allows for a timer or a peer that is a little late, when the round trip is tiny.
-const PROBE_SLACK: Duration = Duration::from_millis(2);
-/// The least wait for a peer that seems to have taken back a SACK to correct itself.
-const RENEGE_GRACE: Duration = Duration::from_millis(10);
+/// If the peer seems to have discarded SACKed data, wait at least this long before retransmitting
+/// it. The peer's next ACK may show that it has the data after all.
+const MIN_RENEGING_DELAY: Duration = Duration::from_millis(10);
 
 #[derive(Debug, Clone, Copy, Default)]
 enum Phase {
-    /// Nothing is known to be lost.
+    /// Not in recovery. Linux calls this state "Open" too.
     #[default]
     Open,
     /// ACKs have shown a loss.
-    Fast(Prr),
+    FastRecovery(Prr),
     /// The retransmission timer has expired.
-    Timeout,
+    RtoRecovery,
+}
+
+/// The other parts of a connection that loss recovery reads or changes.
+pub struct RecoveryContext<'a> {
+    pub now: Instant,
+    pub mss: usize,
+    /// Whether both ends use SACK.
+    pub sack: bool,
+    pub sender: &'a Sender,
+    pub rtt: &'a RttEstimator,
+    pub timestamps: &'a Timestamps,
+    pub congestion: &'a mut Congestion,
+    pub timers: &'a mut Timers,
+    pub counters: &'a mut Counters,
 }
 
 #[derive(Default)]
-pub struct Recovery {
+pub struct LossRecovery {
     phase: Phase,
-    /// RecoveryPoint: the phase ends when this is acknowledged.
-    point: Seq,
-    /// SND.NXT at the last timeout. Duplicate ACKs up to it may be our own doing (RFC 6582 §4).
+    /// RecoveryPoint (RFC 6675): recovery ends when this is acknowledged.
+    recovery_point: Seq,
+    /// SND.NXT at the last retransmission timeout. Until it is acknowledged, duplicate ACKs may be
+    /// caused by our own retransmissions, and do not start fast recovery (RFC 6582 §4).
     timeout_point: Seq,
-    /// Without SACK, each of these stands for one segment that has left the network.
-    dup_acks: usize,
-    /// TLP.end_seq, for a probe that was a retransmission.
-    probe_end: Option<Seq>,
-    /// A probe has gone, and the next must wait for news.
-    probed: bool,
+    scoreboard: Scoreboard,
+    rack: Rack,
+    dup_acks: DupAcks,
+    tlp: TailLossProbe,
+    /// Boxed, because most connections never need it.
     undo: Option<Box<Undo>>,
 }
 
-impl Recovery {
-    pub fn is_open(&self) -> bool {
-        matches!(self.phase, Phase::Open)
+impl LossRecovery {
+    pub fn scoreboard(&self) -> &Scoreboard {
+        &self.scoreboard
     }
 
-    pub fn on_sent(&mut self, now: Instant, range: &Range<Seq>, again: bool) {
-        if let Phase::Fast(prr) = &mut self.phase {
+    /// RFC 6675's "pipe": the bytes that are thought to be in the network.
+    pub fn pipe(&self, mss: usize) -> usize {
+        (self.scoreboard.pipe()).saturating_sub(self.dup_acks.delivered(mss))
+    }
+
+    fn in_recovery(&self) -> bool {
+        !matches!(self.phase, Phase::Open)
+    }
+
+    fn in_fast_recovery(&self) -> bool {
+        matches!(self.phase, Phase::FastRecovery(_))
+    }
+
+    // Sending.
+
+    /// The first segment that is lost and not yet retransmitted.
+    pub fn first_lost(&mut self) -> Option<Range<Seq>> {
+        self.scoreboard.first_lost()
+    }
+
+    pub fn on_sent(&mut self, now: Instant, range: Range<Seq>, is_retransmission: bool) {
+        if let Phase::FastRecovery(prr) = &mut self.phase {
             prr.on_sent(range.end - range.start);
         }
-        if again
-            && !self.is_open()
+        if !is_retransmission {
+            return self.scoreboard.on_sent(now, range);
+        }
+        if self.in_recovery()
             && let Some(undo) = &mut self.undo
         {
             undo.on_retransmit(now, range.clone());
         }
+        self.scoreboard.on_retransmitted(now, range);
     }
 
-    pub fn on_probe_sent(&mut self, retransmitted_to: Option<Seq>) {
-        self.probed = true;
-        self.probe_end = retransmitted_to.filter(|_| self.is_open());
+    /// PTO (RFC 8985 §7.2): how long to wait before a tail loss probe, if one is allowed. The
+    /// caller checks that the peer uses SACK.
+    ///
+    /// Unlike the RFC, we also probe in fast recovery. If a retransmission or its ACK is the last
+    /// packet in flight and is lost, the probe saves a timeout at the cost of one segment.
+    pub fn probe_timeout(&self, rtt: &RttEstimator, timers: &Timers) -> Option<Duration> {
+        let allowed = !matches!(self.phase, Phase::RtoRecovery)
+            && !self.scoreboard.is_reneged()
+            && timers.deadline(Timer::Reorder).is_none();
+        let ack_may_be_delayed = !self.in_recovery() && self.scoreboard.len() == 1;
+        allowed.then(|| self.tlp.timeout(rtt, ack_may_be_delayed))?
     }
 
-    pub fn has_slack(&self) -> bool {
-        self.is_open() && self.undo.is_some()
+    /// `retransmitted_end` is the end of the probe, if the probe was a retransmission.
+    pub fn on_probe_sent(&mut self, retransmitted_end: Option<Seq>) {
+        // In recovery the window is already reduced, so the probe's outcome does not matter.
+        (self.tlp).on_sent(retransmitted_end.filter(|_| !self.in_recovery()));
     }
 
-    /// Stops waiting for evidence about a recovery that is over.
-    pub fn shrink(&mut self) {
-        if self.is_open() {
+    // ACKs.
+
+    /// The first step for each ACK: records the segments that it acknowledges or SACKs. Returns
+    /// `None` if the ACK needs no second step, because nothing was outstanding.
+    ///
+    /// The caller has already advanced SND.UNA from `old_una`.
+    pub fn record_ack(
+        &mut self,
+        cx: &RecoveryContext,
+        segment: &Segment,
+        old_una: Seq,
+        is_duplicate: bool,
+    ) -> Option<Delivery> {
+        let has_sack_blocks = !segment.header.options.sack.is_empty();
+        if self.scoreboard.is_empty() && !has_sack_blocks {
+            self.tlp.on_ack_while_idle(segment);
+            return None;
+        }
+        let mut delivery = Delivery {
+            old_una,
+            is_duplicate,
+            ..Delivery::default()
+        };
+        let mut covers_retransmission = false;
+        let mut on_delivered = |sent: &SentSegment, cumulative: bool| {
+            let rtt = cx.now - sent.sent_at();
+            delivery.bytes += sent.len();
+            if sent.is_retransmitted() {
+                covers_retransmission |= cumulative;
+            } else {
+                delivery.rtt = delivery.rtt.or(Some(rtt));
+            }
+            // RFC 8985 §6.2: the ACK may be for an earlier copy if it came too soon, or echoes an
+            // earlier timestamp. An ACK that only SACKs always echoes an old one, so ignore that.
+            let ambiguous = sent.is_retransmitted()
+                && (rtt < cx.rtt.min()
+                    || (cumulative && cx.timestamps.echoes_before(sent.sent_at(), segment.header)));
+            self.rack.on_delivered(cx.now, sent, ambiguous);
+        };
+        (self.scoreboard).acknowledge(segment.ack, |sent| on_delivered(sent, true));
+        if cx.sack && has_sack_blocks {
+            let (blocks, dsack) = segment.sack_blocks(cx.sender.nxt());
+            (self.scoreboard).sack(blocks, |sent| on_delivered(sent, false));
+            delivery.dsack = dsack;
+        }
+        // Karn's rule: a retransmitted segment cannot be timed. Nor can the segments behind it,
+        // whose ACK had to wait for it. The echoed timestamp is still valid (RFC 7323 §4.1).
+        if covers_retransmission {
+            delivery.rtt = cx.timestamps.round_trip(cx.now, segment.header);
+        }
+        Some(delivery)
+    }
+
+    /// The second step for each ACK, after the RTT estimate is updated: detects losses, and starts,
+    /// ends or undoes recovery.
+    ///
+    /// Returns how many delivered bytes count towards growing the congestion window, or `None` if
+    /// the ACK belongs to fast recovery, where PRR has set the window.
+    pub fn on_ack(
+        &mut self,
+        cx: &mut RecoveryContext,
+        segment: &Segment,
+        delivery: &Delivery,
+    ) -> Option<usize> {
+        let una = cx.sender.una();
+        let delivered = match cx.sack {
+            true => delivery.bytes,
+            false => self.count_dup_acks(delivery, cx.mss),
+        };
+        // RFC 8985 §7.3: wait for an RTT sample between probes. If every segment were probed, none
+        // could be timed, and we would never notice that the RTT had grown.
+        if delivery.rtt.is_some() || (delivered > 0 && self.in_recovery()) {
+            self.tlp.allow_next();
+        }
+        if delivery.dsack.is_some() {
+            self.rack.on_dsack(una, cx.sender.nxt());
+        }
+        if self.tlp.on_ack(segment, delivery) {
+            self.undo = None;
+            (cx.congestion).on_repaired_loss(cx.sender.flight_size(), cx.mss);
+        }
+        let was_fast_recovery = self.in_fast_recovery();
+        if self.detect_spurious_recovery(cx, segment, delivery) {
+            self.undo_recovery(cx);
+        } else if self.in_recovery() && una >= self.recovery_point {
+            self.end_recovery(cx);
+        }
+
+        let advanced = una > delivery.old_una;
+        let lost = match cx.sack {
+            true => self.detect_loss_by_rack(cx),
+            false => self.detect_loss_by_dup_acks(una, advanced),
+        };
+        self.run_fast_recovery(cx, lost, delivered);
+        if advanced && self.scoreboard.is_reneged() {
+            let delay = MIN_RENEGING_DELAY.max(cx.rtt.smoothed().unwrap_or_default() / 2);
+            cx.timers.set(Timer::Retransmit, Some(cx.now + delay));
+        }
+
+        if was_fast_recovery || self.in_fast_recovery() {
+            return None;
+        }
+        // A SACK alone suggests a loss, and earns no growth, unless the path is known to reorder.
+        let may_grow = advanced || self.rack.has_seen_reordering();
+        Some(if may_grow { delivered } else { 0 })
+    }
+
+    // Timers and other events.
+
+    pub fn on_reorder_timeout(&mut self, cx: &mut RecoveryContext) {
+        if self.detect_loss_by_rack(cx) {
+            // The SACK that started this timer reported one segment as delivered.
+            self.run_fast_recovery(cx, true, cx.mss);
+        }
+    }
+
+    /// Marks everything in flight as lost, and restarts from a window of one segment
+    /// (RFC 6298 §5.4 to §5.6, and RFC 5681 §3.1).
+    pub fn on_retransmit_timeout(&mut self, cx: &mut RecoveryContext) {
+        cx.counters.sack_reneges += u64::from(self.scoreboard.is_reneged());
+        // A timeout during recovery belongs to the same congestion event, which has already
+        // lowered the threshold.
+        if !self.in_recovery() {
+            self.lower_ssthresh(cx);
+        }
+        cx.congestion.on_timeout(cx.mss);
+        self.scoreboard.mark_all_lost();
+        cx.timers.stop(Timer::Reorder);
+        self.phase = Phase::RtoRecovery;
+        self.recovery_point = cx.sender.nxt();
+        self.timeout_point = cx.sender.nxt();
+        self.dup_acks.reset();
+    }
+
+    /// Has everything in flight retransmitted, without reducing the congestion window. This is for
+    /// losses that congestion did not cause.
+    pub fn mark_all_lost(&mut self) {
+        self.scoreboard.mark_all_lost();
+    }
+
+    /// Gives up the chance to undo the last reduction of the window.
+    pub fn forget_undo(&mut self) {
+        self.undo = None;
+    }
+
+    /// Whether [`LossRecovery::free_spare_memory`] has anything to free.
+    pub fn has_spare_memory(&self) -> bool {
+        self.scoreboard.has_spare_capacity() || (!self.in_recovery() && self.undo.is_some())
+    }
+
+    /// Shrinks the scoreboard, and stops waiting for D-SACKs about a recovery that has ended.
+    pub fn free_spare_memory(&mut self) {
+        self.scoreboard.shrink();
+        if !self.in_recovery() {
             self.forget_undo();
         }
     }
 
-    pub fn forget_undo(&mut self) {
-        self.undo = None;
-    }
-}
-
-impl Connection {
-    /// The bytes thought to be in the network.
-    pub fn pipe(&self) -> usize {
-        self.scoreboard
-            .pipe()
-            .saturating_sub(self.recovery.dup_acks * self.mss())
+    /// Forgets the segments of a connection that has ended.
+    pub fn clear_scoreboard(&mut self) {
+        self.scoreboard = Scoreboard::default();
     }
 
-    /// Acts on the news in one ACK.
-    pub fn recover(&mut self, cx: &mut Context, segment: &Segment, delivery: &Delivery) {
-        let delivered = match self.sack {
-            true => delivery.bytes,
-            false => self.count_duplicates(delivery),
-        };
-        // RFC 8985 §7.3: probes must leave some segment to be timed, or a longer path goes unseen.
-        if delivery.rtt.is_some() || (delivered > 0 && !self.recovery.is_open()) {
-            self.recovery.probed = false;
-        }
-        if delivery.dsack.is_some() {
-            self.rack.on_dsack(self.snd.una, self.snd.nxt);
-        }
-        self.judge_probe(segment, delivery);
-        let was_fast = matches!(self.recovery.phase, Phase::Fast(_));
-        if self.was_needless(segment, delivery) {
-            self.undo(cx);
-        } else if !self.recovery.is_open() && self.snd.una >= self.recovery.point {
-            self.end_recovery();
-        }
+    // Detecting loss.
 
-        let advanced = self.snd.una > delivery.old_una;
-        let lost = match self.sack {
-            true => self.detect_loss_by_time(cx.now),
-            false => self.detect_loss_by_count(advanced),
-        };
-        self.respond(cx, lost, delivered);
-        let is_fast = was_fast || matches!(self.recovery.phase, Phase::Fast(_));
-        // Only a window that was in use has shown that the path can bear it.
-        if !is_fast
-            && (advanced || self.rack.reordering_seen)
-            && delivery.old_una < self.snd.cwnd_used_to
-            && !self.has_filled_slow_route(delivery.rtt)
-        {
-            self.congestion.on_ack(Ack {
-                now: cx.now,
-                bytes: delivered,
-                mss: self.mss(),
-                rtt: self.rtt.smoothed().unwrap_or_default(),
-            });
+    /// Updates the count of duplicate ACKs, and returns the estimate of DeliveredData that
+    /// RFC 6937 §2 gives for a peer without SACK.
+    fn count_dup_acks(&mut self, delivery: &Delivery, mss: usize) -> usize {
+        let before = self.dup_acks.delivered(mss);
+        match self.phase {
+            Phase::RtoRecovery => self.dup_acks.reset(),
+            Phase::Open if delivery.bytes > 0 => self.dup_acks.reset(),
+            _ => self.dup_acks.on_ack(delivery, mss, self.scoreboard.len()),
         }
-        if !is_fast && cx.short_rtt_clamp {
-            self.share_near_path(cx.census.near_bulk_senders);
-        }
-        if advanced && self.scoreboard.is_reneged() {
-            let grace = RENEGE_GRACE.max(self.rtt.smoothed().unwrap_or_default() / 2);
-            self.timers.set(Timer::Retransmit, Some(cx.now + grace));
-        }
+        (delivery.bytes + self.dup_acks.delivered(mss)).saturating_sub(before)
     }
 
-    /// With nothing outstanding, all that an ACK can tell is that a probe arrived as a duplicate.
-    pub fn on_ack_while_idle(&mut self, segment: &Segment) {
-        if segment.len() == 0 && self.recovery.probe_end == Some(segment.ack) {
-            self.recovery.probe_end = None;
-        }
-    }
-
-    pub fn on_reorder_timeout(&mut self, cx: &mut Context) {
-        if self.detect_loss_by_time(cx.now) {
-            // The SACK that set this timer was for a segment that has left the network.
-            self.respond(cx, true, self.mss());
-        }
-    }
-
-    /// RFC 6298 §5.4 to §5.6, and RFC 5681 §3.1.
-    pub fn on_retransmit_timeout(&mut self, cx: &mut Context) {
-        cx.counters.sack_reneges += u64::from(self.scoreboard.is_reneged());
-        // One congestion event lowers the threshold once, however it ends.
-        if self.recovery.is_open() {
-            self.reduce();
-        }
-        self.congestion.on_timeout(self.mss());
-        self.scoreboard.mark_all_lost();
-        self.timers.stop(Timer::Reorder);
-        self.recovery.phase = Phase::Timeout;
-        self.recovery.point = self.snd.nxt;
-        self.recovery.timeout_point = self.snd.nxt;
-        self.recovery.dup_acks = 0;
-    }
-
-    /// RFC 8985 §7.2: how long a silence calls for a tail loss probe, if one may be sent.
-    ///
-    /// Unlike the RFC we probe in fast recovery too. When a retransmission or its ACK is the last
-    /// thing in flight and is lost, that saves a timeout, at the cost of one segment.
-    pub fn probe_timeout(&self) -> Option<Duration> {
-        let recovery = &self.recovery;
-        let allowed = self.sack
-            && !matches!(recovery.phase, Phase::Timeout)
-            && !recovery.probed
-            && recovery.probe_end.is_none()
-            && !self.scoreboard.is_reneged()
-            && !self.timers.is_running(Timer::Reorder);
-        let rtt = self.rtt.smoothed().filter(|_| allowed)?;
-        let ack_may_be_delayed = recovery.is_open() && self.scoreboard.len() == 1;
-        let slack = if ack_may_be_delayed {
-            MIN_MARGIN
-        } else {
-            PROBE_SLACK
-        };
-        Some((rtt * 2 + slack).max(self.rtt.floor.unwrap_or_default()))
-    }
-
-    /// Estimates DeliveredData without SACK (RFC 6937 §2).
-    fn count_duplicates(&mut self, delivery: &Delivery) -> usize {
-        let (mss, before) = (self.mss(), self.recovery.dup_acks);
-        let now = match self.recovery.phase {
-            Phase::Timeout => 0,
-            Phase::Open if delivery.bytes > 0 => 0,
-            // All but one of the segments that a partial ACK covers were counted as duplicates.
-            _ if delivery.bytes > 0 => before.saturating_sub(delivery.bytes.div_ceil(mss) - 1),
-            _ => before + usize::from(delivery.is_duplicate),
-        };
-        // More duplicates than there are segments beyond the gap would be a peer cheating.
-        self.recovery.dup_acks = now.min(self.scoreboard.len().saturating_sub(1));
-        (delivery.bytes + self.recovery.dup_acks * mss).saturating_sub(before * mss)
-    }
-
-    /// RFC 6582 §3.2: the third duplicate ACK, or a partial ACK, points at the next loss.
-    fn detect_loss_by_count(&mut self, advanced: bool) -> bool {
-        let recovery = &self.recovery;
-        let lost = match recovery.phase {
-            Phase::Open => recovery.dup_acks >= DUP_THRESH && self.snd.una > recovery.timeout_point,
-            Phase::Fast(_) => advanced,
-            Phase::Timeout => false,
+    /// RFC 6582 §3.2: the oldest segment is lost after the third duplicate ACK, or after a partial
+    /// ACK in fast recovery. Returns whether that is the case.
+    fn detect_loss_by_dup_acks(&mut self, una: Seq, advanced: bool) -> bool {
+        let lost = match self.phase {
+            Phase::Open => self.dup_acks.reached_threshold() && una > self.timeout_point,
+            Phase::FastRecovery(_) => advanced,
+            Phase::RtoRecovery => false,
         };
         if lost {
             self.scoreboard.mark_first_lost();
@@ -234,95 +336,87 @@ impl Connection {
         lost
     }
 
-    fn detect_loss_by_time(&mut self, now: Instant) -> bool {
-        let recovering = !self.recovery.is_open();
-        let verdict = self
-            .rack
-            .detect_loss(now, &mut self.scoreboard, &self.rtt, recovering);
-        self.timers.set(Timer::Reorder, verdict.retry_at);
-        verdict.lost
+    /// Returns whether RACK marked any segment as lost.
+    fn detect_loss_by_rack(&mut self, cx: &mut RecoveryContext) -> bool {
+        let in_recovery = self.in_recovery();
+        let detection = (self.rack).detect_loss(cx.now, &mut self.scoreboard, cx.rtt, in_recovery);
+        cx.timers.set(Timer::Reorder, detection.recheck_at);
+        detection.lost
     }
 
-    /// Begins fast recovery if need be, and while it lasts sets the window by PRR.
-    fn respond(&mut self, cx: &mut Context, lost: bool, delivered: usize) {
-        if lost && self.recovery.is_open() {
+    // Starting and ending recovery.
+
+    /// Starts fast recovery at the first loss. While fast recovery lasts, sets the window by PRR.
+    fn run_fast_recovery(&mut self, cx: &mut RecoveryContext, lost: bool, delivered: usize) {
+        if lost && !self.in_recovery() {
             cx.counters.fast_recoveries += 1;
-            self.reduce();
-            self.recovery.phase = Phase::Fast(Prr::new(self.snd.flight()));
-            self.recovery.point = self.snd.nxt;
+            self.lower_ssthresh(cx);
+            self.phase = Phase::FastRecovery(Prr::new(cx.sender.flight_size()));
+            self.recovery_point = cx.sender.nxt();
         }
-        let (pipe, mss) = (self.pipe(), self.mss());
-        if let Phase::Fast(prr) = &mut self.recovery.phase
+        let pipe = self.pipe(cx.mss);
+        if let Phase::FastRecovery(prr) = &mut self.phase
             && (lost || delivered > 0)
         {
-            self.congestion.cwnd = pipe + prr.quota(delivered, pipe, self.congestion.ssthresh, mss);
-            self.timers.stop(Timer::LossProbe);
+            let sndcnt = prr.on_delivered(delivered, pipe, cx.congestion.ssthresh(), cx.mss);
+            cx.congestion.set_recovery_window(pipe + sndcnt);
+            cx.timers.stop(Timer::LossProbe);
         }
     }
 
-    fn reduce(&mut self) {
-        self.recovery.undo = Some(Box::new(Undo::new(self.congestion)));
-        self.recovery.probe_end = None;
-        self.congestion.on_loss(self.snd.flight(), self.mss());
+    /// Starts a congestion event, and saves what is needed to undo it.
+    fn lower_ssthresh(&mut self, cx: &mut RecoveryContext) {
+        self.undo = Some(Box::new(Undo::new(cx.congestion.checkpoint())));
+        self.tlp.forget_retransmission();
+        cx.congestion.on_loss(cx.sender.flight_size(), cx.mss);
     }
 
-    fn end_recovery(&mut self) {
-        if let Phase::Fast(_) = self.recovery.phase {
-            self.congestion.cwnd = self.congestion.ssthresh;
+    fn end_recovery(&mut self, cx: &mut RecoveryContext) {
+        if self.in_fast_recovery() {
+            cx.congestion.on_fast_recovery_end();
         }
-        self.recovery.phase = Phase::Open;
-        self.recovery.dup_acks = 0;
+        self.phase = Phase::Open;
+        self.dup_acks.reset();
         self.rack.on_recovery_end();
     }
 
-    /// RFC 8985 §7.4.2: unless the probe proves a duplicate, it repaired a loss, which has its cost.
-    fn judge_probe(&mut self, segment: &Segment, delivery: &Delivery) {
-        let Some(end) = self.recovery.probe_end.filter(|&end| segment.ack >= end) else {
-            return;
-        };
-        let reported = delivery
-            .dsack
-            .as_ref()
-            .is_some_and(|duplicate| duplicate.end == end);
-        let bare_duplicate = delivery.is_duplicate && segment.header.options.sack.is_empty();
-        if reported || bare_duplicate {
-            self.recovery.probe_end = None;
-        } else if segment.ack > end {
-            self.reduce();
-            self.recovery.forget_undo();
-            self.congestion.cwnd = self.congestion.cwnd.min(self.congestion.ssthresh);
-            self.snd.cwnd_used_to = Seq::default();
-        }
-    }
-
-    fn was_needless(&mut self, segment: &Segment, delivery: &Delivery) -> bool {
-        let Some(undo) = &mut self.recovery.undo else {
+    /// Returns whether this ACK proves that the last recovery repaired no real loss.
+    fn detect_spurious_recovery(
+        &mut self,
+        cx: &RecoveryContext,
+        segment: &Segment,
+        delivery: &Delivery,
+    ) -> bool {
+        let Some(undo) = &mut self.undo else {
             return false;
         };
         if let Some(duplicate) = &delivery.dsack {
             undo.on_dsack(duplicate);
         }
-        // RFC 3522: the echo shows that the first copy arrived after all. That clears a timeout,
-        // but in fast recovery it says nothing of any other segment that was given up for lost.
+        // RFC 3522: an echo from before the retransmission shows that the original arrived. That
+        // proves a timeout spurious. In fast recovery, other segments may still really be lost.
         let original_arrived = undo
-            .first_sent(delivery.old_una..self.snd.una)
-            .is_some_and(|sent| self.timestamps.echoes_before(sent, segment.header));
-        match self.recovery.phase {
-            Phase::Timeout if original_arrived => true,
+            .first_retransmitted_at(delivery.old_una..cx.sender.una())
+            .is_some_and(|time| cx.timestamps.echoes_before(time, segment.header));
+        match self.phase {
+            Phase::RtoRecovery if original_arrived => true,
             _ if self.scoreboard.has_losses() => false,
             _ => undo.all_were_duplicates() || (original_arrived && undo.retransmissions() == 1),
         }
     }
 
-    fn undo(&mut self, cx: &mut Context) {
-        let Some(undo) = self.recovery.undo.take() else {
+    fn undo_recovery(&mut self, cx: &mut RecoveryContext) {
+        let Some(undo) = self.undo.take() else {
             return;
         };
         cx.counters.undos += 1;
-        self.rack.reordering_seen |= self.recovery.point != self.recovery.timeout_point;
-        self.congestion.undo(undo.before);
+        // A spurious fast recovery means reordering. A spurious timeout only means delay.
+        if self.recovery_point != self.timeout_point {
+            self.rack.on_reordering();
+        }
+        cx.congestion.undo(undo.checkpoint());
         self.scoreboard.unmark_lost();
-        self.recovery.phase = Phase::Open;
-        self.recovery.dup_acks = 0;
+        self.phase = Phase::Open;
+        self.dup_acks.reset();
     }
 }

@@ -1,18 +1,22 @@
-//! Proportional rate reduction (RFC 6937): spreads the cut in the window over a round trip, so
-//! that the sender neither falls silent nor sends a burst.
+//! Proportional rate reduction, or PRR (RFC 6937).
+//!
+//! PRR spreads the reduction of the window over the round trip of fast recovery, so that the sender
+//! neither pauses nor sends a burst.
 
 #[derive(Debug, Clone, Copy)]
 pub struct Prr {
     /// RecoverFS: the bytes outstanding when recovery began.
-    flight: usize,
+    recover_fs: usize,
+    /// prr_delivered: the bytes delivered since then.
     delivered: usize,
+    /// prr_out: the bytes sent since then.
     out: usize,
 }
 
 impl Prr {
-    pub fn new(flight: usize) -> Self {
+    pub fn new(flight_size: usize) -> Self {
         Self {
-            flight: flight.max(1),
+            recover_fs: flight_size.max(1),
             delivered: 0,
             out: 0,
         }
@@ -22,18 +26,28 @@ impl Prr {
         self.out += len;
     }
 
-    /// "sndcnt": how much may be sent, now that `delivered` more bytes have arrived.
-    pub fn quota(&mut self, delivered: usize, pipe: usize, ssthresh: usize, mss: usize) -> usize {
+    /// Counts `delivered` more bytes, and returns "sndcnt": how many bytes may be sent in response.
+    pub fn on_delivered(
+        &mut self,
+        delivered: usize,
+        pipe: usize,
+        ssthresh: usize,
+        mss: usize,
+    ) -> usize {
         self.delivered += delivered;
-        let quota = if pipe > ssthresh {
-            let share = (self.delivered as u64 * ssthresh as u64).div_ceil(self.flight as u64);
+        let sndcnt = if pipe > ssthresh {
+            let share = (self.delivered as u64 * ssthresh as u64).div_ceil(self.recover_fs as u64);
             (share as usize).saturating_sub(self.out)
         } else {
-            // The slow-start reduction bound: climb back to the threshold, but no faster than that.
+            // The slow-start reduction bound: grow back to ssthresh, no faster than slow start.
             let limit = self.delivered.saturating_sub(self.out).max(delivered) + mss;
             limit.min(ssthresh - pipe)
         };
-        // The fast retransmission itself never waits.
-        if self.out == 0 { quota.max(mss) } else { quota }
+        // The first retransmission is always allowed.
+        if self.out == 0 {
+            sndcnt.max(mss)
+        } else {
+            sndcnt
+        }
     }
 }

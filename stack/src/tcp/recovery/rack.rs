@@ -1,90 +1,107 @@
-//! RACK (RFC 8985 §6): a segment is lost if one sent after it has arrived, and it has had time to.
+//! RACK loss detection (RFC 8985 §6).
+//!
+//! A segment is lost if a segment that was sent after it has been delivered, and it is still
+//! missing after a round trip plus the *reordering window*. The steps named here are those of §6.2.
 
 use std::time::Duration;
 
 use crate::Instant;
-use crate::tcp::recovery::scoreboard::{Scoreboard, Sent};
-use crate::tcp::rtt::Rtt;
+use crate::tcp::recovery::dup_acks::DUP_THRESH;
+use crate::tcp::recovery::scoreboard::{Scoreboard, SentSegment};
+use crate::tcp::rtt::RttEstimator;
 use crate::tcp::seq::Seq;
 
-/// RFC 5681's DupThresh.
-pub const DUP_THRESH: usize = 3;
-/// How many recoveries a widened reordering window outlasts.
-const PERSIST_RECOVERIES: u8 = 16;
+/// A widened reordering window is reset after this many recoveries without a D-SACK.
+const REO_WND_PERSIST: u8 = 16;
 
 #[derive(Default)]
 pub struct Rack {
-    /// The serial of the most recently sent segment that has been delivered, and its round trip.
+    /// The [`SentSegment::serial`] of the most recently sent segment that has been delivered. It
+    /// takes the place of RACK.xmit_ts and RACK.end_seq.
     serial: u64,
+    /// RACK.rtt: the round trip of that segment.
     rtt: Duration,
-    /// The highest sequence number delivered.
+    /// RACK.fack: the highest sequence number delivered.
     fack: Seq,
-    pub reordering_seen: bool,
+    /// RACK.reordering_seen.
+    reordering_seen: bool,
     /// RACK.reo_wnd_mult, less one.
-    widenings: u8,
-    persist: u8,
-    /// The window is widened once in a round trip, which ends here.
+    reo_wnd_steps: u8,
+    /// RACK.reo_wnd_persist: the recoveries left until the reordering window is reset.
+    reo_wnd_persist: u8,
+    /// RACK.dsack_round: the reordering window is not widened again until this is acknowledged.
     dsack_round: Seq,
 }
 
-/// What [`Rack::detect_loss`] found.
-pub struct Verdict {
+/// The result of [`Rack::detect_loss`].
+pub struct Detection {
+    /// Whether any segment was marked as lost.
     pub lost: bool,
-    /// When to look again, if some segment is in doubt.
-    pub retry_at: Option<Instant>,
+    /// When to check again, if some segment is still within its reordering window.
+    pub recheck_at: Option<Instant>,
 }
 
 impl Rack {
-    /// Steps 2 and 3, for each newly delivered segment in order of sequence. `ambiguous` says that
-    /// the ACK may be for an earlier transmission of it.
-    pub fn on_delivered(&mut self, now: Instant, sent: &Sent, ambiguous: bool) {
-        if !ambiguous && sent.serial > self.serial {
-            (self.serial, self.rtt) = (sent.serial, now - sent.at);
-        }
-        self.reordering_seen |= sent.end < self.fack && !sent.retransmitted;
-        self.fack = self.fack.max(sent.end);
+    pub fn has_seen_reordering(&self) -> bool {
+        self.reordering_seen
     }
 
-    /// Step 4: a duplicate at the receiver suggests that we did not wait long enough.
-    pub fn on_dsack(&mut self, una: Seq, nxt: Seq) {
-        if una >= self.dsack_round {
-            self.dsack_round = nxt;
-            self.widenings = self.widenings.saturating_add(1);
-            self.persist = PERSIST_RECOVERIES;
+    pub fn on_reordering(&mut self) {
+        self.reordering_seen = true;
+    }
+
+    /// Steps 2 and 3, for each newly delivered segment in sequence order. `ambiguous` means that
+    /// the ACK may be for an earlier transmission of the segment.
+    pub fn on_delivered(&mut self, now: Instant, sent: &SentSegment, ambiguous: bool) {
+        if !ambiguous && sent.serial() > self.serial {
+            (self.serial, self.rtt) = (sent.serial(), now - sent.sent_at());
+        }
+        let end = sent.range().end;
+        self.reordering_seen |= end < self.fack && !sent.is_retransmitted();
+        self.fack = self.fack.max(end);
+    }
+
+    /// Step 4: a D-SACK suggests that we retransmitted too early, so widen the reordering window,
+    /// at most once in a round trip.
+    pub fn on_dsack(&mut self, snd_una: Seq, snd_nxt: Seq) {
+        if snd_una >= self.dsack_round {
+            self.dsack_round = snd_nxt;
+            self.reo_wnd_steps = self.reo_wnd_steps.saturating_add(1);
+            self.reo_wnd_persist = REO_WND_PERSIST;
         }
     }
 
     pub fn on_recovery_end(&mut self) {
-        self.persist = self.persist.saturating_sub(1);
-        if self.persist == 0 {
-            self.widenings = 0;
+        self.reo_wnd_persist = self.reo_wnd_persist.saturating_sub(1);
+        if self.reo_wnd_persist == 0 {
+            self.reo_wnd_steps = 0;
         }
     }
 
-    /// Step 5.
+    /// Step 5: marks the lost segments in the scoreboard.
     pub fn detect_loss(
         &self,
         now: Instant,
         scoreboard: &mut Scoreboard,
-        rtt: &Rtt,
-        recovering: bool,
-    ) -> Verdict {
-        let sure = recovering || scoreboard.sacked_segments() >= DUP_THRESH;
-        let reordering_window = if sure && !self.reordering_seen {
+        rtt: &RttEstimator,
+        in_recovery: bool,
+    ) -> Detection {
+        let loss_is_likely = in_recovery || scoreboard.sacked_segments() >= DUP_THRESH;
+        let reordering_window = if loss_is_likely && !self.reordering_seen {
             Duration::ZERO
         } else {
-            let window = rtt.min() * (u32::from(self.widenings) + 1) / 4;
+            let window = rtt.min() * (u32::from(self.reo_wnd_steps) + 1) / 4;
             window.min(rtt.smoothed().unwrap_or_default())
         };
-        let mut retry_at = None;
+        let mut recheck_at = None;
         let lost = scoreboard.mark_lost_while(|sent| {
-            let overtaken = sent.serial < self.serial;
-            let due = sent.at + self.rtt + reordering_window;
+            let overtaken = sent.serial() < self.serial;
+            let due = sent.sent_at() + self.rtt + reordering_window;
             if overtaken && due > now {
-                retry_at = Some(retry_at.map_or(due, |other| due.min(other)));
+                recheck_at = Some(recheck_at.map_or(due, |other| due.min(other)));
             }
             overtaken && due <= now
         });
-        Verdict { lost, retry_at }
+        Detection { lost, recheck_at }
     }
 }

@@ -1,7 +1,7 @@
-//! The fate of each segment that is sent and not yet cumulatively acknowledged (RFC 6675).
+//! The SACK scoreboard (RFC 6675): the status of each segment between SND.UNA and SND.NXT.
 //!
-//! It holds no data, which stays in the send buffer. Cursors and runs keep the work for each ACK
-//! in proportion to its news, not to the size of the window.
+//! The data itself stays in the send buffer. Searches resume from saved positions and skip runs of
+//! SACKed segments, so the work for an ACK depends on what it changes, and not on the window's size.
 
 use std::collections::VecDeque;
 use std::mem;
@@ -11,50 +11,68 @@ use crate::Instant;
 use crate::tcp::segment::SackBlocks;
 use crate::tcp::seq::Seq;
 
-/// Records that an idle connection keeps room for.
+/// An idle connection may keep memory for this many segments.
 const IDLE_CAPACITY: usize = 4;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-enum Fate {
+enum Status {
     InFlight,
     Sacked,
-    /// Given up for lost, and not yet sent again.
+    /// Presumed lost, and not yet retransmitted.
     Lost,
 }
 
 /// One segment, as it was last sent.
 #[derive(Debug, Clone, Copy)]
-pub struct Sent {
-    pub start: Seq,
-    pub end: Seq,
-    pub at: Instant,
-    /// Counts transmissions, to order those that share a time.
-    pub serial: u64,
-    pub retransmitted: bool,
-    fate: Fate,
-    /// If it is SACKed, so are at least this many segments in a row, counting from it.
-    run: u32,
+pub struct SentSegment {
+    start: Seq,
+    end: Seq,
+    sent_at: Instant,
+    serial: u64,
+    retransmitted: bool,
+    status: Status,
+    /// If this segment is SACKed, it starts a run of at least this many SACKed segments.
+    sacked_run: u32,
 }
 
-impl Sent {
+impl SentSegment {
     pub fn len(&self) -> usize {
         self.end - self.start
+    }
+
+    pub fn range(&self) -> Range<Seq> {
+        self.start..self.end
+    }
+
+    pub fn sent_at(&self) -> Instant {
+        self.sent_at
+    }
+
+    /// The number of this transmission on its connection. It orders segments sent at the same time.
+    pub fn serial(&self) -> u64 {
+        self.serial
+    }
+
+    pub fn is_retransmitted(&self) -> bool {
+        self.retransmitted
     }
 }
 
 #[derive(Default)]
 pub struct Scoreboard {
-    /// In order of sequence, from SND.UNA to SND.NXT.
-    segments: VecDeque<Sent>,
-    /// The end and the serial of each retransmission, in order of time. Some are out of date.
+    /// In sequence order, from SND.UNA to SND.NXT.
+    segments: VecDeque<SentSegment>,
+    /// The end and the serial of each retransmission, oldest first. An entry is left here after its
+    /// segment is delivered or lost, until it reaches the front.
     retransmissions: VecDeque<(Seq, u64)>,
-    /// Bytes by fate.
+    /// The total bytes with each status.
     bytes: [usize; 3],
     sacked_segments: usize,
+    /// The serial of the latest transmission.
     serial: u64,
-    /// No first transmission before this is in flight.
+    /// Every segment in flight before this sequence number is a retransmission.
     originals_from: Seq,
-    /// Nothing before this is lost.
+    /// No segment before this sequence number is marked as lost.
     lost_from: Seq,
 }
 
@@ -69,75 +87,76 @@ impl Scoreboard {
 
     /// RFC 6675's "pipe": the bytes thought to be in the network.
     pub fn pipe(&self) -> usize {
-        self.bytes[Fate::InFlight as usize]
+        self.bytes[Status::InFlight as usize]
     }
 
     pub fn has_losses(&self) -> bool {
-        self.bytes[Fate::Lost as usize] > 0
+        self.bytes[Status::Lost as usize] > 0
     }
 
     pub fn sacked_segments(&self) -> usize {
         self.sacked_segments
     }
 
-    /// RFC 2018 §8: the peer asks for a segment that it once said it had.
+    /// Whether the peer has reneged (RFC 2018 §8): its ACK asks for a segment that it had SACKed.
     pub fn is_reneged(&self) -> bool {
         self.segments
             .front()
-            .is_some_and(|first| first.fate == Fate::Sacked)
+            .is_some_and(|first| first.status == Status::Sacked)
     }
 
     /// Records a segment of new data.
-    pub fn send(&mut self, now: Instant, range: Range<Seq>) {
+    pub fn on_sent(&mut self, now: Instant, range: Range<Seq>) {
         self.serial += 1;
-        self.bytes[Fate::InFlight as usize] += range.end - range.start;
-        self.segments.push_back(Sent {
+        self.bytes[Status::InFlight as usize] += range.end - range.start;
+        self.segments.push_back(SentSegment {
             start: range.start,
             end: range.end,
-            at: now,
+            sent_at: now,
             serial: self.serial,
             retransmitted: false,
-            fate: Fate::InFlight,
-            run: 1,
+            status: Status::InFlight,
+            sacked_run: 1,
         });
     }
 
     /// Records that a segment, or the front of one, was sent again.
-    pub fn resend(&mut self, now: Instant, range: Range<Seq>) {
+    pub fn on_retransmitted(&mut self, now: Instant, range: Range<Seq>) {
         let index = self.index_of(range.start);
         let whole = self.segments[index];
         if range.end < whole.end {
             let start = range.end;
             self.segments[index].end = start;
-            self.segments.insert(index + 1, Sent { start, ..whole });
+            self.segments
+                .insert(index + 1, SentSegment { start, ..whole });
         }
-        self.set_fate(index, Fate::InFlight);
+        self.set_status(index, Status::InFlight);
         self.serial += 1;
         let sent = &mut self.segments[index];
-        (sent.at, sent.serial, sent.retransmitted) = (now, self.serial, true);
+        (sent.sent_at, sent.serial, sent.retransmitted) = (now, self.serial, true);
         self.retransmissions.push_back((sent.end, sent.serial));
     }
 
-    /// Forgets everything before `ack`, and reports each part not known to be delivered until now.
-    pub fn acknowledge(&mut self, ack: Seq, mut delivered: impl FnMut(&Sent)) {
+    /// Removes everything before `ack`. Calls `delivered` for each part that was not already SACKed.
+    pub fn acknowledge(&mut self, ack: Seq, mut delivered: impl FnMut(&SentSegment)) {
         while let Some(first) = self.segments.front_mut().filter(|first| first.start < ack) {
             let end = first.end.min(ack);
-            let part = Sent { end, ..*first };
+            let part = SentSegment { end, ..*first };
             first.start = end;
             if first.len() == 0 {
                 self.segments.pop_front();
-                self.sacked_segments -= usize::from(part.fate == Fate::Sacked);
+                self.sacked_segments -= usize::from(part.status == Status::Sacked);
             }
-            self.bytes[part.fate as usize] -= part.len();
-            if part.fate != Fate::Sacked {
+            self.bytes[part.status as usize] -= part.len();
+            if part.status != Status::Sacked {
                 delivered(&part);
             }
         }
-        self.drop_settled_retransmissions();
+        self.oldest_retransmission();
     }
 
-    /// Marks the segments that `blocks` cover whole, and reports those that are news.
-    pub fn sack(&mut self, blocks: SackBlocks, mut delivered: impl FnMut(&Sent)) {
+    /// Marks the segments that `blocks` fully cover. Calls `delivered` for each newly SACKed one.
+    pub fn sack(&mut self, blocks: SackBlocks, mut delivered: impl FnMut(&SentSegment)) {
         for block in blocks {
             let first = self
                 .segments
@@ -148,70 +167,70 @@ impl Scoreboard {
                 .get(index)
                 .filter(|sent| sent.end <= block.end)
             {
-                self.set_fate(index, Fate::Sacked);
+                self.set_status(index, Status::Sacked);
                 delivered(&sent);
                 index = self.skip_sacked(index);
             }
         }
     }
 
-    /// Marks segments in flight as lost, oldest first, for as long as `is_lost` says so. It is
-    /// asked about first transmissions and retransmissions apart. Returns whether any was marked.
-    pub fn mark_lost_while(&mut self, mut is_lost: impl FnMut(&Sent) -> bool) -> bool {
+    /// Marks segments in flight as lost, oldest first, until `is_lost` returns false. This is done
+    /// once for first transmissions and once for retransmissions. Returns whether any was marked.
+    pub fn mark_lost_while(&mut self, mut is_lost: impl FnMut(&SentSegment) -> bool) -> bool {
         let pipe = self.pipe();
         for index in self.index_of(self.originals_from)..self.len() {
             let sent = self.segments[index];
-            if sent.fate == Fate::InFlight && !sent.retransmitted {
+            if sent.status == Status::InFlight && !sent.retransmitted {
                 if !is_lost(&sent) {
                     break;
                 }
-                self.set_fate(index, Fate::Lost);
+                self.set_status(index, Status::Lost);
             }
             self.originals_from = sent.end;
         }
-        while let Some(index) = self.drop_settled_retransmissions()
+        while let Some(index) = self.oldest_retransmission()
             && is_lost(&self.segments[index])
         {
-            self.set_fate(index, Fate::Lost);
+            self.set_status(index, Status::Lost);
         }
         self.pipe() < pipe
     }
 
     pub fn mark_first_lost(&mut self) {
         if !self.is_empty() {
-            self.set_fate(0, Fate::Lost);
+            self.set_status(0, Status::Lost);
         }
     }
 
-    /// Marks everything that is not SACKed, and that too if the peer has gone back on its word.
+    /// Marks every segment in flight as lost, and the SACKed ones too if the peer has reneged.
     pub fn mark_all_lost(&mut self) {
         let reneged = self.is_reneged();
         for index in 0..self.len() {
-            if reneged || self.segments[index].fate == Fate::InFlight {
-                self.set_fate(index, Fate::Lost);
+            if reneged || self.segments[index].status == Status::InFlight {
+                self.set_status(index, Status::Lost);
             }
         }
         self.retransmissions.clear();
     }
 
-    /// Takes back the verdict on segments that were sent only once.
+    /// Marks lost segments as in flight again, unless they have been retransmitted.
     pub fn unmark_lost(&mut self) {
         for index in self.index_of(self.lost_from)..self.len() {
             let sent = self.segments[index];
-            if sent.fate == Fate::Lost && !sent.retransmitted {
-                self.set_fate(index, Fate::InFlight);
+            if sent.status == Status::Lost && !sent.retransmitted {
+                self.set_status(index, Status::InFlight);
                 self.originals_from = self.originals_from.min(sent.start);
             }
         }
     }
 
-    /// The first segment that needs sending again.
+    /// The first segment that needs to be retransmitted.
     pub fn first_lost(&mut self) -> Option<Range<Seq>> {
         if !self.has_losses() {
             return None;
         }
         let mut rest = self.segments.range(self.index_of(self.lost_from)..);
-        let lost = rest.find(|sent| sent.fate == Fate::Lost)?;
+        let lost = rest.find(|sent| sent.status == Status::Lost)?;
         self.lost_from = lost.start;
         Some(lost.start..lost.end)
     }
@@ -221,12 +240,12 @@ impl Scoreboard {
         let last = self
             .segments
             .iter()
-            .rfind(|sent| sent.fate != Fate::Sacked)?;
+            .rfind(|sent| sent.status != Status::Sacked)?;
         Some(last.start..last.end)
     }
 
-    /// Whether it is empty, but has memory left from a busier time.
-    pub fn has_slack(&self) -> bool {
+    /// Whether the scoreboard is empty, but still holds the memory for many segments.
+    pub fn has_spare_capacity(&self) -> bool {
         self.is_empty() && self.segments.capacity() > IDLE_CAPACITY
     }
 
@@ -240,29 +259,31 @@ impl Scoreboard {
         self.segments.partition_point(|sent| sent.end <= seq)
     }
 
-    /// The first index from `from` on that is not SACKed. It joins the runs that it crosses, so
-    /// blocks that a peer repeats, in whatever order, are not walked again.
+    /// The first index from `from` on that is not SACKed. The runs that it crosses are merged, so
+    /// a block that the peer repeats, in whatever order, is not walked again.
     fn skip_sacked(&mut self, mut from: usize) -> usize {
         let mut end = from;
         while let Some(sent) = self
             .segments
             .get(end)
-            .filter(|sent| sent.fate == Fate::Sacked)
+            .filter(|sent| sent.status == Status::Sacked)
         {
-            end += sent.run as usize;
+            end += sent.sacked_run as usize;
         }
         while from < end {
-            from += mem::replace(&mut self.segments[from].run, (end - from) as u32) as usize;
+            from += mem::replace(&mut self.segments[from].sacked_run, (end - from) as u32) as usize;
         }
         end
     }
 
-    /// Returns the index of the oldest retransmission that is still in flight.
-    fn drop_settled_retransmissions(&mut self) -> Option<usize> {
+    /// Drops outdated entries from the front of `retransmissions`. Returns the index in `segments`
+    /// of the oldest retransmission that is still in flight.
+    fn oldest_retransmission(&mut self) -> Option<usize> {
         while let Some(&(end, serial)) = self.retransmissions.front() {
             let index = self.segments.partition_point(|sent| sent.end < end);
-            let is_it = |sent: &Sent| sent.serial == serial && sent.fate == Fate::InFlight;
-            if self.segments.get(index).is_some_and(is_it) {
+            let is_current =
+                |sent: &SentSegment| sent.serial == serial && sent.status == Status::InFlight;
+            if self.segments.get(index).is_some_and(is_current) {
                 return Some(index);
             }
             self.retransmissions.pop_front();
@@ -270,15 +291,15 @@ impl Scoreboard {
         None
     }
 
-    fn set_fate(&mut self, index: usize, fate: Fate) {
+    fn set_status(&mut self, index: usize, status: Status) {
         let sent = &mut self.segments[index];
-        self.bytes[sent.fate as usize] -= sent.len();
-        self.bytes[fate as usize] += sent.len();
-        self.sacked_segments -= usize::from(sent.fate == Fate::Sacked);
-        self.sacked_segments += usize::from(fate == Fate::Sacked);
-        if fate == Fate::Lost {
+        self.bytes[sent.status as usize] -= sent.len();
+        self.bytes[status as usize] += sent.len();
+        self.sacked_segments -= usize::from(sent.status == Status::Sacked);
+        self.sacked_segments += usize::from(status == Status::Sacked);
+        if status == Status::Lost {
             self.lost_from = self.lost_from.min(sent.start);
         }
-        (sent.fate, sent.run) = (fate, 1);
+        (sent.status, sent.sacked_run) = (status, 1);
     }
 }

@@ -1,38 +1,45 @@
-//! Evidence that a recovery was needless, and what to go back to if it was.
+//! Collects evidence that a recovery was spurious, so that its window reduction can be undone.
+//!
+//! A recovery is spurious if the segments were only delayed or reordered. D-SACKs (RFC 2883) or
+//! echoed timestamps (RFC 3522) can show that.
 
 use std::ops::Range;
 
 use crate::Instant;
-use crate::tcp::congestion::Congestion;
+use crate::tcp::congestion::Checkpoint;
 use crate::tcp::seq::Seq;
 
-/// A recovery that retransmits more segments than this is not undone by D-SACKs.
-const MOST_TRACKED: usize = 64;
+/// To bound memory, D-SACKs cannot undo a recovery that retransmits more segments than this.
+const MAX_TRACKED: usize = 64;
 
 pub struct Undo {
-    /// Congestion control as it was before the recovery.
-    pub before: Congestion,
-    /// Where the first retransmission starts, and when it went.
+    /// The congestion state before the recovery.
+    checkpoint: Checkpoint,
+    /// The start of the first retransmission, and when it was sent.
     first: Option<(Seq, Instant)>,
     retransmissions: usize,
-    /// Retransmissions that no D-SACK has yet reported.
+    /// The retransmissions that no D-SACK has reported yet.
     unreported: Vec<Range<Seq>>,
 }
 
 impl Undo {
-    pub fn new(before: Congestion) -> Self {
+    pub fn new(checkpoint: Checkpoint) -> Self {
         Self {
-            before,
+            checkpoint,
             first: None,
             retransmissions: 0,
             unreported: Vec::new(),
         }
     }
 
+    pub fn checkpoint(&self) -> Checkpoint {
+        self.checkpoint
+    }
+
     pub fn on_retransmit(&mut self, now: Instant, range: Range<Seq>) {
         self.first.get_or_insert((range.start, now));
         self.retransmissions += 1;
-        if self.retransmissions <= MOST_TRACKED {
+        if self.retransmissions <= MAX_TRACKED {
             self.unreported.push(range);
         }
     }
@@ -41,14 +48,14 @@ impl Undo {
         self.retransmissions
     }
 
-    /// When the first retransmission went, if it is what the newly `acknowledged` range begins
-    /// with. Only then does the ACK's echo tell which copy of it arrived.
-    pub fn first_sent(&self, acknowledged: Range<Seq>) -> Option<Instant> {
+    /// When the first retransmission was sent, if the newly `acknowledged` range starts with it.
+    /// Only then does the ACK's echoed timestamp tell which copy of that segment arrived.
+    pub fn first_retransmitted_at(&self, acknowledged: Range<Seq>) -> Option<Instant> {
         let (start, at) = self.first?;
         (start == acknowledged.start && !acknowledged.is_empty()).then_some(at)
     }
 
-    /// A duplicate that matches no retransmission was made by the network, and proves nothing.
+    /// A D-SACK that matches no retransmission is ignored: the network duplicated that packet.
     pub fn on_dsack(&mut self, duplicate: &Range<Seq>) {
         let covered =
             |sent: &Range<Seq>| duplicate.start <= sent.start && sent.end <= duplicate.end;
@@ -57,8 +64,9 @@ impl Undo {
         }
     }
 
-    /// RFC 2883 §5.2: whether every retransmission, if there was any, reached a peer that had it.
+    /// RFC 2883 §5.2: whether the peer has reported every retransmission as a duplicate. This is
+    /// also true if nothing was retransmitted.
     pub fn all_were_duplicates(&self) -> bool {
-        self.unreported.is_empty() && self.retransmissions <= MOST_TRACKED
+        self.unreported.is_empty() && self.retransmissions <= MAX_TRACKED
     }
 }

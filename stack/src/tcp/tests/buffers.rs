@@ -16,7 +16,7 @@ fn idle_connection_holds_no_buffers() {
 
 #[test]
 fn connection_takes_little_more_than_a_kilobyte() {
-    let size = size_of::<crate::tcp::Stream>();
+    let size = crate::tcp::Tcp::BYTES_PER_CONNECTION;
     assert!(size <= 1300, "{size} bytes");
 }
 

@@ -183,7 +183,7 @@ fn initial_sequence_numbers_are_keyed_and_follow_a_clock() {
     let other = crate::tcp::Tcp::new(crate::tcp::Config::default(), crate::Random::new([8; 16]));
     let iss = |tcp: &crate::tcp::Tcp, port, now| {
         let flow = closed().wire.path.flow(PORT, port);
-        tcp.secrets.origin(now, flow).iss.wire()
+        tcp.secrets().initial_numbers(now, flow).iss.wire()
     };
     let first = iss(&tcp, 1, tcp.now);
     let later = iss(&tcp, 1, tcp.now + Duration::from_secs(1));
@@ -263,10 +263,7 @@ fn sequence_numbers_wrap_in_every_state() {
             assert_eq!(tcp.counters.unacceptable, 0);
         }
         let tcp = closed().wrapping_at(wrap).connected_to(syn_ack());
-        assert_eq!(
-            tcp.streams[tcp.stream].connection.snd.iss.wire(),
-            wrap.wrapping_neg()
-        );
+        assert_eq!(tcp.iss(), wrap.wrapping_neg());
     }
 }
 

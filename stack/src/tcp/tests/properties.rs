@@ -6,9 +6,9 @@ use proptest::test_runner::RngSeed;
 
 use super::*;
 use crate::Instant;
-use crate::tcp::buffer::Pool;
+use crate::tcp::buffer::BufferPool;
 use crate::tcp::receive::reassembly::Reassembly;
-use crate::tcp::recovery::scoreboard::{Scoreboard, Sent};
+use crate::tcp::recovery::scoreboard::{Scoreboard, SentSegment};
 use crate::tcp::seq::Seq;
 
 const LEN: usize = 6000;
@@ -29,7 +29,7 @@ proptest! {
         irs: u32,
         steps in vec((0..LEN, 0..1500usize, 0..2000usize), 0..16),
     ) {
-        let (mut pool, first) = (Pool::new(&Limits::default()), Seq::initial(irs) + 1);
+        let (mut pool, first) = (BufferPool::new(&Limits::default()), Seq::initial(irs) + 1);
         let mut rcv = Reassembly::new(Seq::initial(irs));
         // One place for each byte, and one for the FIN.
         let (mut arrived, mut read) = ([false; LEN + 1], Vec::new());
@@ -55,7 +55,7 @@ proptest! {
             });
         }
         prop_assert!(read == bytes(0, LEN));
-        prop_assert_eq!(pool.lent_bytes(), 0);
+        prop_assert_eq!(pool.allocated_bytes(), 0);
     }
 
     #[test]
@@ -65,7 +65,7 @@ proptest! {
         // Fifty segments of ten bytes.
         let (mut scoreboard, first) = (Scoreboard::default(), Seq::initial(0));
         for start in (0..500).step_by(10) {
-            scoreboard.send(Instant::ZERO, first + start..first + start + 10);
+            scoreboard.on_sent(Instant::ZERO, first + start..first + start + 10);
         }
         let (mut acknowledged, mut known) = (0, [false; 50]);
         for (advance, blocks, luck) in steps {
@@ -76,7 +76,7 @@ proptest! {
             };
             let expected: Vec<_> = (0..50).filter(|&n| arrived(n) && !known[n]).collect();
             let mut news = Vec::new();
-            let mut note = |sent: &Sent| news.push((sent.start - first) / 10);
+            let mut note = |sent: &SentSegment| news.push((sent.range().start - first) / 10);
             scoreboard.acknowledge(first + acknowledged * 10, &mut note);
             let range = |&(start, len)| first + start..first + start + len;
             scoreboard.sack(blocks.iter().map(range).collect(), note);

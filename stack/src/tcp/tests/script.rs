@@ -181,7 +181,11 @@ impl Script {
     pub fn wrapping_at(mut self, seq: u32) -> Self {
         let flow = self.wire.path.flow(PORT, PEER_PORT);
         self.irs = seq.wrapping_neg();
-        let at_zero = self.secrets.origin(Instant::ZERO, flow).iss.wire();
+        let at_zero = self
+            .secrets()
+            .initial_numbers(Instant::ZERO, flow)
+            .iss
+            .wire();
         let ticks = self.irs.wrapping_sub(at_zero);
         self.now = Instant::ZERO + Duration::from_micros(4 * u64::from(ticks));
         self.started = self.now;
@@ -274,7 +278,7 @@ impl Script {
     }
 
     pub fn sets(&mut self, change: impl FnOnce(&mut Options)) {
-        let mut options = self.streams[self.stream].connection.options;
+        let mut options = self.connection(self.stream).unwrap().options();
         change(&mut options);
         self.tcp.set_options(self.stream, options);
     }
@@ -284,16 +288,18 @@ impl Script {
     }
 
     pub fn info(&self) -> Info {
-        self.streams[self.stream].connection.info()
+        self.connection(self.stream).unwrap().info()
     }
 
     /// The state of the script's connection, or if it has none, of any.
     pub fn state(&self) -> State {
-        let stream = self
-            .streams
-            .get(self.stream)
-            .or(self.streams.values().next());
-        stream.map_or(State::Closed, |stream| stream.connection.state)
+        let own = self.connection(self.stream).map(|it| it.info());
+        (own.or_else(|| self.connections().next())).map_or(State::Closed, |info| info.state)
+    }
+
+    /// The sequence number of our SYN, as it was on the wire.
+    pub fn iss(&self) -> u32 {
+        self.origins[&PEER_PORT].0
     }
 
     pub fn events(&mut self) -> Vec<Event> {
@@ -340,7 +346,8 @@ impl Script {
         let seq = self.origins[&PEER_PORT].0.wrapping_add(seq as u32);
         let ports = [PORT, PEER_PORT].map(u16::to_be_bytes).concat();
         let quoted = [&ports[..], &seq.to_be_bytes()].concat();
-        self.tcp.trouble(self.now, self.wire.path, &quoted, trouble);
+        self.tcp
+            .on_icmp_error(self.now, self.wire.path, &quoted, trouble);
     }
 
     #[track_caller]
@@ -455,7 +462,10 @@ impl Script {
         let (port, stamps) = (header.destination_port, header.options.timestamps);
         if header.flags.contains(Flags::SYN) && !self.origins.contains_key(&port) {
             let flow = path.flow(header.source_port, port);
-            let offset = self.secrets.origin(self.now, flow).timestamp_offset;
+            let offset = self
+                .secrets()
+                .initial_numbers(self.now, flow)
+                .timestamp_offset;
             let epoch = offset.wrapping_add((self.started.as_micros() / 1000) as u32);
             self.origins.insert(port, (header.seq, epoch));
         }

@@ -1,0 +1,156 @@
+//! Ending a connection, by an exchange of FINs or by a reset (RFC 9293 §3.6).
+
+use std::time::Duration;
+
+use super::{Connection, Context, Owner, Pending};
+use crate::tcp::buffer::BufferPool;
+use crate::tcp::seq::Seq;
+use crate::tcp::timers::{Timer, Timers};
+use crate::tcp::{Counters, State};
+use crate::wire::tcp::Header;
+use crate::{Error, Instant};
+
+/// After this long in TIME-WAIT, a new connection's timestamps are clearly newer than the old one's.
+const TIME_WAIT_REUSE_DELAY: Duration = Duration::from_secs(1);
+
+impl Connection {
+    // The program's calls.
+
+    /// Queues a FIN behind the data. During the handshake, the state changes only once that ends.
+    pub fn shutdown(&mut self) {
+        self.sender.queue_fin();
+        self.state = match self.state {
+            State::Established => State::FinWait1,
+            State::CloseWait => State::LastAck,
+            other => other,
+        };
+    }
+
+    /// Makes the connection an orphan: the program will read nothing more.
+    pub fn disown(&mut self, pool: &mut BufferPool, counters: &mut Counters) {
+        if self.owner.is_orphan() {
+            return;
+        }
+        self.owner = Owner::Disowned;
+        if !self.state.has_ended() {
+            self.timers.stop(Timer::GiveUp);
+            // §3.6.1: a reset tells the peer that its data was not read.
+            if self.receiver.buffer().holds_data() {
+                self.reset(pool, counters, Error::Reset);
+            }
+        }
+        self.receiver.discard_all(pool);
+    }
+
+    pub fn close(&mut self, pool: &mut BufferPool, counters: &mut Counters) {
+        self.disown(pool, counters);
+        self.owner = Owner::Nobody;
+        if self.state == State::SynSent && self.sender.buffered() == 0 {
+            self.enter_closed(pool, counters, Some(Error::Closed));
+        }
+        self.shutdown();
+    }
+
+    pub fn abort(&mut self, pool: &mut BufferPool, counters: &mut Counters) {
+        if !self.state.has_ended() {
+            self.reset(pool, counters, Error::Reset);
+        }
+        self.receiver.discard_all(pool);
+        self.owner = Owner::Nobody;
+    }
+
+    // Changes of state.
+
+    /// Called when the peer's FIN and all data before it have arrived, and for each repeated FIN.
+    pub(super) fn on_fin(&mut self) {
+        match self.state {
+            State::Established => self.state = State::CloseWait,
+            State::FinWait1 => self.state = State::Closing,
+            State::FinWait2 | State::TimeWait => self.enter_time_wait(),
+            _ => {}
+        }
+    }
+
+    pub(super) fn on_fin_acknowledged(&mut self, cx: &mut Context) {
+        self.has_event = true;
+        match self.state {
+            State::FinWait1 => self.state = State::FinWait2,
+            State::Closing => self.enter_time_wait(),
+            State::LastAck => self.enter_closed(cx.pool, cx.counters, None),
+            _ => {}
+        }
+    }
+
+    fn enter_time_wait(&mut self) {
+        self.state = State::TimeWait;
+        self.timers = Timers::default();
+        self.free_spare_memory();
+    }
+
+    /// Enters CLOSED, and queues a reset if the peer knows of the connection.
+    pub fn reset(&mut self, pool: &mut BufferPool, counters: &mut Counters, error: Error) {
+        let peer_knows = self.state != State::SynSent && self.sender.nxt() > self.sender.iss();
+        self.enter_closed(pool, counters, Some(error));
+        self.pending.set(Pending::RESET, peer_knows);
+    }
+
+    /// Enters CLOSED without sending anything. The program can still read the in-order data.
+    pub fn enter_closed(
+        &mut self,
+        pool: &mut BufferPool,
+        counters: &mut Counters,
+        error: Option<Error>,
+    ) {
+        match self.state {
+            State::SynSent | State::SynReceived => counters.attempt_fails += 1,
+            State::Established | State::CloseWait => counters.estab_resets += 1,
+            _ => {}
+        }
+        self.state = State::Closed;
+        self.error = error;
+        self.has_event = true;
+        self.pending = Pending::empty();
+        self.timers = Timers::default();
+        self.recovery.clear_scoreboard();
+        self.sender.discard(pool);
+        match self.handshake.is_complete() {
+            true => self.receiver.discard_out_of_order(pool),
+            false => self.receiver.discard_all(pool),
+        }
+    }
+
+    /// Whether the connection can be freed: it is closed, has no owner and has nothing to send.
+    pub fn is_finished(&self) -> bool {
+        self.state == State::Closed && self.owner == Owner::Nobody && self.pending.is_empty()
+    }
+
+    // Leaving TIME-WAIT early.
+
+    /// Goes from TIME-WAIT straight to CLOSED, but still acknowledges the peer's FIN.
+    pub fn skip_time_wait(&mut self, pool: &mut BufferPool, counters: &mut Counters) {
+        let last_ack = self.pending & (Pending::ACK | Pending::IMMEDIATE_ACK);
+        self.enter_closed(pool, counters, None);
+        self.pending = last_ack;
+    }
+
+    /// RFC 6191: a SYN may replace a connection in TIME-WAIT if its timestamp, or failing that its
+    /// sequence number, shows that it is not an old duplicate.
+    pub fn is_reusable_by_syn(&self, now: Instant, syn: &Header) -> bool {
+        let nxt = self.receiver.nxt();
+        self.state == State::TimeWait
+            && !self.timestamps.is_stale(now, syn)
+            && (self.timestamps.is_newer(syn) || nxt.widen(syn.seq) >= nxt)
+    }
+
+    /// Our own `connect` may replace a connection in TIME-WAIT if PAWS will reject its old segments.
+    pub fn is_reusable_by_connect(&self, now: Instant) -> bool {
+        self.state == State::TimeWait
+            && self.timestamps.is_enabled()
+            && now - self.last_received >= TIME_WAIT_REUSE_DELAY
+    }
+
+    /// RFC 9293 §3.6.1: the next connection on this flow must start above all that this one sent.
+    pub fn successor_iss(&self) -> Seq {
+        Seq::initial((self.sender.nxt() + (1 << 16)).wire())
+    }
+}

@@ -1,0 +1,289 @@
+//! Handles a segment or an ICMP error that arrives for a connection.
+//!
+//! The checks on a segment follow RFC 9293 §3.10.7.4, with RFC 5961's defences against blind
+//! attacks. A *challenge ACK* answers a suspect segment: a real peer reacts to it, while an attacker
+//! off the path never sees it.
+
+use super::{Connection, Context, NoConnection, Pending};
+use crate::Error;
+use crate::network::{IcmpError, Network};
+use crate::tcp::State;
+use crate::tcp::congestion::Ack;
+use crate::tcp::receive::{ACK_DELAY, AckTiming};
+use crate::tcp::segment::Segment;
+use crate::tcp::seq::Seq;
+use crate::tcp::timers::Timer;
+use crate::wire::tcp::{Flags, Header};
+
+/// RFC 5961 §7. The limit is for each connection, because a shared limit would let an attacker
+/// count the challenge ACKs that other connections send.
+const CHALLENGE_ACKS_PER_SECOND: u32 = 10;
+
+impl Connection {
+    /// Handles one segment. It sends only an ACK that must be immediate. Any other answer waits for
+    /// [`Connection::transmit`].
+    pub fn on_segment(
+        &mut self,
+        cx: &mut Context,
+        network: &mut impl Network,
+        header: &Header,
+        data: &[u8],
+    ) -> Result<(), NoConnection> {
+        self.segments_in += 1;
+        let old_rcv_nxt = self.receiver.nxt();
+        let outcome = match self.state {
+            State::SynSent => self.on_segment_in_syn_sent(cx, header, data),
+            _ => self.on_segment_in_other_states(cx, header, data),
+        };
+        if self.pending.contains(Pending::IMMEDIATE_ACK) {
+            self.send_immediate_ack(cx, network, old_rcv_nxt);
+        }
+        outcome
+    }
+
+    fn on_segment_in_other_states(
+        &mut self,
+        cx: &mut Context,
+        header: &Header,
+        data: &[u8],
+    ) -> Result<(), NoConnection> {
+        let mut segment = Segment::new(header, data, self.receiver.nxt(), self.sender.una());
+        if segment.has(Flags::RST) {
+            self.on_reset(cx, &segment);
+            return Ok(());
+        }
+        if segment.has(Flags::SYN) && !self.check_syn(cx, &mut segment) {
+            return Ok(());
+        }
+        if !self.check_sequence(cx, &segment) {
+            self.use_ack_of_old_segment(cx, &segment);
+            return Ok(());
+        }
+        if !segment.has(Flags::ACK) {
+            return Ok(());
+        }
+        if self.state == State::SynReceived {
+            if !self.sender.is_new_ack(segment.ack) {
+                cx.counters.unacceptable += 1;
+                return Err(NoConnection);
+            }
+            self.establish(cx, &segment);
+        }
+        if !self.sender.is_plausible_ack(segment.ack) {
+            cx.counters.unacceptable += 1;
+            self.queue_challenge_ack(cx);
+            return Ok(());
+        }
+
+        self.last_received = cx.now;
+        self.timers.reset_keep_alive_probes();
+        if segment.seq <= self.receiver.last_ack_sent() {
+            self.timestamps.update_recent(cx.now, header);
+        }
+        self.on_ack(cx, &segment);
+        // The urgent pointer is ignored, so urgent data stays in the stream.
+        if self.state != State::Closed {
+            self.on_data(cx, &segment);
+        }
+        Ok(())
+    }
+
+    fn on_reset(&mut self, cx: &mut Context, segment: &Segment) {
+        let (nxt, has_fin) = (self.receiver.nxt(), self.receiver.buffer().is_complete());
+        // A peer that aborts just after closing may not count its own FIN in the sequence number.
+        if segment.seq == nxt || (has_fin && segment.seq + 1 == nxt) {
+            let all_delivered = has_fin
+                && self.sender.is_fin_queued()
+                && self.sender.una() >= self.sender.data_end();
+            let error = match self.state {
+                State::SynReceived => Some(Error::Refused),
+                _ if all_delivered => None,
+                _ => Some(Error::Reset),
+            };
+            return self.enter_closed(cx.pool, cx.counters, error);
+        }
+        cx.counters.unacceptable += 1;
+        // RFC 5961 §3.2: a reset that is in the window but not exact may be a blind guess.
+        if self.receiver.is_in_window(segment) {
+            self.queue_challenge_ack(cx);
+        }
+    }
+
+    /// Handles a SYN after SYN-SENT. Returns whether to process the rest of the segment.
+    fn check_syn(&mut self, cx: &mut Context, segment: &mut Segment) -> bool {
+        if self.state == State::SynReceived && segment.seq == self.receiver.buffer().irs() {
+            // A SYN-ACK ends a simultaneous open. A repeated SYN means that our SYN-ACK was lost.
+            if segment.has(Flags::ACK) {
+                segment.strip_syn();
+                self.pending |= Pending::ACK;
+                return true;
+            }
+            self.timestamps.update_recent(cx.now, segment.header);
+            self.pending |= Pending::SYN;
+        } else if self.is_half_open() && self.receiver.window_contains(segment.seq) {
+            self.enter_closed(cx.pool, cx.counters, Some(Error::Reset));
+        } else {
+            // RFC 5961 §4.2: a peer that has really restarted will answer the ACK with a reset.
+            cx.counters.unacceptable += 1;
+            self.queue_challenge_ack(cx);
+        }
+        false
+    }
+
+    /// Returns whether the segment is in the window and passes PAWS. If not, queues the ACK that
+    /// the segment calls for.
+    fn check_sequence(&mut self, cx: &mut Context, segment: &Segment) -> bool {
+        let is_stale = self.timestamps.is_stale(cx.now, segment.header);
+        let in_window = self.receiver.is_in_window(segment);
+        match (is_stale, in_window) {
+            (false, true) => return true,
+            (true, _) => cx.counters.paws_drops += 1,
+            (false, false) => cx.counters.unacceptable += 1,
+        }
+        // A pure ACK in the window with a stale timestamp was only reordered, and gets no answer.
+        if segment.len() > 0 {
+            self.receiver.on_rejected(segment);
+            self.pending |= Pending::IMMEDIATE_ACK;
+        } else if !in_window {
+            self.queue_challenge_ack(cx);
+        }
+        false
+    }
+
+    /// Processes a new ACK in a segment whose sequence number is up to one buffer too old.
+    ///
+    /// A peer that thinks our window has shrunk puts an old sequence number on all its ACKs. If both
+    /// ends thought so and dropped each other's ACKs, the connection would deadlock.
+    fn use_ack_of_old_segment(&mut self, cx: &mut Context, segment: &Segment) {
+        if self.handshake.is_complete()
+            && segment.has(Flags::ACK)
+            && self.sender.is_new_ack(segment.ack)
+            && (segment.seq..=segment.seq + cx.pool.max_buffer()).contains(&self.receiver.nxt())
+            && !self.timestamps.is_stale(cx.now, segment.header)
+        {
+            self.last_received = cx.now;
+            self.on_ack(cx, segment);
+        }
+    }
+
+    fn queue_challenge_ack(&mut self, cx: &mut Context) {
+        if (self.challenge_ack_limiter).take(cx.now, 1, CHALLENGE_ACKS_PER_SECOND) {
+            cx.counters.challenge_acks += 1;
+            self.pending |= Pending::ACK;
+        }
+    }
+
+    /// Processes the ACK number, the window and the SACK blocks of an acceptable segment.
+    fn on_ack(&mut self, cx: &mut Context, segment: &Segment) {
+        let old_una = self.sender.una();
+        let advances = segment.ack > old_una;
+        let is_duplicate = self.sender.is_duplicate_ack(segment);
+        let is_window_update = self.sender.is_window_update(segment);
+        if advances {
+            self.advance_una(cx, segment.ack);
+        }
+        if is_window_update {
+            self.update_send_window(segment);
+        }
+        // RFC 9293 §3.8.6.1: a peer that answers our probes may keep its window at zero for ever,
+        // unless the program has set a user timeout or has closed its socket.
+        if self.sender.wnd() == 0
+            && !self.owner.is_orphan()
+            && self.options.user_timeout().is_none()
+        {
+            self.timers.stop(Timer::GiveUp);
+        }
+
+        let (recovery, recovery_cx) = self.recovery_and_context(cx);
+        let Some(delivery) = recovery.record_ack(&recovery_cx, segment, old_una, is_duplicate)
+        else {
+            return;
+        };
+        if let Some(rtt) = delivery.rtt {
+            self.rtt.sample(cx.now, rtt);
+        }
+        let (recovery, mut recovery_cx) = self.recovery_and_context(cx);
+        if let Some(bytes) = recovery.on_ack(&mut recovery_cx, segment, &delivery) {
+            let ack = Ack {
+                now: cx.now,
+                bytes,
+                mss: self.mss(),
+                rtt: self.rtt.smoothed().unwrap_or_default(),
+            };
+            (self.congestion).on_ack(ack, old_una, delivery.rtt, &self.rtt);
+            (self.congestion).apply_clamp(cx.clamp, &self.rtt, self.mss());
+        }
+
+        if advances {
+            // Wake the program only when at least a third of the send buffer is free.
+            self.has_event |= self.send_room(cx.pool) >= self.sender.buffered() / 2;
+            if self.sender.is_fin_queued() && self.sender.all_acknowledged() {
+                self.on_fin_acknowledged(cx);
+            }
+        }
+    }
+
+    fn advance_una(&mut self, cx: &mut Context, ack: Seq) {
+        self.sender.acknowledge(cx.pool, ack);
+        self.soft_error = None;
+        self.pending.remove(Pending::LOSS_PROBE);
+        // RFC 6298 §5.3. `arm_timers` restarts each of these if it is still needed.
+        for timer in [Timer::Retransmit, Timer::LossProbe, Timer::GiveUp] {
+            self.timers.stop(timer);
+        }
+    }
+
+    pub(super) fn update_send_window(&mut self, segment: &Segment) {
+        if self.sender.update_window(segment, self.receiver.nxt()) {
+            self.timers.on_window_opened();
+        }
+    }
+
+    /// Processes the data and the FIN of an acceptable segment.
+    pub(super) fn on_data(&mut self, cx: &mut Context, segment: &Segment) {
+        if segment.len() == 0 {
+            return;
+        }
+        let has_new_data =
+            !segment.data.is_empty() && segment.seq + segment.data.len() > self.receiver.nxt();
+        // RFC 9293 §3.6.1: no program will read this data, and a reset tells the peer so.
+        if has_new_data && self.owner.is_orphan() && !self.receiver.buffer().is_complete() {
+            return self.reset(cx.pool, cx.counters, Error::Reset);
+        }
+
+        let (srtt, mss) = (self.rtt.smoothed(), self.mss());
+        let received = (self.receiver).on_data(cx.now, cx.pool, cx.counters, segment, srtt, mss);
+        self.has_event |= received.advanced;
+        match received.ack {
+            AckTiming::Immediate => self.pending |= Pending::IMMEDIATE_ACK,
+            AckTiming::AfterBatch => self.pending |= Pending::ACK,
+            AckTiming::Delayed => self.timers.start(Timer::DelayedAck, cx.now + ACK_DELAY),
+        }
+        if received.fin {
+            self.on_fin();
+        }
+    }
+
+    /// Handles an ICMP error about our segment with sequence number `seq` (RFC 9293 §3.9.2.2).
+    pub fn on_icmp_error(&mut self, cx: &mut Context, seq: u32, icmp: IcmpError) {
+        // RFC 5927 §4.1: an error about a segment that is not in flight may be forged.
+        if !self.sender.is_in_flight(seq) {
+            return;
+        }
+        let error = match icmp {
+            IcmpError::TooBig { max_payload } => {
+                // Retransmit in smaller segments. This loss is not a sign of congestion.
+                if self.mss.on_too_big(max_payload) {
+                    self.recovery.mark_all_lost();
+                }
+                return;
+            }
+            IcmpError::Refused if self.state.is_opening() => Error::Refused,
+            IcmpError::Refused | IcmpError::Unreachable => Error::Unreachable,
+        };
+        match self.state {
+            State::SynSent => self.enter_closed(cx.pool, cx.counters, Some(error)),
+            _ => self.soft_error = Some(error),
+        }
+    }
+}

@@ -1,0 +1,131 @@
+//! Cuts the send buffer into segments, and decides whether a small segment should wait.
+//!
+//! Two rules hold back small segments: Nagle's algorithm (RFC 9293 §3.7.4), and avoidance of the
+//! silly window syndrome, or SWS (§3.8.6.2.1). A segment is described by its sequence numbers.
+
+use std::ops::Range;
+
+use crate::tcp::send::sender::Sender;
+use crate::tcp::seq::Seq;
+use crate::tcp::{Limits, Options};
+use crate::wire::tcp::Flags;
+
+/// A peer with the smallest buffer does not enlarge its window while this much is still open.
+const USEFUL_WINDOW: usize = Limits::MIN_BUFFER / 2;
+
+/// A short-lived view of a [`Sender`], with the settings that decide the size of its segments.
+pub struct Segmenter<'a> {
+    sender: &'a Sender,
+    /// The bytes of data in a full segment.
+    full_size: usize,
+    no_delay: bool,
+    /// How many segments the scoreboard is tracking.
+    outstanding: usize,
+}
+
+impl<'a> Segmenter<'a> {
+    pub fn new(sender: &'a Sender, mss: usize, options: &Options, outstanding: usize) -> Self {
+        Self {
+            sender,
+            // A small send buffer must still hold two segments. With only one, the peer would
+            // delay the ACK that makes room for the next.
+            full_size: mss.min(options.send_limit() / 2),
+            no_delay: options.no_delay,
+            outstanding,
+        }
+    }
+
+    pub fn full_size(&self) -> usize {
+        self.full_size
+    }
+
+    /// The next segment of unsent data that fits the peer's window, however small.
+    pub fn next_new(&self) -> Option<Range<Seq>> {
+        Some(self.first_segment_of(self.unsent())).filter(|range| !range.is_empty())
+    }
+
+    /// Like [`Segmenter::next_new`], unless the segment should wait. `override_sws` says that the
+    /// SWS override timer has expired.
+    pub fn next_worth_sending(&self, override_sws: bool) -> Option<Range<Seq>> {
+        let new = self.next_new().filter(|_| self.may_track_another())?;
+        let may_send = match self.is_silly(&new) {
+            true => override_sws,
+            false => !self.is_held_by_nagle(&new),
+        };
+        may_send.then_some(new)
+    }
+
+    /// The part of the earlier segment `range` to retransmit now. The segment at SND.UNA is always
+    /// cut to fit. A later one waits until the peer's window covers it and, if it must be split,
+    /// until the scoreboard has room for the second piece.
+    pub fn retransmission(&self, range: Range<Seq>) -> Option<Range<Seq>> {
+        let front = self.first_segment_of(range.clone());
+        let fits =
+            range.end <= self.sender.window_end() && (front == range || self.may_track_another());
+        Some(front).filter(|front| !front.is_empty() && (fits || front.start == self.sender.una()))
+    }
+
+    /// Whether the peer's window stops us from sending, and no ACK is expected that would open it.
+    /// The persist timer runs in this case.
+    pub fn is_window_blocked(&self) -> bool {
+        let sender = self.sender;
+        let is_too_small =
+            sender.flight_size() == 0 && self.is_silly(&self.first_segment_of(self.unsent()));
+        !sender.all_acknowledged() && (sender.wnd() == 0 || is_too_small)
+    }
+
+    /// The header flags of the segment `range`.
+    pub fn flags(&self, range: &Range<Seq>) -> Flags {
+        let sender = self.sender;
+        let data_end = range.end.min(sender.data_end());
+        let mut flags = Flags::ACK;
+        flags.set(Flags::FIN, range.end > sender.data_end());
+        // Old stacks hold data back from the program until they see PSH, so set it on the last
+        // segment before a pause.
+        let is_last = data_end == sender.data_end() || data_end == sender.window_end();
+        flags.set(Flags::PSH, is_last && range.start < data_end);
+        flags
+    }
+
+    fn unsent(&self) -> Range<Seq> {
+        self.sender.nxt()..self.sender.end()
+    }
+
+    /// The start of `range`, as far as it fits both one segment and the peer's window.
+    fn first_segment_of(&self, range: Range<Seq>) -> Range<Seq> {
+        let end = range.end.min(self.sender.window_end());
+        let full_end = range.start + self.full_size;
+        // The FIN takes a sequence number, but no room in the segment.
+        match end.min(self.sender.data_end()) > full_end {
+            true => range.start..full_end,
+            false => range.start..end,
+        }
+    }
+
+    /// Limits the segments in flight. Otherwise, with tiny segments, the scoreboard would take more
+    /// memory than the data that it describes.
+    fn may_track_another(&self) -> bool {
+        self.outstanding < 64 + self.sender.buffer_capacity() / 256
+    }
+
+    /// SWS avoidance: whether the peer's window has cut the segment to less than full size, and to
+    /// less than half of the largest window that the peer has offered.
+    ///
+    /// The largest window overstates the buffer of a peer that has since made its buffer smaller.
+    /// So if no ACK is expected, a window of a useful size is used without waiting for the timer.
+    fn is_silly(&self, range: &Range<Seq>) -> bool {
+        let len = range.end - range.start;
+        let enough = self.full_size.min(self.sender.max_wnd().div_ceil(2));
+        let is_useful = self.sender.flight_size() == 0 && len >= USEFUL_WINDOW;
+        range.end < self.sender.data_end() && len < enough && !is_useful
+    }
+
+    /// Nagle's algorithm, in Minshall's variant: at most one small segment may be unacknowledged.
+    /// Full segments in flight do not count, so the tail of a large write does not have to wait for
+    /// a delayed ACK.
+    fn is_held_by_nagle(&self, new: &Range<Seq>) -> bool {
+        let may_grow = new.end == self.sender.data_end() && !self.sender.is_fin_queued();
+        let is_small = may_grow && new.end - new.start < self.full_size;
+        is_small && !self.no_delay && self.sender.has_small_segment_in_flight()
+    }
+}

@@ -1,0 +1,224 @@
+//! The calls that a program makes on a connection (RFC 9293 §3.9.1).
+
+use ipxaddress::{Binding, Endpoint, NetworkNumber};
+
+use super::Tcp;
+use crate::endpoint::Flow;
+use crate::network::{Arrival, Network, Path};
+use crate::tcp::buffer::{BufferPool, scatter};
+use crate::tcp::connection::{Connection, Owner};
+use crate::tcp::{Counters, Info, Options, StreamId, Usage};
+use crate::{Error, Instant};
+
+impl Tcp {
+    /// Starts an active open. The next poll sends the SYN. A local port of 0 asks for a random one.
+    pub(crate) fn connect(
+        &mut self,
+        now: Instant,
+        network: &impl Network,
+        local: Binding,
+        remote: Endpoint,
+        options: Options,
+    ) -> Result<StreamId, Error> {
+        // RFC 9293 §3.9.1.1: a connection has exactly one peer.
+        if network.is_broadcast(remote.host) {
+            return Err(Error::Unreachable);
+        }
+        let path = Path::choose(network, local.scope, remote.host)?;
+        if self.streams.len() >= self.limits.connections {
+            return Err(Error::Exhausted);
+        }
+        let flow = match local.port {
+            0 => self
+                .table
+                .ephemeral_ports()
+                .filter(|&port| !self.is_listening(path, port))
+                .map(|port| path.flow(port, remote.port))
+                .find(|&flow| flow.local != flow.remote && self.is_free(now, flow))
+                .ok_or(Error::AddressNotAvailable)?,
+            port => Some(path.flow(port, remote.port))
+                .filter(|&flow| self.is_free(now, flow))
+                .ok_or(Error::AddressInUse)?,
+        };
+        let mut initial = self.secrets.initial_numbers(now, flow);
+        if let Some(old) = self.table.holder(flow) {
+            initial.iss = self.end_time_wait(old);
+        }
+        let mut connection = Connection::new(&self.pool, flow, initial, Owner::Program, options);
+        connection.refresh_path(network);
+        self.counters.active_opens += 1;
+        Ok(self.insert(connection))
+    }
+
+    /// RFC 6056 §3.1: an ephemeral port must not be a listener's, or the connection could receive a
+    /// SYN that was meant for the listener.
+    fn is_listening(&self, path: Path, port: u16) -> bool {
+        let arrival = Arrival {
+            path,
+            link_network: NetworkNumber::LOCAL,
+            broadcast: false,
+        };
+        self.table.find_bound(&arrival, port).is_some()
+    }
+
+    /// Whether a new connection may have `flow`, if need be by replacing one in TIME-WAIT.
+    fn is_free(&self, now: Instant, flow: Flow) -> bool {
+        let is_reusable = |id| self.streams[id].connection.is_reusable_by_connect(now);
+        !self.table.is_lent(flow) && self.table.holder(flow).is_none_or(is_reusable)
+    }
+
+    /// Returns `port` if no connection uses it, even in TIME-WAIT. For 0, returns a random free port.
+    pub fn free_port(&mut self, port: u16) -> Option<u16> {
+        self.table.unconnected_port(port)
+    }
+
+    /// The connection's local and remote addresses and ports.
+    pub fn flow(&self, id: StreamId) -> Option<Flow> {
+        Some(self.get(id).ok()?.flow())
+    }
+
+    /// A snapshot of the connection.
+    pub fn info(&self, id: StreamId) -> Option<Info> {
+        Some(self.get(id).ok()?.info())
+    }
+
+    /// A snapshot of every connection, including those that no program holds.
+    pub fn connections(&self) -> impl Iterator<Item = Info> {
+        self.streams.values().map(|stream| stream.connection.info())
+    }
+
+    /// Whether the handshake has completed, or why the connection failed.
+    pub fn status(&self, id: StreamId) -> Result<bool, Error> {
+        self.get(id)?.status()
+    }
+
+    /// How many bytes [`Tcp::send`] would take now.
+    pub fn send_room(&self, id: StreamId) -> usize {
+        (self.get(id)).map_or(0, |connection| connection.send_room(&self.pool))
+    }
+
+    /// Queues as much of `data` as the send buffer has room for. With no room it fails with
+    /// [`Error::WouldBlock`], and an event follows when a third of the buffer is free.
+    pub fn send(&mut self, id: StreamId, data: &[u8]) -> Result<usize, Error> {
+        self.send_with(id, data.len(), |slices| scatter(data, slices))
+    }
+
+    /// Like [`Tcp::send`], but `fill` writes up to `max_len` bytes straight into the buffer, and
+    /// returns how many it wrote.
+    pub fn send_with(
+        &mut self,
+        id: StreamId,
+        max_len: usize,
+        fill: impl FnOnce([&mut [u8]; 2]) -> usize,
+    ) -> Result<usize, Error> {
+        self.get(id)?;
+        let connection = &mut self.streams[id].connection;
+        let written = connection.write_with(&mut self.pool, max_len, fill)?;
+        if written > 0 {
+            self.on_changed(id);
+        }
+        Ok(written)
+    }
+
+    /// Offers the received bytes to `take`, which returns how many it took.
+    ///
+    /// `Ok(0)` means that the peer has closed and all its data has been read. A failed connection
+    /// first returns the data that arrived in order, and then its error.
+    pub fn receive_with(
+        &mut self,
+        id: StreamId,
+        take: impl FnOnce([&[u8]; 2]) -> usize,
+    ) -> Result<usize, Error> {
+        self.get(id)?;
+        let connection = &mut self.streams[id].connection;
+        let Some(taken) = connection.read_with(&mut self.pool, take)? else {
+            return Ok(0);
+        };
+        if connection.needs_window_update(&self.pool) {
+            self.on_changed(id);
+        }
+        Some(taken).filter(|&n| n > 0).ok_or(Error::WouldBlock)
+    }
+
+    /// Sends a FIN after the queued data. The connection can still be read.
+    pub fn shutdown(&mut self, id: StreamId) {
+        self.modify(id, |connection, _, _| connection.shutdown());
+    }
+
+    /// Tells TCP that the program has closed its socket, though its last bytes may still be passed
+    /// to [`Tcp::send`]. The connection becomes an orphan: shorter timeouts apply, and any data that
+    /// is unread or arrives later causes a reset.
+    pub fn disown(&mut self, id: StreamId) {
+        self.modify(id, Connection::disown);
+    }
+
+    /// Disowns the connection and shuts it down. The id is no longer valid.
+    pub fn close(&mut self, id: StreamId) {
+        self.modify(id, Connection::close);
+    }
+
+    /// Resets the connection. The id is no longer valid.
+    pub fn abort(&mut self, id: StreamId) {
+        self.modify(id, Connection::abort);
+    }
+
+    /// Aborts every connection, including those that no program holds. Listeners stay open.
+    pub fn abort_all(&mut self) {
+        for listener in self.listeners.values_mut() {
+            drop(listener.take_connections());
+        }
+        for id in self.streams.keys().collect::<Vec<_>>() {
+            self.abort_any(id);
+        }
+    }
+
+    /// Like [`Tcp::abort`], but also for a connection that no program holds.
+    pub(super) fn abort_any(&mut self, id: StreamId) {
+        (self.streams[id].connection).abort(&mut self.pool, &mut self.counters);
+        self.on_changed(id);
+    }
+
+    /// Replaces the connection's options.
+    pub fn set_options(&mut self, id: StreamId, options: Options) {
+        self.modify(id, |connection, pool, _| {
+            connection.set_options(pool, options)
+        });
+    }
+
+    /// How many connections are closed by their program, but have unacknowledged data or a FIN.
+    pub fn unfinished_orphans(&self) -> usize {
+        self.counts.unfinished_orphans()
+    }
+
+    /// How much of each limit is in use.
+    pub fn usage(&self) -> Usage {
+        Usage {
+            connections: self.streams.len(),
+            listeners: self.listeners.len(),
+            half_open: self.counts.half_open(),
+            time_wait: self.counts.time_wait(),
+            orphans: self.counts.orphans(),
+            buffer_bytes: self.pool.allocated_bytes(),
+            timers: self.schedule.timers.len(),
+        }
+    }
+
+    /// The connection, if `id` is still valid for a program to use.
+    fn get(&self, id: StreamId) -> Result<&Connection, Error> {
+        let connection = self.streams.get(id).map(|stream| &stream.connection);
+        (connection.filter(|connection| connection.owner().holds_id())).ok_or(Error::Closed)
+    }
+
+    /// Applies `change` to the connection, if `id` is still valid.
+    fn modify(
+        &mut self,
+        id: StreamId,
+        change: impl FnOnce(&mut Connection, &mut BufferPool, &mut Counters),
+    ) {
+        if self.get(id).is_ok() {
+            let connection = &mut self.streams[id].connection;
+            change(connection, &mut self.pool, &mut self.counters);
+            self.on_changed(id);
+        }
+    }
+}

@@ -1,0 +1,140 @@
+//! Demultiplexing: finds the connection or listener for each segment and each ICMP error.
+
+use super::{Incoming, Tcp};
+use crate::Instant;
+use crate::network::{Arrival, IcmpError, Network, Path};
+use crate::tcp::connection::{NoConnection, Owner};
+use crate::tcp::seq::Seq;
+use crate::tcp::{StreamId, segment};
+use crate::wire::Protocol;
+use crate::wire::tcp::{Flags, Header};
+
+impl Tcp {
+    /// Handles one segment from the network. Most answers wait for [`Tcp::poll`], so that one ACK
+    /// can answer a whole batch.
+    pub(crate) fn receive(
+        &mut self,
+        now: Instant,
+        network: &mut impl Network,
+        arrival: &Arrival,
+        packet: &[u8],
+    ) {
+        self.counters.in_segs += 1;
+        if arrival.broadcast {
+            self.counters.in_broadcasts += 1;
+            return;
+        }
+        let pseudo = arrival.path.inbound(Protocol::Tcp);
+        let Ok((header, data)) = Header::parse(&pseudo, packet) else {
+            self.counters.in_errs += 1;
+            return;
+        };
+        let flow = (arrival.path).flow(header.destination_port, header.source_port);
+        let incoming = Incoming {
+            now,
+            flow,
+            header,
+            data,
+        };
+        if let Err(NoConnection) = self.dispatch(network, arrival, &incoming) {
+            self.answer_with_reset(network, &incoming);
+        }
+    }
+
+    fn dispatch(
+        &mut self,
+        network: &mut impl Network,
+        arrival: &Arrival,
+        incoming: &Incoming,
+    ) -> Result<(), NoConnection> {
+        let Incoming {
+            now, flow, header, ..
+        } = incoming;
+        let (port, remote_port) = (flow.local.port, flow.remote.port);
+        let Some(id) = self.table.find_connected(arrival, port, remote_port) else {
+            let listener = self.table.find_bound(arrival, port).ok_or(NoConnection)?;
+            return self.on_segment_in_listen(network, listener, incoming);
+        };
+
+        let connection = &self.streams[id].connection;
+        let flags = header.opening_flags();
+        if flags == Flags::SYN
+            && connection.is_reusable_by_syn(*now, header)
+            && let Some(listener) = self.table.find_bound(arrival, port)
+        {
+            let iss = self.end_time_wait(id);
+            self.on_syn(network, listener, incoming, Some(iss));
+            return Ok(());
+        }
+        // While the accept queue is full, drop the ACK that would complete the handshake. The peer
+        // will repeat it when we retransmit our SYN-ACK.
+        if let Owner::Listener(listener) = connection.owner()
+            && self.listeners[listener].is_full()
+            && flags - Flags::SYN == Flags::ACK
+        {
+            self.counters.listen_drops += 1;
+            return Ok(());
+        }
+        self.deliver(network, id, incoming)
+    }
+
+    pub(super) fn deliver(
+        &mut self,
+        network: &mut impl Network,
+        id: StreamId,
+        incoming: &Incoming,
+    ) -> Result<(), NoConnection> {
+        let (connection, mut cx) = self.connection_and_context(incoming.now, id);
+        let outcome = connection.on_segment(&mut cx, network, &incoming.header, incoming.data);
+        self.on_changed(id);
+        outcome
+    }
+
+    /// RFC 9293 §3.10.7.1: answers a segment that has no connection with a reset, numbered so that
+    /// its sender will accept it. If the link is busy the reset is dropped, and the sender retries.
+    fn answer_with_reset(&mut self, network: &mut impl Network, incoming: &Incoming) {
+        let header = &incoming.header;
+        if header.flags.contains(Flags::RST) {
+            return;
+        }
+        let mut reset = segment::header_for(incoming.flow, Flags::RST);
+        if header.flags.contains(Flags::ACK) {
+            reset.seq = header.ack;
+        } else {
+            reset.ack = header.seq_after(incoming.data.len());
+            reset.flags |= Flags::ACK;
+        }
+        if segment::send(incoming.now, network, incoming.flow, &reset, 0, |_| {}).is_ok() {
+            self.counters.out_segs += 1;
+            self.counters.out_rsts += 1;
+        }
+    }
+
+    /// Closes a connection in TIME-WAIT so that a new one can have its flow. Returns the initial
+    /// sequence number for the new one.
+    pub(super) fn end_time_wait(&mut self, id: StreamId) -> Seq {
+        self.counters.time_wait_reuses += 1;
+        let connection = &mut self.streams[id].connection;
+        let iss = connection.successor_iss();
+        connection.enter_closed(&mut self.pool, &mut self.counters, None);
+        self.on_changed(id);
+        iss
+    }
+
+    /// Handles an ICMP error. `quoted` is the start of the segment that we sent along `path`.
+    pub(crate) fn on_icmp_error(
+        &mut self,
+        now: Instant,
+        path: Path,
+        quoted: &[u8],
+        error: IcmpError,
+    ) {
+        if let Ok((port, remote_port, seq)) = Header::parse_quoted(quoted)
+            && let Some(id) = self.table.holder(path.flow(port, remote_port))
+        {
+            let (connection, mut cx) = self.connection_and_context(now, id);
+            connection.on_icmp_error(&mut cx, seq, error);
+            self.on_changed(id);
+        }
+    }
+}

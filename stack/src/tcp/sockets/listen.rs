@@ -1,0 +1,204 @@
+//! The passive open (RFC 9293 §3.10.7.2): `listen`, `accept`, and turning SYNs into connections.
+
+use ipxaddress::Binding;
+
+use super::listener::Listener;
+use super::{Incoming, Tcp};
+use crate::Error;
+use crate::network::Network;
+use crate::tcp::connection::{Connection, Context, NoConnection, Owner};
+use crate::tcp::handshake::{PeerSyn, cookies};
+use crate::tcp::seq::Seq;
+use crate::tcp::{Event, ListenerId, Options, StreamId};
+use crate::wire::tcp::Flags;
+
+impl Tcp {
+    pub(crate) fn listen(
+        &mut self,
+        binding: Binding,
+        backlog: usize,
+        options: Options,
+    ) -> Result<ListenerId, Error> {
+        let backlog = backlog.min(self.limits.backlog).max(1);
+        self.listeners.try_insert_with_key(|id| {
+            Ok(Listener::new(
+                self.table.bind(binding, id)?,
+                backlog,
+                options,
+            ))
+        })
+    }
+
+    /// The address and port that the listener is bound to. The port is never 0.
+    pub fn binding(&self, id: ListenerId) -> Option<Binding> {
+        Some(self.listeners.get(id)?.binding())
+    }
+
+    /// Sets the options that the listener's future connections inherit.
+    pub fn set_listener_options(&mut self, id: ListenerId, options: Options) {
+        if let Some(listener) = self.listeners.get_mut(id) {
+            listener.set_options(options);
+        }
+    }
+
+    /// Takes the oldest connection from the accept queue. No event reports what happened to it
+    /// while it was queued, so check it at once: it may have data, or may already have failed.
+    pub fn accept(&mut self, id: ListenerId) -> Option<StreamId> {
+        let stream = self.listeners.get_mut(id)?.pop_established()?;
+        self.streams[stream].connection.set_owner(Owner::Program);
+        Some(stream)
+    }
+
+    /// Stops listening, and resets the connections that were not accepted.
+    pub fn close_listener(&mut self, id: ListenerId) {
+        if let Some(mut listener) = self.listeners.remove(id) {
+            self.table.unbind(listener.binding());
+            for stream in listener.take_connections() {
+                self.abort_any(stream);
+            }
+        }
+    }
+
+    /// Handles a segment that matches a listener and no connection.
+    pub(super) fn on_segment_in_listen(
+        &mut self,
+        network: &mut impl Network,
+        id: ListenerId,
+        incoming: &Incoming,
+    ) -> Result<(), NoConnection> {
+        let flags = incoming.header.opening_flags();
+        if flags == Flags::SYN {
+            self.on_syn(network, id, incoming, None);
+        } else if flags == Flags::ACK && self.listeners[id].expects_cookies(incoming.now) {
+            return self.on_cookie_ack(network, id, incoming);
+        } else if flags.contains(Flags::ACK) {
+            return Err(NoConnection);
+        }
+        Ok(())
+    }
+
+    /// `iss` is given if the new connection replaces one that was in TIME-WAIT.
+    pub(super) fn on_syn(
+        &mut self,
+        network: &mut impl Network,
+        id: ListenerId,
+        incoming: &Incoming,
+        iss: Option<Seq>,
+    ) {
+        if !self.check_room(id) {
+            return;
+        }
+        let syn = PeerSyn::new(incoming.flow, &incoming.header);
+        if self.counts.half_open() >= self.limits.half_open {
+            return self.send_cookie(network, id, incoming, &syn);
+        }
+        let mut connection = self.new_passive_connection(network, id, incoming, iss, &syn);
+        connection.store_syn_data(&mut self.pool, incoming.data);
+        self.insert_half_open(id, connection);
+    }
+
+    /// Answers a SYN without keeping state. A temporary connection writes the SYN-ACK.
+    fn send_cookie(
+        &mut self,
+        network: &mut impl Network,
+        id: ListenerId,
+        incoming: &Incoming,
+        syn: &PeerSyn,
+    ) {
+        let now = incoming.now;
+        let Some(cookie) = cookies::encode(self.secrets.cookie_key(), now, incoming.flow, syn)
+        else {
+            self.counters.listen_drops += 1;
+            return;
+        };
+        let mut connection = self.new_passive_connection(network, id, incoming, Some(cookie), syn);
+        let mut cx = Context {
+            now,
+            pool: &mut self.pool,
+            counters: &mut self.counters,
+            clamp: &self.clamp,
+        };
+        match connection.send_syn(&mut cx, network) {
+            Ok(()) => self.counters.cookies_sent += 1,
+            Err(_) => self.counters.listen_drops += 1,
+        }
+        self.listeners[id].on_cookie_sent(now);
+    }
+
+    /// Rebuilds a connection from an ACK that returns a SYN cookie.
+    fn on_cookie_ack(
+        &mut self,
+        network: &mut impl Network,
+        id: ListenerId,
+        incoming: &Incoming,
+    ) -> Result<(), NoConnection> {
+        let Incoming { now, flow, .. } = *incoming;
+        let Some((iss, syn)) =
+            cookies::decode(self.secrets.cookie_key(), now, flow, &incoming.header)
+        else {
+            // Send no reset. This may be a real client's second segment, whose first was lost and
+            // will be retransmitted.
+            self.counters.cookies_failed += 1;
+            return Ok(());
+        };
+        if !self.check_room(id) {
+            return Ok(());
+        }
+        self.counters.cookies_accepted += 1;
+        let mut connection = self.new_passive_connection(network, id, incoming, Some(iss), &syn);
+        connection.mark_syn_sent();
+        let stream = self.insert_half_open(id, connection);
+        self.deliver(network, stream, incoming)
+    }
+
+    /// Returns whether there is room for another connection, and counts a drop if not. The peer
+    /// gets no reset, so it will retry, and by then there may be room.
+    fn check_room(&mut self, id: ListenerId) -> bool {
+        let full = self.listeners[id].is_full() || self.streams.len() >= self.limits.connections;
+        self.counters.listen_drops += u64::from(full);
+        !full
+    }
+
+    /// A connection in SYN-RECEIVED, which is not yet in any table.
+    fn new_passive_connection(
+        &self,
+        network: &impl Network,
+        id: ListenerId,
+        incoming: &Incoming,
+        iss: Option<Seq>,
+        syn: &PeerSyn,
+    ) -> Connection {
+        let Incoming { now, flow, .. } = *incoming;
+        let mut initial = self.secrets.initial_numbers(now, flow);
+        initial.iss = iss.unwrap_or(initial.iss);
+        let options = self.listeners[id].options();
+        let mut connection =
+            Connection::new(&self.pool, flow, initial, Owner::Listener(id), options);
+        connection.refresh_path(network);
+        connection.on_peer_syn(now, syn);
+        connection
+    }
+
+    fn insert_half_open(&mut self, id: ListenerId, connection: Connection) -> StreamId {
+        self.counters.passive_opens += 1;
+        let stream = self.insert(connection);
+        self.listeners[id].add_half_open(stream);
+        stream
+    }
+
+    /// Moves a connection whose handshake has ended to the accept queue. If the handshake failed,
+    /// the connection gets no owner, so that it will be freed.
+    pub(super) fn finish_passive_open(&mut self, id: ListenerId, stream: StreamId) {
+        let listener = &mut self.listeners[id];
+        let connection = &mut self.streams[stream].connection;
+        listener.remove_half_open(stream);
+        if !connection.was_established() {
+            return connection.set_owner(Owner::Nobody);
+        }
+        connection.set_owner(Owner::AcceptQueue);
+        listener.push_established(stream);
+        if !listener.set_event_queued(true) {
+            self.queue_event(Event::Listener(id));
+        }
+    }
+}

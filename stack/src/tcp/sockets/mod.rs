@@ -1,0 +1,111 @@
+//! All TCP connections and listeners of one node.
+//!
+//! [`Tcp`] is the entry point for the rest of the stack. Its methods are grouped by what calls them:
+//!
+//! | File | Called for |
+//! |---|---|
+//! | [`calls`] | A program's calls on a connection, such as `connect` and `send` |
+//! | [`listen`] | A program's calls on a listener, and the segments that reach a listener |
+//! | [`demux`] | A segment or an ICMP error from the network. Start at [`Tcp::receive`]. |
+//! | [`poll`] | Running timers and sending. Start at [`Tcp::poll`]. |
+//!
+//! [`Schedule`] holds the queues of work, [`Listener`] is one listening socket, and
+//! [`ConnectionCounts`] counts connections against the limits.
+
+mod calls;
+mod demux;
+mod listen;
+mod poll;
+
+mod counts;
+mod listener;
+mod schedule;
+
+use slotmap::SlotMap;
+
+use self::counts::ConnectionCounts;
+use self::listener::Listener;
+use self::schedule::{Membership, Schedule};
+use crate::endpoint::{Flow, Table};
+use crate::tcp::buffer::BufferPool;
+use crate::tcp::congestion::ShortRttClamp;
+use crate::tcp::connection::{Connection, Context};
+use crate::tcp::handshake::Secrets;
+use crate::tcp::{Config, Counters, Limits, ListenerId, StreamId};
+use crate::wire::tcp::Header;
+use crate::{Instant, Random};
+
+/// Every TCP connection and listener of one node.
+pub struct Tcp {
+    pub(crate) counters: Counters,
+    limits: Limits,
+    streams: SlotMap<StreamId, Box<Stream>>,
+    listeners: SlotMap<ListenerId, Listener>,
+    pub(crate) table: Table<StreamId, ListenerId>,
+    schedule: Schedule,
+    counts: ConnectionCounts,
+    clamp: ShortRttClamp,
+    pool: BufferPool,
+    secrets: Secrets,
+}
+
+/// A connection, and a record of the tables and queues that list it.
+struct Stream {
+    connection: Connection,
+    membership: Membership,
+}
+
+/// A received segment that has passed the checksum, before its connection is known.
+struct Incoming<'a> {
+    now: Instant,
+    flow: Flow,
+    header: Header,
+    data: &'a [u8],
+}
+
+impl Tcp {
+    pub(crate) fn new(config: Config, mut random: Random) -> Self {
+        Self {
+            counters: Counters::default(),
+            limits: config.limits,
+            streams: SlotMap::default(),
+            listeners: SlotMap::default(),
+            table: Table::new(random.fork()),
+            schedule: Schedule::default(),
+            counts: ConnectionCounts::default(),
+            clamp: ShortRttClamp::new(config.short_rtt_clamp),
+            pool: BufferPool::new(&config.limits),
+            secrets: Secrets::new(&mut random),
+        }
+    }
+
+    /// Borrows the connection `id`, which must exist, together with the shared state that it uses.
+    fn connection_and_context(
+        &mut self,
+        now: Instant,
+        id: StreamId,
+    ) -> (&mut Connection, Context<'_>) {
+        let cx = Context {
+            now,
+            pool: &mut self.pool,
+            counters: &mut self.counters,
+            clamp: &self.clamp,
+        };
+        (&mut self.streams[id].connection, cx)
+    }
+}
+
+/// What the scripted tests look at beyond the public calls.
+#[cfg(test)]
+impl Tcp {
+    pub(super) const BYTES_PER_CONNECTION: usize = size_of::<Stream>();
+
+    /// The connection `id`, even if no program holds it.
+    pub(super) fn connection(&self, id: StreamId) -> Option<&Connection> {
+        Some(&self.streams.get(id)?.connection)
+    }
+
+    pub(super) fn secrets(&self) -> &Secrets {
+        &self.secrets
+    }
+}

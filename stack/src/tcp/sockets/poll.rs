@@ -1,0 +1,210 @@
+//! The scheduler: runs expired timers, lets connections send in round-robin order, and queues
+//! events for the program.
+
+use std::mem;
+use std::time::Duration;
+
+use super::counts::Class;
+use super::schedule::Membership;
+use super::{Stream, Tcp};
+use crate::network::{LinkId, Network};
+use crate::tcp::connection::{Connection, LinkBusy, Owner};
+use crate::tcp::{Event, State, StreamId};
+use crate::{Error, Instant};
+
+impl Tcp {
+    /// Handles the expired timers. Then the ready connections take turns to send, each until it has
+    /// nothing left or its link is full.
+    pub(crate) fn poll(&mut self, now: Instant, network: &mut impl Network) {
+        while let Some(&(deadline, id)) = self.schedule.timers.first()
+            && deadline <= now
+        {
+            self.set_timer(id, None);
+            let (connection, mut cx) = self.connection_and_context(now, id);
+            connection.expire_timers(&mut cx);
+            self.on_changed(id);
+        }
+        // Connections that have waited for a link go first, or a busy one could starve them.
+        while let Some(link) = self.schedule.unblocked.pop() {
+            while let Some(id) = self.schedule.first_parked(link)
+                && self.transmit(now, network, id) != Some(link)
+            {}
+        }
+        while let Some(id) = self.schedule.ready.pop_front() {
+            if let Some(stream) = self.streams.get_mut(id) {
+                stream.membership.ready = false;
+                self.transmit(now, network, id);
+            }
+        }
+    }
+
+    /// Called when a link that was busy can take packets again.
+    pub(crate) fn link_has_room(&mut self, link: LinkId) {
+        let schedule = &mut self.schedule;
+        if schedule.first_parked(link).is_some() && !schedule.unblocked.contains(&link) {
+            schedule.unblocked.push(link);
+        }
+    }
+
+    /// When [`Tcp::poll`] next has work. Just after a poll, this is always in the future.
+    pub(crate) fn deadline(&self) -> Option<Instant> {
+        if !self.schedule.ready.is_empty() || !self.schedule.unblocked.is_empty() {
+            return Some(Instant::ZERO);
+        }
+        self.schedule.timers.first().map(|&(deadline, _)| deadline)
+    }
+
+    /// The next socket that has changed. A socket is queued only once, however often it changes.
+    pub fn next_event(&mut self) -> Option<Event> {
+        loop {
+            let event = self.schedule.events.pop_front()?;
+            let is_current = match event {
+                Event::Stream(id) => (self.streams.get_mut(id))
+                    .filter(|stream| stream.connection.owner().holds_id())
+                    .is_some_and(|stream| mem::take(&mut stream.membership.event_queued)),
+                Event::Listener(id) => (self.listeners.get_mut(id))
+                    .is_some_and(|listener| listener.set_event_queued(false)),
+            };
+            if is_current {
+                return Some(event);
+            }
+        }
+    }
+
+    pub(super) fn queue_event(&mut self, event: Event) {
+        let events = &mut self.schedule.events;
+        // If the program takes no events, those of freed sockets must not pile up.
+        if events.len() > 2 * (self.streams.len() + self.listeners.len()) {
+            events.retain(|&event| match event {
+                Event::Stream(id) => self.streams.contains_key(id),
+                Event::Listener(id) => self.listeners.contains_key(id),
+            });
+        }
+        events.push_back(event);
+    }
+
+    /// Adds a new connection to the tables. No other connection may have its flow.
+    pub(super) fn insert(&mut self, connection: Connection) -> StreamId {
+        let flow = connection.flow();
+        let membership = Membership::default();
+        let id = self.streams.insert(Box::new(Stream {
+            connection,
+            membership,
+        }));
+        self.streams[id].membership.in_table = self.table.connect(flow, id).is_ok();
+        self.on_changed(id);
+        id
+    }
+
+    /// Must be called after every change to a connection. It updates the tables and counts, puts
+    /// the connection on the ready list, and queues its event if it has one.
+    pub(super) fn on_changed(&mut self, id: StreamId) {
+        let connection = &self.streams[id].connection;
+        if let Owner::Listener(listener) = connection.owner()
+            && !connection.state().is_opening()
+        {
+            self.finish_passive_open(listener, id);
+        }
+        self.classify(id);
+
+        let Stream {
+            connection,
+            membership,
+        } = &mut *self.streams[id];
+        let was_bulk_sender =
+            mem::replace(&mut membership.is_bulk_sender, connection.is_bulk_sender());
+        self.clamp
+            .recount(was_bulk_sender, membership.is_bulk_sender);
+        if connection.state() == State::Closed && mem::take(&mut membership.in_table) {
+            self.table.disconnect(connection.flow());
+        }
+        if !mem::replace(&mut membership.ready, true) {
+            self.schedule.ready.push_back(id);
+        }
+        if connection.take_event()
+            && connection.owner().holds_id()
+            && !mem::replace(&mut membership.event_queued, true)
+        {
+            self.queue_event(Event::Stream(id));
+        }
+    }
+
+    /// Counts the connection in its current class, or ends it if that class is at its limit.
+    fn classify(&mut self, id: StreamId) {
+        let Stream {
+            connection,
+            membership,
+        } = &mut *self.streams[id];
+        if Class::of(connection) == membership.class {
+            return;
+        }
+        self.counts.remove(membership.class);
+        match Class::of(connection) {
+            Class::Orphan { .. } if self.counts.orphans() >= self.limits.orphans => {
+                self.counters.orphan_overflows += 1;
+                connection.reset(&mut self.pool, &mut self.counters, Error::Reset);
+            }
+            Class::TimeWait if self.counts.time_wait() >= self.limits.time_wait => {
+                self.counters.time_wait_overflows += 1;
+                connection.skip_time_wait(&mut self.pool, &mut self.counters);
+            }
+            _ => {}
+        }
+        membership.class = Class::of(connection);
+        self.counts.add(membership.class);
+    }
+
+    /// Gives the connection one turn to send, and then queues it for whatever it waits for next.
+    /// Returns its link if that was busy.
+    fn transmit(
+        &mut self,
+        now: Instant,
+        network: &mut impl Network,
+        id: StreamId,
+    ) -> Option<LinkId> {
+        let (connection, mut cx) = self.connection_and_context(now, id);
+        let sent_before = connection.segments_out();
+        let outcome = connection.transmit(&mut cx, network);
+        connection.arm_timers(now);
+        let has_sent = connection.segments_out() > sent_before;
+        let is_finished = connection.is_finished();
+        let soonest = now + Duration::from_micros(1);
+        let deadline = connection.deadline().map(|at| at.max(soonest));
+
+        let queued = self.streams[id].membership.timer;
+        if queued.is_none() || deadline < queued {
+            self.set_timer(id, deadline);
+        }
+        let busy_link = outcome.as_ref().err().map(|&LinkBusy(link)| link);
+        self.park(id, busy_link, has_sent);
+        if is_finished {
+            self.streams.remove(id);
+        } else if let Ok(true) = outcome {
+            self.on_changed(id);
+        }
+        busy_link
+    }
+
+    fn set_timer(&mut self, id: StreamId, deadline: Option<Instant>) {
+        if let Some(old) = mem::replace(&mut self.streams[id].membership.timer, deadline) {
+            self.schedule.timers.remove(&(old, id));
+        }
+        self.schedule.timers.extend(deadline.map(|new| (new, id)));
+    }
+
+    /// Puts the connection at the back of the queue for `link`, or in no queue for `None`. A
+    /// connection that is already waiting for `link` keeps its position until it has sent something.
+    fn park(&mut self, id: StreamId, link: Option<LinkId>, has_sent: bool) {
+        let (schedule, ticket) = (&mut self.schedule, &mut self.streams[id].membership.ticket);
+        if !has_sent && ticket.map(|(link, _)| link) == link {
+            return;
+        }
+        if let Some(old) = ticket.take() {
+            schedule.parked.remove(&old);
+        }
+        if let Some(link) = link {
+            schedule.tickets_issued += 1;
+            (schedule.parked).insert(*ticket.insert((link, schedule.tickets_issued)), id);
+        }
+    }
+}
