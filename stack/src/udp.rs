@@ -6,10 +6,9 @@ use ipxaddress::{Binding, Endpoint};
 use slotmap::SlotMap;
 
 use crate::counters;
-use crate::endpoint::{Flow, Table};
+use crate::endpoint::{Flow, FlowTable, Holder, PortManager};
 use crate::network::{Arrival, IcmpError, Network, Path, SendError};
 use crate::support::queue::PacketQueue;
-use crate::support::random::KeyedMap;
 use crate::wire::udp::{self, Datagram};
 use crate::wire::{Protocol, ipxf};
 use crate::{Error, Instant, Random};
@@ -62,17 +61,24 @@ struct Socket {
     is_shared: bool,
 }
 
-/// Who has which port.
-struct Ports {
-    table: Table<SocketId, SocketId>,
-    /// The unconnected sockets that share each binding. As in Linux, the latest holds it in the table.
-    sharers: KeyedMap<Binding, Vec<SocketId>>,
+impl Socket {
+    fn holder(&self, id: SocketId) -> Holder {
+        Holder::socket(id, self.binding.scope, self.is_shared)
+    }
+
+    /// Releases the socket's flow if it is connected, and otherwise its port.
+    fn release(&self, id: SocketId, ports: &mut PortManager, flows: &mut FlowTable<SocketId>) {
+        match self.flow {
+            Some(flow) => flows.disconnect(flow),
+            None => ports.release(Protocol::Udp, self.binding.port, self.holder(id)),
+        }
+    }
 }
 
 /// A node's UDP sockets.
 pub struct Udp {
     sockets: SlotMap<SocketId, Socket>,
-    ports: Ports,
+    pub(crate) flows: FlowTable<SocketId>,
     /// One queue serves all sockets, so an idle one costs no memory.
     inbox: PacketQueue<(SocketId, Flow)>,
     /// At most one for each open socket.
@@ -81,31 +87,30 @@ pub struct Udp {
 }
 
 impl Udp {
-    pub(crate) fn new(mut random: Random) -> Self {
+    pub(crate) fn new(random: Random) -> Self {
         Self {
             sockets: SlotMap::with_key(),
-            ports: Ports {
-                sharers: random.map(),
-                table: Table::new(random),
-            },
+            flows: FlowTable::new(random),
             inbox: PacketQueue::new(INBOX_LIMIT),
             errors: BTreeMap::new(),
             counters: Counters::default(),
         }
     }
 
-    pub(crate) fn table(&mut self) -> &mut Table<SocketId, SocketId> {
-        &mut self.ports.table
-    }
-
-    pub(crate) fn bind(&mut self, binding: Binding, is_shared: bool) -> Result<SocketId, Error> {
+    pub(crate) fn bind(
+        &mut self,
+        ports: &mut PortManager,
+        binding: Binding,
+        is_shared: bool,
+    ) -> Result<SocketId, Error> {
         if self.sockets.len() >= MAX_SOCKETS {
             return Err(Error::Exhausted);
         }
         self.sockets.try_insert_with_key(|id| {
-            let binding = self.ports.bind(binding, id, is_shared)?;
+            let holder = Holder::socket(id, binding.scope, is_shared);
+            let port = ports.reserve(Protocol::Udp, binding.port, holder)?;
             Ok(Socket {
-                binding,
+                binding: binding.scope.port(port),
                 flow: None,
                 is_shared,
             })
@@ -115,6 +120,7 @@ impl Udp {
     pub(crate) fn connect(
         &mut self,
         network: &impl Network,
+        ports: &mut PortManager,
         id: SocketId,
         remote: Endpoint,
     ) -> Result<Flow, Error> {
@@ -122,33 +128,35 @@ impl Udp {
         let path = Path::choose(network, socket.binding.scope, remote.host)?;
         let flow = path.flow(socket.binding.port, remote.port);
         if socket.flow != Some(flow) {
-            if self.ports.table.is_lent(flow) {
+            if ports.is_gateway_flow(Protocol::Udp, flow) {
                 return Err(Error::AddressInUse);
             }
-            self.ports.table.connect(flow, id)?;
-            self.ports.leave(id, socket);
+            self.flows.connect(flow, id)?;
+            socket.release(id, ports, &mut self.flows);
             self.errors.remove(&id);
             socket.flow = Some(flow);
         }
         Ok(flow)
     }
 
-    /// Lets a connected socket hear from anyone again.
-    pub fn disconnect(&mut self, id: SocketId) -> Result<(), Error> {
+    pub(crate) fn disconnect(
+        &mut self,
+        ports: &mut PortManager,
+        id: SocketId,
+    ) -> Result<(), Error> {
         let socket = self.sockets.get_mut(id).ok_or(Error::Closed)?;
         if socket.flow.is_some() {
-            self.ports.bind(socket.binding, id, socket.is_shared)?;
-            self.ports.leave(id, socket);
+            ports.reserve(Protocol::Udp, socket.binding.port, socket.holder(id))?;
+            socket.release(id, ports, &mut self.flows);
             self.errors.remove(&id);
             socket.flow = None;
         }
         Ok(())
     }
 
-    /// Gives up a socket and its port.
-    pub fn close(&mut self, id: SocketId) {
+    pub(crate) fn close(&mut self, ports: &mut PortManager, id: SocketId) {
         if let Some(socket) = self.sockets.remove(id) {
-            self.ports.leave(id, &socket);
+            socket.release(id, ports, &mut self.flows);
             self.errors.remove(&id);
         }
     }
@@ -211,18 +219,20 @@ impl Udp {
         Ok(())
     }
 
-    pub(crate) fn receive(&mut self, arrival: &Arrival, packet: &[u8]) -> Result<(), ClosedPort> {
+    pub(crate) fn receive(
+        &mut self,
+        ports: &PortManager,
+        arrival: &Arrival,
+        packet: &[u8],
+    ) -> Result<(), ClosedPort> {
         let pseudo_header = arrival.path.inbound(Protocol::Udp);
         let Ok(datagram) = Datagram::parse(packet, &pseudo_header) else {
             self.counters.in_errors += 1;
             return Ok(());
         };
         let (local_port, remote_port) = (datagram.destination_port, datagram.source_port);
-        let connected = self
-            .ports
-            .table
-            .find_connected(arrival, local_port, remote_port);
-        match connected.or_else(|| self.ports.table.find_bound(arrival, local_port)) {
+        let connected = self.flows.find_connected(arrival, local_port, remote_port);
+        match connected.or_else(|| ports.find_socket(Protocol::Udp, arrival, local_port)) {
             None => {
                 self.counters.no_ports += 1;
                 return Err(ClosedPort);
@@ -250,37 +260,9 @@ impl Udp {
             IcmpError::TooBig { .. } => return,
         };
         if let Ok((port, remote_port)) = Datagram::parse_quoted(quoted)
-            && let Some(id) = self.ports.table.holder(path.flow(port, remote_port))
+            && let Some(id) = self.flows.holder(path.flow(port, remote_port))
         {
             self.errors.insert(id, error);
-        }
-    }
-}
-
-impl Ports {
-    fn bind(&mut self, binding: Binding, id: SocketId, is_shared: bool) -> Result<Binding, Error> {
-        if is_shared && self.sharers.contains_key(&binding) {
-            self.table.unbind(binding);
-        }
-        let binding = self.table.bind(binding, id)?;
-        if is_shared {
-            self.sharers.entry(binding).or_default().push(id);
-        }
-        Ok(binding)
-    }
-
-    fn leave(&mut self, id: SocketId, socket: &Socket) {
-        if let Some(flow) = socket.flow {
-            return self.table.disconnect(flow);
-        }
-        self.table.unbind(socket.binding);
-        let mut others = self.sharers.remove(&socket.binding).unwrap_or_default();
-        others.retain(|&other| other != id);
-        if others
-            .last()
-            .is_some_and(|&latest| self.table.bind(socket.binding, latest).is_ok())
-        {
-            self.sharers.insert(socket.binding, others);
         }
     }
 }

@@ -74,7 +74,7 @@ impl Node<'_> {
                 if including_listeners && sockets.has_tcp_port(port) {
                     return Err(taken());
                 }
-                Reply::Port(cx.stack.tcp().free_port(port).ok_or_else(taken)?)
+                Reply::Port(cx.stack.tcp_free_port(port).ok_or_else(taken)?)
             }
             Request::FreeSocket { socket } => {
                 Reply::Port(sockets.free_socket(cx, requester, socket)?)

@@ -1,10 +1,15 @@
-//! Which endpoint a packet goes to, and which ports are given out.
+//! Tests of which socket gets a packet, which holders conflict, and which ports are allocated.
 
 use std::collections::BTreeSet;
 
 use ipxaddress::Family;
+use slotmap::{DefaultKey, KeyData};
 
+use super::ports::EPHEMERAL_PORTS;
 use super::*;
+use crate::Random;
+use crate::network::Arrival;
+use crate::wire::Protocol;
 
 fn ipx(text: &str) -> Host {
     Host::Ipx(text.parse().unwrap())
@@ -27,49 +32,129 @@ fn over_ip() -> Arrival {
     arrival(ip(2), ip(1))
 }
 
-fn table() -> Table<&'static str, &'static str> {
-    Table::new(Random::new([0; 16]))
+const UDP: Protocol = Protocol::Udp;
+
+fn manager() -> PortManager {
+    PortManager::new(Random::new([0; 16]))
+}
+
+fn id(number: u64) -> DefaultKey {
+    KeyData::from_ffi(number).into()
+}
+
+fn socket(number: u64, scope: Scope) -> Holder {
+    Holder::socket(id(number), scope, false)
 }
 
 #[test]
 fn the_most_specific_endpoint_wins() {
-    let mut table = table();
-    for (scope, name) in [
-        (Scope::Spare, "spare"),
-        (Scope::Unspec, "unspec"),
-        (Scope::Family(Family::Ipx), "ipx"),
-        (Scope::Host(over_ipx().path.local), "address"),
-    ] {
-        table.bind(scope.port(80), name).unwrap();
-        assert_eq!(table.find_bound(&over_ipx(), 80), Some(name));
+    let mut ports = manager();
+    let scopes = [
+        Scope::Spare,
+        Scope::Unspec,
+        Scope::Family(Family::Ipx),
+        Scope::Host(over_ipx().path.local),
+    ];
+    for (number, scope) in (1..).zip(scopes) {
+        ports.reserve(UDP, 80, socket(number, scope)).unwrap();
+        assert_eq!(ports.find_socket(UDP, &over_ipx(), 80), Some(id(number)));
     }
-    assert_eq!(table.find_bound(&over_ipx(), 81), None);
+    assert!(!ports.is_bound(UDP, &over_ipx(), 81));
+    assert!(!ports.is_bound(Protocol::Tcp, &over_ipx(), 80));
 }
 
 #[test]
 fn a_packet_never_goes_to_the_other_family() {
-    let mut table = table();
-    let ipx_only = Scope::Family(Family::Ipx).port(80);
-    table.bind(ipx_only, "ipx").unwrap();
-    assert_eq!(table.find_bound(&over_ip(), 80), None);
+    let mut ports = manager();
+    let ipx_only = socket(1, Scope::Family(Family::Ipx));
+    ports.reserve(UDP, 80, ipx_only).unwrap();
+    assert!(!ports.is_bound(UDP, &over_ip(), 80));
 
-    table.bind(Scope::Unspec.port(80), "unspec").unwrap();
-    assert_eq!(table.find_bound(&over_ip(), 80), Some("unspec"));
+    ports.reserve(UDP, 80, socket(2, Scope::Unspec)).unwrap();
+    assert_eq!(ports.find_socket(UDP, &over_ip(), 80), Some(id(2)));
 
-    let inet_only = Scope::Family(Family::Inet).port(80);
-    table.bind(inet_only, "inet").unwrap();
-    table.unbind(ipx_only);
-    assert_eq!(table.find_bound(&over_ip(), 80), Some("inet"));
-    assert_eq!(table.find_bound(&over_ipx(), 80), Some("unspec"));
+    ports
+        .reserve(UDP, 80, socket(3, Scope::Family(Family::Inet)))
+        .unwrap();
+    ports.release(UDP, 80, ipx_only);
+    assert_eq!(ports.find_socket(UDP, &over_ip(), 80), Some(id(3)));
+    assert_eq!(ports.find_socket(UDP, &over_ipx(), 80), Some(id(2)));
 }
 
 #[test]
 fn a_binding_has_one_holder() {
-    let mut table = table();
-    table.bind(Scope::Unspec.port(80), "first").unwrap();
-    let second = table.bind(Scope::Unspec.port(80), "second");
+    let mut ports = manager();
+    ports.reserve(UDP, 80, socket(1, Scope::Unspec)).unwrap();
+    let second = ports.reserve(UDP, 80, socket(2, Scope::Unspec));
     assert_eq!(second, Err(Error::AddressInUse));
-    assert_eq!(table.find_bound(&over_ipx(), 80), Some("first"));
+    assert_eq!(ports.find_socket(UDP, &over_ipx(), 80), Some(id(1)));
+}
+
+#[test]
+fn a_gateway_and_a_socket_exclude_each_other() {
+    let (gateway, socket) = (Holder::Gateway(1), socket(1, Scope::Spare));
+    for (first, second) in [
+        (gateway, socket),
+        (socket, gateway),
+        (gateway, Holder::Gateway(2)),
+    ] {
+        let mut ports = manager();
+        ports.reserve(UDP, 80, first).unwrap();
+        assert_eq!(ports.reserve(UDP, 80, second), Err(Error::AddressInUse));
+        ports.release(UDP, 80, first);
+        assert_eq!(ports.reserve(UDP, 80, second), Ok(80));
+    }
+}
+
+#[test]
+fn an_ipx_socket_is_shared_only_with_earlier_spx_connections() {
+    use Holder::{RawSocket, SpxConnection, SpxListener};
+    for first in [RawSocket, SpxListener, SpxConnection] {
+        for second in [RawSocket, SpxListener, SpxConnection] {
+            let mut ports = manager();
+            ports.reserve(PortSpace::Ipx, 0x451, first).unwrap();
+            let is_allowed = first == SpxConnection && second != RawSocket;
+            assert_eq!(
+                ports.is_available(PortSpace::Ipx, 0x451, second),
+                is_allowed,
+                "{second:?} after {first:?}"
+            );
+        }
+    }
+}
+
+#[test]
+fn a_gateway_flow_stays_reserved_until_its_last_release() {
+    let (mut ports, flow) = (manager(), over_ipx().path.flow(4000, 80));
+    for _ in 0..2 {
+        ports.add(UDP, 4000, Holder::Gateway(1));
+        ports.add_gateway_connection(4000, flow.remote);
+    }
+    for is_reserved in [true, false] {
+        ports.release(UDP, 4000, Holder::Gateway(1));
+        ports.release_gateway_connection(4000, flow.remote);
+        assert_eq!(
+            Protocol::ALL.map(|protocol| ports.is_gateway_flow(protocol, flow)),
+            [is_reserved; 2]
+        );
+    }
+}
+
+/// A gateway's flow can use a port that sockets hold only for IPv4.
+#[test]
+fn shared_sockets_keep_their_port_when_a_gateway_uses_it_too() {
+    let mut ports = manager();
+    let shared = |number| Holder::socket(id(number), Scope::Family(Family::Inet), true);
+    ports.reserve(UDP, 4000, shared(1)).unwrap();
+    ports.reserve(UDP, 4000, shared(2)).unwrap();
+    ports.add(UDP, 4000, Holder::Gateway(1));
+    assert_eq!(
+        ports.reserve(UDP, 4000, shared(3)),
+        Err(Error::AddressInUse)
+    );
+    assert_eq!(ports.find_socket(UDP, &over_ip(), 4000), Some(id(2)));
+    ports.release(UDP, 4000, shared(2));
+    assert_eq!(ports.find_socket(UDP, &over_ip(), 4000), Some(id(1)));
 }
 
 #[test]
@@ -78,7 +163,7 @@ fn network_zero_is_the_links_own_number() {
     let mixed = arrival(ipx("2a.020000000002"), ipx("0.020000000001"));
     let elsewhere = arrival(ipx("2b.020000000002"), ipx("2a.020000000001"));
     for began in [zero, mixed, over_ipx()] {
-        let mut table = table();
+        let mut table = FlowTable::new(Random::new([0; 16]));
         table.connect(began.path.flow(80, 5000), "it").unwrap();
         for later in [zero, mixed, over_ipx()] {
             assert_eq!(table.find_connected(&later, 80, 5000), Some("it"));
@@ -90,19 +175,26 @@ fn network_zero_is_the_links_own_number() {
 
 #[test]
 fn every_ephemeral_port_is_offered_once() {
-    let mut table = table();
-    for _ in 0..20 {
-        let ports: BTreeSet<u16> = table.ephemeral_ports().collect();
-        assert!(ports.into_iter().eq(EPHEMERAL_PORTS));
+    let mut manager = manager();
+    for (space, range) in [
+        (UDP.into(), EPHEMERAL_PORTS),
+        (PortSpace::Ipx, DYNAMIC_SOCKETS),
+    ] {
+        for _ in 0..20 {
+            let ports: BTreeSet<u16> = manager.ephemeral_ports(space).collect();
+            assert!(ports.into_iter().eq(range.clone()));
+        }
     }
 }
 
 #[test]
-fn binding_port_zero_fails_only_when_all_are_taken() {
-    let mut table = table();
+fn binding_port_zero_never_shares_and_fails_only_when_all_are_taken() {
+    let (mut ports, shared) = (manager(), Holder::socket(id(1), Scope::Unspec, true));
     for _ in EPHEMERAL_PORTS {
-        table.bind(Scope::Unspec.port(0), "").unwrap();
+        ports.reserve(UDP, 0, shared).unwrap();
     }
-    let one_more = table.bind(Scope::Unspec.port(0), "");
-    assert_eq!(one_more, Err(Error::AddressNotAvailable));
+    assert_eq!(
+        ports.reserve(UDP, 0, shared),
+        Err(Error::AddressNotAvailable)
+    );
 }

@@ -115,7 +115,7 @@ impl Gateways<'_> {
     ) -> Option<(Recipient, Parsed<'p>)> {
         // Both headers start with the ports. The node's own traffic is not checksummed twice.
         let (peer_port, port) = Datagram::parse_quoted(packet).ok()?;
-        if self.ports(protocol).is_connected(arrival, port, peer_port)
+        if self.is_connected(protocol, arrival, port, peer_port)
             || (arrival.broadcast && protocol == Protocol::Tcp)
         {
             return None;
@@ -124,7 +124,7 @@ impl Gateways<'_> {
             arrival,
             IpxKey::new(protocol, port, arrival.path.remote, peer_port),
         );
-        let is_bound = self.ports(protocol).is_bound(arrival, port);
+        let is_bound = self.ports.is_bound(protocol, arrival, port);
         if is_bound && (flow.is_none() || protocol == Protocol::Udp) {
             return None;
         }

@@ -9,7 +9,7 @@ use super::{
     QUEUE_LIMIT, Reach, State,
 };
 use crate::Instant;
-use crate::endpoint::Claim;
+use crate::endpoint::Holder;
 use crate::network::SendError;
 use crate::support::queue::PacketQueue;
 use crate::wire::Protocol;
@@ -78,14 +78,15 @@ impl Gateways<'_> {
                 if port < FIRST_UNPRIVILEGED_PORT && !config.is_privileged {
                     return Err(OpenError::Privileged(port));
                 }
-                if self.holder(protocol, port).is_some()
-                    || self.ports(protocol).is_bound_anywhere(port)
+                if !self
+                    .ports
+                    .is_available(protocol, port, Holder::Gateway(id.0))
                 {
                     return Err(OpenError::InUse(port));
                 }
             }
             for (protocol, port) in in_both_protocols(ports) {
-                self.claim(id, protocol, Claim::Port(port));
+                self.ports.add(protocol, port, Holder::Gateway(id.0));
             }
         }
         let gateway = Gateway {
@@ -129,7 +130,7 @@ impl Gateways<'_> {
         let reach = std::mem::replace(&mut gateway.config.reach, Reach::Published(Vec::new()));
         if let Reach::Published(ports) = reach {
             for (protocol, port) in in_both_protocols(&ports) {
-                self.release(protocol, Claim::Port(port));
+                self.ports.release(protocol, port, Holder::Gateway(id.0));
             }
         }
         // At once, so that a server that is started again finds its UDP port free.

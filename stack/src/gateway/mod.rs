@@ -19,12 +19,14 @@ use ipxaddress::IpxAddress;
 
 use self::flows::{Flows, IpxKey, KernelKey};
 use crate::counters;
-use crate::endpoint::Ports;
+use crate::endpoint::{FlowTable, PortManager};
 use crate::network::Arrival;
 use crate::network::layers::Layers;
 use crate::network::reassembly::Reassembler;
 use crate::support::queue::PacketQueue;
 use crate::support::random::KeyedMap;
+use crate::tcp::StreamId;
+use crate::udp::SocketId;
 use crate::wire::Protocol;
 use crate::{Instant, Random};
 
@@ -157,8 +159,6 @@ pub(crate) struct State {
     next_id: u64,
     /// Every flow, as the IPX side knows it.
     by_ipx_key: KeyedMap<IpxKey, (GatewayId, KernelKey)>,
-    /// Who has each port that is held whole, and for how many reasons.
-    holders: KeyedMap<(Protocol, u16), (GatewayId, usize)>,
     /// Packets of no flow, which wait for their sender's stand-in.
     pending: PacketQueue<(Protocol, Arrival)>,
     reassembler: Reassembler,
@@ -178,7 +178,6 @@ impl State {
             gateways: BTreeMap::new(),
             next_id: 0,
             by_ipx_key: random.map(),
-            holders: random.map(),
             pending: PacketQueue::new(QUEUE_LIMIT),
             reassembler: Reassembler::new(&mut random),
             queries: Vec::new(),
@@ -212,8 +211,9 @@ impl State {
 pub struct Gateways<'a> {
     pub(crate) state: &'a mut State,
     pub(crate) layers: &'a mut Layers,
-    pub(crate) tcp: &'a mut dyn Ports,
-    pub(crate) udp: &'a mut dyn Ports,
+    pub(crate) ports: &'a mut PortManager,
+    pub(crate) tcp_flows: &'a FlowTable<StreamId>,
+    pub(crate) udp_flows: &'a FlowTable<SocketId>,
 }
 
 impl Gateways<'_> {

@@ -232,9 +232,7 @@ impl Gateways<'_> {
             .map(|flow| (flow.path, flow.ipx_key.port))
             .filter(|&(path, port)| {
                 path.remote == peer
-                    && !self
-                        .udp
-                        .is_connected(&self.reply_arrival(path), port, peer_port)
+                    && !self.is_connected(Protocol::Udp, &self.reply_arrival(path), port, peer_port)
             });
         let (path, port) = match known {
             Some(known) => known,

@@ -9,7 +9,7 @@ use super::flows::{Flow, IpxKey, KernelKey};
 use super::tracker::{Stage, Tracker};
 use super::{FIRST_UNPRIVILEGED_PORT, GatewayId, Gateways, MAX_FLOWS};
 use crate::Instant;
-use crate::endpoint::{Claim, Ports, aliases};
+use crate::endpoint::{Holder, aliases};
 use crate::network::{Arrival, Path};
 use crate::wire::Protocol;
 
@@ -21,10 +21,23 @@ const RESERVED_PORTS: Range<u16> = 665..FIRST_UNPRIVILEGED_PORT;
 const EVICTABLE_AFTER: Duration = Duration::from_secs(300);
 
 impl Gateways<'_> {
-    pub(super) fn ports(&mut self, protocol: Protocol) -> &mut dyn Ports {
+    /// Whether one of the node's own connected sockets would get this packet.
+    pub(super) fn is_connected(
+        &self,
+        protocol: Protocol,
+        arrival: &Arrival,
+        port: u16,
+        peer_port: u16,
+    ) -> bool {
         match protocol {
-            Protocol::Tcp => self.tcp,
-            Protocol::Udp => self.udp,
+            Protocol::Tcp => self
+                .tcp_flows
+                .find_connected(arrival, port, peer_port)
+                .is_some(),
+            Protocol::Udp => self
+                .udp_flows
+                .find_connected(arrival, port, peer_port)
+                .is_some(),
         }
     }
 
@@ -37,7 +50,7 @@ impl Gateways<'_> {
 
     /// The gateway that has a whole port.
     pub(super) fn holder(&self, protocol: Protocol, port: u16) -> Option<GatewayId> {
-        Some(self.state.holders.get(&(protocol, port))?.0)
+        self.ports.gateway(protocol, port).map(GatewayId)
     }
 
     /// How the peer's answers on `path` would arrive.
@@ -67,20 +80,20 @@ impl Gateways<'_> {
         let (protocol, arrival) = (kernel_key.protocol, self.reply_arrival(path));
         let is_low = kernel_key.port < FIRST_UNPRIVILEGED_PORT;
         let is_allowed = !is_low || self.state.gateway(id).config.is_privileged;
-        let is_free = |this: &mut Self, port, holder| {
+        let is_free = |this: &Self, port, holder| {
             let ipx_key = IpxKey::new(protocol, port, path.remote, peer_port);
             let is_own_peer = path.local == path.remote && port == peer_port;
             !is_own_peer
                 && [None, holder].contains(&this.holder(protocol, port))
                 && this.find(&arrival, ipx_key).is_none()
-                && !this.ports(protocol).is_bound(&arrival, port)
-                && !this.ports(protocol).is_connected(&arrival, port, peer_port)
+                && !this.ports.is_bound(protocol, &arrival, port)
+                && !this.is_connected(protocol, &arrival, port, peer_port)
         };
         if is_allowed && is_free(self, kernel_key.port, Some(id)) {
             return Some(kernel_key.port);
         }
         let reserved = RESERVED_PORTS.rev().filter(|_| is_low && is_allowed);
-        let mut others = reserved.chain(self.ports(protocol).candidates());
+        let mut others = reserved.chain(self.ports.ephemeral_ports(protocol.into()));
         others.find(|&port| is_free(self, port, None))
     }
 
@@ -97,7 +110,13 @@ impl Gateways<'_> {
             return false;
         }
         let ipx_key = IpxKey::new(kernel_key.protocol, port, path.remote, kernel_key.peer_port);
-        self.claim(id, ipx_key.protocol, claim_of(ipx_key));
+        // As with the node's own sockets, TCP holds only the flow, and UDP the whole port.
+        match ipx_key.protocol {
+            Protocol::Tcp => self
+                .ports
+                .add_gateway_connection(port, ipx_key.peer.port(ipx_key.peer_port)),
+            Protocol::Udp => self.ports.add(Protocol::Udp, port, Holder::Gateway(id.0)),
+        }
         self.state.by_ipx_key.insert(ipx_key, (id, kernel_key));
         let flow = Flow {
             ipx_key,
@@ -126,40 +145,18 @@ impl Gateways<'_> {
     pub(super) fn remove_flow(&mut self, id: GatewayId, kernel_key: KernelKey) -> Option<Flow> {
         let flow = self.state.gateway(id).flows.remove(&kernel_key)?;
         self.state.by_ipx_key.remove(&flow.ipx_key);
-        self.release(kernel_key.protocol, claim_of(flow.ipx_key));
+        let IpxKey {
+            protocol,
+            port,
+            peer,
+            peer_port,
+        } = flow.ipx_key;
+        match protocol {
+            Protocol::Tcp => self
+                .ports
+                .release_gateway_connection(port, peer.port(peer_port)),
+            Protocol::Udp => self.ports.release(protocol, port, Holder::Gateway(id.0)),
+        }
         Some(flow)
-    }
-
-    pub(super) fn claim(&mut self, id: GatewayId, protocol: Protocol, claim: Claim) {
-        self.ports(protocol).lend(claim);
-        if let Claim::Port(port) = claim {
-            self.state
-                .holders
-                .entry((protocol, port))
-                .or_insert((id, 0))
-                .1 += 1;
-        }
-    }
-
-    pub(super) fn release(&mut self, protocol: Protocol, claim: Claim) {
-        self.ports(protocol).take_back(claim);
-        if let Claim::Port(port) = claim {
-            match self.state.holders.get_mut(&(protocol, port)) {
-                Some((_, count @ 2..)) => *count -= 1,
-                _ => drop(self.state.holders.remove(&(protocol, port))),
-            }
-        }
-    }
-}
-
-/// Like the node's own sockets, a connection holds only its flow, and UDP its whole port.
-fn claim_of(key: IpxKey) -> Claim {
-    match (key.protocol, key.peer) {
-        (Protocol::Tcp, Host::Ipx(peer)) => Claim::Connection {
-            port: key.port,
-            peer: peer.node,
-            peer_port: key.peer_port,
-        },
-        _ => Claim::Port(key.port),
     }
 }

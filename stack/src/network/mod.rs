@@ -7,7 +7,6 @@ pub(crate) mod inet;
 pub(crate) mod ipx;
 pub(crate) mod ipxf;
 pub(crate) mod layers;
-pub mod raw;
 pub(crate) mod reassembly;
 mod transport_api;
 

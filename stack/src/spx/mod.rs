@@ -23,9 +23,9 @@ use self::connection::Connection;
 pub use self::connection::{Info, State};
 pub use self::counters::Counters;
 pub use self::message::{Address, MAX_MESSAGE, MAX_PACKET_DATA, Message};
+use crate::endpoint::PortManager;
 use crate::network::LinkId;
 use crate::network::layers::Layers;
-use crate::network::raw::Raw;
 use crate::support::random::{Key, KeyedMap};
 use crate::{Instant, Random};
 
@@ -45,19 +45,17 @@ pub enum Event {
     Listener(u16),
 }
 
-/// What one IPX socket is used for. It is given back when nothing uses it.
-#[derive(Default)]
-struct Socket {
-    /// The connections that wait for `accept`, if it listens.
-    backlog: Option<VecDeque<ConnectionId>>,
+struct Listener {
+    /// The connections that wait for `accept`.
+    backlog: VecDeque<ConnectionId>,
     max_backlog: usize,
-    connections: usize,
 }
 
 /// Every SPX socket of a node.
 pub(crate) struct Table {
     connections: BTreeMap<ConnectionId, Connection>,
-    sockets: BTreeMap<u16, Socket>,
+    /// The listeners, by IPX socket number.
+    listeners: BTreeMap<u16, Listener>,
     /// By the caller's address and id, so that a repeated request opens no second connection.
     requests: KeyedMap<(Address, u16), ConnectionId>,
     timers: BTreeSet<(Instant, ConnectionId)>,
@@ -73,7 +71,7 @@ impl Table {
     pub fn new(mut random: Random) -> Self {
         Self {
             connections: BTreeMap::new(),
-            sockets: BTreeMap::new(),
+            listeners: BTreeMap::new(),
             requests: random.map(),
             timers: BTreeSet::new(),
             ready: LinkedHashSet::with_hasher(random.key()),
@@ -88,6 +86,6 @@ impl Table {
 /// The calls on a node's SPX sockets, which share their numbers with raw IPX sockets.
 pub struct Spx<'a> {
     pub(crate) table: &'a mut Table,
-    pub(crate) raw: &'a mut Raw,
+    pub(crate) ports: &'a mut PortManager,
     pub(crate) layers: &'a mut Layers,
 }

@@ -6,6 +6,7 @@ use super::receiver::MAX_RECEIVED_DATA;
 use super::schedule::send;
 use super::{Address, ConnectionId, Event, Spx, State};
 use crate::Instant;
+use crate::endpoint::Holder;
 use crate::wire::ipx;
 use crate::wire::spx::{
     self, Control, END_OF_CONNECTION, END_OF_CONNECTION_ACK, Header, UNKNOWN_ID,
@@ -18,7 +19,9 @@ impl Spx<'_> {
             (ipx.destination, ipx.destination_socket),
             (ipx.source, ipx.source_socket),
         );
-        let is_ours = self.table.sockets.contains_key(&local.1);
+        let is_ours = [Holder::SpxListener, Holder::SpxConnection]
+            .into_iter()
+            .any(|holder| self.ports.holds_ipx_socket(holder, local.1));
         self.table.counters.in_packets += u64::from(is_ours);
         let parsed = Header::parse(packet).ok().filter(|(_, data)| {
             ipx.packet_type == spx::PACKET_TYPE
@@ -87,20 +90,18 @@ impl Spx<'_> {
                 && !connection.has_ended())
             .then_some(id);
         }
-        let listener = self.table.sockets.get(&local.1)?;
-        listener
-            .backlog
-            .as_ref()
-            .filter(|backlog| backlog.len() < listener.max_backlog)?;
+        let listener = self.table.listeners.get(&local.1)?;
+        if listener.backlog.len() >= listener.max_backlog {
+            return None;
+        }
         let id = self
             .table
-            .open(now, local, remote, Some(header.source_id))
+            .open(now, self.ports, local, remote, Some(header.source_id))
             .ok()?;
         self.table
-            .sockets
+            .listeners
             .get_mut(&local.1)?
             .backlog
-            .as_mut()?
             .push_back(id);
         self.table.requests.insert((remote, header.source_id), id);
         self.table.events.insert(Event::Listener(local.1));

@@ -1,11 +1,15 @@
 //! What a program can do with SPX.
 
+use std::collections::VecDeque;
+
 use ipxaddress::Node;
 
 use super::connection::Connection;
 use super::{
-    Address, ConnectionId, Event, Info, MAX_CONNECTIONS, MAX_MESSAGE, Message, Spx, State, Table,
+    Address, ConnectionId, Event, Info, Listener, MAX_CONNECTIONS, MAX_MESSAGE, Message, Spx,
+    State, Table,
 };
+use crate::endpoint::{Holder, PortManager, PortSpace};
 use crate::wire::spx::{END_OF_CONNECTION, UNKNOWN_ID};
 use crate::{Error, Instant};
 
@@ -13,6 +17,7 @@ impl Table {
     pub(super) fn open(
         &mut self,
         now: Instant,
+        ports: &mut PortManager,
         local: Address,
         remote: Address,
         remote_id: Option<u16>,
@@ -28,7 +33,7 @@ impl Table {
         let id = id.ok_or(Error::Exhausted)?;
         self.connections
             .insert(id, Connection::new(now, id.0, local, remote, remote_id));
-        self.sockets.entry(local.1).or_default().connections += 1;
+        ports.add(PortSpace::Ipx, local.1, Holder::SpxConnection);
         self.ready.replace(id);
         Ok(id)
     }
@@ -37,43 +42,37 @@ impl Table {
 impl<'a> Spx<'a> {
     /// `socket`, or for 0 a dynamic one, if a listener or a connection could have it now.
     pub fn free_socket(&mut self, socket: u16) -> Result<u16, Error> {
-        match self.table.sockets.get(&socket) {
-            Some(used) if used.backlog.is_some() => Err(Error::AddressInUse),
-            // The connections of an earlier listener do not stand in the way of the next.
-            Some(_) => Ok(socket),
-            None => self.raw.free_socket(socket),
-        }
+        self.ports
+            .choose(PortSpace::Ipx, socket, Holder::SpxListener)
     }
 
     /// Listens on `socket`, or for 0 on a dynamic one, and returns its number. Up to `backlog`
     /// connections wait to be accepted.
     pub fn listen(&mut self, socket: u16, backlog: usize) -> Result<u16, Error> {
-        let socket = self.free_socket(socket)?;
-        self.raw.lend(socket);
-        let used = self.table.sockets.entry(socket).or_default();
-        (used.backlog, used.max_backlog) = (Some(Default::default()), backlog);
+        let socket = self
+            .ports
+            .reserve(PortSpace::Ipx, socket, Holder::SpxListener)?;
+        let listener = Listener {
+            backlog: VecDeque::new(),
+            max_backlog: backlog,
+        };
+        self.table.listeners.insert(socket, listener);
         Ok(socket)
     }
 
     /// The next connection of the listener on `socket`.
     pub fn accept(&mut self, socket: u16) -> Option<ConnectionId> {
-        self.table
-            .sockets
-            .get_mut(&socket)?
-            .backlog
-            .as_mut()?
-            .pop_front()
+        self.table.listeners.get_mut(&socket)?.backlog.pop_front()
     }
 
     /// Stops listening, and forgets the connections that were not accepted.
     pub fn close_listener(&mut self, socket: u16) {
-        let backlog = self
-            .table
-            .sockets
-            .get_mut(&socket)
-            .and_then(|used| used.backlog.take());
-        backlog.into_iter().flatten().for_each(|id| self.forget(id));
-        self.release(socket);
+        if let Some(listener) = self.table.listeners.remove(&socket) {
+            listener.backlog.into_iter().for_each(|id| self.forget(id));
+            self.table.events.remove(&Event::Listener(socket));
+            self.ports
+                .release(PortSpace::Ipx, socket, Holder::SpxListener);
+        }
     }
 
     /// Starts a connection from `socket`, or for 0 from a dynamic one. An event tells how it went.
@@ -83,16 +82,19 @@ impl<'a> Spx<'a> {
         socket: u16,
         remote: Address,
     ) -> Result<ConnectionId, Error> {
-        if crate::network::raw::is_reserved(remote.1) {
+        if self.ports.holds_ipx_socket(Holder::Stack, remote.1) {
             return Err(Error::AddressNotAvailable);
         }
         let route = self.layers.ipx.routes.to(&self.layers.links, remote.0);
         let route = route
             .filter(|_| remote.0.node != Node::BROADCAST)
             .ok_or(Error::Unreachable)?;
-        let socket = self.free_socket(socket)?;
-        let id = self.table.open(now, (route.source, socket), remote, None)?;
-        self.raw.lend(socket);
+        let socket = self
+            .ports
+            .choose(PortSpace::Ipx, socket, Holder::SpxConnection)?;
+        let id = self
+            .table
+            .open(now, self.ports, (route.source, socket), remote, None)?;
         self.table.counters.active_opens += 1;
         Ok(id)
     }
@@ -162,7 +164,6 @@ impl<'a> Spx<'a> {
             ready,
             parked,
             events,
-            sockets,
             ..
         } = self.table;
         let request = (connection.remote, connection.remote_id);
@@ -178,29 +179,14 @@ impl<'a> Spx<'a> {
             !waiting.is_empty()
         });
         events.remove(&Event::Connection(id));
-        sockets
-            .entry(connection.local.1)
-            .and_modify(|used| used.connections -= 1);
-        self.release(connection.local.1);
+        self.ports
+            .release(PortSpace::Ipx, connection.local.1, Holder::SpxConnection);
     }
 
     fn change(&mut self, id: ConnectionId, change: impl FnOnce(&mut Connection)) {
         if let Some(connection) = self.table.connections.get_mut(&id) {
             change(connection);
             self.table.ready.replace(id);
-        }
-    }
-
-    fn release(&mut self, socket: u16) {
-        if self
-            .table
-            .sockets
-            .get(&socket)
-            .is_some_and(|used| used.backlog.is_none() && used.connections == 0)
-        {
-            self.table.sockets.remove(&socket);
-            self.table.events.remove(&Event::Listener(socket));
-            self.raw.take_back(socket);
         }
     }
 

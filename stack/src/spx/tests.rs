@@ -362,10 +362,10 @@ fn requests_fill_only_the_backlog_and_the_socket_is_free_once_all_have_gone() {
     assert_eq!(fixture.stack.spx().connections(), BACKLOG);
     let id = fixture.stack.spx().accept(SOCKET).unwrap();
     fixture.stack.spx().close_listener(SOCKET);
-    assert_eq!(fixture.stack.raw().bind(SOCKET), Err(Error::AddressInUse));
+    assert_eq!(fixture.stack.raw_bind(SOCKET), Err(Error::AddressInUse));
     fixture.stack.spx().forget(id);
     assert_eq!((fixture.sent(), fixture.stack.deadline()), (vec![], None));
-    assert_eq!(fixture.stack.raw().bind(SOCKET), Ok(SOCKET));
+    assert_eq!(fixture.stack.raw_bind(SOCKET), Ok(SOCKET));
     assert_eq!(
         fixture.stack.spx().listen(SOCKET, BACKLOG),
         Err(Error::AddressInUse)

@@ -41,7 +41,8 @@ impl Stack {
                     .gateways()
                     .try_receive(now, Protocol::Tcp, &arrival, data)
                 {
-                    self.tcp.receive(now, &mut self.layers, &arrival, data);
+                    self.tcp
+                        .receive(now, &mut self.layers, &self.ports, &arrival, data);
                 }
             }
             (UDP_SOCKET, UDP_SOCKET) => {
@@ -51,7 +52,7 @@ impl Stack {
                     .try_receive(now, Protocol::Udp, &arrival, data)
                 {
                     // IPX has no ICMP, so a closed port is silent.
-                    let _ = self.udp.receive(&arrival, data);
+                    let _ = self.udp.receive(&self.ports, &arrival, data);
                 }
             }
             // RFC 1791 §2 and §3: any other source socket is dropped in silence, and counted.
@@ -63,8 +64,8 @@ impl Stack {
                 }
             }
             (socket, _) => {
-                let is_taken =
-                    self.raw.receive(header, data) || self.spx().receive(now, header, data);
+                let is_taken = self.raw.receive(&self.ports, header, data)
+                    || self.spx().receive(now, header, data);
                 // The IPX layer has already processed RIP and SAP packets, so their sockets are not
                 // unknown.
                 if !is_taken && ![rip::SOCKET, sap::SOCKET].contains(&socket) {
@@ -99,16 +100,20 @@ impl Stack {
 
     fn deliver_inet(&mut self, now: Instant, datagram: &Datagram) {
         let Self {
-            layers, tcp, udp, ..
+            layers,
+            ports,
+            tcp,
+            udp,
+            ..
         } = self;
         let (arrival, data) = (datagram.arrival(), &*datagram.data);
         let Layers {
             links, inet, icmp, ..
         } = layers;
         match Protocol::from_ip_number(datagram.header.protocol) {
-            Some(Protocol::Tcp) => tcp.receive(now, layers, &arrival, data),
+            Some(Protocol::Tcp) => tcp.receive(now, layers, ports, &arrival, data),
             Some(Protocol::Udp) => {
-                if udp.receive(&arrival, data).is_err() {
+                if udp.receive(ports, &arrival, data).is_err() {
                     icmp.send_unreachable(now, inet, links, datagram, UnreachableKind::Port);
                 }
             }

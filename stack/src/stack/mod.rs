@@ -8,13 +8,14 @@ mod links;
 mod routing;
 mod sockets;
 
+use crate::endpoint::PortManager;
 use crate::gateway;
 use crate::link::{LOOPBACK, Packet};
 use crate::network::LinkId;
 use crate::network::inet::ErrorReport;
 use crate::network::ipx::Role;
 use crate::network::layers::Layers;
-use crate::network::raw::Raw;
+use crate::raw::Raw;
 use crate::spx;
 use crate::tcp::{self, Tcp};
 use crate::udp::Udp;
@@ -53,6 +54,7 @@ impl Default for Config {
 /// link. Then it sleeps until a frame arrives or the [`deadline`](Self::deadline) passes.
 pub struct Stack {
     layers: Layers,
+    ports: PortManager,
     tcp: Tcp,
     udp: Udp,
     raw: Raw,
@@ -81,7 +83,8 @@ impl Stack {
             gateways: gateway::State::new(random.fork()),
             looped: Vec::new(),
             now: Instant::ZERO,
-            raw: Raw::new(random.fork()),
+            ports: PortManager::new(random.fork()),
+            raw: Raw::new(),
             spx: spx::Table::new(random.fork()),
         }
     }

@@ -4,10 +4,10 @@
 use ipxaddress::{Binding, Endpoint, Host, Scope};
 
 use super::Stack;
-use crate::endpoint::Flow;
+use crate::endpoint::{Flow, Holder, PortSpace};
 use crate::gateway::Gateways;
 use crate::network::Network;
-use crate::network::raw::{Outgoing, Raw};
+use crate::raw::{Outgoing, Raw};
 use crate::spx::Spx;
 use crate::tcp::{self, ListenerId, StreamId, Tcp};
 use crate::udp::{SocketId, Udp};
@@ -27,7 +27,8 @@ impl Stack {
         remote: Endpoint,
         options: tcp::Options,
     ) -> Result<StreamId, Error> {
-        self.tcp.connect(now, &self.layers, local, remote, options)
+        self.tcp
+            .connect(now, &self.layers, &mut self.ports, local, remote, options)
     }
 
     /// Listens, and holds up to `backlog` connections that are not accepted yet.
@@ -37,7 +38,23 @@ impl Stack {
         backlog: usize,
         options: tcp::Options,
     ) -> Result<ListenerId, Error> {
-        self.tcp.listen(self.bindable(binding)?, backlog, options)
+        let binding = self.bindable(binding)?;
+        self.tcp.listen(&mut self.ports, binding, backlog, options)
+    }
+
+    /// Stops listening, and resets the connections that were not accepted.
+    pub fn tcp_close_listener(&mut self, id: ListenerId) {
+        self.tcp.close_listener(&mut self.ports, id);
+    }
+
+    /// Returns `port` unless a connection uses it, even one in TIME-WAIT. For 0, returns a free
+    /// ephemeral port. The port is not reserved.
+    pub fn tcp_free_port(&mut self, port: u16) -> Option<u16> {
+        let is_unused = |port| !self.tcp.table.uses_port(port);
+        match port {
+            0 => self.ports.choose_wildcard_port(is_unused),
+            _ => is_unused(port).then_some(port),
+        }
     }
 
     /// The calls on open UDP sockets.
@@ -47,17 +64,29 @@ impl Stack {
 
     /// Opens a UDP socket.
     pub fn udp_bind(&mut self, binding: Binding) -> Result<SocketId, Error> {
-        self.udp.bind(self.bindable(binding)?, false)
+        let binding = self.bindable(binding)?;
+        self.udp.bind(&mut self.ports, binding, false)
     }
 
     /// Opens a UDP socket whose binding others of its kind may have too. The latest gets the datagrams.
     pub fn udp_bind_shared(&mut self, binding: Binding) -> Result<SocketId, Error> {
-        self.udp.bind(self.bindable(binding)?, true)
+        let binding = self.bindable(binding)?;
+        self.udp.bind(&mut self.ports, binding, true)
     }
 
     /// Makes a UDP socket hear from `remote` alone. That frees its port for another socket.
     pub fn udp_connect(&mut self, id: SocketId, remote: Endpoint) -> Result<Flow, Error> {
-        self.udp.connect(&self.layers, id, remote)
+        self.udp.connect(&self.layers, &mut self.ports, id, remote)
+    }
+
+    /// Undoes [`udp_connect`](Self::udp_connect). Fails if another socket has taken the port since.
+    pub fn udp_disconnect(&mut self, id: SocketId) -> Result<(), Error> {
+        self.udp.disconnect(&mut self.ports, id)
+    }
+
+    /// Closes a UDP socket, and releases its port.
+    pub fn udp_close(&mut self, id: SocketId) {
+        self.udp.close(&mut self.ports, id);
     }
 
     /// Sends a datagram. After [`Error::WouldBlock`], try again once the link has transmitted.
@@ -76,16 +105,28 @@ impl Stack {
         &mut self.raw
     }
 
+    /// Opens the raw IPX socket `socket`, or a dynamic one if that is 0. Returns its number.
+    pub fn raw_bind(&mut self, socket: u16) -> Result<u16, Error> {
+        self.ports
+            .reserve(PortSpace::Ipx, socket, Holder::RawSocket)
+    }
+
+    /// Closes a raw IPX socket.
+    pub fn raw_close(&mut self, socket: u16) {
+        self.ports
+            .release(PortSpace::Ipx, socket, Holder::RawSocket);
+    }
+
     /// Sends a raw IPX packet. After [`Error::WouldBlock`], try again once the link has transmitted.
     pub fn raw_send(&mut self, packet: &Outgoing) -> Result<(), Error> {
-        self.raw.send(&mut self.layers, packet)
+        self.raw.send(&mut self.layers, &self.ports, packet)
     }
 
     /// The calls on SPX sockets.
     pub fn spx(&mut self) -> Spx<'_> {
         Spx {
             table: &mut self.spx,
-            raw: &mut self.raw,
+            ports: &mut self.ports,
             layers: &mut self.layers,
         }
     }
@@ -95,8 +136,9 @@ impl Stack {
         Gateways {
             state: &mut self.gateways,
             layers: &mut self.layers,
-            tcp: &mut self.tcp.table,
-            udp: self.udp.table(),
+            ports: &mut self.ports,
+            tcp_flows: &self.tcp.table,
+            udp_flows: &self.udp.flows,
         }
     }
 

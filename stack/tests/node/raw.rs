@@ -17,14 +17,14 @@ fn packet(to_socket: u16, may_fragment: bool, data: &[u8]) -> Outgoing<'_> {
 
 fn alpha() -> Station {
     let mut alpha = Station::new(ALPHA);
-    alpha.stack.raw().bind(0x4000).unwrap();
+    alpha.stack.raw_bind(0x4000).unwrap();
     alpha
 }
 
 #[test]
 fn a_packet_longer_than_the_path_needs_ipxf() {
     let (mut alpha, mut beta, data) = (alpha(), Station::new(BETA), pattern(1471));
-    beta.stack.raw().bind(0x451).unwrap();
+    beta.stack.raw_bind(0x451).unwrap();
     assert_eq!(
         alpha.stack.raw_send(&packet(0x451, false, &data)),
         Err(Error::TooLong)
@@ -54,7 +54,7 @@ fn a_packet_longer_than_the_path_needs_ipxf() {
 fn the_sockets_of_rfc_1791_can_be_neither_opened_nor_sent_to() {
     let mut alpha = alpha();
     for socket in 0x9091..=0x9093 {
-        assert_eq!(alpha.stack.raw().bind(socket), Err(Error::AddressInUse));
+        assert_eq!(alpha.stack.raw_bind(socket), Err(Error::AddressInUse));
         assert_eq!(
             alpha.stack.raw_send(&packet(socket, false, b"")),
             Err(Error::AddressNotAvailable)
@@ -66,9 +66,9 @@ fn the_sockets_of_rfc_1791_can_be_neither_opened_nor_sent_to() {
 fn dynamic_sockets_run_out_only_when_all_are_taken() {
     let mut alpha = alpha();
     for _ in DYNAMIC_SOCKETS.skip(1) {
-        assert!(DYNAMIC_SOCKETS.contains(&alpha.stack.raw().bind(0).unwrap()));
+        assert!(DYNAMIC_SOCKETS.contains(&alpha.stack.raw_bind(0).unwrap()));
     }
-    assert_eq!(alpha.stack.raw().bind(0), Err(Error::AddressNotAvailable));
-    alpha.stack.raw().close(0x5000);
-    assert_eq!(alpha.stack.raw().bind(0), Ok(0x5000));
+    assert_eq!(alpha.stack.raw_bind(0), Err(Error::AddressNotAvailable));
+    alpha.stack.raw_close(0x5000);
+    assert_eq!(alpha.stack.raw_bind(0), Ok(0x5000));
 }

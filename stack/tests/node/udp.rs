@@ -129,11 +129,11 @@ fn a_connected_socket_takes_its_peer_from_the_bound_one() {
         assert_eq!(beta.stack.udp().next_datagram().unwrap().socket, socket);
     }
     assert_eq!(
-        beta.stack.udp().disconnect(connected),
+        beta.stack.udp_disconnect(connected),
         Err(Error::AddressInUse)
     );
-    beta.stack.udp().close(bound);
-    assert_eq!(beta.stack.udp().disconnect(connected), Ok(()));
+    beta.stack.udp_close(bound);
+    assert_eq!(beta.stack.udp_disconnect(connected), Ok(()));
 }
 
 #[test]
@@ -172,11 +172,11 @@ fn of_the_sockets_that_share_a_port_the_latest_gets_the_datagrams() {
     let [first, second, third] = [(); 3].map(|()| beta.stack.udp_bind_shared(port).unwrap());
     assert_eq!(beta.stack.udp_bind(port), Err(Error::AddressInUse));
     for (closed, receiver) in [(second, third), (third, first)] {
-        beta.stack.udp().close(closed);
+        beta.stack.udp_close(closed);
         beta.receive_packet(&udp_packet(ALPHA, BETA, b""));
         assert_eq!(beta.stack.udp().next_datagram().unwrap().socket, receiver);
     }
-    beta.stack.udp().close(first);
+    beta.stack.udp_close(first);
     beta.bind(7);
     assert_eq!(beta.stack.udp_bind_shared(port), Err(Error::AddressInUse));
 }

@@ -204,7 +204,7 @@ impl Node {
     /// Closes every socket and stops delivering frames. All connections, timers and buffers must
     /// then expire.
     pub fn finish(mut self, mut now: Instant) {
-        self.stack.tcp().close_listener(self.listener);
+        self.stack.tcp_close_listener(self.listener);
         self.streams
             .drain(..)
             .for_each(|id| self.stack.tcp().close(id));

@@ -19,8 +19,8 @@ pub(crate) enum DatagramId {
 impl DatagramId {
     pub fn close(self, cx: &mut Context) {
         match self {
-            Self::Udp(id) => cx.stack.udp().close(id),
-            Self::Raw(socket) => cx.stack.raw().close(socket),
+            Self::Udp(id) => cx.stack.udp_close(id),
+            Self::Raw(socket) => cx.stack.raw_close(socket),
         }
     }
 
@@ -28,7 +28,7 @@ impl DatagramId {
     pub fn connect(self, cx: &mut Context, remote: Option<Endpoint>) -> Result<(), Error> {
         match (self, remote) {
             (Self::Udp(id), Some(remote)) => cx.stack.udp_connect(id, remote).map(drop),
-            (Self::Udp(id), None) => cx.stack.udp().disconnect(id),
+            (Self::Udp(id), None) => cx.stack.udp_disconnect(id),
             (Self::Raw(_), _) => Ok(()),
         }
     }

@@ -28,7 +28,7 @@ impl ListenerId {
 
     pub fn close(self, cx: &mut Context) {
         match self {
-            Self::Tcp(id) => cx.stack.tcp().close_listener(id),
+            Self::Tcp(id) => cx.stack.tcp_close_listener(id),
             Self::Spx(socket) => cx.stack.spx().close_listener(socket),
         }
     }

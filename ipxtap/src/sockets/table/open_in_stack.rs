@@ -153,7 +153,7 @@ impl Sockets {
     ) -> Result<(DatagramId, Binding), Failure> {
         if let Local::Raw(_) = local {
             let wanted = self.binding(cx, requester, local, Port::Ipx)?;
-            let socket = cx.stack.raw().bind(wanted.port).map_err(failure)?;
+            let socket = cx.stack.raw_bind(wanted.port).map_err(failure)?;
             return Ok((DatagramId::Raw(socket), wanted.scope.port(socket)));
         }
         let wanted = self.binding(cx, requester, local, Port::Udp)?;

@@ -1,10 +1,10 @@
 //! The calls that a program makes on a connection (RFC 9293 §3.9.1).
 
-use ipxaddress::{Binding, Endpoint, NetworkNumber};
+use ipxaddress::{Binding, Endpoint};
 
 use super::Tcp;
-use crate::endpoint::Flow;
-use crate::network::{Arrival, Network, Path};
+use crate::endpoint::{Flow, PortManager};
+use crate::network::{Network, Path};
 use crate::tcp::buffer::{BufferPool, scatter};
 use crate::tcp::connection::{Connection, Owner};
 use crate::tcp::{Counters, Info, Options, StreamId, Usage};
@@ -16,6 +16,7 @@ impl Tcp {
         &mut self,
         now: Instant,
         network: &impl Network,
+        ports: &mut PortManager,
         local: Binding,
         remote: Endpoint,
         options: Options,
@@ -28,18 +29,10 @@ impl Tcp {
         if self.streams.len() >= self.limits.connections {
             return Err(Error::Exhausted);
         }
-        let flow = match local.port {
-            0 => self
-                .table
-                .ephemeral_ports()
-                .filter(|&port| !self.is_listening(path, port))
-                .map(|port| path.flow(port, remote.port))
-                .find(|&flow| flow.local != flow.remote && self.is_free(now, flow))
-                .ok_or(Error::AddressNotAvailable)?,
-            port => Some(path.flow(port, remote.port))
-                .filter(|&flow| self.is_free(now, flow))
-                .ok_or(Error::AddressInUse)?,
-        };
+        // A new connection may replace one in TIME-WAIT.
+        let is_reusable = |id| self.streams[id].connection.is_reusable_by_connect(now);
+        let is_unused = |flow| self.table.holder(flow).is_none_or(is_reusable);
+        let flow = ports.choose_tcp_flow(path, local.port, remote.port, is_unused)?;
         let mut initial = self.secrets.initial_numbers(now, flow);
         if let Some(old) = self.table.holder(flow) {
             initial.iss = self.end_time_wait(old);
@@ -48,28 +41,6 @@ impl Tcp {
         connection.refresh_path(network);
         self.counters.active_opens += 1;
         Ok(self.insert(connection))
-    }
-
-    /// RFC 6056 §3.1: an ephemeral port must not be a listener's, or the connection could receive a
-    /// SYN that was meant for the listener.
-    fn is_listening(&self, path: Path, port: u16) -> bool {
-        let arrival = Arrival {
-            path,
-            link_network: NetworkNumber::LOCAL,
-            broadcast: false,
-        };
-        self.table.find_bound(&arrival, port).is_some()
-    }
-
-    /// Whether a new connection may have `flow`, if need be by replacing one in TIME-WAIT.
-    fn is_free(&self, now: Instant, flow: Flow) -> bool {
-        let is_reusable = |id| self.streams[id].connection.is_reusable_by_connect(now);
-        !self.table.is_lent(flow) && self.table.holder(flow).is_none_or(is_reusable)
-    }
-
-    /// Returns `port` if no connection uses it, even in TIME-WAIT. For 0, returns a random free port.
-    pub fn free_port(&mut self, port: u16) -> Option<u16> {
-        self.table.unconnected_port(port)
     }
 
     /// The connection's local and remote addresses and ports.

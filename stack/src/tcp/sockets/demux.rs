@@ -2,6 +2,7 @@
 
 use super::{Incoming, Tcp};
 use crate::Instant;
+use crate::endpoint::PortManager;
 use crate::network::{Arrival, IcmpError, Network, Path};
 use crate::tcp::connection::{NoConnection, Owner};
 use crate::tcp::seq::Seq;
@@ -16,6 +17,7 @@ impl Tcp {
         &mut self,
         now: Instant,
         network: &mut impl Network,
+        ports: &PortManager,
         arrival: &Arrival,
         packet: &[u8],
     ) {
@@ -36,7 +38,7 @@ impl Tcp {
             header,
             data,
         };
-        if let Err(NoConnection) = self.dispatch(network, arrival, &incoming) {
+        if let Err(NoConnection) = self.dispatch(network, ports, arrival, &incoming) {
             self.answer_with_reset(network, &incoming);
         }
     }
@@ -44,6 +46,7 @@ impl Tcp {
     fn dispatch(
         &mut self,
         network: &mut impl Network,
+        ports: &PortManager,
         arrival: &Arrival,
         incoming: &Incoming,
     ) -> Result<(), NoConnection> {
@@ -52,7 +55,9 @@ impl Tcp {
         } = incoming;
         let (port, remote_port) = (flow.local.port, flow.remote.port);
         let Some(id) = self.table.find_connected(arrival, port, remote_port) else {
-            let listener = self.table.find_bound(arrival, port).ok_or(NoConnection)?;
+            let listener = ports
+                .find_socket(Protocol::Tcp, arrival, port)
+                .ok_or(NoConnection)?;
             return self.on_segment_in_listen(network, listener, incoming);
         };
 
@@ -60,7 +65,7 @@ impl Tcp {
         let flags = header.opening_flags();
         if flags == Flags::SYN
             && connection.is_reusable_by_syn(*now, header)
-            && let Some(listener) = self.table.find_bound(arrival, port)
+            && let Some(listener) = ports.find_socket(Protocol::Tcp, arrival, port)
         {
             let iss = self.end_time_wait(id);
             self.on_syn(network, listener, incoming, Some(iss));

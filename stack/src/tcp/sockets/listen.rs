@@ -5,27 +5,28 @@ use ipxaddress::Binding;
 use super::listener::Listener;
 use super::{Incoming, Tcp};
 use crate::Error;
+use crate::endpoint::{Holder, PortManager};
 use crate::network::Network;
 use crate::tcp::connection::{Connection, Context, NoConnection, Owner};
 use crate::tcp::handshake::{PeerSyn, cookies};
 use crate::tcp::seq::Seq;
 use crate::tcp::{Event, ListenerId, Options, StreamId};
+use crate::wire::Protocol;
 use crate::wire::tcp::Flags;
 
 impl Tcp {
     pub(crate) fn listen(
         &mut self,
+        ports: &mut PortManager,
         binding: Binding,
         backlog: usize,
         options: Options,
     ) -> Result<ListenerId, Error> {
         let backlog = backlog.min(self.limits.backlog).max(1);
         self.listeners.try_insert_with_key(|id| {
-            Ok(Listener::new(
-                self.table.bind(binding, id)?,
-                backlog,
-                options,
-            ))
+            let holder = Holder::socket(id, binding.scope, false);
+            let port = ports.reserve(Protocol::Tcp, binding.port, holder)?;
+            Ok(Listener::new(binding.scope.port(port), backlog, options))
         })
     }
 
@@ -50,9 +51,10 @@ impl Tcp {
     }
 
     /// Stops listening, and resets the connections that were not accepted.
-    pub fn close_listener(&mut self, id: ListenerId) {
+    pub(crate) fn close_listener(&mut self, ports: &mut PortManager, id: ListenerId) {
         if let Some(mut listener) = self.listeners.remove(id) {
-            self.table.unbind(listener.binding());
+            let Binding { scope, port } = listener.binding();
+            ports.release(Protocol::Tcp, port, Holder::socket(id, scope, false));
             for stream in listener.take_connections() {
                 self.abort_any(stream);
             }

@@ -26,7 +26,7 @@ use slotmap::SlotMap;
 use self::counts::ConnectionCounts;
 use self::listener::Listener;
 use self::schedule::{Membership, Schedule};
-use crate::endpoint::{Flow, Table};
+use crate::endpoint::{Flow, FlowTable};
 use crate::tcp::buffer::BufferPool;
 use crate::tcp::congestion::ShortRttClamp;
 use crate::tcp::connection::{Connection, Context};
@@ -41,7 +41,7 @@ pub struct Tcp {
     limits: Limits,
     streams: SlotMap<StreamId, Box<Stream>>,
     listeners: SlotMap<ListenerId, Listener>,
-    pub(crate) table: Table<StreamId, ListenerId>,
+    pub(crate) table: FlowTable<StreamId>,
     schedule: Schedule,
     counts: ConnectionCounts,
     clamp: ShortRttClamp,
@@ -70,7 +70,7 @@ impl Tcp {
             limits: config.limits,
             streams: SlotMap::default(),
             listeners: SlotMap::default(),
-            table: Table::new(random.fork()),
+            table: FlowTable::new(random.fork()),
             schedule: Schedule::default(),
             counts: ConnectionCounts::default(),
             clamp: ShortRttClamp::new(config.short_rtt_clamp),

@@ -7,9 +7,10 @@ use std::collections::{HashMap, VecDeque};
 use std::ops::{Deref, DerefMut, Range};
 use std::time::Duration;
 
-use ipxaddress::{Host, IpxAddress, NetworkNumber, Node, Scope};
+use ipxaddress::{Binding, Host, IpxAddress, NetworkNumber, Node, Scope};
 
 use super::segments::*;
+use crate::endpoint::PortManager;
 use crate::network::{Arrival, IcmpError, LinkId, Network, Path, SendError};
 use crate::tcp::{Config, Event, Info, Limits, ListenerId, Options, State, StreamId, Tcp};
 use crate::wire::Protocol;
@@ -79,6 +80,7 @@ impl Network for Wire {
 
 pub struct Script {
     tcp: Tcp,
+    ports: PortManager,
     pub wire: Wire,
     pub now: Instant,
     pub stream: StreamId,
@@ -122,6 +124,7 @@ pub fn configured(change: impl FnOnce(&mut Config)) -> Script {
     let (local, remote) = (ipx(0x2a, 1), ipx(0x2a, 2));
     let script = Script {
         tcp: Tcp::new(config, Random::new([7; 16])),
+        ports: PortManager::new(Random::new([7; 16])),
         wire: Wire {
             path: Path { local, remote },
             max_payload: 1470,
@@ -210,13 +213,32 @@ impl Script {
 
     // The program.
 
+    pub fn listen(
+        &mut self,
+        binding: Binding,
+        backlog: usize,
+        options: Options,
+    ) -> Result<ListenerId, Error> {
+        self.tcp.listen(&mut self.ports, binding, backlog, options)
+    }
+
+    pub fn close_listener(&mut self, id: ListenerId) {
+        self.tcp.close_listener(&mut self.ports, id);
+    }
+
     pub fn try_connect(&mut self, port: u16, peer_port: u16) -> Result<StreamId, Error> {
         let (local, remote) = (
             Scope::Unspec.port(port),
             self.wire.path.remote.port(peer_port),
         );
-        self.tcp
-            .connect(self.now, &self.wire, local, remote, Options::default())
+        self.tcp.connect(
+            self.now,
+            &self.wire,
+            &mut self.ports,
+            local,
+            remote,
+            Options::default(),
+        )
     }
 
     pub fn connects(&mut self) {
@@ -228,9 +250,14 @@ impl Script {
             Scope::Unspec.port(PORT),
             self.wire.path.remote.port(PEER_PORT),
         );
-        self.stream = (self
-            .tcp
-            .connect(self.now, &self.wire, local, remote, options))
+        self.stream = (self.tcp.connect(
+            self.now,
+            &self.wire,
+            &mut self.ports,
+            local,
+            remote,
+            options,
+        ))
         .unwrap();
     }
 
@@ -338,7 +365,8 @@ impl Script {
             link_network: NetworkNumber(0x2a),
             broadcast,
         };
-        self.tcp.receive(self.now, &mut self.wire, &arrival, packet);
+        self.tcp
+            .receive(self.now, &mut self.wire, &self.ports, &arrival, packet);
     }
 
     /// An ICMP error about our segment at `seq`.

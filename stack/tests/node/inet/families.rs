@@ -31,9 +31,9 @@ fn a_connection_goes_to_its_own_family_and_else_to_the_unbound_listener() {
         })
     };
     assert_eq!(receivers(&mut beta), [ipx, inet]);
-    beta.stack.tcp().close_listener(ipx);
+    beta.stack.tcp_close_listener(ipx);
     assert_eq!(receivers(&mut beta), [unspec, inet]);
-    beta.stack.tcp().close_listener(inet);
+    beta.stack.tcp_close_listener(inet);
     assert_eq!(receivers(&mut beta), [unspec, unspec]);
 }
 
@@ -52,9 +52,9 @@ fn a_datagram_goes_to_its_own_family_and_else_to_the_unbound_socket() {
         })
     };
     assert_eq!(receivers(&mut beta), [ipx, inet]);
-    beta.stack.udp().close(inet);
+    beta.stack.udp_close(inet);
     assert_eq!(receivers(&mut beta), [ipx, unspec]);
-    beta.stack.udp().close(ipx);
+    beta.stack.udp_close(ipx);
     assert_eq!(receivers(&mut beta), [unspec, unspec]);
 }
 

@@ -226,8 +226,8 @@ fn only_a_connected_socket_hears_of_a_closed_port_and_only_once() {
     }
     exchange_frames(&mut alpha, &mut beta);
     assert_eq!(alpha.counter("icmpInDestUnreachs"), 4);
+    alpha.stack.udp_close(closed);
     let udp = alpha.stack.udp();
-    udp.close(closed);
     assert_eq!(udp.next_error(), Some((connected, Error::Refused)));
     assert_eq!(udp.next_error(), None);
 }

@@ -226,7 +226,7 @@ fn a_program_cannot_speak_ipxwan_for_its_router() {
         network: NetworkNumber::LOCAL,
         node: Node::BROADCAST,
     };
-    let from = fixture.io.stack.raw().bind(0).unwrap();
+    let from = fixture.io.stack.raw_bind(0).unwrap();
     for (socket, passed) in [(0x9004, &[][..]), (0x9005, &["ffff 0029 .."])] {
         let packet = Outgoing {
             from,

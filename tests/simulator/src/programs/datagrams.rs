@@ -60,7 +60,7 @@ fn send(now: Instant, node: &mut Node, number: usize, datagram: &Datagram) -> Re
     let sent = node
         .stack
         .udp_send(now, socket, host(datagram.to).port(PORT), data);
-    node.stack.udp().close(socket);
+    node.stack.udp_close(socket);
     sent
 }
 

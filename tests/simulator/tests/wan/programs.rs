@@ -98,7 +98,7 @@ pub struct Pinger {
 impl Pinger {
     pub fn start(simulation: &mut Simulation) -> Self {
         Self {
-            socket: simulation.sites[0].host.raw().bind(0).unwrap(),
+            socket: simulation.sites[0].host.raw_bind(0).unwrap(),
             sent: simulation.now,
             is_waiting: false,
             slowest: Duration::ZERO,

@@ -1,29 +1,20 @@
 //! Raw IPX sockets, as Linux had them until 4.18.
 
-use std::collections::BTreeSet;
-use std::ops::RangeInclusive;
-
 use ipxaddress::{IpxAddress, Node};
 
+use crate::Error;
 use crate::counters;
+pub use crate::endpoint::DYNAMIC_SOCKETS;
+use crate::endpoint::{Holder, PortManager};
 use crate::link::LOOPBACK;
 use crate::network::ipx::Route;
 use crate::network::layers::Layers;
 use crate::support::queue::PacketQueue;
 use crate::wire::ipx::Header;
-use crate::wire::{Protocol, ipxf};
-use crate::{Error, Random};
-
-/// The sockets that are given to those who ask for none in particular.
-pub const DYNAMIC_SOCKETS: RangeInclusive<u16> = 0x4000..=0x7fff;
+use crate::wire::ipxf;
 
 /// The most data in a packet that IPXF may cut up.
 pub const MAX_DATA: usize = ipxf::MAX_PAYLOAD;
-
-/// Whoever had one of these could read or forge everybody's TCP and UDP.
-pub(crate) fn is_reserved(socket: u16) -> bool {
-    (Protocol::Tcp.ipx_socket()..=ipxf::SOCKET).contains(&socket)
-}
 
 /// How many received bytes wait for [`Raw::next_packet`] before more are dropped.
 const INBOX_LIMIT: usize = 4 << 20;
@@ -56,55 +47,16 @@ pub struct Outgoing<'a> {
 
 /// A node's raw IPX sockets, each known by its number.
 pub struct Raw {
-    open: BTreeSet<u16>,
-    /// Those that SPX has.
-    lent: BTreeSet<u16>,
     inbox: PacketQueue<Header>,
-    random: Random,
     pub(crate) counters: Counters,
 }
 
 impl Raw {
-    pub(crate) fn new(random: Random) -> Self {
+    pub(crate) fn new() -> Self {
         Self {
-            open: BTreeSet::new(),
-            lent: BTreeSet::new(),
             inbox: PacketQueue::new(INBOX_LIMIT),
-            random,
             counters: Counters::default(),
         }
-    }
-
-    /// Opens `socket`, or for 0 a dynamic one, and returns its number.
-    pub fn bind(&mut self, socket: u16) -> Result<u16, Error> {
-        self.free_socket(socket)
-            .inspect(|&socket| _ = self.open.insert(socket))
-    }
-
-    /// `socket`, or for 0 a dynamic one, if nobody has it.
-    pub(crate) fn free_socket(&mut self, socket: u16) -> Result<u16, Error> {
-        let is_free = |socket: &u16| {
-            !is_reserved(*socket) && !self.open.contains(socket) && !self.lent.contains(socket)
-        };
-        if socket != 0 {
-            return Some(socket).filter(is_free).ok_or(Error::AddressInUse);
-        }
-        let skipped = self.random.next_u64() as usize % DYNAMIC_SOCKETS.len();
-        let mut round = DYNAMIC_SOCKETS.skip(skipped).chain(DYNAMIC_SOCKETS);
-        round.find(is_free).ok_or(Error::AddressNotAvailable)
-    }
-
-    pub(crate) fn lend(&mut self, socket: u16) {
-        self.lent.insert(socket);
-    }
-
-    pub(crate) fn take_back(&mut self, socket: u16) {
-        self.lent.remove(&socket);
-    }
-
-    /// Gives up a socket.
-    pub fn close(&mut self, socket: u16) {
-        self.open.remove(&socket);
     }
 
     /// The next packet for any socket, which may have been closed since.
@@ -118,8 +70,8 @@ impl Raw {
     }
 
     /// Returns whether the packet's socket is open.
-    pub(crate) fn receive(&mut self, header: &Header, data: &[u8]) -> bool {
-        let is_open = self.open.contains(&header.destination_socket);
+    pub(crate) fn receive(&mut self, ports: &PortManager, header: &Header, data: &[u8]) -> bool {
+        let is_open = ports.holds_ipx_socket(Holder::RawSocket, header.destination_socket);
         if is_open && self.inbox.is_full() {
             self.count_overflow();
         } else if is_open {
@@ -129,16 +81,21 @@ impl Raw {
         is_open
     }
 
-    pub(crate) fn send(&mut self, layers: &mut Layers, packet: &Outgoing) -> Result<(), Error> {
+    pub(crate) fn send(
+        &mut self,
+        layers: &mut Layers,
+        ports: &PortManager,
+        packet: &Outgoing,
+    ) -> Result<(), Error> {
         let Layers {
             links, ipx, ipxf, ..
         } = layers;
         let ((destination, destination_socket), data) = (packet.to, packet.data);
-        if !self.open.contains(&packet.from) {
+        if !ports.holds_ipx_socket(Holder::RawSocket, packet.from) {
             return Err(Error::Closed);
         }
         // Fragments made by hand could name any socket, and mix with the node's own.
-        if is_reserved(destination_socket) {
+        if ports.holds_ipx_socket(Holder::Stack, destination_socket) {
             return Err(Error::AddressNotAvailable);
         }
         let route = ipx

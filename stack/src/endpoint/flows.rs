@@ -1,0 +1,67 @@
+//! The flow table, which finds the TCP connection or connected UDP socket for a packet.
+
+use std::collections::hash_map::Entry;
+
+use super::{Flow, aliases};
+use crate::network::{Arrival, Path};
+use crate::support::random::KeyedMap;
+use crate::{Error, Random};
+
+/// The connected sockets of one transport, by flow. `C` is the type of their ids.
+pub(crate) struct FlowTable<C> {
+    connected: KeyedMap<Flow, C>,
+    /// The number of flows on each local port.
+    flows_by_port: KeyedMap<u16, usize>,
+}
+
+impl<C: Copy> FlowTable<C> {
+    pub fn new(mut random: Random) -> Self {
+        Self {
+            connected: random.map(),
+            flows_by_port: random.map(),
+        }
+    }
+
+    /// The connected socket that gets a packet. Either address may match by its alias.
+    pub fn find_connected(
+        &self,
+        arrival: &Arrival,
+        local_port: u16,
+        remote_port: u16,
+    ) -> Option<C> {
+        aliases(arrival.path.remote, arrival.link_network).find_map(|remote| {
+            aliases(arrival.path.local, arrival.link_network)
+                .find_map(|local| self.holder(Path { local, remote }.flow(local_port, remote_port)))
+        })
+    }
+
+    /// The socket that has exactly this flow.
+    pub fn holder(&self, flow: Flow) -> Option<C> {
+        self.connected.get(&flow).copied()
+    }
+
+    pub fn connect(&mut self, flow: Flow, id: C) -> Result<(), Error> {
+        if self.connected.contains_key(&flow) {
+            return Err(Error::AddressInUse);
+        }
+        self.connected.insert(flow, id);
+        *self.flows_by_port.entry(flow.local.port).or_default() += 1;
+        Ok(())
+    }
+
+    pub fn disconnect(&mut self, flow: Flow) {
+        if self.connected.remove(&flow).is_some()
+            && let Entry::Occupied(mut flows) = self.flows_by_port.entry(flow.local.port)
+        {
+            *flows.get_mut() -= 1;
+            if *flows.get() == 0 {
+                flows.remove();
+            }
+        }
+    }
+
+    /// Whether any flow has `port` as its local port.
+    pub fn uses_port(&self, port: u16) -> bool {
+        self.flows_by_port.contains_key(&port)
+    }
+}
