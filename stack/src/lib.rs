@@ -19,6 +19,7 @@ pub mod gateway;
 pub mod link;
 pub mod network;
 pub mod raw;
+mod scheduler;
 pub mod spx;
 mod stack;
 mod support;

@@ -54,7 +54,7 @@ pub(super) struct Connection {
     pub state: State,
     pub local: Address,
     pub remote: Address,
-    id: u16,
+    pub local_id: u16,
     pub remote_id: u16,
     pub receiver: Receiver,
     pub sender: Sender,
@@ -62,8 +62,6 @@ pub(super) struct Connection {
     is_abandoned: bool,
     /// Some of what the peer sent was thrown away unread.
     has_lost_input: bool,
-    /// Its place in the queue of timers.
-    pub scheduled: Option<Instant>,
     rtt: RttEstimator,
     pending_acks: u8,
     /// The request, the disconnect or a watchdog packet is due, whichever fits the state.
@@ -80,7 +78,7 @@ impl Connection {
     /// With no `remote_id` it is ours to request.
     pub fn new(
         now: Instant,
-        id: u16,
+        local_id: u16,
         local: Address,
         remote: Address,
         remote_id: Option<u16>,
@@ -89,13 +87,12 @@ impl Connection {
             state: remote_id.map_or(State::Connecting, |_| State::Established),
             local,
             remote,
-            id,
+            local_id,
             remote_id: remote_id.unwrap_or(UNKNOWN_ID),
             receiver: Receiver::default(),
             sender: Sender::new(),
             is_abandoned: false,
             has_lost_input: false,
-            scheduled: None,
             rtt: RttEstimator::new(),
             pending_acks: 0,
             must_probe: remote_id.is_none(),
@@ -262,7 +259,7 @@ impl Connection {
         let header = Header {
             control: Control::SYSTEM,
             datastream: 0,
-            source_id: self.id,
+            source_id: self.local_id,
             destination_id: self.remote_id,
             sequence: self.sender.next_sequence(),
             acknowledgement: self.receiver.next,

@@ -9,32 +9,34 @@ mod counters;
 mod message;
 mod receive;
 mod receiver;
-mod schedule;
 mod sender;
 mod sockets;
 #[cfg(test)]
 mod tests;
+mod transmit;
 
-use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::collections::{BTreeMap, VecDeque};
 
 use hashlink::LinkedHashSet;
+use slotmap::SlotMap;
 
 use self::connection::Connection;
 pub use self::connection::{Info, State};
 pub use self::counters::Counters;
 pub use self::message::{Address, MAX_MESSAGE, MAX_PACKET_DATA, Message};
+use crate::Random;
 use crate::endpoint::PortManager;
-use crate::network::LinkId;
 use crate::network::layers::Layers;
+use crate::scheduler::Scheduler;
 use crate::support::random::{Key, KeyedMap};
-use crate::{Instant, Random};
 
 /// The most connections on a node, those that are closing included.
 pub const MAX_CONNECTIONS: usize = 1024;
 
-/// A connection, by the id that it has on the wire.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct ConnectionId(u16);
+slotmap::new_key_type! {
+    /// Identifies a connection until its program forgets it.
+    pub struct ConnectionId;
+}
 
 /// Something for a program to look at.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
@@ -53,15 +55,14 @@ struct Listener {
 
 /// Every SPX socket of a node.
 pub(crate) struct Table {
-    connections: BTreeMap<ConnectionId, Connection>,
+    connections: SlotMap<ConnectionId, Connection>,
+    /// The connections, by the 16-bit id that peers address them with.
+    by_local_id: BTreeMap<u16, ConnectionId>,
     /// The listeners, by IPX socket number.
     listeners: BTreeMap<u16, Listener>,
     /// By the caller's address and id, so that a repeated request opens no second connection.
     requests: KeyedMap<(Address, u16), ConnectionId>,
-    timers: BTreeSet<(Instant, ConnectionId)>,
-    ready: LinkedHashSet<ConnectionId, Key>,
-    /// Those that found their link's queue full.
-    parked: BTreeMap<LinkId, Vec<ConnectionId>>,
+    pub scheduler: Scheduler<ConnectionId>,
     events: LinkedHashSet<Event, Key>,
     random: Random,
     pub counters: Counters,
@@ -70,12 +71,11 @@ pub(crate) struct Table {
 impl Table {
     pub fn new(mut random: Random) -> Self {
         Self {
-            connections: BTreeMap::new(),
+            connections: SlotMap::with_key(),
+            by_local_id: BTreeMap::new(),
             listeners: BTreeMap::new(),
             requests: random.map(),
-            timers: BTreeSet::new(),
-            ready: LinkedHashSet::with_hasher(random.key()),
-            parked: BTreeMap::new(),
+            scheduler: Scheduler::default(),
             events: LinkedHashSet::with_hasher(random.key()),
             random,
             counters: Counters::default(),

@@ -3,7 +3,7 @@
 use ipxaddress::Node;
 
 use super::receiver::MAX_RECEIVED_DATA;
-use super::schedule::send;
+use super::transmit::send;
 use super::{Address, ConnectionId, Event, Spx, State};
 use crate::Instant;
 use crate::endpoint::Holder;
@@ -34,13 +34,18 @@ impl Spx<'_> {
         };
         let found = match header.destination_id {
             UNKNOWN_ID => self.on_request(now, local, remote, &header),
-            id => Some(ConnectionId(id)).filter(|id| self.belongs_to(*id, local, remote, &header)),
+            local_id => self
+                .table
+                .by_local_id
+                .get(&local_id)
+                .copied()
+                .filter(|id| self.belongs_to(*id, local, remote, &header)),
         };
-        match found.and_then(|id| Some((id, self.table.connections.get_mut(&id)?))) {
+        match found.and_then(|id| Some((id, self.table.connections.get_mut(id)?))) {
             Some((id, connection)) => {
                 connection.receive(now, remote.1, &header, data);
                 self.table.events.insert(Event::Connection(id));
-                self.table.ready.replace(id);
+                self.table.scheduler.wake(id);
             }
             None => self.table.counters.in_discards += u64::from(is_ours),
         }
@@ -58,7 +63,7 @@ impl Spx<'_> {
         remote: Address,
         header: &Header,
     ) -> bool {
-        self.table.connections.get(&id).is_some_and(|connection| {
+        self.table.connections.get(id).is_some_and(|connection| {
             let is_its_peer = match connection.state {
                 State::Connecting => header.source_id != UNKNOWN_ID && header.acknowledgement == 0,
                 State::Ended(_) => false,
@@ -84,7 +89,7 @@ impl Spx<'_> {
         }
         if let Some(&id) = self.table.requests.get(&(remote, header.source_id)) {
             // Once data has passed, it is a late copy, or a new start of a peer whose old connection must time out.
-            let connection = &self.table.connections[&id];
+            let connection = &self.table.connections[id];
             return (connection.local.1 == local.1
                 && connection.receiver.next == 0
                 && !connection.has_ended())

@@ -27,14 +27,16 @@ impl Table {
         }
         // The id is all that keeps a blind sender out, so it must not be guessable.
         let start = self.random.next_u64() as u16;
-        let mut ids = (0..=u16::MAX).map(|step| ConnectionId(start.wrapping_add(step)));
-        let id =
-            ids.find(|id| ![0, UNKNOWN_ID].contains(&id.0) && !self.connections.contains_key(id));
-        let id = id.ok_or(Error::Exhausted)?;
-        self.connections
-            .insert(id, Connection::new(now, id.0, local, remote, remote_id));
+        let mut ids = (0..=u16::MAX).map(|step| start.wrapping_add(step));
+        let local_id =
+            ids.find(|id| ![0, UNKNOWN_ID].contains(id) && !self.by_local_id.contains_key(id));
+        let local_id = local_id.ok_or(Error::Exhausted)?;
+        let id = self
+            .connections
+            .insert(Connection::new(now, local_id, local, remote, remote_id));
+        self.by_local_id.insert(local_id, id);
         ports.add(PortSpace::Ipx, local.1, Holder::SpxConnection);
-        self.ready.replace(id);
+        self.scheduler.insert(id);
         Ok(id)
     }
 }
@@ -101,7 +103,7 @@ impl<'a> Spx<'a> {
 
     /// Queues a message. After [`Error::WouldBlock`], an event tells when there is room.
     pub fn send(&mut self, id: ConnectionId, message: &Message) -> Result<(), Error> {
-        let connection = self.table.connections.get_mut(&id).ok_or(Error::Closed)?;
+        let connection = self.table.connections.get_mut(id).ok_or(Error::Closed)?;
         match connection.state {
             _ if message.data.len() > MAX_MESSAGE => return Err(Error::TooLong),
             _ if message.datastream >= END_OF_CONNECTION => return Err(Error::AddressNotAvailable),
@@ -110,14 +112,14 @@ impl<'a> Spx<'a> {
             State::Ended(Some(error)) => return Err(error),
             State::Disconnecting | State::Ended(None) => return Err(Error::Closed),
         }
-        self.table.ready.replace(id);
+        self.table.scheduler.wake(id);
         Ok(())
     }
 
     /// The next message, which stays until it is [consumed](Self::consume). `None` means that the
     /// peer has disconnected, and all that it sent has been read.
     pub fn peek(self, id: ConnectionId) -> Result<Option<Message<'a>>, Error> {
-        let connection = self.table.connections.get_mut(&id).ok_or(Error::Closed)?;
+        let connection = self.table.connections.get_mut(id).ok_or(Error::Closed)?;
         match (connection.receiver.front(), connection.state) {
             (Some(message), _) => Ok(Some(message)),
             (None, State::Ended(error)) => error.map_or(Ok(None), Err),
@@ -135,7 +137,7 @@ impl<'a> Spx<'a> {
 
     /// Whether [`send`](Self::send) would take a message now.
     pub fn has_room(&self, id: ConnectionId) -> bool {
-        let connection = self.table.connections.get(&id);
+        let connection = self.table.connections.get(id);
         connection.is_some_and(|connection| {
             connection.state == State::Established && !connection.sender.is_full()
         })
@@ -155,14 +157,13 @@ impl<'a> Spx<'a> {
     /// Gives up a connection. If it has not ended, the peer is told nothing: it would take a disconnect
     /// for the end of the data.
     pub fn forget(&mut self, id: ConnectionId) {
-        let Some(connection) = self.table.connections.remove(&id) else {
+        let Some(connection) = self.table.connections.remove(id) else {
             return;
         };
         let Table {
             requests,
-            timers,
-            ready,
-            parked,
+            by_local_id,
+            scheduler,
             events,
             ..
         } = self.table;
@@ -170,23 +171,17 @@ impl<'a> Spx<'a> {
         if requests.get(&request) == Some(&id) {
             requests.remove(&request);
         }
-        if let Some(at) = connection.scheduled {
-            timers.remove(&(at, id));
-        }
-        ready.remove(&id);
-        parked.retain(|_, waiting| {
-            waiting.retain(|other| *other != id);
-            !waiting.is_empty()
-        });
+        by_local_id.remove(&connection.local_id);
+        scheduler.remove(id);
         events.remove(&Event::Connection(id));
         self.ports
             .release(PortSpace::Ipx, connection.local.1, Holder::SpxConnection);
     }
 
     fn change(&mut self, id: ConnectionId, change: impl FnOnce(&mut Connection)) {
-        if let Some(connection) = self.table.connections.get_mut(&id) {
+        if let Some(connection) = self.table.connections.get_mut(id) {
             change(connection);
-            self.table.ready.replace(id);
+            self.table.scheduler.wake(id);
         }
     }
 
@@ -197,7 +192,7 @@ impl<'a> Spx<'a> {
 
     /// A connection's figures.
     pub fn info(&self, id: ConnectionId) -> Option<Info> {
-        self.table.connections.get(&id).map(Connection::info)
+        self.table.connections.get(id).map(Connection::info)
     }
 
     /// How many connections there are, those that are closing included.

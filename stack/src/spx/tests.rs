@@ -56,7 +56,7 @@ impl Fixture {
         fixture.receives((REQUEST, 0, 0, 0, 3), b"");
         assert_eq!(fixture.sent(), [(SYSTEM, 0, 0, 0, 31)]);
         let id = fixture.stack.spx().accept(SOCKET).unwrap();
-        fixture.id = id.0;
+        fixture.id = fixture.stack.spx().table.connections[id].local_id;
         (fixture, id)
     }
 

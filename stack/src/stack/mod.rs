@@ -125,7 +125,7 @@ impl Stack {
     /// Wakes the senders that found a link's queue full.
     fn link_has_room(&mut self, link: LinkId) {
         self.tcp.link_has_room(link);
-        self.spx.link_has_room(link);
+        self.spx.scheduler.link_has_room(link);
     }
 
     /// When [`poll`](Self::poll) must next be called. A time in the past means at once, and `None`
@@ -137,7 +137,7 @@ impl Stack {
             self.layers.ipx.deadline(),
             self.layers.inet.deadline(),
             self.tcp.deadline(),
-            self.spx.deadline(),
+            self.spx.scheduler.deadline(),
             self.gateways.deadline(),
         ];
         deadlines.into_iter().flatten().min()

@@ -170,7 +170,7 @@ impl Tcp {
             time_wait: self.counts.time_wait(),
             orphans: self.counts.orphans(),
             buffer_bytes: self.pool.allocated_bytes(),
-            timers: self.schedule.timers.len(),
+            timers: self.scheduler.timer_count(),
         }
     }
 

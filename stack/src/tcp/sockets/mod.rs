@@ -9,7 +9,7 @@
 //! | [`demux`] | A segment or an ICMP error from the network. Start at [`Tcp::receive`]. |
 //! | [`poll`] | Running timers and sending. Start at [`Tcp::poll`]. |
 //!
-//! [`Schedule`] holds the queues of work, [`Listener`] is one listening socket, and
+//! [`Scheduler`] holds the queues of work, [`Listener`] is one listening socket, and
 //! [`ConnectionCounts`] counts connections against the limits.
 
 mod calls;
@@ -19,19 +19,20 @@ mod poll;
 
 mod counts;
 mod listener;
-mod schedule;
+
+use std::collections::VecDeque;
 
 use slotmap::SlotMap;
 
-use self::counts::ConnectionCounts;
+use self::counts::{Class, ConnectionCounts};
 use self::listener::Listener;
-use self::schedule::{Membership, Schedule};
 use crate::endpoint::{Flow, FlowTable};
+use crate::scheduler::Scheduler;
 use crate::tcp::buffer::BufferPool;
 use crate::tcp::congestion::ShortRttClamp;
 use crate::tcp::connection::{Connection, Context};
 use crate::tcp::handshake::Secrets;
-use crate::tcp::{Config, Counters, Limits, ListenerId, StreamId};
+use crate::tcp::{Config, Counters, Event, Limits, ListenerId, StreamId};
 use crate::wire::tcp::Header;
 use crate::{Instant, Random};
 
@@ -42,7 +43,9 @@ pub struct Tcp {
     streams: SlotMap<StreamId, Box<Stream>>,
     listeners: SlotMap<ListenerId, Listener>,
     pub(crate) table: FlowTable<StreamId>,
-    schedule: Schedule,
+    scheduler: Scheduler<StreamId>,
+    /// Events that the program has not yet taken.
+    events: VecDeque<Event>,
     counts: ConnectionCounts,
     clamp: ShortRttClamp,
     pool: BufferPool,
@@ -53,6 +56,19 @@ pub struct Tcp {
 struct Stream {
     connection: Connection,
     membership: Membership,
+}
+
+/// Which tables, queues and counts include one connection.
+#[derive(Default)]
+struct Membership {
+    /// The flow table maps the connection's flow to it.
+    in_table: bool,
+    /// The connection is in [`Tcp::events`].
+    event_queued: bool,
+    /// The class that the connection is counted in.
+    class: Class,
+    /// The short-RTT clamp counts the connection.
+    is_bulk_sender: bool,
 }
 
 /// A received segment that has passed the checksum, before its connection is known.
@@ -71,7 +87,8 @@ impl Tcp {
             streams: SlotMap::default(),
             listeners: SlotMap::default(),
             table: FlowTable::new(random.fork()),
-            schedule: Schedule::default(),
+            scheduler: Scheduler::default(),
+            events: VecDeque::new(),
             counts: ConnectionCounts::default(),
             clamp: ShortRttClamp::new(config.short_rtt_clamp),
             pool: BufferPool::new(&config.limits),

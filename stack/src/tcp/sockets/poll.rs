@@ -1,13 +1,13 @@
-//! The scheduler: runs expired timers, lets connections send in round-robin order, and queues
-//! events for the program.
+//! Runs the timers and the transmissions that the scheduler selects, and queues events for the
+//! program.
 
 use std::mem;
 use std::time::Duration;
 
 use super::counts::Class;
-use super::schedule::Membership;
-use super::{Stream, Tcp};
+use super::{Membership, Stream, Tcp};
 use crate::network::{LinkId, Network};
+use crate::scheduler::Task;
 use crate::tcp::connection::{Connection, LinkBusy, Owner};
 use crate::tcp::{Event, State, StreamId};
 use crate::{Error, Instant};
@@ -16,48 +16,32 @@ impl Tcp {
     /// Handles the expired timers. Then the ready connections take turns to send, each until it has
     /// nothing left or its link is full.
     pub(crate) fn poll(&mut self, now: Instant, network: &mut impl Network) {
-        while let Some(&(deadline, id)) = self.schedule.timers.first()
-            && deadline <= now
-        {
-            self.set_timer(id, None);
-            let (connection, mut cx) = self.connection_and_context(now, id);
-            connection.expire_timers(&mut cx);
-            self.on_changed(id);
-        }
-        // Connections that have waited for a link go first, or a busy one could starve them.
-        while let Some(link) = self.schedule.unblocked.pop() {
-            while let Some(id) = self.schedule.first_parked(link)
-                && self.transmit(now, network, id) != Some(link)
-            {}
-        }
-        while let Some(id) = self.schedule.ready.pop_front() {
-            if let Some(stream) = self.streams.get_mut(id) {
-                stream.membership.ready = false;
-                self.transmit(now, network, id);
+        while let Some(task) = self.scheduler.next_task(now) {
+            match task {
+                Task::RunTimers(id) => {
+                    let (connection, mut cx) = self.connection_and_context(now, id);
+                    connection.expire_timers(&mut cx);
+                    self.on_changed(id);
+                }
+                Task::Transmit(id) => self.transmit(now, network, id),
             }
         }
     }
 
     /// Called when a link that was busy can take packets again.
     pub(crate) fn link_has_room(&mut self, link: LinkId) {
-        let schedule = &mut self.schedule;
-        if schedule.first_parked(link).is_some() && !schedule.unblocked.contains(&link) {
-            schedule.unblocked.push(link);
-        }
+        self.scheduler.link_has_room(link);
     }
 
     /// When [`Tcp::poll`] next has work. Just after a poll, this is always in the future.
     pub(crate) fn deadline(&self) -> Option<Instant> {
-        if !self.schedule.ready.is_empty() || !self.schedule.unblocked.is_empty() {
-            return Some(Instant::ZERO);
-        }
-        self.schedule.timers.first().map(|&(deadline, _)| deadline)
+        self.scheduler.deadline()
     }
 
     /// The next socket that has changed. A socket is queued only once, however often it changes.
     pub fn next_event(&mut self) -> Option<Event> {
         loop {
-            let event = self.schedule.events.pop_front()?;
+            let event = self.events.pop_front()?;
             let is_current = match event {
                 Event::Stream(id) => (self.streams.get_mut(id))
                     .filter(|stream| stream.connection.owner().holds_id())
@@ -72,7 +56,7 @@ impl Tcp {
     }
 
     pub(super) fn queue_event(&mut self, event: Event) {
-        let events = &mut self.schedule.events;
+        let events = &mut self.events;
         // If the program takes no events, those of freed sockets must not pile up.
         if events.len() > 2 * (self.streams.len() + self.listeners.len()) {
             events.retain(|&event| match event {
@@ -92,6 +76,7 @@ impl Tcp {
             membership,
         }));
         self.streams[id].membership.in_table = self.table.connect(flow, id).is_ok();
+        self.scheduler.insert(id);
         self.on_changed(id);
         id
     }
@@ -118,9 +103,7 @@ impl Tcp {
         if connection.state() == State::Closed && mem::take(&mut membership.in_table) {
             self.table.disconnect(connection.flow());
         }
-        if !mem::replace(&mut membership.ready, true) {
-            self.schedule.ready.push_back(id);
-        }
+        self.scheduler.wake(id);
         if connection.take_event()
             && connection.owner().holds_id()
             && !mem::replace(&mut membership.event_queued, true)
@@ -155,13 +138,7 @@ impl Tcp {
     }
 
     /// Gives the connection one turn to send, and then queues it for whatever it waits for next.
-    /// Returns its link if that was busy.
-    fn transmit(
-        &mut self,
-        now: Instant,
-        network: &mut impl Network,
-        id: StreamId,
-    ) -> Option<LinkId> {
+    fn transmit(&mut self, now: Instant, network: &mut impl Network, id: StreamId) {
         let (connection, mut cx) = self.connection_and_context(now, id);
         let sent_before = connection.segments_out();
         let outcome = connection.transmit(&mut cx, network);
@@ -171,40 +148,14 @@ impl Tcp {
         let soonest = now + Duration::from_micros(1);
         let deadline = connection.deadline().map(|at| at.max(soonest));
 
-        let queued = self.streams[id].membership.timer;
-        if queued.is_none() || deadline < queued {
-            self.set_timer(id, deadline);
-        }
+        self.scheduler.set_timer_lazily(id, deadline);
         let busy_link = outcome.as_ref().err().map(|&LinkBusy(link)| link);
-        self.park(id, busy_link, has_sent);
+        self.scheduler.transmitted(id, busy_link, has_sent);
         if is_finished {
+            self.scheduler.remove(id);
             self.streams.remove(id);
         } else if let Ok(true) = outcome {
             self.on_changed(id);
-        }
-        busy_link
-    }
-
-    fn set_timer(&mut self, id: StreamId, deadline: Option<Instant>) {
-        if let Some(old) = mem::replace(&mut self.streams[id].membership.timer, deadline) {
-            self.schedule.timers.remove(&(old, id));
-        }
-        self.schedule.timers.extend(deadline.map(|new| (new, id)));
-    }
-
-    /// Puts the connection at the back of the queue for `link`, or in no queue for `None`. A
-    /// connection that is already waiting for `link` keeps its position until it has sent something.
-    fn park(&mut self, id: StreamId, link: Option<LinkId>, has_sent: bool) {
-        let (schedule, ticket) = (&mut self.schedule, &mut self.streams[id].membership.ticket);
-        if !has_sent && ticket.map(|(link, _)| link) == link {
-            return;
-        }
-        if let Some(old) = ticket.take() {
-            schedule.parked.remove(&old);
-        }
-        if let Some(link) = link {
-            schedule.tickets_issued += 1;
-            (schedule.parked).insert(*ticket.insert((link, schedule.tickets_issued)), id);
         }
     }
 }
