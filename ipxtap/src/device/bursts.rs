@@ -118,40 +118,113 @@ impl<D: AsRawFd + Read + Write> Bursts<D> {
 #[cfg(test)]
 mod tests {
     use std::fs::File;
+    use std::os::fd::RawFd;
 
+    use io_uring::{IoUring, Probe, opcode};
     use socket2::{Domain, Socket, Type};
 
     use super::*;
 
-    #[test]
-    fn bursts_of_any_length_arrive_whole_and_in_order_with_a_ring_or_without() {
-        for ring in [Ring::open, Ring::disabled] {
-            let ends = Socket::pair(Domain::UNIX, Type::SEQPACKET.nonblocking(), None).unwrap();
-            let [mut from, mut to] = <[_; 2]>::from(ends).map(Bursts::new);
-            (from.ring, to.ring) = (ring(), ring());
-            let mut buffer = vec![0; 128 << 10];
-            for count in 0..80 {
-                let len = |number: usize| if number == 9 { 65_549 } else { number + 1 };
-                let frames = (0..count).map(|number| vec![number as u8; len(number)]);
-                frames.clone().for_each(|frame| from.send(&frame));
-                from.flush(&mut |error| panic!("{error}"));
-                for frame in frames {
-                    let len = to.receive(&mut buffer, 65_535).unwrap();
-                    assert!(buffer[..len] == frame);
-                }
-                let end = to.receive(&mut buffer, 65_535).unwrap_err();
-                assert_eq!(end.kind(), ErrorKind::WouldBlock);
+    /// Counts the frames that go through `read` and `write`. Frames that go through io_uring bypass
+    /// this wrapper, so the count shows which path was taken.
+    struct Counted<D> {
+        inner: D,
+        plain_frames: usize,
+    }
+
+    impl<D: AsRawFd> AsRawFd for Counted<D> {
+        fn as_raw_fd(&self) -> RawFd {
+            self.inner.as_raw_fd()
+        }
+    }
+
+    impl<D: Read> Read for Counted<D> {
+        fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+            self.inner.read(buffer).inspect(|_| self.plain_frames += 1)
+        }
+    }
+
+    impl<D: Write> Write for Counted<D> {
+        fn write(&mut self, frame: &[u8]) -> io::Result<usize> {
+            self.plain_frames += 1;
+            self.inner.write(frame)
+        }
+
+        fn flush(&mut self) -> io::Result<()> {
+            Ok(())
+        }
+    }
+
+    fn counted<D: AsRawFd + Read + Write>(inner: D) -> Bursts<Counted<D>> {
+        Bursts::new(Counted {
+            inner,
+            plain_frames: 0,
+        })
+    }
+
+    fn socket_pair() -> (Socket, Socket) {
+        Socket::pair(Domain::UNIX, Type::SEQPACKET.nonblocking(), None).unwrap()
+    }
+
+    /// Asks the kernel directly, so that a fault in [`Ring::open`] cannot turn the tests off.
+    fn kernel_has_io_uring() -> bool {
+        let mut probe = Probe::new();
+        let probed = IoUring::new(1).and_then(|ring| ring.submitter().register_probe(&mut probe));
+        let has_io_uring = probed.is_ok() && probe.is_supported(opcode::Read::CODE);
+        if !has_io_uring {
+            // The test harness would hide the output of `eprintln!`.
+            let note = b"this kernel refuses io_uring, so only the fallback is tested\n";
+            io::stderr().write_all(note).unwrap();
+        }
+        has_io_uring
+    }
+
+    /// Sends `count` frames, and checks that they arrive whole and in order. Returns how many were
+    /// written without io_uring, and how many were read without it.
+    fn transfer(ring: fn() -> Ring, count: usize) -> (usize, usize) {
+        let [mut from, mut to] = <[_; 2]>::from(socket_pair()).map(counted);
+        (from.ring, to.ring) = (ring(), ring());
+        let mut buffer = vec![0; 128 << 10];
+        let len = |number: usize| if number == 9 { 65_549 } else { number + 1 };
+        // The second burst shows that the first left nothing behind.
+        for _ in 0..2 {
+            (from.device.plain_frames, to.device.plain_frames) = (0, 0);
+            let frames = (0..count).map(|number| vec![number as u8; len(number)]);
+            frames.clone().for_each(|frame| from.send(&frame));
+            from.flush(&mut |error| panic!("{error}"));
+            for frame in frames {
+                let len = to.receive(&mut buffer, 65_535).unwrap();
+                assert!(buffer[..len] == frame);
             }
-            assert_eq!(
-                [from.ring.is_enabled(), to.ring.is_enabled()],
-                [ring().is_enabled(); 2]
-            );
+            let end = to.receive(&mut buffer, 65_535).unwrap_err();
+            assert_eq!(end.kind(), ErrorKind::WouldBlock);
+        }
+        (from.device.plain_frames, to.device.plain_frames)
+    }
+
+    #[test]
+    fn bursts_use_io_uring_and_only_a_few_frames_use_plain_calls() {
+        let has_io_uring = kernel_has_io_uring();
+        for count in 0..80 {
+            let last_batch = Some(count % DEPTH).filter(|&len| len < MIN_BURST);
+            let expected = match has_io_uring {
+                true => (last_batch.unwrap_or(0), count.min(MIN_BURST)),
+                false => (count, count),
+            };
+            assert_eq!(transfer(Ring::open, count), expected, "{count} frames");
         }
     }
 
     #[test]
-    fn a_frame_that_comes_while_a_burst_is_half_read_is_not_left_behind() {
-        let (from, to) = Socket::pair(Domain::UNIX, Type::SEQPACKET.nonblocking(), None).unwrap();
+    fn without_io_uring_every_frame_uses_a_plain_call() {
+        for count in 0..80 {
+            assert_eq!(transfer(Ring::disabled, count), (count, count));
+        }
+    }
+
+    #[test]
+    fn a_frame_that_arrives_while_a_batch_is_half_delivered_is_still_read() {
+        let (from, to) = socket_pair();
         let mut to = Bursts::new(to);
         for _ in 0..MIN_BURST + 2 {
             from.send(b"early").unwrap();
@@ -159,7 +232,9 @@ mod tests {
         for _ in 0..MIN_BURST + 1 {
             to.receive(&mut [0; 8], 8).unwrap();
         }
-        // The link's turn ends here, and the late frame's only event comes before the next.
+        let is_batch_pending = matches!(to.read_ahead.make_contiguous(), [Ok(_), Err(_)]);
+        assert_eq!(is_batch_pending, kernel_has_io_uring());
+        // The driver stops reading here. The only event for the late frame comes before it resumes.
         from.send(b"late").unwrap();
         to.wake();
         let rest = std::iter::from_fn(|| to.receive(&mut [0; 8], 8).ok());
@@ -167,24 +242,28 @@ mod tests {
     }
 
     #[test]
-    fn read_ahead_takes_memory_by_the_mtu_and_ends_if_frames_outgrow_that() {
-        let (from, to) = Socket::pair(Domain::UNIX, Type::SEQPACKET.nonblocking(), None).unwrap();
+    fn read_buffers_are_sized_by_the_mtu_and_a_longer_frame_disables_batching() {
+        let (from, to) = socket_pair();
         let mut to = Bursts::new(to);
         let mut burst = || {
             (0..20).for_each(|_| _ = from.send(&[0; 2000]).unwrap());
             Vec::from_iter(std::iter::from_fn(|| to.receive(&mut [0; 4000], 1500).ok()))
         };
-        burst();
+        let was_truncated = burst().contains(&(1500 + SLOT_MARGIN));
+        assert_eq!(was_truncated, kernel_has_io_uring());
         assert_eq!(burst(), [2000; 20]);
         assert!(to.slots.capacity() < 64 << 10);
     }
 
     #[test]
-    fn a_device_that_cannot_use_the_ring_is_written_plainly_and_each_loss_is_told() {
-        let mut full = Bursts::new(File::options().write(true).open("/dev/full").unwrap());
+    fn a_device_that_refuses_io_uring_gets_plain_writes_and_each_error_is_reported() {
+        let mut full = counted(File::options().write(true).open("/dev/full").unwrap());
+        assert_eq!(full.ring.is_enabled(), kernel_has_io_uring());
         (0..40).for_each(|_| full.send(b"frame"));
-        let mut losses = Vec::new();
-        full.flush(&mut |error| losses.push(error.kind()));
-        assert_eq!(losses, [ErrorKind::StorageFull; 40]);
+        let mut errors = Vec::new();
+        full.flush(&mut |error| errors.push(error.kind()));
+        assert_eq!(errors, [ErrorKind::StorageFull; 40]);
+        assert_eq!(full.device.plain_frames, 40);
+        assert!(!full.ring.is_enabled());
     }
 }

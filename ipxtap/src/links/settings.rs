@@ -145,6 +145,9 @@ mod tests {
     fn keys_are_read_as_people_write_them() {
         let text = "TAP:tap0, Network=0x2A, node=02:00:00:00:00:01, mtu=576, frame=Ethernet_II,";
         let link: LinkSettings = text.parse().unwrap();
+        let clean = "tap:tap0,network=2a,node=020000000001,mtu=576,frame=ethernet-ii";
+        assert_eq!(link, clean.parse().unwrap());
+        assert_ne!(link, clean.replace("576", "577").parse().unwrap());
         assert_eq!(link.to_string(), "tap:tap0");
         assert_eq!(link.config.network(), Some(NetworkNumber(0x2a)));
     }

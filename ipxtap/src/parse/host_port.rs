@@ -81,9 +81,11 @@ mod tests {
                 host_port
             );
         }
-        for text in ["", ":7", "hub:", "hub:0", "hub:x", "a b:7", "hub"] {
+        for text in ["", ":7", "hub:", "hub:0", "hub:x", "a b:7"] {
+            assert!(HostPort::parse(text, Some(213)).is_err(), "{text}");
             assert!(HostPort::parse(text, None).is_err(), "{text}");
         }
+        assert!(HostPort::parse("hub", None).is_err());
         let error = HostPort::parse("2130", Some(213)).unwrap_err();
         assert!(error.contains("127.0.0.1:2130"), "{error}");
     }
