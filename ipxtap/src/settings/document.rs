@@ -45,25 +45,13 @@ impl Document {
         Ok(Self::new(path, &bytes))
     }
 
-    /// Windows editors write byte-order marks, CRLF and UTF-16. Bytes that are none of these are
-    /// harmless in a comment, and get their error elsewhere.
+    /// Decodes `bytes` as UTF-8, or as UTF-16 if a byte-order mark says so, with any kind of line
+    /// ending. Invalid bytes become U+FFFD, which is harmless in a comment and a parse error
+    /// elsewhere.
     pub fn new(path: &Path, bytes: &[u8]) -> Self {
-        let utf16 = |rest: &[u8], unit: fn([u8; 2]) -> u16| {
-            String::from_utf16_lossy(
-                &rest
-                    .as_chunks()
-                    .0
-                    .iter()
-                    .copied()
-                    .map(unit)
-                    .collect::<Vec<_>>(),
-            )
-        };
-        let text = match bytes {
-            [0xff, 0xfe, rest @ ..] => utf16(rest, u16::from_le_bytes),
-            [0xfe, 0xff, rest @ ..] => utf16(rest, u16::from_be_bytes),
-            [0xef, 0xbb, 0xbf, rest @ ..] | rest => String::from_utf8_lossy(rest).into_owned(),
-        };
+        let (text, _, _) = encoding_rs::UTF_8.decode(bytes);
+        // A Unix tool that appends a newline to a UTF-16 file leaves half a character at its end.
+        let text = text.trim_end_matches(char::REPLACEMENT_CHARACTER);
         Self {
             path: path.to_owned(),
             text: text.replace("\r\n", "\n").replace('\r', "\n"),

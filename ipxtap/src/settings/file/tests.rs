@@ -44,7 +44,12 @@ fn a_file_as_people_write_it_means_what_a_clean_one_does() {
         (1500, 1, 1)
     );
     assert_eq!(read(untidy).unwrap(), clean);
-    assert_eq!(read(utf16).unwrap(), clean);
+    assert_eq!(read(&utf16).unwrap(), clean);
+    assert_eq!(read([&utf16[..], b"\n"].concat()).unwrap(), clean);
+    let big_endian: Vec<_> = untidy.encode_utf16().flat_map(u16::to_be_bytes).collect();
+    assert_eq!(read(big_endian).unwrap(), clean);
+    let latin1_comment = [b"# caf\xe9\n", CLEAN.as_bytes()].concat();
+    assert_eq!(read(latin1_comment).unwrap(), clean);
     assert_eq!(read(CLEAN.replace("\"802.2\"", "802.2")).unwrap(), clean);
     assert_ne!(read(CLEAN.replace("802.2", "802.3")).unwrap(), clean);
 }
