@@ -1,42 +1,66 @@
 //! What links tell the log, the captures and `ipx status`.
 
-use std::time::Duration;
-
 use hashlink::LruCache;
 use ipxcontrol::LinkStatus;
 use ipxstack::address::Node;
 use ipxstack::link::{Direction, Packet, Payload};
 use ipxstack::network::LinkId;
-use ipxstack::{Instant, Stack};
+use ipxstack::{Instant, RateLimiter, Stack};
 use log::Level;
 
 use crate::capture::Capture;
 
-/// A link logs the same warning once in this time, and at most `LINES` of each level.
-const PERIOD: Duration = Duration::from_secs(60);
-const LINES: usize = 30;
+/// The most warnings that one link logs in a minute. Other messages have their own limit of this size.
+const LINES_PER_MINUTE: u32 = 30;
 
-/// Keeps a link's peers from filling the log.
+const OVERFLOW_NOTICE: &str = "too much to log; more follows within a minute";
+
+type PerMinute = RateLimiter<60>;
+
+/// One link's name and log limits. The limits keep the link's peers from filling the log.
 pub(super) struct LinkLog {
     name: String,
-    recent_warnings: LruCache<String, Instant>,
-    period_began: Instant,
-    /// The warnings, and the other lines, of this period.
-    lines: [usize; 2],
+    /// A limiter for each recent warning text, so that a repeated warning does not hide the others.
+    repeats: LruCache<String, PerMinute>,
+    warnings: PerMinute,
+    other_lines: PerMinute,
 }
 
 impl LinkLog {
+    pub fn new(name: String) -> Self {
+        Self {
+            name,
+            repeats: LruCache::new(LINES_PER_MINUTE as usize),
+            warnings: PerMinute::default(),
+            other_lines: PerMinute::default(),
+        }
+    }
+
     pub fn name(&self) -> &str {
         &self.name
     }
 
-    pub fn new(name: String) -> Self {
-        Self {
-            name,
-            recent_warnings: LruCache::new(LINES),
-            period_began: Instant::ZERO,
-            lines: [0; 2],
+    /// Applies the limits to `text`, and returns the line to log, if any.
+    fn admit<'a>(&mut self, now: Instant, level: Level, text: &'a str) -> Option<&'a str> {
+        let limiter = match level {
+            Level::Warn if self.is_repeat(now, text) => return None,
+            Level::Warn => &mut self.warnings,
+            _ => &mut self.other_lines,
+        };
+        if !limiter.take(now, 1, LINES_PER_MINUTE) {
+            return None;
         }
+        // The minute's last line tells the reader that lines are being dropped.
+        let is_last = !limiter.take(now, 0, LINES_PER_MINUTE - 1);
+        Some(if is_last { OVERFLOW_NOTICE } else { text })
+    }
+
+    /// Whether the same warning was logged within the last minute.
+    fn is_repeat(&mut self, now: Instant, text: &str) -> bool {
+        if !self.repeats.contains_key(text) {
+            self.repeats.insert(text.into(), PerMinute::default());
+        }
+        (self.repeats.get_mut(text)).is_some_and(|limiter| !limiter.take(now, 1, 1))
     }
 }
 
@@ -68,26 +92,8 @@ impl Reporter<'_> {
     }
 
     pub fn log(&mut self, level: Level, text: &str) {
-        let (now, log) = (self.now, &mut *self.log);
-        if now - log.period_began >= PERIOD {
-            (log.period_began, log.lines) = (now, [0; 2]);
-        }
-        if level == Level::Warn {
-            if (log.recent_warnings.get(text)).is_some_and(|&at| now - at < PERIOD) {
-                return;
-            }
-            log.recent_warnings.insert(text.into(), now);
-        }
-        let lines = &mut log.lines[usize::from(level != Level::Warn)];
-        *lines += 1;
-        match *lines {
-            ..LINES => log::log!(level, "{}: {}", log.name, printable(text)),
-            LINES => log::log!(
-                level,
-                "{}: too much to log; more follows within a minute",
-                log.name
-            ),
-            _ => {}
+        if let Some(line) = self.log.admit(self.now, level, text) {
+            log::log!(level, "{}: {}", self.log.name, printable(line));
         }
     }
 }
@@ -125,4 +131,33 @@ pub(super) fn device_status(stack: &Stack, link: LinkId, out_errors: u64) -> Lin
     let mut status = link_status(stack, link);
     status.counters.insert("ifOutErrors".into(), out_errors);
     status
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use super::*;
+
+    fn at(seconds: u64) -> Instant {
+        Instant::ZERO + Duration::from_secs(seconds)
+    }
+
+    #[test]
+    fn a_repeated_warning_is_logged_once_a_minute_and_hides_no_other() {
+        let mut log = LinkLog::new("tap:tap0".into());
+        let logged = (0..130).filter(|&time| log.admit(at(time), Level::Warn, "down").is_some());
+        assert_eq!(Vec::from_iter(logged), [0, 60, 120]);
+        assert_eq!(log.admit(at(130), Level::Warn, "gone"), Some("gone"));
+    }
+
+    #[test]
+    fn a_flood_ends_with_one_notice_and_hides_no_other_level() {
+        let mut log = LinkLog::new("tap:tap0".into());
+        let lines = Vec::from_iter((0..100).filter_map(|_| log.admit(at(0), Level::Info, "up")));
+        assert_eq!(lines, [&["up"; 29][..], &[OVERFLOW_NOTICE]].concat());
+        assert_eq!(log.admit(at(59), Level::Info, "up"), None);
+        assert_eq!(log.admit(at(59), Level::Warn, "down"), Some("down"));
+        assert_eq!(log.admit(at(60), Level::Info, "up"), Some("up"));
+    }
 }
