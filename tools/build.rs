@@ -1,6 +1,7 @@
-//! Builds `libipxsock.so` for `ipx` to carry inside itself.
+//! Builds `libipxsock.so`, so that `ipx` can embed it.
 //!
-//! Neither `cargo run` nor `cargo install` gives a binary the shared library that it needs.
+//! `ipx run` needs the shared library, but neither `cargo run` nor `cargo install` provides one
+//! alongside a binary.
 
 use std::hash::{DefaultHasher, Hasher};
 use std::path::Path;
@@ -22,8 +23,8 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
         env::var("PROFILE")?,
         env::var("OUT_DIR")?,
     );
-    // The build that runs this script holds the lock on its own target directory. This one lies
-    // beside `build/`, so that checking, testing and building share it.
+    // The outer build holds the lock on its target directory, so the nested build needs its own. It
+    // goes next to `build/`, where `cargo check`, `test` and `build` can all reuse it.
     let build = Path::new(&out)
         .ancestors()
         .find(|directory| directory.ends_with("build"));

@@ -1,6 +1,21 @@
-//! The ipxtap daemon: one event loop that joins a stack to its devices and to programs.
+//! The ipxtap daemon: one event loop that connects an [`ipxstack::Stack`] to devices and to
+//! programs.
 //!
-//! It is a library so that `ipx demo` can run nodes in its own process. It is no stable interface.
+//! The stack implements the protocols and does no I/O. This crate does all the I/O for it. Start
+//! reading at [`Daemon`], whose `run_iteration` calls each of these parts in order:
+//!
+//! - `links` moves frames between the stack and each `device` or remote peer, and copies them to
+//!   `capture`.
+//! - `sockets` moves data between the stack's sockets and the programs that own them.
+//! - `gateway` moves packets between the stack and a kernel's IP, through TUN devices.
+//! - `control` answers requests on the control socket.
+//!
+//! They share a `context`. [`Settings`] holds the flags and the configuration file, and `state`
+//! holds what survives a restart. A [`Keeper`] is a separate process that preserves a program's
+//! listening sockets while the daemon restarts.
+//!
+//! The crate is a library so that `ipx demo` can run nodes in its own process. Its API is not
+//! stable.
 
 mod capture;
 mod context;

@@ -1,4 +1,4 @@
-//! The `ipxtap` command.
+//! The `ipxtap` command: parses the flags, sets up logging and signals, and runs the daemon.
 
 use std::os::fd::AsFd;
 use std::process::ExitCode;
@@ -25,7 +25,8 @@ fn run(settings: Settings) -> anyhow::Result<()> {
     let signals = ipxtap::reload_and_resume_signals()?;
     ipxtap::raise_descriptor_limit();
     let daemon = Daemon::start(settings)?.with_signals(signals)?;
-    // Services that are ordered after this one must find the control socket.
+    // Report readiness only once the control socket exists: systemd then starts the services that
+    // depend on this one.
     if let Err(error) = sd_notify::notify(&[sd_notify::NotifyState::Ready]) {
         log::warn!("cannot tell systemd that the node is ready: {error}; check NOTIFY_SOCKET");
     }

@@ -1,4 +1,8 @@
-//! The `ipx` command. Each subcommand has a file of its own.
+//! The `ipx` command: runs programs on an ipxtap node, and inspects the node.
+//!
+//! Each subcommand is a clap struct with a `run` method, in a module of the same name. Those that
+//! inspect a node are grouped in [`diagnostics`]. Start with [`run`] to see how a program is put on
+//! a node, or with [`demo`] to see a whole exchange.
 #![forbid(unsafe_code)]
 
 mod args;
@@ -24,9 +28,9 @@ Examples:
   ipx ping beta
   ipx status --json
 
-It finds the daemon at $IPX_CONTROL, else under $XDG_RUNTIME_DIR, else under /run.";
+ipx looks for the daemon's control socket at $IPX_CONTROL, else under $XDG_RUNTIME_DIR, else under /run.";
 
-/// Runs programs on an ipxtap node, and looks into it.
+/// Runs programs on an ipxtap node, and inspects the node.
 #[derive(Parser)]
 #[command(name = "ipx", version, propagate_version = true, after_help = EXAMPLES)]
 enum Command {
@@ -62,9 +66,10 @@ fn main() -> ExitCode {
     let Err(error) = result else {
         return ExitCode::SUCCESS;
     };
-    // A reader such as `head` has had enough. An error with a context is about something else.
-    let is_bare = error.chain().count() == 1;
-    if !(is_bare
+    // A broken pipe on stdout only means that a reader such as `head` has finished, so it needs no
+    // message. Errors from sockets have a context, and are always printed.
+    let has_no_context = error.chain().count() == 1;
+    if !(has_no_context
         && error
             .downcast_ref()
             .is_some_and(|error: &io::Error| error.kind() == io::ErrorKind::BrokenPipe))

@@ -1,4 +1,4 @@
-//! `ipx manuals`: manual pages and shell completions, made from the commands' own `--help`.
+//! `ipx manuals`: generates manual pages and shell completions from the commands' `--help`.
 
 use std::fs;
 use std::io;
@@ -16,7 +16,7 @@ Examples:
 
 const RELATED: [&str; 4] = ["ipx(1)", "ipxtap(8)", "ipxtap.toml(5)", "libipxsock(3)"];
 
-/// No hyphenation, which would break paths and flags, and no padding.
+/// roff requests that turn off hyphenation, which would split paths and flags, and justification.
 const NO_HYPHENATION: &str = ".nr HY 0\n.nh\n.ds AD l\n.ad l\n";
 
 /// Writes the manual pages and shell completions of ipx and ipxtap
@@ -54,7 +54,7 @@ fn write_completions(share: &Path, command: &mut Command) -> anyhow::Result<()> 
     Ok(())
 }
 
-/// One for `command`, and one for each command under it.
+/// Writes a page for `command`, and one for each of its subcommands.
 fn write_pages(share: &Path, command: &Command, section: u8) -> anyhow::Result<()> {
     let name = command.get_display_name().unwrap_or(command.get_name());
     write(
@@ -72,7 +72,7 @@ fn page(command: &Command, name: &str, section: u8) -> io::Result<Vec<u8>> {
     let man = Man::new(command.clone().override_usage(usage))
         .title(name.to_uppercase())
         .section(section.to_string())
-        // An empty date would be left out, and the next field taken for it.
+        // clap_mangen omits an empty date, and `man` would then read the next field as the date.
         .date("\"\"")
         .source(concat!("ipxtap ", env!("CARGO_PKG_VERSION")));
     let mut page = Vec::new();
@@ -105,7 +105,7 @@ fn paragraphs(text: &str) -> Roff {
     roff
 }
 
-/// clap_mangen would run the examples together, as prose.
+/// Renders the examples line by line. clap_mangen would join them into a paragraph.
 fn examples_section(text: &str) -> Roff {
     let mut roff = Roff::new();
     roff.control("SH", ["EXAMPLES"]).control("EX", []);

@@ -2,8 +2,8 @@
 --
 --     tshark -X lua_script:rfc1791.lua -r capture.pcap -Y 'ipx && http.request'
 --
--- It puts IPXF's fragments together and verifies checksums. The rest is left to Wireshark's own TCP
--- and UDP, so all that runs on them is decoded as it is over IP.
+-- This dissector reassembles IPXF fragments and verifies checksums. It then calls Wireshark's own
+-- TCP and UDP dissectors, so application protocols are decoded just as they are over IP.
 
 local TCP_SOCKET, UDP_SOCKET, IPXF_SOCKET = 0x9091, 0x9092, 0x9093
 local IPX_HEADER_LEN, IPXF_HEADER_LEN = 30, 10
@@ -49,14 +49,16 @@ local transports = {
     [UDP_SOCKET] = { name = "UDP", dissector = Dissector.get("udp"), header_len = 8 },
 }
 local ipx_sockets = DissectorTable.get("ipx.socket")
-local plain_data = Dissector.get("data")
+local data_dissector = Dissector.get("data")
 
-local ipx_starts = Field.new("ipx.checksum")
+local ipx_first_field = Field.new("ipx.checksum")
 
--- The destination and the source of the packet at hand, each as network, node and socket.
-local function current_ends()
-    -- In a tunnel or a stream, its header is the last of several.
-    local start = table.remove({ ipx_starts() })
+-- The 24 address bytes of the current IPX header: the destination and then the source, each as
+-- network, node and socket.
+local function current_addresses()
+    -- A frame from a tunnel or a stream may contain several IPX headers. The current one is the
+    -- last so far.
+    local start = table.remove({ ipx_first_field() })
     return start.source:raw(start.offset + 6, 24)
 end
 
@@ -83,13 +85,14 @@ local function verify(bytes, socket)
         end
         bytes = bytes:sub(1, sum_of_words(bytes:sub(5, 6)))
     end
-    -- A fragment's header has IPXF's socket, where the datagram had its own.
-    local ends = current_ends()
-    local sum = sum_of_words(ends:sub(1, 10) .. ends:sub(13) .. bytes) + socket + #bytes
+    -- The checksum covers the datagram's destination socket, but a fragment's IPX header has IPXF's
+    -- socket there. So skip that field, and add `socket` instead.
+    local addresses = current_addresses()
+    local sum = sum_of_words(addresses:sub(1, 10) .. addresses:sub(13) .. bytes) + socket + #bytes
     return sum % 0xffff == 0 and GOOD or BAD
 end
 
--- A datagram for `socket`, whether it came in one packet or in fragments.
+-- Dissects a whole datagram for `socket`, whether it came in one packet or was reassembled.
 local function dissect_datagram(tvb, pinfo, tree, socket)
     local transport = transports[socket]
     if not transport then
@@ -97,11 +100,13 @@ local function dissect_datagram(tvb, pinfo, tree, socket)
         return pcall(ipx_sockets.try, ipx_sockets, socket, tvb, pinfo, tree)
     end
     local item = tree:add(rfc1791)
-    -- Sections 2 and 3: a receiver drops it.
+    -- Sections 2 and 3: a receiver drops a packet whose source socket differs from its destination
+    -- socket.
     if pinfo.src_port ~= socket then
         item:add_proto_expert_info(bad_socket)
     end
-    -- A decoder that runs out of captured bytes jumps out over Lua, which survives only 200 such jumps.
+    -- Do not pass on a truncated packet. A C dissector that runs out of captured bytes throws an
+    -- exception past Lua's stack frames, and Lua fails after 200 of those.
     if tvb:len() < tvb:reported_len() then
         pinfo.cols.protocol, pinfo.cols.info = transport.name, "Cut short by the capture"
         return item:add(checksum_status, UNVERIFIED):set_generated()
@@ -111,7 +116,7 @@ local function dissect_datagram(tvb, pinfo, tree, socket)
     if status == BAD then
         item:add_proto_expert_info(bad_checksum)
     end
-    -- Wireshark has marked a malformed packet by the time that it raises an error here.
+    -- Ignore errors: Wireshark has already marked the packet as malformed when it raises one.
     pcall(transport.dissector.call, transport.dissector, tvb, pinfo, tree)
 end
 
@@ -120,24 +125,25 @@ end
 
 -- Unfinished datagrams, by addresses and identification.
 local unfinished
--- What the first pass made of each fragment, since later ones visit frames in any order.
-local verdicts
+-- The result of reassembly for each fragment. It is saved in the first pass, because later passes
+-- visit frames in any order.
+local results
 
 function ipxf.init()
-    unfinished, verdicts = {}, {}
+    unfinished, results = {}, {}
 end
 
--- Returns false if the fragment disagrees with what the datagram has.
+-- Copies a fragment into its datagram. Returns false if it contradicts an earlier fragment.
 local function merge(datagram, fragment)
     if datagram.len ~= fragment.len or datagram.socket ~= fragment.socket then
         return false
     end
     local octets = datagram.octets
     for at = 1, #fragment.bytes do
-        local place, octet = fragment.offset + at, fragment.bytes:sub(at, at)
-        if octets[place] == nil then
-            octets[place], datagram.missing = octet, datagram.missing - 1
-        elseif octets[place] ~= octet then
+        local index, octet = fragment.offset + at, fragment.bytes:sub(at, at)
+        if octets[index] == nil then
+            octets[index], datagram.missing = octet, datagram.missing - 1
+        elseif octets[index] ~= octet then
             return false
         end
     end
@@ -171,16 +177,16 @@ local function reassemble(key, fragment, pinfo)
     return { datagram = datagram, bytes = bytes }
 end
 
-local function verdict_on(fragment, id, pinfo)
-    local ends = current_ends()
-    -- Section 4: the source socket does not count.
-    local key = ends:sub(1, 22) .. id
+local function reassembly_result(fragment, id, pinfo)
+    local addresses = current_addresses()
+    -- Section 4: the source socket is not part of a datagram's identity.
+    local key = addresses:sub(1, 22) .. id
     -- One frame of a stream may hold several fragments.
-    local place = pinfo.number .. " " .. fragment.offset .. " " .. key
-    if not verdicts[place] then
-        verdicts[place] = reassemble(key, fragment, pinfo)
+    local fragment_key = pinfo.number .. " " .. fragment.offset .. " " .. key
+    if not results[fragment_key] then
+        results[fragment_key] = reassemble(key, fragment, pinfo)
     end
-    return verdicts[place]
+    return results[fragment_key]
 end
 
 -- Appendix B.2. The length counts the IPX header, and the offset does not.
@@ -210,18 +216,18 @@ local function dissect_fragment(tvb, pinfo, tree)
         return item:add_proto_expert_info(malformed)
     end
 
-    local verdict = verdict_on(fragment, tvb:raw(2, 4), pinfo)
-    if verdict.is_conflict then
+    local result = reassembly_result(fragment, tvb:raw(2, 4), pinfo)
+    if result.is_conflict then
         item:add_proto_expert_info(conflict)
-    elseif verdict.bytes then
-        for _, frame in ipairs(verdict.datagram.frames) do
+    elseif result.bytes then
+        for _, frame in ipairs(result.datagram.frames) do
             item:add(field.fragment, frame):set_generated()
         end
-        item:add(field.reassembled_len, #verdict.bytes):set_generated()
-        local whole = ByteArray.new(verdict.bytes, true):tvb("Reassembled IPXF")
+        item:add(field.reassembled_len, #result.bytes):set_generated()
+        local whole = ByteArray.new(result.bytes, true):tvb("Reassembled IPXF")
         dissect_datagram(whole, pinfo, tree, fragment.socket)
-    elseif verdict.datagram.last_frame then
-        item:add(field.reassembled_in, verdict.datagram.last_frame):set_generated()
+    elseif result.datagram.last_frame then
+        item:add(field.reassembled_in, result.datagram.last_frame):set_generated()
     end
 end
 
@@ -234,7 +240,7 @@ function rfc1791.dissector(tvb, pinfo, tree)
     elseif transports[pinfo.dst_port] then
         dissect_datagram(tvb, pinfo, tree, pinfo.dst_port)
     else
-        plain_data:call(tvb, pinfo, tree)
+        data_dissector:call(tvb, pinfo, tree)
     end
     return tvb:len()
 end

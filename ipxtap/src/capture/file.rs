@@ -1,4 +1,4 @@
-//! Capture files.
+//! Writes capture files in the pcap format.
 
 use std::fs::{File, Permissions};
 use std::io::{self, BufWriter};
@@ -30,7 +30,7 @@ impl CaptureWriter {
         Self::new(file)
     }
 
-    /// Starts a capture on something that is open already.
+    /// Starts a capture on a file or pipe that is already open.
     pub fn new(file: File) -> io::Result<Self> {
         let header = PcapHeader {
             snaplen: SNAP_LEN,
@@ -48,13 +48,14 @@ impl CaptureWriter {
         self.0.write_packet(&packet).map(drop).map_err(to_io_error)
     }
 
-    /// Makes the file whole for a reader.
+    /// Writes out the buffered frames, so that a reader of the file sees them all.
     pub fn flush(&mut self) -> io::Result<()> {
         self.0.flush().map_err(to_io_error)
     }
 }
 
-/// The system's own error, if that is what went wrong.
+/// Extracts the operating system's error from a pcap error, if there is one, since its message is
+/// clearer.
 fn to_io_error(error: impl Into<anyhow::Error>) -> io::Error {
     let error = error.into();
     let code = error
@@ -63,18 +64,14 @@ fn to_io_error(error: impl Into<anyhow::Error>) -> io::Error {
     code.map_or_else(|| io::Error::other(error), io::Error::from_raw_os_error)
 }
 
-/// `--pcap`'s file, or nothing if none was asked for or it could not be written.
+/// The `--pcap` file. It is `None` without that flag, or after a write has failed.
 #[derive(Default)]
 pub(crate) struct CaptureFile(Option<(PathBuf, CaptureWriter)>);
 
 impl CaptureFile {
     pub fn create(path: &Path) -> anyhow::Result<Self> {
-        let writer = CaptureWriter::create(path).with_context(|| {
-            format!(
-                "--pcap needs a file that can be written, and {} cannot",
-                path.display()
-            )
-        })?;
+        let writer = CaptureWriter::create(path)
+            .with_context(|| format!("cannot write the --pcap file {}", path.display()))?;
         Ok(Self(Some((path.to_owned(), writer))))
     }
 
@@ -95,7 +92,7 @@ impl CaptureFile {
             && let Err(error) = work(writer)
         {
             log::error!(
-                "the capture in {} ends here, and the node runs on: {error}; `ipx capture -w FILE` starts another",
+                "stopped capturing to {}, but the node keeps running: {error}; `ipx capture -w FILE` starts another",
                 path.display()
             );
             self.0 = None;

@@ -1,4 +1,4 @@
-//! Gives the frames of every link to `--pcap` and to `ipx capture`.
+//! Packet capture: copies the frames of every link to the `--pcap` file and to each `ipx capture`.
 
 mod file;
 
@@ -15,14 +15,16 @@ use socket2::{Domain, Socket, Type};
 pub(crate) use self::file::CaptureFile;
 pub use self::file::CaptureWriter;
 
-/// Each costs a copy and a system call for every frame.
+/// The most `ipx capture` clients at a time. Each costs a copy and a system call for every frame.
 const MAX_READERS: usize = 8;
 
-/// How much waits for one reader. Past that it misses frames, and the node runs on.
+/// The bytes that may be queued for one reader. A slower reader misses frames, and never blocks the
+/// node.
 const SEND_BUFFER: usize = 8 << 20;
 
 struct Reader {
     socket: Socket,
+    /// The frames dropped since the last one that was delivered.
     missed: u64,
 }
 
@@ -37,9 +39,9 @@ impl Capture {
         self.file.is_open() || !self.readers.is_empty()
     }
 
-    /// Returns the reader's end.
+    /// Adds a reader, and returns the socket from which it reads the frames.
     pub fn add_reader(&mut self) -> Result<Socket, Failure> {
-        // A reader may only listen, so anything but silence means that it has gone.
+        // A reader never writes, so anything but `WouldBlock` means that it has gone.
         let is_connected = |reader: &Reader| {
             reader
                 .socket

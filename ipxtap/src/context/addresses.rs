@@ -1,4 +1,7 @@
-//! Translates between the stack's addresses and those that a program sees.
+//! Translates between the stack's addresses and the addresses that a program sees.
+//!
+//! A program that knows only IP sees each IPX host as a *stand-in* IP address. An IPv6 stand-in
+//! contains the IPX address. An IPv4 address is too short for that, so it is leased from a pool.
 
 use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
@@ -10,35 +13,42 @@ use ipxstack::address::{Binding, Endpoint, Family, Host, IpxAddress, Scope};
 use crate::host::warnings::Warnings;
 use crate::state::StandIns;
 
-/// The form in which a socket's program expects addresses.
+/// The format in which a program expects the addresses of one socket.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum AddressFormat {
+    /// The stack's own [`Endpoint`], as the Rust client uses it.
     Native,
-    Direct,
+    /// IPX addresses without stand-ins, for a C program that opened an `AF_IPX` or `AF_UNSPEC`
+    /// socket.
+    AfIpx,
+    /// IPv4 stand-ins, and real IPv4 addresses.
     Ipv4,
-    /// IPv6 stand-ins, and real IPv4 as `::ffff:a.b.c.d`.
+    /// IPv6 stand-ins, and real IPv4 addresses as `::ffff:a.b.c.d`.
     Ipv6,
-    /// An IPv6 socket that talks IPv4, so stand-ins are `::ffff:a.b.c.d` too.
+    /// IPv4 stand-ins and real IPv4 addresses, both as `::ffff:a.b.c.d`, for an IPv6 socket that
+    /// carries IPv4.
     Mapped,
 }
 
 impl AddressFormat {
-    /// The view of a program that wrote `address`.
+    /// The format in which a program gave `address`.
     pub fn of(address: Address) -> Self {
         match address {
             Address::Native(_) => Self::Native,
-            Address::AfIpx(_) | Address::Spx(_) => Self::Direct,
+            Address::AfIpx(_) | Address::Spx(_) => Self::AfIpx,
             Address::Ip(SocketAddr::V4(_)) => Self::Ipv4,
             Address::Ip(address) if address.ip().to_canonical().is_ipv4() => Self::Mapped,
             Address::Ip(_) => Self::Ipv6,
         }
     }
 
+    /// The format for a socket that is bound to `local`.
     pub fn of_local(local: Local) -> Self {
         match local {
             Local::Native(_) => Self::Native,
-            Local::AfIpx(_) | Local::Raw(_) | Local::Spx(_) => Self::Direct,
-            // A caller's look-up gives it IPv4, and protocols such as FTP need both ends to agree.
+            Local::AfIpx(_) | Local::Raw(_) | Local::Spx(_) => Self::AfIpx,
+            // A dual-stack wildcard socket. Name lookup gives the client an IPv4 stand-in, and
+            // protocols such as FTP need both ends to see the same address family.
             Local::Ip {
                 address: SocketAddr::V6(address),
                 v6_only: false,
@@ -48,6 +58,7 @@ impl AddressFormat {
     }
 }
 
+/// The address translator. It owns the table of IPv4 stand-ins.
 pub(crate) struct Addresses {
     stand_ins: StandIns,
     /// The subnets of the stack's own IPv4.
@@ -64,18 +75,20 @@ impl Addresses {
         }
     }
 
+    /// Applies the settings that a reload may change: the subnets and the fixed stand-ins.
     pub fn reconfigure(&mut self, subnets: Vec<Ipv4Net>, fixed: &BTreeMap<Ipv4Addr, IpxAddress>) {
         self.subnets = subnets;
         self.stand_ins.set_fixed(fixed);
     }
 
-    /// The IPv4 ranges that are the node's, not the kernel's.
+    /// The IPv4 ranges whose traffic goes to this node instead of the kernel.
     pub fn ranges(&self) -> Ranges {
         let all = std::iter::once(self.stand_ins.pool()).chain(self.subnets.iter().copied());
         all.take(Ranges::new().capacity()).collect()
     }
 
-    /// The host that a program means by `address`, or `None` if it is for the kernel.
+    /// Translates a program's `address` to a host. Returns `None` if the kernel handles that
+    /// address.
     pub fn host(&mut self, address: IpAddr) -> Result<Option<Host>, Failure> {
         match address.to_canonical() {
             IpAddr::V6(address) => Ok(ipx_address_of(address).map(Host::Ipx)),
@@ -84,7 +97,9 @@ impl Addresses {
                     Some(node) => Ok(Some(node.into())),
                     None => Err(Failure::new(
                         libc::EHOSTUNREACH,
-                        format!("{address} stands for no node: use the .ipx name"),
+                        format!(
+                            "{address} is not the stand-in of any node: use the node's .ipx name"
+                        ),
                     )),
                 }
             }
@@ -103,7 +118,7 @@ impl Addresses {
         }
     }
 
-    /// The endpoint that a program means by `address`, or `None` if it is for the kernel.
+    /// Like [`Addresses::host`], for an address with a port.
     pub fn endpoint(&mut self, address: Address) -> Result<Option<Endpoint>, Failure> {
         match address {
             Address::Native(endpoint) | Address::AfIpx(endpoint) | Address::Spx(endpoint) => {
@@ -115,7 +130,7 @@ impl Addresses {
         }
     }
 
-    /// The binding that a program means by `local`.
+    /// Translates the address that a program passed to `bind`.
     pub fn binding(&mut self, local: Local) -> Result<Binding, Failure> {
         let (address, v6_only) = match local {
             Local::Native(binding) | Local::AfIpx(binding) => return Ok(binding),
@@ -137,15 +152,16 @@ impl Addresses {
         Ok(scope.port(address.port()))
     }
 
+    /// Returns the IPv4 stand-in for `address`, and leases one if it has none.
     pub fn lease(&mut self, address: IpxAddress, role: Role) -> Result<Ipv4Addr, Failure> {
         self.stand_ins.lease(address, role).map_err(|error| {
-            let message = format!("{address} gets no IPv4 stand-in: {error:#}");
+            let message = format!("cannot lease an IPv4 stand-in to {address}: {error:#}");
             self.warnings.warn(format_args!("{message}"));
             Failure::new(libc::ENOBUFS, message)
         })
     }
 
-    /// `endpoint` as a program sees it, with a stand-in lent if it needs one.
+    /// Translates `endpoint` for a program, and leases an IPv4 stand-in if `format` needs one.
     pub fn program_address(
         &mut self,
         format: AddressFormat,
@@ -160,7 +176,9 @@ impl Addresses {
         Ok(self.program_address_if_leased(format, endpoint))
     }
 
-    /// The same, but it stays native if it needs a loan. A mere packet must not cost one.
+    /// Like [`Addresses::program_address`], but returns [`Address::Native`] instead of making a new
+    /// lease. A lease writes to disk and may evict another, so receiving a packet must not cause
+    /// one.
     pub fn program_address_if_leased(
         &mut self,
         format: AddressFormat,
@@ -168,7 +186,7 @@ impl Addresses {
     ) -> Address {
         let ipv4 = match (format, endpoint.host) {
             (AddressFormat::Native, _) => None,
-            (AddressFormat::Direct, _) => return Address::AfIpx(endpoint),
+            (AddressFormat::AfIpx, _) => return Address::AfIpx(endpoint),
             (AddressFormat::Ipv6, Host::Ipx(address)) => {
                 return Address::Ip((ipv6_stand_in(address), endpoint.port).into());
             }

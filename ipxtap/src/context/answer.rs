@@ -1,18 +1,19 @@
-//! Answers a client, whether the daemon does it or a keeper in its place.
+//! Sends the answer to a control request. Both the daemon and the keeper use it.
 
 use std::os::fd::AsFd;
 
 use ipxcontrol::{Answer, Attachments, Failure, Reply, passing};
 
-/// An answer, and the descriptors that go with it.
+/// The result of a request: a reply with the descriptors to pass along, or a failure.
 pub(crate) type Outcome = Result<(Reply, Attachments), Failure>;
 
-/// A client that has gone, or has no room for the answer, goes without.
+/// Sends `answer`. Errors are ignored: if the client has gone or its buffer is full, only that
+/// client is affected.
 pub(crate) fn send_answer(to: impl AsFd, answer: &Answer) {
     let _ = passing::send_message(to.as_fd(), answer, &Attachments::default());
 }
 
-/// The same, with descriptors.
+/// Like [`send_answer`], but also passes the reply's descriptors.
 pub(crate) fn send_outcome(to: impl AsFd, outcome: Outcome) {
     match outcome {
         Ok((reply, attachments)) => {

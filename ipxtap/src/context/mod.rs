@@ -1,4 +1,7 @@
-//! What every part of the daemon works with during its turn.
+//! The state that all parts of the daemon share.
+//!
+//! The event loop owns one [`Context`], and passes it to links, sockets, gateways and the control
+//! socket in each iteration. The submodules hold helpers that those parts have in common.
 
 pub(crate) mod addresses;
 pub(crate) mod answer;
@@ -16,29 +19,32 @@ use crate::context::addresses::Addresses;
 use crate::host::descriptor_budget::{self, DescriptorBudget};
 use crate::host::warnings::Warnings;
 
-/// How long to wait before trying again what no event will announce, such as a free descriptor.
+/// The delay before retrying an operation that waits for something epoll cannot report, such as a
+/// free descriptor.
 pub(crate) const RETRY_DELAY: Duration = Duration::from_millis(100);
 
 pub(crate) struct Context {
     pub stack: Stack,
     pub addresses: Addresses,
     pub registry: Registry,
+    /// The time at the start of this iteration of the event loop.
     pub now: Instant,
-    /// Holds one message at a time, the longest datagram included.
+    /// A shared buffer for one frame or message at a time. It fits the largest datagram.
     pub scratch: Vec<u8>,
     pub warnings: Warnings,
     pub descriptor_budget: DescriptorBudget,
 }
 
 impl Context {
-    /// Fails if a socket's descriptor leaves the daemon too few others.
+    /// Fails, and logs a warning, if keeping `socket` would use up the daemon's reserve of
+    /// descriptors.
     pub fn check_descriptor_budget(&mut self, socket: &impl AsRawFd) -> Result<(), Failure> {
         (self
             .descriptor_budget
             .check(self.now, socket, descriptor_budget::RESERVE_AFTER_SOCKET))
         .inspect_err(|failure| {
             self.warnings.warn(format_args!(
-                "callers must wait, and programs get no new socket: {failure}"
+                "incoming connections must wait, and programs cannot open sockets: {failure}"
             ))
         })
     }

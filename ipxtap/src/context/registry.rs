@@ -1,4 +1,4 @@
-//! Tells the loop which descriptors to wait for.
+//! Registers raw descriptors with the event loop.
 
 use std::io;
 use std::os::fd::AsRawFd;
@@ -6,15 +6,16 @@ use std::os::fd::AsRawFd;
 use mio::unix::SourceFd;
 use mio::{Interest, Registry, Token};
 
-/// mio's calls, for descriptors that are not of its own types.
+/// Shorthands for registering descriptors that are not mio's own types. Events are edge-triggered.
 pub(crate) trait RegistryExt {
-    /// Asks for an event when `fd` has input.
+    /// Requests an event when `fd` becomes readable.
     fn register_readable(&self, fd: &impl AsRawFd, token: impl Into<Token>) -> io::Result<()>;
 
-    /// Asks for one when it has room for output, too.
+    /// Requests an event when `fd` becomes readable or writable.
     fn register_read_write(&self, fd: &impl AsRawFd, token: impl Into<Token>) -> io::Result<()>;
 
-    /// Closing does the same, but only if no other process has a copy.
+    /// Stops the events. Closing `fd` is not enough if another process has a copy, because epoll
+    /// keeps a registration until the last copy closes.
     fn deregister_fd(&self, fd: &impl AsRawFd);
 }
 

@@ -1,24 +1,29 @@
-//! Which descriptor an event is about.
+//! Encodes the source of an event as a mio [`Token`], and decodes it again.
 
 use mio::Token;
 
-/// Something that the loop waits on. The numbers are indexes into their owner's table.
+/// A descriptor that the event loop waits on. Each number is an index into its owner's table.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum EventSource {
+    /// The descriptor that tells the daemon to stop.
     Stop,
+    /// The signalfd for SIGHUP and SIGCONT.
     Signals,
+    /// The listening control socket.
     ControlSocket,
+    /// A client's connection to the control socket.
     ControlConnection(usize),
+    /// One of a link driver's descriptors.
     Link(usize),
-    /// The daemon's end of a program's socket, by its tag.
+    /// The daemon's end of a program's socket pair, identified by its tag.
     Pair(usize),
-    /// The lease of a companion.
+    /// The pipe that hangs up when a program closes a kernel socket that also serves IPX.
     LivenessPipe(usize),
-    /// A gateway's device, or a sign of its program.
+    /// A gateway's TUN device, or one of its program's liveness descriptors.
     Gateway(usize),
 }
 
-/// How much of a token says which kind it is.
+/// The number of low bits of a token that hold the variant. The other bits hold the index.
 pub(crate) const KIND_BITS: u32 = 3;
 const KINDS: usize = 1 << KIND_BITS;
 

@@ -1,25 +1,28 @@
-//! Waits for events: awake for a moment while they come quickly, and otherwise asleep.
+//! Waits for events: busy-polls briefly while they arrive in quick succession, and sleeps
+//! otherwise.
 
 use std::io;
 use std::time::{Duration, Instant};
 
 use mio::{Events, Poll};
 
-/// About what a peer on the same machine takes to answer. Waking a sleeping core takes a good part of that.
+/// How long to busy-poll before sleeping. A peer on the same machine answers in about this time,
+/// and waking a sleeping core would add a large fraction of it.
 const BUSY_POLL_TIME: Duration = Duration::from_micros(50);
 
-/// A moment that lasts this long has gone to a process that keeps the core for as long as it may.
-/// An event would have woken a sleeping daemon ahead of that process.
+/// If one busy-poll takes this long, the scheduler gave our core to a CPU-bound process. Sleeping
+/// is then faster, because the kernel lets a process that an event wakes preempt such a process.
 const PREEMPTION_THRESHOLD: Duration = Duration::from_millis(1);
 
-/// After a lost turn the daemon only sleeps, for this many times as long.
+/// After a preemption, busy-polling is suspended for this many times the duration of the
+/// preemption.
 const BACKOFF_FACTOR: u32 = 50;
 
 const MAX_BACKOFF: Duration = Duration::from_secs(1);
 
 pub(super) struct BusyPoller {
     poll: Poll,
-    /// The last wait was over in a moment.
+    /// The previous wait ended within [`BUSY_POLL_TIME`], so the next one starts by busy-polling.
     is_polling: bool,
     backoff_until: Instant,
 }
@@ -44,7 +47,7 @@ impl BusyPoller {
             if !events.is_empty() {
                 return Ok(());
             }
-            // The program that is to answer may want this core.
+            // The program whose answer we are waiting for may need this core.
             std::thread::yield_now();
             waited = started.elapsed();
         }

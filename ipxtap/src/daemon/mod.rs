@@ -1,4 +1,8 @@
-//! The event loop.
+//! The event loop, with the daemon's startup and shutdown.
+//!
+//! [`Daemon::start`] opens everything, and [`Daemon::run`] repeats [`Daemon::run_iteration`] on one
+//! thread. An iteration waits for events, marks their owners as ready, and then lets each part do a
+//! bounded amount of work.
 
 mod busy_poll;
 mod reload;
@@ -30,10 +34,10 @@ use crate::links::{Links, NodeSettings};
 use crate::sockets::Sockets;
 use crate::state::{StandIns, StateDirectory};
 
-/// How long a stop waits for the last bytes of programs that have closed their connections.
+/// At shutdown, how long to keep sending the data of connections that programs have already closed.
 const DRAIN_TIMEOUT: Duration = Duration::from_secs(2);
 
-/// How long it then spends on sending resets.
+/// After that, how long to spend on resetting the connections that remain.
 const RESET_TIMEOUT: Duration = Duration::from_millis(500);
 
 const RESUMED: &str = "resumed by SIGCONT: connections go on, unless their peers gave up while the daemon was suspended";
@@ -51,15 +55,19 @@ pub struct Daemon {
     /// `None` once the daemon is stopping.
     control: Option<Control>,
     names: Names,
-    /// What the command line said, and what that makes with the file.
+    /// The settings from the command line alone. A reload merges them with the file again.
     flags: Settings,
+    /// The settings in effect: the flags merged with the configuration file.
     settings: Settings,
     signals: Option<SignalFd>,
+    /// Keeps the state directory locked.
     _state: StateDirectory,
 }
 
 impl Daemon {
-    /// Opens everything that `flags` and their file name. Clients that connect now are served by [`Daemon::run`].
+    /// Opens the control socket, state directory, links and gateway that `flags` and the
+    /// configuration file specify. Clients can connect from here on, and [`Daemon::run`] will serve
+    /// them.
     pub fn start(flags: Settings) -> anyhow::Result<Self> {
         let settings = flags.clone().load()?;
         let poll = Poll::new()?;
@@ -97,7 +105,8 @@ impl Daemon {
         if let Some(name) = &settings.gateway {
             gateways.open_for_host(&mut cx, name, settings.publish.clone())?;
         }
-        // Last, so that a start that fails does not empty an earlier capture.
+        // Creating the file truncates it. Do that last, so that a failed start keeps an earlier
+        // capture.
         if let Some(path) = &settings.pcap {
             links.capture.file = CaptureFile::create(path)?;
         }
@@ -126,7 +135,7 @@ impl Daemon {
         })
     }
 
-    /// Reloads the configuration whenever `signals` has a SIGHUP to read, and logs a SIGCONT.
+    /// Makes the daemon read `signals`: it reloads its configuration on SIGHUP, and logs SIGCONT.
     pub fn with_signals(mut self, signals: SignalFd) -> anyhow::Result<Self> {
         self.cx
             .registry
@@ -152,7 +161,7 @@ impl Daemon {
                 || daemon.cx.stack.tcp().unfinished_orphans() > 0
         })?;
 
-        // A peer whose transfer is cut short must hear a reset, not silence.
+        // Reset whatever remains, so that peers learn of the failure without waiting for a timeout.
         self.sockets.abort_all(&mut self.cx, true);
         self.gateways.abort_connections(&mut self.cx, true);
         self.cx.stack.tcp().abort_all();
@@ -164,6 +173,7 @@ impl Daemon {
         Ok(())
     }
 
+    /// Runs the event loop while `unfinished` holds, for at most `timeout`.
     fn run_while(
         &mut self,
         timeout: Duration,
@@ -176,7 +186,7 @@ impl Daemon {
         Ok(())
     }
 
-    /// Waits for something to do, though not past `limit`, and gives each part one turn.
+    /// Waits for an event or a timer, until `limit` at the latest, and then runs each part once.
     fn run_iteration(&mut self, limit: Option<Instant>) -> anyhow::Result<()> {
         let got_sighup = self.wait(limit)?;
         self.cx.now = self.clock();
@@ -211,7 +221,8 @@ impl Daemon {
             });
         }
         names.serve(cx.now, &mut cx.stack);
-        // What the node sends to itself leaves its queue in a poll.
+        // Packets that the node sends to itself leave the loopback queue during `poll`. Like a
+        // link's transmission, that makes room for blocked senders.
         let may_loop_back = cx.stack.deadline() == Some(Instant::ZERO);
         cx.stack.poll(cx.now);
         if links.transmit(cx) || may_loop_back {
@@ -222,7 +233,7 @@ impl Daemon {
         Ok(())
     }
 
-    /// Returns whether SIGHUP has come.
+    /// Waits for events, and marks their owners as ready. Returns whether SIGHUP arrived.
     fn wait(&mut self, limit: Option<Instant>) -> anyhow::Result<bool> {
         let deadlines = [
             limit,
@@ -245,7 +256,8 @@ impl Daemon {
             Err(error) if error.kind() == ErrorKind::Interrupted => return Ok(false),
             result => result.context("cannot wait for events")?,
         }
-        // Only notes are taken here, so no event can be about an index that has changed hands.
+        // This loop only sets flags. If it opened or closed anything, a later event in the batch
+        // could refer to an index that has been reused.
         let (mut got_sighup, mut got_sigcont) = (false, false);
         for event in &self.events {
             match (event.token().into(), &mut self.control) {
@@ -267,7 +279,7 @@ impl Daemon {
                 (EventSource::ControlSocket | EventSource::ControlConnection(_), None) => {}
             }
         }
-        // systemd and `timeout` follow every SIGTERM with a SIGCONT.
+        // systemd and `timeout` send SIGCONT after every SIGTERM, so do not log it at shutdown.
         if got_sigcont && self.control.is_some() {
             log::warn!("{RESUMED}");
         }

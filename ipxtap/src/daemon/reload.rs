@@ -1,4 +1,4 @@
-//! SIGHUP: takes up the configuration file anew.
+//! Reloads the configuration file on SIGHUP.
 
 use super::Daemon;
 use crate::Settings;
@@ -14,6 +14,7 @@ impl Daemon {
         }
     }
 
+    /// Switches to the `new` settings. On an error, the old settings stay in effect.
     fn apply(&mut self, new: Settings) -> anyhow::Result<()> {
         let old = &self.settings;
         let needs_restart = [
@@ -39,7 +40,8 @@ impl Daemon {
             ("publish", new.publish != old.publish),
             ("pcap", new.pcap != old.pcap),
         ];
-        // The rest of the file may depend on it, so taking up only the rest would not be safe.
+        // Refuse the whole reload: other settings in the file may depend on the one that cannot
+        // change.
         if let Some((key, _)) = needs_restart.iter().find(|(_, has_changed)| *has_changed) {
             anyhow::bail!("{key} cannot change while the daemon runs: put it back, or restart");
         }

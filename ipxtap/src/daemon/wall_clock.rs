@@ -1,24 +1,30 @@
-//! Reports a jump of the wall clock. Only the times in the log and in captures come from that clock.
+//! Logs a warning when the wall clock jumps.
+//!
+//! Only the timestamps in the log and in captures come from the wall clock. Timers use the
+//! monotonic clock.
 
 use std::time::{Duration, SystemTime};
 
 use ipxstack::Instant;
 
-/// How often the clocks are compared, if the daemon is awake.
+/// The minimum time between comparisons of the two clocks. An idle daemon does not wake up for one.
 const INTERVAL: Duration = Duration::from_secs(1);
 
 const MIN_JUMP: Duration = Duration::from_secs(2);
 
-/// A daemon that was held up for longer between reading the two clocks would see a jump.
+/// If more time than this passes between reading the two clocks, the sample is discarded, because
+/// the delay would look like a jump.
 const MAX_READ_DELAY: Duration = Duration::from_millis(100);
 
 #[derive(Default)]
 pub(super) struct WallClockMonitor {
+    /// The monotonic and wall-clock times of the previous sample.
     last: Option<(Instant, SystemTime)>,
 }
 
 impl WallClockMonitor {
-    /// `now` is the time by `clock`, which never jumps.
+    /// Compares the two clocks. `clock` reads the monotonic clock, and `now` is a recent reading of
+    /// it.
     pub fn check(&mut self, now: Instant, clock: impl Fn() -> Instant) {
         if self.last.is_some_and(|(then, _)| now - then < INTERVAL) {
             return;

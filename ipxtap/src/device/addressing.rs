@@ -1,4 +1,4 @@
-//! An interface's addresses and routes.
+//! Adds IP addresses and routes to an interface, for the gateway.
 
 use std::ffi::CString;
 use std::io;
@@ -27,7 +27,7 @@ impl Interface<'_> {
             })
     }
 
-    /// On a point-to-point device, such as TUN, the address gets a prefix of 32 bits.
+    /// Sets the IPv4 address. On a point-to-point device, such as TUN, its prefix length is 32.
     pub fn set_ipv4(&self, address: Ipv4Addr) -> io::Result<()> {
         let inet = Interface {
             name: self.name,
@@ -54,7 +54,7 @@ impl Interface<'_> {
         ignore_eexist(unsafe { libc::ioctl(socket.as_raw_fd(), libc::SIOCADDRT, &raw const route) })
     }
 
-    /// The route to its prefix comes with it.
+    /// Adds an IPv6 address. The kernel also adds a route to its prefix.
     pub fn add_ipv6(&self, address: Ipv6Addr, prefix_len: u8) -> io::Result<()> {
         let socket = Socket::new(Domain::IPV6, Type::DGRAM, None)?;
         let request = libc::in6_ifreq {
@@ -71,7 +71,7 @@ impl Interface<'_> {
     }
 }
 
-/// What is there already is as good as added.
+/// Converts the result of an ioctl. An address or route that already exists counts as success.
 fn ignore_eexist(result: libc::c_int) -> io::Result<()> {
     match nix::errno::Errno::result(result) {
         Ok(_) | Err(nix::errno::Errno::EEXIST) => Ok(()),

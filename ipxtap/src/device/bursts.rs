@@ -1,4 +1,5 @@
-//! Reads and writes frames one by one while they are few, and many at a time in a burst.
+//! Batches a device's reads and writes with io_uring during bursts, and uses ordinary system calls
+//! when frames are few.
 
 use std::collections::VecDeque;
 use std::io::{self, ErrorKind, Read, Write};
@@ -7,22 +8,26 @@ use std::os::fd::AsRawFd;
 
 use super::ring::{DEPTH, Ring};
 
-/// Fewer frames than this cost less in system calls of their own.
+/// The shortest burst that uses io_uring. For fewer frames, separate system calls are cheaper.
 const MIN_BURST: usize = 4;
 
-/// What a slot holds beyond the MTU: more than any header, so that only a frame that was cut fills it.
+/// The size of a read buffer beyond the MTU. It exceeds any link header, so a frame that fills its
+/// buffer must have been truncated.
 const SLOT_MARGIN: usize = 64;
 
-/// A descriptor that takes and gives one frame in each call, and never blocks.
+/// Wraps a non-blocking descriptor on which each `read` or `write` transfers one frame.
 pub(super) struct Bursts<D> {
     pub device: D,
     ring: Ring,
-    /// How many frames have come since the device was last empty.
+    /// The number of frames read since the device was last empty, up to [`DEPTH`].
     burst_len: usize,
+    /// The read buffers of one batch, end to end.
     slots: Vec<u8>,
-    /// What was read ahead: places in `slots`, and last the error that ended the burst, if one did.
+    /// The frames of the last batch that are still to be delivered, as ranges of `slots`. If an
+    /// error ended the batch, it is the last entry.
     read_ahead: VecDeque<io::Result<Range<usize>>>,
-    /// The frames that wait for [`Bursts::flush`], which are no more than their link's queue held.
+    /// The frames that wait for [`Bursts::flush`], end to end. The link's transmit queue limits
+    /// their number.
     unsent: Vec<u8>,
     unsent_ranges: Vec<Range<usize>>,
 }
@@ -55,30 +60,34 @@ impl<D: AsRawFd + Read + Write> Bursts<D> {
         received
     }
 
-    /// An event has come, so a read ahead that found the device empty is out of date.
+    /// Reports an event on the device. A `WouldBlock` from the last batch is then out of date.
     pub fn wake(&mut self) {
         self.discard_trailing_error();
     }
 
-    /// Expects as many frames again as have come, since a read that finds none costs something too.
+    /// Reads a batch into buffers of `slot` bytes. It tries only as many reads as the burst has had
+    /// frames so far, because a read that finds nothing also takes time.
     fn read_batch(&mut self, slot: usize) {
         self.slots.resize(DEPTH * slot, 0);
         let slots = self.slots.chunks_mut(slot).take(self.burst_len);
         let results = self.ring.read(self.device.as_raw_fd(), slots);
         for (start, result) in (0..).step_by(slot).zip(results) {
             let Some(result) = result else { continue };
-            // The MTU has grown unseen, as in another namespace. This frame will fail its length check.
+            // The frame was truncated: the MTU grew without our knowledge, as it can after the
+            // device moves to another namespace. The stack's length check will drop this frame, and
+            // ordinary reads take over.
             if matches!(result, Ok(len) if len == slot) {
                 self.ring = Ring::disabled();
             }
-            // Only the last read tells whether the device is empty: a frame may come between two.
+            // A frame may arrive between two reads, so only the last read shows whether the device
+            // is empty.
             self.discard_trailing_error();
             self.read_ahead
                 .push_back(result.map(|len| start..start + len));
         }
     }
 
-    /// One that still holds comes again with the next read.
+    /// Discarding an error is safe: if its cause remains, the next read returns it again.
     fn discard_trailing_error(&mut self) {
         if self.read_ahead.back().is_some_and(Result::is_err) {
             self.read_ahead.pop_back();
@@ -91,7 +100,7 @@ impl<D: AsRawFd + Read + Write> Bursts<D> {
         self.unsent_ranges.push(start..self.unsent.len());
     }
 
-    /// Writes what was sent, and tells `lost` of each frame that the device refuses.
+    /// Writes the queued frames, and calls `on_error` for each one that the device refuses.
     pub fn flush(&mut self, on_error: &mut dyn FnMut(io::Error)) {
         for ranges in self.unsent_ranges.chunks(DEPTH) {
             let frames = ranges.iter().map(|range| &self.unsent[range.clone()]);
@@ -102,7 +111,8 @@ impl<D: AsRawFd + Read + Write> Bursts<D> {
             for (frame, result) in frames.zip(results) {
                 match result.unwrap_or_else(|| self.device.write(frame)) {
                     Ok(_) => {}
-                    // Only a device that someone gave a send buffer says this, and no event would follow.
+                    // This happens only if someone has limited the device's send buffer. We get no
+                    // event for writability, so count the frame as dropped.
                     Err(error) if error.kind() == ErrorKind::WouldBlock => {
                         on_error(io::Error::from_raw_os_error(libc::ENOBUFS));
                     }

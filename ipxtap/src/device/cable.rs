@@ -1,4 +1,4 @@
-//! A cable between two nodes in one process. It needs no privilege and no device.
+//! A virtual Ethernet cable between two nodes in one process. It needs no privilege and no device.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 
 use super::Device;
 
-/// How many frames may be on their way in one direction.
+/// The most frames that can be queued in one direction.
 const CAPACITY: usize = 256;
 
 /// One end of an Ethernet cable between two nodes in this process.
@@ -20,7 +20,7 @@ pub struct Cable {
 }
 
 struct Shared {
-    /// The frames on their way to each side.
+    /// The frames queued for each side.
     frames: [VecDeque<Vec<u8>>; 2],
     wakers: [Option<Waker>; 2],
     observer: Observer,

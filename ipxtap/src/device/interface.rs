@@ -1,4 +1,5 @@
-//! The kernel's settings for a network interface.
+//! Reads and changes the kernel's settings for a network interface, with the ioctls of
+//! netdevice(7).
 
 use std::os::fd::AsRawFd;
 use std::{fs, io};
@@ -14,9 +15,10 @@ use crate::parse::unknown;
 /// From `linux/sockios.h`.
 const SIOCBRADDIF: libc::c_ulong = 0x89a2;
 
+/// A kernel network interface, identified by name. It need not exist.
 pub(crate) struct Interface<'a> {
     pub(super) name: &'a str,
-    /// Any socket will do for these requests.
+    /// The interface ioctls need a socket, of any kind.
     pub(super) socket: Socket,
 }
 
@@ -30,14 +32,14 @@ impl<'a> Interface<'a> {
         self.index().is_some()
     }
 
-    /// One that is deleted and made again has a new index.
+    /// The interface's index. An interface that is deleted and recreated gets a new one.
     pub fn index(&self) -> Option<u32> {
         let answer = self.ioctl(libc::SIOCGIFINDEX, |_| ()).ok()?;
         // SAFETY: this request fills in that member.
         Some(unsafe { answer.ifru_ifindex } as u32)
     }
 
-    /// The error for a name that no interface has. It offers the Ethernet ones.
+    /// The error for an unknown interface `name`. It suggests the Ethernet interfaces that exist.
     pub fn not_found_error(name: &str) -> anyhow::Error {
         let is_ethernet = |name: &&str| {
             Interface::new(name).is_ok_and(|it| matches!(it.ethernet_address(), Ok(Some(_))))
@@ -57,7 +59,8 @@ impl<'a> Interface<'a> {
 
     /// The state of the interface that had this name and index when it was opened.
     pub fn state(name: &str, index: u32) -> DeviceState {
-        // A daemon that is out of descriptors learns nothing, and must keep the device it has.
+        // Without a free descriptor we cannot query the state. Assume that the device is up,
+        // because closing it could lose it for good.
         let Ok(interface) = Interface::new(name) else {
             return DeviceState::Up;
         };
@@ -71,7 +74,8 @@ impl<'a> Interface<'a> {
         }
     }
 
-    /// Asks the driver, since the kernel may take a second to set `IFF_RUNNING`.
+    /// Asks the kernel's driver directly, because `IFF_RUNNING` can lag behind the carrier by a
+    /// second.
     fn has_carrier(&self) -> bool {
         /// From `linux/ethtool.h`.
         const ETHTOOL_GLINK: u32 = 0x0a;
@@ -81,7 +85,7 @@ impl<'a> Interface<'a> {
         asked.is_ok() && command_and_answer[1] != 0
     }
 
-    /// Its MAC address, or `None` if its frames are not Ethernet's.
+    /// The interface's MAC address, or `None` if it is not an Ethernet interface.
     pub fn ethernet_address(&self) -> io::Result<Option<Node>> {
         let answer = self.ioctl(libc::SIOCGIFHWADDR, |_| ())?;
         // SAFETY: this request fills in that member.
@@ -106,9 +110,9 @@ impl<'a> Interface<'a> {
         Ok(())
     }
 
-    /// Keeps the host from soliciting routers on a network that has no IP.
+    /// Stops the host from sending IPv6 router solicitations on a network that has no IP.
     pub fn disable_ipv6(&self) {
-        // This fails on a kernel without IPv6, which is silent enough.
+        // This fails on a kernel without IPv6, which sends no solicitations anyway.
         let _ = fs::write(
             format!("/proc/sys/net/ipv6/conf/{}/disable_ipv6", self.name),
             "1",
@@ -148,6 +152,8 @@ impl<'a> Interface<'a> {
         Ok(unsafe { answer.ifru_flags })
     }
 
+    /// Runs the ioctl `number` on this interface. `fill` sets its argument, and the kernel's answer
+    /// is returned.
     pub(super) fn ioctl(
         &self,
         number: libc::c_ulong,
@@ -162,8 +168,8 @@ impl<'a> Interface<'a> {
             *to = from as libc::c_char;
         }
         fill(&mut request.ifr_ifru);
-        // SAFETY: every request reads and writes one `ifreq`. Only ethtool's follows a pointer, to
-        // the eight bytes that its caller keeps for it.
+        // SAFETY: each of our ioctls reads and writes one `ifreq`. Only `SIOCETHTOOL` follows a
+        // pointer, and `has_carrier` keeps the eight bytes behind it alive.
         match unsafe { libc::ioctl(self.socket.as_raw_fd(), number, &raw mut request) } {
             0 => Ok(request.ifr_ifru),
             _ => Err(io::Error::last_os_error()),

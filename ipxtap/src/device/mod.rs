@@ -1,4 +1,8 @@
-//! Devices: what carries a link's frames. One file for each kind.
+//! The devices that carry a local link's frames.
+//!
+//! Each implements [`Device`]: [`TunTap`], [`PacketSocket`] for an existing Ethernet interface, and
+//! the in-process [`Cable`]. [`Interface`] reads and changes the kernel's settings for a device,
+//! and [`Monitor`] reports changes to them.
 
 mod addressing;
 mod bursts;
@@ -26,23 +30,23 @@ pub(crate) enum DeviceState {
     Up,
     NoCarrier,
     Down,
-    /// The bridge that it was to be on has gone.
+    /// The bridge that the device should belong to has been deleted.
     NoBridge,
-    /// Deleted, so it must be opened anew.
+    /// The device has been deleted, and must be reopened.
     Gone,
 }
 
-/// Something that frames are read from and written to, without ever blocking.
+/// A source and sink of frames. No method blocks.
 pub(crate) trait Device: Send {
-    /// The largest packet that it carries, without its frame.
+    /// The largest packet that the device carries, excluding the Ethernet header.
     fn mtu(&self) -> usize;
 
-    /// The MAC address that is the node's unless it is given another.
+    /// The node number to use unless one is configured: the device's MAC address.
     fn node_number(&self) -> Option<Node> {
         None
     }
 
-    /// Follows what has been done to it from outside.
+    /// Adapts to outside changes to the device, such as a new MTU.
     fn refresh(&mut self) -> anyhow::Result<()> {
         Ok(())
     }
@@ -51,18 +55,18 @@ pub(crate) trait Device: Send {
         DeviceState::Up
     }
 
-    /// Has the loop woken with `token` whenever a call that would have blocked may succeed.
+    /// Requests an event with `token` whenever a call that returned `WouldBlock` may succeed.
     fn register(&mut self, registry: &Registry, token: Token) -> io::Result<()>;
 
-    /// The loop was woken for it, so what it has read ahead may no longer be all.
+    /// Reports an event on the device: more frames may have arrived since it last read ahead.
     fn wake(&mut self) {}
 
     /// Reads one frame.
     fn receive(&mut self, buffer: &mut [u8]) -> io::Result<usize>;
 
-    /// Writes one frame, or keeps it for [`Device::flush`].
+    /// Writes one frame, or queues it for [`Device::flush`].
     fn send(&mut self, frame: &[u8]) -> io::Result<()>;
 
-    /// Writes the frames that it has kept, and tells `lost` of each that fails.
+    /// Writes the queued frames, and calls `on_error` for each one that fails.
     fn flush(&mut self, _on_error: &mut dyn FnMut(io::Error)) {}
 }

@@ -1,4 +1,4 @@
-//! Word from the kernel that some interface has changed.
+//! A netlink socket that becomes readable when any network interface changes.
 
 use std::io::{self, ErrorKind, Read};
 use std::os::fd::AsRawFd;
@@ -23,9 +23,10 @@ impl Monitor {
         Ok(Self(socket))
     }
 
-    /// The messages go unread, since some may be lost: ask the interface itself afterwards.
+    /// Discards the pending messages. Netlink may drop messages, so their contents are not
+    /// reliable: query the interface afterwards instead.
     pub fn drain(&mut self) {
-        // The socket's buffer holds fewer than this.
+        // The loop is bounded, but by more messages than the socket's buffer holds.
         for _ in 0..4096 {
             if self
                 .0

@@ -1,4 +1,4 @@
-//! An existing Ethernet interface, through AF_PACKET.
+//! Sends and receives frames on an existing Ethernet interface, through an `AF_PACKET` socket.
 
 use std::io::{self, Read};
 use std::os::fd::AsRawFd;
@@ -12,7 +12,7 @@ use socket2::{Domain, SockFilter, Socket, Type};
 use super::{Device, Interface};
 use crate::context::registry::RegistryExt;
 
-/// Room for a burst of routing tables, or a few TCP windows.
+/// Large enough for a burst of RIP and SAP updates, or for a few TCP windows.
 const RECEIVE_BUFFER: usize = 4 << 20;
 
 pub(crate) struct PacketSocket {
@@ -25,7 +25,7 @@ pub(crate) struct PacketSocket {
 }
 
 impl PacketSocket {
-    /// `node` is the station to be, if it is not the card itself.
+    /// Opens the interface `name`. `node` is the MAC address to use instead of the interface's own.
     pub fn open(name: &str, node: Option<Node>, wants_ipv4: bool) -> anyhow::Result<Self> {
         let interface = Interface::new(name)?;
         let index = interface
@@ -38,7 +38,8 @@ impl PacketSocket {
             node.is_some() || mac.is_unicast(),
             "{name} has no MAC address of its own: give the link a node="
         );
-        // With no protocol it hears nothing, until it has its filter and its interface.
+        // With protocol 0 the socket receives nothing until `bind`, so no frame gets in ahead of
+        // the filter.
         let socket = Socket::new(Domain::PACKET, Type::RAW.nonblocking(), None).map_err(|error| {
             match error.kind() {
                 io::ErrorKind::PermissionDenied => anyhow!(
@@ -63,7 +64,8 @@ impl PacketSocket {
     }
 }
 
-/// Keeps the host's own busy IP traffic, and other VLANs, in the kernel.
+/// A BPF filter that accepts untagged IPX frames, and IPv4 and ARP if wanted. It spares the daemon
+/// the host's own IP traffic and that of other VLANs.
 fn filter(wants_ipv4: bool) -> [SockFilter; 9] {
     use libc::{BPF_ABS, BPF_B, BPF_H, BPF_JEQ, BPF_JGT, BPF_JMP, BPF_LD, BPF_RET};
     /// From `linux/filter.h`: `SKF_AD_OFF + SKF_AD_VLAN_TAG_PRESENT`.
@@ -75,7 +77,8 @@ fn filter(wants_ipv4: bool) -> [SockFilter; 9] {
         instruction(BPF_LD | BPF_B | BPF_ABS, 0, 0, HAS_VLAN_TAG),
         instruction(BPF_JMP | BPF_JEQ, 0, 6, 0),
         instruction(BPF_LD | BPF_H | BPF_ABS, 0, 0, 12),
-        // A length instead of a type: one of the three 802.3 framings, perhaps.
+        // A value up to 1500 is an 802.3 length, so the frame may be IPX in one of the three 802.3
+        // framings.
         instruction(BPF_JMP | BPF_JGT, 0, 3, 1500),
         instruction(BPF_JMP | BPF_JEQ, 2, 0, IPX),
         instruction(BPF_JMP | BPF_JEQ, 1, 0, if_ipv4(libc::ETH_P_IP)),
@@ -101,7 +104,8 @@ fn bind(socket: &Socket, index: u32) -> nix::Result<()> {
         .map(drop)
 }
 
-/// The kernel undoes this when the socket closes, however the daemon ends.
+/// Makes the interface promiscuous. The kernel undoes this when the socket closes, even if the
+/// daemon crashes.
 fn enable_promiscuous_mode(socket: &Socket, index: u32) -> nix::Result<()> {
     let request = libc::packet_mreq {
         mr_ifindex: index as i32,
@@ -137,7 +141,8 @@ impl Device for PacketSocket {
             return Ok(());
         }
         self.mtu = interface.mtu()?;
-        // A bridge changes its address whenever a port joins.
+        // Check this on every refresh, because a bridge can change its MAC address whenever a port
+        // joins.
         if !self.is_promiscuous && interface.ethernet_address()? != Some(self.node_number) {
             enable_promiscuous_mode(&self.socket, self.index)
                 .with_context(|| format!("cannot make {name} promiscuous"))?;

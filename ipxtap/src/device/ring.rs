@@ -1,4 +1,4 @@
-//! Several reads or writes in one system call, where the kernel allows io_uring.
+//! Performs several reads or writes in one system call, with io_uring.
 
 use std::io;
 use std::os::fd::RawFd;
@@ -9,16 +9,19 @@ use io_uring::{IoUring, opcode, squeue};
 /// The most reads or writes in one call.
 pub(super) const DEPTH: usize = 32;
 
-/// What became of each buffer, in order. `None` is for one that is still to be tried plainly.
+/// The result for each buffer, in order. `None` means that the operation was not performed, and the
+/// caller must use `read` or `write` instead.
 pub(super) type Results = [Option<io::Result<usize>>; DEPTH];
 
-/// Holds no ring once the kernel has refused one, as in many containers, or the device cannot use it.
+/// An io_uring instance. It is disabled (`None`) if the kernel refuses io_uring, as in many
+/// containers, or if the device does not support it.
 pub(super) struct Ring(Option<IoUring>);
 
 impl Ring {
     pub fn open() -> Self {
         let ring = IoUring::new(DEPTH as u32).ok();
-        // That feature came with plain reads and writes, in Linux 5.6.
+        // This feature flag shows that the `Read` and `Write` opcodes exist: all came with Linux
+        // 5.6.
         Self(ring.filter(|ring| ring.params().is_feature_rw_cur_pos()))
     }
 
@@ -35,7 +38,7 @@ impl Ring {
             let read = opcode::Read::new(Fd(fd), buffer.as_mut_ptr(), buffer.len() as u32);
             read.rw_flags(libc::RWF_NOWAIT).build()
         });
-        // SAFETY: none waits, and their buffers are ours until we return.
+        // SAFETY: each request has `RWF_NOWAIT`, and its buffer is borrowed until we return.
         unsafe { self.run(requests) }
     }
 
@@ -44,13 +47,16 @@ impl Ring {
             let write = opcode::Write::new(Fd(fd), buffer.as_ptr(), buffer.len() as u32);
             write.rw_flags(libc::RWF_NOWAIT).build()
         });
-        // SAFETY: none waits, and their buffers are ours until we return.
+        // SAFETY: each request has `RWF_NOWAIT`, and its buffer is borrowed until we return.
         unsafe { self.run(requests) }
     }
 
+    /// Submits `requests`, and collects their results.
+    ///
     /// # Safety
     ///
-    /// Each request has `RWF_NOWAIT`, so that it is over when its system call is, and its buffer outlasts this call.
+    /// Each request must have `RWF_NOWAIT`, so that it completes within the system call. Its buffer
+    /// must outlive this call.
     unsafe fn run(&mut self, requests: impl Iterator<Item = squeue::Entry>) -> Results {
         let mut results = [const { None }; DEPTH];
         let Some(ring) = &mut self.0 else {
@@ -58,16 +64,17 @@ impl Ring {
         };
         let (mut queue, mut count) = (ring.submission(), 0);
         for request in requests.take(DEPTH) {
-            // SAFETY: the caller's promise. A request that is not submitted goes with the ring, below.
+            // SAFETY: the caller keeps the buffers alive. If a request is not submitted, the ring
+            // is dropped below, so the request cannot run later.
             count += usize::from(unsafe { queue.push(&request.user_data(count as u64)) }.is_ok());
         }
         drop(queue);
-        // A failure shows as missing results.
+        // If this fails, results are missing, which is handled below.
         let _ = ring.submit_and_wait(count);
         for done in ring.completion() {
             results[done.user_data() as usize] = match done.result() {
                 len @ 0.. => Some(Ok(len as usize)),
-                // On older kernels a TAP device cannot promise not to wait.
+                // On older kernels, a TAP device does not support `RWF_NOWAIT`.
                 error if error == -libc::EOPNOTSUPP => None,
                 error => Some(Err(io::Error::from_raw_os_error(-error))),
             };

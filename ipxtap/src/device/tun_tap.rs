@@ -1,4 +1,4 @@
-//! TAP and TUN devices.
+//! Opens TAP and TUN devices, and moves their frames.
 
 use std::fs::File;
 use std::io::{self, Write};
@@ -19,7 +19,7 @@ pub(crate) struct TunTap {
     frames: Bursts<File>,
     index: u32,
     mtu: usize,
-    /// The bridge to be on, and its index while there is one.
+    /// The name of the bridge to join, and its interface index while it exists.
     bridge: Option<(String, Option<u32>)>,
 }
 
@@ -55,7 +55,7 @@ impl TunTap {
     }
 }
 
-/// Opens or creates a device, and does not set it up.
+/// Opens or creates a device, without configuring it or bringing it up.
 pub(crate) fn open_descriptor(name: &str, mode: Mode) -> anyhow::Result<OwnedFd> {
     let iface = Iface::without_packet_info(name, mode)
         .map_err(|error| explain_open_error(name, mode, error))?;
@@ -97,7 +97,7 @@ impl Device for TunTap {
         }
         self.mtu = interface.mtu()?;
         if let Some((bridge, joined)) = &mut self.bridge {
-            // A bridge that is made again has a new index, and none of its ports.
+            // A recreated bridge has a new index and no ports, so join it again.
             let index = Interface::new(bridge)?.index();
             if index != *joined {
                 *joined = None;
@@ -109,7 +109,8 @@ impl Device for TunTap {
     }
 
     fn state(&self) -> DeviceState {
-        // A device that was moved to another namespace, or renamed, works on. An empty write tells.
+        // A device that was renamed or moved to another namespace still works, so its name cannot
+        // tell us whether it exists. An empty write fails with `EBADFD` only if it was deleted.
         match (&self.frames.device)
             .write(&[])
             .map_err(|error| error.raw_os_error())
@@ -122,7 +123,7 @@ impl Device for TunTap {
     }
 
     fn register(&mut self, registry: &Registry, token: Token) -> io::Result<()> {
-        // A write never waits: the kernel passes the frame on at once, or drops it.
+        // Writes need no events: the kernel forwards or drops each frame at once.
         registry.register_readable(&self.frames.device, token)
     }
 

@@ -1,4 +1,5 @@
-//! What addresses and names mean to a gateway.
+//! Implements the stack's [`Directory`], through which a gateway looks up stand-ins and answers
+//! DNS.
 
 use std::net::{IpAddr, Ipv4Addr};
 
@@ -10,7 +11,8 @@ use ipxstack::{Instant, RateLimiter};
 use super::dns::{NameServer, Resolve};
 use crate::context::addresses::{AddressFormat, Addresses};
 
-/// Each new stand-in is a write to disk, so a crowd of callers must not hold the loop.
+/// Each new lease writes to disk, so this limit keeps a flood of new peers from stalling the event
+/// loop.
 const LEASES_PER_SECOND: u32 = 100;
 
 pub(super) struct NodeDirectory<'a> {

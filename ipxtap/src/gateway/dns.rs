@@ -1,4 +1,5 @@
-//! A name server for `.ipx` and for stand-in addresses. It asks no other.
+//! The gateway's DNS server. It answers for `.ipx` names and for reverse lookups of stand-ins, and
+//! forwards no queries.
 
 use hickory_proto::op::{Message, MessageType, OpCode, Query, ResponseCode};
 use hickory_proto::rr::rdata::PTR;
@@ -9,7 +10,7 @@ use ipxstack::gateway::{Advertised, Answer};
 
 use crate::context::addresses::Addresses;
 
-/// Short, since a name may move to another node.
+/// In seconds. It is short because a name may move to another node.
 const TTL: u32 = 60;
 
 /// Resolves a name, given without `.ipx`, from the sources that take precedence over SAP: the
@@ -23,6 +24,8 @@ pub(super) struct NameServer<'a> {
 }
 
 impl NameServer<'_> {
+    /// Answers one DNS message. With `may_wait`, an unknown name gives [`Answer::Later`], so that
+    /// SAP has time to find it.
     pub(super) fn answer(
         &mut self,
         bytes: &[u8],
@@ -54,7 +57,8 @@ impl NameServer<'_> {
         response.to_vec().map_or(Answer::Never, Answer::Now)
     }
 
-    /// Other names are refused, not denied, so that a resolver goes on to its next server.
+    /// Finds the record for `question`. Names outside `.ipx` get `REFUSED` instead of `NXDOMAIN`,
+    /// so that the resolver tries its next server.
     fn look_up(
         &mut self,
         question: &Query,

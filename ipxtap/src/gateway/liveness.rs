@@ -1,7 +1,8 @@
-//! Tells when a gateway's program has ended.
+//! Detects when the program that owns a gateway has ended.
 //!
-//! Either of two signs keeps it alive. A socket that it inherits covers a server that forks into the
-//! background, and a pidfd covers one that closes its descriptors.
+//! The gateway stays open while either of two liveness descriptors shows that the program is
+//! running. An inherited socket covers a server that forks into the background, and a pidfd covers
+//! a server that closes all its descriptors.
 
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
@@ -12,21 +13,23 @@ use socket2::Socket;
 
 use crate::context::registry::RegistryExt;
 
-/// The signs, as a client sent them.
+/// A program's liveness descriptors. They come from a client, so they are not trusted.
 pub(crate) struct Liveness {
-    /// One end of a pair, whose other end the program holds.
+    /// One end of a socket pair. The program and its children hold the other end.
     pub socket: Socket,
+    /// A pidfd of the program, if the kernel supports them.
     pub process: Option<OwnedFd>,
 }
 
 impl Liveness {
-    /// Each becomes readable when it no longer shows life.
+    /// The socket becomes readable when its other end closes, and the pidfd when the process exits.
     pub(super) fn descriptors(&self) -> impl Iterator<Item = BorrowedFd<'_>> {
         std::iter::once(self.socket.as_fd()).chain(self.process.as_ref().map(AsFd::as_fd))
     }
 
     pub(super) fn register(&mut self, registry: &Registry, token: Token) -> io::Result<()> {
-        // Any other kind of file could make `poll` wait for a client.
+        // Accept only a socket and a pidfd. With another kind of file, such as one on FUSE, a
+        // client could make `poll` block.
         self.socket.domain()?;
         self.process.take_if(|process| !is_pidfd(process));
         self.descriptors()
@@ -42,7 +45,7 @@ impl Liveness {
         })
     }
 
-    /// Closing is not enough while a keeper has copies.
+    /// Closing the descriptors would not remove them from epoll while a keeper holds copies.
     pub(super) fn deregister(&self, registry: &Registry) {
         for descriptor in self.descriptors() {
             registry.deregister_fd(&descriptor);

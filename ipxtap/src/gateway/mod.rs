@@ -1,4 +1,10 @@
-//! Joins the stack's gateways to TUN devices: the host's, and those of `ipx run --netns`.
+//! The I/O of gateways, which let a kernel's own TCP and UDP reach IPX nodes.
+//!
+//! A kernel routes packets for stand-in addresses to a TUN device, and [`ipxstack::gateway`]
+//! translates them to IPX and back. `--gateway` creates one such device on the host, and each `ipx
+//! run --netns` creates one in its network namespace.
+//!
+//! [`Gateways`] owns the devices. Start reading at [`Gateways::serve`].
 
 mod directory;
 mod dns;
@@ -24,13 +30,15 @@ use crate::context::Context;
 use crate::context::token::EventSource;
 use crate::sockets::{Keepers, Requester};
 
-/// How many packets one device may bring before the others get their turn. A link's queue holds them.
+/// The most packets read from one device in an iteration of the event loop. A link's transmit queue
+/// can hold this many.
 const BATCH: usize = 32;
 
-/// How many more batches an ended program's device is read for: more than its queue holds.
+/// After a program ends, the most batches that are still read from its device. They cover more than
+/// the device's queue holds.
 const DRAIN_BATCHES: usize = 32;
 
-/// The most gateways of a user who is neither root nor the daemon's.
+/// The most gateways for a user who is neither root nor the daemon's user.
 const MAX_PER_GROUP_MEMBER: usize = 32;
 
 struct Gateway {
@@ -41,20 +49,23 @@ struct Gateway {
     is_ready: bool,
 }
 
+/// Who owns a gateway, which decides when it closes.
 enum Owner {
-    /// It is `--gateway`, and lasts as long as the daemon.
+    /// The host's `--gateway`, which lasts as long as the daemon.
     Daemon,
+    /// A program under `ipx run --netns` that is still running.
     Program(Liveness),
-    /// The program has ended, and this many batches are left for the packets that it sent last.
+    /// The program has ended. Its last packets are still read, for at most this many batches.
     Draining(usize),
+    /// The program's last packets have been read, and the stack is finishing its connections.
     Drained,
 }
 
-/// The stack bounds their number.
+/// All open gateways. The stack limits their number.
 pub(crate) struct Gateways {
     gateways: Slab<Gateway>,
     addresses: GatewayAddresses,
-    /// Of stand-ins, to callers.
+    /// Limits the rate of new stand-in leases for peers that contact a gateway.
     lease_limiter: RateLimiter,
 }
 
@@ -67,7 +78,8 @@ impl Gateways {
         }
     }
 
-    /// Opens `--gateway`. The host's kernel keeps low ports from ordinary users itself.
+    /// Opens `--gateway`. It may use low ports, because the host's kernel already denies those to
+    /// unprivileged users.
     pub fn open_for_host(
         &mut self,
         cx: &mut Context,
@@ -86,7 +98,7 @@ impl Gateways {
         Ok(())
     }
 
-    /// Opens a gateway on a program's device.
+    /// Opens a gateway on the TUN device that `ipx run --netns` sent.
     pub fn open_for_program(
         &mut self,
         cx: &mut Context,
@@ -184,12 +196,13 @@ impl Gateways {
         self.gateways.is_empty()
     }
 
-    /// When [`Gateways::serve`] next has work that the stack does not know of.
+    /// When [`Gateways::serve`] must next run: at once, if a device has unread packets.
     pub fn deadline(&self) -> Option<Instant> {
         (self.gateways.iter().any(|(_, gateway)| gateway.is_ready)).then_some(Instant::ZERO)
     }
 
-    /// Writes what peers have sent, and reads what the kernels have, answers to that included.
+    /// Writes the packets from IPX peers to each device, and then reads a batch from it. In that
+    /// order, the kernel's immediate replies are read in the same iteration.
     pub fn serve(&mut self, cx: &mut Context, resolve: Resolve) {
         let mut directory = NodeDirectory {
             addresses: &mut cx.addresses,
@@ -204,7 +217,8 @@ impl Gateways {
             if !gateway.is_ready {
                 continue;
             }
-            // Asked first, so that an empty device then means that all the program sent is read.
+            // Check this before reading. If the device is then found empty, all of the program's
+            // packets have been read.
             if let Owner::Program(program) = &gateway.owner
                 && program.has_ended()
             {
@@ -239,7 +253,8 @@ impl Gateways {
         }
     }
 
-    /// Lets go of the gateways that have finished. A namespace goes with its device.
+    /// Closes the gateways that have finished. Closing a device also releases its network
+    /// namespace.
     pub fn remove_finished(&mut self, cx: &mut Context) {
         self.gateways.retain(|_, gateway| {
             let is_gone = cx.stack.gateways().reap(gateway.id);
@@ -250,7 +265,8 @@ impl Gateways {
         });
     }
 
-    /// Resets connections, as the daemon stops. Those of ended programs are spared unless `all`.
+    /// Resets the gateways' connections at shutdown. Unless `all` is set, connections of programs
+    /// that have ended are left to finish sending.
     pub fn abort_connections(&mut self, cx: &mut Context, all: bool) {
         for (_, gateway) in &self.gateways {
             if all || matches!(gateway.owner, Owner::Daemon | Owner::Program(_)) {

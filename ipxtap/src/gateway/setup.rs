@@ -1,4 +1,4 @@
-//! Makes a gateway's TUN device, with its addresses and routes.
+//! Creates a gateway's TUN device, with its addresses and routes.
 
 use std::net::{Ipv4Addr, Ipv6Addr};
 use std::os::fd::OwnedFd;
@@ -11,22 +11,22 @@ use tun_tap::Mode;
 
 use crate::device::{Interface, open_descriptor};
 
-/// A gateway's own addresses. None of them can stand for a node, so every node can be reached
-/// through it, its own included.
+/// A gateway's own addresses. None of them can be a node's stand-in, so the gateway can reach every
+/// node, including the local one.
 #[derive(Debug, Clone, Copy)]
 pub struct GatewayAddresses {
-    /// The IPv4 stand-ins.
+    /// The range of IPv4 stand-ins.
     pub pool: Ipv4Net,
-    /// The device's address: the pool's first.
+    /// The device's IPv4 address, which is the pool's first.
     pub ipv4: Ipv4Addr,
     /// The device's IPv6 address.
     pub ipv6: Ipv6Addr,
-    /// The name server: the pool's last.
+    /// The DNS server's address, which is the pool's last.
     pub name_server: Ipv4Addr,
 }
 
 impl GatewayAddresses {
-    /// Those that go with a pool.
+    /// Derives the addresses from the stand-in pool.
     pub fn new(pool: Ipv4Net) -> Self {
         let reserved = IpxAddress {
             network: NetworkNumber(u32::MAX),
@@ -48,7 +48,7 @@ pub fn open_gateway_device(name: &str, addresses: GatewayAddresses) -> anyhow::R
     } = addresses;
     let device = open_descriptor(name, Mode::Tun)?;
     let interface = Interface::new(name)?;
-    // Root may have prepared it for a daemon that has no right to.
+    // Root may have configured the device in advance, for a daemon that lacks the privilege.
     if !(interface.has_address(ipv4.into()) && interface.is_up()?) {
         (interface.set_ipv4(ipv4))
             .and_then(|()| interface.bring_up())
@@ -71,7 +71,7 @@ pub fn open_gateway_device(name: &str, addresses: GatewayAddresses) -> anyhow::R
     Ok(device)
 }
 
-/// A new network namespace has its loopback down.
+/// Brings up the loopback interface, which is down in a new network namespace.
 pub fn bring_up_loopback() -> std::io::Result<()> {
     Interface::new("lo")?.bring_up()
 }

@@ -1,4 +1,5 @@
-//! A gateway's TUN device. A client may have sent it, and may still hold a copy.
+//! Reads and writes a gateway's TUN device. The descriptor may come from a client that still holds
+//! a copy, so it is not trusted.
 
 use std::io::{self, IoSlice, IoSliceMut};
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
@@ -11,15 +12,16 @@ use rustix::io::{Errno, ReadWriteFlags, preadv2, pwritev2};
 
 use crate::context::registry::RegistryExt;
 
-/// `/dev/net/tun`.
+/// The device number of `/dev/net/tun`.
 const TUN_DEVICE: libc::dev_t = makedev(10, 200);
 
-/// As an offset, this means none.
+/// The offset that makes `preadv2` and `pwritev2` behave like `readv` and `writev`.
 const NO_OFFSET: u64 = u64::MAX;
 
 pub(super) struct Tun {
     device: OwnedFd,
-    /// Whoever holds a copy can clear `O_NONBLOCK`, so each call asks not to wait, where it can.
+    /// `RWF_NOWAIT`, if the kernel supports it. `O_NONBLOCK` is not enough, because any holder of a
+    /// copy can clear it.
     flags: ReadWriteFlags,
 }
 
@@ -47,7 +49,7 @@ impl Tun {
         registry.register_readable(&self.device, token)
     }
 
-    /// Closing is not enough while there is a copy.
+    /// Closing the descriptor would not remove it from epoll while another process holds a copy.
     pub fn deregister(&self, registry: &Registry) {
         registry.deregister_fd(&self.device);
     }
@@ -58,7 +60,7 @@ impl Tun {
         })
     }
 
-    /// A packet that the kernel refuses is lost, as on a wire that is unplugged.
+    /// Writes one packet. If the kernel refuses it, it is dropped.
     pub fn write(&mut self, packet: &[u8]) {
         let _ = self.with_flags(|device, flags| {
             pwritev2(device, &[IoSlice::new(packet)], NO_OFFSET, flags)
@@ -70,7 +72,7 @@ impl Tun {
         mut with_flags: impl FnMut(&OwnedFd, ReadWriteFlags) -> Result<usize, Errno>,
     ) -> io::Result<usize> {
         match with_flags(&self.device, self.flags) {
-            // An older kernel's TUN driver knows only `O_NONBLOCK`.
+            // An older kernel's TUN driver does not support `RWF_NOWAIT`.
             Err(Errno::OPNOTSUPP) => {
                 self.flags = ReadWriteFlags::empty();
                 Ok(with_flags(&self.device, self.flags)?)

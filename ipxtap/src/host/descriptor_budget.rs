@@ -1,7 +1,9 @@
-//! Keeps the last few descriptors free, so that a daemon that has run out can still answer.
+//! Reserves the last few descriptors, so that the daemon still works when programs have used up the
+//! rest.
 //!
-//! A request brings a descriptor for its answer, and the state file and a device that comes back
-//! take one too. The kernel gives out the lowest free number, so a number tells how many are left.
+//! Each control request carries a descriptor for its answer. Rewriting a state file and reopening a
+//! device also need one each. The kernel always allocates the lowest free number, so the number of
+//! a new descriptor shows how many remain.
 
 use std::os::fd::AsRawFd;
 use std::time::Duration;
@@ -10,27 +12,30 @@ use ipxcontrol::Failure;
 use ipxstack::Instant;
 use nix::sys::resource::{Resource, getrlimit};
 
-/// How long the limit is taken to stay as it was read.
+/// How long a reading of `RLIMIT_NOFILE` is reused.
 const LIMIT_CACHE_TIME: Duration = Duration::from_millis(100);
 
-/// How many a program's socket must leave.
+/// How many descriptors must remain free after opening a socket for a program.
 pub(crate) const RESERVE_AFTER_SOCKET: u64 = 16;
 
-/// Fewer, so that `ipx sockets` can still show who has the rest.
+/// How many must remain free after accepting a control connection. This reserve is smaller, so that
+/// `ipx sockets` can still connect and show who holds the descriptors.
 pub(crate) const RESERVE_AFTER_CONNECTION: u64 = 8;
 
-/// The daemon's limit on descriptors. It is read again often, since `prlimit` is the remedy that
-/// needs no restart, but not for a socket that merely takes the place of another.
+/// Checks new descriptors against a cached `RLIMIT_NOFILE`.
+///
+/// An administrator can change the limit with `prlimit` while the daemon runs, so it is read again
+/// often. The cache saves that system call when a socket only reuses the number of a closed one.
 #[derive(Default)]
 pub(crate) struct DescriptorBudget {
     limit: u64,
-    /// The highest number that has been found to be within it.
+    /// The highest descriptor number, plus its reserve, that has passed the check.
     highest: u64,
     valid_until: Option<Instant>,
 }
 
 impl DescriptorBudget {
-    /// Fails if a descriptor that has just been opened is among the last `count`.
+    /// Fails if the newly opened `descriptor` is among the last `reserve` numbers below the limit.
     pub fn check(
         &mut self,
         now: Instant,
@@ -55,6 +60,7 @@ impl DescriptorBudget {
     }
 }
 
+/// The error for a request that is refused for lack of descriptors.
 pub(crate) fn exhausted() -> Failure {
     Failure::new(
         libc::ENFILE,

@@ -1,4 +1,5 @@
-//! What the daemon asks of the machine that it runs on.
+//! The daemon's use of the host operating system: signals, descriptor limits, the log, and a check
+//! of the kernel's routing table.
 
 pub(crate) mod descriptor_budget;
 pub(crate) mod warnings;
@@ -12,10 +13,11 @@ use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::sys::signal::{SigHandler, SigSet, Signal, signal};
 use nix::sys::signalfd::{SfdFlags, SignalFd};
 
-/// Linux's default for the most that even root may ask for.
+/// The default of `fs.nr_open`, which is the highest descriptor limit that even root can set.
 const MAX_DESCRIPTORS: u64 = 1 << 20;
 
-/// A descriptor that becomes readable on SIGINT or SIGTERM. Call it before starting any thread.
+/// Blocks SIGINT and SIGTERM, and returns a descriptor that becomes readable when one arrives. Call
+/// this before starting any thread, so that all threads inherit the signal mask.
 pub fn stop_signals() -> nix::Result<OwnedFd> {
     let signals = SigSet::from_iter([Signal::SIGINT, Signal::SIGTERM]);
     signals.thread_block()?;
@@ -25,14 +27,16 @@ pub fn stop_signals() -> nix::Result<OwnedFd> {
     Ok(SignalFd::with_flags(&signals, SfdFlags::SFD_CLOEXEC)?.into())
 }
 
-/// A descriptor that has a signal to read on SIGHUP and SIGCONT. Call it before starting any thread.
+/// Blocks SIGHUP and SIGCONT, and returns a descriptor from which to read them. Call this before
+/// starting any thread.
 pub fn reload_and_resume_signals() -> nix::Result<SignalFd> {
     let signals = SigSet::from_iter([Signal::SIGHUP, Signal::SIGCONT]);
     signals.thread_block()?;
     SignalFd::with_flags(&signals, SfdFlags::SFD_CLOEXEC | SfdFlags::SFD_NONBLOCK)
 }
 
-/// Each socket of each program takes a descriptor here, so the usual 1,024 would not last.
+/// Raises the descriptor limit as far as permitted. Every socket of every program uses a descriptor
+/// in this process, so the usual limit of 1,024 is too low.
 pub fn raise_descriptor_limit() {
     let set = |limit| setrlimit(Resource::RLIMIT_NOFILE, limit, limit);
     let raised = getrlimit(Resource::RLIMIT_NOFILE)
@@ -42,7 +46,8 @@ pub fn raise_descriptor_limit() {
     }
 }
 
-/// Warns if the kernel has a route into `pool`, other than to its own `gateway`.
+/// Warns if a kernel route overlaps the stand-in `pool`. The route to our own `gateway` is
+/// expected.
 pub(crate) fn warn_if_routed(pool: Ipv4Net, gateway: Option<&str>) {
     let routes = fs::read_to_string("/proc/thread-self/net/route").unwrap_or_default();
     if let Some((device, route)) = overlapping_route(&routes, pool, gateway) {
@@ -53,6 +58,8 @@ pub(crate) fn warn_if_routed(pool: Ipv4Net, gateway: Option<&str>) {
     }
 }
 
+/// Searches `routes`, the text of `/proc/net/route`, and returns the device and prefix of a route
+/// that overlaps `pool`.
 fn overlapping_route<'a>(
     routes: &'a str,
     pool: Ipv4Net,
@@ -67,7 +74,8 @@ fn overlapping_route<'a>(
         let fields: Vec<_> = line.split_whitespace().collect();
         let route =
             Ipv4Net::with_netmask(address(fields.get(1)?)?, address(fields.get(7)?)?).ok()?;
-        // A default route says nothing of this range, nor do the two halves that VPNs use for one.
+        // Ignore the default route, and the two /1 routes with which VPNs override it. They overlap
+        // every range.
         let overlaps = route.prefix_len() > 1 && (route.contains(&pool) || pool.contains(&route));
         (overlaps && except != Some(fields[0])).then_some((fields[0], route))
     })

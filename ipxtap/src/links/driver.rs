@@ -1,4 +1,5 @@
-//! What every kind of link gives the event loop, and what it gets from it.
+//! The interface between the event loop and a link: [`DriverConfig`] and [`Driver`], which each
+//! kind of link implements, and [`Io`], which the loop passes to them.
 
 use std::fmt::Debug;
 use std::ops::RangeInclusive;
@@ -14,114 +15,125 @@ use mio::{Registry, Token};
 use super::report::Reporter;
 use crate::context::token::EventSource;
 
-/// How many frames one device may deliver before everything else gets its turn.
+/// The most frames that a driver reads in one iteration of the event loop, so that a busy device
+/// cannot starve the rest.
 pub(crate) const BATCH: usize = 64;
 
-/// How many descriptors one driver can tell apart.
+/// How many distinct tokens each driver has for its descriptors.
 pub(super) const MAX_DESCRIPTORS: usize = 1 << 20;
 
-/// One `--link` whose settings are sound, before anything is opened. Two that print alike
-/// with `Debug` mean the same.
+/// The validated configuration of one `--link`, before anything is opened.
+///
+/// A reload compares configurations by their `Debug` output, so that output must show every
+/// setting.
 pub(crate) trait DriverConfig: Debug + Send + Sync {
-    /// Opens it. An error stops the start or the reload, so a remote end that is not there yet must
-    /// not be one. Add links to the stack last, when nothing can fail any more.
+    /// Opens the link. An error aborts the startup or the reload, so a peer that is not reachable
+    /// yet must not cause one. Add links to the stack last, after every step that can fail.
     fn open(&self, io: &mut Io, node: &NodeSettings) -> anyhow::Result<Box<dyn Driver>>;
 
-    /// Finds what would make `open` fail, while the link that it is to replace still runs.
+    /// Predicts errors of `open` without opening anything. A reload calls this before it closes the
+    /// link that is being replaced.
     fn check(&self) -> anyhow::Result<()> {
         Ok(())
     }
 
-    /// What it takes of its device. Two links on one target must take different framings.
+    /// The framings that this link uses on its device. Two links may have the same target only if
+    /// their framings differ.
     fn framings(&self) -> Framings {
         Framings::empty()
     }
 
-    /// The network number that it was given.
+    /// The link's IPX network number, if one was configured.
     fn network(&self) -> Option<NetworkNumber> {
         None
     }
 
-    /// The address of the stack's own IPv4 on it.
+    /// The stack's own IPv4 address on this link, if one was configured.
     fn ipv4(&self) -> Option<Ipv4Net> {
         None
     }
 }
 
-/// One `--link` at work. It owns any number of descriptors, and of links in the stack.
+/// One running `--link`. A driver may own several descriptors, and several links in the stack.
 ///
-/// Each turn of the loop calls `receive`, polls the stack, and calls `transmit`. None may block.
+/// Each iteration of the event loop calls `receive`, polls the stack, and calls `transmit`. No
+/// method may block.
 pub(crate) trait Driver: Send {
-    /// The descriptor registered with [`Io::token`]`(part)` has an event. Only take a note.
+    /// Reports an event on the descriptor that was registered with [`Io::token`]`(descriptor)`.
+    /// Only set a flag here, and do the I/O in `receive` or `transmit`.
     fn wake(&mut self, descriptor: usize);
 
-    /// When it next needs a turn: [`Instant::ZERO`] if it has left something unread.
+    /// When the driver must next run even without an event. This is [`Instant::ZERO`] if it has
+    /// left input unread.
     fn deadline(&self) -> Option<Instant>;
 
-    /// Runs its timers, and gives a batch of input to [`Stack::receive`].
+    /// Runs the driver's timers, and passes up to [`BATCH`] frames to [`Stack::receive`].
     fn receive(&mut self, io: &mut Io);
 
-    /// Writes what [`Stack::transmit`] has. Returns whether anything left a queue.
+    /// Writes the frames from [`Stack::transmit`]. Returns whether any frame left a queue, since
+    /// blocked senders can then continue.
     fn transmit(&mut self, io: &mut Io) -> bool;
 
-    /// Its links in the stack.
+    /// The stack's links that this driver owns.
     fn links(&self) -> &[LinkId];
 
-    /// Its rows in the node's status. Start each from [`link_status`](super::link_status), or from
-    /// the default. An empty `kind` and `target` are filled in.
+    /// The driver's rows for `ipx status`. Build each from [`link_status`](super::link_status) or
+    /// from the default. If `kind` or `target` is left empty, it is filled in from the link's
+    /// settings.
     fn status(&self, stack: &Stack) -> Vec<LinkStatus>;
 
-    /// Takes leave of its peers, as far as it can at once. Then its links are removed, and it is
-    /// dropped.
+    /// Tells the peers that the link is closing, as far as that is possible without blocking. The
+    /// caller then removes the driver's links from the stack, and drops the driver.
     fn close(&mut self, _io: &mut Io) {}
 }
 
 /// The settings of the whole node that links need.
 #[derive(Debug, Clone)]
 pub(crate) struct NodeSettings {
-    /// For a link that is given none.
+    /// The node number for links that have no `node=` setting.
     pub node: Node,
     pub name: Option<String>,
     pub internal_network: Option<NetworkNumber>,
     pub wan_pool: Option<RangeInclusive<NetworkNumber>>,
-    /// The network numbers that WAN links have now.
+    /// The network numbers that WAN links currently use.
     pub wan_numbers: ipxstack_wan::NetworkAllocator,
 }
 
-/// What a driver works with during one call.
+/// The resources that a driver may use during one call.
 pub(crate) struct Io<'a> {
     pub now: Instant,
     pub stack: &'a mut Stack,
     pub registry: &'a Registry,
-    /// Room for the largest read.
+    /// A scratch buffer that fits the largest frame.
     pub buffer: &'a mut [u8],
     pub(super) index: usize,
     pub(super) reporter: Reporter<'a>,
 }
 
 impl Io<'_> {
-    /// The token for one of the driver's descriptors.
+    /// The token with which to register a descriptor. The driver chooses the number `descriptor`,
+    /// and gets it back in [`Driver::wake`].
     pub fn token(&self, descriptor: usize) -> Token {
         EventSource::Link(self.index * MAX_DESCRIPTORS + descriptor % MAX_DESCRIPTORS).into()
     }
 
-    /// Removes a link from the stack, after its last notices and packets have been recorded.
+    /// Removes a link from the stack, after recording its pending log messages and captured frames.
     pub fn remove_link(&mut self, link: LinkId) {
         self.reporter.drain(self.stack, link);
         self.stack.remove_link(link);
     }
 
-    /// Shows in captures an IPX packet that no link of the stack carries, such as IPXWAN's.
+    /// Captures an IPX packet that does not pass through the stack, such as an IPXWAN packet.
     pub fn capture(&mut self, direction: Direction, packet: &[u8]) {
         self.reporter.capture(direction, packet);
     }
 
-    /// Logs a line behind the link's name, escaped, and not too often.
+    /// Logs a warning, prefixed with the link's name. The text is escaped and rate-limited.
     pub fn warn(&mut self, text: impl AsRef<str>) {
         self.reporter.log(log::Level::Warn, text.as_ref());
     }
 
-    /// The same for an ordinary event.
+    /// Like [`Io::warn`], at the info level.
     pub fn info(&mut self, text: impl AsRef<str>) {
         self.reporter.log(log::Level::Info, text.as_ref());
     }

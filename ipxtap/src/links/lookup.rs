@@ -1,4 +1,4 @@
-//! Looks up a host's name without blocking the loop.
+//! Resolves a host name without blocking the event loop.
 
 use std::net::SocketAddr;
 use std::os::unix::net::UnixStream;
@@ -11,20 +11,22 @@ use mio::{Registry, Token};
 use crate::context::registry::RegistryExt;
 use crate::parse::HostPort;
 
-/// A thread outlives a lookup that is given up, so callers of a switch could pile them up.
+/// The most resolver threads at a time. A thread keeps running after its lookup is dropped, so
+/// without a limit, peers that place calls through an X.25 switch could accumulate them.
 const MAX_LOOKUPS: usize = 256;
 
-/// Each lookup's thread holds a clone.
+/// Each resolver thread holds a clone, so the reference count gives the number of threads.
 static RUNNING: LazyLock<Arc<()>> = LazyLock::new(Arc::default);
 
-/// A name being looked up on a thread of its own, since the resolver blocks.
+/// A lookup in progress. It runs on its own thread, because `getaddrinfo` blocks.
 pub(crate) struct Lookup {
     answer: Receiver<io::Result<Vec<SocketAddr>>>,
+    /// Becomes readable when the thread finishes and drops the other end.
     _wakeup: UnixStream,
 }
 
 impl Lookup {
-    /// The loop is woken with `token` when the answer is there.
+    /// Starts a lookup. The event loop gets an event with `token` when the answer is ready.
     pub fn start(host_port: HostPort, registry: &Registry, token: Token) -> io::Result<Self> {
         let running = Arc::clone(&RUNNING);
         if Arc::strong_count(&running) - 1 > MAX_LOOKUPS {
@@ -43,7 +45,7 @@ impl Lookup {
         })
     }
 
-    /// The answer, once.
+    /// Takes the answer, if it is ready. Later calls return `None`.
     pub fn answer(&self) -> Option<io::Result<Vec<SocketAddr>>> {
         self.answer.try_recv().ok()
     }

@@ -1,4 +1,14 @@
-//! The node's links, each run by a driver of its kind.
+//! The node's links. Each `--link` has a driver, which does its I/O for the stack.
+//!
+//! Start with `driver.rs`, which defines the two traits that every kind of link implements. A link
+//! passes through these stages:
+//!
+//! 1. The user's text becomes a [`Spec`]: a target and key-value pairs.
+//! 2. The link's [`Kind`] validates that into a [`DriverConfig`], which [`LinkSettings`] holds.
+//! 3. [`Links::open`] turns the configuration into a running [`Driver`].
+//!
+//! The kinds are in `local` (TAP, TUN and Ethernet), `dosbox` and `wan`. `dosbox` is the smallest
+//! complete example.
 
 mod dosbox;
 mod driver;
@@ -33,6 +43,7 @@ struct Link {
     log: LinkLog,
 }
 
+/// All open links. The event loop calls their drivers through this table.
 pub(crate) struct Links {
     links: Slab<Link>,
     node: NodeSettings,
@@ -63,7 +74,7 @@ impl Links {
         }))
     }
 
-    /// Says farewell on a link, and closes it.
+    /// Sends route withdrawals on a link, and then closes it. Returns its settings.
     pub fn close(&mut self, cx: &mut Context, index: usize) -> LinkSettings {
         let link = &mut self.links[index];
         for &id in link.driver.links() {
@@ -74,6 +85,7 @@ impl Links {
         self.discard(cx, index)
     }
 
+    /// Closes a link without sending route withdrawals.
     fn discard(&mut self, cx: &mut Context, index: usize) -> LinkSettings {
         let mut link = self.links.remove(index);
         let mut io = io(cx, index, &mut link.log, &mut self.capture);
@@ -91,6 +103,7 @@ impl Links {
         }
     }
 
+    /// Logs the addresses or the state of every link.
     pub fn log_status(&self, stack: &Stack) {
         for (index, _) in &self.links {
             self.log_link_status(stack, index);
@@ -108,6 +121,7 @@ impl Links {
         }
     }
 
+    /// Passes an event to its driver. `token` is the number that [`Io::token`] encoded.
     pub fn wake(&mut self, token: usize) {
         if let Some(link) = self.links.get_mut(token / MAX_DESCRIPTORS) {
             link.driver.wake(token % MAX_DESCRIPTORS);
@@ -130,6 +144,8 @@ impl Links {
         made_room
     }
 
+    /// Calls `step` on each driver, and then records the log messages and captured frames that it
+    /// caused.
     fn for_each_driver(
         &mut self,
         cx: &mut Context,

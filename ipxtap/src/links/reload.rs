@@ -1,11 +1,11 @@
-//! Changes the set of links, wholly or not at all.
+//! Applies a new list of links as a transaction: if one link fails to open, all changes are undone.
 
 use std::io;
 
 use super::{LinkSettings, Links};
 use crate::context::Context;
 
-/// A step that was taken, and may have to be taken back.
+/// An entry of the undo log.
 enum Step {
     Opened(usize),
     Closed(LinkSettings),
@@ -19,7 +19,7 @@ fn is_address_in_use(error: &anyhow::Error) -> bool {
 }
 
 impl Links {
-    /// Makes the links those that are `wanted`. One whose settings are the same is not touched.
+    /// Opens and closes links to match `wanted`. Links whose settings are unchanged keep running.
     pub fn reload(&mut self, cx: &mut Context, wanted: &[LinkSettings]) -> anyhow::Result<()> {
         let mut unwanted: Vec<_> = self.links.iter().map(|(index, _)| index).collect();
         let mut new = Vec::new();
@@ -48,6 +48,8 @@ impl Links {
         Ok(())
     }
 
+    /// Opens the `new` links, closing any `unwanted` link that conflicts. Records each change in
+    /// `steps`.
     fn open_all(
         &mut self,
         cx: &mut Context,
@@ -61,14 +63,16 @@ impl Links {
                 .check()
                 .map_err(|error| settings.with_origin_context(error))?;
         }
-        // A changed link must let go of its device first, so it goes when all else has worked.
+        // A changed link must release its device before it can reopen, which interrupts traffic. So
+        // handle changed links last, after the purely new ones have succeeded.
         new.sort_by_key(|settings| self.find_replaced(unwanted, settings).is_some());
         for settings in new {
             if let Some(old) = self.find_replaced(unwanted, settings) {
                 steps.push(Step::Closed(self.close(cx, unwanted.remove(old))));
             }
             let mut opened = self.open(cx, settings.clone());
-            // A server that moves to another address wants the port that it has itself.
+            // A server that moves to another address may conflict with its own old socket. Close
+            // the unwanted links of that kind, and retry.
             if opened.as_ref().is_err_and(is_address_in_use) {
                 let is_same_kind =
                     |&mut index: &mut usize| self.links[index].settings.kind == settings.kind;
@@ -82,6 +86,7 @@ impl Links {
         Ok(())
     }
 
+    /// The position in `unwanted` of the link that has the same target as `new`.
     fn find_replaced(&self, unwanted: &[usize], new: &LinkSettings) -> Option<usize> {
         (unwanted.iter()).position(|&index| self.links[index].settings.target == new.target)
     }
@@ -91,7 +96,7 @@ impl Links {
             Step::Opened(index) => drop(self.discard(cx, index)),
             Step::Closed(settings) => {
                 if let Err(error) = self.open(cx, settings) {
-                    log::error!("a link could not be put back as it was: {error:#}");
+                    log::error!("cannot restore a link after the failed reload: {error:#}");
                 }
             }
         }

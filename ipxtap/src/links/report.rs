@@ -1,4 +1,4 @@
-//! What links tell the log, the captures and `ipx status`.
+//! Reports on links: their log messages, their captured frames and their rows in `ipx status`.
 
 use hashlink::LruCache;
 use ipxcontrol::LinkStatus;
@@ -64,6 +64,7 @@ impl LinkLog {
     }
 }
 
+/// Writes one link's messages to the log, and its frames to the captures.
 pub(super) struct Reporter<'a> {
     pub now: Instant,
     pub log: &'a mut LinkLog,
@@ -71,6 +72,7 @@ pub(super) struct Reporter<'a> {
 }
 
 impl Reporter<'_> {
+    /// Takes the log messages and captured frames that the stack has queued for `link`.
     pub fn drain(&mut self, stack: &mut Stack, link: LinkId) {
         while let Some(notice) = stack.next_notice(link) {
             let level = match notice.is_warning {
@@ -84,6 +86,7 @@ impl Reporter<'_> {
         }
     }
 
+    /// Captures a bare IPX packet, in a made-up Ethernet frame.
     pub fn capture(&mut self, direction: Direction, packet: &[u8]) {
         if self.capture.is_enabled() {
             let frame = Packet::unaddressed(Payload::Ipx, packet).as_ethernet();
@@ -98,7 +101,7 @@ impl Reporter<'_> {
     }
 }
 
-/// `text` with everything escaped that is not printable ASCII.
+/// Escapes everything but printable ASCII, since `text` may quote a peer.
 fn printable(text: &str) -> String {
     let escape = |c: char| match c {
         ' '..='~' => c.to_string(),
@@ -107,7 +110,7 @@ fn printable(text: &str) -> String {
     text.chars().map(escape).collect()
 }
 
-/// A row of the node's status, with all that the stack knows of the link.
+/// A row for `ipx status`, filled with everything that the stack knows about `link`.
 pub(crate) fn link_status(stack: &Stack, link: LinkId) -> LinkStatus {
     let (config, report) = (stack.link(link), stack.link_report(link));
     let has_address = config.carries(Payload::Ipx) && config.node != Node::default();
@@ -126,7 +129,7 @@ pub(crate) fn link_status(stack: &Stack, link: LinkId) -> LinkStatus {
     }
 }
 
-/// The same, for a link whose device has lost `out_errors` frames that it was given.
+/// Like [`link_status`], with the number of frames that the device failed to send.
 pub(super) fn device_status(stack: &Stack, link: LinkId, out_errors: u64) -> LinkStatus {
     let mut status = link_status(stack, link);
     status.counters.insert("ifOutErrors".into(), out_errors);

@@ -1,4 +1,4 @@
-//! One link, from `--link KIND:TARGET[,KEY=VALUE...]` or a `[[link]]` table.
+//! Parses the settings of one link, from `--link KIND:TARGET[,KEY=VALUE...]` or a `[[link]]` table.
 
 use std::fmt;
 use std::str::FromStr;
@@ -14,22 +14,24 @@ use crate::parse::{normalize, unknown};
 const COMMON_KEYS: &str = "\
 Keys that several kinds take:
   network=HEX
-    The IPX network number [default: by RIP, and 0 until then]
+    The IPX network number [default: 0 until learned by RIP]
   node=HEX
     The node and MAC address [default: stable across restarts]
   mtu=N
-    From 576 to the device's [default: the device's]
+    From 576 up to the device's MTU, which is the default
   ipv4=ADDRESS/PREFIX
-    Runs the stack's own IPv4 on the link too
+    Also runs the stack's own IPv4 on the link
   frame=NAME
     ethernet-ii, 802.3, 802.2, snap or auto [default: auto]";
 
+/// Every kind of link. Add a new kind here.
 fn kinds() -> impl Iterator<Item = &'static Kind> {
     [local::KINDS, dosbox::KINDS, wan::KINDS]
         .into_iter()
         .flatten()
 }
 
+/// The long help text of `--link`.
 pub(crate) fn help() -> String {
     let kinds: String = kinds()
         .map(|kind| format!("  {}\n", kind.help.replace('\n', "\n    ")))
@@ -42,7 +44,7 @@ pub(crate) fn help() -> String {
 pub struct LinkSettings {
     pub(crate) kind: &'static str,
     pub(crate) target: String,
-    /// Its file and line.
+    /// The file and line that define the link, unless it came from a flag.
     origin: Option<String>,
     pub(crate) config: Arc<dyn DriverConfig>,
 }
@@ -98,7 +100,7 @@ impl LinkSettings {
         }
     }
 
-    /// Puts the link's file and line before an error of its own.
+    /// Prefixes `error` with the file and line that define this link.
     pub(crate) fn with_origin_context(&self, error: anyhow::Error) -> anyhow::Error {
         match &self.origin {
             Some(origin) => error.context(origin.clone()),
@@ -109,7 +111,8 @@ impl LinkSettings {
 
 impl PartialEq for LinkSettings {
     fn eq(&self, other: &Self) -> bool {
-        // Two spellings of one value must not make a reload reopen the link.
+        // Compare the parsed values, so that respelling a value does not make a reload reopen the
+        // link.
         let meaning = |link: &Self| format!("{:?}", link.config);
         (self.kind, &self.target) == (other.kind, &other.target) && meaning(self) == meaning(other)
     }

@@ -1,18 +1,19 @@
-//! A link as it was written, for its kind to read.
+//! A link's settings as unparsed text, and the description of a kind of link that can parse them.
 
 use super::DriverConfig;
 
-/// A kind of link.
+/// A kind of link, such as `tap` or `dosbox`.
 pub(crate) struct Kind {
     pub name: &'static str,
-    /// Every key that it takes, in lower case with hyphens.
+    /// The keys that this kind accepts, in lower case with hyphens.
     pub keys: &'static [&'static str],
-    /// Its lines in `--help`: how it is written, and then what it does.
+    /// The kind's entry in `--help`: a line of syntax, followed by a description.
     pub help: &'static str,
+    /// Validates the target and the values of the keys.
     pub parse: fn(&Spec) -> Result<Box<dyn DriverConfig>, SettingError>,
 }
 
-/// What is wrong with a link's settings, and the key whose line to point at.
+/// An error in a link's settings. `key` lets the message point at the right line of the file.
 #[derive(Debug)]
 pub(crate) struct SettingError {
     pub key: Option<String>,
@@ -37,7 +38,7 @@ impl<T: Into<String>> From<T> for SettingError {
     }
 }
 
-/// A link's target and keys, as they were written.
+/// A link's target and key-value pairs, as the user wrote them.
 pub(crate) struct Spec {
     pub(super) target: String,
     pub(super) keys: Vec<(String, String)>,
@@ -48,7 +49,7 @@ impl Spec {
         parse(&self.target).map_err(|text| SettingError::in_key("target", text))
     }
 
-    /// The value of a key that may be given once.
+    /// Parses the value of a key that may appear at most once.
     pub fn get<T>(
         &self,
         key: &str,
@@ -64,7 +65,7 @@ impl Spec {
         }
     }
 
-    /// The values of a key that may be repeated, or be an array in a file.
+    /// Parses all values of a key that may be repeated, or given as an array in the file.
     pub fn all<T>(
         &self,
         key: &str,

@@ -1,4 +1,4 @@
-//! A host and a port on the machine's ordinary IP.
+//! `HOST:PORT`: the address of a link's peer or listener on the machine's ordinary IP network.
 
 use std::net::{Ipv6Addr, SocketAddr, ToSocketAddrs};
 use std::{fmt, io};
@@ -23,7 +23,7 @@ impl HostPort {
         let is_ipv6 = |text: &str| unbracket(text).parse::<Ipv6Addr>().is_ok();
         let (host, port) = match text.rsplit_once(':').filter(|_| !is_ipv6(text)) {
             Some((host, port)) => (host, Some(values::port(port)?)),
-            // The resolver would take it for the address 0.0.x.x.
+            // Refuse a bare port number, which the resolver would read as the address 0.0.x.x.
             None if values::port(text).is_ok() => {
                 return Err(format!(
                     "{text:?} has no host: write HOST:PORT, such as 127.0.0.1:{text}"
@@ -43,12 +43,12 @@ impl HostPort {
         })
     }
 
-    /// The socket address, if no name has to be looked up for it.
+    /// The socket address, if the host is an IP address and so needs no lookup.
     pub fn literal(&self) -> Option<SocketAddr> {
         Some(SocketAddr::new(self.host.parse().ok()?, self.port))
     }
 
-    /// Its addresses. This may block.
+    /// Looks up the host's addresses. This may block.
     pub fn resolve(&self) -> io::Result<Vec<SocketAddr>> {
         Ok((&*self.host, self.port).to_socket_addrs()?.collect())
     }

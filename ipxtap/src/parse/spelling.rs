@@ -1,22 +1,20 @@
 //! Compares keywords regardless of spelling, and suggests corrections for typos.
 
-/// A key or a kind in the one spelling that we compare.
+/// Converts a keyword to the spelling used for comparisons: trimmed, lower case, with hyphens.
 pub(crate) fn normalize(word: &str) -> String {
     word.trim().to_ascii_lowercase().replace('_', "-")
 }
 
-/// Says that `word` is none of `known`, and which it may have been meant for.
+/// The error message for a `word` that is not among `known`. It suggests the nearest match, or
+/// lists them all. `what` names the kind of word, such as "key".
 pub(crate) fn unknown(what: &str, word: &str, known: &[&str]) -> String {
     match nearest(word, known.iter().copied()) {
-        Some(nearest) => format!("{word:?} is no {what} here: did you mean {nearest:?}?"),
-        None => format!(
-            "{word:?} is no {what} here: use one of {}",
-            known.join(", ")
-        ),
+        Some(nearest) => format!("unknown {what} {word:?}: did you mean {nearest:?}?"),
+        None => format!("unknown {what} {word:?}: use one of {}", known.join(", ")),
     }
 }
 
-/// The one of `known` that `word` is a slip for.
+/// The entry of `known` that is closest to `word`, if it is close enough to be a typo.
 pub(crate) fn nearest<'a>(word: &str, known: impl Iterator<Item = &'a str>) -> Option<&'a str> {
     let word = word.to_ascii_lowercase();
     let (distance, nearest) = known

@@ -1,4 +1,4 @@
-//! Reads single values as people write them. Each error says what to give instead.
+//! Parsers for single values: device names, network numbers, MTUs and so on.
 
 use std::fmt::Display;
 use std::ops::RangeInclusive;
@@ -16,7 +16,7 @@ use super::spelling::{nearest, unknown};
 
 const MTU_RANGE: RangeInclusive<usize> = MIN_MTU..=65_535;
 
-/// SAP has 48 bytes for a name, and ends it with a NUL.
+/// SAP's name field has 48 bytes, including a terminating NUL.
 const MAX_NAME: usize = 47;
 
 pub(crate) fn choice<T: Copy>(choices: &[(&str, T)], text: &str) -> Result<T, String> {
@@ -36,7 +36,7 @@ pub(crate) fn yes_or_no(text: &str) -> Result<bool, String> {
 }
 
 pub(crate) fn device(name: &str) -> Result<String, String> {
-    // The kernel would cut a longer name short, and number one with a percent sign.
+    // The kernel would truncate a longer name, and would replace `%d` in a name with a number.
     let is_allowed = |c: char| c.is_ascii_graphic() && !"/:%".contains(c);
     if !(1..libc::IFNAMSIZ).contains(&name.len()) || !name.chars().all(is_allowed) {
         return Err(format!(
@@ -55,7 +55,7 @@ pub(crate) fn network(text: &str) -> Result<NetworkNumber, String> {
     }
 }
 
-/// A network that routers can tell others about.
+/// A network number that RIP can advertise, which excludes 0.
 pub(crate) fn numbered_network(text: &str) -> Result<NetworkNumber, String> {
     match network(text)? {
         NetworkNumber::LOCAL => Err("network 0 means \"this network\": give 1 to fffffffd".into()),
@@ -68,7 +68,7 @@ pub(crate) fn network_range(text: &str) -> Result<RangeInclusive<NetworkNumber>,
     let range = numbered_network(first.trim())?..=numbered_network(last.trim())?;
     match range.is_empty() {
         true => Err(format!(
-            "{text:?} holds no network: give FIRST-LAST, the lower one first"
+            "the range {text:?} is empty: give FIRST-LAST, the lower one first"
         )),
         false => Ok(range),
     }
@@ -83,6 +83,7 @@ pub(crate) fn node(text: &str) -> Result<Node, String> {
     }
 }
 
+/// A host's own IPv4 address, with the prefix length of its subnet.
 pub(crate) fn ipv4(text: &str) -> Result<Ipv4Net, String> {
     let is_usable = |net: &Ipv4Net| {
         let is_network_or_broadcast =
@@ -94,7 +95,7 @@ pub(crate) fn ipv4(text: &str) -> Result<Ipv4Net, String> {
     })
 }
 
-/// Takes our names, NetWare's and Cisco's. `None` is `auto`.
+/// An Ethernet framing, by our name for it, NetWare's or Cisco's. Returns `None` for `auto`.
 pub(crate) fn framing(text: &str) -> Result<Option<Framing>, String> {
     let normalized = text.to_ascii_lowercase().replace(['-', '_', ' ', '.'], "");
     match normalized.strip_prefix("ethernet").unwrap_or(&normalized) {
@@ -105,12 +106,12 @@ pub(crate) fn framing(text: &str) -> Result<Option<Framing>, String> {
         "snap" => Ok(Some(Framing::Snap)),
         _ => {
             let names = ["ethernet-ii", "802.3", "802.2", "snap", "auto"];
-            // NetWare's names all start alike, so only what follows tells them apart.
+            // NetWare's names all start with `Ethernet_`, so look for a typo only in the rest.
             let rest = text
                 .split_once(['_', '-', ' '])
                 .map_or(text, |(_, rest)| rest);
             Err(match nearest(rest, names.into_iter()) {
-                Some(name) => format!("{text:?} is no framing here: did you mean {name:?}?"),
+                Some(name) => format!("unknown framing {text:?}: did you mean {name:?}?"),
                 None => unknown("framing", text, &names),
             })
         }
@@ -130,7 +131,7 @@ pub(crate) fn number<T: FromStr + PartialOrd + Display>(
     let number = text.parse().ok().filter(|number| range.contains(number));
     number.ok_or_else(|| {
         format!(
-            "{text:?} will not do: give a number from {} to {}",
+            "{text:?} is not valid: give a number from {} to {}",
             range.start(),
             range.end()
         )
@@ -142,6 +143,7 @@ pub(crate) fn port(text: &str) -> Result<u16, String> {
     port.ok_or_else(|| format!("{text:?} is not a port: give a number from 1 to 65535"))
 }
 
+/// A host name that SAP can advertise.
 pub(crate) fn name(text: &str) -> Result<String, String> {
     let is_allowed = |c: char| c.is_ascii_alphanumeric() || "-_".contains(c);
     if !(1..=MAX_NAME).contains(&text.len()) || !text.chars().all(is_allowed) {
@@ -150,17 +152,19 @@ pub(crate) fn name(text: &str) -> Result<String, String> {
         ));
     }
     if text.eq_ignore_ascii_case("ipx") {
-        return Err("to every node, the name ipx means itself: choose another".into());
+        return Err("the name ipx is reserved for the local node: choose another".into());
     }
     Ok(text.to_owned())
 }
 
+/// A Unix group, by name or number.
 pub(crate) fn group(text: &str) -> Result<Group, String> {
     let by_number = || Group::from_gid(text.parse::<u32>().ok()?.into()).ok()?;
     let group = Group::from_name(text).ok().flatten().or_else(by_number);
     group.ok_or_else(|| format!("there is no such group: create it with `groupadd {text}`"))
 }
 
+/// The range from which IPv4 stand-ins are leased.
 pub(crate) fn pool(text: &str) -> Result<Ipv4Net, String> {
     let pool: Ipv4Net = text
         .parse()
@@ -168,7 +172,8 @@ pub(crate) fn pool(text: &str) -> Result<Ipv4Net, String> {
     if !(8..=29).contains(&pool.prefix_len()) {
         return Err("give a prefix length from 8 to 29".into());
     }
-    // Servers trust loopback, and the others are no addresses of hosts.
+    // Servers trust loopback addresses, so IPX peers must not appear to have one. The other
+    // excluded ranges are not valid for hosts.
     if !is_host(pool.addr()) {
         return Err("give unicast addresses outside 0.0.0.0/8 and 127.0.0.0/8".into());
     }

@@ -1,4 +1,4 @@
-//! A TOML file as people write it, with the line of everything in it.
+//! Reads a TOML file, and keeps the position of each key so that errors can give its line number.
 
 use std::fmt::Display;
 use std::fs::File;
@@ -14,7 +14,8 @@ use crate::parse::normalize;
 
 const MAX_LEN: u64 = 16 << 20;
 
-/// The keys whose values are hex, which TOML would read as decimal.
+/// The keys whose values are hexadecimal. They need quotes, since TOML would read a bare number as
+/// decimal.
 const HEX_KEYS: [&str; 4] = ["network", "internal-network", "wan-pool", "node"];
 
 pub(super) struct Document {
@@ -24,9 +25,9 @@ pub(super) struct Document {
 
 /// A key and its value.
 pub(super) struct Entry<'a> {
-    /// As it was written.
+    /// The key as the user spelled it.
     pub key: String,
-    /// Where the key starts in the text.
+    /// The byte offset of the key in the text.
     pub offset: usize,
     pub value: &'a Spanned<DeValue<'a>>,
 }
@@ -58,6 +59,8 @@ impl Document {
         }
     }
 
+    /// Parses the TOML. The most common syntax error, a string without quotes, gets its own
+    /// message.
     pub fn parse(&self) -> anyhow::Result<DeTable<'_>> {
         DeTable::parse(&self.text)
             .map(Spanned::into_inner)
@@ -104,12 +107,12 @@ impl Document {
         anyhow!("{}: {text}", self.location(offset))
     }
 
-    /// A relative path starts where the file is, wherever the daemon was started.
+    /// Resolves `path` against the file's directory, not against the daemon's working directory.
     pub fn resolve_path(&self, path: &str) -> PathBuf {
         self.path.with_file_name("").join(path)
     }
 
-    /// The entries of the table that `entry` must be.
+    /// The entries of the table in `entry`. Fails if its value is not a table.
     pub fn table<'a>(&self, entry: &Entry<'a>) -> anyhow::Result<Vec<Entry<'a>>> {
         match entry.value.get_ref() {
             DeValue::Table(table) => Ok(entries(table)),
@@ -149,7 +152,7 @@ impl Document {
     }
 }
 
-/// In the order that they were written.
+/// The entries of `table`, in the order of the file.
 pub(super) fn entries<'a>(table: &'a DeTable<'a>) -> Vec<Entry<'a>> {
     let entry = |(key, value): (&Spanned<toml::de::DeString>, _)| Entry {
         key: key.get_ref().to_string(),
@@ -162,7 +165,8 @@ pub(super) fn entries<'a>(table: &'a DeTable<'a>) -> Vec<Entry<'a>> {
 }
 
 impl<'a> Entry<'a> {
-    /// Each item of an array under the same key, or else the one value.
+    /// One entry for each item if the value is an array, and otherwise one entry for the value
+    /// itself.
     pub fn items(&self) -> Vec<Entry<'a>> {
         let item = |value: &'a Spanned<DeValue<'a>>| Entry {
             key: self.key.clone(),
@@ -175,7 +179,8 @@ impl<'a> Entry<'a> {
         }
     }
 
-    /// TOML reads a bare key with dots, such as an IPv4 address, as tables in tables.
+    /// Rejoins dotted keys. TOML reads an unquoted key with dots, such as an IPv4 address, as
+    /// nested tables.
     pub fn flatten_dotted_keys(self) -> Vec<Entry<'a>> {
         let DeValue::Table(table) = self.value.get_ref() else {
             return vec![self];

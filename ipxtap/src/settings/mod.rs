@@ -1,4 +1,7 @@
-//! The daemon's settings, and their defaults.
+//! The daemon's settings: its flags, their defaults and their validation.
+//!
+//! clap parses the flags into [`Settings`]. [`Settings::load`] then merges in the configuration
+//! file: `document` reads its TOML, and `file` interprets the keys.
 
 mod document;
 mod file;
@@ -31,7 +34,7 @@ Examples:
   ipxtap --link tap:tap1,network=2a,node=020000000002,bridge=br0 --control /run/ipxtap/beta
   ipxtap --link tap:tap0,network=2a --gateway ipx0 --publish 22
 
-It stays in the foreground until SIGINT or SIGTERM, and programs use it through `ipx run`.
+The daemon runs in the foreground until SIGINT or SIGTERM. Programs use it through `ipx run`.
 Logs go to stderr, and RUST_LOG sets their level.";
 
 /// Runs one IPX node, with TCP and UDP over IPX (RFC 1791).
@@ -43,7 +46,7 @@ pub struct Settings {
     #[arg(long = "link", value_name = "KIND:TARGET[,KEY=VALUE...]", required_unless_present = "config", long_help = links::help())]
     pub links: Vec<LinkSettings>,
 
-    /// A TOML file with the same settings, which SIGHUP reloads; flags win
+    /// A TOML file with the same settings; SIGHUP reloads it, and flags override it
     #[arg(long, value_name = "FILE")]
     pub config: Option<PathBuf>,
 
@@ -59,11 +62,11 @@ pub struct Settings {
     #[arg(long, value_name = "DIR")]
     pub state: Option<PathBuf>,
 
-    /// Who may use the node besides root and the daemon's own user [default: nobody else]
+    /// The group whose members may use the node, besides root and the daemon's user [default: none]
     #[arg(long, value_parser = parse::group)]
     pub group: Option<Group>,
 
-    /// The largest packet to another network [default: 576]
+    /// The largest packet to send to another network [default: 576]
     #[arg(long, value_name = "N", value_parser = parse::mtu)]
     pub path_mtu: Option<usize>,
 
@@ -75,15 +78,16 @@ pub struct Settings {
     #[arg(long, value_name = "NET", value_parser = parse::numbered_network)]
     pub internal_network: Option<NetworkNumber>,
 
-    /// The network numbers that IPXWAN may give to links
+    /// The network numbers that IPXWAN may assign to WAN links
     #[arg(long, value_name = "FIRST-LAST", value_parser = parse::network_range)]
     pub wan_pool: Option<RangeInclusive<NetworkNumber>>,
 
-    /// The IPv4 addresses that stand for IPX nodes, to programs that know only IP [default: 198.18.0.0/15]
+    /// The range of IPv4 addresses that represent IPX nodes to programs that know only IP [default:
+    /// 198.18.0.0/15]
     #[arg(long, value_name = "ADDRESS/PREFIX", value_parser = parse::pool)]
     pub stand_in_pool: Option<Ipv4Net>,
 
-    /// Gives the kernel's IP stack a way onto IPX, through this TUN device
+    /// Lets the kernel's own TCP and UDP reach IPX nodes, through this TUN device
     #[arg(long, value_name = "TUN", value_parser = parse::device)]
     pub gateway: Option<String>,
 
@@ -95,10 +99,11 @@ pub struct Settings {
     #[arg(long, value_name = "FILE")]
     pub pcap: Option<PathBuf>,
 
-    /// By name in lower case.
+    /// The file's `[hosts]` table, keyed by lower-case name.
     #[arg(skip)]
     pub(crate) hosts: BTreeMap<String, IpxAddress>,
 
+    /// The file's `[stand-ins]` table.
     #[arg(skip)]
     pub(crate) stand_ins: BTreeMap<Ipv4Addr, IpxAddress>,
 }
@@ -112,7 +117,7 @@ impl Settings {
         }
     }
 
-    /// The whole settings: these flags, over their file if they name one.
+    /// Merges these flags with the configuration file, if they name one, and validates the result.
     pub(crate) fn load(self) -> anyhow::Result<Self> {
         match self.config.as_deref().map(Document::read).transpose()? {
             Some(document) => self.merge_file(&document)?.validate(),
@@ -120,7 +125,7 @@ impl Settings {
         }
     }
 
-    /// Refuses settings that are sound one by one, but not together.
+    /// Rejects settings that are valid individually but conflict with each other.
     fn validate(self) -> anyhow::Result<Self> {
         ensure!(
             !self.links.is_empty(),
@@ -180,7 +185,7 @@ impl Settings {
         self.stand_in_pool.unwrap_or(ipxcontrol::DEFAULT_POOL)
     }
 
-    /// Those of the stack's own IPv4.
+    /// The subnets of the links on which the stack runs its own IPv4.
     pub(crate) fn subnets(&self) -> Vec<Ipv4Net> {
         self.links
             .iter()
@@ -198,7 +203,7 @@ impl Settings {
             .clone()
             .or_else(|| path_variable(location::VARIABLE));
         (given.or_else(default)).context(
-            "XDG_RUNTIME_DIR is not set, so the control socket has no place: give --control PATH",
+            "XDG_RUNTIME_DIR is not set, so the control socket has no default path: give --control PATH",
         )
     }
 
@@ -212,7 +217,8 @@ impl Settings {
                 .or_else(|| Some(path_variable("HOME")?.join(".local/state"))),
         };
         let base = base.context("neither XDG_STATE_HOME nor HOME is set: give --state DIR")?;
-        // Nodes without a name must not share an identity, and no name can start with a dot.
+        // An unnamed node uses its first link's target, so that two such nodes do not share an
+        // identity. The leading dot avoids a clash with any node's name.
         let leaf = match (&self.name, self.links.first()) {
             (None, Some(link)) => format!(".{}", link.target.replace('/', "_")),
             (name, _) => name.as_deref().unwrap_or_default().to_ascii_lowercase(),

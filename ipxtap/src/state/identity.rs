@@ -1,4 +1,4 @@
-//! The node number that a link gets when it is given none.
+//! `identity.toml`: the default node number, for links that have no `node=` setting.
 
 use anyhow::{Context, anyhow, ensure};
 use ipxstack::address::Node;
@@ -15,19 +15,20 @@ struct Identity {
 }
 
 impl StateDirectory {
-    /// The stored node number, or a new one that is stored now.
+    /// Returns the stored node number. On the first start, generates and stores one.
     pub fn node(&self) -> anyhow::Result<Node> {
         let path = self.path.join("identity.toml");
         if let Some(text) = read_if_exists(&path)? {
             return parse(&text).with_context(|| {
                 format!(
-                    "{} is damaged (mend it, or delete it to get a new node number)",
+                    "{} is damaged (repair it, or delete it to get a new node number)",
                     path.display()
                 )
             });
         }
-        // Random, so it is not the MAC address of the TAP device's own side, to which a bridge
-        // forwards nothing. A first byte of 02 marks it as no maker's.
+        // The number is random. It must differ from the MAC address of the kernel's side of the TAP
+        // device, because a bridge keeps frames for that address for the host. A first byte of 02
+        // marks a locally administered address.
         let mut node = Node([0x02; 6]);
         getrandom::fill(&mut node.0[1..])?;
         write_atomically(&path, &format!("format = {FORMAT}\nnode = \"{node}\"\n"))
@@ -41,7 +42,7 @@ fn parse(text: &str) -> anyhow::Result<Node> {
         toml::from_str(text).map_err(|error| anyhow!("{}", error.message()))?;
     ensure!(
         identity.format == FORMAT,
-        "format {} is a later release's",
+        "format {} needs a later release of ipxtap",
         identity.format
     );
     let node: Node = identity.node.parse()?;

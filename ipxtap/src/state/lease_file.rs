@@ -1,4 +1,7 @@
-//! The file of IPv4 stand-ins: one line for each loan or return, of which the last for an address holds.
+//! The `stand-ins` file: an append-only log of the leases of IPv4 stand-ins.
+//!
+//! Each line grants or ends a lease, and the last line for an address wins. In this format, `callee`
+//! marks an outbound lease and `caller` an inbound one.
 //!
 //! ```text
 //! format 1
@@ -23,42 +26,44 @@ use super::{cannot_write, read_if_exists, write_atomically};
 
 const HEADER: &str = "format 1";
 
-/// Disk space that is held past the end of the file, so that a disk that fills turns no new peer
-/// away. It takes more than a thousand loans.
+/// Disk space that is preallocated past the end of the file, so that new peers still get leases
+/// when the disk is full. It holds more than a thousand leases.
 const RESERVE: u64 = 64 << 10;
 
-/// A stand-in, and whom it is lent to from now on.
+/// One line of the file: a stand-in, and its new holder or `None` if its lease has ended.
 pub(super) type Entry = (Ipv4Addr, Option<(IpxAddress, Role)>);
 
 pub(super) struct LeaseFile {
     path: PathBuf,
     /// `None` if there is no file yet, or a write that failed may have left half a line.
     file: Option<File>,
-    /// When this is far above the number of loans, the file is written afresh.
+    /// The number of entries in the file. When it far exceeds the number of leases, the file is
+    /// compacted.
     lines: usize,
 }
 
 impl LeaseFile {
-    /// The ledger at `path`, and its entries in order.
+    /// Opens the file at `path`, and returns its entries in order.
     pub fn open(path: PathBuf) -> anyhow::Result<(Self, Vec<Entry>)> {
         let text = read_if_exists(&path)?;
         let entries = match &text {
             Some(text) => parse(text).with_context(|| {
                 format!(
-                    "{} is damaged (mend it, or delete it and restart the programs on this node)",
+                    "{} is damaged (repair it, or delete it and restart the programs on this node)",
                     path.display()
                 )
             })?,
             None => Vec::new(),
         };
-        // Writing it afresh would need room on the disk.
+        // Append to the existing file if it is intact, because rewriting it needs free disk space.
         let ends_with_newline = text.is_some_and(|text| text.ends_with('\n'));
         let file = File::options().append(true).open(&path).ok();
         let (file, lines) = (file.filter(|_| ends_with_newline), entries.len());
         Ok((Self { path, file, lines }, entries))
     }
 
-    /// Puts `changes` on disk. `loans` is everything lent before them, for when the file is written afresh.
+    /// Writes `changes` to disk. `leases` lists all leases before these changes, and is used only
+    /// if the file is rewritten.
     pub fn record(
         &mut self,
         changes: &[Entry],
@@ -71,7 +76,8 @@ impl LeaseFile {
             old => {
                 self.lines = lease_count;
                 let text = format!("{HEADER}\n{}{new_lines}", format_entries(leases));
-                // A full disk has no room for a second file, but the first has its reserve.
+                // A full disk has no room for a second file, but the old file still has its
+                // preallocated space.
                 write_atomically(&self.path, &text).or_else(|error| match old.filter(is_linked) {
                     Some(file) => append(file, &new_lines),
                     None => Err(error),
@@ -81,7 +87,7 @@ impl LeaseFile {
         let file = self
             .file
             .insert(file.with_context(|| cannot_write(&self.path))?);
-        // Without the reserve, loans still work while the disk has room.
+        // If preallocation fails, leases still work while the disk has room.
         let _ = reserve(file);
         self.lines += changes.len();
         Ok(())
@@ -94,14 +100,16 @@ fn append(mut file: File, lines: &str) -> io::Result<File> {
     Ok(file)
 }
 
-/// [`write_atomically`] may fail after it has given the name to the new file.
+/// Whether `file` is still in the directory. [`write_atomically`] can fail after its rename has
+/// unlinked the old file.
 fn is_linked(file: &File) -> bool {
     file.metadata().is_ok_and(|metadata| metadata.nlink() > 0)
 }
 
 fn reserve(file: &File) -> io::Result<()> {
     let metadata = file.metadata()?;
-    // Only what is missing is asked for, since a failure on tmpfs frees the whole range.
+    // Request only the missing part: if `fallocate` fails on tmpfs, it frees the whole requested
+    // range.
     let allocated = metadata.blocks() * 512;
     if let missing @ 1.. = (metadata.len() + RESERVE).saturating_sub(allocated) {
         let flags = FallocateFlags::FALLOC_FL_KEEP_SIZE;
@@ -131,10 +139,11 @@ fn parse(text: &str) -> anyhow::Result<Vec<Entry>> {
     let mut entries = Vec::new();
     for (line, number) in lines.filter(|(line, _)| !line.trim().is_empty()) {
         let entry = parse_line(line);
-        // A crash can cut the last line short. No program was told of that loan.
+        // A crash can truncate the last line. Ignoring it is safe, because no program has learned
+        // of that lease.
         ensure!(
             entry.is_some() || !line.ends_with('\n'),
-            "line {number} is not a loan"
+            "line {number} is not a lease"
         );
         entries.extend(entry);
     }

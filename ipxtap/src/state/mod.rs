@@ -1,4 +1,5 @@
-//! The state directory: what a node keeps across restarts.
+//! The state directory, which holds what a node keeps across restarts: its default node number
+//! (`identity.toml`) and its leases of IPv4 stand-ins (`stand-ins`).
 
 mod identity;
 mod lease_file;
@@ -14,7 +15,7 @@ use nix::fcntl::{Flock, FlockArg};
 
 pub(crate) use self::stand_ins::StandIns;
 
-/// A state directory that this daemon alone is using.
+/// A state directory, locked so that no other daemon uses it.
 pub(crate) struct StateDirectory {
     path: PathBuf,
     _lock: Flock<File>,
@@ -25,7 +26,7 @@ impl StateDirectory {
         let created = DirBuilder::new().recursive(true).mode(0o700).create(&path);
         let directory = created.and_then(|()| File::open(&path)).with_context(|| {
             format!(
-                "cannot use {} for the node's state (give another place with --state)",
+                "cannot use {} for the node's state (give another directory with --state)",
                 path.display()
             )
         })?;
@@ -48,7 +49,8 @@ fn read_if_exists(path: &Path) -> anyhow::Result<Option<String>> {
     }
 }
 
-/// Writes a file so that a crash leaves either the old text or the new. Returns it open at its end.
+/// Replaces a file atomically: a crash leaves either the old text or the new. Returns the new file,
+/// open for writing at its end.
 fn write_atomically(path: &Path, text: &str) -> io::Result<File> {
     let temporary = path.with_extension("new");
     let mut file = File::create(&temporary)?;
@@ -61,7 +63,7 @@ fn write_atomically(path: &Path, text: &str) -> io::Result<File> {
 
 fn cannot_write(path: &Path) -> String {
     format!(
-        "cannot write {} (make room there, or give another place with --state)",
+        "cannot write {} (free some space there, or give another directory with --state)",
         path.display()
     )
 }

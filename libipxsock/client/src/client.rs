@@ -1,4 +1,4 @@
-//! The connection to the daemon, from which sockets are made.
+//! [`Client`]: the control connection to the daemon, which opens sockets and sets their options.
 
 use std::io;
 use std::os::fd::{AsFd, OwnedFd};
@@ -21,10 +21,10 @@ const ANY_PORT: Binding = Binding {
     port: 0,
 };
 
-/// A connection to a node's daemon. Sockets made from it outlive it.
+/// A control connection to a node's daemon. Sockets stay open after their `Client` is dropped.
 ///
-/// If the daemon restarts, its sockets fail, but the next call finds the new one. In a program under
-/// `ipx run`, listeners and UDP sockets go on too.
+/// If the daemon restarts, existing sockets fail, and the next call on the `Client` connects to the
+/// new daemon. In a program under `ipx run`, listeners and UDP sockets survive the restart.
 #[derive(Debug)]
 pub struct Client {
     path: PathBuf,
@@ -54,7 +54,8 @@ impl Client {
         })
     }
 
-    /// The host for an IPX address in any spelling or a node's name, with or without `.ipx`.
+    /// Resolves a node's name, or an IPX address in any accepted spelling. The suffix `.ipx` is
+    /// optional.
     pub fn resolve(&self, name: &str) -> io::Result<Host> {
         let name = strip_ipx_suffix(name).unwrap_or(name).to_owned();
         match self.call(&Request::Resolve { name })? {
@@ -68,10 +69,10 @@ impl Client {
         self.open_stream(ANY_PORT, remote)?.wait_until_connected()
     }
 
-    /// Starts to open a TCP connection, and returns it non-blocking.
+    /// Starts to open a TCP connection, and returns a non-blocking stream.
     ///
-    /// It becomes writable when the attempt has ended, and [`TcpStream::take_error`] then says
-    /// whether it failed. This call waits for the daemon's answer, but never for the network.
+    /// The stream becomes writable when the attempt has ended, and [`TcpStream::take_error`] then
+    /// says whether it failed. This call waits for the daemon's answer, but never for the network.
     pub fn start_connect(&self, remote: Endpoint) -> io::Result<TcpStream> {
         self.start_connect_from(ANY_PORT, remote)
     }
@@ -111,7 +112,8 @@ impl Client {
         UdpSocket::new(socket, description)
     }
 
-    /// Makes `socket` hear from `remote` alone. It fails if no link leads there.
+    /// Makes `socket` receive only from `remote`, like `connect` on a UDP socket. Fails if there is
+    /// no route to `remote`.
     pub fn associate(&self, socket: &UdpSocket, remote: Endpoint) -> io::Result<()> {
         self.call(&Request::Change {
             socket: socket.key(),
@@ -120,7 +122,8 @@ impl Client {
         Ok(())
     }
 
-    /// Makes closing `stream`, or the death of this process, reset the connection instead of ending it.
+    /// Sets whether closing `stream`, or the death of this process, resets the connection instead
+    /// of closing it gracefully (`SO_LINGER` with a time of zero).
     pub fn set_reset_on_close(&self, stream: &TcpStream, reset: bool) -> io::Result<()> {
         let seconds = if reset { 0 } else { -1 };
         self.set(stream, libc::SOL_SOCKET, libc::SO_LINGER, seconds)
@@ -131,7 +134,7 @@ impl Client {
         self.set(stream, libc::IPPROTO_TCP, libc::TCP_NODELAY, nodelay.into())
     }
 
-    /// Makes `stream` probe a silent peer, and fail if that has gone (`SO_KEEPALIVE`).
+    /// Makes `stream` probe an idle peer, and fail if the peer does not answer (`SO_KEEPALIVE`).
     pub fn set_keepalive(&self, stream: &TcpStream, probe: bool) -> io::Result<()> {
         self.set(stream, libc::SOL_SOCKET, libc::SO_KEEPALIVE, probe.into())
     }
@@ -145,13 +148,13 @@ impl Client {
         match self.with_control_connection(|session| {
             ipxcontrol::call_with(session.socket.as_fd(), &request, attachments)
         }) {
-            // It has ended already.
+            // The connection has already ended, so the option no longer matters.
             Err(error) if error.kind() == io::ErrorKind::NotConnected => Ok(()),
             result => result.map(drop),
         }
     }
 
-    /// How many of the bytes written to `stream` the peer's TCP has acknowledged. It fails once the
+    /// The number of bytes written to `stream` that the peer's TCP has acknowledged. Fails once the
     /// connection has ended in both directions.
     pub fn acknowledged(&self, stream: &TcpStream) -> io::Result<u64> {
         match self.call(&Request::Info {
@@ -172,7 +175,8 @@ impl Client {
         Ok((socket.into(), description))
     }
 
-    /// If the daemon has gone, does it again on a session with the next one.
+    /// Runs `call` on the control connection. If the daemon has stopped, reconnects and retries
+    /// once.
     fn with_control_connection<T>(
         &self,
         call: impl Fn(&ControlConnection) -> Result<T, Failure>,

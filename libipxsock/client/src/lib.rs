@@ -1,4 +1,7 @@
-//! TCP and UDP sockets on an ipxtap node, in the manner of `std::net`.
+//! TCP and UDP sockets on an ipxtap node, with an interface like that of `std::net`.
+//!
+//! Start with [`Client`], which connects to the node's daemon and opens each [`TcpStream`],
+//! [`TcpListener`] and [`UdpSocket`].
 //!
 //! ```no_run
 //! use std::io::{Read, Write};

@@ -19,15 +19,16 @@ use crate::error::daemon_stopped;
 
 /// A TCP connection.
 ///
-/// A read gives end-of-file only after every byte that the peer sent. A reset, a time-out and the
-/// death of the daemon each give an error.
+/// A read returns end-of-file only after every byte that the peer sent. A reset, a timeout and the
+/// death of the daemon each cause an error instead.
 #[derive(Debug)]
 pub struct TcpStream {
     socket: Socket,
     key: SocketKey,
     local: Endpoint,
     remote: Endpoint,
-    /// Reading has been shut down, so an end-of-file is of this program's own making.
+    /// This program has shut down reading, so an end-of-file is expected and does not indicate a
+    /// reset.
     has_stopped_reading: AtomicBool,
 }
 
@@ -57,24 +58,25 @@ impl TcpStream {
     pub(crate) fn wait_until_connected(self) -> io::Result<Self> {
         let mut writable = [PollFd::new(self.as_fd(), PollFlags::POLLOUT)];
         while poll(&mut writable, PollTimeout::NONE) == Err(Errno::EINTR) {}
-        // A reset of an accepted connection may follow data, so that is left for a read to find.
+        // Report only a failure to connect. If the peer accepted and then reset, it may have sent
+        // data first, so a later read reports that error.
         match CloseReason::of(self.as_fd()) {
             Some(CloseReason::ConnectFailed(errno)) => Err(io::Error::from_raw_os_error(errno)),
             _ => Ok(self),
         }
     }
 
-    /// This end.
+    /// The local address and port.
     pub fn local_addr(&self) -> Endpoint {
         self.local
     }
 
-    /// The peer's end.
+    /// The peer's address and port.
     pub fn peer_addr(&self) -> Endpoint {
         self.remote
     }
 
-    /// Ends one direction, or both.
+    /// Shuts down reading, writing or both.
     pub fn shutdown(&self, how: Shutdown) -> io::Result<()> {
         self.has_stopped_reading
             .fetch_or(how != Shutdown::Write, Ordering::SeqCst);
@@ -91,13 +93,17 @@ impl TcpStream {
         self.socket.set_read_timeout(timeout)
     }
 
-    /// Why the connection, or the attempt to make it, has failed. It says so once.
+    /// Takes the error that ended the connection or the attempt to connect. Later calls return
+    /// `None`.
     ///
-    /// What arrived before can still be read, and after that a read gives the error again.
+    /// Data that arrived before the error can still be read. After that data, a read returns the
+    /// error again.
     pub fn take_error(&self) -> io::Result<Option<io::Error>> {
         Ok((self.socket.take_error()?).map(|error| self.underlying_error(error)))
     }
 
+    /// The stream is a Unix socket, which can report only `ECONNRESET` or `EPIPE`. This replaces
+    /// those with the TCP error that the daemon recorded.
     fn underlying_error(&self, error: io::Error) -> io::Error {
         let is_broken = matches!(error.raw_os_error(), Some(libc::ECONNRESET | libc::EPIPE));
         let cause = is_broken.then(|| CloseReason::of(self.as_fd())?.errno());
@@ -113,7 +119,8 @@ impl Read for &TcpStream {
         if len > 0 || buffer.is_empty() || self.has_stopped_reading.load(Ordering::SeqCst) {
             return Ok(len);
         }
-        // The kernel reports a reset only once, and then an end-of-file.
+        // The kernel reports a reset only once, and returns end-of-file afterwards. So trust an
+        // end-of-file only if the daemon recorded a clean close.
         match CloseReason::of(self.as_fd()).map_or(Some(libc::ECONNRESET), CloseReason::errno) {
             Some(errno) => Err(io::Error::from_raw_os_error(errno)),
             None => Ok(0),
@@ -180,12 +187,12 @@ impl TcpListener {
         })
     }
 
-    /// What it listens on.
+    /// The address and port that the listener is bound to.
     pub fn binding(&self) -> Binding {
         self.binding
     }
 
-    /// The next connection.
+    /// Waits for the next connection, and returns it.
     pub fn accept(&self) -> io::Result<TcpStream> {
         let accepted = pair::accept(self.as_fd(), self.key, RecvFlags::CMSG_CLOEXEC)?;
         let (socket, header) = accepted.ok_or_else(daemon_stopped)?;

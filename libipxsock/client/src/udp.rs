@@ -19,7 +19,7 @@ pub struct UdpSocket {
 }
 
 impl UdpSocket {
-    /// The most data in one datagram.
+    /// The largest payload of a datagram, in bytes.
     pub const MAX_DATA: usize = Header::MAX_DATA;
 
     pub(crate) fn new(socket: OwnedFd, description: Description) -> io::Result<Self> {
@@ -37,7 +37,7 @@ impl UdpSocket {
         self.key
     }
 
-    /// What it is bound to.
+    /// The address and port that the socket is bound to.
     pub fn binding(&self) -> Binding {
         self.binding
     }
@@ -58,7 +58,8 @@ impl UdpSocket {
         }
     }
 
-    /// Receives one datagram. What does not fit `buffer` is lost.
+    /// Receives one datagram, and returns its length and its sender. Bytes that do not fit in
+    /// `buffer` are discarded.
     pub fn recv_from(&self, buffer: &mut [u8]) -> io::Result<(usize, Endpoint)> {
         let mut header = [0; Header::LEN];
         let mut parts = [IoSliceMut::new(&mut header), IoSliceMut::new(buffer)];

@@ -1,4 +1,4 @@
-//! `HOST:PORT` on the command line: on IPX or on the host's IP.
+//! Parses and resolves a `HOST:PORT` argument, which may name an IPX node or an IP host.
 
 use std::fmt;
 use std::net::{SocketAddr, ToSocketAddrs};
@@ -8,7 +8,7 @@ use anyhow::Context;
 use ipxsock::{Client, Endpoint};
 use ipxstack::address::strip_ipx_suffix;
 
-/// As the user wrote it.
+/// A `HOST:PORT` argument whose host has not been resolved yet.
 #[derive(Clone)]
 pub(crate) struct HostPort {
     host: String,
@@ -32,9 +32,11 @@ impl FromStr for HostPort {
     }
 }
 
+/// The result of resolving a [`HostPort`].
 pub(crate) enum ResolvedAddress {
+    /// An IPX endpoint, and the connection to the daemon through which to reach it.
     Ipx(Client, Endpoint),
-    /// Every address of the host, of which there is at least one.
+    /// All IP addresses of the host. There is at least one.
     Ip(Vec<SocketAddr>),
 }
 
@@ -51,7 +53,8 @@ impl ResolvedAddress {
             .to_socket_addrs()
             .with_context(unknown)?
             .collect();
-        // Only the first is listened on, and "localhost" is expected to include 127.0.0.1.
+        // Put IPv4 first: a listener binds only the first address, and users expect "localhost" to
+        // include 127.0.0.1.
         addresses.sort_by_key(SocketAddr::is_ipv6);
         addresses.first().with_context(unknown)?;
         Ok(Self::Ip(addresses))

@@ -1,4 +1,4 @@
-//! Reads the flags that take SECONDS.
+//! Parsers for flags that take a time in seconds.
 
 use std::time::Duration;
 

@@ -1,4 +1,6 @@
-//! `ipx cat`: netcat on the node's own stack.
+//! `ipx cat`: like netcat, but with a socket on the node.
+//!
+//! This file opens the socket. [`tcp::relay`] or [`udp::relay`] then copies the data.
 
 mod progress;
 mod stdio;
@@ -24,10 +26,10 @@ Examples:
   ipx cat 2a.020000000002 9000 < file
   echo hello | ipx cat -u 2a.020000000002 7
 
-A TCP connection ends when both sides have finished sending. If stdin is a terminal, the peer's end
-is enough. With -u each read of stdin is one datagram, and a listener answers the latest sender.
+A TCP connection ends when both sides have finished sending, or, if stdin is a terminal, when the
+peer has. With -u, each read of stdin is one datagram, and a listener answers the latest sender.
 When stdin or stdout is a file, a terminal on stderr shows the progress of a TCP transfer.
-Exit status 0 says that the peer's TCP has all that was sent, not that its program has stored it.";
+Exit status 0 means that the peer's TCP acknowledged all data, not that its program stored it.";
 
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
 enum Family {
@@ -39,7 +41,7 @@ enum Family {
     Any,
 }
 
-/// Joins stdin and stdout to a TCP or UDP socket
+/// Connects stdin and stdout to a TCP or UDP socket
 #[derive(Args)]
 #[command(override_usage = USAGE, after_help = EXAMPLES)]
 pub struct Cat {
@@ -47,7 +49,7 @@ pub struct Cat {
     #[arg(short, long)]
     listen: bool,
 
-    /// Goes on accepting, and ends each connection when its peer finishes sending
+    /// Keeps accepting connections, and closes each when its peer finishes sending
     #[arg(short, long, requires = "listen")]
     keep: bool,
 
@@ -63,7 +65,7 @@ pub struct Cat {
     #[arg(short, long, value_name = "SECONDS", default_value = "1", requires = "udp", conflicts_with = "listen", value_parser = crate::args::seconds::any)]
     wait: Duration,
 
-    /// Says on stderr where it listens and who has connected
+    /// Prints the listening port and each peer's address to stderr
     #[arg(short, long)]
     verbose: bool,
 
@@ -119,8 +121,11 @@ impl Cat {
         }
         .port(port);
         let client = Client::from_env()?;
-        let unavailable =
-            || format!("cannot listen on port {port} (choose another, or stop what holds it)");
+        let unavailable = || {
+            format!(
+                "cannot listen on port {port} (choose another, or stop the program that uses it)"
+            )
+        };
         if self.udp {
             let socket = client.bind(binding).with_context(unavailable)?;
             self.report_port(socket.binding(), port);
@@ -142,7 +147,8 @@ impl Cat {
         }
     }
 
-    /// A port that the node chose is of no use unless it is told.
+    /// Prints the listening port. If the node chose the port, it is printed even without
+    /// `--verbose`, since the user needs it.
     fn report_port(&self, binding: Binding, asked_for: u16) {
         if self.verbose || asked_for == 0 {
             eprintln!("ipx: listening on port {}", binding.port);

@@ -1,4 +1,4 @@
-//! Shows on a terminal how far a file has come.
+//! Shows the progress of a file transfer on the terminal.
 
 use std::io;
 use std::os::fd::AsFd;
@@ -7,7 +7,7 @@ use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use nix::sys::stat::{SFlag, fstat};
 use nix::unistd::{Whence, isatty, lseek};
 
-/// At most one of the two is shown, and only if stderr is a terminal.
+/// The progress bars. At most one is visible, and only if stderr is a terminal.
 pub(super) struct Progress {
     pub sent: ProgressBar,
     pub received: ProgressBar,
@@ -29,7 +29,7 @@ impl Progress {
         Self { sent, received }
     }
 
-    /// Runs `write`, which writes to stdout, without the bar in its way.
+    /// Runs `write`, which writes to stdout. If stdout is a terminal, the bar is hidden meanwhile.
     pub fn suspend_for<T>(&self, write: impl FnOnce() -> T) -> T {
         match !self.sent.is_hidden() && isatty(io::stdout()) == Ok(true) {
             true => self.sent.suspend(write),
@@ -38,7 +38,8 @@ impl Progress {
     }
 }
 
-/// It stays where it stopped, so that a broken transfer does not show as a whole one.
+/// Creates a bar that keeps its last position when dropped, so that a failed transfer does not look
+/// complete.
 fn bar(len: Option<u64>, template: &str) -> ProgressBar {
     let style =
         ProgressStyle::with_template(template).unwrap_or_else(|_| ProgressStyle::default_bar());
@@ -47,7 +48,7 @@ fn bar(len: Option<u64>, template: &str) -> ProgressBar {
         .with_finish(ProgressFinish::Abandon)
 }
 
-/// How much of it is still to be read, if it is a file.
+/// The number of bytes after the current offset, or `None` if `file` is not a regular file.
 fn bytes_left(file: impl AsFd) -> Option<u64> {
     let status = fstat(&file)
         .ok()

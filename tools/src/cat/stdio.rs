@@ -8,7 +8,8 @@ use anyhow::{Context, bail};
 use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 
-/// Waits for stdin, if `wants_input`, or for `events` on a socket. Returns which of the two is ready.
+/// Waits for `events` on `socket` and, if `wants_input`, for stdin. Returns whether stdin is ready,
+/// and whether the socket is.
 pub(super) fn wait_for(
     wants_input: bool,
     socket: BorrowedFd,
@@ -33,11 +34,13 @@ pub(super) fn wait_for(
     Ok((input, socket))
 }
 
-/// Without std's buffer, which `poll` would know nothing of.
+/// Reads stdin directly. `poll` would not see data that was waiting in the standard library's
+/// buffer.
 pub(super) fn read_input(buffer: &mut [u8]) -> anyhow::Result<usize> {
     nix::unistd::read(io::stdin(), buffer).context("cannot read stdin")
 }
 
+/// Writes all of `data` to stdout, bypassing the standard library's line buffer.
 pub(super) fn write_output(mut data: &[u8]) -> anyhow::Result<()> {
     while !data.is_empty() {
         match nix::unistd::write(io::stdout(), data) {

@@ -14,10 +14,10 @@ use super::stdio::{read_input, wait_for, write_output};
 
 const BUFFER: usize = 128 << 10;
 
-/// How often to ask whether the last bytes have arrived.
+/// After the end of stdin, how often to ask the daemon whether the peer has acknowledged all data.
 const ACK_POLL_INTERVAL: Duration = Duration::from_millis(5);
 
-/// The connection failed, as opposed to stdin or stdout.
+/// An error of the connection, as opposed to one of stdin or stdout. `--keep` continues after it.
 #[derive(Debug, thiserror::Error)]
 #[error("the connection with {0} broke, and the transfer is incomplete")]
 pub(super) struct ConnectionError(Endpoint, #[source] io::Error);
@@ -28,21 +28,25 @@ struct Relay<'a> {
     progress: Progress,
     incoming: Vec<u8>,
     outgoing: Vec<u8>,
-    /// The part of `outgoing` that the connection has yet to take, and how much it has taken in all.
+    /// The part of `outgoing` that has not been written to the connection yet.
     unsent: Range<usize>,
+    /// The total number of bytes written to the connection.
     written: u64,
+    /// Stdin has not reached end-of-file.
     has_stdin: bool,
     is_receiving: bool,
     is_sending: bool,
 }
 
-/// With `ends_with_peer`, the peer's end-of-file ends the connection as soon as stdin has nothing ready.
+/// Copies data until both directions have ended. With `ends_with_peer`, it also stops when the peer
+/// has finished sending and stdin has no data ready.
 pub(super) fn relay(
     client: &Client,
     stream: &TcpStream,
     ends_with_peer: bool,
 ) -> anyhow::Result<()> {
-    // Until all is sent, so that neither an error nor a kill looks like the end of the data.
+    // Until all data is sent, closing must reset the connection. Otherwise the peer would mistake
+    // our failure or death for the end of the data.
     client.set_reset_on_close(stream, true)?;
     stream.set_nonblocking(true)?;
     let relay = Relay {
@@ -82,7 +86,8 @@ impl Relay<'_> {
             } else if is_final_poll {
                 return Ok(self.client.set_reset_on_close(self.stream, false)?);
             } else if is_socket_ready && events.is_empty() {
-                // Nothing was asked for, so this is a hang-up while there may be more to send.
+                // No events were requested, so this is a hang-up, and stdin may still have data to
+                // send.
                 return Err(self.connection_error(ErrorKind::ConnectionReset.into()));
             }
             self.send()?;
@@ -120,8 +125,9 @@ impl Relay<'_> {
         Ok(())
     }
 
-    /// The peer may finish first, and its end-of-file then says nothing of what it has received.
-    /// If the daemon gives no answer, the next read or wait finds why.
+    /// Asks the daemon whether the peer has acknowledged all that we wrote. The peer's end-of-file
+    /// does not show that, since the peer may finish sending first. If the request fails, the next
+    /// read or poll reports the cause.
     fn is_all_acknowledged(&self) -> bool {
         let is_all = |bytes| bytes >= self.written;
         self.written == 0 || self.client.acknowledged(self.stream).is_ok_and(is_all)

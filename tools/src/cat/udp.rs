@@ -9,8 +9,8 @@ use nix::poll::PollFlags;
 
 use super::stdio::{read_input, wait_for, write_output};
 
-/// Sends to `peer`, which is the latest sender from then on. After the end of stdin it stops at a
-/// silence of `patience`, if there is one.
+/// Sends stdin to `peer`, or to the latest sender once a datagram has arrived. After the end of
+/// stdin, it returns when nothing has arrived for `idle_timeout`, if one is given.
 pub(super) fn relay(
     socket: &UdpSocket,
     mut peer: Option<Endpoint>,

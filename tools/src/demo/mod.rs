@@ -1,4 +1,8 @@
-//! `ipx demo`: two nodes in this process, with no privilege and no set-up.
+//! `ipx demo`: runs two nodes in this process and shows their traffic. It needs no privilege or
+//! setup.
+//!
+//! [`nodes`] starts the daemons, [`services`] runs servers on beta, and [`sniffer`] prints the
+//! frames. The client on alpha is in this file.
 
 mod nodes;
 mod services;
@@ -17,7 +21,7 @@ use self::nodes::{ALPHA, BETA, Nodes};
 use self::services::{ECHO_PORT, HTTP_PORT};
 use self::sniffer::Sniffer;
 
-/// Three fragments' worth, on Ethernet.
+/// Large enough to need three fragments on Ethernet.
 const DATAGRAM_LEN: usize = 4000;
 
 const TIMEOUT: Duration = Duration::from_secs(10);
@@ -27,7 +31,7 @@ Examples:
   ipx demo
   ipx demo --keep --pcap demo.pcap";
 
-/// Shows HTTP and a fragmented datagram crossing between two nodes
+/// Runs two nodes, and shows an HTTP request and a fragmented datagram between them
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
 pub struct Demo {
@@ -35,14 +39,14 @@ pub struct Demo {
     #[arg(long, value_name = "FILE")]
     pcap: Option<PathBuf>,
 
-    /// Leaves the nodes up until Ctrl-C, and prints things to try
+    /// Keeps the nodes running until Ctrl-C, and prints commands to try
     #[arg(long)]
     keep: bool,
 }
 
 impl Demo {
     pub fn run(self) -> anyhow::Result<()> {
-        // From here on Ctrl-C waits its turn, so that the nodes' files are always removed.
+        // Block Ctrl-C from here on, so that the nodes' temporary files are always removed.
         let interrupt = ipxtap::stop_signals()?;
         let sniffer = Sniffer::default();
         let nodes = Nodes::start(sniffer.observer(), self.pcap.clone())?;

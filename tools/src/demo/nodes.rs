@@ -1,4 +1,4 @@
-//! The demo's two daemons, each on a thread.
+//! Runs the demo's two daemons, each on its own thread.
 
 use std::io::{self, PipeWriter};
 use std::os::fd::AsFd;
@@ -28,15 +28,16 @@ const fn node(name: &'static str, number: u8) -> DemoNode {
 }
 
 pub(super) struct Nodes {
-    /// Closing it stops the daemons.
+    /// Closing this pipe stops the daemons.
     stop: PipeWriter,
     threads: Vec<JoinHandle<anyhow::Result<()>>>,
-    /// Holds their control sockets and state, and is removed with them.
+    /// Holds the daemons' control sockets and state directories.
     directory: TempDir,
 }
 
 impl Nodes {
-    /// `observer` sees every frame, and so does `pcap`, since each is from or to alpha.
+    /// Starts both daemons. `observer` sees every frame. Only alpha writes `pcap`, which is enough
+    /// because every frame is from or to alpha.
     pub fn start(
         observer: impl FnMut(&[u8]) + Send + 'static,
         mut pcap: Option<PathBuf>,

@@ -1,4 +1,4 @@
-//! What the demo's second node serves: one page, and a UDP echo.
+//! The servers on the demo's second node: HTTP with one page, and UDP echo.
 
 use std::io::{self, BufRead, BufReader, Read, Write};
 use std::thread;
@@ -14,12 +14,12 @@ const MAX_REQUEST: u64 = 64 << 10;
 /// The server has one thread, so a silent client must not occupy it for long.
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(10);
 
-/// Both run until their daemon stops.
+/// Starts both servers on their own threads. They run until the daemon stops.
 pub(super) fn start(node: &Client) -> io::Result<()> {
     let listener = node.listen(Scope::Unspec.port(HTTP_PORT))?;
     thread::spawn(move || {
         while let Ok(stream) = listener.accept() {
-            // A client that gives up has only itself to tell.
+            // An error affects only this client, so keep serving.
             let _ = serve_page(&stream);
         }
     });

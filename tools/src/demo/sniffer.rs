@@ -1,4 +1,4 @@
-//! Watches the demo's cable, and puts each frame into words.
+//! Records the frames on the demo's cable, and prints a line for each.
 
 use std::io::{self, Write};
 use std::sync::Arc;
@@ -34,7 +34,8 @@ impl Sniffer {
         }
     }
 
-    /// Prints the frames since the last call, once they are `complete` or `patience` has run out.
+    /// Waits until the frames since the last call are `complete`, for at most `timeout`, and then
+    /// prints them.
     pub fn print_new(
         &self,
         out: &mut impl Write,
@@ -56,7 +57,7 @@ impl Sniffer {
         lines.iter().try_for_each(|line| writeln!(out, "  {line}"))
     }
 
-    /// Stops watching. Returns how many frames there were, and how many of them were IPX.
+    /// Stops recording. Returns the number of frames, and how many of them were IPX.
     pub fn finish(&self) -> (usize, usize) {
         let mut log = self.0.0.lock();
         log.is_finished = true;
@@ -67,7 +68,7 @@ impl Sniffer {
     }
 }
 
-/// Both sides have sent a FIN, and the second has been acknowledged.
+/// Whether both sides have sent a FIN, and the second FIN has been acknowledged.
 pub(super) fn connection_has_ended(frames: &[Vec<u8>]) -> bool {
     let has_fin = |frame: &Vec<u8>| {
         packet(frame)
@@ -95,7 +96,7 @@ fn segment((header, data): (ipx::Header, &[u8])) -> Option<(tcp::Header, &[u8])>
         .filter(|_| header.destination_socket == Protocol::Tcp.ipx_socket())
 }
 
-/// Bare ACKs are left out, to keep the story short.
+/// Describes a TCP segment or an IPXF fragment. Bare ACKs are omitted, to keep the output short.
 fn describe(frame: &[u8]) -> Option<String> {
     let (header, data) = packet(frame)?;
     let direction = if header.source == ALPHA.address {

@@ -1,4 +1,5 @@
-//! Asks the daemon about its node.
+//! A control connection to the daemon, for requests that the public `ipxsock` client does not
+//! offer.
 
 use std::os::fd::AsFd;
 
@@ -16,7 +17,8 @@ impl DaemonConnection {
         ipxcontrol::call_with(self.0.socket.as_fd(), request, Attachments::default())
     }
 
-    /// Adds every further page of a table to `rows`. `next` asks for what follows them.
+    /// Reads a table that the daemon sends in pages, and appends it to `rows`. `next` builds the
+    /// request for the page after the rows so far, and `page` extracts the rows from a reply.
     pub fn read_table<T>(
         &self,
         mut rows: Vec<T>,

@@ -1,4 +1,4 @@
-//! Waits for a descriptor in a command that Ctrl-C ends in good order.
+//! Waits for a socket or for Ctrl-C, so that a command can print its summary before it exits.
 
 use std::os::fd::{AsFd, OwnedFd};
 use std::time::Duration;
@@ -6,6 +6,7 @@ use std::time::Duration;
 use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, ppoll};
 
+/// A descriptor that becomes readable on SIGINT or SIGTERM.
 pub struct Interrupt(OwnedFd);
 
 #[derive(PartialEq, Eq)]

@@ -1,4 +1,4 @@
-//! `ipx routes`: the RIP table.
+//! `ipx routes`: prints the node's RIP table.
 
 use ipxcontrol::network::{NetworkReply, NetworkRequest, Route};
 use serde_json::json;
@@ -11,7 +11,7 @@ Examples:
   ipx routes
   ipx routes --json | jq -r '.[].network'
 
-A network with no next hop is one that the node is on. A tick is 55 ms.";
+A network with no next hop is directly connected. A tick is 55 ms.";
 
 /// Shows the networks that the node can reach: the RIP table
 #[derive(clap::Args)]

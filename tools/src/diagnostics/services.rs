@@ -1,4 +1,4 @@
-//! `ipx services`: the SAP table.
+//! `ipx services`: prints the node's SAP table.
 
 use ipxcontrol::network::{NetworkReply, NetworkRequest, Service};
 use ipxstack::wire::sap::Name;
@@ -13,7 +13,8 @@ Examples:
   ipx services
   ipx services --json | jq -r '.[] | select(.conflict) | .name'
 
-Anyone on a network can claim a name. Where two do, both are marked, and the earlier claim holds.";
+Any node can advertise any name. If two advertise the same one, both are marked as a conflict, and
+the name resolves to the node that advertised it first.";
 
 /// Shows the names and services that are advertised: the SAP table
 #[derive(clap::Args)]

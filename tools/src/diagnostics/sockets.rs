@@ -1,4 +1,4 @@
-//! `ipx sockets`: the sockets that programs hold on the node.
+//! `ipx sockets`: lists the sockets that programs have open on the node.
 
 use ipxcontrol::{Failure, Reply, Request, SocketRow};
 use nix::unistd::User;
@@ -11,7 +11,8 @@ Examples:
   ipx sockets
   ipx sockets --json
 
-Ports are decimal, and IPX sockets hex. A member of --group sees only their own sockets.";
+TCP and UDP ports are decimal, and IPX socket numbers are hex. A member of the daemon's --group
+sees only their own sockets.";
 
 /// Lists the node's sockets, as `ss -i` does
 #[derive(clap::Args)]

@@ -1,4 +1,4 @@
-//! `ipx status`: the node's links and counters.
+//! `ipx status`: prints the node's links and counters.
 
 use std::collections::BTreeMap;
 use std::io::{self, Write};
@@ -22,7 +22,7 @@ pub struct Status {
     #[arg(long)]
     json: bool,
 
-    /// Shows the counters that are zero too
+    /// Also shows the counters that are zero
     #[arg(short, long)]
     all: bool,
 }

@@ -1,4 +1,4 @@
-//! Prints a list for people, or as JSON.
+//! Prints results as a table with aligned columns, or as JSON.
 
 use std::io::{self, BufWriter, Write};
 
@@ -34,7 +34,7 @@ pub fn print_json(value: &impl Serialize) -> io::Result<()> {
     writeln!(io::stdout(), "{}", serde_json::to_string_pretty(value)?)
 }
 
-/// A cell that may have nothing to show.
+/// Formats an optional cell, with a dash for `None`.
 pub fn or_dash(value: Option<impl ToString>) -> String {
     value.map_or("-".into(), |value| value.to_string())
 }

@@ -1,4 +1,4 @@
-//! Names for the numbers that Novell assigned.
+//! The names of well-known IPX socket numbers and SAP service types.
 
 use ipxstack::wire::sap::HOST_TYPE;
 
@@ -52,7 +52,7 @@ pub fn service(number: u16) -> Option<&'static str> {
     })
 }
 
-/// The number in hex, and its name if it has one.
+/// Formats `number` in hex, followed by its name if it has one.
 pub fn hex_with_name(number: u16, name: Option<&str>) -> String {
     name.map_or(format!("{number:04x}"), |name| {
         format!("{number:04x} {name}")

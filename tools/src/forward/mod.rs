@@ -1,4 +1,4 @@
-//! `ipx forward`: joins a port on IP to one on IPX, either way.
+//! `ipx forward`: a TCP or UDP proxy between IP and IPX, in either direction.
 
 mod tcp;
 mod udp;
@@ -11,11 +11,11 @@ Examples:
   ipx forward ipx:22 localhost:22
   ipx forward -u ipx:53 192.0.2.53:53
 
-A .ipx name means IPX, a bare ipx means this node, and anything else means the host's ordinary IP.
-Under `ipx run` it outlasts a restart of the daemon. Otherwise it exits then, unless it carries TCP
-onto IPX.";
+A HOST that ends in .ipx is an IPX node, ipx alone is this node, and any other HOST is on IP.
+Under `ipx run`, the forwarder survives a restart of the daemon. Otherwise it exits when the daemon
+stops, unless it forwards TCP from IP to IPX.";
 
-/// Forwards a port between IP and IPX, either way
+/// Forwards a port between IP and IPX, in either direction
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
 pub struct Forward {

@@ -1,4 +1,6 @@
-//! Forwards connections, each on a thread, passing on half-close and reset.
+//! Forwards TCP connections, each on its own thread. Half-closes and resets are passed on.
+//!
+//! *Downstream* is the connection that was accepted, and *upstream* the one that is opened for it.
 
 use std::io::{self, ErrorKind, Read};
 use std::net::{self, Shutdown};
@@ -16,7 +18,7 @@ use socket2::SockRef;
 
 use crate::args::host_port::ResolvedAddress;
 
-/// Any more are reset at once.
+/// Connections beyond this limit are reset at once.
 const MAX_CONNECTIONS: usize = 4096;
 
 const BUFFER: usize = 64 << 10;
@@ -54,13 +56,15 @@ fn serve<'a>(
             let downstream = match accept() {
                 Ok(downstream) => downstream,
                 Err(error) if error.kind() == ErrorKind::NetworkDown => return Err(error.into()),
-                // Out of descriptors, most likely. The caller waits for one to be closed.
+                // We are probably out of descriptors. The client stays in the backlog until one is
+                // free.
                 Err(_) => {
                     thread::sleep(Duration::from_millis(100));
                     continue;
                 }
             };
-            // Until it has ended well, so that not even this program's death looks like an end-of-file.
+            // Until the transfer is complete, closing must reset the connection, so that the client
+            // cannot mistake this program's death for end-of-file.
             if downstream.reset_on_close(true).is_err() || open.load(Relaxed) == MAX_CONNECTIONS {
                 continue;
             }
@@ -90,7 +94,8 @@ fn connect(to: &ResolvedAddress) -> io::Result<Stream<'_>> {
     })
 }
 
-/// After an error both ends are reset.
+/// Copies data in both directions until both have ended. After an error, closing resets both
+/// connections.
 fn relay(downstream: &Stream, upstream: &Stream) -> io::Result<()> {
     upstream.reset_on_close(true)?;
     let ends = [downstream, upstream];
@@ -99,7 +104,8 @@ fn relay(downstream: &Stream, upstream: &Stream) -> io::Result<()> {
     }
     let mut flows = [Flow::new(), Flow::new()];
     while flows.iter().any(|flow| flow.is_open) {
-        // An end that is asked for nothing is left out, or its hang-up would be reported for ever.
+        // Poll only the sockets that we are waiting for. `poll` reports a hang-up even if no events
+        // are requested, and the loop would spin.
         let mut fds = Vec::new();
         for (n, flow) in flows.iter().enumerate().filter(|(_, flow)| flow.is_open) {
             fds.push(match flow.unsent.is_empty() {
@@ -142,12 +148,14 @@ impl Flow {
         }
     }
 
+    /// Moves at most one buffer from `source` to `sink`, or passes on the end-of-file.
     fn advance(&mut self, source: &Stream, sink: &Stream) -> io::Result<()> {
         if self.unsent.is_empty() {
             self.unsent = 0..(&*SockRef::from(source)).read(&mut self.buffer)?;
         }
         if self.unsent.is_empty() {
-            // The sink has all that it will get, and must be left to deliver it.
+            // End-of-file. From here on, closing the sink must deliver its queued data instead of
+            // resetting it.
             self.is_open = false;
             sink.reset_on_close(false)?;
             return SockRef::from(sink).shutdown(Shutdown::Write);

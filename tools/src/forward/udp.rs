@@ -1,4 +1,5 @@
-//! Forwards datagrams. Each caller gets a socket of its own, so that answers find their way back.
+//! Forwards UDP datagrams. Each client gets its own upstream socket, which identifies the client
+//! that a reply belongs to.
 
 use std::io;
 use std::net::{self, Ipv4Addr, Ipv6Addr, SocketAddr};
@@ -13,7 +14,7 @@ use socket2::SockRef;
 
 use crate::args::host_port::ResolvedAddress;
 
-/// Past it, the caller that has been silent longest loses its socket.
+/// Beyond this limit, the socket of the least recently active client is closed.
 const MAX_CLIENTS: usize = 512;
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
@@ -75,7 +76,7 @@ pub(super) fn forward(from: &ResolvedAddress, to: &ResolvedAddress) -> anyhow::R
     }
 }
 
-/// Any failure but the daemon's end costs only one datagram.
+/// Treats an error as the loss of one datagram, unless it means that the daemon has stopped.
 fn ignore_loss<T>(result: io::Result<T>) -> io::Result<Option<T>> {
     match result {
         Err(error) if error.kind() == io::ErrorKind::NetworkDown => Err(error),
@@ -84,9 +85,9 @@ fn ignore_loss<T>(result: io::Result<T>) -> io::Result<Option<T>> {
 }
 
 impl Socket {
-    /// A socket that hears only from `place`, and that peer.
-    fn connected_to(place: &ResolvedAddress) -> io::Result<(Self, Peer)> {
-        let (socket, peer) = match place {
+    /// Opens a socket that is connected to `address`. Also returns the peer to send to.
+    fn connected_to(address: &ResolvedAddress) -> io::Result<(Self, Peer)> {
+        let (socket, peer) = match address {
             ResolvedAddress::Ipx(client, at) => {
                 let socket = client.bind(Scope::Family(at.host.family()).port(0))?;
                 client.associate(&socket, *at)?;
@@ -125,7 +126,7 @@ impl Socket {
             (Self::Ipx(socket), Peer::Ipx(peer)) => socket.send_to(data, peer),
             (Self::Ip(socket), Peer::Ip(peer)) => socket.send_to(data, peer).map(drop),
             _ => {
-                unreachable!("a socket is only given peers that it has heard from or was made for")
+                unreachable!("a socket and its peers are on the same network layer")
             }
         }
     }

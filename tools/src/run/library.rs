@@ -1,4 +1,4 @@
-//! Finds `libipxsock.so`, or unpacks the copy that this program carries.
+//! Finds an installed `libipxsock.so`, or unpacks the copy that is embedded in `ipx`.
 
 use std::fs::{self, DirBuilder, Permissions};
 use std::io::Write;
@@ -15,19 +15,20 @@ use super::old_copies;
 
 const EMBEDDED: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/libipxsock.so"));
 
-/// Named by its content, so that programs that are running keep theirs across an upgrade.
+/// The name contains a hash of the contents, so that an upgrade does not replace the copy that
+/// running programs use.
 const UNPACKED_NAME: &str = concat!("libipxsock-", env!("LIBIPXSOCK_HASH"), ".so");
 
-/// The package's copy, from this program's directory. The two are upgraded together.
+/// The Debian package's copy, relative to this executable. The package upgrades both together.
 const PACKAGED: &str = "../lib/ipxtap/libipxsock.so";
 
-/// A copy that was installed by hand, which an upgrade may have left behind.
+/// A manually installed copy. It may be older than this executable, so it is the last resort.
 const MANUALLY_INSTALLED: &str = "../lib/libipxsock.so";
 
-/// Names a copy to use instead.
+/// The environment variable that overrides the library's path.
 const VARIABLE: &str = "IPX_LIBRARY";
 
-/// The library to preload: the one in `$IPX_LIBRARY`, else the package's, else our own.
+/// The library to preload: `$IPX_LIBRARY` if set, else the package's copy, else the embedded one.
 pub fn path() -> anyhow::Result<PathBuf> {
     if let Some(given) = path_variable(VARIABLE) {
         return preloadable(&given).with_context(|| {
@@ -58,7 +59,8 @@ fn installed(relative_path: &str) -> Option<PathBuf> {
     preloadable(&ipx.with_file_name(relative_path)).ok()
 }
 
-/// Root's is not in its home, which a server could not read after dropping privilege.
+/// The directories to try for unpacking, in order. Root's home is not used, because a server could
+/// not read it after dropping privileges.
 fn caches() -> impl Iterator<Item = PathBuf> {
     let user = geteuid();
     let own = match user.is_root() {
@@ -86,7 +88,8 @@ fn unpack(directory: &Path) -> anyhow::Result<PathBuf> {
 
     let path = directory.join(UNPACKED_NAME);
     if !fs::metadata(&path).is_ok_and(|file| file.len() == EMBEDDED.len() as u64) {
-        // Whatever the umask, a program must be able to read it as another user.
+        // Override the umask: a program must still be able to load the library after switching to
+        // another user.
         fs::set_permissions(directory, Permissions::from_mode(0o755))?;
         let mut temporary = NamedTempFile::new_in(directory)?;
         temporary.write_all(EMBEDDED)?;
@@ -95,13 +98,14 @@ fn unpack(directory: &Path) -> anyhow::Result<PathBuf> {
             .set_permissions(Permissions::from_mode(0o644))?;
         temporary.as_file().sync_all()?;
         temporary.persist(&path)?;
-        // What is left costs only space.
+        // Ignore errors, since leftover copies only waste disk space.
         let _ = old_copies::remove(directory, UNPACKED_NAME);
     }
     preloadable(&path)
 }
 
-/// The loader only warns of a library that it cannot load, and the program would run on IP.
+/// Checks that the dynamic loader can preload `path`. If it cannot, it only prints a warning, and
+/// the program would run on IP.
 fn preloadable(path: &Path) -> anyhow::Result<PathBuf> {
     let path = path.canonicalize()?;
     ensure!(path.is_file(), "it is not a file");

@@ -1,4 +1,9 @@
-//! `ipx run`: becomes a program, with the library preloaded and a session open.
+//! `ipx run`: executes an unmodified program with its sockets on the node.
+//!
+//! There are two methods. Normally, `LD_PRELOAD` loads the [`library`] into the program, which
+//! inherits a control connection to the daemon. A [`program`] that would bypass the library gets a
+//! network namespace with a gateway instead ([`netns`]). Either way, this process starts a keeper
+//! and then calls `exec`, so no wrapper process remains.
 
 mod library;
 mod netns;
@@ -27,7 +32,7 @@ Examples:
   ipx run --netns --publish 8080 -- busybox httpd -f -p 8080
   ipx run -- curl http://0000002a.020000000002.ipx:8000/
 
-The exit status and signals are the program's.";
+ipx replaces itself with the program, so signals and the exit status are the program's own.";
 
 const SANITIZER_OPTIONS: &str = "ASAN_OPTIONS";
 
@@ -35,20 +40,20 @@ const SANITIZER_OPTIONS: &str = "ASAN_OPTIONS";
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
 pub struct Run {
-    /// Gives the program IPX and loopback, and nothing else. It is a convenience, not a sandbox
+    /// Restricts the program to IPX and loopback. This is a convenience, not a sandbox
     #[arg(long)]
     only_ipx: bool,
 
-    /// Gives the program a private network namespace, with its own loopback and a gateway onto IPX.
-    /// Static and Go programs get it unasked
+    /// Runs the program in a private network namespace, with its own loopback and a gateway to IPX.
+    /// This is automatic for statically linked and Go programs
     #[arg(long, conflicts_with = "trace")]
     netns: bool,
 
-    /// Lets the node's peers reach only this port; repeat the flag for more
+    /// Lets IPX peers reach only this port; repeat the flag for more
     #[arg(long, value_name = "PORT", value_parser = clap::value_parser!(u16).range(1..))]
     publish: Vec<u16>,
 
-    /// Logs each socket call, and where it went, to stderr
+    /// Logs each socket call to stderr, and whether the kernel or the node handled it
     #[arg(long)]
     trace: bool,
 
@@ -59,7 +64,7 @@ pub struct Run {
 
 impl Run {
     pub fn run(self) -> anyhow::Result<()> {
-        // The program may change its directory.
+        // Make the path absolute, because the program may change its working directory.
         let control = std::path::absolute(location::find(location::path_variable))?;
         let session = ControlConnection::open(&control)?;
         let (program, arguments) = self.command.split_first().context("no command")?;
@@ -75,7 +80,7 @@ impl Run {
             .context("cannot trace to the standard error")?,
             published: self.publish,
         };
-        // With no flags of its own, it keeps those of an outer `ipx run`.
+        // Without flags, inherit the policy of an enclosing `ipx run`.
         if policy == Policy::default() {
             policy = Policy::parse(&env::var(Policy::VARIABLE).unwrap_or_default());
         } else {
@@ -105,7 +110,7 @@ impl Run {
         }
         if let Err(error) = keeper.detach(library.is_some()) {
             eprintln!(
-                "ipx: the program's servers will not outlast the daemon, since their keeper cannot start: {error}"
+                "ipx: the program's servers will not survive a restart of the daemon, since their keeper cannot start: {error}"
             );
         }
         let others = env::var_os("LD_PRELOAD").unwrap_or_default();
@@ -119,7 +124,8 @@ impl Run {
     }
 }
 
-/// The library, or `None` for a program that would bypass it and so gets a namespace.
+/// The path of the library to preload, or `None` if the program would bypass it and needs a
+/// namespace.
 fn library_for(program: &OsStr, policy: &Policy) -> anyhow::Result<Option<PathBuf>> {
     let library = library::path()?;
     let Some(cause) = program::check(program, &library)? else {
@@ -136,18 +142,20 @@ fn library_for(program: &OsStr, policy: &Policy) -> anyhow::Result<Option<PathBu
     Ok(None)
 }
 
-/// AddressSanitizer refuses to start behind a preloaded library, lest that hide its `malloc`. Ours has none.
+/// AddressSanitizer refuses to start if another library is loaded first, because that library might
+/// replace `malloc`. Ours does not, so turn the check off.
 fn sanitizer_options() -> OsString {
     let mut options = OsString::from("verify_asan_link_order=0:");
     options.push(env::var_os(SANITIZER_OPTIONS).unwrap_or_default());
     options
 }
 
-/// `library`, and then whatever else the caller preloads.
+/// The new value of `LD_PRELOAD`: `library`, followed by the entries of the old value, `others`.
 fn preloads(library: Option<PathBuf>, others: &OsStr) -> OsString {
-    // The loader takes either sign between two names.
+    // The dynamic loader accepts both spaces and colons as separators.
     let others = others.as_bytes().split(|byte| b" :".contains(byte));
-    // A second copy of the library would take the first for the C library.
+    // Drop other copies of our library. With two loaded, one would forward its calls to the other
+    // instead of to libc.
     let others = (others.map(OsStr::from_bytes))
         .filter(|other| !other.is_empty() && !other.to_string_lossy().contains("libipxsock"));
     let library = library.iter().map(|library| library.as_os_str());
@@ -159,7 +167,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn other_preloads_stay_however_they_are_parted_from_an_outer_copy() {
+    fn other_preloads_are_kept_and_an_outer_copy_of_the_library_is_dropped() {
         let others = "/old/libipxsock.so a.so::b.so".as_ref();
         assert_eq!(preloads(Some("new.so".into()), others), "new.so:a.so:b.so");
     }

@@ -1,4 +1,4 @@
-//! `ipx run --netns`: a network namespace whose only way out is a gateway onto IPX.
+//! `ipx run --netns`: creates a network namespace whose only route out is a gateway to IPX.
 
 use std::fs::{self, Permissions};
 use std::io::{self, Write};
@@ -20,12 +20,15 @@ use tempfile::NamedTempFile;
 
 const DEVICE: &str = "ipx0";
 
-/// Above the descriptors that shells and scripts use.
+/// The lowest number for the inherited liveness descriptor. It is above those that shells and
+/// scripts use.
 const LIVENESS_FD: i32 = 901;
 
+/// An omitted argument of `mount`.
 const NONE: Option<&str> = None;
 
-/// Moves this process into the namespace, for the program that it is about to become.
+/// Moves this process into a new namespace and connects that to the daemon, in preparation for
+/// `exec`.
 pub(super) fn enter(session: ControlConnection, published: Vec<u16>) -> anyhow::Result<()> {
     let addresses = GatewayAddresses::new(*session.ranges.first().ok_or_else(Failure::unexpected)?);
     let is_unprivileged = make_namespaces()?;
@@ -33,7 +36,8 @@ pub(super) fn enter(session: ControlConnection, published: Vec<u16>) -> anyhow::
     let device = open_gateway_device(DEVICE, addresses)?;
     redirect_dns(addresses.name_server)?;
 
-    // The gateway lasts while this process runs, or any other has inherited the lifeline.
+    // The daemon keeps the gateway open while this process runs, or while any process holds the
+    // liveness descriptor.
     let (liveness, daemons_end) = Socket::pair(Domain::UNIX, Type::SEQPACKET, None)?;
     let process = pidfd_open(getpid(), PidfdFlags::empty()).ok();
     let attachments = Attachments::of(FdKind::LivenessSocket, daemons_end.as_fd())
@@ -45,16 +49,19 @@ pub(super) fn enter(session: ControlConnection, published: Vec<u16>) -> anyhow::
     else {
         bail!(Failure::unexpected());
     };
-    // Without this, `bind` refuses the daemon's user a port that the node allows.
+    // The node lets this user bind low ports, so the namespace's kernel must allow them too.
     if is_unprivileged && has_low_ports {
         let _ = fs::write("/proc/sys/net/ipv4/ip_unprivileged_port_start", "0");
     }
+    // The duplicate lacks close-on-exec, so the program inherits it. A low descriptor limit forces
+    // a lower number.
     fcntl(&liveness, FcntlArg::F_DUPFD(LIVENESS_FD))
         .or_else(|_| fcntl(&liveness, FcntlArg::F_DUPFD(10)))?;
     Ok(())
 }
 
-/// Returns whether it took a user namespace. The program then keeps its ids, and gains no rights.
+/// Creates the network and mount namespaces. Returns whether that needed a user namespace, in which
+/// the program keeps its user and group IDs and gains no privileges.
 fn make_namespaces() -> anyhow::Result<bool> {
     let kinds = CloneFlags::CLONE_NEWNET | CloneFlags::CLONE_NEWNS;
     let (user, group) = (geteuid(), getegid());
@@ -71,7 +78,7 @@ fn make_namespaces() -> anyhow::Result<bool> {
             fs::write("/proc/self/uid_map", format!("{user} {user} 1"))?;
             fs::write("/proc/self/gid_map", format!("{group} {group} 1"))?;
         }
-        // The host's new mounts still arrive here, and ours do not reach the host.
+        // New mounts still propagate from the host to us, but ours do not propagate to the host.
         Ok(mount(
             NONE,
             "/",
@@ -87,7 +94,8 @@ fn make_namespaces() -> anyhow::Result<bool> {
     Ok(is_unprivileged)
 }
 
-/// Has every resolver ask the gateway, and not a service of the host's such as systemd-resolved.
+/// Makes every resolver query the gateway's DNS server, instead of a host service such as
+/// systemd-resolved.
 fn redirect_dns(name_server: Ipv4Addr) -> anyhow::Result<()> {
     bind_mount_text("/etc/resolv.conf", &format!("nameserver {name_server}\n"))?;
     let Ok(services) = fs::read_to_string("/etc/nsswitch.conf") else {
@@ -100,11 +108,12 @@ fn redirect_dns(name_server: Ipv4Addr) -> anyhow::Result<()> {
     bind_mount_text("/etc/nsswitch.conf", &lines.join("\n"))
 }
 
-/// Makes `path` read as `text` in this mount namespace. The mount outlives the file's name.
+/// Bind-mounts a temporary file that contains `text` over `path`. The mount keeps working after
+/// that file is unlinked.
 fn bind_mount_text(path: &str, text: &str) -> anyhow::Result<()> {
     let mut file = NamedTempFile::new().context("cannot make a temporary file (check TMPDIR)")?;
     file.write_all(text.as_bytes())?;
-    // Servers read it after dropping privilege.
+    // Servers must be able to read the file after dropping privileges.
     file.as_file()
         .set_permissions(Permissions::from_mode(0o644))?;
     mount(Some(file.path()), path, NONE, MsFlags::MS_BIND, NONE).with_context(|| {

@@ -1,14 +1,16 @@
-//! Clears away the copies of the library that other versions of `ipx` have unpacked.
+//! Deletes the copies of the library that other versions of `ipx` have unpacked.
 
 use std::cmp::Reverse;
 use std::path::Path;
 use std::{fs, io};
 
-/// How many of the newest stay though unused: a second `ipx` may be about to preload one.
+/// This many of the newest copies are kept even if unused, because another `ipx` may be about to
+/// preload one.
 const ALWAYS_KEPT: usize = 2;
 
-/// Leaves `own`, and any copy that a running program has loaded. That program's children inherit
-/// its path, and without the file they would run on IP.
+/// Deletes old copies in `directory`, except `own` and those that a running process has mapped.
+/// That process's children inherit the path in `LD_PRELOAD`, and without the file they would run on
+/// IP.
 pub fn remove(directory: &Path, own: &str) -> io::Result<()> {
     let mut unused = Vec::new();
     for entry in fs::read_dir(directory)? {
@@ -24,7 +26,7 @@ pub fn remove(directory: &Path, own: &str) -> io::Result<()> {
         return Ok(());
     }
 
-    // Where no `/proc` is mounted, every copy would seem unused.
+    // Fail if `/proc` is not mounted, because every copy would seem unused.
     fs::metadata("/proc/self/maps")?;
     for process in fs::read_dir("/proc")? {
         let maps = fs::read(process?.path().join("maps")).unwrap_or_default();

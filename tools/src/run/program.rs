@@ -1,4 +1,5 @@
-//! Whether the loader will put our library into a program. If not, it would run on IP in silence.
+//! Checks whether preloading the library will work for a program. If it did not, the program would
+//! silently run on IP.
 
 use std::ffi::OsStr;
 use std::fs::File;
@@ -13,11 +14,12 @@ use elf::endian::AnyEndian;
 use nix::sys::statvfs::{FsFlags, statvfs};
 use nix::unistd::{getgid, getuid};
 
-/// How many scripts Linux lets name one another as interpreter, and the program at the end.
+/// The longest chain of `#!` interpreters that Linux follows, including the final executable.
 const MAX_INTERPRETERS: usize = 5;
 
-/// Why `program` is known to bypass `library` and needs a gateway, if it does. It fails for a program
-/// that neither can serve. What cannot be found or read is left to `exec`.
+/// Returns the reason why `program` would bypass `library` and so needs a gateway, or `None` if
+/// preloading will work. Fails if neither method is usable as it stands. A program that cannot be
+/// found or read passes, so that `exec` reports the error.
 pub(super) fn check(program: &OsStr, library: &Path) -> anyhow::Result<Option<String>> {
     let Some(path) = executable(program) else {
         return Ok(None);
@@ -33,7 +35,8 @@ pub(super) fn check(program: &OsStr, library: &Path) -> anyhow::Result<Option<St
     Ok(bypasses_libc(&path).map(|cause| format!("{} {cause}", path.display())))
 }
 
-/// Fails for a program that gains rights as it starts: a user namespace would withhold them in silence.
+/// Fails for a program that gains privileges at `exec`, because a user namespace would silently
+/// withhold them.
 pub(super) fn check_for_namespace(program: &OsStr) -> anyhow::Result<()> {
     if let Some(path) = executable(program)
         && let Some((cause, remedy)) = gains_privilege(&path)
@@ -66,7 +69,8 @@ fn interpreter(script: &Path) -> Option<PathBuf> {
     Some(OsStr::from_bytes(words.next()?).into())
 }
 
-/// The loader ignores `LD_PRELOAD` for a program that starts with more rights than its caller.
+/// Returns a cause and a remedy if the program gains privileges at `exec`. The dynamic loader
+/// ignores `LD_PRELOAD` for such a program.
 fn gains_privilege(path: &Path) -> Option<(&'static str, &'static str)> {
     let file = path.metadata().ok()?;
     let is_set_id = (file.mode() & 0o4000 != 0 && file.uid() != getuid().as_raw())
@@ -84,12 +88,15 @@ fn open(path: &Path) -> Option<ElfStream<AnyEndian, File>> {
     ElfStream::open_stream(File::open(path).ok()?).ok()
 }
 
+/// Returns a cause and a remedy if the program's ELF class or machine differs from the library's.
 fn has_other_architecture(path: &Path, library: &Path) -> Option<(&'static str, &'static str)> {
     let (program, library) = (open(path)?.ehdr, open(library)?.ehdr);
     ((program.class, program.e_machine) != (library.class, library.e_machine))
         .then_some(("is for another architecture", "give --netns"))
 }
 
+/// Returns the cause if the program makes system calls without a shared libc, where the library
+/// cannot intercept them.
 fn bypasses_libc(path: &Path) -> Option<&'static str> {
     let mut program = open(path)?;
     if matches!(program.section_header_by_name(".go.buildinfo"), Ok(Some(_))) {

@@ -1,4 +1,4 @@
-//! The socket of a guest of a DOSBox server.
+//! The driver of a `dosbox:` link, which joins a DOSBox server as a client.
 
 use std::io::{self, ErrorKind};
 use std::net::{Ipv4Addr, SocketAddr, SocketAddrV4, UdpSocket};
@@ -16,7 +16,8 @@ use crate::links::report::device_status;
 use crate::links::{BATCH, Driver, DriverConfig, Io, NodeSettings, SettingError, Spec};
 use crate::parse::HostPort;
 
-/// While the link is down the server is looked up this often, since it or this host may have moved.
+/// How often to look up the server and reconnect while the link is down. The server's address or
+/// our own may have changed.
 const LOOKUP_INTERVAL: Duration = Duration::from_secs(10);
 
 #[derive(Debug)]
@@ -27,7 +28,8 @@ struct ClientConfig {
 
 pub(super) fn parse_config(spec: &Spec) -> Result<Box<dyn DriverConfig>, SettingError> {
     let (host_port, mut config) = parse_common(spec)?;
-    // The server delivers by the IPX header, so no packet could reach a router behind it.
+    // The server forwards by the destination in the IPX header, so a client cannot be the next hop
+    // to another network.
     config.is_leaf = true;
     Ok(Box::new(ClientConfig { host_port, config }))
 }
@@ -60,12 +62,13 @@ struct ClientDriver {
     lookups: usize,
     socket: Option<UdpSocket>,
     readable: bool,
-    /// The latest reason for being down.
+    /// The latest error, which `ipx status` shows while the link is down.
     last_error: Option<String>,
     out_errors: u64,
 }
 
 impl ClientDriver {
+    /// While the link is down, periodically resolves the server's name and connects to it.
     fn find_server(&mut self, io: &mut Io) -> io::Result<()> {
         if io.stack.is_link_up(self.id) {
             (self.next_lookup, self.lookup, self.last_error) = (None, None, None);
@@ -94,14 +97,15 @@ impl ClientDriver {
         }
     }
 
-    /// Tries each of a name's addresses in turn.
+    /// Connects to one of `addresses`. Successive calls rotate through them.
     fn connect(&mut self, io: &mut Io, addresses: Vec<SocketAddr>) -> io::Result<()> {
         let addresses = only_ipv4(addresses)?;
         let server = addresses[self.lookups % addresses.len()];
         self.lookups += 1;
         let socket = open_socket(io, SocketAddrV4::new(Ipv4Addr::UNSPECIFIED, 0))?;
         socket.connect(server)?;
-        // Our port is part of our node, so the old socket stays if it goes the same way.
+        // Our node number contains our UDP port. To keep it stable, keep the old socket unless the
+        // local IP address or the server has changed.
         let addresses_of =
             |socket: &UdpSocket| Some((socket.local_addr().ok()?.ip(), socket.peer_addr().ok()?));
         if self.socket.as_ref().and_then(addresses_of) != addresses_of(&socket) {
@@ -143,7 +147,7 @@ impl Driver for ClientDriver {
                     self.readable = false;
                     break;
                 }
-                // ICMP's word on an earlier datagram.
+                // An ICMP error for an earlier datagram.
                 Err(error) => self.last_error = Some(error.to_string()),
             }
         }

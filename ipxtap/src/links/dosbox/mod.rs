@@ -1,4 +1,6 @@
-//! `dosbox:` and `dosbox-server:`: the UDP sockets of DOSBox's tunnel.
+//! The `dosbox:` and `dosbox-server:` links, which tunnel IPX over UDP as DOSBox does.
+//!
+//! These drivers own the UDP sockets. The protocol is in [`ipxstack::link::dosbox`].
 
 mod client;
 mod common;
@@ -18,9 +20,9 @@ pub(crate) const KINDS: &[Kind] = &[
         name: "dosbox-server",
         keys: &["network", "node", "mtu", "guests", "timeout"],
         help: "dosbox-server:ADDRESS[:PORT]\n\
-               Is such a server. Whoever can reach it may join.\n\
-               guests=N is the most at a time [default: 64].\n\
-               timeout=SECONDS drops a silent one [default: 300].",
+               Runs a DOSBox IPX server. Anyone who can reach it may join.\n\
+               guests=N limits the number of clients [default: 64].\n\
+               timeout=SECONDS drops a silent client [default: 300].",
         parse: server::parse_config,
     },
 ];

@@ -1,4 +1,7 @@
-//! The socket of a DOSBox server.
+//! The driver of a `dosbox-server:` link.
+//!
+//! A client's node number is its IPv4 address and UDP port. Each frame that the driver exchanges
+//! with the stack is that node number followed by the IPX packet.
 
 use std::io::ErrorKind;
 use std::net::UdpSocket;
@@ -50,7 +53,7 @@ impl DriverConfig for ServerConfig {
         let socket = open_socket(io, addresses[0]).map_err(|error| {
             let remedy = match error.kind() {
                 ErrorKind::PermissionDenied => "give a port from 1024 up, or run as root",
-                ErrorKind::AddrInUse => "stop what has the port, or give another",
+                ErrorKind::AddrInUse => "stop the program that uses the port, or give another",
                 _ => "give an address of this host, or 0.0.0.0 for all",
             };
             anyhow!(error).context(format!("cannot serve on {host_port} ({remedy})"))

@@ -1,4 +1,4 @@
-//! The settings of a link on a local device, and how it is opened.
+//! The configuration of a link on a local device, and the code that opens the device.
 
 use anyhow::{Context, anyhow, ensure};
 use ipnet::Ipv4Net;
@@ -32,7 +32,7 @@ pub(crate) struct LocalConfig {
     pub(super) bridge: Option<String>,
     pub(super) ipv4: Option<Ipv4Net>,
     pub(super) framing: Option<Framing>,
-    /// The daemon made the device, so it makes it again if it is deleted.
+    /// The daemon created the device, and so creates it again if it is deleted.
     pub(super) is_created_by_daemon: bool,
 }
 
@@ -96,7 +96,7 @@ impl LocalConfig {
         Ok(device)
     }
 
-    /// What the framing takes of the device's MTU.
+    /// The bytes of the device's MTU that the framing's LLC and SNAP headers use.
     fn overhead(&self) -> usize {
         self.framing.map_or(0, |framing| framing.prefix().len())
     }
@@ -110,7 +110,7 @@ impl LocalConfig {
         Ok(())
     }
 
-    /// The device again, if it is back.
+    /// Reopens a device that was deleted. Returns `None` if it has not reappeared yet.
     pub(super) fn reopen_device(&self, io: &Io) -> anyhow::Result<Option<Box<dyn Device>>> {
         let is_back = self.is_created_by_daemon || Interface::new(&self.name)?.exists();
         is_back.then(|| self.open_device(io)).transpose()

@@ -1,4 +1,7 @@
-//! Links on a device of this machine: `tap:`, `ether:` and `tun:`.
+//! The driver for links on a local device: `tap:`, `ether:` and `tun:`.
+//!
+//! It moves frames between the stack and a [`Device`]. It also follows the device's state, and
+//! reopens a device that was deleted and has reappeared.
 
 mod config;
 
@@ -44,7 +47,7 @@ pub(crate) const KINDS: &[Kind] = &[
     },
 ];
 
-/// How soon a device that is back, but cannot be opened, is tried again.
+/// The delay before retrying a device that has reappeared but could not be opened.
 const REOPEN_DELAY: Duration = Duration::from_secs(1);
 
 /// The descriptor number of the [`Monitor`]. See [`DEVICE`].
@@ -74,7 +77,8 @@ impl DriverConfig for LocalConfig {
 
         let state = device.state();
         let mut driver = LocalDriver {
-            // Connections keep their address, even if the card that comes back has another.
+            // Pin the node number, so that connections survive even if the device reappears with
+            // another MAC address.
             config: Self {
                 node: Some(node_number),
                 is_created_by_daemon,
@@ -120,10 +124,10 @@ impl DriverConfig for LocalConfig {
 struct LocalDriver {
     config: LocalConfig,
     id: LinkId,
-    /// `None` while it is gone.
+    /// `None` while the device does not exist.
     device: Option<Box<dyn Device>>,
     state: DeviceState,
-    /// A cable in this process needs none.
+    /// `None` for an in-process cable, which has no kernel interface to monitor.
     monitor: Option<Monitor>,
     next_check: Option<Instant>,
     readable: bool,
@@ -131,6 +135,7 @@ struct LocalDriver {
 }
 
 impl LocalDriver {
+    /// Reads the device's MTU and state again, and reopens the device if it was deleted.
     fn check_device(&mut self, io: &mut Io) {
         self.next_check = None;
         self.monitor.iter_mut().for_each(Monitor::drain);
@@ -163,6 +168,7 @@ impl LocalDriver {
         }
     }
 
+    /// If the state has changed, tells the stack and logs it.
     fn set_state(&mut self, io: &mut Io, state: DeviceState) {
         if std::mem::replace(&mut self.state, state) == state {
             return;
@@ -184,9 +190,11 @@ impl LocalDriver {
         }
     }
 
+    /// Handles a failed read or write. Errors that suggest a change to the device schedule a check
+    /// of it.
     fn handle_error(&mut self, io: &mut Io, error: &io::Error) {
         match error.raw_os_error() {
-            // A full queue in the kernel is mere loss.
+            // A full queue in the kernel is ordinary packet loss.
             Some(libc::ENOBUFS) => {}
             Some(
                 libc::EIO
@@ -219,7 +227,8 @@ impl Driver for LocalDriver {
     }
 
     fn receive(&mut self, io: &mut Io) {
-        // A frame is the first sign of a device that is back, and must not be lost for that.
+        // A frame can arrive before the netlink message that says the device is up. Check the state
+        // first, or the stack would drop the frame.
         if self.next_check.is_some_and(|at| at <= io.now)
             || (self.readable && self.state != DeviceState::Up)
         {
@@ -249,7 +258,7 @@ impl Driver for LocalDriver {
             match self.device.as_mut().map(|device| device.send(frame)) {
                 Some(Ok(())) => {}
                 Some(Err(error)) if error.kind() == ErrorKind::WouldBlock => return false,
-                // The frame is lost, as on a wire that is unplugged.
+                // Drop the frame, as an unplugged cable would.
                 lost => {
                     self.out_errors += 1;
                     failure = lost.and_then(Result::err);

@@ -1,4 +1,5 @@
-//! `--config`: the same settings as the flags, and the tables of hosts and stand-ins.
+//! Interprets the keys of the `--config` file: one for each flag, and the `[hosts]` and
+//! `[stand-ins]` tables.
 
 use std::collections::HashSet;
 use std::net::Ipv4Addr;
@@ -30,7 +31,7 @@ const KEYS: [&str; 15] = [
 ];
 
 impl Settings {
-    /// These settings, with a file's for whatever they leave open.
+    /// Merges the file into these settings. Where both give a value, the flag wins.
     pub(super) fn merge_file(mut self, document: &Document) -> anyhow::Result<Self> {
         let (table, mut file) = (document.parse()?, Self::default());
         let mut stand_ins = Vec::new();
@@ -68,7 +69,7 @@ impl Settings {
             hosts: file.hosts,
             stand_ins: file.stand_ins,
         };
-        // Last, since they depend on the pool and on the hosts.
+        // Stand-ins come last, because they depend on the final pool and on `[hosts]`.
         for entry in stand_ins.into_iter().flat_map(Entry::flatten_dotted_keys) {
             let node = document.text(&entry)?;
             all.add_stand_in(&entry.key, &node)
@@ -77,6 +78,7 @@ impl Settings {
         Ok(all)
     }
 
+    /// Applies one top-level entry of the file.
     fn set(&mut self, document: &Document, entry: &Entry) -> anyhow::Result<()> {
         let path = |text: &str| match text {
             "" => Err("give a path".to_owned()),
@@ -158,7 +160,8 @@ impl Settings {
     }
 }
 
-/// TOML finds only the keys that are spelled alike.
+/// The TOML parser rejects only identical keys. This also catches variants, such as `path-mtu` and
+/// `Path_MTU`.
 fn reject_duplicate_keys(document: &Document, entries: &[Entry]) -> anyhow::Result<()> {
     let mut seen = HashSet::new();
     match entries
@@ -176,7 +179,7 @@ fn without_suffix(name: &str) -> &str {
     strip_ipx_suffix(name).unwrap_or(name)
 }
 
-/// A `[[link]]` table, or a text as `--link` takes it.
+/// Parses a `[[link]]` table, or a string in the syntax of `--link`.
 fn link(document: &Document, table: &Entry) -> anyhow::Result<LinkSettings> {
     if table.value.get_ref().is_str() {
         let link: LinkSettings = document.value(table, str::parse)?;

@@ -1,4 +1,4 @@
-//! Configuration files as people write them, right and wrong.
+//! Tests of the configuration file: the spellings that it accepts, and the errors that it reports.
 
 use std::path::Path;
 
@@ -78,7 +78,7 @@ fn each_error_gives_its_line_and_says_how_to_fix_it() {
         ("\"2a\"", "00000010", 8, "write network = \"00000010\""),
         ("mtu = 1400", "mut = []", 7, "is empty"),
         ("mtu = 1400", "Kind = 'tun'", 7, "twice"),
-        ("\"alpha\"", "\"IPX\"", 1, "means itself"),
+        ("\"alpha\"", "\"IPX\"", 1, "reserved for the local node"),
         ("1400", "100", 7, "from 576"),
         ("1400", "1498", 7, "576 to 1497"),
         ("mtu = 1400", "pcap = \"x\"", 7, "above the first table"),

@@ -1,7 +1,10 @@
-//! IPv4 addresses lent to IPX nodes, for programs that know only IP.
+//! Leases IPv4 stand-in addresses to IPX nodes, for programs that know only IP.
 //!
-//! Programs cache addresses and write them into allow-lists. So a loan is on disk before anyone
-//! learns of it, and only a full pool or quota takes one back.
+//! Programs cache addresses and write them into allow-lists. So a lease is written to disk before
+//! any program learns of it, and it ends only when a full pool or quota forces an eviction.
+//!
+//! A lease is *outbound* if a local program asked for the node, and *inbound* if the node contacted
+//! us first. Each kind has its own quota.
 
 use std::collections::{BTreeMap, HashMap};
 use std::net::Ipv4Addr;
@@ -17,10 +20,10 @@ use super::StateDirectory;
 use super::lease_file::{Entry, LeaseFile};
 use crate::host::warnings::Warnings;
 
-/// The most loans to either role, however large the pool.
+/// The most leases of each kind, however large the pool.
 const MAX_QUOTA: usize = 100_000;
 
-/// The loans of one role, the longest unused first.
+/// The leases of one kind, least recently used first.
 type Leases = LinkedHashMap<Ipv4Addr, IpxAddress>;
 
 pub(crate) struct StandIns {
@@ -28,9 +31,10 @@ pub(crate) struct StandIns {
     outbound: Leases,
     inbound: Leases,
     by_node: HashMap<IpxAddress, Ipv4Addr>,
-    /// Those that the configuration gives. They are callees that are never taken back.
+    /// The stand-ins from the configuration file. They are outbound leases that are never evicted.
     fixed: BTreeMap<Ipv4Addr, IpxAddress>,
-    /// Loans from another pool. They stay on file in case it comes back.
+    /// Leases from an earlier `--stand-in-pool`. They stay in the file in case that pool is used
+    /// again.
     out_of_pool: LinkedHashMap<Ipv4Addr, Option<(IpxAddress, Role)>>,
     lease_file: LeaseFile,
     warnings: Warnings,
@@ -52,13 +56,15 @@ impl StandIns {
         for entry in entries {
             stand_ins.apply(entry);
         }
-        // This makes the file and its reserve while there is room. A loan will report any failure.
+        // Create the file and preallocate its space while the disk has room. If that fails, the
+        // first lease reports the error.
         let _ = stand_ins.commit(&[]);
         Ok(stand_ins)
     }
 
-    /// The pool's first and last are a gateway's. Some programs take those that end in 0 and 255
-    /// for network and broadcast addresses, whatever the prefix.
+    /// Whether `address` can be a stand-in. The gateway uses the pool's first and last addresses.
+    /// Addresses that end in .0 or .255 are skipped too, since some programs treat them as network
+    /// or broadcast addresses whatever the prefix.
     pub fn may_lease(pool: Ipv4Net, address: Ipv4Addr) -> bool {
         pool.contains(&address)
             && ![pool.network(), pool.broadcast()].contains(&address)
@@ -69,8 +75,8 @@ impl StandIns {
         self.pool
     }
 
-    /// Sets the fixed stand-ins. They go on file as loans, so that one which is taken out of the
-    /// configuration still means its node. A node's earlier stand-in keeps working too.
+    /// Sets the fixed stand-ins. They are saved as leases, so that one still refers to its node
+    /// after it is removed from the configuration. A node's earlier stand-in keeps working too.
     pub fn set_fixed(&mut self, fixed: &BTreeMap<Ipv4Addr, IpxAddress>) {
         self.fixed.clone_from(fixed);
         let mut changes = Vec::new();
@@ -89,12 +95,14 @@ impl StandIns {
         if !changes.is_empty()
             && let Err(error) = self.commit(&changes)
         {
-            log::warn!("the fixed stand-ins hold only while they are configured: {error:#}");
+            log::warn!(
+                "cannot save the fixed stand-ins, so they last only while they are configured: {error:#}"
+            );
             changes.into_iter().for_each(|entry| self.apply(entry));
         }
     }
 
-    /// The node that `stand_in` is lent to.
+    /// The node that holds the lease of `stand_in`. This marks the lease as recently used.
     pub fn holder(&mut self, stand_in: Ipv4Addr) -> Option<IpxAddress> {
         let lease = self
             .outbound
@@ -103,16 +111,17 @@ impl StandIns {
         lease.copied()
     }
 
-    /// The stand-in that `address` has already.
+    /// The stand-in that is already leased to `address`, if any.
     pub fn leased_to(&mut self, address: IpxAddress) -> Option<Ipv4Addr> {
         let stand_in = *self.by_node.get(&address)?;
         self.holder(stand_in).map(|_| stand_in)
     }
 
-    /// The stand-in for `address`, lent now if it has none.
+    /// Returns the stand-in for `address`, and leases one if it has none.
     pub fn lease(&mut self, address: IpxAddress, role: Role) -> anyhow::Result<Ipv4Addr> {
         let leased = self.leased_to(address);
-        // A caller that a program has looked up by name leaves the callers' quota.
+        // An existing lease will do, unless it is inbound and an outbound one is wanted. It is then
+        // promoted below, and keeps its address.
         if let Some(stand_in) =
             leased.filter(|leased| role == Role::Caller || self.outbound.contains_key(leased))
         {
@@ -128,17 +137,17 @@ impl StandIns {
         let stand_in = (leased
             .or_else(|| self.find_free(address))
             .or(evicted.map(|(stand_in, _)| stand_in)))
-        .context("every stand-in is lent: give a larger --stand-in-pool")?;
+        .context("every stand-in is in use: give a larger --stand-in-pool")?;
 
         let changes = evicted.map(|(stand_in, _)| (stand_in, None)).into_iter();
         let changes: Vec<_> = changes.chain([(stand_in, Some((address, role)))]).collect();
         if let Err(error) = self.commit(&changes) {
-            // A caller's stand-in is on file already, and serves as well under that quota.
+            // If only a promotion failed, the inbound lease is already on disk and still works.
             return leased.ok_or(error);
         }
         if let Some((stand_in, from)) = evicted {
             self.warnings.warn(format_args!(
-                "{stand_in} no longer stands for {from}, the longest unused: a larger --stand-in-pool holds more"
+                "{stand_in} no longer stands for {from}, whose lease was the least recently used: a larger --stand-in-pool holds more"
             ));
         }
         Ok(stand_in)
@@ -151,7 +160,8 @@ impl StandIns {
         }
     }
 
-    /// Callers get a quarter of the pool, so that no flood of them can take a callee's address.
+    /// Inbound leases get a quarter of the pool, so that a flood of peers cannot evict an outbound
+    /// lease.
     fn quota(&self, role: Role) -> usize {
         let size = 1usize << (32 - self.pool.prefix_len());
         let usable = size - 2 * size.div_ceil(256);
@@ -161,8 +171,9 @@ impl StandIns {
         })
     }
 
-    /// The search starts at a place that depends only on `node`. So, short of a collision, all nodes
-    /// agree on its stand-in, and protocols that carry addresses in their data work, as RPC does.
+    /// Finds an unused stand-in, starting at a hash of `node`. Unless there is a collision, every
+    /// node therefore picks the same stand-in for `node`. Protocols that carry addresses in their
+    /// payload, such as RPC, depend on that.
     fn find_free(&self, node: IpxAddress) -> Option<Ipv4Addr> {
         let (first, last) = (
             self.pool.network().to_bits(),
@@ -178,6 +189,7 @@ impl StandIns {
         })
     }
 
+    /// Writes `changes` to disk, and applies them only if that succeeds.
     fn commit(&mut self, changes: &[Entry]) -> anyhow::Result<()> {
         let count = self.out_of_pool.len() + self.outbound.len() + self.inbound.len();
         let roles = [
@@ -200,6 +212,7 @@ impl StandIns {
         Ok(())
     }
 
+    /// Applies one entry to the tables in memory.
     fn apply(&mut self, (stand_in, lease): Entry) {
         if !self.pool.contains(&stand_in) {
             self.out_of_pool.insert(stand_in, lease);

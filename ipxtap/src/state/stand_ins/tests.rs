@@ -1,4 +1,4 @@
-//! Loans of stand-ins: their quotas, and their life across restarts.
+//! Tests of stand-in leases: quotas, eviction, and persistence across restarts.
 
 use std::fs;
 use std::path::Path;
@@ -7,7 +7,7 @@ use ipxstack::address::{NetworkNumber, Node};
 
 use super::*;
 
-/// Six addresses: one for callers and five for callees.
+/// Six usable addresses: one for inbound leases and five for outbound ones.
 const SMALL: &str = "198.18.0.0/29";
 
 fn node(number: u32) -> IpxAddress {

@@ -130,10 +130,10 @@ fn a_full_disk_ends_the_capture_and_nothing_else() {
     connection.assert_carries_data();
     wait_for_log(
         &beta,
-        "node.pcap ends here, and the node runs on: No space left",
+        "node.pcap, but the node keeps running: No space left",
     );
     connection.assert_carries_data();
-    assert_eq!(beta.daemon.stderr().matches("ends here").count(), 1);
+    assert_eq!(beta.daemon.stderr().matches("stopped capturing").count(), 1);
     stop(beta);
 
     let read = format!("tcpdump -n -c 50 -r - < {file}");
@@ -159,7 +159,7 @@ fn a_full_state_directory_refuses_new_peers_only_once_the_reserved_space_is_used
     let look_ups = include_str!("programs/lease_stand_ins.py");
     let leases = beta.run(&["python3", "-c", look_ups]).succeeds();
     assert!((1000..4999).contains(&leases.parse().unwrap()), "{leases}");
-    wait_for_log(&beta, "stand-ins (make room there");
+    wait_for_log(&beta, "stand-ins (free some space there");
     assert!(reported_address(&gamma, &beta).is_err());
     assert_eq!(reported_address(&alpha, &beta).unwrap(), known);
     connection.assert_carries_data();
@@ -192,7 +192,7 @@ fn a_damaged_state_file_fails_only_the_next_start_and_is_not_overwritten() {
 
     for (path, valid, damaged) in files {
         let message = lan.daemon(2).args(link).start().fails(1);
-        let expected = format!("{} is damaged (mend it, or delete it", path.display());
+        let expected = format!("{} is damaged (repair it, or delete it", path.display());
         assert!(message.contains(&expected), "{message}");
         assert_eq!(fs::read(&path).unwrap(), damaged);
         fs::write(&path, valid).unwrap();

@@ -33,11 +33,11 @@ fn mistakes_change_nothing(lan: &Lan, alpha: &Node, first: &str) {
     for (mistake, why) in [
         (
             tap("three", "mut = 576"),
-            "line 9: \"mut\" is no key here: did you mean \"mtu\"?",
+            "line 9: unknown key \"mut\": did you mean \"mtu\"?",
         ),
         (
             tap("three", "") + "[[link]]\nkind = 'ether'\ntarget = 'eth9'",
-            "line 12: \"eth9\" is no interface",
+            "line 12: unknown interface \"eth9\"",
         ),
         (tap("two", "bridge = 'br9'"), "there is no bridge br9"),
         (tap("two", "bridge = 'lo'"), "lo is not a bridge"),

@@ -246,7 +246,9 @@ fn connections_leave_no_descriptor_behind_and_wait_out_a_shortage() {
     let server = client.resolve(&beta.address).unwrap().port(9);
     let mut clients: Vec<_> = (0..100).map(|_| client.connect(server).unwrap()).collect();
     eventually("the daemon has run out", || {
-        beta.daemon.stderr().contains("callers must wait")
+        beta.daemon
+            .stderr()
+            .contains("incoming connections must wait")
     });
     for mut client in clients.drain(..) {
         listener.accept().unwrap().write_all(b"served").unwrap();

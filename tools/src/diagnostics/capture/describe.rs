@@ -1,4 +1,4 @@
-//! Puts one frame into a few words. Nothing in them comes from the network unescaped.
+//! Summarises a frame in one line. Any text that comes from the network is escaped.
 
 use ipxstack::address::Host;
 use ipxstack::wire::checksum::PseudoHeader;
@@ -11,7 +11,7 @@ use pnet_packet::ethernet::EtherTypes;
 
 use crate::diagnostics::well_known;
 
-/// How many entries of a RIP or SAP packet are spelled out.
+/// The most entries of a RIP or SAP packet that a summary lists.
 const MAX_ENTRIES: usize = 4;
 
 pub struct Description {
@@ -33,7 +33,8 @@ pub fn describe(frame: &[u8]) -> Description {
     description
 }
 
-/// Each layer writes over the fields of the one below, and returns the summary.
+/// One method for each protocol layer. Each overwrites the fields that the layer below set, and
+/// returns the summary.
 impl Description {
     fn ethernet(&mut self, frame: &[u8]) -> Result<String, Malformed> {
         let (header, body) = ethernet::Header::parse(frame)?;

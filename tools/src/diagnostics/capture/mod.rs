@@ -1,4 +1,4 @@
-//! `ipx capture`: the node's traffic as it happens.
+//! `ipx capture`: prints the node's traffic live, or writes it to a pcap file.
 
 mod describe;
 
@@ -20,16 +20,16 @@ use crate::diagnostics::interrupt::{Interrupt, WaitResult};
 const EXAMPLES: &str = "\
 Examples:
   ipx capture
-  ipx capture -c 100 -w trouble.pcap
+  ipx capture -c 100 -w capture.pcap
   ipx capture -w - | wireshark -k -i -
 
-It is for root and the daemon's user, since it shows everybody's traffic. Times are UTC.";
+Only root and the daemon's user may capture, since it shows every user's traffic. Times are UTC.";
 
 /// Shows what the node's links send and receive
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
 pub struct Capture {
-    /// Writes a pcap file instead, or with - writes it to stdout
+    /// Writes a pcap file instead of text; - means stdout
     #[arg(short, long, value_name = "FILE")]
     write: Option<PathBuf>,
 
@@ -51,7 +51,8 @@ impl Capture {
             .ok_or_else(Failure::unexpected)?;
         let mut socket = File::from(std::os::fd::OwnedFd::from(socket));
         let mut file = self.write.as_deref().map(create).transpose()?;
-        // Only now, since opening a named pipe waits for its reader.
+        // Catch Ctrl-C only after opening the file. Opening a named pipe blocks until it has a
+        // reader, and the user must be able to interrupt that.
         let interrupt = Interrupt::catch()?;
         eprintln!("ipx: capturing");
 
@@ -59,7 +60,8 @@ impl Capture {
         let mut is_stopping = false;
         while Some(count) != self.count {
             if !is_stopping && interrupt.wait(&socket, None)? == WaitResult::Interrupted {
-                // What was captured before Ctrl-C still comes, and then end-of-file.
+                // After the shutdown, reads return the frames that are already queued, and then
+                // end-of-file.
                 socket2::SockRef::from(&socket).shutdown(std::net::Shutdown::Read)?;
                 is_stopping = true;
             }
@@ -80,7 +82,9 @@ impl Capture {
         let packets = if count == 1 { "packet" } else { "packets" };
         match missed {
             0 => eprintln!("ipx: {count} {packets}"),
-            _ => eprintln!("ipx: {count} {packets}, and {missed} missed for want of speed"),
+            _ => eprintln!(
+                "ipx: {count} {packets}, and {missed} missed because the output was too slow"
+            ),
         }
         Ok(())
     }

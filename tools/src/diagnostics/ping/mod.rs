@@ -1,4 +1,4 @@
-//! `ipx ping`: Novell's echo.
+//! `ipx ping`: sends Novell echo requests, and reports the round-trip times.
 
 mod socket;
 
@@ -24,11 +24,11 @@ Examples:
   ipx ping -c 3 0000002a.020000000002
   ipx ping -c 1 0.ffffffffffff          # everyone on this network
 
-It fails if nothing answers.";
+The exit status is 1 if no reply arrives.";
 
 const HEADERS: usize = ipx::HEADER_LEN + echo::HEADER_LEN;
 
-/// Asks a node to answer, with Novell's echo on socket 0x9086
+/// Sends Novell echo requests to a node, on IPX socket 0x9086
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
 pub struct Ping {
@@ -64,12 +64,12 @@ struct Statistics {
     received: u64,
     duplicates: u64,
     unroutable: u64,
-    /// The least, the sum and the most of the first answers' times, in milliseconds.
+    /// The minimum, sum and maximum of the round-trip times in milliseconds, excluding duplicates.
     times: Option<[f64; 3]>,
 }
 
 impl Statistics {
-    /// Counts a request that is about to leave, and returns its id.
+    /// Counts a request that is about to be sent, and returns its id.
     fn next_request(&mut self) -> u16 {
         self.sent += 1;
         let id = self.sent as u16;
@@ -77,7 +77,8 @@ impl Statistics {
         id
     }
 
-    /// Returns the round trip in milliseconds, and whether the request had an answer already.
+    /// Counts a reply. Returns the round-trip time in milliseconds, and whether the reply is a
+    /// duplicate.
     fn answered(&mut self, id: u16) -> Option<(f64, bool)> {
         let (sent, is_answered) = self.requests.get_mut(&id)?;
         let (time, is_duplicate) = (
@@ -109,7 +110,7 @@ impl Ping {
         );
         ensure!(
             statistics.received > 0,
-            "{to} does not answer: check that it is up, and that it knows Novell's echo"
+            "{to} does not answer: check that it is up, and that it supports Novell's echo"
         );
         Ok(())
     }
@@ -148,7 +149,7 @@ impl Ping {
         }
     }
 
-    /// Counts what was heard, and returns its line if it has one.
+    /// Updates the statistics, and returns the line to print, if any.
     fn record(
         &self,
         received: Received,
@@ -169,7 +170,7 @@ impl Ping {
                 })
             }
             Received::Error(Errno::EMSGSIZE) => bail!(
-                "{} bytes are more than the way to {to} carries: give a smaller --size",
+                "{} bytes exceed the MTU of the path to {to}: give a smaller --size",
                 self.size
             ),
             Received::Error(_) => {

@@ -1,4 +1,4 @@
-//! A raw IPX socket that sends echo requests.
+//! A raw IPX socket that sends echo requests and receives the replies.
 
 use std::io::Read;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
@@ -38,7 +38,8 @@ impl EchoSocket {
             local: Local::Raw(0),
             is_published: true,
             is_shared: false,
-            // Only a connected socket hears of errors. It still hears answers from any address.
+            // Connect the socket, because only a connected socket is told of send errors. It still
+            // receives replies from any address.
             peer: (to.node != Node::BROADCAST).then_some(target),
         })?;
         Ok(Self {
