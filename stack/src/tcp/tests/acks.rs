@@ -3,7 +3,7 @@
 use super::*;
 
 /// A request and a prompt reply have made this look like a dialogue.
-fn in_dialogue() -> Script {
+fn with_delayed_acks() -> Script {
     let mut tcp = established();
     tcp.receives(data(1..11));
     tcp.sends(ack(11));
@@ -30,8 +30,8 @@ fn first_segments_are_acknowledged_at_once_and_later_ones_in_pairs() {
 }
 
 #[test]
-fn ack_is_delayed_40_ms_and_not_again_if_that_gained_nothing() {
-    let mut tcp = in_dialogue();
+fn ack_is_delayed_40_ms_and_not_again_after_the_timer_expires() {
+    let mut tcp = with_delayed_acks();
     tcp.receives(data(11..21));
     tcp.sends_after(40, ack(21));
     tcp.receives(data(21..31));
@@ -40,7 +40,7 @@ fn ack_is_delayed_40_ms_and_not_again_if_that_gained_nothing() {
 
 #[test]
 fn reply_carries_the_delayed_ack() {
-    let mut tcp = in_dialogue();
+    let mut tcp = with_delayed_acks();
     tcp.receives(data(11..21));
     tcp.waits(10);
     tcp.writes(10);

@@ -47,7 +47,7 @@ fn limits_below_the_smallest_buffer_count_as_that() {
 }
 
 #[test]
-fn lowered_receive_limit_leaves_the_offered_window_standing() {
+fn lowered_receive_limit_does_not_shrink_the_advertised_window() {
     let mut tcp = syn_sent();
     tcp.sets(|options| options.receive_buffer = Some(3000));
     tcp.receives(syn_ack().mss(1000));
@@ -97,9 +97,9 @@ struct Pair {
 impl Pair {
     fn new(max_payload: usize, options: Options) -> Self {
         let (mut sender, mut receiver) = (closed(), closed());
-        let path = &mut receiver.wire.path;
+        let path = &mut receiver.network.path;
         std::mem::swap(&mut path.local, &mut path.remote);
-        (sender.wire.max_payload, receiver.wire.max_payload) = (max_payload, max_payload);
+        (sender.network.max_payload, receiver.network.max_payload) = (max_payload, max_payload);
         let binding = Scope::Unspec.port(PEER_PORT);
         receiver.listener = receiver.listen(binding, 1, options).unwrap();
         sender.connects_with(options);
@@ -114,7 +114,7 @@ impl Pair {
     fn exchange(&mut self) -> usize {
         let carry = |from: &mut Script, to: &mut Script| {
             from.waits(0);
-            let packets = std::mem::take(&mut from.wire.packets);
+            let packets = std::mem::take(&mut from.network.packets);
             for (_, packet) in &packets {
                 to.receives_packet(packet, false);
                 to.waits(0);

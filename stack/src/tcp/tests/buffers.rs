@@ -1,6 +1,6 @@
 //! Buffers: taken late, grown with the path, and kept within limits.
 
-use super::scheduling::crowd;
+use super::scheduling::many_connections;
 use super::*;
 
 #[test]
@@ -21,7 +21,7 @@ fn connection_takes_little_more_than_a_kilobyte() {
 }
 
 #[test]
-fn small_write_into_a_large_offer_keeps_a_small_buffer() {
+fn small_write_with_a_large_maximum_keeps_a_small_buffer() {
     let mut tcp = established();
     let stream = tcp.stream;
     for (written, held) in [(0, 0), (1, Limits::MIN_BUFFER)] {
@@ -34,8 +34,8 @@ fn small_write_into_a_large_offer_keeps_a_small_buffer() {
 }
 
 #[test]
-fn full_send_buffer_blocks_until_a_good_part_is_free() {
-    let mut tcp = limited(|limits| limits.buffer = 8192).connected_to(syn_ack().mss(1000));
+fn full_send_buffer_blocks_until_a_third_is_free() {
+    let mut tcp = with_limits(|limits| limits.buffer = 8192).connected_to(syn_ack().mss(1000));
     assert_eq!(tcp.try_write(10_000), Ok(8192));
     assert_eq!(tcp.try_write(1), Err(Error::WouldBlock));
     tcp.sends_data(1..8193);
@@ -85,7 +85,7 @@ fn receive_window_grows_with_a_fast_reader_and_shrinks_when_idle() {
 
 #[test]
 fn buffers_share_the_memory_limit_and_none_starves() {
-    let mut tcp = limited(|limits| limits.memory = 256 << 10);
+    let mut tcp = with_limits(|limits| limits.memory = 256 << 10);
     let taken: Vec<usize> = (1..=30)
         .map(|port| {
             let stream = tcp.try_connect(0, port).unwrap();
@@ -98,8 +98,8 @@ fn buffers_share_the_memory_limit_and_none_starves() {
 }
 
 #[test]
-fn window_that_memory_cannot_honour_is_closed_and_reopened() {
-    let mut tcp = limited(|limits| limits.memory = 0).connected_to(syn_ack().mss(1000));
+fn window_shrinks_when_memory_runs_out_and_then_reopens() {
+    let mut tcp = with_limits(|limits| limits.memory = 0).connected_to(syn_ack().mss(1000));
     tcp.receives(data(1..3001));
     tcp.sends(ack(2049).window(0));
     assert_eq!((tcp.reads_all(), tcp.counters.memory_drops), (Ok(2048), 1));
@@ -119,7 +119,7 @@ fn scattered_bytes_beyond_a_gap_are_bounded() {
 #[test]
 fn smallest_buffer_opens_the_window_at_any_scale() {
     for buffer in (11..usize::BITS).map(|log| 1 << log) {
-        let tcp = limited(|limits| (limits.buffer, limits.memory) = (buffer, 0));
+        let tcp = with_limits(|limits| (limits.buffer, limits.memory) = (buffer, 0));
         let mut tcp = tcp.connected_to(syn_ack().mss(1400).shift(0));
         let mut seq = 1;
         for len in [3000, 100, 1000, 1000] {
@@ -141,8 +141,8 @@ fn last_few_bytes_do_not_keep_a_large_buffer() {
 }
 
 #[test]
-fn busy_senders_make_room_for_latecomers() {
-    let (mut tcp, streams) = crowd(limited(|limits| limits.memory = 1 << 20), 100);
+fn busy_senders_give_up_memory_to_newer_connections() {
+    let (mut tcp, streams) = many_connections(with_limits(|limits| limits.memory = 1 << 20), 100);
     let (mut written, mut queues) = ([1; 100], [0; 100]);
     for _ in 0..200 {
         for (index, &stream) in streams.iter().enumerate() {

@@ -48,7 +48,7 @@ fn simultaneous_close() {
 }
 
 #[test]
-fn crossing_fin_retransmissions_settle() {
+fn crossing_fin_retransmissions_end_in_time_wait() {
     let mut tcp = established();
     tcp.closes();
     tcp.sends(fin(1));
@@ -119,7 +119,7 @@ fn fin_is_sent_again_when_the_last_ack_is_lost() {
 }
 
 #[test]
-fn fin_before_missing_data_is_no_end_of_file() {
+fn out_of_order_fin_is_not_end_of_file() {
     let mut tcp = established();
     tcp.receives(data(11..21).with(Flags::FIN));
     tcp.sends(ack(1).sack(11..22));
@@ -186,7 +186,7 @@ fn repeated_data_for_a_closed_stream_does_not_reset() {
 }
 
 #[test]
-fn disowned_stream_sends_its_last_bytes_but_takes_none() {
+fn disowned_stream_still_sends_but_resets_on_incoming_data() {
     let mut tcp = established();
     let stream = tcp.stream;
     tcp.disown(stream);

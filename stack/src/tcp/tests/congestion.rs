@@ -4,14 +4,14 @@ use super::recovery::recovering;
 use super::*;
 
 /// A sender with endless data, and a peer that acknowledges each flight after a round trip.
-struct Bulk {
+struct BulkSender {
     tcp: Script,
     sent: i64,
     /// In milliseconds.
     round_trip: u64,
 }
 
-impl Bulk {
+impl BulkSender {
     fn new(algorithm: Algorithm) -> Self {
         Self::on(closed(), algorithm)
     }
@@ -68,14 +68,14 @@ fn initial_window_is_ten_segments() {
 
 #[test]
 fn slow_start_doubles_each_round_trip() {
-    let mut bulk = Bulk::new(Algorithm::Cubic);
+    let mut bulk = BulkSender::new(Algorithm::Cubic);
     assert_eq!([1; 4].map(|rounds| bulk.after(rounds)), [20, 40, 80, 160]);
 }
 
 #[test]
-fn only_a_path_that_is_near_and_not_crowded_gets_a_small_window() {
+fn short_rtt_clamp_applies_only_while_the_rtt_is_short() {
     let windows = |round_trip| {
-        let mut bulk = Bulk::new(Algorithm::Cubic);
+        let mut bulk = BulkSender::new(Algorithm::Cubic);
         bulk.round_trip = round_trip;
         // At first the smoothed round trip is still the handshake's 100 ms.
         [5, 25].map(|rounds| bulk.after(rounds))
@@ -87,8 +87,8 @@ fn only_a_path_that_is_near_and_not_crowded_gets_a_small_window() {
 #[test]
 fn short_rtt_clamp_can_be_turned_off() {
     let window = |enabled| {
-        let tcp = configured(|config| config.short_rtt_clamp = enabled);
-        let mut bulk = Bulk::on(tcp, Algorithm::Cubic);
+        let tcp = with_config(|config| config.short_rtt_clamp = enabled);
+        let mut bulk = BulkSender::on(tcp, Algorithm::Cubic);
         bulk.round_trip = 0;
         bulk.after(30)
     };
@@ -97,8 +97,8 @@ fn short_rtt_clamp_can_be_turned_off() {
 }
 
 #[test]
-fn bulk_senders_on_near_paths_share_one_window_while_they_last() {
-    let mut bulk = Bulk::new(Algorithm::Cubic);
+fn short_rtt_clamp_divides_one_window_among_the_bulk_senders() {
+    let mut bulk = BulkSender::new(Algorithm::Cubic);
     bulk.round_trip = 0;
     assert_eq!(bulk.after(30), 262);
     let mut others = Vec::new();
@@ -122,8 +122,8 @@ fn bulk_senders_on_near_paths_share_one_window_while_they_last() {
 }
 
 #[test]
-fn a_window_saves_up_no_growth_while_a_near_path_holds_it() {
-    let mut bulk = Bulk::new(Algorithm::Cubic);
+fn window_does_not_jump_when_the_short_rtt_clamp_lifts() {
+    let mut bulk = BulkSender::new(Algorithm::Cubic);
     bulk.round_trip = 0;
     bulk.after(30);
     bulk.loses_a_segment();
@@ -138,7 +138,7 @@ fn a_window_saves_up_no_growth_while_a_near_path_holds_it() {
 }
 
 #[test]
-fn split_acks_gain_nothing() {
+fn split_acks_do_not_grow_the_window_faster() {
     let mut tcp = established().with_flight(10);
     tcp.receives_batch((2..=1001).map(ack));
     assert_eq!(tcp.info().cwnd, 11_000);
@@ -162,15 +162,15 @@ fn idle_window_decays_to_the_initial_one() {
 
 #[test]
 fn new_reno_halves_and_then_adds_a_segment_each_round_trip() {
-    let mut bulk = Bulk::new(Algorithm::NewReno);
+    let mut bulk = BulkSender::new(Algorithm::NewReno);
     assert_eq!(bulk.after(2), 40);
     assert_eq!(bulk.loses_a_segment(), 20);
     assert_eq!(bulk.after(5), 25);
 }
 
 #[test]
-fn cubic_returns_to_its_plateau_lingers_and_then_probes() {
-    let mut bulk = Bulk::new(Algorithm::Cubic);
+fn cubic_returns_to_its_plateau_stays_there_and_then_grows() {
+    let mut bulk = BulkSender::new(Algorithm::Cubic);
     assert_eq!(bulk.after(5), 320);
     assert_eq!(bulk.loses_a_segment(), 224);
     // K is the cube root of 96 / 0.4, or 6.2 seconds. Half way there, an eighth of the cut is left.
@@ -181,8 +181,8 @@ fn cubic_returns_to_its_plateau_lingers_and_then_probes() {
 }
 
 #[test]
-fn cubic_yields_when_loss_comes_short_of_the_plateau() {
-    let mut bulk = Bulk::new(Algorithm::Cubic);
+fn cubic_lowers_its_plateau_after_a_loss_below_it() {
+    let mut bulk = BulkSender::new(Algorithm::Cubic);
     bulk.after(5);
     bulk.loses_a_segment();
     bulk.loses_a_segment();
@@ -192,7 +192,7 @@ fn cubic_yields_when_loss_comes_short_of_the_plateau() {
 
 #[test]
 fn cubic_keeps_up_with_reno_when_the_window_is_small() {
-    let mut bulk = Bulk::new(Algorithm::Cubic);
+    let mut bulk = BulkSender::new(Algorithm::Cubic);
     assert_eq!(bulk.loses_a_segment(), 7);
     // The curve alone would still be at 10.
     assert_eq!(bulk.after(20), 24);

@@ -8,7 +8,14 @@ use super::*;
 fn active_open_offers_every_option() {
     let mut tcp = closed();
     tcp.connects();
-    tcp.sends(syn().mss(1450).shift(7).sack_permitted().stamp(0).echo(0));
+    tcp.sends(
+        syn()
+            .mss(1450)
+            .shift(7)
+            .sack_permitted()
+            .timestamp(0)
+            .echo(0),
+    );
     assert_eq!((tcp.state(), tcp.status()), (State::SynSent, Ok(false)));
     tcp.receives(syn_ack());
     tcp.sends(ack(1).seq(1));
@@ -20,7 +27,7 @@ fn active_open_offers_every_option() {
 #[test]
 fn passive_open_is_accepted_after_the_last_ack() {
     let mut tcp = listening();
-    tcp.receives(syn().mss(1450).shift(2).sack_permitted().stamp(9));
+    tcp.receives(syn().mss(1450).shift(2).sack_permitted().timestamp(9));
     tcp.sends(syn_ack().mss(1450).shift(7).sack_permitted().echo(9));
     assert_eq!((tcp.state(), tcp.events()), (State::SynReceived, vec![]));
     tcp.receives(ack(1));
@@ -46,7 +53,7 @@ fn simultaneous_open() {
 }
 
 #[test]
-fn reset_in_a_simultaneous_open_is_a_refusal() {
+fn reset_in_a_simultaneous_open_means_connection_refused() {
     let mut tcp = syn_sent();
     tcp.receives(syn().len(10));
     tcp.sends(syn_ack().ack(11));
@@ -141,7 +148,7 @@ fn data_or_a_fin_completes_the_handshake() {
 }
 
 #[test]
-fn data_written_while_connecting_rides_on_the_last_ack() {
+fn data_written_while_connecting_is_sent_with_the_last_ack() {
     let mut tcp = syn_sent();
     tcp.writes(10);
     tcp.closes();
@@ -182,7 +189,7 @@ fn initial_sequence_numbers_are_keyed_and_follow_a_clock() {
     let tcp = closed();
     let other = crate::tcp::Tcp::new(crate::tcp::Config::default(), crate::Random::new([8; 16]));
     let iss = |tcp: &crate::tcp::Tcp, port, now| {
-        let flow = closed().wire.path.flow(PORT, port);
+        let flow = closed().network.path.flow(PORT, port);
         tcp.secrets().initial_numbers(now, flow).iss.wire()
     };
     let first = iss(&tcp, 1, tcp.now);
@@ -211,20 +218,20 @@ fn ephemeral_ports_are_random_and_distinct() {
 fn connect_fails_on_a_flow_in_use_or_without_a_route() {
     let mut tcp = established();
     assert_eq!(tcp.try_connect(PORT, PEER_PORT), Err(Error::AddressInUse));
-    tcp.wire.has_route = false;
+    tcp.network.has_route = false;
     assert_eq!(tcp.try_connect(0, PEER_PORT), Err(Error::Unreachable));
 }
 
 #[test]
 fn connection_keeps_the_network_numbers_that_it_began_with() {
     let mut tcp = listening();
-    (tcp.wire.path.local, tcp.wire.path.remote) = (ipx(0, 1), ipx(0, 2));
-    let began_with = tcp.wire.path;
+    (tcp.network.path.local, tcp.network.path.remote) = (ipx(0, 1), ipx(0, 2));
+    let began_with = tcp.network.path;
     tcp.receives(syn());
     tcp.sends(syn_ack());
-    tcp.wire.path = closed().wire.path;
+    tcp.network.path = closed().network.path;
     tcp.receives(data(1..11));
-    assert_eq!(tcp.wire.packets[0].0, began_with);
+    assert_eq!(tcp.network.packets[0].0, began_with);
     tcp.sends(ack(11));
 }
 
@@ -268,12 +275,12 @@ fn sequence_numbers_wrap_in_every_state() {
 }
 
 #[test]
-fn connect_to_every_station_is_refused() {
-    let everyone = IpxAddress {
+fn connect_to_a_broadcast_address_is_refused() {
+    let broadcast = IpxAddress {
         network: NetworkNumber(0x2a),
         node: Node::BROADCAST,
     };
     let mut tcp = closed();
-    tcp.wire.path.remote = everyone.into();
+    tcp.network.path.remote = broadcast.into();
     assert_eq!(tcp.try_connect(0, PEER_PORT), Err(Error::Unreachable));
 }

@@ -5,12 +5,12 @@ use crate::network::IcmpError;
 
 #[test]
 fn error_ends_a_connection_attempt() {
-    for (trouble, error) in [
+    for (icmp, error) in [
         (IcmpError::Refused, Error::Refused),
         (IcmpError::Unreachable, Error::Unreachable),
     ] {
         let mut tcp = syn_sent();
-        tcp.hears(trouble, 0);
+        tcp.receives_icmp(icmp, 0);
         assert_eq!(tcp.status(), Err(error));
     }
 }
@@ -18,15 +18,15 @@ fn error_ends_a_connection_attempt() {
 #[test]
 fn error_about_a_segment_not_in_flight_is_ignored() {
     let mut tcp = syn_sent();
-    tcp.hears(IcmpError::Refused, 1);
-    tcp.hears(IcmpError::Refused, -1);
+    tcp.receives_icmp(IcmpError::Refused, 1);
+    tcp.receives_icmp(IcmpError::Refused, -1);
     assert_eq!(tcp.status(), Ok(false));
 }
 
 #[test]
-fn later_error_only_names_the_cause_of_a_timeout() {
+fn error_on_an_established_connection_is_reported_only_at_a_timeout() {
     let mut tcp = established().with_flight(1);
-    tcp.hears(IcmpError::Unreachable, 1);
+    tcp.receives_icmp(IcmpError::Unreachable, 1);
     assert_eq!(tcp.status(), Ok(true));
     tcp.waits(15 * MINUTE);
     assert_eq!(tcp.status(), Err(Error::Unreachable));
@@ -35,7 +35,7 @@ fn later_error_only_names_the_cause_of_a_timeout() {
 #[test]
 fn too_big_lowers_the_mss_and_resends_without_a_reduction() {
     let mut tcp = established().with_flight(1);
-    tcp.hears(IcmpError::TooBig { max_payload: 620 }, 1);
+    tcp.receives_icmp(IcmpError::TooBig { max_payload: 620 }, 1);
     tcp.sends(data(1..601));
     tcp.sends(data(601..1001));
     assert_eq!(tcp.info().ssthresh, None);
@@ -45,7 +45,7 @@ fn too_big_lowers_the_mss_and_resends_without_a_reduction() {
 fn too_big_neither_raises_the_mss_nor_makes_it_tiny() {
     let mut tcp = established().with_flight(1);
     for (max_payload, mss) in [(1400, 1000), (0, 256)] {
-        tcp.hears(IcmpError::TooBig { max_payload }, 1);
+        tcp.receives_icmp(IcmpError::TooBig { max_payload }, 1);
         assert_eq!(tcp.info().mss, mss);
     }
 }
@@ -53,9 +53,9 @@ fn too_big_neither_raises_the_mss_nor_makes_it_tiny() {
 #[test]
 fn connection_outlives_a_lost_route() {
     let mut tcp = established();
-    tcp.wire.has_route = false;
+    tcp.network.has_route = false;
     tcp.writes(10);
     tcp.waits(100);
-    tcp.wire.has_route = true;
+    tcp.network.has_route = true;
     tcp.sends_after(200, data(1..11));
 }

@@ -5,7 +5,7 @@ use ipxaddress::Scope;
 use super::*;
 
 fn with_cookies() -> Script {
-    limited(|limits| limits.half_open = 0).listens(8)
+    with_limits(|limits| limits.half_open = 0).listens(8)
 }
 
 #[test]
@@ -54,7 +54,7 @@ fn full_backlog_holds_handshakes_back_until_there_is_room() {
 
 #[test]
 fn backlog_is_capped() {
-    let mut tcp = limited(|limits| limits.backlog = 1).listens(usize::MAX);
+    let mut tcp = with_limits(|limits| limits.backlog = 1).listens(usize::MAX);
     tcp.receives(syn());
     tcp.sends(syn_ack());
     tcp.receives_batch([ack(1), syn().port(2)]);
@@ -62,8 +62,8 @@ fn backlog_is_capped() {
 }
 
 #[test]
-fn full_connection_table_turns_both_kinds_of_open_away() {
-    let mut tcp = limited(|limits| limits.connections = 1)
+fn full_connection_table_stops_active_and_passive_opens() {
+    let mut tcp = with_limits(|limits| limits.connections = 1)
         .listens(8)
         .connected_to(syn_ack());
     assert_eq!(tcp.try_connect(0, 1), Err(Error::Exhausted));
@@ -73,7 +73,7 @@ fn full_connection_table_turns_both_kinds_of_open_away() {
 }
 
 #[test]
-fn closing_a_listener_resets_what_was_not_accepted() {
+fn closing_a_listener_resets_unaccepted_connections() {
     let mut tcp = syn_received();
     tcp.receives_batch([ack(1), syn().port(2)]);
     tcp.sends(syn_ack().port(2));
@@ -106,7 +106,7 @@ fn accepted_connection_has_its_listeners_options() {
 #[test]
 fn cookie_holds_no_state_and_keeps_the_options() {
     let mut tcp = with_cookies();
-    tcp.receives(syn().mss(1400).shift(5).sack_permitted().stamp(9));
+    tcp.receives(syn().mss(1400).shift(5).sack_permitted().timestamp(9));
     tcp.sends(syn_ack().mss(1450).shift(7).sack_permitted().echo(9));
     tcp.holds_nothing();
     tcp.waits(MINUTE);
@@ -179,14 +179,14 @@ fn connections_that_no_program_holds_are_listed() {
 }
 
 #[test]
-fn ephemeral_port_is_never_a_listeners() {
+fn ephemeral_port_is_never_a_listening_port() {
     let first_port = |tcp: &mut Script| {
         let stream = tcp.try_connect(0, PEER_PORT).unwrap();
         tcp.flow(stream).unwrap().local.port
     };
     // Every script has the same seed, so left alone it would choose this one again.
     let port = first_port(&mut closed());
-    for scope in [Scope::Unspec, Scope::Host(closed().wire.path.local)] {
+    for scope in [Scope::Unspec, Scope::Host(closed().network.path.local)] {
         let mut tcp = closed();
         tcp.listen(scope.port(port), 1, Options::default()).unwrap();
         assert_ne!(first_port(&mut tcp), port);

@@ -8,19 +8,19 @@ fn peer_without_options_gets_none_but_the_mss() {
     tcp.receives(syn());
     let sent = tcp.sends(syn_ack().mss(1450).window(65_535));
     assert_eq!(
-        (sent.shift, sent.stamp, sent.sack_permitted),
+        (sent.shift, sent.timestamp, sent.sack_permitted),
         (None, None, false)
     );
     tcp.receives(data(11..21));
-    assert_eq!(tcp.sends(ack(1).no_sack()).stamp, None);
+    assert_eq!(tcp.sends(ack(1).no_sack()).timestamp, None);
 }
 
 #[test]
 fn missing_mss_means_526_over_ipx_and_536_over_ip() {
     assert_eq!(closed().connected_to(syn_ack()).info().mss, 526);
     let mut tcp = closed();
-    tcp.wire.path.local = std::net::Ipv4Addr::new(192, 0, 2, 1).into();
-    tcp.wire.path.remote = std::net::Ipv4Addr::new(192, 0, 2, 2).into();
+    tcp.network.path.local = std::net::Ipv4Addr::new(192, 0, 2, 1).into();
+    tcp.network.path.remote = std::net::Ipv4Addr::new(192, 0, 2, 2).into();
     assert_eq!(tcp.connected_to(syn_ack()).info().mss, 536);
 }
 

@@ -31,16 +31,16 @@ proptest! {
     ) {
         let (mut pool, first) = (BufferPool::new(&Limits::default()), Seq::initial(irs) + 1);
         let mut rcv = Reassembly::new(Seq::initial(irs));
-        // One place for each byte, and one for the FIN.
+        // One position for each byte, and one for the FIN.
         let (mut arrived, mut read) = ([false; LEN + 1], Vec::new());
-        for (start, len, most) in steps.into_iter().chain([(0, LEN, LEN)]) {
+        for (start, len, max_len) in steps.into_iter().chain([(0, LEN, LEN)]) {
             let end = LEN.min(start + len);
-            let places = start..end + usize::from(end == LEN);
+            let positions = start..end + usize::from(end == LEN);
             let data = bytes(start as i64, end - start);
             let inserted = rcv.insert(&mut pool, first + start, &data, end == LEN);
-            let duplicate = places.clone().find(|&place| arrived[place]);
+            let duplicate = positions.clone().find(|&position| arrived[position]);
             prop_assert_eq!(inserted.duplicate.map(|range| range.start - first), duplicate);
-            arrived[places].fill(true);
+            arrived[positions].fill(true);
 
             let mut reported = [false; LEN + 1];
             for range in rcv.sack_blocks().chain(Some(first..rcv.nxt())) {
@@ -50,8 +50,8 @@ proptest! {
             prop_assert!(reported == arrived);
             prop_assert_eq!(rcv.is_complete(), !arrived.contains(&false));
             rcv.read_with(&mut pool, |slices| {
-                read.extend(slices.concat().into_iter().take(most));
-                most
+                read.extend(slices.concat().into_iter().take(max_len));
+                max_len
             });
         }
         prop_assert!(read == bytes(0, LEN));
@@ -68,24 +68,24 @@ proptest! {
             scoreboard.on_sent(Instant::ZERO, first + start..first + start + 10);
         }
         let (mut acknowledged, mut known) = (0, [false; 50]);
-        for (advance, blocks, luck) in steps {
+        for (advance, blocks, timeout_roll) in steps {
             acknowledged = 50.min(acknowledged + advance);
             let arrived = |n: usize| {
                 let covers = |&(start, len)| start <= n * 10 && n * 10 + 10 <= start + len;
                 n < acknowledged || blocks.iter().any(covers)
             };
             let expected: Vec<_> = (0..50).filter(|&n| arrived(n) && !known[n]).collect();
-            let mut news = Vec::new();
-            let mut note = |sent: &SentSegment| news.push((sent.range().start - first) / 10);
+            let mut reported = Vec::new();
+            let mut note = |sent: &SentSegment| reported.push((sent.range().start - first) / 10);
             scoreboard.acknowledge(first + acknowledged * 10, &mut note);
             let range = |&(start, len)| first + start..first + start + len;
             scoreboard.sack(blocks.iter().map(range).collect(), note);
-            news.sort();
-            prop_assert_eq!(&news, &expected);
-            news.into_iter().for_each(|n| known[n] = true);
+            reported.sort();
+            prop_assert_eq!(&reported, &expected);
+            reported.into_iter().for_each(|n| known[n] = true);
 
             // A timeout with the oldest segment SACKed forgets every SACK.
-            if luck == 0 && known.get(acknowledged) == Some(&true) {
+            if timeout_roll == 0 && known.get(acknowledged) == Some(&true) {
                 scoreboard.mark_all_lost();
                 known[acknowledged..].fill(false);
             }

@@ -29,7 +29,7 @@ fn one_sacked_segment_starts_recovery_after_the_reordering_window() {
 }
 
 #[test]
-fn reordering_within_the_window_costs_nothing_and_is_remembered() {
+fn brief_reordering_starts_no_recovery_and_is_remembered() {
     let mut tcp = established().with_flight(10);
     tcp.receives(ack(1).sack(1001..2001));
     tcp.receives(ack(2001));
@@ -113,7 +113,7 @@ fn timeout_does_not_resend_what_was_sacked() {
 }
 
 #[test]
-fn peer_that_takes_back_a_sack_gets_the_data_again() {
+fn peer_that_reneges_on_a_sack_gets_the_data_again() {
     let mut tcp = recovering(established());
     tcp.receives(ack(1001));
     tcp.sends_after(50, data(1001..2001));
@@ -132,7 +132,7 @@ fn impossible_sack_blocks_are_ignored() {
 }
 
 #[test]
-fn sack_that_was_not_agreed_is_ignored() {
+fn sack_that_was_not_negotiated_is_ignored() {
     let mut tcp = established_without_sack().with_flight(10);
     tcp.receives(ack(1).sack(1001..10_001));
     tcp.waits(100);

@@ -91,7 +91,7 @@ fn reset_in_last_ack_is_an_error_if_data_was_not_acknowledged() {
 }
 
 #[test]
-fn reset_with_a_gap_before_the_fin_is_no_end_of_file() {
+fn reset_with_a_gap_before_the_fin_is_not_end_of_file() {
     let mut tcp = established();
     tcp.receives(data(11..21).with(Flags::FIN));
     tcp.sends(ack(1));
@@ -171,7 +171,7 @@ fn data_without_an_ack_is_dropped() {
 }
 
 #[test]
-fn challenge_acks_are_rationed() {
+fn challenge_acks_are_rate_limited() {
     let mut tcp = established();
     for _ in 0..2 {
         let mut answers = 0;

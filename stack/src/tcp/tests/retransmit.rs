@@ -112,7 +112,7 @@ fn sack_of_the_probe_starts_fast_recovery() {
 }
 
 #[test]
-fn probe_costs_a_reduction_unless_it_was_a_duplicate() {
+fn probe_reduces_the_window_unless_it_was_a_duplicate() {
     for (report, ssthresh) in [
         (None, Some(7000)),
         (Some(ack(2001).sack(1001..2001)), None),

@@ -5,7 +5,7 @@ use crate::Instant;
 use crate::tcp::StreamId;
 
 /// Connections to the peer's ports 1 to `count`.
-pub fn crowd(mut tcp: Script, count: u16) -> (Script, Vec<StreamId>) {
+pub fn many_connections(mut tcp: Script, count: u16) -> (Script, Vec<StreamId>) {
     let streams: Vec<_> = (1..=count)
         .map(|port| tcp.try_connect(PORT, port).unwrap())
         .collect();
@@ -17,7 +17,7 @@ pub fn crowd(mut tcp: Script, count: u16) -> (Script, Vec<StreamId>) {
 
 /// A crowd in which each has a hundred segments of 526 bytes queued.
 fn senders(count: u16) -> Script {
-    let (mut tcp, streams) = crowd(closed(), count);
+    let (mut tcp, streams) = many_connections(closed(), count);
     for stream in streams {
         assert_eq!(tcp.send(stream, &bytes(1, 52_600)), Ok(52_600));
     }
@@ -42,10 +42,10 @@ fn ready_connections_take_turns() {
 #[test]
 fn busy_link_parks_connections_and_serves_them_in_turn() {
     let mut tcp = senders(3);
-    tcp.wire.room = 0;
+    tcp.network.room = 0;
     tcp.sends_nothing();
     for port in [1, 2, 3, 1, 2, 3] {
-        tcp.wire.room = 1;
+        tcp.network.room = 1;
         tcp.link_has_room(LINK);
         assert_eq!(tcp.deadline(), Some(Instant::ZERO));
         assert_eq!(ports(&mut tcp), [port]);
@@ -56,14 +56,14 @@ fn busy_link_parks_connections_and_serves_them_in_turn() {
 #[test]
 fn ack_and_reset_wait_for_a_busy_link() {
     let mut tcp = established();
-    tcp.wire.room = 0;
+    tcp.network.room = 0;
     tcp.receives(data(11..21));
-    tcp.wire.room = 1;
+    tcp.network.room = 1;
     tcp.link_has_room(LINK);
     tcp.sends(ack(1).sack(11..21));
     tcp.aborts();
     tcp.sends_nothing();
-    tcp.wire.room = 1;
+    tcp.network.room = 1;
     tcp.link_has_room(LINK);
     tcp.sends(rst_ack());
     tcp.holds_nothing();
@@ -72,7 +72,7 @@ fn ack_and_reset_wait_for_a_busy_link() {
 #[test]
 fn link_that_stays_busy_holds_no_connection_for_ever() {
     let mut tcp = established();
-    tcp.wire.room = 0;
+    tcp.network.room = 0;
     tcp.writes(10);
     tcp.closes();
     tcp.waits(4 * MINUTE + 10 * SECOND);
@@ -98,8 +98,8 @@ fn stream_has_one_event_however_much_happens_and_none_once_closed() {
 }
 
 #[test]
-fn ten_thousand_connections_close_at_once_in_good_order() {
-    let (mut tcp, streams) = crowd(closed(), 10_000);
+fn ten_thousand_connections_close_gracefully_at_once() {
+    let (mut tcp, streams) = many_connections(closed(), 10_000);
     for stream in streams {
         assert_eq!(tcp.send(stream, &bytes(1, 10)), Ok(10));
         tcp.close(stream);

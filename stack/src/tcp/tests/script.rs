@@ -32,7 +32,7 @@ pub fn ipx(network: u32, node: u8) -> Host {
 }
 
 /// A network that keeps what it is given.
-pub struct Wire {
+pub struct MockNetwork {
     pub path: Path,
     pub max_payload: usize,
     /// How many more packets the link takes.
@@ -41,7 +41,7 @@ pub struct Wire {
     pub packets: VecDeque<(Path, Vec<u8>)>,
 }
 
-impl Network for Wire {
+impl Network for MockNetwork {
     fn is_local(&self, host: Host) -> bool {
         host == self.path.local
     }
@@ -81,13 +81,13 @@ impl Network for Wire {
 pub struct Script {
     tcp: Tcp,
     ports: PortManager,
-    pub wire: Wire,
+    pub network: MockNetwork,
     pub now: Instant,
     pub stream: StreamId,
     pub listener: ListenerId,
     pub local_port: u16,
     /// By the peer's port: our sequence number and timestamp that the script calls 0.
-    origins: HashMap<u16, (u32, u32)>,
+    initial_numbers: HashMap<u16, (u32, u32)>,
     started: Instant,
     pub irs: u32,
     /// What the peer last said, which it says again unless the script has it say otherwise.
@@ -111,21 +111,21 @@ impl DerefMut for Script {
 }
 
 pub fn closed() -> Script {
-    limited(|_| {})
+    with_limits(|_| {})
 }
 
-pub fn limited(change: impl FnOnce(&mut Limits)) -> Script {
-    configured(|config| change(&mut config.limits))
+pub fn with_limits(change: impl FnOnce(&mut Limits)) -> Script {
+    with_config(|config| change(&mut config.limits))
 }
 
-pub fn configured(change: impl FnOnce(&mut Config)) -> Script {
+pub fn with_config(change: impl FnOnce(&mut Config)) -> Script {
     let mut config = Config::default();
     change(&mut config);
     let (local, remote) = (ipx(0x2a, 1), ipx(0x2a, 2));
     let script = Script {
         tcp: Tcp::new(config, Random::new([7; 16])),
         ports: PortManager::new(Random::new([7; 16])),
-        wire: Wire {
+        network: MockNetwork {
             path: Path { local, remote },
             max_payload: 1470,
             room: usize::MAX,
@@ -136,7 +136,7 @@ pub fn configured(change: impl FnOnce(&mut Config)) -> Script {
         stream: StreamId::default(),
         listener: ListenerId::default(),
         local_port: PORT,
-        origins: HashMap::new(),
+        initial_numbers: HashMap::new(),
         started: Instant::ZERO,
         irs: 0,
         peer: ack(1).seq(1).window(60_000),
@@ -176,13 +176,13 @@ pub fn established_without_sack() -> Script {
 
 /// The same with SACK and timestamps.
 pub fn established_with_timestamps() -> Script {
-    closed().connected_to(syn_ack().mss(1012).sack_permitted().stamp(500).echo(0))
+    closed().connected_to(syn_ack().mss(1012).sack_permitted().timestamp(500).echo(0))
 }
 
 impl Script {
     /// Makes both sides' sequence numbers pass zero on the wire at `seq`.
     pub fn wrapping_at(mut self, seq: u32) -> Self {
-        let flow = self.wire.path.flow(PORT, PEER_PORT);
+        let flow = self.network.path.flow(PORT, PEER_PORT);
         self.irs = seq.wrapping_neg();
         let at_zero = self
             .secrets()
@@ -229,11 +229,11 @@ impl Script {
     pub fn try_connect(&mut self, port: u16, peer_port: u16) -> Result<StreamId, Error> {
         let (local, remote) = (
             Scope::Unspec.port(port),
-            self.wire.path.remote.port(peer_port),
+            self.network.path.remote.port(peer_port),
         );
         self.tcp.connect(
             self.now,
-            &self.wire,
+            &self.network,
             &mut self.ports,
             local,
             remote,
@@ -248,11 +248,11 @@ impl Script {
     pub fn connects_with(&mut self, options: Options) {
         let (local, remote) = (
             Scope::Unspec.port(PORT),
-            self.wire.path.remote.port(PEER_PORT),
+            self.network.path.remote.port(PEER_PORT),
         );
         self.stream = (self.tcp.connect(
             self.now,
-            &self.wire,
+            &self.network,
             &mut self.ports,
             local,
             remote,
@@ -278,11 +278,11 @@ impl Script {
     }
 
     /// Reads up to `most` bytes, and checks them.
-    pub fn reads(&mut self, most: usize) -> Result<usize, Error> {
+    pub fn reads(&mut self, max_len: usize) -> Result<usize, Error> {
         let len = self.tcp.receive_with(self.stream, |slices| {
             let all = slices.concat();
             assert!(all == bytes(self.read, all.len()), "the data is wrong");
-            all.len().min(most)
+            all.len().min(max_len)
         })?;
         self.read += len as i64;
         Ok(len)
@@ -326,7 +326,7 @@ impl Script {
 
     /// The sequence number of our SYN, as it was on the wire.
     pub fn iss(&self) -> u32 {
-        self.origins[&PEER_PORT].0
+        self.initial_numbers[&PEER_PORT].0
     }
 
     pub fn events(&mut self) -> Vec<Event> {
@@ -361,21 +361,21 @@ impl Script {
 
     pub fn receives_packet(&mut self, packet: &[u8], broadcast: bool) {
         let arrival = Arrival {
-            path: self.wire.path,
+            path: self.network.path,
             link_network: NetworkNumber(0x2a),
             broadcast,
         };
         self.tcp
-            .receive(self.now, &mut self.wire, &self.ports, &arrival, packet);
+            .receive(self.now, &mut self.network, &self.ports, &arrival, packet);
     }
 
     /// An ICMP error about our segment at `seq`.
-    pub fn hears(&mut self, trouble: IcmpError, seq: i64) {
-        let seq = self.origins[&PEER_PORT].0.wrapping_add(seq as u32);
+    pub fn receives_icmp(&mut self, icmp: IcmpError, seq: i64) {
+        let seq = self.initial_numbers[&PEER_PORT].0.wrapping_add(seq as u32);
         let ports = [PORT, PEER_PORT].map(u16::to_be_bytes).concat();
         let quoted = [&ports[..], &seq.to_be_bytes()].concat();
         self.tcp
-            .on_icmp_error(self.now, self.wire.path, &quoted, trouble);
+            .on_icmp_error(self.now, self.network.path, &quoted, icmp);
     }
 
     #[track_caller]
@@ -430,7 +430,7 @@ impl Script {
     }
 
     fn polls(&mut self) {
-        self.tcp.poll(self.now, &mut self.wire);
+        self.tcp.poll(self.now, &mut self.network);
         assert!(self.deadline().is_none_or(|deadline| deadline > self.now));
     }
 
@@ -438,7 +438,7 @@ impl Script {
 
     pub fn encode(&mut self, segment: Seg) -> Vec<u8> {
         let port = segment.port.unwrap_or(PEER_PORT);
-        let (iss, epoch) = self.origins.get(&port).copied().unwrap_or_default();
+        let (iss, timestamp_base) = self.initial_numbers.get(&port).copied().unwrap_or_default();
         let ours = |seq: i64| iss.wrapping_add(seq as u32);
         let peer = &mut self.peer;
         let seq = segment.seq.or(peer.seq).unwrap();
@@ -448,7 +448,7 @@ impl Script {
             .max(Some(seq + segment.len as i64 + i64::from(fin)));
         peer.ack = segment.ack.or(peer.ack);
         peer.window = segment.window.or(peer.window);
-        peer.stamp = segment.stamp.or(peer.stamp);
+        peer.timestamp = segment.timestamp.or(peer.timestamp);
 
         let mut header = Header {
             source_port: port,
@@ -463,9 +463,9 @@ impl Script {
         header.options.mss = segment.mss;
         header.options.window_scale = segment.shift;
         header.options.sack_permitted = segment.sack_permitted;
-        header.options.timestamps = peer.stamp.map(|value| Timestamps {
+        header.options.timestamps = peer.timestamp.map(|value| Timestamps {
             value: value as u32,
-            echo: (segment.echo).map_or(0, |echo| epoch.wrapping_add(echo as u32)),
+            echo: (segment.echo).map_or(0, |echo| timestamp_base.wrapping_add(echo as u32)),
         });
         let blocks = segment.sack.iter().flatten();
         header.options.sack = blocks.map(|b| (ours(b.start), ours(b.end))).collect();
@@ -474,7 +474,7 @@ impl Script {
         let mut packet = vec![0; header.wire_len()];
         packet.extend(&segment.raw_options);
         packet.extend(bytes(first_byte, segment.len));
-        let pseudo = pseudo_header(self.wire.path.remote, self.wire.path.local);
+        let pseudo = pseudo_header(self.network.path.remote, self.network.path.local);
         header.emit(&pseudo, &mut packet);
         packet[12] += ((segment.raw_options.len() / 4) as u8) << 4;
         packet[16..18].fill(0);
@@ -484,20 +484,21 @@ impl Script {
     }
 
     fn next_sent(&mut self) -> Option<Seg> {
-        let (path, packet) = self.wire.packets.pop_front()?;
+        let (path, packet) = self.network.packets.pop_front()?;
         let pseudo = pseudo_header(path.local, path.remote);
         let (header, data) = Header::parse(&pseudo, &packet).unwrap();
-        let (port, stamps) = (header.destination_port, header.options.timestamps);
-        if header.flags.contains(Flags::SYN) && !self.origins.contains_key(&port) {
+        let (port, option) = (header.destination_port, header.options.timestamps);
+        if header.flags.contains(Flags::SYN) && !self.initial_numbers.contains_key(&port) {
             let flow = path.flow(header.source_port, port);
             let offset = self
                 .secrets()
                 .initial_numbers(self.now, flow)
                 .timestamp_offset;
-            let epoch = offset.wrapping_add((self.started.as_micros() / 1000) as u32);
-            self.origins.insert(port, (header.seq, epoch));
+            let timestamp_base = offset.wrapping_add((self.started.as_micros() / 1000) as u32);
+            self.initial_numbers
+                .insert(port, (header.seq, timestamp_base));
         }
-        let (iss, epoch) = self.origins.get(&port).copied().unwrap_or_default();
+        let (iss, timestamp_base) = self.initial_numbers.get(&port).copied().unwrap_or_default();
         let since = |origin: u32, number: u32| i64::from(number.wrapping_sub(origin) as i32);
         let theirs = |seq| since(self.irs, seq);
         let seq = since(iss, header.seq);
@@ -513,8 +514,8 @@ impl Script {
             shift: header.options.window_scale,
             sack_permitted: header.options.sack_permitted,
             sack: Some(blocks.map(|&(l, r)| theirs(l)..theirs(r)).collect()),
-            stamp: stamps.map(|stamps| since(epoch, stamps.value)),
-            echo: stamps.map(|stamps| stamps.echo.into()),
+            timestamp: option.map(|option| since(timestamp_base, option.value)),
+            echo: option.map(|option| option.echo.into()),
             raw_options: Vec::new(),
             port: Some(port),
         })

@@ -18,7 +18,7 @@ pub struct Seg {
     pub sack_permitted: bool,
     pub sack: Option<Vec<Range<i64>>>,
     /// TSval. Ours counts milliseconds from the start of the script.
-    pub stamp: Option<i64>,
+    pub timestamp: Option<i64>,
     pub echo: Option<i64>,
     /// Bytes to add to the options as they are.
     pub raw_options: Vec<u8>,
@@ -79,7 +79,7 @@ macro_rules! setters {
 }
 
 impl Seg {
-    setters!(seq: i64, ack: i64, window: u16, mss: u16, shift: u8, stamp: i64, echo: i64, port: u16);
+    setters!(seq: i64, ack: i64, window: u16, mss: u16, shift: u8, timestamp: i64, echo: i64, port: u16);
 
     pub fn with(mut self, flags: Flags) -> Self {
         self.flags |= flags;
@@ -119,7 +119,7 @@ impl Seg {
         (self.flags == sent.flags || self.flags == sent.flags - Flags::PSH)
             && self.len == sent.len
             && (sent.sack_permitted || !self.sack_permitted)
-            && agree!(seq, ack, window, mss, shift, sack, stamp, echo, port)
+            && agree!(seq, ack, window, mss, shift, sack, timestamp, echo, port)
     }
 }
 

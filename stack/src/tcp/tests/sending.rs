@@ -5,7 +5,7 @@ use super::*;
 #[test]
 fn peers_mss_is_clamped_to_the_path() {
     let mut tcp = closed();
-    tcp.wire.max_payload = 546;
+    tcp.network.max_payload = 546;
     let mut tcp = tcp.connected_to(syn_ack().mss(9000));
     tcp.writes(600);
     tcp.sends(data(1..527));
@@ -23,9 +23,9 @@ fn options_count_against_the_mss() {
 }
 
 #[test]
-fn retransmission_fits_a_path_that_has_narrowed() {
+fn retransmission_fits_a_path_mtu_that_has_shrunk() {
     let mut tcp = established_without_sack().with_flight(1);
-    tcp.wire.max_payload = 546;
+    tcp.network.max_payload = 546;
     tcp.sends_after(200, data(1..527));
     tcp.sends(data(527..1001));
 }

@@ -34,16 +34,16 @@ fn syn_with_a_higher_sequence_number_reopens() {
 #[test]
 fn syn_with_a_newer_timestamp_reopens() {
     let mut tcp = established_with_timestamps().listens(1).in_time_wait();
-    tcp.receives(syn().seq(100).stamp(499));
+    tcp.receives(syn().seq(100).timestamp(499));
     tcp.sends(ack(2));
-    tcp.receives(syn().seq(-100).stamp(501));
+    tcp.receives(syn().seq(-100).timestamp(501));
     tcp.sends(syn_ack().seq(65_538).ack(-99));
 }
 
 #[test]
 fn syn_with_a_timestamp_reopens_a_connection_that_had_none() {
     let mut tcp = established().listens(1).in_time_wait();
-    tcp.receives(syn().seq(-100).stamp(-5));
+    tcp.receives(syn().seq(-100).timestamp(-5));
     tcp.sends(syn_ack().seq(65_538).ack(-99));
 }
 
@@ -53,7 +53,7 @@ fn connect_reuses_time_wait_after_a_second_with_timestamps() {
     assert_eq!(tcp.try_connect(PORT, PEER_PORT), Err(Error::AddressInUse));
     tcp.waits(SECOND);
     tcp.connects();
-    tcp.sends(syn().seq(65_538).stamp(1100));
+    tcp.sends(syn().seq(65_538).timestamp(1100));
 }
 
 #[test]
@@ -65,7 +65,7 @@ fn connect_does_not_reuse_time_wait_without_timestamps() {
 
 #[test]
 fn time_wait_is_skipped_past_its_limit_but_the_fin_is_acknowledged() {
-    let mut tcp = limited(|limits| limits.time_wait = 0).connected_to(syn_ack());
+    let mut tcp = with_limits(|limits| limits.time_wait = 0).connected_to(syn_ack());
     tcp.closes();
     tcp.sends(fin(1));
     tcp.receives(fin(1).ack(2));

@@ -2,7 +2,7 @@
 
 use super::*;
 
-fn keeping_alive() -> Script {
+fn with_keep_alive() -> Script {
     let mut tcp = established();
     tcp.sets(|options| {
         options.keep_alive = Some(KeepAlive {
@@ -40,7 +40,7 @@ fn user_timeout_counts_from_the_last_progress() {
 }
 
 #[test]
-fn time_in_which_the_node_did_not_run_is_not_held_against_the_peer() {
+fn time_while_the_node_is_suspended_does_not_count_towards_a_timeout() {
     for is_answered in [true, false] {
         let mut tcp = established().with_flight(1);
         tcp.now += Duration::from_secs(3600);
@@ -63,7 +63,7 @@ fn unanswered_window_probes_time_out() {
 }
 
 #[test]
-fn zero_window_ends_an_orphan_or_a_user_timeout_though_the_peer_answers() {
+fn zero_window_times_out_for_an_orphan_or_with_a_user_timeout() {
     for orphan in [true, false] {
         let mut tcp = closed().connected_to(syn_ack().window(0));
         tcp.writes(1);
@@ -81,7 +81,7 @@ fn zero_window_ends_an_orphan_or_a_user_timeout_though_the_peer_answers() {
 }
 
 #[test]
-fn orphan_in_fin_wait_2_is_dropped_quietly_after_a_minute() {
+fn orphan_in_fin_wait_2_is_dropped_without_a_reset_after_a_minute() {
     let mut tcp = established();
     tcp.closes();
     tcp.sends(fin(1));
@@ -108,7 +108,7 @@ fn orphan_whose_fin_is_never_acknowledged_is_ended() {
 
 #[test]
 fn orphan_past_the_limit_is_reset() {
-    let mut tcp = limited(|limits| limits.orphans = 0).connected_to(syn_ack());
+    let mut tcp = with_limits(|limits| limits.orphans = 0).connected_to(syn_ack());
     tcp.closes();
     tcp.sends(rst_ack());
     tcp.holds_nothing();
@@ -121,7 +121,7 @@ fn keep_alive_is_off_by_default() {
 
 #[test]
 fn answered_keep_alive_starts_the_wait_again() {
-    let mut tcp = keeping_alive();
+    let mut tcp = with_keep_alive();
     for _ in 0..3 {
         tcp.sends_after(MINUTE, probe(1));
         tcp.sends_after(10 * SECOND, probe(1));
@@ -131,7 +131,7 @@ fn answered_keep_alive_starts_the_wait_again() {
 
 #[test]
 fn unanswered_keep_alives_end_the_connection() {
-    let mut tcp = keeping_alive();
+    let mut tcp = with_keep_alive();
     gives_up_after(&mut tcp, 80 * SECOND);
     assert_eq!(
         (tcp.status(), tcp.counters.keep_alives),
@@ -141,7 +141,7 @@ fn unanswered_keep_alives_end_the_connection() {
 
 #[test]
 fn user_timeout_replaces_the_count_of_keep_alives() {
-    let mut tcp = keeping_alive();
+    let mut tcp = with_keep_alive();
     tcp.sets(|options| options.user_timeout = Some(Duration::from_secs(120)));
     gives_up_after(&mut tcp, 2 * MINUTE);
 }

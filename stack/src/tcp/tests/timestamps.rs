@@ -5,23 +5,23 @@ use super::*;
 #[test]
 fn ack_echoes_the_earliest_segment_that_it_covers() {
     let mut tcp = established_with_timestamps();
-    tcp.receives_batch([data(1..11).stamp(501), data(11..21).stamp(502)]);
-    tcp.sends(ack(21).stamp(100).echo(501));
+    tcp.receives_batch([data(1..11).timestamp(501), data(11..21).timestamp(502)]);
+    tcp.sends(ack(21).timestamp(100).echo(501));
 }
 
 #[test]
 fn segment_beyond_a_gap_is_not_echoed_but_the_one_that_fills_it_is() {
     let mut tcp = established_with_timestamps();
-    tcp.receives(data(11..21).stamp(501));
+    tcp.receives(data(11..21).timestamp(501));
     tcp.sends(ack(1).echo(500));
-    tcp.receives(data(1..11).stamp(502));
+    tcp.receives(data(1..11).timestamp(502));
     tcp.sends(ack(21).echo(502));
 }
 
 #[test]
 fn segment_with_an_old_timestamp_is_dropped() {
     let mut tcp = established_with_timestamps();
-    tcp.receives(data(1..11).stamp(499));
+    tcp.receives(data(1..11).timestamp(499));
     tcp.sends(ack(1).echo(500));
     assert_eq!(
         (tcp.reads_all(), tcp.counters.paws_drops),
@@ -30,48 +30,48 @@ fn segment_with_an_old_timestamp_is_dropped() {
 }
 
 #[test]
-fn reset_is_taken_whatever_its_timestamp() {
+fn reset_is_accepted_whatever_its_timestamp() {
     let mut tcp = established_with_timestamps();
-    tcp.receives(rst().stamp(1));
+    tcp.receives(rst().timestamp(1));
     assert_eq!(tcp.status(), Err(Error::Reset));
 }
 
 #[test]
 fn timestamps_wrap() {
-    let mut tcp = closed().connected_to(syn_ack().stamp(u32::MAX.into()));
-    tcp.receives(data(1..11).stamp(3));
+    let mut tcp = closed().connected_to(syn_ack().timestamp(u32::MAX.into()));
+    tcp.receives(data(1..11).timestamp(3));
     tcp.sends(ack(11).echo(3));
 }
 
 #[test]
-fn any_timestamp_is_taken_after_24_idle_days() {
+fn any_timestamp_is_accepted_after_24_idle_days() {
     let mut tcp = established_with_timestamps();
     tcp.waits(24 * 24 * 60 * MINUTE);
-    tcp.receives(data(1..11).stamp(7));
+    tcp.receives(data(1..11).timestamp(7));
     tcp.sends(ack(11).echo(7));
 }
 
 #[test]
 fn echo_times_a_retransmitted_segment() {
     let mut tcp = established_with_timestamps().with_flight(1);
-    tcp.sends_after(200, data(1..1001).stamp(400));
+    tcp.sends_after(200, data(1..1001).timestamp(400));
     tcp.waits(180);
     tcp.receives(ack(1001).echo(400));
     assert_eq!(tcp.info().rtt, Duration::from_millis(110));
 }
 
 #[test]
-fn timestamp_that_was_not_agreed_is_ignored() {
+fn timestamp_that_was_not_negotiated_is_ignored() {
     let mut tcp = established();
-    tcp.receives(data(1..11).stamp(-5));
-    assert_eq!(tcp.sends(ack(11)).stamp, None);
+    tcp.receives(data(1..11).timestamp(-5));
+    assert_eq!(tcp.sends(ack(11)).timestamp, None);
 }
 
 #[test]
 fn syn_ack_echoes_the_latest_syn() {
     let mut tcp = listening();
-    for (stamp, echo) in [(500, 500), (1500, 1500), (500, 1500)] {
-        tcp.receives(syn().stamp(stamp));
+    for (timestamp, echo) in [(500, 500), (1500, 1500), (500, 1500)] {
+        tcp.receives(syn().timestamp(timestamp));
         tcp.sends(syn_ack().echo(echo));
     }
 }

@@ -42,7 +42,7 @@ fn dsack_widens_the_reordering_window() {
 }
 
 #[test]
-fn loss_disproved_within_one_batch_costs_nothing() {
+fn loss_disproved_within_one_batch_causes_no_retransmission() {
     let mut tcp = established().with_flight(10);
     tcp.receives_batch([ack(1).sack(1001..4001), ack(4001)]);
     tcp.sends_nothing();
@@ -61,7 +61,7 @@ fn old_echo_undoes_a_fast_retransmission() {
 #[test]
 fn old_echo_undoes_a_timeout_and_stops_the_resending() {
     let mut tcp = closed()
-        .connected_to(syn_ack().mss(1012).stamp(1).echo(0))
+        .connected_to(syn_ack().mss(1012).timestamp(1).echo(0))
         .with_flight(10);
     tcp.sends_after(200, data(1..1001));
     tcp.receives(ack(1001).echo(100));

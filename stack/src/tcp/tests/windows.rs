@@ -3,7 +3,7 @@
 use super::*;
 
 /// The peer's window has closed on 1,000 bytes sent and 1,000 more queued.
-fn facing_a_zero_window() -> Script {
+fn with_peer_window_zero() -> Script {
     let mut tcp = established().with_flight(1);
     tcp.receives(ack(1001).window(0));
     tcp.writes(1000);
@@ -11,8 +11,8 @@ fn facing_a_zero_window() -> Script {
 }
 
 /// Our buffer of 4,096 bytes is full.
-fn full() -> Script {
-    let mut tcp = limited(|limits| limits.buffer = 4096).connected_to(syn_ack().mss(1000));
+fn with_full_buffer() -> Script {
+    let mut tcp = with_limits(|limits| limits.buffer = 4096).connected_to(syn_ack().mss(1000));
     tcp.receives(data(1..4097));
     tcp.sends(ack(4097).window(0));
     tcp
@@ -53,7 +53,7 @@ fn old_segment_does_not_update_the_window() {
 
 #[test]
 fn zero_window_is_probed_with_back_off_for_as_long_as_the_peer_answers() {
-    let mut tcp = facing_a_zero_window();
+    let mut tcp = with_peer_window_zero();
     for millis in (0..40).map(|n| (300 << n).min(MINUTE)) {
         tcp.sends_after(millis, probe(1001));
         tcp.receives(ack(1001));
@@ -63,7 +63,7 @@ fn zero_window_is_probed_with_back_off_for_as_long_as_the_peer_answers() {
 
 #[test]
 fn lost_window_update_is_found_by_a_probe() {
-    let mut tcp = facing_a_zero_window();
+    let mut tcp = with_peer_window_zero();
     tcp.sends_after(300, probe(1001));
     tcp.receives(ack(1001).window(5000));
     tcp.sends_data(1001..2001);
@@ -99,15 +99,15 @@ fn retransmission_fits_a_window_that_has_shrunk() {
 }
 
 #[test]
-fn sender_holds_a_sliver_until_the_override_timeout() {
-    let mut tcp = facing_a_zero_window();
+fn sender_leaves_a_tiny_window_unused_until_the_override_timeout() {
+    let mut tcp = with_peer_window_zero();
     tcp.receives(ack(1001).window(100));
     tcp.sends_after(300, data(1001..1101));
 }
 
 #[test]
-fn receiver_opens_its_window_only_in_worthwhile_steps() {
-    let mut tcp = full();
+fn receiver_opens_its_window_by_at_least_a_segment() {
+    let mut tcp = with_full_buffer();
     assert_eq!(tcp.reads(999), Ok(999));
     tcp.receives(probe(4097));
     tcp.sends(ack(4097).window(0));
@@ -117,7 +117,7 @@ fn receiver_opens_its_window_only_in_worthwhile_steps() {
 
 #[test]
 fn our_lost_window_update_is_repeated_for_a_probe() {
-    let mut tcp = full();
+    let mut tcp = with_full_buffer();
     assert_eq!(tcp.reads_all(), Ok(4096));
     tcp.sends(ack(4097).window(4096));
     tcp.receives(probe(4097));
@@ -126,7 +126,7 @@ fn our_lost_window_update_is_repeated_for_a_probe() {
 
 #[test]
 fn closed_window_refuses_data_but_takes_acks_and_a_fin() {
-    let mut tcp = full().with_flight(1);
+    let mut tcp = with_full_buffer().with_flight(1);
     tcp.receives(data(4097..4098).ack(1001));
     tcp.sends(ack(4097).window(0));
     assert_eq!(tcp.info().send_queue, 0);
@@ -136,7 +136,7 @@ fn closed_window_refuses_data_but_takes_acks_and_a_fin() {
 
 #[test]
 fn data_past_the_window_is_cut_off_with_its_fin() {
-    let mut tcp = limited(|limits| limits.buffer = 4096).connected_to(syn_ack());
+    let mut tcp = with_limits(|limits| limits.buffer = 4096).connected_to(syn_ack());
     tcp.receives(data(1..5001).with(Flags::FIN));
     tcp.sends(ack(4097).window(0));
     assert_eq!(
@@ -167,7 +167,7 @@ fn ack_in_an_old_segment_counts_when_both_windows_seem_to_have_shrunk() {
 #[test]
 fn window_update_counts_after_a_fin_or_a_probes_byte_at_our_closed_window() {
     for at_the_edge in [fin(4097), data(4097..4098)] {
-        let mut tcp = full();
+        let mut tcp = with_full_buffer();
         tcp.receives(at_the_edge.window(0));
         tcp.sent();
         tcp.writes(10);
@@ -178,7 +178,7 @@ fn window_update_counts_after_a_fin_or_a_probes_byte_at_our_closed_window() {
 
 #[test]
 fn keep_alive_is_answered_after_a_fin_at_our_closed_window() {
-    let mut tcp = full();
+    let mut tcp = with_full_buffer();
     tcp.sets(|options| options.keep_alive = Some(KeepAlive::default()));
     tcp.receives(fin(4097));
     tcp.sends(ack(4098));
@@ -190,7 +190,7 @@ fn keep_alive_is_answered_after_a_fin_at_our_closed_window() {
 
 #[test]
 fn reset_after_a_probes_byte_is_challenged() {
-    let mut tcp = full();
+    let mut tcp = with_full_buffer();
     tcp.receives(rst().seq(4098));
     tcp.sends(ack(4097));
 }

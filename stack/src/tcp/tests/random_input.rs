@@ -18,7 +18,7 @@ enum Step {
     ShutDown,
     Wait(u64),
     TooBig(usize),
-    LinkTakes(usize),
+    LinkRoom(usize),
 }
 
 fn any_segment() -> impl Strategy<Value = Seg> {
@@ -90,20 +90,20 @@ fn any_step() -> impl Strategy<Value = Step> {
         1 => Just(Step::ShutDown),
         30 => prop_oneof![4 => 0..400u64, 1 => 0..10_000u64].prop_map(Step::Wait),
         2 => (0..1500usize).prop_map(Step::TooBig),
-        6 => prop_oneof![0..3usize, Just(usize::MAX)].prop_map(Step::LinkTakes),
+        6 => prop_oneof![0..3usize, Just(usize::MAX)].prop_map(Step::LinkRoom),
     ]
 }
 
 impl Script {
     /// RCV.NXT, but for any FIN, and SND.UNA.
-    fn edges(&self) -> (i64, i64) {
+    fn rcv_nxt_and_snd_una(&self) -> (i64, i64) {
         let info = self.info();
         (info.bytes_received as i64 + 1, info.bytes_acked as i64 + 1)
     }
 
     /// The harness checks every byte that is read or sent, and every deadline.
-    fn takes(&mut self, step: Step) {
-        let (nxt, una) = self.edges();
+    fn performs(&mut self, step: Step) {
+        let (nxt, una) = self.rcv_nxt_and_snd_una();
         match step {
             Step::Receive(mut segment) => {
                 segment.seq = segment.seq.map(|seq| nxt + seq);
@@ -114,13 +114,13 @@ impl Script {
                 self.receives(*segment);
             }
             Step::Write(len) => drop(self.try_write(len)),
-            Step::Read(most) => drop(self.reads(most)),
+            Step::Read(max_len) => drop(self.reads(max_len)),
             Step::Set(new) => self.sets(|options| *options = new),
             Step::ShutDown => self.shuts_down(),
             Step::Wait(millis) => self.waits(millis),
-            Step::TooBig(max_payload) => self.hears(IcmpError::TooBig { max_payload }, una),
-            Step::LinkTakes(room) => {
-                self.wire.room = room;
+            Step::TooBig(max_payload) => self.receives_icmp(IcmpError::TooBig { max_payload }, una),
+            Step::LinkRoom(room) => {
+                self.network.room = room;
                 self.link_has_room(LINK);
             }
         }
@@ -128,9 +128,9 @@ impl Script {
     }
 
     /// The peer comes to its senses, and answers each segment as the simplest TCP would.
-    fn meets_an_honest_peer(&mut self) {
-        self.takes(Step::LinkTakes(usize::MAX));
-        let (mut expected, mut silent) = (self.edges().1, 0);
+    fn drains_to_a_correct_peer(&mut self) {
+        self.performs(Step::LinkRoom(usize::MAX));
+        let (mut expected, mut silent) = (self.rcv_nxt_and_snd_una().1, 0);
         while self.info().send_queue > 0 {
             assert!(silent < 130, "stalled: {:?}", self.info());
             let sent = self.sent();
@@ -144,7 +144,7 @@ impl Script {
                     (expected, silent) = (expected + segment.len as i64, 0);
                 }
             }
-            let nxt = self.edges().0 + 1;
+            let nxt = self.rcv_nxt_and_snd_una().0 + 1;
             self.receives(ack(expected).seq(nxt).window(60_000));
         }
     }
@@ -154,20 +154,20 @@ proptest! {
     #![proptest_config(config())]
 
     #[test]
-    fn nothing_corrupts_the_data_stalls_it_or_keeps_a_closed_connection(
-        (sack_permitted, stamp) in (any::<bool>(), option::of(Just(1))),
+    fn random_input_never_corrupts_stalls_or_leaks_a_connection(
+        (sack_permitted, timestamp) in (any::<bool>(), option::of(Just(1))),
         (mss, shift) in (any_mss(), option::of(0..16u8)),
         memory in prop_oneof![Just(0), Just(40_000), Just(1 << 20)],
         steps in vec(any_step(), 0..150),
-        heals: bool,
+        peer_recovers: bool,
     ) {
-        let answer = Seg { sack_permitted, stamp, shift, ..syn_ack().mss(mss) };
-        let mut tcp = limited(|limits| limits.memory = memory).connected_to(answer);
+        let answer = Seg { sack_permitted, timestamp, shift, ..syn_ack().mss(mss) };
+        let mut tcp = with_limits(|limits| limits.memory = memory).connected_to(answer);
         for step in steps {
-            tcp.takes(step);
+            tcp.performs(step);
         }
-        if heals {
-            tcp.meets_an_honest_peer();
+        if peer_recovers {
+            tcp.drains_to_a_correct_peer();
         }
         tcp.closes();
         tcp.waits(5 * MINUTE);
