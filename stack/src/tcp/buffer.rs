@@ -129,7 +129,8 @@ impl RingBuffer {
         self.release_if_empty(pool);
     }
 
-    /// Drops the first `len` bytes, and shrinks a block that is mostly empty or above its fair share.
+    /// Drops the first `len` bytes, and shrinks a block that is mostly empty or above its fair
+    /// share.
     pub fn consume(&mut self, pool: &mut BufferPool, len: usize) {
         self.head = self.index(len);
         self.len -= len;

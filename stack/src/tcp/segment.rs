@@ -65,7 +65,8 @@ impl<'a> Segment<'a> {
         let widen = |&(left, right)| self.ack.widen(left)..self.ack.widen(right);
         let mut blocks: SackBlocks = self.header.options.sack.iter().map(widen).collect();
         blocks.retain(|block| !block.is_empty() && block.end <= snd_nxt);
-        // RFC 2883 §5: the first block reports a duplicate if the ACK or the second block covers it.
+        // RFC 2883 §5: the first block reports a duplicate if the ACK or the second block covers
+        // it.
         let is_duplicate = match &blocks[..] {
             [first, ..] if first.end <= self.ack => true,
             [first, second, ..] => second.start <= first.start && first.end <= second.end,

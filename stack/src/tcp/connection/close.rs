@@ -10,7 +10,8 @@ use crate::tcp::{Counters, State};
 use crate::wire::tcp::Header;
 use crate::{Error, Instant};
 
-/// After this long in TIME-WAIT, a new connection's timestamps are clearly newer than the old one's.
+/// After this long in TIME-WAIT, a new connection's timestamps are clearly newer than the old
+/// one's.
 const TIME_WAIT_REUSE_DELAY: Duration = Duration::from_secs(1);
 
 impl Connection {
@@ -142,7 +143,8 @@ impl Connection {
             && (self.timestamps.is_newer(syn) || nxt.widen(syn.seq) >= nxt)
     }
 
-    /// Our own `connect` may replace a connection in TIME-WAIT if PAWS will reject its old segments.
+    /// Our own `connect` may replace a connection in TIME-WAIT if PAWS will reject its old
+    /// segments.
     pub fn is_reusable_by_connect(&self, now: Instant) -> bool {
         self.state == State::TimeWait
             && self.timestamps.is_enabled()

@@ -1,8 +1,8 @@
 //! Handles a segment or an ICMP error that arrives for a connection.
 //!
 //! The checks on a segment follow RFC 9293 §3.10.7.4, with RFC 5961's defences against blind
-//! attacks. A *challenge ACK* answers a suspect segment: a real peer reacts to it, while an attacker
-//! off the path never sees it.
+//! attacks. A *challenge ACK* answers a suspect segment: a real peer reacts to it, while an
+//! attacker off the path never sees it.
 
 use super::{Connection, Context, NoConnection, Pending};
 use crate::Error;
@@ -152,8 +152,8 @@ impl Connection {
 
     /// Processes a new ACK in a segment whose sequence number is up to one buffer too old.
     ///
-    /// A peer that thinks our window has shrunk puts an old sequence number on all its ACKs. If both
-    /// ends thought so and dropped each other's ACKs, the connection would deadlock.
+    /// A peer that thinks our window has shrunk puts an old sequence number on all its ACKs. If
+    /// both ends thought so and dropped each other's ACKs, the connection would deadlock.
     fn use_ack_of_old_segment(&mut self, cx: &mut Context, segment: &Segment) {
         if self.handshake.is_complete()
             && segment.has(Flags::ACK)

@@ -59,7 +59,8 @@ impl DelayedAck {
         self.lossy_segments = LOSSY_SEGMENTS;
     }
 
-    /// The delay saved no segment, and the peer may have been waiting for the ACK. So stop delaying.
+    /// The delay saved no segment, and the peer may have been waiting for the ACK. So stop
+    /// delaying.
     pub fn on_timeout(&mut self) {
         self.quick_acks = QUICK_ACKS;
     }

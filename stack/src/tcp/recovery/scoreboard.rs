@@ -1,7 +1,8 @@
 //! The SACK scoreboard (RFC 6675): the status of each segment between SND.UNA and SND.NXT.
 //!
 //! The data itself stays in the send buffer. Searches resume from saved positions and skip runs of
-//! SACKed segments, so the work for an ACK depends on what it changes, and not on the window's size.
+//! SACKed segments, so the work for an ACK depends on what it changes, and not on the window's
+//! size.
 
 use std::collections::VecDeque;
 use std::mem;
@@ -137,7 +138,8 @@ impl Scoreboard {
         self.retransmissions.push_back((sent.end, sent.serial));
     }
 
-    /// Removes everything before `ack`. Calls `delivered` for each part that was not already SACKed.
+    /// Removes everything before `ack`. Calls `delivered` for each part that was not already
+    /// SACKed.
     pub fn acknowledge(&mut self, ack: Seq, mut delivered: impl FnMut(&SentSegment)) {
         while let Some(first) = self.segments.front_mut().filter(|first| first.start < ack) {
             let end = first.end.min(ack);

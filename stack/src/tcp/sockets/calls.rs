@@ -117,8 +117,8 @@ impl Tcp {
     }
 
     /// Tells TCP that the program has closed its socket, though its last bytes may still be passed
-    /// to [`Tcp::send`]. The connection becomes an orphan: shorter timeouts apply, and any data that
-    /// is unread or arrives later causes a reset.
+    /// to [`Tcp::send`]. The connection becomes an orphan: shorter timeouts apply, and any data
+    /// that is unread or arrives later causes a reset.
     pub fn disown(&mut self, id: StreamId) {
         self.modify(id, Connection::disown);
     }

@@ -1,6 +1,7 @@
 //! All TCP connections and listeners of one node.
 //!
-//! [`Tcp`] is the entry point for the rest of the stack. Its methods are grouped by what calls them:
+//! [`Tcp`] is the entry point for the rest of the stack. Its methods are grouped by what calls
+//! them:
 //!
 //! | File | Called for |
 //! |---|---|

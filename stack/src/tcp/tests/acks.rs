@@ -1,8 +1,8 @@
-//! When ACKs go, and what their SACK blocks say.
+//! Tests of when ACKs are sent, and of their SACK blocks.
 
 use super::*;
 
-/// A request and a prompt reply have made this look like a dialogue.
+/// A connection that has answered a request promptly, and so delays its ACKs.
 fn with_delayed_acks() -> Script {
     let mut tcp = established();
     tcp.receives(data(1..11));

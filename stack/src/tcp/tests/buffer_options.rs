@@ -1,4 +1,4 @@
-//! The program's own limits on its buffers: `SO_SNDBUF` and `SO_RCVBUF`.
+//! Tests of the program's limits on its buffers: `SO_SNDBUF` and `SO_RCVBUF`.
 
 use ipxaddress::Scope;
 
@@ -88,7 +88,7 @@ fn send_limit_holds_the_writer_back_until_it_is_raised() {
     assert_eq!(tcp.try_write(10_000), Ok(2000));
 }
 
-/// Two connected TCPs. Their clocks stand still, so no timer can help them on.
+/// Two connected TCPs. Their clocks stand still, so no timer ever expires.
 struct Pair {
     sender: Script,
     receiver: Script,
@@ -110,7 +110,7 @@ impl Pair {
         pair
     }
 
-    /// Carries segments there and back, each in a batch of its own. Returns how many there were.
+    /// Delivers the waiting segments in each direction, one at a time. Returns how many there were.
     fn exchange(&mut self) -> usize {
         let carry = |from: &mut Script, to: &mut Script| {
             from.waits(0);
@@ -124,7 +124,7 @@ impl Pair {
         carry(&mut self.sender, &mut self.receiver) + carry(&mut self.receiver, &mut self.sender)
     }
 
-    /// Whether `len` bytes get across, if the writer waits for an event each time it is blocked.
+    /// Whether `len` bytes arrive, if the writer waits for an event each time it is blocked.
     fn transfers(&mut self, len: usize, piece: usize) -> bool {
         let (mut read, mut is_blocked) = (0, false);
         for _ in 0..len {

@@ -1,4 +1,4 @@
-//! Buffers: taken late, grown with the path, and kept within limits.
+//! Tests that buffers are allocated on demand, grow with the window, and stay within their limits.
 
 use super::scheduling::many_connections;
 use super::*;

@@ -1,4 +1,4 @@
-//! Closing a connection in good order.
+//! Tests of closing a connection with FINs.
 
 use super::*;
 

@@ -1,4 +1,4 @@
-//! How the congestion window grows and shrinks.
+//! Tests of how the congestion window grows and shrinks.
 
 use super::recovery::recovering;
 use super::*;
@@ -27,7 +27,7 @@ impl BulkSender {
         }
     }
 
-    /// Sends all that the window allows, and returns where that began.
+    /// Sends all that the window allows, and returns the first sequence number of that flight.
     fn flight(&mut self) -> i64 {
         let start = self.sent;
         let room = self.tcp.send_room(self.tcp.stream);
@@ -173,7 +173,7 @@ fn cubic_returns_to_its_plateau_stays_there_and_then_grows() {
     let mut bulk = BulkSender::new(Algorithm::Cubic);
     assert_eq!(bulk.after(5), 320);
     assert_eq!(bulk.loses_a_segment(), 224);
-    // K is the cube root of 96 / 0.4, or 6.2 seconds. Half way there, an eighth of the cut is left.
+    // K is the cube root of 96 / 0.4, or 6.2 seconds. At K / 2, 1/8 of the reduction remains.
     assert_eq!(
         [31, 31, 10, 40].map(|rounds| bulk.after(rounds)),
         [307, 320, 320, 369]
@@ -194,7 +194,7 @@ fn cubic_lowers_its_plateau_after_a_loss_below_it() {
 fn cubic_keeps_up_with_reno_when_the_window_is_small() {
     let mut bulk = BulkSender::new(Algorithm::Cubic);
     assert_eq!(bulk.loses_a_segment(), 7);
-    // The curve alone would still be at 10.
+    // CUBIC's curve alone would still be at 10.
     assert_eq!(bulk.after(20), 24);
 }
 

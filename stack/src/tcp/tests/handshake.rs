@@ -1,4 +1,4 @@
-//! Opening a connection.
+//! Tests of opening a connection.
 
 use ipxaddress::{IpxAddress, NetworkNumber, Node};
 
@@ -237,7 +237,7 @@ fn connection_keeps_the_network_numbers_that_it_began_with() {
 
 #[test]
 fn sequence_numbers_wrap_in_every_state() {
-    // Zero falls in turn on the SYN, each byte, the FIN and the number after it.
+    // The wrap to zero falls on the SYN, on each byte, on the FIN, and on the number after it.
     for wrap in 0..=8 {
         for we_close in ["first", "second", "at once"] {
             let mut tcp = closed().wrapping_at(wrap).listens(1);

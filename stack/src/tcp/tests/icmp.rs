@@ -1,4 +1,4 @@
-//! ICMP errors, and routes that come and go.
+//! Tests of ICMP errors, and of a route that disappears and returns.
 
 use super::*;
 use crate::network::IcmpError;

@@ -1,4 +1,4 @@
-//! Listeners, their backlogs, and SYN cookies.
+//! Tests of listeners, their backlogs, and SYN cookies.
 
 use ipxaddress::Scope;
 
@@ -184,7 +184,7 @@ fn ephemeral_port_is_never_a_listening_port() {
         let stream = tcp.try_connect(0, PEER_PORT).unwrap();
         tcp.flow(stream).unwrap().local.port
     };
-    // Every script has the same seed, so left alone it would choose this one again.
+    // Every script has the same seed, so without a listener it would choose this port again.
     let port = first_port(&mut closed());
     for scope in [Scope::Unspec, Scope::Host(closed().network.path.local)] {
         let mut tcp = closed();

@@ -1,4 +1,8 @@
-//! Scripted tests. Each is a timeline that reads like a trace; times are in milliseconds.
+//! TCP's scripted tests, in the style of packetdrill: each test reads like a packet trace.
+//!
+//! A test starts from a state such as [`established`], and then says what TCP `receives`, what it
+//! `sends`, and how long it `waits`. Times are in milliseconds. [`script`] is the harness, and
+//! [`segments`] builds the segments. Each other file tests one area of behaviour.
 
 mod script;
 mod segments;
@@ -42,7 +46,7 @@ impl Script {
         self
     }
 
-    /// Closes first, and ends in TIME-WAIT.
+    /// Closes before the peer does, and ends in TIME-WAIT.
     fn in_time_wait(mut self) -> Self {
         self.closes();
         self.sends(fin(1));

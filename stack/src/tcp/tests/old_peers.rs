@@ -1,4 +1,4 @@
-//! Peers from 1995, and peers that are simply odd.
+//! Tests with old peers that lack modern options, and with peers that behave unusually.
 
 use super::*;
 
@@ -51,7 +51,7 @@ fn tiny_window_is_used_without_delay() {
 #[test]
 fn unknown_options_are_skipped() {
     let mut tcp = listening();
-    // An unknown kind, a window scale of the wrong length, an unaligned MSS, and the end.
+    // An unknown kind, a window scale of the wrong length, an unaligned MSS, and end-of-options.
     tcp.receives(syn().raw_options(&[99, 3, 0, 3, 2, 2, 4, 3, 0, 0, 9, 9]));
     assert_eq!(tcp.sends(syn_ack()).shift, None);
     tcp.receives(ack(1));

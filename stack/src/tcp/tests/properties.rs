@@ -1,4 +1,4 @@
-//! Reassembly and the scoreboard, each against a simple model.
+//! Property tests that compare reassembly and the scoreboard with simple models.
 
 use proptest::collection::vec;
 use proptest::prelude::*;

@@ -1,4 +1,4 @@
-//! A connection under a peer, a program and a link that do anything at all.
+//! A property test in which the peer, the program and the link all behave at random.
 
 use proptest::collection::vec;
 use proptest::option;
@@ -10,7 +10,7 @@ use crate::network::IcmpError;
 
 #[derive(Debug, Clone)]
 enum Step {
-    /// Its numbers count from RCV.NXT and SND.UNA, so that most are believed.
+    /// The segment's numbers are relative to RCV.NXT and SND.UNA, so that most are acceptable.
     Receive(Box<Seg>),
     Write(usize),
     Read(usize),
@@ -95,13 +95,13 @@ fn any_step() -> impl Strategy<Value = Step> {
 }
 
 impl Script {
-    /// RCV.NXT, but for any FIN, and SND.UNA.
+    /// Neither number counts a FIN.
     fn rcv_nxt_and_snd_una(&self) -> (i64, i64) {
         let info = self.info();
         (info.bytes_received as i64 + 1, info.bytes_acked as i64 + 1)
     }
 
-    /// The harness checks every byte that is read or sent, and every deadline.
+    /// Performs one step. The harness checks every byte that is read or sent, and every deadline.
     fn performs(&mut self, step: Step) {
         let (nxt, una) = self.rcv_nxt_and_snd_una();
         match step {
@@ -127,7 +127,8 @@ impl Script {
         self.sent();
     }
 
-    /// The peer comes to its senses, and answers each segment as the simplest TCP would.
+    /// The peer starts to behave, and answers as the simplest TCP would. All queued data must
+    /// arrive.
     fn drains_to_a_correct_peer(&mut self) {
         self.performs(Step::LinkRoom(usize::MAX));
         let (mut expected, mut silent) = (self.rcv_nxt_and_snd_una().1, 0);

@@ -1,8 +1,8 @@
-//! Fast recovery, with SACK and without.
+//! Tests of fast recovery, with SACK and without.
 
 use super::*;
 
-/// Ten segments have gone, and the first has been given up for lost and sent again.
+/// A connection that has sent ten segments, and has retransmitted the first in fast recovery.
 pub fn recovering(tcp: Script) -> Script {
     let mut tcp = tcp.with_flight(10);
     tcp.receives(ack(1).sack(1001..4001));

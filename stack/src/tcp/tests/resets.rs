@@ -1,4 +1,4 @@
-//! Resets, blind attacks (RFC 5961) and bad packets.
+//! Tests of resets, blind attacks (RFC 5961) and damaged packets.
 
 use super::*;
 

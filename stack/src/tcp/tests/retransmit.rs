@@ -1,7 +1,8 @@
-//! The retransmission timer (RFC 6298), and tail loss probes (RFC 8985 §7).
+//! Tests of the retransmission timer (RFC 6298), and of tail loss probes (RFC 8985 §7).
 
 use super::*;
 
+/// SRTT, RTTVAR and the RTO, in milliseconds.
 fn estimate(tcp: &Script) -> [u128; 3] {
     let info = tcp.info();
     [info.rtt, info.rtt_var, info.rto].map(|time| time.as_millis())

@@ -1,10 +1,10 @@
-//! Turns, busy links and events.
+//! Tests of the scheduler: round-robin sending, busy links and events.
 
 use super::*;
 use crate::Instant;
 use crate::tcp::StreamId;
 
-/// Connections to the peer's ports 1 to `count`.
+/// Opens connections to the peer's ports 1 to `count`.
 pub fn many_connections(mut tcp: Script, count: u16) -> (Script, Vec<StreamId>) {
     let streams: Vec<_> = (1..=count)
         .map(|port| tcp.try_connect(PORT, port).unwrap())
@@ -15,7 +15,7 @@ pub fn many_connections(mut tcp: Script, count: u16) -> (Script, Vec<StreamId>) 
     (tcp, streams)
 }
 
-/// A crowd in which each has a hundred segments of 526 bytes queued.
+/// Opens `count` connections, each with a hundred segments of 526 bytes queued.
 fn senders(count: u16) -> Script {
     let (mut tcp, streams) = many_connections(closed(), count);
     for stream in streams {

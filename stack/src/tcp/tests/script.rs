@@ -1,4 +1,4 @@
-//! The harness: one TCP, a clock, and a script that plays the peer and the program.
+//! The test harness. A [`Script`] has one TCP and a clock, and plays both the peer and the program.
 //!
 //! A script must account for every segment that TCP sends. The harness checks the checksum, size
 //! and data of each, and that no deadline is left in the past.
@@ -31,7 +31,7 @@ pub fn ipx(network: u32, node: u8) -> Host {
     })
 }
 
-/// A network that keeps what it is given.
+/// A network that records the packets that TCP sends.
 pub struct MockNetwork {
     pub path: Path,
     pub max_payload: usize,
@@ -86,12 +86,15 @@ pub struct Script {
     pub stream: StreamId,
     pub listener: ListenerId,
     pub local_port: u16,
-    /// By the peer's port: our sequence number and timestamp that the script calls 0.
+    /// For each port of the peer, our sequence number and our timestamp that a script writes as 0.
     initial_numbers: HashMap<u16, (u32, u32)>,
     started: Instant,
+    /// The peer's initial sequence number.
     pub irs: u32,
-    /// What the peer last said, which it says again unless the script has it say otherwise.
+    /// The peer's next sequence number, and its last ACK, window and timestamp. They fill in the
+    /// fields that a script leaves out.
     peer: Seg,
+    /// The sequence numbers of the next bytes that the program writes and reads.
     written: i64,
     read: i64,
 }
@@ -110,6 +113,7 @@ impl DerefMut for Script {
     }
 }
 
+/// A TCP with no sockets.
 pub fn closed() -> Script {
     with_limits(|_| {})
 }
@@ -164,23 +168,24 @@ pub fn syn_sent() -> Script {
     tcp
 }
 
-/// Segments of 1,000 bytes, SACK, and a round trip of 100 ms, which makes the RTO 300 ms.
+/// A connection with segments of 1,000 bytes, SACK, and a round trip of 100 ms, which makes the RTO
+/// 300 ms.
 pub fn established() -> Script {
     closed().connected_to(syn_ack().mss(1000).sack_permitted())
 }
 
-/// The same without SACK.
+/// Like [`established`], without SACK.
 pub fn established_without_sack() -> Script {
     closed().connected_to(syn_ack().mss(1000))
 }
 
-/// The same with SACK and timestamps.
+/// Like [`established`], with timestamps.
 pub fn established_with_timestamps() -> Script {
     closed().connected_to(syn_ack().mss(1012).sack_permitted().timestamp(500).echo(0))
 }
 
 impl Script {
-    /// Makes both sides' sequence numbers pass zero on the wire at `seq`.
+    /// Makes both ends' 32-bit sequence numbers wrap to zero at the script's number `seq`.
     pub fn wrapping_at(mut self, seq: u32) -> Self {
         let flow = self.network.path.flow(PORT, PEER_PORT);
         self.irs = seq.wrapping_neg();
@@ -201,6 +206,7 @@ impl Script {
         self
     }
 
+    /// Completes an active open, in which the peer sends `answer` after 100 ms.
     pub fn connected_to(mut self, answer: Seg) -> Self {
         self.connects();
         self.sends(syn());
@@ -277,7 +283,7 @@ impl Script {
         assert_eq!(self.try_write(len), Ok(len));
     }
 
-    /// Reads up to `most` bytes, and checks them.
+    /// Reads up to `max_len` bytes, and checks them.
     pub fn reads(&mut self, max_len: usize) -> Result<usize, Error> {
         let len = self.tcp.receive_with(self.stream, |slices| {
             let all = slices.concat();
@@ -318,7 +324,7 @@ impl Script {
         self.connection(self.stream).unwrap().info()
     }
 
-    /// The state of the script's connection, or if it has none, of any.
+    /// The state of the script's connection, or of any other connection if the script has none.
     pub fn state(&self) -> State {
         let own = self.connection(self.stream).map(|it| it.info());
         (own.or_else(|| self.connections().next())).map_or(State::Closed, |info| info.state)
@@ -349,6 +355,7 @@ impl Script {
         self.receives_batch([segment]);
     }
 
+    /// Delivers the segments, and only then polls. Fails if a sent segment is still unchecked.
     #[track_caller]
     pub fn receives_batch(&mut self, segments: impl IntoIterator<Item = Seg>) {
         self.sends_nothing();
@@ -369,7 +376,7 @@ impl Script {
             .receive(self.now, &mut self.network, &self.ports, &arrival, packet);
     }
 
-    /// An ICMP error about our segment at `seq`.
+    /// Delivers an ICMP error about our segment at `seq`.
     pub fn receives_icmp(&mut self, icmp: IcmpError, seq: i64) {
         let seq = self.initial_numbers[&PEER_PORT].0.wrapping_add(seq as u32);
         let ports = [PORT, PEER_PORT].map(u16::to_be_bytes).concat();
@@ -378,6 +385,7 @@ impl Script {
             .on_icmp_error(self.now, self.network.path, &quoted, icmp);
     }
 
+    /// Expects the next segment that TCP has sent to match `expected`, and returns it.
     #[track_caller]
     pub fn sends(&mut self, expected: Seg) -> Seg {
         self.polls();
@@ -411,7 +419,7 @@ impl Script {
         assert_eq!(self.sent(), []);
     }
 
-    /// All that has been sent and not yet accounted for.
+    /// Takes every sent segment that the script has not checked yet.
     pub fn sent(&mut self) -> Vec<Seg> {
         self.polls();
         std::iter::from_fn(|| self.next_sent()).collect()
@@ -434,7 +442,7 @@ impl Script {
         assert!(self.deadline().is_none_or(|deadline| deadline > self.now));
     }
 
-    // Between the script's numbers and the wire's.
+    // Conversion between the script's relative numbers and real packets.
 
     pub fn encode(&mut self, segment: Seg) -> Vec<u8> {
         let port = segment.port.unwrap_or(PEER_PORT);
@@ -476,6 +484,7 @@ impl Script {
         packet.extend(bytes(first_byte, segment.len));
         let pseudo = pseudo_header(self.network.path.remote, self.network.path.local);
         header.emit(&pseudo, &mut packet);
+        // Extend the data offset over the raw options, and compute the checksum again.
         packet[12] += ((segment.raw_options.len() / 4) as u8) << 4;
         packet[16..18].fill(0);
         let checksum = pseudo.checksum(&packet);

@@ -1,11 +1,11 @@
-//! Segments as a script writes them. Sequence numbers count from each side's SYN, which is 0.
+//! Builders for a script's segments. Sequence numbers count from each side's SYN, which is 0.
 
 use std::ops::Range;
 
 use crate::wire::tcp::Flags;
 
-/// A segment to receive, or one to expect. A field left `None` takes its usual value in the first
-/// case, and may have any value in the second.
+/// A segment for TCP to receive, or one that it is expected to send. In a received segment, a field
+/// that is `None` gets its usual value. In an expected segment, it matches any value.
 #[derive(Debug, Clone, Default, PartialEq)]
 pub struct Seg {
     pub flags: Flags,
@@ -111,7 +111,7 @@ impl Seg {
         self
     }
 
-    /// Whether `sent` has all that this expects. PSH counts only if it is asked for.
+    /// Whether `sent` matches this expected segment. PSH is checked only if it is expected.
     pub fn matches(&self, sent: &Self) -> bool {
         macro_rules! agree {
             ($($field:ident),*) => { $((self.$field.is_none() || self.$field == sent.$field))&&* };
@@ -123,7 +123,7 @@ impl Seg {
     }
 }
 
-/// The data from sequence number `seq` on, the same in both directions.
+/// The test data from sequence number `seq` on. It is the same in both directions.
 pub fn bytes(seq: i64, len: usize) -> Vec<u8> {
     (seq..).take(len).map(|n| n.rem_euclid(251) as u8).collect()
 }

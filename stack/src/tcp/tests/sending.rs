@@ -1,4 +1,4 @@
-//! Cutting data into segments.
+//! Tests of cutting data into segments: the MSS and Nagle's algorithm.
 
 use super::*;
 

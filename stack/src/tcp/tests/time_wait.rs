@@ -1,4 +1,4 @@
-//! TIME-WAIT, and its reuse.
+//! Tests of TIME-WAIT, and of new connections that replace one in that state.
 
 use super::*;
 

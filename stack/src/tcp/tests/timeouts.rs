@@ -1,4 +1,4 @@
-//! Every state has a way out.
+//! Tests of keep-alives, and of the timeouts that end a connection which is stuck.
 
 use super::*;
 
@@ -149,7 +149,7 @@ fn user_timeout_replaces_the_count_of_keep_alives() {
 #[test]
 fn deadline_never_stays_in_the_past() {
     // The harness checks the deadline after each poll. Here the clock jumps over every timer, and
-    // one is set for a time that has already gone.
+    // the keep-alive timer is set to a time in the past.
     let mut tcp = established().with_flight(3);
     tcp.now += Duration::from_secs(600);
     tcp.sends(data(2001..3001));

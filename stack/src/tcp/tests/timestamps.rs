@@ -1,4 +1,4 @@
-//! Timestamps and PAWS (RFC 7323).
+//! Tests of timestamps and PAWS (RFC 7323).
 
 use super::*;
 

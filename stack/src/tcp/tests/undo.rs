@@ -1,4 +1,4 @@
-//! Taking back a recovery that was needless.
+//! Tests of undoing a spurious recovery.
 
 use super::recovery::recovering;
 use super::*;

@@ -1,8 +1,8 @@
-//! Flow control, in both directions.
+//! Tests of flow control, in both directions.
 
 use super::*;
 
-/// The peer's window has closed on 1,000 bytes sent and 1,000 more queued.
+/// The peer has acknowledged 1,000 bytes with a zero window, and 1,000 more are queued.
 fn with_peer_window_zero() -> Script {
     let mut tcp = established().with_flight(1);
     tcp.receives(ack(1001).window(0));
@@ -158,7 +158,7 @@ fn ack_in_an_old_segment_counts_when_both_windows_seem_to_have_shrunk() {
     let mut tcp = established().with_flight(3);
     tcp.receives(data(1..2001).window(1000));
     tcp.sends(ack(2001).seq(1001));
-    // The peer is just as out of date, and keeps its sequence number inside our old window too.
+    // The peer also thinks that our window has shrunk, so it too uses an old sequence number.
     tcp.receives(ack(3001).seq(1001));
     tcp.sends(ack(2001).seq(3001));
     assert_eq!(tcp.info().send_queue, 0);
