@@ -1,4 +1,4 @@
-//! Who may open a session.
+//! Decides which users may connect to the control socket.
 
 use std::collections::HashMap;
 use std::io;
@@ -9,10 +9,11 @@ use nix::sys::socket::{getsockopt, sockopt};
 use nix::unistd::{Group, geteuid};
 use socket2::Socket;
 
-/// The most sessions for one member of the group. Each takes a descriptor.
+/// The most control connections for one group member. Each uses a descriptor in the daemon.
 const MAX_CONNECTIONS: usize = 1024;
 
-/// The socket file's mode keeps others out too, but a mode is easily changed by mistake.
+/// Checks each client's credentials. The socket file's mode also keeps other users out, but a mode
+/// is easily changed by mistake.
 pub(super) struct Admission {
     own_user: u32,
     group: Option<Group>,
@@ -28,12 +29,13 @@ impl Admission {
         }
     }
 
-    /// Root, or the daemon's own user.
+    /// Whether `user` is root or the daemon's own user.
     pub fn is_owner(&self, user: u32) -> bool {
         [0, self.own_user].contains(&user)
     }
 
-    /// The user at the other end of `socket`, if they may come in.
+    /// Returns the user at the other end of `socket` and counts the connection, if that user is
+    /// allowed.
     pub fn enter(&mut self, socket: &Socket) -> Result<u32, Failure> {
         let peer = getsockopt(socket, sockopt::PeerCredentials).map_err(io::Error::from)?;
         let user = peer.uid();
@@ -51,7 +53,7 @@ impl Admission {
         self.count(user).map(|()| user)
     }
 
-    /// Counts one more session of a user who has been let in.
+    /// Counts one more connection of an allowed user. Fails at the user's limit.
     pub fn count(&mut self, user: u32) -> Result<(), Failure> {
         if self.is_owner(user) {
             return Ok(());
@@ -60,7 +62,7 @@ impl Admission {
         if *connections == MAX_CONNECTIONS {
             return Err(refusal(
                 user,
-                format!("end some of their {MAX_CONNECTIONS} sessions"),
+                format!("close some of their {MAX_CONNECTIONS} control connections"),
             ));
         }
         *connections += 1;

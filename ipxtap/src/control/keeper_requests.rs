@@ -1,4 +1,4 @@
-//! Carries out the requests of keepers, and of the programs that have one.
+//! Handles the requests of keepers, and of programs that have a keeper.
 
 use std::os::fd::{AsFd, OwnedFd};
 
@@ -9,7 +9,7 @@ use super::{Control, KeeperRole, Node};
 use crate::sockets::Requester;
 
 impl Control {
-    /// Makes the session at `index` a keeper's own.
+    /// Records that the connection at `index` belongs to the keeper `id`.
     pub(super) fn register_keeper(
         &mut self,
         node: &mut Node,
@@ -24,7 +24,8 @@ impl Control {
         Ok(())
     }
 
-    /// Puts the session at `index`, and what it opens from now on, in the care of a keeper.
+    /// Gives the keeper `id` a duplicate of the connection at `index`, and of every socket opened
+    /// on it from now on.
     pub(super) fn assign_keeper(
         &mut self,
         node: &mut Node,
@@ -56,10 +57,15 @@ impl Control {
     ) -> Result<&mut super::Connection, Failure> {
         Some(&mut self.connections[index])
             .filter(|connection| connection.keeper_role == KeeperRole::None)
-            .ok_or_else(|| Failure::new(libc::EALREADY, "the session has a keeper already"))
+            .ok_or_else(|| {
+                Failure::new(
+                    libc::EALREADY,
+                    "the control connection already has a keeper",
+                )
+            })
     }
 
-    /// Takes over what a keeper has from an earlier daemon.
+    /// Starts serving the descriptors that a keeper received from an earlier daemon.
     pub(super) fn resume(
         &mut self,
         node: &mut Node,
@@ -104,11 +110,12 @@ impl Control {
         keeper: KeeperId,
         socket: Socket,
     ) -> Result<(), Failure> {
-        // An accepted socket has its listener's name, and no pair of ours has a path for a name.
+        // Only a connection accepted on a control socket has a path as its address. Our pairs have
+        // abstract addresses.
         if socket.r#type()? != Type::SEQPACKET || socket.local_addr()?.as_pathname().is_none() {
             return Err(Failure::new(
                 libc::EINVAL,
-                "that is no session of an earlier daemon",
+                "that is not a control connection of an earlier daemon",
             ));
         }
         self.admission.count(user)?;

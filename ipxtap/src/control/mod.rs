@@ -1,4 +1,8 @@
-//! The control socket: admits clients, and takes their requests.
+//! The control socket: accepts clients, reads their requests and answers them.
+//!
+//! [`Control`] owns the connections. It handles the requests about a connection itself, and passes
+//! the rest to [`Node`], which borrows the daemon's other parts. The protocol is in the crate
+//! `ipxcontrol`.
 
 mod admission;
 mod keeper_requests;
@@ -32,40 +36,44 @@ use crate::context::{Context, RETRY_DELAY};
 use crate::host::descriptor_budget;
 use crate::sockets::Requester;
 
-/// How many requests one session may make before the others get their turn.
+/// How many requests one connection may make before the others are served.
 const BATCH: usize = 32;
 
+/// A client's control connection.
 struct Connection {
     socket: Socket,
     user: u32,
     keeper_role: KeeperRole,
     is_ready: bool,
-    /// Every client of this release sends a request at once.
+    /// Clients of this release send a request at once, so one that leaves without any is probably
+    /// older.
     has_sent_request: bool,
-    /// A call that waits one turn of the loop, so that a socket closed before it is seen to be closed.
+    /// A request that claims a port. It waits for one iteration of the event loop, so that the
+    /// daemon first sees the close of any socket that held the port.
     deferred: Option<Box<PendingRequest>>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum KeeperRole {
     None,
-    /// It is the session of this keeper itself.
+    /// The client is this keeper.
     Keeper(KeeperId),
+    /// The client is a program with this keeper.
     KeptBy(KeeperId),
 }
 
-/// A request, and what came with it.
+/// A request, with its sender and its descriptors.
 struct PendingRequest {
     request: Request,
     requester: Requester,
     attachments: Attachments,
 }
 
-/// Its sessions are bounded by the daemon's descriptor limit.
+/// The listening socket and its connections. The daemon's descriptor limit bounds their number.
 pub(crate) struct Control {
     file: SocketFile,
     admission: Admission,
-    /// When to look for new clients.
+    /// When to accept new clients.
     next_accept: Option<Instant>,
     connections: Slab<Connection>,
     ready: Vec<usize>,
@@ -155,7 +163,8 @@ impl Control {
             &socket,
             descriptor_budget::RESERVE_AFTER_CONNECTION,
         );
-        // Two places log the two causes, so that refused users cannot hide a lack of descriptors.
+        // Warnings are rate-limited by call site. Using two sites keeps a flood of refused users
+        // from hiding a shortage of descriptors.
         let room = room.inspect_err(|failure| cx.warnings.warn(format_args!("{failure}")));
         let user = room.and_then(|()| {
             let user = self.admission.enter(&socket);
@@ -170,7 +179,7 @@ impl Control {
         Ok(())
     }
 
-    /// Serves a session that has been counted.
+    /// Adds a connection that [`Admission`] has already counted.
     fn insert(
         &mut self,
         cx: &Context,
@@ -207,7 +216,8 @@ impl Control {
             ));
         }
         self.admission.leave(user);
-        // Closing is not enough while a keeper has a copy.
+        // While a keeper holds a duplicate, closing the socket would neither deregister it nor hang
+        // it up.
         node.cx.registry.deregister_fd(&socket);
         let _ = socket.shutdown(std::net::Shutdown::Both);
         if let KeeperRole::Keeper(id) = keeper_role {
@@ -215,7 +225,7 @@ impl Control {
         }
     }
 
-    /// Carries out a call from the session at `index`.
+    /// Handles a request from the connection at `index`, and sends the answer.
     fn answer(&mut self, node: &mut Node, index: usize, pending: PendingRequest) {
         let PendingRequest {
             request,
@@ -231,7 +241,7 @@ impl Control {
             }
             Request::RegisterKeeper(id) => self.register_keeper(node, index, id).map(done),
             Request::Resume(kept) => self.resume(node, requester, kept, attachments).map(done),
-            // The network may have to be asked, so it is answered later.
+            // The look-up may need a SAP query, so [`names::Names`] sends the answer later.
             Request::Resolve { name } => {
                 if let Some(to) = reply_to {
                     node.names
@@ -246,7 +256,7 @@ impl Control {
         }
     }
 
-    /// Serves up to a batch. Any error but `WouldBlock` ends the session.
+    /// Reads and handles a batch of requests. Any error except `WouldBlock` closes the connection.
     fn read_requests(&mut self, node: &mut Node, index: usize) -> io::Result<()> {
         for _ in 0..BATCH {
             match self.read_request(node.cx, index)? {
@@ -261,7 +271,7 @@ impl Control {
         Ok(())
     }
 
-    /// The next call on a session, or `None` if that has been refused.
+    /// Reads the next request. Returns `None` for a request that was refused.
     fn read_request(
         &mut self,
         cx: &mut Context,
@@ -269,7 +279,7 @@ impl Control {
     ) -> io::Result<Option<PendingRequest>> {
         let mut received =
             match passing::receive(self.connections[index].socket.as_fd(), &mut cx.scratch) {
-                // It closed with its greeting unread, and its requests still follow.
+                // The client closed with the greeting unread. Its requests can still be read.
                 Err(rustix::io::Errno::CONNRESET) => return Ok(None),
                 received => received?,
             };
@@ -280,7 +290,8 @@ impl Control {
         let requester = self.requester(index, received.user);
         let decoded = received.decode(&cx.scratch);
         match &decoded {
-            // That saves every connection a system call, and such a caller could stop the daemon anyway.
+            // Skipping the check saves a system call for each connection, and a privileged user
+            // could stop the daemon anyway.
             Ok((Request::Open(_), _)) if requester.is_privileged => {}
             Ok((_, attachments)) => attachments.iter().for_each(never_linger),
             Err(_) => {}
@@ -299,7 +310,7 @@ impl Control {
                 attachments.take(FdKind::Reply),
                 Ok(None),
             ),
-            // In every version, the first descriptor is for the answer.
+            // In every version of the protocol, the first descriptor is the reply socket.
             Err(error) => {
                 let mut reply_to = received.descriptors.pop_at(0);
                 if let Some(to) = reply_to.take_if(|_| error == DecodeError::Version(1)) {
@@ -322,7 +333,8 @@ impl Control {
         result
     }
 
-    /// Who asks on the session at `index`, given the user that the request came from.
+    /// The rights of a request on the connection at `index`. `sender` is the user of the sending
+    /// process at the time.
     fn requester(&self, index: usize, sender: Option<u32>) -> Requester {
         let Connection {
             user, keeper_role, ..
@@ -340,7 +352,8 @@ impl Control {
     }
 }
 
-/// Closing a connection that lingers would block the daemon. No request takes a connected one.
+/// Turns off `SO_LINGER` on a connected socket that a client has passed, since closing it could
+/// block the daemon. No valid request carries such a socket.
 fn never_linger(descriptor: &Descriptor) {
     let socket = SockRef::from(descriptor);
     if matches!(socket.linger(), Ok(Some(_))) && socket.peer_addr().is_ok() {

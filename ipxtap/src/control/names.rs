@@ -1,4 +1,4 @@
-//! What a host name means: this node, an entry of `[hosts]`, or whoever advertises it.
+//! Resolves host names: the node's own name, the entries of `[hosts]`, and names advertised by SAP.
 
 use std::collections::BTreeMap;
 use std::os::fd::OwnedFd;
@@ -9,10 +9,11 @@ use ipxstack::{Instant, NAME_WAIT, Stack};
 
 use crate::context::answer::send_answer;
 
-/// How many look-ups wait for SAP. Each holds a descriptor.
+/// The most look-ups that may wait for SAP. Each holds a descriptor.
 const MAX_WAITING: usize = 256;
 
-/// Longer than any name or address. A name is quoted back, and an answer has to be short.
+/// Names are cut to this length, which no valid name or address reaches. Error messages quote the
+/// name, and must stay short.
 const MAX_LEN: usize = 64;
 
 struct Lookup {
@@ -23,7 +24,7 @@ struct Lookup {
 
 pub(crate) struct Names {
     pub own: Option<String>,
-    /// By name in lower case.
+    /// The entries of `[hosts]`, by lower-case name.
     pub hosts: BTreeMap<String, IpxAddress>,
     waiting: Vec<Lookup>,
 }
@@ -37,7 +38,8 @@ impl Names {
         }
     }
 
-    /// The node that `name` means whatever SAP says, to a node with this address of its own.
+    /// Resolves the names that need no SAP query and that SAP cannot override. `own` is this node's
+    /// address.
     pub fn resolve_locally(&self, name: &str, own: Option<IpxAddress>) -> Option<Host> {
         let mut own_names = [Some("ipx"), self.own.as_deref()].into_iter().flatten();
         let own = own.filter(|_| own_names.any(|own| own.eq_ignore_ascii_case(name)));
@@ -66,7 +68,7 @@ impl Names {
         });
     }
 
-    /// Answers the look-ups that are over, and has the network asked for the others.
+    /// Answers the look-ups that have succeeded or timed out, and sends a SAP query for the others.
     pub fn serve(&mut self, now: Instant, stack: &mut Stack) {
         for lookup in std::mem::take(&mut self.waiting) {
             if now < lookup.until && self.find(stack, &lookup.name).is_none() {

@@ -1,4 +1,4 @@
-//! Carries out the requests about links, routes, services and captures.
+//! Handles the requests about links, routes, services and captures.
 
 use std::collections::HashMap;
 
@@ -13,7 +13,8 @@ use socket2::Socket;
 use super::Node;
 use crate::sockets::Requester;
 
-/// What a message has beside its rows, the node's counters at most.
+/// The space reserved in a message for fields other than its rows. The node's counters are the
+/// largest.
 const OTHER_FIELDS: usize = 16 << 10;
 
 impl Node<'_> {

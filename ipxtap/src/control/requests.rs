@@ -1,4 +1,4 @@
-//! Carries out each request.
+//! Dispatches each request to the part of the daemon that handles it.
 
 use std::os::fd::OwnedFd;
 

@@ -1,4 +1,4 @@
-//! The control socket's place in the file system.
+//! Creates and removes the control socket's file.
 
 use std::fs::{self, DirBuilder, File, Permissions};
 use std::io::{self, ErrorKind};
@@ -10,7 +10,7 @@ use nix::fcntl::{Flock, FlockArg};
 use nix::unistd::Group;
 use socket2::{Domain, SockAddr, Socket, Type};
 
-/// A listening socket, whose file goes when it does.
+/// A listening socket whose file is removed when it is dropped.
 pub(super) struct SocketFile {
     pub socket: Socket,
     pub path: PathBuf,
@@ -36,7 +36,8 @@ impl SocketFile {
             socket.bind(&address)?;
             // Nobody can connect before `listen`, so the mode is never too wide in use.
             fs::set_permissions(&path, Permissions::from_mode(0o600))?;
-            // Sessions inherit it, so that each request tells who its sender is by then.
+            // Accepted connections inherit `SO_PASSCRED`, so each request carries its sender's
+            // current credentials.
             socket.set_passcred(true)?;
             socket.listen(libc::SOMAXCONN)?;
             io::Result::Ok((socket, fs::metadata(&path)?.ino()))
@@ -75,7 +76,8 @@ fn new_socket() -> io::Result<Socket> {
     Socket::new(Domain::UNIX, Type::SEQPACKET.nonblocking(), None)
 }
 
-/// Gives up after a second: in a shared directory anyone could hold the lock for ever.
+/// Locks the directory of `path`. Gives up after a second, because in a shared directory any user
+/// could hold the lock for ever.
 fn lock_directory(path: &Path) -> io::Result<Option<Flock<File>>> {
     let directory = path.parent().unwrap_or(path);
     DirBuilder::new()
@@ -93,7 +95,8 @@ fn lock_directory(path: &Path) -> io::Result<Option<Flock<File>>> {
     Ok(None)
 }
 
-/// A daemon that was killed leaves its socket file behind.
+/// Removes the socket file that a killed daemon left behind. Fails if a daemon is still listening
+/// on it.
 fn remove_if_stale(path: &Path, address: &SockAddr) -> anyhow::Result<()> {
     let Ok(file) = fs::symlink_metadata(path) else {
         return Ok(());

@@ -1,4 +1,4 @@
-//! Carries out the requests that open sockets and gateways, or work on them.
+//! Handles the requests about sockets and gateways.
 
 use std::os::fd::OwnedFd;
 
@@ -20,7 +20,7 @@ impl Node<'_> {
         let liveness_socket = take(FdKind::LivenessSocket).ok_or_else(|| {
             Failure::new(
                 libc::EINVAL,
-                "a gateway needs a lifeline: use `ipx run --netns`",
+                "a gateway needs a liveness socket: use `ipx run --netns`",
             )
         })?;
         let program = Liveness {

@@ -1,4 +1,4 @@
-//! Starts a process that its starter's successor will never notice.
+//! Starts a background process that the program executed next will not notice.
 
 use std::fs::{self, File};
 use std::io;
@@ -8,10 +8,10 @@ use nix::sys::prctl;
 use nix::sys::wait::{WaitStatus, waitpid};
 use nix::unistd::{ForkResult, chdir, fork, setsid};
 
-/// Runs `work` in a process that has no descriptor of this one but `spared`.
+/// Runs `work` in a new process that inherits no descriptor except `kept_open`.
 ///
-/// It is no child, since a program may wait for all of its children. It is in a session of its own,
-/// since a server may outlive the Ctrl-C that its terminal sends.
+/// A double fork keeps it from being our child, because a program may wait for all of its children.
+/// It gets its own session, because a server may survive the Ctrl-C from its terminal.
 pub(super) fn run(
     kept_open: Option<RawFd>,
     work: impl FnOnce() -> io::Result<()>,
@@ -24,7 +24,7 @@ pub(super) fn run(
         };
     }
     let _ = setsid();
-    // SAFETY: likewise.
+    // SAFETY: this process has one thread too.
     let status = match unsafe { fork() } {
         Ok(ForkResult::Child) => release_inherited_resources(kept_open)
             .and_then(|()| work())
@@ -37,7 +37,8 @@ pub(super) fn run(
     unsafe { libc::_exit(status) }
 }
 
-/// Whoever reads the program's output, or unmounts its directory, must not have to wait for us.
+/// Closes inherited descriptors and leaves the working directory. Otherwise the keeper would hold
+/// the program's output pipe open, and keep its directory from being unmounted.
 fn release_inherited_resources(kept_open: Option<RawFd>) -> io::Result<()> {
     let open: Vec<RawFd> = match fs::read_dir("/proc/self/fd") {
         Ok(entries) => entries
@@ -49,7 +50,7 @@ fn release_inherited_resources(kept_open: Option<RawFd>) -> io::Result<()> {
         // SAFETY: the values that own these are never used or dropped in this process.
         unsafe { libc::close(fd) };
     }
-    // Otherwise a panic's message would go to whatever took the number of stderr.
+    // Occupy descriptors 0 to 2, so that a panic message cannot go to a stored socket.
     for _ in 0..3 {
         let _ = File::open("/dev/null").map(IntoRawFd::into_raw_fd);
     }

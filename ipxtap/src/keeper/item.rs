@@ -1,4 +1,4 @@
-//! One thing that a keeper holds.
+//! One control connection, socket or gateway that a keeper stores.
 
 use std::os::fd::{AsFd, BorrowedFd};
 
@@ -10,19 +10,19 @@ use crate::sockets::kernel::reference::KernelSocketRef;
 
 pub(super) struct Item {
     pub kept: KeptItem,
-    /// The daemon's end of a pair or a session, or a gateway's lifeline.
+    /// The daemon's end of a pair or of a control connection, or a gateway's liveness socket.
     pub end: Descriptor,
-    /// The inode of that.
+    /// The inode of `end`.
     pub inode: u64,
-    /// The kernel socket of a companion.
+    /// For a companion, the reference to its kernel socket.
     pub kernel_ref: Option<KernelSocketRef>,
     /// A gateway's TUN device.
     pub device: Option<Descriptor>,
     /// The pidfd of a gateway's program, if the kernel could give one.
     process: Option<Descriptor>,
-    /// No daemon serves it.
+    /// No daemon serves this item at present.
     pub is_orphan: bool,
-    /// A gateway's lifeline has hung up.
+    /// A gateway's liveness socket has hung up.
     has_hung_up: bool,
 }
 
@@ -41,7 +41,7 @@ impl Item {
         })
     }
 
-    /// The descriptors that it came with.
+    /// The descriptors that the daemon sent with this item.
     pub fn attachments(&self) -> Attachments<BorrowedFd<'_>> {
         let kernel_ref = self.kernel_ref.as_ref().map(KernelSocketRef::attachments);
         (kernel_ref.unwrap_or_default())
@@ -58,14 +58,16 @@ impl Item {
         }
     }
 
-    /// Drops what its program has sent so far, which the next daemon would send to the wrong peer.
+    /// Discards the datagrams that the program has queued. After a change of peer, the next daemon
+    /// would send them to the wrong host.
     pub fn discard_datagrams(&self) {
         const MORE_THAN_A_PAIR_HOLDS: usize = 4096;
         let take = || rustix::net::recv(&self.end, &mut [0], RecvFlags::DONTWAIT);
         for _ in (0..MORE_THAN_A_PAIR_HOLDS).take_while(|_| matches!(take(), Ok((1, _)))) {}
     }
 
-    /// What to wait for: the sign that it has ended, and then what the keeper serves of an orphan.
+    /// The two descriptors to poll. The first signals that the item has ended. The second signals
+    /// work that the keeper must do while the item is an orphan.
     pub fn watched(&self) -> [PollFd<'_>; 2] {
         // Every `poll` reports a hang-up, so that needs no flag.
         let hang_up = |fd| PollFd::new(fd, PollFlags::empty());
@@ -86,7 +88,8 @@ impl Item {
         [life.clone(), work.unwrap_or(life)]
     }
 
-    /// Whether its program has done with it, given the events on what is [`watched`](Self::watched).
+    /// Whether the program has closed the item, given the events on the [`watched`](Self::watched)
+    /// descriptors.
     pub fn has_ended(&mut self, [life, _]: [PollFlags; 2]) -> bool {
         if let Some(kernel_ref) = &self.kernel_ref
             && self.is_orphan
@@ -95,7 +98,7 @@ impl Item {
         {
             return true;
         }
-        // Of a gateway, first the lifeline hangs up, and then the process ends.
+        // A gateway ends in two steps: its liveness socket hangs up, and then its process exits.
         !life.is_empty()
             && (std::mem::replace(&mut self.has_hung_up, true) || self.process.is_none())
     }

@@ -1,8 +1,12 @@
-//! The keeper: a process beside each program of `ipx run` that carries its servers over a restart.
+//! The keeper: a process that `ipx run` starts beside each program, so that the program's servers
+//! survive a restart of the daemon.
 //!
-//! It holds copies of the daemon's descriptors, so the program's sockets never hang up. While the
-//! daemon runs, it sleeps. While there is none, it notes what the program asks and looks for the
-//! next daemon, to which it hands everything. It ends when the program has closed all that it holds.
+//! The keeper stores duplicates of the daemon's descriptors, so the program's ends never hang up.
+//! It sleeps while the daemon runs. When the daemon is gone, the keeper answers the program's
+//! requests itself (`standby`), and hands everything to the next daemon. It exits when the program
+//! has closed all the stored sockets.
+//!
+//! [`Keeper::run`] is the main loop.
 
 mod detach;
 mod item;
@@ -25,23 +29,25 @@ use nix::unistd::geteuid;
 
 use self::item::Item;
 
-/// The most sessions and sockets that are kept. Later ones end with their daemon.
+/// The most control connections and sockets that a keeper stores. Further ones do not survive a
+/// restart.
 const MAX_ITEMS: usize = 4096;
 
-/// The pause between tries for a daemon is a tenth of the time without one, within these bounds.
+/// The interval between attempts to reach a daemon is a tenth of the time since it was lost, within
+/// these bounds.
 const SHORTEST_PAUSE: Duration = Duration::from_millis(10);
 const LONGEST_PAUSE: Duration = Duration::from_millis(500);
 
-/// How long an empty keeper waits. A server that is started in the background, with no descriptors,
-/// joins only after its launcher has gone.
+/// How long a keeper with nothing stored waits before it exits. A server that is started in the
+/// background with no inherited descriptors connects only after its launcher has exited.
 const EMPTY_TIMEOUT: Duration = Duration::from_secs(3);
 
-/// A keeper that the daemon knows of.
+/// A keeper that is registered with a daemon.
 pub struct Keeper {
     id: KeeperId,
     control: PathBuf,
     daemon: Option<Descriptor>,
-    /// Whose daemon it was at first.
+    /// The user who ran the first daemon.
     daemon_user: u32,
     /// By the inode of the daemon's end.
     items: BTreeMap<u64, Item>,
@@ -51,7 +57,7 @@ pub struct Keeper {
 }
 
 impl Keeper {
-    /// Makes a new keeper known to the daemon at `control`.
+    /// Registers a new keeper with the daemon at `control`.
     pub fn register(control: &Path) -> anyhow::Result<Self> {
         let (id, ControlConnection { socket, .. }) = (
             KeeperId(getrandom::u64()?),
@@ -70,13 +76,14 @@ impl Keeper {
         })
     }
 
-    /// What a session must join.
+    /// The id by which a program's control connection names this keeper.
     pub fn id(&self) -> KeeperId {
         self.id
     }
 
-    /// Goes on in a process of its own, which is no child of this one. A session must have joined
-    /// by now, and this process must have only one thread. `expects_sessions` says that more may join.
+    /// Runs the keeper in a new process that is not a child of this one. This process must have
+    /// only one thread, and a control connection must already have named the keeper.
+    /// `expects_connections` says that more may follow.
     pub fn detach(self, expects_connections: bool) -> io::Result<()> {
         let connection = self.daemon.as_ref().map(std::os::fd::AsRawFd::as_raw_fd);
         detach::run(connection, || self.run(expects_connections))
@@ -95,7 +102,7 @@ impl Keeper {
         }
     }
 
-    /// Returns the events on each item's two descriptors.
+    /// Waits until there is work, and returns the events on each item's two watched descriptors.
     fn wait(&self) -> io::Result<Vec<(u64, [PollFlags; 2])>> {
         let watched = self.items.values().flat_map(Item::watched);
         let daemon = self
@@ -134,12 +141,12 @@ impl Keeper {
         self.items.values().any(|item| item.is_orphan)
     }
 
-    /// Takes what the daemon has sent, and notices if it has gone.
+    /// Stores the items that the daemon has sent, and notices if the daemon has gone.
     fn receive_from_daemon(&mut self) {
         while let Some(daemon) = &self.daemon {
             match passing::receive(daemon.as_fd(), &mut self.scratch) {
                 Err(rustix::io::Errno::AGAIN) => return,
-                // It died with a request unread, and what it sent still follows.
+                // The daemon died with a request unread. What it sent can still be read.
                 Err(rustix::io::Errno::CONNRESET) => {}
                 Ok(mut message) if message.len > 0 => {
                     let kept = message
@@ -194,7 +201,8 @@ impl Keeper {
                 item.is_orphan = false;
             }
         }
-        // A program must not hear that there is no daemon if one is back.
+        // Look for a daemon before answering in its place, so that a program is never told that
+        // there is none when one is running.
         if self.has_orphans() && (!asking.is_empty() || self.next_try <= Instant::now()) {
             self.hand_over();
             self.next_try =
@@ -205,7 +213,8 @@ impl Keeper {
         }
     }
 
-    /// What the daemon refuses, such as a port that is taken for now, stays for the next try.
+    /// Hands the orphaned items to a new daemon, if there is one. Items that it refuses, for
+    /// example because their port is in use, stay for the next attempt.
     fn hand_over(&mut self) {
         if self.daemon.is_none() {
             self.daemon = self.find_daemon().ok();
@@ -218,14 +227,14 @@ impl Keeper {
             .values_mut()
             .filter(|item| item.is_orphan)
             .collect();
-        // Sessions come last, since a request that waits on one may be about a socket.
+        // Control connections come last, because a request queued on one may refer to a socket.
         orphans.sort_by_key(|item| item.kept.kind == KeptKind::ControlConnection);
         for item in orphans {
             let resume = Request::Resume(item.kept.clone());
             let answer = call_with(daemon.as_fd(), &resume, item.attachments());
             item.is_orphan = answer.is_err();
-            // Only the program can show that the kernel allows it a low port. It does when it finds
-            // its companion gone.
+            // Only the program can prove that the kernel allows it a low port. Hanging up the
+            // companion makes it open a new one with that proof.
             if let (
                 Err(Failure {
                     errno: libc::EACCES,
@@ -241,7 +250,7 @@ impl Keeper {
 
     fn find_daemon(&self) -> Result<Descriptor, Failure> {
         let ControlConnection { socket, .. } = ControlConnection::open(&self.control)?;
-        // In a shared directory, anyone could have taken the path meanwhile.
+        // In a shared directory, another user could have taken the path in the meantime.
         if ![0, self.daemon_user, geteuid().as_raw()].contains(&user_of(&socket)?) {
             return Err(Failure::new(libc::EPERM, "the daemon is another user's"));
         }

@@ -1,7 +1,8 @@
-//! Resets the connections of a namespace whose gateway has gone.
+//! Resets the TCP connections of a network namespace whose gateway has gone.
 //!
-//! A killed daemon tells nobody, and a program would wait for ever. Only the kernel knows the sequence
-//! number that a reset needs, so a SYN makes it say: it answers with a challenge ACK (RFC 5961 §4).
+//! A killed daemon sends no resets, so the program would wait for ever. A reset needs the right
+//! sequence number, which only the kernel knows. The keeper therefore injects a SYN, and takes the
+//! number from the challenge ACK that the kernel sends in reply (RFC 5961 §4).
 
 use std::fs;
 use std::net::{IpAddr, SocketAddr};
@@ -15,11 +16,11 @@ use nix::unistd::{read, write};
 /// More packets than a TUN device queues.
 const BATCH: usize = 1024;
 
-/// Resets every connection that leaves the namespace that this process is in.
+/// Resets every connection from this process's network namespace that goes through the gateway.
 pub(super) fn reset_all(device: BorrowedFd, scratch: &mut [u8]) {
     for table in ["/proc/self/net/tcp", "/proc/self/net/tcp6"] {
         let table = fs::read_to_string(table).unwrap_or_default();
-        // Those to loopback, and to the device's own address, never went through the gateway.
+        // Connections to loopback, or to the device's own address, do not go through the gateway.
         let leaves = |(local, remote): &(SocketAddr, SocketAddr)| {
             remote.port() != 0 && !remote.ip().is_loopback() && remote.ip() != local.ip()
         };
@@ -30,7 +31,8 @@ pub(super) fn reset_all(device: BorrowedFd, scratch: &mut [u8]) {
     }
 }
 
-/// Answers the packets that wait. A SYN gets nothing, so that it reaches the next daemon when it is resent.
+/// Answers each queued TCP segment with a reset. A SYN is ignored, so that its retransmission can
+/// reach the next daemon.
 pub(super) fn answer_all(device: BorrowedFd, scratch: &mut [u8]) -> nix::Result<()> {
     for _ in 0..BATCH {
         match read(device, scratch) {
@@ -72,13 +74,13 @@ fn send(device: BorrowedFd, from: SocketAddr, to: SocketAddr, flags: Flags, seq:
     let _ = write(device, &packet);
 }
 
-/// The local and remote ends in a line of the kernel's table.
+/// Parses the local and remote addresses in a line of `/proc/net/tcp`.
 fn connection(line: &str) -> Option<(SocketAddr, SocketAddr)> {
     let mut ends = line.split_whitespace().skip(1).map(end);
     Some((ends.next()??, ends.next()??))
 }
 
-/// An address is written as 32-bit words in the machine's own byte order.
+/// Parses one address. The kernel prints it as 32-bit words in native byte order.
 fn end(text: &str) -> Option<SocketAddr> {
     let (address, port) = text.split_once(':')?;
     let word = |start| {

@@ -1,7 +1,8 @@
-//! Answers a program's requests while no daemon does.
+//! Answers a program's requests while there is no daemon.
 //!
-//! A companion's kernel socket goes on serving IP. So the keeper notes what the program does with
-//! one, for the next daemon, and refuses whatever needs the node now.
+//! A listener or UDP socket goes on serving IP through its kernel socket. The keeper records the
+//! program's changes to such sockets for the next daemon, and refuses every request that needs the
+//! node now.
 
 use std::os::fd::AsFd;
 
@@ -23,7 +24,7 @@ fn no_daemon() -> Failure {
 }
 
 impl Keeper {
-    /// Answers one request on a session, unless a daemon has taken that by now.
+    /// Answers one request on a control connection, unless a daemon has taken the connection over.
     pub(super) fn answer_for_daemon(&mut self, connection: u64) {
         let Some(item) = self.items.get(&connection).filter(|item| item.is_orphan) else {
             return;
@@ -54,7 +55,7 @@ impl Keeper {
         let may_bind = |spec: &Spec| {
             let is_proven = is_privileged
                 || kernel_socket.is_some_and(|socket| low_ports::kernel_allowed(socket, spec));
-            // This makes the library show its kernel socket.
+            // `EACCES` makes the library repeat the request with its kernel socket as proof.
             match spec
                 .local()
                 .is_some_and(|local| (1..FIRST_UNPRIVILEGED_PORT).contains(&local.port()))

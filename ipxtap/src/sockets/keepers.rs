@@ -1,4 +1,4 @@
-//! The keepers that are connected, and what is sent to them.
+//! The keepers that are connected to the daemon, and the descriptors that it sends them.
 
 use std::collections::HashMap;
 use std::os::fd::{AsFd, BorrowedFd};
@@ -9,7 +9,8 @@ use socket2::Socket;
 use super::common::accounts::Requester;
 use crate::context::Context;
 
-/// Each has a session, which bounds their number.
+/// The control connection of each keeper, by user and id. The limit on connections bounds their
+/// number.
 #[derive(Default)]
 pub(crate) struct Keepers {
     connections: HashMap<(u32, KeeperId), Socket>,
@@ -32,13 +33,14 @@ impl Keepers {
         self.connections.remove(&(user, id));
     }
 
-    /// Lets them all take over.
+    /// Forgets every keeper. The daemon is stopping, and they answer in its place once their
+    /// connections close.
     pub(crate) fn disconnect_all(&mut self) {
         self.connections.clear();
     }
 
-    /// Gives copies of `attachments` to the keeper of `owner`, if there is one. They replace any
-    /// that it has of the same pair.
+    /// Sends duplicates of `attachments` to the keeper of `owner`, if there is one. They replace
+    /// what the keeper has stored for the same pair.
     pub fn send_to_keeper(
         &self,
         cx: &mut Context,

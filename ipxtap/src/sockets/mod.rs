@@ -1,4 +1,17 @@
-//! Part of the socket code.
+//! The daemon's side of programs' sockets.
+//!
+//! Each socket joins a socket in the stack to the daemon's end of a Unix socket pair, whose other
+//! end the program holds. [`Sockets`] is the table of them all: start reading in `table`.
+//!
+//! | Module | Contents |
+//! |---|---|
+//! | `table` | Opens sockets, dispatches events to them, and serves those that are ready. |
+//! | `tcp`, `spx` | Connections: copy data between the pair and the stack, and report how it ended. |
+//! | `listener` | TCP and SPX listeners: pass each new connection to the program. |
+//! | `datagram` | UDP and raw IPX sockets. |
+//! | `common` | What all kinds use: the daemon's end of a pair, options, and limits per user. |
+//! | `kernel` | What the daemon knows about the program's kernel socket. |
+//! | `keepers` | The processes that store descriptors across a restart. |
 
 mod common;
 mod datagram;

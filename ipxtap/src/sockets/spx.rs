@@ -1,7 +1,8 @@
-//! An SPX connection: messages between the pair and the stack, each behind a header.
+//! SPX connections: copies messages between the pair and the stack. Each message has a header on
+//! the pair.
 //!
-//! A read of nothing could be a message or the daemon's death, so the daemon's end says how the
-//! connection ended, in a label. With no label, it was not a clean end.
+//! The program cannot tell an orderly close from the daemon's death by a read of 0 bytes. So the
+//! daemon records a [`CloseReason`] on its end, and an end-of-file without one is an error.
 
 use std::io::{self, ErrorKind};
 use std::net::Shutdown;
@@ -27,12 +28,13 @@ pub(crate) struct SpxStream {
     pub id: ConnectionId,
     /// This end and the peer, as the program sees them.
     pub addresses: [Address; 2],
-    /// Its IPX socket, unless a listener accepted it.
+    /// The IPX socket that the program bound it to. `None` for an accepted connection.
     pub bound_to: Option<Local>,
-    /// How many bytes are left of those that keep the program's end unwritable until the peer answers.
+    /// The unread filler bytes, which keep the program's end unwritable until the peer answers.
     filler: usize,
     /// All that the program wrote is in the stack, with the disconnect behind it.
     sent_all: bool,
+    /// The program has closed the socket, and the stack has been told.
     is_orphaned: bool,
 }
 
@@ -56,7 +58,8 @@ impl SpxStream {
     pub fn outgoing(id: ConnectionId, info: &spx::Info, filler: usize) -> Self {
         Self {
             bound_to: Some(Local::Spx(info.local.1)),
-            // SPX has no use for the byte behind the plug.
+            // The client writes a sentinel byte after the filler. SPX needs no sentinel, so it is
+            // discarded too.
             filler: filler + 1,
             ..Self::accepted(id, info)
         }
@@ -82,7 +85,7 @@ impl SpxStream {
         match info.state {
             State::Connecting if pair.hung_up => return Err(ErrorKind::ConnectionAborted.into()),
             State::Connecting => return Ok(Next::Wait),
-            // With the plug unread, the program's end reports an error.
+            // Closing with the filler unread makes the program's end report an error.
             State::Ended(Some(Error::TimedOut)) if self.filler > 0 => {
                 return Err(Errno::ETIMEDOUT.into());
             }
@@ -103,7 +106,7 @@ impl SpxStream {
             self.copy_to_program(cx, pair)?;
             return Ok(if has_more { Next::Again } else { Next::Wait });
         }
-        // Writes fail from now on, while what has arrived is still to be read.
+        // The connection has ended. Make writes fail, but let the program read what has arrived.
         if !pair.read_closed {
             pair.socket.shutdown(Shutdown::Read)?;
         }
@@ -113,7 +116,8 @@ impl SpxStream {
         })
     }
 
-    /// From the stack to the program. Once there is no more, returns how the connection ended.
+    /// Copies received messages to the program. After the last one, returns how the connection
+    /// ended.
     fn copy_to_program(
         &mut self,
         cx: &mut Context,
@@ -126,13 +130,15 @@ impl SpxStream {
                 data,
             } = match cx.stack.spx().peek(self.id) {
                 Ok(Some(message)) => message,
-                // What the program has written since will never arrive.
+                // The program has written more since the disconnect, and that will never be
+                // delivered.
                 Ok(None) if sentinel::unread(&pair.socket) > 0 => {
                     return Ok(Some(CloseReason::Failed(libc::ECONNRESET)));
                 }
                 Ok(None) => return Ok(Some(CloseReason::Finished)),
                 Err(Error::WouldBlock) => break,
-                // SPX cannot close one direction, so a program that disconnects cuts its peer short.
+                // SPX has no half-close, so after the program disconnects, the rest of the peer's
+                // data is lost.
                 Err(Error::Closed) => return Ok(Some(CloseReason::Failed(libc::ENOTCONN))),
                 Err(error) => return Ok(Some(CloseReason::Failed(errno(error)))),
             };
@@ -146,13 +152,15 @@ impl SpxStream {
                 .map_err(|error| (error.kind(), error))
             {
                 Err((ErrorKind::WouldBlock, _)) if !pair.hung_up => pair.writable = false,
-                // It has closed just now, so the message stays to be counted as unread.
+                // The program has just closed. Leave the message in the stack, so that it counts as
+                // unread.
                 Err((ErrorKind::BrokenPipe | ErrorKind::ConnectionReset, _))
                     if !self.is_orphaned && pair.is_closed() =>
                 {
                     break;
                 }
-                // A program that has stopped reading has no use for it.
+                // The message was delivered, or the program has stopped reading. Either way it is
+                // consumed.
                 Ok(_)
                 | Err((
                     ErrorKind::BrokenPipe | ErrorKind::ConnectionReset | ErrorKind::WouldBlock,
@@ -164,7 +172,7 @@ impl SpxStream {
         pair.update_write_interest(&cx.registry).map(|()| None)
     }
 
-    /// From the program to the stack. Returns whether there may be more.
+    /// Copies messages from the program to the stack. Returns whether more may be waiting.
     fn copy_to_stack(&mut self, cx: &mut Context, pair: &mut DaemonEnd) -> io::Result<bool> {
         for _ in 0..BATCH {
             if self.sent_all || !pair.readable || !cx.stack.spx().has_room(self.id) {
@@ -179,7 +187,7 @@ impl SpxStream {
                     cx.stack.spx().disconnect(self.id);
                     self.sent_all = true;
                 }
-                // It is a close whose event is still to come.
+                // The program has closed, but the event has not arrived yet.
                 Ok(0) => {}
                 Ok(len) => {
                     let message = &cx.scratch[..len];
@@ -195,7 +203,7 @@ impl SpxStream {
                         .send(self.id, &message)
                         .map_err(|error| Errno::from_raw(errno(error)))?;
                 }
-                // It closed with messages unread, and those that it sent still follow.
+                // The program closed with messages unread. Those that it sent can still be read.
                 Err(Errno::ECONNRESET) => cx.stack.spx().abandon(cx.now, self.id, true),
                 Err(Errno::EAGAIN) => pair.readable = false,
                 Err(errno) => return Err(errno.into()),

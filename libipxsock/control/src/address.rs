@@ -16,17 +16,18 @@ const STAND_IN_PREFIX: [u8; 6] = [0xfd, 0x49, 0x50, 0x58, 0x17, 0x91];
 /// The length of the IPv6 stand-ins' prefix.
 pub const IPV6_PREFIX_LEN: u8 = 8 * STAND_IN_PREFIX.len() as u8;
 
-/// The IPv4 ranges that are the node's, not the kernel's: the stand-ins' pool, and the links' subnets.
+/// The IPv4 ranges that are reached through the node and not through the kernel: the pool of
+/// stand-ins, and the subnets of the stack's own IPv4.
 pub type Ranges = ArrayVec<Ipv4Net, 256>;
 
 /// One end of a connection or a datagram, in the form that its program uses.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Address {
-    /// As the stack knows it.
+    /// In the stack's own form, for the `ipxsock` crate.
     Native(Endpoint),
-    /// As a program that knows only IP does: a stand-in, or a real IP address.
+    /// As an IP address, for an unmodified program: either a stand-in or a real address.
     Ip(SocketAddr),
-    /// As the stack knows it, for a C program's `AF_IPX` or `AF_UNSPEC` socket.
+    /// In the stack's own form, for a C program's `AF_IPX` or `AF_UNSPEC` socket.
     AfIpx(Endpoint),
     /// One end of an SPX connection. Its port is an IPX socket.
     Spx(Endpoint),
@@ -36,7 +37,7 @@ pub enum Address {
 /// socket reports.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Local {
-    /// As the stack knows it.
+    /// In the stack's own form, for the `ipxsock` crate.
     Native(Binding),
     /// A wildcard, or an address that stands for this node.
     Ip {
@@ -45,7 +46,7 @@ pub enum Local {
         /// `IPV6_V6ONLY`.
         v6_only: bool,
     },
-    /// As the stack knows it, for a C program's `AF_IPX` or `AF_UNSPEC` socket.
+    /// In the stack's own form, for a C program's `AF_IPX` or `AF_UNSPEC` socket.
     AfIpx(Binding),
     /// The number of a raw IPX socket.
     Raw(u16),
@@ -63,7 +64,7 @@ impl Local {
         }
     }
 
-    /// The same with another port.
+    /// Returns the same address with another port.
     pub fn with_port(mut self, port: u16) -> Self {
         match &mut self {
             Self::Native(binding) | Self::AfIpx(binding) => binding.port = port,
@@ -107,7 +108,8 @@ pub fn ipx_address_of(address: Ipv6Addr) -> Option<IpxAddress> {
     Some(octets.into())
 }
 
-/// Whether `address` is for a node with these IPv4 `ranges` to reach, and not for the kernel.
+/// Whether traffic to `address` goes through a node with these IPv4 `ranges`, and not through the
+/// kernel.
 pub fn is_node_address(address: IpAddr, ranges: &[Ipv4Net]) -> bool {
     match address.to_canonical() {
         IpAddr::V4(address) => ranges.iter().any(|range| range.contains(&address)),

@@ -1,4 +1,4 @@
-//! The descriptors that come with a control message, each for a stated use.
+//! The descriptors that are passed with a control message, each tagged with its purpose.
 
 use std::os::fd::{AsFd, BorrowedFd};
 
@@ -7,24 +7,25 @@ use crate::Descriptor;
 /// What a descriptor in a control message is for.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum FdKind {
-    /// The socket on which a request is to be answered.
+    /// The socket on which the daemon sends its answer.
     Reply,
     /// The daemon's end of a pair.
     DaemonEnd,
-    /// The program's end.
+    /// The program's end of a pair.
     ProgramEnd,
-    /// A pipe. Each process that uses a companion holds its writing end, and the daemon its reading
-    /// end, which hangs up when they have all closed the socket.
+    /// The read end of a pipe. Every process that uses a companion (the node's side of a kernel
+    /// socket) holds the write end, so the pipe hangs up when they have all closed the socket.
     LivenessPipe,
-    /// An epoll instance in which a kernel socket is registered. It names the socket, and shows
+    /// An epoll instance in which a kernel socket is registered. It identifies the socket and shows
     /// whether it is still open, without keeping it open.
     WeakReference,
-    /// A bound kernel socket. It shows that the kernel allowed the program its port.
+    /// A bound kernel socket, as proof that the kernel allowed the program to bind its port.
     KernelSocket,
-    /// An unnamed Unix socket, sent with a linger of 0. The daemon must then tell a close from a
-    /// shutdown, by whether the label is free in the client's network namespace.
+    /// An unbound Unix socket from the client's network namespace, sent when `SO_LINGER` is 0. The
+    /// daemon must then distinguish `close` from `shutdown`. It does so by trying to bind this
+    /// socket to the address of the program's end, which succeeds only after a `close`.
     NamespaceProbe,
-    /// The socket that keeps a gateway open.
+    /// A socket whose hang-up tells the daemon that a gateway is no longer needed.
     LivenessSocket,
     /// A gateway's TUN device.
     Device,
@@ -32,7 +33,7 @@ pub enum FdKind {
     Process,
 }
 
-/// How many uses there are.
+/// The number of variants of [`FdKind`].
 pub(crate) const FD_KINDS: usize = FdKind::Process as usize + 1;
 
 /// At most one descriptor for each [`FdKind`].
@@ -46,35 +47,35 @@ impl<D> Default for Attachments<D> {
 }
 
 impl<D> Attachments<D> {
-    /// Only this one.
+    /// Creates a set with one descriptor.
     pub fn of(kind: FdKind, descriptor: D) -> Self {
         Self::default().with(kind, Some(descriptor))
     }
 
-    /// These, with another for `purpose`, or none.
+    /// Sets or clears the descriptor of one kind.
     pub fn with(mut self, kind: FdKind, descriptor: Option<D>) -> Self {
         self.0[kind as usize] = descriptor;
         self
     }
 
-    /// Takes one out.
+    /// Removes and returns the descriptor of one kind.
     pub fn take(&mut self, kind: FdKind) -> Option<D> {
         self.0[kind as usize].take()
     }
 
-    /// All of them, in the order in which they are sent.
+    /// The descriptors, in the order in which they are sent.
     pub fn iter(&self) -> impl Iterator<Item = &D> {
         self.0.iter().flatten()
     }
 
-    /// A bit for each use that has a descriptor.
+    /// A bit for each kind that has a descriptor.
     pub(crate) fn mask(&self) -> u16 {
         (self.0.iter().enumerate())
             .map(|(bit, descriptor)| u16::from(descriptor.is_some()) << bit)
             .sum()
     }
 
-    /// Gives `descriptors` the uses in `mask`. Any that are left over are dropped.
+    /// Assigns `descriptors` to the kinds in `mask`, in order. Surplus descriptors are dropped.
     pub(crate) fn from_mask(mask: u16, mut descriptors: impl Iterator<Item = D>) -> Self {
         Self(std::array::from_fn(|bit| match mask >> bit & 1 {
             1 => descriptors.next(),
@@ -84,12 +85,12 @@ impl<D> Attachments<D> {
 }
 
 impl<D: AsFd> Attachments<D> {
-    /// One of them.
+    /// Borrows the descriptor of one kind.
     pub fn get(&self, kind: FdKind) -> Option<BorrowedFd<'_>> {
         self.0[kind as usize].as_ref().map(AsFd::as_fd)
     }
 
-    /// All of them, to be sent on.
+    /// Borrows every descriptor, to pass them to another process.
     pub fn borrowed(&self) -> Attachments<BorrowedFd<'_>> {
         Attachments(self.0.each_ref().map(|fd| fd.as_ref().map(AsFd::as_fd)))
     }

@@ -9,7 +9,7 @@ pub const VERSION: u8 = 2;
 /// The longest control message.
 pub const MAX_MESSAGE: usize = 64 << 10;
 
-/// Longer than any request about a socket, so that those need no heap.
+/// Longer than any request about a socket, so that encoding those does not allocate.
 const SHORT_REQUEST: usize = 768;
 
 /// Why a control message cannot be read.
@@ -21,17 +21,17 @@ pub enum DecodeError {
          use ipxtap, ipx and libipxsock of one release, and restart whichever is older"
     )]
     Version(u8),
-    /// It is not a message.
+    /// The bytes are not a valid message.
     #[error("a control message is malformed")]
     Malformed,
 }
 
-/// The bytes of a control message.
+/// Encodes a control message.
 pub fn encode(message: &impl Serialize) -> SmallVec<[u8; SHORT_REQUEST]> {
     postcard::to_extend(message, smallvec![VERSION]).expect("the buffer grows to fit any message")
 }
 
-/// The control message in `bytes`.
+/// Decodes a control message.
 pub fn decode<'a, T: Deserialize<'a>>(bytes: &'a [u8]) -> Result<T, DecodeError> {
     match bytes {
         [VERSION, rest @ ..] => match postcard::take_from_bytes(rest) {
@@ -46,10 +46,11 @@ pub fn decode<'a, T: Deserialize<'a>>(bytes: &'a [u8]) -> Result<T, DecodeError>
 /// How [`refusal_of_version_1`] starts: the version, and postcard's tag for `Err`.
 pub(crate) const VERSION_1_REFUSES: [u8; 2] = [1, 1];
 
-/// An answer that a client of version 1 can read, and shows to its user.
+/// An error in the format of protocol version 1, which such a client shows to its user.
 ///
-/// Such a client waits for the greeting before it sends anything, so the daemon cannot know it from a
-/// newer one. Every session therefore gets this first, and newer clients skip it.
+/// A version 1 client sends nothing until it is greeted, so the daemon cannot tell it from a newer
+/// one. The daemon therefore sends this message first on every connection, and newer clients skip
+/// it.
 pub fn refusal_of_version_1() -> Vec<u8> {
     let failure = (
         libc::EPROTO,

@@ -17,20 +17,21 @@ use crate::{
     Open, Ranges, Reply, Request, RequestError, SocketKey, SocketMetadata, Spec,
 };
 
-/// A daemon that takes this long to greet is stopped or stuck.
+/// A daemon that takes this long to send its greeting is suspended or stuck.
 const GREETING_TIMEOUT: Duration = Duration::from_secs(10);
 
-/// An admitted connection to the daemon.
+/// A connection to the daemon's control socket, which the daemon has accepted.
 #[derive(Debug)]
 pub struct ControlConnection {
     /// The connection.
     pub socket: Descriptor,
-    /// The IPv4 ranges that are the node's, not the kernel's.
+    /// The IPv4 ranges that are reached through the node and not through the kernel.
     pub ranges: Ranges,
 }
 
 impl ControlConnection {
-    /// Room for a greeting, or any answer about a socket. It fits on the stack of any thread.
+    /// A buffer size that holds a greeting, or any answer about a socket. It fits on the stack of
+    /// any thread.
     pub const SHORT_MESSAGE: usize = 1400;
 
     /// Connects to the daemon at `path`.
@@ -38,7 +39,8 @@ impl ControlConnection {
         Self::open_with_keeper(path, None)
     }
 
-    /// The same, for a program that may have a keeper. If that has gone, its servers end with this daemon.
+    /// Connects to the daemon at `path` for a program that may have a keeper. If that keeper has
+    /// exited, the program's servers will not survive a restart of the daemon.
     pub fn open_with_keeper(path: &Path, keeper: Option<KeeperId>) -> Result<Self, Failure> {
         let socket =
             Self::connect(path, keeper, GREETING_TIMEOUT).map_err(|errno| explain(path, errno))?;
@@ -47,8 +49,8 @@ impl ControlConnection {
         Ok(Self { socket, ranges })
     }
 
-    /// The first half of [`ControlConnection::open_with_keeper`]. Requests can be sent from here on, though a
-    /// suspended daemon has not yet admitted the session.
+    /// Connects without waiting for the greeting. Requests can be sent at once, even to a suspended
+    /// daemon.
     pub fn connect(
         path: &Path,
         keeper: Option<KeeperId>,
@@ -62,13 +64,14 @@ impl ControlConnection {
         rustix::io::retry_on_intr(|| rustix::net::connect(&socket, &address))?;
         let hello = Request::Hello { keeper };
         match passing::send_message(socket.as_fd(), &hello, &Attachments::default()) {
-            // A daemon that refuses the session may have closed it by now. Its greeting says why.
+            // A daemon that refuses the connection may already have closed it. The greeting gives
+            // the reason.
             Ok(()) | Err(Errno::PIPE | Errno::CONNRESET) => Ok(socket),
             Err(errno) => Err(errno),
         }
     }
 
-    /// The second half: waits to be admitted.
+    /// Waits for the greeting, in which the daemon accepts or refuses the connection.
     pub fn greeting<'a>(
         socket: BorrowedFd,
         timeout: Duration,
@@ -83,7 +86,7 @@ impl ControlConnection {
         greeting.map_err(RequestError::Refused)
     }
 
-    /// Opens a socket that has no kernel socket, and returns the program's end.
+    /// Opens a socket that exists only on the node, and returns the program's end of its pair.
     pub fn open_socket(&self, spec: Spec) -> Result<(Descriptor, Description), Failure> {
         let metadata = SocketMetadata {
             key: SocketKey::random(),
@@ -116,12 +119,12 @@ fn explain(path: &Path, errno: Errno) -> Failure {
     Failure::new(libc::ENETDOWN, message)
 }
 
-/// Sends `request` on a session, and waits for the answer.
+/// Sends `request` and waits for the answer.
 pub fn call(connection: BorrowedFd, request: &Request) -> Result<Reply, Failure> {
     call_with(connection, request, Attachments::default()).map(|(reply, _)| reply)
 }
 
-/// The same, with descriptors in both directions.
+/// Like [`call`], but passes descriptors in both directions.
 pub fn call_with(
     connection: BorrowedFd,
     request: &Request,
@@ -135,7 +138,8 @@ pub fn call_with(
     Ok(exchange(connection, request, attachments, None, buffer)?)
 }
 
-/// The same, with a time limit and without the heap. The answer is received into `buffer`.
+/// Like [`call_with`], but has a timeout and does not allocate. The answer is received into
+/// `buffer`.
 pub fn exchange<'a>(
     connection: BorrowedFd,
     request: &Request,
@@ -147,7 +151,7 @@ pub fn exchange<'a>(
     let [ours, theirs] = pair::unnamed(SocketType::SEQPACKET, SocketFlags::CLOEXEC)?;
     let attachments = attachments.with(FdKind::Reply, Some(theirs.as_fd()));
     notify(connection, request, &attachments, timeout)?;
-    // Now only the daemon holds that end, so its death ends the wait.
+    // The daemon now holds the only copy of that end, so the wait ends if the daemon dies.
     drop(theirs);
     let mut received = receive(ours.as_fd(), buffer, deadline)?;
     if received.lost_descriptors {
@@ -157,7 +161,7 @@ pub fn exchange<'a>(
     Ok((answer.map_err(RequestError::Refused)?, attachments))
 }
 
-/// Sends `request` and asks for no answer. Later requests on the session still come after it.
+/// Sends `request` without asking for an answer. The daemon still handles requests in order.
 pub fn notify(
     connection: BorrowedFd,
     request: &Request,
@@ -183,7 +187,7 @@ fn receive(
     while wait(socket, PollFlags::IN, deadline)? {
         match passing::receive(socket, buffer) {
             Ok(Received { len: 0, .. }) => return Err(RequestError::Dropped),
-            // After a reset, what the daemon sent before it closed is still there.
+            // After a reset, the messages that the daemon sent before it closed can still be read.
             Err(Errno::AGAIN | Errno::CONNRESET) => {}
             received => return Ok(received?),
         }

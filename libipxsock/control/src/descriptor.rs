@@ -1,4 +1,7 @@
-//! Descriptors that the preloaded library can own without calling its own `close`.
+//! Owned and inherited descriptors.
+//!
+//! The preloaded library replaces `close`, and [`OwnedFd`] would call that replacement from inside
+//! the library. [`Descriptor`] avoids it.
 
 use std::fmt;
 use std::mem::ManuallyDrop;
@@ -12,11 +15,11 @@ use rustix::io::{FdFlags, fcntl_dupfd_cloexec, fcntl_setfd};
 pub struct Descriptor(RawFd);
 
 impl Descriptor {
-    /// Where descriptors that a program does not know of start: above what shells and scripts use,
-    /// yet within the usual limit.
+    /// The lowest number for the library's own descriptors. It is above the numbers that shells and
+    /// scripts use, and below the usual limit of 1,024.
     pub const FIRST_HIDDEN: RawFd = 900;
 
-    /// Gives up the ownership, and leaves it open.
+    /// Gives up ownership without closing the descriptor.
     pub fn into_raw(self) -> RawFd {
         ManuallyDrop::new(self).0
     }
@@ -55,7 +58,7 @@ impl AsRawFd for Descriptor {
     }
 }
 
-/// What tells an open file from whatever takes its descriptor's number later.
+/// Identifies an open file. Unlike a descriptor number, it is not reused after `close`.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub struct FileId {
     /// The device of its file system.
@@ -65,7 +68,7 @@ pub struct FileId {
 }
 
 impl FileId {
-    /// That of an open descriptor.
+    /// Identifies the file behind `fd`.
     #[allow(clippy::useless_conversion, reason = "the types vary by architecture")]
     pub fn of(fd: BorrowedFd) -> rustix::io::Result<Self> {
         let stat = rustix::fs::fstat(fd)?;
@@ -76,17 +79,18 @@ impl FileId {
     }
 }
 
-/// A descriptor that a launcher leaves open for the library, as it is written in the environment.
+/// A descriptor that `ipx run` leaves open for the library, and names in an environment variable.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct InheritedFd {
     /// Its number.
     pub fd: RawFd,
-    /// The program may have closed it, and opened something else under that number.
+    /// The file that it should refer to. The program may have closed the descriptor and reused the
+    /// number.
     pub file: FileId,
 }
 
 impl InheritedFd {
-    /// Copies `fd` out of the way of a program's own descriptors, and leaves the copy open for good.
+    /// Duplicates `fd` to a high number, and leaves the duplicate open across `exec`.
     pub fn copy_of(fd: BorrowedFd) -> rustix::io::Result<Self> {
         const ABOVE_THE_SHELLS: RawFd = 10;
         let copy = fcntl_dupfd_cloexec(fd, Descriptor::FIRST_HIDDEN)

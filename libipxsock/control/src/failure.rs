@@ -7,9 +7,9 @@ use serde::{Deserialize, Serialize};
 
 use crate::DecodeError;
 
-/// Why the daemon refused a request: a number for C programs, and words for people.
+/// Why the daemon refused a request: an `errno` for C programs, and a message for people.
 ///
-/// A client that must not use the heap borrows the words from the answer.
+/// A client that must not allocate uses `&str`, and borrows the message from its receive buffer.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
 #[error("{message}")]
 pub struct Failure<Text = String> {
@@ -20,7 +20,7 @@ pub struct Failure<Text = String> {
 }
 
 impl Failure {
-    /// A failure in words of its own.
+    /// Creates a failure with this `errno` and message.
     pub fn new(errno: i32, message: impl ToString) -> Self {
         Self {
             errno,
@@ -52,22 +52,24 @@ impl From<Failure> for io::Error {
     }
 }
 
-/// Why a request got no answer, or a refusal. It needs no heap.
+/// Why a request was refused or not answered. It does not allocate.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 pub enum RequestError<'a> {
-    /// The daemon's own refusal.
+    /// The daemon refused the request.
     #[error("{0}")]
     Refused(Failure<&'a str>),
-    /// The session has closed, so nothing was sent.
-    #[error("the daemon has closed the session: see its log, and start it again if it has stopped")]
+    /// The control connection is closed, so the request was not sent.
+    #[error(
+        "the daemon has closed the control connection: see its log, and start it again if it has stopped"
+    )]
     ConnectionClosed,
-    /// It was sent, and will never be answered.
+    /// The request was sent, but the daemon closed the reply socket without answering.
     #[error("the daemon dropped the request: see its log, and start it again if it has stopped")]
     Dropped,
     /// The daemon's queue stayed full, so nothing was sent.
     #[error("the daemon takes no requests: is it suspended?")]
     NotSent,
-    /// It was sent, and the daemon may still act on it.
+    /// The request was sent and not answered in time. The daemon may still act on it.
     #[error("the daemon does not answer: is it suspended?")]
     TimedOut,
     /// The answer cannot be read.

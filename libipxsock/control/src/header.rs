@@ -1,40 +1,41 @@
-//! What goes before each datagram and SPX message on a pair, and with each accepted connection.
+//! The header that precedes each datagram, SPX message and accepted connection on a pair.
 
 use serde::{Deserialize, Serialize};
 
 use crate::{Address, SocketKey};
 
-/// The addresses of one datagram or accepted connection.
+/// The addresses and flags of one message on a pair.
 ///
-/// On the pair it starts with the socket's key. That tells it from bare data, which a connected
-/// socket gets from writers that the library cannot see.
+/// The encoded header starts with the socket's key. That distinguishes it from bare data, which a
+/// program can write to a connected socket through calls that bypass the library.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Header {
-    /// The peer. None, in a datagram to send, means the connected one.
+    /// The peer. In an outgoing datagram, `None` means the connected peer.
     pub remote: Option<Address>,
-    /// The address that it arrived at.
+    /// The local address that the datagram or connection arrived at.
     pub local: Option<Address>,
-    /// If not 0, there is no datagram: the socket has this error to report.
+    /// If not 0, the message is not a datagram but an error for the socket to report.
     pub errno: u8,
     /// The type of a raw IPX packet, or the datastream type of an SPX message.
     pub packet_type: u8,
     /// Whether IPXF may carry a raw IPX packet.
     pub may_fragment: bool,
-    /// The SPX message, or the datagram sent with `MSG_MORE`, goes on after this.
+    /// The next message continues this one, as with `MSG_MORE`.
     pub has_more: bool,
-    /// There is no datagram: those that follow and name no peer are for `remote`. The request to
-    /// connect says so too, but a daemon that was stopped would find the datagrams first.
+    /// The message is not a datagram. It makes `remote` the destination of later datagrams that
+    /// have no address. The request to connect says the same, but it travels on the control
+    /// connection, and a daemon that was suspended could read the datagrams first.
     pub sets_peer: bool,
 }
 
 impl Header {
-    /// Its length on the pair.
+    /// The length of an encoded header.
     pub const LEN: usize = 64;
 
-    /// The most data in a datagram that the node sends itself (RFC 1791 appendix B.2).
+    /// The largest UDP payload that the node sends (RFC 1791 appendix B.2).
     pub const MAX_DATA: usize = 65_497;
 
-    /// The most in a raw IPX packet, which has no UDP header.
+    /// The largest payload of a raw IPX packet, which has no UDP header.
     pub const MAX_RAW_DATA: usize = Self::MAX_DATA + 8;
 
     /// The longest SPX message.
@@ -48,7 +49,7 @@ impl Header {
         }
     }
 
-    /// One that reports an error in place of a datagram.
+    /// A header that reports an error instead of a datagram.
     pub fn with_error(errno: i32) -> Self {
         Self {
             errno: errno as u8,
@@ -56,7 +57,7 @@ impl Header {
         }
     }
 
-    /// Its bytes on the pair of the socket `key`.
+    /// Encodes the header for the socket `key`.
     pub fn to_bytes(&self, key: SocketKey) -> [u8; Self::LEN] {
         let mut bytes = [0; Self::LEN];
         let (mark, body) = bytes.split_at_mut(size_of::<u64>());

@@ -1,4 +1,4 @@
-//! A session that a program inherits.
+//! A control connection that a program inherits from `ipx run`.
 
 use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
@@ -9,24 +9,24 @@ use ipnet::Ipv4Net;
 
 use crate::{ControlConnection, InheritedFd};
 
-/// How a launcher tells a program of the session that it inherits.
+/// Tells the library about an inherited control connection, through an environment variable.
 ///
-/// Servers drop privilege and chroot, after which they could not open one themselves.
+/// Servers drop privilege and chroot, after which they could not connect to the daemon themselves.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct InheritedConnection {
-    /// The session.
+    /// The descriptor of the connection.
     pub connection: InheritedFd,
-    /// The IPv4 ranges that are the node's.
+    /// The IPv4 ranges that are reached through the node.
     pub ranges: Vec<Ipv4Net>,
-    /// The control socket that it leads to.
+    /// The path of the daemon's control socket.
     pub path: PathBuf,
 }
 
 impl InheritedConnection {
-    /// The variable that holds it.
+    /// The name of the environment variable.
     pub const VARIABLE: &str = "IPX_SESSION";
 
-    /// Leaves a session open for the programs that this process runs.
+    /// Leaves `connection` open for the programs that this process executes.
     pub fn new(connection: ControlConnection, path: &Path) -> io::Result<Self> {
         Ok(Self {
             connection: InheritedFd::copy_of(connection.socket.as_fd())?,

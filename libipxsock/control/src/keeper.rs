@@ -1,8 +1,9 @@
-//! What outlasts a daemon.
+//! The messages between the daemon and a keeper.
 //!
-//! A keeper is a process that holds copies of the daemon's descriptors for some programs. The daemon
-//! sends it each as a [`KeptItem`], on the keeper's session. When the daemon has gone, the programs'
-//! ends stay open, and the keeper hands the copies to the next daemon.
+//! A keeper is a process that stores duplicates of the daemon's descriptors for one program, so
+//! that the program's servers survive a restart of the daemon. The daemon sends it a [`KeptItem`]
+//! for each. The duplicates keep the program's ends from hanging up, and the keeper hands them to
+//! the next daemon.
 
 use std::ffi::OsStr;
 
@@ -10,12 +11,12 @@ use serde::{Deserialize, Serialize};
 
 use crate::Open;
 
-/// Names a keeper among those of its user. It is the same with every daemon.
+/// Identifies a keeper among those of one user. It stays the same across restarts of the daemon.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct KeeperId(pub u64);
 
 impl KeeperId {
-    /// The variable that tells a program of its keeper.
+    /// The environment variable that holds the id of a program's keeper.
     pub const VARIABLE: &str = "IPX_KEEPER";
 
     /// Reads the variable's text.
@@ -24,10 +25,10 @@ impl KeeperId {
     }
 }
 
-/// What the next daemon must know of the descriptors that come with it.
+/// Describes the descriptors that are attached to it, so that the next daemon can serve them.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct KeptItem {
-    /// What they are.
+    /// What the descriptors belong to.
     pub kind: KeptKind,
     /// Whether the process that opened it had the right to low ports.
     pub is_privileged: bool,
@@ -36,13 +37,13 @@ pub struct KeptItem {
 /// The things that can be kept.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub enum KeptKind {
-    /// A program's session, as a [`FdKind::DaemonEnd`](crate::FdKind).
+    /// A program's control connection, attached as a [`FdKind::DaemonEnd`](crate::FdKind).
     ControlConnection,
     /// A listener or a datagram socket, with the descriptors of the request that would open it again.
     Socket(Box<Open>),
     /// A gateway, with the descriptors of [`Request::Gateway`](crate::Request).
     Gateway {
-        /// As in that request.
+        /// The ports that peers may reach.
         published: Vec<u16>,
     },
 }

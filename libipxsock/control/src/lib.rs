@@ -1,21 +1,26 @@
-//! The protocol between the `ipxtap` daemon and its clients. Programs should use the `ipxsock`
-//! crate or the C library instead: this one changes whenever [`VERSION`] does.
+//! The control protocol between the `ipxtap` daemon and its clients. Programs should use the
+//! `ipxsock` crate or the C library instead, because this crate changes whenever [`VERSION`] does.
 //!
-//! A client opens a [`ControlConnection`] on the daemon's control socket and sends [`Request`]s. For each
-//! socket it makes a Unix socket [`pair`], and sends one end to the daemon. The other end is a real
-//! descriptor, so `poll`, `dup`, `fork` and `exec` work on it unaided.
+//! A client opens a [`ControlConnection`] to the daemon's control socket and sends [`Request`]s.
+//! Start reading with those two types.
 //!
-//! | Socket | Pair | Carries |
+//! For each socket, the client creates a Unix socket [`pair`] and sends one end to the daemon. The
+//! program keeps the other end. That end is a real descriptor, so `poll`, `dup`, `fork` and `exec`
+//! work on it without emulation.
+//!
+//! | Socket | Type of the pair | The pair carries |
 //! |---|---|---|
 //! | TCP connection | stream | the bytes |
 //! | Listener | seqpacket | a [`Header`] and a descriptor for each connection |
 //! | SPX connection | seqpacket | a [`Header`] and the data of each message |
-//! | UDP | seqpacket | a [`Header`] and the data of each datagram |
+//! | UDP or raw IPX | seqpacket | a [`Header`] and the data of each datagram |
 //!
-//! The program's end is bound to a [`SocketMetadata`], by which any process that holds it can recognise it.
+//! The program's end is bound to an abstract address that encodes its [`SocketMetadata`], so any
+//! process that holds the descriptor can identify it.
 //!
-//! The preloaded library calls this crate from signal handlers, and from inside the C library's own
-//! socket functions. So whatever concerns a socket is done by direct system calls, without the heap.
+//! The preloaded library calls this crate from signal handlers, and from inside its replacements
+//! for libc's socket functions. The code that handles sockets therefore makes direct system calls
+//! and does not allocate.
 
 mod address;
 mod attachments;

@@ -25,11 +25,11 @@ pub struct SocketRow {
     pub send_queue: u64,
     /// The smoothed round trip of a connection, once it is measured.
     pub rtt_us: Option<u64>,
-    /// The further figures of a TCP connection.
+    /// Further statistics, for a TCP connection.
     pub tcp: Option<TcpRow>,
 }
 
-/// A TCP connection's figures. Sizes are in bytes.
+/// A TCP connection's statistics. Sizes are in bytes.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[allow(missing_docs, reason = "they are named as `ss -i` names them")]
 pub struct TcpRow {

@@ -16,7 +16,7 @@ pub fn system() -> PathBuf {
     under(Path::new("/run"))
 }
 
-/// A variable that holds a path, unless it is empty.
+/// Reads an environment variable that holds a path. An empty value counts as unset.
 pub fn path_variable(name: &str) -> Option<PathBuf> {
     env::var_os(name)
         .filter(|value| !value.is_empty())

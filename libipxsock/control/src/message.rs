@@ -12,14 +12,14 @@ use crate::{
     Spec, Status,
 };
 
-/// A request. If it wants an answer, it brings a socket of its own for that, so that threads and
-/// forked children can share a session without a lock.
+/// A request to the daemon. A request that needs an answer carries its own reply socket, so threads
+/// and forked children can share one control connection without a lock.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[allow(missing_docs, reason = "the fields are described with their request")]
 #[allow(clippy::large_enum_variant, reason = "a box would need the heap")]
 pub enum Request {
-    /// A session's first request. With a keeper of the same user, it puts the session, and what that
-    /// opens from now on, in the keeper's care.
+    /// The first request on a connection. If it names a keeper of the same user, the daemon gives
+    /// that keeper a copy of the connection and of the sockets opened on it.
     Hello { keeper: Option<KeeperId> },
     /// Gets [`Reply::Status`].
     Status,
@@ -27,26 +27,27 @@ pub enum Request {
     Resolve { name: String },
     /// Gets the [`Reply::Host`] that an IP address stands for.
     Identify { address: IpAddr },
-    /// Gets the IPv4 [`Reply::StandIn`] for an address.
+    /// Gets the IPv4 [`Reply::StandIn`] for an IPX address, and leases one if there is none yet.
     LeaseStandIn { address: IpxAddress, role: Role },
     /// Opens a socket, and gets its [`Reply::Socket`].
     Open(Open),
-    /// Makes a listener or a datagram socket what `spec` says, and gets its [`Reply::Socket`].
+    /// Reconfigures a listener or a datagram socket, and gets its [`Reply::Socket`].
     Change { socket: SocketKey, spec: Spec },
-    /// Finds the socket that belongs to the kernel socket in a [`FdKind::WeakReference`](crate::FdKind).
-    /// Gets its [`Reply::Socket`], with the program's end and, for a companion, a lease.
+    /// Finds the socket that belongs to the kernel socket in a
+    /// [`FdKind::WeakReference`](crate::FdKind). Gets its [`Reply::Socket`], with the program's end
+    /// and, for a companion, the write end of its liveness pipe.
     Attach,
     /// Gets a [`Reply::Socket`].
     Describe { socket: SocketKey },
-    /// Gets this TCP [`Reply::Port`] if no connection has it, nor if so asked a listener. For 0, it gets
-    /// any free one.
+    /// Checks that no TCP connection uses `port`, and optionally no listener. Port 0 asks for any
+    /// free port. Gets a [`Reply::Port`].
     FreePort {
         port: u16,
         including_listeners: bool,
     },
-    /// The same for the IPX socket of an SPX listener or connection.
+    /// Like `FreePort`, for the IPX socket number of an SPX listener or connection.
     FreeSocket { socket: u16 },
-    /// Gets a [`Reply::Interface`]. The first, at 0, is what Linux called the primary interface.
+    /// Gets a [`Reply::Interface`]. Index 0 is what Linux's IPX called the primary interface.
     Interface { index: u8 },
     /// Gets a connection's [`Reply::Info`].
     Info { socket: SocketKey },
@@ -55,29 +56,29 @@ pub enum Request {
         socket: SocketKey,
         option: SocketOption,
     },
-    /// Gets the [`Reply::Value`] of one.
+    /// Gets the [`Reply::Value`] of a socket's option.
     Get {
         socket: SocketKey,
         level: i32,
         name: i32,
     },
-    /// Gets a [`Reply::Gateway`]. It brings a lifeline, a device and a process, and lasts until the
-    /// lifeline hangs up and the process has ended. With no ports published, peers reach every port
-    /// that the node has no other use for.
+    /// Opens a gateway, and gets a [`Reply::Gateway`]. The request carries a liveness socket, a TUN
+    /// device and a pidfd. The gateway lasts until that socket hangs up and the process exits. If
+    /// `published` is empty, peers can reach every port that the node does not use itself.
     Gateway { published: Vec<u16> },
     /// Gets a page of [`Reply::Sockets`]. The first is at 0.
     Sockets { from: u32 },
-    /// Makes this session a keeper's own.
+    /// Declares that this connection belongs to a keeper.
     RegisterKeeper(KeeperId),
-    /// Has the daemon serve the descriptors that come with it, which an earlier one gave to the keeper.
+    /// Hands over descriptors that a keeper received from an earlier daemon.
     Resume(KeptItem),
     /// Gets a [`Reply::Network`].
     Network(NetworkRequest),
 }
 
 impl Request {
-    /// Whether it takes a port, so that the daemon must first let go of every socket that was closed
-    /// before it was sent.
+    /// Whether the request claims a port. The daemon must first release the ports of all sockets
+    /// that the program closed before it sent the request.
     pub fn claims_port(&self) -> bool {
         match self {
             Self::Open(Open { spec, .. }) | Self::Change { spec, .. } => {
@@ -89,16 +90,17 @@ impl Request {
     }
 }
 
-/// Why an address needs a stand-in. Anyone can call, so callers have a quota of their own.
+/// Why an IPX address needs a stand-in. Any host can send to us, so those leases have a separate
+/// quota.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Role {
-    /// A program looked it up.
+    /// A local program looked the address up.
     Callee,
-    /// It reached a program here.
+    /// The host connected or sent to a local program.
     Caller,
 }
 
-/// What a new session gets, unasked.
+/// The daemon's first message on a new connection.
 pub type Greeting<Text = String> = Result<Ranges, Failure<Text>>;
 
 /// What a request gets back.
@@ -107,7 +109,7 @@ pub type Answer<Text = String> = Result<Reply, Failure<Text>>;
 /// The answer to a request that succeeded.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Reply {
-    /// It is done.
+    /// Success, with no value.
     Done,
     /// The node's links and counters.
     Status(Status),
@@ -122,11 +124,11 @@ pub enum Reply {
     StandIn(Ipv4Addr),
     /// A port.
     Port(u16),
-    /// A socket as it is now.
+    /// The current state of a socket.
     Socket(Description),
     /// A link that carries IPX, or `None` after the last.
     Interface(Option<Interface>),
-    /// A connection's figures.
+    /// A TCP connection's statistics.
     Info(StreamInfo),
     /// An option's value, if it was ever set.
     Value(Option<i32>),
@@ -157,7 +159,7 @@ impl Interface {
     pub const FRAMES: [&str; 4] = ["snap", "802.2", "ethernet-ii", "802.3"];
 }
 
-/// The figures of `TCP_INFO`. Times are in microseconds, and sizes in bytes.
+/// The statistics for `TCP_INFO`. Times are in microseconds, and sizes in bytes.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[allow(
     missing_docs,

@@ -1,7 +1,8 @@
-//! The abstract name that a descriptor carries, by which any holder can recognise it.
+//! Socket metadata: a description of a socket, encoded in the abstract address of its pair.
 //!
-//! The kernel keeps a socket's name across `dup`, `fork`, `exec`, `SCM_RIGHTS` and a change of
-//! namespace, and shows it to the peer even after the socket has closed.
+//! The kernel keeps a socket's address across `dup`, `fork`, `exec`, `SCM_RIGHTS` and a change of
+//! namespace, so every holder of the descriptor can read it. The other end can read it too, even
+//! after this end has closed.
 
 use std::os::fd::BorrowedFd;
 
@@ -11,37 +12,37 @@ use serde::{Deserialize, Serialize};
 
 use crate::{Address, Local, SocketKey, Spec, decode, encode};
 
-/// What follows the NUL that makes a name abstract.
+/// The start of every address, after the NUL byte that makes it abstract.
 const PREFIX: &[u8] = b"ipxtap/";
 
 /// The longest abstract name.
 const MAX_NAME: usize = 107;
 
-/// What a descriptor is.
+/// Describes one end of a pair.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub struct SocketMetadata {
-    /// The socket's key. It also makes the label unique.
+    /// The socket's key. It also makes the address unique.
     pub key: SocketKey,
     /// Its kind, and its addresses.
     pub kind: SocketKind,
 }
 
-/// The kinds of descriptor. All but the last are a program's end.
+/// The kind of a socket. Every variant except `Closed` describes a program's end.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[allow(missing_docs, reason = "the fields are a socket's two ends")]
 pub enum SocketKind {
     /// A TCP or SPX connection that a listener accepted.
     Accepted { local: Address, remote: Address },
-    /// One that the program opened. The daemon chooses what `local` leaves open.
+    /// A connection that the program opened. The daemon fills in a wildcard or port 0 in `local`.
     Outgoing { local: Local, remote: Address },
     /// A listener.
     Listener(Local),
     /// A UDP or raw IPX socket.
     Datagram(Local),
-    /// The node's side of a listener or a UDP socket of the kernel's.
+    /// A companion: the node's side of a kernel listener or a kernel UDP socket.
     Companion,
-    /// The daemon's end of a connection that has ended. The kernel can report no more than
-    /// `ECONNRESET` on a pair, so the rest is left here.
+    /// The daemon's end of a connection that has ended. A Unix socket can report only `ECONNRESET`,
+    /// so the daemon records the real reason here.
     Closed {
         local: Option<Address>,
         reason: CloseReason,
@@ -53,9 +54,9 @@ pub enum SocketKind {
 pub enum CloseReason {
     /// The attempt to connect failed with this `errno`.
     ConnectFailed(i32),
-    /// It was broken off with this `errno`.
+    /// An established connection failed with this `errno`.
     Failed(i32),
-    /// The program has been given all that the peer sent, so its end-of-file is a true one.
+    /// The program has been given all of the peer's data, so its end-of-file is genuine.
     Finished,
 }
 
@@ -81,29 +82,29 @@ impl SocketKind {
 }
 
 impl SocketMetadata {
-    /// Names `socket` with this label. A socket can be named only once.
+    /// Binds `socket` to this metadata. A socket can be bound only once.
     pub fn attach(&self, socket: BorrowedFd) -> rustix::io::Result<()> {
         rustix::net::bind(socket, &self.address()?)
     }
 
-    /// The label as a socket address.
+    /// Encodes the metadata as an abstract address.
     pub fn address(&self) -> rustix::io::Result<SocketAddrUnix> {
         let bytes = encode(self);
         let name: ArrayVec<u8, MAX_NAME> = PREFIX.iter().chain(&bytes).copied().collect();
         SocketAddrUnix::new_abstract_name(&name)
     }
 
-    /// The label of a descriptor, if it is one of ours.
+    /// Reads the metadata of `socket`, if it is one of our pairs.
     pub fn of(socket: BorrowedFd) -> Option<Self> {
         Self::in_address(rustix::net::getsockname(socket).ok()?)
     }
 
-    /// The label of the other end of its pair.
+    /// Reads the metadata of the other end of the pair.
     pub fn of_peer(socket: BorrowedFd) -> Option<Self> {
         Self::in_address(rustix::net::getpeername(socket).ok()??)
     }
 
-    /// The label in a socket's address, if it is one.
+    /// Decodes the metadata in an address, if it contains any.
     pub fn in_address(address: SocketAddrAny) -> Option<Self> {
         let address = SocketAddrUnix::try_from(address).ok()?;
         decode(address.abstract_name()?.strip_prefix(PREFIX)?).ok()
@@ -111,7 +112,7 @@ impl SocketMetadata {
 }
 
 impl CloseReason {
-    /// How the connection of a program's end has ended, if the daemon has said.
+    /// Reads the reason that the daemon has recorded on its end of the pair, if there is one.
     pub fn of(program_end: BorrowedFd) -> Option<Self> {
         match SocketMetadata::of_peer(program_end)?.kind {
             SocketKind::Closed { reason, .. } => Some(reason),
@@ -133,7 +134,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn the_longest_label_fits_a_socket_name() {
+    fn the_longest_metadata_fits_an_abstract_address() {
         let address = "[ffff::ffff]:65535".parse().unwrap();
         let metadata = SocketMetadata {
             key: SocketKey(u64::MAX),

@@ -13,15 +13,15 @@ use crate::LinkStatus;
 pub enum NetworkRequest {
     /// Gets the links that did not fit a [`Status`](crate::Status).
     Links { skip: u32 },
-    /// Gets the routes from the start, or from behind one.
+    /// Gets the first page of routes, or the page after a given network.
     Routes { after: Option<NetworkNumber> },
-    /// Gets the services likewise.
+    /// Gets the first page of services, or the page after a given service.
     Services { after: Option<ServiceKey> },
     /// Gets a socket on which each message is a [`Captured`].
     Capture,
 }
 
-/// Its answer, which may be as long as [`MAX_MESSAGE`](crate::MAX_MESSAGE).
+/// The answer to a [`NetworkRequest`]. It may be as long as [`MAX_MESSAGE`](crate::MAX_MESSAGE).
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub enum NetworkReply {
     /// A page of links.
@@ -30,11 +30,11 @@ pub enum NetworkReply {
     Routes(Vec<Route>),
     /// A page of services.
     Services(Vec<Service>),
-    /// The socket comes with this.
+    /// The capture has started, and its socket is attached to the answer.
     Capturing,
 }
 
-/// The best way to a network or a service.
+/// The best route to a network or a service.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Path {
     /// The link, or `None` for a router's internal network.
@@ -43,22 +43,22 @@ pub struct Path {
     pub via: Option<Node>,
     /// The hops, as advertised.
     pub hops: u16,
-    /// The seconds until it goes, unless it is advertised again.
+    /// The seconds until the entry expires, unless it is advertised again.
     pub expires_in: Option<u32>,
 }
 
 /// An entry of the RIP table.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Route {
-    /// Where it leads.
+    /// The destination.
     pub network: NetworkNumber,
     /// The delay, as advertised.
     pub ticks: u16,
-    /// The way there.
+    /// The next hop.
     pub path: Path,
 }
 
-/// What tells one service from another.
+/// The fields that identify a service.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct ServiceKey {
     /// The server's name, as it came from the network.
@@ -74,11 +74,11 @@ pub struct ServiceKey {
 /// An entry of the SAP table.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Service {
-    /// Which it is.
+    /// The service's name, type and address.
     pub key: ServiceKey,
     /// Another node claims the same name and type.
     pub is_contested: bool,
-    /// The way that word of it came.
+    /// The link and neighbour that advertised the service.
     pub path: Path,
 }
 
@@ -91,13 +91,13 @@ pub struct Captured {
     pub link: String,
     /// The node sent it.
     pub is_outgoing: bool,
-    /// How many frames before it the reader had no room for.
+    /// How many earlier frames were dropped because the reader was too slow.
     pub missed: u64,
-    /// It is Ethernet, whatever the link is.
+    /// The frame, in Ethernet format whatever the type of the link.
     pub frame: Vec<u8>,
 }
 
 impl Captured {
-    /// The longest that one can be, as a message.
+    /// The longest message that holds one captured frame.
     pub const MAX_LEN: usize = 256 << 10;
 }

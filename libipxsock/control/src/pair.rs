@@ -1,8 +1,8 @@
 //! The Unix socket pair that joins a program's socket to the daemon.
 //!
-//! A socket that is connecting must not be writable. So before the daemon gets its end, the client
-//! fills its own with a [`write_filler`]. The daemon reads the plug when the handshake is done, which wakes
-//! whoever waits to write.
+//! A socket that is still connecting must not be writable. So the client first fills the send
+//! buffer of the program's end with [filler](write_filler). The daemon reads the filler when the
+//! handshake completes, which wakes any `poll` or `write` that is waiting.
 
 use std::io::IoSlice;
 use std::os::fd::{AsFd, BorrowedFd};
@@ -19,26 +19,27 @@ use crate::{
     Address, Descriptor, Header, SocketKey, SocketKind, SocketMetadata, SocketOption, passing,
 };
 
-/// The `SO_SNDBUF` of a connection's program end, unless the program sets another.
+/// The default `SO_SNDBUF` of a connection's program end.
 ///
-/// The byte that the daemon leaves unread keeps the whole of its write charged to the program, up to
-/// 66 KB after `sendfile`. A socket stops being writable at half of this.
+/// The daemon always leaves one byte unread, and the kernel charges the whole write that contained
+/// it to this buffer: up to 66 KB after `sendfile`. A socket stops being writable at half of its
+/// `SO_SNDBUF`, so the value must be more than twice that.
 pub const SEND_BUFFER: usize = 212_992;
 
-/// The `SO_SNDBUF` with which the library plugs an end, until it [`set_send_buffer`]s it. That takes a short
-/// plug, and shows any holder that the socket is connecting, since no other end has exactly this.
+/// The `SO_SNDBUF` of a program's end while it connects. A small buffer needs little filler. No
+/// other end has exactly this size, so it also shows every holder that the socket is connecting.
 pub const CONNECTING_SEND_BUFFER: usize = 4096;
 
 /// The two ends of a new pair.
 pub struct Pair {
-    /// The end that has the label.
+    /// The end that the program keeps. It is bound to the metadata.
     pub program_end: Descriptor,
     /// The end for the daemon.
     pub daemon_end: Descriptor,
 }
 
 impl Pair {
-    /// Makes the pair for a socket with this label. Both ends get `flags`.
+    /// Creates a pair for a socket with this metadata. Both ends get `flags`.
     pub fn new(metadata: &SocketMetadata, flags: SocketFlags) -> Result<Self> {
         let [program_end, daemon_end] = unnamed(socket_type(metadata.kind), flags)?;
         metadata.attach(program_end.as_fd())?;
@@ -57,7 +58,8 @@ pub fn socket_type(kind: SocketKind) -> SocketType {
     }
 }
 
-/// The [`FdKind::NamespaceProbe`](crate::FdKind) that is to go with these options, if they need one.
+/// Creates the [`FdKind::NamespaceProbe`](crate::FdKind) that must accompany these options, if they
+/// set `SO_LINGER` to 0.
 pub fn probe_for(settings: &[SocketOption]) -> Option<Descriptor> {
     let resets = |option: &SocketOption| {
         (option.level, option.name, option.value) == (libc::SOL_SOCKET, libc::SO_LINGER, 0)
@@ -73,17 +75,18 @@ pub fn probe_for(settings: &[SocketOption]) -> Option<Descriptor> {
     Some(settings.iter().any(resets).then(new)?.ok()?.into())
 }
 
-/// `socketpair`.
+/// Creates a pair whose ends have no address.
 pub fn unnamed(kind: SocketType, flags: SocketFlags) -> Result<[Descriptor; 2]> {
     let (first, second) = rustix::net::socketpair(AddressFamily::UNIX, kind, flags, None)?;
     Ok([first.into(), second.into()])
 }
 
-/// Gives the program's end of a new connection this `SO_SNDBUF`, and makes it unwritable. Returns the
-/// length of the plug.
+/// Sets `SO_SNDBUF` on the program's end of a new connection, and writes enough zeros to make it
+/// unwritable. Returns their number.
 ///
-/// One byte follows in a write of its own, for the daemon to leave unread: closing a Unix socket with
-/// data unread resets its peer, so a daemon that is killed cannot seem to have finished.
+/// One more byte follows in a separate write, and the daemon leaves that byte unread. Closing a
+/// Unix socket with unread data resets its peer, so if the daemon is killed the program sees an
+/// error and not end-of-file.
 pub fn write_filler(program_end: BorrowedFd, send_buffer: usize) -> Result<u32> {
     static ZEROS: [u8; CONNECTING_SEND_BUFFER] = [0; CONNECTING_SEND_BUFFER];
     set_socket_send_buffer_size(program_end, send_buffer)?;
@@ -105,13 +108,14 @@ pub fn write_filler(program_end: BorrowedFd, send_buffer: usize) -> Result<u32> 
     }
 }
 
-/// A socket is writable while it holds no more than a quarter of twice its `SO_SNDBUF`, overhead included.
+/// The length of the filler. Linux doubles `SO_SNDBUF`, and reports a Unix socket as writable while
+/// at most a quarter of the result is in use, overhead included.
 pub fn filler_len(send_buffer: usize) -> usize {
     send_buffer.min(SEND_BUFFER) / 2
 }
 
-/// Takes the next connection from a listener's end, with its addresses. `flags` say whether to wait,
-/// and whether it is to close on `exec`. Returns `None` if the daemon has closed the listener.
+/// Receives the next connection and its addresses from a listener's pair. `flags` control blocking
+/// and close-on-exec. Returns `None` if the daemon has closed the listener.
 pub fn accept(
     listener: BorrowedFd,
     key: SocketKey,
@@ -123,18 +127,19 @@ pub fn accept(
         return Ok(None);
     };
     let connection = received.descriptors.pop().ok_or(rustix::io::Errno::MFILE)?;
-    // While this byte is unread, closing the connection resets its peer.
+    // The daemon queues one byte in each new connection, so that closing it unaccepted resets the
+    // peer.
     rustix::net::recv(&connection, &mut [0], RecvFlags::DONTWAIT)?;
     Ok(Some((connection, header)))
 }
 
-/// Whether a program's end has yet to be [`set_send_buffer`]ed.
+/// Whether a program's end still has the send buffer of a connecting socket.
 pub fn has_connecting_buffer(program_end: BorrowedFd) -> Result<bool> {
     // The kernel doubles what it is given.
     Ok(socket_send_buffer_size(program_end)? == 2 * CONNECTING_SEND_BUFFER)
 }
 
-/// Gives an established connection its send buffer: the program's `SO_SNDBUF`, or else the usual.
+/// Gives an established connection the `SO_SNDBUF` that the program chose, or else the default.
 pub fn set_send_buffer(program_end: BorrowedFd, chosen: Option<usize>) -> Result<()> {
     let size = match chosen {
         Some(CONNECTING_SEND_BUFFER) => CONNECTING_SEND_BUFFER + 1,

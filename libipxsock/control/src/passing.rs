@@ -1,4 +1,4 @@
-//! Messages that carry descriptors.
+//! Sends and receives messages with descriptors attached (`SCM_RIGHTS`).
 
 use std::io::{IoSlice, IoSliceMut};
 use std::mem::MaybeUninit;
@@ -15,7 +15,7 @@ use serde::{Deserialize, Serialize};
 use crate::attachments::FD_KINDS;
 use crate::{Attachments, DecodeError, Descriptor, decode, encode};
 
-/// The kernel closes any descriptors that do not fit in this.
+/// The size of the ancillary buffer. The kernel closes any descriptors that do not fit.
 const CONTROL_BYTES: usize = rustix::cmsg_space!(ScmRights(FD_KINDS), ScmCredentials(1));
 
 /// A message that has been received.
@@ -24,14 +24,14 @@ pub struct Received {
     pub len: usize,
     /// The descriptors that came with it.
     pub descriptors: ArrayVec<Descriptor, FD_KINDS>,
-    /// Some were lost: there were too many, or this process is at its limit.
+    /// Descriptors were dropped, because there were too many or this process is at its limit.
     pub lost_descriptors: bool,
     /// The sender's user at the time, if the socket has `SO_PASSCRED`.
     pub user: Option<u32>,
 }
 
 impl Received {
-    /// The control message that was received into `buffer`, and its descriptors, which it takes.
+    /// Decodes the control message in `buffer`, and moves the descriptors into its attachments.
     pub fn decode<'a, T: Deserialize<'a>>(
         &mut self,
         buffer: &'a [u8],
@@ -47,7 +47,7 @@ impl Received {
     }
 }
 
-/// Sends a control message, without waiting for room.
+/// Sends a control message without blocking.
 pub fn send_message(
     socket: BorrowedFd,
     message: &impl Serialize,
@@ -61,7 +61,7 @@ pub fn send_message(
     )
 }
 
-/// Sends `bytes` as one message, without waiting for room.
+/// Sends `bytes` as one message without blocking.
 pub fn send(socket: BorrowedFd, bytes: &[u8], descriptors: &[BorrowedFd]) -> Result<()> {
     let mut space = [MaybeUninit::uninit(); CONTROL_BYTES];
     let mut control = SendAncillaryBuffer::new(&mut space);
@@ -72,7 +72,7 @@ pub fn send(socket: BorrowedFd, bytes: &[u8], descriptors: &[BorrowedFd]) -> Res
     sendmsg(socket, &[IoSlice::new(bytes)], &mut control, flags).map(drop)
 }
 
-/// Receives one message, without waiting for it. Its descriptors are set to close on `exec`.
+/// Receives one message without blocking. Its descriptors are close-on-exec.
 pub fn receive(socket: BorrowedFd, buffer: &mut [u8]) -> Result<Received> {
     receive_with(
         socket,

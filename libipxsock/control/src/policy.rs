@@ -9,15 +9,15 @@ use crate::InheritedFd;
 pub struct Policy {
     /// The program gets IPX and loopback, and nothing else.
     pub only_ipx: bool,
-    /// Where each socket call is logged: the launcher's standard error. The program may point its
-    /// own at a client.
+    /// Where socket calls are logged: the standard error of `ipx run`. The program's own standard
+    /// error will not do, because some servers redirect it to a client.
     pub trace: Option<InheritedFd>,
     /// The ports that the node's peers may reach. If there are none, they may reach all.
     pub published: Vec<u16>,
 }
 
 impl Policy {
-    /// The variable that holds it, as words and port numbers.
+    /// The environment variable that holds the policy, as words and port numbers.
     pub const VARIABLE: &str = "IPX_POLICY";
 
     /// Reads the variable's text.
@@ -30,7 +30,7 @@ impl Policy {
         }
     }
 
-    /// Whether the node's peers may reach `port` unasked.
+    /// Whether the node's peers may open connections or send unsolicited datagrams to `port`.
     pub fn publishes(&self, port: u16) -> bool {
         self.published.is_empty() || self.published.contains(&port)
     }

@@ -1,27 +1,29 @@
-//! What a client wants a socket to be, and what the daemon says that it is.
+//! Requests for a socket, and the daemon's description of one.
 
 use serde::{Deserialize, Serialize};
 
 use crate::{Address, Local, SocketKey, SocketOptions};
 
-/// Asks for a socket. It brings the [`FdKind::DaemonEnd`](crate::FdKind) of the socket's pair.
+/// A request to open a socket. It must carry the [`FdKind::DaemonEnd`](crate::FdKind) of the
+/// socket's pair.
 ///
-/// If the socket belongs to one of the kernel's, it also brings a weak reference to that, and the
-/// program's end, so that any process which holds the kernel's socket can ask for the pair.
+/// If the pair belongs to a kernel socket that other processes may hold too, the request also
+/// carries a weak reference to that socket and the program's end. The daemon can then give the pair
+/// to any holder of the kernel socket.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Open {
-    /// The key in the label of the program's end.
+    /// The key in the metadata of the program's end.
     pub key: SocketKey,
-    /// What it is to be.
+    /// The kind of socket, and its addresses.
     pub spec: Spec,
     /// Its options.
     pub options: SocketOptions,
-    /// The length of a connection's [`filler`](crate::pair::write_filler).
+    /// The number of [filler bytes](crate::pair::write_filler) in a connection's pair.
     pub filler: u32,
 }
 
 impl Open {
-    /// A request with no options and no plug.
+    /// A request with no options and no filler.
     pub fn new(key: SocketKey, spec: Spec) -> Self {
         Self {
             key,
@@ -36,14 +38,15 @@ impl Open {
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[allow(missing_docs, reason = "the fields are described with their variant")]
 pub enum Spec {
-    /// Nothing for now: its kernel socket is unbound, shut down, or connected to an IP peer.
+    /// Not on the node at present: the kernel socket is unbound, shut down, or connected to an IP
+    /// peer.
     Idle,
     /// A TCP or SPX connection. The program's end becomes writable when the attempt has ended.
     Connection { local: Local, remote: Address },
     /// A TCP or SPX listener. The backlog is that of `listen`.
     Listener { local: Local, backlog: u32 },
-    /// A UDP or raw IPX socket. Unless it is published, it hears only from hosts that it has sent
-    /// to. If it is shared, others may bind its port too.
+    /// A UDP or raw IPX socket. If it is not published, it receives only from hosts that it has
+    /// sent to. If it is shared, other sockets may bind the same port.
     Datagram {
         local: Local,
         is_published: bool,
@@ -53,7 +56,7 @@ pub enum Spec {
 }
 
 impl Spec {
-    /// What it is bound to.
+    /// The address that the socket is bound to.
     pub fn local(&self) -> Option<Local> {
         match *self {
             Self::Idle => None,
@@ -63,7 +66,7 @@ impl Spec {
         }
     }
 
-    /// Whom it is connected to, or connecting.
+    /// The peer that the socket is connected or connecting to.
     pub fn peer(&self) -> Option<Address> {
         match *self {
             Self::Idle | Self::Listener { .. } => None,
@@ -73,12 +76,12 @@ impl Spec {
     }
 }
 
-/// A socket as it is now.
+/// The current state of a socket.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Description {
     /// Its key.
     pub key: SocketKey,
-    /// What it does, with the port that it got.
+    /// Its kind and addresses, including the port that the daemon chose.
     pub spec: Spec,
     /// The address that it sends from, if it has a peer.
     pub source: Option<Address>,

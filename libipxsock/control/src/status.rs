@@ -4,14 +4,14 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-/// A node at a glance.
+/// A summary of a node.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Status {
     /// Its IPX address, unless no link carries IPX.
     pub address: Option<String>,
     /// Its name, if it has one.
     pub name: Option<String>,
-    /// The largest packet to another network.
+    /// The path MTU for destinations on other networks.
     pub path_mtu: u32,
     /// Its links.
     pub links: Vec<LinkStatus>,
@@ -40,7 +40,7 @@ pub struct LinkStatus {
     pub frames: Vec<String>,
     /// The other end's name, escaped.
     pub peer: Option<String>,
-    /// This end's part, such as `master`.
+    /// This end's role, such as `master`.
     pub role: Option<String>,
     /// The delay that the two ends agreed on.
     pub delay_ms: Option<u32>,

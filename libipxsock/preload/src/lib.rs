@@ -1,26 +1,29 @@
-//! `libipxsock.so`: the C library's socket calls, with IPX behind stand-in addresses.
+//! `libipxsock.so`: replacements for libc's socket calls, which put unmodified programs on IPX.
 //!
-//! A program that asks for an IP socket gets the kernel's, and its IP traffic never leaves that.
+//! A program that asks for an IP socket gets a real kernel socket, and its IP traffic always uses
+//! that socket. Traffic with the node, which is the daemon's stack, uses a Unix socket *pair* whose
+//! other end the daemon holds. The pair is attached in one of two ways:
 //!
-//! - A listener or a UDP socket that the node's peers may reach gains a *companion*: a hidden pair
-//!   with the daemon. Calls that receive or wait look at both.
 //! - A TCP socket that connects to one of the node's peers is *replaced* by a pair, under the same
-//!   descriptor. So is an `AF_IPX` socket, once it binds.
+//!   descriptor number. So is an `AF_IPX` socket, once it binds.
+//! - A listener or UDP socket serves both networks, so it gains a *companion*: a pair under a
+//!   hidden descriptor. Calls that receive or wait check both.
 //!
-//! `docs/architecture.md` gives the reasons. Each module uses only those above it here:
+//! `docs/architecture.md` gives the reasons. Start reading at `calls::connect`, and follow it into
+//! `sockets::connect`. Each module uses only the ones above it in this table:
 //!
-//! | Module | Job |
+//! | Module | Contents |
 //! |---|---|
-//! | `base` | the C library, the kernel, and the program's buffers |
-//! | `process` | what there is once in a process: the descriptor table, the session, the policy |
-//! | `sockets` | what each kind of socket does |
-//! | `direct` | `AF_IPX` and `AF_UNSPEC` sockets |
-//! | `names` | look-ups, and the interface `ipx0` |
-//! | `calls` | the exported socket and descriptor calls |
+//! | `sys` | libc's own functions, queries to the kernel, and access to the program's buffers |
+//! | `process` | per-process state: the descriptor table, the control connection, the policy |
+//! | `sockets` | the behaviour of each kind of socket |
+//! | `af_ipx` | `AF_IPX` and `AF_UNSPEC` sockets |
+//! | `names` | name look-ups, and the virtual interface `ipx0` |
+//! | `calls` | the exported socket and descriptor functions |
 //!
-//! This code runs inside other people's programs, and in their signal handlers. So it starts no
-//! thread, and outside `names` and its constructor it does not use the heap. It never calls a
-//! function that it exports: it makes a direct system call, or calls the C library's own.
+//! This code runs inside other programs, including their signal handlers. It therefore starts no
+//! thread, and allocates only in `names` and in its constructor. It never calls a function that it
+//! exports: it makes a direct system call, or calls libc's version through `sys::real`.
 
 mod af_ipx;
 mod calls;
@@ -29,7 +32,8 @@ mod process;
 mod sockets;
 mod sys;
 
-/// Servers clear their environment, drop privilege and chroot, so this cannot wait for first use.
+/// Initialises the library when it is loaded. First use would be too late, because servers clear
+/// their environment, drop privilege and chroot.
 #[used]
 #[unsafe(link_section = ".init_array")]
 static CONSTRUCTOR: extern "C" fn() = {

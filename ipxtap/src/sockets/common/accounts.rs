@@ -1,4 +1,7 @@
-//! What each user may hold, so that none can harm another or read their traffic.
+//! Limits and port ownership per user, so that no user can starve another or take their traffic.
+//!
+//! The limits apply to *group members*: users who are admitted through `--group`. Root and the
+//! daemon's own user have none.
 
 use std::collections::HashMap;
 
@@ -7,31 +10,33 @@ use ipxstack::gateway::FIRST_UNPRIVILEGED_PORT;
 use ipxstack::raw::DYNAMIC_SOCKETS;
 use ipxstack::spx;
 
-/// The most sockets for one guest.
+/// The most sockets that one group member may have.
 const MAX_SOCKETS: usize = 4096;
 
-/// The most bytes in TCP's buffers with which a guest may still open a socket: a quarter of them.
+/// A group member whose connections buffer this many bytes may open no more sockets. It is a
+/// quarter of TCP's total.
 const MAX_BUFFERED: usize = 8 << 20;
 
-/// The most SPX connections for one guest: a quarter of them. A listener counts as its backlog.
+/// The most SPX connections for one group member: a quarter of the node's total. A listener counts
+/// as its backlog.
 const MAX_SPX: usize = spx::MAX_CONNECTIONS / 4;
 
-/// Who makes a request.
+/// The user behind a request, and their rights.
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Requester {
-    /// Who opened the session, and so owns its sockets.
+    /// The user who opened the control connection, and so owns its sockets.
     pub user: u32,
-    /// That is neither root nor the daemon's user, but a member of `--group`.
+    /// That user is a member of `--group`, and neither root nor the daemon's user.
     pub is_group_member: bool,
-    /// The sender is root or the daemon's user now. A server that has dropped privilege is not,
-    /// except for a port that the kernel has let it bind.
+    /// The request may use low ports: its sender is still root or the daemon's user. For a server
+    /// that has dropped privilege, this is true only for a port that the kernel let it bind.
     pub is_privileged: bool,
-    /// Who carries its servers over a restart.
+    /// The keeper that stores the program's sockets across a restart of the daemon.
     pub keeper: Option<KeeperId>,
 }
 
 impl Requester {
-    /// How many SPX connections may wait for one of its listeners.
+    /// The backlog of this user's SPX listeners.
     pub(crate) fn spx_backlog(self) -> usize {
         if self.is_group_member { 8 } else { 128 }
     }
@@ -47,7 +52,7 @@ pub(crate) enum Port {
 }
 
 impl Port {
-    /// The one that `spec` names, unless it leaves the choice open.
+    /// The port that `spec` asks for, or `None` if the daemon is to choose.
     pub fn of(spec: &Spec) -> Option<Self> {
         Some(
             match (spec, spec.local().filter(|local| local.port() != 0)?) {
@@ -64,7 +69,7 @@ impl Port {
     }
 }
 
-/// What one socket is charged as.
+/// The resources that one socket counts against its owner's limits.
 pub(crate) struct Charge {
     pub owner: Requester,
     pub port: Option<Port>,
@@ -79,16 +84,17 @@ struct Usage {
     buffered: usize,
 }
 
+/// The resource usage of each group member, and the owner of each port.
 #[derive(Default)]
 pub(crate) struct Accounts {
     group_members: HashMap<u32, Usage>,
-    /// The user of each port, and how many sockets they have on it. Without this, a more specific
-    /// endpoint of another user could take their traffic.
+    /// The user who owns each port, and how many sockets they have on it. Without this, another
+    /// user could bind a more specific address on the port and take the traffic.
     ports: HashMap<Port, (u32, usize)>,
 }
 
 impl Accounts {
-    /// Whether `caller` may have one more socket.
+    /// Whether `requester` may have one more socket.
     pub fn check_quota(&self, requester: Requester) -> Result<(), Failure> {
         match self.group_members.get(&requester.user) {
             Some(usage) if usage.sockets >= MAX_SOCKETS => Err(Failure::new(
@@ -103,7 +109,7 @@ impl Accounts {
         }
     }
 
-    /// The same, for an SPX socket.
+    /// Whether `requester` may have one more SPX socket.
     pub fn check_spx_quota(&self, requester: Requester) -> Result<(), Failure> {
         match self.group_members.get(&requester.user) {
             Some(usage) if usage.spx >= MAX_SPX => Err(Failure::new(
@@ -114,7 +120,7 @@ impl Accounts {
         }
     }
 
-    /// Whether `caller` may bind `port`. Port 0 is for anyone.
+    /// Whether `requester` may bind `port`. Port 0 is for anyone.
     pub fn check_port(&self, requester: Requester, port: Port) -> Result<(), Failure> {
         let (number, first_open, which) = match port {
             Port::Tcp(number) | Port::Udp(number) => {
@@ -141,7 +147,7 @@ impl Accounts {
         self.ports.contains_key(&port)
     }
 
-    /// `spx` is how many SPX connections the socket counts as.
+    /// Charges a new socket to `owner`. `spx` is the number of SPX connections that it counts as.
     pub fn open(&mut self, owner: Requester, port: Option<Port>, spx: usize) -> Charge {
         if owner.is_group_member {
             let usage = self.group_members.entry(owner.user).or_default();
@@ -159,7 +165,8 @@ impl Accounts {
         }
     }
 
-    /// Notes how many bytes a socket has in TCP's buffers. Only a guest's are counted.
+    /// Updates the number of bytes that a socket holds in the stack's buffers. Only group members'
+    /// sockets are counted.
     pub fn update(&mut self, charge: &mut Charge, buffered: impl FnOnce() -> usize) {
         if let Some(usage) = charge
             .owner
@@ -172,6 +179,7 @@ impl Accounts {
         }
     }
 
+    /// Releases what a closed socket was charged.
     pub fn close(&mut self, charge: &Charge) {
         if let Some(usage) = self.group_members.get_mut(&charge.owner.user) {
             usage.sockets -= 1;

@@ -1,4 +1,4 @@
-//! The daemon's end of a program's socket, and what events have said of it.
+//! The daemon's end of a socket pair, and its readiness as reported by epoll.
 
 use std::io::{self, IoSlice};
 use std::os::fd::{AsFd, AsRawFd, OwnedFd};
@@ -15,16 +15,18 @@ use socket2::{Domain, Socket, Type};
 use crate::context::registry::RegistryExt;
 use crate::context::token::{EventSource, KIND_BITS};
 
-/// Every write on a socket that a program can affect takes these.
+/// The flags of every write, so that a program can neither block the daemon nor cause a `SIGPIPE`
+/// in it.
 const NO_WAIT: i32 = libc::MSG_DONTWAIT | libc::MSG_NOSIGNAL;
 
 const INPUT: Interest = Interest::READABLE.add(Interest::PRIORITY);
 
-/// Enough for sixteen million sockets.
+/// The bits of an event's token that hold the socket's index. They allow sixteen million sockets.
 const INDEX_BITS: u32 = 24;
 
-/// Whether `end` is of a pair that was made for `open`. Otherwise a client could have the daemon
-/// write, with the daemon's credentials, to any service that the client can connect to.
+/// Whether `end` belongs to a pair that was created for `open`. Without this check, a client could
+/// pass a connection to any local service, and have the daemon write to it with the daemon's
+/// credentials.
 pub(crate) fn matches_request(end: &Socket, open: &Open) -> bool {
     SocketMetadata::of_peer(end.as_fd()).is_some_and(|SocketMetadata { key, kind }| {
         let remote = match open.spec {
@@ -37,23 +39,30 @@ pub(crate) fn matches_request(end: &Socket, open: &Open) -> bool {
     })
 }
 
+/// The daemon's end of a pair. Events are edge-triggered, so the flags remember them until a read
+/// or write would block.
 pub(crate) struct DaemonEnd {
     pub socket: Socket,
     pub key: SocketKey,
+    /// The socket's index in the table.
     pub index: usize,
     pub readable: bool,
     pub writable: bool,
-    /// Room is watched for only while it is awaited, or each read at the other end would wake us.
+    /// Writability is watched only while the pair is full. Otherwise every read by the program
+    /// would wake the daemon.
     has_write_interest: bool,
     /// The program will write no more.
     pub read_closed: bool,
-    /// Nor read: it has closed its last descriptor, or both sides have shut down.
+    /// The program will neither write nor read. It has closed its last descriptor, or both
+    /// directions are shut down.
     pub hung_up: bool,
-    /// It closed with data unread.
+    /// The program closed its end with data unread.
     pub left_unread: bool,
-    /// It has sent urgent data, so a short read does not show that there is no more.
+    /// The program has sent urgent data. Reads stop at the urgent mark, so a short read does not
+    /// prove that the pair is empty.
     pub has_urgent_data: bool,
-    /// For [`DaemonEnd::is_held`], if the pair may be in another network namespace than the daemon.
+    /// A socket from the program's network namespace, which may not be the daemon's. See
+    /// [`DaemonEnd::is_held`].
     probe: Option<Socket>,
 }
 
@@ -82,8 +91,9 @@ impl DaemonEnd {
         )
     }
 
-    /// What its events carry: its index, and some of its key. A keeper or a client may have a copy of
-    /// the daemon's end, whose events then go on after the index has passed to another socket.
+    /// The token for this end's events: its index, and some bits of its key. A keeper or a client
+    /// may hold a duplicate of this end, which keeps producing events after the index is reused.
+    /// The key's bits expose those events as stale.
     pub fn tag(&self) -> usize {
         (self.index | (self.key.0 as usize) << INDEX_BITS) & usize::MAX >> KIND_BITS
     }
@@ -92,19 +102,22 @@ impl DaemonEnd {
         tag % (1 << INDEX_BITS)
     }
 
-    /// Tells the program how its connection has ended. Only the first call has an effect.
+    /// Records why the connection ended, by binding this end to an address that encodes the reason.
+    /// Only the first call has an effect.
     pub fn set_close_reason(&self, local: Option<Address>, reason: CloseReason) {
         let metadata = SocketMetadata {
-            // Anyone can read the socket's own key, and could take the name first.
+            // The socket's own key is visible to every user, and one of them could bind the address
+            // first.
             key: SocketKey::random(),
             kind: SocketKind::Closed { local, reason },
         };
-        // Without the label the program still gets an error, only a vaguer one.
+        // If this fails, the program still gets an error, only a less specific one.
         let _ = metadata.attach(self.socket.as_fd());
     }
 
-    /// The kernel closes a descriptor that comes with data on the daemon's time, and one that lingers
-    /// takes long. Linux 6.16 can refuse them at the sender.
+    /// Makes the kernel refuse `SCM_RIGHTS` on this pair, which Linux supports since 6.16. A
+    /// descriptor sent with data would be closed inside the daemon's `read`, and closing a socket
+    /// that has `SO_LINGER` can block.
     pub fn refuse_descriptors(&self) {
         const SO_PASSRIGHTS: libc::c_int = if cfg!(target_arch = "sparc64") {
             0x5c
@@ -124,7 +137,7 @@ impl DaemonEnd {
         };
     }
 
-    /// Closing is not enough while a keeper has a copy.
+    /// Removes this end from epoll. Closing it would not, while a keeper holds a duplicate.
     pub fn unwatch(&self, registry: &Registry) {
         registry.deregister_fd(&self.socket);
     }
@@ -140,13 +153,13 @@ impl DaemonEnd {
         }
     }
 
-    /// Only a writer that the library does not see can send any. Reads stop at its mark.
+    /// Only a write that bypasses the library can send urgent data. It is treated as ordinary data.
     fn keep_urgent_data_in_line(&mut self) {
         let _ = self.socket.set_out_of_band_inline(true);
         self.has_urgent_data = true;
     }
 
-    /// Learns of a hang-up now, without waiting for its event.
+    /// Checks for a hang-up now, without waiting for its event.
     pub fn refresh(&mut self) {
         let mut polled = [PollFd::new(self.socket.as_fd(), PollFlags::POLLPRI)];
         let flags = poll(&mut polled, PollTimeout::ZERO)
@@ -166,7 +179,8 @@ impl DaemonEnd {
         self.hung_up
     }
 
-    /// Keeps the [`FdKind::NamespaceProbe`] of a request, if it has one. Any other file could block when it is closed.
+    /// Stores the [`FdKind::NamespaceProbe`] of a request, if it has one. Only a Unix socket is
+    /// accepted, because closing another kind of file could block.
     pub fn take_probe(&mut self, attachments: &mut Attachments) {
         let probe = attachments
             .take(FdKind::NamespaceProbe)
@@ -177,8 +191,8 @@ impl DaemonEnd {
         }
     }
 
-    /// Whether the program's end is still open, which a hang-up leaves in doubt. Its label is free
-    /// for another socket from the moment that it closes.
+    /// Whether the program's end is still open. A hang-up does not tell, because `shutdown` causes
+    /// one too. But the end's address can be bound again only after a `close`.
     pub fn is_held(&self) -> bool {
         let bind_address = || match &self.probe {
             Some(probe) => probe.bind(&self.socket.peer_addr()?),
@@ -192,7 +206,7 @@ impl DaemonEnd {
             .send_vectored_with_flags(&parts.map(IoSlice::new), NO_WAIT)
     }
 
-    /// Asks for an event when there is room again, if and only if there is none now.
+    /// Watches for writability while the pair is full, and stops watching once it is not.
     pub fn update_write_interest(&mut self, registry: &Registry) -> io::Result<()> {
         let is_full = !self.writable;
         let interest = match (

@@ -1,4 +1,4 @@
-//! The stack's errors as a program gets them.
+//! Maps the stack's errors to `errno` values.
 
 use ipxcontrol::Failure;
 use ipxstack::Error;
@@ -18,10 +18,11 @@ pub(crate) fn errno(error: Error) -> i32 {
     }
 }
 
-/// For a call that fails at once.
+/// The error for a request that fails immediately.
 pub(crate) fn failure(error: Error) -> Failure {
     match error {
-        // No link leads there. Later, the same error means that the host did not answer.
+        // There is no route. When a connection fails later with the same error, the host did not
+        // answer.
         Error::Unreachable => Failure::new(libc::ENETUNREACH, error),
         _ => Failure::new(errno(error), error),
     }

@@ -1,26 +1,26 @@
-//! Part of the socket code.
+//! What every kind of socket uses.
 
 pub mod accounts;
 pub mod daemon_end;
 pub mod errors;
 pub mod options;
 
-/// How many datagrams or connections one socket may move before the others get their turn.
+/// How many datagrams or connections one socket may transfer before the others are served.
 pub(crate) const BATCH: usize = 64;
 
-/// What a socket needs after it has been served.
+/// When a socket should be served next.
 #[derive(Debug, PartialEq, Eq)]
 pub(crate) enum Next {
-    /// Nothing, until an event comes.
+    /// When an event arrives for it.
     Wait,
-    /// Another turn, once the stack has been polled.
+    /// In the next iteration of the event loop, after the stack has been polled.
     Again,
-    /// Another turn, once a link has room.
+    /// When a link's transmit queue has room.
     WaitForLink,
-    /// Another turn after a [`RETRY_DELAY`].
+    /// After a [`RETRY_DELAY`](crate::context::RETRY_DELAY).
     Pause,
-    /// A pair for this connection, and then another turn.
+    /// At once, after the table has created a pair for the connection that this listener accepted.
     Accept,
-    /// Nothing more: it has given its socket back to the stack.
+    /// Never. It has closed its socket in the stack, and must be removed from the table.
     Remove,
 }

@@ -6,8 +6,8 @@ use ipxcontrol::{Failure, SocketOption, SocketOptions};
 use ipxstack::tcp::{self, Algorithm, KeepAlive};
 use libc::{IPPROTO_TCP, SOL_SOCKET};
 
-/// All of them are kept to be read back, though only some take effect. There are no more than
-/// [`SocketOptions`] holds.
+/// A socket's options. All are stored so that `getsockopt` can return them, though only some take
+/// effect. The capacity of [`SocketOptions`] limits their number.
 #[derive(Clone, Default)]
 pub(crate) struct Options(Vec<SocketOption>);
 
@@ -50,7 +50,7 @@ impl Options {
         self.get(SOL_SOCKET, libc::SO_SNDBUF)?.try_into().ok()
     }
 
-    /// `SO_RCVBUF`, likewise.
+    /// `SO_RCVBUF`, as the program gave it.
     pub fn receive_buffer(&self) -> Option<usize> {
         self.get(SOL_SOCKET, libc::SO_RCVBUF)?.try_into().ok()
     }
@@ -60,7 +60,7 @@ impl Options {
         self.get(SOL_SOCKET, libc::SO_LINGER) == Some(0)
     }
 
-    /// Those that TCP acts on.
+    /// The options that the stack's TCP implements.
     pub fn for_tcp(&self) -> tcp::Options {
         let positive = |level, name| {
             u32::try_from(self.get(level, name)?)
@@ -83,7 +83,7 @@ impl Options {
         options.max_segment = tcp(libc::TCP_MAXSEG).and_then(|bytes| bytes.try_into().ok());
         options.congestion =
             tcp(libc::TCP_CONGESTION).map_or(Algorithm::Cubic, |_| Algorithm::NewReno);
-        // Linux doubles what it is given. Here the pair holds the other half.
+        // Linux doubles these sizes. Here the stack buffers one half, and the pair the other.
         options.send_buffer = self.send_buffer();
         options.receive_buffer = self.receive_buffer();
         options

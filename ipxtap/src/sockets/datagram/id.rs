@@ -1,4 +1,4 @@
-//! The stack's two kinds of datagram socket, behind one face.
+//! One interface to the stack's UDP sockets and raw IPX sockets.
 
 use ipxcontrol::Header;
 use ipxstack::Error;
@@ -24,7 +24,8 @@ impl DatagramId {
         }
     }
 
-    /// A raw socket's peer is only where it sends by default: as in Linux, it still hears anyone.
+    /// Sets or clears the peer. As in Linux, a connected raw IPX socket still receives from every
+    /// host, so the stack need not know its peer.
     pub fn connect(self, cx: &mut Context, remote: Option<Endpoint>) -> Result<(), Error> {
         match (self, remote) {
             (Self::Udp(id), Some(remote)) => cx.stack.udp_connect(id, remote).map(drop),
@@ -33,7 +34,7 @@ impl DatagramId {
         }
     }
 
-    /// Whether it would be a RIP or SAP packet other than a question.
+    /// Whether `data` is a RIP or SAP packet other than a request.
     pub fn advertises(self, remote: Endpoint, data: &[u8]) -> bool {
         matches!(self, Self::Raw(_))
             && [rip::SOCKET, sap::SOCKET].contains(&remote.port)

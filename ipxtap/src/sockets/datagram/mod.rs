@@ -1,4 +1,4 @@
-//! A UDP or raw IPX socket: datagrams between the pair and the stack.
+//! UDP and raw IPX sockets: copies datagrams between the pair and the stack.
 
 pub mod id;
 
@@ -19,38 +19,40 @@ use super::common::{BATCH, Next};
 use crate::context::Context;
 use crate::context::addresses::{AddressFormat, Addresses};
 
-/// Past it, the host that was sent to longest ago is no longer heard, or shown as it was written.
+/// How many destinations a socket remembers in each of its two caches. The least recently used is
+/// forgotten first.
 const MAX_REMEMBERED_HOSTS: usize = 1024;
 
-/// The most datagrams that are taken from the pair while their link has no room. More are dropped.
+/// The most datagrams that a socket queues while their link is full. Further ones are dropped.
 const MAX_UNSENT: usize = 64;
 
 const _: () = assert!(Header::MAX_DATA == udp::MAX_DATA && Header::MAX_RAW_DATA == raw::MAX_DATA);
 
-/// Whom a socket is connected to.
+/// The peer of a connected socket.
 #[derive(Clone, Copy)]
 pub(crate) struct Peer {
     pub endpoint: Endpoint,
-    /// The same, as the program wrote it.
+    /// The address in the form that the program used.
     written: Address,
 }
 
 pub(crate) struct Datagram {
     pub id: DatagramId,
     pub peer: Option<Peer>,
-    /// Where a datagram that names no peer goes.
+    /// The destination of datagrams that have no address.
     destination: Option<Address>,
     pub local: Local,
     pub binding: Binding,
     format: AddressFormat,
-    /// On a port that is not published, the hosts that the socket has sent to and so hears from.
+    /// On a port that is not published, the hosts that the socket has sent to. It receives only
+    /// from these.
     allowed_hosts: Option<Box<LruCache<Host, ()>>>,
     /// The hosts that a dual-stack socket last sent to by their IPv6 stand-in.
     written_as_ipv6: Option<Box<LruCache<Host, ()>>>,
     is_shared: bool,
-    /// A guest must not tell the network of routes and services in the name of the node.
+    /// A group member must not advertise routes or services in the node's name.
     pub belongs_to_group_member: bool,
-    /// Taken from the program, and waiting for room on their link.
+    /// Datagrams that were read from the program, and wait for room on their link.
     unsent: VecDeque<(Header, Vec<u8>)>,
     /// The start of a datagram, sent with `MSG_MORE`.
     corked: Option<(Header, Vec<u8>)>,
@@ -102,9 +104,10 @@ impl Datagram {
         Next::Again
     }
 
-    /// Takes what the program has sent so far, which is meant for the socket as it is now.
+    /// Sends the datagrams that the program has queued, before a change of address or peer would
+    /// misdirect them.
     pub fn flush(&mut self, cx: &mut Context, pair: &mut DaemonEnd) {
-        // More than a pair holds, unless its program goes on sending.
+        // More datagrams than a pair can hold, so the loop ends even if the program keeps sending.
         const MOST: usize = 1024;
         pair.readable = true;
         for _ in 0..MOST {
@@ -115,7 +118,7 @@ impl Datagram {
         }
     }
 
-    /// From the stack to the program. Returns false if the program has no room for it.
+    /// Passes a received datagram to the program. Returns false if the program's buffer is full.
     pub fn deliver(
         &self,
         pair: &DaemonEnd,
@@ -151,7 +154,7 @@ impl Datagram {
         }
     }
 
-    /// Takes one message from the program, if there is one.
+    /// Reads one message from the program, if there is one, and sends it.
     fn copy_to_stack(&mut self, cx: &mut Context, pair: &mut DaemonEnd) {
         let mut scratch = std::mem::take(&mut cx.scratch);
         match recv(&pair.socket, &mut scratch[..], RecvFlags::DONTWAIT) {
@@ -164,16 +167,18 @@ impl Datagram {
                     false => self.join_parts(cx, pair, header, data),
                 }
             }
-            // It closed with datagrams unread, and those that it sent still follow.
+            // The program closed with datagrams unread. Those that it sent can still be read.
             Err(Errno::CONNRESET) => {}
-            // An empty bare message cannot be told from a close whose event is still to come.
+            // A read of 0 bytes is an empty message or a close. Only the close event, which may
+            // come later, tells which.
             Ok(_) if !pair.read_closed => {}
             Ok(_) | Err(_) => pair.readable = false,
         }
         cx.scratch = scratch;
     }
 
-    /// As in Linux, the first part of a datagram says where it goes.
+    /// Collects the parts of a datagram sent with `MSG_MORE`. As in Linux, the first part gives the
+    /// destination.
     fn join_parts(&mut self, cx: &mut Context, pair: &DaemonEnd, header: Header, data: &[u8]) {
         if !header.has_more && self.corked.is_none() {
             return self.send_or_queue(cx, pair, header, data);
@@ -203,7 +208,8 @@ impl Datagram {
     /// Returns false if its link has no room for the datagram.
     fn send(&mut self, cx: &mut Context, pair: &DaemonEnd, header: &Header, data: &[u8]) -> bool {
         self.try_send(cx, header, data).unwrap_or_else(|failure| {
-            // Like the kernel with ICMP, tell only a connected socket of a failure after the fact.
+            // As Linux does with ICMP errors, report an asynchronous failure only on a connected
+            // socket.
             if self.peer.is_some() {
                 report(pair, failure.errno);
             }
@@ -223,7 +229,10 @@ impl Datagram {
             (None, _) => return Err(failure(Error::Unreachable)),
         };
         if self.belongs_to_group_member && self.id.advertises(remote, data) {
-            return Err(Failure::new(libc::EACCES, "a guest may not advertise"));
+            return Err(Failure::new(
+                libc::EACCES,
+                "a member of --group may not advertise routes or services",
+            ));
         }
         match self.id.send(cx, remote, header, data) {
             Err(Error::WouldBlock) => Ok(false),
@@ -236,7 +245,8 @@ impl Datagram {
         if let Some(allowed_hosts) = &mut self.allowed_hosts {
             allowed_hosts.insert(endpoint.host, ());
         }
-        // A dual-stack socket can write a node in two ways, and expects the answer in the one it used.
+        // A dual-stack socket can address a node by either stand-in, and expects replies from the
+        // one that it used.
         match (self.format, AddressFormat::of(remote)) {
             (AddressFormat::Mapped, AddressFormat::Ipv6) => {
                 let new = || Box::new(LruCache::new(MAX_REMEMBERED_HOSTS));
@@ -254,7 +264,7 @@ impl Datagram {
         Ok(endpoint)
     }
 
-    /// `connect`, or with `None` its undoing.
+    /// Connects the socket to `remote`, or with `None` disconnects it.
     pub fn connect(&mut self, cx: &mut Context, remote: Option<Address>) -> Result<(), Failure> {
         let resolve = |written| {
             let endpoint = self.resolve(&mut cx.addresses, written);
@@ -287,7 +297,7 @@ impl Datagram {
     }
 }
 
-/// Makes the program's next read fail with `errno`, if there is room to say so.
+/// Makes the program's next read fail with `errno`. The error is lost if the pair is full.
 pub(crate) fn report(pair: &DaemonEnd, errno: i32) {
     let _ = pair.send([&Header::with_error(errno).to_bytes(pair.key), &[]]);
 }

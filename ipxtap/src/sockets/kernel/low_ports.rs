@@ -1,8 +1,9 @@
-//! Follows the kernel's rule for the ports under 1024: whoever could bind one there has it here.
+//! Applies the kernel's rule for ports under 1024: a program that could bind the port in the kernel
+//! may use it on the node.
 //!
 //! That covers `CAP_NET_BIND_SERVICE`, `ip_unprivileged_port_start`, and a server that has dropped
-//! privilege since its `bind`. But anyone may bind anything in namespaces of their own making, so the
-//! socket's network namespace must be the daemon's, or belong to the daemon's user namespace.
+//! privilege since its `bind`. But any user can bind any port in a namespace that they created. So
+//! the socket's network namespace must be the daemon's, or be owned by the daemon's user namespace.
 
 use std::fs::File;
 use std::io;
@@ -13,7 +14,7 @@ use ipxcontrol::{FileId, Local, Spec};
 use nix::errno::Errno;
 use socket2::{Domain, Protocol, SockRef, Socket, Type};
 
-/// Whether `socket` shows that the kernel has allowed what `spec` asks for.
+/// Whether `socket` proves that the kernel allowed the program to bind the address in `spec`.
 pub(crate) fn kernel_allowed(socket: BorrowedFd, spec: &Spec) -> bool {
     let Some(Local::Ip { address, .. }) = spec.local() else {
         return false;
@@ -24,9 +25,11 @@ pub(crate) fn kernel_allowed(socket: BorrowedFd, spec: &Spec) -> bool {
     };
     let bound = SockRef::from(&socket);
     let name = || bound.local_addr().ok().and_then(|name| name.as_socket());
-    // An accepted connection has its listener's port, which whoever holds it never bound.
+    // An accepted connection has its listener's port, although its holder never bound that port.
     let is_accepted = protocol == Protocol::TCP && bound.peer_addr().is_ok();
-    // Once it has closed, it keeps that name without the port. Only then can it be bound again.
+    // After such a connection ends, `getsockname` still shows the port though the socket no longer
+    // holds it. A second `bind` tells the cases apart: it fails with `EINVAL` only on a socket that
+    // holds a port.
     let holds_a_port = || {
         let mut any = address;
         any.set_port(0);
@@ -48,7 +51,7 @@ pub(crate) fn kernel_allowed(socket: BorrowedFd, spec: &Spec) -> bool {
             || is_owned_by_our_user_namespace(socket).unwrap_or(false))
 }
 
-/// This takes no privilege, but Linux 5.14.
+/// This check needs Linux 5.14, but no privilege.
 fn is_in_our_network_namespace(socket: BorrowedFd) -> io::Result<bool> {
     let ours = Socket::new(Domain::UNIX, Type::DGRAM, None)?;
     Ok(network_cookie(socket)? == network_cookie(ours.as_fd())?)
@@ -70,7 +73,7 @@ fn network_cookie(socket: BorrowedFd) -> io::Result<u64> {
     Ok(cookie)
 }
 
-/// This takes `CAP_NET_ADMIN`.
+/// This check needs `CAP_NET_ADMIN`.
 fn is_owned_by_our_user_namespace(socket: BorrowedFd) -> io::Result<bool> {
     let network = open_namespace(socket, libc::SIOCGSKNS)?;
     let users = open_namespace(network.as_fd(), libc::NS_GET_USERNS)?;

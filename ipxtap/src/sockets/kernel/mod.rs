@@ -1,4 +1,4 @@
-//! Part of the socket code.
+//! What the daemon can learn about a program's kernel socket without holding it open.
 
 pub mod low_ports;
 pub mod reference;

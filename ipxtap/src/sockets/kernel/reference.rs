@@ -1,7 +1,8 @@
-//! The kernel socket that one of the node's belongs to.
+//! A weak reference to the kernel socket that a node socket belongs to.
 //!
-//! The daemon must not hold that socket, or the program's `close` would not free its port. It holds
-//! an epoll instance instead, from which the kernel takes the socket when its last descriptor closes.
+//! The daemon must not hold the kernel socket itself, or the program's `close` would not free the
+//! port. It holds an epoll instance in which the socket is registered. The kernel removes the
+//! registration when the last descriptor of the socket closes.
 
 use std::fs::{self, File};
 use std::io::{self, Read};
@@ -11,29 +12,33 @@ use ipxcontrol::{Attachments, Descriptor, Failure, FdKind, FileId, SocketMetadat
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::fs::{Mode, OFlags};
 
-/// The error for a weak reference with more than one file in it. The kernel takes long to list many.
+/// The error for an epoll instance that contains more than one file. Listing a large one would
+/// stall the daemon.
 pub(crate) const TOO_MANY_FILES: i32 = libc::E2BIG;
 
-/// What lets any holder of a kernel socket reach the node's socket that belongs to it.
+/// Links a kernel socket to its pair, so that any process that holds the kernel socket can ask for
+/// the pair.
 pub(crate) struct KernelSocketRef {
-    /// The kernel socket.
+    /// Identifies the kernel socket.
     pub id: FileId,
     weak_reference: Descriptor,
     program_end: Descriptor,
-    /// Only a companion has one. A socket that has been replaced by its pair needs none: the copies
-    /// that are left of it are replaced in turn, or closed.
+    /// Hangs up when the program closes the socket. Only a companion has one. A kernel socket that
+    /// has been replaced by its pair is polled instead, because its remaining duplicates are soon
+    /// replaced or closed.
     liveness_pipe: Option<Descriptor>,
 }
 
 impl KernelSocketRef {
-    /// Takes the descriptors of one from a request, if it has them.
+    /// Builds a reference from the descriptors of a request. Returns `None` if the request has no
+    /// weak reference.
     pub fn take(attachments: &mut Attachments) -> Result<Option<Self>, Failure> {
         let Some(weak_reference) = attachments.take(FdKind::WeakReference) else {
             return Ok(None);
         };
         let liveness_pipe = attachments.take(FdKind::LivenessPipe);
         let program_end = (attachments.take(FdKind::ProgramEnd))
-            // Any other file could block the daemon when it is closed.
+            // Closing any other kind of file could block the daemon.
             .filter(|end| {
                 SocketMetadata::of(end.as_fd()).is_some()
                     && liveness_pipe.as_ref().is_none_or(is_world_writable_pipe)
@@ -58,7 +63,8 @@ impl KernelSocketRef {
         self.liveness_pipe.as_ref().map(AsFd::as_fd)
     }
 
-    /// Whether some process holds the lease. If none does, nothing will announce the socket's close.
+    /// Whether any process holds the write end of the liveness pipe. If none does, no event will
+    /// announce that the socket has closed.
     pub fn has_liveness_writer(&self) -> bool {
         self.liveness_pipe.as_ref().is_some_and(|liveness_pipe| {
             let mut polled = [PollFd::new(liveness_pipe, PollFlags::empty())];
@@ -74,7 +80,8 @@ impl KernelSocketRef {
         }
     }
 
-    /// What another holder of the kernel socket needs: the program's end, and a share in the lease.
+    /// The descriptors that another holder of the kernel socket needs: the program's end, and a new
+    /// write end of the liveness pipe.
     pub fn share(&self) -> io::Result<Attachments> {
         let flags = OFlags::WRONLY | OFlags::NONBLOCK | OFlags::CLOEXEC;
         let reopen = |liveness_pipe| rustix::fs::open(path_of(liveness_pipe), flags, Mode::empty());
@@ -92,7 +99,7 @@ impl KernelSocketRef {
     }
 }
 
-/// The kernel socket in a weak reference that a client has sent.
+/// Identifies the kernel socket in a weak reference that a client has sent.
 pub(crate) fn identify(weak_reference: BorrowedFd) -> Result<FileId, Failure> {
     let kind = fs::read_link(path_of(weak_reference))
         .map_err(|error| Failure::new(libc::EIO, format!("the daemon needs /proc: {error}")))?;
@@ -103,7 +110,8 @@ pub(crate) fn identify(weak_reference: BorrowedFd) -> Result<FileId, Failure> {
         .ok_or_else(|| Failure::new(libc::ENOTCONN, "the program has closed the socket"))
 }
 
-/// The one file in an epoll instance, from a line such as `tfd: 3 events: 18 ... ino:1f sdev:8`.
+/// Identifies the only file in an epoll instance, from a line of its `fdinfo` such as `tfd: 3
+/// events: 18 ... ino:1f sdev:8`.
 fn registered_in(epoll: BorrowedFd) -> io::Result<Option<FileId>> {
     const FIRST_LINES: u64 = 512;
     let mut text = String::with_capacity(FIRST_LINES as usize);
@@ -123,7 +131,8 @@ fn registered_in(epoll: BorrowedFd) -> io::Result<Option<FileId>> {
     Ok(file.map(|(device, inode)| FileId { device, inode }))
 }
 
-/// The daemon opens a lease for writing in a client's name, so it must be one that anyone may.
+/// The daemon reopens the pipe for writing on behalf of clients. It must therefore be a pipe that
+/// any user could open, or a client would gain the daemon's rights to it.
 fn is_world_writable_pipe(liveness_pipe: &Descriptor) -> bool {
     let is_pipe = fs::read_link(path_of(liveness_pipe.as_fd()))
         .is_ok_and(|kind| kind.to_string_lossy().starts_with("pipe:"));

@@ -1,4 +1,4 @@
-//! The stack's two kinds of listener, behind one face.
+//! One interface to the stack's TCP listeners and SPX listeners.
 
 use ipxstack::{spx, tcp};
 
@@ -7,11 +7,11 @@ use crate::context::Context;
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub(crate) enum ListenerId {
     Tcp(tcp::ListenerId),
-    /// By its IPX socket.
+    /// An SPX listener, by its IPX socket number.
     Spx(u16),
 }
 
-/// A connection that has no pair yet.
+/// A connection that a listener has accepted.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Accepted {
     Tcp(tcp::StreamId),

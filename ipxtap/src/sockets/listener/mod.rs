@@ -1,4 +1,4 @@
-//! A listener: passes connections from the stack along the pair.
+//! TCP and SPX listeners: passes each accepted connection to the program over the listener's pair.
 
 pub mod id;
 
@@ -16,9 +16,9 @@ pub(crate) struct Listener {
     pub id: ListenerId,
     pub local: Local,
     pub backlog: u32,
-    /// Accepted from the stack, and not yet given a pair.
+    /// A connection that was accepted from the stack, and has no pair yet.
     pub awaiting_pair: Option<Accepted>,
-    /// Ready for the program, and waiting for room in the queue.
+    /// A connection that has its pair, and waits for room in the listener's pair.
     pub awaiting_delivery: Option<(Descriptor, Header)>,
 }
 
@@ -45,7 +45,8 @@ impl Listener {
         self.awaiting_pair.map_or(Next::Wait, |_| Next::Accept)
     }
 
-    /// Queues the connection that is ready. If it cannot, says what to wait for.
+    /// Sends the pending connection to the program. If that is not possible yet, returns when to
+    /// try again.
     fn deliver(&mut self, cx: &mut Context, pair: &mut DaemonEnd) -> Option<Next> {
         let (socket, header) = self.awaiting_delivery.as_ref()?;
         let header = header.to_bytes(pair.key);

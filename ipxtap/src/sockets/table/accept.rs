@@ -1,4 +1,4 @@
-//! Gives a pair to each connection that a listener accepts from the stack.
+//! Creates a pair and a table entry for each connection that a listener accepts.
 
 use std::os::fd::{AsFd, OwnedFd};
 
@@ -21,7 +21,8 @@ use crate::sockets::tcp::TcpStream;
 use crate::sockets::tcp::sentinel::Sentinel;
 
 impl Sockets {
-    /// After an error the listener at `index` keeps the connection, to try again.
+    /// Creates a pair for the connection that the listener at `index` has accepted. After an error
+    /// the listener keeps the connection, and tries again later.
     pub(super) fn accept(&mut self, cx: &mut Context, index: usize) -> Result<(), Failure> {
         let Some(accepted) = self.listener(index).awaiting_pair else {
             return Ok(());
@@ -49,8 +50,10 @@ impl Sockets {
         let pair::Pair {
             program_end,
             daemon_end,
-        } = pair::Pair::new(&metadata, SocketFlags::CLOEXEC)
-            .inspect_err(|error| cx.warnings.warn(format_args!("callers must wait: {error}")))?;
+        } = pair::Pair::new(&metadata, SocketFlags::CLOEXEC).inspect_err(|error| {
+            cx.warnings
+                .warn(format_args!("new connections must wait: {error}"))
+        })?;
         let pair = DaemonEnd::new(
             OwnedFd::from(daemon_end).into(),
             self.entries.vacant_key(),
@@ -72,7 +75,8 @@ impl Sockets {
                 StackSocket::Spx(SpxStream::accepted(id, &info))
             }
         };
-        // `accept` takes this byte. If the listener closes first, it is left unread, which resets the peer.
+        // The program's `accept` reads this byte. If the listener is closed first, the byte stays
+        // unread, and that makes the daemon reset the connection.
         pair.send([&[0], &[]])?;
         pair.watch(&cx.registry)?;
         self.insert(pair, stack_socket, options, owner);
@@ -93,7 +97,8 @@ impl Sockets {
     }
 }
 
-/// The two ends of an accepted connection, or `None` if the listener's program cannot take it.
+/// The local and remote addresses of an accepted connection, in the form that the listener uses.
+/// Returns `None` if they have no such form.
 fn addresses_for_listener(cx: &mut Context, id: StreamId, listener: Local) -> Option<[Address; 2]> {
     let flow = cx.stack.tcp().flow(id)?;
     if matches!(listener, Local::Ip { v6_only: true, .. })
@@ -114,7 +119,8 @@ fn addresses_for_listener(cx: &mut Context, id: StreamId, listener: Local) -> Op
         ])
     };
     match (AddressFormat::of_local(listener), listener) {
-        // IPv6 stand-ins never run out, and a wildcard can show either kind.
+        // If the pool of IPv4 stand-ins is empty, a dual-stack wildcard listener can show the IPv6
+        // stand-in.
         (AddressFormat::Mapped, Local::Ip { address, .. }) if address.ip().is_unspecified() => {
             addresses(AddressFormat::Mapped).or_else(|| addresses(AddressFormat::Ipv6))
         }

@@ -1,4 +1,4 @@
-//! One socket of a program: its pair, and what stands behind that in the stack.
+//! One entry of the socket table: a pair, and the stack's socket behind it.
 
 use ipxcontrol::{Description, Descriptor, pair};
 
@@ -9,18 +9,21 @@ use crate::sockets::common::accounts::{Charge, Port};
 use crate::sockets::common::daemon_end::DaemonEnd;
 use crate::sockets::common::options::Options;
 
-/// Holds about forty connections. Descriptors in flight count against one limit for all of a user's
-/// processes, so the rest wait in the backlog.
+/// The buffer of a listener's pair, which holds about forty connections. Descriptors in flight
+/// count against one limit for all of a user's processes, so further connections wait in the
+/// stack's backlog.
 const LISTENER_BYTES: usize = 16 << 10;
 
-/// A datagram socket's receive buffer unless it sets one, as far as `net.core.wmem_max` allows.
+/// The default receive buffer of a datagram socket. `net.core.wmem_max` may cap it.
 const DATAGRAM_BYTES: usize = 1 << 20;
 
-/// The kernel socket that a connection was bound as. It keeps the port from other programs.
+/// The bound kernel socket that a connection replaced. Holding it keeps other programs from binding
+/// its port.
 pub(super) struct PortHolder(pub Descriptor);
 
 impl Drop for PortHolder {
-    /// Its sender may have connected a copy since, and closing one that lingers would block the daemon.
+    /// Turns `SO_LINGER` off first. The client may have connected a duplicate of the socket since,
+    /// and a lingering `close` would block the daemon.
     fn drop(&mut self) {
         let _ = rustix::net::sockopt::set_socket_linger(&self.0, None);
     }
@@ -31,9 +34,11 @@ pub(super) struct Entry {
     pub stack_socket: StackSocket,
     pub options: Options,
     pub charge: Charge,
-    /// The port that it was last allowed, which it may have again after it has been idle.
+    /// The last port that the socket was allowed to bind. It may bind that port again after being
+    /// idle, even if the program has dropped privilege.
     pub last_port: Option<Port>,
     pub port_holder: Option<PortHolder>,
+    /// The socket is in the ready queue.
     pub is_ready: bool,
 }
 
@@ -48,21 +53,22 @@ impl Entry {
             StackSocket::Listener(listener) => listener.serve(cx, pair),
             StackSocket::Datagram(datagram) => datagram.serve(cx, pair),
         };
-        // The port is free for the program's next `bind`, though the connection may live on.
+        // Free the port for the program's next `bind`, although the connection may still be
+        // closing.
         if pair.hung_up {
             self.port_holder = None;
         }
         next
     }
 
-    /// Applies `SO_RCVBUF` and `SO_SNDBUF` to the pair. What a program has yet to read is charged to
-    /// the send buffer of the daemon's end.
+    /// Applies `SO_RCVBUF` and `SO_SNDBUF` to the pair. On a Unix socket, unread data is charged to
+    /// the sender, so the program's receive buffer is the send buffer of the daemon's end.
     pub fn size_buffers(&mut self) {
         let chosen = self.options.receive_buffer();
         let size = match &mut self.stack_socket {
             StackSocket::Idle | StackSocket::Spx(_) => None,
             StackSocket::Listener(_) => Some(LISTENER_BYTES),
-            // A smaller one could not take the longest datagram.
+            // A buffer under 33 KiB, which Linux doubles, could not hold the longest datagram.
             StackSocket::Datagram(_) => {
                 Some(chosen.map_or(DATAGRAM_BYTES, |size| size.max(33 << 10)))
             }

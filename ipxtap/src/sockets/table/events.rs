@@ -1,4 +1,4 @@
-//! Passes the stack's news on to the sockets that it concerns.
+//! Dispatches the stack's events to the sockets that they concern.
 
 use ipxstack::address::Host;
 use ipxstack::endpoint::Flow;
@@ -15,7 +15,8 @@ use crate::sockets::datagram::{self, Datagram};
 use crate::sockets::listener::id::ListenerId;
 
 impl Sockets {
-    /// Wakes connections and listeners, and passes datagrams on.
+    /// Marks connections and listeners with events as ready, and delivers received datagrams and
+    /// errors.
     pub fn collect(&mut self, cx: &mut Context) {
         while let Some(event) = cx.stack.tcp().next_event() {
             self.wake_handle(match event {

@@ -1,4 +1,4 @@
-//! Gives a socket to its keeper, so that it outlasts this daemon.
+//! Sends a socket to its program's keeper, so that it survives a restart of the daemon.
 
 use std::os::fd::AsFd;
 
@@ -9,7 +9,8 @@ use crate::context::Context;
 use crate::sockets::kernel::reference::KernelSocketRef;
 
 impl Sockets {
-    /// Tells its keeper how to open the socket at `index` again. A connection cannot be kept.
+    /// Sends the keeper the request and descriptors that would reopen the socket at `index`.
+    /// Connections are not kept, because their state is lost with the stack.
     pub(super) fn send_to_keeper(&self, cx: &mut Context, index: usize) {
         let entry = &self.entries[index];
         let (key, spec) = (entry.pair.key, entry.stack_socket.spec());

@@ -1,4 +1,7 @@
-//! Finds the node's socket for a kernel socket, and notices when the kernel's has closed.
+//! Finds the node socket that belongs to a kernel socket, and notices when the kernel socket has
+//! closed.
+//!
+//! A companion's liveness pipe announces the close. References without a live pipe are polled.
 
 use std::collections::HashMap;
 use std::time::Duration;
@@ -16,41 +19,45 @@ use crate::sockets::common::BATCH;
 use crate::sockets::common::accounts::{Charge, Port, Requester};
 use crate::sockets::kernel::reference::{self, KernelSocketRef};
 
-/// The pause between looks at the sockets that have no lease doubles, within these bounds. Most
-/// close at once: their process was ending.
+/// The polling interval doubles from the first bound to the second. Most sockets close within the
+/// first interval, because their process was exiting.
 const SHORTEST_PAUSE: Duration = Duration::from_millis(5);
 const LONGEST_PAUSE: Duration = Duration::from_secs(1);
 
+/// How long a group member's weak references are refused after they have sent an oversized one.
 const BLOCK_TIME: Duration = Duration::from_secs(60);
 
 struct Record {
     kernel_ref: KernelSocketRef,
     key: SocketKey,
-    /// A record without a lease can outlast its socket, so it counts as one itself.
+    /// A record without a liveness pipe can outlive its socket, so it is charged to the user as a
+    /// socket itself.
     charge: Option<Charge>,
 }
 
-/// Each has descriptors, which bounds their number.
+/// All references to kernel sockets. Each holds descriptors, so the descriptor limit bounds their
+/// number.
 #[derive(Default)]
 pub(super) struct KernelSocketRefs {
     records: Slab<Record>,
     by_id: HashMap<FileId, usize>,
     by_key: HashMap<SocketKey, usize>,
-    /// Those whose close nothing will announce, in the order in which they will be looked at.
+    /// The records whose close no event will announce, in polling order.
     polled: LinkedHashSet<usize>,
-    /// The guests who have sent a crowded weak reference, and when they may send one again.
+    /// The group members who have sent an oversized weak reference, and when each is unblocked.
     blocked_users: HashMap<u32, Instant>,
     pause: Duration,
     pub next_poll: Option<Instant>,
 }
 
 impl KernelSocketRefs {
-    /// That of the socket `key`.
+    /// The reference that belongs to the socket `key`.
     pub fn of(&self, key: SocketKey) -> Option<&KernelSocketRef> {
         Some(&self.records[*self.by_key.get(&key)?].kernel_ref)
     }
 
-    /// Runs `read`, which reads a weak reference of `caller`'s, unless they have just held up the daemon with one.
+    /// Runs `read`, which inspects a weak reference from `requester`, unless that user is blocked.
+    /// An epoll instance with many files is slow to inspect, so sending one blocks a group member.
     pub fn read_unless_blocked<T>(
         &mut self,
         now: Instant,
@@ -71,7 +78,7 @@ impl KernelSocketRefs {
         })
     }
 
-    /// Has the record at `index` looked at first, and soon.
+    /// Moves the record at `index` to the front of the polling order, and polls without delay.
     pub fn poll_soon(&mut self, index: usize) {
         if self.records.contains(index) {
             self.polled.insert(index);
@@ -82,8 +89,8 @@ impl KernelSocketRefs {
 }
 
 impl Sockets {
-    /// Fails if the kernel socket has a socket on the node already. One that has ended does not count,
-    /// since a socket may try again after a `connect` that failed.
+    /// Removes an earlier reference to the same kernel socket, which a failed `connect` leaves
+    /// behind. Fails if the earlier reference still has a socket on the node.
     pub(super) fn remove_stale_kernel_ref(
         &mut self,
         cx: &Context,
@@ -133,13 +140,13 @@ impl Sockets {
         }
     }
 
-    /// The lease at `index` has hung up.
-    pub fn liveness_pipe_event(&mut self, index: usize) {
+    /// Handles a hang-up of the liveness pipe of the record at `index`.
+    pub fn lease_event(&mut self, index: usize) {
         self.kernel_refs.poll_soon(index);
     }
 
-    /// Carries out [`Request::Attach`](ipxcontrol::Request). To hold the kernel socket is all the
-    /// right that it takes.
+    /// Handles [`Request::Attach`](ipxcontrol::Request). Holding the kernel socket is the only
+    /// permission needed.
     pub fn attach(
         &mut self,
         cx: &mut Context,
@@ -163,7 +170,8 @@ impl Sockets {
         Ok((description, record.kernel_ref.share()?))
     }
 
-    /// Looks at some of the sockets that have no lease, if it is time to.
+    /// Checks a batch of the polled references for a closed kernel socket, if the interval has
+    /// passed.
     pub(super) fn poll_kernel_refs(&mut self, cx: &mut Context) {
         if (self.kernel_refs.next_poll.take_if(|time| *time <= cx.now)).is_none() {
             return;
@@ -191,7 +199,8 @@ impl Sockets {
         table.pause = LONGEST_PAUSE.min(table.pause * 2);
     }
 
-    /// Lets go of the companions on `port` whose kernel socket has closed, announced or not.
+    /// Removes the companions on `port` whose kernel socket has closed, without waiting for their
+    /// event or poll.
     pub fn release_closed_sockets_on(&mut self, cx: &mut Context, port: u16) {
         if !self.accounts.has(Port::Tcp(port)) && !self.accounts.has(Port::Udp(port)) {
             return;

@@ -1,4 +1,4 @@
-//! The table of `ipx sockets`.
+//! Builds the rows that `ipx sockets` prints.
 
 use ipxcontrol::{Reply, SocketOption, SocketRow, TcpRow};
 use ipxstack::address::{Binding, Endpoint, Family, Host, Scope};
@@ -11,11 +11,11 @@ use crate::sockets::common::accounts::Requester;
 use crate::sockets::datagram::id::DatagramId;
 use crate::sockets::listener::id::ListenerId;
 
-/// So many rows fit a message, and take little of the loop's time.
+/// The rows in one page. This many fit in a message, and do not stall the event loop.
 const PAGE: usize = 256;
 
 impl Sockets {
-    /// A guest sees only their own.
+    /// Returns the page that starts at index `from`. A group member sees only their own sockets.
     pub fn page(&self, cx: &mut Context, requester: Requester, from: usize) -> Reply {
         let end = from.saturating_add(PAGE);
         let entries = (from..end).filter_map(|index| self.entries.get(index));

@@ -1,4 +1,7 @@
-//! Programs' sockets: each joins a socket of the stack to one end of a Unix socket pair.
+//! The table of all programs' sockets, and the queue of those that are ready to be served.
+//!
+//! Each iteration of the event loop calls [`Sockets::collect`] for the stack's events, and then
+//! [`Sockets::serve`]. The other files of this folder add the methods that handle requests.
 
 mod accept;
 mod entry;
@@ -34,14 +37,17 @@ use crate::context::{Context, RETRY_DELAY};
 #[derive(Default)]
 pub(crate) struct Sockets {
     entries: Slab<Entry>,
+    /// The index of each socket, by its id in the stack.
     by_handle: HashMap<Handle, usize>,
     by_key: HashMap<SocketKey, usize>,
     kernel_refs: KernelSocketRefs,
     pub keepers: Keepers,
     accounts: Accounts,
+    /// The sockets that have work to do.
     ready: VecDeque<usize>,
-    /// In the order they will be woken, so that each gets its share of a slow link.
+    /// The sockets that found a link's queue full, in the order in which they will be woken.
     waiting_for_link: hashlink::LinkedHashSet<usize>,
+    /// The sockets to serve again at `pause_ends`.
     paused: BTreeSet<usize>,
     pause_ends: Option<Instant>,
 }
@@ -51,6 +57,7 @@ impl Sockets {
         self.entries.is_empty()
     }
 
+    /// Handles an epoll event on the daemon's end of a pair.
     pub fn pair_event(&mut self, tag: usize, event: &mio::event::Event) {
         let index = DaemonEnd::index_in(tag);
         if let Some(entry) = self
@@ -63,7 +70,7 @@ impl Sockets {
         }
     }
 
-    /// Gives one turn to each socket that has something to do.
+    /// Serves each ready socket once.
     pub fn serve(&mut self, cx: &mut Context) {
         self.poll_kernel_refs(cx);
         if self.pause_ends.take_if(|ends| *ends <= cx.now).is_some() {
@@ -78,7 +85,8 @@ impl Sockets {
         }
     }
 
-    /// Lets the sockets that found a link's queue full try again, the one that filled it last.
+    /// Wakes the sockets that found a link's queue full. The socket that filled it goes last, so
+    /// that they share a slow link fairly.
     pub fn links_have_room(&mut self) {
         let first = self.waiting_for_link.pop_front();
         while let Some(index) = self.waiting_for_link.pop_front() {
@@ -121,9 +129,9 @@ impl Sockets {
             .min()
     }
 
-    /// Breaks off every socket. Unless `even_closed`, those that their program has closed go on
-    /// sending its last bytes.
-    pub fn abort_all(&mut self, cx: &mut Context, even_closed: bool) {
+    /// Aborts every socket, because the daemon is stopping. Unless `even_closed` is set, a
+    /// connection that its program has closed may still send its remaining data.
+    pub fn break_off(&mut self, cx: &mut Context, even_closed: bool) {
         self.keepers.disconnect_all();
         for index in self
             .entries
@@ -148,7 +156,7 @@ impl Sockets {
         }
     }
 
-    /// Stops serving a socket, which its program may still hold.
+    /// Aborts and removes a socket, although its program may still hold it.
     fn abort_one(&mut self, cx: &mut Context, index: usize) {
         let Entry {
             stack_socket, pair, ..
@@ -174,7 +182,7 @@ impl Sockets {
         self.pause_ends.get_or_insert(cx.now + RETRY_DELAY);
     }
 
-    /// Serves a socket whose pair is being watched, and returns its index.
+    /// Adds a socket whose pair is already registered with epoll, and returns its index.
     fn insert(
         &mut self,
         pair: DaemonEnd,
@@ -199,7 +207,7 @@ impl Sockets {
         index
     }
 
-    /// The old body must have given its socket back to the stack.
+    /// Replaces the stack's socket behind an entry. The old one must already be closed.
     fn set_stack_socket(&mut self, index: usize, stack_socket: StackSocket, owner: Requester) {
         let entry = &mut self.entries[index];
         if let Some(handle) = entry.stack_socket.handle() {
@@ -240,7 +248,8 @@ impl Sockets {
         }
     }
 
-    /// The index of the socket that `key` names, if `user` may touch it. Labels are no secret on the host.
+    /// The index of the socket `key`, if `user` owns it or is root. Knowing a key proves nothing,
+    /// since any local user can list abstract addresses.
     fn find(&self, key: SocketKey, user: u32) -> Result<usize, Failure> {
         (self.by_key.get(&key).copied())
             .filter(|&index| [self.entries[index].charge.owner.user, 0].contains(&user))

@@ -1,4 +1,4 @@
-//! Takes a client's pair, and opens or changes the socket behind it.
+//! Handles the requests that open a socket or reconfigure it.
 
 use std::os::fd::OwnedFd;
 
@@ -16,7 +16,7 @@ use crate::sockets::kernel::low_ports;
 use crate::sockets::kernel::reference::KernelSocketRef;
 
 impl Sockets {
-    /// Carries out [`Request::Open`](ipxcontrol::Request).
+    /// Handles [`Request::Open`](ipxcontrol::Request).
     pub fn open(
         &mut self,
         cx: &mut Context,
@@ -36,12 +36,14 @@ impl Sockets {
         let (stack_socket, options, kernel_ref) = self
             .prepare(cx, requester, open, &pair, &mut attachments)
             .inspect_err(|failure| {
-                // A program does not wait for the answer to its `connect`.
+                // A program does not wait for the answer to `connect`, so report the error on the
+                // pair too.
                 if let Spec::Connection { .. } = open.spec {
                     pair.set_close_reason(None, CloseReason::ConnectFailed(failure.errno));
                 }
             })?;
-        // Copies of the kernel socket hold its port themselves, and ours would keep it from closing.
+        // If the kernel socket has duplicates, they hold the port. Holding it here too would keep
+        // the weak reference from ever emptying.
         let port_holder = (attachments.take(FdKind::KernelSocket))
             .filter(|_| matches!(stack_socket, StackSocket::Tcp(_)) && kernel_ref.is_none());
         if let Some(kernel_ref) = kernel_ref {
@@ -88,7 +90,7 @@ impl Sockets {
         }
     }
 
-    /// Carries out [`Request::Change`](ipxcontrol::Request).
+    /// Handles [`Request::Change`](ipxcontrol::Request).
     pub fn change(
         &mut self,
         cx: &mut Context,
@@ -130,7 +132,8 @@ impl Sockets {
         changed.map(|()| self.entries[index].describe(cx))
     }
 
-    /// If the new body cannot be opened, the socket is left idle.
+    /// Closes the entry's socket in the stack and opens another. If that fails, the entry is left
+    /// idle.
     fn replace_stack_socket(
         &mut self,
         cx: &mut Context,
@@ -157,7 +160,8 @@ impl Sockets {
     }
 }
 
-/// `caller`, with the right to the low port in `spec` if the kernel has granted it.
+/// Returns `requester` with the right to the low port in `spec`, if the attached kernel socket
+/// proves it.
 fn with_low_port_proof(requester: Requester, spec: &Spec, attachments: &Attachments) -> Requester {
     let socket = attachments.get(FdKind::KernelSocket);
     Requester {

@@ -1,4 +1,4 @@
-//! Opens the stack's socket for what a program asks for, if its user may have it.
+//! Opens a socket in the stack, after checking that the user may have its port.
 
 use ipxcontrol::{Address, Failure, Local, Role, Spec};
 use ipxstack::address::{Binding, Endpoint, Host};
@@ -18,7 +18,8 @@ use crate::sockets::listener::id::ListenerId;
 use crate::sockets::spx::SpxStream;
 use crate::sockets::tcp::TcpStream;
 
-/// A whole batch of handshakes can finish before any is accepted, and Python asks for only 5.
+/// The smallest backlog. A whole batch of handshakes can complete before any is accepted, and some
+/// programs, such as Python's, ask for only 5.
 const MIN_BACKLOG: usize = 128;
 
 impl Sockets {
@@ -58,7 +59,8 @@ impl Sockets {
                 StackSocket::Datagram(datagram)
             }
         };
-        // The stack may have chosen a port that another user has in another scope.
+        // The stack may have chosen an ephemeral port that another user has bound on a different
+        // address.
         if let Some(port) = stack_socket.port() {
             (self.accounts.check_port(requester, port)).inspect_err(|_| stack_socket.abort(cx))?;
         }
@@ -108,7 +110,8 @@ impl Sockets {
         Ok(SpxStream::outgoing(id, &info, filler))
     }
 
-    /// `socket`, or for 0 a dynamic one, if `caller` may use it for SPX now.
+    /// Returns the IPX socket number `socket` if `requester` may use it for SPX now. For 0, returns
+    /// a free dynamic number.
     pub fn free_socket(
         &self,
         cx: &mut Context,
@@ -168,7 +171,7 @@ impl Sockets {
         ))
     }
 
-    /// What `local` means, if `caller` may have its port.
+    /// Translates `local` to a binding in the stack, if `requester` may use its port.
     fn binding(
         &self,
         cx: &mut Context,
@@ -182,7 +185,8 @@ impl Sockets {
     }
 }
 
-/// A port is charged to its user by the form of `local`, so that must be one of the socket's protocol.
+/// Checks that the addresses in `spec` belong to its protocol. Port ownership is decided by the
+/// form of the local address, so a mismatch would bypass it.
 fn check_protocols(spec: &Spec) -> Result<(), Failure> {
     let is_spx = |address| matches!(address, Address::Spx(_));
     let is_consistent = match *spec {

@@ -1,4 +1,4 @@
-//! What a program may ask or change about a socket that it has.
+//! Handles the requests that read a socket's state or set its options.
 
 use std::time::Duration;
 
@@ -79,7 +79,8 @@ impl Sockets {
         key: SocketKey,
         user: u32,
     ) -> Result<StreamInfo, Failure> {
-        // What the program has done to the pair before it asked must show in the answer.
+        // Serve the socket first, so that the answer reflects the program's earlier writes and
+        // shutdowns.
         let index = self.find(key, user)?;
         self.entries[index].pair.refresh();
         self.entries[index].pair.readable = true;

@@ -1,4 +1,4 @@
-//! The kinds of socket.
+//! The socket in the stack that stands behind a pair, of any kind.
 
 use ipxcontrol::{Address, Spec};
 use ipxstack::spx::ConnectionId;
@@ -13,7 +13,7 @@ use crate::sockets::listener::id::ListenerId;
 use crate::sockets::spx::SpxStream;
 use crate::sockets::tcp::TcpStream;
 
-/// The stack's name for a socket.
+/// The id of a socket in the stack.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub(super) enum Handle {
     Tcp(StreamId),
@@ -22,8 +22,9 @@ pub(super) enum Handle {
     Datagram(DatagramId),
 }
 
+/// A socket in the stack, with the state needed to copy between it and its pair.
 pub(super) enum StackSocket {
-    /// A companion whose kernel socket has nothing to do with the node for now.
+    /// No socket at present. The pair is a companion whose kernel socket does not use the node.
     Idle,
     Tcp(TcpStream),
     Spx(SpxStream),
@@ -32,7 +33,7 @@ pub(super) enum StackSocket {
 }
 
 impl StackSocket {
-    /// The bytes that it holds in the stack.
+    /// The number of bytes in its buffers in the stack.
     pub fn buffered(&self, cx: &mut Context) -> usize {
         match self {
             Self::Tcp(stream) => cx
@@ -74,7 +75,8 @@ impl StackSocket {
         matches!(self, Self::Tcp(_) | Self::Spx(_)) && !self.is_accepted()
     }
 
-    /// The port that it is bound to. A connection that has it from a listener, or by chance, has none.
+    /// The port that the program bound. An accepted connection has none, nor has one with an
+    /// ephemeral port.
     pub fn port(&self) -> Option<Port> {
         match self {
             _ if self.is_accepted() => None,
@@ -100,7 +102,7 @@ impl StackSocket {
         }
     }
 
-    /// Gives its socket back to the stack at once.
+    /// Closes the socket in the stack immediately.
     pub fn abort(&self, cx: &mut Context) {
         match self {
             Self::Idle => {}

@@ -1,4 +1,5 @@
-//! A TCP connection: bytes between the pair and the stack, and how each side learns of the end.
+//! TCP connections: copies bytes between the pair and the stack, and passes FIN, reset and close
+//! from each side to the other.
 
 pub mod sentinel;
 
@@ -16,16 +17,18 @@ use super::common::errors::errno;
 use super::common::options::Options;
 use crate::context::{Context, RETRY_DELAY};
 
-/// Up to this, copying a write twice costs less than the system call that would avoid it.
+/// Up to this length, copying data through the scratch buffer is cheaper than the extra system call
+/// that a direct read needs.
 const SHORT_WRITE: usize = 4096;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Phase {
     Connecting,
     Established,
-    /// The program has gone, and what it wrote last has had its chance to go out.
+    /// The program has closed the socket, and the stack has been polled once since then to send its
+    /// last data.
     Orphaned,
-    /// It has been broken off, and its pair is to be closed at this time.
+    /// The connection was reset, and the pair will be closed at this time.
     Closing(Instant),
 }
 
@@ -33,7 +36,7 @@ pub(crate) struct TcpStream {
     pub id: StreamId,
     /// This end and the peer, as the program sees them.
     pub addresses: [Address; 2],
-    /// What the program bound it to, unless a listener accepted it.
+    /// The address that the program bound it to. `None` for an accepted connection.
     pub bound_to: Option<Local>,
     pub sentinel: Sentinel,
     phase: Phase,
@@ -77,7 +80,8 @@ impl TcpStream {
         }
     }
 
-    /// An error ends the connection, and is what its program will be told.
+    /// Copies data in both directions, and closes the connection when it is finished. An error
+    /// resets the connection, and is reported to the program.
     fn try_serve(
         &mut self,
         cx: &mut Context,
@@ -98,11 +102,13 @@ impl TcpStream {
         if let Err(error) = status {
             return self.serve_failed(cx, pair, error);
         }
-        // This tells the program that it has connected. Its plug may still be on the way.
+        // Reading the filler makes the program's end writable, which completes its `connect`. The
+        // program may not have written the filler yet.
         if !self.sentinel.trim(&pair.socket, &mut cx.scratch) && !pair.hung_up {
             return Ok(Next::Wait);
         }
-        // After the peer's FIN, a mere `shutdown` is a hang-up too. Only a linger of 0 tells them apart.
+        // After the peer's FIN, the program's `shutdown` causes a hang-up just as `close` does. The
+        // difference matters only with `SO_LINGER` 0, where `close` must send a reset.
         if pair.hung_up && self.delivered_all && options.resets_on_close() && pair.is_held() {
             pair.hung_up = false;
         }
@@ -126,7 +132,8 @@ impl TcpStream {
                 cx.stack.tcp().disown(self.id);
                 return Ok(Next::Wait);
             }
-            // The program may only have shut it down, and can still ask for its address.
+            // The program may have called only `shutdown`, and may still ask for the socket's
+            // address.
             if self.bound_to.is_some() {
                 self.set_close_reason(pair, CloseReason::Finished);
             }
@@ -140,7 +147,8 @@ impl TcpStream {
         pair.set_close_reason(Some(self.addresses[0]), reason);
     }
 
-    /// What arrived before the failure is still the program's to read.
+    /// Serves a connection that has failed. The program can still read the data that arrived
+    /// before.
     fn serve_failed(
         &mut self,
         cx: &mut Context,
@@ -151,7 +159,7 @@ impl TcpStream {
         if pair.hung_up || self.delivered_all {
             return Err(to_io(error));
         }
-        // Meanwhile its writes must fail, not block.
+        // Until the program has read that data, its writes must fail and not block.
         if !pair.read_closed {
             pair.socket.shutdown(Shutdown::Read)?;
             let waiting = self.sentinel.waiting(&pair.socket);
@@ -160,7 +168,7 @@ impl TcpStream {
         Ok(Next::Wait)
     }
 
-    /// From the stack to the program.
+    /// Copies received data to the program, and then the end-of-file.
     fn copy_to_program(&mut self, cx: &mut Context, pair: &mut DaemonEnd) -> io::Result<()> {
         while pair.writable && !self.delivered_all && !pair.hung_up {
             let mut sent = Ok(0);
@@ -183,7 +191,8 @@ impl TcpStream {
         pair.update_write_interest(&cx.registry)
     }
 
-    /// From the program to the stack.
+    /// Copies the program's data to the stack. If `may_finish`, the program's end-of-file becomes a
+    /// FIN.
     fn copy_to_stack(
         &mut self,
         cx: &mut Context,
@@ -207,9 +216,9 @@ impl TcpStream {
         Ok(())
     }
 
-    /// Takes what is waiting by way of the scratch buffer. Returns whether that was all.
+    /// Copies a short write through the scratch buffer. Returns whether the pair is now empty.
     fn copy_short_write(&mut self, cx: &mut Context, pair: &DaemonEnd) -> io::Result<bool> {
-        // A program that reads no more has no use for the sentinel.
+        // The sentinel protects only a program that can still read.
         if pair.hung_up && cx.stack.tcp().send_room(self.id) > SHORT_WRITE {
             let data = self
                 .sentinel
@@ -234,7 +243,7 @@ impl TcpStream {
         Ok(taken == len)
     }
 
-    /// Takes what is waiting straight into the stack's buffer. Returns whether that was all.
+    /// Reads directly into the stack's send buffer. Returns whether the pair is now empty.
     fn copy_long_write(&mut self, cx: &mut Context, pair: &DaemonEnd) -> io::Result<bool> {
         let mut waiting = self.sentinel.waiting(&pair.socket);
         if waiting > 0 {
@@ -268,11 +277,13 @@ impl TcpStream {
             let _ = pair.socket.shutdown(Shutdown::Read);
         }
         if self.delivered_all {
-            // What the program reads is whole, so only its writes fail.
+            // The program has all of the peer's data, so let its reads end cleanly. Only its writes
+            // fail.
             sentinel::discard(&pair.socket, &mut cx.scratch, usize::MAX);
         } else if may_be_writing {
-            // A write that is blocked halfway would swallow the reset and return a short count, and
-            // the next read would find an end-of-file. So it gets time to fail by the shutdown first.
+            // A write that is blocked halfway would consume the reset and return a short count, and
+            // the next read would see end-of-file. So wait for the shutdown to fail that write
+            // before closing.
             self.phase = Phase::Closing(cx.now + RETRY_DELAY);
             return Next::Pause;
         }
@@ -280,14 +291,15 @@ impl TcpStream {
     }
 }
 
-/// Writes to the program, and returns how many bytes are done with.
+/// Writes to the program, and returns how many bytes the stack may drop from its receive buffer.
 fn write_to_program(pair: &mut DaemonEnd, slices: [&[u8]; 2]) -> io::Result<usize> {
     match pair.send(slices) {
         Err(error) if error.kind() == ErrorKind::WouldBlock => {
             pair.writable = false;
             Ok(0)
         }
-        // After a close, the data stays to cause a reset. After `shutdown(SHUT_RD)` it is nobody's.
+        // After `close`, unread data stays in the stack and causes a reset. After
+        // `shutdown(SHUT_RD)` it is discarded.
         Err(error) if error.kind() == ErrorKind::BrokenPipe => {
             Ok(if pair.is_closed() { 0 } else { slices[0].len() })
         }

@@ -1,9 +1,12 @@
-//! Reads a program's bytes so that one stays unread.
+//! Reads the program's data so that one byte, the *sentinel*, always stays unread.
 //!
-//! When a Unix socket is closed with data unread, its peer gets `ECONNRESET`, and otherwise a clean
-//! end-of-file. With a byte left, a reset or the daemon's death, even by SIGKILL, cannot pass
-//! for the end of a transfer. The byte that stays is the last one taken, which was only peeked at.
-//! After a write that is long for the program's `SO_SNDBUF`, none stays: see [`Sentinel::set_send_buffer`].
+//! When a Unix socket is closed with unread data, its peer gets `ECONNRESET`. Otherwise the peer
+//! gets end-of-file. With a byte left unread, neither a TCP reset nor the daemon's death, even by
+//! SIGKILL, can look like the end of a transfer.
+//!
+//! The sentinel is the last byte that was passed to the stack: it is read with `MSG_PEEK`. There is
+//! none after a write that is long compared with the program's `SO_SNDBUF`: see
+//! [`Sentinel::set_send_buffer`].
 
 use std::io::{self, ErrorKind, IoSliceMut};
 
@@ -14,17 +17,19 @@ use socket2::Socket;
 
 const PEEK: RecvFlags = RecvFlags::DONTWAIT.union(RecvFlags::PEEK);
 
-/// The bytes at the head of the daemon's end that are not, or no longer, data.
+/// Tracks the bytes at the front of the daemon's end that must be skipped: the filler and the
+/// sentinel.
 pub(crate) struct Sentinel {
     len: usize,
-    /// How many bytes have been taken since the pair was last found empty, and before that.
+    /// The bytes read in the current burst and in the previous one. A burst ends when the pair is
+    /// empty.
     bursts: [usize; 2],
-    /// The longest write whose last byte may stay. It keeps the whole write charged to the program.
+    /// The longest write whose last byte may serve as the sentinel.
     longest_write: usize,
 }
 
 impl Sentinel {
-    /// That of a connection which the program has plugged.
+    /// The state of an outgoing connection, whose pair starts with filler and a sentinel.
     pub fn behind_filler(filler: usize) -> Self {
         Self {
             len: filler + 1,
@@ -42,7 +47,9 @@ impl Sentinel {
         })
     }
 
-    /// Follows the program's `SO_SNDBUF`. A socket stops being writable at half of that.
+    /// Adapts to the program's `SO_SNDBUF`. The kernel charges a whole write to that buffer until
+    /// its last byte is read, and the socket is unwritable while half of the buffer is in use. The
+    /// sentinel of a long write would therefore block the program for ever.
     pub fn set_send_buffer(&mut self, send_buffer: usize) {
         const OVERHEAD: usize = 1024;
         self.longest_write = match send_buffer < SEND_BUFFER {
@@ -51,7 +58,7 @@ impl Sentinel {
         };
     }
 
-    /// Notes that all the data has been taken.
+    /// Records that the pair has no more data.
     pub fn end_burst(&mut self, socket: &Socket, scratch: &mut [u8]) {
         if self.bursts[0] > 0 {
             self.bursts = [0, self.bursts[0]];
@@ -59,15 +66,15 @@ impl Sentinel {
         self.trim(socket, scratch);
     }
 
-    /// Discards the plug, and a sentinel that would keep the program from writing. Returns whether
-    /// they are gone.
+    /// Discards the filler, and a sentinel that would keep the program from writing. Returns
+    /// whether they are gone.
     pub fn trim(&mut self, socket: &Socket, scratch: &mut [u8]) -> bool {
         let kept = usize::from(self.bursts[0] > 0 || self.bursts[1] <= self.longest_write);
         self.len -= discard(socket, scratch, self.len.saturating_sub(kept));
         self.len <= kept
     }
 
-    /// How many bytes of data there are.
+    /// The number of data bytes waiting to be read.
     pub fn waiting(&self, socket: &Socket) -> usize {
         unread(socket).saturating_sub(self.len)
     }
@@ -76,26 +83,28 @@ impl Sentinel {
     pub fn peek<'a>(&self, socket: &Socket, scratch: &'a mut [u8]) -> io::Result<&'a [u8]> {
         match recv(socket, &mut *scratch, PEEK) {
             Ok((len, _)) => Ok(scratch.get(self.len..len).unwrap_or_default()),
-            // The program has closed with data unread, which its event says too.
+            // `ECONNRESET` means that the program closed with data unread. The hang-up event
+            // reports that too.
             Err(Errno::AGAIN | Errno::CONNRESET) => Ok(&[]),
             Err(errno) => Err(errno.into()),
         }
     }
 
-    /// Takes the sentinel for good, and with it the first bytes of data, into `scratch`.
+    /// Reads the first bytes of data into `scratch` without leaving a sentinel.
     pub fn take_with_data<'a>(&mut self, socket: &Socket, scratch: &'a mut [u8]) -> &'a [u8] {
         let len = recv(socket, &mut *scratch, RecvFlags::DONTWAIT).map_or(0, |(len, _)| len);
         &scratch[std::mem::take(&mut self.len).min(len)..len]
     }
 
-    /// Is done with `len` bytes of data.
+    /// Consumes `len` bytes of data, leaving the last as the sentinel.
     pub fn skip(&mut self, socket: &Socket, scratch: &mut [u8], len: usize) {
         self.len += len;
         self.bursts[0] += len;
         self.trim(socket, scratch);
     }
 
-    /// Fills `slices`, which hold no more than is waiting, and returns how many bytes it took.
+    /// Reads data into the two slices, which together must not be longer than
+    /// [`Sentinel::waiting`]. Returns the number of bytes read.
     pub fn take(&mut self, socket: &Socket, [first, second]: [&mut [u8]; 2]) -> io::Result<usize> {
         let Some(wanted) = (first.len() + second.len()).checked_sub(1) else {
             return Ok(0);
@@ -121,7 +130,7 @@ impl Sentinel {
         }
     }
 
-    /// Lets the daemon's end close without a reset.
+    /// Discards the sentinel, so that the daemon's end can close without a reset.
     pub fn remove(&mut self, socket: &Socket, scratch: &mut [u8]) {
         self.len -= discard(socket, scratch, self.len);
     }

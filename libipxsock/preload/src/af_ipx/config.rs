@@ -1,4 +1,4 @@
-//! The node's links, and the ioctls by which old programs ask for them.
+//! Finds the node's links, and answers the ioctls with which `AF_IPX` programs query them.
 
 use std::ffi::{c_int, c_ulong};
 
@@ -13,7 +13,8 @@ use crate::sys::sockaddr_ipx::SockaddrIpx;
 const SIOCIPXCFGDATA: c_ulong = 0x89e2;
 const IPX_FRAME_NONE: u8 = 0;
 
-/// The first link that `is_meant` takes, and its index. At 0 is what Linux called the primary interface.
+/// Returns the first link for which `matches` is true, with its index. Index 0 is what Linux called
+/// the primary interface.
 pub fn find_link(matches: impl Fn(u8, &Interface) -> bool) -> Result<Option<(u8, Interface)>> {
     for index in 0..u8::MAX {
         match daemon::request(&Request::Interface { index })? {
@@ -28,7 +29,8 @@ pub fn find_link(matches: impl Fn(u8, &Interface) -> bool) -> Result<Option<(u8,
     Ok(None)
 }
 
-/// The address of a bound socket. Programs learn the node's own this way, so a wildcard has the first link's.
+/// The address of a bound socket. Programs use this to learn the node's address, so a wildcard
+/// reports the first link's.
 pub fn name_of(local: Local) -> Result<Address> {
     let (scope, port) = match local {
         Local::AfIpx(binding) => (binding.scope, binding.port),
@@ -50,7 +52,7 @@ pub fn is_request(request: c_ulong) -> bool {
     [libc::SIOCGIFADDR, SIOCIPXCFGDATA].contains(&request)
 }
 
-/// Answers one of those on an `AF_IPX` socket.
+/// Answers `SIOCGIFADDR` or `SIOCIPXCFGDATA` on an `AF_IPX` socket.
 ///
 /// # Safety
 /// `argument` points to what the request takes.
@@ -62,8 +64,8 @@ pub unsafe fn answer(request: c_ulong, argument: usize) -> Result<c_int> {
         return Err(CallError::Errno(libc::EFAULT));
     }
     if request == SIOCIPXCFGDATA {
-        // The primary interface is chosen by itself, and none is created by itself.
-        // SAFETY: the caller's promise: `ipx_config_data` is two bytes.
+        // Report that the primary interface is selected automatically, and that interfaces are not
+        // created automatically.
         unsafe { (argument as *mut [u8; 2]).write([1, 0]) };
         return Ok(0);
     }
@@ -72,7 +74,7 @@ pub unsafe fn answer(request: c_ulong, argument: usize) -> Result<c_int> {
     let name = name.split(|&byte| byte == 0).next();
     let (_, link) = find_link(|_, link| Some(link.device.as_bytes()) == name)?
         .ok_or(CallError::Errno(libc::ENODEV))?;
-    // Here the type names the framing.
+    // In this ioctl, the packet type field selects the framing.
     let is_used = link
         .frames
         .get(usize::from(address.packet_type.wrapping_sub(1)));

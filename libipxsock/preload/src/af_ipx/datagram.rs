@@ -13,7 +13,7 @@ use crate::sockets::pair::{datagram, flags};
 use crate::sys::message::{Incoming, Outgoing};
 use crate::sys::result::{CallError, Result, fail};
 
-/// Gives it a peer and a packet type, or with `None` takes the peer away.
+/// Sets the socket's peer and packet type, or with `None` disconnects it.
 pub fn connect(socket: Socket, to: Option<(Endpoint, u8)>) -> Result<()> {
     let key = identify::metadata(socket)?.key;
     let mut spec = daemon::description(daemon::request(&Request::Describe { socket: key })?)?.spec;

@@ -1,7 +1,7 @@
-//! `AF_IPX` and `AF_UNSPEC` sockets, for programs that know of IPX.
+//! `AF_IPX` and `AF_UNSPEC` sockets, for programs that are written for IPX.
 //!
-//! One starts as a [`UnboundIpx`], and is replaced by a pair when it binds, listens or connects. It has no
-//! IP side, so it needs no companion.
+//! Such a socket starts as an [`UnboundIpx`], and is replaced by a pair when it binds, listens or
+//! connects. It carries no IP traffic, so it needs no companion.
 
 pub mod config;
 pub mod datagram;
@@ -23,7 +23,7 @@ use crate::sys::result::{CallError, Result, fail};
 
 const NOT_AVAILABLE: CallError = CallError::Errno(libc::EADDRNOTAVAIL);
 
-/// What a descriptor in the state `Blank` holds.
+/// Reads the state of a descriptor that is an [`UnboundIpx`].
 pub fn unbound(socket: Socket) -> Result<UnboundIpx> {
     UnboundIpx::of(socket.fd).ok_or(CallError::PassThrough)
 }
@@ -33,7 +33,8 @@ impl UnboundIpx {
         if self.port != 0 {
             return fail(libc::EINVAL);
         }
-        // Network 0 is the first link's. As in Linux, a plain or SPX socket's node is not looked at.
+        // Network 0 means the first link. As in Linux, the node address is ignored for a raw or SPX
+        // socket.
         if let Host::Ipx(address) = wanted.host {
             let is_any_node = address.node == Node::default()
                 || matches!(self.transport, Transport::Raw | Transport::Spx);
@@ -50,7 +51,7 @@ impl UnboundIpx {
         if self.transport.is_datagram() {
             return self.open_datagram(socket);
         }
-        // It may yet listen or connect, so for now the port is only noted.
+        // The socket may still either listen or connect, so the port is only recorded for now.
         self.port = match (self.transport, self.port) {
             (Transport::Spx, socket) => free(&Request::FreeSocket { socket })?,
             (_, 0) => free(&Request::FreePort {
@@ -111,7 +112,7 @@ impl UnboundIpx {
         if self.transport.is_datagram() {
             return fail(libc::EOPNOTSUPP);
         }
-        // It would have nobody to serve.
+        // No peer could reach a port that is not published.
         if !policy::get().publishes(self.port) {
             return fail(libc::EACCES);
         }
@@ -131,7 +132,7 @@ impl UnboundIpx {
         connect::start(socket, self.local()?, remote, self.options)
     }
 
-    /// What `getsockname` says. Until it is bound, that is all zeros.
+    /// The address for `getsockname`. It is all zeros until the socket is bound.
     pub fn name(&self) -> Result<Address> {
         match self.port {
             0 => Ok(Address::AfIpx(Host::Ipx(Default::default()).port(0))),

@@ -1,4 +1,4 @@
-//! The options at `SOL_IPX`, and what an `AF_IPX` socket says that it is.
+//! The options at `SOL_IPX`, and the family and type that an `AF_IPX` socket reports.
 
 use std::ffi::c_int;
 
@@ -13,13 +13,14 @@ use crate::sockets::unbound_ipx::{Transport, UnboundIpx};
 use crate::sys::result::{CallError, Result, fail};
 
 const IPX_TYPE: c_int = 1;
-/// Ours, from `ipxsock.h`.
+/// An extension of this library, declared in `ipxsock.h`.
 const IPX_FRAGMENT: c_int = 1791;
 
-/// The two above it are the disconnect and its answer.
+/// The highest datastream type that a program may use. SPX reserves 0xfe and 0xff for the
+/// disconnect and its acknowledgement.
 const LAST_DATASTREAM: c_int = 0xfd;
 
-/// The family and transport of an `AF_IPX` or `AF_UNSPEC` socket, blank or not.
+/// The family and transport of an `AF_IPX` or `AF_UNSPEC` socket, bound or not.
 pub fn identify(socket: Socket) -> Option<(c_int, Transport)> {
     let domain = |is_unspec| {
         if is_unspec {
@@ -84,7 +85,7 @@ pub fn set(socket: Socket, name: c_int, value: &[u8]) -> Result<()> {
     Ok(())
 }
 
-/// The value of an option that only such a socket has, or has differently.
+/// The value of an option that is specific to these sockets.
 pub fn get(socket: Socket, level: c_int, name: c_int) -> Result<c_int> {
     let transport = || Ok(identify(socket).ok_or(CallError::PassThrough)?.1);
     match (level, name) {
@@ -113,7 +114,7 @@ pub fn packet_type(socket: Socket) -> u8 {
     get(socket, SOL_IPX, IPX_TYPE).unwrap_or(0) as u8
 }
 
-/// Linux's `connect` sets it from the address.
+/// Sets `IPX_TYPE`, as Linux's `connect` did from the address.
 pub fn set_packet_type(socket: Socket, packet_type: u8) {
     let _ = set(socket, IPX_TYPE, &c_int::from(packet_type).to_ne_bytes());
 }

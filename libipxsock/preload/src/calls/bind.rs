@@ -96,7 +96,7 @@ fn shut_down(socket: Socket, how: Shutdown) -> Result<()> {
         Shutdown::Write => flags::WRITE_SHUT,
         Shutdown::Both => flags::READ_SHUT | flags::WRITE_SHUT,
     };
-    // Its companion has to know, if it ever gets one.
+    // Create the companion now, so that it records the shutdown.
     if identify::state(socket) == State::KernelUdp && how != Shutdown::Read {
         server::synchronize_udp(socket);
     }
@@ -110,7 +110,8 @@ fn shut_down(socket: Socket, how: Shutdown) -> Result<()> {
             if how != Shutdown::Read {
                 rustix::net::shutdown(companion.fd(), Shutdown::Write)?;
             }
-            // The kernel's socket has no peer, so it fails, and takes effect all the same.
+            // The kernel socket is not connected, so its `shutdown` fails with `ENOTCONN`, though
+            // it takes effect.
             kernel_shutdown(how).or_else(|error| {
                 match flags::of(companion.fd()) & flags::CONNECTED {
                     0 => Err(error),
@@ -122,7 +123,8 @@ fn shut_down(socket: Socket, how: Shutdown) -> Result<()> {
             SocketKind::Listener(_) if how == Shutdown::Write => Ok(()),
             kind @ (SocketKind::Listener(_) | SocketKind::Datagram(_)) => {
                 flags::set(socket.fd, shut, true);
-                // A listener stops for good, and the daemon hears only of a full shutdown.
+                // The daemon notices only a shutdown of both directions, and a listener must stop
+                // completely.
                 kernel_shutdown(if matches!(kind, SocketKind::Listener(_)) {
                     Shutdown::Both
                 } else {

@@ -70,7 +70,7 @@ fn connect_to(
             kernel_connect().map(|()| crate::sockets::companion::server::stop_listening(socket))
         }
         (state @ (State::KernelTcp | State::KernelUdp), Some(_)) => {
-            // Another holder may have given it a companion, which has to be told.
+            // Another holder may have given the socket a companion, which must be updated too.
             if identify::state_of_copy(socket) == State::UdpWithCompanion {
                 return connect_to(socket, name, kernel_connect);
             }
@@ -83,7 +83,7 @@ fn connect_to(
             }
             result
         }
-        // It is free to come to the node again.
+        // After disconnecting from an IP peer, the socket may be used on the node again.
         (State::Unmanaged, None) if is_disconnect => kernel_connect()
             .map(|()| _ = socket.slot.change_state(State::Unmanaged, State::Unknown)),
         _ => Err(CallError::PassThrough),

@@ -69,7 +69,8 @@ unsafe fn control(
         libc::F_GETFL => None,
         libc::F_SETFD if has(libc::FD_CLOEXEC) => Some((LocalFlags::CLOEXEC, true)),
         libc::F_SETFL if !has(libc::O_ASYNC) => Some((LocalFlags::NONBLOCK, has(libc::O_NONBLOCK))),
-        // A child of `vfork` clears `FD_CLOEXEC` for itself alone, so the table cannot follow that.
+        // A child of `vfork` shares the table but not `FD_CLOEXEC`, so clearing that flag cannot be
+        // cached.
         _ if command == libc::F_SETFD || replace::changes_file_flags(command) => {
             Some((LocalFlags::FILE_FLAGS_CHANGED, true))
         }
@@ -79,11 +80,11 @@ unsafe fn control(
     unsafe { with_file_flags(fd, change.map(|change| move || change), call) }
 }
 
-/// Runs `call`, which reads or changes the flags or the owner. Those belong to the open file, so a copy
-/// must have caught up first, and a companion must signal as its socket does.
+/// Runs `call`, which reads or changes the file status flags or the owner. These belong to the open
+/// file, so a duplicate must first be synchronised, and a companion must get the same flags.
 ///
 /// # Safety
-/// `fd` is the program's. `change` is called only after a success, and says what to note.
+/// `fd` is the program's. `change` is called only after a success, and returns the flag to record.
 unsafe fn with_file_flags(
     fd: c_int,
     change: Option<impl FnOnce() -> (LocalFlags, bool)>,
@@ -151,7 +152,8 @@ pub(super) unsafe extern "C" fn ioctl(fd: c_int, request: c_ulong, argument: usi
     }
 }
 
-/// The answer to `FIONREAD`, `TIOCOUTQ` or `SIOCATMARK`, where the kernel's would be wrong.
+/// Answers `FIONREAD`, `TIOCOUTQ` or `SIOCATMARK` in the cases where the kernel's answer would be
+/// wrong.
 fn int_answer(socket: Socket, request: c_ulong) -> Result<usize> {
     match (
         identify::state_if_allowed(socket, identify::state_for_input),
@@ -174,10 +176,11 @@ fn int_answer(socket: Socket, request: c_ulong) -> Result<usize> {
     }
 }
 
-/// Whether `fd` is the library's, and so stays open when the program closes it.
+/// Whether `fd` is a hidden descriptor, which stays open when the program closes it.
 ///
-/// Daemons close everything and then give up the right to open a new session. They also do it to keep
-/// things from the programs that they run, so the session will not survive `exec`.
+/// Servers close all descriptors and then drop the privilege that a new control connection needs.
+/// They also close descriptors to keep them from child programs, so the control connection becomes
+/// close-on-exec.
 fn keep_if_hidden(fd: c_int) -> bool {
     let is_hidden = hidden::is_hidden(fd);
     if is_hidden && daemon::has_number(fd) {
@@ -203,7 +206,7 @@ pub(super) unsafe extern "C-unwind" fn close(fd: c_int) -> c_int {
     close_with(fd, || unsafe { real::close(fd) })
 }
 
-/// Runs `close` on each run of descriptors in `first..=last` that lies between the library's own.
+/// Runs `close` on each sub-range of `first..=last` that contains no hidden descriptor.
 fn close_around_hidden(
     mut first: c_uint,
     last: c_uint,

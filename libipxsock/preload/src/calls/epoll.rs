@@ -15,9 +15,11 @@ use crate::sockets::pair::epoll;
 use crate::sys::result::{CallError, checked, keeping_errno};
 use crate::sys::{kernel, real};
 
-/// The highest registered descriptor whose socket another holder may yet bring to the node, or -1.
+/// The highest descriptor that [is undecided](is_undecided), or -1.
 static HIGHEST_UNDECIDED: AtomicI32 = AtomicI32::new(-1);
 
+/// Whether a descriptor is registered in epoll, and is a kernel socket that another holder may
+/// still move to the node.
 fn is_undecided(slot: &Slot) -> bool {
     matches!(
         slot.state(),
@@ -44,7 +46,8 @@ pub(super) unsafe extern "C" fn epoll_ctl(
         if !epoll::note(socket.slot, epoll, event) {
             return Ok(0);
         }
-        // A companion that came later could not know whether the registration had fired by then.
+        // Create the companion now. One created later could not know whether the one-shot
+        // registration had already fired.
         if socket.slot.state() == State::KernelUdp
             && event.is_some_and(|event| event.events & libc::EPOLLONESHOT as u32 != 0)
         {
@@ -66,7 +69,8 @@ pub(super) unsafe extern "C" fn epoll_ctl(
 
 const NO_EVENT: epoll_event = epoll_event { events: 0, u64: 0 };
 
-/// A program that only waits makes no call on the socket itself, at which that could catch up.
+/// Synchronises the undecided sockets. A program that only waits in epoll makes no other call in
+/// which that could happen.
 fn synchronize() {
     if HIGHEST_UNDECIDED.load(SeqCst) < 0 {
         return;
@@ -85,7 +89,7 @@ fn synchronize() {
     }
 }
 
-/// Makes one event of those of a socket and its companion. Returns how many events are left.
+/// Merges the events of each socket with those of its companion. Returns the number of events left.
 fn merge(epoll: c_int, events: &mut [epoll_event]) -> usize {
     let (mut len, mut index) = (events.len(), 0);
     while index < len {
@@ -120,8 +124,8 @@ fn merge(epoll: c_int, events: &mut [epoll_event]) -> usize {
     len
 }
 
-/// Does what the kernel would have if the socket were one file, and returns the events that it would
-/// have given, if any.
+/// Makes a socket and its companion behave as one registration. Returns the events that the kernel
+/// would report for a single file, or `None` if it would report none.
 fn adjust_events(
     epoll: c_int,
     fd: c_int,
@@ -134,14 +138,16 @@ fn adjust_events(
     let Some(companion) = Companion::of(slot) else {
         return Some(events);
     };
-    // Its daemon has gone, which is no news of the socket. That is armed again for any that there is.
+    // The hang-up comes from the companion, whose daemon has gone. Hide it, and re-arm the socket's
+    // own registration.
     if events & libc::EPOLLHUP as u32 != 0 && kernel::has_hung_up(companion.fd()) {
         companion::remove(slot);
         HIGHEST_UNDECIDED.fetch_max(fd, SeqCst);
         let _ = epoll::control(epoll, EPOLL_CTL_MOD, fd, registration);
         return None;
     }
-    // A registration cannot be told to leave these out, so one that was disarmed by hand has them.
+    // `EPOLLHUP` and `EPOLLERR` cannot be masked, so a registration that the library disarmed may
+    // still report them.
     if registration.events == epoll::DISARMED && events & !ALWAYS == 0 {
         return None;
     }
@@ -156,7 +162,7 @@ fn adjust_events(
         }
         let _ = epoll::control(epoll, EPOLL_CTL_DEL, companion.number(), NO_EVENT);
     }
-    // An edge comes with all that is true of the file.
+    // The kernel reports all of a file's current events with each edge, so add the kernel socket's.
     if has(libc::EPOLLET)
         && slot.state() == State::UdpWithCompanion
         // SAFETY: the program has registered it in an epoll instance, and waits on it through that.

@@ -1,14 +1,15 @@
-//! The exported socket and descriptor calls. Each vouches for the program's arguments, and hands the
-//! call to the module for its kind of socket, or to the C library.
+//! The exported functions that replace libc's socket and descriptor calls.
 //!
-//! Those in which a thread can be cancelled are `C-unwind`.
+//! Each function wraps the program's pointers, identifies the descriptor, and dispatches to the
+//! module for that kind of socket. Calls that do not concern the node go to libc. Functions that
+//! are cancellation points use the `C-unwind` ABI.
 
 mod accept;
+mod addresses;
 mod bind;
 mod connect;
 mod descriptors;
 mod epoll;
-mod names;
 mod options;
 mod poll;
 mod process;
@@ -25,7 +26,8 @@ use std::ffi::c_int;
 use crate::process::table::Socket;
 use crate::sys::result::{Result, ours_or_libc};
 
-/// Hands the result of `ours` to C, or leaves the call to `c_library`.
+/// Runs `ours` on the socket `fd` and returns its result in C's convention. If the call does not
+/// concern the node, runs `c_library` instead.
 ///
 /// # Safety
 /// The program has passed `fd` to the call that is being made.

@@ -17,7 +17,7 @@ use crate::sys::real;
 use crate::sys::result::{CallError, Result, checked};
 use crate::sys::sockaddr::write_value;
 
-/// Whether an option of a socket that is a pair is the pair's own.
+/// Whether an option is set on the pair itself, and not sent to the daemon.
 fn applies_to_pair(level: c_int, name: c_int) -> bool {
     replace::is_timeout_option(level, name) || (level, name) == (SOL_SOCKET, libc::SO_COOKIE)
 }
@@ -61,7 +61,7 @@ pub(super) unsafe extern "C" fn setsockopt(
             State::ListenerWithCompanion | State::UdpWithCompanion => {
                 set_on(socket.fd).map(|()| update_companion(socket, level, name))
             }
-            // Another holder may have given it a companion.
+            // Another holder may have given the socket a companion.
             State::KernelUdp
                 if !socket.slot.is_private() && ancillary::is_request_option(level, name) =>
             {
@@ -76,7 +76,7 @@ pub(super) unsafe extern "C" fn setsockopt(
     unsafe { on_socket(fd, ours, || set_on(fd)) }
 }
 
-/// Notes what will have to be read back if the socket comes to the node.
+/// Records which options must be read back if the socket later moves to the node.
 fn note(socket: Socket, level: c_int, name: c_int) {
     daemon_options::note(
         socket.slot,

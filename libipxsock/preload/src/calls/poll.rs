@@ -15,7 +15,7 @@ use crate::sys::small_array::SmallArray;
 const INPUT: i16 = libc::POLLIN | libc::POLLRDNORM;
 const OUTPUT: i16 = libc::POLLOUT | libc::POLLWRNORM | libc::POLLWRBAND;
 
-/// The queue of the companion of a descriptor that the program is about to wait on.
+/// The companion of a descriptor that the program is about to wait on, if it has one.
 ///
 /// # Safety
 /// The program has passed `fd` to the call that is being made.
@@ -26,12 +26,14 @@ pub(super) unsafe fn companion_fd_of(fd: c_int) -> Option<c_int> {
     companion::number(socket.slot)
 }
 
-/// Whether a wait for room on `fd` is one for room in its companion.
+/// Whether the last send on `fd` found its companion full, so that a wait for writability must
+/// watch the companion.
 pub(super) fn is_send_blocked(fd: c_int) -> bool {
     table::slot(fd).is_some_and(|slot| slot.has(LocalFlags::SEND_BLOCKED))
 }
 
-/// Runs `wait` on the program's descriptors, and behind them their companions.
+/// Runs `wait` on a copy of the program's array with the companions appended, and merges their
+/// events.
 ///
 /// # Safety
 /// `fds` and `count` are as `poll` requires.
@@ -73,7 +75,7 @@ unsafe fn with_companions(
             own[index].events &= !moved;
         }
         let woken = match checked(wait(all.as_mut_ptr(), all.len() as nfds_t)) {
-            // With the companions there are more entries than the process may have descriptors.
+            // With the companions, the array is longer than `RLIMIT_NOFILE` allows.
             Err(CallError::Errno(libc::EINVAL)) => return Err(CallError::PassThrough),
             woken => woken?,
         };
@@ -84,7 +86,7 @@ unsafe fn with_companions(
         for (companion_fd, &owner) in companion_entries.iter().zip(owners.iter()) {
             match companion_fd.revents & !(INPUT | OUTPUT) {
                 0 => fds[owner].revents |= companion_fd.revents,
-                // Its daemon has gone, which is no news of the socket.
+                // The companion's daemon has gone. That is not an event on the socket.
                 _ => table::slot(fds[owner].fd)
                     .into_iter()
                     .for_each(companion::remove),

@@ -1,4 +1,5 @@
-//! The calls that start programs, handle signals or enter a sandbox. The library only takes note.
+//! The calls that start programs, install signal handlers or enter a sandbox. The library only
+//! records that they happened.
 
 use std::ffi::{c_char, c_int, c_void};
 
@@ -20,7 +21,8 @@ macro_rules! observed {
 
 type Pointer = *const c_void;
 
-// These run no fork handlers. A child of `vfork` makes its note in its parent's memory.
+// These calls run no fork handlers. A child of `vfork` shares its parent's memory, so its `exec` is
+// recorded there.
 observed! {
     fn posix_spawn(pid: *mut c_void, path: *const c_char, actions: Pointer, attributes: Pointer, arguments: Pointer, environment: Pointer) -> c_int { forks::note_copy(); forks::note_copy() }
     fn posix_spawnp(pid: *mut c_void, name: *const c_char, actions: Pointer, attributes: Pointer, arguments: Pointer, environment: Pointer) -> c_int { forks::note_copy(); forks::note_copy() }
@@ -58,8 +60,9 @@ pub(super) unsafe extern "C" fn prctl(
     result
 }
 
-/// AddressSanitizer refuses to start behind a preloaded library, lest that hide its `malloc`. This one
-/// has none. `ipx run` says the same in the environment, for a program that has its own defaults.
+/// AddressSanitizer refuses to start behind a preloaded library, in case that library replaces
+/// `malloc`. This one does not. `ipx run` also sets the option in the environment, for programs
+/// that define this function themselves.
 #[unsafe(no_mangle)]
 extern "C" fn __asan_default_options() -> *const c_char {
     c"verify_asan_link_order=0".as_ptr()

@@ -25,7 +25,7 @@ fn is_ours(state: State) -> bool {
     )
 }
 
-/// Receives a message on whatever `socket` is, unless that is the kernel's business.
+/// Receives a message on any kind of socket that the library manages.
 fn receive_message(
     socket: Socket,
     state: State,
@@ -50,7 +50,7 @@ fn receive_message(
     }
 }
 
-/// For the calls that also read files.
+/// The common part of `read`, `readv` and `preadv2`, which are also used on files.
 ///
 /// # Safety
 /// `fd` is the program's, and `parts` are as `readv` requires.
@@ -70,7 +70,7 @@ unsafe fn read_parts(
         let mut message = msghdr_of(iovecs, count as usize);
         // SAFETY: the caller's promise.
         let mut message = unsafe { Incoming::new(&mut message) };
-        // Unlike a `recv` of nothing, this neither waits nor takes a datagram.
+        // Unlike `recv`, a `read` of 0 bytes neither blocks nor consumes a datagram.
         match message.capacity()? {
             0 => Err(CallError::PassThrough),
             _ => receive_message(socket, state, &mut message, flags),
@@ -177,7 +177,8 @@ pub(super) unsafe extern "C-unwind" fn recvfrom(
     }
 }
 
-/// Notes the descriptors that a message has brought, which may be anything.
+/// Resets the table's slots for descriptors received with `SCM_RIGHTS`, since they may be of any
+/// kind.
 ///
 /// # Safety
 /// The kernel has filled in `message`.
@@ -242,7 +243,7 @@ pub(super) unsafe extern "C-unwind" fn recvmmsg(
     }
 }
 
-/// As in the kernel, the time is looked at only after each message.
+/// Implements `recvmmsg`. As in the kernel, the timeout is checked only after each message.
 ///
 /// # Safety
 /// Each of `all` is as `recvmsg` requires.
@@ -296,7 +297,8 @@ unsafe extern "C" {
     pub(super) safe fn __chk_fail() -> !;
 }
 
-/// What `_FORTIFY_SOURCE` turns the calls into. The C library's own would bypass ours.
+/// Defines the checked variants that `_FORTIFY_SOURCE` substitutes. libc's own would bypass this
+/// library.
 macro_rules! fortified {
     ($($name:ident => $call:ident($($argument:ident: $type:ty),*);)*) => {$(
         #[unsafe(no_mangle)]

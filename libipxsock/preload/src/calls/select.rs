@@ -19,9 +19,9 @@ use crate::sys::{kernel, real};
 
 const WORD: usize = c_ulong::BITS as usize;
 
-/// A companion comes last in its set, so the kernel prepares to wait on every other descriptor before
-/// it finds input there. Under load, a look without a wait saves that. After a look that found nothing,
-/// this many calls go straight to their wait.
+/// A companion has the highest number in its set, so the kernel adds wait-queue entries for every
+/// other descriptor before it finds the input. Under load, a first `select` with a zero timeout
+/// avoids that work. After such a poll finds nothing, this many calls skip it.
 const WAITS_AFTER_A_MISS: u32 = 16;
 static WAITS_LEFT: AtomicU32 = AtomicU32::new(0);
 
@@ -56,8 +56,9 @@ struct Watched {
     companion_fd: c_int,
 }
 
-/// Programs pass their limit on descriptors with an ordinary `fd_set`. The kernel lets that pass, since
-/// it looks no further than its own table.
+/// The number of bits that may be read from the program's sets. Some programs pass `RLIMIT_NOFILE`
+/// as the count with an ordinary `fd_set`. That works because the kernel reads no further than its
+/// own descriptor table.
 fn effective_count(count: usize) -> usize {
     let is_the_limit = || {
         getrlimit(Resource::Nofile)
@@ -70,7 +71,7 @@ fn effective_count(count: usize) -> usize {
     }
 }
 
-/// The line `FDSize` of the process's status.
+/// The size of the kernel's descriptor table, from `FDSize` in `/proc/self/status`.
 #[cold]
 fn kernels_table_size() -> Option<usize> {
     let flags = OFlags::RDONLY | OFlags::CLOEXEC;
@@ -130,7 +131,7 @@ unsafe fn with_companions(
         most.max(found.companion_fd as usize + 1)
     });
 
-    // The three copies lie one behind the other.
+    // The three copies are stored consecutively.
     let len = wider.div_ceil(WORD);
     let mut all = Sets::new(0, 3 * len)?;
     let (read, rest) = all.split_at_mut(len);
@@ -149,7 +150,7 @@ unsafe fn with_companions(
     } in companions
     {
         assign(copies[set], companion_fd, true);
-        // While its companion is full, the socket's own room is no news.
+        // While the companion is full, the kernel socket's own writability is irrelevant.
         assign(copies[set], fd, set == 0);
     }
     let pointers = [0, 1, 2].map(|set| match sets[set].is_null() {
@@ -207,12 +208,14 @@ unsafe fn with_companions(
     Ok(ready as c_int)
 }
 
-/// Whether the companion of `fd` is ready for another reason than that its daemon has gone.
+/// Whether a ready companion has real input, and has not merely hung up because its daemon has
+/// gone.
 fn is_served(fd: c_int) -> bool {
     let Some(slot) = table::slot(fd) else {
         return false;
     };
-    // A call that does not block takes no harm from a false alarm, and finds the hang-up itself.
+    // A spurious wake-up is harmless on a non-blocking socket, and the next receive detects the
+    // hang-up.
     if slot.is_private()
         && !slot.has(LocalFlags::FILE_FLAGS_CHANGED)
         && slot.has(LocalFlags::NONBLOCK)

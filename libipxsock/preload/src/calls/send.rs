@@ -18,7 +18,7 @@ use crate::sys::message::{self, Outgoing, iovec_of, msghdr_of};
 use crate::sys::real;
 use crate::sys::result::{CallError, Result, fail, keeping_errno};
 
-/// Sends a message on whatever `socket` is, unless that is the kernel's business.
+/// Sends a message on any kind of socket that the library manages.
 fn send_message(socket: Socket, state: State, message: &Outgoing, flags: c_int) -> Result<isize> {
     let remote = message.name().and_then(|name| name.ip());
     match (state, remote) {
@@ -78,7 +78,8 @@ fn send_to_ip(
     };
     match protocol {
         libc::IPPROTO_UDP => udp::send_to(socket, remote, message, flags),
-        // TCP Fast Open would take the address to the kernel. Programs fall back to `connect`.
+        // TCP Fast Open would make the kernel connect to the stand-in. Programs fall back to
+        // `connect` on this error.
         libc::IPPROTO_TCP if flags & libc::MSG_FASTOPEN != 0 => fail(libc::EOPNOTSUPP),
         libc::IPPROTO_TCP => Err(CallError::PassThrough),
         // The host may be able to ping the node's IPv4 peers, but IPX has only TCP and UDP.
@@ -99,7 +100,7 @@ pub(super) unsafe fn may_be_ours(fd: c_int) -> bool {
     })
 }
 
-/// For the calls that also write to files.
+/// The common part of `write`, `writev` and `pwritev2`, which are also used on files.
 ///
 /// # Safety
 /// `fd` is the program's, and `parts` are as `writev` requires.
@@ -125,7 +126,8 @@ unsafe fn write_parts(
     unsafe { on_socket(fd, ours, c_library) }
 }
 
-/// Unlike a `write` of nothing, a vector of nothing never reaches the socket.
+/// Like [`write_parts`], except that an empty vector goes to the kernel. Unlike a `write` of 0
+/// bytes, it must not send an empty datagram.
 ///
 /// # Safety
 /// As for [`write_parts`].
@@ -169,7 +171,7 @@ pub(super) unsafe extern "C-unwind" fn writev(
     unsafe { write_vector(fd, iovecs, count, 0, || real::writev(fd, iovecs, count)) }
 }
 
-/// The flag of `send` or `recv` for those of `pwritev2` or `preadv2`.
+/// Converts the flags of `pwritev2` or `preadv2` to those of `send` or `recv`.
 pub(super) fn call_flags(file_flags: c_int) -> c_int {
     match file_flags & libc::RWF_NOWAIT {
         0 => 0,
@@ -252,7 +254,7 @@ pub(super) unsafe fn send_one(
     }
 }
 
-/// Notes that the descriptors in a message are about to have copies.
+/// Records that the descriptors in an `SCM_RIGHTS` message are about to be duplicated.
 fn note_passed(message: &Outgoing) {
     let passed = message::passed_descriptors(message.control_messages());
     passed
@@ -319,7 +321,7 @@ pub(super) unsafe extern "C-unwind" fn sendmmsg(
     unsafe { on_socket(fd, ours, || real::sendmmsg(fd, messages, count, flags)) }
 }
 
-/// Whether a message is sure to be left to the kernel, with nothing to log.
+/// Whether a message certainly goes to the kernel, and needs no trace line.
 fn is_for_the_kernel(socket: Socket, message: &Outgoing) -> bool {
     match (
         identify::state(socket),

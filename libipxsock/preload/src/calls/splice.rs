@@ -1,4 +1,5 @@
-//! `sendfile` and `splice`. The kernel moves the data, so only the start and the end need care.
+//! `sendfile` and `splice`. The kernel moves the data through the pair, so the library handles only
+//! the handshake and errors.
 
 use std::ffi::{c_int, c_uint};
 
@@ -63,7 +64,7 @@ pub(super) unsafe extern "C-unwind" fn splice(
         let transfer = |to| real::splice(from, from_offset, to, to_offset, len, flags);
         let read_from = |socket: Socket| match identify::state_if_allowed(socket, identify::state) {
             State::TcpPair => stream::after_read(socket, len, checked(transfer(to))),
-            // The headers would go with the data.
+            // The message headers would be spliced along with the data.
             State::MessagePair => fail(libc::EINVAL),
             _ => Err(CallError::PassThrough),
         };

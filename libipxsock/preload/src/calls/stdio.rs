@@ -1,7 +1,7 @@
-//! Brings stdio's reads, writes and closes through the library.
+//! Routes stdio's reads, writes and closes through the library.
 //!
-//! glibc's streams do not call the exported `read`. They call through a table of functions, which it
-//! also exports, so the three entries are changed there.
+//! glibc's streams do not call the exported `read`, `write` and `close`. They call through a table
+//! of function pointers that glibc exports, so the library patches those three entries.
 
 use std::ffi::{CStr, c_int, c_void};
 
@@ -33,7 +33,7 @@ unsafe extern "C-unwind" fn read(file: *mut FILE, buffer: *mut c_void, len: isiz
     }
 }
 
-/// Like glibc's, it writes all or notes an error.
+/// Like glibc's version, this writes everything or sets the stream's error flag.
 unsafe extern "C-unwind" fn write(file: *mut FILE, data: *const c_void, len: isize) -> isize {
     // SAFETY: glibc's arguments, as it gave them.
     unsafe {
@@ -65,7 +65,8 @@ unsafe extern "C-unwind" fn close(file: *mut FILE) -> c_int {
     }
 }
 
-/// If this C library has no such tables, or they cannot be changed, stdio goes straight to the kernel.
+/// Patches the tables. If libc has none, or they cannot be made writable, stdio bypasses the
+/// library.
 pub fn redirect() {
     let ours = [
         (c"_IO_file_read", read as *const c_void),

@@ -1,9 +1,10 @@
-//! `syscall`, by which programs make the calls that their C library may lack. libuv does.
+//! `syscall`, which programs use for calls that their libc may lack. libuv makes `sendmmsg` and
+//! `recvmmsg` this way.
 
 use std::ffi::{c_int, c_long};
 
 use super::{
-    accept, bind, connect, descriptors, epoll, names, options, poll, process, receive, select,
+    accept, addresses, bind, connect, descriptors, epoll, options, poll, process, receive, select,
     send, socket, splice,
 };
 use crate::process::table::{LocalFlags, State};
@@ -48,8 +49,8 @@ unsafe extern "C-unwind" fn syscall(
             libc::SYS_connect => connect::connect(fd, b as _, c as _).into(),
             libc::SYS_accept => accept::accept(fd, b as _, c as _).into(),
             libc::SYS_accept4 => accept::accept4(fd, b as _, c as _, d as _).into(),
-            libc::SYS_getsockname => names::getsockname(fd, b as _, c as _).into(),
-            libc::SYS_getpeername => names::getpeername(fd, b as _, c as _).into(),
+            libc::SYS_getsockname => addresses::getsockname(fd, b as _, c as _).into(),
+            libc::SYS_getpeername => addresses::getpeername(fd, b as _, c as _).into(),
             libc::SYS_setsockopt => options::setsockopt(fd, b as _, c as _, d as _, e as _).into(),
             libc::SYS_getsockopt => options::getsockopt(fd, b as _, c as _, d as _, e as _).into(),
 
@@ -106,7 +107,8 @@ unsafe extern "C-unwind" fn syscall(
     }
 }
 
-/// Notes what a call with this `first` argument has done, and passes on its result.
+/// Records the effect of a call that the library only observes, and returns its result. `first` is
+/// the call's first argument.
 fn note_result(number: c_long, first: usize, result: c_long) -> c_long {
     let is_fork = number == libc::SYS_clone && first & libc::CLONE_VM as usize == 0;
     #[cfg(target_arch = "x86_64")]

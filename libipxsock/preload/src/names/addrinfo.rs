@@ -10,7 +10,8 @@ use crate::sys::real;
 use crate::sys::result::{CallError, keeping_errno};
 use crate::sys::sockaddr::Sockaddr;
 
-/// The C library builds the list from the stand-in's digits, so its own `freeaddrinfo` frees it.
+/// Resolves a `.ipx` name to a stand-in, and lets libc build the list from that address as text.
+/// libc's own `freeaddrinfo` can then free it.
 #[unsafe(no_mangle)]
 unsafe extern "C" fn getaddrinfo(
     name: *const c_char,
@@ -44,7 +45,8 @@ unsafe extern "C" fn getaddrinfo(
         Err(_) => return libc::EAI_AGAIN,
     };
     let (canonical, ipv6) = found.unzip();
-    // Which families the host has addresses in says nothing of what the node can reach.
+    // `AI_ADDRCONFIG` tests the host's IP addresses, which say nothing about what the node can
+    // reach.
     hints.ai_flags = hints.ai_flags & !libc::AI_ADDRCONFIG | libc::AI_NUMERICHOST;
     let digits = CString::new(address.to_string()).unwrap_or_default();
     // SAFETY: the program's arguments with our name and hints. After a success `result` holds an
@@ -77,8 +79,9 @@ unsafe extern "C" fn getaddrinfo(
     }
 }
 
-/// Told to use IPv6, libcurl 7 asks for any family and then discards IPv4. Other programs get one
-/// address, since with two they connect twice on a slow link, and report a refusal in other ways.
+/// Whether the program uses libcurl 7, which under `-6` asks for any family and then discards IPv4.
+/// It gets both stand-ins. Other programs get one, because with two they connect twice on a slow
+/// link, and report a refused connection differently.
 fn may_discard_ipv4() -> bool {
     // SAFETY: if libcurl is loaded, this is its function, which returns a constant C string.
     unsafe {

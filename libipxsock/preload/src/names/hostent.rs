@@ -1,4 +1,4 @@
-//! `gethostbyname` and its kin, which old software uses.
+//! `gethostbyname` and related functions, which old software uses.
 
 use std::cell::UnsafeCell;
 use std::ffi::{c_char, c_int, c_void};
@@ -141,7 +141,7 @@ unsafe fn by_address(address: *const c_void, len: socklen_t, family: c_int) -> R
     keeping_errno(|| lookup::by_address(address))
 }
 
-/// Exports a call and its reentrant twin.
+/// Exports a function and its reentrant `_r` variant.
 macro_rules! look_up {
     ($($plain:ident, $reentrant:ident($($argument:ident: $type:ty),*) => $find:expr;)*) => {$(
         #[unsafe(no_mangle)]

@@ -1,8 +1,8 @@
-//! Shows the node as an interface, `ipx0`.
+//! Presents the node as a network interface named `ipx0`.
 //!
-//! rpcbind tells a client where a service is by the address of the interface nearest to that
-//! client. Without this one, it would name the loopback. dnsmasq drops a query that came from an
-//! interface with no name.
+//! rpcbind answers a client with the address of the interface nearest to that client, and without
+//! `ipx0` it would give the loopback address. dnsmasq drops a query that arrived on an interface
+//! with no name.
 
 use std::ffi::{CStr, c_char, c_int, c_uint, c_ulong};
 use std::net::{IpAddr, Ipv6Addr};
@@ -19,13 +19,14 @@ use crate::sys::{real, sockaddr};
 
 pub(super) const NAME: &CStr = c"ipx0";
 
-/// What programs size their datagrams by. The node fragments longer ones.
+/// The MTU to report. Programs size their datagrams by it, and the node fragments longer ones.
 const MTU: u32 = 1500;
 
 /// The prefix length of IPv6 stand-ins, as a mask.
 const IPV6_MASK: Ipv6Addr = Ipv6Addr::from_bits(!(u128::MAX >> ipxcontrol::IPV6_PREFIX_LEN));
 
-/// Made once and never freed. The C library frees its list as one block and does not follow it.
+/// The entries for `ipx0`, created once and never freed. libc frees its list as one block without
+/// following the links, so they can be appended to it.
 static ENTRIES: AtomicPtr<ifaddrs> = AtomicPtr::new(null_mut());
 
 #[unsafe(no_mangle)]

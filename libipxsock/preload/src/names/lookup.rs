@@ -9,7 +9,7 @@ use ipxcontrol::{Reply, Request, Role, ipv6_stand_in, ipx_address_of};
 use crate::process::{daemon, policy};
 use crate::sys::result::{CallError, Result};
 
-/// The failure of a name that does not exist. Any other may pass.
+/// The error for a name that does not exist. Every other error is treated as temporary.
 pub(super) const UNKNOWN: CallError = CallError::Errno(libc::ENOENT);
 
 /// A node's canonical name, and the address that stands for it.
@@ -62,7 +62,7 @@ fn resolve(name: &str, family: c_int) -> Result<Found> {
     }
 }
 
-/// The address name of the node that `address` stands for.
+/// The numeric `.ipx` name of the node that `address` stands for.
 pub(super) fn by_address(address: IpAddr) -> Result<Found> {
     let node = match address.to_canonical() {
         address if !daemon::is_stand_in(address) => return Err(CallError::PassThrough),

@@ -1,4 +1,7 @@
-//! Look-ups, and the interface `ipx0`. The C library's own look-ups use the heap, and so may these.
+//! Name look-ups in `.ipx`, and the virtual interface `ipx0`.
+//!
+//! `lookup` resolves names through the daemon, and the other files export the libc functions that
+//! use it. These functions may allocate, as libc's own do.
 
 mod addrinfo;
 mod hostent;

@@ -1,6 +1,7 @@
-//! Adds the addresses of `ipx0` to what a routing socket lists.
+//! Adds the addresses of `ipx0` to the address list that a netlink routing socket returns.
 //!
-//! A server such as dnsmasq reads its interfaces this way, and refuses a client that comes in on none of them.
+//! Servers such as dnsmasq read their interfaces this way, and refuse clients that arrive on an
+//! unlisted one.
 
 use std::ffi::c_int;
 use std::net::IpAddr;
@@ -21,12 +22,13 @@ use crate::sys::result::{CallError, Result};
 const HEADER: usize = 16;
 const ADDRESS_HEADER: usize = 8;
 
-/// In the entry's `key`, above the request's sequence number and family.
+/// Set in the slot's `key` while a list is due. The lower bits hold the request's family and
+/// sequence number.
 const IS_PENDING: u64 = 1 << 40;
 
 type Datagram = ArrayVec<u8, 160>;
 
-/// Sends a request, and notes if it is for a list of all addresses.
+/// Sends a request, and records it if it asks for all addresses.
 pub fn send(socket: Socket, message: &Outgoing, flags: c_int) -> Result<isize> {
     let start: [u8; HEADER + ADDRESS_HEADER] = message.first_bytes()?;
     let [
@@ -68,7 +70,8 @@ pub fn send(socket: Socket, message: &Outgoing, flags: c_int) -> Result<isize> {
     Ok(sent)
 }
 
-/// Gives the first part of such a list. The kernel's own parts are waiting behind it.
+/// Returns the addresses of `ipx0` as the first part of such a list. The kernel's own parts follow
+/// in later receives.
 pub fn receive(socket: Socket, message: &mut Incoming, flags: c_int) -> Result<isize> {
     let pending = match flags & libc::MSG_PEEK {
         0 => socket.slot.key.swap(0, SeqCst),

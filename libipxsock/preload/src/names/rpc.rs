@@ -11,7 +11,8 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use super::lookup::text;
 
 thread_local! {
-    /// What this thread last looked up as IPv6, if that was a node. libtirpc does so for each query.
+    /// The node that this thread last looked up as IPv6, if any. libtirpc makes such a look-up for
+    /// each query.
     static ASKED: Cell<Option<Ipv6Addr>> = const { Cell::new(None) };
 }
 

@@ -1,4 +1,5 @@
-//! This process's session with the daemon.
+//! This process's control connection to the daemon, and the address ranges that the daemon
+//! announced on it.
 
 use std::ffi::{CStr, CString, OsStr, c_char, c_int};
 use std::net::{IpAddr, SocketAddr};
@@ -27,9 +28,10 @@ pub const UNANSWERED: CallError = CallError::Errno(libc::ETIME);
 /// How long a call waits for a daemon that may be suspended.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum ReplyWait {
-    /// The call can go on without the answer, and must not keep the program from its IP traffic.
+    /// Under a second. The call can proceed without the answer, and must not hold up the program's
+    /// IP traffic.
     Short,
-    /// It fails without the answer.
+    /// Ten seconds. The call fails without the answer.
     Long,
 }
 
@@ -44,14 +46,15 @@ static SETTINGS: OnceBox<Settings> = OnceBox::new();
 
 static CONNECTION: SingletonFd = SingletonFd::new();
 
-/// The second in which a wait for the daemon last ran out.
+/// When a request last timed out, in seconds since the epoch.
 static TIMED_OUT_AT: AtomicU64 = AtomicU64::new(0);
 
 impl ReplyWait {
     fn timeout(self) -> Duration {
         match self {
             Self::Long => Duration::from_secs(10),
-            // One call may make several requests.
+            // The daemon has just failed to answer. One call may make several requests, and
+            // together they must stay short.
             Self::Short if seconds().abs_diff(TIMED_OUT_AT.load(Relaxed)) <= 1 => {
                 Duration::from_millis(20)
             }
@@ -60,7 +63,7 @@ impl ReplyWait {
     }
 }
 
-/// A clock for short pauses, which a jump does no harm to.
+/// The wall-clock time. It is used only for short intervals, where a jump is harmless.
 pub fn time() -> Duration {
     SystemTime::now()
         .duration_since(UNIX_EPOCH)
@@ -71,7 +74,7 @@ pub fn seconds() -> u64 {
     time().as_secs()
 }
 
-/// Unlike `getenv`, it finds nothing in a set-user-ID program.
+/// Reads an environment variable. Unlike `getenv`, this finds nothing in a set-user-ID program.
 pub fn variable(name: &str) -> Option<PathBuf> {
     unsafe extern "C" {
         fn secure_getenv(name: *const c_char) -> *const c_char;
@@ -82,24 +85,25 @@ pub fn variable(name: &str) -> Option<PathBuf> {
     (!value.is_empty()).then(|| OsStr::from_bytes(value.to_bytes()).into())
 }
 
-/// Only another library's constructor can get here before ours has made them.
+/// Reads the environment and connects, on the first call. That is normally our constructor's, but
+/// another library's constructor may call us earlier.
 fn settings() -> &'static Settings {
     SETTINGS.get_or_init(|| {
         let path = location::find(variable);
         let inherited: Option<InheritedConnection> =
             variable(InheritedConnection::VARIABLE).and_then(|text| text.to_str()?.parse().ok());
-        // One that was meant for another node is of no use.
+        // Ignore a connection that leads to a different daemon.
         let inherited = inherited.filter(|launcher| launcher.path == path);
         let mut settings = Settings {
             path,
-            // With no daemon the stand-ins must still fail, not leak onto IP.
+            // Even without a daemon, connections to stand-ins must fail and not go out over IP.
             ranges: vec![DEFAULT_POOL],
             keeper: variable(KeeperId::VARIABLE).and_then(KeeperId::parse),
         };
         if let Some(launcher) = &inherited {
             settings.ranges.clone_from(&launcher.ranges);
         }
-        // A launcher's ranges are enough to start with. Without them, the greeting is worth a wait.
+        // If `ipx run` passed the ranges, the greeting is not needed. Otherwise wait for it.
         let reply_wait = inherited
             .as_ref()
             .map_or(ReplyWait::Long, |_| ReplyWait::Short);
@@ -113,7 +117,8 @@ fn settings() -> &'static Settings {
     })
 }
 
-/// Opens a session of this process's own. A suspended daemon gives no ranges, but will serve it later.
+/// Opens a new control connection. If the daemon is suspended, this returns no ranges, and the
+/// daemon accepts the connection when it resumes.
 #[inline(never)]
 fn connect(settings: &Settings, reply_wait: ReplyWait) -> Result<(Descriptor, Option<Ranges>)> {
     let connection =
@@ -148,17 +153,17 @@ pub fn start() {
     settings();
 }
 
-/// Whether `fd` is the session's number.
+/// Whether `fd` is the number of the control connection.
 pub fn has_number(fd: c_int) -> bool {
     CONNECTION.has_number(fd)
 }
 
-/// Where IPv4 stand-ins come from.
+/// The pool of IPv4 stand-ins.
 pub fn pool() -> Ipv4Net {
     settings().ranges.first().copied().unwrap_or(DEFAULT_POOL)
 }
 
-/// Whether `address` stands for an IPX node, or might.
+/// Whether `address` is in one of the ranges of stand-ins, leased or not.
 pub fn is_stand_in(address: IpAddr) -> bool {
     match address.to_canonical() {
         IpAddr::V4(address) => pool().contains(&address),
@@ -166,27 +171,28 @@ pub fn is_stand_in(address: IpAddr) -> bool {
     }
 }
 
-/// Whether `address` is for the node to reach, not the kernel.
+/// Whether traffic to `address` goes through the node and not through the kernel.
 pub fn is_node_address(address: IpAddr) -> bool {
     ipxcontrol::is_node_address(address, &settings().ranges)
 }
 
-/// Runs `exchange` on the session, or on a new one if that is gone or its daemon is.
+/// Runs `exchange` on the control connection. Reconnects first if the connection was closed or its
+/// daemon has gone.
 fn with_connection<T>(
     reply_wait: ReplyWait,
     mut exchange: impl FnMut(BorrowedFd) -> Result<T>,
 ) -> Result<T> {
     let settings = settings();
     match CONNECTION.get_unchecked().map(&mut exchange) {
-        // It was closed behind the library's back.
+        // The program closed the connection with a call that bypassed the library.
         None | Some(Err(CallError::Errno(libc::EBADF | libc::ENOTSOCK))) => {}
-        // A new session would not help if the daemon is merely suspended.
+        // The daemon has gone. If it had merely timed out, a new connection would not help.
         Some(Err(CallError::Errno(libc::ENETDOWN))) if seconds() != TIMED_OUT_AT.load(Relaxed) => {}
         Some(result) => return result,
     }
     match (connect(settings, reply_wait), CONNECTION.get()) {
         (Ok((new, _)), _) => exchange(CONNECTION.replace(new)?),
-        // If the daemon went in the middle of the request, the keeper has the session now.
+        // If the daemon died during the request, the keeper now answers on the old connection.
         (Err(_), Some(old)) => exchange(old),
         (Err(error), None) => Err(error),
     }
@@ -209,12 +215,12 @@ pub fn exchange(
     })
 }
 
-/// Asks for what the call can do without.
+/// Sends a request whose answer the call can do without, and waits only briefly.
 pub fn request_optional(request: &Request) -> Result<Reply> {
     Ok(exchange(request, Attachments::default(), ReplyWait::Short)?.0)
 }
 
-/// Asks for what the call needs.
+/// Sends a request whose answer the call needs.
 pub fn request(request: &Request) -> Result<Reply> {
     match exchange(request, Attachments::default(), ReplyWait::Long) {
         Err(UNANSWERED) => fail(libc::ENETDOWN),
@@ -231,7 +237,7 @@ pub fn notify(request: &Request, attachments: Attachments<BorrowedFd>) -> Result
     })
 }
 
-/// The socket in a reply.
+/// Extracts the description of a socket from a reply.
 pub fn description(reply: Reply) -> Result<Description> {
     match reply {
         Reply::Socket(description) => Ok(description),
@@ -239,7 +245,8 @@ pub fn description(reply: Reply) -> Result<Description> {
     }
 }
 
-/// The IP form of an address from the daemon, for a socket of that family. A native one gets a loan.
+/// Converts an address from the daemon to an IP address of the socket's family. This leases a
+/// stand-in if the host has none yet.
 pub fn as_ip(address: Address, is_ipv6: bool, role: Role) -> Result<SocketAddr> {
     let endpoint = match address {
         Address::Ip(address) => return Ok(address),
@@ -249,7 +256,7 @@ pub fn as_ip(address: Address, is_ipv6: bool, role: Role) -> Result<SocketAddr> 
         Host::Inet(address) => address,
         Host::Ipx(address) => match request_optional(&Request::LeaseStandIn { address, role }) {
             Ok(Reply::StandIn(stand_in)) => stand_in,
-            // IPv6 stand-ins need no loan.
+            // IPv6 stand-ins are computed, so they need no lease.
             _ if is_ipv6 => return Ok((ipxcontrol::ipv6_stand_in(address), endpoint.port).into()),
             _ => return fail(libc::ENOBUFS),
         },

@@ -1,4 +1,5 @@
-//! Which process this is, and whether another may have copies of its descriptors.
+//! Tracks forks: which process this is, and whether another process may hold duplicates of its
+//! descriptors.
 
 use std::ffi::c_int;
 use std::sync::atomic::Ordering::SeqCst;
@@ -12,15 +13,17 @@ use crate::sys::real;
 /// The process whose descriptors the table describes.
 static OWNER: AtomicI32 = AtomicI32::new(0);
 
-/// Grows whenever descriptors may have been copied to a new process. It is never 0.
+/// Incremented whenever descriptors may have been inherited by a new process. It is never 0.
 static COUNT: AtomicU32 = AtomicU32::new(1);
 
+/// A thread is inside `fork`.
 static FORKING: AtomicBool = AtomicBool::new(false);
+/// The number of [`ForkGuard`]s that exist.
 static FORK_GUARDS: AtomicU32 = AtomicU32::new(0);
 
 static IS_SANDBOXED: AtomicBool = AtomicBool::new(false);
 
-/// `in_every_child` is to run after each `fork`.
+/// Installs the fork handlers. `in_every_child` runs in the child after each `fork`.
 pub fn start(in_every_child: extern "C" fn()) {
     extern "C" fn before() {
         FORKING.store(true, SeqCst);
@@ -41,7 +44,7 @@ pub fn start(in_every_child: extern "C" fn()) {
     }
 }
 
-/// To be called in a child that has its own copy of the memory.
+/// Resets this module's state in a new child that has its own copy of the memory.
 pub fn become_child() {
     OWNER.store(own_id(), SeqCst);
     FORKING.store(false, SeqCst);
@@ -61,7 +64,7 @@ pub fn shares_parents_memory() -> bool {
     ![0, own_id()].contains(&owner())
 }
 
-/// Notes that every descriptor may now have a copy in another process.
+/// Records that every descriptor may now have a duplicate in another process.
 pub fn note_copy() {
     COUNT.fetch_add(1, SeqCst);
 }
@@ -76,18 +79,20 @@ pub fn may_have_threads() -> bool {
     real::single_threaded_flag().is_none_or(|flag| unsafe { flag.read_volatile() } == 0)
 }
 
-/// A seccomp filter may kill the process for a system call that its author did not foresee.
+/// Records that the program has installed a seccomp filter. The filter may kill the process for a
+/// system call that its author did not foresee.
 pub fn note_sandbox() {
     IS_SANDBOXED.store(true, SeqCst);
 }
 
-/// If so, `read` and `write` on a connection make no other system call.
+/// Whether the program has a seccomp filter. If it has, `read` and `write` on a connection must
+/// make no other system call.
 pub fn is_sandboxed() -> bool {
     IS_SANDBOXED.load(SeqCst)
 }
 
-/// Holds off other threads' `fork`s while this one has the daemon's end of a pair. A child with a
-/// copy of that would hide its close from the program.
+/// Delays `fork` in other threads while this thread holds the daemon's end of a pair. A child that
+/// inherited that end would keep it open, and the program would never see the daemon close it.
 pub struct ForkGuard(());
 
 impl ForkGuard {
@@ -115,8 +120,9 @@ impl Drop for ForkGuard {
     }
 }
 
-/// Waits for another thread to finish a few system calls, and returns whether it has. The wait is
-/// bounded, because that thread may be the one that a signal handler has interrupted.
+/// Polls `is_done` for up to about 100 ms, and returns whether it became true. This replaces a
+/// lock: the wait must be bounded, because the code being waited for may be what a signal handler
+/// has interrupted.
 pub fn wait_briefly(mut is_done: impl FnMut() -> bool) -> bool {
     const PAUSE: Duration = Duration::from_micros(100);
     const TRIES: usize = 1000;

@@ -1,4 +1,5 @@
-//! The library's own descriptors, which it keeps out of the program's way.
+//! Hidden descriptors: those that the library opens for itself. They get high numbers, and the
+//! program's `close` leaves them open.
 
 use std::ffi::c_int;
 use std::os::fd::{AsFd, BorrowedFd};
@@ -14,18 +15,19 @@ use super::table::{self, LocalFlags, State};
 use crate::sys::real;
 use crate::sys::result::{CallError, Result, checked};
 
-/// A copy of `fd` at a high number, or at any if there is none.
+/// Duplicates `fd` to a high number, or to any free number if no high one is available.
 pub fn copy(fd: BorrowedFd) -> Result<Descriptor> {
     copy_high(fd).or_else(|_| Ok(fcntl_dupfd_cloexec(fd, 3)?.into()))
 }
 
-/// Moves a descriptor to a high number, if there is one.
+/// Moves a descriptor to a high number, if one is available.
 pub fn move_up(descriptor: Descriptor) -> Descriptor {
     copy_high(descriptor.as_fd()).unwrap_or(descriptor)
 }
 
-/// Once the high numbers are taken, it goes beyond the program's soft limit, which is raised for that
-/// one call. So a program with many sockets can open nearly as many as without the library.
+/// Duplicates `fd` to a high number. When those are used up, it briefly raises the soft
+/// `RLIMIT_NOFILE` and takes a number beyond it. A program can therefore open nearly as many
+/// sockets as without the library.
 fn copy_high(fd: BorrowedFd) -> Result<Descriptor> {
     if let Ok(copy) = fcntl_dupfd_cloexec(fd, Descriptor::FIRST_HIDDEN) {
         return Ok(copy.into());
@@ -45,7 +47,7 @@ fn copy_high(fd: BorrowedFd) -> Result<Descriptor> {
     Ok(copy?)
 }
 
-/// Keeps a descriptor open until [`close`], whatever the program closes. Returns its number.
+/// Marks a descriptor as hidden, so that it stays open until [`close`]. Returns its number.
 pub fn keep(descriptor: Descriptor) -> Result<c_int> {
     let inode = FileId::of(descriptor.as_fd())?.inode;
     let fd = descriptor.into_raw();
@@ -60,7 +62,7 @@ fn note(fd: c_int, inode: u64) {
     }
 }
 
-/// Closes a descriptor that was kept, unless the program has put something else in its place.
+/// Closes a hidden descriptor, unless the program has replaced it with `dup2`.
 pub fn close(fd: c_int) {
     if let Some(slot) = table::slot(fd).filter(|_| is_hidden(fd)) {
         slot.set_state(State::Unknown);
@@ -69,7 +71,7 @@ pub fn close(fd: c_int) {
     }
 }
 
-/// Whether `fd` is one of the library's. Only then does this make a system call.
+/// Whether `fd` is a hidden descriptor. For any other descriptor this makes no system call.
 pub fn is_hidden(fd: c_int) -> bool {
     table::slot(fd).is_some_and(|slot| {
         slot.state() == State::Hidden
@@ -77,13 +79,13 @@ pub fn is_hidden(fd: c_int) -> bool {
     })
 }
 
-/// The file that is open under a number, if any is.
+/// Identifies the file that is open under the number `fd`, if there is one.
 pub fn file_at(fd: c_int) -> Option<FileId> {
     // SAFETY: `fstat` changes nothing, and fails for a number that is not open.
     (fd >= 0).then(|| FileId::of(unsafe { BorrowedFd::borrow_raw(fd) }).ok())?
 }
 
-/// A hidden descriptor of which there is one, and which the library never closes.
+/// A process-wide hidden descriptor that the library never closes, such as the control connection.
 pub struct SingletonFd(
     /// Its number and inode in one word, so that they change together. 0 means none.
     AtomicU64,
@@ -94,7 +96,7 @@ impl SingletonFd {
         Self(AtomicU64::new(0))
     }
 
-    /// Takes one from the launcher, if it is still there.
+    /// Adopts a descriptor inherited from `ipx run`. Returns false if the program has closed it.
     pub fn inherit(&self, inherited: InheritedFd) -> bool {
         let is_there = file_at(inherited.fd) == Some(inherited.file);
         if is_there {
@@ -108,21 +110,22 @@ impl SingletonFd {
         self.0.store(inode << 32 | fd as u64, SeqCst);
     }
 
-    /// Whether it has this number, without a look at what is there.
+    /// Whether the descriptor has the number `fd`. This does not check that it is still the same
+    /// file.
     pub fn has_number(&self, fd: c_int) -> bool {
         let word = self.0.load(SeqCst);
         word != 0 && word as c_int == fd
     }
 
-    /// The descriptor, unless the program has put something else in its place.
+    /// Returns the descriptor, after checking with `fstat` that it is still the same file.
     pub fn get(&self) -> Option<BorrowedFd<'_>> {
         let inode = (self.0.load(SeqCst) >> 32) as u32;
         (self.get_unchecked())
             .filter(|&fd| FileId::of(fd).is_ok_and(|file| file.inode as u32 == inode))
     }
 
-    /// The same, on the table's word alone. That knows of every socket that the program makes, so
-    /// this will do for calls that fail on any other file.
+    /// Returns the descriptor without `fstat`, trusting the table. The table sees every socket that
+    /// the program creates, so this is safe for calls that fail on files other than sockets.
     pub fn get_unchecked(&self) -> Option<BorrowedFd<'_>> {
         let word = self.0.load(SeqCst);
         let slot =
@@ -132,7 +135,8 @@ impl SingletonFd {
             .then(|| unsafe { BorrowedFd::borrow_raw(word as c_int) })
     }
 
-    /// Makes it `new`. Another thread may be using the old number, so that is taken over, not closed.
+    /// Replaces the descriptor by `new`. Another thread may be using the old number, so `new` takes
+    /// over that number.
     pub fn replace(&self, new: Descriptor) -> Result<BorrowedFd<'_>> {
         use std::os::fd::AsRawFd;
         let inode = FileId::of(new.as_fd())?.inode;

@@ -1,4 +1,4 @@
-//! What there is once in a process.
+//! State that exists once per process. The central part is the descriptor [`table`].
 
 pub mod daemon;
 pub mod forks;

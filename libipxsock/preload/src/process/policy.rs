@@ -1,4 +1,4 @@
-//! `--only-ipx`, `--publish` and `--trace`.
+//! Implements the flags `--only-ipx`, `--publish` and `--trace` of `ipx run`.
 
 use std::ffi::CStr;
 use std::fmt::{Arguments, Display, Write};
@@ -18,7 +18,8 @@ static POLICY: OnceBox<Policy> = OnceBox::new();
 
 static TRACE: SingletonFd = SingletonFd::new();
 
-/// What the standard error was when the program started, or under `--trace` when its launcher did.
+/// The file that was the standard error when the program started. Under `--trace`, that of `ipx
+/// run`.
 static FIRST_STDERR: OnceBox<FileId> = OnceBox::new();
 
 pub fn start() {
@@ -27,7 +28,7 @@ pub fn start() {
             TRACE.inherit(trace);
             Some(trace.file)
         }
-        // Under inetd it is the client from the start.
+        // Under inetd, the standard error is the client's connection from the start.
         None if kernel::int_option(rustix::stdio::stderr(), libc::SOL_SOCKET, libc::SO_DOMAIN)
             .is_ok_and(|domain| domain != libc::AF_UNIX)
             || ipxcontrol::SocketMetadata::of(rustix::stdio::stderr()).is_some() =>
@@ -48,7 +49,8 @@ pub fn get() -> &'static Policy {
     })
 }
 
-/// Whether `--only-ipx` keeps the program from `address`. To the kernel, a wildcard is loopback.
+/// Whether `--only-ipx` forbids `address`. A wildcard is allowed, since as a destination the kernel
+/// treats it as loopback.
 pub fn forbids(address: IpAddr) -> bool {
     let address = address.to_canonical();
     get().only_ipx
@@ -64,10 +66,10 @@ pub fn check(address: IpAddr) -> Result<()> {
     }
 }
 
-/// Under `--only-ipx`, keeps the host's other interfaces from a kernel socket that is about to serve.
+/// Under `--only-ipx`, restricts a kernel socket to the loopback device before it starts serving.
 pub fn bind_to_loopback(fd: BorrowedFd) -> Result<()> {
     let (level, name) = (libc::SOL_SOCKET, libc::SO_BINDTODEVICE);
-    // Only root may set it a second time.
+    // Only root may set `SO_BINDTODEVICE` a second time.
     if get().only_ipx && !kernel::option(fd, level, name, [0; libc::IFNAMSIZ])?.starts_with(b"lo\0")
     {
         kernel::set_option(fd, level, name, *b"lo\0")?;
@@ -75,7 +77,7 @@ pub fn bind_to_loopback(fd: BorrowedFd) -> Result<()> {
     Ok(())
 }
 
-/// Where a socket that talks to `address` goes.
+/// Names the network that carries traffic to `address`, for the trace.
 pub fn route(address: IpAddr) -> &'static str {
     match (
         daemon::is_stand_in(address),
@@ -87,7 +89,7 @@ pub fn route(address: IpAddr) -> &'static str {
     }
 }
 
-/// Under `--trace`, logs a call and what came of it.
+/// Under `--trace`, logs a call and its outcome.
 pub fn trace(call: Arguments, outcome: Result<impl Display>) {
     if get().trace.is_none() {
         return;
@@ -111,7 +113,7 @@ pub fn trace(call: Arguments, outcome: Result<impl Display>) {
     }
 }
 
-/// A server that goes on without the node must not do so in silence.
+/// Tells the user that a server is running without IPX clients.
 pub fn warn_of_no_daemon(port: u16) {
     if port != 0 {
         log_line(format_args!(
@@ -120,7 +122,8 @@ pub fn warn_of_no_daemon(port: u16) {
     }
 }
 
-/// The program may have pointed its standard error at a client, who must not get this.
+/// Writes a line to the trace descriptor, or else to the standard error if that is still the
+/// original file. The program may have redirected it to a client, who must not see the line.
 #[inline(never)]
 fn log_line(text: Arguments) {
     let mut line = ArrayString::<400>::new();

@@ -1,8 +1,11 @@
-//! What this process knows about each of its descriptors.
+//! The descriptor table: what this process knows about each of its descriptors.
 //!
-//! Apart from its notes of epoll registrations, the table only saves system calls.
-//! What is true of a socket is in the kernel and the daemon, where
-//! every holder can see it, so an entry can always be set to [`State::Unknown`] and found out again.
+//! The table is a cache that saves system calls. The real state of a socket is in the kernel and
+//! the daemon, where every holder can see it. An entry can therefore always be reset to
+//! [`State::Unknown`] and rebuilt. The one exception is the record of epoll registrations, which
+//! exists nowhere else.
+//!
+//! All fields are atomics, because signal handlers use the table and must not block on a lock.
 
 use std::ffi::c_int;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
@@ -15,13 +18,14 @@ use crate::sys::small_array;
 
 const SLOTS_PER_CHUNK: usize = 1024;
 
-/// Descriptors beyond these sixteen million are left to the kernel.
+/// The table covers sixteen million descriptors. Calls on higher ones go straight to the kernel.
 const CHUNKS: usize = 16 << 10;
 
-/// The most epoll instances in which a socket's move to the node is followed.
+/// The most epoll registrations that are recorded for one descriptor.
 pub const MAX_REGISTRATIONS: usize = 128;
 
-/// So many are in its entry. A listener that is in an instance for each thread gets pages for the rest.
+/// This many registrations fit in the slot itself. Pages are mapped for the rest, which a listener
+/// needs if each thread has its own epoll instance.
 const FIRST_REGISTRATIONS: usize = 2;
 
 type LaterRegistrations = [Registration; MAX_REGISTRATIONS - FIRST_REGISTRATIONS];
@@ -29,34 +33,35 @@ type LaterRegistrations = [Registration; MAX_REGISTRATIONS - FIRST_REGISTRATIONS
 // SAFETY: a slot holds only atomic integers and pointers, for which zero is valid.
 static FIRST_CHUNK: [Slot; SLOTS_PER_CHUNK] = unsafe { std::mem::zeroed() };
 
-/// Each is mapped when it is first needed, and stays.
+/// Each chunk is mapped when it is first needed, and never unmapped.
 static LATER_CHUNKS: [AtomicPtr<Slot>; CHUNKS] =
     [const { AtomicPtr::new(std::ptr::null_mut()) }; CHUNKS];
 
 /// What a descriptor is.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum State {
-    /// It has not been looked at.
+    /// Not yet identified.
     Unknown,
-    /// Nothing of ours: a file, say, or a connection over IP.
+    /// Of no concern to the library, such as a file or a connection over IP.
     Unmanaged,
-    /// A TCP socket of the kernel's that may yet come to the node.
+    /// A kernel TCP socket that may still connect or listen on the node.
     KernelTcp,
-    /// Likewise a UDP socket.
+    /// A kernel UDP socket that may still be used on the node.
     KernelUdp,
-    /// A listener of the kernel's that has a companion.
+    /// A kernel listener that has a companion.
     ListenerWithCompanion,
-    /// Likewise a UDP socket.
+    /// A kernel UDP socket that has a companion.
     UdpWithCompanion,
-    /// The pair of a TCP connection.
+    /// The pair of a TCP connection on the node.
     TcpPair,
     /// An `AF_IPX` or `AF_UNSPEC` socket that has no pair yet.
     UnboundIpx,
-    /// Any other pair. Its label says what it is.
+    /// A pair that carries messages: an SPX connection, or an `AF_IPX` listener or datagram socket.
+    /// Its metadata says which.
     MessagePair,
-    /// A routing socket.
+    /// A netlink routing socket.
     Netlink,
-    /// One of the library's own.
+    /// One of the library's own descriptors.
     Hidden,
 }
 
@@ -81,7 +86,8 @@ impl State {
 }
 
 bitflags::bitflags! {
-    /// What this process has seen of a socket.
+    /// What this process has observed about a socket. The flags that all holders share are in
+    /// `sockets::pair::flags`.
     #[derive(Clone, Copy)]
     pub struct LocalFlags: u32 {
         const IPV6 = 1 << 0;
@@ -89,44 +95,47 @@ bitflags::bitflags! {
         const NONBLOCK = 1 << 1;
         /// It has `FD_CLOEXEC`.
         const CLOEXEC = 1 << 2;
-        /// The last two may no longer hold, or it may have an owner.
+        /// `NONBLOCK` and `CLOEXEC` may be out of date, or the socket may have an owner for
+        /// `SIGIO`.
         const FILE_FLAGS_CHANGED = 1 << 3;
-        /// It may have an address, or `IPV6_V6ONLY`.
+        /// It may be bound, or have `IPV6_V6ONLY` set.
         const BOUND = 1 << 4;
         /// The handshake is known to be over.
         const ESTABLISHED = 1 << 5;
         /// It is an IPv6 socket that cannot talk to IPv4 addresses.
         const NO_IPV4 = 1 << 6;
-        /// The next receive or `accept` looks at the companion first.
+        /// The next receive or `accept` tries the companion before the kernel socket.
         const NODE_FIRST = 1 << 7;
-        /// The last datagram for the node found no room.
+        /// The last send to the node found the companion full.
         const SEND_BLOCKED = 1 << 8;
-        /// A datagram for the node has been begun and not finished.
+        /// A datagram for the node was started with `MSG_MORE` or `UDP_CORK`, and is not finished.
         const CORKED = 1 << 9;
         /// It may have `UDP_CORK` or `UDP_SEGMENT`, or want control messages.
         const UDP_OPTIONS = 1 << 10;
         /// It may have `SO_RCVTIMEO`, `SO_SNDTIMEO` or `SO_RCVLOWAT`.
         const TIMEOUTS = 1 << 11;
-        /// The flag of that name on its companion, which need not be read while it has no copy.
+        /// A cached copy of the companion's `ON_NODE` flag, valid while the socket is private.
         const ON_NODE = 1 << 12;
         /// The flag of that name on its pair, for a socket that had no copy when it was set.
         const IN_PROGRESS = 1 << 13;
-        /// Its pair is plugged, and the program has not set `SO_SNDBUF`.
+        /// The pair still has the small send buffer of a connecting socket, and the program has not
+        /// set `SO_SNDBUF`.
         const NEEDS_DEFAULT_BUFFER = 1 << 14;
-        /// It has the filter that keeps IP datagrams from a socket whose peer is the node's.
+        /// The socket is connected to a peer on the node, and has a filter that drops all IP
+        /// datagrams.
         const FILTERED = 1 << 15;
-        /// What has to be assumed of a socket that this process did not make.
+        /// The flags to assume for a socket that this process did not create.
         const UNKNOWN_HISTORY = Self::FILE_FLAGS_CHANGED.bits() | Self::BOUND.bits() | Self::UDP_OPTIONS.bits() | Self::TIMEOUTS.bits();
     }
 }
 
-/// A socket's place in one epoll instance.
+/// A socket's registration in one epoll instance.
 pub struct Registration {
     /// The instance's descriptor plus one, or 0 for none.
     pub epoll: AtomicI32,
     pub events: AtomicU32,
     pub data: AtomicU64,
-    /// The process that made it.
+    /// The process that added the registration.
     pub creator_pid: AtomicI32,
 }
 
@@ -134,35 +143,39 @@ pub struct Registration {
 pub struct Slot {
     state: AtomicU8,
     local_flags: AtomicU32,
-    /// Grows when the descriptor closes, so that a call can tell that its socket has gone.
+    /// Incremented when the descriptor closes, so that a call in progress can detect that.
     generation: AtomicU32,
-    /// The thread that is changing what the descriptor is.
+    /// The thread that is inside [`Socket::change`], or 0.
     changed_by: AtomicUsize,
-    /// [`forks::count`] when this process made the socket, or 0 if it may have a copy.
+    /// The value of [`forks::count`] when this process created the socket, or 0 if the socket may
+    /// have been duplicated. See [`Slot::is_private`].
     created_at_fork_count: AtomicU32,
-    /// A bit for each option that was set, while it has no copy.
+    /// A bit for each supported option that the program has set. It is complete while the socket is
+    /// private.
     pub options_set: AtomicU64,
     first_registrations: [Registration; FIRST_REGISTRATIONS],
     later_registrations: AtomicPtr<LaterRegistrations>,
-    /// The descriptor of a socket's companion, or of a companion's lease. It is read only with a
-    /// state that has one.
+    /// For a socket with a companion, the companion's descriptor. For a companion, its liveness
+    /// pipe.
     pub related_fd: AtomicI32,
-    /// Counts a socket's receives, so that neither IP nor the node starves the other.
+    /// Counts consecutive receives, so that neither IP nor the node starves the other.
     pub receives_in_a_row: AtomicU32,
     /// When to ask an absent daemon again for a companion, in seconds.
     pub retry_at: AtomicU64,
     /// When a send last looked for an error to report, in milliseconds.
     pub errors_seen_at: AtomicU64,
-    /// When a receive last checked that the descriptor is still the socket, likewise.
+    /// When a receive last checked that the descriptor is still the same socket, in milliseconds.
     pub checked_at: AtomicU64,
-    /// Of a hidden descriptor: its inode.
+    /// For a hidden descriptor, its inode.
     pub inode: AtomicU64,
-    /// Of a companion: its key, the `SO_COOKIE` of its kernel socket, and how many are using it.
-    /// A connection that this process opened has its key here too, and a routing socket its last request.
+    /// For a companion, or a connection that this process opened, the socket's key. For a netlink
+    /// socket, its pending request.
     pub key: AtomicU64,
+    /// For a companion, the `SO_COOKIE` of its kernel socket.
     pub cookie: AtomicU64,
+    /// For a companion, its reference count.
     pub users: AtomicU32,
-    /// The [`original_fd`] of what it was copied from, plus one; or 0.
+    /// For a duplicate, the [`original_fd`] of its source plus one. Otherwise 0.
     pub copy_of: AtomicI32,
 }
 
@@ -173,7 +186,8 @@ pub fn slot(fd: c_int) -> Option<&'static Slot> {
         let chunk = LATER_CHUNKS.get(fd / SLOTS_PER_CHUNK)?;
         if chunk.load(Acquire).is_null() {
             let new = small_array::map(size_of_val(&FIRST_CHUNK)).ok()?;
-            // If another thread was first, these pages stay untouched and cost nothing.
+            // If another thread won the race, these pages leak. They are never touched, so they use
+            // no memory.
             let _ =
                 chunk.compare_exchange(std::ptr::null_mut(), new.as_ptr().cast(), Release, Acquire);
         }
@@ -182,8 +196,8 @@ pub fn slot(fd: c_int) -> Option<&'static Slot> {
     })
 }
 
-/// One number for a descriptor and its copies. Programs register through one copy of an epoll instance,
-/// and wait on another.
+/// The descriptor that `fd` was first duplicated from, or `fd` itself. Programs register sockets
+/// through one duplicate of an epoll instance, and wait on another.
 pub fn original_fd(fd: c_int) -> c_int {
     match slot(fd).map(|slot| slot.copy_of.load(Relaxed)) {
         Some(number @ 1..) => number - 1,
@@ -191,7 +205,7 @@ pub fn original_fd(fd: c_int) -> c_int {
     }
 }
 
-/// The entries in `range` that exist so far.
+/// The entries in `range`, skipping chunks that have not been mapped.
 pub fn slots(range: std::ops::RangeInclusive<u32>) -> impl Iterator<Item = (c_int, &'static Slot)> {
     let (first, last) = (*range.start() as usize, *range.end() as usize);
     (first / SLOTS_PER_CHUNK..CHUNKS.min(last / SLOTS_PER_CHUNK + 1))
@@ -211,7 +225,7 @@ impl Slot {
         self.state.store(state as u8, Release);
     }
 
-    /// Gives it a state, if it has `old`, and returns whether it had.
+    /// Changes the state to `new` if it is `old`, and returns whether it did.
     pub fn change_state(&self, old: State, new: State) -> bool {
         (self
             .state
@@ -219,7 +233,7 @@ impl Slot {
         .is_ok()
     }
 
-    /// The places for its registrations, used or not.
+    /// All registration entries, used or free.
     pub fn registrations(&self) -> impl Iterator<Item = &Registration> {
         // SAFETY: it is null, or points to zeroed pages that are never unmapped.
         let later = unsafe { self.later_registrations.load(Acquire).as_ref() };
@@ -228,7 +242,7 @@ impl Slot {
             .chain(later.into_iter().flatten())
     }
 
-    /// Gives it all the places that it may have.
+    /// Maps the pages for further registrations.
     pub fn grow_registrations(&self) {
         if self.later_registrations.load(Acquire).is_null()
             && let Ok(pages) = small_array::map(size_of::<LaterRegistrations>())
@@ -251,7 +265,7 @@ impl Slot {
     }
 
     pub fn set_flags(&self, local_flags: LocalFlags, on: bool) {
-        // The look costs less than the change.
+        // A load is cheaper than an atomic read-modify-write, so skip writes that change nothing.
         match on {
             true if self.local_flags().contains(local_flags) => 0,
             false if !self.has(local_flags) => 0,
@@ -260,8 +274,8 @@ impl Slot {
         };
     }
 
-    /// Whether this process made the socket and no copy of it can exist, so that the table has seen
-    /// all that was done to it.
+    /// Whether the socket is *private*: this process created it and no duplicate can exist. The
+    /// table has then seen every call on it, and need not ask the kernel.
     pub fn is_private(&self) -> bool {
         self.created_at_fork_count.load(Relaxed) == forks::count()
     }
@@ -274,8 +288,8 @@ impl Slot {
         self.created_at_fork_count.store(0, Relaxed);
     }
 
-    /// Notes that the descriptor is about to close. The next socket under its number comes through the
-    /// library, so a plain one stays plain.
+    /// Records that the descriptor is about to close. An unmanaged slot stays unmanaged, because
+    /// any socket that reuses the number is created through the library.
     pub fn note_close(&self) {
         self.generation.fetch_add(1, SeqCst);
         self.wait_for_change();
@@ -285,7 +299,7 @@ impl Slot {
         }
     }
 
-    /// Starts the entry of a new descriptor.
+    /// Initialises the slot for a new descriptor.
     pub fn reset(&self, state: State, local_flags: LocalFlags) {
         self.generation.fetch_add(1, SeqCst);
         self.note_copy();
@@ -299,7 +313,8 @@ impl Slot {
         self.set_state(state);
     }
 
-    /// A signal handler does not wait for the thread that it has interrupted.
+    /// Waits for a [`Socket::change`] in another thread. A signal handler must not wait for the
+    /// thread that it interrupted.
     fn wait_for_change(&self) {
         forks::wait_briefly(|| [0, this_thread()].contains(&self.changed_by.load(SeqCst)));
     }
@@ -320,8 +335,8 @@ pub struct Socket<'call> {
 
 impl Socket<'_> {
     /// # Safety
-    /// The program has lent `fd` to the call in which this is used. If it is not open, or another
-    /// thread closes it, system calls fail as the program's own would.
+    /// The program passed `fd` to the current call, and the result does not outlive that call. If
+    /// it is not open, or another thread closes it, system calls fail as the program's own would.
     pub unsafe fn borrow(fd: c_int) -> Result<Self> {
         let slot = slot(fd).ok_or(CallError::PassThrough)?;
         Ok(Self {
@@ -336,7 +351,8 @@ impl Socket<'_> {
         self.fd.as_raw_fd()
     }
 
-    /// Fails if the program has closed it since the call began. Its number may be another file's now.
+    /// Fails with `EBADF` if the program has closed the descriptor since the call began. The number
+    /// may belong to another file by now.
     pub fn check_open(&self) -> Result<()> {
         match self.slot.generation.load(SeqCst) == self.generation {
             true => Ok(()),
@@ -344,7 +360,8 @@ impl Socket<'_> {
         }
     }
 
-    /// Changes what the descriptor is, if it is still open. A `close` in another thread waits for that.
+    /// Runs `change`, which modifies the descriptor, if it is still open. A `close` in another
+    /// thread waits until `change` returns.
     pub fn change<T>(&self, change: impl FnOnce() -> Result<T>) -> Result<T> {
         let (lock, thread) = (&self.slot.changed_by, this_thread());
         forks::wait_briefly(|| match lock.compare_exchange(0, thread, SeqCst, SeqCst) {

@@ -1,7 +1,8 @@
-//! Waits in `ppoll` as a blocking socket call would wait.
+//! Blocks in `ppoll` with the signal and timeout behaviour of a blocking socket call.
 //!
-//! The kernel restarts such a call after a signal whose handler has `SA_RESTART`. It never restarts
-//! `ppoll`, nor says which signal came. So the library follows which handlers there are.
+//! The kernel restarts a socket call after a signal whose handler has `SA_RESTART`. It never
+//! restarts `ppoll`, and does not say which signal arrived. So the library tracks which signals
+//! have which kind of handler.
 
 use std::ffi::{c_int, c_ulong};
 use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
@@ -18,7 +19,8 @@ use super::hidden::SingletonFd;
 use crate::sys::real;
 use crate::sys::result::{CallError, Result, checked, fail};
 
-/// These are sets of signals, with bit 0 for signal 1.
+/// The signals whose handler may have changed, those whose handler has `SA_RESTART`, and those
+/// whose handler does not. Bit 0 is signal 1.
 static CHANGED: AtomicU64 = AtomicU64::new(0);
 static RESTARTING: AtomicU64 = AtomicU64::new(0);
 static INTERRUPTING: AtomicU64 = AtomicU64::new(0);
@@ -27,7 +29,7 @@ static INTERRUPTING: AtomicU64 = AtomicU64::new(0);
 static SIGNALS: SingletonFd = SingletonFd::new();
 static SIGNALS_WATCHED: AtomicU64 = AtomicU64::new(0);
 
-/// These do not come while a thread waits.
+/// Synchronous signals, which do not arrive while a thread is blocked.
 const FAULTS: [c_int; 5] = [
     libc::SIGSEGV,
     libc::SIGBUS,
@@ -36,7 +38,7 @@ const FAULTS: [c_int; 5] = [
     libc::SIGABRT,
 ];
 
-/// By this, glibc has every thread follow a `setuid`. Its handler restarts calls.
+/// The signal with which glibc applies `setuid` to every thread. Its handler has `SA_RESTART`.
 const SIGSETXID: c_int = 33;
 
 const NO_DESCRIPTOR: pollfd = watch(-1, 0);
@@ -56,13 +58,13 @@ pub fn note_handler(signal: c_int) {
     }
 }
 
-/// The waits of one blocking call.
+/// The deadline of one blocking call, which may wait several times.
 pub struct Wait {
     deadline: Option<Instant>,
 }
 
 impl Wait {
-    /// They last as long as the socket's `SO_RCVTIMEO` or `SO_SNDTIMEO`.
+    /// Takes the deadline from the socket's `SO_RCVTIMEO` or `SO_SNDTIMEO`.
     pub fn new(socket: BorrowedFd, direction: Timeout) -> Result<Self> {
         let timeout = socket_timeout(socket, direction)?;
         Ok(Self {
@@ -74,8 +76,9 @@ impl Wait {
         Self { deadline: None }
     }
 
-    /// Waits for an event on either, and returns the events of each, which may be none. It fails with
-    /// `EAGAIN` when the time is up. A thread can be cancelled here.
+    /// Waits for an event on either descriptor, and returns the events of each. Both are 0 after a
+    /// signal that restarts calls. Fails with `EAGAIN` at the deadline. This is a cancellation
+    /// point.
     pub fn until(&self, [first, second]: [pollfd; 2]) -> Result<[i16; 2]> {
         let mut fds = [first, second, NO_DESCRIPTOR];
         let (mut restarting, interrupting) = handlers();
@@ -83,8 +86,9 @@ impl Wait {
             restarting |= 1 << (SIGSETXID - 1);
         }
         let mut mask = None;
-        // With both kinds, those that restart are held back. They wake the call through the signalfd,
-        // and run as it returns. So `EINTR` comes from the other kind alone.
+        // If there are handlers of both kinds, block the restarting signals during the wait. They
+        // wake it through the signalfd, and their handlers run as `ppoll` returns. `EINTR` then
+        // always means an interrupting signal.
         if self.deadline.is_none() && restarting != 0 && interrupting != 0 {
             (fds[2], mask) = block_signals(restarting)
                 .map_or((NO_DESCRIPTOR, None), |(fd, mask)| (fd, Some(mask)));
@@ -138,14 +142,15 @@ fn members(set: u64) -> impl Iterator<Item = c_int> {
         .filter(move |signal| set >> (signal - 1) & 1 != 0)
 }
 
-/// What to watch for `signals`, and this thread's mask with them added.
+/// Returns a signalfd that watches `signals`, and this thread's signal mask with `signals` added.
 fn block_signals(signals: u64) -> Option<(pollfd, sigset_t)> {
     // SAFETY: all zeros is the empty `sigset_t`, and the calls write only to these locals. A
     // signalfd that has just been made has no other owner.
     unsafe {
         let [mut mask, mut pending, mut watched]: [sigset_t; 3] = std::mem::zeroed();
         libc::pthread_sigmask(libc::SIG_BLOCK, null_mut(), &mut mask);
-        // One that the thread has blocked itself would keep the signalfd readable for good.
+        // A pending signal that the thread has blocked itself would keep the signalfd readable for
+        // ever.
         if members(signals).any(|signal| libc::sigismember(&mask, signal) == 1) {
             libc::sigpending(&mut pending);
             if members(signals).any(|signal| libc::sigismember(&pending, signal) == 1) {
@@ -164,7 +169,7 @@ fn block_signals(signals: u64) -> Option<(pollfd, sigset_t)> {
             .filter(|_| SIGNALS_WATCHED.load(SeqCst) == signals)
         {
             Some(fd) => fd,
-            // A forked child shares the old one, so that is not changed.
+            // A forked child shares the old signalfd, so create a new one instead of changing it.
             None => {
                 let new = checked(libc::signalfd(-1, &watched, libc::SFD_CLOEXEC)).ok()?;
                 let fd = SIGNALS.replace(OwnedFd::from_raw_fd(new).into()).ok()?;

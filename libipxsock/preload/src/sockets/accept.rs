@@ -1,4 +1,4 @@
-//! `accept`, from the node alone or from the node and the kernel in turn.
+//! `accept`, on a listener that is only on the node, or on both the node and the kernel.
 
 use std::ffi::c_int;
 use std::os::fd::{AsFd, BorrowedFd};
@@ -20,20 +20,22 @@ use crate::sys::message::{self, Incoming};
 use crate::sys::result::{CallError, Result, fail};
 
 pub enum Accepted {
-    /// The kernel has told the program the peer's address.
+    /// A connection over IP. The kernel has already written the peer's address for the program.
     Kernel(c_int),
+    /// A connection on the node, and its peer.
     Node(Descriptor, Address),
 }
 
-/// Takes a connection from a queue without waiting, or `None` if the queue has hung up.
+/// Takes a connection from a listener's pair without blocking. Returns `None` if the pair has hung
+/// up.
 fn from_pair(
     listener: Socket,
     companion_fd: BorrowedFd,
     key: SocketKey,
     flags: c_int,
 ) -> Result<Option<Accepted>> {
-    // A descriptor that finds no room is lost, and the connection with it. The kernel looks for room
-    // before it finds that the queue is no listener.
+    // If the process is at its descriptor limit, `recvmsg` would drop the connection. So test for a
+    // free number first: `accept` allocates one before it notices that the pair is not a listener.
     if rustix::net::accept(companion_fd)
         .map(Descriptor::from)
         .err()
@@ -46,7 +48,7 @@ fn from_pair(
     let (connection, header) = match pair::accept(companion_fd, key, receiving) {
         Ok(Some(accepted)) => accepted,
         Ok(None) => return Ok(None),
-        // The daemon has gone, but what it queued is still to be taken.
+        // The daemon has gone, but the connections that it queued can still be read.
         Err(rustix::io::Errno::CONNRESET) => return Err(WOULD_BLOCK),
         Err(errno) => return Err(errno.into()),
     };
@@ -61,7 +63,7 @@ fn from_pair(
         .map(|remote| Accepted::Node(connection, remote)))
 }
 
-/// On an `AF_IPX` or `AF_UNSPEC` listener.
+/// Accepts on an `AF_IPX` or `AF_UNSPEC` listener.
 pub fn direct(listener: Socket, key: SocketKey, flags: c_int) -> Result<Accepted> {
     loop {
         match from_pair(listener, listener.fd, key, flags) {
@@ -73,7 +75,8 @@ pub fn direct(listener: Socket, key: SocketKey, flags: c_int) -> Result<Accepted
             Err(WOULD_BLOCK) => {}
             Err(error) => return Err(error),
         }
-        // The kernel does the waiting, so `O_NONBLOCK`, `SO_RCVTIMEO` and signals work as in `accept`.
+        // Block in a peek, so that the kernel applies `O_NONBLOCK`, `SO_RCVTIMEO` and signals as it
+        // would for `accept`.
         let mut nothing = message::msghdr_of(std::ptr::null(), 0);
         // SAFETY: it has no buffer to write to.
         match unsafe { Incoming::new(&mut nothing) }.receive(listener.fd, libc::MSG_PEEK) {
@@ -83,7 +86,8 @@ pub fn direct(listener: Socket, key: SocketKey, flags: c_int) -> Result<Accepted
     }
 }
 
-/// On a kernel listener with a companion. `kernel_accept` makes the program's own call on a listener.
+/// Accepts on a kernel listener that has a companion. `kernel_accept` makes the program's original
+/// call on the given descriptor.
 pub fn either(
     listener: Socket,
     flags: c_int,
@@ -103,8 +107,10 @@ fn from_companion(listener: Socket, flags: c_int) -> Result<Accepted> {
     })
 }
 
-/// `accept` cannot be told not to wait, and a thread that waited in it would miss the node's clients.
-/// So those who share a blocking listener take turns to look at it and accept.
+/// Accepts from the kernel without blocking.
+///
+/// `accept` has no `MSG_DONTWAIT`, and a thread that blocked in it would miss the node's clients.
+/// So on a blocking listener, the check for a connection and the `accept` happen under a lock.
 fn from_kernel(listener: Socket, kernel_accept: impl Fn() -> Result<c_int>) -> Result<c_int> {
     let is_ready = || !kernel::events(listener.fd, PollFlags::IN).is_empty();
     if !is_ready() {
@@ -123,11 +129,13 @@ fn from_kernel(listener: Socket, kernel_accept: impl Fn() -> Result<c_int>) -> R
     }
 }
 
-/// The process in which a thread has the turn, or 0. A forked child does not wait for its parent's.
+/// The process in which a thread holds the lock, or 0. Storing the pid keeps a forked child from
+/// waiting for a thread of its parent.
 static ACCEPTING_PROCESS: AtomicI32 = AtomicI32::new(0);
 
-/// Between processes it is a lock on the queue, which ends with its holder. One who has waited long
-/// goes on without it.
+/// A lock on a blocking listener. Between processes it is a file lock on the companion, which the
+/// kernel releases if the holder dies. A thread that cannot get it within 100 ms proceeds without
+/// it.
 struct AcceptLock<'a>(BorrowedFd<'a>);
 
 impl<'a> AcceptLock<'a> {

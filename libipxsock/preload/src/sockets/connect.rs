@@ -1,4 +1,8 @@
-//! `connect` on a TCP or SPX socket: replaces it by a pair, and puts it back if the attempt fails.
+//! `connect` on a TCP or SPX socket.
+//!
+//! [`start`] replaces the socket by a pair and asks the daemon to connect. A blocking call then
+//! waits until the pair becomes writable. If the attempt fails, a kernel socket is restored, so
+//! that the program can try another address.
 
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::os::fd::AsFd;
@@ -23,7 +27,7 @@ use crate::sys::result::{CallError, Result, fail};
 /// `TCP_CLOSE`, the first byte of `TCP_INFO` on a socket that is free to connect.
 const CLOSED: u8 = 7;
 
-/// What a TCP socket of the kernel's is. Of one that nothing has been done to, the table knows.
+/// Describes an unused, private TCP socket from the table alone, without system calls.
 pub fn known_tcp(socket: Socket) -> Option<KernelSocket> {
     let slot = socket.slot;
     let address = match slot.has(LocalFlags::IPV6) {
@@ -39,9 +43,10 @@ pub fn known_tcp(socket: Socket) -> Option<KernelSocket> {
         .then_some(kernel)
 }
 
-/// Connects a TCP socket of the kernel's to one of the node's peers.
+/// Connects a kernel TCP socket to one of the node's peers.
 pub fn to_ip(socket: Socket, kernel: KernelSocket, remote: SocketAddr) -> Result<()> {
-    // The kernel refuses these without a look at the address.
+    // If the family is wrong or the socket is in use, let the kernel return its error. It does so
+    // without routing the address.
     if kernel.address.is_ipv6() != remote.is_ipv6()
         || known_tcp(socket).is_none()
             && kernel::option(socket.fd, libc::IPPROTO_TCP, libc::TCP_INFO, CLOSED)? != CLOSED
@@ -53,7 +58,7 @@ pub fn to_ip(socket: Socket, kernel: KernelSocket, remote: SocketAddr) -> Result
     {
         return fail(libc::ENETUNREACH);
     }
-    // It has been a listener, and its companion would be in the way.
+    // The socket was a listener, and still has its companion.
     if socket.slot.state() == State::ListenerWithCompanion {
         return fail(libc::EISCONN);
     }
@@ -62,7 +67,8 @@ pub fn to_ip(socket: Socket, kernel: KernelSocket, remote: SocketAddr) -> Result
     start(socket, kernel.local(), Address::Ip(remote), 0)
 }
 
-/// Replaces a kernel socket by a connection that starts with `first_flags`, and waits if it should.
+/// Replaces a kernel socket by the pair of a new connection, with `first_flags` set on it. Waits
+/// for the handshake if the socket is blocking.
 pub fn start(socket: Socket, local: Local, remote: Address, first_flags: u64) -> Result<()> {
     let (slot, open) = (
         socket.slot,
@@ -76,7 +82,8 @@ pub fn start(socket: Socket, local: Local, remote: Address, first_flags: u64) ->
         daemon_options::send_buffer(&open.options),
     );
     let has_timeout = !slot.is_private() || slot.has(LocalFlags::TIMEOUTS);
-    // After a failure the program may try another address, with all that it has set up.
+    // After a failure the program may try another address, and expects its options and binding to
+    // be intact.
     let is_worth_keeping = has_timeout
         || slot.has(LocalFlags::BOUND)
         || !open.options.is_empty()
@@ -138,7 +145,8 @@ fn wait_for_handshake(socket: Socket, wait: &Wait) -> Result<bool> {
     })
 }
 
-/// `connect` on a socket that has been replaced. Some programs call it to learn how the first call went.
+/// `connect` on a socket that is already a pair. Some programs call it to learn the result of a
+/// non-blocking attempt.
 pub fn repeat(socket: Socket) -> Result<()> {
     if stream::is_connecting(socket) {
         if kernel::is_nonblocking(socket.fd, 0)? {
@@ -155,7 +163,7 @@ pub fn repeat(socket: Socket) -> Result<()> {
         (true, false) => return Ok(()),
         (true, true) => {}
     }
-    // As in the kernel, a failure is told once, and then the socket can try again.
+    // As in the kernel, a failure is reported once, and then the socket can connect again.
     let errno = Some(stream::take_error(socket)).filter(|&errno| errno != 0);
     restore_kernel_socket(socket, None).and(fail(errno.unwrap_or(libc::ECONNABORTED)))
 }
@@ -172,10 +180,10 @@ pub fn disconnect(socket: Socket) -> Result<()> {
     restore_kernel_socket(socket, None)
 }
 
-/// Puts the kernel's socket back in the place of a pair, or else a new one like it.
+/// Replaces a pair by the original kernel socket, or by a new one like it.
 fn restore_kernel_socket(socket: Socket, original: Option<(Descriptor, State)>) -> Result<()> {
     if let Some((original, state)) = original {
-        // This takes back the sign to its copies.
+        // Undo the `shutdown` that told the socket's duplicates to fetch the pair.
         let _ = rustix::net::connect_unspec(&original);
         return replace::replace(socket, original.as_fd(), state);
     }

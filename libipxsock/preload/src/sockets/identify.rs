@@ -1,4 +1,8 @@
-//! Finds out what a descriptor is, and catches up with what other holders have done to its socket.
+//! Identifies a descriptor, and synchronises it with changes that other holders have made to the
+//! same socket.
+//!
+//! A socket is shared after `dup`, `fork` or `SCM_RIGHTS`. When one holder connects or listens, the
+//! others must get the pair or the companion too. They do so here, at their next call.
 
 use std::net::SocketAddr;
 use std::os::fd::{AsFd, BorrowedFd};
@@ -14,7 +18,7 @@ use crate::process::table::{LocalFlags, Socket, State};
 use crate::sys::kernel::{self, KernelSocket};
 use crate::sys::result::{CallError, Result};
 
-/// What `socket` is now. For most descriptors this is one look at the table.
+/// The current state of `socket`. For most descriptors this is one load from the table.
 #[inline]
 pub fn state(socket: Socket) -> State {
     match socket.slot.state() {
@@ -24,7 +28,8 @@ pub fn state(socket: Socket) -> State {
     }
 }
 
-/// The same, for a call that receives or waits.
+/// Like [`state`], for a call that receives or waits. A UDP socket gets a companion first if
+/// another holder or thread could bind it.
 #[inline]
 pub fn state_for_input(socket: Socket) -> State {
     match state(socket) {
@@ -36,7 +41,7 @@ pub fn state_for_input(socket: Socket) -> State {
     }
 }
 
-/// The same, for a call that needs the peer which another holder may have given a UDP socket.
+/// Like [`state`], for a call that needs a UDP socket's peer, which another holder may have set.
 pub fn state_of_copy(socket: Socket) -> State {
     match socket.slot.is_private() {
         true => state(socket),
@@ -44,7 +49,8 @@ pub fn state_of_copy(socket: Socket) -> State {
     }
 }
 
-/// The same as [`state`], with no system call under a seccomp filter.
+/// Calls `resolve`, unless the program has a seccomp filter that might forbid its system calls. A
+/// TCP pair is then treated as unmanaged, since plain `read` and `write` work on it.
 #[inline]
 pub fn state_if_allowed(socket: Socket, resolve: fn(Socket) -> State) -> State {
     match socket.slot.state() {
@@ -56,16 +62,17 @@ pub fn state_if_allowed(socket: Socket, resolve: fn(Socket) -> State) -> State {
     }
 }
 
-/// The label of a descriptor in the state `Stream` or `Labelled`.
+/// The metadata of a descriptor in the state `TcpPair` or `MessagePair`.
 pub fn metadata(socket: Socket) -> Result<SocketMetadata> {
-    // If it has none, it was closed behind the library's back, and this is another file.
+    // Without metadata, the pair was closed by a call that bypassed the library, and this is
+    // another file.
     let metadata = SocketMetadata::of(socket.fd).ok_or(CallError::PassThrough);
     metadata.inspect_err(|_| socket.slot.reset(State::Unknown, LocalFlags::empty()))
 }
 
 fn state_of_pair(kind: SocketKind) -> State {
     match (kind, kind.remote()) {
-        // The `ipxsock` crate does its own work on its sockets.
+        // The `ipxsock` crate manages its own sockets.
         (SocketKind::Listener(Local::Native(_)) | SocketKind::Datagram(Local::Native(_)), _)
         | (SocketKind::Companion | SocketKind::Closed { .. }, _)
         | (_, Some(Address::Native(_))) => State::Unmanaged,
@@ -115,8 +122,10 @@ fn inspect(fd: BorrowedFd) -> Option<(State, LocalFlags)> {
     ))
 }
 
-/// A socket that has been replaced elsewhere is shut down. A TCP socket that is still free has hung up
-/// without that.
+/// Checks whether another holder has connected this kernel socket or made it a listener.
+///
+/// A holder that replaces the socket also shuts it down, which shows as `POLLHUP | POLLRDHUP`. An
+/// unused TCP socket shows only `POLLHUP`, and a listener or an IP connection shows neither.
 #[inline(never)]
 fn synchronize(socket: Socket) -> State {
     let (slot, events) = (socket.slot, kernel::events(socket.fd, PollFlags::RDHUP));
@@ -149,7 +158,7 @@ fn take_replacement(socket: Socket) {
     };
     match replace() {
         Ok(()) => socket.slot.set_flags(LocalFlags::ESTABLISHED, false),
-        // It is a connection of the kernel's that has ended.
+        // The daemon has no pair for it, so it is an IP connection that has ended.
         Err(CallError::PassThrough | CallError::Errno(libc::ENOENT)) => {
             _ = socket.slot.change_state(State::KernelTcp, State::Unmanaged)
         }

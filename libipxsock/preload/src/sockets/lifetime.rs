@@ -1,4 +1,4 @@
-//! Keeps the table in step as the program makes, copies and closes descriptors.
+//! Updates the descriptor table as the program creates, duplicates and closes descriptors.
 
 use std::ffi::c_int;
 use std::sync::atomic::Ordering::Relaxed;
@@ -8,10 +8,10 @@ use crate::process::table::{self, LocalFlags, Slot, Socket, State};
 use crate::process::{forks, hidden};
 use crate::sys::result::keeping_errno;
 
-/// Starts the entry of a descriptor that a call has just made.
+/// Initialises the slot of a descriptor that a call has just created.
 pub fn note_new(fd: c_int, state: State, local_flags: LocalFlags) -> Option<&'static Slot> {
     let slot = table::slot(fd)?;
-    // What was there has been closed behind the library's back.
+    // If the slot still has a companion, its socket was closed by a call that bypassed the library.
     companion::remove(slot);
     slot.reset(state, local_flags);
     Some(slot)
@@ -28,8 +28,8 @@ pub fn note_socket(fd: c_int, state: State, is_ipv6: bool, kind: c_int) {
     }
 }
 
-/// Whether it matters who closes a descriptor. Otherwise a child of `vfork` does its parent no harm by
-/// changing the entry, and the system call that would tell the two apart is saved.
+/// Whether a child of `vfork`, which shares the table, would harm its parent by recording a close
+/// in this slot. If not, the `getpid` that detects such a child can be skipped.
 fn closing_has_side_effects(slot: &Slot) -> bool {
     match slot.state() {
         State::Unknown | State::Unmanaged => false,
@@ -45,7 +45,8 @@ pub fn closing<T>(socket: Socket, close: impl FnOnce() -> T) -> T {
         return close();
     }
     keeping_errno(|| waiters::provide_copies(socket));
-    // The lease goes after the socket, so that the daemon finds that closed at its first look.
+    // Keep the liveness pipe open until the socket is closed, so that the daemon's first check
+    // finds the socket gone.
     let _companion = companion::Companion::of(slot);
     companion::remove(slot);
     slot.note_close();

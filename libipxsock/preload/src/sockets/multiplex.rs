@@ -1,4 +1,5 @@
-//! Input on a socket that has a companion: from the kernel or from the node, whichever has some.
+//! Receives or accepts on a socket that has a companion, from whichever of the kernel and the node
+//! has input.
 
 use std::ffi::c_int;
 use std::mem::MaybeUninit;
@@ -16,7 +17,7 @@ use crate::process::wait::{Wait, watch};
 use crate::sys::kernel;
 use crate::sys::result::{CallError, Result};
 
-/// What an attempt gives when its side has no input.
+/// The result of an attempt on a side that has no input.
 pub const WOULD_BLOCK: CallError = CallError::Errno(libc::EAGAIN);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -27,7 +28,8 @@ pub enum Side {
     KernelAtEnd,
 }
 
-/// Which to look at first. It is whichever had something last time, but not for ever.
+/// Whether to try the node before the kernel. The side that last had input goes first, but the
+/// order flips regularly so that neither side starves.
 pub fn prefers_node(slot: &Slot) -> bool {
     const IN_A_ROW: u32 = 16;
     if slot.receives_in_a_row.load(Relaxed) >= IN_A_ROW {
@@ -37,13 +39,15 @@ pub fn prefers_node(slot: &Slot) -> bool {
     slot.has(LocalFlags::NODE_FIRST)
 }
 
-/// Notes which has had something. A peek is not counted, so that the receive after it gets the same.
+/// Records which side had input. A peek is not counted, so that the following receive gets the same
+/// datagram.
 pub fn note_source(slot: &Slot, was_node: bool, is_peek: bool) {
     slot.set_flags(LocalFlags::NODE_FIRST, was_node);
     slot.receives_in_a_row.fetch_add((!is_peek).into(), Relaxed);
 }
 
-/// Makes `attempt` on each side, and waits in between unless the socket or `call_flags` say not to.
+/// Calls `attempt` on each side until one has input. Blocks between rounds, unless the socket or
+/// `call_flags` forbid that.
 pub fn take<T>(
     socket: Socket,
     call_flags: c_int,
@@ -69,7 +73,7 @@ fn wait_and_take<T>(
 ) -> Result<T> {
     let mut edges: Option<Descriptor> = None;
     loop {
-        // If its daemon has hung up, there may be another by now.
+        // If the companion was lost with its daemon, get a new one from the next daemon.
         identify::state_for_input(socket);
         let waiter = Waiter::on(socket);
         let companion_fd = companion::number(socket.slot).unwrap_or(-1);
@@ -79,7 +83,8 @@ fn wait_and_take<T>(
             watch(own, libc::POLLIN | libc::POLLRDHUP),
             watch(companion_fd, libc::POLLIN),
         ])?;
-        // If it was a signal that ended the wait, the kernel would now find the descriptor closed.
+        // Another thread closed the socket, so try the duplicate once. If it has no input, a signal
+        // ended the wait, and the kernel's restarted call would fail with `EBADF`.
         if let Some(copy) = waiter.as_ref().and_then(Waiter::copy) {
             return try_both(copy, call_flags, Side::Kernel, attempt).map_err(
                 |error| match error {
@@ -109,7 +114,9 @@ fn wait_and_take<T>(
     }
 }
 
-/// `poll` reports an error for as long as the socket's error queue holds one, which a receive ignores.
+/// Creates an edge-triggered epoll instance to wait on instead of the socket. `poll` would return
+/// at once for as long as the socket's error queue is not empty, although a normal receive ignores
+/// that queue.
 fn watch_edges(socket: Socket) -> Result<Descriptor> {
     let edges: Descriptor = epoll::create(epoll::CreateFlags::CLOEXEC)?.into();
     let events = epoll::EventFlags::IN | epoll::EventFlags::RDHUP | epoll::EventFlags::ET;
@@ -117,7 +124,7 @@ fn watch_edges(socket: Socket) -> Result<Descriptor> {
     Ok(edges)
 }
 
-/// epoll's bits are those of `poll`.
+/// Takes the next events from that instance. epoll's event bits are the same as `poll`'s.
 fn next_edge(edges: &Descriptor) -> i16 {
     let mut capacity = [MaybeUninit::<epoll::Event>::uninit()];
     match epoll::wait(edges, &mut capacity, Some(&Timespec::default())) {

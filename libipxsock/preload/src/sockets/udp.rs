@@ -1,4 +1,5 @@
-//! A UDP socket of the kernel's that talks to the node's peers through its companion.
+//! `connect`, send and receive on a kernel UDP socket that reaches the node's peers through its
+//! companion.
 
 use std::ffi::c_int;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
@@ -26,14 +27,15 @@ use crate::sys::result::{CallError, Result, checked, fail};
 pub const UDP_CORK: c_int = 1;
 const UDP_SEGMENT: c_int = 103;
 
-/// Stand-ins that are known to be lent, so that not every datagram has to ask.
+/// A cache of stand-ins that are known to be leased, so that not every datagram needs a request to
+/// the daemon.
 static LEASED: [AtomicU32; 64] = [const { AtomicU32::new(0) }; 64];
 
-/// Puts the socket on the node under its port, and with `peer` connects it there.
+/// Binds the socket's port on the node too, and connects it there if `peer` is given.
 fn join(socket: Socket, peer: Option<SocketAddr>) -> Result<()> {
     policy::bind_to_loopback(socket.fd)?;
     let mut kernel = KernelSocket::of(socket.fd)?;
-    // Its address is only the one that the kernel chose for its IP peer.
+    // The kernel chose the current address for the IP peer. The program did not bind it.
     if kernel::has_peer(socket.fd) {
         kernel.address.set_ip(match kernel.address {
             SocketAddr::V4(_) => Ipv4Addr::UNSPECIFIED.into(),
@@ -46,7 +48,7 @@ fn join(socket: Socket, peer: Option<SocketAddr>) -> Result<()> {
     server::note_family(socket, &kernel);
     let _ = socket.slot.change_state(State::Unmanaged, State::KernelUdp);
     let joined = match kernel.address.port() {
-        // Another thread may be first, which is as good.
+        // If another thread binds the socket first, its port serves equally well.
         0 => server::bind_any_udp_port(
             socket,
             || {
@@ -68,11 +70,11 @@ fn join(socket: Socket, peer: Option<SocketAddr>) -> Result<()> {
     })
 }
 
-/// `remote` in the socket's own family. As in Linux, an IPv6 socket may be given an IPv4 address.
+/// Converts `remote` to the socket's family. As in Linux, an IPv6 socket accepts an IPv4 address.
 fn in_own_family(is_ipv6: bool, remote: SocketAddr) -> Result<SocketAddr> {
     match (remote, is_ipv6) {
         (SocketAddr::V4(remote), true) => Ok((remote.ip().to_ipv6_mapped(), remote.port()).into()),
-        // The kernel refuses it.
+        // Let the kernel return its error.
         (SocketAddr::V6(_), false) => Err(CallError::PassThrough),
         _ => Ok(remote),
     }
@@ -91,7 +93,7 @@ pub fn connect(socket: Socket, kernel: &KernelSocket, remote: SocketAddr) -> Res
     if kernel::has_peer(socket.fd) {
         rustix::net::connect_unspec(socket.fd)?;
     }
-    // As in Linux, it gets a port even if it cannot connect.
+    // As in Linux, the socket is bound to an ephemeral port even if the `connect` fails.
     server::note_family(socket, &KernelSocket::of(socket.fd)?);
     check_family(socket, remote)
         .inspect_err(|_| _ = (kernel.address.port() == 0).then(|| join(socket, None)))?;
@@ -111,7 +113,8 @@ pub fn connect(socket: Socket, kernel: &KernelSocket, remote: SocketAddr) -> Res
         libc::MSG_DONTWAIT,
     )
     .or_else(|error| match error {
-        // The daemon has taken what was queued, or the program has shut the socket down.
+        // The marker is not needed if the pair is full, since the daemon then handles the request
+        // first, or if the socket is shut down.
         WOULD_BLOCK | CallError::Errno(libc::EPIPE) => Ok(()),
         error => Err(error),
     })?;
@@ -119,7 +122,7 @@ pub fn connect(socket: Socket, kernel: &KernelSocket, remote: SocketAddr) -> Res
     attach_drop_filter(socket)
 }
 
-/// Undoes [`attach_drop_filter`], if this process has seen that done.
+/// Undoes [`attach_drop_filter`], if this process knows that the filter is attached.
 pub fn detach_drop_filter(socket: Socket) {
     if socket.slot.has(LocalFlags::FILTERED) {
         socket.slot.set_flags(LocalFlags::FILTERED, false);
@@ -127,7 +130,8 @@ pub fn detach_drop_filter(socket: Socket) {
     }
 }
 
-/// The kernel's socket has no peer now, so a filter that passes nothing does a peer's job.
+/// Attaches a filter that drops every IP datagram. A connected socket must receive only from its
+/// peer, but the kernel socket itself is not connected.
 fn attach_drop_filter(socket: Socket) -> Result<()> {
     let mut drop_all = libc::sock_filter {
         code: (libc::BPF_RET | libc::BPF_K) as u16,
@@ -153,7 +157,8 @@ fn attach_drop_filter(socket: Socket) -> Result<()> {
     .map(drop)
 }
 
-/// Follows a `connect` that the kernel has carried out: to an IP peer, or to none.
+/// Updates the companion after the kernel has connected the socket to an IP peer, or disconnected
+/// it.
 pub fn after_kernel_connect(socket: Socket) -> Result<()> {
     let kernel = KernelSocket::of(socket.fd)?;
     let is_served = kernel.address.port() != 0
@@ -172,7 +177,7 @@ pub fn after_kernel_connect(socket: Socket) -> Result<()> {
     }
 }
 
-/// What the daemon says of a socket that is connected to one of the node's peers.
+/// The daemon's description of a socket that is connected to one of the node's peers.
 pub fn connection(socket: Socket) -> Result<Description> {
     let companion = Companion::checked(socket)
         .filter(|companion| flags::of(companion.fd()) & flags::CONNECTED != 0);
@@ -193,7 +198,8 @@ pub fn send_to(
         return fail(libc::EINVAL);
     }
     ensure_leased(remote.ip())?;
-    // Another holder may have connected it, which joining would undo.
+    // Another holder may have connected the socket. Synchronise first, or `join` would disconnect
+    // it.
     identify::state_of_copy(socket);
     if !is_on_node(socket) {
         join(socket, None)?;
@@ -234,7 +240,8 @@ pub fn send_to_peer(socket: Socket, message: &Outgoing, call_flags: c_int) -> Re
         if !is_connected {
             return Err(CallError::PassThrough);
         }
-        // An error comes a moment after its datagram anyway, so a fast sender need not look each time.
+        // Errors arrive asynchronously anyway, so a fast sender checks for one only once a
+        // millisecond.
         if is_first_this_millisecond(&socket.slot.errors_seen_at) {
             datagram::take_error(companion.fd(), companion.key()).map_or(Ok(()), fail)?;
         }
@@ -275,7 +282,8 @@ fn send(
             start..len.min(start + segment),
             call_flags,
         ) {
-            // The kernel sends all or nothing, and the network may lose any.
+            // The kernel never reports a partial send of segments. Treat the rest as lost in the
+            // network.
             Err(WOULD_BLOCK) if start > 0 => break,
             sent => sent?,
         }
@@ -300,7 +308,7 @@ fn send_one(
         );
         match message.send_with_header(companion.fd(), &bytes, range.clone(), flags) {
             Err(WOULD_BLOCK) => {}
-            // The program has shut it down for writing.
+            // The program has shut the socket down for writing.
             Err(CallError::Errno(libc::EPIPE)) if !kernel::has_hung_up(companion.fd()) => {
                 return fail(libc::EPIPE);
             }
@@ -356,7 +364,7 @@ pub fn receive(socket: Socket, message: &mut Incoming, call_flags: c_int) -> Res
                 message.clear();
                 Ok(0)
             }
-            // It was closed behind the library's back, and this is another file.
+            // The socket was closed by a call that bypassed the library, and this is another file.
             Err(CallError::Errno(libc::ENOTSOCK)) => Err(CallError::PassThrough),
             result => result,
         }
@@ -364,7 +372,7 @@ pub fn receive(socket: Socket, message: &mut Incoming, call_flags: c_int) -> Res
 }
 
 fn from_companion(socket: Socket, message: &mut Incoming, call_flags: c_int) -> Result<isize> {
-    // In a burst, one check will do for what is read within a millisecond.
+    // The check costs a system call, so in a burst it is made only once a millisecond.
     let companion = match is_first_this_millisecond(&socket.slot.checked_at) {
         true => Companion::checked(socket),
         false => Companion::of(socket.slot),
@@ -397,7 +405,7 @@ fn from_companion(socket: Socket, message: &mut Incoming, call_flags: c_int) -> 
 
 fn has_kernel_datagram(socket: Socket) -> bool {
     match kernel::events(socket.fd, PollFlags::IN | PollFlags::RDHUP) {
-        // It has been shut down, and so is always readable.
+        // A socket that is shut down is always readable, so ask for the queue's length instead.
         events if events.contains(PollFlags::RDHUP) => {
             rustix::io::ioctl_fionread(socket.fd) != Ok(0)
         }
@@ -405,7 +413,7 @@ fn has_kernel_datagram(socket: Socket) -> bool {
     }
 }
 
-/// `FIONREAD`: the length of the datagram that the next receive will get, if that is the node's.
+/// `FIONREAD`: the length of the next datagram, if the next receive will take it from the node.
 pub fn next_len(socket: Socket) -> Result<usize> {
     let companion = Companion::checked(socket).ok_or(CallError::PassThrough)?;
     let is_next = prefers_node(socket.slot) || !has_kernel_datagram(socket);

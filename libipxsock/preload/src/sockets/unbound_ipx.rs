@@ -1,7 +1,7 @@
-//! An `AF_IPX` or `AF_UNSPEC` socket that the daemon does not know of yet.
+//! An `AF_IPX` or `AF_UNSPEC` socket that has no pair yet.
 //!
-//! It is an IP socket of the kernel's that is never bound, so it takes options as any socket does.
-//! What else there is to know is in its `SO_MAX_PACING_RATE`.
+//! Its descriptor is a kernel IP socket that is never bound, so socket options work on it as usual.
+//! The rest of its state is packed into `SO_MAX_PACING_RATE`, where every holder can read it.
 
 use std::ffi::c_int;
 use std::os::fd::{AsFd, BorrowedFd};
@@ -13,7 +13,8 @@ use rustix::net::{AddressFamily, SocketFlags, SocketType};
 use crate::sys::kernel::{option, set_option};
 use crate::sys::result::{CallError, Result};
 
-/// As the top bits of a rate, it is beyond any that a program would set.
+/// The top byte of the packed state. As a pacing rate it would be far beyond any that a program
+/// sets.
 const MARK: u8 = 0xb0;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -34,11 +35,11 @@ impl Transport {
 pub struct UnboundIpx {
     pub transport: Transport,
     pub is_unspec: bool,
-    /// The link whose address it is bound to, if not to all.
+    /// The index of the link whose address it is bound to, or `None` for all links.
     pub link: Option<u8>,
     /// 0 until it is bound.
     pub port: u16,
-    /// Its options at `SOL_IPX`, as [`super::flags`] holds them.
+    /// Its options at `SOL_IPX`, in the layout of [`super::pair::flags`].
     pub options: u64,
 }
 
@@ -80,7 +81,7 @@ impl UnboundIpx {
     }
 }
 
-/// A new blank, for the arguments of `socket`.
+/// Creates a socket from the arguments of `socket`.
 pub fn create(domain: c_int, kind: c_int, protocol: c_int) -> Result<Descriptor> {
     let is_unspec = domain == libc::AF_UNSPEC;
     let file_flags = kind & (libc::SOCK_CLOEXEC | libc::SOCK_NONBLOCK);

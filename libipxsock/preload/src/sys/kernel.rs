@@ -1,4 +1,4 @@
-//! What the kernel says about a descriptor.
+//! Queries and options on a descriptor that go straight to the kernel.
 
 use std::ffi::c_int;
 use std::net::SocketAddr;
@@ -13,10 +13,10 @@ use rustix::net::{AddressFamily, SocketFlags, SocketType};
 use super::real;
 use super::result::{CallError, Result, checked};
 
-/// The value of an option: integers with no padding, for which any bytes are valid.
+/// A type that can hold the value of a socket option.
 ///
 /// # Safety
-/// The type must be such.
+/// The type must have no padding, and every bit pattern must be valid for it.
 pub unsafe trait PlainData: Copy {}
 
 // SAFETY: they are integers, and arrays of those.
@@ -28,7 +28,7 @@ unsafe impl PlainData for u64 {}
 // SAFETY: as above.
 unsafe impl<T: PlainData, const N: usize> PlainData for [T; N] {}
 
-/// Reads an option over `value`, of which a short one leaves the rest.
+/// Reads a socket option into `value`. If the option is shorter, the rest of `value` is unchanged.
 pub fn option<T: PlainData>(fd: BorrowedFd, level: c_int, name: c_int, mut value: T) -> Result<T> {
     let mut len = size_of::<T>() as socklen_t;
     // SAFETY: the kernel writes at most `len` bytes to `value`, which takes any.
@@ -61,7 +61,7 @@ pub fn set_option<T: PlainData>(fd: BorrowedFd, level: c_int, name: c_int, value
     .map(drop)
 }
 
-/// What `poll` says of `events` now.
+/// Polls `fd` for `events` without blocking.
 pub fn events(fd: BorrowedFd, events: PollFlags) -> PollFlags {
     let mut polled = [PollFd::new(&fd, events)];
     let _ = rustix::io::retry_on_intr(|| poll(&mut polled, Some(&Timespec::default())));
@@ -72,7 +72,7 @@ pub fn has_hung_up(fd: BorrowedFd) -> bool {
     events(fd, PollFlags::empty()).contains(PollFlags::HUP)
 }
 
-/// Whether a call with these flags must not wait.
+/// Whether a call with `call_flags` must not block, because of `MSG_DONTWAIT` or `O_NONBLOCK`.
 pub fn is_nonblocking(fd: BorrowedFd, call_flags: c_int) -> Result<bool> {
     Ok(call_flags & libc::MSG_DONTWAIT != 0
         || rustix::fs::fcntl_getfl(fd)?.contains(OFlags::NONBLOCK))
@@ -87,11 +87,11 @@ pub fn new_socket(is_ipv6: bool, kind: SocketType) -> Result<Descriptor> {
     Ok(rustix::net::socket_with(family, kind, SocketFlags::CLOEXEC, None)?.into())
 }
 
-/// An IP socket of the kernel's, as it is now.
+/// A snapshot of a kernel IP socket.
 #[derive(Clone, Copy)]
 pub struct KernelSocket {
     pub protocol: c_int,
-    /// What it is bound to.
+    /// The address that the socket is bound to.
     pub address: SocketAddr,
     pub v6_only: bool,
 }
@@ -105,7 +105,7 @@ impl KernelSocket {
             int_option(fd, SOL_SOCKET, libc::SO_PROTOCOL)?,
         ) {
             (libc::SOCK_RAW, _) => libc::IPPROTO_RAW,
-            // Multipath TCP falls back to TCP when its peer has no other.
+            // Multipath TCP falls back to plain TCP when the peer does not support it.
             (_, libc::IPPROTO_MPTCP) => libc::IPPROTO_TCP,
             (_, protocol) => protocol,
         };

@@ -1,7 +1,7 @@
-//! The `msghdr` of a call that sends or receives.
+//! Safe wrappers for the `msghdr` of a call that sends or receives.
 //!
-//! The exported function vouches for the program's pointers once, by making one of these. From there
-//! on the code is safe.
+//! An exported function takes responsibility for the program's pointers once, when it creates an
+//! [`Outgoing`] or an [`Incoming`]. The rest of the library then needs no `unsafe` to use them.
 
 use std::ffi::{c_int, c_void};
 use std::marker::PhantomData;
@@ -21,7 +21,7 @@ const EMPTY_IOVEC: iovec = iovec {
     iov_len: 0,
 };
 
-/// A `msghdr` of only these parts.
+/// Creates a `msghdr` with these buffers, and no address or control data.
 pub fn msghdr_of(iovecs: *const iovec, count: usize) -> msghdr {
     // SAFETY: all zeros is a valid `msghdr`.
     let mut message: msghdr = unsafe { std::mem::zeroed() };
@@ -36,7 +36,7 @@ pub fn iovec_of(data: *const c_void, len: usize) -> iovec {
     }
 }
 
-/// What a program sends.
+/// A message that the program is sending.
 #[derive(Clone, Copy)]
 pub struct Outgoing<'a>(msghdr, PhantomData<&'a [u8]>);
 
@@ -51,27 +51,27 @@ impl<'a> Outgoing<'a> {
         Self(msghdr_of(null_mut(), 0), PhantomData)
     }
 
-    /// Where it is to go, if it says.
+    /// The destination address, if the program gave one.
     pub fn name(&self) -> Option<Sockaddr<'a>> {
-        // SAFETY: the promise to `new`.
+        // SAFETY: guaranteed by the caller of `new`.
         let name = unsafe { Sockaddr::new(self.0.msg_name.cast(), self.0.msg_namelen) };
         (!name.is_empty()).then_some(name)
     }
 
     pub fn len(&self) -> Result<usize> {
-        // SAFETY: the promise to `new`.
+        // SAFETY: guaranteed by the caller of `new`.
         Ok(total(unsafe { iovecs(&self.0) }?))
     }
 
     pub fn control_messages(&self) -> impl Iterator<Item = ((c_int, c_int), &[u8])> {
-        // SAFETY: the promise to `new`.
+        // SAFETY: guaranteed by the caller of `new`.
         unsafe { control_messages(&self.0) }
     }
 
-    /// The start of its first part, with zeros beyond the end of that.
+    /// The first `N` bytes of the first buffer, padded with zeros.
     pub fn first_bytes<const N: usize>(&self) -> Result<[u8; N]> {
         let mut bytes = [0; N];
-        // SAFETY: the promise to `new`, and no more is read than the part has.
+        // SAFETY: guaranteed by the caller of `new`, and no more is read than the buffer holds.
         unsafe {
             if let Some(part) = iovecs(&self.0)?
                 .first()
@@ -85,18 +85,18 @@ impl<'a> Outgoing<'a> {
         Ok(bytes)
     }
 
-    /// Sends it as it is.
+    /// Passes the message to the kernel unchanged.
     pub fn send(&self, fd: BorrowedFd, flags: c_int) -> Result<isize> {
-        // SAFETY: the promise to `new`.
+        // SAFETY: guaranteed by the caller of `new`.
         checked(unsafe { real::sendmsg(fd.as_raw_fd(), &self.0, flags) })
     }
 
-    /// Sends only its data.
+    /// Sends the data, without the address or control messages.
     pub fn send_data(&self, fd: BorrowedFd, flags: c_int) -> Result<isize> {
-        // SAFETY: the promise to `new`.
+        // SAFETY: guaranteed by the caller of `new`.
         checked(unsafe {
             match iovecs(&self.0)? {
-                // That costs the kernel less.
+                // With one buffer, `sendto` is cheaper than `sendmsg`.
                 [part] => real::sendto(
                     fd.as_raw_fd(),
                     part.iov_base,
@@ -114,7 +114,7 @@ impl<'a> Outgoing<'a> {
         })
     }
 
-    /// Sends `header`, and behind it the `range` of its data, as one message.
+    /// Sends `header` followed by the bytes of the data in `range`, as one message.
     pub fn send_with_header(
         &self,
         fd: BorrowedFd,
@@ -122,7 +122,7 @@ impl<'a> Outgoing<'a> {
         range: std::ops::Range<usize>,
         flags: c_int,
     ) -> Result<()> {
-        // SAFETY: the promise to `new`.
+        // SAFETY: guaranteed by the caller of `new`.
         let mut all = prepend_header(header.as_ptr(), unsafe { iovecs(&self.0) }?)?;
         let (mut skip, mut left) = (range.start, range.len());
         for part in &mut all[1..] {
@@ -131,7 +131,7 @@ impl<'a> Outgoing<'a> {
             part.iov_len = left.min(part.iov_len - skipped);
             (skip, left) = (skip - skipped, left - part.iov_len);
         }
-        // SAFETY: the parts are the header, and pieces of the program's own.
+        // SAFETY: the buffers are the header, and pieces of the program's own.
         checked(unsafe {
             real::sendmsg(fd.as_raw_fd(), &msghdr_of(all.as_ptr(), all.len()), flags)
         })
@@ -139,7 +139,7 @@ impl<'a> Outgoing<'a> {
     }
 }
 
-/// Where a program receives.
+/// The buffers into which the program is receiving.
 pub struct Incoming<'a> {
     message: &'a mut msghdr,
     name_capacity: libc::socklen_t,
@@ -160,9 +160,9 @@ impl<'a> Incoming<'a> {
         }
     }
 
-    /// How much data there is room for.
+    /// The total size of the data buffers.
     pub fn capacity(&self) -> Result<usize> {
-        // SAFETY: the promise to `new`.
+        // SAFETY: guaranteed by the caller of `new`.
         Ok(total(unsafe { iovecs(self.message) }?))
     }
 
@@ -174,17 +174,17 @@ impl<'a> Incoming<'a> {
         self.control_capacity > 0
     }
 
-    /// Lets the kernel fill in all of it.
+    /// Lets the kernel fill in the data, the address and the control messages.
     pub fn receive(&mut self, fd: BorrowedFd, flags: c_int) -> Result<isize> {
         (self.message.msg_namelen, self.message.msg_controllen) =
             (self.name_capacity, self.control_capacity);
-        // SAFETY: the promise to `new`.
+        // SAFETY: guaranteed by the caller of `new`.
         checked(unsafe { real::recvmsg(fd.as_raw_fd(), self.message, flags) })
     }
 
-    /// Receives only data.
+    /// Receives data, and reports no address or control messages.
     pub fn receive_data(&mut self, fd: BorrowedFd, flags: c_int) -> Result<isize> {
-        // SAFETY: the promise to `new`.
+        // SAFETY: guaranteed by the caller of `new`.
         let len = checked(unsafe {
             match iovecs(self.message)? {
                 [part] => real::recvfrom(
@@ -214,21 +214,22 @@ impl<'a> Incoming<'a> {
         header: &mut [u8; Header::LEN],
         flags: c_int,
     ) -> Result<Option<isize>> {
-        // SAFETY: the promise to `new`.
+        // SAFETY: guaranteed by the caller of `new`.
         let all = prepend_header(header.as_mut_ptr(), unsafe { iovecs(self.message) }?)?;
         let mut whole = msghdr_of(all.as_ptr(), all.len());
         let flags = flags & (libc::MSG_DONTWAIT | libc::MSG_PEEK | libc::MSG_TRUNC);
-        // SAFETY: the parts are the header and the program's own.
+        // SAFETY: the buffers are the header and the program's own.
         let len = checked(unsafe { real::recvmsg(fd.as_raw_fd(), &mut whole, flags) })?;
         self.clear();
         self.add_flags(whole.msg_flags & libc::MSG_TRUNC);
         Ok((len >= Header::LEN as isize).then(|| len - Header::LEN as isize))
     }
 
-    /// Gives it a datagram of ours, and returns how much of that it had room for.
+    /// Copies a datagram that the library generated into the buffers. Returns the number of bytes
+    /// that fitted.
     pub fn fill(&mut self, mut datagram: &[u8]) -> Result<usize> {
         let whole = datagram.len();
-        // SAFETY: the promise to `new`, and no more is written than each part has room for.
+        // SAFETY: guaranteed by the caller of `new`, and no more is written than each buffer holds.
         unsafe {
             for part in iovecs(self.message)?
                 .iter()
@@ -250,7 +251,7 @@ impl<'a> Incoming<'a> {
         Ok(whole - datagram.len())
     }
 
-    /// Leaves it with no address, no control messages and no flags.
+    /// Reports no address, no control messages and no flags.
     pub fn clear(&mut self) {
         let message = &mut *self.message;
         (
@@ -273,7 +274,7 @@ impl<'a> Incoming<'a> {
             return Ok(());
         }
         self.message.msg_namelen = self.name_capacity;
-        // SAFETY: the promise to `new`.
+        // SAFETY: guaranteed by the caller of `new`.
         unsafe {
             sockaddr::write(
                 name,
@@ -283,7 +284,8 @@ impl<'a> Incoming<'a> {
         }
     }
 
-    /// Appends a control message with the data of `fields`, cut to the room that is left.
+    /// Appends a control message whose data is the concatenation of `fields`. As in the kernel, it
+    /// is truncated if the buffer is too small.
     pub fn add_control(&mut self, (cmsg_level, cmsg_type): (c_int, c_int), fields: &[&[u8]]) {
         let start = self.message.msg_controllen.min(self.control_capacity);
         let whole = size_of::<cmsghdr>() + fields.iter().map(|field| field.len()).sum::<usize>();
@@ -294,7 +296,8 @@ impl<'a> Incoming<'a> {
         let Some(data_len) = cmsg_len.checked_sub(size_of::<cmsghdr>()) else {
             return;
         };
-        // SAFETY: the promise to `new`, and the header and the data end within the room.
+        // SAFETY: guaranteed by the caller of `new`, and the header and the data end within the
+        // control buffer.
         unsafe {
             let header = self.message.msg_control.byte_add(start).cast::<cmsghdr>();
             header.write_unaligned(cmsghdr {
@@ -312,7 +315,7 @@ impl<'a> Incoming<'a> {
 }
 
 /// # Safety
-/// `message` has as many parts as it says.
+/// `message` has as many buffers as it says.
 unsafe fn iovecs(message: &msghdr) -> Result<&[iovec]> {
     match (message.msg_iovlen, message.msg_iov.is_null()) {
         (0, _) => Ok(&[]),
@@ -362,7 +365,7 @@ pub unsafe fn control_messages(message: &msghdr) -> impl Iterator<Item = ((c_int
     })
 }
 
-/// The descriptors among some control messages.
+/// The descriptors in the `SCM_RIGHTS` messages among `all`.
 pub fn passed_descriptors<'a>(
     all: impl Iterator<Item = ((c_int, c_int), &'a [u8])>,
 ) -> impl Iterator<Item = c_int> {

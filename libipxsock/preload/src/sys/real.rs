@@ -1,4 +1,4 @@
-//! The C library's own functions, which ours stand in front of.
+//! libc's own versions of the functions that this library replaces, found with `dlsym(RTLD_NEXT)`.
 
 use std::ffi::{CStr, c_char, c_int, c_long, c_uint, c_ulong, c_void};
 use std::sync::atomic::{AtomicPtr, Ordering::Relaxed};
@@ -36,7 +36,8 @@ macro_rules! real {
             $(pub static $name: AtomicPtr<c_void> = AtomicPtr::new(std::ptr::null_mut());)*
         }
 
-        /// `dlsym` is not safe in a signal handler, where a program may well call `write`.
+        /// Resolves every function at start-up. `dlsym` is not async-signal-safe, and a program's
+        /// first `write` may be in a signal handler.
         pub fn find_all() {
             find(&SINGLE_THREADED, "__libc_single_threaded\0");
             $(find(&slots::$name, concat!(stringify!($name), "\0"));)*
@@ -44,7 +45,8 @@ macro_rules! real {
 
         $(#[allow(clippy::too_many_arguments, non_snake_case, reason = "the signatures are C's")]
         pub unsafe fn $name($($argument: $type,)* $($($extra: usize),*)?) -> $result {
-            // These may unwind: that is how a thread is cancelled while it waits in one.
+            // The ABI allows unwinding, because that is how glibc cancels a thread that blocks in
+            // the call.
             type Function = real!(@type ($($type),*) $result $(, $($extra)*)?);
             let function = find(&slots::$name, concat!(stringify!($name), "\0"));
             if function.is_null() {

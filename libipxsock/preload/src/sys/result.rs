@@ -1,17 +1,18 @@
-//! The edge between C's results and Rust's.
+//! Converts between C's convention of -1 and `errno`, and Rust's `Result`.
 
 use std::ffi::c_int;
 
 use rustix::io::Errno;
 
-/// Why one of our calls has no result of its own.
+/// Why the library produced no result for a call.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum CallError {
-    /// The call is for the C library.
+    /// The call does not concern the node, and must be passed to libc unchanged.
     PassThrough,
-    /// It fails with this `errno`.
+    /// The call fails with this `errno`.
     Errno(c_int),
-    /// It fails with `EMFILE`, because the daemon allows this user no more sockets.
+    /// The call fails with `EMFILE`, because the daemon allows this user no more sockets. Unlike a
+    /// shortage of descriptors in this process, this has no workaround.
     OverQuota,
 }
 
@@ -47,7 +48,7 @@ pub fn set_errno(errno: c_int) {
     unsafe { *libc::__errno_location() = errno };
 }
 
-/// A C call's result, with -1 turned into its `errno`.
+/// Converts the result of a C call: -1 becomes an error with the current `errno`.
 pub fn checked<T: PartialEq + From<i8>>(result: T) -> Result<T> {
     match result == T::from(-1) {
         true => fail(errno()),
@@ -55,7 +56,8 @@ pub fn checked<T: PartialEq + From<i8>>(result: T) -> Result<T> {
     }
 }
 
-/// Runs our own logic, which leaves no trace in `errno`.
+/// Runs `logic` and restores `errno` afterwards, so that the library's own system calls are
+/// invisible to the program.
 pub fn keeping_errno<T>(logic: impl FnOnce() -> T) -> T {
     let before = errno();
     let result = logic();
@@ -63,7 +65,8 @@ pub fn keeping_errno<T>(logic: impl FnOnce() -> T) -> T {
     result
 }
 
-/// Hands the result of `ours` to C, or leaves the call to `c_library`.
+/// Runs `ours` and returns its result in C's convention. If it gives [`CallError::PassThrough`],
+/// runs `c_library` instead.
 pub fn ours_or_libc<T: From<i8>>(
     ours: impl FnOnce() -> Result<T>,
     c_library: impl FnOnce() -> T,

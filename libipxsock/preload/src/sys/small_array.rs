@@ -1,4 +1,5 @@
-//! Arrays whose length the program decides, without the heap.
+//! Temporary arrays whose length the program decides. They do not use `malloc`, so they are safe in
+//! a signal handler.
 
 use std::ops::{Deref, DerefMut};
 use std::ptr::{NonNull, null_mut};
@@ -7,7 +8,7 @@ use rustix::mm::{MapFlags, ProtFlags, mmap_anonymous, munmap};
 
 use super::result::{CallError, Result};
 
-/// On the stack up to `N` items, and in pages of its own beyond that.
+/// An array that is on the stack up to `N` items, and in its own `mmap` region beyond that.
 pub struct SmallArray<T: Copy, const N: usize> {
     short: [T; N],
     long: Option<NonNull<T>>,
@@ -63,7 +64,7 @@ impl<T: Copy, const N: usize> Drop for SmallArray<T, N> {
     }
 }
 
-/// New pages of zeros.
+/// Maps new zero-filled pages.
 pub fn map(bytes: usize) -> Result<NonNull<u8>> {
     let access = ProtFlags::READ | ProtFlags::WRITE;
     // SAFETY: the kernel chooses an address that is not in use.

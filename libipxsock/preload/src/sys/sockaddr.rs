@@ -1,4 +1,5 @@
-//! Addresses and other values in a program's buffers.
+//! Reads socket addresses from the program's buffers, and writes addresses and option values to
+//! them.
 
 use std::ffi::{c_int, c_void};
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
@@ -35,7 +36,8 @@ impl Sockaddr<'_> {
         Some(libc::sa_family_t::from_ne_bytes(*self.0.first_chunk()?).into())
     }
 
-    /// The IP address, if it is one. No address of the node's has a scope, so that is left out.
+    /// Parses an IPv4 or IPv6 address. The scope id is ignored, because no address on the node has
+    /// one.
     pub fn ip(self) -> Option<SocketAddr> {
         let port = u16::from_be_bytes(self.field(2)?);
         match self.family()? {
@@ -47,7 +49,7 @@ impl Sockaddr<'_> {
         }
     }
 
-    /// The endpoint and packet type, for an `AF_IPX` or `AF_UNSPEC` socket.
+    /// Parses the endpoint and IPX packet type, for an `AF_IPX` or `AF_UNSPEC` socket.
     pub fn af_ipx(self) -> Result<(Endpoint, u8)> {
         match (self.family(), self.ip(), self.field(0)) {
             (_, Some(SocketAddr::V4(address)), _) => {
@@ -106,7 +108,7 @@ pub fn bytes(address: Address, packet_type: u8) -> ArrayVec<u8, { size_of::<sock
     }
 }
 
-/// Gives a program an address as the kernel does: cut to its buffer, with the full length.
+/// Writes an address as the kernel does: truncated to the buffer, with its full length in `len`.
 ///
 /// # Safety
 /// `to` is null, or `len` says how many bytes can be written there.
@@ -117,7 +119,8 @@ pub unsafe fn write(address: &[u8], to: *mut sockaddr, len: *mut socklen_t) -> R
     }
 }
 
-/// Gives a program an option's value: cut to its buffer, with the length that was written.
+/// Writes an option's value as the kernel does: truncated to the buffer, with the written length in
+/// `len`.
 ///
 /// # Safety
 /// `to` is null, or `len` says how many bytes can be written there.

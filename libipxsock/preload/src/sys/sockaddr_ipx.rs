@@ -2,7 +2,7 @@
 
 use ipxaddress::{IpxAddress, NetworkNumber, Node};
 
-/// As `<netipx/ipx.h>` has it. The port and the network are big-endian.
+/// The layout from `<netipx/ipx.h>`. The port and the network are big-endian.
 #[derive(Clone, Copy, Default)]
 #[repr(C)]
 pub struct SockaddrIpx {

@@ -1,4 +1,4 @@
-//! The control messages that come with a datagram from the node.
+//! Generates the control messages (ancillary data) for a datagram from the node.
 
 use std::ffi::c_int;
 use std::net::{IpAddr, SocketAddr};
@@ -15,10 +15,11 @@ use crate::sys::{kernel, sockaddr};
 /// The index of the interface `ipx0`, far above those that the kernel gives out.
 pub const INTERFACE: u32 = 0x1791_1791;
 
-/// IPX counts hops up from 0 to 16. Programs expect what is left of Linux's default, so they get that.
+/// The hop limit to report. IPX has none: it counts hops upwards to 16. So programs get Linux's
+/// default.
 const HOP_LIMIT: c_int = 64;
 
-/// The options that ask for one, in the order in which Linux appends them.
+/// The options that request a control message, in the order in which Linux appends the messages.
 const OPTIONS: [(c_int, c_int); 10] = [
     (SOL_SOCKET, libc::SO_TIMESTAMP),
     (SOL_SOCKET, libc::SO_TIMESTAMPNS),
@@ -36,7 +37,7 @@ pub fn is_request_option(level: c_int, name: c_int) -> bool {
     OPTIONS.contains(&(level, name))
 }
 
-/// Notes on its companion's queue which of them a UDP socket has asked for.
+/// Records in the companion's flags which control messages a UDP socket has requested.
 pub fn save_requested(socket: Socket, companion_fd: BorrowedFd) {
     if socket.slot.is_private() && !socket.slot.has(LocalFlags::UDP_OPTIONS) {
         return;
@@ -46,7 +47,7 @@ pub fn save_requested(socket: Socket, companion_fd: BorrowedFd) {
     flags::set_field(companion_fd, flags::ANCILLARY, requested.sum());
 }
 
-/// Appends those in `wishes`, for a datagram that came to `local`.
+/// Appends the `requested` control messages, for a datagram that arrived at `local`.
 pub fn append(message: &mut Incoming, requested: u64, local: SocketAddr) {
     let wanted = (OPTIONS.iter().enumerate()).filter(|(bit, _)| requested >> bit & 1 != 0);
     let interface = INTERFACE.to_ne_bytes();

@@ -1,7 +1,11 @@
-//! The node's side of a listener or a UDP socket of the kernel's.
+//! Companions: the node's side of a kernel listener or kernel UDP socket.
 //!
-//! It is two hidden descriptors: the program's end of a pair, called its queue, and a lease by which
-//! the daemon learns that the socket may have closed. Each descriptor of the socket has its own two.
+//! A [`Companion`] consists of two hidden descriptors. One is the program's end of a pair, which
+//! carries the node's connections or datagrams. The other is the write end of a liveness pipe,
+//! whose hang-up tells the daemon that the socket may have closed. Each duplicate of the socket has
+//! its own two.
+//!
+//! [`server`] decides when a socket gets a companion.
 
 pub mod ancillary;
 mod ports;
@@ -29,14 +33,15 @@ use crate::process::hidden;
 use crate::process::table::{self, LocalFlags, Slot, Socket, State};
 use crate::sys::result::{CallError, Result};
 
-/// The highest descriptor that has had one, or -1.
+/// The highest descriptor that has ever had a companion, or -1.
 static HIGHEST: AtomicI32 = AtomicI32::new(-1);
 
-/// A bit for the hash of the data of each registration that a companion has had. With it, most events
-/// of `epoll_wait` are known at a glance not to be a companion's.
+/// A Bloom filter of the `data` values of companions' epoll registrations. It lets `epoll_wait`
+/// skip the search of the table for most events.
 static REGISTERED: [AtomicU64; 16] = [const { AtomicU64::new(0) }; 16];
 
-/// A socket's companion. It stays open while this exists, though another thread closes the socket.
+/// A counted reference to a socket's companion. It keeps the companion open even if another thread
+/// closes the socket.
 pub struct Companion {
     companion_fd: c_int,
     entry: &'static Slot,
@@ -61,13 +66,14 @@ impl Companion {
         unsafe { BorrowedFd::borrow_raw(self.companion_fd) }
     }
 
-    /// The queue's number, to wait on after this is dropped. A signal handler may jump out of a wait.
+    /// The descriptor's number, for a wait that starts after this reference is dropped. A reference
+    /// held during a wait would leak if a signal handler jumped out with `longjmp`.
     pub fn number(&self) -> c_int {
         self.companion_fd
     }
 
     fn liveness_pipe(&self) -> BorrowedFd<'_> {
-        // SAFETY: as for the queue.
+        // SAFETY: it is closed only when the last reference is dropped.
         unsafe { BorrowedFd::borrow_raw(self.entry.related_fd.load(SeqCst)) }
     }
 
@@ -75,8 +81,9 @@ impl Companion {
         SocketKey(self.entry.key.load(SeqCst))
     }
 
-    /// The same as [`Companion::of`], for data to pass through. A socket can be closed behind the
-    /// library's back, and another file opened under its number.
+    /// Like [`Companion::of`], but first checks that the descriptor is still the same socket. Use
+    /// it before passing data: a call that bypasses the library can close the socket and reuse its
+    /// number.
     pub fn checked(socket: Socket) -> Option<Self> {
         let companion = Self::of(socket.slot)?;
         if socket_cookie(socket.fd) == Ok(companion.entry.cookie.load(SeqCst)) {
@@ -87,7 +94,7 @@ impl Companion {
         None
     }
 
-    /// Registers it in `epoll` as its socket is.
+    /// Registers the companion in `epoll`, with the same events and data as its socket.
     pub fn mirror(&self, slot: &Slot, epoll: c_int, event: libc::epoll_event) {
         note_registered(event.u64);
         epoll::mirror(slot, epoll, self.companion_fd, event);
@@ -103,7 +110,8 @@ impl Drop for Companion {
     }
 }
 
-/// In a forked child, nobody is using a companion.
+/// Resets the reference counts in a forked child, where the threads that held references no longer
+/// exist.
 pub fn forget_users() {
     for entry in owners().filter_map(|(_, slot)| table::slot(slot.related_fd.load(SeqCst))) {
         entry.users.store(1, SeqCst);
@@ -126,14 +134,15 @@ pub fn may_be_registered(data: u64) -> bool {
     word.load(SeqCst) & bit != 0
 }
 
-/// The number of a socket's queue, to wait on. If it closes meanwhile, the wait merely ends early.
+/// The number of a socket's companion, to wait on. If the companion closes meanwhile, the wait
+/// merely ends early.
 pub fn number(slot: &Slot) -> Option<c_int> {
     slot.state()
         .has_companion()
         .then(|| slot.related_fd.load(SeqCst))
 }
 
-/// The descriptors that have one.
+/// The descriptors that have a companion.
 pub fn owners() -> impl Iterator<Item = (c_int, &'static Slot)> {
     let highest = u32::try_from(HIGHEST.load(SeqCst)).ok();
     (highest
@@ -142,8 +151,8 @@ pub fn owners() -> impl Iterator<Item = (c_int, &'static Slot)> {
     .filter(|(_, slot)| slot.state().has_companion())
 }
 
-/// Makes the companion of `socket` what `spec` says, and first gives it one if need be. A suspended
-/// daemon will do it when it runs again.
+/// Configures the companion of `socket` as `spec` says, creating it if necessary. A suspended
+/// daemon applies the change when it resumes.
 #[inline(never)]
 pub fn set(socket: Socket, state: State, spec: Spec) -> Result<()> {
     let result = change_or_open(socket, state, spec);
@@ -167,7 +176,7 @@ fn change_or_open(socket: Socket, state: State, spec: Spec) -> Result<()> {
         spec,
     };
     match request(socket, &change, Attachments::default()) {
-        // Its daemon has gone, and had no keeper.
+        // The daemon has restarted, and no keeper stored the companion.
         Err(CallError::Errno(libc::ENOTCONN)) => {
             remove(socket.slot);
             find_or_open(socket, state, spec).map(drop)
@@ -184,7 +193,8 @@ pub enum Origin {
     Found,
 }
 
-/// Gives `socket` the companion that it has in another process, or else a new one as `spec` says.
+/// Gives `socket` the companion that another holder has opened for it, or else a new one configured
+/// by `spec`.
 #[inline(never)]
 pub fn find_or_open(socket: Socket, state: State, spec: Spec) -> Result<Origin> {
     match open(socket, state, spec) {
@@ -218,7 +228,7 @@ fn open(socket: Socket, state: State, spec: Spec) -> Result<()> {
     let pair = Pair::new(&metadata, SocketFlags::CLOEXEC)?;
     let (watch, liveness_pipe) = rustix::pipe::pipe_with(PipeFlags::CLOEXEC)?;
     let [watch, liveness_pipe] = [watch, liveness_pipe].map(Descriptor::from);
-    // The daemon opens it again for other holders of the socket, whoever its user is.
+    // The daemon, which may run as another user, reopens the pipe for other holders of the socket.
     rustix::fs::fchmod(&watch, Mode::from_raw_mode(0o666))?;
     let weak = replace::weak_reference(socket.fd)?;
     let attachments = Attachments::of(FdKind::DaemonEnd, pair.daemon_end.as_fd())
@@ -240,7 +250,8 @@ fn open(socket: Socket, state: State, spec: Spec) -> Result<()> {
     )
 }
 
-/// If the daemon refuses a low port, shows it that the kernel has allowed that.
+/// Sends a request about `socket`. If the daemon refuses a low port, repeats it with the bound
+/// kernel socket as proof.
 fn request(socket: Socket, request: &Request, attachments: Attachments<BorrowedFd>) -> Result<()> {
     let exchange = |attachments| daemon::exchange(request, attachments, ReplyWait::Short);
     let answer = match exchange(attachments) {
@@ -263,7 +274,7 @@ fn install(
 ) -> Result<()> {
     let cookie = socket_cookie(socket.fd)?;
     socket.change(|| {
-        // Another thread was first.
+        // Another thread has installed a companion in the meantime.
         if socket.slot.state().has_companion() {
             return Ok(());
         }
@@ -284,7 +295,7 @@ fn install(
     })
 }
 
-/// Gives a new copy of a descriptor the companion of the original.
+/// Gives a new duplicate of a descriptor the companion of the original.
 pub fn copy(original: &Slot, copy: Socket) -> Result<()> {
     let (state, companion) = (
         original.state(),
@@ -297,8 +308,8 @@ pub fn copy(original: &Slot, copy: Socket) -> Result<()> {
     install(copy, state, companion.key(), descriptors)
 }
 
-/// Takes the companion from a descriptor, if it has one. If the socket stays open, its next use looks
-/// for a companion again.
+/// Removes a descriptor's companion, if it has one. If the socket stays open, the next call on it
+/// looks for a companion again.
 pub fn remove(slot: &Slot) {
     let Some(companion) = Companion::of(slot) else {
         return;
@@ -312,7 +323,8 @@ pub fn remove(slot: &Slot) {
     }
 }
 
-/// Removes the companion that has `fd` among its descriptors, which the program is about to take.
+/// Removes the companion that uses the hidden descriptor `fd`, because the program is about to
+/// overwrite that number with `dup2`.
 pub fn remove_owner_of(fd: c_int) {
     let has_it = |slot: &Slot| {
         Companion::of(slot).is_some_and(|found| {

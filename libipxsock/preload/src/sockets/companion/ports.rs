@@ -1,6 +1,7 @@
-//! TCP ports that are free both in the kernel and on the node.
+//! Finds TCP ports that are free both in the kernel and on the node.
 //!
-//! The kernel knows nothing of the node's connections, nor of its programs in other namespaces.
+//! The kernel does not know about the node's connections, nor about its programs in other network
+//! namespaces.
 
 use std::os::fd::BorrowedFd;
 
@@ -11,12 +12,12 @@ use crate::process::daemon;
 use crate::sys::kernel::{self, KernelSocket};
 use crate::sys::result::{CallError, Result};
 
-/// How many ports to try for one that both have free.
+/// How many ephemeral ports to try before giving up.
 pub const TRIES: usize = 64;
 
 const IN_USE: CallError = CallError::Errno(libc::EADDRINUSE);
 
-/// With no daemon, the kernel's word is all there is.
+/// Asks the daemon whether a port is free. If the daemon does not answer, the port counts as free.
 fn is_free_on_the_node(port: u16, including_listeners: bool) -> bool {
     let request = Request::FreePort {
         port,
@@ -25,7 +26,8 @@ fn is_free_on_the_node(port: u16, including_listeners: bool) -> bool {
     daemon::request_optional(&request) != Err(IN_USE)
 }
 
-/// Binds a TCP socket to an address that the node may come to serve. `kernel_bind` makes the call.
+/// Binds a TCP socket to an address that the node may later serve. `kernel_bind` makes the
+/// program's original call.
 pub fn bind_tcp(fd: BorrowedFd, port: u16, kernel_bind: impl Fn() -> Result<()>) -> Result<()> {
     let may_reuse = || {
         kernel::is_on(fd, libc::SOL_SOCKET, libc::SO_REUSEADDR)
@@ -33,27 +35,29 @@ pub fn bind_tcp(fd: BorrowedFd, port: u16, kernel_bind: impl Fn() -> Result<()>)
     };
     match port {
         0 => take_any_port(fd, kernel_bind),
-        // By the time it answers, the daemon has let go of the port of a connection that was closed.
+        // The daemon may still hold the kernel socket of a connection that was just closed. It
+        // releases that before it answers, so try again afterwards.
         _ if may_reuse() => kernel_bind().or_else(|error| match error {
             IN_USE if is_free_on_the_node(port, false) => kernel_bind(),
             error => Err(error),
         }),
-        // RPC clients try one reserved port after another here, and do not expect `connect` to refuse it.
+        // RPC clients try one reserved port after another with `bind`, and do not expect `connect`
+        // to refuse the port.
         _ if is_free_on_the_node(port, false) => kernel_bind(),
         _ => Err(IN_USE),
     }
 }
 
-/// Repeats `call`, in which the kernel chooses a port, until the node has that free as well.
+/// Repeats `call`, in which the kernel chooses a port, until that port is free on the node too.
 pub fn take_any_port(fd: BorrowedFd, call: impl Fn() -> Result<()>) -> Result<()> {
     for _ in 0..TRIES {
         call()?;
-        // With `IP_BIND_ADDRESS_NO_PORT` it has none yet.
+        // With `IP_BIND_ADDRESS_NO_PORT`, the socket has no port yet.
         let port = KernelSocket::of(fd)?.address.port();
         if port == 0 || is_free_on_the_node(port, true) {
             return Ok(());
         }
-        // A listener that is shut down gives back a port which the kernel chose.
+        // Release the port. Shutting down a listener frees a port that the kernel chose.
         rustix::net::listen(fd, 0)?;
         rustix::net::shutdown(fd, Shutdown::Read)?;
     }

@@ -1,4 +1,5 @@
-//! When a kernel socket serves the node's peers too, and what its companion then is.
+//! `bind` and `listen` on IP sockets: decides whether a socket also serves the node's peers, and
+//! sets up its companion.
 
 use std::ffi::c_int;
 use std::net::SocketAddr;
@@ -50,7 +51,8 @@ pub fn bind(
         && unbound.address.port() == 0
         && unbound.address.is_ipv6() == address.is_ipv6();
     let bind = || match wanted.protocol {
-        // It may yet be a client's, as libnfs's are. So it joins only at `listen`.
+        // A bound TCP socket may still become a client, as libnfs's do. So it gets a companion only
+        // at `listen`.
         libc::IPPROTO_TCP if may_serve_node => {
             ports::bind_tcp(socket.fd, address.port(), &kernel_bind)
         }
@@ -63,7 +65,8 @@ pub fn bind(
     }
 }
 
-/// The kernel does not have the node's address, but can be made to remember it.
+/// Runs `bind` with `IP_FREEBIND` set, so that the kernel accepts the node's address although no
+/// interface has it.
 pub fn with_free_bind(fd: BorrowedFd, bind: impl FnOnce() -> Result<()>) -> Result<()> {
     let free_bind = |on: c_int| kernel::set_option(fd, libc::IPPROTO_IP, libc::IP_FREEBIND, on);
     if kernel::is_on(fd, libc::IPPROTO_IP, libc::IP_FREEBIND) {
@@ -74,7 +77,7 @@ pub fn with_free_bind(fd: BorrowedFd, bind: impl FnOnce() -> Result<()>) -> Resu
     free_bind(0).and(result)
 }
 
-/// Notes which addresses a UDP socket can talk to.
+/// Records which address families a UDP socket can talk to.
 pub fn note_family(socket: Socket, kernel: &KernelSocket) {
     let is_bound_to_ipv6 = !kernel.is_wildcard() && kernel.address.ip().to_canonical().is_ipv6();
     socket
@@ -95,7 +98,7 @@ fn bind_udp(
         return bind_any_udp_port(socket, kernel_bind, None)
             .or_else(|error| continue_without_node(socket, &wanted, error));
     }
-    // The node comes first, since a `bind` in the kernel cannot be undone.
+    // Bind on the node first, because a `bind` in the kernel cannot be undone.
     let join = || {
         companion::set(
             socket,
@@ -106,14 +109,15 @@ fn bind_udp(
     match join() {
         Ok(()) => kernel_bind()
             .inspect_err(|_| _ = companion::set(socket, State::UdpWithCompanion, Spec::Idle)),
-        // The daemon wants to see that the kernel allows the port.
+        // For a low port, the daemon needs the bound kernel socket as proof, so the order is
+        // reversed.
         Err(CallError::Errno(libc::EACCES)) => kernel_bind()
             .and_then(|()| join().or_else(|error| continue_without_node(socket, &wanted, error))),
         Err(error) => continue_without_node(socket, &wanted, error).and_then(|()| kernel_bind()),
     }
 }
 
-/// Has the kernel choose a port until it is one that the node has free as well.
+/// Lets the kernel choose ephemeral ports until one is free on the node too.
 pub fn bind_any_udp_port(
     socket: Socket,
     kernel_bind: impl Fn() -> Result<()>,
@@ -123,7 +127,7 @@ pub fn bind_any_udp_port(
         kernel_bind()?;
         let spec = datagram_spec(socket.fd, &KernelSocket::of(socket.fd)?, peer);
         match companion::set(socket, State::UdpWithCompanion, spec) {
-            // That gives back a port which the kernel chose.
+            // Disconnecting releases a port that the kernel chose.
             Err(CallError::Errno(libc::EADDRINUSE)) => rustix::net::connect_unspec(socket.fd)?,
             joined => return joined,
         }
@@ -144,7 +148,7 @@ pub fn listen(socket: Socket, backlog: c_int) -> Result<()> {
         false => kernel_listen()?,
     }
     socket.slot.set_flags(LocalFlags::BOUND, true);
-    // Only now is it sure to have a port.
+    // An unbound socket gets its port only in `listen`, so read the address again.
     let kernel = KernelSocket::of(socket.fd)?;
     let Some(spec) = listener_spec(&kernel, backlog) else {
         socket.slot.change_state(State::KernelTcp, State::Unmanaged);
@@ -152,7 +156,7 @@ pub fn listen(socket: Socket, backlog: c_int) -> Result<()> {
     };
     companion::set(socket, State::ListenerWithCompanion, spec)
         .or_else(|error| continue_without_node(socket, &kernel, error))
-        // That makes the kernel's socket stop listening again.
+        // Undo the kernel's `listen`.
         .inspect_err(|_| _ = rustix::net::shutdown(socket.fd, rustix::net::Shutdown::Read))
 }
 
@@ -165,16 +169,18 @@ fn listener_spec(kernel: &KernelSocket, backlog: c_int) -> Option<Spec> {
         .then_some(spec)
 }
 
-/// Lets a server that could not join the node go on with the kernel's socket alone, if it should.
+/// Handles a failure to put a server on the node. Returns `Ok` if the server should continue with
+/// only its kernel socket.
 fn continue_without_node(socket: Socket, kernel: &KernelSocket, error: CallError) -> Result<()> {
     match error {
         // Of the listeners that share a port, the first has the node's clients.
         CallError::Errno(libc::EADDRINUSE) if kernel::shares_port(socket.fd, kernel.protocol) => {}
-        // Likewise of those that each serve one device. `--only-ipx` binds them all to loopback.
+        // The same holds for sockets that each serve one device. `--only-ipx` is exempt, because it
+        // binds every socket to loopback.
         CallError::Errno(libc::EADDRINUSE)
             if !policy::get().only_ipx
                 && kernel::is_on(socket.fd, libc::SOL_SOCKET, libc::SO_BINDTOIFINDEX) => {}
-        // It is the host's own address on a subnet that the node is on too.
+        // The address is the host's own, on a subnet that the node is also on.
         CallError::Errno(libc::EADDRNOTAVAIL) if daemon::is_node_address(kernel.address.ip()) => {}
         CallError::Errno(libc::ENETDOWN | libc::EMFILE | libc::ENFILE | libc::EPROTO)
         | daemon::UNANSWERED
@@ -200,7 +206,7 @@ fn note_refusal(socket: Socket, error: CallError) {
     }
 }
 
-/// Has a later use of the socket ask the daemon again, but not within this second.
+/// Makes a later call on the socket ask the daemon again, but not within the current second.
 pub fn retry_later(socket: Socket) {
     socket.slot.note_copy();
     socket.slot.retry_at.store(daemon::seconds() + 1, Relaxed);
@@ -212,7 +218,8 @@ pub fn may_retry(socket: Socket) -> bool {
     retry_at == 0 || retry_at != daemon::seconds() + 1
 }
 
-/// Gives a companion to a listener that another holder has made one, or whose daemon was away.
+/// Gives a companion to a socket on which another holder called `listen`, or that started listening
+/// while the daemon was away.
 #[inline(never)]
 pub fn synchronize_listener(socket: Socket) {
     let find = || {
@@ -230,8 +237,9 @@ pub fn synchronize_listener(socket: Socket) {
     }
 }
 
-/// Gives one to a UDP socket that is about to be read, if another holder or thread could bring it to
-/// the node. Until then the companion may be idle, but it is there to be waited on.
+/// Gives a companion to a UDP socket that is about to be read, in case another holder or thread
+/// binds it or sends to the node. Until then the companion is idle, but a blocking call can already
+/// wait on it.
 #[inline(never)]
 pub fn synchronize_udp(socket: Socket) {
     let find = || {
@@ -239,7 +247,8 @@ pub fn synchronize_udp(socket: Socket) {
             .filter(is_reachable_from_node)
             .ok_or(CallError::PassThrough)?;
         note_family(socket, &kernel);
-        // A socket that has only sent over IP has a port, but no wish for the node's datagrams.
+        // A socket that has only sent over IP has an ephemeral port, but has not asked to receive
+        // from the node.
         let spec = match kernel.address.port() != 0 && socket.slot.has(LocalFlags::BOUND) {
             true => datagram_spec(socket.fd, &kernel, None),
             false => Spec::Idle,

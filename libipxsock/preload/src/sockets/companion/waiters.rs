@@ -1,6 +1,8 @@
-//! As in the kernel, a socket stays open for a thread that waits on it, though another thread closes it.
+//! Keeps a socket open for a thread that is blocked on it while another thread closes it, as the
+//! kernel does.
 //!
-//! The thread that closes makes the copy, so a wait costs nothing unless that happens.
+//! The blocked thread only registers itself. The closing thread makes the duplicate, so the common
+//! case needs no system call.
 
 use std::ffi::c_int;
 use std::sync::atomic::Ordering::SeqCst;
@@ -11,14 +13,15 @@ use crate::process::{forks, hidden};
 use crate::sockets::companion::{self, Companion};
 use crate::sys::result::Result;
 
-/// A thread that finds them all taken gets `EBADF` if its socket is closed.
+/// One slot for each blocked thread. A thread that finds no free slot gets `EBADF` if its socket is
+/// closed.
 static WAIT_SLOTS: [WaitSlot; 64] = [const { WaitSlot::new() }; 64];
 
 struct WaitSlot {
-    /// 0 if the place is free.
+    /// The waiting thread, or 0 if the slot is free.
     thread: AtomicUsize,
     fd: AtomicI32,
-    /// The copy to go on with, or 0.
+    /// The duplicate with which the thread continues, or 0.
     copy: AtomicI32,
 }
 
@@ -45,7 +48,7 @@ pub struct Waiter(&'static WaitSlot);
 impl Waiter {
     pub fn on(socket: Socket) -> Option<Self> {
         let thread = forks::may_have_threads().then(table::this_thread)?;
-        // It still has a place if a signal handler has jumped out of its last wait.
+        // The thread still owns a slot if a signal handler jumped out of its last wait.
         let own = WAIT_SLOTS
             .iter()
             .find(|wait_slot| wait_slot.thread.load(SeqCst) == thread);
@@ -63,10 +66,10 @@ impl Waiter {
         Some(Self(wait_slot))
     }
 
-    /// The copy to go on with, if the socket has been closed.
+    /// The duplicate with which to continue, if the socket has been closed.
     pub fn copy(&self) -> Option<Socket<'_>> {
         let fd = Some(self.0.copy.load(SeqCst)).filter(|&fd| fd != 0)?;
-        // SAFETY: only this thread closes it, when it leaves its place.
+        // SAFETY: only this thread closes it, when it frees its slot.
         unsafe { Socket::borrow(fd) }.ok()
     }
 }
@@ -78,7 +81,7 @@ impl Drop for Waiter {
     }
 }
 
-/// Gives a copy of a socket that is about to close to each other thread that waits on it.
+/// Gives a duplicate of a socket that is about to close to each other thread that is blocked on it.
 pub fn provide_copies(socket: Socket) {
     if !socket.slot.state().has_companion() {
         return;
@@ -124,7 +127,7 @@ fn close_copy(fd: c_int) {
     }
 }
 
-/// A forked child has only the thread that forked.
+/// Frees the slots in a forked child, which has only the thread that called `fork`.
 pub extern "C" fn forget_other_threads() {
     companion::forget_users();
     for wait_slot in WAIT_SLOTS

@@ -1,7 +1,7 @@
-//! The options of a socket that is a pair.
+//! `setsockopt` and `getsockopt` on a socket that is a pair.
 //!
-//! The daemon keeps their values. A new kernel socket checks those that are set, and gives the
-//! defaults of the rest.
+//! The daemon stores the values. A temporary kernel socket validates each value that is set, and
+//! supplies the defaults of the options that were never set.
 
 mod tcp_info;
 
@@ -32,7 +32,8 @@ fn is_ipv6(metadata: SocketMetadata) -> bool {
     matches!(metadata.kind.remote(), Some(Address::Ip(address)) if address.is_ipv6())
 }
 
-/// A new kernel socket of the kind that `label` describes.
+/// Creates a temporary kernel socket of the same family and type as the socket that `metadata`
+/// describes.
 pub fn template_socket(metadata: SocketMetadata) -> Result<Descriptor> {
     let kind = match metadata.kind {
         SocketKind::Datagram(_) => SocketType::DGRAM,
@@ -41,8 +42,8 @@ pub fn template_socket(metadata: SocketMetadata) -> Result<Descriptor> {
     kernel::new_socket(is_ipv6(metadata), kind)
 }
 
-/// Sets `TCP_NODELAY` or `TCP_CORK` on a connection. Programs do that for each request, and any value
-/// will do, so it takes no [`template_socket`].
+/// Sets `TCP_NODELAY` or `TCP_CORK` on a connection. Programs do this for every request, and any
+/// value is valid, so it skips the [`template_socket`].
 pub fn set_tcp_boolean(socket: Socket, name: c_int, value: [u8; 4]) -> Result<()> {
     let key = match socket.slot.key.load(Relaxed) {
         0 => identify::metadata(socket)?.key,
@@ -57,7 +58,8 @@ pub fn set_tcp_boolean(socket: Socket, name: c_int, value: [u8; 4]) -> Result<()
     Ok(())
 }
 
-/// `bytes` are the start of the value, and `set_on` makes the program's own call on another socket.
+/// Sets an option. `bytes` is the start of its value, and `set_on` makes the program's original
+/// call on another socket.
 pub fn set(
     socket: Socket,
     metadata: SocketMetadata,
@@ -82,7 +84,7 @@ pub fn set(
             set_on(template_socket.as_fd())?;
             match daemon_options::read(template_socket.as_fd(), level, name) {
                 Ok(option) => option,
-                // It cannot be read back from the kernel either.
+                // The option is write-only in the kernel too, so there is nothing to store.
                 Err(_) => return Ok(()),
             }
         }
@@ -112,10 +114,12 @@ pub fn set(
     Ok(())
 }
 
-/// A connection that has ended takes any option, as the kernel's does, so a failure is no error.
+/// Sends an option to the daemon. Failures are ignored, because the kernel too accepts options on a
+/// connection that has ended.
 pub fn send_to_daemon(socket: SocketKey, option: SocketOption) {
     let request = Request::Set { socket, option };
-    // A close does not travel on the session, and must not overtake the option that shapes it.
+    // Wait for the answer to `SO_LINGER`. A `close` reaches the daemon through the pair, and could
+    // otherwise overtake it.
     let _ = match (option.level, option.name) {
         (SOL_SOCKET, libc::SO_LINGER) => {
             let probe = pair::probe_for(&[option]);
@@ -127,7 +131,7 @@ pub fn send_to_daemon(socket: SocketKey, option: SocketOption) {
     };
 }
 
-/// The value of an option, unless it is the [`template_socket`]'s.
+/// The value of an option, or `None` if the default of the [`template_socket`] applies.
 pub fn get(socket: Socket, metadata: SocketMetadata, level: c_int, name: c_int) -> Option<Value> {
     let is_udp = matches!(metadata.kind, SocketKind::Datagram(_));
     let int: c_int = match (level, name) {
@@ -160,7 +164,8 @@ pub fn get(socket: Socket, metadata: SocketMetadata, level: c_int, name: c_int) 
     Some(int.to_ne_bytes().into_iter().collect())
 }
 
-/// The control message that says which interface a connection came in on. dnsmasq serves no other.
+/// The value of `IP_PKTOPTIONS`: a control message that names the interface on which a connection
+/// arrived. dnsmasq refuses connections without it.
 fn packet_options(metadata: SocketMetadata, level: c_int) -> Option<Value> {
     let SocketKind::Accepted {
         local: Address::Ip(local),

@@ -1,14 +1,15 @@
-//! Linux's `struct tcp_info`, from the daemon's figures.
+//! Encodes the daemon's statistics as Linux's `struct tcp_info`.
 
 use ipxcontrol::StreamInfo;
 
-/// As far as `tcpi_rcv_wnd`. The C library's own definition stops at `tcpi_total_retrans`.
+/// The length up to and including `tcpi_rcv_wnd`. libc's own definition stops at
+/// `tcpi_total_retrans`.
 const LEN: usize = 236;
 
 /// What Linux shows for a slow-start threshold that has never been set.
 const NO_THRESHOLD: u32 = i32::MAX as u32;
 
-/// The fields that we have no figure for are zero.
+/// Encodes `info`. Fields for which the stack has no value are zero.
 pub fn encode(info: &StreamInfo) -> [u8; LEN] {
     let segments = |bytes: u32| bytes.div_ceil(info.mss.max(1));
     let (theirs, ours) = info.window_scale.unwrap_or_default();

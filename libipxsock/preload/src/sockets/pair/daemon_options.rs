@@ -1,4 +1,5 @@
-//! The options that the daemon keeps, and their values as it wants them.
+//! The socket options that the daemon stores, and how to read them from a kernel socket that is
+//! about to be replaced.
 
 use std::ffi::c_int;
 use std::os::fd::BorrowedFd;
@@ -14,11 +15,11 @@ use crate::sys::result::{CallError, Result};
 /// What `TCP_MAXSEG` reads as on a socket that has neither been given one nor connected.
 const UNSET_MAXSEG: c_int = 536;
 
-/// Says which of the two buffers a program has sized. Linux has had it since 5.14.
+/// Reports which of the two buffer sizes a program has set. Linux has had it since 5.14.
 const SO_BUF_LOCK: c_int = 72;
 
-/// Any other option is refused on a connection: a program must not believe that it has, say, the
-/// kernel's TLS.
+/// The options that a connection on the node accepts. Any other is refused, so that a program
+/// cannot believe that it has enabled a feature such as kernel TLS.
 const SUPPORTED: [(c_int, c_int); 41] = [
     // These take effect in our TCP.
     (SOL_SOCKET, libc::SO_SNDBUF),
@@ -32,7 +33,7 @@ const SUPPORTED: [(c_int, c_int); 41] = [
     (IPPROTO_TCP, libc::TCP_USER_TIMEOUT),
     (IPPROTO_TCP, libc::TCP_MAXSEG),
     (IPPROTO_TCP, libc::TCP_CONGESTION),
-    // These only tune, so they are accepted and read back.
+    // These only tune performance. They have no effect, but are accepted and can be read back.
     (SOL_SOCKET, libc::SO_REUSEADDR),
     (SOL_SOCKET, libc::SO_REUSEPORT),
     (SOL_SOCKET, libc::SO_BROADCAST),
@@ -65,7 +66,7 @@ const SUPPORTED: [(c_int, c_int); 41] = [
     (IPPROTO_IPV6, libc::IPV6_RECVERR),
 ];
 
-/// The bits of the first two in [`SUPPORTED`], here and in `SO_BUF_LOCK`.
+/// The bits of `SO_SNDBUF` and `SO_RCVBUF`, both in [`SUPPORTED`] and in `SO_BUF_LOCK`.
 const BUFFERS: u64 = 0b11;
 
 fn position(level: c_int, name: c_int) -> Option<usize> {
@@ -80,7 +81,7 @@ pub fn is_buffer(level: c_int, name: c_int) -> bool {
     level == SOL_SOCKET && [libc::SO_SNDBUF, libc::SO_RCVBUF].contains(&name)
 }
 
-/// The option that sets the same as this one, with less privilege.
+/// Maps `SO_SNDBUFFORCE` and `SO_RCVBUFFORCE` to their unprivileged equivalents.
 pub fn unprivileged_name(level: c_int, name: c_int) -> c_int {
     match (level, name) {
         (SOL_SOCKET, libc::SO_SNDBUFFORCE) => libc::SO_SNDBUF,
@@ -96,7 +97,7 @@ pub fn note(slot: &Slot, level: c_int, name: c_int) {
     }
 }
 
-/// One option of a kernel socket.
+/// Reads one option of a kernel socket, in the form that the daemon stores.
 pub fn read(fd: BorrowedFd, level: c_int, name: c_int) -> Result<SocketOption> {
     let value = match (level, name) {
         (SOL_SOCKET, libc::SO_LINGER) => match option(fd, level, name, [0, 0])? {
@@ -116,7 +117,7 @@ pub fn read(fd: BorrowedFd, level: c_int, name: c_int) -> Result<SocketOption> {
     Ok(SocketOption { level, name, value })
 }
 
-/// What the program may have set on a kernel socket.
+/// Reads the options that the program may have set on a kernel socket.
 pub fn of(socket: Socket) -> SocketOptions {
     let seen = socket.slot.options_set.load(Relaxed);
     let set = match socket.slot.is_private() {
@@ -132,14 +133,15 @@ pub fn of(socket: Socket) -> SocketOptions {
         .collect()
 }
 
-/// The `SO_SNDBUF` among `settings`.
+/// Finds `SO_SNDBUF` in a list of options.
 pub fn send_buffer(settings: &SocketOptions) -> Option<usize> {
     let is_it =
         |option: &&SocketOption| (option.level, option.name) == (SOL_SOCKET, libc::SO_SNDBUF);
     settings.iter().find(is_it)?.value.try_into().ok()
 }
 
-/// `TCP_CONGESTION`, by a name that may end with NULs.
+/// Converts the name of a congestion control algorithm, which may be padded with NULs, to an
+/// option.
 pub fn algorithm(name: &[u8]) -> Result<SocketOption> {
     let name = name.split(|&byte| byte == 0).next();
     let index = SocketOption::ALGORITHMS

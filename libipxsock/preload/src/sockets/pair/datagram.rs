@@ -1,4 +1,4 @@
-//! Datagrams on a pair, each behind its header.
+//! Reads datagrams from a pair. Each is preceded by a [`Header`].
 
 use std::ffi::c_int;
 use std::os::fd::BorrowedFd;
@@ -9,7 +9,8 @@ use rustix::net::{RecvFlags, recv};
 use crate::sys::message::Incoming;
 use crate::sys::result::{CallError, Result, fail};
 
-/// Receives one into `message`, and returns its header and length. Returns `None` if the pair has hung up.
+/// Receives a datagram into `message`, and returns its header and length. Returns `None` if the
+/// pair has hung up.
 pub fn receive(
     companion_fd: BorrowedFd,
     key: SocketKey,
@@ -19,7 +20,8 @@ pub fn receive(
     let mut bytes = [0; Header::LEN];
     let mut read = || message.receive_with_header(companion_fd, &mut bytes, call_flags);
     let len = match read() {
-        // The kernel reports it before the messages that came first.
+        // The kernel reports a reset ahead of the messages that were queued before it, so read
+        // again.
         Err(CallError::Errno(libc::ECONNRESET)) => read()?,
         len => len?,
     };
@@ -38,7 +40,7 @@ pub fn receive(
     }
 }
 
-/// The header and length of the next one, if there is one.
+/// Returns the header and length of the next datagram without consuming it.
 pub fn peek(companion_fd: BorrowedFd, key: SocketKey) -> Option<(Header, usize)> {
     let mut bytes = [0; Header::LEN];
     let flags = RecvFlags::DONTWAIT | RecvFlags::PEEK | RecvFlags::TRUNC;
@@ -46,7 +48,7 @@ pub fn peek(companion_fd: BorrowedFd, key: SocketKey) -> Option<(Header, usize)>
     Some((Header::parse(key, &bytes)?.0, len.checked_sub(Header::LEN)?))
 }
 
-/// Takes the error that a connected socket has to report, if that is next.
+/// Consumes and returns a connected socket's pending error, if that is the next message.
 pub fn take_error(companion_fd: BorrowedFd, key: SocketKey) -> Option<c_int> {
     let errno = peek(companion_fd, key)
         .map(|(header, _)| header.errno)

@@ -1,7 +1,8 @@
-//! Keeps a socket's registrations in epoll instances, when it is replaced or gains a companion.
+//! Records a socket's epoll registrations, and repeats them when the socket is replaced or gains a
+//! companion.
 //!
-//! A companion is registered beside its socket, with the same data. So its events look like the
-//! socket's own to whoever waits, even without this library.
+//! A companion is registered beside its socket with the same `data`. Its events therefore look like
+//! the socket's own, even to a process that waits without this library.
 
 use std::ffi::c_int;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
@@ -15,7 +16,7 @@ use crate::process::table::{self, MAX_REGISTRATIONS, Registration, Slot, State};
 use crate::sys::real;
 use crate::sys::result::{CallError, Result, checked};
 
-/// What a companion's registration has in common with its socket's.
+/// The event bits that a companion's registration copies from its socket's.
 const MIRRORED: c_int = libc::EPOLLIN
     | libc::EPOLLRDNORM
     | libc::EPOLLET
@@ -23,7 +24,7 @@ const MIRRORED: c_int = libc::EPOLLIN
     | libc::EPOLLEXCLUSIVE
     | libc::EPOLLWAKEUP;
 
-/// The events of a registration that has fired under `EPOLLONESHOT`. The other bit is none of the kernel's.
+/// Marks a registration that has fired under `EPOLLONESHOT`. Bit 27 is unused by the kernel.
 pub const DISARMED: u32 = libc::EPOLLONESHOT as u32 | 1 << 27;
 
 pub fn control(epoll: c_int, operation: c_int, fd: c_int, mut event: epoll_event) -> Result<c_int> {
@@ -40,17 +41,18 @@ fn iovecs(registration: &Registration) -> Option<(c_int, epoll_event)> {
     (epoll >= 0).then_some((epoll, event))
 }
 
-/// The instances in which this process has registered a descriptor, and how.
+/// The epoll instances in which this process has registered a descriptor, each with its event.
 pub fn registrations(slot: &Slot) -> impl Iterator<Item = (c_int, epoll_event)> {
     slot.registrations().filter_map(iovecs)
 }
 
-/// Whether two descriptors are one instance.
+/// Whether two descriptors refer to the same epoll instance.
 pub fn is_same(first: c_int, second: c_int) -> bool {
     first == second || table::original_fd(first) == table::original_fd(second)
 }
 
-/// Notes a registration that the kernel has taken, or with `None` its end. Returns whether there was room.
+/// Records a registration that the kernel has accepted, or with `None` its removal. Returns false
+/// if the slot is full.
 pub fn note(slot: &Slot, epoll: c_int, event: Option<epoll_event>) -> bool {
     let known = slot
         .registrations()
@@ -80,9 +82,11 @@ pub fn note(slot: &Slot, epoll: c_int, event: Option<epoll_event>) -> bool {
     })
 }
 
-/// Runs `replace`, which puts another file under `fd`, and registers that as the old one was.
+/// Runs `replace`, which puts another file under `fd`, and moves the old file's registrations to
+/// the new one.
 pub fn carry_over(slot: &Slot, fd: c_int, replace: impl FnOnce() -> Result<()>) -> Result<()> {
-    // If this fails, the instance has been closed, or another process has seen to it.
+    // A removal fails if the instance was closed, or if another process has already moved the
+    // registration.
     let mut removed = [false; MAX_REGISTRATIONS];
     for (registration, is_removed) in slot.registrations().zip(&mut removed) {
         *is_removed = iovecs(registration)
@@ -99,8 +103,8 @@ pub fn carry_over(slot: &Slot, fd: c_int, replace: impl FnOnce() -> Result<()>) 
     result
 }
 
-/// Registers the companion of `slot` as its socket is. A full one holds up a UDP socket's sends, and a
-/// waiter for edges must hear when there is room again.
+/// Registers a companion in `epoll` with its socket's `event`. An edge-triggered UDP socket also
+/// watches the companion for `EPOLLOUT`, because a full companion blocks its sends.
 pub fn mirror(slot: &Slot, epoll: c_int, companion_fd: c_int, mut event: epoll_event) {
     let capacity =
         match slot.state() == State::UdpWithCompanion && event.events & libc::EPOLLET as u32 != 0 {
@@ -113,8 +117,8 @@ pub fn mirror(slot: &Slot, epoll: c_int, companion_fd: c_int, mut event: epoll_e
     }
 }
 
-/// The registrations that are for this process to keep in step. A child leaves its parent's alone,
-/// unless that has ended.
+/// The registrations that this process maintains. A child leaves its parent's alone, unless the
+/// parent has exited.
 fn own_registrations(slot: &Slot) -> impl Iterator<Item = (c_int, epoll_event)> {
     let has_ended =
         |pid| Pid::from_raw(pid).is_none_or(|pid| test_kill_process(pid) == Err(Errno::SRCH));
@@ -124,20 +128,22 @@ fn own_registrations(slot: &Slot) -> impl Iterator<Item = (c_int, epoll_event)> 
     })
 }
 
-/// Registers a new companion wherever its socket still is.
+/// Registers a new companion in every instance that still contains its socket. Adding the socket
+/// again tests that: it fails with `EEXIST`.
 pub fn mirror_all(slot: &Slot, fd: c_int, companion_fd: c_int) {
     for (epoll, event) in own_registrations(slot) {
         match control(epoll, EPOLL_CTL_ADD, fd, event) {
             Err(CallError::Errno(libc::EEXIST)) => mirror(slot, epoll, companion_fd, event),
-            // The number is another instance's now.
+            // The add succeeded, so the descriptor now refers to a different epoll instance. Undo
+            // it.
             Ok(_) => _ = control(epoll, EPOLL_CTL_DEL, fd, event),
             Err(_) => {}
         }
     }
 }
 
-/// Takes out a companion that is about to close. The daemon's copy would keep it registered, and the
-/// program would get events for a socket that it has closed.
+/// Deregisters a companion that is about to close. The daemon's duplicate would otherwise keep it
+/// registered, and the program would get events for a closed socket.
 pub fn unmirror_all(slot: &Slot, companion_fd: c_int) {
     for (epoll, event) in own_registrations(slot) {
         let _ = control(epoll, EPOLL_CTL_DEL, companion_fd, event);

@@ -1,6 +1,7 @@
-//! What changes about one of our sockets, kept on its pair where every holder of it can see.
+//! The mutable state of a socket, stored on its pair so that every holder sees it.
 //!
-//! A label cannot be rewritten. `SO_MAX_PACING_RATE` can, and means nothing on a Unix socket.
+//! The metadata in a pair's address cannot be changed. These flags are kept in
+//! `SO_MAX_PACING_RATE`, which can be changed and has no effect on a Unix socket.
 
 use std::os::fd::BorrowedFd;
 
@@ -10,32 +11,36 @@ use crate::sys::kernel::{option, set_option};
 
 /// A datagram socket is connected to one of the node's peers.
 pub const CONNECTED: u64 = 1 << 0;
-/// The program has shut it down for reading, which otherwise looks like the daemon's death.
+/// The program has shut the socket down for reading. Without this flag, that would look like the
+/// daemon's death.
 pub const READ_SHUT: u64 = 1 << 1;
-/// Likewise an `AF_IPX` datagram socket for writing.
+/// The program has shut an `AF_IPX` datagram socket down for writing.
 pub const WRITE_SHUT: u64 = 1 << 2;
-/// A call has returned the error that ended the connection. The kernel does that once.
+/// A call has returned the error that ended the connection. As in the kernel, it is reported only
+/// once.
 pub const ERROR_REPORTED: u64 = 1 << 3;
+/// `SO_BROADCAST`.
 pub const BROADCAST: u64 = 1 << 4;
 /// A raw IPX socket's `IPX_FRAGMENT`.
 pub const MAY_FRAGMENT: u64 = 1 << 5;
 /// `connect` has yet to tell the program how it went.
 pub const IN_PROGRESS: u64 = 1 << 6;
-/// A companion has its socket's port on the node, so a datagram can go at once.
+/// A companion is bound to its socket's port on the node, so datagrams can be sent without asking
+/// the daemon.
 pub const ON_NODE: u64 = 1 << 7;
 /// `IPX_TYPE`, or on an SPX socket `SPX_DATASTREAM`.
 pub const PACKET_TYPE: u64 = 0xff << 8;
 /// A bit for each kind of control message that a UDP socket has asked for.
 pub const ANCILLARY: u64 = 0xffff << 16;
-/// The `SO_SNDBUF` that a connecting socket is to get, or 0 for the usual.
+/// The `SO_SNDBUF` to apply when the handshake completes, or 0 for the default.
 pub const SEND_BUFFER: u64 = 0xffff_ffff << 32;
 
-/// They are stored inverted, since the option starts as all ones.
+/// Reads the flags. They are stored inverted, because the option's initial value is all ones.
 pub fn of(fd: BorrowedFd) -> u64 {
     !option(fd, SOL_SOCKET, SO_MAX_PACING_RATE, u64::MAX).unwrap_or(u64::MAX)
 }
 
-/// The number in the bits of `mask`.
+/// Extracts the value in the bits of `mask`.
 pub fn field(flags: u64, mask: u64) -> u64 {
     (flags & mask) >> mask.trailing_zeros()
 }

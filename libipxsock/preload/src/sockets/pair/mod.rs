@@ -1,4 +1,8 @@
-//! Part of the socket code.
+//! Operations on the program's end of a pair.
+//!
+//! [`replace`] puts a pair in the place of a kernel socket, and carries over its [`epoll`]
+//! registrations and [`daemon_options`]. [`stream`], [`datagram`] and [`spx`] read and write a
+//! pair, and [`flags`] stores state on it.
 
 pub mod daemon_options;
 pub mod datagram;

@@ -1,7 +1,8 @@
-//! Puts a pair in the place of a kernel socket, under the same descriptor.
+//! Replaces a kernel socket by a pair, under the same descriptor number.
 //!
-//! Copies of the descriptor still lead to the kernel's socket. So the daemon keeps the pair for them,
-//! and that socket is shut down as a sign. Each copy is replaced in turn when it is next used.
+//! Duplicates of the descriptor, possibly in other processes, still refer to the kernel socket. So
+//! the daemon keeps the pair for them, and the kernel socket is shut down as a signal. Each
+//! duplicate notices that at its next call, and fetches the pair.
 
 use std::ffi::c_int;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
@@ -35,7 +36,8 @@ pub fn changes_file_flags(command: c_int) -> bool {
     [libc::F_SETFL, libc::F_SETOWN, F_SETOWN_EX, F_SETSIG].contains(&command)
 }
 
-/// An epoll instance that names `fd` to the daemon without keeping it open.
+/// Creates a weak reference: an epoll instance that identifies `fd` to the daemon without keeping
+/// it open.
 pub fn weak_reference(fd: BorrowedFd) -> Result<Descriptor> {
     let weak: Descriptor = rustix::event::epoll::create(CreateFlags::CLOEXEC)?.into();
     rustix::event::epoll::add(&weak, fd, EventData::new_u64(0), EventFlags::ONESHOT)?;
@@ -69,12 +71,12 @@ pub fn copy_file_flags(from: BorrowedFd, to: BorrowedFd) -> Result<()> {
     )?)
 }
 
-/// Whether an option is one that works on a pair as it does on the kernel's socket.
+/// Whether an option controls blocking, and so works on a pair as it does on a kernel socket.
 pub fn is_timeout_option(level: c_int, name: c_int) -> bool {
     level == SOL_SOCKET && [libc::SO_RCVTIMEO, libc::SO_SNDTIMEO, libc::SO_RCVLOWAT].contains(&name)
 }
 
-/// Copies those options.
+/// Copies `SO_RCVTIMEO`, `SO_SNDTIMEO` and `SO_RCVLOWAT`.
 pub fn copy_timeouts(from: BorrowedFd, to: BorrowedFd) -> Result<()> {
     for name in [libc::SO_RCVTIMEO, libc::SO_SNDTIMEO] {
         let timeval = kernel::option(from, SOL_SOCKET, name, [0u64; 2])?;
@@ -100,7 +102,7 @@ pub fn is_nonblocking(socket: Socket) -> Result<bool> {
     }
 }
 
-/// Makes the descriptor lead to `new`, unless the program has closed it meanwhile.
+/// Makes the descriptor refer to `new`, unless the program has closed it in the meantime.
 pub fn replace(socket: Socket, new: BorrowedFd, state: State) -> Result<()> {
     let closes_on_exec = match has_known_file_flags(socket) {
         true => socket.slot.has(LocalFlags::CLOEXEC),
@@ -118,13 +120,13 @@ pub fn replace(socket: Socket, new: BorrowedFd, state: State) -> Result<()> {
     })
 }
 
-/// What is to take a kernel socket's place.
+/// Describes the pair that will replace a kernel socket.
 pub struct Replacement {
     pub open: Open,
     pub state: State,
-    /// The [`flags`] that it starts with.
+    /// The initial [`flags`] of the pair.
     pub flags: u64,
-    /// The daemon is to keep the kernel's socket open, so that nobody else binds its port.
+    /// The daemon should hold the kernel socket open, so that no other program binds its port.
     pub holds_port: bool,
 }
 
@@ -140,7 +142,8 @@ impl Replacement {
         matches!(self.open.spec, Spec::Connection { .. })
     }
 
-    /// Opens it, and puts it in the place of `socket`. An IP socket does not wait for the daemon.
+    /// Creates the pair, sends it to the daemon and puts it in the place of `socket`. For a private
+    /// IP socket this does not wait for the daemon.
     #[inline(never)]
     pub fn apply(mut self, socket: Socket) -> Result<()> {
         let _fork_guard = ForkGuard::new();
@@ -187,7 +190,9 @@ impl Replacement {
         }
     }
 
-    /// A copy may be in another session, so the sign must not come before the daemon knows.
+    /// Sends the request for a socket that may have duplicates, and signals them. The signal must
+    /// wait for the daemon's answer, because a duplicate's request may travel on another control
+    /// connection.
     fn send_shared(
         &self,
         socket: Socket,
@@ -206,17 +211,19 @@ impl Replacement {
         });
         match sent {
             Ok(_) | Err(UNANSWERED) => {}
-            // It is better to lose the copies than the socket.
+            // There are too few descriptors. Connect anyway, and leave the duplicates behind.
             Err(CallError::Errno(libc::EMFILE)) => return self.send(attachments),
             Err(CallError::Errno(libc::EEXIST)) => return fail(libc::EISCONN),
             Err(error) => return Err(error),
         }
-        // It fails for want of a peer, and has its effect all the same.
+        // This fails with `ENOTCONN`, but still marks the socket as shut down.
         let _ = rustix::net::shutdown(socket.fd, Shutdown::Both);
         Ok(())
     }
 
-    /// `socketpair` takes two descriptors. A listener in the socket's own place makes a pair with one.
+    /// Builds the pair with only one free descriptor, where `socketpair` needs two. A Unix listener
+    /// temporarily takes the socket's own number. The daemon's end connects to it, and the
+    /// program's end is accepted from it.
     #[cold]
     fn apply_with_one_spare_fd(mut self, socket: Socket) -> Result<()> {
         let (metadata, nonblocking) = (self.metadata(), is_nonblocking(socket)?);
@@ -229,7 +236,7 @@ impl Replacement {
         };
         let listener = new()?;
         metadata.attach(listener.as_fd())?;
-        // With room for only one, nobody can get in before a `connect` that succeeds.
+        // A backlog of 0 admits one connection. If ours succeeds, no other process got in first.
         rustix::net::listen(&listener, 0)?;
         replace(socket, listener.as_fd(), self.state)?;
         drop(listener);

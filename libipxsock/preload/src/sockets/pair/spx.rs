@@ -1,4 +1,4 @@
-//! SPX messages, which travel behind headers as datagrams do.
+//! Sends and receives SPX messages on a pair. Like a datagram, each is preceded by a [`Header`].
 
 use std::ffi::c_int;
 
@@ -13,7 +13,7 @@ pub const SOL_IPX: c_int = 256;
 /// From `ipxsock.h`.
 pub const SPX_DATASTREAM: c_int = 1792;
 
-/// The address in `message` is not looked at.
+/// Sends one message, or part of one with `MSG_MORE`. An address in `message` is ignored.
 pub fn send(
     socket: Socket,
     key: SocketKey,

@@ -1,4 +1,7 @@
-//! A TCP connection. Its bytes pass through the pair untouched, so this is about its start and its end.
+//! The pair of a TCP connection.
+//!
+//! Data passes through the pair unchanged. This module handles the start of a connection, and turns
+//! the pair's end-of-file and errors into the ones that the kernel's TCP would give.
 
 use std::ffi::c_int;
 use std::os::fd::BorrowedFd;
@@ -16,7 +19,8 @@ use crate::sys::message::{Incoming, Outgoing};
 use crate::sys::result::{CallError, Result, fail};
 use crate::sys::small_array::SmallArray;
 
-/// Whether the handshake is still under way. Once it is over, this gives the pair its send buffer.
+/// Whether the handshake is still in progress. The first call after it ends also gives the pair its
+/// real send buffer.
 pub fn is_connecting(socket: Socket) -> bool {
     if socket.slot.has(LocalFlags::ESTABLISHED) {
         return false;
@@ -58,11 +62,11 @@ pub fn prepare_to_write(socket: Socket, call_flags: c_int) -> Result<()> {
     Ok(())
 }
 
-/// Why a connection whose pair has hung up, or given an end-of-file, is over.
+/// How a connection ended, once its pair has hung up or returned end-of-file.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum End {
     Clean,
-    /// As in the kernel, one call reports it.
+    /// The connection failed. As in the kernel, only one call reports the error.
     Failed(c_int),
     /// The daemon has gone. Every read reports that, or a broken transfer could look complete.
     Lost(c_int),
@@ -72,7 +76,7 @@ fn end_of(fd: BorrowedFd) -> End {
     match CloseReason::of(fd).map(CloseReason::errno) {
         Some(None) => End::Clean,
         Some(Some(libc::ENETDOWN)) => End::Lost(libc::ENETDOWN),
-        // The daemon takes a shutdown in both directions for a close.
+        // The program shut down both directions itself, which the daemon treats as a close.
         None | Some(Some(libc::ECONNABORTED)) if flags::of(fd) & flags::READ_SHUT != 0 => {
             End::Clean
         }
@@ -82,7 +86,7 @@ fn end_of(fd: BorrowedFd) -> End {
     }
 }
 
-/// The error of `end`, unless a call has reported it before.
+/// Returns the error of `end`, unless an earlier call has reported it.
 fn report_once(fd: BorrowedFd, end: End) -> Option<c_int> {
     let (End::Failed(errno) | End::Lost(errno)) = end else {
         return None;
@@ -90,7 +94,7 @@ fn report_once(fd: BorrowedFd, end: End) -> Option<c_int> {
     let old = flags::of(fd);
     flags::store(fd, old | flags::ERROR_REPORTED);
     if let End::Failed(_) = end {
-        // `poll` shows an error until the pair's own is taken.
+        // Clear the pair's own pending error, or `poll` would keep reporting `POLLERR`.
         let _ = kernel::int_option(fd, libc::SOL_SOCKET, libc::SO_ERROR);
     }
     (old & flags::ERROR_REPORTED == 0).then_some(errno)
@@ -106,7 +110,7 @@ pub fn take_error(socket: Socket) -> c_int {
     errno.unwrap_or(0)
 }
 
-/// Why an attempt whose pair has hung up never connected, if it did not.
+/// For a pair that has hung up, the error of its connection attempt. `None` if it did connect.
 pub fn connect_failure(fd: BorrowedFd) -> Option<c_int> {
     match CloseReason::of(fd) {
         Some(CloseReason::ConnectFailed(errno)) => Some(errno),
@@ -121,12 +125,14 @@ pub fn is_connected(socket: Socket) -> bool {
     !is_connecting(socket) && !is_closed(socket.fd)
 }
 
-/// Whether both directions have ended. The program's own shutdown of both hangs the pair up too.
+/// Whether the connection is closed. A hang-up alone does not prove it, because the program's own
+/// `SHUT_RDWR` causes one too.
 fn is_closed(fd: BorrowedFd) -> bool {
     kernel::has_hung_up(fd) && (end_of(fd) != End::Clean || flags::of(fd) & flags::READ_SHUT == 0)
 }
 
-/// The true result of a read of `room` bytes that got `result` from the pair.
+/// Converts the `result` of reading up to `capacity` bytes from the pair into what TCP would
+/// return.
 pub fn after_read(socket: Socket, capacity: usize, result: Result<isize>) -> Result<isize> {
     match result {
         Ok(0) if capacity > 0 => {}
@@ -134,7 +140,7 @@ pub fn after_read(socket: Socket, capacity: usize, result: Result<isize>) -> Res
         result => return result,
     }
     match end_of(socket.fd) {
-        // The socket was closed behind the library's back, and this is another file.
+        // The pair was closed by a call that bypassed the library, and this is another file.
         End::Lost(_) if SocketMetadata::of(socket.fd).is_none() => {
             socket.slot.reset(State::Unknown, LocalFlags::empty());
             result
@@ -144,7 +150,7 @@ pub fn after_read(socket: Socket, capacity: usize, result: Result<isize>) -> Res
     }
 }
 
-/// The true result of a write that got `result` from the pair.
+/// Converts the `result` of writing to the pair into what TCP would return.
 pub fn after_write(socket: Socket, result: Result<isize>) -> Result<isize> {
     match result {
         Err(CallError::Errno(libc::EPIPE | libc::ECONNRESET)) if kernel::has_hung_up(socket.fd) => {
@@ -172,7 +178,7 @@ pub fn receive(socket: Socket, message: &mut Incoming, call_flags: c_int) -> Res
     after_read(socket, message.capacity()?, result).inspect(|_| message.clear())
 }
 
-/// What `MSG_TRUNC` means to TCP: the bytes are taken, and the program's buffer is left alone.
+/// Implements `MSG_TRUNC`, which on TCP discards bytes without writing to the program's buffer.
 #[cold]
 fn discard(fd: BorrowedFd, len: usize, call_flags: c_int) -> Result<isize> {
     const MOST: usize = 16 << 20;
@@ -181,7 +187,8 @@ fn discard(fd: BorrowedFd, len: usize, call_flags: c_int) -> Result<isize> {
     Ok(rustix::net::recv(fd, &mut bytes[..], flags)?.0 as isize)
 }
 
-/// The kernel's TCP raises `SIGPIPE` only once it has reported the cause, so the pair must not.
+/// Sends data. The kernel's TCP raises `SIGPIPE` only after it has reported the original error, so
+/// this suppresses the pair's signal and raises its own.
 pub fn send(socket: Socket, message: &Outgoing, call_flags: c_int) -> Result<isize> {
     prepare_to_write(socket, call_flags)?;
     let result = message.send_data(
@@ -207,7 +214,7 @@ pub fn shutdown(socket: Socket, how: Shutdown) -> Result<()> {
     if is_closed(socket.fd) {
         return fail(libc::ENOTCONN);
     }
-    // As in Linux, either direction ends an attempt to connect.
+    // As in Linux, shutting down either direction aborts a connection attempt.
     let how = if was_connecting { Shutdown::Both } else { how };
     socket.slot.set_flags(LocalFlags::IN_PROGRESS, false);
     let old = flags::of(socket.fd);

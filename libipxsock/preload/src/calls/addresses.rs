@@ -86,7 +86,7 @@ fn local(socket: Socket) -> Result<Address> {
     match metadata.kind {
         SocketKind::Accepted { local, .. } => Ok(local),
         SocketKind::Outgoing { local, .. } => {
-            // The daemon labels its end before it forgets a connection.
+            // After the connection has ended, the address is in the metadata of the daemon's end.
             let at_the_end = || match SocketMetadata::of_peer(socket.fd)?.kind {
                 SocketKind::Closed { local, .. } => local,
                 _ => None,
@@ -97,7 +97,7 @@ fn local(socket: Socket) -> Result<Address> {
                 .or_else(at_the_end);
             chosen.map_or_else(|| as_bound(local), Ok)
         }
-        // The label was made before the daemon chose a port.
+        // The metadata was written before the daemon chose a port or a source address.
         SocketKind::Listener(local) | SocketKind::Datagram(local)
             if local.port() == 0 || is_connected(socket) =>
         {
