@@ -64,6 +64,10 @@ impl Node<'_> {
                 let (description, shared) = sockets.attach(cx, requester, &attachments)?;
                 return Ok((Reply::Socket(description), shared));
             }
+            Request::Replace => {
+                sockets.replace_pair(cx, requester, attachments)?;
+                Reply::Done
+            }
             Request::Describe { socket } => Reply::Socket(sockets.describe(cx, socket, user)?),
             Request::FreePort {
                 port,
@@ -84,11 +88,7 @@ impl Node<'_> {
                 sockets.set_option(cx, socket, user, option, attachments)?;
                 Reply::Done
             }
-            Request::Get {
-                socket,
-                level,
-                name,
-            } => Reply::Value(sockets.option(socket, user, level, name)?),
+            Request::Options { socket } => Reply::Options(sockets.options(socket, user)?),
             Request::Info { socket } => Reply::Info(sockets.info(cx, socket, user)?),
             _ => {
                 return Err(Failure::new(

@@ -90,7 +90,7 @@ impl Keeper {
                 let open = self.orphan(socket)?.socket().ok_or_else(no_daemon)?;
                 let mut options = Options::new(&open.options)?;
                 options.set(option)?;
-                open.options = options.settings();
+                open.options = options.to_message();
                 Reply::Done
             }
             Request::Describe { socket } => Reply::Socket(description(

@@ -109,7 +109,11 @@ impl Module {
             }
             UseTree::Name(name) => (name.ident.to_string(), extend(name.ident.to_string())),
             UseTree::Rename(name) => (name.rename.to_string(), extend(name.ident.to_string())),
-            UseTree::Glob(_) => return self.paths.extend((!is_reexport).then(|| extend("*".into()))),
+            UseTree::Glob(_) => {
+                return self
+                    .paths
+                    .extend((!is_reexport).then(|| extend("*".into())));
+            }
         };
         if !is_reexport {
             self.paths.push(target.clone());

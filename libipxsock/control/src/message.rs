@@ -8,8 +8,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::network::{NetworkReply, NetworkRequest};
 use crate::{
-    Description, Failure, KeeperId, KeptItem, Open, Ranges, SocketKey, SocketOption, SocketRow,
-    Spec, Status,
+    Description, Failure, KeeperId, KeptItem, Open, Ranges, SocketKey, SocketOption, SocketOptions,
+    SocketRow, Spec, Status,
 };
 
 /// A request to the daemon. A request that needs an answer carries its own reply socket, so threads
@@ -37,6 +37,9 @@ pub enum Request {
     /// [`FdKind::WeakReference`](crate::FdKind). Gets its [`Reply::Socket`], with the program's end
     /// and, for a companion, the write end of its liveness pipe.
     Attach,
+    /// Says that the pair in a [`FdKind::WeakReference`](crate::FdKind) has been replaced by the
+    /// attached kernel socket. `Attach` then gives other holders of the pair that socket.
+    Replace,
     /// Gets a [`Reply::Socket`].
     Describe { socket: SocketKey },
     /// Checks that no TCP connection uses `port`, and optionally no listener. Port 0 asks for any
@@ -56,12 +59,8 @@ pub enum Request {
         socket: SocketKey,
         option: SocketOption,
     },
-    /// Gets the [`Reply::Value`] of a socket's option.
-    Get {
-        socket: SocketKey,
-        level: i32,
-        name: i32,
-    },
+    /// Gets a socket's [`Reply::Options`].
+    Options { socket: SocketKey },
     /// Opens a gateway, and gets a [`Reply::Gateway`]. The request carries a liveness socket, a TUN
     /// device and a pidfd. The gateway lasts until that socket hangs up and the process exits. If
     /// `published` is empty, peers can reach every port that the node does not use itself.
@@ -108,6 +107,7 @@ pub type Answer<Text = String> = Result<Reply, Failure<Text>>;
 
 /// The answer to a request that succeeded.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[allow(clippy::large_enum_variant, reason = "a box would need the heap")]
 pub enum Reply {
     /// Success, with no value.
     Done,
@@ -130,8 +130,8 @@ pub enum Reply {
     Interface(Option<Interface>),
     /// A TCP connection's statistics.
     Info(StreamInfo),
-    /// An option's value, if it was ever set.
-    Value(Option<i32>),
+    /// The options that have been set on a socket.
+    Options(SocketOptions),
     /// Some sockets, and where the next page starts if there is one.
     Sockets(Vec<SocketRow>, Option<u32>),
     /// A gateway is open.

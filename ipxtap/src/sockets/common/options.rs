@@ -41,7 +41,11 @@ impl Options {
         option.map(|option| option.value)
     }
 
-    pub fn settings(&self) -> SocketOptions {
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    pub fn to_message(&self) -> SocketOptions {
         self.0.iter().copied().collect()
     }
 

@@ -1,4 +1,5 @@
-//! What the daemon can learn about a program's kernel socket without holding it open.
+//! What the daemon knows and holds of a program's kernel socket.
 
+pub mod held;
 pub mod low_ports;
 pub mod reference;

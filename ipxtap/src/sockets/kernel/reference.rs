@@ -11,6 +11,10 @@ use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use ipxcontrol::{Attachments, Descriptor, Failure, FdKind, FileId, SocketMetadata};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::fs::{Mode, OFlags};
+use rustix::net::SocketType;
+use rustix::net::sockopt::socket_type;
+
+use super::held::HeldSocket;
 
 /// The error for an epoll instance that contains more than one file. Listing a large one would
 /// stall the daemon.
@@ -22,7 +26,7 @@ pub(crate) struct KernelSocketRef {
     /// Identifies the kernel socket.
     pub id: FileId,
     weak_reference: Descriptor,
-    program_end: Descriptor,
+    program_end: HeldSocket,
     /// Hangs up when the program closes the socket. Only a companion has one. A kernel socket that
     /// has been replaced by its pair is polled instead, because its remaining duplicates are soon
     /// replaced or closed.
@@ -47,9 +51,30 @@ impl KernelSocketRef {
         Ok(Some(Self {
             id: identify(weak_reference.as_fd())?,
             weak_reference,
-            program_end,
+            program_end: HeldSocket(program_end),
             liveness_pipe,
         }))
+    }
+
+    /// Builds the reverse link, from the pair of a failed connection to the kernel socket that has
+    /// taken its place. Returns it with the id of that kernel socket.
+    pub fn take_reversed(attachments: &mut Attachments) -> Result<(Self, FileId), Failure> {
+        let invalid = || Failure::new(libc::EINVAL, "the request has the wrong descriptors");
+        let weak_reference = attachments
+            .take(FdKind::WeakReference)
+            .ok_or_else(invalid)?;
+        let socket = (attachments.take(FdKind::KernelSocket))
+            .filter(|socket| socket_type(socket) == Ok(SocketType::STREAM))
+            .map(HeldSocket)
+            .ok_or_else(invalid)?;
+        let socket_id = FileId::of(socket.as_fd())?;
+        let reversed = Self {
+            id: identify(weak_reference.as_fd())?,
+            weak_reference,
+            program_end: socket,
+            liveness_pipe: None,
+        };
+        Ok((reversed, socket_id))
     }
 
     /// The descriptors that [`KernelSocketRef::take`] took.

@@ -1,6 +1,6 @@
 //! One entry of the socket table: a pair, and the stack's socket behind it.
 
-use ipxcontrol::{Description, Descriptor, pair};
+use ipxcontrol::{Description, pair};
 
 use super::stack_socket::StackSocket;
 use crate::context::Context;
@@ -8,6 +8,7 @@ use crate::sockets::common::Next;
 use crate::sockets::common::accounts::{Charge, Port};
 use crate::sockets::common::daemon_end::DaemonEnd;
 use crate::sockets::common::options::Options;
+use crate::sockets::kernel::held::HeldSocket;
 
 /// The buffer of a listener's pair, which holds about forty connections. Descriptors in flight
 /// count against one limit for all of a user's processes, so further connections wait in the
@@ -17,18 +18,6 @@ const LISTENER_BYTES: usize = 16 << 10;
 /// The default receive buffer of a datagram socket. `net.core.wmem_max` may cap it.
 const DATAGRAM_BYTES: usize = 1 << 20;
 
-/// The bound kernel socket that a connection replaced. Holding it keeps other programs from binding
-/// its port.
-pub(super) struct PortHolder(pub Descriptor);
-
-impl Drop for PortHolder {
-    /// Turns `SO_LINGER` off first. The client may have connected a duplicate of the socket since,
-    /// and a lingering `close` would block the daemon.
-    fn drop(&mut self) {
-        let _ = rustix::net::sockopt::set_socket_linger(&self.0, None);
-    }
-}
-
 pub(super) struct Entry {
     pub pair: DaemonEnd,
     pub stack_socket: StackSocket,
@@ -37,7 +26,8 @@ pub(super) struct Entry {
     /// The last port that the socket was allowed to bind. It may bind that port again after being
     /// idle, even if the program has dropped privilege.
     pub last_port: Option<Port>,
-    pub port_holder: Option<PortHolder>,
+    /// The bound kernel socket that a connection replaced. It keeps other programs off the port.
+    pub port_holder: Option<HeldSocket>,
     /// The socket is in the ready queue.
     pub is_ready: bool,
 }

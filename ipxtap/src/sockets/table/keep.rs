@@ -18,7 +18,7 @@ impl Sockets {
             return;
         }
         let open = Open {
-            options: entry.options.settings(),
+            options: entry.options.to_message(),
             ..Open::new(key, spec)
         };
         let attachments = (self.kernel_refs.of(key))

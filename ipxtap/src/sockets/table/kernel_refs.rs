@@ -94,14 +94,11 @@ impl Sockets {
     pub(super) fn remove_stale_kernel_ref(
         &mut self,
         cx: &Context,
-        kernel_ref: &KernelSocketRef,
+        id: FileId,
         key: SocketKey,
     ) -> Result<(), Failure> {
         let table = &self.kernel_refs;
-        let old = table
-            .by_id
-            .get(&kernel_ref.id)
-            .map(|&index| table.records[index].key);
+        let old = table.by_id.get(&id).map(|&index| table.records[index].key);
         if table.by_key.contains_key(&key) || old.is_some_and(|old| self.by_key.contains_key(&old))
         {
             return Err(Failure::new(
@@ -141,8 +138,28 @@ impl Sockets {
     }
 
     /// Handles a hang-up of the liveness pipe of the record at `index`.
-    pub fn lease_event(&mut self, index: usize) {
+    pub fn liveness_pipe_event(&mut self, index: usize) {
         self.kernel_refs.poll_soon(index);
+    }
+
+    /// Handles [`Request::Replace`](ipxcontrol::Request).
+    pub fn replace_pair(
+        &mut self,
+        cx: &Context,
+        requester: Requester,
+        mut attachments: Attachments,
+    ) -> Result<(), Failure> {
+        self.accounts.check_quota(requester)?;
+        let take = || KernelSocketRef::take_reversed(&mut attachments);
+        let (reversed, socket) = self
+            .kernel_refs
+            .read_unless_blocked(cx.now, requester, take)?;
+        let key = SocketKey::random();
+        self.remove_stale_kernel_ref(cx, reversed.id, key)?;
+        // If this kernel socket preceded the pair, each would keep the other open.
+        self.remove_stale_kernel_ref(cx, socket, key)?;
+        self.add_kernel_ref(cx, requester, reversed, key);
+        Ok(())
     }
 
     /// Handles [`Request::Attach`](ipxcontrol::Request). Holding the kernel socket is the only
@@ -202,6 +219,15 @@ impl Sockets {
     /// Removes the companions on `port` whose kernel socket has closed, without waiting for their
     /// event or poll.
     pub fn release_closed_sockets_on(&mut self, cx: &mut Context, port: u16) {
+        if port == 0 {
+            return;
+        }
+        // A kernel socket that is held for the duplicates of a pair may have the port too.
+        for index in Vec::from_iter(self.kernel_refs.polled.iter().copied().take(BATCH)) {
+            if self.kernel_refs.records.contains(index) {
+                self.remove_if_closed(cx, index);
+            }
+        }
         if !self.accounts.has(Port::Tcp(port)) && !self.accounts.has(Port::Udp(port)) {
             return;
         }

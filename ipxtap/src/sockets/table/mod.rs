@@ -4,6 +4,7 @@
 //! [`Sockets::serve`]. The other files of this folder add the methods that handle requests.
 
 mod accept;
+mod closed_options;
 mod entry;
 mod events;
 mod keep;
@@ -20,6 +21,7 @@ use ipxcontrol::{Failure, SocketKey};
 use ipxstack::Instant;
 use slab::Slab;
 
+use self::closed_options::ClosedOptions;
 use self::entry::Entry;
 use self::kernel_refs::KernelSocketRefs;
 use self::stack_socket::{Handle, StackSocket};
@@ -43,6 +45,7 @@ pub(crate) struct Sockets {
     kernel_refs: KernelSocketRefs,
     pub keepers: Keepers,
     accounts: Accounts,
+    closed_options: ClosedOptions,
     /// The sockets that have work to do.
     ready: VecDeque<usize>,
     /// The sockets that found a link's queue full, in the order in which they will be woken.
@@ -131,7 +134,7 @@ impl Sockets {
 
     /// Aborts every socket, because the daemon is stopping. Unless `even_closed` is set, a
     /// connection that its program has closed may still send its remaining data.
-    pub fn break_off(&mut self, cx: &mut Context, even_closed: bool) {
+    pub fn abort_all(&mut self, cx: &mut Context, even_closed: bool) {
         self.keepers.disconnect_all();
         for index in self
             .entries
@@ -245,6 +248,10 @@ impl Sockets {
         ) {
             entry.pair.unwatch(&cx.registry);
             self.remove_kernel_ref(cx, entry.pair.key);
+        } else {
+            let user = entry.charge.owner.user;
+            self.closed_options
+                .insert(user, entry.pair.key, entry.options);
         }
     }
 

@@ -6,12 +6,13 @@ use ipxcontrol::{Attachments, CloseReason, Description, Failure, FdKind, Open, S
 use socket2::Socket;
 
 use super::Sockets;
-use super::entry::{Entry, PortHolder};
+use super::entry::Entry;
 use super::stack_socket::StackSocket;
 use crate::context::Context;
 use crate::sockets::common::accounts::{Port, Requester};
 use crate::sockets::common::daemon_end::{self, DaemonEnd};
 use crate::sockets::common::options::Options;
+use crate::sockets::kernel::held::HeldSocket;
 use crate::sockets::kernel::low_ports;
 use crate::sockets::kernel::reference::KernelSocketRef;
 
@@ -40,6 +41,9 @@ impl Sockets {
                 // pair too.
                 if let Spec::Connection { .. } = open.spec {
                     pair.set_close_reason(None, CloseReason::ConnectFailed(failure.errno));
+                    let options = Options::new(&open.options).unwrap_or_default();
+                    self.closed_options
+                        .insert(requester.user, open.key, options);
                 }
             })?;
         // If the kernel socket has duplicates, they hold the port. Holding it here too would keep
@@ -50,7 +54,7 @@ impl Sockets {
             self.add_kernel_ref(cx, requester, kernel_ref, open.key);
         }
         let index = self.insert(pair, stack_socket, options, requester);
-        self.entries[index].port_holder = port_holder.map(PortHolder);
+        self.entries[index].port_holder = port_holder.map(HeldSocket);
         self.send_to_keeper(cx, index);
         Ok(self.entries[index].describe(cx))
     }
@@ -77,7 +81,7 @@ impl Sockets {
             None => None,
         };
         if let Some(kernel_ref) = &kernel_ref {
-            self.remove_stale_kernel_ref(cx, kernel_ref, open.key)?;
+            self.remove_stale_kernel_ref(cx, kernel_ref.id, open.key)?;
         }
         let stack_socket =
             self.open_stack_socket(cx, requester, &open.spec, &options, open.filler as usize)?;

@@ -2,7 +2,9 @@
 
 use std::time::Duration;
 
-use ipxcontrol::{Attachments, Description, Failure, SocketKey, SocketOption, StreamInfo};
+use ipxcontrol::{
+    Attachments, Description, Failure, SocketKey, SocketOption, SocketOptions, StreamInfo,
+};
 use ipxstack::tcp::{Info, State};
 
 use super::Sockets;
@@ -41,6 +43,12 @@ impl Sockets {
         option: SocketOption,
         mut attachments: Attachments,
     ) -> Result<(), Failure> {
+        if !self.by_key.contains_key(&key) {
+            let mut options = self.closed_options.get(user, key);
+            options.set(option)?;
+            self.closed_options.insert(user, key, options);
+            return Ok(());
+        }
         let index = self.find(key, user)?;
         let entry = &mut self.entries[index];
         entry.options.set(option)?;
@@ -63,14 +71,11 @@ impl Sockets {
         Ok(())
     }
 
-    pub fn option(
-        &self,
-        key: SocketKey,
-        user: u32,
-        level: i32,
-        name: i32,
-    ) -> Result<Option<i32>, Failure> {
-        Ok(self.entries[self.find(key, user)?].options.get(level, name))
+    pub fn options(&mut self, key: SocketKey, user: u32) -> Result<SocketOptions, Failure> {
+        Ok(match self.by_key.contains_key(&key) {
+            true => self.entries[self.find(key, user)?].options.to_message(),
+            false => self.closed_options.get(user, key).to_message(),
+        })
     }
 
     pub fn info(

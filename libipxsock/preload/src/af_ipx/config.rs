@@ -66,6 +66,7 @@ pub unsafe fn answer(request: c_ulong, argument: usize) -> Result<c_int> {
     if request == SIOCIPXCFGDATA {
         // Report that the primary interface is selected automatically, and that interfaces are not
         // created automatically.
+        // SAFETY: the caller guarantees an `ipx_config_data`, which is two bytes.
         unsafe { (argument as *mut [u8; 2]).write([1, 0]) };
         return Ok(0);
     }

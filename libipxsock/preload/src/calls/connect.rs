@@ -3,7 +3,7 @@
 use std::ffi::c_int;
 use std::net::SocketAddr;
 
-use ipxcontrol::SocketKind;
+use ipxcontrol::{SocketKind, SocketMetadata};
 use libc::{sockaddr, socklen_t};
 
 use super::on_socket;
@@ -55,13 +55,7 @@ fn connect_to(
         (State::UnboundIpx, _) if !is_disconnect => {
             af_ipx::unbound(socket)?.connect(socket, name.af_ipx()?)
         }
-        (State::TcpPair | State::MessagePair, _) => match identify::metadata(socket)?.kind {
-            SocketKind::Datagram(_) if is_disconnect => af_ipx::datagram::connect(socket, None),
-            SocketKind::Datagram(_) => af_ipx::datagram::connect(socket, Some(name.af_ipx()?)),
-            SocketKind::Listener(_) => fail(libc::EISCONN),
-            _ if is_disconnect => connect::disconnect(socket),
-            _ => connect::repeat(socket),
-        },
+        (State::TcpPair | State::MessagePair, _) => connect_pair(socket, name),
         (_, Some(remote)) if daemon::is_node_address(remote.ip()) => to_the_node(socket, remote),
         (State::UdpWithCompanion, _) => {
             kernel_connect().map(|()| _ = udp::after_kernel_connect(socket))
@@ -87,6 +81,17 @@ fn connect_to(
         (State::Unmanaged, None) if is_disconnect => kernel_connect()
             .map(|()| _ = socket.slot.change_state(State::Unmanaged, State::Unknown)),
         _ => Err(CallError::PassThrough),
+    }
+}
+
+fn connect_pair(socket: Socket, name: Sockaddr) -> Result<()> {
+    let SocketMetadata { key, kind } = identify::metadata(socket)?;
+    match (kind, name.family() == Some(libc::AF_UNSPEC)) {
+        (SocketKind::Datagram(_), true) => af_ipx::datagram::connect(socket, None),
+        (SocketKind::Datagram(_), false) => af_ipx::datagram::connect(socket, Some(name.af_ipx()?)),
+        (SocketKind::Listener(_), _) | (SocketKind::Accepted { .. }, false) => fail(libc::EISCONN),
+        (_, true) => connect::disconnect(socket, key),
+        (_, false) => connect::repeat(socket, key),
     }
 }
 

@@ -19,7 +19,7 @@ use ipxcontrol::{
 };
 use once_cell::race::OnceBox;
 
-use super::hidden::SingletonFd;
+use super::hidden::{self, SingletonFd};
 use crate::sys::result::{CallError, Result, fail};
 
 /// The error of a request that was sent and not answered in time. The daemon will still act on it.
@@ -210,8 +210,10 @@ pub fn exchange(
             Some(reply_wait.timeout()),
             &mut [0; ControlConnection::SHORT_MESSAGE],
         );
-        ipxcontrol::exchange(connection, request, attachments, timeout, buffer)
-            .map_err(to_call_error)
+        hidden::retry_beyond_limit(|| {
+            ipxcontrol::exchange(connection, request, attachments, timeout, buffer)
+                .map_err(to_call_error)
+        })
     })
 }
 

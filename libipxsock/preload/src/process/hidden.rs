@@ -25,13 +25,24 @@ pub fn move_up(descriptor: Descriptor) -> Descriptor {
     copy_high(descriptor.as_fd()).unwrap_or(descriptor)
 }
 
-/// Duplicates `fd` to a high number. When those are used up, it briefly raises the soft
-/// `RLIMIT_NOFILE` and takes a number beyond it. A program can therefore open nearly as many
-/// sockets as without the library.
+/// Duplicates `fd` to a high number. When those are used up, it takes a number beyond the soft
+/// limit, so that a program can open nearly as many sockets as without the library.
 fn copy_high(fd: BorrowedFd) -> Result<Descriptor> {
-    if let Ok(copy) = fcntl_dupfd_cloexec(fd, Descriptor::FIRST_HIDDEN) {
-        return Ok(copy.into());
+    let copy_from = |lowest| Ok(fcntl_dupfd_cloexec(fd, lowest)?.into());
+    copy_from(Descriptor::FIRST_HIDDEN).or_else(|_: CallError| with_raised_limit(copy_from))
+}
+
+/// Runs `open`, which needs descriptors for the library. If the program has reached its soft
+/// limit, runs it again with the limit raised.
+pub fn retry_beyond_limit<T>(mut open: impl FnMut() -> Result<T>) -> Result<T> {
+    match open() {
+        Err(CallError::Errno(libc::EMFILE)) => with_raised_limit(|_| open()),
+        result => result,
     }
+}
+
+/// Raises the soft `RLIMIT_NOFILE` to the hard limit while `open` runs. `open` gets the old limit.
+fn with_raised_limit<T>(open: impl FnOnce(c_int) -> Result<T>) -> Result<T> {
     let _fork_guard = ForkGuard::new();
     let limit = getrlimit(Resource::Nofile);
     let soft = (limit.current.filter(|_| limit.current != limit.maximum))
@@ -42,9 +53,9 @@ fn copy_high(fd: BorrowedFd) -> Result<Descriptor> {
         ..limit
     };
     setrlimit(Resource::Nofile, raised)?;
-    let copy = fcntl_dupfd_cloexec(fd, soft).map(Descriptor::from);
+    let result = open(soft);
     setrlimit(Resource::Nofile, limit)?;
-    Ok(copy?)
+    result
 }
 
 /// Marks a descriptor as hidden, so that it stays open until [`close`]. Returns its number.

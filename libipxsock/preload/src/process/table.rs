@@ -100,7 +100,7 @@ bitflags::bitflags! {
         const FILE_FLAGS_CHANGED = 1 << 3;
         /// It may be bound, or have `IPV6_V6ONLY` set.
         const BOUND = 1 << 4;
-        /// The handshake is known to be over.
+        /// The pair has been seen connected, and not since seen to end.
         const ESTABLISHED = 1 << 5;
         /// It is an IPv6 socket that cannot talk to IPv4 addresses.
         const NO_IPV4 = 1 << 6;
@@ -116,14 +116,12 @@ bitflags::bitflags! {
         const TIMEOUTS = 1 << 11;
         /// A cached copy of the companion's `ON_NODE` flag, valid while the socket is private.
         const ON_NODE = 1 << 12;
-        /// The flag of that name on its pair, for a socket that had no copy when it was set.
-        const IN_PROGRESS = 1 << 13;
         /// The pair still has the small send buffer of a connecting socket, and the program has not
         /// set `SO_SNDBUF`.
-        const NEEDS_DEFAULT_BUFFER = 1 << 14;
+        const NEEDS_DEFAULT_BUFFER = 1 << 13;
         /// The socket is connected to a peer on the node, and has a filter that drops all IP
         /// datagrams.
-        const FILTERED = 1 << 15;
+        const FILTERED = 1 << 14;
         /// The flags to assume for a socket that this process did not create.
         const UNKNOWN_HISTORY = Self::FILE_FLAGS_CHANGED.bits() | Self::BOUND.bits() | Self::UDP_OPTIONS.bits() | Self::TIMEOUTS.bits();
     }

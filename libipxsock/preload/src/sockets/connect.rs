@@ -5,11 +5,12 @@
 //! that the program can try another address.
 
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
-use std::os::fd::AsFd;
+use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::atomic::Ordering::Relaxed;
 
 use ipxcontrol::{
-    Address, Descriptor, Local, Open, SocketKey, SocketKind, SocketOption, Spec, pair,
+    Address, Descriptor, Local, Open, SocketKey, SocketKind, SocketOption, SocketOptions, Spec,
+    pair,
 };
 use rustix::net::sockopt::Timeout;
 use rustix::net::{Shutdown, SocketType};
@@ -18,9 +19,9 @@ use super::companion::server;
 use super::pair::replace::{self, Replacement};
 use super::pair::{daemon_options, flags, stream};
 use super::{identify, options, unbound_ipx};
-use crate::process::hidden;
 use crate::process::table::{LocalFlags, Socket, State};
 use crate::process::wait::Wait;
+use crate::process::{forks, hidden};
 use crate::sys::kernel::{self, KernelSocket};
 use crate::sys::result::{CallError, Result, fail};
 
@@ -92,12 +93,7 @@ pub fn start(socket: Socket, local: Local, remote: Address, first_flags: u64) ->
         .then(|| hidden::copy(socket.fd).ok())
         .flatten();
     let old_state = slot.state();
-    let (key, is_private) = (open.key, slot.is_private());
-    let first_flags = flags::with_field(
-        first_flags,
-        flags::IN_PROGRESS,
-        (is_nonblocking && !is_private).into(),
-    );
+    let key = open.key;
 
     Replacement {
         open,
@@ -115,7 +111,6 @@ pub fn start(socket: Socket, local: Local, remote: Address, first_flags: u64) ->
     .apply(socket)?;
     slot.key.store(key.0, Relaxed);
     slot.set_flags(LocalFlags::ESTABLISHED, false);
-    slot.set_flags(LocalFlags::IN_PROGRESS, is_nonblocking && is_private);
     slot.set_flags(LocalFlags::NEEDS_DEFAULT_BUFFER, send_buffer.is_none());
     if is_nonblocking {
         return fail(libc::EINPROGRESS);
@@ -124,22 +119,34 @@ pub fn start(socket: Socket, local: Local, remote: Address, first_flags: u64) ->
         true => Wait::new(socket.fd, Timeout::Send)?,
         false => Wait::forever(),
     };
-    let has_hung_up = wait_for_handshake(socket, &wait).inspect_err(|_| {
+    // As in the kernel, the attempt continues if another thread closes the descriptor.
+    let duplicate = forks::may_have_threads()
+        .then(|| hidden::copy(socket.fd).ok())
+        .flatten();
+    socket.check_open()?;
+    let pair = duplicate.as_ref().map_or(socket.fd, AsFd::as_fd);
+    if wait_for_handshake(socket, pair, &wait)?
+        && let Some(errno) = stream::connect_failure(pair)
+    {
+        drop(duplicate);
         if socket.check_open().is_ok() {
-            flags::set(socket.fd, flags::IN_PROGRESS, true);
+            match original {
+                Some(original) => restore_original(socket, original, old_state)?,
+                None => restore_new(socket, &SocketOptions::new())?,
+            }
         }
-    })?;
-    if has_hung_up && let Some(errno) = stream::connect_failure(socket.fd) {
-        return restore_kernel_socket(socket, original.map(|original| (original, old_state)))
-            .and(fail(errno));
+        return fail(errno);
     }
-    pair::set_send_buffer(socket.fd, send_buffer)?;
-    slot.set_flags(LocalFlags::ESTABLISHED, true);
+    pair::set_send_buffer(pair, send_buffer)?;
+    flags::set(pair, flags::CONNECT_REPORTED, true);
+    if socket.check_open().is_ok() {
+        slot.set_flags(LocalFlags::ESTABLISHED, true);
+    }
     Ok(())
 }
 
-fn wait_for_handshake(socket: Socket, wait: &Wait) -> Result<bool> {
-    stream::wait_for_handshake(socket, wait).map_err(|error| match error {
+fn wait_for_handshake(socket: Socket, pair: BorrowedFd, wait: &Wait) -> Result<bool> {
+    stream::wait_for_handshake(socket, pair, wait).map_err(|error| match error {
         CallError::Errno(libc::EAGAIN) => CallError::Errno(libc::EINPROGRESS),
         error => error,
     })
@@ -147,46 +154,48 @@ fn wait_for_handshake(socket: Socket, wait: &Wait) -> Result<bool> {
 
 /// `connect` on a socket that is already a pair. Some programs call it to learn the result of a
 /// non-blocking attempt.
-pub fn repeat(socket: Socket) -> Result<()> {
+pub fn repeat(socket: Socket, key: SocketKey) -> Result<()> {
     if stream::is_connecting(socket) {
         if kernel::is_nonblocking(socket.fd, 0)? {
             return fail(libc::EALREADY);
         }
-        wait_for_handshake(socket, &Wait::new(socket.fd, Timeout::Send)?)?;
+        wait_for_handshake(socket, socket.fd, &Wait::new(socket.fd, Timeout::Send)?)?;
     }
-    let was_in_progress =
-        socket.slot.has(LocalFlags::IN_PROGRESS) || flags::of(socket.fd) & flags::IN_PROGRESS != 0;
-    socket.slot.set_flags(LocalFlags::IN_PROGRESS, false);
-    flags::set(socket.fd, flags::IN_PROGRESS, false);
-    match (was_in_progress, kernel::has_hung_up(socket.fd)) {
-        (false, _) => return fail(libc::EISCONN),
-        (true, false) => return Ok(()),
-        (true, true) => {}
+    if flags::of(socket.fd) & flags::CONNECT_REPORTED != 0 {
+        return fail(libc::EISCONN);
+    }
+    if !kernel::has_hung_up(socket.fd) {
+        flags::set(socket.fd, flags::CONNECT_REPORTED, true);
+        return Ok(());
     }
     // As in the kernel, a failure is reported once, and then the socket can connect again.
     let errno = Some(stream::take_error(socket)).filter(|&errno| errno != 0);
-    restore_kernel_socket(socket, None).and(fail(errno.unwrap_or(libc::ECONNABORTED)))
+    restore_new(socket, &options::stored(key))?;
+    fail(errno.unwrap_or(libc::ECONNABORTED))
 }
 
 /// `connect` with `AF_UNSPEC`: resets the connection, and leaves the socket free to make another.
-pub fn disconnect(socket: Socket) -> Result<()> {
+pub fn disconnect(socket: Socket, key: SocketKey) -> Result<()> {
+    let stored = options::stored(key);
     let reset_on_close = SocketOption {
         level: libc::SOL_SOCKET,
         name: libc::SO_LINGER,
         value: 0,
     };
-    options::send_to_daemon(identify::metadata(socket)?.key, reset_on_close);
+    options::send_to_daemon(key, reset_on_close);
     let _ = stream::shutdown(socket, Shutdown::Both);
-    restore_kernel_socket(socket, None)
+    restore_new(socket, &stored)
 }
 
-/// Replaces a pair by the original kernel socket, or by a new one like it.
-fn restore_kernel_socket(socket: Socket, original: Option<(Descriptor, State)>) -> Result<()> {
-    if let Some((original, state)) = original {
-        // Undo the `shutdown` that told the socket's duplicates to fetch the pair.
-        let _ = rustix::net::connect_unspec(&original);
-        return replace::replace(socket, original.as_fd(), state);
-    }
+/// Replaces a pair by the kernel socket that it replaced.
+fn restore_original(socket: Socket, original: Descriptor, state: State) -> Result<()> {
+    // Undo the `shutdown` that told the socket's duplicates to fetch the pair.
+    let _ = rustix::net::connect_unspec(&original);
+    replace::replace_pair(socket, original.as_fd(), state)
+}
+
+/// Replaces a pair by a new kernel socket with the same binding, and with `options`.
+fn restore_new(socket: Socket, options: &SocketOptions) -> Result<()> {
     let local = match identify::metadata(socket)?.kind {
         SocketKind::Outgoing { local, .. } => local,
         SocketKind::Accepted { local, .. } => Local::from(local).with_port(0),
@@ -197,9 +206,6 @@ fn restore_kernel_socket(socket: Socket, original: Option<(Descriptor, State)>) 
             let new = kernel::new_socket(address.is_ipv6(), SocketType::STREAM)?;
             if v6_only {
                 rustix::net::sockopt::set_ipv6_v6only(&new, true)?;
-            }
-            if address.port() != 0 {
-                let _ = rustix::net::bind(&new, &address);
             }
             (new, State::KernelTcp)
         }
@@ -216,7 +222,13 @@ fn restore_kernel_socket(socket: Socket, original: Option<(Descriptor, State)>) 
             State::UnboundIpx,
         ),
     };
+    daemon_options::apply(new.as_fd(), options);
+    if let Local::Ip { address, .. } = local
+        && address.port() != 0
+    {
+        let _ = rustix::net::bind(&new, &address);
+    }
     replace::copy_file_flags(socket.fd, new.as_fd())?;
     replace::copy_timeouts(socket.fd, new.as_fd())?;
-    replace::replace(socket, new.as_fd(), state)
+    replace::replace_pair(socket, new.as_fd(), state)
 }

@@ -11,7 +11,7 @@ use ipxcontrol::{Address, FdKind, Local, SocketKind, SocketMetadata};
 use rustix::event::PollFlags;
 
 use super::companion::server;
-use super::pair::replace;
+use super::pair::{flags, replace, stream};
 use super::unbound_ipx::UnboundIpx;
 use crate::process::forks;
 use crate::process::table::{LocalFlags, Socket, State};
@@ -24,6 +24,11 @@ pub fn state(socket: Socket) -> State {
     match socket.slot.state() {
         State::Unknown => classify(socket),
         State::KernelTcp | State::UnboundIpx if !socket.slot.is_private() => synchronize(socket),
+        State::TcpPair | State::MessagePair
+            if !socket.slot.has(LocalFlags::ESTABLISHED) && !socket.slot.is_private() =>
+        {
+            synchronize_pair(socket)
+        }
         state => state,
     }
 }
@@ -90,6 +95,7 @@ fn classify(socket: Socket) -> State {
     socket.slot.change_state(State::Unknown, new);
     match socket.slot.state() {
         State::KernelTcp | State::UnboundIpx => synchronize(socket),
+        State::TcpPair | State::MessagePair => synchronize_pair(socket),
         state => state,
     }
 }
@@ -142,6 +148,34 @@ fn synchronize(socket: Socket) -> State {
     slot.state()
 }
 
+/// Checks whether another holder has replaced this pair by a kernel socket, after its connection
+/// failed or was disconnected.
+#[inline(never)]
+fn synchronize_pair(socket: Socket) -> State {
+    let slot = socket.slot;
+    if stream::is_connecting(socket)
+        || slot.has(LocalFlags::ESTABLISHED)
+        || flags::of(socket.fd) & flags::REPLACED == 0
+        || !server::may_retry(socket)
+    {
+        return slot.state();
+    }
+    let replace = || {
+        let (_, mut attachments) = replace::attach(socket.fd)?;
+        let new = attachments.take(FdKind::ProgramEnd);
+        replace::replace(
+            socket,
+            new.ok_or(CallError::PassThrough)?.as_fd(),
+            State::Unknown,
+        )
+    };
+    if replace().is_err() {
+        server::retry_later(socket);
+        return slot.state();
+    }
+    classify(socket)
+}
+
 fn take_replacement(socket: Socket) {
     let replace = || {
         let (_, mut attachments) = replace::attach(socket.fd)?;
@@ -157,7 +191,11 @@ fn take_replacement(socket: Socket) {
         }
     };
     match replace() {
-        Ok(()) => socket.slot.set_flags(LocalFlags::ESTABLISHED, false),
+        Ok(()) => {
+            socket.slot.set_flags(LocalFlags::ESTABLISHED, false);
+            // That attempt may have failed since. Each step follows one replacement, so this ends.
+            synchronize_pair(socket);
+        }
         // The daemon has no pair for it, so it is an IP connection that has ended.
         Err(CallError::PassThrough | CallError::Errno(libc::ENOENT)) => {
             _ = socket.slot.change_state(State::KernelTcp, State::Unmanaged)

@@ -93,7 +93,6 @@ fn note_copy(from: c_int, original: &Slot, fd: c_int) {
         & (LocalFlags::IPV6
             | LocalFlags::NO_IPV4
             | LocalFlags::FILTERED
-            | LocalFlags::IN_PROGRESS
             | LocalFlags::ESTABLISHED
             | LocalFlags::UNKNOWN_HISTORY)
         | LocalFlags::FILE_FLAGS_CHANGED;

@@ -197,7 +197,7 @@ pub enum Origin {
 /// by `spec`.
 #[inline(never)]
 pub fn find_or_open(socket: Socket, state: State, spec: Spec) -> Result<Origin> {
-    match open(socket, state, spec) {
+    match hidden::retry_beyond_limit(|| open(socket, state, spec)) {
         Err(CallError::Errno(libc::EEXIST)) => {}
         result => return result.map(|()| Origin::Opened),
     }

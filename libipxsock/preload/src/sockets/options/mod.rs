@@ -12,7 +12,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use arrayvec::ArrayVec;
 use ipxcontrol::{
     Address, Attachments, Descriptor, FdKind, Local, Reply, Request, SocketKey, SocketKind,
-    SocketMetadata, SocketOption, StreamInfo, pair,
+    SocketMetadata, SocketOption, SocketOptions, StreamInfo, pair,
 };
 use libc::{IPPROTO_IP, IPPROTO_IPV6, IPPROTO_TCP, SOL_SOCKET};
 use rustix::net::SocketType;
@@ -210,27 +210,36 @@ pub fn info(socket: SocketKey) -> Option<StreamInfo> {
     }
 }
 
+/// The options that the daemon has stored for a socket. There are none if it does not answer.
+pub fn stored(socket: SocketKey) -> SocketOptions {
+    match daemon::request_optional(&Request::Options { socket }) {
+        Ok(Reply::Options(options)) => options,
+        _ => SocketOptions::new(),
+    }
+}
+
 fn value_from_daemon(socket: SocketKey, level: c_int, name: c_int) -> Option<Value> {
-    let kept = || match daemon::request_optional(&Request::Get {
-        socket,
-        level,
-        name,
-    }) {
-        Ok(Reply::Value(value)) => value,
-        _ => None,
+    let stored = || {
+        let mut options = stored(socket).into_iter();
+        Some(
+            options
+                .find(|option| (option.level, option.name) == (level, name))?
+                .value,
+        )
     };
     let ints = |ints: &[c_int]| ints.iter().flat_map(|int| int.to_ne_bytes()).collect();
     Some(match (level, name) {
         (IPPROTO_TCP, libc::TCP_INFO) => tcp_info::encode(&info(socket)?).into_iter().collect(),
-        (IPPROTO_TCP, libc::TCP_MAXSEG) => ints(&[info(socket)?.mss as c_int]),
+        (IPPROTO_TCP, libc::TCP_MAXSEG) => ints(&[info(socket)
+            .map_or_else(stored, |info| Some(info.mss as c_int))
+            .filter(|&mss| mss != 0)?]),
         (IPPROTO_TCP, libc::TCP_CONGESTION) => {
-            let name = SocketOption::ALGORITHMS.get(kept().unwrap_or(0) as usize)?;
-            name.bytes().chain(std::iter::repeat(0)).take(16).collect()
+            daemon_options::algorithm_name(stored().unwrap_or(0))
+                .into_iter()
+                .collect()
         }
-        (SOL_SOCKET, libc::SO_LINGER) => {
-            ints(&kept().map(|seconds| [(seconds >= 0).into(), seconds.max(0)])?)
-        }
-        _ if daemon_options::is_buffer(level, name) => ints(&[kept()?.saturating_mul(2)]),
-        _ => ints(&[kept()?]),
+        (SOL_SOCKET, libc::SO_LINGER) => ints(&daemon_options::linger(stored()?)),
+        _ if daemon_options::is_buffer(level, name) => ints(&[stored()?.saturating_mul(2)]),
+        _ => ints(&[stored()?]),
     })
 }

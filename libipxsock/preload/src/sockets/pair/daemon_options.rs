@@ -9,7 +9,7 @@ use ipxcontrol::{SocketOption, SocketOptions};
 use libc::{IPPROTO_IP, IPPROTO_IPV6, IPPROTO_TCP, SOL_SOCKET};
 
 use crate::process::table::{Slot, Socket};
-use crate::sys::kernel::{int_option, option};
+use crate::sys::kernel::{int_option, option, set_option};
 use crate::sys::result::{CallError, Result};
 
 /// What `TCP_MAXSEG` reads as on a socket that has neither been given one nor connected.
@@ -131,6 +131,33 @@ pub fn of(socket: Socket) -> SocketOptions {
         .filter(|(bit, _)| set >> bit & 1 != 0)
         .filter_map(|(_, &(level, name))| read(socket.fd, level, name).ok())
         .collect()
+}
+
+/// Sets `options` on a kernel socket. This is the reverse of [`read`]. An option that the kernel
+/// refuses keeps its default.
+pub fn apply(fd: BorrowedFd, options: &SocketOptions) {
+    for &SocketOption { level, name, value } in options {
+        let _ = match (level, name) {
+            (SOL_SOCKET, libc::SO_LINGER) => set_option(fd, level, name, linger(value)),
+            (IPPROTO_TCP, libc::TCP_CONGESTION) => {
+                set_option(fd, level, name, algorithm_name(value))
+            }
+            // An unbound `AF_IPX` socket keeps its state there.
+            (SOL_SOCKET, libc::SO_MAX_PACING_RATE) => continue,
+            _ => set_option(fd, level, name, value),
+        };
+    }
+}
+
+/// The `struct linger` for a stored `SO_LINGER`.
+pub fn linger(seconds: c_int) -> [c_int; 2] {
+    [(seconds >= 0).into(), seconds.max(0)]
+}
+
+/// The NUL-padded name for a stored `TCP_CONGESTION`.
+pub fn algorithm_name(index: c_int) -> [u8; 16] {
+    let name = SocketOption::ALGORITHMS.get(index as usize).unwrap_or(&"");
+    std::array::from_fn(|at| name.as_bytes().get(at).copied().unwrap_or(0))
 }
 
 /// Finds `SO_SNDBUF` in a list of options.

@@ -2,7 +2,8 @@
 //!
 //! Duplicates of the descriptor, possibly in other processes, still refer to the kernel socket. So
 //! the daemon keeps the pair for them, and the kernel socket is shut down as a signal. Each
-//! duplicate notices that at its next call, and fetches the pair.
+//! duplicate notices that at its next call, and fetches the pair. If the connection fails, the pair
+//! gives way to a kernel socket again, and its duplicates follow in the same way.
 
 use std::ffi::c_int;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
@@ -44,7 +45,7 @@ pub fn weak_reference(fd: BorrowedFd) -> Result<Descriptor> {
     Ok(weak)
 }
 
-/// Asks for the pair that another holder has opened for a kernel socket.
+/// Asks for the replacement or the companion that another holder has given the socket `fd`.
 pub fn attach(fd: BorrowedFd) -> Result<(Description, Attachments)> {
     let weak = weak_reference(fd)?;
     let attachments = Attachments::of(FdKind::WeakReference, weak.as_fd());
@@ -118,6 +119,21 @@ pub fn replace(socket: Socket, new: BorrowedFd, state: State) -> Result<()> {
         socket.slot.set_state(state);
         Ok(())
     })
+}
+
+/// Replaces the pair of a connection that has ended by the kernel socket `new`. If the pair may
+/// have duplicates, the daemon keeps `new` for them.
+pub fn replace_pair(socket: Socket, new: BorrowedFd, state: State) -> Result<()> {
+    let share = || {
+        let weak = weak_reference(socket.fd)?;
+        let attachments = Attachments::of(FdKind::WeakReference, weak.as_fd())
+            .with(FdKind::KernelSocket, Some(new));
+        daemon::exchange(&Request::Replace, attachments, ReplyWait::Short)
+    };
+    if !socket.slot.is_private() && matches!(share(), Ok(_) | Err(UNANSWERED)) {
+        flags::set(socket.fd, flags::REPLACED, true);
+    }
+    replace(socket, new, state)
 }
 
 /// Describes the pair that will replace a kernel socket.

@@ -3,6 +3,7 @@
 import select
 import socket
 
+import peer
 from support import (
     BlockedCall,
     address_of,
@@ -72,3 +73,15 @@ def shutdown_ends_an_attempt_that_nobody_waits_for():
     assert events(sock, select.POLLOUT) & select.POLLHUP
     expect(state(sock), TCP_CLOSE)
     expect(outcome(sock.getpeername), "ENOTCONN")
+
+
+@case()
+def refused_socket_keeps_its_options_and_takes_more():
+    sock = tcp()
+    sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPIDLE, 77)
+    sock.setblocking(False)
+    expect(outcome(sock.connect, (address_of("PEER"), peer.CLOSED)), "EINPROGRESS")
+    assert events(sock, select.POLLOUT) & select.POLLHUP
+    sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPCNT, 5)
+    expect(sock.getsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPIDLE), 77)
+    expect(sock.getsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPCNT), 5)

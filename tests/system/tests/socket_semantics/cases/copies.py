@@ -2,11 +2,12 @@
 
 import multiprocessing
 import os
+import select
 import socket
 from socket import socket as Socket
 
 import peer
-from support import address_of, case, expect, outcome, tcp, udp, wait_readable
+from support import address_of, case, events, expect, outcome, tcp, udp, wait_readable
 
 PORT = 5000
 MOST_CALLS = 100
@@ -167,6 +168,49 @@ def connection_outlasts_the_descriptor_that_made_it(copy):
     expect(original.do(Socket.connect, peer.echo_address()), None)
     expect(original.do(Socket.close), None)
     expect_echo_through(other, other)
+
+
+def start_connecting(sock, address):
+    """Makes a non-blocking attempt, and waits until it has ended."""
+    sock.setblocking(False)
+    expect(outcome(sock.connect, address), "EINPROGRESS")
+    events(sock, select.POLLOUT)
+
+
+@for_each_copy
+def success_of_connect_is_reported_once_in_all(copy, first):
+    def connected():
+        sock = tcp()
+        start_connecting(sock, peer.echo_address())
+        return sock
+
+    one, other = in_order(copy(connected), first)
+    expect(one.do(Socket.connect, peer.echo_address()), None)
+    expect(other.do(Socket.connect, peer.echo_address()), "EISCONN")
+
+
+@for_each_copy
+def second_attempt_after_a_refusal_connects_both(copy, first):
+    one, other = in_order(copy(tcp), first)
+    closed = address_of("PEER"), peer.CLOSED
+    one.do(Socket.setsockopt, socket.IPPROTO_TCP, socket.TCP_KEEPIDLE, 77)
+    expect(one.do(start_connecting, closed), None)
+    expect(other.do(Socket.getpeername), "ENOTCONN")
+    expect(one.do(Socket.connect, closed), "ECONNREFUSED")
+    one.do(Socket.setblocking, True)
+    other.do(Socket.setblocking, True)
+    expect(one.do(Socket.connect, peer.echo_address()), None)
+    expect_echo_through(one, other)
+    expect(other.do(Socket.getsockopt, socket.IPPROTO_TCP, socket.TCP_KEEPIDLE), 77)
+
+
+@case(copy=(dup, fork))
+def port_is_free_once_a_refused_socket_has_closed(copy):
+    one, other = copy(bound_tcp)
+    expect(one.do(Socket.connect, (address_of("PEER"), peer.CLOSED)), "ECONNREFUSED")
+    one.do(Socket.close)
+    other.do(Socket.close)
+    bound_tcp()
 
 
 @case()

@@ -47,6 +47,22 @@ def connect_works_with_one_spare_descriptor():
     expect(sock.recv(9), b"x")
 
 
+@case(make=(tcp, udp))
+def connect_works_at_the_soft_limit(make):
+    sock, server = make(), peer.echo_address()
+    own = address_of("OWN")
+    _, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (64, hard))
+    fillers = [outcome(os.dup, 0) for _ in range(64)]
+    expect(fillers[-1], "EMFILE")
+    os.close(fillers[0])
+    sock.connect(server)
+    sock.send(b"x")
+    expect(sock.recv(9), b"x")
+    expect((sock.getsockname()[0], sock.getpeername()), (own, server))
+    expect([outcome(os.dup, 0) for _ in range(2)], [fillers[0], "EMFILE"])
+
+
 @case()
 def the_usual_limit_holds_800_bound_udp_sockets():
     _, hard = resource.getrlimit(resource.RLIMIT_NOFILE)

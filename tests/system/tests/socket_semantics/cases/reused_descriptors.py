@@ -30,8 +30,20 @@ def interrupted_connect_leaves_the_file():
     call = BlockedCall(connect_once, fd, address_of("SILENT"), 80)
     reuse(fd)
     signal.pthread_kill(call.ident, signal.SIGUSR1)
-    # POSIX leaves it open what a call returns once its descriptor has been closed.
-    assert call.result() in ("EINTR", "EBADF"), call.result()
+    expect(call.result(), "EINTR")
+    expect_the_file(fd)
+
+
+@case()
+def connect_goes_on_and_leaves_the_file():
+    sock = tcp()
+    copy = sock.dup()
+    fd = sock.detach()
+    call = BlockedCall(connect_once, fd, address_of("SILENT"), 80)
+    reuse(fd)
+    copy.shutdown(socket.SHUT_RDWR)
+    # Which of them it is depends on the release of Linux.
+    assert call.result() in ("ECONNRESET", "EPIPE"), call.result()
     expect_the_file(fd)
 
 
