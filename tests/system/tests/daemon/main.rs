@@ -1,5 +1,6 @@
 //! The daemon as a process: start, stop and restart, access control, resource faults and floods.
 
+mod bad_descriptors;
 mod endurance;
 mod faults;
 mod floods;
