@@ -52,7 +52,7 @@ impl Sockets {
             daemon_end,
         } = pair::Pair::new(&metadata, SocketFlags::CLOEXEC).inspect_err(|error| {
             cx.warnings
-                .warn(format_args!("new connections must wait: {error}"))
+                .warn(format_args!("incoming connections must wait: {error}"))
         })?;
         let pair = DaemonEnd::new(
             OwnedFd::from(daemon_end).into(),
