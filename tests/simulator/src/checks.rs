@@ -23,7 +23,7 @@ pub enum Violation {
     Unfinished(usize),
     #[error("datagram {0} arrived changed")]
     WrongDatagram(usize),
-    #[error("datagram {0} was sent after the network healed, and never arrived")]
+    #[error("datagram {0} was sent after the faults ended, and never arrived")]
     LostDatagram(usize),
     #[error("a call on node {0} was refused: {1}")]
     Refused(usize, Error),
@@ -31,7 +31,7 @@ pub enum Violation {
     Oversize(usize, usize),
     #[error("node {0} is past a limit: {1:?}")]
     OverLimit(usize, Usage),
-    #[error("node {0} has a deadline that stays in the past")]
+    #[error("node {0} never becomes idle")]
     BusyLoop(usize),
     #[error("node {0} still holds a connection, a buffer or a timer: {1:?}")]
     Leak(usize, Usage),

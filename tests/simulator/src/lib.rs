@@ -8,8 +8,6 @@
 //! Start reading at `scenario.rs`. Then `simulation.rs` has the event loop, `medium.rs` the
 //! network, `programs/` the TCP and UDP programs, and `checks.rs` the invariants. [`spx`] is a
 //! smaller simulation of SPX on the same medium.
-//!
-//! A seed makes a [`Scenario`], and a scenario always runs the same way, frame for frame.
 #![forbid(unsafe_code)]
 
 mod checks;

@@ -6,7 +6,7 @@ int main(int count, char **arguments) {
     int listener = server(SOCK_STREAM, 5000), near = client(SOCK_STREAM, 5000);
     int far = MUST(accept(listener, NULL, NULL));
     MUST(send(near, strcpy(buffer, "finished"), 9, 0));
-    /* This hides the block's size from the compiler, whose own check would come first. */
+    /* volatile hides the size from the compiler, or _FORTIFY_SOURCE would catch the overflow first. */
     char *volatile word = malloc(atoi(arguments[3]));
     MUST(recv(far, word, 9, MSG_WAITALL));
     puts(word);

@@ -70,7 +70,7 @@ static void use(int near, int far, int port) {
     SAFE(fcntl(near, F_SETFL, flags | O_NONBLOCK));
     exchange(near, far);
 
-    /* A high number would make a table of descriptors grow. */
+    /* Use high descriptor numbers, which would force a growable table to allocate. */
     int copies[] = {SAFE(dup(near)), SAFE(dup2(near, 700)), SAFE(dup3(near, 701, 0)), SAFE(fcntl(near, F_DUPFD, 800))};
     for (int i = 0; i < 4; i++) {
         exchange(copies[i], far);

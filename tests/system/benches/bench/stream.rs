@@ -18,7 +18,7 @@ pub const NAME: &str = "iperf3, one stream";
 const SEGMENT: usize = 1438;
 
 /// The path at which pasta and slirp4netns find the namespace that they serve.
-const NETNS_PATH: &str = "/run/guest";
+const NETNS_PATH: &str = "/run/inner";
 
 /// With the default window, Linux sends faster than pasta can receive, and then waits for
 /// retransmission timeouts.

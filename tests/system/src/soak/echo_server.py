@@ -25,7 +25,7 @@ udp.bind(("", 7))
 threading.Thread(target=echo, args=[udp], daemon=True).start()
 
 listener = socket.create_server(("", 7))
-# A client whose daemon was killed says nothing more.
+# Keep-alives detect a client whose daemon was killed, which sends neither FIN nor RST.
 listener.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
 for option, value in [
     (socket.TCP_KEEPIDLE, 3),

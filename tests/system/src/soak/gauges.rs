@@ -201,11 +201,11 @@ fn read(network: &Network, source: &Source) -> Option<Reading> {
         Source::Daemon(number) => number,
     };
     let node = network.nodes[number].read();
-    let session = ControlConnection::open(&node.control).ok()?.socket;
+    let control = ControlConnection::open(&node.control).ok()?.socket;
     // Count descriptors now, so that the count is repeatable: the daemon has accepted our control
     // connection, and holds no reply socket yet.
     let mut reading = read_process(node.daemon.id())?;
-    let ask = |request| call(session.as_fd(), &request).ok();
+    let ask = |request| call(control.as_fd(), &request).ok();
     let (
         Reply::Status(status),
         Reply::Network(NetworkReply::Routes(routes)),

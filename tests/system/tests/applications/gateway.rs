@@ -353,7 +353,7 @@ fn garbage_for_the_name_server_and_a_file_that_is_no_device_are_refused() {
     python(&mut node.ipx(&["run", "--netns"]), script, &[]).succeeds();
     assert_eq!(node.counter("gatewayInErrors"), 3);
 
-    let session = ipxcontrol::ControlConnection::open(&node.control).unwrap();
+    let control = ipxcontrol::ControlConnection::open(&node.control).unwrap();
     let request = ipxcontrol::Request::Gateway {
         published: Vec::new(),
     };
@@ -364,7 +364,7 @@ fn garbage_for_the_name_server_and_a_file_that_is_no_device_are_refused() {
             ipxcontrol::Attachments::of(ipxcontrol::FdKind::LivenessSocket, liveness.as_fd())
                 .with(ipxcontrol::FdKind::Device, device);
         let failure =
-            ipxcontrol::call_with(session.socket.as_fd(), &request, attachments).unwrap_err();
+            ipxcontrol::call_with(control.socket.as_fd(), &request, attachments).unwrap_err();
         assert!(failure.message.contains("needs a TUN device"));
     }
     assert_gateways_released(&node);

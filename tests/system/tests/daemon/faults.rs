@@ -241,7 +241,7 @@ fn the_sigcont_that_systemd_sends_after_sigterm_logs_no_warning() {
 fn a_jump_of_the_wall_clock_moves_no_timer() {
     let lan = Lan::default();
     let offset = lan.file("offset", "+0");
-    // libfaketime leaves files there.
+    // libfaketime leaves files in /dev/shm, so give the namespace its own.
     lan.host.shell("mount -t tmpfs none /dev/shm").succeeds();
     let mut daemon = lan.daemon(2);
     daemon

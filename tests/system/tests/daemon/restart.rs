@@ -89,7 +89,7 @@ fn nginx_workers_serve_ip_while_the_daemon_is_away_and_ipx_once_it_is_back() {
     });
 }
 
-/// A Python program that prints the value of each line that it is sent.
+/// A running `remote_control.py`, which evaluates the Python expressions that the test sends it.
 struct Python {
     process: Option<Process>,
     input: std::process::ChildStdin,

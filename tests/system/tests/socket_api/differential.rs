@@ -5,11 +5,11 @@
 //!
 //! | Variable | Effect |
 //! |---|---|
-//! | `DIFFERENTIAL_SEEDS=0..1000` | Those seeds. One seed alone prints its transcript. |
-//! | `DIFFERENTIAL_CALLS="...; ..."` | Those calls, as a failure prints them. |
-//! | `DIFFERENTIAL_SUMMARY=1` | Goes on after a mismatch, and counts each kind. `minimised` adds an example of each. |
+//! | `DIFFERENTIAL_SEEDS=0..1000` | Runs those seeds. A single seed prints its transcript. |
+//! | `DIFFERENTIAL_CALLS="...; ..."` | Replays those calls, in the form that a failure prints. |
+//! | `DIFFERENTIAL_SUMMARY=1` | Continues after a mismatch, and counts each kind. `minimised` adds an example of each. |
 //! | `DIFFERENTIAL_WITHOUT=REGEX` | Leaves out the calls that match, to see what a known mismatch hides. |
-//! | `DIFFERENTIAL_PATIENCE=SECONDS` | How long a call may take to have its effect. |
+//! | `DIFFERENTIAL_PATIENCE=SECONDS` | Sets how long to wait for the effect of a call. |
 
 use std::process::Command;
 

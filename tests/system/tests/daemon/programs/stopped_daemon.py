@@ -11,7 +11,7 @@ import sys
 PORT = 5000
 MOST_CLIENTS = 10_000
 
-# Five times as long as a call may wait for a daemon.
+# A call may wait up to a second for a stopped daemon. Allow five times that.
 SECONDS_TO_OPEN = 5
 
 
