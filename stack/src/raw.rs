@@ -1,4 +1,4 @@
-//! Raw IPX sockets, as Linux had them until 4.18.
+//! Raw IPX sockets, like the `AF_IPX` datagram sockets that Linux had until 4.18.
 
 use ipxaddress::{IpxAddress, Node};
 
@@ -13,39 +13,41 @@ use crate::support::queue::PacketQueue;
 use crate::wire::ipx::Header;
 use crate::wire::ipxf;
 
-/// The most data in a packet that IPXF may cut up.
+/// The most data in one packet, if IPXF may fragment it.
 pub const MAX_DATA: usize = ipxf::MAX_PAYLOAD;
 
-/// How many received bytes wait for [`Raw::next_packet`] before more are dropped.
+/// The size in bytes of the receive queue that [`Raw::next_packet`] reads. When it is full, packets
+/// are dropped.
 const INBOX_LIMIT: usize = 4 << 20;
 
 counters! {
-    /// What raw sockets have carried.
+    /// The counters of raw IPX sockets.
     Counters {
         in_delivers => "ipxInDelivers",
         /// Dropped because the program was not reading.
         receive_buffer_errors => "ipxRcvbufErrors",
-        /// Not sent, for being longer than the path allows.
+        /// Packets that were not sent because they exceeded the path MTU.
         too_long => "ipxOutTooLong",
     }
 }
 
-/// A packet to send. Its source address is the node's.
+/// A packet to send. The route determines its source address.
 #[derive(Debug, Clone, Copy)]
 pub struct Outgoing<'a> {
-    /// The socket that sends it.
+    /// The source socket, which must be open.
     pub from: u16,
-    /// The receiver and its socket.
+    /// The destination address and socket.
     pub to: (IpxAddress, u16),
     /// The packet type.
     pub packet_type: u8,
-    /// Whether IPXF may carry it, if it is too long for the path.
+    /// Whether IPXF may fragment the packet if it exceeds the path MTU.
     pub may_fragment: bool,
-    /// Its data.
+    /// The payload.
     pub data: &'a [u8],
 }
 
-/// A node's raw IPX sockets, each known by its number.
+/// The receive queue and the counters of a node's raw IPX sockets. A socket has no state but its
+/// number, which the port manager holds.
 pub struct Raw {
     inbox: PacketQueue<Header>,
     pub(crate) counters: Counters,
@@ -59,17 +61,17 @@ impl Raw {
         }
     }
 
-    /// The next packet for any socket, which may have been closed since.
+    /// Dequeues the next packet for any socket. That socket may have been closed since it arrived.
     pub fn next_packet(&mut self) -> Option<(Header, &[u8])> {
         self.inbox.pop()
     }
 
-    /// Counts a packet that its program had no room for.
+    /// Counts a packet that was dropped because its program's receive buffer was full.
     pub fn count_overflow(&mut self) {
         self.counters.receive_buffer_errors += 1;
     }
 
-    /// Returns whether the packet's socket is open.
+    /// Queues a received packet for its socket. Returns `false` if no raw socket has that number.
     pub(crate) fn receive(&mut self, ports: &PortManager, header: &Header, data: &[u8]) -> bool {
         let is_open = ports.holds_ipx_socket(Holder::RawSocket, header.destination_socket);
         if is_open && self.inbox.is_full() {
@@ -94,7 +96,8 @@ impl Raw {
         if !ports.holds_ipx_socket(Holder::RawSocket, packet.from) {
             return Err(Error::Closed);
         }
-        // Fragments made by hand could name any socket, and mix with the node's own.
+        // Refuse the sockets of TCP, UDP and IPXF. A forged IPXF fragment could name any inner
+        // socket, or be reassembled with the node's own fragments.
         if ports.holds_ipx_socket(Holder::Stack, destination_socket) {
             return Err(Error::AddressNotAvailable);
         }
@@ -123,7 +126,7 @@ impl Raw {
             source: route.source,
             source_socket: packet.from,
         };
-        // A broadcast on the node's own network is for its other programs too.
+        // Programs on this node also receive a broadcast on an attached network.
         let is_heard_here = route.next_hop == Node::BROADCAST && !links[LOOPBACK].is_full();
         let home = is_heard_here.then_some(Route {
             link: LOOPBACK,

@@ -1,4 +1,4 @@
-//! UDP, over any network layer.
+//! UDP sockets, over IPX and IPv4 alike.
 
 use std::collections::BTreeMap;
 
@@ -13,10 +13,12 @@ use crate::wire::udp::{self, Datagram};
 use crate::wire::{Protocol, ipxf};
 use crate::{Error, Instant, Random};
 
-/// The most data in one datagram: 65,497 bytes. A peer on IPv4 can send ten more, which are taken.
+/// The most data that one datagram can send: 65,497 bytes. IPv4 allows ten more, and such datagrams
+/// are accepted from a peer.
 pub const MAX_DATA: usize = ipxf::MAX_PAYLOAD - udp::HEADER_LEN;
 
-/// How many received bytes wait for [`Udp::next_datagram`] before more are dropped.
+/// The size in bytes of the receive queue that [`Udp::next_datagram`] reads. When it is full,
+/// datagrams are dropped.
 const INBOX_LIMIT: usize = 4 << 20;
 
 const MAX_SOCKETS: usize = 100_000;
@@ -27,7 +29,7 @@ slotmap::new_key_type! {
 }
 
 counters! {
-    /// What UDP has carried.
+    /// UDP's counters.
     Counters {
         in_datagrams => "udpInDatagrams",
         no_ports => "udpNoPorts",
@@ -39,24 +41,25 @@ counters! {
     }
 }
 
-/// A datagram that has arrived.
+/// A received datagram.
 #[derive(Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Received<'a> {
-    /// The socket that it is for.
+    /// The socket that received the datagram.
     pub socket: SocketId,
-    /// Where it was sent to and from.
+    /// The datagram's destination (`local`) and source (`remote`).
     pub flow: Flow,
-    /// Its data.
+    /// The payload.
     pub data: &'a [u8],
 }
 
-/// No socket takes the datagram.
+/// No socket is bound to the datagram's destination port.
 pub(crate) struct ClosedPort;
 
 struct Socket {
     binding: Binding,
-    /// Once connected, the socket holds this in the table instead of its binding.
+    /// The flow of a connected socket, which then holds this in the flow table and no longer holds
+    /// its port.
     flow: Option<Flow>,
     is_shared: bool,
 }
@@ -79,9 +82,9 @@ impl Socket {
 pub struct Udp {
     sockets: SlotMap<SocketId, Socket>,
     pub(crate) flows: FlowTable<SocketId>,
-    /// One queue serves all sockets, so an idle one costs no memory.
+    /// The received datagrams. One queue serves all sockets, so an idle socket needs no buffer.
     inbox: PacketQueue<(SocketId, Flow)>,
-    /// At most one for each open socket.
+    /// The errors that are not yet reported: at most one for each open socket.
     errors: BTreeMap<SocketId, Error>,
     pub(crate) counters: Counters,
 }
@@ -161,7 +164,7 @@ impl Udp {
         }
     }
 
-    /// What a socket is bound to.
+    /// The local addresses and port that a socket is bound to.
     pub fn binding(&self, id: SocketId) -> Option<Binding> {
         Some(self.sockets.get(id)?.binding)
     }
@@ -171,19 +174,21 @@ impl Udp {
         self.sockets.get(id)?.flow
     }
 
-    /// The next datagram for any socket, which may have been closed since.
+    /// Dequeues the next datagram for any socket. That socket may have been closed since it
+    /// arrived.
     pub fn next_datagram(&mut self) -> Option<Received<'_>> {
         let ((socket, flow), data) = self.inbox.pop()?;
         Some(Received { socket, flow, data })
     }
 
-    /// The next connected socket whose datagram did not arrive, as ICMP or ARP tells it:
-    /// [`Error::Refused`] for a closed port, else [`Error::Unreachable`]. The socket stays usable.
+    /// Takes the next error that ICMP or ARP has reported for a connected socket:
+    /// [`Error::Refused`] for a closed port, and otherwise [`Error::Unreachable`]. The socket stays
+    /// usable.
     pub fn next_error(&mut self) -> Option<(SocketId, Error)> {
         self.errors.pop_first()
     }
 
-    /// Counts a datagram that its program had no room for.
+    /// Counts a datagram that was dropped because its program's receive buffer was full.
     pub fn count_overflow(&mut self) {
         self.counters.receive_buffer_errors += 1;
     }
@@ -239,7 +244,8 @@ impl Udp {
             }
             Some(_) if self.inbox.is_full() => self.count_overflow(),
             Some(id) => {
-                // A connected socket knows its peer by one name, whichever the packet used.
+                // A connected socket always reports its own flow, even if the packet used network 0
+                // as an alias.
                 let flow = self
                     .flow(id)
                     .unwrap_or(arrival.path.flow(local_port, remote_port));
@@ -251,12 +257,13 @@ impl Udp {
         Ok(())
     }
 
-    /// Takes an ICMP error, which quotes the start of a datagram that we sent along `path`.
+    /// Handles an ICMP error, which quotes the start of a datagram that we sent along `path`.
     pub(crate) fn on_icmp_error(&mut self, path: Path, quoted: &[u8], icmp_error: IcmpError) {
         let error = match icmp_error {
             IcmpError::Refused => Error::Refused,
             IcmpError::Unreachable => Error::Unreachable,
-            // Routers may cut our datagrams up, so this is not about one of them.
+            // We do not set Don't Fragment on UDP, so this error cannot be about one of our
+            // datagrams.
             IcmpError::TooBig { .. } => return,
         };
         if let Ok((port, remote_port)) = Datagram::parse_quoted(quoted)

@@ -8,11 +8,12 @@ use crate::{Instant, NAME_WAIT};
 
 pub(super) const DNS_PORT: u16 = 53;
 
-/// How many queries wait, and how long each may be. Others are answered from what is known.
+/// The most queries that may wait for SAP. Further ones are answered from what is already known.
 const MAX_WAITING: usize = 64;
+/// The longest query that may wait.
 const MAX_LEN: usize = 512;
 
-/// How often they are tried again.
+/// The interval at which waiting queries are retried.
 const RETRY: Duration = Duration::from_millis(20);
 
 impl Gateways<'_> {

@@ -1,4 +1,4 @@
-//! One gateway's flows, in the order in which they expire.
+//! One gateway's translation table, which keeps its flows in order of expiry.
 
 use std::net::IpAddr;
 
@@ -11,20 +11,21 @@ use crate::support::random::Key;
 use crate::wire::{Protocol, tcp};
 use crate::{Instant, Random};
 
-/// A flow as one side names it: a TCP connection, or a UDP port's dealings with one host.
+/// Identifies a flow on one side of the gateway. A flow is a TCP connection, or all the UDP traffic
+/// between one local port and one host.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub(super) struct FlowKey<A> {
     pub protocol: Protocol,
     pub port: u16,
     pub peer: A,
-    /// Zero for UDP, where an answer may come from any port, as TFTP's does.
+    /// Always zero for UDP, where a reply may come from any port, as in TFTP.
     pub peer_port: u16,
 }
 
-/// The kernel's name: its own port, and a stand-in.
+/// A flow as the kernel sees it: the kernel's port, and the peer's stand-in.
 pub(super) type KernelKey = FlowKey<IpAddr>;
 
-/// The IPX side's name: the node's port, and an IPX address.
+/// A flow as it appears on IPX: the node's port, and the peer's IPX address.
 pub(super) type IpxKey = FlowKey<Host>;
 
 impl<A> FlowKey<A> {
@@ -44,10 +45,10 @@ impl<A> FlowKey<A> {
 
 pub(super) struct Flow {
     pub ipx_key: IpxKey,
-    /// The addresses that it began with.
+    /// The IPX addresses that the flow started with.
     pub path: Path,
     pub tracker: Tracker,
-    /// A caller's SYN, kept for the next gateway in case this one refuses it.
+    /// The peer's SYN, kept so that the next gateway can be tried if this one's kernel refuses it.
     pub syn: Option<Box<tcp::Header>>,
     pub last_used: Instant,
 }
@@ -61,7 +62,8 @@ impl Flow {
     }
 }
 
-/// A list for each stage, with the longest unused flow first.
+/// One list for each [`Stage`], with the least recently used flow first. The flows in a list have
+/// the same timeout, so the first one expires first.
 pub(super) struct Flows([LinkedHashMap<KernelKey, Flow, Key>; 4]);
 
 impl Flows {
@@ -85,7 +87,8 @@ impl Flows {
         self.0.iter_mut().find_map(|list| list.remove(key))
     }
 
-    /// Notes that a flow has carried a packet, which `change` may learn from.
+    /// Marks a flow as just used, and applies `change` to it. If its stage changes, it moves to
+    /// that stage's list.
     pub fn touch(&mut self, now: Instant, key: &KernelKey, change: impl FnOnce(&mut Flow)) {
         let Some(flow) = self.0.iter_mut().find_map(|list| list.to_back(key)) else {
             return;

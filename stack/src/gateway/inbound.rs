@@ -1,4 +1,4 @@
-//! From IPX to the kernel.
+//! The inbound direction: translates peers' packets, and queues them for a gateway's kernel.
 
 use std::net::IpAddr;
 
@@ -12,16 +12,16 @@ use crate::network::{Arrival, Path};
 use crate::wire::udp::Datagram;
 use crate::wire::{Protocol, tcp};
 
-/// A peer's packet, with a good checksum.
+/// A peer's packet whose checksum has been verified.
 enum Parsed<'a> {
     Segment(tcp::Header, &'a [u8]),
     Datagram(Datagram<'a>),
 }
 
-/// Who a peer's packet is for.
+/// Where a peer's packet is to be delivered.
 enum Recipient {
     Flow(GatewayId, KernelKey),
-    /// It has no flow yet, and this gateway is the first to ask.
+    /// The packet has no flow yet, and this is the first gateway to try.
     NewFlow(GatewayId),
 }
 
@@ -51,7 +51,8 @@ impl Gateway {
 }
 
 impl Gateways<'_> {
-    /// Takes a packet from a peer if it is a gateway's. All others, bad ones too, are the node's.
+    /// Processes a packet from a peer if it is for a gateway, and returns whether it was. All other
+    /// packets, including malformed ones, are left to the node's own TCP and UDP.
     pub(crate) fn try_receive(
         &mut self,
         now: Instant,
@@ -74,13 +75,14 @@ impl Gateways<'_> {
         true
     }
 
-    /// Lets in the packets that wait for their sender to get a stand-in.
+    /// Delivers the packets that were waiting for their sender's stand-in, and retries waiting DNS
+    /// queries.
     pub fn process_pending(&mut self, now: Instant, directory: &mut impl Directory) {
         self.retry_queries(now, directory);
         let mut packet = std::mem::take(&mut self.state.scratch);
         while let Some(((protocol, arrival), bytes)) = self.state.pending.pop() {
             bytes.clone_into(&mut packet);
-            // An earlier packet in the queue may have changed the answer.
+            // Classify again, because an earlier packet in the queue may have created the flow.
             match (
                 self.classify(protocol, &arrival, &packet),
                 arrival.path.remote,
@@ -105,15 +107,18 @@ impl Gateways<'_> {
         self.state.scratch = packet;
     }
 
-    /// The more specific wins: a connection of the node, a flow, a socket of the node or a
-    /// published port, and then the last resort.
+    /// Finds the gateway that a packet is for, or returns `None` if it is for the node itself.
+    ///
+    /// In order of precedence, a packet goes to a connection of the node, a gateway's flow, a bound
+    /// socket of the node or a published port, and finally a last-resort gateway.
     fn classify<'p>(
         &mut self,
         protocol: Protocol,
         arrival: &Arrival,
         packet: &'p [u8],
     ) -> Option<(Recipient, Parsed<'p>)> {
-        // Both headers start with the ports. The node's own traffic is not checksummed twice.
+        // TCP and UDP headers both start with the ports. Look only at those for now, so that the
+        // node's own traffic is not checksummed twice.
         let (peer_port, port) = Datagram::parse_quoted(packet).ok()?;
         if self.is_connected(protocol, arrival, port, peer_port)
             || (arrival.broadcast && protocol == Protocol::Tcp)
@@ -147,7 +152,8 @@ impl Gateways<'_> {
         Some((Recipient::NewFlow(gateway?), parsed))
     }
 
-    /// The oldest comes first, but a guest's never before those of root and the daemon's user.
+    /// The next last-resort gateway for `port`, following `after`. Privileged gateways come before
+    /// unprivileged ones, and then older before newer.
     fn last_resort(&self, after: Option<GatewayId>, port: u16) -> Option<GatewayId> {
         let rank = |id: GatewayId| {
             (
@@ -198,7 +204,8 @@ impl Gateways<'_> {
         self.count_delivery(is_queued);
     }
 
-    /// Starts a flow for a caller. Data on its SYN is left for it to send again.
+    /// Starts a flow for a peer's SYN. Any data in the SYN is dropped, and the peer will retransmit
+    /// it.
     fn accept_syn(
         &mut self,
         now: Instant,
@@ -208,7 +215,8 @@ impl Gateways<'_> {
         syn: tcp::Header,
     ) {
         let kernel_key = KernelKey::new(Protocol::Tcp, syn.destination_port, from, syn.source_port);
-        // The kernel may have that very connection, on another of the node's ports.
+        // The kernel may already have a connection with these addresses and ports, mapped to
+        // another port of the node.
         let is_taken = self.state.gateway(id).flows.get(&kernel_key).is_some();
         if is_taken || !self.add_flow(now, id, kernel_key, path, kernel_key.port) {
             return self.count_delivery(false);
@@ -220,7 +228,8 @@ impl Gateways<'_> {
         self.deliver(now, id, kernel_key, path, Parsed::Segment(syn, &[]));
     }
 
-    /// Tries the next last resort with a call that `id` has refused, and says whether there is one.
+    /// Passes a SYN that gateway `id` has refused to the next last-resort gateway. Returns whether
+    /// there was one.
     pub(super) fn try_next_gateway(
         &mut self,
         now: Instant,
@@ -240,11 +249,13 @@ impl Gateways<'_> {
         false
     }
 
-    /// Delivers a caller's datagram. It makes no flow: the kernel's answer does, and takes the port.
+    /// Delivers a datagram that belongs to no flow. The flow is created, and the port reserved,
+    /// only when the kernel replies.
     fn deliver_new_datagram(&mut self, first: GatewayId, from: IpAddr, datagram: &Datagram) {
         let port = datagram.destination_port;
         let user = self.state.gateway(first).config.user;
-        // Nothing says which last resort has a socket on the port, so each of that user's gets it.
+        // We cannot tell which kernel has a socket on the port, so every last-resort gateway of
+        // this user gets a copy.
         let mut next = Some(first);
         while let Some(id) = next {
             let gateway = self.state.gateway(id);

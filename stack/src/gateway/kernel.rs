@@ -1,4 +1,4 @@
-//! Writes IP packets to a gateway's kernel.
+//! Builds the IP packets for a gateway's kernel, and queues them.
 
 use std::net::IpAddr;
 
@@ -15,7 +15,7 @@ const ICMPV6: u8 = 58;
 const QUOTED_LEN: usize = 128;
 
 impl Gateway {
-    /// The kernel's address in the same version as `other`.
+    /// The kernel's address in the same IP version as `other`.
     pub fn address_for(&self, other: IpAddr) -> IpAddr {
         match other {
             IpAddr::V4(_) => self.config.ipv4.into(),
@@ -23,7 +23,8 @@ impl Gateway {
         }
     }
 
-    /// Queues a segment for the kernel. Like the other writers, it says whether there was room.
+    /// Queues a TCP segment for the kernel. Like the other `write` methods, it returns `false` if
+    /// the packet was dropped.
     pub fn write_tcp(&mut self, from: IpAddr, header: &tcp::Header, data: &[u8]) -> bool {
         let pseudo = pseudo_header(Protocol::Tcp, from, self.address_for(from));
         let len = header.wire_len() + data.len();
@@ -33,14 +34,16 @@ impl Gateway {
         })
     }
 
-    /// A datagram goes whole, since a TUN device's MTU limits only what the kernel sends.
+    /// Queues a UDP datagram for the kernel. It needs no fragmentation, because a TUN device's MTU
+    /// limits only what the kernel sends.
     pub fn write_udp(&mut self, from: IpAddr, datagram: &udp::Datagram) -> bool {
         let pseudo = pseudo_header(Protocol::Udp, from, self.address_for(from));
         let fill = |packet: &mut [u8]| datagram.emit(packet, &pseudo);
         self.write(from, Protocol::Udp.ip_number(), datagram.wire_len(), fill)
     }
 
-    /// Tells the kernel that `packet` cannot reach `host`, which makes a `connect` fail at once.
+    /// Queues an ICMP or ICMPv6 error saying that `packet` cannot reach `host`. This makes a
+    /// `connect` fail at once.
     pub fn write_unreachable(&mut self, host: IpAddr, packet: &[u8]) -> bool {
         let quoted = &packet[..packet.len().min(QUOTED_LEN)];
         let (protocol, kind_and_code) = match host {

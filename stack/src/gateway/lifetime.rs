@@ -1,4 +1,4 @@
-//! How gateways and their flows begin and end.
+//! Opens and shuts down gateways, and expires their flows.
 
 use std::time::Duration;
 
@@ -14,16 +14,16 @@ use crate::network::SendError;
 use crate::support::queue::PacketQueue;
 use crate::wire::Protocol;
 
-/// How long resets wait for room in a queue.
+/// How long to wait before retrying resets that found a queue full.
 const RESET_RETRY: Duration = Duration::from_millis(5);
 
 impl Phase {
-    /// How long a flow may be silent.
+    /// How long a flow may be idle before it expires.
     fn timeout(self, stage: Stage) -> Duration {
         Duration::from_secs(match (self, stage) {
-            // As in Linux's connection tracking: an idle login must not be cut off.
+            // Five days, as in Linux's connection tracking, so that an idle login is not cut off.
             (Self::Running, Stage::Open) => 5 * 24 * 3600,
-            // RFC 4787 §4.3.
+            // The five minutes that RFC 4787 §4.3 recommends.
             (Self::Running, Stage::Datagrams) => 300,
             (Self::Running, Stage::Opening | Stage::Closed) => 60,
             // Longer than the two minutes between probes of a closed window.
@@ -99,17 +99,17 @@ impl Gateways<'_> {
         Ok(id)
     }
 
-    /// Gives up a gateway's ports, and lets its connections finish.
+    /// Releases a gateway's ports, and lets its connections finish.
     pub fn drain(&mut self, id: GatewayId) {
         self.shut_down(id, Phase::Draining);
     }
 
-    /// Gives up a gateway's ports, and has the next polls reset its connections at both ends.
+    /// Releases a gateway's ports. The following polls reset its connections at both ends.
     pub fn abort(&mut self, id: GatewayId) {
         self.shut_down(id, Phase::Aborting);
     }
 
-    /// Forgets a drained or aborted gateway if it has nothing left to do, and says whether it is gone.
+    /// Frees a drained or aborted gateway if it has nothing left to do. Returns whether it is gone.
     pub fn reap(&mut self, id: GatewayId) -> bool {
         let is_done = self.state.gateways.get(&id).is_none_or(|gateway| {
             gateway.phase != Phase::Running
@@ -133,13 +133,13 @@ impl Gateways<'_> {
                 self.ports.release(protocol, port, Holder::Gateway(id.0));
             }
         }
-        // At once, so that a server that is started again finds its UDP port free.
+        // Remove UDP flows at once, so that a restarted server finds its port free.
         while let Some((key, _)) = self.state.gateway(id).flows.oldest(Stage::Datagrams) {
             self.remove_flow(id, key);
         }
     }
 
-    /// Ends the flows that have been silent for too long.
+    /// Removes the flows that have been idle for too long.
     pub(crate) fn poll(&mut self, now: Instant) {
         self.state.reassembler.expire(now);
         let mut next = GatewayId(0);
@@ -155,7 +155,8 @@ impl Gateways<'_> {
         }
     }
 
-    /// Resets both ends of a flow that is cut short. Returns `false` if that has to wait for room.
+    /// Sends resets to both ends of a flow that is being removed. Returns `false` if a queue is
+    /// full, in which case the caller must try again later.
     pub(super) fn reset(&mut self, now: Instant, id: GatewayId, key: KernelKey) -> bool {
         let gateway = self.state.gateway(id);
         let is_live = |stage| matches!(stage, Stage::Open | Stage::Opening);
@@ -163,7 +164,8 @@ impl Gateways<'_> {
             return true;
         };
         let (tracker, path, port) = (flow.tracker.clone(), flow.path, flow.ipx_key.port);
-        // A kernel that is still calling will try again, unless the gateway is going.
+        // Do not reset a handshake unless the gateway is shutting down. The kernel will retransmit,
+        // and that starts a new flow.
         if gateway.phase == Phase::Running && tracker.stage() == Stage::Opening {
             return true;
         }

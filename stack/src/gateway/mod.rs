@@ -1,7 +1,13 @@
-//! Gateways: a kernel's TCP and UDP, re-addressed as RFC 1791 packets of this node, and back.
+//! Gateways translate a kernel's own TCP and UDP packets into this node's RFC 1791 packets, and
+//! back.
 //!
-//! The kernel's TCP runs end to end with the peer's. A gateway changes addresses, the checksum, the
-//! MSS and, where the node has the port in use, the port.
+//! A gateway works like a NAT. The kernel addresses each IPX host by its stand-in, an IP address
+//! that represents it, and the kernel's TCP runs end to end with the peer's. The gateway rewrites
+//! the addresses, the checksum and the MSS. It changes the port only if that is in use on the node.
+//!
+//! Start with [`Gateways`], and then read `outbound.rs` (kernel to IPX) and `inbound.rs` (IPX to
+//! kernel). `flows.rs` is the translation table, and `tracker.rs` follows each TCP connection's
+//! state.
 
 mod dns;
 mod flows;
@@ -30,114 +36,122 @@ use crate::udp::SocketId;
 use crate::wire::Protocol;
 use crate::{Instant, Random};
 
-/// The most gateways of one node.
+/// The most gateways on one node.
 pub const MAX_GATEWAYS: usize = 256;
 
-/// The most flows of one gateway.
+/// The most flows in one gateway.
 pub const MAX_FLOWS: usize = 16_384;
 
-/// Servers trust the ports below this one.
+/// Ports below this one need privilege, because servers trust clients that use them.
 pub const FIRST_UNPRIVILEGED_PORT: u16 = 1024;
 
-/// How many bytes wait for one kernel, or for a stand-in, before more are dropped.
+/// The size in bytes of each kernel's queue, and of the queue of packets that wait for a stand-in.
+/// When a queue is full, packets are dropped.
 const QUEUE_LIMIT: usize = 1 << 20;
 
 counters! {
-    /// What the gateways have carried.
+    /// The counters of all gateways together.
     Counters {
         to_ipx => "gatewayToIpx",
         from_ipx => "gatewayFromIpx",
-        /// From the kernel, and malformed.
+        /// Malformed packets from a kernel.
         in_errors => "gatewayInErrors",
-        /// From the kernel, but not TCP or UDP from the gateway's own address.
+        /// Packets from a kernel that are not TCP or UDP, or not from the gateway's own address.
         in_discards => "gatewayInDiscards",
-        /// For an address that stands for no node, or that no link leads to.
+        /// Packets for an address that is not a stand-in, or whose node is unreachable.
         no_routes => "gatewayNoRoutes",
-        /// Dropped for want of a flow, a port, a stand-in or room in a queue.
+        /// Packets dropped because no flow, port, stand-in or queue space was available.
         overflows => "gatewayOverflows",
-        /// Not a count of events: how many gateways there are now.
+        /// A gauge: the current number of gateways.
         gateways => "gatewayCurrOpen",
-        /// Likewise, their flows.
+        /// A gauge: the current number of flows.
         flows => "gatewayCurrFlows",
     }
 }
 
-/// Names a gateway. Later ones have higher numbers.
+/// Identifies a gateway. Newer gateways have higher ids.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct GatewayId(u64);
 
-/// The ports that peers may reach unasked.
+/// The ports on which peers can start a flow to the gateway's kernel.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Reach {
-    /// These, in TCP and UDP. The gateway holds them, as a socket would.
+    /// The listed ports, in both TCP and UDP. The gateway reserves them, as a socket would.
     Published(Vec<u16>),
-    /// Any that nobody else on the node has.
+    /// Every port that no socket or other gateway on the node holds.
     LastResort,
 }
 
 /// One gateway's settings.
 #[derive(Debug, Clone)]
 pub struct Config {
-    /// The kernel's own address: the only source that is accepted, and where callers arrive.
+    /// The kernel's IPv4 address. It is the only IPv4 source that is accepted, and the destination
+    /// of flows that peers start.
     pub ipv4: Ipv4Addr,
     /// The only IPv6 source that is accepted.
     pub ipv6: Ipv6Addr,
-    /// Where [`Directory::answer`] is reached, on UDP port 53.
+    /// The address at which [`Directory::answer`] serves DNS, on UDP port 53.
     pub name_server: Ipv4Addr,
-    /// What peers may reach.
+    /// The ports on which peers can start flows.
     pub reach: Reach,
-    /// Whose it is. A datagram never goes to the gateways of two users.
+    /// The user id of the owner. One datagram is never delivered to the gateways of two users.
     pub user: u32,
-    /// Whether it may use the node's ports below [`FIRST_UNPRIVILEGED_PORT`].
+    /// Whether the gateway may use the node's ports below [`FIRST_UNPRIVILEGED_PORT`].
     pub is_privileged: bool,
 }
 
-/// What addresses and names mean. That is kept on disk, so it is the caller's to know.
+/// Maps between stand-ins, IPX addresses and names. The stack's owner implements this, because the
+/// mappings are stored on disk.
 pub trait Directory {
-    /// The node that an address stands for.
+    /// The IPX address that a stand-in represents.
     fn node(&mut self, stand_in: IpAddr) -> Option<IpxAddress>;
-    /// The address that stands for a caller.
+    /// The stand-in for a peer that is starting a flow, or `None` if none can be allocated.
     fn stand_in(&mut self, peer: IpxAddress) -> Option<Ipv4Addr>;
-    /// The answer to a DNS query, given the names that SAP has found.
+    /// Answers a DNS query. `advertised` looks a name up in SAP, and `may_wait` says whether the
+    /// result may be [`Answer::Later`].
     fn answer(&mut self, query: &[u8], advertised: Advertised, may_wait: bool) -> Answer;
 }
 
-/// Gives the node that advertises a name.
+/// Looks up the address of the node that advertises a name in SAP.
 pub type Advertised<'a> = &'a dyn Fn(&str) -> Option<IpxAddress>;
 
-/// What becomes of a DNS query.
+/// The outcome of a DNS query.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Answer {
-    /// It gets this response.
+    /// Send this response.
     Now(Vec<u8>),
-    /// Its name is not known yet.
+    /// The name is not known yet, so try the query again later.
     Later,
-    /// It is no query.
+    /// The packet is not a valid query, and gets no response.
     Never,
 }
 
 /// Why a gateway cannot be opened.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
 pub enum OpenError {
-    /// A socket or another gateway has a port that it would publish.
+    /// A socket or another gateway holds one of the ports to publish.
     #[error("port {0} is in use on the node: stop what holds it, or publish another")]
     InUse(u16),
-    /// It would publish a low port without the right to.
+    /// An unprivileged gateway asked to publish a privileged port.
     #[error("port {0} is for root and the daemon's user: publish one from 1024 up")]
     Privileged(u16),
-    /// The node has [`MAX_GATEWAYS`].
+    /// The node already has [`MAX_GATEWAYS`] gateways.
     #[error("the node has {MAX_GATEWAYS} gateways already: end a program that has one")]
     TooMany,
 }
 
+/// How far a gateway has got in shutting down. It only ever moves to a later phase.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Phase {
     Running,
-    /// Its program has ended, but the kernel may still have that program's last bytes to send.
+    /// The gateway's program has ended, but the kernel may still have that program's last bytes to
+    /// send.
     Draining,
+    /// Every connection is to be reset.
     Aborting,
 }
 
+/// A DNS query from a gateway's kernel.
 struct Query {
     gateway: GatewayId,
     server: IpAddr,
@@ -153,20 +167,22 @@ struct Gateway {
     to_kernel: PacketQueue,
 }
 
-/// What the stack keeps for its gateways.
+/// The state of all of a node's gateways.
 pub(crate) struct State {
     gateways: BTreeMap<GatewayId, Gateway>,
     next_id: u64,
-    /// Every flow, as the IPX side knows it.
+    /// The flows of all gateways, for look-up by a packet from a peer.
     by_ipx_key: KeyedMap<IpxKey, (GatewayId, KernelKey)>,
-    /// Packets of no flow, which wait for their sender's stand-in.
+    /// Packets from peers that belong to no flow yet. They wait for [`Gateways::process_pending`],
+    /// which has the [`Directory`] that gives their sender a stand-in.
     pending: PacketQueue<(Protocol, Arrival)>,
     reassembler: Reassembler,
+    /// The DNS queries that wait for SAP to find their name.
     queries: Vec<Query>,
     next_retry: Option<Instant>,
-    /// No flow expires before this, since its resets would find no room.
+    /// Flow expiry is paused until this time, because a queue had no room for the resets.
     paused_until: Instant,
-    /// The caller's packet being read.
+    /// A reusable buffer for the pending packet that is being processed.
     scratch: Vec<u8>,
     random: Random,
     counters: Counters,
@@ -204,10 +220,11 @@ impl State {
     }
 }
 
-/// The calls on a node's gateways.
+/// The operations on a node's gateways.
 ///
-/// Their owner repeats three steps beside the stack's own: [`process_pending`](Self::process_pending), give them the
-/// kernel's packets with [`receive`](Self::receive), and [`transmit`](Self::transmit).
+/// Besides the stack's own steps, the owner repeats three: call
+/// [`process_pending`](Self::process_pending), pass in each kernel's packets with
+/// [`receive`](Self::receive), and call [`transmit`](Self::transmit).
 pub struct Gateways<'a> {
     pub(crate) state: &'a mut State,
     pub(crate) layers: &'a mut Layers,
@@ -217,7 +234,7 @@ pub struct Gateways<'a> {
 }
 
 impl Gateways<'_> {
-    /// Hands each IP packet that waits for a gateway's kernel to `write`.
+    /// Passes each IP packet that is queued for a gateway's kernel to `write`.
     pub fn transmit(&mut self, id: GatewayId, mut write: impl FnMut(&[u8])) {
         if let Some(gateway) = self.state.gateways.get_mut(&id) {
             while let Some(((), packet)) = gateway.to_kernel.pop() {

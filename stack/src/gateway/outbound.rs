@@ -1,4 +1,4 @@
-//! From the kernel to IPX.
+//! The outbound direction: translates a kernel's packets, and sends them over IPX.
 
 use std::net::{IpAddr, Ipv4Addr};
 
@@ -16,7 +16,7 @@ use crate::wire::tcp::{self, Flags};
 use crate::wire::udp::Datagram;
 use crate::wire::{Malformed, Protocol, ipx, ipxf};
 
-/// Why a packet from the kernel goes no further.
+/// Why a packet from the kernel was dropped.
 enum Dropped {
     Malformed,
     NotOurs,
@@ -40,7 +40,7 @@ impl From<SendError> for Dropped {
 }
 
 impl Gateways<'_> {
-    /// Takes in one IP packet from a gateway's kernel.
+    /// Processes one IP packet from a gateway's kernel.
     pub fn receive(
         &mut self,
         now: Instant,
@@ -62,7 +62,8 @@ impl Gateways<'_> {
             Err(Dropped::NoRoom) => self.state.counters.overflows += 1,
             Err(Dropped::Unreachable) => {
                 self.state.counters.no_routes += 1;
-                // RFC 1122 §3.2.2: a later fragment has no ports to quote.
+                // No ICMP error is sent about a fragment other than the first, which has no ports
+                // to quote (RFC 1122 §3.2.2).
                 if packet.fragment.is_none_or(|fragment| fragment.offset == 0) {
                     self.state
                         .gateway(id)
@@ -80,7 +81,8 @@ impl Gateways<'_> {
         directory: &mut impl Directory,
     ) -> Result<(), Dropped> {
         let (gateway, to) = (self.state.gateway(id), packet.destination);
-        // A host that forwards must not lend the node's address to its neighbours.
+        // Accept only the kernel's own address as the source. Otherwise a kernel that forwards
+        // packets would let its neighbours use the node's IPX address.
         let protocol = Protocol::from_ip_number(packet.protocol)
             .filter(|_| packet.source == gateway.address_for(to) && !to.is_multicast())
             .ok_or(Dropped::NotOurs)?;
@@ -148,7 +150,8 @@ impl Gateways<'_> {
         fragment: &FragmentInfo,
     ) -> Option<Vec<u8>> {
         let datagram = DatagramId {
-            // Every kernel has the same address, so the gateway's number tells them apart.
+            // Every kernel has the same address, so use the gateway's id to keep their fragments
+            // apart.
             source: Ipv4Addr::from_bits(id.0 as u32).into(),
             destination: peer,
             identification: fragment.identification,
@@ -184,7 +187,7 @@ impl Gateways<'_> {
             header.destination_port,
         );
         let known = self.state.gateway(id).flows.get(&kernel_key);
-        // A stand-in that was taken back may have come to mean another node.
+        // The flow is stale if its stand-in has since been reassigned to another node.
         let known = known
             .filter(|flow| flow.path.remote == peer)
             .filter(|flow| !(is_initial_syn(&header) && flow.stage() == Stage::Closed));
@@ -227,7 +230,8 @@ impl Gateways<'_> {
         let peer_port = datagram.destination_port;
         let kernel_key = KernelKey::new(Protocol::Udp, datagram.source_port, stand_in, peer_port);
         let known = self.state.gateway(id).flows.get(&kernel_key);
-        // A connected socket holds no port, so one may have been on the flow's all along.
+        // A connected UDP socket holds no port, so one of the node's may be using this flow's port
+        // to the same peer. If so, start a new flow on another port.
         let known = known
             .map(|flow| (flow.path, flow.ipx_key.port))
             .filter(|&(path, port)| {
@@ -247,7 +251,8 @@ impl Gateways<'_> {
         Ok(())
     }
 
-    /// Starts a flow for the kernel, in place of any by that name, and returns its path and port.
+    /// Starts a flow for a packet from the kernel, replacing any with the same key. Returns the
+    /// flow's path and its port on the node.
     fn start_flow(
         &mut self,
         now: Instant,
@@ -267,7 +272,8 @@ impl Gateways<'_> {
         }
     }
 
-    /// RFC 9293 §3.10.7.1: a segment of no connection gets a reset, so that its program hears.
+    /// Answers a segment that belongs to no flow with a reset (RFC 9293 §3.10.7.1), so that its
+    /// program learns that the connection is gone.
     fn reset_unknown_flow(
         &mut self,
         id: GatewayId,
@@ -288,9 +294,11 @@ impl Gateways<'_> {
         }
     }
 
-    /// Neither end knows the other's network, and IPX has no ICMP to tell of a packet too large.
+    /// Lowers a SYN's MSS to fit the IPX path. Neither end knows the other's MTU, and IPX has no
+    /// ICMP to report a packet that is too large.
     pub(super) fn clamp_mss(&self, header: &mut tcp::Header, peer: Host) {
-        // RFC 1791 §3: without the option it is 526, which is less than a kernel would assume.
+        // Without the option, the MSS over IPX is 526 (RFC 1791 §3). A kernel would assume more, so
+        // the option is added.
         const DEFAULT: usize = ipx::MIN_MTU - ipx::HEADER_LEN - tcp::HEADER_LEN;
         if header.flags.contains(Flags::SYN) {
             let most = self.layers.max_payload(peer) - tcp::HEADER_LEN;

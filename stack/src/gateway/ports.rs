@@ -1,4 +1,4 @@
-//! Flows take their ports from the node's own port space, and give them back.
+//! Adds and removes flows, and reserves their ports in the node's port manager.
 
 use std::ops::Range;
 use std::time::Duration;
@@ -13,11 +13,12 @@ use crate::endpoint::{Holder, aliases};
 use crate::network::{Arrival, Path};
 use crate::wire::Protocol;
 
-/// Where a low port moves to if it is taken, since an NFS server wants a low one. Linux's own range.
+/// The ports to try when a flow's privileged port is taken. It must stay privileged, because NFS
+/// servers require that. The range is the one that Linux's NFS client uses.
 const RESERVED_PORTS: Range<u16> = 665..FIRST_UNPRIVILEGED_PORT;
 
-/// A connection this silent yields to a new one in a full table, which peers that vanish would
-/// otherwise hold for days.
+/// When the table is full, an open connection that has been idle this long may be evicted.
+/// Otherwise peers that vanish could keep the table full for days.
 const EVICTABLE_AFTER: Duration = Duration::from_secs(300);
 
 impl Gateways<'_> {
@@ -48,12 +49,12 @@ impl Gateways<'_> {
             .copied()
     }
 
-    /// The gateway that has a whole port.
+    /// The gateway that holds `port`, if one does.
     pub(super) fn holder(&self, protocol: Protocol, port: u16) -> Option<GatewayId> {
         self.ports.gateway(protocol, port).map(GatewayId)
     }
 
-    /// How the peer's answers on `path` would arrive.
+    /// The [`Arrival`] that a reply on `path` would have.
     pub(super) fn reply_arrival(&self, path: Path) -> Arrival {
         let links = &self.layers.links;
         let link = match path.local {
@@ -69,7 +70,8 @@ impl Gateways<'_> {
         }
     }
 
-    /// The node's port for a flow that the kernel begins: the kernel's own, if that can be had.
+    /// Chooses the node's port for a flow that the kernel starts. That is the kernel's own port if
+    /// it is free and permitted.
     pub(super) fn choose_port(
         &mut self,
         id: GatewayId,
@@ -97,7 +99,7 @@ impl Gateways<'_> {
         others.find(|&port| is_free(self, port, None))
     }
 
-    /// Starts a flow on the node's `port`, and says whether there was room for it.
+    /// Adds a flow on the node's `port`. Returns `false` if the table is full.
     pub(super) fn add_flow(
         &mut self,
         now: Instant,
@@ -129,7 +131,7 @@ impl Gateways<'_> {
         true
     }
 
-    /// Gives up the flow that will be missed least, and says whether any could go.
+    /// Evicts the least valuable flow. Returns `false` if none can be evicted.
     fn evict(&mut self, now: Instant, id: GatewayId) -> bool {
         let flows = &self.state.gateway(id).flows;
         let mut stages = [Stage::Closed, Stage::Opening, Stage::Datagrams].into_iter();

@@ -1,13 +1,18 @@
-//! The little that a gateway knows of a connection: when its port is free, and how to reset it.
+//! A minimal TCP connection tracker. It follows just enough state to know when a flow has closed,
+//! and which sequence numbers a reset needs.
 
 use crate::wire::tcp::{Flags, Header, MAX_SHIFT};
 
-/// What decides how long a silent flow is kept.
+/// The state of a flow, which determines its idle timeout.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum Stage {
+    /// An established TCP connection.
     Open,
+    /// A UDP flow.
     Datagrams,
+    /// A TCP connection that has not completed its handshake.
     Opening,
+    /// A TCP connection that was reset, or whose FINs are both acknowledged.
     Closed,
 }
 
@@ -22,7 +27,7 @@ pub(super) enum End {
     Peer,
 }
 
-/// What one end has sent.
+/// The sequence numbers and the window that one end has sent.
 #[derive(Debug, Clone, Copy)]
 struct Direction {
     first: u32,
@@ -31,8 +36,9 @@ struct Direction {
     next: u32,
     is_syn_acknowledged: bool,
     has_fin: bool,
-    /// The shift that its SYN offered, and the largest window that it has offered since.
+    /// The window scale shift from this end's SYN.
     scale: u8,
+    /// The largest window that this end has advertised.
     window: u32,
 }
 
@@ -56,7 +62,7 @@ impl Direction {
     }
 
     fn note_window(&mut self, header: &Header) {
-        // RFC 7323 §2.2: a SYN's own window is not scaled.
+        // The window in a SYN is not scaled (RFC 7323 §2.2).
         let mut window = u32::from(header.window);
         match header.flags.contains(Flags::SYN) {
             true => self.scale = header.options.window_scale.unwrap_or(0).min(MAX_SHIFT),
@@ -65,7 +71,8 @@ impl Direction {
         self.window = self.window.max(window);
     }
 
-    /// Whether the other end may be expecting `seq` (RFC 5961 §3.2). Linux also takes a FIN's own number.
+    /// Whether the other end may accept a reset with the sequence number `seq` (RFC 5961 §3.2).
+    /// Linux also accepts the sequence number of the FIN itself.
     fn may_reset_at(self, seq: u32) -> bool {
         let lowest = self.unacknowledged.wrapping_sub(self.has_fin.into());
         seq.wrapping_sub(lowest) <= self.next.wrapping_sub(lowest)
@@ -81,25 +88,29 @@ impl End {
     }
 }
 
-/// Whether a segment asks for a new connection.
+/// Whether a segment is a SYN that opens a new connection.
 pub(super) fn is_initial_syn(header: &Header) -> bool {
     header.opening_flags() == Flags::SYN
 }
 
 impl Tracker {
+    /// Updates the state for a segment with `len` bytes of data.
     pub fn observe(&mut self, from: End, header: &Header, len: usize) {
         if header.flags.contains(Flags::RST) {
-            // A kernel ignores one that is far off in silence, so nothing would take it back.
+            // Ignore a peer's reset with an implausible sequence number. The kernel may drop it
+            // silently, so no later segment would show that the connection is still alive.
             let is_blind = |sent: Direction| from == End::Peer && !sent.may_reset_at(header.seq);
             self.is_reset |= !self.sent[from as usize].is_some_and(is_blind);
             return;
         }
-        // The kernel judges the peer's segments. If it talks on, it did not believe a reset.
+        // The kernel validates resets more exactly than we can. If it keeps sending, it has
+        // rejected the reset.
         if from == End::Kernel {
             self.is_reset = false;
             let is_new = |sent: Direction| sent.first != header.seq;
             if header.flags.contains(Flags::SYN) && self.sent[from as usize].is_some_and(is_new) {
-                // A new connection. If this is its SYN-ACK, it tells where the peer's SYN was.
+                // The ports are being reused for a new connection. A SYN-ACK also gives the
+                // sequence number of the peer's SYN.
                 let syn = Direction::new(header.ack.wrapping_sub(1), header.ack);
                 self.sent = [None, header.flags.contains(Flags::ACK).then_some(syn)];
             }
@@ -114,7 +125,8 @@ impl Tracker {
             sent.next = end;
             sent.has_fin |= header.flags.contains(Flags::FIN);
         }
-        // Only an ACK of something in flight counts, so a blind one cannot open a flow for days.
+        // Count only an ACK of outstanding data. Otherwise a forged ACK could mark the flow as
+        // open, and keep it in the table for days.
         if let Some(other) = &mut self.sent[from.other() as usize]
             && header.flags.contains(Flags::ACK)
             && (1..=other.next.wrapping_sub(other.unacknowledged))
@@ -125,7 +137,8 @@ impl Tracker {
         }
     }
 
-    /// Such a segment must not move the numbers at which a reset is believed.
+    /// Whether a peer's segment starts beyond the kernel's receive window. Such a segment may be
+    /// forged, and must not widen the range in which we accept a reset.
     fn is_beyond_kernels_window(&self, seq: u32) -> bool {
         matches!(self.sent, [Some(kernel), Some(peer)]
             if peer.is_syn_acknowledged
@@ -148,10 +161,11 @@ impl Tracker {
         self.sent[from as usize].is_some()
     }
 
-    /// Resets for one end, without their ports.
+    /// The resets to send to one end. The caller fills in the ports.
     ///
-    /// RFC 5961 §3.2 wants the very number that it expects. That is the last one it acknowledged
-    /// if a segment was lost, and else the last one it was sent.
+    /// RFC 5961 §3.2 requires exactly the sequence number that the receiver expects. That is the
+    /// end of the data sent to it or, if a segment was lost, the last number it acknowledged. So
+    /// there is one reset for each.
     pub fn resets(&self, to: End) -> impl Iterator<Item = Header> + use<> {
         let ack = self.sent[to as usize].map_or(0, |own| own.next);
         let (first, last) = self.sent[to.other() as usize]

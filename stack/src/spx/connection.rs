@@ -1,4 +1,4 @@
-//! One connection, from its request to its disconnect.
+//! The state machine of one SPX connection.
 
 use std::time::Duration;
 
@@ -9,44 +9,46 @@ use crate::tcp::rtt::RttEstimator;
 use crate::wire::spx::{Control, END_OF_CONNECTION, END_OF_CONNECTION_ACK, Header, UNKNOWN_ID};
 use crate::{Error, Instant};
 
-/// The watchdog, with Novell's defaults: a peer that has been silent this long is probed,
+/// The watchdog probes a peer that has been silent for this long. Its three timeouts have Novell's
+/// names and default values.
 const LISTEN_TIMEOUT: Duration = Duration::from_secs(6);
-/// again and again this far apart,
+/// The interval between further probes.
 const VERIFY_TIMEOUT: Duration = Duration::from_secs(3);
-/// until its silence has lasted this long.
+/// The watchdog ends the connection when the peer has been silent for this long.
 const ABORT_TIMEOUT: Duration = Duration::from_secs(30);
 
-/// How long an abandoned connection waits for a peer that answers, but takes nothing.
+/// How long an abandoned connection waits for a peer that answers probes but accepts no data.
 const ABANDONED_TIMEOUT: Duration = Duration::from_secs(300);
 
-/// Where a connection stands.
+/// The state of a connection.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum State {
-    /// Its request is not answered yet.
+    /// We have sent a connection request, and the peer has not answered yet.
     Connecting,
     /// Messages pass both ways.
     Established,
-    /// It sends its last messages, and then the informed disconnect.
+    /// We are sending the remaining messages, and then the disconnect request.
     Disconnecting,
-    /// It is over. With no error, the peer has disconnected, and nothing was lost either way.
+    /// The connection has ended. `None` means that the peer disconnected, and that no data was lost
+    /// in either direction.
     Ended(Option<Error>),
 }
 
-/// A connection's figures.
+/// A snapshot of a connection's state.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Info {
-    /// Where it stands.
+    /// The state.
     pub state: State,
-    /// This end.
+    /// The local address.
     pub local: Address,
-    /// The peer's.
+    /// The peer's address.
     pub remote: Address,
-    /// The bytes that are not acknowledged.
+    /// The number of bytes that the peer has not acknowledged.
     pub send_queue: usize,
-    /// The bytes that are not read.
+    /// The number of received bytes that the program has not read.
     pub receive_queue: usize,
-    /// The smoothed round trip.
+    /// The smoothed round-trip time.
     pub rtt: Option<Duration>,
 }
 
@@ -58,24 +60,26 @@ pub(super) struct Connection {
     pub remote_id: u16,
     pub receiver: Receiver,
     pub sender: Sender,
-    /// Nobody will read from it.
+    /// The program has closed the connection, so received data is discarded.
     is_abandoned: bool,
-    /// Some of what the peer sent was thrown away unread.
+    /// Some received data was discarded unread.
     has_lost_input: bool,
     rtt: RttEstimator,
     pending_acks: u8,
-    /// The request, the disconnect or a watchdog packet is due, whichever fits the state.
+    /// A control packet is due. Depending on the state, it is the connection request, the
+    /// disconnect request or a watchdog probe.
     must_probe: bool,
-    /// The last allocation that the peer was told.
+    /// The last allocation number that we sent.
     advertised: u16,
     retransmit_at: Option<Instant>,
     last_received: Instant,
     probe_at: Instant,
+    /// When the peer last acknowledged new data, or the connection was abandoned.
     last_progress: Instant,
 }
 
 impl Connection {
-    /// With no `remote_id` it is ours to request.
+    /// Creates a connection. Without a `remote_id` this is an active open, so we send the request.
     pub fn new(
         now: Instant,
         local_id: u16,
@@ -136,11 +140,11 @@ impl Connection {
         (self.state, self.sender) = (State::Ended(error), Sender::new());
     }
 
-    /// Takes a packet of this connection, which came from `socket`.
+    /// Processes a packet for this connection. `socket` is the packet's source socket.
     pub fn receive(&mut self, now: Instant, socket: u16, header: &Header, data: &[u8]) {
         (self.last_received, self.probe_at) = (now, now + LISTEN_TIMEOUT);
-        // Data answers a request too, if it overtakes the acknowledgement. Some servers answer from
-        // another socket.
+        // Any packet completes the handshake, because data can overtake the acknowledgement. Some
+        // servers reply from a different socket, so adopt the packet's.
         if self.state == State::Connecting {
             (self.state, self.remote_id, self.remote.1) =
                 (State::Established, header.source_id, socket);
@@ -181,7 +185,8 @@ impl Connection {
         };
         self.pending_acks = match is_system || self.receiver.insert(header.sequence, &packet) {
             true => self.pending_acks.max((wants_ack || !is_system).into()),
-            // Each gets an acknowledgement of its own, which tells the peer of the gap.
+            // Acknowledge each out-of-order packet separately. The duplicate acknowledgements tell
+            // the peer of the gap.
             false => (self.pending_acks + 1).min(DUP_ACK_THRESHOLD + 1),
         };
         if self.is_abandoned {
@@ -189,7 +194,8 @@ impl Connection {
         }
     }
 
-    /// It is a clean end only if each side has all that the other sent.
+    /// Handles the peer's disconnect request. The end is clean only if each side has received all
+    /// that the other sent.
     fn on_disconnect(&mut self, header: &Header) {
         let has_all = header.sequence == self.receiver.next;
         if has_all {
@@ -212,7 +218,7 @@ impl Connection {
             .wrapping_sub(1)
     }
 
-    /// Tells the peer of new room, once what it knows of has run low.
+    /// Schedules a window update if we have more than twice the room that the peer knows about.
     pub fn queue_window_update(&mut self) {
         let known = self
             .advertised
@@ -239,7 +245,8 @@ impl Connection {
         }
         if self.retransmit_at.take_if(|at| *at <= now).is_some() {
             self.rtt.back_off();
-            // With no room, a probe asks for the allocation again, in case that was lost.
+            // Retransmit the data or, if there is none, the control packet. If the peer's window is
+            // closed, probe in case its window update was lost.
             self.must_probe |= self.sender.is_empty() || !self.sender.on_timeout();
         }
     }
@@ -265,7 +272,7 @@ impl Connection {
             acknowledgement: self.receiver.next,
             allocation: self.allocation(),
         };
-        // Acknowledgements go alone and first, as Novell's do.
+        // Send acknowledgements first and as separate packets, as Novell's SPX does.
         let packet = if self.pending_acks > 0 {
             self.pending_acks -= 1;
             (header, &[][..])
@@ -288,10 +295,12 @@ impl Connection {
         Some(packet)
     }
 
-    /// Makes a bare acknowledgement into the packet that `must_probe` asks for.
+    /// Turns the header of a pure acknowledgement into the control packet that `must_probe` asks
+    /// for.
     fn probe(&self, header: Header) -> Header {
         match self.is_sending_disconnect() {
-            // SPX has no reset, so a skipped number says that not all was read.
+            // SPX has no reset. To report unread data, skip a sequence number, so that the peer
+            // sees an unclean end.
             true => Header {
                 control: Control::SEND_ACK,
                 datastream: END_OF_CONNECTION,

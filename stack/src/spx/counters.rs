@@ -3,16 +3,17 @@
 use crate::counters;
 
 counters! {
-    /// What SPX has seen.
+    /// SPX's counters.
     Counters {
         active_opens => "spxActiveOpens",
         passive_opens => "spxPassiveOpens",
         /// Connections that the watchdog ended.
         timeouts => "spxTimeouts",
         in_packets => "spxInPackets",
-        /// Too short, too long, or sent to every station.
+        /// Packets that were too short, too long, of the wrong type or broadcast.
         in_errors => "spxInErrors",
-        /// For no connection, or a request that found no room.
+        /// Packets for no connection, and requests that found the backlog or the connection table
+        /// full.
         in_discards => "spxInDiscards",
         out_packets => "spxOutPackets",
         retransmitted => "spxRetransPackets",

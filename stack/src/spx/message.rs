@@ -4,22 +4,22 @@ use ipxaddress::IpxAddress;
 
 use crate::wire::{ipx, spx};
 
-/// The most data in a packet that we send: it must cross any router.
+/// The most data in a packet that we send. It fits IPX's minimum MTU, so any router can forward it.
 pub const MAX_PACKET_DATA: usize = ipx::MIN_MTU - ipx::HEADER_LEN - spx::HEADER_LEN;
 
-/// The longest message. A peer's longer one is delivered in parts.
+/// The longest message. A longer one from a peer is delivered in parts.
 pub const MAX_MESSAGE: usize = 64 << 10;
 
-/// A node and one of its sockets.
+/// The address of an SPX socket: an IPX address and a socket number.
 pub type Address = (IpxAddress, u16);
 
 /// A message, or a part of one.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Message<'a> {
-    /// The program's own tag, up to 253.
+    /// A tag that the application chooses, from 0 to 253.
     pub datastream: u8,
-    /// Whether the message ends here.
+    /// Whether this is the last part of the message.
     pub is_end: bool,
-    /// Its data.
+    /// The data.
     pub data: &'a [u8],
 }

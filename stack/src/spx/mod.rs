@@ -1,8 +1,12 @@
-//! SPX: ordered, reliable messages on IPX.
+//! SPX, Novell's transport for reliable, ordered messages over IPX.
 //!
-//! A connection opens with a request and its acknowledgement, and ends for both directions at once
-//! with the informed disconnect. There is no refusal and no reset: a peer that has gone is found by
-//! the watchdog.
+//! A connection opens with a request and its acknowledgement. It closes in both directions at once,
+//! with what Novell calls the informed disconnect. SPX cannot refuse or reset a connection, so only
+//! the watchdog (its keepalive) detects a peer that has gone.
+//!
+//! Start with the methods of [`Spx`] in `sockets.rs`. `receive.rs` finds the connection for each
+//! packet, and `transmit.rs` runs the connections that have work. `connection.rs` is the state
+//! machine of one connection, whose two halves are `sender.rs` and `receiver.rs`.
 
 mod connection;
 mod counters;
@@ -30,20 +34,20 @@ use crate::network::layers::Layers;
 use crate::scheduler::Scheduler;
 use crate::support::random::{Key, KeyedMap};
 
-/// The most connections on a node, those that are closing included.
+/// The most connections on a node, including those that are closing.
 pub const MAX_CONNECTIONS: usize = 1024;
 
 slotmap::new_key_type! {
-    /// Identifies a connection until its program forgets it.
+    /// Identifies a connection until it is passed to [`Spx::forget`].
     pub struct ConnectionId;
 }
 
-/// Something for a program to look at.
+/// A change that a program may want to act on.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub enum Event {
-    /// It has opened or ended, or has a message or room for one.
+    /// The connection has opened or ended, has a message to read, or has room to send.
     Connection(ConnectionId),
-    /// The listener on this socket has a connection.
+    /// The listener on this IPX socket has a connection to accept.
     Listener(u16),
 }
 
@@ -60,7 +64,8 @@ pub(crate) struct Table {
     by_local_id: BTreeMap<u16, ConnectionId>,
     /// The listeners, by IPX socket number.
     listeners: BTreeMap<u16, Listener>,
-    /// By the caller's address and id, so that a repeated request opens no second connection.
+    /// The connections that peers opened, by the peer's address and connection id. This lets a
+    /// retransmitted request find its connection, instead of opening a second one.
     requests: KeyedMap<(Address, u16), ConnectionId>,
     pub scheduler: Scheduler<ConnectionId>,
     events: LinkedHashSet<Event, Key>,
@@ -83,7 +88,7 @@ impl Table {
     }
 }
 
-/// The calls on a node's SPX sockets, which share their numbers with raw IPX sockets.
+/// The operations on a node's SPX sockets, which share their socket numbers with raw IPX sockets.
 pub struct Spx<'a> {
     pub(crate) table: &'a mut Table,
     pub(crate) ports: &'a mut PortManager,

@@ -13,7 +13,8 @@ use crate::wire::spx::{
 };
 
 impl Spx<'_> {
-    /// Takes a packet that no raw socket wants. Returns whether its socket is one of ours.
+    /// Processes a packet that is not for a raw socket. Returns whether SPX holds its destination
+    /// socket.
     pub(crate) fn receive(&mut self, now: Instant, ipx: &ipx::Header, packet: &[u8]) -> bool {
         let (local, remote) = (
             (ipx.destination, ipx.destination_socket),
@@ -49,7 +50,8 @@ impl Spx<'_> {
             }
             None => self.table.counters.in_discards += u64::from(is_ours),
         }
-        // The connection may be gone, if the first answer was lost, so this one needs no state.
+        // Acknowledge a disconnect even without a connection. If our first acknowledgement was
+        // lost, the connection may already be gone when the peer retransmits.
         if header.datastream == END_OF_CONNECTION && header.destination_id != UNKNOWN_ID {
             self.answer_disconnect(local, remote, &header);
         }
@@ -73,6 +75,7 @@ impl Spx<'_> {
         })
     }
 
+    /// Finds or creates the connection for a connection request.
     fn on_request(
         &mut self,
         now: Instant,
@@ -88,7 +91,9 @@ impl Spx<'_> {
             return None;
         }
         if let Some(&id) = self.table.requests.get(&(remote, header.source_id)) {
-            // Once data has passed, it is a late copy, or a new start of a peer whose old connection must time out.
+            // This repeats an earlier request, so acknowledge it again unless data has arrived
+            // since. In that case it is either a delayed duplicate, or from a restarted peer that
+            // must wait for its old connection to time out.
             let connection = &self.table.connections[id];
             return (connection.local.1 == local.1
                 && connection.receiver.next == 0

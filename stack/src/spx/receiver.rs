@@ -4,18 +4,19 @@ use std::collections::VecDeque;
 
 use super::{MAX_MESSAGE, MAX_PACKET_DATA, Message};
 
-/// The most data in a packet that we take: what fits Ethernet.
+/// The most data that we accept in one packet: what fits in an Ethernet frame.
 pub(super) const MAX_RECEIVED_DATA: usize = 1458;
 
-/// The most packets that the peer may send ahead.
+/// The largest receive window, in packets.
 const MAX_ALLOCATION: usize = 32;
 
-/// The longest message must be able to finish while nothing can be read.
+/// The size of the receive buffer. It holds a full window on top of the longest message, because a
+/// message must be able to complete before the program can read any of it.
 const MAX_BYTES: usize = MAX_MESSAGE + MAX_ALLOCATION * MAX_RECEIVED_DATA;
 
 const MAX_RECORDS: usize = 256;
 
-/// A message or a part, without its data.
+/// The length and flags of a message or a part of one. Its data is stored separately.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Record {
     pub len: usize,
@@ -43,19 +44,19 @@ impl Record {
 
 #[derive(Default)]
 pub(super) struct Receiver {
-    /// The packet that is expected next.
+    /// The sequence number that is expected next.
     pub next: u16,
     bytes: VecDeque<u8>,
     records: VecDeque<Record>,
-    /// Its bytes are the last ones.
+    /// The message that is still being joined. Its data is at the end of `bytes`.
     unfinished: Option<Record>,
-    /// Packets that came before their turn.
+    /// Packets that arrived ahead of a gap, with their sequence numbers.
     out_of_order: Vec<(u16, Record, Vec<u8>)>,
 }
 
 impl Receiver {
-    /// How many packets there is room for. Taking one lowers it by one at most, so what has been
-    /// allocated is never taken back.
+    /// The receive window, in packets. Accepting a packet lowers it by at most one, so the window's
+    /// edge never moves back.
     pub fn room(&self) -> u16 {
         let records = self.records.len() + usize::from(self.unfinished.is_some());
         ((MAX_BYTES - self.bytes.len()) / MAX_RECEIVED_DATA)
@@ -63,7 +64,7 @@ impl Receiver {
             .min(MAX_ALLOCATION) as u16
     }
 
-    /// Returns whether it was the next one.
+    /// Stores a data packet. Returns whether it was the next one in sequence.
     pub fn insert(&mut self, sequence: u16, packet: &Message) -> bool {
         if sequence.wrapping_sub(self.next) >= self.room() {
             return false;
@@ -104,13 +105,15 @@ impl Receiver {
             len,
             ..Record::of(packet)
         });
-        // Much old software never marks an end, so a packet that is not full is not kept waiting.
+        // Much old software never sets the end-of-message bit, so deliver a short packet without
+        // waiting for more.
         if packet.is_end || packet.data.len() < MAX_PACKET_DATA {
             self.finish_part();
         }
     }
 
-    /// Makes what there is of a message readable. An empty part would read as the end of the connection.
+    /// Makes the unfinished message readable as a part. An empty part that ends no message is
+    /// dropped, because a program would take it for the end of the connection.
     pub fn finish_part(&mut self) {
         self.records.extend(
             self.unfinished
@@ -129,7 +132,7 @@ impl Receiver {
         }
     }
 
-    /// Throws away all that is in order, and returns whether there was any.
+    /// Discards all in-order data, and returns whether there was any.
     pub fn clear(&mut self) -> bool {
         let had_any = !self.records.is_empty() || self.unfinished.is_some();
         (self.bytes, self.records, self.unfinished) = Default::default();

@@ -1,6 +1,7 @@
-//! The sending half of a connection: cuts messages into packets, and sends again what is lost.
+//! The sending half of a connection: splits messages into packets, and retransmits those that are
+//! lost.
 //!
-//! SPX leaves the pace to the sender. This one is NewReno's (RFC 6582), counted in packets.
+//! SPX specifies no congestion control. This sender uses NewReno (RFC 6582), counted in packets.
 
 use std::collections::VecDeque;
 use std::time::Duration;
@@ -9,41 +10,46 @@ use super::receiver::Record;
 use super::{MAX_PACKET_DATA, Message};
 use crate::Instant;
 
-/// Past this, a message must wait. One that is taken may add as many again.
+/// With this many packets queued, further messages must wait. The last message to be accepted can
+/// nearly double the queue.
 const MAX_PACKETS: usize = 128;
 
 const INITIAL_WINDOW: usize = 2;
 
-/// So many repeated acknowledgements mean a loss.
+/// This many duplicate acknowledgements signal a loss.
 pub(super) const DUP_ACK_THRESHOLD: u8 = 3;
 
 #[derive(Default)]
 pub(super) struct Sender {
     bytes: VecDeque<u8>,
-    /// From the first that is not acknowledged, each with the count of bytes ever queued before it.
+    /// The unacknowledged packets, each with the offset of its data in the whole stream.
     packets: VecDeque<(usize, Record)>,
     acknowledged_bytes: usize,
-    /// The number of the first packet. The counts below start there.
+    /// The sequence number of the first unacknowledged packet. `sent`, `in_flight`, `allowed` and
+    /// `recovering` all count packets from this one.
     first: u16,
-    /// How many have ever been sent.
+    /// The packets that have been sent at least once.
     sent: usize,
-    /// How many of those are not given up for lost.
+    /// The sent packets that are not presumed lost. A timeout resets this to zero.
     in_flight: usize,
-    /// How many the peer has room for.
+    /// The packets that fit the peer's receive window.
     allowed: usize,
-    /// The congestion window, and how far it has come toward its next step.
+    /// The congestion window, in packets.
     window: usize,
+    /// The fractional part of the congestion window, in units of 1/`window` packet.
     progress: usize,
     ssthresh: usize,
     dup_acks: u8,
-    /// While a loss is being mended, how many had been sent when it was found.
+    /// During loss recovery, the packets that had been sent when the loss was detected. Otherwise
+    /// zero.
     recovering: usize,
+    /// The first packet must be retransmitted.
     first_is_lost: bool,
-    /// The packet whose round trip is being measured, and when it left.
+    /// The index of the packet whose round trip is being measured, and when it was sent.
     timed: Option<(usize, Instant)>,
 }
 
-/// What an acknowledgement has changed.
+/// The effect of an acknowledgement.
 #[derive(Default)]
 pub(super) struct Progress {
     pub has_advanced: bool,
@@ -63,7 +69,7 @@ impl Sender {
         self.packets.is_empty()
     }
 
-    /// Whether the peer has every packet, if it expects that one next.
+    /// Whether `acknowledgement` covers every queued packet.
     pub fn is_covered_by(&self, acknowledgement: u16) -> bool {
         self.is_empty() || acknowledgement == self.first.wrapping_add(self.packets.len() as u16)
     }
@@ -76,7 +82,7 @@ impl Sender {
         self.bytes.len()
     }
 
-    /// The number that the next new packet will have.
+    /// The sequence number of the next new packet.
     pub fn next_sequence(&self) -> u16 {
         self.first.wrapping_add(self.sent as u16)
     }
@@ -99,7 +105,8 @@ impl Sender {
         self.bytes.extend(message.data);
     }
 
-    /// The packet to send now, its number, and whether it has been sent before.
+    /// The next packet to send, if any: its sequence number, its contents, and whether it is a
+    /// retransmission.
     pub fn next(&mut self, now: Instant) -> Option<(u16, Message<'_>, bool)> {
         let index = if std::mem::take(&mut self.first_is_lost) {
             0
@@ -117,7 +124,8 @@ impl Sender {
         };
         let is_retransmission = index < self.sent;
         self.sent = self.sent.max(index + 1);
-        // Karn's rule: an answer to a repeated packet may be for either copy.
+        // Karn's rule: do not time a retransmission, because its acknowledgement may be for either
+        // copy.
         self.timed = self
             .timed
             .or(Some((index, now)))
@@ -131,7 +139,9 @@ impl Sender {
         ))
     }
 
-    /// Takes the peer's numbers. `is_pure_ack` says that its packet had no other purpose.
+    /// Processes the peer's acknowledgement and allocation numbers. `is_pure_ack` means that the
+    /// packet carried no data and was not a probe, so that it can count as a duplicate
+    /// acknowledgement.
     pub fn acknowledge(
         &mut self,
         now: Instant,
@@ -143,7 +153,7 @@ impl Sender {
         if count > self.sent {
             return Progress::default();
         }
-        // An allocation before the acknowledgement means that there is no room.
+        // An allocation number below the acknowledgement number means that the window is closed.
         let allowed =
             usize::try_from(allocation.wrapping_sub(acknowledgement).wrapping_add(1) as i16)
                 .unwrap_or(0);
@@ -168,7 +178,7 @@ impl Sender {
         for counted in [&mut self.sent, &mut self.in_flight, &mut self.recovering] {
             *counted = counted.saturating_sub(count);
         }
-        // An acknowledgement that stops short of all that was sent points at the next loss.
+        // A partial acknowledgement during fast recovery shows that the next packet was lost too.
         self.first_is_lost =
             self.recovering > 0 && self.in_flight > 0 && self.window >= self.ssthresh;
         if !was_recovering || self.window < self.ssthresh {
@@ -208,8 +218,8 @@ impl Sender {
         self.window = (self.window + steps).min(MAX_PACKETS);
     }
 
-    /// Starts again from the first packet, since some peers keep none that came early. Returns
-    /// whether that one may be sent.
+    /// Handles a retransmission timeout. Everything is sent again from the first packet, because
+    /// some peers discard out-of-order packets. Returns whether the peer's window allows that.
     pub fn on_timeout(&mut self) -> bool {
         if self.sent > 0 {
             self.reduce_ssthresh();

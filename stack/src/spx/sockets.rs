@@ -1,4 +1,4 @@
-//! What a program can do with SPX.
+//! The socket operations that programs use: listen, connect, send, read and disconnect.
 
 use std::collections::VecDeque;
 
@@ -14,6 +14,8 @@ use crate::wire::spx::{END_OF_CONNECTION, UNKNOWN_ID};
 use crate::{Error, Instant};
 
 impl Table {
+    /// Adds a connection. `remote_id` is the peer's id if the peer requested it, and `None` if we
+    /// do.
     pub(super) fn open(
         &mut self,
         now: Instant,
@@ -25,7 +27,8 @@ impl Table {
         if self.connections.len() == MAX_CONNECTIONS {
             return Err(Error::Exhausted);
         }
-        // The id is all that keeps a blind sender out, so it must not be guessable.
+        // The id is random, because it is the only protection against packets forged by an off-path
+        // sender.
         let start = self.random.next_u64() as u16;
         let mut ids = (0..=u16::MAX).map(|step| start.wrapping_add(step));
         let local_id =
@@ -42,7 +45,8 @@ impl Table {
 }
 
 impl<'a> Spx<'a> {
-    /// `socket`, or for 0 a dynamic one, if a listener or a connection could have it now.
+    /// Returns `socket` if a listener or a connection could use it now. For 0, returns a free
+    /// dynamic socket. The socket is not reserved.
     pub fn free_socket(&mut self, socket: u16) -> Result<u16, Error> {
         self.ports
             .choose(PortSpace::Ipx, socket, Holder::SpxListener)
@@ -62,12 +66,12 @@ impl<'a> Spx<'a> {
         Ok(socket)
     }
 
-    /// The next connection of the listener on `socket`.
+    /// Takes the oldest waiting connection from the listener on `socket`.
     pub fn accept(&mut self, socket: u16) -> Option<ConnectionId> {
         self.table.listeners.get_mut(&socket)?.backlog.pop_front()
     }
 
-    /// Stops listening, and forgets the connections that were not accepted.
+    /// Stops listening, and drops the connections that were not accepted.
     pub fn close_listener(&mut self, socket: u16) {
         if let Some(listener) = self.table.listeners.remove(&socket) {
             listener.backlog.into_iter().for_each(|id| self.forget(id));
@@ -77,7 +81,8 @@ impl<'a> Spx<'a> {
         }
     }
 
-    /// Starts a connection from `socket`, or for 0 from a dynamic one. An event tells how it went.
+    /// Starts to connect from `socket`, or from a dynamic socket if that is 0. An event reports
+    /// success or failure.
     pub fn connect(
         &mut self,
         now: Instant,
@@ -101,7 +106,7 @@ impl<'a> Spx<'a> {
         Ok(id)
     }
 
-    /// Queues a message. After [`Error::WouldBlock`], an event tells when there is room.
+    /// Queues a message. After [`Error::WouldBlock`], an event reports when there is room.
     pub fn send(&mut self, id: ConnectionId, message: &Message) -> Result<(), Error> {
         let connection = self.table.connections.get_mut(id).ok_or(Error::Closed)?;
         match connection.state {
@@ -116,8 +121,8 @@ impl<'a> Spx<'a> {
         Ok(())
     }
 
-    /// The next message, which stays until it is [consumed](Self::consume). `None` means that the
-    /// peer has disconnected, and all that it sent has been read.
+    /// The next message, which stays queued until it is [consumed](Self::consume). `None` means
+    /// that the peer has disconnected, and all that it sent has been read.
     pub fn peek(self, id: ConnectionId) -> Result<Option<Message<'a>>, Error> {
         let connection = self.table.connections.get_mut(id).ok_or(Error::Closed)?;
         match (connection.receiver.front(), connection.state) {
@@ -127,7 +132,7 @@ impl<'a> Spx<'a> {
         }
     }
 
-    /// Lets go of the next message.
+    /// Removes the next message from the receive queue.
     pub fn consume(&mut self, id: ConnectionId) {
         self.change(id, |connection| {
             connection.receiver.pop();
@@ -143,19 +148,23 @@ impl<'a> Spx<'a> {
         })
     }
 
-    /// Disconnects an established connection, once all is sent. What arrives until then can be read.
+    /// Disconnects an established connection once all its data is acknowledged. Messages that
+    /// arrive until then can still be read.
     pub fn disconnect(&mut self, id: ConnectionId) {
         self.change(id, Connection::disconnect);
     }
 
-    /// Says that nobody will read from a connection, or wait for ever for its peer to do so.
-    /// If anything is `left_unread`, here or further on, the disconnect will not be a clean one.
+    /// Marks a connection whose program has closed it. Received data is discarded from now on, and
+    /// the connection times out if the peer stops accepting data.
+    ///
+    /// `left_unread` says that the caller's own buffers held unread data. If any data goes unread,
+    /// the peer sees the disconnect as an error.
     pub fn abandon(&mut self, now: Instant, id: ConnectionId, left_unread: bool) {
         self.change(id, |connection| connection.abandon(now, left_unread));
     }
 
-    /// Gives up a connection. If it has not ended, the peer is told nothing: it would take a disconnect
-    /// for the end of the data.
+    /// Frees a connection. If it is still open, nothing is sent to the peer, because the peer would
+    /// mistake a disconnect for the normal end of the data.
     pub fn forget(&mut self, id: ConnectionId) {
         let Some(connection) = self.table.connections.remove(id) else {
             return;
@@ -178,6 +187,7 @@ impl<'a> Spx<'a> {
             .release(PortSpace::Ipx, connection.local.1, Holder::SpxConnection);
     }
 
+    /// Applies `change` to a connection, and schedules it to send.
     fn change(&mut self, id: ConnectionId, change: impl FnOnce(&mut Connection)) {
         if let Some(connection) = self.table.connections.get_mut(id) {
             change(connection);
@@ -185,17 +195,17 @@ impl<'a> Spx<'a> {
         }
     }
 
-    /// The next thing for a program to look at.
+    /// Dequeues the next event.
     pub fn next_event(&mut self) -> Option<Event> {
         self.table.events.pop_front()
     }
 
-    /// A connection's figures.
+    /// A snapshot of a connection's state.
     pub fn info(&self, id: ConnectionId) -> Option<Info> {
         self.table.connections.get(id).map(Connection::info)
     }
 
-    /// How many connections there are, those that are closing included.
+    /// The number of connections, including those that are closing.
     pub fn connections(&self) -> usize {
         self.table.connections.len()
     }

@@ -1,5 +1,5 @@
-//! The front door's calls on sockets. Those that need the network layers are here, and the others
-//! are on the transport itself.
+//! The methods of [`Stack`] for sockets. Operations that need the network layer or the port manager
+//! are here. The others are methods of the transport, which an accessor here returns.
 
 use ipxaddress::{Binding, Endpoint, Host, Scope};
 
@@ -14,12 +14,12 @@ use crate::udp::{SocketId, Udp};
 use crate::{Error, Instant};
 
 impl Stack {
-    /// The calls on open TCP sockets.
+    /// Gives access to the TCP connections and listeners.
     pub fn tcp(&mut self) -> &mut Tcp {
         &mut self.tcp
     }
 
-    /// Starts a connection. An event tells how it went.
+    /// Starts to connect. An event reports success or failure.
     pub fn tcp_connect(
         &mut self,
         now: Instant,
@@ -31,7 +31,7 @@ impl Stack {
             .connect(now, &self.layers, &mut self.ports, local, remote, options)
     }
 
-    /// Listens, and holds up to `backlog` connections that are not accepted yet.
+    /// Opens a listener, which queues up to `backlog` connections until they are accepted.
     pub fn tcp_listen(
         &mut self,
         binding: Binding,
@@ -57,7 +57,7 @@ impl Stack {
         }
     }
 
-    /// The calls on open UDP sockets.
+    /// Gives access to the UDP sockets.
     pub fn udp(&mut self) -> &mut Udp {
         &mut self.udp
     }
@@ -68,13 +68,15 @@ impl Stack {
         self.udp.bind(&mut self.ports, binding, false)
     }
 
-    /// Opens a UDP socket whose binding others of its kind may have too. The latest gets the datagrams.
+    /// Opens a UDP socket that can share its binding with other sockets opened this way. The newest
+    /// one gets the datagrams.
     pub fn udp_bind_shared(&mut self, binding: Binding) -> Result<SocketId, Error> {
         let binding = self.bindable(binding)?;
         self.udp.bind(&mut self.ports, binding, true)
     }
 
-    /// Makes a UDP socket hear from `remote` alone. That frees its port for another socket.
+    /// Connects a UDP socket, so that it receives only from `remote`. This frees its port for
+    /// another socket.
     pub fn udp_connect(&mut self, id: SocketId, remote: Endpoint) -> Result<Flow, Error> {
         self.udp.connect(&self.layers, &mut self.ports, id, remote)
     }
@@ -100,7 +102,7 @@ impl Stack {
         self.udp.send(now, &mut self.layers, id, remote, data)
     }
 
-    /// The calls on raw IPX sockets.
+    /// Gives access to the raw IPX sockets.
     pub fn raw(&mut self) -> &mut Raw {
         &mut self.raw
     }
@@ -122,7 +124,7 @@ impl Stack {
         self.raw.send(&mut self.layers, &self.ports, packet)
     }
 
-    /// The calls on SPX sockets.
+    /// Gives access to the SPX connections and listeners.
     pub fn spx(&mut self) -> Spx<'_> {
         Spx {
             table: &mut self.spx,
@@ -131,7 +133,7 @@ impl Stack {
         }
     }
 
-    /// The calls on gateways.
+    /// Gives access to the gateways.
     pub fn gateways(&mut self) -> Gateways<'_> {
         Gateways {
             state: &mut self.gateways,
@@ -147,9 +149,11 @@ impl Stack {
         self.layers.is_local(host)
     }
 
+    /// Returns `binding` unless it names an address that is not ours.
     fn bindable(&self, binding: Binding) -> Result<Binding, Error> {
         match binding.scope {
-            // A server that outlives the daemon binds again before any router has answered.
+            // Allow an address on a link that has not learned its network number yet. After the
+            // daemon restarts, servers bind again before any router has replied.
             Scope::Host(Host::Ipx(own)) if self.layers.links.may_become_own(own) => Ok(binding),
             Scope::Host(host) if !self.is_local(host) => Err(Error::AddressNotAvailable),
             _ => Ok(binding),
