@@ -28,12 +28,13 @@ struct Fixture {
     stack: Stack,
     link: LinkId,
     now: Instant,
-    /// The node's id for the connection, and the peer's node and socket.
+    /// The node's id for the connection.
     id: u16,
+    /// The last byte of the peer's node number, and the peer's socket.
     from: (u8, u16),
 }
 
-/// Control, datastream, sequence, acknowledgement and allocation.
+/// The fields of an SPX header: control, datastream, sequence, acknowledgement and allocation.
 type Fields = (u8, u8, u16, u16, u16);
 
 impl Fixture {
@@ -49,7 +50,7 @@ impl Fixture {
         }
     }
 
-    /// The peer has connected, with room for four packets.
+    /// A connection that the peer has opened, with a receive window of four packets.
     fn established() -> (Self, ConnectionId) {
         let mut fixture = Self::new();
         fixture.stack.spx().listen(SOCKET, BACKLOG).unwrap();
@@ -115,7 +116,8 @@ impl Fixture {
         self.headers().into_iter().map(fields).collect()
     }
 
-    /// What it sends when its next timer runs out, and in which second.
+    /// Advances to the next deadline. Returns the time in seconds, and the packets that the node
+    /// then sends.
     fn later(&mut self) -> (u64, Vec<Fields>) {
         self.now = self.stack.deadline().unwrap();
         (self.now.as_micros() / 1_000_000, self.sent())
@@ -228,6 +230,32 @@ fn a_long_message_is_cut_and_sent_within_the_allocation() {
     );
     fixture.receives((SYSTEM, 0, 0, 4, 4), b"");
     assert_eq!(fixture.sent(), [(LAST, 7, 4, 0, 31)]);
+}
+
+#[test]
+fn connections_blocked_on_a_full_link_all_resume() {
+    let (mut fixture, first) = Fixture::established();
+    (fixture.id, fixture.from.1) = (0xffff, PEERS_SOCKET + 1);
+    fixture.receives((REQUEST, 0, 0, 0, 3), b"");
+    fixture.sent();
+    let second = fixture.stack.spx().accept(SOCKET).unwrap();
+
+    // One packet fills the link's queue.
+    fixture.stack.limit_senders(fixture.link, 1);
+    for id in [first, second] {
+        fixture.send(id, 534 * 2);
+    }
+    for expected in [(0, 0), (0, 1), (1, 0), (1, 1)] {
+        assert_eq!(fixture.stack.deadline(), Some(Instant::ZERO));
+        let [(outer, header)] = fixture.headers()[..] else {
+            panic!("not exactly one packet")
+        };
+        assert_eq!(
+            (outer.destination_socket - PEERS_SOCKET, header.sequence),
+            expected
+        );
+    }
+    assert_eq!(fixture.sent(), []);
 }
 
 #[test]

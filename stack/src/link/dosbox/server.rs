@@ -71,7 +71,7 @@ impl Server {
                 self.counters.refused += 1;
                 let limit = self.limits.max_clients;
                 return interface.warn(format!(
-                    "{from} is refused, since there are {limit} guests: raise guests="
+                    "{from} is refused, because the limit of {limit} clients is reached: raise guests="
                 ));
             }
             interface.inform(format!("{from} has joined"));
@@ -220,7 +220,7 @@ impl Link for Server {
                 self.clients.remove(&client);
                 self.counters.expired += 1;
                 interface.inform(format!(
-                    "{} has fallen silent, and is forgotten",
+                    "{} has stopped answering, and is removed",
                     address_of(client)
                 ));
             } else if now - last_seen >= interval / 2 {
