@@ -246,7 +246,7 @@ mod tests {
     }
 
     #[test]
-    fn a_burst_is_kept_and_a_standing_queue_is_not() {
+    fn a_standing_queue_drops_packets_but_a_burst_does_not() {
         let mut queue = FairQueue::default();
         let burst: u64 = (0..20).map(|_| queue.push(NOW, class(1), &[1; 576])).sum();
         let later = NOW + STANDING_DELAY * 2;

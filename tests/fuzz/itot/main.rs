@@ -16,7 +16,7 @@ const MAX_TSDU: usize = 40;
 #[derive(Debug, Arbitrary)]
 struct Run<'a> {
     /// The procedure and the two options of a caller. Otherwise it listens.
-    caller: Option<(u8, bool, bool)>,
+    client: Option<(u8, bool, bool)>,
     steps: Vec<Step<'a>>,
 }
 
@@ -52,7 +52,7 @@ fn listener() -> Connection {
     Connection::listen(options).unwrap()
 }
 
-fn caller((procedure, acknowledged, non_blocking): (u8, bool, bool)) -> Connection {
+fn client((procedure, acknowledged, non_blocking): (u8, bool, bool)) -> Connection {
     let procedures = [Expedited::InBand, Expedited::Forward, Expedited::Reverse];
     let mut options = Options::caller();
     (options.classes, options.max_tsdu) = (Classes::TwoOrZero, MAX_TSDU);
@@ -81,7 +81,7 @@ fn packet(body: &[u8]) -> Vec<u8> {
 
 struct Fixture {
     connection: Connection,
-    is_caller: bool,
+    is_client: bool,
     now: Instant,
     written: [Vec<u8>; 2],
     has_ended: bool,
@@ -94,7 +94,7 @@ impl Fixture {
             Step::Bytes(second, bytes) => feed(connection, channel(second), bytes),
             Step::Packet(second, body) => feed(connection, channel(second), &packet(body)),
             Step::Connect(options) => {
-                let code = if self.is_caller { 0xd0 } else { 0xe0 };
+                let code = if self.is_client { 0xd0 } else { 0xe0 };
                 let body = [9, code, 0, 0, 0, 1, 0x21, 0xc6, 1, options];
                 feed(connection, Channel::Normal, &packet(&body));
             }
@@ -172,8 +172,8 @@ impl Fixture {
 
 fuzz_target!(|run: Run| {
     let mut fixture = Fixture {
-        connection: run.caller.map_or_else(listener, caller),
-        is_caller: run.caller.is_some(),
+        connection: run.client.map_or_else(listener, client),
+        is_client: run.client.is_some(),
         now: Instant::ZERO,
         written: Default::default(),
         has_ended: false,

@@ -76,7 +76,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn another_kind_of_file_is_called_no_serial_device() {
+    fn a_file_that_is_not_a_serial_device_gets_a_clear_error() {
         let settings = SerialSettings {
             speed: DEFAULT_SPEED,
             has_rts_cts: false,

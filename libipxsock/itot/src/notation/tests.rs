@@ -44,7 +44,7 @@ fn selectors_are_text_numbers_hex_or_empty() {
 }
 
 #[test]
-fn a_mistake_is_named() {
+fn an_error_names_the_invalid_part() {
     for (text, message) in [
         ("#65536/Internet-RFC-1006=a", "\"#65536\" is not a selector"),
         ("'3'H/Internet-RFC-1006=a", "is not a selector"),
@@ -104,7 +104,7 @@ proptest! {
     }
 
     #[test]
-    fn whatever_is_read_can_be_written_and_read_again(
+    fn whatever_parses_survives_a_round_trip(
         text in "(\"é?a?\"/|#[0-9]{0,6}/|/){0,4}(NS|TELEX|54|IXI=é?|Internet-RFC-1006=)\
                  (\\+(RFC-1006|03|d|é|00728722|[0-9a.]{0,13})){0,6}",
     ) {

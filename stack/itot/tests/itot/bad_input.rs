@@ -6,14 +6,14 @@ use ipxstack_itot::{Failure, Reason};
 use crate::script::{Normal, Script, bytes, changed, permissive};
 
 #[test]
-fn a_bad_tpkt_ends_the_connection_without_a_word() {
+fn a_bad_tpkt_resets_the_connection_without_a_reply() {
     for (stream, error) in [
         ("47", ParseError::Version(0x47)),
         ("02 00 0007 02f080", ParseError::Version(2)),
         ("03 00 0000", ParseError::Length(0)),
         ("03 00 0006", ParseError::Length(6)),
     ] {
-        for mut script in [Script::listener(permissive()), Script::open_0()] {
+        for mut script in [Script::listener(permissive()), Script::open_class_0()] {
             script.offer(Normal, &bytes(stream));
             script.fails(Failure::Malformed(error));
             assert!(!script.connection.is_finished(Normal));
@@ -57,7 +57,7 @@ fn class_0_has_no_credit_and_no_numbers() {
     script.sends("06 80 bbbb 0000 85");
     script.fails(Failure::Declined(Reason::PROTOCOL_ERROR));
 
-    let mut script = Script::open_0();
+    let mut script = Script::open_class_0();
     script.receives("02 f0 81 01");
     script.sends("04 70 bbbb 00");
     script.fails(Failure::Unexpected("a TPDU number in class 0"));
@@ -78,7 +78,7 @@ fn a_protocol_error_in_class_2_disconnects() {
         (1, "04 10 aaaa 00 01"),
         (1, &too_long),
     ] {
-        let mut script = Script::open_2(options);
+        let mut script = Script::open_class_2(options);
         script.receives(tpdu);
         script.sends("06 80 bbbb aaaa 85");
         assert!(
@@ -100,8 +100,8 @@ fn a_tsdu_over_the_limit_ends_the_connection() {
 }
 
 #[test]
-fn a_last_word_that_tcp_will_not_take_is_given_up() {
-    let mut script = Script::open_0();
+fn an_error_tpdu_that_tcp_does_not_accept_times_out() {
+    let mut script = Script::open_class_0();
     script.receives("02 f0 81 01");
     assert_eq!(script.event(), None);
     script.waits(5);

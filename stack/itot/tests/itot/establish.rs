@@ -12,14 +12,14 @@ fn sized(options: Options, size: usize) -> Options {
 }
 
 #[test]
-fn a_call_carries_tsaps_and_connect_data_both_ways() {
+fn request_and_confirm_carry_tsaps_and_connect_data() {
     let options = changed(Options::caller(), |it| {
         (it.calling_tsap, it.called_tsap) = (Some(vec![1, 0]), Some(vec![1, 2]))
     });
-    let mut caller = Script::new(Connection::connect(options, OURS, b"hi").unwrap());
-    caller.sends("0e e0 0000 aaaa 00 c1020100 c2020102 6869");
-    caller.receives("06 d0 aaaa bbbb 00 6f6b");
-    assert_eq!(caller.event(), Some(Event::Confirm(b"ok".into())));
+    let mut client = Script::new(Connection::connect(options, OURS, b"hi").unwrap());
+    client.sends("0e e0 0000 aaaa 00 c1020100 c2020102 6869");
+    client.receives("06 d0 aaaa bbbb 00 6f6b");
+    assert_eq!(client.event(), Some(Event::Confirm(b"ok".into())));
 
     let mut listener = Script::listener(Options::listener());
     listener.receives("11 e0 0000 bbbb 00 c2020102 9901ff c1020100 6869");
@@ -62,7 +62,7 @@ fn the_responder_selects_a_class_by_the_table() {
 
 #[test]
 fn the_initiator_falls_back_to_its_alternative_class() {
-    let mut script = Script::caller(changed(class_2(), |it| it.classes = Classes::TwoOrZero));
+    let mut script = Script::client(changed(class_2(), |it| it.classes = Classes::TwoOrZero));
     script.sends("0c e0 0000 aaaa 21 c60100 c70100");
     script.receives("06 d0 aaaa bbbb 00");
     script.connection.send(&[1]).unwrap();
@@ -76,7 +76,7 @@ fn a_confirm_with_what_was_not_proposed_is_rejected() {
         ("06 d0 aaaa bbbb 20", "explicit flow control"),
         ("09 d0 aaaa bbbb 21 c60101", "an option for expedited data"),
     ] {
-        let mut script = Script::caller(class_2());
+        let mut script = Script::client(class_2());
         script.sends("09 e0 0000 aaaa 21 c60100");
         script.receives(confirm);
         script.sends("06 80 bbbb aaaa 82");
@@ -117,7 +117,7 @@ fn the_initiator_keeps_to_the_smaller_tpdu_size() {
         (16_384, large, "09 d0 aaaa bbbb 00 f00160", 12_288),
         (16_384, large, "06 d0 aaaa bbbb 00", 2048),
     ] {
-        let mut script = Script::caller(sized(Options::caller(), own));
+        let mut script = Script::client(sized(Options::caller(), own));
         script.sends(request);
         script.receives(confirm);
         assert_eq!(script.connection.terms().tpdu_size, size);
@@ -143,7 +143,7 @@ fn a_confirm_only_drops_options() {
 }
 
 #[test]
-fn a_wrong_tsap_is_refused_in_words() {
+fn a_wrong_tsap_is_refused_with_a_readable_reason() {
     for request in ["0a e0 0000 bbbb 00 c2020103", "06 e0 0000 bbbb 00"] {
         let options = changed(permissive(), |it| it.called_tsap = Some(vec![1, 2]));
         let mut listener = Script::listener(options);
@@ -151,9 +151,9 @@ fn a_wrong_tsap_is_refused_in_words() {
         listener.sends("06 80 bbbb 0000 02");
         listener.fails(Failure::Declined(Reason::NOT_ATTACHED));
     }
-    let mut caller = Script::caller(Options::caller());
-    caller.receives("06 80 aaaa 0000 02");
-    let failure = caller.connection.outcome().unwrap().unwrap_err();
+    let mut client = Script::client(Options::caller());
+    client.receives("06 80 aaaa 0000 02");
+    let failure = client.connection.outcome().unwrap().unwrap_err();
     let words = "the peer refused the connection: nobody is attached to that TSAP";
     assert_eq!(failure.to_string(), words);
 }
@@ -171,15 +171,15 @@ fn the_reverse_connection_comes_before_the_confirm() {
 }
 
 #[test]
-fn a_reverse_connection_that_hangs_leaves_the_forward_procedure() {
+fn a_reverse_connection_that_hangs_falls_back_to_the_forward_procedure() {
     let mut listener = Script::accepting(permissive(), "09 e0 0000 bbbb 21 c60109");
     listener.waits(5);
     listener.sends("09 d0 bbbb aaaa 21 c60101");
     assert!(listener.connection.may_be_joined());
 
-    let mut caller = Script::caller(changed(class_2(), |it| it.expedited = Expedited::Reverse));
-    caller.receives("09 d0 aaaa bbbb 21 c60101");
-    assert_eq!(caller.connection.terms().expedited, Expedited::Forward);
+    let mut client = Script::client(changed(class_2(), |it| it.expedited = Expedited::Reverse));
+    client.receives("09 d0 aaaa bbbb 21 c60101");
+    assert_eq!(client.connection.terms().expedited, Expedited::Forward);
 }
 
 #[test]
@@ -191,14 +191,14 @@ fn each_wait_for_the_peer_has_a_limit() {
     listener.waits(1);
     listener.fails(Failure::TimedOut("a connect request"));
 
-    let mut caller = Script::caller(class_2());
-    caller.waits(30);
-    caller.fails(Failure::TimedOut("a connect confirm"));
+    let mut client = Script::client(class_2());
+    client.waits(30);
+    client.fails(Failure::TimedOut("a connect confirm"));
 
-    let mut caller = Script::caller(changed(class_2(), |it| it.expedited = Expedited::Reverse));
-    caller.receives("09 d0 aaaa bbbb 21 c60109");
-    caller.waits(30);
-    caller.fails(Failure::TimedOut("the reverse connection"));
+    let mut client = Script::client(changed(class_2(), |it| it.expedited = Expedited::Reverse));
+    client.receives("09 d0 aaaa bbbb 21 c60109");
+    client.waits(30);
+    client.fails(Failure::TimedOut("the reverse connection"));
 }
 
 #[test]

@@ -5,15 +5,15 @@ use ipxstack_itot::{Event, Expedited, Failure, Release, RequestError, SecondConn
 use crate::script::{Normal, OURS, Script, Second, bytes, packet, permissive};
 
 fn forward_connection(tpdu: &str) -> Script {
-    let mut caller = Script::listener(permissive());
-    caller.receives(tpdu);
-    assert_eq!(caller.event(), Some(Event::Join(OURS)));
-    caller
+    let mut client = Script::listener(permissive());
+    client.receives(tpdu);
+    assert_eq!(client.event(), Some(Event::Join(OURS)));
+    client
 }
 
 #[test]
 fn class_0_has_an_expedited_tpdu_of_its_own() {
-    let mut script = Script::open_0();
+    let mut script = Script::open_class_0();
     script.connection.send_expedited(&[1]).unwrap();
     script.sends("02 10 80 01");
     for tpdu in ["02 f0 80 01", "02 f0 00 02", "02 10 80 03", "02 f0 80 04"] {
@@ -26,9 +26,9 @@ fn class_0_has_an_expedited_tpdu_of_its_own() {
 fn expedited_data_must_be_agreed_and_of_1_to_16_bytes() {
     let is_invalid = |result| matches!(result, Err(RequestError::Invalid(_)));
     assert!(is_invalid(
-        Script::open_2(0).connection.send_expedited(&[1])
+        Script::open_class_2(0).connection.send_expedited(&[1])
     ));
-    let mut script = Script::open_2(1);
+    let mut script = Script::open_class_2(1);
     assert!(is_invalid(script.connection.send_expedited(&[])));
     assert!(is_invalid(script.connection.send_expedited(&[0; 17])));
     assert_eq!(script.connection.send_expedited(&[0; 16]), Ok(Normal));
@@ -36,7 +36,7 @@ fn expedited_data_must_be_agreed_and_of_1_to_16_bytes() {
 
 #[test]
 fn nothing_follows_expedited_data_until_it_is_acknowledged() {
-    let mut script = Script::open_2(0x21);
+    let mut script = Script::open_class_2(0x21);
     script.connection.send_expedited(&[1]).unwrap();
     script.sends("04 10 bbbb 80 01");
     assert_eq!(script.connection.send(&[2]), Err(RequestError::WouldBlock));
@@ -54,7 +54,7 @@ fn nothing_follows_expedited_data_until_it_is_acknowledged() {
 #[test]
 fn an_acknowledgement_is_found_behind_unread_data_up_to_a_limit() {
     let tsdu = packet(&[&bytes("04 f0 aaaa 80")[..], &[0; 1 << 15]].concat());
-    let mut script = Script::open_2(0x21);
+    let mut script = Script::open_class_2(0x21);
     for mebibytes in [8, 40] {
         script.connection.send_expedited(&[1]).unwrap();
         script.take_output(Normal);
@@ -71,7 +71,7 @@ fn an_acknowledgement_is_found_behind_unread_data_up_to_a_limit() {
 
 #[test]
 fn without_acknowledgement_nothing_waits() {
-    let mut script = Script::open_2(0x01);
+    let mut script = Script::open_class_2(0x01);
     script.receives("04 10 aaaa 80 09");
     script.connection.send_expedited(&[1]).unwrap();
     script.connection.send_expedited(&[2]).unwrap();
@@ -81,7 +81,7 @@ fn without_acknowledgement_nothing_waits() {
 
 #[test]
 fn the_forward_connection_is_made_for_the_first_expedited_data() {
-    let mut script = Script::calling_2(Expedited::Forward, 0x01);
+    let mut script = Script::client_class_2(Expedited::Forward, 0x01);
     assert_eq!(script.connection.second_connection(), None);
     assert_eq!(script.connection.send_expedited(&[1]), Ok(Second));
     assert_eq!(
@@ -95,7 +95,7 @@ fn the_forward_connection_is_made_for_the_first_expedited_data() {
 
 #[test]
 fn a_forward_connection_is_recombined_and_only_acknowledgements_go_back_on_it() {
-    let mut script = Script::open_2(0x21);
+    let mut script = Script::open_class_2(0x21);
     script.receives("04 f0 aaaa 80 01");
     script
         .connection
@@ -111,26 +111,26 @@ fn a_forward_connection_is_recombined_and_only_acknowledgements_go_back_on_it() 
 
 #[test]
 fn only_a_connection_that_expects_one_can_be_joined_and_only_once() {
-    let mut joined = Script::open_2(0x01);
+    let mut joined = Script::open_class_2(0x01);
     (joined
         .connection
         .join(&mut forward_connection("04 10 aaaa 80 01").connection))
     .unwrap();
-    let (no_expedited, reverse) = (Script::open_2(0x00), Script::open_2(0x09));
-    for mut script in [joined, no_expedited, reverse, Script::open_0()] {
-        let mut caller = forward_connection("04 10 aaaa 80 01");
+    let (no_expedited, reverse) = (Script::open_class_2(0x00), Script::open_class_2(0x09));
+    for mut script in [joined, no_expedited, reverse, Script::open_class_0()] {
+        let mut client = forward_connection("04 10 aaaa 80 01");
         assert_eq!(
-            script.connection.join(&mut caller.connection),
+            script.connection.join(&mut client.connection),
             Err(RequestError::Closed)
         );
-        caller.connection.refuse_join();
-        caller.sends("04 70 0000 00");
+        client.connection.refuse_join();
+        client.sends("04 70 0000 00");
     }
 }
 
 #[test]
 fn non_blocking_data_goes_on_both_connections_and_holds_nothing_up() {
-    let mut script = Script::calling_2(Expedited::Forward, 0x41);
+    let mut script = Script::client_class_2(Expedited::Forward, 0x41);
     script.connection.send_expedited(&[1]).unwrap();
     script.sends("04 10 bbbb 80 01");
     script.connection.send(&[2]).unwrap();
@@ -140,7 +140,7 @@ fn non_blocking_data_goes_on_both_connections_and_holds_nothing_up() {
 
 #[test]
 fn of_two_copies_the_first_is_delivered() {
-    let mut script = Script::open_2(0x49);
+    let mut script = Script::open_class_2(0x49);
     script.receives_on(Second, "04 10 aaaa 80 01");
     script.receives("04 10 aaaa 80 01");
     script.receives("04 10 aaaa 81 02");
@@ -152,8 +152,8 @@ fn of_two_copies_the_first_is_delivered() {
 }
 
 #[test]
-fn the_acknowledgement_of_a_second_copy_frees_nothing() {
-    let mut script = Script::open_2(0x69);
+fn a_duplicate_acknowledgement_does_not_acknowledge_the_next_data() {
+    let mut script = Script::open_class_2(0x69);
     script.connection.send_expedited(&[1]).unwrap();
     script.receives_on(Second, "04 20 aaaa 00");
     script.connection.send_expedited(&[2]).unwrap();
@@ -166,7 +166,7 @@ fn the_acknowledgement_of_a_second_copy_frees_nothing() {
 
 #[test]
 fn a_full_normal_connection_does_not_block_the_second() {
-    let mut script = Script::open_2(0x09);
+    let mut script = Script::open_class_2(0x09);
     let flood = packet(&bytes("04 f0 aaaa 80 00")).repeat(100_000);
     assert!(script.offer(Normal, &flood) < flood.len());
     script.receives_on(Second, "04 10 aaaa 80 01");
@@ -175,7 +175,7 @@ fn a_full_normal_connection_does_not_block_the_second() {
 
 #[test]
 fn expedited_data_that_lags_behind_a_non_disruptive_disconnect_is_delivered() {
-    let mut script = Script::open_2(0x01);
+    let mut script = Script::open_class_2(0x01);
     script.receives("09 80 aaaa bbbb 80 e00180");
     script.delivers(&[]);
     script.sends("05 c0 bbbb aaaa");
@@ -193,7 +193,7 @@ fn expedited_data_that_lags_behind_a_non_disruptive_disconnect_is_delivered() {
 #[test]
 fn the_second_connection_is_closed_first_and_must_not_be_rejected() {
     for is_rejected in [false, true] {
-        let mut script = Script::calling_2(Expedited::Forward, 0x01);
+        let mut script = Script::client_class_2(Expedited::Forward, 0x01);
         script.connection.send_expedited(&[1]).unwrap();
         script.connection.disconnect();
         script.sends("");
@@ -214,7 +214,7 @@ fn the_second_connection_is_closed_first_and_must_not_be_rejected() {
 
 #[test]
 fn a_fin_on_the_second_connection_may_overtake_the_disconnect_confirm() {
-    let mut script = Script::calling_2(Expedited::Reverse, 0x09);
+    let mut script = Script::client_class_2(Expedited::Reverse, 0x09);
     script.connection.send_expedited(&[1]).unwrap();
     script.connection.disconnect();
     script.take_output(Second);
@@ -225,8 +225,8 @@ fn a_fin_on_the_second_connection_may_overtake_the_disconnect_confirm() {
 }
 
 #[test]
-fn the_loss_of_the_second_connection_ends_the_first_unless_all_goes_twice() {
-    let mut script = Script::open_2(0x09);
+fn the_loss_of_the_second_connection_is_fatal_unless_non_blocking() {
+    let mut script = Script::open_class_2(0x09);
     script.receives_fin(Second);
     assert_eq!(
         script.connection.send_expedited(&[1]),
@@ -236,19 +236,19 @@ fn the_loss_of_the_second_connection_ends_the_first_unless_all_goes_twice() {
     script.sends("06 80 bbbb aaaa 00");
     script.fails(Failure::ExpeditedLost);
 
-    let mut script = Script::open_2(0x49);
+    let mut script = Script::open_class_2(0x49);
     script.connection.input_ended(Second, false);
     script.waits(60);
     assert_eq!(script.connection.send_expedited(&[1]), Ok(Normal));
 }
 
 #[test]
-fn what_waits_for_a_blocked_connection_has_a_limit() {
-    let mut script = Script::open_2(0x01);
+fn queued_expedited_data_and_acknowledgements_are_limited() {
+    let mut script = Script::open_class_2(0x01);
     let taken = (0..2000).take_while(|_| script.connection.send_expedited(&[1]).is_ok());
     assert_eq!(taken.count(), 1024);
 
-    let mut script = Script::open_2(0x21);
+    let mut script = Script::open_class_2(0x21);
     for _ in 0..1025 {
         script.receives("04 10 aaaa 80 01");
         script.connection.next_expedited();

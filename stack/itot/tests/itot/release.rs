@@ -10,7 +10,7 @@ const OUR_CONFIRM: &str = "05 c0 bbbb aaaa";
 
 #[test]
 fn class_0_is_released_by_closing_tcp() {
-    let mut script = Script::open_0();
+    let mut script = Script::open_class_0();
     script.connection.send(&[1]).unwrap();
     script.connection.disconnect();
     script.waits(0);
@@ -24,7 +24,7 @@ fn class_0_is_released_by_closing_tcp() {
 
 #[test]
 fn a_disconnect_request_in_class_0_counts_as_a_close() {
-    let mut script = Script::open_0();
+    let mut script = Script::open_class_0();
     script.receives("06 80 0001 0001 00 00");
     script.ends(Release::Orderly);
     script.sends("");
@@ -32,7 +32,7 @@ fn a_disconnect_request_in_class_0_counts_as_a_close() {
 
 #[test]
 fn a_non_disruptive_disconnect_follows_the_data() {
-    let mut script = Script::open_2(0);
+    let mut script = Script::open_class_2(0);
     script.connection.send(&[1]).unwrap();
     script.connection.disconnect();
     assert_eq!(script.connection.can_send(), Err(RequestError::Closed));
@@ -43,8 +43,8 @@ fn a_non_disruptive_disconnect_follows_the_data() {
 }
 
 #[test]
-fn it_is_confirmed_only_when_the_user_has_had_all() {
-    let mut script = Script::open_2(0);
+fn a_disconnect_is_confirmed_only_after_the_user_has_read_everything() {
+    let mut script = Script::open_class_2(0);
     script.receives("04 f0 aaaa 80 01");
     script.receives(THEIR_ORDERLY);
     script.waits(1000);
@@ -61,8 +61,8 @@ fn it_is_confirmed_only_when_the_user_has_had_all() {
 }
 
 #[test]
-fn a_disruptive_disconnect_drops_all_but_the_packet_under_way() {
-    let mut script = Script::open_2(0);
+fn a_disruptive_disconnect_drops_all_but_a_partly_written_packet() {
+    let mut script = Script::open_class_2(0);
     script.connection.send(&[0; 200_000]).unwrap();
     script.connection.written(Normal, 65_535 + 65_533);
     script.connection.abort();
@@ -79,7 +79,7 @@ fn a_disruptive_disconnect_drops_all_but_the_packet_under_way() {
 
 #[test]
 fn a_disruptive_disconnect_is_confirmed_at_once() {
-    let mut script = Script::open_2(0);
+    let mut script = Script::open_class_2(0);
     script.connection.send(&[1]).unwrap();
     script.receives("04 f0 aaaa 80 02");
     script.receives("06 80 aaaa bbbb 80");
@@ -89,7 +89,7 @@ fn a_disruptive_disconnect_is_confirmed_at_once() {
 
 #[test]
 fn an_abort_in_class_0_is_a_reset() {
-    let mut script = Script::open_0();
+    let mut script = Script::open_class_0();
     script.connection.abort();
     script.ends(Release::Disruptive);
     assert!(!script.connection.is_finished(Normal));
@@ -97,7 +97,7 @@ fn an_abort_in_class_0_is_a_reset() {
 
 #[test]
 fn disconnect_requests_that_cross_confirm_each_other() {
-    let mut script = Script::open_2(0);
+    let mut script = Script::open_class_2(0);
     script.connection.disconnect();
     script.sends(OUR_ORDERLY);
     script.receives(THEIR_ORDERLY);
@@ -107,8 +107,8 @@ fn disconnect_requests_that_cross_confirm_each_other() {
 }
 
 #[test]
-fn another_reason_is_a_failure() {
-    let mut script = Script::open_2(0);
+fn a_disconnect_with_an_abnormal_reason_is_a_failure() {
+    let mut script = Script::open_class_2(0);
     script.receives("06 80 aaaa bbbb 85");
     script.sends(OUR_CONFIRM);
     script.fails(Failure::Disconnected(Reason::PROTOCOL_ERROR));
@@ -116,16 +116,16 @@ fn another_reason_is_a_failure() {
 
 #[test]
 fn a_close_does_not_release_class_2_and_a_reset_releases_neither() {
-    let mut script = Script::open_2(0);
+    let mut script = Script::open_class_2(0);
     script.receives_fin(Normal);
     script.fails(Failure::Closed("a disconnect request"));
 
-    let mut script = Script::open_0();
+    let mut script = Script::open_class_0();
     script.connection.input_ended(Normal, false);
     script.fails(Failure::Network);
 
     // A write can take the reset, and leave the read an end-of-file.
-    let mut script = Script::open_0();
+    let mut script = Script::open_class_0();
     script.connection.output_failed(Normal);
     script.receives_fin(Normal);
     script.fails(Failure::Network);
@@ -135,14 +135,14 @@ fn a_close_does_not_release_class_2_and_a_reset_releases_neither() {
 fn an_end_in_the_middle_of_a_tsdu_is_an_error_and_delivers_none_of_it() {
     let cut = ["01", "Disconnect(Err(Truncated))"];
     for fragment in ["03000008 02f000 02", "03000009 02f080 02", "03"] {
-        let mut script = Script::open_0();
+        let mut script = Script::open_class_0();
         script.receives("02 f0 80 01");
         script.offer(Normal, &bytes(fragment));
         script.receives_fin(Normal);
         script.delivers(&cut);
     }
     for request in [THEIR_ORDERLY, "06 80 aaaa bbbb 80"] {
-        let mut script = Script::open_2(0);
+        let mut script = Script::open_class_2(0);
         script.receives("04 f0 aaaa 80 01");
         script.receives("04 f0 aaaa 00 02");
         script.receives(request);
@@ -154,7 +154,7 @@ fn an_end_in_the_middle_of_a_tsdu_is_an_error_and_delivers_none_of_it() {
 
 #[test]
 fn a_disconnect_waits_for_a_peer_that_is_slow_but_not_for_one_that_is_silent() {
-    let mut script = Script::open_2(0);
+    let mut script = Script::open_class_2(0);
     script.connection.disconnect();
     script.waits(1000);
     script.sends(OUR_ORDERLY);
@@ -175,7 +175,7 @@ fn a_disconnect_waits_for_a_peer_that_is_slow_but_not_for_one_that_is_silent() {
 
 #[test]
 fn class_0_is_not_released_until_the_peer_has_closed() {
-    let mut script = Script::open_0();
+    let mut script = Script::open_class_0();
     script.connection.disconnect();
     script.waits(600);
     script.fails(Failure::TimedOut("the peer to close"));
@@ -184,7 +184,7 @@ fn class_0_is_not_released_until_the_peer_has_closed() {
 #[test]
 fn a_reset_after_the_peers_disconnect_is_a_failure_if_it_had_data_to_read() {
     for outcome in [Ok(Release::Orderly), Err(Failure::Network)] {
-        let mut script = Script::open_2(0);
+        let mut script = Script::open_class_2(0);
         script.receives(THEIR_ORDERLY);
         if outcome.is_err() {
             script.connection.send(&[1]).unwrap();
@@ -198,7 +198,7 @@ fn a_reset_after_the_peers_disconnect_is_a_failure_if_it_had_data_to_read() {
 
 #[test]
 fn a_peer_that_leaves_without_its_acknowledgement_or_its_fin_is_not_awaited_for_ever() {
-    let mut script = Script::open_2(0x21);
+    let mut script = Script::open_class_2(0x21);
     script.connection.send_expedited(&[1]).unwrap();
     script.take_output(Normal);
     script.receives(THEIR_ORDERLY);

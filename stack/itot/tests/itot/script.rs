@@ -41,7 +41,7 @@ pub struct Script {
 }
 
 impl Script {
-    pub fn caller(options: Options) -> Self {
+    pub fn client(options: Options) -> Self {
         Self::new(Connection::connect(options, OURS, &[]).unwrap())
     }
 
@@ -64,19 +64,19 @@ impl Script {
         script
     }
 
-    pub fn open_0() -> Self {
+    pub fn open_class_0() -> Self {
         Self::accepting(permissive(), "09 e0 0000 bbbb 00 c60101").opened()
     }
 
     /// A responder in class 2, with these additional options.
-    pub fn open_2(options: u8) -> Self {
+    pub fn open_class_2(options: u8) -> Self {
         let request = format!("09 e0 0000 bbbb 21 c601{options:02x}");
         Self::accepting(permissive(), &request).opened()
     }
 
     /// An initiator in class 2, whose proposal has been agreed to.
-    pub fn calling_2(expedited: Expedited, options: u8) -> Self {
-        let mut script = Self::caller(changed(class_2(), |it| {
+    pub fn client_class_2(expedited: Expedited, options: u8) -> Self {
+        let mut script = Self::client(changed(class_2(), |it| {
             it.expedited = expedited;
             (it.acknowledged, it.non_blocking) = (options & 0x20 != 0, options & 0x40 != 0);
         }));

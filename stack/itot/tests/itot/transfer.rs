@@ -5,7 +5,7 @@ use ipxstack_itot::{Event, RequestError, Tsdu};
 use crate::script::{Normal, Script, bytes, packet, permissive};
 
 #[test]
-fn a_tsdu_is_cut_to_the_size_with_its_header_counted() {
+fn a_tsdu_is_segmented_to_the_tpdu_size_including_the_header() {
     for (class, header, room) in [("00", "02 f0", 125), ("21", "04 f0 bbbb", 123)] {
         let request = format!("09 e0 0000 bbbb {class} c00107");
         let mut script = Script::accepting(permissive(), &request).opened();
@@ -19,7 +19,7 @@ fn a_tsdu_is_cut_to_the_size_with_its_header_counted() {
 
 #[test]
 fn the_default_size_fills_a_tpkt() {
-    let mut script = Script::open_0();
+    let mut script = Script::open_class_0();
     script.connection.send(&[0; 65_529]).unwrap();
     let output = script.take_output(Normal);
     assert_eq!(output[..7], bytes("0300ffff 02f000"));
@@ -28,7 +28,7 @@ fn the_default_size_fills_a_tpkt() {
 
 #[test]
 fn only_the_end_mark_ends_a_tsdu() {
-    let mut script = Script::open_0();
+    let mut script = Script::open_class_0();
     script.receives("02 f0 00 01");
     script.receives("02 f0 00");
     script.delivers(&[]);
@@ -57,14 +57,14 @@ fn packets_may_come_byte_by_byte_or_all_at_once() {
 
 #[test]
 fn the_reserved_octet_is_ignored() {
-    let mut script = Script::open_0();
+    let mut script = Script::open_class_0();
     script.offer(Normal, &bytes("03 ff 0008 02 f0 80 01"));
     script.delivers(&["01"]);
 }
 
 #[test]
 fn an_acknowledgement_may_share_its_tpkt() {
-    let mut script = Script::open_2(0x21);
+    let mut script = Script::open_class_2(0x21);
     script.connection.send_expedited(&[1]).unwrap();
     script.take_output(Normal);
     script.receives("04 20 aaaa 00  04 f0 aaaa 80 02");
@@ -75,7 +75,7 @@ fn an_acknowledgement_may_share_its_tpkt() {
 #[test]
 fn a_user_who_does_not_read_holds_the_sender_back() {
     for len in [0, 60_000] {
-        let mut script = Script::open_0();
+        let mut script = Script::open_class_0();
         let tsdu = packet(&[&bytes("02 f0 80")[..], &vec![0; len]].concat());
         let stream = tsdu.repeat((4 << 20) / tsdu.len());
         let taken = script.offer(Normal, &stream);
@@ -88,7 +88,7 @@ fn a_user_who_does_not_read_holds_the_sender_back() {
 
 #[test]
 fn one_tsdu_at_a_time_waits_for_tcp() {
-    let mut script = Script::open_0();
+    let mut script = Script::open_class_0();
     script.connection.send(&[1]).unwrap();
     assert_eq!(script.connection.send(&[2]), Err(RequestError::WouldBlock));
     script.sends("02 f0 80 01");

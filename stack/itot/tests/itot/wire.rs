@@ -73,21 +73,21 @@ proptest! {
     }
 
     #[test]
-    fn whatever_is_read_can_be_written_and_read_again(body in near_tpdu()) {
+    fn whatever_parses_survives_a_round_trip(body in near_tpdu()) {
         if let Ok((tpdu, _)) = Tpdu::parse(&body) {
             check_round_trip(tpdu)?;
         }
     }
 
     #[test]
-    fn nonsense_has_the_same_effect_in_any_pieces(
+    fn random_input_has_the_same_effect_however_it_is_split(
         tpdus in vec(near_tpdu(), 1..4),
         piece in 1..20usize,
         start in 0..3usize,
     ) {
         let stream: Vec<_> = tpdus.iter().flat_map(|tpdu| packet(tpdu)).collect();
         let effect = |piece| {
-            let starts = [|| Script::listener(permissive()), Script::open_0, || Script::open_2(0x21)];
+            let starts = [|| Script::listener(permissive()), Script::open_class_0, || Script::open_class_2(0x21)];
             let mut script = starts[start]();
             for piece in stream.chunks(piece) {
                 script.offer(Normal, piece);

@@ -36,7 +36,7 @@ fn an_odd_count_of_digits_is_padded_at_the_very_end() {
 }
 
 #[test]
-fn a_call_arrives_in_any_pieces() {
+fn a_call_may_arrive_byte_by_byte() {
     let mut fixture = Fixture::listener(|_| {});
     let stream = fixture.connect();
     for octet in xot(&unhex(CALL)) {
@@ -61,7 +61,7 @@ fn a_wrong_version_or_length_closes_only_that_connection() {
 }
 
 #[test]
-fn channel_numbers_mean_nothing() {
+fn channel_numbers_are_ignored() {
     let mut fixture = Fixture::listener(|_| {});
     let stream = fixture.connect();
     fixture.receives(stream, &CALL.replace("1001", "1abc"));
@@ -229,7 +229,7 @@ fn calls_are_repeated_with_back_off() {
 }
 
 #[test]
-fn a_caller_that_says_nothing_is_dropped_in_time() {
+fn a_connection_without_a_call_times_out() {
     let mut fixture = Fixture::listener(|_| {});
     let stream = fixture.connect();
     fixture.wait(9.9);
@@ -252,7 +252,7 @@ fn a_full_listener_drops_silent_callers_first_and_then_refuses() {
 }
 
 #[test]
-fn a_peer_that_does_not_read_is_not_read() {
+fn reading_pauses_while_the_peer_does_not_read() {
     let mut fixture = Fixture::listener(|_| {});
     let stream = Circuit::call(&mut fixture, "111", FOR_IPX).stream;
     fixture.stream(stream).is_blocked = true;

@@ -105,7 +105,7 @@ fn an_interrupt_is_confirmed() {
 }
 
 #[test]
-fn a_broken_rule_resets_the_circuit() {
+fn a_protocol_error_resets_the_circuit() {
     let long = format!("1001 00 {}", "aa".repeat(129));
     for (packet, diagnostic) in [
         ("1001 02 aa", 1),
@@ -152,7 +152,7 @@ fn reassembly_is_bounded() {
 }
 
 #[test]
-fn a_reset_ends_rnr_and_drops_both_halves() {
+fn a_reset_ends_rnr_and_drops_partial_pdus_in_both_directions() {
     let (mut fixture, stream) = open();
     fixture.receives(stream, &format!("1001 10 {}", "aa".repeat(128)));
     fixture.receives(stream, "1001 45");

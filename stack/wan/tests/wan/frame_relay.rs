@@ -57,7 +57,7 @@ fn other_circuits_and_protocols_are_counted_and_ignored() {
 }
 
 #[test]
-fn a_master_asks_again_when_its_slave_turns_up_and_times_only_that() {
+fn a_master_measures_the_delay_with_a_new_request_when_its_slave_starts() {
     let mut line = Line::open(config(&[100]));
     line.written();
     line.fixture.wait(8.0);
@@ -82,7 +82,7 @@ fn a_slave_answers_only_the_last_of_the_requests_that_waited_for_it() {
 }
 
 #[test]
-fn circuits_on_a_slow_line_do_not_time_each_others_requests() {
+fn circuits_on_a_slow_line_do_not_inflate_each_others_delay() {
     const STEP: f64 = 0.01;
     let dlcis: Vec<_> = (16..28).collect();
     let mut ends = [OWN, LOWER].map(|primary| {

@@ -217,7 +217,7 @@ fn an_idle_circuit_is_cleared_but_not_within_its_holding_time() {
 }
 
 #[test]
-fn a_failed_call_or_a_terminal_server_holds_its_peer_down() {
+fn a_failed_call_or_q_bit_data_starts_the_hold_down_timer() {
     for failure in [&["1001 13 0000"][..], &["1001 0f", "9001 00 04"]] {
         let mut fixture = new_fixture(|_| {});
         send_to(&mut fixture, 2);

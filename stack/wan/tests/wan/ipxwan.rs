@@ -52,7 +52,7 @@ fn the_higher_number_is_master_and_numbers_the_link() {
 }
 
 #[test]
-fn the_slave_turns_the_terms_round_and_escapes_the_name() {
+fn the_slave_repeats_the_masters_values_and_escapes_its_name() {
     let mut fixture = Fixture::listener(|_| {});
     open_as_slave(&mut fixture, 0x777)
         .port_sends(&mut fixture, &[&information(3, OWN, 990, 0x777, "ALPHA")]);
@@ -201,7 +201,7 @@ fn a_master_without_a_pool_says_so() {
 }
 
 #[test]
-fn a_slave_that_is_cleared_before_the_terms_says_what_to_check() {
+fn a_slave_that_is_cleared_before_the_information_request_logs_a_remedy() {
     let mut fixture = Fixture::listener(|_| {});
     let mut circuit = call(&mut fixture);
     circuit.port_receives(&mut fixture, &timer_request(HIGHER, 0));
@@ -218,7 +218,7 @@ fn a_peer_without_an_address_is_called_the_peer() {
 }
 
 #[test]
-fn a_program_cannot_speak_ipxwan_for_its_router() {
+fn a_program_cannot_send_ipxwan_packets() {
     let mut fixture = Fixture::listener(|_| {});
     let mut circuit = open_as_slave(&mut fixture, 0x777);
     circuit.port_sends(&mut fixture, &["ffff 0063 .."]);
@@ -277,7 +277,7 @@ fn a_timer_request_on_a_link_that_is_up_starts_over() {
 }
 
 #[test]
-fn a_switched_circuit_keeps_its_link_through_a_reset_and_not_a_hang_up() {
+fn a_called_circuit_keeps_its_link_after_a_reset_but_not_after_tcp_closes() {
     let mut fixture = Fixture::listener(|_| {});
     let stream = open_as_master(&mut fixture, 0x100).stream;
     fixture.receives(stream, "1001 1b 0000");

@@ -184,7 +184,7 @@ fn unknown_protocols_and_codes_are_rejected() {
 }
 
 #[test]
-fn routes_go_the_moment_either_protocol_ends() {
+fn routes_are_removed_when_lcp_or_ipxcp_closes() {
     for (packet, answers) in [
         ("c021 05 09 0004", &["ff03 c021 06 09 0004"][..]),
         (
@@ -259,7 +259,7 @@ fn a_damaged_frame_is_counted_and_the_next_is_read() {
 }
 
 #[test]
-fn a_connection_is_made_anew_when_its_peer_fails() {
+fn a_tcp_line_reconnects_when_its_peer_fails() {
     let mut line = Line::open(config(StreamSource::Connect("far".into())));
     line.bring_up("");
     line.receives("ff03 c021 05 09 0004");
@@ -270,7 +270,7 @@ fn a_connection_is_made_anew_when_its_peer_fails() {
 }
 
 #[test]
-fn a_caller_takes_the_line_only_from_one_that_is_not_up() {
+fn a_new_connection_replaces_only_one_that_is_not_up() {
     let mut fixture = Fixture::new(config(StreamSource::Accept), Some(router()));
     let (silent, stream) = (fixture.connect(), fixture.connect());
     assert!(fixture.stream(silent).is_closed);
@@ -280,7 +280,7 @@ fn a_caller_takes_the_line_only_from_one_that_is_not_up() {
 }
 
 #[test]
-fn a_line_that_takes_nothing_holds_a_bounded_backlog() {
+fn a_blocked_line_has_a_bounded_backlog() {
     let mut line = serial();
     line.bring_up("");
     line.fixture.stream(line.stream).is_blocked = true;

@@ -139,7 +139,7 @@ proptest! {
     }
 
     #[test]
-    fn link_terms_survive_a_round_trip(bytes in vec(any::<u8>(), 50..60)) {
+    fn the_information_option_survives_a_round_trip(bytes in vec(any::<u8>(), 50..60)) {
         if let Ok(terms) = ipxwan::Information::parse(&bytes) {
             let name = &terms.name[..terms.name.len().min(47)];
             let emitted = terms.emit();
@@ -165,7 +165,7 @@ proptest! {
     }
 
     #[test]
-    fn ppp_keeps_trying_whatever_it_has_heard(
+    fn ppp_keeps_retrying_after_any_input(
         frames in vec(with_prefix(&["", "ff03c021", "ff03c021010100", "ff03c021030100", "802b"], 12), 0..30),
     ) {
         let mut line = Line::open(line(StreamSource::Device("tty".into()), Discipline::Ppp(None)));

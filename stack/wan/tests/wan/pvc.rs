@@ -112,7 +112,7 @@ fn each_mismatch_has_its_status() {
 }
 
 #[test]
-fn a_listener_without_one_has_no_such_circuit() {
+fn a_listener_without_a_pvc_refuses_the_setup() {
     let mut fixture = Fixture::listener(|_| {});
     let stream = fixture.connect();
     fixture.receives(stream, &theirs());
@@ -155,7 +155,7 @@ fn in_a_collision_the_incoming_attempt_is_closed() {
 }
 
 #[test]
-fn an_attempt_that_has_not_connected_gives_way() {
+fn an_incoming_setup_replaces_an_attempt_that_has_not_connected() {
     let mut fixture = calling_and_listening();
     let (own, incoming) = (fixture.requested.remove(0), fixture.connect());
     fixture.receives(incoming, &theirs());

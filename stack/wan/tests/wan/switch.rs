@@ -59,7 +59,7 @@ fn a_switched_call_passes_unchanged() {
 }
 
 #[test]
-fn a_call_that_gets_nowhere_is_cleared() {
+fn a_call_that_cannot_be_forwarded_is_cleared() {
     let mut fixture = switch();
     let [first, second] = [(); 2].map(|()| fixture.connect());
     fixture.receives(first, &call_to("999"));

@@ -136,7 +136,7 @@ fn transfers_share_a_slow_line_in_both_directions() {
 }
 
 #[test]
-fn a_short_transfer_is_not_taken_for_lost_on_a_slow_line() {
+fn a_short_transfer_on_a_slow_line_has_no_spurious_retransmits() {
     for speed in [1200, 2400, 9600, 64_000] {
         for len in [100, 500, 1000, 2000, 5000] {
             let mut simulation = Simulation::new(Medium::Ppp, speed);

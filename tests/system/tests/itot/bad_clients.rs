@@ -10,8 +10,8 @@ use crate::fixture::{Layer, on_every_layer};
 fn bad_input_ends_that_connection_and_no_other() {
     on_every_layer(|site| {
         let mut server = site.start_listener("--echo --max-tsdu 4");
-        let mut bystander = site.raw_caller();
-        bystander.calls(0, 0);
+        let mut bystander = site.raw_client();
+        bystander.connects(0, 0);
         bystander.sends("02 f0 00 01");
         for (is_open, stream, is_answered, words) in [
             (false, "474554202f", false, "a TPKT of version 71"),
@@ -31,15 +31,15 @@ fn bad_input_ends_that_connection_and_no_other() {
                 "more than 4 bytes",
             ),
         ] {
-            let mut caller = site.raw_caller();
+            let mut client = site.raw_client();
             if is_open {
-                caller.calls(0, 0);
+                client.connects(0, 0);
             }
-            caller.writes(stream);
+            client.writes(stream);
             if is_answered {
-                assert_eq!(caller.next()[1], 0x70);
+                assert_eq!(client.next()[1], 0x70);
             }
-            caller.is_dropped();
+            client.is_dropped();
             server = server.wait_for(words);
         }
         bystander.sends("02 f0 80 02");
@@ -51,11 +51,11 @@ fn bad_input_ends_that_connection_and_no_other() {
 fn part_of_a_tsdu_is_an_error_and_is_not_written() {
     on_every_layer(|site| {
         let server = site.start_listener("");
-        let mut caller = site.raw_caller();
-        caller.calls(0, 0);
-        caller.sends("02 f0 80 6869");
-        caller.sends("02 f0 00 2121");
-        caller.0.shutdown(Shutdown::Write).unwrap();
+        let mut client = site.raw_client();
+        client.connects(0, 0);
+        client.sends("02 f0 80 6869");
+        client.sends("02 f0 00 2121");
+        client.0.shutdown(Shutdown::Write).unwrap();
         let server = server.finish();
         assert_eq!(
             (server.status.code(), &server.stdout[..]),
@@ -66,35 +66,35 @@ fn part_of_a_tsdu_is_an_error_and_is_not_written() {
 }
 
 #[test]
-fn a_silent_caller_is_dropped_in_time() {
+fn a_silent_client_times_out() {
     Layer::Ipv4.run(|site| {
         let server = site.start_listener("--timeout 0.2");
-        site.raw_caller().is_dropped();
+        site.raw_client().is_dropped();
         server.wait_for("timed out waiting for a connect request");
     });
 }
 
 #[test]
-fn silent_callers_cannot_shut_others_out() {
+fn silent_clients_cannot_lock_others_out() {
     Layer::Ipv4.run(|site| {
         let _server = site.start_listener("--echo --timeout 1000");
-        let mut silent: Vec<_> = (0..257).map(|_| site.raw_caller()).collect();
+        let mut silent: Vec<_> = (0..257).map(|_| site.raw_client()).collect();
         silent[0].is_dropped();
-        silent[1].calls(0, 0);
+        silent[1].connects(0, 0);
         assert_eq!(site.exchange("", "01"), "01\n");
     });
 }
 
 #[test]
-fn a_caller_too_many_is_refused_until_another_leaves() {
+fn a_client_over_the_limit_is_refused_until_another_leaves() {
     Layer::Ipv4.run(|site| {
         let _server = site.start_listener("--echo --max-callers 2");
-        let mut callers = [site.raw_caller(), site.raw_caller()];
-        let [first, second] = callers.each_mut().map(|caller| caller.calls(0, 0));
+        let mut clients = [site.raw_client(), site.raw_client()];
+        let [first, second] = clients.each_mut().map(|client| client.connects(0, 0));
         assert_ne!(first, second);
         let error = site.connect_command("").start().fails(1);
         assert!(error.contains("congestion"), "{error}");
-        drop(callers);
+        drop(clients);
         eventually("there is room", || {
             site.connect_command("").start().finish().status.success()
         });

@@ -93,7 +93,7 @@ fn hex_is_taken_as_people_write_it_and_a_bad_line_is_named() {
 }
 
 #[test]
-fn a_refusal_is_given_in_words_and_the_listener_waits_on() {
+fn a_refusal_is_explained_and_the_listener_keeps_waiting() {
     on_every_layer(|site| {
         let error = site.connect_command("").start().fails(1);
         assert!(error.contains("nothing listens on that port"), "{error}");
@@ -116,16 +116,16 @@ fn the_terms_and_the_connect_data_are_shown() {
         let server =
             site.start_listener("-v --expedited=reverse --connect-data bb --tpdu-size 512");
         let flags = "-v -x --class 2 --expedited=reverse --ack --calling-tsap 07 --connect-data aa";
-        let caller = site
+        let client = site
             .connect_command(flags)
             .start_with_input(b"!ee")
             .finish();
         let server = server.finish();
-        assert!(caller.status.success() && server.status.success());
+        assert!(client.status.success() && server.status.success());
         let terms = "class 2, TPDU size 512, expedited data on a reverse connection, acknowledged";
         for (stderr, words) in [
-            (&caller.stderr, terms),
-            (&caller.stderr, "connect data bb"),
+            (&client.stderr, terms),
+            (&client.stderr, "connect data bb"),
             (&server.stderr, terms),
             (&server.stderr, "connect data aa"),
             (&server.stderr, "call from TSAP 07 to TSAP none"),
@@ -142,11 +142,11 @@ fn a_sender_that_is_killed_leaves_an_error() {
     on_every_layer(|site| {
         for class in ["--class 0", "--class 2"] {
             let server = site.start_listener("");
-            let mut caller = site.connect_command(class).start_with(Stdio::piped());
-            let mut stdin = caller.stdin();
+            let mut client = site.connect_command(class).start_with(Stdio::piped());
+            let mut stdin = client.stdin();
             stdin.write_all(b"half").unwrap();
             eventually("it has arrived", || server.stdout() == b"half");
-            caller.signal(Signal::SIGKILL);
+            client.signal(Signal::SIGKILL);
             let error = server.fails(1);
             assert!(error.contains("the transfer is incomplete"), "{error}");
         }
@@ -154,7 +154,7 @@ fn a_sender_that_is_killed_leaves_an_error() {
 }
 
 #[test]
-fn the_peers_disconnect_ends_it_while_stdin_is_open() {
+fn the_peers_disconnect_ends_the_command_while_stdin_is_open() {
     Layer::Ipv4.run(|site| {
         for (flags, remark) in [
             ("", ""),
@@ -177,7 +177,7 @@ fn the_peers_disconnect_ends_it_while_stdin_is_open() {
 fn with_wait_the_connection_outlasts_stdin() {
     Layer::Ipv4.run(|site| {
         let accept = site.raw_server();
-        let caller = site
+        let client = site
             .connect_command("--class 2 --wait 100")
             .start_with_input(b"?");
         let (mut server, _) = accept();
@@ -188,7 +188,7 @@ fn with_wait_the_connection_outlasts_stdin() {
         server.sends(&format!("09 80 {reference} bbbb 80 e00180"));
         server.expects(&format!("05 c0 bbbb {reference}"));
         drop(server);
-        assert_eq!(caller.succeeds(), b"!");
+        assert_eq!(client.succeeds(), b"!");
     });
 }
 
@@ -206,7 +206,7 @@ fn an_endpoint_may_be_in_the_notation_of_rfc_1278() {
         layer.run(|site| {
             let server = site.start_listener("--tsap 0102");
             let words = format!("connect #258/{address}");
-            site.itot(Host::Caller, &words)
+            site.itot(Host::Client, &words)
                 .start_with_input(b"hi")
                 .succeeds();
             assert_eq!(server.succeeds(), b"hi");
@@ -228,7 +228,7 @@ fn a_usage_error_names_the_remedy() {
             ("connect 127.0.0.1", "give HOST:PORT"),
             ("listen X121+234219200300", "not an address on TCP"),
         ] {
-            let error = site.itot(Host::Caller, words).start().fails(2);
+            let error = site.itot(Host::Client, words).start().fails(2);
             assert!(error.contains(remedy), "{error}");
         }
     });

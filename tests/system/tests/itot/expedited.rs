@@ -64,16 +64,16 @@ fn overtakes_by(procedure: Expedited) {
     on_every_layer(|site| {
         let listener = site.listen();
         for order in [(false, false), (true, false), (false, true), (true, true)] {
-            let [caller, server] = site.pair(&listener, class_2(procedure, order));
-            let terms = caller.terms();
+            let [client, server] = site.pair(&listener, class_2(procedure, order));
+            let terms = client.terms();
             assert_eq!(terms.expedited, procedure);
             assert_eq!((terms.acknowledged, terms.non_blocking), order);
-            overtakes(&caller, &server);
+            overtakes(&client, &server);
             if procedure == Expedited::Reverse {
-                overtakes(&server, &caller);
+                overtakes(&server, &client);
             }
             thread::scope(|scope| {
-                scope.spawn(|| caller.close().unwrap());
+                scope.spawn(|| client.close().unwrap());
                 assert_eq!(server.receive().unwrap(), None);
             });
             assert_eq!(server.release(), Some(Release::Orderly));
@@ -93,15 +93,15 @@ fn expedited_data_overtakes_a_blocked_connection_by_the_reverse_procedure() {
 
 /// Shows that the tests above do block the connection.
 #[test]
-fn in_band_it_waits_its_turn() {
+fn in_band_expedited_data_waits_behind_normal_data() {
     Layer::Ipv4.run(|site| {
         let options = class_2(Expedited::InBand, (false, false));
-        let [caller, server] = site.pair(&site.listen(), options);
-        block(&caller, &server, &test_data(1 << 20));
-        for end in [&caller, &server] {
+        let [client, server] = site.pair(&site.listen(), options);
+        block(&client, &server, &test_data(1 << 20));
+        for end in [&client, &server] {
             end.set_timeout(Some(Duration::from_millis(200)));
         }
-        caller.send_expedited(b"late").unwrap();
+        client.send_expedited(b"late").unwrap();
         let error = server.receive_expedited().unwrap_err();
         assert_eq!(error.kind(), ErrorKind::WouldBlock);
     });
@@ -112,15 +112,15 @@ fn a_forward_connection_is_taken_only_from_the_same_host() {
     for layer in [Layer::Ipv4, Layer::Ipx] {
         layer.run(|site| {
             let _server = site.start_listener("--echo");
-            let mut normal = site.raw_caller();
-            let reference = normal.calls(0x21, 0x21);
+            let mut normal = site.raw_client();
+            let reference = normal.connects(0x21, 0x21);
 
             let mut other = site.raw(Host::Other, Host::Server, PORT);
             other.sends(&format!("04 10 {reference} 80 66"));
             other.expects("04 70 0000 00");
             other.is_dropped();
 
-            let mut second = site.raw_caller();
+            let mut second = site.raw_client();
             second.sends(&format!("04 10 {reference} 80 01"));
             second.expects("04 20 bbbb 00");
             normal.expects("04 10 bbbb 80 01");
@@ -138,34 +138,34 @@ fn a_reverse_connection_is_taken_only_from_the_same_host() {
         layer.run(|site| {
             let accept = site.raw_server();
             let mut command = site.connect_command("--hex --class 2 --expedited=reverse");
-            let caller = command.start_with_input(b"!01");
+            let client = command.start_with_input(b"!01");
             let (mut normal, port) = accept();
             let reference = normal.expects_connect(0xe0);
 
-            let mut other = site.raw(Host::Other, Host::Caller, port);
+            let mut other = site.raw(Host::Other, Host::Client, port);
             other.sends(&format!("04 10 {reference} 80 66"));
             normal.sends(&format!("09 d0 {reference} bbbb 21 c60109"));
             other.is_dropped();
 
-            let mut second = site.raw(Host::Server, Host::Caller, port);
+            let mut second = site.raw(Host::Server, Host::Client, port);
             second.expects("04 10 bbbb 80 01");
             second.sends(&format!("04 10 {reference} 80 02"));
             normal.expects(&format!("09 80 bbbb {reference} 80 e00180"));
             normal.sends(&format!("05 c0 {reference} bbbb"));
             second.is_dropped();
             drop(second);
-            assert_eq!(caller.succeeds(), b"!02\n");
+            assert_eq!(client.succeeds(), b"!02\n");
         });
     }
 }
 
 #[test]
-fn a_caller_who_does_not_listen_gets_the_forward_procedure() {
+fn a_client_that_does_not_listen_gets_the_forward_procedure() {
     on_every_layer(|site| {
         let _server = site.start_listener("--echo --expedited=reverse");
-        let mut caller = site.raw_caller();
-        caller.sends("09 e0 0000 bbbb 21 c60109");
-        assert_eq!(caller.next()[6..], [0x21, 0xc6, 1, 0x01]);
+        let mut client = site.raw_client();
+        client.sends("09 e0 0000 bbbb 21 c60109");
+        assert_eq!(client.next()[6..], [0x21, 0xc6, 1, 0x01]);
     });
 }
 
@@ -173,9 +173,9 @@ fn a_caller_who_does_not_listen_gets_the_forward_procedure() {
 fn a_forward_connection_may_stay_silent_past_the_limit() {
     Layer::Ipv4.run(|site| {
         let _server = site.start_listener("--echo --timeout 2");
-        let mut normal = site.raw_caller();
-        let reference = normal.calls(0x21, 0x01);
-        let (mut second, mut one_too_many) = (site.raw_caller(), site.raw_caller());
+        let mut normal = site.raw_client();
+        let reference = normal.connects(0x21, 0x01);
+        let (mut second, mut one_too_many) = (site.raw_client(), site.raw_client());
         one_too_many.is_dropped();
         second.sends(&format!("04 10 {reference} 80 01"));
         normal.expects("04 10 bbbb 80 01");

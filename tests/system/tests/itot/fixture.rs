@@ -22,7 +22,7 @@ pub enum Layer {
 #[derive(Clone, Copy)]
 pub enum Host {
     Server,
-    Caller,
+    Client,
     /// It has none on IPv6.
     Other,
 }
@@ -73,7 +73,7 @@ impl Site {
     }
 
     pub fn server(&self) -> Address {
-        self.address(Host::Caller, Host::Server, PORT)
+        self.address(Host::Client, Host::Server, PORT)
     }
 
     /// It agrees to everything.
@@ -91,8 +91,8 @@ impl Site {
     pub fn pair(&self, listener: &Listener, options: Options) -> [Connection; 2] {
         let ends = thread::scope(|scope| {
             let answer = scope.spawn(|| listener.next_call().unwrap().accept(&[]));
-            let caller = Connection::connect(&self.server(), options, &[]);
-            [caller, answer.join().unwrap()].map(Result::unwrap)
+            let client = Connection::connect(&self.server(), options, &[]);
+            [client, answer.join().unwrap()].map(Result::unwrap)
         });
         ends.iter().for_each(|end| end.set_timeout(Some(TIMEOUT)));
         ends
@@ -121,7 +121,7 @@ impl Site {
     }
 
     pub fn connect_command(&self, flags: &str) -> Command {
-        self.itot(Host::Caller, &format!("connect {flags} {}", self.server()))
+        self.itot(Host::Client, &format!("connect {flags} {}", self.server()))
     }
 
     /// What `ipx itot connect --hex` prints for these lines.
@@ -144,8 +144,8 @@ impl Site {
         }
     }
 
-    pub fn raw_caller(&self) -> RawPeer {
-        self.raw(Host::Caller, Host::Server, PORT)
+    pub fn raw_client(&self) -> RawPeer {
+        self.raw(Host::Client, Host::Server, PORT)
     }
 
     /// Listens as the server. What it returns accepts one connection, and gives the caller's port.
@@ -217,7 +217,7 @@ impl RawPeer {
 
     /// Calls with the reference `bbbb`, and returns the server's.
     #[track_caller]
-    pub fn calls(&mut self, class: u8, options: u8) -> String {
+    pub fn connects(&mut self, class: u8, options: u8) -> String {
         self.sends(&format!("09 e0 0000 bbbb {class:02x} c601{options:02x}"));
         self.expects_connect(0xd0)
     }

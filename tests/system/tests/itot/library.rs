@@ -45,7 +45,7 @@ fn threads_send_and_receive_at_once_and_tsdus_keep_their_bounds() {
 }
 
 #[test]
-fn a_call_can_be_read_and_then_accepted_or_refused() {
+fn a_connect_request_can_be_inspected_and_then_accepted_or_refused() {
     on_every_layer(|site| {
         let listener = site.listen();
         let mut options = Options::caller();
@@ -79,8 +79,8 @@ fn a_connection_that_is_dropped_does_not_look_released() {
     on_every_layer(|site| {
         let listener = site.listen();
         for class in [Class::Zero, Class::Two] {
-            let [caller, server] = site.pair(&listener, of_class(class));
-            drop(caller);
+            let [client, server] = site.pair(&listener, of_class(class));
+            drop(client);
             for _ in 0..2 {
                 let error = server.receive().unwrap_err();
                 assert_eq!(error.kind(), ErrorKind::ConnectionReset, "{error}");
@@ -92,9 +92,9 @@ fn a_connection_that_is_dropped_does_not_look_released() {
 #[test]
 fn an_abort_ends_a_send_that_is_blocked() {
     on_every_layer(|site| {
-        let [caller, server] = site.pair(&site.listen(), of_class(Class::Two));
+        let [client, server] = site.pair(&site.listen(), of_class(Class::Two));
         thread::scope(|scope| {
-            let flood = scope.spawn(|| (0..256).try_for_each(|_| caller.send(&[0; 1 << 20])));
+            let flood = scope.spawn(|| (0..256).try_for_each(|_| client.send(&[0; 1 << 20])));
             server.receive().unwrap();
             server.abort().unwrap();
             assert_eq!(
@@ -112,11 +112,11 @@ fn a_dropped_listener_keeps_its_port_only_for_a_forward_connection() {
         let _plain = site.pair(&site.listen(), of_class(Class::Two));
         let mut options = of_class(Class::Two);
         options.expedited = Expedited::Forward;
-        let [caller, server] = site.pair(&site.listen(), options);
+        let [client, server] = site.pair(&site.listen(), options);
 
         let error = Connection::connect(&site.server(), Options::caller(), &[]).unwrap_err();
         assert_eq!(failure(&error), Failure::Refused(Reason::NOT_ATTACHED));
-        caller.send_expedited(b"x").unwrap();
+        client.send_expedited(b"x").unwrap();
         assert_eq!(server.receive_expedited().unwrap().unwrap(), b"x");
     });
 }
@@ -125,7 +125,7 @@ fn a_dropped_listener_keeps_its_port_only_for_a_forward_connection() {
 fn the_death_of_the_daemon_is_an_error_for_listeners_and_connections() {
     Layer::Ipx.run(|site| {
         let listener = site.listen();
-        let [_caller, server] = site.pair(&listener, Options::caller());
+        let [_client, server] = site.pair(&listener, Options::caller());
         site.nodes[0].daemon.signal(Signal::SIGKILL);
         server.receive().unwrap_err();
         assert_eq!(

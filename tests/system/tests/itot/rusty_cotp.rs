@@ -32,7 +32,7 @@ fn on_ip(test: impl AsyncFn(&Site, SocketAddr) + Sync) {
 }
 
 #[test]
-fn rusty_cotp_calls_our_listener() {
+fn rusty_cotp_connects_to_our_listener() {
     on_ip(async |site, address| {
         let server = site.start_listener("--echo --verbose --tsap 0102");
         let call = async |tsap| {
@@ -53,7 +53,7 @@ fn rusty_cotp_calls_our_listener() {
 }
 
 #[test]
-fn we_call_rusty_cotp() {
+fn we_connect_to_rusty_cotp() {
     let lines = tsdus().map(|tsdu| hex::encode(tsdu) + "\n").concat();
     on_ip(async |site, address| {
         let server = TcpTpktServer::listen(address).await.unwrap();
@@ -64,7 +64,7 @@ fn we_call_rusty_cotp() {
             ("--tpdu-size 1024 --class 2 --or-class-0 --expedited", 1024),
         ] {
             let mut command = site.connect_command(&format!("-xv --tsap 0102 {flags}"));
-            let caller = command.start_with_input(lines.as_bytes());
+            let client = command.start_with_input(lines.as_bytes());
             let tcp = server.accept().await.unwrap();
             let (responder, call) = Responder::new(tcp, Default::default()).await.unwrap();
             assert_eq!(call.called_tsap_id(), Some(&vec![1, 2]));
@@ -74,8 +74,8 @@ fn we_call_rusty_cotp() {
                 writer.send(&mut VecDeque::from([tsdu])).await.unwrap();
             }
             drop((reader, writer));
-            let caller = caller.wait_for(&format!("class 0, TPDU size {size}, no expedited data"));
-            assert!(caller.succeeds() == lines.as_bytes());
+            let client = client.wait_for(&format!("class 0, TPDU size {size}, no expedited data"));
+            assert!(client.succeeds() == lines.as_bytes());
         }
     });
 }

@@ -30,14 +30,14 @@ fn serve(site: &Site, block: &str) -> Process {
 }
 
 #[test]
-fn snap7_calls_our_listener() {
+fn snap7_connects_to_our_listener() {
     for layer in [Layer::Ipv4, Layer::Ipx] {
         layer.run(|site| {
             let long = hex::encode(test_data(1021));
             let mut server = site.listen_command("--hex --verbose --tsap 0102");
             let server = server.start_with_input(format!("0a\n{long}\n").as_bytes());
             let server = server.wait_for("listening");
-            let mut client = snap7(site, Host::Caller, "exchange");
+            let mut client = snap7(site, Host::Client, "exchange");
             let answers = client.args([&long, "0b"]).succeeds();
             assert_eq!(answers, format!("0a\n{long}\n"));
             // It leaves with a DR, which class 0 does not have.
@@ -68,7 +68,7 @@ fn snap7_reads_a_data_block_from_snap7_across_the_ipx_lan() {
     Layer::Ipx.run(|site| {
         let block = hex::encode(test_data(2000));
         let _server = serve(site, &block);
-        let read = snap7(site, Host::Caller, "read").arg("2000").succeeds();
+        let read = snap7(site, Host::Client, "read").arg("2000").succeeds();
         assert_eq!(read.trim(), block);
         assert!(site.nodes[0].counter("tcpInSegs") > 5);
     });

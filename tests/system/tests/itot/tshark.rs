@@ -94,7 +94,7 @@ fn tshark_reads_class_0() {
         let _server = site.start_listener("--echo --tpdu-size 128");
         let tsdu = "5a".repeat(300);
         let flags = "--calling-tsap 0100 --tsap 0102 --tpdu-size 1024 --connect-data 5b";
-        let [caller, listener] = capture(site, 4, || drop(site.exchange(flags, &tsdu)));
+        let [client, listener] = capture(site, 4, || drop(site.exchange(flags, &tsdu)));
         let both = [
             ("tpkt.version", "3 3 3 3"),
             ("cotp.class", "0"),
@@ -103,8 +103,8 @@ fn tshark_reads_class_0() {
             ("cotp.eot", "0 0 1"),
             ("cotp.reassembled.length", "300"),
         ];
-        caller.are(&both);
-        caller.are(&[
+        client.are(&both);
+        client.are(&[
             ("cotp.type", "0x0e 0x0f 0x0f 0x0f"),
             ("tpkt.length", "23 132 132 57"),
             ("cotp.tpdu_size", "1024"),
@@ -126,16 +126,16 @@ fn tshark_reads_class_2() {
         let flags = "--class 2 --or-class-0 --expedited --ack --tpdu-size 384";
         let tsdu = "5a".repeat(400);
         let lines = format!("{tsdu}\n!5b5c\n");
-        let [caller, listener] = capture(site, 3, || drop(site.exchange(flags, &lines)));
-        let [ours, theirs] = [&caller, &listener].map(|it| it.0["cotp.srcref"][0].clone());
+        let [client, listener] = capture(site, 3, || drop(site.exchange(flags, &lines)));
+        let [ours, theirs] = [&client, &listener].map(|it| it.0["cotp.srcref"][0].clone());
         let both = [
             ("cotp.class", "2"),
             ("cotp.opts.no_explicit_flow_control", "1"),
             ("cotp.transport_expedited_data_transfer", "1"),
             ("cotp.preferred_maximum_tpdu_size", "384"),
         ];
-        caller.are(&both);
-        caller.are(&[
+        client.are(&both);
+        client.are(&[
             ("cotp.type", "0x0e 0x0f 0x0f 0x01 0x08"),
             ("tpkt.length", "24 388 30 11 14"),
             ("cotp.srcref", &format!("{ours} {ours}")),
@@ -160,11 +160,11 @@ fn tshark_reads_a_refusal() {
     Layer::Ipv4.run(|site| {
         let _server = site.start_listener("--tsap 01");
         let call = || drop(site.connect_command("--tsap 02").start().fails(1));
-        let [caller, listener] = capture(site, 1, call);
+        let [client, listener] = capture(site, 1, call);
         listener.are(&[
             ("cotp.type", "0x08"),
             ("cotp.cause", "2"),
-            ("cotp.destref", &caller.of("cotp.srcref")),
+            ("cotp.destref", &client.of("cotp.srcref")),
         ]);
     });
 }

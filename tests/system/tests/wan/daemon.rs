@@ -12,7 +12,7 @@ const LISTEN: &str = "xot-listen:127.0.0.1";
 const CALL: &str = "xot:127.0.0.1";
 
 #[test]
-fn a_wan_link_that_cannot_work_stops_the_start() {
+fn the_daemon_does_not_start_with_an_unusable_wan_link() {
     let lan = Lan::default();
     let _east = router(&lan, 2, LISTEN, "");
     for (flags, remedy) in [
@@ -28,7 +28,7 @@ fn a_wan_link_that_cannot_work_stops_the_start() {
 }
 
 #[test]
-fn a_caller_waits_for_its_peer_and_status_tells_of_both() {
+fn a_calling_router_retries_until_its_peer_starts_and_status_shows_the_link() {
     let lan = Lan::default();
     let west = router(&lan, 1, &format!("{CALL},local=111,remote=222"), "");
     eventually("it says why it is down", || {
