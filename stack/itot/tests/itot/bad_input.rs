@@ -3,7 +3,15 @@
 use ipxstack_itot::wire::ParseError;
 use ipxstack_itot::{Failure, Reason};
 
-use crate::script::{Normal, Script, bytes, changed, permissive};
+use crate::script::{Normal, Script, changed, permissive};
+use crate::tpdus::{
+    CLASS_0, CLASS_2, EXPEDITED, OURS, PEER, PROTOCOL_ERROR, bytes, class_0_data,
+    class_0_partial_data, connect_request, connect_request_with_credit, disconnect_confirm,
+    disconnect_request, error_tpdu, expedited_ack, expedited_data, normal_data,
+};
+
+/// A DT of class 0 with the number 1, which must be 0.
+const NUMBERED_DATA: &str = "02 f0 81 01";
 
 #[test]
 fn a_bad_tpkt_resets_the_connection_without_a_reply() {
@@ -25,7 +33,8 @@ fn a_bad_tpkt_resets_the_connection_without_a_reply() {
 fn a_bad_first_tpdu_is_rejected() {
     let early = Failure::Unexpected("data before a connect request");
     for (tpdu, cause, failure) in [
-        ("02 f0 80 01", 0, early),
+        (&*class_0_data("01"), 0, early),
+        // Connect requests with wrong lengths or invalid sizes, and a TPDU of an unknown type.
         ("07 e0 0000 bbbb 00", 0, ParseError::Overrun.into()),
         ("04 e0 0000 bb", 0, ParseError::Truncated.into()),
         ("00 e0 00", 0, ParseError::Truncated.into()),
@@ -45,7 +54,7 @@ fn a_bad_first_tpdu_is_rejected() {
     ] {
         let mut script = Script::listener(permissive());
         script.receives(tpdu);
-        script.sends(&format!("04 70 0000 {cause:02x}"));
+        script.sends(&error_tpdu(0, cause));
         script.fails(failure);
     }
 }
@@ -53,34 +62,36 @@ fn a_bad_first_tpdu_is_rejected() {
 #[test]
 fn class_0_has_no_credit_and_no_numbers() {
     let mut script = Script::listener(permissive());
-    script.receives("06 e1 0000 bbbb 00");
-    script.sends("06 80 bbbb 0000 85");
+    script.receives(&connect_request_with_credit(1, PEER, CLASS_0, &[]));
+    script.sends(&disconnect_request(PEER, 0, PROTOCOL_ERROR));
     script.fails(Failure::Declined(Reason::PROTOCOL_ERROR));
 
     let mut script = Script::open_class_0();
-    script.receives("02 f0 81 01");
-    script.sends("04 70 bbbb 00");
+    script.receives(NUMBERED_DATA);
+    script.sends(&error_tpdu(PEER, 0));
     script.fails(Failure::Unexpected("a TPDU number in class 0"));
 }
 
 #[test]
 fn a_protocol_error_in_class_2_disconnects() {
-    let too_long = format!("04 10 aaaa 80 {}", "00".repeat(17));
+    let too_long = expedited_data(OURS, 0, &"00".repeat(17));
     for (options, tpdu) in [
-        (0, "04 f0 aaab 80 01"),
-        (0, "02 f0 80 01"),
-        (0, "04 10 aaaa 80 01"),
-        (0, "06 e0 0000 bbbb 21"),
-        (0, "05 c0 aaaa bbbb"),
+        (0, &*normal_data(OURS + 1, "01")),
+        (0, &class_0_data("01")),
+        (0, &expedited_data(OURS, 0, "01")),
+        (0, &connect_request(PEER, CLASS_2, &[])),
+        (0, &disconnect_confirm(OURS, PEER)),
+        // An AK, which only explicit flow control has.
         (0, "04 61 aaaa 00"),
-        (1, "04 20 aaaa 00"),
-        (1, "04 10 aaaa 80"),
-        (1, "04 10 aaaa 00 01"),
-        (1, &too_long),
+        (EXPEDITED, &expedited_ack(OURS, 0)),
+        (EXPEDITED, &expedited_data(OURS, 0, "")),
+        // An ED without the end mark.
+        (EXPEDITED, "04 10 aaaa 00 01"),
+        (EXPEDITED, &too_long),
     ] {
         let mut script = Script::open_class_2(options);
         script.receives(tpdu);
-        script.sends("06 80 bbbb aaaa 85");
+        script.sends(&disconnect_request(PEER, OURS, PROTOCOL_ERROR));
         assert!(
             matches!(script.connection.outcome(), Some(Err(_))),
             "{tpdu}"
@@ -91,18 +102,22 @@ fn a_protocol_error_in_class_2_disconnects() {
 #[test]
 fn a_tsdu_over_the_limit_ends_the_connection() {
     let options = changed(permissive(), |it| it.max_tsdu = 2);
-    let mut script = Script::accepting(options, "06 e0 0000 bbbb 00").opened();
-    for tpdu in ["02 f0 80 0102", "02 f0 00 0304", "02 f0 00 05"] {
+    let mut script = Script::accepting(options, &connect_request(PEER, CLASS_0, &[])).opened();
+    for tpdu in [
+        &class_0_data("0102"),
+        &class_0_partial_data("0304"),
+        &class_0_partial_data("05"),
+    ] {
         script.receives(tpdu);
     }
-    script.sends("04 70 bbbb 00");
+    script.sends(&error_tpdu(PEER, 0));
     script.delivers(&["0102", "Disconnect(Err(TooLong(2)))"]);
 }
 
 #[test]
 fn an_error_tpdu_that_tcp_does_not_accept_times_out() {
     let mut script = Script::open_class_0();
-    script.receives("02 f0 81 01");
+    script.receives(NUMBERED_DATA);
     assert_eq!(script.event(), None);
     script.waits(5);
     assert!(script.connection.outcome().is_some() && !script.connection.is_finished(Normal));

@@ -5,7 +5,14 @@ use ipxstack_itot::{
     SecondConnection,
 };
 
-use crate::script::{OURS, Script, changed, class_2, permissive};
+use crate::script::{Script, changed, class_2, permissive};
+use crate::tpdus::{
+    ACKNOWLEDGED, CLASS_0, CLASS_2, CLASS_2_EXTENDED, CLASS_2_WITH_FLOW_CONTROL, CLASS_4,
+    EXPEDITED, NEGOTIATION_FAILED, NON_BLOCKING, NOT_ATTACHED, OURS, PEER, REVERSE, alternatives,
+    called_tsap, calling_tsap, class_0_data, connect_confirm, connect_request,
+    connect_request_with_credit, disconnect_request, option_bits, parameter, preferred_size,
+    tpdu_size,
+};
 
 fn sized(options: Options, size: usize) -> Options {
     changed(options, |it| it.tpdu_size = size)
@@ -17,12 +24,28 @@ fn request_and_confirm_carry_tsaps_and_connect_data() {
         (it.calling_tsap, it.called_tsap) = (Some(vec![1, 0]), Some(vec![1, 2]))
     });
     let mut client = Script::new(Connection::connect(options, OURS, b"hi").unwrap());
-    client.sends("0e e0 0000 aaaa 00 c1020100 c2020102 6869");
-    client.receives("06 d0 aaaa bbbb 00 6f6b");
+    client.sends(
+        &(connect_request(
+            OURS,
+            CLASS_0,
+            &[&calling_tsap("0100"), &called_tsap("0102")],
+        ) + &hex::encode("hi")),
+    );
+    client.receives(&(connect_confirm(OURS, PEER, CLASS_0, &[]) + &hex::encode("ok")));
     assert_eq!(client.event(), Some(Event::Confirm(b"ok".into())));
 
     let mut listener = Script::listener(Options::listener());
-    listener.receives("11 e0 0000 bbbb 00 c2020102 9901ff c1020100 6869");
+    listener.receives(
+        &(connect_request(
+            PEER,
+            CLASS_0,
+            &[
+                &called_tsap("0102"),
+                &parameter(0x99, "ff"),
+                &calling_tsap("0100"),
+            ],
+        ) + &hex::encode("hi")),
+    );
     let request = Request {
         calling_tsap: Some(vec![1, 0]),
         called_tsap: Some(vec![1, 2]),
@@ -30,28 +53,80 @@ fn request_and_confirm_carry_tsaps_and_connect_data() {
     };
     assert_eq!(listener.event(), Some(Event::Connect(request)));
     listener.connection.accept(OURS, b"ok").unwrap();
-    listener.sends("0e d0 bbbb aaaa 00 c1020100 c2020102 6f6b");
+    listener.sends(
+        &(connect_confirm(
+            PEER,
+            OURS,
+            CLASS_0,
+            &[&calling_tsap("0100"), &called_tsap("0102")],
+        ) + &hex::encode("ok")),
+    );
 }
 
 #[test]
 fn the_responder_selects_a_class_by_the_table() {
     let [zero, two] = [Class::Zero, Class::Two].map(Classes::Only);
-    let in_0 = "06 d0 bbbb aaaa 00";
-    let in_2 = "09 d0 bbbb aaaa 21 c60100";
-    let refused = "06 80 bbbb 0000 82";
+    let in_0 = &connect_confirm(PEER, OURS, CLASS_0, &[]);
+    let in_2 = &connect_confirm(PEER, OURS, CLASS_2, &[&option_bits(0)]);
+    let refused = &disconnect_request(PEER, 0, NEGOTIATION_FAILED);
     for (classes, request, answer) in [
-        (Classes::TwoOrZero, "06 e0 0000 bbbb 00", in_0),
-        (Classes::TwoOrZero, "06 e0 0000 bbbb 21", in_2),
-        (Classes::TwoOrZero, "09 e0 0000 bbbb 21 c70100", in_2),
-        (zero, "09 e0 0000 bbbb 21 c70100", in_0),
-        (zero, "06 e0 0000 bbbb 21", refused),
-        (two, "06 e0 0000 bbbb 00", refused),
+        (
+            Classes::TwoOrZero,
+            &connect_request(PEER, CLASS_0, &[]),
+            in_0,
+        ),
+        (
+            Classes::TwoOrZero,
+            &connect_request(PEER, CLASS_2, &[]),
+            in_2,
+        ),
+        (
+            Classes::TwoOrZero,
+            &connect_request(PEER, CLASS_2, &[&alternatives(&[CLASS_0])]),
+            in_2,
+        ),
+        (
+            zero,
+            &connect_request(PEER, CLASS_2, &[&alternatives(&[CLASS_0])]),
+            in_0,
+        ),
+        (zero, &connect_request(PEER, CLASS_2, &[]), refused),
+        (two, &connect_request(PEER, CLASS_0, &[]), refused),
         // Explicit flow control is never agreed, and nor are the extended formats.
-        (Classes::TwoOrZero, "06 e1 0000 bbbb 20", refused),
-        (Classes::TwoOrZero, "09 e1 0000 bbbb 20 c70100", in_0),
-        (Classes::TwoOrZero, "06 e0 0000 bbbb 23", in_2),
-        (Classes::TwoOrZero, "06 e0 0000 bbbb 40", refused),
-        (Classes::TwoOrZero, "0a e0 0000 bbbb 40 c7022000", in_0),
+        (
+            Classes::TwoOrZero,
+            &connect_request_with_credit(1, PEER, CLASS_2_WITH_FLOW_CONTROL, &[]),
+            refused,
+        ),
+        (
+            Classes::TwoOrZero,
+            &connect_request_with_credit(
+                1,
+                PEER,
+                CLASS_2_WITH_FLOW_CONTROL,
+                &[&alternatives(&[CLASS_0])],
+            ),
+            in_0,
+        ),
+        (
+            Classes::TwoOrZero,
+            &connect_request(PEER, CLASS_2_EXTENDED, &[]),
+            in_2,
+        ),
+        (
+            Classes::TwoOrZero,
+            &connect_request(PEER, CLASS_4, &[]),
+            refused,
+        ),
+        (
+            Classes::TwoOrZero,
+            &connect_request(
+                PEER,
+                CLASS_4,
+                &[&alternatives(&[CLASS_2_WITH_FLOW_CONTROL, CLASS_0])],
+            ),
+            in_0,
+        ),
     ] {
         let mut script = Script::listener(changed(permissive(), |it| it.classes = classes));
         script.receives(request);
@@ -63,23 +138,33 @@ fn the_responder_selects_a_class_by_the_table() {
 #[test]
 fn the_initiator_falls_back_to_its_alternative_class() {
     let mut script = Script::client(changed(class_2(), |it| it.classes = Classes::TwoOrZero));
-    script.sends("0c e0 0000 aaaa 21 c60100 c70100");
-    script.receives("06 d0 aaaa bbbb 00");
+    script.sends(&connect_request(
+        OURS,
+        CLASS_2,
+        &[&option_bits(0), &alternatives(&[CLASS_0])],
+    ));
+    script.receives(&connect_confirm(OURS, PEER, CLASS_0, &[]));
     script.connection.send(&[1]).unwrap();
-    script.sends("02 f0 80 01");
+    script.sends(&class_0_data("01"));
 }
 
 #[test]
 fn a_confirm_with_what_was_not_proposed_is_rejected() {
     for (confirm, what) in [
-        ("06 d0 aaaa bbbb 00", "class 0"),
-        ("06 d0 aaaa bbbb 20", "explicit flow control"),
-        ("09 d0 aaaa bbbb 21 c60101", "an option for expedited data"),
+        (&connect_confirm(OURS, PEER, CLASS_0, &[]), "class 0"),
+        (
+            &connect_confirm(OURS, PEER, CLASS_2_WITH_FLOW_CONTROL, &[]),
+            "explicit flow control",
+        ),
+        (
+            &connect_confirm(OURS, PEER, CLASS_2, &[&option_bits(EXPEDITED)]),
+            "an option for expedited data",
+        ),
     ] {
         let mut script = Script::client(class_2());
-        script.sends("09 e0 0000 aaaa 21 c60100");
+        script.sends(&connect_request(OURS, CLASS_2, &[&option_bits(0)]));
         script.receives(confirm);
-        script.sends("06 80 bbbb aaaa 82");
+        script.sends(&disconnect_request(PEER, OURS, NEGOTIATION_FAILED));
         script.fails(Failure::Negotiation(what));
     }
 }
@@ -88,34 +173,77 @@ fn a_confirm_with_what_was_not_proposed_is_rejected() {
 fn the_responder_only_lowers_the_tpdu_size_and_states_it() {
     for (own, proposed, stated, size) in [
         (65_531, "", "", 65_531),
-        (65_531, "c0010a", "c0010a", 1024),
-        (512, "c0010a", "c00109", 512),
-        (640, "", "c00109", 512),
-        (8192, "", "c0010b", 2048),
-        (65_531, "c00110", "c0010d", 8192),
-        (65_531, "c0010b f0020100", "f0020100", 32_768),
-        (640, "f00120", "f0020005", 640),
-        (65_531, "f004ffffffff", "f00201ff", 65_408),
+        (65_531, &tpdu_size(1024), &tpdu_size(1024), 1024),
+        (512, &tpdu_size(1024), &tpdu_size(512), 512),
+        (640, "", &tpdu_size(512), 512),
+        (8192, "", &tpdu_size(2048), 2048),
+        (65_531, &tpdu_size(65_536), &tpdu_size(8192), 8192),
+        (
+            65_531,
+            &(tpdu_size(2048) + &preferred_size(32_768)),
+            &preferred_size(32_768),
+            32_768,
+        ),
+        // The preferred size may also have one octet, or four.
+        (640, &parameter(0xf0, "20"), &preferred_size(640), 640),
+        (
+            65_531,
+            &parameter(0xf0, "ffffffff"),
+            &preferred_size(65_408),
+            65_408,
+        ),
     ] {
-        let len = |parameters: &str| 6 + parameters.replace(' ', "").len() / 2;
-        let request = format!("{:02x} e0 0000 bbbb 00 {proposed}", len(proposed));
+        let request = connect_request(PEER, CLASS_0, &[proposed]);
         let mut script = Script::accepting(sized(permissive(), own), &request);
-        script.sends(&format!("{:02x} d0 bbbb aaaa 00 {stated}", len(stated)));
+        script.sends(&connect_confirm(PEER, OURS, CLASS_0, &[stated]));
         assert_eq!(script.connection.terms().tpdu_size, size);
     }
 }
 
 #[test]
 fn the_initiator_keeps_to_the_smaller_tpdu_size() {
-    let (default, exact) = ("06 e0 0000 aaaa 00", "09 e0 0000 aaaa 00 c0010a");
-    let large = "0d e0 0000 aaaa 00 c0010b f0020080";
+    let (default, exact) = (
+        &connect_request(OURS, CLASS_0, &[]),
+        &connect_request(OURS, CLASS_0, &[&tpdu_size(1024)]),
+    );
+    let large = &connect_request(OURS, CLASS_0, &[&tpdu_size(2048), &preferred_size(16384)]);
     for (own, request, confirm, size) in [
-        (65_531, default, "06 d0 aaaa bbbb 00", 65_531),
-        (65_531, default, "09 d0 aaaa bbbb 00 c00107", 128),
-        (1024, exact, "06 d0 aaaa bbbb 00", 1024),
-        (1024, exact, "09 d0 aaaa bbbb 00 c0010b", 1024),
-        (16_384, large, "09 d0 aaaa bbbb 00 f00160", 12_288),
-        (16_384, large, "06 d0 aaaa bbbb 00", 2048),
+        (
+            65_531,
+            default,
+            &connect_confirm(OURS, PEER, CLASS_0, &[]),
+            65_531,
+        ),
+        (
+            65_531,
+            default,
+            &connect_confirm(OURS, PEER, CLASS_0, &[&tpdu_size(128)]),
+            128,
+        ),
+        (
+            1024,
+            exact,
+            &connect_confirm(OURS, PEER, CLASS_0, &[]),
+            1024,
+        ),
+        (
+            1024,
+            exact,
+            &connect_confirm(OURS, PEER, CLASS_0, &[&tpdu_size(2048)]),
+            1024,
+        ),
+        (
+            16_384,
+            large,
+            &connect_confirm(OURS, PEER, CLASS_0, &[&parameter(0xf0, "60")]),
+            12_288,
+        ),
+        (
+            16_384,
+            large,
+            &connect_confirm(OURS, PEER, CLASS_0, &[]),
+            2048,
+        ),
     ] {
         let mut script = Script::client(sized(Options::caller(), own));
         script.sends(request);
@@ -126,33 +254,68 @@ fn the_initiator_keeps_to_the_smaller_tpdu_size() {
 
 #[test]
 fn a_confirm_only_drops_options() {
+    const UNKNOWN_BITS: u8 = 0x96;
     let forward = changed(permissive(), |it| it.expedited = Expedited::Forward);
     for (options, proposed, agreed) in [
-        (Options::listener(), 0x69, 0x00),
-        (forward, 0x69, 0x61),
-        (permissive(), 0x21, 0x21),
-        (permissive(), 0x68, 0x00),
-        (permissive(), 0x97, 0x01),
+        (
+            Options::listener(),
+            EXPEDITED | REVERSE | ACKNOWLEDGED | NON_BLOCKING,
+            0,
+        ),
+        (
+            forward,
+            EXPEDITED | REVERSE | ACKNOWLEDGED | NON_BLOCKING,
+            EXPEDITED | ACKNOWLEDGED | NON_BLOCKING,
+        ),
+        (
+            permissive(),
+            EXPEDITED | ACKNOWLEDGED,
+            EXPEDITED | ACKNOWLEDGED,
+        ),
+        (permissive(), REVERSE | ACKNOWLEDGED | NON_BLOCKING, 0),
+        (permissive(), EXPEDITED | UNKNOWN_BITS, EXPEDITED),
     ] {
-        let request = format!("09 e0 0000 bbbb 21 c601{proposed:02x}");
+        let request = connect_request(PEER, CLASS_2, &[&option_bits(proposed)]);
         let mut script = Script::accepting(options, &request);
-        script.sends(&format!("09 d0 bbbb aaaa 21 c601{agreed:02x}"));
+        script.sends(&connect_confirm(
+            PEER,
+            OURS,
+            CLASS_2,
+            &[&option_bits(agreed)],
+        ));
     }
-    let mut script = Script::accepting(permissive(), "09 e0 0000 bbbb 00 c60169");
-    script.sends("09 d0 bbbb aaaa 00 c60101");
+    let mut script = Script::accepting(
+        permissive(),
+        &connect_request(
+            PEER,
+            CLASS_0,
+            &[&option_bits(
+                EXPEDITED | REVERSE | ACKNOWLEDGED | NON_BLOCKING,
+            )],
+        ),
+    );
+    script.sends(&connect_confirm(
+        PEER,
+        OURS,
+        CLASS_0,
+        &[&option_bits(EXPEDITED)],
+    ));
 }
 
 #[test]
 fn a_wrong_tsap_is_refused_with_a_readable_reason() {
-    for request in ["0a e0 0000 bbbb 00 c2020103", "06 e0 0000 bbbb 00"] {
+    for request in [
+        &connect_request(PEER, CLASS_0, &[&called_tsap("0103")]),
+        &connect_request(PEER, CLASS_0, &[]),
+    ] {
         let options = changed(permissive(), |it| it.called_tsap = Some(vec![1, 2]));
         let mut listener = Script::listener(options);
         listener.receives(request);
-        listener.sends("06 80 bbbb 0000 02");
+        listener.sends(&disconnect_request(PEER, 0, NOT_ATTACHED));
         listener.fails(Failure::Declined(Reason::NOT_ATTACHED));
     }
     let mut client = Script::client(Options::caller());
-    client.receives("06 80 aaaa 0000 02");
+    client.receives(&disconnect_request(OURS, 0, NOT_ATTACHED));
     let failure = client.connection.outcome().unwrap().unwrap_err();
     let words = "the peer refused the connection: nobody is attached to that TSAP";
     assert_eq!(failure.to_string(), words);
@@ -160,25 +323,46 @@ fn a_wrong_tsap_is_refused_with_a_readable_reason() {
 
 #[test]
 fn the_reverse_connection_comes_before_the_confirm() {
-    let mut script = Script::accepting(permissive(), "09 e0 0000 bbbb 21 c60109");
+    let mut script = Script::accepting(
+        permissive(),
+        &connect_request(PEER, CLASS_2, &[&option_bits(EXPEDITED | REVERSE)]),
+    );
     script.sends("");
     assert_eq!(
         script.connection.second_connection(),
         Some(SecondConnection::Open)
     );
     script.connection.second_opened();
-    script.sends("09 d0 bbbb aaaa 21 c60109");
+    script.sends(&connect_confirm(
+        PEER,
+        OURS,
+        CLASS_2,
+        &[&option_bits(EXPEDITED | REVERSE)],
+    ));
 }
 
 #[test]
 fn a_reverse_connection_that_hangs_falls_back_to_the_forward_procedure() {
-    let mut listener = Script::accepting(permissive(), "09 e0 0000 bbbb 21 c60109");
+    let mut listener = Script::accepting(
+        permissive(),
+        &connect_request(PEER, CLASS_2, &[&option_bits(EXPEDITED | REVERSE)]),
+    );
     listener.waits(5);
-    listener.sends("09 d0 bbbb aaaa 21 c60101");
+    listener.sends(&connect_confirm(
+        PEER,
+        OURS,
+        CLASS_2,
+        &[&option_bits(EXPEDITED)],
+    ));
     assert!(listener.connection.may_be_joined());
 
     let mut client = Script::client(changed(class_2(), |it| it.expedited = Expedited::Reverse));
-    client.receives("09 d0 aaaa bbbb 21 c60101");
+    client.receives(&connect_confirm(
+        OURS,
+        PEER,
+        CLASS_2,
+        &[&option_bits(EXPEDITED)],
+    ));
     assert_eq!(client.connection.terms().expedited, Expedited::Forward);
 }
 
@@ -196,7 +380,12 @@ fn each_wait_for_the_peer_has_a_limit() {
     client.fails(Failure::TimedOut("a connect confirm"));
 
     let mut client = Script::client(changed(class_2(), |it| it.expedited = Expedited::Reverse));
-    client.receives("09 d0 aaaa bbbb 21 c60109");
+    client.receives(&connect_confirm(
+        OURS,
+        PEER,
+        CLASS_2,
+        &[&option_bits(EXPEDITED | REVERSE)],
+    ));
     client.waits(30);
     client.fails(Failure::TimedOut("the reverse connection"));
 }
@@ -218,7 +407,12 @@ fn options_that_fit_no_packet_are_refused() {
 
 #[test]
 fn the_longest_request_still_gets_a_confirm() {
-    let request = format!("fe e0 0000 bbbb 21 c2f6{}", "00".repeat(246));
+    let request = connect_request(PEER, CLASS_2, &[&called_tsap(&"00".repeat(246))]);
     let mut script = Script::accepting(sized(permissive(), 128), &request);
-    script.sends("0c d0 bbbb aaaa 21 c00107 c60100");
+    script.sends(&connect_confirm(
+        PEER,
+        OURS,
+        CLASS_2,
+        &[&tpdu_size(128), &option_bits(0)],
+    ));
 }

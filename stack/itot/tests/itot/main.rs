@@ -6,5 +6,6 @@ mod expedited;
 mod pairs;
 mod release;
 mod script;
+mod tpdus;
 mod transfer;
 mod wire;

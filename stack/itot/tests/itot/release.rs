@@ -2,11 +2,12 @@
 
 use ipxstack_itot::{Event, Failure, Reason, Release, RequestError, Tsdu};
 
-use crate::script::{Normal, Script, bytes};
-
-const THEIR_ORDERLY: &str = "09 80 aaaa bbbb 80 e00180";
-const OUR_ORDERLY: &str = "09 80 bbbb aaaa 80 e00180";
-const OUR_CONFIRM: &str = "05 c0 bbbb aaaa";
+use crate::script::{Normal, Script};
+use crate::tpdus::{
+    ACKNOWLEDGED, EXPEDITED, NORMAL, OURS, PEER, PROTOCOL_ERROR, UNSPECIFIED, bytes, class_0_data,
+    class_0_partial_data, disconnect_confirm, disconnect_request, non_disruptive_disconnect,
+    normal_data, partial_data, tpkt,
+};
 
 #[test]
 fn class_0_is_released_by_closing_tcp() {
@@ -15,9 +16,9 @@ fn class_0_is_released_by_closing_tcp() {
     script.connection.disconnect();
     script.waits(0);
     assert!(!script.connection.is_finished(Normal));
-    script.sends("02 f0 80 01");
+    script.sends(&class_0_data("01"));
     assert!(script.connection.is_finished(Normal));
-    script.receives("02 f0 80 02");
+    script.receives(&class_0_data("02"));
     script.receives_fin(Normal);
     script.delivers(&["02", "Disconnect(Ok(Orderly))"]);
 }
@@ -25,7 +26,8 @@ fn class_0_is_released_by_closing_tcp() {
 #[test]
 fn a_disconnect_request_in_class_0_counts_as_a_close() {
     let mut script = Script::open_class_0();
-    script.receives("06 80 0001 0001 00 00");
+    // As python-snap7 sends it: with wrong references, and a stray octet.
+    script.receives(&(disconnect_request(1, 1, UNSPECIFIED) + "00"));
     script.ends(Release::Orderly);
     script.sends("");
 }
@@ -36,26 +38,32 @@ fn a_non_disruptive_disconnect_follows_the_data() {
     script.connection.send(&[1]).unwrap();
     script.connection.disconnect();
     assert_eq!(script.connection.can_send(), Err(RequestError::Closed));
-    script.sends(&format!("04 f0 bbbb 80 01, {OUR_ORDERLY}"));
+    script.sends(
+        &[
+            normal_data(PEER, "01"),
+            non_disruptive_disconnect(PEER, OURS),
+        ]
+        .join(","),
+    );
     assert_eq!(script.event(), None);
-    script.receives("05 c0 aaaa bbbb");
+    script.receives(&disconnect_confirm(OURS, PEER));
     script.ends(Release::Orderly);
 }
 
 #[test]
 fn a_disconnect_is_confirmed_only_after_the_user_has_read_everything() {
     let mut script = Script::open_class_2(0);
-    script.receives("04 f0 aaaa 80 01");
-    script.receives(THEIR_ORDERLY);
+    script.receives(&normal_data(OURS, "01"));
+    script.receives(&non_disruptive_disconnect(OURS, PEER));
     script.waits(1000);
     assert_eq!(script.event(), Some(Event::Data(Tsdu::Normal(vec![1]))));
     script.connection.send(&[2]).unwrap();
     script.connection.delay_release(true);
     script.delivers(&[]);
-    script.sends("04 f0 bbbb 80 02");
+    script.sends(&normal_data(PEER, "02"));
     script.connection.delay_release(false);
     script.delivers(&[]);
-    script.sends(OUR_CONFIRM);
+    script.sends(&disconnect_confirm(PEER, OURS));
     script.receives_fin(Normal);
     script.ends(Release::Orderly);
 }
@@ -66,14 +74,18 @@ fn a_disruptive_disconnect_drops_all_but_a_partly_written_packet() {
     script.connection.send(&[0; 200_000]).unwrap();
     script.connection.written(Normal, 65_535 + 65_533);
     script.connection.abort();
-    let rest = bytes("0000  0300000b 06 80 bbbb aaaa 80");
+    let rest = [
+        vec![0; 2],
+        tpkt(&bytes(&disconnect_request(PEER, OURS, NORMAL))),
+    ]
+    .concat();
     assert_eq!(script.take_output(Normal), rest);
     assert_eq!(
         script.connection.is_flushed(Normal),
         Err(RequestError::Closed)
     );
-    script.receives("04 f0 aaaa 80 01");
-    script.receives("05 c0 aaaa bbbb");
+    script.receives(&normal_data(OURS, "01"));
+    script.receives(&disconnect_confirm(OURS, PEER));
     script.ends(Release::Disruptive);
 }
 
@@ -81,9 +93,9 @@ fn a_disruptive_disconnect_drops_all_but_a_partly_written_packet() {
 fn a_disruptive_disconnect_is_confirmed_at_once() {
     let mut script = Script::open_class_2(0);
     script.connection.send(&[1]).unwrap();
-    script.receives("04 f0 aaaa 80 02");
-    script.receives("06 80 aaaa bbbb 80");
-    script.sends(OUR_CONFIRM);
+    script.receives(&normal_data(OURS, "02"));
+    script.receives(&disconnect_request(OURS, PEER, NORMAL));
+    script.sends(&disconnect_confirm(PEER, OURS));
     script.delivers(&["02", "Disconnect(Ok(Disruptive))"]);
 }
 
@@ -99,8 +111,8 @@ fn an_abort_in_class_0_is_a_reset() {
 fn disconnect_requests_that_cross_confirm_each_other() {
     let mut script = Script::open_class_2(0);
     script.connection.disconnect();
-    script.sends(OUR_ORDERLY);
-    script.receives(THEIR_ORDERLY);
+    script.sends(&non_disruptive_disconnect(PEER, OURS));
+    script.receives(&non_disruptive_disconnect(OURS, PEER));
     script.sends("");
     script.receives_fin(Normal);
     script.ends(Release::Orderly);
@@ -109,8 +121,8 @@ fn disconnect_requests_that_cross_confirm_each_other() {
 #[test]
 fn a_disconnect_with_an_abnormal_reason_is_a_failure() {
     let mut script = Script::open_class_2(0);
-    script.receives("06 80 aaaa bbbb 85");
-    script.sends(OUR_CONFIRM);
+    script.receives(&disconnect_request(OURS, PEER, PROTOCOL_ERROR));
+    script.sends(&disconnect_confirm(PEER, OURS));
     script.fails(Failure::Disconnected(Reason::PROTOCOL_ERROR));
 }
 
@@ -134,17 +146,24 @@ fn a_close_does_not_release_class_2_and_a_reset_releases_neither() {
 #[test]
 fn an_end_in_the_middle_of_a_tsdu_is_an_error_and_delivers_none_of_it() {
     let cut = ["01", "Disconnect(Err(Truncated))"];
-    for fragment in ["03000008 02f000 02", "03000009 02f080 02", "03"] {
+    let (unfinished, whole) = (
+        tpkt(&bytes(&class_0_partial_data("02"))),
+        tpkt(&bytes(&class_0_data("0203"))),
+    );
+    for fragment in [&unfinished, &whole[..whole.len() - 1], &whole[..1]] {
         let mut script = Script::open_class_0();
-        script.receives("02 f0 80 01");
-        script.offer(Normal, &bytes(fragment));
+        script.receives(&class_0_data("01"));
+        script.offer(Normal, fragment);
         script.receives_fin(Normal);
         script.delivers(&cut);
     }
-    for request in [THEIR_ORDERLY, "06 80 aaaa bbbb 80"] {
+    for request in [
+        &non_disruptive_disconnect(OURS, PEER),
+        &disconnect_request(OURS, PEER, NORMAL),
+    ] {
         let mut script = Script::open_class_2(0);
-        script.receives("04 f0 aaaa 80 01");
-        script.receives("04 f0 aaaa 00 02");
+        script.receives(&normal_data(OURS, "01"));
+        script.receives(&partial_data(OURS, "02"));
         script.receives(request);
         script.take_output(Normal);
         script.receives_fin(Normal);
@@ -157,10 +176,10 @@ fn a_disconnect_waits_for_a_peer_that_is_slow_but_not_for_one_that_is_silent() {
     let mut script = Script::open_class_2(0);
     script.connection.disconnect();
     script.waits(1000);
-    script.sends(OUR_ORDERLY);
+    script.sends(&non_disruptive_disconnect(PEER, OURS));
     for _ in 0..3 {
         script.waits(599);
-        script.receives("04 f0 aaaa 80 01");
+        script.receives(&normal_data(OURS, "01"));
         script.delivers(&["01"]);
     }
     script.waits(599);
@@ -185,7 +204,7 @@ fn class_0_is_not_released_until_the_peer_has_closed() {
 fn a_reset_after_the_peers_disconnect_is_a_failure_if_it_had_data_to_read() {
     for outcome in [Ok(Release::Orderly), Err(Failure::Network)] {
         let mut script = Script::open_class_2(0);
-        script.receives(THEIR_ORDERLY);
+        script.receives(&non_disruptive_disconnect(OURS, PEER));
         if outcome.is_err() {
             script.connection.send(&[1]).unwrap();
         }
@@ -198,12 +217,12 @@ fn a_reset_after_the_peers_disconnect_is_a_failure_if_it_had_data_to_read() {
 
 #[test]
 fn a_peer_that_leaves_without_its_acknowledgement_or_its_fin_is_not_awaited_for_ever() {
-    let mut script = Script::open_class_2(0x21);
+    let mut script = Script::open_class_2(EXPEDITED | ACKNOWLEDGED);
     script.connection.send_expedited(&[1]).unwrap();
     script.take_output(Normal);
-    script.receives(THEIR_ORDERLY);
+    script.receives(&non_disruptive_disconnect(OURS, PEER));
     script.waits(30);
-    script.sends(OUR_CONFIRM);
+    script.sends(&disconnect_confirm(PEER, OURS));
     script.waits(30);
     script.ends(Release::Orderly);
 }

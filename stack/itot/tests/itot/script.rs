@@ -9,16 +9,10 @@ use ipxstack_itot::{
     Channel, Class, Classes, Connection, Event, Expedited, Failure, Options, Release, Tsdu,
 };
 
-pub const OURS: u16 = 0xaaaa;
-
-pub fn bytes(text: &str) -> Vec<u8> {
-    hex::decode(text.replace(' ', "")).unwrap()
-}
-
-/// A TPKT around these bytes.
-pub fn packet(tpdu: &[u8]) -> Vec<u8> {
-    [&[3, 0], &(tpdu.len() as u16 + 4).to_be_bytes(), tpdu].concat()
-}
+use crate::tpdus::{
+    ACKNOWLEDGED, CLASS_0, CLASS_2, EXPEDITED, NON_BLOCKING, OURS, PEER, bytes, connect_confirm,
+    connect_request, option_bits, tpkt,
+};
 
 pub fn changed(mut options: Options, change: impl FnOnce(&mut Options)) -> Options {
     change(&mut options);
@@ -65,12 +59,16 @@ impl Script {
     }
 
     pub fn open_class_0() -> Self {
-        Self::accepting(permissive(), "09 e0 0000 bbbb 00 c60101").opened()
+        Self::accepting(
+            permissive(),
+            &connect_request(PEER, CLASS_0, &[&option_bits(EXPEDITED)]),
+        )
+        .opened()
     }
 
     /// A responder in class 2, with these additional options.
     pub fn open_class_2(options: u8) -> Self {
-        let request = format!("09 e0 0000 bbbb 21 c601{options:02x}");
+        let request = connect_request(PEER, CLASS_2, &[&option_bits(options)]);
         Self::accepting(permissive(), &request).opened()
     }
 
@@ -78,10 +76,16 @@ impl Script {
     pub fn client_class_2(expedited: Expedited, options: u8) -> Self {
         let mut script = Self::client(changed(class_2(), |it| {
             it.expedited = expedited;
-            (it.acknowledged, it.non_blocking) = (options & 0x20 != 0, options & 0x40 != 0);
+            (it.acknowledged, it.non_blocking) =
+                (options & ACKNOWLEDGED != 0, options & NON_BLOCKING != 0);
         }));
-        script.sends(&format!("09 e0 0000 aaaa 21 c601{options:02x}"));
-        script.receives(&format!("09 d0 aaaa bbbb 21 c601{options:02x}"));
+        script.sends(&connect_request(OURS, CLASS_2, &[&option_bits(options)]));
+        script.receives(&connect_confirm(
+            OURS,
+            PEER,
+            CLASS_2,
+            &[&option_bits(options)],
+        ));
         script.opened()
     }
 
@@ -113,7 +117,7 @@ impl Script {
 
     #[track_caller]
     pub fn receives_on(&mut self, channel: Channel, tpdu: &str) {
-        let packet = packet(&bytes(tpdu));
+        let packet = tpkt(&bytes(tpdu));
         assert_eq!(self.offer(channel, &packet), packet.len(), "not read");
     }
 
@@ -138,7 +142,7 @@ impl Script {
     /// All its output there, as TPDUs with commas between them.
     #[track_caller]
     pub fn sends_on(&mut self, channel: Channel, tpdus: &str) {
-        let packets = tpdus.split_terminator(',').map(|it| packet(&bytes(it)));
+        let packets = tpdus.split_terminator(',').map(|it| tpkt(&bytes(it)));
         let expected = hex::encode(packets.collect::<Vec<_>>().concat());
         assert_eq!(hex::encode(self.take_output(channel)), expected);
     }

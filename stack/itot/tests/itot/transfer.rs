@@ -2,18 +2,28 @@
 
 use ipxstack_itot::{Event, RequestError, Tsdu};
 
-use crate::script::{Normal, Script, bytes, packet, permissive};
+use crate::script::{Normal, Script, permissive};
+use crate::tpdus::{
+    ACKNOWLEDGED, CLASS_0, CLASS_2, EXPEDITED, OURS, PEER, bytes, class_0_data,
+    class_0_partial_data, connect_request, expedited_ack, normal_data, partial_data, tpdu_size,
+    tpkt,
+};
 
 #[test]
 fn a_tsdu_is_segmented_to_the_tpdu_size_including_the_header() {
-    for (class, header, room) in [("00", "02 f0", 125), ("21", "04 f0 bbbb", 123)] {
-        let request = format!("09 e0 0000 bbbb {class} c00107");
+    for (class, room) in [(CLASS_0, 125), (CLASS_2, 123)] {
+        let segments = |data: &str| match class {
+            CLASS_0 => (class_0_partial_data(data), class_0_data(data)),
+            _ => (partial_data(PEER, data), normal_data(PEER, data)),
+        };
+        let request = connect_request(PEER, class, &[&tpdu_size(128)]);
         let mut script = Script::accepting(permissive(), &request).opened();
-        let full = "07".repeat(room);
+        let (full_partial, full_last) = segments(&"07".repeat(room));
+        let (_, short_last) = segments("07");
         script.connection.send(&vec![7; room]).unwrap();
-        script.sends(&format!("{header} 80 {full}"));
+        script.sends(&full_last);
         script.connection.send(&vec![7; room + 1]).unwrap();
-        script.sends(&format!("{header} 00 {full}, {header} 80 07"));
+        script.sends(&[full_partial, short_last].join(","));
     }
 }
 
@@ -22,25 +32,30 @@ fn the_default_size_fills_a_tpkt() {
     let mut script = Script::open_class_0();
     script.connection.send(&[0; 65_529]).unwrap();
     let output = script.take_output(Normal);
-    assert_eq!(output[..7], bytes("0300ffff 02f000"));
-    assert_eq!(output[65_535..], bytes("03000008 02f080 00"));
+    let first = class_0_partial_data(&"00".repeat(65_528));
+    assert!(output[..65_535] == tpkt(&bytes(&first)));
+    assert_eq!(output[65_535..], tpkt(&bytes(&class_0_data("00"))));
 }
 
 #[test]
 fn only_the_end_mark_ends_a_tsdu() {
     let mut script = Script::open_class_0();
-    script.receives("02 f0 00 01");
-    script.receives("02 f0 00");
+    script.receives(&class_0_partial_data("01"));
+    script.receives(&class_0_partial_data(""));
     script.delivers(&[]);
-    script.receives("02 f0 80 02");
-    script.receives("02 f0 80");
+    script.receives(&class_0_data("02"));
+    script.receives(&class_0_data(""));
     script.delivers(&["0102", ""]);
 }
 
 #[test]
 fn packets_may_come_byte_by_byte_or_all_at_once() {
-    let tpdus = ["06 e0 0000 bbbb 00", "02 f0 00 01", "02 f0 80 02"];
-    let stream = tpdus.map(|tpdu| packet(&bytes(tpdu))).concat();
+    let tpdus = [
+        connect_request(PEER, CLASS_0, &[]),
+        class_0_partial_data("01"),
+        class_0_data("02"),
+    ];
+    let stream = tpdus.map(|tpdu| tpkt(&bytes(&tpdu))).concat();
     for piece in [1, 2, 5, stream.len()] {
         let mut script = Script::listener(permissive());
         let mut events = Vec::new();
@@ -58,16 +73,18 @@ fn packets_may_come_byte_by_byte_or_all_at_once() {
 #[test]
 fn the_reserved_octet_is_ignored() {
     let mut script = Script::open_class_0();
-    script.offer(Normal, &bytes("03 ff 0008 02 f0 80 01"));
+    let mut packet = tpkt(&bytes(&class_0_data("01")));
+    packet[1] = 0xff;
+    script.offer(Normal, &packet);
     script.delivers(&["01"]);
 }
 
 #[test]
 fn an_acknowledgement_may_share_its_tpkt() {
-    let mut script = Script::open_class_2(0x21);
+    let mut script = Script::open_class_2(EXPEDITED | ACKNOWLEDGED);
     script.connection.send_expedited(&[1]).unwrap();
     script.take_output(Normal);
-    script.receives("04 20 aaaa 00  04 f0 aaaa 80 02");
+    script.receives(&(expedited_ack(OURS, 0) + &normal_data(OURS, "02")));
     script.delivers(&["02"]);
     assert_eq!(script.connection.can_send(), Ok(()));
 }
@@ -76,7 +93,7 @@ fn an_acknowledgement_may_share_its_tpkt() {
 fn a_user_who_does_not_read_holds_the_sender_back() {
     for len in [0, 60_000] {
         let mut script = Script::open_class_0();
-        let tsdu = packet(&[&bytes("02 f0 80")[..], &vec![0; len]].concat());
+        let tsdu = tpkt(&[&bytes(&class_0_data(""))[..], &vec![0; len]].concat());
         let stream = tsdu.repeat((4 << 20) / tsdu.len());
         let taken = script.offer(Normal, &stream);
         assert!(taken < 600 << 10, "it took {taken} bytes");
@@ -91,14 +108,20 @@ fn one_tsdu_at_a_time_waits_for_tcp() {
     let mut script = Script::open_class_0();
     script.connection.send(&[1]).unwrap();
     assert_eq!(script.connection.send(&[2]), Err(RequestError::WouldBlock));
-    script.sends("02 f0 80 01");
+    script.sends(&class_0_data("01"));
     assert_eq!(script.connection.send(&[2]), Ok(()));
 }
 
 #[test]
 fn what_tcp_takes_at_once_and_what_is_queued_make_the_same_stream() {
     let tsdu: Vec<_> = (0..=255).cycle().take(10_000).collect();
-    let open = || Script::accepting(permissive(), "09 e0 0000 bbbb 21 c00107").opened();
+    let open = || {
+        Script::accepting(
+            permissive(),
+            &connect_request(PEER, CLASS_2, &[&tpdu_size(128)]),
+        )
+        .opened()
+    };
     for tsdu in [&tsdu[..], &tsdu[..300], &[]] {
         let mut queued = open();
         queued.connection.send(tsdu).unwrap();

@@ -6,7 +6,8 @@ use proptest::collection::vec;
 use proptest::option;
 use proptest::prelude::*;
 
-use crate::script::{Normal, Script, packet, permissive};
+use crate::script::{Normal, Script, permissive};
+use crate::tpdus::{ACKNOWLEDGED, EXPEDITED, tpkt};
 
 fn check_round_trip(tpdu: Tpdu) -> Result<(), TestCaseError> {
     let mut stream = Vec::new();
@@ -85,9 +86,9 @@ proptest! {
         piece in 1..20usize,
         start in 0..3usize,
     ) {
-        let stream: Vec<_> = tpdus.iter().flat_map(|tpdu| packet(tpdu)).collect();
+        let stream: Vec<_> = tpdus.iter().flat_map(|tpdu| tpkt(tpdu)).collect();
         let effect = |piece| {
-            let starts = [|| Script::listener(permissive()), Script::open_class_0, || Script::open_class_2(0x21)];
+            let starts = [|| Script::listener(permissive()), Script::open_class_0, || Script::open_class_2(EXPEDITED | ACKNOWLEDGED)];
             let mut script = starts[start]();
             for piece in stream.chunks(piece) {
                 script.offer(Normal, piece);

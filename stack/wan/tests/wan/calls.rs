@@ -1,14 +1,36 @@
 //! Opening and ending circuits over XOT.
 
 use ipxstack_wan::wire::x25::Modulo;
-use ipxstack_wan::{FlowControl, State};
+use ipxstack_wan::{FlowControl, State, StreamId};
 
 use crate::fixture::{Circuit, Fixture};
 use crate::packets::{FOR_IPX, unhex, xot};
+use crate::x25::{
+    Channel, MOD_8, MOD_128, RESTRICTED_FAST_SELECT, REVERSE_CHARGING, packet_sizes, windows,
+};
 
-pub const CALL: &str = "1001 0b 33 222111 06 420707 430202 800000008137";
-const ACCEPTED: &str = "1001 0f 00 06 420707 430202";
-const DATA: [&str; 2] = ["1001 10 ..", "1001 12 .."];
+/// A call from 111 to 222 for IPX, with X.25's standard packet size and window.
+pub fn standard_call(channel: Channel) -> String {
+    channel.call(
+        "222",
+        "111",
+        &[&packet_sizes(128, 128), &windows(2, 2)],
+        FOR_IPX,
+    )
+}
+
+/// Asserts that the port accepts with the standard values, and fills its window with its Timer Request.
+#[track_caller]
+fn assert_accepted(fixture: &mut Fixture, stream: StreamId) {
+    fixture.sends(
+        stream,
+        &[
+            &MOD_8.accepted(&[&packet_sizes(128, 128), &windows(2, 2)]),
+            &MOD_8.more_data(0, 0, ".."),
+            &MOD_8.more_data(1, 0, ".."),
+        ],
+    );
+}
 
 #[test]
 fn a_call_states_both_facilities() {
@@ -17,7 +39,7 @@ fn a_call_states_both_facilities() {
     assert_eq!(fixture.stream(stream).target, "hub");
     assert_eq!(
         fixture.stream(stream).written,
-        unhex(&format!("0000 0014 {CALL}"))
+        xot(&unhex(&standard_call(MOD_8)))
     );
 }
 
@@ -31,7 +53,12 @@ fn an_odd_count_of_digits_is_padded_at_the_very_end() {
     let stream = fixture.open_requested();
     fixture.sends(
         stream,
-        &["2001 0b 43 22298760 08 0101 420a08 436407 800000008137"],
+        &[&MOD_128.call(
+            "222",
+            "9876",
+            &[REVERSE_CHARGING, &packet_sizes(1024, 256), &windows(100, 7)],
+            FOR_IPX,
+        )],
     );
 }
 
@@ -39,11 +66,11 @@ fn an_odd_count_of_digits_is_padded_at_the_very_end() {
 fn a_call_may_arrive_byte_by_byte() {
     let mut fixture = Fixture::listener(|_| {});
     let stream = fixture.connect();
-    for octet in xot(&unhex(CALL)) {
+    for octet in xot(&unhex(&standard_call(MOD_8))) {
         fixture.sends(stream, &[]);
         fixture.feed(stream, &[octet]);
     }
-    fixture.sends(stream, &[ACCEPTED, DATA[0], DATA[1]]);
+    assert_accepted(&mut fixture, stream);
 }
 
 #[test]
@@ -64,32 +91,41 @@ fn a_wrong_version_or_length_closes_only_that_connection() {
 fn channel_numbers_are_ignored() {
     let mut fixture = Fixture::listener(|_| {});
     let stream = fixture.connect();
-    fixture.receives(stream, &CALL.replace("1001", "1abc"));
-    fixture.sends(stream, &["1abc 0f ..", "1abc 10 ..", "1abc 12 .."]);
-    fixture.receives(stream, "1000 21");
-    fixture.sends(stream, &["1abc 14 .."]);
+    fixture.receives(stream, &standard_call(MOD_8.channel(0xabc)));
+    fixture.sends(
+        stream,
+        &[
+            &MOD_8.channel(0xabc).any_accepted(),
+            &MOD_8.channel(0xabc).more_data(0, 0, ".."),
+            &MOD_8.channel(0xabc).more_data(1, 0, ".."),
+        ],
+    );
+    fixture.receives(stream, &MOD_8.channel(0).receive_ready(1));
+    fixture.sends(stream, &[&MOD_8.channel(0xabc).more_data(2, 0, "..")]);
 }
 
 #[test]
 fn local_packets_are_discarded_before_and_after_the_call() {
     let mut fixture = Fixture::listener(|_| {});
     let stream = fixture.connect();
+    // Restart and its confirmation, Diagnostic, Registration and its confirmation, and Reject.
     let local = [
-        "1000 fb 0000",
-        "1000 ff",
-        "1000 f1 26",
-        "1000 f3",
-        "1000 f7",
-        "1001 29",
+        &MOD_8.channel(0).packet(0xfb, "0000"),
+        &MOD_8.channel(0).packet(0xff, ""),
+        &MOD_8.channel(0).packet(0xf1, "26"),
+        &MOD_8.channel(0).packet(0xf3, ""),
+        &MOD_8.channel(0).packet(0xf7, ""),
+        &MOD_8.reject(1),
     ];
-    for packet in local
-        .iter()
-        .chain(&["1001 00 aa", "1001 1b 0000", "1001 33"])
-    {
+    for packet in local.iter().chain(&[
+        &MOD_8.data(0, 0, "aa"),
+        &MOD_8.reset(0, 0),
+        &MOD_8.packet(0x33, ""),
+    ]) {
         fixture.receives(stream, packet);
     }
-    fixture.receives(stream, CALL);
-    fixture.sends(stream, &[ACCEPTED, DATA[0], DATA[1]]);
+    fixture.receives(stream, &standard_call(MOD_8));
+    assert_accepted(&mut fixture, stream);
     local
         .iter()
         .for_each(|packet| fixture.receives(stream, packet));
@@ -99,11 +135,16 @@ fn local_packets_are_discarded_before_and_after_the_call() {
 
 #[test]
 fn missing_facilities_are_stated_in_the_answer_and_unknown_ones_skipped() {
-    for facilities in ["00", "0d 02aa c602beef 0021 430707 0a00"] {
+    // Unknown facilities of fixed and of variable length, and a marker that hides a window.
+    let unknown = ["02 aa", "c6 02 beef", "00 21", &windows(7, 7), "0a 00"];
+    for facilities in [&[][..], &unknown] {
         let mut fixture = Fixture::listener(|_| {});
         let stream = fixture.connect();
-        fixture.receives(stream, &format!("1001 0b 00 {facilities} {FOR_IPX} cafe"));
-        fixture.sends(stream, &[ACCEPTED, DATA[0], DATA[1]]);
+        fixture.receives(
+            stream,
+            &MOD_8.call("", "", facilities, &format!("{FOR_IPX} cafe")),
+        );
+        assert_accepted(&mut fixture, stream);
     }
 }
 
@@ -117,25 +158,34 @@ fn each_direction_is_moved_only_towards_the_standard() {
         ) = (512, 5);
     });
     for (asked, granted) in [
-        ("420c0c 437f7f", "420907 430502"),
-        ("420405 430101", "420405 430101"),
+        (
+            packet_sizes(4096, 4096) + &windows(127, 127),
+            packet_sizes(512, 128) + &windows(5, 2),
+        ),
+        (
+            packet_sizes(16, 32) + &windows(1, 1),
+            packet_sizes(16, 32) + &windows(1, 1),
+        ),
     ] {
         let stream = fixture.connect();
-        fixture.receives(stream, &format!("2001 0b 00 06 {asked} {FOR_IPX}"));
+        fixture.receives(stream, &MOD_128.call("", "", &[&asked], FOR_IPX));
         assert_eq!(
             fixture.sent(stream)[0],
-            unhex(&format!("2001 0f 00 06 {granted}"))
+            unhex(&MOD_128.accepted(&[&granted]))
         );
     }
 }
 
 #[test]
 fn the_caller_keeps_to_what_it_is_granted() {
-    for (answer, first_len) in [("", 576), ("00 03 420a08", 256)] {
+    for (answer, first_len) in [
+        (&MOD_8.accepted(&[]), 576),
+        (&MOD_8.accepted(&[&packet_sizes(1024, 256)]), 256),
+    ] {
         let mut fixture = Fixture::caller(|_| {});
         let stream = fixture.open_requested();
         fixture.sent(stream);
-        fixture.receives(stream, &format!("1001 0f {answer}"));
+        fixture.receives(stream, answer);
         assert_eq!(fixture.sent(stream)[0].len(), 3 + first_len);
     }
 }
@@ -143,16 +193,17 @@ fn the_caller_keeps_to_what_it_is_granted() {
 #[test]
 fn a_wrong_answer_clears_the_call() {
     for (answer, diagnostic) in [
-        ("1001 0f 00 03 420b0a", "42"),
-        ("1001 0f 00 03 430107", "42"),
-        ("1001 0f 00 03 42", "26"),
-        ("2001 0f", "28"),
-        ("1001 00 aa", "15"),
+        (&MOD_8.accepted(&[&packet_sizes(2048, 1024)]), 66),
+        (&MOD_8.accepted(&[&windows(1, 7)]), 66),
+        // The facility is cut short.
+        (&MOD_8.packet(0x0f, "00 03 42"), 38),
+        (&MOD_128.accepted(&[]), 40),
+        (&MOD_8.data(0, 0, "aa"), 21),
     ] {
         let mut fixture = Fixture::caller(|_| {});
         let stream = fixture.open_requested();
         fixture.receives(stream, answer);
-        fixture.sends(stream, &["1001 0b ..", &format!("1001 13 00 {diagnostic}")]);
+        fixture.sends(stream, &[&MOD_8.any_call(), &MOD_8.clear(diagnostic)]);
         assert!(fixture.stream(stream).is_closed);
     }
 }
@@ -161,23 +212,30 @@ fn a_wrong_answer_clears_the_call() {
 fn a_call_that_we_cannot_take_is_cleared_and_never_accepted() {
     let mut fixture = Fixture::listener(|it| it.allowed = vec!["111".parse().unwrap()]);
     for (call, diagnostic) in [
-        ("33 222111 00 01000000", 249),
-        ("33 222111 00 cc", 249),
-        ("33 222111 00 80 000000 809b", 249),
-        ("33 222111 00 80 000000 81", 249),
-        ("33 222111 00", 249),
-        ("33 222333 00 800000008137", 68),
-        ("33 444111 00 800000008137", 67),
-        ("33 222111 02 0101 800000008137", 66),
-        ("33 222111 02 01c0 800000008137", 66),
-        ("33 222111 03 430808 800000008137", 66),
-        ("33 222111 03 420d07 800000008137", 66),
-        ("33 222111 09 4207", 38),
-        ("33 22a111 00 800000008137", 64),
+        (&MOD_8.call("222", "111", &[], "01000000"), 249),
+        (&MOD_8.call("222", "111", &[], "cc"), 249),
+        (&MOD_8.call("222", "111", &[], "80 000000 809b"), 249),
+        (&MOD_8.call("222", "111", &[], "80 000000 81"), 249),
+        (&MOD_8.call("222", "111", &[], ""), 249),
+        (&MOD_8.call("222", "333", &[], FOR_IPX), 68),
+        (&MOD_8.call("444", "111", &[], FOR_IPX), 67),
+        (&MOD_8.call("222", "111", &[REVERSE_CHARGING], FOR_IPX), 66),
+        (
+            &MOD_8.call("222", "111", &[RESTRICTED_FAST_SELECT], FOR_IPX),
+            66,
+        ),
+        (&MOD_8.call("222", "111", &[&windows(8, 8)], FOR_IPX), 66),
+        (
+            &MOD_8.call("222", "111", &[&packet_sizes(8192, 128)], FOR_IPX),
+            66,
+        ),
+        // The facilities are cut short.
+        (&MOD_8.packet(0x0b, "33 222111 09 4207"), 38),
+        (&MOD_8.call("22a", "111", &[], FOR_IPX), 64),
     ] {
         let stream = fixture.connect();
-        fixture.receives(stream, &format!("1001 0b {call}"));
-        fixture.sends(stream, &[&format!("1001 13 00 {diagnostic:02x}")]);
+        fixture.receives(stream, call);
+        fixture.sends(stream, &[&MOD_8.clear(diagnostic)]);
         assert!(fixture.stream(stream).is_closed);
     }
     assert_eq!(fixture.port.counters().in_call_refusals, 13);
@@ -188,16 +246,19 @@ fn a_call_that_we_cannot_take_is_cleared_and_never_accepted() {
 fn reverse_charging_and_a_subaddress_can_be_accepted() {
     let mut fixture = Fixture::listener(|it| it.accepts_reverse_charging = true);
     let stream = fixture.connect();
-    fixture.receives(stream, &format!("1001 0b 35 22209111 02 0101 {FOR_IPX}"));
-    fixture.sends(stream, &[ACCEPTED, DATA[0], DATA[1]]);
+    fixture.receives(
+        stream,
+        &MOD_8.call("22209", "111", &[REVERSE_CHARGING], FOR_IPX),
+    );
+    assert_accepted(&mut fixture, stream);
 }
 
 #[test]
 fn a_clear_is_confirmed() {
     let mut fixture = Fixture::caller(|_| {});
     let stream = fixture.open_requested();
-    fixture.receives(stream, "1001 13 00 f9");
-    fixture.sends(stream, &["1001 0b ..", "1001 17"]);
+    fixture.receives(stream, &MOD_8.clear(249));
+    fixture.sends(stream, &[&MOD_8.any_call(), &MOD_8.clear_confirm()]);
     assert!(fixture.stream(stream).is_closed);
     let error = fixture.port.status().remove(0).error.unwrap().to_string();
     assert!(error.contains("diagnostic 249"), "{error}");
@@ -208,9 +269,9 @@ fn an_unanswered_call_is_cleared_after_200_seconds() {
     let mut fixture = Fixture::caller(|_| {});
     let stream = fixture.open_requested();
     fixture.wait(199.9);
-    fixture.sends(stream, &["1001 0b .."]);
+    fixture.sends(stream, &[&MOD_8.any_call()]);
     fixture.wait(0.2);
-    fixture.sends(stream, &["1001 13 00 31"]);
+    fixture.sends(stream, &[&MOD_8.clear(49)]);
 }
 
 #[test]
@@ -256,7 +317,7 @@ fn reading_pauses_while_the_peer_does_not_read() {
     let mut fixture = Fixture::listener(|_| {});
     let stream = Circuit::call(&mut fixture, "111", FOR_IPX).stream;
     fixture.stream(stream).is_blocked = true;
-    fixture.feed(stream, &xot(&unhex("1001 23 00")).repeat(10_000));
+    fixture.feed(stream, &xot(&unhex(&MOD_8.interrupt("00"))).repeat(10_000));
     assert!(!fixture.port.wants_input(stream));
     fixture.stream(stream).is_blocked = false;
     fixture.iterate();
@@ -269,5 +330,5 @@ fn stopping_clears_every_circuit() {
     let stream = Circuit::call(&mut fixture, "111", FOR_IPX).stream;
     fixture.sent(stream);
     fixture.port.stop(&mut fixture.io);
-    fixture.sends(stream, &["1001 13 0000"]);
+    fixture.sends(stream, &[&MOD_8.clear(0)]);
 }

@@ -11,6 +11,7 @@ use ipxstack_wan::{
 };
 
 use crate::packets::{hex, unhex, xot};
+use crate::x25::{MOD_8, packet_sizes, windows};
 
 /// The primary number of the router under test. Its pool is 100 and 101.
 pub const OWN: u32 = 0x50;
@@ -247,19 +248,18 @@ impl Circuit {
     #[track_caller]
     pub fn call(fixture: &mut Fixture, caller: &str, user_data: &str) -> Self {
         let stream = fixture.connect();
-        fixture.receives(
-            stream,
-            &format!("1001 0b 33 222{caller} 06 420c0c 430707 {user_data}"),
-        );
-        let accepted: Vec<_> = fixture.stream(stream).written.drain(..15).collect();
-        assert_match(&[accepted], &["0000 000b 1001 0f 00 06 420c0c 430707"]);
+        let facilities = [&*packet_sizes(4096, 4096), &windows(7, 7)];
+        fixture.receives(stream, &MOD_8.call("222", caller, &facilities, user_data));
+        let expected = xot(&unhex(&MOD_8.accepted(&facilities)));
+        let accepted = fixture.stream(stream).written.drain(..expected.len());
+        assert_eq!(hex(accepted.as_slice()), hex(&expected));
         Self::on(stream)
     }
 
     pub fn port_receives(&mut self, fixture: &mut Fixture, pdu: &str) {
-        let kind = self.received << 5 | self.sent << 1;
+        let packet = MOD_8.data(self.sent, self.received, pdu);
         self.sent = (self.sent + 1) % 8;
-        fixture.receives(self.stream, &format!("1001 {kind:02x} {pdu}"));
+        fixture.receives(self.stream, &packet);
     }
 
     /// Requires exactly these PDUs, and acknowledges them.
@@ -276,6 +276,6 @@ impl Circuit {
             pdus.push(packet[3..].into());
         }
         assert_match(&pdus, expected);
-        fixture.receives(self.stream, &format!("1001 {:02x}", self.received << 5 | 1));
+        fixture.receives(self.stream, &MOD_8.receive_ready(self.received));
     }
 }

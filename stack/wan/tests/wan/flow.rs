@@ -2,9 +2,10 @@
 
 use ipxstack_wan::StreamId;
 
-use crate::calls::CALL;
+use crate::calls::standard_call;
 use crate::fixture::{Fixture, HIGHER, OWN, listener, router};
-use crate::packets::{FOR_IPX, hex, timer_request, unhex, xot};
+use crate::packets::{ANY_TIMER_PACKET, FOR_IPX, hex, timer_request, unhex, xot};
+use crate::x25::{MOD_8, MOD_128, packet_sizes, qualified, windows};
 
 /// A circuit at 128 and 2, on which the port has sent the first two packets of its Timer Request.
 fn open() -> (Fixture, StreamId) {
@@ -12,7 +13,7 @@ fn open() -> (Fixture, StreamId) {
     config.link.timeout *= 100;
     let mut fixture = Fixture::new(config, Some(router()));
     let stream = fixture.connect();
-    fixture.receives(stream, CALL);
+    fixture.receives(stream, &standard_call(MOD_8));
     assert_eq!(fixture.sent(stream).len(), 3);
     (fixture, stream)
 }
@@ -21,10 +22,10 @@ fn open() -> (Fixture, StreamId) {
 fn a_pdu_goes_in_full_packets_within_the_window() {
     let mut fixture = Fixture::listener(|_| {});
     let stream = fixture.connect();
-    fixture.receives(stream, CALL);
+    fixture.receives(stream, &standard_call(MOD_8));
     let mut packets = fixture.sent(stream).split_off(1);
-    for (ready, count) in [("21", 3), ("61", 5), ("a1", 5)] {
-        fixture.receives(stream, &format!("1001 {ready}"));
+    for (ready, count) in [(1, 3), (3, 5), (5, 5)] {
+        fixture.receives(stream, &MOD_8.receive_ready(ready));
         packets.extend(fixture.sent(stream));
         assert_eq!(packets.len(), count);
     }
@@ -46,24 +47,21 @@ fn a_pdu_goes_in_full_packets_within_the_window() {
 #[test]
 fn a_sequence_is_acknowledged_before_its_end() {
     let (mut fixture, stream) = open();
-    for (sent, part) in unhex(&timer_request(HIGHER, 0)).chunks(128).enumerate() {
-        let more = usize::from(part.len() == 128);
-        fixture.receives(
-            stream,
-            &format!("1001 {:02x} {}", more << 4 | sent << 1, hex(part)),
-        );
-        fixture.sends(stream, &[&format!("1001 {:02x}", (sent + 1) << 5 | 1)]);
+    for (sent, part) in (0..).zip(unhex(&timer_request(HIGHER, 0)).chunks(128)) {
+        let more = part.len() == 128;
+        fixture.receives(stream, &MOD_8.data_packet(sent, 0, more, &hex(part)));
+        fixture.sends(stream, &[&MOD_8.receive_ready(sent + 1)]);
     }
     // The answer follows the rest of our request, and P(R) rides on both.
-    fixture.receives(stream, "1001 41");
-    fixture.receives(stream, "1001 81");
+    fixture.receives(stream, &MOD_8.receive_ready(2));
+    fixture.receives(stream, &MOD_8.receive_ready(4));
     fixture.sends(
         stream,
         &[
-            "1001 b4 ..",
-            "1001 b6 ..",
-            "1001 a8 ..",
-            "1001 ba ffff0240 ..",
+            &MOD_8.more_data(2, 5, ".."),
+            &MOD_8.more_data(3, 5, ".."),
+            &MOD_8.data(4, 5, ".."),
+            &MOD_8.more_data(5, 5, ANY_TIMER_PACKET),
         ],
     );
 }
@@ -72,70 +70,81 @@ fn a_sequence_is_acknowledged_before_its_end() {
 fn modulo_128_has_its_own_layout_and_wraps() {
     let mut fixture = Fixture::listener(|_| {});
     let stream = fixture.connect();
-    fixture.receives(stream, &format!("2001 0b 00 06 420404 430a7f {FOR_IPX}"));
+    fixture.receives(
+        stream,
+        &MOD_128.call("", "", &[&packet_sizes(16, 16), &windows(10, 127)], FOR_IPX),
+    );
     let packets = fixture.sent(stream);
     assert_eq!(
         (packets.len(), &packets[10][..4]),
         (11, &[0x20, 1, 18, 1][..])
     );
     for count in 0..200u8 {
-        fixture.receives(stream, &format!("2001 {:02x} 00 aa", count << 1));
-        fixture.sends(stream, &[&format!("2001 01 {:02x}", (count + 1) << 1)]);
+        fixture.receives(stream, &MOD_128.data(count % 128, 0, "aa"));
+        fixture.sends(stream, &[&MOD_128.receive_ready((count + 1) % 128)]);
     }
-    fixture.receives(stream, "2001 01 02");
-    fixture.sends(stream, &["2001 14 91 .."]);
+    fixture.receives(stream, &MOD_128.receive_ready(1));
+    fixture.sends(stream, &[&MOD_128.more_data(10, 72, "..")]);
 }
 
 #[test]
 fn rnr_holds_data_until_rr() {
     let (mut fixture, stream) = open();
-    fixture.receives(stream, "1001 45");
-    fixture.receives(stream, "1001 40 aa");
-    fixture.sends(stream, &["1001 21"]);
-    fixture.receives(stream, "1001 41");
-    fixture.sends(stream, &["1001 34 ..", "1001 36 .."]);
+    fixture.receives(stream, &MOD_8.receive_not_ready(2));
+    fixture.receives(stream, &MOD_8.data(0, 2, "aa"));
+    fixture.sends(stream, &[&MOD_8.receive_ready(1)]);
+    fixture.receives(stream, &MOD_8.receive_ready(2));
+    fixture.sends(
+        stream,
+        &[&MOD_8.more_data(2, 1, ".."), &MOD_8.more_data(3, 1, "..")],
+    );
 }
 
 #[test]
 fn an_interrupt_is_confirmed() {
     let (mut fixture, stream) = open();
-    fixture.receives(stream, "1001 23 2a");
-    fixture.sends(stream, &["1001 27"]);
+    fixture.receives(stream, &MOD_8.interrupt("2a"));
+    fixture.sends(stream, &[&MOD_8.interrupt_confirm()]);
     assert_eq!(fixture.port.counters().in_interrupts, 1);
 }
 
 #[test]
 fn a_protocol_error_resets_the_circuit() {
-    let long = format!("1001 00 {}", "aa".repeat(129));
+    let long = MOD_8.data(0, 0, &"aa".repeat(129));
     for (packet, diagnostic) in [
-        ("1001 02 aa", 1),
-        ("1001 60 aa", 2),
-        ("1001 61", 2),
-        ("1001 1f", 27),
-        ("1001 33", 33),
-        ("1001 23", 38),
+        (&MOD_8.data(1, 0, "aa"), 1),
+        (&MOD_8.data(0, 3, "aa"), 2),
+        (&MOD_8.receive_ready(3), 2),
+        (&MOD_8.reset_confirm(), 27),
+        (&MOD_8.packet(0x33, ""), 33),
+        (&MOD_8.interrupt(""), 38),
         (&long, 39),
-        ("2001 01 00", 40),
-        ("0001 01", 40),
-        ("1001 27", 43),
+        (&MOD_128.receive_ready(0), 40),
+        // The format bits name neither modulo.
+        (&"0001 01".into(), 40),
+        (&MOD_8.interrupt_confirm(), 43),
     ] {
         let (mut fixture, stream) = open();
         fixture.receives(stream, packet);
-        fixture.sends(stream, &[&format!("1001 1b 00 {diagnostic:02x}")]);
+        fixture.sends(stream, &[&MOD_8.reset(0, diagnostic)]);
         // What was on its way is ignored, and numbers then start again.
-        fixture.receives(stream, "1001 04 aa");
-        fixture.receives(stream, "1001 1f");
-        fixture.receives(stream, "1001 00 aa");
-        fixture.sends(stream, &["1001 21"]);
+        fixture.receives(stream, &MOD_8.data(2, 0, "aa"));
+        fixture.receives(stream, &MOD_8.reset_confirm());
+        fixture.receives(stream, &MOD_8.data(0, 0, "aa"));
+        fixture.sends(stream, &[&MOD_8.receive_ready(1)]);
     }
 }
 
 #[test]
 fn data_beyond_the_window_resets_the_circuit() {
     let (mut fixture, stream) = open();
-    let packets = ["1001 00 aa", "1001 02 aa", "1001 04 aa"];
+    let packets = [
+        &MOD_8.data(0, 0, "aa"),
+        &MOD_8.data(1, 0, "aa"),
+        &MOD_8.data(2, 0, "aa"),
+    ];
     fixture.feed(stream, &packets.map(|it| xot(&unhex(it))).concat());
-    fixture.sends(stream, &["1001 1b 0001"]);
+    fixture.sends(stream, &[&MOD_8.reset(0, 1)]);
 }
 
 #[test]
@@ -143,35 +152,38 @@ fn reassembly_is_bounded() {
     let (mut fixture, stream) = open();
     for count in 0..33 {
         fixture.sent(stream);
-        fixture.receives(
-            stream,
-            &format!("1001 {:02x} {}", 0x10 | (count % 8) << 1, "aa".repeat(128)),
-        );
+        fixture.receives(stream, &MOD_8.more_data(count % 8, 0, &"aa".repeat(128)));
     }
-    fixture.sends(stream, &["1001 1b 0027"]);
+    fixture.sends(stream, &[&MOD_8.reset(0, 39)]);
 }
 
 #[test]
 fn a_reset_ends_rnr_and_drops_partial_pdus_in_both_directions() {
     let (mut fixture, stream) = open();
-    fixture.receives(stream, &format!("1001 10 {}", "aa".repeat(128)));
-    fixture.receives(stream, "1001 45");
-    fixture.receives(stream, "1001 1b 0000");
-    fixture.sends(stream, &["1001 21", "1001 1f"]);
+    fixture.receives(stream, &MOD_8.more_data(0, 0, &"aa".repeat(128)));
+    fixture.receives(stream, &MOD_8.receive_not_ready(2));
+    fixture.receives(stream, &MOD_8.reset(0, 0));
+    fixture.sends(stream, &[&MOD_8.receive_ready(1), &MOD_8.reset_confirm()]);
     // A request without its pad, which would not be understood behind the half from before.
     let mut request = unhex(&timer_request(HIGHER, 0))[..46].to_vec();
     (request[2], request[3], request[40]) = (0, 46, 1);
-    fixture.receives(stream, &format!("1001 00 {}", hex(&request)));
-    fixture.sends(stream, &["1001 30 ffff0240 ..", "1001 32 .."]);
+    fixture.receives(stream, &MOD_8.data(0, 0, &hex(&request)));
+    fixture.sends(
+        stream,
+        &[
+            &MOD_8.more_data(0, 1, ANY_TIMER_PACKET),
+            &MOD_8.more_data(1, 1, ".."),
+        ],
+    );
 }
 
 #[test]
 fn crossing_resets_confirm_each_other() {
     let (mut fixture, stream) = open();
-    fixture.receives(stream, "1001 61");
-    fixture.receives(stream, "1001 1b 0000");
-    fixture.receives(stream, "1001 00 aa");
-    fixture.sends(stream, &["1001 1b 0002", "1001 21"]);
+    fixture.receives(stream, &MOD_8.receive_ready(3));
+    fixture.receives(stream, &MOD_8.reset(0, 0));
+    fixture.receives(stream, &MOD_8.data(0, 0, "aa"));
+    fixture.sends(stream, &[&MOD_8.reset(0, 2), &MOD_8.receive_ready(1)]);
 }
 
 #[test]
@@ -180,22 +192,22 @@ fn unacknowledged_data_is_reset_and_an_unconfirmed_reset_cleared() {
     fixture.wait(199.9);
     fixture.sends(stream, &[]);
     fixture.wait(180.0);
-    fixture.sends(stream, &["1001 1b 0092"]);
+    fixture.sends(stream, &[&MOD_8.reset(0, 146)]);
     fixture.wait(0.2);
-    fixture.sends(stream, &["1001 13 0033"]);
+    fixture.sends(stream, &[&MOD_8.clear(51)]);
 }
 
 #[test]
 fn a_second_call_clears_the_circuit() {
     let (mut fixture, stream) = open();
-    fixture.receives(stream, CALL);
-    fixture.sends(stream, &["1001 13 0017"]);
+    fixture.receives(stream, &standard_call(MOD_8));
+    fixture.sends(stream, &[&MOD_8.clear(23)]);
 }
 
 #[test]
 fn qualified_data_clears_the_call_and_is_logged() {
     let (mut fixture, stream) = open();
-    fixture.receives(stream, "9001 00 02");
-    fixture.sends(stream, &["1001 13 0000"]);
+    fixture.receives(stream, &qualified(&MOD_8.data(0, 0, "02")));
+    fixture.sends(stream, &[&MOD_8.clear(0)]);
     fixture.has_logged("\"111\" sent data with the Q bit");
 }

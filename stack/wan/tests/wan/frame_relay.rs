@@ -4,10 +4,11 @@ use ipxstack::address::NetworkNumber;
 use ipxstack_wan::{Discipline, PortConfig, Router, State, StreamSource};
 
 use crate::fixture::{Fixture, HIGHER, LOWER, OWN, router};
-use crate::packets::{frame, information, timer_request, timer_response};
+use crate::packets::{
+    ANY_INFORMATION, FOR_IPX, INFORMATION_REQUEST, frame, information, on_dlci, timer_request,
+    timer_response,
+};
 use crate::ppp::{Line, line};
-
-const SNAP: &str = "80 000000 8137";
 
 fn config(dlcis: &[u16]) -> PortConfig {
     line(
@@ -16,21 +17,20 @@ fn config(dlcis: &[u16]) -> PortConfig {
     )
 }
 
-fn on(address: &str, packet: &str) -> String {
-    format!("{address} 03 00 {SNAP} {packet}")
-}
-
 #[test]
 fn each_dlci_is_a_link_of_its_own() {
     let mut line = Line::open(config(&[100, 1007]));
     let request = timer_request(OWN, 0);
-    line.sends(&[&on("1841", &request), &on("f8f1", &request)]);
+    line.sends(&[&on_dlci(100, &request), &on_dlci(1007, &request)]);
     // The congestion and discard bits may be set, and the pad may be missing.
-    line.receives(&format!("1a4f 03 {SNAP} {}", timer_request(HIGHER, 0)));
-    line.receives(&on("1841", &information(2, HIGHER, 330, 0x777, "BETA")));
+    line.receives(&format!("1a4f 03 {FOR_IPX} {}", timer_request(HIGHER, 0)));
+    line.receives(&on_dlci(
+        100,
+        &information(INFORMATION_REQUEST, HIGHER, 330, 0x777, "BETA"),
+    ));
     line.sends(&[
-        &on("1841", &timer_response(OWN, 0)),
-        &on("1841", "ffff 0063 .."),
+        &on_dlci(100, &timer_response(OWN, 0)),
+        &on_dlci(100, ANY_INFORMATION),
     ]);
     assert_eq!(line.fixture.states(), [State::Up, State::Connecting]);
     // One that fails leaves the other up, and tries again.
@@ -40,14 +40,15 @@ fn each_dlci_is_a_link_of_its_own() {
         .has_logged("on DLCI 1007: check that it is a router, and that dlci= agrees");
     line.written();
     line.fixture.wait(1.0);
-    line.sends(&[&on("f8f1", &request)]);
+    line.sends(&[&on_dlci(1007, &request)]);
 }
 
 #[test]
 fn other_circuits_and_protocols_are_counted_and_ignored() {
     let mut line = Line::open(config(&[100]));
     line.written();
-    line.receives(&on("1851", &timer_request(HIGHER, 0)));
+    line.receives(&on_dlci(101, &timer_request(HIGHER, 0)));
+    // Link management on DLCI 0, an IP packet, an address that does not end, and a truncated frame.
     for frame in ["0001 03 08 00 75", "1841 03 cc 45", "1840 03 00", "1841"] {
         line.receives(frame);
     }
@@ -65,20 +66,23 @@ fn a_master_measures_the_delay_with_a_new_request_when_its_slave_starts() {
     let late = [timer_request(LOWER, 0), timer_response(LOWER, 0)];
     line.fixture.feed(
         line.stream,
-        &late.map(|it| frame(&on("1841", &it))).concat(),
+        &late.map(|it| frame(&on_dlci(100, &it))).concat(),
     );
-    line.sends(&[&on("1841", &timer_request(OWN, 1))]);
-    line.receives(&on("1841", &timer_response(LOWER, 1)));
-    line.sends(&[&on("1841", &information(2, OWN, 330, 0x100, "ALPHA"))]);
+    line.sends(&[&on_dlci(100, &timer_request(OWN, 1))]);
+    line.receives(&on_dlci(100, &timer_response(LOWER, 1)));
+    line.sends(&[&on_dlci(
+        100,
+        &information(INFORMATION_REQUEST, OWN, 330, 0x100, "ALPHA"),
+    )]);
 }
 
 #[test]
 fn a_slave_answers_only_the_last_of_the_requests_that_waited_for_it() {
     let mut line = Line::open(config(&[100]));
     line.written();
-    let waiting = [0, 1, 2].map(|sequence| frame(&on("1841", &timer_request(HIGHER, sequence))));
+    let waiting = [0, 1, 2].map(|sequence| frame(&on_dlci(100, &timer_request(HIGHER, sequence))));
     line.fixture.feed(line.stream, &waiting.concat());
-    line.sends(&[&on("1841", &timer_response(OWN, 2))]);
+    line.sends(&[&on_dlci(100, &timer_response(OWN, 2))]);
 }
 
 #[test]
@@ -126,9 +130,9 @@ fn packets_are_written_no_faster_than_the_line() {
     config.speed = Some(9600);
     let mut line = Line::open(config);
     let first = line.written().len();
-    line.receives(&on("1841", &timer_request(HIGHER, 0)));
+    line.receives(&on_dlci(100, &timer_request(HIGHER, 0)));
     line.fixture.wait(first as f64 / 960.0 - 0.03);
     line.sends(&[]);
     line.fixture.wait(0.02);
-    line.sends(&[&on("1841", "ffff ..")]);
+    line.sends(&[&on_dlci(100, "ffff ..")]);
 }

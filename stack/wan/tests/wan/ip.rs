@@ -8,7 +8,10 @@ use ipxstack::tcp::Options;
 use ipxstack_wan::{Encapsulation, Peer, XotConfig};
 
 use crate::fixture::{Circuit, Fixture, HIGHER, OWN, listener};
-use crate::packets::{FOR_IPX, information, ping, segment, timer_request, timer_response};
+use crate::packets::{
+    FOR_IPX, INFORMATION_REQUEST, information, ping, segment, timer_request, timer_response,
+};
+use crate::x25::{MOD_8, packet_sizes, qualified, windows};
 
 const SNAP_IP: &str = "80 000000 0800";
 const PONG: &str = "4500 001c ..";
@@ -47,9 +50,14 @@ fn answer(fixture: &mut Fixture, user_data: &str) -> Circuit {
     let stream = fixture.open_requested();
     fixture.sends(
         stream,
-        &[&format!("1001 0b 33 333222 06 420a0a 430707 {user_data}")],
+        &[&MOD_8.call(
+            "333",
+            "222",
+            &[&packet_sizes(1024, 1024), &windows(7, 7)],
+            user_data,
+        )],
     );
-    fixture.receives(stream, "1001 0f");
+    fixture.receives(stream, &MOD_8.accepted(&[]));
     Circuit::on(stream)
 }
 
@@ -97,8 +105,8 @@ fn every_encapsulation_of_ip_is_accepted() {
 fn a_node_that_is_no_router_clears_ipx_with_249() {
     let mut fixture = new_fixture(|_| {});
     let stream = fixture.connect();
-    fixture.receives(stream, &format!("1001 0b 00 00 {FOR_IPX}"));
-    fixture.sends(stream, &["1001 13 00f9"]);
+    fixture.receives(stream, &MOD_8.call("", "", &[], FOR_IPX));
+    fixture.sends(stream, &[&MOD_8.clear(249)]);
 }
 
 #[test]
@@ -137,11 +145,22 @@ fn our_own_null_circuit_serves_for_ip_too() {
     });
     send_to(&mut fixture, 77);
     let stream = fixture.open_requested();
-    fixture.sends(stream, &["1001 0b 33 222111 06 420a0a 430707 00"]);
-    fixture.receives(stream, "1001 0f");
     fixture.sends(
         stream,
-        &["1001 00 800000008137 ffff ..", "1001 02 cc 4500 .."],
+        &[&MOD_8.call(
+            "222",
+            "111",
+            &[&packet_sizes(1024, 1024), &windows(7, 7)],
+            "00",
+        )],
+    );
+    fixture.receives(stream, &MOD_8.accepted(&[]));
+    fixture.sends(
+        stream,
+        &[
+            &MOD_8.data(0, 0, &format!("{FOR_IPX} ffff ..")),
+            &MOD_8.data(1, 0, "cc 4500 .."),
+        ],
     );
 }
 
@@ -210,7 +229,7 @@ fn an_idle_circuit_is_cleared_but_not_within_its_holding_time() {
         fixture.wait(lifetime - 50.1);
         fixture.sends(circuit.stream, &[]);
         fixture.wait(0.2);
-        fixture.sends(circuit.stream, &["1001 13 0000"]);
+        fixture.sends(circuit.stream, &[&MOD_8.clear(0)]);
         send_to(&mut fixture, 2);
         answer(&mut fixture, "cc").port_sends(&mut fixture, &[DATAGRAM]);
     }
@@ -218,7 +237,10 @@ fn an_idle_circuit_is_cleared_but_not_within_its_holding_time() {
 
 #[test]
 fn a_failed_call_or_q_bit_data_starts_the_hold_down_timer() {
-    for failure in [&["1001 13 0000"][..], &["1001 0f", "9001 00 04"]] {
+    for failure in [
+        &[&MOD_8.clear(0)][..],
+        &[&MOD_8.accepted(&[]), &qualified(&MOD_8.data(0, 0, "04"))],
+    ] {
         let mut fixture = new_fixture(|_| {});
         send_to(&mut fixture, 2);
         let stream = fixture.open_requested();
@@ -294,7 +316,7 @@ fn ipx_on_a_null_circuit_leaves_room_for_its_identifier() {
     let mut circuit = Circuit::call(&mut fixture, "333", "00");
     for packet in [
         timer_request(HIGHER, 0),
-        information(2, HIGHER, 330, 0x777, "BETA"),
+        information(INFORMATION_REQUEST, HIGHER, 330, 0x777, "BETA"),
     ] {
         circuit.port_receives(&mut fixture, &format!("{FOR_IPX} {packet}"));
     }
@@ -308,7 +330,7 @@ fn a_router_that_calls_a_node_without_ipx_names_the_remedy() {
         it.encapsulation = Encapsulation::Null;
     });
     let stream = fixture.open_requested();
-    fixture.receives(stream, "1001 0f");
+    fixture.receives(stream, &MOD_8.accepted(&[]));
     fixture.wait(60.1);
     fixture.has_logged("give ipx=no");
 }

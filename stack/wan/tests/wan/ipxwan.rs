@@ -6,7 +6,11 @@ use ipxstack::raw::Outgoing;
 use ipxstack_wan::{NegotiatedLink, Role, Router, State};
 
 use crate::fixture::{Circuit, Fixture, HIGHER, LOWER, OWN, listener, router};
-use crate::packets::{FOR_IPX, RIP, information, timer, timer_request, timer_response};
+use crate::packets::{
+    ANY_INFORMATION, FOR_IPX, INFORMATION_REQUEST, INFORMATION_RESPONSE, RIP, TIMER_REQUEST,
+    TIMER_RESPONSE, hex, information, timer, timer_request, timer_response, wan_option,
+};
+use crate::x25::MOD_8;
 
 fn call(fixture: &mut Fixture) -> Circuit {
     let mut circuit = Circuit::call(fixture, "111", FOR_IPX);
@@ -19,8 +23,20 @@ fn open_as_master(fixture: &mut Fixture, network: u32) -> Circuit {
     let mut circuit = call(fixture);
     circuit.port_receives(fixture, &timer_request(LOWER, 0));
     circuit.port_receives(fixture, &timer_response(LOWER, 0));
-    circuit.port_sends(fixture, &[&information(2, OWN, 330, network, "ALPHA")]);
-    circuit.port_receives(fixture, &information(3, LOWER, 330, network, "BETA"));
+    circuit.port_sends(
+        fixture,
+        &[&information(
+            INFORMATION_REQUEST,
+            OWN,
+            330,
+            network,
+            "ALPHA",
+        )],
+    );
+    circuit.port_receives(
+        fixture,
+        &information(INFORMATION_RESPONSE, LOWER, 330, network, "BETA"),
+    );
     circuit
 }
 
@@ -28,7 +44,10 @@ fn open_as_slave(fixture: &mut Fixture, network: u32) -> Circuit {
     let mut circuit = call(fixture);
     circuit.port_receives(fixture, &timer_request(HIGHER, 0));
     circuit.port_sends(fixture, &[&timer_response(OWN, 0)]);
-    circuit.port_receives(fixture, &information(2, HIGHER, 990, network, "B2\x1b[m"));
+    circuit.port_receives(
+        fixture,
+        &information(INFORMATION_REQUEST, HIGHER, 990, network, "B2\x1b[m"),
+    );
     circuit
 }
 
@@ -54,8 +73,10 @@ fn the_higher_number_is_master_and_numbers_the_link() {
 #[test]
 fn the_slave_repeats_the_masters_values_and_escapes_its_name() {
     let mut fixture = Fixture::listener(|_| {});
-    open_as_slave(&mut fixture, 0x777)
-        .port_sends(&mut fixture, &[&information(3, OWN, 990, 0x777, "ALPHA")]);
+    open_as_slave(&mut fixture, 0x777).port_sends(
+        &mut fixture,
+        &[&information(INFORMATION_RESPONSE, OWN, 990, 0x777, "ALPHA")],
+    );
     let negotiated = fixture.negotiated_links().remove(0);
     assert_eq!(
         (negotiated.role, &*negotiated.peer_name),
@@ -80,7 +101,16 @@ fn the_delay_is_whole_ticks_from_the_latest_request() {
         circuit.port_receives(&mut fixture, &timer_response(LOWER, 0));
         circuit.port_sends(&mut fixture, &[&timer_request(OWN, 1)]);
         circuit.port_receives(&mut fixture, &timer_response(LOWER, 1));
-        circuit.port_sends(&mut fixture, &[&information(2, OWN, delay, 0x100, "ALPHA")]);
+        circuit.port_sends(
+            &mut fixture,
+            &[&information(
+                INFORMATION_REQUEST,
+                OWN,
+                delay,
+                0x100,
+                "ALPHA",
+            )],
+        );
     }
 }
 
@@ -96,7 +126,7 @@ fn requests_are_repeated_every_20_seconds_until_the_time_out() {
         fixture.wait(19.8);
     }
     fixture.wait(0.2);
-    fixture.sends(circuit.stream, &["1001 13 0000"]);
+    fixture.sends(circuit.stream, &[&MOD_8.clear(0)]);
     fixture.has_logged("does not answer IPXWAN");
 }
 
@@ -105,14 +135,20 @@ fn information_is_never_sent_twice() {
     let mut fixture = Fixture::listener(|_| {});
     let mut circuit = call(&mut fixture);
     circuit.port_receives(&mut fixture, &timer_response(LOWER, 0));
-    circuit.port_sends(&mut fixture, &[&information(2, OWN, 330, 0x100, "ALPHA")]);
+    circuit.port_sends(
+        &mut fixture,
+        &[&information(INFORMATION_REQUEST, OWN, 330, 0x100, "ALPHA")],
+    );
     // Nor does a request start the exchange over, or an answer about another network end it.
     circuit.port_receives(&mut fixture, &timer_request(LOWER, 0));
-    circuit.port_receives(&mut fixture, &information(3, LOWER, 330, 0x101, "BETA"));
+    circuit.port_receives(
+        &mut fixture,
+        &information(INFORMATION_RESPONSE, LOWER, 330, 0x101, "BETA"),
+    );
     fixture.wait(59.9);
     circuit.port_sends(&mut fixture, &[]);
     fixture.wait(0.2);
-    fixture.sends(circuit.stream, &["1001 13 0000"]);
+    fixture.sends(circuit.stream, &[&MOD_8.clear(0)]);
     // The peer may have refused that number, so the next link gets another.
     open_as_master(&mut fixture, 0x101);
     open_as_master(&mut fixture, 0x100);
@@ -120,27 +156,39 @@ fn information_is_never_sent_twice() {
 
 #[test]
 fn unknown_options_are_answered_with_no() {
-    let (nlsp, telebit) = ("00 01 0001 01", "80 01 0003 000010");
-    let (no_nlsp, no_telebit, no_rip) = ("00 00 0001 01", "80 00 0003 000010", "00 00 0001 00");
+    let [nlsp, no_nlsp] = &[true, false].map(|accept| wan_option(0, accept, "01"));
+    let [telebit, no_telebit] = &[true, false].map(|accept| wan_option(0x80, accept, "000010"));
+    let no_rip = &wan_option(0, false, "00");
     let mut fixture = Fixture::listener(|_| {});
     let mut circuit = call(&mut fixture);
     circuit.port_receives(
         &mut fixture,
-        &timer(0, HIGHER, 7, &[nlsp, RIP, telebit, RIP]),
+        &timer(TIMER_REQUEST, HIGHER, 7, &[nlsp, RIP, telebit, RIP]),
     );
     circuit.port_sends(
         &mut fixture,
-        &[&timer(1, OWN, 7, &[no_nlsp, RIP, no_telebit, no_rip])],
+        &[&timer(
+            TIMER_RESPONSE,
+            OWN,
+            7,
+            &[no_nlsp, RIP, no_telebit, no_rip],
+        )],
     );
-    circuit.port_receives(&mut fixture, &timer(0, HIGHER, 8, &[nlsp]));
-    circuit.port_sends(&mut fixture, &[&timer(1, OWN, 8, &[RIP, no_nlsp])]);
+    circuit.port_receives(&mut fixture, &timer(TIMER_REQUEST, HIGHER, 8, &[nlsp]));
+    circuit.port_sends(
+        &mut fixture,
+        &[&timer(TIMER_RESPONSE, OWN, 8, &[RIP, no_nlsp])],
+    );
 }
 
 #[test]
 fn a_slave_without_rip_is_disconnected() {
     let mut fixture = Fixture::listener(|_| {});
     let mut circuit = call(&mut fixture);
-    circuit.port_receives(&mut fixture, &timer(1, LOWER, 0, &["00 00 0001 00"]));
+    circuit.port_receives(
+        &mut fixture,
+        &timer(TIMER_RESPONSE, LOWER, 0, &[&wan_option(0, false, "00")]),
+    );
     assert!(fixture.stream(circuit.stream).is_closed);
     fixture.has_logged("refuses to route by RIP");
 }
@@ -151,7 +199,7 @@ fn a_packet_without_the_identifier_is_discarded() {
     let mut circuit = call(&mut fixture);
     circuit.port_receives(
         &mut fixture,
-        &timer_request(HIGHER, 0).replace("5741534d", "5741534e"),
+        &timer_request(HIGHER, 0).replace(&hex(b"WASM"), &hex(b"WASN")),
     );
     circuit.port_sends(&mut fixture, &[]);
     assert_eq!(fixture.port.counters().in_errors, 1);
@@ -175,10 +223,10 @@ fn each_link_has_its_own_number_and_returns_it() {
     open_as_master(&mut fixture, 0x101);
     let mut third = call(&mut fixture);
     third.port_receives(&mut fixture, &timer_response(LOWER, 0));
-    fixture.sends(third.stream, &["1001 13 0000"]);
+    fixture.sends(third.stream, &[&MOD_8.clear(0)]);
     fixture.has_logged("give a larger --wan-pool");
 
-    fixture.receives(first.stream, "1001 13 0000");
+    fixture.receives(first.stream, &MOD_8.clear(0));
     assert_eq!(
         [0x100, 0x101].map(|it| fixture.has_route(it)),
         [false, true]
@@ -205,7 +253,7 @@ fn a_slave_that_is_cleared_before_the_information_request_logs_a_remedy() {
     let mut fixture = Fixture::listener(|_| {});
     let mut circuit = call(&mut fixture);
     circuit.port_receives(&mut fixture, &timer_request(HIGHER, 0));
-    fixture.receives(circuit.stream, "1001 13 0000");
+    fixture.receives(circuit.stream, &MOD_8.clear(0));
     fixture.has_logged("check that it has a network number");
 }
 
@@ -213,7 +261,7 @@ fn a_slave_that_is_cleared_before_the_information_request_logs_a_remedy() {
 fn a_peer_without_an_address_is_called_the_peer() {
     let mut fixture = Fixture::caller(|it| it.remote = Default::default());
     let stream = fixture.open_requested();
-    fixture.receives(stream, "1001 13 0000");
+    fixture.receives(stream, &MOD_8.clear(0));
     fixture.has_logged("the peer cleared the call");
 }
 
@@ -221,7 +269,7 @@ fn a_peer_without_an_address_is_called_the_peer() {
 fn a_program_cannot_send_ipxwan_packets() {
     let mut fixture = Fixture::listener(|_| {});
     let mut circuit = open_as_slave(&mut fixture, 0x777);
-    circuit.port_sends(&mut fixture, &["ffff 0063 .."]);
+    circuit.port_sends(&mut fixture, &[ANY_INFORMATION]);
     let everybody = IpxAddress {
         network: NetworkNumber::LOCAL,
         node: Node::BROADCAST,
@@ -250,7 +298,7 @@ fn a_number_that_is_in_use_is_neither_given_nor_taken() {
     open_as_master(&mut fixture, 0x101);
     for network in [0, OWN, HIGHER, 0x100, 0x101, u32::MAX] {
         let stream = open_as_slave(&mut fixture, network).stream;
-        fixture.sends(stream, &["1001 13 0000"]);
+        fixture.sends(stream, &[&MOD_8.clear(0)]);
     }
     fixture.has_logged("network 00000100, which cannot be used here: change its --wan-pool");
 }
@@ -259,7 +307,7 @@ fn a_number_that_is_in_use_is_neither_given_nor_taken() {
 fn a_timer_request_on_a_link_that_is_up_starts_over() {
     let mut fixture = Fixture::listener(|_| {});
     let mut circuit = open_as_slave(&mut fixture, 0x777);
-    circuit.port_sends(&mut fixture, &["ffff 0063 .."]);
+    circuit.port_sends(&mut fixture, &[ANY_INFORMATION]);
     // One that a router has passed on is not the neighbour's.
     circuit.port_receives(
         &mut fixture,
@@ -272,7 +320,10 @@ fn a_timer_request_on_a_link_that_is_up_starts_over() {
         &mut fixture,
         &[&timer_request(OWN, 0), &timer_response(OWN, 0)],
     );
-    circuit.port_receives(&mut fixture, &information(2, HIGHER, 330, 0x777, "BETA"));
+    circuit.port_receives(
+        &mut fixture,
+        &information(INFORMATION_REQUEST, HIGHER, 330, 0x777, "BETA"),
+    );
     assert!(fixture.has_route(0x777));
 }
 
@@ -280,7 +331,7 @@ fn a_timer_request_on_a_link_that_is_up_starts_over() {
 fn a_called_circuit_keeps_its_link_after_a_reset_but_not_after_tcp_closes() {
     let mut fixture = Fixture::listener(|_| {});
     let stream = open_as_master(&mut fixture, 0x100).stream;
-    fixture.receives(stream, "1001 1b 0000");
+    fixture.receives(stream, &MOD_8.reset(0, 0));
     assert!(fixture.has_route(0x100));
     fixture.hang_up(stream);
     assert!(!fixture.has_route(0x100));

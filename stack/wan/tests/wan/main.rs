@@ -8,6 +8,8 @@ mod ip;
 mod ipxwan;
 mod packets;
 mod ppp;
+mod ppp_packets;
 mod properties;
 mod pvc;
 mod switch;
+mod x25;

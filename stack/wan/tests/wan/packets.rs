@@ -1,5 +1,11 @@
 //! Packets written from the RFCs. They share no code with the stack.
 
+pub const TIMER_REQUEST: u8 = 0;
+pub const TIMER_RESPONSE: u8 = 1;
+pub const INFORMATION_REQUEST: u8 = 2;
+pub const INFORMATION_RESPONSE: u8 = 3;
+
+/// The SNAP header that identifies IPX.
 pub const FOR_IPX: &str = "80 000000 8137";
 
 /// The option that offers RIP and SAP.
@@ -35,11 +41,11 @@ pub fn timer(kind: u8, router: u32, sequence: u8, options: &[&str]) -> String {
 }
 
 pub fn timer_request(router: u32, sequence: u8) -> String {
-    timer(0, router, sequence, &[RIP])
+    timer(TIMER_REQUEST, router, sequence, &[RIP])
 }
 
 pub fn timer_response(router: u32, sequence: u8) -> String {
-    timer(1, router, sequence, &[RIP])
+    timer(TIMER_RESPONSE, router, sequence, &[RIP])
 }
 
 pub fn information(kind: u8, router: u32, delay: u16, network: u32, name: &str) -> String {
@@ -110,4 +116,29 @@ pub fn unframe(stream: &[u8]) -> Vec<Vec<u8>> {
         plain[..plain.len() - 2].to_vec()
     });
     contents.collect()
+}
+
+/// Matches every IPXWAN timer packet, by the length in its IPX header.
+pub const ANY_TIMER_PACKET: &str = "ffff 0240 ..";
+
+/// Matches every IPXWAN information packet, by the length in its IPX header.
+pub const ANY_INFORMATION: &str = "ffff 0063 ..";
+
+/// An option of an IPXWAN packet.
+pub fn wan_option(number: u8, accept: bool, value: &str) -> String {
+    format!(
+        "{number:02x} {:02x} {:04x} {value}",
+        u8::from(accept),
+        unhex(value).len()
+    )
+}
+
+/// The Frame Relay address of `dlci`.
+pub fn dlci_address(dlci: u16) -> String {
+    format!("{:02x}{:02x}", dlci >> 4 << 2, (dlci & 15) << 4 | 1)
+}
+
+/// A Frame Relay frame with an IPX packet: the address, the control octet, a pad and SNAP.
+pub fn on_dlci(dlci: u16, packet: &str) -> String {
+    format!("{} 03 00 {FOR_IPX} {packet}", dlci_address(dlci))
 }

@@ -6,7 +6,16 @@ use ipxstack_wan::wire::hdlc::CharacterMap;
 use ipxstack_wan::{Discipline, LineConfig, PortConfig, Protocol, State, StreamId, StreamSource};
 
 use crate::fixture::{Fixture, HIGHER, OWN, assert_match, router};
-use crate::packets::{frame, hex, information, timer_request, timer_response, unframe};
+use crate::packets::{
+    ANY_INFORMATION, INFORMATION_REQUEST, frame, hex, information, timer_request, timer_response,
+    unframe,
+};
+use crate::ppp_packets::{
+    ADDRESS_COMPRESSION, CODE_REJECT, CONFIGURE_ACK, CONFIGURE_NAK, CONFIGURE_REJECT,
+    CONFIGURE_REQUEST, ECHO_REPLY, ECHO_REQUEST, IPCP, IPXCP, LCP, PROTOCOL_COMPRESSION,
+    PROTOCOL_REJECT, TERMINATE_ACK, TERMINATE_REQUEST, accm, any_control, config_option, control,
+    control_packet, ipx_frame, magic_number, mru, pap_authentication, with_any_magic,
+};
 
 pub fn line(source: StreamSource, discipline: Discipline) -> PortConfig {
     PortConfig::new(Protocol::Line(LineConfig {
@@ -45,34 +54,34 @@ impl Line {
     /// Acknowledges the one request that has been sent, and returns its magic number.
     fn acknowledge(&mut self) -> String {
         let mut request = unframe(&self.written()).remove(0);
-        request[4] = 2;
+        request[4] = CONFIGURE_ACK;
         self.receives(&hex(&request));
         hex(&request[request.len() - 4..])
     }
 
     /// Opens LCP with the peer asking for `options`, and returns our magic number.
-    fn open_lcp(&mut self, options: &str) -> String {
-        let (magic, len) = (self.acknowledge(), 4 + options.replace(' ', "").len() / 2);
-        self.receives(&format!("ff03 c021 01 07 {len:04x} {options}"));
-        let ack = format!("ff03 c021 02 07 {len:04x} {options}");
-        self.sends(&[&ack, "ff03 802b 01 02 0004"]);
+    fn open_lcp(&mut self, options: &[&str]) -> String {
+        let magic = self.acknowledge();
+        self.receives(&control(LCP, CONFIGURE_REQUEST, 7, options));
+        let ack = control(LCP, CONFIGURE_ACK, 7, options);
+        self.sends(&[&ack, &control(IPXCP, CONFIGURE_REQUEST, 2, &[])]);
         magic
     }
 
-    fn bring_up(&mut self, options: &str) -> String {
+    fn bring_up(&mut self, options: &[&str]) -> String {
         let magic = self.open_lcp(options);
-        self.receives("ff03 802b 02 02 0004");
-        self.receives("ff03 802b 01 01 0004");
-        let request = format!("ff03 002b {}", timer_request(OWN, 0));
-        self.sends(&["ff03 802b 02 01 0004", &request]);
-        self.receives(&format!("ff03 002b {}", timer_request(HIGHER, 0)));
+        self.receives(&control(IPXCP, CONFIGURE_ACK, 2, &[]));
+        self.receives(&control(IPXCP, CONFIGURE_REQUEST, 1, &[]));
+        let request = ipx_frame(&timer_request(OWN, 0));
+        self.sends(&[&control(IPXCP, CONFIGURE_ACK, 1, &[]), &request]);
+        self.receives(&ipx_frame(&timer_request(HIGHER, 0)));
         // The peer may compress both fields.
         self.receives(&format!(
             "2b {}",
-            information(2, HIGHER, 330, 0x777, "BETA")
+            information(INFORMATION_REQUEST, HIGHER, 330, 0x777, "BETA")
         ));
-        let response = format!("ff03 002b {}", timer_response(OWN, 0));
-        self.sends(&[&response, "ff03 002b ffff 0063 .."]);
+        let response = ipx_frame(&timer_response(OWN, 0));
+        self.sends(&[&response, &ipx_frame(ANY_INFORMATION)]);
         assert!(self.fixture.has_route(0x777));
         magic
     }
@@ -86,42 +95,59 @@ fn serial() -> Line {
     Line::open(config(StreamSource::Device("tty".into())))
 }
 
-const REQUEST: &str = "ff03 c021 01 01 0010 0206 00000000 0506 ..";
-
 #[test]
 fn lcp_is_repeated_ten_times_with_every_control_character_escaped() {
     let mut line = serial();
     line.fixture.wait(29.9);
     let written = line.written();
     assert!(written.iter().all(|&octet| octet >= 0x20));
-    assert_match(&unframe(&written), &[REQUEST; 10]);
+    let request = control(LCP, CONFIGURE_REQUEST, 1, &[&accm(0), &magic_number(0)]);
+    assert_match(&unframe(&written), &[&*with_any_magic(&request); 10]);
     line.fixture.wait(0.2);
     assert_eq!(line.fixture.states(), [State::Down]);
     line.fixture.has_logged("does not answer PPP");
     // The device stays open, and a peer that speaks is answered at once.
-    line.receives("ff03 c021 01 01 0004");
-    line.sends(&["ff03 c021 01 ..", "ff03 c021 02 01 0004"]);
+    line.receives(&control(LCP, CONFIGURE_REQUEST, 1, &[]));
+    line.sends(&[
+        &any_control(LCP, CONFIGURE_REQUEST),
+        &control(LCP, CONFIGURE_ACK, 1, &[]),
+    ]);
 }
 
 #[test]
 fn ipx_waits_for_ipxcp_whose_options_are_all_rejected() {
     let mut line = serial();
-    line.open_lcp("");
-    line.receives(&format!("ff03 002b {}", timer_request(HIGHER, 0)));
-    line.receives("ff03 802b 02 02 0004");
-    line.receives("ff03 802b 01 05 000e 0106 0000002a 0404 0002");
-    line.sends(&["ff03 802b 04 05 000e 0106 0000002a 0404 0002"]);
+    line.open_lcp(&[]);
+    line.receives(&ipx_frame(&timer_request(HIGHER, 0)));
+    line.receives(&control(IPXCP, CONFIGURE_ACK, 2, &[]));
+    line.receives(&control(
+        IPXCP,
+        CONFIGURE_REQUEST,
+        5,
+        &[&config_option(1, "0000002a"), &config_option(4, "0002")],
+    ));
+    line.sends(&[&control(
+        IPXCP,
+        CONFIGURE_REJECT,
+        5,
+        &[&config_option(1, "0000002a"), &config_option(4, "0002")],
+    )]);
 }
 
 #[test]
 fn the_peers_map_and_mru_are_obeyed() {
     let mut line = serial();
-    let magic = line.bring_up("0104 0400 0206 000a0000 0702 0802");
+    let magic = line.bring_up(&[
+        &mru(1024),
+        &accm(0xa0000),
+        PROTOCOL_COMPRESSION,
+        ADDRESS_COMPRESSION,
+    ]);
     assert_eq!(
         line.fixture.io.stack.link(line.fixture.port.links()[0]).mtu,
         1024
     );
-    line.receives("ff03 c021 09 2a 000b 12345678 111213");
+    line.receives(&control(LCP, ECHO_REQUEST, 42, &["12345678", "111213"]));
     let written = line.written();
     assert!(
         written
@@ -130,7 +156,7 @@ fn the_peers_map_and_mru_are_obeyed() {
     );
     assert_match(
         &unframe(&written),
-        &[&format!("ff03 c021 0a 2a 000b {magic} 111213")],
+        &[&control(LCP, ECHO_REPLY, 42, &[&magic, "111213"])],
     );
 }
 
@@ -138,16 +164,23 @@ fn the_peers_map_and_mru_are_obeyed() {
 fn authentication_is_rejected_and_a_small_mru_corrected_five_times() {
     let mut line = serial();
     line.written();
-    line.receives("ff03 c021 01 01 000e 0104 0080 0304 c023 6302");
-    line.sends(&["ff03 c021 04 01 000a 0304 c023 6302"]);
-    for answer in [
-        ["03 02 0008 0104 0240"; 5].as_slice(),
-        &["04 02 0008 0104 0080"],
-    ]
-    .concat()
-    {
-        line.receives("ff03 c021 01 02 0008 0104 0080");
-        line.sends(&[&format!("ff03 c021 {answer}")]);
+    line.receives(&control(
+        LCP,
+        CONFIGURE_REQUEST,
+        1,
+        &[&mru(128), &pap_authentication(), &config_option(99, "")],
+    ));
+    line.sends(&[&control(
+        LCP,
+        CONFIGURE_REJECT,
+        1,
+        &[&pap_authentication(), &config_option(99, "")],
+    )]);
+    let nak = control(LCP, CONFIGURE_NAK, 2, &[&mru(576)]);
+    let reject = control(LCP, CONFIGURE_REJECT, 2, &[&mru(128)]);
+    for answer in [&nak; 5].into_iter().chain([&reject]) {
+        line.receives(&control(LCP, CONFIGURE_REQUEST, 2, &[&mru(128)]));
+        line.sends(&[answer]);
     }
 }
 
@@ -155,30 +188,54 @@ fn authentication_is_rejected_and_a_small_mru_corrected_five_times() {
 fn our_request_follows_naks_and_rejects() {
     let mut line = serial();
     line.written();
-    line.receives("ff03 c021 03 09 000a 0206 ffffffff");
-    line.receives("ff03 c021 03 01 000a 0206 000a0000");
-    line.receives("ff03 c021 04 02 000a 0506 00000000");
+    line.receives(&control(LCP, CONFIGURE_NAK, 9, &[&accm(0xffffffff)]));
+    line.receives(&control(LCP, CONFIGURE_NAK, 1, &[&accm(0xa0000)]));
+    line.receives(&control(LCP, CONFIGURE_REJECT, 2, &[&magic_number(0)]));
     line.sends(&[
-        "ff03 c021 01 02 0010 0206 000a0000 ..",
-        "ff03 c021 01 03 000a 0206 000a0000",
+        &with_any_magic(&control(
+            LCP,
+            CONFIGURE_REQUEST,
+            2,
+            &[&accm(0xa0000), &magic_number(0)],
+        )),
+        &control(LCP, CONFIGURE_REQUEST, 3, &[&accm(0xa0000)]),
     ]);
     // An acknowledgment of something else counts for nothing.
-    line.receives("ff03 c021 02 03 0004");
-    line.receives("ff03 c021 01 01 0004");
-    line.sends(&["ff03 c021 02 01 0004"]);
+    line.receives(&control(LCP, CONFIGURE_ACK, 3, &[]));
+    line.receives(&control(LCP, CONFIGURE_REQUEST, 1, &[]));
+    line.sends(&[&control(LCP, CONFIGURE_ACK, 1, &[])]);
 }
 
 #[test]
 fn unknown_protocols_and_codes_are_rejected() {
+    const UNKNOWN_CODE: u8 = 12;
     let mut line = serial();
-    line.bring_up("");
-    line.receives("ff03 8021 01 01 0004");
-    line.receives("ff03 c021 0c 01 0005 aa");
-    line.receives("ff03 802b 09 01 0004");
+    line.bring_up(&[]);
+    line.receives(&control(IPCP, CONFIGURE_REQUEST, 1, &[]));
+    line.receives(&control(LCP, UNKNOWN_CODE, 1, &["aa"]));
+    line.receives(&control(IPXCP, ECHO_REQUEST, 1, &[]));
     line.sends(&[
-        "ff03 c021 08 03 000a 8021 01010004",
-        "ff03 c021 07 04 0009 0c010005aa",
-        "ff03 802b 07 05 0008 09010004",
+        &control(
+            LCP,
+            PROTOCOL_REJECT,
+            3,
+            &[
+                &format!("{IPCP:04x}"),
+                &control_packet(CONFIGURE_REQUEST, 1, &[]),
+            ],
+        ),
+        &control(
+            LCP,
+            CODE_REJECT,
+            4,
+            &[&control_packet(UNKNOWN_CODE, 1, &["aa"])],
+        ),
+        &control(
+            IPXCP,
+            CODE_REJECT,
+            5,
+            &[&control_packet(ECHO_REQUEST, 1, &[])],
+        ),
     ]);
     assert_eq!(line.fixture.states(), [State::Up]);
 }
@@ -186,20 +243,32 @@ fn unknown_protocols_and_codes_are_rejected() {
 #[test]
 fn routes_are_removed_when_lcp_or_ipxcp_closes() {
     for (packet, answers) in [
-        ("c021 05 09 0004", &["ff03 c021 06 09 0004"][..]),
         (
-            "802b 05 09 0004",
-            &["ff03 802b 06 09 0004", "ff03 c021 05 .."],
+            &control(LCP, TERMINATE_REQUEST, 9, &[]),
+            &[&*control(LCP, TERMINATE_ACK, 9, &[])][..],
         ),
         (
-            "c021 01 09 0004",
-            &["ff03 c021 01 ..", "ff03 c021 02 09 0004"],
+            &control(IPXCP, TERMINATE_REQUEST, 9, &[]),
+            &[
+                &control(IPXCP, TERMINATE_ACK, 9, &[]),
+                &any_control(LCP, TERMINATE_REQUEST),
+            ],
         ),
-        ("c021 08 09 0006 002b", &["ff03 c021 05 .."]),
+        (
+            &control(LCP, CONFIGURE_REQUEST, 9, &[]),
+            &[
+                &any_control(LCP, CONFIGURE_REQUEST),
+                &control(LCP, CONFIGURE_ACK, 9, &[]),
+            ],
+        ),
+        (
+            &control(LCP, PROTOCOL_REJECT, 9, &["002b"]),
+            &[&any_control(LCP, TERMINATE_REQUEST)],
+        ),
     ] {
         let mut line = serial();
-        line.bring_up("");
-        line.receives(&format!("ff03 {packet}"));
+        line.bring_up(&[]);
+        line.receives(packet);
         line.sends(answers);
         assert!(!line.fixture.has_route(0x777));
     }
@@ -208,15 +277,15 @@ fn routes_are_removed_when_lcp_or_ipxcp_closes() {
 #[test]
 fn three_unanswered_echoes_end_the_link() {
     let mut line = serial();
-    let magic = line.bring_up("");
+    let magic = line.bring_up(&[]);
     line.fixture.wait(30.1);
     line.sends(
         &[3, 4, 5]
-            .map(|id| format!("ff03 c021 09 0{id} 0008 {magic}"))
+            .map(|id| control(LCP, ECHO_REQUEST, id, &[&magic]))
             .each_ref()
             .map(|it| &**it),
     );
-    line.receives("ff03 c021 0a 05 0008 12345678");
+    line.receives(&control(LCP, ECHO_REPLY, 5, &["12345678"]));
     line.fixture.wait(39.8);
     assert!(line.fixture.has_route(0x777));
     line.fixture.wait(0.2);
@@ -239,7 +308,7 @@ fn a_looped_line_is_noticed_and_goes_quiet() {
 fn a_damaged_frame_is_counted_and_the_next_is_read() {
     let mut line = serial();
     line.written();
-    let good = frame("ff03 c021 01 01 0004");
+    let good = frame(&control(LCP, CONFIGURE_REQUEST, 1, &[]));
     let mut flipped = good.clone();
     flipped[4] ^= 1;
     let aborted = [&good[..good.len() - 1], &[0x7d, 0x7e]].concat();
@@ -254,19 +323,19 @@ fn a_damaged_frame_is_counted_and_the_next_is_read() {
     bytes
         .chunks(3)
         .for_each(|piece| line.fixture.feed(line.stream, piece));
-    line.sends(&["ff03 c021 02 01 0004"]);
+    line.sends(&[&control(LCP, CONFIGURE_ACK, 1, &[])]);
     assert_eq!(line.fixture.port.counters().in_errors, 4);
 }
 
 #[test]
 fn a_tcp_line_reconnects_when_its_peer_fails() {
     let mut line = Line::open(config(StreamSource::Connect("far".into())));
-    line.bring_up("");
-    line.receives("ff03 c021 05 09 0004");
+    line.bring_up(&[]);
+    line.receives(&control(LCP, TERMINATE_REQUEST, 9, &[]));
     assert!(line.fixture.stream(line.stream).is_closed);
     line.fixture.wait(1.5);
     line.stream = line.fixture.open_requested();
-    line.bring_up("");
+    line.bring_up(&[]);
 }
 
 #[test]
@@ -275,16 +344,16 @@ fn a_new_connection_replaces_only_one_that_is_not_up() {
     let (silent, stream) = (fixture.connect(), fixture.connect());
     assert!(fixture.stream(silent).is_closed);
     let mut line = Line { fixture, stream };
-    line.bring_up("");
+    line.bring_up(&[]);
     assert_eq!(line.fixture.port.accept(&mut line.fixture.io), None);
 }
 
 #[test]
 fn a_blocked_line_has_a_bounded_backlog() {
     let mut line = serial();
-    line.bring_up("");
+    line.bring_up(&[]);
     line.fixture.stream(line.stream).is_blocked = true;
-    let echo = format!("ff03 c021 09 01 03f0 12345678 {}", "aa".repeat(1000));
+    let echo = control(LCP, ECHO_REQUEST, 1, &["12345678", &"aa".repeat(1000)]);
     (0..200).for_each(|_| line.receives(&echo));
     line.fixture.stream(line.stream).is_blocked = false;
     line.fixture.iterate();

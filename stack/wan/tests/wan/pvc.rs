@@ -3,7 +3,11 @@
 use ipxstack_wan::{FlowControl, PvcConfig, State, XotConfig};
 
 use crate::fixture::{Circuit, Fixture, HIGHER, OWN};
-use crate::packets::{hex, information, timer_request, timer_response};
+use crate::packets::{
+    ANY_INFORMATION, ANY_TIMER_PACKET, INFORMATION_REQUEST, hex, information, timer_request,
+    timer_response,
+};
+use crate::x25::{MOD_8, PvcSetup};
 
 /// From channel 5 of "S0" to channel 6 of "Se1". The windows are 3 inward and 4 outward.
 fn permanent(xot: &mut XotConfig) {
@@ -15,33 +19,50 @@ fn permanent(xot: &mut XotConfig) {
     xot.flow.outbound.window = 4;
 }
 
+/// The port's request or, with another `status`, the peer's answer to it.
 fn ours(status: u8) -> String {
-    format!(
-        "1005 f5 81 {status:02x} 02 0005 03 0006 0304 0a0a {}",
-        hex(b"S0Se1")
-    )
+    MOD_8.channel(5).pvc_setup(PvcSetup {
+        status,
+        ends: [("S0", 5), ("Se1", 6)],
+        windows: [3, 4],
+        ..THEIRS
+    })
 }
 
-/// The peer's request.
+/// The peer's request. The case of its interface names differs from the configuration.
+const THEIRS: PvcSetup = PvcSetup {
+    version: 0x81,
+    status: 0,
+    ends: [("sE1", 6), ("s0", 5)],
+    windows: [4, 3],
+    packet_sizes: [1024; 2],
+};
+
 fn theirs() -> String {
-    format!("1006 f5 81 00 03 0006 02 0005 0403 0a0a {}", hex(b"sE1s0"))
+    theirs_with(|_| {})
+}
+
+fn theirs_with(change: impl FnOnce(&mut PvcSetup)) -> String {
+    let mut setup = THEIRS;
+    change(&mut setup);
+    MOD_8.channel(6).pvc_setup(setup)
 }
 
 fn our_answer(status: u8) -> String {
-    format!(
-        "1006 f5 81 {status:02x} 03 0006 02 0005 0304 0a0a {}",
-        hex(b"sE1s0")
-    )
+    theirs_with(|it| (it.status, it.windows) = (status, [3, 4]))
 }
 
 #[test]
 fn the_initiator_sets_up_resets_and_runs_ipxwan() {
-    for (status, reset) in [(0x00, "1005 1f"), (0x12, "1005 1b 0f00")] {
+    for (status, reset) in [
+        (0x00, &MOD_8.channel(5).reset_confirm()),
+        (0x12, &MOD_8.channel(5).reset(15, 0)),
+    ] {
         let mut fixture = Fixture::caller(permanent);
         let stream = fixture.open_requested();
         fixture.sends(stream, &[&ours(0)]);
         fixture.receives(stream, &ours(status));
-        fixture.sends(stream, &["1005 1b 0000"]);
+        fixture.sends(stream, &[&MOD_8.channel(5).reset(0, 0)]);
         fixture.receives(stream, reset);
         Circuit::on(stream).port_sends(&mut fixture, &[&timer_request(OWN, 0)]);
     }
@@ -52,28 +73,37 @@ fn a_permanent_circuit_never_idles_and_starts_over_at_a_reset() {
     let mut fixture = Fixture::listener(permanent);
     let stream = fixture.connect();
     fixture.receives(stream, &theirs());
-    fixture.sends(stream, &[&our_answer(0), "1006 1b 0000"]);
-    fixture.receives(stream, "1006 1f");
+    fixture.sends(stream, &[&our_answer(0), &MOD_8.channel(6).reset(0, 0)]);
+    fixture.receives(stream, &MOD_8.channel(6).reset_confirm());
     let mut circuit = Circuit::on(stream);
     circuit.port_receives(&mut fixture, &timer_request(HIGHER, 0));
-    circuit.port_receives(&mut fixture, &information(2, HIGHER, 330, 0x777, "BETA"));
+    circuit.port_receives(
+        &mut fixture,
+        &information(INFORMATION_REQUEST, HIGHER, 330, 0x777, "BETA"),
+    );
     circuit.port_sends(
         &mut fixture,
         &[
             &timer_request(OWN, 0),
             &timer_response(OWN, 0),
-            "ffff 0063 ..",
+            ANY_INFORMATION,
         ],
     );
     fixture.wait(1000.0);
     assert_eq!(fixture.states(), [State::Up]);
 
-    fixture.receives(stream, "1006 1b 0000");
-    fixture.sends(stream, &["1006 1f", "1006 00 ffff 0240 .."]);
+    fixture.receives(stream, &MOD_8.channel(6).reset(0, 0));
+    fixture.sends(
+        stream,
+        &[
+            &MOD_8.channel(6).reset_confirm(),
+            &MOD_8.channel(6).data(0, 0, ANY_TIMER_PACKET),
+        ],
+    );
     assert!(!fixture.has_route(0x777));
     // It is never cleared, by either end.
-    fixture.receives(stream, "1006 13 0000");
-    fixture.sends(stream, &["1006 1b 0023"]);
+    fixture.receives(stream, &MOD_8.channel(6).clear(0));
+    fixture.sends(stream, &[&MOD_8.channel(6).reset(0, 35)]);
     fixture.wait(61.0);
     fixture.sends(stream, &[]);
     assert!(fixture.stream(stream).is_closed);
@@ -82,19 +112,20 @@ fn a_permanent_circuit_never_idles_and_starts_over_at_a_reset() {
 #[test]
 fn each_mismatch_has_its_status() {
     let mut fixture = Fixture::listener(permanent);
-    for (right, wrong, status) in [
-        ("7330", "7339", 0x13),
-        ("02 0005", "02 0009", 0x16),
-        ("03 0006", "03 0009", 0x17),
-        ("0403", "0304", 0x18),
-        ("0a0a", "0a07", 0x18),
-        ("0403", "0803", 0x19),
-        ("81 00", "80 00", 0x1a),
-        ("81 00", "81 12", 0x1a),
-        ("7330", "", 0x1a),
+    let truncated = theirs().strip_suffix(&hex(b"s0")).unwrap().to_owned();
+    for (wrong, status) in [
+        (theirs_with(|it| it.ends[1].0 = "s9"), 0x13),
+        (theirs_with(|it| it.ends[1].1 = 9), 0x16),
+        (theirs_with(|it| it.ends[0].1 = 9), 0x17),
+        (theirs_with(|it| it.windows = [3, 4]), 0x18),
+        (theirs_with(|it| it.packet_sizes[1] = 128), 0x18),
+        (theirs_with(|it| it.windows[0] = 8), 0x19),
+        (theirs_with(|it| it.version = 0x80), 0x1a),
+        (theirs_with(|it| it.status = 0x12), 0x1a),
+        (truncated, 0x1a),
     ] {
         let stream = fixture.connect();
-        fixture.receives(stream, &theirs().replacen(right, wrong, 1));
+        fixture.receives(stream, &wrong);
         let answer = fixture.sent(stream).concat();
         // Every refusal tells the values that we need.
         assert_eq!(
@@ -116,7 +147,7 @@ fn a_listener_without_a_pvc_refuses_the_setup() {
     let mut fixture = Fixture::listener(|_| {});
     let stream = fixture.connect();
     fixture.receives(stream, &theirs());
-    fixture.sends(stream, &["1006 f5 81 16 .."]);
+    fixture.sends(stream, &[&MOD_8.channel(6).packet(0xf5, "81 16 ..")]);
 }
 
 #[test]
@@ -159,7 +190,7 @@ fn an_incoming_setup_replaces_an_attempt_that_has_not_connected() {
     let mut fixture = calling_and_listening();
     let (own, incoming) = (fixture.requested.remove(0), fixture.connect());
     fixture.receives(incoming, &theirs());
-    fixture.sends(incoming, &[&our_answer(0), "1006 1b 0000"]);
+    fixture.sends(incoming, &[&our_answer(0), &MOD_8.channel(6).reset(0, 0)]);
     fixture.wait(30.0);
     assert!(fixture.stream(own).is_closed && fixture.requested.is_empty());
 }

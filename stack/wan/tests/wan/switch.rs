@@ -2,6 +2,7 @@
 
 use crate::fixture::Fixture;
 use crate::packets::{unhex, xot};
+use crate::x25::{MOD_128, qualified};
 
 fn switch() -> Fixture {
     Fixture::listener(|it| {
@@ -13,7 +14,9 @@ fn switch() -> Fixture {
 
 /// With a facility that we do not know, and a protocol that we do not carry.
 fn call_to(called: &str) -> String {
-    format!("2123 0b 33 {called}111 02 02aa 01000000")
+    MOD_128
+        .channel(0x123)
+        .call(called, "111", &["02 aa"], "01000000")
 }
 
 #[test]
@@ -28,7 +31,7 @@ fn the_longest_prefix_wins_and_our_own_address_is_one() {
     let mut fixture = switch();
     let caller = fixture.connect();
     fixture.receives(caller, &call_to("222"));
-    fixture.sends(caller, &["2123 13 00f9"]);
+    fixture.sends(caller, &[&MOD_128.channel(0x123).clear(249)]);
 }
 
 #[test]
@@ -39,12 +42,12 @@ fn a_switched_call_passes_unchanged() {
     let onward = fixture.open_requested();
     fixture.sends(onward, &[&call_to("999")]);
     for packet in [
-        "2777 0f",
-        "a001 0a 0b 02",
-        "2001 23 ff",
-        "2001 27",
-        "2001 1b 0102",
-        "2001 05 7e",
+        &MOD_128.channel(0x777).accepted(&[]),
+        &qualified(&MOD_128.more_data(5, 5, "02")),
+        &MOD_128.interrupt("ff"),
+        &MOD_128.interrupt_confirm(),
+        &MOD_128.reset(1, 2),
+        &MOD_128.receive_not_ready(63),
     ] {
         for (from, to) in [(onward, caller), (caller, onward)] {
             fixture.receives(from, packet);
@@ -52,9 +55,9 @@ fn a_switched_call_passes_unchanged() {
         }
     }
     fixture.wait(1000.0);
-    fixture.receives(caller, "2001 13 0000");
+    fixture.receives(caller, &MOD_128.clear(0));
     fixture.hang_up(caller);
-    fixture.sends(onward, &["2001 13 0000"]);
+    fixture.sends(onward, &[&MOD_128.clear(0)]);
     assert!(fixture.stream(onward).is_closed);
 }
 
@@ -64,9 +67,9 @@ fn a_call_that_cannot_be_forwarded_is_cleared() {
     let [first, second] = [(); 2].map(|()| fixture.connect());
     fixture.receives(first, &call_to("999"));
     fixture.receives(second, &call_to("999"));
-    fixture.sends(second, &["2123 13 0047"]);
+    fixture.sends(second, &[&MOD_128.channel(0x123).clear(71)]);
     fixture.hang_up(fixture.requested[0]);
-    fixture.sends(first, &["2123 13 0040"]);
+    fixture.sends(first, &[&MOD_128.channel(0x123).clear(64)]);
 }
 
 #[test]
@@ -78,7 +81,7 @@ fn a_slow_end_pushes_back_on_the_other() {
     fixture.stream(onward).is_blocked = true;
     fixture.feed(
         caller,
-        &xot(&unhex(&format!("2001 0000 {}", "aa".repeat(4096)))).repeat(16),
+        &xot(&unhex(&MOD_128.data(0, 0, &"aa".repeat(4096)))).repeat(16),
     );
     assert_eq!(
         [caller, onward].map(|it| fixture.port.wants_input(it)),

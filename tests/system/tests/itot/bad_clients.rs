@@ -5,45 +5,46 @@ use std::net::Shutdown;
 use ipxtests::{Run, eventually};
 
 use crate::fixture::{Layer, on_every_layer};
+use crate::tpdus::{CLASS_0, ERROR_TPDU, bytes, class_0_data, class_0_partial_data, tpkt};
 
 #[test]
 fn bad_input_ends_that_connection_and_no_other() {
     on_every_layer(|site| {
         let mut server = site.start_listener("--echo --max-tsdu 4");
         let mut bystander = site.raw_client();
-        bystander.connects(0, 0);
-        bystander.sends("02 f0 00 01");
+        bystander.connects(CLASS_0, 0);
+        bystander.sends(&class_0_partial_data("01"));
         for (is_open, stream, is_answered, words) in [
-            (false, "474554202f", false, "a TPKT of version 71"),
+            (false, &*hex::encode("GET /"), false, "a TPKT of version 71"),
             (false, "03000003", false, "the impossible length 3"),
             (false, "03000007 20e000", true, "overruns its packet"),
             (
                 false,
-                "03000008 02f080 01",
+                &hex::encode(tpkt(&bytes(&class_0_data("01")))),
                 true,
                 "data before a connect request",
             ),
             (true, "04000008 02f080 01", false, "a TPKT of version 4"),
             (
                 true,
-                "0300000c 02f000 0102030405",
+                &hex::encode(tpkt(&bytes(&class_0_partial_data("0102030405")))),
                 true,
                 "more than 4 bytes",
             ),
         ] {
             let mut client = site.raw_client();
             if is_open {
-                client.connects(0, 0);
+                client.connects(CLASS_0, 0);
             }
             client.writes(stream);
             if is_answered {
-                assert_eq!(client.next()[1], 0x70);
+                assert_eq!(client.next()[1], ERROR_TPDU);
             }
             client.is_dropped();
             server = server.wait_for(words);
         }
-        bystander.sends("02 f0 80 02");
-        bystander.expects("02 f0 80 0102");
+        bystander.sends(&class_0_data("02"));
+        bystander.expects(&class_0_data("0102"));
     });
 }
 
@@ -52,9 +53,9 @@ fn part_of_a_tsdu_is_an_error_and_is_not_written() {
     on_every_layer(|site| {
         let server = site.start_listener("");
         let mut client = site.raw_client();
-        client.connects(0, 0);
-        client.sends("02 f0 80 6869");
-        client.sends("02 f0 00 2121");
+        client.connects(CLASS_0, 0);
+        client.sends(&class_0_data("6869"));
+        client.sends(&class_0_partial_data("2121"));
         client.0.shutdown(Shutdown::Write).unwrap();
         let server = server.finish();
         assert_eq!(
@@ -80,7 +81,7 @@ fn silent_clients_cannot_lock_others_out() {
         let _server = site.start_listener("--echo --timeout 1000");
         let mut silent: Vec<_> = (0..257).map(|_| site.raw_client()).collect();
         silent[0].is_dropped();
-        silent[1].connects(0, 0);
+        silent[1].connects(CLASS_0, 0);
         assert_eq!(site.exchange("", "01"), "01\n");
     });
 }
@@ -90,7 +91,7 @@ fn a_client_over_the_limit_is_refused_until_another_leaves() {
     Layer::Ipv4.run(|site| {
         let _server = site.start_listener("--echo --max-callers 2");
         let mut clients = [site.raw_client(), site.raw_client()];
-        let [first, second] = clients.each_mut().map(|client| client.connects(0, 0));
+        let [first, second] = clients.each_mut().map(|client| client.connects(CLASS_0, 0));
         assert_ne!(first, second);
         let error = site.connect_command("").start().fails(1);
         assert!(error.contains("congestion"), "{error}");

@@ -7,6 +7,10 @@ use ipxtests::{Run, eventually, test_data};
 use nix::sys::signal::Signal;
 
 use crate::fixture::{Host, Layer, on_every_layer};
+use crate::tpdus::{
+    CLASS_2, CONNECT_REQUEST, PEER, connect_confirm, disconnect_confirm, non_disruptive_disconnect,
+    normal_data,
+};
 
 #[test]
 fn files_cross_both_ways_in_either_class() {
@@ -181,12 +185,12 @@ fn with_wait_the_connection_outlasts_stdin() {
             .connect_command("--class 2 --wait 100")
             .start_with_input(b"?");
         let (mut server, _) = accept();
-        let reference = server.expects_connect(0xe0);
-        server.sends(&format!("06 d0 {reference} bbbb 21"));
-        server.expects("04 f0 bbbb 80 3f");
-        server.sends(&format!("04 f0 {reference} 80 21"));
-        server.sends(&format!("09 80 {reference} bbbb 80 e00180"));
-        server.expects(&format!("05 c0 bbbb {reference}"));
+        let reference = server.expects_connect(CONNECT_REQUEST);
+        server.sends(&connect_confirm(reference, PEER, CLASS_2, &[]));
+        server.expects(&normal_data(PEER, "3f"));
+        server.sends(&normal_data(reference, "21"));
+        server.sends(&non_disruptive_disconnect(reference, PEER));
+        server.expects(&disconnect_confirm(PEER, reference));
         drop(server);
         assert_eq!(client.succeeds(), b"!");
     });

@@ -8,6 +8,11 @@ use ipxitot::{Class, Classes, Connection, Expedited, Options, PORT, Release, Tsd
 use ipxtests::{Run, TIMEOUT, test_data};
 
 use crate::fixture::{Host, Layer, on_every_layer};
+use crate::tpdus::{
+    ACKNOWLEDGED, CLASS_2, CONNECT_REQUEST, EXPEDITED, NORMAL, PEER, REVERSE, bytes,
+    connect_confirm, connect_request, disconnect_confirm, disconnect_request, error_tpdu,
+    expedited_ack, expedited_data, non_disruptive_disconnect, option_bits,
+};
 
 /// Far more than the buffers between the two ends hold.
 const FLOOD: usize = 64 << 20;
@@ -113,20 +118,20 @@ fn a_forward_connection_is_taken_only_from_the_same_host() {
         layer.run(|site| {
             let _server = site.start_listener("--echo");
             let mut normal = site.raw_client();
-            let reference = normal.connects(0x21, 0x21);
+            let reference = normal.connects(CLASS_2, EXPEDITED | ACKNOWLEDGED);
 
             let mut other = site.raw(Host::Other, Host::Server, PORT);
-            other.sends(&format!("04 10 {reference} 80 66"));
-            other.expects("04 70 0000 00");
+            other.sends(&expedited_data(reference, 0, "66"));
+            other.expects(&error_tpdu(0, 0));
             other.is_dropped();
 
             let mut second = site.raw_client();
-            second.sends(&format!("04 10 {reference} 80 01"));
-            second.expects("04 20 bbbb 00");
-            normal.expects("04 10 bbbb 80 01");
+            second.sends(&expedited_data(reference, 0, "01"));
+            second.expects(&expedited_ack(PEER, 0));
+            normal.expects(&expedited_data(PEER, 0, "01"));
 
-            normal.sends(&format!("06 80 {reference} bbbb 80"));
-            normal.expects(&format!("05 c0 bbbb {reference}"));
+            normal.sends(&disconnect_request(reference, PEER, NORMAL));
+            normal.expects(&disconnect_confirm(PEER, reference));
             second.is_dropped();
         });
     }
@@ -140,18 +145,23 @@ fn a_reverse_connection_is_taken_only_from_the_same_host() {
             let mut command = site.connect_command("--hex --class 2 --expedited=reverse");
             let client = command.start_with_input(b"!01");
             let (mut normal, port) = accept();
-            let reference = normal.expects_connect(0xe0);
+            let reference = normal.expects_connect(CONNECT_REQUEST);
 
             let mut other = site.raw(Host::Other, Host::Client, port);
-            other.sends(&format!("04 10 {reference} 80 66"));
-            normal.sends(&format!("09 d0 {reference} bbbb 21 c60109"));
+            other.sends(&expedited_data(reference, 0, "66"));
+            normal.sends(&connect_confirm(
+                reference,
+                PEER,
+                CLASS_2,
+                &[&option_bits(EXPEDITED | REVERSE)],
+            ));
             other.is_dropped();
 
             let mut second = site.raw(Host::Server, Host::Client, port);
-            second.expects("04 10 bbbb 80 01");
-            second.sends(&format!("04 10 {reference} 80 02"));
-            normal.expects(&format!("09 80 bbbb {reference} 80 e00180"));
-            normal.sends(&format!("05 c0 {reference} bbbb"));
+            second.expects(&expedited_data(PEER, 0, "01"));
+            second.sends(&expedited_data(reference, 0, "02"));
+            normal.expects(&non_disruptive_disconnect(PEER, reference));
+            normal.sends(&disconnect_confirm(reference, PEER));
             second.is_dropped();
             drop(second);
             assert_eq!(client.succeeds(), b"!02\n");
@@ -164,8 +174,15 @@ fn a_client_that_does_not_listen_gets_the_forward_procedure() {
     on_every_layer(|site| {
         let _server = site.start_listener("--echo --expedited=reverse");
         let mut client = site.raw_client();
-        client.sends("09 e0 0000 bbbb 21 c60109");
-        assert_eq!(client.next()[6..], [0x21, 0xc6, 1, 0x01]);
+        client.sends(&connect_request(
+            PEER,
+            CLASS_2,
+            &[&option_bits(EXPEDITED | REVERSE)],
+        ));
+        assert_eq!(
+            client.next()[6..],
+            [&[CLASS_2], &bytes(&option_bits(EXPEDITED))[..]].concat()
+        );
     });
 }
 
@@ -174,10 +191,10 @@ fn a_forward_connection_may_stay_silent_past_the_limit() {
     Layer::Ipv4.run(|site| {
         let _server = site.start_listener("--echo --timeout 2");
         let mut normal = site.raw_client();
-        let reference = normal.connects(0x21, 0x01);
+        let reference = normal.connects(CLASS_2, EXPEDITED);
         let (mut second, mut one_too_many) = (site.raw_client(), site.raw_client());
         one_too_many.is_dropped();
-        second.sends(&format!("04 10 {reference} 80 01"));
-        normal.expects("04 10 bbbb 80 01");
+        second.sends(&expedited_data(reference, 0, "01"));
+        normal.expects(&expedited_data(PEER, 0, "01"));
     });
 }

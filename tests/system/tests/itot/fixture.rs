@@ -12,6 +12,8 @@ use ipxsock::Scope;
 use ipxtests::{Lan, Node, Process, Run, TIMEOUT, built, set_timeouts};
 use socket2::{Domain, Socket, Type};
 
+use crate::tpdus::{CONNECT_CONFIRM, PEER, bytes, connect_request, option_bits, tpkt};
+
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Layer {
     Ipv4,
@@ -173,10 +175,6 @@ impl Site {
 
 pub struct RawPeer(pub Socket);
 
-pub fn bytes(text: &str) -> Vec<u8> {
-    hex::decode(text.replace(' ', "")).unwrap()
-}
-
 impl RawPeer {
     fn new(socket: impl AsFd) -> Self {
         set_timeouts(&socket);
@@ -188,7 +186,7 @@ impl RawPeer {
     }
 
     pub fn sends(&mut self, tpdu: &str) {
-        self.writes(&format!("0300 {:04x} {tpdu}", bytes(tpdu).len() + 4));
+        self.0.write_all(&tpkt(&bytes(tpdu))).unwrap();
     }
 
     /// The next TPDU.
@@ -209,17 +207,17 @@ impl RawPeer {
 
     /// The sender's reference, in hex, from a CR or CC with this code.
     #[track_caller]
-    pub fn expects_connect(&mut self, code: u8) -> String {
+    pub fn expects_connect(&mut self, code: u8) -> u16 {
         let tpdu = self.next();
         assert_eq!(tpdu[1], code);
-        hex::encode(&tpdu[4..6])
+        u16::from_be_bytes([tpdu[4], tpdu[5]])
     }
 
     /// Calls with the reference `bbbb`, and returns the server's.
     #[track_caller]
-    pub fn connects(&mut self, class: u8, options: u8) -> String {
-        self.sends(&format!("09 e0 0000 bbbb {class:02x} c601{options:02x}"));
-        self.expects_connect(0xd0)
+    pub fn connects(&mut self, class: u8, options: u8) -> u16 {
+        self.sends(&connect_request(PEER, class, &[&option_bits(options)]));
+        self.expects_connect(CONNECT_CONFIRM)
     }
 
     #[track_caller]

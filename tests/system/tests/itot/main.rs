@@ -7,4 +7,6 @@ mod fixture;
 mod library;
 mod rusty_cotp;
 mod snap7;
+#[path = "../../../../stack/itot/tests/itot/tpdus.rs"]
+mod tpdus;
 mod tshark;
