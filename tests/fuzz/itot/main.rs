@@ -1,4 +1,5 @@
-//! ISO transport: the parser on any bytes, and a connection under any packets, calls and time steps.
+//! Fuzzes ISO transport: the parser with arbitrary bytes, and a connection with arbitrary packets,
+//! user requests and time steps.
 #![no_main]
 
 use std::io::Read;
@@ -15,12 +16,13 @@ const MAX_TSDU: usize = 40;
 
 #[derive(Debug, Arbitrary)]
 struct Run<'a> {
-    /// The procedure and the two options of a caller. Otherwise it listens.
+    /// For a client: its expedited data procedure, and whether that is acknowledged and
+    /// non-blocking. `None` makes a listener.
     client: Option<(u8, bool, bool)>,
     steps: Vec<Step<'a>>,
 }
 
-/// The flag of a step chooses the second TCP connection.
+/// One input to the connection. A leading `bool` selects the second TCP connection.
 #[derive(Debug, Arbitrary)]
 enum Step<'a> {
     Bytes(bool, &'a [u8]),
@@ -68,7 +70,7 @@ fn feed(connection: &mut Connection, channel: Channel, mut bytes: &[u8]) {
     });
 }
 
-/// Whatever the parser accepts must survive a round trip.
+/// Wraps `body` in a TPKT. On the way, checks that whatever parses survives a round trip.
 fn packet(body: &[u8]) -> Vec<u8> {
     let body = &body[..body.len().min(200)];
     if let Ok((tpdu, _)) = Tpdu::parse(body) {
@@ -181,7 +183,7 @@ fuzz_target!(|run: Run| {
     run.steps.into_iter().for_each(|step| fixture.step(step));
     fixture.run_to_end();
 
-    // Whatever was cut from its output, what left is packets.
+    // However much output was dropped, what was written must be well-formed packets.
     for mut stream in fixture.written.iter().map(Vec::as_slice) {
         while let Some((packet, rest)) =
             (tpkt::packet_len(stream).unwrap()).and_then(|len| stream.split_at_checked(len))

@@ -1,4 +1,5 @@
-//! Two routers on a wide-area link, whose traffic the input edits, drops, repeats and invents.
+//! Fuzzes two routers on a wide-area link. The input edits, drops, repeats and injects their
+//! packets.
 #![no_main]
 
 mod router;
@@ -16,22 +17,23 @@ struct Input {
     steps: Vec<(bool, Step)>,
 }
 
-/// What happens to one of the routers. A number picks one of its pipes.
+/// What happens to one of the routers. A leading `u8` selects one of its streams, unless noted.
 #[derive(Debug, Arbitrary)]
 enum Step {
-    /// Everything on its way arrives, in both directions, a few times over.
+    /// Delivers all packets in transit, in both directions, for a few rounds.
     Exchange,
-    /// The next packet or frame on its way here arrives with these octets changed, and cut short.
+    /// Delivers the next packet or frame for this router with these octets changed, and possibly
+    /// truncated.
     Edit(Vec<(u8, u8)>, Option<u8>),
     Lose,
     Repeat,
-    /// Bytes in a sound XOT record or HDLC frame.
+    /// Delivers arbitrary bytes inside a valid XOT record or HDLC frame.
     Inject(u8, Vec<u8>),
     Noise(u8, Vec<u8>),
-    /// A stranger connects.
+    /// A third party opens a TCP connection.
     Connect,
     HangUp(u8),
-    /// Its pipes take this many bytes at a time.
+    /// Limits each write to the square of this many bytes.
     LimitWrites(u8),
     SendIp(u16),
     Wait(u8),

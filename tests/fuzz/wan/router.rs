@@ -1,4 +1,4 @@
-//! One router with one port, and what must hold of it whatever it is sent.
+//! One router with one port, and the invariants that must hold whatever it receives.
 
 use std::collections::BTreeMap;
 use std::net::Ipv4Addr;
@@ -80,7 +80,7 @@ impl Medium {
 struct TestStream {
     written: Vec<u8>,
     decoder: Decoder,
-    /// The other router's end of it.
+    /// The other router's identifier for this stream.
     far_end: Option<StreamId>,
 }
 
@@ -204,7 +204,8 @@ impl Router {
         _ = (self.io.stack).udp_send(self.io.now, self.socket, to, &vec![0; len]);
     }
 
-    /// Takes the next X.25 packet or frame that it has written, with the pipe that it arrives on.
+    /// Takes the next X.25 packet or frame that this router has written, with the other router's
+    /// stream on which it should arrive.
     pub fn next_packet(&mut self) -> Option<(Option<StreamId>, Vec<u8>)> {
         let may_switch = self.port.counters().switched_calls > 0;
         self.io.streams.values_mut().find_map(|entry| {

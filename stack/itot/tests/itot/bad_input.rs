@@ -1,4 +1,4 @@
-//! What a broken peer sends.
+//! Tests with a peer that sends malformed or forbidden packets.
 
 use ipxstack_itot::wire::ParseError;
 use ipxstack_itot::{Failure, Reason};

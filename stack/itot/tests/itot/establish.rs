@@ -1,4 +1,4 @@
-//! Connect requests, their answers, and what is agreed.
+//! Tests of connect requests, connect confirms and negotiation.
 
 use ipxstack_itot::{
     Class, Classes, Connection, Event, Expedited, Failure, Options, Reason, Request, RequestError,
@@ -92,7 +92,7 @@ fn the_responder_selects_a_class_by_the_table() {
         ),
         (zero, &connect_request(PEER, CLASS_2, &[]), refused),
         (two, &connect_request(PEER, CLASS_0, &[]), refused),
-        // Explicit flow control is never agreed, and nor are the extended formats.
+        // Neither explicit flow control nor the extended formats are ever agreed.
         (
             Classes::TwoOrZero,
             &connect_request_with_credit(1, PEER, CLASS_2_WITH_FLOW_CONTROL, &[]),

@@ -1,4 +1,4 @@
-//! Expedited data, in band and on a second connection.
+//! Tests of expedited data, in band and on a second TCP connection.
 
 use ipxstack_itot::{Event, Expedited, Failure, Release, RequestError, SecondConnection};
 
@@ -9,6 +9,7 @@ use crate::tpdus::{
     error_tpdu, expedited_ack, expedited_data, non_disruptive_disconnect, normal_data, tpkt,
 };
 
+/// A newly accepted TCP connection whose first packet is `tpdu`, and that asks to be joined.
 fn forward_connection(tpdu: &str) -> Script {
     let mut client = Script::listener(permissive());
     client.receives(tpdu);

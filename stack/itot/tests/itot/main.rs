@@ -1,4 +1,7 @@
-//! ISO transport. The packets in the scripts are written out from ISO 8073's layouts, in hex.
+//! Tests of the ISO transport state machine.
+//!
+//! Most tests are scripts: a `Script` holds one connection, and the test plays its peer with
+//! packets from the builders in `tpdus`. Only malformed packets are written out in hex.
 
 mod bad_input;
 mod establish;

@@ -1,4 +1,5 @@
-//! Two ends with any options, and two TCP connections that move in any order and in any pieces.
+//! A property test of two connections that talk to each other. It varies their options, the order
+//! of their steps, and how TCP splits their streams.
 
 use ipxstack::Instant;
 use ipxstack_itot::{
@@ -60,11 +61,12 @@ impl End {
 struct Pair {
     ends: [End; 2],
     disconnects: [bool; 2],
-    /// The listener's end of a forward connection that has not shown whose it is.
+    /// The listener's end of a forward connection that has not sent its first TPDU yet.
     unjoined: Option<Connection>,
     has_reverse: bool,
 }
 
+/// Moves up to `max` bytes, and any FIN, from one end's output to the other end's input.
 fn carry(from: (&mut Connection, Channel), to: (&mut Connection, Channel), max: usize) {
     to.0.receive_with(to.1, |room| {
         let output = from.0.output(from.1);
@@ -79,6 +81,8 @@ fn carry(from: (&mut Connection, Channel), to: (&mut Connection, Channel), max: 
 }
 
 impl Pair {
+    /// Takes one step: `choice` selects an end, and whether it sends, receives, writes on one of
+    /// its TCP connections or opens the second.
     fn step(&mut self, choice: u8, max: usize) {
         let side = usize::from(choice % 2);
         let [this, other] = self.ends.get_disjoint_mut([side, 1 - side]).unwrap();
@@ -146,7 +150,7 @@ fn of_kind(tsdus: &[Tsdu], is_normal: bool) -> Vec<&Tsdu> {
     tsdus.iter().filter(is_wanted).collect()
 }
 
-/// For each piece of expedited data, how many normal TSDUs come before it.
+/// For each expedited TSDU, the number of normal TSDUs before it.
 fn places(tsdus: &[Tsdu]) -> Vec<usize> {
     let at = (0..tsdus.len()).filter(|&at| matches!(tsdus[at], Tsdu::Expedited(_)));
     at.enumerate().map(|(earlier, at)| at - earlier).collect()
@@ -155,7 +159,8 @@ fn places(tsdus: &[Tsdu]) -> Vec<usize> {
 proptest! {
     #![proptest_config(ProptestConfig::with_cases(1000))]
 
-    /// No time passes but the second in which a listener looks for a late forward connection.
+    /// Time stands still, except for the one second that a listener waits for a late forward
+    /// connection.
     #[test]
     fn all_is_delivered_once_and_in_order_before_an_orderly_release(
         options in options(),
@@ -175,7 +180,7 @@ proptest! {
             unjoined: None,
             has_reverse: false,
         };
-        // One kind of step is left behind by all the others.
+        // After the random steps, run all steps in rotation, but let one kind start late.
         let rounds = (0..3000).map(|n| ((n % 10) as u8, n));
         let rounds = rounds.filter(|&(choice, n)| choice != slow || n > 500);
         for (choice, max) in steps.into_iter().chain(rounds.map(|(choice, _)| (choice, 999))) {

@@ -1,4 +1,4 @@
-//! The ways in which a connection ends.
+//! Tests of the ways in which a connection ends.
 
 use ipxstack_itot::{Event, Failure, Reason, Release, RequestError, Tsdu};
 
@@ -136,7 +136,7 @@ fn a_close_does_not_release_class_2_and_a_reset_releases_neither() {
     script.connection.input_ended(Normal, false);
     script.fails(Failure::Network);
 
-    // A write can take the reset, and leave the read an end-of-file.
+    // A write may consume the reset's error, so that the next read sees a plain end-of-file.
     let mut script = Script::open_class_0();
     script.connection.output_failed(Normal);
     script.receives_fin(Normal);

@@ -1,5 +1,7 @@
-//! One connection, and a peer whose every byte the test gives. Our reference is `aaaa`, and the
-//! peer's is `bbbb`.
+//! The test fixture: one connection, whose peer and clock the test controls.
+//!
+//! The methods are named from the connection's point of view. `receives` gives it a packet, and
+//! `sends` asserts on its output.
 
 use std::time::Duration;
 
@@ -19,6 +21,7 @@ pub fn changed(mut options: Options, change: impl FnOnce(&mut Options)) -> Optio
     options
 }
 
+/// The options of a listener that agrees to everything.
 pub fn permissive() -> Options {
     changed(Options::listener(), |it| it.expedited = Expedited::Reverse)
 }
@@ -49,7 +52,7 @@ impl Script {
         Self { connection, now }
     }
 
-    /// A responder that has accepted `request`, with its confirm still to send.
+    /// A responder that has accepted `request`, and has not written its confirm yet.
     pub fn accepting(options: Options, request: &str) -> Self {
         let mut script = Self::listener(options);
         script.receives(request);
@@ -66,13 +69,13 @@ impl Script {
         .opened()
     }
 
-    /// A responder in class 2, with these additional options.
+    /// An open responder in class 2, with these bits of the additional options parameter.
     pub fn open_class_2(options: u8) -> Self {
         let request = connect_request(PEER, CLASS_2, &[&option_bits(options)]);
         Self::accepting(permissive(), &request).opened()
     }
 
-    /// An initiator in class 2, whose proposal has been agreed to.
+    /// An open initiator in class 2, whose peer has agreed to these option bits.
     pub fn client_class_2(expedited: Expedited, options: u8) -> Self {
         let mut script = Self::client(changed(class_2(), |it| {
             it.expedited = expedited;
@@ -102,7 +105,7 @@ impl Script {
         self.connection.advance(self.now);
     }
 
-    /// Returns how many of the bytes were taken.
+    /// Gives the connection raw bytes, and returns how many it read.
     pub fn offer(&mut self, channel: Channel, stream: &[u8]) -> usize {
         let mut rest = stream;
         self.waits(0);
@@ -139,7 +142,7 @@ impl Script {
         output
     }
 
-    /// All its output there, as TPDUs with commas between them.
+    /// Asserts that the output on `channel` is exactly these TPDUs, which are separated by commas.
     #[track_caller]
     pub fn sends_on(&mut self, channel: Channel, tpdus: &str) {
         let packets = tpdus.split_terminator(',').map(|it| tpkt(&bytes(it)));
@@ -160,7 +163,7 @@ impl Script {
         })
     }
 
-    /// All its data, in hex, with `!` before the expedited.
+    /// Asserts on all pending events. Data is shown in hex, with `!` before expedited data.
     #[track_caller]
     pub fn delivers(&mut self, expected: &[&str]) {
         let show = |event| match event {

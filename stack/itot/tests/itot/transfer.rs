@@ -1,4 +1,4 @@
-//! Normal data.
+//! Tests of normal data: segmentation, reassembly and flow control.
 
 use ipxstack_itot::{Event, RequestError, Tsdu};
 

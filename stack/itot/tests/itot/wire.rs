@@ -1,4 +1,4 @@
-//! Properties of the parser.
+//! Property tests of the TPDU parser and emitter.
 
 use ipxstack_itot::Reason;
 use ipxstack_itot::wire::{AdditionalOptions, Connect, Segment, Tpdu, tpkt};
@@ -25,7 +25,7 @@ fn octets(max: usize) -> impl Strategy<Value = Vec<u8>> {
     vec(any::<u8>(), 0..=max)
 }
 
-/// Bytes that are often nearly a TPDU.
+/// Random bytes that are biased towards valid or almost valid TPDUs.
 fn near_tpdu() -> impl Strategy<Value = Vec<u8>> {
     let common = [0, 1, 2, 0x21, 0x80, 0xaa, 0xc0, 0xc1, 0xc6, 0xe0, 0xf0];
     let octet = prop_oneof![4 => prop::sample::select(common.to_vec()), 1 => any::<u8>()];

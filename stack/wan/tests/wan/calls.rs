@@ -1,4 +1,4 @@
-//! Opening and ending circuits over XOT.
+//! Tests of placing, answering and clearing calls over XOT.
 
 use ipxstack_wan::wire::x25::Modulo;
 use ipxstack_wan::{FlowControl, State, StreamId};

@@ -1,4 +1,7 @@
-//! A router with one port, whose pipes lead to the test.
+//! The test fixture: a router with one port, whose streams and clock the test controls.
+//!
+//! The methods are named from the port's point of view. `receives` gives it a packet, and `sends`
+//! asserts on its output.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -13,7 +16,7 @@ use ipxstack_wan::{
 use crate::packets::{hex, unhex, xot};
 use crate::x25::{MOD_8, packet_sizes, windows};
 
-/// The primary number of the router under test. Its pool is 100 and 101.
+/// The primary number of the router under test. Its pool has the networks 0x100 and 0x101.
 pub const OWN: u32 = 0x50;
 pub const LOWER: u32 = 0x10;
 pub const HIGHER: u32 = 0x9000_0000;
@@ -23,7 +26,7 @@ pub struct TestStream {
     pub target: String,
     pub written: Vec<u8>,
     pub is_closed: bool,
-    /// It takes no bytes.
+    /// Writes to the stream would block.
     pub is_blocked: bool,
 }
 
@@ -53,7 +56,7 @@ impl PortIo for TestIo {
 pub struct Fixture {
     pub io: TestIo,
     pub port: Port,
-    /// Pipes that the port has asked for, and the test has not yet seen.
+    /// Streams that the port has asked to open, and that the test has not handled yet.
     pub requested: Vec<StreamId>,
     pub log: Vec<String>,
 }
@@ -114,7 +117,7 @@ impl Fixture {
         }
     }
 
-    /// Lets time pass, with a turn at each deadline and no other.
+    /// Advances the clock, and runs an iteration at each deadline of the port and at no other time.
     pub fn wait(&mut self, seconds: f64) {
         let end = self.io.now + Duration::from_secs_f64(seconds);
         while let Some(deadline) = self.port.deadline().filter(|&deadline| deadline <= end) {
@@ -135,7 +138,7 @@ impl Fixture {
         stream
     }
 
-    /// Opens the one pipe that the port has asked for.
+    /// Opens the single stream that the port has asked for.
     #[track_caller]
     pub fn open_requested(&mut self) -> StreamId {
         let [stream] = std::mem::take(&mut self.requested)[..] else {
@@ -162,7 +165,7 @@ impl Fixture {
         self.feed(stream, &xot(&unhex(packet)));
     }
 
-    /// The X.25 packets that the port has sent since the last look.
+    /// Takes the X.25 packets that the port has sent since the last call.
     pub fn sent(&mut self, stream: StreamId) -> Vec<Vec<u8>> {
         let written = std::mem::take(&mut self.stream(stream).written);
         let (mut rest, mut packets) = (&written[..], Vec::new());
@@ -175,7 +178,8 @@ impl Fixture {
         packets
     }
 
-    /// Requires exactly these packets. One that ends in ".." need only start so.
+    /// Asserts that the port has sent exactly these packets. One that ends in ".." is matched as a
+    /// prefix.
     #[track_caller]
     pub fn sends(&mut self, stream: StreamId, expected: &[&str]) {
         assert_match(&self.sent(stream), expected);
@@ -191,7 +195,7 @@ impl Fixture {
         self.port.status().iter().map(|it| it.state).collect()
     }
 
-    /// Why its first entry is not up.
+    /// The error in the first entry of the port's status.
     pub fn reason(&self) -> Option<String> {
         self.port.status()[0]
             .error
@@ -228,7 +232,8 @@ pub fn assert_match(packets: &[Vec<u8>], expected: &[&str]) {
     assert_eq!(shown.collect::<Vec<_>>(), expected);
 }
 
-/// The test's end of an open circuit of modulo 8, whose packets hold a whole PDU each.
+/// The test's end of an open circuit of modulo 8. It keeps the sequence numbers, and each packet
+/// holds a whole PDU.
 pub struct Circuit {
     pub stream: StreamId,
     sent: u8,
@@ -244,7 +249,7 @@ impl Circuit {
         }
     }
 
-    /// Calls from `caller`, which has three digits.
+    /// Calls the port from the address `caller`, and asserts that it accepts.
     #[track_caller]
     pub fn call(fixture: &mut Fixture, caller: &str, user_data: &str) -> Self {
         let stream = fixture.connect();
@@ -262,7 +267,7 @@ impl Circuit {
         fixture.receives(self.stream, &packet);
     }
 
-    /// Requires exactly these PDUs, and acknowledges them.
+    /// Asserts that the port has sent exactly these PDUs, and acknowledges them.
     #[track_caller]
     pub fn port_sends(&mut self, fixture: &mut Fixture, expected: &[&str]) {
         let mut pdus = Vec::new();

@@ -1,4 +1,4 @@
-//! Data on an open circuit: windows, M-bit sequences, resets and interrupts.
+//! Tests of data transfer on an open circuit: windows, M-bit sequences, resets and interrupts.
 
 use ipxstack_wan::StreamId;
 
@@ -7,7 +7,8 @@ use crate::fixture::{Fixture, HIGHER, OWN, listener, router};
 use crate::packets::{ANY_TIMER_PACKET, FOR_IPX, hex, timer_request, unhex, xot};
 use crate::x25::{MOD_8, MOD_128, packet_sizes, qualified, windows};
 
-/// A circuit at 128 and 2, on which the port has sent the first two packets of its Timer Request.
+/// A circuit with packet size 128 and window 2, on which the port has sent the first two packets of
+/// its Timer Request.
 fn open() -> (Fixture, StreamId) {
     let mut config = listener(|it| it.idle = None);
     config.link.timeout *= 100;
@@ -52,7 +53,7 @@ fn a_sequence_is_acknowledged_before_its_end() {
         fixture.receives(stream, &MOD_8.data_packet(sent, 0, more, &hex(part)));
         fixture.sends(stream, &[&MOD_8.receive_ready(sent + 1)]);
     }
-    // The answer follows the rest of our request, and P(R) rides on both.
+    // The port's Timer Response follows the rest of its Timer Request, and both carry P(R).
     fixture.receives(stream, &MOD_8.receive_ready(2));
     fixture.receives(stream, &MOD_8.receive_ready(4));
     fixture.sends(
@@ -127,7 +128,8 @@ fn a_protocol_error_resets_the_circuit() {
         let (mut fixture, stream) = open();
         fixture.receives(stream, packet);
         fixture.sends(stream, &[&MOD_8.reset(0, diagnostic)]);
-        // What was on its way is ignored, and numbers then start again.
+        // Packets that were in transit are ignored, and after the confirmation the numbering
+        // restarts.
         fixture.receives(stream, &MOD_8.data(2, 0, "aa"));
         fixture.receives(stream, &MOD_8.reset_confirm());
         fixture.receives(stream, &MOD_8.data(0, 0, "aa"));
@@ -164,7 +166,8 @@ fn a_reset_ends_rnr_and_drops_partial_pdus_in_both_directions() {
     fixture.receives(stream, &MOD_8.receive_not_ready(2));
     fixture.receives(stream, &MOD_8.reset(0, 0));
     fixture.sends(stream, &[&MOD_8.receive_ready(1), &MOD_8.reset_confirm()]);
-    // A request without its pad, which would not be understood behind the half from before.
+    // A Timer Request without its pad. It would not parse if the partial PDU from before the Reset
+    // had been kept.
     let mut request = unhex(&timer_request(HIGHER, 0))[..46].to_vec();
     (request[2], request[3], request[40]) = (0, 46, 1);
     fixture.receives(stream, &MOD_8.data(0, 0, &hex(&request)));

@@ -1,4 +1,4 @@
-//! Frame Relay.
+//! Tests of Frame Relay.
 
 use ipxstack::address::NetworkNumber;
 use ipxstack_wan::{Discipline, PortConfig, Router, State, StreamSource};
@@ -33,7 +33,7 @@ fn each_dlci_is_a_link_of_its_own() {
         &on_dlci(100, ANY_INFORMATION),
     ]);
     assert_eq!(line.fixture.states(), [State::Up, State::Connecting]);
-    // One that fails leaves the other up, and tries again.
+    // A circuit that fails leaves the other up, and retries.
     line.fixture.wait(60.5);
     assert_eq!(line.fixture.states(), [State::Up, State::Down]);
     line.fixture
@@ -62,7 +62,7 @@ fn a_master_measures_the_delay_with_a_new_request_when_its_slave_starts() {
     let mut line = Line::open(config(&[100]));
     line.written();
     line.fixture.wait(8.0);
-    // The slave has found our first request in a buffer.
+    // The slave starts late, and answers our first request, which has waited in a buffer.
     let late = [timer_request(LOWER, 0), timer_response(LOWER, 0)];
     line.fixture.feed(
         line.stream,

@@ -1,4 +1,4 @@
-//! IP over X.25, and the encapsulations.
+//! Tests of IP over X.25, and of its encapsulations.
 
 use std::net::Ipv4Addr;
 use std::time::Duration;
@@ -16,7 +16,7 @@ use crate::x25::{MOD_8, packet_sizes, qualified, windows};
 const SNAP_IP: &str = "80 000000 0800";
 const PONG: &str = "4500 001c ..";
 
-/// The node is 192.0.2.1, and 192.0.2.2 is at 333.
+/// Gives the node the address 192.0.2.1, and a peer 192.0.2.2 with the X.121 address 333.
 fn with_ip(xot: &mut XotConfig) {
     xot.ipv4 = Some("192.0.2.1/24".parse().unwrap());
     xot.peers = vec![Peer {
@@ -283,7 +283,7 @@ fn a_listed_peer_without_an_address_is_answered_where_it_sends_from() {
         peer.port_receives(&mut fixture, &ping(host));
         peer.port_sends(&mut fixture, &[PONG]);
     }
-    // No more are learned, and all are free again when it has gone.
+    // No more addresses are learned, and all become free when the peer disconnects.
     peer.port_receives(&mut fixture, &ping(66));
     peer.port_sends(&mut fixture, &[]);
     fixture.hang_up(peer.stream);

@@ -1,4 +1,4 @@
-//! IPXWAN, on switched circuits.
+//! Tests of the IPXWAN negotiation, on X.25 calls.
 
 use ipxstack::LinkConfig;
 use ipxstack::address::{IpxAddress, NetworkNumber, Node};
@@ -139,7 +139,8 @@ fn information_is_never_sent_twice() {
         &mut fixture,
         &[&information(INFORMATION_REQUEST, OWN, 330, 0x100, "ALPHA")],
     );
-    // Nor does a request start the exchange over, or an answer about another network end it.
+    // A Timer Request does not restart the negotiation, and a response about another network does
+    // not complete it.
     circuit.port_receives(&mut fixture, &timer_request(LOWER, 0));
     circuit.port_receives(
         &mut fixture,
@@ -308,7 +309,7 @@ fn a_timer_request_on_a_link_that_is_up_starts_over() {
     let mut fixture = Fixture::listener(|_| {});
     let mut circuit = open_as_slave(&mut fixture, 0x777);
     circuit.port_sends(&mut fixture, &[ANY_INFORMATION]);
-    // One that a router has passed on is not the neighbour's.
+    // A forwarded Timer Request (hop count 1) is not from the neighbour, and is ignored.
     circuit.port_receives(
         &mut fixture,
         &timer_request(HIGHER, 0).replacen(" 00 04 ", " 01 04 ", 1),

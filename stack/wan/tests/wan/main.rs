@@ -1,4 +1,7 @@
-//! Wide-area ports against scripted peers, whose packets are written out in hex.
+//! Tests of wide-area ports against scripted peers.
+//!
+//! A `Fixture` holds one port, and the test plays its peers with packets from the builders in
+//! `x25`, `ppp_packets` and `packets`. Only malformed or unknown packets are written out in hex.
 
 mod calls;
 mod fixture;

@@ -1,4 +1,5 @@
-//! Packets written from the RFCs. They share no code with the stack.
+//! Builders for IPXWAN, IPv4, XOT, Frame Relay and HDLC, written from the RFCs. They share no code
+//! with the crate.
 
 pub const TIMER_REQUEST: u8 = 0;
 pub const TIMER_RESPONSE: u8 = 1;
@@ -86,7 +87,7 @@ pub fn segment(from: u8, seq: u32, ack: u32, flags: u8, data: &[u8]) -> String {
     ipv4(from, 6, &tcp(checksum(&[unhex(&pseudo), tcp(0)].concat())))
 }
 
-/// RFC 1662 §C.2, one bit at a time.
+/// The frame check sequence of RFC 1662 §C.2, computed one bit at a time.
 pub fn fcs(bytes: &[u8]) -> u16 {
     let bit = |fcs: u16, _| (fcs >> 1) ^ ((fcs & 1) * 0x8408);
     (bytes.iter()).fold(0xffff, |fcs, &octet| {
@@ -105,7 +106,7 @@ pub fn frame(contents: &str) -> Vec<u8> {
     [0x7e].into_iter().chain(escaped).chain([0x7e]).collect()
 }
 
-/// The contents of each frame, all of which must be sound.
+/// The contents of each frame in `stream`. Every FCS must be correct.
 pub fn unframe(stream: &[u8]) -> Vec<Vec<u8>> {
     let frames = stream.split(|&octet| octet == 0x7e);
     let contents = frames.filter(|frame| !frame.is_empty()).map(|frame| {

@@ -1,4 +1,4 @@
-//! PPP, and lines in general.
+//! Tests of PPP, and of what all lines have in common.
 
 use std::time::Duration;
 
@@ -106,7 +106,7 @@ fn lcp_is_repeated_ten_times_with_every_control_character_escaped() {
     line.fixture.wait(0.2);
     assert_eq!(line.fixture.states(), [State::Down]);
     line.fixture.has_logged("does not answer PPP");
-    // The device stays open, and a peer that speaks is answered at once.
+    // The device stays open, and a request from the peer restarts LCP at once.
     line.receives(&control(LCP, CONFIGURE_REQUEST, 1, &[]));
     line.sends(&[
         &any_control(LCP, CONFIGURE_REQUEST),
@@ -200,7 +200,7 @@ fn our_request_follows_naks_and_rejects() {
         )),
         &control(LCP, CONFIGURE_REQUEST, 3, &[&accm(0xa0000)]),
     ]);
-    // An acknowledgment of something else counts for nothing.
+    // A Configure-Ack whose options differ from our request is ignored.
     line.receives(&control(LCP, CONFIGURE_ACK, 3, &[]));
     line.receives(&control(LCP, CONFIGURE_REQUEST, 1, &[]));
     line.sends(&[&control(LCP, CONFIGURE_ACK, 1, &[])]);

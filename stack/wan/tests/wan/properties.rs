@@ -1,4 +1,4 @@
-//! Each parser, and whole ports, against arbitrary input. The seed is fixed.
+//! Property tests of each parser, and of whole ports, with arbitrary input. The seed is fixed.
 
 use ipxstack_wan::wire::hdlc::{self, CharacterMap, Decoder};
 use ipxstack_wan::wire::nlpid::Nlpid;

@@ -1,4 +1,4 @@
-//! Permanent circuits.
+//! Tests of permanent virtual circuits.
 
 use ipxstack_wan::{FlowControl, PvcConfig, State, XotConfig};
 
@@ -9,7 +9,8 @@ use crate::packets::{
 };
 use crate::x25::{MOD_8, PvcSetup};
 
-/// From channel 5 of "S0" to channel 6 of "Se1". The windows are 3 inward and 4 outward.
+/// Configures a PVC from channel 5 of "S0" to channel 6 of "Se1". The windows are 3 inbound and 4
+/// outbound.
 fn permanent(xot: &mut XotConfig) {
     xot.permanent = Some(PvcConfig {
         interfaces: ["S0".into(), "Se1".into()],
@@ -101,7 +102,7 @@ fn a_permanent_circuit_never_idles_and_starts_over_at_a_reset() {
         ],
     );
     assert!(!fixture.has_route(0x777));
-    // It is never cleared, by either end.
+    // A PVC is never cleared: a Clear gets a Reset, and a failure closes TCP without a Clear.
     fixture.receives(stream, &MOD_8.channel(6).clear(0));
     fixture.sends(stream, &[&MOD_8.channel(6).reset(0, 35)]);
     fixture.wait(61.0);
@@ -127,7 +128,7 @@ fn each_mismatch_has_its_status() {
         let stream = fixture.connect();
         fixture.receives(stream, &wrong);
         let answer = fixture.sent(stream).concat();
-        // Every refusal tells the values that we need.
+        // Every refusal states the port's own windows and packet sizes.
         assert_eq!(
             (answer[4], &answer[11..15]),
             (status, &[3, 4, 10, 10][..]),

@@ -1,4 +1,4 @@
-//! Switching calls between XOT connections.
+//! Tests of switching calls between XOT connections.
 
 use crate::fixture::Fixture;
 use crate::packets::{unhex, xot};
@@ -12,7 +12,7 @@ fn switch() -> Fixture {
     })
 }
 
-/// With a facility that we do not know, and a protocol that we do not carry.
+/// A call with a facility that the port does not know, and for a protocol that it does not carry.
 fn call_to(called: &str) -> String {
     MOD_128
         .channel(0x123)

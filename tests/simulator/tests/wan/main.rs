@@ -1,4 +1,4 @@
-//! TCP, RIP and a ping on slow lines. Run it with `--nocapture` for the figures.
+//! Simulations of TCP, RIP and ping on slow lines. Run with `--nocapture` to see the measurements.
 
 mod programs;
 mod simulation;
@@ -21,14 +21,16 @@ const LATE: NetworkNumber = NetworkNumber(0x12);
 
 #[derive(Debug)]
 struct Outcome {
-    /// Of what the line could carry in full packets, from the first SYN to the last byte.
+    /// The throughput from the first SYN to the last byte, as a share of what the line could carry
+    /// in full packets.
     share: f64,
     retransmits: u64,
     /// Packets that the routers' queues dropped.
     drops: u64,
     longest_queue: usize,
-    /// In the times that a full packet takes on the line.
+    /// The slowest ping, in units of the time that a full packet takes on the line.
     slowest_ping: f64,
+    /// How long RIP took to announce a new network across the line, in the same units.
     rip_delay: f64,
 }
 
@@ -89,7 +91,7 @@ fn run(medium: Medium, speed: u32, routes: &[(NodeId, NodeId)], len: usize) -> O
     outcome
 }
 
-/// What a line carries in about a minute.
+/// The bytes that a line carries in about a minute.
 fn bytes_per_minute(speed: u32) -> usize {
     speed as usize * 5
 }

@@ -1,4 +1,4 @@
-//! What runs on the nodes.
+//! The programs that run on the simulated nodes: a TCP transfer and a pinger.
 
 use std::time::Duration;
 
@@ -10,7 +10,7 @@ use ipxstack::wire::echo::{self, Echo};
 
 use crate::simulation::{NodeId, Simulation};
 
-/// Every value is as likely, so the line has its fair share of octets to escape.
+/// The test data. All byte values are equally likely, so HDLC has a typical number to escape.
 fn octet(offset: usize) -> u8 {
     ((offset as u64).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 56) as u8
 }
@@ -79,14 +79,14 @@ impl Transfer {
         self.received == self.len
     }
 
-    /// The data in a full segment, and how many segments were sent again.
+    /// The sender's MSS, and its number of retransmissions.
     pub fn sender_stats(&self, simulation: &mut Simulation) -> (usize, u64) {
         let info = simulation.stack(self.from).tcp().info(self.sender).unwrap();
         (info.mss, info.retransmits)
     }
 }
 
-/// Pings the second site's host from the first's, each time a second after the last answer.
+/// Pings the second site's host from the first site's, one second after each reply.
 pub struct Pinger {
     socket: u16,
     sent: Instant,
@@ -106,7 +106,7 @@ impl Pinger {
         }
     }
 
-    /// A ping that is lost counts as ever slower.
+    /// A lost ping is never replaced, so `slowest` keeps growing.
     pub fn iterate(&mut self, simulation: &mut Simulation) {
         let (now, to) = (simulation.now, simulation.sites[1].host.address().unwrap());
         let host = &mut simulation.sites[0].host;

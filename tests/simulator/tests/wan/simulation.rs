@@ -11,13 +11,13 @@ use ipxstack_wan::{
     StreamId, StreamSource, XotConfig,
 };
 
-/// What a serial driver holds before it pushes back.
+/// The bytes that a serial driver buffers before writes block.
 const DEVICE_BUFFER: u32 = 4096;
 
 /// A serial port interrupts after this many octets.
 const FIFO: usize = 16;
 
-/// Programs keep time too, and do not tell their deadlines.
+/// The longest step of the clock. The simulated programs have timers too, but report no deadlines.
 const LONGEST_STEP: Duration = Duration::from_millis(50);
 
 const PROPAGATION: Duration = Duration::from_millis(10);
@@ -31,7 +31,7 @@ pub enum Medium {
 }
 
 impl Medium {
-    /// The octets that it adds to a packet.
+    /// The octets of framing that the medium adds to each packet.
     pub fn framing(self) -> usize {
         match self {
             Self::Ppp => 8,
@@ -56,14 +56,14 @@ impl Medium {
     }
 }
 
-/// A router, and its direction of the line.
+/// A router's stack, and the direction of the line on which the router sends.
 pub struct RouterIo {
     now: Instant,
     pub stack: Stack,
     octet_time: Duration,
     free_at: Instant,
     in_flight: VecDeque<(Instant, Vec<u8>)>,
-    /// The line takes octets, and delivers none.
+    /// While this is set, the line accepts octets but delivers none.
     pub is_cut: bool,
 }
 
@@ -95,7 +95,7 @@ pub struct Site {
     pub router_io: RouterIo,
     pub port: Port,
     stream: Option<StreamId>,
-    /// The LAN, at the host and at the router.
+    /// The LAN's link in the host's stack and in the router's.
     lan: [LinkId; 2],
 }
 
@@ -194,7 +194,7 @@ fn carry(now: Instant, from: (&mut Stack, LinkId), to: (&mut Stack, LinkId)) -> 
     carried
 }
 
-/// One of the four nodes, by site.
+/// One of the four nodes, with the index of its site.
 #[derive(Debug, Clone, Copy)]
 pub enum NodeId {
     Host(usize),
@@ -207,7 +207,7 @@ pub struct Simulation {
 }
 
 impl Simulation {
-    /// With the link up, the routes known, and the line quiet again.
+    /// Returns once the link is up, the routes are known, and the line is idle again.
     pub fn new(medium: Medium, speed: u32) -> Self {
         let mut simulation = Self {
             now: Instant::ZERO,
@@ -229,8 +229,8 @@ impl Simulation {
         }
     }
 
-    /// Gives `program` a turn whenever anything has happened, until it is done. Returns how long
-    /// that took.
+    /// Calls `program` after every iteration until it returns true. Returns the simulated time that
+    /// passed.
     pub fn run_until(&mut self, mut program: impl FnMut(&mut Self) -> bool) -> Duration {
         let started = self.now;
         for _ in 0..10_000_000 {

@@ -1,4 +1,4 @@
-//! Callers who break the protocol, say nothing, or are too many.
+//! Tests with clients that violate the protocol, stay silent, or exceed the connection limit.
 
 use std::net::Shutdown;
 

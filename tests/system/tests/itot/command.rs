@@ -1,4 +1,4 @@
-//! `ipx itot`, as a person uses it.
+//! Tests of the `ipx itot` command.
 
 use std::io::Write;
 use std::process::Stdio;
@@ -42,7 +42,7 @@ fn the_echo_returns_each_tsdu_as_the_kind_it_came_as() {
             let flags = format!("--tsap 01.02 --expedited {flags}");
             assert_eq!(site.exchange(&flags, lines), lines);
         }
-        // A second connection keeps only the order of each kind.
+        // With a second connection, order is kept only among normal data and among expedited data.
         for flags in ["forward --ack", "forward --non-blocking", "reverse --ack"] {
             let flags = format!("--tsap 0102 --class 2 --expedited={flags}");
             let output = site.exchange(&flags, lines);
@@ -166,7 +166,7 @@ fn the_peers_disconnect_ends_the_command_while_stdin_is_open() {
         ] {
             let mut server = site.listen_command("--hex");
             let mut server = server.start_with(Stdio::piped()).wait_for("listening");
-            // A blank line and half a line hold nothing up.
+            // A blank line and an unfinished line must not delay the exit.
             let mut stdin = server.stdin();
             stdin.write_all(b"\n01").unwrap();
             site.exchange(flags, "6869");

@@ -1,4 +1,4 @@
-//! The second TCP connection.
+//! Tests of expedited data on a second TCP connection.
 
 use std::io::ErrorKind;
 use std::thread;
@@ -24,7 +24,7 @@ fn class_2(expedited: Expedited, (acknowledged, non_blocking): (bool, bool)) -> 
     options
 }
 
-/// Sends until a TSDU is turned away while the receiver, too, has taken all that it will.
+/// Fills every buffer between the two ends with normal data, and returns how many TSDUs were sent.
 fn block(sender: &Connection, receiver: &Connection, tsdu: &[u8]) -> usize {
     for end in [sender, receiver] {
         end.set_timeout(Some(Duration::from_millis(30)));
@@ -47,10 +47,11 @@ fn block(sender: &Connection, receiver: &Connection, tsdu: &[u8]) -> usize {
     sent
 }
 
+/// Asserts that expedited data arrives while normal data is blocked.
 fn overtakes(sender: &Connection, receiver: &Connection) {
     let tsdu = test_data(1 << 20);
     let blocked = block(sender, receiver, &tsdu);
-    // The second needs the first's acknowledgement to get through as well.
+    // Send twice: with acknowledgements, the second send shows that the EA gets through too.
     for data in [b"first", b"again"] {
         sender.send_expedited(data).unwrap();
         assert_eq!(receiver.receive_expedited().unwrap().unwrap(), data);
@@ -96,7 +97,7 @@ fn expedited_data_overtakes_a_blocked_connection_by_the_reverse_procedure() {
     overtakes_by(Expedited::Reverse);
 }
 
-/// Shows that the tests above do block the connection.
+/// A control for the tests above: it shows that `block` really blocks the connection.
 #[test]
 fn in_band_expedited_data_waits_behind_normal_data() {
     Layer::Ipv4.run(|site| {

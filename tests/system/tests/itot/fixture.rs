@@ -1,4 +1,4 @@
-//! Hosts on each network layer, and a peer that sends only the bytes that it is given.
+//! The test fixture: hosts on each network layer, and a peer that sends raw packets.
 
 use std::io::{ErrorKind, Read, Write};
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
@@ -25,19 +25,20 @@ pub enum Layer {
 pub enum Host {
     Server,
     Client,
-    /// It has none on IPv6.
+    /// A third host. It is not distinct on IPv6, which has only one loopback address.
     Other,
 }
 
 pub struct Site {
     pub layer: Layer,
     pub lan: Lan,
-    /// By [`Host`], on IPX.
+    /// The daemons, indexed by [`Host`]. Empty unless the layer is IPX.
     pub nodes: Vec<Node>,
 }
 
 impl Layer {
-    /// Runs `test` on a thread whose IP is the site's, as is that of any thread that it starts.
+    /// Runs `test` on a thread in the site's network namespace. Threads that it starts inherit the
+    /// namespace.
     pub fn run(self, test: impl FnOnce(&Site) + Send) {
         let lan = Lan::default();
         let numbers = (1..=3).filter(|_| self == Self::Ipx);
@@ -58,7 +59,7 @@ pub fn on_every_layer(test: impl Fn(&Site) + Sync) {
 }
 
 impl Site {
-    /// A port of `of`, as `from` reaches it.
+    /// The address at which `from` reaches this port on `of`.
     pub fn address(&self, from: Host, of: Host, port: u16) -> Address {
         match self.layer {
             Layer::Ipv4 => {
@@ -78,7 +79,7 @@ impl Site {
         self.address(Host::Client, Host::Server, PORT)
     }
 
-    /// It agrees to everything.
+    /// Starts a listener that agrees to every option.
     pub fn listen(&self) -> Listener {
         let mut options = Options::listener();
         (options.expedited, options.timeout) = (Expedited::Reverse, TIMEOUT);
@@ -89,7 +90,7 @@ impl Site {
         Listener::bind(&self.address(Host::Server, Host::Server, PORT), options).unwrap()
     }
 
-    /// The caller's end and the server's.
+    /// Opens a connection, and returns the client's end and the server's.
     pub fn pair(&self, listener: &Listener, options: Options) -> [Connection; 2] {
         let ends = thread::scope(|scope| {
             let answer = scope.spawn(|| listener.next_call().unwrap().accept(&[]));
@@ -100,7 +101,7 @@ impl Site {
         ends
     }
 
-    /// `ipx itot` with these words. On IP it has no daemon.
+    /// The command `ipx itot` with these arguments. On IP it runs without a daemon.
     pub fn itot(&self, host: Host, words: &str) -> Command {
         let mut command = match self.nodes.get(host as usize) {
             Some(node) => node.ipx(&[]),
@@ -150,7 +151,8 @@ impl Site {
         self.raw(Host::Client, Host::Server, PORT)
     }
 
-    /// Listens as the server. What it returns accepts one connection, and gives the caller's port.
+    /// Listens as the server. The returned function accepts one connection, and also gives the
+    /// client's port.
     pub fn raw_server(&self) -> Box<dyn FnOnce() -> (RawPeer, u16)> {
         match self.address(Host::Server, Host::Server, PORT) {
             Address::Ip(local) => {
@@ -205,7 +207,7 @@ impl RawPeer {
         assert_eq!(hex::encode(self.next()), tpdu.replace(' ', ""));
     }
 
-    /// The sender's reference, in hex, from a CR or CC with this code.
+    /// Reads a CR or CC with this type code, and returns its sender's reference.
     #[track_caller]
     pub fn expects_connect(&mut self, code: u8) -> u16 {
         let tpdu = self.next();
@@ -213,7 +215,7 @@ impl RawPeer {
         u16::from_be_bytes([tpdu[4], tpdu[5]])
     }
 
-    /// Calls with the reference `bbbb`, and returns the server's.
+    /// Connects with the reference [`PEER`], and returns the server's reference.
     #[track_caller]
     pub fn connects(&mut self, class: u8, options: u8) -> u16 {
         self.sends(&connect_request(PEER, class, &[&option_bits(options)]));

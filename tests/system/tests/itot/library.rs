@@ -1,4 +1,4 @@
-//! The Rust interface.
+//! Tests of the `ipxitot` crate's interface.
 
 use std::io::ErrorKind;
 use std::os::fd::BorrowedFd;

@@ -1,4 +1,5 @@
-//! ISO transport: the library and `ipx itot`, over IP and over IPX, and against other people's code.
+//! System tests of ISO transport: the library and `ipx itot`, over IP and IPX, and against
+//! independent implementations.
 
 mod bad_clients;
 mod command;

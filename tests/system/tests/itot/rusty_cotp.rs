@@ -1,4 +1,4 @@
-//! The rusty-cotp crate as initiator and as responder.
+//! Interoperation with the rusty-cotp crate, as initiator and as responder.
 
 use std::collections::VecDeque;
 use std::net::SocketAddr;
@@ -15,7 +15,7 @@ use crate::fixture::{Layer, Site};
 type Initiator = RustyCotpConnection<TcpTpktReader, TcpTpktWriter>;
 type Responder = RustyCotpResponder<TcpTpktReader, TcpTpktWriter>;
 
-/// Around the ends of its TPDUs of 128 and 2,048 bytes.
+/// TSDUs whose lengths are at the boundaries of TPDUs of 128 and 2,048 bytes.
 fn tsdus() -> [Vec<u8>; 6] {
     [1, 125, 126, 2045, 2046, 100_000].map(test_data)
 }

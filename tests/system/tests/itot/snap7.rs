@@ -1,4 +1,4 @@
-//! python-snap7's client and server, over IP and, under `ipx run`, over IPX.
+//! Interoperation with python-snap7's client and server: over IP, and over IPX under `ipx run`.
 
 use std::process::Command;
 
@@ -40,7 +40,7 @@ fn snap7_connects_to_our_listener() {
             let mut client = snap7(site, Host::Client, "exchange");
             let answers = client.args([&long, "0b"]).succeeds();
             assert_eq!(answers, format!("0a\n{long}\n"));
-            // It leaves with a DR, which class 0 does not have.
+            // snap7 disconnects with a DR, although class 0 has none.
             let received = server.wait_for("class 0, TPDU size 1024").succeeds();
             assert_eq!(received, format!("{long}\n0b\n").as_bytes());
         });
@@ -56,7 +56,7 @@ fn we_read_a_data_block_from_snap7() {
                 let answers = site.exchange(flags, &format!("{SET_UP}\n{READ}\n"));
                 assert!(answers.ends_with("ff040020cafef00d\n"), "{answers}");
             }
-            // RFC 2126 §7: it answers with class 0, though that was not offered.
+            // RFC 2126 §7: snap7 answers with class 0, although that was not offered.
             let error = site.connect_command("--class 2").start().fails(1);
             assert!(error.contains("class 0, which was not proposed"), "{error}");
         });

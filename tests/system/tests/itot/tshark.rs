@@ -1,4 +1,4 @@
-//! tshark's reading of what `ipx itot` puts on the wire.
+//! Checks with tshark's decoders what `ipx itot` puts on the wire.
 
 use std::collections::BTreeMap;
 
@@ -26,7 +26,7 @@ const FIELDS: [&str; 17] = [
     "_ws.malformed",
 ];
 
-/// For each field, its values in one direction, however TCP has cut the stream.
+/// The values of each field in one direction, independent of TCP's segmentation.
 #[derive(Debug, Default)]
 struct Values(BTreeMap<&'static str, Vec<String>>);
 
@@ -43,7 +43,8 @@ impl Values {
     }
 }
 
-/// What the caller and the listener send during `exchange`, in which the listener sends `count` TPDUs.
+/// Captures what the client and the listener send during `exchange`. Waits until the listener's
+/// `count` TPDUs are in the capture.
 fn capture(site: &Site, count: usize, exchange: impl FnOnce()) -> [Values; 2] {
     let (host, file) = (&site.lan.host, site.lan.path("itot.pcap"));
     let mut tcpdump = host.command("tcpdump");
@@ -64,7 +65,7 @@ fn capture(site: &Site, count: usize, exchange: impl FnOnce()) -> [Values; 2] {
     let mut sides = [Values::default(), Values::default()];
     eventually("the capture is whole", || {
         let mut tshark = host.command("tshark");
-        // These would take the test's data for their own.
+        // These decoders would mistake the test's data for their own protocols.
         let others = ["t125", "ses", "s7comm", "h1", "smb", "atn-ulcs"];
         tshark.args(others.iter().flat_map(|name| ["--disable-protocol", name]));
         tshark.args(["-Tfields", "-etcp.srcport", "-etcp.flags.fin"]);

@@ -1,4 +1,4 @@
-//! What the daemon says and does about its wide-area links.
+//! Tests of the daemon's status, messages and errors for wide-area links.
 
 use std::io::{Read, Write};
 use std::net::TcpStream;
@@ -82,7 +82,8 @@ fn a_hub_joins_its_spokes_and_a_bad_caller_harms_none() {
     let (west, east) = (router(&lan, 1, CALL, ""), router(&lan, 2, CALL, ""));
     assert_ne!(await_up(&west)["network"], await_up(&east)["network"]);
 
-    // A web client, and a terminal's call.
+    // An HTTP request gets no answer. An X.25 call for a terminal session (user data 01000000) is
+    // cleared with diagnostic 249.
     for (text, answer) in [
         ("474554202f20", ""),
         ("0000000910010b000001000000", "0000000510011300f9"),

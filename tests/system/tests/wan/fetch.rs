@@ -1,4 +1,5 @@
-//! curl at one site fetches from a named host at the other, though the link is cut half way.
+//! curl at one site fetches a file from a named host at the other. The link is cut halfway through,
+//! and restored.
 
 use ipxtests::{Lan, Process, Run, eventually, test_data};
 
@@ -7,7 +8,8 @@ use crate::sites::{LISTENER, RELAY, Site, await_name, await_up, daemon, has_rout
 
 const SIZE: usize = 1_000_000;
 
-/// `start_adapter` joins the calling router to the relay, if that takes a program.
+/// `start_adapter` starts the program that connects the calling router to the relay, if one is
+/// needed.
 fn fetch_across(
     lan: &Lan,
     caller: &str,
@@ -37,7 +39,7 @@ fn fetch_across(
         .run(&["curl", "-sSf", "http://beta.ipx:8000/file"])
         .start();
     eventually("the line is cut", || relay.is_cut());
-    // Left to age, they would outlast the test's patience.
+    // The routes must be removed with the link. If they only expired, this would time out.
     eventually("the routes have gone", || {
         !has_route(&west.host, "21") && !has_route(&east.host, "11")
     });
@@ -109,7 +111,8 @@ fn two_sites_over_frame_relay() {
     );
 }
 
-/// The terminal vanishes with the line, as a USB adapter does, and another takes its name.
+/// When the line is cut, the pseudo-terminal disappears, as an unplugged USB adapter does. A new
+/// one then takes its name.
 fn fetch_on_a_terminal(kind: &str) {
     let lan = Lan::default();
     let tty = lan.path("tty").display().to_string();

@@ -1,4 +1,4 @@
-//! Sites joined by wide-area links, with the real daemon, real programs and tshark.
+//! System tests of wide-area links, with the real daemon, real programs and tshark.
 
 mod daemon;
 mod fetch;

@@ -1,4 +1,4 @@
-//! Records a link, and puts it into the forms that tshark reads.
+//! Records the traffic on a link, and converts it to capture files for tshark.
 
 use std::path::{Path, PathBuf};
 
@@ -8,7 +8,7 @@ use nix::sys::signal::Signal;
 use crate::relay::{Chunk, Relay};
 use crate::sites::{LISTENER, RELAY, await_name, await_up, router};
 
-/// What crossed a link from its start, through a ping, to the caller's leave.
+/// The traffic on a link from its start, through a ping, until the calling router stops.
 pub struct Recording {
     pub lan: Lan,
     pub chunks: Vec<Chunk>,
@@ -40,7 +40,8 @@ impl Recording {
         }
     }
 
-    /// Cuts each direction into units, where `len` tells the length of a whole one.
+    /// Splits each direction into packets or frames. `len` gives the length of the first one in a
+    /// stream.
     fn units(&self, len: impl Fn(&[u8]) -> Option<usize>) -> Vec<Chunk> {
         let (mut streams, mut units) = ([Vec::new(), Vec::new()], Vec::new());
         for (is_caller, chunk) in &self.chunks {
@@ -57,14 +58,14 @@ impl Recording {
         self.units(|stream| Some(4 + u32::from_be_bytes(*stream.first_chunk()?) as usize))
     }
 
-    /// tshark looks inside a circuit only if it was called with CC. This gives it the data of
-    /// each packet again, behind `prefix`.
+    /// tshark decodes a circuit's data only if the call had the NLPID `CC`. So this writes a
+    /// capture of just the data of each packet, behind `prefix`.
     pub fn user_data(&self, prefix: &[u8], options: &str) -> PathBuf {
         let data = self
             .xot_packets()
             .into_iter()
             .filter(|(_, it)| it[6] & 1 == 0);
-        // The format identifier says whether the numbers take one octet or two.
+        // The format identifier says whether the sequence numbers take one octet or two.
         let reframe = |(is_caller, it): Chunk| {
             (
                 is_caller,
@@ -95,7 +96,8 @@ impl Recording {
         pcap
     }
 
-    /// One line for each packet, of those fields that it has.
+    /// Runs tshark, and returns one line for each packet, with those of `fields` that the packet
+    /// has.
     pub fn decode(&self, pcap: &Path, options: &str, fields: &str) -> Vec<String> {
         let mut tshark = self.lan.host.command("tshark");
         tshark

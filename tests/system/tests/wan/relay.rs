@@ -1,4 +1,4 @@
-//! A TCP relay that stands for a leased line: it records what crosses, and can be cut.
+//! A TCP relay that acts as a leased line. It records the traffic, and can be cut.
 
 use std::io::{Read, Write};
 use std::net::{Shutdown, TcpListener, TcpStream};
@@ -72,7 +72,8 @@ impl Relay {
 
     /// All that has crossed, once every connection has ended.
     pub fn finish(self) -> Vec<Chunk> {
-        // The acceptor holds the only other reference then.
+        // Each connection's threads hold a reference. When they have ended, only ours and the
+        // acceptor's remain.
         eventually("the connections end", || {
             Arc::strong_count(&self.state) == 2
         });
@@ -87,7 +88,8 @@ impl Drop for Relay {
     }
 }
 
-/// Ends with either connection, which its daemon does not outlive.
+/// Forwards one direction, until either connection closes. That happens at the latest when its
+/// daemon exits.
 fn forward(state: &Mutex<State>, is_caller: bool, [mut from, mut to]: [TcpStream; 2]) {
     let mut buffer = [0; 4096];
     to.set_nodelay(true).unwrap();

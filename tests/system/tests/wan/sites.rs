@@ -1,4 +1,5 @@
-//! Routers and their LANs, all in one namespace with only loopback between them.
+//! Starts routers and their LANs. All are in one network namespace, and the routers are linked over
+//! loopback.
 
 use ipxtests::{Lan, Node, Run, eventually};
 use serde_json::Value;

@@ -1,4 +1,4 @@
-//! tshark reads what two daemons have said to each other, layer by layer.
+//! Checks with tshark's decoders what two daemons send each other, layer by layer.
 
 use std::collections::BTreeSet;
 use std::path::Path;
@@ -10,7 +10,7 @@ use crate::relay::{Chunk, Relay};
 use crate::sites::{LISTENER, RELAY, daemon};
 
 impl Recording {
-    /// Checks IPXWAN, RIP and SAP, under whatever `pcap` has them in.
+    /// Checks the IPXWAN, RIP and SAP packets in `pcap`, whatever their encapsulation.
     #[track_caller]
     fn check_ipx(&self, pcap: &Path, options: &str) {
         let fields = "ipx.len ipxwan.identifier ipxwan.packet_type ipxwan.node_id \
@@ -184,7 +184,7 @@ fn tshark_reads_ppp_as_it_is_on_the_line() {
     );
     recording.check_ipx(&pcap, options);
 
-    // It has no decoder for IPXCP, whose packets have the layout of IPCP's.
+    // tshark has no decoder for IPXCP, so relabel its packets as IPCP, which has the same layout.
     let frames = recording
         .hdlc_frames()
         .into_iter()
