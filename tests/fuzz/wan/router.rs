@@ -105,7 +105,7 @@ impl PortIo for TestIo {
         let entry = self
             .streams
             .get_mut(&stream)
-            .expect("only open pipes are written");
+            .expect("only open streams are written");
         entry.written.extend(taken);
         taken.len()
     }

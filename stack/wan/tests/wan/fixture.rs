@@ -142,7 +142,7 @@ impl Fixture {
     #[track_caller]
     pub fn open_requested(&mut self) -> StreamId {
         let [stream] = std::mem::take(&mut self.requested)[..] else {
-            panic!("the port should have asked for one pipe");
+            panic!("the port should have asked for one stream");
         };
         self.port.opened(&mut self.io, stream, None);
         self.iterate();

@@ -87,9 +87,12 @@ proptest! {
         let bit = 8 + which.index((stream.len() - 2) * 8);
         stream[bit / 8] ^= 1 << (bit % 8);
         let (mut decoder, mut rest) = (Decoder::default(), &stream[..]);
+        let mut errors = 0;
         while let Some(frame) = decoder.next_frame(&mut rest) {
             prop_assert!(frame.is_err());
+            errors += 1;
         }
+        prop_assert!(errors > 0, "the damaged frame was not reported");
     }
 
     #[test]

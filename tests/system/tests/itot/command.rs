@@ -160,10 +160,7 @@ fn a_sender_that_is_killed_leaves_an_error() {
 #[test]
 fn the_peers_disconnect_ends_the_command_while_stdin_is_open() {
     Layer::Ipv4.run(|site| {
-        for (flags, remark) in [
-            ("", ""),
-            ("--class 2 --disruptive", "disruptive disconnect"),
-        ] {
+        for (flags, is_warned) in [("", false), ("--class 2 --disruptive", true)] {
             let mut server = site.listen_command("--hex");
             let mut server = server.start_with(Stdio::piped()).wait_for("listening");
             // A blank line and an unfinished line must not delay the exit.
@@ -171,7 +168,8 @@ fn the_peers_disconnect_ends_the_command_while_stdin_is_open() {
             stdin.write_all(b"\n01").unwrap();
             site.exchange(flags, "6869");
             let server = server.finish();
-            assert!(server.status.success() && server.stderr.contains(remark));
+            assert!(server.status.success());
+            assert_eq!(server.stderr.contains("disruptive disconnect"), is_warned);
             assert_eq!(server.stdout, b"6869\n");
         }
     });
