@@ -120,6 +120,15 @@ impl Udp {
         })
     }
 
+    pub(crate) fn set_shared(&mut self, ports: &mut PortManager, id: SocketId, is_shared: bool) {
+        let Some(socket) = self.sockets.get_mut(id) else {
+            return;
+        };
+        let old = socket.holder(id);
+        socket.is_shared = is_shared;
+        ports.replace(Protocol::Udp, socket.binding.port, old, socket.holder(id));
+    }
+
     pub(crate) fn connect(
         &mut self,
         network: &impl Network,

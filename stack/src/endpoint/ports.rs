@@ -185,6 +185,16 @@ impl PortManager {
         });
     }
 
+    /// Changes the description of a holder of `port`, which keeps its place in the order of age.
+    /// Does nothing if `old` does not hold the port.
+    pub fn replace(&mut self, space: impl Into<PortSpace>, port: u16, old: Holder, new: Holder) {
+        let port = self.ports.get_mut(&(space.into(), port));
+        let mut holders = port.into_iter().flat_map(|port| &mut port.holders);
+        if let Some((holder, _)) = holders.find(|(holder, _)| *holder == old) {
+            *holder = new;
+        }
+    }
+
     /// Applies `remove` to a port's entry, and deletes the entry if that leaves it empty.
     fn shrink(&mut self, space: PortSpace, port: u16, remove: impl FnOnce(&mut Port)) {
         if let Entry::Occupied(mut entry) = self.ports.entry((space, port)) {

@@ -75,6 +75,12 @@ impl Stack {
         self.udp.bind(&mut self.ports, binding, true)
     }
 
+    /// Changes whether later sockets may share a socket's binding, as `SO_REUSEADDR` does after
+    /// `bind`. Sockets that share it already are not affected.
+    pub fn udp_set_shared(&mut self, id: SocketId, is_shared: bool) {
+        self.udp.set_shared(&mut self.ports, id, is_shared);
+    }
+
     /// Connects a UDP socket, so that it receives only from `remote`. This frees its port for
     /// another socket.
     pub fn udp_connect(&mut self, id: SocketId, remote: Endpoint) -> Result<Flow, Error> {

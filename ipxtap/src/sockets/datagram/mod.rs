@@ -276,6 +276,14 @@ impl Datagram {
         Ok(())
     }
 
+    /// Changes whether other sockets may bind the same port.
+    pub fn set_shared(&mut self, cx: &mut Context, is_shared: bool) {
+        if let DatagramId::Udp(id) = self.id {
+            cx.stack.udp_set_shared(id, is_shared);
+            self.is_shared = is_shared;
+        }
+    }
+
     pub fn spec(&self) -> Spec {
         Spec::Datagram {
             local: self.local,

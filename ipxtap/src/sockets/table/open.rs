@@ -123,7 +123,13 @@ impl Sockets {
             (StackSocket::Datagram(datagram), _) => {
                 datagram.flush(cx, pair);
                 match *spec {
-                    Spec::Datagram { local, peer, .. } if local == datagram.local => {
+                    Spec::Datagram {
+                        local,
+                        peer,
+                        is_shared,
+                        ..
+                    } if local == datagram.local => {
+                        datagram.set_shared(cx, is_shared);
                         datagram.connect(cx, peer)
                     }
                     _ => self.replace_stack_socket(cx, index, requester, spec, attachments),

@@ -59,9 +59,9 @@ pub fn to_ip(socket: Socket, kernel: KernelSocket, remote: SocketAddr) -> Result
     {
         return fail(libc::ENETUNREACH);
     }
-    // The socket was a listener, and still has its companion.
+    // The socket was a listener. Current releases of Linux do not let it connect either.
     if socket.slot.state() == State::ListenerWithCompanion {
-        return fail(libc::EISCONN);
+        return fail(libc::EINVAL);
     }
     socket.slot.set_flags(LocalFlags::IPV6, remote.is_ipv6());
     socket.slot.set_state(State::KernelTcp);

@@ -17,9 +17,9 @@ from compare import Comparison, first_mismatch, show
 from generate import Given, Seeded
 
 SEEDS = "0..100"
-PATIENCE = 20
-# Where many mismatches are expected, each costs this wait. No test passes by it.
-SHORT_PATIENCE = 0.15
+TIMEOUT = 20
+# Each mismatch costs this wait, so shorten it when many are expected. A timeout never passes a test.
+SHORT_TIMEOUT = 0.15
 
 
 def setting(name, default=""):
@@ -56,7 +56,7 @@ def summarise(comparison, kinds):
     for kind, found in ranked:
         seed, shortest = min(found, key=lambda it: len(it[1].records))
         if setting("SUMMARY") == "minimised":
-            shortest = comparison.minimise(shortest, SHORT_PATIENCE)
+            shortest = comparison.minimise(shortest, SHORT_TIMEOUT)
             print(f"minimised seed {seed}", flush=True)
         print(f"{len(found):4} times, as in seed {seed}: {kind}", file=sys.stderr)
         if setting("SUMMARY") == "minimised":
@@ -69,7 +69,7 @@ def main(way="kernel", ipx=None, node=None):
         replayer = [ipx, "run", "--", *replayer, node, way]
     comparison = Comparison(replayer, over_ipx=way == "ipx")
     patience = float(
-        setting("PATIENCE", SHORT_PATIENCE if setting("SUMMARY") else PATIENCE)
+        setting("TIMEOUT", SHORT_TIMEOUT if setting("SUMMARY") else TIMEOUT)
     )
     totals = dict.fromkeys(["calls", "accepted", "datagrams"], 0)
     kinds, all_sources = {}, sources()
@@ -84,7 +84,7 @@ def main(way="kernel", ipx=None, node=None):
             kinds.setdefault(mismatch.kind, []).append((seed, mismatch))
         elif mismatch:
             if seed != "given":
-                mismatch = comparison.minimise(mismatch, SHORT_PATIENCE)
+                mismatch = comparison.minimise(mismatch, SHORT_TIMEOUT)
             sys.exit(f"seed {seed}: {mismatch.kind}\n{describe(mismatch)}")
         elif len(all_sources) == 1:
             print(*map(show, records), sep="\n", file=sys.stderr)

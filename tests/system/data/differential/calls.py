@@ -1,4 +1,4 @@
-"""Makes one call, given as words, and says in symbols what came of it.
+"""Makes one call that is described by words, and returns its result as symbolic text.
 
 Sockets are in the slots `s0` and up, and epoll instances are `ep0` and up. An address is
 HOST:PORT, where the port `@s1` is that of the socket in that slot. `0` stands for no flags.
@@ -35,7 +35,7 @@ DATA = random.Random(0).randbytes(80_000)
 
 class Descriptor(NamedTuple):
     fd: int
-    # The step that made the socket, and the one that made this descriptor of it.
+    # The step that created the socket, and the step that created this descriptor.
     identity: int
     made_in: int
     protocol: str
@@ -139,7 +139,7 @@ class Calls:
         return call("close", self.slots.pop(slot).fd)
 
     def rebind(self, slot, address):
-        """Closes a socket and binds a new one, with no time for the node to catch up."""
+        """Closes a socket and binds a new one, without giving the node time to see the close."""
         old = self.slots[slot]
         self.close(slot)
         self.socket(slot, old.protocol, old.family, "0")
@@ -168,7 +168,7 @@ class Calls:
         return "ok"
 
     def scm_rights(self, slot, new):
-        """If the two slots are the same, only the message holds the socket for a while."""
+        """Passes a descriptor by SCM_RIGHTS. With equal slots, only the message holds it for a while."""
         near, far = socket.socketpair()
         with near, far:
             socket.send_fds(near, [b"x"], [self.fd(slot)])

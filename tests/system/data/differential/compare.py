@@ -11,7 +11,7 @@ from names import FIXED_PORTS, LOOPBACK
 from reference import Reference
 from run import Recording, run
 
-KERNEL_PATIENCE = 30
+KERNEL_TIMEOUT = 30
 TIME_WAIT = 65
 SECONDS_TO_MINIMISE = 30
 
@@ -38,7 +38,7 @@ def show(record):
 
 
 def general(text):
-    """Without what varies among mismatches that have one cause."""
+    """Removes the details that vary between mismatches with the same cause."""
     text = re.sub(r" crc=\w+|s\d#\d+:", "", text)
     return re.sub(r"\b[1-9]\d*\b", "N", re.sub(r":(P\d|e\d+)", ":port", text))
 
@@ -87,12 +87,12 @@ class Comparison:
         self.ports = fixed_ports()
 
     def close(self):
-        self.replayer.communicate(timeout=KERNEL_PATIENCE)
+        self.replayer.communicate(timeout=KERNEL_TIMEOUT)
 
     def record(self, source):
         def attempt():
             script = Recording(source, Reference(self.over_ipx))
-            return run(script, LOOPBACK, next(self.ports), LOOPBACK[0], KERNEL_PATIENCE)
+            return run(script, LOOPBACK, next(self.ports), LOOPBACK[0], KERNEL_TIMEOUT)
 
         records = with_distinct_ports(attempt)
         assert all("call" in record for record in records), records[-5:]
@@ -107,7 +107,7 @@ class Comparison:
         return with_distinct_ports(attempt)
 
     def minimise(self, mismatch, patience):
-        """Leaves out ever shorter stretches of calls, as long as the same kind of mismatch stays."""
+        """Minimises a sequence: removes ever shorter runs of calls while the same mismatch remains."""
         deadline = time.monotonic() + SECONDS_TO_MINIMISE
         for length in [32, 16, 8, 4, 2, 1, 2, 1]:
             end = len(mismatch.records) - 1

@@ -6,7 +6,7 @@ left out of the runs over IPX, and only of those.
 
 import libc
 from calls import RECEIVES, SENDS
-from states import CLOSE_WAIT, family_of_callers, family_of_host, role, tcp_state
+from states import CLOSE_WAIT, family_of_clients, family_of_host, role, tcp_state
 
 
 def copies_of(calls, descriptor):
@@ -18,7 +18,7 @@ class Differences:
         self.registered = registered
         # The identities of the TCP sockets that have done each of these.
         self.connected, self.listened = set(), set()
-        self.shut_down, self.had_fin = set(), set()
+        self.established, self.shut_down, self.had_fin = set(), set(), set()
         self.connections_ports = set()
         self.has_forked = False
 
@@ -35,12 +35,17 @@ class Differences:
         )
 
     def has_unreported_error(self, descriptor):
-        """IPX has no ICMP to report a closed UDP port. After an end-of-file, a reset is a hang-up."""
+        """Whether the kernel may report an error here that a node cannot.
+
+        IPX has no ICMP to report a closed UDP port, and a reset after end-of-file shows only as a
+        hang-up.
+        """
         if descriptor.protocol == "udp":
             return True
         if role(descriptor) == "listening":
             self.listened.add(descriptor.identity)
         if role(descriptor) == "connected":
+            self.established.add(descriptor.identity)
             self.connections_ports.add(libc.name_of(descriptor.fd)[1])
         if tcp_state(descriptor.fd) == CLOSE_WAIT:
             self.had_fin.add(descriptor.identity)
@@ -77,24 +82,21 @@ class Differences:
         )
 
     def in_udp(self, calls, own, name, arguments):
-        if name == "setsockopt":
-            # The node takes it at `bind`.
-            return arguments[1] == "SO_REUSEADDR" and role(own) != "unbound"
         address = "none"
         if name == "connect" or name in SENDS and len(arguments) == 4:
             address = arguments[-1]
         if address in ["none", "unspec"]:
             # A send that the kernel refuses gives the socket a port there, but not on the node.
             return name in SENDS and role(own) == "unbound"
-        # To a node the two families are one address, so it takes what the kernel would refuse.
+        # On a node both stand-ins are one address, so it accepts a family that the kernel refuses.
         family = family_of_host(calls.endpoint(address)[0])
         if (
             own.family == "6"
             and family == "4"
             and (address.startswith("own4") or self.is_shared(calls, own))
         ):
-            return family_of_callers(own) == "6"
-        return own.family == family == "6" and family_of_callers(own) == "4"
+            return family_of_clients(own) == "6"
+        return own.family == family == "6" and family_of_clients(own) == "4"
 
     def in_tcp(self, calls, own, name, arguments):
         state, identity = role(own), own.identity
@@ -119,29 +121,29 @@ class Differences:
         ):
             return True
         if name == "setsockopt" and state == "listening":
-            # The kernel signals an edge for it, though nothing has changed.
+            # The kernel raises an edge-triggered event for SO_SNDBUF, though nothing has changed.
             return arguments[1] == "SO_SNDBUF"
         if name in RECEIVES and "WAITALL" in arguments[-1]:
-            # A short count takes the pair's error with it. The next read still reports that.
+            # A short read consumes the pair's pending error, so POLLERR goes. The next read still fails.
             return "ERR" in calls.poll(arguments[0], "IN")
         if name == "epoll_ctl":
             return is_free and "ONESHOT" in arguments[3]
         if name == "shutdown":
             return self.in_shutdown(calls, own, arguments)
-        if name == "connect" and not is_free and self.is_shared(calls, own):
-            # Each copy is told once that the attempt has succeeded.
-            return was_connected
         if name == "connect" and is_free:
-            is_a_new_socket = was_connected and self.is_shared(calls, own)
-            if identity in self.listened or is_a_new_socket:
+            # Only older releases of Linux let a former listener connect.
+            if identity in self.listened:
+                return True
+            # Duplicates that have used the connection follow only after their next read or write.
+            if identity in self.established and self.is_shared(calls, own):
                 return True
             self.connected.add(identity)
         if name == "listen" and not was_connected:
             self.listened.add(identity)
-        is_an_option = name.endswith("sockopt") and arguments[1] != "SO_ERROR"
+        needs_new_socket = name in ["bind", "listen"] or "IPV6_V6ONLY" in arguments
         return (
             has_ended
-            and (name in ["bind", "listen", "getsockname"] or is_an_option)
+            and (needs_new_socket or name == "getsockname")
             or (identity in self.shut_down and name in ["getpeername", "connect"])
         )
 
@@ -149,7 +151,7 @@ class Differences:
         return self.has_forked or len(copies_of(calls, own)) > 1
 
     def is_in_a_connection(self, port):
-        """The node lets a listener have such a port, whether or not both sockets have SO_REUSEADDR."""
+        """Whether a connection uses `port`. On a node, a listener can bind it without SO_REUSEADDR on both."""
         return port in self.connections_ports
 
     def in_shutdown(self, calls, own, arguments):
@@ -158,7 +160,7 @@ class Differences:
             return True
         if role(own) != "connected":
             return role(own) != "listening" and not own.is_accepted
-        # What arrives after reading has been shut down is dropped, and both directions are a close.
+        # On a node, data that arrives after SHUT_RD is dropped, and SHUT_RDWR acts as a close.
         if direction == "RD":
             return True
         if direction == "RDWR":

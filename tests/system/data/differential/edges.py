@@ -1,4 +1,4 @@
-"""Tells the edge-triggered events that a socket owes from those that it may add.
+"""Separates the edge-triggered events that a socket must report from the optional ones.
 
 The kernel also signals changes that no call can see, such as the acknowledgement of a FIN. A
 timer delays that one, so it falls between different calls in each run. On UDP it signals room
@@ -16,7 +16,7 @@ def parse(state):
 
 class Edges:
     def __init__(self):
-        # By the step that registered it: the epoll instance, the socket and the events.
+        # The epoll instance, socket and events of each registration, by the step that made it.
         self.registrations = {}
         self.owed = set()
         self.states = {}
@@ -28,7 +28,7 @@ class Edges:
             self.owed.add(step)
 
     def note(self, slots, readiness):
-        """An event is owed once a socket has gained one that was asked for, or more data."""
+        """An event is required once a socket gains a requested readiness bit, or more data."""
         before = self.states
         self.states = {slots[s].identity: parse(text) for s, text in readiness.items()}
         for step, (_, identity, wanted) in self.registrations.items():

@@ -10,7 +10,7 @@ import re
 import libc
 from calls import EPOLLS, RECEIVES, SENDS, SLOTS
 from names import FIXED_PORTS, OPTIONS
-from states import family_of_callers, role
+from states import family_of_clients, role
 
 LENGTH = 120
 
@@ -40,7 +40,7 @@ READABLE = [name for name in OPTIONS if not name.endswith("BUF")] + ["SO_ERROR"]
 
 
 class Given:
-    """Calls that were chosen before."""
+    """Replays a fixed list of calls instead of choosing them."""
 
     def __init__(self, lines):
         self.lines = list(lines)
@@ -131,7 +131,7 @@ class Seeded:
             server = self.pick(*servers)
             port = f"@{server}"
             if self.chance(0.8):
-                family = family_of_callers(calls.slots[server])
+                family = family_of_clients(calls.slots[server])
         if self.chance(0.03):
             return f"{self.pick('own4', 'own6', 'mapped')}:{port}"
         if own.family == "4":

@@ -41,7 +41,7 @@ def call(name, *arguments):
 
 
 class Address:
-    """Room for a call to return an address in."""
+    """A buffer in which a call returns an address."""
 
     def __init__(self):
         self.buffer = ctypes.create_string_buffer(ADDRESS_ROOM)

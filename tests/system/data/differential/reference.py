@@ -13,14 +13,14 @@ from states import (
     CLOSE,
     LISTEN,
     SYN_SENT,
-    family_of_callers,
+    family_of_clients,
     family_of_host,
     role,
     tcp_state,
 )
 
 SIOCOUTQNSD = 0x894B
-# All that a run sends fits any one buffer. How much a full one holds is not specified.
+# A run sends less than any buffer holds, because the capacity of a full one is not specified.
 BYTES_IN_A_RUN = 40_000
 LONGEST_DATAGRAM = 65_535
 
@@ -34,7 +34,7 @@ class Reference:
         self.differences = Differences(self.registered)
 
     def admits(self, calls, name, *arguments):
-        """Whether to make the call. A sequence that was shortened may hold any nonsense."""
+        """Whether to make the call. A minimised sequence may contain calls that make no sense."""
         slots = [word.split("@")[-1] for word in arguments]
         slots = [word for word in slots if word in SLOTS]
         if name == "socket":
@@ -101,13 +101,13 @@ class Reference:
             in (["listening"] if protocol == "tcp" else ["bound", "connected"])
             and libc.name_of(other.fd)[1] == endpoint[1]
         ]
-        # Who else has an ephemeral port is a matter of chance.
+        # Whether an ephemeral port is in use depends on chance.
         if "@" in address and calls.slots[address.split("@")[1]] not in holders:
             return False
         # A node has one IPX address, and a packet does not say which of the two stand-ins its
         # sender used. So over IPX the receiver's family counts, and here it must be the same.
         return not self.over_ipx or all(
-            family_of_callers(other) == family_of_host(endpoint[0]) for other in holders
+            family_of_clients(other) == family_of_host(endpoint[0]) for other in holders
         )
 
     def may_register(self, calls, slot, epoll):
@@ -120,7 +120,7 @@ class Reference:
         return True
 
     def settle(self, calls, barrier, patience):
-        """Waits for what even loopback leaves to a timer, which is chiefly Nagle's algorithm."""
+        """Waits for data that a timer holds back even on loopback, chiefly under Nagle's algorithm."""
         streams = [it.fd for it in calls.slots.values() if it.protocol == "tcp"]
         deadline = time.monotonic() + patience
         barrier.cross()

@@ -21,13 +21,13 @@ QUERIES = ("get", "poll", "select", "epoll", "fion", "setf", "fork")
 
 
 class Barrier:
-    """Lets the calls so far take effect where readiness would not show it.
+    """Waits for effects of earlier calls that polling cannot detect.
 
     A second datagram in a queue is such a case. The daemon serves every ready socket before it
     waits again, so each datagram that comes back through it proves one more turn of its loop.
     """
 
-    # Enough for the three segments of a handshake and the news of it.
+    # Enough for the three segments of a handshake and the event that reports it.
     TURNS = 4
 
     def __init__(self, host):
@@ -44,7 +44,7 @@ class Barrier:
 
 
 class Recording:
-    """Takes the kernel's word for what each call does."""
+    """Records the result of each call on the kernel."""
 
     def __init__(self, source, reference):
         self.source, self.reference = source, reference
@@ -143,7 +143,7 @@ class Run:
             self.set_alarm()
             self.finish("fork", "ok")
             self.steps(is_child=True)
-            # One at a time, since the order in which a node hears of several is open.
+            # One at a time, since the order in which a node sees several closes is not defined.
             for slot in sorted(self.calls.slots):
                 self.calls.close(slot)
                 self.barrier.cross()

@@ -1,4 +1,4 @@
-"""What state a socket of the kernel's is in."""
+"""Queries the state of a kernel socket."""
 
 import socket
 
@@ -27,8 +27,8 @@ def family_of_host(host):
     return "4" if "." in host else "6"
 
 
-def family_of_callers(descriptor):
-    """The family in which a node shows this socket its callers."""
+def family_of_clients(descriptor):
+    """The family in which a node shows this socket's clients to it."""
     host, _ = libc.name_of(descriptor.fd)
     if host == "::":
         is_v6_only = libc.get_option(descriptor.fd, *OPTIONS["IPV6_V6ONLY"])[0]

@@ -9,7 +9,7 @@
 //! | `DIFFERENTIAL_CALLS="...; ..."` | Replays those calls, in the form that a failure prints. |
 //! | `DIFFERENTIAL_SUMMARY=1` | Continues after a mismatch, and counts each kind. `minimised` adds an example of each. |
 //! | `DIFFERENTIAL_WITHOUT=REGEX` | Leaves out the calls that match, to see what a known mismatch hides. |
-//! | `DIFFERENTIAL_PATIENCE=SECONDS` | Sets how long to wait for the effect of a call. |
+//! | `DIFFERENTIAL_TIMEOUT=SECONDS` | Sets how long to wait for the effect of a call. |
 
 use std::process::Command;
 

@@ -6,7 +6,7 @@ use std::process::Command;
 use ipxtests::{Lan, Namespace, Node, Run};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Way {
+pub enum Mode {
     /// Without `ipx run`.
     Kernel,
     /// Under `ipx run`, with the same IP hosts.
@@ -15,7 +15,7 @@ pub enum Way {
     Ipx,
 }
 
-impl Way {
+impl Mode {
     pub const ALL: [Self; 3] = [Self::Kernel, Self::Ip, Self::Ipx];
 }
 
@@ -41,18 +41,18 @@ pub struct Hosts {
 }
 
 impl Hosts {
-    pub fn new(way: Way) -> Self {
+    pub fn new(mode: Mode) -> Self {
         let lan = Lan::default();
-        let own = match way {
-            Way::Kernel => Host::Linux(linux_host(&lan, 1)),
-            Way::Ip => Host::Node(Node {
+        let own = match mode {
+            Mode::Kernel => Host::Linux(linux_host(&lan, 1)),
+            Mode::Ip => Host::Node(Node {
                 host: linux_host(&lan, 1),
                 ..lan.node(1)
             }),
-            Way::Ipx => Host::Node(lan.node(1)),
+            Mode::Ipx => Host::Node(lan.node(1)),
         };
-        let (peer, names) = match way {
-            Way::Ipx => (
+        let (peer, names) = match mode {
+            Mode::Ipx => (
                 Host::Node(lan.node(2)),
                 NAMES.map(|(variable, _, ipx)| (variable, ipx)),
             ),

@@ -10,7 +10,7 @@ use std::process::Command;
 use ipxtests::Run;
 use libtest_mimic::{Arguments, Trial};
 
-use crate::hosts::{Hosts, Way};
+use crate::hosts::{Hosts, Mode};
 
 const CASES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/socket_semantics/cases");
 
@@ -27,20 +27,20 @@ fn main() {
     let mut list = Command::new("python3");
     let listed = list.args(["-B", CASES, "list"]).succeeds().leak();
     for (case, peers) in listed.lines().map(|line| line.split_once(' ').unwrap()) {
-        let ways = Way::ALL.into_iter();
-        let ways = ways.filter(|way| *way != Way::Ipx || peers != "ip");
-        trials.extend(ways.map(|way| trial(case, way, run_python)));
+        let modes = Mode::ALL.into_iter();
+        let modes = modes.filter(|mode| *mode != Mode::Ipx || peers != "ip");
+        trials.extend(modes.map(|mode| trial(case, mode, run_python)));
     }
     for program in C_PROGRAMS {
-        trials.extend(Way::ALL.map(|way| trial(program, way, run_c)));
+        trials.extend(Mode::ALL.map(|mode| trial(program, mode, run_c)));
     }
     libtest_mimic::run(&arguments, trials).exit();
 }
 
-fn trial(case: &'static str, way: Way, run: fn(&str, &Hosts)) -> Trial {
-    let name = format!("socket_semantics::{case}::on_{way:?}").to_lowercase();
+fn trial(case: &'static str, mode: Mode, run: fn(&str, &Hosts)) -> Trial {
+    let name = format!("socket_semantics::{case}::on_{mode:?}").to_lowercase();
     Trial::test(name, move || {
-        run(case, &Hosts::new(way));
+        run(case, &Hosts::new(mode));
         Ok(())
     })
 }

@@ -5,7 +5,7 @@ import importlib
 import sys
 
 import peer
-from support import CASES, PATIENCE
+from support import CASES, TIMEOUT
 
 for module in (
     "addresses",
@@ -27,6 +27,6 @@ if sys.argv[1] == "list":
 elif sys.argv[1] == "serve":
     peer.serve()
 else:
-    faulthandler.dump_traceback_later(2 * PATIENCE, exit=True)
+    faulthandler.dump_traceback_later(2 * TIMEOUT, exit=True)
     CASES[sys.argv[1]][0]()
     print("finished")

@@ -1,4 +1,4 @@
-"""A server sees the addresses that its caller used."""
+"""A server sees the addresses that its client used."""
 
 import socket
 
@@ -20,7 +20,7 @@ def mapped(host):
 
 
 def accept_call(listener, version):
-    """The caller by `accept` and by `getpeername`, and the address that it called."""
+    """The client's address from `accept` and from `getpeername`, and the address it connected to."""
     listener.listen()
     peer.ask("call", PORT, version)
     sock, caller = listener.accept()

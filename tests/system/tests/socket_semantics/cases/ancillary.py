@@ -9,7 +9,7 @@ import time
 import peer
 from support import address_of, case, events, expect, outcome, udp, wait_readable
 
-# Linux's, which Python does not name.
+# Linux's constants that Python does not define.
 IP_PKTINFO, IP_RECVERR, IP_RECVTTL = 8, 11, 12
 SO_TIMESTAMP = 29
 UDP_SEGMENT = 103
@@ -17,7 +17,7 @@ SO_EE_ORIGIN_ICMP = 2
 
 
 def wildcard(version=4):
-    """A socket that has both the node's peers and the host's."""
+    """A socket that serves both the node's peers and the host's IP peers."""
     sock = udp(version)
     sock.bind(("", 0))
     return sock

@@ -1,4 +1,4 @@
-"""SO_SNDBUF and SO_RCVBUF limit what is held. The bounds are far above what Linux holds."""
+"""SO_SNDBUF and SO_RCVBUF limit the buffered data. The bounds are far above Linux's figures."""
 
 import select
 import socket

@@ -61,7 +61,7 @@ def shutdown_ends_a_blocked_connect():
     sock = tcp()
     call = in_another_thread(sock)
     sock.shutdown(socket.SHUT_RDWR)
-    # Which of them it is depends on the release of Linux.
+    # Which error it is depends on the release of Linux.
     assert call.result() in ("ECONNRESET", "EPIPE"), call.result()
 
 

@@ -24,7 +24,7 @@ class Here:
 
 
 class InChild:
-    """The same for a descriptor of a child process, which gets it by calling `obtain`."""
+    """Like `Here`, for a descriptor of a child process, which gets it by calling `obtain`."""
 
     def __init__(self, obtain):
         self.pipe, theirs = multiprocessing.Pipe()
@@ -48,7 +48,7 @@ class InChild:
         return self.pipe.recv()
 
 
-# Each of these returns the original and the copy of a socket that it has `make` open.
+# Each of these returns a socket opened by `make`, and a duplicate of it.
 
 
 def dup(make):
@@ -84,8 +84,8 @@ def bound_tcp():
 
 
 def accept_and_read(listener):
-    sock, caller = listener.accept()
-    return caller[0], sock.recv(9)
+    sock, client_address = listener.accept()
+    return client_address[0], sock.recv(9)
 
 
 def poll_and_receive(sock):

@@ -81,3 +81,14 @@ def datagrams_still_arrive_after_shutdown_for_reading():
     eventually(
         "the echo arrives", lambda: outcome(sock.recv, 9, socket.MSG_DONTWAIT) == DATA
     )
+
+
+@case()
+def reuseaddr_after_bind_lets_a_second_socket_share_the_port():
+    first, second = udp(), udp()
+    first.bind(("", 5000))
+    for sock in first, second:
+        sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+    second.bind(("", 5000))
+    peer.ask("send", 5000)
+    expect(second.recv(9), peer.GREETING)

@@ -76,7 +76,7 @@ def the_usual_limit_holds_800_bound_udp_sockets():
 
 
 @case()
-def accept_with_no_spare_descriptor_leaves_the_caller_waiting():
+def accept_with_no_spare_descriptor_leaves_the_client_waiting():
     listener = socket.create_server(("", 5000))
     peer.ask("call", 5000)
     wait_readable(listener)

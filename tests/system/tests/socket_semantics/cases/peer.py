@@ -1,4 +1,4 @@
-"""The other host: an echo, a server that never reads, and one that calls back on request."""
+"""The other host: an echo server, a server that never reads, and one that connects back on request."""
 
 import socket
 import threading
@@ -20,7 +20,7 @@ def echo_address(version=4):
 
 
 def ask(action, port, version=4):
-    """Has the peer do one of its ACTIONS to a port of the case's host, and waits until it has."""
+    """Asks the peer to apply one of its ACTIONS to a port of the case's host, and waits until it has."""
     with socket.create_connection((address_of("PEER"), REQUESTS)) as request:
         request.sendall(f"{action} {version} {port}\n".encode())
         expect(request.makefile().readline(), "done\n")

@@ -42,13 +42,13 @@ def connect_goes_on_and_leaves_the_file():
     call = BlockedCall(connect_once, fd, address_of("SILENT"), 80)
     reuse(fd)
     copy.shutdown(socket.SHUT_RDWR)
-    # Which of them it is depends on the release of Linux.
+    # Which error it is depends on the release of Linux.
     assert call.result() in ("ECONNRESET", "EPIPE"), call.result()
     expect_the_file(fd)
 
 
 @case()
-def accept_returns_its_caller_and_leaves_the_file():
+def accept_returns_its_client_and_leaves_the_file():
     fd = socket.create_server(("", PORT)).detach()
     call = BlockedCall(libc.accept, fd, None, None)
     reuse(fd)

@@ -5,13 +5,13 @@ import os
 import signal
 
 import peer
-from support import PATIENCE, case, expect, tcp, udp
+from support import TIMEOUT, case, expect, tcp, udp
 
 PORT = 5000
 
 
 def signal_driven(sock):
-    # The thread that watches for a hang may not have blocked it yet.
+    # The watchdog thread may not have blocked the signal yet.
     signal.signal(signal.SIGIO, lambda *_: None)
     signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGIO])
     fcntl.fcntl(sock, fcntl.F_SETOWN, os.getpid())
@@ -22,10 +22,10 @@ def signal_driven(sock):
 def expect_signal_after(sock, action):
     expect(fcntl.fcntl(sock, fcntl.F_GETOWN), os.getpid())
     expect(fcntl.fcntl(sock, fcntl.F_GETFL) & os.O_ASYNC, os.O_ASYNC)
-    # The end of a handshake may have raised one already.
+    # The end of a handshake may have raised a SIGIO already.
     signal.sigtimedwait([signal.SIGIO], 0.1)
     action()
-    assert signal.sigtimedwait([signal.SIGIO], PATIENCE), "no SIGIO came"
+    assert signal.sigtimedwait([signal.SIGIO], TIMEOUT), "no SIGIO came"
 
 
 @case(make=(tcp, udp))
@@ -36,7 +36,7 @@ def data_raises_sigio(make):
 
 
 @case()
-def caller_raises_sigio():
+def client_raises_sigio():
     listener = signal_driven(tcp())
     listener.bind(("", PORT))
     listener.listen()

@@ -12,7 +12,7 @@ import threading
 import time
 
 # In seconds: how long anything may take before it counts as stuck.
-PATIENCE = 20
+TIMEOUT = 20
 
 CASES = {}
 
@@ -63,7 +63,7 @@ def udp(version=4):
     return socket.socket(family_of(version), socket.SOCK_DGRAM)
 
 
-def events(sock, wanted, seconds=PATIENCE):
+def events(sock, wanted, seconds=TIMEOUT):
     poll = select.poll()
     poll.register(sock, wanted)
     return sum(mask for _, mask in poll.poll(seconds * 1000))
@@ -74,7 +74,7 @@ def wait_readable(sock):
 
 
 def eventually(what, condition):
-    deadline = time.monotonic() + PATIENCE
+    deadline = time.monotonic() + TIMEOUT
     while not condition():
         assert time.monotonic() < deadline, f"gave up waiting until {what}"
         time.sleep(0.01)
@@ -89,7 +89,7 @@ def connect_once(fd, host, port):
 
 
 class BlockedCall(threading.Thread):
-    """A call in another thread. It has begun to wait by the time that this is made."""
+    """A call in another thread. The constructor returns once the call is blocked."""
 
     def __init__(self, function, *arguments):
         super().__init__(daemon=True)
@@ -112,6 +112,6 @@ class BlockedCall(threading.Thread):
         return True
 
     def result(self):
-        self.join(PATIENCE)
+        self.join(TIMEOUT)
         assert self.returned, "the call still waits"
         return self.returned[0]

@@ -21,7 +21,7 @@ def bound_udp():
 
 
 def accept_once(fd):
-    """Python's own call goes on after a signal."""
+    """Calls libc directly, because Python retries after a signal."""
     if (connection := libc.accept(fd, None, None)) < 0:
         raise OSError(ctypes.get_errno(), "accept")
     return connection
@@ -87,7 +87,7 @@ def oneshot_fires_once_through_a_copy_of_the_instance():
 
 
 @case()
-def each_of_many_instances_hears_of_a_caller_until_the_close():
+def each_of_many_instances_reports_a_client_until_the_close():
     listener = socket.create_server(("", PORT))
     instances = [select.epoll() for _ in range(20)]
     for epoll in instances:
