@@ -28,7 +28,7 @@ Examples:
   ipx ping beta
   ipx status --json
 
-ipx looks for the daemon's control socket at $IPX_CONTROL, else under $XDG_RUNTIME_DIR, else under /run.";
+The daemon's control socket is $IPX_CONTROL, else under $XDG_RUNTIME_DIR, else under /run.";
 
 /// Runs programs on an ipxtap node, and inspects the node.
 #[derive(Parser)]

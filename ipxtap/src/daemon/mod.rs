@@ -40,7 +40,7 @@ const DRAIN_TIMEOUT: Duration = Duration::from_secs(2);
 /// After that, how long to spend on resetting the connections that remain.
 const RESET_TIMEOUT: Duration = Duration::from_millis(500);
 
-const RESUMED: &str = "resumed by SIGCONT: connections go on, unless their peers gave up while the daemon was suspended";
+const RESUMED: &str = "resumed by SIGCONT: connections continue, unless their peers timed out while the daemon was suspended";
 
 /// One running node.
 pub struct Daemon {

@@ -1,7 +1,7 @@
 //! The `stand-ins` file: an append-only log of the leases of IPv4 stand-ins.
 //!
-//! Each line grants or ends a lease, and the last line for an address wins. In this format, `callee`
-//! marks an outbound lease and `caller` an inbound one.
+//! Each line grants or ends a lease, and the last line for an address wins. In this format,
+//! `callee` marks an outbound lease and `caller` an inbound one.
 //!
 //! ```text
 //! format 1

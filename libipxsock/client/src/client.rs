@@ -29,7 +29,7 @@ const ANY_PORT: Binding = Binding {
 pub struct Client {
     path: PathBuf,
     keeper: Option<KeeperId>,
-    session: Mutex<Arc<ControlConnection>>,
+    connection: Mutex<Arc<ControlConnection>>,
 }
 
 impl Client {
@@ -44,13 +44,13 @@ impl Client {
             std::path::absolute(path)?,
             std::env::var_os(KeeperId::VARIABLE).and_then(KeeperId::parse),
         );
-        let session = Mutex::new(Arc::new(ControlConnection::open_with_keeper(
+        let connection = Mutex::new(Arc::new(ControlConnection::open_with_keeper(
             &path, keeper,
         )?));
         Ok(Self {
             path,
             keeper,
-            session,
+            connection,
         })
     }
 
@@ -145,8 +145,8 @@ impl Client {
         let attachments =
             Attachments::default().with(FdKind::NamespaceProbe, probe.as_ref().map(AsFd::as_fd));
         let request = Request::Set { socket, option };
-        match self.with_control_connection(|session| {
-            ipxcontrol::call_with(session.socket.as_fd(), &request, attachments)
+        match self.with_control_connection(|connection| {
+            ipxcontrol::call_with(connection.socket.as_fd(), &request, attachments)
         }) {
             // The connection has already ended, so the option no longer matters.
             Err(error) if error.kind() == io::ErrorKind::NotConnected => Ok(()),
@@ -166,12 +166,14 @@ impl Client {
     }
 
     fn call(&self, request: &Request) -> io::Result<Reply> {
-        self.with_control_connection(|session| ipxcontrol::call(session.socket.as_fd(), request))
+        self.with_control_connection(|connection| {
+            ipxcontrol::call(connection.socket.as_fd(), request)
+        })
     }
 
     fn open_socket(&self, spec: Spec) -> io::Result<(OwnedFd, Description)> {
         let (socket, description) =
-            self.with_control_connection(|session| session.open_socket(spec))?;
+            self.with_control_connection(|connection| connection.open_socket(spec))?;
         Ok((socket.into(), description))
     }
 
@@ -181,20 +183,20 @@ impl Client {
         &self,
         call: impl Fn(&ControlConnection) -> Result<T, Failure>,
     ) -> io::Result<T> {
-        let session = self.session.lock().clone();
-        match call(&session) {
+        let connection = self.connection.lock().clone();
+        match call(&connection) {
             Err(Failure {
                 errno: libc::ENETDOWN,
                 ..
             }) => {}
             result => return Ok(result?),
         }
-        let session = Arc::new(ControlConnection::open_with_keeper(
+        let connection = Arc::new(ControlConnection::open_with_keeper(
             &self.path,
             self.keeper,
         )?);
-        *self.session.lock() = session.clone();
-        Ok(call(&session)?)
+        *self.connection.lock() = connection.clone();
+        Ok(call(&connection)?)
     }
 }
 

@@ -66,7 +66,7 @@ impl Run {
     pub fn run(self) -> anyhow::Result<()> {
         // Make the path absolute, because the program may change its working directory.
         let control = std::path::absolute(location::find(location::path_variable))?;
-        let session = ControlConnection::open(&control)?;
+        let connection = ControlConnection::open(&control)?;
         let (program, arguments) = self.command.split_first().context("no command")?;
         let mut command = Command::new(program);
         command.args(arguments).env(location::VARIABLE, &control);
@@ -95,16 +95,16 @@ impl Run {
         let hello = Request::Hello {
             keeper: Some(keeper.id()),
         };
-        call(session.socket.as_fd(), &hello)?;
+        call(connection.socket.as_fd(), &hello)?;
         command.env(KeeperId::VARIABLE, keeper.id().0.to_string());
         match &library {
             Some(_) => {
-                let handover = InheritedConnection::new(session, &control)?;
-                command.env(InheritedConnection::VARIABLE, handover.to_string());
+                let inherited = InheritedConnection::new(connection, &control)?;
+                command.env(InheritedConnection::VARIABLE, inherited.to_string());
                 command.env(SANITIZER_OPTIONS, sanitizer_options());
             }
             None => {
-                netns::enter(session, policy.published)?;
+                netns::enter(connection, policy.published)?;
                 command.env_remove(InheritedConnection::VARIABLE);
             }
         }

@@ -29,8 +29,9 @@ const NONE: Option<&str> = None;
 
 /// Moves this process into a new namespace and connects that to the daemon, in preparation for
 /// `exec`.
-pub(super) fn enter(session: ControlConnection, published: Vec<u16>) -> anyhow::Result<()> {
-    let addresses = GatewayAddresses::new(*session.ranges.first().ok_or_else(Failure::unexpected)?);
+pub(super) fn enter(connection: ControlConnection, published: Vec<u16>) -> anyhow::Result<()> {
+    let addresses =
+        GatewayAddresses::new(*connection.ranges.first().ok_or_else(Failure::unexpected)?);
     let is_unprivileged = make_namespaces()?;
     bring_up_loopback().context("cannot bring the namespace's loopback up: run as root")?;
     let device = open_gateway_device(DEVICE, addresses)?;
@@ -45,7 +46,7 @@ pub(super) fn enter(session: ControlConnection, published: Vec<u16>) -> anyhow::
         .with(FdKind::Process, process.as_ref().map(AsFd::as_fd));
     let request = Request::Gateway { published };
     let (Reply::Gateway { has_low_ports }, _) =
-        call_with(session.socket.as_fd(), &request, attachments)?
+        call_with(connection.socket.as_fd(), &request, attachments)?
     else {
         bail!(Failure::unexpected());
     };

@@ -32,14 +32,14 @@ struct ServerConfig {
 
 pub(super) fn parse_config(spec: &Spec) -> Result<Box<dyn DriverConfig>, SettingError> {
     let (host_port, config) = parse_common(spec)?;
-    let guests = spec.get("guests", |text| parse::number(text, 1..=1024))?;
+    let max_clients = spec.get("guests", |text| parse::number(text, 1..=1024))?;
     let seconds = spec.get("timeout", |text| parse::number(text, 1..=86_400))?;
     Ok(Box::new(ServerConfig {
         host_port,
         config,
         node: spec.get("node", parse::node)?,
         limits: ServerLimits {
-            max_clients: guests.unwrap_or(64),
+            max_clients: max_clients.unwrap_or(64),
             timeout: Duration::from_secs(seconds.unwrap_or(300)),
         },
     }))

@@ -11,7 +11,7 @@ use crate::device::{Cable, Device, Interface, PacketSocket, TunTap};
 use crate::links::{Io, SettingError, Spec};
 use crate::parse;
 
-/// The number by which the driver tells the device's events from those of its other descriptor.
+/// Identifies the device's events in the driver's `wake`.
 pub(super) const DEVICE: usize = 0;
 
 #[derive(Debug, Clone)]

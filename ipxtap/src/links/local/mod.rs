@@ -50,7 +50,7 @@ pub(crate) const KINDS: &[Kind] = &[
 /// The delay before retrying a device that has reappeared but could not be opened.
 const REOPEN_DELAY: Duration = Duration::from_secs(1);
 
-/// The descriptor number of the [`Monitor`]. See [`DEVICE`].
+/// Identifies the [`Monitor`]'s events in [`Driver::wake`].
 const MONITOR: usize = 1;
 
 impl DriverConfig for LocalConfig {

@@ -4,7 +4,7 @@
 //! any program learns of it, and it ends only when a full pool or quota forces an eviction.
 //!
 //! A lease is *outbound* if a local program asked for the node, and *inbound* if the node contacted
-//! us first. Each kind has its own quota.
+//! us first. [`Role`] says which, and each kind has its own quota.
 
 use std::collections::{BTreeMap, HashMap};
 use std::net::Ipv4Addr;
