@@ -2,12 +2,10 @@
 //! node.
 
 use anyhow::Context;
-use ipnet::Ipv4Net;
 use ipxstack_wan::{PortConfig, Protocol, Router};
 
-use super::driver::WanDriver;
 use super::serial::SerialSettings;
-use crate::links::{Driver, DriverConfig, Io, NodeSettings};
+use crate::links::{Io, NodeSettings};
 use crate::parse::HostPort;
 
 /// The router's name if the node has none.
@@ -23,7 +21,7 @@ pub(super) struct WanConfig {
 
 impl WanConfig {
     /// The node's IPXWAN identity, or `None` if this link carries no IPX.
-    fn router(&self, io: &mut Io, node: &NodeSettings) -> anyhow::Result<Option<Router>> {
+    pub fn router(&self, io: &mut Io, node: &NodeSettings) -> anyhow::Result<Option<Router>> {
         if let Protocol::Xot(xot) = &self.port.protocol {
             let has_other_work = xot.ipv4.is_some() || !xot.switched.is_empty();
             let is_ipx_optional = has_other_work && xot.permanent.is_none();
@@ -46,19 +44,5 @@ impl WanConfig {
             pool: node.wan_pool.clone(),
             allocator: node.wan_numbers.clone(),
         }))
-    }
-}
-
-impl DriverConfig for WanConfig {
-    fn open(&self, io: &mut Io, node: &NodeSettings) -> anyhow::Result<Box<dyn Driver>> {
-        let router = self.router(io, node)?;
-        Ok(Box::new(WanDriver::open(io, self, router)?))
-    }
-
-    fn ipv4(&self) -> Option<Ipv4Net> {
-        match &self.port.protocol {
-            Protocol::Xot(xot) => xot.ipv4,
-            Protocol::Line(_) => None,
-        }
     }
 }

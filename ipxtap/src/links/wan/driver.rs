@@ -5,10 +5,11 @@ use std::io::{self, ErrorKind};
 use std::time::Duration;
 
 use anyhow::Context;
+use ipnet::Ipv4Net;
 use ipxcontrol::LinkStatus;
 use ipxstack::network::LinkId;
 use ipxstack::{Instant, Stack};
-use ipxstack_wan::{Event, Port, Router, StreamId};
+use ipxstack_wan::{Event, Port, Protocol, Router, StreamId};
 use socket2::Socket;
 
 use super::config::WanConfig;
@@ -16,7 +17,7 @@ use super::serial::SerialSettings;
 use super::status;
 use super::stream::{Registration, Stream, listen};
 use super::streams::{DriverIo, Streams};
-use crate::links::{BATCH, Driver, Io};
+use crate::links::{BATCH, Driver, DriverConfig, Io, NodeSettings};
 use crate::parse::HostPort;
 
 /// The token index of the listening socket. It is higher than the index of any stream.
@@ -37,6 +38,20 @@ pub(super) struct WanDriver {
     accept_at: Option<Instant>,
     serial: Option<SerialSettings>,
     mtu: usize,
+}
+
+impl DriverConfig for WanConfig {
+    fn open(&self, io: &mut Io, node: &NodeSettings) -> anyhow::Result<Box<dyn Driver>> {
+        let router = self.router(io, node)?;
+        Ok(Box::new(WanDriver::open(io, self, router)?))
+    }
+
+    fn ipv4(&self) -> Option<Ipv4Net> {
+        match &self.port.protocol {
+            Protocol::Xot(xot) => xot.ipv4,
+            Protocol::Line(_) => None,
+        }
+    }
 }
 
 impl WanDriver {

@@ -5,11 +5,12 @@ use std::time::Duration;
 use ipxstack_wan::wire::hdlc::CharacterMap;
 use ipxstack_wan::{Discipline, LineConfig, Protocol, StreamSource};
 
-use super::{first_repeat, list, number, port, seconds_or_never, yes_or_no};
+use super::common::{first_repeat, list, number, port, seconds_or_never};
 use crate::links::wan::config::WanConfig;
 use crate::links::wan::serial::{DEFAULT_SPEED, SerialSettings};
 use crate::links::{SettingError, Spec};
 use crate::parse::HostPort;
+use crate::parse::yes_or_no;
 
 const DEFAULT_ECHO: Duration = Duration::from_secs(10);
 

@@ -8,11 +8,12 @@ use ipxstack_wan::wire::x25::Modulo;
 use ipxstack_wan::wire::xot::PORT;
 use ipxstack_wan::{Encapsulation, FlowControl, Peer, Protocol, PvcConfig, XotConfig};
 
-use super::{choice, first_repeat, list, number, port, seconds, seconds_or_never, set, yes_or_no};
+use super::common::{first_repeat, list, number, port, seconds, seconds_or_never, set};
 use crate::links::wan::config::WanConfig;
 use crate::links::{SettingError, Spec};
 use crate::parse;
 use crate::parse::HostPort;
+use crate::parse::{choice, yes_or_no};
 
 const MAX_CIRCUITS_PER_PEER: usize = 16;
 const MAX_CONNECTIONS: usize = 4096;
