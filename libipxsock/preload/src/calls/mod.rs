@@ -12,6 +12,7 @@ mod descriptors;
 mod epoll;
 mod options;
 mod poll;
+mod positioned;
 mod process;
 mod receive;
 mod select;

@@ -8,7 +8,7 @@ use ipxcontrol::SocketKind;
 use libc::{iovec, mmsghdr, msghdr, off_t, off64_t, sockaddr, socklen_t, timespec};
 
 use super::on_socket;
-use super::send::call_flags;
+use super::positioned::positioned;
 use crate::af_ipx;
 use crate::names::netlink;
 use crate::process::table::{LocalFlags, Socket, State};
@@ -108,24 +108,8 @@ pub(super) unsafe extern "C-unwind" fn readv(
     unsafe { read_parts(fd, iovecs, count, 0, || real::readv(fd, iovecs, count)) }
 }
 
-macro_rules! positioned {
-    ($($name:ident($offset:ty);)*) => {$(
-        /// On a socket, only the offset -1 is allowed.
-        #[unsafe(no_mangle)]
-        pub(super) unsafe extern "C-unwind" fn $name(fd: c_int, iovecs: *const iovec, count: c_int, offset: $offset, flags: c_int) -> isize {
-            // SAFETY: the program's arguments, as it gave them.
-            unsafe {
-                let c_library = || real::$name(fd, iovecs, count, offset, flags);
-                match offset {
-                    -1 => read_parts(fd, iovecs, count, call_flags(flags), c_library),
-                    _ => c_library(),
-                }
-            }
-        }
-    )*};
-}
-
 positioned! {
+    read_parts:
     preadv2(off_t);
     preadv64v2(off64_t);
 }

@@ -7,6 +7,7 @@ use ipxcontrol::SocketKind;
 use libc::{iovec, mmsghdr, msghdr, off_t, off64_t, sockaddr, socklen_t};
 
 use super::on_socket;
+use super::positioned::positioned;
 use crate::af_ipx;
 use crate::names::netlink;
 use crate::process::table::{self, Socket, State};
@@ -171,32 +172,8 @@ pub(super) unsafe extern "C-unwind" fn writev(
     unsafe { write_vector(fd, iovecs, count, 0, || real::writev(fd, iovecs, count)) }
 }
 
-/// Converts the flags of `pwritev2` or `preadv2` to those of `send` or `recv`.
-pub(super) fn call_flags(file_flags: c_int) -> c_int {
-    match file_flags & libc::RWF_NOWAIT {
-        0 => 0,
-        _ => libc::MSG_DONTWAIT,
-    }
-}
-
-macro_rules! positioned {
-    ($($name:ident($offset:ty);)*) => {$(
-        /// On a socket, only the offset -1 is allowed.
-        #[unsafe(no_mangle)]
-        pub(super) unsafe extern "C-unwind" fn $name(fd: c_int, iovecs: *const iovec, count: c_int, offset: $offset, flags: c_int) -> isize {
-            // SAFETY: the program's arguments, as it gave them.
-            unsafe {
-                let c_library = || real::$name(fd, iovecs, count, offset, flags);
-                match offset {
-                    -1 => write_vector(fd, iovecs, count, call_flags(flags), c_library),
-                    _ => c_library(),
-                }
-            }
-        }
-    )*};
-}
-
 positioned! {
+    write_vector:
     pwritev2(off_t);
     pwritev64v2(off64_t);
 }

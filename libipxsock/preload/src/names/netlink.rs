@@ -28,41 +28,43 @@ const IS_PENDING: u64 = 1 << 40;
 
 type Datagram = ArrayVec<u8, 160>;
 
+/// The fields that we need of a request's `struct nlmsghdr` and `struct ifaddrmsg`.
+struct RequestHeader {
+    kind: u16,
+    request_flags: u16,
+    sequence: u32,
+    family: u8,
+    interface: u32,
+}
+
+impl RequestHeader {
+    fn parse(bytes: [u8; HEADER + ADDRESS_HEADER]) -> Self {
+        let u16_at = |at: usize| u16::from_ne_bytes([bytes[at], bytes[at + 1]]);
+        let u32_at = |at: usize| u32::from_ne_bytes(std::array::from_fn(|n| bytes[at + n]));
+        Self {
+            kind: u16_at(4),
+            request_flags: u16_at(6),
+            sequence: u32_at(8),
+            family: bytes[HEADER],
+            interface: u32_at(HEADER + 4),
+        }
+    }
+}
+
 /// Sends a request, and records it if it asks for all addresses.
 pub fn send(socket: Socket, message: &Outgoing, flags: c_int) -> Result<isize> {
-    let start: [u8; HEADER + ADDRESS_HEADER] = message.first_bytes()?;
-    let [
-        _,
-        _,
-        _,
-        _,
-        a,
-        b,
-        c,
-        d,
-        s0,
-        s1,
-        s2,
-        s3,
-        _,
-        _,
-        _,
-        _,
+    let RequestHeader {
+        kind,
+        request_flags,
+        sequence,
         family,
-        _,
-        _,
-        _,
-        index @ ..,
-    ] = start;
+        interface,
+    } = RequestHeader::parse(message.first_bytes()?);
     let dump = libc::NLM_F_DUMP as u16;
-    if u16::from_ne_bytes([a, b]) != libc::RTM_GETADDR
-        || u16::from_ne_bytes([c, d]) & dump != dump
-        || index != [0; 4]
-    {
+    if kind != libc::RTM_GETADDR || request_flags & dump != dump || interface != 0 {
         return Err(CallError::PassThrough);
     }
     let sent = message.send(socket.fd, flags)?;
-    let sequence = u32::from_ne_bytes([s0, s1, s2, s3]);
     socket.slot.key.store(
         IS_PENDING | u64::from(family) << 32 | u64::from(sequence),
         SeqCst,
