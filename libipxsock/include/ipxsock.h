@@ -13,7 +13,7 @@ extern "C" {
 /* Room for "0000002a.020000000001" and its NUL. */
 #define IPX_ADDRSTRLEN 22
 
-/* An int option at SOL_IPX. When it is not 0, a plain IPX socket sends packets of up to 65,505
+/* An int option at SOL_IPX. When it is not 0, a raw IPX socket sends packets of up to 65,505
  * bytes, through IPXF if they do not fit the path. Every socket receives such packets. */
 #define IPX_FRAGMENT 1791
 

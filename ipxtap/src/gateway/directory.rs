@@ -36,7 +36,7 @@ impl Directory for NodeDirectory<'_> {
         {
             return None;
         }
-        self.addresses.lease(peer, Role::Caller).ok()
+        self.addresses.lease(peer, Role::Inbound).ok()
     }
 
     fn answer(&mut self, query: &[u8], advertised: Advertised, may_wait: bool) -> Answer {

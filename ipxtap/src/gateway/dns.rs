@@ -85,7 +85,7 @@ impl NameServer<'_> {
         };
         Ok(match question.query_type() {
             RecordType::A => {
-                let stand_in = self.addresses.lease(node, Role::Callee);
+                let stand_in = self.addresses.lease(node, Role::Outbound);
                 Some(RData::A(stand_in.or(Err(ResponseCode::ServFail))?.into()))
             }
             RecordType::AAAA => Some(RData::AAAA(ipv6_stand_in(node).into())),

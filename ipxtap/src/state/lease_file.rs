@@ -121,8 +121,8 @@ fn reserve(file: &File) -> io::Result<()> {
 fn format_entries(entries: impl Iterator<Item = Entry>) -> String {
     entries.fold(String::new(), |mut text, (stand_in, lease)| {
         let _ = match lease {
-            Some((address, Role::Callee)) => writeln!(text, "{stand_in} {address} callee"),
-            Some((address, Role::Caller)) => writeln!(text, "{stand_in} {address} caller"),
+            Some((address, Role::Outbound)) => writeln!(text, "{stand_in} {address} callee"),
+            Some((address, Role::Inbound)) => writeln!(text, "{stand_in} {address} caller"),
             None => writeln!(text, "{stand_in} returned"),
         };
         text
@@ -154,8 +154,8 @@ fn parse_line(line: &str) -> Option<Entry> {
     let fields: Vec<_> = line.split_whitespace().collect();
     let lease = match fields[1..] {
         ["returned"] => None,
-        [address, "callee"] => Some((address.parse().ok()?, Role::Callee)),
-        [address, "caller"] => Some((address.parse().ok()?, Role::Caller)),
+        [address, "callee"] => Some((address.parse().ok()?, Role::Outbound)),
+        [address, "caller"] => Some((address.parse().ok()?, Role::Inbound)),
         _ => return None,
     };
     Some((fields[0].parse().ok()?, lease))

@@ -94,9 +94,9 @@ impl Request {
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Role {
     /// A local program looked the address up.
-    Callee,
+    Outbound,
     /// The host connected or sent to a local program.
-    Caller,
+    Inbound,
 }
 
 /// The daemon's first message on a new connection.

@@ -300,7 +300,7 @@ impl Datagram {
         };
         let local = cx.stack.udp().flow(id)?.local;
         cx.addresses
-            .program_address(AddressFormat::of(peer.written), local, Role::Callee)
+            .program_address(AddressFormat::of(peer.written), local, Role::Outbound)
             .ok()
     }
 }

@@ -109,11 +109,11 @@ fn addresses_for_listener(cx: &mut Context, id: StreamId, listener: Local) -> Op
     let mut addresses = |format| {
         let remote = cx
             .addresses
-            .program_address(format, flow.remote, Role::Caller)
+            .program_address(format, flow.remote, Role::Inbound)
             .ok()?;
         Some([
             cx.addresses
-                .program_address(format, flow.local, Role::Callee)
+                .program_address(format, flow.local, Role::Outbound)
                 .ok()?,
             remote,
         ])

@@ -87,7 +87,7 @@ impl Sockets {
         let source = flow
             .and_then(|flow| {
                 cx.addresses
-                    .program_address(AddressFormat::of(remote), flow.local, Role::Callee)
+                    .program_address(AddressFormat::of(remote), flow.local, Role::Outbound)
             })
             .inspect_err(|_| cx.stack.tcp().abort(id))?;
         Ok(TcpStream::outgoing(id, local, [source, remote], filler))

@@ -90,7 +90,7 @@ impl StandIns {
                 Some(_) if self.by_node.get(&node) == Some(&stand_in) => continue,
                 _ => {}
             }
-            changes.push((stand_in, Some((node, Role::Callee))));
+            changes.push((stand_in, Some((node, Role::Outbound))));
         }
         if !changes.is_empty()
             && let Err(error) = self.commit(&changes)
@@ -123,7 +123,7 @@ impl StandIns {
         // An existing lease will do, unless it is inbound and an outbound one is wanted. It is then
         // promoted below, and keeps its address.
         if let Some(stand_in) =
-            leased.filter(|leased| role == Role::Caller || self.outbound.contains_key(leased))
+            leased.filter(|leased| role == Role::Inbound || self.outbound.contains_key(leased))
         {
             return Ok(stand_in);
         }
@@ -155,8 +155,8 @@ impl StandIns {
 
     fn leases(&self, role: Role) -> &Leases {
         match role {
-            Role::Callee => &self.outbound,
-            Role::Caller => &self.inbound,
+            Role::Outbound => &self.outbound,
+            Role::Inbound => &self.inbound,
         }
     }
 
@@ -166,8 +166,8 @@ impl StandIns {
         let size = 1usize << (32 - self.pool.prefix_len());
         let usable = size - 2 * size.div_ceil(256);
         MAX_QUOTA.min(match role {
-            Role::Caller => usable / 4,
-            Role::Callee => usable - usable / 4,
+            Role::Inbound => usable / 4,
+            Role::Outbound => usable - usable / 4,
         })
     }
 
@@ -193,8 +193,8 @@ impl StandIns {
     fn commit(&mut self, changes: &[Entry]) -> anyhow::Result<()> {
         let count = self.out_of_pool.len() + self.outbound.len() + self.inbound.len();
         let roles = [
-            (&self.outbound, Role::Callee),
-            (&self.inbound, Role::Caller),
+            (&self.outbound, Role::Outbound),
+            (&self.inbound, Role::Inbound),
         ]
         .into_iter();
         let live = roles.flat_map(|(leases, role)| {
@@ -229,8 +229,8 @@ impl StandIns {
         if let Some((address, role)) = lease {
             self.by_node.insert(address, stand_in);
             match role {
-                Role::Callee => self.outbound.insert(stand_in, address),
-                Role::Caller => self.inbound.insert(stand_in, address),
+                Role::Outbound => self.outbound.insert(stand_in, address),
+                Role::Inbound => self.inbound.insert(stand_in, address),
             };
         }
     }

@@ -29,10 +29,10 @@ fn open(directory: &Path, pool: &str) -> StandIns {
 fn a_lease_survives_a_restart_and_a_run_with_another_pool() {
     let directory = tempfile::tempdir().unwrap();
     let leased = open(directory.path(), SMALL)
-        .lease(node(1), Role::Callee)
+        .lease(node(1), Role::Outbound)
         .unwrap();
     let other = open(directory.path(), "10.0.0.0/8")
-        .lease(node(1), Role::Callee)
+        .lease(node(1), Role::Outbound)
         .unwrap();
     assert_eq!(other.octets()[0], 10);
 
@@ -40,7 +40,10 @@ fn a_lease_survives_a_restart_and_a_run_with_another_pool() {
     assert_eq!(stand_ins.holder(leased), Some(node(1)));
     assert_eq!(stand_ins.holder(other), None);
     for number in 2..=5 {
-        assert_ne!(stand_ins.lease(node(number), Role::Callee).unwrap(), leased);
+        assert_ne!(
+            stand_ins.lease(node(number), Role::Outbound).unwrap(),
+            leased
+        );
     }
 }
 
@@ -52,7 +55,7 @@ fn two_nodes_agree_on_a_stand_in_whatever_they_leased_before() {
         numbers
             .iter()
             .fold(None, |_, &number| {
-                stand_ins.lease(node(number), Role::Callee).ok()
+                stand_ins.lease(node(number), Role::Outbound).ok()
             })
             .unwrap()
     };
@@ -63,11 +66,11 @@ fn two_nodes_agree_on_a_stand_in_whatever_they_leased_before() {
 fn a_flood_of_inbound_leases_evicts_no_outbound_lease_and_the_file_stays_small() {
     let directory = tempfile::tempdir().unwrap();
     let mut stand_ins = open(directory.path(), SMALL);
-    let promoted = stand_ins.lease(node(1), Role::Caller).unwrap();
-    assert_eq!(stand_ins.lease(node(1), Role::Callee).unwrap(), promoted);
+    let promoted = stand_ins.lease(node(1), Role::Inbound).unwrap();
+    assert_eq!(stand_ins.lease(node(1), Role::Outbound).unwrap(), promoted);
     for number in 2..700 {
         assert_ne!(
-            stand_ins.lease(node(number), Role::Caller).unwrap(),
+            stand_ins.lease(node(number), Role::Inbound).unwrap(),
             promoted
         );
     }
@@ -93,12 +96,12 @@ fn a_flood_of_inbound_leases_evicts_no_outbound_lease_and_the_file_stays_small()
 fn a_full_pool_evicts_the_least_recently_used_lease() {
     let directory = tempfile::tempdir().unwrap();
     let mut stand_ins = open(directory.path(), SMALL);
-    stand_ins.lease(node(0), Role::Caller).unwrap();
+    stand_ins.lease(node(0), Role::Inbound).unwrap();
     let leased: Vec<_> = (1..=5)
-        .map(|number| stand_ins.lease(node(number), Role::Callee).unwrap())
+        .map(|number| stand_ins.lease(node(number), Role::Outbound).unwrap())
         .collect();
     stand_ins.holder(leased[0]);
-    assert_eq!(stand_ins.lease(node(6), Role::Callee).unwrap(), leased[1]);
+    assert_eq!(stand_ins.lease(node(6), Role::Outbound).unwrap(), leased[1]);
     assert_eq!(
         (stand_ins.leased_to(node(1)), stand_ins.leased_to(node(2))),
         (Some(leased[0]), None)
@@ -116,7 +119,7 @@ fn a_line_truncated_by_a_crash_is_ignored_and_other_damage_is_reported() {
     .unwrap();
     let mut stand_ins = open(directory.path(), SMALL);
     assert_eq!(stand_ins.holder(Ipv4Addr::new(198, 18, 0, 4)), None);
-    stand_ins.lease(node(2), Role::Callee).unwrap();
+    stand_ins.lease(node(2), Role::Outbound).unwrap();
     assert_eq!(
         open(directory.path(), SMALL).leased_to(node(1)),
         Some(Ipv4Addr::new(198, 18, 0, 3))
@@ -134,9 +137,9 @@ fn a_lease_that_cannot_be_saved_is_refused_and_earlier_leases_still_work() {
     fs::write(directory.path().join("stand-ins"), cut).unwrap();
     fs::create_dir(directory.path().join("stand-ins.new")).unwrap();
     let mut stand_ins = open(directory.path(), SMALL);
-    assert!(stand_ins.lease(node(2), Role::Callee).is_err());
+    assert!(stand_ins.lease(node(2), Role::Outbound).is_err());
     assert_eq!(stand_ins.leased_to(node(2)), None);
-    let earlier = stand_ins.lease(node(1), Role::Callee).unwrap();
+    let earlier = stand_ins.lease(node(1), Role::Outbound).unwrap();
     assert_eq!(earlier, Ipv4Addr::new(198, 18, 0, 3));
 }
 
@@ -146,7 +149,7 @@ fn leases_are_appended_when_the_file_cannot_be_compacted() {
     let long = format!("format 1\n{}", "198.18.0.3 returned\n".repeat(2000));
     fs::write(directory.path().join("stand-ins"), long).unwrap();
     fs::create_dir(directory.path().join("stand-ins.new")).unwrap();
-    let leased = open(directory.path(), SMALL).lease(node(1), Role::Callee);
+    let leased = open(directory.path(), SMALL).lease(node(1), Role::Outbound);
     let kept = open(directory.path(), SMALL).leased_to(node(1));
     assert_eq!(kept, Some(leased.unwrap()));
 }
@@ -155,14 +158,17 @@ fn leases_are_appended_when_the_file_cannot_be_compacted() {
 fn a_fixed_stand_in_is_never_evicted_and_outlives_its_configuration() {
     let directory = tempfile::tempdir().unwrap();
     let mut stand_ins = open(directory.path(), SMALL);
-    let earlier = stand_ins.lease(node(1), Role::Callee).unwrap();
+    let earlier = stand_ins.lease(node(1), Role::Outbound).unwrap();
     let fixed = Ipv4Addr::new(198, 18, 0, earlier.octets()[3] % 6 + 1);
     stand_ins.set_fixed(&[(fixed, node(1))].into());
     assert_eq!(stand_ins.holder(earlier), Some(node(1)));
     for number in 2..20 {
-        assert_ne!(stand_ins.lease(node(number), Role::Callee).unwrap(), fixed);
+        assert_ne!(
+            stand_ins.lease(node(number), Role::Outbound).unwrap(),
+            fixed
+        );
     }
-    assert_eq!(stand_ins.lease(node(1), Role::Caller).unwrap(), fixed);
+    assert_eq!(stand_ins.lease(node(1), Role::Inbound).unwrap(), fixed);
     drop(stand_ins);
     assert_eq!(
         open(directory.path(), SMALL).leased_to(node(1)),

@@ -50,7 +50,7 @@ fn resolve(name: &str, family: c_int) -> Result<Found> {
     };
     let lease = Request::LeaseStandIn {
         address: node,
-        role: Role::Callee,
+        role: Role::Outbound,
     };
     match family {
         libc::AF_INET6 => found(node, ipv6_stand_in(node).into()),

@@ -110,7 +110,7 @@ fn list(socket: Socket, sequence: u32, family: u8) -> Option<Datagram> {
     };
     let lease = Request::LeaseStandIn {
         address: link.address,
-        role: Role::Callee,
+        role: Role::Outbound,
     };
     let Ok(Reply::StandIn(ipv4)) = daemon::request_optional(&lease) else {
         return None;

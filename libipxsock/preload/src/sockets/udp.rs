@@ -398,7 +398,7 @@ fn from_companion(socket: Socket, message: &mut Incoming, call_flags: c_int) -> 
     let is_ipv6 = socket.slot.has(LocalFlags::IPV6);
     if let Some(remote) = header.remote.filter(|_| message.wants_name()) {
         message.set_name(
-            Address::Ip(daemon::as_ip(remote, is_ipv6, Role::Caller)?),
+            Address::Ip(daemon::as_ip(remote, is_ipv6, Role::Inbound)?),
             0,
         )?;
     }
@@ -408,7 +408,7 @@ fn from_companion(socket: Socket, message: &mut Incoming, call_flags: c_int) -> 
         ancillary::append(
             message,
             requested,
-            daemon::as_ip(local, is_ipv6, Role::Callee)?,
+            daemon::as_ip(local, is_ipv6, Role::Outbound)?,
         );
     }
     Ok(len)

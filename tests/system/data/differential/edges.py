@@ -18,14 +18,14 @@ class Edges:
     def __init__(self):
         # The epoll instance, socket and events of each registration, by the step that made it.
         self.registrations = {}
-        self.owed = set()
+        self.required = set()
         self.states = {}
 
     def register(self, step, epoll, descriptor, events):
         if events & EVENTS["ET"]:
             events |= bits(EVENTS, "ERR+HUP")
             self.registrations[step] = epoll, descriptor.identity, events
-            self.owed.add(step)
+            self.required.add(step)
 
     def note(self, slots, readiness):
         """An event is required once a socket gains a requested readiness bit, or more data."""
@@ -39,10 +39,10 @@ class Edges:
             if count is None or count > (old_count or 0):
                 gained |= EVENTS["IN"]
             if gained & wanted:
-                self.owed.add(step)
+                self.required.add(step)
 
     def is_optional(self, step):
-        return step in self.registrations and step not in self.owed
+        return step in self.registrations and step not in self.required
 
     def waited(self, epoll):
-        self.owed = {s for s in self.owed if self.registrations[s][0] != epoll}
+        self.required = {s for s in self.required if self.registrations[s][0] != epoll}

@@ -35,13 +35,19 @@ def client_keeps_its_low_port_after_dropping_privilege():
     expect(sock.getsockname()[1], LOW_PORT)
 
 
-@case()
-def connect_works_with_one_spare_descriptor():
-    sock, server = tcp(), peer.echo_address()
-    resource.setrlimit(resource.RLIMIT_NOFILE, (64, 64))
+def leave_one_descriptor(hard_limit):
+    """Fills the table up to a soft limit of 64, and returns the one number left free."""
+    resource.setrlimit(resource.RLIMIT_NOFILE, (64, hard_limit))
     fillers = [outcome(os.dup, 0) for _ in range(64)]
     expect(fillers[-1], "EMFILE")
     os.close(fillers[0])
+    return fillers[0]
+
+
+@case()
+def connect_works_with_one_spare_descriptor():
+    sock, server = tcp(), peer.echo_address()
+    leave_one_descriptor(hard_limit=64)
     sock.connect(server)
     sock.send(b"x")
     expect(sock.recv(9), b"x")
@@ -52,15 +58,12 @@ def connect_works_at_the_soft_limit(make):
     sock, server = make(), peer.echo_address()
     own = address_of("OWN")
     _, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-    resource.setrlimit(resource.RLIMIT_NOFILE, (64, hard))
-    fillers = [outcome(os.dup, 0) for _ in range(64)]
-    expect(fillers[-1], "EMFILE")
-    os.close(fillers[0])
+    spare = leave_one_descriptor(hard)
     sock.connect(server)
     sock.send(b"x")
     expect(sock.recv(9), b"x")
     expect((sock.getsockname()[0], sock.getpeername()), (own, server))
-    expect([outcome(os.dup, 0) for _ in range(2)], [fillers[0], "EMFILE"])
+    expect([outcome(os.dup, 0) for _ in range(2)], [spare, "EMFILE"])
 
 
 @case()
