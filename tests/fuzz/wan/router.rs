@@ -8,9 +8,9 @@ use arbitrary::Arbitrary;
 use ipxstack::address::{self, NetworkNumber, Scope};
 use ipxstack::udp::SocketId;
 use ipxstack::{Config, Instant, Role, Stack};
-use ipxstack_wan::entry::hdlc::{self, Decoder};
-use ipxstack_wan::entry::x25::{Modulo, Packet};
-use ipxstack_wan::entry::xot;
+use ipxstack_wan::wire::hdlc::{self, Decoder};
+use ipxstack_wan::wire::x25::{Modulo, Packet};
+use ipxstack_wan::wire::xot;
 use ipxstack_wan::{
     Discipline, Encapsulation, Event, FlowControl, LineConfig, Port, PortConfig, PortIo, Protocol,
     PvcConfig, StreamId, StreamSource, XotConfig,
