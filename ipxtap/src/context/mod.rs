@@ -23,6 +23,9 @@ use crate::host::warnings::Warnings;
 /// free descriptor.
 pub(crate) const RETRY_DELAY: Duration = Duration::from_millis(100);
 
+/// The size of a scratch buffer. It fits the largest frame, datagram or control message.
+pub(crate) const SCRATCH_LEN: usize = 128 << 10;
+
 pub(crate) struct Context {
     pub stack: Stack,
     pub addresses: Addresses,

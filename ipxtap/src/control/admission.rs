@@ -10,7 +10,7 @@ use nix::unistd::{Group, geteuid};
 use socket2::Socket;
 
 /// The most control connections for one group member. Each uses a descriptor in the daemon.
-const MAX_CONNECTIONS: usize = 1024;
+const MAX_PER_GROUP_MEMBER: usize = 1024;
 
 /// Checks each client's credentials. The socket file's mode also keeps other users out, but a mode
 /// is easily changed by mistake.
@@ -36,7 +36,7 @@ impl Admission {
 
     /// Returns the user at the other end of `socket` and counts the connection, if that user is
     /// allowed.
-    pub fn enter(&mut self, socket: &Socket) -> Result<u32, Failure> {
+    pub fn admit(&mut self, socket: &Socket) -> Result<u32, Failure> {
         let peer = getsockopt(socket, sockopt::PeerCredentials).map_err(io::Error::from)?;
         let user = peer.uid();
         if self.is_owner(user) {
@@ -46,30 +46,31 @@ impl Admission {
         let Some(group) = &self.group else {
             return refuse("run as root or as the daemon's user, or start it with --group".into());
         };
-        if peer.gid() != group.gid.as_raw() && !other_groups(socket)?.contains(&group.gid.as_raw())
+        if peer.gid() != group.gid.as_raw()
+            && !supplementary_groups(socket)?.contains(&group.gid.as_raw())
         {
             return refuse(format!("join the group {}", group.name));
         }
-        self.count(user).map(|()| user)
+        self.count_connection(user).map(|()| user)
     }
 
     /// Counts one more connection of an allowed user. Fails at the user's limit.
-    pub fn count(&mut self, user: u32) -> Result<(), Failure> {
+    pub fn count_connection(&mut self, user: u32) -> Result<(), Failure> {
         if self.is_owner(user) {
             return Ok(());
         }
         let connections = self.member_connections.entry(user).or_default();
-        if *connections == MAX_CONNECTIONS {
+        if *connections == MAX_PER_GROUP_MEMBER {
             return Err(refusal(
                 user,
-                format!("close some of their {MAX_CONNECTIONS} control connections"),
+                format!("close some of their {MAX_PER_GROUP_MEMBER} control connections"),
             ));
         }
         *connections += 1;
         Ok(())
     }
 
-    pub fn leave(&mut self, user: u32) {
+    pub fn release_connection(&mut self, user: u32) {
         self.member_connections
             .entry(user)
             .and_modify(|connections| *connections -= 1);
@@ -84,7 +85,7 @@ fn refusal(user: u32, remedy: String) -> Failure {
 }
 
 /// The supplementary groups that the peer had when it connected.
-fn other_groups(socket: &Socket) -> io::Result<Vec<libc::gid_t>> {
+fn supplementary_groups(socket: &Socket) -> io::Result<Vec<libc::gid_t>> {
     const NGROUPS_MAX: usize = 65_536;
     let mut groups = vec![0; NGROUPS_MAX];
     let mut len = size_of_val(&groups[..]) as libc::socklen_t;

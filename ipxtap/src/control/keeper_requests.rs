@@ -5,19 +5,20 @@ use std::os::fd::{AsFd, OwnedFd};
 use ipxcontrol::{Attachments, Failure, FdKind, KeeperId, KeptItem, KeptKind};
 use socket2::{Socket, Type};
 
-use super::{Control, KeeperRole, Node};
+use super::{Control, KeeperRole, RequestHandler};
 use crate::sockets::Requester;
 
 impl Control {
     /// Records that the connection at `index` belongs to the keeper `id`.
     pub(super) fn register_keeper(
         &mut self,
-        node: &mut Node,
+        handler: &mut RequestHandler,
         index: usize,
         id: KeeperId,
     ) -> Result<(), Failure> {
         let connection = self.connection_without_keeper(index)?;
-        node.sockets
+        handler
+            .sockets
             .keepers
             .add(connection.user, id, &connection.socket)?;
         connection.keeper_role = KeeperRole::Keeper(id);
@@ -28,13 +29,13 @@ impl Control {
     /// on it from now on.
     pub(super) fn assign_keeper(
         &mut self,
-        node: &mut Node,
+        handler: &mut RequestHandler,
         index: usize,
         requester: Requester,
         id: KeeperId,
     ) -> Result<(), Failure> {
         let connection = self.connection_without_keeper(index)?;
-        if !node.sockets.keepers.has(connection.user, id) {
+        if !handler.sockets.keepers.has(connection.user, id) {
             return Err(Failure::new(libc::ENOENT, "that keeper has gone"));
         }
         connection.keeper_role = KeeperRole::KeptBy(id);
@@ -42,8 +43,8 @@ impl Control {
             keeper: Some(id),
             ..requester
         };
-        node.sockets.keepers.send_to_keeper(
-            node.cx,
+        handler.sockets.keepers.send_to_keeper(
+            handler.cx,
             owner,
             KeptKind::ControlConnection,
             &Attachments::of(FdKind::DaemonEnd, connection.socket.as_fd()),
@@ -68,7 +69,7 @@ impl Control {
     /// Starts serving the descriptors that a keeper received from an earlier daemon.
     pub(super) fn resume(
         &mut self,
-        node: &mut Node,
+        handler: &mut RequestHandler,
         mut requester: Requester,
         kept: KeptItem,
         mut attachments: Attachments,
@@ -82,21 +83,21 @@ impl Control {
         let keeper = requester.keeper.ok_or_else(refusal)?;
         requester.is_privileged &= kept.is_privileged;
         match kept.kind {
-            KeptKind::Gateway { published } => node
+            KeptKind::Gateway { published } => handler
                 .open_gateway(requester, published, attachments)
                 .map(drop),
             KeptKind::ControlConnection => {
                 let connection =
                     OwnedFd::from(attachments.take(FdKind::DaemonEnd).ok_or_else(refusal)?);
-                self.resume_connection(node, requester.user, keeper, connection.into())
+                self.resume_connection(handler, requester.user, keeper, connection.into())
             }
-            KeptKind::Socket(open) => node
+            KeptKind::Socket(open) => handler
                 .sockets
-                .open(node.cx, requester, &open, attachments)
+                .open(handler.cx, requester, &open, attachments)
                 .map(drop),
         }
         .inspect_err(|failure| {
-            node.cx.warnings.warn(format_args!(
+            handler.cx.warnings.warn(format_args!(
                 "a program of user {} is not back on the node yet: {failure}",
                 requester.user
             ))
@@ -105,7 +106,7 @@ impl Control {
 
     fn resume_connection(
         &mut self,
-        node: &mut Node,
+        handler: &mut RequestHandler,
         user: u32,
         keeper: KeeperId,
         socket: Socket,
@@ -118,8 +119,8 @@ impl Control {
                 "that is not a control connection of an earlier daemon",
             ));
         }
-        self.admission.count(user)?;
-        let index = self.insert(node.cx, socket, user, KeeperRole::KeptBy(keeper))?;
+        self.admission.count_connection(user)?;
+        let index = self.insert(handler.cx, socket, user, KeeperRole::KeptBy(keeper))?;
         self.connections[index].has_sent_request = true;
         Ok(())
     }

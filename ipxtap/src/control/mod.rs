@@ -1,7 +1,7 @@
 //! The control socket: accepts clients, reads their requests and answers them.
 //!
 //! [`Control`] owns the connections. It handles the requests about a connection itself, and passes
-//! the rest to [`Node`], which borrows the daemon's other parts. The protocol is in the crate
+//! the rest to [`RequestHandler`], which borrows the daemon's other parts. The protocol is in the crate
 //! `ipxcontrol`.
 
 mod admission;
@@ -27,7 +27,7 @@ use slab::Slab;
 use socket2::{SockRef, Socket};
 
 use self::admission::Admission;
-pub(crate) use self::requests::Node;
+pub(crate) use self::requests::RequestHandler;
 use self::socket_file::SocketFile;
 use crate::context::answer::{send_answer, send_outcome};
 use crate::context::registry::RegistryExt;
@@ -96,7 +96,7 @@ impl Control {
         &self.file.path
     }
 
-    pub fn has_clients(&mut self) {
+    pub fn wake_listener(&mut self) {
         self.next_accept = Some(Instant::ZERO);
     }
 
@@ -115,23 +115,23 @@ impl Control {
             .or(self.next_accept)
     }
 
-    pub fn serve(&mut self, node: &mut Node) {
+    pub fn serve(&mut self, handler: &mut RequestHandler) {
         if self
             .next_accept
-            .take_if(|when| *when <= node.cx.now)
+            .take_if(|when| *when <= handler.cx.now)
             .is_some()
         {
-            self.accept(node.cx);
+            self.accept(handler.cx);
         }
         for index in std::mem::take(&mut self.ready) {
             self.connections[index].is_ready = false;
             if let Some(pending) = self.connections[index].deferred.take() {
-                self.answer(node, index, *pending);
+                self.answer(handler, index, *pending);
             }
-            match self.read_requests(node, index) {
+            match self.read_requests(handler, index) {
                 Ok(()) => self.wake(index),
                 Err(error) if error.kind() == ErrorKind::WouldBlock => {}
-                Err(_) => self.remove(node, index),
+                Err(_) => self.remove(handler, index),
             }
         }
     }
@@ -154,20 +154,21 @@ impl Control {
                 }
             }
         }
-        self.has_clients();
+        self.wake_listener();
     }
 
     fn admit(&mut self, cx: &mut Context, socket: Socket) -> io::Result<()> {
-        let room = cx.descriptor_budget.check(
+        let within_budget = cx.descriptor_budget.check(
             cx.now,
             &socket,
             descriptor_budget::RESERVE_AFTER_CONNECTION,
         );
         // Warnings are rate-limited by call site. Using two sites keeps a flood of refused users
         // from hiding a shortage of descriptors.
-        let room = room.inspect_err(|failure| cx.warnings.warn(format_args!("{failure}")));
-        let user = room.and_then(|()| {
-            let user = self.admission.enter(&socket);
+        let within_budget =
+            within_budget.inspect_err(|failure| cx.warnings.warn(format_args!("{failure}")));
+        let user = within_budget.and_then(|()| {
+            let user = self.admission.admit(&socket);
             user.inspect_err(|failure| cx.warnings.warn(format_args!("{failure}")))
         });
         let greeting: Greeting = user.clone().map(|_| cx.addresses.ranges());
@@ -190,7 +191,7 @@ impl Control {
         let token = EventSource::ControlConnection(self.connections.vacant_key());
         cx.registry
             .register_readable(&socket, token)
-            .inspect_err(|_| self.admission.leave(user))?;
+            .inspect_err(|_| self.admission.release_connection(user))?;
         Ok(self.connections.insert(Connection {
             socket,
             user,
@@ -201,7 +202,7 @@ impl Control {
         }))
     }
 
-    fn remove(&mut self, node: &mut Node, index: usize) {
+    fn remove(&mut self, handler: &mut RequestHandler, index: usize) {
         let Connection {
             socket,
             user,
@@ -210,23 +211,23 @@ impl Control {
             ..
         } = self.connections.remove(index);
         if !has_sent_request {
-            node.cx.warnings.warn(format_args!(
+            handler.cx.warnings.warn(format_args!(
                 "a program of user {user} has left without a request: if it uses an older release \
                  of libipxsock or of the ipxsock crate, restart or rebuild it"
             ));
         }
-        self.admission.leave(user);
+        self.admission.release_connection(user);
         // While a keeper holds a duplicate, closing the socket would neither deregister it nor hang
         // it up.
-        node.cx.registry.deregister_fd(&socket);
+        handler.cx.registry.deregister_fd(&socket);
         let _ = socket.shutdown(std::net::Shutdown::Both);
         if let KeeperRole::Keeper(id) = keeper_role {
-            node.sockets.keepers.remove(user, id);
+            handler.sockets.keepers.remove(user, id);
         }
     }
 
     /// Handles a request from the connection at `index`, and sends the answer.
-    fn answer(&mut self, node: &mut Node, index: usize, pending: PendingRequest) {
+    fn answer(&mut self, handler: &mut RequestHandler, index: usize, pending: PendingRequest) {
         let PendingRequest {
             request,
             requester,
@@ -237,19 +238,20 @@ impl Control {
         let outcome = match request {
             Request::Hello { keeper: None } => Ok(done(())),
             Request::Hello { keeper: Some(id) } => {
-                self.assign_keeper(node, index, requester, id).map(done)
+                self.assign_keeper(handler, index, requester, id).map(done)
             }
-            Request::RegisterKeeper(id) => self.register_keeper(node, index, id).map(done),
-            Request::Resume(kept) => self.resume(node, requester, kept, attachments).map(done),
+            Request::RegisterKeeper(id) => self.register_keeper(handler, index, id).map(done),
+            Request::Resume(kept) => self.resume(handler, requester, kept, attachments).map(done),
             // The look-up may need a SAP query, so [`names::Names`] sends the answer later.
             Request::Resolve { name } => {
                 if let Some(to) = reply_to {
-                    node.names
-                        .look_up(node.cx.now, &node.cx.stack, &name, to.into());
+                    handler
+                        .names
+                        .look_up(handler.cx.now, &handler.cx.stack, &name, to.into());
                 }
                 return;
             }
-            request => node.handle(request, requester, attachments),
+            request => handler.handle(request, requester, attachments),
         };
         if let Some(to) = reply_to {
             send_outcome(to, outcome);
@@ -257,14 +259,14 @@ impl Control {
     }
 
     /// Reads and handles a batch of requests. Any error except `WouldBlock` closes the connection.
-    fn read_requests(&mut self, node: &mut Node, index: usize) -> io::Result<()> {
+    fn read_requests(&mut self, handler: &mut RequestHandler, index: usize) -> io::Result<()> {
         for _ in 0..BATCH {
-            match self.read_request(node.cx, index)? {
+            match self.read_request(handler.cx, index)? {
                 Some(pending) if pending.request.claims_port() => {
                     self.connections[index].deferred = Some(Box::new(pending));
                     break;
                 }
-                Some(pending) => self.answer(node, index, pending),
+                Some(pending) => self.answer(handler, index, pending),
                 None => {}
             }
         }
@@ -293,10 +295,10 @@ impl Control {
             // Skipping the check saves a system call for each connection, and a privileged user
             // could stop the daemon anyway.
             Ok((Request::Open(_), _)) if requester.is_privileged => {}
-            Ok((_, attachments)) => attachments.iter().for_each(never_linger),
+            Ok((_, attachments)) => attachments.iter().for_each(disable_linger),
             Err(_) => {}
         }
-        received.descriptors.iter().for_each(never_linger);
+        received.descriptors.iter().for_each(disable_linger);
         let (failure, reply_to, result) = match decoded {
             Ok((request, attachments)) if !received.lost_descriptors => {
                 return Ok(Some(PendingRequest {
@@ -354,7 +356,7 @@ impl Control {
 
 /// Turns off `SO_LINGER` on a connected socket that a client has passed, since closing it could
 /// block the daemon. No valid request carries such a socket.
-fn never_linger(descriptor: &Descriptor) {
+fn disable_linger(descriptor: &Descriptor) {
     let socket = SockRef::from(descriptor);
     if matches!(socket.linger(), Ok(Some(_))) && socket.peer_addr().is_ok() {
         let _ = socket.set_linger(None);

@@ -14,7 +14,7 @@ const MAX_WAITING: usize = 256;
 
 /// Names are cut to this length, which no valid name or address reaches. Error messages quote the
 /// name, and must stay short.
-const MAX_LEN: usize = 64;
+const MAX_NAME_LEN: usize = 64;
 
 struct Lookup {
     name: String,
@@ -23,33 +23,35 @@ struct Lookup {
 }
 
 pub(crate) struct Names {
-    pub own: Option<String>,
+    pub own_name: Option<String>,
     /// The entries of `[hosts]`, by lower-case name.
     pub hosts: BTreeMap<String, IpxAddress>,
     waiting: Vec<Lookup>,
 }
 
 impl Names {
-    pub fn new(own: Option<String>, hosts: BTreeMap<String, IpxAddress>) -> Self {
+    pub fn new(own_name: Option<String>, hosts: BTreeMap<String, IpxAddress>) -> Self {
         Self {
-            own,
+            own_name,
             hosts,
             waiting: Vec::new(),
         }
     }
 
-    /// Resolves the names that need no SAP query and that SAP cannot override. `own` is this node's
+    /// Resolves the names that need no SAP query and that SAP cannot override. `own_address` is this node's
     /// address.
-    pub fn resolve_locally(&self, name: &str, own: Option<IpxAddress>) -> Option<Host> {
-        let mut own_names = [Some("ipx"), self.own.as_deref()].into_iter().flatten();
-        let own = own.filter(|_| own_names.any(|own| own.eq_ignore_ascii_case(name)));
+    pub fn resolve_locally(&self, name: &str, own_address: Option<IpxAddress>) -> Option<Host> {
+        let mut own_names = [Some("ipx"), self.own_name.as_deref()]
+            .into_iter()
+            .flatten();
+        let own = own_address.filter(|_| own_names.any(|own| own.eq_ignore_ascii_case(name)));
         let listed = self.hosts.get(&name.to_ascii_lowercase()).copied();
         listed.or(own).or_else(|| name.parse().ok()).map(Host::Ipx)
     }
 
     /// Answers now if the name is known, and otherwise once SAP has had time to find it.
     pub fn look_up(&mut self, now: Instant, stack: &Stack, name: &str, reply_to: OwnedFd) {
-        let name: String = name.chars().take(MAX_LEN).collect();
+        let name: String = name.chars().take(MAX_NAME_LEN).collect();
         let answer = self.answer(stack, &name);
         if answer.is_ok() || is_meant_as_address(&name) {
             return send_answer(reply_to, &answer);

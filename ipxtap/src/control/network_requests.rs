@@ -10,14 +10,14 @@ use ipxstack::{Instant, RouteEntry};
 use serde::Serialize;
 use socket2::Socket;
 
-use super::Node;
+use super::RequestHandler;
 use crate::sockets::Requester;
 
 /// The space reserved in a message for fields other than its rows. The node's counters are the
 /// largest.
-const OTHER_FIELDS: usize = 16 << 10;
+const OTHER_FIELDS_LEN: usize = 16 << 10;
 
-impl Node<'_> {
+impl RequestHandler<'_> {
     pub(super) fn handle_network_request(
         &mut self,
         request: NetworkRequest,
@@ -80,7 +80,7 @@ impl Node<'_> {
         let stack = &self.cx.stack;
         Status {
             address: stack.address().map(|address| address.to_string()),
-            name: self.names.own.clone(),
+            name: self.names.own_name.clone(),
             path_mtu: self.path_mtu as u32,
             links: self.link_page(0),
             counters: stack
@@ -134,7 +134,7 @@ fn path(now: Instant, link_names: &HashMap<LinkId, &str>, entry: RouteEntry) -> 
 
 /// As many rows as fit one message.
 fn page<T: Serialize>(rows: impl Iterator<Item = T>) -> Vec<T> {
-    let mut len = OTHER_FIELDS;
+    let mut len = OTHER_FIELDS_LEN;
     let fits = |row: &T| {
         len += encode(row).len();
         len <= MAX_MESSAGE

@@ -13,7 +13,7 @@ use crate::links::Links;
 use crate::sockets::{Requester, Sockets};
 
 /// The parts of the daemon that requests work on.
-pub(crate) struct Node<'a> {
+pub(crate) struct RequestHandler<'a> {
     pub cx: &'a mut Context,
     pub sockets: &'a mut Sockets,
     pub gateways: &'a mut Gateways,
@@ -22,7 +22,7 @@ pub(crate) struct Node<'a> {
     pub path_mtu: usize,
 }
 
-impl Node<'_> {
+impl RequestHandler<'_> {
     pub(super) fn handle(
         &mut self,
         request: Request,
@@ -36,7 +36,7 @@ impl Node<'_> {
             }
             Request::Identify { address } => {
                 let host = cx.addresses.host(address)?;
-                self.host(host.ok_or_else(|| {
+                self.host_reply(host.ok_or_else(|| {
                     Failure::new(libc::ENOENT, format!("{address} is the kernel's to reach"))
                 })?)
             }
@@ -45,11 +45,11 @@ impl Node<'_> {
             }
             Request::Status => Reply::Status(self.status()),
             Request::Network(request) => {
-                let (reply, socket) = self.handle_network_request(request, requester)?;
-                let socket = socket.map(|socket| OwnedFd::from(socket).into());
+                let (reply, capture_socket) = self.handle_network_request(request, requester)?;
+                let capture_socket = capture_socket.map(|socket| OwnedFd::from(socket).into());
                 return Ok((
                     Reply::Network(reply),
-                    Attachments::default().with(FdKind::ProgramEnd, socket),
+                    Attachments::default().with(FdKind::ProgramEnd, capture_socket),
                 ));
             }
             Request::Gateway { published } => {
@@ -60,7 +60,7 @@ impl Node<'_> {
         Ok((reply, Attachments::default()))
     }
 
-    fn host(&self, host: Host) -> Reply {
+    fn host_reply(&self, host: Host) -> Reply {
         let is_local = self.cx.stack.is_local(host);
         Reply::Host { host, is_local }
     }

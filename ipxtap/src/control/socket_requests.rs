@@ -4,12 +4,12 @@ use std::os::fd::OwnedFd;
 
 use ipxcontrol::{Attachments, Failure, FdKind, Open, Reply, Request};
 
-use super::Node;
+use super::RequestHandler;
 use crate::context::answer::Outcome;
 use crate::gateway::Liveness;
 use crate::sockets::Requester;
 
-impl Node<'_> {
+impl RequestHandler<'_> {
     pub(super) fn open_gateway(
         &mut self,
         requester: Requester,
@@ -23,7 +23,7 @@ impl Node<'_> {
                 "a gateway needs a liveness socket: use `ipx run --netns`",
             )
         })?;
-        let program = Liveness {
+        let liveness = Liveness {
             socket: liveness_socket.into(),
             process: take(FdKind::Process),
         };
@@ -33,7 +33,7 @@ impl Node<'_> {
             keepers,
             requester,
             take(FdKind::Device),
-            program,
+            liveness,
             published,
         )?;
         Ok(Reply::Gateway {
@@ -81,7 +81,7 @@ impl Node<'_> {
                 Reply::Port(cx.stack.tcp_free_port(port).ok_or_else(taken)?)
             }
             Request::FreeSocket { socket } => {
-                Reply::Port(sockets.free_socket(cx, requester, socket)?)
+                Reply::Port(sockets.available_spx_socket(cx, requester, socket)?)
             }
             Request::Sockets { from } => sockets.page(cx, requester, from as usize),
             Request::Set { socket, option } => {

@@ -21,12 +21,12 @@ use self::busy_poll::BusyPoller;
 use self::wall_clock::WallClockMonitor;
 use crate::Settings;
 use crate::capture::CaptureFile;
-use crate::context::Context;
 use crate::context::addresses::Addresses;
 use crate::context::registry::RegistryExt;
 use crate::context::token::EventSource;
+use crate::context::{Context, SCRATCH_LEN};
 use crate::control::names::Names;
-use crate::control::{Control, Node};
+use crate::control::{Control, RequestHandler};
 use crate::gateway::{GatewayAddresses, Gateways};
 use crate::host::warn_if_routed;
 use crate::host::warnings::Warnings;
@@ -87,7 +87,7 @@ impl Daemon {
             addresses,
             registry: poll.registry().try_clone()?,
             now: Instant::ZERO,
-            scratch: vec![0; 128 << 10],
+            scratch: vec![0; SCRATCH_LEN],
             warnings: Warnings::default(),
             descriptor_budget: Default::default(),
         };
@@ -211,7 +211,7 @@ impl Daemon {
             gateways.serve(cx, &|name| names.resolve_locally(name, own));
         }
         if let Some(control) = &mut self.control {
-            control.serve(&mut Node {
+            control.serve(&mut RequestHandler {
                 cx,
                 sockets,
                 gateways,
@@ -274,7 +274,7 @@ impl Daemon {
                 (EventSource::Pair(index), _) => self.sockets.pair_event(index, event),
                 (EventSource::LivenessPipe(index), _) => self.sockets.liveness_pipe_event(index),
                 (EventSource::Gateway(index), _) => self.gateways.wake(index),
-                (EventSource::ControlSocket, Some(control)) => control.has_clients(),
+                (EventSource::ControlSocket, Some(control)) => control.wake_listener(),
                 (EventSource::ControlConnection(index), Some(control)) => control.wake(index),
                 (EventSource::ControlSocket | EventSource::ControlConnection(_), None) => {}
             }

@@ -105,7 +105,7 @@ impl Gateways {
         keepers: &Keepers,
         requester: Requester,
         device: Option<OwnedFd>,
-        program: Liveness,
+        liveness: Liveness,
         published: Vec<u16>,
     ) -> Result<(), Failure> {
         let held = self
@@ -126,13 +126,13 @@ impl Gateways {
         let config = self.config(reach, requester.user, requester.is_privileged);
         if let Gateway {
             tun,
-            owner: Owner::Program(program),
+            owner: Owner::Program(liveness),
             ..
-        } = self.insert(cx, config, tun, Owner::Program(program))?
+        } = self.insert(cx, config, tun, Owner::Program(liveness))?
         {
-            let attachments = Attachments::of(FdKind::LivenessSocket, program.socket.as_fd())
+            let attachments = Attachments::of(FdKind::LivenessSocket, liveness.socket.as_fd())
                 .with(FdKind::Device, Some(tun.as_fd()))
-                .with(FdKind::Process, program.process.as_ref().map(AsFd::as_fd));
+                .with(FdKind::Process, liveness.process.as_ref().map(AsFd::as_fd));
             keepers.send_to_keeper(cx, requester, KeptKind::Gateway { published }, &attachments);
         }
         Ok(())
@@ -162,7 +162,9 @@ impl Gateways {
         );
         tun.register(&cx.registry, token)?;
         let registered = match &mut owner {
-            Owner::Program(program) => program.register(&cx.registry, token).map_err(Failure::from),
+            Owner::Program(liveness) => liveness
+                .register(&cx.registry, token)
+                .map_err(Failure::from),
             _ => Ok(()),
         };
         let opened = registered.and_then(|()| {
@@ -219,10 +221,10 @@ impl Gateways {
             }
             // Check this before reading. If the device is then found empty, all of the program's
             // packets have been read.
-            if let Owner::Program(program) = &gateway.owner
-                && program.has_ended()
+            if let Owner::Program(liveness) = &gateway.owner
+                && liveness.has_ended()
             {
-                program.deregister(&cx.registry);
+                liveness.deregister(&cx.registry);
                 gateway.owner = Owner::Draining(DRAIN_BATCHES);
             }
             for _ in 0..BATCH {
@@ -265,11 +267,11 @@ impl Gateways {
         });
     }
 
-    /// Resets the gateways' connections at shutdown. Unless `all` is set, connections of programs
+    /// Resets the gateways' connections at shutdown. Unless `even_ended` is set, connections of programs
     /// that have ended are left to finish sending.
-    pub fn abort_connections(&mut self, cx: &mut Context, all: bool) {
+    pub fn abort_connections(&mut self, cx: &mut Context, even_ended: bool) {
         for (_, gateway) in &self.gateways {
-            if all || matches!(gateway.owner, Owner::Daemon | Owner::Program(_)) {
+            if even_ended || matches!(gateway.owner, Owner::Daemon | Owner::Program(_)) {
                 cx.stack.gateways().abort(gateway.id);
             }
         }
@@ -278,7 +280,7 @@ impl Gateways {
 
 fn deregister(cx: &Context, tun: &Tun, owner: &Owner) {
     tun.deregister(&cx.registry);
-    if let Owner::Program(program) = owner {
-        program.deregister(&cx.registry);
+    if let Owner::Program(liveness) = owner {
+        liveness.deregister(&cx.registry);
     }
 }

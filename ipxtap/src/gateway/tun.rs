@@ -69,13 +69,13 @@ impl Tun {
 
     fn with_flags(
         &mut self,
-        mut with_flags: impl FnMut(&OwnedFd, ReadWriteFlags) -> Result<usize, Errno>,
+        mut operation: impl FnMut(&OwnedFd, ReadWriteFlags) -> Result<usize, Errno>,
     ) -> io::Result<usize> {
-        match with_flags(&self.device, self.flags) {
+        match operation(&self.device, self.flags) {
             // An older kernel's TUN driver does not support `RWF_NOWAIT`.
             Err(Errno::OPNOTSUPP) => {
                 self.flags = ReadWriteFlags::empty();
-                Ok(with_flags(&self.device, self.flags)?)
+                Ok(operation(&self.device, self.flags)?)
             }
             result => Ok(result?),
         }

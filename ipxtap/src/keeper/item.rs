@@ -51,7 +51,7 @@ impl Item {
     }
 
     /// The request that would open it, if it is a socket.
-    pub fn socket(&mut self) -> Option<&mut Open> {
+    pub fn open_request(&mut self) -> Option<&mut Open> {
         match &mut self.kept.kind {
             KeptKind::Socket(open) => Some(open),
             _ => None,
@@ -72,7 +72,7 @@ impl Item {
         // Every `poll` reports a hang-up, so that needs no flag.
         let hang_up = |fd| PollFd::new(fd, PollFlags::empty());
         let input = |fd| PollFd::new(fd, PollFlags::POLLIN);
-        let life = match &self.process {
+        let ended = match &self.process {
             Some(process) if self.has_hung_up => input(process.as_fd()),
             _ => hang_up(self.end.as_fd()),
         };
@@ -85,12 +85,12 @@ impl Item {
             }
             _ => None,
         };
-        [life.clone(), work.unwrap_or(life)]
+        [ended.clone(), work.unwrap_or(ended)]
     }
 
     /// Whether the program has closed the item, given the events on the [`watched`](Self::watched)
     /// descriptors.
-    pub fn has_ended(&mut self, [life, _]: [PollFlags; 2]) -> bool {
+    pub fn has_ended(&mut self, [ended, _]: [PollFlags; 2]) -> bool {
         if let Some(kernel_ref) = &self.kernel_ref
             && self.is_orphan
             && !kernel_ref.has_liveness_writer()
@@ -99,7 +99,7 @@ impl Item {
             return true;
         }
         // A gateway ends in two steps: its liveness socket hangs up, and then its process exits.
-        !life.is_empty()
+        !ended.is_empty()
             && (std::mem::replace(&mut self.has_hung_up, true) || self.process.is_none())
     }
 }

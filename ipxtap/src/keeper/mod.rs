@@ -28,6 +28,7 @@ use nix::sys::socket::{getsockopt, sockopt};
 use nix::unistd::geteuid;
 
 use self::item::Item;
+use crate::context::SCRATCH_LEN;
 
 /// The most control connections and sockets that a keeper stores. Further ones do not survive a
 /// restart.
@@ -35,8 +36,8 @@ const MAX_ITEMS: usize = 4096;
 
 /// The interval between attempts to reach a daemon is a tenth of the time since it was lost, within
 /// these bounds.
-const SHORTEST_PAUSE: Duration = Duration::from_millis(10);
-const LONGEST_PAUSE: Duration = Duration::from_millis(500);
+const MIN_RETRY_INTERVAL: Duration = Duration::from_millis(10);
+const MAX_RETRY_INTERVAL: Duration = Duration::from_millis(500);
 
 /// How long a keeper with nothing stored waits before it exits. A server that is started in the
 /// background with no inherited descriptors connects only after its launcher has exited.
@@ -45,34 +46,34 @@ const EMPTY_TIMEOUT: Duration = Duration::from_secs(3);
 /// A keeper that is registered with a daemon.
 pub struct Keeper {
     id: KeeperId,
-    control: PathBuf,
+    control_path: PathBuf,
     daemon: Option<Descriptor>,
     /// The user who ran the first daemon.
     daemon_user: u32,
     /// By the inode of the daemon's end.
     items: BTreeMap<u64, Item>,
-    lost_at: Instant,
+    daemon_lost_at: Instant,
     next_try: Instant,
     scratch: Vec<u8>,
 }
 
 impl Keeper {
-    /// Registers a new keeper with the daemon at `control`.
-    pub fn register(control: &Path) -> anyhow::Result<Self> {
+    /// Registers a new keeper with the daemon at `control_path`.
+    pub fn register(control_path: &Path) -> anyhow::Result<Self> {
         let (id, ControlConnection { socket, .. }) = (
             KeeperId(getrandom::u64()?),
-            ControlConnection::open(control)?,
+            ControlConnection::open(control_path)?,
         );
         call(socket.as_fd(), &Request::RegisterKeeper(id))?;
         Ok(Self {
             id,
-            control: control.into(),
+            control_path: control_path.into(),
             daemon_user: user_of(&socket)?,
             daemon: Some(socket),
             items: BTreeMap::new(),
-            lost_at: Instant::now(),
+            daemon_lost_at: Instant::now(),
             next_try: Instant::now(),
-            scratch: vec![0; 128 << 10],
+            scratch: vec![0; SCRATCH_LEN],
         })
     }
 
@@ -156,15 +157,15 @@ impl Keeper {
                     if let Some(item) =
                         kept.and_then(|(kept, attachments)| Item::new(kept, attachments))
                     {
-                        let _ = self.hold(item);
+                        let _ = self.store(item);
                     }
                 }
-                _ => self.lose_daemon(),
+                _ => self.handle_daemon_exit(),
             }
         }
     }
 
-    fn hold(&mut self, item: Item) -> Result<(), Failure> {
+    fn store(&mut self, item: Item) -> Result<(), Failure> {
         if self.items.len() == MAX_ITEMS && !self.items.contains_key(&item.inode) {
             return Err(Failure::new(libc::ENETDOWN, "the keeper is full"));
         }
@@ -172,8 +173,8 @@ impl Keeper {
         Ok(())
     }
 
-    fn lose_daemon(&mut self) {
-        (self.daemon, self.lost_at, self.next_try) = (None, Instant::now(), Instant::now());
+    fn handle_daemon_exit(&mut self) {
+        (self.daemon, self.daemon_lost_at, self.next_try) = (None, Instant::now(), Instant::now());
         for item in self.items.values_mut() {
             item.is_orphan = true;
             if let Some(device) = &item.device {
@@ -183,7 +184,7 @@ impl Keeper {
     }
 
     fn serve(&mut self, events: &[(u64, [PollFlags; 2])]) {
-        let mut asking = Vec::new();
+        let mut connections_with_requests = Vec::new();
         for (inode, events) in events {
             let Some(item) = self.items.get_mut(inode) else {
                 continue;
@@ -192,7 +193,7 @@ impl Keeper {
             if item.has_ended(*events) {
                 self.items.remove(inode);
             } else if has_work && item.kept.kind == KeptKind::ControlConnection {
-                asking.push(*inode);
+                connections_with_requests.push(*inode);
             } else if has_work
                 && let Some(device) = &item.device
                 && resets::answer_all(device.as_fd(), &mut self.scratch).is_err()
@@ -203,12 +204,15 @@ impl Keeper {
         }
         // Look for a daemon before answering in its place, so that a program is never told that
         // there is none when one is running.
-        if self.has_orphans() && (!asking.is_empty() || self.next_try <= Instant::now()) {
+        if self.has_orphans()
+            && (!connections_with_requests.is_empty() || self.next_try <= Instant::now())
+        {
             self.hand_over();
-            self.next_try =
-                Instant::now() + (self.lost_at.elapsed() / 10).clamp(SHORTEST_PAUSE, LONGEST_PAUSE);
+            self.next_try = Instant::now()
+                + (self.daemon_lost_at.elapsed() / 10)
+                    .clamp(MIN_RETRY_INTERVAL, MAX_RETRY_INTERVAL);
         }
-        for connection in asking {
+        for connection in connections_with_requests {
             self.answer_for_daemon(connection);
         }
     }
@@ -249,7 +253,7 @@ impl Keeper {
     }
 
     fn find_daemon(&self) -> Result<Descriptor, Failure> {
-        let ControlConnection { socket, .. } = ControlConnection::open(&self.control)?;
+        let ControlConnection { socket, .. } = ControlConnection::open(&self.control_path)?;
         // In a shared directory, another user could have taken the path in the meantime.
         if ![0, self.daemon_user, geteuid().as_raw()].contains(&user_of(&socket)?) {
             return Err(Failure::new(libc::EPERM, "the daemon is another user's"));

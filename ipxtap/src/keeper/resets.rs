@@ -21,10 +21,14 @@ pub(super) fn reset_all(device: BorrowedFd, scratch: &mut [u8]) {
     for table in ["/proc/self/net/tcp", "/proc/self/net/tcp6"] {
         let table = fs::read_to_string(table).unwrap_or_default();
         // Connections to loopback, or to the device's own address, do not go through the gateway.
-        let leaves = |(local, remote): &(SocketAddr, SocketAddr)| {
+        let uses_gateway = |(local, remote): &(SocketAddr, SocketAddr)| {
             remote.port() != 0 && !remote.ip().is_loopback() && remote.ip() != local.ip()
         };
-        for (local, remote) in table.lines().filter_map(connection).filter(leaves) {
+        for (local, remote) in table
+            .lines()
+            .filter_map(parse_connection)
+            .filter(uses_gateway)
+        {
             send(device, remote, local, Flags::SYN, 0);
             let _ = answer_all(device, scratch);
         }
@@ -75,13 +79,13 @@ fn send(device: BorrowedFd, from: SocketAddr, to: SocketAddr, flags: Flags, seq:
 }
 
 /// Parses the local and remote addresses in a line of `/proc/net/tcp`.
-fn connection(line: &str) -> Option<(SocketAddr, SocketAddr)> {
-    let mut ends = line.split_whitespace().skip(1).map(end);
+fn parse_connection(line: &str) -> Option<(SocketAddr, SocketAddr)> {
+    let mut ends = line.split_whitespace().skip(1).map(parse_address);
     Some((ends.next()??, ends.next()??))
 }
 
 /// Parses one address. The kernel prints it as 32-bit words in native byte order.
-fn end(text: &str) -> Option<SocketAddr> {
+fn parse_address(text: &str) -> Option<SocketAddr> {
     let (address, port) = text.split_once(':')?;
     let word = |start| {
         Some(

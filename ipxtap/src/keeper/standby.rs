@@ -72,12 +72,12 @@ impl Keeper {
                     is_privileged: may_bind(&open.spec)?,
                     kind: KeptKind::Socket(Box::new(open.clone())),
                 };
-                self.hold_orphan(Item::new(kept, attachments).ok_or_else(no_daemon)?)?;
+                self.store_orphan(Item::new(kept, attachments).ok_or_else(no_daemon)?)?;
                 reply
             }
             Request::Change { socket, spec } => {
                 let item = self.orphan(socket)?;
-                let open = item.socket().ok_or_else(no_daemon)?;
+                let open = item.open_request().ok_or_else(no_daemon)?;
                 let is_rebound = open.spec.local() != spec.local();
                 let is_privileged = is_rebound.then(|| may_bind(&spec)).transpose()?;
                 open.spec = spec;
@@ -87,14 +87,14 @@ impl Keeper {
                 reply
             }
             Request::Set { socket, option } => {
-                let open = self.orphan(socket)?.socket().ok_or_else(no_daemon)?;
+                let open = self.orphan(socket)?.open_request().ok_or_else(no_daemon)?;
                 let mut options = Options::new(&open.options)?;
                 options.set(option)?;
                 open.options = options.to_message();
                 Reply::Done
             }
             Request::Describe { socket } => Reply::Socket(description(
-                self.orphan(socket)?.socket().ok_or_else(no_daemon)?,
+                self.orphan(socket)?.open_request().ok_or_else(no_daemon)?,
             )),
             Request::Attach => return self.attach(&attachments),
             _ => return Err(no_daemon()),
@@ -102,7 +102,7 @@ impl Keeper {
         Ok((reply, Attachments::default()))
     }
 
-    fn hold_orphan(&mut self, mut item: Item) -> Result<(), Failure> {
+    fn store_orphan(&mut self, mut item: Item) -> Result<(), Failure> {
         let id = |item: &Item| item.kernel_ref.as_ref().map(|kernel_ref| kernel_ref.id);
         if self.items.values().any(|other| id(other) == id(&item)) {
             return Err(Failure::new(
@@ -111,7 +111,7 @@ impl Keeper {
             ));
         }
         item.is_orphan = true;
-        self.hold(item)
+        self.store(item)
     }
 
     fn attach(&mut self, attachments: &Attachments) -> Outcome {

@@ -20,7 +20,7 @@ use crate::context::token::EventSource;
 pub(crate) const BATCH: usize = 64;
 
 /// How many distinct tokens each driver has for its descriptors.
-pub(super) const MAX_DESCRIPTORS: usize = 1 << 20;
+pub(super) const TOKENS_PER_DRIVER: usize = 1 << 20;
 
 /// The validated configuration of one `--link`, before anything is opened.
 ///
@@ -114,7 +114,7 @@ impl Io<'_> {
     /// The token with which to register a descriptor. The driver chooses the number `descriptor`,
     /// and gets it back in [`Driver::wake`].
     pub fn token(&self, descriptor: usize) -> Token {
-        EventSource::Link(self.index * MAX_DESCRIPTORS + descriptor % MAX_DESCRIPTORS).into()
+        EventSource::Link(self.index * TOKENS_PER_DRIVER + descriptor % TOKENS_PER_DRIVER).into()
     }
 
     /// Removes a link from the stack, after recording its pending log messages and captured frames.

@@ -27,7 +27,7 @@ use ipxstack::network::LinkId;
 use ipxstack::{Instant, Stack};
 use slab::Slab;
 
-use self::driver::MAX_DESCRIPTORS;
+use self::driver::TOKENS_PER_DRIVER;
 pub(crate) use self::driver::{BATCH, Driver, DriverConfig, Io, NodeSettings};
 pub(crate) use self::report::link_status;
 use self::report::{LinkLog, Reporter};
@@ -37,7 +37,7 @@ pub(crate) use self::spec::{Kind, SettingError, Spec};
 use crate::capture::Capture;
 use crate::context::Context;
 
-struct Link {
+struct OpenLink {
     settings: LinkSettings,
     driver: Box<dyn Driver>,
     log: LinkLog,
@@ -45,7 +45,7 @@ struct Link {
 
 /// All open links. The event loop calls their drivers through this table.
 pub(crate) struct Links {
-    links: Slab<Link>,
+    links: Slab<OpenLink>,
     node: NodeSettings,
     pub capture: Capture,
 }
@@ -67,7 +67,7 @@ impl Links {
             .config
             .open(&mut io, &self.node)
             .map_err(|error| settings.with_origin_context(error))?;
-        Ok(self.links.insert(Link {
+        Ok(self.links.insert(OpenLink {
             settings,
             driver,
             log,
@@ -123,8 +123,8 @@ impl Links {
 
     /// Passes an event to its driver. `token` is the number that [`Io::token`] encoded.
     pub fn wake(&mut self, token: usize) {
-        if let Some(link) = self.links.get_mut(token / MAX_DESCRIPTORS) {
-            link.driver.wake(token % MAX_DESCRIPTORS);
+        if let Some(link) = self.links.get_mut(token / TOKENS_PER_DRIVER) {
+            link.driver.wake(token % TOKENS_PER_DRIVER);
         }
     }
 
@@ -176,7 +176,7 @@ impl Links {
     }
 }
 
-impl Link {
+impl OpenLink {
     fn status(&self, stack: &Stack) -> Vec<LinkStatus> {
         let mut rows = self.driver.status(stack);
         for row in &mut rows {

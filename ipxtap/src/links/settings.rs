@@ -113,8 +113,9 @@ impl PartialEq for LinkSettings {
     fn eq(&self, other: &Self) -> bool {
         // Compare the parsed values, so that respelling a value does not make a reload reopen the
         // link.
-        let meaning = |link: &Self| format!("{:?}", link.config);
-        (self.kind, &self.target) == (other.kind, &other.target) && meaning(self) == meaning(other)
+        let debug_text = |link: &Self| format!("{:?}", link.config);
+        (self.kind, &self.target) == (other.kind, &other.target)
+            && debug_text(self) == debug_text(other)
     }
 }
 

@@ -12,7 +12,7 @@ use toml::de::{DeTable, DeValue};
 
 use crate::parse::normalize;
 
-const MAX_LEN: u64 = 16 << 20;
+const MAX_FILE_LEN: u64 = 16 << 20;
 
 /// The keys whose values are hexadecimal. They need quotes, since TOML would read a bare number as
 /// decimal.
@@ -35,11 +35,12 @@ pub(super) struct Entry<'a> {
 impl Document {
     pub fn read(path: &Path) -> anyhow::Result<Self> {
         let mut bytes = Vec::new();
-        let read = File::open(path).and_then(|file| file.take(MAX_LEN + 1).read_to_end(&mut bytes));
+        let read =
+            File::open(path).and_then(|file| file.take(MAX_FILE_LEN + 1).read_to_end(&mut bytes));
         let len =
             read.with_context(|| format!("cannot read the configuration in {}", path.display()))?;
         ensure!(
-            len as u64 <= MAX_LEN,
+            len as u64 <= MAX_FILE_LEN,
             "{} is over 16 MiB: name a TOML file",
             path.display()
         );

@@ -26,8 +26,10 @@ const _: () = assert!(Header::MAX_MESSAGE == spx::MAX_MESSAGE);
 
 pub(crate) struct SpxStream {
     pub id: ConnectionId,
-    /// This end and the peer, as the program sees them.
-    pub addresses: [Address; 2],
+    /// This end's address, as the program sees it.
+    pub local: Address,
+    /// The peer's address, as the program sees it.
+    pub remote: Address,
     /// The IPX socket that the program bound it to. `None` for an accepted connection.
     pub bound_to: Option<Local>,
     /// The unread filler bytes, which keep the program's end unwritable until the peer answers.
@@ -47,7 +49,8 @@ impl SpxStream {
     pub fn accepted(id: ConnectionId, info: &spx::Info) -> Self {
         Self {
             id,
-            addresses: [info.local, info.remote].map(address),
+            local: address(info.local),
+            remote: address(info.remote),
             bound_to: None,
             filler: 0,
             sent_all: false,
@@ -98,7 +101,7 @@ impl SpxStream {
             if options.resets_on_close() {
                 return Err(ErrorKind::ConnectionAborted.into());
             }
-            pair.refresh();
+            pair.poll_hang_up();
             cx.stack.spx().abandon(cx.now, self.id, pair.left_unread);
         }
         if !matches!(info.state, State::Ended(_)) {
@@ -155,7 +158,7 @@ impl SpxStream {
                 // The program has just closed. Leave the message in the stack, so that it counts as
                 // unread.
                 Err((ErrorKind::BrokenPipe | ErrorKind::ConnectionReset, _))
-                    if !self.is_orphaned && pair.is_closed() =>
+                    if !self.is_orphaned && pair.has_hung_up() =>
                 {
                     break;
                 }
@@ -222,7 +225,7 @@ impl SpxStream {
 
     fn finish(&mut self, cx: &mut Context, pair: &DaemonEnd, reason: CloseReason) -> Next {
         cx.stack.spx().forget(self.id);
-        pair.set_close_reason(Some(self.addresses[0]), reason);
+        pair.set_close_reason(Some(self.local), reason);
         Next::Remove
     }
 }

@@ -41,7 +41,7 @@ impl DriverConfig for ClientConfig {
             host_port: self.host_port.clone(),
             lookup: None,
             next_lookup: Some(io.now),
-            lookups: 0,
+            connect_attempts: 0,
             socket: None,
             readable: false,
             last_error: None,
@@ -59,7 +59,7 @@ struct ClientDriver {
     host_port: HostPort,
     lookup: Option<Lookup>,
     next_lookup: Option<Instant>,
-    lookups: usize,
+    connect_attempts: usize,
     socket: Option<UdpSocket>,
     readable: bool,
     /// The latest error, which `ipx status` shows while the link is down.
@@ -100,8 +100,8 @@ impl ClientDriver {
     /// Connects to one of `addresses`. Successive calls rotate through them.
     fn connect(&mut self, io: &mut Io, addresses: Vec<SocketAddr>) -> io::Result<()> {
         let addresses = only_ipv4(addresses)?;
-        let server = addresses[self.lookups % addresses.len()];
-        self.lookups += 1;
+        let server = addresses[self.connect_attempts % addresses.len()];
+        self.connect_attempts += 1;
         let socket = open_socket(io, SocketAddrV4::new(Ipv4Addr::UNSPECIFIED, 0))?;
         socket.connect(server)?;
         // Our node number contains our UDP port. To keep it stable, keep the old socket unless the

@@ -49,7 +49,7 @@ impl Settings {
                 .any(|flag| flag.to_string() == link.to_string())
         });
         file.links.append(&mut self.links);
-        let mut all = Self {
+        let mut merged = Self {
             links: file.links,
             config: self.config,
             name: self.name.or(file.name),
@@ -72,10 +72,11 @@ impl Settings {
         // Stand-ins come last, because they depend on the final pool and on `[hosts]`.
         for entry in stand_ins.into_iter().flat_map(Entry::flatten_dotted_keys) {
             let node = document.text(&entry)?;
-            all.add_stand_in(&entry.key, &node)
+            merged
+                .add_stand_in(&entry.key, &node)
                 .map_err(|text| document.error(entry.offset, text))?;
         }
-        Ok(all)
+        Ok(merged)
     }
 
     /// Applies one top-level entry of the file.
@@ -186,7 +187,7 @@ fn link(document: &Document, table: &Entry) -> anyhow::Result<LinkSettings> {
         return Ok(link.with_origin(document.location(table.offset)));
     }
     let entries = document.table(table)?;
-    let line_of = |key: &str| {
+    let offset_of_key = |key: &str| {
         let entry = entries.iter().find(|entry| normalize(&entry.key) == key);
         entry.map_or(table.offset, |entry| entry.offset)
     };
@@ -227,9 +228,9 @@ fn link(document: &Document, table: &Entry) -> anyhow::Result<LinkSettings> {
             true => format!("; the node's own {key} goes above the first table"),
             false => String::new(),
         };
-        document.error(line_of(&key), error.text + &hint)
+        document.error(offset_of_key(&key), error.text + &hint)
     })?;
-    Ok(link.with_origin(document.location(line_of("target"))))
+    Ok(link.with_origin(document.location(offset_of_key("target"))))
 }
 
 #[cfg(test)]

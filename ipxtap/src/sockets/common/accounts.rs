@@ -74,12 +74,12 @@ pub(crate) struct Charge {
     pub owner: Requester,
     pub port: Option<Port>,
     buffered: usize,
-    spx: usize,
+    spx_connections: usize,
 }
 
 #[derive(Default)]
 struct Usage {
-    spx: usize,
+    spx_connections: usize,
     sockets: usize,
     buffered: usize,
 }
@@ -112,7 +112,7 @@ impl Accounts {
     /// Whether `requester` may have one more SPX socket.
     pub fn check_spx_quota(&self, requester: Requester) -> Result<(), Failure> {
         match self.group_members.get(&requester.user) {
-            Some(usage) if usage.spx >= MAX_SPX => Err(Failure::new(
+            Some(usage) if usage.spx_connections >= MAX_SPX => Err(Failure::new(
                 libc::EMFILE,
                 format!("a user may have {MAX_SPX} SPX connections on this node: close some"),
             )),
@@ -122,13 +122,13 @@ impl Accounts {
 
     /// Whether `requester` may bind `port`. Port 0 is for anyone.
     pub fn check_port(&self, requester: Requester, port: Port) -> Result<(), Failure> {
-        let (number, first_open, which) = match port {
+        let (number, first_unprivileged, which) = match port {
             Port::Tcp(number) | Port::Udp(number) => {
                 (number, FIRST_UNPRIVILEGED_PORT, "ports under 1024")
             }
             Port::Ipx(number) => (number, *DYNAMIC_SOCKETS.start(), "IPX sockets under 0x4000"),
         };
-        if (1..first_open).contains(&number) && !requester.is_privileged {
+        if (1..first_unprivileged).contains(&number) && !requester.is_privileged {
             return Err(Failure::new(
                 libc::EACCES,
                 format!("{which} are for root and the daemon's user"),
@@ -143,16 +143,21 @@ impl Accounts {
     }
 
     /// Whether a socket is bound to `port`.
-    pub fn has(&self, port: Port) -> bool {
+    pub fn is_bound(&self, port: Port) -> bool {
         self.ports.contains_key(&port)
     }
 
-    /// Charges a new socket to `owner`. `spx` is the number of SPX connections that it counts as.
-    pub fn open(&mut self, owner: Requester, port: Option<Port>, spx: usize) -> Charge {
+    /// Charges a new socket to `owner`. `spx_connections` is the number of SPX connections that it counts as.
+    pub fn charge(
+        &mut self,
+        owner: Requester,
+        port: Option<Port>,
+        spx_connections: usize,
+    ) -> Charge {
         if owner.is_group_member {
             let usage = self.group_members.entry(owner.user).or_default();
             usage.sockets += 1;
-            usage.spx += spx;
+            usage.spx_connections += spx_connections;
         }
         if let Some(port) = port {
             self.ports.entry(port).or_insert((owner.user, 0)).1 += 1;
@@ -161,13 +166,13 @@ impl Accounts {
             owner,
             port,
             buffered: 0,
-            spx,
+            spx_connections,
         }
     }
 
     /// Updates the number of bytes that a socket holds in the stack's buffers. Only group members'
     /// sockets are counted.
-    pub fn update(&mut self, charge: &mut Charge, buffered: impl FnOnce() -> usize) {
+    pub fn update_buffered(&mut self, charge: &mut Charge, buffered: impl FnOnce() -> usize) {
         if let Some(usage) = charge
             .owner
             .is_group_member
@@ -180,10 +185,10 @@ impl Accounts {
     }
 
     /// Releases what a closed socket was charged.
-    pub fn close(&mut self, charge: &Charge) {
+    pub fn release(&mut self, charge: &Charge) {
         if let Some(usage) = self.group_members.get_mut(&charge.owner.user) {
             usage.sockets -= 1;
-            usage.spx -= charge.spx;
+            usage.spx_connections -= charge.spx_connections;
             usage.buffered -= charge.buffered;
         }
         if let Some(port) = charge.port

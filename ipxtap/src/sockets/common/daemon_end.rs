@@ -62,7 +62,7 @@ pub(crate) struct DaemonEnd {
     /// prove that the pair is empty.
     pub has_urgent_data: bool,
     /// A socket from the program's network namespace, which may not be the daemon's. See
-    /// [`DaemonEnd::is_held`].
+    /// [`DaemonEnd::is_program_end_open`].
     probe: Option<Socket>,
 }
 
@@ -160,7 +160,7 @@ impl DaemonEnd {
     }
 
     /// Checks for a hang-up now, without waiting for its event.
-    pub fn refresh(&mut self) {
+    pub fn poll_hang_up(&mut self) {
         let mut polled = [PollFd::new(self.socket.as_fd(), PollFlags::POLLPRI)];
         let flags = poll(&mut polled, PollTimeout::ZERO)
             .ok()
@@ -174,8 +174,8 @@ impl DaemonEnd {
         }
     }
 
-    pub fn is_closed(&mut self) -> bool {
-        self.refresh();
+    pub fn has_hung_up(&mut self) -> bool {
+        self.poll_hang_up();
         self.hung_up
     }
 
@@ -193,7 +193,7 @@ impl DaemonEnd {
 
     /// Whether the program's end is still open. A hang-up does not tell, because `shutdown` causes
     /// one too. But the end's address can be bound again only after a `close`.
-    pub fn is_held(&self) -> bool {
+    pub fn is_program_end_open(&self) -> bool {
         let bind_address = || match &self.probe {
             Some(probe) => probe.bind(&self.socket.peer_addr()?),
             None => Socket::new(Domain::UNIX, Type::STREAM, None)?.bind(&self.socket.peer_addr()?),

@@ -12,11 +12,9 @@ use libc::{IPPROTO_TCP, SOL_SOCKET};
 pub(crate) struct Options(Vec<SocketOption>);
 
 impl Options {
-    pub fn new(settings: &[SocketOption]) -> Result<Self, Failure> {
+    pub fn new(given: &[SocketOption]) -> Result<Self, Failure> {
         let mut options = Self::default();
-        settings
-            .iter()
-            .try_for_each(|&option| options.set(option))?;
+        given.iter().try_for_each(|&option| options.set(option))?;
         Ok(options)
     }
 
@@ -73,14 +71,14 @@ impl Options {
         };
         let tcp = |name| positive(IPPROTO_TCP, name);
         let seconds = |name| tcp(name).map(|seconds| Duration::from_secs(seconds.into()));
-        let usual = KeepAlive::default();
+        let defaults = KeepAlive::default();
 
         let mut options = tcp::Options::default();
         options.no_delay = tcp(libc::TCP_NODELAY).is_some();
         options.keep_alive = positive(SOL_SOCKET, libc::SO_KEEPALIVE).map(|_| KeepAlive {
-            idle: seconds(libc::TCP_KEEPIDLE).unwrap_or(usual.idle),
-            interval: seconds(libc::TCP_KEEPINTVL).unwrap_or(usual.interval),
-            probes: tcp(libc::TCP_KEEPCNT).unwrap_or(usual.probes),
+            idle: seconds(libc::TCP_KEEPIDLE).unwrap_or(defaults.idle),
+            interval: seconds(libc::TCP_KEEPINTVL).unwrap_or(defaults.interval),
+            probes: tcp(libc::TCP_KEEPCNT).unwrap_or(defaults.probes),
         });
         options.user_timeout =
             tcp(libc::TCP_USER_TIMEOUT).map(|millis| Duration::from_millis(millis.into()));

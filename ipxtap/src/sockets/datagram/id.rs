@@ -35,7 +35,7 @@ impl DatagramId {
     }
 
     /// Whether `data` is a RIP or SAP packet other than a request.
-    pub fn advertises(self, remote: Endpoint, data: &[u8]) -> bool {
+    pub fn is_advertisement(self, remote: Endpoint, data: &[u8]) -> bool {
         matches!(self, Self::Raw(_))
             && [rip::SOCKET, sap::SOCKET].contains(&remote.port)
             && !matches!(data, [0, 1 | 3, ..])

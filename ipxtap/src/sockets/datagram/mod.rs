@@ -33,7 +33,7 @@ const _: () = assert!(Header::MAX_DATA == udp::MAX_DATA && Header::MAX_RAW_DATA 
 pub(crate) struct Peer {
     pub endpoint: Endpoint,
     /// The address in the form that the program used.
-    written: Address,
+    program_address: Address,
 }
 
 pub(crate) struct Datagram {
@@ -108,9 +108,9 @@ impl Datagram {
     /// misdirect them.
     pub fn flush(&mut self, cx: &mut Context, pair: &mut DaemonEnd) {
         // More datagrams than a pair can hold, so the loop ends even if the program keeps sending.
-        const MOST: usize = 1024;
+        const MAX_FLUSHED: usize = 1024;
         pair.readable = true;
-        for _ in 0..MOST {
+        for _ in 0..MAX_FLUSHED {
             if !pair.readable {
                 break;
             }
@@ -136,7 +136,7 @@ impl Datagram {
         let remote = match self.peer {
             _ if !is_allowed => return true,
             _ if is_v6_only && flow.remote.host.family() == Family::Inet => return true,
-            Some(peer) if peer.endpoint == flow.remote => peer.written,
+            Some(peer) if peer.endpoint == flow.remote => peer.program_address,
             _ => addresses.program_address_if_leased(format, flow.remote),
         };
         let header = Header {
@@ -211,7 +211,7 @@ impl Datagram {
             // As Linux does with ICMP errors, report an asynchronous failure only on a connected
             // socket.
             if self.peer.is_some() {
-                report(pair, failure.errno);
+                report_error(pair, failure.errno);
             }
             true
         })
@@ -224,11 +224,11 @@ impl Datagram {
         data: &[u8],
     ) -> Result<bool, Failure> {
         let remote = match (header.remote, self.peer) {
-            (Some(remote), Some(peer)) if remote == peer.written => peer.endpoint,
+            (Some(remote), Some(peer)) if remote == peer.program_address => peer.endpoint,
             (Some(remote), _) => self.resolve(&mut cx.addresses, remote)?,
             (None, _) => return Err(failure(Error::Unreachable)),
         };
-        if self.belongs_to_group_member && self.id.advertises(remote, data) {
+        if self.belongs_to_group_member && self.id.is_advertisement(remote, data) {
             return Err(Failure::new(
                 libc::EACCES,
                 "a member of --group may not advertise routes or services",
@@ -266,9 +266,12 @@ impl Datagram {
 
     /// Connects the socket to `remote`, or with `None` disconnects it.
     pub fn connect(&mut self, cx: &mut Context, remote: Option<Address>) -> Result<(), Failure> {
-        let resolve = |written| {
-            let endpoint = self.resolve(&mut cx.addresses, written);
-            endpoint.map(|endpoint| Peer { endpoint, written })
+        let resolve = |program_address| {
+            let endpoint = self.resolve(&mut cx.addresses, program_address);
+            endpoint.map(|endpoint| Peer {
+                endpoint,
+                program_address,
+            })
         };
         let peer = remote.map(resolve).transpose()?;
         (self.id.connect(cx, peer.map(|peer| peer.endpoint))).map_err(failure)?;
@@ -289,7 +292,7 @@ impl Datagram {
             local: self.local,
             is_published: self.allowed_hosts.is_none(),
             is_shared: self.is_shared,
-            peer: self.peer.map(|peer| peer.written),
+            peer: self.peer.map(|peer| peer.program_address),
         }
     }
 
@@ -300,12 +303,16 @@ impl Datagram {
         };
         let local = cx.stack.udp().flow(id)?.local;
         cx.addresses
-            .program_address(AddressFormat::of(peer.written), local, Role::Outbound)
+            .program_address(
+                AddressFormat::of(peer.program_address),
+                local,
+                Role::Outbound,
+            )
             .ok()
     }
 }
 
 /// Makes the program's next read fail with `errno`. The error is lost if the pair is full.
-pub(crate) fn report(pair: &DaemonEnd, errno: i32) {
+pub(crate) fn report_error(pair: &DaemonEnd, errno: i32) {
     let _ = pair.send([&Header::with_error(errno).to_bytes(pair.key), &[]]);
 }

@@ -76,9 +76,9 @@ fn network_cookie(socket: BorrowedFd) -> io::Result<u64> {
 /// This check needs `CAP_NET_ADMIN`.
 fn is_owned_by_our_user_namespace(socket: BorrowedFd) -> io::Result<bool> {
     let network = open_namespace(socket, libc::SIOCGSKNS)?;
-    let users = open_namespace(network.as_fd(), libc::NS_GET_USERNS)?;
+    let user_namespace = open_namespace(network.as_fd(), libc::NS_GET_USERNS)?;
     let ours = File::open("/proc/self/ns/user")?;
-    Ok(FileId::of(users.as_fd())? == FileId::of(ours.as_fd())?)
+    Ok(FileId::of(user_namespace.as_fd())? == FileId::of(ours.as_fd())?)
 }
 
 fn open_namespace(of: BorrowedFd, request: libc::Ioctl) -> io::Result<OwnedFd> {

@@ -138,10 +138,10 @@ pub(crate) fn identify(weak_reference: BorrowedFd) -> Result<FileId, Failure> {
 /// Identifies the only file in an epoll instance, from a line of its `fdinfo` such as `tfd: 3
 /// events: 18 ... ino:1f sdev:8`.
 fn registered_in(epoll: BorrowedFd) -> io::Result<Option<FileId>> {
-    const FIRST_LINES: u64 = 512;
-    let mut text = String::with_capacity(FIRST_LINES as usize);
+    const MAX_READ_LEN: u64 = 512;
+    let mut text = String::with_capacity(MAX_READ_LEN as usize);
     File::open(format!("/proc/self/fdinfo/{}", epoll.as_raw_fd()))?
-        .take(FIRST_LINES)
+        .take(MAX_READ_LEN)
         .read_to_string(&mut text)?;
     let mut lines = text.lines().filter(|line| line.starts_with("tfd:"));
     let line = lines.next();

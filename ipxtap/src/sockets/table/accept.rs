@@ -34,9 +34,9 @@ impl Sockets {
         }
         let addresses = match accepted {
             Accepted::Tcp(id) => addresses_for_listener(cx, id, self.listener(index).local),
-            Accepted::Spx(id) => {
-                (cx.stack.spx().info(id)).map(|info| SpxStream::accepted(id, &info).addresses)
-            }
+            Accepted::Spx(id) => (cx.stack.spx().info(id))
+                .map(|info| SpxStream::accepted(id, &info))
+                .map(|stream| [stream.local, stream.remote]),
         };
         let Some([local, remote]) = addresses else {
             accepted.abort(cx);

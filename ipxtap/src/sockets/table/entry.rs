@@ -80,8 +80,8 @@ impl Entry {
             spec: self.stack_socket.spec(),
             source: match &self.stack_socket {
                 StackSocket::Idle | StackSocket::Listener(_) => None,
-                StackSocket::Tcp(stream) => Some(stream.addresses[0]),
-                StackSocket::Spx(stream) => Some(stream.addresses[0]),
+                StackSocket::Tcp(stream) => Some(stream.local),
+                StackSocket::Spx(stream) => Some(stream.local),
                 StackSocket::Datagram(datagram) => datagram.source(cx),
             },
         }

@@ -56,7 +56,7 @@ impl Sockets {
         }
         while let Some((id, error)) = cx.stack.udp().next_error() {
             if let Some((_, pair)) = self.datagram(DatagramId::Udp(id)) {
-                datagram::report(pair, errors::errno(error));
+                datagram::report_error(pair, errors::errno(error));
             }
         }
     }

@@ -21,8 +21,8 @@ use crate::sockets::kernel::reference::{self, KernelSocketRef};
 
 /// The polling interval doubles from the first bound to the second. Most sockets close within the
 /// first interval, because their process was exiting.
-const SHORTEST_PAUSE: Duration = Duration::from_millis(5);
-const LONGEST_PAUSE: Duration = Duration::from_secs(1);
+const MIN_POLL_INTERVAL: Duration = Duration::from_millis(5);
+const MAX_POLL_INTERVAL: Duration = Duration::from_secs(1);
 
 /// How long a group member's weak references are refused after they have sent an oversized one.
 const BLOCK_TIME: Duration = Duration::from_secs(60);
@@ -46,7 +46,7 @@ pub(super) struct KernelSocketRefs {
     polled: LinkedHashSet<usize>,
     /// The group members who have sent an oversized weak reference, and when each is unblocked.
     blocked_users: HashMap<u32, Instant>,
-    pause: Duration,
+    poll_interval: Duration,
     pub next_poll: Option<Instant>,
 }
 
@@ -83,7 +83,7 @@ impl KernelSocketRefs {
         if self.records.contains(index) {
             self.polled.insert(index);
             self.polled.to_front(&index);
-            (self.pause, self.next_poll) = (SHORTEST_PAUSE, Some(Instant::ZERO));
+            (self.poll_interval, self.next_poll) = (MIN_POLL_INTERVAL, Some(Instant::ZERO));
         }
     }
 }
@@ -130,7 +130,7 @@ impl Sockets {
         table.records.insert(Record {
             kernel_ref,
             key,
-            charge: (!is_watched).then(|| self.accounts.open(owner, None, 0)),
+            charge: (!is_watched).then(|| self.accounts.charge(owner, None, 0)),
         });
         if !is_watched {
             table.poll_soon(index);
@@ -193,7 +193,7 @@ impl Sockets {
         if (self.kernel_refs.next_poll.take_if(|time| *time <= cx.now)).is_none() {
             return;
         }
-        let mut has_closed_all = true;
+        let mut none_was_requeued = true;
         for _ in 0..self.kernel_refs.polled.len().min(BATCH) {
             let Some(index) = self.kernel_refs.polled.pop_front() else {
                 break;
@@ -204,16 +204,16 @@ impl Sockets {
                     .has_liveness_writer()
             {
                 self.kernel_refs.polled.insert(index);
-                has_closed_all = false;
+                none_was_requeued = false;
             }
         }
         let table = &mut self.kernel_refs;
         table.next_poll = match table.polled.is_empty() {
             true => None,
-            false if has_closed_all => Some(cx.now),
-            false => Some(cx.now + table.pause),
+            false if none_was_requeued => Some(cx.now),
+            false => Some(cx.now + table.poll_interval),
         };
-        table.pause = LONGEST_PAUSE.min(table.pause * 2);
+        table.poll_interval = MAX_POLL_INTERVAL.min(table.poll_interval * 2);
     }
 
     /// Removes the companions on `port` whose kernel socket has closed, without waiting for their
@@ -228,7 +228,7 @@ impl Sockets {
                 self.remove_if_closed(cx, index);
             }
         }
-        if !self.accounts.has(Port::Tcp(port)) && !self.accounts.has(Port::Udp(port)) {
+        if !self.accounts.is_bound(Port::Tcp(port)) && !self.accounts.is_bound(Port::Udp(port)) {
             return;
         }
         let has_the_port = |record: &Record| {
@@ -258,7 +258,7 @@ impl Sockets {
         kernel_ref.shut_down_companion();
         self.remove_kernel_ref(cx, key);
         if let Some(&entry) = self.by_key.get(&key) {
-            self.entries[entry].pair.refresh();
+            self.entries[entry].pair.poll_hang_up();
             self.serve_one(cx, entry);
         }
         true
@@ -277,7 +277,7 @@ impl Sockets {
             cx.registry.deregister_fd(&liveness_pipe);
         }
         if let Some(charge) = record.charge {
-            self.accounts.close(&charge);
+            self.accounts.release(&charge);
         }
     }
 }

@@ -106,7 +106,7 @@ impl Sockets {
             entry.is_ready = false;
             let next = entry.serve(cx);
             self.accounts
-                .update(&mut entry.charge, || entry.stack_socket.buffered(cx));
+                .update_buffered(&mut entry.charge, || entry.stack_socket.buffered(cx));
             match next {
                 Next::Wait => {}
                 Next::Again => self.wake(index),
@@ -145,7 +145,7 @@ impl Sockets {
             let Entry {
                 pair, stack_socket, ..
             } = &mut self.entries[index];
-            pair.refresh();
+            pair.poll_hang_up();
             if pair.hung_up && !even_closed {
                 self.wake(index);
             } else if let StackSocket::Tcp(stream) = stack_socket
@@ -201,7 +201,7 @@ impl Sockets {
             pair,
             stack_socket: StackSocket::Idle,
             options,
-            charge: self.accounts.open(owner, None, 0),
+            charge: self.accounts.charge(owner, None, 0),
             last_port: None,
             port_holder: None,
             is_ready: false,
@@ -218,7 +218,7 @@ impl Sockets {
         }
         self.by_handle
             .extend(stack_socket.handle().map(|handle| (handle, index)));
-        let spx = match &stack_socket {
+        let spx_connections = match &stack_socket {
             StackSocket::Spx(_) => 1,
             StackSocket::Listener(Listener {
                 id: ListenerId::Spx(_),
@@ -226,9 +226,11 @@ impl Sockets {
             }) => owner.spx_backlog(),
             _ => 0,
         };
-        let charge = self.accounts.open(owner, stack_socket.port(), spx);
+        let charge = self
+            .accounts
+            .charge(owner, stack_socket.port(), spx_connections);
         self.accounts
-            .close(&std::mem::replace(&mut entry.charge, charge));
+            .release(&std::mem::replace(&mut entry.charge, charge));
         entry.last_port = stack_socket.port().or(entry.last_port);
         entry.stack_socket = stack_socket;
         entry.size_buffers();
@@ -241,7 +243,7 @@ impl Sockets {
             self.by_handle.remove(&handle);
         }
         self.by_key.remove(&entry.pair.key);
-        self.accounts.close(&entry.charge);
+        self.accounts.release(&entry.charge);
         if !matches!(
             entry.stack_socket,
             StackSocket::Tcp(_) | StackSocket::Spx(_)

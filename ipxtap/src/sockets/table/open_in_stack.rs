@@ -101,8 +101,10 @@ impl Sockets {
         remote: Endpoint,
         filler: usize,
     ) -> Result<SpxStream, Failure> {
-        let (socket, Host::Ipx(node)) = (self.free_socket(cx, requester, socket)?, remote.host)
-        else {
+        let (socket, Host::Ipx(node)) = (
+            self.available_spx_socket(cx, requester, socket)?,
+            remote.host,
+        ) else {
             return Err(failure(Error::Unreachable));
         };
         let id = (cx.stack.spx().connect(cx.now, socket, (node, remote.port))).map_err(failure)?;
@@ -112,7 +114,7 @@ impl Sockets {
 
     /// Returns the IPX socket number `socket` if `requester` may use it for SPX now. For 0, returns
     /// a free dynamic number.
-    pub fn free_socket(
+    pub fn available_spx_socket(
         &self,
         cx: &mut Context,
         requester: Requester,
@@ -132,15 +134,18 @@ impl Sockets {
         options: &Options,
     ) -> Result<Listener, Failure> {
         let (id, port) = if let Local::Spx(socket) = local {
-            let socket = self.free_socket(cx, requester, socket)?;
+            let socket = self.available_spx_socket(cx, requester, socket)?;
             let socket = cx.stack.spx().listen(socket, requester.spx_backlog());
             socket
                 .map(|socket| (ListenerId::Spx(socket), socket))
                 .map_err(failure)?
         } else {
             let binding = self.binding(cx, requester, local, Port::Tcp)?;
-            let room = MIN_BACKLOG.max(backlog as usize);
-            let id = (cx.stack.tcp_listen(binding, room, options.for_tcp())).map_err(failure)?;
+            let stack_backlog = MIN_BACKLOG.max(backlog as usize);
+            let id = (cx
+                .stack
+                .tcp_listen(binding, stack_backlog, options.for_tcp()))
+            .map_err(failure)?;
             let port = cx.stack.tcp().binding(id).unwrap_or(binding).port;
             (ListenerId::Tcp(id), port)
         };

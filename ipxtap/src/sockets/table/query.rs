@@ -23,7 +23,7 @@ fn wrong_kind() -> Failure {
 impl Sockets {
     /// Whether a TCP socket is bound to `port`.
     pub fn has_tcp_port(&self, port: u16) -> bool {
-        self.accounts.has(Port::Tcp(port))
+        self.accounts.is_bound(Port::Tcp(port))
     }
 
     pub fn describe(
@@ -87,7 +87,7 @@ impl Sockets {
         // Serve the socket first, so that the answer reflects the program's earlier writes and
         // shutdowns.
         let index = self.find(key, user)?;
-        self.entries[index].pair.refresh();
+        self.entries[index].pair.poll_hang_up();
         self.entries[index].pair.readable = true;
         self.serve_one(cx, index);
         let StackSocket::Tcp(stream) = &self.entries[self.find(key, user)?].stack_socket else {

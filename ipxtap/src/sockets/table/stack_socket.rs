@@ -86,14 +86,14 @@ impl StackSocket {
     }
 
     pub fn spec(&self) -> Spec {
-        let connection = |[local, remote]: [Address; 2]| Spec::Connection {
+        let connection = |local: Address, remote| Spec::Connection {
             local: local.into(),
             remote,
         };
         match self {
             Self::Idle => Spec::Idle,
-            Self::Tcp(stream) => connection(stream.addresses),
-            Self::Spx(stream) => connection(stream.addresses),
+            Self::Tcp(stream) => connection(stream.local, stream.remote),
+            Self::Spx(stream) => connection(stream.local, stream.remote),
             Self::Listener(listener) => Spec::Listener {
                 local: listener.local,
                 backlog: listener.backlog,

@@ -34,8 +34,10 @@ enum Phase {
 
 pub(crate) struct TcpStream {
     pub id: StreamId,
-    /// This end and the peer, as the program sees them.
-    pub addresses: [Address; 2],
+    /// This end's address, as the program sees it.
+    pub local: Address,
+    /// The peer's address, as the program sees it.
+    pub remote: Address,
     /// The address that the program bound it to. `None` for an accepted connection.
     pub bound_to: Option<Local>,
     pub sentinel: Sentinel,
@@ -49,10 +51,11 @@ pub(crate) struct TcpStream {
 }
 
 impl TcpStream {
-    pub fn accepted(id: StreamId, addresses: [Address; 2], sentinel: Sentinel) -> Self {
+    pub fn accepted(id: StreamId, [local, remote]: [Address; 2], sentinel: Sentinel) -> Self {
         Self {
             id,
-            addresses,
+            local,
+            remote,
             bound_to: None,
             sentinel,
             phase: Phase::Established,
@@ -109,7 +112,11 @@ impl TcpStream {
         }
         // After the peer's FIN, the program's `shutdown` causes a hang-up just as `close` does. The
         // difference matters only with `SO_LINGER` 0, where `close` must send a reset.
-        if pair.hung_up && self.delivered_all && options.resets_on_close() && pair.is_held() {
+        if pair.hung_up
+            && self.delivered_all
+            && options.resets_on_close()
+            && pair.is_program_end_open()
+        {
             pair.hung_up = false;
         }
         self.copy_to_program(cx, pair)?;
@@ -144,7 +151,7 @@ impl TcpStream {
     }
 
     fn set_close_reason(&self, pair: &DaemonEnd, reason: CloseReason) {
-        pair.set_close_reason(Some(self.addresses[0]), reason);
+        pair.set_close_reason(Some(self.local), reason);
     }
 
     /// Serves a connection that has failed. The program can still read the data that arrived
@@ -162,7 +169,7 @@ impl TcpStream {
         // Until the program has read that data, its writes must fail and not block.
         if !pair.read_closed {
             pair.socket.shutdown(Shutdown::Read)?;
-            let waiting = self.sentinel.waiting(&pair.socket);
+            let waiting = self.sentinel.data_len(&pair.socket);
             self.sentinel.skip(&pair.socket, &mut cx.scratch, waiting);
         }
         Ok(Next::Wait)
@@ -222,7 +229,7 @@ impl TcpStream {
         if pair.hung_up && cx.stack.tcp().send_room(self.id) > SHORT_WRITE {
             let data = self
                 .sentinel
-                .take_with_data(&pair.socket, &mut cx.scratch[..=SHORT_WRITE]);
+                .take_without_sentinel(&pair.socket, &mut cx.scratch[..=SHORT_WRITE]);
             if !data.is_empty() && cx.stack.tcp().send(self.id, data).map_err(to_io)? < data.len() {
                 return Err(ErrorKind::OutOfMemory.into());
             }
@@ -245,7 +252,7 @@ impl TcpStream {
 
     /// Reads directly into the stack's send buffer. Returns whether the pair is now empty.
     fn copy_long_write(&mut self, cx: &mut Context, pair: &DaemonEnd) -> io::Result<bool> {
-        let mut waiting = self.sentinel.waiting(&pair.socket);
+        let mut waiting = self.sentinel.data_len(&pair.socket);
         if waiting > 0 {
             self.is_bulk = waiting >= SHORT_WRITE;
         }
@@ -272,7 +279,7 @@ impl TcpStream {
             _ => CloseReason::Failed(errno),
         };
         self.set_close_reason(pair, reason);
-        let may_be_writing = !pair.hung_up && self.sentinel.waiting(&pair.socket) > 0;
+        let may_be_writing = !pair.hung_up && self.sentinel.data_len(&pair.socket) > 0;
         if self.delivered_all || may_be_writing {
             let _ = pair.socket.shutdown(Shutdown::Read);
         }
@@ -300,9 +307,11 @@ fn write_to_program(pair: &mut DaemonEnd, slices: [&[u8]; 2]) -> io::Result<usiz
         }
         // After `close`, unread data stays in the stack and causes a reset. After
         // `shutdown(SHUT_RD)` it is discarded.
-        Err(error) if error.kind() == ErrorKind::BrokenPipe => {
-            Ok(if pair.is_closed() { 0 } else { slices[0].len() })
-        }
+        Err(error) if error.kind() == ErrorKind::BrokenPipe => Ok(if pair.has_hung_up() {
+            0
+        } else {
+            slices[0].len()
+        }),
         sent => sent,
     }
 }

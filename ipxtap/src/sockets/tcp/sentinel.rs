@@ -20,10 +20,11 @@ const PEEK: RecvFlags = RecvFlags::DONTWAIT.union(RecvFlags::PEEK);
 /// Tracks the bytes at the front of the daemon's end that must be skipped: the filler and the
 /// sentinel.
 pub(crate) struct Sentinel {
-    len: usize,
-    /// The bytes read in the current burst and in the previous one. A burst ends when the pair is
-    /// empty.
-    bursts: [usize; 2],
+    prefix_len: usize,
+    /// The bytes read in the current burst. A burst ends when the pair is empty.
+    current_burst: usize,
+    /// The bytes read in the burst before it.
+    previous_burst: usize,
     /// The longest write whose last byte may serve as the sentinel.
     longest_write: usize,
 }
@@ -32,8 +33,9 @@ impl Sentinel {
     /// The state of an outgoing connection, whose pair starts with filler and a sentinel.
     pub fn behind_filler(filler: usize) -> Self {
         Self {
-            len: filler + 1,
-            bursts: [0; 2],
+            prefix_len: filler + 1,
+            current_burst: 0,
+            previous_burst: 0,
             longest_write: usize::MAX,
         }
     }
@@ -41,8 +43,9 @@ impl Sentinel {
     /// Writes the first sentinel through the program's end, before the program has it.
     pub fn write(program_end: impl std::os::fd::AsFd) -> io::Result<Self> {
         Ok(Self {
-            len: rustix::io::write(program_end, &[0])?,
-            bursts: [0; 2],
+            prefix_len: rustix::io::write(program_end, &[0])?,
+            current_burst: 0,
+            previous_burst: 0,
             longest_write: usize::MAX,
         })
     }
@@ -60,8 +63,8 @@ impl Sentinel {
 
     /// Records that the pair has no more data.
     pub fn end_burst(&mut self, socket: &Socket, scratch: &mut [u8]) {
-        if self.bursts[0] > 0 {
-            self.bursts = [0, self.bursts[0]];
+        if self.current_burst > 0 {
+            self.previous_burst = std::mem::take(&mut self.current_burst);
         }
         self.trim(socket, scratch);
     }
@@ -69,20 +72,20 @@ impl Sentinel {
     /// Discards the filler, and a sentinel that would keep the program from writing. Returns
     /// whether they are gone.
     pub fn trim(&mut self, socket: &Socket, scratch: &mut [u8]) -> bool {
-        let kept = usize::from(self.bursts[0] > 0 || self.bursts[1] <= self.longest_write);
-        self.len -= discard(socket, scratch, self.len.saturating_sub(kept));
-        self.len <= kept
+        let kept = usize::from(self.current_burst > 0 || self.previous_burst <= self.longest_write);
+        self.prefix_len -= discard(socket, scratch, self.prefix_len.saturating_sub(kept));
+        self.prefix_len <= kept
     }
 
     /// The number of data bytes waiting to be read.
-    pub fn waiting(&self, socket: &Socket) -> usize {
-        unread(socket).saturating_sub(self.len)
+    pub fn data_len(&self, socket: &Socket) -> usize {
+        unread(socket).saturating_sub(self.prefix_len)
     }
 
     /// Copies the first bytes of data into `scratch`, and leaves them to be [`Sentinel::skip`]ped.
     pub fn peek<'a>(&self, socket: &Socket, scratch: &'a mut [u8]) -> io::Result<&'a [u8]> {
         match recv(socket, &mut *scratch, PEEK) {
-            Ok((len, _)) => Ok(scratch.get(self.len..len).unwrap_or_default()),
+            Ok((len, _)) => Ok(scratch.get(self.prefix_len..len).unwrap_or_default()),
             // `ECONNRESET` means that the program closed with data unread. The hang-up event
             // reports that too.
             Err(Errno::AGAIN | Errno::CONNRESET) => Ok(&[]),
@@ -91,20 +94,24 @@ impl Sentinel {
     }
 
     /// Reads the first bytes of data into `scratch` without leaving a sentinel.
-    pub fn take_with_data<'a>(&mut self, socket: &Socket, scratch: &'a mut [u8]) -> &'a [u8] {
+    pub fn take_without_sentinel<'a>(
+        &mut self,
+        socket: &Socket,
+        scratch: &'a mut [u8],
+    ) -> &'a [u8] {
         let len = recv(socket, &mut *scratch, RecvFlags::DONTWAIT).map_or(0, |(len, _)| len);
-        &scratch[std::mem::take(&mut self.len).min(len)..len]
+        &scratch[std::mem::take(&mut self.prefix_len).min(len)..len]
     }
 
     /// Consumes `len` bytes of data, leaving the last as the sentinel.
     pub fn skip(&mut self, socket: &Socket, scratch: &mut [u8], len: usize) {
-        self.len += len;
-        self.bursts[0] += len;
+        self.prefix_len += len;
+        self.current_burst += len;
         self.trim(socket, scratch);
     }
 
     /// Reads data into the two slices, which together must not be longer than
-    /// [`Sentinel::waiting`]. Returns the number of bytes read.
+    /// [`Sentinel::data_len`]. Returns the number of bytes read.
     pub fn take(&mut self, socket: &Socket, [first, second]: [&mut [u8]; 2]) -> io::Result<usize> {
         let Some(wanted) = (first.len() + second.len()).checked_sub(1) else {
             return Ok(0);
@@ -112,16 +119,18 @@ impl Sentinel {
         let in_first = wanted.min(first.len());
         let mut old_sentinel = [0];
         let mut parts = [
-            &mut old_sentinel[..self.len],
+            &mut old_sentinel[..self.prefix_len],
             &mut first[..in_first],
             &mut second[..wanted - in_first],
         ]
         .map(IoSliceMut::new);
         let no_control = &mut RecvAncillaryBuffer::default();
         let read = recvmsg(socket, &mut parts, no_control, RecvFlags::DONTWAIT)?.bytes;
-        let taken = read.checked_sub(self.len).ok_or(ErrorKind::UnexpectedEof)?;
-        self.len = 1;
-        self.bursts[0] += taken + 1;
+        let taken = read
+            .checked_sub(self.prefix_len)
+            .ok_or(ErrorKind::UnexpectedEof)?;
+        self.prefix_len = 1;
+        self.current_burst += taken + 1;
         let last = first.iter_mut().chain(second).nth(taken);
         let last = std::slice::from_mut(last.ok_or(ErrorKind::UnexpectedEof)?);
         match recv(socket, last, PEEK)? {
@@ -132,7 +141,7 @@ impl Sentinel {
 
     /// Discards the sentinel, so that the daemon's end can close without a reset.
     pub fn remove(&mut self, socket: &Socket, scratch: &mut [u8]) {
-        self.len -= discard(socket, scratch, self.len);
+        self.prefix_len -= discard(socket, scratch, self.prefix_len);
     }
 }
 
