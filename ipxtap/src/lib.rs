@@ -12,7 +12,7 @@
 //!
 //! They share a `context`. [`Settings`] holds the flags and the configuration file, and `state`
 //! holds what survives a restart. A [`Keeper`] is a separate process that preserves a program's
-//! listening sockets while the daemon restarts.
+//! listeners, datagram sockets and gateway while the daemon restarts.
 //!
 //! The crate is a library so that `ipx demo` can run nodes in its own process. Its API is not
 //! stable.

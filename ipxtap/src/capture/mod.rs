@@ -22,12 +22,14 @@ const MAX_READERS: usize = 8;
 /// node.
 const SEND_BUFFER: usize = 8 << 20;
 
+/// A running `ipx capture`, which gets one message for each frame.
 struct Reader {
     socket: Socket,
     /// The frames dropped since the last one that was delivered.
     missed: u64,
 }
 
+/// Every destination of captured frames.
 #[derive(Default)]
 pub(crate) struct Capture {
     pub file: CaptureFile,
@@ -57,6 +59,7 @@ impl Capture {
         }
         let (socket, reader_end) = Socket::pair(Domain::UNIX, Type::SEQPACKET, None)?;
         socket.set_nonblocking(true)?;
+        // `SO_SNDBUFFORCE` may exceed `net.core.wmem_max`, but needs `CAP_NET_ADMIN`.
         if setsockopt(&socket, sockopt::SndBufForce, &SEND_BUFFER).is_err() {
             socket.set_send_buffer_size(SEND_BUFFER)?;
         }
@@ -64,6 +67,7 @@ impl Capture {
         Ok(reader_end)
     }
 
+    /// Copies a frame to the file and to each reader, and drops the readers that have gone.
     pub fn record(&mut self, link: &str, direction: Direction, frame: &[u8]) {
         let time = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
         self.file.record(time, frame);

@@ -61,7 +61,7 @@ impl AddressFormat {
 /// The address translator. It owns the table of IPv4 stand-ins.
 pub(crate) struct Addresses {
     stand_ins: StandIns,
-    /// The subnets of the stack's own IPv4.
+    /// The subnets of the links on which the stack runs its own IPv4 (`ipv4=`).
     subnets: Vec<Ipv4Net>,
     warnings: Warnings,
 }
@@ -75,7 +75,8 @@ impl Addresses {
         }
     }
 
-    /// Applies the settings that a reload may change: the subnets and the fixed stand-ins.
+    /// Applies the settings that a reload may change: the subnets and the stand-ins that the
+    /// configuration file fixes.
     pub fn reconfigure(&mut self, subnets: Vec<Ipv4Net>, fixed: &BTreeMap<Ipv4Addr, IpxAddress>) {
         self.subnets = subnets;
         self.stand_ins.set_fixed(fixed);
@@ -87,8 +88,8 @@ impl Addresses {
         all.take(Ranges::new().capacity()).collect()
     }
 
-    /// Translates a program's `address` to a host. Returns `None` if the kernel handles that
-    /// address.
+    /// Translates a program's `address` to a host. Returns `None` for an ordinary IP address, which
+    /// is neither a stand-in nor in one of the stack's subnets.
     pub fn host(&mut self, address: IpAddr) -> Result<Option<Host>, Failure> {
         match address.to_canonical() {
             IpAddr::V6(address) => Ok(ipx_address_of(address).map(Host::Ipx)),

@@ -1,4 +1,4 @@
-//! Sends the answer to a control request. Both the daemon and the keeper use it.
+//! Sends the answer to a control request. Both the daemon and the [keeper](crate::keeper) use it.
 
 use std::os::fd::AsFd;
 

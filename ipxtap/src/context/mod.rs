@@ -32,7 +32,7 @@ pub(crate) struct Context {
     pub registry: Registry,
     /// The time at the start of this iteration of the event loop.
     pub now: Instant,
-    /// A shared buffer for one frame or message at a time. It fits the largest datagram.
+    /// A shared buffer of [`SCRATCH_LEN`] bytes, for one frame or message at a time.
     pub scratch: Vec<u8>,
     pub warnings: Warnings,
     pub descriptor_budget: DescriptorBudget,

@@ -2,7 +2,8 @@
 
 use mio::Token;
 
-/// A descriptor that the event loop waits on. Each number is an index into its owner's table.
+/// A descriptor that the event loop waits on. Unless stated otherwise, the number is an index into
+/// its owner's table.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum EventSource {
     /// The descriptor that tells the daemon to stop.
@@ -13,13 +14,14 @@ pub(crate) enum EventSource {
     ControlSocket,
     /// A client's connection to the control socket.
     ControlConnection(usize),
-    /// One of a link driver's descriptors.
+    /// One of a link driver's descriptors, as numbered by [`Io::token`](crate::links::Io::token).
     Link(usize),
-    /// The daemon's end of a program's socket pair, identified by its tag.
+    /// The daemon's end of a program's socket pair, identified by `DaemonEnd::tag`.
     Pair(usize),
     /// The pipe that hangs up when a program closes a kernel socket that also serves IPX.
     LivenessPipe(usize),
-    /// A gateway's TUN device, or one of its program's liveness descriptors.
+    /// A gateway's TUN device, or one of the descriptors that show whether its program is still
+    /// running.
     Gateway(usize),
 }
 

@@ -9,7 +9,8 @@ use nix::sys::socket::{getsockopt, sockopt};
 use nix::unistd::{Group, geteuid};
 use socket2::Socket;
 
-/// The most control connections for one group member. Each uses a descriptor in the daemon.
+/// The most control connections for one user who is admitted through `--group`. Each uses a
+/// descriptor in the daemon.
 const MAX_PER_GROUP_MEMBER: usize = 1024;
 
 /// Checks each client's credentials. The socket file's mode also keeps other users out, but a mode
@@ -17,6 +18,7 @@ const MAX_PER_GROUP_MEMBER: usize = 1024;
 pub(super) struct Admission {
     own_user: u32,
     group: Option<Group>,
+    /// The number of open connections of each group member, by uid.
     member_connections: HashMap<u32, usize>,
 }
 

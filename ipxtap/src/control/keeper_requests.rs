@@ -1,4 +1,7 @@
 //! Handles the requests of keepers, and of programs that have a keeper.
+//!
+//! A [keeper](crate::keeper) is a process that stores a program's sockets while the daemon
+//! restarts.
 
 use std::os::fd::{AsFd, OwnedFd};
 
@@ -25,8 +28,8 @@ impl Control {
         Ok(())
     }
 
-    /// Gives the keeper `id` a duplicate of the connection at `index`, and of every socket opened
-    /// on it from now on.
+    /// Gives the keeper `id` a duplicate of the connection at `index`, and of every listener,
+    /// datagram socket and gateway opened on it from now on.
     pub(super) fn assign_keeper(
         &mut self,
         handler: &mut RequestHandler,
@@ -77,7 +80,7 @@ impl Control {
         let refusal = || {
             Failure::new(
                 libc::EINVAL,
-                "only a keeper can resume, and only descriptors",
+                "a request to resume must come from a keeper, with the stored descriptors",
             )
         };
         let keeper = requester.keeper.ok_or_else(refusal)?;
@@ -111,8 +114,8 @@ impl Control {
         keeper: KeeperId,
         socket: Socket,
     ) -> Result<(), Failure> {
-        // Only a connection accepted on a control socket has a path as its address. Our pairs have
-        // abstract addresses.
+        // Only a connection accepted on a control socket has a path as its address. The pairs of
+        // programs' sockets have abstract addresses.
         if socket.r#type()? != Type::SEQPACKET || socket.local_addr()?.as_pathname().is_none() {
             return Err(Failure::new(
                 libc::EINVAL,

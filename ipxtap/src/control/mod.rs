@@ -1,8 +1,8 @@
 //! The control socket: accepts clients, reads their requests and answers them.
 //!
 //! [`Control`] owns the connections. It handles the requests about a connection itself, and passes
-//! the rest to [`RequestHandler`], which borrows the daemon's other parts. The protocol is in the crate
-//! `ipxcontrol`.
+//! the rest to [`RequestHandler`], which borrows the daemon's other parts. The protocol is in the
+//! crate `ipxcontrol`.
 
 mod admission;
 mod keeper_requests;
@@ -36,7 +36,8 @@ use crate::context::{Context, RETRY_DELAY};
 use crate::host::descriptor_budget;
 use crate::sockets::Requester;
 
-/// How many requests one connection may make before the others are served.
+/// The most requests read from one connection, and the most clients accepted, in one iteration of
+/// the event loop.
 const BATCH: usize = 32;
 
 /// A client's control connection.
@@ -44,15 +45,18 @@ struct Connection {
     socket: Socket,
     user: u32,
     keeper_role: KeeperRole,
+    /// The connection is in [`Control::ready`].
     is_ready: bool,
-    /// Clients of this release send a request at once, so one that leaves without any is probably
-    /// older.
+    /// Clients of this release send a request at once, so one that disconnects without any is
+    /// probably from an older release.
     has_sent_request: bool,
     /// A request that claims a port. It waits for one iteration of the event loop, so that the
     /// daemon first sees the close of any socket that held the port.
     deferred: Option<Box<PendingRequest>>,
 }
 
+/// How a connection relates to a [keeper](crate::keeper), the process that stores a program's
+/// sockets while the daemon restarts.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum KeeperRole {
     None,
@@ -73,9 +77,10 @@ struct PendingRequest {
 pub(crate) struct Control {
     file: SocketFile,
     admission: Admission,
-    /// When to accept new clients.
+    /// When to call `accept` next. `None` while no client is known to be waiting.
     next_accept: Option<Instant>,
     connections: Slab<Connection>,
+    /// The connections that may have requests to handle.
     ready: Vec<usize>,
 }
 
@@ -96,10 +101,12 @@ impl Control {
         &self.file.path
     }
 
+    /// Records that clients may be waiting on the listening socket.
     pub fn wake_listener(&mut self) {
         self.next_accept = Some(Instant::ZERO);
     }
 
+    /// Records that the connection at `index` may have requests to read.
     pub fn wake(&mut self, index: usize) {
         if let Some(connection) = self.connections.get_mut(index)
             && !std::mem::replace(&mut connection.is_ready, true)
@@ -147,8 +154,9 @@ impl Control {
                 Ok(()) => {}
                 Err(error) if error.kind() == ErrorKind::WouldBlock => return,
                 Err(error) => {
-                    cx.warnings
-                        .warn(format_args!("a program must wait: {error}"));
+                    cx.warnings.warn(format_args!(
+                        "cannot accept a control connection, and will try again: {error}"
+                    ));
                     self.next_accept = Some(cx.now + RETRY_DELAY);
                     return;
                 }
@@ -157,6 +165,7 @@ impl Control {
         self.wake_listener();
     }
 
+    /// Greets a new client, and adds its connection unless the greeting is a refusal.
     fn admit(&mut self, cx: &mut Context, socket: Socket) -> io::Result<()> {
         let within_budget = cx.descriptor_budget.check(
             cx.now,
@@ -172,6 +181,7 @@ impl Control {
             user.inspect_err(|failure| cx.warnings.warn(format_args!("{failure}")))
         });
         let greeting: Greeting = user.clone().map(|_| cx.addresses.ranges());
+        // A client of protocol version 1 reads this as a refusal. Later clients skip it.
         let _ = passing::send(socket.as_fd(), &refusal_of_version_1(), &[]);
         let _ = passing::send_message(socket.as_fd(), &greeting, &Attachments::default());
         if let Ok(user) = user {
@@ -273,7 +283,8 @@ impl Control {
         Ok(())
     }
 
-    /// Reads the next request. Returns `None` for a request that was refused.
+    /// Reads the next request. Returns `None` if there is nothing to handle but reading may go on,
+    /// as after a refused request.
     fn read_request(
         &mut self,
         cx: &mut Context,
@@ -292,8 +303,8 @@ impl Control {
         let requester = self.requester(index, received.user);
         let decoded = received.decode(&cx.scratch);
         match &decoded {
-            // Skipping the check saves a system call for each connection, and a privileged user
-            // could stop the daemon anyway.
+            // Skipping `disable_linger` saves a system call for each connection, and a privileged
+            // user could stop the daemon anyway.
             Ok((Request::Open(_), _)) if requester.is_privileged => {}
             Ok((_, attachments)) => attachments.iter().for_each(disable_linger),
             Err(_) => {}
@@ -335,8 +346,9 @@ impl Control {
         result
     }
 
-    /// The rights of a request on the connection at `index`. `sender` is the user of the sending
-    /// process at the time.
+    /// The rights of a request on the connection at `index`. `sender` is the uid that the sending
+    /// process had when it sent the request. That differs from the connection's user if the process
+    /// has dropped privilege.
     fn requester(&self, index: usize, sender: Option<u32>) -> Requester {
         let Connection {
             user, keeper_role, ..

@@ -23,6 +23,7 @@ struct Lookup {
 }
 
 pub(crate) struct Names {
+    /// The node's `--name`.
     pub own_name: Option<String>,
     /// The entries of `[hosts]`, by lower-case name.
     pub hosts: BTreeMap<String, IpxAddress>,
@@ -38,8 +39,8 @@ impl Names {
         }
     }
 
-    /// Resolves the names that need no SAP query and that SAP cannot override. `own_address` is this node's
-    /// address.
+    /// Resolves the names that need no SAP query and that SAP cannot override. They are the entries
+    /// of `[hosts]`, the node's own name, `ipx` for the node itself, and literal addresses.
     pub fn resolve_locally(&self, name: &str, own_address: Option<IpxAddress>) -> Option<Host> {
         let mut own_names = [Some("ipx"), self.own_name.as_deref()]
             .into_iter()
@@ -49,7 +50,8 @@ impl Names {
         listed.or(own).or_else(|| name.parse().ok()).map(Host::Ipx)
     }
 
-    /// Answers now if the name is known, and otherwise once SAP has had time to find it.
+    /// Answers now if the name is known or is a malformed address. Otherwise answers when SAP has
+    /// had time to find it.
     pub fn look_up(&mut self, now: Instant, stack: &Stack, name: &str, reply_to: OwnedFd) {
         let name: String = name.chars().take(MAX_NAME_LEN).collect();
         let answer = self.answer(stack, &name);

@@ -1,4 +1,4 @@
-//! Handles the requests about links, routes, services and captures.
+//! Handles the requests about the node's status, links, routes, services and captures.
 
 use std::collections::HashMap;
 
@@ -18,6 +18,7 @@ use crate::sockets::Requester;
 const OTHER_FIELDS_LEN: usize = 16 << 10;
 
 impl RequestHandler<'_> {
+    /// Returns the reply and, for a capture, the socket from which the client reads the frames.
     pub(super) fn handle_network_request(
         &mut self,
         request: NetworkRequest,

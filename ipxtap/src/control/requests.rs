@@ -12,7 +12,7 @@ use crate::gateway::Gateways;
 use crate::links::Links;
 use crate::sockets::{Requester, Sockets};
 
-/// The parts of the daemon that requests work on.
+/// Handles requests, with the parts of the daemon that they work on.
 pub(crate) struct RequestHandler<'a> {
     pub cx: &'a mut Context,
     pub sockets: &'a mut Sockets,
@@ -37,7 +37,10 @@ impl RequestHandler<'_> {
             Request::Identify { address } => {
                 let host = cx.addresses.host(address)?;
                 self.host_reply(host.ok_or_else(|| {
-                    Failure::new(libc::ENOENT, format!("{address} is the kernel's to reach"))
+                    Failure::new(
+                        libc::ENOENT,
+                        format!("{address} is an ordinary IP address, which the kernel routes"),
+                    )
                 })?)
             }
             Request::Interface { index } => {
@@ -46,6 +49,8 @@ impl RequestHandler<'_> {
             Request::Status => Reply::Status(self.status()),
             Request::Network(request) => {
                 let (reply, capture_socket) = self.handle_network_request(request, requester)?;
+                // Only the reply to a capture request has a descriptor. It is sent as `ProgramEnd`,
+                // because it is the client's end of the pair that carries the frames.
                 let capture_socket = capture_socket.map(|socket| OwnedFd::from(socket).into());
                 return Ok((
                     Reply::Network(reply),

@@ -14,6 +14,7 @@ use socket2::{Domain, SockAddr, Socket, Type};
 pub(super) struct SocketFile {
     pub socket: Socket,
     pub path: PathBuf,
+    /// Identifies our file, so that we do not remove one that has replaced it.
     inode: u64,
 }
 
@@ -27,14 +28,15 @@ impl SocketFile {
             )
         };
         let address = SockAddr::unix(&path).with_context(unusable)?;
-        // Two daemons that start at once must not each take the other's socket for a stale one.
+        // Two daemons that start at once must not each mistake the other's socket for a stale one.
         let _lock = lock_directory(&path).with_context(unusable)?;
         remove_if_stale(&path, &address)?;
 
         let listen = || {
             let socket = new_socket()?;
             socket.bind(&address)?;
-            // Nobody can connect before `listen`, so the mode is never too wide in use.
+            // Nobody can connect before `listen`, so no client can use the wider mode that `bind`
+            // gave the file.
             fs::set_permissions(&path, Permissions::from_mode(0o600))?;
             // Accepted connections inherit `SO_PASSCRED`, so each request carries its sender's
             // current credentials.
@@ -76,8 +78,8 @@ fn new_socket() -> io::Result<Socket> {
     Socket::new(Domain::UNIX, Type::SEQPACKET.nonblocking(), None)
 }
 
-/// Locks the directory of `path`. Gives up after a second, because in a shared directory any user
-/// could hold the lock for ever.
+/// Locks the directory of `path`. Returns `None` after a second without the lock, because in a
+/// shared directory any user could hold the lock for ever.
 fn lock_directory(path: &Path) -> io::Result<Option<Flock<File>>> {
     let directory = path.parent().unwrap_or(path);
     DirBuilder::new()

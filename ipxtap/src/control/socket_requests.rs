@@ -48,6 +48,7 @@ impl RequestHandler<'_> {
         attachments: Attachments,
     ) -> Outcome {
         let (cx, sockets, user) = (&mut *self.cx, &mut *self.sockets, requester.user);
+        // The program may have just closed another socket on the port that it asks for.
         if let Request::Open(Open { spec, .. }) | Request::Change { spec, .. } = &request
             && let Some(local) = spec.local()
         {

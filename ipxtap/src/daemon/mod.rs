@@ -40,6 +40,7 @@ const DRAIN_TIMEOUT: Duration = Duration::from_secs(2);
 /// After that, how long to spend on resetting the connections that remain.
 const RESET_TIMEOUT: Duration = Duration::from_millis(500);
 
+/// The warning that is logged on SIGCONT.
 const RESUMED: &str = "resumed by SIGCONT: connections continue, unless their peers timed out while the daemon was suspended";
 
 /// One running node.
@@ -221,8 +222,8 @@ impl Daemon {
             });
         }
         names.serve(cx.now, &mut cx.stack);
-        // Packets that the node sends to itself leave the loopback queue during `poll`. Like a
-        // link's transmission, that makes room for blocked senders.
+        // Packets that the node sends to itself leave the loopback queue during `poll`. That makes
+        // room for blocked senders, just as transmitting on a link does.
         let may_loop_back = cx.stack.deadline() == Some(Instant::ZERO);
         cx.stack.poll(cx.now);
         if links.transmit(cx) || may_loop_back {

@@ -10,6 +10,7 @@ use ipxstack::Instant;
 /// The minimum time between comparisons of the two clocks. An idle daemon does not wake up for one.
 const INTERVAL: Duration = Duration::from_secs(1);
 
+/// The smallest jump that is logged.
 const MIN_JUMP: Duration = Duration::from_secs(2);
 
 /// If more time than this passes between reading the two clocks, the sample is discarded, because

@@ -45,6 +45,7 @@ impl<D: AsRawFd + Read + Write> Bursts<D> {
         }
     }
 
+    /// Reads one frame. During a burst, it comes from a batch that was read ahead.
     pub fn receive(&mut self, buffer: &mut [u8], mtu: usize) -> io::Result<usize> {
         if self.read_ahead.is_empty() && self.burst_len >= MIN_BURST && self.ring.is_enabled() {
             self.read_batch(mtu + SLOT_MARGIN);
@@ -60,7 +61,8 @@ impl<D: AsRawFd + Read + Write> Bursts<D> {
         received
     }
 
-    /// Reports an event on the device. A `WouldBlock` from the last batch is then out of date.
+    /// Records that epoll reported the device readable. A `WouldBlock` from the last batch is then
+    /// out of date.
     pub fn wake(&mut self) {
         self.discard_trailing_error();
     }
@@ -87,13 +89,15 @@ impl<D: AsRawFd + Read + Write> Bursts<D> {
         }
     }
 
-    /// Discarding an error is safe: if its cause remains, the next read returns it again.
+    /// Removes the error that ended the last batch, if any. That is safe: if its cause remains, the
+    /// next read returns it again.
     fn discard_trailing_error(&mut self) {
         if self.read_ahead.back().is_some_and(Result::is_err) {
             self.read_ahead.pop_back();
         }
     }
 
+    /// Queues a frame for [`Bursts::flush`].
     pub fn send(&mut self, frame: &[u8]) {
         let start = self.unsent.len();
         self.unsent.extend_from_slice(frame);

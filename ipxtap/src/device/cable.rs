@@ -16,6 +16,7 @@ const CAPACITY: usize = 256;
 #[derive(Clone)]
 pub struct Cable {
     shared: Arc<Mutex<Shared>>,
+    /// 0 or 1: this end's index in the arrays of [`Shared`].
     side: usize,
 }
 
@@ -67,6 +68,7 @@ impl Device for Cable {
 
     fn receive(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         let mut shared = self.shared.lock();
+        // The sender may be waiting for the room that this read makes.
         if shared.frames[self.side].len() == CAPACITY {
             self.wake_other_side(&shared)?;
         }

@@ -57,7 +57,8 @@ impl<'a> Interface<'a> {
         })
     }
 
-    /// The state of the interface that had this name and index when it was opened.
+    /// The state of the interface `name`. It is `Gone` unless it still has `index`, which it had
+    /// when it was opened.
     pub fn state(name: &str, index: u32) -> DeviceState {
         // Without a free descriptor we cannot query the state. Assume that the device is up,
         // because closing it could lose it for good.
@@ -119,6 +120,7 @@ impl<'a> Interface<'a> {
         );
     }
 
+    /// Fails, with advice on creating the bridge, if this interface does not exist.
     pub fn check_bridge(&self) -> anyhow::Result<()> {
         let name = self.name;
         ensure!(

@@ -58,7 +58,8 @@ pub(crate) trait Device: Send {
     /// Requests an event with `token` whenever a call that returned `WouldBlock` may succeed.
     fn register(&mut self, registry: &Registry, token: Token) -> io::Result<()>;
 
-    /// Reports an event on the device: more frames may have arrived since it last read ahead.
+    /// Tells the device that its token had an event, so more frames may have arrived since it last
+    /// read ahead.
     fn wake(&mut self) {}
 
     /// Reads one frame.

@@ -26,7 +26,7 @@ impl Monitor {
     /// Discards the pending messages. Netlink may drop messages, so their contents are not
     /// reliable: query the interface afterwards instead.
     pub fn drain(&mut self) {
-        // The loop is bounded, but by more messages than the socket's buffer holds.
+        // The bound exceeds the number of messages that the socket's buffer holds.
         for _ in 0..4096 {
             if self
                 .0

@@ -71,11 +71,15 @@ fn filter(wants_ipv4: bool) -> [SockFilter; 9] {
     /// From `linux/filter.h`: `SKF_AD_OFF + SKF_AD_VLAN_TAG_PRESENT`.
     const HAS_VLAN_TAG: u32 = 0xffff_f000 + 48;
     const IPX: u32 = libc::ETH_P_IPX as u32;
+    // A jump skips `yes` instructions if its test holds, and `no` otherwise. The last two
+    // instructions accept and drop the frame.
     let instruction = |code: u32, yes, no, value| SockFilter::new(code as u16, yes, no, value);
+    // Without IPv4, these tests repeat the one for IPX, so that the jump distances stay the same.
     let if_ipv4 = |ether_type: i32| if wants_ipv4 { ether_type as u32 } else { IPX };
     [
         instruction(BPF_LD | BPF_B | BPF_ABS, 0, 0, HAS_VLAN_TAG),
         instruction(BPF_JMP | BPF_JEQ, 0, 6, 0),
+        // The EtherType is at offset 12.
         instruction(BPF_LD | BPF_H | BPF_ABS, 0, 0, 12),
         // A value up to 1500 is an 802.3 length, so the frame may be IPX in one of the three 802.3
         // framings.

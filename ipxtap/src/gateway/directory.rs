@@ -1,5 +1,5 @@
-//! Implements the stack's [`Directory`], through which a gateway looks up stand-ins and answers
-//! DNS.
+//! Implements the stack's [`Directory`], through which a gateway looks up stand-ins (the IP
+//! addresses that represent IPX nodes) and answers DNS.
 
 use std::net::{IpAddr, Ipv4Addr};
 
@@ -31,6 +31,7 @@ impl Directory for NodeDirectory<'_> {
         let address = self
             .addresses
             .program_address_if_leased(AddressFormat::Ipv4, Host::Ipx(peer).port(0));
+        // `Native` means that the peer has no lease yet.
         if matches!(address, Address::Native(_))
             && !self.lease_limiter.take(self.now, 1, LEASES_PER_SECOND)
         {

@@ -1,5 +1,5 @@
-//! The gateway's DNS server. It answers for `.ipx` names and for reverse lookups of stand-ins, and
-//! forwards no queries.
+//! The gateway's DNS server. It answers for `.ipx` names and for reverse lookups of
+//! [stand-ins](crate::context::addresses), and forwards no queries.
 
 use hickory_proto::op::{Message, MessageType, OpCode, Query, ResponseCode};
 use hickory_proto::rr::rdata::PTR;
@@ -10,7 +10,8 @@ use ipxstack::gateway::{Advertised, Answer};
 
 use crate::context::addresses::Addresses;
 
-/// In seconds. It is short because a name may move to another node.
+/// The time to live of our records, in seconds. It is short because a name may move to another
+/// node.
 const TTL: u32 = 60;
 
 /// Resolves a name, given without `.ipx`, from the sources that take precedence over SAP: the
@@ -57,8 +58,9 @@ impl NameServer<'_> {
         response.to_vec().map_or(Answer::Never, Answer::Now)
     }
 
-    /// Finds the record for `question`. Names outside `.ipx` get `REFUSED` instead of `NXDOMAIN`,
-    /// so that the resolver tries its next server.
+    /// Finds the record for `question`, or `None` if the name has no record of that type.
+    /// `advertised` looks a name up in the SAP table. Names outside `.ipx` get `REFUSED` instead of
+    /// `NXDOMAIN`, so that the resolver tries its next server.
     fn look_up(
         &mut self,
         question: &Query,

@@ -45,7 +45,8 @@ impl Liveness {
         })
     }
 
-    /// Closing the descriptors would not remove them from epoll while a keeper holds copies.
+    /// Removes the descriptors from epoll. Closing them would not, while a [keeper](crate::keeper)
+    /// holds copies.
     pub(super) fn deregister(&self, registry: &Registry) {
         for descriptor in self.descriptors() {
             registry.deregister_fd(&descriptor);

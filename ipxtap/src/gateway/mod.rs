@@ -1,8 +1,8 @@
 //! The I/O of gateways, which let a kernel's own TCP and UDP reach IPX nodes.
 //!
-//! A kernel routes packets for stand-in addresses to a TUN device, and [`ipxstack::gateway`]
-//! translates them to IPX and back. `--gateway` creates one such device on the host, and each `ipx
-//! run --netns` creates one in its network namespace.
+//! A kernel routes packets for [stand-in addresses](crate::context::addresses) to a TUN device, and
+//! [`ipxstack::gateway`] translates them to IPX and back. `--gateway` creates one such device on
+//! the host, and each `ipx run --netns` creates one in its network namespace.
 //!
 //! [`Gateways`] owns the devices. Start reading at [`Gateways::serve`].
 
@@ -34,8 +34,8 @@ use crate::sockets::{Keepers, Requester};
 /// can hold this many.
 const BATCH: usize = 32;
 
-/// After a program ends, the most batches that are still read from its device. They cover more than
-/// the device's queue holds.
+/// After a program ends, the most batches that are still read from its device. Together they exceed
+/// what the device's queue holds.
 const DRAIN_BATCHES: usize = 32;
 
 /// The most gateways for a user who is neither root nor the daemon's user.
@@ -46,6 +46,7 @@ struct Gateway {
     user: u32,
     tun: Tun,
     owner: Owner,
+    /// The device may have unread packets, or the program may have ended.
     is_ready: bool,
 }
 
@@ -78,7 +79,8 @@ impl Gateways {
         }
     }
 
-    /// Opens `--gateway`. It may use low ports, because the host's kernel already denies those to
+    /// Opens `--gateway`, which belongs to root. IPX peers can reach only its `published` ports.
+    /// The gateway may use ports under 1024, because the host's kernel already denies those to
     /// unprivileged users.
     pub fn open_for_host(
         &mut self,
@@ -98,7 +100,8 @@ impl Gateways {
         Ok(())
     }
 
-    /// Opens a gateway on the TUN device that `ipx run --netns` sent.
+    /// Opens a gateway on the TUN device that `ipx run --netns` sent. IPX peers can reach its
+    /// `published` ports or, if there are none, every port that the node does not use itself.
     pub fn open_for_program(
         &mut self,
         cx: &mut Context,
@@ -267,8 +270,8 @@ impl Gateways {
         });
     }
 
-    /// Resets the gateways' connections at shutdown. Unless `even_ended` is set, connections of programs
-    /// that have ended are left to finish sending.
+    /// Resets the gateways' connections at shutdown. Unless `even_ended` is set, connections of
+    /// programs that have ended are left to finish sending.
     pub fn abort_connections(&mut self, cx: &mut Context, even_ended: bool) {
         for (_, gateway) in &self.gateways {
             if even_ended || matches!(gateway.owner, Owner::Daemon | Owner::Program(_)) {

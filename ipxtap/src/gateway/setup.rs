@@ -11,8 +11,8 @@ use tun_tap::Mode;
 
 use crate::device::{Interface, open_descriptor};
 
-/// A gateway's own addresses. None of them can be a node's stand-in, so the gateway can reach every
-/// node, including the local one.
+/// A gateway's own addresses. None of them can be a node's stand-in (the IP address that represents
+/// it), so the gateway can reach every node, including the local one.
 #[derive(Debug, Clone, Copy)]
 pub struct GatewayAddresses {
     /// The range of IPv4 stand-ins.
@@ -28,6 +28,7 @@ pub struct GatewayAddresses {
 impl GatewayAddresses {
     /// Derives the addresses from the stand-in pool.
     pub fn new(pool: Ipv4Net) -> Self {
+        // Network ffffffff is reserved, so no node has this address.
         let reserved = IpxAddress {
             network: NetworkNumber(u32::MAX),
             node: Node::default(),

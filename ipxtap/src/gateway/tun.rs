@@ -49,7 +49,8 @@ impl Tun {
         registry.register_readable(&self.device, token)
     }
 
-    /// Closing the descriptor would not remove it from epoll while another process holds a copy.
+    /// Removes the device from epoll. Closing the descriptor would not, while another process holds
+    /// a copy.
     pub fn deregister(&self, registry: &Registry) {
         registry.deregister_fd(&self.device);
     }

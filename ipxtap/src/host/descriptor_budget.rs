@@ -25,7 +25,8 @@ pub(crate) const RESERVE_AFTER_CONNECTION: u64 = 8;
 /// Checks new descriptors against a cached `RLIMIT_NOFILE`.
 ///
 /// An administrator can change the limit with `prlimit` while the daemon runs, so it is read again
-/// often. The cache saves that system call when a socket only reuses the number of a closed one.
+/// often. The cached value is used only for a number no higher than one that has already passed, as
+/// when a socket reuses the number of a closed one.
 #[derive(Default)]
 pub(crate) struct DescriptorBudget {
     limit: u64,

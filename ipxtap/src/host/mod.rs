@@ -16,8 +16,9 @@ use nix::sys::signalfd::{SfdFlags, SignalFd};
 /// The default of `fs.nr_open`, which is the highest descriptor limit that even root can set.
 const MAX_DESCRIPTORS: u64 = 1 << 20;
 
-/// Blocks SIGINT and SIGTERM, and returns a descriptor that becomes readable when one arrives. Call
-/// this before starting any thread, so that all threads inherit the signal mask.
+/// Blocks SIGINT and SIGTERM, and returns a descriptor that becomes readable when one arrives. Also
+/// ignores SIGXFSZ. Call this before starting any thread, so that all threads inherit the signal
+/// mask.
 pub fn stop_signals() -> nix::Result<OwnedFd> {
     let signals = SigSet::from_iter([Signal::SIGINT, Signal::SIGTERM]);
     signals.thread_block()?;
@@ -46,8 +47,8 @@ pub fn raise_descriptor_limit() {
     }
 }
 
-/// Warns if a kernel route overlaps the stand-in `pool`. The route to our own `gateway` is
-/// expected.
+/// Warns if a kernel route overlaps `pool`, the IPv4 addresses that represent IPX nodes. The route
+/// to our own `gateway` is expected.
 pub(crate) fn warn_if_routed(pool: Ipv4Net, gateway: Option<&str>) {
     let routes = fs::read_to_string("/proc/thread-self/net/route").unwrap_or_default();
     if let Some((device, route)) = overlapping_route(&routes, pool, gateway) {
@@ -71,6 +72,7 @@ fn overlapping_route<'a>(
         ))
     };
     routes.lines().find_map(|line| {
+        // Column 0 is the device, 1 the destination and 7 the netmask.
         let fields: Vec<_> = line.split_whitespace().collect();
         let route =
             Ipv4Net::with_netmask(address(fields.get(1)?)?, address(fields.get(7)?)?).ok()?;

@@ -9,7 +9,7 @@ use ipxstack::{Instant, RateLimiter};
 /// Logs each kind of warning at most once in five seconds, and counts the rest.
 ///
 /// A kind is a place in the source that calls [`Warnings::warn`]. So a flood of one warning never
-/// hides another, and the table cannot outgrow the program.
+/// hides another, and the table has at most one entry for each such place.
 pub(crate) struct Warnings {
     started: std::time::Instant,
     kinds: HashMap<&'static Location<'static>, Kind>,

@@ -1,4 +1,5 @@
-//! Starts a background process that the program executed next will not notice.
+//! Moves the keeper into a background process, which the program that `ipx run` then executes will
+//! not notice.
 
 use std::fs::{self, File};
 use std::io;
@@ -11,7 +12,8 @@ use nix::unistd::{ForkResult, chdir, fork, setsid};
 /// Runs `work` in a new process that inherits no descriptor except `kept_open`.
 ///
 /// A double fork keeps it from being our child, because a program may wait for all of its children.
-/// It gets its own session, because a server may survive the Ctrl-C from its terminal.
+/// It gets its own session, so that Ctrl-C in the terminal does not kill the keeper of a server
+/// that survives it.
 pub(super) fn run(
     kept_open: Option<RawFd>,
     work: impl FnOnce() -> io::Result<()>,
@@ -44,6 +46,7 @@ fn release_inherited_resources(kept_open: Option<RawFd>) -> io::Result<()> {
         Ok(entries) => entries
             .filter_map(|entry| entry.ok()?.file_name().to_str()?.parse().ok())
             .collect(),
+        // Without /proc, close every number below the usual descriptor limit.
         Err(_) => (0..1024).collect(),
     };
     for fd in open.into_iter().filter(|&fd| Some(fd) != kept_open) {

@@ -9,12 +9,15 @@ use rustix::net::RecvFlags;
 use crate::sockets::kernel::reference::KernelSocketRef;
 
 pub(super) struct Item {
+    /// What the next daemon needs to know to reopen the item.
     pub kept: KeptItem,
-    /// The daemon's end of a pair or of a control connection, or a gateway's liveness socket.
+    /// The daemon's end of a pair or of a control connection, or a gateway's liveness socket, which
+    /// hangs up when the program and its children have closed it.
     pub end: Descriptor,
     /// The inode of `end`.
     pub inode: u64,
-    /// For a companion, the reference to its kernel socket.
+    /// For a companion (a pair that serves IPX beside the program's kernel socket), the reference
+    /// to that kernel socket.
     pub kernel_ref: Option<KernelSocketRef>,
     /// A gateway's TUN device.
     pub device: Option<Descriptor>,
@@ -50,7 +53,7 @@ impl Item {
             .with(FdKind::Process, self.process.as_ref().map(AsFd::as_fd))
     }
 
-    /// The request that would open it, if it is a socket.
+    /// If the item is a socket, the request that would reopen it.
     pub fn open_request(&mut self) -> Option<&mut Open> {
         match &mut self.kept.kind {
             KeptKind::Socket(open) => Some(open),
@@ -67,7 +70,8 @@ impl Item {
     }
 
     /// The two descriptors to poll. The first signals that the item has ended. The second signals
-    /// work that the keeper must do while the item is an orphan.
+    /// work that the keeper must do while the item is an orphan: a request, a packet, or the close
+    /// of a kernel socket. If there can be no such work, it repeats the first.
     pub fn watched(&self) -> [PollFd<'_>; 2] {
         // Every `poll` reports a hang-up, so that needs no flag.
         let hang_up = |fd| PollFd::new(fd, PollFlags::empty());

@@ -4,7 +4,7 @@
 //! The keeper stores duplicates of the daemon's descriptors, so the program's ends never hang up.
 //! It sleeps while the daemon runs. When the daemon is gone, the keeper answers the program's
 //! requests itself (`standby`), and hands everything to the next daemon. It exits when the program
-//! has closed all the stored sockets.
+//! has closed everything that it stores.
 //!
 //! [`Keeper::run`] is the main loop.
 
@@ -30,8 +30,8 @@ use nix::unistd::geteuid;
 use self::item::Item;
 use crate::context::SCRATCH_LEN;
 
-/// The most control connections and sockets that a keeper stores. Further ones do not survive a
-/// restart.
+/// The most control connections, sockets and gateways that a keeper stores. Further ones do not
+/// survive a restart.
 const MAX_ITEMS: usize = 4096;
 
 /// The interval between attempts to reach a daemon is a tenth of the time since it was lost, within
@@ -46,13 +46,16 @@ const EMPTY_TIMEOUT: Duration = Duration::from_secs(3);
 /// A keeper that is registered with a daemon.
 pub struct Keeper {
     id: KeeperId,
+    /// The path of the daemon's control socket.
     control_path: PathBuf,
+    /// The keeper's own control connection. `None` while there is no daemon.
     daemon: Option<Descriptor>,
     /// The user who ran the first daemon.
     daemon_user: u32,
-    /// By the inode of the daemon's end.
+    /// The stored items, by [`Item::inode`].
     items: BTreeMap<u64, Item>,
     daemon_lost_at: Instant,
+    /// When to try next to hand the items to a daemon.
     next_try: Instant,
     scratch: Vec<u8>,
 }
@@ -84,7 +87,8 @@ impl Keeper {
 
     /// Runs the keeper in a new process that is not a child of this one. This process must have
     /// only one thread, and a control connection must already have named the keeper.
-    /// `expects_connections` says that more may follow.
+    /// `expects_connections` says that the program may open further control connections, so the
+    /// keeper waits briefly before it exits with nothing stored.
     pub fn detach(self, expects_connections: bool) -> io::Result<()> {
         let connection = self.daemon.as_ref().map(std::os::fd::AsRawFd::as_raw_fd);
         detach::run(connection, || self.run(expects_connections))
@@ -129,6 +133,8 @@ impl Keeper {
             .collect())
     }
 
+    /// Waits up to [`EMPTY_TIMEOUT`] for a message from the daemon. Returns whether there was an
+    /// event.
     fn wait_for_new_item(&self) -> bool {
         self.daemon.as_ref().is_some_and(|daemon| {
             poll(
@@ -138,6 +144,7 @@ impl Keeper {
         })
     }
 
+    /// Whether any item is an *orphan*: one that no daemon serves at present.
     fn has_orphans(&self) -> bool {
         self.items.values().any(|item| item.is_orphan)
     }
@@ -183,6 +190,8 @@ impl Keeper {
         }
     }
 
+    /// Drops the items that have ended, tries to hand the orphans to a daemon, and serves those
+    /// that remain.
     fn serve(&mut self, events: &[(u64, [PollFlags; 2])]) {
         let mut connections_with_requests = Vec::new();
         for (inode, events) in events {
@@ -238,7 +247,8 @@ impl Keeper {
             let answer = call_with(daemon.as_fd(), &resume, item.attachments());
             item.is_orphan = answer.is_err();
             // Only the program can prove that the kernel allows it a low port. Hanging up the
-            // companion makes it open a new one with that proof.
+            // companion, the pair beside its kernel socket, makes the program open a new one with
+            // that proof.
             if let (
                 Err(Failure {
                     errno: libc::EACCES,

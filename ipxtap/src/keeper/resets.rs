@@ -35,8 +35,8 @@ pub(super) fn reset_all(device: BorrowedFd, scratch: &mut [u8]) {
     }
 }
 
-/// Answers each queued TCP segment with a reset. A SYN is ignored, so that its retransmission can
-/// reach the next daemon.
+/// Answers each queued TCP segment that has ACK but not RST with a reset. An opening SYN is thus
+/// ignored, so that its retransmission can reach the next daemon.
 pub(super) fn answer_all(device: BorrowedFd, scratch: &mut [u8]) -> nix::Result<()> {
     for _ in 0..BATCH {
         match read(device, scratch) {

@@ -2,7 +2,7 @@
 //!
 //! A listener or UDP socket goes on serving IP through its kernel socket. The keeper records the
 //! program's changes to such sockets for the next daemon, and refuses every request that needs the
-//! node now.
+//! node now. It does so only for *orphans*: the stored items that no daemon has taken over.
 
 use std::os::fd::AsFd;
 
@@ -52,6 +52,8 @@ impl Keeper {
         is_privileged: bool,
     ) -> Outcome {
         let kernel_socket = attachments.get(FdKind::KernelSocket);
+        // Fails for a low port without privilege or proof. Otherwise returns whether the socket
+        // counts as privileged.
         let may_bind = |spec: &Spec| {
             let is_proven = is_privileged
                 || kernel_socket.is_some_and(|socket| low_ports::kernel_allowed(socket, spec));
@@ -61,11 +63,16 @@ impl Keeper {
                 .is_some_and(|local| (1..FIRST_UNPRIVILEGED_PORT).contains(&local.port()))
                 && !is_proven
             {
-                true => Err(Failure::new(libc::EACCES, "the port is for root")),
+                true => Err(Failure::new(
+                    libc::EACCES,
+                    "the program has not shown that it may bind a port under 1024",
+                )),
                 false => Ok(is_proven),
             }
         };
         let reply = match request {
+            // Only a companion has a liveness pipe. It is a pair beside a kernel socket, which can
+            // serve IP meanwhile.
             Request::Open(open) if attachments.get(FdKind::LivenessPipe).is_some() => {
                 let reply = Reply::Socket(description(&open));
                 let kept = KeptItem {
@@ -114,6 +121,8 @@ impl Keeper {
         self.store(item)
     }
 
+    /// Handles [`Request::Attach`]: gives a companion's descriptors to another holder of its kernel
+    /// socket.
     fn attach(&mut self, attachments: &Attachments) -> Outcome {
         let id = reference::identify(
             attachments
@@ -129,7 +138,7 @@ impl Keeper {
         }
         Err(Failure::new(
             libc::ENOENT,
-            "the socket is the kernel's alone",
+            "that kernel socket has no socket on the node",
         ))
     }
 

@@ -37,8 +37,8 @@ pub(crate) trait DriverConfig: Debug + Send + Sync {
         Ok(())
     }
 
-    /// The framings that this link uses on its device. Two links may have the same target only if
-    /// their framings differ.
+    /// The framings that this link uses on its device. Two links of one kind may have the same
+    /// target only if they have no framing in common. The default, an empty set, never conflicts.
     fn framings(&self) -> Framings {
         Framings::empty()
     }
@@ -78,8 +78,8 @@ pub(crate) trait Driver: Send {
     fn links(&self) -> &[LinkId];
 
     /// The driver's rows for `ipx status`. Build each from [`link_status`](super::link_status) or
-    /// from the default. If `kind` or `target` is left empty, it is filled in from the link's
-    /// settings.
+    /// from `LinkStatus::default()`. If `kind` or `target` is left empty, it is filled in from the
+    /// link's settings.
     fn status(&self, stack: &Stack) -> Vec<LinkStatus>;
 
     /// Tells the peers that the link is closing, as far as that is possible without blocking. The
@@ -93,7 +93,9 @@ pub(crate) struct NodeSettings {
     /// The node number for links that have no `node=` setting.
     pub node: Node,
     pub name: Option<String>,
+    /// The node's `--internal-network`, if it is a router.
     pub internal_network: Option<NetworkNumber>,
+    /// The network numbers that IPXWAN may assign to WAN links.
     pub wan_pool: Option<RangeInclusive<NetworkNumber>>,
     /// The network numbers that WAN links currently use.
     pub wan_numbers: ipxstack_wan::NetworkAllocator,
@@ -106,6 +108,7 @@ pub(crate) struct Io<'a> {
     pub registry: &'a Registry,
     /// A scratch buffer that fits the largest frame.
     pub buffer: &'a mut [u8],
+    /// The driver's index in [`Links`](super::Links).
     pub(super) index: usize,
     pub(super) reporter: Reporter<'a>,
 }

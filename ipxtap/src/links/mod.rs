@@ -74,7 +74,8 @@ impl Links {
         }))
     }
 
-    /// Sends route withdrawals on a link, and then closes it. Returns its settings.
+    /// Tells a link's neighbours by RIP and SAP that our routes and services are gone, and then
+    /// closes it. Returns its settings.
     pub fn close(&mut self, cx: &mut Context, index: usize) -> LinkSettings {
         let link = &mut self.links[index];
         for &id in link.driver.links() {
@@ -168,7 +169,7 @@ impl Links {
             .collect()
     }
 
-    /// The name of each link of the stack.
+    /// The name, as `KIND:TARGET`, of the `--link` that owns each of the stack's links.
     pub fn names(&self) -> HashMap<LinkId, &str> {
         let all = self.links.iter();
         all.flat_map(|(_, link)| link.driver.links().iter().map(|&id| (id, link.log.name())))

@@ -10,7 +10,8 @@ use log::Level;
 
 use crate::capture::Capture;
 
-/// The most warnings that one link logs in a minute. Other messages have a separate, equal limit.
+/// The most warnings that one link logs in a minute, counting [`OVERFLOW_NOTICE`]. Other messages
+/// have a separate, equal limit.
 const LINES_PER_MINUTE: u32 = 30;
 
 const OVERFLOW_NOTICE: &str = "too much to log; more follows within a minute";

@@ -18,7 +18,9 @@ Keys that several kinds take:
   node=HEX
     The node and MAC address [default: stable across restarts]
   mtu=N
-    From 576 up to the device's MTU, which is the default
+    From 576 up to the device's MTU [default: the device's].
+    DOSBox links take up to 1424 [default: 1424], and
+    WAN links up to 1600 [default: 1500]
   ipv4=ADDRESS/PREFIX
     Also runs the stack's own IPv4 on the link
   frame=NAME
@@ -111,8 +113,8 @@ impl LinkSettings {
 
 impl PartialEq for LinkSettings {
     fn eq(&self, other: &Self) -> bool {
-        // Compare the parsed values, so that respelling a value does not make a reload reopen the
-        // link.
+        // Compare the parsed values, through their `Debug` output, so that respelling a value does
+        // not make a reload reopen the link.
         let debug_text = |link: &Self| format!("{:?}", link.config);
         (self.kind, &self.target) == (other.kind, &other.target)
             && debug_text(self) == debug_text(other)

@@ -45,6 +45,7 @@ pub(crate) struct Spec {
 }
 
 impl Spec {
+    /// Parses the target: the text after `KIND:`.
     pub fn target<T>(&self, parse: impl Fn(&str) -> Result<T, String>) -> Result<T, SettingError> {
         parse(&self.target).map_err(|text| SettingError::in_key("target", text))
     }

@@ -19,6 +19,7 @@ const MTU_RANGE: RangeInclusive<usize> = MIN_MTU..=65_535;
 /// SAP's name field has 48 bytes, including a terminating NUL.
 const MAX_NAME: usize = 47;
 
+/// The value that `choices` pairs with the word `text`, in any letter case.
 pub(crate) fn choice<T: Copy>(choices: &[(&str, T)], text: &str) -> Result<T, String> {
     let found = choices.iter().find(|it| it.0.eq_ignore_ascii_case(text));
     let names: Vec<_> = choices.iter().map(|&(name, _)| name).collect();
@@ -164,7 +165,7 @@ pub(crate) fn group(text: &str) -> Result<Group, String> {
     group.ok_or_else(|| format!("there is no such group: create it with `groupadd {text}`"))
 }
 
-/// The range from which IPv4 stand-ins are leased.
+/// The range from which IPv4 stand-ins, the addresses that represent IPX nodes, are leased.
 pub(crate) fn pool(text: &str) -> Result<Ipv4Net, String> {
     let pool: Ipv4Net = text
         .parse()

@@ -91,6 +91,7 @@ impl Document {
             })
     }
 
+    /// The number of the line that contains `offset`, counting from 1.
     fn line(&self, offset: usize) -> usize {
         1 + self
             .text
@@ -148,6 +149,7 @@ impl Document {
             .map_err(|text| self.error(entry.offset, format!("{}: {text}", entry.key)))
     }
 
+    /// The text at `span`, exactly as the file has it.
     fn written(&self, span: Range<usize>) -> &str {
         self.text.get(span).unwrap_or_default()
     }

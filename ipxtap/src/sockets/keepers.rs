@@ -1,4 +1,7 @@
 //! The keepers that are connected to the daemon, and the descriptors that it sends them.
+//!
+//! A [keeper](crate::keeper) is a process that stores a program's sockets while the daemon
+//! restarts.
 
 use std::collections::HashMap;
 use std::os::fd::{AsFd, BorrowedFd};
@@ -19,7 +22,7 @@ pub(crate) struct Keepers {
 impl Keepers {
     pub fn add(&mut self, user: u32, id: KeeperId, connection: &Socket) -> Result<(), Failure> {
         if self.has(user, id) {
-            return Err(Failure::new(libc::EEXIST, "another keeper has that number"));
+            return Err(Failure::new(libc::EEXIST, "another keeper has that id"));
         }
         self.connections.insert((user, id), connection.try_clone()?);
         Ok(())
@@ -60,7 +63,7 @@ impl Keepers {
         };
         if let Err(error) = passing::send_message(connection.as_fd(), &kept, attachments) {
             cx.warnings.warn(format_args!(
-                "a socket of user {} will not outlast this daemon, since its keeper does not take it: {error}",
+                "a socket of user {} will not outlast this daemon, since sending it to its keeper failed: {error}",
                 owner.user
             ));
         }

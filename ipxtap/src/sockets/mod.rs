@@ -6,7 +6,7 @@
 //! | Module | Contents |
 //! |---|---|
 //! | `table` | Opens sockets, dispatches events to them, and serves those that are ready. |
-//! | `tcp`, `spx` | Connections: copy data between the pair and the stack, and report how it ended. |
+//! | `tcp`, `spx` | Connections: copy data between the pair and the stack, and report their end. |
 //! | `listener` | TCP and SPX listeners: pass each new connection to the program. |
 //! | `datagram` | UDP and raw IPX sockets. |
 //! | `common` | What all kinds use: the daemon's end of a pair, options, and limits per user. |

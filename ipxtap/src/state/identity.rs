@@ -27,8 +27,8 @@ impl StateDirectory {
             });
         }
         // The number is random. It must differ from the MAC address of the kernel's side of the TAP
-        // device, because a bridge keeps frames for that address for the host. A first byte of 02
-        // marks a locally administered address.
+        // device, because a bridge delivers frames for that address to the host, and not to us. A
+        // first byte of 02 marks a locally administered address.
         let mut node = Node([0x02; 6]);
         getrandom::fill(&mut node.0[1..])?;
         write_atomically(&path, &format!("format = {FORMAT}\nnode = \"{node}\"\n"))

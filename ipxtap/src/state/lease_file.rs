@@ -1,7 +1,8 @@
-//! The `stand-ins` file: an append-only log of the leases of IPv4 stand-ins.
+//! The `stand-ins` file: an append-only log of the leases of IPv4 [stand-ins](super::stand_ins).
 //!
 //! Each line grants or ends a lease, and the last line for an address wins. In this format,
-//! `callee` marks an outbound lease and `caller` an inbound one.
+//! `callee` marks an outbound lease (a local program asked for the node) and `caller` an inbound
+//! one (the node contacted us).
 //!
 //! ```text
 //! format 1
@@ -106,6 +107,7 @@ fn is_linked(file: &File) -> bool {
     file.metadata().is_ok_and(|metadata| metadata.nlink() > 0)
 }
 
+/// Preallocates [`RESERVE`] bytes past the end of `file`.
 fn reserve(file: &File) -> io::Result<()> {
     let metadata = file.metadata()?;
     // Request only the missing part: if `fallocate` fails on tmpfs, it frees the whole requested

@@ -1,5 +1,5 @@
 //! The state directory, which holds what a node keeps across restarts: its default node number
-//! (`identity.toml`) and its leases of IPv4 stand-ins (`stand-ins`).
+//! (`identity.toml`) and its leases of the IPv4 addresses that represent IPX nodes (`stand-ins`).
 
 mod identity;
 mod lease_file;

@@ -59,6 +59,7 @@ struct ClientDriver {
     host_port: HostPort,
     lookup: Option<Lookup>,
     next_lookup: Option<Instant>,
+    /// Selects which of the server's addresses to try next.
     connect_attempts: usize,
     socket: Option<UdpSocket>,
     readable: bool,
@@ -79,6 +80,7 @@ impl ClientDriver {
             match (self.host_port.literal(), &self.lookup) {
                 (Some(server), _) => return self.connect(io, vec![server]),
                 (None, None) => {
+                    // The UDP socket has token 0.
                     self.lookup = Some(Lookup::start(
                         self.host_port.clone(),
                         io.registry,

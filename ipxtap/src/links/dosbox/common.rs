@@ -35,7 +35,7 @@ pub(super) fn parse_common(spec: &Spec) -> Result<(HostPort, LinkConfig), Settin
 pub(super) fn only_ipv4(addresses: Vec<SocketAddr>) -> io::Result<Vec<SocketAddrV4>> {
     let all: Vec<_> = addresses.into_iter().filter_map(ipv4).collect();
     match all.is_empty() {
-        true => Err(io::Error::other("it has no IPv4 address")),
+        true => Err(io::Error::other("the host has no IPv4 address")),
         false => Ok(all),
     }
 }

@@ -31,6 +31,7 @@ pub(crate) struct LocalConfig {
     pub(super) mtu: Option<usize>,
     pub(super) bridge: Option<String>,
     pub(super) ipv4: Option<Ipv4Net>,
+    /// `None` for `frame=auto`.
     pub(super) framing: Option<Framing>,
     /// The daemon created the device, and so creates it again if it is deleted.
     pub(super) is_created_by_daemon: bool,
@@ -101,6 +102,7 @@ impl LocalConfig {
         self.framing.map_or(0, |framing| framing.prefix().len())
     }
 
+    /// Fails if the device's MTU is too small for `mtu=`, or without that key for IPX's minimum.
     pub(super) fn check_mtu(&self, device_mtu: usize) -> anyhow::Result<()> {
         let (name, needed) = (&self.name, self.mtu.unwrap_or(MIN_MTU) + self.overhead());
         ensure!(

@@ -129,6 +129,7 @@ struct LocalDriver {
     state: DeviceState,
     /// `None` for an in-process cable, which has no kernel interface to monitor.
     monitor: Option<Monitor>,
+    /// When to run [`LocalDriver::check_device`] next.
     next_check: Option<Instant>,
     readable: bool,
     out_errors: u64,

@@ -31,7 +31,8 @@ const KEYS: [&str; 15] = [
 ];
 
 impl Settings {
-    /// Merges the file into these settings. Where both give a value, the flag wins.
+    /// Merges the file into these settings. Where both give a value, the flag wins. Links are
+    /// combined, and a `--link` replaces those in the file with its kind and target.
     pub(super) fn merge_file(mut self, document: &Document) -> anyhow::Result<Self> {
         let (table, mut file) = (document.parse()?, Self::default());
         let mut stand_ins = Vec::new();
@@ -138,6 +139,7 @@ impl Settings {
         }
     }
 
+    /// Adds an entry of `[stand-ins]`, which fixes the IPv4 address that represents `node`.
     fn add_stand_in(&mut self, stand_in: &str, node: &str) -> Result<(), String> {
         let pool = self.stand_in_pool();
         let is_usable = |&address: &Ipv4Addr| StandIns::may_lease(pool, address);
@@ -176,6 +178,7 @@ fn reject_duplicate_keys(document: &Document, entries: &[Entry]) -> anyhow::Resu
     }
 }
 
+/// `name` without `.ipx`.
 fn without_suffix(name: &str) -> &str {
     strip_ipx_suffix(name).unwrap_or(name)
 }

@@ -28,8 +28,10 @@ pub(crate) struct Requester {
     pub user: u32,
     /// That user is a member of `--group`, and neither root nor the daemon's user.
     pub is_group_member: bool,
-    /// The request may use low ports: its sender is still root or the daemon's user. For a server
-    /// that has dropped privilege, this is true only for a port that the kernel let it bind.
+    /// The request may use low ports, which are those under 1024 and IPX sockets under 0x4000: its
+    /// sender is still root or the daemon's user. For any other sender, such as a server that has
+    /// dropped privilege, this is true only for a port that the kernel let it bind, or that the
+    /// socket last had.
     pub is_privileged: bool,
     /// The keeper that stores the program's sockets across a restart of the daemon.
     pub keeper: Option<KeeperId>,
@@ -47,12 +49,12 @@ impl Requester {
 pub(crate) enum Port {
     Tcp(u16),
     Udp(u16),
-    /// A raw IPX socket.
+    /// An IPX socket number, used by a raw IPX or SPX socket.
     Ipx(u16),
 }
 
 impl Port {
-    /// The port that `spec` asks for, or `None` if the daemon is to choose.
+    /// The port that `spec` asks for, or `None` if it needs none or the daemon is to choose.
     pub fn of(spec: &Spec) -> Option<Self> {
         Some(
             match (spec, spec.local().filter(|local| local.port() != 0)?) {
@@ -73,6 +75,7 @@ impl Port {
 pub(crate) struct Charge {
     pub owner: Requester,
     pub port: Option<Port>,
+    /// The bytes that the socket holds in the stack's buffers.
     buffered: usize,
     spx_connections: usize,
 }
@@ -94,7 +97,7 @@ pub(crate) struct Accounts {
 }
 
 impl Accounts {
-    /// Whether `requester` may have one more socket.
+    /// Fails unless `requester` may have one more socket.
     pub fn check_quota(&self, requester: Requester) -> Result<(), Failure> {
         match self.group_members.get(&requester.user) {
             Some(usage) if usage.sockets >= MAX_SOCKETS => Err(Failure::new(
@@ -109,7 +112,7 @@ impl Accounts {
         }
     }
 
-    /// Whether `requester` may have one more SPX socket.
+    /// Fails unless `requester` may have one more SPX socket.
     pub fn check_spx_quota(&self, requester: Requester) -> Result<(), Failure> {
         match self.group_members.get(&requester.user) {
             Some(usage) if usage.spx_connections >= MAX_SPX => Err(Failure::new(
@@ -120,7 +123,7 @@ impl Accounts {
         }
     }
 
-    /// Whether `requester` may bind `port`. Port 0 is for anyone.
+    /// Fails unless `requester` may bind `port`. Port 0 is for anyone.
     pub fn check_port(&self, requester: Requester, port: Port) -> Result<(), Failure> {
         let (number, first_unprivileged, which) = match port {
             Port::Tcp(number) | Port::Udp(number) => {
@@ -147,7 +150,8 @@ impl Accounts {
         self.ports.contains_key(&port)
     }
 
-    /// Charges a new socket to `owner`. `spx_connections` is the number of SPX connections that it counts as.
+    /// Charges a new socket to `owner`. `spx_connections` is the number of SPX connections that it
+    /// counts as.
     pub fn charge(
         &mut self,
         owner: Requester,

@@ -19,6 +19,7 @@ use crate::context::token::{EventSource, KIND_BITS};
 /// in it.
 const NO_WAIT: i32 = libc::MSG_DONTWAIT | libc::MSG_NOSIGNAL;
 
+/// The events that are always watched: data, and urgent data.
 const INPUT: Interest = Interest::READABLE.add(Interest::PRIORITY);
 
 /// The bits of an event's token that hold the socket's index. They allow sixteen million sockets.
@@ -43,6 +44,7 @@ pub(crate) fn matches_request(end: &Socket, open: &Open) -> bool {
 /// or write would block.
 pub(crate) struct DaemonEnd {
     pub socket: Socket,
+    /// The random id by which requests name the socket.
     pub key: SocketKey,
     /// The socket's index in the table.
     pub index: usize,
@@ -91,13 +93,14 @@ impl DaemonEnd {
         )
     }
 
-    /// The token for this end's events: its index, and some bits of its key. A keeper or a client
-    /// may hold a duplicate of this end, which keeps producing events after the index is reused.
-    /// The key's bits expose those events as stale.
+    /// The token for this end's events: its index, and some bits of its key. A
+    /// [keeper](crate::keeper) or a client may hold a duplicate of this end, which keeps producing
+    /// events after the index is reused. The key's bits expose those events as stale.
     pub fn tag(&self) -> usize {
         (self.index | (self.key.0 as usize) << INDEX_BITS) & usize::MAX >> KIND_BITS
     }
 
+    /// The index that a [tag](DaemonEnd::tag) contains.
     pub fn index_in(tag: usize) -> usize {
         tag % (1 << INDEX_BITS)
     }
@@ -153,7 +156,7 @@ impl DaemonEnd {
         }
     }
 
-    /// Only a write that bypasses the library can send urgent data. It is treated as ordinary data.
+    /// Only a write that bypasses libipxsock can send urgent data. It is treated as ordinary data.
     fn keep_urgent_data_in_line(&mut self) {
         let _ = self.socket.set_out_of_band_inline(true);
         self.has_urgent_data = true;
@@ -174,6 +177,7 @@ impl DaemonEnd {
         }
     }
 
+    /// Polls for a hang-up, and returns whether there has been one.
     pub fn has_hung_up(&mut self) -> bool {
         self.poll_hang_up();
         self.hung_up

@@ -21,8 +21,8 @@ pub(crate) fn errno(error: Error) -> i32 {
 /// The error for a request that fails immediately.
 pub(crate) fn failure(error: Error) -> Failure {
     match error {
-        // There is no route. When a connection fails later with the same error, the host did not
-        // answer.
+        // An immediate `Unreachable` means that there is no route. A later one means that the host
+        // did not answer, and becomes `EHOSTUNREACH`.
         Error::Unreachable => Failure::new(libc::ENETUNREACH, error),
         _ => Failure::new(errno(error), error),
     }

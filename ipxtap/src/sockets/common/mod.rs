@@ -1,4 +1,4 @@
-//! What every kind of socket uses.
+//! The parts that all kinds of socket share.
 
 pub mod accounts;
 pub mod daemon_end;
@@ -21,6 +21,6 @@ pub(crate) enum Next {
     Pause,
     /// At once, after the table has created a pair for the connection that this listener accepted.
     Accept,
-    /// Never. It has closed its socket in the stack, and must be removed from the table.
+    /// Never. The stack's socket has been closed, and the entry must be removed from the table.
     Remove,
 }

@@ -83,6 +83,7 @@ impl Options {
         options.user_timeout =
             tcp(libc::TCP_USER_TIMEOUT).map(|millis| Duration::from_millis(millis.into()));
         options.max_segment = tcp(libc::TCP_MAXSEG).and_then(|bytes| bytes.try_into().ok());
+        // The value is an index into `SocketOption::ALGORITHMS`: 0 is CUBIC and 1 is Reno.
         options.congestion =
             tcp(libc::TCP_CONGESTION).map_or(Algorithm::Cubic, |_| Algorithm::NewReno);
         // Linux doubles these sizes. Here the stack buffers one half, and the pair the other.

@@ -36,6 +36,8 @@ impl DatagramId {
 
     /// Whether `data` is a RIP or SAP packet other than a request.
     pub fn is_advertisement(self, remote: Endpoint, data: &[u8]) -> bool {
+        // The first two bytes are the operation: 1 is a RIP or SAP request, and 3 is SAP's request
+        // for the nearest server.
         matches!(self, Self::Raw(_))
             && [rip::SOCKET, sap::SOCKET].contains(&remote.port)
             && !matches!(data, [0, 1 | 3, ..])

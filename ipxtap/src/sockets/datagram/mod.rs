@@ -1,4 +1,4 @@
-//! UDP and raw IPX sockets: copies datagrams between the pair and the stack.
+//! UDP and raw IPX sockets: copies datagrams between the program's socket pair and the stack.
 
 pub mod id;
 
@@ -19,8 +19,8 @@ use super::common::{BATCH, Next};
 use crate::context::Context;
 use crate::context::addresses::{AddressFormat, Addresses};
 
-/// How many destinations a socket remembers in each of its two caches. The least recently used is
-/// forgotten first.
+/// How many destinations a socket remembers in each of `allowed_hosts` and `written_as_ipv6`. The
+/// least recently used is forgotten first.
 const MAX_REMEMBERED_HOSTS: usize = 1024;
 
 /// The most datagrams that a socket queues while their link is full. Further ones are dropped.
@@ -39,18 +39,24 @@ pub(crate) struct Peer {
 pub(crate) struct Datagram {
     pub id: DatagramId,
     pub peer: Option<Peer>,
-    /// The destination of datagrams that have no address.
+    /// The destination of datagrams that have no address. `connect` sets it, and so does a header
+    /// with `sets_peer`.
     destination: Option<Address>,
+    /// The bound address as the program sees it.
     pub local: Local,
+    /// The bound address as the stack sees it.
     pub binding: Binding,
     format: AddressFormat,
-    /// On a port that is not published, the hosts that the socket has sent to. It receives only
-    /// from these.
+    /// The hosts that the socket has sent to, if it may receive only from these. `None` if its port
+    /// is *published*, that is, open to every host.
     allowed_hosts: Option<Box<LruCache<Host, ()>>>,
-    /// The hosts that a dual-stack socket last sent to by their IPv6 stand-in.
+    /// The hosts that a dual-stack socket last sent to by their IPv6
+    /// [stand-in](crate::context::addresses).
     written_as_ipv6: Option<Box<LruCache<Host, ()>>>,
+    /// Other sockets may bind the same port.
     is_shared: bool,
-    /// A group member must not advertise routes or services in the node's name.
+    /// A user who is admitted through `--group` must not advertise routes or services in the node's
+    /// name.
     pub belongs_to_group_member: bool,
     /// Datagrams that were read from the program, and wait for room on their link.
     unsent: VecDeque<(Header, Vec<u8>)>,
@@ -118,7 +124,8 @@ impl Datagram {
         }
     }
 
-    /// Passes a received datagram to the program. Returns false if the program's buffer is full.
+    /// Passes a received datagram to the program, unless its sender is filtered out. Returns false
+    /// only if the write to the pair failed, as it does when the program's buffer is full.
     pub fn deliver(
         &self,
         pair: &DaemonEnd,
@@ -205,7 +212,8 @@ impl Datagram {
         }
     }
 
-    /// Returns false if its link has no room for the datagram.
+    /// Returns whether the datagram is done with, because it was sent or has failed for good. False
+    /// means that its link has no room yet.
     fn send(&mut self, cx: &mut Context, pair: &DaemonEnd, header: &Header, data: &[u8]) -> bool {
         self.try_send(cx, header, data).unwrap_or_else(|failure| {
             // As Linux does with ICMP errors, report an asynchronous failure only on a connected
@@ -217,6 +225,7 @@ impl Datagram {
         })
     }
 
+    /// Returns `Ok(false)` if the link has no room for the datagram.
     fn try_send(
         &mut self,
         cx: &mut Context,
@@ -240,6 +249,8 @@ impl Datagram {
         }
     }
 
+    /// Translates a destination, and remembers it so that replies are allowed and have the same
+    /// form of address.
     fn resolve(&mut self, addresses: &mut Addresses, remote: Address) -> Result<Endpoint, Failure> {
         let endpoint = (addresses.endpoint(remote)?).ok_or_else(|| failure(Error::Unreachable))?;
         if let Some(allowed_hosts) = &mut self.allowed_hosts {

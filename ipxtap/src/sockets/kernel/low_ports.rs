@@ -42,6 +42,8 @@ pub(crate) fn kernel_allowed(socket: BorrowedFd, spec: &Spec) -> bool {
             .bind(&any.into())
             .is_err_and(|error| error.raw_os_error() == Some(libc::EINVAL))
     };
+    // The name is checked again after `holds_a_port`, because the program shares the socket and
+    // could rebind it meanwhile.
     bound.protocol().ok() == Some(Some(protocol))
         && !is_accepted
         && name() == Some(address)
@@ -51,7 +53,7 @@ pub(crate) fn kernel_allowed(socket: BorrowedFd, spec: &Spec) -> bool {
             || is_owned_by_our_user_namespace(socket).unwrap_or(false))
 }
 
-/// This check needs Linux 5.14, but no privilege.
+/// Compares the namespaces' cookies, which needs Linux 5.14 but no privilege.
 fn is_in_our_network_namespace(socket: BorrowedFd) -> io::Result<bool> {
     let ours = Socket::new(Domain::UNIX, Type::DGRAM, None)?;
     Ok(network_cookie(socket)? == network_cookie(ours.as_fd())?)
@@ -73,7 +75,7 @@ fn network_cookie(socket: BorrowedFd) -> io::Result<u64> {
     Ok(cookie)
 }
 
-/// This check needs `CAP_NET_ADMIN`.
+/// Whether our user namespace owns the socket's network namespace. Asking needs `CAP_NET_ADMIN`.
 fn is_owned_by_our_user_namespace(socket: BorrowedFd) -> io::Result<bool> {
     let network = open_namespace(socket, libc::SIOCGSKNS)?;
     let user_namespace = open_namespace(network.as_fd(), libc::NS_GET_USERNS)?;

@@ -1,4 +1,4 @@
-//! A weak reference to the kernel socket that a node socket belongs to.
+//! A weak reference to the kernel socket that a socket on the node belongs to.
 //!
 //! The daemon must not hold the kernel socket itself, or the program's `close` would not free the
 //! port. It holds an epoll instance in which the socket is registered. The kernel removes the
@@ -25,11 +25,14 @@ pub(crate) const TOO_MANY_FILES: i32 = libc::E2BIG;
 pub(crate) struct KernelSocketRef {
     /// Identifies the kernel socket.
     pub id: FileId,
+    /// The epoll instance.
     weak_reference: Descriptor,
+    /// What other holders are given: the program's end of the pair, or after
+    /// [`KernelSocketRef::take_reversed`] a kernel socket.
     program_end: HeldSocket,
-    /// Hangs up when the program closes the socket. Only a companion has one. A kernel socket that
-    /// has been replaced by its pair is polled instead, because its remaining duplicates are soon
-    /// replaced or closed.
+    /// Hangs up when the program closes the socket. Only a companion (a pair that serves IPX beside
+    /// its kernel socket) has one. A kernel socket that has been replaced by its pair is polled
+    /// instead, because its remaining duplicates are soon replaced or closed.
     liveness_pipe: Option<Descriptor>,
 }
 
@@ -97,7 +100,8 @@ impl KernelSocketRef {
         })
     }
 
-    /// Whether the kernel socket's last descriptor has closed.
+    /// Whether the kernel socket's last descriptor has closed. A reference to which the client has
+    /// added more files counts as closed too.
     pub fn is_closed(&self) -> bool {
         match registered_in(self.weak_reference.as_fd()) {
             Ok(file) => file.is_none(),
@@ -129,7 +133,10 @@ pub(crate) fn identify(weak_reference: BorrowedFd) -> Result<FileId, Failure> {
     let kind = fs::read_link(path_of(weak_reference))
         .map_err(|error| Failure::new(libc::EIO, format!("the daemon needs /proc: {error}")))?;
     if kind.as_os_str() != "anon_inode:[eventpoll]" {
-        return Err(Failure::new(libc::EINVAL, "that is no epoll instance"));
+        return Err(Failure::new(
+            libc::EINVAL,
+            "the weak reference is not an epoll instance",
+        ));
     }
     registered_in(weak_reference)?
         .ok_or_else(|| Failure::new(libc::ENOTCONN, "the program has closed the socket"))

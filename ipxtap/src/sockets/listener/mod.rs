@@ -1,4 +1,5 @@
-//! TCP and SPX listeners: passes each accepted connection to the program over the listener's pair.
+//! TCP and SPX listeners: passes each accepted connection to the program over the listener's socket
+//! pair.
 
 pub mod id;
 
@@ -45,8 +46,8 @@ impl Listener {
         self.awaiting_pair.map_or(Next::Wait, |_| Next::Accept)
     }
 
-    /// Sends the pending connection to the program. If that is not possible yet, returns when to
-    /// try again.
+    /// Sends the pending connection to the program. Returns `None` if none is left pending, and
+    /// otherwise when to try again.
     fn deliver(&mut self, cx: &mut Context, pair: &mut DaemonEnd) -> Option<Next> {
         let (socket, header) = self.awaiting_delivery.as_ref()?;
         let header = header.to_bytes(pair.key);

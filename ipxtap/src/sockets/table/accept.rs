@@ -1,4 +1,4 @@
-//! Creates a pair and a table entry for each connection that a listener accepts.
+//! Creates a socket pair and a table entry for each connection that a listener accepts.
 
 use std::os::fd::{AsFd, OwnedFd};
 
@@ -119,8 +119,8 @@ fn addresses_for_listener(cx: &mut Context, id: StreamId, listener: Local) -> Op
         ])
     };
     match (AddressFormat::of_local(listener), listener) {
-        // If the pool of IPv4 stand-ins is empty, a dual-stack wildcard listener can show the IPv6
-        // stand-in.
+        // If no IPv4 stand-in address can be leased for the peer, a dual-stack wildcard listener
+        // can show the IPv6 stand-in.
         (AddressFormat::Mapped, Local::Ip { address, .. }) if address.ip().is_unspecified() => {
             addresses(AddressFormat::Mapped).or_else(|| addresses(AddressFormat::Ipv6))
         }

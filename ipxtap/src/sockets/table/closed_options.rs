@@ -1,7 +1,7 @@
 //! The options of connections that have ended.
 //!
 //! The program may still hold such a socket, read its options, or connect it again. The daemon
-//! cannot tell when the program closes it, so it remembers a fixed number.
+//! cannot tell when the program closes it, so it remembers the options of a fixed number of them.
 
 use hashlink::LruCache;
 use ipxcontrol::SocketKey;

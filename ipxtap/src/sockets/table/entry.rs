@@ -1,4 +1,5 @@
-//! One entry of the socket table: a pair, and the stack's socket behind it.
+//! One entry of the socket table: the daemon's end of a socket pair, and the stack's socket behind
+//! it.
 
 use ipxcontrol::{Description, pair};
 
@@ -10,9 +11,10 @@ use crate::sockets::common::daemon_end::DaemonEnd;
 use crate::sockets::common::options::Options;
 use crate::sockets::kernel::held::HeldSocket;
 
-/// The buffer of a listener's pair, which holds about forty connections. Descriptors in flight
-/// count against one limit for all of a user's processes, so further connections wait in the
-/// stack's backlog.
+/// The buffer of a listener's pair, which holds about forty connections. Each is a descriptor sent
+/// with `SCM_RIGHTS`. Until it is received, it counts against `RLIMIT_NOFILE` together with all
+/// others that the daemon's user has in flight. So the buffer is small, and further connections
+/// wait in the stack's backlog.
 const LISTENER_BYTES: usize = 16 << 10;
 
 /// The default receive buffer of a datagram socket. `net.core.wmem_max` may cap it.
@@ -22,9 +24,10 @@ pub(super) struct Entry {
     pub pair: DaemonEnd,
     pub stack_socket: StackSocket,
     pub options: Options,
+    /// The socket's owner, and what it counts against that user's limits.
     pub charge: Charge,
-    /// The last port that the socket was allowed to bind. It may bind that port again after being
-    /// idle, even if the program has dropped privilege.
+    /// The last port that the socket was allowed to bind. It may bind that port again after a time
+    /// as [`StackSocket::Idle`], even if the program has dropped privilege.
     pub last_port: Option<Port>,
     /// The bound kernel socket that a connection replaced. It keeps other programs off the port.
     pub port_holder: Option<HeldSocket>,

@@ -1,4 +1,5 @@
-//! Sends a socket to its program's keeper, so that it survives a restart of the daemon.
+//! Sends a socket to its program's [keeper](crate::keeper), so that it survives a restart of the
+//! daemon.
 
 use std::os::fd::AsFd;
 

@@ -1,7 +1,10 @@
-//! Finds the node socket that belongs to a kernel socket, and notices when the kernel socket has
-//! closed.
+//! Finds the socket on the node that belongs to a program's [kernel
+//! socket](crate::sockets::kernel), and notices when the kernel socket has closed.
 //!
-//! A companion's liveness pipe announces the close. References without a live pipe are polled.
+//! The daemon holds only a [weak reference](crate::sockets::kernel::reference) to the kernel
+//! socket. A companion, which is a pair that serves IPX beside its kernel socket, also has a
+//! *liveness pipe*, whose hang-up announces the close. A reference is polled if it has no such
+//! pipe, or if no process holds the pipe's write end.
 
 use std::collections::HashMap;
 use std::time::Duration;
@@ -24,14 +27,16 @@ use crate::sockets::kernel::reference::{self, KernelSocketRef};
 const MIN_POLL_INTERVAL: Duration = Duration::from_millis(5);
 const MAX_POLL_INTERVAL: Duration = Duration::from_secs(1);
 
-/// How long a group member's weak references are refused after they have sent an oversized one.
+/// How long a group member's weak references are refused after they have sent an oversized one: an
+/// epoll instance with more than one file.
 const BLOCK_TIME: Duration = Duration::from_secs(60);
 
 struct Record {
     kernel_ref: KernelSocketRef,
+    /// The key of the socket on the node.
     key: SocketKey,
-    /// A record without a liveness pipe can outlive its socket, so it is charged to the user as a
-    /// socket itself.
+    /// A record without a liveness pipe can outlive its socket, so it counts as one more socket
+    /// against its user's limit.
     charge: Option<Charge>,
 }
 
@@ -142,7 +147,8 @@ impl Sockets {
         self.kernel_refs.poll_soon(index);
     }
 
-    /// Handles [`Request::Replace`](ipxcontrol::Request).
+    /// Handles [`Request::Replace`](ipxcontrol::Request): after a failed `connect`, keeps the
+    /// restored kernel socket for the other holders of the pair.
     pub fn replace_pair(
         &mut self,
         cx: &Context,
@@ -156,21 +162,22 @@ impl Sockets {
             .read_unless_blocked(cx.now, requester, take)?;
         let key = SocketKey::random();
         self.remove_stale_kernel_ref(cx, reversed.id, key)?;
-        // If this kernel socket preceded the pair, each would keep the other open.
+        // If the pair had earlier replaced this same kernel socket, the two records would keep each
+        // other's sockets open.
         self.remove_stale_kernel_ref(cx, socket, key)?;
         self.add_kernel_ref(cx, requester, reversed, key);
         Ok(())
     }
 
-    /// Handles [`Request::Attach`](ipxcontrol::Request). Holding the kernel socket is the only
-    /// permission needed.
+    /// Handles [`Request::Attach`](ipxcontrol::Request): gives the pair to another holder of a
+    /// kernel socket. Holding the kernel socket is the only permission needed.
     pub fn attach(
         &mut self,
         cx: &mut Context,
         requester: Requester,
         attachments: &Attachments,
     ) -> Result<(Description, Attachments), Failure> {
-        let unknown = || Failure::new(libc::ENOENT, "the socket is the kernel's alone");
+        let unknown = || Failure::new(libc::ENOENT, "that kernel socket has no socket on the node");
         let weak_reference = attachments.get(FdKind::WeakReference).ok_or_else(unknown)?;
         let id = self
             .kernel_refs
@@ -247,6 +254,7 @@ impl Sockets {
         }
     }
 
+    /// Removes the record at `index` if its kernel socket has closed. Returns whether it did.
     fn remove_if_closed(&mut self, cx: &mut Context, index: usize) -> bool {
         let Record {
             kernel_ref, key, ..

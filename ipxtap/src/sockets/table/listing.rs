@@ -15,7 +15,8 @@ use crate::sockets::listener::id::ListenerId;
 const PAGE: usize = 256;
 
 impl Sockets {
-    /// Returns the page that starts at index `from`. A group member sees only their own sockets.
+    /// Returns the page that starts at index `from`. A user who is admitted through `--group` sees
+    /// only their own sockets.
     pub fn page(&self, cx: &mut Context, requester: Requester, from: usize) -> Reply {
         let end = from.saturating_add(PAGE);
         let entries = (from..end).filter_map(|index| self.entries.get(index));

@@ -88,8 +88,8 @@ impl Sockets {
         }
     }
 
-    /// Wakes the sockets that found a link's queue full. The socket that filled it goes last, so
-    /// that they share a slow link fairly.
+    /// Wakes the sockets that found a link's queue full. The first to find it full, which probably
+    /// filled it, goes last, so that they share a slow link fairly.
     pub fn links_have_room(&mut self) {
         let first = self.waiting_for_link.pop_front();
         while let Some(index) = self.waiting_for_link.pop_front() {
@@ -165,6 +165,7 @@ impl Sockets {
             stack_socket, pair, ..
         } = &mut self.entries[index];
         match stack_socket {
+            // `abort_all` has already reset it.
             StackSocket::Tcp(_) => {}
             StackSocket::Spx(stream) => _ = stream.reset(cx, pair, libc::ENETDOWN),
             _ => stack_socket.abort(cx),
@@ -244,6 +245,8 @@ impl Sockets {
         }
         self.by_key.remove(&entry.pair.key);
         self.accounts.release(&entry.charge);
+        // A connection's kernel reference stays, since duplicates of the kernel socket may still
+        // ask for the pair. No keeper holds its end, so closing that removes it from epoll.
         if !matches!(
             entry.stack_socket,
             StackSocket::Tcp(_) | StackSocket::Spx(_)
@@ -258,7 +261,7 @@ impl Sockets {
     }
 
     /// The index of the socket `key`, if `user` owns it or is root. Knowing a key proves nothing,
-    /// since any local user can list abstract addresses.
+    /// since it is part of the pair's abstract address, which any local user can list.
     fn find(&self, key: SocketKey, user: u32) -> Result<usize, Failure> {
         (self.by_key.get(&key).copied())
             .filter(|&index| [self.entries[index].charge.owner.user, 0].contains(&user))

@@ -30,7 +30,12 @@ impl Sockets {
             .map(OwnedFd::from)
             .map(Socket::from))
         .filter(|end| requester.is_privileged || daemon_end::matches_request(end, open))
-        .ok_or_else(|| Failure::new(libc::EINVAL, "the request has no pair of its kind"))?;
+        .ok_or_else(|| {
+            Failure::new(
+                libc::EINVAL,
+                "the request has no socket pair that matches it",
+            )
+        })?;
         let mut pair = DaemonEnd::new(end, self.entries.vacant_key(), open.key);
         pair.take_probe(&mut attachments);
         let requester = with_low_port_proof(requester, &open.spec, &attachments);
@@ -47,7 +52,7 @@ impl Sockets {
                 }
             })?;
         // If the kernel socket has duplicates, they hold the port. Holding it here too would keep
-        // the weak reference from ever emptying.
+        // it open for ever, since the daemon waits for its last descriptor to close.
         let port_holder = (attachments.take(FdKind::KernelSocket))
             .filter(|_| matches!(stack_socket, StackSocket::Tcp(_)) && kernel_ref.is_none());
         if let Some(kernel_ref) = kernel_ref {
@@ -143,7 +148,7 @@ impl Sockets {
     }
 
     /// Closes the entry's socket in the stack and opens another. If that fails, the entry is left
-    /// idle.
+    /// as [`StackSocket::Idle`].
     fn replace_stack_socket(
         &mut self,
         cx: &mut Context,
@@ -170,8 +175,8 @@ impl Sockets {
     }
 }
 
-/// Returns `requester` with the right to the low port in `spec`, if the attached kernel socket
-/// proves it.
+/// Returns `requester` with the right to the port under 1024 in `spec`, if the attached kernel
+/// socket proves it.
 fn with_low_port_proof(requester: Requester, spec: &Spec, attachments: &Attachments) -> Requester {
     let socket = attachments.get(FdKind::KernelSocket);
     Requester {

@@ -18,11 +18,13 @@ use crate::sockets::listener::id::ListenerId;
 use crate::sockets::spx::SpxStream;
 use crate::sockets::tcp::TcpStream;
 
-/// The smallest backlog. A whole batch of handshakes can complete before any is accepted, and some
-/// programs, such as Python's, ask for only 5.
+/// The smallest backlog of a TCP listener. A whole batch of handshakes can complete before any is
+/// accepted, and some programs, such as Python's, ask for only 5.
 const MIN_BACKLOG: usize = 128;
 
 impl Sockets {
+    /// Opens the socket that `spec` describes. For a connection, `filler` is the number of bytes
+    /// that the client wrote to keep its end unwritable until the handshake completes.
     pub(super) fn open_stack_socket(
         &self,
         cx: &mut Context,
@@ -215,7 +217,7 @@ fn check_protocols(spec: &Spec) -> Result<(), Failure> {
         true => Ok(()),
         false => Err(Failure::new(
             libc::EINVAL,
-            "the address is another protocol's",
+            "the address belongs to another protocol",
         )),
     }
 }

@@ -43,6 +43,7 @@ impl Sockets {
         option: SocketOption,
         mut attachments: Attachments,
     ) -> Result<(), Failure> {
+        // The connection has ended, but the program may still hold the socket.
         if !self.by_key.contains_key(&key) {
             let mut options = self.closed_options.get(user, key);
             options.set(option)?;
@@ -127,7 +128,7 @@ fn stream_info(info: Info) -> StreamInfo {
     }
 }
 
-/// The numbers of `netinet/tcp.h`.
+/// The number that Linux gives `state` in `netinet/tcp.h`.
 fn linux_state(state: State) -> u8 {
     match state {
         State::Established => 1,

@@ -24,7 +24,8 @@ pub(super) enum Handle {
 
 /// A socket in the stack, with the state needed to copy between it and its pair.
 pub(super) enum StackSocket {
-    /// No socket at present. The pair is a companion whose kernel socket does not use the node.
+    /// No socket at present. The pair is a companion, kept beside a kernel socket that is unbound,
+    /// shut down or connected to an IP peer. A failed change also leaves this state.
     Idle,
     Tcp(TcpStream),
     Spx(SpxStream),
@@ -75,8 +76,8 @@ impl StackSocket {
         matches!(self, Self::Tcp(_) | Self::Spx(_)) && !self.is_accepted()
     }
 
-    /// The port that the program bound. An accepted connection has none, nor has one with an
-    /// ephemeral port.
+    /// The port that counts as the user's. An accepted connection has none, nor has an outgoing TCP
+    /// connection with an ephemeral port.
     pub fn port(&self) -> Option<Port> {
         match self {
             _ if self.is_accepted() => None,

@@ -1,5 +1,5 @@
-//! TCP connections: copies bytes between the pair and the stack, and passes FIN, reset and close
-//! from each side to the other.
+//! TCP connections: copies bytes between the program's socket pair and the stack, and passes FIN,
+//! reset and close from each side to the other.
 
 pub mod sentinel;
 
@@ -38,11 +38,13 @@ pub(crate) struct TcpStream {
     pub local: Address,
     /// The peer's address, as the program sees it.
     pub remote: Address,
-    /// The address that the program bound it to. `None` for an accepted connection.
+    /// The address that the program bound the connection to. `None` for an accepted connection.
     pub bound_to: Option<Local>,
+    /// Keeps one byte of the pair unread, so that the program cannot mistake a reset for
+    /// end-of-file.
     pub sentinel: Sentinel,
     phase: Phase,
-    /// The program's last writes were longer than [`SHORT_WRITE`].
+    /// The program's last writes were at least as long as [`SHORT_WRITE`].
     is_bulk: bool,
     /// Everything that the program wrote is in the stack, with a FIN behind it.
     sent_all: bool,
@@ -91,6 +93,7 @@ impl TcpStream {
         pair: &mut DaemonEnd,
         options: &Options,
     ) -> io::Result<Next> {
+        // `Ok(false)` means that the handshake is still in progress.
         let status = cx.stack.tcp().status(self.id);
         // As in Linux, `shutdown` ends an attempt to connect.
         if status == Ok(false) && pair.hung_up {
@@ -98,15 +101,16 @@ impl TcpStream {
         } else if status == Ok(false) {
             return Ok(Next::Wait);
         }
-        // The peer may have reset it straight after the handshake.
+        // The peer may have reset the connection straight after the handshake.
         if self.phase == Phase::Connecting && matches!(status, Ok(_) | Err(Error::Reset)) {
             self.phase = Phase::Established;
         }
         if let Err(error) = status {
             return self.serve_failed(cx, pair, error);
         }
-        // Reading the filler makes the program's end writable, which completes its `connect`. The
-        // program may not have written the filler yet.
+        // The client fills the pair with filler bytes while it connects. Reading them makes the
+        // program's end writable, which completes its `connect`. The program may not have written
+        // the filler yet.
         if !self.sentinel.trim(&pair.socket, &mut cx.scratch) && !pair.hung_up {
             return Ok(Next::Wait);
         }
@@ -154,8 +158,8 @@ impl TcpStream {
         pair.set_close_reason(Some(self.local), reason);
     }
 
-    /// Serves a connection that has failed. The program can still read the data that arrived
-    /// before.
+    /// Serves a connection that has failed. The program can still read the data that arrived before
+    /// the failure.
     fn serve_failed(
         &mut self,
         cx: &mut Context,
@@ -223,7 +227,8 @@ impl TcpStream {
         Ok(())
     }
 
-    /// Copies a short write through the scratch buffer. Returns whether the pair is now empty.
+    /// Copies a short write through the scratch buffer. Returns whether all of the program's data
+    /// has been taken.
     fn copy_short_write(&mut self, cx: &mut Context, pair: &DaemonEnd) -> io::Result<bool> {
         // The sentinel protects only a program that can still read.
         if pair.hung_up && cx.stack.tcp().send_room(self.id) > SHORT_WRITE {
@@ -250,7 +255,8 @@ impl TcpStream {
         Ok(taken == len)
     }
 
-    /// Reads directly into the stack's send buffer. Returns whether the pair is now empty.
+    /// Reads directly into the stack's send buffer. Returns whether all of the program's data has
+    /// been taken.
     fn copy_long_write(&mut self, cx: &mut Context, pair: &DaemonEnd) -> io::Result<bool> {
         let mut waiting = self.sentinel.data_len(&pair.socket);
         if waiting > 0 {

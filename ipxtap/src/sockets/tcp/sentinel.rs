@@ -17,9 +17,10 @@ use socket2::Socket;
 
 const PEEK: RecvFlags = RecvFlags::DONTWAIT.union(RecvFlags::PEEK);
 
-/// Tracks the bytes at the front of the daemon's end that must be skipped: the filler and the
-/// sentinel.
+/// Tracks the bytes at the front of the daemon's end that must be skipped: the sentinel, and before
+/// it any filler, which the client writes to keep its end unwritable while it connects.
 pub(crate) struct Sentinel {
+    /// The number of bytes to skip.
     prefix_len: usize,
     /// The bytes read in the current burst. A burst ends when the pair is empty.
     current_burst: usize,
@@ -70,7 +71,7 @@ impl Sentinel {
     }
 
     /// Discards the filler, and a sentinel that would keep the program from writing. Returns
-    /// whether they are gone.
+    /// whether nothing but a harmless sentinel remains before the data.
     pub fn trim(&mut self, socket: &Socket, scratch: &mut [u8]) -> bool {
         let kept = usize::from(self.current_burst > 0 || self.previous_burst <= self.longest_write);
         self.prefix_len -= discard(socket, scratch, self.prefix_len.saturating_sub(kept));
@@ -82,7 +83,8 @@ impl Sentinel {
         unread(socket).saturating_sub(self.prefix_len)
     }
 
-    /// Copies the first bytes of data into `scratch`, and leaves them to be [`Sentinel::skip`]ped.
+    /// Copies the first bytes of data into `scratch`, without consuming them. [`Sentinel::skip`]
+    /// does that.
     pub fn peek<'a>(&self, socket: &Socket, scratch: &'a mut [u8]) -> io::Result<&'a [u8]> {
         match recv(socket, &mut *scratch, PEEK) {
             Ok((len, _)) => Ok(scratch.get(self.prefix_len..len).unwrap_or_default()),

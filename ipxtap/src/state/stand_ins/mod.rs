@@ -75,7 +75,7 @@ impl StandIns {
         self.pool
     }
 
-    /// Sets the fixed stand-ins. They are saved as leases, so that one still refers to its node
+    /// Sets the fixed stand-ins. They are saved as leases, so that each still refers to its node
     /// after it is removed from the configuration. A node's earlier stand-in keeps working too.
     pub fn set_fixed(&mut self, fixed: &BTreeMap<Ipv4Addr, IpxAddress>) {
         self.fixed.clone_from(fixed);
@@ -164,6 +164,7 @@ impl StandIns {
     /// lease.
     fn quota(&self, role: Role) -> usize {
         let size = 1usize << (32 - self.pool.prefix_len());
+        // Two addresses in every 256, or in a smaller pool, cannot be leased: see `may_lease`.
         let usable = size - 2 * size.div_ceil(256);
         MAX_QUOTA.min(match role {
             Role::Inbound => usable / 4,
@@ -172,8 +173,8 @@ impl StandIns {
     }
 
     /// Finds an unused stand-in, starting at a hash of `node`. Unless there is a collision, every
-    /// node therefore picks the same stand-in for `node`. Protocols that carry addresses in their
-    /// payload, such as RPC, depend on that.
+    /// daemon with this pool therefore picks the same stand-in for `node`. Protocols that carry
+    /// addresses in their payload, such as RPC, depend on that.
     fn find_free(&self, node: IpxAddress) -> Option<Ipv4Addr> {
         let (first, last) = (
             self.pool.network().to_bits(),

@@ -336,7 +336,7 @@ fn an_address_of_another_protocol_is_refused() {
         .unwrap()
         .open_socket(spec)
         .unwrap_err();
-    assert_eq!(failure.message, "the address is another protocol's");
+    assert_eq!(failure.message, "the address belongs to another protocol");
 }
 
 #[test]
