@@ -115,7 +115,14 @@ pub fn print_table(rows: &[Row]) {
             "| {name:<41} | {unit:<6} | {ours:<24} | {peer_name:<19} | {peer:<27} | {ratio:<5} |"
         );
     };
-    line(["Benchmark", "Unit", "ipxtap", "Peer", "Its figure", "Ratio"]);
+    line([
+        "Benchmark",
+        "Unit",
+        "ipxtap",
+        "Baseline",
+        "Its figure",
+        "Ratio",
+    ]);
     line(["---"; 6]);
     for row in rows {
         let peer = row.peer.as_ref().map(Samples::cell).unwrap_or_default();
