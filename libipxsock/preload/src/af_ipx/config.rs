@@ -31,7 +31,7 @@ pub fn find_link(matches: impl Fn(u8, &Interface) -> bool) -> Result<Option<(u8,
 
 /// The address of a bound socket. Programs use this to learn the node's address, so a wildcard
 /// reports the first link's.
-pub fn name_of(local: Local) -> Result<Address> {
+pub fn local_address(local: Local) -> Result<Address> {
     let (scope, port) = match local {
         Local::AfIpx(binding) => (binding.scope, binding.port),
         Local::Raw(socket) | Local::Spx(socket) => (Scope::Unspec, socket),

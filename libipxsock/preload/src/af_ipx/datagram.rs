@@ -45,11 +45,11 @@ pub fn send(
     if is_broadcast && flags & flags::BROADCAST == 0 {
         return fail(libc::EACCES);
     }
-    let (len, most) = match local {
+    let (len, max_len) = match local {
         Local::Raw(_) => (message.len()?, Header::MAX_RAW_DATA),
         _ => (message.len()?, Header::MAX_DATA),
     };
-    if len > most {
+    if len > max_len {
         return fail(libc::EMSGSIZE);
     }
     let header = Header {

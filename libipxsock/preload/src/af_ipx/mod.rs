@@ -53,8 +53,8 @@ impl UnboundIpx {
         }
         // The socket may still either listen or connect, so the port is only recorded for now.
         self.port = match (self.transport, self.port) {
-            (Transport::Spx, socket) => free(&Request::FreeSocket { socket })?,
-            (_, 0) => free(&Request::FreePort {
+            (Transport::Spx, socket) => request_free_port(&Request::FreeSocket { socket })?,
+            (_, 0) => request_free_port(&Request::FreePort {
                 port: 0,
                 including_listeners: true,
             })?,
@@ -136,12 +136,12 @@ impl UnboundIpx {
     pub fn name(&self) -> Result<Address> {
         match self.port {
             0 => Ok(Address::AfIpx(Host::Ipx(Default::default()).port(0))),
-            _ => config::name_of(self.local()?),
+            _ => config::local_address(self.local()?),
         }
     }
 }
 
-fn free(request: &Request) -> Result<u16> {
+fn request_free_port(request: &Request) -> Result<u16> {
     match daemon::request(request)? {
         Reply::Port(port) => Ok(port),
         _ => fail(libc::EPROTO),

@@ -57,7 +57,9 @@ unsafe fn accept_with(
         connection
     };
     let ours = |listener: Socket| {
-        let (connection, remote) = match next(listener, flags, |fd| checked(kernel_accept(fd)))? {
+        let (connection, remote) = match accept_next(listener, flags, |fd| {
+            checked(kernel_accept(fd))
+        })? {
             Accepted::Kernel(connection) => {
                 // SAFETY: the call has not yet returned it to the program.
                 let accepted = unsafe { BorrowedFd::borrow_raw(connection) };
@@ -100,7 +102,7 @@ fn trace(fd: c_int, remote: SocketAddr) {
     );
 }
 
-fn next(
+fn accept_next(
     listener: Socket,
     flags: c_int,
     kernel_accept: impl Fn(c_int) -> Result<c_int>,
@@ -109,11 +111,11 @@ fn next(
         _ if flags & !(libc::SOCK_CLOEXEC | libc::SOCK_NONBLOCK) != 0 => {
             Err(CallError::PassThrough)
         }
-        State::ListenerWithCompanion => accept::either(listener, flags, kernel_accept),
+        State::ListenerWithCompanion => accept::with_companion(listener, flags, kernel_accept),
         State::TcpPair | State::MessagePair => {
             let metadata = identify::metadata(listener)?;
             match metadata.kind {
-                SocketKind::Listener(_) => accept::direct(listener, metadata.key, flags),
+                SocketKind::Listener(_) => accept::on_pair(listener, metadata.key, flags),
                 SocketKind::Datagram(_) => fail(libc::EOPNOTSUPP),
                 _ => fail(libc::EINVAL),
             }

@@ -68,7 +68,7 @@ fn is_connected(socket: Socket) -> bool {
 }
 
 fn local(socket: Socket) -> Result<Address> {
-    let metadata = match identify::state_of_copy(socket) {
+    let metadata = match identify::state_for_peer(socket) {
         State::UnboundIpx => return af_ipx::unbound(socket)?.name(),
         State::UdpWithCompanion => {
             return udp::connection(socket)
@@ -81,7 +81,7 @@ fn local(socket: Socket) -> Result<Address> {
     };
     let as_bound = |local| match local {
         Local::Ip { address, .. } => Ok(Address::Ip(address)),
-        local => af_ipx::config::name_of(local),
+        local => af_ipx::config::local_address(local),
     };
     match metadata.kind {
         SocketKind::Accepted { local, .. } => Ok(local),
@@ -112,7 +112,7 @@ fn local(socket: Socket) -> Result<Address> {
 }
 
 fn remote(socket: Socket) -> Result<Address> {
-    let metadata = match identify::state_of_copy(socket) {
+    let metadata = match identify::state_for_peer(socket) {
         State::UdpWithCompanion => {
             return udp::connection(socket)?
                 .spec

@@ -65,7 +65,7 @@ fn connect_to(
         }
         (state @ (State::KernelTcp | State::KernelUdp), Some(_)) => {
             // Another holder may have given the socket a companion, which must be updated too.
-            if identify::state_of_copy(socket) == State::UdpWithCompanion {
+            if identify::state_for_peer(socket) == State::UdpWithCompanion {
                 return connect_to(socket, name, kernel_connect);
             }
             let result = kernel_connect();
@@ -96,9 +96,10 @@ fn connect_pair(socket: Socket, name: Sockaddr) -> Result<()> {
 }
 
 fn to_the_node(socket: Socket, remote: SocketAddr) -> Result<()> {
-    let kernel = connect::known_tcp(socket).map_or_else(|| KernelSocket::of(socket.fd), Ok)?;
+    let kernel =
+        connect::unused_private_tcp(socket).map_or_else(|| KernelSocket::of(socket.fd), Ok)?;
     match kernel.protocol {
-        libc::IPPROTO_TCP => connect::to_ip(socket, kernel, remote),
+        libc::IPPROTO_TCP => connect::from_ip_socket(socket, kernel, remote),
         libc::IPPROTO_UDP => udp::connect(socket, &kernel, remote),
         // The host may be able to ping the node's IPv4 peers, but IPX has only TCP and UDP.
         _ if daemon::is_stand_in(remote.ip()) => fail(libc::ENETUNREACH),

@@ -97,8 +97,8 @@ unsafe fn with_file_flags(
     keeping_errno(|| identify::state_if_allowed(socket, identify::state));
     let result = call();
     if let Some(change) = change.filter(|_| result >= 0) {
-        let (mark, on) = change();
-        socket.slot.set_flags(mark, on);
+        let (flag, on) = change();
+        socket.slot.set_flags(flag, on);
         if let Some(companion) =
             Companion::of(socket.slot).filter(|_| socket.slot.has(LocalFlags::FILE_FLAGS_CHANGED))
         {
@@ -183,7 +183,7 @@ fn int_answer(socket: Socket, request: c_ulong) -> Result<usize> {
 /// close-on-exec.
 fn keep_if_hidden(fd: c_int) -> bool {
     let is_hidden = hidden::is_hidden(fd);
-    if is_hidden && daemon::has_number(fd) {
+    if is_hidden && daemon::is_connection_fd(fd) {
         // SAFETY: it follows no pointer.
         unsafe { real::fcntl(fd, libc::F_SETFD, libc::FD_CLOEXEC as usize) };
     }
@@ -247,8 +247,9 @@ pub(super) unsafe extern "C" fn close_range(first: c_uint, last: c_uint, flags: 
     if first > last {
         return close(first, last);
     } else if flags as c_uint & libc::CLOSE_RANGE_CLOEXEC != 0 {
-        table::slots(first..=last)
-            .for_each(|(_, slot)| _ = (slot.state() != State::Unknown).then(|| slot.note_copy()));
+        table::slots(first..=last).for_each(|(_, slot)| {
+            _ = (slot.state() != State::Unknown).then(|| slot.clear_private())
+        });
         return close(first, last);
     }
     close_around_hidden(first, last, close)

@@ -94,30 +94,29 @@ fn merge(epoll: c_int, events: &mut [epoll_event]) -> usize {
     let (mut len, mut index) = (events.len(), 0);
     while index < len {
         let data = events[index].u64;
-        let is_registered = |slot: &Slot| {
+        let find_registration = |slot: &Slot| {
             epoll::registrations(slot)
-                .find(|(at, event)| epoll::is_same(*at, epoll) && { event.u64 } == data)
+                .find(|(instance, event)| epoll::is_same(*instance, epoll) && { event.u64 } == data)
         };
         let owner = companion::may_be_registered(data)
             .then(|| {
-                companion::owners().find_map(|(fd, slot)| Some((fd, slot, is_registered(slot)?.1)))
+                companion::owners()
+                    .find_map(|(fd, slot)| Some((fd, slot, find_registration(slot)?.1)))
             })
             .flatten();
         if let Some((fd, slot, registration)) = owner {
-            if let Some(duplicate) =
-                (index + 1..len).find(|&duplicate| { events[duplicate].u64 } == data)
-            {
-                events[index].events |= events[duplicate].events;
-                events.copy_within(duplicate + 1..len, duplicate);
+            if let Some(other) = (index + 1..len).find(|&other| { events[other].u64 } == data) {
+                events[index].events |= events[other].events;
+                events.copy_within(other + 1..len, other);
                 len -= 1;
             }
-            let Some(whole) = adjust_events(epoll, fd, slot, registration, events[index].events)
+            let Some(adjusted) = adjust_events(epoll, fd, slot, registration, events[index].events)
             else {
                 events.copy_within(index + 1..len, index);
                 len -= 1;
                 continue;
             };
-            events[index].events = whole;
+            events[index].events = adjusted;
         }
         index += 1;
     }

@@ -63,16 +63,16 @@ unsafe fn with_companions(
         for ((index, companion_fd), (entry, owner)) in
             found.zip(companion_entries.iter_mut().zip(owners.iter_mut()))
         {
-            let moved = if is_send_blocked(own[index].fd) {
+            let output_events = if is_send_blocked(own[index].fd) {
                 OUTPUT
             } else {
                 0
             };
             (*entry, *owner) = (
-                watch(companion_fd, own[index].events & (INPUT | moved)),
+                watch(companion_fd, own[index].events & (INPUT | output_events)),
                 index,
             );
-            own[index].events &= !moved;
+            own[index].events &= !output_events;
         }
         let woken = match checked(wait(all.as_mut_ptr(), all.len() as nfds_t)) {
             // With the companions, the array is longer than `RLIMIT_NOFILE` allows.
@@ -83,9 +83,9 @@ unsafe fn with_companions(
         fds.iter_mut()
             .zip(own)
             .for_each(|(entry, own)| entry.revents = own.revents);
-        for (companion_fd, &owner) in companion_entries.iter().zip(owners.iter()) {
-            match companion_fd.revents & !(INPUT | OUTPUT) {
-                0 => fds[owner].revents |= companion_fd.revents,
+        for (entry, &owner) in companion_entries.iter().zip(owners.iter()) {
+            match entry.revents & !(INPUT | OUTPUT) {
+                0 => fds[owner].revents |= entry.revents,
                 // The companion's daemon has gone. That is not an event on the socket.
                 _ => table::slot(fds[owner].fd)
                     .into_iter()

@@ -24,13 +24,13 @@ type Pointer = *const c_void;
 // These calls run no fork handlers. A child of `vfork` shares its parent's memory, so its `exec` is
 // recorded there.
 observed! {
-    fn posix_spawn(pid: *mut c_void, path: *const c_char, actions: Pointer, attributes: Pointer, arguments: Pointer, environment: Pointer) -> c_int { forks::note_copy(); forks::note_copy() }
-    fn posix_spawnp(pid: *mut c_void, name: *const c_char, actions: Pointer, attributes: Pointer, arguments: Pointer, environment: Pointer) -> c_int { forks::note_copy(); forks::note_copy() }
-    fn system(command: *const c_char) -> c_int { forks::note_copy(); {} }
-    fn popen(command: *const c_char, mode: *const c_char) -> *mut libc::FILE { forks::note_copy(); {} }
-    fn execve(path: *const c_char, arguments: Pointer, environment: Pointer) -> c_int { forks::note_copy(); {} }
-    fn execv(path: *const c_char, arguments: Pointer) -> c_int { forks::note_copy(); {} }
-    fn execvp(name: *const c_char, arguments: Pointer) -> c_int { forks::note_copy(); {} }
+    fn posix_spawn(pid: *mut c_void, path: *const c_char, actions: Pointer, attributes: Pointer, arguments: Pointer, environment: Pointer) -> c_int { forks::note_new_process(); forks::note_new_process() }
+    fn posix_spawnp(pid: *mut c_void, name: *const c_char, actions: Pointer, attributes: Pointer, arguments: Pointer, environment: Pointer) -> c_int { forks::note_new_process(); forks::note_new_process() }
+    fn system(command: *const c_char) -> c_int { forks::note_new_process(); {} }
+    fn popen(command: *const c_char, mode: *const c_char) -> *mut libc::FILE { forks::note_new_process(); {} }
+    fn execve(path: *const c_char, arguments: Pointer, environment: Pointer) -> c_int { forks::note_new_process(); {} }
+    fn execv(path: *const c_char, arguments: Pointer) -> c_int { forks::note_new_process(); {} }
+    fn execvp(name: *const c_char, arguments: Pointer) -> c_int { forks::note_new_process(); {} }
 }
 
 observed! {

@@ -127,12 +127,12 @@ unsafe fn with_companions(
         .map(|(place, found)| *place = found)
         .count();
     let companions = &companions[..found];
-    let wider = (companions.iter()).fold(count, |most, found| {
-        most.max(found.companion_fd as usize + 1)
+    let count_with_companions = (companions.iter()).fold(count, |highest, found| {
+        highest.max(found.companion_fd as usize + 1)
     });
 
     // The three copies are stored consecutively.
-    let len = wider.div_ceil(WORD);
+    let len = count_with_companions.div_ceil(WORD);
     let mut all = Sets::new(0, 3 * len)?;
     let (read, rest) = all.split_at_mut(len);
     let (write, except) = rest.split_at_mut(len);
@@ -157,10 +157,10 @@ unsafe fn with_companions(
         true => null_mut(),
         false => copies[set].as_mut_ptr().cast(),
     });
-    let looks_first = WAITS_LEFT
+    let polls_first = WAITS_LEFT
         .fetch_update(Relaxed, Relaxed, |left| left.checked_sub(1))
         .is_err();
-    let woken = checked(match looks_first {
+    let woken = checked(match polls_first {
         true => {
             let ([a, b, c], no_time) = (
                 pointers,
@@ -170,11 +170,20 @@ unsafe fn with_companions(
                 },
             );
             // SAFETY: the sets are our copies, which have that many bits.
-            unsafe { real::pselect(wider as c_int, a, b, c, &no_time, std::ptr::null()) }
+            unsafe {
+                real::pselect(
+                    count_with_companions as c_int,
+                    a,
+                    b,
+                    c,
+                    &no_time,
+                    std::ptr::null(),
+                )
+            }
         }
-        false => wait(wider as c_int, pointers),
+        false => wait(count_with_companions as c_int, pointers),
     })?;
-    if looks_first && woken == 0 {
+    if polls_first && woken == 0 {
         WAITS_LEFT.store(WAITS_AFTER_A_MISS, Relaxed);
     }
 
@@ -184,7 +193,7 @@ unsafe fn with_companions(
         companion_fd,
     } in companions
     {
-        if contains(copies[set], companion_fd) && is_served(fd) {
+        if contains(copies[set], companion_fd) && check_companion_alive(fd) {
             assign(copies[set], fd, true);
         }
         assign(copies[set], companion_fd, false);
@@ -194,7 +203,7 @@ unsafe fn with_companions(
         .flat_map(|copy| copy.iter())
         .map(|word| word.count_ones())
         .sum();
-    if ready == 0 && (woken > 0 || looks_first) {
+    if ready == 0 && (woken > 0 || polls_first) {
         // SAFETY: the caller's promise. Each round waits or takes a companion away, so this ends.
         return unsafe { with_companions(count as c_int, sets, wait) };
     }
@@ -210,7 +219,7 @@ unsafe fn with_companions(
 
 /// Whether a ready companion has real input, and has not merely hung up because its daemon has
 /// gone.
-fn is_served(fd: c_int) -> bool {
+fn check_companion_alive(fd: c_int) -> bool {
     let Some(slot) = table::slot(fd) else {
         return false;
     };
@@ -222,12 +231,12 @@ fn is_served(fd: c_int) -> bool {
     {
         return true;
     }
-    let is_served =
+    let is_alive =
         Companion::of(slot).is_some_and(|companion| !kernel::has_hung_up(companion.fd()));
-    if !is_served {
+    if !is_alive {
         companion::remove(slot);
     }
-    is_served
+    is_alive
 }
 
 /// # Safety

@@ -54,7 +54,7 @@ fn send_message(socket: Socket, state: State, message: &Outgoing, flags: c_int) 
         }
         (State::UdpWithCompanion | State::KernelUdp, None)
             if message.name().is_none()
-                && identify::state_of_copy(socket) == State::UdpWithCompanion =>
+                && identify::state_for_peer(socket) == State::UdpWithCompanion =>
         {
             udp::send_to_peer(socket, message, flags)
         }
@@ -236,7 +236,7 @@ fn note_passed(message: &Outgoing) {
     let passed = message::passed_descriptors(message.control_messages());
     passed
         .filter_map(table::slot)
-        .for_each(table::Slot::note_copy);
+        .for_each(table::Slot::clear_private);
 }
 
 #[unsafe(no_mangle)]

@@ -9,8 +9,8 @@ use crate::sys::result::{CallError, keeping_errno, ours_or_libc};
 
 #[unsafe(no_mangle)]
 pub(super) extern "C" fn socket(domain: c_int, kind: c_int, protocol: c_int) -> c_int {
-    let is_direct = [libc::AF_IPX, libc::AF_UNSPEC].contains(&domain);
-    let ours = || match is_direct {
+    let is_ipx_family = [libc::AF_IPX, libc::AF_UNSPEC].contains(&domain);
+    let ours = || match is_ipx_family {
         true => Ok(unbound_ipx::create(domain, kind, protocol)?.into_raw()),
         false => Err(CallError::PassThrough),
     };
@@ -18,7 +18,7 @@ pub(super) extern "C" fn socket(domain: c_int, kind: c_int, protocol: c_int) -> 
     let fd = ours_or_libc(ours, || unsafe { real::socket(domain, kind, protocol) });
     let is_ip = [libc::AF_INET, libc::AF_INET6].contains(&domain);
     let state = match (kind & !(libc::SOCK_CLOEXEC | libc::SOCK_NONBLOCK), protocol) {
-        _ if is_direct => State::UnboundIpx,
+        _ if is_ipx_family => State::UnboundIpx,
         (libc::SOCK_STREAM, 0 | libc::IPPROTO_TCP | libc::IPPROTO_MPTCP) if is_ip => {
             State::KernelTcp
         }

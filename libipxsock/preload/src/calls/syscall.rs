@@ -116,7 +116,7 @@ fn note_result(number: c_long, first: usize, result: c_long) -> c_long {
     match number {
         _ if result < 0 => {}
         _ if is_fork => {
-            forks::note_copy();
+            forks::note_new_process();
             if result == 0 {
                 forks::become_child();
             }

@@ -48,11 +48,11 @@ unsafe extern "C" fn getaddrinfo(
     // `AI_ADDRCONFIG` tests the host's IP addresses, which say nothing about what the node can
     // reach.
     hints.ai_flags = hints.ai_flags & !libc::AI_ADDRCONFIG | libc::AI_NUMERICHOST;
-    let digits = CString::new(address.to_string()).unwrap_or_default();
+    let numeric_host = CString::new(address.to_string()).unwrap_or_default();
     // SAFETY: the program's arguments with our name and hints. After a success `result` holds an
     // entry, whose canonical name the C library allocated with `malloc` and will `free`.
     unsafe {
-        let status = real::getaddrinfo(digits.as_ptr(), service, &hints, result);
+        let status = real::getaddrinfo(numeric_host.as_ptr(), service, &hints, result);
         if let (0, Some(canonical)) = (status, canonical)
             && !(**result).ai_canonname.is_null()
         {
@@ -72,8 +72,13 @@ unsafe extern "C" fn getaddrinfo(
                 last = (*last).ai_next;
             }
             hints.ai_flags &= !libc::AI_CANONNAME;
-            let digits = CString::new(ipv6.to_string()).unwrap_or_default();
-            real::getaddrinfo(digits.as_ptr(), service, &hints, &raw mut (*last).ai_next);
+            let numeric_host = CString::new(ipv6.to_string()).unwrap_or_default();
+            real::getaddrinfo(
+                numeric_host.as_ptr(),
+                service,
+                &hints,
+                &raw mut (*last).ai_next,
+            );
         }
         status
     }
@@ -112,11 +117,11 @@ unsafe extern "C" fn getnameinfo(
             .ip()
             .filter(|_| wants_name)
             .ok_or(CallError::PassThrough);
-        let digits = flags & !libc::NI_NAMEREQD | libc::NI_NUMERICHOST;
+        let numeric_flags = flags & !libc::NI_NAMEREQD | libc::NI_NUMERICHOST;
         match keeping_errno(|| lookup::by_address(ip?.ip())) {
             Err(CallError::PassThrough) => c_library(flags),
             Err(_) if flags & libc::NI_NAMEREQD != 0 => libc::EAI_NONAME,
-            Err(_) => c_library(digits),
+            Err(_) => c_library(numeric_flags),
             Ok(found) if found.name.count_bytes() >= host_len as usize => libc::EAI_OVERFLOW,
             Ok(found) => {
                 libc::strcpy(host, found.name.as_ptr());
@@ -127,7 +132,7 @@ unsafe extern "C" fn getnameinfo(
                     0,
                     service,
                     service_len,
-                    digits,
+                    numeric_flags,
                 )
             }
         }

@@ -31,7 +31,7 @@ struct Storage {
 
 thread_local! {
     /// The result of the calls that take no buffer.
-    static SHARED: UnsafeCell<MaybeUninit<(hostent, Storage)>> = const { UnsafeCell::new(MaybeUninit::uninit()) };
+    static THREAD_RESULT: UnsafeCell<MaybeUninit<(hostent, Storage)>> = const { UnsafeCell::new(MaybeUninit::uninit()) };
 }
 
 /// # Safety
@@ -70,9 +70,13 @@ fn h_errno(error: CallError) -> c_int {
     }
 }
 
-fn in_shared(found: Result<Found>, c_library: impl FnOnce() -> *mut hostent) -> *mut hostent {
-    let shared = SHARED.with(|shared| shared.get().cast::<(hostent, Storage)>());
-    // SAFETY: `shared` and `h_errno` are this thread's own.
+fn in_thread_result(
+    found: Result<Found>,
+    c_library: impl FnOnce() -> *mut hostent,
+) -> *mut hostent {
+    let thread_result =
+        THREAD_RESULT.with(|thread_result| thread_result.get().cast::<(hostent, Storage)>());
+    // SAFETY: `thread_result` and `h_errno` are this thread's own.
     unsafe {
         match found {
             Err(CallError::PassThrough) => c_library(),
@@ -81,8 +85,12 @@ fn in_shared(found: Result<Found>, c_library: impl FnOnce() -> *mut hostent) -> 
                 null_mut()
             }
             Ok(found) => {
-                fill(&found, &raw mut (*shared).0, &raw mut (*shared).1);
-                &raw mut (*shared).0
+                fill(
+                    &found,
+                    &raw mut (*thread_result).0,
+                    &raw mut (*thread_result).1,
+                );
+                &raw mut (*thread_result).0
             }
         }
     }
@@ -147,7 +155,7 @@ macro_rules! look_up {
         #[unsafe(no_mangle)]
         unsafe extern "C" fn $plain($($argument: $type),*) -> *mut hostent {
             // SAFETY: the program's arguments, as it gave them.
-            unsafe { in_shared($find, || real::$plain($($argument),*)) }
+            unsafe { in_thread_result($find, || real::$plain($($argument),*)) }
         }
 
         #[unsafe(no_mangle)]

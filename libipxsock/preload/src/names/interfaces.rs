@@ -13,7 +13,7 @@ use libc::ifaddrs;
 
 use super::lookup;
 use crate::process::daemon;
-use crate::sockets::companion::ancillary::INTERFACE as INDEX;
+use crate::sockets::companion::ancillary::INTERFACE_INDEX as INDEX;
 use crate::sys::result::{Result, keeping_errno};
 use crate::sys::{real, sockaddr};
 

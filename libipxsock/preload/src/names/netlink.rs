@@ -14,7 +14,7 @@ use rustix::net::netlink::SocketAddrNetlink;
 use super::interfaces::NAME;
 use crate::process::daemon;
 use crate::process::table::Socket;
-use crate::sockets::companion::ancillary::INTERFACE;
+use crate::sockets::companion::ancillary::INTERFACE_INDEX;
 use crate::sys::message::{Incoming, Outgoing};
 use crate::sys::result::{CallError, Result};
 
@@ -144,7 +144,7 @@ fn new_address([sequence, port]: [u32; 2], family: u8, address: IpAddr, prefix: 
     ]
     .into_iter()
     .collect();
-    body.extend(INTERFACE.to_ne_bytes());
+    body.extend(INTERFACE_INDEX.to_ne_bytes());
     let mut attribute = |kind: u16, data: &[u8]| {
         body.extend(
             [4 + data.len() as u16, kind]

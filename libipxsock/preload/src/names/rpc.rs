@@ -13,12 +13,12 @@ use super::lookup::text;
 thread_local! {
     /// The node that this thread last looked up as IPv6, if any. libtirpc makes such a look-up for
     /// each query.
-    static ASKED: Cell<Option<Ipv6Addr>> = const { Cell::new(None) };
+    static LAST_IPV6_LOOKUP: Cell<Option<Ipv6Addr>> = const { Cell::new(None) };
 }
 
 /// The start of `struct netconfig`.
 #[repr(C)]
-struct Transport {
+struct Netconfig {
     name: *const c_char,
     semantics: c_ulong,
     flags: c_ulong,
@@ -26,7 +26,7 @@ struct Transport {
 }
 
 pub(super) fn note_ipv6_lookup(node: Option<IpAddr>) {
-    ASKED.set(match node {
+    LAST_IPV6_LOOKUP.set(match node {
         Some(IpAddr::V6(address)) => Some(address),
         _ => None,
     });
@@ -37,15 +37,15 @@ fn as_ipv6(universal: &str) -> Option<CString> {
     let mut fields = universal.rsplitn(3, '.');
     let (low, high) = (fields.next()?, fields.next()?);
     fields.next()?.parse::<Ipv4Addr>().ok()?;
-    CString::new(format!("{}.{high}.{low}", ASKED.get()?)).ok()
+    CString::new(format!("{}.{high}.{low}", LAST_IPV6_LOOKUP.get()?)).ok()
 }
 
 #[unsafe(no_mangle)]
 unsafe extern "C" fn uaddr2taddr(
-    transport: *const Transport,
+    transport: *const Netconfig,
     universal: *const c_char,
 ) -> *mut c_void {
-    type Function = unsafe extern "C" fn(*const Transport, *const c_char) -> *mut c_void;
+    type Function = unsafe extern "C" fn(*const Netconfig, *const c_char) -> *mut c_void;
     // SAFETY: the program's arguments, as it gave them. Whoever calls this has libtirpc loaded, though
     // perhaps not among the global objects, and its function has this signature.
     unsafe {

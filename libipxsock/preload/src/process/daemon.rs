@@ -93,21 +93,21 @@ fn settings() -> &'static Settings {
         let inherited: Option<InheritedConnection> =
             variable(InheritedConnection::VARIABLE).and_then(|text| text.to_str()?.parse().ok());
         // Ignore a connection that leads to a different daemon.
-        let inherited = inherited.filter(|launcher| launcher.path == path);
+        let inherited = inherited.filter(|inherited| inherited.path == path);
         let mut settings = Settings {
             path,
             // Even without a daemon, connections to stand-ins must fail and not go out over IP.
             ranges: vec![DEFAULT_POOL],
             keeper: variable(KeeperId::VARIABLE).and_then(KeeperId::parse),
         };
-        if let Some(launcher) = &inherited {
-            settings.ranges.clone_from(&launcher.ranges);
+        if let Some(inherited) = &inherited {
+            settings.ranges.clone_from(&inherited.ranges);
         }
         // If `ipx run` passed the ranges, the greeting is not needed. Otherwise wait for it.
         let reply_wait = inherited
             .as_ref()
             .map_or(ReplyWait::Long, |_| ReplyWait::Short);
-        if !inherited.is_some_and(|launcher| CONNECTION.inherit(launcher.connection))
+        if !inherited.is_some_and(|inherited| CONNECTION.inherit(inherited.connection))
             && let Ok((connection, ranges)) = connect(&settings, reply_wait)
         {
             let _ = CONNECTION.replace(connection);
@@ -154,7 +154,7 @@ pub fn start() {
 }
 
 /// Whether `fd` is the number of the control connection.
-pub fn has_number(fd: c_int) -> bool {
+pub fn is_connection_fd(fd: c_int) -> bool {
     CONNECTION.has_number(fd)
 }
 

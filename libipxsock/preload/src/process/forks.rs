@@ -28,7 +28,7 @@ pub fn start(in_every_child: extern "C" fn()) {
     extern "C" fn before() {
         FORKING.store(true, SeqCst);
         wait_briefly(|| FORK_GUARDS.load(SeqCst) == 0);
-        note_copy();
+        note_new_process();
     }
     extern "C" fn in_parent() {
         FORKING.store(false, SeqCst);
@@ -65,7 +65,7 @@ pub fn shares_parents_memory() -> bool {
 }
 
 /// Records that every descriptor may now have a duplicate in another process.
-pub fn note_copy() {
+pub fn note_new_process() {
     COUNT.fetch_add(1, SeqCst);
 }
 

@@ -16,20 +16,21 @@ use crate::sys::real;
 use crate::sys::result::{CallError, Result, checked};
 
 /// Duplicates `fd` to a high number, or to any free number if no high one is available.
-pub fn copy(fd: BorrowedFd) -> Result<Descriptor> {
-    copy_high(fd).or_else(|_| Ok(fcntl_dupfd_cloexec(fd, 3)?.into()))
+pub fn duplicate(fd: BorrowedFd) -> Result<Descriptor> {
+    duplicate_high(fd).or_else(|_| Ok(fcntl_dupfd_cloexec(fd, 3)?.into()))
 }
 
 /// Moves a descriptor to a high number, if one is available.
 pub fn move_up(descriptor: Descriptor) -> Descriptor {
-    copy_high(descriptor.as_fd()).unwrap_or(descriptor)
+    duplicate_high(descriptor.as_fd()).unwrap_or(descriptor)
 }
 
 /// Duplicates `fd` to a high number. When those are used up, it takes a number beyond the soft
 /// limit, so that a program can open nearly as many sockets as without the library.
-fn copy_high(fd: BorrowedFd) -> Result<Descriptor> {
-    let copy_from = |lowest| Ok(fcntl_dupfd_cloexec(fd, lowest)?.into());
-    copy_from(Descriptor::FIRST_HIDDEN).or_else(|_: CallError| with_raised_limit(copy_from))
+fn duplicate_high(fd: BorrowedFd) -> Result<Descriptor> {
+    let duplicate_from = |lowest| Ok(fcntl_dupfd_cloexec(fd, lowest)?.into());
+    duplicate_from(Descriptor::FIRST_HIDDEN)
+        .or_else(|_: CallError| with_raised_limit(duplicate_from))
 }
 
 /// Runs `open`, which needs descriptors for the library. If the program has reached its soft
@@ -109,11 +110,11 @@ impl SingletonFd {
 
     /// Adopts a descriptor inherited from `ipx run`. Returns false if the program has closed it.
     pub fn inherit(&self, inherited: InheritedFd) -> bool {
-        let is_there = file_at(inherited.fd) == Some(inherited.file);
-        if is_there {
+        let is_open = file_at(inherited.fd) == Some(inherited.file);
+        if is_open {
             self.store(inherited.fd, inherited.file.inode);
         }
-        is_there
+        is_open
     }
 
     fn store(&self, fd: c_int, inode: u64) {

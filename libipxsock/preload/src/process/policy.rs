@@ -114,7 +114,7 @@ pub fn trace(call: Arguments, outcome: Result<impl Display>) {
 }
 
 /// Tells the user that a server is running without IPX clients.
-pub fn warn_of_no_daemon(port: u16) {
+pub fn warn_ip_only(port: u16) {
     if port != 0 {
         log_line(format_args!(
             "port {port} has no IPX clients, since the daemon is gone or out of reach: start it, and then this program again"

@@ -161,9 +161,9 @@ pub struct Slot {
     /// When to ask an absent daemon again for a companion, in seconds.
     pub retry_at: AtomicU64,
     /// When a send last looked for an error to report, in milliseconds.
-    pub errors_seen_at: AtomicU64,
+    pub errors_checked_at: AtomicU64,
     /// When a receive last checked that the descriptor is still the same socket, in milliseconds.
-    pub checked_at: AtomicU64,
+    pub identity_checked_at: AtomicU64,
     /// For a hidden descriptor, its inode.
     pub inode: AtomicU64,
     /// For a companion, or a connection that this process opened, the socket's key. For a netlink
@@ -172,9 +172,9 @@ pub struct Slot {
     /// For a companion, the `SO_COOKIE` of its kernel socket.
     pub cookie: AtomicU64,
     /// For a companion, its reference count.
-    pub users: AtomicU32,
+    pub reference_count: AtomicU32,
     /// For a duplicate, the [`original_fd`] of its source plus one. Otherwise 0.
-    pub copy_of: AtomicI32,
+    pub duplicate_of: AtomicI32,
 }
 
 /// The entry of `fd`.
@@ -197,7 +197,7 @@ pub fn slot(fd: c_int) -> Option<&'static Slot> {
 /// The descriptor that `fd` was first duplicated from, or `fd` itself. Programs register sockets
 /// through one duplicate of an epoll instance, and wait on another.
 pub fn original_fd(fd: c_int) -> c_int {
-    match slot(fd).map(|slot| slot.copy_of.load(Relaxed)) {
+    match slot(fd).map(|slot| slot.duplicate_of.load(Relaxed)) {
         Some(number @ 1..) => number - 1,
         _ => fd,
     }
@@ -282,7 +282,7 @@ impl Slot {
         self.created_at_fork_count.store(forks::count(), Relaxed);
     }
 
-    pub fn note_copy(&self) {
+    pub fn clear_private(&self) {
         self.created_at_fork_count.store(0, Relaxed);
     }
 
@@ -291,7 +291,7 @@ impl Slot {
     pub fn note_close(&self) {
         self.generation.fetch_add(1, SeqCst);
         self.wait_for_change();
-        self.copy_of.store(0, Relaxed);
+        self.duplicate_of.store(0, Relaxed);
         if self.state() != State::Unmanaged {
             self.reset(State::Unknown, LocalFlags::empty());
         }
@@ -300,12 +300,12 @@ impl Slot {
     /// Initialises the slot for a new descriptor.
     pub fn reset(&self, state: State, local_flags: LocalFlags) {
         self.generation.fetch_add(1, SeqCst);
-        self.note_copy();
+        self.clear_private();
         self.local_flags.store(local_flags.bits(), Relaxed);
         self.options_set.store(0, Relaxed);
         self.retry_at.store(0, Relaxed);
         self.key.store(0, Relaxed);
-        self.copy_of.store(0, Relaxed);
+        self.duplicate_of.store(0, Relaxed);
         self.registrations()
             .for_each(|registration| registration.epoll.store(0, Relaxed));
         self.set_state(state);

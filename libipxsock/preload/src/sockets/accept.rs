@@ -30,22 +30,18 @@ pub enum Accepted {
 /// up.
 fn from_pair(
     listener: Socket,
-    companion_fd: BorrowedFd,
+    pair_fd: BorrowedFd,
     key: SocketKey,
     flags: c_int,
 ) -> Result<Option<Accepted>> {
     // If the process is at its descriptor limit, `recvmsg` would drop the connection. So test for a
     // free number first: `accept` allocates one before it notices that the pair is not a listener.
-    if rustix::net::accept(companion_fd)
-        .map(Descriptor::from)
-        .err()
-        == Some(rustix::io::Errno::MFILE)
-    {
+    if rustix::net::accept(pair_fd).map(Descriptor::from).err() == Some(rustix::io::Errno::MFILE) {
         return fail(libc::EMFILE);
     }
-    let mut receiving = RecvFlags::DONTWAIT;
-    receiving.set(RecvFlags::CMSG_CLOEXEC, flags & libc::SOCK_CLOEXEC != 0);
-    let (connection, header) = match pair::accept(companion_fd, key, receiving) {
+    let mut receive_flags = RecvFlags::DONTWAIT;
+    receive_flags.set(RecvFlags::CMSG_CLOEXEC, flags & libc::SOCK_CLOEXEC != 0);
+    let (connection, header) = match pair::accept(pair_fd, key, receive_flags) {
         Ok(Some(accepted)) => accepted,
         Ok(None) => return Ok(None),
         // The daemon has gone, but the connections that it queued can still be read.
@@ -64,7 +60,7 @@ fn from_pair(
 }
 
 /// Accepts on an `AF_IPX` or `AF_UNSPEC` listener.
-pub fn direct(listener: Socket, key: SocketKey, flags: c_int) -> Result<Accepted> {
+pub fn on_pair(listener: Socket, key: SocketKey, flags: c_int) -> Result<Accepted> {
     loop {
         match from_pair(listener, listener.fd, key, flags) {
             Ok(Some(accepted)) => return Ok(accepted),
@@ -88,7 +84,7 @@ pub fn direct(listener: Socket, key: SocketKey, flags: c_int) -> Result<Accepted
 
 /// Accepts on a kernel listener that has a companion. `kernel_accept` makes the program's original
 /// call on the given descriptor.
-pub fn either(
+pub fn with_companion(
     listener: Socket,
     flags: c_int,
     kernel_accept: impl Fn(c_int) -> Result<c_int>,

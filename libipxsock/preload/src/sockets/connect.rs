@@ -17,7 +17,8 @@ use rustix::net::{Shutdown, SocketType};
 
 use super::companion::server;
 use super::pair::replace::{self, Replacement};
-use super::pair::{daemon_options, flags, stream};
+use super::pair::stream::{self, PairStatus};
+use super::pair::{daemon_options, flags};
 use super::{identify, options, unbound_ipx};
 use crate::process::table::{LocalFlags, Socket, State};
 use crate::process::wait::Wait;
@@ -26,10 +27,10 @@ use crate::sys::kernel::{self, KernelSocket};
 use crate::sys::result::{CallError, Result, fail};
 
 /// `TCP_CLOSE`, the first byte of `TCP_INFO` on a socket that is free to connect.
-const CLOSED: u8 = 7;
+const TCP_CLOSE: u8 = 7;
 
 /// Describes an unused, private TCP socket from the table alone, without system calls.
-pub fn known_tcp(socket: Socket) -> Option<KernelSocket> {
+pub fn unused_private_tcp(socket: Socket) -> Option<KernelSocket> {
     let slot = socket.slot;
     let address = match slot.has(LocalFlags::IPV6) {
         true => (Ipv6Addr::UNSPECIFIED, 0).into(),
@@ -45,12 +46,12 @@ pub fn known_tcp(socket: Socket) -> Option<KernelSocket> {
 }
 
 /// Connects a kernel TCP socket to one of the node's peers.
-pub fn to_ip(socket: Socket, kernel: KernelSocket, remote: SocketAddr) -> Result<()> {
+pub fn from_ip_socket(socket: Socket, kernel: KernelSocket, remote: SocketAddr) -> Result<()> {
     // If the family is wrong or the socket is in use, let the kernel return its error. It does so
     // without routing the address.
     if kernel.address.is_ipv6() != remote.is_ipv6()
-        || known_tcp(socket).is_none()
-            && kernel::option(socket.fd, libc::IPPROTO_TCP, libc::TCP_INFO, CLOSED)? != CLOSED
+        || unused_private_tcp(socket).is_none()
+            && kernel::option(socket.fd, libc::IPPROTO_TCP, libc::TCP_INFO, TCP_CLOSE)? != TCP_CLOSE
     {
         return Err(CallError::PassThrough);
     }
@@ -68,29 +69,25 @@ pub fn to_ip(socket: Socket, kernel: KernelSocket, remote: SocketAddr) -> Result
     start(socket, kernel.local(), Address::Ip(remote), 0)
 }
 
-/// Replaces a kernel socket by the pair of a new connection, with `first_flags` set on it. Waits
+/// Replaces a kernel socket by the pair of a new connection, with `initial_flags` set on it. Waits
 /// for the handshake if the socket is blocking.
-pub fn start(socket: Socket, local: Local, remote: Address, first_flags: u64) -> Result<()> {
-    let (slot, open) = (
-        socket.slot,
-        Open {
-            options: daemon_options::of(socket),
-            ..Open::new(SocketKey::random(), Spec::Connection { local, remote })
-        },
-    );
-    let (is_nonblocking, send_buffer) = (
-        replace::is_nonblocking(socket)?,
-        daemon_options::send_buffer(&open.options),
-    );
-    let has_timeout = !slot.is_private() || slot.has(LocalFlags::TIMEOUTS);
+pub fn start(socket: Socket, local: Local, remote: Address, initial_flags: u64) -> Result<()> {
+    let slot = socket.slot;
+    let open = Open {
+        options: daemon_options::of(socket),
+        ..Open::new(SocketKey::random(), Spec::Connection { local, remote })
+    };
+    let is_nonblocking = replace::is_nonblocking(socket)?;
+    let send_buffer = daemon_options::send_buffer(&open.options);
+    let may_have_timeout = !slot.is_private() || slot.has(LocalFlags::TIMEOUTS);
     // After a failure the program may try another address, and expects its options and binding to
     // be intact.
-    let is_worth_keeping = has_timeout
+    let must_keep_original = may_have_timeout
         || slot.has(LocalFlags::BOUND)
         || !open.options.is_empty()
         || slot.state() == State::UnboundIpx;
-    let original = (!is_nonblocking && is_worth_keeping)
-        .then(|| hidden::copy(socket.fd).ok())
+    let original = (!is_nonblocking && must_keep_original)
+        .then(|| hidden::duplicate(socket.fd).ok())
         .flatten();
     let old_state = slot.state();
     let key = open.key;
@@ -102,7 +99,7 @@ pub fn start(socket: Socket, local: Local, remote: Address, first_flags: u64) ->
             _ => State::TcpPair,
         },
         flags: flags::with_field(
-            first_flags,
+            initial_flags,
             flags::SEND_BUFFER,
             send_buffer.unwrap_or(0) as u64,
         ),
@@ -115,17 +112,17 @@ pub fn start(socket: Socket, local: Local, remote: Address, first_flags: u64) ->
     if is_nonblocking {
         return fail(libc::EINPROGRESS);
     }
-    let wait = match has_timeout {
+    let wait = match may_have_timeout {
         true => Wait::new(socket.fd, Timeout::Send)?,
         false => Wait::forever(),
     };
     // As in the kernel, the attempt continues if another thread closes the descriptor.
     let duplicate = forks::may_have_threads()
-        .then(|| hidden::copy(socket.fd).ok())
+        .then(|| hidden::duplicate(socket.fd).ok())
         .flatten();
     socket.check_open()?;
     let pair = duplicate.as_ref().map_or(socket.fd, AsFd::as_fd);
-    if wait_for_handshake(socket, pair, &wait)?
+    if wait_for_handshake(socket, pair, &wait)? == PairStatus::HungUp
         && let Some(errno) = stream::connect_failure(pair)
     {
         drop(duplicate);
@@ -145,7 +142,7 @@ pub fn start(socket: Socket, local: Local, remote: Address, first_flags: u64) ->
     Ok(())
 }
 
-fn wait_for_handshake(socket: Socket, pair: BorrowedFd, wait: &Wait) -> Result<bool> {
+fn wait_for_handshake(socket: Socket, pair: BorrowedFd, wait: &Wait) -> Result<PairStatus> {
     stream::wait_for_handshake(socket, pair, wait).map_err(|error| match error {
         CallError::Errno(libc::EAGAIN) => CallError::Errno(libc::EINPROGRESS),
         error => error,

@@ -47,7 +47,7 @@ pub fn state_for_input(socket: Socket) -> State {
 }
 
 /// Like [`state`], for a call that needs a UDP socket's peer, which another holder may have set.
-pub fn state_of_copy(socket: Socket) -> State {
+pub fn state_for_peer(socket: Socket) -> State {
     match socket.slot.is_private() {
         true => state(socket),
         false => state_for_input(socket),

@@ -44,7 +44,7 @@ pub fn closing<T>(socket: Socket, close: impl FnOnce() -> T) -> T {
     if closing_has_side_effects(slot) && forks::shares_parents_memory() {
         return close();
     }
-    keeping_errno(|| waiters::provide_copies(socket));
+    keeping_errno(|| waiters::provide_duplicates(socket));
     // Keep the liveness pipe open until the socket is closed, so that the daemon's first check
     // finds the socket gone.
     let _companion = companion::Companion::of(slot);
@@ -64,7 +64,7 @@ pub fn copying(from: c_int, to: Option<c_int>, duplicate: impl FnOnce() -> c_int
         .iter()
         .flatten()
         .all(|slot| slot.state() == State::Unmanaged);
-    original.note_copy();
+    original.clear_private();
     if !is_all_unmanaged && forks::shares_parents_memory() {
         return duplicate();
     }
@@ -78,11 +78,11 @@ pub fn copying(from: c_int, to: Option<c_int>, duplicate: impl FnOnce() -> c_int
         }
         _ => duplicate(),
     };
-    keeping_errno(|| note_copy(from, original, fd));
+    keeping_errno(|| note_duplicate(from, original, fd));
     fd
 }
 
-fn note_copy(from: c_int, original: &Slot, fd: c_int) {
+fn note_duplicate(from: c_int, original: &Slot, fd: c_int) {
     let state = match original.state() {
         State::ListenerWithCompanion => State::KernelTcp,
         State::UdpWithCompanion => State::KernelUdp,
@@ -101,9 +101,9 @@ fn note_copy(from: c_int, original: &Slot, fd: c_int) {
         Socket::borrow(fd)
     }) {
         copy.slot
-            .copy_of
+            .duplicate_of
             .store(table::original_fd(from) + 1, Relaxed);
         // If this fails, the copy asks the daemon when it is used.
-        let _ = companion::copy(original, copy);
+        let _ = companion::give_to_duplicate(original, copy);
     }
 }

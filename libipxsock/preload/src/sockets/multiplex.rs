@@ -71,42 +71,44 @@ fn wait_and_take<T>(
     wait: &Wait,
     attempt: &mut impl FnMut(Socket, Side) -> Result<T>,
 ) -> Result<T> {
-    let mut edges: Option<Descriptor> = None;
+    let mut edge_epoll: Option<Descriptor> = None;
     loop {
         // If the companion was lost with its daemon, get a new one from the next daemon.
         identify::state_for_input(socket);
         let waiter = Waiter::on(socket);
         let companion_fd = companion::number(socket.slot).unwrap_or(-1);
         socket.check_open()?;
-        let own = edges.as_ref().map_or(socket.number(), AsRawFd::as_raw_fd);
-        let [mut own, companion_events] = wait.until([
-            watch(own, libc::POLLIN | libc::POLLRDHUP),
+        let kernel_fd = edge_epoll
+            .as_ref()
+            .map_or(socket.number(), AsRawFd::as_raw_fd);
+        let [mut kernel_events, companion_events] = wait.until([
+            watch(kernel_fd, libc::POLLIN | libc::POLLRDHUP),
             watch(companion_fd, libc::POLLIN),
         ])?;
         // Another thread closed the socket, so try the duplicate once. If it has no input, a signal
         // ended the wait, and the kernel's restarted call would fail with `EBADF`.
-        if let Some(copy) = waiter.as_ref().and_then(Waiter::copy) {
-            return try_both(copy, call_flags, Side::Kernel, attempt).map_err(
-                |error| match error {
+        if let Some(duplicate) = waiter.as_ref().and_then(Waiter::duplicate) {
+            return try_both(duplicate, call_flags, Side::Kernel, attempt).map_err(|error| {
+                match error {
                     WOULD_BLOCK => CallError::Errno(libc::EBADF),
                     error => error,
-                },
-            );
+                }
+            });
         }
         socket.check_open()?;
-        if let Some(edges) = &edges {
-            own = next_edge(edges);
+        if let Some(edge_epoll) = &edge_epoll {
+            kernel_events = next_edge(edge_epoll);
         }
-        if (own == 0) != (companion_events == 0) {
-            note_source(socket.slot, own == 0, true);
+        if (kernel_events == 0) != (companion_events == 0) {
+            note_source(socket.slot, kernel_events == 0, true);
         }
-        let kernel = match own & libc::POLLRDHUP {
+        let kernel_side = match kernel_events & libc::POLLRDHUP {
             0 => Side::Kernel,
             _ => Side::KernelAtEnd,
         };
-        match try_both(socket, call_flags, kernel, attempt) {
-            Err(WOULD_BLOCK) if own & libc::POLLERR != 0 && edges.is_none() => {
-                edges = Some(watch_edges(socket)?)
+        match try_both(socket, call_flags, kernel_side, attempt) {
+            Err(WOULD_BLOCK) if kernel_events & libc::POLLERR != 0 && edge_epoll.is_none() => {
+                edge_epoll = Some(watch_edges(socket)?)
             }
             Err(WOULD_BLOCK) => {}
             result => return result,
@@ -118,16 +120,16 @@ fn wait_and_take<T>(
 /// at once for as long as the socket's error queue is not empty, although a normal receive ignores
 /// that queue.
 fn watch_edges(socket: Socket) -> Result<Descriptor> {
-    let edges: Descriptor = epoll::create(epoll::CreateFlags::CLOEXEC)?.into();
+    let edge_epoll: Descriptor = epoll::create(epoll::CreateFlags::CLOEXEC)?.into();
     let events = epoll::EventFlags::IN | epoll::EventFlags::RDHUP | epoll::EventFlags::ET;
-    epoll::add(&edges, socket.fd, epoll::EventData::new_u64(0), events)?;
-    Ok(edges)
+    epoll::add(&edge_epoll, socket.fd, epoll::EventData::new_u64(0), events)?;
+    Ok(edge_epoll)
 }
 
 /// Takes the next events from that instance. epoll's event bits are the same as `poll`'s.
-fn next_edge(edges: &Descriptor) -> i16 {
-    let mut capacity = [MaybeUninit::<epoll::Event>::uninit()];
-    match epoll::wait(edges, &mut capacity, Some(&Timespec::default())) {
+fn next_edge(edge_epoll: &Descriptor) -> i16 {
+    let mut buffer = [MaybeUninit::<epoll::Event>::uninit()];
+    match epoll::wait(edge_epoll, &mut buffer, Some(&Timespec::default())) {
         Ok(([event], _)) => { event.flags }.bits() as i16,
         _ => 0,
     }
@@ -136,12 +138,12 @@ fn next_edge(edges: &Descriptor) -> i16 {
 fn try_both<T>(
     socket: Socket,
     call_flags: c_int,
-    kernel: Side,
+    kernel_side: Side,
     attempt: &mut impl FnMut(Socket, Side) -> Result<T>,
 ) -> Result<T> {
-    let sides = match kernel == Side::KernelAtEnd || prefers_node(socket.slot) {
-        true => [Side::Node, kernel],
-        false => [kernel, Side::Node],
+    let sides = match kernel_side == Side::KernelAtEnd || prefers_node(socket.slot) {
+        true => [Side::Node, kernel_side],
+        false => [kernel_side, Side::Node],
     };
     for side in sides {
         match attempt(socket, side) {

@@ -32,7 +32,7 @@ const UDP_SEGMENT: c_int = 103;
 static LEASED: [AtomicU32; 64] = [const { AtomicU32::new(0) }; 64];
 
 /// Binds the socket's port on the node too, and connects it there if `peer` is given.
-fn join(socket: Socket, peer: Option<SocketAddr>) -> Result<()> {
+fn bind_on_node(socket: Socket, peer: Option<SocketAddr>) -> Result<()> {
     policy::bind_to_loopback(socket.fd)?;
     let mut kernel = KernelSocket::of(socket.fd)?;
     // The kernel chose the current address for the IP peer. The program did not bind it.
@@ -47,7 +47,7 @@ fn join(socket: Socket, peer: Option<SocketAddr>) -> Result<()> {
     }
     server::note_family(socket, &kernel);
     let _ = socket.slot.change_state(State::Unmanaged, State::KernelUdp);
-    let joined = match kernel.address.port() {
+    let bound = match kernel.address.port() {
         // If another thread binds the socket first, its port serves equally well.
         0 => server::bind_any_udp_port(
             socket,
@@ -64,7 +64,7 @@ fn join(socket: Socket, peer: Option<SocketAddr>) -> Result<()> {
             server::datagram_spec(socket.fd, &kernel, peer),
         ),
     };
-    joined.map_err(|error| match error {
+    bound.map_err(|error| match error {
         daemon::UNANSWERED => CallError::Errno(libc::ENETDOWN),
         error => error,
     })
@@ -96,8 +96,8 @@ pub fn connect(socket: Socket, kernel: &KernelSocket, remote: SocketAddr) -> Res
     // As in Linux, the socket is bound to an ephemeral port even if the `connect` fails.
     server::note_family(socket, &KernelSocket::of(socket.fd)?);
     check_family(socket, remote)
-        .inspect_err(|_| _ = (kernel.address.port() == 0).then(|| join(socket, None)))?;
-    join(socket, Some(remote))?;
+        .inspect_err(|_| _ = (kernel.address.port() == 0).then(|| bind_on_node(socket, None)))?;
+    bind_on_node(socket, Some(remote))?;
     let companion = Companion::of(socket.slot).ok_or(CallError::Errno(libc::EBADF))?;
     flags::set(companion.fd(), flags::CONNECTED, true);
     let new_peer = Header {
@@ -161,7 +161,7 @@ fn attach_drop_filter(socket: Socket) -> Result<()> {
 /// it.
 pub fn after_kernel_connect(socket: Socket) -> Result<()> {
     let kernel = KernelSocket::of(socket.fd)?;
-    let is_served = kernel.address.port() != 0
+    let may_serve_node = kernel.address.port() != 0
         && server::is_reachable_from_node(&kernel)
         && !kernel::has_peer(socket.fd);
     if let Some(companion) = Companion::checked(socket)
@@ -171,8 +171,8 @@ pub fn after_kernel_connect(socket: Socket) -> Result<()> {
         socket.slot.set_flags(LocalFlags::FILTERED, true);
     }
     detach_drop_filter(socket);
-    match is_served {
-        true => join(socket, None),
+    match may_serve_node {
+        true => bind_on_node(socket, None),
         false => companion::set(socket, State::UdpWithCompanion, Spec::Idle),
     }
 }
@@ -209,11 +209,11 @@ pub fn send_to(
         return fail(libc::EINVAL);
     }
     ensure_leased(remote.ip())?;
-    // Another holder may have connected the socket. Synchronise first, or `join` would disconnect
-    // it.
-    identify::state_of_copy(socket);
+    // Another holder may have connected the socket. Synchronise first, or `bind_on_node` would
+    // disconnect it.
+    identify::state_for_peer(socket);
     if !is_on_node(socket) {
-        join(socket, None)?;
+        bind_on_node(socket, None)?;
     }
     let remote = in_own_family(socket.slot.has(LocalFlags::IPV6), remote)?;
     check_family(socket, remote)?;
@@ -253,7 +253,7 @@ pub fn send_to_peer(socket: Socket, message: &Outgoing, call_flags: c_int) -> Re
         }
         // Errors arrive asynchronously anyway, so a fast sender checks for one only once a
         // millisecond.
-        if is_first_this_millisecond(&socket.slot.errors_seen_at) {
+        if is_first_this_millisecond(&socket.slot.errors_checked_at) {
             datagram::take_error(companion.fd(), companion.key()).map_or(Ok(()), fail)?;
         }
     }
@@ -277,20 +277,20 @@ fn send(
         false => 0,
     };
     header.has_more = call_flags & libc::MSG_MORE != 0 || option(UDP_CORK) != 0;
-    let in_message = (message
+    let size_in_message = (message
         .control_messages()
         .find(|(kind, _)| *kind == (IPPROTO_UDP, UDP_SEGMENT)))
     .and_then(|(_, data)| Some(u16::from_ne_bytes(*data.first_chunk()?).into()));
-    let segment = match in_message.unwrap_or_else(|| option(UDP_SEGMENT)) {
+    let segment_size = match size_in_message.unwrap_or_else(|| option(UDP_SEGMENT)) {
         0 => len.max(1),
-        segment => segment,
+        segment_size => segment_size,
     };
-    for start in (0..len.max(1)).step_by(segment) {
+    for start in (0..len.max(1)).step_by(segment_size) {
         match send_one(
             socket,
             &header,
             message,
-            start..len.min(start + segment),
+            start..len.min(start + segment_size),
             call_flags,
         ) {
             // The kernel never reports a partial send of segments. Treat the rest as lost in the
@@ -335,13 +335,13 @@ fn send_one(
             socket.slot.set_flags(LocalFlags::SEND_BLOCKED, true);
             return Err(WOULD_BLOCK);
         }
-        let capacity = watch(companion.number(), libc::POLLOUT);
+        let writable = watch(companion.number(), libc::POLLOUT);
         drop(companion);
         let wait = match &mut wait {
             Some(wait) => wait,
             None => wait.insert(Wait::new(socket.fd, Timeout::Send)?),
         };
-        wait.until([capacity, watch(-1, 0)])?;
+        wait.until([writable, watch(-1, 0)])?;
         socket.check_open()?;
     }
 }
@@ -365,12 +365,12 @@ pub fn receive(socket: Socket, message: &mut Incoming, call_flags: c_int) -> Res
     if call_flags & (libc::MSG_ERRQUEUE | libc::MSG_OOB) != 0 {
         return Err(CallError::PassThrough);
     }
-    let at_once = call_flags | libc::MSG_DONTWAIT;
+    let nonblocking_flags = call_flags | libc::MSG_DONTWAIT;
     multiplex::take(socket, call_flags, |socket, side| {
         if side == Side::Node {
-            return from_companion(socket, message, at_once);
+            return from_companion(socket, message, nonblocking_flags);
         }
-        match message.receive(socket.fd, at_once) {
+        match message.receive(socket.fd, nonblocking_flags) {
             Err(WOULD_BLOCK) if side == Side::KernelAtEnd => {
                 message.clear();
                 Ok(0)
@@ -384,7 +384,7 @@ pub fn receive(socket: Socket, message: &mut Incoming, call_flags: c_int) -> Res
 
 fn from_companion(socket: Socket, message: &mut Incoming, call_flags: c_int) -> Result<isize> {
     // The check costs a system call, so in a burst it is made only once a millisecond.
-    let companion = match is_first_this_millisecond(&socket.slot.checked_at) {
+    let companion = match is_first_this_millisecond(&socket.slot.identity_checked_at) {
         true => Companion::checked(socket),
         false => Companion::of(socket.slot),
     };

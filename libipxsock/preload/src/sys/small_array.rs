@@ -10,26 +10,26 @@ use super::result::{CallError, Result};
 
 /// An array that is on the stack up to `N` items, and in its own `mmap` region beyond that.
 pub struct SmallArray<T: Copy, const N: usize> {
-    short: [T; N],
-    long: Option<NonNull<T>>,
+    inline: [T; N],
+    mapped: Option<NonNull<T>>,
     len: usize,
 }
 
 impl<T: Copy, const N: usize> SmallArray<T, N> {
     pub fn new(item: T, len: usize) -> Result<Self> {
-        let mut scratch = Self {
-            short: [item; N],
-            long: None,
+        let mut array = Self {
+            inline: [item; N],
+            mapped: None,
             len,
         };
         if len > N {
             let bytes = len.checked_mul(size_of::<T>());
-            let long: NonNull<T> = map(bytes.ok_or(CallError::Errno(libc::ENOMEM))?)?.cast();
+            let mapped: NonNull<T> = map(bytes.ok_or(CallError::Errno(libc::ENOMEM))?)?.cast();
             // SAFETY: the pages are new, and hold `len` items.
-            (0..len).for_each(|index| unsafe { long.add(index).write(item) });
-            scratch.long = Some(long);
+            (0..len).for_each(|index| unsafe { mapped.add(index).write(item) });
+            array.mapped = Some(mapped);
         }
-        Ok(scratch)
+        Ok(array)
     }
 }
 
@@ -37,29 +37,29 @@ impl<T: Copy, const N: usize> Deref for SmallArray<T, N> {
     type Target = [T];
 
     fn deref(&self) -> &[T] {
-        match self.long {
+        match self.mapped {
             // SAFETY: `new` wrote `len` items there.
-            Some(long) => unsafe { std::slice::from_raw_parts(long.as_ptr(), self.len) },
-            None => &self.short[..self.len],
+            Some(mapped) => unsafe { std::slice::from_raw_parts(mapped.as_ptr(), self.len) },
+            None => &self.inline[..self.len],
         }
     }
 }
 
 impl<T: Copy, const N: usize> DerefMut for SmallArray<T, N> {
     fn deref_mut(&mut self) -> &mut [T] {
-        match self.long {
+        match self.mapped {
             // SAFETY: `new` wrote `len` items there, and nothing else points to them.
-            Some(long) => unsafe { std::slice::from_raw_parts_mut(long.as_ptr(), self.len) },
-            None => &mut self.short[..self.len],
+            Some(mapped) => unsafe { std::slice::from_raw_parts_mut(mapped.as_ptr(), self.len) },
+            None => &mut self.inline[..self.len],
         }
     }
 }
 
 impl<T: Copy, const N: usize> Drop for SmallArray<T, N> {
     fn drop(&mut self) {
-        if let Some(long) = self.long {
+        if let Some(mapped) = self.mapped {
             // SAFETY: `new` mapped exactly this, and no borrow of it is left.
-            let _ = unsafe { munmap(long.as_ptr().cast(), self.len * size_of::<T>()) };
+            let _ = unsafe { munmap(mapped.as_ptr().cast(), self.len * size_of::<T>()) };
         }
     }
 }

@@ -13,7 +13,7 @@ use crate::sys::message::Incoming;
 use crate::sys::{kernel, sockaddr};
 
 /// The index of the interface `ipx0`, far above those that the kernel gives out.
-pub const INTERFACE: u32 = 0x1791_1791;
+pub const INTERFACE_INDEX: u32 = 0x1791_1791;
 
 /// The hop limit to report. IPX has none: it counts hops upwards to 16. So programs get Linux's
 /// default.
@@ -50,7 +50,7 @@ pub fn save_requested(socket: Socket, companion_fd: BorrowedFd) {
 /// Appends the `requested` control messages, for a datagram that arrived at `local`.
 pub fn append(message: &mut Incoming, requested: u64, local: SocketAddr) {
     let wanted = (OPTIONS.iter().enumerate()).filter(|(bit, _)| requested >> bit & 1 != 0);
-    let interface = INTERFACE.to_ne_bytes();
+    let interface = INTERFACE_INDEX.to_ne_bytes();
     for (_, &(level, option)) in wanted {
         let mut add = |kind, fields: &[&[u8]]| message.add_control((level, kind), fields);
         match (level, option, local.ip().to_canonical()) {

@@ -34,7 +34,7 @@ use crate::process::table::{self, LocalFlags, Slot, Socket, State};
 use crate::sys::result::{CallError, Result};
 
 /// The highest descriptor that has ever had a companion, or -1.
-static HIGHEST: AtomicI32 = AtomicI32::new(-1);
+static HIGHEST_OWNER: AtomicI32 = AtomicI32::new(-1);
 
 /// A Bloom filter of the `data` values of companions' epoll registrations. It lets `epoll_wait`
 /// skip the search of the table for most events.
@@ -51,8 +51,11 @@ impl Companion {
     pub fn of(slot: &Slot) -> Option<Self> {
         let companion_fd = number(slot)?;
         let entry = table::slot(companion_fd)?;
-        let one_more = |users: u32| (users > 0).then_some(users + 1);
-        entry.users.fetch_update(SeqCst, SeqCst, one_more).ok()?;
+        let one_more = |reference_count: u32| (reference_count > 0).then_some(reference_count + 1);
+        entry
+            .reference_count
+            .fetch_update(SeqCst, SeqCst, one_more)
+            .ok()?;
         // Another companion may have taken the number meanwhile.
         Some(Self {
             companion_fd,
@@ -103,7 +106,7 @@ impl Companion {
 
 impl Drop for Companion {
     fn drop(&mut self) {
-        if self.entry.users.fetch_sub(1, SeqCst) == 1 {
+        if self.entry.reference_count.fetch_sub(1, SeqCst) == 1 {
             hidden::close(self.entry.related_fd.load(SeqCst));
             hidden::close(self.companion_fd);
         }
@@ -112,9 +115,9 @@ impl Drop for Companion {
 
 /// Resets the reference counts in a forked child, where the threads that held references no longer
 /// exist.
-pub fn forget_users() {
+pub fn reset_reference_counts() {
     for entry in owners().filter_map(|(_, slot)| table::slot(slot.related_fd.load(SeqCst))) {
-        entry.users.store(1, SeqCst);
+        entry.reference_count.store(1, SeqCst);
     }
 }
 
@@ -144,7 +147,7 @@ pub fn number(slot: &Slot) -> Option<c_int> {
 
 /// The descriptors that have a companion.
 pub fn owners() -> impl Iterator<Item = (c_int, &'static Slot)> {
-    let highest = u32::try_from(HIGHEST.load(SeqCst)).ok();
+    let highest = u32::try_from(HIGHEST_OWNER.load(SeqCst)).ok();
     (highest
         .into_iter()
         .flat_map(|highest| table::slots(0..=highest)))
@@ -226,14 +229,14 @@ fn open(socket: Socket, state: State, spec: Spec) -> Result<()> {
     };
     let _fork_guard = ForkGuard::new();
     let pair = Pair::new(&metadata, SocketFlags::CLOEXEC)?;
-    let (watch, liveness_pipe) = rustix::pipe::pipe_with(PipeFlags::CLOEXEC)?;
-    let [watch, liveness_pipe] = [watch, liveness_pipe].map(Descriptor::from);
+    let (liveness_reader, liveness_pipe) = rustix::pipe::pipe_with(PipeFlags::CLOEXEC)?;
+    let [liveness_reader, liveness_pipe] = [liveness_reader, liveness_pipe].map(Descriptor::from);
     // The daemon, which may run as another user, reopens the pipe for other holders of the socket.
-    rustix::fs::fchmod(&watch, Mode::from_raw_mode(0o666))?;
+    rustix::fs::fchmod(&liveness_reader, Mode::from_raw_mode(0o666))?;
     let weak = replace::weak_reference(socket.fd)?;
     let attachments = Attachments::of(FdKind::DaemonEnd, pair.daemon_end.as_fd())
         .with(FdKind::ProgramEnd, Some(pair.program_end.as_fd()))
-        .with(FdKind::LivenessPipe, Some(watch.as_fd()))
+        .with(FdKind::LivenessPipe, Some(liveness_reader.as_fd()))
         .with(FdKind::WeakReference, Some(weak.as_fd()));
     if state == State::UdpWithCompanion {
         ancillary::save_requested(socket, pair.program_end.as_fd());
@@ -285,8 +288,8 @@ fn install(
         entry.related_fd.store(liveness_pipe, SeqCst);
         entry.key.store(key.0, SeqCst);
         entry.cookie.store(cookie, SeqCst);
-        entry.users.store(1, SeqCst);
-        HIGHEST.fetch_max(socket.number(), SeqCst);
+        entry.reference_count.store(1, SeqCst);
+        HIGHEST_OWNER.fetch_max(socket.number(), SeqCst);
         socket.slot.related_fd.store(companion_fd, SeqCst);
         socket.slot.set_state(state);
         epoll::registrations(socket.slot).for_each(|(_, event)| note_registered(event.u64));
@@ -296,16 +299,16 @@ fn install(
 }
 
 /// Gives a new duplicate of a descriptor the companion of the original.
-pub fn copy(original: &Slot, copy: Socket) -> Result<()> {
+pub fn give_to_duplicate(original: &Slot, duplicate: Socket) -> Result<()> {
     let (state, companion) = (
         original.state(),
         Companion::of(original).ok_or(CallError::PassThrough)?,
     );
     let descriptors = [
-        hidden::copy(companion.fd())?,
-        hidden::copy(companion.liveness_pipe())?,
+        hidden::duplicate(companion.fd())?,
+        hidden::duplicate(companion.liveness_pipe())?,
     ];
-    install(copy, state, companion.key(), descriptors)
+    install(duplicate, state, companion.key(), descriptors)
 }
 
 /// Removes a descriptor's companion, if it has one. If the socket stays open, the next call on it
@@ -314,22 +317,22 @@ pub fn remove(slot: &Slot) {
     let Some(companion) = Companion::of(slot) else {
         return;
     };
-    let is_first = slot.change_state(State::ListenerWithCompanion, State::KernelTcp)
+    let is_removed_by_this_call = slot.change_state(State::ListenerWithCompanion, State::KernelTcp)
         || slot.change_state(State::UdpWithCompanion, State::KernelUdp);
-    if is_first {
-        slot.note_copy();
+    if is_removed_by_this_call {
+        slot.clear_private();
         epoll::unmirror_all(slot, companion.companion_fd);
-        companion.entry.users.fetch_sub(1, SeqCst);
+        companion.entry.reference_count.fetch_sub(1, SeqCst);
     }
 }
 
 /// Removes the companion that uses the hidden descriptor `fd`, because the program is about to
 /// overwrite that number with `dup2`.
 pub fn remove_owner_of(fd: c_int) {
-    let has_it = |slot: &Slot| {
+    let uses_fd = |slot: &Slot| {
         Companion::of(slot).is_some_and(|found| {
             [found.companion_fd, found.entry.related_fd.load(SeqCst)].contains(&fd)
         })
     };
-    (owners().filter(|(_, slot)| has_it(slot))).for_each(|(_, slot)| remove(slot));
+    (owners().filter(|(_, slot)| uses_fd(slot))).for_each(|(_, slot)| remove(slot));
 }

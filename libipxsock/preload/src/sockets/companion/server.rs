@@ -42,12 +42,12 @@ pub fn bind(
     let identify = Request::Identify {
         address: address.ip(),
     };
-    let is_own = daemon::is_node_address(address.ip())
+    let is_nodes_own_address = daemon::is_node_address(address.ip())
         && matches!(
             daemon::request(&identify),
             Ok(Reply::Host { is_local: true, .. })
         );
-    let may_serve_node = (is_own || wanted.is_wildcard())
+    let may_serve_node = (is_nodes_own_address || wanted.is_wildcard())
         && unbound.address.port() == 0
         && unbound.address.is_ipv6() == address.is_ipv6();
     let bind = || match wanted.protocol {
@@ -59,7 +59,7 @@ pub fn bind(
         libc::IPPROTO_UDP if may_serve_node => bind_udp(socket, wanted, &kernel_bind),
         _ => kernel_bind(),
     };
-    match is_own {
+    match is_nodes_own_address {
         true => with_free_bind(socket.fd, bind),
         false => bind(),
     }
@@ -99,20 +99,21 @@ fn bind_udp(
             .or_else(|error| continue_without_node(socket, &wanted, error));
     }
     // Bind on the node first, because a `bind` in the kernel cannot be undone.
-    let join = || {
+    let bind_on_node = || {
         companion::set(
             socket,
             State::UdpWithCompanion,
             datagram_spec(socket.fd, &wanted, None),
         )
     };
-    match join() {
+    match bind_on_node() {
         Ok(()) => kernel_bind()
             .inspect_err(|_| _ = companion::set(socket, State::UdpWithCompanion, Spec::Idle)),
         // For a low port, the daemon needs the bound kernel socket as proof, so the order is
         // reversed.
-        Err(CallError::Errno(libc::EACCES)) => kernel_bind()
-            .and_then(|()| join().or_else(|error| continue_without_node(socket, &wanted, error))),
+        Err(CallError::Errno(libc::EACCES)) => kernel_bind().and_then(|()| {
+            bind_on_node().or_else(|error| continue_without_node(socket, &wanted, error))
+        }),
         Err(error) => continue_without_node(socket, &wanted, error).and_then(|()| kernel_bind()),
     }
 }
@@ -129,7 +130,7 @@ pub fn bind_any_udp_port(
         match companion::set(socket, State::UdpWithCompanion, spec) {
             // Disconnecting releases a port that the kernel chose.
             Err(CallError::Errno(libc::EADDRINUSE)) => rustix::net::connect_unspec(socket.fd)?,
-            joined => return joined,
+            bound => return bound,
         }
     }
     Err(CallError::Errno(libc::EADDRINUSE))
@@ -186,7 +187,7 @@ fn continue_without_node(socket: Socket, kernel: &KernelSocket, error: CallError
         | daemon::UNANSWERED
             if !daemon::is_stand_in(kernel.address.ip()) =>
         {
-            policy::warn_of_no_daemon(kernel.address.port());
+            policy::warn_ip_only(kernel.address.port());
         }
         error => return Err(error),
     }
@@ -208,7 +209,7 @@ fn note_refusal(socket: Socket, error: CallError) {
 
 /// Makes a later call on the socket ask the daemon again, but not within the current second.
 pub fn retry_later(socket: Socket) {
-    socket.slot.note_copy();
+    socket.slot.clear_private();
     socket.slot.retry_at.store(daemon::seconds() + 1, Relaxed);
 }
 

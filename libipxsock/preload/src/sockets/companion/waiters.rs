@@ -22,7 +22,7 @@ struct WaitSlot {
     thread: AtomicUsize,
     fd: AtomicI32,
     /// The duplicate with which the thread continues, or 0.
-    copy: AtomicI32,
+    duplicate: AtomicI32,
 }
 
 impl WaitSlot {
@@ -30,14 +30,14 @@ impl WaitSlot {
         Self {
             thread: AtomicUsize::new(0),
             fd: AtomicI32::new(-1),
-            copy: AtomicI32::new(0),
+            duplicate: AtomicI32::new(0),
         }
     }
 
     fn clear(&self) {
         self.fd.store(-1, SeqCst);
-        if let fd @ 1.. = self.copy.swap(0, SeqCst) {
-            close_copy(fd);
+        if let fd @ 1.. = self.duplicate.swap(0, SeqCst) {
+            close_duplicate(fd);
         }
     }
 }
@@ -67,8 +67,8 @@ impl Waiter {
     }
 
     /// The duplicate with which to continue, if the socket has been closed.
-    pub fn copy(&self) -> Option<Socket<'_>> {
-        let fd = Some(self.0.copy.load(SeqCst)).filter(|&fd| fd != 0)?;
+    pub fn duplicate(&self) -> Option<Socket<'_>> {
+        let fd = Some(self.0.duplicate.load(SeqCst)).filter(|&fd| fd != 0)?;
         // SAFETY: only this thread closes it, when it frees its slot.
         unsafe { Socket::borrow(fd) }.ok()
     }
@@ -82,42 +82,44 @@ impl Drop for Waiter {
 }
 
 /// Gives a duplicate of a socket that is about to close to each other thread that is blocked on it.
-pub fn provide_copies(socket: Socket) {
+pub fn provide_duplicates(socket: Socket) {
     if !socket.slot.state().has_companion() {
         return;
     }
-    let waits = |wait_slot: &&WaitSlot| {
+    let is_blocked_on_socket = |wait_slot: &&WaitSlot| {
         wait_slot.fd.load(SeqCst) == socket.number()
             && wait_slot.thread.load(SeqCst) != table::this_thread()
     };
-    for wait_slot in WAIT_SLOTS.iter().filter(waits) {
-        let Ok(fd) = make_copy(socket) else { return };
-        wait_slot.copy.store(fd, SeqCst);
+    for wait_slot in WAIT_SLOTS.iter().filter(is_blocked_on_socket) {
+        let Ok(fd) = make_duplicate(socket) else {
+            return;
+        };
+        wait_slot.duplicate.store(fd, SeqCst);
         // The thread may have stopped waiting meanwhile.
         if wait_slot
             .fd
             .compare_exchange(socket.number(), -1, SeqCst, SeqCst)
             .is_err()
             && wait_slot
-                .copy
+                .duplicate
                 .compare_exchange(fd, 0, SeqCst, SeqCst)
                 .is_ok()
         {
-            close_copy(fd);
+            close_duplicate(fd);
         }
     }
 }
 
-fn make_copy(socket: Socket) -> Result<c_int> {
-    let fd = hidden::copy(socket.fd)?.into_raw();
+fn make_duplicate(socket: Socket) -> Result<c_int> {
+    let fd = hidden::duplicate(socket.fd)?.into_raw();
     table::slot(fd).inspect(|slot| slot.reset(State::Unmanaged, socket.slot.local_flags()));
     // SAFETY: it has just been made, and nothing else knows of it.
-    let copy = unsafe { Socket::borrow(fd) }?;
-    let _ = companion::copy(socket.slot, copy);
+    let duplicate = unsafe { Socket::borrow(fd) }?;
+    let _ = companion::give_to_duplicate(socket.slot, duplicate);
     Ok(fd)
 }
 
-fn close_copy(fd: c_int) {
+fn close_duplicate(fd: c_int) {
     if let Some(slot) = table::slot(fd) {
         let _companion = Companion::of(slot);
         companion::remove(slot);
@@ -129,7 +131,7 @@ fn close_copy(fd: c_int) {
 
 /// Frees the slots in a forked child, which has only the thread that called `fork`.
 pub extern "C" fn forget_other_threads() {
-    companion::forget_users();
+    companion::reset_reference_counts();
     for wait_slot in WAIT_SLOTS
         .iter()
         .filter(|wait_slot| wait_slot.thread.load(SeqCst) != 0)

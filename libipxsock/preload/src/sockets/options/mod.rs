@@ -174,7 +174,7 @@ fn packet_options(metadata: SocketMetadata, level: c_int) -> Option<Value> {
     else {
         return None;
     };
-    let interface = ancillary::INTERFACE.to_ne_bytes();
+    let interface = ancillary::INTERFACE_INDEX.to_ne_bytes();
     let (kind, data): (_, Value) = match (level, local.ip(), local.ip().to_canonical()) {
         (IPPROTO_IP, _, std::net::IpAddr::V4(ip)) => (
             libc::IP_PKTINFO,

@@ -12,16 +12,16 @@ const NO_THRESHOLD: u32 = i32::MAX as u32;
 /// Encodes `info`. Fields for which the stack has no value are zero.
 pub fn encode(info: &StreamInfo) -> [u8; LEN] {
     let segments = |bytes: u32| bytes.div_ceil(info.mss.max(1));
-    let (theirs, ours) = info.window_scale.unwrap_or_default();
+    let (peer_scale, own_scale) = info.window_scale.unwrap_or_default();
     let mut bytes = [0; LEN];
     bytes[0] = info.state;
     bytes[5] = u8::from(info.timestamps)
         | u8::from(info.sack) << 1
         | u8::from(info.window_scale.is_some()) << 2;
     bytes[6] = if cfg!(target_endian = "little") {
-        theirs | ours << 4
+        peer_scale | own_scale << 4
     } else {
-        ours | theirs << 4
+        own_scale | peer_scale << 4
     };
     for (offset, value) in [
         (8, info.rto),

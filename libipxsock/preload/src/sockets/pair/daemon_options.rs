@@ -70,7 +70,9 @@ const SUPPORTED: [(c_int, c_int); 41] = [
 const BUFFERS: u64 = 0b11;
 
 fn position(level: c_int, name: c_int) -> Option<usize> {
-    SUPPORTED.iter().position(|&kept| kept == (level, name))
+    SUPPORTED
+        .iter()
+        .position(|&supported| supported == (level, name))
 }
 
 pub fn is_supported(level: c_int, name: c_int) -> bool {
@@ -161,10 +163,10 @@ pub fn algorithm_name(index: c_int) -> [u8; 16] {
 }
 
 /// Finds `SO_SNDBUF` in a list of options.
-pub fn send_buffer(settings: &SocketOptions) -> Option<usize> {
-    let is_it =
+pub fn send_buffer(options: &SocketOptions) -> Option<usize> {
+    let is_send_buffer =
         |option: &&SocketOption| (option.level, option.name) == (SOL_SOCKET, libc::SO_SNDBUF);
-    settings.iter().find(is_it)?.value.try_into().ok()
+    options.iter().find(is_send_buffer)?.value.try_into().ok()
 }
 
 /// Converts the name of a congestion control algorithm, which may be padded with NULs, to an

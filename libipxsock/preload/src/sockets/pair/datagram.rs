@@ -12,13 +12,13 @@ use crate::sys::result::{CallError, Result, fail};
 /// Receives a datagram into `message`, and returns its header and length. Returns `None` if the
 /// pair has hung up.
 pub fn receive(
-    companion_fd: BorrowedFd,
+    pair_fd: BorrowedFd,
     key: SocketKey,
     message: &mut Incoming,
     call_flags: c_int,
 ) -> Result<Option<(Header, isize)>> {
     let mut bytes = [0; Header::LEN];
-    let mut read = || message.receive_with_header(companion_fd, &mut bytes, call_flags);
+    let mut read = || message.receive_with_header(pair_fd, &mut bytes, call_flags);
     let len = match read() {
         // The kernel reports a reset ahead of the messages that were queued before it, so read
         // again.
@@ -33,7 +33,7 @@ pub fn receive(
         (Header { errno, .. }, _) => {
             // An error is reported once, even to a peek.
             if call_flags & libc::MSG_PEEK != 0 {
-                take_error(companion_fd, key);
+                take_error(pair_fd, key);
             }
             fail(errno.into())
         }
@@ -41,18 +41,18 @@ pub fn receive(
 }
 
 /// Returns the header and length of the next datagram without consuming it.
-pub fn peek(companion_fd: BorrowedFd, key: SocketKey) -> Option<(Header, usize)> {
+pub fn peek(pair_fd: BorrowedFd, key: SocketKey) -> Option<(Header, usize)> {
     let mut bytes = [0; Header::LEN];
     let flags = RecvFlags::DONTWAIT | RecvFlags::PEEK | RecvFlags::TRUNC;
-    let (_, len) = recv(companion_fd, &mut bytes, flags).ok()?;
+    let (_, len) = recv(pair_fd, &mut bytes, flags).ok()?;
     Some((Header::parse(key, &bytes)?.0, len.checked_sub(Header::LEN)?))
 }
 
 /// Consumes and returns a connected socket's pending error, if that is the next message.
-pub fn take_error(companion_fd: BorrowedFd, key: SocketKey) -> Option<c_int> {
-    let errno = peek(companion_fd, key)
+pub fn take_error(pair_fd: BorrowedFd, key: SocketKey) -> Option<c_int> {
+    let errno = peek(pair_fd, key)
         .map(|(header, _)| header.errno)
         .filter(|&errno| errno != 0)?;
-    let _ = recv(companion_fd, &mut [0], RecvFlags::DONTWAIT);
+    let _ = recv(pair_fd, &mut [0], RecvFlags::DONTWAIT);
     Some(errno.into())
 }

@@ -32,7 +32,7 @@ pub fn control(epoll: c_int, operation: c_int, fd: c_int, mut event: epoll_event
     checked(unsafe { real::epoll_ctl(epoll, operation, fd, &mut event) })
 }
 
-fn iovecs(registration: &Registration) -> Option<(c_int, epoll_event)> {
+fn load_registration(registration: &Registration) -> Option<(c_int, epoll_event)> {
     let event = epoll_event {
         events: registration.events.load(Relaxed),
         u64: registration.data.load(Relaxed),
@@ -43,7 +43,7 @@ fn iovecs(registration: &Registration) -> Option<(c_int, epoll_event)> {
 
 /// The epoll instances in which this process has registered a descriptor, each with its event.
 pub fn registrations(slot: &Slot) -> impl Iterator<Item = (c_int, epoll_event)> {
-    slot.registrations().filter_map(iovecs)
+    slot.registrations().filter_map(load_registration)
 }
 
 /// Whether two descriptors refer to the same epoll instance.
@@ -54,9 +54,9 @@ pub fn is_same(first: c_int, second: c_int) -> bool {
 /// Records a registration that the kernel has accepted, or with `None` its removal. Returns false
 /// if the slot is full.
 pub fn note(slot: &Slot, epoll: c_int, event: Option<epoll_event>) -> bool {
-    let known = slot
-        .registrations()
-        .find(|entry| iovecs(entry).is_some_and(|(at, _)| is_same(at, epoll)));
+    let known = slot.registrations().find(|entry| {
+        load_registration(entry).is_some_and(|(instance, _)| is_same(instance, epoll))
+    });
     let Some(event) = event else {
         known.inspect(|entry| entry.epoll.store(0, SeqCst));
         return true;
@@ -89,7 +89,7 @@ pub fn carry_over(slot: &Slot, fd: c_int, replace: impl FnOnce() -> Result<()>) 
     // registration.
     let mut removed = [false; MAX_REGISTRATIONS];
     for (registration, is_removed) in slot.registrations().zip(&mut removed) {
-        *is_removed = iovecs(registration)
+        *is_removed = load_registration(registration)
             .is_some_and(|(epoll, event)| control(epoll, EPOLL_CTL_DEL, fd, event).is_ok());
     }
     let result = replace();
@@ -97,7 +97,7 @@ pub fn carry_over(slot: &Slot, fd: c_int, replace: impl FnOnce() -> Result<()>) 
         .registrations()
         .zip(removed)
         .filter(|(_, is_removed)| *is_removed);
-    for (epoll, event) in to_add.filter_map(|(registration, _)| iovecs(registration)) {
+    for (epoll, event) in to_add.filter_map(|(registration, _)| load_registration(registration)) {
         let _ = control(epoll, EPOLL_CTL_ADD, fd, event);
     }
     result
@@ -106,12 +106,12 @@ pub fn carry_over(slot: &Slot, fd: c_int, replace: impl FnOnce() -> Result<()>) 
 /// Registers a companion in `epoll` with its socket's `event`. An edge-triggered UDP socket also
 /// watches the companion for `EPOLLOUT`, because a full companion blocks its sends.
 pub fn mirror(slot: &Slot, epoll: c_int, companion_fd: c_int, mut event: epoll_event) {
-    let capacity =
+    let output_events =
         match slot.state() == State::UdpWithCompanion && event.events & libc::EPOLLET as u32 != 0 {
             true => libc::EPOLLOUT,
             false => 0,
         };
-    event.events &= (MIRRORED | capacity) as u32;
+    event.events &= (MIRRORED | output_events) as u32;
     if control(epoll, EPOLL_CTL_ADD, companion_fd, event) == Err(CallError::Errno(libc::EEXIST)) {
         let _ = control(epoll, EPOLL_CTL_MOD, companion_fd, event);
     }
@@ -123,8 +123,8 @@ fn own_registrations(slot: &Slot) -> impl Iterator<Item = (c_int, epoll_event)> 
     let has_ended =
         |pid| Pid::from_raw(pid).is_none_or(|pid| test_kill_process(pid) == Err(Errno::SRCH));
     slot.registrations().filter_map(move |registration| {
-        let maker = registration.creator_pid.load(Relaxed);
-        iovecs(registration).filter(|_| maker == forks::owner() || has_ended(maker))
+        let creator = registration.creator_pid.load(Relaxed);
+        load_registration(registration).filter(|_| creator == forks::owner() || has_ended(creator))
     })
 }
 

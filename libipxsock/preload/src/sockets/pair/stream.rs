@@ -29,24 +29,34 @@ pub fn is_connecting(socket: Socket) -> bool {
     if events.contains(PollFlags::HUP) {
         return false;
     }
-    let is_default = socket.slot.is_private() && socket.slot.has(LocalFlags::NEEDS_DEFAULT_BUFFER);
-    if is_default || pair::has_connecting_buffer(socket.fd) == Ok(true) {
+    let needs_default_buffer =
+        socket.slot.is_private() && socket.slot.has(LocalFlags::NEEDS_DEFAULT_BUFFER);
+    if needs_default_buffer || pair::has_connecting_buffer(socket.fd) == Ok(true) {
         if events.is_empty() {
             return true;
         }
-        let chosen = match is_default {
+        let send_buffer = match needs_default_buffer {
             true => 0,
             false => flags::field(flags::of(socket.fd), flags::SEND_BUFFER) as usize,
         };
-        let _ = pair::set_send_buffer(socket.fd, (chosen != 0).then_some(chosen));
+        let _ = pair::set_send_buffer(socket.fd, (send_buffer != 0).then_some(send_buffer));
     }
     socket.slot.set_flags(LocalFlags::ESTABLISHED, true);
     false
 }
 
-/// Waits for the end of the handshake, and returns whether the pair has hung up. `pair` is either
+/// The state of a pair when its handshake has ended.
+#[derive(PartialEq, Eq)]
+pub enum PairStatus {
+    /// The connection is established.
+    Writable,
+    /// The attempt failed, or the connection has already ended. [`connect_failure`] says which.
+    HungUp,
+}
+
+/// Waits for the end of the handshake. `pair` is either
 /// the socket's own descriptor, or a duplicate that outlasts a `close` in another thread.
-pub fn wait_for_handshake(socket: Socket, pair: BorrowedFd, wait: &Wait) -> Result<bool> {
+pub fn wait_for_handshake(socket: Socket, pair: BorrowedFd, wait: &Wait) -> Result<PairStatus> {
     loop {
         let [events, _] = wait.until([watch(pair.as_raw_fd(), libc::POLLOUT), watch(-1, 0)])?;
         // After a signal, the kernel restarts the call and looks the descriptor up again.
@@ -54,7 +64,10 @@ pub fn wait_for_handshake(socket: Socket, pair: BorrowedFd, wait: &Wait) -> Resu
             socket.check_open()?;
         }
         if events != 0 {
-            return Ok(events != libc::POLLOUT);
+            return Ok(match events {
+                libc::POLLOUT => PairStatus::Writable,
+                _ => PairStatus::HungUp,
+            });
         }
     }
 }
@@ -198,8 +211,8 @@ pub fn receive(socket: Socket, message: &mut Incoming, call_flags: c_int) -> Res
 /// Implements `MSG_TRUNC`, which on TCP discards bytes without writing to the program's buffer.
 #[cold]
 fn discard(fd: BorrowedFd, len: usize, call_flags: c_int) -> Result<isize> {
-    const MOST: usize = 16 << 20;
-    let mut bytes = SmallArray::<u8, 512>::new(0, len.min(MOST))?;
+    const MAX_LEN: usize = 16 << 20;
+    let mut bytes = SmallArray::<u8, 512>::new(0, len.min(MAX_LEN))?;
     let flags = RecvFlags::from_bits_retain((call_flags & !libc::MSG_TRUNC) as u32);
     Ok(rustix::net::recv(fd, &mut bytes[..], flags)?.0 as isize)
 }
