@@ -5,12 +5,16 @@
 //! other end the daemon holds. The pair is attached in one of two ways:
 //!
 //! - A TCP socket that connects to one of the node's peers is *replaced* by a pair, under the same
-//!   descriptor number. So is an `AF_IPX` socket, once it binds.
+//!   descriptor number. So is an `AF_IPX` socket, once it listens, connects or binds for datagrams.
 //! - A listener or UDP socket serves both networks, so it gains a *companion*: a pair under a
 //!   hidden descriptor. Calls that receive or wait check both.
 //!
-//! `docs/architecture.md` gives the reasons. Start reading at `calls::connect`, and follow it into
-//! `sockets::connect`. Each module uses only the ones above it in this table:
+//! A *hidden* descriptor is one that the library opens for itself. A *holder* of a socket is any
+//! descriptor that refers to it, in any process. A socket is *private* if this process created it
+//! and it can have no other holder.
+//!
+//! `docs/architecture.md` gives the reasons for this design. Start reading at `calls::connect`, and
+//! follow it into `sockets::connect`. Each module uses only the ones above it in this table:
 //!
 //! | Module | Contents |
 //! |---|---|

@@ -1,7 +1,8 @@
 //! `AF_IPX` and `AF_UNSPEC` sockets, for programs that are written for IPX.
 //!
-//! Such a socket starts as an [`UnboundIpx`], and is replaced by a pair when it binds, listens or
-//! connects. It carries no IP traffic, so it needs no companion.
+//! Such a socket starts as an [`UnboundIpx`], and is replaced by a pair when it listens or
+//! connects. A datagram socket is also replaced when it binds or first sends. It carries no IP
+//! traffic, so it needs no [companion](crate::sockets::companion).
 
 pub mod config;
 pub mod datagram;
@@ -112,7 +113,7 @@ impl UnboundIpx {
         if self.transport.is_datagram() {
             return fail(libc::EOPNOTSUPP);
         }
-        // No peer could reach a port that is not published.
+        // No peer could reach a port that `ipx run --publish` has left out.
         if !policy::get().publishes(self.port) {
             return fail(libc::EACCES);
         }

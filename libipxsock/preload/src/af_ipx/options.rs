@@ -55,6 +55,7 @@ pub fn identify(socket: Socket) -> Option<(c_int, Transport)> {
     })
 }
 
+/// The bits of the pair's [`flags`] that store the option `name`.
 fn mask(socket: Socket, name: c_int) -> Result<u64> {
     match (identify(socket).ok_or(CallError::PassThrough)?.1, name) {
         (Transport::Raw, IPX_TYPE) | (Transport::Spx, SPX_DATASTREAM) => Ok(flags::PACKET_TYPE),

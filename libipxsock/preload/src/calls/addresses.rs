@@ -63,6 +63,7 @@ fn describe(metadata: SocketMetadata) -> Result<Description> {
     })?)
 }
 
+/// Whether an `AF_IPX` datagram socket has a peer.
 fn is_connected(socket: Socket) -> bool {
     flags::of(socket.fd) & flags::CONNECTED != 0
 }

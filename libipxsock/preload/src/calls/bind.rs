@@ -44,6 +44,7 @@ pub(super) unsafe extern "C" fn bind(fd: c_int, address: *const sockaddr, len: s
     unsafe { on_socket(fd, ours, kernel_bind) }
 }
 
+/// Names the networks on which the socket serves, for the trace.
 fn served_by(socket: Socket) -> &'static str {
     match socket.slot.state() {
         State::ListenerWithCompanion | State::UdpWithCompanion => "node and kernel",

@@ -55,6 +55,8 @@ unsafe extern "C-unwind" fn fcntl64(fd: c_int, command: c_int, argument: usize) 
     }
 }
 
+/// Runs `call`, which is an `fcntl` or an equivalent `ioctl`, and records its effect in the table.
+///
 /// # Safety
 /// `fd` is the program's.
 unsafe fn control(
@@ -81,7 +83,8 @@ unsafe fn control(
 }
 
 /// Runs `call`, which reads or changes the file status flags or the owner. These belong to the open
-/// file, so a duplicate must first be synchronised, and a companion must get the same flags.
+/// file, so a duplicate must first fetch any pair that has replaced its socket, and a
+/// [companion](crate::sockets::companion) must get the same flags.
 ///
 /// # Safety
 /// `fd` is the program's. `change` is called only after a success, and returns the flag to record.

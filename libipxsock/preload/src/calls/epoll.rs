@@ -18,8 +18,8 @@ use crate::sys::{kernel, real};
 /// The highest descriptor that [is undecided](is_undecided), or -1.
 static HIGHEST_UNDECIDED: AtomicI32 = AtomicI32::new(-1);
 
-/// Whether a descriptor is registered in epoll, and is a kernel socket that another holder may
-/// still move to the node.
+/// Whether a descriptor is registered in epoll, and is a kernel socket that another
+/// [holder](crate::sockets::identify) may still move to the node.
 fn is_undecided(slot: &Slot) -> bool {
     matches!(
         slot.state(),
@@ -69,7 +69,8 @@ pub(super) unsafe extern "C" fn epoll_ctl(
 
 const NO_EVENT: epoll_event = epoll_event { events: 0, u64: 0 };
 
-/// Synchronises the undecided sockets. A program that only waits in epoll makes no other call in
+/// Gives each [undecided](is_undecided) socket any pair or [companion](crate::sockets::companion)
+/// that another holder has made for it. A program that only waits in epoll makes no other call in
 /// which that could happen.
 fn synchronize() {
     if HIGHEST_UNDECIDED.load(SeqCst) < 0 {
@@ -173,6 +174,8 @@ fn adjust_events(
     Some(events)
 }
 
+/// Runs `wait`, which is a form of `epoll_wait`, and merges companions' events into their sockets'.
+///
 /// # Safety
 /// `wait` writes as many events to `events` as it returns.
 pub(super) unsafe fn wait_by(

@@ -1,4 +1,4 @@
-//! `poll` and `ppoll`, which also wait on companions.
+//! `poll` and `ppoll`, which also wait on [companions](crate::sockets::companion).
 
 use std::ffi::c_int;
 
@@ -124,6 +124,8 @@ unsafe extern "C-unwind" fn ppoll(
     }
 }
 
+/// Runs `wait`, which is a form of `poll`, on the program's descriptors and their companions.
+///
 /// # Safety
 /// `fds` and `count` are as `poll` requires.
 pub(super) unsafe fn poll_by(
@@ -163,6 +165,7 @@ unsafe extern "C-unwind" fn __ppoll_chk(
     unsafe { ppoll(fds, count, timeout, mask) }
 }
 
+/// The check of `_FORTIFY_SOURCE`: aborts unless `count` entries fit in `capacity` bytes.
 fn check_capacity(count: nfds_t, capacity: usize) {
     if capacity / size_of::<pollfd>() < count as usize {
         __chk_fail();

@@ -6,6 +6,7 @@ use std::ffi::{c_char, c_int, c_void};
 use crate::process::{forks, wait};
 use crate::sys::real;
 
+/// Exports functions that call libc's own, and run one expression before it and one after it.
 macro_rules! observed {
     ($(fn $name:ident($($argument:ident: $type:ty),*) -> $result:ty { $before:expr; $after:expr })*) => {$(
         #[unsafe(no_mangle)]

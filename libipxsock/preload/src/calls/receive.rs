@@ -18,6 +18,7 @@ use crate::sys::message::{self, Incoming, iovec_of, msghdr_of};
 use crate::sys::real;
 use crate::sys::result::{CallError, Result, fail, keeping_errno};
 
+/// Whether the library handles a receive on a descriptor in this state.
 fn is_ours(state: State) -> bool {
     matches!(
         state,
@@ -53,7 +54,7 @@ fn receive_message(
 /// The common part of `read`, `readv` and `preadv2`, which are also used on files.
 ///
 /// # Safety
-/// `fd` is the program's, and `parts` are as `readv` requires.
+/// `fd` is the program's, and `iovecs` and `count` are as `readv` requires.
 #[inline]
 unsafe fn read_parts(
     fd: c_int,

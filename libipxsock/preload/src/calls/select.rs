@@ -1,4 +1,4 @@
-//! `select` and `pselect`, which also wait on companions.
+//! `select` and `pselect`, which also wait on [companions](crate::sockets::companion).
 
 use std::ffi::{c_int, c_ulong};
 use std::ptr::null_mut;
@@ -204,7 +204,8 @@ unsafe fn with_companions(
         .map(|word| word.count_ones())
         .sum();
     if ready == 0 && (woken > 0 || polls_first) {
-        // SAFETY: the caller's promise. Each round waits or takes a companion away, so this ends.
+        // SAFETY: the caller's promise. The recursion ends, because each round either removed a
+        // dead companion, or was the poll with a zero timeout that the next round skips.
         return unsafe { with_companions(count as c_int, sets, wait) };
     }
     for (copy, set) in copies.iter().zip(sets).filter(|(_, set)| !set.is_null()) {
@@ -217,8 +218,8 @@ unsafe fn with_companions(
     Ok(ready as c_int)
 }
 
-/// Whether a ready companion has real input, and has not merely hung up because its daemon has
-/// gone.
+/// Whether the ready companion of `fd` has a real event. If it has merely hung up because its
+/// daemon has gone, this removes it.
 fn check_companion_alive(fd: c_int) -> bool {
     let Some(slot) = table::slot(fd) else {
         return false;
@@ -239,6 +240,8 @@ fn check_companion_alive(fd: c_int) -> bool {
     is_alive
 }
 
+/// Runs `wait`, which is a form of `select`, on the program's descriptors and their companions.
+///
 /// # Safety
 /// `count` and `sets` are as `select` requires.
 pub(super) unsafe fn select_by(

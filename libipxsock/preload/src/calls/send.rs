@@ -89,7 +89,7 @@ fn send_to_ip(
     }
 }
 
-/// Whether a write on `fd` may need the library.
+/// Whether a call on `fd` may need the library.
 ///
 /// # Safety
 /// `fd` is the program's.
@@ -104,7 +104,7 @@ pub(super) unsafe fn may_be_ours(fd: c_int) -> bool {
 /// The common part of `write`, `writev` and `pwritev2`, which are also used on files.
 ///
 /// # Safety
-/// `fd` is the program's, and `parts` are as `writev` requires.
+/// `fd` is the program's, and `iovecs` and `count` are as `writev` requires.
 #[inline]
 unsafe fn write_parts(
     fd: c_int,

@@ -20,7 +20,8 @@ fn write_to(socket: Socket, transfer: impl FnOnce(c_int) -> isize) -> Result<isi
             stream::prepare_to_write(socket, 0)?;
             stream::after_write(socket, checked(transfer(socket.number())))
         }
-        // The daemon sends data that has no header to the socket's peer.
+        // The data reaches the companion without a datagram header. The daemon sends such data to
+        // the socket's peer.
         State::UdpWithCompanion => {
             let companion = Companion::checked(socket)
                 .filter(|companion| flags::of(companion.fd()) & flags::CONNECTED != 0);

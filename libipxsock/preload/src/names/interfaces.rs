@@ -68,7 +68,7 @@ unsafe extern "C" fn if_indextoname(index: c_uint, name: *mut c_char) -> *mut c_
 /// Answers an ioctl that the kernel has failed with `ENODEV`, if it asks about our interface.
 ///
 /// # Safety
-/// The kernel has read what `argument` points to.
+/// `argument` is what the program passed with `request`, and the kernel was able to read it.
 pub unsafe fn answer_ioctl(request: c_ulong, argument: usize) -> bool {
     #[repr(C)]
     struct NameAndIndex([u8; libc::IFNAMSIZ], u32);
@@ -81,7 +81,7 @@ pub unsafe fn answer_ioctl(request: c_ulong, argument: usize) -> bool {
         libc::SIOCGIFMTU => MTU,
         _ => return false,
     };
-    // SAFETY: the caller's promise: these take an `ifreq`, which starts so.
+    // SAFETY: the caller's promise: these requests take an `ifreq`, which starts with these fields.
     let NameAndIndex(name, index) = unsafe { &mut *(argument as *mut NameAndIndex) };
     let ours = NAME.to_bytes_with_nul();
     let is_ours = if request == libc::SIOCGIFNAME {
@@ -98,6 +98,7 @@ pub unsafe fn answer_ioctl(request: c_ulong, argument: usize) -> bool {
 
 fn entries() -> Result<*mut ifaddrs> {
     if ENTRIES.load(Ordering::Acquire).is_null() {
+        // `ipx.ipx` is the node's name for itself.
         let [ipv4, ipv6] =
             [libc::AF_INET, libc::AF_INET6].map(|family| lookup::by_name("ipx.ipx", family));
         let (ipv4, ipv6) = (ipv4?.address, ipv6?.address);

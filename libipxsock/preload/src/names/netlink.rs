@@ -22,8 +22,8 @@ use crate::sys::result::{CallError, Result};
 const HEADER: usize = 16;
 const ADDRESS_HEADER: usize = 8;
 
-/// Set in the slot's `key` while a list is due. The lower bits hold the request's family and
-/// sequence number.
+/// Set in the slot's `key` from a request for all addresses until the program has received those of
+/// `ipx0`. The lower bits hold the request's family and sequence number.
 const IS_PENDING: u64 = 1 << 40;
 
 type Datagram = ArrayVec<u8, 160>;
@@ -72,8 +72,8 @@ pub fn send(socket: Socket, message: &Outgoing, flags: c_int) -> Result<isize> {
     Ok(sent)
 }
 
-/// Returns the addresses of `ipx0` as the first part of such a list. The kernel's own parts follow
-/// in later receives.
+/// Returns the addresses of `ipx0` as the first part of the answer to a request for all addresses.
+/// The kernel's own parts follow in later receives.
 pub fn receive(socket: Socket, message: &mut Incoming, flags: c_int) -> Result<isize> {
     let pending = match flags & libc::MSG_PEEK {
         0 => socket.slot.key.swap(0, SeqCst),

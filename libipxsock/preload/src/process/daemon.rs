@@ -39,6 +39,7 @@ struct Settings {
     path: PathBuf,
     /// The pool of stand-ins, and then the subnets of the stack's own IPv4.
     ranges: Vec<Ipv4Net>,
+    /// The program's keeper: the process that restores its servers after the daemon restarts.
     keeper: Option<KeeperId>,
 }
 
@@ -70,6 +71,7 @@ pub fn time() -> Duration {
         .unwrap_or_default()
 }
 
+/// The wall-clock time in whole seconds.
 pub fn seconds() -> u64 {
     time().as_secs()
 }
@@ -103,7 +105,8 @@ fn settings() -> &'static Settings {
         if let Some(inherited) = &inherited {
             settings.ranges.clone_from(&inherited.ranges);
         }
-        // If `ipx run` passed the ranges, the greeting is not needed. Otherwise wait for it.
+        // The daemon's greeting carries the ranges. Wait long for it only if `ipx run` has not
+        // passed them.
         let reply_wait = inherited
             .as_ref()
             .map_or(ReplyWait::Long, |_| ReplyWait::Short);

@@ -1,5 +1,5 @@
 //! Tracks forks: which process this is, and whether another process may hold duplicates of its
-//! descriptors.
+//! descriptors. Also records whether the process has threads or a seccomp filter.
 
 use std::ffi::c_int;
 use std::sync::atomic::Ordering::SeqCst;
@@ -55,6 +55,7 @@ fn own_id() -> c_int {
     rustix::process::getpid().as_raw_nonzero().get()
 }
 
+/// The id of the process whose descriptors the table describes.
 pub fn owner() -> c_int {
     OWNER.load(SeqCst)
 }
@@ -69,13 +70,15 @@ pub fn note_new_process() {
     COUNT.fetch_add(1, SeqCst);
 }
 
+/// A number that changes whenever a new process may have inherited descriptors.
 pub fn count() -> u32 {
     COUNT.load(SeqCst)
 }
 
-/// Whether the process has ever had a second thread, as far as the C library says.
+/// Whether the process has ever had a second thread. True if the C library is too old to say.
 pub fn may_have_threads() -> bool {
-    // SAFETY: glibc documents it for programs to read, and clears it before a second thread starts.
+    // SAFETY: glibc documents the flag for programs to read, and clears it before a second thread
+    // starts.
     real::single_threaded_flag().is_none_or(|flag| unsafe { flag.read_volatile() } == 0)
 }
 

@@ -25,8 +25,9 @@ pub fn move_up(descriptor: Descriptor) -> Descriptor {
     duplicate_high(descriptor.as_fd()).unwrap_or(descriptor)
 }
 
-/// Duplicates `fd` to a high number. When those are used up, it takes a number beyond the soft
-/// limit, so that a program can open nearly as many sockets as without the library.
+/// Duplicates `fd` to a high number. High numbers start at [`Descriptor::FIRST_HIDDEN`]. When those
+/// are used up, it takes a number beyond the soft limit, so that a program can open nearly as many
+/// sockets as without the library.
 fn duplicate_high(fd: BorrowedFd) -> Result<Descriptor> {
     let duplicate_from = |lowest| Ok(fcntl_dupfd_cloexec(fd, lowest)?.into());
     duplicate_from(Descriptor::FIRST_HIDDEN)
@@ -136,8 +137,9 @@ impl SingletonFd {
             .filter(|&fd| FileId::of(fd).is_ok_and(|file| file.inode as u32 == inode))
     }
 
-    /// Returns the descriptor without `fstat`, trusting the table. The table sees every socket that
-    /// the program creates, so this is safe for calls that fail on files other than sockets.
+    /// Returns the descriptor without `fstat`, trusting the table. If the number has been reused
+    /// for a socket, the table has seen that. If it has been reused for another file, a socket call
+    /// on it merely fails. So use the result only in socket calls.
     pub fn get_unchecked(&self) -> Option<BorrowedFd<'_>> {
         let word = self.0.load(SeqCst);
         let slot =

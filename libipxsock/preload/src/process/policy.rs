@@ -69,7 +69,7 @@ pub fn check(address: IpAddr) -> Result<()> {
 /// Under `--only-ipx`, restricts a kernel socket to the loopback device before it starts serving.
 pub fn bind_to_loopback(fd: BorrowedFd) -> Result<()> {
     let (level, name) = (libc::SOL_SOCKET, libc::SO_BINDTODEVICE);
-    // Only root may set `SO_BINDTODEVICE` a second time.
+    // Setting `SO_BINDTODEVICE` a second time needs `CAP_NET_RAW`.
     if get().only_ipx && !kernel::option(fd, level, name, [0; libc::IFNAMSIZ])?.starts_with(b"lo\0")
     {
         kernel::set_option(fd, level, name, *b"lo\0")?;
@@ -117,7 +117,7 @@ pub fn trace(call: Arguments, outcome: Result<impl Display>) {
 pub fn warn_ip_only(port: u16) {
     if port != 0 {
         log_line(format_args!(
-            "port {port} has no IPX clients, since the daemon is gone or out of reach: start it, and then this program again"
+            "port {port} has no IPX clients, because the daemon cannot be reached or descriptors have run out: fix that, and restart this program"
         ));
     }
 }

@@ -1,9 +1,9 @@
 //! The descriptor table: what this process knows about each of its descriptors.
 //!
 //! The table is a cache that saves system calls. The real state of a socket is in the kernel and
-//! the daemon, where every holder can see it. An entry can therefore always be reset to
-//! [`State::Unknown`] and rebuilt. The one exception is the record of epoll registrations, which
-//! exists nowhere else.
+//! the daemon, where every holder (every descriptor for it, in any process) can see it. An entry
+//! can therefore always be reset to [`State::Unknown`] and rebuilt. The one exception is the record
+//! of epoll registrations, which exists nowhere else.
 //!
 //! All fields are atomics, because signal handlers use the table and must not block on a lock.
 
@@ -48,7 +48,7 @@ pub enum State {
     KernelTcp,
     /// A kernel UDP socket that may still be used on the node.
     KernelUdp,
-    /// A kernel listener that has a companion.
+    /// A kernel listener that has a companion: a hidden pair for the node's traffic.
     ListenerWithCompanion,
     /// A kernel UDP socket that has a companion.
     UdpWithCompanion,
@@ -91,18 +91,18 @@ bitflags::bitflags! {
     #[derive(Clone, Copy)]
     pub struct LocalFlags: u32 {
         const IPV6 = 1 << 0;
-        /// It has `O_NONBLOCK`.
+        /// The socket has `O_NONBLOCK`.
         const NONBLOCK = 1 << 1;
-        /// It has `FD_CLOEXEC`.
+        /// The descriptor has `FD_CLOEXEC`.
         const CLOEXEC = 1 << 2;
         /// `NONBLOCK` and `CLOEXEC` may be out of date, or the socket may have an owner for
         /// `SIGIO`.
         const FILE_FLAGS_CHANGED = 1 << 3;
-        /// It may be bound, or have `IPV6_V6ONLY` set.
+        /// The socket may be bound, or have `IPV6_V6ONLY` set.
         const BOUND = 1 << 4;
         /// The pair has been seen connected, and not since seen to end.
         const ESTABLISHED = 1 << 5;
-        /// It is an IPv6 socket that cannot talk to IPv4 addresses.
+        /// The socket is IPv6, and cannot talk to IPv4 addresses.
         const NO_IPV4 = 1 << 6;
         /// The next receive or `accept` tries the companion before the kernel socket.
         const NODE_FIRST = 1 << 7;
@@ -110,11 +110,12 @@ bitflags::bitflags! {
         const SEND_BLOCKED = 1 << 8;
         /// A datagram for the node was started with `MSG_MORE` or `UDP_CORK`, and is not finished.
         const CORKED = 1 << 9;
-        /// It may have `UDP_CORK` or `UDP_SEGMENT`, or want control messages.
+        /// The socket may have `UDP_CORK` or `UDP_SEGMENT`, or want control messages.
         const UDP_OPTIONS = 1 << 10;
-        /// It may have `SO_RCVTIMEO`, `SO_SNDTIMEO` or `SO_RCVLOWAT`.
+        /// The socket may have `SO_RCVTIMEO`, `SO_SNDTIMEO` or `SO_RCVLOWAT`.
         const TIMEOUTS = 1 << 11;
-        /// A cached copy of the companion's `ON_NODE` flag, valid while the socket is private.
+        /// A cached copy of the companion's `ON_NODE` flag, valid while the socket [is
+        /// private](Slot::is_private).
         const ON_NODE = 1 << 12;
         /// The pair still has the small send buffer of a connecting socket, and the program has not
         /// set `SO_SNDBUF`.
@@ -154,7 +155,7 @@ pub struct Slot {
     first_registrations: [Registration; FIRST_REGISTRATIONS],
     later_registrations: AtomicPtr<LaterRegistrations>,
     /// For a socket with a companion, the companion's descriptor. For a companion, its liveness
-    /// pipe.
+    /// pipe, whose hang-up tells the daemon that the socket may have closed.
     pub related_fd: AtomicI32,
     /// Counts consecutive receives, so that neither IP nor the node starves the other.
     pub receives_in_a_row: AtomicU32,
@@ -282,6 +283,7 @@ impl Slot {
         self.created_at_fork_count.store(forks::count(), Relaxed);
     }
 
+    /// Stops treating the socket as private, so that later calls ask the kernel for its state.
     pub fn clear_private(&self) {
         self.created_at_fork_count.store(0, Relaxed);
     }

@@ -43,6 +43,7 @@ const SIGSETXID: c_int = 33;
 
 const NO_DESCRIPTOR: pollfd = watch(-1, 0);
 
+/// A `pollfd` for `events` on `fd`. `poll` ignores one whose descriptor is -1.
 pub const fn watch(fd: c_int, events: i16) -> pollfd {
     pollfd {
         fd,

@@ -35,7 +35,8 @@ fn from_pair(
     flags: c_int,
 ) -> Result<Option<Accepted>> {
     // If the process is at its descriptor limit, `recvmsg` would drop the connection. So test for a
-    // free number first: `accept` allocates one before it notices that the pair is not a listener.
+    // free number first, by calling `accept` on the pair. That always fails, but with `EMFILE` if
+    // no number is free.
     if rustix::net::accept(pair_fd).map(Descriptor::from).err() == Some(rustix::io::Errno::MFILE) {
         return fail(libc::EMFILE);
     }
@@ -74,7 +75,7 @@ pub fn on_pair(listener: Socket, key: SocketKey, flags: c_int) -> Result<Accepte
         // Block in a peek, so that the kernel applies `O_NONBLOCK`, `SO_RCVTIMEO` and signals as it
         // would for `accept`.
         let mut nothing = message::msghdr_of(std::ptr::null(), 0);
-        // SAFETY: it has no buffer to write to.
+        // SAFETY: the message has no buffer to write to.
         match unsafe { Incoming::new(&mut nothing) }.receive(listener.fd, libc::MSG_PEEK) {
             Ok(_) | Err(CallError::Errno(libc::ECONNRESET)) => listener.check_open()?,
             Err(error) => return Err(error),
@@ -82,8 +83,8 @@ pub fn on_pair(listener: Socket, key: SocketKey, flags: c_int) -> Result<Accepte
     }
 }
 
-/// Accepts on a kernel listener that has a companion. `kernel_accept` makes the program's original
-/// call on the given descriptor.
+/// Accepts on a kernel listener that has a [companion](crate::sockets::companion). `kernel_accept`
+/// makes the program's original call on the given descriptor.
 pub fn with_companion(
     listener: Socket,
     flags: c_int,
@@ -130,8 +131,8 @@ fn from_kernel(listener: Socket, kernel_accept: impl Fn() -> Result<c_int>) -> R
 static ACCEPTING_PROCESS: AtomicI32 = AtomicI32::new(0);
 
 /// A lock on a blocking listener. Between processes it is a file lock on the companion, which the
-/// kernel releases if the holder dies. A thread that cannot get it within 100 ms proceeds without
-/// it.
+/// kernel releases if the [holder](crate::sockets::identify) dies. Between threads it is
+/// [`ACCEPTING_PROCESS`]. A thread waits about 100 ms for each, and then proceeds without it.
 struct AcceptLock<'a>(BorrowedFd<'a>);
 
 impl<'a> AcceptLock<'a> {

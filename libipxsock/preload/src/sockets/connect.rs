@@ -26,10 +26,12 @@ use crate::process::{forks, hidden};
 use crate::sys::kernel::{self, KernelSocket};
 use crate::sys::result::{CallError, Result, fail};
 
-/// `TCP_CLOSE`, the first byte of `TCP_INFO` on a socket that is free to connect.
+/// The TCP state, in the first byte of `TCP_INFO`, of a socket that is free to connect.
 const TCP_CLOSE: u8 = 7;
 
-/// Describes an unused, private TCP socket from the table alone, without system calls.
+/// Describes a TCP socket from the descriptor table alone, without system calls. Returns `None`
+/// unless the socket is unused and [private](crate::process::table::Slot::is_private), which means
+/// that this process created it and it has no duplicate.
 pub fn unused_private_tcp(socket: Socket) -> Option<KernelSocket> {
     let slot = socket.slot;
     let address = match slot.has(LocalFlags::IPV6) {
@@ -60,7 +62,8 @@ pub fn from_ip_socket(socket: Socket, kernel: KernelSocket, remote: SocketAddr) 
     {
         return fail(libc::ENETUNREACH);
     }
-    // The socket was a listener. Current releases of Linux do not let it connect either.
+    // The socket is a listener that has been shut down, and still has its companion. Linux 7.3
+    // gives `EINVAL` for a listener that was shut down too.
     if socket.slot.state() == State::ListenerWithCompanion {
         return fail(libc::EINVAL);
     }
@@ -69,8 +72,8 @@ pub fn from_ip_socket(socket: Socket, kernel: KernelSocket, remote: SocketAddr) 
     start(socket, kernel.local(), Address::Ip(remote), 0)
 }
 
-/// Replaces a kernel socket by the pair of a new connection, with `initial_flags` set on it. Waits
-/// for the handshake if the socket is blocking.
+/// Replaces a kernel socket by the pair of a new connection, whose [`flags`] start as
+/// `initial_flags`. Waits for the handshake if the socket is blocking.
 pub fn start(socket: Socket, local: Local, remote: Address, initial_flags: u64) -> Result<()> {
     let slot = socket.slot;
     let open = Open {
@@ -81,7 +84,7 @@ pub fn start(socket: Socket, local: Local, remote: Address, initial_flags: u64) 
     let send_buffer = daemon_options::send_buffer(&open.options);
     let may_have_timeout = !slot.is_private() || slot.has(LocalFlags::TIMEOUTS);
     // After a failure the program may try another address, and expects its options and binding to
-    // be intact.
+    // be intact. If the socket may have any, keep a duplicate of it to restore.
     let must_keep_original = may_have_timeout
         || slot.has(LocalFlags::BOUND)
         || !open.options.is_empty()
@@ -142,6 +145,8 @@ pub fn start(socket: Socket, local: Local, remote: Address, initial_flags: u64) 
     Ok(())
 }
 
+/// Like [`stream::wait_for_handshake`], but a timeout gives `EINPROGRESS`, as in the kernel's
+/// `connect`.
 fn wait_for_handshake(socket: Socket, pair: BorrowedFd, wait: &Wait) -> Result<PairStatus> {
     stream::wait_for_handshake(socket, pair, wait).map_err(|error| match error {
         CallError::Errno(libc::EAGAIN) => CallError::Errno(libc::EINPROGRESS),
@@ -184,7 +189,7 @@ pub fn disconnect(socket: Socket, key: SocketKey) -> Result<()> {
     restore_new(socket, &stored)
 }
 
-/// Replaces a pair by the kernel socket that it replaced.
+/// Puts the original kernel socket back in the place of the pair.
 fn restore_original(socket: Socket, original: Descriptor, state: State) -> Result<()> {
     // Undo the `shutdown` that told the socket's duplicates to fetch the pair.
     let _ = rustix::net::connect_unspec(&original);

@@ -1,8 +1,9 @@
 //! Identifies a descriptor, and synchronises it with changes that other holders have made to the
 //! same socket.
 //!
-//! A socket is shared after `dup`, `fork` or `SCM_RIGHTS`. When one holder connects or listens, the
-//! others must get the pair or the companion too. They do so here, at their next call.
+//! A socket is shared after `dup`, `fork` or `SCM_RIGHTS`. Each descriptor that then refers to it
+//! is a *holder*. When one holder connects or listens, the others must get the pair or the
+//! [companion](crate::sockets::companion) too. They do so here, at their next call.
 
 use std::net::SocketAddr;
 use std::os::fd::{AsFd, BorrowedFd};
@@ -86,6 +87,7 @@ fn state_of_pair(kind: SocketKind) -> State {
     }
 }
 
+/// Identifies a descriptor in the state `Unknown`, and records the result in the table.
 #[inline(never)]
 fn classify(socket: Socket) -> State {
     let (new, local_flags) = inspect(socket.fd).unwrap_or((State::Unmanaged, LocalFlags::empty()));
@@ -176,6 +178,7 @@ fn synchronize_pair(socket: Socket) -> State {
     classify(socket)
 }
 
+/// Fetches from the daemon the pair by which another holder has replaced this kernel socket.
 fn take_replacement(socket: Socket) {
     let replace = || {
         let (_, mut attachments) = replace::attach(socket.fd)?;
@@ -193,10 +196,11 @@ fn take_replacement(socket: Socket) {
     match replace() {
         Ok(()) => {
             socket.slot.set_flags(LocalFlags::ESTABLISHED, false);
-            // That attempt may have failed since. Each step follows one replacement, so this ends.
+            // The connection attempt may have failed since, and the pair been replaced in turn. The
+            // recursion ends, because each level follows one replacement that has happened.
             synchronize_pair(socket);
         }
-        // The daemon has no pair for it, so it is an IP connection that has ended.
+        // The daemon has no pair for the socket, so it is an IP connection that has ended.
         Err(CallError::PassThrough | CallError::Errno(libc::ENOENT)) => {
             _ = socket.slot.change_state(State::KernelTcp, State::Unmanaged)
         }

@@ -17,7 +17,7 @@ pub fn note_new(fd: c_int, state: State, local_flags: LocalFlags) -> Option<&'st
     Some(slot)
 }
 
-/// Notes a new socket, from the type and flags that `socket` was given.
+/// Initialises the slot of a new socket. `kind` is the `type` argument of `socket`, with its flags.
 pub fn note_socket(fd: c_int, state: State, is_ipv6: bool, kind: c_int) {
     let mut local_flags = LocalFlags::empty();
     local_flags.set(LocalFlags::IPV6, is_ipv6);
@@ -45,8 +45,8 @@ pub fn closing<T>(socket: Socket, close: impl FnOnce() -> T) -> T {
         return close();
     }
     keeping_errno(|| waiters::provide_duplicates(socket));
-    // Keep the liveness pipe open until the socket is closed, so that the daemon's first check
-    // finds the socket gone.
+    // Closing the companion's liveness pipe makes the daemon check whether the socket still exists.
+    // So keep the pipe open until the socket is closed.
     let _companion = companion::Companion::of(slot);
     companion::remove(slot);
     slot.note_close();
@@ -58,7 +58,7 @@ pub fn copying(from: c_int, to: Option<c_int>, duplicate: impl FnOnce() -> c_int
     let Some(original) = table::slot(from).filter(|_| to != Some(from)) else {
         return duplicate();
     };
-    // SAFETY: the program has passed it to the call, to be closed.
+    // SAFETY: the program has passed `to` to the call, to be closed.
     let target = to.and_then(|to| unsafe { Socket::borrow(to) }.ok());
     let is_all_unmanaged = [Some(original), target.map(|target| target.slot)]
         .iter()
@@ -103,7 +103,7 @@ fn note_duplicate(from: c_int, original: &Slot, fd: c_int) {
         copy.slot
             .duplicate_of
             .store(table::original_fd(from) + 1, Relaxed);
-        // If this fails, the copy asks the daemon when it is used.
+        // If this fails, the duplicate asks the daemon for the companion when it is used.
         let _ = companion::give_to_duplicate(original, copy);
     }
 }

@@ -5,7 +5,7 @@
 //! | `identify` | Finds out what a descriptor is. Nearly every call starts here. |
 //! | `connect`, `accept`, `udp`, `options` | The calls of those names, for sockets that use the node. |
 //! | `pair` | Replacing a socket by a pair, and reading and writing a pair. |
-//! | `companion` | The hidden pair of a listener or UDP socket, and `bind` and `listen`, which create it. |
+//! | `companion` | The pair that carries the node's traffic for a listener or UDP socket, and `bind` and `listen`, which create it. |
 //! | `multiplex` | Receiving from a kernel socket and its companion at once. |
 //! | `lifetime` | Updating the descriptor table at `socket`, `dup` and `close`. |
 //! | `unbound_ipx` | An `AF_IPX` socket before it has a pair. |

@@ -1,5 +1,5 @@
-//! Receives or accepts on a socket that has a companion, from whichever of the kernel and the node
-//! has input.
+//! Receives or accepts on a socket that has a [companion](crate::sockets::companion), from
+//! whichever of the kernel and the node has input.
 
 use std::ffi::c_int;
 use std::mem::MaybeUninit;
@@ -20,6 +20,7 @@ use crate::sys::result::{CallError, Result};
 /// The result of an attempt on a side that has no input.
 pub const WOULD_BLOCK: CallError = CallError::Errno(libc::EAGAIN);
 
+/// Where to look for input: in the companion (`Node`) or in the kernel socket.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Side {
     Node,
@@ -39,8 +40,8 @@ pub fn prefers_node(slot: &Slot) -> bool {
     slot.has(LocalFlags::NODE_FIRST)
 }
 
-/// Records which side had input. A peek is not counted, so that the following receive gets the same
-/// datagram.
+/// Records which side had input. With `is_peek`, nothing was consumed. That does not count towards
+/// flipping the order, so the following receive gets the same datagram.
 pub fn note_source(slot: &Slot, was_node: bool, is_peek: bool) {
     slot.set_flags(LocalFlags::NODE_FIRST, was_node);
     slot.receives_in_a_row.fetch_add((!is_peek).into(), Relaxed);

@@ -1,5 +1,5 @@
 //! `connect`, send and receive on a kernel UDP socket that reaches the node's peers through its
-//! companion.
+//! [companion](crate::sockets::companion).
 
 use std::ffi::c_int;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
@@ -113,8 +113,9 @@ pub fn connect(socket: Socket, kernel: &KernelSocket, remote: SocketAddr) -> Res
         libc::MSG_DONTWAIT,
     )
     .or_else(|error| match error {
-        // The marker is not needed if the pair is full, since the daemon then handles the request
-        // first, or if the socket is shut down.
+        // The `sets_peer` header keeps later datagrams from overtaking the request to connect. It
+        // is not needed if the pair is full, since the daemon then handles the request first, or if
+        // the socket is shut down.
         WOULD_BLOCK | CallError::Errno(libc::EPIPE) => Ok(()),
         error => Err(error),
     })?;
@@ -225,11 +226,13 @@ pub fn send_to(
     )
 }
 
+/// Stores the current time in `last_time`, and returns whether that held another millisecond.
 fn is_first_this_millisecond(last_time: &AtomicU64) -> bool {
     let now = daemon::time().as_millis() as u64;
     last_time.swap(now, Relaxed) != now
 }
 
+/// Whether the socket's port is already bound on the node.
 fn is_on_node(socket: Socket) -> bool {
     match socket.slot.is_private() {
         true => {
@@ -303,6 +306,7 @@ fn send(
     Ok(len as isize)
 }
 
+/// Writes one datagram, the bytes of `message` in `range`, to the companion.
 fn send_one(
     socket: Socket,
     header: &Header,
@@ -346,6 +350,7 @@ fn send_one(
     }
 }
 
+/// Fails if `address` is an IPv4 stand-in that the daemon has not leased to any host.
 fn ensure_leased(address: IpAddr) -> Result<()> {
     if let IpAddr::V4(ipv4) = address.to_canonical() {
         let slot = &LEASED[ipv4.to_bits() as usize % LEASED.len()];
@@ -383,7 +388,8 @@ pub fn receive(socket: Socket, message: &mut Incoming, call_flags: c_int) -> Res
 }
 
 fn from_companion(socket: Socket, message: &mut Incoming, call_flags: c_int) -> Result<isize> {
-    // The check costs a system call, so in a burst it is made only once a millisecond.
+    // Checking that the descriptor is still the same socket costs a system call, so in a burst it
+    // is made only once a millisecond.
     let companion = match is_first_this_millisecond(&socket.slot.identity_checked_at) {
         true => Companion::checked(socket),
         false => Companion::of(socket.slot),

@@ -1,7 +1,8 @@
 //! An `AF_IPX` or `AF_UNSPEC` socket that has no pair yet.
 //!
 //! Its descriptor is a kernel IP socket that is never bound, so socket options work on it as usual.
-//! The rest of its state is packed into `SO_MAX_PACING_RATE`, where every holder can read it.
+//! The rest of its state is packed into `SO_MAX_PACING_RATE`, where every process that has the
+//! socket can read it.
 
 use std::ffi::c_int;
 use std::os::fd::{AsFd, BorrowedFd};
@@ -13,8 +14,8 @@ use rustix::net::{AddressFamily, SocketFlags, SocketType};
 use crate::sys::kernel::{option, set_option};
 use crate::sys::result::{CallError, Result};
 
-/// The top byte of the packed state. As a pacing rate it would be far beyond any that a program
-/// sets.
+/// The top byte of the packed state, which tells it from a real pacing rate. No program sets a rate
+/// that high.
 const MARK: u8 = 0xb0;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -34,6 +35,7 @@ impl Transport {
 #[derive(Clone, Copy)]
 pub struct UnboundIpx {
     pub transport: Transport,
+    /// The socket's family is `AF_UNSPEC`, and not `AF_IPX`.
     pub is_unspec: bool,
     /// The index of the link whose address it is bound to, or `None` for all links.
     pub link: Option<u8>,

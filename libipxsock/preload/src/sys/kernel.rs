@@ -31,7 +31,7 @@ unsafe impl<T: PlainData, const N: usize> PlainData for [T; N] {}
 /// Reads a socket option into `value`. If the option is shorter, the rest of `value` is unchanged.
 pub fn option<T: PlainData>(fd: BorrowedFd, level: c_int, name: c_int, mut value: T) -> Result<T> {
     let mut len = size_of::<T>() as socklen_t;
-    // SAFETY: the kernel writes at most `len` bytes to `value`, which takes any.
+    // SAFETY: the kernel writes at most `len` bytes to `value`, for which any bytes are valid.
     checked(unsafe {
         real::getsockopt(
             fd.as_raw_fd(),

@@ -207,7 +207,7 @@ impl<'a> Incoming<'a> {
     }
 
     /// Receives a message that starts with a header. Returns the length of the data, or `None` at
-    /// the end of the pair.
+    /// end-of-file.
     pub fn receive_with_header(
         &mut self,
         fd: BorrowedFd,

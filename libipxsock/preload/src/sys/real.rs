@@ -62,7 +62,7 @@ macro_rules! real {
     (@missing $result:ty) => { <$result as Missing>::RESULT };
 }
 
-/// What a call returns if this C library is too old to have it.
+/// The value that a call returns if this C library is too old to have it.
 trait Missing {
     const RESULT: Self;
 }

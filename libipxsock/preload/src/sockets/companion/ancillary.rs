@@ -15,8 +15,8 @@ use crate::sys::{kernel, sockaddr};
 /// The index of the interface `ipx0`, far above those that the kernel gives out.
 pub const INTERFACE_INDEX: u32 = 0x1791_1791;
 
-/// The hop limit to report. IPX has none: it counts hops upwards to 16. So programs get Linux's
-/// default.
+/// The hop limit to report. An IPX header has only a count of the hops taken, so programs get
+/// Linux's default.
 const HOP_LIMIT: c_int = 64;
 
 /// The options that request a control message, in the order in which Linux appends the messages.
@@ -33,6 +33,7 @@ const OPTIONS: [(c_int, c_int); 10] = [
     (IPPROTO_IPV6, libc::IPV6_RECVORIGDSTADDR),
 ];
 
+/// Whether an option asks for a control message with each received datagram.
 pub fn is_request_option(level: c_int, name: c_int) -> bool {
     OPTIONS.contains(&(level, name))
 }

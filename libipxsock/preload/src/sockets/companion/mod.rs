@@ -3,7 +3,7 @@
 //! A [`Companion`] consists of two hidden descriptors. One is the program's end of a pair, which
 //! carries the node's connections or datagrams. The other is the write end of a liveness pipe,
 //! whose hang-up tells the daemon that the socket may have closed. Each duplicate of the socket has
-//! its own two.
+//! its own duplicates of both.
 //!
 //! [`server`] decides when a socket gets a companion.
 
@@ -44,6 +44,7 @@ static REGISTERED: [AtomicU64; 16] = [const { AtomicU64::new(0) }; 16];
 /// closes the socket.
 pub struct Companion {
     companion_fd: c_int,
+    /// The table's slot for `companion_fd`, not for the socket.
     entry: &'static Slot,
 }
 
@@ -65,7 +66,7 @@ impl Companion {
     }
 
     pub fn fd(&self) -> BorrowedFd<'_> {
-        // SAFETY: it is closed only when its last user is dropped.
+        // SAFETY: it is closed only when the last reference is dropped.
         unsafe { BorrowedFd::borrow_raw(self.companion_fd) }
     }
 
@@ -121,6 +122,7 @@ pub fn reset_reference_counts() {
     }
 }
 
+/// The word and bit of [`REGISTERED`] for `data`. The index is the top 10 bits of a Fibonacci hash.
 fn bit_for(data: u64) -> (&'static AtomicU64, u64) {
     let hash = data.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 54;
     (&REGISTERED[hash as usize / 64], 1 << (hash % 64))
@@ -192,7 +194,7 @@ fn change_or_open(socket: Socket, state: State, spec: Spec) -> Result<()> {
 #[derive(PartialEq, Eq)]
 pub enum Origin {
     Opened,
-    /// Another holder of the socket had opened it.
+    /// Another [holder](crate::sockets::identify) of the socket had opened it.
     Found,
 }
 
@@ -253,8 +255,8 @@ fn open(socket: Socket, state: State, spec: Spec) -> Result<()> {
     )
 }
 
-/// Sends a request about `socket`. If the daemon refuses a low port, repeats it with the bound
-/// kernel socket as proof.
+/// Sends a request about `socket`. If the daemon refuses a port under 1024, repeats the request
+/// with the bound kernel socket, as proof that the kernel allows that port.
 fn request(socket: Socket, request: &Request, attachments: Attachments<BorrowedFd>) -> Result<()> {
     let exchange = |attachments| daemon::exchange(request, attachments, ReplyWait::Short);
     let answer = match exchange(attachments) {
@@ -269,6 +271,7 @@ fn request(socket: Socket, request: &Request, attachments: Attachments<BorrowedF
     }
 }
 
+/// Records a companion in the table, and repeats the socket's epoll registrations for it.
 fn install(
     socket: Socket,
     state: State,

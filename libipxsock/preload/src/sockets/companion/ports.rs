@@ -17,7 +17,8 @@ pub const TRIES: usize = 64;
 
 const IN_USE: CallError = CallError::Errno(libc::EADDRINUSE);
 
-/// Asks the daemon whether a port is free. If the daemon does not answer, the port counts as free.
+/// Asks the daemon whether a port is free. A listener's port counts as taken only with
+/// `including_listeners`. If the daemon does not answer, the port counts as free.
 fn is_free_on_the_node(port: u16, including_listeners: bool) -> bool {
     let request = Request::FreePort {
         port,

@@ -109,8 +109,8 @@ fn bind_udp(
     match bind_on_node() {
         Ok(()) => kernel_bind()
             .inspect_err(|_| _ = companion::set(socket, State::UdpWithCompanion, Spec::Idle)),
-        // For a low port, the daemon needs the bound kernel socket as proof, so the order is
-        // reversed.
+        // For a port under 1024, the daemon needs the bound kernel socket as proof that the port is
+        // allowed, so the order is reversed.
         Err(CallError::Errno(libc::EACCES)) => kernel_bind().and_then(|()| {
             bind_on_node().or_else(|error| continue_without_node(socket, &wanted, error))
         }),
@@ -174,7 +174,7 @@ fn listener_spec(kernel: &KernelSocket, backlog: c_int) -> Option<Spec> {
 /// only its kernel socket.
 fn continue_without_node(socket: Socket, kernel: &KernelSocket, error: CallError) -> Result<()> {
     match error {
-        // Of the listeners that share a port, the first has the node's clients.
+        // Of the listeners that share a port, only the first gets the node's clients.
         CallError::Errno(libc::EADDRINUSE) if kernel::shares_port(socket.fd, kernel.protocol) => {}
         // The same holds for sockets that each serve one device. `--only-ipx` is exempt, because it
         // binds every socket to loopback.
@@ -195,6 +195,8 @@ fn continue_without_node(socket: Socket, kernel: &KernelSocket, error: CallError
     Ok(())
 }
 
+/// Records that the socket got no companion. After a permanent error the library leaves the socket
+/// to the kernel, and after any other it tries again later.
 fn note_refusal(socket: Socket, error: CallError) {
     let slot = socket.slot;
     match error {
@@ -219,8 +221,8 @@ pub fn may_retry(socket: Socket) -> bool {
     retry_at == 0 || retry_at != daemon::seconds() + 1
 }
 
-/// Gives a companion to a socket on which another holder called `listen`, or that started listening
-/// while the daemon was away.
+/// Gives a companion to a socket on which another [holder](crate::sockets::identify) called
+/// `listen`, or that started listening while the daemon was away.
 #[inline(never)]
 pub fn synchronize_listener(socket: Socket) {
     let find = || {
@@ -239,8 +241,8 @@ pub fn synchronize_listener(socket: Socket) {
 }
 
 /// Gives a companion to a UDP socket that is about to be read, in case another holder or thread
-/// binds it or sends to the node. Until then the companion is idle, but a blocking call can already
-/// wait on it.
+/// binds it or sends to the node. Until then the companion is idle ([`Spec::Idle`]): it has no port
+/// on the node, but a blocking call can already wait on it.
 #[inline(never)]
 pub fn synchronize_udp(socket: Socket) {
     let find = || {

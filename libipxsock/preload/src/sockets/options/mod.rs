@@ -94,7 +94,7 @@ pub fn set(
         (SOL_SOCKET, libc::SO_BROADCAST) => {
             flags::set(socket.fd, flags::BROADCAST, option.value != 0)
         }
-        // An SPX message must fit the buffer whole.
+        // Only a TCP pair is resized. An SPX pair must keep room for a whole message.
         (SOL_SOCKET, libc::SO_SNDBUF)
             if matches!(
                 metadata.kind.remote(),
@@ -203,6 +203,7 @@ fn packet_options(metadata: SocketMetadata, level: c_int) -> Option<Value> {
     )
 }
 
+/// The daemon's statistics for a connection, or `None` if it does not answer.
 pub fn info(socket: SocketKey) -> Option<StreamInfo> {
     match daemon::request_optional(&Request::Info { socket }) {
         Ok(Reply::Info(info)) => Some(info),

@@ -14,6 +14,8 @@ pub fn encode(info: &StreamInfo) -> [u8; LEN] {
     let segments = |bytes: u32| bytes.div_ceil(info.mss.max(1));
     let (peer_scale, own_scale) = info.window_scale.unwrap_or_default();
     let mut bytes = [0; LEN];
+    // The numbers are offsets in `struct tcp_info`. Bytes 0, 5 and 6 are `tcpi_state`,
+    // `tcpi_options` and the two window scales.
     bytes[0] = info.state;
     bytes[5] = u8::from(info.timestamps)
         | u8::from(info.sack) << 1

@@ -66,7 +66,8 @@ const SUPPORTED: [(c_int, c_int); 41] = [
     (IPPROTO_IPV6, libc::IPV6_RECVERR),
 ];
 
-/// The bits of `SO_SNDBUF` and `SO_RCVBUF`, both in [`SUPPORTED`] and in `SO_BUF_LOCK`.
+/// The bits for `SO_SNDBUF` and `SO_RCVBUF`. They are the same in a mask of positions in
+/// [`SUPPORTED`] and in `SO_BUF_LOCK`.
 const BUFFERS: u64 = 0b11;
 
 fn position(level: c_int, name: c_int) -> Option<usize> {
@@ -112,7 +113,7 @@ pub fn read(fd: BorrowedFd, level: c_int, name: c_int) -> Result<SocketOption> {
         (IPPROTO_TCP, libc::TCP_CONGESTION) => {
             return algorithm(&option(fd, level, name, [0u8; 16])?);
         }
-        // The kernel has doubled it.
+        // The kernel reports twice the size that was set.
         _ if is_buffer(level, name) => int_option(fd, level, name)? / 2,
         _ => int_option(fd, level, name)?,
     };
@@ -144,7 +145,7 @@ pub fn apply(fd: BorrowedFd, options: &SocketOptions) {
             (IPPROTO_TCP, libc::TCP_CONGESTION) => {
                 set_option(fd, level, name, algorithm_name(value))
             }
-            // An unbound `AF_IPX` socket keeps its state there.
+            // An unbound `AF_IPX` socket keeps its state in this option.
             (SOL_SOCKET, libc::SO_MAX_PACING_RATE) => continue,
             _ => set_option(fd, level, name, value),
         };

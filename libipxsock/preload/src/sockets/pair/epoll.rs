@@ -1,5 +1,5 @@
 //! Records a socket's epoll registrations, and repeats them when the socket is replaced or gains a
-//! companion.
+//! [companion](crate::sockets::companion).
 //!
 //! A companion is registered beside its socket with the same `data`. Its events therefore look like
 //! the socket's own, even to a process that waits without this library.
@@ -27,11 +27,13 @@ const MIRRORED: c_int = libc::EPOLLIN
 /// Marks a registration that has fired under `EPOLLONESHOT`. Bit 27 is unused by the kernel.
 pub const DISARMED: u32 = libc::EPOLLONESHOT as u32 | 1 << 27;
 
+/// Calls libc's `epoll_ctl`.
 pub fn control(epoll: c_int, operation: c_int, fd: c_int, mut event: epoll_event) -> Result<c_int> {
     // SAFETY: it reads one event.
     checked(unsafe { real::epoll_ctl(epoll, operation, fd, &mut event) })
 }
 
+/// The epoll instance and the event of a registration, or `None` if the entry is free.
 fn load_registration(registration: &Registration) -> Option<(c_int, epoll_event)> {
     let event = epoll_event {
         events: registration.events.load(Relaxed),
@@ -134,8 +136,8 @@ pub fn mirror_all(slot: &Slot, fd: c_int, companion_fd: c_int) {
     for (epoll, event) in own_registrations(slot) {
         match control(epoll, EPOLL_CTL_ADD, fd, event) {
             Err(CallError::Errno(libc::EEXIST)) => mirror(slot, epoll, companion_fd, event),
-            // The add succeeded, so the descriptor now refers to a different epoll instance. Undo
-            // it.
+            // The socket was not in it, so the number `epoll` has been reused for another instance.
+            // Undo the add.
             Ok(_) => _ = control(epoll, EPOLL_CTL_DEL, fd, event),
             Err(_) => {}
         }

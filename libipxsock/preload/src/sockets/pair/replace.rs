@@ -2,8 +2,8 @@
 //!
 //! Duplicates of the descriptor, possibly in other processes, still refer to the kernel socket. So
 //! the daemon keeps the pair for them, and the kernel socket is shut down as a signal. Each
-//! duplicate notices that at its next call, and fetches the pair. If the connection fails, the pair
-//! gives way to a kernel socket again, and its duplicates follow in the same way.
+//! duplicate notices that at its next call, and fetches the pair. If the connection fails, a kernel
+//! socket replaces the pair again, and the pair's duplicates fetch that socket in the same way.
 
 use std::ffi::c_int;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
@@ -45,7 +45,8 @@ pub fn weak_reference(fd: BorrowedFd) -> Result<Descriptor> {
     Ok(weak)
 }
 
-/// Asks for the replacement or the companion that another holder has given the socket `fd`.
+/// Asks for the replacement or the [companion](crate::sockets::companion) that another
+/// [holder](crate::sockets::identify) has given the socket `fd`.
 pub fn attach(fd: BorrowedFd) -> Result<(Description, Attachments)> {
     let weak = weak_reference(fd)?;
     let attachments = Attachments::of(FdKind::WeakReference, weak.as_fd());
@@ -72,7 +73,8 @@ pub fn copy_file_flags(from: BorrowedFd, to: BorrowedFd) -> Result<()> {
     )?)
 }
 
-/// Whether an option controls blocking, and so works on a pair as it does on a kernel socket.
+/// Whether an option is a timeout or `SO_RCVLOWAT`. These control blocking, and so work on a pair
+/// as they do on a kernel socket.
 pub fn is_timeout_option(level: c_int, name: c_int) -> bool {
     level == SOL_SOCKET && [libc::SO_RCVTIMEO, libc::SO_SNDTIMEO, libc::SO_RCVLOWAT].contains(&name)
 }
@@ -91,7 +93,8 @@ pub fn copy_timeouts(from: BorrowedFd, to: BorrowedFd) -> Result<()> {
     }
 }
 
-/// Whether the table knows `O_NONBLOCK` and `FD_CLOEXEC`, and that the socket has no owner.
+/// Whether the table knows `O_NONBLOCK` and `FD_CLOEXEC`, and that the socket has no owner for
+/// `SIGIO`.
 fn has_known_file_flags(socket: Socket) -> bool {
     socket.slot.is_private() && !socket.slot.has(LocalFlags::FILE_FLAGS_CHANGED)
 }
@@ -158,8 +161,9 @@ impl Replacement {
         matches!(self.open.spec, Spec::Connection { .. })
     }
 
-    /// Creates the pair, sends it to the daemon and puts it in the place of `socket`. For a private
-    /// IP socket this does not wait for the daemon.
+    /// Creates the pair, sends it to the daemon and puts it in the place of `socket`. For a
+    /// [private](crate::process::table::Slot::is_private) IP socket this does not wait for the
+    /// daemon.
     #[inline(never)]
     pub fn apply(mut self, socket: Socket) -> Result<()> {
         let _fork_guard = ForkGuard::new();
@@ -206,9 +210,9 @@ impl Replacement {
         }
     }
 
-    /// Sends the request for a socket that may have duplicates, and signals them. The signal must
-    /// wait for the daemon's answer, because a duplicate's request may travel on another control
-    /// connection.
+    /// Sends the request for a socket that may have duplicates, and tells them by shutting the
+    /// kernel socket down. That must wait for the daemon's answer, because a duplicate's request
+    /// may travel on another control connection.
     fn send_shared(
         &self,
         socket: Socket,
@@ -227,7 +231,8 @@ impl Replacement {
         });
         match sent {
             Ok(_) | Err(UNANSWERED) => {}
-            // There are too few descriptors. Connect anyway, and leave the duplicates behind.
+            // There are too few descriptors. Connect anyway. The duplicates then keep the
+            // unconnected kernel socket.
             Err(CallError::Errno(libc::EMFILE)) => return self.send(attachments),
             Err(CallError::Errno(libc::EEXIST)) => return fail(libc::EISCONN),
             Err(error) => return Err(error),

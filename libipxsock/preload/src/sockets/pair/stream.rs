@@ -19,8 +19,8 @@ use crate::sys::message::{Incoming, Outgoing};
 use crate::sys::result::{CallError, Result, fail};
 use crate::sys::small_array::SmallArray;
 
-/// Whether the handshake is still in progress. The first call after it ends also gives the pair its
-/// real send buffer.
+/// Whether the handshake is still in progress. The first call after it ends also enlarges the
+/// pair's send buffer, which was kept small and full so that the socket would not be writable.
 pub fn is_connecting(socket: Socket) -> bool {
     if socket.slot.has(LocalFlags::ESTABLISHED) {
         return false;
@@ -141,7 +141,7 @@ pub fn connect_failure(fd: BorrowedFd) -> Option<c_int> {
     }
 }
 
-/// Whether it has a peer, as `getpeername` sees it.
+/// Whether the socket has a peer, as `getpeername` sees it.
 pub fn is_connected(socket: Socket) -> bool {
     !is_connecting(socket) && !is_closed(socket.fd)
 }
@@ -152,7 +152,8 @@ fn is_closed(fd: BorrowedFd) -> bool {
     kernel::has_hung_up(fd) && (end_of(fd) != End::Clean || flags::of(fd) & flags::READ_SHUT == 0)
 }
 
-/// Makes the next call check whether another holder has disconnected the socket to reuse it.
+/// Makes the next call check whether another [holder](crate::sockets::identify) has disconnected
+/// the socket to reuse it.
 fn expect_replacement(socket: Socket) {
     if !socket.slot.is_private() {
         socket.slot.set_flags(LocalFlags::ESTABLISHED, false);
@@ -193,7 +194,7 @@ pub fn after_write(socket: Socket, result: Result<isize>) -> Result<isize> {
 pub fn receive(socket: Socket, message: &mut Incoming, call_flags: c_int) -> Result<isize> {
     match call_flags {
         _ if call_flags & libc::MSG_ERRQUEUE != 0 => return fail(libc::EAGAIN),
-        // Urgent data is always in line.
+        // Urgent data stays in the normal stream, as with `SO_OOBINLINE`.
         _ if call_flags & libc::MSG_OOB != 0 => return fail(libc::EINVAL),
         _ => {}
     }
