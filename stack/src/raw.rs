@@ -127,14 +127,14 @@ impl Raw {
             source_socket: packet.from,
         };
         // Programs on this node also receive a broadcast on an attached network.
-        let is_heard_here = route.next_hop == Node::BROADCAST && !links[LOOPBACK].is_full();
-        let home = is_heard_here.then_some(Route {
+        let needs_local_copy = route.next_hop == Node::BROADCAST && !links[LOOPBACK].is_full();
+        let loopback_route = needs_local_copy.then_some(Route {
             link: LOOPBACK,
             ..route
         });
-        for route in std::iter::once(route).chain(home) {
-            ipxf.send(ipx, links, &route, &header, data.len(), |room| {
-                room.copy_from_slice(data)
+        for route in std::iter::once(route).chain(loopback_route) {
+            ipxf.send(ipx, links, &route, &header, data.len(), |payload| {
+                payload.copy_from_slice(data)
             });
         }
         Ok(())

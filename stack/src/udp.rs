@@ -276,7 +276,7 @@ impl Udp {
             IcmpError::TooBig { .. } => return,
         };
         if let Ok((port, remote_port)) = Datagram::parse_quoted(quoted)
-            && let Some(id) = self.flows.holder(path.flow(port, remote_port))
+            && let Some(id) = self.flows.get(path.flow(port, remote_port))
         {
             self.errors.insert(id, error);
         }

@@ -79,7 +79,7 @@ impl RequestHandler<'_> {
                 if including_listeners && sockets.has_tcp_port(port) {
                     return Err(taken());
                 }
-                Reply::Port(cx.stack.tcp_free_port(port).ok_or_else(taken)?)
+                Reply::Port(cx.stack.tcp_find_free_port(port).ok_or_else(taken)?)
             }
             Request::FreeSocket { socket } => {
                 Reply::Port(sockets.available_spx_socket(cx, requester, socket)?)

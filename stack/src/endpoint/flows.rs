@@ -31,12 +31,12 @@ impl<C: Copy> FlowTable<C> {
     ) -> Option<C> {
         aliases(arrival.path.remote, arrival.link_network).find_map(|remote| {
             aliases(arrival.path.local, arrival.link_network)
-                .find_map(|local| self.holder(Path { local, remote }.flow(local_port, remote_port)))
+                .find_map(|local| self.get(Path { local, remote }.flow(local_port, remote_port)))
         })
     }
 
     /// The socket that has exactly this flow.
-    pub fn holder(&self, flow: Flow) -> Option<C> {
+    pub fn get(&self, flow: Flow) -> Option<C> {
         self.connected.get(&flow).copied()
     }
 

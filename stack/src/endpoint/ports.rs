@@ -98,7 +98,7 @@ impl Holder {
 
 /// The users of one port. The table has an entry only while there are any.
 #[derive(Default)]
-struct Port {
+struct PortUsers {
     /// The holders, oldest first, each with the number of times that it has taken the port.
     holders: Vec<(Holder, usize)>,
     /// The number of gateways' TCP connections from this port to each peer's node and port. They do
@@ -109,7 +109,7 @@ struct Port {
 
 /// Decides who holds each port, for every kind of socket and for the gateways.
 pub(crate) struct PortManager {
-    ports: KeyedMap<(PortSpace, u16), Port>,
+    ports: KeyedMap<(PortSpace, u16), PortUsers>,
     random: Random,
 }
 
@@ -177,7 +177,7 @@ impl PortManager {
 
     /// Undoes one [`reserve`](Self::reserve) or [`add`](Self::add). Does nothing if `holder` does not hold the port.
     pub fn release(&mut self, space: impl Into<PortSpace>, port: u16, holder: Holder) {
-        self.shrink(space.into(), port, |port| {
+        self.remove_user(space.into(), port, |port| {
             port.holders.retain_mut(|(other, count)| {
                 *count -= usize::from(*other == holder);
                 *count > 0
@@ -196,7 +196,7 @@ impl PortManager {
     }
 
     /// Applies `remove` to a port's entry, and deletes the entry if that leaves it empty.
-    fn shrink(&mut self, space: PortSpace, port: u16, remove: impl FnOnce(&mut Port)) {
+    fn remove_user(&mut self, space: PortSpace, port: u16, remove: impl FnOnce(&mut PortUsers)) {
         if let Entry::Occupied(mut entry) = self.ports.entry((space, port)) {
             remove(entry.get_mut());
             if entry.get().holders.is_empty() && entry.get().gateway_connections.is_empty() {
@@ -349,7 +349,7 @@ impl PortManager {
     /// Undoes one [`add_gateway_connection`](Self::add_gateway_connection).
     pub fn release_gateway_connection(&mut self, port: u16, peer: Endpoint) {
         if let Some(peer) = peer_key(peer) {
-            self.shrink(Protocol::Tcp.into(), port, |port| {
+            self.remove_user(Protocol::Tcp.into(), port, |port| {
                 match port.gateway_connections.get_mut(&peer) {
                     Some(count @ 2..) => *count -= 1,
                     _ => _ = port.gateway_connections.remove(&peer),
@@ -359,7 +359,7 @@ impl PortManager {
     }
 }
 
-/// The key of an IPX peer in [`Port::gateway_connections`].
+/// The key of an IPX peer in [`PortUsers::gateway_connections`].
 fn peer_key(peer: Endpoint) -> Option<(Node, u16)> {
     match peer.host {
         Host::Ipx(address) => Some((address.node, peer.port)),

@@ -24,7 +24,7 @@ impl Gateways<'_> {
         directory: &mut impl Directory,
     ) {
         let has_room = self.state.queries.len() < MAX_WAITING && query.data.len() <= MAX_LEN;
-        let may_wait = has_room && now - query.asked < NAME_WAIT;
+        let may_wait = has_room && now - query.asked_at < NAME_WAIT;
         let advertised = |name: &str| self.layers.ipx.resolve(&self.layers.links, name);
         let answer = directory.answer(&query.data, &advertised, may_wait);
         match (answer, self.state.gateways.get_mut(&query.gateway)) {
@@ -33,7 +33,7 @@ impl Gateways<'_> {
             (Answer::Later, _) => {
                 self.layers.ipx.ask_for_hosts(now);
                 self.state.queries.push(query);
-                self.state.next_retry.get_or_insert(now + RETRY);
+                self.state.next_query_retry.get_or_insert(now + RETRY);
             }
             (Answer::Now(data), Some(gateway)) => {
                 let datagram = Datagram {
@@ -48,7 +48,12 @@ impl Gateways<'_> {
     }
 
     pub(super) fn retry_queries(&mut self, now: Instant, directory: &mut impl Directory) {
-        if self.state.next_retry.take_if(|at| *at <= now).is_some() {
+        if self
+            .state
+            .next_query_retry
+            .take_if(|at| *at <= now)
+            .is_some()
+        {
             for query in std::mem::take(&mut self.state.queries) {
                 self.answer_or_queue(now, query, directory);
             }

@@ -43,7 +43,7 @@ impl<A> FlowKey<A> {
     }
 }
 
-pub(super) struct Flow {
+pub(super) struct FlowEntry {
     pub ipx_key: IpxKey,
     /// The IPX addresses that the flow started with.
     pub path: Path,
@@ -53,7 +53,7 @@ pub(super) struct Flow {
     pub last_used: Instant,
 }
 
-impl Flow {
+impl FlowEntry {
     pub fn stage(&self) -> Stage {
         match self.ipx_key.protocol {
             Protocol::Tcp => self.tracker.stage(),
@@ -64,7 +64,7 @@ impl Flow {
 
 /// One list for each [`Stage`], with the least recently used flow first. The flows in a list have
 /// the same timeout, so the first one expires first.
-pub(super) struct Flows([LinkedHashMap<KernelKey, Flow, Key>; 4]);
+pub(super) struct Flows([LinkedHashMap<KernelKey, FlowEntry, Key>; 4]);
 
 impl Flows {
     pub fn new(random: &mut Random) -> Self {
@@ -75,21 +75,21 @@ impl Flows {
         self.0.iter().map(LinkedHashMap::len).sum()
     }
 
-    pub fn get(&self, key: &KernelKey) -> Option<&Flow> {
+    pub fn get(&self, key: &KernelKey) -> Option<&FlowEntry> {
         self.0.iter().find_map(|list| list.get(key))
     }
 
-    pub fn insert(&mut self, key: KernelKey, flow: Flow) {
+    pub fn insert(&mut self, key: KernelKey, flow: FlowEntry) {
         self.0[flow.stage() as usize].insert(key, flow);
     }
 
-    pub fn remove(&mut self, key: &KernelKey) -> Option<Flow> {
+    pub fn remove(&mut self, key: &KernelKey) -> Option<FlowEntry> {
         self.0.iter_mut().find_map(|list| list.remove(key))
     }
 
     /// Marks a flow as just used, and applies `change` to it. If its stage changes, it moves to
     /// that stage's list.
-    pub fn touch(&mut self, now: Instant, key: &KernelKey, change: impl FnOnce(&mut Flow)) {
+    pub fn touch(&mut self, now: Instant, key: &KernelKey, change: impl FnOnce(&mut FlowEntry)) {
         let Some(flow) = self.0.iter_mut().find_map(|list| list.to_back(key)) else {
             return;
         };
@@ -103,7 +103,7 @@ impl Flows {
         }
     }
 
-    pub fn oldest(&self, stage: Stage) -> Option<(KernelKey, &Flow)> {
+    pub fn oldest(&self, stage: Stage) -> Option<(KernelKey, &FlowEntry)> {
         let (key, flow) = self.0[stage as usize].front()?;
         Some((*key, flow))
     }

@@ -125,7 +125,7 @@ impl Gateways<'_> {
         {
             return None;
         }
-        let flow = self.find(
+        let flow = self.find_flow(
             arrival,
             IpxKey::new(protocol, port, arrival.path.remote, peer_port),
         );
@@ -145,7 +145,7 @@ impl Gateways<'_> {
         if is_bound || (protocol == Protocol::Tcp && !is_syn) {
             return None;
         }
-        let gateway = match self.holder(protocol, port) {
+        let gateway = match self.gateway_holding(protocol, port) {
             Some(id) => Some(id).filter(|&id| self.state.gateway(id).is_reachable_at(port)),
             None => self.last_resort(None, port),
         };
@@ -238,7 +238,9 @@ impl Gateways<'_> {
     ) -> bool {
         let flow = self.state.gateway(id).flows.get(&kernel_key);
         if flow.is_some_and(|flow| flow.syn.is_some())
-            && self.holder(Protocol::Tcp, kernel_key.port).is_none()
+            && self
+                .gateway_holding(Protocol::Tcp, kernel_key.port)
+                .is_none()
             && let Some(next) = self.last_resort(Some(id), kernel_key.port)
             && let Some(flow) = self.remove_flow(id, kernel_key)
             && let Some(syn) = flow.syn
@@ -263,7 +265,7 @@ impl Gateways<'_> {
                 let is_queued = gateway.write_udp(from, datagram);
                 self.count_delivery(is_queued);
             }
-            next = match self.holder(Protocol::Udp, port) {
+            next = match self.gateway_holding(Protocol::Udp, port) {
                 None => self.last_resort(Some(id), port),
                 Some(_) => None,
             };

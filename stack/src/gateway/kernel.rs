@@ -9,7 +9,11 @@ use crate::wire::checksum::checksum;
 use crate::wire::ip::{self, pseudo_header};
 use crate::wire::{Protocol, icmp, ipv4, tcp, udp};
 
+/// ICMPv6's protocol number.
 const ICMPV6: u8 = 58;
+/// The type and code of the error that each IP version uses for an unreachable host.
+const ICMP_HOST_UNREACHABLE: [u8; 2] = [3, 1];
+const ICMPV6_ADDRESS_UNREACHABLE: [u8; 2] = [1, 3];
 
 /// How much of a packet an ICMP error quotes: enough for both its headers.
 const QUOTED_LEN: usize = 128;
@@ -47,14 +51,14 @@ impl Gateway {
     pub fn write_unreachable(&mut self, host: IpAddr, packet: &[u8]) -> bool {
         let quoted = &packet[..packet.len().min(QUOTED_LEN)];
         let (protocol, kind_and_code) = match host {
-            IpAddr::V4(_) => (icmp::PROTOCOL, [3, 1]),
-            IpAddr::V6(_) => (ICMPV6, [1, 3]),
+            IpAddr::V4(_) => (icmp::PROTOCOL, ICMP_HOST_UNREACHABLE),
+            IpAddr::V6(_) => (ICMPV6, ICMPV6_ADDRESS_UNREACHABLE),
         };
         let own = self.config.ipv6;
-        self.write(host, protocol, 8 + quoted.len(), |message| {
+        self.write(host, protocol, icmp::HEADER_LEN + quoted.len(), |message| {
             message[..2].copy_from_slice(&kind_and_code);
-            message[2..8].fill(0);
-            message[8..].copy_from_slice(quoted);
+            message[2..icmp::HEADER_LEN].fill(0);
+            message[icmp::HEADER_LEN..].copy_from_slice(quoted);
             let sum = match host {
                 IpAddr::V4(_) => checksum(message),
                 IpAddr::V6(host) => {

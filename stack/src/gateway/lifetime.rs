@@ -51,13 +51,13 @@ impl State {
             self.gateways
                 .values()
                 .filter_map(|gateway| match gateway.to_kernel.is_empty() {
-                    true => Some(gateway.next_expiry()?.0.max(self.paused_until)),
+                    true => Some(gateway.next_expiry()?.0.max(self.expiry_paused_until)),
                     false => Some(Instant::ZERO),
                 });
         let pending = (!self.pending.is_empty()).then_some(Instant::ZERO);
         deadlines
             .chain(pending)
-            .chain(self.next_retry.filter(|_| !self.gateways.is_empty()))
+            .chain(self.next_query_retry.filter(|_| !self.gateways.is_empty()))
             .chain(self.reassembler.deadline())
             .min()
     }
@@ -145,9 +145,11 @@ impl Gateways<'_> {
         let mut next = GatewayId(0);
         while let Some((&id, gateway)) = self.state.gateways.range(next..).next() {
             match gateway.next_expiry().filter(|&(when, _)| when <= now) {
-                Some((_, key)) if self.reset(now, id, key) => _ = self.remove_flow(id, key),
+                Some((_, key)) if self.try_send_resets(now, id, key) => {
+                    _ = self.remove_flow(id, key)
+                }
                 Some(_) => {
-                    self.state.paused_until = now + RESET_RETRY;
+                    self.state.expiry_paused_until = now + RESET_RETRY;
                     next = GatewayId(id.0 + 1);
                 }
                 None => next = GatewayId(id.0 + 1),
@@ -157,7 +159,7 @@ impl Gateways<'_> {
 
     /// Sends resets to both ends of a flow that is being removed. Returns `false` if a queue is
     /// full, in which case the caller must try again later.
-    pub(super) fn reset(&mut self, now: Instant, id: GatewayId, key: KernelKey) -> bool {
+    pub(super) fn try_send_resets(&mut self, now: Instant, id: GatewayId, key: KernelKey) -> bool {
         let gateway = self.state.gateway(id);
         let is_live = |stage| matches!(stage, Stage::Open | Stage::Opening);
         let Some(flow) = gateway.flows.get(&key).filter(|flow| is_live(flow.stage())) else {

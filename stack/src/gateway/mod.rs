@@ -157,7 +157,7 @@ struct Query {
     server: IpAddr,
     port: u16,
     data: Vec<u8>,
-    asked: Instant,
+    asked_at: Instant,
 }
 
 struct Gateway {
@@ -179,9 +179,9 @@ pub(crate) struct State {
     reassembler: Reassembler,
     /// The DNS queries that wait for SAP to find their name.
     queries: Vec<Query>,
-    next_retry: Option<Instant>,
+    next_query_retry: Option<Instant>,
     /// Flow expiry is paused until this time, because a queue had no room for the resets.
-    paused_until: Instant,
+    expiry_paused_until: Instant,
     /// A reusable buffer for the pending packet that is being processed.
     scratch: Vec<u8>,
     random: Random,
@@ -197,8 +197,8 @@ impl State {
             pending: PacketQueue::new(QUEUE_LIMIT),
             reassembler: Reassembler::new(&mut random),
             queries: Vec::new(),
-            next_retry: None,
-            paused_until: Instant::ZERO,
+            next_query_retry: None,
+            expiry_paused_until: Instant::ZERO,
             scratch: Vec::new(),
             random,
             counters: Counters::default(),

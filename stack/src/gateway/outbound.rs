@@ -19,7 +19,7 @@ use crate::wire::{Malformed, Protocol, ipx, ipxf};
 /// Why a packet from the kernel was dropped.
 enum Dropped {
     Malformed,
-    NotOurs,
+    NotTranslatable,
     Unreachable,
     NoRoom,
 }
@@ -58,7 +58,7 @@ impl Gateways<'_> {
         match self.forward(now, id, &packet, directory) {
             Ok(()) => {}
             Err(Dropped::Malformed) => self.state.counters.in_errors += 1,
-            Err(Dropped::NotOurs) => self.state.counters.in_discards += 1,
+            Err(Dropped::NotTranslatable) => self.state.counters.in_discards += 1,
             Err(Dropped::NoRoom) => self.state.counters.overflows += 1,
             Err(Dropped::Unreachable) => {
                 self.state.counters.no_routes += 1;
@@ -85,7 +85,7 @@ impl Gateways<'_> {
         // packets would let its neighbours use the node's IPX address.
         let protocol = Protocol::from_ip_number(packet.protocol)
             .filter(|_| packet.source == gateway.address_for(to) && !to.is_multicast())
-            .ok_or(Dropped::NotOurs)?;
+            .ok_or(Dropped::NotTranslatable)?;
         let pseudo = pseudo_header(protocol, packet.source, to);
         if to == gateway.config.name_server
             && protocol == Protocol::Udp
@@ -135,7 +135,7 @@ impl Gateways<'_> {
             server,
             port: query.source_port,
             data: query.data.to_vec(),
-            asked: now,
+            asked_at: now,
         };
         self.answer_or_queue(now, query, directory);
         Ok(())
@@ -299,11 +299,11 @@ impl Gateways<'_> {
     pub(super) fn clamp_mss(&self, header: &mut tcp::Header, peer: Host) {
         // Without the option, the MSS over IPX is 526 (RFC 1791 §3). A kernel would assume more, so
         // the option is added.
-        const DEFAULT: usize = ipx::MIN_MTU - ipx::HEADER_LEN - tcp::HEADER_LEN;
+        const DEFAULT_MSS: usize = ipx::MIN_MTU - ipx::HEADER_LEN - tcp::HEADER_LEN;
         if header.flags.contains(Flags::SYN) {
-            let most = self.layers.max_payload(peer) - tcp::HEADER_LEN;
-            let offered = header.options.mss.map_or(DEFAULT, usize::from);
-            header.options.mss = Some(offered.min(most) as u16);
+            let path_mss = self.layers.max_payload(peer) - tcp::HEADER_LEN;
+            let offered = header.options.mss.map_or(DEFAULT_MSS, usize::from);
+            header.options.mss = Some(offered.min(path_mss) as u16);
         }
     }
 

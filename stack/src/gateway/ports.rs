@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use ipxaddress::Host;
 
-use super::flows::{Flow, IpxKey, KernelKey};
+use super::flows::{FlowEntry, IpxKey, KernelKey};
 use super::tracker::{Stage, Tracker};
 use super::{FIRST_UNPRIVILEGED_PORT, GatewayId, Gateways, MAX_FLOWS};
 use crate::Instant;
@@ -43,14 +43,18 @@ impl Gateways<'_> {
     }
 
     /// The flow that a packet from a peer belongs to.
-    pub(super) fn find(&self, arrival: &Arrival, key: IpxKey) -> Option<(GatewayId, KernelKey)> {
+    pub(super) fn find_flow(
+        &self,
+        arrival: &Arrival,
+        key: IpxKey,
+    ) -> Option<(GatewayId, KernelKey)> {
         aliases(key.peer, arrival.link_network)
             .find_map(|peer| self.state.by_ipx_key.get(&IpxKey { peer, ..key }))
             .copied()
     }
 
     /// The gateway that holds `port`, if one does.
-    pub(super) fn holder(&self, protocol: Protocol, port: u16) -> Option<GatewayId> {
+    pub(super) fn gateway_holding(&self, protocol: Protocol, port: u16) -> Option<GatewayId> {
         self.ports.gateway(protocol, port).map(GatewayId)
     }
 
@@ -80,21 +84,23 @@ impl Gateways<'_> {
         peer_port: u16,
     ) -> Option<u16> {
         let (protocol, arrival) = (kernel_key.protocol, self.reply_arrival(path));
-        let is_low = kernel_key.port < FIRST_UNPRIVILEGED_PORT;
-        let is_allowed = !is_low || self.state.gateway(id).config.is_privileged;
-        let is_free = |this: &Self, port, holder| {
+        let is_privileged_port = kernel_key.port < FIRST_UNPRIVILEGED_PORT;
+        let is_allowed = !is_privileged_port || self.state.gateway(id).config.is_privileged;
+        let is_free = |this: &Self, port, allowed_gateway| {
             let ipx_key = IpxKey::new(protocol, port, path.remote, peer_port);
-            let is_own_peer = path.local == path.remote && port == peer_port;
-            !is_own_peer
-                && [None, holder].contains(&this.holder(protocol, port))
-                && this.find(&arrival, ipx_key).is_none()
+            let connects_to_itself = path.local == path.remote && port == peer_port;
+            !connects_to_itself
+                && [None, allowed_gateway].contains(&this.gateway_holding(protocol, port))
+                && this.find_flow(&arrival, ipx_key).is_none()
                 && !this.ports.is_bound(protocol, &arrival, port)
                 && !this.is_connected(protocol, &arrival, port, peer_port)
         };
         if is_allowed && is_free(self, kernel_key.port, Some(id)) {
             return Some(kernel_key.port);
         }
-        let reserved = RESERVED_PORTS.rev().filter(|_| is_low && is_allowed);
+        let reserved = RESERVED_PORTS
+            .rev()
+            .filter(|_| is_privileged_port && is_allowed);
         let mut others = reserved.chain(self.ports.ephemeral_ports(protocol.into()));
         others.find(|&port| is_free(self, port, None))
     }
@@ -120,7 +126,7 @@ impl Gateways<'_> {
             Protocol::Udp => self.ports.add(Protocol::Udp, port, Holder::Gateway(id.0)),
         }
         self.state.by_ipx_key.insert(ipx_key, (id, kernel_key));
-        let flow = Flow {
+        let flow = FlowEntry {
             ipx_key,
             path,
             tracker: Tracker::default(),
@@ -141,10 +147,14 @@ impl Gateways<'_> {
         let Some((victim, _)) = stages.find_map(|stage| flows.oldest(stage)).or_else(idle) else {
             return false;
         };
-        self.reset(now, id, victim) && self.remove_flow(id, victim).is_some()
+        self.try_send_resets(now, id, victim) && self.remove_flow(id, victim).is_some()
     }
 
-    pub(super) fn remove_flow(&mut self, id: GatewayId, kernel_key: KernelKey) -> Option<Flow> {
+    pub(super) fn remove_flow(
+        &mut self,
+        id: GatewayId,
+        kernel_key: KernelKey,
+    ) -> Option<FlowEntry> {
         let flow = self.state.gateway(id).flows.remove(&kernel_key)?;
         self.state.by_ipx_key.remove(&flow.ipx_key);
         let IpxKey {

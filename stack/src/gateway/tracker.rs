@@ -30,7 +30,8 @@ pub(super) enum End {
 /// The sequence numbers and the window that one end has sent.
 #[derive(Debug, Clone, Copy)]
 struct Direction {
-    first: u32,
+    /// The first sequence number seen from this end: normally that of its SYN.
+    initial: u32,
     /// The first sequence number that the other end has not acknowledged.
     unacknowledged: u32,
     next: u32,
@@ -49,10 +50,10 @@ pub(super) struct Tracker {
 }
 
 impl Direction {
-    fn new(first: u32, next: u32) -> Self {
+    fn new(initial: u32, next: u32) -> Self {
         Self {
-            first,
-            unacknowledged: first,
+            initial,
+            unacknowledged: initial,
             next,
             is_syn_acknowledged: false,
             has_fin: false,
@@ -107,7 +108,7 @@ impl Tracker {
         // rejected the reset.
         if from == End::Kernel {
             self.is_reset = false;
-            let is_new = |sent: Direction| sent.first != header.seq;
+            let is_new = |sent: Direction| sent.initial != header.seq;
             if header.flags.contains(Flags::SYN) && self.sent[from as usize].is_some_and(is_new) {
                 // The ports are being reused for a new connection. A SYN-ACK also gives the
                 // sequence number of the peer's SYN.
@@ -168,9 +169,10 @@ impl Tracker {
     /// there is one reset for each.
     pub fn resets(&self, to: End) -> impl Iterator<Item = Header> + use<> {
         let ack = self.sent[to as usize].map_or(0, |own| own.next);
-        let (first, last) = self.sent[to.other() as usize]
+        let (unacknowledged, next) = self.sent[to.other() as usize]
             .map_or((0, 0), |other| (other.unacknowledged, other.next));
-        let numbers = std::iter::once(last).chain((first != last).then_some(first));
+        let numbers =
+            std::iter::once(next).chain((unacknowledged != next).then_some(unacknowledged));
         numbers.map(move |seq| Header {
             seq,
             ack,

@@ -48,7 +48,7 @@ impl AutoFraming {
 
     /// Learns from a received packet. Returns `true` if the packet only duplicates the station's
     /// previous broadcast in another framing, and should be dropped.
-    pub fn learn(
+    pub fn learn_and_detect_duplicate(
         &mut self,
         now: Instant,
         from: Node,

@@ -71,7 +71,7 @@ impl Ethernet {
             return Ok(None);
         }
         if let (FramingMode::Auto(auto), Payload::Ipx) = (&mut self.mode, payload)
-            && auto.learn(now, header.source, framing, broadcast, bytes)
+            && auto.learn_and_detect_duplicate(now, header.source, framing, broadcast, bytes)
         {
             return Ok(None);
         }
@@ -111,16 +111,18 @@ impl Link for Ethernet {
         let (own, device_mtu) = (interface.config.node, interface.config.device_mtu);
         while let Some(packet) = interface.next_packet() {
             let default = self.default_framings(packet.neighbour.node);
-            let (default, all) = match (&self.mode, packet.neighbour.framings) {
+            let (preferred, all) = match (&self.mode, packet.neighbour.framings) {
                 _ if packet.payload != Payload::Ipx => {
                     (Framings::ETHERNET_II, Framings::ETHERNET_II)
                 }
-                (FramingMode::Auto(_), given) if !given.is_empty() => (default & given, given),
+                (FramingMode::Auto(_), requested) if !requested.is_empty() => {
+                    (default & requested, requested)
+                }
                 _ => (default, default),
             };
             // Send the default framings first, because a receiver in `auto` mode learns the framing
             // of the first copy.
-            let mut framings = (default.each().chain((all - default).each()))
+            let mut framings = (preferred.each().chain((all - preferred).each()))
                 .filter(|framing| packet.bytes.len() <= framing.mtu_on(device_mtu));
             if let Some(first) = framings.next() {
                 encode(own, first, packet, frame);

@@ -110,9 +110,9 @@ impl Links {
 
     /// The largest IPX packet that can be sent to a neighbour.
     pub fn mtu(&self, id: LinkId, neighbour: Node) -> usize {
-        let own = (self.attached.get(&id))
+        let neighbour_mtu = (self.attached.get(&id))
             .and_then(|attached| attached.link.mtu_to(&attached.interface.config, neighbour));
-        (self[id].config.mtu.min(own.unwrap_or(usize::MAX))).max(MIN_MTU)
+        (self[id].config.mtu.min(neighbour_mtu.unwrap_or(usize::MAX))).max(MIN_MTU)
     }
 
     pub fn report(&self, id: LinkId) -> Report {

@@ -68,9 +68,9 @@ pub(super) struct Connection {
     pending_acks: u8,
     /// A control packet is due. Depending on the state, it is the connection request, the
     /// disconnect request or a watchdog probe.
-    must_probe: bool,
+    is_control_due: bool,
     /// The last allocation number that we sent.
-    advertised: u16,
+    last_allocation: u16,
     retransmit_at: Option<Instant>,
     last_received: Instant,
     probe_at: Instant,
@@ -99,8 +99,8 @@ impl Connection {
             has_lost_input: false,
             rtt: RttEstimator::new(),
             pending_acks: 0,
-            must_probe: remote_id.is_none(),
-            advertised: 0,
+            is_control_due: remote_id.is_none(),
+            last_allocation: 0,
             retransmit_at: None,
             last_received: now,
             probe_at: now + LISTEN_TIMEOUT,
@@ -132,7 +132,7 @@ impl Connection {
     pub fn disconnect(&mut self) {
         if self.state == State::Established {
             self.state = State::Disconnecting;
-            self.must_probe |= self.sender.is_empty();
+            self.is_control_due |= self.sender.is_empty();
         }
     }
 
@@ -148,8 +148,8 @@ impl Connection {
         if self.state == State::Connecting {
             (self.state, self.remote_id, self.remote.1) =
                 (State::Established, header.source_id, socket);
-            (self.must_probe, self.retransmit_at) = (false, None);
-            self.rtt.on_established();
+            (self.is_control_due, self.retransmit_at) = (false, None);
+            self.rtt.on_handshake_without_sample();
         }
         let (is_system, wants_ack) = (
             header.control.contains(Control::SYSTEM),
@@ -175,7 +175,7 @@ impl Connection {
         }
         if progress.has_advanced {
             (self.last_progress, self.retransmit_at) = (now, None);
-            self.must_probe |= self.is_sending_disconnect();
+            self.is_control_due |= self.is_sending_disconnect();
         }
 
         let packet = Message {
@@ -197,12 +197,12 @@ impl Connection {
     /// Handles the peer's disconnect request. The end is clean only if each side has received all
     /// that the other sent.
     fn on_disconnect(&mut self, header: &Header) {
-        let has_all = header.sequence == self.receiver.next;
-        if has_all {
+        let has_received_all = header.sequence == self.receiver.next;
+        if has_received_all {
             self.receiver.finish_part();
         }
         self.end(
-            (!has_all || !self.sender.is_covered_by(header.acknowledgement))
+            (!has_received_all || !self.sender.is_covered_by(header.acknowledgement))
                 .then_some(Error::Reset),
         );
     }
@@ -220,11 +220,11 @@ impl Connection {
 
     /// Schedules a window update if we have more than twice the room that the peer knows about.
     pub fn queue_window_update(&mut self) {
-        let known = self
-            .advertised
+        let advertised_room = self
+            .last_allocation
             .wrapping_add(1)
             .wrapping_sub(self.receiver.next);
-        if self.receiver.room() > known.saturating_mul(2) {
+        if self.receiver.room() > advertised_room.saturating_mul(2) {
             self.pending_acks = self.pending_acks.max(1);
         }
     }
@@ -241,13 +241,13 @@ impl Connection {
             return self.end(Some(Error::TimedOut));
         }
         if now >= self.probe_at {
-            (self.must_probe, self.probe_at) = (true, now + VERIFY_TIMEOUT);
+            (self.is_control_due, self.probe_at) = (true, now + VERIFY_TIMEOUT);
         }
         if self.retransmit_at.take_if(|at| *at <= now).is_some() {
             self.rtt.back_off();
             // Retransmit the data or, if there is none, the control packet. If the peer's window is
             // closed, probe in case its window update was lost.
-            self.must_probe |= self.sender.is_empty() || !self.sender.on_timeout();
+            self.is_control_due |= self.sender.is_empty() || !self.sender.on_timeout();
         }
     }
 
@@ -276,8 +276,8 @@ impl Connection {
         let packet = if self.pending_acks > 0 {
             self.pending_acks -= 1;
             (header, &[][..])
-        } else if std::mem::take(&mut self.must_probe) {
-            (self.probe(header), &[][..])
+        } else if std::mem::take(&mut self.is_control_due) {
+            (self.control_header(header), &[][..])
         } else {
             let (sequence, part, is_retransmission) = self.sender.next(now)?;
             counters.retransmitted += u64::from(is_retransmission);
@@ -291,13 +291,13 @@ impl Connection {
             };
             (header, part.data)
         };
-        self.advertised = header.allocation;
+        self.last_allocation = header.allocation;
         Some(packet)
     }
 
-    /// Turns the header of a pure acknowledgement into the control packet that `must_probe` asks
+    /// Turns the header of a pure acknowledgement into the control packet that `is_control_due` asks
     /// for.
-    fn probe(&self, header: Header) -> Header {
+    fn control_header(&self, header: Header) -> Header {
         match self.is_sending_disconnect() {
             // SPX has no reset. To report unread data, skip a sequence number, so that the peer
             // sees an unclean end.

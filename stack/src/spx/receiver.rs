@@ -33,7 +33,7 @@ impl Record {
         }
     }
 
-    pub fn with(self, data: &[u8]) -> Message<'_> {
+    pub fn to_message(self, data: &[u8]) -> Message<'_> {
         Message {
             datastream: self.datastream,
             is_end: self.is_end,
@@ -70,11 +70,7 @@ impl Receiver {
             return false;
         }
         if sequence != self.next {
-            if self
-                .out_of_order
-                .iter()
-                .all(|(out_of_order, ..)| *out_of_order != sequence)
-            {
+            if self.out_of_order.iter().all(|(held, ..)| *held != sequence) {
                 self.out_of_order
                     .push((sequence, Record::of(packet), packet.data.to_vec()));
             }
@@ -84,10 +80,10 @@ impl Receiver {
         while let Some(index) = self
             .out_of_order
             .iter()
-            .position(|(out_of_order, ..)| *out_of_order == self.next)
+            .position(|(held, ..)| *held == self.next)
         {
             let (_, record, data) = self.out_of_order.swap_remove(index);
-            self.append(&record.with(&data));
+            self.append(&record.to_message(&data));
         }
         true
     }
@@ -123,7 +119,11 @@ impl Receiver {
     }
 
     pub fn front(&mut self) -> Option<Message<'_>> {
-        Some(self.records.front()?.with(self.bytes.make_contiguous()))
+        Some(
+            self.records
+                .front()?
+                .to_message(self.bytes.make_contiguous()),
+        )
     }
 
     pub fn pop(&mut self) {

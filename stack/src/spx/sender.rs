@@ -35,9 +35,9 @@ pub(super) struct Sender {
     /// The packets that fit the peer's receive window.
     allowed: usize,
     /// The congestion window, in packets.
-    window: usize,
-    /// The fractional part of the congestion window, in units of 1/`window` packet.
-    progress: usize,
+    cwnd: usize,
+    /// The fractional part of the congestion window, in units of 1/`cwnd` packet.
+    cwnd_fraction: usize,
     ssthresh: usize,
     dup_acks: u8,
     /// During loss recovery, the packets that had been sent when the loss was detected. Otherwise
@@ -59,7 +59,7 @@ pub(super) struct Progress {
 impl Sender {
     pub fn new() -> Self {
         Self {
-            window: INITIAL_WINDOW,
+            cwnd: INITIAL_WINDOW,
             ssthresh: MAX_PACKETS,
             ..Self::default()
         }
@@ -115,7 +115,7 @@ impl Sender {
                 .packets
                 .len()
                 .min(self.allowed)
-                .min(self.window + usize::from(self.dup_acks))
+                .min(self.cwnd + usize::from(self.dup_acks))
         {
             self.in_flight += 1;
             self.in_flight - 1
@@ -134,7 +134,7 @@ impl Sender {
         let data = &self.bytes.make_contiguous()[offset.wrapping_sub(self.acknowledged_bytes)..];
         Some((
             self.first.wrapping_add(index as u16),
-            record.with(data),
+            record.to_message(data),
             is_retransmission,
         ))
     }
@@ -180,17 +180,17 @@ impl Sender {
         }
         // A partial acknowledgement during fast recovery shows that the next packet was lost too.
         self.first_is_lost =
-            self.recovering > 0 && self.in_flight > 0 && self.window >= self.ssthresh;
-        if !was_recovering || self.window < self.ssthresh {
+            self.recovering > 0 && self.in_flight > 0 && self.cwnd >= self.ssthresh;
+        if !was_recovering || self.cwnd < self.ssthresh {
             self.grow(count);
         }
         let timed = self.timed.take();
-        self.timed = timed.and_then(|(index, left)| Some((index.checked_sub(count)?, left)));
+        self.timed = timed.and_then(|(index, sent_at)| Some((index.checked_sub(count)?, sent_at)));
         Progress {
             has_advanced: true,
             round_trip: timed
                 .filter(|_| self.timed.is_none())
-                .map(|(_, left)| now - left),
+                .map(|(_, sent_at)| now - sent_at),
         }
     }
 
@@ -198,7 +198,7 @@ impl Sender {
         self.dup_acks = (self.dup_acks + 1).min(DUP_ACK_THRESHOLD);
         if self.dup_acks == DUP_ACK_THRESHOLD && self.recovering == 0 {
             self.reduce_ssthresh();
-            (self.window, self.first_is_lost) = (self.ssthresh, true);
+            (self.cwnd, self.first_is_lost) = (self.ssthresh, true);
         }
     }
 
@@ -207,15 +207,15 @@ impl Sender {
     }
 
     fn grow(&mut self, count: usize) {
-        self.progress += count
-            * if self.window < self.ssthresh {
-                self.window
+        self.cwnd_fraction += count
+            * if self.cwnd < self.ssthresh {
+                self.cwnd
             } else {
                 1
             };
-        let steps = self.progress / self.window;
-        self.progress %= self.window;
-        self.window = (self.window + steps).min(MAX_PACKETS);
+        let steps = self.cwnd_fraction / self.cwnd;
+        self.cwnd_fraction %= self.cwnd;
+        self.cwnd = (self.cwnd + steps).min(MAX_PACKETS);
     }
 
     /// Handles a retransmission timeout. Everything is sent again from the first packet, because
@@ -223,12 +223,7 @@ impl Sender {
     pub fn on_timeout(&mut self) -> bool {
         if self.sent > 0 {
             self.reduce_ssthresh();
-            (
-                self.window,
-                self.in_flight,
-                self.dup_acks,
-                self.first_is_lost,
-            ) = (1, 0, 0, false);
+            (self.cwnd, self.in_flight, self.dup_acks, self.first_is_lost) = (1, 0, 0, false);
         }
         self.allowed > 0
     }

@@ -47,7 +47,7 @@ impl Table {
 impl<'a> Spx<'a> {
     /// Returns `socket` if a listener or a connection could use it now. For 0, returns a free
     /// dynamic socket. The socket is not reserved.
-    pub fn free_socket(&mut self, socket: u16) -> Result<u16, Error> {
+    pub fn find_free_socket(&mut self, socket: u16) -> Result<u16, Error> {
         self.ports
             .choose(PortSpace::Ipx, socket, Holder::SpxListener)
     }

@@ -64,11 +64,11 @@ impl Stack {
                 }
             }
             (socket, _) => {
-                let is_taken = self.raw.receive(&self.ports, header, data)
+                let has_socket = self.raw.receive(&self.ports, header, data)
                     || self.spx().receive(now, header, data);
                 // The IPX layer has already processed RIP and SAP packets, so their sockets are not
                 // unknown.
-                if !is_taken && ![rip::SOCKET, sap::SOCKET].contains(&socket) {
+                if !has_socket && ![rip::SOCKET, sap::SOCKET].contains(&socket) {
                     self.layers.ipx.counters.in_unknown_sockets += 1;
                 }
             }

@@ -42,12 +42,12 @@ impl Stack {
         self.process_link(link);
     }
 
-    /// Sets a link's MTU to that of its device, or to the configured MTU `given` if that is lower.
-    pub fn set_link_mtu(&mut self, link: LinkId, device_mtu: usize, given: Option<usize>) {
+    /// Sets a link's MTU to that of its device, or to `configured_mtu` if that is lower.
+    pub fn set_link_mtu(&mut self, link: LinkId, device_mtu: usize, configured_mtu: Option<usize>) {
         let config = &mut self.layers.links[link].config;
         config.device_mtu = device_mtu;
         config.mtu = device_mtu
-            .min(given.unwrap_or(usize::MAX))
+            .min(configured_mtu.unwrap_or(usize::MAX))
             .clamp(MIN_MTU, u16::MAX.into());
     }
 
@@ -67,8 +67,8 @@ impl Stack {
         call: impl FnOnce(&mut L, &mut Interface) -> T,
     ) -> Option<T> {
         self.now = now;
-        let (own, interface) = self.layers.links.downcast(link)?;
-        let result = call(own, interface);
+        let (concrete, interface) = self.layers.links.downcast(link)?;
+        let result = call(concrete, interface);
         self.process_link(link);
         Some(result)
     }

@@ -62,7 +62,7 @@ pub struct Stack {
     gateways: gateway::State,
     /// A copy of the loopback packet that is being processed. It cannot stay borrowed from the
     /// loopback queue, because replies are added to that queue.
-    looped: Vec<u8>,
+    loopback_packet: Vec<u8>,
     /// The latest time that the caller has passed in.
     now: Instant,
 }
@@ -81,7 +81,7 @@ impl Stack {
             tcp: Tcp::new(config.tcp, random.fork()),
             udp: Udp::new(random.fork()),
             gateways: gateway::State::new(random.fork()),
-            looped: Vec::new(),
+            loopback_packet: Vec::new(),
             now: Instant::ZERO,
             ports: PortManager::new(random.fork()),
             raw: Raw::new(),
@@ -108,17 +108,21 @@ impl Stack {
     }
 
     fn loop_back(&mut self, now: Instant) {
-        let mut looped = std::mem::take(&mut self.looped);
+        let mut loopback_packet = std::mem::take(&mut self.loopback_packet);
         // Process only the packets that are already queued. Replies wait for the next poll, so that
         // two local sockets cannot keep this loop running for ever.
         let interface = &self.layers.links[LOOPBACK];
         for _ in 0..interface.queue.len() + interface.control.len() {
             if let Some(Packet { payload, bytes, .. }) = self.layers.links[LOOPBACK].next_packet() {
-                bytes.clone_into(&mut looped);
-                self.receive_packet(now, LOOPBACK, &Packet::unaddressed(payload, &looped));
+                bytes.clone_into(&mut loopback_packet);
+                self.receive_packet(
+                    now,
+                    LOOPBACK,
+                    &Packet::unaddressed(payload, &loopback_packet),
+                );
             }
         }
-        self.looped = looped;
+        self.loopback_packet = loopback_packet;
         self.link_has_room(LOOPBACK);
     }
 

@@ -9,12 +9,12 @@ use crate::{Instant, RouteEntry, Service};
 impl Stack {
     /// The node's primary IPX address: a router's internal address, or else that of the first link.
     pub fn address(&self) -> Option<IpxAddress> {
-        self.layers.links.address()
+        self.layers.links.primary_address()
     }
 
     /// Whether a network is directly attached, or RIP has a route to it.
     pub fn has_route(&self, network: NetworkNumber) -> bool {
-        self.layers.ipx.routes.knows(network)
+        self.layers.ipx.routes.has_rip_route(network)
     }
 
     /// The RIP table in order, starting after the entry `after` if one is given.

@@ -49,8 +49,8 @@ impl Stack {
 
     /// Returns `port` unless a connection uses it, even one in TIME-WAIT. For 0, returns a free
     /// ephemeral port. The port is not reserved.
-    pub fn tcp_free_port(&mut self, port: u16) -> Option<u16> {
-        let is_unused = |port| !self.tcp.table.uses_port(port);
+    pub fn tcp_find_free_port(&mut self, port: u16) -> Option<u16> {
+        let is_unused = |port| !self.tcp.flows.uses_port(port);
         match port {
             0 => self.ports.choose_wildcard_port(is_unused),
             _ => is_unused(port).then_some(port),
@@ -145,7 +145,7 @@ impl Stack {
             state: &mut self.gateways,
             layers: &mut self.layers,
             ports: &mut self.ports,
-            tcp_flows: &self.tcp.table,
+            tcp_flows: &self.tcp.flows,
             udp_flows: &self.udp.flows,
         }
     }

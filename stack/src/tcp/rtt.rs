@@ -106,7 +106,7 @@ impl RttEstimator {
 
     /// Called when a handshake ends without a sample. If a SYN timed out, the path may be slower
     /// than the initial RTO assumes, so §5.7 raises the RTO.
-    pub fn on_established(&mut self) {
+    pub fn on_handshake_without_sample(&mut self) {
         if std::mem::take(&mut self.backoffs) > 0 {
             self.base_rto = RTO_AFTER_LOST_SYN;
         }

@@ -86,8 +86,8 @@ impl Timers {
     /// They are overdue only if this process was not running, as after SIGSTOP. The peer got
     /// nothing to answer in that time, so its silence proves nothing.
     pub fn discount_suspended_time(&mut self, now: Instant) {
-        let sends = [Timer::Retransmit, Timer::Persist].map(|timer| self.deadline(timer));
-        if let Some(due) = sends.into_iter().flatten().min()
+        let send_deadlines = [Timer::Retransmit, Timer::Persist].map(|timer| self.deadline(timer));
+        if let Some(due) = send_deadlines.into_iter().flatten().min()
             && let Some(give_up) = &mut self.deadlines[Timer::GiveUp as usize]
         {
             *give_up += now - due;

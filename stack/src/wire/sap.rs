@@ -22,6 +22,12 @@ pub const HOST_TYPE: u16 = 0x1791;
 
 const NAME_LEN: usize = 48;
 
+// The operation codes.
+const GENERAL_QUERY: u16 = 1;
+const GENERAL_RESPONSE: u16 = 2;
+const NEAREST_QUERY: u16 = 3;
+const NEAREST_RESPONSE: u16 = 4;
+
 #[derive(FromBytes, IntoBytes, Immutable, KnownLayout)]
 #[repr(C)]
 struct Layout {
@@ -113,16 +119,16 @@ impl Message {
     /// Parses the payload of an IPX packet. Bytes after the last whole entry are padding.
     pub fn parse(data: &[u8]) -> Result<Self, Malformed> {
         let (operation, rest) = U16::read_from_prefix(data).map_err(|_| Malformed::Truncated)?;
-        let nearest = operation.get() > 2;
+        let nearest = matches!(operation.get(), NEAREST_QUERY | NEAREST_RESPONSE);
         match operation.get() {
-            1 | 3 => {
+            GENERAL_QUERY | NEAREST_QUERY => {
                 let (kind, _) = U16::read_from_prefix(rest).map_err(|_| Malformed::Truncated)?;
                 Ok(Self::Query {
                     nearest,
                     service_type: kind.get(),
                 })
             }
-            2 | 4 => {
+            GENERAL_RESPONSE | NEAREST_RESPONSE => {
                 let (layouts, _) =
                     <[Layout]>::ref_from_prefix(rest).map_err(|_| Malformed::Truncated)?;
                 let entry = |layout: &Layout| Entry {
@@ -141,15 +147,18 @@ impl Message {
 
     /// Builds the payload of an IPX packet.
     pub fn emit(&self) -> Vec<u8> {
-        let operation =
-            |general: u16, nearest: bool| (general + 2 * u16::from(nearest)).to_be_bytes();
+        let operation = match self {
+            Self::Query { nearest: false, .. } => GENERAL_QUERY,
+            Self::Query { nearest: true, .. } => NEAREST_QUERY,
+            Self::Response { nearest: false, .. } => GENERAL_RESPONSE,
+            Self::Response { nearest: true, .. } => NEAREST_RESPONSE,
+        };
         match self {
-            Self::Query {
-                nearest,
-                service_type,
-            } => [operation(1, *nearest), service_type.to_be_bytes()].concat(),
-            Self::Response { nearest, entries } => {
-                let mut data = operation(2, *nearest).to_vec();
+            Self::Query { service_type, .. } => {
+                [operation.to_be_bytes(), service_type.to_be_bytes()].concat()
+            }
+            Self::Response { entries, .. } => {
+                let mut data = operation.to_be_bytes().to_vec();
                 for entry in entries {
                     let layout = Layout {
                         service_type: entry.service_type.into(),

@@ -8,13 +8,13 @@ use super::Malformed;
 use super::checksum::PseudoHeader;
 
 /// The length of a header without options.
-pub const HEADER_LEN: usize = size_of::<Fixed>();
+pub const HEADER_LEN: usize = size_of::<Layout>();
 /// The maximum length of the options.
 pub const MAX_OPTIONS_LEN: usize = 40;
 /// The length of the timestamps option, with its padding.
 pub const TIMESTAMPS_LEN: usize = 12;
 /// The offset of the checksum in the header.
-pub const CHECKSUM_OFFSET: usize = std::mem::offset_of!(Fixed, checksum);
+pub const CHECKSUM_OFFSET: usize = std::mem::offset_of!(Layout, checksum);
 /// The largest window scale shift. A larger one is treated as this (RFC 7323 §2.3).
 pub const MAX_SHIFT: u8 = 14;
 
@@ -28,7 +28,7 @@ const TIMESTAMPS: u8 = 8;
 
 #[derive(FromBytes, IntoBytes, KnownLayout, Immutable, Unaligned)]
 #[repr(C)]
-struct Fixed {
+struct Layout {
     source_port: U16,
     destination_port: U16,
     seq: U32,
@@ -116,8 +116,8 @@ impl Header {
         pseudo: &PseudoHeader,
         packet: &'a [u8],
     ) -> Result<(Self, &'a [u8]), Malformed> {
-        let (fixed, rest) = Fixed::ref_from_prefix(packet).map_err(|_| Malformed::Truncated)?;
-        let (options, data) = (usize::from(fixed.data_offset >> 4) * 4)
+        let (layout, rest) = Layout::ref_from_prefix(packet).map_err(|_| Malformed::Truncated)?;
+        let (options, data) = (usize::from(layout.data_offset >> 4) * 4)
             .checked_sub(HEADER_LEN)
             .and_then(|len| rest.split_at_checked(len))
             .ok_or(Malformed::Length)?;
@@ -125,13 +125,13 @@ impl Header {
             return Err(Malformed::Checksum);
         }
         let header = Self {
-            source_port: fixed.source_port.get(),
-            destination_port: fixed.destination_port.get(),
-            seq: fixed.seq.get(),
-            ack: fixed.ack.get(),
-            flags: Flags::from_bits_retain(fixed.flags),
-            window: fixed.window.get(),
-            urgent: fixed.urgent.get(),
+            source_port: layout.source_port.get(),
+            destination_port: layout.destination_port.get(),
+            seq: layout.seq.get(),
+            ack: layout.ack.get(),
+            flags: Flags::from_bits_retain(layout.flags),
+            window: layout.window.get(),
+            urgent: layout.urgent.get(),
             options: Options::parse(options)?,
         };
         Ok((header, data))
@@ -169,7 +169,7 @@ impl Header {
     /// If `packet` is shorter than the header.
     pub fn emit(&self, pseudo: &PseudoHeader, packet: &mut [u8]) {
         let len = self.wire_len();
-        let fixed = Fixed {
+        let layout = Layout {
             source_port: self.source_port.into(),
             destination_port: self.destination_port.into(),
             seq: self.seq.into(),
@@ -180,7 +180,7 @@ impl Header {
             checksum: U16::ZERO,
             urgent: self.urgent.into(),
         };
-        packet[..HEADER_LEN].copy_from_slice(fixed.as_bytes());
+        packet[..HEADER_LEN].copy_from_slice(layout.as_bytes());
         self.options.emit(&mut packet[HEADER_LEN..len]);
         let checksum = pseudo.checksum(packet).to_be_bytes();
         packet[CHECKSUM_OFFSET..][..2].copy_from_slice(&checksum);

@@ -124,7 +124,7 @@ impl Sockets {
     ) -> Result<u16, Failure> {
         self.accounts.check_spx_quota(requester)?;
         self.accounts.check_port(requester, Port::Ipx(socket))?;
-        cx.stack.spx().free_socket(socket).map_err(failure)
+        cx.stack.spx().find_free_socket(socket).map_err(failure)
     }
 
     fn listen(

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use ipxaddress::{IpxAddress, NetworkNumber, Node};
 
-use super::{REGISTRATION_NETWORK, control_packet, incoming, is_control};
+use super::{REGISTRATION_NETWORK, as_packet, control_packet, is_control};
 use crate::Instant;
 use crate::link::{Direction, Interface, Link, Packet, Payload, Report};
 use crate::support::queue::PacketQueue;
@@ -109,10 +109,10 @@ impl Link for Client {
     fn receive(&mut self, now: Instant, interface: &mut Interface, bytes: &[u8]) {
         match Header::parse(bytes) {
             Ok((header, data)) if is_control(&header, data) => {
-                interface.record(Direction::In, incoming(&header, bytes));
+                interface.record(Direction::In, as_packet(&header, bytes));
                 self.receive_control(now, interface, &header);
             }
-            Ok((header, _)) => interface.deliver(incoming(&header, bytes)),
+            Ok((header, _)) => interface.deliver(as_packet(&header, bytes)),
             Err(_) => interface.counters.in_errors += 1,
         }
     }

@@ -63,7 +63,7 @@ fn is_control(header: &Header, data: &[u8]) -> bool {
     header.destination_socket == SOCKET && data.is_empty()
 }
 
-fn incoming<'a>(header: &Header, bytes: &'a [u8]) -> Packet<'a> {
+fn as_packet<'a>(header: &Header, bytes: &'a [u8]) -> Packet<'a> {
     Packet {
         payload: Payload::Ipx,
         neighbour: header.source.node.into(),

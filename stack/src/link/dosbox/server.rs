@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use ipxaddress::{IpxAddress, NetworkNumber, Node};
 
-use super::{MTU, REGISTRATION_NETWORK, SOCKET, address_of, control_packet, incoming, is_control};
+use super::{MTU, REGISTRATION_NETWORK, SOCKET, address_of, as_packet, control_packet, is_control};
 use crate::Instant;
 use crate::counters;
 use crate::link::{Direction, Interface, Link, Report};
@@ -82,7 +82,7 @@ impl Server {
             network: REGISTRATION_NETWORK,
             ..own
         };
-        self.send(
+        self.enqueue(
             client,
             None,
             &control_packet(
@@ -97,7 +97,7 @@ impl Server {
 
     /// Queues a packet for one client or, if it is a broadcast, for all except `sender`. Returns
     /// `false` if the queue is full.
-    fn send(&mut self, to: Node, sender: Option<Node>, packet: &[u8]) -> bool {
+    fn enqueue(&mut self, to: Node, sender: Option<Node>, packet: &[u8]) -> bool {
         if self.outbox.is_full() {
             return false;
         }
@@ -125,12 +125,12 @@ impl Server {
         let is_for_clients = to.node == Node::BROADCAST || self.clients.contains_key(&to.node);
         let is_routed =
             to.or_on(own.network).network != own.network && own.network != NetworkNumber::LOCAL;
-        if is_for_clients && !is_routed && !self.send(to.node, Some(header.source.node), bytes) {
+        if is_for_clients && !is_routed && !self.enqueue(to.node, Some(header.source.node), bytes) {
             interface.counters.out_discards += 1;
         }
-        let mut packet = incoming(header, bytes);
+        let mut packet = as_packet(header, bytes);
         if is_control && packet.broadcast {
-            self.send(
+            self.enqueue(
                 header.source.node,
                 None,
                 &control_packet(own, header.source),
@@ -158,7 +158,7 @@ impl Link for Server {
             return;
         };
         if header.destination_socket == SOCKET && header.destination.node == Node::default() {
-            interface.record(Direction::In, incoming(&header, bytes));
+            interface.record(Direction::In, as_packet(&header, bytes));
             return self.register(now, interface, sender);
         }
         let network = interface.config.network;
@@ -188,7 +188,7 @@ impl Link for Server {
         while self.outbox.is_empty()
             && let Some(packet) = interface.next_packet()
         {
-            self.send(packet.neighbour.node, None, packet.bytes);
+            self.enqueue(packet.neighbour.node, None, packet.bytes);
         }
         if let Some((client, packet)) = self.outbox.pop() {
             // Capture only our own control packets here. All other packets were captured on
@@ -197,7 +197,7 @@ impl Link for Server {
                 && is_control(&header, data)
                 && header.source.node == interface.config.node
             {
-                interface.record(Direction::Out, incoming(&header, packet));
+                interface.record(Direction::Out, as_packet(&header, packet));
             }
             frame.extend_from_slice(&client.0);
             frame.extend_from_slice(packet);
@@ -224,7 +224,7 @@ impl Link for Server {
                     address_of(client)
                 ));
             } else if now - last_seen >= interval / 2 {
-                self.send(client, None, &control_packet(own, everyone));
+                self.enqueue(client, None, &control_packet(own, everyone));
             }
         }
         self.next_ping = (!self.clients.is_empty()).then(|| now + interval);

@@ -43,14 +43,14 @@ counters! {
     }
 }
 
-struct Neighbour {
+struct CacheEntry {
     mac: Node,
-    refresh: Instant,
+    refresh_at: Instant,
     expires: Instant,
 }
 
 pub(super) struct Arp {
-    neighbours: LruCache<Ipv4Addr, Neighbour, Key>,
+    neighbours: LruCache<Ipv4Addr, CacheEntry, Key>,
     queue: ArpQueue,
     counters: Counters,
 }
@@ -74,8 +74,8 @@ impl Arp {
     ) -> Option<Node> {
         let neighbour = (self.neighbours.get_mut(&address)).filter(|it| now < it.expires)?;
         let mac = neighbour.mac;
-        if neighbour.refresh <= now {
-            neighbour.refresh = now + RETRY;
+        if neighbour.refresh_at <= now {
+            neighbour.refresh_at = now + RETRY;
             self.send(interface, Operation::Request, mac, address);
         }
         Some(mac)
@@ -135,9 +135,9 @@ impl Arp {
         let pending = self.queue.take(sender);
         // A message for another host updates an existing entry, but creates one only if we need it.
         if is_for_us || !pending.is_empty() || self.neighbours.contains_key(&sender) {
-            let neighbour = Neighbour {
+            let neighbour = CacheEntry {
                 mac,
-                refresh: now + REFRESH,
+                refresh_at: now + REFRESH,
                 expires: now + LIFETIME,
             };
             self.neighbours.insert(sender, neighbour);
@@ -151,7 +151,7 @@ impl Arp {
         &mut self,
         now: Instant,
         links: &mut Links,
-        mut lost: impl FnMut(&PendingDatagram),
+        mut on_failure: impl FnMut(&PendingDatagram),
     ) {
         while let Some(timeout) = self.queue.next_timeout(now) {
             match timeout {
@@ -162,7 +162,7 @@ impl Arp {
                 }
                 Timeout::GiveUp(pending) => {
                     self.counters.failures += 1;
-                    pending.iter().for_each(&mut lost);
+                    pending.iter().for_each(&mut on_failure);
                 }
             }
         }

@@ -43,7 +43,7 @@ impl PendingDatagram {
 struct Resolution {
     link: LinkId,
     requests: u8,
-    retry: Instant,
+    retry_at: Instant,
     pending: VecDeque<PendingDatagram>,
     memory_used: usize,
 }
@@ -80,7 +80,7 @@ impl ArpQueue {
             let resolution = Resolution {
                 link,
                 requests: 1,
-                retry: now + RETRY,
+                retry_at: now + RETRY,
                 pending: VecDeque::new(),
                 memory_used: 0,
             };
@@ -115,19 +115,22 @@ impl ArpQueue {
     }
 
     pub fn next_timeout(&mut self, now: Instant) -> Option<Timeout> {
-        let (&address, _) = self.resolutions.front().filter(|(_, it)| it.retry <= now)?;
+        let (&address, _) = self
+            .resolutions
+            .front()
+            .filter(|(_, it)| it.retry_at <= now)?;
         let resolution = self.resolutions.to_back(&address)?;
         if resolution.requests == MAX_REQUESTS {
             return Some(Timeout::GiveUp(self.take(address)));
         }
         resolution.requests += 1;
-        resolution.retry = now + RETRY;
+        resolution.retry_at = now + RETRY;
         Some(Timeout::Retry(resolution.link, address))
     }
 
     pub fn deadline(&self) -> Option<Instant> {
         self.resolutions
             .front()
-            .map(|(_, resolution)| resolution.retry)
+            .map(|(_, resolution)| resolution.retry_at)
     }
 }

@@ -109,9 +109,9 @@ impl Icmp {
         inet: &mut Inet,
         links: &mut Links,
         datagram: &Datagram,
-        what: UnreachableKind,
+        kind: UnreachableKind,
     ) {
-        let code = match what {
+        let code = match kind {
             UnreachableKind::Port => Unreachable::DestinationPortUnreachable,
             UnreachableKind::Protocol => {
                 inet.counters.in_unknown_protocols += 1;
@@ -153,25 +153,25 @@ impl Icmp {
         now: Instant,
         inet: &mut Inet,
         links: &mut Links,
-        to: &ipv4::Header,
+        cause: &ipv4::Header,
         error: &Message,
     ) -> bool {
         // Errors to ourselves are exempt from the limit, which exists to protect other hosts.
         // Otherwise a flood could hide a closed port from local programs.
-        (is_local(links, to.source) || self.may_send_error(now))
-            && reply_to(now, inet, links, to, error)
+        (is_local(links, cause.source) || self.may_send_error(now))
+            && reply_to(now, inet, links, cause, error)
     }
 }
 
-/// Sends `message` to the source of the packet with the header `to`. Returns whether it was queued.
+/// Sends `message` to the source of the packet with the header `cause`. Returns whether it was queued.
 fn reply_to(
     now: Instant,
     inet: &mut Inet,
     links: &mut Links,
-    to: &ipv4::Header,
+    cause: &ipv4::Header,
     message: &Message,
 ) -> bool {
-    let header = Inet::header(icmp::PROTOCOL, to.destination, to.source);
+    let header = Inet::header(icmp::PROTOCOL, cause.destination, cause.source);
     let emit = |packet: &mut [u8]| message.emit(packet);
     (inet.send(now, links, header, message.wire_len(), emit)).is_ok()
 }

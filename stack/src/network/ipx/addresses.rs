@@ -35,7 +35,7 @@ impl Links {
         let mut links = self.carrying(Payload::Ipx);
         let owner =
             links.find(|(_, link)| link.node == address.node && link.is_on(address.network));
-        (owner.map(|(id, _)| id)).or((self.internal() == Some(address)).then_some(LOOPBACK))
+        (owner.map(|(id, _)| id)).or((self.internal_address() == Some(address)).then_some(LOOPBACK))
     }
 
     /// Whether `address` could become ours, when a link learns its network number.
@@ -46,16 +46,16 @@ impl Links {
     }
 
     /// Our address on the internal network, if this node is a router.
-    pub(super) fn internal(&self) -> Option<IpxAddress> {
+    pub(super) fn internal_address(&self) -> Option<IpxAddress> {
         Some(self[LOOPBACK].config.address()).filter(|address| address.node == INTERNAL_NODE)
     }
 
     /// The node's primary address: the internal one, or else that of the first link, preferring
     /// links that are up.
-    pub fn address(&self) -> Option<IpxAddress> {
+    pub fn primary_address(&self) -> Option<IpxAddress> {
         let links = self.running().chain(self.carrying(Payload::Ipx));
         let mut addresses = self
-            .internal()
+            .internal_address()
             .into_iter()
             .chain(links.map(|(_, link)| link.address()));
         addresses.find(|address| is_station(address.node))

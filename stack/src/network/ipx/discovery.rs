@@ -8,21 +8,24 @@ use crate::Instant;
 use crate::link::{Interface, LinkId, Links, Payload};
 use crate::wire::rip;
 
+/// A router warns that a link has no network number after this many probes have not found one.
+const PROBES_BEFORE_WARNING: u32 = 2;
+
 impl Ipx {
     /// Restarts RIP and SAP on a link that has gone up or down, or both since the last call.
     pub fn link_changed(&mut self, now: Instant, links: &mut Links, link: LinkId) {
-        self.routes.close(link);
-        self.services.close(link);
+        self.routes.remove_link(link);
+        self.services.remove_link(link);
         self.searches.remove(&link);
         if !links[link].is_up() || !links[link].config.carries(Payload::Ipx) {
             return;
         }
         if self.role != Role::Silent {
-            let relays = self.internal.is_some() && !links[link].config.is_leaf;
+            let relays = self.internal_network.is_some() && !links[link].config.is_leaf;
             if relays {
-                self.routes.rip.open(now, link, relays);
+                self.routes.rip.add_link(now, link, relays);
             }
-            self.services.open(now, link, relays);
+            self.services.add_link(now, link, relays);
             self.searches.insert(link, RouterSearch::new(now));
         }
         self.add_own(now, links, link);
@@ -39,7 +42,7 @@ impl Ipx {
         }
         let advertises_name = config.is_leaf
             || self
-                .internal
+                .internal_network
                 .is_none_or(|internal| internal == config.network);
         if let Some(name) = self.name.filter(|_| advertises_name) {
             let service = Service::host(name, config.address());
@@ -56,15 +59,15 @@ impl Ipx {
         self.routes.rip.withdraw_routes(link, &mut links[link]);
     }
 
-    pub(super) fn probe(&mut self, now: Instant, links: &mut Links) {
+    pub(super) fn send_probes(&mut self, now: Instant, links: &mut Links) {
         for (&link, search) in &mut self.searches {
             let earlier_probes = search.poll(now, &mut links[link]);
             let config = &links[link].config;
-            let cannot_route = self.internal.is_some()
+            let cannot_route = self.internal_network.is_some()
                 && config.learns_network
                 && !config.is_leaf
                 && config.network == NetworkNumber::LOCAL;
-            if cannot_route && earlier_probes == Some(2) {
+            if cannot_route && earlier_probes == Some(PROBES_BEFORE_WARNING) {
                 links[link].warn("no other router gives this network a number, so it is not routed: give one with network=".into());
             }
         }
@@ -91,7 +94,7 @@ impl Ipx {
             links[link].config.network,
             links[link].config.learns_network,
         );
-        let is_stale =
+        let may_renumber =
             (self.searches.get(&link)).is_some_and(|search| search.may_renumber(now, received));
         if ![own, NetworkNumber::LOCAL].contains(&claimed) && claimed < rip::DEFAULT_ROUTE {
             let is_taken = self
@@ -100,7 +103,7 @@ impl Ipx {
                 .table
                 .best(&claimed)
                 .is_some_and(|it| it.is_own());
-            if may_learn && (own == NetworkNumber::LOCAL || is_stale) && !is_taken {
+            if may_learn && (own == NetworkNumber::LOCAL || may_renumber) && !is_taken {
                 self.renumber(now, links, link, claimed);
                 links[link].inform(format!("this is network {claimed}, says router {router}"));
             } else {
@@ -124,9 +127,9 @@ impl Ipx {
         self.routes
             .rip
             .table
-            .withdraw(|_, candidate| candidate.link == link && candidate.is_own());
+            .remove_where(|_, candidate| candidate.link == link && candidate.is_own());
         let mut moved = Vec::new();
-        self.services.table.withdraw(|service, candidate| {
+        self.services.table.remove_where(|service, candidate| {
             let is_here = candidate.link == link && service.address.network == former;
             if is_here && !candidate.is_own() {
                 let address = IpxAddress {

@@ -149,7 +149,7 @@ impl Ipx {
 /// Updates the TCP or UDP checksum in `data`, after forwarding has changed the source network from
 /// 0 to that in `header`. The checksum covers the source address.
 fn update_checksum(header: &Header, data: &mut [u8]) {
-    let (socket, start, skipped) = match ipxf::Header::parse(data) {
+    let (socket, ipxf_header_len, fragment_offset) = match ipxf::Header::parse(data) {
         Ok((fragment, _)) if header.destination_socket == ipxf::SOCKET => (
             fragment.destination_socket,
             ipxf::HEADER_LEN,
@@ -157,13 +157,13 @@ fn update_checksum(header: &Header, data: &mut [u8]) {
         ),
         _ => (header.destination_socket, 0, 0),
     };
-    let (is_udp, place) = match Protocol::from_ipx_socket(socket) {
+    let (is_udp, checksum_offset) = match Protocol::from_ipx_socket(socket) {
         Some(Protocol::Udp) => (true, udp::CHECKSUM_OFFSET),
         Some(Protocol::Tcp) => (false, tcp::CHECKSUM_OFFSET),
         None => return,
     };
-    let field =
-        (place.checked_sub(skipped)).and_then(|at| data.get_mut(start + at..)?.first_chunk_mut());
+    let field = (checksum_offset.checked_sub(fragment_offset))
+        .and_then(|at| data.get_mut(ipxf_header_len + at..)?.first_chunk_mut());
     // A UDP checksum of zero means "no checksum", and must stay zero.
     if let Some(field) = field.filter(|field| !is_udp || **field != [0; 2]) {
         let added = header.source.network.0.to_be_bytes();

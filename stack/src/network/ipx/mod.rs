@@ -82,7 +82,7 @@ pub enum Role {
 pub(crate) struct Ipx {
     role: Role,
     /// The internal network, if this node is a router.
-    internal: Option<NetworkNumber>,
+    internal_network: Option<NetworkNumber>,
     /// The host name to advertise.
     name: Option<wire::sap::Name>,
     pub routes: Routes,
@@ -91,8 +91,8 @@ pub(crate) struct Ipx {
     /// Limits the work spent on SAP queries for the nearest server.
     nearest_limiter: RateLimiter,
     /// When we last asked the network for host names.
-    last_query: Option<Instant>,
-    next_query: Option<Instant>,
+    last_host_query: Option<Instant>,
+    next_host_query: Option<Instant>,
     pub counters: Counters,
 }
 
@@ -106,18 +106,18 @@ impl Ipx {
     ) -> Self {
         let mut ipx = Self {
             role,
-            internal: None,
+            internal_network: None,
             name: name.map(|name| wire::sap::Name::new(name.as_bytes())),
             routes: Routes::new(path_mtu, &mut random),
             services: DistanceVector::new(&mut random),
             searches: BTreeMap::new(),
             nearest_limiter: RateLimiter::default(),
-            last_query: None,
-            next_query: None,
+            last_host_query: None,
+            next_host_query: None,
             counters: Counters::default(),
         };
         if let Role::Router(network) = role {
-            ipx.internal = Some(network);
+            ipx.internal_network = Some(network);
             links[LOOPBACK].config.network = network;
             links[LOOPBACK].config.node = INTERNAL_NODE;
             ipx.add_own(Instant::ZERO, links, LOOPBACK);
@@ -177,18 +177,18 @@ impl Ipx {
         }
         let is_broadcast = destination.node == Node::BROADCAST;
         let is_netbios = header.packet_type == NETBIOS_BROADCAST && is_broadcast;
-        let is_router = self.internal.is_some() && !links[received.link].config.is_leaf;
+        let is_router = self.internal_network.is_some() && !links[received.link].config.is_leaf;
         let is_ours = links[received.link].config.accepts(destination, is_router)
             || (is_router && links.owner_of(destination).is_some())
-            || (is_broadcast && Some(destination.network) == self.internal);
+            || (is_broadcast && Some(destination.network) == self.internal_network);
 
         // A router that disagrees about this network's number addresses its RIP packets to the
         // other number. RIP must still see them, to report or adopt that number.
         let is_misnumbered = (is_broadcast || destination.node == links[received.link].config.node)
             && header.source.network == destination.network;
-        let is_for_tables = is_ours || is_misnumbered;
+        let is_for_rip = is_ours || is_misnumbered;
         match header.destination_socket {
-            wire::rip::SOCKET if is_for_tables => {
+            wire::rip::SOCKET if is_for_rip => {
                 self.counters.bad_rip += u64::from(self.receive_rip(now, links, received).is_err());
             }
             wire::sap::SOCKET if is_ours => {
@@ -214,17 +214,17 @@ impl Ipx {
     /// lookup, so the path MTU setting does not limit its length.
     fn answer_echo(&mut self, links: &mut Links, received: &Received, request: Echo) {
         self.counters.echoes += 1;
-        let (asked, interface) = (received.header, &mut links[received.link]);
+        let (request_header, interface) = (received.header, &mut links[received.link]);
         let header = Header {
             hops: 0,
-            destination: asked.source,
-            destination_socket: asked.source_socket,
-            source: match asked.destination.node {
+            destination: request_header.source,
+            destination_socket: request_header.source_socket,
+            source: match request_header.destination.node {
                 Node::BROADCAST => interface.config.address(),
-                _ => asked.destination,
+                _ => request_header.destination,
             },
             source_socket: echo::SOCKET,
-            ..*asked
+            ..*request_header
         };
         let reply = Echo {
             is_reply: true,
@@ -254,8 +254,8 @@ impl Ipx {
         // route to it.
         self.routes.rip.poll(now, links);
         self.services.poll(now, links);
-        self.probe(now, links);
-        self.query(now, links);
+        self.send_probes(now, links);
+        self.send_host_query(now, links);
     }
 
     pub fn deadline(&self) -> Option<Instant> {
@@ -263,7 +263,7 @@ impl Ipx {
             self.routes.rip.deadline(),
             self.services.deadline(),
             self.next_probe(),
-            self.next_query,
+            self.next_host_query,
         ];
         deadlines.into_iter().flatten().min()
     }

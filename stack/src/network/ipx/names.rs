@@ -101,14 +101,14 @@ impl Ipx {
     /// allows.
     pub fn ask_for_hosts(&mut self, now: Instant) {
         let earliest = self
-            .last_query
+            .last_host_query
             .map_or(now, |last| last + MIN_QUERY_INTERVAL);
-        self.next_query = Some(earliest.max(now));
+        self.next_host_query = Some(earliest.max(now));
     }
 
-    pub(super) fn query(&mut self, now: Instant, links: &mut Links) {
-        if self.next_query.take_if(|at| *at <= now).is_some() {
-            self.last_query = Some(now);
+    pub(super) fn send_host_query(&mut self, now: Instant, links: &mut Links) {
+        if self.next_host_query.take_if(|at| *at <= now).is_some() {
+            self.last_host_query = Some(now);
             for (&link, search) in &self.searches {
                 search.ask_for_services(&mut links[link], HOST_TYPE);
             }

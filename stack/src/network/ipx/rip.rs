@@ -67,7 +67,7 @@ impl Ipx {
         if entries.clone().any(|entry| entry.network == ALL_NETWORKS) {
             return rip.start_dump(received.link, requester, ALL_TYPES);
         }
-        let is_router = self.internal.is_some() && !interface.config.is_leaf;
+        let is_router = self.internal_network.is_some() && !interface.config.is_leaf;
         let distance = |network| match network == interface.config.network && is_router {
             // Despite split horizon, answer for the link's own network. A station may ask for it to
             // check its network number.
@@ -91,7 +91,7 @@ impl Ipx {
             return;
         }
         let (router, interface) = (received.sender(), &mut links[received.link]);
-        if Some(network) == self.internal && hops <= 1 {
+        if Some(network) == self.internal_network && hops <= 1 {
             interface.warn(format!(
                 "router {router} has network {network} too: give this node another --internal-network"
             ));

@@ -43,7 +43,7 @@ pub(crate) struct Routes {
     /// For each network that RIP has no route to, the router that its latest packet came through.
     return_routers: LruCache<NetworkNumber, (LinkId, Node), Key>,
     /// The link of each station whose source address has network 0.
-    unnumbered: LruCache<Node, LinkId, Key>,
+    unnumbered_stations: LruCache<Node, LinkId, Key>,
     /// For each peer, the local address that it last sent a datagram to. The peer expects the reply
     /// to come from that address.
     reply_source: LruCache<IpxAddress, IpxAddress, Key>,
@@ -55,7 +55,7 @@ impl Routes {
             path_mtu: path_mtu.max(MIN_MTU),
             rip: DistanceVector::new(random),
             return_routers: LruCache::with_hasher(CACHE_SIZE, random.key()),
-            unnumbered: LruCache::with_hasher(CACHE_SIZE, random.key()),
+            unnumbered_stations: LruCache::with_hasher(CACHE_SIZE, random.key()),
             reply_source: LruCache::with_hasher(CACHE_SIZE, random.key()),
         }
     }
@@ -69,11 +69,11 @@ impl Routes {
             self.return_routers
                 .insert(source.network, (received.link, received.sender()));
         }
-        if links.internal().is_none() && links.running().nth(1).is_none() {
+        if links.internal_address().is_none() && links.running().nth(1).is_none() {
             return;
         }
         if source.network == NetworkNumber::LOCAL {
-            self.unnumbered.insert(source.node, received.link);
+            self.unnumbered_stations.insert(source.node, received.link);
         }
         // TCP does not need this, because each connection stores its own addresses.
         if received.header.destination_socket != Protocol::Tcp.ipx_socket()
@@ -97,14 +97,14 @@ impl Routes {
         }
     }
 
-    pub(super) fn close(&mut self, link: LinkId) {
-        self.rip.close(link);
+    pub(super) fn remove_link(&mut self, link: LinkId) {
+        self.rip.remove_link(link);
         self.return_routers
             .retain(|_, (through, _)| *through != link);
-        self.unnumbered.retain(|_, on| *on != link);
+        self.unnumbered_stations.retain(|_, on| *on != link);
     }
 
-    pub fn knows(&self, network: NetworkNumber) -> bool {
+    pub fn has_rip_route(&self, network: NetworkNumber) -> bool {
         self.rip.table.best(&network).is_some()
     }
 
@@ -140,10 +140,10 @@ impl Routes {
         // remote one to a neighbour, which would then be limited to the path MTU.
         let is_on_lan = config.is_leaf || (is_attached && config.medium != Medium::PointToPoint);
         let default_source = links
-            .internal()
+            .internal_address()
             .filter(|_| !is_on_lan)
             .unwrap_or(config.address());
-        let expected = match self.reply_source.is_empty() {
+        let reply_source = match self.reply_source.is_empty() {
             true => None,
             false => self.reply_source.peek(&destination).copied(),
         };
@@ -151,7 +151,7 @@ impl Routes {
             link,
             next_hop,
             ticks: ticks.max(config.ticks),
-            source: expected
+            source: reply_source
                 .filter(|&own| links.owner_of(own).is_some())
                 .unwrap_or(default_source),
             mtu: links.mtu(link, next_hop).min(if is_attached {
@@ -171,7 +171,7 @@ impl Routes {
                 candidate.distance.ticks,
             )
         };
-        let without_number = || {
+        let unnumbered_link = || {
             Some(
                 links
                     .running()
@@ -180,9 +180,9 @@ impl Routes {
             )
         };
         if destination.network == NetworkNumber::LOCAL {
-            let link = self.unnumbered.peek(&destination.node).copied();
+            let link = self.unnumbered_stations.peek(&destination.node).copied();
             let link = link
-                .or_else(without_number)
+                .or_else(unnumbered_link)
                 .or_else(|| Some(links.running().next()?.0));
             return link.map(direct);
         }
@@ -195,6 +195,6 @@ impl Routes {
         // Without a default route, try a link whose number is unknown: it may be the destination
         // network.
         (self.rip.table.best(&DEFAULT_ROUTE).map(by_candidate))
-            .or_else(|| without_number().map(direct))
+            .or_else(|| unnumbered_link().map(direct))
     }
 }

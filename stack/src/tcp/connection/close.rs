@@ -13,6 +13,8 @@ use crate::{Error, Instant};
 /// After this long in TIME-WAIT, a new connection's timestamps are clearly newer than the old
 /// one's.
 const TIME_WAIT_REUSE_DELAY: Duration = Duration::from_secs(1);
+/// A connection that replaces one in TIME-WAIT starts this far above the old one's SND.NXT.
+const SUCCESSOR_ISS_GAP: usize = 1 << 16;
 
 impl Connection {
     // The program's calls.
@@ -153,6 +155,6 @@ impl Connection {
 
     /// RFC 9293 §3.6.1: the next connection on this flow must start above all that this one sent.
     pub fn successor_iss(&self) -> Seq {
-        Seq::initial((self.sender.nxt() + (1 << 16)).wire())
+        Seq::initial((self.sender.nxt() + SUCCESSOR_ISS_GAP).wire())
     }
 }

@@ -83,7 +83,7 @@ impl Connection {
             .or_else(|| self.timestamps.round_trip(cx.now, segment.header));
         match sample {
             Some(rtt) => self.rtt.sample(cx.now, rtt),
-            None => self.rtt.on_established(),
+            None => self.rtt.on_handshake_without_sample(),
         }
         let is_congested = self.handshake.suggests_congestion();
         (self.congestion).on_established(self.mss(), &self.rtt, is_congested);

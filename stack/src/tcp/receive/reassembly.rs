@@ -7,6 +7,11 @@ use std::ops::Range;
 use crate::tcp::buffer::{BufferPool, RingBuffer};
 use crate::tcp::seq::Seq;
 
+/// A connection may hold this many out-of-order blocks, and one more for each [`BYTES_PER_BLOCK`]
+/// of its buffer.
+const MIN_BLOCKS: usize = 16;
+const BYTES_PER_BLOCK: usize = 1024;
+
 #[derive(Default)]
 pub struct Reassembly {
     /// From the first unread byte to the last byte received, gaps included.
@@ -14,7 +19,7 @@ pub struct Reassembly {
     /// IRS: the sequence number of the peer's SYN.
     irs: Seq,
     /// The first unread byte.
-    read: Seq,
+    first_unread: Seq,
     /// RCV.NXT.
     nxt: Seq,
     /// The blocks that have arrived beyond a gap, most recently changed last. None touches another.
@@ -36,7 +41,7 @@ impl Reassembly {
     pub fn new(irs: Seq) -> Self {
         Self {
             irs,
-            read: irs + 1,
+            first_unread: irs + 1,
             nxt: irs + 1,
             ..Self::default()
         }
@@ -51,7 +56,7 @@ impl Reassembly {
     }
 
     pub fn first_unread(&self) -> Seq {
-        self.read
+        self.first_unread
     }
 
     /// Whether the FIN and everything before it have arrived.
@@ -70,12 +75,12 @@ impl Reassembly {
 
     /// The bytes that can be read now.
     pub fn unread(&self) -> usize {
-        self.nxt - self.read - usize::from(self.is_complete())
+        self.nxt - self.first_unread - usize::from(self.is_complete())
     }
 
     /// The bytes received in order so far.
     pub fn bytes_received(&self) -> u64 {
-        self.read.since(self.irs + 1) + self.unread() as u64
+        self.first_unread.since(self.irs + 1) + self.unread() as u64
     }
 
     /// How much the window should allow now, counted from the first unread byte.
@@ -93,22 +98,22 @@ impl Reassembly {
         let data_end = seq + data.len();
         let duplicate = self.first_duplicate(seq..data_end + usize::from(fin));
         let start = seq.max(self.nxt);
-        let room_end = self.read + self.max_len(pool);
+        let room_end = self.first_unread + self.max_len(pool);
         let wanted_end = self.fin.map_or(data_end, |fin| fin.min(data_end));
         let end = wanted_end.min(room_end);
         // Ignore a FIN that contradicts earlier segments, since it would truncate the stream.
         let fin = fin
             && end == data_end
-            && end >= self.nxt.max(self.read + self.ring.len())
+            && end >= self.nxt.max(self.first_unread + self.ring.len())
             && self.fin.is_none_or(|known| known == end);
         let range = start..end + usize::from(fin);
 
         let too_many_blocks = !range.is_empty() && !self.has_room_for(&range);
         if !range.is_empty() && !too_many_blocks {
             if start < end {
-                self.ring.extend_to(pool, end - self.read);
+                self.ring.extend_to(pool, end - self.first_unread);
                 self.ring
-                    .write(start - self.read, &data[start - seq..end - seq]);
+                    .write(start - self.first_unread, &data[start - seq..end - seq]);
             }
             self.fin = self.fin.or(fin.then_some(end));
             self.mark_received(range);
@@ -128,7 +133,7 @@ impl Reassembly {
         let unread = self.unread();
         let taken = take(self.ring.slices(0..unread)).min(unread);
         self.ring.consume(pool, taken);
-        self.read += taken;
+        self.first_unread += taken;
         taken
     }
 
@@ -161,13 +166,16 @@ impl Reassembly {
     /// limit, but a peer that scatters single bytes does not.
     fn has_room_for(&self, range: &Range<Seq>) -> bool {
         range.start == self.nxt
-            || self.out_of_order.len() < 16 + self.ring.capacity() / 1024
-            || self.out_of_order.iter().any(|block| touch(block, range))
+            || self.out_of_order.len() < MIN_BLOCKS + self.ring.capacity() / BYTES_PER_BLOCK
+            || self
+                .out_of_order
+                .iter()
+                .any(|block| overlap_or_adjoin(block, range))
     }
 
     fn mark_received(&mut self, mut range: Range<Seq>) {
         self.out_of_order.retain(|block| {
-            let joins = touch(block, &range);
+            let joins = overlap_or_adjoin(block, &range);
             if joins {
                 range = range.start.min(block.start)..range.end.max(block.end);
             }
@@ -183,6 +191,6 @@ impl Reassembly {
 }
 
 /// Whether the ranges overlap or are adjacent.
-fn touch(a: &Range<Seq>, b: &Range<Seq>) -> bool {
+fn overlap_or_adjoin(a: &Range<Seq>, b: &Range<Seq>) -> bool {
     a.start <= b.end && b.start <= a.end
 }

@@ -9,6 +9,10 @@ use crate::tcp::seq::Seq;
 
 /// The size of the receive buffer before auto-tuning enlarges it.
 const INITIAL_BUFFER: usize = 128 << 10;
+/// The round trip that auto-tuning assumes until one has been measured.
+const ASSUMED_RTT: Duration = Duration::from_millis(100);
+/// Auto-tuning measures the program's reading over at least this long.
+const MIN_MEASUREMENT: Duration = Duration::from_millis(1);
 
 pub struct ReceiveWindow {
     /// Rcv.Wind.Shift (RFC 7323).
@@ -118,9 +122,7 @@ impl ReceiveWindow {
     /// Grows the buffer to three times what the program reads in a round trip, which keeps ahead
     /// of a sender in slow start. The buffer of a program that reads slowly does not grow.
     pub fn auto_tune(&mut self, now: Instant, srtt: Option<Duration>, first_unread: Seq) {
-        let rtt = srtt.map_or(Duration::from_millis(100), |srtt| {
-            srtt.max(Duration::from_millis(1))
-        });
+        let rtt = srtt.map_or(ASSUMED_RTT, |srtt| srtt.max(MIN_MEASUREMENT));
         let (since, from) = *self.measurement.get_or_insert((now, first_unread));
         if now - since >= rtt {
             let round_trips = ((now - since).as_micros() / rtt.as_micros()) as usize;

@@ -12,6 +12,10 @@ use crate::wire::tcp::Flags;
 
 /// A peer with the smallest buffer does not enlarge its window while this much is still open.
 const USEFUL_WINDOW: usize = Limits::MIN_BUFFER / 2;
+/// The scoreboard may track this many segments, and one more for each
+/// [`BYTES_PER_TRACKED_SEGMENT`] of the send buffer.
+const MIN_TRACKED_SEGMENTS: usize = 64;
+const BYTES_PER_TRACKED_SEGMENT: usize = 256;
 
 /// A short-lived view of a [`Sender`], with the settings that decide the size of its segments.
 pub struct Segmenter<'a> {
@@ -105,7 +109,8 @@ impl<'a> Segmenter<'a> {
     /// Limits the segments in flight. Otherwise, with tiny segments, the scoreboard would take more
     /// memory than the data that it describes.
     fn may_track_another(&self) -> bool {
-        self.outstanding < 64 + self.sender.buffer_capacity() / 256
+        self.outstanding
+            < MIN_TRACKED_SEGMENTS + self.sender.buffer_capacity() / BYTES_PER_TRACKED_SEGMENT
     }
 
     /// SWS avoidance: whether the peer's window has cut the segment to less than full size, and to

@@ -31,10 +31,10 @@ impl Tcp {
         }
         // A new connection may replace one in TIME-WAIT.
         let is_reusable = |id| self.streams[id].connection.is_reusable_by_connect(now);
-        let is_unused = |flow| self.table.holder(flow).is_none_or(is_reusable);
+        let is_unused = |flow| self.flows.get(flow).is_none_or(is_reusable);
         let flow = ports.choose_tcp_flow(path, local.port, remote.port, is_unused)?;
         let mut initial = self.secrets.initial_numbers(now, flow);
-        if let Some(old) = self.table.holder(flow) {
+        if let Some(old) = self.flows.get(flow) {
             initial.iss = self.end_time_wait(old);
         }
         let mut connection = Connection::new(&self.pool, flow, initial, Owner::Program, options);

@@ -54,7 +54,7 @@ impl Tcp {
             now, flow, header, ..
         } = incoming;
         let (port, remote_port) = (flow.local.port, flow.remote.port);
-        let Some(id) = self.table.find_connected(arrival, port, remote_port) else {
+        let Some(id) = self.flows.find_connected(arrival, port, remote_port) else {
             let listener = ports
                 .find_socket(Protocol::Tcp, arrival, port)
                 .ok_or(NoConnection)?;
@@ -135,7 +135,7 @@ impl Tcp {
         error: IcmpError,
     ) {
         if let Ok((port, remote_port, seq)) = Header::parse_quoted(quoted)
-            && let Some(id) = self.table.holder(path.flow(port, remote_port))
+            && let Some(id) = self.flows.get(path.flow(port, remote_port))
         {
             let (connection, mut cx) = self.connection_and_context(now, id);
             connection.on_icmp_error(&mut cx, seq, error);

@@ -199,7 +199,7 @@ impl Tcp {
         }
         connection.set_owner(Owner::AcceptQueue);
         listener.push_established(stream);
-        if !listener.set_event_queued(true) {
+        if !listener.replace_event_queued(true) {
             self.queue_event(Event::Listener(id));
         }
     }

@@ -85,7 +85,7 @@ impl Listener {
     }
 
     /// Records whether the event queue holds an event for this listener. Returns the old value.
-    pub fn set_event_queued(&mut self, queued: bool) -> bool {
+    pub fn replace_event_queued(&mut self, queued: bool) -> bool {
         mem::replace(&mut self.event_queued, queued)
     }
 }

@@ -43,7 +43,7 @@ pub struct Tcp {
     limits: Limits,
     streams: SlotMap<StreamId, Box<Stream>>,
     listeners: SlotMap<ListenerId, Listener>,
-    pub(crate) table: FlowTable<StreamId>,
+    pub(crate) flows: FlowTable<StreamId>,
     scheduler: Scheduler<StreamId>,
     /// Events that the program has not yet taken.
     events: VecDeque<Event>,
@@ -63,7 +63,7 @@ struct Stream {
 #[derive(Default)]
 struct Membership {
     /// The flow table maps the connection's flow to it.
-    in_table: bool,
+    in_flow_table: bool,
     /// The connection is in [`Tcp::events`].
     event_queued: bool,
     /// The class that the connection is counted in.
@@ -87,7 +87,7 @@ impl Tcp {
             limits: config.limits,
             streams: SlotMap::default(),
             listeners: SlotMap::default(),
-            table: FlowTable::new(random.fork()),
+            flows: FlowTable::new(random.fork()),
             scheduler: Scheduler::default(),
             events: VecDeque::new(),
             counts: ConnectionCounts::default(),

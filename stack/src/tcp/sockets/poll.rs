@@ -47,7 +47,7 @@ impl Tcp {
                     .filter(|stream| stream.connection.owner().holds_id())
                     .is_some_and(|stream| mem::take(&mut stream.membership.event_queued)),
                 Event::Listener(id) => (self.listeners.get_mut(id))
-                    .is_some_and(|listener| listener.set_event_queued(false)),
+                    .is_some_and(|listener| listener.replace_event_queued(false)),
             };
             if is_current {
                 return Some(event);
@@ -75,7 +75,7 @@ impl Tcp {
             connection,
             membership,
         }));
-        self.streams[id].membership.in_table = self.table.connect(flow, id).is_ok();
+        self.streams[id].membership.in_flow_table = self.flows.connect(flow, id).is_ok();
         self.scheduler.insert(id);
         self.on_changed(id);
         id
@@ -100,8 +100,8 @@ impl Tcp {
             mem::replace(&mut membership.is_bulk_sender, connection.is_bulk_sender());
         self.clamp
             .recount(was_bulk_sender, membership.is_bulk_sender);
-        if connection.state() == State::Closed && mem::take(&mut membership.in_table) {
-            self.table.disconnect(connection.flow());
+        if connection.state() == State::Closed && mem::take(&mut membership.in_flow_table) {
+            self.flows.disconnect(connection.flow());
         }
         self.scheduler.wake(id);
         if connection.take_event()
@@ -149,12 +149,13 @@ impl Tcp {
         let deadline = connection.deadline().map(|at| at.max(soonest));
 
         self.scheduler.set_timer_lazily(id, deadline);
+        let has_more_data = matches!(outcome, Ok(true));
         let busy_link = outcome.as_ref().err().map(|&LinkBusy(link)| link);
         self.scheduler.transmitted(id, busy_link, has_sent);
         if is_finished {
             self.scheduler.remove(id);
             self.streams.remove(id);
-        } else if let Ok(true) = outcome {
+        } else if has_more_data {
             self.on_changed(id);
         }
     }

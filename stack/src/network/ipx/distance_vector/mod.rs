@@ -34,7 +34,7 @@ impl<K: RoutingProtocol> DistanceVector<K> {
 
     /// Starts to advertise on a link. If `relays` is set, that covers the whole table, and
     /// otherwise only our own entry for that link.
-    pub fn open(&mut self, now: Instant, link: LinkId, relays: bool) {
+    pub fn add_link(&mut self, now: Instant, link: LinkId, relays: bool) {
         self.distribute_changes();
         self.advertisers
             .insert(link, Advertiser::new(now, link, relays));
@@ -49,9 +49,10 @@ impl<K: RoutingProtocol> DistanceVector<K> {
     }
 
     /// Removes every candidate on a link, which triggers updates on the other links.
-    pub fn close(&mut self, link: LinkId) {
+    pub fn remove_link(&mut self, link: LinkId) {
         self.advertisers.remove(&link);
-        self.table.withdraw(|_, candidate| candidate.link == link);
+        self.table
+            .remove_where(|_, candidate| candidate.link == link);
     }
 
     /// Advertises all our entries as unreachable on a link, and stops further updates on it.

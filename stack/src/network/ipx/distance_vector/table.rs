@@ -203,7 +203,7 @@ impl<K: Ord + Hash + Copy> Table<K> {
         self.next_sweep = self.next_sweep.into_iter().chain(when).min();
     }
 
-    pub fn withdraw(&mut self, mut is_gone: impl FnMut(&K, &Candidate) -> bool) {
+    pub fn remove_where(&mut self, mut is_gone: impl FnMut(&K, &Candidate) -> bool) {
         self.rows.retain(|key, row| {
             let before = row.best();
             row.candidates.retain(|candidate| !is_gone(key, candidate));
@@ -220,7 +220,7 @@ impl<K: Ord + Hash + Copy> Table<K> {
 
     pub fn expire(&mut self, now: Instant) {
         if self.next_sweep.is_some_and(|at| at <= now) {
-            self.withdraw(|_, candidate| candidate.expires.is_some_and(|at| at <= now));
+            self.remove_where(|_, candidate| candidate.expires.is_some_and(|at| at <= now));
             let candidates = self.rows.values().flat_map(|row| &row.candidates);
             let next = candidates.filter_map(|candidate| candidate.expires).min();
             self.next_sweep = next.map(|at| at.max(now + MIN_SWEEP_INTERVAL));
