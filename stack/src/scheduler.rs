@@ -135,8 +135,9 @@ impl<Id: Key> Scheduler<Id> {
         self.timers.extend(deadline.map(|new| (new, id)));
     }
 
-    /// Like [`set_timer`](Self::set_timer), but never moves a timer later: that one is left to
-    /// expire early. This is cheaper for a deadline that nearly every packet postpones.
+    /// Like [`set_timer`](Self::set_timer), but never moves a timer later. The timer then expires
+    /// early, and the transport sets it again. This is cheaper for a deadline that nearly every
+    /// packet postpones.
     pub fn set_timer_lazily(&mut self, id: Id, deadline: Option<Instant>) {
         let current = self.entries[id].timer;
         if current.is_none() || deadline < current {

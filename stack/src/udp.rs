@@ -58,9 +58,10 @@ pub(crate) struct ClosedPort;
 
 struct Socket {
     binding: Binding,
-    /// The flow of a connected socket, which then holds this in the flow table and no longer holds
-    /// its port.
+    /// The flow, if the socket is connected. A connected socket is in the flow table, and does not
+    /// hold its port.
     flow: Option<Flow>,
+    /// Whether other sockets may bind the same address and port, as with `SO_REUSEADDR`.
     is_shared: bool,
 }
 
@@ -253,8 +254,8 @@ impl Udp {
             }
             Some(_) if self.inbox.is_full() => self.count_overflow(),
             Some(id) => {
-                // A connected socket always reports its own flow, even if the packet used network 0
-                // as an alias.
+                // A connected socket always reports its own flow, even if the packet had network 0
+                // in place of the link's number.
                 let flow = self
                     .flow(id)
                     .unwrap_or(arrival.path.flow(local_port, remote_port));

@@ -67,7 +67,7 @@ pub enum Scope {
 }
 
 impl Scope {
-    /// Whether a socket with this scope can communicate with `remote`, given its address family.
+    /// Whether this scope includes the address family of `remote`.
     pub fn reaches(self, remote: Host) -> bool {
         match self {
             Self::Host(host) => host.family() == remote.family(),

@@ -22,7 +22,8 @@ impl<C: Copy> FlowTable<C> {
         }
     }
 
-    /// The connected socket that gets a packet. Either address may match by its alias.
+    /// The connected socket that gets a packet. Either address may match by its [alias](aliases),
+    /// which has network 0 in place of the link's number or the reverse.
     pub fn find_connected(
         &self,
         arrival: &Arrival,

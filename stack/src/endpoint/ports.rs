@@ -50,7 +50,7 @@ pub(crate) enum Holder {
         /// Whether other sockets with this flag may bind the same scope and port.
         is_shared: bool,
     },
-    /// The gateway with this number. It holds the port on every address.
+    /// The [gateway](crate::gateway) with this number. It holds the port on every address.
     Gateway(u64),
     /// The stack itself, on the IPX sockets of TCP, UDP and IPXF. A program with access to one of
     /// those could read or forge every user's traffic.
@@ -149,7 +149,7 @@ impl PortManager {
             let is_available = self.is_available(space, port, holder);
             return is_available.then_some(port).ok_or(Error::AddressInUse);
         }
-        // An ephemeral port is never one that would have to be shared.
+        // An ephemeral port must be free: it is never shared with an overlapping holder.
         self.ephemeral_ports(space)
             .find(|&port| {
                 !self
@@ -185,8 +185,8 @@ impl PortManager {
         });
     }
 
-    /// Changes the description of a holder of `port`, which keeps its place in the order of age.
-    /// Does nothing if `old` does not hold the port.
+    /// Changes the description of a holder of `port`, which keeps its position in the oldest-first
+    /// list. Does nothing if `old` does not hold the port.
     pub fn replace(&mut self, space: impl Into<PortSpace>, port: u16, old: Holder, new: Holder) {
         let port = self.ports.get_mut(&(space.into(), port));
         let mut holders = port.into_iter().flat_map(|port| &mut port.holders);
@@ -254,7 +254,8 @@ impl PortManager {
     }
 
     /// Chooses the flow of a new TCP connection along `path`, from `port` or, if that is 0, from an
-    /// ephemeral port. `is_unused` says whether TCP's own flow table has room for a flow.
+    /// ephemeral port. `is_unused` says whether TCP's own flow table allows a flow, which it does
+    /// unless a connection still needs that flow.
     ///
     /// Nothing is reserved, because a connection holds only its flow.
     pub fn choose_tcp_flow(
@@ -285,7 +286,8 @@ impl PortManager {
             .ok_or(Error::AddressNotAvailable)
     }
 
-    /// An ephemeral TCP port that passes `is_unused`, and that a wildcard listener could take.
+    /// An ephemeral TCP port that passes `is_unused`, and that a listener on every address could
+    /// take.
     pub fn choose_wildcard_port(&mut self, is_unused: impl Fn(u16) -> bool) -> Option<u16> {
         let listeners = [Scope::Unspec, Scope::Spare]
             .map(|scope| Holder::socket(slotmap::DefaultKey::null(), scope, false));

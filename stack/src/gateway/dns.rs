@@ -1,4 +1,5 @@
-//! DNS queries from a kernel, which may have to wait until SAP has found their name.
+//! Answers DNS queries from a gateway's kernel, which may have to wait until SAP has found their
+//! name.
 
 use std::time::Duration;
 

@@ -22,7 +22,8 @@ pub(super) struct FlowKey<A> {
     pub peer_port: u16,
 }
 
-/// A flow as the kernel sees it: the kernel's port, and the peer's stand-in.
+/// A flow as the kernel sees it: the kernel's port, and the peer's stand-in (the IP address that
+/// represents it).
 pub(super) type KernelKey = FlowKey<IpAddr>;
 
 /// A flow as it appears on IPX: the node's port, and the peer's IPX address.
@@ -43,12 +44,14 @@ impl<A> FlowKey<A> {
     }
 }
 
+/// One entry of the translation table.
 pub(super) struct FlowEntry {
     pub ipx_key: IpxKey,
     /// The IPX addresses that the flow started with.
     pub path: Path,
     pub tracker: Tracker,
     /// The peer's SYN, kept so that the next gateway can be tried if this one's kernel refuses it.
+    /// It is dropped once the kernel answers.
     pub syn: Option<Box<tcp::Header>>,
     pub last_used: Instant,
 }

@@ -75,8 +75,8 @@ impl Gateways<'_> {
         true
     }
 
-    /// Delivers the packets that were waiting for their sender's stand-in, and retries waiting DNS
-    /// queries.
+    /// Delivers the packets that were waiting for their sender's stand-in (the IP address that
+    /// represents it), and retries waiting DNS queries.
     pub fn process_pending(&mut self, now: Instant, directory: &mut impl Directory) {
         self.retry_queries(now, directory);
         let mut packet = std::mem::take(&mut self.state.scratch);
@@ -110,7 +110,8 @@ impl Gateways<'_> {
     /// Finds the gateway that a packet is for, or returns `None` if it is for the node itself.
     ///
     /// In order of precedence, a packet goes to a connection of the node, a gateway's flow, a bound
-    /// socket of the node or a published port, and finally a last-resort gateway.
+    /// socket of the node or a published port, and finally a [last-resort](Reach::LastResort)
+    /// gateway.
     fn classify<'p>(
         &mut self,
         protocol: Protocol,
@@ -176,6 +177,7 @@ impl Gateways<'_> {
             .map(|(_, id)| id)
     }
 
+    /// Rewrites a peer's packet for the flow `kernel_key`, and queues it for the kernel.
     fn deliver(
         &mut self,
         now: Instant,
@@ -204,8 +206,8 @@ impl Gateways<'_> {
         self.count_delivery(is_queued);
     }
 
-    /// Starts a flow for a peer's SYN. Any data in the SYN is dropped, and the peer will retransmit
-    /// it.
+    /// Starts a flow for a peer's SYN. `from` is the peer's stand-in. Any data in the SYN is
+    /// dropped, and the peer will retransmit it.
     fn accept_syn(
         &mut self,
         now: Instant,

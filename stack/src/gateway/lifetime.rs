@@ -26,7 +26,7 @@ impl Phase {
             // The five minutes that RFC 4787 §4.3 recommends.
             (Self::Running, Stage::Datagrams) => 300,
             (Self::Running, Stage::Opening | Stage::Closed) => 60,
-            // Longer than the two minutes between probes of a closed window.
+            // Longer than the two minutes that Linux may leave between probes of a closed window.
             (Self::Draining, Stage::Open) => 150,
             (Self::Draining, Stage::Opening | Stage::Closed) => 2,
             (Self::Draining, Stage::Datagrams) | (Self::Aborting, _) => 0,
@@ -139,7 +139,7 @@ impl Gateways<'_> {
         }
     }
 
-    /// Removes the flows that have been idle for too long.
+    /// Removes the flows that have been idle for too long, and resets their connections.
     pub(crate) fn poll(&mut self, now: Instant) {
         self.state.reassembler.expire(now);
         let mut next = GatewayId(0);
@@ -157,8 +157,9 @@ impl Gateways<'_> {
         }
     }
 
-    /// Sends resets to both ends of a flow that is being removed. Returns `false` if a queue is
-    /// full, in which case the caller must try again later.
+    /// Sends resets to both ends of a flow that is being removed, if it is a TCP connection that
+    /// has not closed. Returns `false` if a queue is full, in which case the caller must try again
+    /// later.
     pub(super) fn try_send_resets(&mut self, now: Instant, id: GatewayId, key: KernelKey) -> bool {
         let gateway = self.state.gateway(id);
         let is_live = |stage| matches!(stage, Stage::Open | Stage::Opening);

@@ -1,9 +1,11 @@
 //! Gateways translate a kernel's own TCP and UDP packets into this node's RFC 1791 packets, and
 //! back.
 //!
-//! A gateway works like a NAT. The kernel addresses each IPX host by its stand-in, an IP address
-//! that represents it, and the kernel's TCP runs end to end with the peer's. The gateway rewrites
-//! the addresses, the checksum and the MSS. It changes the port only if that is in use on the node.
+//! A *kernel* here is the Linux TCP/IP stack behind one TUN device, and each gateway serves one. A
+//! gateway works like a NAT. The kernel addresses each IPX host by its stand-in, an IP address that
+//! represents it, and the kernel's TCP runs end to end with the peer's. The gateway rewrites the
+//! addresses, the checksum and the MSS. It changes the port only if that is in use on the node, or
+//! is a privileged port that the gateway may not use.
 //!
 //! Start with [`Gateways`], and then read `outbound.rs` (kernel to IPX) and `inbound.rs` (IPX to
 //! kernel). `flows.rs` is the translation table, and `tracker.rs` follows each TCP connection's
@@ -154,12 +156,15 @@ enum Phase {
 /// A DNS query from a gateway's kernel.
 struct Query {
     gateway: GatewayId,
+    /// The address that the query was sent to.
     server: IpAddr,
+    /// The query's source port.
     port: u16,
     data: Vec<u8>,
     asked_at: Instant,
 }
 
+/// One gateway: its settings, its flows and the packets that wait for its kernel.
 struct Gateway {
     config: Config,
     phase: Phase,
@@ -179,6 +184,7 @@ pub(crate) struct State {
     reassembler: Reassembler,
     /// The DNS queries that wait for SAP to find their name.
     queries: Vec<Query>,
+    /// When to try `queries` again.
     next_query_retry: Option<Instant>,
     /// Flow expiry is paused until this time, because a queue had no room for the resets.
     expiry_paused_until: Instant,
@@ -222,7 +228,7 @@ impl State {
 
 /// The operations on a node's gateways.
 ///
-/// Besides the stack's own steps, the owner repeats three: call
+/// Besides the steps that [`Stack`](crate::Stack) lists, the owner repeats three more: call
 /// [`process_pending`](Self::process_pending), pass in each kernel's packets with
 /// [`receive`](Self::receive), and call [`transmit`](Self::transmit).
 pub struct Gateways<'a> {

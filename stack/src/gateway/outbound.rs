@@ -19,8 +19,10 @@ use crate::wire::{Malformed, Protocol, ipx, ipxf};
 /// Why a packet from the kernel was dropped.
 enum Dropped {
     Malformed,
+    /// It is not TCP or UDP, is multicast, or does not come from the kernel's own address.
     NotTranslatable,
     Unreachable,
+    /// No flow, port or queue space is available.
     NoRoom,
 }
 
@@ -187,7 +189,8 @@ impl Gateways<'_> {
             header.destination_port,
         );
         let known = self.state.gateway(id).flows.get(&kernel_key);
-        // The flow is stale if its stand-in has since been reassigned to another node.
+        // The flow is stale if its stand-in (the IP address that represents the peer) has since
+        // been reassigned to another node.
         let known = known
             .filter(|flow| flow.path.remote == peer)
             .filter(|flow| !(is_initial_syn(&header) && flow.stage() == Stage::Closed));
@@ -230,8 +233,8 @@ impl Gateways<'_> {
         let peer_port = datagram.destination_port;
         let kernel_key = KernelKey::new(Protocol::Udp, datagram.source_port, stand_in, peer_port);
         let known = self.state.gateway(id).flows.get(&kernel_key);
-        // A connected UDP socket holds no port, so one of the node's may be using this flow's port
-        // to the same peer. If so, start a new flow on another port.
+        // A connected UDP socket holds no port, so such a socket of the node may be using this
+        // flow's port to the same peer. If so, start a new flow on another port.
         let known = known
             .map(|flow| (flow.path, flow.ipx_key.port))
             .filter(|&(path, port)| {

@@ -137,7 +137,8 @@ impl Gateways<'_> {
         true
     }
 
-    /// Evicts the least valuable flow. Returns `false` if none can be evicted.
+    /// Evicts the oldest flow of the first stage that has one: closed, opening, UDP, and then open
+    /// but long idle. Returns `false` if none can be evicted.
     fn evict(&mut self, now: Instant, id: GatewayId) -> bool {
         let flows = &self.state.gateway(id).flows;
         let mut stages = [Stage::Closed, Stage::Opening, Stage::Datagrams].into_iter();

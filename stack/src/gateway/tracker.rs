@@ -27,13 +27,14 @@ pub(super) enum End {
     Peer,
 }
 
-/// The sequence numbers and the window that one end has sent.
+/// One direction of a connection: the sequence numbers and the window that one end has sent.
 #[derive(Debug, Clone, Copy)]
 struct Direction {
     /// The first sequence number seen from this end: normally that of its SYN.
     initial: u32,
     /// The first sequence number that the other end has not acknowledged.
     unacknowledged: u32,
+    /// The sequence number after the last one that this end has sent.
     next: u32,
     is_syn_acknowledged: bool,
     has_fin: bool,
@@ -45,6 +46,7 @@ struct Direction {
 
 #[derive(Debug, Clone, Default)]
 pub(super) struct Tracker {
+    /// What each end has sent, indexed by [`End`].
     sent: [Option<Direction>; 2],
     is_reset: bool,
 }

@@ -123,7 +123,7 @@ impl AutoFraming {
     }
 
     /// The framings in which to send to a station. For an unknown station or a broadcast, that is
-    /// every framing seen on the link.
+    /// every framing seen on the link, or Ethernet II if none has been seen.
     pub fn framings_for(&self, to: Node) -> Framings {
         match self.newest(to).or_else(|| self.stations.peek(&to)) {
             // Use the known framing, unless the station's later probes left it out. That means that

@@ -38,12 +38,12 @@ pub struct LinkConfig {
     /// Our IPv4 address and prefix on the link. Without one, the link carries only IPX.
     pub ipv4: Option<Ipv4Net>,
     /// Whether the link is the default IPv4 route. This is ignored on Ethernet, where it would need
-    /// a gateway's address.
+    /// a router's address.
     pub default_route: bool,
     /// How IPX is framed on Ethernet. `None` selects `auto`, which learns each station's framing.
     pub framing: Option<Framing>,
-    /// Whether the link can carry only packets from and to our own address on it. A router acts as
-    /// an ordinary host on such a link, and forwards nothing across it.
+    /// Whether this is a *leaf link*, which can carry only packets from and to our own address on
+    /// it. A router acts as an ordinary host on such a link, and forwards nothing across it.
     pub is_leaf: bool,
     /// The link's RIP cost, in ticks of 1/18 second.
     pub ticks: u16,

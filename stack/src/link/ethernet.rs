@@ -34,8 +34,8 @@ impl Ethernet {
         }
     }
 
-    /// Extracts the packet from `frame`. Returns `None` if the frame is for another station or
-    /// protocol, or duplicates the previous broadcast.
+    /// Extracts the packet from `frame`. Returns `None` if the frame is for another station,
+    /// protocol or framing, has an invalid source, or duplicates the previous broadcast.
     fn decode<'a>(
         &mut self,
         now: Instant,
@@ -120,8 +120,8 @@ impl Link for Ethernet {
                 }
                 _ => (default, default),
             };
-            // Send the default framings first, because a receiver in `auto` mode learns the framing
-            // of the first copy.
+            // Send the station's usual framings first, because a receiver in `auto` mode learns the
+            // framing of the first copy.
             let mut framings = (preferred.each().chain((all - preferred).each()))
                 .filter(|framing| packet.bytes.len() <= framing.mtu_on(device_mtu));
             if let Some(first) = framings.next() {

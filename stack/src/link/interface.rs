@@ -23,7 +23,8 @@ counters! {
         in_octets => "ifInOctets",
         /// Frames that are malformed.
         in_errors => "ifInErrors",
-        /// Frames for another station or protocol.
+        /// Frames for another station, protocol or framing, duplicate broadcasts, and IPX packets
+        /// while the link is down.
         in_discards => "ifInDiscards",
         out_frames => "ifOutPkts",
         out_octets => "ifOutOctets",
@@ -57,6 +58,7 @@ pub struct Interface {
     /// The transmit queue for RIP, SAP and echo packets. Sending alternates between this and
     /// `queue`, so that a bulk transfer on a slow line cannot starve RIP.
     pub(crate) control: PacketQueue<(Payload, Neighbour)>,
+    /// Whether the last packet sent came from `control`.
     control_went_last: bool,
     pub(crate) inbox: Inbox,
     is_up: bool,

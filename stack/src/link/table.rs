@@ -23,6 +23,7 @@ pub(crate) const LOOPBACK: LinkId = LinkId(0);
 
 const LOOPBACK_MTU: usize = 16 << 10;
 
+/// The two halves of one link.
 struct Attached {
     link: Box<dyn Link>,
     interface: Interface,
@@ -42,8 +43,8 @@ pub(crate) struct Links {
 impl Links {
     pub fn new(random: Random) -> Self {
         let mut config = LinkConfig::point_to_point(LOOPBACK_MTU);
-        // A placeholder that enables IPv4. Loopback serves all the node's addresses, and has none
-        // of its own.
+        // This address is only a placeholder that enables IPv4. Loopback serves all the node's
+        // addresses, and has none of its own.
         config.ipv4 = Some(Ipv4Net::default());
         Self {
             loopback: Interface::new(config),
@@ -67,6 +68,7 @@ impl Links {
         id
     }
 
+    /// Adds a link with the given implementation. It starts down.
     pub fn attach(&mut self, config: LinkConfig, link: Box<dyn Link>) -> LinkId {
         let mut interface = Interface::new(config);
         interface.capture.set_enabled(self.is_capturing);

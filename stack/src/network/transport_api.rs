@@ -82,7 +82,7 @@ pub(crate) trait Network {
     /// The path MTU less the network header: room for a TCP header and its data.
     fn max_payload(&self, remote: Host) -> usize;
 
-    /// Routing's estimate of the one-way delay to `remote`, or zero if it has none.
+    /// RIP's delay for the route to `remote`. It is zero if there is no route, and for IPv4.
     fn path_delay(&self, _remote: Host) -> Duration {
         Duration::ZERO
     }

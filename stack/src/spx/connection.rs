@@ -9,15 +9,16 @@ use crate::tcp::rtt::RttEstimator;
 use crate::wire::spx::{Control, END_OF_CONNECTION, END_OF_CONNECTION_ACK, Header, UNKNOWN_ID};
 use crate::{Error, Instant};
 
-/// The watchdog probes a peer that has been silent for this long. Its three timeouts have Novell's
-/// names and default values.
+/// The watchdog (SPX's keepalive) probes a peer that has been silent for this long. Its three
+/// timeouts have Novell's names and default values.
 const LISTEN_TIMEOUT: Duration = Duration::from_secs(6);
 /// The interval between further probes.
 const VERIFY_TIMEOUT: Duration = Duration::from_secs(3);
 /// The watchdog ends the connection when the peer has been silent for this long.
 const ABORT_TIMEOUT: Duration = Duration::from_secs(30);
 
-/// How long an abandoned connection waits for a peer that answers probes but accepts no data.
+/// How long an abandoned connection (one that its program has closed) waits for a peer that answers
+/// probes but accepts no data.
 const ABANDONED_TIMEOUT: Duration = Duration::from_secs(300);
 
 /// The state of a connection.
@@ -30,7 +31,7 @@ pub enum State {
     /// We are sending the remaining messages, and then the disconnect request.
     Disconnecting,
     /// The connection has ended. `None` means that the peer disconnected, and that no data was lost
-    /// in either direction.
+    /// in either direction. After our own disconnect, the error is [`Error::Closed`].
     Ended(Option<Error>),
 }
 
@@ -65,14 +66,16 @@ pub(super) struct Connection {
     /// Some received data was discarded unread.
     has_lost_input: bool,
     rtt: RttEstimator,
+    /// How many acknowledgements to send. Several are due only when they report a gap.
     pending_acks: u8,
-    /// A control packet is due. Depending on the state, it is the connection request, the
+    /// Whether a control packet is due. Depending on the state, it is the connection request, the
     /// disconnect request or a watchdog probe.
     is_control_due: bool,
-    /// The last allocation number that we sent.
+    /// The last allocation number that we sent: the right edge of our receive window.
     last_allocation: u16,
     retransmit_at: Option<Instant>,
     last_received: Instant,
+    /// When the watchdog sends its next probe.
     probe_at: Instant,
     /// When the peer last acknowledged new data, or the connection was abandoned.
     last_progress: Instant,
@@ -207,10 +210,12 @@ impl Connection {
         );
     }
 
+    /// Whether all data is acknowledged, so that only the disconnect request remains.
     fn is_sending_disconnect(&self) -> bool {
         self.state == State::Disconnecting && self.sender.is_empty()
     }
 
+    /// The allocation number to send: the highest sequence number that we have room for.
     fn allocation(&self) -> u16 {
         self.receiver
             .next

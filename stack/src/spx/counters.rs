@@ -7,7 +7,8 @@ counters! {
     Counters {
         active_opens => "spxActiveOpens",
         passive_opens => "spxPassiveOpens",
-        /// Connections that the watchdog ended.
+        /// Connections ended because the peer was silent, or stopped accepting data after the
+        /// program had closed its socket.
         timeouts => "spxTimeouts",
         in_packets => "spxInPackets",
         /// Packets that were too short, too long, of the wrong type or broadcast.

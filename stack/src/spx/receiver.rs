@@ -14,6 +14,7 @@ const MAX_ALLOCATION: usize = 32;
 /// message must be able to complete before the program can read any of it.
 const MAX_BYTES: usize = MAX_MESSAGE + MAX_ALLOCATION * MAX_RECEIVED_DATA;
 
+/// The most messages, or parts of messages, that can wait to be read.
 const MAX_RECORDS: usize = 256;
 
 /// The length and flags of a message or a part of one. Its data is stored separately.
@@ -64,7 +65,8 @@ impl Receiver {
             .min(MAX_ALLOCATION) as u16
     }
 
-    /// Stores a data packet. Returns whether it was the next one in sequence.
+    /// Stores a data packet, unless it is outside the window. Returns whether it was the next one
+    /// in sequence.
     pub fn insert(&mut self, sequence: u16, packet: &Message) -> bool {
         if sequence.wrapping_sub(self.next) >= self.room() {
             return false;
@@ -108,8 +110,9 @@ impl Receiver {
         }
     }
 
-    /// Makes the unfinished message readable as a part. An empty part that ends no message is
-    /// dropped, because a program would take it for the end of the connection.
+    /// Makes the data joined so far readable, as a whole message or as a part of one. An empty part
+    /// that ends no message is dropped, because a program would take it for the end of the
+    /// connection.
     pub fn finish_part(&mut self) {
         self.records.extend(
             self.unfinished

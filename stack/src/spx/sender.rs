@@ -10,10 +10,11 @@ use super::receiver::Record;
 use super::{MAX_PACKET_DATA, Message};
 use crate::Instant;
 
-/// With this many packets queued, further messages must wait. The last message to be accepted can
-/// nearly double the queue.
+/// With this many packets queued, further messages must wait. One more message is accepted while
+/// the queue is below the limit, so the queue can reach nearly twice this.
 const MAX_PACKETS: usize = 128;
 
+/// The initial congestion window, in packets. It is also the lowest slow-start threshold.
 const INITIAL_WINDOW: usize = 2;
 
 /// This many duplicate acknowledgements signal a loss.
@@ -24,6 +25,7 @@ pub(super) struct Sender {
     bytes: VecDeque<u8>,
     /// The unacknowledged packets, each with the offset of its data in the whole stream.
     packets: VecDeque<(usize, Record)>,
+    /// The offset in the whole stream of the first byte in `bytes`.
     acknowledged_bytes: usize,
     /// The sequence number of the first unacknowledged packet. `sent`, `in_flight`, `allowed` and
     /// `recovering` all count packets from this one.
@@ -206,6 +208,8 @@ impl Sender {
         (self.ssthresh, self.recovering) = ((self.sent / 2).max(INITIAL_WINDOW), self.sent);
     }
 
+    /// Grows the congestion window for `count` acknowledged packets: by one packet for each in slow
+    /// start, and otherwise by one packet for each full window.
     fn grow(&mut self, count: usize) {
         self.cwnd_fraction += count
             * if self.cwnd < self.ssthresh {

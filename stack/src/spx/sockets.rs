@@ -46,7 +46,7 @@ impl Table {
 
 impl<'a> Spx<'a> {
     /// Returns `socket` if a listener or a connection could use it now. For 0, returns a free
-    /// dynamic socket. The socket is not reserved.
+    /// dynamic (ephemeral) socket. The socket is not reserved.
     pub fn find_free_socket(&mut self, socket: u16) -> Result<u16, Error> {
         self.ports
             .choose(PortSpace::Ipx, socket, Holder::SpxListener)
@@ -106,7 +106,8 @@ impl<'a> Spx<'a> {
         Ok(id)
     }
 
-    /// Queues a message. After [`Error::WouldBlock`], an event reports when there is room.
+    /// Queues a message. After [`Error::WouldBlock`], an event reports when there is room. A
+    /// datastream type that SPX reserves gives [`Error::AddressNotAvailable`].
     pub fn send(&mut self, id: ConnectionId, message: &Message) -> Result<(), Error> {
         let connection = self.table.connections.get_mut(id).ok_or(Error::Closed)?;
         match connection.state {

@@ -51,11 +51,12 @@ impl Stack {
                     .gateways()
                     .try_receive(now, Protocol::Udp, &arrival, data)
                 {
-                    // IPX has no ICMP, so a closed port is silent.
+                    // IPX has no ICMP, so a datagram for a closed port gets no reply.
                     let _ = self.udp.receive(&self.ports, &arrival, data);
                 }
             }
-            // RFC 1791 §2 and §3: any other source socket is dropped in silence, and counted.
+            // RFC 1791 §2 and §3: a packet from any other source socket is dropped without a reply,
+            // and counted.
             (TCP_SOCKET, _) => self.tcp.counters.in_errs += 1,
             (UDP_SOCKET, _) => self.udp.counters.in_errors += 1,
             (ipxf::SOCKET, _) => {
@@ -88,8 +89,8 @@ impl Stack {
                 local: header.destination.into(),
                 remote: header.source.into(),
             },
-            // If we do not know the link's number, use the packet's destination: a router may know
-            // it.
+            // If we do not know the link's number, use the packet's destination network, which a
+            // router may have filled in.
             link_network: match links[link].config.network {
                 NetworkNumber::LOCAL => header.destination.network,
                 network => network,

@@ -9,7 +9,8 @@ use crate::network::LinkId;
 use crate::support::queue::PacketQueue;
 use crate::wire::ipx::MIN_MTU;
 
-/// These methods panic if given the id of a link that has been removed.
+/// Except for [`with_link`](Self::with_link), these methods panic if given the id of a link that
+/// has been removed.
 impl Stack {
     /// Adds an Ethernet link, or an unframed link for any other medium. It is up from the start.
     pub fn add_link(&mut self, config: LinkConfig) -> LinkId {

@@ -7,7 +7,8 @@ use crate::network::LinkId;
 use crate::{Instant, RouteEntry, Service};
 
 impl Stack {
-    /// The node's primary IPX address: a router's internal address, or else that of the first link.
+    /// The node's primary IPX address: a router's internal address, or else that of the first link,
+    /// preferring links that are up.
     pub fn address(&self) -> Option<IpxAddress> {
         self.layers.links.primary_address()
     }

@@ -47,8 +47,8 @@ impl Stack {
         self.tcp.close_listener(&mut self.ports, id);
     }
 
-    /// Returns `port` unless a connection uses it, even one in TIME-WAIT. For 0, returns a free
-    /// ephemeral port. The port is not reserved.
+    /// Returns `port`, or `None` if a connection uses it, even one in TIME-WAIT. For 0, returns a
+    /// free ephemeral port. The port is not reserved.
     pub fn tcp_find_free_port(&mut self, port: u16) -> Option<u16> {
         let is_unused = |port| !self.tcp.flows.uses_port(port);
         match port {
@@ -113,7 +113,8 @@ impl Stack {
         &mut self.raw
     }
 
-    /// Opens the raw IPX socket `socket`, or a dynamic one if that is 0. Returns its number.
+    /// Opens the raw IPX socket `socket`, or a dynamic (ephemeral) one if that is 0. Returns its
+    /// number.
     pub fn raw_bind(&mut self, socket: u16) -> Result<u16, Error> {
         self.ports
             .reserve(PortSpace::Ipx, socket, Holder::RawSocket)

@@ -7,7 +7,8 @@ pub enum Error {
     /// Another socket holds the port.
     #[error("the port is in use")]
     AddressInUse,
-    /// The address is not one of this node's, or no port is free.
+    /// The address is not one of this node's, no port is free, or the destination IPX socket or the
+    /// SPX datastream type is reserved.
     #[error("the address is not available")]
     AddressNotAvailable,
     /// There is no route to the address.
@@ -29,7 +30,7 @@ pub enum Error {
     #[error("a limit of the stack was reached")]
     Exhausted,
     /// A queue or buffer is full, or there is nothing to read yet. Try again later.
-    #[error("no room yet")]
+    #[error("the call would block")]
     WouldBlock,
     /// The socket, or this direction of it, was closed by its owner.
     #[error("the socket is closed")]

@@ -12,7 +12,7 @@ use super::time::Instant;
 #[derive(Debug, Default)]
 pub struct RateLimiter<const SECONDS: u64 = 1, const MILLIS: u64 = 0> {
     window_start: Instant,
-    /// The total of this window, including what was refused.
+    /// The total amount requested in this window, including what was refused.
     requested: u32,
 }
 

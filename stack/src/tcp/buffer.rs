@@ -8,8 +8,8 @@ use std::ops::Range;
 use super::Limits;
 
 const MIN_BLOCK: usize = Limits::MIN_BUFFER;
-/// A larger buffer would need a window scale so coarse that a window of half the smallest buffer
-/// would round down to zero.
+/// The largest block, 32 MiB. A larger buffer would need a window scale so coarse that a window of
+/// half the smallest buffer would round down to zero.
 const MAX_BLOCK: usize = (MIN_BLOCK / 2) << 15;
 
 /// Allocates blocks whose sizes are powers of two. It keeps some freed blocks for reuse, so that a
@@ -23,6 +23,7 @@ pub struct BufferPool {
     allocated_blocks: usize,
     /// [`Limits::memory`].
     memory: usize,
+    /// [`Limits::buffer`], clamped and rounded down to a power of two.
     max_buffer: usize,
 }
 
@@ -47,9 +48,9 @@ impl BufferPool {
         self.max_buffer
     }
 
-    /// How much `ring` should hold at most now. It may grow to a quarter of the memory that the
-    /// other rings leave, so some is always left for the next. When memory runs short, a ring may
-    /// keep only an equal part of the total, which makes room for newer connections.
+    /// The most that `ring` should hold at present. It may grow to a quarter of the memory that the
+    /// other rings leave, so some is always left for the next ring. When memory runs short, a ring
+    /// may keep only an equal part of the total, which makes room for newer connections.
     pub fn fair_share(&self, ring: &RingBuffer) -> usize {
         let others = self.allocated_bytes - ring.capacity();
         let quarter = self.memory.saturating_sub(others) / 4;
@@ -94,11 +95,12 @@ impl BufferPool {
 #[derive(Default)]
 pub struct RingBuffer {
     block: Box<[u8]>,
+    /// The index in `block` of the first byte.
     head: usize,
     len: usize,
     /// The greatest length since the ring was last emptied or shrunk.
     peak: usize,
-    /// The value of `peak` before that.
+    /// The value that `peak` had when the ring was last emptied or shrunk by a read.
     last_peak: usize,
 }
 

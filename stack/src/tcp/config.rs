@@ -8,8 +8,9 @@ use std::time::Duration;
 pub struct Config {
     /// Bounds on connections and memory.
     pub limits: Limits,
-    /// Whether connections with a round trip of at most 0.5 ms share one congestion window of
-    /// 256 KiB. On such a path a larger window only fills queues. It is on by default.
+    /// Whether connections with a minimum round trip of at most 0.5 ms, and a smoothed one of at
+    /// most 10 ms, share one congestion window of 256 KiB. On such a path a larger window only
+    /// fills queues. It is on by default.
     pub short_rtt_clamp: bool,
 }
 
@@ -27,7 +28,8 @@ impl Default for Config {
 pub struct Limits {
     /// Connections in any state. At this limit, `connect` fails and SYNs are dropped.
     pub connections: usize,
-    /// Passive opens that wait for the handshake's last ACK. At this limit, SYNs get cookies.
+    /// Passive opens that wait for the handshake's last ACK. At this limit, SYNs are answered with
+    /// SYN cookies.
     pub half_open: usize,
     /// The largest backlog that a listener can ask for.
     pub backlog: usize,
@@ -77,7 +79,7 @@ pub struct Options {
     /// `TCP_CONGESTION`.
     pub congestion: Algorithm,
     /// `SO_SNDBUF`: the most bytes that may be written and not yet acknowledged. A value below
-    /// [`Limits::MIN_BUFFER`] counts as that.
+    /// [`Limits::MIN_BUFFER`] is raised to that minimum.
     pub send_buffer: Option<usize>,
     /// `SO_RCVBUF`: the most bytes that may be received and not yet read, with the same minimum.
     /// It limits the receive window, but lowering it does not shrink a window already advertised.

@@ -45,13 +45,14 @@ counters! {
         undos => "tcpUndos",
         /// Timeouts at which the peer had discarded data that it had SACKed.
         sack_reneges => "tcpSackReneges",
-        /// Zero-window probes.
+        /// Zero-window probes sent.
         window_probes => "tcpWindowProbes",
-        /// Keep-alive probes.
+        /// Keep-alive probes sent.
         keep_alives => "tcpKeepAlives",
         /// Connections given up because the peer was silent or stuck for too long.
         given_up => "tcpGivenUp",
-        /// Connections reset because there were too many orphans.
+        /// Connections reset because there were too many orphans (open connections whose program
+        /// has closed its socket).
         orphan_overflows => "tcpOrphanOverflows",
         /// Connections that skipped TIME-WAIT because too many were in it.
         time_wait_overflows => "tcpTimeWaitOverflows",

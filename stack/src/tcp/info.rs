@@ -19,7 +19,7 @@ pub struct Info {
     pub rtt: Duration,
     /// The variation of the round-trip time (RTTVAR).
     pub rtt_var: Duration,
-    /// The smallest recent round-trip time.
+    /// The smallest recent round-trip time, or zero until one is measured.
     pub min_rtt: Duration,
     /// The retransmission timeout, with its back-off.
     pub rto: Duration,

@@ -22,18 +22,27 @@
 //!
 //! # Input changes state, and polling sends
 //!
-//! A segment, a timer or a program's call changes a connection and puts it on the ready list. When
-//! the stack is next polled, each ready connection sends what it can and then sets its timers. So a
-//! batch of segments gets one ACK, and most calls need neither the time nor the network.
+//! A segment, a timer or a program's call changes a connection and puts it in the scheduler's ready
+//! queue. When the stack is next polled, each ready connection sends what it can and then sets its
+//! timers. So a batch of segments gets one ACK, and most calls need neither the time nor the
+//! network.
+//!
+//! Three answers do not wait for the poll: an ACK that the peer's loss recovery needs at once, a
+//! SYN-ACK with a cookie, and the reset for a segment that has no connection.
 //!
 //! Start reading at `Connection::on_segment` in `connection/input.rs`, and at
 //! `Connection::transmit` in `connection/output.rs`.
 //!
 //! # Where a segment is retransmitted
 //!
-//! 1. `LossRecovery`, in `recovery/mod.rs`, marks the segment as lost in the scoreboard. It does so
-//!    in `on_ack` when ACKs show a gap, in `on_reorder_timeout` when RACK has waited long enough,
-//!    or in `on_retransmit_timeout`. The timers are handled in `connection/timeouts.rs`.
+//! 1. `LossRecovery`, in `recovery/mod.rs`, marks the segment as lost in the scoreboard, its record
+//!    of the segments in flight. There are five causes:
+//!    - ACKs show a gap (`on_ack`).
+//!    - RACK has waited long enough for a reordered segment (`on_reorder_timeout`).
+//!    - The retransmission timer expires (`on_retransmit_timeout`).
+//!    - The persist timer expires while the peer's window is zero, so the peer has dropped whatever
+//!      was in flight. `connection/timeouts.rs`, which handles all timers, calls `mark_all_lost`.
+//!    - An ICMP "too big" error lowers the MSS. `connection/input.rs` calls `mark_all_lost`.
 //! 2. At the next poll, `Connection::send_data` in `connection/output.rs` takes lost segments
 //!    before new data. `send_range` builds each one again from the send buffer.
 //!

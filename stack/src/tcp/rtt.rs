@@ -6,22 +6,22 @@ use std::time::Duration;
 
 use crate::Instant;
 
-/// §2.1.
+/// §2.1: the RTO before the first sample.
 const INITIAL_RTO: Duration = Duration::from_secs(1);
-/// §5.7.
+/// §5.7: the RTO for the first data, if a SYN timed out.
 const RTO_AFTER_LOST_SYN: Duration = Duration::from_secs(3);
 /// The RTO exceeds SRTT by at least this much, which leaves time for a delayed ACK. This is Linux's
 /// rule, in place of §2.4's minimum RTO of one second.
 pub const MIN_RTO_MARGIN: Duration = Duration::from_millis(200);
-/// §2.5.
+/// §2.5: the upper bound on the RTO, with its back-off.
 const MAX_RTO: Duration = Duration::from_secs(60);
 /// The minimum RTT expires after this long, because the route may change (RFC 8985 §6.2).
 const MIN_RTT_LIFETIME: Duration = Duration::from_secs(300);
 
 pub struct RttEstimator {
-    /// SRTT, or `None` before the first sample.
+    /// SRTT, the smoothed RTT, or `None` before the first sample.
     srtt: Option<Duration>,
-    /// RTTVAR.
+    /// RTTVAR: the variation of the RTT.
     rttvar: Duration,
     /// The RTO before back-off.
     base_rto: Duration,
@@ -70,7 +70,8 @@ impl RttEstimator {
         (self.base_rto.max(self.route_min_rto()) * (1 << times.min(16))).min(MAX_RTO)
     }
 
-    /// The lower bound that the route puts on the RTO. It is zero unless the route is slow.
+    /// The lower bound that the route puts on the RTO. It is zero unless RIP reports a slow route
+    /// (see `congestion/slow_route.rs`).
     pub fn route_min_rto(&self) -> Duration {
         self.route_min_rto.unwrap_or_default()
     }

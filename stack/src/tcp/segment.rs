@@ -1,4 +1,5 @@
-//! Segments: a received one as a connection sees it, and the writing of one to the network.
+//! [`Segment`] is a received segment as a connection sees it, and [`send`] writes a segment to the
+//! network.
 
 use std::ops::Range;
 

@@ -82,7 +82,7 @@ impl Timers {
         deadline.take_if(|deadline| *deadline <= now).is_some()
     }
 
-    /// Postpones [`Timer::GiveUp`] by the time that a retransmission or a window probe is overdue.
+    /// Postpones [`Timer::GiveUp`] by as long as a retransmission or a window probe is overdue.
     /// They are overdue only if this process was not running, as after SIGSTOP. The peer got
     /// nothing to answer in that time, so its silence proves nothing.
     pub fn discount_suspended_time(&mut self, now: Instant) {

@@ -19,6 +19,7 @@ const VERSION: u8 = 1;
 struct Layout {
     signature: [u8; 4],
     version: u8,
+    /// 0 in a request, and 1 in a reply.
     kind: u8,
     id: U16,
     result: u8,

@@ -10,6 +10,7 @@ use super::checksum::{PseudoHeader, checksum};
 use super::{Malformed, Protocol, ipv4};
 
 const IPV6_HEADER_LEN: usize = Ipv6Packet::minimum_packet_size();
+/// The next-header number of IPv6's Fragment header.
 const IPV6_FRAGMENT: u8 = 44;
 const HOP_LIMIT: u8 = 64;
 

@@ -18,6 +18,7 @@ pub const CHECKSUM_OFFSET: usize = std::mem::offset_of!(Layout, checksum);
 /// The largest window scale shift. A larger one is treated as this (RFC 7323 §2.3).
 pub const MAX_SHIFT: u8 = 14;
 
+// The kinds of option.
 const END: u8 = 0;
 const NOP: u8 = 1;
 const MSS: u8 = 2;
@@ -188,7 +189,8 @@ impl Header {
 }
 
 impl Options {
-    /// How many SACK blocks fit in `room` bytes.
+    /// How many SACK blocks fit in `room` bytes. Each takes 8, after 4 for the padding, kind and
+    /// length.
     pub fn sack_blocks_within(room: usize) -> usize {
         room.saturating_sub(4) / 8
     }

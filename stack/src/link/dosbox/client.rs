@@ -10,7 +10,8 @@ use crate::link::{Direction, Interface, Link, Packet, Payload, Report};
 use crate::support::queue::PacketQueue;
 use crate::wire::ipx::Header;
 
-/// The interval between checks that the server still knows us. They also keep a NAT's mapping open.
+/// The interval between keepalives, which check that the server still has our registration. They
+/// also keep a NAT's mapping open.
 const KEEPALIVE: Duration = Duration::from_secs(5);
 
 /// How long to wait for a reply before sending another request.
@@ -26,9 +27,11 @@ const QUICK_RETRIES: u32 = 30;
 pub struct Client {
     /// Our node number. It is a guess until the server has assigned one.
     node: Node,
+    /// The keepalives and registration requests sent since the server last replied.
     unanswered: u32,
     next_request: Option<Instant>,
     is_registered: bool,
+    /// Our own control packets, which are sent before those of the interface.
     control_queue: PacketQueue,
 }
 
@@ -71,6 +74,7 @@ impl Client {
         }
     }
 
+    /// Answers a ping, or processes the reply to a keepalive or a registration request.
     fn receive_control(&mut self, now: Instant, interface: &mut Interface, header: &Header) {
         let own = self.address(interface);
         if header.destination.node == Node::BROADCAST {
@@ -133,7 +137,7 @@ impl Link for Client {
         if self.unanswered == MAX_UNANSWERED {
             self.is_registered = false;
             interface.go_down();
-            interface.warn("the server does not answer, and will be tried until it does".into());
+            interface.warn("the server does not answer: retrying until it does".into());
         }
         let own = IpxAddress {
             network: NetworkNumber::LOCAL,

@@ -20,6 +20,7 @@ pub const PORT: u16 = 213;
 /// The largest packet. DOSBox truncates longer ones.
 pub const MTU: usize = 1424;
 
+/// The IPX socket of control packets.
 const SOCKET: u16 = 2;
 
 /// The source network of a registration reply, as DOSBox's own server sends it.
@@ -63,6 +64,7 @@ fn is_control(header: &Header, data: &[u8]) -> bool {
     header.destination_socket == SOCKET && data.is_empty()
 }
 
+/// Wraps `bytes`, whose IPX header is `header`, as a packet from its source node.
 fn as_packet<'a>(header: &Header, bytes: &'a [u8]) -> Packet<'a> {
     Packet {
         payload: Payload::Ipx,

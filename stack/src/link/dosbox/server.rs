@@ -23,7 +23,9 @@ counters! {
     Counters {
         /// Packets from an unregistered sender, or with a source address that is not the sender's.
         forged => "dosboxForgedPkts",
+        /// Registrations refused, normally because the client limit was reached.
         refused => "dosboxRefusedGuests",
+        /// Clients removed because they stopped answering.
         expired => "dosboxExpiredGuests",
     }
 }
@@ -44,6 +46,7 @@ pub struct Server {
     /// The registered clients, with the time of the latest packet from each.
     clients: BTreeMap<Node, Instant>,
     next_ping: Option<Instant>,
+    /// The datagrams to send, each with its client.
     outbox: PacketQueue<Node>,
     counters: Counters,
 }
@@ -113,6 +116,7 @@ impl Server {
         true
     }
 
+    /// Passes a client's packet to the other clients, to this node, or to both.
     fn relay(
         &mut self,
         interface: &mut Interface,
@@ -136,8 +140,8 @@ impl Server {
                 &control_packet(own, header.source),
             );
         }
-        // The tunnel has no link-layer address with which to select a router. So we take, and may
-        // forward, every packet that is not for a client.
+        // The tunnel has no link-layer address with which to select a router. So this node
+        // receives, and may forward, every packet that is not for a client.
         packet.broadcast &= !is_routed;
         match !is_control && (packet.broadcast || is_routed || !is_for_clients) {
             true => interface.deliver(packet),

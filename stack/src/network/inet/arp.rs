@@ -36,7 +36,7 @@ counters! {
         in_errors => "arpInErrors",
         out_requests => "arpOutRequests",
         out_replies => "arpOutReplies",
-        /// Addresses that nobody answered for.
+        /// Addresses whose requests all went unanswered.
         failures => "arpFailures",
         /// Datagrams dropped because the queue of those waiting for a reply was full.
         discards => "arpUnresolvedDiscards",
@@ -133,7 +133,8 @@ impl Arp {
         Route::to(links, sender)
             .filter(|route| route.link == link && route.delivery == Delivery::Neighbour)?;
         let pending = self.queue.take(sender);
-        // A message for another host updates an existing entry, but creates one only if we need it.
+        // A message for another host updates an existing entry, but creates one only if datagrams
+        // are waiting for that address.
         if is_for_us || !pending.is_empty() || self.neighbours.contains_key(&sender) {
             let neighbour = CacheEntry {
                 mac,
@@ -145,8 +146,8 @@ impl Arp {
         Some((mac, pending))
     }
 
-    /// Retransmits the requests that are due. Calls `lost` for each datagram whose resolution has
-    /// failed.
+    /// Retransmits the requests that are due. Calls `on_failure` for each datagram whose resolution
+    /// has failed.
     pub fn poll(
         &mut self,
         now: Instant,

@@ -20,6 +20,7 @@ pub(super) const RETRY: Duration = Duration::from_secs(1);
 /// Resolution fails after this many unanswered requests.
 const MAX_REQUESTS: u8 = 3;
 
+/// The most addresses that can be awaiting a reply at once.
 const MAX_ADDRESSES: usize = 4096;
 
 /// The memory limit for one address. Three datagrams of the maximum size fit.

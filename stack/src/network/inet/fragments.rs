@@ -31,8 +31,9 @@ pub(crate) struct Fragments {
     pub reassembler: Reassembler,
     /// A reusable buffer for the datagram that is being fragmented.
     outgoing: Vec<u8>,
-    /// A keyed hash of the destination selects the counter, so that one peer can seldom predict the
-    /// identifications that another peer gets.
+    /// The counters that give datagrams their identifications. A keyed hash of the destination
+    /// selects the counter, so that one peer can seldom predict the identifications that another
+    /// peer gets.
     identifications: [u16; ID_COUNTERS],
     key: Key,
     counters: Counters,

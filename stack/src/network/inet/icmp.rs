@@ -186,7 +186,7 @@ fn error(kind: IcmpType, code: IcmpCode, quote: &[u8]) -> Message<'_> {
 }
 
 /// Interprets an ICMP error, or returns `None` for a message that is ignored. Source Quench is
-/// obsolete (RFC 6633), and a Redirect cannot apply because no route has a gateway.
+/// obsolete (RFC 6633), and a Redirect cannot apply because no route has a next-hop router.
 fn classify_error(message: &Message) -> Option<IcmpError> {
     Some(match (message.kind, message.code) {
         (

@@ -5,7 +5,8 @@ use ipxaddress::{IpxAddress, NetworkNumber, Node};
 use crate::link::{LOOPBACK, LinkConfig, Links, Payload};
 use crate::network::LinkId;
 
-/// A router's node on its internal network.
+/// A router's node number on its internal network, the virtual network that gives it an address
+/// independent of any link.
 pub(super) const INTERNAL_NODE: Node = Node([0, 0, 0, 0, 0, 1]);
 
 /// Whether `node` can be the number of one station. Unlike [`Node::is_unicast`], this allows the

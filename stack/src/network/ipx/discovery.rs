@@ -32,7 +32,8 @@ impl Ipx {
     }
 
     /// Adds the link's network to the RIP table, and our host name to the SAP table. A router
-    /// advertises its name at its internal address, and on leaf links.
+    /// advertises its name at its internal address, and also at its address on each [leaf
+    /// link](crate::LinkConfig::is_leaf), where it acts as a host.
     pub(super) fn add_own(&mut self, now: Instant, links: &Links, link: LinkId) {
         let config = &links[link].config;
         if config.network != NetworkNumber::LOCAL {
@@ -59,6 +60,7 @@ impl Ipx {
         self.routes.rip.withdraw_routes(link, &mut links[link]);
     }
 
+    /// Sends the probes (RIP and SAP requests that look for a router) that are due.
     pub(super) fn send_probes(&mut self, now: Instant, links: &mut Links) {
         for (&link, search) in &mut self.searches {
             let earlier_probes = search.poll(now, &mut links[link]);
@@ -120,8 +122,8 @@ impl Ipx {
     }
 
     /// Changes a link's network number, and moves its table entries to the new number. Open
-    /// connections keep their original addresses, which works because network 0 still means this
-    /// network.
+    /// connections keep their original addresses. Those that started on network 0 still work,
+    /// because 0 always means this network.
     fn renumber(&mut self, now: Instant, links: &mut Links, link: LinkId, network: NetworkNumber) {
         let former = std::mem::replace(&mut links[link].config.network, network);
         self.routes

@@ -20,6 +20,7 @@ impl Ipx {
             self.counters.too_many_hops += 1;
             return;
         }
+        // Never send a packet back over the point-to-point link that it came from.
         let is_hairpin =
             |link| link == received.link && links[link].config.medium == Medium::PointToPoint;
         let next = self.routes.next_hop_for_forwarding(header.destination);
@@ -128,7 +129,7 @@ impl Ipx {
         if len > mtu {
             self.counters.too_big += 1;
             interface.warn(format!(
-                "packets over its MTU of {mtu} cannot be forwarded to it: lower their senders' --path-mtu"
+                "packets larger than this link's MTU of {mtu} cannot be forwarded: lower their senders' --path-mtu"
             ));
             return None;
         }

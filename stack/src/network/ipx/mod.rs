@@ -60,8 +60,8 @@ counters! {
         bad_sap => "sapIncorrectPackets",
         /// Advertised routes that were ignored because the table was full.
         routes_refused => "ripTableOverflows",
-        /// Advertised services that were ignored because the table was full, or their name had too
-        /// many claims.
+        /// Advertised services that were ignored because the table was full, or too many services
+        /// had their name.
         services_refused => "sapTableOverflows",
         name_conflicts => "sapNameConflicts",
     }
@@ -87,11 +87,13 @@ pub(crate) struct Ipx {
     name: Option<wire::sap::Name>,
     pub routes: Routes,
     services: DistanceVector<Service>,
+    /// The search for a router on each link that runs RIP and SAP.
     searches: BTreeMap<LinkId, RouterSearch>,
     /// Limits the work spent on SAP queries for the nearest server.
     nearest_limiter: RateLimiter,
-    /// When we last asked the network for host names.
+    /// When we last broadcast a SAP query for host names.
     last_host_query: Option<Instant>,
+    /// When the next such query is due, if one has been requested.
     next_host_query: Option<Instant>,
     pub counters: Counters,
 }

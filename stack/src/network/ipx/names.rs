@@ -1,4 +1,5 @@
-//! Resolves host names from the SAP table, and handles two nodes that claim the same name.
+//! Resolves host names from the SAP table, and handles two nodes that claim (advertise) the same
+//! name.
 
 use std::ops::Bound;
 use std::time::Duration;
@@ -40,7 +41,7 @@ impl Ipx {
         };
         self.counters.name_conflicts += 1;
         interface.warn(format!(
-            "{} claims the name \"{}\", which {} has: rename one, or settle it in [hosts]",
+            "{} claims the name \"{}\", which {} has: rename one, or give the right address in [hosts]",
             service.address, service.name, other.address
         ));
         // The conflict may be one host that has restarted with a new address. So query again, and

@@ -13,7 +13,8 @@ use crate::wire::Protocol;
 use crate::wire::ipx::{HEADER_LEN, MIN_MTU};
 use crate::wire::rip::DEFAULT_ROUTE;
 
-/// The size of each cache. The least recently updated entry is evicted first.
+/// The size of each of the three caches in [`Routes`]. The least recently updated entry is evicted
+/// first.
 const CACHE_SIZE: usize = 10_000;
 
 /// The route to one IPX address.
@@ -21,7 +22,7 @@ const CACHE_SIZE: usize = 10_000;
 pub(crate) struct Route {
     pub link: LinkId,
     pub next_hop: Node,
-    /// The one-way delay, in ticks of 1/18 second.
+    /// RIP's delay for the route, in ticks of 1/18 second.
     pub ticks: u16,
     /// The source address to use on this route.
     pub source: IpxAddress,
@@ -69,6 +70,7 @@ impl Routes {
             self.return_routers
                 .insert(source.network, (received.link, received.sender()));
         }
+        // A host with one link has no choice of link or source address to remember.
         if links.internal_address().is_none() && links.running().nth(1).is_none() {
             return;
         }
@@ -86,6 +88,7 @@ impl Routes {
         }
     }
 
+    /// Stops sending replies for `network` through `router`, which has reported it unreachable.
     pub(super) fn forget_return_router(
         &mut self,
         network: NetworkNumber,
@@ -135,9 +138,9 @@ impl Routes {
         let (link, next_hop, ticks) = self.next_hop(links, destination)?;
         let config = &links[link].config;
         let is_attached = config.is_on(destination.network);
-        // A router prefers its internal address as the source, because that survives the loss of
-        // any one link. On a LAN it uses the link's address instead: the internal network is a
-        // remote one to a neighbour, which would then be limited to the path MTU.
+        // A router prefers its address on its internal network as the source, because that survives
+        // the loss of any one link. On a LAN it uses the link's address instead: the internal
+        // network is a remote one to a neighbour, which would then be limited to the path MTU.
         let is_on_lan = config.is_leaf || (is_attached && config.medium != Medium::PointToPoint);
         let default_source = links
             .internal_address()
@@ -162,6 +165,7 @@ impl Routes {
         })
     }
 
+    /// The link, the next hop and the delay in ticks for a packet that this node sends.
     fn next_hop(&self, links: &Links, destination: IpxAddress) -> Option<(LinkId, Node, u16)> {
         let direct = |link| (link, destination.node, 0);
         let by_candidate = |candidate: Candidate| {

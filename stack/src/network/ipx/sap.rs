@@ -55,6 +55,8 @@ impl Ipx {
         Ok(())
     }
 
+    /// The answer to a "Get Nearest Server" query: of the services that we advertise on that link,
+    /// the one with the fewest ticks, and then the fewest hops.
     fn nearest(&self, received: &Received, service_type: u16) -> Option<Entry> {
         let all = self.services.table.rows(Bound::Unbounded);
         let advertised = all

@@ -1,4 +1,5 @@
-//! The search for a router on one link: RIP and SAP requests, and who confirmed the network number.
+//! The search for a router on one link. It sends *probes*, each a broadcast RIP request and SAP
+//! query, and records which router last confirmed the network number.
 
 use std::time::Duration;
 
@@ -43,7 +44,8 @@ impl RouterSearch {
         self.next_probe
     }
 
-    /// Sends a probe if one is due, and then returns how many were sent before it.
+    /// Sends a probe if one is due. Returns how many probes came before it, or `None` if none was
+    /// due.
     pub fn poll(&mut self, now: Instant, interface: &mut Interface) -> Option<u32> {
         self.next_probe.filter(|&at| at <= now)?;
         self.send_probe(interface);

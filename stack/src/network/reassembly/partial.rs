@@ -14,7 +14,7 @@ pub(crate) struct Fragment<'a> {
     pub total: Option<usize>,
     /// The datagram's destination IPX socket or IP protocol. All its fragments must agree on this.
     pub recipient: u16,
-    /// The source IPX socket. The value in the fragment at offset 0 is kept.
+    /// The source IPX socket, or 0 for IP. The value in the fragment at offset 0 is kept.
     pub sender: u16,
     /// The bytes that an ICMP error about the datagram would quote. The value in the fragment at
     /// offset 0 is kept.

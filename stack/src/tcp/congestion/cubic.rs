@@ -13,7 +13,7 @@ const BETA: f64 = 0.7;
 /// §4.3: the segments added per round trip that, with `BETA`, give the same average window as Reno.
 const ALPHA: f64 = 3.0 * (1.0 - BETA) / (1.0 + BETA);
 
-/// Windows are in bytes.
+/// CUBIC's state for one connection. Windows are in bytes.
 #[derive(Clone, Copy, Default)]
 pub struct Cubic {
     /// The plateau of the curve.

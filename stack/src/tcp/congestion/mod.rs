@@ -4,7 +4,7 @@
 //! decide how the window grows after slow start, and how far it falls after a loss. During fast
 //! recovery, `recovery/` sets the window.
 //!
-//! Two limits apply on top of either algorithm, one at each extreme of path:
+//! Two limits apply on top of either algorithm, one for very fast paths and one for very slow ones:
 //!
 //! - [`ShortRttClamp`] caps the window when the round trip is at most 0.5 ms.
 //! - [`slow_route`] stops the window from growing when RIP reports a slow line.
@@ -102,7 +102,8 @@ impl Congestion {
         self.controller = AnyController::new(algorithm);
     }
 
-    /// Sets the initial window. It is one segment if the handshake already met congestion.
+    /// Sets the initial window. It is one segment if `is_congested`, which means that the handshake
+    /// lost several segments.
     pub fn on_established(&mut self, mss: usize, rtt: &RttEstimator, is_congested: bool) {
         self.cwnd = match is_congested {
             true => mss,
@@ -112,13 +113,13 @@ impl Congestion {
 
     // Sending.
 
-    /// Whether `len` more bytes may be sent while `pipe` bytes are in the network. An empty network
-    /// always takes one segment.
+    /// Whether `len` more bytes may be sent while `pipe` bytes are in the network. One segment is
+    /// always allowed if nothing is in the network.
     pub fn allows(&self, pipe: usize, len: usize) -> bool {
         pipe == 0 || pipe + len <= self.cwnd
     }
 
-    /// Notes whether the segment just sent has filled the window. `pipe` includes that segment.
+    /// Records whether the segment just sent has filled the window. `pipe` includes that segment.
     pub fn on_sent(&mut self, now: Instant, snd_nxt: Seq, pipe: usize, mss: usize) {
         self.idle_since = now;
         // In slow start, a window that is half used now would be full by the next round trip.
@@ -191,7 +192,8 @@ impl Congestion {
         self.ssthresh = ssthresh.max(2 * mss);
     }
 
-    /// Sets the window during fast recovery, when PRR and not the algorithm controls it.
+    /// Sets the window during fast recovery, when proportional rate reduction (PRR) controls it in
+    /// place of the algorithm.
     pub fn set_recovery_window(&mut self, cwnd: usize) {
         self.cwnd = cwnd;
     }

@@ -19,7 +19,8 @@ const SUCCESSOR_ISS_GAP: usize = 1 << 16;
 impl Connection {
     // The program's calls.
 
-    /// Queues a FIN behind the data. During the handshake, the state changes only once that ends.
+    /// Queues a FIN behind the data. During the handshake, the state changes only when the
+    /// handshake completes.
     pub fn shutdown(&mut self) {
         self.sender.queue_fin();
         self.state = match self.state {
@@ -29,7 +30,8 @@ impl Connection {
         };
     }
 
-    /// Makes the connection an orphan: the program will read nothing more.
+    /// Makes the connection an orphan: the program has closed its socket and will read nothing
+    /// more.
     pub fn disown(&mut self, pool: &mut BufferPool, counters: &mut Counters) {
         if self.owner.is_orphan() {
             return;
@@ -45,6 +47,8 @@ impl Connection {
         self.receiver.discard_all(pool);
     }
 
+    /// Disowns the connection, queues a FIN and gives up the id. An attempt to connect that has no
+    /// data to send ends at once.
     pub fn close(&mut self, pool: &mut BufferPool, counters: &mut Counters) {
         self.disown(pool, counters);
         self.owner = Owner::Nobody;
@@ -54,6 +58,7 @@ impl Connection {
         self.shutdown();
     }
 
+    /// Resets the connection unless it has already ended, drops its data and gives up the id.
     pub fn abort(&mut self, pool: &mut BufferPool, counters: &mut Counters) {
         if !self.state.has_ended() {
             self.reset(pool, counters, Error::Reset);
@@ -145,15 +150,16 @@ impl Connection {
             && (self.timestamps.is_newer(syn) || nxt.widen(syn.seq) >= nxt)
     }
 
-    /// Our own `connect` may replace a connection in TIME-WAIT if PAWS will reject its old
-    /// segments.
+    /// Our own `connect` may replace a connection in TIME-WAIT if timestamps (PAWS) will reject the
+    /// old connection's segments.
     pub fn is_reusable_by_connect(&self, now: Instant) -> bool {
         self.state == State::TimeWait
             && self.timestamps.is_enabled()
             && now - self.last_received >= TIME_WAIT_REUSE_DELAY
     }
 
-    /// RFC 9293 §3.6.1: the next connection on this flow must start above all that this one sent.
+    /// The initial sequence number for the next connection on this flow. RFC 9293 §3.6.1 requires
+    /// it to be above every number that this connection sent.
     pub fn successor_iss(&self) -> Seq {
         Seq::initial((self.sender.nxt() + SUCCESSOR_ISS_GAP).wire())
     }

@@ -20,7 +20,7 @@ use crate::wire::tcp::{Flags, Header};
 const CHALLENGE_ACKS_PER_SECOND: u32 = 10;
 
 impl Connection {
-    /// Handles one segment. It sends only an ACK that must be immediate. Any other answer waits for
+    /// Handles one segment. The only answer sent from here is an immediate ACK. Any other waits for
     /// [`Connection::transmit`].
     pub fn on_segment(
         &mut self,
@@ -130,8 +130,8 @@ impl Connection {
         false
     }
 
-    /// Returns whether the segment is in the window and passes PAWS. If not, queues the ACK that
-    /// the segment calls for.
+    /// Returns whether the segment is in the window and passes PAWS, the test for an old timestamp.
+    /// If not, queues the ACK that the segment calls for.
     fn check_sequence(&mut self, cx: &mut Context, segment: &Segment) -> bool {
         let is_stale = self.timestamps.is_stale(cx.now, segment.header);
         let in_window = self.receiver.is_in_window(segment);
@@ -150,7 +150,8 @@ impl Connection {
         false
     }
 
-    /// Processes a new ACK in a segment whose sequence number is up to one buffer too old.
+    /// Processes a new ACK in a segment whose sequence number is too old, by at most the size of
+    /// the largest buffer.
     ///
     /// A peer that thinks our window has shrunk puts an old sequence number on all its ACKs. If
     /// both ends thought so and dropped each other's ACKs, the connection would deadlock.
@@ -246,7 +247,8 @@ impl Connection {
         }
         let has_new_data =
             !segment.data.is_empty() && segment.seq + segment.data.len() > self.receiver.nxt();
-        // RFC 9293 §3.6.1: no program will read this data, and a reset tells the peer so.
+        // RFC 9293 §3.6.1: the program has closed its socket and will never read this data, and a
+        // reset tells the peer so.
         if has_new_data && self.owner.is_orphan() && !self.receiver.buffer().is_complete() {
             return self.reset(cx.pool, cx.counters, Error::Reset);
         }

@@ -32,6 +32,7 @@ use crate::tcp::timestamps::Timestamps;
 use crate::tcp::{Counters, Info, ListenerId, Options, State};
 use crate::{Error, Instant, RateLimiter};
 
+/// One TCP connection.
 pub struct Connection {
     flow: Flow,
     state: State,
@@ -73,7 +74,7 @@ pub struct Context<'a> {
     pub clamp: &'a ShortRttClamp,
 }
 
-/// Who holds a connection.
+/// Who owns a connection.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Owner {
     /// A listener, until the handshake ends.
@@ -89,6 +90,7 @@ pub enum Owner {
 }
 
 impl Owner {
+    /// Whether a program may still use the connection's [`StreamId`](crate::tcp::StreamId).
     pub fn holds_id(self) -> bool {
         matches!(self, Self::Program | Self::Disowned)
     }
@@ -111,7 +113,8 @@ bitflags::bitflags! {
         /// A keep-alive or zero-window probe.
         const PROBE = 1 << 4;
         const LOSS_PROBE = 1 << 5;
-        /// Whatever fits the peer's window, however little: the SWS override timer has expired.
+        /// Whatever fits the peer's window, however little: avoidance of the silly window syndrome
+        /// (SWS) has held a small segment back for long enough.
         const SWS_OVERRIDE = 1 << 6;
     }
 }
@@ -308,7 +311,7 @@ impl Connection {
         }
     }
 
-    // Shared by the files of this folder.
+    // Helpers for the other files of this folder.
 
     fn is_open_for_writing(&self) -> bool {
         !self.sender.is_fin_queued() && self.state != State::Closed

@@ -27,7 +27,8 @@ impl Connection {
         self.receiver.store_syn_data(pool, data);
     }
 
-    /// Records that our SYN is out. A connection that is rebuilt from a SYN cookie starts here.
+    /// Records that our SYN has been sent. A connection that is rebuilt from a SYN cookie starts
+    /// here.
     pub fn mark_syn_sent(&mut self) {
         self.sender.on_syn_sent();
         self.pending.remove(Pending::SYN);

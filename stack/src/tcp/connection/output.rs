@@ -16,8 +16,8 @@ use crate::{Error, Instant};
 const SEGMENTS_PER_TURN: usize = 16;
 
 impl Connection {
-    /// Sends the pending control segments, and as much data as the windows and one turn allow.
-    /// Returns whether the connection may have more data to send.
+    /// Sends the pending control segments, and as much data as the windows allow, up to
+    /// [`SEGMENTS_PER_TURN`] segments. Returns whether the connection may have more data to send.
     pub fn transmit(
         &mut self,
         cx: &mut Context,
@@ -57,7 +57,8 @@ impl Connection {
 
     // Segments with data or a FIN.
 
-    /// Sends retransmissions and new data. Returns whether it used the whole turn.
+    /// Sends retransmissions and new data. Returns whether it stopped at [`SEGMENTS_PER_TURN`], and
+    /// so may have more to send.
     fn send_data(
         &mut self,
         cx: &mut Context,
@@ -254,7 +255,7 @@ impl Connection {
     }
 
     /// Sends `header` with the bytes at the offsets `data` in the send buffer. If there is no
-    /// route, the segment is treated as sent and lost.
+    /// route, the segment counts as sent, and is later retransmitted like any lost one.
     fn emit(
         &mut self,
         cx: &mut Context,

@@ -1,4 +1,6 @@
 //! Decides which of a connection's timers should be running, and handles each one's expiry.
+//!
+//! An *orphan* is a connection whose program has closed its socket. It has shorter timeouts.
 
 use std::time::Duration;
 
@@ -19,9 +21,10 @@ const ORPHAN_TIMEOUT: Duration = Duration::from_secs(4 * 60);
 const ORPHAN_FIN_WAIT_2: Duration = Duration::from_secs(60);
 /// Twice the maximum segment lifetime, which like Linux we take to be 30 seconds.
 const TIME_WAIT: Duration = Duration::from_secs(60);
-/// How long a closed connection waits for a busy link to take its reset or its last ACK.
+/// How long a closed connection waits for room in a link's queue for its reset or its last ACK.
 const FINAL_SEGMENT_TIMEOUT: Duration = Duration::from_secs(10);
-/// RFC 9293 §3.8.6.2.1: the longest that SWS avoidance holds back a small segment.
+/// RFC 9293 §3.8.6.2.1: the longest that avoidance of the silly window syndrome (SWS) holds back a
+/// small segment.
 const SWS_OVERRIDE_TIMEOUT: Duration = Duration::from_secs(1);
 /// After this long without a segment, a connection frees the memory that it needed while busy.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(5);

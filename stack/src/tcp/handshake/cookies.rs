@@ -23,7 +23,9 @@ pub const LIFETIME: Duration = Duration::from_secs(2 * PERIOD_SECS);
 
 /// The usual MSS values for IPX and IP. The peer's MSS is rounded down to one of them.
 const MSS_TABLE: [usize; 8] = [64, 256, 526, 536, 1024, 1374, 1450, 1460];
+/// The cookie's bit for "SACK permitted".
 const SACK: u8 = 0x10;
+/// The mask of the cookie's window shift. As a value, it means that the SYN had no such option.
 const NO_SHIFT: u8 = 0x0f;
 
 /// The sequence number for our SYN-ACK, unless the peer's MSS is too small to record.

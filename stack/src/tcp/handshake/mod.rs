@@ -1,8 +1,8 @@
-//! What the three-way handshake needs (RFC 9293 §3.5).
+//! The state and the secrets of the three-way handshake (RFC 9293 §3.5).
 //!
 //! [`Handshake`] tracks our SYN, and [`PeerSyn`] holds what the peer's SYN offered. [`Secrets`]
-//! chooses initial sequence numbers, and [`cookies`] encodes a [`PeerSyn`] in one. The changes of
-//! state are in `connection/open.rs`.
+//! chooses initial sequence numbers, and [`cookies`] encodes a [`PeerSyn`] in such a number. The
+//! changes of state are in `connection/open.rs`.
 
 pub mod cookies;
 mod peer_syn;

@@ -54,13 +54,14 @@ impl DelayedAck {
         }
     }
 
+    /// Called when a segment arrives out of order.
     pub fn on_gap(&mut self) {
         self.quick_acks = QUICK_ACKS;
         self.lossy_segments = LOSSY_SEGMENTS;
     }
 
-    /// The delay saved no segment, and the peer may have been waiting for the ACK. So stop
-    /// delaying.
+    /// Called when the delayed-ACK timer expires. The delay has saved no segment, and the peer may
+    /// have been waiting for the ACK, so the next ACKs are not delayed.
     pub fn on_timeout(&mut self) {
         self.quick_acks = QUICK_ACKS;
     }
@@ -71,7 +72,8 @@ impl DelayedAck {
         }
     }
 
-    /// A prompt reply shows request-response traffic, so delay ACKs for the next reply to carry.
+    /// Data that we send soon after receiving some suggests request-response traffic. So ACKs are
+    /// delayed from here on, and the next response can carry them.
     pub fn on_data_sent(&mut self, now: Instant) {
         if self.last_data_at.is_some_and(|last| now - last < ACK_DELAY) {
             self.quick_acks = 0;

@@ -26,7 +26,7 @@ pub struct Receiver {
     reassembly: Reassembly,
     window: ReceiveWindow,
     delayed_ack: DelayedAck,
-    /// Last.ACK.sent (RFC 7323 §4.3).
+    /// Last.ACK.sent (RFC 7323 §4.3): the ACK number in the last segment that we sent.
     last_ack_sent: Seq,
     /// Duplicate data to report in the next ACK, as a D-SACK block (RFC 2883).
     dsack: Option<Range<Seq>>,
@@ -42,7 +42,7 @@ pub struct Received {
 }
 
 impl Receiver {
-    /// `limit` is the program's `SO_RCVBUF`.
+    /// `limit` is the program's `SO_RCVBUF`, or `u32::MAX` if it has set none.
     pub fn new(pool: &BufferPool, limit: u32) -> Self {
         Self {
             reassembly: Reassembly::default(),

@@ -162,8 +162,8 @@ impl Reassembly {
             .min_by_key(|overlap| overlap.start)
     }
 
-    /// Limits the number of out-of-order blocks. Losing every second full segment stays within the
-    /// limit, but a peer that scatters single bytes does not.
+    /// Whether `range` can be stored within the limit on out-of-order blocks. Losing every second
+    /// full segment stays within the limit, but a peer that scatters single bytes does not.
     fn has_room_for(&self, range: &Range<Seq>) -> bool {
         range.start == self.nxt
             || self.out_of_order.len() < MIN_BLOCKS + self.ring.capacity() / BYTES_PER_BLOCK

@@ -15,11 +15,12 @@ const ASSUMED_RTT: Duration = Duration::from_millis(100);
 const MIN_MEASUREMENT: Duration = Duration::from_millis(1);
 
 pub struct ReceiveWindow {
-    /// Rcv.Wind.Shift (RFC 7323).
+    /// Rcv.Wind.Shift (RFC 7323): the scale of the windows that we advertise.
     shift: u8,
     /// The window in our SYN, which is never scaled.
     syn_window: u16,
-    /// The program's `SO_RCVBUF`. The shift does not depend on it, since it may be raised later.
+    /// The program's `SO_RCVBUF`, or `u32::MAX` if it has set none. The shift does not depend on
+    /// it, since it may be raised later.
     limit: u32,
     /// RCV.BUFF: the auto-tuned buffer size. `limit` and the pool's memory may allow less.
     buffer_size: usize,
@@ -88,7 +89,8 @@ impl ReceiveWindow {
     }
 
     /// Where the right edge could move to. It moves by at least a segment or half the buffer, so
-    /// that the peer is not invited to send tiny segments (SWS avoidance, RFC 9293 §3.8.6.2.2).
+    /// that the peer is not invited to send tiny segments (the silly window syndrome, RFC 9293
+    /// §3.8.6.2.2).
     fn next_right_edge(&self, pool: &BufferPool, buffer: &Reassembly, mss: usize) -> Option<Seq> {
         let size = (self.buffer_size.min(self.limit as usize)).min(buffer.fair_share(pool));
         let header_max = buffer.nxt() + (usize::from(u16::MAX) << self.shift);
@@ -132,6 +134,7 @@ impl ReceiveWindow {
         }
     }
 
+    /// Whether auto-tuning has enlarged the buffer.
     pub fn has_grown(&self) -> bool {
         self.buffer_size > INITIAL_BUFFER
     }

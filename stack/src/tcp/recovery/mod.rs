@@ -45,6 +45,7 @@ use crate::tcp::timestamps::Timestamps;
 /// it. The peer's next ACK may show that it has the data after all.
 const MIN_RENEGING_DELAY: Duration = Duration::from_millis(10);
 
+/// Whether the connection is recovering from a loss, and how it found the loss.
 #[derive(Debug, Clone, Copy, Default)]
 enum Phase {
     /// Not in recovery. Linux calls this state "Open" too.
@@ -82,7 +83,8 @@ pub struct LossRecovery {
     rack: Rack,
     dup_acks: DupAcks,
     tlp: TailLossProbe,
-    /// Boxed, because most connections never need it.
+    /// What is needed to undo the last reduction of the window. It is boxed, because most
+    /// connections never need it.
     undo: Option<Box<Undo>>,
 }
 
@@ -247,7 +249,8 @@ impl LossRecovery {
         if was_fast_recovery || self.in_fast_recovery() {
             return None;
         }
-        // A SACK alone suggests a loss, and earns no growth, unless the path is known to reorder.
+        // A SACK alone suggests a loss, and does not grow the window, unless the path is known to
+        // reorder.
         let may_grow = advanced || self.rack.has_seen_reordering();
         Some(if may_grow { delivered } else { 0 })
     }
@@ -279,13 +282,13 @@ impl LossRecovery {
         self.dup_acks.reset();
     }
 
-    /// Has everything in flight retransmitted, without reducing the congestion window. This is for
-    /// losses that congestion did not cause.
+    /// Marks everything in flight as lost, so that it is retransmitted, but does not reduce the
+    /// congestion window. This is for losses that congestion did not cause.
     pub fn mark_all_lost(&mut self) {
         self.scoreboard.mark_all_lost();
     }
 
-    /// Gives up the chance to undo the last reduction of the window.
+    /// Makes the last reduction of the window final, even if it later proves spurious.
     pub fn forget_undo(&mut self) {
         self.undo = None;
     }

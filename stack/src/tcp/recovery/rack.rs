@@ -23,9 +23,9 @@ pub struct Rack {
     rtt: Duration,
     /// RACK.fack: the highest sequence number delivered.
     fack: Seq,
-    /// RACK.reordering_seen.
+    /// RACK.reordering_seen: whether the path has ever reordered this connection's segments.
     reordering_seen: bool,
-    /// RACK.reo_wnd_mult, less one.
+    /// RACK.reo_wnd_mult, less one: how many times D-SACKs have widened the reordering window.
     reo_wnd_steps: u8,
     /// RACK.reo_wnd_persist: the recoveries left until the reordering window is reset.
     reo_wnd_persist: u8,

@@ -63,10 +63,10 @@ impl SentSegment {
 pub struct Scoreboard {
     /// In sequence order, from SND.UNA to SND.NXT.
     segments: VecDeque<SentSegment>,
-    /// The end and the serial of each retransmission, oldest first. An entry is left here after its
-    /// segment is delivered or lost, until it reaches the front.
+    /// The end and the [serial](SentSegment::serial) of each retransmission, oldest first. An entry
+    /// is left here after its segment is delivered or lost, until it reaches the front.
     retransmissions: VecDeque<(Seq, u64)>,
-    /// The total bytes with each status.
+    /// The total bytes with each status, indexed by [`Status`].
     bytes: [usize; 3],
     sacked_segments: usize,
     /// The serial of the latest transmission.

@@ -24,7 +24,8 @@ pub struct TailLossProbe {
 }
 
 impl TailLossProbe {
-    /// PTO (§7.2), or `None` if the last probe is unresolved or there is no RTT estimate.
+    /// The probe timeout (PTO, §7.2), or `None` if the last probe is unresolved or there is no RTT
+    /// estimate.
     pub fn timeout(&self, rtt: &RttEstimator, ack_may_be_delayed: bool) -> Option<Duration> {
         let srtt = (rtt.smoothed()).filter(|_| !self.sent && self.end_seq.is_none())?;
         let margin = match ack_may_be_delayed {
@@ -39,17 +40,20 @@ impl TailLossProbe {
         self.end_seq = retransmitted_end;
     }
 
+    /// Allows another probe to be sent.
     pub fn allow_next(&mut self) {
         self.sent = false;
     }
 
-    /// Stops asking whether the probe repaired a loss, because the window is being reduced anyway.
+    /// Stops waiting to learn whether the probe repaired a loss, because the window is being
+    /// reduced anyway.
     pub fn forget_retransmission(&mut self) {
         self.end_seq = None;
     }
 
     /// §7.4.2: returns whether this ACK shows that the probe repaired a loss, which calls for a
-    /// smaller window. It did, unless the peer reports the probe as a duplicate.
+    /// smaller window. It did if the peer acknowledges later data without having reported the probe
+    /// as a duplicate.
     pub fn on_ack(&mut self, segment: &Segment, delivery: &Delivery) -> bool {
         let Some(end) = self.end_seq.filter(|&end| segment.ack >= end) else {
             return false;

@@ -10,7 +10,8 @@ use crate::tcp::seq::Seq;
 use crate::tcp::{Limits, Options};
 use crate::wire::tcp::Flags;
 
-/// A peer with the smallest buffer does not enlarge its window while this much is still open.
+/// A window of this size is worth using at once. A peer with the smallest buffer does not enlarge
+/// its window while this much is still open, so waiting would gain nothing.
 const USEFUL_WINDOW: usize = Limits::MIN_BUFFER / 2;
 /// The scoreboard may track this many segments, and one more for each
 /// [`BYTES_PER_TRACKED_SEGMENT`] of the send buffer.
@@ -23,7 +24,8 @@ pub struct Segmenter<'a> {
     /// The bytes of data in a full segment.
     full_size: usize,
     no_delay: bool,
-    /// How many segments the scoreboard is tracking.
+    /// How many segments are sent and not cumulatively acknowledged. Loss recovery's scoreboard has
+    /// a record for each.
     outstanding: usize,
 }
 
@@ -106,8 +108,8 @@ impl<'a> Segmenter<'a> {
         }
     }
 
-    /// Limits the segments in flight. Otherwise, with tiny segments, the scoreboard would take more
-    /// memory than the data that it describes.
+    /// Whether the scoreboard may track one more segment. Without a limit, tiny segments would make
+    /// it take more memory than the data that it describes.
     fn may_track_another(&self) -> bool {
         self.outstanding
             < MIN_TRACKED_SEGMENTS + self.sender.buffer_capacity() / BYTES_PER_TRACKED_SEGMENT

@@ -37,7 +37,7 @@ pub struct Sender {
     wl1: Seq,
     /// MAX.SND.WND (RFC 5961): the largest window that the peer has offered.
     max_wnd: usize,
-    /// Snd.Wind.Shift (RFC 7323), if both ends use window scaling.
+    /// Snd.Wind.Shift (RFC 7323): the scale of the peer's windows, if both ends use window scaling.
     shift: Option<u8>,
     /// The end of the last segment that was smaller than full size, for Nagle's algorithm.
     small_segment_end: Seq,
@@ -145,7 +145,8 @@ impl Sender {
     }
 
     /// How many more bytes the program may write. The buffer holds two windows: one in flight, and
-    /// one ready to follow it. `limit` is the program's `SO_SNDBUF`.
+    /// one ready to follow it. `limit` is the program's `SO_SNDBUF`, or `usize::MAX` if it has set
+    /// none.
     pub fn room(&self, pool: &BufferPool, cwnd: usize, limit: usize) -> usize {
         let window = cwnd.min(self.max_wnd);
         let size = (2 * window).max(INITIAL_BUFFER).min(limit);
@@ -245,8 +246,8 @@ impl Sender {
         self.shift = shift;
     }
 
-    /// Whether the segment is at least as recent as the one that last set the window. Ask before
-    /// [`Sender::acknowledge`].
+    /// Whether the segment is at least as recent as the one that last set the window. Call this
+    /// before [`Sender::acknowledge`].
     pub fn is_window_update(&self, segment: &Segment) -> bool {
         segment.ack > self.una || (segment.ack == self.una && segment.seq >= self.wl1)
     }

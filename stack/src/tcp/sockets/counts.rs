@@ -10,8 +10,10 @@ pub enum Class {
     #[default]
     Ordinary,
     HalfOpen,
+    /// An open connection whose program has closed its socket.
     Orphan {
-        /// The program has closed it, and data or the FIN is still unacknowledged.
+        /// The program has written its last byte and given up the id, and data or the FIN is still
+        /// unacknowledged.
         unfinished: bool,
     },
     TimeWait,

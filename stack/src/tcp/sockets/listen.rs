@@ -79,7 +79,8 @@ impl Tcp {
         Ok(())
     }
 
-    /// `iss` is given if the new connection replaces one that was in TIME-WAIT.
+    /// Answers a SYN with a half-open connection or, at their limit, with a SYN cookie. `iss` is
+    /// given if the new connection replaces one that was in TIME-WAIT.
     pub(super) fn on_syn(
         &mut self,
         network: &mut impl Network,
@@ -153,8 +154,9 @@ impl Tcp {
         self.deliver(network, stream, incoming)
     }
 
-    /// Returns whether there is room for another connection, and counts a drop if not. The peer
-    /// gets no reset, so it will retry, and by then there may be room.
+    /// Returns whether the accept queue and the connection table have room for another connection,
+    /// and counts a drop if not. The peer gets no reset, so it will retry, and by then there may be
+    /// room.
     fn check_room(&mut self, id: ListenerId) -> bool {
         let full = self.listeners[id].is_full() || self.streams.len() >= self.limits.connections;
         self.counters.listen_drops += u64::from(full);

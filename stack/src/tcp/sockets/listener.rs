@@ -15,6 +15,7 @@ pub struct Listener {
     options: Options,
     /// The most connections that the accept queue may hold.
     backlog: usize,
+    /// Connections that wait for the last ACK of their handshake.
     half_open: BTreeSet<StreamId>,
     /// Established connections that wait for `accept`, oldest first.
     accept_queue: VecDeque<StreamId>,
@@ -49,6 +50,7 @@ impl Listener {
         self.options = options;
     }
 
+    /// Whether the accept queue is full.
     pub fn is_full(&self) -> bool {
         self.accept_queue.len() >= self.backlog
     }

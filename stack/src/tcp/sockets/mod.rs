@@ -1,7 +1,6 @@
 //! All TCP connections and listeners of one node.
 //!
-//! [`Tcp`] is the entry point for the rest of the stack. Its methods are grouped by what calls
-//! them:
+//! [`Tcp`] is the entry point for the rest of the stack. Its methods are in four files:
 //!
 //! | File | Called for |
 //! |---|---|

@@ -82,7 +82,7 @@ impl Tcp {
     }
 
     /// Must be called after every change to a connection. It updates the tables and counts, puts
-    /// the connection on the ready list, and queues its event if it has one.
+    /// the connection in the scheduler's ready queue, and queues its event if it has one.
     pub(super) fn on_changed(&mut self, id: StreamId) {
         let connection = &self.streams[id].connection;
         if let Owner::Listener(listener) = connection.owner()
@@ -137,7 +137,8 @@ impl Tcp {
         self.counts.add(membership.class);
     }
 
-    /// Gives the connection one turn to send, and then queues it for whatever it waits for next.
+    /// Lets the connection send one batch of segments, and sets its timers. Then the connection is
+    /// freed if it has finished, or queued again if it has more to send.
     fn transmit(&mut self, now: Instant, network: &mut impl Network, id: StreamId) {
         let (connection, mut cx) = self.connection_and_context(now, id);
         let sent_before = connection.segments_out();
@@ -145,6 +146,7 @@ impl Tcp {
         connection.arm_timers(now);
         let has_sent = connection.segments_out() > sent_before;
         let is_finished = connection.is_finished();
+        // Keep the deadline in the future, or this poll would never end.
         let soonest = now + Duration::from_micros(1);
         let deadline = connection.deadline().map(|at| at.max(soonest));
 

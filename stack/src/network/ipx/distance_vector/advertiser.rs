@@ -20,14 +20,17 @@ const BURST: u32 = 8;
 /// The shortest pause between bursts. It also merges a cascade of changes into few packets.
 const MIN_BURST_GAP: Duration = Duration::from_millis(20);
 
-/// The most table dumps in progress at once. Further requesters share one broadcast dump.
+/// The most [dumps](Dump) of the whole table in progress at once. Further requesters share one
+/// broadcast dump.
 const MAX_DUMPS: usize = 64;
 
+/// The distance that advertises an entry as unreachable.
 const WITHDRAWN: Distance = Distance {
     ticks: 0,
     hops: UNREACHABLE,
 };
 
+/// The distance that a host advertises for its own entry, before the link's cost is added.
 const OWN: Distance = Distance { ticks: 0, hops: 1 };
 
 /// A transmission of the whole table that is in progress. It stores only its position, so a slow
@@ -38,6 +41,7 @@ struct Dump<K> {
     next: Bound<K>,
 }
 
+/// The pending updates of one link. `K` is the table's key.
 pub(super) struct Advertiser<K> {
     link: LinkId,
     /// Whether entries from other links are advertised here, as a router does.
@@ -65,6 +69,8 @@ impl<K: RoutingProtocol> Advertiser<K> {
         }
     }
 
+    /// Sets the one entry that a host advertises. If it replaces another, both get a triggered
+    /// update.
     pub fn set_own(&mut self, key: K) {
         if !self.relays
             && let Some(former) = self.own.replace(key)
@@ -98,6 +104,8 @@ impl<K: RoutingProtocol> Advertiser<K> {
         }
     }
 
+    /// Starts to send `recipient` every entry that matches `service_type`, unless that is already
+    /// in progress.
     pub fn start_dump(&mut self, recipient: Recipient, service_type: u16) {
         let (recipient, service_type) = match self.dumps.len() {
             ..MAX_DUMPS => (recipient, service_type),
@@ -126,8 +134,8 @@ impl<K: RoutingProtocol> Advertiser<K> {
         while sent < BURST && self.has_pending() && !interface.control.is_full() {
             sent += self.send_changes(table, interface) + self.send_dump(table, interface);
         }
-        // A WAN link's ticks equal six round trips of a full packet. So this pause leaves about
-        // half of the line's capacity for other traffic.
+        // A WAN link's cost in ticks equals six round trips of a full packet. So this pause leaves
+        // about half of the line's capacity for other traffic.
         let line_time = TICK * u32::from(interface.config.ticks.saturating_sub(1)) * sent / BURST;
         if sent > 0 || self.has_pending() {
             self.next_burst = now + MIN_BURST_GAP.max(line_time);
@@ -138,6 +146,7 @@ impl<K: RoutingProtocol> Advertiser<K> {
         !self.changed.is_empty() || !self.dumps.is_empty()
     }
 
+    /// Sends one packet of triggered updates. Returns the number of packets sent: 0 or 1.
     fn send_changes(&mut self, table: &Table<K>, interface: &mut Interface) -> u32 {
         let keys = std::iter::from_fn(|| self.changed.pop_first());
         let keys: Vec<_> = keys.take(K::PER_PACKET).collect();
@@ -152,6 +161,8 @@ impl<K: RoutingProtocol> Advertiser<K> {
         respond(interface, Recipient::broadcast(K::SOCKET), entries)
     }
 
+    /// Sends the next packet of the first dump, which then goes to the back of the queue. Returns
+    /// the number of packets sent: 0 or 1.
     fn send_dump(&mut self, table: &Table<K>, interface: &mut Interface) -> u32 {
         let Some(dump) = self.dumps.pop_front() else {
             return 0;
@@ -166,6 +177,7 @@ impl<K: RoutingProtocol> Advertiser<K> {
         respond(interface, dump.recipient, entries)
     }
 
+    /// The entries to advertise on this link, from `start` on.
     fn entries(&self, table: &Table<K>, start: Bound<K>) -> impl Iterator<Item = (K, Distance)> {
         let own = self.own.filter(|_| start == Bound::Unbounded);
         let rows = self.relays.then(|| table.rows(start)).into_iter().flatten();

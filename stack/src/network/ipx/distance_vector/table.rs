@@ -18,7 +18,8 @@ use crate::{Instant, Random};
 /// those in use.
 pub const MAX_ENTRIES: usize = 20_000;
 
-/// The most candidates to keep for each entry. With spares, a lost route is replaced at once.
+/// The most candidates to keep for each entry. The others replace the best one at once if it is
+/// lost.
 const MAX_CANDIDATES: usize = 4;
 
 /// A learned candidate expires after three periodic updates have been missed.
@@ -40,8 +41,8 @@ pub struct Candidate {
     pub link: LinkId,
     /// The neighbour that advertised the route, or `None` for our own network or service.
     pub from: Option<Node>,
-    /// Whether the route uses a leaf link. We do not forward across those, so it is never
-    /// advertised.
+    /// Whether the route uses a [leaf link](LinkConfig::is_leaf). We do not forward across those,
+    /// so it is never advertised.
     pub is_on_leaf: bool,
     pub distance: Distance,
     pub expires: Option<Instant>,
@@ -89,10 +90,11 @@ impl Candidate {
     }
 }
 
+/// The candidates for one network or service.
 pub struct Row {
     /// Never empty, and the best comes first.
     candidates: ArrayVec<Candidate, MAX_CANDIDATES>,
-    /// Increases with each new row, which shows the earlier of two claims to a name.
+    /// Increases with each new row. If two services have the same name, it shows which came first.
     pub serial: u64,
 }
 
@@ -111,6 +113,7 @@ pub struct Table<K> {
     /// compact enough for the CPU cache, so forwarding does not slow down as the table grows.
     next_hops: KeyedMap<K, (LinkId, Option<Node>)>,
     serial: u64,
+    /// When to scan the table for expired candidates.
     next_sweep: Option<Instant>,
     /// Each key whose best candidate may have changed, with its previous best.
     pub(super) changes: Vec<(K, Option<Candidate>)>,
@@ -203,6 +206,7 @@ impl<K: Ord + Hash + Copy> Table<K> {
         self.next_sweep = self.next_sweep.into_iter().chain(when).min();
     }
 
+    /// Removes every candidate for which `is_gone` returns `true`, and records the changes.
     pub fn remove_where(&mut self, mut is_gone: impl FnMut(&K, &Candidate) -> bool) {
         self.rows.retain(|key, row| {
             let before = row.best();
