@@ -51,14 +51,14 @@ impl Connection {
         }
         stream.connect_result()?;
         let reverse_listener = is_reverse.then(|| ListeningSocket::open(&stream.local()?));
-        let reverse_listener = reverse_listener.transpose()?.map(|(port, _)| port);
+        let reverse_listener = reverse_listener.transpose()?.map(|(socket, _)| socket);
         let driver = Driver::new(machine, stream, reverse_listener);
         driver.reset_on_close()?;
-        Self::open(Arc::new(SharedDriver::new(driver)?), None)
+        Self::wait_until_open(Arc::new(SharedDriver::new(driver)?), None)
     }
 
     /// Waits until the state machine reports that the connection is open.
-    pub(crate) fn open(
+    pub(crate) fn wait_until_open(
         shared: Arc<SharedDriver>,
         reservation: Option<Reservation>,
     ) -> io::Result<Self> {

@@ -66,10 +66,10 @@ impl Driver {
     }
 
     /// Takes over the TCP connection of `client` as the second connection of this one.
-    pub fn join(&mut self, client: &mut Self) -> Result<(), RequestError> {
-        self.machine.join(&mut client.machine)?;
+    pub fn join(&mut self, forward: &mut Self) -> Result<(), RequestError> {
+        self.machine.join(&mut forward.machine)?;
         self.slots[Channel::Expedited as usize] =
-            std::mem::take(&mut client.slots[Channel::Normal as usize]);
+            std::mem::take(&mut forward.slots[Channel::Normal as usize]);
         Ok(())
     }
 
@@ -92,7 +92,7 @@ impl Driver {
         events.set(PollFlags::POLLIN, self.machine.wants_input(channel));
         events.set(PollFlags::POLLOUT, !self.machine.output(channel).is_empty());
         match (channel, self.machine.second_connection()) {
-            (Channel::Expedited, Some(SecondConnection::Open)) => PollFlags::POLLOUT,
+            (Channel::Expedited, Some(SecondConnection::Connect)) => PollFlags::POLLOUT,
             (Channel::Expedited, Some(SecondConnection::Accept)) => PollFlags::POLLIN,
             _ => events,
         }
@@ -116,7 +116,7 @@ impl Driver {
     /// Handles a socket that `poll` has reported ready.
     pub fn on_ready(&mut self, channel: Channel) {
         match (channel, self.machine.second_connection()) {
-            (Channel::Expedited, Some(SecondConnection::Open)) => {
+            (Channel::Expedited, Some(SecondConnection::Connect)) => {
                 match self.stream(channel).map(|stream| stream.connect_result()) {
                     Some(Ok(())) => self.machine.second_opened(),
                     Some(Err(error)) => self.fail_second(error),
@@ -148,7 +148,7 @@ impl Driver {
     }
 
     fn accept_second(&mut self) {
-        match self.reverse_listener.as_ref().map(|port| port.accept()) {
+        match self.reverse_listener.as_ref().map(|socket| socket.accept()) {
             // RFC 2126 §4.2.2: both connections are between the same pair of hosts.
             Some(Ok(stream)) if stream.peer.has_same_host(&self.peer) => {
                 self.slots[Channel::Expedited as usize].stream = Some(Arc::new(stream));
@@ -199,7 +199,7 @@ impl Driver {
         if self.machine.may_be_joined() {
             self.slots[second] = Slot::default();
         }
-        if self.machine.second_connection() == Some(SecondConnection::Open)
+        if self.machine.second_connection() == Some(SecondConnection::Connect)
             && self.slots[second].stream.is_none()
             && let Some(first) = self.stream(Channel::Normal)
         {
@@ -224,10 +224,10 @@ impl Driver {
         let is_connecting =
             channel == Channel::Expedited && self.machine.second_connection().is_some();
         if output.is_empty() {
-            if self.machine.is_finished(channel) && !is_connecting && !slot.has_sent_fin {
+            if self.machine.should_send_fin(channel) && !is_connecting && !slot.has_sent_fin {
                 slot.has_sent_fin = true;
                 // An error can be ignored here, because the next read reports it.
-                let _ = stream.finish();
+                let _ = stream.send_fin();
             }
             return false;
         }

@@ -93,13 +93,13 @@ impl SharedDriver {
         // succeeds without a poll.
         state.driver.read(Channel::Expedited);
         self.run(&mut state);
-        let mut is_late = false;
+        let mut has_timed_out = false;
         loop {
             let result = attempt(&mut state.driver);
-            let seen = Snapshot::of(&state.driver);
+            let before_io = Snapshot::of(&state.driver);
             self.run(&mut state);
-            let has_changed = state.last_snapshot != seen;
-            if result.is_some() || is_late && !has_changed {
+            let has_changed = state.last_snapshot != before_io;
+            if result.is_some() || has_timed_out && !has_changed {
                 return Ok(result);
             }
             if has_changed {
@@ -110,7 +110,7 @@ impl SharedDriver {
                 (true, Some(deadline)) => drop(self.changed.wait_until(&mut state, deadline)),
                 (true, None) => self.changed.wait(&mut state),
             }
-            is_late = deadline.is_some_and(|deadline| deadline <= Instant::now());
+            has_timed_out = deadline.is_some_and(|deadline| deadline <= Instant::now());
         }
     }
 

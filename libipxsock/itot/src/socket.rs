@@ -119,7 +119,7 @@ impl Stream {
     }
 
     /// Sends a FIN after what has been written.
-    pub fn finish(&self) -> io::Result<()> {
+    pub fn send_fin(&self) -> io::Result<()> {
         self.set_reset_on_close(false)?;
         SockRef::from(self).shutdown(Shutdown::Write)
     }

@@ -29,7 +29,7 @@ struct Entries {
 
 impl Entries {
     /// Whether the acceptor may exit: the listener is dropped, and no forward connection can come.
-    fn is_done(&self) -> bool {
+    fn may_acceptor_exit(&self) -> bool {
         let is_unjoinable = |entry| matches!(entry, &Entry::Unjoinable);
         self.is_closed && self.by_reference.values().all(is_unjoinable)
     }
@@ -97,11 +97,11 @@ impl ConnectionTable {
     /// Records that the listener was dropped, and returns whether the acceptor will exit now.
     pub fn close(&self) -> bool {
         self.change(|table| table.is_closed = true);
-        self.is_done()
+        self.may_acceptor_exit()
     }
 
-    pub fn is_done(&self) -> bool {
-        self.entries.lock().is_done()
+    pub fn may_acceptor_exit(&self) -> bool {
+        self.entries.lock().may_acceptor_exit()
     }
 
     fn change(&self, change: impl FnOnce(&mut Entries)) {

@@ -22,7 +22,7 @@ impl Channel {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum SecondConnection {
     /// Connect to the remote address and port of the first connection.
-    Open,
+    Connect,
     /// Accept it on the local port of the first connection, and only from the same host. The driver
     /// must be listening there before it sends the connect request.
     Accept,

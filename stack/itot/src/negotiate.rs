@@ -30,7 +30,7 @@ pub(super) fn propose(options: &Options) -> Connect<'_> {
         size_units: is_inexact.then_some((options.tpdu_size / SIZE_UNIT) as u32),
         calling_tsap: options.calling_tsap.as_deref(),
         called_tsap: options.called_tsap.as_deref(),
-        options: options_parameter(class, wanted(options, class)),
+        options: options_parameter(class, wanted_bits(options, class)),
         alternatives: match options.classes {
             Classes::TwoOrZero => &[0],
             Classes::Only(_) => &[],
@@ -73,7 +73,7 @@ pub(super) fn responder_terms(
             Class::Two => MAX_LOG2,
         }));
     }
-    let bits = request.options.unwrap_or_default() & wanted(options, class);
+    let bits = request.options.unwrap_or_default() & wanted_bits(options, class);
     let terms = terms(class, size_in(&confirm), bits, Expedited::InBand);
     Ok((terms, confirm))
 }
@@ -108,7 +108,7 @@ pub(super) fn initiator_terms(options: &Options, confirm: &Connect) -> Result<Te
         _ => Ok(()),
     }?;
     let bits = applicable(class, confirm.options.unwrap_or_default());
-    if !wanted(options, class).contains(bits) {
+    if !wanted_bits(options, class).contains(bits) {
         return Err(Failure::Negotiation("an option for expedited data"));
     }
     // §6.4: a confirm without a size means the default size, but we still keep to what we proposed.
@@ -142,7 +142,7 @@ fn terms(class: Class, tpdu_size: usize, bits: Bits, default_procedure: Expedite
     }
 }
 
-fn wanted(options: &Options, class: Class) -> Bits {
+fn wanted_bits(options: &Options, class: Class) -> Bits {
     let all = bits(
         options.expedited,
         options.acknowledged,

@@ -24,18 +24,18 @@ impl Backoff {
     }
 
     /// Whether an attempt is due. Returning true also clears the schedule.
-    pub fn is_due(&mut self, now: Instant) -> bool {
+    pub fn take_due(&mut self, now: Instant) -> bool {
         self.at.take_if(|at| *at <= now).is_some()
     }
 
     pub fn failed(&mut self, cx: &mut Context) {
-        self.after(cx, self.delay);
+        self.schedule_after(cx, self.delay);
         self.delay = MAX_DELAY.min(self.delay * 2);
     }
 
     /// Schedules an attempt after `delay` plus up to 50% of random jitter, so that two ends that
     /// failed together do not collide again.
-    pub fn after(&mut self, cx: &mut Context, delay: Duration) {
+    pub fn schedule_after(&mut self, cx: &mut Context, delay: Duration) {
         let thousandths = (cx.port.random.next_u64() % 500) as u32;
         self.at = Some(cx.now + delay + delay * thousandths / 1000);
     }

@@ -25,7 +25,7 @@ pub struct PortState {
 }
 
 impl PortState {
-    pub fn with<'a>(&'a mut self, io: &'a mut dyn PortIo) -> Context<'a> {
+    pub fn context<'a>(&'a mut self, io: &'a mut dyn PortIo) -> Context<'a> {
         Context {
             now: io.now(),
             io,
@@ -65,7 +65,7 @@ impl Context<'_> {
     }
 
     /// Whether a packet that is written to `stream` now would be sent without delay.
-    pub fn is_ready(&mut self, stream: StreamId) -> bool {
-        self.port.streams.is_ready(self.io, stream)
+    pub fn can_send(&mut self, stream: StreamId) -> bool {
+        self.port.streams.can_send(self.io, stream)
     }
 }

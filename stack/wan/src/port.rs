@@ -60,7 +60,7 @@ impl Port {
     pub fn accept(&mut self, io: &mut dyn PortIo) -> Option<StreamId> {
         let stream = self.state.streams.add();
         self.state.streams.opened(stream, None);
-        if (self.protocol).accept(&mut self.state.with(io), stream) {
+        if (self.protocol).accept(&mut self.state.context(io), stream) {
             return Some(stream);
         }
         self.state.streams.remove(stream);
@@ -73,7 +73,7 @@ impl Port {
     pub fn opened(&mut self, io: &mut dyn PortIo, stream: StreamId, speed: Option<u32>) {
         if self.state.streams.is_in_use(stream) {
             self.state.streams.opened(stream, speed);
-            self.protocol.opened(&mut self.state.with(io), stream);
+            self.protocol.opened(&mut self.state.context(io), stream);
         }
     }
 
@@ -87,7 +87,7 @@ impl Port {
     pub fn receive(&mut self, io: &mut dyn PortIo, stream: StreamId, bytes: &[u8]) {
         if self.state.streams.is_in_use(stream) {
             self.state.counters.in_octets += bytes.len() as u64;
-            (self.protocol).receive(&mut self.state.with(io), stream, bytes);
+            (self.protocol).receive(&mut self.state.context(io), stream, bytes);
         }
     }
 
@@ -97,19 +97,19 @@ impl Port {
         self.state.streams.remove(stream);
         if was_in_use {
             let error = PortError::Stream(reason.into());
-            (self.protocol).closed(&mut self.state.with(io), stream, error);
+            (self.protocol).closed(&mut self.state.context(io), stream, error);
         }
     }
 
     /// Runs the timers that are due.
     pub fn poll(&mut self, io: &mut dyn PortIo) {
-        self.protocol.poll(&mut self.state.with(io));
+        self.protocol.poll(&mut self.state.context(io));
     }
 
     /// Takes outgoing packets from the stack, and writes as many as the streams accept. Returns
     /// whether a sender that found a link full should try again.
     pub fn transmit(&mut self, io: &mut dyn PortIo) -> bool {
-        self.protocol.transmit(&mut self.state.with(io));
+        self.protocol.transmit(&mut self.state.context(io));
         let PortState {
             streams, events, ..
         } = &mut self.state;
@@ -120,7 +120,7 @@ impl Port {
     /// Closes every circuit cleanly, so that peers drop their routes at once. Afterwards the driver
     /// must remove the port's remaining [links](Self::links) from the stack.
     pub fn stop(&mut self, io: &mut dyn PortIo) {
-        self.protocol.stop(&mut self.state.with(io));
+        self.protocol.stop(&mut self.state.context(io));
         self.state.streams.flush_all(io, |_| {});
     }
 

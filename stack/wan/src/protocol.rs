@@ -12,9 +12,9 @@ pub(super) trait PortProtocol: Send {
     /// Returns whether the incoming connection is accepted.
     fn accept(&mut self, cx: &mut Context, stream: StreamId) -> bool;
 
-    fn opened(&mut self, _cx: &mut Context, _pipe: StreamId) {}
+    fn opened(&mut self, _cx: &mut Context, _stream: StreamId) {}
 
-    fn wants_input(&self, _pipes: &Streams, _pipe: StreamId) -> bool {
+    fn wants_input(&self, _streams: &Streams, _stream: StreamId) -> bool {
         true
     }
 

@@ -30,7 +30,7 @@ struct Stream {
     speed: Option<u32>,
     /// When the line will have carried all that was written.
     free_at: Instant,
-    /// When to poll the port again, after [`Streams::is_ready`] returned false.
+    /// When to poll the port again, after [`Streams::can_send`] returned false.
     wake_at: Option<Instant>,
     /// Set once the protocol has closed the stream: when to give up on the remaining output.
     close_by: Option<Instant>,
@@ -132,16 +132,16 @@ impl Streams {
 
     /// Flushes the stream, and returns whether it can take another packet now. If it cannot, a
     /// wake-up is scheduled.
-    pub fn is_ready(&mut self, io: &mut dyn PortIo, id: StreamId) -> bool {
+    pub fn can_send(&mut self, io: &mut dyn PortIo, id: StreamId) -> bool {
         let now = io.now();
         let Some(stream) = self.streams.get_mut(id) else {
             return false;
         };
         stream.flush(io, id);
         let pacing_delay = stream.pacing_delay(now);
-        let is_ready = stream.output.is_empty() && pacing_delay.is_zero();
-        stream.wake_at = (!is_ready).then_some(now + pacing_delay);
-        is_ready
+        let can_send = stream.output.is_empty() && pacing_delay.is_zero();
+        stream.wake_at = (!can_send).then_some(now + pacing_delay);
+        can_send
     }
 
     /// Flushes every stream. Removes those that have finished closing, and passes each to `close`.
@@ -155,12 +155,12 @@ impl Streams {
             if is_due(stream.wake_at, now) && stream.output.len() == unwritten {
                 stream.wake_at = None;
             }
-            let is_done = stream.close_by.is_some() && stream.output.is_empty();
-            let is_over = is_done || is_due(stream.close_by, now);
-            if is_over {
+            let has_drained = stream.close_by.is_some() && stream.output.is_empty();
+            let must_close = has_drained || is_due(stream.close_by, now);
+            if must_close {
                 close(id);
             }
-            !is_over
+            !must_close
         });
     }
 

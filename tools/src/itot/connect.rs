@@ -49,7 +49,7 @@ pub(super) struct Connect {
 impl Connect {
     pub fn run(self) -> anyhow::Result<()> {
         self.check_class();
-        let connection = self.call()?;
+        let connection = self.connect()?;
         self.flags
             .print_connected(&connection, connection.connect_data());
         let policy = DisconnectPolicy::AfterInput {
@@ -61,13 +61,17 @@ impl Connect {
 
     /// Exits with a usage error if a flag of class 2 is given with class 0.
     fn check_class(&self) {
-        let has_second = (self.flags.expedited).is_some_and(|how| how != Procedure::InBand);
+        let wants_second_connection =
+            (self.flags.expedited).is_some_and(|how| how != Procedure::InBand);
         let of_class_2 = [
             (self.or_class_0, "--or-class-0"),
             (self.ack, "--ack"),
             (self.non_blocking, "--non-blocking"),
             (self.disruptive, "--disruptive"),
-            (has_second, "a second connection for expedited data"),
+            (
+                wants_second_connection,
+                "a second connection for expedited data",
+            ),
         ];
         if self.class == ClassFlag::Zero
             && let Some((_, what)) = of_class_2.iter().find(|(is_given, _)| *is_given)
@@ -90,9 +94,9 @@ impl Connect {
     }
 
     /// Tries the target's addresses in turn. An error from the protocol itself ends the search.
-    fn call(&self) -> anyhow::Result<Connection> {
+    fn connect(&self) -> anyhow::Result<Connection> {
         let mut first_error = None;
-        for address in self.flags.target.find()? {
+        for address in self.flags.target.resolve()? {
             match Connection::connect(&address, self.options(), self.flags.connect_data()) {
                 Ok(connection) => return Ok(connection),
                 Err(error) if failure(&error).is_some() => return Err(explain(&address, &error)),

@@ -32,7 +32,7 @@ pub(super) struct Listen {
 impl Listen {
     pub fn run(self) -> anyhow::Result<()> {
         ipxtap::raise_descriptor_limit();
-        let address = self.flags.target.find()?.remove(0);
+        let address = self.flags.target.resolve()?.remove(0);
         let listener = Listener::bind(&address, self.options()).with_context(|| {
             format!("cannot listen on {address} (give a free port of this host or this node)")
         })?;

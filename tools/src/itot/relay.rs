@@ -56,18 +56,18 @@ pub(super) fn relay(
         has_unsent: Mutex::new(false),
     });
     // The threads are not joined, because one may be blocked on stdio when the other fails.
-    let (ended, end) = mpsc::channel();
-    let (sending, receiving, failed) = (relay.clone(), relay.clone(), ended.clone());
+    let (output_result, results) = mpsc::channel();
+    let (sending, receiving, input_result) = (relay.clone(), relay.clone(), output_result.clone());
     thread::Builder::new().spawn(move || {
         if let Err(error) = sending.send_all(input, policy) {
-            let _ = failed.send(ThreadResult::Input(error));
+            let _ = input_result.send(ThreadResult::Input(error));
         }
     })?;
     thread::Builder::new()
-        .spawn(move || ended.send(ThreadResult::Output(receiving.receive_all(output))))?;
+        .spawn(move || output_result.send(ThreadResult::Output(receiving.receive_all(output))))?;
 
     // An error ends the process, which resets the connection.
-    let (ThreadResult::Input(error) | ThreadResult::Output(Err(error))) = end.recv()? else {
+    let (ThreadResult::Input(error) | ThreadResult::Output(Err(error))) = results.recv()? else {
         return relay.check_release(policy);
     };
     Err(error)
@@ -126,10 +126,10 @@ impl Relay {
 
     /// Returns once nothing has been written to stdout for a whole period of `silence`.
     fn wait_for_silence(&self, silence: Duration) {
-        let mut seen = u64::MAX;
+        let mut previous_steps = u64::MAX;
         while !silence.is_zero() {
             let steps = self.output_steps.load(SeqCst);
-            if steps == std::mem::replace(&mut seen, steps) && steps.is_multiple_of(2) {
+            if steps == std::mem::replace(&mut previous_steps, steps) && steps.is_multiple_of(2) {
                 return;
             }
             thread::sleep(silence);

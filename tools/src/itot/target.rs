@@ -10,7 +10,7 @@ use crate::args::host_port::{HostPort, ResolvedAddress};
 #[derive(Clone)]
 pub(super) struct Target {
     /// The hosts and ports as the user wrote them. Never empty.
-    places: Vec<HostPort>,
+    endpoints: Vec<HostPort>,
     pub tsap: Option<Vec<u8>>,
 }
 
@@ -20,14 +20,14 @@ impl FromStr for Target {
     fn from_str(text: &str) -> Result<Self, String> {
         if !text.contains(['+', '=', '/']) {
             return Ok(Self {
-                places: vec![text.parse()?],
+                endpoints: vec![text.parse()?],
                 tsap: None,
             });
         }
         let address = PresentationAddress::from_str(text).map_err(|error| error.to_string())?;
-        let places = (address.access_points.iter()).map(|(host, port)| format!("{host}:{port}"));
+        let endpoints = (address.access_points.iter()).map(|(host, port)| format!("{host}:{port}"));
         Ok(Self {
-            places: places.map(|it| it.parse()).collect::<Result<_, _>>()?,
+            endpoints: endpoints.map(|it| it.parse()).collect::<Result<_, _>>()?,
             tsap: address.tsap().map(<[u8]>::to_vec),
         })
     }
@@ -35,10 +35,10 @@ impl FromStr for Target {
 
 impl Target {
     /// Resolves the target to at least one address, in the order in which to try them.
-    pub fn find(&self) -> anyhow::Result<Vec<Address>> {
+    pub fn resolve(&self) -> anyhow::Result<Vec<Address>> {
         let (mut addresses, mut first_error) = (Vec::new(), None);
-        for written in &self.places {
-            match ResolvedAddress::resolve(written) {
+        for endpoint in &self.endpoints {
+            match ResolvedAddress::resolve(endpoint) {
                 Ok(ResolvedAddress::Ipx(node, at)) => {
                     addresses.push(Address::Ipx(Arc::new(node), at))
                 }

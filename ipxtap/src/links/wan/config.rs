@@ -23,8 +23,8 @@ impl WanConfig {
     /// The node's IPXWAN identity, or `None` if this link carries no IPX.
     pub fn router(&self, io: &mut Io, node: &NodeSettings) -> anyhow::Result<Option<Router>> {
         if let Protocol::Xot(xot) = &self.port.protocol {
-            let has_other_work = xot.ipv4.is_some() || !xot.switched.is_empty();
-            let is_ipx_optional = has_other_work && xot.permanent.is_none();
+            let has_ip_or_switching = xot.ipv4.is_some() || !xot.switched.is_empty();
+            let is_ipx_optional = has_ip_or_switching && xot.permanent.is_none();
             if !xot.ipx || (is_ipx_optional && node.internal_network.is_none()) {
                 return Ok(None);
             }

@@ -56,9 +56,11 @@ impl DriverConfig for WanConfig {
 
 impl WanDriver {
     pub fn open(io: &mut Io, config: &WanConfig, router: Option<Router>) -> anyhow::Result<Self> {
-        let listener = config.listen.as_ref().map(|place| {
-            listen(place, Registration(io.registry, io.token(LISTENER))).with_context(|| {
-                format!("cannot listen on {place}: give a free port and an address of this host")
+        let listener = config.listen.as_ref().map(|host_port| {
+            listen(host_port, Registration(io.registry, io.token(LISTENER))).with_context(|| {
+                format!(
+                    "cannot listen on {host_port}: give a free port and an address of this host"
+                )
             })
         });
         let (listener, mut seed) = (listener.transpose()?, [0; 16]);
@@ -111,7 +113,7 @@ impl WanDriver {
         let stream = match self.serial {
             Some(settings) => Stream::serial(&target, settings, registration),
             None => (HostPort::parse(&target, None).map_err(io::Error::other))
-                .and_then(|place| Stream::start_connect(place, registration)),
+                .and_then(|host_port| Stream::start_connect(host_port, registration)),
         };
         match stream {
             Ok(stream) => {
@@ -133,7 +135,7 @@ impl WanDriver {
     fn handle_ready(&mut self, io: &mut Io, index: usize, buffer: &mut [u8]) -> io::Result<()> {
         let streams = &mut self.streams;
         let entry = &mut streams.entries[index];
-        let (id, is_wanted) = (entry.id, entry.wants_input(&self.port));
+        let (id, wants_input) = (entry.id, entry.wants_input(&self.port));
         if let Some(stream) = entry.stream.take_if(|stream| !stream.is_open()) {
             let stream = stream.advance(Registration(io.registry, io.token(index)))?;
             if entry.stream.insert(stream).is_open() {
@@ -141,7 +143,7 @@ impl WanDriver {
             } else {
                 streams.ready.remove(&index);
             }
-        } else if let Some(stream) = entry.stream.as_mut().filter(|_| is_wanted) {
+        } else if let Some(stream) = entry.stream.as_mut().filter(|_| wants_input) {
             match stream.read(buffer) {
                 Ok(0) => return Err(io::Error::other("the other end has hung up")),
                 Ok(len) => (self.port).receive(&mut DriverIo { io, streams }, id, &buffer[..len]),
@@ -186,19 +188,20 @@ impl Driver for WanDriver {
     }
 
     fn deadline(&self) -> Option<Instant> {
-        let is_wanted = |&index: &usize| self.streams.entries[index].wants_input(&self.port);
-        let has_work = !self.streams.failed.is_empty() || self.streams.ready.iter().any(is_wanted);
-        let now = has_work.then_some(Instant::ZERO);
-        [now, self.accept_at, self.port.deadline()]
+        let wants_input = |&index: &usize| self.streams.entries[index].wants_input(&self.port);
+        let has_work =
+            !self.streams.failed.is_empty() || self.streams.ready.iter().any(wants_input);
+        let at_once = has_work.then_some(Instant::ZERO);
+        [at_once, self.accept_at, self.port.deadline()]
             .into_iter()
             .flatten()
             .min()
     }
 
     fn receive(&mut self, io: &mut Io) {
-        let (buffer, mut from) = (std::mem::take(&mut io.buffer), 0);
-        while let Some(&index) = self.streams.ready.range(from..).next() {
-            from = index + 1;
+        let (buffer, mut next_index) = (std::mem::take(&mut io.buffer), 0);
+        while let Some(&index) = self.streams.ready.range(next_index..).next() {
+            next_index = index + 1;
             if let Err(error) = self.handle_ready(io, index, &mut buffer[..READ_SIZE]) {
                 self.streams.fail(self.streams.entries[index].id, &error);
             }

@@ -45,12 +45,12 @@ fn row(stack: &Stack, entry: &Status, streams: &Streams, mtu: usize) -> LinkStat
         Some(dlci) => Some(format!("DLCI {dlci}")),
         None => (!entry.remote.is_empty()).then(|| entry.remote.to_string()),
     };
-    let place = entry.stream.and_then(|stream| streams.name(stream));
+    let stream_name = entry.stream.and_then(|stream| streams.name(stream));
     LinkStatus {
         state: entry.state.to_string(),
-        remote: match (circuit, place) {
-            (Some(circuit), Some(place)) => Some(format!("{circuit} at {place}")),
-            (circuit, place) => circuit.or(place.map(Into::into)),
+        remote: match (circuit, stream_name) {
+            (Some(circuit), Some(stream_name)) => Some(format!("{circuit} at {stream_name}")),
+            (circuit, stream_name) => circuit.or(stream_name.map(Into::into)),
         },
         reason: entry.error.as_ref().map(ToString::to_string),
         ..row

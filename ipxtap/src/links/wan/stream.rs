@@ -41,10 +41,10 @@ impl Stream {
         Ok(Self::Serial(serial))
     }
 
-    pub fn start_connect(place: HostPort, registration: Registration) -> io::Result<Self> {
-        match place.literal() {
+    pub fn start_connect(host_port: HostPort, registration: Registration) -> io::Result<Self> {
+        match host_port.literal() {
             Some(address) => connect(vec![address], ErrorKind::NotFound.into(), registration),
-            None => Lookup::start(place, registration.0, registration.1).map(Self::Resolving),
+            None => Lookup::start(host_port, registration.0, registration.1).map(Self::Resolving),
         }
     }
 
@@ -109,9 +109,12 @@ impl Registration<'_> {
     }
 }
 
-pub(super) fn listen(place: &HostPort, registration: Registration) -> io::Result<Socket> {
+pub(super) fn listen(host_port: &HostPort, registration: Registration) -> io::Result<Socket> {
     // If a name such as localhost has both kinds of address, peers are more likely to use IPv4.
-    let address = place.resolve()?.into_iter().min_by_key(SocketAddr::is_ipv6);
+    let address = host_port
+        .resolve()?
+        .into_iter()
+        .min_by_key(SocketAddr::is_ipv6);
     let address = address.ok_or(ErrorKind::NotFound)?;
     let socket = Socket::new(
         Domain::for_address(address),

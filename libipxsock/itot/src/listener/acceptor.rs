@@ -30,10 +30,10 @@ const BATCH: usize = 16;
 const ACCEPT_BACKOFF: Duration = Duration::from_millis(100);
 
 pub(super) struct Acceptor {
-    port: ListeningSocket,
+    listening_socket: ListeningSocket,
     options: Options,
     table: Arc<ConnectionTable>,
-    calls: Sender<io::Result<Call>>,
+    accept_queue: Sender<io::Result<Call>>,
     /// Connections that have not been handed on yet, oldest first.
     waiting: Vec<Driver>,
     paused_until: Option<Instant>,
@@ -41,25 +41,25 @@ pub(super) struct Acceptor {
 
 impl Acceptor {
     pub fn new(
-        port: ListeningSocket,
+        listening_socket: ListeningSocket,
         options: Options,
         table: Arc<ConnectionTable>,
-        calls: Sender<io::Result<Call>>,
+        accept_queue: Sender<io::Result<Call>>,
     ) -> Self {
         Self {
-            port,
+            listening_socket,
             options,
             table,
-            calls,
+            accept_queue,
             waiting: Vec::new(),
             paused_until: None,
         }
     }
 
     pub fn serve(mut self) {
-        while !self.table.is_done() {
+        while !self.table.may_acceptor_exit() {
             if let Err(error) = self.iterate() {
-                let _ = self.calls.send(Err(error));
+                let _ = self.accept_queue.send(Err(error));
                 return;
             }
         }
@@ -81,11 +81,11 @@ impl Acceptor {
         let sockets: Vec<_> = (self.waiting.iter().enumerate())
             .filter_map(|(index, client)| Some((index, client.poll_entry(Channel::Normal)?)))
             .collect();
-        let port = (self.port.as_fd(), PollFlags::POLLIN);
+        let listening_entry = (self.listening_socket.as_fd(), PollFlags::POLLIN);
         let entries = (sockets.iter())
             .map(|(_, (socket, events))| (socket.as_fd(), *events))
             .chain([self.table.waker.poll_entry()])
-            .chain(self.paused_until.is_none().then_some(port));
+            .chain(self.paused_until.is_none().then_some(listening_entry));
         let ready = wait(entries, deadline)?;
         self.table.waker.clear();
         for ((index, _), events) in sockets.iter().zip(ready) {
@@ -98,7 +98,7 @@ impl Acceptor {
 
     fn accept(&mut self) -> io::Result<()> {
         for _ in 0..BATCH {
-            match self.port.accept() {
+            match self.listening_socket.accept() {
                 Ok(stream) => {
                     let machine = itot::Connection::listen(self.options.clone());
                     (self.waiting).push(Driver::new(machine.map_err(invalid_input)?, stream, None));
@@ -120,20 +120,20 @@ impl Acceptor {
     /// may have one silent connection for every forward connection that is expected from it. Those
     /// are exempt from the limit and from the time-out.
     fn limit_waiting(&mut self) {
-        let mut expected = self.table.expected_hosts();
-        let mut ordinary = Vec::new();
+        let mut expected_hosts = self.table.expected_hosts();
+        let mut counted = Vec::new();
         for (index, client) in self.waiting.iter_mut().enumerate() {
-            let host = (expected.iter()).position(|host| host.has_same_host(&client.peer));
+            let host = (expected_hosts.iter()).position(|host| host.has_same_host(&client.peer));
             match host.filter(|_| client.machine.has_no_input()) {
                 Some(host) => {
-                    expected.swap_remove(host);
+                    expected_hosts.swap_remove(host);
                     client.machine.restart_timer();
                 }
-                None => ordinary.push(index),
+                None => counted.push(index),
             }
         }
-        ordinary.truncate(ordinary.len().saturating_sub(MAX_WAITING));
-        for index in ordinary.into_iter().rev() {
+        let excess = counted.len().saturating_sub(MAX_WAITING);
+        for &index in counted[..excess].iter().rev() {
             let peer = self.waiting.remove(index).peer;
             log::warn!("{peer}: dropped, since {MAX_WAITING} later callers are waiting");
         }
@@ -172,7 +172,7 @@ impl Acceptor {
         let peer = client.peer.clone();
         let shared = SharedDriver::new(client).inspect_err(|error| log::warn!("{peer}: {error}"));
         let call = Call::new(shared.ok()?, peer, request, reservation);
-        if let Err(SendError(Ok(call))) = self.calls.send(Ok(call)) {
+        if let Err(SendError(Ok(call))) = self.accept_queue.send(Ok(call)) {
             call.refuse(Reason::NOT_ATTACHED);
         }
         None

@@ -68,13 +68,13 @@ impl Call {
                 .accept(reservation.reference, data)
                 .map_err(invalid_input)
         })?;
-        let opened = |driver: &mut Driver| {
+        let is_joinable_once_open = |driver: &mut Driver| {
             (driver.machine.has_event()).then(|| driver.machine.may_be_joined())
         };
-        if self.shared.until(None, opened)? != Some(true) {
+        if self.shared.until(None, is_joinable_once_open)? != Some(true) {
             reservation.set_joinable(None);
         }
-        Connection::open(self.shared.clone(), Some(reservation))
+        Connection::wait_until_open(self.shared.clone(), Some(reservation))
     }
 
     /// Refuses the connection.

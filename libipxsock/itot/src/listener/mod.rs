@@ -28,7 +28,7 @@ use crate::{Address, Options};
 #[derive(Debug)]
 pub struct Listener {
     address: Address,
-    calls: Mutex<Receiver<io::Result<Call>>>,
+    accept_queue: Mutex<Receiver<io::Result<Call>>>,
     table: Arc<ConnectionTable>,
     acceptor: Option<JoinHandle<()>>,
 }
@@ -38,14 +38,14 @@ impl Listener {
     /// are refused.
     pub fn bind(address: &Address, options: Options) -> io::Result<Self> {
         options.check(&[]).map_err(invalid_input)?;
-        let (port, address) = ListeningSocket::open(address)?;
+        let (listening_socket, address) = ListeningSocket::open(address)?;
         let table = Arc::new(ConnectionTable::new(options.max_connections)?);
-        let (sender, calls) = mpsc::channel();
-        let acceptor = Acceptor::new(port, options, table.clone(), sender);
+        let (sender, accept_queue) = mpsc::channel();
+        let acceptor = Acceptor::new(listening_socket, options, table.clone(), sender);
         let thread = thread::Builder::new().name("itot listener".into());
         Ok(Self {
             address,
-            calls: Mutex::new(calls),
+            accept_queue: Mutex::new(accept_queue),
             table,
             acceptor: Some(thread.spawn(|| acceptor.serve())?),
         })
@@ -60,7 +60,7 @@ impl Listener {
     /// example because the daemon stopped.
     pub fn next_call(&self) -> io::Result<Call> {
         let stopped = || io::Error::new(ErrorKind::NetworkDown, "the listener has stopped");
-        self.calls.lock().recv().map_err(|_| stopped())?
+        self.accept_queue.lock().recv().map_err(|_| stopped())?
     }
 }
 
@@ -68,7 +68,7 @@ impl Drop for Listener {
     fn drop(&mut self) {
         // Dropping the receiver refuses the queued requests, and any that the acceptor is about to
         // queue.
-        *self.calls.get_mut() = mpsc::channel().1;
+        *self.accept_queue.get_mut() = mpsc::channel().1;
         if self.table.close()
             && let Some(acceptor) = self.acceptor.take()
         {

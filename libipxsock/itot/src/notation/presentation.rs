@@ -10,6 +10,8 @@ use crate::PORT;
 
 /// The macro name that introduces an address on TCP (RFC 1278 §6).
 const INTERNET_MACRO: &str = "Internet-RFC-1006";
+/// The standard macros that stand for a network with TCP. IXI was a European research network.
+const TCP_MACROS: [&str; 2] = [INTERNET_MACRO, "IXI"];
 
 /// A presentation address in the notation of RFC 1278, such as `'0102'H/Internet-RFC-1006=10.0.0.6`.
 ///
@@ -84,8 +86,8 @@ fn selector(text: &str) -> Result<Vec<u8>, AddressError> {
 fn access_point(text: &str) -> Result<Option<(String, u16)>, AddressError> {
     if let Some((name, rest)) = text.split_once('=') {
         let fields: Vec<_> = rest.split('+').collect();
-        let is_tcp = [INTERNET_MACRO, "IXI"].map(|it| it.eq_ignore_ascii_case(name));
-        return match is_tcp.contains(&true) {
+        let is_tcp = TCP_MACROS.iter().any(|it| it.eq_ignore_ascii_case(name));
+        return match is_tcp {
             true => host_and_port(text, &fields),
             false => Ok(None),
         };

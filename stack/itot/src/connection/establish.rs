@@ -41,9 +41,9 @@ impl Connection {
         (self.reference, self.connect_data) = (reference, data.to_vec());
         if self.terms.expedited == Expedited::Reverse {
             self.state = State::OpeningReverse;
-            self.tcp.expedited.request();
+            self.tcp.expedited.request_open();
         } else {
-            self.confirm();
+            self.send_connect_confirm();
         }
         Ok(())
     }
@@ -72,7 +72,7 @@ impl Connection {
         Ok(())
     }
 
-    pub(super) fn confirm(&mut self) {
+    pub(super) fn send_connect_confirm(&mut self) {
         // An overlong TSAP is not repeated, since it might leave no room in the header for the size
         // and the options.
         fn repeated(tsap: &Option<Vec<u8>>) -> Option<&[u8]> {
@@ -104,7 +104,7 @@ impl Connection {
             // §6.9: only non-blocking mode opens the forward connection at once. Other modes open
             // it for the first expedited data.
             Expedited::Forward if self.terms.non_blocking => {
-                self.tcp.expedited.request();
+                self.tcp.expedited.request_open();
                 self.open();
             }
             _ => self.open(),

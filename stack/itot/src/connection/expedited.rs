@@ -44,7 +44,7 @@ impl Connection {
             data,
         });
         self.tcp[channel].send(tpdu);
-        self.tcp[channel].request();
+        self.tcp[channel].request_open();
         if channel == Channel::Expedited && self.terms.non_blocking {
             self.tcp.normal.send(tpdu);
         }
@@ -101,7 +101,7 @@ impl Connection {
         if self.second_connection().is_some() {
             self.tcp.expedited.on_opened();
             match self.state {
-                State::OpeningReverse => self.confirm(),
+                State::OpeningReverse => self.send_connect_confirm(),
                 State::AwaitingReverse => self.open(),
                 _ => {}
             }
@@ -114,13 +114,13 @@ impl Connection {
             // Our confirm leaves out the reverse option, so the initiator uses the forward
             // procedure.
             State::OpeningReverse => {
-                self.tcp.expedited.cancel_request();
+                self.tcp.expedited.cancel_open();
                 self.terms.expedited = Expedited::InBand;
-                self.confirm();
+                self.send_connect_confirm();
             }
             State::AwaitingReverse => self.fail(Failure::ExpeditedLost),
             _ if self.second_connection().is_some() => {
-                (self.lose_second(true)).unwrap_or_else(|failure| self.fail(failure))
+                (self.on_second_ended(true)).unwrap_or_else(|failure| self.fail(failure))
             }
             _ => {}
         }
@@ -157,7 +157,7 @@ impl Connection {
 
     /// Handles the end of the second TCP connection. This fails at once only if expedited data may
     /// have been lost. Otherwise a timer allows a DR to arrive on the first connection.
-    pub(super) fn lose_second(&mut self, is_abrupt: bool) -> Result<(), Failure> {
+    pub(super) fn on_second_ended(&mut self, is_abrupt: bool) -> Result<(), Failure> {
         self.reassembly.expedited = Reassembler::default();
         if !is_abrupt {
             self.tcp.expedited.shut_down();

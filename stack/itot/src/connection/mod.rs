@@ -162,7 +162,7 @@ impl Connection {
     }
 
     /// How the connection ended, if it has. The driver must then close the TCP connections, and
-    /// reset any that is not [finished](Connection::is_finished).
+    /// reset any that is not [finished](Connection::should_send_fin).
     pub fn outcome(&self) -> Option<Result<Release, Failure>> {
         (self.state == State::Closed).then_some(self.outcome)
     }

@@ -45,15 +45,15 @@ impl Connection {
     }
 
     /// Whether the driver should send a FIN on `channel` now.
-    pub fn is_finished(&self, channel: Channel) -> bool {
-        self.tcp[channel].is_finished()
+    pub fn should_send_fin(&self, channel: Channel) -> bool {
+        self.tcp[channel].should_send_fin()
     }
 
     /// How the driver must set up the second TCP connection, until it reports the result.
     pub fn second_connection(&self) -> Option<SecondConnection> {
         match self.state {
             State::AwaitingReverse => Some(SecondConnection::Accept),
-            _ if self.tcp.expedited.status() == Status::Wanted => Some(SecondConnection::Open),
+            _ if self.tcp.expedited.status() == Status::Wanted => Some(SecondConnection::Connect),
             _ => None,
         }
     }

@@ -70,7 +70,7 @@ impl Connection {
                 Tpdu::Error { cause, .. },
             ) => match channel {
                 Channel::Normal => Err(Failure::Rejected(cause)),
-                Channel::Expedited => self.lose_second(true),
+                Channel::Expedited => self.on_second_ended(true),
             },
             (State::AwaitingConfirm, _) => unexpected("another TPDU before a connect confirm"),
 

@@ -5,6 +5,11 @@ use crate::receive_queue::ReceiveQueue;
 use crate::wire::{ParseError, Tpdu};
 use crate::{Channel, Class, Failure, Reason, Release};
 
+// The causes that an error TPDU (ER) can give.
+const UNSPECIFIED_CAUSE: u8 = 0;
+const INVALID_TPDU_TYPE: u8 = 2;
+const INVALID_PARAMETER_VALUE: u8 = 3;
+
 impl Connection {
     /// T-DISCONNECT.REQUEST, non-disruptive. Everything already sent is delivered to the peer
     /// first. Data from the peer is still delivered until the peer confirms.
@@ -19,8 +24,8 @@ impl Connection {
         }
         (self.receive_queue, self.outcome) = (ReceiveQueue::default(), Ok(Release::Disruptive));
         if self.state == State::Open && self.terms.class == Class::Two && !self.release.is_sent() {
-            self.cut_output();
-            self.push_disconnect(Reason::NORMAL, false);
+            self.drop_unstarted_packets();
+            self.send_disconnect_request(Reason::NORMAL, false);
             self.state = State::Aborting;
         } else {
             self.reset();
@@ -54,8 +59,8 @@ impl Connection {
                 true => Err(Failure::Truncated),
                 false => Ok(Release::Disruptive),
             };
-            self.cut_output();
-            self.push_confirm();
+            self.drop_unstarted_packets();
+            self.send_disconnect_confirm();
             self.close();
         }
         Ok(())
@@ -79,15 +84,15 @@ impl Connection {
     ) -> Result<(), Failure> {
         let tcp = &self.tcp[channel];
         let is_truncated = has_partial_packet || self.reassembly[channel].has_partial();
-        let is_unread = tcp.is_broken() && self.release.has_unconfirmed_data();
-        let is_expected =
-            !is_unread && (self.state == State::Releasing || self.release.has_peer_started());
+        let may_have_lost_data = tcp.is_broken() && self.release.has_unconfirmed_data();
+        let is_end_expected = !may_have_lost_data
+            && (self.state == State::Releasing || self.release.has_peer_started());
         match (self.state, channel) {
             (State::Aborting, Channel::Normal) => self.close(),
             (State::Aborting, Channel::Expedited) => {}
             (State::Open | State::Releasing, _) if is_truncated => return Err(Failure::Truncated),
-            (_, Channel::Expedited) => return self.lose_second(tcp.is_broken()),
-            _ if is_expected => {}
+            (_, Channel::Expedited) => return self.on_second_ended(tcp.is_broken()),
+            _ if is_end_expected => {}
             _ if tcp.is_broken() => return Err(Failure::Network),
             (State::AwaitingRequest, _) => return Err(Failure::Closed("a connect request")),
             (State::AwaitingConfirm, _) => return Err(Failure::Closed("a connect confirm")),
@@ -104,12 +109,12 @@ impl Connection {
         let is_expedited_pending = self.expedited.awaits_ack() || !self.tcp.expedited.is_flushed();
         if self.state == State::Open {
             if release.may_confirm() {
-                self.push_confirm();
+                self.send_disconnect_confirm();
                 self.state = State::Releasing;
             } else if release.is_requested() && !release.is_sent() && !is_expedited_pending {
                 match self.terms.class {
-                    Class::Zero => self.tcp.normal.finish(),
-                    Class::Two => self.push_disconnect(Reason::NORMAL, true),
+                    Class::Zero => self.tcp.normal.schedule_fin(),
+                    Class::Two => self.send_disconnect_request(Reason::NORMAL, true),
                 }
                 self.release.on_sent();
             }
@@ -117,10 +122,10 @@ impl Connection {
         if self.state == State::Releasing {
             // Expedited data can arrive after the DR, so the second connection is closed first.
             // While the normal connection stays open, the peer knows that more data may come.
-            self.tcp.expedited.finish();
+            self.tcp.expedited.schedule_fin();
             let is_second_over = self.tcp.expedited.is_input_over();
             if is_second_over {
-                self.tcp.normal.finish();
+                self.tcp.normal.schedule_fin();
             }
             let is_normal_over = self.tcp.normal.is_input_over()
                 || self.release.has_final_tpdu() && !self.may_be_joined();
@@ -155,14 +160,14 @@ impl Connection {
             return self.reset();
         }
         self.outcome = Err(failure);
-        self.cut_output();
+        self.drop_unstarted_packets();
         let can_send_reason = self.state != State::Releasing && !self.release.is_sent();
         let is_class_2 = self.terms.class == Class::Two;
         let (reason, cause) = match failure {
             Failure::Declined(reason) => (reason, None),
             Failure::Negotiation(_) => (Reason::NEGOTIATION_FAILED, None),
             Failure::Refused(_) | Failure::Disconnected(_) => {
-                self.push_confirm();
+                self.send_disconnect_confirm();
                 return self.close();
             }
             // TCP has all our data, and a slow peer may still read it. A reset would discard it.
@@ -175,10 +180,16 @@ impl Connection {
             Failure::Malformed(ParseError::Version(_) | ParseError::Length(_)) => {
                 return self.reset();
             }
-            Failure::Malformed(ParseError::Type(_)) => (Reason::PROTOCOL_ERROR, Some(2)),
-            Failure::Malformed(ParseError::Parameter(_)) => (Reason::PROTOCOL_ERROR, Some(3)),
-            Failure::Malformed(_) | Failure::Unexpected(_) => (Reason::PROTOCOL_ERROR, Some(0)),
-            Failure::TooLong(_) => (Reason::CONGESTED, Some(0)),
+            Failure::Malformed(ParseError::Type(_)) => {
+                (Reason::PROTOCOL_ERROR, Some(INVALID_TPDU_TYPE))
+            }
+            Failure::Malformed(ParseError::Parameter(_)) => {
+                (Reason::PROTOCOL_ERROR, Some(INVALID_PARAMETER_VALUE))
+            }
+            Failure::Malformed(_) | Failure::Unexpected(_) => {
+                (Reason::PROTOCOL_ERROR, Some(UNSPECIFIED_CAUSE))
+            }
+            Failure::TooLong(_) => (Reason::CONGESTED, Some(UNSPECIFIED_CAUSE)),
             Failure::ExpeditedLost => (Reason::UNSPECIFIED, None),
             _ => return self.reset(),
         };
@@ -188,16 +199,16 @@ impl Connection {
                 destination: self.peer_reference,
                 cause,
             }),
-            _ => self.push_disconnect(reason, false),
+            _ => self.send_disconnect_request(reason, false),
         }
         self.close();
     }
 
     /// Closes both TCP connections after their queued output.
     pub(super) fn close(&mut self) {
-        self.tcp.expedited.cancel_request();
+        self.tcp.expedited.cancel_open();
         for tcp in self.tcp.both() {
-            tcp.finish();
+            tcp.schedule_fin();
         }
         self.state = State::Closing;
     }
@@ -215,13 +226,13 @@ impl Connection {
         self.tcp.normal.is_flushed() && self.tcp.expedited.is_flushed()
     }
 
-    fn cut_output(&mut self) {
+    fn drop_unstarted_packets(&mut self) {
         for tcp in self.tcp.both() {
-            tcp.cut_output();
+            tcp.drop_unstarted_packets();
         }
     }
 
-    fn push_disconnect(&mut self, reason: Reason, is_non_disruptive: bool) {
+    fn send_disconnect_request(&mut self, reason: Reason, is_non_disruptive: bool) {
         self.tcp.normal.send(Tpdu::DisconnectRequest {
             destination: self.peer_reference,
             source: self.reference,
@@ -231,7 +242,7 @@ impl Connection {
     }
 
     /// Queues a DC, unless we have sent a DR ourselves: DRs that cross confirm each other.
-    fn push_confirm(&mut self) {
+    fn send_disconnect_confirm(&mut self) {
         if self.terms.class == Class::Two && self.state == State::Open && !self.release.is_sent() {
             self.tcp.normal.send(Tpdu::DisconnectConfirm {
                 destination: self.peer_reference,

@@ -40,7 +40,7 @@ impl Connection {
         // Most time-outs pause while our user reads too slowly, or while TCP does not take our
         // output because the peer's user does. Neither is a failure of the peer.
         let can_read = self.may_read(Channel::Normal) && self.may_read(Channel::Expedited);
-        let is_idle = can_read && self.are_both_flushed();
+        let is_only_peer_awaited = can_read && self.are_both_flushed();
         let is_second_lost =
             self.tcp.expedited.status() == Status::Drained && !self.terms.non_blocking;
         match self.state {
@@ -52,16 +52,16 @@ impl Connection {
                 Some(Wait::AckBehindData)
             }
             State::Open if self.release.has_peer_started() => {
-                (self.expedited.awaits_ack() && is_idle).then_some(Wait::LastAck)
+                (self.expedited.awaits_ack() && is_only_peer_awaited).then_some(Wait::LastAck)
             }
             State::Open if self.release.is_requested() => {
-                is_idle.then_some(Wait::DisconnectConfirm)
+                is_only_peer_awaited.then_some(Wait::DisconnectConfirm)
             }
             State::Open => (is_second_lost && can_read).then_some(Wait::DisconnectAfterLoss),
             State::Releasing if self.tcp.normal.is_input_over() && self.expects_late_forward() => {
-                is_idle.then_some(Wait::LateForward)
+                is_only_peer_awaited.then_some(Wait::LateForward)
             }
-            State::Releasing => is_idle.then_some(Wait::Fins),
+            State::Releasing => is_only_peer_awaited.then_some(Wait::Fins),
             State::Aborting | State::Closing => Some(Wait::Close),
             State::AwaitingUser | State::Closed => None,
         }

@@ -6,6 +6,9 @@ use super::{Connection, State};
 use crate::wire::{Segment, Tpdu};
 use crate::{Channel, Class, Failure, RequestError, Tsdu};
 
+const DT_HEADER_LEN_CLASS_0: usize = 3;
+const DT_HEADER_LEN_CLASS_2: usize = 5;
+
 impl Connection {
     /// Whether [`Connection::send`] would accept a TSDU now. Only one TSDU is buffered at a time.
     pub fn can_send(&self) -> Result<(), RequestError> {
@@ -58,7 +61,8 @@ impl Connection {
 
     fn segments<'a>(&self, tsdu: &'a [u8]) -> impl Iterator<Item = Segment<'a>> + Clone + use<'a> {
         let destination = self.destination();
-        let room = self.terms.tpdu_size - if destination.is_some() { 5 } else { 3 };
+        let header_len = destination.map_or(DT_HEADER_LEN_CLASS_0, |_| DT_HEADER_LEN_CLASS_2);
+        let room = self.terms.tpdu_size - header_len;
         let count = tsdu.len().div_ceil(room).max(1);
         (0..count).map(move |n| Segment {
             destination,

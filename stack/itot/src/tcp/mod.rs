@@ -32,7 +32,7 @@ pub(crate) struct TcpConnection {
     /// A read or write failed, so a later end-of-file is not an orderly close.
     is_broken: bool,
     /// The driver must send a FIN once the send buffer is empty.
-    is_finishing: bool,
+    is_fin_scheduled: bool,
     /// Data that was queued for this connection may never reach the peer.
     has_lost_output: bool,
     input: ReceiveBuffer,
@@ -45,14 +45,14 @@ impl TcpConnection {
     }
 
     /// Asks the driver to open the connection, unless it has existed before.
-    pub fn request(&mut self) {
+    pub fn request_open(&mut self) {
         if self.status == Status::Absent {
             self.status = Status::Wanted;
         }
     }
 
-    /// Withdraws a [`request`](Self::request) that the driver has not completed.
-    pub fn cancel_request(&mut self) {
+    /// Withdraws a [`Self::request_open`] that the driver has not completed.
+    pub fn cancel_open(&mut self) {
         if self.status == Status::Wanted {
             self.drop_output();
             self.status = Status::Absent;
@@ -137,9 +137,9 @@ impl TcpConnection {
     }
 
     /// Drops the queued packets, except for the rest of one that is partly written.
-    pub fn cut_output(&mut self) {
+    pub fn drop_unstarted_packets(&mut self) {
         self.has_lost_output |= !self.output.is_empty();
-        self.output.cut();
+        self.output.drop_unstarted_packets();
     }
 
     fn drop_output(&mut self) {
@@ -148,26 +148,26 @@ impl TcpConnection {
     }
 
     /// Schedules a FIN after the queued output.
-    pub fn finish(&mut self) {
-        self.is_finishing = true;
+    pub fn schedule_fin(&mut self) {
+        self.is_fin_scheduled = true;
     }
 
     /// Whether the driver must send the FIN now.
-    pub fn is_finished(&self) -> bool {
-        self.is_finishing && self.output.is_empty()
+    pub fn should_send_fin(&self) -> bool {
+        self.is_fin_scheduled && self.output.is_empty()
     }
 
     /// Drops the queued output and cancels the FIN, so that the driver resets the connection.
     pub fn reset(&mut self) {
         self.drop_output();
-        self.is_finishing = false;
+        self.is_fin_scheduled = false;
     }
 
     /// Stops reading, and schedules a FIN after the queued output.
     pub fn shut_down(&mut self) {
         *self = Self {
             status: Status::Drained,
-            is_finishing: true,
+            is_fin_scheduled: true,
             output: std::mem::take(&mut self.output),
             ..Self::default()
         };

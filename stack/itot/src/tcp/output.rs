@@ -89,7 +89,7 @@ impl SendBuffer {
 
     /// Drops the queued packets, except for the rest of one that is partly written. The stream then
     /// stays well-formed, so another packet can follow.
-    pub fn cut(&mut self) {
+    pub fn drop_unstarted_packets(&mut self) {
         let mut end = 0;
         while end < self.sent
             && let Ok(Some(len)) = tpkt::packet_len(&self.packets[end..])

@@ -24,7 +24,7 @@ fn a_bad_tpkt_resets_the_connection_without_a_reply() {
         for mut script in [Script::listener(permissive()), Script::open_class_0()] {
             script.offer(Normal, &bytes(stream));
             script.fails(Failure::Malformed(error));
-            assert!(!script.connection.is_finished(Normal));
+            assert!(!script.connection.should_send_fin(Normal));
         }
     }
 }
@@ -120,5 +120,5 @@ fn an_error_tpdu_that_tcp_does_not_accept_times_out() {
     script.receives(NUMBERED_DATA);
     assert_eq!(script.event(), None);
     script.waits(5);
-    assert!(script.connection.outcome().is_some() && !script.connection.is_finished(Normal));
+    assert!(script.connection.outcome().is_some() && !script.connection.should_send_fin(Normal));
 }

@@ -330,7 +330,7 @@ fn the_reverse_connection_comes_before_the_confirm() {
     script.sends("");
     assert_eq!(
         script.connection.second_connection(),
-        Some(SecondConnection::Open)
+        Some(SecondConnection::Connect)
     );
     script.connection.second_opened();
     script.sends(&connect_confirm(

@@ -100,7 +100,7 @@ fn the_forward_connection_is_made_for_the_first_expedited_data() {
     assert_eq!(script.connection.send_expedited(&[1]), Ok(Second));
     assert_eq!(
         script.connection.second_connection(),
-        Some(SecondConnection::Open)
+        Some(SecondConnection::Connect)
     );
     script.connection.second_opened();
     script.sends_on(Second, &expedited_data(PEER, 0, "01"));
@@ -218,7 +218,9 @@ fn the_second_connection_is_closed_first_and_must_not_be_rejected() {
         script.sends_on(Second, &expedited_data(PEER, 0, "01"));
         script.sends(&non_disruptive_disconnect(PEER, OURS));
         script.receives(&disconnect_confirm(OURS, PEER));
-        assert!(script.connection.is_finished(Second) && !script.connection.is_finished(Normal));
+        assert!(
+            script.connection.should_send_fin(Second) && !script.connection.should_send_fin(Normal)
+        );
         if is_rejected {
             script.receives_on(Second, &error_tpdu(0, 0));
             script.fails(Failure::ExpeditedLost);

@@ -75,7 +75,7 @@ fn carry(from: (&mut Connection, Channel), to: (&mut Connection, Channel), max: 
         from.0.written(from.1, len);
         len
     });
-    if from.0.is_finished(from.1) {
+    if from.0.should_send_fin(from.1) {
         to.0.input_ended(to.1, true);
     }
 }
@@ -112,7 +112,7 @@ impl Pair {
             }
             (3, _) => {}
             _ => match this.connection.second_connection() {
-                Some(SecondConnection::Open) => {
+                Some(SecondConnection::Connect) => {
                     this.connection.second_opened();
                     self.has_reverse = side == 1;
                     self.unjoined = (side == 0).then(|| Connection::listen(permissive()).unwrap());

@@ -15,9 +15,9 @@ fn class_0_is_released_by_closing_tcp() {
     script.connection.send(&[1]).unwrap();
     script.connection.disconnect();
     script.waits(0);
-    assert!(!script.connection.is_finished(Normal));
+    assert!(!script.connection.should_send_fin(Normal));
     script.sends(&class_0_data("01"));
-    assert!(script.connection.is_finished(Normal));
+    assert!(script.connection.should_send_fin(Normal));
     script.receives(&class_0_data("02"));
     script.receives_fin(Normal);
     script.delivers(&["02", "Disconnect(Ok(Orderly))"]);
@@ -104,7 +104,7 @@ fn an_abort_in_class_0_is_a_reset() {
     let mut script = Script::open_class_0();
     script.connection.abort();
     script.ends(Release::Disruptive);
-    assert!(!script.connection.is_finished(Normal));
+    assert!(!script.connection.should_send_fin(Normal));
 }
 
 #[test]
@@ -187,7 +187,7 @@ fn a_disconnect_waits_for_a_peer_that_is_slow_but_not_for_one_that_is_silent() {
     script.waits(1);
     script.fails(Failure::TimedOut("a disconnect confirm"));
     assert!(
-        script.connection.is_finished(Normal),
+        script.connection.should_send_fin(Normal),
         "a reset would drop data"
     );
 }

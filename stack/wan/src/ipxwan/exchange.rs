@@ -126,14 +126,14 @@ impl Exchange {
     }
 
     pub fn poll(&mut self, cx: &mut Context) -> Result<(), PortError> {
-        let (primary, is_late) = (router(cx.port)?.primary, self.timeout_at <= cx.now);
+        let (primary, has_timed_out) = (router(cx.port)?.primary, self.timeout_at <= cx.now);
         match self.phase {
-            Phase::TimerExchange { .. } if is_late && self.has_same_primary => {
+            Phase::TimerExchange { .. } if has_timed_out && self.has_same_primary => {
                 Err(PortError::SamePrimary(primary))
             }
-            Phase::TimerExchange { .. } if is_late => Err(PortError::NoAnswer),
+            Phase::TimerExchange { .. } if has_timed_out => Err(PortError::NoAnswer),
             Phase::AwaitingInformationResponse { .. } | Phase::AwaitingInformationRequest
-                if is_late =>
+                if has_timed_out =>
             {
                 Err(PortError::Unfinished)
             }
@@ -160,14 +160,17 @@ impl Exchange {
         packet: &Packet,
     ) -> Result<Option<NegotiatedLink>, PortError> {
         let primary = router(cx.port)?.primary;
-        let (is_lower, is_request_sent) = (packet.router < primary, !self.has_packet());
+        let (is_peer_lower, is_request_sent) =
+            (packet.sender_primary < primary, !self.has_packet());
         match (packet.kind, &mut self.phase) {
-            (Kind::TimerRequest, Phase::TimerExchange { .. }) if packet.router == primary => {
+            (Kind::TimerRequest, Phase::TimerExchange { .. })
+                if packet.sender_primary == primary =>
+            {
                 if !std::mem::replace(&mut self.has_same_primary, true) {
                     cx.report(PortError::SamePrimary(primary));
                 }
             }
-            (Kind::TimerRequest, Phase::TimerExchange { retry_at, .. }) if is_lower => {
+            (Kind::TimerRequest, Phase::TimerExchange { retry_at, .. }) if is_peer_lower => {
                 // Sequence number 0 means that the slave has just started. Our request was either
                 // lost, or waited in a buffer and would give a wrong delay. So send a new one now.
                 if self.peer_may_be_absent && packet.sequence == 0 && is_request_sent {
@@ -177,7 +180,7 @@ impl Exchange {
             (
                 Kind::TimerRequest,
                 Phase::TimerExchange { .. } | Phase::AwaitingInformationRequest,
-            ) if !is_lower => {
+            ) if !is_peer_lower => {
                 self.send_timer_response(cx.now, primary, packet);
             }
             (
@@ -185,12 +188,13 @@ impl Exchange {
                 &mut Phase::TimerExchange {
                     sequence, sent_at, ..
                 },
-            ) if is_lower && is_request_sent && packet.sequence == sequence => {
+            ) if is_peer_lower && is_request_sent && packet.sequence == sequence => {
                 self.become_master(cx, packet, link_delay(cx.now - sent_at))?;
             }
             (Kind::InformationRequest, Phase::AwaitingInformationRequest) => {
                 if let Some(info) = parse_information(cx, packet) {
-                    if !router(cx.port)?.reserve(cx.io.stack(), info.network, packet.router) {
+                    if !router(cx.port)?.reserve(cx.io.stack(), info.network, packet.sender_primary)
+                    {
                         return Err(PortError::NetworkTaken(info.network));
                     }
                     self.phase = Phase::Done(info.network);
@@ -245,7 +249,7 @@ impl Exchange {
         if !response.options.iter().any(|it| it.accept && is_rip(it)) {
             return Err(PortError::NoCommonRouting);
         }
-        let network = router(cx.port)?.allocate(cx.io.stack(), response.router)?;
+        let network = router(cx.port)?.allocate(cx.io.stack(), response.sender_primary)?;
         (self.phase, self.timeout_at) = (
             Phase::AwaitingInformationResponse { network, delay },
             cx.now + self.timeout,
@@ -275,11 +279,11 @@ impl Exchange {
         Ok(())
     }
 
-    fn send(&mut self, router: NetworkNumber, kind: Kind, sequence: u8, options: Vec<WanOption>) {
+    fn send(&mut self, primary: NetworkNumber, kind: Kind, sequence: u8, options: Vec<WanOption>) {
         self.outbox.retain(|&(queued, _)| queued != kind);
         let packet = Packet {
             kind,
-            router,
+            sender_primary: primary,
             sequence,
             options,
         };
@@ -306,7 +310,7 @@ fn negotiated(role: Role, packet: &Packet, info: Information) -> NegotiatedLink 
     NegotiatedLink {
         role,
         peer_name: info.name.escape_ascii().to_string(),
-        peer: packet.router,
+        peer: packet.sender_primary,
         network: info.network,
         delay: info.delay,
     }

@@ -95,7 +95,7 @@ impl Session {
         };
         let mut config = LinkConfig::point_to_point(self.mtu);
         config.network = negotiated.network;
-        config.node = node(router(cx.port)?.primary);
+        config.node = node_address(router(cx.port)?.primary);
         config.ticks = (negotiated.delay / rip::TICK.as_millis() as u16).max(1);
         config.queue_limit = SOCKET_BACKLOG;
         let link = cx.io.stack().add_link(config);
@@ -190,7 +190,7 @@ fn is_ipxwan(header: &ipx::Header) -> bool {
 
 /// RFC 1362 §4: a router's node address on a link is its primary number followed by two zero
 /// octets.
-fn node(primary: NetworkNumber) -> Node {
+fn node_address(primary: NetworkNumber) -> Node {
     let [a, b, c, d] = primary.0.to_be_bytes();
     Node([a, b, c, d, 0, 0])
 }

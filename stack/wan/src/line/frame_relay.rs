@@ -62,9 +62,9 @@ pub struct FrameRelay {
     accm: CharacterMap,
     circuits: Vec<Circuit>,
     /// The index of the circuit that sends next, in round-robin order.
-    next: usize,
+    next_circuit: usize,
     /// No Timer Request is sent before this time.
-    next_request: Option<Instant>,
+    requests_paused_until: Option<Instant>,
 }
 
 impl FrameRelay {
@@ -84,8 +84,8 @@ impl FrameRelay {
             link_options,
             accm,
             circuits: dlcis.iter().map(circuit).collect(),
-            next: 0,
-            next_request: None,
+            next_circuit: 0,
+            requests_paused_until: None,
         }
     }
 
@@ -94,8 +94,9 @@ impl FrameRelay {
     }
 }
 
-fn may_send(session: &Session, next_request: Option<Instant>) -> bool {
-    session.has_packet() && !(session.has_pending_timer_request() && next_request.is_some())
+fn may_send(session: &Session, requests_paused_until: Option<Instant>) -> bool {
+    session.has_packet()
+        && !(session.has_pending_timer_request() && requests_paused_until.is_some())
 }
 
 impl LineDiscipline for FrameRelay {
@@ -116,7 +117,7 @@ impl LineDiscipline for FrameRelay {
 
     fn poll(&mut self, cx: &mut Context) {
         for circuit in &mut self.circuits {
-            if circuit.session.is_some() || circuit.backoff.is_due(cx.now) {
+            if circuit.session.is_some() || circuit.backoff.take_due(cx.now) {
                 circuit.run(cx, self.link_options, Session::poll);
             }
         }
@@ -125,26 +126,29 @@ impl LineDiscipline for FrameRelay {
     fn transmit(&mut self, cx: &mut Context) {
         let sessions = self.circuits.iter_mut().flat_map(|it| &mut it.session);
         sessions.for_each(|session| session.collect(cx));
-        self.next_request.take_if(|at| *at <= cx.now);
-        let is_shared = self.circuits.len() > 1;
-        while self.sessions().any(|it| may_send(it, self.next_request)) && cx.is_ready(self.stream)
+        self.requests_paused_until.take_if(|at| *at <= cx.now);
+        let has_several_circuits = self.circuits.len() > 1;
+        while self
+            .sessions()
+            .any(|it| may_send(it, self.requests_paused_until))
+            && cx.can_send(self.stream)
         {
-            let Circuit { dlci, session, .. } = &mut self.circuits[self.next];
+            let Circuit { dlci, session, .. } = &mut self.circuits[self.next_circuit];
             if let Some(session) = session
                 .as_mut()
-                .filter(|it| may_send(it, self.next_request))
+                .filter(|it| may_send(it, self.requests_paused_until))
                 && let is_request = session.has_pending_timer_request()
                 && let Some(packet) = session.next_packet(cx)
             {
                 let header = frame_relay::ipx_header(*dlci);
                 send_frame(cx, self.stream, self.accm, &[&header, packet]);
-                if is_request && is_shared {
+                if is_request && has_several_circuits {
                     let pause = (cx.port.streams)
                         .transmission_time(self.stream, REQUEST_SPACING * packet.len());
-                    self.next_request = pause.map(|pause| cx.now + pause);
+                    self.requests_paused_until = pause.map(|pause| cx.now + pause);
                 }
             }
-            self.next = (self.next + 1) % self.circuits.len();
+            self.next_circuit = (self.next_circuit + 1) % self.circuits.len();
         }
     }
 
@@ -154,7 +158,7 @@ impl LineDiscipline for FrameRelay {
             .iter()
             .map(|circuit| circuit.backoff.deadline());
         let sessions = self.sessions().map(Session::deadline);
-        earliest(retries.chain(sessions).chain([self.next_request]))
+        earliest(retries.chain(sessions).chain([self.requests_paused_until]))
     }
 
     fn stop(&mut self, cx: &mut Context) {

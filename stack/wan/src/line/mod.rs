@@ -108,7 +108,7 @@ impl PortProtocol for Line {
             self.check_discipline(cx);
         }
         if let StreamSource::Device(target) | StreamSource::Connect(target) = &self.config.source
-            && self.reopen.is_due(cx.now)
+            && self.reopen.take_due(cx.now)
         {
             self.stream = Some(cx.open(target));
         }

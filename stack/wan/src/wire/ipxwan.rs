@@ -52,7 +52,7 @@ pub struct Packet<'a> {
     /// The packet type.
     pub kind: Kind,
     /// The sender's primary network number.
-    pub router: NetworkNumber,
+    pub sender_primary: NetworkNumber,
     /// Pairs a Timer Response with its request.
     pub sequence: u8,
     /// Up to 255 options.
@@ -69,7 +69,7 @@ impl<'a> Packet<'a> {
             (IDENTIFIER, [3]) => Kind::InformationResponse,
             _ => return Err(Malformed::Field),
         };
-        let router = NetworkNumber(u32::from_be_bytes(field(&mut rest)?));
+        let sender_primary = NetworkNumber(u32::from_be_bytes(field(&mut rest)?));
         let [sequence, count] = field(&mut rest)?;
         let option = |_| {
             let [number, accept, len @ ..] = field::<OPTION_HEADER_LEN>(&mut rest)?;
@@ -81,7 +81,7 @@ impl<'a> Packet<'a> {
         };
         Ok(Self {
             kind,
-            router,
+            sender_primary,
             sequence,
             options: (0..count).map(option).collect::<Result<_, _>>()?,
         })
@@ -98,7 +98,7 @@ impl<'a> Packet<'a> {
         let mut packet = vec![0; ipx::HEADER_LEN];
         packet.extend(IDENTIFIER);
         packet.push(self.kind as u8);
-        packet.extend(self.router.0.to_be_bytes());
+        packet.extend(self.sender_primary.0.to_be_bytes());
         packet.extend([self.sequence, options.len() as u8]);
         for option in options {
             packet.extend([option.number, option.accept.into()]);
@@ -126,17 +126,17 @@ fn pad<'a>(options: &mut Vec<WanOption<'a>>, filling: &'a [u8]) {
         let lens = options.iter().map(|it| OPTION_HEADER_LEN + it.data.len());
         ipx::MIN_MTU.saturating_sub(ipx::HEADER_LEN + HEADER_LEN + lens.sum::<usize>())
     };
-    let empty = WanOption {
+    let empty_pad = WanOption {
         number: PAD,
         accept: true,
         data: &[],
     };
     let fits = options.len() < u8::MAX.into() && room(options) >= OPTION_HEADER_LEN;
     if fits && !options.iter().any(|option| option.number == PAD) {
-        options.push(empty);
+        options.push(empty_pad);
     }
     if let Some(index) = options.iter().rposition(|option| option.number == PAD) {
-        options[index] = empty;
+        options[index] = empty_pad;
         options[index].data = &filling[..room(options)];
     }
 }

@@ -39,10 +39,10 @@ pub enum CircuitEvent<'a> {
 #[derive(Default)]
 struct Transfer {
     /// The next P(S) to send, and the latest P(R) from the peer.
-    next_sent: u8,
+    next_send_seq: u8,
     acknowledged: u8,
     /// The next P(S) that we expect, and the latest P(R) that we have sent.
-    next_received: u8,
+    next_receive_seq: u8,
     last_ack_sent: u8,
     peer_is_busy: bool,
     /// The PDU that is being sent, and how many of its bytes have been sent.
@@ -152,7 +152,7 @@ impl Circuit {
     fn on_data(&mut self, now: Instant, data: Data) -> Result<(), u8> {
         let (modulo, limits) = (self.header.modulo, self.flow.inbound);
         let in_window = modulo.distance(self.transfer.last_ack_sent, data.send_seq) < limits.window;
-        if data.send_seq != self.transfer.next_received || !in_window {
+        if data.send_seq != self.transfer.next_receive_seq || !in_window {
             return Err(diagnostic::BAD_SEND_SEQ);
         }
         self.on_acknowledgment(now, data.receive_seq)?;
@@ -160,7 +160,7 @@ impl Circuit {
         if data.data.len() > limits.packet_size.min(MAX_PDU - transfer.incoming.len()) {
             return Err(diagnostic::TOO_LONG);
         }
-        transfer.next_received = modulo.next(data.send_seq);
+        transfer.next_receive_seq = modulo.next(data.send_seq);
         transfer.incoming.extend(data.data);
         transfer.is_complete = !data.more;
         Ok(())
@@ -183,7 +183,7 @@ impl Circuit {
     }
 
     fn in_flight(&self) -> u8 {
-        (self.header.modulo).distance(self.transfer.acknowledged, self.transfer.next_sent)
+        (self.header.modulo).distance(self.transfer.acknowledged, self.transfer.next_send_seq)
     }
 
     fn may_send(&self) -> bool {
@@ -198,7 +198,7 @@ impl Circuit {
     }
 
     /// Makes the concatenation of `parts` the PDU to send. [`Circuit::has_room`] must be true.
-    pub fn load(&mut self, parts: [&[u8]; 2]) {
+    pub fn start_pdu(&mut self, parts: [&[u8]; 2]) {
         let Transfer {
             outgoing, offset, ..
         } = &mut self.transfer;
@@ -216,14 +216,14 @@ impl Circuit {
             let data = Data {
                 qualified: false,
                 more: len < rest.len(),
-                send_seq: transfer.next_sent,
-                receive_seq: transfer.next_received,
+                send_seq: transfer.next_send_seq,
+                receive_seq: transfer.next_receive_seq,
                 data: &rest[..len],
             };
             send(out, self.header, Body::Data(data));
             transfer.offset += len;
-            transfer.next_sent = self.header.modulo.next(transfer.next_sent);
-            transfer.last_ack_sent = transfer.next_received;
+            transfer.next_send_seq = self.header.modulo.next(transfer.next_send_seq);
+            transfer.last_ack_sent = transfer.next_receive_seq;
             transfer.window_timer.get_or_insert(now + WINDOW_TIMEOUT);
         }
     }
@@ -232,10 +232,10 @@ impl Circuit {
     /// PDU is passed on as soon as it is complete.
     pub fn acknowledge(&mut self, out: &mut Vec<u8>) {
         let transfer = &mut self.transfer;
-        if std::mem::replace(&mut transfer.last_ack_sent, transfer.next_received)
-            != transfer.next_received
+        if std::mem::replace(&mut transfer.last_ack_sent, transfer.next_receive_seq)
+            != transfer.next_receive_seq
         {
-            send(out, self.header, Body::Ready(transfer.next_received));
+            send(out, self.header, Body::Ready(transfer.next_receive_seq));
         }
     }
 

@@ -116,7 +116,7 @@ impl FlowControl {
 
     /// The limits that result from `answer`, where `self` is what we requested. Returns `None` if
     /// the answer is illegal.
-    pub(crate) fn granted(self, answer: &Facilities, modulo: Modulo) -> Option<Self> {
+    pub(crate) fn apply_answer(self, answer: &Facilities, modulo: Modulo) -> Option<Self> {
         (self.with_facilities(answer, modulo)).filter(|got| {
             got.inbound.is_valid_answer_to(self.inbound)
                 && got.outbound.is_valid_answer_to(self.outbound)

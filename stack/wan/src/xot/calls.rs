@@ -5,7 +5,7 @@ use ipxstack::wire::Malformed;
 use super::Xot;
 use super::admission::{Admission, admit_call};
 use super::connection::{CALL_TIMEOUT, Connection, Phase};
-use super::open_circuit::{OpenCircuit, Origin};
+use super::open_circuit::{CircuitOrigin, OpenCircuit};
 use super::teardown::Teardown;
 use crate::StreamId;
 use crate::context::Context;
@@ -93,11 +93,21 @@ impl Xot {
         if header.modulo != connection.header.modulo {
             return Err(violation(diagnostic::BAD_FORMAT));
         }
-        let flow = self.config.flow.granted(&answer.facilities, header.modulo);
+        let flow = self
+            .config
+            .flow
+            .apply_answer(&answer.facilities, header.modulo);
         let flow = flow.ok_or(violation(diagnostic::BAD_FACILITY))?;
         let (nlpid, for_ipx) = (*nlpid, *for_ipx);
         let circuit = Circuit::new(connection.header, flow);
-        self.open_circuit(cx, connection, circuit, Origin::Outgoing, nlpid, for_ipx);
+        self.open_circuit(
+            cx,
+            connection,
+            circuit,
+            CircuitOrigin::Outgoing,
+            nlpid,
+            for_ipx,
+        );
         if let Some(ip) = &mut self.ip {
             ip.on_call_accepted(cx.now, connection.stream);
         }
@@ -137,7 +147,14 @@ impl Xot {
             Body::Accepted(accepted),
         );
         let circuit = Circuit::new(connection.header, flow);
-        self.open_circuit(cx, connection, circuit, Origin::Incoming, nlpid, for_ipx);
+        self.open_circuit(
+            cx,
+            connection,
+            circuit,
+            CircuitOrigin::Incoming,
+            nlpid,
+            for_ipx,
+        );
         if let Some(ip) = &mut self.ip {
             ip.share_circuit(connection.stream, connection.remote, nlpid, true);
         }
@@ -177,7 +194,7 @@ impl Xot {
         cx: &mut Context,
         connection: &mut Connection,
         circuit: Circuit,
-        origin: Origin,
+        origin: CircuitOrigin,
         nlpid: Nlpid,
         for_ipx: bool,
     ) {

@@ -43,7 +43,7 @@ struct PeerState {
     queue: FairQueue,
     /// The number of the peer's circuits, and how many of those still await Call Accepted.
     circuits: usize,
-    calling: usize,
+    pending_calls: usize,
     /// After a failed call, the peer is not called again until this time.
     held_down_until: Option<Instant>,
 }
@@ -56,8 +56,9 @@ impl PeerState {
     /// Whether to learn another address from the peer. That is allowed only if the configuration
     /// gives it no addresses, or the default route.
     fn may_learn(&self) -> bool {
-        let is_open = self.hosts.is_empty() || self.hosts.contains(&Ipv4Net::default());
-        is_open && self.learned.len() < MAX_LEARNED
+        let lacks_fixed_addresses =
+            self.hosts.is_empty() || self.hosts.contains(&Ipv4Net::default());
+        lacks_fixed_addresses && self.learned.len() < MAX_LEARNED
     }
 }
 
@@ -104,13 +105,13 @@ impl IpOverX25 {
                 ..PeerState::default()
             });
         }
-        let in_use = peers.values().map(|peer: &PeerState| peer.encapsulation);
+        let encapsulations = peers.values().map(|peer: &PeerState| peer.encapsulation);
         // Any caller may choose the null encapsulation.
-        let prefixes = (in_use.chain([config.encapsulation]))
+        let identifier_lens = (encapsulations.chain([config.encapsulation]))
             .filter(|it| config.listens || it.call_for(Nlpid::Ip) == Nlpid::Null)
             .map(|it| it.ip().octets().len());
         let mut link = LinkConfig::tun(own);
-        link.mtu = mtu.min(GUARANTEED_PDU - prefixes.max().unwrap_or(0));
+        link.mtu = mtu.min(GUARANTEED_PDU - identifier_lens.max().unwrap_or(0));
         link.default_route = false;
         Self {
             link: stack.add_link(link),
@@ -134,25 +135,32 @@ impl IpOverX25 {
     fn attach(&mut self, stream: StreamId, id: PeerId, opened: Option<Instant>) {
         self.circuits.insert(stream, (id, opened));
         self.peers[id].circuits += 1;
-        self.peers[id].calling += usize::from(opened.is_none());
+        self.peers[id].pending_calls += usize::from(opened.is_none());
     }
 
     /// Uses a circuit for IP too, though it was not opened for our IP. It must have the peer's
     /// configured encapsulation, unless we have no gateway through which to call the peer
     /// ourselves.
-    pub fn share_circuit(&mut self, stream: StreamId, remote: X121, nlpid: Nlpid, is_open: bool) {
+    pub fn share_circuit(
+        &mut self,
+        stream: StreamId,
+        remote: X121,
+        nlpid: Nlpid,
+        is_incoming: bool,
+    ) {
         let is_usable = |peer: &PeerState| match peer.gateway {
             Some(_) => nlpid == peer.call_nlpid(),
             None => nlpid != Nlpid::SnapIpx,
         };
         // An empty calling address identifies nobody, since any caller may omit its address.
-        let is_known = |peer: &PeerState| peer.address == remote && !(is_open && remote.is_empty());
+        let is_known =
+            |peer: &PeerState| peer.address == remote && !(is_incoming && remote.is_empty());
         if let Some((id, _)) = self
             .peers
             .iter()
             .find(|(_, it)| is_known(it) && is_usable(it))
         {
-            self.attach(stream, id, is_open.then_some(Instant::ZERO));
+            self.attach(stream, id, is_incoming.then_some(Instant::ZERO));
         }
     }
 
@@ -161,7 +169,7 @@ impl IpOverX25 {
             // This runs after transmission, so a queue that is not empty means that the open
             // circuits cannot keep up.
             let needs_circuit = !peer.queue.is_empty() && peer.circuits < peer.max_circuits;
-            let may_call = peer.calling == 0 && peer.held_down_until.is_none();
+            let may_call = peer.pending_calls == 0 && peer.held_down_until.is_none();
             Some(CallRequest {
                 peer: id,
                 gateway: peer
@@ -187,7 +195,7 @@ impl IpOverX25 {
     pub fn on_call_accepted(&mut self, now: Instant, stream: StreamId) {
         if let Some((id, opened @ None)) = self.circuits.get_mut(&stream) {
             *opened = Some(now);
-            self.peers[*id].calling -= 1;
+            self.peers[*id].pending_calls -= 1;
         }
     }
 
@@ -197,7 +205,7 @@ impl IpOverX25 {
         };
         let peer = &mut self.peers[id];
         peer.circuits -= 1;
-        peer.calling -= usize::from(opened.is_none());
+        peer.pending_calls -= usize::from(opened.is_none());
         if peer.circuits == 0 {
             peer.learned.clear();
         }
@@ -222,7 +230,7 @@ impl IpOverX25 {
     pub fn receive(&mut self, cx: &mut Context, stream: StreamId, remote: X121, packet: &[u8]) {
         if let Ok((header, _)) = Header::parse(packet) {
             if !self.circuits.contains_key(&stream)
-                && let Some(id) = self.identify(remote, header.source)
+                && let Some(id) = self.find_or_add_peer(remote, header.source)
             {
                 self.attach(stream, id, Some(Instant::ZERO));
             }
@@ -246,7 +254,7 @@ impl IpOverX25 {
     /// Finds the peer for a circuit's first datagram. §3.10: a caller that is not in the
     /// configuration becomes a peer with the datagram's source address, unless another peer has
     /// that address.
-    fn identify(&mut self, remote: X121, source: Ipv4Addr) -> Option<PeerId> {
+    fn find_or_add_peer(&mut self, remote: X121, source: Ipv4Addr) -> Option<PeerId> {
         let is_listed = |peer: &PeerState| peer.address == remote && !remote.is_empty();
         if let Some((id, _)) = self.peers.iter().find(|(_, peer)| is_listed(peer)) {
             return Some(id);

@@ -73,8 +73,8 @@ impl Xot {
     /// Makes room for `more` new connections, by closing the oldest ones that have sent no call
     /// yet. Returns whether there is room.
     fn make_room(&mut self, cx: &mut Context, more: usize) -> bool {
-        let others = cx.port.streams.lingering() + more;
-        while self.connections.len() + others > self.config.max_connections {
+        let outside_table = cx.port.streams.lingering() + more;
+        while self.connections.len() + outside_table > self.config.max_connections {
             let awaiting_call =
                 (self.connections.iter()).filter_map(|(&stream, it)| match it.phase {
                     Phase::AwaitingCall { deadline } => Some((deadline, stream)),
@@ -133,7 +133,7 @@ impl Xot {
         {
             match teardown.error {
                 Some(PortError::PvcRefused(status)) if pvc_status::is_permanent_failure(status) => {
-                    self.redial.after(cx, PVC_RETRY);
+                    self.redial.schedule_after(cx, PVC_RETRY);
                 }
                 _ => self.redial.failed(cx),
             }
@@ -144,7 +144,7 @@ impl Xot {
     }
 
     /// Processes every complete record in `rest`, and leaves the remainder there.
-    fn read(
+    fn process_records(
         &mut self,
         cx: &mut Context,
         connection: &mut Connection,
@@ -186,7 +186,7 @@ impl PortProtocol for Xot {
         let mut input = std::mem::take(&mut connection.input);
         input.extend(bytes);
         let mut rest = &input[..];
-        if let Err(teardown) = self.read(cx, &mut connection, &mut rest) {
+        if let Err(teardown) = self.process_records(cx, &mut connection, &mut rest) {
             return self.tear_down(cx, connection, teardown);
         }
         if self.ipx_stream == Some(stream)
@@ -222,7 +222,7 @@ impl PortProtocol for Xot {
         for (stream, teardown) in ended {
             self.close(cx, stream, teardown);
         }
-        if self.redial.is_due(cx.now) && self.ipx_stream.is_none() {
+        if self.redial.take_due(cx.now) && self.ipx_stream.is_none() {
             self.ipx_stream = self.call_for_ipx(cx);
             if self.ipx_stream.is_none() {
                 self.redial.failed(cx);

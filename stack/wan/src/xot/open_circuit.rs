@@ -14,7 +14,7 @@ use ipxstack::wire::Malformed;
 
 /// How a circuit came to be open.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Origin {
+pub enum CircuitOrigin {
     /// This port placed the call.
     Outgoing,
     /// The peer placed the call.
@@ -29,7 +29,7 @@ pub struct OpenCircuit {
     circuit: Circuit,
     /// The protocol identifier from the call. `Null` means that the circuit is multiplexed.
     nlpid: Nlpid,
-    origin: Origin,
+    origin: CircuitOrigin,
     session: Option<Session>,
     has_carried_ip: bool,
     /// On a multiplexed circuit, IP and IPX packets alternate.
@@ -44,7 +44,7 @@ impl OpenCircuit {
         stream: StreamId,
         remote: X121,
         circuit: Circuit,
-        origin: Origin,
+        origin: CircuitOrigin,
         nlpid: Nlpid,
         session: Option<Session>,
     ) -> Self {
@@ -64,7 +64,7 @@ impl OpenCircuit {
     }
 
     pub fn is_permanent(&self) -> bool {
-        self.origin == Origin::Permanent
+        self.origin == CircuitOrigin::Permanent
     }
 
     pub fn session(&self) -> Option<&Session> {
@@ -133,7 +133,7 @@ impl OpenCircuit {
             self.circuit.transmit(cx.now, cx.output(self.stream));
             let has_ipx = self.session.as_ref().is_some_and(Session::has_packet);
             let ip = ip.as_deref_mut().filter(|it| it.has_packet(self.stream));
-            if !((has_ipx || ip.is_some()) && self.circuit.has_room() && cx.is_ready(self.stream)) {
+            if !((has_ipx || ip.is_some()) && self.circuit.has_room() && cx.can_send(self.stream)) {
                 break;
             }
             let ip = ip.filter(|_| self.ip_goes_next || !has_ipx);
@@ -149,7 +149,7 @@ impl OpenCircuit {
             };
             let is_multiplexed = self.nlpid == Nlpid::Null;
             let prefix = if is_multiplexed { nlpid.octets() } else { &[] };
-            self.circuit.load([prefix, packet]);
+            self.circuit.start_pdu([prefix, packet]);
             self.last_used = cx.now;
         }
         self.circuit.acknowledge(cx.output(self.stream));
@@ -176,7 +176,7 @@ impl OpenCircuit {
         match self.session.as_mut().map(|session| session.poll(cx)) {
             // The peer may have opened this multiplexed circuit only for IP, so keep it.
             Some(Err(PortError::NoAnswer))
-                if self.has_carried_ip && self.origin == Origin::Incoming =>
+                if self.has_carried_ip && self.origin == CircuitOrigin::Incoming =>
             {
                 self.end_session(cx);
             }

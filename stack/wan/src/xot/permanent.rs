@@ -5,7 +5,7 @@ use ipxstack::wire::Malformed;
 use super::Xot;
 use super::admission::admit_pvc;
 use super::connection::{CALL_TIMEOUT, Connection, Phase};
-use super::open_circuit::Origin;
+use super::open_circuit::CircuitOrigin;
 use super::teardown::Teardown;
 use crate::context::Context;
 use crate::wire::nlpid::Nlpid;
@@ -94,7 +94,7 @@ impl Xot {
             cx,
             connection,
             circuit,
-            Origin::Permanent,
+            CircuitOrigin::Permanent,
             Nlpid::SnapIpx,
             true,
         );

@@ -21,7 +21,7 @@ impl Xot {
     ) -> Result<(), Teardown> {
         let bytes = &record[xot::HEADER_LEN..];
         let packet = Packet::parse(bytes);
-        let is_svc = !connection.is_permanent();
+        let uses_calls = !connection.is_permanent();
         match (
             &mut connection.phase,
             packet.as_ref().map(|packet| &packet.body),
@@ -40,7 +40,7 @@ impl Xot {
             // Local packets (§6.4) and Clear Confirmations (§6.1) are discarded.
             _ if x25::is_local(bytes) => cx.port.counters.in_discards += 1,
             (_, Ok(Body::ClearConfirm)) => cx.port.counters.in_discards += 1,
-            (_, Ok(&Body::Clear(codes))) if is_svc => {
+            (_, Ok(&Body::Clear(codes))) if uses_calls => {
                 send(
                     cx.output(connection.stream),
                     connection.header,
@@ -85,7 +85,7 @@ impl Xot {
             (Phase::AwaitingPvcAnswer { .. }, _) => {
                 return self.on_pvc_answer(cx, connection, packet);
             }
-            (Phase::Open(_), Ok(Body::Call(_) | Body::Accepted(_))) if is_svc => {
+            (Phase::Open(_), Ok(Body::Call(_) | Body::Accepted(_))) if uses_calls => {
                 return Err(Teardown::violation(
                     connection.remote,
                     diagnostic::WRONG_WHILE_OPEN,

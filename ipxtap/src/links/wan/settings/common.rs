@@ -14,7 +14,7 @@ use crate::parse;
 const SPEEDS: RangeInclusive<u32> = 1200..=1_000_000_000;
 
 /// Reads the keys that every kind has.
-pub(super) fn port(spec: &Spec, protocol: Protocol) -> Result<PortConfig, SettingError> {
+pub(super) fn port_config(spec: &Spec, protocol: Protocol) -> Result<PortConfig, SettingError> {
     let mut config = PortConfig::new(protocol);
     set(spec, "mtu", &mut config.link.mtu, number(576..=1600))?;
     set(spec, "ipxwan-timeout", &mut config.link.timeout, seconds(1))?;

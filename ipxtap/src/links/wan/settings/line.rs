@@ -5,7 +5,7 @@ use std::time::Duration;
 use ipxstack_wan::wire::hdlc::CharacterMap;
 use ipxstack_wan::{Discipline, LineConfig, Protocol, StreamSource};
 
-use super::common::{first_repeat, list, number, port, seconds_or_never};
+use super::common::{first_repeat, list, number, port_config, seconds_or_never};
 use crate::links::wan::config::WanConfig;
 use crate::links::wan::serial::{DEFAULT_SPEED, SerialSettings};
 use crate::links::{SettingError, Spec};
@@ -47,7 +47,7 @@ fn line(spec: &Spec, discipline: Discipline) -> Result<WanConfig, SettingError> 
         discipline,
         accm: spec.get("accm", character_map)?.unwrap_or_default(),
     };
-    let config = port(spec, Protocol::Line(line))?;
+    let config = port_config(spec, Protocol::Line(line))?;
     let serial = is_device.then_some(SerialSettings {
         speed: config.speed.unwrap_or(DEFAULT_SPEED),
         has_rts_cts: rts_cts.unwrap_or(false),

@@ -8,7 +8,7 @@ use ipxstack_wan::wire::x25::Modulo;
 use ipxstack_wan::wire::xot::PORT;
 use ipxstack_wan::{Encapsulation, FlowControl, Peer, Protocol, PvcConfig, XotConfig};
 
-use super::common::{first_repeat, list, number, port, seconds, seconds_or_never, set};
+use super::common::{first_repeat, list, number, port_config, seconds, seconds_or_never, set};
 use crate::links::wan::config::WanConfig;
 use crate::links::{SettingError, Spec};
 use crate::parse;
@@ -21,18 +21,18 @@ const DEFAULT_INTERFACE: &str = "Serial0";
 const PEER_KEYS: [&str; 4] = ["ip", "via", "encapsulation", "circuits"];
 
 pub(super) fn calling(spec: &Spec) -> Result<WanConfig, SettingError> {
-    read(
+    parse_keys(
         spec,
         Some(spec.target(gateway)?),
-        spec.get("listen", place)?,
+        spec.get("listen", host_port)?,
     )
 }
 
 pub(super) fn listening(spec: &Spec) -> Result<WanConfig, SettingError> {
-    read(spec, None, Some(spec.target(place)?))
+    parse_keys(spec, None, Some(spec.target(host_port)?))
 }
 
-fn read(
+fn parse_keys(
     spec: &Spec,
     gateway: Option<String>,
     listen: Option<HostPort>,
@@ -56,10 +56,10 @@ fn read(
     xot.peers = spec.all("peer", peer)?;
     xot.ipv4 = spec.get("ipv4", parse::ipv4)?;
     xot.permanent = permanent(spec)?;
-    read_flow(spec, &mut xot)?;
+    parse_flow_control(spec, &mut xot)?;
     check(&xot)?;
     Ok(WanConfig {
-        port: port(spec, Protocol::Xot(Box::new(xot)))?,
+        port: port_config(spec, Protocol::Xot(Box::new(xot)))?,
         listen,
         serial: None,
     })
@@ -67,7 +67,7 @@ fn read(
 
 /// Parses the flow control keys. Each value is both what outgoing calls request and the most that
 /// incoming calls are granted.
-fn read_flow(spec: &Spec, xot: &mut XotConfig) -> Result<(), SettingError> {
+fn parse_flow_control(spec: &Spec, xot: &mut XotConfig) -> Result<(), SettingError> {
     let modulos = [("8", Modulo::Basic), ("128", Modulo::Extended)];
     set(spec, "modulo", &mut xot.modulo, |text| {
         choice(&modulos, text)
@@ -113,26 +113,26 @@ fn permanent(spec: &Spec) -> Result<Option<PvcConfig>, SettingError> {
 
 /// Rejects combinations of keys that contradict each other or have no effect.
 fn check(xot: &XotConfig) -> Result<(), SettingError> {
-    let wrong = |key, text: String| Err(SettingError::in_key(key, text));
+    let reject = |key, text: String| Err(SettingError::in_key(key, text));
     let addresses: Vec<_> = xot.peers.iter().map(|peer| peer.address).collect();
     let hosts: Vec<_> = xot.peers.iter().flat_map(|peer| &peer.hosts).collect();
     let prefixes: Vec<_> = xot.switched.iter().map(|(prefix, _)| prefix).collect();
     if let Some(address) = first_repeat(&addresses) {
         let text = format!("peer={address} is given twice: give it once, with each of its ip=");
-        return wrong("peer", text);
+        return reject("peer", text);
     }
     if let Some(host) = first_repeat(&hosts).map(|host| host.addr()) {
-        return wrong("peer", format!("ip={host} is given twice: keep one"));
+        return reject("peer", format!("ip={host} is given twice: keep one"));
     }
-    let is_foreign = |host: &&&Ipv4Net| xot.ipv4.is_none_or(|own| !own.contains(**host));
-    if let Some(host) = hosts.iter().find(is_foreign).map(|host| host.addr()) {
+    let is_off_subnet = |host: &&&Ipv4Net| xot.ipv4.is_none_or(|own| !own.contains(**host));
+    if let Some(host) = hosts.iter().find(is_off_subnet).map(|host| host.addr()) {
         let text = format!(
             "ip={host} is not on the link's subnet: give ipv4=ADDRESS/PREFIX that holds it"
         );
-        return wrong("peer", text);
+        return reject("peer", text);
     }
     if let Some(prefix) = first_repeat(&prefixes) {
-        return wrong(
+        return reject(
             "switch",
             format!("switch={prefix}@ is given twice: keep one"),
         );
@@ -143,17 +143,17 @@ fn check(xot: &XotConfig) -> Result<(), SettingError> {
     ] {
         if is_given && !xot.listens {
             let text = format!("{key}= is about callers: use xot-listen:, or add listen=ADDRESS");
-            return wrong(key, text);
+            return reject(key, text);
         }
     }
     if !xot.ipx && xot.permanent.is_some() {
-        return wrong(
+        return reject(
             "ipx",
             "a permanent circuit carries only IPX: leave out ipx=no".into(),
         );
     }
     if !xot.ipx && xot.ipv4.is_none() && prefixes.is_empty() {
-        return wrong(
+        return reject(
             "ipx",
             "with ipx=no the link has nothing to do: add ipv4= or switch=".into(),
         );
@@ -161,12 +161,12 @@ fn check(xot: &XotConfig) -> Result<(), SettingError> {
     Ok(())
 }
 
-fn place(text: &str) -> Result<HostPort, String> {
+fn host_port(text: &str) -> Result<HostPort, String> {
     HostPort::parse(text, Some(PORT))
 }
 
 fn gateway(text: &str) -> Result<String, String> {
-    place(text).map(|place| place.to_string())
+    host_port(text).map(|host_port| host_port.to_string())
 }
 
 fn x121(text: &str) -> Result<X121, String> {

@@ -32,24 +32,24 @@ pub trait ControlProtocol {
     const PROTOCOL: u16;
 
     /// Appends the options for our Configure-Request.
-    fn request(&self, _out: &mut Vec<u8>) {}
+    fn emit_options(&self, _out: &mut Vec<u8>) {}
 
     fn check_option(
         &mut self,
         _cx: &mut Context,
-        _setting: ConfigOption,
+        _option: ConfigOption,
     ) -> Result<Verdict, PortError> {
         Ok(Verdict::Reject)
     }
 
     /// Applies the peer's options, which we have just acknowledged. Any others return to their
     /// defaults.
-    fn apply_acknowledged(&mut self, _settings: &[ConfigOption]) {}
+    fn apply_acknowledged(&mut self, _options: &[ConfigOption]) {}
 
     /// Handles a value that the peer suggests in a Configure-Nak.
-    fn on_nak(&mut self, _cx: &mut Context, _setting: ConfigOption) {}
+    fn on_nak(&mut self, _cx: &mut Context, _option: ConfigOption) {}
 
-    fn on_reject(&mut self, _setting: ConfigOption) {}
+    fn on_reject(&mut self, _option: ConfigOption) {}
 }
 
 /// The negotiation state of one control protocol. The four combinations of `ack_received` and
@@ -62,10 +62,10 @@ pub struct Automaton<O> {
     identifier: u8,
     request: Vec<u8>,
     restart_at: Option<Instant>,
-    unanswered: u8,
-    requests: u8,
+    unanswered_requests: u8,
+    requests_sent: u8,
     naks_sent: u8,
-    has_received: bool,
+    has_peer_responded: bool,
 }
 
 impl<O: ControlProtocol> Automaton<O> {
@@ -77,10 +77,10 @@ impl<O: ControlProtocol> Automaton<O> {
             identifier: 0,
             request: Vec::new(),
             restart_at: None,
-            unanswered: 0,
-            requests: 0,
+            unanswered_requests: 0,
+            requests_sent: 0,
             naks_sent: 0,
-            has_received: false,
+            has_peer_responded: false,
         };
         automaton.send_request(cx, sender);
         automaton
@@ -113,7 +113,11 @@ impl<O: ControlProtocol> Automaton<O> {
         match packet.code {
             Code::CONFIGURE_REQUEST => self.on_request(cx, sender, packet)?,
             Code::CONFIGURE_ACK if is_answer && packet.data == self.request => {
-                (self.ack_received, self.unanswered, self.has_received) = (true, 0, true);
+                (
+                    self.ack_received,
+                    self.unanswered_requests,
+                    self.has_peer_responded,
+                ) = (true, 0, true);
             }
             Code::CONFIGURE_NAK | Code::CONFIGURE_REJECT if is_answer => {
                 self.on_nak_or_reject(cx, sender, packet)?;
@@ -136,10 +140,10 @@ impl<O: ControlProtocol> Automaton<O> {
                     return Err(PortError::PppNegotiationFailed);
                 }
             }
-            _ => sender.request(cx, O::PROTOCOL, Code::CODE_REJECT, raw_packet),
+            _ => sender.send_new(cx, O::PROTOCOL, Code::CODE_REJECT, raw_packet),
         }
         if self.is_open() {
-            (self.restart_at, self.requests) = (None, 0);
+            (self.restart_at, self.requests_sent) = (None, 0);
         }
         Ok(())
     }
@@ -167,7 +171,7 @@ impl<O: ControlProtocol> Automaton<O> {
                 Verdict::Nak(_) | Verdict::Reject => option.emit(&mut rejects),
             }
         }
-        (self.ack_sent, self.has_received) = (rejects.is_empty() && naks.is_empty(), true);
+        (self.ack_sent, self.has_peer_responded) = (rejects.is_empty() && naks.is_empty(), true);
         let (code, data) = if self.ack_sent {
             self.naks_sent = 0;
             self.options.apply_acknowledged(&options);
@@ -198,7 +202,7 @@ impl<O: ControlProtocol> Automaton<O> {
                 _ => self.options.on_reject(option),
             }
         }
-        (self.unanswered, self.has_received) = (0, true);
+        (self.unanswered_requests, self.has_peer_responded) = (0, true);
         self.resend_request(cx, sender)
     }
 
@@ -208,8 +212,8 @@ impl<O: ControlProtocol> Automaton<O> {
     }
 
     fn resend_request(&mut self, cx: &mut Context, sender: &mut Sender) -> Result<(), PortError> {
-        if self.unanswered >= MAX_CONFIGURE || self.requests >= MAX_REQUESTS {
-            return Err(match self.has_received {
+        if self.unanswered_requests >= MAX_CONFIGURE || self.requests_sent >= MAX_REQUESTS {
+            return Err(match self.has_peer_responded {
                 true => PortError::PppNegotiationFailed,
                 false => PortError::PppNoAnswer,
             });
@@ -220,10 +224,10 @@ impl<O: ControlProtocol> Automaton<O> {
 
     fn send_request(&mut self, cx: &mut Context, sender: &mut Sender) {
         let mut request = Vec::new();
-        self.options.request(&mut request);
+        self.options.emit_options(&mut request);
         // §5.1: a retransmission may keep its identifier, so that a late reply on a slow line still
         // matches.
-        if self.unanswered == 0 || request != self.request {
+        if self.unanswered_requests == 0 || request != self.request {
             self.identifier = sender.next_identifier();
         }
         let packet = Control {
@@ -234,7 +238,7 @@ impl<O: ControlProtocol> Automaton<O> {
         sender.send(cx, O::PROTOCOL, packet);
         (self.request, self.ack_received) = (request, false);
         self.restart_at = Some(cx.now + RESTART_TIMEOUT);
-        self.unanswered += 1;
-        self.requests += 1;
+        self.unanswered_requests += 1;
+        self.requests_sent += 1;
     }
 }

@@ -43,7 +43,7 @@ impl Lcp {
 impl ControlProtocol for Lcp {
     const PROTOCOL: u16 = LCP;
 
-    fn request(&self, out: &mut Vec<u8>) {
+    fn emit_options(&self, out: &mut Vec<u8>) {
         let mut ask = |kind, value: &[u8]| ConfigOption { kind, value }.emit(out);
         if let Some(mru) = self.mru {
             ask(MRU, &mru.to_be_bytes());

@@ -129,7 +129,7 @@ impl Ppp {
     fn terminate(&mut self, cx: &mut Context) {
         self.end_session(cx);
         if self.lcp.take().is_some_and(|lcp| lcp.is_open()) {
-            self.sender.request(cx, LCP, Code::TERMINATE_REQUEST, &[]);
+            self.sender.send_new(cx, LCP, Code::TERMINATE_REQUEST, &[]);
         }
     }
 
@@ -152,7 +152,7 @@ impl Ppp {
             (IPX, ..) | (_, _, None, _) => cx.port.counters.in_discards += 1,
             _ => {
                 let rejected = [&protocol.to_be_bytes(), data].concat();
-                (self.sender).request(cx, LCP, Code::PROTOCOL_REJECT, &rejected);
+                (self.sender).send_new(cx, LCP, Code::PROTOCOL_REJECT, &rejected);
             }
         }
         Ok(())
@@ -221,7 +221,7 @@ impl Ppp {
             self.unanswered_echoes += 1;
             self.next_echo = self.echo_interval.map(|interval| cx.now + interval);
             let magic = lcp.options.magic.unwrap_or_default();
-            self.sender.request(cx, LCP, Code::ECHO_REQUEST, &magic);
+            self.sender.send_new(cx, LCP, Code::ECHO_REQUEST, &magic);
         }
         if let Some(ipxcp) = &mut self.ipxcp {
             ipxcp.poll(cx, &mut self.sender)?;
@@ -242,7 +242,7 @@ impl LineDiscipline for Ppp {
     }
 
     fn poll(&mut self, cx: &mut Context) {
-        if self.backoff.is_due(cx.now) {
+        if self.backoff.take_due(cx.now) {
             self.start_lcp(cx);
         }
         let outcome = self.run_timers(cx);
@@ -255,7 +255,7 @@ impl LineDiscipline for Ppp {
         };
         session.collect(cx);
         while session.has_packet()
-            && cx.is_ready(self.sender.stream)
+            && cx.can_send(self.sender.stream)
             && let Some(packet) = session.next_packet(cx)
         {
             self.sender.send_ipx(cx, packet);

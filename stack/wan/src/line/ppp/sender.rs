@@ -29,7 +29,7 @@ impl Sender {
     }
 
     /// Sends a control packet with a new identifier. `data` is truncated to fit the peer's MRU.
-    pub fn request(&mut self, cx: &mut Context, protocol: u16, code: Code, data: &[u8]) {
+    pub fn send_new(&mut self, cx: &mut Context, protocol: u16, code: Code, data: &[u8]) {
         let packet = Control {
             code,
             identifier: self.next_identifier(),
