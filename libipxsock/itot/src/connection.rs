@@ -46,7 +46,10 @@ impl Connection {
         let stream = Stream::connect(address, is_reverse)?;
         while wait([(stream.as_fd(), PollFlags::POLLOUT)], deadline)?[0].is_empty() {
             if deadline.is_some_and(|deadline| deadline <= Instant::now()) {
-                return Err(io::Error::new(ErrorKind::TimedOut, "TCP got no answer"));
+                return Err(io::Error::new(
+                    ErrorKind::TimedOut,
+                    "timed out waiting for the TCP connection",
+                ));
             }
         }
         stream.connect_result()?;
@@ -114,7 +117,7 @@ impl Connection {
         self.submit(|driver| driver.machine.send_expedited(data))
     }
 
-    /// Repeats `request` until the state machine accepts it, and then waits until its data is
+    /// Retries `request` until the state machine accepts it, and then waits until its data is
     /// written.
     fn submit(
         &self,
@@ -150,6 +153,7 @@ impl Connection {
         self.take(itot::Connection::next_expedited)
     }
 
+    /// Waits until `next` returns an item. Returns `None` if the connection is released first.
     fn take<T>(&self, next: impl Fn(&mut itot::Connection) -> Option<T>) -> io::Result<Option<T>> {
         let taken = self.shared.until(self.deadline(), |driver| {
             match (next(&mut driver.machine), driver.machine.outcome()) {
@@ -161,8 +165,9 @@ impl Connection {
         taken?.ok_or(ErrorKind::WouldBlock)?
     }
 
-    /// Starts a non-disruptive disconnect, and returns at once. [`receive`](Self::receive) then
-    /// returns whatever the peer still sends, and `None` once the peer has confirmed.
+    /// Starts a non-disruptive disconnect, which first delivers all data that was sent, and returns
+    /// at once. [`receive`](Self::receive) then returns whatever the peer still sends, and `None`
+    /// once the peer has confirmed.
     pub fn disconnect(&self) {
         self.shared.with(|driver| driver.machine.disconnect());
     }

@@ -15,6 +15,7 @@ use crate::socket::{ListeningSocket, Stream};
 /// even if another thread makes the driver drop the socket.
 pub(crate) type PollEntry = (Arc<dyn AsFd + Send + Sync>, PollFlags);
 
+/// One of the two TCP connections. `stream` is `None` while it does not exist.
 #[derive(Debug, Default)]
 struct Slot {
     stream: Option<Arc<Stream>>,
@@ -27,10 +28,12 @@ pub(crate) struct Driver {
     pub peer: Address,
     /// The TCP sockets, indexed by [`Channel`].
     slots: [Slot; 2],
-    /// The socket on which a client accepts the reverse connection.
+    /// The socket on which a client accepts the reverse connection: the second TCP connection, if
+    /// it is the listener that opens it.
     reverse_listener: Option<Arc<ListeningSocket>>,
     /// The first error from a TCP socket.
     tcp_error: Option<io::Error>,
+    /// Time zero of the state machine's clock.
     started: Instant,
 }
 
@@ -65,7 +68,7 @@ impl Driver {
         self.reverse_listener = None;
     }
 
-    /// Takes over the TCP connection of `client` as the second connection of this one.
+    /// Takes over the TCP connection of `forward` as the second connection of this one.
     pub fn join(&mut self, forward: &mut Self) -> Result<(), RequestError> {
         self.machine.join(&mut forward.machine)?;
         self.slots[Channel::Expedited as usize] =
@@ -87,6 +90,7 @@ impl Driver {
         Ok(())
     }
 
+    /// The poll events that the state machine waits for on `channel`.
     pub fn interest(&self, channel: Channel) -> PollFlags {
         let mut events = PollFlags::empty();
         events.set(PollFlags::POLLIN, self.machine.wants_input(channel));
@@ -155,7 +159,7 @@ impl Driver {
                 self.machine.second_opened();
             }
             Some(Ok(other_host)) => log::warn!(
-                "dropped {}, which is not the host that was called",
+                "dropped a reverse connection from {}, which is not the peer's host",
                 other_host.peer
             ),
             Some(Err(error)) if !is_transient(&error) => self.fail_second(error),
@@ -163,6 +167,8 @@ impl Driver {
         }
     }
 
+    /// Tells the state machine that the second TCP connection could not be set up. This is only a
+    /// warning if the transport connection can do without it.
     fn fail_second(&mut self, error: io::Error) {
         self.slots[Channel::Expedited as usize] = Slot::default();
         self.machine.second_failed();
@@ -194,8 +200,8 @@ impl Driver {
     /// the state machine must be advanced again.
     fn start_second(&mut self) -> bool {
         let second = Channel::Expedited as usize;
-        // If the state machine has timed out on the reverse connection, drop the socket that is
-        // still connecting.
+        // If the state machine has given up on the reverse connection, it expects the client to
+        // open the second connection instead. So drop the socket that is still connecting.
         if self.machine.may_be_joined() {
             self.slots[second] = Slot::default();
         }

@@ -27,7 +27,7 @@ pub(crate) struct SharedDriver {
 struct State {
     driver: Driver,
     is_polling: bool,
-    /// The state when the waiting threads were last woken.
+    /// The conditions as they were when the waiting threads were last woken.
     last_snapshot: Snapshot,
 }
 
@@ -114,6 +114,7 @@ impl SharedDriver {
         }
     }
 
+    /// Does the driver's pending I/O, and wakes the waiting threads if any condition has changed.
     fn run(&self, state: &mut State) {
         state.driver.run();
         let snapshot = Snapshot::of(&state.driver);

@@ -28,7 +28,7 @@ enum Kind {
 
 impl Stream {
     /// Starts to connect. With `will_listen`, the local port can also be [listened
-    /// on](ListeningSocket::open), for the reverse connection.
+    /// on](ListeningSocket::open), so that the peer can open a second TCP connection to it.
     pub fn connect(peer: &Address, will_listen: bool) -> io::Result<Self> {
         match *peer {
             Address::Ip(remote) => {

@@ -1,5 +1,8 @@
-//! The table of a listener's connections. It enforces the connection limit, allocates references,
-//! and finds the connection that a forward connection belongs to.
+//! The table of a listener's connections. It enforces the connection limit, allocates references
+//! (the numbers that identify connections in packets), and finds the connection that a forward
+//! connection belongs to.
+//!
+//! A forward connection is a second TCP connection that a client opens for its expedited data.
 
 use std::collections::HashMap;
 use std::io;

@@ -12,7 +12,7 @@ pub enum Channel {
 }
 
 impl Channel {
-    /// Both channels, in order of priority.
+    /// Both channels, with the more urgent one first.
     pub const BOTH: [Self; 2] = [Self::Expedited, Self::Normal];
 }
 

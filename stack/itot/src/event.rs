@@ -13,14 +13,15 @@ pub struct Request {
     pub data: Vec<u8>,
 }
 
-/// An indication or a confirmation.
+/// Something that a connection reports to its user: in ISO's terms, an indication or a
+/// confirmation.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Event {
     /// A connect request has arrived, and the options allow it. Answer with
     /// [`accept`](crate::Connection::accept) or [`refuse`](crate::Connection::refuse).
     Connect(Request),
-    /// The TCP connection began with data instead of a connect request. It claims to be the forward
-    /// connection of the transport connection with this reference. Answer with
+    /// The TCP connection began with data instead of a connect request. It claims to be the second
+    /// (forward) TCP connection of the transport connection with this reference. Answer with
     /// [`join`](crate::Connection::join) or [`refuse_join`](crate::Connection::refuse_join).
     Join(u16),
     /// The connection is open. An initiator gets the responder's connect data.

@@ -1,4 +1,7 @@
 //! Numbers expedited data, tracks its acknowledgement, and detects duplicates (RFC 2126 §4.2.2).
+//!
+//! An ED is a TPDU with expedited data, and an EA acknowledges one. In non-blocking mode, each ED
+//! is sent on both TCP connections.
 
 use crate::channel::PerChannel;
 use crate::{Channel, Terms};

@@ -12,7 +12,7 @@ pub enum Failure {
     /// This end refused the peer's connect request.
     #[error("the call was refused: {0}")]
     Declined(Reason),
-    /// The peer's connect confirm selected a class or option that was not proposed.
+    /// The peer's connect confirm selected the named class or option, which was not proposed.
     #[error("the peer chose {0}, which was not proposed")]
     Negotiation(&'static str),
     /// The peer sent a disconnect request (DR) with a reason other than the normal one.

@@ -3,6 +3,7 @@
 use super::{Class, Classes, Expedited, Failure, Options, Reason, Terms};
 use crate::wire::{AdditionalOptions as Bits, Connect};
 
+/// The unit of the "preferred maximum TPDU size" parameter, in octets.
 const SIZE_UNIT: usize = 128;
 
 /// The largest TPDU sizes that ISO 8073 allows, as logarithms: in class 0, and in other classes.
@@ -47,7 +48,7 @@ pub(super) fn responder_terms(
     if options.called_tsap.is_some() && options.called_tsap.as_deref() != request.called_tsap {
         return Err(Reason::NOT_ATTACHED);
     }
-    // §6.5: class 0 has no credit.
+    // §6.5: class 0 has no credit, which is the window of ISO 8073's own flow control.
     if request.class == 0 && request.credit != 0 {
         return Err(Reason::PROTOCOL_ERROR);
     }
@@ -142,6 +143,7 @@ fn terms(class: Class, tpdu_size: usize, bits: Bits, default_procedure: Expedite
     }
 }
 
+/// The option bits that `options` propose or allow in `class`.
 fn wanted_bits(options: &Options, class: Class) -> Bits {
     let all = bits(
         options.expedited,
@@ -174,7 +176,7 @@ fn options_parameter(class: Class, bits: Bits) -> Option<Bits> {
     (class == Class::Two || !bits.is_empty()).then_some(bits)
 }
 
-/// The TPDU size that a CR or CC states, or else the default.
+/// The TPDU size that a connect request or confirm states, or else the default.
 fn size_in(connect: &Connect) -> usize {
     let size = match (connect.size_units, connect.size_log2) {
         (Some(units), _) => (units as usize).saturating_mul(SIZE_UNIT),

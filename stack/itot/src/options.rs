@@ -71,7 +71,8 @@ pub struct Options {
     pub max_tsdu: usize,
     /// The most connections that a listener has at once. It refuses further clients.
     pub max_connections: u16,
-    /// How long to wait for a connect request, and for its answer.
+    /// How long to wait for a connect request, for its answer, and for any other step of the peer
+    /// that `release_timeout` does not cover.
     pub timeout: Duration,
     /// How long the peer may be silent after our non-disruptive disconnect. This is long because
     /// the peer confirms only when its user has read everything, and TCP may buffer megabytes.

@@ -1,4 +1,4 @@
-//! Reassembles a TSDU from the DT TPDUs that arrive on one TCP connection.
+//! Reassembles a TSDU from the data (DT) TPDUs that arrive on one TCP connection.
 
 use crate::Failure;
 use crate::wire::Segment;

@@ -6,8 +6,8 @@ use std::collections::VecDeque;
 const MAX_BYTES: usize = 256 << 10;
 const MAX_TSDUS: usize = 1024;
 
-/// The byte limit while we wait for an EA, which may be behind normal data in the stream. It is
-/// more than the socket buffers of both ends hold.
+/// The byte limit while we wait for the acknowledgement of expedited data, which may be behind
+/// normal data in the stream. It is more than the socket buffers of both ends hold.
 const MAX_BYTES_BEFORE_ACK: usize = 32 << 20;
 
 /// A transport service data unit: one message, whose boundaries are preserved.
@@ -25,6 +25,7 @@ pub(super) struct ReceiveQueue {
     priority: VecDeque<Vec<u8>>,
     /// Normal data and in-band expedited data, in order of arrival.
     in_order: VecDeque<Tsdu>,
+    /// The bytes of normal data in `in_order`, and the number of expedited TSDUs there.
     normal_bytes: usize,
     expedited_in_order: usize,
 }

@@ -14,7 +14,7 @@ pub enum Release {
 pub(crate) struct ReleaseTracker {
     /// The user has asked for an orderly release.
     is_requested: bool,
-    /// Our DR, or in class 0 our FIN, has been queued.
+    /// Our disconnect request (DR), or in class 0 our FIN, has been queued.
     is_sent: bool,
     /// The peer has started a release.
     has_peer_started: bool,
@@ -22,7 +22,8 @@ pub(crate) struct ReleaseTracker {
     is_all_delivered: bool,
     /// The user has more to send before the peer's release may be confirmed.
     is_delayed: bool,
-    /// The peer's final TPDU on the normal connection has arrived, so its FIN need not be awaited.
+    /// The peer's final TPDU on the normal connection (a disconnect confirm or, in class 0, a DR)
+    /// has arrived, so its FIN need not be awaited.
     has_final_tpdu: bool,
     has_sent_data: bool,
 }
@@ -73,7 +74,7 @@ impl ReleaseTracker {
         self.has_sent_data && !self.has_final_tpdu
     }
 
-    /// The user has asked for data, and none is left.
+    /// Records that the user has asked for data, and that none is left.
     pub fn on_all_delivered(&mut self) {
         self.is_all_delivered |= self.awaits_delivery();
     }

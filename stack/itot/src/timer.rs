@@ -4,10 +4,11 @@ use std::time::Duration;
 
 use ipxstack::Instant;
 
-/// The limit on waits that hardly affect the outcome of the connection.
+/// The limit on waits that have a fallback, or whose connection is ending anyway.
 pub(crate) const SHORT_TIMEOUT: Duration = Duration::from_secs(5);
 
-/// How long a forward connection may arrive after the normal connection has ended.
+/// How long the initiator's second (forward) TCP connection may still arrive after the normal
+/// connection has ended.
 pub(crate) const LATE_FORWARD_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// What the connection is waiting for.
@@ -17,15 +18,15 @@ pub(crate) enum Wait {
     Request,
     /// The peer's connect confirm.
     Confirm,
-    /// The reverse connection that this end is opening.
+    /// The second (reverse) TCP connection that this end, the responder, is opening.
     OwnReverse,
     /// The reverse connection that the peer must open.
     PeerReverse,
-    /// The answer to our DR or, in class 0, to our FIN.
+    /// The answer to our disconnect request (DR) or, in class 0, to our FIN.
     DisconnectConfirm,
-    /// An EA from a peer that has already started its release.
+    /// An acknowledgement of expedited data (EA) from a peer that has already started its release.
     LastAck,
-    /// Room in the receive queue, so that reading can go on as far as an EA.
+    /// Room in the receive queue, because the EA that we wait for may be behind unread normal data.
     AckBehindData,
     /// A forward connection that the peer opened before the release, and that is not yet joined.
     LateForward,

@@ -23,11 +23,12 @@ impl Backoff {
         }
     }
 
-    /// Whether an attempt is due. Returning true also clears the schedule.
+    /// Returns whether an attempt is due. If so, it is no longer scheduled.
     pub fn take_due(&mut self, now: Instant) -> bool {
         self.at.take_if(|at| *at <= now).is_some()
     }
 
+    /// Schedules the next attempt, and doubles the delay for the one after it.
     pub fn failed(&mut self, cx: &mut Context) {
         self.schedule_after(cx, self.delay);
         self.delay = MAX_DELAY.min(self.delay * 2);
@@ -49,6 +50,7 @@ impl Backoff {
         self.at = None;
     }
 
+    /// Resets the delay to its initial value.
     pub fn succeeded(&mut self) {
         self.delay = INITIAL_DELAY;
     }

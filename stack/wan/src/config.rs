@@ -39,7 +39,7 @@ impl PortConfig {
 /// The link options that every protocol has.
 #[derive(Debug, Clone, Copy)]
 pub struct LinkOptions {
-    /// The largest packet to send, from 576 to 1,600.
+    /// The largest IPX or IP packet to send, from 576 to 1,600 octets.
     pub mtu: usize,
     /// How long each step of IPXWAN may take.
     pub timeout: Duration,
@@ -54,7 +54,7 @@ pub enum Protocol {
     Xot(Box<XotConfig>),
 }
 
-/// The settings of a line.
+/// The settings of a line: the one byte stream that carries PPP or Frame Relay.
 #[derive(Debug, Clone)]
 pub struct LineConfig {
     /// How the line gets its byte stream.
@@ -89,8 +89,8 @@ pub enum Discipline {
 /// How the network protocol of a packet is identified to a peer (RFC 1356 §3.2 to §3.4).
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub enum Encapsulation {
-    /// One circuit per protocol. The call's user data is the NLPID `CC` for IP, and a SNAP header
-    /// for IPX.
+    /// One circuit per protocol. The call's user data is the protocol identifier ([`Nlpid`]) `CC`
+    /// for IP, and a SNAP header for IPX.
     #[default]
     Cc,
     /// One circuit per protocol. The call's user data is a SNAP header for both.
@@ -156,8 +156,8 @@ impl PvcConfig {
 /// The settings of X.25 over TCP.
 #[derive(Debug, Clone)]
 pub struct XotConfig {
-    /// The XOT gateway that outgoing calls connect to. If there is one, the port keeps an IPX
-    /// circuit open through it.
+    /// The XOT gateway: the TCP peer, as `HOST:PORT`, to which outgoing calls are sent. If there is
+    /// one and the port carries IPX, the port keeps an IPX circuit open through it.
     pub gateway: Option<String>,
     /// Whether the port accepts incoming TCP connections.
     pub listens: bool,
@@ -184,15 +184,17 @@ pub struct XotConfig {
     pub permanent: Option<PvcConfig>,
     /// The sequence number modulo for outgoing calls.
     pub modulo: Modulo,
-    /// The packet sizes and windows that outgoing calls request.
+    /// The X.25 packet sizes and windows that outgoing calls request, and that a permanent circuit
+    /// uses.
     pub flow: FlowControl,
-    /// The largest packet sizes and windows that incoming calls are granted.
+    /// The largest packet sizes and windows that incoming calls are granted. A call is never
+    /// lowered below [`FlowControl::STANDARD`].
     pub max_flow: FlowControl,
     /// Whether outgoing calls ask the called side to pay.
     pub requests_reverse_charging: bool,
     /// Whether the port accepts calls that ask it to pay.
     pub accepts_reverse_charging: bool,
-    /// A circuit that carries nothing for this long is cleared.
+    /// A circuit that carries nothing for this long is cleared (closed), unless it is permanent.
     pub idle: Option<Duration>,
     /// A circuit is not cleared as idle until it has been open for this long.
     pub holding_time: Duration,

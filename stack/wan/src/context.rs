@@ -10,9 +10,11 @@ use ipxstack::{Instant, Random};
 
 /// The part of a port's state that does not depend on its protocol.
 pub struct PortState {
+    /// This node's IPXWAN identity. `None` if the port carries no IPX.
     pub router: Option<Router>,
     pub streams: Streams,
     pub random: Random,
+    /// The links that this port has added to the stack.
     pub links: Vec<LinkId>,
     pub events: VecDeque<Event>,
     pub counters: Counters,
@@ -42,6 +44,7 @@ pub struct Context<'a> {
 }
 
 impl Context<'_> {
+    /// Records `error` for the status, and passes it to the driver to log.
     pub fn report(&mut self, error: PortError) {
         self.port.error = Some(error.clone());
         self.port.events.push_back(Event::Error(error));

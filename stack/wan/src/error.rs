@@ -39,7 +39,7 @@ pub enum PortError {
     Unfinished,
     #[error("the peer refuses to route by RIP and SAP: allow that on its end of the link")]
     NoCommonRouting,
-    #[error("the peer has started over")]
+    #[error("the peer has restarted the link")]
     Restarted,
 
     #[error("the peer does not answer PPP: check the line, its speed, and what runs at its end")]
@@ -48,16 +48,16 @@ pub enum PortError {
     PppTerminated,
     #[error("the peer has stopped answering echo requests")]
     EchoLost,
-    #[error("the line returns what is sent: check for a loopback, or a modem's echo")]
+    #[error("the line sends our own frames back: check for a loopback, or a modem's echo")]
     LoopedBack,
     #[error("the peer's PPP does not carry IPX: enable IPXCP there")]
     IpxRejected,
-    #[error("the peer's PPP does not come to terms: check that it asks for no authentication")]
+    #[error("the peer's PPP agrees to no configuration: check that it asks for no authentication")]
     PppNegotiationFailed,
 
     #[error("the stream is not XOT: it has a wrong version or length")]
     NotXot,
-    #[error("a caller said nothing, and was dropped")]
+    #[error("dropped a connection that sent no X.25 call")]
     NoCallReceived,
     #[error("the call to {} was not answered", name(.0))]
     CallUnanswered(X121),

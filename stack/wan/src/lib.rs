@@ -56,6 +56,7 @@ fn earliest(deadlines: impl IntoIterator<Item = Option<Instant>>) -> Option<Inst
     deadlines.into_iter().flatten().min()
 }
 
+/// Whether `deadline` is set and has passed.
 fn is_due(deadline: Option<Instant>, now: Instant) -> bool {
     deadline.is_some_and(|deadline| deadline <= now)
 }

@@ -27,6 +27,7 @@ pub struct Port {
 
 impl Port {
     /// Creates a port, which starts work at the next poll. Without a `router` it carries no IPX.
+    /// `seed` must be random, and is used for back-off jitter and PPP's magic numbers.
     pub fn new(
         stack: &mut Stack,
         config: PortConfig,
@@ -77,8 +78,9 @@ impl Port {
         }
     }
 
-    /// Whether the driver should read from `stream`. This is false while the output that its input
-    /// would cause is backed up.
+    /// Whether the driver should read from `stream`. On XOT this is false while the output buffer
+    /// is full that the input would add to: the stream's own or, for a switched call, that of the
+    /// other half.
     pub fn wants_input(&self, stream: StreamId) -> bool {
         self.protocol.wants_input(&self.state.streams, stream)
     }

@@ -11,7 +11,8 @@ use std::time::Duration;
 use ipxstack::Instant;
 use ipxstack::wire::{Protocol, echo, ipv4, ipx, ipxf, rip, sap};
 
-/// The limit on the bytes of all flows together.
+/// The limit on the bytes of all flows together. Beyond it, the longest flow loses its newest
+/// packet, even an exempt one.
 const MAX_BYTES: usize = 128 << 10;
 
 /// Flows beyond this number share the last queue.
@@ -20,8 +21,8 @@ const MAX_FLOWS: usize = 64;
 /// A queue is standing only if its first packet has waited longer than this.
 const STANDING_DELAY: Duration = Duration::from_millis(200);
 
-/// A standing queue must also hold this many packets, and this many times 576 bytes. With fewer,
-/// TCP would leave the line idle after a loss.
+/// A standing queue must also hold at least this many packets, and at least as many bytes as this
+/// many packets of IPX's minimum MTU (576). With fewer, TCP would leave the line idle after a loss.
 const STANDING_PACKETS: usize = 8;
 
 /// Who sent a packet. The node's own senders can be blocked instead of losing packets.
@@ -41,8 +42,9 @@ pub enum Origin {
 pub struct Class {
     /// The flow's key: addresses, sockets and ports.
     flow: [u8; 28],
-    /// The packet is not dropped from a standing queue. Losing a routing update or a fragment would
-    /// slow no sender, and would spoil a whole table or datagram.
+    /// The packet is not dropped from a standing queue. This holds for this node's own RIP and SAP,
+    /// and for fragments. Losing one would slow no sender, and would spoil a whole table or
+    /// datagram.
     is_exempt: bool,
     origin: Origin,
 }
@@ -54,6 +56,7 @@ impl Class {
             return class;
         };
         let socket = header.source_socket;
+        // Octets 6 to 29 of the header are the destination and the source, with their sockets.
         class.flow[..24].copy_from_slice(&packet[6..ipx::HEADER_LEN]);
         if Protocol::from_ipx_socket(socket).is_some() {
             class.set_ports(data);
@@ -80,6 +83,7 @@ impl Class {
         class
     }
 
+    /// Adds the two ports at the start of a TCP or UDP header to the flow's key.
     fn set_ports(&mut self, data: &[u8]) {
         self.flow[24..].copy_from_slice(data.first_chunk().unwrap_or(&[0; 4]));
     }
@@ -89,7 +93,8 @@ struct QueuedPacket {
     packet: Vec<u8>,
     queued_at: Instant,
     origin: Origin,
-    /// The virtual time at which this packet would finish. The lowest is sent first.
+    /// The virtual time, counted in bytes, at which this packet would be sent completely if its
+    /// flow had the line to itself. The packet with the lowest is sent first.
     finish_time: u64,
 }
 

@@ -23,7 +23,7 @@ struct Allocations {
     next: u32,
 }
 
-/// This router's identity and address pool for IPXWAN.
+/// This router's identity in IPXWAN, and its pool of network numbers.
 #[derive(Debug, Clone)]
 pub struct Router {
     /// The primary network number, which is the router's internal network. On each link, the router

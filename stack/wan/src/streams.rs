@@ -52,6 +52,7 @@ impl Stream {
         Some(Duration::from_secs(bits) / self.speed?.max(1))
     }
 
+    /// How long to hold back the next packet, so that output does not outrun the line.
     fn pacing_delay(&self, now: Instant) -> Duration {
         (self.free_at - now).saturating_sub(PACING_LEAD)
     }
@@ -121,6 +122,7 @@ impl Streams {
         (self.streams.get_mut(id)).map_or(&mut self.discard, |stream| &mut stream.output)
     }
 
+    /// Whether the stream's unwritten output has reached [`CONGESTION_THRESHOLD`].
     pub fn is_congested(&self, id: StreamId) -> bool {
         (self.streams.get(id)).is_some_and(|stream| stream.output.len() >= CONGESTION_THRESHOLD)
     }

@@ -93,7 +93,8 @@ impl Connect {
         options
     }
 
-    /// Tries the target's addresses in turn. An error from the protocol itself ends the search.
+    /// Tries the target's addresses in turn. Only a failure of TCP moves on to the next address,
+    /// and a failure of ISO transport does not.
     fn connect(&self) -> anyhow::Result<Connection> {
         let mut first_error = None;
         for address in self.flags.target.resolve()? {
@@ -107,6 +108,7 @@ impl Connect {
     }
 }
 
+/// The protocol failure that `error` wraps, if any.
 fn failure(error: &io::Error) -> Option<Failure> {
     error.get_ref()?.downcast_ref().copied()
 }

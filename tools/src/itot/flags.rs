@@ -78,6 +78,7 @@ pub(super) struct Flags {
 }
 
 impl Flags {
+    /// Overrides the defaults in `options` with the flags that were given.
     pub fn apply(&self, mut options: Options) -> Options {
         let tsap = self.tsap.clone().map(|tsap| tsap.0);
         options.called_tsap = tsap.or_else(|| self.target.tsap.clone());

@@ -80,7 +80,7 @@ impl Listen {
                 }
             };
             if let Err(error) = thread::Builder::new().spawn(serve) {
-                log::warn!("a caller was refused: {error}");
+                log::warn!("refused a client, since its thread cannot start: {error}");
             }
         }
     }

@@ -33,13 +33,15 @@ struct Relay {
     /// Incremented before and after each write to stdout, so it is odd while a write is in
     /// progress.
     output_steps: AtomicU64,
-    /// Whether a TSDU from stdin could not be sent. The lock is held during each send, so that a
-    /// reader sees the result of a send in progress.
+    /// Whether a TSDU from stdin could not be sent. The lock is held during each send, so that
+    /// `check_release` waits for the result of a send in progress.
     has_unsent: Mutex<bool>,
 }
 
 enum ThreadResult {
+    /// The thread that sends stdin has failed. It reports nothing if it succeeds.
     Input(anyhow::Error),
+    /// The thread that writes stdout has ended, because the connection has ended or a write failed.
     Output(anyhow::Result<()>),
 }
 

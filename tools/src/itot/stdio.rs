@@ -11,7 +11,8 @@ use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 
 use super::flags::{Flags, from_hex};
 
-/// Each read becomes one TSDU. This size exactly fills two of the largest TPDUs of class 2.
+/// Each read becomes one TSDU. This size exactly fills two of the largest TPDUs of class 2: 65,531
+/// bytes each, less a header of 5.
 const READ_SIZE: usize = 2 * 65_526;
 
 const EXPEDITED: char = '!';
@@ -68,7 +69,8 @@ impl Input {
         }
         let len = (&*buffer).read_until(b'\n', &mut self.line)?;
         self.stdin.consume(len);
-        // Allow five characters per byte: "0x", two digits and a space.
+        // Allow five characters per byte: "0x", two digits and a space. The 80 more leave room for
+        // a "!", white space and the line ending.
         if self.line.len() > self.max_tsdu.saturating_mul(5).saturating_add(80) {
             bail!("line {} of stdin is over --max-tsdu", self.lines + 1);
         }

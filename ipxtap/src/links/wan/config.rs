@@ -14,6 +14,7 @@ const DEFAULT_NAME: &str = "IPXTAP";
 #[derive(Debug)]
 pub(super) struct WanConfig {
     pub port: PortConfig,
+    /// The address at which to accept TCP connections, if any.
     pub listen: Option<HostPort>,
     /// Set if the port's target is a serial device. Otherwise the target is a TCP host and port.
     pub serial: Option<SerialSettings>,
@@ -23,6 +24,7 @@ impl WanConfig {
     /// The node's IPXWAN identity, or `None` if this link carries no IPX.
     pub fn router(&self, io: &mut Io, node: &NodeSettings) -> anyhow::Result<Option<Router>> {
         if let Protocol::Xot(xot) = &self.port.protocol {
+            // A link that has another use also works on a node that is not a router.
             let has_ip_or_switching = xot.ipv4.is_some() || !xot.switched.is_empty();
             let is_ipx_optional = has_ip_or_switching && xot.permanent.is_none();
             if !xot.ipx || (is_ipx_optional && node.internal_network.is_none()) {

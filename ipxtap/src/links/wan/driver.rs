@@ -1,5 +1,5 @@
-//! The driver of a wide-area link: it connects one [`Port`] to its descriptors and to the event
-//! loop.
+//! The driver of a wide-area link: it connects one [`Port`], the link's protocol state machine, to
+//! its sockets or serial device and to the event loop.
 
 use std::io::{self, ErrorKind};
 use std::time::Duration;
@@ -20,11 +20,12 @@ use super::streams::{DriverIo, Streams};
 use crate::links::{BATCH, Driver, DriverConfig, Io, NodeSettings};
 use crate::parse::HostPort;
 
-/// The token index of the listening socket. It is higher than the index of any stream.
+/// The index that identifies the listening socket in this link's event loop tokens. It is higher
+/// than the index of any stream.
 const LISTENER: usize = 1 << 16;
 
-/// The most bytes read from one stream in one iteration. Between reads, the port can say that it
-/// wants no more input.
+/// The most bytes read from one stream in one iteration. The limit gives the port a chance to stop
+/// the reading when its output backs up.
 const READ_SIZE: usize = 16 << 10;
 
 /// How long to stop accepting after an error, such as running out of descriptors.
@@ -91,7 +92,7 @@ impl WanDriver {
                     let streams = &mut self.streams;
                     match self.port.accept(&mut DriverIo { io, streams }) {
                         Some(id) => streams.add(id, name, stream),
-                        None => io.warn("a caller was turned away, since every circuit is in use"),
+                        None => io.warn("refused a connection: no circuit is free"),
                     }
                 }
                 Err(error) if error.kind() == ErrorKind::ConnectionAborted => {}
@@ -100,7 +101,7 @@ impl WanDriver {
                     return;
                 }
                 Err(error) => {
-                    io.warn(format!("cannot take a caller: {error}"));
+                    io.warn(format!("cannot accept a connection: {error}"));
                     self.accept_at = Some(io.now + ACCEPT_BACKOFF);
                     return;
                 }
@@ -108,6 +109,8 @@ impl WanDriver {
         }
     }
 
+    /// Starts to open a stream that the port has asked for. `target` is a device path or
+    /// `HOST:PORT`.
     fn open_stream(&mut self, io: &mut Io, id: StreamId, target: String) {
         let registration = Registration(io.registry, io.token(self.streams.entries.vacant_key()));
         let stream = match self.serial {

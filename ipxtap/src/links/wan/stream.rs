@@ -1,4 +1,5 @@
-//! One byte stream: a serial device, or a TCP connection from name lookup to established.
+//! One byte stream: a serial device, or a TCP connection that may still be resolving its host name
+//! or connecting.
 
 use std::io::{self, ErrorKind, Read, Write};
 use std::net::SocketAddr;
@@ -128,7 +129,8 @@ pub(super) fn listen(host_port: &HostPort, registration: Registration) -> io::Re
     Ok(socket)
 }
 
-/// Starts to connect, trying `addresses` from the end until one does not fail immediately.
+/// Starts to connect, trying `addresses` from the end until one does not fail immediately. `error`
+/// is returned if there is no address left to try.
 fn connect(
     mut addresses: Vec<SocketAddr>,
     mut error: io::Error,

@@ -19,7 +19,8 @@ pub(super) struct Entry {
     pub stream: Option<Stream>,
     /// The device path or the remote address, for messages and the status.
     pub name: String,
-    /// A write would have blocked, and no event has arrived since.
+    /// A write would have blocked or has failed, and the event loop has not reported the stream
+    /// since.
     pub is_full: bool,
     /// A write has failed. The stream is still read to its end, because the peer's last data may
     /// give the reason.
@@ -82,6 +83,7 @@ impl Streams {
     }
 }
 
+/// The event loop's services and the link's streams, combined to implement [`PortIo`].
 pub(super) struct DriverIo<'a, 'io> {
     pub io: &'a mut Io<'io>,
     pub streams: &'a mut Streams,

@@ -1,5 +1,7 @@
 //! The listener's thread. It accepts TCP connections, and holds each until its first packet shows
 //! whether it is a new transport connection or the forward connection of an existing one.
+//!
+//! A forward connection is a second TCP connection that a client opens for its expedited data.
 
 use std::io::{self, ErrorKind};
 use std::os::fd::AsFd;
@@ -33,9 +35,13 @@ pub(super) struct Acceptor {
     listening_socket: ListeningSocket,
     options: Options,
     table: Arc<ConnectionTable>,
+    /// Connect requests that wait for the program to take them with
+    /// [`Listener::next_call`](crate::Listener::next_call).
     accept_queue: Sender<io::Result<Call>>,
-    /// Connections that have not been handed on yet, oldest first.
+    /// Connections whose first packet has not arrived, or whose refusal is still being sent. The
+    /// oldest is first.
     waiting: Vec<Driver>,
+    /// After `accept` has failed, when to call it again.
     paused_until: Option<Instant>,
 }
 
@@ -135,7 +141,7 @@ impl Acceptor {
         let excess = counted.len().saturating_sub(MAX_WAITING);
         for &index in counted[..excess].iter().rev() {
             let peer = self.waiting.remove(index).peer;
-            log::warn!("{peer}: dropped, since {MAX_WAITING} later callers are waiting");
+            log::warn!("{peer}: dropped, since {MAX_WAITING} newer clients are waiting");
         }
     }
 
@@ -164,6 +170,8 @@ impl Acceptor {
         }
     }
 
+    /// Queues a connect request for the program, or refuses it at the connection limit. Returns the
+    /// connection if it must keep waiting.
     fn admit(&self, mut client: Driver, request: Request) -> Option<Driver> {
         let Some(reservation) = self.table.reserve() else {
             client.machine.refuse(Reason::CONGESTED);

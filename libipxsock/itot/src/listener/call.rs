@@ -54,14 +54,16 @@ impl Call {
         &self.request.data
     }
 
-    /// Accepts the connection, with up to 32 bytes of connect data. For the reverse procedure this
-    /// first connects to the client, and falls back on the forward procedure if that takes more
-    /// than a few seconds.
+    /// Accepts the connection, with up to 32 bytes of connect data. If
+    /// [`Expedited::Reverse`](crate::Expedited::Reverse) was agreed, this first opens a second TCP
+    /// connection to the client. If that fails or takes more than five seconds, the two ends fall
+    /// back on [`Expedited::Forward`](crate::Expedited::Forward).
     pub fn accept(mut self, data: &[u8]) -> io::Result<Connection> {
         let reservation = self.reservation.take().expect("a call is answered once");
         self.shared.with(|driver| {
             driver.reset_on_close()?;
-            // Register before the confirm is sent, since the forward connection may follow at once.
+            // Register before the confirm is sent, since the client may open its second TCP
+            // connection at once.
             reservation.set_joinable(Some((self.peer.clone(), Arc::downgrade(&self.shared))));
             driver
                 .machine

@@ -49,6 +49,8 @@ pub fn decode(nsap: &[u8]) -> Option<SocketAddr> {
     }
 }
 
+/// Decodes RFC 1277's decimal digits: 12 for the IPv4 address, then optionally 5 for the port and 5
+/// for the transport set.
 fn decode_digits(digits: &str) -> Option<SocketAddr> {
     let digits = digits.strip_suffix('f').unwrap_or(digits);
     let (host, rest) = digits.split_at_checked(12)?;

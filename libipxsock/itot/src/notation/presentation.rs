@@ -18,8 +18,9 @@ const TCP_MACROS: [&str; 2] = [INTERNET_MACRO, "IXI"];
 /// Parsing keeps the network addresses that lead to TCP, and fails if there is none.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct PresentationAddress {
-    /// Up to three selectors. Three are the presentation, session and transport selectors. Two are
-    /// the last two of these, and one is the transport selector.
+    /// Up to three selectors, which name a service in each OSI layer. The last is the transport
+    /// selector. Before it may come the session selector, and before that the presentation
+    /// selector.
     pub selectors: Vec<Vec<u8>>,
     /// Hosts, by name or by IP address, each with its TCP port.
     pub access_points: Vec<(String, u16)>,
@@ -93,6 +94,8 @@ fn access_point(text: &str) -> Result<Option<(String, u16)>, AddressError> {
         };
     }
     let is = |field: &str, word| field.eq_ignore_ascii_case(word);
+    // An NSAP address consists of an initial domain part (IDP) and a domain-specific part (DSP).
+    // The IDP is an authority and format identifier (AFI) and an initial domain identifier (IDI).
     let octets = match text.split('+').collect::<Vec<_>>()[..] {
         [_, _, dsp, prefix, ref rest @ ..] if is(dsp, "RFC-1006") => {
             let prefix = number::<u8>(prefix).filter(|_| prefix.len() == 2);

@@ -5,8 +5,8 @@ use crate::wire::{Connect, Tpdu};
 use crate::{Class, Event, Expedited, Failure, Options, Reason, Request, RequestError, negotiate};
 
 impl Connection {
-    /// T-CONNECT.REQUEST: creates an initiator on an open TCP connection. `reference` identifies
-    /// the connection at this end, and must not be 0.
+    /// T-CONNECT.REQUEST: creates an initiator (a client) on an open TCP connection. `reference`
+    /// identifies the connection at this end, and must not be 0.
     pub fn connect(options: Options, reference: u16, data: &[u8]) -> Result<Self, RequestError> {
         options.check(data)?;
         let mut connection = Self::new(options, State::AwaitingConfirm);
@@ -20,7 +20,8 @@ impl Connection {
         Ok(connection)
     }
 
-    /// Creates a responder, which waits for a connect request on an accepted TCP connection.
+    /// Creates a responder (a listener's end), which waits for a connect request on an accepted TCP
+    /// connection.
     pub fn listen(options: Options) -> Result<Self, RequestError> {
         options.check(&[])?;
         Ok(Self::new(options, State::AwaitingRequest))
@@ -73,8 +74,8 @@ impl Connection {
     }
 
     pub(super) fn send_connect_confirm(&mut self) {
-        // An overlong TSAP is not repeated, since it might leave no room in the header for the size
-        // and the options.
+        // The confirm repeats the request's TSAPs. An overlong one is left out, since it might
+        // leave no room in the header for the size and the options.
         fn repeated(tsap: &Option<Vec<u8>>) -> Option<&[u8]> {
             (tsap.as_deref()).filter(|tsap| tsap.len() <= Options::MAX_TSAP)
         }
@@ -112,6 +113,7 @@ impl Connection {
         Ok(())
     }
 
+    /// Enters the open state, and reports that to the user.
     pub(super) fn open(&mut self) {
         self.setup_event = Some(Event::Confirm(std::mem::take(&mut self.connect_data)));
         self.state = State::Open;

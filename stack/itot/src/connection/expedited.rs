@@ -1,5 +1,9 @@
 //! Sends and receives expedited data, and manages the second TCP connection (RFC 2126 §4.2.2 and
 //! §6.7 to §6.9).
+//!
+//! The second connection is the *forward* connection if the initiator opens it, and the *reverse*
+//! connection if the responder does. In *non-blocking* mode, expedited data is sent on both TCP
+//! connections.
 
 use super::{Connection, State};
 use crate::reassembly::Reassembler;
@@ -156,7 +160,8 @@ impl Connection {
     }
 
     /// Handles the end of the second TCP connection. This fails at once only if expedited data may
-    /// have been lost. Otherwise a timer allows a DR to arrive on the first connection.
+    /// have been lost. Otherwise the peer may be disconnecting, so a timer gives its disconnect
+    /// request (DR) time to arrive on the first connection.
     pub(super) fn on_second_ended(&mut self, is_abrupt: bool) -> Result<(), Failure> {
         self.reassembly.expedited = Reassembler::default();
         if !is_abrupt {

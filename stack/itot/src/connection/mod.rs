@@ -1,8 +1,8 @@
 //! The state machine of one transport connection.
 //!
-//! [`Connection`] holds the protocol state. It coordinates parts that keep their own state and know
-//! nothing of it: a [`TcpConnection`] and a [`Reassembler`] for each channel, the [`ReceiveQueue`],
-//! the [`ExpeditedTracker`], the [`ReleaseTracker`] and the [`Timer`]. Start at
+//! [`Connection`] holds the protocol state. It coordinates parts that keep their own state and do
+//! not refer back to it: a [`TcpConnection`] and a [`Reassembler`] for each channel, the
+//! [`ReceiveQueue`], the [`ExpeditedTracker`], the [`ReleaseTracker`] and the [`Timer`]. Start at
 //! [`Connection::advance`]. The other files of this folder continue its `impl`:
 //!
 //! | File | Subject |
@@ -41,7 +41,8 @@ enum State {
     AwaitingRequest,
     /// A responder waits for its user to accept, refuse or join.
     AwaitingUser,
-    /// A responder is opening the reverse connection, which must precede its connect confirm.
+    /// A responder is opening the reverse connection (the second TCP connection, to the initiator),
+    /// which must precede its connect confirm.
     OpeningReverse,
     /// An initiator has sent its connect request.
     AwaitingConfirm,
@@ -50,7 +51,8 @@ enum State {
     Open,
     /// Both ends know of an orderly release. Data in transit is still delivered.
     Releasing,
-    /// This end has sent a disruptive DR, and ignores everything but the answer.
+    /// This end has sent a disruptive disconnect request (DR), and ignores everything but the
+    /// answer.
     Aborting,
     /// The connection has ended, but its last packet has yet to be written to TCP.
     Closing,
@@ -84,6 +86,7 @@ pub struct Connection {
     expedited: ExpeditedTracker,
     release: ReleaseTracker,
     timer: Timer,
+    /// How the connection ends. It is reported only in [`State::Closed`].
     outcome: Result<Release, Failure>,
     has_reported_outcome: bool,
 }
@@ -162,7 +165,7 @@ impl Connection {
     }
 
     /// How the connection ended, if it has. The driver must then close the TCP connections, and
-    /// reset any that is not [finished](Connection::should_send_fin).
+    /// reset any for which [`Connection::should_send_fin`] is false.
     pub fn outcome(&self) -> Option<Result<Release, Failure>> {
         (self.state == State::Closed).then_some(self.outcome)
     }

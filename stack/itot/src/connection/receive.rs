@@ -110,8 +110,9 @@ impl Connection {
         }
     }
 
-    /// The reference of the connection to join, if `body` starts with a DT or ED of class 2. A
-    /// forward connection has no handshake, so only its first TPDU identifies it (§6.9).
+    /// The reference of the connection to join, if `body` starts with normal or expedited data of
+    /// class 2. A forward connection (the initiator's second TCP connection) has no handshake, so
+    /// only its first TPDU identifies it (§6.9).
     fn join_reference(body: &[u8]) -> Option<u16> {
         match Tpdu::parse(body).ok()?.0 {
             Tpdu::Data(Segment { destination, .. })

@@ -1,4 +1,6 @@
 //! Ends a connection: by an orderly release, an abort or a failure (RFC 2126 §4.1.3 and §4.2.3).
+//!
+//! A DR is a disconnect request, a DC is its confirm, and an ER reports a protocol error.
 
 use super::{Connection, State};
 use crate::receive_queue::ReceiveQueue;
@@ -139,8 +141,9 @@ impl Connection {
         }
     }
 
-    /// Whether a forward connection with undelivered data may still turn up. Other implementations
-    /// close both connections at once, so the normal one may end before we see the forward one.
+    /// Whether the initiator's second TCP connection (the forward connection) may still turn up
+    /// with undelivered data. Other implementations close both connections at once, so the normal
+    /// one may end before we see the forward one.
     pub(super) fn expects_late_forward(&self) -> bool {
         self.may_be_joined() && !self.terms.non_blocking
     }
@@ -163,6 +166,7 @@ impl Connection {
         self.drop_unstarted_packets();
         let can_send_reason = self.state != State::Releasing && !self.release.is_sent();
         let is_class_2 = self.terms.class == Class::Two;
+        // `reason` is for a DR. Class 0 sends an ER instead, if the failure has a `cause` for one.
         let (reason, cause) = match failure {
             Failure::Declined(reason) => (reason, None),
             Failure::Negotiation(_) => (Reason::NEGOTIATION_FAILED, None),

@@ -16,7 +16,7 @@ impl Connection {
     }
 
     /// Restarts the current time-out. A listener uses this for a TCP connection that may be a
-    /// forward connection, since that may stay silent indefinitely.
+    /// client's second one, since that stays silent until the client has expedited data.
     pub fn restart_timer(&mut self) {
         self.timer.set(None);
     }
@@ -38,7 +38,7 @@ impl Connection {
 
     fn current_wait(&self) -> Option<Wait> {
         // Most time-outs pause while our user reads too slowly, or while TCP does not take our
-        // output because the peer's user does. Neither is a failure of the peer.
+        // output because the peer's user reads too slowly. Neither is a failure of the peer.
         let can_read = self.may_read(Channel::Normal) && self.may_read(Channel::Expedited);
         let is_only_peer_awaited = can_read && self.are_both_flushed();
         let is_second_lost =

@@ -1,4 +1,5 @@
-//! Sends and receives normal data, as TSDUs segmented into DT TPDUs (RFC 2126 §4.1.2 and §4.2.2).
+//! Sends and receives normal data, as TSDUs segmented into data (DT) TPDUs (RFC 2126 §4.1.2 and
+//! §4.2.2).
 
 use std::io::IoSlice;
 
@@ -52,7 +53,7 @@ impl Connection {
         if self.state != State::Open || self.release.is_requested() || self.tcp.normal.is_broken() {
             return Err(RequestError::Closed);
         }
-        // §4.2.2: no DT or ED follows an ED until that has been acknowledged.
+        // §4.2.2: after expedited data, nothing more is sent until the peer has acknowledged it.
         match self.expedited.awaits_ack() {
             true => Err(RequestError::WouldBlock),
             false => Ok(()),
@@ -73,7 +74,7 @@ impl Connection {
         })
     }
 
-    /// The destination reference for a DT or ED. Class 0 leaves it out.
+    /// The destination reference for normal or expedited data. Class 0 leaves it out.
     pub(super) fn destination(&self) -> Option<u16> {
         (self.terms.class == Class::Two).then_some(self.peer_reference)
     }
@@ -83,8 +84,8 @@ impl Connection {
     pub(super) fn has_room_for(&self, channel: Channel) -> bool {
         let has_room = self.receive_queue.has_room();
         match channel {
-            // The EA that we wait for may be behind normal data, and a user that is blocked in a
-            // send does not read. So we read past the usual limit.
+            // The acknowledgement of expedited data that we wait for may be behind normal data, and
+            // a user that is blocked in a send does not read. So we read past the usual limit.
             Channel::Normal => {
                 has_room || self.expedited.awaits_ack() && self.receive_queue.has_room_before_ack()
             }

@@ -7,7 +7,8 @@ use crate::wire::{Tpdu, tpkt};
 /// An empty buffer shrinks to this capacity, so that one long TSDU does not hold memory for ever.
 const RETAINED_CAPACITY: usize = 256 << 10;
 
-/// The most EDs, and the most EAs, that may be queued while TCP is blocked.
+/// The most packets of expedited data (EDs), and the most acknowledgements of it (EAs), that may be
+/// queued while TCP is blocked.
 const MAX_EXPEDITED_PACKETS: usize = 1024;
 
 /// The most packets that one vectored write passes to TCP without copying their data.
@@ -33,8 +34,8 @@ impl SendBuffer {
         tpdu.emit(&mut self.packets);
     }
 
-    /// Passes DTs to `write` without copying their data, and buffers whatever `write` does not
-    /// take. The buffer must be empty.
+    /// Passes data TPDUs to `write` without copying their data, and buffers whatever `write` does
+    /// not take. The buffer must be empty.
     pub fn write_through<'a>(
         &mut self,
         tpdus: impl Iterator<Item = Tpdu<'a>> + Clone,

@@ -17,7 +17,8 @@ bitflags::bitflags! {
     pub struct AdditionalOptions: u8 {
         /// Expedited data may be sent.
         const EXPEDITED = 0x01;
-        /// The second TCP connection is opened by the reverse procedure, not the forward one.
+        /// The second TCP connection is opened by the responder (the reverse procedure), not by the
+        /// initiator (the forward procedure).
         const REVERSE = 0x08;
         /// Expedited data is acknowledged.
         const ACKNOWLEDGED = 0x20;
@@ -29,7 +30,8 @@ bitflags::bitflags! {
 /// A CR or a CC.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub struct Connect<'a> {
-    /// The initial credit, from 0 to 15.
+    /// The initial credit, from 0 to 15: the window for explicit flow control, which RFC 2126 does
+    /// not use.
     pub credit: u8,
     /// The receiver's reference: the number by which it identifies the connection.
     pub destination: u16,

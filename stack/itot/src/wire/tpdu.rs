@@ -124,7 +124,9 @@ impl<'a> Tpdu<'a> {
         stream.resize(header_len_at + 1, 0);
         let data = self.emit_header(stream);
         let header_len = stream.len() - header_len_at - 1;
-        stream[header_len_at] = header_len.try_into().expect("selectors are short");
+        stream[header_len_at] = header_len
+            .try_into()
+            .expect("TSAPs are short enough for the header");
         let header = tpkt::header(stream.len() - start + data.len());
         stream[start..header_len_at].copy_from_slice(&header);
         data

@@ -28,7 +28,7 @@ pub fn packet_len(stream: &[u8]) -> Result<Option<usize>, ParseError> {
 
 /// The header for a packet whose total length is `len`.
 pub fn header(len: usize) -> [u8; HEADER_LEN] {
-    let len = u16::try_from(len).expect("a TPDU is cut to fit");
+    let len = u16::try_from(len).expect("TSDUs are segmented to fit a TPKT");
     let [high, low] = len.to_be_bytes();
     [VERSION, 0, high, low]
 }

@@ -1,9 +1,9 @@
 //! The IPXWAN negotiation (RFC 1362 §3 and §4).
 //!
-//! Both routers send Timer Requests. The router with the lower primary network number answers with
-//! a Timer Response, and becomes the slave. The master computes the link delay from the round trip,
-//! allocates a network number, and sends both in an Information Request. The slave's Information
-//! Response completes the negotiation.
+//! Both routers send Timer Requests. The router with the lower primary network number (the number
+//! of its internal network) answers with a Timer Response, and becomes the slave. The master
+//! computes the link delay from the round trip, allocates a network number, and sends both in an
+//! Information Request. The slave's Information Response completes the negotiation.
 
 use std::collections::VecDeque;
 use std::time::Duration;
@@ -34,17 +34,16 @@ enum Phase {
         retry_at: Instant,
     },
     /// We are the master, and have sent the Information Request.
-    AwaitingInformationResponse {
-        network: NetworkNumber,
-        delay: u16,
-    },
+    AwaitingInformationResponse { network: NetworkNumber, delay: u16 },
     /// We are the slave, and have sent a Timer Response.
     AwaitingInformationRequest,
+    /// The link is up, with this network number.
     Done(NetworkNumber),
 }
 
 pub struct Exchange {
     phase: Phase,
+    /// How long each of the two exchanges may take, and when the current one fails.
     timeout: Duration,
     timeout_at: Instant,
     /// The lower layer cannot tell whether the peer is present, so a request may have been lost or
@@ -52,7 +51,7 @@ pub struct Exchange {
     peer_may_be_absent: bool,
     /// The peer has sent our own primary number, so neither end can become the master.
     has_same_primary: bool,
-    /// Packets that wait for the line. Only the latest of each kind is kept.
+    /// Packets that wait to be sent. Only the latest of each kind is kept.
     outbox: VecDeque<(Kind, Vec<u8>)>,
 }
 
@@ -218,8 +217,8 @@ impl Exchange {
         Ok(None)
     }
 
-    /// §4.2: the response repeats the request's options, and accepts only the pad and one routing
-    /// type.
+    /// §4.2: the response repeats the request's options, and accepts only the padding option and
+    /// one routing type.
     fn send_timer_response(&mut self, now: Instant, primary: NetworkNumber, request: &Packet) {
         let mut options = request.options.clone();
         options

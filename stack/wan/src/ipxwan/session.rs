@@ -16,7 +16,8 @@ use ipxstack::wire::{ipx, rip};
 /// that the queue never drops their packets.
 const SOCKET_BACKLOG: usize = 2 * ipx::MIN_MTU;
 
-/// The same limit for the node's RIP and SAP, whose tables may be larger than the whole queue.
+/// How many bytes of the node's own RIP and SAP may be queued. The rest waits in the stack, because
+/// a full table may be larger than the whole queue.
 const ROUTING_BACKLOG: usize = 32 << 10;
 
 /// The IPX state of one circuit. Call [`Session::reset`] before dropping it, to remove its link and
@@ -182,6 +183,7 @@ impl Session {
     }
 }
 
+/// Whether the packet is IPXWAN from the directly connected router.
 fn is_ipxwan(header: &ipx::Header) -> bool {
     header.destination_socket == ipxwan::SOCKET
         && header.hops == 0

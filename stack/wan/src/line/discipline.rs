@@ -27,7 +27,7 @@ pub trait LineDiscipline: Send {
     fn status(&self) -> Vec<Status>;
 }
 
-/// Sends `parts` as one HDLC frame. The frame is dropped if the stream is congested.
+/// Sends `parts` as one HDLC frame. The frame is dropped if the stream's output buffer is full.
 pub fn send_frame(cx: &mut Context, stream: StreamId, accm: CharacterMap, parts: &[&[u8]]) {
     match cx.port.streams.is_congested(stream) {
         true => cx.port.counters.out_discards += 1,

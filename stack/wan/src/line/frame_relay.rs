@@ -1,6 +1,7 @@
 //! Frame Relay: an IPX link on each permanent circuit of a line.
 //!
-//! There is no link management, so a circuit counts as established whenever its line is open.
+//! No link management protocol (LMI) reports the state of the circuits, so a circuit counts as
+//! established whenever its line is open.
 
 use super::discipline::{LineDiscipline, send_frame};
 use crate::backoff::Backoff;
@@ -11,8 +12,9 @@ use crate::wire::hdlc::CharacterMap;
 use crate::{LinkOptions, PortError, State, Status, StreamId, earliest};
 use ipxstack::Instant;
 
-/// After a Timer Request, the next one waits for this many times its transmission time. Otherwise
-/// the delay that each circuit measures would include the other circuits' requests and responses.
+/// After one circuit sends an IPXWAN Timer Request, the line sends no other for this many times the
+/// request's transmission time. Otherwise the delay that each circuit measures would include the
+/// other circuits' requests and responses.
 const REQUEST_SPACING: usize = 3;
 
 struct Circuit {
@@ -94,6 +96,7 @@ impl FrameRelay {
     }
 }
 
+/// Whether `session` has a packet to send that is not a paused Timer Request.
 fn may_send(session: &Session, requests_paused_until: Option<Instant>) -> bool {
     session.has_packet()
         && !(session.has_pending_timer_request() && requests_paused_until.is_some())

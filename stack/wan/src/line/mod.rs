@@ -43,6 +43,7 @@ impl Line {
         self.running.as_ref().is_some_and(|(_, it)| it.is_up())
     }
 
+    /// Closes the stream and, unless the line only accepts connections, schedules its reopening.
     fn hang_up(&mut self, cx: &mut Context) {
         self.stop(cx);
         if self.config.source != StreamSource::Accept {
@@ -63,7 +64,7 @@ impl Line {
 }
 
 impl PortProtocol for Line {
-    /// A new connection replaces the current one, unless that has brought up a link.
+    /// A new connection replaces the current one, unless a link is up on the current one.
     fn accept(&mut self, cx: &mut Context, stream: StreamId) -> bool {
         if self.is_up() || self.config.source != StreamSource::Accept {
             return false;

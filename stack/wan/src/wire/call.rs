@@ -71,7 +71,8 @@ pub struct Facilities {
     pub window: Option<[u8; 2]>,
     /// The caller asks the called side to pay.
     pub reverse_charging: bool,
-    /// Fast select with a restricted response: the call may only be cleared.
+    /// The caller forbids accepting the call, and wants only a Clear in answer (X.25's "fast select
+    /// with restriction on response").
     pub clear_only: bool,
 }
 
@@ -79,6 +80,8 @@ impl Facilities {
     fn parse(mut rest: &[u8]) -> Result<Self, Malformed> {
         let mut facilities = Self::default();
         while let Ok([code]) = field(&mut rest) {
+            // The top two bits of the code give the value's length: 1 to 3 octets, or a length
+            // octet follows.
             let len = match code >> 6 {
                 3 => field::<1>(&mut rest)?[0],
                 class => class + 1,
@@ -123,7 +126,8 @@ pub struct Setup<'a> {
 }
 
 impl<'a> Setup<'a> {
-    /// The packet may end before the addresses, or before the facilities.
+    /// Parses the fields after the packet type. The packet may end before the addresses, or before
+    /// the facilities.
     pub(super) fn parse(mut rest: &'a [u8]) -> Result<Self, Malformed> {
         let [counts] = field(&mut rest).unwrap_or([0]);
         let (calling, called) = (usize::from(counts >> 4), usize::from(counts & 15));

@@ -51,7 +51,8 @@ pub struct WanOption<'a> {
 pub struct Packet<'a> {
     /// The packet type.
     pub kind: Kind,
-    /// The sender's primary network number.
+    /// The sender's primary network number, which is the number of its internal network. The RFC
+    /// calls this field WNode ID.
     pub sender_primary: NetworkNumber,
     /// Pairs a Timer Response with its request.
     pub sequence: u8,
@@ -121,6 +122,7 @@ impl<'a> Packet<'a> {
     }
 }
 
+/// Brings a timer packet to 576 octets, with a [`PAD`] option whose data comes from `filling`.
 fn pad<'a>(options: &mut Vec<WanOption<'a>>, filling: &'a [u8]) {
     let room = |options: &[WanOption]| {
         let lens = options.iter().map(|it| OPTION_HEADER_LEN + it.data.len());

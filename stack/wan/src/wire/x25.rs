@@ -75,7 +75,7 @@ impl Header {
 /// A data packet.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Data<'a> {
-    /// The Q bit, which marks commands to a terminal server.
+    /// The Q (qualifier) bit, which marks commands to or from a terminal server.
     pub qualified: bool,
     /// The M bit: the next packet continues this one.
     pub more: bool,

@@ -1,7 +1,8 @@
 //! Data transfer on an open X.25 circuit: sequence numbers, windows, segmentation and resets.
 //!
 //! A PDU is one IPX or IP packet. It is sent as a sequence of X.25 data packets, all but the last
-//! with the M (more) bit set.
+//! with the M (more) bit set. Each data packet carries its own sequence number, P(S), and an
+//! acknowledgement, P(R), which is the next P(S) that its sender expects.
 
 use std::time::Duration;
 
@@ -12,12 +13,13 @@ use crate::wire::x25::{Body, Data, Header, Packet};
 use ipxstack::Instant;
 use ipxstack::wire::Malformed;
 
-/// T22: how long a Reset may go unconfirmed.
+/// X.25's timer T22: how long a Reset may go unconfirmed.
 const RESET_TIMEOUT: Duration = Duration::from_secs(180);
 
-/// T25: how long data may go unacknowledged.
+/// X.25's timer T25: how long data may go unacknowledged.
 const WINDOW_TIMEOUT: Duration = Duration::from_secs(200);
 
+/// The most data in an Interrupt packet.
 const MAX_INTERRUPT: usize = 32;
 
 /// The result of processing one received packet.
@@ -26,7 +28,7 @@ pub enum CircuitEvent<'a> {
     Nothing,
     /// The packet completed this PDU.
     Pdu(&'a [u8]),
-    /// Data with the Q bit.
+    /// Data with the [Q bit](Data::qualified).
     Qualified,
     Interrupt,
     /// The packet violated the protocol, and we have sent a Reset.
@@ -44,6 +46,7 @@ struct Transfer {
     /// The next P(S) that we expect, and the latest P(R) that we have sent.
     next_receive_seq: u8,
     last_ack_sent: u8,
+    /// The peer has sent Receive Not Ready (RNR), and no Receive Ready (RR) since.
     peer_is_busy: bool,
     /// The PDU that is being sent, and how many of its bytes have been sent.
     outgoing: Vec<u8>,
@@ -51,6 +54,7 @@ struct Transfer {
     incoming: Vec<u8>,
     /// `incoming` is a complete PDU that was returned to the caller, and must be cleared.
     is_complete: bool,
+    /// Runs while data that we have sent is unacknowledged.
     window_timer: Option<Instant>,
 }
 
@@ -78,7 +82,8 @@ impl Circuit {
         send(out, self.header, Body::Reset(dte_codes(diagnostic)));
     }
 
-    /// Processes a packet. The caller handles those that open and clear a call.
+    /// Processes a packet. On a circuit that was opened by a call, the `xot` module has already
+    /// handled the packets that open and clear a call.
     pub fn receive(
         &mut self,
         now: Instant,
@@ -112,6 +117,7 @@ impl Circuit {
         }
     }
 
+    /// An error is the diagnostic code with which to reset the circuit.
     fn on_packet(
         &mut self,
         now: Instant,

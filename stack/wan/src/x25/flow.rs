@@ -33,7 +33,7 @@ impl Limits {
         self.packet_size.ilog2() as u8
     }
 
-    /// Lowers the limits to `max`, but not below the standard values, which X.25 forbids.
+    /// Lowers the limits to `max`, but not below the standard values, because X.25 forbids that.
     fn at_most(self, max: Self) -> Self {
         Self {
             packet_size: (self.packet_size).min(max.packet_size.max(STANDARD.packet_size)),

@@ -1,4 +1,5 @@
-//! Decides from a port's configuration whether to accept, switch or refuse an incoming request.
+//! Decides from a port's configuration whether to accept, refuse or switch (forward) an incoming
+//! call, and whether to accept a permanent virtual circuit (PVC).
 
 use crate::wire::call::{self, X121};
 use crate::wire::nlpid::Nlpid;
@@ -12,7 +13,9 @@ pub enum Admission {
     /// Forward the call to this XOT gateway.
     Switch(String),
     Accept {
+        /// The protocol identifier in the call's user data.
         nlpid: Nlpid,
+        /// Whether to run IPXWAN on the circuit.
         for_ipx: bool,
         flow: FlowControl,
     },

@@ -1,4 +1,4 @@
-//! Places outgoing calls, and accepts, refuses or switches incoming ones.
+//! Places outgoing calls, and accepts, refuses or switches (forwards) incoming ones.
 
 use ipxstack::wire::Malformed;
 
@@ -17,6 +17,7 @@ use crate::wire::x25::{Body, Packet};
 use crate::x25::{Circuit, diagnostic, send};
 
 impl Xot {
+    /// Starts to open the port's own IPX circuit, by a call or a PVC setup.
     pub(super) fn call_for_ipx(&mut self, cx: &mut Context) -> Option<StreamId> {
         let (gateway, remote) = (self.config.gateway.clone()?, self.config.remote);
         if self.config.permanent.is_some() {
@@ -32,7 +33,7 @@ impl Xot {
         Some(stream)
     }
 
-    /// RFC 1356 §2: a circuit is opened when there is something to send.
+    /// Calls each peer whose queued IP datagrams need another circuit (RFC 1356 §2).
     pub(super) fn call_for_ip(&mut self, cx: &mut Context) {
         while let Some(request) = self.ip.as_ref().and_then(|ip| ip.next_call_request()) {
             let stream = self.call(cx, &request.gateway, request.address, request.nlpid, false);
@@ -161,8 +162,8 @@ impl Xot {
         Ok(())
     }
 
-    /// Forwards the call in `record` to `target`, on a new connection that is paired with
-    /// `connection`.
+    /// Forwards `record`, the Call Request with its XOT header, to `target`, on a new connection
+    /// that is paired with `connection`.
     fn switch(
         &mut self,
         cx: &mut Context,

@@ -16,7 +16,7 @@ use crate::{PortError, State, Status, StreamId, XotConfig, is_due};
 /// How long a peer may take to send its Call Request or PVC setup after it connects.
 const CALL_WAIT_TIMEOUT: Duration = Duration::from_secs(10);
 
-/// T21: how long a call may go unanswered.
+/// X.25's timer T21: how long a call may go unanswered.
 pub const CALL_TIMEOUT: Duration = Duration::from_secs(200);
 
 pub enum Phase {
@@ -30,7 +30,7 @@ pub enum Phase {
         nlpid: Nlpid,
         for_ipx: bool,
     },
-    /// We have sent a PVC setup.
+    /// We have sent the setup packet for a permanent virtual circuit (PVC).
     AwaitingPvcAnswer {
         deadline: Instant,
     },
@@ -38,6 +38,7 @@ pub enum Phase {
     /// This is one half of a switched call, whose packets are forwarded to `partner`.
     Switched {
         partner: StreamId,
+        /// A packet has arrived on this half.
         has_received: bool,
     },
 }
@@ -47,9 +48,10 @@ pub struct Connection {
     /// The header for packets that we send. The channel number has no meaning in XOT (RFC 1613 §5),
     /// so we use that of the Call Request and never check it.
     pub header: Header,
+    /// The peer's X.121 address. Both halves of a switched call have the caller's.
     pub remote: X121,
     pub phase: Phase,
-    /// Received bytes that do not yet form a complete record.
+    /// Received bytes that do not yet form a complete record (an XOT header and its X.25 packet).
     pub input: Vec<u8>,
 }
 

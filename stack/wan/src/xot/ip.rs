@@ -32,9 +32,12 @@ slotmap::new_key_type! {
 #[derive(Default)]
 struct PeerState {
     address: X121,
+    /// The IP addresses that are routed to the peer. The `remote` system also has the default
+    /// route.
     hosts: Vec<Ipv4Net>,
     /// Source addresses that the peer has used. They are forgotten when its last circuit closes.
     learned: Vec<Ipv4Net>,
+    /// The XOT gateway through which to call the peer. Without one, the peer cannot be called.
     gateway: Option<String>,
     encapsulation: Encapsulation,
     max_circuits: usize,
@@ -106,7 +109,8 @@ impl IpOverX25 {
             });
         }
         let encapsulations = peers.values().map(|peer: &PeerState| peer.encapsulation);
-        // Any caller may choose the null encapsulation.
+        // On a multiplexed circuit, a protocol identifier precedes each datagram and reduces the
+        // MTU. Any incoming call may ask for such a circuit.
         let identifier_lens = (encapsulations.chain([config.encapsulation]))
             .filter(|it| config.listens || it.call_for(Nlpid::Ip) == Nlpid::Null)
             .map(|it| it.ip().octets().len());
@@ -123,7 +127,8 @@ impl IpOverX25 {
         }
     }
 
-    /// The peer with the longest prefix for `host`, and that length.
+    /// The length of the longest prefix that contains `host`, and the peer that has it. Length 0 is
+    /// the default route, so only a length from 1 means that the address belongs to the peer.
     fn peer_for(&self, host: Ipv4Addr) -> Option<(u8, PeerId)> {
         let entries = self.peers.iter().flat_map(|(id, peer)| {
             (peer.hosts.iter().chain(&peer.learned)).map(move |hosts| (hosts, id))
@@ -138,9 +143,9 @@ impl IpOverX25 {
         self.peers[id].pending_calls += usize::from(opened.is_none());
     }
 
-    /// Uses a circuit for IP too, though it was not opened for our IP. It must have the peer's
-    /// configured encapsulation, unless we have no gateway through which to call the peer
-    /// ourselves.
+    /// Lets IP use a circuit that [`Self::next_call_request`] did not ask for: an incoming call, or
+    /// our own call for IPX. The circuit must have the peer's configured encapsulation, unless we
+    /// have no gateway through which to call the peer ourselves.
     pub fn share_circuit(
         &mut self,
         stream: StreamId,
@@ -199,6 +204,7 @@ impl IpOverX25 {
         }
     }
 
+    /// Forgets a circuit that has ended, and holds its peer down if the call failed.
     pub fn detach(&mut self, cx: &mut Context, stream: StreamId, error: Option<&PortError>) {
         let Some((id, opened)) = self.circuits.remove(&stream) else {
             return;
@@ -219,6 +225,7 @@ impl IpOverX25 {
         }
     }
 
+    /// Stops calls to the peer for a while. If it has no circuit, its queued datagrams are dropped.
     fn hold_down(&mut self, cx: &mut Context, id: PeerId) {
         let peer = &mut self.peers[id];
         peer.held_down_until = Some(cx.now + self.hold_down);

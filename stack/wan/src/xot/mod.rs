@@ -44,6 +44,7 @@ pub struct Xot {
     connections: BTreeMap<StreamId, Connection>,
     /// The connection that this port keeps open for IPX: its own call, or the permanent circuit.
     ipx_stream: Option<StreamId>,
+    /// Schedules the next attempt to open `ipx_stream`.
     redial: Backoff,
     ip: Option<IpOverX25>,
 }
@@ -143,7 +144,8 @@ impl Xot {
         }
     }
 
-    /// Processes every complete record in `rest`, and leaves the remainder there.
+    /// Processes every complete record (an XOT header and its X.25 packet) in `rest`, and leaves
+    /// the remainder there.
     fn process_records(
         &mut self,
         cx: &mut Context,
@@ -200,7 +202,7 @@ impl PortProtocol for Xot {
     }
 
     /// A closed TCP connection counts as a Clear. It is not reported as an error if the peer never
-    /// sent a call, or if this end of a switched call has been heard from.
+    /// sent a call, or if it is one half of a switched call and has delivered a packet.
     fn closed(&mut self, cx: &mut Context, stream: StreamId, error: PortError) {
         let teardown = match self.connections.get(&stream).map(|it| &it.phase) {
             Some(Phase::AwaitingCall { .. }) => Teardown::without_error(None),

@@ -30,6 +30,7 @@ pub struct OpenCircuit {
     /// The protocol identifier from the call. `Null` means that the circuit is multiplexed.
     nlpid: Nlpid,
     origin: CircuitOrigin,
+    /// The IPXWAN state and the IPX link. `None` if the circuit carries no IPX.
     session: Option<Session>,
     has_carried_ip: bool,
     /// On a multiplexed circuit, IP and IPX packets alternate.

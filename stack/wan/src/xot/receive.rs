@@ -37,7 +37,8 @@ impl Xot {
                 *has_received = true;
                 cx.output(*partner).extend(record);
             }
-            // Local packets (§6.4) and Clear Confirmations (§6.1) are discarded.
+            // Packets with only local meaning, such as Restart (§6.4), and Clear Confirmations
+            // (§6.1) are discarded.
             _ if x25::is_local(bytes) => cx.port.counters.in_discards += 1,
             (_, Ok(Body::ClearConfirm)) => cx.port.counters.in_discards += 1,
             (_, Ok(&Body::Clear(codes))) if uses_calls => {

@@ -10,10 +10,11 @@ use ipxstack_wan::{PortConfig, Protocol};
 use crate::links::{SettingError, Spec};
 use crate::parse;
 
-/// On a slower line, IPXWAN repeats its Timer Request before the answer can be back.
+/// The allowed line speeds in bit/s. On a slower line, IPXWAN repeats its Timer Request before the
+/// answer can be back.
 const SPEEDS: RangeInclusive<u32> = 1200..=1_000_000_000;
 
-/// Reads the keys that every kind has.
+/// Parses the keys that every kind of WAN link has.
 pub(super) fn port_config(spec: &Spec, protocol: Protocol) -> Result<PortConfig, SettingError> {
     let mut config = PortConfig::new(protocol);
     set(spec, "mtu", &mut config.link.mtu, number(576..=1600))?;
@@ -22,7 +23,7 @@ pub(super) fn port_config(spec: &Spec, protocol: Protocol) -> Result<PortConfig,
     Ok(config)
 }
 
-/// Replaces a default if its key is given.
+/// Overwrites the default in `field` if `key` is given.
 pub(super) fn set<T>(
     spec: &Spec,
     key: &str,

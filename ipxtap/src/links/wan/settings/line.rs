@@ -12,9 +12,11 @@ use crate::links::{SettingError, Spec};
 use crate::parse::HostPort;
 use crate::parse::yes_or_no;
 
+/// The default interval between PPP's echo requests.
 const DEFAULT_ECHO: Duration = Duration::from_secs(10);
 
-/// The DLCIs for user data. The others are reserved for link management.
+/// The Frame Relay circuit numbers (DLCIs) for user data. The others are reserved for link
+/// management.
 const DLCIS: std::ops::RangeInclusive<u16> = 16..=1007;
 
 pub(super) fn ppp(spec: &Spec) -> Result<WanConfig, SettingError> {
@@ -59,6 +61,7 @@ fn line(spec: &Spec, discipline: Discipline) -> Result<WanConfig, SettingError> 
     })
 }
 
+/// Parses LINE. For `listen:`, also returns the address to listen at.
 fn target(text: &str) -> Result<(StreamSource, Option<HostPort>), String> {
     let (word, rest) = text.split_once(':').unwrap_or_default();
     match word.to_ascii_lowercase().as_str() {

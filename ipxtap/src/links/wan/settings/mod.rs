@@ -40,9 +40,9 @@ pub(crate) const KINDS: &[Kind] = &[
         name: "xot-listen",
         keys: xot_keys![],
         help: "xot-listen:ADDRESS[:PORT]\n\
-               Takes such calls, from anybody who can reach it: XOT has\n\
+               Accepts XOT calls from anybody who can reach it: XOT has\n\
                no authentication. allow=X121 lists the callers, and\n\
-               switch=PREFIX@HOST passes calls on.",
+               switch=PREFIX@HOST forwards calls.",
         parse: |spec| Ok(Box::new(xot::listening(spec)?)),
     },
     Kind {
@@ -58,7 +58,7 @@ pub(crate) const KINDS: &[Kind] = &[
         name: "frame-relay",
         keys: keys!["dlci", "accm", "rtscts"],
         help: "frame-relay:LINE\n\
-               Frame Relay on such a line, with a link for each\n\
+               Frame Relay on a LINE as for ppp, with a link for each\n\
                dlci=N [default: 16].",
         parse: |spec| Ok(Box::new(line::frame_relay(spec)?)),
     },

@@ -87,12 +87,13 @@ fn parse_flow_control(spec: &Spec, xot: &mut XotConfig) -> Result<(), SettingErr
     }
     let makes_calls = xot.gateway.is_some() || xot.peers.iter().any(|it| it.gateway.is_some());
     if makes_calls && xot.flow.inbound.window.max(xot.flow.outbound.window) > xot.modulo.max() {
-        let text = "a window above 7 needs longer sequence allocator: add modulo=128";
+        let text = "a window above 7 needs longer sequence numbers: add modulo=128";
         return Err(SettingError::in_key("window", text));
     }
     Ok(())
 }
 
+/// Parses the keys of a permanent virtual circuit. Returns `None` without `pvc=`.
 fn permanent(spec: &Spec) -> Result<Option<PvcConfig>, SettingError> {
     let channel = |key| spec.get(key, number(1..=4095));
     let (own, theirs) = (channel("pvc")?, channel("remote-pvc")?);
@@ -118,7 +119,8 @@ fn check(xot: &XotConfig) -> Result<(), SettingError> {
     let hosts: Vec<_> = xot.peers.iter().flat_map(|peer| &peer.hosts).collect();
     let prefixes: Vec<_> = xot.switched.iter().map(|(prefix, _)| prefix).collect();
     if let Some(address) = first_repeat(&addresses) {
-        let text = format!("peer={address} is given twice: give it once, with each of its ip=");
+        let text =
+            format!("peer={address} is given twice: give it once, and list all its ip= there");
         return reject("peer", text);
     }
     if let Some(host) = first_repeat(&hosts).map(|host| host.addr()) {
@@ -127,7 +129,7 @@ fn check(xot: &XotConfig) -> Result<(), SettingError> {
     let is_off_subnet = |host: &&&Ipv4Net| xot.ipv4.is_none_or(|own| !own.contains(**host));
     if let Some(host) = hosts.iter().find(is_off_subnet).map(|host| host.addr()) {
         let text = format!(
-            "ip={host} is not on the link's subnet: give ipv4=ADDRESS/PREFIX that holds it"
+            "ip={host} is not on the link's subnet: give ipv4=ADDRESS/PREFIX that contains it"
         );
         return reject("peer", text);
     }
@@ -142,7 +144,9 @@ fn check(xot: &XotConfig) -> Result<(), SettingError> {
         ("switch", !prefixes.is_empty()),
     ] {
         if is_given && !xot.listens {
-            let text = format!("{key}= is about callers: use xot-listen:, or add listen=ADDRESS");
+            let text = format!(
+                "{key}= applies only to incoming calls: use xot-listen:, or add listen=ADDRESS"
+            );
             return reject(key, text);
         }
     }
@@ -165,6 +169,7 @@ fn host_port(text: &str) -> Result<HostPort, String> {
     HostPort::parse(text, Some(PORT))
 }
 
+/// Parses the `HOST[:PORT]` of an XOT gateway: the TCP peer to which X.25 calls are sent.
 fn gateway(text: &str) -> Result<String, String> {
     host_port(text).map(|host_port| host_port.to_string())
 }

@@ -11,9 +11,11 @@ use crate::context::Context;
 use crate::wire::ppp::{Code, ConfigOption, Control};
 use ipxstack::Instant;
 
-/// §4.6: the restart timer, Max-Configure and Max-Failure.
+/// §4.6: how long to wait before a Configure-Request is sent again.
 const RESTART_TIMEOUT: Duration = Duration::from_secs(3);
+/// §4.6: how many Configure-Requests in a row may go unanswered.
 const MAX_CONFIGURE: u8 = 10;
+/// §4.6: after this many Configure-Naks without an Ack, we reject options instead.
 const MAX_FAILURE: u8 = 5;
 
 /// The limit on all requests in one negotiation, so that a peer cannot prolong it for ever.
@@ -65,6 +67,7 @@ pub struct Automaton<O> {
     unanswered_requests: u8,
     requests_sent: u8,
     naks_sent: u8,
+    /// The peer has taken part in the negotiation. This decides which error a failure reports.
     has_peer_responded: bool,
 }
 
@@ -206,6 +209,7 @@ impl<O: ControlProtocol> Automaton<O> {
         self.resend_request(cx, sender)
     }
 
+    /// Leaves the Opened state, and starts to negotiate again.
     fn reopen(&mut self, cx: &mut Context, sender: &mut Sender) {
         self.ack_sent = false;
         self.send_request(cx, sender);

@@ -19,8 +19,10 @@ const LOOPBACK_THRESHOLD: u8 = 3;
 
 /// LCP's options. Each option that we request becomes `None` if the peer rejects it.
 pub struct Lcp {
+    /// The Maximum-Receive-Unit (MRU) to request. Also `None` if the default is large enough.
     mru: Option<u16>,
     map: Option<CharacterMap>,
+    /// A random number that identifies this end, so that a looped-back line can be detected.
     pub magic: Option<[u8; 4]>,
     pub peer_mru: usize,
     pub peer_map: CharacterMap,

@@ -25,8 +25,8 @@ use ipxstack::Instant;
 /// The peer is considered dead after this many echo requests without any frame from it.
 const MAX_UNANSWERED_ECHOES: u8 = 3;
 
-/// IPXCP without options. IPXWAN negotiates everything that they could, so all are rejected (RFC
-/// 1362 §1.1).
+/// IPXCP without options. IPXWAN negotiates everything that IPXCP's options could, so we reject
+/// them all (RFC 1362 §1.1).
 struct Ipxcp;
 
 impl ControlProtocol for Ipxcp {

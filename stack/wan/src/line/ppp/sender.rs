@@ -1,4 +1,4 @@
-//! Sends PPP frames, with the escaping and the size limit that the peer has negotiated.
+//! Sends PPP frames, with the escaping that has been negotiated with the peer.
 
 use crate::StreamId;
 use crate::context::Context;
@@ -8,7 +8,9 @@ use crate::wire::ppp::{self, CONTROL_HEADER_LEN, Code, Control, DEFAULT_MRU, LCP
 
 pub struct Sender {
     pub stream: StreamId,
+    /// The control characters to escape.
     pub accm: CharacterMap,
+    /// The peer's Maximum-Receive-Unit (MRU): the most data that it accepts in a frame.
     pub mru: usize,
     identifier: u8,
 }
@@ -28,7 +30,9 @@ impl Sender {
         self.identifier
     }
 
-    /// Sends a control packet with a new identifier. `data` is truncated to fit the peer's MRU.
+    /// Sends a control packet with a new identifier: a Terminate-Request, Echo-Request, Code-Reject
+    /// or Protocol-Reject. `data` is truncated to fit the peer's MRU, because the two rejects quote
+    /// a packet of any length.
     pub fn send_new(&mut self, cx: &mut Context, protocol: u16, code: Code, data: &[u8]) {
         let packet = Control {
             code,
