@@ -108,7 +108,7 @@ impl Client {
 
     /// Opens a UDP socket.
     pub fn bind(&self, binding: Binding) -> io::Result<UdpSocket> {
-        let (socket, description) = self.open_socket(datagram(binding, None))?;
+        let (socket, description) = self.open_socket(datagram_spec(binding, None))?;
         UdpSocket::new(socket, description)
     }
 
@@ -117,7 +117,7 @@ impl Client {
     pub fn associate(&self, socket: &UdpSocket, remote: Endpoint) -> io::Result<()> {
         self.call(&Request::Change {
             socket: socket.key(),
-            spec: datagram(socket.binding(), Some(remote)),
+            spec: datagram_spec(socket.binding(), Some(remote)),
         })?;
         Ok(())
     }
@@ -126,20 +126,20 @@ impl Client {
     /// of closing it gracefully (`SO_LINGER` with a time of zero).
     pub fn set_reset_on_close(&self, stream: &TcpStream, reset: bool) -> io::Result<()> {
         let seconds = if reset { 0 } else { -1 };
-        self.set(stream, libc::SOL_SOCKET, libc::SO_LINGER, seconds)
+        self.set_option(stream, libc::SOL_SOCKET, libc::SO_LINGER, seconds)
     }
 
     /// Makes `stream` send small writes at once (`TCP_NODELAY`).
     pub fn set_nodelay(&self, stream: &TcpStream, nodelay: bool) -> io::Result<()> {
-        self.set(stream, libc::IPPROTO_TCP, libc::TCP_NODELAY, nodelay.into())
+        self.set_option(stream, libc::IPPROTO_TCP, libc::TCP_NODELAY, nodelay.into())
     }
 
     /// Makes `stream` probe an idle peer, and fail if the peer does not answer (`SO_KEEPALIVE`).
     pub fn set_keepalive(&self, stream: &TcpStream, probe: bool) -> io::Result<()> {
-        self.set(stream, libc::SOL_SOCKET, libc::SO_KEEPALIVE, probe.into())
+        self.set_option(stream, libc::SOL_SOCKET, libc::SO_KEEPALIVE, probe.into())
     }
 
-    fn set(&self, stream: &TcpStream, level: i32, name: i32, value: i32) -> io::Result<()> {
+    fn set_option(&self, stream: &TcpStream, level: i32, name: i32, value: i32) -> io::Result<()> {
         let option = SocketOption { level, name, value };
         let (socket, probe) = (stream.key(), ipxcontrol::pair::probe_for(&[option]));
         let attachments =
@@ -200,7 +200,7 @@ impl Client {
     }
 }
 
-fn datagram(binding: Binding, peer: Option<Endpoint>) -> Spec {
+fn datagram_spec(binding: Binding, peer: Option<Endpoint>) -> Spec {
     Spec::Datagram {
         local: Local::Native(binding),
         is_published: true,

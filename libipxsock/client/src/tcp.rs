@@ -196,8 +196,8 @@ impl TcpListener {
     pub fn accept(&self) -> io::Result<TcpStream> {
         let accepted = pair::accept(self.as_fd(), self.key, RecvFlags::CMSG_CLOEXEC)?;
         let (socket, header) = accepted.ok_or_else(daemon_stopped)?;
-        let label = SocketMetadata::of(socket.as_fd()).ok_or_else(Failure::unexpected)?;
-        TcpStream::new(socket.into(), label.key, header.local, header.remote)
+        let metadata = SocketMetadata::of(socket.as_fd()).ok_or_else(Failure::unexpected)?;
+        TcpStream::new(socket.into(), metadata.key, header.local, header.remote)
     }
 
     /// Makes `accept` fail with `WouldBlock` instead of waiting.

@@ -42,8 +42,8 @@ impl ControlConnection {
     /// Connects to the daemon at `path` for a program that may have a keeper. If that keeper has
     /// exited, the program's servers will not survive a restart of the daemon.
     pub fn open_with_keeper(path: &Path, keeper: Option<KeeperId>) -> Result<Self, Failure> {
-        let socket =
-            Self::connect(path, keeper, GREETING_TIMEOUT).map_err(|errno| explain(path, errno))?;
+        let socket = Self::connect(path, keeper, GREETING_TIMEOUT)
+            .map_err(|errno| connect_failure(path, errno))?;
         let buffer = &mut [0; Self::SHORT_MESSAGE];
         let ranges = Self::greeting(socket.as_fd(), GREETING_TIMEOUT, buffer)?;
         Ok(Self { socket, ranges })
@@ -105,7 +105,7 @@ impl ControlConnection {
     }
 }
 
-fn explain(path: &Path, errno: Errno) -> Failure {
+fn connect_failure(path: &Path, errno: Errno) -> Failure {
     let path = path.display();
     let message = match errno {
         Errno::NOENT | Errno::CONNREFUSED => format!(
@@ -171,7 +171,7 @@ pub fn notify(
     let deadline = timeout.map(|timeout| Instant::now() + timeout);
     loop {
         match passing::send_message(connection, request, attachments) {
-            Err(Errno::AGAIN) if wait(connection, PollFlags::OUT, deadline)? => {}
+            Err(Errno::AGAIN) if becomes_ready(connection, PollFlags::OUT, deadline)? => {}
             Err(Errno::AGAIN) => return Err(RequestError::NotSent),
             Err(Errno::PIPE | Errno::CONNRESET) => return Err(RequestError::ConnectionClosed),
             sent => return Ok(sent?),
@@ -184,7 +184,7 @@ fn receive(
     buffer: &mut [u8],
     deadline: Option<Instant>,
 ) -> Result<Received, RequestError<'static>> {
-    while wait(socket, PollFlags::IN, deadline)? {
+    while becomes_ready(socket, PollFlags::IN, deadline)? {
         match passing::receive(socket, buffer) {
             Ok(Received { len: 0, .. }) => return Err(RequestError::Dropped),
             // After a reset, the messages that the daemon sent before it closed can still be read.
@@ -196,7 +196,11 @@ fn receive(
 }
 
 /// Returns whether `socket` became ready in time. Signals do not end the wait.
-fn wait(socket: BorrowedFd, events: PollFlags, deadline: Option<Instant>) -> Result<bool, Errno> {
+fn becomes_ready(
+    socket: BorrowedFd,
+    events: PollFlags,
+    deadline: Option<Instant>,
+) -> Result<bool, Errno> {
     rustix::io::retry_on_intr(|| {
         let left = deadline.map(|deadline| deadline.saturating_duration_since(Instant::now()));
         let left = left.and_then(|left| Timespec::try_from(left).ok());

@@ -92,9 +92,9 @@ pub struct InheritedFd {
 impl InheritedFd {
     /// Duplicates `fd` to a high number, and leaves the duplicate open across `exec`.
     pub fn copy_of(fd: BorrowedFd) -> rustix::io::Result<Self> {
-        const ABOVE_THE_SHELLS: RawFd = 10;
+        const FIRST_UNUSED_BY_SHELLS: RawFd = 10;
         let copy = fcntl_dupfd_cloexec(fd, Descriptor::FIRST_HIDDEN)
-            .or_else(|_| fcntl_dupfd_cloexec(fd, ABOVE_THE_SHELLS))
+            .or_else(|_| fcntl_dupfd_cloexec(fd, FIRST_UNUSED_BY_SHELLS))
             .map(Descriptor::from)?;
         fcntl_setfd(&copy, FdFlags::empty())?;
         Ok(Self {

@@ -60,8 +60,8 @@ impl Header {
     /// Encodes the header for the socket `key`.
     pub fn to_bytes(&self, key: SocketKey) -> [u8; Self::LEN] {
         let mut bytes = [0; Self::LEN];
-        let (mark, body) = bytes.split_at_mut(size_of::<u64>());
-        mark.copy_from_slice(&key.0.to_ne_bytes());
+        let (key_bytes, body) = bytes.split_at_mut(size_of::<u64>());
+        key_bytes.copy_from_slice(&key.0.to_ne_bytes());
         postcard::to_slice(self, body).expect("the longest header fits");
         bytes
     }

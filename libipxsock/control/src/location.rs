@@ -25,9 +25,9 @@ pub fn path_variable(name: &str) -> Option<PathBuf> {
 
 /// Where a client finds the daemon: `$IPX_CONTROL`, else under `$XDG_RUNTIME_DIR`, else under `/run`.
 pub fn find(variable: impl Fn(&str) -> Option<PathBuf>) -> PathBuf {
-    let own = || variable("XDG_RUNTIME_DIR").map(|runtime| under(&runtime));
-    let is_live = |path: &PathBuf| path.exists();
+    let per_user = || variable("XDG_RUNTIME_DIR").map(|runtime| under(&runtime));
+    let exists = |path: &PathBuf| path.exists();
     variable(VARIABLE)
-        .or_else(|| own().filter(is_live))
+        .or_else(|| per_user().filter(exists))
         .unwrap_or_else(system)
 }

@@ -60,7 +60,7 @@ pub fn socket_type(kind: SocketKind) -> SocketType {
 
 /// Creates the [`FdKind::NamespaceProbe`](crate::FdKind) that must accompany these options, if they
 /// set `SO_LINGER` to 0.
-pub fn probe_for(settings: &[SocketOption]) -> Option<Descriptor> {
+pub fn probe_for(options: &[SocketOption]) -> Option<Descriptor> {
     let resets = |option: &SocketOption| {
         (option.level, option.name, option.value) == (libc::SOL_SOCKET, libc::SO_LINGER, 0)
     };
@@ -72,7 +72,7 @@ pub fn probe_for(settings: &[SocketOption]) -> Option<Descriptor> {
             None,
         )
     };
-    Some(settings.iter().any(resets).then(new)?.ok()?.into())
+    Some(options.iter().any(resets).then(new)?.ok()?.into())
 }
 
 /// Creates a pair whose ends have no address.

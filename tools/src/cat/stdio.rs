@@ -8,14 +8,19 @@ use anyhow::{Context, bail};
 use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 
-/// Waits for `events` on `socket` and, if `wants_input`, for stdin. Returns whether stdin is ready,
-/// and whether the socket is.
+/// Which descriptors [`wait_for`] found ready.
+pub(super) struct Ready {
+    pub stdin: bool,
+    pub socket: bool,
+}
+
+/// Waits for `events` on `socket` and, if `wants_input`, for stdin.
 pub(super) fn wait_for(
     wants_input: bool,
     socket: BorrowedFd,
     events: PollFlags,
     timeout: Option<Duration>,
-) -> io::Result<(bool, bool)> {
+) -> io::Result<Ready> {
     let stdin = io::stdin();
     let mut fds = [
         PollFd::new(socket, events),
@@ -30,8 +35,8 @@ pub(super) fn wait_for(
             return Err(errno.into());
         }
     }
-    let [socket, input] = fds.map(|fd| fd.any().unwrap_or(true));
-    Ok((input, socket))
+    let [socket, stdin] = fds.map(|fd| fd.any().unwrap_or(true));
+    Ok(Ready { stdin, socket })
 }
 
 /// Reads stdin directly. `poll` would not see data that was waiting in the standard library's

@@ -12,7 +12,7 @@ use nix::poll::PollFlags;
 use super::progress::Progress;
 use super::stdio::{read_input, wait_for, write_output};
 
-const BUFFER: usize = 128 << 10;
+const BUFFER_SIZE: usize = 128 << 10;
 
 /// After the end of stdin, how often to ask the daemon whether the peer has acknowledged all data.
 const ACK_POLL_INTERVAL: Duration = Duration::from_millis(5);
@@ -33,7 +33,7 @@ struct Relay<'a> {
     /// The total number of bytes written to the connection.
     written: u64,
     /// Stdin has not reached end-of-file.
-    has_stdin: bool,
+    is_stdin_open: bool,
     is_receiving: bool,
     is_sending: bool,
 }
@@ -53,11 +53,11 @@ pub(super) fn relay(
         client,
         stream,
         progress: Progress::new(),
-        incoming: vec![0; BUFFER],
-        outgoing: vec![0; BUFFER],
+        incoming: vec![0; BUFFER_SIZE],
+        outgoing: vec![0; BUFFER_SIZE],
         unsent: 0..0,
         written: 0,
-        has_stdin: true,
+        is_stdin_open: true,
         is_receiving: true,
         is_sending: true,
     };
@@ -70,22 +70,24 @@ impl Relay<'_> {
             let mut events = PollFlags::empty();
             events.set(PollFlags::POLLIN, self.is_receiving);
             events.set(PollFlags::POLLOUT, !self.unsent.is_empty());
-            let wants_input = self.has_stdin && self.unsent.is_empty();
+            let wants_input = self.is_stdin_open && self.unsent.is_empty();
             let is_final_poll = ends_with_peer && wants_input && !self.is_receiving;
-            let pause = (self.is_sending && !self.has_stdin).then_some(ACK_POLL_INTERVAL);
-            let timeout = is_final_poll.then_some(Duration::ZERO).or(pause);
-            let (has_input, is_socket_ready) =
-                wait_for(wants_input, self.stream.as_fd(), events, timeout)?;
+            let ack_poll_interval =
+                (self.is_sending && !self.is_stdin_open).then_some(ACK_POLL_INTERVAL);
+            let timeout = is_final_poll
+                .then_some(Duration::ZERO)
+                .or(ack_poll_interval);
+            let ready = wait_for(wants_input, self.stream.as_fd(), events, timeout)?;
 
-            if is_socket_ready && self.is_receiving {
+            if ready.socket && self.is_receiving {
                 self.receive()?;
             }
-            if has_input {
+            if ready.stdin {
                 self.unsent = 0..read_input(&mut self.outgoing)?;
-                self.has_stdin = !self.unsent.is_empty();
+                self.is_stdin_open = !self.unsent.is_empty();
             } else if is_final_poll {
                 return Ok(self.client.set_reset_on_close(self.stream, false)?);
-            } else if is_socket_ready && events.is_empty() {
+            } else if ready.socket && events.is_empty() {
                 // No events were requested, so this is a hang-up, and stdin may still have data to
                 // send.
                 return Err(self.connection_error(ErrorKind::ConnectionReset.into()));
@@ -117,7 +119,7 @@ impl Relay<'_> {
             self.written += len as u64;
             self.progress.sent.set_position(self.written);
         }
-        if self.is_sending && !self.has_stdin && self.is_all_acknowledged() {
+        if self.is_sending && !self.is_stdin_open && self.is_all_acknowledged() {
             self.is_sending = false;
             self.client.set_reset_on_close(self.stream, false)?;
             self.stream.shutdown(Shutdown::Write)?;

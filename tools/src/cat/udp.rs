@@ -20,25 +20,25 @@ pub(super) fn relay(
     let mut is_sending = true;
     loop {
         let timeout = idle_timeout.filter(|_| !is_sending);
-        let (has_input, has_datagram) = wait_for(
+        let ready = wait_for(
             is_sending && peer.is_some(),
             socket.as_fd(),
             PollFlags::POLLIN,
             timeout,
         )?;
-        if has_datagram {
+        if ready.socket {
             let (len, sender) = socket
                 .recv_from(&mut buffer)
                 .context("cannot exchange datagrams")?;
             write_output(&buffer[..len])?;
             peer = Some(sender);
         }
-        match peer.filter(|_| has_input) {
+        match peer.filter(|_| ready.stdin) {
             Some(peer) => match read_input(&mut buffer[..UdpSocket::MAX_DATA])? {
                 0 => is_sending = false,
                 len => socket.send_to(&buffer[..len], peer)?,
             },
-            None if !has_datagram => return Ok(()),
+            None if !ready.socket => return Ok(()),
             None => {}
         }
     }

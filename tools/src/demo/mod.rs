@@ -50,8 +50,8 @@ impl Demo {
         let interrupt = ipxtap::stop_signals()?;
         let sniffer = Sniffer::default();
         let nodes = Nodes::start(sniffer.observer(), self.pcap.clone())?;
-        services::start(&Client::open(nodes.control(BETA))?)?;
-        let alpha = Client::open(nodes.control(ALPHA))?;
+        services::start(&Client::open(nodes.control_path(BETA))?)?;
+        let alpha = Client::open(nodes.control_path(ALPHA))?;
 
         let out = &mut io::stdout();
         writeln!(out, "Two IPX nodes in this process, on one Ethernet cable:")?;
@@ -131,7 +131,7 @@ The nodes stay up until Ctrl-C. In another terminal, try:
   echo hello | {ipx} cat -u {beta} {ECHO_PORT}
   {ipx} status
 To be on beta instead, use IPX_CONTROL={}",
-        nodes.control(ALPHA).display(),
-        nodes.control(BETA).display(),
+        nodes.control_path(ALPHA).display(),
+        nodes.control_path(BETA).display(),
     )
 }

@@ -57,8 +57,8 @@ impl Nodes {
                 node.address.node,
             ));
             settings.name = Some(node.name.into());
-            settings.control = Some(nodes.control(node));
-            settings.state = Some(nodes.control(node).with_extension("state"));
+            settings.control = Some(nodes.control_path(node));
+            settings.state = Some(nodes.control_path(node).with_extension("state"));
             settings.pcap = pcap.take();
             let (daemon, stopped) = (Daemon::start(settings)?, stopped.try_clone()?);
             nodes
@@ -68,7 +68,7 @@ impl Nodes {
         Ok(nodes)
     }
 
-    pub fn control(&self, node: DemoNode) -> PathBuf {
+    pub fn control_path(&self, node: DemoNode) -> PathBuf {
         self.directory.path().join(node.name)
     }
 

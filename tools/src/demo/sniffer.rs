@@ -34,18 +34,18 @@ impl Sniffer {
         }
     }
 
-    /// Waits until the frames since the last call are `complete`, for at most `timeout`, and then
-    /// prints them.
+    /// Waits until the frames since the last call are `is_complete`, for at most `timeout`, and
+    /// then prints them.
     pub fn print_new(
         &self,
         out: &mut impl Write,
         timeout: Duration,
-        complete: fn(&[Vec<u8>]) -> bool,
+        is_complete: fn(&[Vec<u8>]) -> bool,
     ) -> io::Result<()> {
         let mut log = self.0.0.lock();
         self.0.1.wait_while_for(
             &mut log,
-            |log| !complete(&log.frames[log.printed..]),
+            |log| !is_complete(&log.frames[log.printed..]),
             timeout,
         );
         let lines: Vec<_> = log.frames[log.printed..]
@@ -63,7 +63,10 @@ impl Sniffer {
         log.is_finished = true;
         (
             log.frames.len(),
-            log.frames.iter().filter_map(|frame| packet(frame)).count(),
+            log.frames
+                .iter()
+                .filter_map(|frame| parse_ipx(frame))
+                .count(),
         )
     }
 }
@@ -71,21 +74,21 @@ impl Sniffer {
 /// Whether both sides have sent a FIN, and the second FIN has been acknowledged.
 pub(super) fn connection_has_ended(frames: &[Vec<u8>]) -> bool {
     let has_fin = |frame: &Vec<u8>| {
-        packet(frame)
-            .and_then(segment)
+        parse_ipx(frame)
+            .and_then(parse_tcp)
             .is_some_and(|(header, _)| header.flags.contains(Flags::FIN))
     };
     frames.iter().filter(|frame| has_fin(frame)).count() >= 2 && !frames.last().is_some_and(has_fin)
 }
 
-fn packet(frame: &[u8]) -> Option<(ipx::Header, &[u8])> {
+fn parse_ipx(frame: &[u8]) -> Option<(ipx::Header, &[u8])> {
     let (header, packet) = ethernet::Header::parse(frame).ok()?;
     ipx::Header::parse(packet)
         .ok()
         .filter(|_| header.ether_type == EtherTypes::Ipx)
 }
 
-fn segment((header, data): (ipx::Header, &[u8])) -> Option<(tcp::Header, &[u8])> {
+fn parse_tcp((header, data): (ipx::Header, &[u8])) -> Option<(tcp::Header, &[u8])> {
     let pseudo_header = PseudoHeader {
         protocol: Protocol::Tcp,
         source: header.source.into(),
@@ -98,7 +101,7 @@ fn segment((header, data): (ipx::Header, &[u8])) -> Option<(tcp::Header, &[u8])>
 
 /// Describes a TCP segment or an IPXF fragment. Bare ACKs are omitted, to keep the output short.
 fn describe(frame: &[u8]) -> Option<String> {
-    let (header, data) = packet(frame)?;
+    let (header, data) = parse_ipx(frame)?;
     let direction = if header.source == ALPHA.address {
         "alpha > beta"
     } else {
@@ -115,7 +118,7 @@ fn describe(frame: &[u8]) -> Option<String> {
             first + data.len()
         ));
     }
-    let (segment, data) = segment((header, data))?;
+    let (segment, data) = parse_tcp((header, data))?;
     if data.is_empty() && segment.flags == Flags::ACK {
         return None;
     }

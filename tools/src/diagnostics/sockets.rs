@@ -25,9 +25,10 @@ pub struct Sockets {
 
 impl Sockets {
     pub fn run(self) -> anyhow::Result<()> {
-        let (node, mut rows, mut next) = (DaemonConnection::open()?, Vec::new(), Some(0));
+        let (daemon, mut rows, mut next) = (DaemonConnection::open()?, Vec::new(), Some(0));
         while let Some(from) = next {
-            let (Reply::Sockets(page, after), _) = node.request(&Request::Sockets { from })? else {
+            let (Reply::Sockets(page, after), _) = daemon.request(&Request::Sockets { from })?
+            else {
                 return Err(Failure::unexpected().into());
             };
             rows.extend(page);
@@ -52,7 +53,7 @@ impl Sockets {
 }
 
 fn cells(row: &SocketRow) -> [String; 8] {
-    let end = |host: &str, port: u16| {
+    let format_endpoint = |host: &str, port: u16| {
         let host = if host.contains(':') {
             format!("[{host}]")
         } else {
@@ -72,12 +73,12 @@ fn cells(row: &SocketRow) -> [String; 8] {
         row.state.clone(),
         row.receive_queue.to_string(),
         row.send_queue.to_string(),
-        end(&row.local_host, row.local_port),
+        format_endpoint(&row.local_host, row.local_port),
         table::or_dash(
             row.remote_host
                 .as_ref()
                 .zip(row.remote_port)
-                .map(|(host, port)| end(host, port)),
+                .map(|(host, port)| format_endpoint(host, port)),
         ),
         user.map_or(row.user.to_string(), |user| user.name),
         info(row).join(" "),

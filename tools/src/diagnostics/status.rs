@@ -29,11 +29,11 @@ pub struct Status {
 
 impl Status {
     pub fn run(self) -> anyhow::Result<()> {
-        let node = DaemonConnection::open()?;
-        let (Reply::Status(mut status), _) = node.request(&Request::Status)? else {
+        let daemon = DaemonConnection::open()?;
+        let (Reply::Status(mut status), _) = daemon.request(&Request::Status)? else {
             return Err(Failure::unexpected().into());
         };
-        status.links = node.read_table(
+        status.links = daemon.read_table(
             status.links,
             |links| NetworkRequest::Links {
                 skip: links.len() as u32,

@@ -21,7 +21,7 @@ use crate::args::host_port::ResolvedAddress;
 /// Connections beyond this limit are reset at once.
 const MAX_CONNECTIONS: usize = 4096;
 
-const BUFFER: usize = 64 << 10;
+const BUFFER_SIZE: usize = 64 << 10;
 
 enum Stream<'a> {
     Ipx(&'a Client, ipxsock::TcpStream),
@@ -31,14 +31,15 @@ enum Stream<'a> {
 pub(super) fn forward(from: &ResolvedAddress, to: &ResolvedAddress) -> anyhow::Result<()> {
     ipxtap::raise_descriptor_limit();
     match from {
-        ResolvedAddress::Ipx(client, at) => {
+        ResolvedAddress::Ipx(client, endpoint) => {
             let listener = client
-                .listen(Scope::Host(at.host).port(at.port))
+                .listen(Scope::Host(endpoint.host).port(endpoint.port))
                 .with_context(|| from.cannot_listen())?;
             serve(from, to, || Ok(Stream::Ipx(client, listener.accept()?)))
         }
-        ResolvedAddress::Ip(at) => {
-            let listener = net::TcpListener::bind(at[0]).with_context(|| from.cannot_listen())?;
+        ResolvedAddress::Ip(addresses) => {
+            let listener =
+                net::TcpListener::bind(addresses[0]).with_context(|| from.cannot_listen())?;
             serve(from, to, || Ok(Stream::Ip(listener.accept()?.0)))
         }
     }
@@ -50,7 +51,7 @@ fn serve<'a>(
     accept: impl Fn() -> io::Result<Stream<'a>>,
 ) -> anyhow::Result<()> {
     eprintln!("ipx: forwarding TCP from {from} to {to}");
-    let open = AtomicUsize::new(0);
+    let open_connections = AtomicUsize::new(0);
     thread::scope(|scope| {
         loop {
             let downstream = match accept() {
@@ -65,23 +66,25 @@ fn serve<'a>(
             };
             // Until the transfer is complete, closing must reset the connection, so that the client
             // cannot mistake this program's death for end-of-file.
-            if downstream.reset_on_close(true).is_err() || open.load(Relaxed) == MAX_CONNECTIONS {
+            if downstream.reset_on_close(true).is_err()
+                || open_connections.load(Relaxed) == MAX_CONNECTIONS
+            {
                 continue;
             }
-            open.fetch_add(1, Relaxed);
+            open_connections.fetch_add(1, Relaxed);
             let serve_connection = || {
                 let downstream = downstream;
                 match connect(to) {
                     Ok(upstream) => _ = relay(&downstream, &upstream),
                     Err(error) => eprintln!("ipx: cannot reach {to}: {error}"),
                 }
-                open.fetch_sub(1, Relaxed);
+                open_connections.fetch_sub(1, Relaxed);
             };
             if thread::Builder::new()
                 .spawn_scoped(scope, serve_connection)
                 .is_err()
             {
-                open.fetch_sub(1, Relaxed);
+                open_connections.fetch_sub(1, Relaxed);
             }
         }
     })
@@ -89,8 +92,8 @@ fn serve<'a>(
 
 fn connect(to: &ResolvedAddress) -> io::Result<Stream<'_>> {
     Ok(match to {
-        ResolvedAddress::Ipx(client, at) => Stream::Ipx(client, client.connect(*at)?),
-        ResolvedAddress::Ip(at) => Stream::Ip(net::TcpStream::connect(&at[..])?),
+        ResolvedAddress::Ipx(client, endpoint) => Stream::Ipx(client, client.connect(*endpoint)?),
+        ResolvedAddress::Ip(addresses) => Stream::Ip(net::TcpStream::connect(&addresses[..])?),
     })
 }
 
@@ -142,7 +145,7 @@ struct Flow {
 impl Flow {
     fn new() -> Self {
         Self {
-            buffer: vec![0; BUFFER],
+            buffer: vec![0; BUFFER_SIZE],
             unsent: 0..0,
             is_open: true,
         }

@@ -30,10 +30,10 @@ enum Socket {
 
 pub(super) fn forward(from: &ResolvedAddress, to: &ResolvedAddress) -> anyhow::Result<()> {
     let listener = match from {
-        ResolvedAddress::Ipx(client, at) => client
-            .bind(Scope::Host(at.host).port(at.port))
+        ResolvedAddress::Ipx(client, endpoint) => client
+            .bind(Scope::Host(endpoint.host).port(endpoint.port))
             .map(Socket::Ipx),
-        ResolvedAddress::Ip(at) => net::UdpSocket::bind(at[0]).map(Socket::Ip),
+        ResolvedAddress::Ip(addresses) => net::UdpSocket::bind(addresses[0]).map(Socket::Ip),
     };
     let listener = listener
         .and_then(Socket::into_nonblocking)
@@ -88,18 +88,18 @@ impl Socket {
     /// Opens a socket that is connected to `address`. Also returns the peer to send to.
     fn connected_to(address: &ResolvedAddress) -> io::Result<(Self, Peer)> {
         let (socket, peer) = match address {
-            ResolvedAddress::Ipx(client, at) => {
-                let socket = client.bind(Scope::Family(at.host.family()).port(0))?;
-                client.associate(&socket, *at)?;
-                (Self::Ipx(socket), Peer::Ipx(*at))
+            ResolvedAddress::Ipx(client, endpoint) => {
+                let socket = client.bind(Scope::Family(endpoint.host.family()).port(0))?;
+                client.associate(&socket, *endpoint)?;
+                (Self::Ipx(socket), Peer::Ipx(*endpoint))
             }
-            ResolvedAddress::Ip(at) => {
-                let socket = match at[0] {
+            ResolvedAddress::Ip(addresses) => {
+                let socket = match addresses[0] {
                     SocketAddr::V4(_) => net::UdpSocket::bind((Ipv4Addr::UNSPECIFIED, 0))?,
                     SocketAddr::V6(_) => net::UdpSocket::bind((Ipv6Addr::UNSPECIFIED, 0))?,
                 };
-                socket.connect(at[0])?;
-                (Self::Ip(socket), Peer::Ip(at[0]))
+                socket.connect(addresses[0])?;
+                (Self::Ip(socket), Peer::Ip(addresses[0]))
             }
         };
         Ok((socket.into_nonblocking()?, peer))

@@ -42,7 +42,7 @@ pub fn path() -> anyhow::Result<PathBuf> {
         return Ok(packaged);
     }
     let mut failures = Vec::new();
-    for directory in caches() {
+    for directory in cache_directories() {
         match unpack(&directory) {
             Ok(path) => return Ok(path),
             Err(error) => failures.push(format!("{}: {error}", directory.display())),
@@ -61,7 +61,7 @@ fn installed(relative_path: &str) -> Option<PathBuf> {
 
 /// The directories to try for unpacking, in order. Root's home is not used, because a server could
 /// not read it after dropping privileges.
-fn caches() -> impl Iterator<Item = PathBuf> {
+fn cache_directories() -> impl Iterator<Item = PathBuf> {
     let user = geteuid();
     let own = match user.is_root() {
         true => Some("/var/cache".into()),
@@ -82,9 +82,9 @@ fn unpack(directory: &Path) -> anyhow::Result<PathBuf> {
         .mode(0o755)
         .create(directory)?;
     let found = fs::symlink_metadata(directory)?;
-    let is_private =
+    let is_writable_only_by_us =
         found.is_dir() && found.uid() == geteuid().as_raw() && found.mode() & 0o022 == 0;
-    ensure!(is_private, "another user could write there");
+    ensure!(is_writable_only_by_us, "another user could write there");
 
     let path = directory.join(UNPACKED_NAME);
     if !fs::metadata(&path).is_ok_and(|file| file.len() == EMBEDDED.len() as u64) {

@@ -128,7 +128,7 @@ impl Run {
 /// namespace.
 fn library_for(program: &OsStr, policy: &Policy) -> anyhow::Result<Option<PathBuf>> {
     let library = library::path()?;
-    let Some(cause) = program::check(program, &library)? else {
+    let Some(cause) = program::bypass_reason(program, &library)? else {
         return Ok(Some(library));
     };
     let trace = if policy.trace.is_some() {

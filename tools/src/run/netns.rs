@@ -24,6 +24,9 @@ const DEVICE: &str = "ipx0";
 /// scripts use.
 const LIVENESS_FD: i32 = 901;
 
+/// The lowest number to use if the descriptor limit is below [`LIVENESS_FD`]. Shells use 0 to 9.
+const FALLBACK_LIVENESS_FD: i32 = 10;
+
 /// An omitted argument of `mount`.
 const NONE: Option<&str> = None;
 
@@ -32,7 +35,7 @@ const NONE: Option<&str> = None;
 pub(super) fn enter(connection: ControlConnection, published: Vec<u16>) -> anyhow::Result<()> {
     let addresses =
         GatewayAddresses::new(*connection.ranges.first().ok_or_else(Failure::unexpected)?);
-    let is_unprivileged = make_namespaces()?;
+    let has_user_namespace = make_namespaces()?;
     bring_up_loopback().context("cannot bring the namespace's loopback up: run as root")?;
     let device = open_gateway_device(DEVICE, addresses)?;
     redirect_dns(addresses.name_server)?;
@@ -51,13 +54,13 @@ pub(super) fn enter(connection: ControlConnection, published: Vec<u16>) -> anyho
         bail!(Failure::unexpected());
     };
     // The node lets this user bind low ports, so the namespace's kernel must allow them too.
-    if is_unprivileged && has_low_ports {
+    if has_user_namespace && has_low_ports {
         let _ = fs::write("/proc/sys/net/ipv4/ip_unprivileged_port_start", "0");
     }
     // The duplicate lacks close-on-exec, so the program inherits it. A low descriptor limit forces
     // a lower number.
     fcntl(&liveness, FcntlArg::F_DUPFD(LIVENESS_FD))
-        .or_else(|_| fcntl(&liveness, FcntlArg::F_DUPFD(10)))?;
+        .or_else(|_| fcntl(&liveness, FcntlArg::F_DUPFD(FALLBACK_LIVENESS_FD)))?;
     Ok(())
 }
 
@@ -66,14 +69,14 @@ pub(super) fn enter(connection: ControlConnection, published: Vec<u16>) -> anyho
 fn make_namespaces() -> anyhow::Result<bool> {
     let kinds = CloneFlags::CLONE_NEWNET | CloneFlags::CLONE_NEWNS;
     let (user, group) = (geteuid(), getegid());
-    let is_unprivileged = match unshare(kinds) {
+    let needs_user_namespace = match unshare(kinds) {
         Err(Errno::EPERM) => true,
         result => result
             .map(|()| false)
             .context("cannot make a network namespace")?,
     };
     let make = || -> io::Result<()> {
-        if is_unprivileged {
+        if needs_user_namespace {
             unshare(kinds | CloneFlags::CLONE_NEWUSER)?;
             fs::write("/proc/self/setgroups", "deny")?;
             fs::write("/proc/self/uid_map", format!("{user} {user} 1"))?;
@@ -92,7 +95,7 @@ fn make_namespaces() -> anyhow::Result<bool> {
         "cannot make a private namespace (run as root, have root allow user namespaces, or give \
          the program a port on localhost with `ipx forward`)",
     )?;
-    Ok(is_unprivileged)
+    Ok(needs_user_namespace)
 }
 
 /// Makes every resolver query the gateway's DNS server, instead of a host service such as

@@ -20,26 +20,26 @@ const MAX_INTERPRETERS: usize = 5;
 /// Returns the reason why `program` would bypass `library` and so needs a gateway, or `None` if
 /// preloading will work. Fails if neither method is usable as it stands. A program that cannot be
 /// found or read passes, so that `exec` reports the error.
-pub(super) fn check(program: &OsStr, library: &Path) -> anyhow::Result<Option<String>> {
+pub(super) fn bypass_reason(program: &OsStr, library: &Path) -> anyhow::Result<Option<String>> {
     let Some(path) = executable(program) else {
         return Ok(None);
     };
     if let Some((cause, remedy)) =
-        gains_privilege(&path).or_else(|| has_other_architecture(&path, library))
+        privilege_gain(&path).or_else(|| architecture_mismatch(&path, library))
     {
         bail!(
             "{} {cause}, so it would use IP instead of IPX: {remedy}",
             path.display()
         );
     }
-    Ok(bypasses_libc(&path).map(|cause| format!("{} {cause}", path.display())))
+    Ok(libc_bypass(&path).map(|cause| format!("{} {cause}", path.display())))
 }
 
 /// Fails for a program that gains privileges at `exec`, because a user namespace would silently
 /// withhold them.
 pub(super) fn check_for_namespace(program: &OsStr) -> anyhow::Result<()> {
     if let Some(path) = executable(program)
-        && let Some((cause, remedy)) = gains_privilege(&path)
+        && let Some((cause, remedy)) = privilege_gain(&path)
     {
         bail!(
             "{} {cause}, which --netns does not allow: {remedy}",
@@ -71,7 +71,7 @@ fn interpreter(script: &Path) -> Option<PathBuf> {
 
 /// Returns a cause and a remedy if the program gains privileges at `exec`. The dynamic loader
 /// ignores `LD_PRELOAD` for such a program.
-fn gains_privilege(path: &Path) -> Option<(&'static str, &'static str)> {
+fn privilege_gain(path: &Path) -> Option<(&'static str, &'static str)> {
     let file = path.metadata().ok()?;
     let is_set_id = (file.mode() & 0o4000 != 0 && file.uid() != getuid().as_raw())
         || (file.mode() & 0o2010 == 0o2010 && file.gid() != getgid().as_raw());
@@ -89,7 +89,7 @@ fn open(path: &Path) -> Option<ElfStream<AnyEndian, File>> {
 }
 
 /// Returns a cause and a remedy if the program's ELF class or machine differs from the library's.
-fn has_other_architecture(path: &Path, library: &Path) -> Option<(&'static str, &'static str)> {
+fn architecture_mismatch(path: &Path, library: &Path) -> Option<(&'static str, &'static str)> {
     let (program, library) = (open(path)?.ehdr, open(library)?.ehdr);
     ((program.class, program.e_machine) != (library.class, library.e_machine))
         .then_some(("is for another architecture", "give --netns"))
@@ -97,7 +97,7 @@ fn has_other_architecture(path: &Path, library: &Path) -> Option<(&'static str, 
 
 /// Returns the cause if the program makes system calls without a shared libc, where the library
 /// cannot intercept them.
-fn bypasses_libc(path: &Path) -> Option<&'static str> {
+fn libc_bypass(path: &Path) -> Option<&'static str> {
     let mut program = open(path)?;
     if matches!(program.section_header_by_name(".go.buildinfo"), Ok(Some(_))) {
         return Some("is a Go program");

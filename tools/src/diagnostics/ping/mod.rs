@@ -26,7 +26,7 @@ Examples:
 
 The exit status is 1 if no reply arrives.";
 
-const HEADERS: usize = ipx::HEADER_LEN + echo::HEADER_LEN;
+const HEADERS_LEN: usize = ipx::HEADER_LEN + echo::HEADER_LEN;
 
 /// Sends Novell echo requests to a node, on IPX socket 0x9086
 #[derive(clap::Args)]
@@ -45,7 +45,7 @@ pub struct Ping {
     wait: Duration,
 
     /// The length of each packet, with its headers
-    #[arg(short, long, value_name = "BYTES", default_value_t = 64, value_parser = clap::value_parser!(u16).range(HEADERS as i64..))]
+    #[arg(short, long, value_name = "BYTES", default_value_t = 64, value_parser = clap::value_parser!(u16).range(HEADERS_LEN as i64..))]
     size: u16,
 
     /// Prints only the summary, as JSON
@@ -79,7 +79,7 @@ impl Statistics {
 
     /// Counts a reply. Returns the round-trip time in milliseconds, and whether the reply is a
     /// duplicate.
-    fn answered(&mut self, id: u16) -> Option<(f64, bool)> {
+    fn count_reply(&mut self, id: u16) -> Option<(f64, bool)> {
         let (sent, is_answered) = self.requests.get_mut(&id)?;
         let (time, is_duplicate) = (
             sent.elapsed().as_micros() as f64 / 1000.0,
@@ -117,13 +117,13 @@ impl Ping {
 
     fn exchange(&self, socket: &mut EchoSocket, to: IpxAddress) -> anyhow::Result<Statistics> {
         let (interrupt, is_broadcast) = (Interrupt::catch()?, to.node == Node::BROADCAST);
-        let pattern: Vec<_> = (0..usize::from(self.size) - HEADERS)
+        let pattern: Vec<_> = (0..usize::from(self.size) - HEADERS_LEN)
             .map(|n| n as u8)
             .collect();
-        let (mut statistics, mut next) = (Statistics::default(), Instant::now());
+        let (mut statistics, mut next_due) = (Statistics::default(), Instant::now());
         loop {
             let is_last_sent = Some(statistics.sent) == self.count;
-            let is_due = next <= Instant::now();
+            let is_due = next_due <= Instant::now();
             if is_last_sent
                 && (is_due
                     || (statistics.received + statistics.unroutable == statistics.sent
@@ -134,9 +134,9 @@ impl Ping {
             if is_due {
                 socket.send(statistics.next_request(), &pattern)?;
                 let is_last = Some(statistics.sent) == self.count;
-                next = Instant::now() + if is_last { self.wait } else { self.interval };
+                next_due = Instant::now() + if is_last { self.wait } else { self.interval };
             }
-            let received = match interrupt.wait(&*socket, Some(next - Instant::now()))? {
+            let received = match interrupt.wait(&*socket, Some(next_due - Instant::now()))? {
                 WaitResult::Interrupted => return Ok(statistics),
                 WaitResult::TimedOut => continue,
                 WaitResult::Readable => socket.receive()?,
@@ -159,13 +159,13 @@ impl Ping {
     ) -> anyhow::Result<Option<String>> {
         Ok(match received {
             Received::Reply { from, id, data } => {
-                statistics.answered(id).map(|(time, is_duplicate)| {
+                statistics.count_reply(id).map(|(time, is_duplicate)| {
                     let remark = match is_duplicate && to.node != Node::BROADCAST {
                         _ if data != pattern => " (damaged)",
                         true => " (duplicate)",
                         false => "",
                     };
-                    let len = HEADERS + data.len();
+                    let len = HEADERS_LEN + data.len();
                     format!("{len} bytes from {from}: seq={id} time={time:.3} ms{remark}")
                 })
             }

@@ -32,9 +32,9 @@ pub enum Received {
 }
 
 impl EchoSocket {
-    pub fn open(node: &DaemonConnection, to: IpxAddress) -> anyhow::Result<Self> {
+    pub fn open(daemon: &DaemonConnection, to: IpxAddress) -> anyhow::Result<Self> {
         let target = Address::AfIpx(Host::Ipx(to).port(echo::SOCKET));
-        let (socket, description) = node.0.open_socket(Spec::Datagram {
+        let (socket, description) = daemon.0.open_socket(Spec::Datagram {
             local: Local::Raw(0),
             is_published: true,
             is_shared: false,
