@@ -33,7 +33,8 @@ pub struct Client {
 }
 
 impl Client {
-    /// Finds the daemon at `$IPX_CONTROL`, else under `$XDG_RUNTIME_DIR`, else under `/run`.
+    /// Finds the daemon at `$IPX_CONTROL`, else under `$XDG_RUNTIME_DIR` if a control socket exists
+    /// there, else under `/run`.
     pub fn from_env() -> io::Result<Self> {
         Self::open(location::find(location::path_variable))
     }
@@ -129,12 +130,13 @@ impl Client {
         self.set_option(stream, libc::SOL_SOCKET, libc::SO_LINGER, seconds)
     }
 
-    /// Makes `stream` send small writes at once (`TCP_NODELAY`).
+    /// Sets whether `stream` sends small writes at once (`TCP_NODELAY`).
     pub fn set_nodelay(&self, stream: &TcpStream, nodelay: bool) -> io::Result<()> {
         self.set_option(stream, libc::IPPROTO_TCP, libc::TCP_NODELAY, nodelay.into())
     }
 
-    /// Makes `stream` probe an idle peer, and fail if the peer does not answer (`SO_KEEPALIVE`).
+    /// Sets whether `stream` probes an idle peer, and fails if the peer does not answer
+    /// (`SO_KEEPALIVE`).
     pub fn set_keepalive(&self, stream: &TcpStream, probe: bool) -> io::Result<()> {
         self.set_option(stream, libc::SOL_SOCKET, libc::SO_KEEPALIVE, probe.into())
     }

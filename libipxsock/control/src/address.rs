@@ -7,7 +7,8 @@ use ipnet::Ipv4Net;
 use ipxaddress::{Binding, Endpoint, IpxAddress, Scope};
 use serde::{Deserialize, Serialize};
 
-/// Where IPv4 stand-ins come from by default. RFC 2544 keeps it off the Internet.
+/// The default pool of IPv4 stand-ins: the IP addresses that represent IPX hosts. RFC 2544 reserves
+/// this range for benchmarks, so it is not used on the Internet.
 pub const DEFAULT_POOL: Ipv4Net = Ipv4Net::new_assert(Ipv4Addr::new(198, 18, 0, 0), 15);
 
 /// `fd49:5058:1791::/48`: a unique local prefix that spells "IPX" and the RFC's number.
@@ -29,7 +30,7 @@ pub enum Address {
     Ip(SocketAddr),
     /// In the stack's own form, for a C program's `AF_IPX` or `AF_UNSPEC` socket.
     AfIpx(Endpoint),
-    /// One end of an SPX connection. Its port is an IPX socket.
+    /// One end of an SPX connection. Its port is an IPX socket number.
     Spx(Endpoint),
 }
 

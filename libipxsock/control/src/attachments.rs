@@ -11,15 +11,18 @@ pub enum FdKind {
     Reply,
     /// The daemon's end of a pair.
     DaemonEnd,
-    /// The program's end of a pair.
+    /// The program's end of a pair, or the socket that delivers a capture.
     ProgramEnd,
-    /// The read end of a pipe. Every process that uses a companion (the node's side of a kernel
-    /// socket) holds the write end, so the pipe hangs up when they have all closed the socket.
+    /// The read end of a pipe, or in an answer its write end. Every process that uses a companion
+    /// (the node's side of a kernel socket) holds the write end, so the pipe hangs up when they
+    /// have all closed the socket.
     LivenessPipe,
     /// An epoll instance in which a kernel socket is registered. It identifies the socket and shows
     /// whether it is still open, without keeping it open.
     WeakReference,
-    /// A bound kernel socket, as proof that the kernel allowed the program to bind its port.
+    /// A kernel socket. A bound one proves that the kernel allowed the program to bind its port,
+    /// and the daemon may hold it to reserve that port. In a [`Request::Replace`](crate::Request),
+    /// it is the socket that has replaced a pair.
     KernelSocket,
     /// An unbound Unix socket from the client's network namespace, sent when `SO_LINGER` is 0. The
     /// daemon must then distinguish `close` from `shutdown`. It does so by trying to bind this

@@ -39,8 +39,8 @@ impl ControlConnection {
         Self::open_with_keeper(path, None)
     }
 
-    /// Connects to the daemon at `path` for a program that may have a keeper. If that keeper has
-    /// exited, the program's servers will not survive a restart of the daemon.
+    /// Connects to the daemon at `path` for a program that may have a [keeper](KeeperId). If that
+    /// keeper has exited, the program's servers will not survive a restart of the daemon.
     pub fn open_with_keeper(path: &Path, keeper: Option<KeeperId>) -> Result<Self, Failure> {
         let socket = Self::connect(path, keeper, GREETING_TIMEOUT)
             .map_err(|errno| connect_failure(path, errno))?;

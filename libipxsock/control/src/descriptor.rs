@@ -58,7 +58,7 @@ impl AsRawFd for Descriptor {
     }
 }
 
-/// Identifies an open file. Unlike a descriptor number, it is not reused after `close`.
+/// Identifies an open file. It shows whether a descriptor number has been reused for another file.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub struct FileId {
     /// The device of its file system.

@@ -28,9 +28,12 @@ impl Failure {
         }
     }
 
-    /// The daemon gave an answer that does not go with the request.
+    /// The daemon gave an answer that does not match the request.
     pub fn unexpected() -> Self {
-        Self::new(libc::EPROTO, "the daemon's answer does not fit the request")
+        Self::new(
+            libc::EPROTO,
+            "the daemon's answer does not match the request",
+        )
     }
 }
 
@@ -67,7 +70,7 @@ pub enum RequestError<'a> {
     #[error("the daemon dropped the request: see its log, and start it again if it has stopped")]
     Dropped,
     /// The daemon's queue stayed full, so nothing was sent.
-    #[error("the daemon takes no requests: is it suspended?")]
+    #[error("the daemon is not reading requests: is it suspended?")]
     NotSent,
     /// The request was sent and not answered in time. The daemon may still act on it.
     #[error("the daemon does not answer: is it suspended?")]

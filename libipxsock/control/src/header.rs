@@ -18,7 +18,7 @@ pub struct Header {
     pub errno: u8,
     /// The type of a raw IPX packet, or the datastream type of an SPX message.
     pub packet_type: u8,
-    /// Whether IPXF may carry a raw IPX packet.
+    /// Whether a raw IPX packet that exceeds the path MTU may be fragmented with IPXF.
     pub may_fragment: bool,
     /// The next message continues this one, as with `MSG_MORE`.
     pub has_more: bool,

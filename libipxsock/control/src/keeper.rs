@@ -11,7 +11,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::Open;
 
-/// Identifies a keeper among those of one user. It stays the same across restarts of the daemon.
+/// Identifies a keeper among those of one user. A keeper is the process that restores a program's
+/// servers after the daemon restarts. The id stays the same across restarts of the daemon.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct KeeperId(pub u64);
 
@@ -30,7 +31,7 @@ impl KeeperId {
 pub struct KeptItem {
     /// What the descriptors belong to.
     pub kind: KeptKind,
-    /// Whether the process that opened it had the right to low ports.
+    /// Whether the process that opened them was allowed to bind ports under 1024.
     pub is_privileged: bool,
 }
 

@@ -23,7 +23,7 @@ pub struct SocketRow {
     pub receive_queue: u64,
     /// The bytes in the stack that the peer has not acknowledged yet.
     pub send_queue: u64,
-    /// The smoothed round trip of a connection, once it is measured.
+    /// The smoothed round-trip time of a connection in microseconds, once it is measured.
     pub rtt_us: Option<u64>,
     /// Further statistics, for a TCP connection.
     pub tcp: Option<TcpRow>,

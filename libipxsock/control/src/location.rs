@@ -23,7 +23,8 @@ pub fn path_variable(name: &str) -> Option<PathBuf> {
         .map(PathBuf::from)
 }
 
-/// Where a client finds the daemon: `$IPX_CONTROL`, else under `$XDG_RUNTIME_DIR`, else under `/run`.
+/// Where a client finds the daemon: `$IPX_CONTROL`, else under `$XDG_RUNTIME_DIR` if a control
+/// socket exists there, else under `/run`. `variable` reads the environment.
 pub fn find(variable: impl Fn(&str) -> Option<PathBuf>) -> PathBuf {
     let per_user = || variable("XDG_RUNTIME_DIR").map(|runtime| under(&runtime));
     let exists = |path: &PathBuf| path.exists();

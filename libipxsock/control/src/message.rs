@@ -18,8 +18,8 @@ use crate::{
 #[allow(missing_docs, reason = "the fields are described with their request")]
 #[allow(clippy::large_enum_variant, reason = "a box would need the heap")]
 pub enum Request {
-    /// The first request on a connection. If it names a keeper of the same user, the daemon gives
-    /// that keeper a copy of the connection and of the sockets opened on it.
+    /// The first request on a connection. If it names a [keeper](KeeperId) of the same user, the
+    /// daemon gives that keeper a copy of the connection and of the sockets opened on it.
     Hello { keeper: Option<KeeperId> },
     /// Gets [`Reply::Status`].
     Status,
@@ -35,7 +35,7 @@ pub enum Request {
     Change { socket: SocketKey, spec: Spec },
     /// Finds the socket that belongs to the kernel socket in a
     /// [`FdKind::WeakReference`](crate::FdKind). Gets its [`Reply::Socket`], with the program's end
-    /// and, for a companion, the write end of its liveness pipe.
+    /// and, for a [companion](crate::SocketKind::Companion), the write end of its liveness pipe.
     Attach,
     /// Says that the pair in a [`FdKind::WeakReference`](crate::FdKind) has been replaced by the
     /// attached kernel socket. `Attach` then gives other holders of the pair that socket.
@@ -65,7 +65,8 @@ pub enum Request {
     /// device and a pidfd. The gateway lasts until that socket hangs up and the process exits. If
     /// `published` is empty, peers can reach every port that the node does not use itself.
     Gateway { published: Vec<u16> },
-    /// Gets a page of [`Reply::Sockets`]. The first is at 0.
+    /// Gets a page of [`Reply::Sockets`]. `from` is 0 for the first page, and each reply gives the
+    /// value for the next.
     Sockets { from: u32 },
     /// Declares that this connection belongs to a keeper.
     RegisterKeeper(KeeperId),
@@ -89,8 +90,8 @@ impl Request {
     }
 }
 
-/// Why an IPX address needs a stand-in. Any host can send to us, so those leases have a separate
-/// quota.
+/// Why an IPX address needs a stand-in. Any host can send to the node, so inbound leases have a
+/// separate quota.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Role {
     /// A local program looked the address up.
@@ -155,7 +156,8 @@ pub struct Interface {
 }
 
 impl Interface {
-    /// The framings, from Linux's `IPX_FRAME_SNAP`, which is 1, to `IPX_FRAME_8023`.
+    /// The framings, in the order of Linux's numbers: `IPX_FRAME_SNAP` is 1, and `IPX_FRAME_8023`
+    /// is 4.
     pub const FRAMES: [&str; 4] = ["snap", "802.2", "ethernet-ii", "802.3"];
 }
 
@@ -169,6 +171,7 @@ pub struct StreamInfo {
     pub state: u8,
     pub timestamps: bool,
     pub sack: bool,
+    /// The peer's shift count, and then ours.
     pub window_scale: Option<(u8, u8)>,
     pub mss: u32,
     pub rto: u32,

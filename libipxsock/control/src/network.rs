@@ -52,7 +52,7 @@ pub struct Path {
 pub struct Route {
     /// The destination.
     pub network: NetworkNumber,
-    /// The delay, as advertised.
+    /// The delay as advertised, in ticks of 55 ms.
     pub ticks: u16,
     /// The next hop.
     pub path: Path,
@@ -85,7 +85,7 @@ pub struct Service {
 /// A frame that a link has carried.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Captured {
-    /// When, since the Unix epoch.
+    /// The time of the capture, since the Unix epoch.
     pub time: Duration,
     /// The link's name.
     pub link: String,

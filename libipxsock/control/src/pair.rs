@@ -21,13 +21,14 @@ use crate::{
 
 /// The default `SO_SNDBUF` of a connection's program end.
 ///
-/// The daemon always leaves one byte unread, and the kernel charges the whole write that contained
-/// it to this buffer: up to 66 KB after `sendfile`. A socket stops being writable at half of its
-/// `SO_SNDBUF`, so the value must be more than twice that.
+/// The daemon leaves one byte unread (see [`write_filler`]), and the kernel counts the whole write
+/// that contained it against this buffer: up to 66 KB after `sendfile`. A socket stops being
+/// writable at half of its `SO_SNDBUF`, so the value must be more than twice that.
 pub const SEND_BUFFER: usize = 212_992;
 
 /// The `SO_SNDBUF` of a program's end while it connects. A small buffer needs little filler. No
-/// other end has exactly this size, so it also shows every holder that the socket is connecting.
+/// other end has exactly this size, so it also shows every process that holds the end that the
+/// socket is connecting.
 pub const CONNECTING_SEND_BUFFER: usize = 4096;
 
 /// The two ends of a new pair.
@@ -142,6 +143,7 @@ pub fn has_connecting_buffer(program_end: BorrowedFd) -> Result<bool> {
 /// Gives an established connection the `SO_SNDBUF` that the program chose, or else the default.
 pub fn set_send_buffer(program_end: BorrowedFd, chosen: Option<usize>) -> Result<()> {
     let size = match chosen {
+        // That exact size would mark the socket as still connecting.
         Some(CONNECTING_SEND_BUFFER) => CONNECTING_SEND_BUFFER + 1,
         chosen => chosen.unwrap_or(SEND_BUFFER),
     };

@@ -24,9 +24,10 @@ pub struct Received {
     pub len: usize,
     /// The descriptors that came with it.
     pub descriptors: ArrayVec<Descriptor, FD_KINDS>,
-    /// Descriptors were dropped, because there were too many or this process is at its limit.
+    /// Descriptors were dropped, because there were too many or this process is at its descriptor
+    /// limit.
     pub lost_descriptors: bool,
-    /// The sender's user at the time, if the socket has `SO_PASSCRED`.
+    /// The user id that the sender had when it sent the message, if the socket has `SO_PASSCRED`.
     pub user: Option<u32>,
 }
 

@@ -8,8 +8,8 @@ use crate::{Address, Local, SocketKey, SocketOptions};
 /// socket's pair.
 ///
 /// If the pair belongs to a kernel socket that other processes may hold too, the request also
-/// carries a weak reference to that socket and the program's end. The daemon can then give the pair
-/// to any holder of the kernel socket.
+/// carries a [weak reference](crate::FdKind::WeakReference) to that socket and the program's end.
+/// The daemon can then give the pair to any holder of the kernel socket.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Open {
     /// The key in the metadata of the program's end.
@@ -38,15 +38,15 @@ impl Open {
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[allow(missing_docs, reason = "the fields are described with their variant")]
 pub enum Spec {
-    /// Not on the node at present: the kernel socket is unbound, shut down, or connected to an IP
-    /// peer.
+    /// A [companion](crate::SocketKind::Companion) that has no port on the node at present: its
+    /// kernel socket is unbound, shut down, or connected to an IP peer.
     Idle,
     /// A TCP or SPX connection. The program's end becomes writable when the attempt has ended.
     Connection { local: Local, remote: Address },
     /// A TCP or SPX listener. The backlog is that of `listen`.
     Listener { local: Local, backlog: u32 },
-    /// A UDP or raw IPX socket. If it is not published, it receives only from hosts that it has
-    /// sent to. If it is shared, other sockets may bind the same port.
+    /// A UDP or raw IPX socket. If it is not published (see `ipx run --publish`), it receives only
+    /// from hosts that it has sent to. If it is shared, other sockets may bind the same port.
     Datagram {
         local: Local,
         is_published: bool,

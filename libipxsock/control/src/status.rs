@@ -26,7 +26,7 @@ pub struct LinkStatus {
     pub kind: String,
     /// Such as `tap0`.
     pub target: String,
-    /// `up`, `down`, or a word for how far it has come, such as `connecting`.
+    /// `up`, `down`, or a stage of coming up, such as `connecting`.
     pub state: String,
     /// The node's IPX address on it.
     pub address: Option<String>,
@@ -38,7 +38,7 @@ pub struct LinkStatus {
     pub mtu: u32,
     /// The framings that it broadcasts in, on Ethernet.
     pub frames: Vec<String>,
-    /// The other end's name, escaped.
+    /// The other end's name, with unprintable characters escaped.
     pub peer: Option<String>,
     /// This end's role, such as `master`.
     pub role: Option<String>,
@@ -46,7 +46,7 @@ pub struct LinkStatus {
     pub delay_ms: Option<u32>,
     /// The other end's X.121 or IP address.
     pub remote: Option<String>,
-    /// Why it is not up, escaped.
+    /// Why it is not up, with unprintable characters escaped.
     pub reason: Option<String>,
     /// Its counters, by MIB name.
     pub counters: BTreeMap<String, u64>,

@@ -60,6 +60,7 @@ impl ResolvedAddress {
         Ok(Self::Ip(addresses))
     }
 
+    /// The error message for a failure to listen on this address.
     pub fn cannot_listen(&self) -> String {
         format!("cannot listen on {self} (FROM must be a free port of this host or this node)")
     }

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+/// Accepts any time, including 0.
 pub fn any(text: &str) -> Result<Duration, &'static str> {
     parse(text).ok_or("give a number of seconds, such as 0.5")
 }

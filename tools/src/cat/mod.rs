@@ -37,7 +37,7 @@ enum Family {
     Ipx,
     /// The stack's own IPv4
     Inet,
-    /// Both: AF_UNSPEC
+    /// Both IPX and the stack's own IPv4
     Any,
 }
 
@@ -57,7 +57,7 @@ pub struct Cat {
     #[arg(short, long)]
     udp: bool,
 
-    /// The network layer [default: that of HOST, or any]
+    /// The network layer [default: that of HOST, or with -l any]
     #[arg(long, ignore_case = true)]
     family: Option<Family>,
 

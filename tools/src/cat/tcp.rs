@@ -135,6 +135,7 @@ impl Relay<'_> {
         self.written == 0 || self.client.acknowledged(self.stream).is_ok_and(is_all)
     }
 
+    /// Turns `WouldBlock` into `None`, and any other error into a [`ConnectionError`].
     fn unless_blocked(&self, result: io::Result<usize>) -> anyhow::Result<Option<usize>> {
         match result {
             Err(error) if error.kind() == ErrorKind::WouldBlock => Ok(None),

@@ -109,13 +109,17 @@ fn fetch(alpha: &Client) -> anyhow::Result<String> {
 }
 
 fn echo(alpha: &Client) -> anyhow::Result<()> {
+    // The period is a prime, so that a misplaced fragment changes the data.
     let sent: Vec<u8> = (0..DATAGRAM_LEN).map(|n| (n % 251) as u8).collect();
     let socket = alpha.bind(Scope::Unspec.port(0))?;
     socket.set_read_timeout(Some(TIMEOUT))?;
     socket.send_to(&sent, Host::Ipx(BETA.address).port(ECHO_PORT))?;
     let mut buffer = vec![0; 2 * DATAGRAM_LEN];
     let (len, _) = socket.recv_from(&mut buffer)?;
-    ensure!(buffer[..len] == sent, "other bytes came back");
+    ensure!(
+        buffer[..len] == sent,
+        "the reply differs from the datagram that was sent"
+    );
     Ok(())
 }
 

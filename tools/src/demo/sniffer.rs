@@ -15,6 +15,7 @@ use super::nodes::ALPHA;
 #[derive(Default)]
 struct Log {
     frames: Vec<Vec<u8>>,
+    /// How many of `frames` have been printed.
     printed: usize,
     is_finished: bool,
 }
@@ -34,8 +35,8 @@ impl Sniffer {
         }
     }
 
-    /// Waits until the frames since the last call are `is_complete`, for at most `timeout`, and
-    /// then prints them.
+    /// Waits until `is_complete` is true of the frames since the last call, for at most `timeout`,
+    /// and then prints them.
     pub fn print_new(
         &self,
         out: &mut impl Write,

@@ -28,7 +28,8 @@ const MANUALLY_INSTALLED: &str = "../lib/libipxsock.so";
 /// The environment variable that overrides the library's path.
 const VARIABLE: &str = "IPX_LIBRARY";
 
-/// The library to preload: `$IPX_LIBRARY` if set, else the package's copy, else the embedded one.
+/// The library to preload: `$IPX_LIBRARY` if set, else the package's copy, else the embedded one,
+/// else a manually installed one.
 pub fn path() -> anyhow::Result<PathBuf> {
     if let Some(given) = path_variable(VARIABLE) {
         return preloadable(&given).with_context(|| {
@@ -84,7 +85,10 @@ fn unpack(directory: &Path) -> anyhow::Result<PathBuf> {
     let found = fs::symlink_metadata(directory)?;
     let is_writable_only_by_us =
         found.is_dir() && found.uid() == geteuid().as_raw() && found.mode() & 0o022 == 0;
-    ensure!(is_writable_only_by_us, "another user could write there");
+    ensure!(
+        is_writable_only_by_us,
+        "another user could write to that directory"
+    );
 
     let path = directory.join(UNPACKED_NAME);
     if !fs::metadata(&path).is_ok_and(|file| file.len() == EMBEDDED.len() as u64) {
@@ -115,7 +119,7 @@ fn preloadable(path: &Path) -> anyhow::Result<PathBuf> {
     );
     ensure!(
         !statvfs(&path)?.flags().contains(FsFlags::ST_NOEXEC),
-        "it is mounted noexec"
+        "its file system is mounted noexec"
     );
     Ok(path)
 }

@@ -2,8 +2,9 @@
 //!
 //! There are two methods. Normally, `LD_PRELOAD` loads the [`library`] into the program, which
 //! inherits a control connection to the daemon. A [`program`] that would bypass the library gets a
-//! network namespace with a gateway instead ([`netns`]). Either way, this process starts a keeper
-//! and then calls `exec`, so no wrapper process remains.
+//! network namespace with a gateway instead ([`netns`]). Either way, this process starts a keeper,
+//! which restores the program's servers if the daemon restarts. It then calls `exec`, so no wrapper
+//! process remains.
 
 mod library;
 mod netns;
@@ -53,7 +54,8 @@ pub struct Run {
     #[arg(long, value_name = "PORT", value_parser = clap::value_parser!(u16).range(1..))]
     publish: Vec<u16>,
 
-    /// Logs each socket call to stderr, and whether the kernel or the node handled it
+    /// Logs .ipx look-ups, bind, listen, accept, connect and sendto to stderr, with the network
+    /// that each used
     #[arg(long)]
     trace: bool,
 

@@ -20,8 +20,8 @@ use tempfile::NamedTempFile;
 
 const DEVICE: &str = "ipx0";
 
-/// The lowest number for the inherited liveness descriptor. It is above those that shells and
-/// scripts use.
+/// The lowest number for the liveness descriptor, which the program inherits and which keeps its
+/// gateway open. The number is above those that shells and scripts use.
 const LIVENESS_FD: i32 = 901;
 
 /// The lowest number to use if the descriptor limit is below [`LIVENESS_FD`]. Shells use 0 to 9.
@@ -53,7 +53,7 @@ pub(super) fn enter(connection: ControlConnection, published: Vec<u16>) -> anyho
     else {
         bail!(Failure::unexpected());
     };
-    // The node lets this user bind low ports, so the namespace's kernel must allow them too.
+    // The node lets this user bind ports under 1024, so the namespace's kernel must allow them too.
     if has_user_namespace && has_low_ports {
         let _ = fs::write("/proc/sys/net/ipv4/ip_unprivileged_port_start", "0");
     }

@@ -18,8 +18,8 @@ use nix::unistd::{getgid, getuid};
 const MAX_INTERPRETERS: usize = 5;
 
 /// Returns the reason why `program` would bypass `library` and so needs a gateway, or `None` if
-/// preloading will work. Fails if neither method is usable as it stands. A program that cannot be
-/// found or read passes, so that `exec` reports the error.
+/// preloading will work. Fails for a program that gains privileges or is for another architecture.
+/// A program that cannot be found or read passes, so that `exec` reports the error.
 pub(super) fn bypass_reason(program: &OsStr, library: &Path) -> anyhow::Result<Option<String>> {
     let Some(path) = executable(program) else {
         return Ok(None);
@@ -56,6 +56,7 @@ fn executable(program: &OsStr) -> Option<PathBuf> {
 }
 
 fn interpreter(script: &Path) -> Option<PathBuf> {
+    // Linux reads at most 256 bytes of a `#!` line.
     let mut start = Vec::new();
     File::open(script)
         .ok()?
@@ -73,6 +74,7 @@ fn interpreter(script: &Path) -> Option<PathBuf> {
 /// ignores `LD_PRELOAD` for such a program.
 fn privilege_gain(path: &Path) -> Option<(&'static str, &'static str)> {
     let file = path.metadata().ok()?;
+    // 0o4000 is set-user-ID. Set-group-ID, 0o2000, takes effect only with group execute, 0o10.
     let is_set_id = (file.mode() & 0o4000 != 0 && file.uid() != getuid().as_raw())
         || (file.mode() & 0o2010 == 0o2010 && file.gid() != getgid().as_raw());
     let has_capabilities =

@@ -131,7 +131,7 @@ fn from_kernel(listener: Socket, kernel_accept: impl Fn() -> Result<c_int>) -> R
 static ACCEPTING_PROCESS: AtomicI32 = AtomicI32::new(0);
 
 /// A lock on a blocking listener. Between processes it is a file lock on the companion, which the
-/// kernel releases if the [holder](crate::sockets::identify) dies. Between threads it is
+/// kernel releases if the process dies. Between threads it is
 /// [`ACCEPTING_PROCESS`]. A thread waits about 100 ms for each, and then proceeds without it.
 struct AcceptLock<'a>(BorrowedFd<'a>);
 

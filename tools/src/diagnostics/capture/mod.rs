@@ -123,7 +123,7 @@ fn create(path: &Path) -> anyhow::Result<CaptureWriter> {
     if path == Path::new("-") {
         ensure!(
             !io::stdout().is_terminal(),
-            "a pcap file is not text: pipe it, as into `wireshark -k -i -`"
+            "a pcap file is not text: pipe it to a program, such as `wireshark -k -i -`"
         );
         return Ok(CaptureWriter::new(
             io::stdout().as_fd().try_clone_to_owned()?.into(),

@@ -78,7 +78,7 @@ impl Statistics {
     }
 
     /// Counts a reply. Returns the round-trip time in milliseconds, and whether the reply is a
-    /// duplicate.
+    /// duplicate. Returns `None` if no request had this id.
     fn count_reply(&mut self, id: u16) -> Option<(f64, bool)> {
         let (sent, is_answered) = self.requests.get_mut(&id)?;
         let (time, is_duplicate) = (
