@@ -65,10 +65,6 @@ impl RequestHandler<'_> {
                 let (description, shared) = sockets.attach(cx, requester, &attachments)?;
                 return Ok((Reply::Socket(description), shared));
             }
-            Request::Replace => {
-                sockets.replace_pair(cx, requester, attachments)?;
-                Reply::Done
-            }
             Request::Describe { socket } => Reply::Socket(sockets.describe(cx, socket, user)?),
             Request::FreePort {
                 port,

@@ -135,20 +135,32 @@ pub fn call_with(
         _ => ControlConnection::SHORT_MESSAGE,
     };
     let buffer = &mut vec![0; len];
-    Ok(exchange(connection, request, attachments, None, buffer)?)
+    Ok(exchange(
+        connection,
+        request,
+        attachments,
+        reply_pair()?,
+        None,
+        buffer,
+    )?)
 }
 
-/// Like [`call_with`], but has a timeout and does not allocate. The answer is received into
-/// `buffer`.
+/// Creates the sockets on which one request is answered.
+pub fn reply_pair() -> Result<[Descriptor; 2], Errno> {
+    pair::unnamed(SocketType::SEQPACKET, SocketFlags::CLOEXEC)
+}
+
+/// Like [`call_with`], but has a timeout and does not allocate. The answer arrives on a new
+/// [`reply_pair`], and is received into `buffer`.
 pub fn exchange<'a>(
     connection: BorrowedFd,
     request: &Request,
     attachments: Attachments<BorrowedFd>,
+    [ours, theirs]: [Descriptor; 2],
     timeout: Option<Duration>,
     buffer: &'a mut [u8],
 ) -> Result<(Reply, Attachments), RequestError<'a>> {
     let deadline = timeout.map(|timeout| Instant::now() + timeout);
-    let [ours, theirs] = pair::unnamed(SocketType::SEQPACKET, SocketFlags::CLOEXEC)?;
     let attachments = attachments.with(FdKind::Reply, Some(theirs.as_fd()));
     notify(connection, request, &attachments, timeout)?;
     // The daemon now holds the only copy of that end, so the wait ends if the daemon dies.

@@ -37,9 +37,6 @@ pub enum Request {
     /// [`FdKind::WeakReference`](crate::FdKind). Gets its [`Reply::Socket`], with the program's end
     /// and, for a [companion](crate::SocketKind::Companion), the write end of its liveness pipe.
     Attach,
-    /// Says that the pair in a [`FdKind::WeakReference`](crate::FdKind) has been replaced by the
-    /// attached kernel socket. `Attach` then gives other holders of the pair that socket.
-    Replace,
     /// Gets a [`Reply::Socket`].
     Describe { socket: SocketKey },
     /// Checks that no TCP connection uses `port`, and optionally no listener. Port 0 asks for any

@@ -57,6 +57,12 @@ impl Options {
         self.get(SOL_SOCKET, libc::SO_RCVBUF)?.try_into().ok()
     }
 
+    /// Whether `SO_REUSEADDR` or `SO_REUSEPORT` is on.
+    pub fn shares_port(&self) -> bool {
+        let is_on = |name| self.get(SOL_SOCKET, name).is_some_and(|value| value != 0);
+        is_on(libc::SO_REUSEADDR) || is_on(libc::SO_REUSEPORT)
+    }
+
     /// `SO_LINGER` is on, with a time of 0.
     pub fn resets_on_close(&self) -> bool {
         self.get(SOL_SOCKET, libc::SO_LINGER) == Some(0)

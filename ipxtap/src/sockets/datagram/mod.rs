@@ -292,7 +292,7 @@ impl Datagram {
 
     /// Changes whether other sockets may bind the same port.
     pub fn set_shared(&mut self, cx: &mut Context, is_shared: bool) {
-        if let DatagramId::Udp(id) = self.id {
+        if let (DatagramId::Udp(id), Local::Ip { .. }) = (self.id, self.local) {
             cx.stack.udp_set_shared(id, is_shared);
             self.is_shared = is_shared;
         }

@@ -1,17 +1,9 @@
 //! A program's socket that the daemon holds open for it.
 
-use std::os::fd::{AsFd, BorrowedFd};
-
 use ipxcontrol::Descriptor;
 
 /// A socket that never blocks the daemon when it is closed.
 pub(crate) struct HeldSocket(pub Descriptor);
-
-impl AsFd for HeldSocket {
-    fn as_fd(&self) -> BorrowedFd<'_> {
-        self.0.as_fd()
-    }
-}
 
 impl Drop for HeldSocket {
     /// The program may have connected a duplicate of the socket and set `SO_LINGER` on it, and then

@@ -11,10 +11,6 @@ use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use ipxcontrol::{Attachments, Descriptor, Failure, FdKind, FileId, SocketMetadata};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::fs::{Mode, OFlags};
-use rustix::net::SocketType;
-use rustix::net::sockopt::socket_type;
-
-use super::held::HeldSocket;
 
 /// The error for an epoll instance that contains more than one file. Listing a large one would
 /// stall the daemon.
@@ -27,9 +23,8 @@ pub(crate) struct KernelSocketRef {
     pub id: FileId,
     /// The epoll instance.
     weak_reference: Descriptor,
-    /// What other holders are given: the program's end of the pair, or after
-    /// [`KernelSocketRef::take_reversed`] a kernel socket.
-    program_end: HeldSocket,
+    /// The end of the pair that other holders are given.
+    program_end: Descriptor,
     /// Hangs up when the program closes the socket. Only a companion (a pair that serves IPX beside
     /// its kernel socket) has one. A kernel socket that has been replaced by its pair is polled
     /// instead, because its remaining duplicates are soon replaced or closed.
@@ -54,30 +49,9 @@ impl KernelSocketRef {
         Ok(Some(Self {
             id: identify(weak_reference.as_fd())?,
             weak_reference,
-            program_end: HeldSocket(program_end),
+            program_end,
             liveness_pipe,
         }))
-    }
-
-    /// Builds the reverse link, from the pair of a failed connection to the kernel socket that has
-    /// taken its place. Returns it with the id of that kernel socket.
-    pub fn take_reversed(attachments: &mut Attachments) -> Result<(Self, FileId), Failure> {
-        let invalid = || Failure::new(libc::EINVAL, "the request has the wrong descriptors");
-        let weak_reference = attachments
-            .take(FdKind::WeakReference)
-            .ok_or_else(invalid)?;
-        let socket = (attachments.take(FdKind::KernelSocket))
-            .filter(|socket| socket_type(socket) == Ok(SocketType::STREAM))
-            .map(HeldSocket)
-            .ok_or_else(invalid)?;
-        let socket_id = FileId::of(socket.as_fd())?;
-        let reversed = Self {
-            id: identify(weak_reference.as_fd())?,
-            weak_reference,
-            program_end: socket,
-            liveness_pipe: None,
-        };
-        Ok((reversed, socket_id))
     }
 
     /// The descriptors that [`KernelSocketRef::take`] took.

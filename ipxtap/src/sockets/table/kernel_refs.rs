@@ -147,28 +147,6 @@ impl Sockets {
         self.kernel_refs.poll_soon(index);
     }
 
-    /// Handles [`Request::Replace`](ipxcontrol::Request): after a failed `connect`, keeps the
-    /// restored kernel socket for the other holders of the pair.
-    pub fn replace_pair(
-        &mut self,
-        cx: &Context,
-        requester: Requester,
-        mut attachments: Attachments,
-    ) -> Result<(), Failure> {
-        self.accounts.check_quota(requester)?;
-        let take = || KernelSocketRef::take_reversed(&mut attachments);
-        let (reversed, socket) = self
-            .kernel_refs
-            .read_unless_blocked(cx.now, requester, take)?;
-        let key = SocketKey::random();
-        self.remove_stale_kernel_ref(cx, reversed.id, key)?;
-        // If the pair had earlier replaced this same kernel socket, the two records would keep each
-        // other's sockets open.
-        self.remove_stale_kernel_ref(cx, socket, key)?;
-        self.add_kernel_ref(cx, requester, reversed, key);
-        Ok(())
-    }
-
     /// Handles [`Request::Attach`](ipxcontrol::Request): gives the pair to another holder of a
     /// kernel socket. Holding the kernel socket is the only permission needed.
     pub fn attach(
@@ -226,15 +204,6 @@ impl Sockets {
     /// Removes the companions on `port` whose kernel socket has closed, without waiting for their
     /// event or poll.
     pub fn release_closed_sockets_on(&mut self, cx: &mut Context, port: u16) {
-        if port == 0 {
-            return;
-        }
-        // A kernel socket that is held for the duplicates of a pair may have the port too.
-        for index in Vec::from_iter(self.kernel_refs.polled.iter().copied().take(BATCH)) {
-            if self.kernel_refs.records.contains(index) {
-                self.remove_if_closed(cx, index);
-            }
-        }
         if !self.accounts.is_bound(Port::Tcp(port)) && !self.accounts.is_bound(Port::Udp(port)) {
             return;
         }

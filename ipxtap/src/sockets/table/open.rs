@@ -128,13 +128,7 @@ impl Sockets {
             (StackSocket::Datagram(datagram), _) => {
                 datagram.flush(cx, pair);
                 match *spec {
-                    Spec::Datagram {
-                        local,
-                        peer,
-                        is_shared,
-                        ..
-                    } if local == datagram.local => {
-                        datagram.set_shared(cx, is_shared);
+                    Spec::Datagram { local, peer, .. } if local == datagram.local => {
                         datagram.connect(cx, peer)
                     }
                     _ => self.replace_stack_socket(cx, index, requester, spec, attachments),

@@ -52,6 +52,9 @@ impl Sockets {
                 is_shared,
                 peer,
             } => {
+                // The option may have been set while a keeper stood in for the daemon.
+                let is_shared =
+                    is_shared || options.shares_port() && matches!(local, Local::Ip { .. });
                 let (id, binding) = self.bind(cx, requester, local, is_shared)?;
                 let mut datagram = Datagram::new(id, local, binding, is_published, is_shared);
                 datagram.belongs_to_group_member = requester.is_group_member;

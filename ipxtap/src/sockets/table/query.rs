@@ -57,6 +57,9 @@ impl Sockets {
         if entry.stack_socket.is_outgoing() {
             entry.pair.take_probe(&mut attachments);
         }
+        if let StackSocket::Datagram(datagram) = &mut entry.stack_socket {
+            datagram.set_shared(cx, entry.options.shares_port());
+        }
         let (tcp, options) = (cx.stack.tcp(), entry.options.for_tcp());
         match &entry.stack_socket {
             StackSocket::Tcp(stream) => tcp.set_options(stream.id, options),

@@ -22,10 +22,6 @@ fn applies_to_pair(level: c_int, name: c_int) -> bool {
     replace::is_timeout_option(level, name) || (level, name) == (SOL_SOCKET, libc::SO_COOKIE)
 }
 
-fn is_sharing_option(level: c_int, name: c_int) -> bool {
-    level == SOL_SOCKET && [libc::SO_REUSEADDR, libc::SO_REUSEPORT].contains(&name)
-}
-
 #[unsafe(no_mangle)]
 pub(super) unsafe extern "C" fn setsockopt(
     fd: c_int,
@@ -69,7 +65,7 @@ pub(super) unsafe extern "C" fn setsockopt(
             State::KernelUdp
                 if !socket.slot.is_private()
                     && (ancillary::is_request_option(level, name)
-                        || is_sharing_option(level, name)) =>
+                        || daemon_options::is_sharing(level, name)) =>
             {
                 identify::state_for_input(socket);
                 set_on(socket.fd).map(|()| update_companion(socket, level, name))
@@ -112,9 +108,8 @@ fn update_companion(socket: Socket, level: c_int, name: c_int) {
         ancillary::save_requested(socket, companion.fd());
     } else if (level, name) == (IPPROTO_UDP, udp::UDP_CORK) && socket.slot.has(LocalFlags::CORKED) {
         let _ = udp::send_to_peer(socket, &Outgoing::empty(), 0);
-    } else if !is_listener && is_sharing_option(level, name) {
-        let _ = udp::update_sharing(socket, companion.key());
-    } else if (daemon_options::is_buffer(level, name)
+    } else if (daemon_options::is_sharing(level, name)
+        || daemon_options::is_buffer(level, name)
         || is_listener && daemon_options::is_supported(level, name))
         && let Ok(option) = daemon_options::read(socket.fd, level, name)
     {

@@ -213,10 +213,16 @@ pub fn exchange(
             Some(reply_wait.timeout()),
             &mut [0; ControlConnection::SHORT_MESSAGE],
         );
-        hidden::retry_beyond_limit(|| {
-            ipxcontrol::exchange(connection, request, attachments, timeout, buffer)
-                .map_err(to_call_error)
-        })
+        let reply_pair = hidden::retry_beyond_limit(|| Ok(ipxcontrol::reply_pair()?))?;
+        ipxcontrol::exchange(
+            connection,
+            request,
+            attachments,
+            reply_pair,
+            timeout,
+            buffer,
+        )
+        .map_err(to_call_error)
     })
 }
 

@@ -5,24 +5,28 @@
 //! that the program can try another address.
 
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
-use std::os::fd::{AsFd, BorrowedFd};
+use std::os::fd::AsFd;
 use std::sync::atomic::Ordering::Relaxed;
 
+use ipxaddress::Scope;
 use ipxcontrol::{
     Address, Descriptor, Local, Open, SocketKey, SocketKind, SocketOption, SocketOptions, Spec,
     pair,
 };
+use rustix::event::PollFlags;
 use rustix::net::sockopt::Timeout;
 use rustix::net::{Shutdown, SocketType};
 
 use super::companion::server;
+use super::companion::waiters::Waiter;
 use super::pair::replace::{self, Replacement};
 use super::pair::stream::{self, PairStatus};
 use super::pair::{daemon_options, flags};
-use super::{identify, options, unbound_ipx};
+use super::unbound_ipx::{self, UnboundIpx};
+use super::{identify, options};
+use crate::process::hidden;
 use crate::process::table::{LocalFlags, Socket, State};
 use crate::process::wait::Wait;
-use crate::process::{forks, hidden};
 use crate::sys::kernel::{self, KernelSocket};
 use crate::sys::result::{CallError, Result, fail};
 
@@ -94,6 +98,11 @@ pub fn start(socket: Socket, local: Local, remote: Address, initial_flags: u64) 
         .flatten();
     let old_state = slot.state();
     let key = open.key;
+    let initial_flags = flags::with_field(
+        initial_flags,
+        flags::CONNECT_REPORTED,
+        (!is_nonblocking).into(),
+    );
 
     Replacement {
         open,
@@ -119,36 +128,47 @@ pub fn start(socket: Socket, local: Local, remote: Address, initial_flags: u64) 
         true => Wait::new(socket.fd, Timeout::Send)?,
         false => Wait::forever(),
     };
-    // As in the kernel, the attempt continues if another thread closes the descriptor.
-    let duplicate = forks::may_have_threads()
-        .then(|| hidden::duplicate(socket.fd).ok())
-        .flatten();
+    let waiter = Waiter::on(socket);
     socket.check_open()?;
-    let pair = duplicate.as_ref().map_or(socket.fd, AsFd::as_fd);
-    if wait_for_handshake(socket, pair, &wait)? == PairStatus::HungUp
-        && let Some(errno) = stream::connect_failure(pair)
-    {
-        drop(duplicate);
-        if socket.check_open().is_ok() {
-            match original {
-                Some(original) => restore_original(socket, original, old_state)?,
-                None => restore_new(socket, &SocketOptions::new())?,
-            }
+    let status = match wait_for_handshake(socket, &wait) {
+        Ok(status) => status,
+        Err(error) if socket.check_open().is_err() => return after_close(waiter, error),
+        // The program will call again to learn the result.
+        Err(error) => {
+            flags::set(socket.fd, flags::CONNECT_REPORTED, false);
+            return Err(error);
         }
-        return fail(errno);
+    };
+    if status == PairStatus::HungUp
+        && let Some(errno) = stream::connect_failure(socket.fd)
+    {
+        let restored = match original {
+            Some(original) => restore_original(socket, original, old_state),
+            None => restore_new(socket, &SocketOptions::new()),
+        };
+        return restored.and(fail(errno));
     }
-    pair::set_send_buffer(pair, send_buffer)?;
-    flags::set(pair, flags::CONNECT_REPORTED, true);
-    if socket.check_open().is_ok() {
-        slot.set_flags(LocalFlags::ESTABLISHED, true);
-    }
+    pair::set_send_buffer(socket.fd, send_buffer)?;
+    slot.set_flags(LocalFlags::ESTABLISHED, true);
     Ok(())
+}
+
+/// The result of a blocking `connect` whose descriptor another thread has closed. As in the kernel,
+/// the attempt has continued, on a duplicate that the closing thread made. If it has not finished,
+/// a signal ended the wait with `error`.
+fn after_close(waiter: Option<Waiter>, error: CallError) -> Result<()> {
+    let duplicate = waiter.as_ref().and_then(Waiter::duplicate).ok_or(error)?;
+    match kernel::events(duplicate.fd, PollFlags::OUT) {
+        events if events.is_empty() => Err(error),
+        PollFlags::OUT => Ok(()),
+        _ => stream::connect_failure(duplicate.fd).map_or(Ok(()), fail),
+    }
 }
 
 /// Like [`stream::wait_for_handshake`], but a timeout gives `EINPROGRESS`, as in the kernel's
 /// `connect`.
-fn wait_for_handshake(socket: Socket, pair: BorrowedFd, wait: &Wait) -> Result<PairStatus> {
-    stream::wait_for_handshake(socket, pair, wait).map_err(|error| match error {
+fn wait_for_handshake(socket: Socket, wait: &Wait) -> Result<PairStatus> {
+    stream::wait_for_handshake(socket, wait).map_err(|error| match error {
         CallError::Errno(libc::EAGAIN) => CallError::Errno(libc::EINPROGRESS),
         error => error,
     })
@@ -161,7 +181,7 @@ pub fn repeat(socket: Socket, key: SocketKey) -> Result<()> {
         if kernel::is_nonblocking(socket.fd, 0)? {
             return fail(libc::EALREADY);
         }
-        wait_for_handshake(socket, socket.fd, &Wait::new(socket.fd, Timeout::Send)?)?;
+        wait_for_handshake(socket, &Wait::new(socket.fd, Timeout::Send)?)?;
     }
     if flags::of(socket.fd) & flags::CONNECT_REPORTED != 0 {
         return fail(libc::EISCONN);
@@ -193,44 +213,60 @@ pub fn disconnect(socket: Socket, key: SocketKey) -> Result<()> {
 fn restore_original(socket: Socket, original: Descriptor, state: State) -> Result<()> {
     // Undo the `shutdown` that told the socket's duplicates to fetch the pair.
     let _ = rustix::net::connect_unspec(&original);
-    replace::replace_pair(socket, original.as_fd(), state)
+    replace::replace(socket, original.as_fd(), state)
 }
 
 /// Replaces a pair by a new kernel socket with the same binding, and with `options`.
+///
+/// Duplicates of the descriptor keep the old pair. Only the daemon could pass them the new socket,
+/// and by holding it the daemon would delay the `close` of what may become an IP connection.
 fn restore_new(socket: Socket, options: &SocketOptions) -> Result<()> {
     let local = match identify::metadata(socket)?.kind {
         SocketKind::Outgoing { local, .. } => local,
         SocketKind::Accepted { local, .. } => Local::from(local).with_port(0),
         _ => return Ok(()),
     };
-    let (new, state) = match local {
+    let (new, state) = hidden::retry_beyond_limit(|| match local {
         Local::Ip { address, v6_only } => {
-            let new = kernel::new_socket(address.is_ipv6(), SocketType::STREAM)?;
-            if v6_only {
-                rustix::net::sockopt::set_ipv6_v6only(&new, true)?;
-            }
-            (new, State::KernelTcp)
+            Ok((new_ip_socket(address, v6_only, options)?, State::KernelTcp))
         }
-        Local::AfIpx(binding) if binding.scope == ipxaddress::Scope::Unspec => (
-            unbound_ipx::create(libc::AF_UNSPEC, libc::SOCK_STREAM | libc::SOCK_CLOEXEC, 0)?,
-            State::UnboundIpx,
-        ),
-        Local::Spx(_) => (
-            unbound_ipx::create(libc::AF_IPX, libc::SOCK_SEQPACKET | libc::SOCK_CLOEXEC, 0)?,
-            State::UnboundIpx,
-        ),
-        _ => (
-            unbound_ipx::create(libc::AF_IPX, libc::SOCK_STREAM | libc::SOCK_CLOEXEC, 0)?,
-            State::UnboundIpx,
-        ),
-    };
-    daemon_options::apply(new.as_fd(), options);
-    if let Local::Ip { address, .. } = local
-        && address.port() != 0
-    {
-        let _ = rustix::net::bind(&new, &address);
-    }
+        _ => Ok((new_ipx_socket(local, options)?, State::UnboundIpx)),
+    })?;
     replace::copy_file_flags(socket.fd, new.as_fd())?;
     replace::copy_timeouts(socket.fd, new.as_fd())?;
-    replace::replace_pair(socket, new.as_fd(), state)
+    replace::replace(socket, new.as_fd(), state)
+}
+
+fn new_ip_socket(
+    address: SocketAddr,
+    v6_only: bool,
+    options: &SocketOptions,
+) -> Result<Descriptor> {
+    let new = kernel::new_socket(address.is_ipv6(), SocketType::STREAM)?;
+    if v6_only {
+        rustix::net::sockopt::set_ipv6_v6only(&new, true)?;
+    }
+    daemon_options::apply(new.as_fd(), options);
+    // This fails if a duplicate of the original socket still holds the port.
+    if address.port() != 0 {
+        let _ = server::with_free_bind(new.as_fd(), || Ok(rustix::net::bind(&new, &address)?));
+    }
+    Ok(new)
+}
+
+fn new_ipx_socket(local: Local, options: &SocketOptions) -> Result<Descriptor> {
+    let (family, kind) = match local {
+        Local::AfIpx(binding) if binding.scope == Scope::Unspec => {
+            (libc::AF_UNSPEC, libc::SOCK_STREAM)
+        }
+        Local::Spx(_) => (libc::AF_IPX, libc::SOCK_SEQPACKET),
+        _ => (libc::AF_IPX, libc::SOCK_STREAM),
+    };
+    let new = unbound_ipx::create(family, kind | libc::SOCK_CLOEXEC, 0)?;
+    daemon_options::apply(new.as_fd(), options);
+    if let Some(unbound) = UnboundIpx::of(new.as_fd()) {
+        let port = local.port();
+        UnboundIpx { port, ..unbound }.save(new.as_fd())?;
+    }
+    Ok(new)
 }

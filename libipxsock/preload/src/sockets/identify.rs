@@ -12,7 +12,7 @@ use ipxcontrol::{Address, FdKind, Local, SocketKind, SocketMetadata};
 use rustix::event::PollFlags;
 
 use super::companion::server;
-use super::pair::{flags, replace, stream};
+use super::pair::replace;
 use super::unbound_ipx::UnboundIpx;
 use crate::process::forks;
 use crate::process::table::{LocalFlags, Socket, State};
@@ -25,11 +25,6 @@ pub fn state(socket: Socket) -> State {
     match socket.slot.state() {
         State::Unknown => classify(socket),
         State::KernelTcp | State::UnboundIpx if !socket.slot.is_private() => synchronize(socket),
-        State::TcpPair | State::MessagePair
-            if !socket.slot.has(LocalFlags::ESTABLISHED) && !socket.slot.is_private() =>
-        {
-            synchronize_pair(socket)
-        }
         state => state,
     }
 }
@@ -97,7 +92,6 @@ fn classify(socket: Socket) -> State {
     socket.slot.change_state(State::Unknown, new);
     match socket.slot.state() {
         State::KernelTcp | State::UnboundIpx => synchronize(socket),
-        State::TcpPair | State::MessagePair => synchronize_pair(socket),
         state => state,
     }
 }
@@ -150,34 +144,6 @@ fn synchronize(socket: Socket) -> State {
     slot.state()
 }
 
-/// Checks whether another holder has replaced this pair by a kernel socket, after its connection
-/// failed or was disconnected.
-#[inline(never)]
-fn synchronize_pair(socket: Socket) -> State {
-    let slot = socket.slot;
-    if stream::is_connecting(socket)
-        || slot.has(LocalFlags::ESTABLISHED)
-        || flags::of(socket.fd) & flags::REPLACED == 0
-        || !server::may_retry(socket)
-    {
-        return slot.state();
-    }
-    let replace = || {
-        let (_, mut attachments) = replace::attach(socket.fd)?;
-        let new = attachments.take(FdKind::ProgramEnd);
-        replace::replace(
-            socket,
-            new.ok_or(CallError::PassThrough)?.as_fd(),
-            State::Unknown,
-        )
-    };
-    if replace().is_err() {
-        server::retry_later(socket);
-        return slot.state();
-    }
-    classify(socket)
-}
-
 /// Fetches from the daemon the pair by which another holder has replaced this kernel socket.
 fn take_replacement(socket: Socket) {
     let replace = || {
@@ -194,12 +160,7 @@ fn take_replacement(socket: Socket) {
         }
     };
     match replace() {
-        Ok(()) => {
-            socket.slot.set_flags(LocalFlags::ESTABLISHED, false);
-            // The connection attempt may have failed since, and the pair been replaced in turn. The
-            // recursion ends, because each level follows one replacement that has happened.
-            synchronize_pair(socket);
-        }
+        Ok(()) => socket.slot.set_flags(LocalFlags::ESTABLISHED, false),
         // The daemon has no pair for the socket, so it is an IP connection that has ended.
         Err(CallError::PassThrough | CallError::Errno(libc::ENOENT)) => {
             _ = socket.slot.change_state(State::KernelTcp, State::Unmanaged)

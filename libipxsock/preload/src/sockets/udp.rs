@@ -6,7 +6,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU32, AtomicU64};
 
-use ipxcontrol::{Address, Description, Header, Request, Role, SocketKey, Spec};
+use ipxcontrol::{Address, Description, Header, Request, Role, Spec};
 use libc::{IPPROTO_UDP, SOL_SOCKET};
 use rustix::event::PollFlags;
 use rustix::net::sockopt::Timeout;
@@ -176,17 +176,6 @@ pub fn after_kernel_connect(socket: Socket) -> Result<()> {
         true => bind_on_node(socket, None),
         false => companion::set(socket, State::UdpWithCompanion, Spec::Idle),
     }
-}
-
-/// Tells the daemon whether other sockets may bind the port of the companion `key`.
-pub fn update_sharing(socket: Socket, key: SocketKey) -> Result<()> {
-    let described = daemon::request_optional(&Request::Describe { socket: key })?;
-    let mut spec = daemon::description(described)?.spec;
-    if let Spec::Datagram { is_shared, .. } = &mut spec {
-        *is_shared = kernel::shares_port(socket.fd, IPPROTO_UDP);
-        daemon::request_optional(&Request::Change { socket: key, spec })?;
-    }
-    Ok(())
 }
 
 /// The daemon's description of a socket that is connected to one of the node's peers.

@@ -18,7 +18,7 @@ class Differences:
         self.registered = registered
         # The identities of the TCP sockets that have done each of these.
         self.connected, self.listened = set(), set()
-        self.established, self.shut_down, self.had_fin = set(), set(), set()
+        self.shut_down, self.had_fin = set(), set()
         self.connections_ports = set()
         self.has_forked = False
 
@@ -45,7 +45,6 @@ class Differences:
         if role(descriptor) == "listening":
             self.listened.add(descriptor.identity)
         if role(descriptor) == "connected":
-            self.established.add(descriptor.identity)
             self.connections_ports.add(libc.name_of(descriptor.fd)[1])
         if tcp_state(descriptor.fd) == CLOSE_WAIT:
             self.had_fin.add(descriptor.identity)
@@ -134,8 +133,8 @@ class Differences:
             # Only older releases of Linux let a former listener connect.
             if identity in self.listened:
                 return True
-            # Duplicates that have used the connection follow only after their next read or write.
-            if identity in self.established and self.is_shared(calls, own):
+            # The second attempt is made on a new socket, which duplicates do not share.
+            if was_connected and self.is_shared(calls, own):
                 return True
             self.connected.add(identity)
         if name == "listen" and not was_connected:

@@ -1,6 +1,5 @@
 //! Requests from a member of `--group` that carry descriptors which the library would never send.
 
-use std::fs::File;
 use std::net::{SocketAddr, TcpListener, TcpStream};
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 
@@ -113,21 +112,6 @@ fn an_oversized_weak_reference_blocks_only_its_sender() {
     assert_eq!(attach(&first, &both), Err(libc::E2BIG));
     assert_eq!(attach(&first, &both[..1]), Err(libc::EPERM));
     assert_eq!(attach(&second, &both[..1]), Err(libc::ENOENT));
-}
-
-#[test]
-fn the_daemon_holds_no_other_file_in_place_of_a_kernel_socket() {
-    let lan = Lan::default();
-    let node = shared_node(&lan);
-    let (reader, _writer) = std::io::pipe().unwrap();
-    let (weak, file) = (
-        epoll_with(&[reader.as_fd()]),
-        File::open("/dev/null").unwrap(),
-    );
-    let attachments = Attachments::of(FdKind::WeakReference, weak.as_fd())
-        .with(FdKind::KernelSocket, Some(file.as_fd()));
-    let answer = ask(&connect_as(&node, 2001), &Request::Replace, attachments);
-    assert_eq!(answer, Err(libc::EINVAL));
 }
 
 #[test]

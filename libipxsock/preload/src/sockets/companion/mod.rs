@@ -202,7 +202,7 @@ pub enum Origin {
 /// by `spec`.
 #[inline(never)]
 pub fn find_or_open(socket: Socket, state: State, spec: Spec) -> Result<Origin> {
-    match hidden::retry_beyond_limit(|| open(socket, state, spec)) {
+    match open(socket, state, spec) {
         Err(CallError::Errno(libc::EEXIST)) => {}
         result => return result.map(|()| Origin::Opened),
     }
@@ -230,8 +230,9 @@ fn open(socket: Socket, state: State, spec: Spec) -> Result<()> {
         ..Open::new(metadata.key, spec)
     };
     let _fork_guard = ForkGuard::new();
-    let pair = Pair::new(&metadata, SocketFlags::CLOEXEC)?;
-    let (liveness_reader, liveness_pipe) = rustix::pipe::pipe_with(PipeFlags::CLOEXEC)?;
+    let pair = hidden::retry_beyond_limit(|| Ok(Pair::new(&metadata, SocketFlags::CLOEXEC)?))?;
+    let (liveness_reader, liveness_pipe) =
+        hidden::retry_beyond_limit(|| Ok(rustix::pipe::pipe_with(PipeFlags::CLOEXEC)?))?;
     let [liveness_reader, liveness_pipe] = [liveness_reader, liveness_pipe].map(Descriptor::from);
     // The daemon, which may run as another user, reopens the pipe for other holders of the socket.
     rustix::fs::fchmod(&liveness_reader, Mode::from_raw_mode(0o666))?;

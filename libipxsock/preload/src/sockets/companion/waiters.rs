@@ -8,7 +8,7 @@ use std::ffi::c_int;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicI32, AtomicUsize};
 
-use crate::process::table::{self, Socket, State};
+use crate::process::table::{self, LocalFlags, Socket, State};
 use crate::process::{forks, hidden};
 use crate::sockets::companion::{self, Companion};
 use crate::sys::result::Result;
@@ -42,7 +42,7 @@ impl WaitSlot {
     }
 }
 
-/// A thread's wait on a socket that has a companion.
+/// A thread's wait on a socket that has a companion, or that is connecting.
 pub struct Waiter(&'static WaitSlot);
 
 impl Waiter {
@@ -83,7 +83,10 @@ impl Drop for Waiter {
 
 /// Gives a duplicate of a socket that is about to close to each other thread that is blocked on it.
 pub fn provide_duplicates(socket: Socket) {
-    if !socket.slot.state().has_companion() {
+    let state = socket.slot.state();
+    let may_be_connecting = matches!(state, State::TcpPair | State::MessagePair)
+        && !socket.slot.has(LocalFlags::ESTABLISHED);
+    if !state.has_companion() && !may_be_connecting {
         return;
     }
     let is_blocked_on_socket = |wait_slot: &&WaitSlot| {

@@ -119,9 +119,9 @@ pub fn set(
 pub fn send_to_daemon(socket: SocketKey, option: SocketOption) {
     let request = Request::Set { socket, option };
     // Wait for the answer to `SO_LINGER`. A `close` reaches the daemon through the pair, and could
-    // otherwise overtake it.
+    // otherwise overtake it. Another program's `bind` could overtake `SO_REUSEADDR` in the same way.
     let _ = match (option.level, option.name) {
-        (SOL_SOCKET, libc::SO_LINGER) => {
+        (SOL_SOCKET, libc::SO_LINGER | libc::SO_REUSEADDR | libc::SO_REUSEPORT) => {
             let probe = pair::probe_for(&[option]);
             let attachments = Attachments::default()
                 .with(FdKind::NamespaceProbe, probe.as_ref().map(AsFd::as_fd));

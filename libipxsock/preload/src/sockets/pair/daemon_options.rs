@@ -84,6 +84,11 @@ pub fn is_buffer(level: c_int, name: c_int) -> bool {
     level == SOL_SOCKET && [libc::SO_SNDBUF, libc::SO_RCVBUF].contains(&name)
 }
 
+/// Whether an option lets other sockets bind the same port.
+pub fn is_sharing(level: c_int, name: c_int) -> bool {
+    level == SOL_SOCKET && [libc::SO_REUSEADDR, libc::SO_REUSEPORT].contains(&name)
+}
+
 /// Maps `SO_SNDBUFFORCE` and `SO_RCVBUFFORCE` to their unprivileged equivalents.
 pub fn unprivileged_name(level: c_int, name: c_int) -> c_int {
     match (level, name) {

@@ -24,7 +24,8 @@ pub const ERROR_REPORTED: u64 = 1 << 3;
 pub const BROADCAST: u64 = 1 << 4;
 /// A raw IPX socket's `IPX_FRAGMENT`.
 pub const MAY_FRAGMENT: u64 = 1 << 5;
-/// A `connect` call has returned the result of the attempt, so the next one fails with `EISCONN`.
+/// A `connect` call has returned the result of the attempt, or is blocked until it can. A further
+/// call therefore fails with `EISCONN`.
 pub const CONNECT_REPORTED: u64 = 1 << 6;
 /// A [companion](crate::sockets::companion) is bound to its socket's port on the node, so datagrams
 /// can be sent without asking the daemon.
@@ -32,10 +33,7 @@ pub const ON_NODE: u64 = 1 << 7;
 /// `IPX_TYPE`, or on an SPX socket `SPX_DATASTREAM`.
 pub const PACKET_TYPE: u64 = 0xff << 8;
 /// A bit for each kind of control message that a UDP socket has asked for.
-pub const ANCILLARY: u64 = 0x7fff << 16;
-/// The connection has ended, and a [holder](crate::sockets::identify) has replaced the pair by a
-/// kernel socket. The other holders must fetch that socket from the daemon.
-pub const REPLACED: u64 = 1 << 31;
+pub const ANCILLARY: u64 = 0xffff << 16;
 /// The `SO_SNDBUF` to apply when the handshake completes, or 0 for the default.
 pub const SEND_BUFFER: u64 = 0xffff_ffff << 32;
 

@@ -2,8 +2,7 @@
 //!
 //! Duplicates of the descriptor, possibly in other processes, still refer to the kernel socket. So
 //! the daemon keeps the pair for them, and the kernel socket is shut down as a signal. Each
-//! duplicate notices that at its next call, and fetches the pair. If the connection fails, a kernel
-//! socket replaces the pair again, and the pair's duplicates fetch that socket in the same way.
+//! duplicate notices that at its next call, and fetches the pair.
 
 use std::ffi::c_int;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
@@ -22,6 +21,7 @@ use rustix::net::{AddressFamily, Shutdown, SocketFlags};
 use super::{epoll, flags};
 use crate::process::daemon::{self, ReplyWait, UNANSWERED};
 use crate::process::forks::ForkGuard;
+use crate::process::hidden;
 use crate::process::table::{LocalFlags, Socket, State};
 use crate::sys::result::{CallError, Result, checked, fail};
 use crate::sys::{kernel, real};
@@ -40,7 +40,9 @@ pub fn changes_file_flags(command: c_int) -> bool {
 /// Creates a weak reference: an epoll instance that identifies `fd` to the daemon without keeping
 /// it open.
 pub fn weak_reference(fd: BorrowedFd) -> Result<Descriptor> {
-    let weak: Descriptor = rustix::event::epoll::create(CreateFlags::CLOEXEC)?.into();
+    let weak: Descriptor =
+        hidden::retry_beyond_limit(|| Ok(rustix::event::epoll::create(CreateFlags::CLOEXEC)?))?
+            .into();
     rustix::event::epoll::add(&weak, fd, EventData::new_u64(0), EventFlags::ONESHOT)?;
     Ok(weak)
 }
@@ -122,21 +124,6 @@ pub fn replace(socket: Socket, new: BorrowedFd, state: State) -> Result<()> {
         socket.slot.set_state(state);
         Ok(())
     })
-}
-
-/// Replaces the pair of a connection that has ended by the kernel socket `new`. If the pair may
-/// have duplicates, the daemon keeps `new` for them.
-pub fn replace_pair(socket: Socket, new: BorrowedFd, state: State) -> Result<()> {
-    let share = || {
-        let weak = weak_reference(socket.fd)?;
-        let attachments = Attachments::of(FdKind::WeakReference, weak.as_fd())
-            .with(FdKind::KernelSocket, Some(new));
-        daemon::exchange(&Request::Replace, attachments, ReplyWait::Short)
-    };
-    if !socket.slot.is_private() && matches!(share(), Ok(_) | Err(UNANSWERED)) {
-        flags::set(socket.fd, flags::REPLACED, true);
-    }
-    replace(socket, new, state)
 }
 
 /// Describes the pair that will replace a kernel socket.

@@ -4,7 +4,7 @@
 //! the pair's end-of-file and errors into the ones that the kernel's TCP would give.
 
 use std::ffi::c_int;
-use std::os::fd::{AsRawFd, BorrowedFd};
+use std::os::fd::BorrowedFd;
 
 use ipxcontrol::{CloseReason, SocketMetadata, pair};
 use rustix::event::PollFlags;
@@ -26,12 +26,12 @@ pub fn is_connecting(socket: Socket) -> bool {
         return false;
     }
     let events = kernel::events(socket.fd, PollFlags::OUT);
-    if events.contains(PollFlags::HUP) {
-        return false;
-    }
     let needs_default_buffer =
         socket.slot.is_private() && socket.slot.has(LocalFlags::NEEDS_DEFAULT_BUFFER);
-    if needs_default_buffer || pair::has_connecting_buffer(socket.fd) == Ok(true) {
+    // A pair that has hung up keeps the small buffer, which shows that it was never used.
+    if !events.contains(PollFlags::HUP)
+        && (needs_default_buffer || pair::has_connecting_buffer(socket.fd) == Ok(true))
+    {
         if events.is_empty() {
             return true;
         }
@@ -54,15 +54,11 @@ pub enum PairStatus {
     HungUp,
 }
 
-/// Waits for the end of the handshake. `pair` is either
-/// the socket's own descriptor, or a duplicate that outlasts a `close` in another thread.
-pub fn wait_for_handshake(socket: Socket, pair: BorrowedFd, wait: &Wait) -> Result<PairStatus> {
+/// Waits for the end of the handshake.
+pub fn wait_for_handshake(socket: Socket, wait: &Wait) -> Result<PairStatus> {
     loop {
-        let [events, _] = wait.until([watch(pair.as_raw_fd(), libc::POLLOUT), watch(-1, 0)])?;
-        // After a signal, the kernel restarts the call and looks the descriptor up again.
-        if events == 0 || pair.as_raw_fd() == socket.number() {
-            socket.check_open()?;
-        }
+        let [events, _] = wait.until([watch(socket.number(), libc::POLLOUT), watch(-1, 0)])?;
+        socket.check_open()?;
         if events != 0 {
             return Ok(match events {
                 libc::POLLOUT => PairStatus::Writable,
@@ -78,7 +74,7 @@ pub fn prepare_to_write(socket: Socket, call_flags: c_int) -> Result<()> {
         if kernel::is_nonblocking(socket.fd, call_flags)? {
             return fail(libc::EAGAIN);
         }
-        wait_for_handshake(socket, socket.fd, &Wait::new(socket.fd, Timeout::Send)?)?;
+        wait_for_handshake(socket, &Wait::new(socket.fd, Timeout::Send)?)?;
     }
     Ok(())
 }
@@ -152,14 +148,6 @@ fn is_closed(fd: BorrowedFd) -> bool {
     kernel::has_hung_up(fd) && (end_of(fd) != End::Clean || flags::of(fd) & flags::READ_SHUT == 0)
 }
 
-/// Makes the next call check whether another [holder](crate::sockets::identify) has disconnected
-/// the socket to reuse it.
-fn expect_replacement(socket: Socket) {
-    if !socket.slot.is_private() {
-        socket.slot.set_flags(LocalFlags::ESTABLISHED, false);
-    }
-}
-
 /// Converts the `result` of reading up to `capacity` bytes from the pair into what TCP would
 /// return.
 pub fn after_read(socket: Socket, capacity: usize, result: Result<isize>) -> Result<isize> {
@@ -168,7 +156,6 @@ pub fn after_read(socket: Socket, capacity: usize, result: Result<isize>) -> Res
         Err(CallError::Errno(libc::ECONNRESET)) => {}
         result => return result,
     }
-    expect_replacement(socket);
     match end_of(socket.fd) {
         // The pair was closed by a call that bypassed the library, and this is another file.
         End::Lost(_) if SocketMetadata::of(socket.fd).is_none() => {
@@ -184,7 +171,6 @@ pub fn after_read(socket: Socket, capacity: usize, result: Result<isize>) -> Res
 pub fn after_write(socket: Socket, result: Result<isize>) -> Result<isize> {
     match result {
         Err(CallError::Errno(libc::EPIPE | libc::ECONNRESET)) if kernel::has_hung_up(socket.fd) => {
-            expect_replacement(socket);
             fail(report_once(socket.fd, end_of(socket.fd)).unwrap_or(libc::EPIPE))
         }
         result => result,

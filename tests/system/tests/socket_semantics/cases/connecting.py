@@ -85,3 +85,18 @@ def refused_socket_keeps_its_options_and_takes_more():
     sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPCNT, 5)
     expect(sock.getsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPIDLE), 77)
     expect(sock.getsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPCNT), 5)
+
+
+@case(bound_to=("wildcard", "own_address"))
+def second_attempt_keeps_the_port_and_the_options(bound_to):
+    sock, closed = tcp(), (address_of("PEER"), peer.CLOSED)
+    sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPIDLE, 77)
+    sock.bind(("" if bound_to == "wildcard" else address_of("OWN"), 5000))
+    sock.setblocking(False)
+    expect(outcome(sock.connect, closed), "EINPROGRESS")
+    events(sock, select.POLLOUT)
+    expect(outcome(sock.connect, closed), "ECONNREFUSED")
+    sock.setblocking(True)
+    sock.connect(peer.echo_address())
+    expect(sock.getsockname(), (address_of("OWN"), 5000))
+    expect(sock.getsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPIDLE), 77)

@@ -4,6 +4,7 @@ import multiprocessing
 import os
 import select
 import socket
+import struct
 from socket import socket as Socket
 
 import peer
@@ -192,16 +193,26 @@ def success_of_connect_is_reported_once_in_all(copy, first):
 @for_each_copy
 def second_attempt_after_a_refusal_connects_both(copy, first):
     one, other = in_order(copy(tcp), first)
-    closed = address_of("PEER"), peer.CLOSED
-    one.do(Socket.setsockopt, socket.IPPROTO_TCP, socket.TCP_KEEPIDLE, 77)
-    expect(one.do(start_connecting, closed), None)
-    expect(other.do(Socket.getpeername), "ENOTCONN")
-    expect(one.do(Socket.connect, closed), "ECONNREFUSED")
-    one.do(Socket.setblocking, True)
-    other.do(Socket.setblocking, True)
+    expect(one.do(Socket.connect, (address_of("PEER"), peer.CLOSED)), "ECONNREFUSED")
     expect(one.do(Socket.connect, peer.echo_address()), None)
     expect_echo_through(one, other)
-    expect(other.do(Socket.getsockopt, socket.IPPROTO_TCP, socket.TCP_KEEPIDLE), 77)
+
+
+@case()
+def refused_socket_is_an_ordinary_ip_socket_again():
+    server, sock = socket.create_server(("127.0.0.1", PORT)), tcp()
+    sock.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+    if (child := os.fork()) == 0:
+        os._exit(0)
+    os.waitpid(child, 0)
+    expect(outcome(sock.connect, (address_of("PEER"), peer.CLOSED)), "ECONNREFUSED")
+    sock.connect(server.getsockname())
+    accepted, _ = server.accept()
+    with select.epoll() as epoll:
+        epoll.register(sock, select.EPOLLOUT)
+        sock.close()
+        expect(epoll.poll(0), [])
+    expect(outcome(accepted.recv, 1), "ECONNRESET")
 
 
 @case(copy=(dup, fork))
