@@ -58,10 +58,14 @@ impl TcpStream {
     pub(crate) fn wait_until_connected(self) -> io::Result<Self> {
         let mut writable = [PollFd::new(self.as_fd(), PollFlags::POLLOUT)];
         while poll(&mut writable, PollTimeout::NONE) == Err(Errno::EINTR) {}
+        let has_hung_up =
+            (writable[0].revents()).is_some_and(|events| events.contains(PollFlags::POLLHUP));
         // Report only a failure to connect. If the peer accepted and then reset, it may have sent
         // data first, so a later read reports that error.
         match CloseReason::of(self.as_fd()) {
             Some(CloseReason::ConnectFailed(errno)) => Err(io::Error::from_raw_os_error(errno)),
+            // The daemon was killed, and so gave no reason.
+            None if has_hung_up => Err(io::Error::from_raw_os_error(libc::ENETDOWN)),
             _ => Ok(self),
         }
     }

@@ -1,5 +1,5 @@
-//! Kills the daemon during a blocked write. A later read through a copy of the socket must fail,
-//! and not report end-of-file.
+//! Kills the daemon during a blocked call. A `connect` must fail. After a write, a read through a
+//! copy of the socket must fail, and not report end-of-file.
 
 use std::io::Read;
 
@@ -36,4 +36,17 @@ fn a_read_in_a_forked_child_is_an_error() {
 #[test]
 fn a_read_through_stdio_is_an_error() {
     assert_eq!(read_after_the_write("stdio"), "error\n");
+}
+
+#[test]
+fn the_rust_clients_connect_fails_if_the_daemon_is_killed_during_the_handshake() {
+    let lan = Lan::default();
+    let node = lan.node(1);
+    let client = node.client();
+    let silent = client.resolve("2a.020000000009").unwrap().port(9);
+    let attempt = std::thread::spawn(move || client.connect(silent).map(drop));
+    eventually("the SYN is repeated", || node.counter("tcpRetransSegs") > 0);
+    node.daemon.signal(Signal::SIGKILL);
+    let error = attempt.join().unwrap().unwrap_err();
+    assert_eq!(error.kind(), std::io::ErrorKind::NetworkDown);
 }
