@@ -116,6 +116,11 @@ impl Wait {
     }
 }
 
+/// Whether any signal has a handler without `SA_RESTART`.
+pub fn can_be_interrupted() -> bool {
+    handlers().1 != 0
+}
+
 /// The signals whose handlers restart calls, and those whose handlers interrupt them.
 fn handlers() -> (u64, u64) {
     for signal in members(CHANGED.swap(0, SeqCst)) {

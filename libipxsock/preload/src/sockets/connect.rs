@@ -26,7 +26,7 @@ use super::unbound_ipx::{self, UnboundIpx};
 use super::{identify, options};
 use crate::process::hidden;
 use crate::process::table::{LocalFlags, Socket, State};
-use crate::process::wait::Wait;
+use crate::process::wait::{self, Wait};
 use crate::sys::kernel::{self, KernelSocket};
 use crate::sys::result::{CallError, Result, fail};
 
@@ -155,10 +155,11 @@ pub fn start(socket: Socket, local: Local, remote: Address, initial_flags: u64) 
 
 /// The result of a blocking `connect` whose descriptor another thread has closed. As in the kernel,
 /// the attempt has continued, on a duplicate that the closing thread made. If it has not finished,
-/// a signal ended the wait with `error`.
+/// a signal ended the wait.
 fn after_close(waiter: Option<Waiter>, error: CallError) -> Result<()> {
     let duplicate = waiter.as_ref().and_then(Waiter::duplicate).ok_or(error)?;
     match kernel::events(duplicate.fd, PollFlags::OUT) {
+        events if events.is_empty() && wait::can_be_interrupted() => fail(libc::EINTR),
         events if events.is_empty() => Err(error),
         PollFlags::OUT => Ok(()),
         _ => stream::connect_failure(duplicate.fd).map_or(Ok(()), fail),
