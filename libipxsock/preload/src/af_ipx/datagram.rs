@@ -35,7 +35,7 @@ pub fn send(
     message: &Outgoing,
     call_flags: c_int,
 ) -> Result<isize> {
-    let flags = flags::of(socket.fd);
+    let flags = flags::load(socket.fd);
     let (remote, packet_type) = match message.name() {
         None if flags & flags::CONNECTED == 0 => return fail(libc::ENOTCONN),
         None => (None, flags::field(flags, flags::PACKET_TYPE) as u8),
@@ -78,7 +78,7 @@ pub fn receive(
             let remote = header.remote.ok_or(CallError::Errno(libc::EPROTO))?;
             message.set_name(remote, header.packet_type).map(|()| len)
         }
-        None if flags::of(socket.fd) & flags::READ_SHUT != 0 => Ok(0),
+        None if flags::load(socket.fd) & flags::READ_SHUT != 0 => Ok(0),
         None => fail(libc::ENETDOWN),
     }
 }

@@ -103,7 +103,8 @@ pub fn get(socket: Socket, level: c_int, name: c_int) -> Result<c_int> {
         }
         (SOL_IPX, _) => {
             let mask = mask(socket, name)?;
-            let flags = unbound(socket).map_or_else(|| flags::of(socket.fd), |state| state.options);
+            let flags =
+                unbound(socket).map_or_else(|| flags::load(socket.fd), |state| state.options);
             Ok(flags::field(flags, mask) as c_int)
         }
         _ => Err(CallError::PassThrough),

@@ -65,7 +65,7 @@ fn describe(metadata: SocketMetadata) -> Result<Description> {
 
 /// Whether an `AF_IPX` datagram socket has a peer.
 fn is_connected(socket: Socket) -> bool {
-    flags::of(socket.fd) & flags::CONNECTED != 0
+    flags::load(socket.fd) & flags::CONNECTED != 0
 }
 
 fn local(socket: Socket) -> Result<Address> {

@@ -114,7 +114,7 @@ fn shut_down(socket: Socket, how: Shutdown) -> Result<()> {
             // The kernel socket is not connected, so its `shutdown` fails with `ENOTCONN`, though
             // it takes effect.
             kernel_shutdown(how).or_else(|error| {
-                match flags::of(companion.fd()) & flags::CONNECTED {
+                match flags::load(companion.fd()) & flags::CONNECTED {
                     0 => Err(error),
                     _ => Ok(()),
                 }

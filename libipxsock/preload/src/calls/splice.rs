@@ -24,7 +24,7 @@ fn write_to(socket: Socket, transfer: impl FnOnce(c_int) -> isize) -> Result<isi
         // the socket's peer.
         State::UdpWithCompanion => {
             let companion = Companion::checked(socket)
-                .filter(|companion| flags::of(companion.fd()) & flags::CONNECTED != 0);
+                .filter(|companion| flags::load(companion.fd()) & flags::CONNECTED != 0);
             checked(transfer(
                 companion.as_ref().ok_or(CallError::PassThrough)?.number(),
             ))

@@ -65,7 +65,7 @@ pub fn on_pair(listener: Socket, key: SocketKey, flags: c_int) -> Result<Accepte
     loop {
         match from_pair(listener, listener.fd, key, flags) {
             Ok(Some(accepted)) => return Ok(accepted),
-            Ok(None) if flags::of(listener.fd) & flags::READ_SHUT != 0 => {
+            Ok(None) if flags::load(listener.fd) & flags::READ_SHUT != 0 => {
                 return fail(libc::EINVAL);
             }
             Ok(None) => return fail(libc::ENETDOWN),

@@ -184,7 +184,7 @@ pub fn repeat(socket: Socket, key: SocketKey) -> Result<()> {
         }
         wait_for_handshake(socket, &Wait::new(socket.fd, Timeout::Send)?)?;
     }
-    if flags::of(socket.fd) & flags::CONNECT_REPORTED != 0 {
+    if flags::load(socket.fd) & flags::CONNECT_REPORTED != 0 {
         return fail(libc::EISCONN);
     }
     if !kernel::has_hung_up(socket.fd) {

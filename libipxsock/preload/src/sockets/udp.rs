@@ -166,7 +166,7 @@ pub fn after_kernel_connect(socket: Socket) -> Result<()> {
         && server::is_reachable_from_node(&kernel)
         && !kernel::has_peer(socket.fd);
     if let Some(companion) = Companion::checked(socket)
-        && flags::of(companion.fd()) & flags::CONNECTED != 0
+        && flags::load(companion.fd()) & flags::CONNECTED != 0
     {
         flags::set(companion.fd(), flags::CONNECTED, false);
         socket.slot.set_flags(LocalFlags::FILTERED, true);
@@ -181,7 +181,7 @@ pub fn after_kernel_connect(socket: Socket) -> Result<()> {
 /// The daemon's description of a socket that is connected to one of the node's peers.
 pub fn connection(socket: Socket) -> Result<Description> {
     let companion = Companion::checked(socket)
-        .filter(|companion| flags::of(companion.fd()) & flags::CONNECTED != 0);
+        .filter(|companion| flags::load(companion.fd()) & flags::CONNECTED != 0);
     let describe = Request::Describe {
         socket: companion.ok_or(CallError::PassThrough)?.key(),
     };
@@ -228,7 +228,7 @@ fn is_on_node(socket: Socket) -> bool {
             socket.slot.state() == State::UdpWithCompanion && socket.slot.has(LocalFlags::ON_NODE)
         }
         false => Companion::of(socket.slot)
-            .is_some_and(|companion| flags::of(companion.fd()) & flags::ON_NODE != 0),
+            .is_some_and(|companion| flags::load(companion.fd()) & flags::ON_NODE != 0),
     }
 }
 
@@ -238,7 +238,7 @@ pub fn send_to_peer(socket: Socket, message: &Outgoing, call_flags: c_int) -> Re
         let companion = Companion::of(socket.slot).ok_or(CallError::PassThrough)?;
         let is_connected = match socket.slot.is_private() {
             true => socket.slot.has(LocalFlags::FILTERED),
-            false => flags::of(companion.fd()) & flags::CONNECTED != 0,
+            false => flags::load(companion.fd()) & flags::CONNECTED != 0,
         };
         if !is_connected {
             return Err(CallError::PassThrough);
@@ -398,7 +398,7 @@ fn from_companion(socket: Socket, message: &mut Incoming, call_flags: c_int) -> 
         )?;
     }
     if let Some(local) = header.local.filter(|_| message.wants_control())
-        && let requested @ 1.. = flags::field(flags::of(companion.fd()), flags::ANCILLARY)
+        && let requested @ 1.. = flags::field(flags::load(companion.fd()), flags::ANCILLARY)
     {
         ancillary::append(
             message,

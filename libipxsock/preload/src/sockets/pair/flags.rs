@@ -38,7 +38,7 @@ pub const ANCILLARY: u64 = 0xffff << 16;
 pub const SEND_BUFFER: u64 = 0xffff_ffff << 32;
 
 /// Reads the flags. They are stored inverted, because the option's initial value is all ones.
-pub fn of(fd: BorrowedFd) -> u64 {
+pub fn load(fd: BorrowedFd) -> u64 {
     !option(fd, SOL_SOCKET, SO_MAX_PACING_RATE, u64::MAX).unwrap_or(u64::MAX)
 }
 
@@ -56,7 +56,7 @@ pub fn store(fd: BorrowedFd, flags: u64) {
 }
 
 pub fn set_field(fd: BorrowedFd, mask: u64, value: u64) {
-    let old = of(fd);
+    let old = load(fd);
     if with_field(old, mask, value) != old {
         store(fd, with_field(old, mask, value));
     }

@@ -26,7 +26,7 @@ pub fn send(
     }
     stream::prepare_to_write(socket, call_flags)?;
     let header = Header {
-        packet_type: flags::field(flags::of(socket.fd), flags::PACKET_TYPE) as u8,
+        packet_type: flags::field(flags::load(socket.fd), flags::PACKET_TYPE) as u8,
         has_more: call_flags & libc::MSG_MORE != 0,
         ..Header::default()
     };
@@ -45,7 +45,7 @@ pub fn receive(
     let Some((header, len)) = datagram::receive(socket.fd, key, message, call_flags)? else {
         return match CloseReason::of(socket.fd).map(CloseReason::errno) {
             Some(errno) => errno.map_or(Ok(0), fail),
-            None if flags::of(socket.fd) & flags::READ_SHUT != 0 => Ok(0),
+            None if flags::load(socket.fd) & flags::READ_SHUT != 0 => Ok(0),
             None => fail(libc::ECONNRESET),
         };
     };

@@ -37,7 +37,7 @@ pub fn is_connecting(socket: Socket) -> bool {
         }
         let send_buffer = match needs_default_buffer {
             true => 0,
-            false => flags::field(flags::of(socket.fd), flags::SEND_BUFFER) as usize,
+            false => flags::field(flags::load(socket.fd), flags::SEND_BUFFER) as usize,
         };
         let _ = pair::set_send_buffer(socket.fd, (send_buffer != 0).then_some(send_buffer));
     }
@@ -94,7 +94,7 @@ fn end_of(fd: BorrowedFd) -> End {
         Some(None) => End::Clean,
         Some(Some(libc::ENETDOWN)) => End::Lost(libc::ENETDOWN),
         // The program shut down both directions itself, which the daemon treats as a close.
-        None | Some(Some(libc::ECONNABORTED)) if flags::of(fd) & flags::READ_SHUT != 0 => {
+        None | Some(Some(libc::ECONNABORTED)) if flags::load(fd) & flags::READ_SHUT != 0 => {
             End::Clean
         }
         Some(Some(errno)) => End::Failed(errno),
@@ -108,7 +108,7 @@ fn report_once(fd: BorrowedFd, end: End) -> Option<c_int> {
     let (End::Failed(errno) | End::Lost(errno)) = end else {
         return None;
     };
-    let old = flags::of(fd);
+    let old = flags::load(fd);
     flags::store(fd, old | flags::ERROR_REPORTED);
     if let End::Failed(_) = end {
         // Clear the pair's own pending error, or `poll` would keep reporting `POLLERR`.
@@ -132,7 +132,7 @@ pub fn connect_failure(fd: BorrowedFd) -> Option<c_int> {
     match CloseReason::of(fd) {
         Some(CloseReason::ConnectFailed(errno)) => Some(errno),
         Some(_) => None,
-        None if flags::of(fd) & flags::READ_SHUT != 0 => Some(libc::ECONNRESET),
+        None if flags::load(fd) & flags::READ_SHUT != 0 => Some(libc::ECONNRESET),
         None => Some(libc::ENETDOWN),
     }
 }
@@ -145,7 +145,7 @@ pub fn is_connected(socket: Socket) -> bool {
 /// Whether the connection is closed. A hang-up alone does not prove it, because the program's own
 /// `SHUT_RDWR` causes one too.
 fn is_closed(fd: BorrowedFd) -> bool {
-    kernel::has_hung_up(fd) && (end_of(fd) != End::Clean || flags::of(fd) & flags::READ_SHUT == 0)
+    kernel::has_hung_up(fd) && (end_of(fd) != End::Clean || flags::load(fd) & flags::READ_SHUT == 0)
 }
 
 /// Converts the `result` of reading up to `capacity` bytes from the pair into what TCP would
@@ -233,7 +233,7 @@ pub fn shutdown(socket: Socket, how: Shutdown) -> Result<()> {
     }
     // As in Linux, shutting down either direction aborts a connection attempt.
     let how = if was_connecting { Shutdown::Both } else { how };
-    let old = flags::of(socket.fd);
+    let old = flags::load(socket.fd);
     let new = flags::with_field(old, flags::CONNECT_REPORTED, (!was_connecting).into());
     let new = if how == Shutdown::Write {
         new
