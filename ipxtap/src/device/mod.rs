@@ -51,6 +51,7 @@ pub(crate) trait Device: Send {
         Ok(())
     }
 
+    /// Whether the device can carry frames, and if not, why.
     fn state(&self) -> DeviceState {
         DeviceState::Up
     }

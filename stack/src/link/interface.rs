@@ -10,8 +10,13 @@ use crate::counters;
 use crate::support::queue::PacketQueue;
 use crate::wire::ipx::{self, MIN_MTU};
 
-/// The size in bytes of the control queue, which holds RIP, SAP and echo packets.
+/// The size in bytes of the [control queue](Interface::control).
 const CONTROL_LIMIT: usize = 16 << 10;
+
+/// How many dequeued bytes the ordinary transmit queue and the inbox leave in their buffers before
+/// they reuse that space. It limits neither queue: [`LinkConfig`] has the transmit queue's limits,
+/// and the stack empties the inbox after each call into the link.
+const COMPACT_AFTER: usize = 64 << 10;
 
 /// The most log messages that can be queued. Further ones are dropped.
 const MAX_NOTICES: usize = 32;
@@ -55,8 +60,9 @@ pub struct Interface {
     pub counters: Counters,
     /// The transmit queue for ordinary packets.
     pub(crate) queue: PacketQueue<(Payload, Neighbour)>,
-    /// The transmit queue for RIP, SAP and echo packets. Sending alternates between this and
-    /// `queue`, so that a bulk transfer on a slow line cannot starve RIP.
+    /// The transmit queue for RIP, SAP, and the IPX echo packets that this node forwards or sends
+    /// as replies. Sending alternates between this and `queue`, so that a bulk transfer on a slow
+    /// line cannot starve RIP.
     pub(crate) control: PacketQueue<(Payload, Neighbour)>,
     /// Whether the last packet sent came from `control`.
     control_went_last: bool,
@@ -73,10 +79,10 @@ impl Interface {
     pub(super) fn new(mut config: LinkConfig) -> Self {
         config.mtu = config.mtu.clamp(MIN_MTU, u16::MAX.into());
         Self {
-            queue: PacketQueue::new(64 << 10),
+            queue: PacketQueue::new(COMPACT_AFTER),
             control: PacketQueue::new(CONTROL_LIMIT),
             control_went_last: false,
-            inbox: PacketQueue::new(64 << 10),
+            inbox: PacketQueue::new(COMPACT_AFTER),
             config,
             counters: Counters::default(),
             is_up: false,
@@ -86,8 +92,7 @@ impl Interface {
         }
     }
 
-    /// Whether IPX is running on the link. IPv4 ignores this state, so that an IPv4 packet can make
-    /// a link that is down connect to its peer.
+    /// Whether IPX is running on the link. IPv4 ignores this state.
     pub fn is_up(&self) -> bool {
         self.is_up
     }
@@ -146,7 +151,7 @@ impl Interface {
     }
 
     /// Adds a packet to any running capture. A link calls this for the packets that it sends or
-    /// consumes itself, such as IPXWAN's, since those never pass through the queues.
+    /// consumes itself, such as DOSBox's registration, since those never pass through the queues.
     pub fn record(&mut self, direction: Direction, packet: Packet) {
         // On Ethernet, the link table captures the real frames instead.
         if self.config.medium != Medium::Ethernet {

@@ -14,7 +14,8 @@ pub(crate) struct PacketQueue<Meta = ()> {
 }
 
 impl<Meta: Copy> PacketQueue<Meta> {
-    /// A queue that is full at `limit` bytes.
+    /// A queue that is full at `limit` bytes. It also compacts its buffer whenever that many bytes
+    /// have been dequeued.
     pub fn new(limit: usize) -> Self {
         Self {
             bytes: Vec::new(),

@@ -11,8 +11,9 @@ use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 
 use super::flags::{Flags, from_hex};
 
-/// Each read becomes one TSDU. This size exactly fills two of the largest TPDUs of class 2: 65,531
-/// bytes each, less a header of 5.
+/// The most bytes in one read of stdin. Without `--hex`, a read becomes one TSDU, or several if it
+/// exceeds `--max-tsdu`. This size exactly fills two of the largest TPDUs of class 2: 65,531 bytes
+/// each, less a header of 5.
 const READ_SIZE: usize = 2 * 65_526;
 
 const EXPEDITED: char = '!';

@@ -8,12 +8,16 @@ use crate::{Status, StreamId};
 
 /// The protocol that runs on a line while its stream is open. It retries by itself after a failure.
 pub trait LineDiscipline: Send {
+    /// Processes one frame, whose HDLC flags, escapes and check sequence have been removed.
     fn receive(&mut self, cx: &mut Context, frame: &[u8]);
 
+    /// Runs the timers that are due.
     fn poll(&mut self, cx: &mut Context);
 
+    /// Takes outgoing packets from the discipline's links, and sends them with [`send_frame`].
     fn transmit(&mut self, cx: &mut Context);
 
+    /// When [`poll`](Self::poll) next has work.
     fn deadline(&self) -> Option<Instant>;
 
     /// Removes the discipline's links from the stack, and tells the peer if the protocol can.
@@ -22,8 +26,10 @@ pub trait LineDiscipline: Send {
     /// Whether the discipline has failed, and is only waiting to retry.
     fn has_failed(&self) -> bool;
 
+    /// Whether IPXWAN has brought up a link on at least one circuit of the line.
     fn is_up(&self) -> bool;
 
+    /// One entry for each circuit, for `ipx status`.
     fn status(&self) -> Vec<Status>;
 }
 

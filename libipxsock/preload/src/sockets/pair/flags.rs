@@ -10,7 +10,7 @@ use libc::{SO_MAX_PACING_RATE, SOL_SOCKET};
 
 use crate::sys::kernel::{option, set_option};
 
-/// A datagram socket is connected to one of the node's peers.
+/// A datagram socket is connected to a remote address that is reached through the node.
 pub const CONNECTED: u64 = 1 << 0;
 /// The program has shut the socket down for reading. Without this flag, that would look like the
 /// daemon's death.
@@ -47,6 +47,7 @@ pub fn field(flags: u64, mask: u64) -> u64 {
     (flags & mask) >> mask.trailing_zeros()
 }
 
+/// Returns `flags` with `value` in the bits of `mask`.
 pub fn with_field(flags: u64, mask: u64, value: u64) -> u64 {
     flags & !mask | (value << mask.trailing_zeros()) & mask
 }
@@ -55,6 +56,9 @@ pub fn store(fd: BorrowedFd, flags: u64) {
     let _ = set_option(fd, SOL_SOCKET, SO_MAX_PACING_RATE, !flags);
 }
 
+/// Stores `value` in the bits of `mask`. The load and the store are separate system calls, so this
+/// is not atomic between holders of the socket: if two update different flags at the same time, one
+/// update can be lost.
 pub fn set_field(fd: BorrowedFd, mask: u64, value: u64) {
     let old = load(fd);
     if with_field(old, mask, value) != old {

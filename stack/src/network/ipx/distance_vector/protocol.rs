@@ -11,7 +11,9 @@ use crate::wire::ipx::Header;
 /// A distance-vector protocol, implemented on the key type of its table: a network number for RIP,
 /// and a service for SAP.
 pub trait RoutingProtocol: Ord + Hash + Copy {
+    /// The protocol's well-known IPX socket number.
     const SOCKET: u16;
+    /// The packet type in the IPX header of its packets.
     const PACKET_TYPE: u8;
     /// The most entries in one response.
     const PER_PACKET: usize;

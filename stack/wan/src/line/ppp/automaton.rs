@@ -31,11 +31,14 @@ pub enum Verdict {
 
 /// The option handling of one control protocol. By default it requests no options and rejects all.
 pub trait ControlProtocol {
+    /// The number in the protocol field of its PPP frames.
     const PROTOCOL: u16;
 
     /// Appends the options for our Configure-Request.
     fn emit_options(&self, _out: &mut Vec<u8>) {}
 
+    /// Decides our answer to one option in the peer's Configure-Request. An error fails the
+    /// negotiation.
     fn check_option(
         &mut self,
         _cx: &mut Context,
@@ -51,6 +54,7 @@ pub trait ControlProtocol {
     /// Handles a value that the peer suggests in a Configure-Nak.
     fn on_nak(&mut self, _cx: &mut Context, _option: ConfigOption) {}
 
+    /// Handles an option of ours that the peer has refused in a Configure-Reject.
     fn on_reject(&mut self, _option: ConfigOption) {}
 }
 
