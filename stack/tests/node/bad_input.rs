@@ -7,7 +7,7 @@ use crate::udp::listening_beta;
 use crate::vectors::vector;
 
 #[track_caller]
-fn is_dropped_and_counted(mut station: Station, packet: &[u8], counter: &str) {
+fn assert_dropped_and_counted(mut station: Station, packet: &[u8], counter: &str) {
     station.receive_packet(packet);
     assert_eq!((station.datagram(), station.sent().len()), (None, 0));
     assert_eq!(
@@ -26,7 +26,7 @@ fn hello_with(at: usize, bytes: &[u8]) -> Vec<u8> {
 
 #[test]
 fn udp_from_another_socket() {
-    is_dropped_and_counted(
+    assert_dropped_and_counted(
         listening_beta(),
         &hello_with(28, &[0x40, 0x00]),
         "udpInErrors",
@@ -41,7 +41,7 @@ fn udp_with_a_wrong_checksum_or_length() {
         (34, &[0, 14]),
         (2, &[0, 35]),
     ] {
-        is_dropped_and_counted(listening_beta(), &hello_with(at, bytes), "udpInErrors");
+        assert_dropped_and_counted(listening_beta(), &hello_with(at, bytes), "udpInErrors");
     }
 }
 
@@ -50,7 +50,7 @@ fn tcp_from_another_socket_or_with_a_wrong_checksum_or_length() {
     for (at, byte) in [(29, 0x92), (46, 0), (42, 0xf0), (3, 40)] {
         let mut syn = vector("TCP SYN").remove(0);
         syn[at] = byte;
-        is_dropped_and_counted(Station::new("c0ffee.0200000000fe"), &syn, "tcpInErrs");
+        assert_dropped_and_counted(Station::new("c0ffee.0200000000fe"), &syn, "tcpInErrs");
     }
 }
 
@@ -63,7 +63,7 @@ fn ipx_with_a_wrong_length_or_source() {
         hello_with(2, &[0, 44]),
         hello_with(22, &[0xff; 6]),
     ] {
-        is_dropped_and_counted(listening_beta(), &packet, "ipxInHdrErrors");
+        assert_dropped_and_counted(listening_beta(), &packet, "ipxInHdrErrors");
     }
 }
 
@@ -74,7 +74,7 @@ fn ipx_for_another_or_from_ourselves() {
         (ALPHA, "2b.020000000002"),
         (BETA, BETA),
     ] {
-        is_dropped_and_counted(
+        assert_dropped_and_counted(
             listening_beta(),
             &udp_packet(from, to, b""),
             "ipxInDiscards",
@@ -84,7 +84,7 @@ fn ipx_for_another_or_from_ourselves() {
 
 #[test]
 fn ipx_for_an_unknown_socket() {
-    is_dropped_and_counted(
+    assert_dropped_and_counted(
         listening_beta(),
         &hello_with(16, &[0x04, 0x51]),
         "ipxInUnknownSockets",
@@ -135,13 +135,13 @@ fn impossible_fragments() {
         fragment(0x9092, 65_535, 0x9092, 65_535),
         ipx_packet(&ipx_header(ALPHA, BETA, ipxf::SOCKET), &[0; 9]),
     ] {
-        is_dropped_and_counted(listening_beta(), &packet, "ipxfReasmFails");
+        assert_dropped_and_counted(listening_beta(), &packet, "ipxfReasmFails");
     }
 }
 
 #[test]
 fn reassembled_udp_from_another_socket() {
-    is_dropped_and_counted(
+    assert_dropped_and_counted(
         listening_beta(),
         &fragment(0x9093, 0, 0x9092, 43),
         "udpInErrors",

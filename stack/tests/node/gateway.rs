@@ -57,7 +57,7 @@ fn gateway(reach: Reach) -> (Station, GatewayId) {
     (node, id)
 }
 
-fn closed_gateway() -> (Station, GatewayId) {
+fn outbound_only_gateway() -> (Station, GatewayId) {
     gateway(Reach::Published(Vec::new()))
 }
 
@@ -189,7 +189,7 @@ impl Station {
 
 #[test]
 fn a_syn_keeps_its_port_and_has_its_mss_clamped_or_supplied() {
-    let (mut node, id) = closed_gateway();
+    let (mut node, id) = outbound_only_gateway();
     let mut syn = segment((4000, 80), SYN, 100, 0);
     syn.options.mss = Some(1460);
     node.kernel_sends(id, syn.clone());
@@ -204,7 +204,7 @@ fn a_syn_keeps_its_port_and_has_its_mss_clamped_or_supplied() {
 
 #[test]
 fn a_flow_is_remapped_from_a_port_in_use_and_reserves_the_new_one() {
-    let (mut node, id) = closed_gateway();
+    let (mut node, id) = outbound_only_gateway();
     node.connect_from(4000).unwrap();
     node.peer_gets();
     node.kernel_sends(id, segment((4000, 80), SYN, 100, 0));
@@ -217,7 +217,7 @@ fn a_flow_is_remapped_from_a_port_in_use_and_reserves_the_new_one() {
 
 #[test]
 fn two_kernels_with_the_same_port_get_different_ones() {
-    let (mut node, first) = closed_gateway();
+    let (mut node, first) = outbound_only_gateway();
     let second = node
         .stack
         .gateways()
@@ -230,7 +230,7 @@ fn two_kernels_with_the_same_port_get_different_ones() {
 
 #[test]
 fn a_udp_port_is_held_until_it_has_been_idle() {
-    let (mut node, id) = closed_gateway();
+    let (mut node, id) = outbound_only_gateway();
     node.kernel_sends_packet(id, ip_header(Protocol::Udp), &udp_bytes(4000, b"x"));
     assert_eq!(node.flows_after(299), 1);
     assert_eq!(
@@ -319,7 +319,7 @@ fn a_privileged_gateway_gets_a_syn_before_an_older_unprivileged_one() {
 
 #[test]
 fn the_kernels_fragments_leave_as_ipxf() {
-    let ((mut node, id), mut beta) = (closed_gateway(), Station::new(BETA));
+    let ((mut node, id), mut beta) = (outbound_only_gateway(), Station::new(BETA));
     let bytes = udp_bytes(4000, &pattern(4000));
     for (n, chunk) in bytes.chunks(1480).enumerate().rev() {
         let header = ipv4::Header {
@@ -337,7 +337,7 @@ fn the_kernels_fragments_leave_as_ipxf() {
 
 #[test]
 fn bad_packets_are_counted_and_go_nowhere() {
-    let (mut node, id) = closed_gateway();
+    let (mut node, id) = outbound_only_gateway();
     let (header, bytes) = (ip_header(Protocol::Udp), udp_bytes(4000, b"data"));
     let source = Ipv4Addr::new(192, 0, 2, 1);
     node.kernel_sends_packet(id, ipv4::Header { source, ..header }, &bytes);
@@ -368,7 +368,7 @@ fn bad_packets_are_counted_and_go_nowhere() {
 
 #[test]
 fn a_flow_is_kept_for_days_while_open_and_for_a_minute_once_closed() {
-    let (mut node, id) = closed_gateway();
+    let (mut node, id) = outbound_only_gateway();
     node.establish(id, 4000);
     node.peer_sends(segment((80, 4000), FIN | ACK, 501, 101));
     node.kernel_sends(id, segment((4000, 80), FIN | ACK, 101, 502));
@@ -380,7 +380,7 @@ fn a_flow_is_kept_for_days_while_open_and_for_a_minute_once_closed() {
 
 #[test]
 fn a_reset_that_the_kernel_challenges_does_not_end_a_flow() {
-    let (mut node, id) = closed_gateway();
+    let (mut node, id) = outbound_only_gateway();
     node.establish(id, 4000);
     node.peer_sends(segment((80, 4000), ACK, 600, 101));
     node.peer_sends(segment((80, 4000), RST, 600, 0));
@@ -390,7 +390,7 @@ fn a_reset_that_the_kernel_challenges_does_not_end_a_flow() {
 
 #[test]
 fn a_blind_reset_does_not_end_an_idle_flow_and_an_exact_one_does() {
-    let (mut node, id) = closed_gateway();
+    let (mut node, id) = outbound_only_gateway();
     node.establish(id, 4000);
     node.peer_sends(segment((80, 4000), ACK, 1 << 30, 101));
     for seq in [500, 502, 1 << 30] {
@@ -403,7 +403,7 @@ fn a_blind_reset_does_not_end_an_idle_flow_and_an_exact_one_does() {
 
 #[test]
 fn an_abort_resets_each_end_at_the_numbers_that_it_may_expect() {
-    let (mut node, id) = closed_gateway();
+    let (mut node, id) = outbound_only_gateway();
     node.establish(id, 4000);
     node.kernel_sends(id, segment((4000, 80), FIN | ACK, 101, 501));
     node.peer_gets();
@@ -419,7 +419,7 @@ fn an_abort_resets_each_end_at_the_numbers_that_it_may_expect() {
 
 #[test]
 fn a_segment_of_no_flow_is_reset() {
-    let (mut node, id) = closed_gateway();
+    let (mut node, id) = outbound_only_gateway();
     node.kernel_sends(id, segment((4000, 80), ACK, 101, 501));
     assert_eq!(
         node.kernel_gets(id),
@@ -444,7 +444,7 @@ fn a_syn_flood_fills_the_table_but_evicts_no_connection() {
 
 #[test]
 fn a_full_table_evicts_and_resets_only_an_idle_connection() {
-    let (mut node, id) = closed_gateway();
+    let (mut node, id) = outbound_only_gateway();
     (0..MAX_FLOWS as u16).for_each(|n| node.establish(id, 4000 + n));
     let syn = segment((3000, 80), SYN, 100, 0);
     node.kernel_sends(id, syn.clone());

@@ -5,9 +5,10 @@ use ipxstack_itot::{Failure, Reason};
 
 use crate::script::{Normal, Script, changed, permissive};
 use crate::tpdus::{
-    CLASS_0, CLASS_2, EXPEDITED, OURS, PEER, PROTOCOL_ERROR, bytes, class_0_data,
-    class_0_partial_data, connect_request, connect_request_with_credit, disconnect_confirm,
-    disconnect_request, error_tpdu, expedited_ack, expedited_data, normal_data,
+    CLASS_0, CLASS_2, EXPEDITED, INVALID_PARAMETER_VALUE, INVALID_TPDU_TYPE, NO_CAUSE, OURS, PEER,
+    PROTOCOL_ERROR, bytes, class_0_data, class_0_partial_data, connect_request,
+    connect_request_with_credit, disconnect_confirm, disconnect_request, error_tpdu, expedited_ack,
+    expedited_data, normal_data,
 };
 
 /// A DT of class 0 with the number 1, which must be 0.
@@ -33,24 +34,32 @@ fn a_bad_tpkt_resets_the_connection_without_a_reply() {
 fn a_bad_first_tpdu_is_rejected() {
     let early = Failure::Unexpected("data before a connect request");
     for (tpdu, cause, failure) in [
-        (&*class_0_data("01"), 0, early),
+        (&*class_0_data("01"), NO_CAUSE, early),
         // Connect requests with wrong lengths or invalid sizes, and a TPDU of an unknown type.
-        ("07 e0 0000 bbbb 00", 0, ParseError::Overrun.into()),
-        ("04 e0 0000 bb", 0, ParseError::Truncated.into()),
-        ("00 e0 00", 0, ParseError::Truncated.into()),
-        ("09 e0 0000 bbbb 00 c20501", 0, ParseError::Truncated.into()),
-        ("07 e0 0000 bbbb 00 c2", 0, ParseError::Truncated.into()),
+        ("07 e0 0000 bbbb 00", NO_CAUSE, ParseError::Overrun.into()),
+        ("04 e0 0000 bb", NO_CAUSE, ParseError::Truncated.into()),
+        ("00 e0 00", NO_CAUSE, ParseError::Truncated.into()),
+        (
+            "09 e0 0000 bbbb 00 c20501",
+            NO_CAUSE,
+            ParseError::Truncated.into(),
+        ),
+        (
+            "07 e0 0000 bbbb 00 c2",
+            NO_CAUSE,
+            ParseError::Truncated.into(),
+        ),
         (
             "09 e0 0000 bbbb 00 c00106",
-            3,
+            INVALID_PARAMETER_VALUE,
             ParseError::Parameter(0xc0).into(),
         ),
         (
             "09 e0 0000 bbbb 00 f00100",
-            3,
+            INVALID_PARAMETER_VALUE,
             ParseError::Parameter(0xf0).into(),
         ),
-        ("02 30 00", 2, ParseError::Type(0x30).into()),
+        ("02 30 00", INVALID_TPDU_TYPE, ParseError::Type(0x30).into()),
     ] {
         let mut script = Script::listener(permissive());
         script.receives(tpdu);
@@ -68,7 +77,7 @@ fn class_0_has_no_credit_and_no_numbers() {
 
     let mut script = Script::open_class_0();
     script.receives(NUMBERED_DATA);
-    script.sends(&error_tpdu(PEER, 0));
+    script.sends(&error_tpdu(PEER, NO_CAUSE));
     script.fails(Failure::Unexpected("a TPDU number in class 0"));
 }
 
@@ -110,7 +119,7 @@ fn a_tsdu_over_the_limit_ends_the_connection() {
     ] {
         script.receives(tpdu);
     }
-    script.sends(&error_tpdu(PEER, 0));
+    script.sends(&error_tpdu(PEER, NO_CAUSE));
     script.delivers(&["0102", "Disconnect(Err(TooLong(2)))"]);
 }
 

@@ -393,14 +393,14 @@ fn each_wait_for_the_peer_has_a_limit() {
 #[test]
 fn options_that_fit_no_packet_are_refused() {
     let long_tsap = changed(class_2(), |it| it.called_tsap = Some(vec![0; 65]));
-    for (options, data) in [
+    for (options, data_len) in [
         (long_tsap, 0),
         (class_2(), 33),
         (sized(class_2(), 0), 0),
         (sized(class_2(), 1000), 0),
         (sized(class_2(), 65_536), 0),
     ] {
-        let result = Connection::connect(options, OURS, &vec![0; data]);
+        let result = Connection::connect(options, OURS, &vec![0; data_len]);
         assert!(matches!(result, Err(RequestError::Invalid(_))));
     }
 }

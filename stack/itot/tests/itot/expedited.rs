@@ -4,9 +4,10 @@ use ipxstack_itot::{Event, Expedited, Failure, Release, RequestError, SecondConn
 
 use crate::script::{Normal, Script, Second, permissive};
 use crate::tpdus::{
-    ACKNOWLEDGED, EXPEDITED, NON_BLOCKING, OURS, PEER, PROTOCOL_ERROR, REVERSE, UNSPECIFIED, bytes,
-    class_0_data, class_0_expedited, class_0_partial_data, disconnect_confirm, disconnect_request,
-    error_tpdu, expedited_ack, expedited_data, non_disruptive_disconnect, normal_data, tpkt,
+    ACKNOWLEDGED, EXPEDITED, NO_CAUSE, NON_BLOCKING, OURS, PEER, PROTOCOL_ERROR, REVERSE,
+    UNSPECIFIED, bytes, class_0_data, class_0_expedited, class_0_partial_data, disconnect_confirm,
+    disconnect_request, error_tpdu, expedited_ack, expedited_data, non_disruptive_disconnect,
+    normal_data, tpkt,
 };
 
 /// A newly accepted TCP connection whose first packet is `tpdu`, and that asks to be joined.
@@ -141,7 +142,7 @@ fn only_a_connection_that_expects_one_can_be_joined_and_only_once() {
             Err(RequestError::Closed)
         );
         client.connection.refuse_join();
-        client.sends(&error_tpdu(0, 0));
+        client.sends(&error_tpdu(0, NO_CAUSE));
     }
 }
 
@@ -222,7 +223,7 @@ fn the_second_connection_is_closed_first_and_must_not_be_rejected() {
             script.connection.should_send_fin(Second) && !script.connection.should_send_fin(Normal)
         );
         if is_rejected {
-            script.receives_on(Second, &error_tpdu(0, 0));
+            script.receives_on(Second, &error_tpdu(0, NO_CAUSE));
             script.fails(Failure::ExpeditedLost);
         } else {
             script.receives_fin(Second);

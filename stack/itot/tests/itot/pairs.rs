@@ -13,7 +13,7 @@ use crate::script::{changed, permissive};
 
 struct End {
     connection: Connection,
-    script: Vec<Tsdu>,
+    to_send: Vec<Tsdu>,
     sent: usize,
     received: Vec<Tsdu>,
     is_open: bool,
@@ -27,7 +27,7 @@ impl End {
         };
         Self {
             connection,
-            script: lengths.iter().enumerate().map(tsdu).collect(),
+            to_send: lengths.iter().enumerate().map(tsdu).collect(),
             sent: 0,
             received: Vec::new(),
             is_open: false,
@@ -35,7 +35,7 @@ impl End {
     }
 
     fn send(&mut self, disconnects: bool) {
-        let is_sent = match self.script.get(self.sent) {
+        let is_sent = match self.to_send.get(self.sent) {
             _ if !self.is_open => return,
             Some(Tsdu::Normal(data)) => self.connection.send(data).is_ok(),
             Some(Tsdu::Expedited(data)) => self.connection.send_expedited(data).is_ok(),
@@ -151,7 +151,7 @@ fn of_kind(tsdus: &[Tsdu], is_normal: bool) -> Vec<&Tsdu> {
 }
 
 /// For each expedited TSDU, the number of normal TSDUs before it.
-fn places(tsdus: &[Tsdu]) -> Vec<usize> {
+fn expedited_positions(tsdus: &[Tsdu]) -> Vec<usize> {
     let at = (0..tsdus.len()).filter(|&at| matches!(tsdus[at], Tsdu::Expedited(_)));
     at.enumerate().map(|(earlier, at)| at - earlier).collect()
 }
@@ -164,17 +164,17 @@ proptest! {
     #[test]
     fn all_is_delivered_once_and_in_order_before_an_orderly_release(
         options in options(),
-        scripts in [vec(any::<bool>(), 0..8), vec(any::<bool>(), 0..8)],
+        lengths in [vec(any::<bool>(), 0..8), vec(any::<bool>(), 0..8)],
         len in 0..600usize,
         disconnects in select(vec![[true, false], [false, true], [true, true]]),
         steps in vec((0..10u8, 1..200usize), 0..300),
-        slow in 0..10u8,
+        late_choice in 0..10u8,
     ) {
-        let scripts = scripts.map(|it| it.iter().map(|it| it.then_some(len)).collect::<Vec<_>>());
+        let lengths = lengths.map(|it| it.iter().map(|it| it.then_some(len)).collect::<Vec<_>>());
         let mut pair = Pair {
             ends: [
-                End::new(Connection::connect(options, 1, &[]).unwrap(), &scripts[0]),
-                End::new(Connection::listen(permissive()).unwrap(), &scripts[1]),
+                End::new(Connection::connect(options, 1, &[]).unwrap(), &lengths[0]),
+                End::new(Connection::listen(permissive()).unwrap(), &lengths[1]),
             ],
             disconnects,
             unjoined: None,
@@ -182,7 +182,7 @@ proptest! {
         };
         // After the random steps, run all steps in rotation, but let one kind start late.
         let rounds = (0..3000).map(|n| ((n % 10) as u8, n));
-        let rounds = rounds.filter(|&(choice, n)| choice != slow || n > 500);
+        let rounds = rounds.filter(|&(choice, n)| choice != late_choice || n > 500);
         for (choice, max) in steps.into_iter().chain(rounds.map(|(choice, _)| (choice, 999))) {
             pair.step(choice, max);
         }
@@ -192,12 +192,12 @@ proptest! {
         for (from, to) in [(0, 1), (1, 0)].map(|(from, to)| (&pair.ends[from], &pair.ends[to])) {
             prop_assert_eq!(from.connection.outcome(), Some(Ok(Release::Orderly)));
             for is_normal in [true, false] {
-                prop_assert_eq!(of_kind(&to.received, is_normal), of_kind(&from.script, is_normal));
+                prop_assert_eq!(of_kind(&to.received, is_normal), of_kind(&from.to_send, is_normal));
             }
             // RFC 2126 §6.8: with either option, later normal data never passes expedited data.
             let terms = from.connection.terms();
             if terms.acknowledged || terms.non_blocking || terms.expedited == Expedited::InBand {
-                let mut both = places(&to.received).into_iter().zip(places(&from.script));
+                let mut both = expedited_positions(&to.received).into_iter().zip(expedited_positions(&from.to_send));
                 prop_assert!(both.all(|(received, sent)| received <= sent));
             }
         }

@@ -34,6 +34,11 @@ pub const NORMAL: u8 = 0x80;
 pub const NEGOTIATION_FAILED: u8 = 0x82;
 pub const PROTOCOL_ERROR: u8 = 0x85;
 
+// The causes in an ER.
+pub const NO_CAUSE: u8 = 0;
+pub const INVALID_TPDU_TYPE: u8 = 2;
+pub const INVALID_PARAMETER_VALUE: u8 = 3;
+
 /// Decodes hex that may contain spaces.
 pub fn bytes(text: &str) -> Vec<u8> {
     hex::decode(text.replace(' ', "")).unwrap()

@@ -15,7 +15,7 @@ fn over_ipx_and_ip() -> [Endpoint; 2] {
 }
 
 #[test]
-fn a_connection_goes_to_its_own_family_and_else_to_the_unbound_listener() {
+fn a_connection_goes_to_its_own_family_and_else_to_the_unspec_listener() {
     let (mut alpha, mut beta) = (alpha(), beta_without_arp_entry());
     let listen = |scope: Scope| beta.stack.tcp_listen(scope.port(7), 8, Options::default());
     let all @ [ipx, inet, unspec] = SCOPES.map(listen).map(Result::unwrap);
@@ -38,7 +38,7 @@ fn a_connection_goes_to_its_own_family_and_else_to_the_unbound_listener() {
 }
 
 #[test]
-fn a_datagram_goes_to_its_own_family_and_else_to_the_unbound_socket() {
+fn a_datagram_goes_to_its_own_family_and_else_to_the_unspec_socket() {
     let (mut alpha, mut beta) = (alpha(), beta_without_arp_entry());
     let sender = alpha.bind(1025);
     let [ipx, inet, unspec] = SCOPES.map(|scope| beta.stack.udp_bind(scope.port(7)).unwrap());

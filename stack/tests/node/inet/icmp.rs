@@ -27,7 +27,7 @@ fn message((kind, code): (u8, u8), parameter: u32, data: &[u8]) -> Vec<u8> {
 }
 
 fn from_alpha(message: &[u8]) -> Vec<u8> {
-    ip_packet(&ip_header(1, ALPHA_IP, BETA_IP), message)
+    ip_packet(&ip_header(ICMP, ALPHA_IP, BETA_IP), message)
 }
 
 #[test]
@@ -42,7 +42,10 @@ fn an_echo_comes_back() {
 
 #[test]
 fn a_closed_port_and_an_unknown_protocol_are_reported() {
-    let unknown = ip_packet(&ip_header(253, ALPHA_IP, BETA_IP), &pattern(1000));
+    let unknown = ip_packet(
+        &ip_header(UNKNOWN_PROTOCOL, ALPHA_IP, BETA_IP),
+        &pattern(1000),
+    );
     let closed = udp_over_ip(ALPHA_IP, BETA_IP, b"hello");
     for (packet, error, quoted) in [
         (&closed, PORT_UNREACHABLE, &closed[..]),
@@ -56,7 +59,7 @@ fn a_closed_port_and_an_unknown_protocol_are_reported() {
 
 #[test]
 fn a_fragmented_datagram_is_refused_once_and_from_its_start() {
-    let [first, last] = halves(&udp_over_ip(ALPHA_IP, BETA_IP, &pattern(100)));
+    let [first, last] = two_fragments(&udp_over_ip(ALPHA_IP, BETA_IP, &pattern(100)));
     let first = with_options(&first);
     for order in [[&first, &last], [&last, &first]] {
         let mut beta = beta();
@@ -72,7 +75,7 @@ fn a_fragmented_datagram_is_refused_once_and_from_its_start() {
 fn a_reassembly_timeout_is_reported_with_fragment_zero() {
     let udp = udp_over_ip(ALPHA_IP, BETA_IP, &pattern(100));
     for packet in [udp, from_alpha(&message(ECHO, 0, &pattern(100)))] {
-        let first = with_options(&halves(&packet)[0]);
+        let first = with_options(&two_fragments(&packet)[0]);
         let middle = ipv4::Header {
             offset: 32,
             ..ipv4::Header::parse(&first).unwrap().0
@@ -102,7 +105,7 @@ fn a_broadcast_or_an_error_times_out_in_silence() {
         from_alpha(&message((200, 0), 0, &ours)),
     ] {
         let mut beta = beta();
-        beta.receives(IPV4, &halves(&packet)[0]);
+        beta.receives(IPV4, &two_fragments(&packet)[0]);
         assert_eq!((beta.waits(30).len(), beta.counter("ipReasmFails")), (0, 1));
     }
 }
@@ -114,7 +117,7 @@ fn reassembly_timeouts_share_the_rate_limit() {
         let header = ipv4::Header {
             identification,
             more_fragments: true,
-            ..ip_header(17, ALPHA_IP, BETA_IP)
+            ..ip_header(UDP, ALPHA_IP, BETA_IP)
         };
         beta.receives(IPV4, &ip_packet(&header, &[0; 8]));
     }
@@ -129,14 +132,17 @@ fn broadcasts_later_fragments_and_errors_get_no_answer() {
     for to in [SUBNET_BROADCAST, Ipv4Addr::BROADCAST] {
         beta.receives(IPV4, &udp_over_ip(ALPHA_IP, to, b""));
         beta.receives(IPV4, &syn_over_ip(ALPHA_IP, to));
-        beta.receives(IPV4, &ip_packet(&ip_header(253, ALPHA_IP, to), b""));
         beta.receives(
             IPV4,
-            &ip_packet(&ip_header(1, ALPHA_IP, to), &message(ECHO, 0, b"")),
+            &ip_packet(&ip_header(UNKNOWN_PROTOCOL, ALPHA_IP, to), b""),
+        );
+        beta.receives(
+            IPV4,
+            &ip_packet(&ip_header(ICMP, ALPHA_IP, to), &message(ECHO, 0, b"")),
         );
     }
     beta.receive(&[&[0xff; 6][..], &ROUTER.0, &IPV4, &hello].concat());
-    beta.receives(IPV4, &halves(&hello)[1]);
+    beta.receives(IPV4, &two_fragments(&hello)[1]);
     let ours = udp_over_ip(BETA_IP, ALPHA_IP, b"");
     beta.receives(IPV4, &from_alpha(&message(PORT_UNREACHABLE, 0, &ours)));
     beta.receives(IPV4, &from_alpha(&message((200, 0), 0, &ours)));
@@ -215,7 +221,7 @@ fn a_smaller_path_mtu_shrinks_the_segments() {
 }
 
 #[test]
-fn only_a_connected_socket_hears_of_a_closed_port_and_only_once() {
+fn only_a_connected_socket_is_told_of_a_closed_port_and_only_once() {
     let (mut alpha, mut beta) = (alpha(), beta());
     let [unconnected, connected, closed] = [1025, 1026, 1027].map(|port| alpha.bind(port));
     for socket in [connected, closed] {

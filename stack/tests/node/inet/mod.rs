@@ -25,8 +25,15 @@ const ABSENT: Ipv4Addr = Ipv4Addr::new(10, 1, 0, 3);
 const SUBNET_BROADCAST: Ipv4Addr = Ipv4Addr::new(10, 1, 255, 255);
 const OFF_SUBNET: Ipv4Addr = Ipv4Addr::new(192, 0, 2, 1);
 
+// EtherTypes.
 const IPV4: [u8; 2] = [8, 0];
 const ARP: [u8; 2] = [8, 6];
+
+// IP protocol numbers.
+const ICMP: u8 = 1;
+const TCP: u8 = 6;
+const UDP: u8 = 17;
+const UNKNOWN_PROTOCOL: u8 = 253;
 
 fn at(host: Ipv4Addr, port: u16) -> Endpoint {
     Host::Inet(host).port(port)
@@ -164,7 +171,7 @@ fn udp_over_ip(from: Ipv4Addr, to: Ipv4Addr, data: &[u8]) -> Vec<u8> {
     };
     let mut bytes = vec![0; datagram.wire_len()];
     datagram.emit(&mut bytes, &pseudo_header(Protocol::Udp, from, to));
-    ip_packet(&ip_header(17, from, to), &bytes)
+    ip_packet(&ip_header(UDP, from, to), &bytes)
 }
 
 /// A packet with a SYN from port 1025 to port 7.
@@ -177,11 +184,11 @@ fn syn_over_ip(from: Ipv4Addr, to: Ipv4Addr) -> Vec<u8> {
     };
     let mut bytes = vec![0; header.wire_len()];
     header.emit(&pseudo_header(Protocol::Tcp, from, to), &mut bytes);
-    ip_packet(&ip_header(6, from, to), &bytes)
+    ip_packet(&ip_header(TCP, from, to), &bytes)
 }
 
 /// Splits a packet into two fragments, after 16 bytes of its payload.
-fn halves(packet: &[u8]) -> [Vec<u8>; 2] {
+fn two_fragments(packet: &[u8]) -> [Vec<u8>; 2] {
     let (mut header, data) = ipv4::Header::parse(packet).unwrap();
     [(0, true, &data[..16]), (16, false, &data[16..])].map(|(offset, more, chunk)| {
         (header.offset, header.more_fragments) = (offset, more);

@@ -11,7 +11,7 @@ fn listening() -> Station {
 }
 
 #[track_caller]
-fn is_dropped_and_counted(packet: &[u8], counter: &str) {
+fn assert_dropped_and_counted(packet: &[u8], counter: &str) {
     let mut beta = listening();
     beta.receives(IPV4, packet);
     assert_eq!((beta.datagram(), beta.sent().len()), (None, 0));
@@ -34,11 +34,11 @@ fn options_are_skipped_and_padding_is_ignored() {
 #[test]
 fn a_wrong_version_length_or_checksum_is_dropped() {
     let hello = udp_over_ip(ALPHA_IP, BETA_IP, b"hello");
-    is_dropped_and_counted(&hello[..19], "ipInHdrErrors");
+    assert_dropped_and_counted(&hello[..19], "ipInHdrErrors");
     for (at, byte) in [(0, 0x65), (0, 0x44), (0, 0x4f), (3, 19), (3, 34), (8, 63)] {
         let mut packet = hello.clone();
         packet[at] = byte;
-        is_dropped_and_counted(&packet, "ipInHdrErrors");
+        assert_dropped_and_counted(&packet, "ipInHdrErrors");
     }
 }
 
@@ -53,10 +53,10 @@ fn a_martian_source_or_another_destination_is_dropped() {
     ];
     let martians = martians.map(|text| text.parse().unwrap());
     for source in martians.into_iter().chain([BETA_IP, SUBNET_BROADCAST]) {
-        is_dropped_and_counted(&udp_over_ip(source, BETA_IP, b""), "ipInAddrErrors");
+        assert_dropped_and_counted(&udp_over_ip(source, BETA_IP, b""), "ipInAddrErrors");
     }
     for destination in [ABSENT, Ipv4Addr::LOCALHOST, Ipv4Addr::new(224, 0, 0, 1)] {
-        is_dropped_and_counted(&udp_over_ip(ALPHA_IP, destination, b""), "ipInAddrErrors");
+        assert_dropped_and_counted(&udp_over_ip(ALPHA_IP, destination, b""), "ipInAddrErrors");
     }
 }
 
@@ -93,8 +93,11 @@ fn each_datagram_has_its_own_identification() {
 #[test]
 fn fragments_of_another_protocol_do_not_mix_in() {
     let mut beta = listening();
-    let [first, last] = halves(&udp_over_ip(ALPHA_IP, BETA_IP, &pattern(100)));
-    let [other, _] = halves(&ip_packet(&ip_header(253, ALPHA_IP, BETA_IP), &[9; 108]));
+    let [first, last] = two_fragments(&udp_over_ip(ALPHA_IP, BETA_IP, &pattern(100)));
+    let [other, _] = two_fragments(&ip_packet(
+        &ip_header(UNKNOWN_PROTOCOL, ALPHA_IP, BETA_IP),
+        &[9; 108],
+    ));
     [first, other, last]
         .iter()
         .for_each(|half| beta.receives(IPV4, half));
@@ -107,9 +110,9 @@ fn an_impossible_fragment_is_dropped() {
         let header = ipv4::Header {
             offset,
             more_fragments,
-            ..ip_header(17, ALPHA_IP, BETA_IP)
+            ..ip_header(UDP, ALPHA_IP, BETA_IP)
         };
-        is_dropped_and_counted(&ip_packet(&header, &pattern(len)), "ipReasmFails");
+        assert_dropped_and_counted(&ip_packet(&header, &pattern(len)), "ipReasmFails");
     }
 }
 
@@ -118,7 +121,7 @@ fn an_unfinished_datagram_times_out() {
     let mut beta = listening();
     beta.receives(
         IPV4,
-        &halves(&udp_over_ip(ALPHA_IP, BETA_IP, &pattern(100)))[0],
+        &two_fragments(&udp_over_ip(ALPHA_IP, BETA_IP, &pattern(100)))[0],
     );
     assert!(beta.stack.reassembly_bytes() > 0);
     assert_eq!(beta.stack.deadline(), Some(NOW + Duration::from_secs(30)));

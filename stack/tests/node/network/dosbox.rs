@@ -19,7 +19,7 @@ fn game(from: &str, to: &str) -> Vec<u8> {
 }
 
 /// A frame of the server's link: the client's node number, followed by the datagram.
-fn at(client: &str, packet: Vec<u8>) -> Vec<u8> {
+fn client_frame(client: &str, packet: Vec<u8>) -> Vec<u8> {
     [&address(client).node.0[..], &packet].concat()
 }
 
@@ -45,10 +45,13 @@ impl End {
             now: Instant::ZERO,
         };
         for client in [ONE, ONE, TWO] {
-            let answer = server.receives(at(client, control_packet(NOBODY, NOBODY)));
+            let answer = server.receives(client_frame(client, control_packet(NOBODY, NOBODY)));
             assert_eq!(
                 answer,
-                [at(client, control_packet("1.020000000001", client))]
+                [client_frame(
+                    client,
+                    control_packet("1.020000000001", client)
+                )]
             );
         }
         server
@@ -87,16 +90,16 @@ fn the_server_relays_between_clients_and_answers_a_ping() {
     let mut server = End::server();
     for to in [TWO, EVERYONE] {
         assert_eq!(
-            server.receives(at(ONE, game(ONE, to))),
-            [at(TWO, game(ONE, to))]
+            server.receives(client_frame(ONE, game(ONE, to))),
+            [client_frame(TWO, game(ONE, to))]
         );
     }
-    let answers = server.receives(at(ONE, control_packet(ONE, EVERYONE)));
+    let answers = server.receives(client_frame(ONE, control_packet(ONE, EVERYONE)));
     assert_eq!(
         answers,
         [
-            at(TWO, control_packet(ONE, EVERYONE)),
-            at(ONE, control_packet(OWN, ONE))
+            client_frame(TWO, control_packet(ONE, EVERYONE)),
+            client_frame(ONE, control_packet(OWN, ONE))
         ]
     );
 }
@@ -105,14 +108,14 @@ fn the_server_relays_between_clients_and_answers_a_ping() {
 fn the_server_rejects_unknown_senders_forged_sources_and_one_client_too_many() {
     let mut server = End::server();
     for datagram in [
-        at(THREE, control_packet(NOBODY, NOBODY)),
-        at(THREE, game(THREE, EVERYONE)),
-        at(ONE, game(TWO, EVERYONE)),
-        at(ONE, game(OWN, TWO)),
-        at(ONE, game("7.7f0000010001", TWO)),
-        at(ONE, game(ONE, THREE)),
-        at(ONE, vec![0xff; 29]),
-        at(ONE, packet(0, (ONE, 9), (TWO, 9), &[0; 1395])),
+        client_frame(THREE, control_packet(NOBODY, NOBODY)),
+        client_frame(THREE, game(THREE, EVERYONE)),
+        client_frame(ONE, game(TWO, EVERYONE)),
+        client_frame(ONE, game(OWN, TWO)),
+        client_frame(ONE, game("7.7f0000010001", TWO)),
+        client_frame(ONE, game(ONE, THREE)),
+        client_frame(ONE, vec![0xff; 29]),
+        client_frame(ONE, packet(0, (ONE, 9), (TWO, 9), &[0; 1395])),
     ] {
         assert!(server.receives(datagram).is_empty());
     }
@@ -132,14 +135,18 @@ fn a_client_that_answers_pings_stays_and_a_silent_one_expires() {
         assert!(
             server
                 .after(15)
-                .contains(&at(ONE, control_packet(OWN, EVERYONE)))
+                .contains(&client_frame(ONE, control_packet(OWN, EVERYONE)))
         );
-        server.receives(at(ONE, control_packet(ONE, OWN)));
+        server.receives(client_frame(ONE, control_packet(ONE, OWN)));
     }
-    assert!(server.receives(at(ONE, game(ONE, EVERYONE))).is_empty());
+    assert!(
+        server
+            .receives(client_frame(ONE, game(ONE, EVERYONE)))
+            .is_empty()
+    );
     assert_eq!(
         server
-            .receives(at(THREE, control_packet(NOBODY, NOBODY)))
+            .receives(client_frame(THREE, control_packet(NOBODY, NOBODY)))
             .len(),
         1
     );

@@ -18,7 +18,7 @@ fn a_packet_is_forwarded_with_one_more_hop_and_nothing_else_changed() {
     let mut router = TestNode::router();
     router.receives(1, &routes_from(BEYOND, &[(7, 1, 2)]));
     for (to, next_hop) in [(GAMMA, GAMMA), ("7.000000000001", BEYOND)] {
-        let mut packet = packet(17, (BETA, 0x4003), (to, 0x451), b"odd");
+        let mut packet = packet(17, (BETA, 0x4003), (to, NCP), b"odd");
         packet[..2].copy_from_slice(&[0x12, 0x34]);
         let expected = Sent {
             link: 1,
@@ -70,7 +70,10 @@ fn a_host_with_two_links_forwards_nothing() {
     host.wait(40_000);
     assert_eq!(host.receives(0, &udp_packet(BETA, GAMMA, b"")), []);
     assert_eq!(
-        host.receives(0, &packet(20, (BETA, 0x455), (EVERYONE, 0x455), &[0; 40])),
+        host.receives(
+            0,
+            &packet(NETBIOS_TYPE, (BETA, NETBIOS), (EVERYONE, NETBIOS), &[0; 40])
+        ),
         []
     );
 }
@@ -146,7 +149,12 @@ fn a_station_without_a_number_is_answered_on_its_own_link() {
 #[test]
 fn a_stalled_link_drops_the_surplus_and_still_lets_an_echo_by() {
     let mut router = TestNode::router();
-    let echo = packet(4, (BETA, 0x4003), (GAMMA, 0x9086), b"Ping\x01\0\0\x07\0\0");
+    let echo = packet(
+        EXCHANGE_TYPE,
+        (BETA, 0x4003),
+        (GAMMA, ECHO),
+        b"Ping\x01\0\0\x07\0\0",
+    );
     let bulk = udp_packet(BETA, GAMMA, &[0; 1000]);
     for packet in std::iter::repeat_n(&bulk, 1000).chain([&echo]) {
         let frame = frame(
@@ -175,7 +183,7 @@ fn a_netbios_broadcast_crosses_each_network_once_and_at_most_eight() {
         data.resize(32, 0);
         data.extend(b"name");
         with_hops(
-            packet(20, (BETA, 0x455), (to, 0x455), &data),
+            packet(NETBIOS_TYPE, (BETA, NETBIOS), (to, NETBIOS), &data),
             crossed.len() as u8,
         )
     };
@@ -207,14 +215,20 @@ fn an_echo_request_is_answered_and_a_reply_is_not() {
         b"Ping\x01\x01\x12\x34\x01\x00data",
     );
     for (to, from) in [(ALPHA, ALPHA), (INTERNAL, INTERNAL), (EVERYONE, ALPHA)] {
-        let sent = router.receives(0, &packet(4, (BETA, 0x4003), (to, 0x9086), request));
+        let sent = router.receives(
+            0,
+            &packet(EXCHANGE_TYPE, (BETA, 0x4003), (to, ECHO), request),
+        );
         assert_eq!(
             sent[0].packet,
-            packet(4, (from, 0x9086), (BETA, 0x4003), reply)
+            packet(EXCHANGE_TYPE, (from, ECHO), (BETA, 0x4003), reply)
         );
     }
     assert_eq!(
-        router.receives(0, &packet(4, (BETA, 0x9086), (ALPHA, 0x9086), reply)),
+        router.receives(
+            0,
+            &packet(EXCHANGE_TYPE, (BETA, ECHO), (ALPHA, ECHO), reply)
+        ),
         []
     );
 }

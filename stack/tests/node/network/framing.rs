@@ -59,7 +59,12 @@ fn requests_go_in_all_four_until_a_router_answers() {
     host.receives_in(
         Snap,
         0,
-        &packet(1, (NEAR, RIP), (ALPHA, RIP), &rip_data(2, &[(7, 1, 2)])),
+        &packet(
+            RIP_TYPE,
+            (NEAR, RIP),
+            (ALPHA, RIP),
+            &rip_data(RESPONSE, &[(7, 1, 2)]),
+        ),
     );
     assert_eq!(host.wait(50_000), []);
     host.stack.ask_for_hosts(host.now);
@@ -71,9 +76,14 @@ fn a_probe_is_answered_in_its_framing_and_changes_no_learned_framing() {
     let mut host = TestNode::host(auto(ALPHA));
     host.receives_in(Raw, 0, &udp_packet(BETA, ALPHA, b""));
     for framing in Framing::ALL {
-        let query = packet(4, (BETA, SAP), (EVERYONE, SAP), &[0, 1, 0xff, 0xff]);
+        let query = packet(
+            EXCHANGE_TYPE,
+            (BETA, SAP),
+            (EVERYONE, SAP),
+            &[0, 1, 0xff, 0xff],
+        );
         assert_eq!(framings(&host.receives_in(framing, 0, &query)), [framing]);
-        host.receives_in(framing, 0, &request_from(BETA, u32::MAX));
+        host.receives_in(framing, 0, &rip_request_from(BETA, u32::MAX));
     }
     assert_eq!(framings(&host.sends(BETA, 0).unwrap()), [Raw]);
     assert_eq!(broadcasts_in(&mut host), [Raw]);
@@ -86,7 +96,12 @@ fn the_four_answers_to_our_own_probe_change_no_learned_framing() {
         host.receives_in(
             framing,
             0,
-            &packet(1, (NEAR, RIP), (ALPHA, RIP), &rip_data(2, &[(7, 1, 2)])),
+            &packet(
+                RIP_TYPE,
+                (NEAR, RIP),
+                (ALPHA, RIP),
+                &rip_data(RESPONSE, &[(7, 1, 2)]),
+            ),
         );
     }
     assert_eq!(framings(&host.sends(NEAR, 0).unwrap()), [EthernetII]);
@@ -154,11 +169,11 @@ fn a_server_with_a_network_in_each_framing_gets_the_remedy_for_that() {
 #[test]
 fn a_station_that_restarts_in_another_framing_is_known_by_its_requests() {
     let mut host = TestNode::host(auto(ALPHA));
-    host.receives_in(Snap, 0, &request_from(BETA, u32::MAX));
+    host.receives_in(Snap, 0, &rip_request_from(BETA, u32::MAX));
     host.receives_in(Snap, 0, &udp_packet(BETA, ALPHA, b""));
     for framing in [Llc, Raw] {
         host.wait(1000);
-        host.receives_in(framing, 0, &request_from(BETA, u32::MAX));
+        host.receives_in(framing, 0, &rip_request_from(BETA, u32::MAX));
         assert_eq!(framings(&host.sends(BETA, 0).unwrap()), [framing]);
     }
 }

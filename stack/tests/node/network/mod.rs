@@ -19,8 +19,28 @@ use ipxstack::{Config, Instant, LinkConfig, Role, Stack};
 
 use crate::fixture::{ALPHA, BETA, address};
 
-const RIP: u16 = 0x453;
+// IPX socket numbers.
+const NCP: u16 = 0x451;
 const SAP: u16 = 0x452;
+const RIP: u16 = 0x453;
+const NETBIOS: u16 = 0x455;
+const ECHO: u16 = 0x9086;
+const TCP: u16 = 0x9091;
+
+// IPX packet types.
+const RIP_TYPE: u8 = 1;
+const EXCHANGE_TYPE: u8 = 4;
+const NETBIOS_TYPE: u8 = 20;
+
+// RIP operations.
+const REQUEST: u8 = 1;
+const RESPONSE: u8 = 2;
+
+// SAP service types.
+const FILE_SERVER: u16 = 4;
+/// The type under which this stack advertises its host name.
+const HOST_NAME: u16 = 0x1791;
+
 const EVERYONE: &str = "0.ffffffffffff";
 
 /// Routers on network 2a. `BEYOND` is a router on network 2b.
@@ -59,15 +79,20 @@ fn rip_data(operation: u8, entries: &[(u32, u16, u16)]) -> Vec<u8> {
 }
 
 fn routes_from(router: &str, entries: &[(u32, u16, u16)]) -> Vec<u8> {
-    packet(1, (router, RIP), (EVERYONE, RIP), &rip_data(2, entries))
+    packet(
+        RIP_TYPE,
+        (router, RIP),
+        (EVERYONE, RIP),
+        &rip_data(RESPONSE, entries),
+    )
 }
 
-fn request_from(asker: &str, network: u32) -> Vec<u8> {
+fn rip_request_from(asker: &str, network: u32) -> Vec<u8> {
     packet(
-        1,
+        RIP_TYPE,
         (asker, 0x4001),
         (EVERYONE, RIP),
-        &rip_data(1, &[(network, 0xffff, 0xffff)]),
+        &rip_data(REQUEST, &[(network, 0xffff, 0xffff)]),
     )
 }
 
@@ -86,7 +111,7 @@ fn sap_entry(kind: u16, name: &[u8], at: &str, socket: u16, hops: u8) -> Vec<u8>
 
 fn services_from(server: &str, entry: &[u8]) -> Vec<u8> {
     packet(
-        4,
+        EXCHANGE_TYPE,
         (server, SAP),
         (EVERYONE, SAP),
         &[&[0, 2], entry].concat(),
@@ -96,7 +121,7 @@ fn services_from(server: &str, entry: &[u8]) -> Vec<u8> {
 fn name_from(host: &str, name: &str, hops: u8) -> Vec<u8> {
     services_from(
         host,
-        &sap_entry(0x1791, name.as_bytes(), host, 0x9091, hops),
+        &sap_entry(HOST_NAME, name.as_bytes(), host, TCP, hops),
     )
 }
 

@@ -19,7 +19,7 @@ fn an_office_lan_fills_both_tables() {
         packet(0, (PRINTER, SAP), (EVERYONE, SAP), &printer),
         // NT pads to an even length, and counts that in the frame's but not in the packet's.
         [
-            packet(4, (DESKTOP, 0x4008), (EVERYONE, SAP), &desktop),
+            packet(EXCHANGE_TYPE, (DESKTOP, 0x4008), (EVERYONE, SAP), &desktop),
             vec![0],
         ]
         .concat(),
@@ -28,9 +28,9 @@ fn an_office_lan_fills_both_tables() {
     }
     // The server's NetBIOS comes from its internal network, which is not this one's number.
     let netbios = packet(
-        20,
-        ("a8b00001.000000000001", 0x455),
-        (EVERYONE, 0x455),
+        NETBIOS_TYPE,
+        ("a8b00001.000000000001", NETBIOS),
+        (EVERYONE, NETBIOS),
         &[0; 50],
     );
     let netbios = frame(
@@ -58,7 +58,7 @@ fn an_office_lan_fills_both_tables() {
         .services(None)
         .map(|(it, _)| (it.name.to_string(), it.service_type, it.address));
     let expected = [
-        ("alpha", 0x1791, "0.020000000001"),
+        ("alpha", HOST_NAME, "0.020000000001"),
         (LONG_NAME, 0x64e, DESKTOP),
         ("PRINTER", 0x30c, PRINTER),
     ];

@@ -12,17 +12,17 @@ fn node(at: &str) -> Option<Node> {
 fn a_host_asks_and_learns_its_number_and_its_next_hop() {
     let mut host = TestNode::new(Role::Host, [link("0.020000000001")]);
     let request = packet(
-        1,
+        RIP_TYPE,
         ("0.020000000001", RIP),
         (EVERYONE, RIP),
-        &rip_data(1, &[(u32::MAX, 0xffff, 0xffff)]),
+        &rip_data(REQUEST, &[(u32::MAX, 0xffff, 0xffff)]),
     );
     assert!(host.wait(100).iter().any(|it| it.packet == request));
 
     let sent = host.receives(0, &routes_from(NEAR, &[(7, 1, 2)]));
     assert_eq!(host.stack.address(), Some(address(ALPHA)));
     assert_eq!(host.next_hop(FAR), node(NEAR));
-    let name = |at, hops| sap_entry(0x1791, b"alpha", at, 0x9091, hops);
+    let name = |at, hops| sap_entry(HOST_NAME, b"alpha", at, TCP, hops);
     assert_eq!(
         services_in(&sent, 0),
         [name("0.020000000001", 16), name(ALPHA, 1)]
@@ -34,7 +34,7 @@ fn a_host_never_advertises_routes() {
     let mut host = TestNode::host(link(ALPHA));
     let mut sent = host.receives(0, &routes_from(NEAR, &[(7, 1, 2)]));
     for network in [7, 0x2a, u32::MAX] {
-        sent.extend(host.receives(0, &request_from(BETA, network)));
+        sent.extend(host.receives(0, &rip_request_from(BETA, network)));
     }
     sent.extend(host.wait(200_000));
     assert_eq!(routes_in(&sent, 0), []);
@@ -46,10 +46,10 @@ fn a_router_that_disagrees_is_reported_and_not_believed() {
     host.receives(
         0,
         &packet(
-            1,
+            RIP_TYPE,
             (BEYOND, RIP),
             ("2b.ffffffffffff", RIP),
-            &rip_data(2, &[(7, 1, 2)]),
+            &rip_data(RESPONSE, &[(7, 1, 2)]),
         ),
     );
     assert!(
@@ -154,19 +154,19 @@ fn a_route_that_moves_to_another_link_is_withdrawn_on_that_link() {
 fn a_request_is_answered_to_its_sender_with_the_networks_number() {
     let mut router = TestNode::router();
     let answer = router
-        .receives(0, &request_from("0.020000000002", 0xa1))
+        .receives(0, &rip_request_from("0.020000000002", 0xa1))
         .remove(0);
     assert_eq!(answer.to, address(BETA).node);
     assert_eq!(
         answer.packet,
         packet(
-            1,
+            RIP_TYPE,
             (ALPHA, RIP),
             (BETA, 0x4001),
-            &rip_data(2, &[(0xa1, 1, 2)])
+            &rip_data(RESPONSE, &[(0xa1, 1, 2)])
         )
     );
-    assert_eq!(router.receives(0, &request_from(BETA, 0x77)), []);
+    assert_eq!(router.receives(0, &rip_request_from(BETA, 0x77)), []);
 }
 
 #[test]
@@ -186,7 +186,7 @@ fn routes_are_withdrawn_as_soon_as_their_link_goes_down() {
     assert_eq!(routes_in(&sent, 1), [(7, 16, 1), (0x2a, 16, 1)]);
     assert_eq!(
         services_in(&sent, 1),
-        [sap_entry(0x1791, b"beta", BETA, 0x9091, 16)]
+        [sap_entry(HOST_NAME, b"beta", BETA, TCP, 16)]
     );
 
     router.stack.set_link_up(router.links[0], true);
@@ -201,7 +201,7 @@ fn route_withdrawal_covers_every_entry_and_ends_the_updates() {
     assert_eq!(routes_in(&sent, 0), [(0x2b, 16, 1), (0xa1, 16, 1)]);
     assert_eq!(
         services_in(&sent, 0),
-        [sap_entry(0x1791, b"alpha", "a1.000000000001", 0x9091, 16)]
+        [sap_entry(HOST_NAME, b"alpha", "a1.000000000001", TCP, 16)]
     );
 }
 
@@ -218,7 +218,7 @@ fn a_full_table_keeps_its_entries_and_is_advertised_in_paced_packets() {
     assert_eq!(router.counter("ripTableOverflows"), 5003);
     assert_eq!(router.next_hop("1000.000000000001"), node(NEAR));
 
-    let mut sent = router.receives(1, &request_from(BEYOND, u32::MAX));
+    let mut sent = router.receives(1, &rip_request_from(BEYOND, u32::MAX));
     assert!(sent.len() <= 16);
     sent.extend(router.wait(2000));
     assert_eq!(routes_in(&sent, 1).len(), 19_999);
@@ -229,7 +229,7 @@ fn a_full_table_keeps_its_entries_and_is_advertised_in_paced_packets() {
 fn bad_packets_are_counted_and_a_routed_response_is_ignored() {
     let mut host = TestNode::host(link(ALPHA));
     for data in [&[][..], &[0, 9], &[1]] {
-        host.receives(0, &packet(1, (NEAR, RIP), (EVERYONE, RIP), data));
+        host.receives(0, &packet(RIP_TYPE, (NEAR, RIP), (EVERYONE, RIP), data));
     }
     assert_eq!(host.counter("ripIncorrectPackets"), 3);
     let mut routed = routes_from(NEAR, &[(7, 1, 2)]);

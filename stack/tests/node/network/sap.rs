@@ -2,6 +2,10 @@
 
 use super::*;
 
+// SAP operations. The code of each response is one more than that of its query.
+const GENERAL_QUERY: u8 = 1;
+const NEAREST_QUERY: u8 = 3;
+
 fn query(operation: u8, kind: u16) -> Vec<u8> {
     packet(
         0,
@@ -15,21 +19,25 @@ fn query(operation: u8, kind: u16) -> Vec<u8> {
 fn a_host_advertises_its_name_every_minute_and_when_asked() {
     let mut host = TestNode::host(link(ALPHA));
     host.receives(0, &name_from(NEAR, "other", 1));
-    let own = sap_entry(0x1791, b"alpha", ALPHA, 0x9091, 1);
+    let own = sap_entry(HOST_NAME, b"alpha", ALPHA, TCP, 1);
     assert_eq!(
         services_in(&host.wait(120_000), 0),
         [own.clone(), own.clone()]
     );
-    for (operation, kind) in [(1, 0xffff), (1, 0x1791), (3, 0x1791)] {
+    for (operation, kind) in [
+        (GENERAL_QUERY, 0xffff),
+        (GENERAL_QUERY, HOST_NAME),
+        (NEAREST_QUERY, HOST_NAME),
+    ] {
         let answer = packet(
-            4,
+            EXCHANGE_TYPE,
             (ALPHA, SAP),
             (BETA, 0x4002),
             &[&[0, operation + 1], &own[..]].concat(),
         );
         assert_eq!(host.receives(0, &query(operation, kind))[0].packet, answer);
     }
-    assert_eq!(host.receives(0, &query(1, 4)), []);
+    assert_eq!(host.receives(0, &query(GENERAL_QUERY, FILE_SERVER)), []);
 }
 
 #[test]
@@ -52,7 +60,10 @@ fn a_name_resolves_only_once_there_is_a_route_to_it() {
     let mut host = TestNode::host(link(ALPHA));
     host.receives(
         0,
-        &services_from(NEAR, &sap_entry(4, b"FS1", "7.000000000001", 0x451, 2)),
+        &services_from(
+            NEAR,
+            &sap_entry(FILE_SERVER, b"FS1", "7.000000000001", NCP, 2),
+        ),
     );
     assert_eq!(host.stack.resolve("fs1"), None);
     host.receives(0, &routes_from(NEAR, &[(7, 1, 2)]));
@@ -97,7 +108,7 @@ fn a_claim_to_our_own_name_is_reported() {
 fn a_router_relays_services_and_names_the_nearest() {
     let mut router = TestNode::router();
     router.receives(1, &routes_from(BEYOND, &[(7, 1, 9), (8, 2, 3)]));
-    let server = |name, at, hops| sap_entry(4, name, at, 0x451, hops);
+    let server = |name, at, hops| sap_entry(FILE_SERVER, name, at, NCP, hops);
     let both = [
         server(b"A", "7.000000000001", 1),
         server(b"B", "8.000000000001", 2),
@@ -111,9 +122,12 @@ fn a_router_relays_services_and_names_the_nearest() {
         (services_in(&sent, 0), services_in(&sent, 1)),
         (relayed.to_vec(), vec![])
     );
-    assert_eq!(services_in(&router.receives(0, &query(1, 4)), 0), relayed);
     assert_eq!(
-        router.receives(0, &query(3, 4))[0].packet[30..],
+        services_in(&router.receives(0, &query(GENERAL_QUERY, FILE_SERVER)), 0),
+        relayed
+    );
+    assert_eq!(
+        router.receives(0, &query(NEAREST_QUERY, FILE_SERVER))[0].packet[30..],
         [&[0, 4], &relayed[1][..]].concat()
     );
 }
@@ -140,10 +154,10 @@ fn many_claims_to_a_name_cannot_evict_the_first() {
     let mut host = TestNode::host(link(ALPHA));
     host.receives(
         0,
-        &services_from(NEAR, &sap_entry(4, b"FS1", NEAR, 0x451, 1)),
+        &services_from(NEAR, &sap_entry(FILE_SERVER, b"FS1", NEAR, NCP, 1)),
     );
     for number in 1..=100 {
-        let entry = sap_entry(4, b"FS1", &format!("2a.{number:012x}"), 0x451, 1);
+        let entry = sap_entry(FILE_SERVER, b"FS1", &format!("2a.{number:012x}"), NCP, 1);
         host.receives(0, &services_from(BETA, &entry));
     }
     assert_eq!(host.counter("sapTableOverflows"), 37);
@@ -155,12 +169,12 @@ fn a_host_has_its_name_on_every_link_that_has_no_number() {
     let mut host = TestNode::new(Role::Host, vec![link("0.020000000001"); 6]);
     let (sent, own) = (
         host.wait(100),
-        sap_entry(0x1791, b"alpha", "0.020000000001", 0x9091, 1),
+        sap_entry(HOST_NAME, b"alpha", "0.020000000001", TCP, 1),
     );
     for link in 0..6 {
         assert_eq!(services_in(&sent, link), std::slice::from_ref(&own));
         assert_eq!(
-            services_in(&host.receives(link, &query(1, 0x1791)), link),
+            services_in(&host.receives(link, &query(GENERAL_QUERY, HOST_NAME)), link),
             std::slice::from_ref(&own)
         );
     }

@@ -4,9 +4,10 @@ use ipxstack_wan::wire::x25::Modulo;
 use ipxstack_wan::{FlowControl, State, StreamId};
 
 use crate::fixture::{Circuit, Fixture};
-use crate::packets::{FOR_IPX, unhex, xot};
+use crate::packets::{SNAP_IPX, unhex, xot};
 use crate::x25::{
-    Channel, MOD_8, MOD_128, RESTRICTED_FAST_SELECT, REVERSE_CHARGING, packet_sizes, windows,
+    CALL_ACCEPTED, CALL_REQUEST, Channel, MOD_8, MOD_128, RESTRICTED_FAST_SELECT, REVERSE_CHARGING,
+    UNDEFINED_TYPE, diagnostic, packet_sizes, windows,
 };
 
 /// A call from 111 to 222 for IPX, with X.25's standard packet size and window.
@@ -15,7 +16,7 @@ pub fn standard_call(channel: Channel) -> String {
         "222",
         "111",
         &[&packet_sizes(128, 128), &windows(2, 2)],
-        FOR_IPX,
+        SNAP_IPX,
     )
 }
 
@@ -57,7 +58,7 @@ fn an_odd_count_of_digits_is_padded_at_the_very_end() {
             "222",
             "9876",
             &[REVERSE_CHARGING, &packet_sizes(1024, 256), &windows(100, 7)],
-            FOR_IPX,
+            SNAP_IPX,
         )],
     );
 }
@@ -76,7 +77,7 @@ fn a_call_may_arrive_byte_by_byte() {
 #[test]
 fn a_wrong_version_or_length_closes_only_that_connection() {
     let mut fixture = Fixture::listener(|_| {});
-    let good = Circuit::call(&mut fixture, "111", FOR_IPX);
+    let good = Circuit::call(&mut fixture, "111", SNAP_IPX);
     for header in ["0001 0003", "0100 0003", "0000 0002", "0000 1005"] {
         let stream = fixture.connect();
         fixture.feed(stream, &unhex(header));
@@ -120,7 +121,7 @@ fn local_packets_are_discarded_before_and_after_the_call() {
     for packet in local.iter().chain(&[
         &MOD_8.data(0, 0, "aa"),
         &MOD_8.reset(0, 0),
-        &MOD_8.packet(0x33, ""),
+        &MOD_8.packet(UNDEFINED_TYPE, ""),
     ]) {
         fixture.receives(stream, packet);
     }
@@ -142,7 +143,7 @@ fn missing_facilities_are_stated_in_the_answer_and_unknown_ones_skipped() {
         let stream = fixture.connect();
         fixture.receives(
             stream,
-            &MOD_8.call("", "", facilities, &format!("{FOR_IPX} cafe")),
+            &MOD_8.call("", "", facilities, &format!("{SNAP_IPX} cafe")),
         );
         assert_accepted(&mut fixture, stream);
     }
@@ -168,7 +169,7 @@ fn each_direction_is_moved_only_towards_the_standard() {
         ),
     ] {
         let stream = fixture.connect();
-        fixture.receives(stream, &MOD_128.call("", "", &[&asked], FOR_IPX));
+        fixture.receives(stream, &MOD_128.call("", "", &[&asked], SNAP_IPX));
         assert_eq!(
             fixture.sent(stream)[0],
             unhex(&MOD_128.accepted(&[&granted]))
@@ -192,18 +193,27 @@ fn the_caller_keeps_to_what_it_is_granted() {
 
 #[test]
 fn a_wrong_answer_clears_the_call() {
-    for (answer, diagnostic) in [
-        (&MOD_8.accepted(&[&packet_sizes(2048, 1024)]), 66),
-        (&MOD_8.accepted(&[&windows(1, 7)]), 66),
+    for (answer, code) in [
+        (
+            &MOD_8.accepted(&[&packet_sizes(2048, 1024)]),
+            diagnostic::FACILITY_NOT_ALLOWED,
+        ),
+        (
+            &MOD_8.accepted(&[&windows(1, 7)]),
+            diagnostic::FACILITY_NOT_ALLOWED,
+        ),
         // The facility is cut short.
-        (&MOD_8.packet(0x0f, "00 03 42"), 38),
-        (&MOD_128.accepted(&[]), 40),
-        (&MOD_8.data(0, 0, "aa"), 21),
+        (
+            &MOD_8.packet(CALL_ACCEPTED, "00 03 42"),
+            diagnostic::TOO_SHORT,
+        ),
+        (&MOD_128.accepted(&[]), diagnostic::INVALID_FORMAT),
+        (&MOD_8.data(0, 0, "aa"), diagnostic::INVALID_WHILE_CALLING),
     ] {
         let mut fixture = Fixture::caller(|_| {});
         let stream = fixture.open_requested();
         fixture.receives(stream, answer);
-        fixture.sends(stream, &[&MOD_8.any_call(), &MOD_8.clear(diagnostic)]);
+        fixture.sends(stream, &[&MOD_8.any_call(), &MOD_8.clear(code)]);
         assert!(fixture.stream(stream).is_closed);
     }
 }
@@ -211,35 +221,69 @@ fn a_wrong_answer_clears_the_call() {
 #[test]
 fn a_call_that_we_cannot_take_is_cleared_and_never_accepted() {
     let mut fixture = Fixture::listener(|it| it.allowed = vec!["111".parse().unwrap()]);
-    for (call, diagnostic) in [
-        (&MOD_8.call("222", "111", &[], "01000000"), 249),
-        (&MOD_8.call("222", "111", &[], "cc"), 249),
-        (&MOD_8.call("222", "111", &[], "80 000000 809b"), 249),
-        (&MOD_8.call("222", "111", &[], "80 000000 81"), 249),
-        (&MOD_8.call("222", "111", &[], ""), 249),
-        (&MOD_8.call("222", "333", &[], FOR_IPX), 68),
-        (&MOD_8.call("444", "111", &[], FOR_IPX), 67),
-        (&MOD_8.call("222", "111", &[REVERSE_CHARGING], FOR_IPX), 66),
+    for (call, code) in [
         (
-            &MOD_8.call("222", "111", &[RESTRICTED_FAST_SELECT], FOR_IPX),
-            66,
+            &MOD_8.call("222", "111", &[], "01000000"),
+            diagnostic::UNKNOWN_PROTOCOL,
         ),
-        (&MOD_8.call("222", "111", &[&windows(8, 8)], FOR_IPX), 66),
         (
-            &MOD_8.call("222", "111", &[&packet_sizes(8192, 128)], FOR_IPX),
-            66,
+            &MOD_8.call("222", "111", &[], "cc"),
+            diagnostic::UNKNOWN_PROTOCOL,
+        ),
+        (
+            &MOD_8.call("222", "111", &[], "80 000000 809b"),
+            diagnostic::UNKNOWN_PROTOCOL,
+        ),
+        (
+            &MOD_8.call("222", "111", &[], "80 000000 81"),
+            diagnostic::UNKNOWN_PROTOCOL,
+        ),
+        (
+            &MOD_8.call("222", "111", &[], ""),
+            diagnostic::UNKNOWN_PROTOCOL,
+        ),
+        (
+            &MOD_8.call("222", "333", &[], SNAP_IPX),
+            diagnostic::INVALID_CALLING,
+        ),
+        (
+            &MOD_8.call("444", "111", &[], SNAP_IPX),
+            diagnostic::INVALID_CALLED,
+        ),
+        (
+            &MOD_8.call("222", "111", &[REVERSE_CHARGING], SNAP_IPX),
+            diagnostic::FACILITY_NOT_ALLOWED,
+        ),
+        (
+            &MOD_8.call("222", "111", &[RESTRICTED_FAST_SELECT], SNAP_IPX),
+            diagnostic::FACILITY_NOT_ALLOWED,
+        ),
+        (
+            &MOD_8.call("222", "111", &[&windows(8, 8)], SNAP_IPX),
+            diagnostic::FACILITY_NOT_ALLOWED,
+        ),
+        (
+            &MOD_8.call("222", "111", &[&packet_sizes(8192, 128)], SNAP_IPX),
+            diagnostic::FACILITY_NOT_ALLOWED,
         ),
         // The facilities are cut short.
-        (&MOD_8.packet(0x0b, "33 222111 09 4207"), 38),
-        (&MOD_8.call("22a", "111", &[], FOR_IPX), 64),
+        (
+            &MOD_8.packet(CALL_REQUEST, "33 222111 09 4207"),
+            diagnostic::TOO_SHORT,
+        ),
+        (
+            &MOD_8.call("22a", "111", &[], SNAP_IPX),
+            diagnostic::CALL_FAILED,
+        ),
     ] {
         let stream = fixture.connect();
         fixture.receives(stream, call);
-        fixture.sends(stream, &[&MOD_8.clear(diagnostic)]);
+        fixture.sends(stream, &[&MOD_8.clear(code)]);
         assert!(fixture.stream(stream).is_closed);
     }
     assert_eq!(fixture.port.counters().in_call_refusals, 13);
-    fixture.has_logged("refused a call from \"333\" with diagnostic 68 (the caller is not listed");
+    fixture
+        .assert_logged("refused a call from \"333\" with diagnostic 68 (the caller is not listed");
 }
 
 #[test]
@@ -248,7 +292,7 @@ fn reverse_charging_and_a_subaddress_can_be_accepted() {
     let stream = fixture.connect();
     fixture.receives(
         stream,
-        &MOD_8.call("22209", "111", &[REVERSE_CHARGING], FOR_IPX),
+        &MOD_8.call("22209", "111", &[REVERSE_CHARGING], SNAP_IPX),
     );
     assert_accepted(&mut fixture, stream);
 }
@@ -257,7 +301,7 @@ fn reverse_charging_and_a_subaddress_can_be_accepted() {
 fn a_clear_is_confirmed() {
     let mut fixture = Fixture::caller(|_| {});
     let stream = fixture.open_requested();
-    fixture.receives(stream, &MOD_8.clear(249));
+    fixture.receives(stream, &MOD_8.clear(diagnostic::UNKNOWN_PROTOCOL));
     fixture.sends(stream, &[&MOD_8.any_call(), &MOD_8.clear_confirm()]);
     assert!(fixture.stream(stream).is_closed);
     let error = fixture.port.status().remove(0).error.unwrap().to_string();
@@ -271,7 +315,7 @@ fn an_unanswered_call_is_cleared_after_200_seconds() {
     fixture.wait(199.9);
     fixture.sends(stream, &[&MOD_8.any_call()]);
     fixture.wait(0.2);
-    fixture.sends(stream, &[&MOD_8.clear(49)]);
+    fixture.sends(stream, &[&MOD_8.clear(diagnostic::CALL_TIMED_OUT)]);
 }
 
 #[test]
@@ -304,18 +348,19 @@ fn a_connection_without_a_call_times_out() {
 fn a_full_listener_drops_silent_callers_first_and_then_refuses() {
     let mut fixture = Fixture::listener(|it| it.max_connections = 3);
     let silent = fixture.connect();
-    let circuits = ["111", "333", "444"].map(|caller| Circuit::call(&mut fixture, caller, FOR_IPX));
+    let circuits =
+        ["111", "333", "444"].map(|caller| Circuit::call(&mut fixture, caller, SNAP_IPX));
     assert!(fixture.stream(silent).is_closed);
     assert_eq!(fixture.port.accept(&mut fixture.io), None);
     fixture.hang_up(circuits[0].stream);
-    Circuit::call(&mut fixture, "555", FOR_IPX);
+    Circuit::call(&mut fixture, "555", SNAP_IPX);
     assert_eq!(fixture.port.counters().open_circuits, 3);
 }
 
 #[test]
 fn reading_pauses_while_the_peer_does_not_read() {
     let mut fixture = Fixture::listener(|_| {});
-    let stream = Circuit::call(&mut fixture, "111", FOR_IPX).stream;
+    let stream = Circuit::call(&mut fixture, "111", SNAP_IPX).stream;
     fixture.stream(stream).is_blocked = true;
     fixture.feed(stream, &xot(&unhex(&MOD_8.interrupt("00"))).repeat(10_000));
     assert!(!fixture.port.wants_input(stream));
@@ -327,7 +372,7 @@ fn reading_pauses_while_the_peer_does_not_read() {
 #[test]
 fn stopping_clears_every_circuit() {
     let mut fixture = Fixture::listener(|_| {});
-    let stream = Circuit::call(&mut fixture, "111", FOR_IPX).stream;
+    let stream = Circuit::call(&mut fixture, "111", SNAP_IPX).stream;
     fixture.sent(stream);
     fixture.port.stop(&mut fixture.io);
     fixture.sends(stream, &[&MOD_8.clear(0)]);

@@ -89,7 +89,7 @@ impl Fixture {
 
     /// An XOT listener at the address 222.
     pub fn listener(change: impl FnOnce(&mut XotConfig)) -> Self {
-        Self::new(listener(change), Some(router()))
+        Self::new(listener_config(change), Some(router()))
     }
 
     /// An XOT port at the address 111, that calls 222 through "hub".
@@ -186,7 +186,7 @@ impl Fixture {
     }
 
     #[track_caller]
-    pub fn has_logged(&self, text: &str) {
+    pub fn assert_logged(&self, text: &str) {
         let has_logged = self.log.iter().any(|line| line.contains(text));
         assert!(has_logged, "{text:?} is not in {:?}", self.log);
     }
@@ -196,7 +196,7 @@ impl Fixture {
     }
 
     /// The error in the first entry of the port's status.
-    pub fn reason(&self) -> Option<String> {
+    pub fn status_error(&self) -> Option<String> {
         self.port.status()[0]
             .error
             .as_ref()
@@ -213,7 +213,7 @@ impl Fixture {
     }
 }
 
-pub fn listener(change: impl FnOnce(&mut XotConfig)) -> PortConfig {
+pub fn listener_config(change: impl FnOnce(&mut XotConfig)) -> PortConfig {
     let mut xot = XotConfig::new(None);
     xot.local = "222".parse().unwrap();
     change(&mut xot);

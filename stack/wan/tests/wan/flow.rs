@@ -3,14 +3,14 @@
 use ipxstack_wan::StreamId;
 
 use crate::calls::standard_call;
-use crate::fixture::{Fixture, HIGHER, OWN, listener, router};
-use crate::packets::{ANY_TIMER_PACKET, FOR_IPX, hex, timer_request, unhex, xot};
-use crate::x25::{MOD_8, MOD_128, packet_sizes, qualified, windows};
+use crate::fixture::{Fixture, HIGHER, OWN, listener_config, router};
+use crate::packets::{ANY_TIMER_PACKET, SNAP_IPX, hex, timer_request, unhex, xot};
+use crate::x25::{MOD_8, MOD_128, UNDEFINED_TYPE, diagnostic, packet_sizes, qualified, windows};
 
 /// A circuit with packet size 128 and window 2, on which the port has sent the first two packets of
 /// its Timer Request.
 fn open() -> (Fixture, StreamId) {
-    let mut config = listener(|it| it.idle = None);
+    let mut config = listener_config(|it| it.idle = None);
     config.link.timeout *= 100;
     let mut fixture = Fixture::new(config, Some(router()));
     let stream = fixture.connect();
@@ -73,7 +73,12 @@ fn modulo_128_has_its_own_layout_and_wraps() {
     let stream = fixture.connect();
     fixture.receives(
         stream,
-        &MOD_128.call("", "", &[&packet_sizes(16, 16), &windows(10, 127)], FOR_IPX),
+        &MOD_128.call(
+            "",
+            "",
+            &[&packet_sizes(16, 16), &windows(10, 127)],
+            SNAP_IPX,
+        ),
     );
     let packets = fixture.sent(stream);
     assert_eq!(
@@ -112,22 +117,25 @@ fn an_interrupt_is_confirmed() {
 #[test]
 fn a_protocol_error_resets_the_circuit() {
     let long = MOD_8.data(0, 0, &"aa".repeat(129));
-    for (packet, diagnostic) in [
-        (&MOD_8.data(1, 0, "aa"), 1),
-        (&MOD_8.data(0, 3, "aa"), 2),
-        (&MOD_8.receive_ready(3), 2),
-        (&MOD_8.reset_confirm(), 27),
-        (&MOD_8.packet(0x33, ""), 33),
-        (&MOD_8.interrupt(""), 38),
-        (&long, 39),
-        (&MOD_128.receive_ready(0), 40),
+    for (packet, code) in [
+        (&MOD_8.data(1, 0, "aa"), diagnostic::INVALID_SEND_SEQ),
+        (&MOD_8.data(0, 3, "aa"), diagnostic::INVALID_RECEIVE_SEQ),
+        (&MOD_8.receive_ready(3), diagnostic::INVALID_RECEIVE_SEQ),
+        (&MOD_8.reset_confirm(), diagnostic::STRAY_RESET_CONFIRM),
+        (&MOD_8.packet(UNDEFINED_TYPE, ""), diagnostic::UNKNOWN_TYPE),
+        (&MOD_8.interrupt(""), diagnostic::TOO_SHORT),
+        (&long, diagnostic::TOO_LONG),
+        (&MOD_128.receive_ready(0), diagnostic::INVALID_FORMAT),
         // The format bits name neither modulo.
-        (&"0001 01".into(), 40),
-        (&MOD_8.interrupt_confirm(), 43),
+        (&"0001 01".into(), diagnostic::INVALID_FORMAT),
+        (
+            &MOD_8.interrupt_confirm(),
+            diagnostic::STRAY_INTERRUPT_CONFIRM,
+        ),
     ] {
         let (mut fixture, stream) = open();
         fixture.receives(stream, packet);
-        fixture.sends(stream, &[&MOD_8.reset(0, diagnostic)]);
+        fixture.sends(stream, &[&MOD_8.reset(0, code)]);
         // Packets that were in transit are ignored, and after the confirmation the numbering
         // restarts.
         fixture.receives(stream, &MOD_8.data(2, 0, "aa"));
@@ -146,7 +154,7 @@ fn data_beyond_the_window_resets_the_circuit() {
         &MOD_8.data(2, 0, "aa"),
     ];
     fixture.feed(stream, &packets.map(|it| xot(&unhex(it))).concat());
-    fixture.sends(stream, &[&MOD_8.reset(0, 1)]);
+    fixture.sends(stream, &[&MOD_8.reset(0, diagnostic::INVALID_SEND_SEQ)]);
 }
 
 #[test]
@@ -156,7 +164,7 @@ fn reassembly_is_bounded() {
         fixture.sent(stream);
         fixture.receives(stream, &MOD_8.more_data(count % 8, 0, &"aa".repeat(128)));
     }
-    fixture.sends(stream, &[&MOD_8.reset(0, 39)]);
+    fixture.sends(stream, &[&MOD_8.reset(0, diagnostic::TOO_LONG)]);
 }
 
 #[test]
@@ -186,7 +194,13 @@ fn crossing_resets_confirm_each_other() {
     fixture.receives(stream, &MOD_8.receive_ready(3));
     fixture.receives(stream, &MOD_8.reset(0, 0));
     fixture.receives(stream, &MOD_8.data(0, 0, "aa"));
-    fixture.sends(stream, &[&MOD_8.reset(0, 2), &MOD_8.receive_ready(1)]);
+    fixture.sends(
+        stream,
+        &[
+            &MOD_8.reset(0, diagnostic::INVALID_RECEIVE_SEQ),
+            &MOD_8.receive_ready(1),
+        ],
+    );
 }
 
 #[test]
@@ -195,16 +209,16 @@ fn unacknowledged_data_is_reset_and_an_unconfirmed_reset_cleared() {
     fixture.wait(199.9);
     fixture.sends(stream, &[]);
     fixture.wait(180.0);
-    fixture.sends(stream, &[&MOD_8.reset(0, 146)]);
+    fixture.sends(stream, &[&MOD_8.reset(0, diagnostic::WINDOW_TIMED_OUT)]);
     fixture.wait(0.2);
-    fixture.sends(stream, &[&MOD_8.clear(51)]);
+    fixture.sends(stream, &[&MOD_8.clear(diagnostic::RESET_TIMED_OUT)]);
 }
 
 #[test]
 fn a_second_call_clears_the_circuit() {
     let (mut fixture, stream) = open();
     fixture.receives(stream, &standard_call(MOD_8));
-    fixture.sends(stream, &[&MOD_8.clear(23)]);
+    fixture.sends(stream, &[&MOD_8.clear(diagnostic::INVALID_WHILE_OPEN)]);
 }
 
 #[test]
@@ -212,5 +226,5 @@ fn qualified_data_clears_the_call_and_is_logged() {
     let (mut fixture, stream) = open();
     fixture.receives(stream, &qualified(&MOD_8.data(0, 0, "02")));
     fixture.sends(stream, &[&MOD_8.clear(0)]);
-    fixture.has_logged("\"111\" sent data with the Q bit");
+    fixture.assert_logged("\"111\" sent data with the Q bit");
 }

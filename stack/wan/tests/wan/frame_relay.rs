@@ -5,13 +5,13 @@ use ipxstack_wan::{Discipline, PortConfig, Router, State, StreamSource};
 
 use crate::fixture::{Fixture, HIGHER, LOWER, OWN, router};
 use crate::packets::{
-    ANY_INFORMATION, FOR_IPX, INFORMATION_REQUEST, frame, information, on_dlci, timer_request,
+    ANY_INFORMATION, INFORMATION_REQUEST, SNAP_IPX, frame, information, on_dlci, timer_request,
     timer_response,
 };
-use crate::ppp::{Line, line};
+use crate::ppp::{Line, line_config};
 
 fn config(dlcis: &[u16]) -> PortConfig {
-    line(
+    line_config(
         StreamSource::Device("tty".into()),
         Discipline::FrameRelay(dlcis.into()),
     )
@@ -23,7 +23,7 @@ fn each_dlci_is_a_link_of_its_own() {
     let request = timer_request(OWN, 0);
     line.sends(&[&on_dlci(100, &request), &on_dlci(1007, &request)]);
     // The congestion and discard bits may be set, and the pad may be missing.
-    line.receives(&format!("1a4f 03 {FOR_IPX} {}", timer_request(HIGHER, 0)));
+    line.receives(&format!("1a4f 03 {SNAP_IPX} {}", timer_request(HIGHER, 0)));
     line.receives(&on_dlci(
         100,
         &information(INFORMATION_REQUEST, HIGHER, 330, 0x777, "BETA"),
@@ -37,7 +37,7 @@ fn each_dlci_is_a_link_of_its_own() {
     line.fixture.wait(60.5);
     assert_eq!(line.fixture.states(), [State::Up, State::Down]);
     line.fixture
-        .has_logged("on DLCI 1007: check that it is a router, and that dlci= agrees");
+        .assert_logged("on DLCI 1007: check that it is a router, and that dlci= agrees");
     line.written();
     line.fixture.wait(1.0);
     line.sends(&[&on_dlci(1007, &request)]);

@@ -7,14 +7,17 @@ use ipxstack::address::{Host, Scope};
 use ipxstack::tcp::Options;
 use ipxstack_wan::{Encapsulation, Peer, XotConfig};
 
-use crate::fixture::{Circuit, Fixture, HIGHER, OWN, listener};
+use crate::fixture::{Circuit, Fixture, HIGHER, OWN, listener_config};
 use crate::packets::{
-    FOR_IPX, INFORMATION_REQUEST, information, ping, segment, timer_request, timer_response,
+    INFORMATION_REQUEST, SNAP_IPX, information, ping, segment, timer_request, timer_response,
 };
-use crate::x25::{MOD_8, packet_sizes, qualified, windows};
+use crate::x25::{MOD_8, diagnostic, packet_sizes, qualified, windows};
 
 const SNAP_IP: &str = "80 000000 0800";
 const PONG: &str = "4500 001c ..";
+
+const SYN: u8 = 0x02;
+const ACK: u8 = 0x10;
 
 /// Gives the node the address 192.0.2.1, and a peer 192.0.2.2 with the X.121 address 333.
 fn with_ip(xot: &mut XotConfig) {
@@ -28,7 +31,7 @@ fn with_ip(xot: &mut XotConfig) {
 }
 
 fn new_fixture(change: impl FnOnce(&mut XotConfig)) -> Fixture {
-    let config = listener(|it| {
+    let config = listener_config(|it| {
         with_ip(it);
         change(it);
     });
@@ -46,7 +49,7 @@ fn send_to(fixture: &mut Fixture, host: u8) {
 const DATAGRAM: &str = "4500 001d ..";
 
 #[track_caller]
-fn answer(fixture: &mut Fixture, user_data: &str) -> Circuit {
+fn accept_call(fixture: &mut Fixture, user_data: &str) -> Circuit {
     let stream = fixture.open_requested();
     fixture.sends(
         stream,
@@ -80,7 +83,7 @@ fn a_datagram_opens_a_circuit_in_its_peers_encapsulation() {
         );
         send_to(&mut fixture, 2);
         send_to(&mut fixture, 2);
-        let mut circuit = answer(&mut fixture, user_data);
+        let mut circuit = accept_call(&mut fixture, user_data);
         assert_eq!(fixture.stream(circuit.stream).target, "far");
         circuit.port_sends(&mut fixture, &[format!("{prefix} {DATAGRAM}").as_str(); 2]);
     }
@@ -105,8 +108,8 @@ fn every_encapsulation_of_ip_is_accepted() {
 fn a_node_that_is_no_router_clears_ipx_with_249() {
     let mut fixture = new_fixture(|_| {});
     let stream = fixture.connect();
-    fixture.receives(stream, &MOD_8.call("", "", &[], FOR_IPX));
-    fixture.sends(stream, &[&MOD_8.clear(249)]);
+    fixture.receives(stream, &MOD_8.call("", "", &[], SNAP_IPX));
+    fixture.sends(stream, &[&MOD_8.clear(diagnostic::UNKNOWN_PROTOCOL)]);
 }
 
 #[test]
@@ -115,15 +118,15 @@ fn the_null_encapsulation_carries_both_and_discards_the_rest() {
     let mut circuit = Circuit::call(&mut fixture, "333", "00");
     circuit.port_sends(
         &mut fixture,
-        &[&format!("{FOR_IPX} {}", timer_request(OWN, 0))],
+        &[&format!("{SNAP_IPX} {}", timer_request(OWN, 0))],
     );
     circuit.port_receives(&mut fixture, "81 0102");
     circuit.port_receives(
         &mut fixture,
-        &format!("{FOR_IPX} {}", timer_request(HIGHER, 0)),
+        &format!("{SNAP_IPX} {}", timer_request(HIGHER, 0)),
     );
     circuit.port_receives(&mut fixture, &format!("cc {}", ping(2)));
-    let response = format!("{FOR_IPX} {}", timer_response(OWN, 0));
+    let response = format!("{SNAP_IPX} {}", timer_response(OWN, 0));
     circuit.port_sends(&mut fixture, &[&response, &format!("cc {PONG}")]);
     assert_eq!(fixture.port.counters().in_discards, 1);
 }
@@ -158,7 +161,7 @@ fn our_own_null_circuit_serves_for_ip_too() {
     fixture.sends(
         stream,
         &[
-            &MOD_8.data(0, 0, &format!("{FOR_IPX} ffff ..")),
+            &MOD_8.data(0, 0, &format!("{SNAP_IPX} ffff ..")),
             &MOD_8.data(1, 0, "cc 4500 .."),
         ],
     );
@@ -166,18 +169,18 @@ fn our_own_null_circuit_serves_for_ip_too() {
 
 #[test]
 fn a_pdu_of_1600_octets_reaches_tcp_whatever_the_mtu() {
-    let mut config = listener(with_ip);
+    let mut config = listener_config(with_ip);
     config.link.mtu = 576;
     let mut fixture = Fixture::new(config, None);
-    let port = Scope::Unspec.port(80);
-    let listener = (fixture.io.stack.tcp_listen(port, 1, Options::default())).unwrap();
+    let binding = Scope::Unspec.port(80);
+    let listener = (fixture.io.stack.tcp_listen(binding, 1, Options::default())).unwrap();
     let mut circuit = Circuit::call(&mut fixture, "333", "cc");
-    circuit.port_receives(&mut fixture, &segment(2, 0, 0, 0x02, &[]));
+    circuit.port_receives(&mut fixture, &segment(2, 0, 0, SYN, &[]));
     let syn_ack = fixture.sent(circuit.stream).remove(0);
-    let theirs = u32::from_be_bytes(syn_ack[27..31].try_into().unwrap());
+    let initial_seq = u32::from_be_bytes(syn_ack[27..31].try_into().unwrap());
     circuit.port_receives(
         &mut fixture,
-        &segment(2, 1, theirs.wrapping_add(1), 0x10, &[7; 1560]),
+        &segment(2, 1, initial_seq.wrapping_add(1), ACK, &[7; 1560]),
     );
     let tcp = fixture.io.stack.tcp();
     let stream = tcp.accept(listener).unwrap();
@@ -193,7 +196,7 @@ fn the_mtu_leaves_room_for_the_identifier_within_1600() {
         (Encapsulation::Cc, true, 1599),
         (Encapsulation::Snap, true, 1594),
     ] {
-        let mut config = listener(|it| {
+        let mut config = listener_config(|it| {
             with_ip(it);
             it.peers[0].encapsulation = Some(encapsulation);
             it.listens = listens;
@@ -208,7 +211,10 @@ fn the_mtu_leaves_room_for_the_identifier_within_1600() {
 fn several_circuits_to_a_peer_share_its_load() {
     let mut fixture = new_fixture(|it| it.circuits = 2);
     (0..20).for_each(|_| send_to(&mut fixture, 2));
-    let circuits = [answer(&mut fixture, "cc"), answer(&mut fixture, "cc")];
+    let circuits = [
+        accept_call(&mut fixture, "cc"),
+        accept_call(&mut fixture, "cc"),
+    ];
     assert_eq!(fixture.requested, []);
     // The peer may open more, and a call that crosses ours is no collision.
     let mut third = Circuit::call(&mut fixture, "333", "cc");
@@ -231,7 +237,7 @@ fn an_idle_circuit_is_cleared_but_not_within_its_holding_time() {
         fixture.wait(0.2);
         fixture.sends(circuit.stream, &[&MOD_8.clear(0)]);
         send_to(&mut fixture, 2);
-        answer(&mut fixture, "cc").port_sends(&mut fixture, &[DATAGRAM]);
+        accept_call(&mut fixture, "cc").port_sends(&mut fixture, &[DATAGRAM]);
     }
 }
 
@@ -253,7 +259,7 @@ fn a_failed_call_or_q_bit_data_starts_the_hold_down_timer() {
         assert_eq!(fixture.requested, []);
         fixture.wait(0.2);
         send_to(&mut fixture, 2);
-        answer(&mut fixture, "cc").port_sends(&mut fixture, &[DATAGRAM]);
+        accept_call(&mut fixture, "cc").port_sends(&mut fixture, &[DATAGRAM]);
     }
 }
 
@@ -310,7 +316,7 @@ fn a_caller_cannot_take_an_address_that_the_remote_is_using() {
 
 #[test]
 fn ipx_on_a_null_circuit_leaves_room_for_its_identifier() {
-    let mut config = listener(|_| {});
+    let mut config = listener_config(|_| {});
     config.link.mtu = 1600;
     let mut fixture = Fixture::new(config, Some(crate::fixture::router()));
     let mut circuit = Circuit::call(&mut fixture, "333", "00");
@@ -318,7 +324,7 @@ fn ipx_on_a_null_circuit_leaves_room_for_its_identifier() {
         timer_request(HIGHER, 0),
         information(INFORMATION_REQUEST, HIGHER, 330, 0x777, "BETA"),
     ] {
-        circuit.port_receives(&mut fixture, &format!("{FOR_IPX} {packet}"));
+        circuit.port_receives(&mut fixture, &format!("{SNAP_IPX} {packet}"));
     }
     assert_eq!(fixture.io.stack.link(fixture.port.links()[0]).mtu, 1594);
 }
@@ -332,7 +338,7 @@ fn a_router_that_calls_a_node_without_ipx_names_the_remedy() {
     let stream = fixture.open_requested();
     fixture.receives(stream, &MOD_8.accepted(&[]));
     fixture.wait(60.1);
-    fixture.has_logged("give ipx=no");
+    fixture.assert_logged("give ipx=no");
 }
 
 #[test]
@@ -340,7 +346,7 @@ fn a_failed_call_shows_in_the_status_until_one_succeeds() {
     let mut fixture = new_fixture(|_| {});
     send_to(&mut fixture, 2);
     fixture.hang_up(fixture.requested[0]);
-    assert_eq!(fixture.reason().as_deref(), Some("hung up"));
+    assert_eq!(fixture.status_error().as_deref(), Some("hung up"));
     Circuit::call(&mut fixture, "333", "cc");
-    assert_eq!(fixture.reason(), None);
+    assert_eq!(fixture.status_error(), None);
 }

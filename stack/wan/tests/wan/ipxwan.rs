@@ -5,15 +5,15 @@ use ipxstack::address::{IpxAddress, NetworkNumber, Node};
 use ipxstack::raw::Outgoing;
 use ipxstack_wan::{NegotiatedLink, Role, Router, State};
 
-use crate::fixture::{Circuit, Fixture, HIGHER, LOWER, OWN, listener, router};
+use crate::fixture::{Circuit, Fixture, HIGHER, LOWER, OWN, listener_config, router};
 use crate::packets::{
-    ANY_INFORMATION, FOR_IPX, INFORMATION_REQUEST, INFORMATION_RESPONSE, RIP, TIMER_REQUEST,
+    ANY_INFORMATION, INFORMATION_REQUEST, INFORMATION_RESPONSE, RIP, SNAP_IPX, TIMER_REQUEST,
     TIMER_RESPONSE, hex, information, timer, timer_request, timer_response, wan_option,
 };
 use crate::x25::MOD_8;
 
 fn call(fixture: &mut Fixture) -> Circuit {
-    let mut circuit = Circuit::call(fixture, "111", FOR_IPX);
+    let mut circuit = Circuit::call(fixture, "111", SNAP_IPX);
     circuit.port_sends(fixture, &[&timer_request(OWN, 0)]);
     circuit
 }
@@ -127,7 +127,7 @@ fn requests_are_repeated_every_20_seconds_until_the_time_out() {
     }
     fixture.wait(0.2);
     fixture.sends(circuit.stream, &[&MOD_8.clear(0)]);
-    fixture.has_logged("does not answer IPXWAN");
+    fixture.assert_logged("does not answer IPXWAN");
 }
 
 #[test]
@@ -191,7 +191,7 @@ fn a_slave_without_rip_is_disconnected() {
         &timer(TIMER_RESPONSE, LOWER, 0, &[&wan_option(0, false, "00")]),
     );
     assert!(fixture.stream(circuit.stream).is_closed);
-    fixture.has_logged("refuses to route by RIP");
+    fixture.assert_logged("refuses to route by RIP");
 }
 
 #[test]
@@ -212,7 +212,7 @@ fn equal_primary_numbers_get_no_answer_and_a_remedy() {
     let mut circuit = call(&mut fixture);
     circuit.port_receives(&mut fixture, &timer_request(OWN, 0));
     circuit.port_sends(&mut fixture, &[]);
-    fixture.has_logged("primary number 00000050: give one another --internal-network");
+    fixture.assert_logged("primary number 00000050: give one another --internal-network");
     fixture.wait(60.1);
     assert!(fixture.stream(circuit.stream).is_closed);
 }
@@ -225,7 +225,7 @@ fn each_link_has_its_own_number_and_returns_it() {
     let mut third = call(&mut fixture);
     third.port_receives(&mut fixture, &timer_response(LOWER, 0));
     fixture.sends(third.stream, &[&MOD_8.clear(0)]);
-    fixture.has_logged("give a larger --wan-pool");
+    fixture.assert_logged("give a larger --wan-pool");
 
     fixture.receives(first.stream, &MOD_8.clear(0));
     assert_eq!(
@@ -242,11 +242,11 @@ fn a_master_without_a_pool_says_so() {
         pool: None,
         ..router()
     };
-    let mut fixture = Fixture::new(listener(|_| {}), Some(router));
+    let mut fixture = Fixture::new(listener_config(|_| {}), Some(router));
     call(&mut fixture).port_receives(&mut fixture, &timer_response(LOWER, 0));
-    fixture.has_logged("add --wan-pool");
+    fixture.assert_logged("add --wan-pool");
     assert_eq!(fixture.states(), [State::Listening]);
-    assert!(fixture.reason().unwrap().contains("add --wan-pool"));
+    assert!(fixture.status_error().unwrap().contains("add --wan-pool"));
 }
 
 #[test]
@@ -255,15 +255,15 @@ fn a_slave_that_is_cleared_before_the_information_request_logs_a_remedy() {
     let mut circuit = call(&mut fixture);
     circuit.port_receives(&mut fixture, &timer_request(HIGHER, 0));
     fixture.receives(circuit.stream, &MOD_8.clear(0));
-    fixture.has_logged("check that it has a network number");
+    fixture.assert_logged("check that it has a network number");
 }
 
 #[test]
-fn a_peer_without_an_address_is_called_the_peer() {
+fn a_peer_without_an_address_is_named_the_peer_in_the_log() {
     let mut fixture = Fixture::caller(|it| it.remote = Default::default());
     let stream = fixture.open_requested();
     fixture.receives(stream, &MOD_8.clear(0));
-    fixture.has_logged("the peer cleared the call");
+    fixture.assert_logged("the peer cleared the call");
 }
 
 #[test]
@@ -301,7 +301,7 @@ fn a_number_that_is_in_use_is_neither_given_nor_taken() {
         let stream = open_as_slave(&mut fixture, network).stream;
         fixture.sends(stream, &[&MOD_8.clear(0)]);
     }
-    fixture.has_logged("network 00000100, which cannot be used here: change its --wan-pool");
+    fixture.assert_logged("network 00000100, which cannot be used here: change its --wan-pool");
 }
 
 #[test]

@@ -7,7 +7,7 @@ pub const INFORMATION_REQUEST: u8 = 2;
 pub const INFORMATION_RESPONSE: u8 = 3;
 
 /// The SNAP header that identifies IPX.
-pub const FOR_IPX: &str = "80 000000 8137";
+pub const SNAP_IPX: &str = "80 000000 8137";
 
 /// The option that offers RIP and SAP.
 pub const RIP: &str = "00 01 0001 00";
@@ -141,5 +141,5 @@ pub fn dlci_address(dlci: u16) -> String {
 
 /// A Frame Relay frame with an IPX packet: the address, the control octet, a pad and SNAP.
 pub fn on_dlci(dlci: u16, packet: &str) -> String {
-    format!("{} 03 00 {FOR_IPX} {packet}", dlci_address(dlci))
+    format!("{} 03 00 {SNAP_IPX} {packet}", dlci_address(dlci))
 }

@@ -17,7 +17,7 @@ use crate::ppp_packets::{
     control_packet, ipx_frame, magic_number, mru, pap_authentication, with_any_magic,
 };
 
-pub fn line(source: StreamSource, discipline: Discipline) -> PortConfig {
+pub fn line_config(source: StreamSource, discipline: Discipline) -> PortConfig {
     PortConfig::new(Protocol::Line(LineConfig {
         source,
         discipline,
@@ -88,7 +88,7 @@ impl Line {
 }
 
 fn config(source: StreamSource) -> PortConfig {
-    line(source, Discipline::Ppp(Some(Duration::from_secs(10))))
+    line_config(source, Discipline::Ppp(Some(Duration::from_secs(10))))
 }
 
 fn serial() -> Line {
@@ -105,7 +105,7 @@ fn lcp_is_repeated_ten_times_with_every_control_character_escaped() {
     assert_match(&unframe(&written), &[&*with_any_magic(&request); 10]);
     line.fixture.wait(0.2);
     assert_eq!(line.fixture.states(), [State::Down]);
-    line.fixture.has_logged("does not answer PPP");
+    line.fixture.assert_logged("does not answer PPP");
     // The device stays open, and a request from the peer restarts LCP at once.
     line.receives(&control(LCP, CONFIGURE_REQUEST, 1, &[]));
     line.sends(&[
@@ -290,7 +290,7 @@ fn three_unanswered_echoes_end_the_link() {
     assert!(line.fixture.has_route(0x777));
     line.fixture.wait(0.2);
     assert!(!line.fixture.has_route(0x777));
-    line.fixture.has_logged("stopped answering echo");
+    line.fixture.assert_logged("stopped answering echo");
 }
 
 #[test]
@@ -300,7 +300,7 @@ fn a_looped_line_is_noticed_and_goes_quiet() {
         let written = line.written();
         line.fixture.feed(line.stream, &written);
     }
-    line.fixture.has_logged("loopback");
+    line.fixture.assert_logged("loopback");
     line.sends(&[]);
 }
 

@@ -10,8 +10,8 @@ use proptest::sample::{Index, select};
 use proptest::test_runner::RngSeed;
 
 use crate::fixture::{Circuit, Fixture, HIGHER, OWN};
-use crate::packets::{self, FOR_IPX, hex, timer_request, timer_response, unhex};
-use crate::ppp::{Line, line};
+use crate::packets::{self, SNAP_IPX, hex, timer_request, timer_response, unhex};
+use crate::ppp::{Line, line_config};
 
 fn seeded(cases: u32) -> ProptestConfig {
     ProptestConfig {
@@ -157,8 +157,8 @@ proptest! {
     #[test]
     fn a_bad_peer_ends_at_most_its_own_circuit(calls: bool, packets in vec(x25_packet(), 0..20)) {
         let mut fixture = Fixture::listener(|it| it.idle = None);
-        let mut good = Circuit::call(&mut fixture, "111", FOR_IPX);
-        let bad = if calls { Circuit::call(&mut fixture, "333", FOR_IPX).stream } else { fixture.connect() };
+        let mut good = Circuit::call(&mut fixture, "111", SNAP_IPX);
+        let bad = if calls { Circuit::call(&mut fixture, "333", SNAP_IPX).stream } else { fixture.connect() };
         packets.iter().for_each(|packet| fixture.receives(bad, &hex(packet)));
         good.port_receives(&mut fixture, &timer_request(HIGHER, 0));
         good.port_sends(&mut fixture, &[&timer_request(OWN, 0), &timer_response(OWN, 0)]);
@@ -171,7 +171,7 @@ proptest! {
     fn ppp_keeps_retrying_after_any_input(
         frames in vec(with_prefix(&["", "ff03c021", "ff03c021010100", "ff03c021030100", "802b"], 12), 0..30),
     ) {
-        let mut line = Line::open(line(StreamSource::Device("tty".into()), Discipline::Ppp(None)));
+        let mut line = Line::open(line_config(StreamSource::Device("tty".into()), Discipline::Ppp(None)));
         frames.iter().for_each(|frame| line.receives(&hex(frame)));
         line.written();
         line.fixture.wait(60.0);

@@ -7,7 +7,7 @@ use crate::packets::{
     ANY_INFORMATION, ANY_TIMER_PACKET, INFORMATION_REQUEST, hex, information, timer_request,
     timer_response,
 };
-use crate::x25::{MOD_8, PvcSetup};
+use crate::x25::{MOD_8, NETWORK_OPERATIONAL, PVC_SETUP, PvcSetup, diagnostic, pvc_status};
 
 /// Configures a PVC from channel 5 of "S0" to channel 6 of "Se1". The windows are 3 inbound and 4
 /// outbound.
@@ -20,49 +20,57 @@ fn permanent(xot: &mut XotConfig) {
     xot.flow.outbound.window = 4;
 }
 
-/// The port's request or, with another `status`, the peer's answer to it.
-fn ours(status: u8) -> String {
+/// The setup packet that the port sends as the initiator.
+fn port_request() -> String {
+    peer_answer(pvc_status::OK)
+}
+
+/// The scripted peer's answer to [`port_request`], which differs from it only in the status.
+fn peer_answer(status: u8) -> String {
     MOD_8.channel(5).pvc_setup(PvcSetup {
         status,
         ends: [("S0", 5), ("Se1", 6)],
         windows: [3, 4],
-        ..THEIRS
+        ..PEER_REQUEST
     })
 }
 
 /// The peer's request. The case of its interface names differs from the configuration.
-const THEIRS: PvcSetup = PvcSetup {
+const PEER_REQUEST: PvcSetup = PvcSetup {
     version: 0x81,
-    status: 0,
+    status: pvc_status::OK,
     ends: [("sE1", 6), ("s0", 5)],
     windows: [4, 3],
     packet_sizes: [1024; 2],
 };
 
-fn theirs() -> String {
-    theirs_with(|_| {})
+fn peer_request() -> String {
+    peer_request_with(|_| {})
 }
 
-fn theirs_with(change: impl FnOnce(&mut PvcSetup)) -> String {
-    let mut setup = THEIRS;
+fn peer_request_with(change: impl FnOnce(&mut PvcSetup)) -> String {
+    let mut setup = PEER_REQUEST;
     change(&mut setup);
     MOD_8.channel(6).pvc_setup(setup)
 }
 
-fn our_answer(status: u8) -> String {
-    theirs_with(|it| (it.status, it.windows) = (status, [3, 4]))
+fn port_answer(status: u8) -> String {
+    peer_request_with(|it| (it.status, it.windows) = (status, [3, 4]))
 }
 
 #[test]
 fn the_initiator_sets_up_resets_and_runs_ipxwan() {
     for (status, reset) in [
-        (0x00, &MOD_8.channel(5).reset_confirm()),
-        (0x12, &MOD_8.channel(5).reset(15, 0)),
+        (pvc_status::OK, &MOD_8.channel(5).reset_confirm()),
+        (
+            pvc_status::CONNECTED,
+            &MOD_8.channel(5).reset(NETWORK_OPERATIONAL, 0),
+        ),
     ] {
         let mut fixture = Fixture::caller(permanent);
         let stream = fixture.open_requested();
-        fixture.sends(stream, &[&ours(0)]);
-        fixture.receives(stream, &ours(status));
+        fixture.sends(stream, &[&port_request()]);
+        fixture.receives(stream, &peer_answer(status));
         fixture.sends(stream, &[&MOD_8.channel(5).reset(0, 0)]);
         fixture.receives(stream, reset);
         Circuit::on(stream).port_sends(&mut fixture, &[&timer_request(OWN, 0)]);
@@ -73,8 +81,11 @@ fn the_initiator_sets_up_resets_and_runs_ipxwan() {
 fn a_permanent_circuit_never_idles_and_starts_over_at_a_reset() {
     let mut fixture = Fixture::listener(permanent);
     let stream = fixture.connect();
-    fixture.receives(stream, &theirs());
-    fixture.sends(stream, &[&our_answer(0), &MOD_8.channel(6).reset(0, 0)]);
+    fixture.receives(stream, &peer_request());
+    fixture.sends(
+        stream,
+        &[&port_answer(pvc_status::OK), &MOD_8.channel(6).reset(0, 0)],
+    );
     fixture.receives(stream, &MOD_8.channel(6).reset_confirm());
     let mut circuit = Circuit::on(stream);
     circuit.port_receives(&mut fixture, &timer_request(HIGHER, 0));
@@ -104,7 +115,10 @@ fn a_permanent_circuit_never_idles_and_starts_over_at_a_reset() {
     assert!(!fixture.has_route(0x777));
     // A PVC is never cleared: a Clear gets a Reset, and a failure closes TCP without a Clear.
     fixture.receives(stream, &MOD_8.channel(6).clear(0));
-    fixture.sends(stream, &[&MOD_8.channel(6).reset(0, 35)]);
+    fixture.sends(
+        stream,
+        &[&MOD_8.channel(6).reset(0, diagnostic::INVALID_ON_PVC)],
+    );
     fixture.wait(61.0);
     fixture.sends(stream, &[]);
     assert!(fixture.stream(stream).is_closed);
@@ -113,17 +127,41 @@ fn a_permanent_circuit_never_idles_and_starts_over_at_a_reset() {
 #[test]
 fn each_mismatch_has_its_status() {
     let mut fixture = Fixture::listener(permanent);
-    let truncated = theirs().strip_suffix(&hex(b"s0")).unwrap().to_owned();
+    let truncated = peer_request().strip_suffix(&hex(b"s0")).unwrap().to_owned();
     for (wrong, status) in [
-        (theirs_with(|it| it.ends[1].0 = "s9"), 0x13),
-        (theirs_with(|it| it.ends[1].1 = 9), 0x16),
-        (theirs_with(|it| it.ends[0].1 = 9), 0x17),
-        (theirs_with(|it| it.windows = [3, 4]), 0x18),
-        (theirs_with(|it| it.packet_sizes[1] = 128), 0x18),
-        (theirs_with(|it| it.windows[0] = 8), 0x19),
-        (theirs_with(|it| it.version = 0x80), 0x1a),
-        (theirs_with(|it| it.status = 0x12), 0x1a),
-        (truncated, 0x1a),
+        (
+            peer_request_with(|it| it.ends[1].0 = "s9"),
+            pvc_status::NO_SUCH_INTERFACE,
+        ),
+        (
+            peer_request_with(|it| it.ends[1].1 = 9),
+            pvc_status::NO_SUCH_PVC,
+        ),
+        (
+            peer_request_with(|it| it.ends[0].1 = 9),
+            pvc_status::CONFIGURATION_MISMATCH,
+        ),
+        (
+            peer_request_with(|it| it.windows = [3, 4]),
+            pvc_status::FLOW_CONTROL_MISMATCH,
+        ),
+        (
+            peer_request_with(|it| it.packet_sizes[1] = 128),
+            pvc_status::FLOW_CONTROL_MISMATCH,
+        ),
+        (
+            peer_request_with(|it| it.windows[0] = 8),
+            pvc_status::FLOW_CONTROL_UNSUPPORTED,
+        ),
+        (
+            peer_request_with(|it| it.version = 0x80),
+            pvc_status::PROTOCOL_ERROR,
+        ),
+        (
+            peer_request_with(|it| it.status = pvc_status::CONNECTED),
+            pvc_status::PROTOCOL_ERROR,
+        ),
+        (truncated, pvc_status::PROTOCOL_ERROR),
     ] {
         let stream = fixture.connect();
         fixture.receives(stream, &wrong);
@@ -137,9 +175,9 @@ fn each_mismatch_has_its_status() {
         assert!(fixture.stream(stream).is_closed);
     }
     let [first, second] = [(); 2].map(|()| fixture.connect());
-    fixture.receives(first, &theirs());
-    fixture.receives(second, &theirs());
-    fixture.sends(second, &[&our_answer(0x17)]);
+    fixture.receives(first, &peer_request());
+    fixture.receives(second, &peer_request());
+    fixture.sends(second, &[&port_answer(pvc_status::CONFIGURATION_MISMATCH)]);
     assert!(!fixture.stream(first).is_closed);
 }
 
@@ -147,21 +185,21 @@ fn each_mismatch_has_its_status() {
 fn a_listener_without_a_pvc_refuses_the_setup() {
     let mut fixture = Fixture::listener(|_| {});
     let stream = fixture.connect();
-    fixture.receives(stream, &theirs());
-    fixture.sends(stream, &[&MOD_8.channel(6).packet(0xf5, "81 16 ..")]);
+    fixture.receives(stream, &peer_request());
+    fixture.sends(stream, &[&MOD_8.channel(6).packet(PVC_SETUP, "81 16 ..")]);
 }
 
 #[test]
 fn a_refused_setup_is_tried_again_after_five_minutes() {
     let mut fixture = Fixture::caller(permanent);
     let stream = fixture.open_requested();
-    fixture.receives(stream, &ours(0x18));
-    fixture.has_logged("differ in window= or packet-size=");
+    fixture.receives(stream, &peer_answer(pvc_status::FLOW_CONTROL_MISMATCH));
+    fixture.assert_logged("differ in window= or packet-size=");
     fixture.wait(299.0);
     assert_eq!(fixture.requested, []);
     fixture.wait(152.0);
     let stream = fixture.open_requested();
-    fixture.sends(stream, &[&ours(0)]);
+    fixture.sends(stream, &[&port_request()]);
 }
 
 fn calling_and_listening() -> Fixture {
@@ -175,7 +213,7 @@ fn calling_and_listening() -> Fixture {
 fn in_a_collision_the_incoming_attempt_is_closed() {
     let mut fixture = calling_and_listening();
     let (own, incoming) = (fixture.open_requested(), fixture.connect());
-    fixture.receives(incoming, &theirs());
+    fixture.receives(incoming, &peer_request());
     fixture.sends(incoming, &[]);
     assert_eq!(
         [own, incoming].map(|it| fixture.stream(it).is_closed),
@@ -190,8 +228,11 @@ fn in_a_collision_the_incoming_attempt_is_closed() {
 fn an_incoming_setup_replaces_an_attempt_that_has_not_connected() {
     let mut fixture = calling_and_listening();
     let (own, incoming) = (fixture.requested.remove(0), fixture.connect());
-    fixture.receives(incoming, &theirs());
-    fixture.sends(incoming, &[&our_answer(0), &MOD_8.channel(6).reset(0, 0)]);
+    fixture.receives(incoming, &peer_request());
+    fixture.sends(
+        incoming,
+        &[&port_answer(pvc_status::OK), &MOD_8.channel(6).reset(0, 0)],
+    );
     fixture.wait(30.0);
     assert!(fixture.stream(own).is_closed && fixture.requested.is_empty());
 }

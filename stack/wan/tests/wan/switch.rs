@@ -2,7 +2,7 @@
 
 use crate::fixture::Fixture;
 use crate::packets::{unhex, xot};
-use crate::x25::{MOD_128, qualified};
+use crate::x25::{MOD_128, diagnostic, qualified};
 
 fn switch() -> Fixture {
     Fixture::listener(|it| {
@@ -31,7 +31,10 @@ fn the_longest_prefix_wins_and_our_own_address_is_one() {
     let mut fixture = switch();
     let caller = fixture.connect();
     fixture.receives(caller, &call_to("222"));
-    fixture.sends(caller, &[&MOD_128.channel(0x123).clear(249)]);
+    fixture.sends(
+        caller,
+        &[&MOD_128.channel(0x123).clear(diagnostic::UNKNOWN_PROTOCOL)],
+    );
 }
 
 #[test]
@@ -67,9 +70,15 @@ fn a_call_that_cannot_be_forwarded_is_cleared() {
     let [first, second] = [(); 2].map(|()| fixture.connect());
     fixture.receives(first, &call_to("999"));
     fixture.receives(second, &call_to("999"));
-    fixture.sends(second, &[&MOD_128.channel(0x123).clear(71)]);
+    fixture.sends(
+        second,
+        &[&MOD_128.channel(0x123).clear(diagnostic::NO_CHANNEL)],
+    );
     fixture.hang_up(fixture.requested[0]);
-    fixture.sends(first, &[&MOD_128.channel(0x123).clear(64)]);
+    fixture.sends(
+        first,
+        &[&MOD_128.channel(0x123).clear(diagnostic::CALL_FAILED)],
+    );
 }
 
 #[test]

@@ -22,6 +22,52 @@ pub const MOD_128: Channel = Channel {
     number: 1,
 };
 
+// The packet types that tests name.
+pub const CALL_REQUEST: u8 = 0x0b;
+pub const CALL_ACCEPTED: u8 = 0x0f;
+pub const PVC_SETUP: u8 = 0xf5;
+pub const UNDEFINED_TYPE: u8 = 0x33;
+
+/// A cause of a Reset. The usual cause is 0, "DTE originated".
+pub const NETWORK_OPERATIONAL: u8 = 15;
+
+/// The diagnostic codes of Clear and Reset packets. Code 0 means "no additional information".
+pub mod diagnostic {
+    pub const INVALID_SEND_SEQ: u8 = 1;
+    pub const INVALID_RECEIVE_SEQ: u8 = 2;
+    pub const INVALID_WHILE_CALLING: u8 = 21;
+    pub const INVALID_WHILE_OPEN: u8 = 23;
+    pub const STRAY_RESET_CONFIRM: u8 = 27;
+    pub const UNKNOWN_TYPE: u8 = 33;
+    pub const INVALID_ON_PVC: u8 = 35;
+    pub const TOO_SHORT: u8 = 38;
+    pub const TOO_LONG: u8 = 39;
+    pub const INVALID_FORMAT: u8 = 40;
+    pub const STRAY_INTERRUPT_CONFIRM: u8 = 43;
+    pub const CALL_TIMED_OUT: u8 = 49;
+    pub const RESET_TIMED_OUT: u8 = 51;
+    pub const CALL_FAILED: u8 = 64;
+    pub const FACILITY_NOT_ALLOWED: u8 = 66;
+    pub const INVALID_CALLED: u8 = 67;
+    pub const INVALID_CALLING: u8 = 68;
+    pub const NO_CHANNEL: u8 = 71;
+    pub const WINDOW_TIMED_OUT: u8 = 146;
+    pub const UNKNOWN_PROTOCOL: u8 = 249;
+}
+
+/// The status codes of a PVC setup packet (RFC 1613 §6.5).
+pub mod pvc_status {
+    pub const OK: u8 = 0x00;
+    pub const CONNECTED: u8 = 0x12;
+    pub const NO_SUCH_INTERFACE: u8 = 0x13;
+    pub const NO_SUCH_PVC: u8 = 0x16;
+    pub const CONFIGURATION_MISMATCH: u8 = 0x17;
+    pub const FLOW_CONTROL_MISMATCH: u8 = 0x18;
+    pub const FLOW_CONTROL_UNSUPPORTED: u8 = 0x19;
+    pub const PROTOCOL_ERROR: u8 = 0x1a;
+}
+
+// Facilities of a Call Request: the code, then the value.
 pub const REVERSE_CHARGING: &str = "01 01";
 pub const RESTRICTED_FAST_SELECT: &str = "01 c0";
 
@@ -61,27 +107,27 @@ impl Channel {
         let pad = "0".repeat((called.len() + calling.len()) % 2);
         let facilities = facility_field(facilities);
         self.packet(
-            0x0b,
+            CALL_REQUEST,
             &format!("{lengths} {called}{calling}{pad} {facilities} {user_data}"),
         )
     }
 
     /// Matches every Call Request.
     pub fn any_call(self) -> String {
-        self.packet(0x0b, "..")
+        self.packet(CALL_REQUEST, "..")
     }
 
     /// A Call Accepted without addresses. Without facilities, it ends after its type.
     pub fn accepted(self, facilities: &[&str]) -> String {
         match facilities {
-            [] => self.packet(0x0f, ""),
-            _ => self.packet(0x0f, &format!("00 {}", facility_field(facilities))),
+            [] => self.packet(CALL_ACCEPTED, ""),
+            _ => self.packet(CALL_ACCEPTED, &format!("00 {}", facility_field(facilities))),
         }
     }
 
     /// Matches every Call Accepted.
     pub fn any_accepted(self) -> String {
-        self.packet(0x0f, "..")
+        self.packet(CALL_ACCEPTED, "..")
     }
 
     pub fn clear(self, diagnostic: u8) -> String {
@@ -162,7 +208,7 @@ impl Channel {
         let sizes = hex::encode(setup.packet_sizes.map(|size| size.ilog2() as u8));
         let names = ends.map(|(name, _)| hex::encode(name)).concat();
         self.packet(
-            0xf5,
+            PVC_SETUP,
             &format!("{version:02x} {status:02x} {fields} {windows} {sizes} {names}"),
         )
     }
