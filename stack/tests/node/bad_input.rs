@@ -24,6 +24,7 @@ fn hello_with(at: usize, bytes: &[u8]) -> Vec<u8> {
     packet
 }
 
+/// Offset 28 is the IPX source socket, which RFC 1791 fixes at 0x9092 for UDP.
 #[test]
 fn udp_from_another_socket() {
     assert_dropped_and_counted(
@@ -35,6 +36,8 @@ fn udp_from_another_socket() {
 
 #[test]
 fn udp_with_a_wrong_checksum_or_length() {
+    // A changed data byte, a UDP length too short and too long, and an IPX length that cuts the UDP
+    // header.
     for (at, bytes) in [
         (38, &b"j"[..]),
         (34, &[0, 7]),
@@ -47,6 +50,7 @@ fn udp_with_a_wrong_checksum_or_length() {
 
 #[test]
 fn tcp_from_another_socket_or_with_a_wrong_checksum_or_length() {
+    // The IPX source socket, the TCP checksum, the TCP data offset, and the IPX length.
     for (at, byte) in [(29, 0x92), (46, 0), (42, 0xf0), (3, 40)] {
         let mut syn = vector("TCP SYN").remove(0);
         syn[at] = byte;
@@ -56,6 +60,7 @@ fn tcp_from_another_socket_or_with_a_wrong_checksum_or_length() {
 
 #[test]
 fn ipx_with_a_wrong_length_or_source() {
+    // A truncated header, a length too short and too long, and a broadcast source node.
     let short = hello_with(0, &[])[..29].to_vec();
     for packet in [
         short,
@@ -82,6 +87,7 @@ fn ipx_for_another_or_from_ourselves() {
     }
 }
 
+/// Offset 16 is the IPX destination socket.
 #[test]
 fn ipx_for_an_unknown_socket() {
     assert_dropped_and_counted(
@@ -98,6 +104,8 @@ fn a_frame_shorter_than_its_header() {
     assert_eq!(beta.counter("ifInErrors"), 1);
 }
 
+/// An IPXF fragment that holds the whole "hello" datagram. The valid values are socket 0x9092
+/// (UDP), offset 0 and length 43.
 fn fragment(
     source_socket: u16,
     offset: u16,

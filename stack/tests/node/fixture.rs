@@ -10,6 +10,7 @@ use ipxstack::{Config, Instant, LinkConfig, Stack};
 pub const NOW: Instant = Instant::ZERO;
 pub const ALPHA: &str = "2a.020000000001";
 pub const BETA: &str = "2a.020000000002";
+/// The MAC address from which [`Station::receive_packet`] delivers.
 pub const ROUTER: Node = Node([2, 0, 0, 0, 0, 0x99]);
 
 pub fn address(text: &str) -> IpxAddress {
@@ -126,6 +127,7 @@ pub fn packet_in(frame: &[u8]) -> &[u8] {
     &frame[14..][..usize::from(u16::from_be_bytes([frame[16], frame[17]]))]
 }
 
+/// Test data whose period is a prime, so that a misplaced fragment shows.
 pub fn pattern(len: usize) -> Vec<u8> {
     (0..len).map(|n| (n % 251) as u8).collect()
 }

@@ -1,4 +1,8 @@
 //! A gateway on ALPHA, between a scripted kernel and a scripted BETA.
+//!
+//! A gateway translates between the IP packets of a kernel's own TCP and UDP, and IPX. The kernel
+//! knows BETA by a stand-in: an IP address that represents an IPX host. A "last resort" gateway gets
+//! the connections and datagrams that nothing else on the node takes.
 
 use std::net::{IpAddr, Ipv4Addr};
 use std::time::Duration;
@@ -180,6 +184,7 @@ impl Station {
             .tcp_connect(self.now, local, remote, tcp::Options::default())
     }
 
+    /// Advances the clock, and returns the number of flows in the table.
     fn flows_after(&mut self, seconds: u64) -> u64 {
         self.now += Duration::from_secs(seconds);
         self.stack.poll(self.now);
@@ -193,11 +198,13 @@ fn a_syn_keeps_its_port_and_has_its_mss_clamped_or_supplied() {
     let mut syn = segment((4000, 80), SYN, 100, 0);
     syn.options.mss = Some(1460);
     node.kernel_sends(id, syn.clone());
+    // IPX's header is 10 bytes longer than IPv4's.
     syn.options.mss = Some(1450);
     assert_eq!(node.peer_gets(), [syn]);
 
     let mut answer = segment((80, 4000), SYN | ACK, 500, 101);
     node.peer_sends(answer.clone());
+    // The default for IPX: 576 bytes, less the IPX and TCP headers.
     answer.options.mss = Some(526);
     assert_eq!(node.kernel_gets(id), [answer]);
 }

@@ -23,6 +23,7 @@ fn alpha() -> Station {
 
 #[test]
 fn a_packet_longer_than_the_path_needs_ipxf() {
+    // One byte more than fits in an MTU of 1,500 after the IPX header.
     let (mut alpha, mut beta, data) = (alpha(), Station::new(BETA), pattern(1471));
     beta.stack.raw_bind(0x451).unwrap();
     assert_eq!(

@@ -60,6 +60,8 @@ fn one_byte_more_is_refused() {
 
 #[test]
 fn a_datagram_that_fits_has_no_ipxf_header() {
+    // The destination socket of each frame: 0x9092 is UDP, and 0x9093 IPXF. 538 bytes of data fill
+    // the MTU.
     let sockets = |len| -> Vec<_> {
         frames(576, &pattern(len))
             .iter()
@@ -104,6 +106,7 @@ fn an_unfinished_datagram_times_out() {
 fn a_zero_checksum_means_none() {
     let mut beta = listening_beta();
     let mut packet = udp_packet(ALPHA, BETA, b"hello");
+    // The UDP checksum.
     packet[36..38].fill(0);
     beta.receive_packet(&packet);
     assert_eq!(beta.datagram().unwrap(), b"hello");

@@ -136,6 +136,7 @@ proptest! {
             }
             prop_assert!(stack.deadline().is_none_or(|at| at > now));
         }
+        // Routes and services last 180 s.
         stack.poll(now + Duration::from_secs(181));
         prop_assert!(stack.routes(None).all(|(_, route)| route.via.is_none()));
         prop_assert_eq!(stack.services(None).count(), 1);

@@ -128,6 +128,7 @@ fn an_error_tpdu_that_tcp_does_not_accept_times_out() {
     let mut script = Script::open_class_0();
     script.receives(NUMBERED_DATA);
     assert_eq!(script.event(), None);
+    // TCP gets 5 s to take the error TPDU.
     script.waits(5);
     assert!(script.connection.outcome().is_some() && !script.connection.should_send_fin(Normal));
 }

@@ -171,6 +171,7 @@ fn a_confirm_with_what_was_not_proposed_is_rejected() {
 
 #[test]
 fn the_responder_only_lowers_the_tpdu_size_and_states_it() {
+    // 65,531 is the largest TPDU size, and the default.
     for (own, proposed, stated, size) in [
         (65_531, "", "", 65_531),
         (65_531, &tpdu_size(1024), &tpdu_size(1024), 1024),
@@ -347,6 +348,7 @@ fn a_reverse_connection_that_hangs_falls_back_to_the_forward_procedure() {
         permissive(),
         &connect_request(PEER, CLASS_2, &[&option_bits(EXPEDITED | REVERSE)]),
     );
+    // The responder tries for 5 s to open the reverse connection.
     listener.waits(5);
     listener.sends(&connect_confirm(
         PEER,
@@ -392,6 +394,8 @@ fn each_wait_for_the_peer_has_a_limit() {
 
 #[test]
 fn options_that_fit_no_packet_are_refused() {
+    // A TSAP has at most 64 octets, and connect data 32. A TPDU size is a multiple of 128, or
+    // 65,531.
     let long_tsap = changed(class_2(), |it| it.called_tsap = Some(vec![0; 65]));
     for (options, data_len) in [
         (long_tsap, 0),
@@ -407,6 +411,7 @@ fn options_that_fit_no_packet_are_refused() {
 
 #[test]
 fn the_longest_request_still_gets_a_confirm() {
+    // This TSAP makes the header 254 octets long, which is the maximum.
     let request = connect_request(PEER, CLASS_2, &[&called_tsap(&"00".repeat(246))]);
     let mut script = Script::accepting(sized(permissive(), 128), &request);
     script.sends(&connect_confirm(

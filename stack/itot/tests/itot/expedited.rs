@@ -1,4 +1,7 @@
 //! Tests of expedited data, in band and on a second TCP connection.
+//!
+//! The initiator opens a forward connection when it first needs one, and the responder joins
+//! that to the transport connection. The responder opens a reverse connection during establishment.
 
 use ipxstack_itot::{Event, Expedited, Failure, Release, RequestError, SecondConnection};
 
@@ -67,6 +70,7 @@ fn nothing_follows_expedited_data_until_it_is_acknowledged() {
 fn an_acknowledgement_is_found_behind_unread_data_up_to_a_limit() {
     let tsdu = tpkt(&[&bytes(&normal_data(OURS, ""))[..], &[0; 1 << 15]].concat());
     let mut script = Script::open_class_2(EXPEDITED | ACKNOWLEDGED);
+    // The connection reads at most 32 MiB ahead in search of an acknowledgement.
     for mebibytes in [8, 40] {
         script.connection.send_expedited(&[1]).unwrap();
         script.take_output(Normal);
@@ -252,6 +256,7 @@ fn the_loss_of_the_second_connection_is_fatal_unless_non_blocking() {
         script.connection.send_expedited(&[1]),
         Err(RequestError::Closed)
     );
+    // A disconnect request has 5 s to arrive and explain the FIN.
     script.waits(5);
     script.sends(&disconnect_request(PEER, OURS, UNSPECIFIED));
     script.fails(Failure::ExpeditedLost);

@@ -14,12 +14,14 @@ use crate::script::{changed, permissive};
 struct End {
     connection: Connection,
     to_send: Vec<Tsdu>,
+    /// How many TSDUs of `to_send` the connection has accepted.
     sent: usize,
     received: Vec<Tsdu>,
     is_open: bool,
 }
 
 impl End {
+    /// Each of `lengths` is the length of a normal TSDU to send, or `None` for an expedited one.
     fn new(connection: Connection, lengths: &[Option<usize>]) -> Self {
         let tsdu = |(n, len): (usize, &Option<usize>)| match len {
             Some(len) => Tsdu::Normal(vec![n as u8; *len]),
@@ -59,7 +61,9 @@ impl End {
 }
 
 struct Pair {
+    /// The initiator, then the responder.
     ends: [End; 2],
+    /// Whether each end disconnects after its last TSDU.
     disconnects: [bool; 2],
     /// The listener's end of a forward connection that has not sent its first TPDU yet.
     unjoined: Option<Connection>,

@@ -72,6 +72,7 @@ fn a_disconnect_is_confirmed_only_after_the_user_has_read_everything() {
 fn a_disruptive_disconnect_drops_all_but_a_partly_written_packet() {
     let mut script = Script::open_class_2(0);
     script.connection.send(&[0; 200_000]).unwrap();
+    // TCP has taken one packet of the maximum length, and all but two octets of the next.
     script.connection.written(Normal, 65_535 + 65_533);
     script.connection.abort();
     let rest = [
@@ -177,6 +178,7 @@ fn a_disconnect_waits_for_a_peer_that_is_slow_but_not_for_one_that_is_silent() {
     script.connection.disconnect();
     script.waits(1000);
     script.sends(&non_disruptive_disconnect(PEER, OURS));
+    // Each packet from the peer restarts the release timeout of 600 s.
     for _ in 0..3 {
         script.waits(599);
         script.receives(&normal_data(OURS, "01"));

@@ -92,6 +92,8 @@ impl Script {
         script.opened()
     }
 
+    /// Completes establishment: reports any second connection as open, discards the output, and
+    /// consumes the confirm event.
     pub fn opened(mut self) -> Self {
         self.connection.second_opened();
         self.take_output(Normal);

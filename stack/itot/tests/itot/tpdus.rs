@@ -2,6 +2,9 @@
 //!
 //! Each returns the TPDU in hex, so that a failed comparison is readable. User data is given in
 //! hex too. The system tests include this file as well.
+//!
+//! The abbreviations are the standard's: DT is data, ED expedited data, DR a disconnect request and
+//! ER an error. A TSDU is one message of the user, and a TSAP the address of a service.
 #![allow(dead_code, reason = "each test crate uses a part")]
 
 /// The reference of the connection under test, where the test can choose it.

@@ -11,6 +11,7 @@ use crate::tpdus::{
 
 #[test]
 fn a_tsdu_is_segmented_to_the_tpdu_size_including_the_header() {
+    // Of 128 octets, the header takes 3 in class 0, and 5 in class 2.
     for (class, room) in [(CLASS_0, 125), (CLASS_2, 123)] {
         let segments = |data: &str| match class {
             CLASS_0 => (class_0_partial_data(data), class_0_data(data)),

@@ -110,6 +110,7 @@ fn an_entry_in_use_is_refreshed_and_a_silent_one_expires() {
         beta.sends(socket, at(ALPHA_IP, 7), b"");
         beta.sent()
     };
+    // An entry lasts 60 s. Using it in its last 10 s sends a unicast request.
     assert_eq!(ip_in(&only(send_after(49))).0.destination, ALPHA_IP);
     let frames = send_after(1);
     assert_eq!(
@@ -158,6 +159,7 @@ fn a_full_arp_queue_drops_its_oldest_datagrams() {
 
 #[test]
 fn datagrams_for_absent_neighbours_are_bounded_in_count_and_size() {
+    // The limits are 4,096 datagrams and 4 MiB.
     for (len, max) in [(0, 4096), (60_000, (4 << 20) / 60_000)] {
         let mut beta = beta_without_arp_entry();
         let socket = beta.bind(7);

@@ -5,6 +5,7 @@ use pnet_packet::icmp::{IcmpCode, IcmpType};
 
 use super::*;
 
+// ICMP types and codes.
 const ECHO_REPLY: (u8, u8) = (0, 0);
 const HOST_UNREACHABLE: (u8, u8) = (3, 1);
 const PROTOCOL_UNREACHABLE: (u8, u8) = (3, 2);
@@ -42,6 +43,7 @@ fn an_echo_comes_back() {
 
 #[test]
 fn a_closed_port_and_an_unknown_protocol_are_reported() {
+    // An error has at most 576 bytes, which leaves 548 for the quoted packet.
     let unknown = ip_packet(
         &ip_header(UNKNOWN_PROTOCOL, ALPHA_IP, BETA_IP),
         &pattern(1000),
@@ -85,6 +87,7 @@ fn a_reassembly_timeout_is_reported_with_fragment_zero() {
         assert_eq!(beta.waits(10).len(), 0);
         beta.receives(IPV4, &first);
         beta.receives(IPV4, &ip_packet(&middle, &[0; 8]));
+        // The timeout is 30 s from the first fragment to arrive.
         assert_eq!(beta.waits(19).len(), 0);
 
         let frame = only(beta.waits(1));
@@ -160,6 +163,7 @@ fn errors_are_rate_limited() {
         (0..200).for_each(|_| beta.receives(IPV4, &udp_over_ip(ALPHA_IP, BETA_IP, b"")));
         beta.sent().len()
     };
+    // The limit is 50 errors in 500 ms.
     assert_eq!([0, 499, 1, 10_000].map(&mut errors_after), [50, 0, 50, 50]);
     assert_eq!(beta.counter("icmpOutRateLimitGlobal"), 800 - 150);
 }

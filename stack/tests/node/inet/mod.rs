@@ -21,6 +21,7 @@ use crate::fixture::*;
 
 const ALPHA_IP: Ipv4Addr = Ipv4Addr::new(10, 1, 0, 1);
 const BETA_IP: Ipv4Addr = Ipv4Addr::new(10, 1, 0, 2);
+/// An address on the subnet that no station has.
 const ABSENT: Ipv4Addr = Ipv4Addr::new(10, 1, 0, 3);
 const SUBNET_BROADCAST: Ipv4Addr = Ipv4Addr::new(10, 1, 255, 255);
 const OFF_SUBNET: Ipv4Addr = Ipv4Addr::new(192, 0, 2, 1);
@@ -73,6 +74,7 @@ impl Station {
         self.receives(ARP, &packet);
     }
 
+    /// Advances the clock, and returns the frames that the station then sends.
     fn waits(&mut self, seconds: u64) -> Vec<Vec<u8>> {
         self.now += Duration::from_secs(seconds);
         self.sent()
@@ -136,7 +138,7 @@ fn ip_packet(header: &ipv4::Header, data: &[u8]) -> Vec<u8> {
     [&header.octets(data.len()), data].concat()
 }
 
-/// A short packet with four bytes of options added.
+/// Adds four bytes of IP options to a packet of fewer than 252 bytes.
 fn with_options(packet: &[u8]) -> Vec<u8> {
     let mut packet = [&packet[..20], &[1, 1, 1, 0], &packet[20..]].concat();
     packet[0] += 1;

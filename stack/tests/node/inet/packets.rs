@@ -35,6 +35,8 @@ fn options_are_skipped_and_padding_is_ignored() {
 fn a_wrong_version_length_or_checksum_is_dropped() {
     let hello = udp_over_ip(ALPHA_IP, BETA_IP, b"hello");
     assert_dropped_and_counted(&hello[..19], "ipInHdrErrors");
+    // Version 6, a header length too short and too long, a total length too short and too long, and
+    // a TTL that no longer matches the checksum.
     for (at, byte) in [(0, 0x65), (0, 0x44), (0, 0x4f), (3, 19), (3, 34), (8, 63)] {
         let mut packet = hello.clone();
         packet[at] = byte;
@@ -62,6 +64,7 @@ fn a_martian_source_or_another_destination_is_dropped() {
 
 #[test]
 fn fragments_arrive_backwards_and_twice() {
+    // The most data that fits in one and in two fragments, and one byte more.
     for len in [1472, 1473, 2952, 2953, MAX_DATA] {
         let (mut alpha, mut beta) = (alpha(), beta());
         alpha.bind(7);
@@ -106,6 +109,7 @@ fn fragments_of_another_protocol_do_not_mix_in() {
 
 #[test]
 fn an_impossible_fragment_is_dropped() {
+    // A length that is no multiple of 8, an empty fragment, and an end beyond the largest packet.
     for (offset, more_fragments, len) in [(0, true, 9), (8, true, 0), (65_512, false, 4)] {
         let header = ipv4::Header {
             offset,

@@ -42,6 +42,7 @@ fn a_tun_link_leads_to_every_host_and_carries_no_ipx() {
     ] {
         assert_eq!(node.connects(nowhere), Err(Error::Unreachable));
     }
+    // An IPv6 packet.
     node.receive(&[0x60; 48]);
     assert_eq!(node.counter("ifInDiscards"), 1);
 }

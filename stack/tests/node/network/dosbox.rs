@@ -5,15 +5,18 @@ use ipxstack::link::dosbox::{self, Client, Server, ServerLimits};
 use super::*;
 
 const NOBODY: &str = "0.000000000000";
+/// The server's address.
 const OWN: &str = "0.020000000001";
 const ONE: &str = "0.7f0000010001";
 const TWO: &str = "0.7f0000010002";
 const THREE: &str = "0.7f0000010003";
 
+/// An empty packet on socket 2, which DOSBox uses for registration, pings and their answers.
 fn control_packet(from: &str, to: &str) -> Vec<u8> {
     packet(0, (from, 2), (to, 2), &[])
 }
 
+/// A packet on Doom's socket.
 fn game(from: &str, to: &str) -> Vec<u8> {
     packet(0, (from, 0x869c), (to, 0x869c), b"frag")
 }
@@ -73,6 +76,7 @@ impl End {
         self.after(0)
     }
 
+    /// Advances the clock, and returns the datagrams that this end then sends.
     fn after(&mut self, seconds: u64) -> Vec<Vec<u8>> {
         self.now += Duration::from_secs(seconds);
         self.stack.poll(self.now);

@@ -35,6 +35,8 @@ fn forwarding_follows_a_route_that_moves_and_then_ages_away() {
     let mut router = TestNode::router();
     let packet = udp_packet(BETA, "7.000000000001", b"");
     router.receives(1, &routes_from(BEYOND, &[(7, 1, 2)]));
+    // A route lasts 180 s, so the first expires during the first wait of the loop, and the second
+    // during the next.
     router.wait(100_000);
     router.receives(0, &routes_from(NEAR, &[(7, 5, 9)]));
     for next_hop in [Some(BEYOND), Some(NEAR), None] {
@@ -120,6 +122,7 @@ fn a_source_network_is_filled_in_and_the_checksum_updated() {
 #[test]
 fn a_datagram_without_a_checksum_gets_none() {
     let mut packet = udp_packet("0.020000000002", GAMMA, b"hello");
+    // The UDP checksum.
     packet[36..38].fill(0);
     assert_eq!(
         TestNode::router().receives(0, &packet)[0].packet[30..],

@@ -76,6 +76,7 @@ fn a_probe_is_answered_in_its_framing_and_changes_no_learned_framing() {
     let mut host = TestNode::host(auto(ALPHA));
     host.receives_in(Raw, 0, &udp_packet(BETA, ALPHA, b""));
     for framing in Framing::ALL {
+        // A general SAP query for every type of service.
         let query = packet(
             EXCHANGE_TYPE,
             (BETA, SAP),
@@ -121,6 +122,7 @@ fn copies_of_a_broadcast_leave_their_sender_in_its_first_framing() {
 fn spanning_tree_is_not_ipx() {
     let mut host = TestNode::host(auto(ALPHA));
     let mut other = frame(Llc, address(BETA).node, Node::BROADCAST, &[0; 40]);
+    // Spanning tree's LLC addresses.
     other[14..16].fill(0x42);
     host.stack.receive(host.now, host.links[0], &other);
     assert_eq!(host.stack.link_counters(host.links[0]).in_discards, 1);

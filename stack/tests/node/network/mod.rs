@@ -2,6 +2,9 @@
 //!
 //! The packet builders in this file deliberately avoid the stack's `wire` module, so that a mistake
 //! in a packet format cannot cancel itself out.
+//!
+//! A route is written as (network, hops, ticks), and 16 hops withdraws a route or a service. Links
+//! are named by their index, and [`TestNode::wait`] takes milliseconds.
 
 mod dosbox;
 mod forwarding;
@@ -78,6 +81,7 @@ fn rip_data(operation: u8, entries: &[(u32, u16, u16)]) -> Vec<u8> {
         .collect()
 }
 
+/// A broadcast RIP response.
 fn routes_from(router: &str, entries: &[(u32, u16, u16)]) -> Vec<u8> {
     packet(
         RIP_TYPE,
@@ -87,6 +91,7 @@ fn routes_from(router: &str, entries: &[(u32, u16, u16)]) -> Vec<u8> {
     )
 }
 
+/// A broadcast RIP request. `u32::MAX` asks for all networks.
 fn rip_request_from(asker: &str, network: u32) -> Vec<u8> {
     packet(
         RIP_TYPE,
@@ -109,6 +114,7 @@ fn sap_entry(kind: u16, name: &[u8], at: &str, socket: u16, hops: u8) -> Vec<u8>
     .concat()
 }
 
+/// A broadcast SAP response.
 fn services_from(server: &str, entry: &[u8]) -> Vec<u8> {
     packet(
         EXCHANGE_TYPE,
@@ -118,6 +124,7 @@ fn services_from(server: &str, entry: &[u8]) -> Vec<u8> {
     )
 }
 
+/// A broadcast SAP response that advertises a host name.
 fn name_from(host: &str, name: &str, hops: u8) -> Vec<u8> {
     services_from(
         host,
@@ -211,6 +218,7 @@ fn link(at: &str) -> LinkConfig {
     link
 }
 
+/// A link that detects its framing.
 fn auto(at: &str) -> LinkConfig {
     let mut link = link(at);
     link.framing = None;
@@ -266,6 +274,7 @@ impl TestNode {
         self.wait(30)
     }
 
+    /// Advances the clock, polling at each deadline, and returns the frames that the node sends.
     fn wait(&mut self, millis: u64) -> Vec<Sent> {
         let (end, mut sent) = (self.now + Duration::from_millis(millis), Vec::new());
         for _ in 0..100_000 {

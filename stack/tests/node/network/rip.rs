@@ -66,6 +66,7 @@ fn a_router_that_disagrees_is_reported_and_not_believed() {
 fn a_learned_network_number_is_replaced_only_when_no_router_confirms_it() {
     let mut host = TestNode::host(link("0.020000000001"));
     host.receives(0, &routes_from(NEAR, &[]));
+    // A router's confirmation lasts 180 s.
     for (wait, network) in [(170_000, 0x2a), (20_000, 0x2b)] {
         host.wait(wait);
         host.receives(0, &routes_from(BEYOND, &[]));
@@ -215,6 +216,7 @@ fn a_full_table_keeps_its_entries_and_is_advertised_in_paced_packets() {
         router.receives(0, &routes_from(NEAR, entries));
     }
     assert_eq!(router.stack.routes(None).count(), 20_000);
+    // The router's own three networks take up entries too.
     assert_eq!(router.counter("ripTableOverflows"), 5003);
     assert_eq!(router.next_hop("1000.000000000001"), node(NEAR));
 

@@ -76,6 +76,8 @@ fn the_earlier_claim_to_a_name_holds_while_its_host_answers() {
         let mut host = TestNode::host(link(ALPHA));
         host.receives(0, &name_from(NEAR, "beta", 1));
         let challenge = host.receives(0, &name_from(BETA, "BETA", 1));
+        // The host sends a general query for host names, to see whether the first claimant is
+        // alive.
         assert_eq!(challenge[0].packet[30..], [0, 1, 0x17, 0x91]);
         assert!(
             host.log()
@@ -160,6 +162,7 @@ fn many_claims_to_a_name_cannot_evict_the_first() {
         let entry = sap_entry(FILE_SERVER, b"FS1", &format!("2a.{number:012x}"), NCP, 1);
         host.receives(0, &services_from(BETA, &entry));
     }
+    // At most 64 entries may share a name.
     assert_eq!(host.counter("sapTableOverflows"), 37);
     assert_eq!(host.stack.resolve("fs1"), Some(address(NEAR)));
 }

@@ -1,4 +1,6 @@
-//! Tests of placing, answering and clearing calls over XOT.
+//! Tests of placing, answering and clearing calls over XOT (X.25 over TCP).
+//!
+//! "The port" is the WAN `Port` under test.
 
 use ipxstack_wan::wire::x25::Modulo;
 use ipxstack_wan::{FlowControl, State, StreamId};
@@ -78,6 +80,7 @@ fn a_call_may_arrive_byte_by_byte() {
 fn a_wrong_version_or_length_closes_only_that_connection() {
     let mut fixture = Fixture::listener(|_| {});
     let good = Circuit::call(&mut fixture, "111", SNAP_IPX);
+    // XOT headers: two with a version other than 0, one too short and one too long a length.
     for header in ["0001 0003", "0100 0003", "0000 0002", "0000 1005"] {
         let stream = fixture.connect();
         fixture.feed(stream, &unhex(header));
@@ -187,6 +190,7 @@ fn the_caller_keeps_to_what_it_is_granted() {
         let stream = fixture.open_requested();
         fixture.sent(stream);
         fixture.receives(stream, answer);
+        // The header has 3 octets, and the whole Timer Request 576.
         assert_eq!(fixture.sent(stream)[0].len(), 3 + first_len);
     }
 }
@@ -223,6 +227,7 @@ fn a_call_that_we_cannot_take_is_cleared_and_never_accepted() {
     let mut fixture = Fixture::listener(|it| it.allowed = vec!["111".parse().unwrap()]);
     for (call, code) in [
         (
+            // The user data names X.29, IP, AppleTalk, a truncated SNAP header, and nothing.
             &MOD_8.call("222", "111", &[], "01000000"),
             diagnostic::UNKNOWN_PROTOCOL,
         ),
@@ -321,6 +326,7 @@ fn an_unanswered_call_is_cleared_after_200_seconds() {
 #[test]
 fn calls_are_repeated_with_back_off() {
     let mut fixture = Fixture::caller(|_| {});
+    // Each delay is lengthened by up to 50% of jitter.
     for wait in [1.0, 2.0, 4.0, 8.0, 16.0, 20.0, 20.0] {
         let stream = fixture.open_requested();
         fixture.hang_up(stream);
@@ -338,6 +344,7 @@ fn a_connection_without_a_call_times_out() {
     let mut fixture = Fixture::listener(|_| {});
     let stream = fixture.connect();
     fixture.wait(9.9);
+    // The start of a packet does not extend the limit of 10 s.
     fixture.feed(stream, &[0, 0, 0, 20, 0x10]);
     assert!(!fixture.stream(stream).is_closed);
     fixture.wait(0.2);

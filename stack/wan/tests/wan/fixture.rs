@@ -1,7 +1,7 @@
-//! The test fixture: a router with one port, whose streams and clock the test controls.
+//! The test fixture: a router with one WAN [`Port`], whose streams and clock the test controls.
 //!
-//! The methods are named from the port's point of view. `receives` gives it a packet, and `sends`
-//! asserts on its output.
+//! A stream is a TCP connection or a serial line. The methods are named from the port's point of
+//! view. `receives` gives it a packet, and `sends` asserts on its output.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -16,9 +16,11 @@ use ipxstack_wan::{
 use crate::packets::{hex, unhex, xot};
 use crate::x25::{MOD_8, packet_sizes, windows};
 
-/// The primary number of the router under test. Its pool has the networks 0x100 and 0x101.
+/// The primary network number of the router under test.
 pub const OWN: u32 = 0x50;
+/// A peer's primary number that makes the router under test the IPXWAN master.
 pub const LOWER: u32 = 0x10;
+/// A peer's primary number that makes the router under test the IPXWAN slave.
 pub const HIGHER: u32 = 0x9000_0000;
 
 #[derive(Default)]
@@ -61,6 +63,7 @@ pub struct Fixture {
     pub log: Vec<String>,
 }
 
+/// The router under test. As master, it numbers its links from `pool`.
 pub fn router() -> Router {
     Router {
         primary: NetworkNumber(OWN),
@@ -100,6 +103,7 @@ impl Fixture {
         Self::new(PortConfig::new(Protocol::Xot(xot.into())), Some(router()))
     }
 
+    /// Runs one iteration of the event loop, and records the events of the port.
     pub fn iterate(&mut self) {
         self.port.poll(&mut self.io);
         self.io.stack.poll(self.io.now);
@@ -132,6 +136,7 @@ impl Fixture {
         self.io.streams.entry(stream).or_default()
     }
 
+    /// A peer opens a TCP connection to the port.
     pub fn connect(&mut self) -> StreamId {
         let stream = self.port.accept(&mut self.io).expect("there is room");
         self.iterate();
@@ -155,6 +160,7 @@ impl Fixture {
         self.iterate();
     }
 
+    /// The peer sends raw bytes.
     pub fn feed(&mut self, stream: StreamId, bytes: &[u8]) {
         self.port.receive(&mut self.io, stream, bytes);
         self.iterate();
@@ -220,6 +226,7 @@ pub fn listener_config(change: impl FnOnce(&mut XotConfig)) -> PortConfig {
     PortConfig::new(Protocol::Xot(xot.into()))
 }
 
+/// Compares packets with hex patterns. A pattern that ends in ".." is matched as a prefix.
 #[track_caller]
 pub fn assert_match(packets: &[Vec<u8>], expected: &[&str]) {
     let expected: Vec<_> = expected.iter().map(|it| it.replace(' ', "")).collect();
@@ -271,6 +278,7 @@ impl Circuit {
     #[track_caller]
     pub fn port_sends(&mut self, fixture: &mut Fixture, expected: &[&str]) {
         let mut pdus = Vec::new();
+        // Skip Receive Ready packets. All others must be data with the next P(S) and no M bit.
         for packet in fixture
             .sent(self.stream)
             .iter()

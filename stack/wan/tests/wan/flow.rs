@@ -1,4 +1,6 @@
 //! Tests of data transfer on an open circuit: windows, M-bit sequences, resets and interrupts.
+//!
+//! "The port" is the WAN `Port` under test. Its data is its IPXWAN Timer Request, of 576 octets.
 
 use ipxstack_wan::StreamId;
 
@@ -11,6 +13,7 @@ use crate::x25::{MOD_8, MOD_128, UNDEFINED_TYPE, diagnostic, packet_sizes, quali
 /// its Timer Request.
 fn open() -> (Fixture, StreamId) {
     let mut config = listener_config(|it| it.idle = None);
+    // Keep IPXWAN's timeout from ending the circuit before the X.25 timers expire.
     config.link.timeout *= 100;
     let mut fixture = Fixture::new(config, Some(router()));
     let stream = fixture.connect();
@@ -30,6 +33,8 @@ fn a_pdu_goes_in_full_packets_within_the_window() {
         packets.extend(fixture.sent(stream));
         assert_eq!(packets.len(), count);
     }
+    // The type octet and data length of each packet. The octet holds the M bit (0x10) and twice
+    // P(S).
     let shapes: Vec<_> = packets.iter().map(|it| (it[2], it.len() - 3)).collect();
     assert_eq!(
         shapes,
@@ -80,6 +85,8 @@ fn modulo_128_has_its_own_layout_and_wraps() {
             SNAP_IPX,
         ),
     );
+    // A Call Accepted and a window of ten data packets. The last has P(S) = 9 (shifted: 18) and the
+    // M bit.
     let packets = fixture.sent(stream);
     assert_eq!(
         (packets.len(), &packets[10][..4]),
@@ -90,6 +97,7 @@ fn modulo_128_has_its_own_layout_and_wraps() {
         fixture.sends(stream, &[&MOD_128.receive_ready((count + 1) % 128)]);
     }
     fixture.receives(stream, &MOD_128.receive_ready(1));
+    // P(R) is 200 modulo 128.
     fixture.sends(stream, &[&MOD_128.more_data(10, 72, "..")]);
 }
 
@@ -160,6 +168,7 @@ fn data_beyond_the_window_resets_the_circuit() {
 #[test]
 fn reassembly_is_bounded() {
     let (mut fixture, stream) = open();
+    // 32 packets of 128 octets make the largest PDU, of 4,096 octets.
     for count in 0..33 {
         fixture.sent(stream);
         fixture.receives(stream, &MOD_8.more_data(count % 8, 0, &"aa".repeat(128)));
@@ -177,6 +186,7 @@ fn a_reset_ends_rnr_and_drops_partial_pdus_in_both_directions() {
     // A Timer Request without its pad. It would not parse if the partial PDU from before the Reset
     // had been kept.
     let mut request = unhex(&timer_request(HIGHER, 0))[..46].to_vec();
+    // Correct the IPX length and the number of options.
     (request[2], request[3], request[40]) = (0, 46, 1);
     fixture.receives(stream, &MOD_8.data(0, 0, &hex(&request)));
     fixture.sends(
@@ -206,6 +216,7 @@ fn crossing_resets_confirm_each_other() {
 #[test]
 fn unacknowledged_data_is_reset_and_an_unconfirmed_reset_cleared() {
     let (mut fixture, stream) = open();
+    // Timer T25 sends the Reset after 200 s, and T22 clears the call 180 s later.
     fixture.wait(199.9);
     fixture.sends(stream, &[]);
     fixture.wait(180.0);

@@ -34,6 +34,7 @@ fn each_dlci_is_a_link_of_its_own() {
     ]);
     assert_eq!(line.fixture.states(), [State::Up, State::Connecting]);
     // A circuit that fails leaves the other up, and retries.
+    // IPXWAN times out after 60 s, and the first retry comes 1 to 1.5 s later.
     line.fixture.wait(60.5);
     assert_eq!(line.fixture.states(), [State::Up, State::Down]);
     line.fixture
@@ -120,7 +121,7 @@ fn circuits_on_a_slow_line_do_not_inflate_each_others_delay() {
         .map(|it| it.delay)
         .collect();
     assert_eq!(delays.len(), dlcis.len());
-    // A circuit that has the line to itself measures 7,260.
+    // A circuit that has the line to itself measures 7,260 ms.
     assert!(delays.iter().all(|&delay| delay < 2 * 7260), "{delays:?}");
 }
 
@@ -131,6 +132,7 @@ fn packets_are_written_no_faster_than_the_line() {
     let mut line = Line::open(config);
     let first = line.written().len();
     line.receives(&on_dlci(100, &timer_request(HIGHER, 0)));
+    // The line carries 960 octets a second, and output may run 20 ms ahead of it.
     line.fixture.wait(first as f64 / 960.0 - 0.03);
     line.sends(&[]);
     line.fixture.wait(0.02);

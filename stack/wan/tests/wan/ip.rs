@@ -1,4 +1,7 @@
 //! Tests of IP over X.25, and of its encapsulations.
+//!
+//! The user data of a call selects the encapsulation (RFC 1356): "cc" or a SNAP header for IP alone,
+//! or "00" for the null encapsulation, in which each PDU starts with its own protocol identifier.
 
 use std::net::Ipv4Addr;
 use std::time::Duration;
@@ -14,6 +17,7 @@ use crate::packets::{
 use crate::x25::{MOD_8, diagnostic, packet_sizes, qualified, windows};
 
 const SNAP_IP: &str = "80 000000 0800";
+/// Matches the reply to a [`ping`], by its IP length.
 const PONG: &str = "4500 001c ..";
 
 const SYN: u8 = 0x02;
@@ -46,8 +50,10 @@ fn send_to(fixture: &mut Fixture, host: u8) {
     fixture.iterate();
 }
 
+/// Matches the packet that [`send_to`] sends, by its IP length.
 const DATAGRAM: &str = "4500 001d ..";
 
+/// Asserts that the port calls 333 with this user data, and accepts the call.
 #[track_caller]
 fn accept_call(fixture: &mut Fixture, user_data: &str) -> Circuit {
     let stream = fixture.open_requested();
@@ -120,6 +126,7 @@ fn the_null_encapsulation_carries_both_and_discards_the_rest() {
         &mut fixture,
         &[&format!("{SNAP_IPX} {}", timer_request(OWN, 0))],
     );
+    // 0x81 identifies CLNP, which the port does not carry.
     circuit.port_receives(&mut fixture, "81 0102");
     circuit.port_receives(
         &mut fixture,
@@ -136,6 +143,7 @@ fn a_null_circuit_for_ip_alone_outlives_the_ipxwan_time_out() {
     let mut fixture = Fixture::listener(with_ip);
     let mut circuit = Circuit::call(&mut fixture, "333", "00");
     circuit.port_receives(&mut fixture, &format!("cc {}", ping(2)));
+    // IPXWAN times out after 60 s.
     fixture.wait(61.0);
     assert!(!fixture.stream(circuit.stream).is_closed);
 }
@@ -226,6 +234,7 @@ fn several_circuits_to_a_peer_share_its_load() {
 
 #[test]
 fn an_idle_circuit_is_cleared_but_not_within_its_holding_time() {
+    // The idle timeout is 90 s, and the last packet passes at 50 s.
     for (holding_time, lifetime) in [(0, 140.0), (300, 300.0)] {
         let mut fixture = new_fixture(|it| it.holding_time = Duration::from_secs(holding_time));
         let mut circuit = Circuit::call(&mut fixture, "333", "cc");
@@ -254,6 +263,7 @@ fn a_failed_call_or_q_bit_data_starts_the_hold_down_timer() {
             fixture.wait(5.0);
             fixture.receives(stream, packet);
         }
+        // The hold-down time is 10 s.
         fixture.wait(9.9);
         send_to(&mut fixture, 2);
         assert_eq!(fixture.requested, []);
@@ -285,6 +295,7 @@ fn a_listed_peer_without_an_address_is_answered_where_it_sends_from() {
     let mut fixture =
         new_fixture(|it| (it.peers[0].hosts, it.peers[0].gateway) = (Vec::new(), None));
     let mut peer = Circuit::call(&mut fixture, "333", "cc");
+    // At most 64 addresses are learned from one peer.
     for host in 2..66 {
         peer.port_receives(&mut fixture, &ping(host));
         peer.port_sends(&mut fixture, &[PONG]);
@@ -337,6 +348,7 @@ fn a_router_that_calls_a_node_without_ipx_names_the_remedy() {
     });
     let stream = fixture.open_requested();
     fixture.receives(stream, &MOD_8.accepted(&[]));
+    // IPXWAN times out after 60 s.
     fixture.wait(60.1);
     fixture.assert_logged("give ipx=no");
 }

@@ -1,4 +1,7 @@
 //! Tests of the IPXWAN negotiation, on X.25 calls.
+//!
+//! "The port" is the WAN `Port` under test. A negotiation times out after 60 s. The link delay is
+//! 330 ms for each tick (1/18 s) of the round trip, so an immediate answer gives a delay of 330.
 
 use ipxstack::LinkConfig;
 use ipxstack::address::{IpxAddress, NetworkNumber, Node};
@@ -12,6 +15,7 @@ use crate::packets::{
 };
 use crate::x25::MOD_8;
 
+/// Calls the port, and consumes its first Timer Request.
 fn call(fixture: &mut Fixture) -> Circuit {
     let mut circuit = Circuit::call(fixture, "111", SNAP_IPX);
     circuit.port_sends(fixture, &[&timer_request(OWN, 0)]);
@@ -40,6 +44,8 @@ fn open_as_master(fixture: &mut Fixture, network: u32) -> Circuit {
     circuit
 }
 
+/// Offers the port `network` as its master, with a delay of 990 ms and a terminal escape sequence
+/// in the router name.
 fn open_as_slave(fixture: &mut Fixture, network: u32) -> Circuit {
     let mut circuit = call(fixture);
     circuit.port_receives(fixture, &timer_request(HIGHER, 0));
@@ -88,6 +94,7 @@ fn the_slave_repeats_the_masters_values_and_escapes_its_name() {
 
 #[test]
 fn the_delay_is_whole_ticks_from_the_latest_request() {
+    // The delay is capped at 198 ticks, the most that fits in 16 bits.
     for (round_trip, delay) in [
         (0.11, 330),
         (0.112, 660),
@@ -97,6 +104,7 @@ fn the_delay_is_whole_ticks_from_the_latest_request() {
     ] {
         let mut fixture = Fixture::listener(|_| {});
         let mut circuit = call(&mut fixture);
+        // The second request goes out after 20 s.
         fixture.wait(20.0 + round_trip);
         circuit.port_receives(&mut fixture, &timer_response(LOWER, 0));
         circuit.port_sends(&mut fixture, &[&timer_request(OWN, 1)]);
@@ -276,6 +284,7 @@ fn a_program_cannot_send_ipxwan_packets() {
         node: Node::BROADCAST,
     };
     let from = fixture.io.stack.raw_bind(0).unwrap();
+    // 0x9004 is IPXWAN's socket.
     for (socket, passed) in [(0x9004, &[][..]), (0x9005, &["ffff 0029 .."])] {
         let packet = Outgoing {
             from,

@@ -1,7 +1,8 @@
 //! Tests of wide-area ports against scripted peers.
 //!
-//! A `Fixture` holds one port, and the test plays its peers with packets from the builders in
-//! `x25`, `ppp_packets` and `packets`. Only malformed or unknown packets are written out in hex.
+//! In these tests "the port" is the `Port` under test: one WAN interface, not a TCP or UDP port.
+//! A `Fixture` holds it, and the test plays its peers with packets from the builders in `x25`,
+//! `ppp_packets` and `packets`. Packets are hex strings, and waits are in seconds.
 
 mod calls;
 mod fixture;

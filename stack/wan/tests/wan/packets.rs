@@ -20,10 +20,12 @@ pub fn hex(bytes: &[u8]) -> String {
     hex::encode(bytes)
 }
 
+/// Puts the XOT header (version 0, and the length) before an X.25 packet.
 pub fn xot(packet: &[u8]) -> Vec<u8> {
     [&(packet.len() as u32).to_be_bytes(), packet].concat()
 }
 
+/// An IPXWAN packet. Its IPX and IPXWAN headers have 41 octets, and 5741534d is "WASM".
 fn ipxwan(kind: u8, router: u32, sequence: u8, options: &[&str]) -> String {
     let (count, options) = (options.len(), options.concat());
     let len = 41 + unhex(&options).len();
@@ -49,6 +51,7 @@ pub fn timer_response(router: u32, sequence: u8) -> String {
     timer(TIMER_RESPONSE, router, sequence, &[RIP])
 }
 
+/// An Information Request or Response. `delay` is in milliseconds.
 pub fn information(kind: u8, router: u32, delay: u16, network: u32, name: &str) -> String {
     let name = hex(name.as_bytes());
     let option = format!("01 01 0036 {delay:04x} {network:08x} {name:0<96}");
@@ -71,11 +74,12 @@ fn ipv4(from: u8, protocol: u8, data: &[u8]) -> String {
     header(checksum(&unhex(&header(0)))) + &hex(data)
 }
 
+/// An ICMP echo request from 192.0.2.`from`.
 pub fn ping(from: u8) -> String {
     ipv4(from, 1, &unhex("08 00 f7ff 0000 0000"))
 }
 
-/// A segment from port 9 to port 80.
+/// A TCP segment from port 9 to port 80.
 pub fn segment(from: u8, seq: u32, ack: u32, flags: u8, data: &[u8]) -> String {
     let tcp = |sum: u16| {
         let data = hex(data);
@@ -95,7 +99,7 @@ pub fn fcs(bytes: &[u8]) -> u16 {
     })
 }
 
-/// A frame with every control character escaped.
+/// An HDLC frame with every control character escaped.
 pub fn frame(contents: &str) -> Vec<u8> {
     let mut contents = unhex(contents);
     contents.extend((!fcs(&contents)).to_le_bytes());
@@ -113,6 +117,7 @@ pub fn unframe(stream: &[u8]) -> Vec<Vec<u8>> {
         let mut runs = frame.split(|&octet| octet == 0x7d);
         let mut plain = runs.next().unwrap().to_vec();
         runs.for_each(|run| plain.extend([&[run[0] ^ 0x20], &run[1..]].concat()));
+        // The FCS over an intact frame, including its own FCS field, is this constant.
         assert_eq!(fcs(&plain), 0xf0b8);
         plain[..plain.len() - 2].to_vec()
     });

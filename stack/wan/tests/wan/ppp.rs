@@ -1,4 +1,4 @@
-//! Tests of PPP, and of what all lines have in common.
+//! Tests of PPP, and of the behaviour that PPP and Frame Relay lines share.
 
 use std::time::Duration;
 
@@ -25,7 +25,7 @@ pub fn line_config(source: StreamSource, discipline: Discipline) -> PortConfig {
     }))
 }
 
-/// A port on an open line.
+/// A WAN port on an open line: a serial device, or a TCP connection that stands for one.
 pub struct Line {
     pub fixture: Fixture,
     pub stream: StreamId,
@@ -68,6 +68,8 @@ impl Line {
         magic
     }
 
+    /// Completes LCP, IPXCP and IPXWAN, so that the link has network 0x777. Returns our magic
+    /// number.
     fn bring_up(&mut self, options: &[&str]) -> String {
         let magic = self.open_lcp(options);
         self.receives(&control(IPXCP, CONFIGURE_ACK, 2, &[]));
@@ -87,6 +89,7 @@ impl Line {
     }
 }
 
+/// PPP with an echo request every 10 s.
 fn config(source: StreamSource) -> PortConfig {
     line_config(source, Discipline::Ppp(Some(Duration::from_secs(10))))
 }
@@ -98,6 +101,7 @@ fn serial() -> Line {
 #[test]
 fn lcp_is_repeated_ten_times_with_every_control_character_escaped() {
     let mut line = serial();
+    // Ten requests go out, 3 s apart.
     line.fixture.wait(29.9);
     let written = line.written();
     assert!(written.iter().all(|&octet| octet >= 0x20));
@@ -147,6 +151,7 @@ fn the_peers_map_and_mru_are_obeyed() {
         line.fixture.io.stack.link(line.fixture.port.links()[0]).mtu,
         1024
     );
+    // The map 0xa0000 escapes 0x11 and 0x13 (XON and XOFF), but not 0x12.
     line.receives(&control(LCP, ECHO_REQUEST, 42, &["12345678", "111213"]));
     let written = line.written();
     assert!(
@@ -286,6 +291,7 @@ fn three_unanswered_echoes_end_the_link() {
             .map(|it| &**it),
     );
     line.receives(&control(LCP, ECHO_REPLY, 5, &["12345678"]));
+    // Three more requests go unanswered, and the link ends when the fourth is due, at 70 s.
     line.fixture.wait(39.8);
     assert!(line.fixture.has_route(0x777));
     line.fixture.wait(0.2);
@@ -333,6 +339,7 @@ fn a_tcp_line_reconnects_when_its_peer_fails() {
     line.bring_up(&[]);
     line.receives(&control(LCP, TERMINATE_REQUEST, 9, &[]));
     assert!(line.fixture.stream(line.stream).is_closed);
+    // The first retry comes after 1 s plus up to 50% of jitter.
     line.fixture.wait(1.5);
     line.stream = line.fixture.open_requested();
     line.bring_up(&[]);

@@ -24,6 +24,8 @@ fn seeded(cases: u32) -> ProptestConfig {
 
 /// Mostly small values, so that length and type fields are often plausible.
 fn bytes(max: usize) -> impl Strategy<Value = Vec<u8>> {
+    // X.25's packet size and window facilities, HDLC's escape and flag, the PVC setup version, and
+    // PPP's address.
     let significant = select(&[0x42, 0x43, 0x7d, 0x7e, 0x81, 0xff][..]);
     vec(
         prop_oneof![Just(0), 0..8u8, significant, any::<u8>()],
@@ -36,6 +38,8 @@ fn with_prefix(starts: &'static [&str], max: usize) -> impl Strategy<Value = Vec
 }
 
 fn x25_packet() -> impl Strategy<Value = Vec<u8>> {
+    // Headers of both modulos and with the Q bit, then a Call Request, a Call Accepted, a PVC setup
+    // and a Reset Confirmation.
     let starts = &[
         "",
         "1001",
@@ -162,6 +166,7 @@ proptest! {
         packets.iter().for_each(|packet| fixture.receives(bad, &hex(packet)));
         good.port_receives(&mut fixture, &timer_request(HIGHER, 0));
         good.port_sends(&mut fixture, &[&timer_request(OWN, 0), &timer_response(OWN, 0)]);
+        // Longer than X.25's timers T25 and T22 together (380 s).
         fixture.wait(400.0);
         prop_assert!(fixture.stream(bad).is_closed);
         prop_assert_eq!((fixture.port.deadline(), fixture.port.counters().open_circuits), (None, 0));
@@ -176,6 +181,7 @@ proptest! {
         line.written();
         line.fixture.wait(60.0);
         let sent = packets::unframe(&line.written());
+        // An LCP Configure-Request.
         prop_assert!(sent.iter().any(|frame| frame.starts_with(&[0xff, 3, 0xc0, 0x21, 1])));
     }
 }

@@ -1,4 +1,4 @@
-//! Tests of permanent virtual circuits.
+//! Tests of permanent virtual circuits (PVCs) over XOT. "The port" is the WAN `Port` under test.
 
 use ipxstack_wan::{FlowControl, PvcConfig, State, XotConfig};
 
@@ -54,12 +54,15 @@ fn peer_request_with(change: impl FnOnce(&mut PvcSetup)) -> String {
     MOD_8.channel(6).pvc_setup(setup)
 }
 
+/// The port's answer to [`peer_request`]. It repeats the request, but with `status` and the port's
+/// own windows.
 fn port_answer(status: u8) -> String {
     peer_request_with(|it| (it.status, it.windows) = (status, [3, 4]))
 }
 
 #[test]
 fn the_initiator_sets_up_resets_and_runs_ipxwan() {
+    // Either status means success. The peer may confirm the port's Reset, or cross it with its own.
     for (status, reset) in [
         (pvc_status::OK, &MOD_8.channel(5).reset_confirm()),
         (
@@ -101,6 +104,7 @@ fn a_permanent_circuit_never_idles_and_starts_over_at_a_reset() {
             ANY_INFORMATION,
         ],
     );
+    // Far longer than the 90 s after which an idle switched circuit is cleared.
     fixture.wait(1000.0);
     assert_eq!(fixture.states(), [State::Up]);
 
@@ -119,6 +123,7 @@ fn a_permanent_circuit_never_idles_and_starts_over_at_a_reset() {
         stream,
         &[&MOD_8.channel(6).reset(0, diagnostic::INVALID_ON_PVC)],
     );
+    // IPXWAN, which the Reset restarted, fails after 60 s without an answer.
     fixture.wait(61.0);
     fixture.sends(stream, &[]);
     assert!(fixture.stream(stream).is_closed);
@@ -166,7 +171,7 @@ fn each_mismatch_has_its_status() {
         let stream = fixture.connect();
         fixture.receives(stream, &wrong);
         let answer = fixture.sent(stream).concat();
-        // Every refusal states the port's own windows and packet sizes.
+        // Every refusal states the port's own windows (3 and 4) and packet sizes (2^10 each).
         assert_eq!(
             (answer[4], &answer[11..15]),
             (status, &[3, 4, 10, 10][..]),
@@ -186,6 +191,7 @@ fn a_listener_without_a_pvc_refuses_the_setup() {
     let mut fixture = Fixture::listener(|_| {});
     let stream = fixture.connect();
     fixture.receives(stream, &peer_request());
+    // Version 0x81, and the status "no such PVC".
     fixture.sends(stream, &[&MOD_8.channel(6).packet(PVC_SETUP, "81 16 ..")]);
 }
 
@@ -197,6 +203,7 @@ fn a_refused_setup_is_tried_again_after_five_minutes() {
     fixture.assert_logged("differ in window= or packet-size=");
     fixture.wait(299.0);
     assert_eq!(fixture.requested, []);
+    // The retry comes after 300 s plus up to 50% of jitter, so within 450 s.
     fixture.wait(152.0);
     let stream = fixture.open_requested();
     fixture.sends(stream, &[&port_request()]);
@@ -220,6 +227,7 @@ fn in_a_collision_the_incoming_attempt_is_closed() {
         [false, true]
     );
     fixture.hang_up(own);
+    // The first retry comes after 1 s plus up to 50% of jitter.
     fixture.wait(1.5);
     fixture.open_requested();
 }
