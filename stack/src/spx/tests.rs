@@ -15,10 +15,22 @@ const BACKLOG: usize = 5;
 const PEERS_SOCKET: u16 = 0x4003;
 const PEERS_ID: u16 = 0x1234;
 
-const REQUEST: u8 = 0xc0;
+// Values of the control field.
+/// A system packet that asks for an acknowledgement: a connection request, or a probe.
+const SYSTEM_SEND_ACK: u8 = 0xc0;
 const SYSTEM: u8 = 0x80;
+/// Data that asks for an acknowledgement.
 const DATA: u8 = 0x40;
+/// Like [`DATA`], and the end of its message.
 const LAST: u8 = 0x50;
+const SPX_II_BITS: u8 = 0x0c;
+
+// The reserved datastream types.
+const END_OF_CONNECTION: u8 = 0xfe;
+const END_OF_CONNECTION_ACK: u8 = 0xff;
+
+/// The destination id in a connection request.
+const UNKNOWN_ID: u16 = 0xffff;
 
 fn address(node: u8) -> IpxAddress {
     format!("2a.0200000000{node:02}").parse().unwrap()
@@ -45,7 +57,7 @@ impl Fixture {
             stack,
             link,
             now: Instant::ZERO,
-            id: 0xffff,
+            id: UNKNOWN_ID,
             from: (2, PEERS_SOCKET),
         }
     }
@@ -54,7 +66,7 @@ impl Fixture {
     fn established() -> (Self, ConnectionId) {
         let mut fixture = Self::new();
         fixture.stack.spx().listen(SOCKET, BACKLOG).unwrap();
-        fixture.receives((REQUEST, 0, 0, 0, 3), b"");
+        fixture.receives((SYSTEM_SEND_ACK, 0, 0, 0, 3), b"");
         assert_eq!(fixture.sent(), [(SYSTEM, 0, 0, 0, 31)]);
         let id = fixture.stack.spx().accept(SOCKET).unwrap();
         fixture.id = fixture.stack.spx().table.connections[id].local_id;
@@ -118,7 +130,7 @@ impl Fixture {
 
     /// Advances to the next deadline. Returns the time in seconds, and the packets that the node
     /// then sends.
-    fn later(&mut self) -> (u64, Vec<Fields>) {
+    fn at_next_deadline(&mut self) -> (u64, Vec<Fields>) {
         self.now = self.stack.deadline().unwrap();
         (self.now.as_micros() / 1_000_000, self.sent())
     }
@@ -152,8 +164,8 @@ impl Fixture {
 #[test]
 fn a_repeated_request_is_answered_again_and_opens_nothing() {
     let (mut fixture, _) = Fixture::established();
-    fixture.id = 0xffff;
-    fixture.receives((REQUEST, 0, 0, 0, 3), b"");
+    fixture.id = UNKNOWN_ID;
+    fixture.receives((SYSTEM_SEND_ACK, 0, 0, 0, 3), b"");
     assert_eq!(fixture.sent(), [(SYSTEM, 0, 0, 0, 31)]);
     assert_eq!(fixture.stack.spx().accept(SOCKET), None);
 }
@@ -162,7 +174,7 @@ fn a_repeated_request_is_answered_again_and_opens_nothing() {
 fn an_spx_ii_request_is_answered_as_spx() {
     let mut fixture = Fixture::new();
     fixture.stack.spx().listen(SOCKET, BACKLOG).unwrap();
-    fixture.receives((REQUEST | 0x0c, 0, 0, 0, 3), b"");
+    fixture.receives((SYSTEM_SEND_ACK | SPX_II_BITS, 0, 0, 0, 3), b"");
     assert_eq!(fixture.sent(), [(SYSTEM, 0, 0, 0, 31)]);
 }
 
@@ -179,7 +191,7 @@ fn a_server_may_answer_from_another_socket() {
     };
     assert_eq!(
         (outer.packet_type, request.control, request.destination_id),
-        (5, Control::from_bits_retain(REQUEST), 0xffff)
+        (5, Control::from_bits_retain(SYSTEM_SEND_ACK), UNKNOWN_ID)
     );
     fixture.id = request.source_id;
     fixture.receives((SYSTEM, 0, 0, 0, 0), b"");
@@ -204,7 +216,7 @@ fn a_request_that_nobody_answers_times_out_after_thirty_seconds() {
     let mut requests = fixture.sent().len();
     for _ in 0..20 {
         if fixture.stack.deadline().is_some() {
-            requests += fixture.later().1.len();
+            requests += fixture.at_next_deadline().1.len();
         }
     }
     assert!(requests > 10);
@@ -224,8 +236,8 @@ fn a_long_message_is_cut_and_sent_within_the_allocation() {
     fixture.receives((SYSTEM, 0, 0, 4, 3), b"");
     assert_eq!(fixture.sent(), []);
     assert_eq!(
-        fixture.later().1,
-        [(REQUEST, 0, 4, 0, 31)],
+        fixture.at_next_deadline().1,
+        [(SYSTEM_SEND_ACK, 0, 4, 0, 31)],
         "it asks for room"
     );
     fixture.receives((SYSTEM, 0, 0, 4, 4), b"");
@@ -235,8 +247,8 @@ fn a_long_message_is_cut_and_sent_within_the_allocation() {
 #[test]
 fn connections_blocked_on_a_full_link_all_resume() {
     let (mut fixture, first) = Fixture::established();
-    (fixture.id, fixture.from.1) = (0xffff, PEERS_SOCKET + 1);
-    fixture.receives((REQUEST, 0, 0, 0, 3), b"");
+    (fixture.id, fixture.from.1) = (UNKNOWN_ID, PEERS_SOCKET + 1);
+    fixture.receives((SYSTEM_SEND_ACK, 0, 0, 0, 3), b"");
     fixture.sent();
     let second = fixture.stack.spx().accept(SOCKET).unwrap();
 
@@ -279,7 +291,7 @@ fn a_peer_that_marks_no_end_is_read_in_parts() {
     fixture.receives((DATA, 1, 0, 0, 3), b"short");
     fixture.receives((DATA, 1, 1, 0, 3), &[0; 534]);
     fixture.receives((DATA, 2, 2, 0, 3), &[0; 534]);
-    fixture.receives((DATA, 0xfe, 3, 0, 3), b"");
+    fixture.receives((DATA, END_OF_CONNECTION, 3, 0, 3), b"");
     let parts = [(5, 1, false), (534, 1, false), (534, 2, false)];
     assert_eq!([(); 3].map(|()| fixture.read(id).unwrap().unwrap()), parts);
     assert_eq!(fixture.read(id), Ok(None));
@@ -301,12 +313,15 @@ fn a_program_that_does_not_read_closes_the_allocation_and_reading_opens_it() {
 #[test]
 fn the_watchdog_answers_probes_sends_its_own_and_gives_up() {
     let (mut fixture, id) = Fixture::established();
-    fixture.receives((REQUEST, 0, 0, 0, 3), b"");
+    fixture.receives((SYSTEM_SEND_ACK, 0, 0, 0, 3), b"");
     assert_eq!(fixture.sent(), [(SYSTEM, 0, 0, 0, 31)]);
     for second in (6..30).step_by(3) {
-        assert_eq!(fixture.later(), (second, vec![(REQUEST, 0, 0, 0, 31)]));
+        assert_eq!(
+            fixture.at_next_deadline(),
+            (second, vec![(SYSTEM_SEND_ACK, 0, 0, 0, 31)])
+        );
     }
-    assert_eq!(fixture.later(), (30, vec![]));
+    assert_eq!(fixture.at_next_deadline(), (30, vec![]));
     assert_eq!(
         (fixture.read(id), fixture.stack.deadline()),
         (Err(Error::TimedOut), None)
@@ -320,9 +335,12 @@ fn the_disconnect_waits_for_the_data_and_is_sent_until_it_is_answered() {
     fixture.stack.spx().disconnect(id);
     assert_eq!(fixture.sent(), [(LAST, 7, 0, 0, 31)]);
     fixture.receives((SYSTEM, 0, 0, 1, 4), b"");
-    assert_eq!(fixture.sent(), [(DATA, 0xfe, 1, 0, 31)]);
-    assert_eq!(fixture.later().1, [(DATA, 0xfe, 1, 0, 31)]);
-    fixture.receives((0, 0xff, 0, 0, 4), b"");
+    assert_eq!(fixture.sent(), [(DATA, END_OF_CONNECTION, 1, 0, 31)]);
+    assert_eq!(
+        fixture.at_next_deadline().1,
+        [(DATA, END_OF_CONNECTION, 1, 0, 31)]
+    );
+    fixture.receives((0, END_OF_CONNECTION_ACK, 0, 0, 4), b"");
     assert_eq!(
         fixture.read(id),
         Err(Error::Closed),
@@ -334,8 +352,8 @@ fn the_disconnect_waits_for_the_data_and_is_sent_until_it_is_answered() {
 fn a_disconnect_after_a_gap_is_an_error_and_is_answered_even_once_forgotten() {
     let (mut fixture, id) = Fixture::established();
     for _ in 0..2 {
-        fixture.receives((DATA, 0xfe, 1, 0, 3), b"");
-        assert_eq!(fixture.sent(), [(0, 0xff, 0, 2, 2)]);
+        fixture.receives((DATA, END_OF_CONNECTION, 1, 0, 3), b"");
+        assert_eq!(fixture.sent(), [(0, END_OF_CONNECTION_ACK, 0, 2, 2)]);
         assert!(matches!(
             fixture.read(id),
             Err(Error::Reset | Error::Closed)
@@ -352,7 +370,7 @@ fn an_abandoned_connection_gives_up_on_a_peer_that_answers_but_takes_nothing() {
     fixture.stack.spx().abandon(fixture.now, id, false);
     fixture.sent();
     let ended = (0..1000).find_map(|_| {
-        let (second, _) = fixture.later();
+        let (second, _) = fixture.at_next_deadline();
         fixture.receives((SYSTEM, 0, 0, 0, 0xffff), b"");
         fixture.sent();
         fixture.stack.deadline().is_none().then_some(second)
@@ -368,7 +386,7 @@ fn packets_from_other_peers_and_bad_packets_are_dropped_and_counted() {
     for from in [(3, PEERS_SOCKET), (2, PEERS_SOCKET + 1)] {
         fixture.from = from;
         fixture.receives((LAST, 0, 0, 0, 3), b"forged");
-        fixture.receives((DATA, 0xfe, 0, 0, 3), b"");
+        fixture.receives((DATA, END_OF_CONNECTION, 0, 0, 3), b"");
     }
     assert_eq!(
         fixture.stack.spx().info(id).unwrap().state,
@@ -385,7 +403,7 @@ fn requests_fill_only_the_backlog_and_the_socket_is_free_once_all_have_gone() {
     fixture.stack.spx().listen(SOCKET, BACKLOG).unwrap();
     for socket in 0..1000 {
         fixture.from.1 = socket;
-        fixture.receives((REQUEST, 0, 0, 0, 3), b"");
+        fixture.receives((SYSTEM_SEND_ACK, 0, 0, 0, 3), b"");
     }
     assert_eq!(fixture.stack.spx().connections(), BACKLOG);
     let id = fixture.stack.spx().accept(SOCKET).unwrap();
@@ -406,7 +424,7 @@ fn a_disconnect_is_not_clean_if_either_side_missed_something() {
         let (mut fixture, id) = Fixture::established();
         fixture.send(id, 1);
         fixture.sent();
-        fixture.receives((DATA, 0xfe, 0, acknowledged, 3), b"");
+        fixture.receives((DATA, END_OF_CONNECTION, 0, acknowledged, 3), b"");
         assert_eq!(fixture.read(id), ending);
     }
 
@@ -414,5 +432,8 @@ fn a_disconnect_is_not_clean_if_either_side_missed_something() {
     fixture.receives((LAST, 0, 0, 0, 3), b"unread");
     fixture.stack.spx().abandon(fixture.now, id, false);
     fixture.stack.spx().disconnect(id);
-    assert_eq!(fixture.sent().last(), Some(&(DATA, 0xfe, 1, 1, 32)));
+    assert_eq!(
+        fixture.sent().last(),
+        Some(&(DATA, END_OF_CONNECTION, 1, 1, 32))
+    );
 }

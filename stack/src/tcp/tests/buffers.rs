@@ -64,7 +64,7 @@ fn send_buffer_grows_with_the_congestion_window() {
 fn receive_window_grows_with_a_fast_reader_and_shrinks_when_idle() {
     let mut tcp = closed().connected_to(syn_ack().shift(7));
     let mut seq = 1;
-    let mut after_rounds = |tcp: &mut Script, rounds, len, pause| {
+    let mut window_after_rounds = |tcp: &mut Script, rounds, len, pause| {
         for _ in 0..rounds {
             for _ in 0..len / 10_000 {
                 tcp.receives(data(seq..seq + 10_000));
@@ -77,10 +77,10 @@ fn receive_window_grows_with_a_fast_reader_and_shrinks_when_idle() {
         }
         tcp.info().receive_window
     };
-    assert!(after_rounds(&mut tcp, 3, 100_000, SECOND) <= 128 << 10);
-    assert!((280_000..=300_000).contains(&after_rounds(&mut tcp, 3, 100_000, 100)));
+    assert!(window_after_rounds(&mut tcp, 3, 100_000, SECOND) <= 128 << 10);
+    assert!((280_000..=300_000).contains(&window_after_rounds(&mut tcp, 3, 100_000, 100)));
     tcp.waits(5 * SECOND);
-    assert!(after_rounds(&mut tcp, 1, 400_000, 100) <= 128 << 10);
+    assert!(window_after_rounds(&mut tcp, 1, 400_000, 100) <= 128 << 10);
 }
 
 #[test]

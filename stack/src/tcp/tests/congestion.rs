@@ -38,7 +38,7 @@ impl BulkSender {
     }
 
     /// The window in segments after `rounds` more round trips.
-    fn after(&mut self, rounds: usize) -> usize {
+    fn window_after(&mut self, rounds: usize) -> usize {
         for _ in 0..rounds {
             self.flight();
             self.tcp.receives(ack(self.sent));
@@ -54,7 +54,7 @@ impl BulkSender {
         self.sent += 1000 * self.tcp.sent().len() as i64;
         self.tcp.waits(self.round_trip);
         self.tcp.receives(ack(self.sent));
-        self.after(0)
+        self.window_after(0)
     }
 }
 
@@ -69,7 +69,10 @@ fn initial_window_is_ten_segments() {
 #[test]
 fn slow_start_doubles_each_round_trip() {
     let mut bulk = BulkSender::new(Algorithm::Cubic);
-    assert_eq!([1; 4].map(|rounds| bulk.after(rounds)), [20, 40, 80, 160]);
+    assert_eq!(
+        [1; 4].map(|rounds| bulk.window_after(rounds)),
+        [20, 40, 80, 160]
+    );
 }
 
 #[test]
@@ -78,7 +81,7 @@ fn short_rtt_clamp_applies_only_while_the_rtt_is_short() {
         let mut bulk = BulkSender::new(Algorithm::Cubic);
         bulk.round_trip = round_trip;
         // At first the smoothed round trip is still the handshake's 100 ms.
-        [5, 25].map(|rounds| bulk.after(rounds))
+        [5, 25].map(|rounds| bulk.window_after(rounds))
     };
     assert_eq!(windows(0), [320, 262]);
     assert!(windows(1)[1] > 1000);
@@ -90,7 +93,7 @@ fn short_rtt_clamp_can_be_turned_off() {
         let tcp = with_config(|config| config.short_rtt_clamp = enabled);
         let mut bulk = BulkSender::on(tcp, Algorithm::Cubic);
         bulk.round_trip = 0;
-        bulk.after(30)
+        bulk.window_after(30)
     };
     assert_eq!(window(true), 262);
     assert!(window(false) > 1000);
@@ -100,7 +103,7 @@ fn short_rtt_clamp_can_be_turned_off() {
 fn short_rtt_clamp_divides_one_window_among_the_bulk_senders() {
     let mut bulk = BulkSender::new(Algorithm::Cubic);
     bulk.round_trip = 0;
-    assert_eq!(bulk.after(30), 262);
+    assert_eq!(bulk.window_after(30), 262);
     let mut others = Vec::new();
     let windows = [1, 2, 3, 4, 5, 6, 7, 8, 9].map(|number| {
         bulk.flight();
@@ -112,28 +115,28 @@ fn short_rtt_clamp_divides_one_window_among_the_bulk_senders() {
         tcp.send(other, &bytes(1, 40_000)).unwrap();
         tcp.sent();
         others.push(other);
-        bulk.after(1)
+        bulk.window_after(1)
     });
     assert_eq!(windows, [131, 87, 65, 52, 43, 37, 32, 32, 32]);
     bulk.flight();
     others.into_iter().for_each(|other| bulk.tcp.abort(other));
     bulk.tcp.sent();
-    assert_eq!(bulk.after(5), 262);
+    assert_eq!(bulk.window_after(5), 262);
 }
 
 #[test]
 fn window_does_not_jump_when_the_short_rtt_clamp_lifts() {
     let mut bulk = BulkSender::new(Algorithm::Cubic);
     bulk.round_trip = 0;
-    bulk.after(30);
+    bulk.window_after(30);
     bulk.loses_a_segment();
-    assert_eq!(bulk.after(400), 262);
+    assert_eq!(bulk.window_after(400), 262);
     // A queue builds up, too slowly to cause a probe.
     for round_trip in 1..=13 {
         bulk.round_trip = round_trip;
-        bulk.after(4);
+        bulk.window_after(4);
     }
-    let window = bulk.after(0);
+    let window = bulk.window_after(0);
     assert!((263..280).contains(&window), "{window}");
 }
 
@@ -163,19 +166,19 @@ fn idle_window_decays_to_the_initial_one() {
 #[test]
 fn new_reno_halves_and_then_adds_a_segment_each_round_trip() {
     let mut bulk = BulkSender::new(Algorithm::NewReno);
-    assert_eq!(bulk.after(2), 40);
+    assert_eq!(bulk.window_after(2), 40);
     assert_eq!(bulk.loses_a_segment(), 20);
-    assert_eq!(bulk.after(5), 25);
+    assert_eq!(bulk.window_after(5), 25);
 }
 
 #[test]
 fn cubic_returns_to_its_plateau_stays_there_and_then_grows() {
     let mut bulk = BulkSender::new(Algorithm::Cubic);
-    assert_eq!(bulk.after(5), 320);
+    assert_eq!(bulk.window_after(5), 320);
     assert_eq!(bulk.loses_a_segment(), 224);
     // K is the cube root of 96 / 0.4, or 6.2 seconds. At K / 2, 1/8 of the reduction remains.
     assert_eq!(
-        [31, 31, 10, 40].map(|rounds| bulk.after(rounds)),
+        [31, 31, 10, 40].map(|rounds| bulk.window_after(rounds)),
         [307, 320, 320, 369]
     );
 }
@@ -183,11 +186,11 @@ fn cubic_returns_to_its_plateau_stays_there_and_then_grows() {
 #[test]
 fn cubic_lowers_its_plateau_after_a_loss_below_it() {
     let mut bulk = BulkSender::new(Algorithm::Cubic);
-    bulk.after(5);
+    bulk.window_after(5);
     bulk.loses_a_segment();
     bulk.loses_a_segment();
     // The plateau is 85% of 224, and is 4.4 seconds away.
-    assert_eq!(bulk.after(46), 190);
+    assert_eq!(bulk.window_after(46), 190);
 }
 
 #[test]
@@ -195,7 +198,7 @@ fn cubic_keeps_up_with_reno_when_the_window_is_small() {
     let mut bulk = BulkSender::new(Algorithm::Cubic);
     assert_eq!(bulk.loses_a_segment(), 7);
     // CUBIC's curve alone would still be at 10.
-    assert_eq!(bulk.after(20), 24);
+    assert_eq!(bulk.window_after(20), 24);
 }
 
 #[test]
