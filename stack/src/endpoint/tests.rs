@@ -42,6 +42,7 @@ fn id(number: u64) -> DefaultKey {
     KeyData::from_ffi(number).into()
 }
 
+/// A socket that does not share its port.
 fn socket(number: u64, scope: Scope) -> Holder {
     Holder::socket(id(number), scope, false)
 }

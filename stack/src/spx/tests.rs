@@ -1,4 +1,7 @@
 //! A node against a scripted peer, whose packets are those of Novell's and Linux's SPX.
+//!
+//! The node's receive window is 32 packets, so its first allocation is 31. A packet of 576 bytes
+//! holds 534 bytes of data, and one of 1,500 bytes holds 1,458.
 
 use std::time::Duration;
 
@@ -47,6 +50,7 @@ struct Fixture {
 }
 
 /// The fields of an SPX header: control, datastream, sequence, acknowledgement and allocation.
+/// The allocation is the highest sequence number that the sender of the header will accept.
 type Fields = (u8, u8, u16, u16, u16);
 
 impl Fixture {
@@ -315,6 +319,7 @@ fn the_watchdog_answers_probes_sends_its_own_and_gives_up() {
     let (mut fixture, id) = Fixture::established();
     fixture.receives((SYSTEM_SEND_ACK, 0, 0, 0, 3), b"");
     assert_eq!(fixture.sent(), [(SYSTEM, 0, 0, 0, 31)]);
+    // Probes start after 6 s of silence and repeat every 3 s. The connection fails at 30 s.
     for second in (6..30).step_by(3) {
         assert_eq!(
             fixture.at_next_deadline(),
@@ -365,6 +370,7 @@ fn a_disconnect_after_a_gap_is_an_error_and_is_answered_even_once_forgotten() {
 #[test]
 fn an_abandoned_connection_gives_up_on_a_peer_that_answers_but_takes_nothing() {
     let (mut fixture, id) = Fixture::established();
+    // The allocation is one below the next sequence number, so the window is closed.
     fixture.receives((SYSTEM, 0, 0, 0, 0xffff), b"");
     fixture.send(id, 1);
     fixture.stack.spx().abandon(fixture.now, id, false);
@@ -375,6 +381,7 @@ fn an_abandoned_connection_gives_up_on_a_peer_that_answers_but_takes_nothing() {
         fixture.sent();
         fixture.stack.deadline().is_none().then_some(second)
     });
+    // A connection that its program has abandoned has 300 s to deliver its data.
     assert!((300..310).contains(&ended.unwrap()));
 }
 

@@ -13,6 +13,7 @@ fn with_delayed_acks() -> Script {
     tcp
 }
 
+/// The full segment with this index, counting from 0.
 fn segment(index: i64) -> Seg {
     data(index * 1000 + 1..index * 1000 + 1001)
 }
@@ -20,6 +21,7 @@ fn segment(index: i64) -> Seg {
 #[test]
 fn first_segments_are_acknowledged_at_once_and_later_ones_in_pairs() {
     let mut tcp = established();
+    // The first 16 ACKs are not delayed.
     for index in 0..16 {
         tcp.receives(segment(index));
         tcp.sends(ack(index * 1000 + 1001));

@@ -69,6 +69,7 @@ fn raised_receive_limit_is_advertised_at_once() {
     tcp.receives(syn_ack().mss(1000).shift(7));
     tcp.sends(ack(1).window(4096 >> 7));
     tcp.sets(|options| options.receive_buffer = Some(100 << 10));
+    // 100 KiB, scaled down by 7 bits.
     tcp.sends(ack(1).window(100 << 3));
 }
 

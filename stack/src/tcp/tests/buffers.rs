@@ -57,6 +57,7 @@ fn send_buffer_grows_with_the_congestion_window() {
         sent += len as i64;
         tcp.receives(ack(sent));
     }
+    // Twice the congestion window, which has grown to 80 segments.
     assert_eq!(tcp.send_room(tcp.stream), 160_000);
 }
 
@@ -110,6 +111,7 @@ fn window_shrinks_when_memory_runs_out_and_then_reopens() {
 fn scattered_bytes_beyond_a_gap_are_bounded() {
     let mut tcp = established();
     tcp.receives_batch((1..1000).map(|n| data(2 * n..2 * n + 1)));
+    // The limit is 16 blocks, and one more for each KiB of the 2 KiB buffer.
     assert_eq!(tcp.counters.memory_drops, 999 - 18);
     tcp.sent();
     tcp.receives(data(1..2001));
@@ -152,6 +154,7 @@ fn busy_senders_give_up_memory_to_newer_connections() {
             // One segment at a time is acknowledged, so no buffer is ever empty.
             let info = (*tcp).info(stream).unwrap();
             queues[index] = info.send_queue;
+            // The default MSS is 526, and the SYN takes one sequence number.
             tcp.receives(ack(info.bytes_acked as i64 + 527).port(index as u16 + 1));
         }
         assert!(tcp.usage().buffer_bytes <= (1 << 20) + 100 * Limits::MIN_BUFFER);

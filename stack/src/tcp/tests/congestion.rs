@@ -1,4 +1,7 @@
 //! Tests of how the congestion window grows and shrinks.
+//!
+//! The short-RTT clamp limits the bulk senders on paths with a very short round trip to 256 KiB
+//! (262 segments) together, but leaves each at least 32 KiB.
 
 use super::recovery::recovering;
 use super::*;
@@ -46,6 +49,7 @@ impl BulkSender {
         self.tcp.info().cwnd / 1000
     }
 
+    /// Loses the first segment of a flight, and returns the window in segments after the recovery.
     fn loses_a_segment(&mut self) -> usize {
         let start = self.flight();
         let sacked = ack(start).sack(start + 1000..self.sent);

@@ -34,6 +34,7 @@ fn passive_open_is_accepted_after_the_last_ack() {
     assert_eq!(tcp.events(), [Event::Listener(tcp.listener)]);
     tcp.accepts();
     let info = tcp.info();
+    // Timestamps take 12 bytes of the MSS.
     assert_eq!((info.state, info.mss), (State::Established, 1438));
     assert_eq!(
         (info.sack, info.timestamps, info.window_scale),
@@ -103,6 +104,7 @@ fn lost_syn_is_sent_again_for_three_minutes() {
     for seconds in [1, 2, 4, 8, 16, 32, 60] {
         tcp.sends_after(seconds * SECOND, syn());
     }
+    // The retransmissions took 123 of the 180 seconds.
     tcp.waits(57 * SECOND - 1);
     assert_eq!(tcp.status(), Ok(false));
     tcp.waits(1);
@@ -194,6 +196,7 @@ fn initial_sequence_numbers_are_keyed_and_follow_a_clock() {
     };
     let first = iss(&tcp, 1, tcp.now);
     let later = iss(&tcp, 1, tcp.now + Duration::from_secs(1));
+    // The clock ticks every 4 µs.
     assert_eq!(later.wrapping_sub(first), 250_000);
     assert!(first.abs_diff(iss(&tcp, 2, tcp.now)) > 1 << 20);
     assert!(first.abs_diff(iss(&other, 1, tcp.now)) > 1 << 20);

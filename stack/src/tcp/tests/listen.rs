@@ -4,6 +4,7 @@ use ipxaddress::Scope;
 
 use super::*;
 
+/// A listener with no room for half-open connections, so that it answers every SYN with a cookie.
 fn with_cookies() -> Script {
     with_limits(|limits| limits.half_open = 0).listens(8)
 }
@@ -31,6 +32,7 @@ fn reset_or_new_syn_returns_a_half_open_connection_to_listen() {
 #[test]
 fn half_open_connection_is_dropped_after_five_retransmissions() {
     let mut tcp = syn_received();
+    // The retransmissions come at 1, 3, 7, 15 and 31 s, and the next would be due at 63 s.
     tcp.waits(63 * SECOND);
     assert_eq!(tcp.sent().len(), 5);
     tcp.holds_nothing();
@@ -114,6 +116,7 @@ fn cookie_holds_no_state_and_keeps_the_options() {
     tcp.sends(ack(11));
     tcp.accepts();
     let info = tcp.info();
+    // The cookie rounds the MSS down to 1,374, and timestamps take 12 bytes of that.
     assert_eq!(
         (info.mss, info.sack, info.window_scale),
         (1362, true, Some((5, 7)))
@@ -127,6 +130,7 @@ fn forged_or_old_cookie_opens_nothing() {
     tcp.receives(syn());
     tcp.sends(syn_ack());
     tcp.receives_batch((2..2000).map(ack));
+    // A cookie is valid for at most two periods of 64 s.
     tcp.waits(128 * SECOND);
     tcp.receives(syn().port(2));
     tcp.sends(syn_ack());

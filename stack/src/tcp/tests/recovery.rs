@@ -1,4 +1,7 @@
 //! Tests of fast recovery, with SACK and without.
+//!
+//! The round trip is 100 ms, so RACK's reordering window is 25 ms. CUBIC reduces the initial window
+//! of 10,000 bytes to 7,000.
 
 use super::*;
 
@@ -96,6 +99,7 @@ fn lost_retransmission_is_found_without_a_timeout() {
 fn lost_retransmission_with_nothing_behind_it_is_probed() {
     let mut tcp = recovering(established());
     tcp.receives(ack(1).sack(1001..10_001));
+    // A loss probe is due after two round trips and a margin of 2 ms.
     tcp.sends_after(202, data(1..1001));
     assert_eq!(tcp.counters.timeouts, 0);
 }
@@ -116,6 +120,7 @@ fn timeout_does_not_resend_what_was_sacked() {
 fn peer_that_reneges_on_a_sack_gets_the_data_again() {
     let mut tcp = recovering(established());
     tcp.receives(ack(1001));
+    // TCP waits half a round trip before it concludes that the peer has discarded SACKed data.
     tcp.sends_after(50, data(1001..2001));
     tcp.receives(ack(2001));
     tcp.sends_data(2001..4001);

@@ -33,6 +33,7 @@ fn exact_reset_ends_the_connection_after_its_data_is_read() {
 
 #[test]
 fn reset_ends_every_closing_state() {
+    // A step is a segment from the peer, or `None` for our own shutdown.
     let (peer_closes, we_close) = (Some(fin(1)), None);
     for (state, steps, status) in [
         (State::FinWait1, vec![we_close.clone()], Err(Error::Reset)),

@@ -1,4 +1,7 @@
 //! Tests of the retransmission timer (RFC 6298), and of tail loss probes (RFC 8985 §7).
+//!
+//! `with_flight` lets 100 ms pass. After it, the RTO of 300 ms expires in 200 ms, and a loss probe
+//! (two round trips and a margin of 2 ms) is due in 102 ms.
 
 use super::*;
 

@@ -32,6 +32,7 @@ fn ports(tcp: &mut Script) -> Vec<u16> {
 fn ready_connections_take_turns() {
     let mut tcp = senders(2);
     tcp.sent();
+    // Each ACK covers ten segments and so allows twenty. A connection sends at most 16 in one turn.
     tcp.receives_batch([ack(5261).port(1), ack(5261).port(2)]);
     assert_eq!(
         ports(&mut tcp),
@@ -75,6 +76,7 @@ fn link_that_stays_busy_holds_no_connection_for_ever() {
     tcp.network.room = 0;
     tcp.writes(10);
     tcp.closes();
+    // The closed connection times out after 4 minutes, and its reset waits 10 s more for the link.
     tcp.waits(4 * MINUTE + 10 * SECOND);
     tcp.holds_nothing();
 }

@@ -179,7 +179,7 @@ pub fn established_without_sack() -> Script {
     closed().connected_to(syn_ack().mss(1000))
 }
 
-/// Like [`established`], with timestamps.
+/// Like [`established`], with timestamps. Their option takes 12 bytes of the MSS.
 pub fn established_with_timestamps() -> Script {
     closed().connected_to(syn_ack().mss(1012).sack_permitted().timestamp(500).echo(0))
 }
@@ -194,6 +194,8 @@ impl Script {
             .initial_numbers(Instant::ZERO, flow)
             .iss
             .wire();
+        // The ISS clock ticks every 4 µs, so the script starts at the time that gives the wanted
+        // ISS.
         let ticks = self.irs.wrapping_sub(at_zero);
         self.now = Instant::ZERO + Duration::from_micros(4 * u64::from(ticks));
         self.started = self.now;
@@ -316,6 +318,8 @@ impl Script {
         self.tcp.set_options(self.stream, options);
     }
 
+    /// `Ok(true)` once the handshake is complete, `Ok(false)` before, or the error that ended the
+    /// connection.
     pub fn status(&self) -> Result<bool, Error> {
         self.tcp.status(self.stream)
     }

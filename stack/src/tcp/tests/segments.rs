@@ -14,11 +14,13 @@ pub struct Seg {
     pub ack: Option<i64>,
     pub window: Option<u16>,
     pub mss: Option<u16>,
+    /// The window scale option.
     pub shift: Option<u8>,
     pub sack_permitted: bool,
     pub sack: Option<Vec<Range<i64>>>,
     /// TSval. Ours counts milliseconds from the start of the script.
     pub timestamp: Option<i64>,
+    /// TSecr.
     pub echo: Option<i64>,
     /// Bytes to add to the options as they are.
     pub raw_options: Vec<u8>,

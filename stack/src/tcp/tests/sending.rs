@@ -72,6 +72,7 @@ fn tiny_segments_in_flight_are_bounded() {
         tcp.writes(1);
         segments += tcp.sent().len();
     }
+    // The scoreboard tracks 64 segments, and one more for each 256 bytes of the 2 KiB buffer.
     assert_eq!(segments, 72);
     tcp.receives(ack(73));
     tcp.sends(data(73..1001));

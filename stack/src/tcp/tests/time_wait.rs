@@ -1,4 +1,6 @@
 //! Tests of TIME-WAIT, and of new connections that replace one in that state.
+//!
+//! A replacement starts 65,536 above the old connection's SND.NXT, which is 2 here.
 
 use super::*;
 

@@ -1,4 +1,6 @@
 //! Tests of keep-alives, and of the timeouts that end a connection which is stuck.
+//!
+//! An orphan is a connection that its program has closed, but that has not ended yet.
 
 use super::*;
 
@@ -132,6 +134,7 @@ fn answered_keep_alive_starts_the_wait_again() {
 #[test]
 fn unanswered_keep_alives_end_the_connection() {
     let mut tcp = with_keep_alive();
+    // 60 s idle, and 10 s for each of the two probes.
     gives_up_after(&mut tcp, 80 * SECOND);
     assert_eq!(
         (tcp.status(), tcp.counters.keep_alives),

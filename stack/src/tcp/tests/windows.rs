@@ -183,6 +183,7 @@ fn keep_alive_is_answered_after_a_fin_at_our_closed_window() {
     tcp.receives(fin(4097));
     tcp.sends(ack(4098));
     for _ in 0..2 {
+        // The default keep-alive time.
         tcp.sends_after(120 * MINUTE, probe(1));
         tcp.receives(ack(1));
     }
