@@ -110,9 +110,9 @@ impl StreamChecker {
 /// minimum size even when the memory limit has been reached.
 pub fn within_limits(node: usize, stack: &mut Stack, limits: &Limits) -> Result<(), Violation> {
     let usage = stack.tcp().usage();
-    let each_way = 2 * usage.connections;
-    let within = usage.buffer_bytes <= limits.memory + each_way * Limits::MIN_BUFFER
-        && usage.buffer_bytes <= each_way * limits.buffer
+    let buffers = 2 * usage.connections;
+    let within = usage.buffer_bytes <= limits.memory + buffers * Limits::MIN_BUFFER
+        && usage.buffer_bytes <= buffers * limits.buffer
         && usage.connections <= limits.connections
         && usage.half_open <= limits.half_open
         && usage.time_wait <= limits.time_wait

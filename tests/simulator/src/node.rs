@@ -27,7 +27,7 @@ pub struct Node {
 }
 
 /// The MAC address of the node with this index.
-pub fn station(index: usize) -> address::Node {
+pub fn mac_address(index: usize) -> address::Node {
     address::Node([2, 0, 0, 0, 0, index as u8])
 }
 
@@ -35,7 +35,7 @@ pub fn station(index: usize) -> address::Node {
 pub fn host(index: usize) -> Host {
     Host::Ipx(IpxAddress {
         network: NETWORK,
-        node: station(index),
+        node: mac_address(index),
     })
 }
 
@@ -44,7 +44,7 @@ impl Node {
         let mut config = Config::default();
         config.tcp.limits = settings.limits;
         let mut stack = Stack::new(config, random::key(seed, 2 + index as u8));
-        let mut link = LinkConfig::ethernet(NETWORK, station(index));
+        let mut link = LinkConfig::ethernet(NETWORK, mac_address(index));
         link.mtu = settings.mtu;
         Self {
             index,

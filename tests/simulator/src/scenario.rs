@@ -84,13 +84,13 @@ impl Scenario {
     }
 }
 
-fn millis(rng: &mut Rng, choices: &[u64]) -> Duration {
+fn pick_millis(rng: &mut Rng, choices: &[u64]) -> Duration {
     Duration::from_millis(rng.pick(choices))
 }
 
 /// Picks one of `scales`, in milliseconds, and returns a random duration up to it.
 fn duration(rng: &mut Rng, scales: &[u64]) -> Duration {
-    let scale = millis(rng, scales);
+    let scale = pick_millis(rng, scales);
     rng.up_to(scale)
 }
 
@@ -129,8 +129,8 @@ fn line(rng: &mut Rng) -> Line {
     Line {
         bits_per_second: rng.pick(&[1_000_000, 10_000_000, 1_000_000_000]),
         delay: duration(rng, &[0, 1, 10, 100]),
-        queue: millis(rng, &[1, 10, 100]),
-        batch: millis(rng, &[0, 0, 1, 5]),
+        queue: pick_millis(rng, &[1, 10, 100]),
+        batch: pick_millis(rng, &[0, 0, 1, 5]),
         stripped: StrippedOptions {
             sack: rng.chance(0.3),
             timestamps: rng.chance(0.3),
@@ -157,7 +157,7 @@ fn faults(rng: &mut Rng, nodes: usize) -> Faults {
         bursts: rng.pick(&[0.0, 0.0, 0.005, 0.02]),
         reordering: rng.pick(&[0.0, 0.02, 0.3]),
         duplication: rng.pick(&[0.0, 0.01, 0.2]),
-        max_extra_delay: millis(rng, &[1, 20, 300, 3000]),
+        max_extra_delay: pick_millis(rng, &[1, 20, 300, 3000]),
         corruption: rng.pick(&[0.0, 0.0, 0.02]),
         tail_drop: rng.chance(0.5),
         outages: (0..rng.pick(&[0, 0, 1, 3])).map(|_| outage(rng)).collect(),

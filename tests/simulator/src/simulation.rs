@@ -11,7 +11,7 @@ use ipxstack::wire::ethernet;
 use crate::checks::{self, Violation};
 use crate::frame;
 use crate::medium::Medium;
-use crate::node::{Node, station};
+use crate::node::{Node, mac_address};
 use crate::programs::{Datagrams, Programs, Streams};
 use crate::random::Rng;
 use crate::scenario::Scenario;
@@ -66,7 +66,7 @@ impl<'a> Simulation<'a> {
         let mut medium = Medium::new(&scenario.line, &scenario.faults, Rng::new(scenario.seed, 1));
         let mut nodes = Vec::new();
         for (index, settings) in scenario.nodes.iter().enumerate() {
-            medium.attach(station(index));
+            medium.attach(mac_address(index));
             nodes.push(Node::new(scenario.seed, index, settings));
         }
         Self {
@@ -125,14 +125,14 @@ impl<'a> Simulation<'a> {
             self.nodes[index].stack.poll(self.now);
             // Timers and the loopback raise events too.
             self.run_programs(index)?;
-            let line_free = self.transmit(index)?;
+            let retry_at = self.transmit(index)?;
 
             let node = &mut self.nodes[index];
             checks::within_limits(index, &mut node.stack, &self.scenario.nodes[index].limits)?;
             let deadlines = [self.streams.deadline(index), self.datagrams.deadline(index)];
             let wakes = deadlines
                 .into_iter()
-                .chain([node.stack.deadline(), line_free]);
+                .chain([node.stack.deadline(), retry_at]);
             node.wake = wakes.flatten().min();
         }
         Err(Violation::BusyLoop(index))

@@ -199,15 +199,15 @@ fn node(scenario: &Scenario, medium: &mut Medium, index: usize) -> (LinkId, Stac
 /// Drains the stack's events, and returns whether the program should run. It runs only on an event,
 /// so an event that the stack fails to raise stalls the run.
 fn take_events(now: Instant, stack: &mut Stack, program: &mut Program) -> bool {
-    let mut has_events = now == program.reads_from;
+    let mut should_run = now == program.reads_from;
     while let Some(event) = stack.spx().next_event() {
-        has_events = true;
+        should_run = true;
         if event == Event::Listener(SOCKET) {
             program.connection = stack.spx().accept(SOCKET);
             stack.spx().close_listener(SOCKET);
         }
     }
-    has_events
+    should_run
 }
 
 fn check_finished(

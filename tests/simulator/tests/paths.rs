@@ -15,7 +15,7 @@ fn rate(scenario: &Scenario) -> (f64, Report) {
     (bits / report.finish_times[0].unwrap().as_secs_f64(), report)
 }
 
-fn with_short_queue(mut scenario: Scenario) -> Scenario {
+fn with_tail_drop(mut scenario: Scenario) -> Scenario {
     scenario.faults.until = Duration::from_secs(3600);
     scenario.faults.tail_drop = true;
     scenario
@@ -24,7 +24,7 @@ fn with_short_queue(mut scenario: Scenario) -> Scenario {
 #[test]
 fn long_fat_path_is_filled() {
     let scenario = Scenario::bulk_transfer(150_000_000, 100_000_000, Duration::from_millis(50));
-    let (rate, report) = rate(&with_short_queue(scenario));
+    let (rate, report) = rate(&with_tail_drop(scenario));
     assert!(rate > 0.9 * EFFICIENCY * 100e6, "{rate}");
     assert_eq!(report.counters["tcpTimeouts"], 0);
 }
@@ -35,7 +35,7 @@ fn slow_line_is_filled_without_dropping_most_segments() {
         let mut scenario =
             Scenario::bulk_transfer(400_000, bits_per_second, Duration::from_millis(10));
         scenario.line.queue = Duration::from_secs(2);
-        let (rate, report) = rate(&with_short_queue(scenario));
+        let (rate, report) = rate(&with_tail_drop(scenario));
         assert!(rate > 0.9 * EFFICIENCY * bits_per_second as f64, "{rate}");
         let (retransmitted, segments) = (report.counters["tcpRetransSegs"], 400_000 / 1438);
         assert!(

@@ -107,7 +107,7 @@ struct Socket {
     stream: StreamId,
     read: NextAttempt,
     write: NextAttempt,
-    gives_up: Option<Instant>,
+    gives_up_at: Option<Instant>,
 }
 
 /// The progress of one [`Transfer`]. Its arrays are indexed by `CLIENT` and `SERVER`.
@@ -143,7 +143,7 @@ impl Connection<'_> {
             stream,
             read: NextAttempt::At(now),
             write: NextAttempt::At(now),
-            gives_up: peer.close_mode.time_limit().map(|after| now + after),
+            gives_up_at: peer.close_mode.time_limit().map(|after| now + after),
         });
     }
 
@@ -155,7 +155,7 @@ impl Connection<'_> {
         let peer = &self.config.peers[end];
         let outcome = socket.read(now, tcp, peer, &mut self.checkers[1 - end])?;
         let outcome = outcome.and_then(|()| socket.write(now, tcp, peer, &mut self.checkers[end]));
-        let gives_up = socket.gives_up.is_some_and(|time| time <= now);
+        let gives_up = socket.gives_up_at.is_some_and(|time| time <= now);
         let done = socket.write == NextAttempt::Never
             && (socket.read == NextAttempt::Never || peer.close_mode == CloseMode::AfterWriting);
         self.allows_errors |= gives_up;
@@ -360,7 +360,7 @@ impl Programs for Streams<'_> {
     fn deadline(&self, node: usize) -> Option<Instant> {
         let deadline = |connection: &Connection, end: usize| match &connection.sockets[end] {
             _ if connection.config.peers[end].node != node => None,
-            Some(t) => [t.read.time(), t.write.time(), t.gives_up]
+            Some(socket) => [socket.read.time(), socket.write.time(), socket.gives_up_at]
                 .into_iter()
                 .flatten()
                 .min(),

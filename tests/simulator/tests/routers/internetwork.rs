@@ -37,12 +37,12 @@ pub fn node(station: usize) -> Node {
     Node([2, 0, 0, 0, (station >> 8) as u8, station as u8])
 }
 
-pub fn number(network: usize) -> NetworkNumber {
+pub fn network_number(network: usize) -> NetworkNumber {
     NetworkNumber(network as u32 + 1)
 }
 
 /// The internal network number of a router.
-pub fn internal(station: usize) -> NetworkNumber {
+pub fn internal_network(station: usize) -> NetworkNumber {
     NetworkNumber(0xa000_0000 + station as u32)
 }
 
@@ -65,7 +65,7 @@ impl Internetwork {
     pub fn add(&mut self, is_router: bool, path_mtu: usize) -> usize {
         let (index, mut config) = (self.stations.len(), Config::default());
         config.role = if is_router {
-            Role::Router(internal(index))
+            Role::Router(internal_network(index))
         } else {
             Role::Host
         };
@@ -85,8 +85,8 @@ impl Internetwork {
         let network = self.networks.len();
         let attach = |&index: &usize| {
             let station = &mut self.stations[index];
-            let mut link = LinkConfig::ethernet(number(network), node(index));
-            if !station.stack.has_route(internal(index)) {
+            let mut link = LinkConfig::ethernet(network_number(network), node(index));
+            if !station.stack.has_route(internal_network(index)) {
                 (link.network, link.learns_network) = (NetworkNumber::LOCAL, true);
             }
             let link = station.stack.add_link(link);

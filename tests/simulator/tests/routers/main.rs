@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use ipxstack::address::{Host, NetworkNumber, Scope};
 
-use self::internetwork::{Internetwork, internal, node, number};
+use self::internetwork::{Internetwork, internal_network, network_number, node};
 
 const ROUTERS: usize = 200;
 const STEP: Duration = Duration::from_millis(250);
@@ -27,7 +27,7 @@ fn mesh() -> Internetwork {
 /// The hop count from a router to every reachable network, by breadth-first search of the topology.
 fn shortest_paths(net: &Internetwork, from: usize) -> BTreeMap<NetworkNumber, u16> {
     let (mut hops, mut queue) = (
-        BTreeMap::from([(internal(from), 0)]),
+        BTreeMap::from([(internal_network(from), 0)]),
         VecDeque::from([(from, 0)]),
     );
     while let Some((index, distance)) = queue.pop_front() {
@@ -37,13 +37,13 @@ fn shortest_paths(net: &Internetwork, from: usize) -> BTreeMap<NetworkNumber, u1
             .iter()
             .filter(|(link, _)| station.stack.is_link_up(*link))
         {
-            hops.entry(number(network)).or_insert(distance);
+            hops.entry(network_number(network)).or_insert(distance);
             for &(next, _) in &net.networks[network] {
                 if distance < 15
                     && !net.stations[next].has_crashed
-                    && !hops.contains_key(&internal(next))
+                    && !hops.contains_key(&internal_network(next))
                 {
-                    hops.insert(internal(next), distance + 1);
+                    hops.insert(internal_network(next), distance + 1);
                     queue.push_back((next, distance + 1));
                 }
             }
@@ -55,17 +55,17 @@ fn shortest_paths(net: &Internetwork, from: usize) -> BTreeMap<NetworkNumber, u1
 /// Whether every running router has exactly the shortest routes, each through a neighbour that is
 /// one hop nearer, and knows the name of every reachable router.
 fn has_converged(net: &Internetwork) -> bool {
-    let living = || (0..ROUTERS).filter(|&index| !net.stations[index].has_crashed);
-    let expected: BTreeMap<_, _> = living()
+    let running = || (0..ROUTERS).filter(|&index| !net.stations[index].has_crashed);
+    let expected: BTreeMap<_, _> = running()
         .map(|index| (node(index), shortest_paths(net, index)))
         .collect();
-    living().all(|index| {
+    running().all(|index| {
         let (stack, own) = (&net.stations[index].stack, &expected[&node(index)]);
         let is_nearer = |network, via, hops| {
             expected.get(&via).and_then(|its| its.get(&network)) == Some(&(hops - 1))
         };
         let routers = own
-            .range(internal(0)..)
+            .range(internal_network(0)..)
             .map(|(&network, &hops)| (network, hops));
         let named: BTreeMap<_, _> = stack
             .services(None)
@@ -122,7 +122,11 @@ fn two_hundred_routers_with_loops_converge_and_again_after_each_cut() {
     cut.iter()
         .for_each(|&network| net.set_network_up(network, false));
     converge(&mut net, "a quarter cut off", STEP, 20);
-    assert!(!net.stations[0].stack.has_route(internal(ROUTERS / 2)));
+    assert!(
+        !net.stations[0]
+            .stack
+            .has_route(internal_network(ROUTERS / 2))
+    );
     cut.iter()
         .for_each(|&network| net.set_network_up(network, true));
     converge(&mut net, "joined again", STEP, 10);
@@ -160,7 +164,7 @@ fn transfer_across(path_mtu: usize, disrupt: impl Fn(&mut Internetwork, usize)) 
     let sender = stack.tcp_connect(now, any.port(0), to, options).unwrap();
     let via = stack
         .routes(None)
-        .find(|(network, _)| *network == number(1))
+        .find(|(network, _)| *network == network_number(1))
         .unwrap()
         .1
         .via;

@@ -14,10 +14,10 @@ use crate::simulation::{Medium, NodeId, Simulation};
 
 const MEDIA: [Medium; 3] = [Medium::Ppp, Medium::FrameRelay, Medium::X25];
 const SPEEDS: [u32; 2] = [9600, 64_000];
-const PACKET: usize = 576;
+const PACKET_LEN: usize = 576;
 
 /// A network that the first router gains in the middle of a run.
-const LATE: NetworkNumber = NetworkNumber(0x12);
+const LATE_NETWORK: NetworkNumber = NetworkNumber(0x12);
 
 #[derive(Debug)]
 struct Outcome {
@@ -47,11 +47,11 @@ fn run(medium: Medium, speed: u32, routes: &[(NodeId, NodeId)], len: usize) -> O
         pinger.iterate(simulation);
         match added_at {
             None if transfers[0].received > len / 2 => {
-                let lan = LinkConfig::ethernet(LATE, Node([2; 6]));
+                let lan = LinkConfig::ethernet(LATE_NETWORK, Node([2; 6]));
                 simulation.sites[0].router_io.stack.add_link(lan);
                 added_at = Some(simulation.now);
             }
-            Some(at) if !simulation.sites[1].router_io.stack.has_route(LATE) => {
+            Some(at) if !simulation.sites[1].router_io.stack.has_route(LATE_NETWORK) => {
                 rip_delay = simulation.now - at
             }
             _ => {}
@@ -67,7 +67,7 @@ fn run(medium: Medium, speed: u32, routes: &[(NodeId, NodeId)], len: usize) -> O
         .iter()
         .map(|it| it.sender_stats(&mut simulation))
         .collect();
-    let packet_time = (PACKET + medium.framing()) as f64 * 10.0 / f64::from(speed);
+    let packet_time = (PACKET_LEN + medium.framing()) as f64 * 10.0 / f64::from(speed);
     let is_outbound =
         |(from, _): &&(NodeId, NodeId)| matches!(from, NodeId::Host(0) | NodeId::Router(0));
     let packets =
@@ -218,11 +218,11 @@ fn a_service_table_larger_than_the_queue_crosses_a_busy_line_whole() {
     const SERVICES: usize = 5000;
     let mut simulation = Simulation::new(Medium::Ppp, 64_000);
     let (now, router) = (simulation.now, &mut simulation.sites[0].router_io.stack);
-    let mut config = LinkConfig::point_to_point(PACKET);
-    (config.network, config.node) = (LATE, Node([2; 6]));
+    let mut config = LinkConfig::point_to_point(PACKET_LEN);
+    (config.network, config.node) = (LATE_NETWORK, Node([2; 6]));
     let link = router.add_link(config);
     let [source, destination] = [Node([4; 6]), Node::BROADCAST].map(|node| IpxAddress {
-        network: LATE,
+        network: LATE_NETWORK,
         node,
     });
     let header = ipx::Header {

@@ -89,7 +89,7 @@ impl Transfer {
 /// Pings the second site's host from the first site's, one second after each reply.
 pub struct Pinger {
     socket: u16,
-    sent: Instant,
+    last_event: Instant,
     is_waiting: bool,
     pub slowest: Duration,
     pub answers: usize,
@@ -99,7 +99,7 @@ impl Pinger {
     pub fn start(simulation: &mut Simulation) -> Self {
         Self {
             socket: simulation.sites[0].host.raw_bind(0).unwrap(),
-            sent: simulation.now,
+            last_event: simulation.now,
             is_waiting: false,
             slowest: Duration::ZERO,
             answers: 0,
@@ -111,12 +111,12 @@ impl Pinger {
         let (now, to) = (simulation.now, simulation.sites[1].host.address().unwrap());
         let host = &mut simulation.sites[0].host;
         if self.is_waiting {
-            self.slowest = self.slowest.max(now - self.sent);
+            self.slowest = self.slowest.max(now - self.last_event);
             if host.raw().next_packet().is_some() {
-                (self.is_waiting, self.sent) = (false, now);
+                (self.is_waiting, self.last_event) = (false, now);
                 self.answers += 1;
             }
-        } else if now - self.sent >= Duration::from_secs(1) {
+        } else if now - self.last_event >= Duration::from_secs(1) {
             let request = Echo {
                 is_reply: false,
                 id: 0,
@@ -130,7 +130,7 @@ impl Pinger {
                 data: &request.emit(),
             };
             host.raw_send(&packet).unwrap();
-            (self.is_waiting, self.sent) = (true, now);
+            (self.is_waiting, self.last_event) = (true, now);
         }
     }
 }

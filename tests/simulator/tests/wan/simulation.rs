@@ -40,7 +40,7 @@ impl Medium {
         }
     }
 
-    fn protocol(self, calls: bool) -> Protocol {
+    fn protocol(self, is_caller: bool) -> Protocol {
         let line = |discipline| {
             Protocol::Line(LineConfig {
                 source: StreamSource::Device("line".into()),
@@ -51,7 +51,7 @@ impl Medium {
         match self {
             Self::Ppp => line(Discipline::Ppp(Some(Duration::from_secs(10)))),
             Self::FrameRelay => line(Discipline::FrameRelay(vec![100])),
-            Self::X25 => Protocol::Xot(XotConfig::new(calls.then(|| "line".into())).into()),
+            Self::X25 => Protocol::Xot(XotConfig::new(is_caller.then(|| "line".into())).into()),
         }
     }
 }

@@ -4,9 +4,9 @@ use std::fmt::Write;
 
 use crate::row::Row;
 
-const LABELS: f64 = 150.0;
-const BARS: f64 = 400.0;
-const LINE: usize = 28;
+const LABEL_WIDTH: f64 = 150.0;
+const MAX_BAR_WIDTH: f64 = 400.0;
+const ROW_HEIGHT: usize = 28;
 
 /// Returns the chart as SVG. It omits Linux with offloads, whose frames are 40 times as long and
 /// whose bar would dwarf the others.
@@ -25,11 +25,11 @@ pub fn draw(rows: &[&Row]) -> Option<String> {
 <rect width="100%" height="100%" fill="#fff"/>
 <text x="10" y="22" font-weight="bold">One TCP stream at MTU 1500, without offloads (Gbit/s)</text>
 "##,
-        LINE * bars.len() + 44
+        ROW_HEIGHT * bars.len() + 44
     );
     for (place, &(name, rate)) in bars.iter().enumerate() {
-        let (top, width) = (36 + LINE * place, BARS * rate / bars[0].1);
-        let (text, colour) = (
+        let (top, width) = (36 + ROW_HEIGHT * place, MAX_BAR_WIDTH * rate / bars[0].1);
+        let (text_y, colour) = (
             top + 15,
             if name == "ipxtap" {
                 "#0969da"
@@ -39,19 +39,19 @@ pub fn draw(rows: &[&Row]) -> Option<String> {
         );
         writeln!(
             svg,
-            r#"<text x="{}" y="{text}" text-anchor="end">{name}</text>"#,
-            LABELS - 8.0
+            r#"<text x="{}" y="{text_y}" text-anchor="end">{name}</text>"#,
+            LABEL_WIDTH - 8.0
         )
         .ok()?;
         writeln!(
             svg,
-            r#"<rect x="{LABELS}" y="{top}" width="{width:.0}" height="20" fill="{colour}"/>"#
+            r#"<rect x="{LABEL_WIDTH}" y="{top}" width="{width:.0}" height="20" fill="{colour}"/>"#
         )
         .ok()?;
         writeln!(
             svg,
-            r#"<text x="{:.0}" y="{text}">{:.1}</text>"#,
-            LABELS + width + 8.0,
+            r#"<text x="{:.0}" y="{text_y}">{:.1}</text>"#,
+            LABEL_WIDTH + width + 8.0,
             rate / 1000.0
         )
         .ok()?;

@@ -69,7 +69,7 @@ impl Hosts {
     }
 
     /// The server's name or address.
-    pub fn name(&self) -> String {
+    pub fn server_name(&self) -> String {
         match &self.ends {
             Ends::Ipx(nodes) => nodes[1].name(),
             Ends::Linux(_) => "10.91.0.2".into(),

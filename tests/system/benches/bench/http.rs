@@ -10,7 +10,7 @@ use crate::hosts::Hosts;
 use crate::row::Row;
 use crate::settings::SECONDS;
 
-const IDLE: usize = 8000;
+const IDLE_CONNECTIONS: usize = 8000;
 
 /// The flags that make wrk open a new connection for each request.
 pub const NEW_CONNECTIONS: &[&str] = &["-c64", "-HConnection: close"];
@@ -27,7 +27,7 @@ pub fn run(runs: u64) -> Vec<Row> {
     };
     cases
         .map(|(name, flags)| {
-            Row::compare(
+            Row::against_linux(
                 name,
                 "req/s",
                 runs,
@@ -39,13 +39,13 @@ pub fn run(runs: u64) -> Vec<Row> {
 }
 
 pub fn beside_idle(runs: u64) -> Vec<Row> {
-    let (_, most) = getrlimit(Resource::RLIMIT_NOFILE).unwrap();
-    setrlimit(Resource::RLIMIT_NOFILE, most, most).unwrap();
+    let (_, hard_limit) = getrlimit(Resource::RLIMIT_NOFILE).unwrap();
+    setrlimit(Resource::RLIMIT_NOFILE, hard_limit, hard_limit).unwrap();
     let measure = |count: usize| {
         let hosts = Hosts::ipx();
         let (_nginx, client) = (nginx(&hosts), hosts.nodes()[0].client());
         let before: Vec<_> = hosts.nodes().iter().map(resident_bytes).collect();
-        let server = client.resolve(&hosts.name()).unwrap().port(80);
+        let server = client.resolve(&hosts.server_name()).unwrap().port(80);
         let _idle: Vec<_> = (0..count)
             .map(|_| used_once(client.connect(server).unwrap()))
             .collect();
@@ -63,13 +63,13 @@ pub fn beside_idle(runs: u64) -> Vec<Row> {
         "HTTP beside 8,000 idle connections",
         "req/s",
         runs,
-        &|_| measure(IDLE).1,
+        &|_| measure(IDLE_CONNECTIONS).1,
         &[("none idle", &|_| measure(0).1)],
     );
     rows.push(Row::alone(
         "An idle connection, in the larger daemon",
         "bytes",
-        measure(IDLE).0,
+        measure(IDLE_CONNECTIONS).0,
     ));
     rows
 }
@@ -118,7 +118,7 @@ pub fn nginx(hosts: &Hosts) -> Process {
 }
 
 pub fn wrk_arguments(hosts: &Hosts) -> [String; 3] {
-    let url = format!("http://{}/page", hosts.name());
+    let url = format!("http://{}/page", hosts.server_name());
     ["-t1".into(), format!("-d{SECONDS}"), url]
 }
 

@@ -16,7 +16,7 @@ const DURATION: Duration = Duration::from_secs(5);
 pub fn run(runs: u64) -> Vec<Row> {
     let row = |round_trip_ms| {
         let link = |seed| Impairment::harsh(seed, Duration::from_millis(round_trip_ms) / 2);
-        Row::compare(
+        Row::against_linux(
             &format!("Impaired link, {round_trip_ms} ms round trip"),
             "Mbit/s",
             runs,

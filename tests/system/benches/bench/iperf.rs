@@ -14,7 +14,7 @@ impl Report {
     pub fn between(hosts: &Hosts, flags: &[&str]) -> Self {
         let report = Self::of(
             [hosts.client("iperf3"), hosts.server("iperf3")],
-            &hosts.name(),
+            &hosts.server_name(),
             flags,
         );
         for node in hosts.nodes() {

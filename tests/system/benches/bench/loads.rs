@@ -9,11 +9,11 @@ use crate::hosts::Hosts;
 use crate::iperf::Report;
 use crate::row::Row;
 
-const FILE: usize = 400_000_000;
+const NFS_FILE_LEN: usize = 400_000_000;
 
 pub fn run(runs: u64) -> Vec<Row> {
     let compare = |name, unit, measure: &dyn Fn(Hosts) -> f64| {
-        Row::compare(
+        Row::against_linux(
             name,
             unit,
             runs,
@@ -71,19 +71,22 @@ fn nfs(hosts: Hosts) -> f64 {
     let mut server = hosts.server("sh");
     let _server = server
         .args(["-ec", script])
-        .args([hosts.lan.file("file", test_data(FILE)), configuration])
+        .args([
+            hosts.lan.file("file", test_data(NFS_FILE_LEN)),
+            configuration,
+        ])
         .start()
         .wait_for("NFS SERVER INITIALIZED");
     let (url, start) = (
-        format!("nfs://{}/export/file?version=4", hosts.name()),
+        format!("nfs://{}/export/file?version=4", hosts.server_name()),
         Instant::now(),
     );
     let counted = hosts
         .client("sh")
         .args(["-c", r#"nfs-cat "$0" | wc -c"#, &url])
         .succeeds();
-    assert_eq!(counted.trim(), FILE.to_string());
-    FILE as f64 * 8e-6 / start.elapsed().as_secs_f64()
+    assert_eq!(counted.trim(), NFS_FILE_LEN.to_string());
+    NFS_FILE_LEN as f64 * 8e-6 / start.elapsed().as_secs_f64()
 }
 
 /// The whole machine's CPU time per gigabyte, in milliseconds. That includes kernel work which is
@@ -140,5 +143,5 @@ fn routed() -> f64 {
 fn from_gateway() -> f64 {
     let hosts = Hosts::ipx();
     let client = hosts.nodes()[0].ipx(&["run", "--netns", "--", "iperf3"]);
-    Report::of([client, hosts.server("iperf3")], &hosts.name(), &[]).rate()
+    Report::of([client, hosts.server("iperf3")], &hosts.server_name(), &[]).rate()
 }

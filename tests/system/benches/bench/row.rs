@@ -58,7 +58,7 @@ impl Row {
     }
 
     /// A row whose peer is Linux.
-    pub fn compare(
+    pub fn against_linux(
         name: &str,
         unit: &'static str,
         runs: u64,

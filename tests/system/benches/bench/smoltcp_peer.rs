@@ -87,9 +87,10 @@ pub fn on_taps() -> f64 {
                 .succeeds();
             let mut host = Host::new(number, &mut tap);
             let (socket, mut bytes, mut buffer) = (host.open(server), 0, vec![0; DATA.len()]);
-            let (opened, mut first) = (Instant::now(), None);
+            let (opened, mut connected_at) = (Instant::now(), None);
             while opened.elapsed() < DURATION * 3
-                && first.is_none_or(|first: Instant| first.elapsed() < DURATION)
+                && connected_at
+                    .is_none_or(|connected_at: Instant| connected_at.elapsed() < DURATION)
             {
                 host.poll(&mut tap);
                 match server {
@@ -97,7 +98,7 @@ pub fn on_taps() -> f64 {
                     None => bytes += host.read(socket, &mut buffer),
                 }
                 if host.sockets.get::<Socket>(socket).may_send() {
-                    first.get_or_insert_with(Instant::now);
+                    connected_at.get_or_insert_with(Instant::now);
                 }
                 let delay = host.interface.poll_delay(SmolInstant::now(), &host.sockets);
                 phy::wait(

@@ -30,7 +30,7 @@ pub fn run(runs: u64) -> Vec<Row> {
     let name = |what| format!("A new connection, {what}");
     let compare = |what, processes: &[&str]| {
         let of = |counts: &[Counts], run| total(&counts[run as usize - 1], processes);
-        Row::compare(
+        Row::against_linux(
             &name(what),
             "calls",
             runs,
@@ -122,11 +122,11 @@ impl Tracer {
             .arg(&summary)
             .args(pids.iter().map(|pid| format!("--attach={pid}")))
             .start();
-        let has_attached =
+        let wait_until_attached =
             |strace: Process, pid| strace.wait_for(&format!("Process {pid} attached"));
         Self {
             name,
-            strace: pids.iter().fold(strace, has_attached),
+            strace: pids.iter().fold(strace, wait_until_attached),
             summary,
         }
     }

@@ -5,7 +5,7 @@ use std::net::Ipv4Addr;
 
 use crate::wire::{self, Address, ETHERNET_LEN, IPX_LEN, SYN, TCP, TCP_SOCKET};
 
-const TCP_LEN: usize = 20;
+const TCP_HEADER_LEN: usize = 20;
 
 /// The IPv4 and IPX addresses of one end of the link.
 #[derive(Debug, Clone, Copy)]
@@ -38,9 +38,14 @@ impl Translator {
         let segment = &mut packet[header_len..];
         if segment[13] & SYN != 0 {
             // Linux puts the MSS option first.
-            assert_eq!(segment[TCP_LEN..][..2], [2, 4], "Linux offered no MSS");
+            assert_eq!(
+                segment[TCP_HEADER_LEN..][..2],
+                [2, 4],
+                "Linux offered no MSS"
+            );
             let ports = [segment[2], segment[3], segment[0], segment[1]];
-            self.offered_mss.insert(ports, word(segment, TCP_LEN + 2));
+            self.offered_mss
+                .insert(ports, u16_at(segment, TCP_HEADER_LEN + 2));
         }
         wire::tcp_frame(self.linux.ipx, self.stack.ipx, segment)
     }
@@ -62,7 +67,7 @@ impl Translator {
             frame.len()
         );
         let (headers, rest) = frame.split_at(ETHERNET_LEN + IPX_LEN);
-        let segment = &rest[..word(frame, ETHERNET_LEN + 2) - IPX_LEN];
+        let segment = &rest[..u16_at(frame, ETHERNET_LEN + 2) - IPX_LEN];
         let expected = wire::ipx_frame(from, to, [TCP_SOCKET; 2], segment);
         assert_eq!(headers, &expected[..headers.len()], "appendix A.1");
         assert_eq!(
@@ -72,7 +77,7 @@ impl Translator {
         );
         if let Some(&mss) = self.offered_mss.get(&segment[..4]) {
             // RFC 6691: TCP options count against the MSS.
-            let len = segment.len() - TCP_LEN;
+            let len = segment.len() - TCP_HEADER_LEN;
             assert!(len <= mss, "{len} bytes for an MSS of {mss}");
         }
         Some(wire::tcp_over_ipv4(self.stack.ip, self.linux.ip, segment))
@@ -85,7 +90,7 @@ pub(super) fn is_tcp(packet: &[u8]) -> bool {
     packet[0] >> 4 == 4 && packet[9] == TCP
 }
 
-fn word(bytes: &[u8], at: usize) -> usize {
+fn u16_at(bytes: &[u8], at: usize) -> usize {
     u16::from_be_bytes([bytes[at], bytes[at + 1]]).into()
 }
 
@@ -102,7 +107,7 @@ mod tests {
         let mut translator = Translator::new(linux, stack, 576);
         let syn = wire::tcp_syn([0, 0], 0, mss);
         translator.frame_for(&mut wire::tcp_over_ipv4(linux.ip, stack.ip, &syn));
-        let mut frame = wire::tcp_frame(stack.ipx, linux.ipx, &mut vec![0; TCP_LEN + len]);
+        let mut frame = wire::tcp_frame(stack.ipx, linux.ipx, &mut vec![0; TCP_HEADER_LEN + len]);
         tamper(&mut frame);
         translator.packet_for(&frame).unwrap();
     }

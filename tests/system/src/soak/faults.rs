@@ -51,10 +51,10 @@ impl Fault {
                     .succeeds(),
             )
         };
-        let all = &network.fault_counters;
-        all.any.during(|| match self {
-            Self::KillClients => all.clients.during(|| ()),
-            Self::KillServer => all.victim.during(|| network.replace_victim()),
+        let counters = &network.fault_counters;
+        counters.any.during(|| match self {
+            Self::KillClients => counters.clients.during(|| ()),
+            Self::KillServer => counters.victim.during(|| network.replace_victim()),
             Self::PullCable => {
                 ip(format!("set {cable_device} nomaster"));
                 pause(ticks + 1);
@@ -68,7 +68,7 @@ impl Fault {
             // The daemon recreates the device by itself.
             Self::DeleteDevice => ip(format!("delete {device}")),
             Self::Restart(signal) => {
-                (all.gamma).during(|| network.restart_gamma(signal, || pause(ticks)));
+                (counters.gamma).during(|| network.restart_gamma(signal, || pause(ticks)));
             }
         });
     }

@@ -33,9 +33,9 @@ pub struct FlowStats {
 
 impl<'a> Flow<'a> {
     pub fn all(network: &'a Network) -> Vec<Self> {
-        let everywhere = [Load::Http, Load::Nfs, Load::Udp, Load::Short];
+        let on_every_path = [Load::Http, Load::Nfs, Load::Udp, Load::Short];
         let paths = [(ALPHA, BETA), (ALPHA, GAMMA), (GAMMA, BETA)];
-        let flows = everywhere.map(|load| paths.map(|path| (load, path)));
+        let flows = on_every_path.map(|load| paths.map(|path| (load, path)));
         let flows = flows.into_iter().flatten();
         (flows.chain([(Load::HttpOfVictim, (ALPHA, BETA))]))
             .map(|(load, (from, to))| Self {
@@ -65,15 +65,15 @@ impl<'a> Flow<'a> {
             if has_had_fault() {
                 (streak, has_had_fault) = (0, faults.any.watch());
             }
-            let (restart, kill) = (faults.gamma.watch(), faults.victim.watch());
+            let (gamma_restarted, victim_killed) = (faults.gamma.watch(), faults.victim.watch());
             let attempt = Attempt {
                 network: self.network,
                 from: self.from,
                 to: self.to,
                 began: Instant::now(),
                 was_killed: &|| {
-                    [self.from, self.to].contains(&GAMMA) && restart()
-                        || self.load == Load::HttpOfVictim && kill()
+                    [self.from, self.to].contains(&GAMMA) && gamma_restarted()
+                        || self.load == Load::HttpOfVictim && victim_killed()
                 },
             };
             let outcome = attempt.make(self.load, &mut random);

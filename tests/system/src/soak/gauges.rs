@@ -47,7 +47,7 @@ impl Gauge {
 
 /// The memory allowed for each connection in TIME-WAIT, in KiB. Their number rises during the first
 /// minute, and that is not a leak.
-const TIME_WAIT_COST: u64 = 3;
+const KIB_PER_TIME_WAIT: u64 = 3;
 
 type Reading = BTreeMap<Gauge, u64>;
 
@@ -145,9 +145,9 @@ impl MonitoredProcess {
             .filter_map(|it| it.get(&Gauge::TimeWait));
         let newly_waiting = waiting
             .max()
-            .map_or(0, |limit| limit - early[&Gauge::TimeWait]);
+            .map_or(0, |peak| peak - early[&Gauge::TimeWait]);
         let leak = |(gauge, early): (&Gauge, &u64)| {
-            let explained = u64::from(*gauge == Gauge::Memory) * newly_waiting * TIME_WAIT_COST;
+            let explained = u64::from(*gauge == Gauge::Memory) * newly_waiting * KIB_PER_TIME_WAIT;
             let late = late[gauge];
             (late.saturating_sub(early + explained) > gauge.tolerance())
                 .then(|| format!("{}: {gauge:?} rose from {early} to {late}", self.name))

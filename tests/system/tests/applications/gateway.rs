@@ -15,7 +15,7 @@ const READ_TWICE: &str = include_str!("programs/read_twice.py");
 
 /// Creates a web root that holds the file `big`. Returns the directory's path and the file's
 /// contents.
-fn site(lan: &Lan) -> (String, Vec<u8>) {
+fn web_root(lan: &Lan) -> (String, Vec<u8>) {
     let contents = test_data(3 << 20);
     let root = lan.file("www/big", &contents).with_file_name("");
     (root.display().to_string(), contents)
@@ -34,7 +34,7 @@ fn web_server(node: &Node, root: &str) -> Process {
     server.start().wait_for("Serving HTTP")
 }
 
-fn is_open(from: &Node, to: &Node, port: u16) -> bool {
+fn can_connect(from: &Node, to: &Node, port: u16) -> bool {
     let client = from.client();
     client
         .connect(client.resolve(&to.address).unwrap().port(port))
@@ -42,7 +42,7 @@ fn is_open(from: &Node, to: &Node, port: u16) -> bool {
 }
 
 fn download(from: &Node, to: &Node, port: u16) -> Vec<u8> {
-    eventually("the server listens", || is_open(from, to, port));
+    eventually("the server listens", || can_connect(from, to, port));
     let url = format!("{}:{port}/big", to.name());
     from.run(&["curl", "-sS", &url]).start().succeeds()
 }
@@ -67,7 +67,7 @@ fn static_wget_downloads_over_a_small_mtu_and_is_warned_that_it_has_no_ip() {
         lan.node_with(1, "mtu=576", &["--name", "alpha"]),
         lan.node(2),
     );
-    let (root, contents) = site(&lan);
+    let (root, contents) = web_root(&lan);
     let _servers = [&alpha, &beta].map(|node| web_server(node, &root));
     for host in [&beta.name(), "ALPHA.ipx"] {
         let url = format!("http://{host}:8000/big");
@@ -86,7 +86,7 @@ fn static_wget_downloads_over_a_small_mtu_and_is_warned_that_it_has_no_ip() {
 fn static_servers_share_a_node_and_the_nodes_own_sockets_take_precedence() {
     let lan = Lan::default();
     let (alpha, beta) = (lan.node(1), lan.node(2));
-    let (root, contents) = site(&lan);
+    let (root, contents) = web_root(&lan);
     let other = lan.file("other/big", "the node's own").with_file_name("");
     let httpd = |port| {
         beta.run(&["busybox", "httpd", "-f", "-p", port, "-h", &root])
@@ -96,7 +96,7 @@ fn static_servers_share_a_node_and_the_nodes_own_sockets_take_precedence() {
     for port in [80, 8000] {
         assert!(download(&alpha, &beta, port) == contents);
     }
-    assert!(!is_open(&alpha, &beta, 81));
+    assert!(!can_connect(&alpha, &beta, 81));
     let _own = web_server(&beta, other.to_str().unwrap());
     assert_eq!(download(&alpha, &beta, 8000), b"the node's own");
     drop(servers);
@@ -107,7 +107,7 @@ fn static_servers_share_a_node_and_the_nodes_own_sockets_take_precedence() {
 fn a_go_client_gets_http_and_the_largest_datagram_in_both_ip_versions() {
     let lan = Lan::default();
     let (alpha, beta) = (lan.node(1), lan.node(2));
-    let (root, contents) = site(&lan);
+    let (root, contents) = web_root(&lan);
     let source = lan.file("client.go", include_str!("programs/client.go"));
     let client = lan.path("client").display().to_string();
     let mut build = lan.host.command("go");
@@ -155,7 +155,7 @@ fn publish_limits_a_namespace_to_ports_that_it_then_holds() {
     let (alpha, beta) = (lan.node(1), lan.node(2));
     let publishing = || beta.ipx(&["run", "--netns", "--publish", "7007"]);
     let server = python(&mut publishing(), UDP_ECHO, &["7007", "7008"]).wait_for("bound");
-    assert!(is_open(&alpha, &beta, 7007) && !is_open(&alpha, &beta, 7008));
+    assert!(can_connect(&alpha, &beta, 7007) && !can_connect(&alpha, &beta, 7008));
     let mut client = alpha.ipx(&["cat", "-uw600", &beta.address, "7007"]);
     client.start_with_input(b"hello").wait_for("hello");
 
@@ -217,7 +217,7 @@ fn a_clean_stop_resets_both_ends() {
 fn an_unprivileged_user_gets_a_gateway_but_no_low_port() {
     let lan = Lan::default();
     let (alpha, beta) = (lan.node_with(1, "", &["--group", "nogroup"]), lan.node(2));
-    let (root, contents) = site(&lan);
+    let (root, contents) = web_root(&lan);
     open_tun_to_all(&alpha.host);
     let as_member =
         |arguments: &[&str]| ipx_as(&lan, &alpha, 2001, true, &[&["run"], arguments].concat());
@@ -244,7 +244,7 @@ fn an_unprivileged_user_gets_a_gateway_but_no_low_port() {
 fn the_daemons_own_user_gets_low_ports_and_may_use_a_prepared_device() {
     let lan = Lan::default();
     let beta = lan.node(2);
-    let (root, contents) = site(&lan);
+    let (root, contents) = web_root(&lan);
     fs::copy(built("ipxtap"), lan.path("ipxtap")).unwrap();
     open_tun_to_all(&lan.host);
     let mut daemon = lan
@@ -279,7 +279,7 @@ fn the_hosts_kernel_reaches_ipx_and_only_published_ports_are_reached() {
         .succeeds();
     let alpha = lan.node_with(1, "", &["--gateway", "ipx0", "--publish", "80"]);
     let beta = lan.node(2);
-    let (root, contents) = site(&lan);
+    let (root, contents) = web_root(&lan);
     let _server = web_server(&beta, &root);
 
     let look_up = |name: &str| {
@@ -308,7 +308,7 @@ fn the_hosts_kernel_reaches_ipx_and_only_published_ports_are_reached() {
         lan.host.shell(&server).start().wait_for("Serving HTTP")
     });
     assert!(download(&beta, &alpha, 80) == contents);
-    assert!(!is_open(&beta, &alpha, 81));
+    assert!(!can_connect(&beta, &alpha, 81));
 }
 
 #[test]
@@ -337,7 +337,7 @@ fn a_killed_daemon_gives_no_end_of_file_and_its_successor_resets_the_peer() {
 fn a_program_under_the_library_can_start_one_in_a_namespace() {
     let lan = Lan::default();
     let (alpha, beta) = (lan.node(1), lan.node(2));
-    let (root, contents) = site(&lan);
+    let (root, contents) = web_root(&lan);
     let _server = web_server(&beta, &root);
     let (ipx, url) = (built("ipx"), format!("{}:8000/big", beta.name()));
     let mut nested = alpha.run(&[ipx.to_str().unwrap(), "run", "--netns", "curl", "-sS", &url]);

@@ -17,13 +17,13 @@ fn python_server(lan: &Lan, node: &Node, flags: &[&str]) -> Process {
 #[test]
 fn curl_fetches_30_mb_and_the_bridge_carries_only_ipx() {
     let lan = Lan::default();
-    let seen = lan.path("bridge.pcap");
+    let capture = lan.path("bridge.pcap");
     let mut tcpdump = lan.host.command("tcpdump");
     let tcpdump = tcpdump
         .args([
             "-i", "br0", "-Z", "root", "-s", "64", "-B", "65536", "-U", "-w",
         ])
-        .arg(&seen);
+        .arg(&capture);
     let tcpdump = tcpdump.start().wait_for("listening on br0");
 
     let (alpha, beta) = (lan.node(1), lan.node(2));
@@ -36,9 +36,9 @@ fn curl_fetches_30_mb_and_the_bridge_carries_only_ipx() {
         .succeeds();
     assert!(fetched == data);
 
-    let least = data.len() / 1450;
+    let min_frames = data.len() / 1450;
     eventually("tcpdump has written them", || {
-        fs::metadata(&seen).unwrap().len() as usize > least * 80
+        fs::metadata(&capture).unwrap().len() as usize > min_frames * 80
     });
     tcpdump.signal(Signal::SIGINT);
     tcpdump.succeeds();
@@ -52,9 +52,9 @@ fn curl_fetches_30_mb_and_the_bridge_carries_only_ipx() {
             "-eipx.packet_type",
             "-r",
         ])
-        .arg(seen)
+        .arg(capture)
         .succeeds();
-    assert!(fields.lines().count() >= least);
+    assert!(fields.lines().count() >= min_frames);
     assert_eq!(
         fields.lines().find(|&line| line != "0x8137\t0x9091\t0x04"),
         None

@@ -12,7 +12,7 @@ const PORT: u16 = 5001;
 const LEN: usize = 10_000_000;
 
 /// The role that Linux plays.
-enum Linux {
+enum LinuxRole {
     Client,
     Server,
 }
@@ -38,14 +38,14 @@ fn send_and_receive<S: Sync>(
 }
 
 /// Sends 10 MB in both directions at once, and returns the relay's statistics.
-fn exchange(node: &Node, relay: Relay, linux: Linux) -> [LinkStats; 2] {
+fn exchange(node: &Node, relay: Relay, linux: LinuxRole) -> [LinkStats; 2] {
     let (ours, theirs) = match linux {
-        Linux::Client => {
+        LinuxRole::Client => {
             let listener = node.listen(PORT);
             let theirs = relay.linux.connect(PORT);
             (accept(&listener), theirs)
         }
-        Linux::Server => {
+        LinuxRole::Server => {
             let listener = relay.linux.listen(PORT);
             let ours = node.client().connect(relay.endpoint(PORT)).unwrap();
             set_timeouts(&ours);
@@ -72,7 +72,7 @@ fn exchange(node: &Node, relay: Relay, linux: Linux) -> [LinkStats; 2] {
     relay.finish()
 }
 
-fn exchange_at(mtu: usize, linux: Linux, impairment: Impairment) -> [LinkStats; 2] {
+fn exchange_at(mtu: usize, linux: LinuxRole, impairment: Impairment) -> [LinkStats; 2] {
     let lan = Lan::default();
     let node = lan.node_with(1, &format!("mtu={mtu}"), &[]);
     let both_ways = exchange(&node, Relay::to_node(&lan, &node, mtu, impairment), linux);
@@ -84,22 +84,22 @@ fn exchange_at(mtu: usize, linux: Linux, impairment: Impairment) -> [LinkStats; 
 
 #[test]
 fn linux_as_client_at_mtu_1500() {
-    exchange_at(1500, Linux::Client, Impairment::default());
+    exchange_at(1500, LinuxRole::Client, Impairment::default());
 }
 
 #[test]
 fn linux_as_server_at_mtu_1500() {
-    exchange_at(1500, Linux::Server, Impairment::default());
+    exchange_at(1500, LinuxRole::Server, Impairment::default());
 }
 
 #[test]
 fn linux_as_client_at_mtu_576() {
-    exchange_at(576, Linux::Client, Impairment::default());
+    exchange_at(576, LinuxRole::Client, Impairment::default());
 }
 
 #[test]
 fn linux_as_server_at_mtu_576() {
-    exchange_at(576, Linux::Server, Impairment::default());
+    exchange_at(576, LinuxRole::Server, Impairment::default());
 }
 
 #[test]
@@ -108,11 +108,11 @@ fn an_mss_below_the_mtu_is_respected() {
     let node = lan.node(1);
     let relay = Relay::to_node(&lan, &node, 1500, Impairment::default());
     (relay.linux.namespace.shell("ip link set tun0 mtu 1000")).succeeds();
-    let [_, to_linux] = exchange(&node, relay, Linux::Client);
+    let [_, to_linux] = exchange(&node, relay, LinuxRole::Client);
     assert_eq!(to_linux.longest, 1000);
 }
 
-fn assert_intact_on_a_harsh_link(linux: Linux, seed: u64) {
+fn assert_intact_on_a_harsh_link(linux: LinuxRole, seed: u64) {
     let impairment = Impairment::harsh(seed, Duration::from_micros(500));
     for stats in exchange_at(1500, linux, impairment) {
         let impaired = [stats.lost, stats.reordered, stats.duplicated];
@@ -122,10 +122,10 @@ fn assert_intact_on_a_harsh_link(linux: Linux, seed: u64) {
 
 #[test]
 fn linux_as_client_with_loss_reordering_and_duplication() {
-    assert_intact_on_a_harsh_link(Linux::Client, 1);
+    assert_intact_on_a_harsh_link(LinuxRole::Client, 1);
 }
 
 #[test]
 fn linux_as_server_with_loss_reordering_and_duplication() {
-    assert_intact_on_a_harsh_link(Linux::Server, 2);
+    assert_intact_on_a_harsh_link(LinuxRole::Server, 2);
 }

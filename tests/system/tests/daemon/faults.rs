@@ -93,11 +93,11 @@ fn out_of_descriptors_the_daemon_still_answers_and_new_connections_wait() {
     let lan = Lan::default();
     let (alpha, beta) = (lan.node(1), lan.node(2));
     let (connection, _server) = (Connection::between(&alpha, &beta), address_server(&beta));
-    let limit = |count: u32| {
+    let limit_descriptors = |count: u32| {
         let script = format!("prlimit --pid {} --nofile={count}:", beta.daemon.id());
         beta.host.shell(&script).succeeds();
     };
-    limit(64);
+    limit_descriptors(64);
 
     let client = beta.client();
     let sockets: Vec<_> = (0..64)
@@ -115,7 +115,7 @@ fn out_of_descriptors_the_daemon_still_answers_and_new_connections_wait() {
     client.set_nodelay(&connection.0[1], true).unwrap();
     connection.assert_carries_data();
 
-    limit(256);
+    limit_descriptors(256);
     assert!(io::read_to_string(pending).unwrap().starts_with("198.1"));
     assert!(client.bind(Scope::Unspec.port(0)).is_ok());
 }

@@ -49,11 +49,11 @@ impl Fixture {
     fn flood(&self, count: usize, counter: &str, mut frame: impl FnMut(u32) -> Vec<u8>) {
         let (tap, log) = (self.lan.add_tap(), self.server.daemon.stderr());
         let control = ControlConnection::open(&self.server.control).unwrap();
-        let (before, end) = (count_of(&control, counter), Instant::now() + TIMEOUT);
+        let (before, end) = (read_counter(&control, counter), Instant::now() + TIMEOUT);
         for sent in 1..=count {
             tap.send(&frame(sent as u32)).unwrap();
             let is_due = sent % BURST == 0 || sent == count;
-            while is_due && count_of(&control, counter) < before + sent as u64 {
+            while is_due && read_counter(&control, counter) < before + sent as u64 {
                 assert!(Instant::now() < end, "{counter} fell short of {sent}");
             }
         }
@@ -61,7 +61,7 @@ impl Fixture {
             self.connect(host);
             self.send_a_fragmented_datagram(host);
         }
-        let peak = status_of(&self.server, "VmHWM");
+        let peak = proc_status_field(&self.server, "VmHWM");
         println!("peak RSS after {count} of {counter}: {peak} KiB");
         assert!(peak < MAX_RSS_KIB);
         assert!(
@@ -92,7 +92,7 @@ impl Fixture {
 
 /// Reads a counter of the node or of its link. Starting `ipx status` for each burst would be too
 /// slow.
-fn count_of(control: &ControlConnection, name: &str) -> u64 {
+fn read_counter(control: &ControlConnection, name: &str) -> u64 {
     let answer = ipxcontrol::call(control.socket.as_fd(), &Request::Status);
     let Ok(Reply::Status(status)) = answer else {
         panic!("the daemon gave no status: {answer:?}");
@@ -102,7 +102,7 @@ fn count_of(control: &ControlConnection, name: &str) -> u64 {
 }
 
 /// A number from the daemon's `/proc/PID/status`.
-fn status_of(node: &Node, field: &str) -> u64 {
+fn proc_status_field(node: &Node, field: &str) -> u64 {
     let status = std::fs::read_to_string(format!("/proc/{}/status", node.daemon.id())).unwrap();
     let line = status
         .lines()
@@ -226,7 +226,7 @@ fn an_idle_daemon_does_not_wake() {
             std::fs::read_to_string(format!("/proc/{}/stat", fixture.server.daemon.id())).unwrap();
         let user_and_system_ticks: Vec<_> = stat.split(' ').skip(13).take(2).collect();
         (
-            switches.map(|field| status_of(&fixture.server, field)),
+            switches.map(|field| proc_status_field(&fixture.server, field)),
             user_and_system_ticks.join(" "),
         )
     };

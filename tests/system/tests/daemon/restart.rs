@@ -108,11 +108,11 @@ impl Python {
             process: Some(process),
             lines: 0,
         };
-        assert_eq!(python.value(setup), "None");
+        assert_eq!(python.evaluate(setup), "None");
         python
     }
 
-    fn value(&mut self, expression: &str) -> String {
+    fn evaluate(&mut self, expression: &str) -> String {
         writeln!(self.input, "{expression}").unwrap();
         let process = self
             .process
@@ -166,18 +166,18 @@ fn a_jailed_server_keeps_old_sockets_and_opens_new_ones_before_and_after_the_dae
 
     assert_echoes_over_ip(&host, 7);
     assert_eq!(
-        server.value("socket.create_connection((peer, 9))"),
+        server.evaluate("socket.create_connection((peer, 9))"),
         "Network is down"
     );
     assert_eq!(
-        server.value("listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPIDLE, 77)"),
+        server.evaluate("listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPIDLE, 77)"),
         "None"
     );
     assert_eq!(
-        server.value("listener.getsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPIDLE)"),
+        server.evaluate("listener.getsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPIDLE)"),
         "77"
     );
-    let opened = server.value("serve(tcp(7900), greet), serve(udp(7000), echo)");
+    let opened = server.evaluate("serve(tcp(7900), greet), serve(udp(7000), echo)");
     assert_eq!(opened, "(None, None)");
     assert_echoes_over_ip(&host, 7000);
     assert_eq!(
@@ -185,7 +185,7 @@ fn a_jailed_server_keeps_old_sockets_and_opens_new_ones_before_and_after_the_dae
         "hello"
     );
     assert_eq!(
-        server.value("[udp(7001).close() for _ in range(20)][-1]"),
+        server.evaluate("[udp(7001).close() for _ in range(20)][-1]"),
         "None"
     );
     assert_idle(&host);
@@ -196,7 +196,8 @@ fn a_jailed_server_keeps_old_sockets_and_opens_new_ones_before_and_after_the_dae
         beta.client().bind(Scope::Unspec.port(5000)).unwrap(),
     );
     assert_eq!(
-        server.value("socket.create_connection((peer, 9)).send(b'back'), connected.send(b'udp')"),
+        server
+            .evaluate("socket.create_connection((peer, 9)).send(b'back'), connected.send(b'udp')"),
         "(4, 3)"
     );
     assert_eq!(std::io::read_to_string(accept(&listener)).unwrap(), "back");
@@ -263,7 +264,7 @@ fn a_keeper_is_not_a_child_of_its_program_and_holds_none_of_its_files() {
     let node = lan.node(1);
     let mut program = Python::start(&node, "None");
     assert_eq!(
-        program.value("os.waitpid(-1, os.WNOHANG)"),
+        program.evaluate("os.waitpid(-1, os.WNOHANG)"),
         "No child processes"
     );
     let links = node
@@ -281,7 +282,7 @@ fn a_keeper_is_not_a_child_of_its_program_and_holds_none_of_its_files() {
     );
     // The keeper closes its copy of a socket shortly after the program does. An immediate `bind` to
     // the same port must still succeed.
-    assert_eq!(program.value("reopen_port(7, 200)"), "None");
+    assert_eq!(program.evaluate("reopen_port(7, 200)"), "None");
     drop(program);
     eventually("the keeper has exited", || node.host.keepers().is_empty());
 }

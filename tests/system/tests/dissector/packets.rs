@@ -90,8 +90,8 @@ fn fragments_may_come_in_any_order_twice_and_among_another_senders() {
     let other = patched(&patched(&first, SOURCE_NODE, &[9]), DATA + 20, &[0xee]);
     let packets = [last, other, second.clone(), second, first];
     let lan = Lan::default();
-    let mut twice = tshark_on(&lan, &packets);
-    twice.arg("-2");
+    let mut two_pass = tshark_on(&lan, &packets);
+    two_pass.arg("-2");
     let fields = [
         "ipxf.id",
         "ipxf.offset",
@@ -100,7 +100,7 @@ fn fragments_may_come_in_any_order_twice_and_among_another_senders() {
         "rfc1791.checksum.status",
     ];
     assert_eq!(
-        rows(twice, "ipxf.dst.socket == 0x9092", &fields),
+        rows(two_pass, "ipxf.dst.socket == 0x9092", &fields),
         [
             "0x0a0b0c0d|1072|5||",
             "0x0a0b0c0d|0|||",

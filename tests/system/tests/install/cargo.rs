@@ -3,8 +3,8 @@
 use ipxtests::Lan;
 
 use crate::fixture::{
-    CACHE, build, check_demo, check_exports, fetch_with, installed_node, ipx_with_cache,
-    make_build_directory, web_server,
+    CACHE, check_demo, check_exports, fetch_with, installed_node, ipx_with_cache,
+    make_build_directory, run_as_build_user, web_server,
 };
 
 #[test]
@@ -12,7 +12,7 @@ fn the_programs_work_once_the_checkout_is_deleted() {
     let lan = Lan::default();
     let root = lan.path("root");
     make_build_directory(&root);
-    build(&root, include_str!("programs/cargo_install.sh"));
+    run_as_build_user(&root, include_str!("programs/cargo_install.sh"));
     check_demo(&root.join("bin/ipx"));
 
     let node = installed_node(&lan, &root.join("bin/ipxtap"));

@@ -7,7 +7,7 @@ use std::path::Path;
 
 use ipxtests::{Lan, Node, Run, built};
 
-use crate::fixture::{ROOT, build, check_exports};
+use crate::fixture::{ROOT, check_exports, run_as_build_user};
 
 /// A configuration file of version 0.1.0 with every setting, and the state that its daemon wrote.
 const VERSION_0_1_0: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/data/0.1.0/.");
@@ -23,7 +23,7 @@ fn no_locked_dependency_needs_a_newer_rust_than_we_declare() {
     let script =
         "cargo metadata --locked --format-version 1 --filter-platform $(rustc --print host-tuple)";
     let metadata: serde_json::Value =
-        serde_json::from_str(&build(Path::new(ROOT), script)).unwrap();
+        serde_json::from_str(&run_as_build_user(Path::new(ROOT), script)).unwrap();
     let minor = |version: &str| version.split('.').nth(1).unwrap().parse::<u32>().unwrap();
     let needs = metadata["packages"]
         .as_array()

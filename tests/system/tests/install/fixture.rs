@@ -18,7 +18,7 @@ fn build_user() -> (u32, u32) {
     (own.uid(), own.gid())
 }
 
-/// Makes a directory for [`build`] to write in.
+/// Makes a directory for [`run_as_build_user`] to write in.
 pub fn make_build_directory(path: &Path) {
     let (user, group) = build_user();
     fs::create_dir_all(path).unwrap();
@@ -28,7 +28,7 @@ pub fn make_build_directory(path: &Path) {
 
 /// Runs a script in `directory` as the build user, with a timeout of 15 minutes. `$ROOT` is the
 /// root of the repository.
-pub fn build(directory: &Path, script: &str) -> String {
+pub fn run_as_build_user(directory: &Path, script: &str) -> String {
     let (user, group) = build_user();
     let mut command = Command::new("timeout");
     command.args(["900", "sh", "-ec", script]);
@@ -49,7 +49,7 @@ pub static PACKAGE: LazyLock<PathBuf> = LazyLock::new(|| {
         "DPKG_DEB_COMPRESSOR_LEVEL=0 \"$ROOT/tools/package\" --built '{}' .",
         built("ipx").with_file_name("").display()
     );
-    let package = build(&out, &script).trim_end().into();
+    let package = run_as_build_user(&out, &script).trim_end().into();
     assert_eq!(fs::read_dir(out).unwrap().count(), 1);
     package
 });

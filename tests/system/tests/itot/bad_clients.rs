@@ -36,11 +36,11 @@ fn bad_input_ends_that_connection_and_no_other() {
             if is_open {
                 client.connects(CLASS_0, 0);
             }
-            client.writes(stream);
+            client.writes_hex(stream);
             if is_answered {
-                assert_eq!(client.next()[1], ERROR_TPDU);
+                assert_eq!(client.next_tpdu()[1], ERROR_TPDU);
             }
-            client.is_dropped();
+            client.expects_close();
             server = server.wait_for(words);
         }
         bystander.sends(&class_0_data("02"));
@@ -70,7 +70,7 @@ fn part_of_a_tsdu_is_an_error_and_is_not_written() {
 fn a_silent_client_times_out() {
     Layer::Ipv4.run(|site| {
         let server = site.start_listener("--timeout 0.2");
-        site.raw_client().is_dropped();
+        site.raw_client().expects_close();
         server.wait_for("timed out waiting for a connect request");
     });
 }
@@ -80,7 +80,7 @@ fn silent_clients_cannot_lock_others_out() {
     Layer::Ipv4.run(|site| {
         let _server = site.start_listener("--echo --timeout 1000");
         let mut silent: Vec<_> = (0..257).map(|_| site.raw_client()).collect();
-        silent[0].is_dropped();
+        silent[0].expects_close();
         silent[1].connects(CLASS_0, 0);
         assert_eq!(site.exchange("", "01"), "01\n");
     });

@@ -25,7 +25,7 @@ fn class_2(expedited: Expedited, (acknowledged, non_blocking): (bool, bool)) -> 
 }
 
 /// Fills every buffer between the two ends with normal data, and returns how many TSDUs were sent.
-fn block(sender: &Connection, receiver: &Connection, tsdu: &[u8]) -> usize {
+fn fill_buffers(sender: &Connection, receiver: &Connection, tsdu: &[u8]) -> usize {
     for end in [sender, receiver] {
         end.set_timeout(Some(Duration::from_millis(30)));
     }
@@ -48,9 +48,9 @@ fn block(sender: &Connection, receiver: &Connection, tsdu: &[u8]) -> usize {
 }
 
 /// Asserts that expedited data arrives while normal data is blocked.
-fn overtakes(sender: &Connection, receiver: &Connection) {
+fn assert_overtakes(sender: &Connection, receiver: &Connection) {
     let tsdu = test_data(1 << 20);
-    let blocked = block(sender, receiver, &tsdu);
+    let blocked = fill_buffers(sender, receiver, &tsdu);
     // Send twice: with acknowledgements, the second send shows that the EA gets through too.
     for data in [b"first", b"again"] {
         sender.send_expedited(data).unwrap();
@@ -66,7 +66,7 @@ fn overtakes(sender: &Connection, receiver: &Connection) {
     });
 }
 
-fn overtakes_by(procedure: Expedited) {
+fn assert_overtakes_by(procedure: Expedited) {
     on_every_layer(|site| {
         let listener = site.listen();
         for order in [(false, false), (true, false), (false, true), (true, true)] {
@@ -74,9 +74,9 @@ fn overtakes_by(procedure: Expedited) {
             let terms = client.terms();
             assert_eq!(terms.expedited, procedure);
             assert_eq!((terms.acknowledged, terms.non_blocking), order);
-            overtakes(&client, &server);
+            assert_overtakes(&client, &server);
             if procedure == Expedited::Reverse {
-                overtakes(&server, &client);
+                assert_overtakes(&server, &client);
             }
             thread::scope(|scope| {
                 scope.spawn(|| client.close().unwrap());
@@ -89,21 +89,21 @@ fn overtakes_by(procedure: Expedited) {
 
 #[test]
 fn expedited_data_overtakes_a_blocked_connection_by_the_forward_procedure() {
-    overtakes_by(Expedited::Forward);
+    assert_overtakes_by(Expedited::Forward);
 }
 
 #[test]
 fn expedited_data_overtakes_a_blocked_connection_by_the_reverse_procedure() {
-    overtakes_by(Expedited::Reverse);
+    assert_overtakes_by(Expedited::Reverse);
 }
 
-/// A control for the tests above: it shows that `block` really blocks the connection.
+/// A control for the tests above: it shows that `fill_buffers` really blocks the connection.
 #[test]
 fn in_band_expedited_data_waits_behind_normal_data() {
     Layer::Ipv4.run(|site| {
         let options = class_2(Expedited::InBand, (false, false));
         let [client, server] = site.pair(&site.listen(), options);
-        block(&client, &server, &test_data(1 << 20));
+        fill_buffers(&client, &server, &test_data(1 << 20));
         for end in [&client, &server] {
             end.set_timeout(Some(Duration::from_millis(200)));
         }
@@ -124,7 +124,7 @@ fn a_forward_connection_is_taken_only_from_the_same_host() {
             let mut other = site.raw(Host::Other, Host::Server, PORT);
             other.sends(&expedited_data(reference, 0, "66"));
             other.expects(&error_tpdu(0, 0));
-            other.is_dropped();
+            other.expects_close();
 
             let mut second = site.raw_client();
             second.sends(&expedited_data(reference, 0, "01"));
@@ -133,7 +133,7 @@ fn a_forward_connection_is_taken_only_from_the_same_host() {
 
             normal.sends(&disconnect_request(reference, PEER, NORMAL));
             normal.expects(&disconnect_confirm(PEER, reference));
-            second.is_dropped();
+            second.expects_close();
         });
     }
 }
@@ -156,14 +156,14 @@ fn a_reverse_connection_is_taken_only_from_the_same_host() {
                 CLASS_2,
                 &[&option_bits(EXPEDITED | REVERSE)],
             ));
-            other.is_dropped();
+            other.expects_close();
 
             let mut second = site.raw(Host::Server, Host::Client, port);
             second.expects(&expedited_data(PEER, 0, "01"));
             second.sends(&expedited_data(reference, 0, "02"));
             normal.expects(&non_disruptive_disconnect(PEER, reference));
             normal.sends(&disconnect_confirm(reference, PEER));
-            second.is_dropped();
+            second.expects_close();
             drop(second);
             assert_eq!(client.succeeds(), b"!02\n");
         });
@@ -181,7 +181,7 @@ fn a_client_that_does_not_listen_gets_the_forward_procedure() {
             &[&option_bits(EXPEDITED | REVERSE)],
         ));
         assert_eq!(
-            client.next()[6..],
+            client.next_tpdu()[6..],
             [&[CLASS_2], &bytes(&option_bits(EXPEDITED))[..]].concat()
         );
     });
@@ -194,7 +194,7 @@ fn a_forward_connection_may_stay_silent_past_the_limit() {
         let mut normal = site.raw_client();
         let reference = normal.connects(CLASS_2, EXPEDITED);
         let (mut second, mut one_too_many) = (site.raw_client(), site.raw_client());
-        one_too_many.is_dropped();
+        one_too_many.expects_close();
         second.sends(&expedited_data(reference, 0, "01"));
         normal.expects(&expedited_data(PEER, 0, "01"));
     });

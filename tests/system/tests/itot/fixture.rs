@@ -183,7 +183,7 @@ impl RawPeer {
         Self(socket.as_fd().try_clone_to_owned().unwrap().into())
     }
 
-    pub fn writes(&mut self, stream: &str) {
+    pub fn writes_hex(&mut self, stream: &str) {
         self.0.write_all(&bytes(stream)).unwrap();
     }
 
@@ -193,7 +193,7 @@ impl RawPeer {
 
     /// The next TPDU.
     #[track_caller]
-    pub fn next(&mut self) -> Vec<u8> {
+    pub fn next_tpdu(&mut self) -> Vec<u8> {
         let mut header = [0; 4];
         self.0.read_exact(&mut header).unwrap();
         assert_eq!(header[..2], [3, 0]);
@@ -204,13 +204,13 @@ impl RawPeer {
 
     #[track_caller]
     pub fn expects(&mut self, tpdu: &str) {
-        assert_eq!(hex::encode(self.next()), tpdu.replace(' ', ""));
+        assert_eq!(hex::encode(self.next_tpdu()), tpdu.replace(' ', ""));
     }
 
     /// Reads a CR or CC with this type code, and returns its sender's reference.
     #[track_caller]
     pub fn expects_connect(&mut self, code: u8) -> u16 {
-        let tpdu = self.next();
+        let tpdu = self.next_tpdu();
         assert_eq!(tpdu[1], code);
         u16::from_be_bytes([tpdu[4], tpdu[5]])
     }
@@ -223,7 +223,7 @@ impl RawPeer {
     }
 
     #[track_caller]
-    pub fn is_dropped(&mut self) {
+    pub fn expects_close(&mut self) {
         match self.0.read(&mut [0; 64]).map_err(|error| error.kind()) {
             Ok(0) | Err(ErrorKind::ConnectionReset) => {}
             other => panic!("the connection goes on: {other:?}"),

@@ -157,12 +157,12 @@ fn tcp_has_keep_alive_and_no_delay() {
         let inodes = table
             .split_whitespace()
             .filter_map(|it| it.strip_prefix("ino:"));
-        let options: Vec<_> = inodes.map(options_of_socket).collect();
+        let options: Vec<_> = inodes.map(keep_alive_and_no_delay).collect();
         assert_eq!(options, [(true, true); 4]);
     });
 }
 
-fn options_of_socket(inode: &str) -> (bool, bool) {
+fn keep_alive_and_no_delay(inode: &str) -> (bool, bool) {
     let name = PathBuf::from(format!("socket:[{inode}]"));
     let mut descriptors = fs::read_dir("/proc/self/fd").unwrap().flatten();
     let found = descriptors.find(|it| fs::read_link(it.path()).is_ok_and(|it| it == name));

@@ -36,7 +36,7 @@ impl Values {
     }
 
     #[track_caller]
-    fn are(&self, expected: &[(&str, &str)]) {
+    fn assert_fields(&self, expected: &[(&str, &str)]) {
         for (field, values) in expected.iter().chain(&[("_ws.malformed", "")]) {
             assert_eq!(self.of(field), *values, "{field} in {self:#?}");
         }
@@ -104,15 +104,15 @@ fn tshark_reads_class_0() {
             ("cotp.eot", "0 0 1"),
             ("cotp.reassembled.length", "300"),
         ];
-        client.are(&both);
-        client.are(&[
+        client.assert_fields(&both);
+        client.assert_fields(&[
             ("cotp.type", "0x0e 0x0f 0x0f 0x0f"),
             ("tpkt.length", "23 132 132 57"),
             ("cotp.tpdu_size", "1024"),
             ("data.data", &format!("5b {tsdu}")),
         ]);
-        listener.are(&both);
-        listener.are(&[
+        listener.assert_fields(&both);
+        listener.assert_fields(&[
             ("cotp.type", "0x0d 0x0f 0x0f 0x0f"),
             ("cotp.tpdu_size", "128"),
             ("data.data", &tsdu),
@@ -135,8 +135,8 @@ fn tshark_reads_class_2() {
             ("cotp.transport_expedited_data_transfer", "1"),
             ("cotp.preferred_maximum_tpdu_size", "384"),
         ];
-        client.are(&both);
-        client.are(&[
+        client.assert_fields(&both);
+        client.assert_fields(&[
             ("cotp.type", "0x0e 0x0f 0x0f 0x01 0x08"),
             ("tpkt.length", "24 388 30 11 14"),
             ("cotp.srcref", &format!("{ours} {ours}")),
@@ -148,8 +148,8 @@ fn tshark_reads_class_2() {
             ("cotp.cause", "128"),
             ("data.data", &format!("{tsdu} 5b5c")),
         ]);
-        listener.are(&both);
-        listener.are(&[
+        listener.assert_fields(&both);
+        listener.assert_fields(&[
             ("cotp.type", "0x0d 0x02 0x0c"),
             ("cotp.destref", &[&*ours; 3].join(" ")),
         ]);
@@ -162,7 +162,7 @@ fn tshark_reads_a_refusal() {
         let _server = site.start_listener("--tsap 01");
         let call = || drop(site.connect_command("--tsap 02").start().fails(1));
         let [client, listener] = capture(site, 1, call);
-        listener.are(&[
+        listener.assert_fields(&[
             ("cotp.type", "0x08"),
             ("cotp.cause", "2"),
             ("cotp.destref", &client.of("cotp.srcref")),

@@ -2,7 +2,7 @@
 
 use super::*;
 
-fn tap(name: &str, keys: &str) -> String {
+fn tap_config(name: &str, keys: &str) -> String {
     format!("[[link]]\nkind = 'tap'\ntarget = '{name}'\n{keys}\n")
 }
 
@@ -18,7 +18,7 @@ fn reload(lan: &Lan, node: &Node, text: &str) -> String {
     node.daemon.stderr().split_off(before)
 }
 
-fn targets(node: &Node) -> Value {
+fn link_targets(node: &Node) -> Value {
     node.status()["links"]
         .as_array()
         .unwrap()
@@ -32,15 +32,18 @@ fn targets(node: &Node) -> Value {
 fn mistakes_change_nothing(lan: &Lan, alpha: &Node, first: &str) {
     for (mistake, why) in [
         (
-            tap("three", "mut = 576"),
+            tap_config("three", "mut = 576"),
             "line 9: unknown key \"mut\": did you mean \"mtu\"?",
         ),
         (
-            tap("three", "") + "[[link]]\nkind = 'ether'\ntarget = 'eth9'",
+            tap_config("three", "") + "[[link]]\nkind = 'ether'\ntarget = 'eth9'",
             "line 12: unknown interface \"eth9\"",
         ),
-        (tap("two", "bridge = 'br9'"), "there is no bridge br9"),
-        (tap("two", "bridge = 'lo'"), "lo is not a bridge"),
+        (
+            tap_config("two", "bridge = 'br9'"),
+            "there is no bridge br9",
+        ),
+        (tap_config("two", "bridge = 'lo'"), "lo is not a bridge"),
     ] {
         let text = format!("{first}{mistake}\n[hosts]\nnew = '7.000000000001'");
         let said = reload(lan, alpha, &text);
@@ -48,7 +51,7 @@ fn mistakes_change_nothing(lan: &Lan, alpha: &Node, first: &str) {
             said.contains("changes nothing") && said.contains(why),
             "{said}"
         );
-        assert_eq!(targets(alpha), json!(["one", "two"]));
+        assert_eq!(link_targets(alpha), json!(["one", "two"]));
     }
     let said = reload(lan, alpha, &format!("path-mtu = 600\n{first}"));
     assert!(said.contains("path-mtu cannot change"), "{said}");
@@ -60,8 +63,8 @@ fn links_come_and_go_while_a_connection_runs_and_a_mistake_changes_nothing() {
     let lan = Lan::default();
     lan.host.shell("ip link add br1 up type bridge").succeeds();
     let (first, second) = (
-        tap("one", "bridge = 'br0'\nnetwork = '2a'"),
-        tap("two", "bridge = 'br1'"),
+        tap_config("one", "bridge = 'br0'\nnetwork = '2a'"),
+        tap_config("two", "bridge = 'br1'"),
     );
     let config = lan.file("alpha.toml", &first);
     let alpha = start(
@@ -88,7 +91,7 @@ fn links_come_and_go_while_a_connection_runs_and_a_mistake_changes_nothing() {
     assert_carries_data(&mut connection(&gamma, &alpha, "alpha"));
 
     reload(&lan, &alpha, &(first + "[hosts]\nnew = '7.000000000001'"));
-    assert_eq!(targets(&alpha), json!(["one"]));
+    assert_eq!(link_targets(&alpha), json!(["one"]));
     assert_eq!(
         alpha.client().resolve("new").unwrap().to_string(),
         "00000007.000000000001"
@@ -103,7 +106,7 @@ fn links_come_and_go_while_a_connection_runs_and_a_mistake_changes_nothing() {
     reload(
         &lan,
         &alpha,
-        &tap("one", "bridge = 'br0'\nnetwork = '2a'\nmtu = 600"),
+        &tap_config("one", "bridge = 'br0'\nnetwork = '2a'\nmtu = 600"),
     );
     assert_eq!(alpha.status()["links"][0]["mtu"], 600);
     assert_carries_data(&mut ends);
@@ -133,5 +136,8 @@ fn a_server_moves_to_another_address_on_its_own_port() {
     );
     let said = reload(&lan, &alpha, &text("0.0.0.0"));
     assert!(said.contains("reloaded"), "{said}");
-    assert_eq!(targets(&alpha), json!(["0.0.0.0:2130", "0.0.0.0:1998"]));
+    assert_eq!(
+        link_targets(&alpha),
+        json!(["0.0.0.0:2130", "0.0.0.0:1998"])
+    );
 }

@@ -66,7 +66,7 @@ fn ten_thousand_routes_and_many_services_are_listed_whole_and_escaped() {
 
     eventually("all are listed", || list(&alpha, "services").len() == 2000);
     assert_eq!(list(&alpha, "routes").len(), 10_001);
-    let starts = |command, lines: &[&str]| {
+    let assert_lines_start_with = |command, lines: &[&str]| {
         let table = alpha.ipx(&[command]).succeeds();
         assert!(
             table
@@ -77,7 +77,7 @@ fn ten_thousand_routes_and_many_services_are_listed_whole_and_escaped() {
             &table[..400]
         );
     };
-    starts(
+    assert_lines_start_with(
         "routes",
         &[
             "NETWORK   HOPS  TICKS  NEXT HOP      LINK      EXPIRES",
@@ -85,7 +85,7 @@ fn ten_thousand_routes_and_many_services_are_listed_whole_and_escaped() {
             "00000100     3     12  020000000099  tap:tap1  ",
         ],
     );
-    starts(
+    assert_lines_start_with(
         "services",
         &[
             "NAME      TYPE              ADDRESS                SOCKET    HOPS  LINK      EXPIRES",

@@ -29,7 +29,7 @@ read after disconnecting: Transport endpoint is not connected
 ";
 
 /// Compiles `spx.c`, and returns a function that makes a command to run it on a node.
-fn program(lan: &Lan) -> impl Fn(&Node, &[&str]) -> Command {
+fn compile_spx(lan: &Lan) -> impl Fn(&Node, &[&str]) -> Command {
     let path = lan.path("spx").display().to_string();
     let mut gcc = lan.host.command("gcc");
     gcc.args([
@@ -49,7 +49,7 @@ fn program(lan: &Lan) -> impl Fn(&Node, &[&str]) -> Command {
 #[test]
 fn messages_keep_their_boundaries_and_types_and_tshark_reads_them_as_spx() {
     let lan = Lan::default();
-    let (spx, capture) = (program(&lan), lan.path("spx.pcap"));
+    let (spx, capture) = (compile_spx(&lan), lan.path("spx.pcap"));
     let (alpha, beta) = (
         lan.node_with(1, "", &["--pcap", capture.to_str().unwrap()]),
         lan.node(2),
@@ -120,7 +120,7 @@ fn tshark_reads_the_exchange(lan: &Lan, capture: &std::path::Path) {
 #[test]
 fn a_killed_daemon_gives_an_error_and_the_listener_outlasts_it() {
     let lan = Lan::default();
-    let spx = program(&lan);
+    let spx = compile_spx(&lan);
     let (alpha, beta) = (lan.node(1), lan.node(2));
     let server = spx(&beta, &[]).start().wait_for("taken for raw IPX");
     let _client = spx(&alpha, &[&beta.address, "0"]).start();

@@ -18,11 +18,11 @@ const CASES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/socket_semantics
 const C_PROGRAMS: [&str; 2] = ["raw_syscalls", "signal_safety"];
 
 /// They spend their time waiting, so more of them run at once than there are cores.
-const AT_ONCE: usize = 4;
+const TEST_THREADS: usize = 4;
 
 fn main() {
     let mut arguments = Arguments::from_args();
-    arguments.test_threads.get_or_insert(AT_ONCE);
+    arguments.test_threads.get_or_insert(TEST_THREADS);
     let mut trials = Vec::new();
     let mut list = Command::new("python3");
     let listed = list.args(["-B", CASES, "list"]).succeeds().leak();

@@ -6,7 +6,7 @@ use std::net::TcpStream;
 use ipxtests::{Lan, Run, eventually, set_timeouts, test_data};
 use nix::sys::signal::Signal;
 
-use crate::sites::{LISTENER, await_name, await_up, daemon, has_route, link, router};
+use crate::sites::{LISTENER_PORT, await_name, await_up, daemon, has_route, link_status, router};
 
 const LISTEN: &str = "xot-listen:127.0.0.1";
 const CALL: &str = "xot:127.0.0.1";
@@ -32,7 +32,8 @@ fn a_calling_router_retries_until_its_peer_starts_and_status_shows_the_link() {
     let lan = Lan::default();
     let west = router(&lan, 1, &format!("{CALL},local=111,remote=222"), "");
     eventually("it says why it is down", || {
-        (link(&west)["reason"].as_str()).is_some_and(|it| it.contains("1998: Connection refused"))
+        (link_status(&west)["reason"].as_str())
+            .is_some_and(|it| it.contains("1998: Connection refused"))
     });
     let east = router(&lan, 2, LISTEN, "");
     let delay = await_up(&west)["delay_ms"].as_u64().unwrap();
@@ -88,7 +89,7 @@ fn a_hub_joins_its_spokes_and_a_bad_caller_harms_none() {
         ("474554202f20", ""),
         ("0000000910010b000001000000", "0000000510011300f9"),
     ] {
-        let connect = || TcpStream::connect(("127.0.0.1", LISTENER)).unwrap();
+        let connect = || TcpStream::connect(("127.0.0.1", LISTENER_PORT)).unwrap();
         let (mut caller, mut received) = (lan.host.enter(connect), Vec::new());
         set_timeouts(&caller);
         caller.write_all(&hex::decode(text).unwrap()).unwrap();
@@ -98,7 +99,7 @@ fn a_hub_joins_its_spokes_and_a_bad_caller_harms_none() {
     await_name(&west, "east", "20");
     await_name(&east, "west", "10");
     west.ipx(&["ping", "-c", "1", "east"]).succeeds();
-    assert_eq!(link(&hub)["counters"]["wanLinkUps"], 2);
+    assert_eq!(link_status(&hub)["counters"]["wanLinkUps"], 2);
 }
 
 #[test]
@@ -114,13 +115,13 @@ fn ip_opens_its_circuits_on_demand_in_each_encapsulation() {
         let peer = format!("peer=111/ip=192.0.2.1/encapsulation={encapsulation}/circuits=2");
         let keys = format!("local={number},ipv4=192.0.2.{number}/24,mtu=1600,{peer}");
         let client = daemon(&lan, number, &format!("--link {CALL},{keys}"));
-        assert_eq!(link(&client)["counters"]["x25OutCallAttempts"], 0);
+        assert_eq!(link_status(&client)["counters"]["x25OutCallAttempts"], 0);
         let listener = server.ipx(&["cat", "-l", "0"]).start().wait_for("\n");
         let text = listener.stderr();
         let port = text.split_whitespace().last().unwrap();
         let send = ["cat", "--family", "inet", "192.0.2.1", port];
         client.ipx(&send).start_with_input(&data).succeeds();
         assert!(listener.succeeds() == data);
-        assert!(link(&client)["counters"]["x25OpenCircuits"].as_u64() >= Some(1));
+        assert!(link_status(&client)["counters"]["x25OpenCircuits"].as_u64() >= Some(1));
     }
 }

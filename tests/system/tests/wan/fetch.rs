@@ -4,7 +4,9 @@
 use ipxtests::{Lan, Process, Run, eventually, test_data};
 
 use crate::relay::Relay;
-use crate::sites::{LISTENER, RELAY, Site, await_name, await_up, daemon, has_route, link};
+use crate::sites::{
+    LISTENER_PORT, RELAY_PORT, Site, await_name, await_up, daemon, has_route, link_status,
+};
 
 const SIZE: usize = 1_000_000;
 
@@ -16,7 +18,7 @@ fn fetch_across(
     called: &str,
     start_adapter: impl Fn() -> Option<Process>,
 ) {
-    let relay = Relay::start(&lan.host, RELAY, LISTENER);
+    let relay = Relay::start(&lan.host, RELAY_PORT, LISTENER_PORT);
     let east = Site::start(lan, 2, called);
     let adapter = start_adapter();
     let west = Site::start(lan, 1, caller);
@@ -44,13 +46,13 @@ fn fetch_across(
         !has_route(&west.host, "21") && !has_route(&east.host, "11")
     });
     assert!(curl.is_running());
-    assert_ne!(link(&west.router)["state"], "up");
+    assert_ne!(link_status(&west.router)["state"], "up");
 
     drop(adapter);
     relay.restore();
     let _adapter = start_adapter();
     assert!(curl.succeeds() == data);
-    let link = link(&east.router);
+    let link = link_status(&east.router);
     assert_eq!(
         (&link["counters"]["wanLinkUps"], &link["network"]),
         (&2.into(), &"00000200".into())
@@ -95,7 +97,7 @@ fn two_sites_through_an_xot_switch() {
     );
     let caller = "xot:127.0.0.1:1996,local=111,remote=222";
     fetch_across(&lan, caller, "xot-listen:127.0.0.1,local=222", || None);
-    assert!(link(&switch)["counters"]["x25SwitchedCalls"].as_u64() >= Some(2));
+    assert!(link_status(&switch)["counters"]["x25SwitchedCalls"].as_u64() >= Some(2));
 }
 
 #[test]
@@ -119,7 +121,7 @@ fn fetch_on_a_terminal(kind: &str) {
     let start_adapter = || {
         let ends = [
             format!("PTY,link={tty},rawer"),
-            format!("TCP:127.0.0.1:{RELAY}"),
+            format!("TCP:127.0.0.1:{RELAY_PORT}"),
         ];
         let socat = lan
             .host
@@ -129,7 +131,7 @@ fn fetch_on_a_terminal(kind: &str) {
             .start();
         Some(socat.wait_for("starting data transfer"))
     };
-    let called = format!("{kind}:listen:127.0.0.1:{LISTENER}");
+    let called = format!("{kind}:listen:127.0.0.1:{LISTENER_PORT}");
     fetch_across(&lan, &format!("{kind}:{tty}"), &called, start_adapter);
 }
 

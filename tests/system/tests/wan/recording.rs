@@ -6,7 +6,7 @@ use ipxtests::{Lan, Run};
 use nix::sys::signal::Signal;
 
 use crate::relay::{Chunk, Relay};
-use crate::sites::{LISTENER, RELAY, await_name, await_up, router};
+use crate::sites::{LISTENER_PORT, RELAY_PORT, await_name, await_up, router};
 
 /// The traffic on a link from its start, through a ping, until the calling router stops.
 pub struct Recording {
@@ -18,7 +18,7 @@ pub struct Recording {
 impl Recording {
     pub fn of(caller: &str, called: &str) -> Self {
         let lan = Lan::default();
-        let relay = Relay::start(&lan.host, RELAY, LISTENER);
+        let relay = Relay::start(&lan.host, RELAY_PORT, LISTENER_PORT);
         let east = router(&lan, 2, called, "");
         let west = router(
             &lan,

@@ -5,10 +5,10 @@ use ipxtests::{Lan, Node, Run, eventually};
 use serde_json::Value;
 
 /// The port that a calling router reaches a relay at.
-pub const RELAY: u16 = 1997;
+pub const RELAY_PORT: u16 = 1997;
 
 /// The port that a called router listens on.
-pub const LISTENER: u16 = 1998;
+pub const LISTENER_PORT: u16 = 1998;
 
 /// Starts router `number` with these flags.
 pub fn daemon(lan: &Lan, number: u8, flags: &str) -> Node {
@@ -48,14 +48,14 @@ impl Site {
 }
 
 /// The first row of the node's first link.
-pub fn link(node: &Node) -> Value {
+pub fn link_status(node: &Node) -> Value {
     node.status()["links"][0].clone()
 }
 
 #[track_caller]
 pub fn await_up(node: &Node) -> Value {
-    eventually("the link is up", || link(node)["state"] == "up");
-    link(node)
+    eventually("the link is up", || link_status(node)["state"] == "up");
+    link_status(node)
 }
 
 pub fn has_route(node: &Node, network: &str) -> bool {

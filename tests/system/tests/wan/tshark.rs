@@ -7,7 +7,7 @@ use ipxtests::{Lan, Run};
 
 use crate::recording::{Recording, unescape};
 use crate::relay::{Chunk, Relay};
-use crate::sites::{LISTENER, RELAY, daemon};
+use crate::sites::{LISTENER_PORT, RELAY_PORT, daemon};
 
 impl Recording {
     /// Checks the IPXWAN, RIP and SAP packets in `pcap`, whatever their encapsulation.
@@ -33,12 +33,12 @@ impl Recording {
         let lines = self.decode(pcap, &format!("{options} -Yipxrip||ipxsap"), fields);
         // The internal network costs a tick, and the link its delay.
         let route = format!("00000200.000000200000 0x00000020 1 {}", 1 + delay / 55);
-        has(&lines, &[&route, "00000200.000000200000 east"]);
+        assert_has_lines(&lines, &[&route, "00000200.000000200000 east"]);
     }
 }
 
 #[track_caller]
-fn has(lines: &[String], expected: &[&str]) {
+fn assert_has_lines(lines: &[String], expected: &[&str]) {
     for line in expected {
         assert!(
             lines.iter().any(|it| it == line),
@@ -66,7 +66,7 @@ fn tshark_reads_xot_and_the_daemons_own_capture() {
         NO_X29,
         &format!("xot.version {CALL_FIELDS} x25.x263_sec_protocol_id"),
     );
-    has(
+    assert_has_lines(
         &lines,
         &[
             "0 1 0x0b 222 1111 11 10 7 3 1 0x80",
@@ -104,7 +104,7 @@ fn tshark_reads_a_multiplexed_circuit_of_modulo_128() {
         "xot-listen:127.0.0.1",
     );
     let pcap = recording.capture(&recording.xot_packets(), XOT);
-    has(
+    assert_has_lines(
         &recording.decode(&pcap, NO_X29, CALL_FIELDS),
         &["2 0x0b 222 10 10 100 100"],
     );
@@ -116,9 +116,10 @@ fn tshark_reads_a_multiplexed_circuit_of_modulo_128() {
 fn tshark_reads_ip_called_either_way() {
     for (encapsulation, nlpid) in [("cc", "0xcc"), ("snap", "0x80")] {
         let lan = Lan::default();
-        let relay = Relay::start(&lan.host, RELAY, LISTENER);
+        let relay = Relay::start(&lan.host, RELAY_PORT, LISTENER_PORT);
         let _called = daemon(&lan, 2, "--link xot-listen:127.0.0.1,ipv4=192.0.2.2/24");
-        let link = format!("xot:127.0.0.1:{RELAY},ipv4=192.0.2.1/24,encapsulation={encapsulation}");
+        let link =
+            format!("xot:127.0.0.1:{RELAY_PORT},ipv4=192.0.2.1/24,encapsulation={encapsulation}");
         let caller = daemon(&lan, 1, &format!("--link {link}"));
         let connect = ["cat", "--family", "inet", "192.0.2.2", "9"];
         assert!(caller.ipx(&connect).start().fails(1).contains("refused"));
@@ -135,7 +136,7 @@ fn tshark_reads_ip_called_either_way() {
         if encapsulation == "snap" {
             lines = recording.decode(&recording.user_data(&[], "-e 0x800"), "", fields);
         }
-        has(&lines, &["192.0.2.2 0x0002", "192.0.2.1 0x0014"]);
+        assert_has_lines(&lines, &["192.0.2.2 0x0002", "192.0.2.1 0x0014"]);
     }
 }
 
@@ -178,7 +179,7 @@ fn tshark_reads_ppp_as_it_is_on_the_line() {
         "1 0xc021 1 1,2,5 1600 0x000a0000",
         "1 0xc021 2 2,5 0x00000000",
     );
-    has(
+    assert_has_lines(
         &lines,
         &[request, ack, "1 0x802b", "1 0x002b", "1 0xc021 5"],
     );
