@@ -66,6 +66,7 @@ fn measure(routes: u32) -> f64 {
         );
     }
 
+    // 546 bytes of data and the IPX header make a packet of 576 bytes, in a frame of 590.
     let mut frame = frame(station(1, 3), station(0, 4), 0x4000, &[0; 546]);
     let (mut random, mut forwarded) = (Random::new([2; 16]), 0);
     let networks =

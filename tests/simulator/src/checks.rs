@@ -8,7 +8,7 @@ use ipxstack::{Error, Instant, Stack};
 use crate::random::Rng;
 
 /// An invariant that the stack broke. The first number is the index of a transfer, datagram or
-/// node.
+/// node. In the SPX simulation it is always a node, and an offset counts messages.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 #[allow(missing_docs, reason = "each variant's error message documents it")]
@@ -51,6 +51,7 @@ pub fn pattern(source: usize, offset: usize, len: usize) -> &'static [u8] {
         let once: Vec<u8> = (0..PERIOD).map(|_| rng.within(0..=255) as u8).collect();
         once.repeat(2)
     });
+    // The factor is an arbitrary prime, which starts each source at a different place.
     &BYTES[(source * 7919 + offset) % PERIOD..][..len.min(PERIOD)]
 }
 
@@ -59,6 +60,7 @@ pub fn pattern(source: usize, offset: usize, len: usize) -> &'static [u8] {
 #[derive(Debug)]
 pub struct StreamChecker {
     transfer: usize,
+    /// Selects this direction's test data. See [`pattern`].
     source: usize,
     pub written: usize,
     pub read: usize,

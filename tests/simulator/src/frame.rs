@@ -52,7 +52,8 @@ pub fn corrupt(frame: &mut [u8], rng: &mut Rng) {
     }
 }
 
-/// Removes options from the frame, if it holds a SYN.
+/// Removes options from the frame, if it holds a SYN without an ACK. The result only serves to
+/// return early, and can be ignored.
 pub fn strip_options(frame: &mut Vec<u8>, stripped: StrippedOptions) -> Option<()> {
     let (ipx, data) = split(frame).filter(|_| stripped != StrippedOptions::default())?;
     let pseudo = tcp_pseudo_header(&ipx)?;

@@ -66,7 +66,9 @@ pub struct Outage {
 
 struct Station {
     address: Node,
+    /// When the station's line will have sent every queued frame.
     busy_until: Instant,
+    /// The frames left in the current burst of losses, counting the latest one.
     burst_left: usize,
 }
 
@@ -165,6 +167,7 @@ impl<'a> Medium<'a> {
         *burst_left > 0 || self.faults.outages.iter().any(cuts) || self.rng.chance(self.faults.loss)
     }
 
+    /// Queues a frame, perhaps duplicated, delayed or corrupted. Returns a word for the trace.
     fn impair(&mut self, mut arrival: Instant, to: usize, mut frame: Vec<u8>) -> &'static str {
         let (faults, mut fate) = (self.faults, "");
         if self.rng.chance(faults.duplication) {

@@ -28,7 +28,7 @@ const MAX_ITERATIONS: usize = 100_000;
 pub struct Report {
     /// The number of frames sent.
     pub frames: u64,
-    /// A hash of when each frame was sent, and of its headers.
+    /// A hash of when each frame was sent, and of its first 64 bytes.
     pub digest: u64,
     /// For each transfer, the time at which its last end-of-file was read.
     pub finish_times: Vec<Option<Duration>>,

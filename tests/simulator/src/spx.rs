@@ -37,6 +37,7 @@ struct Program {
     /// The program reads nothing before this time, so that its receive window (SPX's allocation)
     /// closes.
     reads_from: Instant,
+    /// How the connection ended: the time of an orderly disconnect, or the error.
     ending: Option<Result<Instant, Error>>,
 }
 
@@ -49,6 +50,7 @@ fn address(index: usize) -> IpxAddress {
 
 fn message(sender: usize, number: usize, len: usize) -> Message<'static> {
     Message {
+        // Datastream types 254 and 255 are reserved for disconnecting.
         datastream: (number % 254) as u8,
         is_end: true,
         data: pattern(sender, number * 101, len),
@@ -56,6 +58,8 @@ fn message(sender: usize, number: usize, len: usize) -> Message<'static> {
 }
 
 impl Program {
+    /// Sends and reads as many messages as possible. `index` is 0 for the client and 1 for the
+    /// server, and `lens` has the message lengths of both.
     fn serve(
         &mut self,
         now: Instant,

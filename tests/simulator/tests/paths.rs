@@ -5,16 +5,18 @@ use std::time::Duration;
 
 use ipxsim::{Faults, Report, Scenario, Transfer};
 
-/// The fraction of a full Ethernet frame that is TCP payload.
+/// The fraction of a full Ethernet frame that is TCP payload. The rest is the headers of Ethernet
+/// (14 bytes), IPX (30) and TCP with timestamps (32).
 const EFFICIENCY: f64 = 1438.0 / 1514.0;
 
-/// Runs the transfer, and returns its rate in bits per second.
+/// Runs the transfer, and returns its rate in bits per second and the report.
 fn rate(scenario: &Scenario) -> (f64, Report) {
     let report = scenario.run().unwrap_or_else(|failure| panic!("{failure}"));
     let bits = 8.0 * scenario.transfers[0].peers[0].len as f64;
     (bits / report.finish_times[0].unwrap().as_secs_f64(), report)
 }
 
+/// Makes a full queue drop frames, for longer than any of these transfers lasts.
 fn with_tail_drop(mut scenario: Scenario) -> Scenario {
     scenario.faults.until = Duration::from_secs(3600);
     scenario.faults.tail_drop = true;

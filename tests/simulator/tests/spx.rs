@@ -18,6 +18,7 @@ fn messages_arrive_whole_and_in_order_through_every_fault() {
 
 #[test]
 fn only_an_outage_that_outlasts_the_watchdog_ends_a_connection() {
+    // SPX's watchdog ends a connection after 30 seconds without a packet from the peer.
     for (seconds, survives) in [(25, true), (31, false)] {
         let mut scenario = Scenario::bulk_transfer(0, 1_000_000, Duration::from_millis(1));
         let during = Duration::from_secs(1)..Duration::from_secs(1 + seconds);
@@ -44,6 +45,8 @@ fn a_line_is_filled_and_sequence_numbers_wrap() {
             [Duration::ZERO; 2],
         )
         .unwrap();
+        // A full SPX packet carries 534 bytes of data in a frame of 590. The 600 messages need more
+        // than 65,536 packets.
         let rate = 8.0 * outcome.bytes as f64 / outcome.finished.unwrap().as_secs_f64();
         assert!(
             rate > 0.95 * 534.0 / 590.0 * bits_per_second as f64,

@@ -78,7 +78,8 @@ impl Lan {
         command
     }
 
-    /// Starts a node on the device `tapN`, with the address `0000002a.0200000000NN`. N is `number`.
+    /// Starts a node on the device `tapN`, with the address `0000002a.0200000000NN`. N is `number`,
+    /// which the address has in hex.
     pub fn node(&self, number: u8) -> Node {
         self.node_with(number, "", &[])
     }
@@ -112,7 +113,8 @@ impl Node {
         format!("{}.ipx", self.address)
     }
 
-    /// The node's IPv4 and IPv6 stand-ins, as its own programs see them.
+    /// The node's stand-ins, as its own programs see them: the IPv4 and IPv6 addresses that
+    /// represent its IPX address.
     pub fn stand_ins(&self) -> [String; 2] {
         ["ahostsv4", "ahostsv6"].map(|database| {
             let found = self.run(&["getent", database, &self.name()]).succeeds();

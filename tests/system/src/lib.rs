@@ -89,7 +89,8 @@ pub fn built(name: &str) -> PathBuf {
         .unwrap_or_else(|| panic!("{name} is not built: use tests/run"))
 }
 
-/// Deterministic bytes that never repeat, so that a comparison detects a misplaced block.
+/// Deterministic bytes in which no aligned 8-byte word repeats, so that a comparison detects a
+/// misplaced block.
 pub fn test_data(len: usize) -> Vec<u8> {
     let words = (1u64..).map(|n| n.wrapping_mul(0x9e37_79b9_7f4a_7c15));
     words.flat_map(u64::to_le_bytes).take(len).collect()

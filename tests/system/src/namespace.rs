@@ -93,7 +93,8 @@ impl Namespace {
             .collect()
     }
 
-    /// The process ids of the keepers that `ipx run` has started in the namespace.
+    /// The process ids of the keepers in the namespace. `ipx run` starts a keeper beside each
+    /// program, to restore the program's sockets after a restart of the daemon.
     pub fn keepers(&self) -> Vec<Pid> {
         (self.processes().iter())
             .filter(|stat| stat[1] == "(ipx-keeper)")

@@ -309,6 +309,7 @@ impl<'a> Streams<'a> {
         }
     }
 
+    /// Handles an event on `stream`: a read or write that was waiting for one becomes due.
     fn wake(&mut self, now: Instant, node: usize, stream: StreamId) {
         let ends = self
             .connections

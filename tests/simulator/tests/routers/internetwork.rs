@@ -29,6 +29,7 @@ pub struct Internetwork {
     pub longest_frame: usize,
     /// The arrival time, sender, network and bytes of each frame.
     in_flight: VecDeque<(Instant, usize, usize, Vec<u8>)>,
+    /// When each station must next be polled, with its index.
     wakes: BTreeSet<(Instant, usize)>,
     pub random: Random,
 }
@@ -61,7 +62,7 @@ impl Internetwork {
         }
     }
 
-    /// Adds a station named `sN`, and returns N.
+    /// Adds a station with the node name `sN`, and returns its index N.
     pub fn add(&mut self, is_router: bool, path_mtu: usize) -> usize {
         let (index, mut config) = (self.stations.len(), Config::default());
         config.role = if is_router {

@@ -39,6 +39,7 @@ fn shortest_paths(net: &Internetwork, from: usize) -> BTreeMap<NetworkNumber, u1
         {
             hops.entry(network_number(network)).or_insert(distance);
             for &(next, _) in &net.networks[network] {
+                // In RIP, 16 hops means unreachable.
                 if distance < 15
                     && !net.stations[next].has_crashed
                     && !hops.contains_key(&internal_network(next))

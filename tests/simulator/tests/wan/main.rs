@@ -14,6 +14,7 @@ use crate::simulation::{Medium, NodeId, Simulation};
 
 const MEDIA: [Medium; 3] = [Medium::Ppp, Medium::FrameRelay, Medium::X25];
 const SPEEDS: [u32; 2] = [9600, 64_000];
+/// The length of a full IPX packet on the line.
 const PACKET_LEN: usize = 576;
 
 /// A network that the first router gains in the middle of a run.
@@ -34,7 +35,8 @@ struct Outcome {
     rip_delay: f64,
 }
 
-/// Sends `len` bytes on each of `routes` at once.
+/// Runs one TCP transfer of `len` bytes for each (sender, receiver) pair in `routes`, all at once.
+/// Meanwhile it pings across the line. Halfway through, the first router gains a network.
 fn run(medium: Medium, speed: u32, routes: &[(NodeId, NodeId)], len: usize) -> Outcome {
     let mut simulation = Simulation::new(medium, speed);
     let start = |(&(from, to), port)| Transfer::start(&mut simulation, from, to, port, len);
@@ -67,6 +69,7 @@ fn run(medium: Medium, speed: u32, routes: &[(NodeId, NodeId)], len: usize) -> O
         .iter()
         .map(|it| it.sender_stats(&mut simulation))
         .collect();
+    // An octet takes ten bits on the line, with its start and stop bits.
     let packet_time = (PACKET_LEN + medium.framing()) as f64 * 10.0 / f64::from(speed);
     let is_outbound =
         |(from, _): &&(NodeId, NodeId)| matches!(from, NodeId::Host(0) | NodeId::Router(0));
@@ -91,7 +94,8 @@ fn run(medium: Medium, speed: u32, routes: &[(NodeId, NodeId)], len: usize) -> O
     outcome
 }
 
-/// The bytes that a line carries in about a minute.
+/// The bytes that a line carries in about a minute: 50 seconds at ten bits each, which leaves time
+/// for the headers.
 fn bytes_per_minute(speed: u32) -> usize {
     speed as usize * 5
 }
@@ -165,7 +169,7 @@ fn a_sender_that_never_slows_down_delays_only_itself() {
     let (mut pinger, mut next) = (Pinger::start(&mut simulation), simulation.now);
     let end = simulation.now + Duration::from_secs(300);
     simulation.run_until(|simulation| {
-        // Six times what the line carries.
+        // Send ten full packets a second, which is six times what the line carries.
         if next <= simulation.now {
             next += Duration::from_millis(100);
             (simulation.sites[0]

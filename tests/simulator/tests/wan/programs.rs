@@ -89,6 +89,7 @@ impl Transfer {
 /// Pings the second site's host from the first site's, one second after each reply.
 pub struct Pinger {
     socket: u16,
+    /// When the last request was sent or, once it is answered, when the reply arrived.
     last_event: Instant,
     is_waiting: bool,
     pub slowest: Duration,
@@ -106,7 +107,7 @@ impl Pinger {
         }
     }
 
-    /// A lost ping is never replaced, so `slowest` keeps growing.
+    /// A lost ping is never resent, so `slowest` keeps growing.
     pub fn iterate(&mut self, simulation: &mut Simulation) {
         let (now, to) = (simulation.now, simulation.sites[1].host.address().unwrap());
         let host = &mut simulation.sites[0].host;

@@ -61,6 +61,7 @@ pub struct RouterIo {
     now: Instant,
     pub stack: Stack,
     octet_time: Duration,
+    /// When the line will have sent every octet that was written to it.
     free_at: Instant,
     in_flight: VecDeque<(Instant, Vec<u8>)>,
     /// While this is set, the line accepts octets but delivers none.
@@ -100,7 +101,7 @@ pub struct Site {
 }
 
 impl Site {
-    /// Site 1 has the networks 10 and 11, and site 2 has 20 and 21.
+    /// Site `number` 1 has the internal network 0x10 and the LAN 0x11. Number 2 has 0x20 and 0x21.
     fn new(number: u8, medium: Medium, speed: u32) -> Self {
         let [primary, lan] = [0, 1].map(|n| NetworkNumber(u32::from(number) * 0x10 + n));
         let node = |role, station: u8| {
@@ -184,6 +185,7 @@ impl Site {
     }
 }
 
+/// Delivers one stack's queued LAN frames to the other, and returns whether there were any.
 fn carry(now: Instant, from: (&mut Stack, LinkId), to: (&mut Stack, LinkId)) -> bool {
     let mut carried = false;
     from.0.transmit(from.1, |frame| {

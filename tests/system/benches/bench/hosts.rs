@@ -20,6 +20,7 @@ impl Hosts {
         Self::of([1, 2].map(|number| lan.node(number)), lan)
     }
 
+    /// Uses nodes that are already running: the client's, and then the server's.
     pub fn of(nodes: [Node; 2], lan: Lan) -> Self {
         Self {
             lan,

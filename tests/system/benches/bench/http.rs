@@ -38,6 +38,7 @@ pub fn run(runs: u64) -> Vec<Row> {
         .into()
 }
 
+/// Measures how much idle connections slow an active one, and the daemon's memory for each.
 pub fn beside_idle(runs: u64) -> Vec<Row> {
     let (_, hard_limit) = getrlimit(Resource::RLIMIT_NOFILE).unwrap();
     setrlimit(Resource::RLIMIT_NOFILE, hard_limit, hard_limit).unwrap();
@@ -129,6 +130,7 @@ pub fn assert_no_errors(report: &str) {
     );
 }
 
+/// Runs wrk, and returns the requests per second.
 fn wrk(hosts: &Hosts, flags: &[&str]) -> f64 {
     let mut wrk = hosts.client("wrk");
     let report = wrk.args(wrk_arguments(hosts)).args(flags).succeeds();

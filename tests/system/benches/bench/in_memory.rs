@@ -152,6 +152,7 @@ impl StackPair {
     }
 }
 
+/// The rate of one connection, in Mbit/s.
 fn bulk() -> f64 {
     let mut pair = StackPair::new();
     let (id, data) = (pair.connect(1)[0], vec![0; 1 << 16]);

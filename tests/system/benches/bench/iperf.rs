@@ -26,6 +26,8 @@ impl Report {
         report
     }
 
+    /// Runs two `iperf3` commands against each other. `host` is the server's name or address, and
+    /// `flags` are for the client.
     pub fn of([mut client, mut server]: [Command; 2], host: &str, flags: &[&str]) -> Self {
         let _server = server
             .args(["--server", "--one-off", "--forceflush"])

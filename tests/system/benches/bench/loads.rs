@@ -42,6 +42,7 @@ pub fn run(runs: u64) -> Vec<Row> {
         "%",
         &|hosts| {
             let report = sixteen(hosts);
+            // A percentage of the fair share, which is a 16th of the total.
             1600.0 * report.slowest() / report.rate()
         },
     ));

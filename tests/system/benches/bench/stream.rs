@@ -14,7 +14,8 @@ use crate::smoltcp_peer;
 
 pub const NAME: &str = "iperf3, one stream";
 
-/// The TCP payload in one of our full frames.
+/// The TCP payload in one of our full frames: 1,500 bytes less the headers of IPX (30) and of TCP
+/// with timestamps (32).
 const SEGMENT: usize = 1438;
 
 /// The path at which pasta and slirp4netns find the namespace that they serve.
@@ -45,8 +46,8 @@ pub fn run(runs: u64) -> Vec<Row> {
     )
 }
 
-/// The rate of full frames from one TAP device to another, with no stack. Each counts as one
-/// segment of ours, so this is the limit that the devices set.
+/// The rate of full frames from one TAP device to another, with no stack. Each frame counts as
+/// [`SEGMENT`] bytes, so the result is the highest TCP rate in Mbit/s that the devices allow.
 fn bare_frames() -> f64 {
     /// Less than a device's queue length, so that no frame is dropped.
     const MAX_IN_FLIGHT: u64 = 500;
@@ -80,6 +81,7 @@ fn bare_frames() -> f64 {
                 false => assert!(start.elapsed() < DURATION * 10, "frames were lost"),
             }
         }
+        // A short frame tells the reader to stop.
         from.send(&frame[..60]).unwrap();
     });
     received.into_inner() as f64 * SEGMENT as f64 * 8e-6 / start.elapsed().as_secs_f64()

@@ -72,7 +72,8 @@ fn count(hosts: Hosts) -> Counts {
     for (end, program) in [wrk.id(), worker].into_iter().enumerate() {
         let mut pids = vec![program];
         if let Some(node) = hosts.nodes().get(end) {
-            // A keeper's calls count towards its program.
+            // A keeper is the process that `ipx run` starts to restore a program's sockets after a
+            // restart of the daemon. Its calls count towards its program.
             pids.extend(node.host.keepers());
             tracers.push(Tracer::attach(&hosts, DAEMONS[end], &[node.daemon.id()]));
         }

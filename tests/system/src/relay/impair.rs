@@ -39,7 +39,7 @@ impl Impairment {
 /// Statistics for one direction of a link.
 #[derive(Debug, Clone, Copy, Default)]
 pub struct LinkStats {
-    /// The number of packets sent.
+    /// The number of packets sent, including those that were then lost.
     pub packets: u64,
     /// The length of the longest packet. A relay measures it in IPv4 form.
     pub longest: usize,

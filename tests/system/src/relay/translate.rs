@@ -36,6 +36,7 @@ impl Translator {
     pub fn frame_for(&mut self, packet: &mut [u8]) -> Vec<u8> {
         let header_len = usize::from(packet[0] & 0x0f) * 4;
         let segment = &mut packet[header_len..];
+        // Byte 13 of a TCP header holds the flags.
         if segment[13] & SYN != 0 {
             // Linux puts the MSS option first.
             assert_eq!(

@@ -8,12 +8,17 @@ use crate::Run;
 /// A kind of fault. Each round injects every kind once.
 #[derive(Clone, Copy)]
 pub enum Fault {
+    /// Kills every client program that is running.
     KillClients,
+    /// Kills one of beta's two nginx servers, and starts another.
     KillServer,
     /// Detaches a cable from its bridge. Frames are lost, but no node sees a link go down.
     PullCable,
+    /// Takes a TAP device of a host or of the router down, and brings it up again.
     DownDevice,
+    /// Deletes a TAP device of a host or of the router.
     DeleteDevice,
+    /// Stops gamma's daemon with this signal, and starts another.
     Restart(Signal),
 }
 
@@ -32,7 +37,7 @@ impl Fault {
         round
     }
 
-    /// Injects the fault, and then repairs it. `pause(n)` waits for `n` ticks.
+    /// Injects the fault, and then repairs it. `pause(n)` waits for `n` ticks of half a second.
     pub fn inject(
         self,
         network: &Network,

@@ -1,5 +1,6 @@
 //! Detects leaks, by sampling the memory, descriptors and tables of the daemons and of the servers'
-//! keepers.
+//! keepers. A keeper is the process that `ipx run` starts to restore a program's sockets after a
+//! restart of the daemon.
 
 use std::collections::BTreeMap;
 use std::fs;
@@ -98,6 +99,7 @@ impl<'a> Gauges<'a> {
         for process in &mut self.processes {
             match (read(self.network, &process.source), &process.source) {
                 (Some(reading), _) => process.samples.push(reading),
+                // Gamma's daemon may be in the middle of a restart.
                 (None, Source::Daemon(GAMMA)) => {}
                 (None, _) => panic!("{} has ended, or does not answer", process.name),
             }
@@ -180,7 +182,8 @@ fn long_lived_program(keeper: Pid) -> Option<String> {
 }
 
 /// Waits until the number of descriptors stops changing, and returns it. A keeper receives its
-/// copies shortly after its server is ready, and a daemon closes descriptors with a short delay.
+/// copies of the server's sockets shortly after its server is ready, and a daemon closes
+/// descriptors with a short delay.
 fn steady_descriptors(network: &Network, source: &Source) -> u64 {
     let (mut counts, len) = (Vec::new(), 10);
     eventually("the descriptors are steady", || {

@@ -27,9 +27,11 @@ const CURL_UNANSWERED: [i32; 2] = [6, 7];
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Load {
     Http,
+    /// HTTP from the nginx that the soak kills and restarts.
     HttpOfVictim,
     Nfs,
     Udp,
+    /// A TCP connection that carries one small request and its echo.
     Short,
 }
 
@@ -116,6 +118,7 @@ impl Attempt<'_> {
         outcome.unwrap_or_else(|failure| failure)
     }
 
+    /// Like the other transfers, returns `Err` only to end early. Both variants hold the outcome.
     fn http(&self, port: u16, file: &File) -> Result<Outcome, Outcome> {
         let url = format!("http://{}.ipx:{port}/{}", NAMES[self.to], file.name);
         let curl = self.run(self.command(&["curl", "-sSf", &url]))?;

@@ -51,6 +51,7 @@ pub struct Servers {
 pub struct Network {
     pub files: Vec<File>,
     pub fault_counters: FaultCounters,
+    /// The nginx at [`VICTIM_PORT`] on beta.
     victim: Mutex<Option<Process>>,
     /// The servers on beta and on gamma.
     servers: [Servers; 2],

@@ -50,6 +50,7 @@ fn assert_prints(process: &Process, expected: &[u8]) {
 #[test]
 fn linux_pings_the_node() {
     on_each_link(|_, linux| {
+        // The default size, the smallest that needs fragments, and the largest.
         for size in [56, 1473, 65_507] {
             let ping = format!("ping -c 1 -W 60 -s {size} {OURS}");
             let report = linux.shell(&ping).succeeds();
@@ -67,6 +68,7 @@ fn linux_pings_the_node() {
 
 /// Listeners for IPX, for IPv4 and for both share a port. The first two each get their own family's
 /// peer. After they close, the third gets both peers.
+/// `transport` holds the flags for `ipx cat`, which select TCP or UDP.
 fn three_listeners_share_a_port(transport: &str, send_over_ip: impl Fn(&Namespace, &[u8])) {
     let (lan, node, linux) = on_a_bridge();
     let neighbour = lan.node(3);
@@ -124,7 +126,8 @@ fn a_stream_goes_to_linux_and_back() {
 #[test]
 fn a_fragmented_datagram_goes_each_way() {
     on_each_link(|node, linux| {
-        // The node sends first, so on the bridge its fragments must wait for ARP.
+        // The node sends first, so on the bridge its fragments must wait for ARP. The largest
+        // datagram has 65,497 bytes over IPX, and 65,507 over IPv4.
         let (socket, data) = (udp_socket(linux, 9000), test_data(65_507));
         let mut cat = node.ipx(&["cat", "-u", "--wait=120", LINUX, "9000"]);
         let cat = cat.start_with_input(&data[..65_497]);

@@ -34,6 +34,7 @@ fn vsftpd_serves_passive_ftp() {
     let fixture = Fixture::new();
     let _vsftpd = fixture.serve(21, VSFTPD);
     let ftp_log = download_by_ftp(&fixture, &PASSIVE);
+    // The replies to EPSV and to PASV.
     for answer in ["< 229 ", "< 227 "] {
         assert_eq!(ftp_log.matches(answer).count(), 2, "{ftp_log}");
     }

@@ -282,6 +282,7 @@ fn the_hosts_kernel_reaches_ipx_and_only_published_ports_are_reached() {
     let (root, contents) = web_root(&lan);
     let _server = web_server(&beta, &root);
 
+    // 198.19.255.255 is the gateway's name server.
     let look_up = |name: &str| {
         lan.host
             .shell(&format!("busybox nslookup {name} 198.19.255.255"))

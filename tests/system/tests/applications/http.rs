@@ -36,6 +36,8 @@ fn curl_fetches_30_mb_and_the_bridge_carries_only_ipx() {
         .succeeds();
     assert!(fetched == data);
 
+    // A segment carries at most 1,450 bytes. Each frame takes 80 bytes in the capture: 64 of its
+    // own, and a record header of 16.
     let min_frames = data.len() / 1450;
     eventually("tcpdump has written them", || {
         fs::metadata(&capture).unwrap().len() as usize > min_frames * 80
@@ -177,6 +179,7 @@ fn a_closed_port_is_refused_by_its_first_syn() {
     let lan = Lan::default();
     let (alpha, beta) = (lan.node(1), lan.node(2));
     let url = format!("http://{}:81/", beta.name());
+    // curl exits with 7 if it cannot connect, and wget with 4.
     let said = alpha.run(&["curl", "-4v", &url]).start().fails(7);
     assert!(said.contains("Connection refused"), "{said}");
     let said = alpha.run(&["wget", "-O-", &url]).start().fails(4);

@@ -5,7 +5,7 @@ use std::process::Command;
 
 use ipxtests::{Lan, Node, Process, Run, eventually, test_data};
 
-/// The stand-in of node 1, as node 2 sees it.
+/// The stand-in of node 1: the IPv4 address that represents it to programs on node 2.
 pub const CLIENT_STAND_IN: &str = "198.19.219.96";
 
 /// Two nodes on a LAN: node 1 runs clients, and node 2 runs servers.
@@ -154,7 +154,8 @@ fn dig_asks_dnsmasq_over_udp_and_tcp() {
     let dnsmasq =
         "exec dnsmasq -k -C /dev/null -R -h -x /run/dnsmasq.pid --address=/example.org/192.0.2.7";
     let _on_wildcard = fixture.serve(53, dnsmasq);
-    // Over TCP, dnsmasq serves only the addresses that netlink lists or that its flags name.
+    // A second dnsmasq binds only the node's own stand-in. `debian_defaults.rs` tests TCP on the
+    // wildcard address.
     let own_address = "$(getent ahostsv4 $SERVER | head -1 | cut -d' ' -f1)";
     let _on_address = fixture.serve(
         54,

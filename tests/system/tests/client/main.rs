@@ -46,6 +46,7 @@ impl EventLoop {
     }
 }
 
+/// Returns `None` for `WouldBlock`, and panics on any other error.
 fn unless_blocked<T>(result: io::Result<T>) -> Option<T> {
     match result {
         Err(error) if error.kind() == ErrorKind::WouldBlock => None,

@@ -51,6 +51,7 @@ fn a_listener_outlives_its_stdin_and_with_k_its_connections() {
 fn the_largest_datagram_crosses_the_smallest_mtu_and_is_answered() {
     let lan = Lan::default();
     let (alpha, beta) = (lan.node_with(1, "mtu=576", &[]), lan.node(2));
+    // With its UDP header, this datagram needs 123 fragments of up to 536 bytes.
     let data = test_data(65_497);
     let listener = beta
         .ipx(&["cat", "-luv", "7"])

@@ -28,6 +28,7 @@ fn sockets_are_listed_with_statistics_and_an_unprivileged_user_sees_only_their_o
 
     let rows: Vec<Value> =
         serde_json::from_str(&alpha.ipx(&["sockets", "--json"]).succeeds()).unwrap();
+    // Two listeners, one connection and 300 UDP sockets.
     assert_eq!(rows.len(), 303);
     let connection = ["state", "remote_host", "remote_port"].map(|field| rows[1][field].clone());
     assert_eq!(

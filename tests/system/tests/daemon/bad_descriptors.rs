@@ -37,7 +37,9 @@ fn ask(
     answer.map(drop).map_err(|failure| failure.errno)
 }
 
-/// Asks for a socket with a new pair, and returns the program's end and the answer.
+/// Asks the daemon to open a socket on a new Unix socket pair, and returns the program's end of the
+/// pair and the answer. `proof` is a bound kernel socket, which shows that the kernel let the
+/// program bind that port.
 fn open(
     connection: &ControlConnection,
     key: SocketKey,
@@ -102,6 +104,8 @@ fn an_oversized_weak_reference_blocks_only_its_sender() {
     let node = shared_node(&lan);
     let [first, second] = [2001, 2002].map(|user| connect_as(&node, user));
     let (reader, writer) = std::io::pipe().unwrap();
+    // A weak reference is an epoll instance that identifies one kernel socket without keeping it
+    // open. One that holds two files is oversized.
     let attach = |member, files: &[BorrowedFd]| {
         let weak = epoll_with(files);
         let attachments = Attachments::of(FdKind::WeakReference, weak.as_fd());

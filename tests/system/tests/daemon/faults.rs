@@ -60,7 +60,8 @@ fn wait_for_log(node: &Node, text: &str) {
     });
 }
 
-/// Starts an IPv4-only server that sends each client the client's own stand-in.
+/// Starts an IPv4-only server that sends each client its stand-in, which is the IPv4 address that
+/// represents the client's node.
 fn address_server(node: &Node) -> Process {
     let script = include_str!("programs/address_server.py");
     node.run(&["python3", "-c", script])

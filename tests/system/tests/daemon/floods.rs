@@ -46,6 +46,7 @@ impl Fixture {
     }
 
     /// Sends `count` frames as fast as the daemon takes them, and checks that it still serves.
+    /// `counter` names a counter that each frame increments, and `frame(n)` builds the nth frame.
     fn flood(&self, count: usize, counter: &str, mut frame: impl FnMut(u32) -> Vec<u8>) {
         let (tap, log) = (self.lan.add_tap(), self.server.daemon.stderr());
         let control = ControlConnection::open(&self.server.control).unwrap();

@@ -33,8 +33,8 @@ fn before_ipx(lan: &Lan, node: &Node, setpriv: &Command, words: &[&str]) -> Comm
     command
 }
 
-/// Starts the program, waits until the node has its last port (5000), and returns all the node's
-/// ports.
+/// Starts the program, waits until the node has the last port that the program tries (5000), and
+/// returns all the node's ports.
 fn ports_taken(node: &Node, command: &mut Command) -> (Process, Vec<u64>) {
     let program = command.start_with(Stdio::piped()).wait_for("tried all");
     let mut ports = Vec::new();

@@ -29,6 +29,8 @@ fn fetch(client: &Node, url: &str) -> String {
         .succeeds()
 }
 
+/// The process id of the namespace's only keeper. `ipx run` starts a keeper beside each program, to
+/// restore the program's sockets after a restart of the daemon.
 fn only_keeper(host: &Namespace) -> String {
     eventually("there is one keeper", || host.keepers().len() == 1);
     host.keepers()[0].to_string()
@@ -38,6 +40,7 @@ fn only_keeper(host: &Namespace) -> String {
 /// process would use more than one clock tick in half a second.
 fn assert_idle(host: &Namespace) {
     assert!(!host.processes().is_empty(), "no process to measure");
+    // Fields 13 and 14, counted from 0, are the user time and the system time.
     let ticks = || -> u64 {
         host.processes()
             .iter()
@@ -319,6 +322,7 @@ fn a_namespace_sees_resets_when_the_daemon_is_killed_and_gets_its_gateway_back()
         (curl.wait_for("the first half"), stream)
     });
     stop(alpha, Signal::SIGKILL);
+    // curl exits with 56 if it fails to receive.
     for (curl, _stream) in downloads {
         assert!(curl.fails(56).contains("reset"));
     }

@@ -12,6 +12,7 @@ use ipxtests::{Lan, Node, Run, TIMEOUT, eventually, ipx_as, python_as};
 use nix::sys::signal::Signal;
 use socket2::SockRef;
 
+/// Starts node 1 with `--group nogroup`, so that members of that group may use it.
 pub fn shared_node(lan: &Lan) -> Node {
     lan.node_with(1, "", &["--group", "nogroup"])
 }

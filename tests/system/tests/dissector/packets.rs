@@ -1,5 +1,5 @@
 //! Dissects packets that our stack did not produce: the test vectors computed from RFC 1791, and
-//! edits of them.
+//! edits of them. In the expected rows, a checksum status of 0 is bad, 1 is good and 3 is absent.
 
 use std::process::Command;
 

@@ -67,6 +67,7 @@ fn nfs_is_readable_over_tcp_and_over_fragmented_udp() {
         let mut handle = |program, procedure, arguments: &[u8]| {
             opaque(&Reader(&client.call(program, procedure, arguments)).opaque())
         };
+        // RFC 1813: procedure 1 is MNT, 3 is LOOKUP and 6 is READ.
         let root = handle(MOUNT, 1, &opaque(b"/export"));
         let file = handle(NFS, 3, &[root, opaque(b"file")].concat());
         let all = [0, 0, 8192u32].map(u32::to_be_bytes).concat();

@@ -10,6 +10,7 @@ use ipxtests::{Lan, Node, Run, built};
 use crate::fixture::{ROOT, check_exports, run_as_build_user};
 
 /// A configuration file of version 0.1.0 with every setting, and the state that its daemon wrote.
+/// The trailing `/.` makes `cp -r` copy the directory's contents, and not the directory itself.
 const VERSION_0_1_0: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/data/0.1.0/.");
 
 #[test]
@@ -17,7 +18,8 @@ fn the_library_exports_its_list_and_nothing_else() {
     check_exports(&built("libipxsock.so"));
 }
 
-/// This covers dependencies only. Clippy checks our own code against the declared version.
+/// Compares the `rust-version` that each package declares. The metadata includes the workspace's
+/// own crates, so the newest must equal ours. Clippy checks our code against that version.
 #[test]
 fn no_locked_dependency_needs_a_newer_rust_than_we_declare() {
     let script =
@@ -39,6 +41,7 @@ fn no_locked_dependency_needs_a_newer_rust_than_we_declare() {
     assert_eq!(newest, minor(env!("CARGO_PKG_RUST_VERSION")), "{name}");
 }
 
+/// Copies `files` into the test's directory, and starts a node with the `ipxtap.toml` among them.
 fn node_from(lan: &Lan, files: &str) -> Node {
     let script = "cp -r \"$0\" \"$1\"; ip link add eth0 up type veth";
     let mut prepare = lan.host.shell(script);

@@ -79,6 +79,8 @@ fn a_silent_client_times_out() {
 fn silent_clients_cannot_lock_others_out() {
     Layer::Ipv4.run(|site| {
         let _server = site.start_listener("--echo --timeout 1000");
+        // The listener lets 256 clients wait to send a connect request. One more displaces the
+        // oldest.
         let mut silent: Vec<_> = (0..257).map(|_| site.raw_client()).collect();
         silent[0].expects_close();
         silent[1].connects(CLASS_0, 0);

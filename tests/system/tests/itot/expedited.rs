@@ -1,4 +1,5 @@
-//! Tests of expedited data on a second TCP connection.
+//! Tests of expedited data on a second TCP connection (RFC 2126). The client opens it in the
+//! forward procedure, and the server in the reverse procedure.
 
 use std::io::ErrorKind;
 use std::thread;
@@ -51,7 +52,8 @@ fn fill_buffers(sender: &Connection, receiver: &Connection, tsdu: &[u8]) -> usiz
 fn assert_overtakes(sender: &Connection, receiver: &Connection) {
     let tsdu = test_data(1 << 20);
     let blocked = fill_buffers(sender, receiver, &tsdu);
-    // Send twice: with acknowledgements, the second send shows that the EA gets through too.
+    // Send twice: with acknowledgements, the second send shows that the acknowledgement (an EA
+    // TPDU) gets through too.
     for data in [b"first", b"again"] {
         sender.send_expedited(data).unwrap();
         assert_eq!(receiver.receive_expedited().unwrap().unwrap(), data);

@@ -134,6 +134,7 @@ impl Site {
         String::from_utf8(command.start_with_input(lines.as_bytes()).succeeds()).unwrap()
     }
 
+    /// Opens a plain TCP connection from one host to `port` on another.
     pub fn raw(&self, from: Host, to: Host, port: u16) -> RawPeer {
         match (self.address(from, from, 0), self.address(from, to, port)) {
             (Address::Ip(local), Address::Ip(remote)) => {
@@ -175,6 +176,7 @@ impl Site {
     }
 }
 
+/// One end of a TCP connection, on which a test sends and checks TPDUs that it writes in hex.
 pub struct RawPeer(pub Socket);
 
 impl RawPeer {
@@ -183,10 +185,12 @@ impl RawPeer {
         Self(socket.as_fd().try_clone_to_owned().unwrap().into())
     }
 
+    /// Writes these bytes as they are, without a TPKT header.
     pub fn writes_hex(&mut self, stream: &str) {
         self.0.write_all(&bytes(stream)).unwrap();
     }
 
+    /// Sends one TPDU in a TPKT.
     pub fn sends(&mut self, tpdu: &str) {
         self.0.write_all(&tpkt(&bytes(tpdu))).unwrap();
     }
@@ -207,7 +211,8 @@ impl RawPeer {
         assert_eq!(hex::encode(self.next_tpdu()), tpdu.replace(' ', ""));
     }
 
-    /// Reads a CR or CC with this type code, and returns its sender's reference.
+    /// Reads a connect request (CR) or confirm (CC) with this type code, and returns its sender's
+    /// reference.
     #[track_caller]
     pub fn expects_connect(&mut self, code: u8) -> u16 {
         let tpdu = self.next_tpdu();

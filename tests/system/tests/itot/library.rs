@@ -24,6 +24,7 @@ fn failure(error: &std::io::Error) -> Failure {
 #[test]
 fn threads_send_and_receive_at_once_and_tsdus_keep_their_bounds() {
     let data = test_data(3 << 20);
+    // The middle lengths are around the most data that one TPDU holds.
     let lengths = [0, 1, 65_526, 65_527, 65_528, 65_529, data.len(), 7].repeat(3);
     on_every_layer(|site| {
         let listener = site.listen();

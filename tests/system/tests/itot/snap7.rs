@@ -40,7 +40,7 @@ fn snap7_connects_to_our_listener() {
             let mut client = snap7(site, Host::Client, "exchange");
             let answers = client.args([&long, "0b"]).succeeds();
             assert_eq!(answers, format!("0a\n{long}\n"));
-            // snap7 disconnects with a DR, although class 0 has none.
+            // snap7 disconnects with a disconnect request (DR), although class 0 has none.
             let received = server.wait_for("class 0, TPDU size 1024").succeeds();
             assert_eq!(received, format!("{long}\n0b\n").as_bytes());
         });

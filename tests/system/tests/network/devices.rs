@@ -137,6 +137,7 @@ fn ether_follows_its_interfaces_mtu_and_address() {
         .shell("ip link set eth0 mtu 1400 address 02:00:00:00:00:e1")
         .succeeds();
     wait_for_log(&alpha, "eth0 is promiscuous");
+    // The LLC and SNAP headers take 8 of the interface's 1,400 bytes.
     eventually("the MTU has fallen", || {
         alpha.status()["links"][0]["mtu"] == 1392
     });

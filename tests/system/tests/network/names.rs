@@ -36,6 +36,7 @@ fn a_look_up_of_an_unknown_name_fails() {
         error.contains("no IPX node is known as \"nobody\""),
         "{error}"
     );
+    // curl exits with 6 if it cannot resolve the host.
     curls.into_iter().for_each(|curl| _ = curl.fails(6));
 }
 

@@ -18,6 +18,8 @@ fn two_lans() -> (Lan, Node, Node) {
     (lan, alpha, beta)
 }
 
+/// Starts router `n` between the two bridges. It is named `gwN`, has the internal network `aN`, and
+/// captures to `N.pcap`.
 fn router(lan: &Lan, n: u8) -> Node {
     let link = |bridge, network| {
         format!("--link tap:r{n}{bridge},bridge={bridge},network={network},node=02000000000{n}")

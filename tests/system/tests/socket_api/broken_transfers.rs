@@ -196,7 +196,8 @@ fn a_server_keeps_its_ip_clients_when_the_daemon_dies_and_a_client_finds_the_nex
 fn a_server_with_no_keeper_gets_the_next_daemons_clients() {
     let lan = Lan::default();
     let (alpha, beta) = (lan.node(1), lan.node(2));
-    // The test removes these variables to cut the server off from its keeper.
+    // The test removes these variables to cut the server off from its keeper, the process that
+    // would restore its sockets after a restart. First check that they exist.
     alpha
         .run(&["printenv", "IPX_KEEPER", "IPX_SESSION"])
         .succeeds();

@@ -194,6 +194,7 @@ fn programs_in_two_namespaces_get_different_ports() {
     let listed = node.ipx(&["sockets", "--json"]).succeeds();
     let rows: Vec<serde_json::Value> = serde_json::from_str(&listed).unwrap();
     let ports = BTreeSet::from_iter(rows.iter().map(|row| row["local_port"].as_u64().unwrap()));
+    // Each program has 450 listeners.
     assert_eq!(ports.len(), 900);
 }
 

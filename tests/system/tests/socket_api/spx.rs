@@ -136,6 +136,7 @@ fn a_killed_daemon_gives_an_error_and_the_listener_outlasts_it() {
 
     let beta = lan.node(2);
     spx(&alpha, &[&beta.address, "100"]).succeeds();
+    // Each of the 100 messages of 64 KiB takes 123 packets.
     eventually("all has arrived", || {
         beta.counter("spxInPackets") > 100 * 123
     });

@@ -92,7 +92,8 @@ impl Hosts {
     }
 }
 
-/// The silent address has a neighbour entry, so that ARP does not report it as unreachable.
+/// Adds a Linux host with an IPv4 and an IPv6 address. It has a neighbour entry for `SILENT4`, so
+/// that ARP does not report that address as unreachable.
 fn linux_host(lan: &Lan, number: u8) -> Namespace {
     let host = lan.linux_host(number, &format!("192.0.2.{number}/24"));
     let script = format!(

@@ -17,7 +17,7 @@ const CASES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/socket_semantics
 /// Programs in `data` that talk to themselves, and fail at the first wrong result.
 const C_PROGRAMS: [&str; 2] = ["raw_syscalls", "signal_safety"];
 
-/// They spend their time waiting, so more of them run at once than there are cores.
+/// The cases spend their time waiting, so more of them run at once than there are cores.
 const TEST_THREADS: usize = 4;
 
 fn main() {

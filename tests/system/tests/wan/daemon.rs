@@ -37,6 +37,7 @@ fn a_calling_router_retries_until_its_peer_starts_and_status_shows_the_link() {
     });
     let east = router(&lan, 2, LISTEN, "");
     let delay = await_up(&west)["delay_ms"].as_u64().unwrap();
+    // IPXWAN reports six times the measured round trip, in whole ticks of 55 ms.
     assert!(delay >= 330 && delay.is_multiple_of(330) && await_up(&east)["delay_ms"] == delay);
     let text = west.ipx(&["status"]).succeeds();
     let words = text.split_whitespace().collect::<Vec<_>>().join(" ");

@@ -10,8 +10,8 @@ use crate::sites::{
 
 const SIZE: usize = 1_000_000;
 
-/// `start_adapter` starts the program that connects the calling router to the relay, if one is
-/// needed.
+/// `caller` and `called` are the `--link` values of the two routers. `start_adapter` starts the
+/// program that connects the calling router to the relay, if one is needed.
 fn fetch_across(
     lan: &Lan,
     caller: &str,

@@ -12,6 +12,7 @@ use crate::sites::{LISTENER_PORT, RELAY_PORT, await_name, await_up, router};
 pub struct Recording {
     pub lan: Lan,
     pub chunks: Vec<Chunk>,
+    /// The link's delay in milliseconds, as IPXWAN reported it.
     pub delay: u64,
 }
 
@@ -59,8 +60,10 @@ impl Recording {
     }
 
     /// tshark decodes a circuit's data only if the call had the NLPID `CC`. So this writes a
-    /// capture of just the data of each packet, behind `prefix`.
+    /// capture of just the user data of each X.25 data packet, behind `prefix`. `options` are for
+    /// `text2pcap`.
     pub fn user_data(&self, prefix: &[u8], options: &str) -> PathBuf {
+        // After XOT's 4-byte header, the third octet of a data packet has its lowest bit clear.
         let data = self
             .xot_packets()
             .into_iter()
@@ -79,6 +82,8 @@ impl Recording {
         self.units(|stream| Some(2 + stream.iter().skip(1).position(|&octet| octet == 0x7e)?))
     }
 
+    /// Writes `packets` to a capture file, and returns its path. `options` tell `text2pcap` which
+    /// encapsulation to use.
     pub fn capture(&self, packets: &[Chunk], options: &str) -> PathBuf {
         let line = |(is_caller, bytes): &Chunk| {
             let octets: String = bytes.iter().map(|octet| format!(" {octet:02x}")).collect();
@@ -112,7 +117,7 @@ impl Recording {
     }
 }
 
-/// A frame without its flags, its escapes and its check.
+/// An HDLC frame without its flags, its escapes and its frame check sequence.
 pub fn unescape(frame: &[u8]) -> Vec<u8> {
     let (mut octets, mut plain) = (frame[1..frame.len() - 1].iter(), Vec::new());
     while let Some(&octet) = octets.next() {

@@ -10,12 +10,13 @@ pub const RELAY_PORT: u16 = 1997;
 /// The port that a called router listens on.
 pub const LISTENER_PORT: u16 = 1998;
 
-/// Starts router `number` with these flags.
+/// Starts node `number` with these flags, which are split at spaces.
 pub fn daemon(lan: &Lan, number: u8, flags: &str) -> Node {
     lan.start(number, lan.daemon(number).args(flags.split_whitespace()))
 }
 
-/// Router 1 is WEST, with the internal network 10. Router 2 is EAST, with 20, and so the master.
+/// Router 1 is WEST, with the internal network 10. Router 2 is EAST, with 20, and the higher number
+/// makes it IPXWAN's master.
 pub fn router(lan: &Lan, number: u8, link: &str, flags: &str) -> Node {
     let name = ["west", "east"][usize::from(number) - 1];
     let identity = format!("--name {name} --internal-network {number}0");
@@ -47,7 +48,7 @@ impl Site {
     }
 }
 
-/// The first row of the node's first link.
+/// The first entry under `links` in the node's status.
 pub fn link_status(node: &Node) -> Value {
     node.status()["links"][0].clone()
 }
@@ -62,7 +63,7 @@ pub fn has_route(node: &Node, network: &str) -> bool {
     (node.ipx(&["routes", "--json"]).succeeds()).contains(&format!("\"{network:0>8}\""))
 }
 
-/// Waits until the node has a route to the host of that name.
+/// Waits until the node has a route to `network`, and has learned `name` from SAP.
 pub fn await_name(node: &Node, name: &str, network: &str) {
     eventually("the route and the name arrive", || {
         let services = node.ipx(&["services", "--json"]).succeeds();

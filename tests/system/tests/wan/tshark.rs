@@ -31,7 +31,8 @@ impl Recording {
         );
         let fields = "ipx.src ipxrip.route_vector ipxrip.hops ipxrip.ticks ipxsap.server.name";
         let lines = self.decode(pcap, &format!("{options} -Yipxrip||ipxsap"), fields);
-        // The internal network costs a tick, and the link its delay.
+        // The route costs one tick for the internal network, plus the link's delay in ticks of 55
+        // ms.
         let route = format!("00000200.000000200000 0x00000020 1 {}", 1 + delay / 55);
         assert_has_lines(&lines, &[&route, "00000200.000000200000 east"]);
     }
@@ -108,7 +109,8 @@ fn tshark_reads_a_multiplexed_circuit_of_modulo_128() {
         &recording.decode(&pcap, NO_X29, CALL_FIELDS),
         &["2 0x0b 222 10 10 100 100"],
     );
-    // Frame Relay has the same identifier before each packet.
+    // Frame Relay puts the same protocol identifier before each packet. So add its address (DLCI
+    // 100) and control field, and decode the result as Frame Relay (link type 107).
     recording.check_ipx(&recording.user_data(&[0x18, 0x41, 3], "-l 107"), "");
 }
 
