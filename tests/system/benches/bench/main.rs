@@ -40,7 +40,7 @@ const BENCHMARKS: &[(&str, Benchmark)] = &[
 ///
 /// With IPXTESTS_PROGRAMS=DIRECTORY in the environment, it measures the `ipxtap` and `ipx` of
 /// another build. `idle`, `impaired` and `itot` are clients of the daemon themselves, so they need
-/// a build with the same control protocol. `in_memory` measures the stack that it was compiled with.
+/// a build with the same control protocol. `alone` measures the stack that it was compiled with.
 #[derive(Parser)]
 #[command(bin_name = "tests/bench")]
 struct Arguments {
