@@ -1,5 +1,5 @@
-//! Fuzzes every decoder of the control protocol. A message that decodes must encode and decode
-//! again to the same value.
+//! Fuzzes the decoding of requests, answers, socket metadata and headers. A message that decodes
+//! must encode and decode again to the same value.
 #![no_main]
 
 use ipxcontrol::{Answer, Header, Request, SocketKey, SocketMetadata, decode, encode};
@@ -14,9 +14,9 @@ fuzz_target!(|bytes: &[u8]| {
     if let Ok(answer) = decode::<Answer>(bytes) {
         assert_eq!(decode(&encode(&answer)), Ok(answer));
     }
-    if let Ok(label) = decode::<SocketMetadata>(bytes) {
-        let address = label.address().expect("it must fit a socket's name");
-        assert_eq!(SocketMetadata::in_address(address.into()), Some(label));
+    if let Ok(metadata) = decode::<SocketMetadata>(bytes) {
+        let address = metadata.address().expect("it must fit an abstract address");
+        assert_eq!(SocketMetadata::in_address(address.into()), Some(metadata));
     }
     if let Some((header, data)) = Header::parse(KEY, bytes) {
         let again = [&header.to_bytes(KEY), data].concat();

@@ -111,7 +111,7 @@ impl SpxStream {
             return Ok(if has_more { Next::Again } else { Next::Wait });
         }
         // The connection has ended. Make writes fail, but let the program read what has arrived.
-        if !pair.read_closed {
+        if !pair.is_done_writing {
             pair.socket.shutdown(Shutdown::Read)?;
         }
         Ok(match self.copy_to_program(cx, pair)? {
@@ -187,7 +187,7 @@ impl SpxStream {
                 &mut cx.scratch,
                 MsgFlags::MSG_DONTWAIT,
             ) {
-                Ok(0) if pair.read_closed => {
+                Ok(0) if pair.is_done_writing => {
                     cx.stack.spx().disconnect(self.id);
                     self.sent_all = true;
                 }

@@ -38,7 +38,8 @@ fn tcp_pseudo_header(header: &ipx::Header) -> Option<PseudoHeader> {
     })
 }
 
-/// Corrupts the frame in a way that a 16-bit checksum always detects.
+/// Corrupts the frame in a way that a 16-bit checksum always detects. A frame that is not TCP may
+/// be left unchanged.
 pub fn corrupt(frame: &mut [u8], rng: &mut Rng) {
     let Some((header, data)) = split(frame) else {
         return;

@@ -54,7 +54,7 @@ pub(crate) struct DaemonEnd {
     /// would wake the daemon.
     has_write_interest: bool,
     /// The program will write no more.
-    pub read_closed: bool,
+    pub is_done_writing: bool,
     /// The program will neither write nor read. It has closed its last descriptor, or both
     /// directions are shut down.
     pub hung_up: bool,
@@ -77,7 +77,7 @@ impl DaemonEnd {
             readable: false,
             writable: true,
             has_write_interest: false,
-            read_closed: false,
+            is_done_writing: false,
             hung_up: false,
             left_unread: false,
             has_urgent_data: false,
@@ -148,7 +148,7 @@ impl DaemonEnd {
     pub fn record_event(&mut self, event: &Event) {
         self.readable |= event.is_readable();
         self.writable |= event.is_writable();
-        self.read_closed |= event.is_read_closed();
+        self.is_done_writing |= event.is_read_closed();
         self.hung_up |= event.is_write_closed();
         self.left_unread |= event.is_error();
         if event.is_priority() {
@@ -169,7 +169,7 @@ impl DaemonEnd {
             .ok()
             .and(polled[0].revents());
         if let Some(flags) = flags.filter(|flags| flags.contains(PollFlags::POLLHUP)) {
-            (self.readable, self.read_closed, self.hung_up) = (true, true, true);
+            (self.readable, self.is_done_writing, self.hung_up) = (true, true, true);
             self.left_unread |= flags.contains(PollFlags::POLLERR);
             if flags.contains(PollFlags::POLLPRI) {
                 self.keep_urgent_data_in_line();

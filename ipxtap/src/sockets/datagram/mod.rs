@@ -178,7 +178,7 @@ impl Datagram {
             Err(Errno::CONNRESET) => {}
             // A read of 0 bytes is an empty message or a close. Only the close event, which may
             // come later, tells which.
-            Ok(_) if !pair.read_closed => {}
+            Ok(_) if !pair.is_done_writing => {}
             Ok(_) | Err(_) => pair.readable = false,
         }
         cx.scratch = scratch;

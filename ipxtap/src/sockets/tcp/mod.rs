@@ -25,8 +25,8 @@ const SHORT_WRITE: usize = 4096;
 enum Phase {
     Connecting,
     Established,
-    /// The program has closed the socket, and the stack has been polled once since then to send its
-    /// last data.
+    /// The program has closed the socket, or shut down both directions. The stack gets one poll to
+    /// send its last data.
     Orphaned,
     /// The connection was reset, and the pair will be closed at this time.
     Closing(Instant),
@@ -44,7 +44,7 @@ pub(crate) struct TcpStream {
     /// end-of-file.
     pub sentinel: Sentinel,
     phase: Phase,
-    /// The program's last writes were at least as long as [`SHORT_WRITE`].
+    /// At least [`SHORT_WRITE`] bytes were waiting at the last direct read.
     is_bulk: bool,
     /// Everything that the program wrote is in the stack, with a FIN behind it.
     sent_all: bool,
@@ -108,9 +108,9 @@ impl TcpStream {
         if let Err(error) = status {
             return self.serve_failed(cx, pair, error);
         }
-        // The client fills the pair with filler bytes while it connects. Reading them makes the
-        // program's end writable, which completes its `connect`. The program may not have written
-        // the filler yet.
+        // The program's library fills the pair with filler bytes while it connects. Reading them
+        // makes the program's end writable, which completes its `connect`. A program with only one
+        // free descriptor writes the filler after its request, so it may not be there yet.
         if !self.sentinel.trim(&pair.socket, &mut cx.scratch) && !pair.hung_up {
             return Ok(Next::Wait);
         }
@@ -171,7 +171,7 @@ impl TcpStream {
             return Err(to_io(error));
         }
         // Until the program has read that data, its writes must fail and not block.
-        if !pair.read_closed {
+        if !pair.is_done_writing {
             pair.socket.shutdown(Shutdown::Read)?;
             let waiting = self.sentinel.data_len(&pair.socket);
             self.sentinel.skip(&pair.socket, &mut cx.scratch, waiting);
@@ -220,7 +220,7 @@ impl TcpStream {
         if has_taken_all {
             self.sentinel.end_burst(&pair.socket, &mut cx.scratch);
         }
-        if has_taken_all && pair.read_closed && may_finish {
+        if has_taken_all && pair.is_done_writing && may_finish {
             cx.stack.tcp().shutdown(self.id);
             self.sent_all = true;
         }

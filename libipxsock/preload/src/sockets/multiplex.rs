@@ -40,11 +40,12 @@ pub fn prefers_node(slot: &Slot) -> bool {
     slot.has(LocalFlags::NODE_FIRST)
 }
 
-/// Records which side had input. With `is_peek`, nothing was consumed. That does not count towards
+/// Records which side had input. If nothing was consumed, as in a peek, that does not count towards
 /// flipping the order, so the following receive gets the same datagram.
-pub fn note_source(slot: &Slot, was_node: bool, is_peek: bool) {
+pub fn note_source(slot: &Slot, was_node: bool, consumed_nothing: bool) {
     slot.set_flags(LocalFlags::NODE_FIRST, was_node);
-    slot.receives_in_a_row.fetch_add((!is_peek).into(), Relaxed);
+    slot.receives_in_a_row
+        .fetch_add((!consumed_nothing).into(), Relaxed);
 }
 
 /// Calls `attempt` on each side until one has input. Blocks between rounds, unless the socket or
@@ -86,8 +87,9 @@ fn wait_and_take<T>(
             watch(kernel_fd, libc::POLLIN | libc::POLLRDHUP),
             watch(companion_fd, libc::POLLIN),
         ])?;
-        // Another thread closed the socket, so try the duplicate once. If it has no input, a signal
-        // ended the wait, and the kernel's restarted call would fail with `EBADF`.
+        // If another thread closed the socket, it left us a duplicate. Only input or a signal ends
+        // the wait, so a duplicate without input means a signal. The kernel's restarted call would
+        // then fail with `EBADF`.
         if let Some(duplicate) = waiter.as_ref().and_then(Waiter::duplicate) {
             return try_both(duplicate, call_flags, Side::Kernel, attempt).map_err(|error| {
                 match error {

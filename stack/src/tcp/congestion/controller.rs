@@ -12,7 +12,8 @@ pub trait Controller {
     /// Returns the slow-start threshold after a loss.
     fn reduce(&mut self, cwnd: usize, flight_size: usize) -> usize;
 
-    /// Called when a timeout, an idle period or the short-RTT clamp has lowered the window.
+    /// Called when a timeout, an idle period or the [cap for very short round
+    /// trips](super::short_rtt_clamp) has lowered the window.
     fn restart(&mut self) {}
 }
 

@@ -23,7 +23,8 @@ const PONG: &str = "4500 001c ..";
 const SYN: u8 = 0x02;
 const ACK: u8 = 0x10;
 
-/// Gives the node the address 192.0.2.1, and a peer 192.0.2.2 with the X.121 address 333.
+/// Gives the node the address 192.0.2.1, and a peer 192.0.2.2 with the X.121 address 333, which is
+/// reached through the XOT host `far`.
 fn with_ip(xot: &mut XotConfig) {
     xot.ipv4 = Some("192.0.2.1/24".parse().unwrap());
     xot.peers = vec![Peer {
@@ -111,7 +112,7 @@ fn every_encapsulation_of_ip_is_accepted() {
 }
 
 #[test]
-fn a_node_that_is_no_router_clears_ipx_with_249() {
+fn a_node_that_is_no_router_clears_an_ipx_call_as_unknown_protocol() {
     let mut fixture = new_fixture(|_| {});
     let stream = fixture.connect();
     fixture.receives(stream, &MOD_8.call("", "", &[], SNAP_IPX));
@@ -119,7 +120,7 @@ fn a_node_that_is_no_router_clears_ipx_with_249() {
 }
 
 #[test]
-fn the_null_encapsulation_carries_both_and_discards_the_rest() {
+fn the_null_encapsulation_carries_ip_and_ipx_and_discards_the_rest() {
     let mut fixture = Fixture::listener(with_ip);
     let mut circuit = Circuit::call(&mut fixture, "333", "00");
     circuit.port_sends(
@@ -201,6 +202,7 @@ fn the_mtu_leaves_room_for_the_identifier_within_1600() {
         (Encapsulation::Snap, false, 1600),
         (Encapsulation::Null, false, 1599),
         (Encapsulation::NullSnap, false, 1594),
+        // A listener reserves room, because any caller may ask for the null encapsulation.
         (Encapsulation::Cc, true, 1599),
         (Encapsulation::Snap, true, 1594),
     ] {
@@ -291,7 +293,7 @@ fn an_unlisted_caller_is_answered_unless_it_claims_anothers_address() {
 }
 
 #[test]
-fn a_listed_peer_without_an_address_is_answered_where_it_sends_from() {
+fn a_listed_peer_without_an_ip_address_is_answered_where_it_sends_from() {
     let mut fixture =
         new_fixture(|it| (it.peers[0].hosts, it.peers[0].gateway) = (Vec::new(), None));
     let mut peer = Circuit::call(&mut fixture, "333", "cc");
@@ -322,6 +324,7 @@ fn a_caller_cannot_take_an_address_that_the_remote_is_using() {
     stranger.port_receives(&mut fixture, &ping(3));
     stranger.port_sends(&mut fixture, &[]);
     remote.port_receives(&mut fixture, &ping(3));
+    // The reply to the stranger's ping goes to the remote too.
     remote.port_sends(&mut fixture, &[PONG; 2]);
 }
 

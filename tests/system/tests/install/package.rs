@@ -63,7 +63,7 @@ fn man_shows_each_page_with_its_examples_on_lines_of_their_own() {
         ("ipx", "ipx demo"),
         ("ipx-run", "ipx run -- python3 -m http.server"),
         ("ipx-run", "ipx run [OPTIONS] <COMMAND>..."),
-        ("ipx-run", "The exit status and signals are the program's."),
+        ("ipx-run", "ipx replaces itself with the program"),
         ("ipx-itot-listen", "--echo"),
         ("ipxtap", "ipxtap --link ether:eth0 --name alpha"),
         ("ipxtap.toml", "[[link]]"),
