@@ -19,8 +19,8 @@ use crate::error::daemon_stopped;
 
 /// A TCP connection.
 ///
-/// A read returns end-of-file only after every byte that the peer sent. A reset, a timeout and the
-/// death of the daemon each cause an error instead.
+/// Unless reading has been shut down, a read returns end-of-file only after every byte that the
+/// peer sent. A reset, a timeout and the death of the daemon each cause an error instead.
 #[derive(Debug)]
 pub struct TcpStream {
     socket: Socket,

@@ -111,7 +111,7 @@ pub fn ipx_address_of(address: Ipv6Addr) -> Option<IpxAddress> {
 
 /// Whether traffic to `address` goes through a node with these IPv4 `ranges`, and not through the
 /// kernel.
-pub fn is_node_address(address: IpAddr, ranges: &[Ipv4Net]) -> bool {
+pub fn is_routed_through_node(address: IpAddr, ranges: &[Ipv4Net]) -> bool {
     match address.to_canonical() {
         IpAddr::V4(address) => ranges.iter().any(|range| range.contains(&address)),
         IpAddr::V6(address) => ipx_address_of(address).is_some(),

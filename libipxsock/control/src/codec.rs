@@ -67,7 +67,7 @@ mod tests {
     use crate::{Address, Local, Open, Request, SocketKey, SocketOption, Spec};
 
     #[test]
-    fn another_version_is_told_from_garbage() {
+    fn another_version_and_garbage_give_different_errors() {
         let mut bytes = encode(&Request::Status);
         assert_eq!(decode(&bytes), Ok(Request::Status));
         bytes.push(0);

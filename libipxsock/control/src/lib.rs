@@ -46,7 +46,7 @@ mod status;
 
 pub use address::{
     Address, DEFAULT_POOL, IPV6_PREFIX_LEN, Local, Ranges, ipv6_stand_in, ipx_address_of,
-    is_node_address,
+    is_routed_through_node,
 };
 pub use attachments::{Attachments, FdKind};
 pub use codec::{DecodeError, MAX_MESSAGE, VERSION, decode, encode, refusal_of_version_1};

@@ -29,7 +29,8 @@ Examples:
 A TCP connection ends when both sides have finished sending, or, if stdin is a terminal, when the
 peer has. With -u, each read of stdin is one datagram, and a listener answers the latest sender.
 When stdin or stdout is a file, a terminal on stderr shows the progress of a TCP transfer.
-Exit status 0 means that the peer's TCP acknowledged all data, not that its program stored it.";
+Unless stdin is a terminal, exit status 0 means that the peer's TCP acknowledged all data. It
+does not mean that the peer's program stored it.";
 
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
 enum Family {
@@ -57,7 +58,7 @@ pub struct Cat {
     #[arg(short, long)]
     udp: bool,
 
-    /// The network layer [default: that of HOST, or with -l any]
+    /// The network layer [default: HOST's family; any when listening]
     #[arg(long, ignore_case = true)]
     family: Option<Family>,
 
@@ -65,7 +66,7 @@ pub struct Cat {
     #[arg(short, long, value_name = "SECONDS", default_value = "1", requires = "udp", conflicts_with = "listen", value_parser = crate::args::seconds::any)]
     wait: Duration,
 
-    /// Prints the listening port and each peer's address to stderr
+    /// Prints the listening port and each TCP peer's address to stderr
     #[arg(short, long)]
     verbose: bool,
 

@@ -56,7 +56,9 @@ fn connect_to(
             af_ipx::unbound(socket)?.connect(socket, name.af_ipx()?)
         }
         (State::TcpPair | State::MessagePair, _) => connect_pair(socket, name),
-        (_, Some(remote)) if daemon::is_node_address(remote.ip()) => to_the_node(socket, remote),
+        (_, Some(remote)) if daemon::is_routed_through_node(remote.ip()) => {
+            to_the_node(socket, remote)
+        }
         (State::UdpWithCompanion, _) => {
             kernel_connect().map(|()| _ = udp::after_kernel_connect(socket))
         }

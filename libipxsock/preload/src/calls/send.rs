@@ -70,7 +70,7 @@ fn send_to_ip(
     flags: c_int,
 ) -> Result<isize> {
     policy::check(remote.ip())?;
-    if !daemon::is_node_address(remote.ip()) {
+    if !daemon::is_routed_through_node(remote.ip()) {
         return Err(CallError::PassThrough);
     }
     let protocol = match state {
@@ -308,7 +308,7 @@ fn is_for_the_kernel(socket: Socket, message: &Outgoing) -> bool {
         | (State::UdpWithCompanion | State::KernelUdp, None) => false,
         (_, None) => true,
         (_, Some(remote)) => {
-            !daemon::is_node_address(remote.ip())
+            !daemon::is_routed_through_node(remote.ip())
                 && !policy::forbids(remote.ip())
                 && policy::get().trace.is_none()
         }

@@ -27,7 +27,7 @@ unsafe extern "C" fn getaddrinfo(
         )
     };
     let ours = keeping_errno(|| match text?.parse() {
-        Ok(address) if daemon::is_node_address(address) => Ok((address, None)),
+        Ok(address) if daemon::is_routed_through_node(address) => Ok((address, None)),
         _ if hints.ai_flags & libc::AI_NUMERICHOST != 0 => Err(CallError::PassThrough),
         _ => lookup::by_name(text?, hints.ai_family)
             .map(|found| (found.address, Some((found.name, found.ipv6)))),

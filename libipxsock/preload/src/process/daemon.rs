@@ -175,8 +175,8 @@ pub fn is_stand_in(address: IpAddr) -> bool {
 }
 
 /// Whether traffic to `address` goes through the node and not through the kernel.
-pub fn is_node_address(address: IpAddr) -> bool {
-    ipxcontrol::is_node_address(address, &settings().ranges)
+pub fn is_routed_through_node(address: IpAddr) -> bool {
+    ipxcontrol::is_routed_through_node(address, &settings().ranges)
 }
 
 /// Runs `exchange` on the control connection. Reconnects first if the connection was closed or its

@@ -81,7 +81,7 @@ pub fn bind_to_loopback(fd: BorrowedFd) -> Result<()> {
 pub fn route(address: IpAddr) -> &'static str {
     match (
         daemon::is_stand_in(address),
-        daemon::is_node_address(address),
+        daemon::is_routed_through_node(address),
     ) {
         (true, _) => "IPX",
         (false, true) => "the node's IPv4",

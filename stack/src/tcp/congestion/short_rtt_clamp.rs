@@ -3,7 +3,8 @@
 //! CUBIC and NewReno grow the window until a packet is lost. Between two nodes on one host or one
 //! switch, the path is full long before that. The excess waits in the receiver's device queue until
 //! it overflows, and makes the buffers too large for the CPU's cache. So all bulk senders
-//! (connections with much data to send) on such paths share one fixed window.
+//! (connections with much data to send) on such paths divide one fixed window among them, down to a
+//! minimum for each.
 //!
 //! No RFC describes this. [`Config::short_rtt_clamp`](crate::tcp::Config) turns it off.
 

@@ -126,8 +126,8 @@ fn a_stream_goes_to_linux_and_back() {
 #[test]
 fn a_fragmented_datagram_goes_each_way() {
     on_each_link(|node, linux| {
-        // The node sends first, so on the bridge its fragments must wait for ARP. The largest
-        // datagram has 65,497 bytes over IPX, and 65,507 over IPv4.
+        // The node sends first, so on the bridge its fragments must wait for ARP. The node sends at
+        // most 65,497 bytes, but receives up to 65,507 over IPv4.
         let (socket, data) = (udp_socket(linux, 9000), test_data(65_507));
         let mut cat = node.ipx(&["cat", "-u", "--wait=120", LINUX, "9000"]);
         let cat = cat.start_with_input(&data[..65_497]);
@@ -158,7 +158,7 @@ fn a_closed_port_is_refused_in_both_directions() {
 }
 
 #[test]
-fn an_absent_host_is_told_from_a_network_that_no_link_reaches() {
+fn an_absent_host_and_an_unreachable_network_give_different_errors() {
     let (_lan, node, _linux) = on_a_bridge();
     for (host, error) in [
         ([10, 91, 0, 9], ErrorKind::HostUnreachable),

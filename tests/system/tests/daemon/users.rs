@@ -91,6 +91,8 @@ fn a_member_past_a_limit_gets_an_error_and_others_do_not() {
     }
 }
 
+/// A malformed request carries a socket with `SO_LINGER` and unsent data. Closing that socket must
+/// not block the daemon.
 #[test]
 fn a_stray_descriptor_that_lingers_does_not_hold_up_the_daemon() {
     let lan = Lan::default();

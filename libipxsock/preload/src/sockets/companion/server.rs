@@ -16,7 +16,7 @@ use crate::sys::result::{CallError, Result};
 
 /// Whether the node's peers could reach a socket with this address.
 pub fn is_reachable_from_node(kernel: &KernelSocket) -> bool {
-    kernel.is_wildcard() || daemon::is_node_address(kernel.address.ip())
+    kernel.is_wildcard() || daemon::is_routed_through_node(kernel.address.ip())
 }
 
 pub fn datagram_spec(fd: BorrowedFd, kernel: &KernelSocket, peer: Option<SocketAddr>) -> Spec {
@@ -42,7 +42,7 @@ pub fn bind(
     let identify = Request::Identify {
         address: address.ip(),
     };
-    let is_nodes_own_address = daemon::is_node_address(address.ip())
+    let is_nodes_own_address = daemon::is_routed_through_node(address.ip())
         && matches!(
             daemon::request(&identify),
             Ok(Reply::Host { is_local: true, .. })
@@ -176,13 +176,15 @@ fn continue_without_node(socket: Socket, kernel: &KernelSocket, error: CallError
     match error {
         // Of the listeners that share a port, only the first gets the node's clients.
         CallError::Errno(libc::EADDRINUSE) if kernel::shares_port(socket.fd, kernel.protocol) => {}
-        // The same holds for sockets that each serve one device. `--only-ipx` is exempt, because it
-        // binds every socket to loopback.
+        // The same holds for sockets that share a port because each is bound to its own interface
+        // (`SO_BINDTODEVICE`). `--only-ipx` is exempt, because it binds every socket to loopback.
         CallError::Errno(libc::EADDRINUSE)
             if !policy::get().only_ipx
                 && kernel::is_on(socket.fd, libc::SOL_SOCKET, libc::SO_BINDTOIFINDEX) => {}
-        // The address is the host's own, on a subnet that the node is also on.
-        CallError::Errno(libc::EADDRNOTAVAIL) if daemon::is_node_address(kernel.address.ip()) => {}
+        // The address belongs to a Linux interface and not to the node, but lies in one of the
+        // node's `ipv4=` subnets.
+        CallError::Errno(libc::EADDRNOTAVAIL)
+            if daemon::is_routed_through_node(kernel.address.ip()) => {}
         CallError::Errno(libc::ENETDOWN | libc::EMFILE | libc::ENFILE | libc::EPROTO)
         | daemon::UNANSWERED
             if !daemon::is_stand_in(kernel.address.ip()) =>
