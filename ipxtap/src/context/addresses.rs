@@ -1,6 +1,6 @@
 //! Translates between the stack's addresses and the addresses that a program sees.
 //!
-//! A program that knows only IP sees each IPX host as a *stand-in* IP address. An IPv6 stand-in
+//! A program that knows only IP sees each IPX node as a *stand-in* IP address. An IPv6 stand-in
 //! contains the IPX address. An IPv4 address is too short for that, so it is leased from a pool.
 
 use std::collections::BTreeMap;
@@ -16,7 +16,7 @@ use crate::state::StandIns;
 /// The format in which a program expects the addresses of one socket.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum AddressFormat {
-    /// The stack's own [`Endpoint`], as the Rust client uses it.
+    /// The stack's own [`Endpoint`], as Rust programs use it through the `ipxsock` crate.
     Native,
     /// IPX addresses without stand-ins, for a C program that opened an `AF_IPX` or `AF_UNSPEC`
     /// socket.
@@ -47,8 +47,8 @@ impl AddressFormat {
         match local {
             Local::Native(_) => Self::Native,
             Local::AfIpx(_) | Local::Raw(_) | Local::Spx(_) => Self::AfIpx,
-            // A dual-stack wildcard socket. Name lookup gives the client an IPv4 stand-in, and
-            // protocols such as FTP need both ends to see the same address family.
+            // A dual-stack wildcard socket. Name lookup gives the connecting peer an IPv4 stand-in,
+            // and protocols such as FTP need both ends to see the same address family.
             Local::Ip {
                 address: SocketAddr::V6(address),
                 v6_only: false,
@@ -88,8 +88,8 @@ impl Addresses {
         all.take(Ranges::new().capacity()).collect()
     }
 
-    /// Translates a program's `address` to a host. Returns `None` for an ordinary IP address, which
-    /// is neither a stand-in nor in one of the stack's subnets.
+    /// Translates a program's `address` to the stack's IPX or IPv4 address. Returns `None` for an
+    /// ordinary IP address, which is neither a stand-in nor in one of the stack's subnets.
     pub fn host(&mut self, address: IpAddr) -> Result<Option<Host>, Failure> {
         match address.to_canonical() {
             IpAddr::V6(address) => Ok(ipx_address_of(address).map(Host::Ipx)),
@@ -178,8 +178,8 @@ impl Addresses {
     }
 
     /// Like [`Addresses::program_address`], but returns [`Address::Native`] instead of making a new
-    /// lease. A lease writes to disk and may evict another, so receiving a packet must not cause
-    /// one.
+    /// lease. A lease writes to disk and may evict another, so delivering a datagram to a program
+    /// must not cause one.
     pub fn program_address_if_leased(
         &mut self,
         format: AddressFormat,

@@ -303,8 +303,9 @@ impl Control {
         let requester = self.requester(index, received.user);
         let decoded = received.decode(&cx.scratch);
         match &decoded {
-            // Skipping `disable_linger` saves a system call for each connection, and a privileged
-            // user could stop the daemon anyway.
+            // Skipping `disable_linger` saves a system call for each socket opened. That call
+            // keeps a user from blocking the daemon, but a privileged one could stop the daemon
+            // anyway.
             Ok((Request::Open(_), _)) if requester.is_privileged => {}
             Ok((_, attachments)) => attachments.iter().for_each(disable_linger),
             Err(_) => {}

@@ -50,8 +50,8 @@ impl Names {
         listed.or(own).or_else(|| name.parse().ok()).map(Host::Ipx)
     }
 
-    /// Answers now if the name is known or is a malformed address. Otherwise answers when SAP has
-    /// had time to find it.
+    /// Answers now if the name is known or is a malformed address, or if too many look-ups are
+    /// waiting. Otherwise answers when SAP finds it or the wait times out.
     pub fn look_up(&mut self, now: Instant, stack: &Stack, name: &str, reply_to: OwnedFd) {
         let name: String = name.chars().take(MAX_NAME_LEN).collect();
         let answer = self.answer(stack, &name);

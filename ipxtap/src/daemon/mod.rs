@@ -257,8 +257,8 @@ impl Daemon {
             Err(error) if error.kind() == ErrorKind::Interrupted => return Ok(false),
             result => result.context("cannot wait for events")?,
         }
-        // This loop only sets flags. If it opened or closed anything, a later event in the batch
-        // could refer to an index that has been reused.
+        // Apart from closing `control` on a stop, this loop only records events. If it opened or
+        // closed anything else, a later event in the batch could refer to a reused index.
         let (mut got_sighup, mut got_sigcont) = (false, false);
         for event in &self.events {
             match (event.token().into(), &mut self.control) {

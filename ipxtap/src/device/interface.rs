@@ -111,7 +111,7 @@ impl<'a> Interface<'a> {
         Ok(())
     }
 
-    /// Stops the host from sending IPv6 router solicitations on a network that has no IP.
+    /// Stops the kernel from sending IPv6 router solicitations on a network that has no IP.
     pub fn disable_ipv6(&self) {
         // This fails on a kernel without IPv6, which sends no solicitations anyway.
         let _ = fs::write(

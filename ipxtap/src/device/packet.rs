@@ -65,7 +65,7 @@ impl PacketSocket {
 }
 
 /// A BPF filter that accepts untagged IPX frames, and IPv4 and ARP if wanted. It spares the daemon
-/// the host's own IP traffic and that of other VLANs.
+/// the machine's own IP traffic and that of other VLANs.
 fn filter(wants_ipv4: bool) -> [SockFilter; 9] {
     use libc::{BPF_ABS, BPF_B, BPF_H, BPF_JEQ, BPF_JGT, BPF_JMP, BPF_LD, BPF_RET};
     /// From `linux/filter.h`: `SKF_AD_OFF + SKF_AD_VLAN_TAG_PRESENT`.

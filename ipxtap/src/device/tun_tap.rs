@@ -24,7 +24,7 @@ pub(crate) struct TunTap {
 }
 
 impl TunTap {
-    /// Opens an existing device, or creates one that lasts as long as the daemon. Only a new device
+    /// Opens an existing device, or creates one that lasts as long as it is open. Only a new device
     /// is brought up. Either is added to `bridge`, if one is given.
     pub fn open(name: &str, mode: Mode, bridge: Option<&str>) -> anyhow::Result<Self> {
         let interface = Interface::new(name)?;

@@ -59,8 +59,9 @@ impl NameServer<'_> {
     }
 
     /// Finds the record for `question`, or `None` if the name has no record of that type.
-    /// `advertised` looks a name up in the SAP table. Names outside `.ipx` get `REFUSED` instead of
-    /// `NXDOMAIN`, so that the resolver tries its next server.
+    /// `advertised` looks a name up in the SAP table. Names that are neither in `.ipx` nor a
+    /// stand-in's reverse name get `REFUSED` instead of `NXDOMAIN`, so that the resolver tries its
+    /// next server.
     fn look_up(
         &mut self,
         question: &Query,

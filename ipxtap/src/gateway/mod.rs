@@ -1,8 +1,8 @@
 //! The I/O of gateways, which let a kernel's own TCP and UDP reach IPX nodes.
 //!
 //! A kernel routes packets for [stand-in addresses](crate::context::addresses) to a TUN device, and
-//! [`ipxstack::gateway`] translates them to IPX and back. `--gateway` creates one such device on
-//! the host, and each `ipx run --netns` creates one in its network namespace.
+//! [`ipxstack::gateway`] translates them to IPX and back. `--gateway` creates one such device in
+//! the daemon's network namespace, and each `ipx run --netns` creates one in its own.
 //!
 //! [`Gateways`] owns the devices. Start reading at [`Gateways::serve`].
 
@@ -52,7 +52,7 @@ struct Gateway {
 
 /// Who owns a gateway, which decides when it closes.
 enum Owner {
-    /// The host's `--gateway`, which lasts as long as the daemon.
+    /// The daemon's `--gateway`, which lasts as long as the daemon.
     Daemon,
     /// A program under `ipx run --netns` that is still running.
     Program(Liveness),
@@ -80,7 +80,7 @@ impl Gateways {
     }
 
     /// Opens `--gateway`, which belongs to root. IPX peers can reach only its `published` ports.
-    /// The gateway may use ports under 1024, because the host's kernel already denies those to
+    /// The gateway may use ports under 1024, because the kernel already denies those to
     /// unprivileged users.
     pub fn open_for_host(
         &mut self,
@@ -101,7 +101,8 @@ impl Gateways {
     }
 
     /// Opens a gateway on the TUN device that `ipx run --netns` sent. IPX peers can reach its
-    /// `published` ports or, if there are none, every port that the node does not use itself.
+    /// `published` ports or, if there are none, every port that no socket or other gateway holds.
+    /// Ports under 1024 need a privileged `requester`.
     pub fn open_for_program(
         &mut self,
         cx: &mut Context,

@@ -1,9 +1,9 @@
 //! Reserves the last few descriptors, so that the daemon still works when programs have used up the
 //! rest.
 //!
-//! Each control request carries a descriptor for its answer. Rewriting a state file and reopening a
-//! device also need one each. The kernel always allocates the lowest free number, so the number of
-//! a new descriptor shows how many remain.
+//! A control request that wants an answer carries a descriptor for it. Rewriting a state file and
+//! reopening a device also need one each. The kernel always allocates the lowest free number, so
+//! the number of a new descriptor shows how many remain.
 
 use std::os::fd::AsRawFd;
 use std::time::Duration;

@@ -36,8 +36,8 @@ pub fn reload_and_resume_signals() -> nix::Result<SignalFd> {
     SignalFd::with_flags(&signals, SfdFlags::SFD_CLOEXEC | SfdFlags::SFD_NONBLOCK)
 }
 
-/// Raises the descriptor limit as far as permitted. Every socket of every program uses a descriptor
-/// in this process, so the usual limit of 1,024 is too low.
+/// Raises the descriptor limit as far as permitted. Every socket that a program has on the node
+/// uses a descriptor in this process, so the usual limit of 1,024 is too low.
 pub fn raise_descriptor_limit() {
     let set = |limit| setrlimit(Resource::RLIMIT_NOFILE, limit, limit);
     let raised = getrlimit(Resource::RLIMIT_NOFILE)

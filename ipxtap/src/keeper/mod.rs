@@ -1,10 +1,11 @@
 //! The keeper: a process that `ipx run` starts beside each program, so that the program's servers
 //! survive a restart of the daemon.
 //!
-//! The keeper stores duplicates of the daemon's descriptors, so the program's ends never hang up.
-//! It sleeps while the daemon runs. When the daemon is gone, the keeper answers the program's
-//! requests itself (`standby`), and hands everything to the next daemon. It exits when the program
-//! has closed everything that it stores.
+//! The keeper stores duplicates of the daemon's descriptors, except those of TCP and SPX
+//! connections, so the program's ends do not hang up. While the daemon runs, that is all it does.
+//! When the daemon is gone, the keeper answers the program's requests itself (`standby`), and hands
+//! everything to the next daemon. The keeper exits when the program has closed everything that is
+//! stored.
 //!
 //! [`Keeper::run`] is the main loop.
 
@@ -39,8 +40,9 @@ const MAX_ITEMS: usize = 4096;
 const MIN_RETRY_INTERVAL: Duration = Duration::from_millis(10);
 const MAX_RETRY_INTERVAL: Duration = Duration::from_millis(500);
 
-/// How long a keeper with nothing stored waits before it exits. A server that is started in the
-/// background with no inherited descriptors connects only after its launcher has exited.
+/// How long a keeper with nothing stored waits before it exits, if it expects further control
+/// connections. A server that is started in the background with no inherited descriptors connects
+/// only after its launcher has exited.
 const EMPTY_TIMEOUT: Duration = Duration::from_secs(3);
 
 /// A keeper that is registered with a daemon.

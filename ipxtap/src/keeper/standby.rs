@@ -71,8 +71,8 @@ impl Keeper {
             }
         };
         let reply = match request {
-            // Only a companion has a liveness pipe. It is a pair beside a kernel socket, which can
-            // serve IP meanwhile.
+            // Only a companion has a liveness pipe. A companion is a pair beside a kernel socket,
+            // and that socket can serve IP meanwhile.
             Request::Open(open) if attachments.get(FdKind::LivenessPipe).is_some() => {
                 let reply = Reply::Socket(description(&open));
                 let kept = KeptItem {

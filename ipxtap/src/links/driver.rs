@@ -16,7 +16,7 @@ use super::report::Reporter;
 use crate::context::token::EventSource;
 
 /// The most frames that a driver reads in one iteration of the event loop, so that a busy device
-/// cannot starve the rest.
+/// cannot starve the rest. A WAN driver limits the bytes that it reads instead.
 pub(crate) const BATCH: usize = 64;
 
 /// How many distinct tokens each driver has for its descriptors.
@@ -67,7 +67,8 @@ pub(crate) trait Driver: Send {
     /// left input unread.
     fn deadline(&self) -> Option<Instant>;
 
-    /// Runs the driver's timers, and passes up to [`BATCH`] frames to [`Stack::receive`].
+    /// Runs the driver's timers, and passes a limited number of frames (see [`BATCH`]) to
+    /// [`Stack::receive`].
     fn receive(&mut self, io: &mut Io);
 
     /// Writes the frames from [`Stack::transmit`]. Returns whether any frame left a queue, since

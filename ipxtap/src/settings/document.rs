@@ -49,7 +49,7 @@ impl Document {
 
     /// Decodes `bytes` as UTF-8, or as UTF-16 if a byte-order mark says so, with any kind of line
     /// ending. Invalid bytes become U+FFFD, which is harmless in a comment and a parse error
-    /// elsewhere.
+    /// outside comments and strings.
     pub fn new(path: &Path, bytes: &[u8]) -> Self {
         let (text, _, _) = encoding_rs::UTF_8.decode(bytes);
         // A Unix tool that appends a newline to a UTF-16 file leaves half a character at its end.

@@ -1,5 +1,5 @@
-//! SPX connections: copies messages between the program's socket pair and the stack. Each message
-//! has a header on the pair.
+//! SPX connections: copies messages between the program's socket pair and the stack. On the pair, a
+//! header precedes each message, but a program may leave it out.
 //!
 //! The program cannot tell an orderly close from the daemon's death by a read of 0 bytes. So the
 //! daemon records a [`CloseReason`] on its end, and an end-of-file without one is an error.
@@ -30,10 +30,11 @@ pub(crate) struct SpxStream {
     pub local: Address,
     /// The peer's address, as the program sees it.
     pub remote: Address,
-    /// The IPX socket that the program bound the connection to. `None` for an accepted connection.
+    /// The IPX socket number that the program bound the connection to. `None` for an accepted
+    /// connection.
     pub bound_to: Option<Local>,
-    /// How many filler bytes are still unread. The client writes them into the pair to keep the
-    /// program's end unwritable until the peer answers.
+    /// How many filler bytes are still unread. The program's library writes them into the pair to
+    /// keep the program's end unwritable until the peer answers.
     filler: usize,
     /// All that the program wrote is in the stack, with the disconnect behind it.
     sent_all: bool,
@@ -62,7 +63,7 @@ impl SpxStream {
     pub fn outgoing(id: ConnectionId, info: &spx::Info, filler: usize) -> Self {
         Self {
             bound_to: Some(Local::Spx(info.local.1)),
-            // The client writes one more byte after the filler, as TCP's sentinel (see
+            // The library writes one more byte after the filler, as TCP's sentinel (see
             // `tcp::sentinel`). SPX needs no sentinel, so it is discarded too.
             filler: filler + 1,
             ..Self::accepted(id, info)

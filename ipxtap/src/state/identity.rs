@@ -27,7 +27,7 @@ impl StateDirectory {
             });
         }
         // The number is random. It must differ from the MAC address of the kernel's side of the TAP
-        // device, because a bridge delivers frames for that address to the host, and not to us. A
+        // device, because a bridge delivers frames for that address to the kernel, and not to us. A
         // first byte of 02 marks a locally administered address.
         let mut node = Node([0x02; 6]);
         getrandom::fill(&mut node.0[1..])?;

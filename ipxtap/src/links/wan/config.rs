@@ -24,7 +24,8 @@ impl WanConfig {
     /// The node's IPXWAN identity, or `None` if this link carries no IPX.
     pub fn router(&self, io: &mut Io, node: &NodeSettings) -> anyhow::Result<Option<Router>> {
         if let Protocol::Xot(xot) = &self.port.protocol {
-            // A link that has another use also works on a node that is not a router.
+            // A link that carries IP or switches calls works without IPX if the node is not a
+            // router.
             let has_ip_or_switching = xot.ipv4.is_some() || !xot.switched.is_empty();
             let is_ipx_optional = has_ip_or_switching && xot.permanent.is_none();
             if !xot.ipx || (is_ipx_optional && node.internal_network.is_none()) {

@@ -7,7 +7,8 @@ use ipxstack_wan::{Port, Status};
 use super::streams::Streams;
 use crate::links::link_status;
 
-/// One row for each IPX circuit. The first row also has the port's IP address and its counters.
+/// One row for each IPX circuit, or one for the port if it has none. The first row also has the
+/// port's IP address and its counters.
 pub(super) fn rows(stack: &Stack, port: &Port, streams: &Streams, mtu: usize) -> Vec<LinkStatus> {
     let entries = port.status();
     let mut rows: Vec<_> = entries

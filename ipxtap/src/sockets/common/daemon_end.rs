@@ -25,7 +25,7 @@ const INPUT: Interest = Interest::READABLE.add(Interest::PRIORITY);
 /// The bits of an event's token that hold the socket's index. They allow sixteen million sockets.
 const INDEX_BITS: u32 = 24;
 
-/// Whether `end` belongs to a pair that was created for `open`. Without this check, a client could
+/// Whether `end` belongs to a pair that was created for `open`. Without this check, a program could
 /// pass a connection to any local service, and have the daemon write to it with the daemon's
 /// credentials.
 pub(crate) fn matches_request(end: &Socket, open: &Open) -> bool {
@@ -94,7 +94,7 @@ impl DaemonEnd {
     }
 
     /// The token for this end's events: its index, and some bits of its key. A
-    /// [keeper](crate::keeper) or a client may hold a duplicate of this end, which keeps producing
+    /// [keeper](crate::keeper) or a program may hold a duplicate of this end, which keeps producing
     /// events after the index is reused. The key's bits expose those events as stale.
     pub fn tag(&self) -> usize {
         (self.index | (self.key.0 as usize) << INDEX_BITS) & usize::MAX >> KIND_BITS
@@ -109,8 +109,8 @@ impl DaemonEnd {
     /// Only the first call has an effect.
     pub fn set_close_reason(&self, local: Option<Address>, reason: CloseReason) {
         let metadata = SocketMetadata {
-            // The socket's own key is visible to every user, and one of them could bind the address
-            // first.
+            // Use a new key. The socket's own is visible to every user, so one of them could
+            // predict the address and bind it first.
             key: SocketKey::random(),
             kind: SocketKind::Closed { local, reason },
         };

@@ -323,7 +323,8 @@ impl Datagram {
     }
 }
 
-/// Makes the program's next read fail with `errno`. The error is lost if the pair is full.
+/// Queues `errno` behind any unread datagrams, so that the read that reaches it fails. The error is
+/// lost if the pair is full.
 pub(crate) fn report_error(pair: &DaemonEnd, errno: i32) {
     let _ = pair.send([&Header::with_error(errno).to_bytes(pair.key), &[]]);
 }

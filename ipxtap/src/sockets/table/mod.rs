@@ -246,7 +246,8 @@ impl Sockets {
         self.by_key.remove(&entry.pair.key);
         self.accounts.release(&entry.charge);
         // A connection's kernel reference stays, since duplicates of the kernel socket may still
-        // ask for the pair. No keeper holds its end, so closing that removes it from epoll.
+        // ask for the pair. No keeper holds a copy of a connection's `DaemonEnd`, so closing it
+        // removes it from epoll.
         if !matches!(
             entry.stack_socket,
             StackSocket::Tcp(_) | StackSocket::Spx(_)

@@ -51,8 +51,8 @@ impl Sockets {
                         .insert(requester.user, open.key, options);
                 }
             })?;
-        // If the kernel socket has duplicates, they hold the port. Holding it here too would keep
-        // it open for ever, since the daemon waits for its last descriptor to close.
+        // If the kernel socket has duplicates, they hold the port. Holding the socket here too
+        // would keep it open for ever, since the daemon waits for its last descriptor to close.
         let port_holder = (attachments.take(FdKind::KernelSocket))
             .filter(|_| matches!(stack_socket, StackSocket::Tcp(_)) && kernel_ref.is_none());
         if let Some(kernel_ref) = kernel_ref {
@@ -64,7 +64,7 @@ impl Sockets {
         Ok(self.entries[index].describe(cx))
     }
 
-    /// The steps of [`Sockets::open`] that can fail.
+    /// The steps of [`Sockets::open`] that can fail once the pair has been checked.
     fn prepare(
         &mut self,
         cx: &mut Context,

@@ -24,7 +24,8 @@ const MIN_BACKLOG: usize = 128;
 
 impl Sockets {
     /// Opens the socket that `spec` describes. For a connection, `filler` is the number of bytes
-    /// that the client wrote to keep its end unwritable until the handshake completes.
+    /// that the program's library wrote to keep the program's end unwritable until the handshake
+    /// completes.
     pub(super) fn open_stack_socket(
         &self,
         cx: &mut Context,

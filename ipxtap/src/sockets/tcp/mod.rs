@@ -25,8 +25,8 @@ const SHORT_WRITE: usize = 4096;
 enum Phase {
     Connecting,
     Established,
-    /// The program has closed the socket, or shut down both directions. The stack gets one poll to
-    /// send its last data.
+    /// The program has closed the socket, or shut down both directions. If that calls for a reset,
+    /// the stack first gets one poll to send the program's last data.
     Orphaned,
     /// The connection was reset, and the pair will be closed at this time.
     Closing(Instant),

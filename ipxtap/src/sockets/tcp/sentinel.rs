@@ -1,12 +1,12 @@
-//! Reads the program's data so that one byte, the *sentinel*, always stays unread.
+//! Reads the program's data so that one byte, the *sentinel*, stays unread.
 //!
 //! When a Unix socket is closed with unread data, its peer gets `ECONNRESET`. Otherwise the peer
 //! gets end-of-file. With a byte left unread, neither a TCP reset nor the daemon's death, even by
 //! SIGKILL, can look like the end of a transfer.
 //!
-//! The sentinel is the last byte that was passed to the stack: it is read with `MSG_PEEK`. There is
-//! none after a write that is long compared with the program's `SO_SNDBUF`: see
-//! [`Sentinel::set_send_buffer`].
+//! The first sentinel is a dummy byte. Each later one is the last byte that was passed to the
+//! stack: it is read with `MSG_PEEK`. There is none after a write that is long compared with the
+//! program's `SO_SNDBUF`: see [`Sentinel::set_send_buffer`].
 
 use std::io::{self, ErrorKind, IoSliceMut};
 
@@ -18,7 +18,8 @@ use socket2::Socket;
 const PEEK: RecvFlags = RecvFlags::DONTWAIT.union(RecvFlags::PEEK);
 
 /// Tracks the bytes at the front of the daemon's end that must be skipped: the sentinel, and before
-/// it any filler, which the client writes to keep its end unwritable while it connects.
+/// it any filler, which the program's library writes to keep the program's end unwritable while
+/// connecting.
 pub(crate) struct Sentinel {
     /// The number of bytes to skip.
     prefix_len: usize,

@@ -1,7 +1,9 @@
 //! Leases IPv4 stand-in addresses to IPX nodes, for programs that know only IP.
 //!
 //! Programs cache addresses and write them into allow-lists. So a lease is written to disk before
-//! any program learns of it, and it ends only when a full pool or quota forces an eviction.
+//! any program learns of it, and it ends only when a full pool or quota forces an eviction. The
+//! exception is a stand-in that the configuration file fixes: it replaces any lease of its address,
+//! and applies even if it cannot be saved.
 //!
 //! A lease is *outbound* if a local program asked for the node, and *inbound* if the node contacted
 //! us first. [`Role`] says which, and each kind has its own quota.
