@@ -67,7 +67,8 @@ fn main() -> ExitCode {
         return ExitCode::SUCCESS;
     };
     // A broken pipe on stdout only means that a reader such as `head` has finished, so it needs no
-    // message. Errors from sockets have a context, and are always printed.
+    // message. Errors from sockets have an `anyhow` context, which distinguishes them, and are
+    // printed.
     let has_no_context = error.chain().count() == 1;
     if !(has_no_context
         && error

@@ -35,7 +35,8 @@ pub struct Connection {
 }
 
 impl Connection {
-    /// Connects to `address` with up to 32 bytes of connect data, and waits for the confirm.
+    /// Connects to `address` with up to 32 bytes of connect data, and waits for the peer's connect
+    /// confirm.
     pub fn connect(address: &Address, options: Options, data: &[u8]) -> io::Result<Self> {
         let is_reverse = options.expedited == Expedited::Reverse
             && options.classes != Classes::Only(Class::Zero);
@@ -83,7 +84,7 @@ impl Connection {
         })
     }
 
-    /// The remote address of the first TCP connection.
+    /// The peer's address on the TCP connection that carried the connect request.
     pub fn peer_addr(&self) -> &Address {
         &self.peer
     }
@@ -111,8 +112,8 @@ impl Connection {
         self.submit(|driver| driver.send(tsdu).map(|()| Channel::Normal))
     }
 
-    /// Sends 1 to 16 bytes of expedited data. On a second TCP connection, they overtake normal data
-    /// that is blocked.
+    /// Sends 1 to 16 bytes of expedited data. If they travel on a second TCP connection, they
+    /// overtake normal data that is blocked.
     pub fn send_expedited(&self, data: &[u8]) -> io::Result<()> {
         self.submit(|driver| driver.machine.send_expedited(data))
     }
@@ -147,8 +148,8 @@ impl Connection {
     }
 
     /// The next expedited data. Normal data stays queued. Returns `None` once the connection has
-    /// ended, but an orderly release ends only after [`receive`](Self::receive) has returned all
-    /// normal data.
+    /// been released, but an orderly release completes only after [`receive`](Self::receive) has
+    /// returned all normal data.
     pub fn receive_expedited(&self) -> io::Result<Option<Vec<u8>>> {
         self.take(itot::Connection::next_expedited)
     }
@@ -179,17 +180,18 @@ impl Connection {
         Ok(())
     }
 
-    /// Makes a disruptive disconnect, which drops all queued data. In class 0 it resets TCP. In
-    /// class 2 it waits a few seconds at most for the peer to confirm.
+    /// Makes a disruptive disconnect, which drops all queued data. In class 0, or if a release is
+    /// already under way, it resets TCP. Otherwise it waits a few seconds at most for the peer to
+    /// confirm.
     pub fn abort(&self) -> io::Result<()> {
         self.shared.with(|driver| driver.machine.abort());
         let ended = self.shared.until(None, |driver| driver.machine.outcome());
         ended.map(drop)
     }
 
-    /// While this is set, the peer's orderly release is not confirmed, so this end can keep
-    /// sending. A peer that uses this crate delivers such data, but ISO 8073 allows others to drop
-    /// it.
+    /// While this is set, the peer's orderly release is not confirmed unless this end disconnects,
+    /// so this end can keep sending. A peer that uses this crate delivers such data, but ISO 8073
+    /// allows others to drop it.
     pub fn delay_release(&self, is_delayed: bool) {
         (self.shared).with(|driver| driver.machine.delay_release(is_delayed));
     }

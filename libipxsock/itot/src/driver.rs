@@ -1,4 +1,5 @@
-//! Connects the state machine to its sockets and to the clock. Nothing in this file blocks.
+//! Connects the state machine to its sockets and to the clock. Nothing in this file waits for the
+//! network.
 
 use std::io::{self, ErrorKind, IoSlice};
 use std::os::fd::AsFd;
@@ -28,8 +29,8 @@ pub(crate) struct Driver {
     pub peer: Address,
     /// The TCP sockets, indexed by [`Channel`].
     slots: [Slot; 2],
-    /// The socket on which a client accepts the reverse connection: the second TCP connection, if
-    /// it is the listener that opens it.
+    /// The socket on which a client accepts the reverse connection: a second TCP connection that
+    /// the server opens.
     reverse_listener: Option<Arc<ListeningSocket>>,
     /// The first error from a TCP socket.
     tcp_error: Option<io::Error>,
@@ -167,8 +168,8 @@ impl Driver {
         }
     }
 
-    /// Tells the state machine that the second TCP connection could not be set up. This is only a
-    /// warning if the transport connection can do without it.
+    /// Tells the state machine that the second TCP connection could not be set up. If the transport
+    /// connection can do without it, the error is only logged.
     fn fail_second(&mut self, error: io::Error) {
         self.slots[Channel::Expedited as usize] = Slot::default();
         self.machine.second_failed();

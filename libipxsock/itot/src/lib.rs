@@ -1,4 +1,4 @@
-//! ISO transport on TCP (RFC 2126 and RFC 1006), over the host's IP or over an ipxtap node's IPX.
+//! ISO transport on TCP (RFC 2126 and RFC 1006), over the kernel's IP or over an ipxtap node's IPX.
 //!
 //! ```no_run
 //! use ipxitot::{Address, Connection, Options, Tsdu};

@@ -162,7 +162,7 @@ fn bits(expedited: Expedited, acknowledged: bool, non_blocking: bool) -> Bits {
     bits
 }
 
-/// §6.6: the other options mean nothing without expedited data, or in class 0.
+/// §6.6: the options other than `EXPEDITED` mean nothing without it, or in class 0.
 fn applicable(class: Class, bits: Bits) -> Bits {
     match class {
         Class::Two if bits.contains(Bits::EXPEDITED) => bits,

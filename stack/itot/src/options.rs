@@ -72,7 +72,7 @@ pub struct Options {
     /// The most connections that a listener has at once. It refuses further clients.
     pub max_connections: u16,
     /// How long to wait for a connect request, for its answer, and for any other step of the peer
-    /// that `release_timeout` does not cover.
+    /// that `release_timeout` does not cover. Some steps are limited to five seconds or less.
     pub timeout: Duration,
     /// How long the peer may be silent after our non-disruptive disconnect. This is long because
     /// the peer confirms only when its user has read everything, and TCP may buffer megabytes.

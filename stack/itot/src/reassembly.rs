@@ -22,8 +22,8 @@ impl Reassembler {
         }
         self.has_received = true;
         if !segment.is_last && self.partial.is_empty() {
-            // In a bulk transfer each TSDU is as long as the previous one. Reserving that much
-            // avoids the copies that a growing buffer would make.
+            // In a bulk transfer each TSDU is usually as long as the previous one. Reserving that
+            // much avoids the copies that a growing buffer would make.
             (self.partial).reserve_exact(self.previous_len.min(MAX_PREALLOCATION));
         }
         self.partial.extend_from_slice(segment.data);

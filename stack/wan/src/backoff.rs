@@ -8,7 +8,7 @@ use ipxstack::Instant;
 const INITIAL_DELAY: Duration = Duration::from_secs(1);
 const MAX_DELAY: Duration = Duration::from_secs(20);
 
-/// Schedules the next attempt. The delay doubles with each failure.
+/// Schedules the next attempt. The delay doubles with each failure, up to `MAX_DELAY`.
 pub struct Backoff {
     at: Option<Instant>,
     delay: Duration,

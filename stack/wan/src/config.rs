@@ -80,7 +80,7 @@ pub enum StreamSource {
 /// The line discipline: the protocol inside a line's frames.
 #[derive(Debug, Clone)]
 pub enum Discipline {
-    /// PPP, with this interval between LCP echo requests, or without any.
+    /// PPP, with this interval between LCP echo requests. `None` means that none are sent.
     Ppp(Option<Duration>),
     /// Frame Relay, with one link for each of these DLCIs (circuit numbers).
     FrameRelay(Vec<u16>),
@@ -187,8 +187,8 @@ pub struct XotConfig {
     /// The X.25 packet sizes and windows that outgoing calls request, and that a permanent circuit
     /// uses.
     pub flow: FlowControl,
-    /// The largest packet sizes and windows that incoming calls are granted. A call is never
-    /// lowered below [`FlowControl::STANDARD`].
+    /// The largest packet sizes and windows that incoming calls are granted. A call's requested
+    /// values are never lowered below [`FlowControl::STANDARD`].
     pub max_flow: FlowControl,
     /// Whether outgoing calls ask the called side to pay.
     pub requests_reverse_charging: bool,

@@ -6,9 +6,10 @@
 //! connections. The port's *driver* opens, reads and writes those streams, and implements
 //! [`PortIo`].
 //!
-//! On each circuit the two routers first run IPXWAN (RFC 1362), which assigns the link a network
-//! number and measures its delay. The port then adds a point-to-point link to the stack, and
-//! removes it when the circuit ends. Routing and the transports therefore see only ordinary links.
+//! On each circuit that carries IPX, the two routers first run IPXWAN (RFC 1362), which assigns the
+//! link a network number and measures its delay. The port then adds a point-to-point link to the
+//! stack, and removes it when the circuit ends. Routing and the transports therefore see only
+//! ordinary links.
 //!
 //! | Module | Subject |
 //! |---|---|

@@ -78,9 +78,9 @@ impl Port {
         }
     }
 
-    /// Whether the driver should read from `stream`. On XOT this is false while the output buffer
-    /// is full that the input would add to: the stream's own or, for a switched call, that of the
-    /// other half.
+    /// Whether the driver should read from `stream`. On XOT this is false while the input would add
+    /// to a full output buffer: the stream's own or, for a switched (forwarded) call, that of the
+    /// call's other stream.
     pub fn wants_input(&self, stream: StreamId) -> bool {
         self.protocol.wants_input(&self.state.streams, stream)
     }
@@ -119,8 +119,9 @@ impl Port {
         std::mem::take(&mut self.state.made_room)
     }
 
-    /// Closes every circuit cleanly, so that peers drop their routes at once. Afterwards the driver
-    /// must remove the port's remaining [links](Self::links) from the stack.
+    /// Closes every circuit, and tells the peers if the protocol allows, so that they drop their
+    /// routes at once. Afterwards the driver must remove the port's remaining [links](Self::links)
+    /// from the stack.
     pub fn stop(&mut self, io: &mut dyn PortIo) {
         self.protocol.stop(&mut self.state.context(io));
         self.state.streams.flush_all(io, |_| {});

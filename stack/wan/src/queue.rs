@@ -28,7 +28,7 @@ const STANDING_PACKETS: usize = 8;
 /// Who sent a packet. The node's own senders can be blocked instead of losing packets.
 #[derive(Debug, Clone, Copy, Default)]
 pub enum Origin {
-    /// Another node, or this node's echo responder.
+    /// Another node, this node's echo responder, or any sender of IP.
     #[default]
     Other,
     /// A socket of this node.
@@ -120,8 +120,8 @@ pub struct FairQueue {
     virtual_time: u64,
     /// The queued bytes, indexed by [`Origin`].
     bytes: [usize; 3],
-    /// Buffers for reuse, so that queueing a packet allocates nothing. The last one holds the
-    /// packet that `pop` has just returned.
+    /// Buffers for reuse, so that queueing a packet seldom allocates. The last one holds the packet
+    /// that `pop` has just returned.
     spare_packets: Vec<Vec<u8>>,
     spare_flows: Vec<VecDeque<QueuedPacket>>,
 }

@@ -1,7 +1,7 @@
 //! The output buffers of a port's byte streams, and their pacing to the line speed.
 //!
-//! A data packet is framed only when its stream's buffer is empty. Packets therefore wait in the
-//! fair queue, where a packet of another flow can overtake them, and not in these FIFO buffers.
+//! A packet leaves the fair queue only when its stream's buffer is empty. Packets therefore wait in
+//! that queue, where a packet of another flow can overtake them, and not in these FIFO buffers.
 
 use std::time::Duration;
 

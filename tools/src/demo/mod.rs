@@ -109,7 +109,7 @@ fn fetch(alpha: &Client) -> anyhow::Result<String> {
 }
 
 fn echo(alpha: &Client) -> anyhow::Result<()> {
-    // The period is a prime, so that a misplaced fragment changes the data.
+    // The pattern repeats with a prime period, so that a misplaced fragment changes the data.
     let sent: Vec<u8> = (0..DATAGRAM_LEN).map(|n| (n % 251) as u8).collect();
     let socket = alpha.bind(Scope::Unspec.port(0))?;
     socket.set_read_timeout(Some(TIMEOUT))?;

@@ -1,4 +1,5 @@
-//! Records the frames on the demo's cable, and prints a line for each.
+//! Records the frames on the demo's cable, and prints a line for each TCP segment (except bare
+//! ACKs) and IPXF fragment.
 
 use std::io::{self, Write};
 use std::sync::Arc;

@@ -1,4 +1,4 @@
-//! A control connection to the daemon, for requests that the public `ipxsock` client does not
+//! A control connection to the daemon, for requests that the public `ipxsock` library does not
 //! offer.
 
 use std::os::fd::AsFd;

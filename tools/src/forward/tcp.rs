@@ -97,8 +97,8 @@ fn connect(to: &ResolvedAddress) -> io::Result<Stream<'_>> {
     })
 }
 
-/// Copies data in both directions until both have ended. After an error, closing resets both
-/// connections.
+/// Copies data in both directions until both have ended. After an error, closing resets each
+/// connection that has not been sent an end-of-file.
 fn relay(downstream: &Stream, upstream: &Stream) -> io::Result<()> {
     upstream.reset_on_close(true)?;
     let ends = [downstream, upstream];

@@ -14,7 +14,7 @@ use super::flags::Flags;
 use super::stdio::{Input, InputEvent, Output};
 
 /// After the peer starts an orderly release, the rest of stdin is still sent, unless stdin pauses
-/// for this long.
+/// for this long. A terminal gets no such grace.
 const STDIN_GRACE: Duration = Duration::from_secs(1);
 
 /// Which end starts the disconnect.

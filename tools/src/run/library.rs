@@ -108,8 +108,8 @@ fn unpack(directory: &Path) -> anyhow::Result<PathBuf> {
     preloadable(&path)
 }
 
-/// Checks that the dynamic loader can preload `path`. If it cannot, it only prints a warning, and
-/// the program would run on IP.
+/// Checks that the dynamic loader can preload `path`. Otherwise the loader would only print a
+/// warning, and the program would run on IP.
 fn preloadable(path: &Path) -> anyhow::Result<PathBuf> {
     let path = path.canonicalize()?;
     ensure!(path.is_file(), "it is not a file");

@@ -82,7 +82,8 @@ impl Run {
             .context("cannot trace to the standard error")?,
             published: self.publish,
         };
-        // Without flags, inherit the policy of an enclosing `ipx run`.
+        // Without `--only-ipx`, `--trace` or `--publish`, inherit the policy of an enclosing
+        // `ipx run`.
         if policy == Policy::default() {
             policy = Policy::parse(&env::var(Policy::VARIABLE).unwrap_or_default());
         } else {

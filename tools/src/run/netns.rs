@@ -57,8 +57,8 @@ pub(super) fn enter(connection: ControlConnection, published: Vec<u16>) -> anyho
     if has_user_namespace && has_low_ports {
         let _ = fs::write("/proc/sys/net/ipv4/ip_unprivileged_port_start", "0");
     }
-    // The duplicate lacks close-on-exec, so the program inherits it. A low descriptor limit forces
-    // a lower number.
+    // Duplicate the liveness descriptor without close-on-exec, so that the program inherits it. A
+    // low descriptor limit forces a lower number.
     fcntl(&liveness, FcntlArg::F_DUPFD(LIVENESS_FD))
         .or_else(|_| fcntl(&liveness, FcntlArg::F_DUPFD(FALLBACK_LIVENESS_FD)))?;
     Ok(())
@@ -82,7 +82,7 @@ fn make_namespaces() -> anyhow::Result<bool> {
             fs::write("/proc/self/uid_map", format!("{user} {user} 1"))?;
             fs::write("/proc/self/gid_map", format!("{group} {group} 1"))?;
         }
-        // New mounts still propagate from the host to us, but ours do not propagate to the host.
+        // New mounts still propagate from the outer namespace to ours, but not the other way.
         Ok(mount(
             NONE,
             "/",
@@ -98,8 +98,8 @@ fn make_namespaces() -> anyhow::Result<bool> {
     Ok(needs_user_namespace)
 }
 
-/// Makes every resolver query the gateway's DNS server, instead of a host service such as
-/// systemd-resolved.
+/// Sends the program's name look-ups to the gateway's DNS server, instead of a service outside the
+/// namespace such as systemd-resolved.
 fn redirect_dns(name_server: Ipv4Addr) -> anyhow::Result<()> {
     bind_mount_text("/etc/resolv.conf", &format!("nameserver {name_server}\n"))?;
     let Ok(services) = fs::read_to_string("/etc/nsswitch.conf") else {

@@ -1,5 +1,5 @@
-//! Checks whether preloading the library will work for a program. If it did not, the program would
-//! silently run on IP.
+//! Checks whether preloading the library will work for a program. A program for which it does not
+//! work would silently run on IP.
 
 use std::ffi::OsStr;
 use std::fs::File;

@@ -24,8 +24,8 @@ use crate::{Address, Options};
 ///
 /// A background thread waits for connect requests, so that a slow or misbehaving client delays no
 /// other. After the listener is dropped, the thread refuses new requests. It keeps the port open
-/// only while an existing connection may still get a second TCP connection for its [expedited
-/// data](crate::Expedited::Forward).
+/// only while a call is unanswered, or an existing connection may still get a second TCP connection
+/// for its [expedited data](crate::Expedited::Forward).
 #[derive(Debug)]
 pub struct Listener {
     address: Address,

@@ -34,8 +34,8 @@ impl Connection {
         }
     }
 
-    /// While this is set, the peer's orderly release is not confirmed, so the user can keep
-    /// sending.
+    /// While this is set, the peer's orderly release is not confirmed unless the user disconnects,
+    /// so the user can keep sending.
     pub fn delay_release(&mut self, is_delayed: bool) {
         self.release.set_delayed(is_delayed);
     }

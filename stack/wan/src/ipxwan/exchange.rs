@@ -43,7 +43,8 @@ enum Phase {
 
 pub struct Exchange {
     phase: Phase,
-    /// How long each of the two exchanges may take, and when the current one fails.
+    /// How long each of the two exchanges (timer and information) may take, and when the current
+    /// one fails.
     timeout: Duration,
     timeout_at: Instant,
     /// The lower layer cannot tell whether the peer is present, so a request may have been lost or

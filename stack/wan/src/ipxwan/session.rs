@@ -12,8 +12,8 @@ use ipxstack::link::{Direction, LinkConfig};
 use ipxstack::network::LinkId;
 use ipxstack::wire::{ipx, rip};
 
-/// How many bytes the node's own sockets may have queued before they block. Blocking them means
-/// that the queue never drops their packets.
+/// How many bytes the node's own sockets may have queued before they block. Blocking them keeps
+/// their flows from forming a standing queue, which would lose packets.
 const SOCKET_BACKLOG: usize = 2 * ipx::MIN_MTU;
 
 /// How many bytes of the node's own RIP and SAP may be queued. The rest waits in the stack, because

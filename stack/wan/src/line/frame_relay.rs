@@ -13,8 +13,8 @@ use crate::{LinkOptions, PortError, State, Status, StreamId, earliest};
 use ipxstack::Instant;
 
 /// After one circuit sends an IPXWAN Timer Request, the line sends no other for this many times the
-/// request's transmission time. Otherwise the delay that each circuit measures would include the
-/// other circuits' requests and responses.
+/// request's transmission time, if the line speed is known. Without this pause, the delay that each
+/// circuit measures would include the other circuits' requests and responses.
 const REQUEST_SPACING: usize = 3;
 
 struct Circuit {

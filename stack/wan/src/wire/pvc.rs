@@ -22,8 +22,8 @@ pub struct End<'a> {
 pub struct Setup<'a> {
     /// The version, which should be [`VERSION`].
     pub version: u8,
-    /// Zero in a request, and in an answer that accepts it. Other values give the reason for a
-    /// refusal.
+    /// Zero in a request, and in an answer that accepts it. An answer may also accept with 0x12
+    /// (connected). Other values give the reason for a refusal.
     pub status: u8,
     /// The end that opened the TCP connection.
     pub initiator: End<'a>,

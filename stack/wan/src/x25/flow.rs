@@ -83,7 +83,8 @@ impl FlowControl {
         }
     }
 
-    /// Encodes the caller's limits as facilities. RFC 1613 §6.1 requires both to be present.
+    /// Encodes the caller's limits as facilities. RFC 1613 §6.1 requires both the packet size and
+    /// the window to be present.
     pub(crate) fn facilities(self) -> Facilities {
         Facilities {
             packet_size: Some([self.inbound.exponent(), self.outbound.exponent()]),

@@ -32,8 +32,8 @@ slotmap::new_key_type! {
 #[derive(Default)]
 struct PeerState {
     address: X121,
-    /// The IP addresses that are routed to the peer. The `remote` system also has the default
-    /// route.
+    /// The IP addresses that are routed to the peer. If the port has a gateway, the peer at the
+    /// port's `remote` address also has the default route.
     hosts: Vec<Ipv4Net>,
     /// Source addresses that the peer has used. They are forgotten when its last circuit closes.
     learned: Vec<Ipv4Net>,
@@ -57,7 +57,7 @@ impl PeerState {
     }
 
     /// Whether to learn another address from the peer. That is allowed only if the configuration
-    /// gives it no addresses, or the default route.
+    /// gives it either the default route or no addresses.
     fn may_learn(&self) -> bool {
         let lacks_fixed_addresses =
             self.hosts.is_empty() || self.hosts.contains(&Ipv4Net::default());

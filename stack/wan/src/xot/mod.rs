@@ -1,7 +1,7 @@
 //! X.25 over TCP (XOT, RFC 1613), carrying IPX and IP (RFC 1356).
 //!
-//! Each TCP connection carries one circuit, so an error on one connection affects no other. A
-//! circuit is opened by a call, or is a permanent virtual circuit (PVC). A *switched* call is one
+//! Each TCP connection carries one circuit, so an error on one connection affects no other circuit.
+//! A circuit is opened by a call, or is a permanent virtual circuit (PVC). A *switched* call is one
 //! that this port only forwards to another XOT gateway.
 //!
 //! [`Xot`] owns the table of [`Connection`]s. Its `impl` continues in `receive`, which dispatches

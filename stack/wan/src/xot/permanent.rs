@@ -65,7 +65,7 @@ impl Xot {
         let mut status = admit_pvc(&self.config, &request, connection.header.modulo);
         if let (pvc_status::OK, Some(own)) = (status, self.ipx_stream) {
             match self.connections.get(&own).map(|it| &it.phase) {
-                // Our own connection is not open yet, so cancel it and accept the peer's.
+                // Our own TCP connection is not open yet, so cancel it and accept the peer's.
                 Some(Phase::AwaitingPvcAnswer { .. }) if !cx.port.streams.is_open(own) => {
                     self.close(cx, own, Teardown::without_error(None));
                 }

@@ -5,7 +5,8 @@ use crate::wire::call::X121;
 
 /// What to send and what to report when a connection is closed.
 pub struct Teardown {
-    /// If this is set, a Clear with this diagnostic is sent before TCP is closed.
+    /// If this is set, a Clear with this diagnostic is sent before TCP is closed, except on a
+    /// permanent circuit.
     pub clear: Option<u8>,
     pub error: Option<PortError>,
 }

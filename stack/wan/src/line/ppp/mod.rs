@@ -164,8 +164,8 @@ impl Ppp {
         packet: Control,
         raw_packet: &[u8],
     ) -> Result<(), PortError> {
-        // A Configure-Request restarts LCP at once, except on a looped-back line, where our own
-        // request would restart it endlessly.
+        // While PPP waits to retry, a Configure-Request restarts LCP at once, except on a
+        // looped-back line, where our own request would restart it endlessly.
         let is_looped = cx.port.error == Some(PortError::LoopedBack);
         if self.lcp.is_none() && packet.code == Code::CONFIGURE_REQUEST && !is_looped {
             self.start_lcp(cx);
