@@ -13,7 +13,8 @@ impl NetworkNumber {
     pub const LOCAL: Self = Self(0);
 }
 
-/// A station on an IPX network. On Ethernet it is the MAC address.
+/// A node address: the number of a station within its IPX network. On Ethernet it is the MAC
+/// address.
 #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Node(pub [u8; 6]);
 
@@ -27,7 +28,7 @@ impl Node {
     }
 }
 
-/// A node and the network that it is on, such as `0000002a.020000000001`.
+/// A network number and a node address, such as `0000002a.020000000001`.
 #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct IpxAddress {
     /// The network.

@@ -5,7 +5,7 @@
 //! UDP socket holds no port, only its [`Flow`], in its transport's `FlowTable`. So a server can
 //! restart while its old connections linger, and can listen on the port of a live connection.
 //!
-//! A received packet is looked up in the flow table first, and then in the port manager.
+//! A TCP or UDP packet is looked up in the flow table first, and then in the port manager.
 
 mod flows;
 mod ports;

@@ -101,9 +101,9 @@ impl Holder {
 struct PortUsers {
     /// The holders, oldest first, each with the number of times that it has taken the port.
     holders: Vec<(Holder, usize)>,
-    /// The number of gateways' TCP connections from this port to each peer's node and port. They do
-    /// not hold the port, but the node must not open the same connection. The key omits the peer's
-    /// network, which may appear either as 0 or as its real number.
+    /// The number of gateways' TCP connections from this port to each peer's node address and port.
+    /// They do not hold the port, but the node must not open the same connection. The key omits the
+    /// peer's network, which may appear either as 0 or as its real number.
     gateway_connections: BTreeMap<(Node, u16), usize>,
 }
 
@@ -301,9 +301,9 @@ impl PortManager {
 
     /// Every ephemeral port once, in an order that a peer cannot guess (RFC 6056 §3.3.2).
     pub fn ephemeral_ports(&mut self, space: PortSpace) -> impl Iterator<Item = u16> + use<> {
-        // A stride that shares no factor with the count visits every port. Unlike a stride of one,
-        // a random one does not favour the port that follows a run of taken ports. Neither count
-        // has a factor in common with an odd number below this prime.
+        // A stride that shares no factor with the size of the range visits every port. Unlike a
+        // stride of one, a random one does not favour the port that follows a run of taken ports.
+        // Neither range's size has a factor in common with an odd number below this prime.
         const PRIME: u64 = 3529;
         const _: () = assert!(count(&EPHEMERAL_PORTS) == 8 * PRIME);
         const _: () = assert!(count(&DYNAMIC_SOCKETS).is_power_of_two());

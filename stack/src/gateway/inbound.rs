@@ -111,7 +111,7 @@ impl Gateways<'_> {
     ///
     /// In order of precedence, a packet goes to a connection of the node, a gateway's flow, a bound
     /// socket of the node or a published port, and finally a [last-resort](Reach::LastResort)
-    /// gateway.
+    /// gateway. For UDP, a bound socket also comes before a gateway's flow.
     fn classify<'p>(
         &mut self,
         protocol: Protocol,

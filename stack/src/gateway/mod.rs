@@ -47,8 +47,8 @@ pub const MAX_FLOWS: usize = 16_384;
 /// Ports below this one need privilege, because servers trust clients that use them.
 pub const FIRST_UNPRIVILEGED_PORT: u16 = 1024;
 
-/// The size in bytes of each kernel's queue, and of the queue of packets that wait for a stand-in.
-/// When a queue is full, packets are dropped.
+/// The size in bytes of the queue for each kernel, and of the queue of packets that wait for a
+/// stand-in. When a queue is full, packets are dropped.
 const QUEUE_LIMIT: usize = 1 << 20;
 
 counters! {
@@ -58,9 +58,11 @@ counters! {
         from_ipx => "gatewayFromIpx",
         /// Malformed packets from a kernel.
         in_errors => "gatewayInErrors",
-        /// Packets from a kernel that are not TCP or UDP, or not from the gateway's own address.
+        /// Packets from a kernel that are not TCP or UDP, are multicast, or are not from the
+        /// kernel's own address.
         in_discards => "gatewayInDiscards",
-        /// Packets for an address that is not a stand-in, or whose node is unreachable.
+        /// Packets for an address that is not a stand-in, or whose node is unreachable, and packets
+        /// that would start a flow while their gateway is shutting down.
         no_routes => "gatewayNoRoutes",
         /// Packets dropped because no flow, port, stand-in or queue space was available.
         overflows => "gatewayOverflows",
@@ -80,7 +82,8 @@ pub struct GatewayId(u64);
 pub enum Reach {
     /// The listed ports, in both TCP and UDP. The gateway reserves them, as a socket would.
     Published(Vec<u16>),
-    /// Every port that no socket or other gateway on the node holds.
+    /// Every port that no socket or other gateway on the node holds. Privileged ports are included
+    /// only for a privileged gateway.
     LastResort,
 }
 

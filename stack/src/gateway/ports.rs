@@ -13,8 +13,8 @@ use crate::endpoint::{Holder, aliases};
 use crate::network::{Arrival, Path};
 use crate::wire::Protocol;
 
-/// The ports to try when a flow's privileged port is taken. It must stay privileged, because NFS
-/// servers require that. The range is the one that Linux's NFS client uses.
+/// The ports to try when a flow's privileged port is taken. The replacement must be privileged too,
+/// because NFS servers require that. The range is the one that Linux's NFS client uses.
 const RESERVED_PORTS: Range<u16> = 665..FIRST_UNPRIVILEGED_PORT;
 
 /// When the table is full, an open connection that has been idle this long may be evicted.
@@ -105,7 +105,8 @@ impl Gateways<'_> {
         others.find(|&port| is_free(self, port, None))
     }
 
-    /// Adds a flow on the node's `port`. Returns `false` if the table is full.
+    /// Adds a flow on the node's `port`. Returns `false` if the table is full and no flow can be
+    /// evicted.
     pub(super) fn add_flow(
         &mut self,
         now: Instant,

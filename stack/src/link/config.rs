@@ -9,7 +9,7 @@ use super::{Framing, Payload};
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Medium {
-    /// Ethernet. The node is the MAC address.
+    /// Ethernet. The node address is the MAC address.
     Ethernet,
     /// Unframed IPv4 packets, as on a TUN device. Such a link carries no IPX.
     Ip,
@@ -49,7 +49,8 @@ pub struct LinkConfig {
     pub ticks: u16,
     /// While the transmit queue holds this many bytes, the node's own sockets must wait to send.
     pub queue_limit: usize,
-    /// While the transmit queue holds this many bytes, forwarded packets are dropped.
+    /// While the transmit queue holds this many bytes, forwarded packets are dropped, except for
+    /// echo packets that fit the separate control queue.
     pub forward_limit: usize,
 }
 
@@ -83,7 +84,7 @@ impl LinkConfig {
         }
     }
 
-    /// A line to another router, with no network or node yet.
+    /// A line to another router, with no network number or node address yet.
     pub fn point_to_point(mtu: usize) -> Self {
         Self {
             medium: Medium::PointToPoint,

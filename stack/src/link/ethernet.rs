@@ -1,4 +1,4 @@
-//! Ethernet, where the IPX node is the MAC address.
+//! Ethernet, where the IPX node address is the MAC address.
 
 use ipxaddress::Node;
 use pnet_packet::ethernet::{EtherType, EtherTypes};
@@ -35,7 +35,8 @@ impl Ethernet {
     }
 
     /// Extracts the packet from `frame`. Returns `None` if the frame is for another station,
-    /// protocol or framing, has an invalid source, or duplicates the previous broadcast.
+    /// protocol or framing, has an invalid source, or repeats its sender's last broadcast in
+    /// another framing.
     fn decode<'a>(
         &mut self,
         now: Instant,

@@ -92,7 +92,7 @@ impl Interface {
         }
     }
 
-    /// Whether IPX is running on the link. IPv4 ignores this state.
+    /// Whether the link is up, so that IPX runs on it if it carries IPX. IPv4 ignores this state.
     pub fn is_up(&self) -> bool {
         self.is_up
     }

@@ -2,7 +2,7 @@
 //!
 //! Each link has two halves. A [`Link`] implements one kind of framing, and an [`Interface`] holds
 //! what all kinds share: the settings, the up or down state, and the packet queues. The network
-//! layers use only the interface.
+//! layers send and receive only through the interface.
 //!
 //! Start with the [`Link`] trait. `unframed.rs` is its smallest implementation, followed by
 //! `ethernet.rs` and [`dosbox`]. `table.rs` holds all the links of a node.

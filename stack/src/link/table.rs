@@ -44,7 +44,7 @@ impl Links {
     pub fn new(random: Random) -> Self {
         let mut config = LinkConfig::point_to_point(LOOPBACK_MTU);
         // This address is only a placeholder that enables IPv4. Loopback serves all the node's
-        // addresses, and has none of its own.
+        // addresses, and has no IPv4 address of its own.
         config.ipv4 = Some(Ipv4Net::default());
         Self {
             loopback: Interface::new(config),

@@ -51,9 +51,10 @@ pub(crate) struct Arrival {
 /// Why a packet was not sent.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum SendError {
-    /// The link's queue is full. The transport is told when it has room again.
+    /// The link's queue is full. TCP is told when the queue has room again.
     Busy(LinkId),
-    /// There is no route at the moment. The transport treats the packet as lost.
+    /// There is no route at the moment, or a TCP segment exceeds the route's MTU. TCP treats the
+    /// packet as lost, and UDP reports an error.
     NoRoute,
 }
 

@@ -188,8 +188,8 @@ impl Connection {
         };
         self.pending_acks = match is_system || self.receiver.insert(header.sequence, &packet) {
             true => self.pending_acks.max((wants_ack || !is_system).into()),
-            // Acknowledge each out-of-order packet separately. The duplicate acknowledgements tell
-            // the peer of the gap.
+            // Acknowledge each out-of-order packet separately, up to a limit. The duplicate
+            // acknowledgements tell the peer of the gap.
             false => (self.pending_acks + 1).min(DUP_ACK_THRESHOLD + 1),
         };
         if self.is_abandoned {

@@ -58,7 +58,7 @@ impl Spx<'_> {
         is_ours
     }
 
-    /// Whether a packet with connection `id`'s number comes from that connection's peer.
+    /// Whether a packet addressed to connection `id` comes from that connection's peer.
     fn belongs_to(
         &self,
         id: ConnectionId,

@@ -10,8 +10,8 @@ use super::receiver::Record;
 use super::{MAX_PACKET_DATA, Message};
 use crate::Instant;
 
-/// With this many packets queued, further messages must wait. One more message is accepted while
-/// the queue is below the limit, so the queue can reach nearly twice this.
+/// With this many packets queued, further messages must wait. A whole message is accepted while the
+/// queue is below the limit, so the queue can reach nearly twice this.
 const MAX_PACKETS: usize = 128;
 
 /// The initial congestion window, in packets. It is also the lowest slow-start threshold.

@@ -14,8 +14,8 @@ use crate::wire::spx::{END_OF_CONNECTION, UNKNOWN_ID};
 use crate::{Error, Instant};
 
 impl Table {
-    /// Adds a connection. `remote_id` is the peer's id if the peer requested it, and `None` if we
-    /// do.
+    /// Adds a connection. `remote_id` is the peer's id for a passive open, and `None` for an active
+    /// one.
     pub(super) fn open(
         &mut self,
         now: Instant,

@@ -52,8 +52,8 @@ impl Stack {
             .clamp(MIN_MTU, u16::MAX.into());
     }
 
-    /// Makes the node's own senders wait while a link's queue holds `bytes` or more. RIP, SAP,
-    /// echoes and forwarded packets do not wait.
+    /// Makes the node's own senders wait while a link's queue holds `bytes` or more. RIP, SAP, IPX
+    /// echo replies and forwarded packets do not wait.
     pub fn limit_senders(&mut self, link: LinkId, bytes: usize) {
         self.layers.links[link].config.queue_limit = bytes;
         self.process_link(link);
@@ -127,7 +127,7 @@ impl Stack {
         &self.layers.links[link].config
     }
 
-    /// Whether IPX runs on a link.
+    /// Whether a link is up, so that IPX runs on it if it carries IPX.
     pub fn is_link_up(&self, link: LinkId) -> bool {
         self.layers.links[link].is_up()
     }

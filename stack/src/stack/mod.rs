@@ -152,7 +152,7 @@ impl Stack {
         self.layers.ipxf.reassembler.bytes() + self.layers.inet.reassembly_bytes()
     }
 
-    /// Every counter of the node, by MIB name.
+    /// Every counter of the node except those of its links, by MIB name.
     pub fn counters(&self) -> impl Iterator<Item = (&'static str, u64)> + use<> {
         (self.layers.ipx.counters.named())
             .chain(self.raw.counters.named())

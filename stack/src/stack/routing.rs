@@ -13,7 +13,7 @@ impl Stack {
         self.layers.links.primary_address()
     }
 
-    /// Whether a network is directly attached, or RIP has a route to it.
+    /// Whether a network is directly attached, or RIP has a route to it other than the default.
     pub fn has_route(&self, network: NetworkNumber) -> bool {
         self.layers.ipx.routes.has_rip_route(network)
     }

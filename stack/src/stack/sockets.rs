@@ -87,7 +87,8 @@ impl Stack {
         self.udp.connect(&self.layers, &mut self.ports, id, remote)
     }
 
-    /// Undoes [`udp_connect`](Self::udp_connect). Fails if another socket has taken the port since.
+    /// Undoes [`udp_connect`](Self::udp_connect). Fails if another socket has taken the port since,
+    /// unless both allow sharing.
     pub fn udp_disconnect(&mut self, id: SocketId) -> Result<(), Error> {
         self.udp.disconnect(&mut self.ports, id)
     }

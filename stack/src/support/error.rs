@@ -4,26 +4,27 @@
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
-    /// Another socket holds the port.
+    /// Another socket or a gateway holds the port, or already has the same flow.
     #[error("the port is in use")]
     AddressInUse,
     /// The address is not one of this node's, no port is free, or the destination IPX socket or the
     /// SPX datastream type is reserved.
     #[error("the address is not available")]
     AddressNotAvailable,
-    /// There is no route to the address.
+    /// There is no route to the address, ICMP or ARP has reported it unreachable, or a TCP or SPX
+    /// connection was requested to a broadcast address.
     #[error("no route to the host")]
     Unreachable,
     /// The peer has no socket on the port.
     #[error("connection refused")]
     Refused,
-    /// The peer reset the connection.
+    /// The connection was reset, normally by the peer, or an SPX peer disconnected with data lost.
     #[error("connection reset by the peer")]
     Reset,
     /// The peer stopped answering.
     #[error("connection timed out")]
     TimedOut,
-    /// The datagram is larger than the network layer can carry.
+    /// The datagram is larger than the network layer can carry, or the SPX message is too long.
     #[error("the datagram is too long")]
     TooLong,
     /// A table or buffer is at its limit.

@@ -27,7 +27,8 @@ counters! {
         out_of_order => "tcpOutOfOrder",
         /// Segments that were dropped or truncated for lack of memory.
         memory_drops => "tcpMemoryDrops",
-        /// Handshake segments dropped because a backlog or the connection table was full.
+        /// Handshake segments dropped because a backlog or the connection table was full, or a SYN
+        /// cookie could not be sent.
         listen_drops => "tcpListenDrops",
         /// SYNs answered with a cookie.
         cookies_sent => "tcpCookiesSent",

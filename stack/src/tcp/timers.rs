@@ -1,4 +1,5 @@
-//! The deadlines of one connection's timers. `connection/timeouts.rs` sets and handles them.
+//! The deadlines of one connection's timers. `connection/timeouts.rs` handles them, and sets most
+//! of them.
 
 use crate::Instant;
 use crate::tcp::KeepAlive;

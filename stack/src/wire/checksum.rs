@@ -19,7 +19,8 @@ impl PseudoHeader {
     /// The checksum of `packet` under this header. With the checksum field zero it is the value to
     /// store there; with the field filled in, it is zero if the packet is intact.
     pub fn checksum(&self, packet: &[u8]) -> u16 {
-        // RFC 1791 A.2 and B.3: each address is followed by its socket, and no protocol number.
+        // RFC 1791 A.2 and B.3: over IPX, each address is followed by its socket number, and there
+        // is no protocol number.
         let socket = u64::from(self.protocol.ipx_socket());
         let address = |host: Host| match host {
             Host::Ipx(address) => sum(&address.octets()) + socket,

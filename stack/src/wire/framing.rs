@@ -15,7 +15,7 @@ pub enum Framing {
     /// Ethernet II, with EtherType 0x8137.
     EthernetII,
     /// Novell's "raw 802.3": the IPX packet directly follows the length field. A receiver
-    /// recognises it by the IPX checksum, which is always 0xffff.
+    /// recognises it by the IPX checksum, which in this framing is always 0xffff.
     Raw,
     /// IEEE 802.2, to and from service access point 0xe0.
     Llc,

@@ -12,7 +12,8 @@ pub const HEADER_LEN: usize = size_of::<Layout>();
 /// Every IPX link carries a packet of this size.
 pub const MIN_MTU: usize = 576;
 
-/// The packet type that RFC 1791 specifies for sending. A receiver ignores the type.
+/// The packet type that RFC 1791 specifies for sending TCP and UDP. Both accept any type on
+/// receipt.
 pub const PACKET_EXCHANGE: u8 = 4;
 
 /// The packet type of a broadcast that routers pass on to every network.

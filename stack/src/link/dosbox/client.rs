@@ -31,7 +31,7 @@ pub struct Client {
     unanswered: u32,
     next_request: Option<Instant>,
     is_registered: bool,
-    /// Our own control packets, which are sent before those of the interface.
+    /// Our own control packets, which are sent before the packets in the interface's queues.
     control_queue: PacketQueue,
 }
 
@@ -144,8 +144,8 @@ impl Link for Client {
             node: self.node,
         };
         // The keepalive is a packet to ourselves: the server relays it back only if it knows us,
-        // and DOSBox does not log it. A registration request has our node as its source, because
-        // otherwise DOSBox would use another of its 15 client slots for us.
+        // and DOSBox does not log it. A registration request has our node number as its source,
+        // because otherwise DOSBox would use another of its 15 client slots for us.
         let is_keepalive = self.is_registered && self.unanswered == 0;
         self.send(&control_packet(
             own,

@@ -26,7 +26,7 @@ const SOCKET: u16 = 2;
 /// The source network of a registration reply, as DOSBox's own server sends it.
 const REGISTRATION_NETWORK: NetworkNumber = NetworkNumber(1);
 
-/// The settings of a link to a tunnel, before it has a network or a node.
+/// The settings of a link to a tunnel, before it has a network number or a node address.
 pub fn config() -> LinkConfig {
     LinkConfig {
         medium: Medium::Tunnel,

@@ -13,7 +13,7 @@ use crate::wire::icmp::{self, Message};
 use crate::wire::ipv4;
 use crate::{Instant, RateLimiter};
 
-/// The most errors to send in each half second.
+/// The most errors to send to other hosts in each half second.
 const ERROR_LIMIT: u32 = 50;
 
 /// An error quotes as much of the packet as fits in a datagram that every host must accept.
@@ -55,7 +55,7 @@ impl Icmp {
         is_allowed
     }
 
-    /// Processes an ICMP message. Replies to an echo request, and returns an error for the
+    /// Processes an ICMP message. An echo request gets a reply. An error is returned, for the
     /// transport whose packet caused it.
     pub fn receive<'a>(
         &mut self,

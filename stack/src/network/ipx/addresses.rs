@@ -10,7 +10,7 @@ use crate::network::LinkId;
 pub(super) const INTERNAL_NODE: Node = Node([0, 0, 0, 0, 0, 1]);
 
 /// Whether `node` can be the number of one station. Unlike [`Node::is_unicast`], this allows the
-/// Ethernet group bit, because a node on another network need not be a MAC address.
+/// Ethernet group bit, because a node address on another network need not be a MAC address.
 pub(super) fn is_station(node: Node) -> bool {
     node != Node::BROADCAST && node != Node::default()
 }

@@ -47,7 +47,7 @@ impl Ipx {
     }
 
     /// Copies a NetBIOS broadcast (packet type 20) to every attached network that it has not
-    /// crossed yet.
+    /// crossed yet, except on leaf links and links without a network number.
     pub(super) fn propagate_netbios(&mut self, links: &mut Links, received: &Received) {
         let (hops, here) = (
             usize::from(received.header.hops),

@@ -127,8 +127,8 @@ impl Ipx {
         ipx
     }
 
-    /// Processes a received packet. Returns its header and payload if it is valid and is for one of
-    /// this node's sockets.
+    /// Processes a received packet. Returns its header and payload if it is valid and is for this
+    /// node, unless it is an echo request, which is answered here.
     pub fn receive<'a>(
         &mut self,
         now: Instant,

@@ -98,8 +98,8 @@ impl Ipx {
         best.map(|(service, _)| service.address)
     }
 
-    /// Schedules a SAP query for host names on every link, as soon as [`MIN_QUERY_INTERVAL`]
-    /// allows.
+    /// Schedules a SAP query for host names on every link that runs SAP, as soon as
+    /// [`MIN_QUERY_INTERVAL`] allows.
     pub fn ask_for_hosts(&mut self, now: Instant) {
         let earliest = self
             .last_host_query

@@ -58,7 +58,8 @@ impl RouterSearch {
 
     /// Records a router's RIP response. `agrees` says that it has the same network number as we do.
     pub fn on_response(&mut self, now: Instant, received: &Received, agrees: bool) {
-        // A broadcast update may be partial and lists no services, so only a reply ends the probing.
+        // Only a reply ends the probing, since it shows that a probe arrived. A broadcast update
+        // may be partial, and lists no services.
         if received.header.destination.node != Node::BROADCAST {
             self.next_probe = None;
         }
@@ -86,7 +87,7 @@ impl RouterSearch {
         })
     }
 
-    /// The broadcast recipient for a request. Until a router has replied we do not know its
+    /// The broadcast recipient for a request. Until we have heard from a router, we do not know its
     /// framing, so requests go out in all four.
     fn recipient(&self, socket: u16) -> Recipient {
         let mut recipient = Recipient::broadcast(socket);

@@ -42,7 +42,7 @@ impl Service {
     /// nodes offer them.
     pub(super) fn conflicts_with(&self, other: &Self) -> bool {
         let (ours, theirs) = (self.address, other.address);
-        // The same node number on two networks is one host with several links. Node 1 is the
+        // The same node number on two networks is one host with several links. Node number 1 is the
         // exception, because every router has it on its internal network.
         let is_same_node =
             ours == theirs || (ours.node == theirs.node && ours.node != INTERNAL_NODE);

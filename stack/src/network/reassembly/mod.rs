@@ -20,7 +20,7 @@ pub(crate) use self::partial::{Fragment, Reassembled};
 use crate::support::random::KeyedMap;
 use crate::{Instant, Random};
 
-/// How long to wait for the rest of a datagram, from its first fragment to arrive.
+/// How long to wait for the rest of a datagram, once any of its fragments has arrived.
 const TIMEOUT: Duration = Duration::from_secs(30);
 
 /// The memory limit for all incomplete datagrams.

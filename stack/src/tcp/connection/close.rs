@@ -47,8 +47,8 @@ impl Connection {
         self.receiver.discard_all(pool);
     }
 
-    /// Disowns the connection, queues a FIN and gives up the id. An attempt to connect that has no
-    /// data to send ends at once.
+    /// Disowns the connection, queues a FIN and invalidates the program's `StreamId`. An attempt to
+    /// connect that has no data to send ends at once.
     pub fn close(&mut self, pool: &mut BufferPool, counters: &mut Counters) {
         self.disown(pool, counters);
         self.owner = Owner::Nobody;
@@ -58,7 +58,8 @@ impl Connection {
         self.shutdown();
     }
 
-    /// Resets the connection unless it has already ended, drops its data and gives up the id.
+    /// Resets the connection unless it has already ended, drops its data and invalidates the
+    /// program's `StreamId`.
     pub fn abort(&mut self, pool: &mut BufferPool, counters: &mut Counters) {
         if !self.state.has_ended() {
             self.reset(pool, counters, Error::Reset);

@@ -1,8 +1,8 @@
 //! The state machine of one connection.
 //!
 //! [`Connection`] is RFC 9293's transmission control block. It keeps the connection's state, and
-//! passes each event on to its parts, which are listed in [`crate::tcp`]. The calls that a program
-//! makes are in this file. The other events each have a file:
+//! passes each event on to its parts, which are listed in [`crate::tcp`]. A program's calls are in
+//! this file, except for those that close the connection. The other events each have a file:
 //!
 //! | File | Handles |
 //! |---|---|
@@ -83,7 +83,7 @@ pub enum Owner {
     AcceptQueue,
     Program,
     /// The program has closed its socket, but the last bytes that it wrote may still be on their
-    /// way to the send buffer. So the id is still valid.
+    /// way to the send buffer. So its `StreamId` is still valid.
     Disowned,
     /// The id is no longer valid. The connection is freed when it reaches CLOSED.
     Nobody,

@@ -35,7 +35,8 @@ impl Connection {
         self.timers.earliest()
     }
 
-    /// Starts the timers that the current state needs, and stops the others.
+    /// Starts the timers that the current state needs, and stops the others. The delayed-ACK and
+    /// reordering timers are set elsewhere.
     ///
     /// This runs after every [`Connection::transmit`]. So other code restarts a timer simply by
     /// stopping it, and no state can be left without the timer that would end it.

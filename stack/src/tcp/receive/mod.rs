@@ -165,7 +165,7 @@ impl Receiver {
         (self.dsack.clone().into_iter()).chain(self.reassembly.sack_blocks())
     }
 
-    /// Called for every segment that we send, since each one carries an ACK.
+    /// Called for every segment that we send, since all but an initial SYN carry an ACK.
     pub fn on_ack_sent(&mut self) {
         self.last_ack_sent = self.nxt();
         self.dsack = None;

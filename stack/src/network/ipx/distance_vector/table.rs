@@ -18,8 +18,8 @@ use crate::{Instant, Random};
 /// those in use.
 pub const MAX_ENTRIES: usize = 20_000;
 
-/// The most candidates to keep for each entry. The others replace the best one at once if it is
-/// lost.
+/// The most candidates to keep for each entry. If the best one is lost, the next replaces it at
+/// once.
 const MAX_CANDIDATES: usize = 4;
 
 /// A learned candidate expires after three periodic updates have been missed.
