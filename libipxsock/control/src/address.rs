@@ -40,7 +40,7 @@ pub enum Address {
 pub enum Local {
     /// In the stack's own form, for the `ipxsock` crate.
     Native(Binding),
-    /// A wildcard, or an address that stands for this node.
+    /// A wildcard, one of this node's stand-ins, or an address of the stack's own IPv4.
     Ip {
         /// The address and port.
         address: SocketAddr,

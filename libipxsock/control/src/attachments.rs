@@ -21,8 +21,7 @@ pub enum FdKind {
     /// whether it is still open, without keeping it open.
     WeakReference,
     /// A kernel socket. A bound one proves that the kernel allowed the program to bind its port,
-    /// and the daemon may hold it to reserve that port. In a [`Request::Replace`](crate::Request),
-    /// it is the socket that has replaced a pair.
+    /// and the daemon may hold it to reserve that port.
     KernelSocket,
     /// An unbound Unix socket from the client's network namespace, sent when `SO_LINGER` is 0. The
     /// daemon must then distinguish `close` from `shutdown`. It does so by trying to bind this

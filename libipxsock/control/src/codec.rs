@@ -48,9 +48,9 @@ pub(crate) const VERSION_1_REFUSES: [u8; 2] = [1, 1];
 
 /// An error in the format of protocol version 1, which such a client shows to its user.
 ///
-/// A version 1 client sends nothing until it is greeted, so the daemon cannot tell it from a newer
-/// one. The daemon therefore sends this message first on every connection, and newer clients skip
-/// it.
+/// A version 1 client sends nothing until it is greeted, so the daemon cannot distinguish it from a
+/// newer one. The daemon therefore sends this message first on every connection, and newer clients
+/// skip it.
 pub fn refusal_of_version_1() -> Vec<u8> {
     let failure = (
         libc::EPROTO,

@@ -15,8 +15,8 @@ use rustix::io::{FdFlags, fcntl_dupfd_cloexec, fcntl_setfd};
 pub struct Descriptor(RawFd);
 
 impl Descriptor {
-    /// The lowest number for the library's own descriptors. It is above the numbers that shells and
-    /// scripts use, and below the usual limit of 1,024.
+    /// The library numbers its own descriptors from here if it can. This is above the numbers that
+    /// shells and scripts use, and below the usual limit of 1,024.
     pub const FIRST_HIDDEN: RawFd = 900;
 
     /// Gives up ownership without closing the descriptor.

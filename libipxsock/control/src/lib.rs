@@ -1,12 +1,13 @@
-//! The control protocol between the `ipxtap` daemon and its clients. Programs should use the
-//! `ipxsock` crate or the C library instead, because this crate changes whenever [`VERSION`] does.
+//! The control protocol between the `ipxtap` daemon and its clients, which are the local processes
+//! that use its node. Programs should use the `ipxsock` crate or the C library instead, because
+//! this crate changes whenever [`VERSION`] does.
 //!
 //! A client opens a [`ControlConnection`] to the daemon's control socket and sends [`Request`]s.
 //! Start reading with those two types.
 //!
-//! For each socket, the client creates a Unix socket [`pair`] and sends one end to the daemon. The
-//! program keeps the other end. That end is a real descriptor, so `poll`, `dup`, `fork` and `exec`
-//! work on it without emulation.
+//! For each socket that it opens, the client creates a Unix socket [`pair`] and sends one end to
+//! the daemon. The program keeps the other end. That end is a real descriptor, so `poll`, `dup`,
+//! `fork` and `exec` work on it without emulation.
 //!
 //! | Socket | Type of the pair | The pair carries |
 //! |---|---|---|
@@ -19,8 +20,8 @@
 //! process that holds the descriptor can identify it.
 //!
 //! The preloaded library calls this crate from signal handlers, and from inside its replacements
-//! for libc's socket functions. The code that handles sockets therefore makes direct system calls
-//! and does not allocate.
+//! for libc's socket functions. The code that it uses for sockets therefore makes direct system
+//! calls and does not allocate.
 
 mod address;
 mod attachments;

@@ -18,8 +18,9 @@ use crate::{
 #[allow(missing_docs, reason = "the fields are described with their request")]
 #[allow(clippy::large_enum_variant, reason = "a box would need the heap")]
 pub enum Request {
-    /// The first request on a connection. If it names a [keeper](KeeperId) of the same user, the
-    /// daemon gives that keeper a copy of the connection and of the sockets opened on it.
+    /// The first request on a connection, which `ipx run` repeats once it has a keeper. If it names
+    /// a [keeper](KeeperId) of the same user, the daemon gives that keeper a copy of the connection
+    /// and of the sockets opened on it.
     Hello { keeper: Option<KeeperId> },
     /// Gets [`Reply::Status`].
     Status,
@@ -33,7 +34,7 @@ pub enum Request {
     Open(Open),
     /// Reconfigures a listener or a datagram socket, and gets its [`Reply::Socket`].
     Change { socket: SocketKey, spec: Spec },
-    /// Finds the socket that belongs to the kernel socket in a
+    /// Finds the node's socket that belongs to the kernel socket in a
     /// [`FdKind::WeakReference`](crate::FdKind). Gets its [`Reply::Socket`], with the program's end
     /// and, for a [companion](crate::SocketKind::Companion), the write end of its liveness pipe.
     Attach,
@@ -49,7 +50,7 @@ pub enum Request {
     FreeSocket { socket: u16 },
     /// Gets a [`Reply::Interface`]. Index 0 is what Linux's IPX called the primary interface.
     Interface { index: u8 },
-    /// Gets a connection's [`Reply::Info`].
+    /// Gets a TCP connection's [`Reply::Info`].
     Info { socket: SocketKey },
     /// Sets an option of a socket.
     Set {
@@ -93,11 +94,11 @@ impl Request {
 pub enum Role {
     /// A local program looked the address up.
     Outbound,
-    /// The host connected or sent to a local program.
+    /// The host with that address connected or sent to a local program.
     Inbound,
 }
 
-/// The daemon's first message on a new connection.
+/// The daemon's first message on a new connection, after the refusal meant for version 1 clients.
 pub type Greeting<Text = String> = Result<Ranges, Failure<Text>>;
 
 /// What a request gets back.
@@ -144,7 +145,7 @@ pub enum Reply {
 /// What an `AF_IPX` program can learn of a link.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Interface {
-    /// The node's address on it.
+    /// The node's IPX address on it.
     pub address: IpxAddress,
     /// Its device, if it has one.
     pub device: ArrayString<{ libc::IFNAMSIZ }>,

@@ -41,8 +41,8 @@ pub enum SocketKind {
     Datagram(Local),
     /// A companion: the node's side of a kernel listener or a kernel UDP socket.
     Companion,
-    /// The daemon's end of a connection that has ended. A Unix socket can report only `ECONNRESET`,
-    /// so the daemon records the real reason here.
+    /// The daemon's end of a connection that has ended, or whose peer has finished sending. A Unix
+    /// socket can report only `ECONNRESET`, so the daemon records the real reason here.
     Closed {
         local: Option<Address>,
         reason: CloseReason,

@@ -67,7 +67,7 @@ pub struct ServiceKey {
     pub service_type: u16,
     /// The server.
     pub address: IpxAddress,
-    /// The socket that it serves on.
+    /// The IPX socket number that it serves on.
     pub socket: u16,
 }
 

@@ -1,8 +1,8 @@
 //! The Unix socket pair that joins a program's socket to the daemon.
 //!
-//! A socket that is still connecting must not be writable. So the client first fills the send
-//! buffer of the program's end with [filler](write_filler). The daemon reads the filler when the
-//! handshake completes, which wakes any `poll` or `write` that is waiting.
+//! A socket that is still connecting must not be writable. So the connecting process first fills
+//! the send buffer of the program's end with [filler](write_filler). The daemon reads the filler
+//! when the handshake completes, which wakes any `poll` or `write` that is waiting.
 
 use std::io::IoSlice;
 use std::os::fd::{AsFd, BorrowedFd};
@@ -26,9 +26,9 @@ use crate::{
 /// writable at half of its `SO_SNDBUF`, so the value must be more than twice that.
 pub const SEND_BUFFER: usize = 212_992;
 
-/// The `SO_SNDBUF` of a program's end while it connects. A small buffer needs little filler. No
-/// other end has exactly this size, so it also shows every process that holds the end that the
-/// socket is connecting.
+/// The `SO_SNDBUF` of a program's end while the preloaded library connects it. A small buffer needs
+/// little filler. No other end has exactly this size, so it also shows every process that holds the
+/// end that the socket is connecting.
 pub const CONNECTING_SEND_BUFFER: usize = 4096;
 
 /// The two ends of a new pair.
@@ -85,9 +85,9 @@ pub fn unnamed(kind: SocketType, flags: SocketFlags) -> Result<[Descriptor; 2]> 
 /// Sets `SO_SNDBUF` on the program's end of a new connection, and writes enough zeros to make it
 /// unwritable. Returns their number.
 ///
-/// One more byte follows in a separate write, and the daemon leaves that byte unread. Closing a
-/// Unix socket with unread data resets its peer, so if the daemon is killed the program sees an
-/// error and not end-of-file.
+/// One more byte follows in a separate write, and for TCP the daemon leaves that byte unread.
+/// Closing a Unix socket with unread data resets its peer, so if the daemon is killed the program
+/// sees an error and not end-of-file.
 pub fn write_filler(program_end: BorrowedFd, send_buffer: usize) -> Result<u32> {
     static ZEROS: [u8; CONNECTING_SEND_BUFFER] = [0; CONNECTING_SEND_BUFFER];
     set_socket_send_buffer_size(program_end, send_buffer)?;

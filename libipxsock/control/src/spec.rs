@@ -83,6 +83,6 @@ pub struct Description {
     pub key: SocketKey,
     /// Its kind and addresses, including the port that the daemon chose.
     pub spec: Spec,
-    /// The address that it sends from, if it has a peer.
+    /// The address that it sends from, if it has a peer and is not a raw IPX socket.
     pub source: Option<Address>,
 }

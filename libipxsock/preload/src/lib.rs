@@ -1,10 +1,10 @@
 //! `libipxsock.so`: replacements for libc's socket calls, which put unmodified programs on IPX.
 //!
-//! A program that asks for an IP socket gets a real kernel socket, and its traffic on the host's IP
-//! network always uses that socket. Traffic with the node, which is the daemon's stack, uses a Unix
-//! socket *pair* whose other end the daemon holds. *The node's peers* are all the hosts that a
-//! program reaches that way: any IPX host, and any host on an `ipv4=` subnet of the stack. The pair
-//! is attached in one of two ways:
+//! A program that asks for an IP socket gets a real kernel socket, and its ordinary IP traffic
+//! always uses that socket. Traffic with the node, which is the daemon's stack, uses a Unix socket
+//! *pair* whose other end the daemon holds. *The node's peers* are all the hosts that a program
+//! reaches that way: any IPX host, and any host on an `ipv4=` subnet of the stack. The pair is
+//! attached in one of two ways:
 //!
 //! - A TCP socket that connects to one of the node's peers is *replaced* by a pair, under the same
 //!   descriptor number. So is an `AF_IPX` socket, once it listens, connects or binds for datagrams.
@@ -28,8 +28,8 @@
 //! | `calls` | the exported socket and descriptor functions |
 //!
 //! This code runs inside other programs, including their signal handlers. It therefore starts no
-//! thread, and allocates only in `names` and in its constructor. It never calls a function that it
-//! exports: it makes a direct system call, or calls libc's version through `sys::real`.
+//! thread, and allocates only in `names` and at start-up. It never calls libc by a name that it
+//! exports itself: it makes a direct system call, or calls libc's version through `sys::real`.
 
 mod af_ipx;
 mod calls;

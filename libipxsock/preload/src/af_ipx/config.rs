@@ -29,7 +29,7 @@ pub fn find_link(matches: impl Fn(u8, &Interface) -> bool) -> Result<Option<(u8,
     Ok(None)
 }
 
-/// The address of a bound socket. Programs use this to learn the node's address, so a wildcard
+/// The address of a bound socket. Programs use this to learn the node's IPX address, so a wildcard
 /// reports the first link's.
 pub fn local_address(local: Local) -> Result<Address> {
     let (scope, port) = match local {

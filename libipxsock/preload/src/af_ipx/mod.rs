@@ -1,8 +1,8 @@
 //! `AF_IPX` and `AF_UNSPEC` sockets, for programs that are written for IPX.
 //!
 //! Such a socket starts as an [`UnboundIpx`], and is replaced by a pair when it listens or
-//! connects. A datagram socket is also replaced when it binds or first sends. It carries no IP
-//! traffic, so it needs no [companion](crate::sockets::companion).
+//! connects. A datagram socket is also replaced when it binds or first sends. It never uses the
+//! kernel's IP, so it needs no [companion](crate::sockets::companion).
 
 pub mod config;
 pub mod datagram;
@@ -34,8 +34,8 @@ impl UnboundIpx {
         if self.port != 0 {
             return fail(libc::EINVAL);
         }
-        // Network 0 means the first link. As in Linux, the node address is ignored for a raw or SPX
-        // socket.
+        // Network 0 matches any link. Only a node address restricts the socket to one link, and as
+        // in Linux it is ignored for a raw or SPX socket.
         if let Host::Ipx(address) = wanted.host {
             let is_any_node = address.node == Node::default()
                 || matches!(self.transport, Transport::Raw | Transport::Spx);

@@ -103,7 +103,8 @@ fn to_the_node(socket: Socket, remote: SocketAddr) -> Result<()> {
     match kernel.protocol {
         libc::IPPROTO_TCP => connect::from_ip_socket(socket, kernel, remote),
         libc::IPPROTO_UDP => udp::connect(socket, &kernel, remote),
-        // The host may be able to ping the node's IPv4 peers, but IPX has only TCP and UDP.
+        // Another protocol, such as ICMP, may reach an `ipv4=` subnet through the kernel. Only TCP
+        // and UDP can reach a stand-in.
         _ if daemon::is_stand_in(remote.ip()) => fail(libc::ENETUNREACH),
         _ => Err(CallError::PassThrough),
     }

@@ -19,9 +19,9 @@ use crate::sys::{kernel, real};
 
 const WORD: usize = c_ulong::BITS as usize;
 
-/// A companion has the highest number in its set, so the kernel adds wait-queue entries for every
-/// other descriptor before it finds the input. Under load, a first `select` with a zero timeout
-/// avoids that work. After such a poll finds nothing, this many calls skip it.
+/// A companion usually has the highest number in its set, so the kernel adds wait-queue entries for
+/// every other descriptor before it finds the input. Under load, a first `select` with a zero
+/// timeout avoids that work. After such a poll finds nothing, this many calls skip it.
 const WAITS_AFTER_A_MISS: u32 = 16;
 static WAITS_LEFT: AtomicU32 = AtomicU32::new(0);
 

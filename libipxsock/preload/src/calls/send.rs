@@ -83,7 +83,8 @@ fn send_to_ip(
         // `connect` on this error.
         libc::IPPROTO_TCP if flags & libc::MSG_FASTOPEN != 0 => fail(libc::EOPNOTSUPP),
         libc::IPPROTO_TCP => Err(CallError::PassThrough),
-        // The host may be able to ping the node's IPv4 peers, but IPX has only TCP and UDP.
+        // Another protocol, such as ICMP, may reach an `ipv4=` subnet through the kernel. Only TCP
+        // and UDP can reach a stand-in.
         _ if daemon::is_stand_in(remote.ip()) => fail(libc::ENETUNREACH),
         _ => Err(CallError::PassThrough),
     }

@@ -45,7 +45,7 @@ unsafe extern "C" fn getaddrinfo(
         Err(_) => return libc::EAI_AGAIN,
     };
     let (canonical, ipv6) = found.unzip();
-    // `AI_ADDRCONFIG` tests the host's IP addresses, which say nothing about what the node can
+    // `AI_ADDRCONFIG` tests this machine's IP addresses, which say nothing about what the node can
     // reach.
     hints.ai_flags = hints.ai_flags & !libc::AI_ADDRCONFIG | libc::AI_NUMERICHOST;
     let numeric_host = CString::new(address.to_string()).unwrap_or_default();

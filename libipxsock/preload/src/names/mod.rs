@@ -1,7 +1,7 @@
 //! Name look-ups in `.ipx`, and the virtual interface `ipx0`.
 //!
-//! `lookup` resolves names through the daemon, and the other files export the libc functions that
-//! use it. These functions may allocate, as libc's own do.
+//! `lookup` resolves names through the daemon, and `addrinfo`, `hostent` and `interfaces` export
+//! the libc functions that use it. These functions may allocate, as libc's own do.
 
 mod addrinfo;
 mod hostent;

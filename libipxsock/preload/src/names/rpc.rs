@@ -1,8 +1,9 @@
 //! Lets an ONC RPC client that uses IPv6 understand a node's rpcbind.
 //!
-//! An IPX packet does not say which stand-in its sender used. So rpcbind gets every query on its IPv4
-//! socket, and answers with an IPv4 universal address (RFC 5665), which the client cannot use. The
-//! port in it is right, and the host is the one that was asked.
+//! An IPX packet does not say which stand-in its sender used. So rpcbind gets every query on its
+//! IPv4 socket, and answers with an IPv4 universal address (RFC 5665), which the client cannot use.
+//! The port in it is right, so the library keeps that, and substitutes the IPv6 stand-in of the
+//! node that the client asked.
 
 use std::cell::Cell;
 use std::ffi::{CString, c_char, c_ulong, c_void};

@@ -88,14 +88,15 @@ pub fn note_sandbox() {
     IS_SANDBOXED.store(true, SeqCst);
 }
 
-/// Whether the program has a seccomp filter. If it has, `read` and `write` on a connection must
+/// Whether the program has a seccomp filter. If it has, `read` and `write` on a TCP connection must
 /// make no other system call.
 pub fn is_sandboxed() -> bool {
     IS_SANDBOXED.load(SeqCst)
 }
 
 /// Delays `fork` in other threads while this thread holds the daemon's end of a pair. A child that
-/// inherited that end would keep it open, and the program would never see the daemon close it.
+/// inherited that end would keep it open, and the program would never see the daemon close it. The
+/// guard also keeps a child from inheriting a raised descriptor limit.
 pub struct ForkGuard(());
 
 impl ForkGuard {

@@ -1,5 +1,5 @@
-//! Hidden descriptors: those that the library opens for itself. They get high numbers, and the
-//! program's `close` leaves them open.
+//! Hidden descriptors: those that the library opens for itself. They get high numbers if possible,
+//! and the program's `close` leaves them open.
 
 use std::ffi::c_int;
 use std::os::fd::{AsFd, BorrowedFd};

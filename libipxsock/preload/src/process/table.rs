@@ -2,8 +2,8 @@
 //!
 //! The table is a cache that saves system calls. The real state of a socket is in the kernel and
 //! the daemon, where every holder (every descriptor for it, in any process) can see it. An entry
-//! can therefore always be reset to [`State::Unknown`] and rebuilt. The one exception is the record
-//! of epoll registrations, which exists nowhere else.
+//! can therefore be reset to [`State::Unknown`] and rebuilt. The main exceptions are the record of
+//! epoll registrations, and the states `Hidden` and `Netlink`, which are not recovered.
 //!
 //! All fields are atomics, because signal handlers use the table and must not block on a lock.
 
@@ -361,7 +361,7 @@ impl Socket<'_> {
     }
 
     /// Runs `change`, which modifies the descriptor, if it is still open. A `close` in another
-    /// thread waits until `change` returns.
+    /// thread waits until `change` returns, for up to about 100 ms.
     pub fn change<T>(&self, change: impl FnOnce() -> Result<T>) -> Result<T> {
         let (lock, thread) = (&self.slot.changed_by, this_thread());
         forks::wait_briefly(|| match lock.compare_exchange(0, thread, SeqCst, SeqCst) {

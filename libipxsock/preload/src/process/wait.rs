@@ -77,9 +77,9 @@ impl Wait {
         Self { deadline: None }
     }
 
-    /// Waits for an event on either descriptor, and returns the events of each. Both are 0 after a
-    /// signal that restarts calls. Fails with `EAGAIN` at the deadline. This is a cancellation
-    /// point.
+    /// Waits for an event on either descriptor, and returns the events of each. Without a deadline,
+    /// both are 0 after a signal that restarts calls. With one, this fails with `EINTR` after any
+    /// handled signal, and with `EAGAIN` at the deadline. This is a cancellation point.
     pub fn until(&self, [first, second]: [pollfd; 2]) -> Result<[i16; 2]> {
         let mut fds = [first, second, NO_DESCRIPTOR];
         let (mut restarting, interrupting) = handlers();

@@ -66,8 +66,8 @@ pub fn from_ip_socket(socket: Socket, kernel: KernelSocket, remote: SocketAddr) 
     {
         return fail(libc::ENETUNREACH);
     }
-    // The socket is a listener that has been shut down, and still has its companion. Linux 7.3
-    // gives `EINVAL` for a listener that was shut down too.
+    // The socket is a listener that has been shut down, and still has its companion. Linux 7.3 also
+    // gives `EINVAL` for a listener that was shut down.
     if socket.slot.state() == State::ListenerWithCompanion {
         return fail(libc::EINVAL);
     }

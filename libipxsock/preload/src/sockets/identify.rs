@@ -51,7 +51,8 @@ pub fn state_for_peer(socket: Socket) -> State {
 }
 
 /// Calls `resolve`, unless the program has a seccomp filter that might forbid its system calls. A
-/// TCP pair is then treated as unmanaged, since plain `read` and `write` work on it.
+/// TCP pair is then treated as unmanaged, since plain `read` and `write` work on it. With or
+/// without a filter, a message pair or a socket with a companion just returns its recorded state.
 #[inline]
 pub fn state_if_allowed(socket: Socket, resolve: fn(Socket) -> State) -> State {
     match socket.slot.state() {
@@ -127,7 +128,8 @@ fn inspect(fd: BorrowedFd) -> Option<(State, LocalFlags)> {
 /// Checks whether another holder has connected this kernel socket or made it a listener.
 ///
 /// A holder that replaces the socket also shuts it down, which shows as `POLLHUP | POLLRDHUP`. An
-/// unused TCP socket shows only `POLLHUP`, and a listener or an IP connection shows neither.
+/// unused TCP socket shows only `POLLHUP`, and a listener or an open IP connection shows no
+/// `POLLHUP`.
 #[inline(never)]
 fn synchronize(socket: Socket) -> State {
     let (slot, events) = (socket.slot, kernel::events(socket.fd, PollFlags::RDHUP));

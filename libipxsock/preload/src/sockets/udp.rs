@@ -35,7 +35,8 @@ static LEASED: [AtomicU32; 64] = [const { AtomicU32::new(0) }; 64];
 fn bind_on_node(socket: Socket, peer: Option<SocketAddr>) -> Result<()> {
     policy::bind_to_loopback(socket.fd)?;
     let mut kernel = KernelSocket::of(socket.fd)?;
-    // The kernel chose the current address for the IP peer. The program did not bind it.
+    // A socket that is connected to an IP peer normally has a local address that the kernel chose
+    // and the program did not bind. So treat it as bound to the wildcard.
     if kernel::has_peer(socket.fd) {
         kernel.address.set_ip(match kernel.address {
             SocketAddr::V4(_) => Ipv4Addr::UNSPECIFIED.into(),
@@ -215,7 +216,7 @@ pub fn send_to(
     )
 }
 
-/// Stores the current time in `last_time`, and returns whether that held another millisecond.
+/// Stores the current millisecond in `last_time`, and returns whether that changed its value.
 fn is_first_this_millisecond(last_time: &AtomicU64) -> bool {
     let now = daemon::time().as_millis() as u64;
     last_time.swap(now, Relaxed) != now

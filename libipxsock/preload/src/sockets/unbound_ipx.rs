@@ -14,8 +14,8 @@ use rustix::net::{AddressFamily, SocketFlags, SocketType};
 use crate::sys::kernel::{option, set_option};
 use crate::sys::result::{CallError, Result};
 
-/// The top byte of the packed state, which tells it from a real pacing rate. No program sets a rate
-/// that high.
+/// The top byte of the packed state, which distinguishes it from a real pacing rate. No program
+/// sets a rate that high.
 const MARK: u8 = 0xb0;
 
 #[derive(Clone, Copy, PartialEq, Eq)]

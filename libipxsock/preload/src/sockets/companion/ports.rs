@@ -1,7 +1,7 @@
 //! Finds TCP ports that are free both in the kernel and on the node.
 //!
-//! The kernel does not know about the node's connections, nor about its programs in other network
-//! namespaces.
+//! The kernel does not know about the node's connections, nor about programs that use the node from
+//! other network namespaces.
 
 use std::os::fd::BorrowedFd;
 

@@ -1,8 +1,8 @@
 //! Keeps a socket open for a thread that is blocked on it while another thread closes it, as the
 //! kernel does.
 //!
-//! The blocked thread only registers itself. The closing thread makes the duplicate, so the common
-//! case needs no system call.
+//! The blocked thread only registers itself. The closing thread duplicates the socket for it, so
+//! the common case, in which nothing is closed, needs no system call.
 
 use std::ffi::c_int;
 use std::sync::atomic::Ordering::SeqCst;

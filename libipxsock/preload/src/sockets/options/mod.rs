@@ -1,6 +1,6 @@
 //! `setsockopt` and `getsockopt` on a socket that is a pair.
 //!
-//! The daemon stores the values. A temporary kernel socket validates each value that is set, and
+//! The daemon stores the values. A temporary kernel socket validates most values that are set, and
 //! supplies the defaults of the options that were never set.
 
 mod tcp_info;
@@ -42,8 +42,8 @@ pub fn template_socket(metadata: SocketMetadata) -> Result<Descriptor> {
     kernel::new_socket(is_ipv6(metadata), kind)
 }
 
-/// Sets `TCP_NODELAY` or `TCP_CORK` on a connection. Programs do this for every request, and any
-/// value is valid, so it skips the [`template_socket`].
+/// Sets `TCP_NODELAY` or `TCP_CORK` on a connection. Some servers do this for every response, and
+/// any value is valid, so it skips the [`template_socket`].
 pub fn set_tcp_boolean(socket: Socket, name: c_int, value: [u8; 4]) -> Result<()> {
     let key = match socket.slot.key.load(Relaxed) {
         0 => identify::metadata(socket)?.key,

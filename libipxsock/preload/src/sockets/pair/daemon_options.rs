@@ -18,8 +18,9 @@ const UNSET_MAXSEG: c_int = 536;
 /// Reports which of the two buffer sizes a program has set. Linux has had it since 5.14.
 const SO_BUF_LOCK: c_int = 72;
 
-/// The options that a connection on the node accepts. Any other is refused, so that a program
-/// cannot believe that it has enabled a feature such as kernel TLS.
+/// The options that a connection on the node accepts, besides the timeouts and `SO_RCVLOWAT`, which
+/// are set on its pair. Any other is refused, so that a program cannot believe that it has enabled
+/// a feature such as kernel TLS.
 const SUPPORTED: [(c_int, c_int); 41] = [
     // These take effect in our TCP.
     (SOL_SOCKET, libc::SO_SNDBUF),
@@ -33,7 +34,7 @@ const SUPPORTED: [(c_int, c_int); 41] = [
     (IPPROTO_TCP, libc::TCP_USER_TIMEOUT),
     (IPPROTO_TCP, libc::TCP_MAXSEG),
     (IPPROTO_TCP, libc::TCP_CONGESTION),
-    // These only tune performance. They have no effect, but are accepted and can be read back.
+    // These have no effect in our TCP, but are accepted and can be read back.
     (SOL_SOCKET, libc::SO_REUSEADDR),
     (SOL_SOCKET, libc::SO_REUSEPORT),
     (SOL_SOCKET, libc::SO_BROADCAST),

@@ -144,8 +144,8 @@ pub fn mirror_all(slot: &Slot, fd: c_int, companion_fd: c_int) {
     }
 }
 
-/// Deregisters a companion that is about to close. The daemon's duplicate would otherwise keep it
-/// registered, and the program would get events for a closed socket.
+/// Deregisters a companion that is about to close. The daemon holds a duplicate of it, which would
+/// otherwise keep it registered, and the program would get events for a closed socket.
 pub fn unmirror_all(slot: &Slot, companion_fd: c_int) {
     for (epoll, event) in own_registrations(slot) {
         let _ = control(epoll, EPOLL_CTL_DEL, companion_fd, event);

@@ -18,7 +18,7 @@ pub const READ_SHUT: u64 = 1 << 1;
 /// The program has shut an `AF_IPX` datagram socket down for writing.
 pub const WRITE_SHUT: u64 = 1 << 2;
 /// A call has returned the error that ended the connection. As in the kernel, it is reported only
-/// once.
+/// once, except that every read reports the loss of the daemon.
 pub const ERROR_REPORTED: u64 = 1 << 3;
 /// `SO_BROADCAST`.
 pub const BROADCAST: u64 = 1 << 4;

@@ -198,8 +198,8 @@ impl Replacement {
     }
 
     /// Sends the request for a socket that may have duplicates, and tells them by shutting the
-    /// kernel socket down. That must wait for the daemon's answer, because a duplicate's request
-    /// may travel on another control connection.
+    /// kernel socket down. The shutdown must wait for the daemon's answer, because a duplicate's
+    /// request for the pair may travel on another control connection and overtake this one.
     fn send_shared(
         &self,
         socket: Socket,
