@@ -123,6 +123,8 @@ bitflags::bitflags! {
         /// The socket is connected to a peer on the node, and has a filter that drops all IP
         /// datagrams.
         const FILTERED = 1 << 14;
+        /// The program has bound the socket to a particular address, and not to a wildcard.
+        const ADDRESS_BOUND = 1 << 15;
         /// The flags to assume for a socket that this process did not create.
         const UNKNOWN_HISTORY = Self::FILE_FLAGS_CHANGED.bits() | Self::BOUND.bits() | Self::UDP_OPTIONS.bits() | Self::TIMEOUTS.bits();
     }

@@ -93,6 +93,7 @@ fn note_duplicate(from: c_int, original: &Slot, fd: c_int) {
         & (LocalFlags::IPV6
             | LocalFlags::NO_IPV4
             | LocalFlags::FILTERED
+            | LocalFlags::ADDRESS_BOUND
             | LocalFlags::ESTABLISHED
             | LocalFlags::UNKNOWN_HISTORY)
         | LocalFlags::FILE_FLAGS_CHANGED;

@@ -35,9 +35,9 @@ static LEASED: [AtomicU32; 64] = [const { AtomicU32::new(0) }; 64];
 fn bind_on_node(socket: Socket, peer: Option<SocketAddr>) -> Result<()> {
     policy::bind_to_loopback(socket.fd)?;
     let mut kernel = KernelSocket::of(socket.fd)?;
-    // A socket that is connected to an IP peer normally has a local address that the kernel chose
-    // and the program did not bind. So treat it as bound to the wildcard.
-    if kernel::has_peer(socket.fd) {
+    // A socket that is connected to an IP peer shows a local address even if it is bound to the
+    // wildcard. The kernel does not say which it is, so assume the wildcard unless we saw the `bind`.
+    if kernel::has_peer(socket.fd) && !socket.slot.has(LocalFlags::ADDRESS_BOUND) {
         kernel.address.set_ip(match kernel.address {
             SocketAddr::V4(_) => Ipv4Addr::UNSPECIFIED.into(),
             SocketAddr::V6(_) => Ipv6Addr::UNSPECIFIED.into(),

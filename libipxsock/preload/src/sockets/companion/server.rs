@@ -60,9 +60,11 @@ pub fn bind(
         _ => kernel_bind(),
     };
     match is_nodes_own_address {
-        true => with_free_bind(socket.fd, bind),
-        false => bind(),
+        true => with_free_bind(socket.fd, bind)?,
+        false => bind()?,
     }
+    (socket.slot).set_flags(LocalFlags::ADDRESS_BOUND, !wanted.is_wildcard());
+    Ok(())
 }
 
 /// Runs `bind` with `IP_FREEBIND` set, so that the kernel accepts the node's address although no

@@ -92,3 +92,11 @@ def reuseaddr_after_bind_lets_a_second_socket_share_the_port():
     second.bind(("", 5000))
     peer.ask("send", 5000)
     expect(second.recv(9), peer.GREETING)
+
+
+@case()
+def connected_socket_on_loopback_cannot_send_to_another_host():
+    sock = udp()
+    sock.bind(("127.0.0.1", 5000))
+    sock.connect(("127.0.0.1", 5001))
+    assert outcome(sock.sendto, DATA, peer.echo_address()) in ("EINVAL", "ENETUNREACH")
