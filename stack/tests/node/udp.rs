@@ -3,7 +3,8 @@
 use std::time::Duration;
 
 use ipxstack::udp::MAX_DATA;
-use ipxstack::{Config, Error};
+use ipxstack::wire::ipx;
+use ipxstack::{Config, Error, LinkConfig};
 
 use crate::fixture::*;
 
@@ -182,4 +183,57 @@ fn of_the_sockets_that_share_a_port_the_latest_gets_the_datagrams() {
     beta.stack.udp_close(first);
     beta.bind(7);
     assert_eq!(beta.stack.udp_bind_shared(port), Err(Error::AddressInUse));
+}
+
+#[test]
+fn a_connected_socket_keeps_its_source_address_when_the_route_changes() {
+    let (peer, second_address) = ("2b.020000000001", address("2b.020000000002"));
+    let mut beta = Station::new(BETA);
+    let socket = beta.bind(7);
+    // This teaches beta a route to the peer's network, through a router on the first link.
+    beta.receive_packet(&udp_packet(peer, BETA, b""));
+    beta.stack
+        .udp_connect(socket, endpoint(peer, 1025))
+        .unwrap();
+    let direct = LinkConfig::ethernet(second_address.network, second_address.node);
+    beta.link = beta.stack.add_link(direct);
+
+    for (port, source) in [(1025, address(BETA)), (1026, second_address)] {
+        beta.stack
+            .udp_send(NOW, socket, endpoint(peer, port), b"")
+            .unwrap();
+        let frame = beta.sent().remove(0);
+        let (header, _) = ipx::Header::parse(packet_in(&frame)).unwrap();
+        assert_eq!(header.source, source, "to port {port}");
+    }
+}
+
+#[test]
+fn datagrams_and_fragments_are_counted_at_both_ends() {
+    let (mut alpha, mut beta) = (Station::new(ALPHA), listening_beta());
+    let socket = alpha.bind(1025);
+    for len in [10, 2000, 4000] {
+        alpha
+            .stack
+            .udp_send(NOW, socket, endpoint(BETA, 7), &pattern(len))
+            .unwrap();
+    }
+    alpha.sent().iter().for_each(|frame| beta.receive(frame));
+    let sent = ["udpOutDatagrams", "ipxfFragOKs", "ipxfFragCreates"];
+    let received = ["udpInDatagrams", "ipxfReasmOKs", "ipxfReasmReqds"];
+    assert_eq!(sent.map(|name| alpha.counter(name)), [3, 2, 5]);
+    assert_eq!(received.map(|name| beta.counter(name)), [3, 2, 5]);
+}
+
+#[test]
+fn the_source_socket_of_a_reassembled_datagram_is_its_first_fragments() {
+    for (changed, is_delivered) in [(0, false), (1, true)] {
+        let mut beta = listening_beta();
+        let mut frames = frames(1500, &pattern(2000));
+        let source_socket = &mut frames[changed][42..44];
+        assert_eq!(source_socket, [0x90, 0x92]);
+        source_socket.fill(0x40);
+        frames.iter().for_each(|frame| beta.receive(frame));
+        assert_eq!(beta.datagram().is_some(), is_delivered);
+    }
 }

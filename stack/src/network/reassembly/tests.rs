@@ -132,3 +132,14 @@ fn a_flood_from_many_senders_shuts_nobody_out() {
     ];
     assert_eq!(feed(&mut table, &halves).unwrap(), [7; 60_000]);
 }
+
+#[test]
+fn memory_use_counts_the_data_its_bitmap_the_quote_and_the_table_entry() {
+    let mut table = reassembler();
+    let first = Fragment {
+        quote: &[0; 28],
+        ..fragment_at(0, b"a", 8000)
+    };
+    feed(&mut table, &[first]);
+    assert_eq!(table.bytes(), 8000 + 1000 + 28 + 512);
+}

@@ -125,4 +125,8 @@ impl Tcp {
     pub(super) fn secrets(&self) -> &Secrets {
         &self.secrets
     }
+
+    pub(super) fn event_queue_len(&self) -> usize {
+        self.events.len()
+    }
 }

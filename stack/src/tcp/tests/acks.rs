@@ -2,9 +2,8 @@
 
 use super::*;
 
-/// A connection that has answered a request promptly, and so delays its ACKs.
-fn with_delayed_acks() -> Script {
-    let mut tcp = established();
+/// Answers a request promptly, which makes the connection delay its ACKs.
+fn delaying_acks(mut tcp: Script) -> Script {
     tcp.receives(data(1..11));
     tcp.sends(ack(11));
     tcp.writes(10);
@@ -33,7 +32,7 @@ fn first_segments_are_acknowledged_at_once_and_later_ones_in_pairs() {
 
 #[test]
 fn ack_is_delayed_40_ms_and_not_again_after_the_timer_expires() {
-    let mut tcp = with_delayed_acks();
+    let mut tcp = delaying_acks(established());
     tcp.receives(data(11..21));
     tcp.sends_after(40, ack(21));
     tcp.receives(data(21..31));
@@ -42,7 +41,7 @@ fn ack_is_delayed_40_ms_and_not_again_after_the_timer_expires() {
 
 #[test]
 fn reply_carries_the_delayed_ack() {
-    let mut tcp = with_delayed_acks();
+    let mut tcp = delaying_acks(established());
     tcp.receives(data(11..21));
     tcp.waits(10);
     tcp.writes(10);
@@ -134,4 +133,32 @@ fn segment_that_overlaps_old_and_new_data_gives_each_byte_once() {
     tcp.receives(data(51..301));
     tcp.sends(ack(301).sack(51..101));
     assert_eq!(tcp.reads_all(), Ok(300));
+}
+
+#[test]
+fn ack_is_not_delayed_if_part_of_the_segment_was_dropped() {
+    let small_window = with_limits(|limits| limits.buffer = 2048);
+    let no_memory = with_limits(|limits| limits.memory = 0);
+    for tcp in [small_window, no_memory] {
+        let mut tcp = delaying_acks(tcp.connected_to(syn_ack().mss(1000)));
+        tcp.receives(data(11..3001));
+        tcp.sends(ack(2049));
+    }
+}
+
+#[test]
+fn ack_is_not_delayed_if_the_receive_limit_leaves_less_than_two_segments() {
+    for (limit, is_delayed) in [(3010, true), (3009, false)] {
+        let mut tcp = closed();
+        tcp.connects_with(Options {
+            receive_buffer: Some(limit),
+            ..Options::default()
+        });
+        tcp.sends(syn());
+        tcp.receives(syn_ack().mss(1000));
+        tcp.sends(ack(1));
+        let mut tcp = delaying_acks(tcp);
+        tcp.receives(data(11..1011));
+        assert_eq!(tcp.sent().is_empty(), is_delayed);
+    }
 }

@@ -2,6 +2,7 @@
 
 use super::scheduling::many_connections;
 use super::*;
+use crate::tcp::buffer::{BufferPool, RingBuffer};
 
 #[test]
 fn idle_connection_holds_no_buffers() {
@@ -160,4 +161,77 @@ fn busy_senders_give_up_memory_to_newer_connections() {
         assert!(tcp.usage().buffer_bytes <= (1 << 20) + 100 * Limits::MIN_BUFFER);
     }
     assert_eq!(queues.iter().min(), Some(&8192));
+}
+
+#[test]
+fn scoreboard_of_a_large_flight_is_freed_after_five_idle_seconds() {
+    let mut tcp = established().with_flight(10);
+    tcp.receives(ack(10_001));
+    tcp.waits(5 * SECOND - 1);
+    assert_eq!(tcp.deadline(), Some(tcp.now + Duration::from_millis(1)));
+    tcp.waits(1);
+    assert_eq!(tcp.deadline(), None);
+}
+
+#[test]
+fn buffers_own_block_does_not_reduce_its_quarter_of_the_memory() {
+    let mut tcp = with_limits(|limits| limits.memory = 256 << 10).connected_to(syn_ack());
+    tcp.writes(10_000);
+    assert_eq!(tcp.send_room(tcp.stream), 65_536 - 10_000);
+}
+
+/// Frees blocks of these sizes into a pool that may keep 8,192 spare bytes, allocates the same
+/// sizes again, and returns which blocks were reused.
+fn reused_blocks<const N: usize>(sizes: [usize; N]) -> [bool; N] {
+    let pool = &mut BufferPool::new(&Limits {
+        memory: 4 * 8192,
+        ..Limits::default()
+    });
+    let allocate = |pool: &mut BufferPool| {
+        sizes.map(|size| {
+            let mut ring = RingBuffer::default();
+            ring.extend_to(pool, size);
+            ring
+        })
+    };
+    // The second round frees blocks that have themselves been reused.
+    for _ in 0..2 {
+        for mut ring in allocate(pool) {
+            ring.write(0, b"x");
+            ring.truncate(pool, 0);
+        }
+    }
+    // A new block is zeroed, while a reused one still has its old contents.
+    allocate(pool).map(|ring| ring.slices(0..1)[0] == b"x")
+}
+
+#[test]
+fn pool_keeps_the_newest_spare_blocks_within_a_quarter_of_the_memory() {
+    assert_eq!(reused_blocks([8192, 16_384]), [true, false]);
+    assert_eq!(reused_blocks([8192, 2048, 2048]), [false, true, true]);
+}
+
+#[test]
+fn largest_block_is_32_mib() {
+    let pool = &mut BufferPool::new(&Limits {
+        buffer: usize::MAX,
+        ..Limits::default()
+    });
+    RingBuffer::default().extend_to(pool, pool.max_buffer());
+    assert_eq!(pool.allocated_bytes(), 32 << 20);
+}
+
+#[test]
+fn equal_part_of_scarce_memory_counts_only_the_blocks_in_use() {
+    let pool = &mut BufferPool::new(&Limits {
+        memory: 64 << 10,
+        ..Limits::default()
+    });
+    let mut rings: [RingBuffer; 3] = Default::default();
+    for (ring, size) in rings.iter_mut().zip([8 << 10, 16 << 10, 32 << 10]) {
+        ring.extend_to(pool, 1);
+        ring.extend_to(pool, size);
+    }
+    // Each of three blocks may keep a sixth of the memory, rounded down to a power of two.
+    assert_eq!(rings.map(|ring| pool.fair_share(&ring)), [8 << 10; 3]);
 }

@@ -211,3 +211,11 @@ fn stale_id_is_harmless() {
         (Err(Error::Closed), Err(Error::Closed))
     );
 }
+
+#[test]
+fn read_that_takes_nothing_is_not_end_of_file() {
+    let mut tcp = established();
+    tcp.receives(data(1..11).with(Flags::FIN));
+    assert_eq!(tcp.reads(0), Err(Error::WouldBlock));
+    assert_eq!((tcp.reads_all(), tcp.reads_all()), (Ok(10), Ok(0)));
+}

@@ -5,6 +5,9 @@
 
 use super::recovery::recovering;
 use super::*;
+use crate::Instant;
+use crate::tcp::congestion::ShortRttClamp;
+use crate::tcp::rtt::RttEstimator;
 
 /// A sender with endless data, and a peer that acknowledges each flight after a round trip.
 struct BulkSender {
@@ -210,4 +213,117 @@ fn timeout_in_recovery_does_not_lower_the_threshold_again() {
     let mut tcp = recovering(established());
     tcp.waits(10 * SECOND);
     assert_eq!((tcp.info().cwnd, tcp.info().ssthresh), (1000, Some(7000)));
+}
+
+#[test]
+fn initial_window_is_at_most_14_600_bytes_but_at_least_two_segments() {
+    for (mss, window) in [(526, 5260), (2000, 14_600), (8000, 16_000)] {
+        let mut tcp = closed();
+        tcp.network.max_payload = 9000;
+        assert_eq!(tcp.connected_to(syn_ack().mss(mss)).info().cwnd, window);
+    }
+}
+
+#[test]
+fn sack_alone_grows_the_window_only_on_a_path_that_reorders() {
+    for (is_reordered, growth) in [(false, 0), (true, 1000)] {
+        let mut tcp = established().with_flight(10);
+        tcp.receives_batch(is_reordered.then(|| ack(1).sack(1001..2001)));
+        tcp.receives(ack(2001));
+        let before = tcp.info().cwnd;
+        tcp.receives(ack(2001).sack(3001..4001));
+        assert_eq!(tcp.info().cwnd - before, growth);
+    }
+}
+
+#[test]
+fn slow_route_starts_with_four_segments_and_an_rto_of_half_its_delay() {
+    for (delay, window, rto) in [(659, 10_000, 300), (660, 4000, 330), (6000, 4000, 3000)] {
+        let mut tcp = closed();
+        tcp.network.path_delay = Duration::from_millis(delay);
+        let info = tcp.connected_to(syn_ack().mss(1000)).info();
+        assert_eq!((info.cwnd, info.rto.as_millis()), (window, rto));
+    }
+}
+
+#[test]
+fn window_on_a_slow_route_stops_growing_when_four_segments_queue_for_over_100_ms() {
+    // The handshake measures 100 ms, so the rest of each round trip is spent in the queue.
+    for (round_trip, windows) in [(200, [8, 16, 32]), (201, [8, 8, 8]), (1000, [8, 8, 8])] {
+        let mut tcp = closed();
+        tcp.network.path_delay = Duration::from_secs(6);
+        let mut bulk = BulkSender::on(tcp, Algorithm::Cubic);
+        bulk.round_trip = round_trip;
+        assert_eq!([1; 3].map(|rounds| bulk.window_after(rounds)), windows);
+    }
+}
+
+#[test]
+fn cubic_forgets_its_plateau_after_a_timeout() {
+    let mut bulk = BulkSender::new(Algorithm::Cubic);
+    assert_eq!(bulk.window_after(3), 80);
+    bulk.flight();
+    bulk.tcp.waits(500);
+    bulk.tcp.sent();
+    assert_eq!(bulk.tcp.counters.timeouts, 1);
+    bulk.tcp.receives(ack(bulk.sent));
+    assert_eq!(bulk.window_after(0), 56);
+    // RFC 9438 §4.8: the curve starts flat at 56, so only Reno's half a segment in each round trip
+    // is added. The old curve would have climbed to 70 on its way back to 80.
+    assert_eq!(bulk.window_after(10), 61);
+}
+
+#[test]
+fn slow_start_grows_a_window_that_is_more_than_half_used() {
+    for (segments, window) in [(5, 10_000), (6, 16_000)] {
+        let mut tcp = established().with_flight(segments);
+        tcp.receives(ack(segments * 1000 + 1));
+        assert_eq!(tcp.info().cwnd, window);
+    }
+}
+
+#[test]
+fn congestion_avoidance_grows_only_a_full_window() {
+    for (segments, grows) in [(6, false), (7, true)] {
+        let mut tcp = recovering(established());
+        tcp.receives(ack(10_001));
+        let end = 10_001 + segments * 1000;
+        tcp.writes(segments as usize * 1000);
+        tcp.sends_data(10_001..end);
+        tcp.waits(100);
+        tcp.receives(ack(end));
+        assert_eq!(tcp.info().cwnd > 7000, grows);
+    }
+}
+
+#[test]
+fn cubic_spreads_a_round_trips_growth_over_its_acks() {
+    let mut bulk = BulkSender::new(Algorithm::Cubic);
+    bulk.window_after(3);
+    bulk.loses_a_segment();
+    assert_eq!(bulk.window_after(5), 64);
+    let (start, before) = (bulk.flight(), bulk.tcp.info().cwnd);
+    bulk.tcp.receives(ack(start + 1000));
+    // RFC 9438 §4.4: the target is 1,360 bytes away, and this ACK covers 1/64 of the window.
+    let growth = bulk.tcp.info().cwnd - before;
+    assert!((21..=22).contains(&growth), "{growth}");
+}
+
+#[test]
+fn share_of_the_clamped_window_is_at_least_32_kib_and_four_segments() {
+    let (mut clamp, mut rtt) = (ShortRttClamp::new(true), RttEstimator::new());
+    rtt.sample(Instant::ZERO, Duration::from_micros(500));
+    (0..100).for_each(|_| clamp.recount(false, true));
+    assert_eq!(clamp.max_cwnd(&rtt, 1000), Some(32 << 10));
+    assert_eq!(clamp.max_cwnd(&rtt, 9000), Some(36_000));
+}
+
+#[test]
+fn new_reno_needs_a_whole_window_of_acks_for_each_added_segment() {
+    let mut bulk = BulkSender::new(Algorithm::NewReno);
+    assert_eq!(bulk.loses_a_segment(), 5);
+    assert_eq!(bulk.window_after(1), 6);
+    let start = bulk.flight();
+    bulk.tcp.receives(ack(start + 5000));
+    assert_eq!(bulk.tcp.info().cwnd, 6000);
 }

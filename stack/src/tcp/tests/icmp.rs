@@ -59,3 +59,12 @@ fn connection_outlives_a_lost_route() {
     tcp.network.has_route = true;
     tcp.sends_after(200, data(1..11));
 }
+
+#[test]
+fn too_big_splits_every_segment_in_flight_without_waiting_for_an_ack() {
+    let mut tcp = established().with_flight(2);
+    tcp.receives_icmp(IcmpError::TooBig { max_payload: 620 }, 1);
+    for range in [1..601, 601..1001, 1001..1601, 1601..2001] {
+        tcp.sends(data(range));
+    }
+}

@@ -3,6 +3,7 @@
 use ipxaddress::Scope;
 
 use super::*;
+use crate::Instant;
 
 /// A listener with no room for half-open connections, so that it answers every SYN with a cookie.
 fn with_cookies() -> Script {
@@ -194,5 +195,55 @@ fn ephemeral_port_is_never_a_listening_port() {
         let mut tcp = closed();
         tcp.listen(scope.port(port), 1, Options::default()).unwrap();
         assert_ne!(first_port(&mut tcp), port);
+    }
+}
+
+#[test]
+fn cookies_are_counted() {
+    let mut tcp = with_cookies();
+    for port in [1, 2] {
+        tcp.receives(syn().port(port));
+        tcp.sends(syn_ack().port(port));
+    }
+    tcp.receives(ack(1).port(1));
+    let counters = &tcp.counters;
+    assert_eq!((counters.cookies_sent, counters.cookies_accepted), (2, 1));
+    assert_eq!(counters.passive_opens, 1);
+}
+
+#[test]
+fn cookie_is_valid_until_the_end_of_the_next_period_of_64_seconds() {
+    let mut tcp = with_cookies();
+    tcp.now = Instant::ZERO;
+    tcp.receives(syn());
+    tcp.sends(syn_ack());
+    tcp.waits(128 * SECOND - 1);
+    tcp.receives(ack(1));
+    tcp.accepts();
+}
+
+#[test]
+fn cookie_adds_no_option_that_the_syn_lacked() {
+    let mut tcp = with_cookies();
+    tcp.receives(syn());
+    tcp.sends(syn_ack());
+    tcp.receives(ack(1));
+    tcp.accepts();
+    let info = tcp.info();
+    assert_eq!(
+        (info.mss, info.sack, info.timestamps, info.window_scale),
+        (526, false, false, None)
+    );
+}
+
+#[test]
+fn syn_is_dropped_if_no_cookie_can_hold_its_mss_or_the_link_is_busy() {
+    for (mss, room) in [(63, 1), (64, 0)] {
+        let mut tcp = with_cookies();
+        tcp.network.room = room;
+        tcp.receives(syn().mss(mss));
+        tcp.holds_nothing();
+        let counters = &tcp.counters;
+        assert_eq!((counters.cookies_sent, counters.listen_drops), (0, 1));
     }
 }

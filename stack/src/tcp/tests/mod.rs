@@ -12,6 +12,7 @@ mod buffer_options;
 mod buffers;
 mod close;
 mod congestion;
+mod counters;
 mod handshake;
 mod icmp;
 mod listen;

@@ -188,3 +188,25 @@ fn duplicate_acks_caused_by_a_timeout_start_no_recovery() {
     tcp.receives_batch(vec![ack(4001); 3]);
     tcp.sends_nothing();
 }
+
+#[test]
+fn delivery_of_a_probe_in_recovery_allows_another_probe() {
+    let mut tcp = established().with_flight(10);
+    tcp.receives(ack(1).sack(2001..10_001));
+    tcp.sends_data(1..2001);
+    tcp.sends_after(202, data(1001..2001));
+    tcp.waits(100);
+    // This ACK gives no RTT sample, because it reports only a retransmission.
+    tcp.receives(ack(1).sack(1001..10_001));
+    tcp.sends(data(1..1001));
+    tcp.sends_after(202, data(1..1001));
+    assert_eq!((tcp.counters.loss_probes, tcp.counters.timeouts), (2, 0));
+}
+
+#[test]
+fn new_ack_restarts_the_count_of_duplicate_acks() {
+    let mut tcp = established_without_sack().with_flight(10);
+    tcp.receives_batch([1, 1, 1001, 1001, 1001].map(ack));
+    tcp.receives(ack(1001));
+    tcp.sends(data(1001..2001));
+}

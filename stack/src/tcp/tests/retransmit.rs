@@ -142,3 +142,15 @@ fn next_probe_waits_until_a_round_trip_has_been_measured() {
     tcp.sends_data(2001..4001);
     tcp.sends_after(300, data(2001..3001));
 }
+
+#[test]
+fn data_from_the_peer_does_not_show_that_the_probe_was_a_duplicate() {
+    let mut tcp = established().with_flight(2);
+    tcp.sends_after(102, data(1001..2001));
+    tcp.receives_batch([ack(2001), data(1..11)]);
+    tcp.sends(ack(11));
+    tcp.writes(1000);
+    tcp.sends_data(2001..3001);
+    tcp.receives(ack(3001));
+    assert_eq!(tcp.info().ssthresh, Some(7000));
+}

@@ -113,3 +113,15 @@ fn ten_thousand_connections_close_gracefully_at_once() {
         10_000
     );
 }
+
+#[test]
+fn events_of_freed_connections_do_not_pile_up_if_the_program_takes_none() {
+    let (mut tcp, _) = many_connections(closed(), 10);
+    assert_eq!(tcp.event_queue_len(), 10);
+    tcp.abort_all();
+    tcp.sent();
+    tcp.connects();
+    tcp.sends(syn());
+    tcp.receives(syn_ack());
+    assert_eq!(tcp.event_queue_len(), 1);
+}

@@ -35,6 +35,8 @@ pub fn ipx(network: u32, node: u8) -> Host {
 pub struct MockNetwork {
     pub path: Path,
     pub max_payload: usize,
+    /// The delay that RIP reports for the route.
+    pub path_delay: Duration,
     /// How many more packets the link takes.
     pub room: usize,
     pub has_route: bool,
@@ -56,6 +58,10 @@ impl Network for MockNetwork {
 
     fn max_payload(&self, _: Host) -> usize {
         self.max_payload
+    }
+
+    fn path_delay(&self, _: Host) -> Duration {
+        self.path_delay
     }
 
     fn send(
@@ -132,6 +138,7 @@ pub fn with_config(change: impl FnOnce(&mut Config)) -> Script {
         network: MockNetwork {
             path: Path { local, remote },
             max_payload: 1470,
+            path_delay: Duration::ZERO,
             room: usize::MAX,
             has_route: true,
             packets: VecDeque::new(),

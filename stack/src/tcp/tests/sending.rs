@@ -91,3 +91,12 @@ fn tiny_retransmissions_in_flight_are_bounded_too() {
         tcp.receives(ack(acknowledged).sack(7001..10_001));
     }
 }
+
+#[test]
+fn nagle_does_not_hold_a_segment_that_the_peers_window_made_small() {
+    let mut tcp = closed().connected_to(syn_ack().mss(1000).window(800));
+    tcp.writes(100);
+    tcp.sends(data(1..101));
+    tcp.writes(2000);
+    tcp.sends(data(101..801));
+}

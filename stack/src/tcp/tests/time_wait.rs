@@ -31,6 +31,7 @@ fn syn_with_a_higher_sequence_number_reopens() {
     tcp.receives(syn().seq(100));
     tcp.sends(syn_ack().seq(65_538).ack(101));
     assert_eq!((tcp.usage().time_wait, tcp.usage().half_open), (0, 1));
+    assert_eq!(tcp.counters.time_wait_reuses, 1);
 }
 
 #[test]
@@ -74,4 +75,15 @@ fn time_wait_is_skipped_past_its_limit_but_the_fin_is_acknowledged() {
     tcp.sends(ack(2));
     tcp.holds_nothing();
     assert_eq!(tcp.counters.time_wait_overflows, 1);
+}
+
+#[test]
+fn skipping_time_wait_after_a_simultaneous_close_sends_no_second_ack() {
+    let mut tcp = with_limits(|limits| limits.time_wait = 0).connected_to(syn_ack());
+    tcp.closes();
+    tcp.sends(fin(1));
+    tcp.receives(fin(1));
+    tcp.sends(ack(2));
+    tcp.receives(ack(2));
+    tcp.holds_nothing();
 }

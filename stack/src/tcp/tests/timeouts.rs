@@ -2,6 +2,7 @@
 //!
 //! An orphan is a connection that its program has closed, but that has not ended yet.
 
+use super::scheduling::many_connections;
 use super::*;
 
 fn with_keep_alive() -> Script {
@@ -168,4 +169,34 @@ fn deadline_never_stays_in_the_past() {
     });
     tcp.waits(1);
     assert_eq!((tcp.status(), tcp.deadline()), (Err(Error::TimedOut), None));
+}
+
+#[test]
+fn only_a_change_of_the_user_timeout_restarts_the_wait_for_an_ack() {
+    let mut tcp = established().with_flight(1);
+    tcp.sets(|options| options.user_timeout = Some(Duration::from_secs(5)));
+    tcp.waits(2 * SECOND);
+    tcp.sets(|options| options.no_delay = true);
+    gives_up_after(&mut tcp, 3 * SECOND);
+}
+
+#[test]
+fn orphans_are_counted_up_to_their_limit() {
+    let (mut tcp, streams) = many_connections(with_limits(|limits| limits.orphans = 2), 3);
+    streams.into_iter().for_each(|stream| tcp.close(stream));
+    tcp.sends(fin(1).port(1));
+    tcp.sends(fin(1).port(2));
+    tcp.sends(rst_ack().port(3));
+    assert_eq!(tcp.counters.orphan_overflows, 1);
+    assert_eq!((tcp.usage().orphans, tcp.unfinished_orphans()), (2, 2));
+    tcp.receives(ack(2).port(1));
+    assert_eq!((tcp.usage().orphans, tcp.unfinished_orphans()), (2, 1));
+}
+
+#[test]
+fn idle_peer_is_probed_once_even_if_the_user_timeout_has_passed() {
+    let mut tcp = with_keep_alive();
+    tcp.sets(|options| options.user_timeout = Some(Duration::from_secs(5)));
+    tcp.sends_after(MINUTE, probe(1));
+    gives_up_after(&mut tcp, 10 * SECOND);
 }

@@ -46,7 +46,10 @@ fn timestamps_wrap() {
 #[test]
 fn any_timestamp_is_accepted_after_24_idle_days() {
     let mut tcp = established_with_timestamps();
-    tcp.waits(24 * 24 * 60 * MINUTE);
+    tcp.waits(24 * 24 * 60 * MINUTE - 1);
+    tcp.receives(data(1..11).timestamp(7));
+    tcp.sends(ack(1).echo(500));
+    tcp.waits(1);
     tcp.receives(data(1..11).timestamp(7));
     tcp.sends(ack(11).echo(7));
 }
@@ -74,4 +77,12 @@ fn syn_ack_echoes_the_latest_syn() {
         tcp.receives(syn().timestamp(timestamp));
         tcp.sends(syn_ack().echo(echo));
     }
+}
+
+#[test]
+fn reordered_ack_with_an_old_timestamp_gets_no_answer() {
+    let mut tcp = established_with_timestamps();
+    tcp.receives(ack(1).timestamp(499));
+    tcp.sends_nothing();
+    assert_eq!(tcp.counters.paws_drops, 1);
 }

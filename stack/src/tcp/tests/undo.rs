@@ -90,3 +90,13 @@ fn echo_of_an_earlier_recoverys_retransmission_undoes_nothing() {
     tcp.receives(ack(12_001).echo(300));
     assert_eq!(tcp.counters.undos, 0);
 }
+
+#[test]
+fn first_block_beyond_the_ack_is_a_dsack_only_if_the_second_covers_it() {
+    // A D-SACK doubles the reordering window of 25 ms.
+    for (second_block, delay) in [(1001..3001, 50), (3001..4001, 25)] {
+        let mut tcp = established().with_flight(10);
+        tcp.receives(ack(1).sack(1001..2001).sack(second_block));
+        tcp.sends_after(delay, data(1..1001));
+    }
+}

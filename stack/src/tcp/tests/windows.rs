@@ -195,3 +195,13 @@ fn reset_after_a_probes_byte_is_challenged() {
     tcp.receives(rst().seq(4098));
     tcp.sends(ack(4097));
 }
+
+#[test]
+fn window_of_a_kilobyte_takes_a_partial_segment_only_when_nothing_is_in_flight() {
+    let mut tcp = closed().connected_to(syn_ack().mss(1400));
+    tcp.receives(ack(1).window(1400 + 1024));
+    tcp.writes(5000);
+    tcp.sends(data(1..1401));
+    tcp.receives(ack(1401).window(1024));
+    tcp.sends(data(1401..2425));
+}
