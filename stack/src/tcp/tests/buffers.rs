@@ -229,8 +229,9 @@ fn equal_part_of_scarce_memory_counts_only_the_blocks_in_use() {
     });
     let mut rings: [RingBuffer; 3] = Default::default();
     for (ring, size) in rings.iter_mut().zip([8 << 10, 16 << 10, 32 << 10]) {
-        ring.extend_to(pool, 1);
-        ring.extend_to(pool, size);
+        for len in (0..=size).step_by(1024) {
+            ring.extend_to(pool, len);
+        }
     }
     // Each of three blocks may keep a sixth of the memory, rounded down to a power of two.
     assert_eq!(rings.map(|ring| pool.fair_share(&ring)), [8 << 10; 3]);

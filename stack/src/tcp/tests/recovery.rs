@@ -210,3 +210,14 @@ fn new_ack_restarts_the_count_of_duplicate_acks() {
     tcp.receives(ack(1001));
     tcp.sends(data(1001..2001));
 }
+
+#[test]
+fn segments_sacked_in_an_earlier_recovery_do_not_hasten_the_next() {
+    let mut tcp = recovering(established());
+    tcp.receives(ack(10_001));
+    tcp.writes(2000);
+    tcp.sends_data(10_001..12_001);
+    tcp.waits(100);
+    tcp.receives(ack(10_001).sack(11_001..12_001));
+    tcp.sends_after(25, data(10_001..11_001));
+}
