@@ -50,8 +50,8 @@ pub(super) struct FlowEntry {
     /// The IPX addresses that the flow started with.
     pub path: Path,
     pub tracker: Tracker,
-    /// The peer's SYN, kept so that the next gateway can be tried if this one's kernel refuses it.
-    /// It is dropped once the kernel answers.
+    /// The peer's SYN, kept so that it can be offered to another program's gateway if nothing in
+    /// this one's namespace listens on the port. It is dropped once the kernel answers.
     pub syn: Option<Box<tcp::Header>>,
     pub last_used: Instant,
 }

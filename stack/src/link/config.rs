@@ -50,7 +50,7 @@ pub struct LinkConfig {
     /// While the transmit queue holds this many bytes, the node's own sockets must wait to send.
     pub queue_limit: usize,
     /// While the transmit queue holds this many bytes, forwarded packets are dropped, except for
-    /// echo packets that fit the separate control queue.
+    /// IPX pings, which use the link's small queue for RIP and SAP while that has room.
     pub forward_limit: usize,
 }
 

@@ -50,7 +50,8 @@ impl BufferPool {
 
     /// The most that `ring` should hold at present. It may grow to a quarter of the memory that the
     /// other rings leave, so some is always left for the next ring. When memory runs short, a ring
-    /// may keep only an equal part of the total, which makes room for newer connections.
+    /// may keep only an equal part of the total, counted as if there were three more rings. That
+    /// makes room for newer connections.
     pub fn fair_share(&self, ring: &RingBuffer) -> usize {
         let others = self.allocated_bytes - ring.capacity();
         let quarter = self.memory.saturating_sub(others) / 4;
@@ -100,7 +101,7 @@ pub struct RingBuffer {
     len: usize,
     /// The greatest length since the ring was last emptied or shrunk.
     peak: usize,
-    /// The value that `peak` had when the ring was last emptied or shrunk by a read.
+    /// The value that `peak` had when the ring was last emptied, or shrunk by `consume`.
     last_peak: usize,
 }
 

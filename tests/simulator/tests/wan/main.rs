@@ -94,8 +94,8 @@ fn run(medium: Medium, speed: u32, routes: &[(NodeId, NodeId)], len: usize) -> O
     outcome
 }
 
-/// The bytes that a line carries in about a minute: 50 seconds at ten bits each, which leaves time
-/// for the headers.
+/// The bytes that a line carries in about a minute: 50 seconds' worth at ten bits a byte, which
+/// leaves time for the headers.
 fn bytes_per_minute(speed: u32) -> usize {
     speed as usize * 5
 }

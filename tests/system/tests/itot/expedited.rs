@@ -189,6 +189,7 @@ fn a_client_that_does_not_listen_gets_the_forward_procedure() {
     });
 }
 
+/// The limit is `--timeout`: the time that a new TCP connection may take to send its first TPDU.
 #[test]
 fn a_forward_connection_may_stay_silent_past_the_limit() {
     Layer::Ipv4.run(|site| {

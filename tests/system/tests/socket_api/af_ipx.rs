@@ -1,7 +1,10 @@
 //! Programs written for IPX: C programs that use `AF_IPX`, and the Rust client's example.
 
 use ipxtests::{Lan, Run, built, eventually};
+use nix::libc;
 
+/// In these transcripts, "dynamic" is an IPX socket from 0x4000 to 0x7fff, "ephemeral" is a port
+/// from 0x8000, and "automatic" shows the two flags of `SIOCIPXCFGDATA`.
 const EXPECTED_RAW: &str = "\
 unbound: 0.00..00 type 0 port 0
 bound: 2a.02..01 type 0 port 452
@@ -58,8 +61,8 @@ fn a_program_for_linuxs_af_ipx_runs_unchanged_and_tshark_reads_its_broadcast() {
 
     let expected = [
         EXPECTED_RAW,
-        &expected_transports(4, 0x50),
-        &expected_transports(0, 0x51),
+        &expected_transports(libc::AF_IPX, 0x50),
+        &expected_transports(libc::AF_UNSPEC, 0x51),
     ]
     .concat();
     assert_eq!(alpha.run(&[]).arg(program).succeeds(), expected);
