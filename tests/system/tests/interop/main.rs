@@ -1,0 +1,1 @@
+//! Tests against software that is too large for `tests/run`. `tests/interop` runs them.
