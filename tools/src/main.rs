@@ -12,6 +12,7 @@ mod diagnostics;
 mod forward;
 mod itot;
 mod manuals;
+mod register_dns;
 mod run;
 
 use std::io;
@@ -44,6 +45,7 @@ enum Command {
     Routes(routes::Routes),
     Services(services::Services),
     Capture(capture::Capture),
+    RegisterDns(register_dns::RegisterDns),
     Itot(itot::Itot),
     Manuals(manuals::Manuals),
 }
@@ -60,6 +62,7 @@ fn main() -> ExitCode {
         Command::Routes(routes) => routes.run(),
         Command::Services(services) => services.run(),
         Command::Capture(capture) => capture.run(),
+        Command::RegisterDns(register) => register.run(),
         Command::Itot(itot) => itot.run(),
         Command::Manuals(manuals) => manuals.run(Command::command()),
     };

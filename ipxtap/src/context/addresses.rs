@@ -82,6 +82,11 @@ impl Addresses {
         self.stand_ins.set_fixed(fixed);
     }
 
+    /// The range of IPv4 stand-ins.
+    pub fn pool(&self) -> Ipv4Net {
+        self.stand_ins.pool()
+    }
+
     /// The IPv4 ranges whose traffic goes to this node instead of the kernel.
     pub fn ranges(&self) -> Ranges {
         let all = std::iter::once(self.stand_ins.pool()).chain(self.subnets.iter().copied());

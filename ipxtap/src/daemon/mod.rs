@@ -28,7 +28,7 @@ use crate::context::{Context, SCRATCH_LEN};
 use crate::control::names::Names;
 use crate::control::{Control, RequestHandler};
 use crate::gateway::{GatewayAddresses, Gateways};
-use crate::host::warn_if_routed;
+use crate::host::routes::warn_if_routed;
 use crate::host::warnings::Warnings;
 use crate::links::{Links, NodeSettings};
 use crate::sockets::Sockets;

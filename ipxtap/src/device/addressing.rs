@@ -1,11 +1,11 @@
-//! Adds IP addresses and routes to an interface, for the gateway.
+//! Adds IP addresses and routes, for the gateway.
 
-use std::ffi::CString;
+use std::ffi::{CStr, CString};
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::os::fd::AsRawFd;
 
-use ipnet::Ipv4Net;
+use ipnet::{Ipv4Net, Ipv6Net};
 use nix::ifaddrs::getifaddrs;
 use nix::net::if_::if_nametoindex;
 use socket2::{Domain, Socket, Type};
@@ -27,8 +27,8 @@ impl Interface<'_> {
             })
     }
 
-    /// Sets the IPv4 address. On a point-to-point device, such as TUN, its prefix length is 32.
-    pub fn set_ipv4(&self, address: Ipv4Addr) -> io::Result<()> {
+    /// Sets the IPv4 addresses of both ends of a point-to-point device, such as TUN.
+    pub fn set_ipv4(&self, address: Ipv4Addr, peer: Ipv4Addr) -> io::Result<()> {
         let inet = Interface {
             name: self.name,
             socket: Socket::new(Domain::IPV4, Type::DGRAM, None)?,
@@ -36,22 +36,15 @@ impl Interface<'_> {
         inet.ioctl(libc::SIOCSIFADDR, |request| {
             request.ifru_addr = sockaddr(address)
         })?;
+        inet.ioctl(libc::SIOCSIFDSTADDR, |request| {
+            request.ifru_dstaddr = sockaddr(peer)
+        })?;
         Ok(())
     }
 
     pub fn add_route(&self, range: Ipv4Net) -> io::Result<()> {
-        let (socket, name) = (
-            Socket::new(Domain::IPV4, Type::DGRAM, None)?,
-            CString::new(self.name)?,
-        );
-        // SAFETY: all zeros is a valid `rtentry`.
-        let mut route: libc::rtentry = unsafe { std::mem::zeroed() };
-        route.rt_dst = sockaddr(range.network());
-        route.rt_genmask = sockaddr(range.netmask());
-        route.rt_flags = libc::RTF_UP;
-        route.rt_dev = name.as_ptr().cast_mut();
-        // SAFETY: the request only reads `route` and the name that it points at, which outlive it.
-        ignore_eexist(unsafe { libc::ioctl(socket.as_raw_fd(), libc::SIOCADDRT, &raw const route) })
+        let name = CString::new(self.name)?;
+        change_ipv4_route(libc::SIOCADDRT, range, Target::Device(&name))
     }
 
     /// Adds an IPv6 address. The kernel also adds a route to its prefix.
@@ -69,6 +62,71 @@ impl Interface<'_> {
             libc::ioctl(socket.as_raw_fd(), libc::SIOCSIFADDR, &raw const request)
         })
     }
+}
+
+/// Where an IPv4 route leads.
+enum Target<'a> {
+    Device(&'a CStr),
+    Unreachable { metric: u16 },
+}
+
+/// Adds a route that makes sending to `range` fail with `EHOSTUNREACH`.
+pub(crate) fn add_unreachable_ipv4(range: Ipv4Net, metric: u16) -> io::Result<()> {
+    change_ipv4_route(libc::SIOCADDRT, range, Target::Unreachable { metric })
+}
+
+/// Undoes [`add_unreachable_ipv4`].
+pub(crate) fn remove_unreachable_ipv4(range: Ipv4Net, metric: u16) -> io::Result<()> {
+    change_ipv4_route(libc::SIOCDELRT, range, Target::Unreachable { metric })
+}
+
+fn change_ipv4_route(request: libc::c_ulong, range: Ipv4Net, target: Target) -> io::Result<()> {
+    let socket = Socket::new(Domain::IPV4, Type::DGRAM, None)?;
+    // SAFETY: all zeros is a valid `rtentry`.
+    let mut route: libc::rtentry = unsafe { std::mem::zeroed() };
+    route.rt_dst = sockaddr(range.network());
+    route.rt_genmask = sockaddr(range.netmask());
+    route.rt_flags = libc::RTF_UP;
+    match target {
+        Target::Device(name) => route.rt_dev = name.as_ptr().cast_mut(),
+        Target::Unreachable { metric } => {
+            route.rt_flags |= libc::RTF_REJECT;
+            // The kernel subtracts one, because 0 means "no metric" in this request.
+            route.rt_metric = metric as libc::c_short + 1;
+        }
+    }
+    // SAFETY: both requests only read `route` and the name that it points at, which outlive them.
+    ignore_eexist(unsafe { libc::ioctl(socket.as_raw_fd(), request, &raw const route) })
+}
+
+/// Like [`add_unreachable_ipv4`], for IPv6.
+pub(crate) fn add_unreachable_ipv6(range: Ipv6Net, metric: u16) -> io::Result<()> {
+    /// `struct in6_rtmsg`, from `linux/ipv6_route.h`. The `libc` crate hides its fields.
+    #[derive(Default)]
+    #[repr(C)]
+    struct Route {
+        destination: [u8; 16],
+        source: [u8; 16],
+        gateway: [u8; 16],
+        kind: u32,
+        destination_len: u16,
+        source_len: u16,
+        metric: u32,
+        info: libc::c_ulong,
+        flags: u32,
+        device: libc::c_int,
+    }
+    let socket = Socket::new(Domain::IPV6, Type::DGRAM, None)?;
+    let route = Route {
+        destination: range.network().octets(),
+        destination_len: range.prefix_len().into(),
+        kind: libc::RTN_UNREACHABLE.into(),
+        metric: metric.into(),
+        flags: (libc::RTF_UP | libc::RTF_REJECT).into(),
+        ..Route::default()
+    };
+    // SAFETY: on an IPv6 socket this request reads one `in6_rtmsg`.
+    ignore_eexist(unsafe { libc::ioctl(socket.as_raw_fd(), libc::SIOCADDRT, &raw const route) })
 }
 
 /// Converts the result of an ioctl. An address or route that already exists counts as success.

@@ -18,6 +18,9 @@ use std::io;
 use ipxstack::address::Node;
 use mio::{Registry, Token};
 
+pub(crate) use self::addressing::{
+    add_unreachable_ipv4, add_unreachable_ipv6, remove_unreachable_ipv4,
+};
 pub use self::cable::Cable;
 pub(crate) use self::interface::Interface;
 pub(crate) use self::monitor::Monitor;

@@ -1,10 +1,10 @@
 //! The gateway's DNS server. It answers for `.ipx` names and for reverse lookups of
 //! [stand-ins](crate::context::addresses), and forwards no queries.
 
-use hickory_proto::op::{Message, MessageType, OpCode, Query, ResponseCode};
+use hickory_proto::op::{Edns, Message, MessageType, OpCode, Query, ResponseCode};
 use hickory_proto::rr::rdata::PTR;
 use hickory_proto::rr::{DNSClass, Name, RData, Record, RecordType};
-use ipxcontrol::{Role, ipv6_stand_in};
+use ipxcontrol::{Role, ipv6_stand_in, is_routed_through_node};
 use ipxstack::address::Host;
 use ipxstack::gateway::{Advertised, Answer};
 
@@ -40,6 +40,9 @@ impl NameServer<'_> {
         let mut response = Message::response(query.metadata.id, query.metadata.op_code);
         response.metadata.authoritative = true;
         response.metadata.recursion_desired = query.metadata.recursion_desired;
+        // A resolver that gets no OPT record back takes the server for broken, and asks again
+        // without one (RFC 6891 §7).
+        response.edns = query.edns.as_ref().map(|_| Edns::new());
         match (query.metadata.op_code, &query.queries[..]) {
             (OpCode::Query, [question]) => {
                 response.add_query(question.clone());
@@ -48,7 +51,9 @@ impl NameServer<'_> {
                         let record = |data| Record::from_rdata(question.name().clone(), TTL, data);
                         response.add_answers(data.map(record));
                     }
-                    Err(ResponseCode::NXDomain) if may_wait => return Answer::Later,
+                    Err(ResponseCode::NXDomain) if may_wait && may_be_advertised(question) => {
+                        return Answer::Later;
+                    }
                     Err(code) => response.metadata.response_code = code,
                 }
             }
@@ -72,15 +77,21 @@ impl NameServer<'_> {
         }
         if let Ok(range) = question.name().parse_arpa_name() {
             let is_address = range.prefix_len() == range.max_prefix_len();
-            let node = self
-                .addresses
-                .ipx_node(range.addr())
-                .filter(|_| is_address)
-                .ok_or(ResponseCode::Refused)?;
+            if !is_routed_through_node(range.addr(), &[self.addresses.pool()]) {
+                return Err(ResponseCode::Refused);
+            }
+            // A name above an address exists, but has no records (RFC 8020 §3.1).
+            if !is_address {
+                return Ok(None);
+            }
+            let node = (self.addresses.ipx_node(range.addr())).ok_or(ResponseCode::NXDomain)?;
             let name = Name::from_ascii(format!("{node}.ipx.")).or(Err(ResponseCode::ServFail))?;
             return Ok((question.query_type() == RecordType::PTR).then_some(RData::PTR(PTR(name))));
         }
         let name = question.name().to_ascii().to_ascii_lowercase();
+        if name == "ipx." {
+            return Ok(None);
+        }
         let name = name.strip_suffix(".ipx.").ok_or(ResponseCode::Refused)?;
         let Some(Host::Ipx(node)) = (self.resolve)(name).or_else(|| Some(advertised(name)?.into()))
         else {
@@ -95,4 +106,9 @@ impl NameServer<'_> {
             _ => None,
         })
     }
+}
+
+/// Whether SAP could still find the name, which it can only if that is one label and `.ipx`.
+fn may_be_advertised(question: &Query) -> bool {
+    question.name().iter().count() == 2
 }

@@ -9,8 +9,10 @@
 mod directory;
 mod dns;
 mod liveness;
+mod resolved;
 mod setup;
 mod tun;
+mod unreachable;
 
 use std::io::ErrorKind;
 use std::os::fd::{AsFd, OwnedFd};
@@ -24,6 +26,7 @@ use slab::Slab;
 use self::directory::NodeDirectory;
 pub(crate) use self::dns::Resolve;
 pub(crate) use self::liveness::Liveness;
+pub use self::resolved::{is_resolved_running, register_with_resolved};
 pub use self::setup::{GatewayAddresses, bring_up_loopback, open_gateway_device};
 use self::tun::Tun;
 use crate::context::Context;
@@ -97,6 +100,8 @@ impl Gateways {
         log::info!(
             "gateway {name} has the address {ipv4}, and answers DNS for .ipx at {name_server}"
         );
+        unreachable::add_routes(self.addresses);
+        resolved::register_at_start(name, self.addresses);
         Ok(())
     }
 

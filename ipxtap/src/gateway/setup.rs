@@ -5,7 +5,7 @@ use std::os::fd::OwnedFd;
 
 use anyhow::Context;
 use ipnet::Ipv4Net;
-use ipxcontrol::{IPV6_PREFIX_LEN, ipv6_stand_in};
+use ipxcontrol::{Gateway, IPV6_PREFIX_LEN, ipv6_stand_in};
 use ipxstack::address::{IpxAddress, NetworkNumber, Node};
 use tun_tap::Mode;
 
@@ -42,24 +42,33 @@ impl GatewayAddresses {
     }
 }
 
-/// Opens or creates the TUN device `name`, and routes the stand-ins to it.
+/// Opens or creates the TUN device `name`, and routes the stand-ins to it. The name server is the
+/// device's peer, by which programs recognise a [`Gateway`].
 pub fn open_gateway_device(name: &str, addresses: GatewayAddresses) -> anyhow::Result<OwnedFd> {
     let GatewayAddresses {
-        pool, ipv4, ipv6, ..
+        pool,
+        ipv4,
+        ipv6,
+        name_server,
     } = addresses;
     let device = open_descriptor(name, Mode::Tun)?;
     let interface = Interface::new(name)?;
     // Root may have configured the device in advance, for a daemon that lacks the privilege.
     if !(interface.has_address(ipv4.into()) && interface.is_up()?) {
-        (interface.set_ipv4(ipv4))
+        (interface.set_ipv4(ipv4, name_server))
             .and_then(|()| interface.bring_up())
             .and_then(|()| interface.add_route(pool))
             .with_context(|| {
                 format!(
-                    "cannot set {name} up (have root run `ip address add {ipv4}/32 dev {name}; \
-                     ip link set {name} up; ip route add {pool} dev {name}`)"
+                    "cannot set {name} up (have root run `ip address add {ipv4} peer {name_server} \
+                     dev {name}; ip link set {name} up; ip route add {pool} dev {name}`)"
                 )
             })?;
+    } else if !(Gateway::all().iter()).any(|found| found.device == name && found.pool == pool) {
+        log::warn!(
+            "the NSS module cannot find {name}, so .ipx names do not resolve: have root set it up \
+             with `ip address add {ipv4} peer {name_server} dev {name}`"
+        );
     }
     if !interface.has_address(ipv6.into())
         && let Err(error) = interface.add_ipv6(ipv6, IPV6_PREFIX_LEN)

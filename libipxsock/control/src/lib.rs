@@ -29,6 +29,7 @@ mod codec;
 mod connection;
 mod descriptor;
 mod failure;
+mod gateway;
 mod header;
 mod inherited_connection;
 mod keeper;
@@ -54,6 +55,7 @@ pub use codec::{DecodeError, MAX_MESSAGE, VERSION, decode, encode, refusal_of_ve
 pub use connection::{ControlConnection, call, call_with, exchange, notify, reply_pair};
 pub use descriptor::{Descriptor, FileId, InheritedFd};
 pub use failure::{Failure, RequestError};
+pub use gateway::Gateway;
 pub use header::Header;
 pub use inherited_connection::InheritedConnection;
 pub use keeper::{KeeperId, KeptItem, KeptKind};

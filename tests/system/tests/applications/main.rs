@@ -7,3 +7,4 @@ mod http;
 mod linux_peer;
 mod nfs;
 mod servers;
+mod whole_host;

@@ -5,7 +5,7 @@ use std::process::Command;
 use ipxtests::{Lan, Namespace, Node, Process, Run};
 use nix::sys::signal::Signal;
 
-use crate::fixture::{PACKAGE, fetch_with, web_server};
+use crate::fixture::{PACKAGE, PAGE, fetch_with, web_server};
 
 const UNIT: &str = "/lib/systemd/system/ipxtap.service";
 
@@ -57,7 +57,7 @@ fn it_runs_when_asked_with_the_units_rights_and_lasts_from_install_to_purge() {
     let host = &lan.host;
     install(host);
     let verified = host
-        .shell("systemd-analyze verify $0 2>&1")
+        .shell("systemd-analyze verify $0 ${0%.*}-wait-names.service 2>&1")
         .arg(UNIT)
         .succeeds();
     assert_eq!(verified, "");
@@ -67,9 +67,13 @@ fn it_runs_when_asked_with_the_units_rights_and_lasts_from_install_to_purge() {
 
     let configure = "ip link add eth0 up type veth; printf %s \"$0\" >/etc/ipxtap.toml";
     host.shell(configure).arg(CONFIGURATION).succeeds();
+    let ipv6 = "echo 0 >/proc/sys/net/ipv6/conf/default/disable_ipv6";
+    host.shell(ipv6).succeeds();
     let (daemon, (peer, _server)) = (start_service(host), web_server(&lan));
     let library = fetch_with(&mut ipx_as_nobody(host, "ipx"));
     assert!(library.starts_with("/usr/lib"), "{library:?}");
+    let anyone = "setpriv --reuid=65534 --regid=65534 --clear-groups curl -sS $0";
+    assert_eq!(host.shell(anyone).arg(PAGE).succeeds(), "hello");
     let refusal = ipx_as_nobody(host, "users").arg("status").start().fails(1);
     assert!(refusal.contains("join its --group"), "{refusal}");
 
