@@ -10,6 +10,7 @@ use ipxstack::{Instant, RateLimiter};
 
 use super::dns::{NameServer, Resolve};
 use crate::context::addresses::{AddressFormat, Addresses};
+use crate::host::warnings::Warnings;
 
 /// Each new lease writes to disk, so this limit keeps a flood of new peers from stalling the event
 /// loop.
@@ -18,13 +19,28 @@ const LEASES_PER_SECOND: u32 = 100;
 pub(super) struct NodeDirectory<'a> {
     pub addresses: &'a mut Addresses,
     pub lease_limiter: &'a mut RateLimiter,
+    pub warnings: &'a mut Warnings,
     pub resolve: Resolve<'a>,
     pub now: Instant,
 }
 
 impl Directory for NodeDirectory<'_> {
     fn node(&mut self, stand_in: IpAddr) -> Option<IpxAddress> {
-        self.addresses.ipx_node(stand_in)
+        let node = self.addresses.ipx_node(stand_in);
+        if node.is_none() {
+            self.warnings.warn(format_args!(
+                "a gateway drops packets, because {stand_in} is not the stand-in of any node: use \
+                 the node's .ipx name, or give it that address in [stand-ins]"
+            ));
+        }
+        node
+    }
+
+    fn report_no_route(&mut self, node: IpxAddress) {
+        self.warnings.warn(format_args!(
+            "a gateway drops packets, because there is no route to {node}: see `ipx routes` and \
+             `ipx status`"
+        ));
     }
 
     fn stand_in(&mut self, peer: IpxAddress) -> Option<Ipv4Addr> {

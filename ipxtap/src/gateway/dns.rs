@@ -19,7 +19,7 @@ const TTL: u32 = 60;
 pub(crate) type Resolve<'a> = &'a dyn Fn(&str) -> Option<Host>;
 
 /// The sources from which one query is answered.
-pub(super) struct NameServer<'a> {
+pub(crate) struct NameServer<'a> {
     pub addresses: &'a mut Addresses,
     pub resolve: Resolve<'a>,
 }
@@ -27,12 +27,7 @@ pub(super) struct NameServer<'a> {
 impl NameServer<'_> {
     /// Answers one DNS message. With `may_wait`, an unknown name gives [`Answer::Later`], so that
     /// SAP has time to find it.
-    pub(super) fn answer(
-        &mut self,
-        bytes: &[u8],
-        advertised: Advertised,
-        may_wait: bool,
-    ) -> Answer {
+    pub fn answer(&mut self, bytes: &[u8], advertised: Advertised, may_wait: bool) -> Answer {
         let is_query = |message: &Message| message.metadata.message_type == MessageType::Query;
         let Some(query) = Message::from_vec(bytes).ok().filter(is_query) else {
             return Answer::Never;

@@ -8,6 +8,7 @@
 
 mod directory;
 mod dns;
+mod dns_over_tcp;
 mod liveness;
 mod resolved;
 mod setup;
@@ -15,16 +16,18 @@ mod tun;
 mod unreachable;
 
 use std::io::ErrorKind;
+use std::net::Ipv4Addr;
 use std::os::fd::{AsFd, OwnedFd};
 
 use anyhow::Context as _;
 use ipxcontrol::{Attachments, Failure, FdKind, KeptKind};
-use ipxstack::gateway::{Config, GatewayId, OpenError, Reach};
+use ipxstack::gateway::{Answer, Config, GatewayId, OpenError, Reach};
 use ipxstack::{Instant, RateLimiter};
 use slab::Slab;
 
 use self::directory::NodeDirectory;
-pub(crate) use self::dns::Resolve;
+pub(crate) use self::dns::{NameServer, Resolve};
+use self::dns_over_tcp::TcpNameServer;
 pub(crate) use self::liveness::Liveness;
 pub use self::resolved::{is_resolved_running, register_with_resolved};
 pub use self::setup::{GatewayAddresses, bring_up_loopback, open_gateway_device};
@@ -51,6 +54,25 @@ struct Gateway {
     owner: Owner,
     /// The device may have unread packets, or the program may have ended.
     is_ready: bool,
+    /// `None` until the kernel first uses it.
+    tcp_name_server: Option<Box<TcpNameServer>>,
+}
+
+impl Gateway {
+    /// Passes a packet to the name server at `address`, and starts that if necessary.
+    fn pass_to_name_server(
+        &mut self,
+        now: Instant,
+        address: Ipv4Addr,
+        packet: &[u8],
+    ) -> anyhow::Result<()> {
+        let server = match &mut self.tcp_name_server {
+            Some(server) => server,
+            none => none.insert(Box::new(TcpNameServer::new(address)?)),
+        };
+        server.receive(now, packet);
+        Ok(())
+    }
 }
 
 /// Who owns a gateway, which decides when it closes.
@@ -193,6 +215,7 @@ impl Gateways {
             tun,
             owner,
             is_ready: true,
+            tcp_name_server: None,
         });
         Ok(&self.gateways[index])
     }
@@ -209,19 +232,50 @@ impl Gateways {
 
     /// When [`Gateways::serve`] must next run: at once, if a device has unread packets.
     pub fn deadline(&self) -> Option<Instant> {
-        (self.gateways.iter().any(|(_, gateway)| gateway.is_ready)).then_some(Instant::ZERO)
+        let deadlines = self
+            .gateways
+            .iter()
+            .filter_map(|(_, gateway)| match gateway.is_ready {
+                true => Some(Instant::ZERO),
+                false => gateway.tcp_name_server.as_ref()?.deadline(),
+            });
+        deadlines.min()
+    }
+
+    /// Moves packets between the devices and the stack, and answers DNS.
+    pub fn serve(&mut self, cx: &mut Context, resolve: Resolve) {
+        self.move_packets(cx, resolve);
+        self.serve_dns_over_tcp(cx, resolve);
+    }
+
+    fn serve_dns_over_tcp(&mut self, cx: &mut Context, resolve: Resolve) {
+        let (now, addresses, stack) = (cx.now, &mut cx.addresses, &mut cx.stack);
+        let mut name_server = NameServer { addresses, resolve };
+        let mut respond = |query: &[u8], may_wait| {
+            let answer = name_server.answer(query, &|name| stack.resolve(name), may_wait);
+            if answer == Answer::Later {
+                stack.ask_for_hosts(now);
+            }
+            answer
+        };
+        for (_, gateway) in &mut self.gateways {
+            if let Some(server) = &mut gateway.tcp_name_server {
+                server.serve(now, &mut respond, |packet| gateway.tun.write(packet));
+            }
+        }
     }
 
     /// Writes the packets from IPX peers to each device, and then reads a batch from it. In that
     /// order, the kernel's immediate replies are read in the same iteration.
-    pub fn serve(&mut self, cx: &mut Context, resolve: Resolve) {
+    fn move_packets(&mut self, cx: &mut Context, resolve: Resolve) {
         let mut directory = NodeDirectory {
             addresses: &mut cx.addresses,
             lease_limiter: &mut self.lease_limiter,
+            warnings: &mut cx.warnings,
             resolve,
             now: cx.now,
         };
-        let mut stack = cx.stack.gateways();
+        let (mut stack, name_server) = (cx.stack.gateways(), self.addresses.name_server);
         stack.process_pending(cx.now, &mut directory);
         for (_, gateway) in &mut self.gateways {
             stack.transmit(gateway.id, |packet| gateway.tun.write(packet));
@@ -238,13 +292,22 @@ impl Gateways {
             }
             for _ in 0..BATCH {
                 match gateway.tun.read(&mut cx.scratch) {
+                    Ok(len) if TcpNameServer::wants(name_server, &cx.scratch[..len]) => {
+                        let packet = &cx.scratch[..len];
+                        if let Err(error) = gateway.pass_to_name_server(cx.now, name_server, packet)
+                        {
+                            directory
+                                .warnings
+                                .warn(format_args!("a gateway cannot serve DNS over TCP: {error}"));
+                        }
+                    }
                     Ok(len) => {
                         stack.receive(cx.now, gateway.id, &cx.scratch[..len], &mut directory)
                     }
                     Err(error) => {
                         gateway.is_ready = false;
                         if error.kind() != ErrorKind::WouldBlock {
-                            cx.warnings.warn(format_args!(
+                            directory.warnings.warn(format_args!(
                                 "a gateway has lost its device, and is closed: {error}"
                             ));
                             stack.abort(gateway.id);

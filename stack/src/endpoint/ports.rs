@@ -322,12 +322,11 @@ impl PortManager {
     }
 
     /// The number of the gateway that holds `port`, if one does.
-    pub fn gateway(&self, protocol: Protocol, port: u16) -> Option<u64> {
-        self.holders(protocol, port)
-            .find_map(|holder| match holder {
-                Holder::Gateway(number) => Some(number),
-                _ => None,
-            })
+    pub fn gateway(&self, space: impl Into<PortSpace>, port: u16) -> Option<u64> {
+        self.holders(space, port).find_map(|holder| match holder {
+            Holder::Gateway(number) => Some(number),
+            _ => None,
+        })
     }
 
     /// Whether a gateway uses this flow, or holds its local port. Gateways carry only IPX traffic.

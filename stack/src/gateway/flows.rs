@@ -1,6 +1,6 @@
 //! One gateway's translation table, which keeps its flows in order of expiry.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv4Addr};
 
 use hashlink::LinkedHashMap;
 use ipxaddress::Host;
@@ -44,30 +44,41 @@ impl<A> FlowKey<A> {
     }
 }
 
+/// A peer's SYN. It is kept so that, if the kernel refuses it, it can be offered again over IPv6 or
+/// to another program's gateway.
+#[derive(Clone)]
+pub(super) struct Offer {
+    pub syn: tcp::Header,
+    /// The peer's IPv4 stand-in, from which each gateway gets the SYN first.
+    pub ipv4: Ipv4Addr,
+    pub is_over_ipv6: bool,
+}
+
 /// One entry of the translation table.
 pub(super) struct FlowEntry {
     pub ipx_key: IpxKey,
     /// The IPX addresses that the flow started with.
     pub path: Path,
     pub tracker: Tracker,
-    /// The peer's SYN, kept so that it can be offered to another program's gateway if nothing in
-    /// this one's namespace listens on the port. It is dropped once the kernel answers.
-    pub syn: Option<Box<tcp::Header>>,
+    /// The peer's SYN, until the kernel answers it.
+    pub offer: Option<Box<Offer>>,
     pub last_used: Instant,
 }
 
 impl FlowEntry {
     pub fn stage(&self) -> Stage {
-        match self.ipx_key.protocol {
-            Protocol::Tcp => self.tracker.stage(),
-            Protocol::Udp => Stage::Datagrams,
+        let is_over_ipv6 = self.offer.as_ref().is_some_and(|offer| offer.is_over_ipv6);
+        match (self.ipx_key.protocol, self.tracker.stage()) {
+            (Protocol::Tcp, Stage::Opening) if is_over_ipv6 => Stage::OfferedOverIpv6,
+            (Protocol::Tcp, stage) => stage,
+            (Protocol::Udp, _) => Stage::Datagrams,
         }
     }
 }
 
 /// One list for each [`Stage`], with the least recently used flow first. The flows in a list have
 /// the same timeout, so the first one expires first.
-pub(super) struct Flows([LinkedHashMap<KernelKey, FlowEntry, Key>; 4]);
+pub(super) struct Flows([LinkedHashMap<KernelKey, FlowEntry, Key>; Stage::ALL.len()]);
 
 impl Flows {
     pub fn new(random: &mut Random) -> Self {

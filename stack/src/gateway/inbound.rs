@@ -1,11 +1,11 @@
 //! The inbound direction: translates peers' packets, and queues them for a gateway's kernel.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv4Addr};
 
-use ipxaddress::Host;
+use ipxaddress::{Host, IpxAddress};
 
-use super::flows::{IpxKey, KernelKey};
-use super::tracker::{End, Stage, is_initial_syn};
+use super::flows::{IpxKey, KernelKey, Offer};
+use super::tracker::{End, Stage, is_initial_syn, reset_for};
 use super::{Directory, FIRST_UNPRIVILEGED_PORT, Gateway, GatewayId, Gateways, Phase, Reach};
 use crate::Instant;
 use crate::network::{Arrival, Path};
@@ -94,10 +94,15 @@ impl Gateways<'_> {
                     match (directory.stand_in(peer), parsed) {
                         (None, _) => self.state.counters.overflows += 1,
                         (Some(from), Parsed::Segment(syn, _)) => {
-                            self.accept_syn(now, id, from.into(), arrival.path, syn)
+                            let offer = Offer {
+                                syn,
+                                ipv4: from,
+                                is_over_ipv6: false,
+                            };
+                            self.offer_syn(now, id, from.into(), arrival.path, offer)
                         }
                         (Some(from), Parsed::Datagram(datagram)) => {
-                            self.deliver_new_datagram(id, from.into(), &datagram)
+                            self.deliver_new_datagram(now, id, (from, peer), &datagram)
                         }
                     }
                 }
@@ -208,14 +213,8 @@ impl Gateways<'_> {
 
     /// Starts a flow for a peer's SYN. `from` is the peer's stand-in. Any data in the SYN is
     /// dropped, and the peer will retransmit it.
-    fn accept_syn(
-        &mut self,
-        now: Instant,
-        id: GatewayId,
-        from: IpAddr,
-        path: Path,
-        syn: tcp::Header,
-    ) {
+    fn offer_syn(&mut self, now: Instant, id: GatewayId, from: IpAddr, path: Path, offer: Offer) {
+        let syn = offer.syn.clone();
         let kernel_key = KernelKey::new(Protocol::Tcp, syn.destination_port, from, syn.source_port);
         // The kernel may already have a connection with these addresses and ports, mapped to
         // another port of the node.
@@ -224,38 +223,81 @@ impl Gateways<'_> {
             return self.count_delivery(false);
         }
         let flows = &mut self.state.gateway(id).flows;
-        flows.touch(now, &kernel_key, |flow| {
-            flow.syn = Some(Box::new(syn.clone()))
-        });
+        flows.touch(now, &kernel_key, |flow| flow.offer = Some(Box::new(offer)));
         self.deliver(now, id, kernel_key, path, Parsed::Segment(syn, &[]));
     }
 
-    /// Passes a SYN that gateway `id` has refused to the next last-resort gateway. Returns whether
-    /// there was one.
-    pub(super) fn try_next_gateway(
+    /// Offers a SYN that gateway `id` has refused to the next possible server: first to the same
+    /// kernel over IPv6, and then to the next last-resort gateway. Returns whether there was one.
+    pub(super) fn offer_again(
         &mut self,
         now: Instant,
         id: GatewayId,
         kernel_key: KernelKey,
     ) -> bool {
-        let flow = self.state.gateway(id).flows.get(&kernel_key);
-        if flow.is_some_and(|flow| flow.syn.is_some())
-            && self
+        let gateway = &self.state.gateways[&id];
+        let Some((path, offer)) = (gateway.flows.get(&kernel_key))
+            .and_then(|flow| Some((flow.path, flow.offer.as_deref()?.clone())))
+        else {
+            return false;
+        };
+        let (next, from) = match path.remote {
+            Host::Ipx(peer) if !offer.is_over_ipv6 && gateway.phase == Phase::Running => {
+                (Some(id), IpAddr::from(gateway.ipv6_stand_in(peer)))
+            }
+            _ if self
                 .gateway_holding(Protocol::Tcp, kernel_key.port)
-                .is_none()
-            && let Some(next) = self.last_resort(Some(id), kernel_key.port)
-            && let Some(flow) = self.remove_flow(id, kernel_key)
-            && let Some(syn) = flow.syn
-        {
-            self.accept_syn(now, next, kernel_key.peer, flow.path, *syn);
-            return true;
+                .is_some() =>
+            {
+                return false;
+            }
+            _ => (
+                self.last_resort(Some(id), kernel_key.port),
+                offer.ipv4.into(),
+            ),
+        };
+        if let Some(next) = next {
+            self.remove_flow(id, kernel_key);
+            let is_over_ipv6 = from.is_ipv6();
+            self.offer_syn(
+                now,
+                next,
+                from,
+                path,
+                Offer {
+                    is_over_ipv6,
+                    ..offer
+                },
+            );
         }
-        false
+        next.is_some()
+    }
+
+    /// Treats a kernel's silence over IPv6 as a refusal. The flow is gone afterwards.
+    pub(super) fn end_unanswered_offer(
+        &mut self,
+        now: Instant,
+        id: GatewayId,
+        kernel_key: KernelKey,
+    ) {
+        if !self.offer_again(now, id, kernel_key)
+            && let Some(flow) = self.remove_flow(id, kernel_key)
+            && let Some(offer) = flow.offer
+        {
+            // If the link has no room for this, the peer will repeat its SYN.
+            let _ = self.send_segment(now, flow.path, &reset_for(&offer.syn, 0), &[]);
+        }
     }
 
     /// Delivers a datagram that belongs to no flow. The flow is created, and the port reserved,
     /// only when the kernel replies.
-    fn deliver_new_datagram(&mut self, first: GatewayId, from: IpAddr, datagram: &Datagram) {
+    fn deliver_new_datagram(
+        &mut self,
+        now: Instant,
+        first: GatewayId,
+        from: (Ipv4Addr, IpxAddress),
+        datagram: &Datagram,
+    ) {
         let port = datagram.destination_port;
         let user = self.state.gateway(first).config.user;
         // We cannot tell which kernel has a socket on the port, so every last-resort gateway of
@@ -264,7 +306,7 @@ impl Gateways<'_> {
         while let Some(id) = next {
             let gateway = self.state.gateway(id);
             if gateway.config.user == user {
-                let is_queued = gateway.write_udp(from, datagram);
+                let is_queued = gateway.write_new_datagram(now, from, datagram);
                 self.count_delivery(is_queued);
             }
             next = match self.gateway_holding(Protocol::Udp, port) {
@@ -274,7 +316,23 @@ impl Gateways<'_> {
         }
     }
 
-    fn count_delivery(&mut self, is_queued: bool) {
+    /// Handles the kernel's report that no socket has the UDP `port`, in the IP version of
+    /// `stand_in`.
+    pub(super) fn on_port_unreachable(
+        &mut self,
+        now: Instant,
+        id: GatewayId,
+        stand_in: IpAddr,
+        port: u16,
+    ) {
+        if self.state.gateway(id).is_reachable_at(port) {
+            // The flow's server has ended, and its successor may use the other IP version.
+            self.remove_flow(id, KernelKey::new(Protocol::Udp, port, stand_in, 0));
+            self.state.gateway(id).on_port_closed(now, stand_in, port);
+        }
+    }
+
+    pub(super) fn count_delivery(&mut self, is_queued: bool) {
         match is_queued {
             true => self.state.counters.from_ipx += 1,
             false => self.state.counters.overflows += 1,

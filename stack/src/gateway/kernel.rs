@@ -2,18 +2,10 @@
 
 use std::net::IpAddr;
 
-use pnet_packet::ip::IpNextHeaderProtocol;
-
 use super::Gateway;
-use crate::wire::checksum::checksum;
+use super::icmp::{self, Body, Kind};
 use crate::wire::ip::{self, pseudo_header};
-use crate::wire::{Protocol, icmp, ipv4, tcp, udp};
-
-/// ICMPv6's protocol number.
-const ICMPV6: u8 = 58;
-/// The type and code of the error that each IP version uses for an unreachable host.
-const ICMP_HOST_UNREACHABLE: [u8; 2] = [3, 1];
-const ICMPV6_ADDRESS_UNREACHABLE: [u8; 2] = [1, 3];
+use crate::wire::{Protocol, ipv4, tcp, udp};
 
 /// How much of a packet an ICMP error quotes: enough for both its headers.
 const QUOTED_LEN: usize = 128;
@@ -49,25 +41,18 @@ impl Gateway {
     /// Queues an ICMP or ICMPv6 error saying that `packet` cannot reach `host`. This makes a
     /// `connect` fail at once.
     pub fn write_unreachable(&mut self, host: IpAddr, packet: &[u8]) -> bool {
-        let quoted = &packet[..packet.len().min(QUOTED_LEN)];
-        let (protocol, kind_and_code) = match host {
-            IpAddr::V4(_) => (icmp::PROTOCOL, ICMP_HOST_UNREACHABLE),
-            IpAddr::V6(_) => (ICMPV6, ICMPV6_ADDRESS_UNREACHABLE),
+        let body = Body {
+            parameters: [0; 4],
+            data: &packet[..packet.len().min(QUOTED_LEN)],
         };
-        let own = self.config.ipv6;
-        self.write(host, protocol, icmp::HEADER_LEN + quoted.len(), |message| {
-            message[..2].copy_from_slice(&kind_and_code);
-            message[2..icmp::HEADER_LEN].fill(0);
-            message[icmp::HEADER_LEN..].copy_from_slice(quoted);
-            let sum = match host {
-                IpAddr::V4(_) => checksum(message),
-                IpAddr::V6(host) => {
-                    let protocol = IpNextHeaderProtocol(ICMPV6);
-                    pnet_packet::util::ipv6_checksum(message, 1, &[], &host, &own, protocol)
-                }
-            };
-            message[2..4].copy_from_slice(&sum.to_be_bytes());
-        })
+        self.write_icmp(host, Kind::HostUnreachable, &body)
+    }
+
+    /// Queues an ICMP or ICMPv6 message for the kernel.
+    pub fn write_icmp(&mut self, from: IpAddr, kind: Kind, body: &Body) -> bool {
+        let to = self.address_for(from);
+        let fill = |message: &mut [u8]| body.emit(kind, from, to, message);
+        self.write(from, icmp::protocol_number(from), body.wire_len(), fill)
     }
 
     fn write(

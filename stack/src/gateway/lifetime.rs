@@ -2,14 +2,15 @@
 
 use std::time::Duration;
 
-use super::flows::{Flows, KernelKey};
+use super::flows::{FlowEntry, Flows, KernelKey};
+use super::ipv6_fallback::UdpFallback;
 use super::tracker::{End, Stage};
 use super::{
     Config, FIRST_UNPRIVILEGED_PORT, Gateway, GatewayId, Gateways, MAX_GATEWAYS, OpenError, Phase,
     QUEUE_LIMIT, Reach, State,
 };
 use crate::Instant;
-use crate::endpoint::Holder;
+use crate::endpoint::{Holder, PortSpace};
 use crate::network::SendError;
 use crate::support::queue::PacketQueue;
 use crate::wire::Protocol;
@@ -17,10 +18,14 @@ use crate::wire::Protocol;
 /// How long to wait before retrying resets that found a queue full.
 const RESET_RETRY: Duration = Duration::from_millis(5);
 
+/// How long a kernel may take to answer a SYN over IPv6. It answers at once, unless it has no IPv6.
+const IPV6_ANSWER_TIMEOUT: Duration = Duration::from_millis(200);
+
 impl Phase {
     /// How long a flow may be idle before it expires.
     fn timeout(self, stage: Stage) -> Duration {
         Duration::from_secs(match (self, stage) {
+            (Self::Running, Stage::OfferedOverIpv6) => return IPV6_ANSWER_TIMEOUT,
             // Five days, as in Linux's connection tracking, so that an idle login is not cut off.
             (Self::Running, Stage::Open) => 5 * 24 * 3600,
             // The five minutes that RFC 4787 §4.3 recommends.
@@ -29,7 +34,7 @@ impl Phase {
             // Longer than the two minutes that Linux may leave between probes of a closed window.
             (Self::Draining, Stage::Open) => 150,
             (Self::Draining, Stage::Opening | Stage::Closed) => 2,
-            (Self::Draining, Stage::Datagrams) | (Self::Aborting, _) => 0,
+            (Self::Draining, Stage::Datagrams | Stage::OfferedOverIpv6) | (Self::Aborting, _) => 0,
         })
     }
 }
@@ -94,6 +99,8 @@ impl Gateways<'_> {
             phase: Phase::Running,
             flows: Flows::new(&mut self.state.random),
             to_kernel: PacketQueue::new(QUEUE_LIMIT),
+            pings: None,
+            udp_fallback: UdpFallback::new(),
         };
         self.state.gateways.insert(id, gateway);
         Ok(id)
@@ -116,8 +123,9 @@ impl Gateways<'_> {
                 && gateway.flows.len() == 0
                 && gateway.to_kernel.is_empty()
         });
-        if is_done {
-            self.state.gateways.remove(&id);
+        if is_done && let Some(pings) = self.state.gateways.remove(&id).and_then(|it| it.pings) {
+            self.ports
+                .release(PortSpace::Ipx, pings.socket, Holder::Gateway(id.0));
         }
         is_done
     }
@@ -144,7 +152,10 @@ impl Gateways<'_> {
         self.state.reassembler.expire(now);
         let mut next = GatewayId(0);
         while let Some((&id, gateway)) = self.state.gateways.range(next..).next() {
+            let is_offer =
+                |key| gateway.flows.get(&key).map(FlowEntry::stage) == Some(Stage::OfferedOverIpv6);
             match gateway.next_expiry().filter(|&(when, _)| when <= now) {
+                Some((_, key)) if is_offer(key) => self.end_unanswered_offer(now, id, key),
                 Some((_, key)) if self.try_send_resets(now, id, key) => {
                     _ = self.remove_flow(id, key)
                 }

@@ -9,14 +9,17 @@
 //!
 //! Start with [`Gateways`], and then read `outbound.rs` (kernel to IPX) and `inbound.rs` (IPX to
 //! kernel). `flows.rs` is the translation table, and `tracker.rs` follows each TCP connection's
-//! state.
+//! state. `ping.rs` translates ICMP's echo, and `ipv6_fallback.rs` serves IPv6-only servers.
 
 mod dns;
 mod flows;
+mod icmp;
 mod inbound;
+mod ipv6_fallback;
 mod kernel;
 mod lifetime;
 mod outbound;
+mod ping;
 mod ports;
 mod tracker;
 
@@ -26,6 +29,8 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use ipxaddress::IpxAddress;
 
 use self::flows::{Flows, IpxKey, KernelKey};
+use self::ipv6_fallback::UdpFallback;
+use self::ping::Pings;
 use crate::counters;
 use crate::endpoint::{FlowTable, PortManager};
 use crate::network::Arrival;
@@ -58,7 +63,7 @@ counters! {
         from_ipx => "gatewayFromIpx",
         /// Malformed packets from a kernel.
         in_errors => "gatewayInErrors",
-        /// Packets from a kernel that are not TCP or UDP, are multicast, or are not from the
+        /// Packets from a kernel that are not TCP, UDP or an echo request, are multicast, or are not from the
         /// kernel's own address.
         in_discards => "gatewayInDiscards",
         /// Packets for an address that is not a stand-in, or whose node is unreachable, and packets
@@ -90,10 +95,10 @@ pub enum Reach {
 /// One gateway's settings.
 #[derive(Debug, Clone)]
 pub struct Config {
-    /// The kernel's IPv4 address. It is the only IPv4 source that is accepted, and the destination
-    /// of flows that peers start.
+    /// The kernel's IPv4 address. It is the only IPv4 source that is accepted, and the first
+    /// destination of flows that peers start.
     pub ipv4: Ipv4Addr,
-    /// The only IPv6 source that is accepted.
+    /// The only IPv6 source that is accepted. Its first 48 bits are those of every IPv6 stand-in.
     pub ipv6: Ipv6Addr,
     /// The address at which [`Directory::answer`] serves DNS, on UDP port 53.
     pub name_server: Ipv4Addr,
@@ -110,6 +115,8 @@ pub struct Config {
 pub trait Directory {
     /// The IPX address that a stand-in represents.
     fn node(&mut self, stand_in: IpAddr) -> Option<IpxAddress>;
+    /// Reports that a kernel has sent a packet for `node`, to which there is no route.
+    fn report_no_route(&mut self, _node: IpxAddress) {}
     /// The stand-in for a peer that is starting a flow, or `None` if none can be allocated.
     fn stand_in(&mut self, peer: IpxAddress) -> Option<Ipv4Addr>;
     /// Answers a DNS query. `advertised` looks a name up in SAP, and `may_wait` says whether the
@@ -173,6 +180,9 @@ struct Gateway {
     phase: Phase,
     flows: Flows,
     to_kernel: PacketQueue,
+    /// `None` until the kernel sends its first echo request.
+    pings: Option<Pings>,
+    udp_fallback: UdpFallback,
 }
 
 /// The state of all of a node's gateways.

@@ -2,11 +2,12 @@
 
 use std::net::{IpAddr, Ipv4Addr};
 
-use ipxaddress::{Host, Scope};
+use ipxaddress::{Host, IpxAddress, Scope};
 
 use super::dns::DNS_PORT;
 use super::flows::KernelKey;
-use super::tracker::{End, Stage, is_initial_syn};
+use super::icmp::{self, Body, Kind};
+use super::tracker::{End, Stage, is_initial_syn, reset_for};
 use super::{Directory, GatewayId, Gateways, Phase, Query};
 use crate::Instant;
 use crate::network::reassembly::{DatagramId, Fragment};
@@ -14,12 +15,12 @@ use crate::network::{Network, Path, SendError};
 use crate::wire::ip::{FragmentInfo, Packet, pseudo_header};
 use crate::wire::tcp::{self, Flags};
 use crate::wire::udp::Datagram;
-use crate::wire::{Malformed, Protocol, ipx, ipxf};
+use crate::wire::{Malformed, Protocol, echo, ipx, ipxf};
 
 /// Why a packet from the kernel was dropped.
 enum Dropped {
     Malformed,
-    /// It is not TCP or UDP, is multicast, or does not come from the kernel's own address.
+    /// It is not TCP, UDP or an echo request, is multicast, or does not come from the kernel's own address.
     NotTranslatable,
     Unreachable,
     /// No flow, port or queue space is available.
@@ -85,40 +86,95 @@ impl Gateways<'_> {
         let (gateway, to) = (self.state.gateway(id), packet.destination);
         // Accept only the kernel's own address as the source. Otherwise a kernel that forwards
         // packets would let its neighbours use the node's IPX address.
-        let protocol = Protocol::from_ip_number(packet.protocol)
-            .filter(|_| packet.source == gateway.address_for(to) && !to.is_multicast())
-            .ok_or(Dropped::NotTranslatable)?;
-        let pseudo = pseudo_header(protocol, packet.source, to);
-        if to == gateway.config.name_server
-            && protocol == Protocol::Udp
-            && packet.fragment.is_none()
-        {
-            return self.answer_query(
-                now,
-                id,
-                to,
-                Datagram::parse(packet.data, &pseudo)?,
-                directory,
-            );
+        if packet.source != gateway.address_for(to) || to.is_multicast() {
+            return Err(Dropped::NotTranslatable);
         }
-        let peer = directory.node(to).ok_or(Dropped::Unreachable)?.into();
-        let whole = match &packet.fragment {
-            None => None,
-            Some(fragment) => match self.reassemble(now, id, peer, packet, fragment) {
-                None => return Ok(()),
-                whole => whole,
+        let is_whole = packet.fragment.is_none();
+        match Protocol::from_ip_number(packet.protocol) {
+            Some(Protocol::Udp) if is_whole && to == gateway.config.name_server => {
+                let pseudo = pseudo_header(Protocol::Udp, packet.source, to);
+                let query = Datagram::parse(packet.data, &pseudo)?;
+                return self.answer_query(now, id, to, query, directory);
+            }
+            Some(_) => {}
+            // Of all ICMP messages, only echoes are long enough to be fragmented.
+            None if !is_whole && packet.protocol == icmp::protocol_number(to) => {}
+            None if Kind::EchoRequest.starts(packet) => {}
+            None => {
+                if Kind::PortUnreachable.starts(packet)
+                    && let Some(port) =
+                        Body::parse(packet.source, to, packet.data)?.quoted_udp_port(to)
+                {
+                    self.on_port_unreachable(now, id, to, port);
+                }
+                return Err(Dropped::NotTranslatable);
+            }
+        }
+        let peer = directory.node(to).ok_or(Dropped::Unreachable)?;
+        let result = match &packet.fragment {
+            None => self.translate(now, id, peer, packet),
+            Some(fragment) => match self.reassemble(now, id, peer.into(), packet, fragment) {
+                None => Ok(()),
+                Some(data) => self.translate(
+                    now,
+                    id,
+                    peer,
+                    &Packet {
+                        fragment: None,
+                        data: &data,
+                        ..*packet
+                    },
+                ),
             },
         };
-        let bytes = whole.as_deref().unwrap_or(packet.data);
-        match protocol {
-            Protocol::Tcp => {
-                let (header, data) = tcp::Header::parse(&pseudo, bytes)?;
-                self.forward_segment(now, id, (to, peer), header, data)
-            }
-            Protocol::Udp => {
-                self.forward_datagram(now, id, (to, peer), Datagram::parse(bytes, &pseudo)?)
-            }
+        if result.is_err() && self.layers.source_for(peer.into()).is_none() {
+            directory.report_no_route(peer);
         }
+        result
+    }
+
+    /// Sends a whole datagram to `peer`, which its destination stands for.
+    fn translate(
+        &mut self,
+        now: Instant,
+        id: GatewayId,
+        peer: IpxAddress,
+        packet: &Packet,
+    ) -> Result<(), Dropped> {
+        let (from, to, bytes) = (packet.source, packet.destination, packet.data);
+        let pseudo = |protocol| pseudo_header(protocol, from, to);
+        match Protocol::from_ip_number(packet.protocol) {
+            Some(Protocol::Tcp) => {
+                let (header, data) = tcp::Header::parse(&pseudo(Protocol::Tcp), bytes)?;
+                self.forward_segment(now, id, (to, peer.into()), header, data)
+            }
+            Some(Protocol::Udp) => {
+                let datagram = Datagram::parse(bytes, &pseudo(Protocol::Udp))?;
+                self.forward_datagram(now, id, (to, peer.into()), datagram)
+            }
+            None if Kind::EchoRequest.starts(packet) => {
+                self.forward_echo(id, (to, peer), &Body::parse(from, to, bytes)?)
+            }
+            None => Err(Dropped::NotTranslatable),
+        }
+    }
+
+    fn forward_echo(
+        &mut self,
+        id: GatewayId,
+        (stand_in, peer): (IpAddr, IpxAddress),
+        request: &Body,
+    ) -> Result<(), Dropped> {
+        if echo::HEADER_LEN + request.data.len() > ipxf::MAX_PAYLOAD {
+            return Err(Dropped::Malformed);
+        }
+        let (socket, echo) = self
+            .translate_echo_request(id, stand_in, request)
+            .ok_or(Dropped::NoRoom)?;
+        self.layers
+            .send_echo((None, socket), (peer, echo::SOCKET), &echo)?;
+        self.state.counters.to_ipx += 1;
+        Ok(())
     }
 
     fn answer_query(
@@ -205,7 +261,7 @@ impl Gateways<'_> {
                 return Ok(());
             }
         };
-        if header.flags.contains(Flags::RST) && self.try_next_gateway(now, id, kernel_key) {
+        if header.flags.contains(Flags::RST) && self.offer_again(now, id, kernel_key) {
             return Ok(());
         }
         self.state
@@ -213,7 +269,7 @@ impl Gateways<'_> {
             .flows
             .touch(now, &kernel_key, |flow| {
                 flow.tracker.observe(End::Kernel, &header, data.len());
-                flow.syn = None;
+                flow.offer = None;
             });
         header.source_port = port;
         self.clamp_mss(&mut header, peer);
@@ -285,14 +341,7 @@ impl Gateways<'_> {
         len: usize,
     ) {
         if !header.flags.contains(Flags::RST) {
-            let reset = tcp::Header {
-                source_port: header.destination_port,
-                destination_port: header.source_port,
-                seq: header.ack,
-                ack: header.seq_after(len),
-                flags: Flags::RST | Flags::ACK,
-                ..tcp::Header::default()
-            };
+            let reset = reset_for(header, len);
             self.state.gateway(id).write_tcp(stand_in, &reset, &[]);
         }
     }

@@ -131,7 +131,7 @@ impl Gateways<'_> {
             ipx_key,
             path,
             tracker: Tracker::default(),
-            syn: None,
+            offer: None,
             last_used: now,
         };
         self.state.gateway(id).flows.insert(kernel_key, flow);

@@ -14,10 +14,18 @@ pub(super) enum Stage {
     Opening,
     /// A TCP connection that was reset, or whose FINs are both acknowledged.
     Closed,
+    /// A peer's SYN that the kernel refused over IPv4, and has not yet answered over IPv6.
+    OfferedOverIpv6,
 }
 
 impl Stage {
-    pub const ALL: [Self; 4] = [Self::Open, Self::Datagrams, Self::Opening, Self::Closed];
+    pub const ALL: [Self; 5] = [
+        Self::Open,
+        Self::Datagrams,
+        Self::Opening,
+        Self::Closed,
+        Self::OfferedOverIpv6,
+    ];
 }
 
 /// One of a connection's two ends.
@@ -94,6 +102,22 @@ impl End {
 /// Whether a segment is a SYN that opens a new connection.
 pub(super) fn is_initial_syn(header: &Header) -> bool {
     header.opening_flags() == Flags::SYN
+}
+
+/// The reset that answers a segment with `len` bytes of data (RFC 9293 §3.10.7.1).
+pub(super) fn reset_for(header: &Header, len: usize) -> Header {
+    Header {
+        source_port: header.destination_port,
+        destination_port: header.source_port,
+        seq: if header.flags.contains(Flags::ACK) {
+            header.ack
+        } else {
+            0
+        },
+        ack: header.seq_after(len),
+        flags: Flags::RST | Flags::ACK,
+        ..Header::default()
+    }
 }
 
 impl Tracker {

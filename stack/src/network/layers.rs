@@ -9,6 +9,7 @@ use crate::network::inet::{self, Delivery, Icmp, Inet};
 use crate::network::ipx::{Ipx, Role};
 use crate::network::ipxf::Ipxf;
 use crate::network::{Network, Path, SendError};
+use crate::wire::echo::Echo;
 use crate::wire::{Protocol, ipv4, ipx, rip};
 use crate::{Instant, Random};
 
@@ -96,6 +97,39 @@ impl Network for Layers {
 }
 
 impl Layers {
+    /// Sends an echo request or reply between two IPX sockets, in fragments if it exceeds the path
+    /// MTU. Without a source address, the route chooses one.
+    pub fn send_echo(
+        &mut self,
+        (source, source_socket): (Option<IpxAddress>, u16),
+        (destination, destination_socket): (IpxAddress, u16),
+        echo: &Echo,
+    ) -> Result<(), SendError> {
+        let route = (self.ipx.routes.to(&self.links, destination)).ok_or(SendError::NoRoute)?;
+        if self.links[route.link].is_full() {
+            return Err(SendError::Busy(route.link));
+        }
+        let header = ipx::Header {
+            hops: 0,
+            packet_type: ipx::PACKET_EXCHANGE,
+            destination,
+            destination_socket,
+            source: source.unwrap_or(route.source),
+            source_socket,
+        };
+        let bytes = echo.emit();
+        let fill = |packet: &mut [u8]| packet.copy_from_slice(&bytes);
+        self.ipxf.send(
+            &mut self.ipx,
+            &mut self.links,
+            &route,
+            &header,
+            bytes.len(),
+            fill,
+        );
+        Ok(())
+    }
+
     fn send_ipx(
         &mut self,
         protocol: Protocol,

@@ -8,6 +8,7 @@ use crate::link::{LOOPBACK, Packet, Payload};
 use crate::network::inet::{Datagram, UnreachableKind};
 use crate::network::layers::Layers;
 use crate::network::{Arrival, LinkId, Path};
+use crate::wire::echo::{self, Echo};
 use crate::wire::{Protocol, icmp, ipx, ipxf, rip, sap};
 
 const TCP_SOCKET: u16 = Protocol::Tcp.ipx_socket();
@@ -64,6 +65,8 @@ impl Stack {
                     self.deliver_ipx(now, link, &header, &data);
                 }
             }
+            (echo::SOCKET, _) if self.answer_reassembled_echo(header, data) => {}
+            (_, echo::SOCKET) if self.gateways().try_receive_echo(header, data) => {}
             (socket, _) => {
                 let has_socket = self.raw.receive(&self.ports, header, data)
                     || self.spx().receive(now, header, data);
@@ -74,6 +77,26 @@ impl Stack {
                 }
             }
         }
+    }
+
+    /// Answers an echo request that arrived in fragments, and returns whether the packet was one.
+    /// The IPX layer has already answered all others. A broadcast gets no such long reply.
+    fn answer_reassembled_echo(&mut self, header: &ipx::Header, data: &[u8]) -> bool {
+        let request = Echo::parse(data).ok().filter(|echo| !echo.is_reply);
+        let Some(request) = request.filter(|_| header.destination.node != Node::BROADCAST) else {
+            return false;
+        };
+        self.layers.ipx.counters.echoes += 1;
+        let reply = Echo {
+            is_reply: true,
+            ..request
+        };
+        let (from, to) = (Some(header.destination), header.source);
+        // Like any echo reply, it is lost if the link has no room.
+        let _ = self
+            .layers
+            .send_echo((from, echo::SOCKET), (to, header.source_socket), &reply);
+        true
     }
 
     /// Extracts from an IPX header what TCP and UDP need to know.

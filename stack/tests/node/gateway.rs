@@ -4,7 +4,7 @@
 //! knows BETA by a stand-in: an IP address that represents an IPX host. A "last resort" gateway gets
 //! the connections and datagrams that nothing else on the node takes.
 
-use std::net::{IpAddr, Ipv4Addr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::time::Duration;
 
 use ipxstack::address::{IpxAddress, Scope};
@@ -14,8 +14,9 @@ use ipxstack::gateway::{
 use ipxstack::wire::checksum::PseudoHeader;
 use ipxstack::wire::tcp::{Flags, Header};
 use ipxstack::wire::udp::Datagram;
-use ipxstack::wire::{Protocol, ipv4, ipx};
+use ipxstack::wire::{Protocol, icmp, ip, ipv4, ipx};
 use ipxstack::{Error, tcp};
+use pnet_packet::icmp::{IcmpCode, IcmpType};
 
 use crate::fixture::{
     ALPHA, BETA, Station, address, endpoint, ipx_header, ipx_packet, packet_in, pattern, udp_packet,
@@ -23,6 +24,8 @@ use crate::fixture::{
 
 const KERNEL: Ipv4Addr = Ipv4Addr::new(198, 18, 0, 0);
 const STAND_IN: Ipv4Addr = Ipv4Addr::new(198, 18, 0, 2);
+const KERNEL_IPV6: Ipv6Addr = Ipv6Addr::new(0xfd49, 0x5058, 0x1791, 0xffff, 0xffff, 0, 0, 0);
+const IPV6_STAND_IN: Ipv6Addr = Ipv6Addr::new(0xfd49, 0x5058, 0x1791, 0, 0x2a, 0x200, 0, 2);
 const SYN: Flags = Flags::SYN;
 const ACK: Flags = Flags::ACK;
 const RST: Flags = Flags::RST;
@@ -32,7 +35,7 @@ struct OnlyBeta;
 
 impl Directory for OnlyBeta {
     fn node(&mut self, stand_in: IpAddr) -> Option<IpxAddress> {
-        (stand_in == STAND_IN).then(|| address(BETA))
+        (stand_in == STAND_IN || stand_in == IPV6_STAND_IN).then(|| address(BETA))
     }
 
     fn stand_in(&mut self, peer: IpxAddress) -> Option<Ipv4Addr> {
@@ -47,7 +50,7 @@ impl Directory for OnlyBeta {
 fn config(reach: Reach) -> Config {
     Config {
         ipv4: KERNEL,
-        ipv6: "fd49:5058:1791:ffff:ffff::".parse().unwrap(),
+        ipv6: KERNEL_IPV6,
         name_server: Ipv4Addr::new(198, 19, 255, 255),
         reach,
         user: 1000,
@@ -148,6 +151,64 @@ impl Station {
             packets.push(ipv4::Header::parse(packet).unwrap().1.to_vec())
         });
         packets
+    }
+
+    /// The sources of the packets that the kernel gets, in either IP version.
+    fn kernel_gets_from(&mut self, id: GatewayId) -> Vec<IpAddr> {
+        let (mut gateways, mut sources) = (self.stack.gateways(), Vec::new());
+        gateways.process_pending(self.now, &mut OnlyBeta);
+        gateways.transmit(id, |packet| {
+            sources.push(ip::Packet::parse(packet).unwrap().source)
+        });
+        sources
+    }
+
+    fn kernel_sends_over_ipv6(&mut self, id: GatewayId, segment: Header) {
+        let (source, destination) = (KERNEL_IPV6.into(), IPV6_STAND_IN.into());
+        let bytes = tcp_bytes(
+            &segment,
+            &ip::pseudo_header(Protocol::Tcp, source, destination),
+        );
+        let header = ip::Header {
+            source,
+            destination,
+            protocol: Protocol::Tcp.ip_number(),
+        };
+        let mut packet = vec![0; header.wire_len() + bytes.len()];
+        header.emit(&mut packet).copy_from_slice(&bytes);
+        self.stack
+            .gateways()
+            .receive(self.now, id, &packet, &mut OnlyBeta);
+    }
+
+    fn kernel_sends_icmp(
+        &mut self,
+        id: GatewayId,
+        (kind, code): (u8, u8),
+        parameters: [u8; 4],
+        data: &[u8],
+    ) {
+        let message = icmp::Message {
+            kind: IcmpType(kind),
+            code: IcmpCode(code),
+            parameters,
+            data,
+        };
+        let mut bytes = vec![0; message.wire_len()];
+        message.emit(&mut bytes);
+        let header = ipv4::Header {
+            protocol: icmp::PROTOCOL,
+            ..ip_header(Protocol::Udp)
+        };
+        self.kernel_sends_packet(id, header, &bytes);
+    }
+
+    /// The kernel refuses a peer's SYN over IPv4, gets it over IPv6, and refuses that too.
+    fn kernel_refuses(&mut self, id: GatewayId, refusal: &Header) {
+        self.kernel_sends(id, refusal.clone());
+        assert_eq!(self.kernel_gets_from(id), [IPV6_STAND_IN]);
+        assert_eq!(self.peer_gets(), []);
+        self.kernel_sends_over_ipv6(id, refusal.clone());
     }
 
     fn kernel_gets(&mut self, id: GatewayId) -> Vec<Header> {
@@ -282,7 +343,7 @@ fn a_refused_syn_goes_to_the_next_last_resort_and_then_the_client_is_reset() {
     for id in [first, second] {
         assert_eq!(node.kernel_gets(id)[0].flags, SYN);
         assert_eq!(node.peer_gets(), []);
-        node.kernel_sends(id, refusal.clone());
+        node.kernel_refuses(id, &refusal);
     }
     assert_eq!(node.peer_gets(), [refusal]);
 }
@@ -320,7 +381,7 @@ fn a_privileged_gateway_gets_a_syn_before_an_older_unprivileged_one() {
         [unprivileged, privileged].map(|id| node.kernel_gets(id).len()),
         [0, 1]
     );
-    node.kernel_sends(privileged, segment((8080, 4000), RST | ACK, 0, 501));
+    node.kernel_refuses(privileged, &segment((8080, 4000), RST | ACK, 0, 501));
     assert_eq!(node.kernel_gets(unprivileged).len(), 1);
 }
 
@@ -483,4 +544,90 @@ fn a_syn_ack_that_is_repeated_or_renumbered_still_leads_to_an_open_flow() {
         }
         assert_eq!(node.flows_after(3600), 1);
     }
+}
+
+#[test]
+fn a_syn_that_is_accepted_over_ipv6_opens_a_flow_and_one_that_is_ignored_is_refused() {
+    let (mut node, id) = gateway(Reach::Published(vec![8080]));
+    for port in [4000, 4001] {
+        node.peer_sends(segment((port, 8080), SYN, 500, 0));
+        assert_eq!(node.kernel_gets_from(id), [STAND_IN]);
+        node.kernel_sends(id, segment((8080, port), RST | ACK, 0, 501));
+        assert_eq!(node.kernel_gets_from(id), [IPV6_STAND_IN]);
+    }
+    node.kernel_sends_over_ipv6(id, segment((8080, 4000), SYN | ACK, 100, 501));
+    assert_eq!(node.peer_gets()[0].flags, SYN | ACK);
+    node.peer_sends(segment((4000, 8080), ACK, 501, 101));
+    assert_eq!(node.kernel_gets_from(id), [IPV6_STAND_IN]);
+
+    assert_eq!(node.flows_after(1), 1);
+    assert_eq!(node.peer_gets(), [segment((8080, 4001), RST | ACK, 0, 501)]);
+    assert_eq!(node.flows_after(3600), 1);
+}
+
+#[test]
+fn a_port_that_is_closed_in_ipv4_gets_datagrams_over_ipv6_for_a_while() {
+    let mut node = Station::new(ALPHA);
+    let config = Config {
+        is_privileged: true,
+        ..config(Reach::Published(vec![7]))
+    };
+    let id = node.stack.gateways().open(config).unwrap();
+    let deliveries = |node: &mut Station| {
+        node.receive_packet(&udp_packet(BETA, ALPHA, b"data"));
+        node.kernel_gets_from(id)
+    };
+    for _ in 0..2 {
+        assert_eq!(deliveries(&mut node), [STAND_IN]);
+    }
+    let refused = [
+        &ip_header(Protocol::Udp).octets(8)[..],
+        &[4, 1, 0, 7, 0, 8, 0, 0],
+    ]
+    .concat();
+    node.kernel_sends_icmp(id, (3, 3), [0; 4], &refused);
+    assert_eq!(node.kernel_gets_from(id), [IPV6_STAND_IN; 2]);
+    assert_eq!(
+        deliveries(&mut node),
+        [IpAddr::from(IPV6_STAND_IN), STAND_IN.into()]
+    );
+    node.flows_after(2);
+    assert_eq!(deliveries(&mut node), [STAND_IN]);
+
+    for len in 0..refused.len() - 4 {
+        node.kernel_sends_icmp(id, (3, 3), [0; 4], &refused[..len]);
+    }
+    assert!(node.kernel_gets_from(id).is_empty());
+}
+
+#[test]
+fn the_latest_echo_requests_get_their_replies_and_a_freed_gateway_releases_its_socket() {
+    let ((mut node, id), mut beta) = (outbound_only_gateway(), Station::new(BETA));
+    let mut replies = Vec::new();
+    for number in 0..=4096u32 {
+        node.kernel_sends_icmp(id, (8, 0), number.to_be_bytes(), b"odd");
+        node.sent().iter().for_each(|frame| beta.receive(frame));
+        replies.extend(beta.sent());
+    }
+    for number in [0, 1, 4096] {
+        node.receive(&replies[number]);
+    }
+    let messages = node.kernel_gets_packets(id);
+    let messages = messages
+        .iter()
+        .map(|bytes| icmp::Message::parse(bytes).unwrap());
+    let echoes = messages.map(|it| (it.kind.0, u32::from_be_bytes(it.parameters), it.data));
+    assert_eq!(
+        Vec::from_iter(echoes),
+        [(0, 1, &b"odd"[..]), (0, 4096, b"odd")]
+    );
+
+    let (reply, _) = ipx::Header::parse(packet_in(&replies[0])).unwrap();
+    assert_eq!(
+        node.stack.raw_bind(reply.destination_socket),
+        Err(Error::AddressInUse)
+    );
+    node.stack.gateways().abort(id);
+    assert!(node.stack.gateways().reap(id));
+    node.stack.raw_bind(reply.destination_socket).unwrap();
 }

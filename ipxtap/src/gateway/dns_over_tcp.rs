@@ -1,0 +1,235 @@
+//! Serves a gateway's DNS over TCP (RFC 7766).
+//!
+//! The name server's address lies behind the TUN device, so no kernel socket can listen on it.
+//! Instead, a second, private [`Stack`] has that address on its only link, and gets the kernel's
+//! packets for it. That stack also answers `ping`.
+
+use std::convert::Infallible;
+use std::net::Ipv4Addr;
+use std::time::Duration;
+
+use ipxstack::address::Scope;
+use ipxstack::gateway::Answer;
+use ipxstack::network::LinkId;
+use ipxstack::tcp::{self, ListenerId, StreamId, Tcp};
+use ipxstack::wire::{Protocol, icmp, ipv4};
+use ipxstack::{Error, Instant, LinkConfig, NAME_WAIT, Stack};
+
+const DNS_PORT: u16 = 53;
+
+/// The most open connections. A new one replaces the one that has been idle for longest.
+const MAX_CONNECTIONS: usize = 32;
+
+/// A connection is reset if it completes no query for this long.
+const IDLE_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// The length of the field that precedes each message with its length.
+const PREFIX_LEN: usize = 2;
+
+/// The longest query. No response of ours is longer either.
+const MAX_MESSAGE_LEN: usize = 1024;
+
+/// The size of each connection's send and receive buffers.
+const BUFFER_LEN: usize = 4096;
+
+/// The interval at which a query that waits for SAP is retried.
+const RETRY: Duration = Duration::from_millis(20);
+
+/// Answers a query. The second argument says whether the result may be [`Answer::Later`].
+pub(super) type Respond<'a> = &'a mut dyn FnMut(&[u8], bool) -> Answer;
+
+/// The TCP side of one gateway's name server.
+pub(super) struct TcpNameServer {
+    stack: Stack,
+    link: LinkId,
+    listener: ListenerId,
+    connections: Vec<Connection>,
+    /// When `serve` must next run, apart from the stack's own timers.
+    next_check: Option<Instant>,
+}
+
+/// One client. Its queries are answered one at a time, in order.
+struct Connection {
+    id: StreamId,
+    /// As much of the next query as has arrived, with its length prefix.
+    query: Vec<u8>,
+    /// When the connection was accepted, or its latest query was complete.
+    last_query: Instant,
+}
+
+/// Why a connection has no further query to answer now.
+enum Pause {
+    /// It waits for the client to send or to read.
+    Blocked,
+    WaitingForSap,
+    /// The client has closed its direction.
+    Finished,
+    /// The connection was reset, or the client sent something other than a query.
+    Failed,
+}
+
+impl From<Error> for Pause {
+    fn from(error: Error) -> Self {
+        match error {
+            Error::WouldBlock => Self::Blocked,
+            _ => Self::Failed,
+        }
+    }
+}
+
+impl TcpNameServer {
+    /// Whether a kernel's packet is for the private stack at `address`. DNS over UDP is not.
+    pub fn wants(address: Ipv4Addr, packet: &[u8]) -> bool {
+        // Every packet comes here, so look at its destination before parsing it.
+        const DESTINATION: std::ops::Range<usize> = 16..20;
+        packet.get(DESTINATION) == Some(&address.octets())
+            && ipv4::Header::parse(packet).is_ok_and(|(header, _)| {
+                [Protocol::Tcp.ip_number(), icmp::PROTOCOL].contains(&header.protocol)
+            })
+    }
+
+    pub fn new(address: Ipv4Addr) -> anyhow::Result<Self> {
+        let (mut config, mut seed) = (ipxstack::Config::default(), [0; 16]);
+        config.tcp.limits = tcp::Limits {
+            connections: 8 * MAX_CONNECTIONS,
+            half_open: MAX_CONNECTIONS,
+            backlog: 2 * MAX_CONNECTIONS,
+            time_wait: MAX_CONNECTIONS,
+            orphans: MAX_CONNECTIONS,
+            buffer: BUFFER_LEN,
+            ..config.tcp.limits
+        };
+        getrandom::fill(&mut seed)?;
+        let mut stack = Stack::new(config, seed);
+        let link = stack.add_link(LinkConfig::tun(address.into()));
+        let mut options = tcp::Options::default();
+        options.no_delay = true;
+        let listener = stack.tcp_listen(Scope::Unspec.port(DNS_PORT), usize::MAX, options)?;
+        Ok(Self {
+            stack,
+            link,
+            listener,
+            connections: Vec::new(),
+            next_check: None,
+        })
+    }
+
+    /// Takes a packet from the kernel. [`serve`](Self::serve) must follow.
+    pub fn receive(&mut self, now: Instant, packet: &[u8]) {
+        self.stack.receive(now, self.link, packet);
+        self.next_check = Some(now);
+    }
+
+    /// When [`serve`](Self::serve) must next run.
+    pub fn deadline(&self) -> Option<Instant> {
+        self.next_check
+            .into_iter()
+            .chain(self.stack.deadline())
+            .min()
+    }
+
+    /// Answers the queries that have arrived, and passes the packets for the kernel to `write`.
+    pub fn serve(&mut self, now: Instant, respond: Respond, mut write: impl FnMut(&[u8])) {
+        if self.deadline().is_none_or(|deadline| now < deadline) {
+            return;
+        }
+        self.accept(now);
+        let (tcp, mut next_check) = (self.stack.tcp(), None::<Instant>);
+        // There are few connections, so visit them all instead of following the events.
+        while tcp.next_event().is_some() {}
+        self.connections.retain_mut(|connection| {
+            let Err(pause) = connection.answer_queries(now, tcp, respond);
+            let expiry = connection.last_query + IDLE_TIMEOUT;
+            let next = match pause {
+                Pause::WaitingForSap => now + RETRY,
+                Pause::Blocked if now < expiry => expiry,
+                Pause::Finished => {
+                    tcp.close(connection.id);
+                    return false;
+                }
+                Pause::Blocked | Pause::Failed => {
+                    tcp.abort(connection.id);
+                    return false;
+                }
+            };
+            next_check = Some(next_check.map_or(next, |other| other.min(next)));
+            true
+        });
+        self.next_check = next_check;
+        self.stack.poll(now);
+        self.stack.transmit(self.link, |packet| {
+            write(packet);
+            true
+        });
+    }
+
+    fn accept(&mut self, now: Instant) {
+        let tcp = self.stack.tcp();
+        while let Some(id) = tcp.accept(self.listener) {
+            if self.connections.len() == MAX_CONNECTIONS
+                && let Some(idlest) =
+                    (0..MAX_CONNECTIONS).min_by_key(|&n| self.connections[n].last_query)
+            {
+                tcp.abort(self.connections.remove(idlest).id);
+            }
+            self.connections.push(Connection {
+                id,
+                query: Vec::new(),
+                last_query: now,
+            });
+        }
+    }
+}
+
+impl Connection {
+    /// Answers queries until it must pause, which it does at the latest when the receive buffer is
+    /// empty.
+    fn answer_queries(
+        &mut self,
+        now: Instant,
+        tcp: &mut Tcp,
+        respond: Respond,
+    ) -> Result<Infallible, Pause> {
+        loop {
+            self.read_query(now, tcp)?;
+            if tcp.send_room(self.id) < PREFIX_LEN + MAX_MESSAGE_LEN {
+                return Err(Pause::Blocked);
+            }
+            let may_wait = now - self.last_query < NAME_WAIT;
+            let response = match respond(&self.query[PREFIX_LEN..], may_wait) {
+                Answer::Now(response) => response,
+                Answer::Later => return Err(Pause::WaitingForSap),
+                Answer::Never => return Err(Pause::Failed),
+            };
+            let prefix = (response.len() as u16).to_be_bytes();
+            tcp.send(self.id, &[&prefix, &response[..]].concat())?;
+            self.query.clear();
+        }
+    }
+
+    /// Reads until `query` is complete.
+    fn read_query(&mut self, now: Instant, tcp: &mut Tcp) -> Result<(), Pause> {
+        loop {
+            let len = (self.query.first_chunk()).map_or(0, |&len| u16::from_be_bytes(len).into());
+            if len > MAX_MESSAGE_LEN {
+                return Err(Pause::Failed);
+            }
+            let missing = PREFIX_LEN + len - self.query.len();
+            if missing == 0 {
+                return Ok(());
+            }
+            let taken = tcp.receive_with(self.id, |slices| {
+                let before = self.query.len();
+                self.query
+                    .extend(slices.into_iter().flatten().take(missing));
+                self.query.len() - before
+            })?;
+            if taken == 0 {
+                return Err(Pause::Finished);
+            }
+            if taken == missing && len > 0 {
+                self.last_query = now;
+            }
+        }
+    }
+}
