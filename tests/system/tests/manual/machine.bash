@@ -20,8 +20,10 @@ done
 mkdir -p /var/lib/nginx /var/log/nginx /var/lib/nfs /run/rpcbind
 mknod -m 666 /dev/net/tun c 10 200
 
-mkdir /run/etc /run/etc.work
-mount -t overlay -o lowerdir=/etc,upperdir=/run/etc,workdir=/run/etc.work none /etc
+for top in etc usr; do
+    mkdir /run/$top /run/$top.work
+    mount -t overlay -o lowerdir=/$top,upperdir=/run/$top,workdir=/run/$top.work none /$top
+done
 
 # The host names and interfaces that the examples use. Both interfaces are on one LAN.
 rm -f /etc/hosts /etc/resolv.conf
