@@ -1,17 +1,16 @@
 //! Raw IPX sockets, like the `AF_IPX` datagram sockets that Linux had until 4.18.
 
-use ipxaddress::{IpxAddress, Node};
+use ipxaddress::{IpxAddress, NetworkNumber, Node};
 
-use crate::Error;
-use crate::counters;
 pub use crate::endpoint::DYNAMIC_SOCKETS;
-use crate::endpoint::{Holder, PortManager};
-use crate::link::LOOPBACK;
-use crate::network::ipx::Route;
+use crate::endpoint::{Holder, PortManager, PortSpace};
+use crate::link::{LOOPBACK, LinkId, Links};
+use crate::network::ipx::{Ipx, Route};
 use crate::network::layers::Layers;
 use crate::support::queue::PacketQueue;
 use crate::wire::ipx::Header;
-use crate::wire::ipxf;
+use crate::wire::{ipxf, rip, sap};
+use crate::{Error, Instant, counters};
 
 /// The most data in one packet, if IPXF may fragment it.
 pub const MAX_DATA: usize = ipxf::MAX_PAYLOAD;
@@ -26,28 +25,53 @@ counters! {
         in_delivers => "ipxInDelivers",
         /// Dropped because the program was not reading.
         receive_buffer_errors => "ipxRcvbufErrors",
-        /// Packets that were not sent because they exceeded the path MTU.
+        /// Packets that were not sent because they exceeded their link's MTU.
         too_long => "ipxOutTooLong",
     }
 }
 
-/// A packet to send. The route determines its source address.
+/// What a raw socket is bound to.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub struct Binding {
+    /// One of the node's networks, or 0 for any. A socket on one network receives only the packets
+    /// for that network, ahead of a socket on any, and sends from the node's address there.
+    pub network: NetworkNumber,
+    /// The socket number.
+    pub socket: u16,
+}
+
+impl From<u16> for Binding {
+    /// The socket number on any network.
+    fn from(socket: u16) -> Self {
+        let network = NetworkNumber::LOCAL;
+        Self { network, socket }
+    }
+}
+
+impl Binding {
+    fn is_open(self, ports: &PortManager) -> bool {
+        ports.holds_ipx_socket(Holder::RawSocket(self.network), self.socket)
+    }
+}
+
+/// A packet to send.
 #[derive(Debug, Clone, Copy)]
 pub struct Outgoing<'a> {
     /// The source socket, which must be open.
-    pub from: u16,
+    pub from: Binding,
     /// The destination address and socket.
     pub to: (IpxAddress, u16),
     /// The packet type.
     pub packet_type: u8,
-    /// Whether IPXF may fragment the packet if it exceeds the path MTU.
+    /// Whether IPXF may fragment the packet if it exceeds the path MTU. Otherwise only the MTU of
+    /// the first link limits it, because protocols such as NCP agree on a packet size themselves.
     pub may_fragment: bool,
     /// The payload.
     pub data: &'a [u8],
 }
 
 /// The receive queue and the counters of a node's raw IPX sockets. A socket has no state but its
-/// number, which the port manager holds.
+/// [`Binding`], which the port manager holds.
 pub struct Raw {
     inbox: PacketQueue<Header>,
     pub(crate) counters: Counters,
@@ -62,6 +86,7 @@ impl Raw {
     }
 
     /// Dequeues the next packet for any socket. That socket may have been closed since it arrived.
+    /// A network number of 0 in the header has been replaced by that of the link.
     pub fn next_packet(&mut self) -> Option<(Header, &[u8])> {
         self.inbox.pop()
     }
@@ -72,12 +97,31 @@ impl Raw {
     }
 
     /// Queues a received packet for its socket. Returns `false` if no raw socket has that number.
-    pub(crate) fn receive(&mut self, ports: &PortManager, header: &Header, data: &[u8]) -> bool {
-        let is_open = ports.holds_ipx_socket(Holder::RawSocket, header.destination_socket);
+    pub(crate) fn receive(
+        &mut self,
+        links: &Links,
+        ports: &PortManager,
+        link: LinkId,
+        header: &Header,
+        data: &[u8],
+    ) -> bool {
+        let link = match link {
+            LOOPBACK => links.owner_of(header.source).unwrap_or(link),
+            _ => link,
+        };
+        let header = Header {
+            source: header.source.or_on(links[link].config.network),
+            destination: header.destination.or_on(links[link].config.network),
+            ..*header
+        };
+        let socket = header.destination_socket;
+        let is_open = [header.destination.network, NetworkNumber::LOCAL]
+            .into_iter()
+            .any(|network| Binding { network, socket }.is_open(ports));
         if is_open && self.inbox.is_full() {
             self.count_overflow();
         } else if is_open {
-            self.inbox.push(*header, data.len()).copy_from_slice(data);
+            self.inbox.push(header, data.len()).copy_from_slice(data);
             self.counters.in_delivers += 1;
         }
         is_open
@@ -85,6 +129,7 @@ impl Raw {
 
     pub(crate) fn send(
         &mut self,
+        now: Instant,
         layers: &mut Layers,
         ports: &PortManager,
         packet: &Outgoing,
@@ -93,7 +138,7 @@ impl Raw {
             links, ipx, ipxf, ..
         } = layers;
         let ((destination, destination_socket), data) = (packet.to, packet.data);
-        if !ports.holds_ipx_socket(Holder::RawSocket, packet.from) {
+        if !packet.from.is_open(ports) {
             return Err(Error::Closed);
         }
         // Refuse the sockets of TCP, UDP and IPXF. A forged IPXF fragment could name any inner
@@ -101,10 +146,8 @@ impl Raw {
         if ports.holds_ipx_socket(Holder::Stack, destination_socket) {
             return Err(Error::AddressNotAvailable);
         }
-        let route = ipx
-            .routes
-            .to(links, destination)
-            .ok_or(Error::Unreachable)?;
+        let destination = destination.or_on(packet.from.network);
+        let route = route(ipx, links, packet, destination)?;
         if data.len()
             > if packet.may_fragment {
                 MAX_DATA
@@ -124,7 +167,7 @@ impl Raw {
             destination,
             destination_socket,
             source: route.source,
-            source_socket: packet.from,
+            source_socket: packet.from.socket,
         };
         // Programs on this node also receive a broadcast on an attached network.
         let needs_local_copy = route.next_hop == Node::BROADCAST && !links[LOOPBACK].is_full();
@@ -137,6 +180,49 @@ impl Raw {
                 payload.copy_from_slice(data)
             });
         }
+        if route.link == LOOPBACK || route.next_hop == Node::BROADCAST {
+            ipx.hear_program(now, links, &header, data);
+        }
         Ok(())
     }
+}
+
+/// Reserves a socket number, and returns it.
+pub(crate) fn bind(links: &Links, ports: &mut PortManager, binding: Binding) -> Result<u16, Error> {
+    let Binding { network, socket } = binding;
+    // In Linux, network 0 meant the primary network. So those two conflict.
+    let primary = links.primary_address().map(|address| address.network);
+    let alias = match network {
+        NetworkNumber::LOCAL => primary,
+        _ => (Some(network) == primary).then_some(NetworkNumber::LOCAL),
+    };
+    if alias.is_some_and(|network| Binding { network, socket }.is_open(ports)) {
+        return Err(Error::AddressInUse);
+    }
+    ports.reserve(PortSpace::Ipx, socket, Holder::RawSocket(network))
+}
+
+/// The route for a packet, with the source address and the MTU that apply to a raw socket.
+fn route(
+    ipx: &Ipx,
+    links: &Links,
+    packet: &Outgoing,
+    destination: IpxAddress,
+) -> Result<Route, Error> {
+    // This node is the only station of its internal network, so a broadcast there is for itself.
+    let internal = (links.internal_address())
+        .filter(|own| own.network == destination.network && destination.node == Node::BROADCAST);
+    let route = ipx.routes.to(links, internal.unwrap_or(destination));
+    let mut route = route.ok_or(Error::Unreachable)?;
+    let Binding { network, socket } = packet.from;
+    if [rip::SOCKET, sap::SOCKET].contains(&socket) && route.link != LOOPBACK {
+        // Neighbours take the source of RIP and SAP for the next hop.
+        route.source = links[route.link].config.address();
+    } else if network != NetworkNumber::LOCAL {
+        route.source = (links.address_on(network)).ok_or(Error::AddressNotAvailable)?;
+    }
+    if !packet.may_fragment {
+        route.mtu = links.mtu(route.link, route.next_hop);
+    }
+    Ok(route)
 }

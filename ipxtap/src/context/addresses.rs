@@ -46,7 +46,7 @@ impl AddressFormat {
     pub fn of_local(local: Local) -> Self {
         match local {
             Local::Native(_) => Self::Native,
-            Local::AfIpx(_) | Local::Raw(_) | Local::Spx(_) => Self::AfIpx,
+            Local::AfIpx(_) | Local::Raw(_) | Local::RawOn(..) | Local::Spx(_) => Self::AfIpx,
             // A dual-stack wildcard socket. Name lookup gives the connecting peer an IPv4 stand-in,
             // and protocols such as FTP need both ends to see the same address family.
             Local::Ip {
@@ -140,7 +140,7 @@ impl Addresses {
     pub fn binding(&mut self, local: Local) -> Result<Binding, Failure> {
         let (address, v6_only) = match local {
             Local::Native(binding) | Local::AfIpx(binding) => return Ok(binding),
-            Local::Raw(socket) | Local::Spx(socket) => {
+            Local::Raw(socket) | Local::RawOn(_, socket) | Local::Spx(socket) => {
                 return Ok(Scope::Family(Family::Ipx).port(socket));
             }
             Local::Ip { address, v6_only } => (address, v6_only),

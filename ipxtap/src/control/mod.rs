@@ -5,6 +5,7 @@
 //! crate `ipxcontrol`.
 
 mod admission;
+mod af_ipx;
 mod keeper_requests;
 pub(crate) mod names;
 mod network_requests;

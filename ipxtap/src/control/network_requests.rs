@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 
 use ipxcontrol::network::{NetworkReply, NetworkRequest, Path, Route, Service, ServiceKey};
-use ipxcontrol::{Failure, Interface, LinkStatus, MAX_MESSAGE, Status, encode};
+use ipxcontrol::{Failure, LinkStatus, MAX_MESSAGE, Status, encode};
 use ipxstack::network::LinkId;
 use ipxstack::wire::sap::Name;
 use ipxstack::{Instant, RouteEntry};
@@ -90,31 +90,6 @@ impl RequestHandler<'_> {
                 .map(|(name, count)| (name.into(), count))
                 .collect(),
         }
-    }
-
-    /// The links that carry IPX, as `AF_IPX` programs see them.
-    pub(super) fn interfaces(&self) -> Vec<Interface> {
-        let interface = |link: LinkStatus| {
-            Some(Interface {
-                address: link.address?.parse().ok()?,
-                device: link.target.as_str().try_into().unwrap_or_default(),
-                frames: Interface::FRAMES.map(|frame| link.frames.iter().any(|used| used == frame)),
-            })
-        };
-        let links = self.links.status(&self.cx.stack);
-        let mut interfaces: Vec<_> = links.into_iter().filter_map(interface).collect();
-        // A router's own address is on its internal network, which has no device.
-        if let Some(address) = self.cx.stack.address()
-            && interfaces.iter().all(|link| link.address != address)
-        {
-            let internal = Interface {
-                address,
-                device: Default::default(),
-                frames: [false; 4],
-            };
-            interfaces.insert(0, internal);
-        }
-        interfaces
     }
 
     fn link_page(&self, skip: usize) -> Vec<LinkStatus> {

@@ -46,6 +46,8 @@ impl RequestHandler<'_> {
             Request::Interface { index } => {
                 Reply::Interface(self.interfaces().get(usize::from(index)).copied())
             }
+            Request::Configure(change) => self.configure(change).map(|()| Reply::Done)?,
+            Request::ReadProc { file, from } => self.read_proc(requester, file, from),
             Request::Status => Reply::Status(self.status()),
             Request::Network(request) => {
                 let (reply, capture_socket) = self.handle_network_request(request, requester)?;

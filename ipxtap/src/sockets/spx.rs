@@ -129,6 +129,7 @@ impl SpxStream {
         pair: &mut DaemonEnd,
     ) -> io::Result<Option<CloseReason>> {
         while pair.writable || pair.hung_up {
+            let packet_len = cx.stack.spx().packet_len(self.id) as u16;
             let Message {
                 datastream,
                 is_end,
@@ -150,6 +151,7 @@ impl SpxStream {
             let header = Header {
                 packet_type: datastream,
                 has_more: !is_end,
+                packet_len,
                 ..Header::default()
             };
             match pair

@@ -4,7 +4,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 
 use arrayvec::ArrayVec;
 use ipnet::Ipv4Net;
-use ipxaddress::{Binding, Endpoint, IpxAddress, Scope};
+use ipxaddress::{Binding, Endpoint, IpxAddress, NetworkNumber, Scope};
 use serde::{Deserialize, Serialize};
 
 /// The default pool of IPv4 stand-ins: the IP addresses that represent IPX hosts. RFC 2544 reserves
@@ -53,6 +53,8 @@ pub enum Local {
     Raw(u16),
     /// The IPX socket of an SPX listener or connection.
     Spx(u16),
+    /// The number of a raw IPX socket that is bound to one of the node's networks.
+    RawOn(NetworkNumber, u16),
 }
 
 impl Local {
@@ -60,7 +62,7 @@ impl Local {
     pub fn port(self) -> u16 {
         match self {
             Self::Native(binding) | Self::AfIpx(binding) => binding.port,
-            Self::Raw(socket) | Self::Spx(socket) => socket,
+            Self::Raw(socket) | Self::RawOn(_, socket) | Self::Spx(socket) => socket,
             Self::Ip { address, .. } => address.port(),
         }
     }
@@ -69,7 +71,7 @@ impl Local {
     pub fn with_port(mut self, port: u16) -> Self {
         match &mut self {
             Self::Native(binding) | Self::AfIpx(binding) => binding.port = port,
-            Self::Raw(socket) | Self::Spx(socket) => *socket = port,
+            Self::Raw(socket) | Self::RawOn(_, socket) | Self::Spx(socket) => *socket = port,
             Self::Ip { address, .. } => address.set_port(port),
         }
         self

@@ -26,6 +26,12 @@ pub struct Header {
     /// have no address. The request to connect says the same, but it travels on the control
     /// connection, and a daemon that was suspended could read the datagrams first.
     pub sets_peer: bool,
+    /// For a received SPX message, the length of the packets that it was joined from. Only the last
+    /// of them may be shorter.
+    pub packet_len: u16,
+    /// When a datagram for an `AF_IPX` socket arrived, in microseconds since the Unix epoch. It is
+    /// 0 for other sockets, whose addresses may leave no room for it.
+    pub arrived_at: u64,
 }
 
 impl Header {
@@ -77,6 +83,19 @@ impl Header {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn the_time_of_arrival_fits_beside_ipx_addresses() {
+        let host = ipxaddress::Host::Ipx([0xff; 10].into());
+        let address = Address::AfIpx(host.port(u16::MAX));
+        let header = Header {
+            local: Some(address),
+            arrived_at: u64::MAX,
+            ..Header::with_remote(address)
+        };
+        let bytes = header.to_bytes(SocketKey(7));
+        assert_eq!(Header::parse(SocketKey(7), &bytes), Some((header, &[][..])));
+    }
 
     #[test]
     fn the_longest_header_fits_and_belongs_to_one_socket() {

@@ -24,6 +24,7 @@
 //! calls and does not allocate.
 
 mod address;
+pub mod af_ipx;
 mod attachments;
 mod codec;
 mod connection;

@@ -6,6 +6,7 @@ use arrayvec::ArrayString;
 use ipxaddress::{Host, IpxAddress};
 use serde::{Deserialize, Serialize};
 
+use crate::af_ipx::{Change, ProcFile};
 use crate::network::{NetworkReply, NetworkRequest};
 use crate::{
     Description, Failure, KeeperId, KeptItem, Open, Ranges, SocketKey, SocketOption, SocketOptions,
@@ -72,6 +73,11 @@ pub enum Request {
     Resume(KeptItem),
     /// Gets a [`Reply::Network`].
     Network(NetworkRequest),
+    /// An `AF_IPX` program's ioctl. It succeeds only if it would change nothing.
+    Configure(Change),
+    /// Gets a [`Reply::ProcPage`]. `from` is 0 for the first page, and each reply gives the value
+    /// for the next.
+    ReadProc { file: ProcFile, from: u32 },
 }
 
 impl Request {
@@ -140,6 +146,8 @@ pub enum Reply {
     },
     /// Links, routes or services. A descriptor may come with it.
     Network(NetworkReply),
+    /// Some lines of a file in `/proc/net/ipx`, and where the next page starts if there is one.
+    ProcPage(String, Option<u32>),
 }
 
 /// What an `AF_IPX` program can learn of a link.
@@ -157,6 +165,11 @@ impl Interface {
     /// The framings, in the order of Linux's numbers: `IPX_FRAME_SNAP` is 1, and `IPX_FRAME_8023`
     /// is 4.
     pub const FRAMES: [&str; 4] = ["snap", "802.2", "ethernet-ii", "802.3"];
+
+    /// Whether it uses the framing with Linux's number `frame`.
+    pub fn uses(&self, frame: u8) -> bool {
+        self.frames.get(usize::from(frame.wrapping_sub(1))) == Some(&true)
+    }
 }
 
 /// The statistics for `TCP_INFO`. Times are in microseconds, and sizes in bytes.

@@ -39,7 +39,8 @@ impl Open {
 #[allow(missing_docs, reason = "the fields are described with their variant")]
 pub enum Spec {
     /// A [companion](crate::SocketKind::Companion) that has no port on the node at present: its
-    /// kernel socket is unbound, shut down, or connected to an IP peer.
+    /// kernel socket is unbound, shut down, or connected to an IP peer. An `AF_IPX` datagram socket
+    /// is also idle until it is bound.
     Idle,
     /// A TCP or SPX connection. The program's end becomes writable when the attempt has ended.
     Connection { local: Local, remote: Address },

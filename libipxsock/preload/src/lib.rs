@@ -7,7 +7,8 @@
 //! attached in one of two ways:
 //!
 //! - A TCP socket that connects to one of the node's peers is *replaced* by a pair, under the same
-//!   descriptor number. So is an `AF_IPX` socket, once it listens, connects or binds for datagrams.
+//!   descriptor number. So is an `AF_IPX` socket for TCP or SPX, once it listens or connects. One
+//!   for datagrams is a pair from the start.
 //! - A listener or UDP socket serves both networks, so it gains a *companion*: a pair under a
 //!   hidden descriptor. Calls that receive or wait check both.
 //!
@@ -28,7 +29,8 @@
 //! | `calls` | the exported socket and descriptor functions |
 //!
 //! This code runs inside other programs, including their signal handlers. It therefore starts no
-//! thread, and allocates only in `names` and at start-up. It never calls libc by a name that it
+//! thread, and allocates only at start-up, in `names`, and to open a file of `/proc/net/ipx`.
+//! It never calls libc by a name that it
 //! exports itself: it makes a direct system call, or calls libc's version through `sys::real`.
 
 mod af_ipx;

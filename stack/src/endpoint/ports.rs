@@ -55,7 +55,8 @@ pub(crate) enum Holder {
     /// The stack itself, on the IPX sockets of TCP, UDP and IPXF. A program with access to one of
     /// those could read or forge every user's traffic.
     Stack,
-    RawSocket,
+    /// A raw IPX socket. It holds the number on one of the node's networks, or with 0 on all others.
+    RawSocket(NetworkNumber),
     SpxListener,
     SpxConnection,
 }
@@ -75,6 +76,7 @@ impl Holder {
     fn overlaps(self, other: Self) -> bool {
         match (self, other) {
             (Self::Socket { scope, .. }, Self::Socket { scope: other, .. }) => scope == other,
+            (Self::RawSocket(network), Self::RawSocket(other)) => network == other,
             _ => true,
         }
     }

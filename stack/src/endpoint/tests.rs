@@ -109,12 +109,13 @@ fn a_gateway_and_a_socket_exclude_each_other() {
 
 #[test]
 fn an_ipx_socket_is_shared_only_with_earlier_spx_connections() {
-    use Holder::{RawSocket, SpxConnection, SpxListener};
-    for first in [RawSocket, SpxListener, SpxConnection] {
-        for second in [RawSocket, SpxListener, SpxConnection] {
+    use Holder::{SpxConnection, SpxListener};
+    let raw = Holder::RawSocket(ipxaddress::NetworkNumber::LOCAL);
+    for first in [raw, SpxListener, SpxConnection] {
+        for second in [raw, SpxListener, SpxConnection] {
             let mut ports = manager();
             ports.reserve(PortSpace::Ipx, 0x451, first).unwrap();
-            let is_allowed = first == SpxConnection && second != RawSocket;
+            let is_allowed = first == SpxConnection && second != raw;
             assert_eq!(
                 ports.is_available(PortSpace::Ipx, 0x451, second),
                 is_allowed,

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use super::join_timer::{Expiry, JoinTimer};
 use super::receiver::Receiver;
 use super::sender::{DUP_ACK_THRESHOLD, Sender};
 use super::{Address, Counters, Message};
@@ -61,6 +62,7 @@ pub(super) struct Connection {
     pub remote_id: u16,
     pub receiver: Receiver,
     pub sender: Sender,
+    join_timer: JoinTimer,
     /// The program has closed the connection, so received data is discarded.
     is_abandoned: bool,
     /// Some received data was discarded unread.
@@ -98,6 +100,7 @@ impl Connection {
             remote_id: remote_id.unwrap_or(UNKNOWN_ID),
             receiver: Receiver::default(),
             sender: Sender::new(),
+            join_timer: JoinTimer::default(),
             is_abandoned: false,
             has_lost_input: false,
             rtt: RttEstimator::new(),
@@ -140,6 +143,8 @@ impl Connection {
     }
 
     fn end(&mut self, error: Option<Error>) {
+        // All that we have acknowledged must reach the program, ahead of any error.
+        self.receiver.finish_part();
         (self.state, self.sender) = (State::Ended(error), Sender::new());
     }
 
@@ -186,7 +191,14 @@ impl Connection {
             is_end: header.control.contains(Control::END_OF_MESSAGE),
             data,
         };
-        self.pending_acks = match is_system || self.receiver.insert(header.sequence, &packet) {
+        let is_next = !is_system && self.receiver.insert(header.sequence, &packet);
+        if is_system {
+            let has_sent_more = self.receiver.lacks_packets_before(header.sequence);
+            self.join_timer.on_system_packet(has_sent_more);
+        } else if is_next {
+            self.join_timer.on_data(now, self.receiver.is_joining());
+        }
+        self.pending_acks = match is_system || is_next {
             true => self.pending_acks.max((wants_ack || !is_system).into()),
             // Acknowledge each out-of-order packet separately, up to a limit. The duplicate
             // acknowledgements tell the peer of the gap.
@@ -201,9 +213,6 @@ impl Connection {
     /// that the other sent.
     fn on_disconnect(&mut self, header: &Header) {
         let has_received_all = header.sequence == self.receiver.next;
-        if has_received_all {
-            self.receiver.finish_part();
-        }
         self.end(
             (!has_received_all || !self.sender.is_covered_by(header.acknowledgement))
                 .then_some(Error::Reset),
@@ -236,14 +245,17 @@ impl Connection {
 
     pub fn deadline(&self) -> Option<Instant> {
         let watchdog = self.probe_at.min(self.last_received + ABORT_TIMEOUT);
-        (!self.has_ended()).then(|| self.retransmit_at.map_or(watchdog, |at| at.min(watchdog)))
+        let others = [self.retransmit_at, self.join_timer.deadline()];
+        (!self.has_ended()).then(|| others.into_iter().flatten().fold(watchdog, Instant::min))
     }
 
-    pub fn run_timers(&mut self, now: Instant, counters: &mut Counters) {
+    /// Runs the timers that are due. Returns whether the program has something new to see.
+    pub fn run_timers(&mut self, now: Instant, counters: &mut Counters) -> bool {
         let is_stuck = self.is_abandoned && now >= self.last_progress + ABANDONED_TIMEOUT;
         if now >= self.last_received + ABORT_TIMEOUT || is_stuck {
             counters.timeouts += 1;
-            return self.end(Some(Error::TimedOut));
+            self.end(Some(Error::TimedOut));
+            return true;
         }
         if now >= self.probe_at {
             (self.is_control_due, self.probe_at) = (true, now + VERIFY_TIMEOUT);
@@ -254,6 +266,13 @@ impl Connection {
             // closed, probe in case its window update was lost.
             self.is_control_due |= self.sender.is_empty() || !self.sender.on_timeout();
         }
+        let expiry = self.join_timer.poll(now);
+        match expiry {
+            Some(Expiry::Probe) => self.is_control_due = true,
+            Some(Expiry::Deliver) => self.receiver.stop_joining(),
+            None => {}
+        }
+        expiry == Some(Expiry::Deliver)
     }
 
     /// The next packet to send, if there is one.
@@ -267,6 +286,9 @@ impl Connection {
         }
         if self.state != State::Established || !self.sender.is_empty() {
             self.retransmit_at.get_or_insert(now + self.rtt.rto());
+        }
+        if self.receiver.is_holding_back() {
+            self.is_control_due |= self.join_timer.start(now);
         }
         let header = Header {
             control: Control::SYSTEM,

@@ -7,9 +7,11 @@
 //! Start with the methods of [`Spx`] in `sockets.rs`. `receive.rs` finds the connection for each
 //! packet, and `transmit.rs` runs the connections that have work. `connection.rs` is the state
 //! machine of one connection, whose two halves are `sender.rs` and `receiver.rs`.
+//! `join_timer.rs` ends the wait for a message whose end the peer does not mark.
 
 mod connection;
 mod counters;
+mod join_timer;
 mod message;
 mod receive;
 mod receiver;

@@ -34,7 +34,8 @@ impl Spx<'_> {
             return is_ours;
         };
         let found = match header.destination_id {
-            UNKNOWN_ID => self.on_request(now, local, remote, &header),
+            // FreeBSD's request has the destination id 0, which is never one of ours.
+            UNKNOWN_ID | 0 => self.on_request(now, local, remote, &header),
             local_id => self
                 .table
                 .by_local_id

@@ -21,6 +21,8 @@ const MAX_RECORDS: usize = 256;
 #[derive(Clone, Copy, Default)]
 pub(super) struct Record {
     pub len: usize,
+    /// The length of each packet that was joined to make it. Only the last may be shorter.
+    pub packet_len: usize,
     pub datastream: u8,
     pub is_end: bool,
 }
@@ -29,6 +31,7 @@ impl Record {
     pub fn of(message: &Message) -> Self {
         Self {
             len: message.data.len(),
+            packet_len: message.data.len(),
             datastream: message.datastream,
             is_end: message.is_end,
         }
@@ -43,6 +46,17 @@ impl Record {
     }
 }
 
+/// Whether the peer sets the end-of-message bit.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+enum EndMarks {
+    #[default]
+    Unknown,
+    Seen,
+    /// The peer has stopped sending without ever setting it. Its packets are not joined until it
+    /// does.
+    Unused,
+}
+
 #[derive(Default)]
 pub(super) struct Receiver {
     /// The sequence number that is expected next.
@@ -51,6 +65,7 @@ pub(super) struct Receiver {
     records: VecDeque<Record>,
     /// The message that is still being joined. Its data is at the end of `bytes`.
     unfinished: Option<Record>,
+    end_marks: EndMarks,
     /// Packets that arrived ahead of a gap, with their sequence numbers.
     out_of_order: Vec<(u16, Record, Vec<u8>)>,
 }
@@ -93,20 +108,50 @@ impl Receiver {
     fn append(&mut self, packet: &Message) {
         self.next = self.next.wrapping_add(1);
         if self.unfinished.is_some_and(|part| {
-            part.datastream != packet.datastream || part.len + packet.data.len() > MAX_MESSAGE
+            part.datastream != packet.datastream
+                || part.packet_len < packet.data.len()
+                || part.len + packet.data.len() > MAX_MESSAGE
         }) {
             self.finish_part();
         }
         self.bytes.extend(packet.data);
-        let len = self.unfinished.map_or(0, |part| part.len) + packet.data.len();
-        self.unfinished = Some(Record {
-            len,
-            ..Record::of(packet)
-        });
+        let mut part = Record::of(packet);
+        if let Some(earlier) = self.unfinished {
+            (part.len, part.packet_len) = (earlier.len + part.len, earlier.packet_len);
+        }
+        self.unfinished = Some(part);
+        if packet.is_end {
+            self.end_marks = EndMarks::Seen;
+        }
         // Much old software never sets the end-of-message bit, so deliver a short packet without
         // waiting for more.
-        if packet.is_end || packet.data.len() < MAX_PACKET_DATA {
+        let is_short = packet.data.len() < MAX_PACKET_DATA.max(part.packet_len);
+        if packet.is_end || is_short || self.end_marks == EndMarks::Unused {
             self.finish_part();
+        }
+    }
+
+    /// Whether a message is being joined.
+    pub fn is_joining(&self) -> bool {
+        self.unfinished.is_some()
+    }
+
+    /// Whether the only data is that of a message which is being joined, so that the program has
+    /// nothing to read.
+    pub fn is_holding_back(&self) -> bool {
+        self.is_joining() && self.records.is_empty()
+    }
+
+    /// Whether a peer whose next packet has this sequence number has sent packets that we lack.
+    pub fn lacks_packets_before(&self, sequence: u16) -> bool {
+        (1..=MAX_ALLOCATION).contains(&sequence.wrapping_sub(self.next).into())
+    }
+
+    /// Delivers the data joined so far, because the peer has stopped without marking an end.
+    pub fn stop_joining(&mut self) {
+        self.finish_part();
+        if self.end_marks == EndMarks::Unknown {
+            self.end_marks = EndMarks::Unused;
         }
     }
 
@@ -127,6 +172,10 @@ impl Receiver {
                 .front()?
                 .to_message(self.bytes.make_contiguous()),
         )
+    }
+
+    pub fn front_packet_len(&self) -> usize {
+        self.records.front().map_or(0, |record| record.packet_len)
     }
 
     pub fn pop(&mut self) {

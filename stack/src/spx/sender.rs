@@ -94,6 +94,7 @@ impl Sender {
         for index in 0..count {
             let start = index * MAX_PACKET_DATA;
             let record = Record {
+                packet_len: MAX_PACKET_DATA,
                 len: MAX_PACKET_DATA.min(message.data.len() - start),
                 datastream: message.datastream,
                 is_end: message.is_end && index + 1 == count,

@@ -133,6 +133,13 @@ impl<'a> Spx<'a> {
         }
     }
 
+    /// The length of the packets that were joined to make the next message. Only the last of them
+    /// may be shorter.
+    pub fn packet_len(&self, id: ConnectionId) -> usize {
+        let connection = self.table.connections.get(id);
+        connection.map_or(0, |connection| connection.receiver.front_packet_len())
+    }
+
     /// Removes the next message from the receive queue.
     pub fn consume(&mut self, id: ConnectionId) {
         self.change(id, |connection| {

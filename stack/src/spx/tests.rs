@@ -183,6 +183,20 @@ fn an_spx_ii_request_is_answered_as_spx() {
 }
 
 #[test]
+fn a_request_with_destination_id_0_is_accepted() {
+    let mut fixture = Fixture::new();
+    fixture.stack.spx().listen(SOCKET, BACKLOG).unwrap();
+    fixture.id = 0;
+    for _ in 0..2 {
+        fixture.receives((SYSTEM_SEND_ACK, 0, 0, 0, 3), b"");
+        assert_eq!(fixture.sent(), [(SYSTEM, 0, 0, 0, 31)]);
+    }
+    fixture.receives((LAST, 0, 0, 0, 3), b"for no connection");
+    assert_eq!(fixture.sent(), []);
+    assert_eq!(fixture.stack.spx().connections(), 1);
+}
+
+#[test]
 fn a_server_may_answer_from_another_socket() {
     let mut fixture = Fixture::new();
     let id = fixture
@@ -299,6 +313,77 @@ fn a_peer_that_marks_no_end_is_read_in_parts() {
     let parts = [(5, 1, false), (534, 1, false), (534, 2, false)];
     assert_eq!([(); 3].map(|()| fixture.read(id).unwrap().unwrap()), parts);
     assert_eq!(fixture.read(id), Ok(None));
+}
+
+/// Lets `millis` pass. The peer answers each probe with `next` as its next sequence number, or with
+/// `None` ignores it.
+fn answer_probes_for(fixture: &mut Fixture, millis: u64, next: Option<u16>) {
+    for _ in 0..millis / 5 {
+        let is_probed = fixture.sent().iter().any(|it| it.0 == SYSTEM_SEND_ACK);
+        if let Some(next) = next.filter(|_| is_probed) {
+            fixture.receives((SYSTEM, 0, next, 0, 3), b"");
+        }
+        fixture.now += Duration::from_millis(5);
+    }
+}
+
+#[test]
+fn a_full_last_packet_without_an_end_mark_is_delivered_and_later_ones_do_not_wait() {
+    for (len, next, millis) in [(534, Some(1), 400), (1458, Some(1), 400), (534, None, 650)] {
+        let (mut fixture, id) = Fixture::established();
+        fixture.receives((DATA, 0, 0, 0, 3), &vec![0; len]);
+        while fixture.stack.spx().next_event().is_some() {}
+        answer_probes_for(&mut fixture, millis, next);
+        assert!(fixture.stack.spx().next_event().is_some());
+        assert_eq!(fixture.read(id), Ok(Some((len, 0, false))));
+        fixture.receives((DATA, 0, 1, 0, 3), &vec![0; len]);
+        assert_eq!(fixture.read(id), Ok(Some((len, 0, false))));
+    }
+}
+
+#[test]
+fn a_peer_that_has_marked_an_end_still_has_its_messages_joined() {
+    let (mut fixture, id) = Fixture::established();
+    fixture.receives((LAST, 0, 0, 0, 3), b"marked");
+    fixture.read(id).unwrap();
+    fixture.receives((DATA, 0, 1, 0, 3), &[0; 534]);
+    answer_probes_for(&mut fixture, 400, Some(2));
+    assert_eq!(fixture.read(id), Ok(Some((534, 0, false))));
+    fixture.receives((DATA, 0, 2, 0, 3), &[0; 534]);
+    fixture.receives((LAST, 0, 3, 0, 3), b"end");
+    assert_eq!(fixture.read(id), Ok(Some((537, 0, true))));
+}
+
+#[test]
+fn a_message_is_not_split_by_a_lost_packet_or_an_outage() {
+    let (mut fixture, id) = Fixture::established();
+    fixture.receives((DATA, 0, 0, 0, 3), &[0; 534]);
+    answer_probes_for(&mut fixture, 5000, Some(2));
+    answer_probes_for(&mut fixture, 20_000, None);
+    fixture.receives((LAST, 0, 1, 0, 3), b"end");
+    assert_eq!(fixture.read(id), Ok(Some((537, 0, true))));
+}
+
+#[test]
+fn acknowledged_data_is_delivered_ahead_of_a_timeout() {
+    let (mut fixture, id) = Fixture::established();
+    fixture.receives((DATA, 0, 0, 0, 3), &[0; 534]);
+    answer_probes_for(&mut fixture, 10, Some(1));
+    answer_probes_for(&mut fixture, 31_000, None);
+    assert_eq!(fixture.read(id), Ok(Some((534, 0, false))));
+    assert_eq!(fixture.read(id), Err(Error::TimedOut));
+}
+
+#[test]
+fn joined_packets_have_one_length_so_that_a_reader_can_separate_them() {
+    let (mut fixture, id) = Fixture::established();
+    for (sequence, len) in (0..).zip([600, 600, 700, 700, 650]) {
+        fixture.receives((DATA, 0, sequence, 0, 3), &vec![0; len]);
+    }
+    for (packet_len, len) in [(600, 1200), (700, 2050)] {
+        assert_eq!(fixture.stack.spx().packet_len(id), packet_len);
+        assert_eq!(fixture.read(id), Ok(Some((len, 0, false))));
+    }
 }
 
 #[test]

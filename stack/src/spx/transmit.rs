@@ -21,8 +21,7 @@ impl Spx<'_> {
 
     fn run_timers(&mut self, now: Instant, id: ConnectionId) {
         let connection = &mut self.table.connections[id];
-        connection.run_timers(now, &mut self.table.counters);
-        if connection.has_ended() {
+        if connection.run_timers(now, &mut self.table.counters) || connection.has_ended() {
             self.table.events.insert(Event::Connection(id));
         }
         self.table.scheduler.wake(id);

@@ -68,8 +68,9 @@ impl Stack {
             (echo::SOCKET, _) if self.answer_reassembled_echo(header, data) => {}
             (_, echo::SOCKET) if self.gateways().try_receive_echo(header, data) => {}
             (socket, _) => {
-                let has_socket = self.raw.receive(&self.ports, header, data)
-                    || self.spx().receive(now, header, data);
+                let has_socket =
+                    (self.raw).receive(&self.layers.links, &self.ports, link, header, data)
+                        || self.spx().receive(now, header, data);
                 // The IPX layer has already processed RIP and SAP packets, so their sockets are not
                 // unknown.
                 if !has_socket && ![rip::SOCKET, sap::SOCKET].contains(&socket) {

@@ -13,9 +13,21 @@ impl Stack {
         self.layers.links.primary_address()
     }
 
+    /// The node's address on `network`, if that is its internal network or that of a link that is
+    /// up.
+    pub fn address_on(&self, network: NetworkNumber) -> Option<IpxAddress> {
+        self.layers.links.address_on(network)
+    }
+
     /// Whether a network is directly attached, or RIP has a route to it other than the default.
     pub fn has_route(&self, network: NetworkNumber) -> bool {
         self.layers.ipx.routes.has_rip_route(network)
+    }
+
+    /// Whether RIP has a route to `network` through the neighbour `router`. If `router` is this
+    /// node, any route will do.
+    pub fn has_route_via(&self, network: NetworkNumber, router: IpxAddress) -> bool {
+        (self.layers.ipx.routes).has_route_via(&self.layers.links, network, router)
     }
 
     /// The RIP table in order, starting after the entry `after` if one is given.

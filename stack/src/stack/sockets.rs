@@ -7,7 +7,7 @@ use super::Stack;
 use crate::endpoint::{Flow, Holder, PortSpace};
 use crate::gateway::Gateways;
 use crate::network::Network;
-use crate::raw::{Outgoing, Raw};
+use crate::raw::{self, Outgoing, Raw};
 use crate::spx::Spx;
 use crate::tcp::{self, ListenerId, StreamId, Tcp};
 use crate::udp::{SocketId, Udp};
@@ -114,22 +114,22 @@ impl Stack {
         &mut self.raw
     }
 
-    /// Opens the raw IPX socket `socket`, or a dynamic (ephemeral) one if that is 0. Returns its
+    /// Opens a raw IPX socket, with a dynamic (ephemeral) number if the given one is 0. Returns its
     /// number.
-    pub fn raw_bind(&mut self, socket: u16) -> Result<u16, Error> {
-        self.ports
-            .reserve(PortSpace::Ipx, socket, Holder::RawSocket)
+    pub fn raw_bind(&mut self, binding: impl Into<raw::Binding>) -> Result<u16, Error> {
+        raw::bind(&self.layers.links, &mut self.ports, binding.into())
     }
 
     /// Closes a raw IPX socket.
-    pub fn raw_close(&mut self, socket: u16) {
+    pub fn raw_close(&mut self, binding: impl Into<raw::Binding>) {
+        let raw::Binding { network, socket } = binding.into();
         self.ports
-            .release(PortSpace::Ipx, socket, Holder::RawSocket);
+            .release(PortSpace::Ipx, socket, Holder::RawSocket(network));
     }
 
     /// Sends a raw IPX packet. After [`Error::WouldBlock`], try again once the link has transmitted.
-    pub fn raw_send(&mut self, packet: &Outgoing) -> Result<(), Error> {
-        self.raw.send(&mut self.layers, &self.ports, packet)
+    pub fn raw_send(&mut self, now: Instant, packet: &Outgoing) -> Result<(), Error> {
+        self.raw.send(now, &mut self.layers, &self.ports, packet)
     }
 
     /// Gives access to the SPX connections and listeners.

@@ -17,6 +17,9 @@ pub const MAX_ENTRIES: usize = 7;
 /// In a query, this asks for every type of service.
 pub const ALL_TYPES: u16 = 0xffff;
 
+/// The service type of a NetWare file server.
+pub const FILE_SERVER_TYPE: u16 = 4;
+
 /// The service type under which we advertise host names. Novell assigned none for RFC 1791.
 pub const HOST_TYPE: u16 = 0x1791;
 

@@ -1,13 +1,13 @@
 //! Raw IPX sockets.
 
-use ipxstack::Error;
 use ipxstack::raw::{DYNAMIC_SOCKETS, Outgoing};
+use ipxstack::{Error, Instant};
 
 use crate::fixture::*;
 
 fn packet(to_socket: u16, may_fragment: bool, data: &[u8]) -> Outgoing<'_> {
     Outgoing {
-        from: 0x4000,
+        from: 0x4000.into(),
         to: (address(BETA), to_socket),
         packet_type: 17,
         may_fragment,
@@ -27,13 +27,15 @@ fn a_packet_longer_than_the_path_needs_ipxf() {
     let (mut alpha, mut beta, data) = (alpha(), Station::new(BETA), pattern(1471));
     beta.stack.raw_bind(0x451).unwrap();
     assert_eq!(
-        alpha.stack.raw_send(&packet(0x451, false, &data)),
+        alpha
+            .stack
+            .raw_send(Instant::ZERO, &packet(0x451, false, &data)),
         Err(Error::TooLong)
     );
     for (may_fragment, data, frames) in [(false, &data[1..], 1), (true, &data[..], 2)] {
         alpha
             .stack
-            .raw_send(&packet(0x451, may_fragment, data))
+            .raw_send(Instant::ZERO, &packet(0x451, may_fragment, data))
             .unwrap();
         assert_eq!(
             alpha
@@ -57,7 +59,9 @@ fn the_sockets_of_rfc_1791_can_be_neither_opened_nor_sent_to() {
     for socket in 0x9091..=0x9093 {
         assert_eq!(alpha.stack.raw_bind(socket), Err(Error::AddressInUse));
         assert_eq!(
-            alpha.stack.raw_send(&packet(socket, false, b"")),
+            alpha
+                .stack
+                .raw_send(Instant::ZERO, &packet(socket, false, b"")),
             Err(Error::AddressNotAvailable)
         );
     }

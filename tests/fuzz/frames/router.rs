@@ -8,7 +8,7 @@ use ipxstack::link::Framing;
 use ipxstack::link::dosbox::{self, Client, Server, ServerLimits};
 use ipxstack::network::LinkId;
 use ipxstack::wire::ipx;
-use ipxstack::{Config, Instant, LinkConfig, Role, Stack, spx};
+use ipxstack::{Config, Instant, LinkConfig, Role, Stack, raw, spx};
 
 const SPX_SOCKET: u16 = 0x8060;
 const OWN: Node = Node([2; 6]);
@@ -29,6 +29,11 @@ pub enum Event {
         packet_type: u8,
         data: Vec<u8>,
     },
+    /// A program sends from a raw socket.
+    Program {
+        ends: [[u8; 3]; 2],
+        data: Vec<u8>,
+    },
     Bytes {
         link: u8,
         bytes: Vec<u8>,
@@ -40,6 +45,12 @@ pub enum Event {
 
 fn pick<T: Copy>(from: &[T], which: u8) -> T {
     from[usize::from(which) % from.len()]
+}
+
+fn end([network, node, socket]: [u8; 3]) -> (IpxAddress, u16) {
+    let (network, node) = (pick(&NETWORKS, network), pick(&NODES, node));
+    let (network, node) = (NetworkNumber(network), Node(node));
+    (IpxAddress { network, node }, pick(&SOCKETS, socket))
 }
 
 pub struct Router {
@@ -82,14 +93,7 @@ impl Router {
                 packet_type,
                 data,
             } => {
-                let [(source, source_socket), (destination, destination_socket)] =
-                    ends.map(|[network, node, socket]| {
-                        let (network, node) = (
-                            NetworkNumber(pick(&NETWORKS, network)),
-                            Node(pick(&NODES, node)),
-                        );
-                        (IpxAddress { network, node }, pick(&SOCKETS, socket))
-                    });
+                let [(source, source_socket), (destination, destination_socket)] = ends.map(end);
                 let header = ipx::Header {
                     hops,
                     packet_type,
@@ -119,6 +123,18 @@ impl Router {
                 self.stack
                     .receive(now, pick(&self.links, link), &[start, &packet].concat());
             }
+            Event::Program { ends, data } => {
+                let [(IpxAddress { network, .. }, socket), to] = ends.map(end);
+                let packet = raw::Outgoing {
+                    from: raw::Binding { network, socket },
+                    to,
+                    packet_type: 0,
+                    may_fragment: false,
+                    data: &data,
+                };
+                let _ = self.stack.raw_bind(packet.from);
+                let _ = self.stack.raw_send(now, &packet);
+            }
             Event::Bytes { link, bytes } => {
                 self.stack.receive(now, pick(&self.links, link), &bytes)
             }
@@ -130,6 +146,7 @@ impl Router {
     fn poll(&mut self, now: Instant) {
         for _ in 0..1000 {
             self.stack.poll(now);
+            while self.stack.raw().next_packet().is_some() {}
             while let Some(event) = self.stack.spx().next_event() {
                 if let spx::Event::Listener(socket) = event {
                     while self.stack.spx().accept(socket).is_some() {}

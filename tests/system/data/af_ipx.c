@@ -56,8 +56,6 @@ static void raw_ipx(void) {
 
     setsockopt(client, SOL_IPX, IPX_TYPE, &value, sizeof value);
     TRY("broadcast", sendto(client, "all", 3, 0, AS(all)));
-    setsockopt(client, SOL_SOCKET, SO_BROADCAST, &value, sizeof value);
-    TRY("allowed broadcast", sendto(client, "all", 3, 0, AS(all)));
     print_received(server);
     print_name("sender", client);
 

@@ -7,6 +7,7 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/ioctl.h>
 #include <unistd.h>
 
 #include "ipxsock.h"
@@ -69,6 +70,23 @@ static void echo(int fd, int type, long len, int flags) {
     printf("%ld %s bytes of type %d%s\n", len, memcmp(buffer, pattern, len) ? "wrong" : "right", type, flags & MSG_EOR ? ", ended" : "");
 }
 
+/* Reads a message of five packets with buffers that hold one or two, through two descriptors. */
+static void read_in_parts(int fd) {
+    int sizes[] = {534, 1100, 540, 534}, other = dup(fd), done = 0, left;
+    send(fd, pattern, 4 * 534 + 9, 0);
+    for (int n = 0; n < 4; n++) {
+        struct iovec part = {buffer + done, sizes[n]};
+        struct msghdr message = {.msg_iov = &part, .msg_iovlen = 1};
+        long peeked = recvmsg(fd, &message, MSG_PEEK);
+        ioctl(fd, FIONREAD, &left);
+        long len = recvmsg(n % 2 ? fd : other, &message, 0);
+        printf("peeked at %ld and read %ld of %d, flags %#x\n", peeked, len, left, message.msg_flags);
+        if ((done += len) == 4 * 534 + 9) break;
+    }
+    printf("the parts are %s\n", memcmp(buffer, pattern, done) ? "wrong" : "right");
+    close(other);
+}
+
 static void try_echo(const char *host) {
     int value, fd = connect_to(host, 0);
     socklen_t size = sizeof value;
@@ -78,6 +96,8 @@ static void try_echo(const char *host) {
     echo(fd, 2, 0, 0);
     echo(fd, 3, 535, 0);
     echo(fd, 4, 100, MSG_MORE);
+    echo(fd, 5, 534, MSG_MORE);
+    read_in_parts(fd);
     echo(fd, 253, LONGEST, 0);
     report("too long", send(fd, pattern, LONGEST + 1, 0));
     report("the disconnect's type", set_type(fd, 254));

@@ -58,7 +58,9 @@ impl Port {
     pub fn of(spec: &Spec) -> Option<Self> {
         Some(
             match (spec, spec.local().filter(|local| local.port() != 0)?) {
-                (_, Local::Raw(socket) | Local::Spx(socket)) => Self::Ipx(socket),
+                (_, Local::Raw(socket) | Local::RawOn(_, socket) | Local::Spx(socket)) => {
+                    Self::Ipx(socket)
+                }
                 (Spec::Datagram { .. }, local) => Self::Udp(local.port()),
                 (_, local) => Self::Tcp(local.port()),
             },

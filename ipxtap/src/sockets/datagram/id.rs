@@ -3,7 +3,7 @@
 use ipxcontrol::Header;
 use ipxstack::Error;
 use ipxstack::address::{Endpoint, Host};
-use ipxstack::raw::Outgoing;
+use ipxstack::raw::{self, Outgoing};
 use ipxstack::udp::SocketId;
 use ipxstack::wire::{rip, sap};
 
@@ -12,15 +12,15 @@ use crate::context::Context;
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub(crate) enum DatagramId {
     Udp(SocketId),
-    /// A raw IPX socket, by its number. Its peers' "ports" are socket numbers too.
-    Raw(u16),
+    /// A raw IPX socket, by its binding. Its peers' "ports" are socket numbers too.
+    Raw(raw::Binding),
 }
 
 impl DatagramId {
     pub fn close(self, cx: &mut Context) {
         match self {
             Self::Udp(id) => cx.stack.udp_close(id),
-            Self::Raw(socket) => cx.stack.raw_close(socket),
+            Self::Raw(binding) => cx.stack.raw_close(binding),
         }
     }
 
@@ -52,13 +52,16 @@ impl DatagramId {
     ) -> Result<(), Error> {
         match (self, remote.host) {
             (Self::Udp(id), _) => cx.stack.udp_send(cx.now, id, remote, data),
-            (Self::Raw(from), Host::Ipx(address)) => cx.stack.raw_send(&Outgoing {
-                from,
-                to: (address, remote.port),
-                packet_type: header.packet_type,
-                may_fragment: header.may_fragment,
-                data,
-            }),
+            (Self::Raw(from), Host::Ipx(address)) => cx.stack.raw_send(
+                cx.now,
+                &Outgoing {
+                    from,
+                    to: (address, remote.port),
+                    packet_type: header.packet_type,
+                    may_fragment: header.may_fragment,
+                    data,
+                },
+            ),
             (Self::Raw(_), Host::Inet(_)) => Err(Error::Unreachable),
         }
     }

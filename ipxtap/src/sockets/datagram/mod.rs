@@ -3,6 +3,7 @@
 pub mod id;
 
 use std::collections::VecDeque;
+use std::time::UNIX_EPOCH;
 
 use hashlink::LruCache;
 use ipxcontrol::{Address, Failure, Header, Local, Role, Spec};
@@ -149,6 +150,10 @@ impl Datagram {
         let header = Header {
             local: Some(addresses.program_address_if_leased(format, flow.local)),
             packet_type,
+            arrived_at: match format {
+                AddressFormat::AfIpx => UNIX_EPOCH.elapsed().unwrap_or_default().as_micros() as u64,
+                _ => 0,
+            },
             ..Header::with_remote(remote)
         };
         pair.send([&header.to_bytes(pair.key), data]).is_ok()

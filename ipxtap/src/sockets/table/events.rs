@@ -1,7 +1,8 @@
 //! Dispatches the stack's events to the sockets that they concern.
 
-use ipxstack::address::Host;
+use ipxstack::address::{Host, NetworkNumber};
 use ipxstack::endpoint::Flow;
+use ipxstack::raw;
 use ipxstack::spx::Event as SpxEvent;
 use ipxstack::tcp::Event;
 
@@ -45,11 +46,12 @@ impl Sockets {
                 local: Host::Ipx(header.destination).port(header.destination_socket),
                 remote: Host::Ipx(header.source).port(header.source_socket),
             };
-            let is_lost = (self.datagram(DatagramId::Raw(header.destination_socket))).is_some_and(
-                |(datagram, pair)| {
-                    !datagram.deliver(pair, &mut cx.addresses, flow, header.packet_type, data)
-                },
-            );
+            let socket = header.destination_socket;
+            let on = |network| self.datagram(DatagramId::Raw(raw::Binding { network, socket }));
+            let found = on(header.destination.network).or_else(|| on(NetworkNumber::LOCAL));
+            let is_lost = found.is_some_and(|(datagram, pair)| {
+                !datagram.deliver(pair, &mut cx.addresses, flow, header.packet_type, data)
+            });
             if is_lost {
                 cx.stack.raw().count_overflow();
             }

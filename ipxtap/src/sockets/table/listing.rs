@@ -1,6 +1,6 @@
 //! Builds the rows that `ipx sockets` prints.
 
-use ipxcontrol::{Reply, SocketOption, SocketRow, TcpRow};
+use ipxcontrol::{Local, Reply, SocketOption, SocketRow, TcpRow};
 use ipxstack::address::{Binding, Endpoint, Family, Host, Scope};
 use ipxstack::{spx, tcp};
 
@@ -55,10 +55,16 @@ fn row(cx: &mut Context, stack_socket: &StackSocket) -> Option<SocketRow> {
             let (remote_host, remote_port) =
                 peer.map(|peer| (peer.host.to_string(), peer.port)).unzip();
             let state = remote_port.map_or("UNCONNECTED", |_| "CONNECTED");
+            let mut binding = datagram.binding;
+            if let Local::RawOn(network, _) = datagram.local
+                && let Some(address) = cx.stack.address_on(network)
+            {
+                binding.scope = Scope::Host(address.into());
+            }
             SocketRow {
                 remote_host,
                 remote_port,
-                ..bound(protocol, state, datagram.binding)
+                ..bound(protocol, state, binding)
             }
         }
     })

@@ -2,7 +2,9 @@
 
 use std::os::fd::OwnedFd;
 
-use ipxcontrol::{Attachments, CloseReason, Description, Failure, FdKind, Open, SocketKey, Spec};
+use ipxcontrol::{
+    Attachments, CloseReason, Description, Failure, FdKind, Local, Open, SocketKey, Spec,
+};
 use socket2::Socket;
 
 use super::Sockets;
@@ -131,6 +133,11 @@ impl Sockets {
                     Spec::Datagram { local, peer, .. } if local == datagram.local => {
                         datagram.connect(cx, peer)
                     }
+                    // Two holders of an `AF_IPX` socket have tried to bind it at the same time.
+                    Spec::Datagram {
+                        local: Local::Raw(_) | Local::RawOn(..) | Local::AfIpx(_),
+                        ..
+                    } => Err(Failure::new(libc::EINVAL, "the socket is bound already")),
                     _ => self.replace_stack_socket(cx, index, requester, spec, attachments),
                 }
             }

@@ -1,8 +1,8 @@
 //! Opens a socket in the stack, after checking that the user may have its port.
 
 use ipxcontrol::{Address, Failure, Local, Role, Spec};
-use ipxstack::address::{Binding, Endpoint, Host};
-use ipxstack::{Error, Stack};
+use ipxstack::address::{Binding, Endpoint, Host, NetworkNumber};
+use ipxstack::{Error, Stack, raw};
 
 use super::Sockets;
 use super::stack_socket::StackSocket;
@@ -165,10 +165,19 @@ impl Sockets {
         local: Local,
         is_shared: bool,
     ) -> Result<(DatagramId, Binding), Failure> {
-        if let Local::Raw(_) = local {
+        let raw_network = match local {
+            Local::Raw(_) => Some(NetworkNumber::LOCAL),
+            Local::RawOn(network, _) => Some(network),
+            _ => None,
+        };
+        if let Some(network) = raw_network {
             let wanted = self.binding(cx, requester, local, Port::Ipx)?;
-            let socket = cx.stack.raw_bind(wanted.port).map_err(failure)?;
-            return Ok((DatagramId::Raw(socket), wanted.scope.port(socket)));
+            let on_network = |socket| raw::Binding { network, socket };
+            let socket = (cx.stack.raw_bind(on_network(wanted.port))).map_err(failure)?;
+            return Ok((
+                DatagramId::Raw(on_network(socket)),
+                wanted.scope.port(socket),
+            ));
         }
         let wanted = self.binding(cx, requester, local, Port::Udp)?;
         let bind = match is_shared {
@@ -203,11 +212,11 @@ fn check_protocols(spec: &Spec) -> Result<(), Failure> {
     let is_consistent = match *spec {
         Spec::Idle => true,
         Spec::Connection {
-            local: Local::Raw(_),
+            local: Local::Raw(_) | Local::RawOn(..),
             ..
         }
         | Spec::Listener {
-            local: Local::Raw(_),
+            local: Local::Raw(_) | Local::RawOn(..),
             ..
         }
         | Spec::Datagram {

@@ -25,7 +25,8 @@ pub(super) enum Handle {
 /// A socket in the stack, with the state needed to copy between it and its pair.
 pub(super) enum StackSocket {
     /// No socket at present. The pair is a companion, kept beside a kernel socket that is unbound,
-    /// shut down or connected to an IP peer. A failed change also leaves this state.
+    /// shut down or connected to an IP peer. An `AF_IPX` datagram socket is idle until it is bound.
+    /// A failed change also leaves this state.
     Idle,
     Tcp(TcpStream),
     Spx(SpxStream),

@@ -1,21 +1,149 @@
 //! A UDP or raw IPX socket of the family `AF_IPX` or `AF_UNSPEC`.
+//!
+//! It is a pair from its creation, so every holder sees a `bind` at once. Wine needs that: its
+//! server binds the socket, while the program sends on a duplicate that it received earlier. The
+//! pair's metadata has only the socket's protocol and family, as a wildcard address with port 0.
+//! The daemon has the address that the socket is bound to.
 
 use std::ffi::c_int;
+use std::os::fd::AsFd;
+use std::sync::atomic::Ordering::Relaxed;
 
-use ipxaddress::{Endpoint, Host, Node};
-use ipxcontrol::{Address, Header, Local, Request, SocketKey, Spec};
+use ipxaddress::{Endpoint, Family, Host, IpxAddress, Node, Scope};
+use ipxcontrol::pair::Pair;
+use ipxcontrol::{
+    Address, Attachments, Descriptor, FdKind, Header, Local, Open, Request, SocketKey, SocketKind,
+    SocketMetadata, Spec,
+};
+use rustix::io::FdFlags;
+use rustix::net::SocketFlags;
 
-use super::options;
-use crate::process::daemon;
+use super::{config, options};
+use crate::process::daemon::{self, ReplyWait, UNANSWERED};
+use crate::process::forks::ForkGuard;
+use crate::process::policy;
 use crate::process::table::Socket;
-use crate::sockets::identify;
 use crate::sockets::pair::{datagram, flags};
 use crate::sys::message::{Incoming, Outgoing};
 use crate::sys::result::{CallError, Result, fail};
 
+/// The sockets of SAP, RIP and diagnostics. In Linux, such a socket on the primary interface
+/// received from every interface.
+const ROUTING_SOCKETS: [u16; 3] = [0x452, 0x453, 0x456];
+
+/// Creates a socket from the arguments of `socket`, whose type is `SOCK_DGRAM`.
+pub fn create(domain: c_int, kind: c_int, protocol: c_int) -> Result<Descriptor> {
+    let unbound = match (domain, protocol) {
+        (libc::AF_IPX, libc::IPPROTO_UDP) => Local::AfIpx(Scope::Family(Family::Ipx).port(0)),
+        // Linux ignored the protocol, and Wine passes Winsock's number for it.
+        (libc::AF_IPX, _) => Local::Raw(0),
+        (_, 0 | libc::IPPROTO_UDP) => Local::AfIpx(Scope::Unspec.port(0)),
+        _ => return fail(libc::EPROTONOSUPPORT),
+    };
+    let metadata = SocketMetadata {
+        key: SocketKey::random(),
+        kind: SocketKind::Datagram(unbound),
+    };
+    let mut pair_flags = SocketFlags::CLOEXEC;
+    pair_flags.set(SocketFlags::NONBLOCK, kind & libc::SOCK_NONBLOCK != 0);
+    let _fork_guard = ForkGuard::new();
+    let pair = Pair::new(&metadata, pair_flags)?;
+    let request = Request::Open(Open::new(metadata.key, Spec::Idle));
+    let attachments = Attachments::of(FdKind::DaemonEnd, pair.daemon_end.as_fd());
+    match daemon::exchange(&request, attachments, ReplyWait::Long) {
+        Err(UNANSWERED) => return fail(libc::ENETDOWN),
+        answer => answer?,
+    };
+    if kind & libc::SOCK_CLOEXEC == 0 {
+        rustix::io::fcntl_setfd(&pair.program_end, FdFlags::empty())?;
+    }
+    Ok(pair.program_end)
+}
+
+/// Binds the socket. `unbound` is the address in its metadata.
+pub fn bind(socket: Socket, key: SocketKey, unbound: Local, wanted: Endpoint) -> Result<()> {
+    if is_bound(socket) {
+        return fail(libc::EINVAL);
+    }
+    let (address, port) = match wanted.host {
+        Host::Ipx(address) => (address, wanted.port),
+        Host::Inet(_) => (IpxAddress::default(), wanted.port),
+    };
+    let local = match unbound {
+        // As in Linux, the network selects an interface, and the node address is ignored.
+        Local::Raw(_) => match config::link_to_bind(IpxAddress {
+            node: Node::default(),
+            ..address
+        })? {
+            Some((0, _)) if ROUTING_SOCKETS.contains(&port) => Local::Raw(port),
+            Some(_) => Local::RawOn(address.network, port),
+            None => Local::Raw(port),
+        },
+        // Only a node address restricts a UDP socket to one link.
+        _ => match config::link_to_bind(address)? {
+            Some((_, link)) if address.node != Node::default() => {
+                Local::AfIpx(Scope::Host(link.address.into()).port(port))
+            }
+            _ => unbound.with_port(port),
+        },
+    };
+    bind_to(socket, key, local)
+}
+
+fn is_bound(socket: Socket) -> bool {
+    flags::load(socket.fd) & flags::ON_NODE != 0
+}
+
+fn bind_to(socket: Socket, key: SocketKey, local: Local) -> Result<()> {
+    let spec = Spec::Datagram {
+        local,
+        is_published: policy::get().publishes(local.port()),
+        is_shared: false,
+        peer: None,
+    };
+    match daemon::request(&Request::Change { socket: key, spec }) {
+        // The socket belongs to a daemon that has stopped.
+        Err(CallError::Errno(libc::ENOTCONN)) => return fail(libc::ENETDOWN),
+        answer => answer?,
+    };
+    flags::set(socket.fd, flags::ON_NODE, true);
+    Ok(())
+}
+
+/// Binds a socket that is about to send or connect to a free port.
+fn autobind(socket: Socket, key: SocketKey, unbound: Local) -> Result<()> {
+    match bind_to(socket, key, unbound) {
+        // Another holder has just bound it.
+        Err(CallError::Errno(libc::EINVAL)) => Ok(()),
+        result => result,
+    }
+}
+
+/// The address for `getsockname`. It is all zeros until the socket is bound.
+pub fn local_address(socket: Socket, key: SocketKey) -> Result<Address> {
+    if !is_bound(socket) {
+        return Ok(Address::AfIpx(Host::Ipx(Default::default()).port(0)));
+    }
+    let found = daemon::description(daemon::request(&Request::Describe { socket: key })?)?;
+    match (found.source, found.spec.local()) {
+        (Some(source), _) => Ok(source),
+        (None, Some(local)) => config::local_address(local),
+        (None, None) => fail(libc::ENETDOWN),
+    }
+}
+
 /// Sets the socket's peer and packet type, or with `None` disconnects it.
-pub fn connect(socket: Socket, to: Option<(Endpoint, u8)>) -> Result<()> {
-    let key = identify::metadata(socket)?.key;
+pub fn connect(
+    socket: Socket,
+    key: SocketKey,
+    unbound: Local,
+    to: Option<(Endpoint, u8)>,
+) -> Result<()> {
+    match (is_bound(socket), to) {
+        (true, _) => {}
+        (false, Some(_)) => autobind(socket, key, unbound)?,
+        (false, None) => return Ok(()),
+    }
     let mut spec = daemon::description(daemon::request(&Request::Describe { socket: key })?)?.spec;
     if let Spec::Datagram { peer, .. } = &mut spec {
         *peer = to.map(|(remote, _)| Address::AfIpx(remote));
@@ -31,7 +159,7 @@ pub fn connect(socket: Socket, to: Option<(Endpoint, u8)>) -> Result<()> {
 pub fn send(
     socket: Socket,
     key: SocketKey,
-    local: Local,
+    unbound: Local,
     message: &Outgoing,
     call_flags: c_int,
 ) -> Result<isize> {
@@ -42,20 +170,23 @@ pub fn send(
         Some(name) => name.af_ipx().map(|(remote, kind)| (Some(remote), kind))?,
     };
     let is_broadcast = matches!(remote, Some(Endpoint { host: Host::Ipx(address), .. }) if address.node == Node::BROADCAST);
-    if is_broadcast && flags & flags::BROADCAST == 0 {
-        return fail(libc::EACCES);
+    let (len, may_fragment) = (message.len()?, flags & flags::MAY_FRAGMENT != 0);
+    match unbound {
+        // Linux had this limit and error, and sent raw broadcasts without `SO_BROADCAST`.
+        Local::Raw(_) if !may_fragment && len >= Header::MAX_RAW_DATA => return fail(libc::EINVAL),
+        Local::Raw(_) if len > Header::MAX_RAW_DATA => return fail(libc::EMSGSIZE),
+        Local::Raw(_) => {}
+        _ if is_broadcast && flags & flags::BROADCAST == 0 => return fail(libc::EACCES),
+        _ if len > Header::MAX_DATA => return fail(libc::EMSGSIZE),
+        _ => {}
     }
-    let (len, max_len) = match local {
-        Local::Raw(_) => (message.len()?, Header::MAX_RAW_DATA),
-        _ => (message.len()?, Header::MAX_DATA),
-    };
-    if len > max_len {
-        return fail(libc::EMSGSIZE);
+    if flags & flags::ON_NODE == 0 {
+        autobind(socket, key, unbound)?;
     }
     let header = Header {
         remote: remote.map(Address::AfIpx),
         packet_type,
-        may_fragment: flags & flags::MAY_FRAGMENT != 0,
+        may_fragment,
         ..Header::default()
     };
     let call_flags = call_flags & libc::MSG_DONTWAIT | libc::MSG_NOSIGNAL;
@@ -76,6 +207,7 @@ pub fn receive(
     match datagram::receive(socket.fd, key, message, call_flags)? {
         Some((header, len)) => {
             let remote = header.remote.ok_or(CallError::Errno(libc::EPROTO))?;
+            socket.slot.arrived_at.store(header.arrived_at, Relaxed);
             message.set_name(remote, header.packet_type).map(|()| len)
         }
         None if flags::load(socket.fd) & flags::READ_SHUT != 0 => Ok(0),

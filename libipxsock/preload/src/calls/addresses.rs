@@ -98,16 +98,12 @@ fn local(socket: Socket) -> Result<Address> {
                 .or_else(at_the_end);
             chosen.map_or_else(|| as_bound(local), Ok)
         }
-        // The metadata was written before the daemon chose a port or a source address.
-        SocketKind::Listener(local) | SocketKind::Datagram(local)
-            if local.port() == 0 || is_connected(socket) =>
-        {
-            let found = describe(metadata)?;
-            found
-                .source
-                .map_or_else(|| as_bound(found.spec.local().unwrap_or(local)), Ok)
+        SocketKind::Datagram(_) => af_ipx::datagram::local_address(socket, metadata.key),
+        // The metadata was written before the daemon chose a port.
+        SocketKind::Listener(local) if local.port() == 0 => {
+            as_bound(describe(metadata)?.spec.local().unwrap_or(local))
         }
-        SocketKind::Listener(local) | SocketKind::Datagram(local) => as_bound(local),
+        SocketKind::Listener(local) => as_bound(local),
         SocketKind::Companion | SocketKind::Closed { .. } => Err(CallError::PassThrough),
     }
 }

@@ -26,7 +26,13 @@ pub(super) unsafe extern "C" fn bind(fd: c_int, address: *const sockaddr, len: s
         let result = match identify::state(socket) {
             State::UnboundIpx => af_ipx::unbound(socket)?.bind(socket, name.af_ipx()?.0),
             State::TcpPair | State::MessagePair => {
-                identify::metadata(socket).and(fail(libc::EINVAL))
+                let metadata = identify::metadata(socket)?;
+                match metadata.kind {
+                    SocketKind::Datagram(local) => {
+                        af_ipx::datagram::bind(socket, metadata.key, local, name.af_ipx()?.0)
+                    }
+                    _ => fail(libc::EINVAL),
+                }
             }
             _ => server::bind(socket, name.ip().ok_or(CallError::PassThrough)?, || {
                 checked(kernel_bind()).map(drop)

@@ -89,8 +89,10 @@ fn connect_to(
 fn connect_pair(socket: Socket, name: Sockaddr) -> Result<()> {
     let SocketMetadata { key, kind } = identify::metadata(socket)?;
     match (kind, name.family() == Some(libc::AF_UNSPEC)) {
-        (SocketKind::Datagram(_), true) => af_ipx::datagram::connect(socket, None),
-        (SocketKind::Datagram(_), false) => af_ipx::datagram::connect(socket, Some(name.af_ipx()?)),
+        (SocketKind::Datagram(local), true) => af_ipx::datagram::connect(socket, key, local, None),
+        (SocketKind::Datagram(local), false) => {
+            af_ipx::datagram::connect(socket, key, local, Some(name.af_ipx()?))
+        }
         (SocketKind::Listener(_), _) | (SocketKind::Accepted { .. }, false) => fail(libc::EISCONN),
         (_, true) => connect::disconnect(socket, key),
         (_, false) => connect::repeat(socket, key),

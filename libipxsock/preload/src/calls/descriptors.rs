@@ -10,7 +10,7 @@ use crate::names::interfaces;
 use crate::process::table::{self, LocalFlags, Socket, State};
 use crate::process::{daemon, forks, hidden};
 use crate::sockets::companion::{self, Companion};
-use crate::sockets::pair::{datagram, replace};
+use crate::sockets::pair::{datagram, replace, spx};
 use crate::sockets::{identify, lifetime, options, udp};
 use crate::sys::real;
 use crate::sys::result::{self, CallError, Result, fail, keeping_errno};
@@ -131,10 +131,7 @@ pub(super) unsafe extern "C" fn ioctl(fd: c_int, request: c_ulong, argument: usi
             *to = value as c_int;
             Ok(0)
         };
-        let configuration = |socket: Socket| {
-            af_ipx::options::identify(socket).ok_or(CallError::PassThrough)?;
-            af_ipx::config::answer(request, argument)
-        };
+        let configuration = |socket: Socket| af_ipx::ioctls::answer(socket, request, argument);
         match request {
             libc::FIONBIO => with_file_flags(
                 fd,
@@ -149,7 +146,7 @@ pub(super) unsafe extern "C" fn ioctl(fd: c_int, request: c_ulong, argument: usi
             libc::FIOCLEX => control(fd, libc::F_SETFD, libc::FD_CLOEXEC as usize, c_library),
             libc::FIONCLEX => control(fd, libc::F_SETFD, 0, c_library),
             libc::FIONREAD | libc::TIOCOUTQ | SIOCATMARK => on_socket(fd, give_int, c_library),
-            _ if af_ipx::config::is_request(request) => on_socket(fd, configuration, c_library),
+            _ if af_ipx::ioctls::is_request(request) => on_socket(fd, configuration, c_library),
             _ => c_library(),
         }
     }
@@ -167,7 +164,11 @@ fn int_answer(socket: Socket, request: c_ulong) -> Result<usize> {
             let metadata = identify::metadata(socket)?;
             match metadata.kind {
                 SocketKind::Listener(_) => fail(libc::EINVAL),
-                _ => Ok(datagram::peek(socket.fd, metadata.key).map_or(0, |(_, len)| len)),
+                _ => Ok(
+                    datagram::peek(socket.fd, metadata.key).map_or(0, |(_, len)| {
+                        len.saturating_sub(spx::read_offset(socket.fd))
+                    }),
+                ),
             }
         }
         (State::TcpPair, libc::TIOCOUTQ) => {

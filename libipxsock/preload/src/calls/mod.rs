@@ -10,6 +10,7 @@ mod bind;
 mod connect;
 mod descriptors;
 mod epoll;
+mod files;
 mod options;
 mod poll;
 mod positioned;

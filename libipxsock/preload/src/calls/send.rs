@@ -25,14 +25,7 @@ fn send_message(socket: Socket, state: State, message: &Outgoing, flags: c_int) 
     match (state, remote) {
         (State::TcpPair, _) => stream::send(socket, message, flags),
         (State::Netlink, _) => netlink::send(socket, message, flags),
-        (State::UnboundIpx, _) => {
-            let unbound =
-                Some(af_ipx::unbound(socket)?).filter(|unbound| unbound.transport.is_datagram());
-            unbound
-                .ok_or(CallError::PassThrough)?
-                .open_datagram(socket)?;
-            send_message(socket, State::MessagePair, message, flags)
-        }
+        (State::UnboundIpx, _) => Err(CallError::PassThrough),
         (State::MessagePair, _) => {
             let metadata = identify::metadata(socket)?;
             match metadata.kind {

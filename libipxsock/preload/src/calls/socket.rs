@@ -2,6 +2,7 @@
 
 use std::ffi::c_int;
 
+use crate::af_ipx;
 use crate::process::table::State;
 use crate::sockets::{lifetime, unbound_ipx};
 use crate::sys::real;
@@ -10,14 +11,19 @@ use crate::sys::result::{CallError, keeping_errno, ours_or_libc};
 #[unsafe(no_mangle)]
 pub(super) extern "C" fn socket(domain: c_int, kind: c_int, protocol: c_int) -> c_int {
     let is_ipx_family = [libc::AF_IPX, libc::AF_UNSPEC].contains(&domain);
+    let socket_type = kind & !(libc::SOCK_CLOEXEC | libc::SOCK_NONBLOCK);
     let ours = || match is_ipx_family {
+        true if socket_type == libc::SOCK_DGRAM => {
+            Ok(af_ipx::datagram::create(domain, kind, protocol)?.into_raw())
+        }
         true => Ok(unbound_ipx::create(domain, kind, protocol)?.into_raw()),
         false => Err(CallError::PassThrough),
     };
     // SAFETY: it follows no pointer.
     let fd = ours_or_libc(ours, || unsafe { real::socket(domain, kind, protocol) });
     let is_ip = [libc::AF_INET, libc::AF_INET6].contains(&domain);
-    let state = match (kind & !(libc::SOCK_CLOEXEC | libc::SOCK_NONBLOCK), protocol) {
+    let state = match (socket_type, protocol) {
+        (libc::SOCK_DGRAM, _) if is_ipx_family => State::MessagePair,
         _ if is_ipx_family => State::UnboundIpx,
         (libc::SOCK_STREAM, 0 | libc::IPPROTO_TCP | libc::IPPROTO_MPTCP) if is_ip => {
             State::KernelTcp

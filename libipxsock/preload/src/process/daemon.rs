@@ -14,8 +14,8 @@ use ipnet::Ipv4Net;
 use ipxaddress::Host;
 use ipxcontrol::{
     Address, Attachments, ControlConnection, DEFAULT_POOL, Description, Descriptor,
-    InheritedConnection, KeeperId, Ranges, Reply, Request, RequestError, Role, ipx_address_of,
-    location,
+    InheritedConnection, KeeperId, MAX_MESSAGE, Ranges, Reply, Request, RequestError, Role,
+    ipx_address_of, location,
 };
 use once_cell::race::OnceBox;
 
@@ -237,6 +237,17 @@ pub fn request(request: &Request) -> Result<Reply> {
         Err(UNANSWERED) => fail(libc::ENETDOWN),
         answer => Ok(answer?.0),
     }
+}
+
+/// Like [`request`], for an answer of any length. Unlike the others, this allocates.
+pub fn request_large(request: &Request) -> Result<Reply> {
+    let (timeout, buffer) = (ReplyWait::Long.timeout(), &mut vec![0; MAX_MESSAGE]);
+    with_connection(ReplyWait::Long, |connection| {
+        let (none, reply_pair) = (Attachments::default(), ipxcontrol::reply_pair()?);
+        ipxcontrol::exchange(connection, request, none, reply_pair, Some(timeout), buffer)
+            .map(|(reply, _)| reply)
+            .map_err(|error| CallError::Errno(error.errno()))
+    })
 }
 
 /// Sends a request without waiting for an answer.

@@ -54,7 +54,7 @@ pub enum State {
     UdpWithCompanion,
     /// The pair of a TCP connection on the node.
     TcpPair,
-    /// An `AF_IPX` or `AF_UNSPEC` socket that has no pair yet.
+    /// An `AF_IPX` or `AF_UNSPEC` socket for TCP or SPX that has no pair yet.
     UnboundIpx,
     /// A pair that carries messages: an SPX connection, or an `AF_IPX` listener or datagram socket.
     /// Its metadata says which.
@@ -167,6 +167,9 @@ pub struct Slot {
     pub errors_checked_at: AtomicU64,
     /// When a receive last checked that the descriptor is still the same socket, in milliseconds.
     pub identity_checked_at: AtomicU64,
+    /// For `SIOCGSTAMP`: when the last datagram read from an `AF_IPX` socket arrived, in
+    /// microseconds, or 0.
+    pub arrived_at: AtomicU64,
     /// For a hidden descriptor, its inode.
     pub inode: AtomicU64,
     /// For a companion, or a connection that this process opened, the socket's key. For a netlink
@@ -308,6 +311,7 @@ impl Slot {
         self.local_flags.store(local_flags.bits(), Relaxed);
         self.options_set.store(0, Relaxed);
         self.retry_at.store(0, Relaxed);
+        self.arrived_at.store(0, Relaxed);
         self.key.store(0, Relaxed);
         self.duplicate_of.store(0, Relaxed);
         self.registrations()

@@ -8,7 +8,7 @@
 //! | `companion` | The pair that carries the node's traffic for a listener or UDP socket, and `bind` and `listen`, which create it. |
 //! | `multiplex` | Receiving from a kernel socket and its companion at once. |
 //! | `lifetime` | Updating the descriptor table at `socket`, `dup` and `close`. |
-//! | `unbound_ipx` | An `AF_IPX` socket before it has a pair. |
+//! | `unbound_ipx` | An `AF_IPX` socket for TCP or SPX before it has a pair. |
 
 pub mod accept;
 pub mod companion;

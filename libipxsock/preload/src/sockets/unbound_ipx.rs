@@ -1,6 +1,6 @@
-//! An `AF_IPX` or `AF_UNSPEC` socket that has no pair yet.
+//! An `AF_IPX` or `AF_UNSPEC` socket for TCP or SPX that has no pair yet.
 //!
-//! Its descriptor is a kernel IP socket that is never bound, so socket options work on it as usual.
+//! Its descriptor is a kernel TCP socket that is never bound, so socket options work on it as usual.
 //! The rest of its state is packed into `SO_MAX_PACING_RATE`, where every process that has the
 //! socket can read it.
 
@@ -24,12 +24,6 @@ pub enum Transport {
     Udp,
     Tcp,
     Spx,
-}
-
-impl Transport {
-    pub fn is_datagram(self) -> bool {
-        matches!(self, Self::Raw | Self::Udp)
-    }
 }
 
 #[derive(Clone, Copy)]
@@ -83,27 +77,21 @@ impl UnboundIpx {
     }
 }
 
-/// Creates a socket from the arguments of `socket`.
+/// Creates a socket from the arguments of `socket`, whose type must not be `SOCK_DGRAM`.
 pub fn create(domain: c_int, kind: c_int, protocol: c_int) -> Result<Descriptor> {
     let is_unspec = domain == libc::AF_UNSPEC;
     let file_flags = kind & (libc::SOCK_CLOEXEC | libc::SOCK_NONBLOCK);
     let transport = match (kind & !file_flags, protocol) {
         (libc::SOCK_SEQPACKET, 0 | libc::PF_IPX) if !is_unspec => Transport::Spx,
-        (libc::SOCK_DGRAM, 0 | libc::PF_IPX) if !is_unspec => Transport::Raw,
-        (libc::SOCK_DGRAM, 0 | libc::IPPROTO_UDP) => Transport::Udp,
         (libc::SOCK_STREAM, 0 | libc::IPPROTO_TCP) => Transport::Tcp,
-        (libc::SOCK_DGRAM | libc::SOCK_STREAM, _) => {
+        (libc::SOCK_STREAM, _) => {
             return Err(CallError::Errno(libc::EPROTONOSUPPORT));
         }
         _ => return Err(CallError::Errno(libc::ESOCKTNOSUPPORT)),
     };
-    let kind = match transport.is_datagram() {
-        true => SocketType::DGRAM,
-        false => SocketType::STREAM,
-    };
     let flags = SocketFlags::from_bits_retain(file_flags as _);
     let socket: Descriptor =
-        rustix::net::socket_with(AddressFamily::INET, kind, flags, None)?.into();
+        rustix::net::socket_with(AddressFamily::INET, SocketType::STREAM, flags, None)?.into();
     let unbound = UnboundIpx {
         transport,
         is_unspec,

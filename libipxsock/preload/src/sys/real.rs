@@ -163,6 +163,26 @@ real! {
     fn ioctl(fd: c_int, request: c_ulong; argument) -> c_int;
     fn epoll_ctl(epoll: c_int, operation: c_int, fd: c_int, event: *mut epoll_event) -> c_int;
 
+    fn open(path: *const c_char, flags: c_int; mode) -> c_int;
+    fn open64(path: *const c_char, flags: c_int; mode) -> c_int;
+    fn __open_2(path: *const c_char, flags: c_int) -> c_int;
+    fn __open64_2(path: *const c_char, flags: c_int) -> c_int;
+    fn openat(directory: c_int, path: *const c_char, flags: c_int; mode) -> c_int;
+    fn openat64(directory: c_int, path: *const c_char, flags: c_int; mode) -> c_int;
+    fn __openat_2(directory: c_int, path: *const c_char, flags: c_int) -> c_int;
+    fn __openat64_2(directory: c_int, path: *const c_char, flags: c_int) -> c_int;
+    fn fopen(path: *const c_char, mode: *const c_char) -> *mut FILE;
+    fn fopen64(path: *const c_char, mode: *const c_char) -> *mut FILE;
+    fn access(path: *const c_char, mode: c_int) -> c_int;
+    fn faccessat(directory: c_int, path: *const c_char, mode: c_int, flags: c_int) -> c_int;
+    fn stat(path: *const c_char, status: *mut c_void) -> c_int;
+    fn stat64(path: *const c_char, status: *mut c_void) -> c_int;
+    fn lstat(path: *const c_char, status: *mut c_void) -> c_int;
+    fn lstat64(path: *const c_char, status: *mut c_void) -> c_int;
+    fn fstatat(directory: c_int, path: *const c_char, status: *mut c_void, flags: c_int) -> c_int;
+    fn fstatat64(directory: c_int, path: *const c_char, status: *mut c_void, flags: c_int) -> c_int;
+    fn statx(directory: c_int, path: *const c_char, flags: c_int, mask: c_uint, status: *mut c_void) -> c_int;
+
     fn strerrordesc_np(errno: c_int) -> *mut c_char;
 
     fn getifaddrs(list: *mut *mut libc::ifaddrs) -> c_int;

@@ -11,7 +11,8 @@ pub struct SockaddrIpx {
     network: [u8; 4],
     node: [u8; 6],
     pub packet_type: u8,
-    zero: u8,
+    /// In `SIOCSIFADDR`, whether to add or remove the interface. Otherwise 0.
+    pub action: u8,
 }
 
 impl SockaddrIpx {
@@ -22,12 +23,21 @@ impl SockaddrIpx {
             network: address.network.0.to_be_bytes(),
             node: address.node.0,
             packet_type,
-            zero: 0,
+            action: 0,
         }
     }
 
     pub fn port(&self) -> u16 {
         u16::from_be_bytes(self.port)
+    }
+
+    /// In `SIOCSIFADDR`, the kind of interface. It takes the port's place, in the host's byte order.
+    pub fn special(&self) -> u16 {
+        u16::from_ne_bytes(self.port)
+    }
+
+    pub fn is_af_ipx(&self) -> bool {
+        self.family == libc::AF_IPX as libc::sa_family_t
     }
 
     pub fn address(&self) -> IpxAddress {

@@ -47,8 +47,14 @@ impl Links {
     }
 
     /// Our address on the internal network, if this node is a router.
-    pub(super) fn internal_address(&self) -> Option<IpxAddress> {
+    pub fn internal_address(&self) -> Option<IpxAddress> {
         Some(self[LOOPBACK].config.address()).filter(|address| address.node == INTERNAL_NODE)
+    }
+
+    /// Our address on `network`, if it is attached or internal.
+    pub fn address_on(&self, network: NetworkNumber) -> Option<IpxAddress> {
+        let on_links = self.running().map(|(_, link)| link.address());
+        (on_links.chain(self.internal_address())).find(|address| address.network == network)
     }
 
     /// The node's primary address: the internal one, or else that of the first link, preferring

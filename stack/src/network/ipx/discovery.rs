@@ -2,7 +2,7 @@
 
 use ipxaddress::{IpxAddress, NetworkNumber};
 
-use super::distance_vector::Candidate;
+use super::distance_vector::{Audience, Candidate};
 use super::{Ipx, Received, Role, RouterSearch, Service};
 use crate::Instant;
 use crate::link::{Interface, LinkId, Links, Payload};
@@ -22,10 +22,14 @@ impl Ipx {
         }
         if self.role != Role::Silent {
             let relays = self.internal_network.is_some() && !links[link].config.is_leaf;
+            let audience = match relays {
+                true => Audience::NeighboursOfRouter,
+                false => Audience::NeighboursOfHost,
+            };
             if relays {
-                self.routes.rip.add_link(now, link, relays);
+                self.routes.rip.add_link(now, link, audience);
             }
-            self.services.add_link(now, link, relays);
+            self.services.add_link(now, link, audience);
             self.searches.insert(link, RouterSearch::new(now));
         }
         self.add_own(now, links, link);

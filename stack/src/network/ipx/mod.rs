@@ -5,7 +5,7 @@
 //!
 //! `rip.rs` and `sap.rs` handle received packets of those protocols, whose tables and updates are
 //! in `distance_vector/`. `discovery.rs` learns network numbers, `forward.rs` forwards, and
-//! `names.rs` resolves host names.
+//! `names.rs` resolves host names. `programs.rs` handles the RIP and SAP of the node's own programs.
 
 mod addresses;
 mod discovery;
@@ -13,6 +13,7 @@ mod distance_vector;
 mod forward;
 mod listing;
 mod names;
+mod programs;
 mod received;
 mod rip;
 mod routes;
@@ -25,7 +26,7 @@ use std::collections::BTreeMap;
 use ipxaddress::{NetworkNumber, Node};
 
 use self::addresses::{INTERNAL_NODE, is_station};
-use self::distance_vector::DistanceVector;
+use self::distance_vector::{Audience, DistanceVector};
 pub use self::listing::RouteEntry;
 pub use self::names::NAME_WAIT;
 use self::received::Received;
@@ -118,6 +119,10 @@ impl Ipx {
             next_host_query: None,
             counters: Counters::default(),
         };
+        if role != Role::Silent {
+            (ipx.routes.rip).add_link(Instant::ZERO, LOOPBACK, Audience::Programs);
+            (ipx.services).add_link(Instant::ZERO, LOOPBACK, Audience::Programs);
+        }
         if let Role::Router(network) = role {
             ipx.internal_network = Some(network);
             links[LOOPBACK].config.network = network;

@@ -3,7 +3,8 @@
 use ipxaddress::Node;
 
 use super::addresses::is_station;
-use crate::link::{LinkId, Neighbour};
+use super::distance_vector::Recipient;
+use crate::link::{LOOPBACK, LinkId, Neighbour};
 use crate::wire::ipx::Header;
 
 /// A received packet with a valid IPX header.
@@ -16,6 +17,21 @@ pub(super) struct Received<'a> {
 }
 
 impl Received<'_> {
+    /// Whether the packet comes from a program on this node.
+    pub fn is_from_program(&self) -> bool {
+        self.link == LOOPBACK
+    }
+
+    /// Where to send the reply to a request. It uses the same framing as the request.
+    pub fn requester(&self) -> Recipient {
+        Recipient {
+            neighbour: self.neighbour,
+            address: self.header.source,
+            socket: self.header.source_socket,
+            is_program: self.is_from_program(),
+        }
+    }
+
     /// The previous hop. On a link whose frames have no addresses, this is the packet's source
     /// node.
     pub fn sender(&self) -> Node {

@@ -2,9 +2,7 @@
 
 use ipxaddress::NetworkNumber;
 
-use super::distance_vector::{
-    Candidate, Distance, MAX_ENTRIES, Recipient, RoutingProtocol, respond,
-};
+use super::distance_vector::{Candidate, Distance, MAX_ENTRIES, RoutingProtocol, respond};
 use super::{Ipx, Received};
 use crate::Instant;
 use crate::link::{Links, Medium};
@@ -45,6 +43,9 @@ impl Ipx {
         let (operation, entries) = rip::parse(received.data)?;
         match operation {
             Operation::Request => self.answer_rip(links, received, entries),
+            Operation::Response if received.is_from_program() => {
+                entries.for_each(|entry| self.learn_programs_route(now, links, received, entry));
+            }
             Operation::Response if received.header.hops == 0 => {
                 if self.check_network(now, links, received, claimed_network(links, received)) {
                     entries.for_each(|entry| self.learn_route(now, links, received, entry));
@@ -63,7 +64,7 @@ impl Ipx {
         entries: impl Iterator<Item = Entry> + Clone,
     ) {
         let (rip, interface) = (&mut self.routes.rip, &mut links[received.link]);
-        let requester = Recipient::sender_of(received.header, received.neighbour);
+        let requester = received.requester();
         if entries.clone().any(|entry| entry.network == ALL_NETWORKS) {
             return rip.start_dump(received.link, requester, ALL_TYPES);
         }

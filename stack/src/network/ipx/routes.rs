@@ -111,6 +111,15 @@ impl Routes {
         self.rip.table.best(&network).is_some()
     }
 
+    /// Whether RIP has a route to `network` through the neighbour `router`, even if it is not the
+    /// best. If `router` is this node, any route will do.
+    pub fn has_route_via(&self, links: &Links, network: NetworkNumber, router: IpxAddress) -> bool {
+        let is_self = links.owner_of(router).is_some();
+        self.rip.table.candidates(&network).iter().any(|it| {
+            is_self || it.from == Some(router.node) && links[it.link].config.is_on(router.network)
+        })
+    }
+
     /// The link and next hop for a packet that we forward. Forwarding uses only the RIP table, and
     /// not the caches of return paths.
     pub(super) fn next_hop_for_forwarding(
@@ -190,7 +199,8 @@ impl Routes {
                 .or_else(|| Some(links.running().next()?.0));
             return link.map(direct);
         }
-        if let Some(candidate) = self.rip.table.best(&destination.network) {
+        let best = |network| self.rip.table.best(network).filter(|it| !it.is_programs);
+        if let Some(candidate) = best(&destination.network) {
             return (candidate.link != LOOPBACK).then(|| by_candidate(candidate));
         }
         if let Some(&(link, router)) = self.return_routers.peek(&destination.network) {
@@ -198,7 +208,6 @@ impl Routes {
         }
         // Without a default route, try a link whose number is unknown: it may be the destination
         // network.
-        (self.rip.table.best(&DEFAULT_ROUTE).map(by_candidate))
-            .or_else(|| unnumbered_link().map(direct))
+        (best(&DEFAULT_ROUTE).map(by_candidate)).or_else(|| unnumbered_link().map(direct))
     }
 }

@@ -3,7 +3,7 @@
 use std::ops::Bound;
 
 use super::addresses::is_station;
-use super::distance_vector::{Candidate, Distance, MAX_ENTRIES, Recipient, RoutingProtocol};
+use super::distance_vector::{Candidate, Distance, MAX_ENTRIES, RoutingProtocol};
 use super::{Ipx, Received, Service};
 use crate::Instant;
 use crate::link::Links;
@@ -22,7 +22,7 @@ impl Ipx {
         links: &mut Links,
         received: &Received,
     ) -> Result<(), Malformed> {
-        let requester = Recipient::sender_of(received.header, received.neighbour);
+        let requester = received.requester();
         match Message::parse(received.data)? {
             Message::Query {
                 nearest: false,
@@ -43,6 +43,11 @@ impl Ipx {
                         entries: vec![entry],
                     };
                     requester.send::<Service>(interface, &response.emit());
+                }
+            }
+            Message::Response { entries, .. } if received.is_from_program() => {
+                for entry in entries {
+                    self.learn_programs_service(now, links, received, entry);
                 }
             }
             Message::Response { entries, .. } if received.header.hops == 0 => {

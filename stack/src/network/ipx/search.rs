@@ -1,5 +1,5 @@
-//! The search for a router on one link. It sends *probes*, each a broadcast RIP request and SAP
-//! query, and records which router last confirmed the network number.
+//! The search for a router on one link. It sends *probes*, each a broadcast RIP request and two SAP
+//! queries, and records which router last confirmed the network number.
 
 use std::time::Duration;
 
@@ -106,6 +106,8 @@ impl RouterSearch {
         let request = rip::emit(rip::Operation::Request, [everything]);
         (self.recipient(rip::SOCKET)).send::<NetworkNumber>(interface, &request);
         self.ask_for_services(interface, sap::ALL_TYPES);
+        // Some servers, such as mars_nwe, answer only a query for their own type.
+        self.ask_for_services(interface, sap::FILE_SERVER_TYPE);
     }
 
     pub fn ask_for_services(&self, interface: &mut Interface, service_type: u16) {

@@ -55,7 +55,7 @@ fn auto_broadcasts_in_ethernet_ii_until_it_has_heard_others() {
 fn requests_go_in_all_four_until_a_router_answers() {
     let mut host = TestNode::new(Role::Host, [auto(ALPHA)]);
     host.wait(500);
-    assert_eq!(framings(&host.wait(1000)), [Framing::ALL; 2].concat());
+    assert_eq!(framings(&host.wait(1000)), [Framing::ALL; 3].concat());
     host.receives_in(
         Snap,
         0,

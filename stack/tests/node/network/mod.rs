@@ -10,6 +10,7 @@ mod dosbox;
 mod forwarding;
 mod framing;
 mod office;
+mod programs;
 mod rip;
 mod sap;
 

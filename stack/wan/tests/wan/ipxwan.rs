@@ -283,7 +283,7 @@ fn a_program_cannot_send_ipxwan_packets() {
         network: NetworkNumber::LOCAL,
         node: Node::BROADCAST,
     };
-    let from = fixture.io.stack.raw_bind(0).unwrap();
+    let from = fixture.io.stack.raw_bind(0).unwrap().into();
     // 0x9004 is IPXWAN's socket.
     for (socket, passed) in [(0x9004, &[][..]), (0x9005, &["ffff 0029 .."])] {
         let packet = Outgoing {
@@ -293,7 +293,7 @@ fn a_program_cannot_send_ipxwan_packets() {
             may_fragment: false,
             data: b"WASM\0\0\0\0\x50\0\0",
         };
-        fixture.io.stack.raw_send(&packet).unwrap();
+        fixture.io.stack.raw_send(fixture.io.now, &packet).unwrap();
         fixture.iterate();
         circuit.port_sends(&mut fixture, passed);
     }

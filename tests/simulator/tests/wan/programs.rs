@@ -124,13 +124,13 @@ impl Pinger {
                 data: &[],
             };
             let packet = Outgoing {
-                from: self.socket,
+                from: self.socket.into(),
                 to: (to, echo::SOCKET),
                 packet_type: 4,
                 may_fragment: false,
                 data: &request.emit(),
             };
-            host.raw_send(&packet).unwrap();
+            host.raw_send(now, &packet).unwrap();
             (self.is_waiting, self.last_event) = (true, now);
         }
     }

@@ -1,1 +1,3 @@
 //! Tests against software that is too large for `tests/run`. `tests/interop` runs them.
+
+mod wine;

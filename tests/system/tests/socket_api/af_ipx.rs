@@ -11,8 +11,7 @@ bound: 2a.02..01 type 0 port 452
 taken: Address already in use
 TCP's socket: Address already in use
 another network: Cannot assign requested address
-broadcast: Permission denied
-allowed broadcast: done
+broadcast: done
 3 bytes from: 2a.02..01 type 4 dynamic
 sender: 2a.02..01 type 17 dynamic
 unconnected: Transport endpoint is not connected

@@ -3,6 +3,7 @@
 mod af_ipx;
 mod broken_transfers;
 mod differential;
+mod linux_ipx;
 mod preload;
 mod spx;
 mod toolchains;

@@ -14,6 +14,12 @@ is SOCK_SEQPACKET: 1
 0 right bytes of type 2, ended
 535 right bytes of type 3, ended
 100 right bytes of type 4
+534 right bytes of type 5
+peeked at 534 and read 534 of 2145, flags 0
+peeked at 1068 and read 1068 of 1611, flags 0
+peeked at 534 and read 534 of 543, flags 0
+peeked at 9 and read 9 of 9, flags 0x80
+the parts are right
 65536 right bytes of type 253, ended
 too long: Message too long
 the disconnect's type: Invalid argument
@@ -97,8 +103,8 @@ fn tshark_reads_the_exchange(lan: &Lan, capture: &std::path::Path) {
         "0x04 0x03 2",
         "0x05 0x03 3",
         "0x04 0x04 4",
-        "0x05 0xfd 127",
-        "0x00 0xff 130",
+        "0x05 0xfd 133",
+        "0x00 0xff 136",
     ];
     let mut lines = from_client.lines();
     assert!(
@@ -107,7 +113,7 @@ fn tshark_reads_the_exchange(lan: &Lan, capture: &std::path::Path) {
             .all(|wanted| lines.any(|line| line == *wanted)),
         "{from_client}"
     );
-    assert!(fields("spx.type == 0xfe && ipx.src.socket == 0x8060").starts_with("0x04 0xfe 130\n"));
+    assert!(fields("spx.type == 0xfe && ipx.src.socket == 0x8060").starts_with("0x04 0xfe 136\n"));
     let acknowledged =
         fields("ipx.src.socket == 0x8060 && spx.ctl == 8 && spx.ack == 1 && spx.alloc == 32");
     assert!(acknowledged.starts_with("0x08 0x00 "));

@@ -28,7 +28,7 @@ pub const MAY_FRAGMENT: u64 = 1 << 5;
 /// call therefore fails with `EISCONN`.
 pub const CONNECT_REPORTED: u64 = 1 << 6;
 /// A [companion](crate::sockets::companion) is bound to its socket's port on the node, so datagrams
-/// can be sent without asking the daemon.
+/// can be sent without asking the daemon. An `AF_IPX` datagram socket has this once it is bound.
 pub const ON_NODE: u64 = 1 << 7;
 /// `IPX_TYPE`, or on an SPX socket `SPX_DATASTREAM`.
 pub const PACKET_TYPE: u64 = 0xff << 8;

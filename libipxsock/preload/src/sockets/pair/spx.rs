@@ -1,13 +1,22 @@
 //! Sends and receives SPX messages on a pair. Like a datagram, each is preceded by a [`Header`].
+//!
+//! The daemon joins a message's packets. A program that reads one packet at a time must not lose
+//! the others, so a message is read in parts if the buffer holds a packet but not all of them. The
+//! message stays in the pair until its last part is read, which keeps the socket readable.
 
 use std::ffi::c_int;
+use std::os::fd::BorrowedFd;
 
 use ipxcontrol::{Address, CloseReason, Header, SocketKey};
+use rustix::io::Errno;
+use rustix::net::RecvFlags;
 
 use super::{datagram, flags, stream};
 use crate::process::table::Socket;
+use crate::sys::kernel;
 use crate::sys::message::{Incoming, Outgoing};
 use crate::sys::result::{Result, fail};
+use crate::sys::small_array::SmallArray;
 
 pub const SOL_IPX: c_int = 256;
 /// From `ipxsock.h`.
@@ -42,7 +51,7 @@ pub fn receive(
     message: &mut Incoming,
     call_flags: c_int,
 ) -> Result<isize> {
-    let Some((header, len)) = datagram::receive(socket.fd, key, message, call_flags)? else {
+    let Some((header, len)) = receive_part(socket.fd, key, message, call_flags)? else {
         return match CloseReason::of(socket.fd).map(CloseReason::errno) {
             Some(errno) => errno.map_or(Ok(0), fail),
             None if flags::load(socket.fd) & flags::READ_SHUT != 0 => Ok(0),
@@ -57,4 +66,64 @@ pub fn receive(
         message.add_control((SOL_IPX, SPX_DATASTREAM), &[&datastream]);
     }
     message.set_name(remote, 0).map(|()| len)
+}
+
+/// How many bytes of the first message in the pair have been read. Every holder must see this, so
+/// it is kept in `SO_INCOMING_CPU`, which has no effect on a Unix socket and starts at -1.
+pub fn read_offset(pair_fd: BorrowedFd) -> usize {
+    let offset = kernel::int_option(pair_fd, libc::SOL_SOCKET, libc::SO_INCOMING_CPU);
+    offset.map_or(0, |offset| offset.max(0) as usize)
+}
+
+/// Like [`datagram::receive`], but takes only as many of the message's packets as fit the buffer.
+/// If not even one fits, the message is truncated.
+fn receive_part(
+    pair_fd: BorrowedFd,
+    key: SocketKey,
+    message: &mut Incoming,
+    call_flags: c_int,
+) -> Result<Option<(Header, isize)>> {
+    let capacity = message.capacity()?;
+    if capacity >= Header::MAX_MESSAGE && read_offset(pair_fd) == 0 {
+        return datagram::receive(pair_fd, key, message, call_flags);
+    }
+    let peek_flags = call_flags | libc::MSG_PEEK | libc::MSG_TRUNC;
+    let Some((mut header, len)) = datagram::receive(pair_fd, key, message, peek_flags)? else {
+        return Ok(None);
+    };
+    let (len, packet_len) = (len as usize, usize::from(header.packet_len).max(1));
+    let start = read_offset(pair_fd).min(len);
+    let end = match capacity < packet_len || len - start <= capacity {
+        true => len,
+        false => start + capacity - capacity % packet_len,
+    };
+    if end - start == len {
+        return datagram::receive(pair_fd, key, message, call_flags);
+    }
+    let mut bytes = SmallArray::<u8, 256>::new(0, Header::LEN + end)?;
+    read_queued(pair_fd, &mut bytes, RecvFlags::PEEK)?;
+    let copied = message.fill(&bytes[Header::LEN + start..])?;
+    if call_flags & libc::MSG_PEEK == 0 {
+        let next = if end == len { 0 } else { end as c_int };
+        kernel::set_option(pair_fd, libc::SOL_SOCKET, libc::SO_INCOMING_CPU, next)?;
+        if end == len {
+            read_queued(pair_fd, &mut [0], RecvFlags::empty())?;
+        }
+    }
+    header.has_more |= end < len;
+    Ok(Some(match call_flags & libc::MSG_TRUNC {
+        0 => (header, copied as isize),
+        _ => (header, (end - start) as isize),
+    }))
+}
+
+/// Reads from a message that is known to be in the pair.
+fn read_queued(pair_fd: BorrowedFd, buffer: &mut [u8], flags: RecvFlags) -> Result<()> {
+    let mut read = || rustix::net::recv(pair_fd, &mut *buffer, flags | RecvFlags::DONTWAIT);
+    match read() {
+        // The kernel reports a reset ahead of the messages that were queued before it.
+        Err(Errno::CONNRESET) => read()?,
+        result => result?,
+    };
+    Ok(())
 }

@@ -1,7 +1,7 @@
 //! Sends a table's updates on one link, paced so as not to overrun the link or its stations.
 
 use std::collections::{BTreeSet, VecDeque};
-use std::ops::Bound;
+use std::ops::{Bound, RangeBounds};
 use std::time::Duration;
 
 use super::{Candidate, Distance, MAX_ENTRIES, Recipient, RoutingProtocol, Table};
@@ -21,7 +21,7 @@ const BURST: u32 = 8;
 const MIN_BURST_GAP: Duration = Duration::from_millis(20);
 
 /// The most [dumps](Dump) of the whole table in progress at once. Further requesters share one
-/// broadcast dump.
+/// broadcast dump, except for programs, whose requests are ignored.
 const MAX_DUMPS: usize = 64;
 
 /// The distance that advertises an entry as unreachable.
@@ -41,38 +41,52 @@ struct Dump<K> {
     next: Bound<K>,
 }
 
+/// Who hears an advertiser, which decides what it advertises.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Audience {
+    /// They hear only what this node and its programs offer on their link.
+    NeighboursOfHost,
+    /// They also hear the entries from other links.
+    NeighboursOfRouter,
+    /// The node's own programs. They get no updates, but their queries are answered from the whole
+    /// table.
+    Programs,
+}
+
 /// The pending updates of one link. `K` is the table's key.
 pub(super) struct Advertiser<K> {
     link: LinkId,
-    /// Whether entries from other links are advertised here, as a router does.
-    relays: bool,
-    /// The only entry to advertise if `relays` is not set. It is stored here because links without
-    /// a network number may share one table entry.
+    audience: Audience,
+    /// A host's own entry. It is stored here because links without a network number may share one
+    /// table entry.
     own: Option<K>,
+    /// What a host's programs offer on this link, so that a query need not scan the whole table.
+    of_programs: BTreeSet<K>,
     /// The entries that need a triggered update.
     changed: BTreeSet<K>,
     dumps: VecDeque<Dump<K>>,
-    next_update: Instant,
+    next_update: Option<Instant>,
     next_burst: Instant,
 }
 
 impl<K: RoutingProtocol> Advertiser<K> {
-    pub fn new(now: Instant, link: LinkId, relays: bool) -> Self {
+    pub fn new(now: Instant, link: LinkId, audience: Audience) -> Self {
         Self {
             link,
-            relays,
+            audience,
             own: None,
+            of_programs: BTreeSet::new(),
             changed: BTreeSet::new(),
             dumps: VecDeque::new(),
-            next_update: now,
+            next_update: (audience != Audience::Programs).then_some(now),
             next_burst: now,
         }
     }
 
-    /// Sets the one entry that a host advertises. If it replaces another, both get a triggered
+    /// Sets a host's own entry. If it replaces another, both get a triggered
     /// update.
     pub fn set_own(&mut self, key: K) {
-        if !self.relays
+        if self.audience == Audience::NeighboursOfHost
             && let Some(former) = self.own.replace(key)
         {
             self.changed.extend([former, key]);
@@ -82,13 +96,16 @@ impl<K: RoutingProtocol> Advertiser<K> {
     /// The distance to advertise for `key`, whose best candidate is `best`, before the link's own
     /// cost is added. `None` means that the entry is not advertised on this link.
     pub fn advertised_distance(&self, key: &K, best: Option<Candidate>) -> Option<Distance> {
-        if !self.relays {
-            return (self.own == Some(*key)).then_some(OWN);
-        }
-        // Split horizon: never advertise an entry on the link that it was learned from.
-        let candidate = best.filter(|candidate| {
-            candidate.link != self.link && !candidate.is_on_leaf && key.may_relay()
-        })?;
+        let candidate = match self.audience {
+            Audience::NeighboursOfHost if self.own == Some(*key) => return Some(OWN),
+            Audience::NeighboursOfHost => best.filter(|it| it.is_programs && it.link == self.link),
+            Audience::NeighboursOfRouter => best.filter(|it| match it.link == self.link {
+                // Split horizon: never advertise an entry on the link that it was learned from.
+                true => it.is_programs,
+                false => !it.is_on_leaf && key.may_relay(),
+            }),
+            Audience::Programs => best,
+        }?;
         let hops = candidate.distance.hops + 1;
         (hops < UNREACHABLE).then_some(Distance {
             hops,
@@ -96,10 +113,34 @@ impl<K: RoutingProtocol> Advertiser<K> {
         })
     }
 
+    /// Handles a change of the best candidate for `key`.
+    pub fn on_change(&mut self, key: K, before: Option<Candidate>, after: Option<Candidate>) {
+        let distance = self.advertised_distance(&key, after);
+        if distance != self.advertised_distance(&key, before) {
+            self.note_change(key);
+        }
+        if self.audience == Audience::NeighboursOfHost {
+            match distance.is_some() && after.is_some_and(|it| it.is_programs) {
+                true => self.of_programs.insert(key),
+                false => self.of_programs.remove(&key),
+            };
+        }
+    }
+
+    /// Advertises `key` again, after a pause in which a packet that is already queued can leave.
+    pub fn repeat(&mut self, now: Instant, key: K, best: Option<Candidate>) {
+        if self.advertised_distance(&key, best).is_some() {
+            if !self.has_pending() {
+                self.next_burst = self.next_burst.max(now + MIN_BURST_GAP);
+            }
+            self.note_change(key);
+        }
+    }
+
     /// Queues a triggered update. If too many are queued, neighbours learn of the change from the
     /// periodic update or from ageing instead.
     pub fn note_change(&mut self, key: K) {
-        if self.changed.len() < 2 * MAX_ENTRIES {
+        if self.audience != Audience::Programs && self.changed.len() < 2 * MAX_ENTRIES {
             self.changed.insert(key);
         }
     }
@@ -109,6 +150,7 @@ impl<K: RoutingProtocol> Advertiser<K> {
     pub fn start_dump(&mut self, recipient: Recipient, service_type: u16) {
         let (recipient, service_type) = match self.dumps.len() {
             ..MAX_DUMPS => (recipient, service_type),
+            _ if self.audience == Audience::Programs => return,
             _ => (Recipient::broadcast(K::SOCKET), ALL_TYPES),
         };
         if !(self.dumps.iter())
@@ -123,8 +165,8 @@ impl<K: RoutingProtocol> Advertiser<K> {
     }
 
     pub fn poll(&mut self, now: Instant, table: &Table<K>, interface: &mut Interface) {
-        if self.next_update <= now {
-            self.next_update = now + UPDATE_INTERVAL;
+        if self.next_update.is_some_and(|at| at <= now) {
+            self.next_update = Some(now + UPDATE_INTERVAL);
             self.start_dump(Recipient::broadcast(K::SOCKET), ALL_TYPES);
         }
         if !self.has_pending() || now < self.next_burst {
@@ -179,12 +221,15 @@ impl<K: RoutingProtocol> Advertiser<K> {
 
     /// The entries to advertise on this link, from `start` on.
     fn entries(&self, table: &Table<K>, start: Bound<K>) -> impl Iterator<Item = (K, Distance)> {
-        let own = self.own.filter(|_| start == Bound::Unbounded);
-        let rows = self.relays.then(|| table.rows(start)).into_iter().flatten();
-        let relayed = rows.filter_map(|(key, row)| {
-            Some((*key, self.advertised_distance(key, Some(row.best()))?))
-        });
-        own.map(|key| (key, OWN)).into_iter().chain(relayed)
+        let is_host = self.audience == Audience::NeighboursOfHost;
+        // A host has few entries, so they can be collected to put its own in order.
+        let programs = self.of_programs.range((start, Bound::Unbounded));
+        let own = (self.own.iter()).filter(|own| (start, Bound::Unbounded).contains(*own));
+        let of_host = BTreeSet::from_iter(programs.chain(own).copied());
+        let of_host = of_host.into_iter().map(|key| (key, table.best(&key)));
+        let rows = (!is_host).then(|| table.rows(start)).into_iter().flatten();
+        (of_host.chain(rows.map(|(key, row)| (*key, Some(row.best())))))
+            .filter_map(|(key, best)| Some((key, self.advertised_distance(&key, best)?)))
     }
 
     pub fn withdraw_routes(self, table: &Table<K>, interface: &mut Interface) {
@@ -196,11 +241,9 @@ impl<K: RoutingProtocol> Advertiser<K> {
         }
     }
 
-    pub fn deadline(&self) -> Instant {
-        match self.has_pending() {
-            true => self.next_burst.min(self.next_update),
-            false => self.next_update,
-        }
+    pub fn deadline(&self) -> Option<Instant> {
+        let burst = self.has_pending().then_some(self.next_burst);
+        burst.into_iter().chain(self.next_update).min()
     }
 }
 

@@ -11,11 +11,12 @@ mod table;
 use std::collections::BTreeMap;
 
 use self::advertiser::Advertiser;
-pub use self::advertiser::respond;
+pub use self::advertiser::{Audience, respond};
 pub use self::protocol::{Recipient, RoutingProtocol};
 pub use self::table::{Candidate, Distance, MAX_ENTRIES, Table, TableFull};
 use crate::link::{Interface, Links};
 use crate::network::LinkId;
+use crate::wire::rip::UNREACHABLE;
 use crate::{Instant, Random};
 
 /// One protocol's table, and the advertiser of each link.
@@ -32,12 +33,11 @@ impl<K: RoutingProtocol> DistanceVector<K> {
         }
     }
 
-    /// Starts to advertise on a link. If `relays` is set, that covers the whole table, and
-    /// otherwise only our own entry for that link.
-    pub fn add_link(&mut self, now: Instant, link: LinkId, relays: bool) {
+    /// Starts to advertise on a link.
+    pub fn add_link(&mut self, now: Instant, link: LinkId, audience: Audience) {
         self.distribute_changes();
         self.advertisers
-            .insert(link, Advertiser::new(now, link, relays));
+            .insert(link, Advertiser::new(now, link, audience));
     }
 
     /// Adds one of the node's own networks or services.
@@ -80,6 +80,33 @@ impl<K: RoutingProtocol> DistanceVector<K> {
         result
     }
 
+    /// Processes one entry that a program on this node advertises.
+    pub fn learn_from_program(
+        &mut self,
+        now: Instant,
+        key: K,
+        candidate: Candidate,
+    ) -> Result<(), TableFull> {
+        let is_withdrawal = candidate.distance.hops >= UNREACHABLE;
+        // A routing program repeats the node's own entries, and those of its neighbours. A copy of
+        // such an entry would outlive the original.
+        let is_copy = self.table.best(&key).is_some_and(|best| {
+            best.is_own() || !best.is_programs && best.distance.hops <= candidate.distance.hops
+        });
+        let result = match is_copy && !is_withdrawal {
+            true => Ok(()),
+            false => self.table.update(now, key, candidate),
+        };
+        self.distribute_changes();
+        // Neighbours take the program's withdrawal for the node's, since both have one address. A
+        // NetWare server that stops withdraws the node's networks, so advertise them again.
+        if is_withdrawal {
+            let best = self.table.best(&key);
+            (self.advertisers.values_mut()).for_each(|it| it.repeat(now, key, best));
+        }
+        result
+    }
+
     /// The distance that we advertise for `key` on a link, before the link's own cost is added.
     pub fn advertised_distance(&self, key: &K, link: LinkId) -> Option<Distance> {
         self.advertisers
@@ -100,11 +127,7 @@ impl<K: RoutingProtocol> DistanceVector<K> {
         for (key, before) in changes.drain(..) {
             let after = self.table.best(&key);
             for advertiser in self.advertisers.values_mut() {
-                if advertiser.advertised_distance(&key, before)
-                    != advertiser.advertised_distance(&key, after)
-                {
-                    advertiser.note_change(key);
-                }
+                advertiser.on_change(key, before, after);
             }
         }
         self.table.changes = changes;
@@ -121,7 +144,7 @@ impl<K: RoutingProtocol> DistanceVector<K> {
     pub fn deadline(&self) -> Option<Instant> {
         let changed = (!self.table.changes.is_empty() && !self.advertisers.is_empty())
             .then_some(Instant::ZERO);
-        let advertisers = self.advertisers.values().map(Advertiser::deadline);
+        let advertisers = self.advertisers.values().filter_map(Advertiser::deadline);
         advertisers
             .chain(changed)
             .chain(self.table.deadline())

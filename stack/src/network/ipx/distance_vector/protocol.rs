@@ -34,6 +34,8 @@ pub struct Recipient {
     pub neighbour: Neighbour,
     pub address: IpxAddress,
     pub socket: u16,
+    /// The recipient is a program on this node, which is reached through the loopback link.
+    pub is_program: bool,
 }
 
 impl Recipient {
@@ -46,15 +48,7 @@ impl Recipient {
                 ..IpxAddress::default()
             },
             socket,
-        }
-    }
-
-    /// The sender of a request. The reply uses the same framing as the request.
-    pub fn sender_of(header: &Header, neighbour: Neighbour) -> Self {
-        Self {
-            neighbour,
-            address: header.source,
-            socket: header.source_socket,
+            is_program: false,
         }
     }
 
@@ -64,7 +58,11 @@ impl Recipient {
             packet_type: K::PACKET_TYPE,
             destination: self.address.or_on(interface.config.network),
             destination_socket: self.socket,
-            source: interface.config.address(),
+            // A host has no address on the loopback link, but the program's address is ours.
+            source: match self.is_program {
+                true => self.address,
+                false => interface.config.address(),
+            },
             source_socket: K::SOCKET,
         };
         interface.send_control(self.neighbour, &header, data);

@@ -8,7 +8,7 @@ use std::time::Duration;
 use arrayvec::ArrayVec;
 use ipxaddress::Node;
 
-use crate::link::LinkConfig;
+use crate::link::{LOOPBACK, LinkConfig};
 use crate::network::LinkId;
 use crate::support::random::KeyedMap;
 use crate::wire::rip::UNREACHABLE;
@@ -41,6 +41,8 @@ pub struct Candidate {
     pub link: LinkId,
     /// The neighbour that advertised the route, or `None` for our own network or service.
     pub from: Option<Node>,
+    /// Whether a program on this node advertised it. `from` is then the node's own number.
+    pub is_programs: bool,
     /// Whether the route uses a [leaf link](LinkConfig::is_leaf). We do not forward across those,
     /// so it is never advertised.
     pub is_on_leaf: bool,
@@ -53,6 +55,7 @@ impl Candidate {
         Self {
             link,
             from: None,
+            is_programs: false,
             distance: Distance {
                 ticks: config.ticks,
                 hops: 0,
@@ -72,9 +75,24 @@ impl Candidate {
         Self {
             link,
             from: Some(from),
+            is_programs: false,
             is_on_leaf: config.is_leaf,
             distance,
             expires: Some(now + LIFETIME),
+        }
+    }
+
+    /// What a program on this node advertises. It expires like a neighbour's entry.
+    pub fn of_program(
+        now: Instant,
+        link: LinkId,
+        config: &LinkConfig,
+        from: Node,
+        distance: Distance,
+    ) -> Self {
+        Self {
+            is_programs: true,
+            ..Self::learned(now, link, config, from, distance)
         }
     }
 
@@ -83,10 +101,16 @@ impl Candidate {
     }
 
     /// The sort key, lowest first: our own entry, then the shortest distance. Between equal
-    /// distances, a candidate whose router has missed an update loses.
+    /// distances, a candidate whose router has missed an update loses. A program's route comes
+    /// last, because no packet can follow it.
     fn rank(&self, now: Instant) -> impl Ord + use<> {
         let is_stale = self.expires.is_some_and(|at| at - now < LIFETIME / 2);
-        (!self.is_own(), self.distance, is_stale)
+        (
+            !self.is_own(),
+            self.link == LOOPBACK,
+            self.distance,
+            is_stale,
+        )
     }
 }
 
@@ -136,6 +160,11 @@ impl<K: Ord + Hash + Copy> Table<K> {
 
     pub fn best(&self, key: &K) -> Option<Candidate> {
         self.rows.get(key).map(Row::best)
+    }
+
+    /// The candidates for `key`, with the best first.
+    pub fn candidates(&self, key: &K) -> &[Candidate] {
+        self.rows.get(key).map_or(&[], |row| &row.candidates)
     }
 
     pub fn next_hop(&self, key: &K) -> Option<(LinkId, Option<Node>)> {

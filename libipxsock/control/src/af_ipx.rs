@@ -1,0 +1,53 @@
+//! The ioctls and `/proc` files with which programs for Linux's `AF_IPX` configure and inspect a
+//! node.
+
+use arrayvec::ArrayString;
+use ipxaddress::{IpxAddress, NetworkNumber};
+use serde::{Deserialize, Serialize};
+
+/// What an ioctl asks for.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[allow(missing_docs, reason = "the fields are described with their variant")]
+pub enum Change {
+    /// `SIOCSIFADDR` adds an interface. A network or node number of 0 in `address` stands for any.
+    AddInterface {
+        on: DeviceFrame,
+        address: IpxAddress,
+        is_primary: bool,
+    },
+    /// `SIOCSIFADDR` removes an interface.
+    RemoveInterface(DeviceFrame),
+    /// `SIOCSIFADDR` adds the internal network, with this address on it.
+    AddInternalNetwork(IpxAddress),
+    /// `SIOCSIFADDR` removes the internal network.
+    RemoveInternalNetwork,
+    /// `SIOCADDRT`.
+    AddRoute {
+        network: NetworkNumber,
+        router: IpxAddress,
+    },
+    /// `SIOCDELRT`.
+    RemoveRoute(NetworkNumber),
+    /// `SIOCAIPXITFCRT`: whether a received frame creates an interface.
+    CreateInterfaces(bool),
+    /// `SIOCAIPXPRISLT`: whether the primary interface is selected automatically.
+    SelectPrimary(bool),
+}
+
+/// A device and a framing, which together identify one of Linux's IPX interfaces.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub struct DeviceFrame {
+    /// The device's name.
+    pub device: ArrayString<{ libc::IFNAMSIZ }>,
+    /// One of the `IPX_FRAME_` numbers.
+    pub frame: u8,
+}
+
+/// A file in `/proc/net/ipx`.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[allow(missing_docs, reason = "they are the names of the files")]
+pub enum ProcFile {
+    Interface,
+    Route,
+    Socket,
+}

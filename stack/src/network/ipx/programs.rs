@@ -1,0 +1,96 @@
+//! RIP and SAP between the node and its own programs.
+//!
+//! A program such as a NetWare server sends RIP and SAP through a raw socket. The node treats it as
+//! a neighbour on the loopback link: it answers the program's queries from the whole table, and
+//! learns what the program advertises. `rip.rs` and `sap.rs` parse the packets and answer the
+//! queries. This file has the rules for learning, which differ from those for a real neighbour.
+
+use ipxaddress::NetworkNumber;
+
+use super::addresses::is_station;
+use super::distance_vector::{Candidate, Distance};
+use super::{Ipx, Received, Service};
+use crate::Instant;
+use crate::link::{LOOPBACK, Links};
+use crate::wire::ipx::Header;
+use crate::wire::rip::{ALL_NETWORKS, UNREACHABLE};
+use crate::wire::{rip, sap};
+
+impl Ipx {
+    /// Processes a packet that a program has sent to this node, or broadcast on one of its
+    /// networks, if it is for RIP or SAP.
+    ///
+    /// This is called when the packet is sent. On the loopback link it could not be told apart from
+    /// the node's own answer to a program that has bound RIP's or SAP's socket.
+    pub fn hear_program(&mut self, now: Instant, links: &mut Links, header: &Header, data: &[u8]) {
+        let received = Received {
+            link: LOOPBACK,
+            neighbour: header.source.node.into(),
+            header,
+            data,
+        };
+        match header.destination_socket {
+            rip::SOCKET => {
+                self.counters.bad_rip += u64::from(self.receive_rip(now, links, &received).is_err())
+            }
+            sap::SOCKET => {
+                self.counters.bad_sap += u64::from(self.receive_sap(now, links, &received).is_err())
+            }
+            _ => {}
+        }
+    }
+
+    /// Learns a route that a program advertises. It belongs to no link, so no packet follows it.
+    pub(super) fn learn_programs_route(
+        &mut self,
+        now: Instant,
+        links: &Links,
+        received: &Received,
+        entry: rip::Entry,
+    ) {
+        if [NetworkNumber::LOCAL, ALL_NETWORKS].contains(&entry.network) {
+            return;
+        }
+        let (config, distance) = (&links[LOOPBACK].config, distance(entry.hops, entry.ticks));
+        let candidate = Candidate::of_program(now, LOOPBACK, config, received.sender(), distance);
+        let rip = &mut self.routes.rip;
+        let learned = rip.learn_from_program(now, entry.network, candidate);
+        self.counters.routes_refused += u64::from(learned.is_err());
+    }
+
+    /// Learns a service that a program advertises. It belongs to the link that has the service's
+    /// address, or else to the one that the program sent from.
+    pub(super) fn learn_programs_service(
+        &mut self,
+        now: Instant,
+        links: &Links,
+        received: &Received,
+        entry: sap::Entry,
+    ) {
+        let source = received.header.source;
+        let address = entry.address.or_on(source.network);
+        let link = links.owner_of(address).or_else(|| links.owner_of(source));
+        let Some(link) = link.filter(|_| is_station(address.node)) else {
+            return;
+        };
+        let service = Service::new(entry.name, entry.service_type, address, entry.socket);
+        let (config, distance) = (&links[link].config, distance(entry.hops, 0));
+        let candidate = Candidate::of_program(now, link, config, received.sender(), distance);
+        let is_new = entry.hops < UNREACHABLE && self.services.table.best(&service).is_none();
+        let is_refused = (is_new && self.has_too_many_claims(service.name))
+            || (self.services.learn_from_program(now, service, candidate)).is_err();
+        self.counters.services_refused += u64::from(is_refused);
+    }
+}
+
+/// The distance to store for what a program advertises. The program's figures already count this
+/// node, so neighbours must hear the same ones from the node as from the program.
+fn distance(hops: u16, ticks: u16) -> Distance {
+    Distance {
+        ticks: ticks.saturating_sub(1),
+        hops: match hops {
+            UNREACHABLE.. => UNREACHABLE,
+            _ => hops.saturating_sub(1),
+        },
+    }
+}

@@ -1,0 +1,96 @@
+//! Decides when to stop waiting for the rest of a message.
+//!
+//! A full packet without the end-of-message bit usually has a successor. But much old software
+//! never sets that bit, so the packet may also be the last. When the data pauses, the connection
+//! sends watchdog probes. The sequence number in each answer shows whether the peer has sent more,
+//! which tells a lost or late packet from the end of the data.
+
+use std::time::Duration;
+
+use crate::Instant;
+
+/// The shortest pause in the data that starts the probes.
+const MIN_PAUSE: Duration = Duration::from_millis(125);
+
+/// The longest wait before a probe.
+const MAX_WAIT: Duration = Duration::from_secs(3);
+
+/// How many answers must say that the peer has sent nothing more. One is too few: if our last
+/// acknowledgement was lost, the first probe is what lets the peer send again.
+const IDLE_ANSWERS: u8 = 2;
+
+/// How many probes to send to a peer that has never answered one.
+const PROBES_WITHOUT_ANSWER: u8 = 3;
+
+/// What to do when the timer expires.
+#[derive(PartialEq, Eq)]
+pub(super) enum Expiry {
+    Probe,
+    /// Give the program the packets that have been joined so far.
+    Deliver,
+}
+
+#[derive(Default)]
+pub(super) struct JoinTimer {
+    deadline: Option<Instant>,
+    /// When the last packet was added to the unfinished message.
+    last_data: Option<Instant>,
+    /// About the longest recent gap between two packets of a message. It is long on a slow line.
+    gap: Duration,
+    /// The probes sent, and the answers that showed an idle peer, since the last data.
+    probes: u8,
+    idle_answers: u8,
+    is_answer_due: bool,
+    has_probed: bool,
+    /// The peer has answered a probe. If it falls silent later, the path is at fault.
+    peer_answers: bool,
+}
+
+impl JoinTimer {
+    pub fn deadline(&self) -> Option<Instant> {
+        self.deadline
+    }
+
+    /// Starts the timer unless it is running. Returns whether to probe at once, which is done once
+    /// to learn whether the peer answers.
+    pub fn start(&mut self, now: Instant) -> bool {
+        let backoff = 1 << self.probes.saturating_sub(IDLE_ANSWERS).min(8);
+        let wait = (MIN_PAUSE.max(2 * self.gap) * backoff).min(MAX_WAIT);
+        self.deadline.get_or_insert(now + wait);
+        let is_first = !std::mem::replace(&mut self.has_probed, true);
+        self.is_answer_due |= is_first;
+        is_first
+    }
+
+    /// Stops the timer, because the next packet in sequence has arrived. `is_unfinished` says that
+    /// a message still waits for more.
+    pub fn on_data(&mut self, now: Instant, is_unfinished: bool) {
+        if let Some(last) = self.last_data {
+            self.gap = (now - last).max(self.gap * 7 / 8);
+        }
+        self.last_data = is_unfinished.then_some(now);
+        (self.deadline, self.probes, self.idle_answers) = (None, 0, 0);
+    }
+
+    /// Records a system packet. `has_sent_more` says that its sequence number is ahead of the data
+    /// that we have.
+    pub fn on_system_packet(&mut self, has_sent_more: bool) {
+        let is_answer = std::mem::take(&mut self.is_answer_due);
+        self.peer_answers |= is_answer;
+        self.idle_answers = match has_sent_more {
+            true => 0,
+            false => self.idle_answers + u8::from(is_answer && self.probes > 0),
+        };
+    }
+
+    pub fn poll(&mut self, now: Instant) -> Option<Expiry> {
+        self.deadline.take_if(|at| *at <= now)?;
+        let is_mute = !self.peer_answers && self.probes >= PROBES_WITHOUT_ANSWER;
+        if self.idle_answers >= IDLE_ANSWERS || is_mute {
+            (self.last_data, self.probes, self.idle_answers) = (None, 0, 0);
+            return Some(Expiry::Deliver);
+        }
+        (self.probes, self.is_answer_due) = (self.probes.saturating_add(1), true);
+        Some(Expiry::Probe)
+    }
+}
