@@ -21,7 +21,7 @@ fn lan_with_beta() -> (Lan, Node) {
 /// Starts alpha, the node that has the host's gateway.
 fn alpha(lan: &Lan, flags: &[&str]) -> Node {
     let flags = [&["--name", "alpha", "--gateway", "ipx0"], flags].concat();
-    lan.node_with(1, "", &flags)
+    lan.node_with(1, "frame=ethernet-ii", &flags)
 }
 
 /// Appends a web server that answers "hello" on port 8000 to `command`, and starts it.

@@ -84,7 +84,7 @@ fn bash_completes_commands_and_flags() {
     let completions = unpack(&lan).join("share/bash-completion/completions");
     let script = include_str!("programs/complete.bash");
     for (typed, offered) in [
-        (&["ipx", "r"][..], "run routes\n"),
+        (&["ipx", "ru"][..], "run\n"),
         (&["ipx", "run", "--on"], "--only-ipx\n"),
         (&["ipxtap", "--gr"], "--group\n"),
     ] {

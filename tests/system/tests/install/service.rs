@@ -98,6 +98,8 @@ fn it_runs_when_asked_with_the_units_rights_and_lasts_from_install_to_purge() {
     assert_eq!(fetch_from(&peer, &page), "hello");
     drop(daemon);
 
+    host.shell(include_str!("programs/upgrade_nss.sh"))
+        .succeeds();
     host.shell(include_str!("programs/remove_and_purge.sh"))
         .succeeds();
 }

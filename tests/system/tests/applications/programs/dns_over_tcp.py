@@ -7,8 +7,14 @@ SERVER = "198.19.255.255", 53
 
 
 def query(number, name):
-    labels = b"".join(bytes([len(label)]) + label for label in name.encode().split(b"."))
-    message = struct.pack("!6H", number, 0, 1, 0, 0, 0) + labels + struct.pack("!BHH", 0, 1, 1)
+    labels = b"".join(
+        bytes([len(label)]) + label for label in name.encode().split(b".")
+    )
+    message = (
+        struct.pack("!6H", number, 0, 1, 0, 0, 0)
+        + labels
+        + struct.pack("!BHH", 0, 1, 1)
+    )
     return struct.pack("!H", len(message)) + message
 
 
@@ -16,7 +22,9 @@ def responses(connection):
     """Yields the id, response code and number of answers of each response."""
     stream = connection.makefile("rb")
     while prefix := stream.read(2):
-        number, flags, _, answers = struct.unpack_from("!4H", stream.read(*struct.unpack("!H", prefix)))
+        number, flags, _, answers = struct.unpack_from(
+            "!4H", stream.read(*struct.unpack("!H", prefix))
+        )
         yield number, flags & 15, answers
 
 
@@ -31,11 +39,15 @@ def is_reset(connection):
 # More queries than the server's buffers hold, cut at odd places, and then a half-close.
 with socket.create_connection(SERVER) as connection:
     connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-    queries = b"".join(query(number, "beta.ipx") for number in range(500)) + query(500, "example.org")
+    queries = b"".join(query(number, "beta.ipx") for number in range(500)) + query(
+        500, "example.org"
+    )
     for part in queries[:1], queries[1:9], queries[9:]:
         connection.sendall(part)
     connection.shutdown(socket.SHUT_WR)
-    assert list(responses(connection)) == [(number, 0, 1) for number in range(500)] + [(500, 5, 0)]
+    assert list(responses(connection)) == [(number, 0, 1) for number in range(500)] + [
+        (500, 5, 0)
+    ]
 
 for garbage in b"\x00\x01x", b"\x00\x00", b"\xff\xff":
     with socket.create_connection(SERVER) as connection:

@@ -7,7 +7,9 @@ import sys
 
 name = sys.argv[1]
 for family in socket.AF_UNSPEC, socket.AF_INET, socket.AF_INET6:
-    found = socket.getaddrinfo(name, 80, family, socket.SOCK_STREAM, flags=socket.AI_CANONNAME)
+    found = socket.getaddrinfo(
+        name, 80, family, socket.SOCK_STREAM, flags=socket.AI_CANONNAME
+    )
     addresses = sorted(entry[4][0] for entry in found)
     print(found[0][3].rstrip("."), *addresses)
 print(socket.gethostbyname_ex(name))
@@ -18,10 +20,18 @@ for address in socket.gethostbyname(name), addresses[0]:
 module = ctypes.CDLL("libnss_ipx.so.2")
 outcomes = set()
 for size in range(0, 100, 3):
-    entry, memory = ctypes.create_string_buffer(64), ctypes.create_string_buffer(b"x" * 200)
+    entry, memory = (
+        ctypes.create_string_buffer(64),
+        ctypes.create_string_buffer(b"x" * 200),
+    )
     error, host_error = ctypes.c_int(), ctypes.c_int()
     buffer = ctypes.byref(memory, 1), ctypes.c_size_t(size)
     errors = ctypes.byref(error), ctypes.byref(host_error)
-    outcomes.add((module._nss_ipx_gethostbyname_r(name.encode(), entry, *buffer, *errors), error.value))
+    outcomes.add(
+        (
+            module._nss_ipx_gethostbyname_r(name.encode(), entry, *buffer, *errors),
+            error.value,
+        )
+    )
     assert memory.raw[1 + size : 200] == b"x" * (199 - size)
 assert outcomes == {(-2, errno.ERANGE), (1, 0)}, outcomes
