@@ -7,6 +7,7 @@
 //! Start with [`Stack`], which owns all the parts. From the bottom up, they are:
 //!
 //! - [`wire`]: the packet formats.
+//! - [`drops`]: the reasons for which any layer drops a packet.
 //! - [`link`]: framing, and each link's packet queues.
 //! - [`network`]: IPX with RIP and SAP, IPXF fragmentation, and IPv4.
 //! - [`endpoint`]: which socket holds a port, and which socket gets a packet.
@@ -14,6 +15,7 @@
 //! - [`gateway`]: translates a kernel's own TCP and UDP packets to and from IPX.
 #![forbid(unsafe_code)]
 
+pub mod drops;
 pub mod endpoint;
 pub mod gateway;
 pub mod link;

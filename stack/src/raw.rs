@@ -2,9 +2,10 @@
 
 use ipxaddress::{IpxAddress, NetworkNumber, Node};
 
+use crate::drops::{DropReason, SocketNumber};
 pub use crate::endpoint::DYNAMIC_SOCKETS;
 use crate::endpoint::{Holder, PortManager, PortSpace};
-use crate::link::{LOOPBACK, LinkId, Links};
+use crate::link::{Direction, Discarded, LOOPBACK, LinkId, Links};
 use crate::network::ipx::{Ipx, Route};
 use crate::network::layers::Layers;
 use crate::support::queue::PacketQueue;
@@ -23,10 +24,6 @@ counters! {
     /// The counters of raw IPX sockets.
     Counters {
         in_delivers => "ipxInDelivers",
-        /// Dropped because the program was not reading.
-        receive_buffer_errors => "ipxRcvbufErrors",
-        /// Packets that were not sent because they exceeded their link's MTU.
-        too_long => "ipxOutTooLong",
     }
 }
 
@@ -91,12 +88,7 @@ impl Raw {
         self.inbox.pop()
     }
 
-    /// Counts a packet that was dropped because its program's receive buffer was full.
-    pub fn count_overflow(&mut self) {
-        self.counters.receive_buffer_errors += 1;
-    }
-
-    /// Queues a received packet for its socket. Returns `false` if no raw socket has that number.
+    /// Queues a received packet for the raw socket with its number.
     pub(crate) fn receive(
         &mut self,
         links: &Links,
@@ -104,7 +96,7 @@ impl Raw {
         link: LinkId,
         header: &Header,
         data: &[u8],
-    ) -> bool {
+    ) -> Result<(), DropReason> {
         let link = match link {
             LOOPBACK => links.owner_of(header.source).unwrap_or(link),
             _ => link,
@@ -118,13 +110,15 @@ impl Raw {
         let is_open = [header.destination.network, NetworkNumber::LOCAL]
             .into_iter()
             .any(|network| Binding { network, socket }.is_open(ports));
-        if is_open && self.inbox.is_full() {
-            self.count_overflow();
-        } else if is_open {
-            self.inbox.push(header, data.len()).copy_from_slice(data);
-            self.counters.in_delivers += 1;
+        if !is_open {
+            let socket = SocketNumber(socket);
+            return Err(DropReason::IpxClosedSocket { socket });
+        } else if self.inbox.is_full() {
+            return Err(DropReason::IpxReceiveBufferFull);
         }
-        is_open
+        self.inbox.push(header, data.len()).copy_from_slice(data);
+        self.counters.in_delivers += 1;
+        Ok(())
     }
 
     pub(crate) fn send(
@@ -148,14 +142,20 @@ impl Raw {
         }
         let destination = destination.or_on(packet.from.network);
         let route = route(ipx, links, packet, destination)?;
-        if data.len()
-            > if packet.may_fragment {
-                MAX_DATA
-            } else {
-                route.max_payload()
-            }
-        {
-            self.counters.too_long += 1;
+        let max = match packet.may_fragment {
+            true => MAX_DATA,
+            false => route.max_payload(),
+        };
+        if data.len() > max {
+            let reason = DropReason::IpxTooLong {
+                len: data.len(),
+                max,
+            };
+            links.discard(
+                Direction::Out,
+                reason,
+                Discarded::between_hosts(route.source, destination),
+            );
             return Err(Error::TooLong);
         }
         if links[route.link].is_full() {

@@ -6,6 +6,7 @@ use ipxaddress::{Binding, Endpoint};
 use slotmap::SlotMap;
 
 use crate::counters;
+use crate::drops::{DropReason, validate};
 use crate::endpoint::{Flow, FlowTable, Holder, PortManager};
 use crate::network::{Arrival, IcmpError, Network, Path, SendError};
 use crate::support::queue::PacketQueue;
@@ -32,11 +33,6 @@ counters! {
     /// UDP's counters.
     Counters {
         in_datagrams => "udpInDatagrams",
-        no_ports => "udpNoPorts",
-        /// A wrong length, checksum or IPX source socket.
-        in_errors => "udpInErrors",
-        /// Dropped because the program was not reading.
-        receive_buffer_errors => "udpRcvbufErrors",
         out_datagrams => "udpOutDatagrams",
     }
 }
@@ -52,9 +48,6 @@ pub struct Received<'a> {
     /// The payload.
     pub data: &'a [u8],
 }
-
-/// No socket is bound to the datagram's destination port.
-pub(crate) struct ClosedPort;
 
 struct Socket {
     binding: Binding,
@@ -198,11 +191,6 @@ impl Udp {
         self.errors.pop_first()
     }
 
-    /// Counts a datagram that was dropped because its program's receive buffer was full.
-    pub fn count_overflow(&mut self) {
-        self.counters.receive_buffer_errors += 1;
-    }
-
     pub(crate) fn send(
         &mut self,
         now: Instant,
@@ -239,47 +227,47 @@ impl Udp {
         ports: &PortManager,
         arrival: &Arrival,
         packet: &[u8],
-    ) -> Result<(), ClosedPort> {
-        let pseudo_header = arrival.path.inbound(Protocol::Udp);
-        let Ok(datagram) = Datagram::parse(packet, &pseudo_header) else {
-            self.counters.in_errors += 1;
-            return Ok(());
-        };
-        let (local_port, remote_port) = (datagram.destination_port, datagram.source_port);
-        let connected = self.flows.find_connected(arrival, local_port, remote_port);
-        match connected.or_else(|| ports.find_socket(Protocol::Udp, arrival, local_port)) {
-            None => {
-                self.counters.no_ports += 1;
-                return Err(ClosedPort);
-            }
-            Some(_) if self.inbox.is_full() => self.count_overflow(),
-            Some(id) => {
-                // A connected socket always reports its own flow, even if the packet had network 0
-                // in place of the link's number.
-                let flow = self
-                    .flow(id)
-                    .unwrap_or(arrival.path.flow(local_port, remote_port));
-                let slot = self.inbox.push((id, flow), datagram.data.len());
-                slot.copy_from_slice(datagram.data);
-                self.counters.in_datagrams += 1;
-            }
+    ) -> Result<(), DropReason> {
+        let datagram = validate::udp(&arrival.path.inbound(Protocol::Udp), packet)?;
+        let (port, remote_port) = (datagram.destination_port, datagram.source_port);
+        let id = (self.flows.find_connected(arrival, port, remote_port))
+            .or_else(|| ports.find_socket(Protocol::Udp, arrival, port))
+            .ok_or(DropReason::UdpClosedPort { port })?;
+        if self.inbox.is_full() {
+            return Err(DropReason::UdpReceiveBufferFull);
         }
+        // A connected socket always reports its own flow, even if the packet had network 0 in place
+        // of the link's number.
+        let flow = self
+            .flow(id)
+            .unwrap_or(arrival.path.flow(port, remote_port));
+        let slot = self.inbox.push((id, flow), datagram.data.len());
+        slot.copy_from_slice(datagram.data);
+        self.counters.in_datagrams += 1;
         Ok(())
     }
 
     /// Handles an ICMP error, which quotes the start of a datagram that we sent along `path`.
-    pub(crate) fn on_icmp_error(&mut self, path: Path, quoted: &[u8], icmp_error: IcmpError) {
+    /// Returns whether it concerned a socket.
+    pub(crate) fn on_icmp_error(
+        &mut self,
+        path: Path,
+        quoted: &[u8],
+        icmp_error: IcmpError,
+    ) -> bool {
         let error = match icmp_error {
             IcmpError::Refused => Error::Refused,
             IcmpError::Unreachable => Error::Unreachable,
             // We do not set Don't Fragment on UDP, so this error cannot be about one of our
             // datagrams.
-            IcmpError::TooBig { .. } => return,
+            IcmpError::TooBig { .. } => return false,
         };
         if let Ok((port, remote_port)) = Datagram::parse_quoted(quoted)
             && let Some(id) = self.flows.get(path.flow(port, remote_port))
         {
             self.errors.insert(id, error);
+            return true;
         }
+        false
     }
 }

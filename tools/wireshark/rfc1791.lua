@@ -53,14 +53,9 @@ local data_dissector = Dissector.get("data")
 
 local ipx_first_field = Field.new("ipx.checksum")
 
--- The 24 address bytes of the current IPX header: the destination and then the source, each as
--- network, node and socket.
-local function current_addresses()
-    -- A frame from a tunnel or a stream may contain several IPX headers. The current one is the
-    -- last so far.
-    local start = table.remove({ ipx_first_field() })
-    return start.source:raw(start.offset + 6, 24)
-end
+-- The 24 address bytes of the IPX header whose payload is being dissected: the destination and then
+-- the source, each as network, node and socket.
+local addresses
 
 ---------------------------------------------------------------------------------------------------
 -- TCP and UDP
@@ -87,7 +82,6 @@ local function verify(bytes, socket)
     end
     -- The checksum covers the datagram's destination socket, but a fragment's IPX header has IPXF's
     -- socket there. So skip that field, and add `socket` instead.
-    local addresses = current_addresses()
     local sum = sum_of_words(addresses:sub(1, 10) .. addresses:sub(13) .. bytes) + socket + #bytes
     return sum % 0xffff == 0 and GOOD or BAD
 end
@@ -178,7 +172,6 @@ local function reassemble(key, fragment, pinfo)
 end
 
 local function reassembly_result(fragment, id, pinfo)
-    local addresses = current_addresses()
     -- Section 4: the source socket is not part of a datagram's identity.
     local key = addresses:sub(1, 22) .. id
     -- One frame of a stream may hold several fragments.
@@ -233,12 +226,30 @@ end
 
 ---------------------------------------------------------------------------------------------------
 
--- Wireshark picks a dissector by either socket, but only the destination says what a packet is.
-function rfc1791.dissector(tvb, pinfo, tree)
+local function is_ours(socket)
+    return socket == IPXF_SOCKET or transports[socket] ~= nil
+end
+
+-- Dissects the payload of the IPX header that starts with the field `header`.
+local function dissect_payload(header, tvb, pinfo, tree)
+    addresses = header.source:raw(header.offset + 6, 24)
     if pinfo.dst_port == IPXF_SOCKET then
         dissect_fragment(tvb, pinfo, tree)
-    elseif transports[pinfo.dst_port] then
+    else
         dissect_datagram(tvb, pinfo, tree, pinfo.dst_port)
+    end
+end
+
+-- Which of the current frame's IPX headers have had their payload dissected, by position. A frame
+-- from a tunnel or a stream may contain several.
+local dissected = {}
+
+-- Wireshark picks a dissector by either socket, but only the destination says what a packet is.
+function rfc1791.dissector(tvb, pinfo, tree)
+    local headers = { ipx_first_field() }
+    if is_ours(pinfo.dst_port) then
+        dissected[#headers] = true
+        dissect_payload(headers[#headers], tvb, pinfo, tree)
     else
         data_dissector:call(tvb, pinfo, tree)
     end
@@ -248,3 +259,34 @@ end
 for _, socket in ipairs({ TCP_SOCKET, UDP_SOCKET, IPXF_SOCKET }) do
     ipx_sockets:add(socket, rfc1791)
 end
+
+-- Wireshark gives a packet to another dissector if that one knows the source socket, such as 0x4003,
+-- or the packet type, such as 5. So after each frame, look for packets that we were not given.
+local leftovers = Proto("rfc1791_leftovers", "TCP and UDP over IPX, from the sockets of other protocols")
+
+local function dissect_leftover(header, pinfo, tree)
+    local rest = header.source(header.offset)
+    if rest:len() < IPX_HEADER_LEN or not is_ours(rest(16, 2):uint()) then
+        return
+    end
+    pinfo.dst_port, pinfo.src_port = rest(16, 2):uint(), rest(28, 2):uint()
+    local len = rest(2, 2):uint()
+    if IPX_HEADER_LEN < len and len <= rest:len() then
+        dissect_payload(header, rest(IPX_HEADER_LEN, len - IPX_HEADER_LEN):tvb(), pinfo, tree)
+    elseif transports[pinfo.dst_port] and pinfo.src_port ~= pinfo.dst_port then
+        -- The payload is empty, or was cut short by the capture.
+        tree:add(rfc1791):add_proto_expert_info(bad_socket)
+    end
+end
+
+function leftovers.dissector(_, pinfo, tree)
+    local already = dissected
+    dissected = {}
+    for position, header in ipairs({ ipx_first_field() }) do
+        if not already[position] then
+            dissect_leftover(header, pinfo, tree)
+        end
+    end
+end
+
+register_postdissector(leftovers)

@@ -44,7 +44,12 @@ impl CaptureWriter {
 
     /// Adds a frame, with its time since the Unix epoch.
     pub fn write(&mut self, time: Duration, frame: &[u8]) -> io::Result<()> {
-        let packet = PcapPacket::new(time, frame.len() as u32, frame).map_err(to_io_error)?;
+        self.write_start(time, frame, frame.len())
+    }
+
+    /// Like [`write`](Self::write), for a frame of `len` bytes of which only the start may be known.
+    pub fn write_start(&mut self, time: Duration, start: &[u8], len: usize) -> io::Result<()> {
+        let packet = PcapPacket::new(time, len as u32, start).map_err(to_io_error)?;
         self.0.write_packet(&packet).map(drop).map_err(to_io_error)
     }
 

@@ -1,4 +1,5 @@
-//! Packet capture: copies the frames of every link to the `--pcap` file and to each `ipx capture`.
+//! Packet capture: copies the frames of every link to the `--pcap` file and to each `ipx capture`,
+//! and the dropped packets to each `ipx capture --drops`.
 
 mod file;
 
@@ -6,9 +7,9 @@ use std::io::ErrorKind;
 use std::mem::MaybeUninit;
 use std::time::SystemTime;
 
-use ipxcontrol::network::Captured;
+use ipxcontrol::network::{Captured, Dropped};
 use ipxcontrol::{Failure, encode};
-use ipxstack::link::Direction;
+use ipxstack::link::{Direction, Record};
 use nix::sys::socket::{setsockopt, sockopt};
 use socket2::{Domain, Socket, Type};
 
@@ -25,6 +26,8 @@ const SEND_BUFFER: usize = 8 << 20;
 /// A running `ipx capture`, which gets one message for each frame.
 struct Reader {
     socket: Socket,
+    /// Whether the reader gets the dropped packets, instead of the links' traffic.
+    wants_drops: bool,
     /// The frames dropped since the last one that was delivered.
     missed: u64,
 }
@@ -42,7 +45,7 @@ impl Capture {
     }
 
     /// Adds a reader, and returns the socket from which it reads the frames.
-    pub fn add_reader(&mut self) -> Result<Socket, Failure> {
+    pub fn add_reader(&mut self, wants_drops: bool) -> Result<Socket, Failure> {
         // A reader never writes, so anything but `WouldBlock` means that it has gone.
         let is_connected = |reader: &Reader| {
             reader
@@ -63,21 +66,40 @@ impl Capture {
         if setsockopt(&socket, sockopt::SndBufForce, &SEND_BUFFER).is_err() {
             socket.set_send_buffer_size(SEND_BUFFER)?;
         }
-        self.readers.push(Reader { socket, missed: 0 });
+        self.readers.push(Reader {
+            socket,
+            wants_drops,
+            missed: 0,
+        });
         Ok(reader_end)
     }
 
-    /// Copies a frame to the file and to each reader, and drops the readers that have gone.
-    pub fn record(&mut self, link: &str, direction: Direction, frame: &[u8]) {
+    /// Copies a frame to the file and to each reader that wants it, and forgets the readers that
+    /// have gone.
+    pub fn record(&mut self, link: &str, record: Record, frame: &[u8]) {
         let time = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
-        self.file.record(time, frame);
+        if record.is_traffic {
+            self.file.record(time, frame);
+        }
         self.readers.retain_mut(|reader| {
+            let is_wanted = match reader.wants_drops {
+                true => record.drop.is_some(),
+                false => record.is_traffic,
+            };
+            if !is_wanted {
+                return true;
+            }
             let captured = Captured {
                 time,
                 link: link.into(),
-                is_outgoing: direction == Direction::Out,
+                is_outgoing: record.direction == Direction::Out,
                 missed: reader.missed,
                 frame: frame.to_vec(),
+                drop: record.drop.map(|reason| Dropped {
+                    reason: reason.name().into(),
+                    detail: reason.to_string(),
+                    endpoints: record.endpoints,
+                }),
             };
             let sent = reader
                 .socket

@@ -56,13 +56,14 @@ impl RequestHandler<'_> {
                 });
                 NetworkReply::Services(page(services))
             }
-            NetworkRequest::Capture if requester.is_privileged => {
+            NetworkRequest::Capture | NetworkRequest::CaptureDrops if requester.is_privileged => {
+                let wants_drops = matches!(request, NetworkRequest::CaptureDrops);
                 return Ok((
                     NetworkReply::Capturing,
-                    Some(self.links.capture.add_reader()?),
+                    Some(self.links.capture.add_reader(wants_drops)?),
                 ));
             }
-            NetworkRequest::Capture => {
+            NetworkRequest::Capture | NetworkRequest::CaptureDrops => {
                 let reason =
                     "a capture shows everybody's traffic: run it as root or as the daemon's user";
                 return Err(Failure::new(libc::EACCES, reason));

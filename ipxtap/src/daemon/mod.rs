@@ -231,6 +231,7 @@ impl Daemon {
         }
         sockets.collect(cx);
         gateways.remove_finished(cx);
+        links.capture_drops(&mut cx.stack);
         Ok(())
     }
 

@@ -145,6 +145,13 @@ impl Links {
         made_room
     }
 
+    /// Captures the dropped packets that belong to no link, under the link name `node`.
+    pub fn capture_drops(&mut self, stack: &mut Stack) {
+        while let Some((record, frame)) = stack.next_dropped() {
+            self.capture.record("node", record, frame);
+        }
+    }
+
     /// Calls `step` on each driver, and then records the log messages and captured frames that it
     /// caused.
     fn for_each_driver(

@@ -3,7 +3,7 @@
 use hashlink::LruCache;
 use ipxcontrol::LinkStatus;
 use ipxstack::address::Node;
-use ipxstack::link::{Direction, Packet, Payload};
+use ipxstack::link::{self, Direction, Packet, Payload, Record};
 use ipxstack::network::LinkId;
 use ipxstack::{Instant, RateLimiter, Stack};
 use log::Level;
@@ -82,16 +82,25 @@ impl Reporter<'_> {
             };
             self.log(level, &notice.text);
         }
-        while let Some((direction, frame)) = stack.next_captured(link) {
-            self.capture.record(&self.log.name, direction, frame);
+        while let Some((record, frame)) = stack.next_captured(link) {
+            self.capture.record(&self.log.name, record, frame);
         }
+    }
+
+    /// Takes the records of a capture outside the stack, and keeps it enabled while anybody watches.
+    pub fn drain_capture(&mut self, capture: &mut link::Capture) {
+        while let Some((record, frame)) = capture.pop() {
+            self.capture.record(&self.log.name, record, frame);
+        }
+        capture.set_enabled(self.capture.is_enabled());
     }
 
     /// Captures a bare IPX packet, in a made-up Ethernet frame.
     pub fn capture(&mut self, direction: Direction, packet: &[u8]) {
         if self.capture.is_enabled() {
             let frame = Packet::unaddressed(Payload::Ipx, packet).as_ethernet();
-            self.capture.record(&self.log.name, direction, &frame);
+            self.capture
+                .record(&self.log.name, Record::traffic(direction), &frame);
         }
     }
 
@@ -115,7 +124,7 @@ fn printable(text: &str) -> String {
 pub(crate) fn link_status(stack: &Stack, link: LinkId) -> LinkStatus {
     let (config, report) = (stack.link(link), stack.link_report(link));
     let has_address = config.carries(Payload::Ipx) && config.node != Node::default();
-    let counters = stack.link_counters(link).named().chain(report.counters);
+    let counters = stack.link_counters(link).chain(report.counters);
     let state = if stack.is_link_up(link) { "up" } else { "down" };
     LinkStatus {
         state: report.state.unwrap_or(state).into(),

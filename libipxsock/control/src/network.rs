@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use ipxaddress::{IpxAddress, NetworkNumber, Node};
+use ipxaddress::{Endpoint, IpxAddress, NetworkNumber, Node};
 use serde::{Deserialize, Serialize};
 
 use crate::LinkStatus;
@@ -19,6 +19,8 @@ pub enum NetworkRequest {
     Services { after: Option<ServiceKey> },
     /// Gets a socket on which each message is a [`Captured`].
     Capture,
+    /// Like `Capture`, for every packet that the node drops, and no others.
+    CaptureDrops,
 }
 
 /// The answer to a [`NetworkRequest`]. It may be as long as [`MAX_MESSAGE`](crate::MAX_MESSAGE).
@@ -82,7 +84,7 @@ pub struct Service {
     pub path: Path,
 }
 
-/// A frame that a link has carried.
+/// A frame that a link has carried, or a packet that the node has dropped.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Captured {
     /// The time of the capture, since the Unix epoch.
@@ -93,8 +95,23 @@ pub struct Captured {
     pub is_outgoing: bool,
     /// How many earlier frames were dropped because the reader was too slow.
     pub missed: u64,
-    /// The frame, in Ethernet format whatever the type of the link.
+    /// The frame, in Ethernet format whatever the type of the link. It is empty for a dropped
+    /// packet whose bytes are not known.
     pub frame: Vec<u8>,
+    /// Why the node dropped the packet, if it did.
+    pub drop: Option<Dropped>,
+}
+
+/// Why the node has dropped a packet.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Dropped {
+    /// The reason's stable name, such as `tcp_bad_checksum`.
+    pub reason: String,
+    /// An explanation for people, with the values that matter.
+    pub detail: String,
+    /// The source and the destination, if they are known and the frame is not. A port of 0 is
+    /// unknown.
+    pub endpoints: Option<(Endpoint, Endpoint)>,
 }
 
 impl Captured {

@@ -4,6 +4,8 @@
 use std::time::Duration;
 
 use super::{Answer, Directory, Gateways, Query};
+use crate::drops::DropReason;
+use crate::link::{Direction, Discarded};
 use crate::wire::udp::Datagram;
 use crate::{Instant, NAME_WAIT};
 
@@ -30,7 +32,11 @@ impl Gateways<'_> {
         let answer = directory.answer(&query.data, &advertised, may_wait);
         match (answer, self.state.gateways.get_mut(&query.gateway)) {
             (_, None) => {}
-            (Answer::Never, _) => self.state.counters.in_errors += 1,
+            (Answer::Never, _) => (self.layers.links).discard(
+                Direction::Out,
+                DropReason::GatewayBadQuery,
+                Discarded::Unknown,
+            ),
             (Answer::Later, _) => {
                 self.layers.ipx.ask_for_hosts(now);
                 self.state.queries.push(query);
@@ -42,8 +48,13 @@ impl Gateways<'_> {
                     destination_port: query.port,
                     data: &data,
                 };
-                self.state.counters.overflows +=
-                    u64::from(!gateway.write_udp(query.server, &datagram));
+                if !gateway.write_udp(query.server, &datagram) {
+                    (self.layers.links).discard(
+                        Direction::In,
+                        DropReason::GatewayQueueFull,
+                        Discarded::Unknown,
+                    );
+                }
             }
         }
     }

@@ -8,6 +8,8 @@ use super::flows::{IpxKey, KernelKey, Offer};
 use super::tracker::{End, Stage, is_initial_syn, reset_for};
 use super::{Directory, FIRST_UNPRIVILEGED_PORT, Gateway, GatewayId, Gateways, Phase, Reach};
 use crate::Instant;
+use crate::drops::DropReason;
+use crate::link::{Direction, Discarded};
 use crate::network::{Arrival, Path};
 use crate::wire::udp::Datagram;
 use crate::wire::{Protocol, tcp};
@@ -68,7 +70,9 @@ impl Gateways<'_> {
             Some((Recipient::Flow(id, kernel_key), parsed)) => {
                 self.deliver(now, id, kernel_key, arrival.path, parsed)
             }
-            Some(_) if self.state.pending.is_full() => self.state.counters.overflows += 1,
+            Some(_) if self.state.pending.is_full() => {
+                self.discard(DropReason::GatewayQueueFull, arrival.path)
+            }
             Some(_) => (self.state.pending.push((protocol, *arrival), packet.len()))
                 .copy_from_slice(packet),
         }
@@ -92,7 +96,7 @@ impl Gateways<'_> {
                 }
                 (Some((Recipient::NewFlow(id), parsed)), Host::Ipx(peer)) => {
                     match (directory.stand_in(peer), parsed) {
-                        (None, _) => self.state.counters.overflows += 1,
+                        (None, _) => self.discard(DropReason::GatewayNoStandIn, arrival.path),
                         (Some(from), Parsed::Segment(syn, _)) => {
                             let offer = Offer {
                                 syn,
@@ -101,12 +105,16 @@ impl Gateways<'_> {
                             };
                             self.offer_syn(now, id, from.into(), arrival.path, offer)
                         }
-                        (Some(from), Parsed::Datagram(datagram)) => {
-                            self.deliver_new_datagram(now, id, (from, peer), &datagram)
-                        }
+                        (Some(from), Parsed::Datagram(datagram)) => self.deliver_new_datagram(
+                            now,
+                            id,
+                            (from, peer),
+                            arrival.path,
+                            &datagram,
+                        ),
                     }
                 }
-                _ => self.state.counters.overflows += 1,
+                _ => self.discard(DropReason::GatewayNoFlow, arrival.path),
             }
         }
         self.state.scratch = packet;
@@ -208,7 +216,7 @@ impl Gateways<'_> {
                 gateway.write_udp(kernel_key.peer, &datagram)
             }
         };
-        self.count_delivery(is_queued);
+        self.count_delivery(is_queued, path);
     }
 
     /// Starts a flow for a peer's SYN. `from` is the peer's stand-in. Any data in the SYN is
@@ -220,7 +228,7 @@ impl Gateways<'_> {
         // another port of the node.
         let is_taken = self.state.gateway(id).flows.get(&kernel_key).is_some();
         if is_taken || !self.add_flow(now, id, kernel_key, path, kernel_key.port) {
-            return self.count_delivery(false);
+            return self.discard(DropReason::GatewayNoFlow, path);
         }
         let flows = &mut self.state.gateway(id).flows;
         flows.touch(now, &kernel_key, |flow| flow.offer = Some(Box::new(offer)));
@@ -296,6 +304,7 @@ impl Gateways<'_> {
         now: Instant,
         first: GatewayId,
         from: (Ipv4Addr, IpxAddress),
+        path: Path,
         datagram: &Datagram,
     ) {
         let port = datagram.destination_port;
@@ -307,7 +316,7 @@ impl Gateways<'_> {
             let gateway = self.state.gateway(id);
             if gateway.config.user == user {
                 let is_queued = gateway.write_new_datagram(now, from, datagram);
-                self.count_delivery(is_queued);
+                self.count_delivery(is_queued, path);
             }
             next = match self.gateway_holding(Protocol::Udp, port) {
                 None => self.last_resort(Some(id), port),
@@ -332,10 +341,16 @@ impl Gateways<'_> {
         }
     }
 
-    pub(super) fn count_delivery(&mut self, is_queued: bool) {
+    pub(super) fn count_delivery(&mut self, is_queued: bool, path: Path) {
         match is_queued {
             true => self.state.counters.from_ipx += 1,
-            false => self.state.counters.overflows += 1,
+            false => self.discard(DropReason::GatewayQueueFull, path),
         }
+    }
+
+    /// Records the drop of a peer's packet that arrived along `path`.
+    fn discard(&mut self, reason: DropReason, path: Path) {
+        let what = Discarded::between_hosts(path.remote, path.local);
+        self.layers.links.discard(Direction::In, reason, what);
     }
 }

@@ -10,7 +10,9 @@ use super::{
     QUEUE_LIMIT, Reach, State,
 };
 use crate::Instant;
+use crate::drops::DropReason;
 use crate::endpoint::{Holder, PortSpace};
+use crate::link::{Direction, Discarded};
 use crate::network::SendError;
 use crate::support::queue::PacketQueue;
 use crate::wire::Protocol;
@@ -149,7 +151,14 @@ impl Gateways<'_> {
 
     /// Removes the flows that have been idle for too long, and resets their connections.
     pub(crate) fn poll(&mut self, now: Instant) {
-        self.state.reassembler.expire(now);
+        while let Some(datagram) = self.state.reassembler.next_abandoned(now) {
+            let reason = DropReason::GatewayReassemblyFailed {
+                failure: datagram.failure,
+            };
+            self.layers
+                .links
+                .discard(Direction::Out, reason, Discarded::Unknown);
+        }
         let mut next = GatewayId(0);
         while let Some((&id, gateway)) = self.state.gateways.range(next..).next() {
             let is_offer =

@@ -61,16 +61,6 @@ counters! {
     Counters {
         to_ipx => "gatewayToIpx",
         from_ipx => "gatewayFromIpx",
-        /// Malformed packets from a kernel.
-        in_errors => "gatewayInErrors",
-        /// Packets from a kernel that are not TCP, UDP or an echo request, are multicast, or are not from the
-        /// kernel's own address.
-        in_discards => "gatewayInDiscards",
-        /// Packets for an address that is not a stand-in, or whose node is unreachable, and packets
-        /// that would start a flow while their gateway is shutting down.
-        no_routes => "gatewayNoRoutes",
-        /// Packets dropped because no flow, port, stand-in or queue space was available.
-        overflows => "gatewayOverflows",
         /// A gauge: the current number of gateways.
         gateways => "gatewayCurrOpen",
         /// A gauge: the current number of flows.
@@ -226,7 +216,6 @@ impl State {
 
     pub fn counters(&self) -> Counters {
         Counters {
-            in_errors: self.counters.in_errors + self.reassembler.failures,
             gateways: self.gateways.len() as u64,
             flows: self.by_ipx_key.len() as u64,
             ..self.counters

@@ -10,6 +10,8 @@ use super::icmp::{self, Body, Kind};
 use super::tracker::{End, Stage, is_initial_syn, reset_for};
 use super::{Directory, GatewayId, Gateways, Phase, Query};
 use crate::Instant;
+use crate::drops::{DropReason, ReassemblyFailure};
+use crate::link::{Direction, Discarded};
 use crate::network::reassembly::{DatagramId, Fragment};
 use crate::network::{Network, Path, SendError};
 use crate::wire::ip::{FragmentInfo, Packet, pseudo_header};
@@ -17,28 +19,14 @@ use crate::wire::tcp::{self, Flags};
 use crate::wire::udp::Datagram;
 use crate::wire::{Malformed, Protocol, echo, ipx, ipxf};
 
-/// Why a packet from the kernel was dropped.
-enum Dropped {
-    Malformed,
-    /// It is not TCP, UDP or an echo request, is multicast, or does not come from the kernel's own address.
-    NotTranslatable,
-    Unreachable,
-    /// No flow, port or queue space is available.
-    NoRoom,
+fn malformed(problem: Malformed) -> DropReason {
+    DropReason::GatewayMalformed { problem }
 }
 
-impl From<Malformed> for Dropped {
-    fn from(_: Malformed) -> Self {
-        Self::Malformed
-    }
-}
-
-impl From<SendError> for Dropped {
-    fn from(error: SendError) -> Self {
-        match error {
-            SendError::Busy(_) => Self::NoRoom,
-            SendError::NoRoute => Self::Unreachable,
-        }
+fn not_sent(error: SendError) -> DropReason {
+    match error {
+        SendError::Busy(_) => DropReason::GatewayQueueFull,
+        SendError::NoRoute => DropReason::GatewayNoRoute,
     }
 }
 
@@ -54,25 +42,27 @@ impl Gateways<'_> {
         if !self.state.gateways.contains_key(&id) {
             return;
         }
-        let Ok(packet) = Packet::parse(bytes) else {
-            self.state.counters.in_errors += 1;
+        let what = Discarded::Ip(bytes);
+        let packet = match Packet::parse(bytes) {
+            Ok(packet) => packet,
+            Err(problem) => {
+                return (self.layers.links).discard(Direction::Out, malformed(problem), what);
+            }
+        };
+        let Err(reason) = self.forward(now, id, &packet, directory) else {
             return;
         };
-        match self.forward(now, id, &packet, directory) {
-            Ok(()) => {}
-            Err(Dropped::Malformed) => self.state.counters.in_errors += 1,
-            Err(Dropped::NotTranslatable) => self.state.counters.in_discards += 1,
-            Err(Dropped::NoRoom) => self.state.counters.overflows += 1,
-            Err(Dropped::Unreachable) => {
-                self.state.counters.no_routes += 1;
-                // No ICMP error is sent about a fragment other than the first, which has no ports
-                // to quote (RFC 1122 §3.2.2).
-                if packet.fragment.is_none_or(|fragment| fragment.offset == 0) {
-                    self.state
-                        .gateway(id)
-                        .write_unreachable(packet.destination, bytes);
-                }
-            }
+        self.layers.links.discard(Direction::Out, reason, what);
+        let is_unreachable = matches!(
+            reason,
+            DropReason::GatewayUnknownAddress { .. }
+                | DropReason::GatewayNoRoute
+                | DropReason::GatewayClosing
+        );
+        // No ICMP error is sent about a fragment other than the first, which has no ports to quote
+        // (RFC 1122 §3.2.2).
+        if is_unreachable && packet.fragment.is_none_or(|fragment| fragment.offset == 0) {
+            (self.state.gateway(id)).write_unreachable(packet.destination, bytes);
         }
     }
 
@@ -82,18 +72,22 @@ impl Gateways<'_> {
         id: GatewayId,
         packet: &Packet,
         directory: &mut impl Directory,
-    ) -> Result<(), Dropped> {
+    ) -> Result<(), DropReason> {
         let (gateway, to) = (self.state.gateway(id), packet.destination);
+        let (protocol, source, own) = (packet.protocol, packet.source, gateway.address_for(to));
+        if to.is_multicast() {
+            return Err(DropReason::GatewayMulticast);
+        }
         // Accept only the kernel's own address as the source. Otherwise a kernel that forwards
         // packets would let its neighbours use the node's IPX address.
-        if packet.source != gateway.address_for(to) || to.is_multicast() {
-            return Err(Dropped::NotTranslatable);
+        if source != own {
+            return Err(DropReason::GatewayBadSource { source, own });
         }
         let is_whole = packet.fragment.is_none();
         match Protocol::from_ip_number(packet.protocol) {
             Some(Protocol::Udp) if is_whole && to == gateway.config.name_server => {
                 let pseudo = pseudo_header(Protocol::Udp, packet.source, to);
-                let query = Datagram::parse(packet.data, &pseudo)?;
+                let query = Datagram::parse(packet.data, &pseudo).map_err(malformed)?;
                 return self.answer_query(now, id, to, query, directory);
             }
             Some(_) => {}
@@ -102,20 +96,24 @@ impl Gateways<'_> {
             None if Kind::EchoRequest.starts(packet) => {}
             None => {
                 if Kind::PortUnreachable.starts(packet)
-                    && let Some(port) =
-                        Body::parse(packet.source, to, packet.data)?.quoted_udp_port(to)
+                    && let Some(port) = Body::parse(packet.source, to, packet.data)
+                        .map_err(malformed)?
+                        .quoted_udp_port(to)
                 {
                     self.on_port_unreachable(now, id, to, port);
                 }
-                return Err(Dropped::NotTranslatable);
+                return Err(DropReason::GatewayOtherProtocol { protocol });
             }
         }
-        let peer = directory.node(to).ok_or(Dropped::Unreachable)?;
+        let peer = directory
+            .node(to)
+            .ok_or(DropReason::GatewayUnknownAddress { destination: to })?;
         let result = match &packet.fragment {
             None => self.translate(now, id, peer, packet),
             Some(fragment) => match self.reassemble(now, id, peer.into(), packet, fragment) {
-                None => Ok(()),
-                Some(data) => self.translate(
+                Err(failure) => Err(DropReason::GatewayReassemblyFailed { failure }),
+                Ok(None) => Ok(()),
+                Ok(Some(data)) => self.translate(
                     now,
                     id,
                     peer,
@@ -140,22 +138,27 @@ impl Gateways<'_> {
         id: GatewayId,
         peer: IpxAddress,
         packet: &Packet,
-    ) -> Result<(), Dropped> {
+    ) -> Result<(), DropReason> {
         let (from, to, bytes) = (packet.source, packet.destination, packet.data);
         let pseudo = |protocol| pseudo_header(protocol, from, to);
         match Protocol::from_ip_number(packet.protocol) {
             Some(Protocol::Tcp) => {
-                let (header, data) = tcp::Header::parse(&pseudo(Protocol::Tcp), bytes)?;
+                let (header, data) =
+                    tcp::Header::parse(&pseudo(Protocol::Tcp), bytes).map_err(malformed)?;
                 self.forward_segment(now, id, (to, peer.into()), header, data)
             }
             Some(Protocol::Udp) => {
-                let datagram = Datagram::parse(bytes, &pseudo(Protocol::Udp))?;
+                let datagram = Datagram::parse(bytes, &pseudo(Protocol::Udp)).map_err(malformed)?;
                 self.forward_datagram(now, id, (to, peer.into()), datagram)
             }
-            None if Kind::EchoRequest.starts(packet) => {
-                self.forward_echo(id, (to, peer), &Body::parse(from, to, bytes)?)
-            }
-            None => Err(Dropped::NotTranslatable),
+            None if Kind::EchoRequest.starts(packet) => self.forward_echo(
+                id,
+                (to, peer),
+                &Body::parse(from, to, bytes).map_err(malformed)?,
+            ),
+            None => Err(DropReason::GatewayOtherProtocol {
+                protocol: packet.protocol,
+            }),
         }
     }
 
@@ -164,15 +167,17 @@ impl Gateways<'_> {
         id: GatewayId,
         (stand_in, peer): (IpAddr, IpxAddress),
         request: &Body,
-    ) -> Result<(), Dropped> {
-        if echo::HEADER_LEN + request.data.len() > ipxf::MAX_PAYLOAD {
-            return Err(Dropped::Malformed);
+    ) -> Result<(), DropReason> {
+        let (len, max) = (echo::HEADER_LEN + request.data.len(), ipxf::MAX_PAYLOAD);
+        if len > max {
+            return Err(DropReason::GatewayTooLong { len, max });
         }
         let (socket, echo) = self
             .translate_echo_request(id, stand_in, request)
-            .ok_or(Dropped::NoRoom)?;
+            .ok_or(DropReason::GatewayNoFlow)?;
         self.layers
-            .send_echo((None, socket), (peer, echo::SOCKET), &echo)?;
+            .send_echo((None, socket), (peer, echo::SOCKET), &echo)
+            .map_err(not_sent)?;
         self.state.counters.to_ipx += 1;
         Ok(())
     }
@@ -184,9 +189,11 @@ impl Gateways<'_> {
         server: IpAddr,
         query: Datagram,
         directory: &mut impl Directory,
-    ) -> Result<(), Dropped> {
+    ) -> Result<(), DropReason> {
         if query.destination_port != DNS_PORT {
-            return Err(Dropped::Unreachable);
+            return Err(DropReason::GatewayUnknownAddress {
+                destination: server,
+            });
         }
         let query = Query {
             gateway: id,
@@ -206,7 +213,7 @@ impl Gateways<'_> {
         peer: Host,
         packet: &Packet,
         fragment: &FragmentInfo,
-    ) -> Option<Vec<u8>> {
+    ) -> Result<Option<Vec<u8>>, ReassemblyFailure> {
         let datagram = DatagramId {
             // Every kernel has the same address, so use the gateway's id to keep their fragments
             // apart.
@@ -217,7 +224,8 @@ impl Gateways<'_> {
         let end = fragment.offset + packet.data.len();
         if packet.data.is_empty() || end > ipxf::MAX_PAYLOAD {
             self.state.reassembler.discard(datagram);
-            return None;
+            let (offset, len) = (fragment.offset, packet.data.len());
+            return Err(ReassemblyFailure::BadFragment { offset, len });
         }
         let part = Fragment {
             offset: fragment.offset,
@@ -227,7 +235,8 @@ impl Gateways<'_> {
             sender: 0,
             quote: &[],
         };
-        Some(self.state.reassembler.add(now, datagram, &part)?.data)
+        let whole = self.state.reassembler.add(now, datagram, &part)?;
+        Ok(whole.map(|whole| whole.data))
     }
 
     fn forward_segment(
@@ -237,7 +246,7 @@ impl Gateways<'_> {
         (stand_in, peer): (IpAddr, Host),
         mut header: tcp::Header,
         data: &[u8],
-    ) -> Result<(), Dropped> {
+    ) -> Result<(), DropReason> {
         let kernel_key = KernelKey::new(
             Protocol::Tcp,
             header.source_port,
@@ -252,13 +261,13 @@ impl Gateways<'_> {
             .filter(|flow| !(is_initial_syn(&header) && flow.stage() == Stage::Closed));
         let (path, port) = match known {
             Some(flow) => (flow.path, flow.ipx_key.port),
-            None if self.layers.is_broadcast(peer) => return Err(Dropped::Unreachable),
+            None if self.layers.is_broadcast(peer) => return Err(DropReason::GatewayNoRoute),
             None if is_initial_syn(&header) => {
                 self.start_flow(now, id, kernel_key, peer, kernel_key.peer_port)?
             }
             None => {
                 self.reset_unknown_flow(id, stand_in, &header, data.len());
-                return Ok(());
+                return Err(DropReason::GatewayUnknownFlow);
             }
         };
         if header.flags.contains(Flags::RST) && self.offer_again(now, id, kernel_key) {
@@ -273,7 +282,8 @@ impl Gateways<'_> {
             });
         header.source_port = port;
         self.clamp_mss(&mut header, peer);
-        Ok(self.send_segment(now, path, &header, data)?)
+        self.send_segment(now, path, &header, data)
+            .map_err(not_sent)
     }
 
     fn forward_datagram(
@@ -282,9 +292,10 @@ impl Gateways<'_> {
         id: GatewayId,
         (stand_in, peer): (IpAddr, Host),
         mut datagram: Datagram,
-    ) -> Result<(), Dropped> {
+    ) -> Result<(), DropReason> {
         if datagram.wire_len() > ipxf::MAX_PAYLOAD {
-            return Err(Dropped::Malformed);
+            let (len, max) = (datagram.wire_len(), ipxf::MAX_PAYLOAD);
+            return Err(DropReason::GatewayTooLong { len, max });
         }
         let peer_port = datagram.destination_port;
         let kernel_key = KernelKey::new(Protocol::Udp, datagram.source_port, stand_in, peer_port);
@@ -305,7 +316,8 @@ impl Gateways<'_> {
         datagram.source_port = port;
         let emit = |packet: &mut [u8]| datagram.emit(packet, &path.outbound(Protocol::Udp));
         self.layers
-            .send(now, Protocol::Udp, path, datagram.wire_len(), emit)?;
+            .send(now, Protocol::Udp, path, datagram.wire_len(), emit)
+            .map_err(not_sent)?;
         self.state.counters.to_ipx += 1;
         Ok(())
     }
@@ -319,15 +331,16 @@ impl Gateways<'_> {
         kernel_key: KernelKey,
         peer: Host,
         peer_port: u16,
-    ) -> Result<(Path, u16), Dropped> {
+    ) -> Result<(Path, u16), DropReason> {
         if self.state.gateway(id).phase != Phase::Running {
-            return Err(Dropped::Unreachable);
+            return Err(DropReason::GatewayClosing);
         }
         self.remove_flow(id, kernel_key);
-        let path = Path::choose(self.layers, Scope::Unspec, peer).or(Err(Dropped::Unreachable))?;
+        let path =
+            Path::choose(self.layers, Scope::Unspec, peer).or(Err(DropReason::GatewayNoRoute))?;
         match self.choose_port(id, kernel_key, path, peer_port) {
             Some(port) if self.add_flow(now, id, kernel_key, path, port) => Ok((path, port)),
-            _ => Err(Dropped::NoRoom),
+            _ => Err(DropReason::GatewayNoFlow),
         }
     }
 

@@ -10,6 +10,7 @@ use std::net::IpAddr;
 use super::icmp::{Body, Kind};
 use super::{GatewayId, Gateways};
 use crate::endpoint::{Holder, PortSpace};
+use crate::network::Path;
 use crate::wire::echo::Echo;
 use crate::wire::ipx;
 
@@ -85,7 +86,11 @@ impl Gateways<'_> {
         {
             let data = reply.data;
             let is_queued = gateway.write_icmp(from, Kind::EchoReply, &Body { parameters, data });
-            self.count_delivery(is_queued);
+            let path = Path {
+                local: header.destination.into(),
+                remote: header.source.into(),
+            };
+            self.count_delivery(is_queued, path);
             return true;
         }
         false

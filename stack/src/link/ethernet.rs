@@ -5,10 +5,13 @@ use pnet_packet::ethernet::{EtherType, EtherTypes};
 
 use super::auto_framing::AutoFraming;
 use super::packet::ether_type;
-use super::{Framing, Framings, Interface, Link, LinkConfig, Neighbour, Packet, Payload, Report};
+use super::{
+    Direction, Discarded, Framing, Framings, Interface, Link, LinkConfig, Neighbour, Packet,
+    Payload, Report,
+};
 use crate::Instant;
+use crate::drops::{DropReason, validate};
 use crate::support::random::Key;
-use crate::wire::Malformed;
 use crate::wire::ethernet::{HEADER_LEN, Header, MIN_FRAME_LEN};
 
 pub(crate) struct Ethernet {
@@ -34,49 +37,58 @@ impl Ethernet {
         }
     }
 
-    /// Extracts the packet from `frame`. Returns `None` if the frame is for another station,
-    /// protocol or framing, has an invalid source, or repeats its sender's last broadcast in
-    /// another framing.
+    /// Extracts the packet from `frame`, if it is for this station.
     fn decode<'a>(
         &mut self,
         now: Instant,
         interface: &mut Interface,
         frame: &'a [u8],
-    ) -> Result<Option<Packet<'a>>, Malformed> {
-        let (header, body) = Header::parse(frame)?;
+    ) -> Result<Packet<'a>, DropReason> {
+        let (header, body) = validate::ethernet(frame)?;
         let (payload, framing, bytes) = match header.ether_type {
             EtherTypes::Ipv4 => (Payload::Ipv4, Framing::EthernetII, body),
             EtherTypes::Arp => (Payload::Arp, Framing::EthernetII, body),
-            other => match Framing::parse(other.0, body)? {
-                Some((framing, bytes)) => (Payload::Ipx, framing, bytes),
-                None => return Ok(None),
-            },
+            other => {
+                let (framing, bytes) = validate::framing(other.0, body)?;
+                (Payload::Ipx, framing, bytes)
+            }
         };
         let (own, broadcast) = (interface.config.node, header.destination == Node::BROADCAST);
         // With a fixed framing, ignore the others: each framing on a wire is a separate IPX
         // network, with its own number.
-        if payload == Payload::Ipx
-            && matches!(self.mode, FramingMode::Fixed(fixed) if fixed != framing)
+        if let (&FramingMode::Fixed(configured), Payload::Ipx) = (&self.mode, payload)
+            && configured != framing
         {
-            return Ok(None);
+            return Err(DropReason::FrameOtherFraming {
+                received: framing,
+                configured,
+            });
         }
         if payload == Payload::Ipx && header.source == own {
             interface.warn(format!(
                 "another station uses our node number {own}, or the network has a loop: give one of them another with node="
             ));
-            return Ok(None);
+            return Err(DropReason::FrameOwnSource { own });
         }
         // We can receive frames for other stations, because a bridge floods those whose destination
         // it has not learned.
-        if !(broadcast || header.destination == own) || !header.source.is_unicast() {
-            return Ok(None);
+        if !(broadcast || header.destination == own) {
+            return Err(DropReason::FrameOtherStation {
+                destination: header.destination,
+                own,
+            });
+        }
+        if !header.source.is_unicast() {
+            return Err(DropReason::FrameBadSource {
+                source: header.source,
+            });
         }
         if let (FramingMode::Auto(auto), Payload::Ipx) = (&mut self.mode, payload)
             && auto.learn_and_detect_duplicate(now, header.source, framing, broadcast, bytes)
         {
-            return Ok(None);
+            return Err(DropReason::FrameDuplicate { framing });
         }
-        Ok(Some(Packet {
+        Ok(Packet {
             payload,
             neighbour: Neighbour {
                 node: header.source,
@@ -84,7 +96,7 @@ impl Ethernet {
             },
             broadcast,
             bytes,
-        }))
+        })
     }
 
     /// The framings to use for the station `to`, when the packet does not specify any.
@@ -99,9 +111,8 @@ impl Ethernet {
 impl Link for Ethernet {
     fn receive(&mut self, now: Instant, interface: &mut Interface, frame: &[u8]) {
         match self.decode(now, interface, frame) {
-            Ok(Some(packet)) => interface.deliver(packet),
-            Ok(None) => interface.counters.in_discards += 1,
-            Err(_) => interface.counters.in_errors += 1,
+            Ok(packet) => interface.deliver(packet),
+            Err(reason) => interface.discard(Direction::In, reason, Discarded::Frame(frame)),
         }
     }
 
@@ -133,7 +144,9 @@ impl Link for Ethernet {
                 }
                 return;
             }
-            interface.counters.out_discards += 1;
+            let (len, unsent) = (packet.bytes.len(), packet.as_ethernet());
+            let reason = DropReason::FrameTooLong { len, device_mtu };
+            interface.discard(Direction::Out, reason, Discarded::Frame(&unsent));
         }
     }
 

@@ -4,9 +4,10 @@ use std::collections::VecDeque;
 
 use ipxaddress::IpxAddress;
 
-use super::capture::{Capture, Direction};
+use super::capture::{Capture, Direction, Discarded};
 use super::{LinkConfig, Medium, Neighbour, Packet, Payload};
 use crate::counters;
+use crate::drops::{DropCounts, DropReason};
 use crate::support::queue::PacketQueue;
 use crate::wire::ipx::{self, MIN_MTU};
 
@@ -22,19 +23,12 @@ const COMPACT_AFTER: usize = 64 << 10;
 const MAX_NOTICES: usize = 32;
 
 counters! {
-    /// The counters of one link.
+    /// The counters of one link, apart from those of [dropped packets](crate::drops).
     Counters {
         in_frames => "ifInPkts",
         in_octets => "ifInOctets",
-        /// Frames that are malformed.
-        in_errors => "ifInErrors",
-        /// Frames for another station, protocol or framing, duplicate broadcasts, and IPX packets
-        /// while the link is down.
-        in_discards => "ifInDiscards",
         out_frames => "ifOutPkts",
         out_octets => "ifOutOctets",
-        /// Packets dropped for a full queue, for their size, or because the link went down.
-        out_discards => "ifOutDiscards",
     }
 }
 
@@ -56,8 +50,8 @@ pub(crate) type Inbox = PacketQueue<(Payload, Neighbour, bool)>;
 pub struct Interface {
     /// The settings. A link may change its MTU, ticks and limits at any time.
     pub config: LinkConfig,
-    /// A link counts its own errors and discards here.
-    pub counters: Counters,
+    pub(crate) counters: Counters,
+    pub(crate) drops: DropCounts,
     /// The transmit queue for ordinary packets.
     pub(crate) queue: PacketQueue<(Payload, Neighbour)>,
     /// The transmit queue for RIP, SAP, and the IPX echo packets that this node forwards or sends
@@ -85,6 +79,7 @@ impl Interface {
             inbox: PacketQueue::new(COMPACT_AFTER),
             config,
             counters: Counters::default(),
+            drops: DropCounts::default(),
             is_up: false,
             has_changed: false,
             notices: VecDeque::new(),
@@ -109,22 +104,38 @@ impl Interface {
     pub fn go_down(&mut self) {
         if self.is_up {
             (self.is_up, self.has_changed) = (false, true);
-            self.counters.out_discards += (self.queue.len() + self.control.len()) as u64;
-            self.queue.clear();
-            self.control.clear();
+            while let Some(queued) = self.control.pop().or_else(|| self.queue.pop()) {
+                let (reason, what) = (
+                    DropReason::LinkWentDown,
+                    Discarded::Packet(outgoing(queued)),
+                );
+                self.drops.add(&reason);
+                self.capture.dropped(Direction::Out, reason, what);
+            }
         }
     }
 
     /// Passes a received packet to the network layers. It may be longer than the MTU.
     pub fn deliver(&mut self, packet: Packet) {
-        let is_wanted = self.is_up || packet.payload != Payload::Ipx;
-        if !is_wanted || !self.config.carries(packet.payload) {
-            self.counters.in_discards += 1;
-            return;
+        let what = Discarded::Packet(packet);
+        if !self.config.carries(packet.payload) {
+            return self.discard(Direction::In, DropReason::LinkOtherProtocol, what);
+        } else if !self.is_up && packet.payload == Payload::Ipx {
+            return self.discard(Direction::In, DropReason::LinkDown, what);
         }
         self.record(Direction::In, packet);
         let metadata = (packet.payload, packet.neighbour, packet.broadcast);
         (self.inbox.push(metadata, packet.bytes.len())).copy_from_slice(packet.bytes);
+    }
+
+    /// Counts a packet that the link drops, and shows it to any running capture. A received packet
+    /// is also [recorded](Self::record) as traffic.
+    pub fn discard(&mut self, direction: Direction, reason: DropReason, what: Discarded) {
+        if let (Direction::In, Discarded::Packet(packet)) = (direction, what) {
+            self.record(direction, packet);
+        }
+        self.drops.add(&reason);
+        self.capture.dropped(direction, reason, what);
     }
 
     /// Whether [`Interface::next_packet`] would return a packet.

@@ -22,13 +22,14 @@ use std::any::Any;
 
 use ipxaddress::Node;
 
-pub use self::capture::Direction;
+pub use self::capture::{Capture, Direction, Discarded, Record};
 pub use self::config::{LinkConfig, Medium};
 pub use self::interface::{Counters, Interface, Notice};
 pub use self::packet::{Neighbour, Packet, Payload};
 pub use self::table::LinkId;
 pub(crate) use self::table::{LOOPBACK, Links};
 use crate::Instant;
+use crate::drops::CounterSet;
 pub use crate::wire::framing::{Framing, Framings};
 
 /// The framing and protocol of one kind of link. The layers above treat all kinds alike.
@@ -76,4 +77,6 @@ pub struct Report {
     pub framings: Framings,
     /// The link's own counters, by name.
     pub counters: Vec<(&'static str, u64)>,
+    /// The drop counters that only this kind of link has. The stack adds them to `counters`.
+    pub drop_counters: Option<CounterSet>,
 }

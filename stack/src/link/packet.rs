@@ -69,15 +69,28 @@ impl<'a> Packet<'a> {
             }
             _ => (Node::default(), Node::default()),
         };
-        let header = ethernet::Header {
-            destination,
-            source,
-            ether_type: ether_type(self.payload),
-        };
-        let mut frame = vec![0; ethernet::HEADER_LEN + self.bytes.len()];
-        header.emit(&mut frame).copy_from_slice(self.bytes);
-        frame
+        frame(destination, source, ether_type(self.payload), self.bytes)
     }
+}
+
+/// Like [`Packet::as_ethernet`], for an IPv4 or IPv6 packet.
+pub(super) fn ip_as_ethernet(packet: &[u8]) -> Vec<u8> {
+    let ether_type = match packet.first().map(|first| first >> 4) {
+        Some(6) => EtherTypes::Ipv6,
+        _ => EtherTypes::Ipv4,
+    };
+    frame(Node::default(), Node::default(), ether_type, packet)
+}
+
+fn frame(destination: Node, source: Node, ether_type: EtherType, packet: &[u8]) -> Vec<u8> {
+    let header = ethernet::Header {
+        destination,
+        source,
+        ether_type,
+    };
+    let mut frame = vec![0; ethernet::HEADER_LEN + packet.len()];
+    header.emit(&mut frame).copy_from_slice(packet);
+    frame
 }
 
 pub(super) fn ether_type(payload: Payload) -> EtherType {

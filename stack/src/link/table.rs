@@ -9,7 +9,10 @@ use ipxaddress::Node;
 
 use super::ethernet::Ethernet;
 use super::unframed::Unframed;
-use super::{Direction, Interface, Link, LinkConfig, Medium, Payload, Report};
+use super::{
+    Capture, Direction, Discarded, Interface, Link, LinkConfig, Medium, Packet, Payload, Report,
+};
+use crate::drops::{DropCounts, DropReason};
 use crate::wire::ipx::MIN_MTU;
 use crate::{Instant, Random};
 
@@ -37,6 +40,11 @@ pub(crate) struct Links {
     /// The highest id so far. Ids are never reused, so a stale id cannot refer to another link.
     last_id: LinkId,
     is_capturing: bool,
+    /// The drops of all the layers above the links. They are kept here, beside the links' captures,
+    /// because every layer can reach this table.
+    pub drops: DropCounts,
+    /// The dropped packets that belong to no link's capture.
+    pub capture: Capture,
     random: Random,
 }
 
@@ -51,6 +59,8 @@ impl Links {
             attached: BTreeMap::new(),
             last_id: LOOPBACK,
             is_capturing: false,
+            drops: DropCounts::default(),
+            capture: Capture::default(),
             random,
         }
     }
@@ -118,7 +128,14 @@ impl Links {
     }
 
     pub fn report(&self, id: LinkId) -> Report {
-        self.attached[&id].link.report()
+        let Attached {
+            link, interface, ..
+        } = &self.attached[&id];
+        let mut report = link.report();
+        if let Some(set) = report.drop_counters {
+            report.counters.extend(interface.drops.counters(set));
+        }
+        report
     }
 
     pub fn downcast<L: Link>(&mut self, id: LinkId) -> Option<(&mut L, &mut Interface)> {
@@ -129,9 +146,26 @@ impl Links {
 
     pub fn set_capturing(&mut self, on: bool) {
         self.is_capturing = on;
+        self.capture.set_enabled(on);
         for attached in self.attached.values_mut() {
             attached.interface.capture.set_enabled(on);
         }
+    }
+
+    /// Counts a packet that a higher layer drops, and shows it to any running capture.
+    pub fn discard(&mut self, direction: Direction, reason: DropReason, what: Discarded) {
+        self.drops.add(&reason);
+        self.capture.dropped(direction, reason, what);
+    }
+
+    /// Like [`discard`](Self::discard), for the packet that link `id` has just delivered.
+    pub fn discard_received(&mut self, id: LinkId, reason: DropReason, packet: &Packet) {
+        let capture = match self.attached.get_mut(&id) {
+            Some(attached) => &mut attached.interface.capture,
+            None => &mut self.capture,
+        };
+        self.drops.add(&reason);
+        capture.dropped(Direction::In, reason, Discarded::Packet(*packet));
     }
 
     pub fn receive(&mut self, now: Instant, id: LinkId, bytes: &[u8]) {

@@ -1,19 +1,27 @@
 //! A link without framing, such as a TUN device: each frame is exactly one packet.
 
-use super::{Interface, Link, Packet, Payload};
+use super::{Direction, Discarded, Interface, Link, Packet, Payload};
 use crate::Instant;
+use crate::drops::DropReason;
 
 pub(crate) struct Unframed(pub Payload);
 
 impl Link for Unframed {
     fn receive(&mut self, _: Instant, interface: &mut Interface, packet: &[u8]) {
         match (self.0, packet.first().map(|first| first >> 4)) {
-            (_, None) => interface.counters.in_errors += 1,
+            (_, None) => {
+                let reason = DropReason::FrameTooShort { len: 0 };
+                interface.discard(Direction::In, reason, Discarded::Unknown)
+            }
             (Payload::Ipx, _) | (_, Some(4)) => {
                 interface.deliver(Packet::unaddressed(self.0, packet))
             }
             // The kernel sends IPv6 packets to any TUN device, so they are not counted as errors.
-            _ => interface.counters.in_discards += 1,
+            _ => interface.discard(
+                Direction::In,
+                DropReason::LinkOtherProtocol,
+                Discarded::Ip(packet),
+            ),
         }
     }
 

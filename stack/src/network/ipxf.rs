@@ -1,7 +1,8 @@
 //! IPXF (RFC 1791 §4), which fragments and reassembles datagrams that exceed the path MTU.
 
 use crate::counters;
-use crate::link::Links;
+use crate::drops::{DropReason, ReassemblyFailure, validate};
+use crate::link::{Direction, Links};
 use crate::network::ipx::{Ipx, Route};
 use crate::network::reassembly::{DatagramId, Fragment, Reassembler};
 use crate::wire::{ipx, ipxf};
@@ -12,8 +13,6 @@ counters! {
     Counters {
         fragments_in => "ipxfReasmReqds",
         reassembled => "ipxfReasmOKs",
-        /// Datagrams dropped as malformed or inconsistent, or that were evicted or timed out.
-        failures => "ipxfReasmFails",
         fragmented => "ipxfFragOKs",
         fragments_out => "ipxfFragCreates",
     }
@@ -25,7 +24,7 @@ pub(crate) struct Ipxf {
     outgoing: Vec<u8>,
     /// Starts at random, so that a restarted node's fragments do not mix with its old ones.
     next_identification: u32,
-    counters: Counters,
+    pub counters: Counters,
 }
 
 impl Ipxf {
@@ -45,38 +44,62 @@ impl Ipxf {
         now: Instant,
         outer: &ipx::Header,
         packet: &[u8],
-    ) -> Option<(ipx::Header, Vec<u8>)> {
+    ) -> Result<Option<(ipx::Header, Vec<u8>)>, DropReason> {
         self.counters.fragments_in += 1;
-        let Ok((header, data)) = ipxf::Header::parse(packet) else {
-            self.counters.failures += 1;
-            return None;
-        };
-        let id = DatagramId {
+        let id = |header: &ipxf::Header| DatagramId {
             source: outer.source.into(),
             destination: outer.destination.into(),
             identification: header.identification,
         };
-        let total = usize::from(header.datagram_len).saturating_sub(ipx::HEADER_LEN);
-        if total == 0 || header.destination_socket == ipxf::SOCKET {
-            self.reassembler.discard(id);
-            return None;
-        }
+        let (header, data) = validate::ipxf(packet).inspect_err(|_| {
+            if let Ok((header, _)) = ipxf::Header::parse(packet) {
+                self.reassembler.discard(id(&header));
+            }
+        })?;
         let fragment = Fragment {
             offset: header.offset.into(),
             data,
-            total: Some(total),
+            total: Some(header.payload_len()),
             recipient: header.destination_socket,
             sender: outer.source_socket,
             quote: &[],
         };
-        let whole = self.reassembler.add(now, id, &fragment)?;
+        let added = self.reassembler.add(now, id(&header), &fragment);
+        let Some(whole) = added.map_err(|failure| contradiction(&header, data.len(), failure))?
+        else {
+            return Ok(None);
+        };
         self.counters.reassembled += 1;
         let restored = ipx::Header {
             destination_socket: header.destination_socket,
             source_socket: whole.sender,
             ..*outer
         };
-        Some((restored, whole.data))
+        Ok(Some((restored, whole.data)))
+    }
+
+    /// Drops the datagrams that have timed out, and records those that were evicted.
+    pub fn poll(&mut self, now: Instant, links: &mut Links) {
+        while let Some(datagram) = self.reassembler.next_abandoned(now) {
+            let id = datagram.id.identification;
+            let reason = match datagram.failure {
+                ReassemblyFailure::TimedOut {
+                    arrived,
+                    gap,
+                    total,
+                } => {
+                    let dg_len = ipx::HEADER_LEN + total.unwrap_or_default();
+                    DropReason::IpxfTimeout {
+                        id,
+                        dg_len,
+                        arrived,
+                        gap,
+                    }
+                }
+                _ => DropReason::IpxfEvicted { id },
+            };
+            links.discard(Direction::In, reason, datagram.id.hosts());
+        }
     }
 
     /// Sends the `len` bytes that `fill` writes. If they fit the route's MTU, they go as one
@@ -115,11 +138,28 @@ impl Ipxf {
         self.next_identification = self.next_identification.wrapping_add(1);
         self.counters.fragmented += 1;
     }
+}
 
-    pub fn counters(&self) -> Counters {
-        Counters {
-            failures: self.counters.failures + self.reassembler.failures,
-            ..self.counters
-        }
+/// Explains, in IPXF's terms, why the reassembler has refused a fragment of `len` bytes.
+fn contradiction(header: &ipxf::Header, len: usize, failure: ReassemblyFailure) -> DropReason {
+    let (offset, dg_len) = (header.offset, header.datagram_len);
+    match failure {
+        ReassemblyFailure::LengthDiffers { earlier, .. } => DropReason::IpxfLengthDiffers {
+            offset,
+            dg_len,
+            earlier: ipx::HEADER_LEN + earlier,
+        },
+        ReassemblyFailure::RecipientDiffers { stated, earlier } => DropReason::IpxfSocketDiffers {
+            offset,
+            dg_len,
+            socket: stated,
+            earlier,
+        },
+        ReassemblyFailure::DataDiffers { at } => DropReason::IpxfDataDiffers { offset, dg_len, at },
+        _ => DropReason::IpxfPastEnd {
+            offset,
+            len,
+            dg_len,
+        },
     }
 }

@@ -4,7 +4,8 @@ use std::time::Duration;
 
 use ipxaddress::{Host, IpxAddress, Node};
 
-use crate::link::Links;
+use crate::drops::DropReason;
+use crate::link::{Direction, Discarded, Links};
 use crate::network::inet::{self, Delivery, Icmp, Inet};
 use crate::network::ipx::{Ipx, Role};
 use crate::network::ipxf::Ipxf;
@@ -138,13 +139,20 @@ impl Layers {
         len: usize,
         fill: impl FnOnce(&mut [u8]),
     ) -> Result<(), SendError> {
-        let route = self.ipx.routes.to(&self.links, destination);
-        // TCP does not use IPXF (RFC 1791 §3), so a segment that exceeds the route's current MTU is
-        // dropped.
-        let route = route.filter(|route| protocol == Protocol::Udp || len <= route.max_payload());
-        let Some(route) = route else {
-            self.ipx.counters.no_routes += 1;
-            return Err(SendError::NoRoute);
+        let route = match self.ipx.routes.to(&self.links, destination) {
+            // TCP does not use IPXF (RFC 1791 §3), so a segment must fit the route's current MTU.
+            Some(route) if protocol == Protocol::Udp || len <= route.max_payload() => route,
+            unusable => {
+                let reason = match unusable.map(|route| route.max_payload()) {
+                    Some(max) => DropReason::IpxRouteTooSmall { len, max },
+                    None => DropReason::IpxNoRoute {
+                        network: destination.network,
+                    },
+                };
+                let what = Discarded::between_hosts(source, destination);
+                self.links.discard(Direction::Out, reason, what);
+                return Err(SendError::NoRoute);
+            }
         };
         if self.links[route.link].is_full() {
             return Err(SendError::Busy(route.link));

@@ -6,6 +6,7 @@ use super::join_timer::{Expiry, JoinTimer};
 use super::receiver::Receiver;
 use super::sender::{DUP_ACK_THRESHOLD, Sender};
 use super::{Address, Counters, Message};
+use crate::drops::DropReason;
 use crate::tcp::rtt::RttEstimator;
 use crate::wire::spx::{Control, END_OF_CONNECTION, END_OF_CONNECTION_ACK, Header, UNKNOWN_ID};
 use crate::{Error, Instant};
@@ -149,7 +150,13 @@ impl Connection {
     }
 
     /// Processes a packet for this connection. `socket` is the packet's source socket.
-    pub fn receive(&mut self, now: Instant, socket: u16, header: &Header, data: &[u8]) {
+    pub fn receive(
+        &mut self,
+        now: Instant,
+        socket: u16,
+        header: &Header,
+        data: &[u8],
+    ) -> Result<(), DropReason> {
         (self.last_received, self.probe_at) = (now, now + LISTEN_TIMEOUT);
         // Any packet completes the handshake, because data can overtake the acknowledgement. Some
         // servers reply from a different socket, so adopt the packet's.
@@ -164,12 +171,13 @@ impl Connection {
             header.control.contains(Control::SEND_ACK),
         );
         match header.datastream {
-            END_OF_CONNECTION => return self.on_disconnect(header),
-            END_OF_CONNECTION_ACK if self.is_sending_disconnect() => {
-                return self.end(Some(Error::Closed));
-            }
-            END_OF_CONNECTION_ACK => return,
+            END_OF_CONNECTION => self.on_disconnect(header),
+            END_OF_CONNECTION_ACK if self.is_sending_disconnect() => self.end(Some(Error::Closed)),
+            END_OF_CONNECTION_ACK => return Err(DropReason::SpxUnexpectedAck),
             _ => {}
+        }
+        if header.datastream >= END_OF_CONNECTION {
+            return Ok(());
         }
 
         let progress = self.sender.acknowledge(
@@ -191,7 +199,11 @@ impl Connection {
             is_end: header.control.contains(Control::END_OF_MESSAGE),
             data,
         };
-        let is_next = !is_system && self.receiver.insert(header.sequence, &packet);
+        let inserted = match is_system {
+            true => Ok(false),
+            false => self.receiver.insert(header.sequence, &packet),
+        };
+        let is_next = inserted == Ok(true);
         if is_system {
             let has_sent_more = self.receiver.lacks_packets_before(header.sequence);
             self.join_timer.on_system_packet(has_sent_more);
@@ -207,6 +219,7 @@ impl Connection {
         if self.is_abandoned {
             self.has_lost_input |= self.receiver.clear();
         }
+        inserted.map(drop)
     }
 
     /// Handles the peer's disconnect request. The end is clean only if each side has received all

@@ -11,11 +11,6 @@ counters! {
         /// program had closed its socket.
         timeouts => "spxTimeouts",
         in_packets => "spxInPackets",
-        /// Packets that were too short, too long, of the wrong type or broadcast.
-        in_errors => "spxInErrors",
-        /// Packets for no connection, and requests that found the backlog or the connection table
-        /// full.
-        in_discards => "spxInDiscards",
         out_packets => "spxOutPackets",
         retransmitted => "spxRetransPackets",
     }

@@ -1,62 +1,72 @@
 //! Finds the connection or the listener that a packet is for.
 
-use ipxaddress::Node;
-
 use super::receiver::MAX_RECEIVED_DATA;
 use super::transmit::send;
 use super::{Address, ConnectionId, Event, Spx, State};
 use crate::Instant;
+use crate::drops::{DropReason, SocketNumber, validate};
 use crate::endpoint::Holder;
 use crate::wire::ipx;
-use crate::wire::spx::{
-    self, Control, END_OF_CONNECTION, END_OF_CONNECTION_ACK, Header, UNKNOWN_ID,
-};
+use crate::wire::spx::{Control, END_OF_CONNECTION, END_OF_CONNECTION_ACK, Header, UNKNOWN_ID};
 
 impl Spx<'_> {
-    /// Processes a packet that is not for a raw socket. Returns whether SPX holds its destination
-    /// socket.
-    pub(crate) fn receive(&mut self, now: Instant, ipx: &ipx::Header, packet: &[u8]) -> bool {
+    /// Processes a packet that is not for a raw socket.
+    pub(crate) fn receive(
+        &mut self,
+        now: Instant,
+        ipx: &ipx::Header,
+        packet: &[u8],
+    ) -> Result<(), DropReason> {
+        let is_ours = [Holder::SpxListener, Holder::SpxConnection]
+            .into_iter()
+            .any(|holder| self.ports.holds_ipx_socket(holder, ipx.destination_socket));
+        self.table.counters.in_packets += u64::from(is_ours);
+        // Even a packet for a closed socket is processed, because a disconnect must be answered.
+        let outcome = self.dispatch(now, ipx, packet);
+        match is_ours {
+            true => outcome,
+            false => Err(DropReason::IpxClosedSocket {
+                socket: SocketNumber(ipx.destination_socket),
+            }),
+        }
+    }
+
+    fn dispatch(
+        &mut self,
+        now: Instant,
+        ipx: &ipx::Header,
+        packet: &[u8],
+    ) -> Result<(), DropReason> {
         let (local, remote) = (
             (ipx.destination, ipx.destination_socket),
             (ipx.source, ipx.source_socket),
         );
-        let is_ours = [Holder::SpxListener, Holder::SpxConnection]
-            .into_iter()
-            .any(|holder| self.ports.holds_ipx_socket(holder, local.1));
-        self.table.counters.in_packets += u64::from(is_ours);
-        let parsed = Header::parse(packet).ok().filter(|(_, data)| {
-            ipx.packet_type == spx::PACKET_TYPE
-                && local.0.node != Node::BROADCAST
-                && data.len() <= MAX_RECEIVED_DATA
-        });
-        let Some((header, data)) = parsed else {
-            self.table.counters.in_errors += u64::from(is_ours);
-            return is_ours;
-        };
+        let (header, data) = validate::spx(ipx, packet)?;
+        if data.len() > MAX_RECEIVED_DATA {
+            let (len, max) = (data.len(), MAX_RECEIVED_DATA);
+            return Err(DropReason::SpxTooLong { len, max });
+        }
         let found = match header.destination_id {
             // FreeBSD's request has the destination id 0, which is never one of ours.
             UNKNOWN_ID | 0 => self.on_request(now, local, remote, &header),
-            local_id => self
-                .table
-                .by_local_id
-                .get(&local_id)
-                .copied()
-                .filter(|id| self.belongs_to(*id, local, remote, &header)),
+            destination_id => (self.table.by_local_id.get(&destination_id).copied())
+                .filter(|id| self.belongs_to(*id, local, remote, &header))
+                .ok_or(DropReason::SpxNoConnection {
+                    source_id: header.source_id,
+                    destination_id,
+                }),
         };
-        match found.and_then(|id| Some((id, self.table.connections.get_mut(id)?))) {
-            Some((id, connection)) => {
-                connection.receive(now, remote.1, &header, data);
-                self.table.events.insert(Event::Connection(id));
-                self.table.scheduler.wake(id);
-            }
-            None => self.table.counters.in_discards += u64::from(is_ours),
-        }
+        let outcome = found.and_then(|id| {
+            self.table.events.insert(Event::Connection(id));
+            self.table.scheduler.wake(id);
+            self.table.connections[id].receive(now, remote.1, &header, data)
+        });
         // Acknowledge a disconnect even without a connection. If our first acknowledgement was
         // lost, the connection may already be gone when the peer retransmits.
         if header.datastream == END_OF_CONNECTION && header.destination_id != UNKNOWN_ID {
             self.answer_disconnect(local, remote, &header);
         }
-        is_ours
+        outcome
     }
 
     /// Whether a packet addressed to connection `id` comes from that connection's peer.
@@ -84,13 +94,13 @@ impl Spx<'_> {
         local: Address,
         remote: Address,
         header: &Header,
-    ) -> Option<ConnectionId> {
+    ) -> Result<ConnectionId, DropReason> {
         let is_request = header.control.contains(Control::SYSTEM | Control::SEND_ACK)
             && header.source_id != UNKNOWN_ID
             && header.datastream < END_OF_CONNECTION
             && (header.sequence, header.acknowledgement) == (0, 0);
         if !is_request {
-            return None;
+            return Err(DropReason::SpxBadRequest);
         }
         if let Some(&id) = self.table.requests.get(&(remote, header.source_id)) {
             // This repeats an earlier request, so acknowledge it again unless data has arrived
@@ -100,25 +110,30 @@ impl Spx<'_> {
             return (connection.local.1 == local.1
                 && connection.receiver.next == 0
                 && !connection.has_ended())
-            .then_some(id);
+            .then_some(id)
+            .ok_or(DropReason::SpxOldRequest {
+                source_id: header.source_id,
+            });
         }
-        let listener = self.table.listeners.get(&local.1)?;
+        let not_listening = DropReason::SpxNotListening { socket: local.1 };
+        let listener = self.table.listeners.get(&local.1).ok_or(not_listening)?;
         if listener.backlog.len() >= listener.max_backlog {
-            return None;
+            return Err(DropReason::SpxBacklogFull);
         }
         let id = self
             .table
             .open(now, self.ports, local, remote, Some(header.source_id))
-            .ok()?;
+            .or(Err(DropReason::SpxBacklogFull))?;
         self.table
             .listeners
-            .get_mut(&local.1)?
+            .get_mut(&local.1)
+            .ok_or(not_listening)?
             .backlog
             .push_back(id);
         self.table.requests.insert((remote, header.source_id), id);
         self.table.events.insert(Event::Listener(local.1));
         self.table.counters.passive_opens += 1;
-        Some(id)
+        Ok(id)
     }
 
     fn answer_disconnect(&mut self, local: Address, remote: Address, disconnect: &Header) {

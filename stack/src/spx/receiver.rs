@@ -3,6 +3,7 @@
 use std::collections::VecDeque;
 
 use super::{MAX_MESSAGE, MAX_PACKET_DATA, Message};
+use crate::drops::{DropReason, Window};
 
 /// The most data that we accept in one packet: what fits in an Ethernet frame.
 pub(super) const MAX_RECEIVED_DATA: usize = 1458;
@@ -80,18 +81,20 @@ impl Receiver {
             .min(MAX_ALLOCATION) as u16
     }
 
-    /// Stores a data packet, unless it is outside the window. Returns whether it was the next one
-    /// in sequence.
-    pub fn insert(&mut self, sequence: u16, packet: &Message) -> bool {
-        if sequence.wrapping_sub(self.next) >= self.room() {
-            return false;
-        }
-        if sequence != self.next {
-            if self.out_of_order.iter().all(|(held, ..)| *held != sequence) {
-                self.out_of_order
-                    .push((sequence, Record::of(packet), packet.data.to_vec()));
-            }
-            return false;
+    /// Stores a data packet. Returns whether it was the next one in sequence.
+    pub fn insert(&mut self, seq: u16, packet: &Message) -> Result<bool, DropReason> {
+        let ahead = seq.wrapping_sub(self.next);
+        if ahead.cast_signed() < 0 || self.out_of_order.iter().any(|(held, ..)| *held == seq) {
+            return Err(DropReason::SpxDuplicate { seq });
+        } else if ahead >= self.room() {
+            let window = Window {
+                next: self.next.into(),
+                len: self.room().into(),
+            };
+            return Err(DropReason::SpxBeyondWindow { seq, window });
+        } else if ahead > 0 {
+            (self.out_of_order).push((seq, Record::of(packet), packet.data.to_vec()));
+            return Ok(false);
         }
         self.append(packet);
         while let Some(index) = self
@@ -102,7 +105,7 @@ impl Receiver {
             let (_, record, data) = self.out_of_order.swap_remove(index);
             self.append(&record.to_message(&data));
         }
-        true
+        Ok(true)
     }
 
     fn append(&mut self, packet: &Message) {

@@ -485,8 +485,11 @@ fn packets_from_other_peers_and_bad_packets_are_dropped_and_counted() {
         State::Established
     );
     assert_eq!(fixture.read(id), Err(Error::WouldBlock));
-    let counters = &fixture.stack.spx().table.counters;
-    assert_eq!((counters.in_errors, counters.in_discards), (2, 4));
+    let counters = &fixture.stack.spx().layers.links.drops;
+    assert_eq!(
+        ["spxInErrors", "spxInDiscards"].map(|name| counters.counter(name)),
+        [2, 4]
+    );
 }
 
 #[test]

@@ -2,6 +2,8 @@
 
 use super::{Address, ConnectionId, Event, Spx, Table};
 use crate::Instant;
+use crate::drops::DropReason;
+use crate::link::{Direction, Discarded};
 use crate::network::ipx::Route;
 use crate::network::layers::Layers;
 use crate::scheduler::Task;
@@ -53,7 +55,14 @@ impl Spx<'_> {
                     has_sent = true;
                 }
                 // Treat the packet as lost, because the route may come back.
-                None => layers.ipx.counters.no_routes += 1,
+                None => {
+                    let ((source, _), (destination, _)) = ends;
+                    let reason = DropReason::IpxNoRoute {
+                        network: destination.network,
+                    };
+                    let what = Discarded::between_hosts(source, destination);
+                    layers.links.discard(Direction::Out, reason, what);
+                }
             }
         };
         scheduler.transmitted(id, blocked_on, has_sent);

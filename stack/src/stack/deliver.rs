@@ -4,88 +4,108 @@ use ipxaddress::{NetworkNumber, Node};
 
 use super::{Stack, deliver_error};
 use crate::Instant;
+use crate::drops::{DropReason, validate};
 use crate::link::{LOOPBACK, Packet, Payload};
 use crate::network::inet::{Datagram, UnreachableKind};
 use crate::network::layers::Layers;
-use crate::network::{Arrival, LinkId, Path};
+use crate::network::{Arrival, LinkId, Path, SendError};
 use crate::wire::echo::{self, Echo};
 use crate::wire::{Protocol, icmp, ipx, ipxf, rip, sap};
 
-const TCP_SOCKET: u16 = Protocol::Tcp.ipx_socket();
-const UDP_SOCKET: u16 = Protocol::Udp.ipx_socket();
-
 impl Stack {
+    /// Delivers a packet, or records why some layer has dropped it.
     pub(super) fn receive_packet(&mut self, now: Instant, link: LinkId, incoming: &Packet) {
+        if let Err(reason) = self.deliver(now, link, incoming) {
+            self.layers.links.discard_received(link, reason, incoming);
+        }
+    }
+
+    fn deliver(&mut self, now: Instant, link: LinkId, incoming: &Packet) -> Result<(), DropReason> {
         let Layers {
             links, ipx, inet, ..
         } = &mut self.layers;
         match incoming.payload {
-            Payload::Ipx => {
-                if let Some((header, data)) = ipx.receive(now, links, link, incoming) {
-                    self.deliver_ipx(now, link, &header, data);
-                }
-            }
-            Payload::Ipv4 => {
-                if let Some(datagram) = inet.receive(now, links, link, incoming) {
-                    self.deliver_inet(now, &datagram);
-                }
-            }
+            Payload::Ipx => match ipx.receive(now, links, link, incoming)? {
+                Some((header, data)) => self.deliver_ipx(now, link, &header, data),
+                None => Ok(()),
+            },
+            Payload::Ipv4 => match inet.receive(now, links, link, incoming)? {
+                Some(datagram) => self.deliver_inet(now, &datagram),
+                None => Ok(()),
+            },
             Payload::Arp => inet.receive_arp(now, links, link, incoming.bytes),
         }
     }
 
-    fn deliver_ipx(&mut self, now: Instant, link: LinkId, header: &ipx::Header, data: &[u8]) {
-        match (header.destination_socket, header.source_socket) {
-            (TCP_SOCKET, TCP_SOCKET) => {
-                let arrival = self.arrival(link, header);
-                if !self
-                    .gateways()
-                    .try_receive(now, Protocol::Tcp, &arrival, data)
-                {
-                    self.tcp
-                        .receive(now, &mut self.layers, &self.ports, &arrival, data);
-                }
+    fn deliver_ipx(
+        &mut self,
+        now: Instant,
+        link: LinkId,
+        header: &ipx::Header,
+        data: &[u8],
+    ) -> Result<(), DropReason> {
+        if header.destination_socket == ipxf::SOCKET {
+            return match self.layers.ipxf.receive(now, header, data)? {
+                Some((header, data)) => self.deliver_ipx(now, link, &header, &data),
+                None => Ok(()),
+            };
+        }
+        let Some(protocol) = Protocol::from_ipx_socket(header.destination_socket) else {
+            return self.deliver_to_ipx_socket(now, link, header, data);
+        };
+        validate::source_socket(protocol, header)?;
+        let arrival = self.arrival(link, header);
+        if self.gateways().try_receive(now, protocol, &arrival, data) {
+            return Ok(());
+        }
+        match protocol {
+            Protocol::Tcp => (self.tcp).receive(now, &mut self.layers, &self.ports, &arrival, data),
+            // IPX has no ICMP, so a datagram for a closed port gets no reply.
+            Protocol::Udp => self.udp.receive(&self.ports, &arrival, data),
+        }
+    }
+
+    /// Delivers a packet to a program's raw IPX or SPX socket.
+    fn deliver_to_ipx_socket(
+        &mut self,
+        now: Instant,
+        link: LinkId,
+        header: &ipx::Header,
+        data: &[u8],
+    ) -> Result<(), DropReason> {
+        let socket = header.destination_socket;
+        if socket == echo::SOCKET && self.answer_reassembled_echo(header, data)? {
+            return Ok(());
+        }
+        if header.source_socket == echo::SOCKET && self.gateways().try_receive_echo(header, data) {
+            return Ok(());
+        }
+        let outcome = match (self.raw).receive(&self.layers.links, &self.ports, link, header, data)
+        {
+            Err(DropReason::IpxClosedSocket { .. }) => self.spx().receive(now, header, data),
+            outcome => outcome,
+        };
+        match (outcome, socket) {
+            // The IPX layer has already processed RIP and SAP packets.
+            (Err(DropReason::IpxClosedSocket { .. }), rip::SOCKET | sap::SOCKET) => Ok(()),
+            (Err(closed @ DropReason::IpxClosedSocket { .. }), echo::SOCKET) => {
+                let problem = Echo::parse(data).err();
+                Err(problem.map_or(closed, |problem| DropReason::EchoMalformed { problem }))
             }
-            (UDP_SOCKET, UDP_SOCKET) => {
-                let arrival = self.arrival(link, header);
-                if !self
-                    .gateways()
-                    .try_receive(now, Protocol::Udp, &arrival, data)
-                {
-                    // IPX has no ICMP, so a datagram for a closed port gets no reply.
-                    let _ = self.udp.receive(&self.ports, &arrival, data);
-                }
-            }
-            // RFC 1791 §2 and §3: a packet from any other source socket is dropped without a reply,
-            // and counted.
-            (TCP_SOCKET, _) => self.tcp.counters.in_errs += 1,
-            (UDP_SOCKET, _) => self.udp.counters.in_errors += 1,
-            (ipxf::SOCKET, _) => {
-                if let Some((header, data)) = self.layers.ipxf.receive(now, header, data) {
-                    self.deliver_ipx(now, link, &header, &data);
-                }
-            }
-            (echo::SOCKET, _) if self.answer_reassembled_echo(header, data) => {}
-            (_, echo::SOCKET) if self.gateways().try_receive_echo(header, data) => {}
-            (socket, _) => {
-                let has_socket =
-                    (self.raw).receive(&self.layers.links, &self.ports, link, header, data)
-                        || self.spx().receive(now, header, data);
-                // The IPX layer has already processed RIP and SAP packets, so their sockets are not
-                // unknown.
-                if !has_socket && ![rip::SOCKET, sap::SOCKET].contains(&socket) {
-                    self.layers.ipx.counters.in_unknown_sockets += 1;
-                }
-            }
+            (outcome, _) => outcome,
         }
     }
 
     /// Answers an echo request that arrived in fragments, and returns whether the packet was one.
     /// The IPX layer has already answered all others. A broadcast gets no such long reply.
-    fn answer_reassembled_echo(&mut self, header: &ipx::Header, data: &[u8]) -> bool {
+    fn answer_reassembled_echo(
+        &mut self,
+        header: &ipx::Header,
+        data: &[u8],
+    ) -> Result<bool, DropReason> {
         let request = Echo::parse(data).ok().filter(|echo| !echo.is_reply);
         let Some(request) = request.filter(|_| header.destination.node != Node::BROADCAST) else {
-            return false;
+            return Ok(false);
         };
         self.layers.ipx.counters.echoes += 1;
         let reply = Echo {
@@ -93,11 +113,16 @@ impl Stack {
             ..request
         };
         let (from, to) = (Some(header.destination), header.source);
-        // Like any echo reply, it is lost if the link has no room.
-        let _ = self
+        match self
             .layers
-            .send_echo((from, echo::SOCKET), (to, header.source_socket), &reply);
-        true
+            .send_echo((from, echo::SOCKET), (to, header.source_socket), &reply)
+        {
+            Ok(()) => Ok(true),
+            Err(SendError::Busy(_)) => Err(DropReason::RequestOverload),
+            Err(SendError::NoRoute) => Err(DropReason::IpxNoRoute {
+                network: to.network,
+            }),
+        }
     }
 
     /// Extracts from an IPX header what TCP and UDP need to know.
@@ -123,7 +148,7 @@ impl Stack {
         }
     }
 
-    fn deliver_inet(&mut self, now: Instant, datagram: &Datagram) {
+    fn deliver_inet(&mut self, now: Instant, datagram: &Datagram) -> Result<(), DropReason> {
         let Self {
             layers,
             ports,
@@ -137,17 +162,24 @@ impl Stack {
         } = layers;
         match Protocol::from_ip_number(datagram.header.protocol) {
             Some(Protocol::Tcp) => tcp.receive(now, layers, ports, &arrival, data),
-            Some(Protocol::Udp) => {
-                if udp.receive(ports, &arrival, data).is_err() {
+            Some(Protocol::Udp) => udp.receive(ports, &arrival, data).inspect_err(|reason| {
+                if let DropReason::UdpClosedPort { .. } = reason {
                     icmp.send_unreachable(now, inet, links, datagram, UnreachableKind::Port);
                 }
-            }
+            }),
             None if datagram.header.protocol == icmp::PROTOCOL => {
-                if let Some(report) = icmp.receive(now, inet, links, datagram) {
-                    deliver_error(now, tcp, udp, &report);
+                match icmp.receive(now, inet, links, datagram)? {
+                    Some(report) if !deliver_error(now, tcp, udp, &report) => {
+                        Err(DropReason::IcmpNoSocket)
+                    }
+                    _ => Ok(()),
                 }
             }
-            None => icmp.send_unreachable(now, inet, links, datagram, UnreachableKind::Protocol),
+            None => {
+                icmp.send_unreachable(now, inet, links, datagram, UnreachableKind::Protocol);
+                let protocol = datagram.header.protocol;
+                Err(DropReason::IpOtherProtocol { protocol })
+            }
         }
     }
 }

@@ -2,8 +2,9 @@
 
 use super::Stack;
 use crate::Instant;
+use crate::drops::{CounterSet, DropReason};
 use crate::link::{
-    Counters, Direction, Interface, LOOPBACK, Link, LinkConfig, Notice, Packet, Report,
+    Direction, Discarded, Interface, LOOPBACK, Link, LinkConfig, Notice, Packet, Record, Report,
 };
 use crate::network::LinkId;
 use crate::support::queue::PacketQueue;
@@ -142,9 +143,10 @@ impl Stack {
         self.layers.links.report(link)
     }
 
-    /// A link's counters.
-    pub fn link_counters(&self, link: LinkId) -> &Counters {
-        &self.layers.links[link].counters
+    /// The counters that every link has, by MIB name.
+    pub fn link_counters(&self, link: LinkId) -> impl Iterator<Item = (&'static str, u64)> + use<> {
+        let interface = &self.layers.links[link];
+        (interface.counters.named()).chain(interface.drops.counters(CounterSet::Link))
     }
 
     /// Dequeues a link's next log message.
@@ -158,7 +160,28 @@ impl Stack {
     }
 
     /// Dequeues a link's next captured packet, in the form of an Ethernet frame.
-    pub fn next_captured(&mut self, link: LinkId) -> Option<(Direction, &[u8])> {
+    pub fn next_captured(&mut self, link: LinkId) -> Option<(Record, &[u8])> {
         self.layers.links[link].capture.pop()
+    }
+
+    /// Dequeues the next captured drop that belongs to no link, such as a reassembly timeout.
+    pub fn next_dropped(&mut self) -> Option<(Record, &[u8])> {
+        self.layers.links.capture.pop()
+    }
+
+    /// Records that the stack's owner has dropped a packet, between the stack and a program.
+    pub fn discard(&mut self, direction: Direction, reason: DropReason, what: Discarded) {
+        self.layers.links.discard(direction, reason, what);
+    }
+
+    /// Records that the stack's owner has dropped a packet, between the stack and a link's device.
+    pub fn discard_on(
+        &mut self,
+        link: LinkId,
+        direction: Direction,
+        reason: DropReason,
+        what: Discarded,
+    ) {
+        self.layers.links[link].discard(direction, reason, what);
     }
 }

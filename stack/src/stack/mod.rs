@@ -8,6 +8,7 @@ mod links;
 mod routing;
 mod sockets;
 
+use crate::drops::CounterSet;
 use crate::endpoint::PortManager;
 use crate::gateway;
 use crate::link::{LOOPBACK, Packet};
@@ -95,12 +96,12 @@ impl Stack {
         self.poll_links(now);
         self.loop_back(now);
         self.layers.ipx.poll(now, &mut self.layers.links);
-        self.layers.ipxf.reassembler.expire(now);
+        self.layers.ipxf.poll(now, &mut self.layers.links);
         self.layers
             .icmp
             .poll(now, &mut self.layers.inet, &mut self.layers.links);
         let report =
-            |report: ErrorReport| deliver_error(now, &mut self.tcp, &mut self.udp, &report);
+            |report: ErrorReport| _ = deliver_error(now, &mut self.tcp, &mut self.udp, &report);
         self.layers.inet.poll(now, &mut self.layers.links, report);
         self.gateways().poll(now);
         self.tcp.poll(now, &mut self.layers);
@@ -156,18 +157,20 @@ impl Stack {
     pub fn counters(&self) -> impl Iterator<Item = (&'static str, u64)> + use<> {
         (self.layers.ipx.counters.named())
             .chain(self.raw.counters.named())
-            .chain(self.layers.ipxf.counters().named())
+            .chain(self.layers.ipxf.counters.named())
             .chain(self.layers.inet.counters())
             .chain(self.layers.icmp.counters.named())
             .chain(self.tcp.counters.named())
             .chain(self.udp.counters.named())
             .chain(self.spx.counters.named())
             .chain(self.gateways.counters().named())
+            .chain(self.layers.links.drops.counters(CounterSet::Node))
     }
 }
 
-/// Passes an ICMP error or an ARP failure to the transport that sent the packet.
-fn deliver_error(now: Instant, tcp: &mut Tcp, udp: &mut Udp, report: &ErrorReport) {
+/// Passes an ICMP error or an ARP failure to the transport that sent the packet. Returns whether
+/// it concerned a socket.
+fn deliver_error(now: Instant, tcp: &mut Tcp, udp: &mut Udp, report: &ErrorReport) -> bool {
     match report.protocol {
         Protocol::Tcp => tcp.on_icmp_error(now, report.path, report.quoted, report.error),
         Protocol::Udp => udp.on_icmp_error(report.path, report.quoted, report.error),

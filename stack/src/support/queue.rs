@@ -45,11 +45,6 @@ impl<Meta: Copy> PacketQueue<Meta> {
         self.tail - self.head + self.packets.len() * size_of::<(usize, Meta)>()
     }
 
-    pub fn clear(&mut self) {
-        self.packets.clear();
-        self.head = self.tail;
-    }
-
     /// Appends a packet, and returns its buffer. The caller must overwrite every byte, because the
     /// buffer still holds data from earlier packets.
     pub fn push(&mut self, metadata: Meta, len: usize) -> &mut [u8] {
@@ -70,6 +65,15 @@ impl<Meta: Copy> PacketQueue<Meta> {
         let (len, metadata) = self.packets.pop_front()?;
         self.head += len;
         Some((metadata, &self.bytes[self.head - len..self.head]))
+    }
+
+    /// The queued packets, starting with the one that was pushed last.
+    pub fn newest_first(&mut self) -> impl Iterator<Item = (&mut Meta, &[u8])> {
+        let (bytes, mut end) = (&self.bytes, self.tail);
+        self.packets.iter_mut().rev().map(move |(len, metadata)| {
+            end -= *len;
+            (metadata, &bytes[end..][..*len])
+        })
     }
 }
 

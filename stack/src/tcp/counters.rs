@@ -1,4 +1,5 @@
-//! TCP's counters, which cover the whole node.
+//! TCP's counters, which cover the whole node. Those of dropped segments are derived from
+//! [drop reasons](crate::drops).
 
 use crate::counters;
 
@@ -12,30 +13,16 @@ counters! {
         in_segs => "tcpInSegs",
         out_segs => "tcpOutSegs",
         retrans_segs => "tcpRetransSegs",
-        in_errs => "tcpInErrs",
         /// Resets sent.
         out_rsts => "tcpOutRsts",
-        /// Segments dropped because they were broadcast.
-        in_broadcasts => "tcpInBroadcasts",
-        /// Segments dropped for their sequence or acknowledgment number.
-        unacceptable => "tcpUnacceptable",
-        /// Segments dropped for an old timestamp.
-        paws_drops => "tcpPawsDrops",
         /// ACKs sent in answer to a suspect segment (RFC 5961).
         challenge_acks => "tcpChallengeAcks",
         /// Segments that arrived out of order.
         out_of_order => "tcpOutOfOrder",
-        /// Segments that were dropped or truncated for lack of memory.
-        memory_drops => "tcpMemoryDrops",
-        /// Handshake segments dropped because a backlog or the connection table was full, or a SYN
-        /// cookie could not be sent.
-        listen_drops => "tcpListenDrops",
         /// SYNs answered with a cookie.
         cookies_sent => "tcpCookiesSent",
         /// Connections made from a cookie.
         cookies_accepted => "tcpCookiesAccepted",
-        /// ACKs dropped for holding no valid cookie.
-        cookies_failed => "tcpCookiesFailed",
         /// Fast recoveries begun.
         fast_recoveries => "tcpFastRecoveries",
         /// Expiries of the retransmission timer.

@@ -5,6 +5,7 @@
 use std::time::Duration;
 
 use crate::Instant;
+use crate::drops::DropReason;
 use crate::wire::tcp::{self, Header, TIMESTAMPS_LEN};
 
 /// §5.5: TS.Recent is invalid after this long, because the peer's clock may have advanced by half
@@ -61,6 +62,14 @@ impl Timestamps {
     pub fn is_stale(&self, now: Instant, header: &Header) -> bool {
         let is_older = |option: tcp::Timestamps| precedes(option.value, self.recent);
         self.option_in(header).is_some_and(is_older) && now - self.recent_at < TS_RECENT_LIFETIME
+    }
+
+    /// The reason to give for a segment that [is stale](Self::is_stale).
+    pub fn drop_reason(&self, header: &Header) -> DropReason {
+        DropReason::TcpOldTimestamp {
+            value: self.option_in(header).map_or(0, |option| option.value),
+            recent: self.recent,
+        }
     }
 
     /// Whether the segment's timestamp proves that it is newer than all of this connection's

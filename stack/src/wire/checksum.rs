@@ -46,7 +46,7 @@ pub fn extend(checksum: u16, added: &[u8]) -> u16 {
 }
 
 /// The one's complement sum of big-endian 16-bit words, with an odd last byte padded.
-fn sum(bytes: &[u8]) -> u64 {
+pub(crate) fn sum(bytes: &[u8]) -> u64 {
     // Summing 32-bit words in native byte order gives the same result (RFC 1071 §2), and the
     // compiler can vectorise it.
     let (words, rest) = bytes.as_chunks::<4>();
@@ -56,7 +56,8 @@ fn sum(bytes: &[u8]) -> u64 {
     u16::from_be(fold(words.iter().fold(add(0, &last), add))).into()
 }
 
-fn fold(mut total: u64) -> u16 {
+/// Adds the carries of a sum back into its low 16 bits.
+pub(crate) fn fold(mut total: u64) -> u16 {
     while total > 0xffff {
         total = (total & 0xffff) + (total >> 16);
     }

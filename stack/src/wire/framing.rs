@@ -46,7 +46,7 @@ impl Framing {
     /// after it. Returns `None` if the frame carries another protocol.
     pub fn parse(field: u16, body: &[u8]) -> Result<Option<(Self, &[u8])>, Malformed> {
         let len = usize::from(field);
-        if len > MAX_LENGTH {
+        if !Self::is_length(field) {
             return Ok((field == IPX_TYPE).then_some((Self::EthernetII, body)));
         }
         let framing = match body {
@@ -59,6 +59,11 @@ impl Framing {
         // they do not send. The IPX header's own length is checked later.
         let packet = body.get(framing.prefix().len()..len.min(body.len()));
         Ok(Some((framing, packet.ok_or(Malformed::Length)?)))
+    }
+
+    /// Whether the `field` after the MAC addresses is an 802.3 length, and not an EtherType.
+    pub fn is_length(field: u16) -> bool {
+        usize::from(field) <= MAX_LENGTH
     }
 
     /// The LLC or SNAP header that comes between the Ethernet header and the IPX packet.

@@ -81,7 +81,7 @@ impl Header {
     }
 
     /// The header of `packet`, with its options, and the first `data_len` bytes of its payload.
-    /// [`Header::parse`] must have accepted the packet.
+    /// [`Header::parse_quoted`] must have accepted the packet.
     pub(crate) fn start_of(packet: &[u8], data_len: usize) -> &[u8] {
         &packet[..usize::from(packet[0] & 0x0f) * 4 + data_len]
     }

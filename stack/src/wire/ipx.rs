@@ -54,8 +54,16 @@ pub struct Header {
 impl Header {
     /// Splits a packet into header and data. Whatever follows the stated length is padding.
     pub fn parse(packet: &[u8]) -> Result<(Self, &[u8]), Malformed> {
-        let (layout, _) = Layout::ref_from_prefix(packet).map_err(|_| Malformed::Truncated)?;
-        let data = packet.get(HEADER_LEN..layout.length.get().into());
+        let (header, _) = Self::parse_unchecked(packet)?;
+        let stated = u16::from_be_bytes([packet[2], packet[3]]);
+        let data = packet.get(HEADER_LEN..stated.into());
+        Ok((header, data.ok_or(Malformed::Length)?))
+    }
+
+    /// Splits a packet into the header and all that follows it, whatever the length field says.
+    #[inline]
+    pub fn parse_unchecked(packet: &[u8]) -> Result<(Self, &[u8]), Malformed> {
+        let (layout, rest) = Layout::ref_from_prefix(packet).map_err(|_| Malformed::Truncated)?;
         let header = Self {
             hops: layout.hops,
             packet_type: layout.packet_type,
@@ -64,7 +72,7 @@ impl Header {
             source: layout.source.into(),
             source_socket: layout.source_socket.get(),
         };
-        Ok((header, data.ok_or(Malformed::Length)?))
+        Ok((header, rest))
     }
 
     /// Copies the first `copy.len()` bytes of `packet` into `copy`, and changes only the hop count.

@@ -49,6 +49,11 @@ impl Header {
         Ok((header, data))
     }
 
+    /// The length of the whole datagram without its IPX header, or 0 if DG Len is too small.
+    pub fn payload_len(&self) -> usize {
+        usize::from(self.datagram_len).saturating_sub(super::ipx::HEADER_LEN)
+    }
+
     /// Writes the header at the start of `packet`, and returns the buffer for the fragment's data.
     pub fn emit<'a>(&self, packet: &'a mut [u8]) -> &'a mut [u8] {
         let layout = Layout {

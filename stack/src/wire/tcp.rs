@@ -15,6 +15,8 @@ pub const MAX_OPTIONS_LEN: usize = 40;
 pub const TIMESTAMPS_LEN: usize = 12;
 /// The offset of the checksum in the header.
 pub const CHECKSUM_OFFSET: usize = std::mem::offset_of!(Layout, checksum);
+/// The offset of the byte whose upper half is the data offset: the header's length in words.
+pub const DATA_OFFSET_OFFSET: usize = std::mem::offset_of!(Layout, data_offset);
 /// The largest window scale shift. A larger one is treated as this (RFC 7323 §2.3).
 pub const MAX_SHIFT: u8 = 14;
 
@@ -111,6 +113,51 @@ pub struct Timestamps {
     pub echo: u32,
 }
 
+/// Iterates over the kind and the value of each option in a header, and skips the padding.
+pub struct RawOptions<'a>(&'a [u8]);
+
+/// An option whose length is less than 2, or reaches past the header.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
+#[error("option {kind} has length {len}, which must count its own 2 bytes and fit the {room} left")]
+pub struct BadOption {
+    kind: u8,
+    /// Zero if the header ends before the length.
+    len: u8,
+    room: u8,
+}
+
+impl<'a> RawOptions<'a> {
+    /// The options of the segment `packet`. There are none if its data offset is invalid.
+    pub fn of(packet: &'a [u8]) -> Self {
+        let words = packet.get(DATA_OFFSET_OFFSET).map_or(0, |byte| byte >> 4);
+        Self((packet.get(HEADER_LEN..usize::from(words) * 4)).unwrap_or_default())
+    }
+}
+
+impl<'a> Iterator for RawOptions<'a> {
+    type Item = Result<(u8, &'a [u8]), BadOption>;
+
+    #[inline]
+    fn next(&mut self) -> Option<Self::Item> {
+        while let [NOP, rest @ ..] = self.0 {
+            self.0 = rest;
+        }
+        let bytes = std::mem::take(&mut self.0);
+        match *bytes {
+            [] | [END, ..] => None,
+            [kind, len, ..] if (2..=bytes.len()).contains(&len.into()) => {
+                self.0 = &bytes[len.into()..];
+                Some(Ok((kind, &bytes[2..len.into()])))
+            }
+            [kind, ..] => Some(Err(BadOption {
+                kind,
+                len: bytes.get(1).copied().unwrap_or(0),
+                room: bytes.len() as u8,
+            })),
+        }
+    }
+}
+
 impl Header {
     /// Verifies a segment, and splits it into its header and its data.
     pub fn parse<'a>(
@@ -195,25 +242,18 @@ impl Options {
         room.saturating_sub(4) / 8
     }
 
-    fn parse(mut bytes: &[u8]) -> Result<Self, Malformed> {
+    fn parse(bytes: &[u8]) -> Result<Self, Malformed> {
         let mut options = Self::default();
-        loop {
-            match *bytes {
-                [] | [END, ..] => return Ok(options),
-                [NOP, ..] => bytes = &bytes[1..],
-                [kind, len, ..] if (2..=bytes.len()).contains(&len.into()) => {
-                    let (option, rest) = bytes.split_at(len.into());
-                    options.parse_option(kind, &option[2..]);
-                    bytes = rest;
-                }
-                _ => return Err(Malformed::Length),
-            }
+        for option in RawOptions(bytes) {
+            let (kind, value) = option.or(Err(Malformed::Length))?;
+            options.parse_option(kind, value);
         }
+        Ok(options)
     }
 
     /// Stores one option. An option of a known kind but the wrong length is skipped like an unknown
     /// one.
-    fn parse_option(&mut self, kind: u8, value: &[u8]) {
+    pub fn parse_option(&mut self, kind: u8, value: &[u8]) {
         match (kind, value, <[[U32; 2]]>::ref_from_bytes(value)) {
             (MSS, &[high, low], _) => self.mss = Some(u16::from_be_bytes([high, low])),
             (WINDOW_SCALE, &[shift], _) => self.window_scale = Some(shift),

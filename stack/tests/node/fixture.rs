@@ -83,7 +83,7 @@ impl Station {
         let mut counters = self
             .stack
             .counters()
-            .chain(self.stack.link_counters(self.link).named());
+            .chain(self.stack.link_counters(self.link));
         counters.find(|(mib, _)| *mib == name).expect(name).1
     }
 }

@@ -4,6 +4,7 @@
 //! `fixture.rs` has the test node and the packet builders.
 
 mod bad_input;
+mod drops;
 mod fixture;
 mod gateway;
 mod inet;

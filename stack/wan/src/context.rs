@@ -5,7 +5,10 @@ use std::collections::VecDeque;
 
 use super::streams::Streams;
 use super::{Counters, Event, PortError, PortIo, Router, StreamId};
+use ipxstack::drops::{DropCounts, DropReason};
+use ipxstack::link::{Capture, Direction, Discarded};
 use ipxstack::network::LinkId;
+use ipxstack::wire::Malformed;
 use ipxstack::{Instant, Random};
 
 /// The part of a port's state that does not depend on its protocol.
@@ -18,6 +21,9 @@ pub struct PortState {
     pub links: Vec<LinkId>,
     pub events: VecDeque<Event>,
     pub counters: Counters,
+    pub drops: DropCounts,
+    /// The dropped packets, while a capture is running.
+    pub capture: Capture,
     /// The latest error, for the status. It is cleared when a link comes up or, on a port without
     /// IPX, when a circuit opens.
     pub error: Option<PortError>,
@@ -33,6 +39,22 @@ impl PortState {
             io,
             port: self,
         }
+    }
+
+    /// Counts a packet that the port drops, and shows it to any running capture.
+    pub fn discard(&mut self, direction: Direction, reason: DropReason, what: Discarded) {
+        self.drops.add(&reason);
+        self.capture.dropped(direction, reason, what);
+    }
+
+    /// Drops a received frame that a capture cannot show, because it is not IPX or IP.
+    pub fn discard_received(&mut self, reason: DropReason) {
+        self.discard(Direction::In, reason, Discarded::Unknown);
+    }
+
+    /// Drops a received packet that the parser of `protocol` has refused.
+    pub fn discard_malformed(&mut self, protocol: &'static str, problem: Malformed) {
+        self.discard_received(DropReason::WanMalformed { protocol, problem });
     }
 }
 

@@ -2,6 +2,8 @@
 
 use std::collections::VecDeque;
 
+use ipxstack::drops::DropCounts;
+use ipxstack::link::Capture;
 use ipxstack::network::LinkId;
 use ipxstack::{Instant, Random, Stack};
 
@@ -50,6 +52,8 @@ impl Port {
             links,
             events: VecDeque::new(),
             counters: Counters::default(),
+            drops: DropCounts::default(),
+            capture: Capture::default(),
             error: None,
             made_room: false,
         };
@@ -161,5 +165,15 @@ impl Port {
     /// The port's counters.
     pub fn counters(&self) -> &Counters {
         &self.state.counters
+    }
+
+    /// The counts of the packets that the port has dropped.
+    pub fn drops(&self) -> &DropCounts {
+        &self.state.drops
+    }
+
+    /// The capture of the packets that the port drops, for the driver to enable and to empty.
+    pub fn capture(&mut self) -> &mut Capture {
+        &mut self.state.capture
     }
 }

@@ -142,12 +142,18 @@ impl FairQueue {
         self.bytes[origin as usize]
     }
 
-    /// Queues a packet. Returns how many packets were dropped, which may include this one.
-    pub fn push(&mut self, now: Instant, class: Class, packet: &[u8]) -> u64 {
+    /// Queues a packet. Passes any packets that it drops to `discard`, which may include this one.
+    pub fn push(
+        &mut self,
+        now: Instant,
+        class: Class,
+        packet: &[u8],
+        mut discard: impl FnMut(&[u8]),
+    ) {
         let index = self.flow_for(class.flow);
         let flow = &mut self.flows[index];
         if flow.is_standing(now) && !class.is_exempt {
-            return 1;
+            return discard(packet);
         }
         let mut buffer = self.spare_packets.pop().unwrap_or_default();
         packet.clone_into(&mut buffer);
@@ -164,14 +170,12 @@ impl FairQueue {
         flow.bytes += packet.len();
         self.bytes[class.origin as usize] += packet.len();
 
-        let mut dropped = 0;
         while self.bytes.iter().sum::<usize>() > MAX_BYTES
             && let Some(longest) = (0..self.flows.len()).max_by_key(|&at| self.flows[at].bytes)
+            && let Some(dropped) = self.remove(longest, VecDeque::pop_back)
         {
-            self.remove(longest, VecDeque::pop_back);
-            dropped += 1;
+            discard(dropped);
         }
-        dropped
     }
 
     pub fn pop(&mut self) -> Option<&[u8]> {
@@ -181,9 +185,13 @@ impl FairQueue {
         self.remove(index, VecDeque::pop_front)
     }
 
-    /// Drops every packet, and returns how many there were.
-    pub fn clear(&mut self) -> u64 {
-        std::mem::take(self).len() as u64
+    /// Drops every packet, and passes each to `discard`.
+    pub fn clear(&mut self, mut discard: impl FnMut(&[u8])) {
+        for flow in std::mem::take(self).flows {
+            flow.packets
+                .iter()
+                .for_each(|queued| discard(&queued.packet));
+        }
     }
 
     fn flow_for(&mut self, key: [u8; 28]) -> usize {
@@ -231,6 +239,13 @@ mod tests {
         }
     }
 
+    /// Returns how many packets the queue has dropped.
+    fn push(queue: &mut FairQueue, now: Instant, class: Class, packet: &[u8]) -> u64 {
+        let mut dropped = 0;
+        queue.push(now, class, packet, |_| dropped += 1);
+        dropped
+    }
+
     fn served(queue: &mut FairQueue) -> Vec<u8> {
         std::iter::from_fn(|| Some(queue.pop()?[0])).collect()
     }
@@ -245,7 +260,7 @@ mod tests {
             (2, 4, 576),
             (3, 5, 60),
         ] {
-            assert_eq!(queue.push(NOW, class(flow), &vec![mark; len]), 0);
+            assert_eq!(push(&mut queue, NOW, class(flow), &vec![mark; len]), 0);
         }
         assert_eq!(served(&mut queue), [5, 1, 4, 2, 3]);
     }
@@ -253,26 +268,34 @@ mod tests {
     #[test]
     fn a_standing_queue_drops_packets_but_a_burst_does_not() {
         let mut queue = FairQueue::default();
-        let burst: u64 = (0..20).map(|_| queue.push(NOW, class(1), &[1; 576])).sum();
+        let burst: u64 = (0..20)
+            .map(|_| push(&mut queue, NOW, class(1), &[1; 576]))
+            .sum();
         let later = NOW + STANDING_DELAY * 2;
-        assert_eq!((burst, queue.push(later, class(1), &[1; 576])), (0, 1));
-        assert_eq!(queue.push(later, class(2), &[2; 576]), 0);
+        assert_eq!(
+            (burst, push(&mut queue, later, class(1), &[1; 576])),
+            (0, 1)
+        );
+        assert_eq!(push(&mut queue, later, class(2), &[2; 576]), 0);
     }
 
     #[test]
     fn a_full_queue_drops_from_its_longest_flow() {
         let mut queue = FairQueue::default();
         let dropped: u64 = (0..200)
-            .map(|_| queue.push(NOW, class(1), &[1; 1024]))
+            .map(|_| push(&mut queue, NOW, class(1), &[1; 1024]))
             .sum();
-        assert_eq!((dropped, queue.push(NOW, class(2), &[2; 60])), (72, 1));
+        assert_eq!(
+            (dropped, push(&mut queue, NOW, class(2), &[2; 60])),
+            (72, 1)
+        );
         assert_eq!(served(&mut queue)[..2], [2, 1]);
     }
 
     #[test]
     fn flows_beyond_the_limit_share_a_queue() {
         let mut queue = FairQueue::default();
-        (0..=255).for_each(|flow| _ = queue.push(NOW, class(flow), &[flow; 60]));
+        (0..=255).for_each(|flow| _ = push(&mut queue, NOW, class(flow), &[flow; 60]));
         assert_eq!(
             (queue.flows.len(), served(&mut queue).len()),
             (MAX_FLOWS, 256)

@@ -106,16 +106,10 @@ impl Status {
 }
 
 counters! {
-    /// The counters of one port, summed over its circuits.
+    /// The counters of one port, summed over its circuits. Those of dropped packets are in
+    /// [`Port::drops`](crate::Port::drops).
     Counters {
         in_octets => "wanInOctets",
-        /// Frames and packets that could not be parsed.
-        in_errors => "wanInErrors",
-        /// Frames and packets for an unknown circuit or protocol, or that arrived before the link
-        /// was up.
-        in_discards => "wanInDiscards",
-        /// Packets dropped from a queue, or because no circuit could carry them.
-        out_discards => "wanOutDiscards",
         /// Incoming TCP connections that were closed because the port was full.
         refused_connections => "wanRefusedConnections",
         /// How often IPXWAN has completed.

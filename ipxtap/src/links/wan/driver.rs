@@ -227,6 +227,7 @@ impl Driver for WanDriver {
         let streams = &mut self.streams;
         let made_room = self.port.transmit(&mut DriverIo { io, streams });
         self.handle_events(io);
+        io.reporter.drain_capture(self.port.capture());
         made_room
     }
 

@@ -2,6 +2,7 @@
 
 use ipxcontrol::LinkStatus;
 use ipxstack::Stack;
+use ipxstack::drops::CounterSet;
 use ipxstack_wan::{Port, Status};
 
 use super::streams::Streams;
@@ -16,7 +17,7 @@ pub(super) fn rows(stack: &Stack, port: &Port, streams: &Streams, mtu: usize) ->
         .map(|it| row(stack, it, streams, mtu))
         .collect();
     if let Some(first) = rows.first_mut() {
-        let counters = port.counters().named();
+        let counters = (port.counters().named()).chain(port.drops().counters(CounterSet::Wan));
         (first.counters).extend(counters.map(|(name, count)| (name.into(), count)));
     }
     rows

@@ -8,6 +8,7 @@ use std::time::UNIX_EPOCH;
 use hashlink::LruCache;
 use ipxcontrol::{Address, Failure, Header, Local, Role, Spec};
 use ipxstack::address::{Binding, Endpoint, Family, Host, Scope};
+use ipxstack::drops::DropReason;
 use ipxstack::endpoint::Flow;
 use ipxstack::{Error, raw, udp};
 use rustix::io::Errno;
@@ -125,8 +126,8 @@ impl Datagram {
         }
     }
 
-    /// Passes a received datagram to the program, unless its sender is filtered out. Returns false
-    /// only if the write to the pair failed, as it does when the program's buffer is full.
+    /// Passes a received datagram to the program, unless its sender is filtered out or the
+    /// program's buffer is full.
     pub fn deliver(
         &self,
         pair: &DaemonEnd,
@@ -134,7 +135,7 @@ impl Datagram {
         flow: Flow,
         packet_type: u8,
         data: &[u8],
-    ) -> bool {
+    ) -> Result<(), DropReason> {
         let is_v6_only = self.binding.scope == Scope::Spare;
         let is_allowed = self
             .allowed_hosts
@@ -142,8 +143,10 @@ impl Datagram {
             .is_none_or(|allowed_hosts| allowed_hosts.contains_key(&flow.remote.host));
         let format = self.format_for(flow.remote.host);
         let remote = match self.peer {
-            _ if !is_allowed => return true,
-            _ if is_v6_only && flow.remote.host.family() == Family::Inet => return true,
+            _ if !is_allowed => return Err(DropReason::UdpFiltered),
+            _ if is_v6_only && flow.remote.host.family() == Family::Inet => {
+                return Err(DropReason::UdpFiltered);
+            }
             Some(peer) if peer.endpoint == flow.remote => peer.program_address,
             _ => addresses.program_address_if_leased(format, flow.remote),
         };
@@ -156,7 +159,11 @@ impl Datagram {
             },
             ..Header::with_remote(remote)
         };
-        pair.send([&header.to_bytes(pair.key), data]).is_ok()
+        match (pair.send([&header.to_bytes(pair.key), data]), self.id) {
+            (Ok(_), _) => Ok(()),
+            (Err(_), DatagramId::Udp(_)) => Err(DropReason::UdpReceiveBufferFull),
+            (Err(_), DatagramId::Raw(_)) => Err(DropReason::IpxReceiveBufferFull),
+        }
     }
 
     fn format_for(&self, host: Host) -> AddressFormat {

@@ -1,7 +1,9 @@
 //! Dispatches the stack's events to the sockets that they concern.
 
 use ipxstack::address::{Host, NetworkNumber};
+use ipxstack::drops::DropReason;
 use ipxstack::endpoint::Flow;
+use ipxstack::link::{Direction, Discarded};
 use ipxstack::raw;
 use ipxstack::spx::Event as SpxEvent;
 use ipxstack::tcp::Event;
@@ -9,6 +11,7 @@ use ipxstack::tcp::Event;
 use super::Sockets;
 use super::stack_socket::{Handle, StackSocket};
 use crate::context::Context;
+use crate::context::addresses::Addresses;
 use crate::sockets::common::daemon_end::DaemonEnd;
 use crate::sockets::common::errors;
 use crate::sockets::datagram::id::DatagramId;
@@ -32,13 +35,10 @@ impl Sockets {
             });
         }
         while let Some(received) = cx.stack.udp().next_datagram() {
-            let is_lost = (self.datagram(DatagramId::Udp(received.socket))).is_some_and(
-                |(datagram, pair)| {
-                    !datagram.deliver(pair, &mut cx.addresses, received.flow, 0, received.data)
-                },
-            );
-            if is_lost {
-                cx.stack.udp().count_overflow();
+            let (id, flow) = (DatagramId::Udp(received.socket), received.flow);
+            if let Err(reason) = self.deliver(id, &mut cx.addresses, flow, 0, received.data) {
+                let what = Discarded::Between(flow.remote, flow.local);
+                cx.stack.discard(Direction::In, reason, what);
             }
         }
         while let Some((header, data)) = cx.stack.raw().next_packet() {
@@ -47,13 +47,14 @@ impl Sockets {
                 remote: Host::Ipx(header.source).port(header.source_socket),
             };
             let socket = header.destination_socket;
-            let on = |network| self.datagram(DatagramId::Raw(raw::Binding { network, socket }));
-            let found = on(header.destination.network).or_else(|| on(NetworkNumber::LOCAL));
-            let is_lost = found.is_some_and(|(datagram, pair)| {
-                !datagram.deliver(pair, &mut cx.addresses, flow, header.packet_type, data)
-            });
-            if is_lost {
-                cx.stack.raw().count_overflow();
+            let on = |network| DatagramId::Raw(raw::Binding { network, socket });
+            let id = Some(on(header.destination.network))
+                .filter(|&id| self.datagram(id).is_some())
+                .unwrap_or(on(NetworkNumber::LOCAL));
+            if let Err(reason) = self.deliver(id, &mut cx.addresses, flow, header.packet_type, data)
+            {
+                let what = Discarded::Between(flow.remote, flow.local);
+                cx.stack.discard(Direction::In, reason, what);
             }
         }
         while let Some((id, error)) = cx.stack.udp().next_error() {
@@ -61,6 +62,18 @@ impl Sockets {
                 datagram::report_error(pair, errors::errno(error));
             }
         }
+    }
+
+    fn deliver(
+        &self,
+        id: DatagramId,
+        addresses: &mut Addresses,
+        flow: Flow,
+        packet_type: u8,
+        data: &[u8],
+    ) -> Result<(), DropReason> {
+        let (datagram, pair) = self.datagram(id).ok_or(DropReason::SocketClosed)?;
+        datagram.deliver(pair, addresses, flow, packet_type, data)
     }
 
     fn datagram(&self, id: DatagramId) -> Option<(&Datagram, &DaemonEnd)> {

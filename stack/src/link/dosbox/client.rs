@@ -6,7 +6,8 @@ use ipxaddress::{IpxAddress, NetworkNumber, Node};
 
 use super::{REGISTRATION_NETWORK, as_packet, control_packet, is_control};
 use crate::Instant;
-use crate::link::{Direction, Interface, Link, Packet, Payload, Report};
+use crate::drops::validate;
+use crate::link::{Direction, Discarded, Interface, Link, Packet, Payload, Report};
 use crate::support::queue::PacketQueue;
 use crate::wire::ipx::Header;
 
@@ -111,13 +112,13 @@ impl Client {
 
 impl Link for Client {
     fn receive(&mut self, now: Instant, interface: &mut Interface, bytes: &[u8]) {
-        match Header::parse(bytes) {
+        match validate::tunnel(bytes) {
             Ok((header, data)) if is_control(&header, data) => {
                 interface.record(Direction::In, as_packet(&header, bytes));
                 self.receive_control(now, interface, &header);
             }
             Ok((header, _)) => interface.deliver(as_packet(&header, bytes)),
-            Err(_) => interface.counters.in_errors += 1,
+            Err(reason) => interface.discard(Direction::In, reason, Discarded::ipx(bytes)),
         }
     }
 

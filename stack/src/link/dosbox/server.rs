@@ -8,7 +8,8 @@ use ipxaddress::{IpxAddress, NetworkNumber, Node};
 use super::{MTU, REGISTRATION_NETWORK, SOCKET, address_of, as_packet, control_packet, is_control};
 use crate::Instant;
 use crate::counters;
-use crate::link::{Direction, Interface, Link, Report};
+use crate::drops::{CounterSet, DropReason, validate};
+use crate::link::{Direction, Discarded, Interface, Link, Report};
 use crate::support::queue::PacketQueue;
 use crate::wire::ipx::Header;
 
@@ -19,12 +20,8 @@ const OUTBOX_LIMIT: usize = 2 << 20;
 const MAX_PING_INTERVAL: Duration = Duration::from_secs(20);
 
 counters! {
-    /// Counts the packets and clients that the server has rejected or dropped.
+    /// The server's counters, apart from those of dropped packets.
     Counters {
-        /// Packets from an unregistered sender, or with a source address that is not the sender's.
-        forged => "dosboxForgedPkts",
-        /// Registrations refused, normally because the client limit was reached.
-        refused => "dosboxRefusedGuests",
         /// Clients removed because they stopped answering.
         expired => "dosboxExpiredGuests",
     }
@@ -71,8 +68,12 @@ impl Server {
         let (own, from) = (interface.config.address(), address_of(client));
         if !self.clients.contains_key(&client) {
             if self.clients.len() >= self.limits.max_clients || client == own.node {
-                self.counters.refused += 1;
                 let limit = self.limits.max_clients;
+                let reason = DropReason::TunnelFull {
+                    sender: from,
+                    limit,
+                };
+                interface.discard(Direction::In, reason, Discarded::Unknown);
                 return interface.warn(format!(
                     "{from} is refused, because the limit of {limit} clients is reached: raise guests="
                 ));
@@ -130,7 +131,11 @@ impl Server {
         let is_routed =
             to.or_on(own.network).network != own.network && own.network != NetworkNumber::LOCAL;
         if is_for_clients && !is_routed && !self.enqueue(to.node, Some(header.source.node), bytes) {
-            interface.counters.out_discards += 1;
+            interface.discard(
+                Direction::Out,
+                DropReason::LinkQueueFull,
+                Discarded::ipx(bytes),
+            );
         }
         let mut packet = as_packet(header, bytes);
         if is_control && packet.broadcast {
@@ -152,32 +157,44 @@ impl Server {
 
 impl Link for Server {
     fn receive(&mut self, now: Instant, interface: &mut Interface, frame: &[u8]) {
-        let parts = frame
-            .split_first_chunk()
-            .filter(|(_, bytes)| bytes.len() <= MTU);
-        let Some((sender, bytes, (header, data))) = parts
-            .and_then(|(sender, bytes)| Some((Node(*sender), bytes, Header::parse(bytes).ok()?)))
-        else {
-            interface.counters.in_errors += 1;
-            return;
+        let (sender, bytes) = match frame.split_first_chunk() {
+            Some((sender, bytes)) => (Node(*sender), bytes),
+            None => Default::default(),
+        };
+        let parsed = match bytes.len() {
+            ..=MTU => validate::tunnel(bytes),
+            len => Err(DropReason::TunnelTooLong { len, mtu: MTU }),
+        };
+        let (header, data) = match parsed {
+            Ok(parsed) => parsed,
+            Err(reason) => return interface.discard(Direction::In, reason, Discarded::ipx(bytes)),
         };
         if header.destination_socket == SOCKET && header.destination.node == Node::default() {
             interface.record(Direction::In, as_packet(&header, bytes));
             return self.register(now, interface, sender);
         }
         let network = interface.config.network;
-        let is_source_valid = header.source.or_on(network)
-            == IpxAddress {
-                network,
-                node: sender,
-            };
+        let assigned = IpxAddress {
+            network,
+            node: sender,
+        };
+        let is_source_valid = header.source.or_on(network) == assigned;
         match self.clients.get_mut(&sender).filter(|_| is_source_valid) {
             Some(last_seen) => {
                 *last_seen = now;
                 self.relay(interface, &header, is_control(&header, data), bytes);
             }
             None => {
-                self.counters.forged += 1;
+                let reason = match self.clients.contains_key(&sender) {
+                    true => DropReason::TunnelBadSource {
+                        stated: header.source,
+                        assigned,
+                    },
+                    false => DropReason::TunnelUnregistered {
+                        sender: address_of(sender),
+                    },
+                };
+                interface.discard(Direction::In, reason, Discarded::ipx(bytes));
                 if header.source.node == sender && self.clients.contains_key(&sender) {
                     interface.warn(format!(
                         "{} says that this is network {}, not {network}, so its packets are dropped: give both ends the same network=",
@@ -243,6 +260,7 @@ impl Link for Server {
         Report {
             role: Some("server"),
             counters: self.counters.named().chain([clients]).collect(),
+            drop_counters: Some(CounterSet::TunnelServer),
             ..Report::default()
         }
     }

@@ -10,6 +10,7 @@ use ipxaddress::Node;
 use super::arp_queue::{ArpQueue, PendingDatagram, RETRY, Timeout};
 use super::routes::{Delivery, Route, is_martian};
 use crate::counters;
+use crate::drops::DropReason;
 use crate::link::{Interface, Links, Payload};
 use crate::network::LinkId;
 use crate::support::random::Key;
@@ -32,14 +33,10 @@ counters! {
     Counters {
         in_requests => "arpInRequests",
         in_replies => "arpInReplies",
-        /// Malformed, or from an address that no other station can have.
-        in_errors => "arpInErrors",
         out_requests => "arpOutRequests",
         out_replies => "arpOutReplies",
         /// Addresses whose requests all went unanswered.
         failures => "arpFailures",
-        /// Datagrams dropped because the queue of those waiting for a reply was full.
-        discards => "arpUnresolvedDiscards",
     }
 }
 
@@ -52,7 +49,7 @@ struct CacheEntry {
 pub(super) struct Arp {
     neighbours: LruCache<Ipv4Addr, CacheEntry, Key>,
     queue: ArpQueue,
-    counters: Counters,
+    pub counters: Counters,
 }
 
 impl Arp {
@@ -90,7 +87,7 @@ impl Arp {
         pending: PendingDatagram,
     ) {
         let address = pending.header.destination;
-        if self.queue.enqueue(now, link, pending) {
+        if self.queue.enqueue(now, links, link, pending) {
             self.send(
                 &mut links[link],
                 Operation::Request,
@@ -108,19 +105,19 @@ impl Arp {
         links: &mut Links,
         link: LinkId,
         packet: &[u8],
-    ) -> Option<(Node, VecDeque<PendingDatagram>)> {
+    ) -> Result<(Node, VecDeque<PendingDatagram>), DropReason> {
+        let message =
+            Message::parse(packet).map_err(|problem| DropReason::ArpMalformed { problem })?;
+        let (sender, mac) = (message.sender, message.sender_mac);
         // Allow the sender 0.0.0.0, which a host uses to probe whether an address is free (RFC 5227
         // §2.5).
-        let is_valid = |message: &Message| {
-            message.sender_mac.is_unicast()
-                && (message.sender.is_unspecified() || !is_martian(links, message.sender))
-        };
-        let Some(message) = Message::parse(packet).ok().filter(is_valid) else {
-            self.counters.in_errors += 1;
-            return None;
-        };
-        let (sender, mac) = (message.sender, message.sender_mac);
-        let is_for_us = links[link].config.ipv4?.addr() == message.target;
+        if !mac.is_unicast() || (!sender.is_unspecified() && is_martian(links, sender)) {
+            return Err(DropReason::ArpBadSender {
+                mac,
+                address: sender,
+            });
+        }
+        let is_for_us = (links[link].config.ipv4).is_some_and(|own| own.addr() == message.target);
         match message.operation {
             Operation::Request => self.counters.in_requests += 1,
             Operation::Reply => self.counters.in_replies += 1,
@@ -130,8 +127,11 @@ impl Arp {
         }
 
         // Learn an address only from the link that we would route it to.
-        Route::to(links, sender)
-            .filter(|route| route.link == link && route.delivery == Delivery::Neighbour)?;
+        let is_neighbour =
+            |route: Route| route.link == link && route.delivery == Delivery::Neighbour;
+        if !Route::to(links, sender).is_some_and(is_neighbour) {
+            return Ok((mac, VecDeque::new()));
+        }
         let pending = self.queue.take(sender);
         // A message for another host updates an existing entry, but creates one only if datagrams
         // are waiting for that address.
@@ -143,7 +143,7 @@ impl Arp {
             };
             self.neighbours.insert(sender, neighbour);
         }
-        Some((mac, pending))
+        Ok((mac, pending))
     }
 
     /// Retransmits the requests that are due. Calls `on_failure` for each datagram whose resolution
@@ -163,7 +163,10 @@ impl Arp {
                 }
                 Timeout::GiveUp(pending) => {
                     self.counters.failures += 1;
-                    pending.iter().for_each(&mut on_failure);
+                    for datagram in &pending {
+                        datagram.discard(links, DropReason::ArpUnanswered);
+                        on_failure(datagram);
+                    }
                 }
             }
         }
@@ -198,12 +201,5 @@ impl Arp {
             target,
         };
         message.emit(interface.send(Payload::Arp, to, LEN));
-    }
-
-    pub fn counters(&self) -> Counters {
-        Counters {
-            discards: self.queue.discards,
-            ..self.counters
-        }
     }
 }

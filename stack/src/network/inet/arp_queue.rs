@@ -10,6 +10,8 @@ use std::time::Duration;
 use hashlink::LinkedHashMap;
 
 use crate::Instant;
+use crate::drops::DropReason;
+use crate::link::{Direction, Discarded, Links};
 use crate::network::LinkId;
 use crate::support::random::Key;
 use crate::wire::ipv4::Header;
@@ -35,6 +37,11 @@ pub(super) struct PendingDatagram {
 }
 
 impl PendingDatagram {
+    pub fn discard(&self, links: &mut Links, reason: DropReason) {
+        let what = Discarded::between_hosts(self.header.source, self.header.destination);
+        links.discard(Direction::Out, reason, what);
+    }
+
     fn memory(&self) -> usize {
         size_of::<Self>() + self.data.len()
     }
@@ -59,8 +66,6 @@ pub(super) struct ArpQueue {
     /// Insertion order is also deadline order, because every timeout has the same length.
     resolutions: LinkedHashMap<Ipv4Addr, Resolution, Key>,
     memory_used: usize,
-    /// Datagrams dropped because a limit was reached.
-    pub discards: u64,
 }
 
 impl ArpQueue {
@@ -68,13 +73,18 @@ impl ArpQueue {
         Self {
             resolutions: LinkedHashMap::with_hasher(key),
             memory_used: 0,
-            discards: 0,
         }
     }
 
     /// Queues a datagram. Returns `true` if it is the first for its address, in which case the
     /// caller must send a request.
-    pub fn enqueue(&mut self, now: Instant, link: LinkId, pending: PendingDatagram) -> bool {
+    pub fn enqueue(
+        &mut self,
+        now: Instant,
+        links: &mut Links,
+        link: LinkId,
+        pending: PendingDatagram,
+    ) -> bool {
         let address = pending.header.destination;
         let is_first = !self.resolutions.contains_key(&address);
         if is_first {
@@ -96,12 +106,14 @@ impl ArpQueue {
         {
             resolution.memory_used -= oldest.memory();
             self.memory_used -= oldest.memory();
-            self.discards += 1;
+            oldest.discard(links, DropReason::ArpQueueFull);
         }
         while (self.resolutions.len() > MAX_ADDRESSES || self.memory_used > TOTAL_LIMIT)
             && let Some(&oldest) = self.resolutions.keys().next()
         {
-            self.discards += self.take(oldest).len() as u64;
+            for datagram in self.take(oldest) {
+                datagram.discard(links, DropReason::ArpQueueFull);
+            }
         }
         is_first
     }

@@ -6,6 +6,7 @@ use std::net::Ipv4Addr;
 use ipxaddress::Node;
 
 use crate::counters;
+use crate::drops::ReassemblyFailure;
 use crate::link::{Interface, Payload};
 use crate::network::reassembly::{DatagramId, Fragment, Reassembled, Reassembler};
 use crate::support::random::Key;
@@ -20,8 +21,6 @@ counters! {
     Counters {
         fragments_in => "ipReasmReqds",
         reassembled => "ipReasmOKs",
-        /// Datagrams dropped as malformed or inconsistent, or that were evicted or timed out.
-        failures => "ipReasmFails",
         fragmented => "ipFragOKs",
         fragments_out => "ipFragCreates",
     }
@@ -36,7 +35,7 @@ pub(crate) struct Fragments {
     /// peer gets.
     identifications: [u16; ID_COUNTERS],
     key: Key,
-    counters: Counters,
+    pub counters: Counters,
 }
 
 impl Fragments {
@@ -57,7 +56,7 @@ impl Fragments {
         header: &Header,
         data: &[u8],
         quote: &[u8],
-    ) -> Option<Reassembled> {
+    ) -> Result<Option<Reassembled>, ReassemblyFailure> {
         self.counters.fragments_in += 1;
         let id = DatagramId {
             source: header.source.into(),
@@ -69,7 +68,8 @@ impl Fragments {
         let leaves_a_gap = header.more_fragments && !end.is_multiple_of(FRAGMENT_UNIT);
         if data.is_empty() || leaves_a_gap || end > MAX_PAYLOAD {
             self.reassembler.discard(id);
-            return None;
+            let (offset, len) = (header.offset, data.len());
+            return Err(ReassemblyFailure::BadFragment { offset, len });
         }
         let fragment = Fragment {
             offset: header.offset,
@@ -80,8 +80,8 @@ impl Fragments {
             quote,
         };
         let whole = self.reassembler.add(now, id, &fragment)?;
-        self.counters.reassembled += 1;
-        Some(whole)
+        self.counters.reassembled += u64::from(whole.is_some());
+        Ok(whole)
     }
 
     /// The identification for a new datagram that we or a router may fragment.
@@ -116,12 +116,5 @@ impl Fragments {
             self.counters.fragments_out += 1;
         }
         self.counters.fragmented += 1;
-    }
-
-    pub(super) fn counters(&self) -> Counters {
-        Counters {
-            failures: self.counters.failures + self.reassembler.failures,
-            ..self.counters
-        }
     }
 }

@@ -7,6 +7,7 @@ use pnet_packet::icmp::{IcmpCode, IcmpType, IcmpTypes};
 use super::routes::is_local;
 use super::{Datagram, ErrorReport, Inet, MIN_MTU};
 use crate::counters;
+use crate::drops::{DropReason, validate};
 use crate::link::Links;
 use crate::network::IcmpError;
 use crate::wire::icmp::{self, Message};
@@ -23,8 +24,6 @@ counters! {
     /// ICMP's counters.
     Counters {
         in_messages => "icmpInMsgs",
-        /// Too short, a wrong checksum, or an error that quotes no packet of ours.
-        in_errors => "icmpInErrors",
         in_echoes => "icmpInEchos",
         in_unreachables => "icmpInDestUnreachs",
         out_echo_replies => "icmpOutEchoReps",
@@ -63,19 +62,16 @@ impl Icmp {
         inet: &mut Inet,
         links: &mut Links,
         datagram: &'a Datagram,
-    ) -> Option<ErrorReport<'a>> {
+    ) -> Result<Option<ErrorReport<'a>>, DropReason> {
         let counters = &mut self.counters;
         counters.in_messages += 1;
-        let Ok(message) = Message::parse(&datagram.data) else {
-            counters.in_errors += 1;
-            return None;
-        };
+        let message = validate::icmp(&datagram.data)?;
         counters.in_echoes += u64::from(message.kind == IcmpTypes::EchoRequest);
         counters.in_unreachables += u64::from(message.kind == IcmpTypes::DestinationUnreachable);
         // Ignore broadcasts. Otherwise one echo request with a forged source would make the whole
         // subnet reply to the victim.
         if datagram.broadcast {
-            return None;
+            return Err(DropReason::IcmpBroadcast);
         }
         if message.kind == IcmpTypes::EchoRequest {
             let reply = Message {
@@ -85,17 +81,16 @@ impl Icmp {
             };
             let sent = reply_to(now, inet, links, &datagram.header, &reply);
             self.counters.out_echo_replies += u64::from(sent);
-            return None;
+            return Ok(None);
         }
 
-        let error = classify_error(&message)?;
-        let quoted = ipv4::Header::parse_quoted(message.data).ok();
-        let Some((header, data)) = quoted.filter(|(header, _)| is_local(links, header.source))
-        else {
-            counters.in_errors += 1;
-            return None;
-        };
-        ErrorReport::about(&header, data, error)
+        let (kind, code) = (message.kind.0, message.code.0);
+        let error = classify_error(&message).ok_or(DropReason::IcmpOtherType { kind, code })?;
+        let (header, data) = (ipv4::Header::parse_quoted(message.data).ok())
+            .filter(|(header, _)| is_local(links, header.source))
+            .ok_or(DropReason::IcmpBadQuote)?;
+        let report = ErrorReport::about(&header, data, error);
+        report.ok_or(DropReason::IcmpNoSocket).map(Some)
     }
 
     /// Sends Destination Unreachable for a datagram that could not be delivered.
@@ -113,10 +108,7 @@ impl Icmp {
     ) {
         let code = match kind {
             UnreachableKind::Port => Unreachable::DestinationPortUnreachable,
-            UnreachableKind::Protocol => {
-                inet.counters.in_unknown_protocols += 1;
-                Unreachable::DestinationProtocolUnreachable
-            }
+            UnreachableKind::Protocol => Unreachable::DestinationProtocolUnreachable,
         };
         if !datagram.broadcast {
             let error = error(IcmpTypes::DestinationUnreachable, code, &datagram.quote);
@@ -127,7 +119,7 @@ impl Icmp {
 
     /// Drops the datagrams whose reassembly has timed out, and reports each to its sender.
     pub fn poll(&mut self, now: Instant, inet: &mut Inet, links: &mut Links) {
-        while let Some(quote) = inet.expire_reassembly(now) {
+        while let Some(quote) = inet.expire_reassembly(now, links) {
             self.report_timeout(now, inet, links, &quote);
         }
     }

@@ -22,7 +22,9 @@ pub(crate) use self::icmp::{Icmp, UnreachableKind};
 pub(crate) use self::routes::{Delivery, Route, is_local};
 use self::routes::{is_broadcast, is_martian};
 use crate::counters;
-use crate::link::{LOOPBACK, Links, Packet};
+use crate::drops::{DropReason, validate};
+use crate::link::{Direction, Discarded, LOOPBACK, Links, Packet};
+use crate::network::reassembly::Abandoned;
 use crate::network::{Arrival, IcmpError, LinkId, Path, SendError};
 use crate::wire::Protocol;
 use crate::wire::ipv4::Header;
@@ -41,13 +43,7 @@ counters! {
     /// The IPv4 layer's counters.
     Counters {
         in_receives => "ipInReceives",
-        /// Too short, or a wrong version, length or checksum.
-        in_header_errors => "ipInHdrErrors",
-        /// For another host, or from an address that no other host can have.
-        in_address_errors => "ipInAddrErrors",
-        in_unknown_protocols => "ipInUnknownProtos",
         out_requests => "ipOutRequests",
-        no_routes => "ipOutNoRoutes",
     }
 }
 
@@ -117,36 +113,45 @@ impl Inet {
         }
     }
 
-    /// Processes a received packet. Returns a datagram if the packet is valid, is for this node,
-    /// and is either unfragmented or the last missing fragment.
+    /// Processes a received packet. Returns a datagram if the packet is either unfragmented or the
+    /// last missing fragment.
     pub fn receive<'a>(
         &mut self,
         now: Instant,
         links: &Links,
         link: LinkId,
         incoming: &Packet<'a>,
-    ) -> Option<Datagram<'a>> {
+    ) -> Result<Option<Datagram<'a>>, DropReason> {
         self.counters.in_receives += 1;
-        let Ok((mut header, data)) = Header::parse(incoming.bytes) else {
-            self.counters.in_header_errors += 1;
-            return None;
-        };
+        let (mut header, data) = validate::ipv4(incoming.bytes)?;
         let mut broadcast = false;
-        if link != LOOPBACK {
-            let own = links[link].config.ipv4?;
-            broadcast = is_broadcast(own, header.destination);
-            // A link-layer broadcast must also have a broadcast IP address (RFC 1122 §3.3.6).
-            let unicast = header.destination == own.addr() && !incoming.broadcast;
-            if !(unicast || broadcast) || is_martian(links, header.source) {
-                self.counters.in_address_errors += 1;
-                return None;
+        if let Some(own) = links[link].config.ipv4.filter(|_| link != LOOPBACK) {
+            let Header {
+                source,
+                destination,
+                ..
+            } = header;
+            broadcast = is_broadcast(own, destination);
+            if !broadcast && destination != own.addr() {
+                let own = own.addr();
+                return Err(DropReason::IpOtherHost { destination, own });
+            } else if !broadcast && incoming.broadcast {
+                // RFC 1122 §3.3.6.
+                return Err(DropReason::IpUnicastInBroadcast);
+            } else if is_martian(links, source) {
+                return Err(DropReason::IpBadSource { source });
             }
         }
         let (quote, data) = if header.is_fragment() {
             let quote = Header::start_of(incoming.bytes, data.len().min(MIN_QUOTED_DATA));
             // No ICMP error is ever sent about a broadcast, so keep no quote for it.
             let quote = if broadcast { &[] } else { quote };
-            let whole = self.fragments.receive(now, &header, data, quote)?;
+            let added = self.fragments.receive(now, &header, data, quote);
+            let Some(whole) =
+                added.map_err(|failure| DropReason::IpReassemblyFailed { failure })?
+            else {
+                return Ok(None);
+            };
             (header.more_fragments, header.offset) = (false, 0);
             (whole.quote.into(), whole.data.into())
         } else {
@@ -155,24 +160,29 @@ impl Inet {
                 data.into(),
             )
         };
-        Some(Datagram {
+        Ok(Some(Datagram {
             header,
             quote,
             data,
             broadcast,
-        })
+        }))
     }
 
     /// Processes an ARP message, and sends the datagrams that were waiting for its sender's
     /// address.
-    pub fn receive_arp(&mut self, now: Instant, links: &mut Links, link: LinkId, packet: &[u8]) {
-        let Some((mac, pending)) = self.arp.receive(now, links, link, packet) else {
-            return;
-        };
+    pub fn receive_arp(
+        &mut self,
+        now: Instant,
+        links: &mut Links,
+        link: LinkId,
+        packet: &[u8],
+    ) -> Result<(), DropReason> {
+        let (mac, pending) = self.arp.receive(now, links, link, packet)?;
         for PendingDatagram { header, data } in pending {
             let copy = |packet: &mut [u8]| packet.copy_from_slice(&data);
             (self.fragments).send(&mut links[link], mac, &header, data.len(), copy);
         }
+        Ok(())
     }
 
     /// Builds the header of a datagram for [`send`](Self::send).
@@ -201,11 +211,17 @@ impl Inet {
         len: usize,
         fill: impl FnOnce(&mut [u8]),
     ) -> Result<(), SendError> {
-        let route = Route::to(links, header.destination);
-        let Some(route) = route.filter(|route| !header.dont_fragment || len <= route.max_payload)
-        else {
-            self.counters.no_routes += 1;
-            return Err(SendError::NoRoute);
+        let route = match Route::to(links, header.destination) {
+            Some(route) if !header.dont_fragment || len <= route.max_payload => route,
+            unusable => {
+                let reason = match unusable.map(|route| route.max_payload) {
+                    Some(max) => DropReason::IpRouteTooSmall { len, max },
+                    None => DropReason::IpNoRoute,
+                };
+                let what = Discarded::between_hosts(header.source, header.destination);
+                links.discard(Direction::Out, reason, what);
+                return Err(SendError::NoRoute);
+            }
         };
         let interface = &mut links[route.link];
         if interface.is_full() {
@@ -241,9 +257,15 @@ impl Inet {
             });
     }
 
-    /// Drops one datagram whose reassembly has timed out, and returns the bytes for ICMP to quote.
-    fn expire_reassembly(&mut self, now: Instant) -> Option<Vec<u8>> {
-        self.fragments.reassembler.expire_one(now)
+    /// Drops one datagram that reassembly has given up, and returns the bytes for ICMP to quote.
+    fn expire_reassembly(&mut self, now: Instant, links: &mut Links) -> Option<Vec<u8>> {
+        let Abandoned { id, failure, quote } = self.fragments.reassembler.next_abandoned(now)?;
+        links.discard(
+            Direction::In,
+            DropReason::IpReassemblyFailed { failure },
+            id.hosts(),
+        );
+        Some(quote)
     }
 
     pub fn deadline(&self) -> Option<Instant> {
@@ -257,7 +279,7 @@ impl Inet {
 
     pub fn counters(&self) -> impl Iterator<Item = (&'static str, u64)> + use<> {
         (self.counters.named())
-            .chain(self.fragments.counters().named())
-            .chain(self.arp.counters().named())
+            .chain(self.fragments.counters.named())
+            .chain(self.arp.counters.named())
     }
 }

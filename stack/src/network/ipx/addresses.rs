@@ -2,6 +2,7 @@
 
 use ipxaddress::{IpxAddress, NetworkNumber, Node};
 
+use crate::drops::DropReason;
 use crate::link::{LOOPBACK, LinkConfig, Links, Payload};
 use crate::network::LinkId;
 
@@ -27,6 +28,24 @@ impl LinkConfig {
         let may_be_any = self.network == NetworkNumber::LOCAL && !is_router;
         (may_be_any || self.is_on(destination.network))
             && [self.node, Node::BROADCAST].contains(&destination.node)
+    }
+
+    /// Which half of `destination` is wrong, for an address that the link does not
+    /// [accept](Self::accepts).
+    pub(super) fn why_not_accepted(&self, destination: IpxAddress) -> DropReason {
+        let is_our_node = [self.node, Node::BROADCAST].contains(&destination.node);
+        let is_other_network =
+            self.network != NetworkNumber::LOCAL && !self.is_on(destination.network);
+        match is_our_node || is_other_network {
+            true => DropReason::IpxOtherNetwork {
+                destination: destination.network,
+                own: self.network,
+            },
+            false => DropReason::IpxOtherNode {
+                destination: destination.node,
+                own: self.node,
+            },
+        }
     }
 }
 

@@ -3,7 +3,8 @@
 use ipxaddress::{NetworkNumber, Node};
 
 use super::{Ipx, Received};
-use crate::link::{LOOPBACK, Links, Medium, Payload};
+use crate::drops::DropReason;
+use crate::link::{Direction, Discarded, LOOPBACK, Links, Medium, Payload};
 use crate::network::LinkId;
 use crate::wire::ipx::{HEADER_LEN, Header};
 use crate::wire::rip::UNREACHABLE;
@@ -14,11 +15,15 @@ use crate::wire::{Protocol, checksum, echo, ipxf, tcp, udp};
 const NETBIOS_NETWORKS: usize = 8;
 
 impl Ipx {
-    pub(super) fn forward(&mut self, links: &mut Links, received: &Received, packet: &[u8]) {
+    pub(super) fn forward(
+        &mut self,
+        links: &mut Links,
+        received: &Received,
+        packet: &[u8],
+    ) -> Result<(), DropReason> {
         let Received { header, data, .. } = *received;
         if u16::from(header.hops) + 1 >= UNREACHABLE {
-            self.counters.too_many_hops += 1;
-            return;
+            return Err(DropReason::ForwardHopLimit { hops: header.hops });
         }
         // Never send a packet back over the point-to-point link that it came from.
         let is_hairpin =
@@ -27,14 +32,13 @@ impl Ipx {
         let Some((link, next_hop)) = next.filter(|&(link, _)| {
             link != LOOPBACK && !links[link].config.is_leaf && !is_hairpin(link)
         }) else {
-            self.counters.no_routes += 1;
-            return;
+            return Err(DropReason::IpxNoRoute {
+                network: header.destination.network,
+            });
         };
-        let Some(forwarded) = self.forwarded_header(links, received) else {
-            return;
-        };
-        let Some(buffer) = self.enqueue(links, link, next_hop, &forwarded, data.len()) else {
-            return;
+        let forwarded = forwarded_header(links, received)?;
+        let Some(buffer) = self.enqueue(links, link, next_hop, received, packet)? else {
+            return Ok(());
         };
         if forwarded.source == header.source {
             // Novell's IPX checksum does not cover the hop count, so it stays valid.
@@ -44,32 +48,38 @@ impl Ipx {
             copy.copy_from_slice(data);
             update_checksum(&forwarded, copy);
         }
+        Ok(())
     }
 
     /// Copies a NetBIOS broadcast (packet type 20) to every attached network that it has not
     /// crossed yet, except on leaf links and links without a network number.
-    pub(super) fn propagate_netbios(&mut self, links: &mut Links, received: &Received) {
+    pub(super) fn propagate_netbios(
+        &mut self,
+        links: &mut Links,
+        received: &Received,
+        packet: &[u8],
+    ) -> Result<(), DropReason> {
         let (hops, here) = (
             usize::from(received.header.hops),
             links[received.link].config.network,
         );
         let (networks, _) = received.data.as_chunks::<4>();
         if networks.len() < NETBIOS_NETWORKS {
-            self.counters.in_header_errors += 1;
-            return;
+            return Err(DropReason::NetbiosTooShort {
+                len: received.data.len(),
+            });
         }
         if hops >= NETBIOS_NETWORKS {
-            self.counters.too_many_hops += 1;
-            return;
+            return Err(DropReason::ForwardHopLimit {
+                hops: received.header.hops,
+            });
         }
         let has_crossed =
             |network: NetworkNumber| networks[..hops].contains(&network.0.to_be_bytes());
         if here == NetworkNumber::LOCAL || has_crossed(here) {
-            return;
+            return Ok(());
         }
-        let Some(mut forwarded) = self.forwarded_header(links, received) else {
-            return;
-        };
+        let mut forwarded = forwarded_header(links, received)?;
         let others: Vec<_> = (links.running())
             .filter(|(_, config)| !config.is_leaf)
             .map(|(link, config)| (link, config.network))
@@ -79,59 +89,36 @@ impl Ipx {
             .collect();
         for (link, network) in others {
             forwarded.destination.network = network;
-            if let Some(buffer) = self.enqueue(
-                links,
-                link,
-                Node::BROADCAST,
-                &forwarded,
-                received.data.len(),
-            ) {
-                let copy = forwarded.emit(buffer);
-                copy.copy_from_slice(received.data);
-                copy[4 * hops..][..4].copy_from_slice(&here.0.to_be_bytes());
+            match self.enqueue(links, link, Node::BROADCAST, received, packet) {
+                Ok(Some(buffer)) => {
+                    let copy = forwarded.emit(buffer);
+                    copy.copy_from_slice(received.data);
+                    copy[4 * hops..][..4].copy_from_slice(&here.0.to_be_bytes());
+                }
+                Ok(None) => {}
+                Err(reason) => links.discard(Direction::Out, reason, Discarded::ipx(packet)),
             }
         }
+        Ok(())
     }
 
-    /// The header to forward a packet with. The hop count is incremented, and a source network of 0
-    /// is replaced by the link's number so that replies can be routed back.
-    fn forwarded_header(&mut self, links: &mut Links, received: &Received) -> Option<Header> {
-        let interface = &mut links[received.link];
-        let source = received.header.source.or_on(interface.config.network);
-        if source.network == NetworkNumber::LOCAL {
-            self.counters.no_routes += 1;
-            interface.warn(
-                "nothing can be routed from a network without a number: give it one with network="
-                    .into(),
-            );
-            return None;
-        }
-        Some(Header {
-            hops: received.header.hops + 1,
-            source,
-            ..*received.header
-        })
-    }
-
-    /// Queues a packet with `len` bytes of payload, and returns the buffer for header and payload.
-    /// Returns `None` if the packet is too long or the queue is full. IPX has no way to tell the
-    /// sender.
+    /// Queues a copy of a received packet, and returns the buffer for its header and payload.
+    /// Returns `None` if the link has dropped it for a full queue. IPX has no way to tell the sender.
     fn enqueue<'q>(
         &mut self,
         links: &'q mut Links,
         link: LinkId,
         to: Node,
-        header: &Header,
-        len: usize,
-    ) -> Option<&'q mut [u8]> {
-        let len = HEADER_LEN + len;
+        &Received { header, data, .. }: &Received,
+        packet: &[u8],
+    ) -> Result<Option<&'q mut [u8]>, DropReason> {
+        let len = HEADER_LEN + data.len();
         let (mtu, interface) = (links.mtu(link, to), &mut links[link]);
         if len > mtu {
-            self.counters.too_big += 1;
             interface.warn(format!(
                 "packets larger than this link's MTU of {mtu} cannot be forwarded: lower their senders' --path-mtu"
             ));
-            return None;
+            return Err(DropReason::ForwardTooLong { len, mtu });
         }
         let is_echo = [header.source_socket, header.destination_socket].contains(&echo::SOCKET);
         let queue = if is_echo && !interface.control.is_full() {
@@ -139,12 +126,35 @@ impl Ipx {
         } else if interface.queue.bytes() < interface.config.forward_limit {
             &mut interface.queue
         } else {
-            interface.counters.out_discards += 1;
-            return None;
+            interface.discard(
+                Direction::Out,
+                DropReason::LinkQueueFull,
+                Discarded::ipx(packet),
+            );
+            return Ok(None);
         };
         self.counters.forwarded += 1;
-        Some(queue.push((Payload::Ipx, to.into()), len))
+        Ok(Some(queue.push((Payload::Ipx, to.into()), len)))
     }
+}
+
+/// The header to forward a packet with. The hop count is incremented, and a source network of 0 is
+/// replaced by the link's number so that replies can be routed back.
+fn forwarded_header(links: &mut Links, received: &Received) -> Result<Header, DropReason> {
+    let interface = &mut links[received.link];
+    let source = received.header.source.or_on(interface.config.network);
+    if source.network == NetworkNumber::LOCAL {
+        interface.warn(
+            "nothing can be routed from a network without a number: give it one with network="
+                .into(),
+        );
+        return Err(DropReason::ForwardUnnumbered);
+    }
+    Ok(Header {
+        hops: received.header.hops + 1,
+        source,
+        ..*received.header
+    })
 }
 
 /// Updates the TCP or UDP checksum in `data`, after forwarding has changed the source network from

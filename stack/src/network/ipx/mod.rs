@@ -35,6 +35,7 @@ use self::routes::Routes;
 use self::search::RouterSearch;
 pub use self::service::Service;
 use crate::counters;
+use crate::drops::{DropReason, validate};
 use crate::link::{LOOPBACK, Links, Packet, Payload};
 use crate::network::LinkId;
 use crate::wire::echo::{self, Echo};
@@ -45,20 +46,9 @@ counters! {
     /// The IPX layer's counters.
     Counters {
         in_receives => "ipxInReceives",
-        /// Too short, a wrong length, or a source that no station can have.
-        in_header_errors => "ipxInHdrErrors",
-        /// For another node or network, or from this node's own address.
-        in_discards => "ipxInDiscards",
-        in_unknown_sockets => "ipxInUnknownSockets",
         out_packets => "ipxOutPackets",
-        no_routes => "ipxNoRoutes",
         forwarded => "ipxForwPackets",
-        too_many_hops => "ipxInTooManyHops",
-        /// Not forwarded, for being longer than the next link's MTU.
-        too_big => "ipxForwTooLong",
         echoes => "ipxInEchos",
-        bad_rip => "ripIncorrectPackets",
-        bad_sap => "sapIncorrectPackets",
         /// Advertised routes that were ignored because the table was full.
         routes_refused => "ripTableOverflows",
         /// Advertised services that were ignored because the table was full, or too many services
@@ -132,37 +122,33 @@ impl Ipx {
         ipx
     }
 
-    /// Processes a received packet. Returns its header and payload if it is valid and is for this
-    /// node, unless it is an echo request, which is answered here.
+    /// Processes a received packet. Returns its header and payload if it is for this node, unless
+    /// it is an echo request, which is answered here.
     pub fn receive<'a>(
         &mut self,
         now: Instant,
         links: &mut Links,
         link: LinkId,
         packet: &Packet<'a>,
-    ) -> Option<(Header, &'a [u8])> {
+    ) -> Result<Option<(Header, &'a [u8])>, DropReason> {
         self.counters.in_receives += 1;
-        let parsed = Header::parse(packet.bytes).ok();
-        let Some((header, data)) = parsed.filter(|(header, _)| is_station(header.source.node))
-        else {
-            self.counters.in_header_errors += 1;
-            return None;
-        };
+        let (header, data) = validate::ipx(packet.bytes)?;
+        validate::ipx_source(&header)?;
         let received = Received {
             link,
             neighbour: packet.neighbour,
             header: &header,
             data,
         };
-        if link != LOOPBACK && !self.route_incoming(now, links, &received, packet) {
-            return None;
+        if link != LOOPBACK && !self.route_incoming(now, links, &received, packet)? {
+            return Ok(None);
         }
         match Echo::parse(data) {
             Ok(request) if header.destination_socket == echo::SOCKET && !request.is_reply => {
-                self.answer_echo(links, &received, request);
-                None
+                self.answer_echo(links, &received, request)?;
+                Ok(None)
             }
-            _ => Some((header, data)),
+            _ => Ok(Some((header, data))),
         }
     }
 
@@ -174,13 +160,14 @@ impl Ipx {
         links: &mut Links,
         received: &Received,
         packet: &Packet,
-    ) -> bool {
+    ) -> Result<bool, DropReason> {
         let (header, destination) = (received.header, received.header.destination);
         // Drop packets that forge our own address as their source, because programs trust that
         // address.
         if links.owner_of(header.source).is_some() {
-            self.counters.in_discards += 1;
-            return false;
+            return Err(DropReason::IpxOwnSource {
+                source: header.source,
+            });
         }
         let is_broadcast = destination.node == Node::BROADCAST;
         let is_netbios = header.packet_type == NETBIOS_BROADCAST && is_broadcast;
@@ -194,32 +181,37 @@ impl Ipx {
         let is_misnumbered = (is_broadcast || destination.node == links[received.link].config.node)
             && header.source.network == destination.network;
         let is_for_rip = is_ours || is_misnumbered;
-        match header.destination_socket {
-            wire::rip::SOCKET if is_for_rip => {
-                self.counters.bad_rip += u64::from(self.receive_rip(now, links, received).is_err());
-            }
-            wire::sap::SOCKET if is_ours => {
-                self.counters.bad_sap += u64::from(self.receive_sap(now, links, received).is_err());
-            }
-            _ if is_netbios && is_router => self.propagate_netbios(links, received),
-            _ if is_ours || is_netbios => {}
+        let outcome = match header.destination_socket {
+            wire::rip::SOCKET if is_for_rip => self.receive_rip(now, links, received),
+            wire::sap::SOCKET if is_ours => self.receive_sap(now, links, received),
+            _ if is_netbios && is_router => self.propagate_netbios(links, received, packet.bytes),
+            _ if is_ours || is_netbios => Ok(()),
             _ if is_router
                 && !packet.broadcast
                 && !links[received.link].config.is_on(destination.network) =>
             {
-                self.forward(links, received, packet.bytes);
+                self.forward(links, received, packet.bytes)
             }
-            _ => self.counters.in_discards += 1,
+            _ => Err(links[received.link].config.why_not_accepted(destination)),
+        };
+        // A program's socket still gets a packet that RIP, SAP or forwarding has dropped.
+        if let Err(reason) = outcome {
+            links.discard_received(received.link, reason, packet);
         }
         if is_ours || is_netbios {
             self.routes.learn_return_path(links, received);
         }
-        is_ours || is_netbios
+        Ok(is_ours || is_netbios)
     }
 
     /// Replies to an echo request. The reply goes straight to the previous hop without a route
     /// lookup, so the path MTU setting does not limit its length.
-    fn answer_echo(&mut self, links: &mut Links, received: &Received, request: Echo) {
+    fn answer_echo(
+        &mut self,
+        links: &mut Links,
+        received: &Received,
+        request: Echo,
+    ) -> Result<(), DropReason> {
         self.counters.echoes += 1;
         let (request_header, interface) = (received.header, &mut links[received.link]);
         let header = Header {
@@ -237,10 +229,16 @@ impl Ipx {
             is_reply: true,
             ..request
         };
-        let fits = HEADER_LEN + received.data.len() <= interface.config.mtu;
-        if fits && is_station(header.source.node) && !interface.control.is_full() {
-            interface.send_control(received.neighbour, &header, &reply.emit());
+        let (len, mtu) = (HEADER_LEN + received.data.len(), interface.config.mtu);
+        if len > mtu {
+            return Err(DropReason::EchoTooLong { len, mtu });
+        } else if !is_station(header.source.node) {
+            return Err(DropReason::EchoNoAddress);
+        } else if interface.control.is_full() {
+            return Err(DropReason::RequestOverload);
         }
+        interface.send_control(received.neighbour, &header, &reply.emit());
+        Ok(())
     }
 
     /// Queues a packet, and returns the buffer for its `len` bytes of payload.

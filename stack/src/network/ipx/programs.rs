@@ -11,7 +11,7 @@ use super::addresses::is_station;
 use super::distance_vector::{Candidate, Distance};
 use super::{Ipx, Received, Service};
 use crate::Instant;
-use crate::link::{LOOPBACK, Links};
+use crate::link::{Direction, Discarded, LOOPBACK, Links};
 use crate::wire::ipx::Header;
 use crate::wire::rip::{ALL_NETWORKS, UNREACHABLE};
 use crate::wire::{rip, sap};
@@ -29,14 +29,14 @@ impl Ipx {
             header,
             data,
         };
-        match header.destination_socket {
-            rip::SOCKET => {
-                self.counters.bad_rip += u64::from(self.receive_rip(now, links, &received).is_err())
-            }
-            sap::SOCKET => {
-                self.counters.bad_sap += u64::from(self.receive_sap(now, links, &received).is_err())
-            }
-            _ => {}
+        let outcome = match header.destination_socket {
+            rip::SOCKET => self.receive_rip(now, links, &received),
+            sap::SOCKET => self.receive_sap(now, links, &received),
+            _ => Ok(()),
+        };
+        if let Err(reason) = outcome {
+            let what = Discarded::between_hosts(header.source, header.destination);
+            links.discard(Direction::In, reason, what);
         }
     }
 

@@ -5,8 +5,8 @@ use ipxaddress::NetworkNumber;
 use super::distance_vector::{Candidate, Distance, MAX_ENTRIES, RoutingProtocol, respond};
 use super::{Ipx, Received};
 use crate::Instant;
+use crate::drops::{DropReason, validate};
 use crate::link::{Links, Medium};
-use crate::wire::Malformed;
 use crate::wire::rip::{self, ALL_NETWORKS, Entry, Operation, UNREACHABLE};
 use crate::wire::sap::ALL_TYPES;
 
@@ -39,21 +39,24 @@ impl Ipx {
         now: Instant,
         links: &mut Links,
         received: &Received,
-    ) -> Result<(), Malformed> {
-        let (operation, entries) = rip::parse(received.data)?;
-        match operation {
-            Operation::Request => self.answer_rip(links, received, entries),
-            Operation::Response if received.is_from_program() => {
-                entries.for_each(|entry| self.learn_programs_route(now, links, received, entry));
-            }
-            Operation::Response if received.header.hops == 0 => {
-                if self.check_network(now, links, received, claimed_network(links, received)) {
-                    entries.for_each(|entry| self.learn_route(now, links, received, entry));
-                }
-            }
-            // Ignore a response that was forwarded to us: only a neighbour can be a next hop.
-            Operation::Response => {}
+    ) -> Result<(), DropReason> {
+        let (data, hops) = (received.data, received.header.hops);
+        let (operation, entries) =
+            rip::parse(data).map_err(|error| validate::diagnose_rip(error, data))?;
+        if operation == Operation::Request {
+            return self.answer_rip(links, received, entries);
+        } else if received.is_from_program() {
+            entries.for_each(|entry| self.learn_programs_route(now, links, received, entry));
+            return Ok(());
+        } else if hops > 0 {
+            return Err(DropReason::RipForwarded { hops });
         }
+        let stated = claimed_network(links, received);
+        if !self.check_network(now, links, received, stated) {
+            let own = links[received.link].config.network;
+            return Err(DropReason::RipOtherNetwork { stated, own });
+        }
+        entries.for_each(|entry| self.learn_route(now, links, received, entry));
         Ok(())
     }
 
@@ -62,11 +65,12 @@ impl Ipx {
         links: &mut Links,
         received: &Received,
         entries: impl Iterator<Item = Entry> + Clone,
-    ) {
+    ) -> Result<(), DropReason> {
         let (rip, interface) = (&mut self.routes.rip, &mut links[received.link]);
         let requester = received.requester();
         if entries.clone().any(|entry| entry.network == ALL_NETWORKS) {
-            return rip.start_dump(received.link, requester, ALL_TYPES);
+            rip.start_dump(received.link, requester, ALL_TYPES);
+            return Ok(());
         }
         let is_router = self.internal_network.is_some() && !interface.config.is_leaf;
         let distance = |network| match network == interface.config.network && is_router {
@@ -77,9 +81,11 @@ impl Ipx {
         };
         let known = entries.filter_map(|Entry { network, .. }| Some((network, distance(network)?)));
         let known = known.take(rip::MAX_ENTRIES).collect();
-        if !interface.control.is_full() {
-            respond(interface, requester, known);
+        if interface.control.is_full() {
+            return Err(DropReason::RequestOverload);
         }
+        respond(interface, requester, known);
+        Ok(())
     }
 
     fn learn_route(&mut self, now: Instant, links: &mut Links, received: &Received, entry: Entry) {

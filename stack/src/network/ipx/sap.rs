@@ -6,8 +6,8 @@ use super::addresses::is_station;
 use super::distance_vector::{Candidate, Distance, MAX_ENTRIES, RoutingProtocol};
 use super::{Ipx, Received, Service};
 use crate::Instant;
+use crate::drops::{DropReason, validate};
 use crate::link::Links;
-use crate::wire::Malformed;
 use crate::wire::rip::UNREACHABLE;
 use crate::wire::sap::{Entry, Message};
 
@@ -21,9 +21,10 @@ impl Ipx {
         now: Instant,
         links: &mut Links,
         received: &Received,
-    ) -> Result<(), Malformed> {
+    ) -> Result<(), DropReason> {
         let requester = received.requester();
-        match Message::parse(received.data)? {
+        let data = received.data;
+        match Message::parse(data).map_err(|error| validate::diagnose_sap(error, data))? {
             Message::Query {
                 nearest: false,
                 service_type,
@@ -34,10 +35,12 @@ impl Ipx {
             Message::Query { service_type, .. } => {
                 let interface = &mut links[received.link];
                 let cost = self.services.table.len() as u32;
-                if !interface.control.is_full()
-                    && self.nearest_limiter.take(now, cost, NEAREST_SCAN_LIMIT)
-                    && let Some(entry) = self.nearest(received, service_type)
+                if interface.control.is_full()
+                    || !self.nearest_limiter.take(now, cost, NEAREST_SCAN_LIMIT)
                 {
+                    return Err(DropReason::RequestOverload);
+                }
+                if let Some(entry) = self.nearest(received, service_type) {
                     let response = Message::Response {
                         nearest: true,
                         entries: vec![entry],
@@ -55,7 +58,10 @@ impl Ipx {
                     self.learn_service(now, links, received, entry);
                 }
             }
-            Message::Response { .. } => {}
+            Message::Response { .. } => {
+                let hops = received.header.hops;
+                return Err(DropReason::SapForwarded { hops });
+            }
         }
         Ok(())
     }

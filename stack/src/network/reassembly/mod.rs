@@ -10,13 +10,15 @@ mod properties;
 #[cfg(test)]
 mod tests;
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::time::Duration;
 
 use ipxaddress::Host;
 
 use self::partial::Partial;
 pub(crate) use self::partial::{Fragment, Reassembled};
+use crate::drops::ReassemblyFailure;
+use crate::link::Discarded;
 use crate::support::random::KeyedMap;
 use crate::{Instant, Random};
 
@@ -35,6 +37,20 @@ pub(crate) struct DatagramId {
     pub source: Host,
     pub destination: Host,
     pub identification: u32,
+}
+
+/// A datagram that was evicted or has timed out.
+pub(crate) struct Abandoned {
+    pub id: DatagramId,
+    pub failure: ReassemblyFailure,
+    /// The datagram's [`Fragment::quote`], if it timed out.
+    pub quote: Vec<u8>,
+}
+
+impl DatagramId {
+    pub fn hosts(&self) -> Discarded<'static> {
+        Discarded::between_hosts(self.source, self.destination)
+    }
 }
 
 struct Entry {
@@ -57,8 +73,8 @@ pub(crate) struct Reassembler {
     by_age: BTreeMap<u64, DatagramId>,
     next_serial: u64,
     memory_used: usize,
-    /// Datagrams dropped as inconsistent, or that were evicted or timed out.
-    pub failures: u64,
+    /// The evictions that the owner has yet to take, which it does at each poll.
+    evicted: VecDeque<Abandoned>,
 }
 
 impl Reassembler {
@@ -69,17 +85,18 @@ impl Reassembler {
             by_age: BTreeMap::new(),
             next_serial: 0,
             memory_used: 0,
-            failures: 0,
+            evicted: VecDeque::new(),
         }
     }
 
-    /// Adds one fragment, and returns the datagram if it is now complete.
+    /// Adds one fragment, and returns the datagram if it is now complete. After an error, the
+    /// datagram's earlier fragments are dropped too.
     pub fn add(
         &mut self,
         now: Instant,
         id: DatagramId,
         fragment: &Fragment,
-    ) -> Option<Reassembled> {
+    ) -> Result<Option<Reassembled>, ReassemblyFailure> {
         let mut entry = self.remove(id).unwrap_or_else(|| {
             self.next_serial += 1;
             Entry {
@@ -88,31 +105,30 @@ impl Reassembler {
                 expires: now + TIMEOUT,
             }
         });
-        if entry.partial.add(fragment).is_err() {
-            self.failures += 1;
-        } else if entry.partial.is_complete() {
-            return Some(entry.partial.finish());
-        } else {
-            self.insert(id, entry);
+        entry.partial.add(fragment)?;
+        if entry.partial.is_complete() {
+            return Ok(Some(entry.partial.finish()));
         }
-        None
+        self.insert(id, entry);
+        Ok(None)
     }
 
-    /// Drops any fragments of a datagram, and counts a failure even if there were none.
+    /// Drops any fragments of a datagram.
     pub fn discard(&mut self, id: DatagramId) {
         self.remove(id);
-        self.failures += 1;
     }
 
-    pub fn expire(&mut self, now: Instant) {
-        while self.expire_one(now).is_some() {}
-    }
-
-    /// Drops one datagram that has timed out, and returns its [`Fragment::quote`].
-    pub fn expire_one(&mut self, now: Instant) -> Option<Vec<u8>> {
-        let (id, _) = self.oldest().filter(|&(_, expires)| expires <= now)?;
-        self.failures += 1;
-        Some(self.remove(id)?.partial.quote)
+    /// Takes the next datagram that was evicted, or drops the next one that has timed out.
+    pub fn next_abandoned(&mut self, now: Instant) -> Option<Abandoned> {
+        self.evicted.pop_front().or_else(|| {
+            let (id, _) = self.oldest().filter(|&(_, expires)| expires <= now)?;
+            let partial = self.remove(id)?.partial;
+            Some(Abandoned {
+                id,
+                failure: partial.timed_out(),
+                quote: partial.quote,
+            })
+        })
     }
 
     pub fn deadline(&self) -> Option<Instant> {
@@ -131,8 +147,14 @@ impl Reassembler {
 
     fn insert(&mut self, id: DatagramId, entry: Entry) {
         let memory = entry.partial.memory();
-        while let Some(victim) = self.victim(id.source, memory) {
-            self.discard(victim);
+        while let Some(victim) = self.victim(id.source, memory)
+            && let Some(Entry { partial, .. }) = self.remove(victim)
+        {
+            self.evicted.push_back(Abandoned {
+                id: victim,
+                failure: partial.evicted(),
+                quote: Vec::new(),
+            });
         }
         let source = self.sources.entry(id.source).or_default();
         source.memory_used += memory;

@@ -2,6 +2,8 @@
 
 use fixedbitset::FixedBitSet;
 
+use crate::drops::ReassemblyFailure;
+
 /// An estimate of the table memory for each datagram, so that tiny datagrams also count against the
 /// limits.
 const OVERHEAD: usize = 512;
@@ -29,9 +31,6 @@ pub(crate) struct Reassembled {
     pub quote: Vec<u8>,
 }
 
-/// The fragment contradicts its own stated length, or an earlier fragment.
-pub(super) struct Inconsistent;
-
 pub(super) struct Partial {
     data: Vec<u8>,
     /// Which bytes have arrived. With a bitmap, memory use does not depend on the order or size of
@@ -57,24 +56,33 @@ impl Partial {
         }
     }
 
-    pub fn add(&mut self, fragment: &Fragment) -> Result<(), Inconsistent> {
+    /// Stores a fragment, unless it contradicts its own stated length, or an earlier fragment.
+    pub fn add(&mut self, fragment: &Fragment) -> Result<(), ReassemblyFailure> {
         let range = fragment.offset..fragment.offset + fragment.data.len();
         let reached = self.data.len().max(range.end);
         let total = self.total.or(fragment.total);
-        if fragment.recipient != self.recipient
-            || fragment.total.is_some_and(|stated| Some(stated) != total)
-            || total.is_some_and(|total| total < reached)
+        if fragment.recipient != self.recipient {
+            let (stated, earlier) = (fragment.recipient, self.recipient);
+            return Err(ReassemblyFailure::RecipientDiffers { stated, earlier });
+        }
+        if let (Some(stated), Some(earlier)) = (fragment.total, self.total)
+            && stated != earlier
         {
-            return Err(Inconsistent);
+            return Err(ReassemblyFailure::LengthDiffers { stated, earlier });
+        }
+        if let Some(total) = total.filter(|&total| total < reached) {
+            return Err(ReassemblyFailure::PastEnd { reached, total });
         }
         self.total = total;
         self.data.resize(total.unwrap_or(reached), 0);
         self.arrived.grow(self.data.len());
 
         let repeated = self.arrived.count_ones(range.clone());
-        let differs = |(at, &byte): (usize, &u8)| self.arrived[at] && self.data[at] != byte;
-        if repeated > 0 && range.clone().zip(fragment.data).any(differs) {
-            return Err(Inconsistent);
+        let differs = |&(at, &byte): &(usize, &u8)| self.arrived[at] && self.data[at] != byte;
+        if repeated > 0
+            && let Some((at, _)) = range.clone().zip(fragment.data).find(differs)
+        {
+            return Err(ReassemblyFailure::DataDiffers { at });
         }
         if range.contains(&0) {
             self.sender = fragment.sender;
@@ -88,6 +96,20 @@ impl Partial {
 
     pub fn is_complete(&self) -> bool {
         self.total == Some(self.arrived_count)
+    }
+
+    pub fn timed_out(&self) -> ReassemblyFailure {
+        ReassemblyFailure::TimedOut {
+            arrived: self.arrived_count,
+            gap: self.arrived.zeroes().next().unwrap_or(self.data.len()),
+            total: self.total,
+        }
+    }
+
+    pub fn evicted(&self) -> ReassemblyFailure {
+        ReassemblyFailure::Evicted {
+            arrived: self.arrived_count,
+        }
     }
 
     pub fn finish(self) -> Reassembled {

@@ -5,7 +5,7 @@ use proptest::collection::vec;
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
-use super::tests::{fragment_at, id, reassembler};
+use super::tests::{abandoned, fragment_at, id, reassembler};
 use super::*;
 
 struct Unfinished {
@@ -78,14 +78,17 @@ proptest! {
     #[test]
     fn the_reassembler_matches_the_model(steps in vec((0..4u32, 0..2u64, any_fragment()), 0..300)) {
         let (mut table, mut model, mut now) = (reassembler(), Model::default(), Instant::ZERO);
+        let mut failures = 0;
         for (key, seconds, (offset, data, total)) in steps {
             now += Duration::from_secs(seconds);
-            table.expire(now);
+            failures += abandoned(&mut table, now).len() as u64;
             model.expire(now);
             let fragment = Fragment { total, ..fragment_at(offset, &data, 0) };
             let whole = table.add(now, id(key / 2, key % 2), &fragment);
-            prop_assert_eq!(whole.map(|whole| whole.data), model.add(now, key, &fragment));
-            prop_assert_eq!(table.failures, model.failures);
+            failures += u64::from(whole.is_err());
+            let data = whole.ok().flatten().map(|whole| whole.data);
+            prop_assert_eq!(data, model.add(now, key, &fragment));
+            prop_assert_eq!(failures, model.failures);
             prop_assert_eq!(table.deadline(), model.datagrams.values().map(|it| it.expires).min());
         }
     }
@@ -99,7 +102,7 @@ proptest! {
         for (source, identification, offset, tells_total) in steps {
             let id = id(source % sources, identification);
             let total = tells_total.then_some(65_000);
-            table.add(Instant::ZERO, id, &Fragment { total, ..fragment_at(offset, b"x", 0) });
+            _ = table.add(Instant::ZERO, id, &Fragment { total, ..fragment_at(offset, b"x", 0) });
             prop_assert!(table.bytes() <= TOTAL_LIMIT);
             prop_assert!(table.sources.values().all(|source| source.memory_used <= SOURCE_LIMIT));
         }
@@ -108,8 +111,8 @@ proptest! {
 
         let halves = [0, 30_000].map(|offset| fragment_at(offset, &[7; 30_000], 60_000));
         let [_, whole] = halves.map(|half| table.add(Instant::ZERO, id(0, 200), &half));
-        prop_assert!(whole.is_some());
-        table.expire(Instant::ZERO + TIMEOUT);
+        prop_assert!(whole.unwrap().is_some());
+        abandoned(&mut table, Instant::ZERO + TIMEOUT);
         prop_assert_eq!((table.bytes(), table.sources.len(), table.by_age.len()), (0, 0, 0));
     }
 }

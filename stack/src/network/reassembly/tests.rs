@@ -27,12 +27,16 @@ pub(super) fn reassembler() -> Reassembler {
     Reassembler::new(&mut Random::new([0; 16]))
 }
 
+pub(super) fn abandoned(table: &mut Reassembler, now: Instant) -> Vec<ReassemblyFailure> {
+    std::iter::from_fn(|| Some(table.next_abandoned(now)?.failure)).collect()
+}
+
 /// Feeds one datagram's fragments, and returns what the last one completes.
 fn feed(table: &mut Reassembler, fragments: &[Fragment]) -> Option<Vec<u8>> {
     let results = fragments
         .iter()
         .map(|fragment| table.add(Instant::ZERO, id(1, 1), fragment));
-    results.fold(None, |_, whole| whole.map(|whole| whole.data))
+    results.fold(None, |_, whole| Some(whole.unwrap()?.data))
 }
 
 #[test]
@@ -57,19 +61,39 @@ fn a_duplicate_does_not_replace_a_missing_fragment() {
 
 #[test]
 fn a_contradiction_discards_the_datagram() {
+    let earlier = fragment_at(0, b"", 0).recipient;
     let for_another = Fragment {
         recipient: 9,
         ..fragment_at(2, b"c", 4)
     };
-    for wrong in [
-        fragment_at(1, b"Xc", 4),
-        fragment_at(2, b"c", 5),
-        fragment_at(2, b"cde", 4),
-        for_another,
+    for (wrong, failure) in [
+        (
+            fragment_at(1, b"Xc", 4),
+            ReassemblyFailure::DataDiffers { at: 1 },
+        ),
+        (
+            fragment_at(2, b"c", 5),
+            ReassemblyFailure::LengthDiffers {
+                stated: 5,
+                earlier: 4,
+            },
+        ),
+        (
+            fragment_at(2, b"cde", 4),
+            ReassemblyFailure::PastEnd {
+                reached: 5,
+                total: 4,
+            },
+        ),
+        (
+            for_another,
+            ReassemblyFailure::RecipientDiffers { stated: 9, earlier },
+        ),
     ] {
         let mut table = reassembler();
-        assert_eq!(feed(&mut table, &[fragment_at(0, b"ab", 4), wrong]), None);
-        assert_eq!((table.failures, table.bytes()), (1, 0));
+        assert_eq!(feed(&mut table, &[fragment_at(0, b"ab", 4)]), None);
+        assert_eq!(table.add(Instant::ZERO, id(1, 1), &wrong), Err(failure));
+        assert_eq!(table.bytes(), 0);
         assert_eq!(feed(&mut table, &[fragment_at(2, b"cd", 4)]), None);
     }
 }
@@ -77,18 +101,23 @@ fn a_contradiction_discards_the_datagram() {
 #[test]
 fn the_first_fragment_names_the_sender() {
     let mut table = reassembler();
-    table.add(Instant::ZERO, id(1, 1), &fragment_at(0, b"a", 2));
+    table
+        .add(Instant::ZERO, id(1, 1), &fragment_at(0, b"a", 2))
+        .unwrap();
     let last = Fragment {
         sender: 9,
         ..fragment_at(1, b"b", 2)
     };
-    assert_eq!(table.add(Instant::ZERO, id(1, 1), &last).unwrap().sender, 2);
+    let whole = table.add(Instant::ZERO, id(1, 1), &last).unwrap();
+    assert_eq!(whole.unwrap().sender, 2);
 }
 
 #[test]
 fn senders_do_not_share_identifications() {
     let mut table = reassembler();
-    table.add(Instant::ZERO, id(2, 1), &fragment_at(0, b"a", 2));
+    table
+        .add(Instant::ZERO, id(2, 1), &fragment_at(0, b"a", 2))
+        .unwrap();
     assert_eq!(feed(&mut table, &[fragment_at(1, b"b", 2)]), None);
 }
 
@@ -97,15 +126,19 @@ fn the_timeout_runs_from_the_first_fragment() {
     let mut table = reassembler();
     feed(&mut table, &[fragment_at(0, b"a", 3)]);
     let later = Instant::ZERO + TIMEOUT / 2;
-    table.add(later, id(1, 1), &fragment_at(1, b"b", 3));
-    table.expire(later);
+    table
+        .add(later, id(1, 1), &fragment_at(1, b"b", 3))
+        .unwrap();
+    assert_eq!(abandoned(&mut table, later), []);
     assert_eq!(table.deadline(), Some(Instant::ZERO + TIMEOUT));
 
-    table.expire(Instant::ZERO + TIMEOUT);
-    assert_eq!(
-        (table.failures, table.bytes(), table.deadline()),
-        (1, 0, None)
-    );
+    let timed_out = ReassemblyFailure::TimedOut {
+        arrived: 2,
+        gap: 2,
+        total: Some(3),
+    };
+    assert_eq!(abandoned(&mut table, Instant::ZERO + TIMEOUT), [timed_out]);
+    assert_eq!((table.bytes(), table.deadline()), (0, None));
 }
 
 #[test]
@@ -113,9 +146,13 @@ fn one_flooding_sender_evicts_only_its_own() {
     let mut table = reassembler();
     feed(&mut table, &[fragment_at(0, b"a", 2)]);
     for n in 0..1000 {
-        table.add(Instant::ZERO, id(2, n), &fragment_at(0, b"x", 65_000));
+        table
+            .add(Instant::ZERO, id(2, n), &fragment_at(0, b"x", 65_000))
+            .unwrap();
     }
     assert!(table.bytes() <= SOURCE_LIMIT + 1000);
+    let evicted = vec![ReassemblyFailure::Evicted { arrived: 1 }; 1001 - table.entries.len()];
+    assert_eq!(abandoned(&mut table, Instant::ZERO), evicted);
     assert_eq!(feed(&mut table, &[fragment_at(1, b"b", 2)]).unwrap(), b"ab");
 }
 
@@ -123,7 +160,9 @@ fn one_flooding_sender_evicts_only_its_own() {
 fn a_flood_from_many_senders_shuts_nobody_out() {
     let mut table = reassembler();
     for n in 2..1000 {
-        table.add(Instant::ZERO, id(n, 0), &fragment_at(0, b"x", 65_000));
+        table
+            .add(Instant::ZERO, id(n, 0), &fragment_at(0, b"x", 65_000))
+            .unwrap();
         assert!(table.bytes() <= TOTAL_LIMIT);
     }
     let halves = [

@@ -4,8 +4,9 @@
 //! attacks. A *challenge ACK* answers a suspect segment: a real peer reacts to it, while an
 //! attacker off the path never sees it.
 
-use super::{Connection, Context, NoConnection, Pending};
+use super::{Connection, Context, Pending};
 use crate::Error;
+use crate::drops::DropReason;
 use crate::network::{IcmpError, Network};
 use crate::tcp::State;
 use crate::tcp::congestion::Ack;
@@ -28,7 +29,7 @@ impl Connection {
         network: &mut impl Network,
         header: &Header,
         data: &[u8],
-    ) -> Result<(), NoConnection> {
+    ) -> Result<(), DropReason> {
         self.segments_in += 1;
         let old_rcv_nxt = self.receiver.nxt();
         let outcome = match self.state {
@@ -46,33 +47,32 @@ impl Connection {
         cx: &mut Context,
         header: &Header,
         data: &[u8],
-    ) -> Result<(), NoConnection> {
+    ) -> Result<(), DropReason> {
         let mut segment = Segment::new(header, data, self.receiver.nxt(), self.sender.una());
         if segment.has(Flags::RST) {
-            self.on_reset(cx, &segment);
+            return self.on_reset(cx, &segment);
+        }
+        if segment.has(Flags::SYN) && !self.check_syn(cx, &mut segment)? {
             return Ok(());
         }
-        if segment.has(Flags::SYN) && !self.check_syn(cx, &mut segment) {
-            return Ok(());
-        }
-        if !self.check_sequence(cx, &segment) {
+        if let Err(reason) = self.check_sequence(cx, &segment) {
             self.use_ack_of_old_segment(cx, &segment);
-            return Ok(());
+            return Err(reason);
         }
         if !segment.has(Flags::ACK) {
-            return Ok(());
+            return Err(DropReason::TcpNoAckFlag);
         }
         if self.state == State::SynReceived {
-            if !self.sender.is_new_ack(segment.ack) {
-                cx.counters.unacceptable += 1;
-                return Err(NoConnection);
-            }
+            self.check_handshake_ack(&segment)?;
             self.establish(cx, &segment);
         }
         if !self.sender.is_plausible_ack(segment.ack) {
-            cx.counters.unacceptable += 1;
             self.queue_challenge_ack(cx);
-            return Ok(());
+            return Err(DropReason::TcpBadAck {
+                ack: header.ack,
+                una: self.sender.una().wire(),
+                nxt: self.sender.nxt().wire(),
+            });
         }
 
         self.last_received = cx.now;
@@ -83,12 +83,12 @@ impl Connection {
         self.on_ack(cx, &segment);
         // The urgent pointer is ignored, so urgent data stays in the stream.
         if self.state != State::Closed {
-            self.on_data(cx, &segment);
+            self.on_data(cx, &segment)?;
         }
         Ok(())
     }
 
-    fn on_reset(&mut self, cx: &mut Context, segment: &Segment) {
+    fn on_reset(&mut self, cx: &mut Context, segment: &Segment) -> Result<(), DropReason> {
         let (nxt, has_fin) = (self.receiver.nxt(), self.receiver.buffer().is_complete());
         // A peer that aborts just after closing may not count its own FIN in the sequence number.
         if segment.seq == nxt || (has_fin && segment.seq + 1 == nxt) {
@@ -100,23 +100,25 @@ impl Connection {
                 _ if all_delivered => None,
                 _ => Some(Error::Reset),
             };
-            return self.enter_closed(cx.pool, cx.counters, error);
+            self.enter_closed(cx.pool, cx.counters, error);
+            return Ok(());
         }
-        cx.counters.unacceptable += 1;
         // RFC 5961 §3.2: a reset that is in the window but not exact may be a blind guess.
         if self.receiver.is_in_window(segment) {
             self.queue_challenge_ack(cx);
         }
+        let (seq, window) = (segment.seq.wire(), self.receiver.accepted_window());
+        Err(DropReason::TcpBadReset { seq, window })
     }
 
     /// Handles a SYN after SYN-SENT. Returns whether to process the rest of the segment.
-    fn check_syn(&mut self, cx: &mut Context, segment: &mut Segment) -> bool {
+    fn check_syn(&mut self, cx: &mut Context, segment: &mut Segment) -> Result<bool, DropReason> {
         if self.state == State::SynReceived && segment.seq == self.receiver.buffer().irs() {
             // A SYN-ACK ends a simultaneous open. A repeated SYN means that our SYN-ACK was lost.
             if segment.has(Flags::ACK) {
                 segment.strip_syn();
                 self.pending |= Pending::ACK;
-                return true;
+                return Ok(true);
             }
             self.timestamps.update_recent(cx.now, segment.header);
             self.pending |= Pending::SYN;
@@ -124,21 +126,20 @@ impl Connection {
             self.enter_closed(cx.pool, cx.counters, Some(Error::Reset));
         } else {
             // RFC 5961 §4.2: a peer that has really restarted will answer the ACK with a reset.
-            cx.counters.unacceptable += 1;
             self.queue_challenge_ack(cx);
+            let (seq, window) = (segment.seq.wire(), self.receiver.accepted_window());
+            return Err(DropReason::TcpUnexpectedSyn { seq, window });
         }
-        false
+        Ok(false)
     }
 
-    /// Returns whether the segment is in the window and passes PAWS, the test for an old timestamp.
-    /// If not, queues the ACK that the segment calls for.
-    fn check_sequence(&mut self, cx: &mut Context, segment: &Segment) -> bool {
+    /// Checks that the segment is in the window and passes PAWS, the test for an old timestamp. If
+    /// not, queues the ACK that the segment calls for.
+    fn check_sequence(&mut self, cx: &mut Context, segment: &Segment) -> Result<(), DropReason> {
         let is_stale = self.timestamps.is_stale(cx.now, segment.header);
         let in_window = self.receiver.is_in_window(segment);
-        match (is_stale, in_window) {
-            (false, true) => return true,
-            (true, _) => cx.counters.paws_drops += 1,
-            (false, false) => cx.counters.unacceptable += 1,
+        if in_window && !is_stale {
+            return Ok(());
         }
         // A pure ACK in the window with a stale timestamp was only reordered, and gets no answer.
         if segment.len() > 0 {
@@ -147,7 +148,15 @@ impl Connection {
         } else if !in_window {
             self.queue_challenge_ack(cx);
         }
-        false
+        let (seq, len) = (segment.seq.wire(), segment.data.len());
+        let window = self.receiver.accepted_window();
+        Err(if is_stale {
+            self.timestamps.drop_reason(segment.header)
+        } else if segment.seq < self.receiver.nxt() {
+            DropReason::TcpBeforeWindow { seq, len, window }
+        } else {
+            DropReason::TcpBeyondWindow { seq, len, window }
+        })
     }
 
     /// Processes a new ACK in a segment whose sequence number is too old, by at most the size of
@@ -241,16 +250,21 @@ impl Connection {
     }
 
     /// Processes the data and the FIN of an acceptable segment.
-    pub(super) fn on_data(&mut self, cx: &mut Context, segment: &Segment) {
+    pub(super) fn on_data(
+        &mut self,
+        cx: &mut Context,
+        segment: &Segment,
+    ) -> Result<(), DropReason> {
         if segment.len() == 0 {
-            return;
+            return Ok(());
         }
         let has_new_data =
             !segment.data.is_empty() && segment.seq + segment.data.len() > self.receiver.nxt();
         // RFC 9293 §3.6.1: the program has closed its socket and will never read this data, and a
         // reset tells the peer so.
         if has_new_data && self.owner.is_orphan() && !self.receiver.buffer().is_complete() {
-            return self.reset(cx.pool, cx.counters, Error::Reset);
+            self.reset(cx.pool, cx.counters, Error::Reset);
+            return Err(DropReason::TcpSocketClosed);
         }
 
         let (srtt, mss) = (self.rtt.smoothed(), self.mss());
@@ -264,13 +278,15 @@ impl Connection {
         if received.fin {
             self.on_fin();
         }
+        received.stored
     }
 
     /// Handles an ICMP error about our segment with sequence number `seq` (RFC 9293 §3.9.2.2).
-    pub fn on_icmp_error(&mut self, cx: &mut Context, seq: u32, icmp: IcmpError) {
+    /// Returns whether the error is believed.
+    pub fn on_icmp_error(&mut self, cx: &mut Context, seq: u32, icmp: IcmpError) -> bool {
         // RFC 5927 §4.1: an error about a segment that is not in flight may be forged.
         if !self.sender.is_in_flight(seq) {
-            return;
+            return false;
         }
         let error = match icmp {
             IcmpError::TooBig { max_payload } => {
@@ -278,7 +294,7 @@ impl Connection {
                 if self.mss.on_too_big(max_payload) {
                     self.recovery.mark_all_lost();
                 }
-                return;
+                return true;
             }
             IcmpError::Refused if self.state.is_opening() => Error::Refused,
             IcmpError::Refused | IcmpError::Unreachable => Error::Unreachable,
@@ -287,5 +303,6 @@ impl Connection {
             State::SynSent => self.enter_closed(cx.pool, cx.counters, Some(error)),
             _ => self.soft_error = Some(error),
         }
+        true
     }
 }

@@ -119,9 +119,6 @@ bitflags::bitflags! {
     }
 }
 
-/// The segment belongs to no connection that we have, and must be answered with a reset.
-pub struct NoConnection;
-
 /// The link's queue is full, so the segment was not sent.
 pub struct LinkBusy(pub LinkId);
 

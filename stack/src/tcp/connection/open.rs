@@ -1,6 +1,7 @@
 //! Opening a connection: the states SYN-SENT and SYN-RECEIVED (RFC 9293 §3.5).
 
-use super::{Connection, Context, NoConnection, Pending};
+use super::{Connection, Context, Pending};
+use crate::drops::DropReason;
 use crate::tcp::State;
 use crate::tcp::buffer::BufferPool;
 use crate::tcp::handshake::PeerSyn;
@@ -40,31 +41,40 @@ impl Connection {
         cx: &mut Context,
         header: &Header,
         data: &[u8],
-    ) -> Result<(), NoConnection> {
+    ) -> Result<(), DropReason> {
         let mut segment = Segment::new(header, data, Seq::initial(header.seq), self.sender.una());
         let has_ack = segment.has(Flags::ACK);
-        if has_ack && !self.sender.is_new_ack(segment.ack) {
-            cx.counters.unacceptable += 1;
-            return Err(NoConnection);
+        if has_ack {
+            self.check_handshake_ack(&segment)?;
         }
-        if segment.has(Flags::RST) {
-            if has_ack {
-                self.enter_closed(cx.pool, cx.counters, Some(Error::Refused));
-            }
-        } else if segment.has(Flags::SYN) {
-            self.on_peer_syn(cx.now, &PeerSyn::new(self.flow, header));
-            if has_ack {
-                segment.strip_syn();
-                self.establish(cx, &segment);
-                self.pending |= Pending::ACK;
-                self.on_data(cx, &segment);
-            } else {
-                // A simultaneous open: both ends sent a SYN.
-                self.store_syn_data(cx.pool, data);
-                self.pending |= Pending::SYN;
-            }
+        if segment.has(Flags::RST) && has_ack {
+            self.enter_closed(cx.pool, cx.counters, Some(Error::Refused));
+            return Ok(());
+        } else if segment.has(Flags::RST) || !segment.has(Flags::SYN) {
+            return Err(DropReason::TcpExpectedSyn);
         }
+        self.on_peer_syn(cx.now, &PeerSyn::new(self.flow, header));
+        if has_ack {
+            segment.strip_syn();
+            self.establish(cx, &segment);
+            self.pending |= Pending::ACK;
+            return self.on_data(cx, &segment);
+        }
+        // A simultaneous open: both ends sent a SYN.
+        self.store_syn_data(cx.pool, data);
+        self.pending |= Pending::SYN;
         Ok(())
+    }
+
+    /// Checks that a segment with the ACK flag acknowledges our SYN.
+    pub(super) fn check_handshake_ack(&self, segment: &Segment) -> Result<(), DropReason> {
+        match self.sender.is_new_ack(segment.ack) {
+            true => Ok(()),
+            false => Err(DropReason::TcpBadHandshakeAck {
+                ack: segment.ack.wire(),
+                expected: (self.sender.iss() + 1).wire(),
+            }),
+        }
     }
 
     /// Enters ESTABLISHED. `segment` is the one that acknowledges our SYN.

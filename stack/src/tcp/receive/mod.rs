@@ -16,6 +16,7 @@ pub use self::delayed_ack::{ACK_DELAY, AckTiming};
 use self::reassembly::Reassembly;
 use self::window::ReceiveWindow;
 use crate::Instant;
+use crate::drops::{DropReason, Window};
 use crate::tcp::Counters;
 use crate::tcp::buffer::BufferPool;
 use crate::tcp::segment::Segment;
@@ -39,6 +40,8 @@ pub struct Received {
     /// The stream is complete, and this segment either completed it or repeated its FIN.
     pub fin: bool,
     pub ack: AckTiming,
+    /// Why the segment's data was not stored, if it was not.
+    pub stored: Result<(), DropReason>,
 }
 
 impl Receiver {
@@ -93,6 +96,14 @@ impl Receiver {
         (self.nxt()..self.window.max_right_edge()).contains(&seq)
     }
 
+    /// The window that segments are checked against, for the report of a drop.
+    pub fn accepted_window(&self) -> Window {
+        Window {
+            next: self.nxt().wire(),
+            len: self.window.max_right_edge() - self.nxt(),
+        }
+    }
+
     /// Notes the part of a rejected segment that we already have, for a D-SACK block.
     pub fn on_rejected(&mut self, segment: &Segment) {
         let old = segment.seq..segment.end().min(self.nxt());
@@ -117,7 +128,6 @@ impl Receiver {
         let fin = !truncated && segment.has(Flags::FIN);
         let inserted = (self.reassembly).insert(pool, segment.seq, &segment.data[..fits], fin);
         if inserted.overflowed {
-            counters.memory_drops += 1;
             self.window.retract(pool, &self.reassembly);
         }
         let advanced = self.nxt() > old_nxt;
@@ -142,11 +152,26 @@ impl Receiver {
                 timing => timing,
             }
         };
+        let (seq, len) = (segment.seq.wire(), segment.data.len());
+        let stored = if inserted.overflowed {
+            Err(DropReason::TcpOutOfMemory { seq, len })
+        } else if inserted.duplicate == Some(segment.seq..segment.end()) {
+            let window = self.accepted_window();
+            Err(DropReason::TcpDuplicate { seq, len, window })
+        } else if was_complete && segment.seq >= old_nxt {
+            Err(DropReason::TcpAfterFin { seq, len })
+        } else if truncated && fits == 0 {
+            let window = self.accepted_window();
+            Err(DropReason::TcpWindowFull { seq, len, window })
+        } else {
+            Ok(())
+        };
         self.dsack = inserted.duplicate.or(self.dsack.take());
         Received {
             advanced,
             fin: self.reassembly.is_complete() && (fin || !was_complete),
             ack,
+            stored,
         }
     }
 

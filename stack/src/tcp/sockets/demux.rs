@@ -2,9 +2,10 @@
 
 use super::{Incoming, Tcp};
 use crate::Instant;
+use crate::drops::{DropReason, validate};
 use crate::endpoint::PortManager;
 use crate::network::{Arrival, IcmpError, Network, Path};
-use crate::tcp::connection::{NoConnection, Owner};
+use crate::tcp::connection::Owner;
 use crate::tcp::seq::Seq;
 use crate::tcp::{StreamId, segment};
 use crate::wire::Protocol;
@@ -20,17 +21,12 @@ impl Tcp {
         ports: &PortManager,
         arrival: &Arrival,
         packet: &[u8],
-    ) {
+    ) -> Result<(), DropReason> {
         self.counters.in_segs += 1;
         if arrival.broadcast {
-            self.counters.in_broadcasts += 1;
-            return;
+            return Err(DropReason::TcpBroadcast);
         }
-        let pseudo = arrival.path.inbound(Protocol::Tcp);
-        let Ok((header, data)) = Header::parse(&pseudo, packet) else {
-            self.counters.in_errs += 1;
-            return;
-        };
+        let (header, data) = validate::tcp(&arrival.path.inbound(Protocol::Tcp), packet)?;
         let flow = (arrival.path).flow(header.destination_port, header.source_port);
         let incoming = Incoming {
             now,
@@ -38,9 +34,11 @@ impl Tcp {
             header,
             data,
         };
-        if let Err(NoConnection) = self.dispatch(network, ports, arrival, &incoming) {
+        let outcome = self.dispatch(network, ports, arrival, &incoming);
+        if outcome.is_err_and(|reason| calls_for_reset(&reason, &incoming.header)) {
             self.answer_with_reset(network, &incoming);
         }
+        outcome
     }
 
     fn dispatch(
@@ -49,7 +47,7 @@ impl Tcp {
         ports: &PortManager,
         arrival: &Arrival,
         incoming: &Incoming,
-    ) -> Result<(), NoConnection> {
+    ) -> Result<(), DropReason> {
         let Incoming {
             now, flow, header, ..
         } = incoming;
@@ -57,7 +55,7 @@ impl Tcp {
         let Some(id) = self.flows.find_connected(arrival, port, remote_port) else {
             let listener = ports
                 .find_socket(Protocol::Tcp, arrival, port)
-                .ok_or(NoConnection)?;
+                .ok_or(DropReason::TcpClosedPort { port })?;
             return self.on_segment_in_listen(network, listener, incoming);
         };
 
@@ -68,8 +66,7 @@ impl Tcp {
             && let Some(listener) = ports.find_socket(Protocol::Tcp, arrival, port)
         {
             let iss = self.end_time_wait(id);
-            self.on_syn(network, listener, incoming, Some(iss));
-            return Ok(());
+            return self.on_syn(network, listener, incoming, Some(iss));
         }
         // While the accept queue is full, drop the ACK that would complete the handshake. The peer
         // will repeat it when we retransmit our SYN-ACK.
@@ -77,8 +74,7 @@ impl Tcp {
             && self.listeners[listener].is_full()
             && flags - Flags::SYN == Flags::ACK
         {
-            self.counters.listen_drops += 1;
-            return Ok(());
+            return Err(DropReason::TcpBacklogFull { port });
         }
         self.deliver(network, id, incoming)
     }
@@ -88,7 +84,7 @@ impl Tcp {
         network: &mut impl Network,
         id: StreamId,
         incoming: &Incoming,
-    ) -> Result<(), NoConnection> {
+    ) -> Result<(), DropReason> {
         let (connection, mut cx) = self.connection_and_context(incoming.now, id);
         let outcome = connection.on_segment(&mut cx, network, &incoming.header, incoming.data);
         self.on_changed(id);
@@ -99,9 +95,6 @@ impl Tcp {
     /// its sender will accept it. If the link is busy the reset is dropped, and the sender retries.
     fn answer_with_reset(&mut self, network: &mut impl Network, incoming: &Incoming) {
         let header = &incoming.header;
-        if header.flags.contains(Flags::RST) {
-            return;
-        }
         let mut reset = segment::header_for(incoming.flow, Flags::RST);
         if header.flags.contains(Flags::ACK) {
             reset.seq = header.ack;
@@ -127,19 +120,32 @@ impl Tcp {
     }
 
     /// Handles an ICMP error. `quoted` is the start of the segment that we sent along `path`.
+    /// Returns whether it concerned a connection.
     pub(crate) fn on_icmp_error(
         &mut self,
         now: Instant,
         path: Path,
         quoted: &[u8],
         error: IcmpError,
-    ) {
+    ) -> bool {
         if let Ok((port, remote_port, seq)) = Header::parse_quoted(quoted)
             && let Some(id) = self.flows.get(path.flow(port, remote_port))
         {
             let (connection, mut cx) = self.connection_and_context(now, id);
-            connection.on_icmp_error(&mut cx, seq, error);
+            let is_believed = connection.on_icmp_error(&mut cx, seq, error);
             self.on_changed(id);
+            return is_believed;
         }
+        false
+    }
+}
+
+/// RFC 9293 §3.5.2: whether a dropped segment is to be answered with a reset.
+fn calls_for_reset(reason: &DropReason, header: &Header) -> bool {
+    match reason {
+        _ if header.flags.contains(Flags::RST) => false,
+        DropReason::TcpClosedPort { .. } | DropReason::TcpBadHandshakeAck { .. } => true,
+        DropReason::TcpNoConnection { .. } => header.flags.contains(Flags::ACK),
+        _ => false,
     }
 }

@@ -5,9 +5,10 @@ use ipxaddress::Binding;
 use super::listener::Listener;
 use super::{Incoming, Tcp};
 use crate::Error;
+use crate::drops::DropReason;
 use crate::endpoint::{Holder, PortManager};
 use crate::network::Network;
-use crate::tcp::connection::{Connection, Context, NoConnection, Owner};
+use crate::tcp::connection::{Connection, Context, Owner};
 use crate::tcp::handshake::{PeerSyn, cookies};
 use crate::tcp::seq::Seq;
 use crate::tcp::{Event, ListenerId, Options, StreamId};
@@ -67,16 +68,16 @@ impl Tcp {
         network: &mut impl Network,
         id: ListenerId,
         incoming: &Incoming,
-    ) -> Result<(), NoConnection> {
+    ) -> Result<(), DropReason> {
         let flags = incoming.header.opening_flags();
         if flags == Flags::SYN {
-            self.on_syn(network, id, incoming, None);
+            self.on_syn(network, id, incoming, None)
         } else if flags == Flags::ACK && self.listeners[id].expects_cookies(incoming.now) {
-            return self.on_cookie_ack(network, id, incoming);
-        } else if flags.contains(Flags::ACK) {
-            return Err(NoConnection);
+            self.on_cookie_ack(network, id, incoming)
+        } else {
+            let port = incoming.flow.local.port;
+            Err(DropReason::TcpNoConnection { port })
         }
-        Ok(())
     }
 
     /// Answers a SYN with a half-open connection or, at their limit, with a SYN cookie. `iss` is
@@ -87,10 +88,8 @@ impl Tcp {
         id: ListenerId,
         incoming: &Incoming,
         iss: Option<Seq>,
-    ) {
-        if !self.check_room(id) {
-            return;
-        }
+    ) -> Result<(), DropReason> {
+        self.check_room(id)?;
         let syn = PeerSyn::new(incoming.flow, &incoming.header);
         if self.counts.half_open() >= self.limits.half_open {
             return self.send_cookie(network, id, incoming, &syn);
@@ -98,6 +97,7 @@ impl Tcp {
         let mut connection = self.new_passive_connection(network, id, incoming, iss, &syn);
         connection.store_syn_data(&mut self.pool, incoming.data);
         self.insert_half_open(id, connection);
+        Ok(())
     }
 
     /// Answers a SYN without keeping state. A temporary connection writes the SYN-ACK.
@@ -107,13 +107,10 @@ impl Tcp {
         id: ListenerId,
         incoming: &Incoming,
         syn: &PeerSyn,
-    ) {
+    ) -> Result<(), DropReason> {
         let now = incoming.now;
-        let Some(cookie) = cookies::encode(self.secrets.cookie_key(), now, incoming.flow, syn)
-        else {
-            self.counters.listen_drops += 1;
-            return;
-        };
+        let cookie = cookies::encode(self.secrets.cookie_key(), now, incoming.flow, syn)
+            .ok_or(DropReason::TcpCookieNotSent)?;
         let mut connection = self.new_passive_connection(network, id, incoming, Some(cookie), syn);
         let mut cx = Context {
             now,
@@ -121,11 +118,10 @@ impl Tcp {
             counters: &mut self.counters,
             clamp: &self.clamp,
         };
-        match connection.send_syn(&mut cx, network) {
-            Ok(()) => self.counters.cookies_sent += 1,
-            Err(_) => self.counters.listen_drops += 1,
-        }
+        let sent = connection.send_syn(&mut cx, network);
+        self.counters.cookies_sent += u64::from(sent.is_ok());
         self.listeners[id].on_cookie_sent(now);
+        sent.or(Err(DropReason::TcpCookieNotSent))
     }
 
     /// Rebuilds a connection from an ACK that returns a SYN cookie.
@@ -134,19 +130,17 @@ impl Tcp {
         network: &mut impl Network,
         id: ListenerId,
         incoming: &Incoming,
-    ) -> Result<(), NoConnection> {
+    ) -> Result<(), DropReason> {
         let Incoming { now, flow, .. } = *incoming;
         let Some((iss, syn)) =
             cookies::decode(self.secrets.cookie_key(), now, flow, &incoming.header)
         else {
             // Send no reset. This may be a real client's second segment, whose first was lost and
             // will be retransmitted.
-            self.counters.cookies_failed += 1;
-            return Ok(());
+            let ack = incoming.header.ack;
+            return Err(DropReason::TcpBadCookie { ack });
         };
-        if !self.check_room(id) {
-            return Ok(());
-        }
+        self.check_room(id)?;
         self.counters.cookies_accepted += 1;
         let mut connection = self.new_passive_connection(network, id, incoming, Some(iss), &syn);
         connection.mark_syn_sent();
@@ -154,13 +148,18 @@ impl Tcp {
         self.deliver(network, stream, incoming)
     }
 
-    /// Returns whether the accept queue and the connection table have room for another connection,
-    /// and counts a drop if not. The peer gets no reset, so it will retry, and by then there may be
-    /// room.
-    fn check_room(&mut self, id: ListenerId) -> bool {
-        let full = self.listeners[id].is_full() || self.streams.len() >= self.limits.connections;
-        self.counters.listen_drops += u64::from(full);
-        !full
+    /// Checks that the accept queue and the connection table have room for another connection. If
+    /// not, the peer gets no reset, so it will retry, and by then there may be room.
+    fn check_room(&self, id: ListenerId) -> Result<(), DropReason> {
+        let (listener, limit) = (&self.listeners[id], self.limits.connections);
+        if listener.is_full() {
+            let port = listener.binding().port;
+            Err(DropReason::TcpBacklogFull { port })
+        } else if self.streams.len() >= limit {
+            Err(DropReason::TcpTableFull { limit })
+        } else {
+            Ok(())
+        }
     }
 
     /// A connection in SYN-RECEIVED, which is not yet in any table.

@@ -104,7 +104,10 @@ fn window_shrinks_when_memory_runs_out_and_then_reopens() {
     let mut tcp = with_limits(|limits| limits.memory = 0).connected_to(syn_ack().mss(1000));
     tcp.receives(data(1..3001));
     tcp.sends(ack(2049).window(0));
-    assert_eq!((tcp.reads_all(), tcp.counters.memory_drops), (Ok(2048), 1));
+    assert_eq!(
+        (tcp.reads_all(), tcp.drops.counter("tcpMemoryDrops")),
+        (Ok(2048), 1)
+    );
     tcp.sends(ack(2049).window(2048));
 }
 
@@ -113,7 +116,7 @@ fn scattered_bytes_beyond_a_gap_are_bounded() {
     let mut tcp = established();
     tcp.receives_batch((1..1000).map(|n| data(2 * n..2 * n + 1)));
     // The limit is 16 blocks, and one more for each KiB of the 2 KiB buffer.
-    assert_eq!(tcp.counters.memory_drops, 999 - 18);
+    assert_eq!(tcp.drops.counter("tcpMemoryDrops"), 999 - 18);
     tcp.sent();
     tcp.receives(data(1..2001));
     assert_eq!(tcp.reads_all(), Ok(2000));

@@ -53,7 +53,13 @@ fn suspect_segments_and_their_challenge_acks_are_counted() {
         let mut tcp = established();
         tcp.receives(suspect);
         let counters = &tcp.counters;
-        assert_eq!((counters.unacceptable, counters.challenge_acks), (1, 1));
+        assert_eq!(
+            (
+                tcp.drops.counter("tcpUnacceptable"),
+                counters.challenge_acks
+            ),
+            (1, 1)
+        );
     }
 }
 
@@ -94,6 +100,6 @@ fn repeated_syn_is_counted_as_a_retransmission() {
 fn wrong_ack_in_the_handshake_is_counted() {
     for mut tcp in [syn_sent(), syn_received()] {
         tcp.receives(ack(2));
-        assert_eq!(tcp.counters.unacceptable, 1);
+        assert_eq!(tcp.drops.counter("tcpUnacceptable"), 1);
     }
 }

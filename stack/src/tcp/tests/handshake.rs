@@ -270,7 +270,7 @@ fn sequence_numbers_wrap_in_every_state() {
             tcp.receives(ack(7));
             tcp.waits(MINUTE);
             tcp.holds_nothing();
-            assert_eq!(tcp.counters.unacceptable, 0);
+            assert_eq!(tcp.drops.counter("tcpUnacceptable"), 0);
         }
         let tcp = closed().wrapping_at(wrap).connected_to(syn_ack());
         assert_eq!(tcp.iss(), wrap.wrapping_neg());

@@ -47,7 +47,7 @@ fn full_backlog_holds_handshakes_back_until_there_is_room() {
         tcp.sends(syn_ack().port(port));
     }
     tcp.receives_batch([ack(1).port(1), ack(1).port(2), syn().port(3)]);
-    assert_eq!(tcp.counters.listen_drops, 2);
+    assert_eq!(tcp.drops.counter("tcpListenDrops"), 2);
     tcp.accepts();
     tcp.sends_after(SECOND, syn_ack().port(2));
     tcp.receives(ack(1).port(2));
@@ -72,7 +72,7 @@ fn full_connection_table_stops_active_and_passive_opens() {
     assert_eq!(tcp.try_connect(0, 1), Err(Error::Exhausted));
     tcp.receives(syn().port(2));
     tcp.sends_nothing();
-    assert_eq!(tcp.counters.listen_drops, 1);
+    assert_eq!(tcp.drops.counter("tcpListenDrops"), 1);
 }
 
 #[test]
@@ -137,7 +137,7 @@ fn forged_or_old_cookie_opens_nothing() {
     tcp.sends(syn_ack());
     tcp.receives(ack(1));
     tcp.holds_nothing();
-    assert_eq!(tcp.counters.cookies_failed, 1999);
+    assert_eq!(tcp.drops.counter("tcpCookiesFailed"), 1999);
 }
 
 #[test]
@@ -244,6 +244,9 @@ fn syn_is_dropped_if_no_cookie_can_hold_its_mss_or_the_link_is_busy() {
         tcp.receives(syn().mss(mss));
         tcp.holds_nothing();
         let counters = &tcp.counters;
-        assert_eq!((counters.cookies_sent, counters.listen_drops), (0, 1));
+        assert_eq!(
+            (counters.cookies_sent, tcp.drops.counter("tcpListenDrops")),
+            (0, 1)
+        );
     }
 }

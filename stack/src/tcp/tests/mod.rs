@@ -13,6 +13,7 @@ mod buffers;
 mod close;
 mod congestion;
 mod counters;
+mod drops;
 mod handshake;
 mod icmp;
 mod listen;

@@ -66,7 +66,7 @@ fn option_with_an_impossible_length_drops_the_segment() {
         tcp.receives(syn().raw_options(&options));
     }
     tcp.holds_nothing();
-    assert_eq!(tcp.counters.in_errs, 4);
+    assert_eq!(tcp.drops.counter("tcpInErrs"), 4);
 }
 
 #[test]

@@ -213,7 +213,13 @@ fn damaged_short_and_broadcast_segments_are_dropped_and_counted() {
     packet[4] ^= 1;
     tcp.receives_packet(&packet, false);
     tcp.holds_nothing();
-    assert_eq!((tcp.counters.in_broadcasts, tcp.counters.in_errs), (1, 2));
+    assert_eq!(
+        (
+            tcp.drops.counter("tcpInBroadcasts"),
+            tcp.drops.counter("tcpInErrs")
+        ),
+        (1, 2)
+    );
 }
 
 #[test]

@@ -10,6 +10,7 @@ use std::time::Duration;
 use ipxaddress::{Binding, Host, IpxAddress, NetworkNumber, Node, Scope};
 
 use super::segments::*;
+use crate::drops::{DropCounts, DropReason};
 use crate::endpoint::PortManager;
 use crate::network::{Arrival, IcmpError, LinkId, Network, Path, SendError};
 use crate::tcp::{Config, Event, Info, Limits, ListenerId, Options, State, StreamId, Tcp};
@@ -92,6 +93,9 @@ pub struct Script {
     pub stream: StreamId,
     pub listener: ListenerId,
     pub local_port: u16,
+    pub drops: DropCounts,
+    /// Why the latest segment was dropped, if it was.
+    pub last_drop: Option<DropReason>,
     /// For each port of the peer, our sequence number and our timestamp that a script writes as 0.
     initial_numbers: HashMap<u16, (u32, u32)>,
     started: Instant,
@@ -151,6 +155,8 @@ pub fn with_config(change: impl FnOnce(&mut Config)) -> Script {
         started: Instant::ZERO,
         irs: 0,
         peer: ack(1).seq(1).window(60_000),
+        drops: DropCounts::default(),
+        last_drop: None,
         written: 1,
         read: 1,
     };
@@ -383,8 +389,9 @@ impl Script {
             link_network: NetworkNumber(0x2a),
             broadcast,
         };
-        self.tcp
-            .receive(self.now, &mut self.network, &self.ports, &arrival, packet);
+        let outcome =
+            (self.tcp).receive(self.now, &mut self.network, &self.ports, &arrival, packet);
+        self.last_drop = outcome.err().inspect(|reason| self.drops.add(reason));
     }
 
     /// Delivers an ICMP error about our segment at `seq`.

@@ -24,7 +24,7 @@ fn segment_with_an_old_timestamp_is_dropped() {
     tcp.receives(data(1..11).timestamp(499));
     tcp.sends(ack(1).echo(500));
     assert_eq!(
-        (tcp.reads_all(), tcp.counters.paws_drops),
+        (tcp.reads_all(), tcp.drops.counter("tcpPawsDrops")),
         (Err(Error::WouldBlock), 1)
     );
 }
@@ -84,5 +84,5 @@ fn reordered_ack_with_an_old_timestamp_gets_no_answer() {
     let mut tcp = established_with_timestamps();
     tcp.receives(ack(1).timestamp(499));
     tcp.sends_nothing();
-    assert_eq!(tcp.counters.paws_drops, 1);
+    assert_eq!(tcp.drops.counter("tcpPawsDrops"), 1);
 }

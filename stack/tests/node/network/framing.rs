@@ -125,7 +125,8 @@ fn spanning_tree_is_not_ipx() {
     // Spanning tree's LLC addresses.
     other[14..16].fill(0x42);
     host.stack.receive(host.now, host.links[0], &other);
-    assert_eq!(host.stack.link_counters(host.links[0]).in_discards, 1);
+    let mut counters = host.stack.link_counters(host.links[0]);
+    assert!(counters.any(|counter| counter == ("ifInDiscards", 1)));
     assert_eq!(broadcasts_in(&mut host), [EthernetII]);
 }
 

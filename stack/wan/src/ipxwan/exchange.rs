@@ -16,6 +16,8 @@ use crate::wire::ipxwan::{
 };
 use crate::{NegotiatedLink, PortError, Role, Router};
 use ipxstack::Instant;
+use ipxstack::drops::DropReason;
+use ipxstack::wire::Malformed;
 
 /// §3: the time between Timer Requests.
 const TIMER_REQUEST_INTERVAL: Duration = Duration::from_secs(20);
@@ -213,7 +215,9 @@ impl Exchange {
                     return Ok(Some(negotiated(Role::Master, packet, info)));
                 }
             }
-            _ => cx.port.counters.in_discards += 1,
+            _ => cx.port.discard_received(DropReason::WanUnexpected {
+                packet: "this IPXWAN packet",
+            }),
         }
         Ok(None)
     }
@@ -302,7 +306,10 @@ fn is_rip(option: &WanOption) -> bool {
 fn parse_information<'a>(cx: &mut Context, packet: &Packet<'a>) -> Option<Information<'a>> {
     let option = packet.options.iter().find(|it| it.number == INFORMATION);
     let info = option.and_then(|option| Information::parse(option.data).ok());
-    cx.port.counters.in_errors += u64::from(info.is_none());
+    if info.is_none() {
+        cx.port
+            .discard_malformed("IPXWAN information", Malformed::Field);
+    }
     info
 }
 

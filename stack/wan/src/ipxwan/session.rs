@@ -8,7 +8,8 @@ use crate::queue::{Class, FairQueue, Origin};
 use crate::wire::ipxwan::{self, Kind, Packet};
 use crate::{Event, LinkOptions, NegotiatedLink, PortError, State, Status};
 use ipxstack::Instant;
-use ipxstack::link::{Direction, LinkConfig};
+use ipxstack::drops::DropReason;
+use ipxstack::link::{Direction, Discarded, LinkConfig};
 use ipxstack::network::LinkId;
 use ipxstack::wire::{ipx, rip};
 
@@ -62,7 +63,13 @@ impl Session {
             cx.port.links.retain(|&other| other != link);
             cx.port.made_room = true;
         }
-        cx.port.counters.out_discards += self.queue.clear();
+        (self.queue).clear(|packet| {
+            cx.port.discard(
+                Direction::Out,
+                DropReason::WanWentDown,
+                Discarded::ipx(packet),
+            )
+        });
         self.exchange.reset(cx);
     }
 
@@ -74,11 +81,14 @@ impl Session {
                 cx.io.capture(Direction::In, packet);
                 match Packet::parse(data) {
                     Ok(packet) => return self.negotiate(cx, &packet),
-                    Err(_) => cx.port.counters.in_errors += 1,
+                    Err(problem) => cx.port.discard_malformed("IPXWAN", problem),
                 }
             }
             (_, Some((link, _))) => cx.io.stack().receive(cx.now, *link, packet),
-            (_, None) => cx.port.counters.in_discards += 1,
+            (_, None) => {
+                cx.port
+                    .discard(Direction::In, DropReason::WanNotUp, Discarded::ipx(packet))
+            }
         }
         Ok(())
     }
@@ -123,12 +133,22 @@ impl Session {
                 if self.is_routing_backlog_full() {
                     return false;
                 }
-                cx.port.counters.out_discards += match ipx::Header::parse(packet) {
+                let mut discard = |reason, packet: &[u8]| {
+                    cx.port
+                        .discard(Direction::Out, reason, Discarded::ipx(packet))
+                };
+                match ipx::Header::parse(packet) {
                     // Drop a program's packet that looks like IPXWAN, or the peer would restart the
                     // link.
-                    Ok((header, _)) if is_ipxwan(&header) => 1,
-                    _ => self.queue.push(cx.now, Class::of_ipx(packet), packet),
-                };
+                    Ok((header, _)) if is_ipxwan(&header) => {
+                        discard(DropReason::WanReservedSocket, packet)
+                    }
+                    _ => self
+                        .queue
+                        .push(cx.now, Class::of_ipx(packet), packet, |dropped| {
+                            discard(DropReason::WanQueueFull, dropped)
+                        }),
+                }
                 true
             });
             self.limit_senders(cx);

@@ -1,6 +1,8 @@
 //! The interface between a line and the protocol in its frames: PPP or Frame Relay.
 
 use ipxstack::Instant;
+use ipxstack::drops::DropReason;
+use ipxstack::link::{Direction, Discarded};
 
 use crate::context::Context;
 use crate::wire::hdlc::{self, CharacterMap};
@@ -36,7 +38,9 @@ pub trait LineDiscipline: Send {
 /// Sends `parts` as one HDLC frame. The frame is dropped if the stream's output buffer is full.
 pub fn send_frame(cx: &mut Context, stream: StreamId, accm: CharacterMap, parts: &[&[u8]]) {
     match cx.port.streams.is_congested(stream) {
-        true => cx.port.counters.out_discards += 1,
+        true => cx
+            .port
+            .discard(Direction::Out, DropReason::WanQueueFull, Discarded::Unknown),
         false => hdlc::emit(parts, accm, cx.output(stream)),
     }
 }

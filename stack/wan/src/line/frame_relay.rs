@@ -11,6 +11,7 @@ use crate::wire::frame_relay;
 use crate::wire::hdlc::CharacterMap;
 use crate::{LinkOptions, PortError, State, Status, StreamId, earliest};
 use ipxstack::Instant;
+use ipxstack::drops::DropReason;
 
 /// After one circuit sends an IPXWAN Timer Request, the line sends no other for this many times the
 /// request's transmission time, if the line speed is known. Without this pause, the delay that each
@@ -104,9 +105,9 @@ fn may_send(session: &Session, requests_paused_until: Option<Instant>) -> bool {
 
 impl LineDiscipline for FrameRelay {
     fn receive(&mut self, cx: &mut Context, frame: &[u8]) {
-        let Ok((dlci, packet)) = frame_relay::parse(frame) else {
-            cx.port.counters.in_errors += 1;
-            return;
+        let (dlci, packet) = match frame_relay::parse(frame) {
+            Ok(parsed) => parsed,
+            Err(problem) => return cx.port.discard_malformed("Frame Relay", problem),
         };
         match (self.circuits.iter_mut().find(|it| it.dlci == dlci), packet) {
             (Some(circuit), Some(packet)) => {
@@ -114,7 +115,10 @@ impl LineDiscipline for FrameRelay {
                     session.receive(cx, packet)
                 });
             }
-            _ => cx.port.counters.in_discards += 1,
+            (Some(_), None) => cx.port.discard_received(DropReason::WanOtherProtocol),
+            (None, _) => cx
+                .port
+                .discard_received(DropReason::WanUnknownDlci { dlci }),
         }
     }
 

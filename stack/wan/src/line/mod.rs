@@ -18,6 +18,7 @@ use super::{
 };
 use crate::wire::hdlc::Decoder;
 use ipxstack::Instant;
+use ipxstack::drops::DropReason;
 
 pub struct Line {
     config: LineConfig,
@@ -92,7 +93,9 @@ impl PortProtocol for Line {
         {
             match frame {
                 Ok(frame) => discipline.receive(cx, frame),
-                Err(_) => cx.port.counters.in_errors += 1,
+                Err(problem) => cx
+                    .port
+                    .discard_received(DropReason::HdlcBadFrame { problem }),
             }
         }
         self.check_discipline(cx);

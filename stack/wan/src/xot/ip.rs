@@ -14,7 +14,9 @@ use crate::wire::GUARANTEED_PDU;
 use crate::wire::call::X121;
 use crate::wire::nlpid::Nlpid;
 use crate::{Encapsulation, Peer, PortError, StreamId, XotConfig};
+use ipxstack::drops::DropReason;
 use ipxstack::link::LinkConfig;
+use ipxstack::link::{Direction, Discarded};
 use ipxstack::network::LinkId;
 use ipxstack::wire::ipv4::Header;
 use ipxstack::{Instant, Stack};
@@ -230,7 +232,13 @@ impl IpOverX25 {
         let peer = &mut self.peers[id];
         peer.held_down_until = Some(cx.now + self.hold_down);
         if peer.circuits == 0 {
-            cx.port.counters.out_discards += peer.queue.clear();
+            (peer.queue).clear(|packet| {
+                cx.port.discard(
+                    Direction::Out,
+                    DropReason::WanNoCircuit,
+                    Discarded::Ip(packet),
+                )
+            });
         }
     }
 
@@ -289,15 +297,19 @@ impl IpOverX25 {
                 let (_, id) = self.peer_for(header.destination)?;
                 Some((id, Class::of_ipv4(&header, data)))
             });
-            let dropped = routed.map_or(1, |(id, class)| {
-                let peer = &mut self.peers[id];
-                let may_call = peer.gateway.is_some() && peer.held_down_until.is_none();
-                match peer.circuits > 0 || may_call {
-                    true => peer.queue.push(cx.now, class, packet),
-                    false => 1,
-                }
-            });
-            cx.port.counters.out_discards += dropped;
+            let mut discard = |reason, packet: &[u8]| {
+                cx.port
+                    .discard(Direction::Out, reason, Discarded::Ip(packet))
+            };
+            let is_reachable = |peer: &PeerState| {
+                peer.circuits > 0 || (peer.gateway.is_some() && peer.held_down_until.is_none())
+            };
+            match routed.filter(|&(id, _)| is_reachable(&self.peers[id])) {
+                Some((id, class)) => self.peers[id].queue.push(cx.now, class, packet, |dropped| {
+                    discard(DropReason::WanQueueFull, dropped)
+                }),
+                None => discard(DropReason::WanNoCircuit, packet),
+            }
             cx.port.made_room = true;
             true
         });

@@ -152,8 +152,8 @@ impl Xot {
         connection: &mut Connection,
         rest: &mut &[u8],
     ) -> Result<(), Teardown> {
-        while let Some(len) = xot::record_len(rest).map_err(|_| {
-            cx.port.counters.in_errors += 1;
+        while let Some(len) = xot::record_len(rest).map_err(|problem| {
+            cx.port.discard_malformed("XOT", problem);
             PortError::NotXot
         })? {
             let record;

@@ -10,6 +10,7 @@ use crate::wire::x25::Packet;
 use crate::x25::{Circuit, CircuitEvent, diagnostic};
 use crate::{PortError, StreamId, XotConfig, earliest, is_due};
 use ipxstack::Instant;
+use ipxstack::drops::DropReason;
 use ipxstack::wire::Malformed;
 
 /// How a circuit came to be open.
@@ -86,7 +87,7 @@ impl OpenCircuit {
     ) -> Result<(), Teardown> {
         match self.circuit.receive(cx.now, cx.output(self.stream), packet) {
             CircuitEvent::Nothing => {}
-            CircuitEvent::ProtocolError => cx.port.counters.in_errors += 1,
+            CircuitEvent::ProtocolError => cx.port.discard_received(DropReason::X25ProtocolError),
             CircuitEvent::Interrupt => cx.port.counters.in_interrupts += 1,
             // §4.3: data with the Q bit means that the call has reached a terminal server.
             CircuitEvent::Qualified => {
@@ -119,7 +120,7 @@ impl OpenCircuit {
                         self.has_carried_ip = true;
                         ip.receive(cx, self.stream, self.remote, packet);
                     }
-                    _ => cx.port.counters.in_discards += 1,
+                    _ => cx.port.discard_received(DropReason::WanOtherProtocol),
                 }
             }
         }

@@ -9,6 +9,7 @@ use crate::ipxwan::Session;
 use crate::wire::x25::{self, Body, Header, Packet};
 use crate::wire::xot;
 use crate::x25::{diagnostic, send};
+use ipxstack::drops::DropReason;
 
 impl Xot {
     /// Processes one X.25 packet with its XOT header. The caller has taken `connection` out of the
@@ -39,8 +40,12 @@ impl Xot {
             }
             // Packets with only local meaning, such as Restart (§6.4), and Clear Confirmations
             // (§6.1) are discarded.
-            _ if x25::is_local(bytes) => cx.port.counters.in_discards += 1,
-            (_, Ok(Body::ClearConfirm)) => cx.port.counters.in_discards += 1,
+            _ if x25::is_local(bytes) => cx.port.discard_received(DropReason::WanUnexpected {
+                packet: "an X.25 packet that is local to one interface",
+            }),
+            (_, Ok(Body::ClearConfirm)) => cx.port.discard_received(DropReason::WanUnexpected {
+                packet: "an X.25 Clear Confirmation",
+            }),
             (_, Ok(&Body::Clear(codes))) if uses_calls => {
                 send(
                     cx.output(connection.stream),
@@ -79,7 +84,11 @@ impl Xot {
                 return self.answer_pvc(cx, connection, packet);
             }
             // §6.1: any other packet before the Call Request is discarded.
-            (Phase::AwaitingCall { .. }, _) => cx.port.counters.in_discards += 1,
+            (Phase::AwaitingCall { .. }, _) => {
+                cx.port.discard_received(DropReason::WanUnexpected {
+                    packet: "an X.25 packet before the Call Request",
+                })
+            }
             (Phase::AwaitingCallAccepted { .. }, _) => {
                 return self.on_call_answer(cx, connection, packet);
             }

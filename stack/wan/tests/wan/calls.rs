@@ -88,7 +88,7 @@ fn a_wrong_version_or_length_closes_only_that_connection() {
         fixture.sends(stream, &[]);
     }
     assert!(!fixture.stream(good.stream).is_closed);
-    assert_eq!(fixture.port.counters().in_errors, 4);
+    assert_eq!(fixture.port.drops().counter("wanInErrors"), 4);
 }
 
 #[test]
@@ -134,7 +134,7 @@ fn local_packets_are_discarded_before_and_after_the_call() {
         .iter()
         .for_each(|packet| fixture.receives(stream, packet));
     fixture.sends(stream, &[]);
-    assert_eq!(fixture.port.counters().in_discards, 15);
+    assert_eq!(fixture.port.drops().counter("wanInDiscards"), 15);
 }
 
 #[test]

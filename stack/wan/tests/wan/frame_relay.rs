@@ -54,8 +54,14 @@ fn other_circuits_and_protocols_are_counted_and_ignored() {
         line.receives(frame);
     }
     line.sends(&[]);
-    let counters = line.fixture.port.counters();
-    assert_eq!((counters.in_discards, counters.in_errors), (3, 2));
+    let counters = line.fixture.port.drops();
+    assert_eq!(
+        (
+            counters.counter("wanInDiscards"),
+            counters.counter("wanInErrors")
+        ),
+        (3, 2)
+    );
 }
 
 #[test]

@@ -84,7 +84,7 @@ fn a_datagram_opens_a_circuit_in_its_peers_encapsulation() {
         assert_eq!(
             (
                 fixture.requested.len(),
-                fixture.port.counters().out_discards
+                fixture.port.drops().counter("wanOutDiscards")
             ),
             (0, 1)
         );
@@ -136,7 +136,7 @@ fn the_null_encapsulation_carries_ip_and_ipx_and_discards_the_rest() {
     circuit.port_receives(&mut fixture, &format!("cc {}", ping(2)));
     let response = format!("{SNAP_IPX} {}", timer_response(OWN, 0));
     circuit.port_sends(&mut fixture, &[&response, &format!("cc {PONG}")]);
-    assert_eq!(fixture.port.counters().in_discards, 1);
+    assert_eq!(fixture.port.drops().counter("wanInDiscards"), 1);
 }
 
 #[test]

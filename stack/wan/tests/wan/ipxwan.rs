@@ -211,7 +211,7 @@ fn a_packet_without_the_identifier_is_discarded() {
         &timer_request(HIGHER, 0).replace(&hex(b"WASM"), &hex(b"WASN")),
     );
     circuit.port_sends(&mut fixture, &[]);
-    assert_eq!(fixture.port.counters().in_errors, 1);
+    assert_eq!(fixture.port.drops().counter("wanInErrors"), 1);
 }
 
 #[test]
@@ -297,7 +297,7 @@ fn a_program_cannot_send_ipxwan_packets() {
         fixture.iterate();
         circuit.port_sends(&mut fixture, passed);
     }
-    assert_eq!(fixture.port.counters().out_discards, 1);
+    assert_eq!(fixture.port.drops().counter("wanOutDiscards"), 1);
 }
 
 #[test]

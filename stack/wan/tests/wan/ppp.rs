@@ -330,7 +330,7 @@ fn a_damaged_frame_is_counted_and_the_next_is_read() {
         .chunks(3)
         .for_each(|piece| line.fixture.feed(line.stream, piece));
     line.sends(&[&control(LCP, CONFIGURE_ACK, 1, &[])]);
-    assert_eq!(line.fixture.port.counters().in_errors, 4);
+    assert_eq!(line.fixture.port.drops().counter("wanInErrors"), 4);
 }
 
 #[test]

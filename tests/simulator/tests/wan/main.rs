@@ -84,7 +84,7 @@ fn run(medium: Medium, speed: u32, routes: &[(NodeId, NodeId)], len: usize) -> O
         drops: (simulation
             .sites
             .iter()
-            .map(|it| it.port.counters().out_discards))
+            .map(|it| it.port.drops().counter("wanOutDiscards")))
         .sum(),
         longest_queue,
         slowest_ping: pinger.slowest.as_secs_f64() / packet_time,
@@ -264,5 +264,8 @@ fn a_service_table_larger_than_the_queue_crosses_a_busy_line_whole() {
         next_count += Duration::from_secs(is_time.into());
         is_time && simulation.sites[1].host.services(None).count() == SERVICES
     });
-    assert_eq!(simulation.sites[0].port.counters().out_discards, 0);
+    assert_eq!(
+        simulation.sites[0].port.drops().counter("wanOutDiscards"),
+        0
+    );
 }

@@ -185,6 +185,34 @@ fn what_a_receiver_would_drop_is_marked() {
 }
 
 #[test]
+fn a_wrong_source_socket_is_marked_even_if_another_dissector_knows_it() {
+    let lan = Lan::default();
+    let decodes = lan
+        .host
+        .command("tshark")
+        .args(["-G", "decodes"])
+        .succeeds();
+    let known = decodes
+        .lines()
+        .filter_map(|line| line.strip_prefix("ipx.socket\t")?.split('\t').next());
+    let sockets: Vec<u16> = known.map(|number| number.parse().unwrap()).collect();
+    assert!(sockets.contains(&0x4003), "{sockets:x?}");
+
+    let [syn, _, hello, _, first, second, last] = vectors();
+    let from = |socket: &u16| {
+        [&syn, &hello, &first, &second, &last]
+            .map(|packet| patched(packet, SOURCE_SOCKET, &socket.to_be_bytes()))
+    };
+    let packets: Vec<_> = sockets.iter().flat_map(from).collect();
+    let found = rows(
+        tshark_on(&lan, &packets),
+        "rfc1791.bad_socket",
+        &["tcp.dstport", "udp.dstport"],
+    );
+    assert_eq!(found, ["80|", "|7", "|2049"].repeat(sockets.len()));
+}
+
+#[test]
 fn no_cut_or_mangled_packet_breaks_the_script() {
     let mut packets = Vec::new();
     for packet in vectors() {

@@ -3,6 +3,7 @@
 //!
 //! This file holds the helpers that the modules share.
 
+mod capture;
 mod devices;
 mod dosbox;
 mod names;

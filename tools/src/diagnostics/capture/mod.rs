@@ -1,133 +1,167 @@
-//! `ipx capture`: prints the node's traffic live, or writes it to a pcap file.
+//! `ipx capture`: prints packets with the reasons for any drops, or writes them to a pcap file.
+//!
+//! Start with [`Capture::run`]. Packets come from the daemon (`live.rs`) or from a file (`file.rs`).
+//! `describe/` decodes each one, `filter.rs` selects by what was decoded, and `print.rs` formats it.
 
 mod describe;
+mod file;
+mod filter;
+mod live;
+mod packet;
+mod print;
 
-use std::fs::File;
-use std::io::{self, IsTerminal, Read, Write};
+use std::fs;
+use std::io::{self, IsTerminal, Write};
 use std::os::fd::AsFd;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, ensure};
-use ipxcontrol::network::{Captured, NetworkRequest};
-use ipxcontrol::{Failure, FdKind, Request};
 use ipxtap::CaptureWriter;
-use serde_json::json;
 
-use self::describe::{Description, describe};
-use crate::diagnostics::daemon::DaemonConnection;
-use crate::diagnostics::interrupt::{Interrupt, WaitResult};
+use self::describe::describe;
+use self::file::CaptureReader;
+use self::filter::Filter;
+use self::live::LiveCapture;
+use self::packet::Packet;
+use crate::diagnostics::interrupt::Interrupt;
 
 const EXAMPLES: &str = "\
 Examples:
   ipx capture
+  ipx capture --drops -x
+  ipx capture host beta and tcp port 8000
+  ipx capture not rip and not sap
   ipx capture -c 100 -w capture.pcap
   ipx capture -w - | wireshark -k -i -
+  ipx capture -w - | ipx capture -r - --drops
+
+A filter has the terms `host HOST`, `port N` and `socket HEX`, each with an optional `src` or `dst` before it, and protocols such as \
+tcp, udp, ipxf, spx, rip, sap, ping and ip. Combine them with `and`, `or`, `not` and parentheses, as in tcpdump.
 
 Only root and the daemon's user may capture, since it shows every user's traffic. Times are UTC.";
 
-/// Shows what the node's links send and receive
+/// Shows what the node's links send and receive, and why packets are dropped
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
 pub struct Capture {
+    /// Shows only the packets that the node drops, each with its reason
+    #[arg(long)]
+    drops: bool,
+
+    /// Adds a hex dump of each frame
+    #[arg(short = 'x', long, conflicts_with = "write")]
+    hex: bool,
+
+    /// Reads a pcap or pcapng file, and needs no daemon; - means stdin
+    #[arg(short, long, value_name = "FILE")]
+    read: Option<PathBuf>,
+
     /// Writes a pcap file instead of text; - means stdout
     #[arg(short, long, value_name = "FILE")]
     write: Option<PathBuf>,
 
-    /// Stops after this many packets [default: at Ctrl-C]
+    /// Stops after this many packets [default: at Ctrl-C, or the end of the file]
     #[arg(short, long, value_name = "N", value_parser = clap::value_parser!(u64).range(1..))]
     count: Option<u64>,
 
     /// Prints a line of JSON for each packet
     #[arg(long, conflicts_with = "write")]
     json: bool,
+
+    /// Selects packets, such as `host beta and tcp port 80`
+    #[arg(value_name = "FILTER")]
+    filter: Vec<String>,
 }
 
 impl Capture {
     pub fn run(self) -> anyhow::Result<()> {
-        let (_, mut attachments) =
-            DaemonConnection::open()?.request(&Request::Network(NetworkRequest::Capture))?;
-        let socket = attachments
-            .take(FdKind::ProgramEnd)
-            .ok_or_else(Failure::unexpected)?;
-        let mut socket = File::from(std::os::fd::OwnedFd::from(socket));
-        let mut file = self.write.as_deref().map(create).transpose()?;
+        let filter = Filter::from_arguments(&self.filter)?;
+        if let Some(path) = &self.read {
+            let mut reader = CaptureReader::open(path)?;
+            let output = self.create_output()?;
+            return self.copy(&filter, output, || reader.next_packet());
+        }
+        let mut live = LiveCapture::start(self.drops)?;
+        let output = self.create_output()?;
         // Catch Ctrl-C only after opening the file. Opening a named pipe blocks until it has a
         // reader, and the user must be able to interrupt that.
         let interrupt = Interrupt::catch()?;
         eprintln!("ipx: capturing");
+        self.copy(&filter, output, || live.next_packet(&interrupt))
+    }
 
-        let (mut buffer, mut count, mut missed) = (vec![0; Captured::MAX_LEN], 0, 0);
-        let mut is_stopping = false;
-        while Some(count) != self.count {
-            if !is_stopping && interrupt.wait(&socket, None)? == WaitResult::Interrupted {
-                // After the shutdown, reads return the frames that are already queued, and then
-                // end-of-file.
-                socket2::SockRef::from(&socket).shutdown(std::net::Shutdown::Read)?;
-                is_stopping = true;
+    /// Prints or writes the selected packets, and then says how many there were.
+    fn copy(
+        &self,
+        filter: &Filter,
+        mut output: Option<CaptureWriter>,
+        mut next_packet: impl FnMut() -> anyhow::Result<Option<Packet>>,
+    ) -> anyhow::Result<()> {
+        let (mut count, mut total_missed, mut unreported_missed) = (0, 0, 0);
+        while Some(count) != self.count
+            && let Some(mut packet) = next_packet()?
+        {
+            total_missed += packet.missed;
+            unreported_missed += packet.missed;
+            let description = describe(&packet);
+            if !filter.matches(&description.fields) || (self.drops && description.drop.is_none()) {
+                continue;
             }
-            let len = socket.read(&mut buffer)?;
-            if len == 0 {
-                ensure!(is_stopping, "the daemon has stopped, after {count} packets");
-                break;
+            packet.missed = std::mem::take(&mut unreported_missed);
+            match &mut output {
+                // A drop whose bytes are not known has no place in a pcap file.
+                Some(_) if packet.len == 0 => continue,
+                Some(file) => {
+                    file.write_start(packet.time, &packet.frame, packet.len)?;
+                    file.flush()?;
+                }
+                None if self.json => {
+                    let object = print::json(&packet, &description, self.hex);
+                    writeln!(io::stdout(), "{object}")?;
+                }
+                None => print::text(&mut io::stdout().lock(), &packet, &description, self.hex)?,
             }
-            let packet: Captured = ipxcontrol::decode(&buffer[..len])?;
-            (count, missed) = (count + 1, missed + packet.missed);
-            match &mut file {
-                Some(file) => file
-                    .write(packet.time, &packet.frame)
-                    .and_then(|()| file.flush())?,
-                None => writeln!(io::stdout(), "{}", self.line(&packet))?,
-            }
+            count += 1;
         }
         let packets = if count == 1 { "packet" } else { "packets" };
-        match missed {
+        match total_missed {
             0 => eprintln!("ipx: {count} {packets}"),
             _ => eprintln!(
-                "ipx: {count} {packets}, and {missed} missed because the output was too slow"
+                "ipx: {count} {packets}, and {total_missed} missed because the output was too slow"
             ),
         }
         Ok(())
     }
 
-    fn line(&self, packet: &Captured) -> String {
-        let Description {
-            source,
-            destination,
-            protocol,
-            summary,
-        } = describe(&packet.frame);
-        let (link, direction) = (&packet.link, if packet.is_outgoing { "out" } else { "in" });
-        if self.json {
-            let line = json!({
-                "time": packet.time.as_secs_f64(),
-                "link": link,
-                "direction": direction,
-                "length": packet.frame.len(),
-                "source": source,
-                "destination": destination,
-                "protocol": protocol,
-                "summary": summary,
-                "missed": packet.missed,
-            });
-            return line.to_string();
+    fn create_output(&self) -> anyhow::Result<Option<CaptureWriter>> {
+        let Some(path) = &self.write else {
+            return Ok(None);
+        };
+        if path == Path::new("-") {
+            ensure!(
+                !io::stdout().is_terminal(),
+                "a pcap file is not text: pipe it to a program, such as `wireshark -k -i -`"
+            );
+            let stdout = io::stdout().as_fd().try_clone_to_owned()?;
+            return Ok(Some(CaptureWriter::new(stdout.into())?));
         }
-        let (seconds, micros) = (packet.time.as_secs(), packet.time.subsec_micros());
-        let (hour, minute, second) = (seconds / 3600 % 24, seconds / 60 % 60, seconds % 60);
-        format!(
-            "{hour:02}:{minute:02}:{second:02}.{micros:06} {link} {direction:<3} {source:<27} > {destination:<27} {protocol} {summary}"
-        )
-    }
-}
-
-fn create(path: &Path) -> anyhow::Result<CaptureWriter> {
-    if path == Path::new("-") {
+        let identity = |path: &Path| fs::metadata(path).ok().map(|it| (it.dev(), it.ino()));
+        let input = self
+            .read
+            .as_deref()
+            .and_then(|read| match read == Path::new("-") {
+                true => identity(Path::new("/dev/stdin")),
+                false => identity(read),
+            });
         ensure!(
-            !io::stdout().is_terminal(),
-            "a pcap file is not text: pipe it to a program, such as `wireshark -k -i -`"
+            input.is_none() || input != identity(path),
+            "{} is the file that is being read: give -w another name",
+            path.display()
         );
-        return Ok(CaptureWriter::new(
-            io::stdout().as_fd().try_clone_to_owned()?.into(),
-        )?);
+        let file = CaptureWriter::create(path);
+        Ok(Some(file.with_context(|| {
+            format!("cannot write {}", path.display())
+        })?))
     }
-    CaptureWriter::create(path).with_context(|| format!("cannot write {}", path.display()))
 }

@@ -10,6 +10,8 @@ use crate::PortError;
 use crate::context::Context;
 use crate::wire::ppp::{Code, ConfigOption, Control};
 use ipxstack::Instant;
+use ipxstack::drops::DropReason;
+use ipxstack::wire::Malformed;
 
 /// §4.6: how long to wait before a Configure-Request is sent again.
 const RESTART_TIMEOUT: Duration = Duration::from_secs(3);
@@ -130,7 +132,9 @@ impl<O: ControlProtocol> Automaton<O> {
                 self.on_nak_or_reject(cx, sender, packet)?;
             }
             Code::CONFIGURE_ACK | Code::CONFIGURE_NAK | Code::CONFIGURE_REJECT => {
-                cx.port.counters.in_discards += 1;
+                cx.port.discard_received(DropReason::WanUnexpected {
+                    packet: "an answer that does not match our latest Configure-Request",
+                });
             }
             Code::TERMINATE_REQUEST => {
                 sender.reply(cx, O::PROTOCOL, Code::TERMINATE_ACK, packet, &[]);
@@ -162,7 +166,8 @@ impl<O: ControlProtocol> Automaton<O> {
         packet: Control,
     ) -> Result<(), PortError> {
         let Ok(options) = ConfigOption::parse_all(packet.data) else {
-            cx.port.counters.in_errors += 1;
+            cx.port
+                .discard_malformed("PPP configuration", Malformed::Length);
             return Ok(());
         };
         if self.is_open() {
@@ -200,7 +205,8 @@ impl<O: ControlProtocol> Automaton<O> {
         packet: Control,
     ) -> Result<(), PortError> {
         let Ok(options) = ConfigOption::parse_all(packet.data) else {
-            cx.port.counters.in_errors += 1;
+            cx.port
+                .discard_malformed("PPP configuration", Malformed::Length);
             return Ok(());
         };
         for option in options {

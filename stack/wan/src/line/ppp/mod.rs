@@ -21,6 +21,9 @@ use crate::wire::hdlc::CharacterMap;
 use crate::wire::ppp::{self, Code, Control, IPX, IPXCP, LCP};
 use crate::{LinkOptions, PortError, State, Status, StreamId, earliest, is_due};
 use ipxstack::Instant;
+use ipxstack::drops::DropReason;
+use ipxstack::link::{Direction, Discarded};
+use ipxstack::wire::Malformed;
 
 /// The peer is considered dead after this many echo requests without any frame from it.
 const MAX_UNANSWERED_ECHOES: u8 = 3;
@@ -148,8 +151,12 @@ impl Ppp {
             (IPXCP, Ok(packet), Some(ipxcp), _) => {
                 return ipxcp.receive(cx, &mut self.sender, packet, data);
             }
-            (LCP | IPXCP, Err(_), ..) => cx.port.counters.in_errors += 1,
-            (IPX, ..) | (_, _, None, _) => cx.port.counters.in_discards += 1,
+            (LCP, Err(problem), ..) => cx.port.discard_malformed("LCP", problem),
+            (IPXCP, Err(problem), ..) => cx.port.discard_malformed("IPXCP", problem),
+            (IPX, ..) => cx
+                .port
+                .discard(Direction::In, DropReason::WanNotUp, Discarded::ipx(data)),
+            (_, _, None, _) => cx.port.discard_received(DropReason::WanNotUp),
             _ => {
                 let rejected = [&protocol.to_be_bytes(), data].concat();
                 (self.sender).send_new(cx, LCP, Code::PROTOCOL_REJECT, &rejected);
@@ -186,7 +193,7 @@ impl Ppp {
                 }
             }
             Code::ECHO_REQUEST | Code::ECHO_REPLY => match packet.data.split_first_chunk() {
-                None => cx.port.counters.in_errors += 1,
+                None => cx.port.discard_malformed("LCP echo", Malformed::Truncated),
                 Some((theirs, _)) if Some(*theirs) == magic => return Err(PortError::LoopedBack),
                 Some((_, rest)) => {
                     self.unanswered_echoes = 0;
@@ -237,7 +244,7 @@ impl LineDiscipline for Ppp {
                 let outcome = self.on_frame(cx, protocol, data);
                 self.update_layers(cx, outcome);
             }
-            Err(_) => cx.port.counters.in_errors += 1,
+            Err(problem) => cx.port.discard_malformed("PPP", problem),
         }
     }
 

@@ -1,0 +1,49 @@
+//! Counts drops by reason, and derives the MIB counters from those counts.
+
+use std::collections::BTreeMap;
+
+use super::reasons::DropReason;
+use super::table::{CounterSet, ReasonInfo};
+
+/// How many packets a link, a WAN port or the rest of a node has dropped for each reason.
+#[derive(Debug, Clone)]
+pub struct DropCounts([u64; DropReason::ALL.len()]);
+
+impl Default for DropCounts {
+    fn default() -> Self {
+        Self([0; DropReason::ALL.len()])
+    }
+}
+
+impl DropCounts {
+    /// Counts one dropped packet.
+    pub fn add(&mut self, reason: &DropReason) {
+        self.0[reason.index()] += 1;
+    }
+
+    /// Each counter of `set`, by MIB name.
+    pub fn counters(&self, set: CounterSet) -> impl Iterator<Item = (&'static str, u64)> + use<> {
+        let mut sums = BTreeMap::new();
+        for (reason, count) in self.by_reason().filter(|(reason, _)| reason.set == set) {
+            *sums.entry(reason.counter).or_default() += count;
+        }
+        sums.into_iter()
+    }
+
+    /// The counter with this MIB name.
+    ///
+    /// # Panics
+    ///
+    /// If no reason has that counter.
+    pub fn counter(&self, name: &str) -> u64 {
+        let included = self
+            .by_reason()
+            .filter(|(reason, _)| reason.counter == name);
+        let sum = included.map(|(_, count)| count).reduce(|a, b| a + b);
+        sum.expect("the name is that of a drop counter")
+    }
+
+    fn by_reason(&self) -> impl Iterator<Item = (&'static ReasonInfo, u64)> {
+        DropReason::ALL.iter().zip(self.0.iter().copied())
+    }
+}

@@ -1,0 +1,24 @@
+//! Why packets are dropped.
+//!
+//! Every place that discards a packet names a [`DropReason`], as Linux's `kfree_skb_reason` does.
+//! A function on the receive path returns the reason as its error, and [`Stack`](crate::Stack)
+//! records it together with the packet. Other places call a `discard` method.
+//!
+//! Recording a drop increments one number in a [`DropCounts`], and the MIB counters of dropped
+//! packets are sums of those numbers. Only while a [capture](crate::link::Capture) runs is the
+//! packet copied, and only the capture's reader formats any text.
+//!
+//! Start with the table in `reasons.rs`. [`validate`] has the checks that need no state.
+
+mod checksum;
+mod counts;
+mod details;
+mod reasons;
+mod table;
+pub mod validate;
+
+pub use self::checksum::BadChecksum;
+pub use self::counts::DropCounts;
+pub use self::details::{BadLength, ReassemblyFailure, SocketNumber, Window};
+pub use self::reasons::DropReason;
+pub use self::table::{CounterSet, ReasonInfo};

@@ -1,0 +1,178 @@
+//! Decodes IPX, and the protocols that only IPX carries.
+
+use ipxstack::address::Node;
+use ipxstack::drops::{DropReason, validate};
+use ipxstack::wire::echo::{self, Echo};
+use ipxstack::wire::{Malformed, Protocol, ipx, ipxf, rip, sap, spx};
+
+use super::{Decoder, Field, transport};
+use crate::diagnostics::well_known;
+
+/// The most entries of a RIP or SAP packet that a summary lists.
+const MAX_ENTRIES: usize = 4;
+
+/// The sockets of DOSBox's registration and of IPXWAN, whose senders have no node address yet.
+const SOCKETS_WITHOUT_SOURCE: [u16; 2] = [0x0002, 0x9004];
+
+impl Decoder {
+    pub(super) fn ipx(&mut self, packet: &[u8]) -> String {
+        self.enter("ipx");
+        let (header, data) = match validate::ipx(packet) {
+            Ok(parsed) => parsed,
+            Err(reason) => {
+                self.check::<()>(Err(reason));
+                if let (DropReason::IpxBadLength { length }, true) = (reason, self.is_cut) {
+                    self.missing = usize::from(length.stated).saturating_sub(packet.len());
+                }
+                match ipx::Header::parse_unchecked(packet) {
+                    Ok(parsed) => parsed,
+                    Err(_) => return String::new(),
+                }
+            }
+        };
+        let (from, to) = (header.source_socket, header.destination_socket);
+        self.set_addresses(
+            format!("{}:{from:04x}", header.source),
+            format!("{}:{to:04x}", header.destination),
+        );
+        self.add_pair(Field::Ipx, header.source, header.destination);
+        self.add_pair(Field::Socket, from, to);
+        if !SOCKETS_WITHOUT_SOURCE.contains(&to) {
+            self.check_header(validate::ipx_source(&header));
+        }
+        let summary = self.ipx_payload(&header, data);
+        summary.unwrap_or_else(|| format!("type {}, {}", header.packet_type, self.bytes(data)))
+    }
+
+    /// Returns `None` if the payload's protocol is unknown, or its header cannot be read.
+    fn ipx_payload(&mut self, header: &ipx::Header, data: &[u8]) -> Option<String> {
+        let (from, to) = (header.source_socket, header.destination_socket);
+        if let Some(protocol) = Protocol::from_ipx_socket(to) {
+            self.check_header(validate::source_socket(protocol, header));
+            if protocol == Protocol::Tcp && header.destination.node == Node::BROADCAST {
+                self.check_header::<()>(Err(DropReason::TcpBroadcast));
+            }
+            let (source, destination) = (header.source.into(), header.destination.into());
+            return Some(self.transport(protocol, source, destination, data));
+        }
+        // A reply goes to a client's socket, and only its source shows its protocol.
+        let known = [to, from]
+            .into_iter()
+            .find_map(|socket| Some((socket, well_known::socket(socket)?)));
+        let Some((socket, name)) = known else {
+            return (header.packet_type == spx::PACKET_TYPE).then(|| self.spx(data))?;
+        };
+        self.enter(name);
+        let decoded = match socket {
+            ipxf::SOCKET if socket == to => return self.ipxf(header, data),
+            rip::SOCKET => routes(data).map_err(|error| validate::diagnose_rip(error, data)),
+            sap::SOCKET => services(data).map_err(|error| validate::diagnose_sap(error, data)),
+            echo::SOCKET => ping(data).map_err(|problem| DropReason::EchoMalformed { problem }),
+            _ => return None,
+        };
+        match socket == to {
+            true => self.check(decoded),
+            false => decoded.ok(),
+        }
+    }
+
+    fn ipxf(&mut self, outer: &ipx::Header, packet: &[u8]) -> Option<String> {
+        self.check(validate::ipxf(packet));
+        let (header, data) = ipxf::Header::parse(packet).ok()?;
+        let socket = header.destination_socket;
+        self.add_pair(Field::Socket, outer.source_socket, socket);
+        if let Some(protocol) = Protocol::from_ipx_socket(socket) {
+            self.add_protocol(transport::name(protocol));
+            // The first fragment has the ports, and gives the datagram its source socket.
+            if header.offset == 0 {
+                self.add_ports(data);
+                self.check_header(validate::source_socket(protocol, outer));
+            }
+        }
+        Some(format!(
+            "id {:08x}, {} at {} of {}, DG Len {}, for socket {socket:04x}",
+            header.identification,
+            self.bytes(data),
+            header.offset,
+            header.payload_len(),
+            header.datagram_len,
+        ))
+    }
+
+    fn spx(&mut self, packet: &[u8]) -> Option<String> {
+        self.enter("spx");
+        let (header, data) = spx::Header::parse(packet).ok()?;
+        let control: Vec<_> = header.control.iter_names().map(|(name, _)| name).collect();
+        Some(format!(
+            "{:04x} > {:04x} [{}] datastream {:02x} seq {} ack {} alloc {}, {}",
+            header.source_id,
+            header.destination_id,
+            control.join(","),
+            header.datastream,
+            header.sequence,
+            header.acknowledgement,
+            header.allocation,
+            self.bytes(data),
+        ))
+    }
+}
+
+fn ping(data: &[u8]) -> Result<String, Malformed> {
+    let echo = Echo::parse(data)?;
+    let kind = if echo.is_reply { "reply" } else { "request" };
+    Ok(format!("{kind} {}", echo.id))
+}
+
+fn routes(data: &[u8]) -> Result<String, Malformed> {
+    let (operation, entries) = rip::parse(data)?;
+    let entry = |rip::Entry {
+                     network,
+                     hops,
+                     ticks,
+                 }| match operation {
+        rip::Operation::Request if network == rip::ALL_NETWORKS => "all networks".into(),
+        rip::Operation::Request => network.to_string(),
+        rip::Operation::Response if hops >= rip::UNREACHABLE => format!("{network} gone"),
+        rip::Operation::Response => format!("{network} hops {hops} ticks {ticks}"),
+    };
+    Ok(format!(
+        "{}: {}",
+        format!("{operation:?}").to_lowercase(),
+        list(entries.map(entry))
+    ))
+}
+
+fn services(data: &[u8]) -> Result<String, Malformed> {
+    let scope = |nearest| if nearest { "nearest " } else { "" };
+    let entry = |sap::Entry {
+                     name,
+                     service_type,
+                     address,
+                     hops,
+                     ..
+                 }| match hops {
+        rip::UNREACHABLE.. => format!("\"{name}\" gone"),
+        _ => format!("\"{name}\" type {service_type:04x} at {address}"),
+    };
+    Ok(match sap::Message::parse(data)? {
+        sap::Message::Query {
+            nearest,
+            service_type,
+        } => format!("{}query: type {service_type:04x}", scope(nearest)),
+        sap::Message::Response { nearest, entries } => {
+            format!(
+                "{}response: {}",
+                scope(nearest),
+                list(entries.into_iter().map(entry))
+            )
+        }
+    })
+}
+
+fn list(mut entries: impl Iterator<Item = String>) -> String {
+    let first: Vec<_> = entries.by_ref().take(MAX_ENTRIES).collect();
+    match entries.count() {
+        0 => first.join(", "),
+        more => format!("{} and {more} more", first.join(", ")),
+    }
+}

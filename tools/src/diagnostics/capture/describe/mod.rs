@@ -1,0 +1,270 @@
+//! Decodes a frame into a one-line summary, and into the fields that filters test. Any text that
+//! comes from the network is escaped.
+//!
+//! Start with [`describe`]. Each layer has a method of [`Decoder`]: Ethernet and IP here, and the
+//! others in `ipx.rs` and `transport.rs`. A layer notes the first fault that the stack's stateless
+//! checks find, and then goes on as far as it can, so that a bad packet still shows its addresses.
+
+mod ipx;
+mod transport;
+
+use std::net::IpAddr;
+
+use ipxcontrol::network::Dropped;
+use ipxstack::address::{Endpoint, Host, IpxAddress, Node};
+use ipxstack::drops::{DropReason, validate};
+use ipxstack::wire::framing::Framing;
+use ipxstack::wire::{Protocol, arp, icmp, ip, ipv4};
+use pnet_packet::ethernet::EtherTypes;
+
+use super::packet::Packet;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Side {
+    Source,
+    Destination,
+}
+
+/// A value that a filter can test.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Field {
+    Protocol(&'static str),
+    /// A MAC address, in a frame whose IPX addresses cannot be read or that has none.
+    Node(Node),
+    Ipx(IpxAddress),
+    Ip(IpAddr),
+    Socket(u16),
+    Port(u16),
+}
+
+impl From<Host> for Field {
+    fn from(host: Host) -> Self {
+        match host {
+            Host::Ipx(address) => Self::Ipx(address),
+            Host::Inet(address) => Self::Ip(address.into()),
+        }
+    }
+}
+
+/// The fields of all of a packet's layers. A protocol has no side.
+pub type Fields = Vec<(Option<Side>, Field)>;
+
+#[derive(Default)]
+pub struct Description {
+    pub source: String,
+    pub destination: String,
+    /// The highest layer that was recognised.
+    pub protocol: &'static str,
+    pub summary: String,
+    pub fields: Fields,
+    /// Why the node dropped the packet or, for a packet from a file, why any receiver would.
+    pub drop: Option<Dropped>,
+}
+
+pub fn describe(packet: &Packet) -> Description {
+    let mut decoder = Decoder {
+        is_cut: packet.frame.len() < packet.len,
+        ..Decoder::default()
+    };
+    decoder.set_addresses("?", "?");
+    let mut parts = vec![match &packet.drop {
+        Some(drop) if packet.frame.is_empty() => decoder.without_frame(drop),
+        _ => decoder.ethernet(&packet.frame),
+    }];
+    if decoder.is_cut {
+        parts.push(format!("[only {} bytes were captured]", packet.frame.len()));
+    }
+    let mut description = decoder.description;
+    description.drop = packet.drop.clone();
+    match decoder.fault {
+        Some(reason) if packet.is_from_file() => {
+            description.drop = Some(Dropped {
+                reason: reason.name().into(),
+                detail: reason.to_string(),
+                endpoints: None,
+            });
+        }
+        // The node has sent or forwarded the packet, without looking that far into it.
+        Some(reason) if packet.drop.is_none() => parts.push(format!("malformed: {reason}")),
+        _ => {}
+    }
+    parts.retain(|part| !part.is_empty());
+    description.summary = parts.join(" ");
+    description
+}
+
+/// Each layer's method overwrites the addresses and the protocol that the layer below has set, and
+/// returns the summary.
+#[derive(Default)]
+struct Decoder {
+    description: Description,
+    /// The first reason to drop the packet.
+    fault: Option<DropReason>,
+    /// Whether the capture kept only the start of the frame.
+    is_cut: bool,
+    /// The bytes of the network layer's payload that the capture left out.
+    missing: usize,
+}
+
+impl Decoder {
+    /// Returns the value of a check, or notes its fault. Lengths and checksums cannot be judged in
+    /// a frame that the capture has cut.
+    fn check<T>(&mut self, outcome: Result<T, DropReason>) -> Option<T> {
+        match self.is_cut {
+            true => outcome.ok(),
+            false => self.check_header(outcome),
+        }
+    }
+
+    /// Like [`check`](Self::check), for a check that reads only a header that was captured.
+    fn check_header<T>(&mut self, outcome: Result<T, DropReason>) -> Option<T> {
+        outcome
+            .inspect_err(|&reason| _ = self.fault.get_or_insert(reason))
+            .ok()
+    }
+
+    fn enter(&mut self, protocol: &'static str) {
+        self.description.protocol = protocol;
+        self.add_protocol(protocol);
+    }
+
+    fn add_protocol(&mut self, protocol: &'static str) {
+        self.description
+            .fields
+            .push((None, Field::Protocol(protocol)));
+    }
+
+    fn add_pair<T>(&mut self, field: impl Fn(T) -> Field, source: T, destination: T) {
+        self.description.fields.extend([
+            (Some(Side::Source), field(source)),
+            (Some(Side::Destination), field(destination)),
+        ]);
+    }
+
+    fn set_addresses(&mut self, source: impl ToString, destination: impl ToString) {
+        self.description.source = source.to_string();
+        self.description.destination = destination.to_string();
+    }
+
+    /// The length of a payload, including what the capture left out.
+    fn bytes(&self, data: &[u8]) -> String {
+        format!("{} bytes", data.len() + self.missing)
+    }
+
+    /// Describes a drop whose bytes are not known. Most reasons' names start with their protocol.
+    fn without_frame(&mut self, drop: &Dropped) -> String {
+        match drop.endpoints.map(|(source, _)| source.host) {
+            Some(Host::Ipx(_)) => self.enter("ipx"),
+            Some(Host::Inet(_)) => self.enter_ip("ipv4"),
+            None => self.enter("?"),
+        }
+        let protocols = ["tcp", "udp", "ipxf", "spx"].into_iter();
+        for protocol in protocols.filter(|protocol| drop.reason.starts_with(protocol)) {
+            self.enter(protocol);
+        }
+        let Some((source, destination)) = drop.endpoints else {
+            return String::new();
+        };
+        self.set_addresses(source.host, destination.host);
+        self.add_pair(Field::from, source.host, destination.host);
+        let [Endpoint { port: from, .. }, Endpoint { port: to, .. }] = [source, destination];
+        match self.description.protocol {
+            _ if to == 0 => String::new(),
+            "tcp" | "udp" => {
+                self.add_pair(Field::Port, from, to);
+                format!("{from} > {to}")
+            }
+            _ => {
+                self.add_pair(Field::Socket, from, to);
+                format!("socket {from:04x} > {to:04x}")
+            }
+        }
+    }
+
+    fn ethernet(&mut self, frame: &[u8]) -> String {
+        self.enter("ethernet");
+        let Some((header, body)) = self.check(validate::ethernet(frame)) else {
+            return String::new();
+        };
+        self.set_addresses(header.source, header.destination);
+        let summary = match (
+            header.ether_type,
+            validate::framing(header.ether_type.0, body),
+        ) {
+            (EtherTypes::Ipv4, _) => self.ipv4(body),
+            (EtherTypes::Ipv6, _) => self.ipv6(body),
+            (EtherTypes::Arp, _) => self.arp(body),
+            (_, Ok((Framing::EthernetII, packet))) => self.ipx(packet),
+            (_, Ok((framing, packet))) => format!("{} [{framing}]", self.ipx(packet)),
+            (ether_type, Err(reason)) => {
+                // A frame of another protocol is not faulty, though the node has no use for it.
+                if let DropReason::FrameBadLength { .. } = reason {
+                    self.check_header::<()>(Err(reason));
+                }
+                format!("type {:04x}, {} bytes", ether_type.0, body.len())
+            }
+        };
+        let fields = &self.description.fields;
+        if !fields
+            .iter()
+            .any(|(_, field)| matches!(field, Field::Ipx(_)))
+        {
+            self.add_pair(Field::Node, header.source, header.destination);
+        }
+        summary
+    }
+
+    fn arp(&mut self, packet: &[u8]) -> String {
+        self.add_protocol("arp");
+        if let Ok(message) = arp::Message::parse(packet) {
+            self.add_pair(Field::Ip, message.sender.into(), message.target.into());
+        }
+        format!("ARP, {} bytes", packet.len())
+    }
+
+    fn enter_ip(&mut self, version: &'static str) {
+        self.add_protocol("ip");
+        self.enter(version);
+    }
+
+    fn ipv4(&mut self, packet: &[u8]) -> String {
+        self.enter_ip("ipv4");
+        let valid = self.check(validate::ipv4(packet));
+        let Some((header, data)) = valid.or(ipv4::Header::parse_quoted(packet).ok()) else {
+            return String::new();
+        };
+        if self.is_cut {
+            let stated = u16::from_be_bytes([packet[2], packet[3]]);
+            self.missing = usize::from(stated).saturating_sub(packet.len());
+        }
+        let (source, destination) = (header.source, header.destination);
+        self.set_addresses(source, destination);
+        self.add_pair(Field::Ip, source.into(), destination.into());
+        match Protocol::from_ip_number(header.protocol) {
+            _ if header.is_fragment() => {
+                format!("fragment at {}, {}", header.offset, self.bytes(data))
+            }
+            Some(protocol) => self.transport(protocol, source.into(), destination.into(), data),
+            None if header.protocol == icmp::PROTOCOL => {
+                self.add_protocol("icmp");
+                self.check(validate::icmp(data));
+                format!("ICMP, {}", self.bytes(data))
+            }
+            None => format!("protocol {}, {}", header.protocol, self.bytes(data)),
+        }
+    }
+
+    /// Only gateways handle IPv6, so it is not checked.
+    fn ipv6(&mut self, packet: &[u8]) -> String {
+        self.enter_ip("ipv6");
+        let Ok(packet) = ip::Packet::parse(packet) else {
+            return String::new();
+        };
+        self.set_addresses(packet.source, packet.destination);
+        self.add_pair(Field::Ip, packet.source, packet.destination);
+        match Protocol::from_ip_number(packet.protocol).filter(|_| packet.fragment.is_none()) {
+            Some(protocol) => self.transport_header(protocol, packet.data),
+            None => format!("protocol {}, {}", packet.protocol, self.bytes(packet.data)),
+        }
+    }
+}
