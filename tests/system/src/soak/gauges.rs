@@ -12,7 +12,7 @@ use ipxcontrol::{ControlConnection, Reply, Request, call};
 use nix::unistd::Pid;
 
 use super::network::{BETA, GAMMA, NAMES, Network, VICTIM_PORT};
-use crate::{TIMEOUT, eventually};
+use crate::{Run, TIMEOUT, eventually};
 
 /// The interval between two readings of the gauges.
 pub const TICK: Duration = Duration::from_millis(500);
@@ -129,12 +129,20 @@ impl<'a> Gauges<'a> {
                 }
                 assert!(
                     Instant::now() < end,
-                    "{} began with {baseline} descriptors, and is left with {now:?}",
-                    process.name
+                    "{} began with {baseline} descriptors, and is left with {now:?}\n{}",
+                    process.name,
+                    self.sockets()
                 );
                 std::thread::sleep(TICK);
             }
         }
+    }
+
+    /// Lists the sockets of every node, to show which connection is left.
+    fn sockets(&self) -> String {
+        let nodes = self.network.nodes.iter();
+        let lists = nodes.map(|node| node.read().ipx(&["sockets"]).succeeds());
+        lists.collect()
     }
 }
 

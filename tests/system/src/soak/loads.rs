@@ -154,9 +154,13 @@ impl Attempt<'_> {
 
     /// Turns reconnection off. If libnfs 4.0 reconnects in the middle of a reply, it treats the
     /// next reply as the rest of the first. It does that on Linux's TCP too.
+    ///
+    /// Also names the server's ports, so that libnfs does not ask rpcbind. rpcbind has neither
+    /// keep-alives nor an idle timeout, so it would hold for ever the connection of a client whose
+    /// daemon was killed, and that would look like a leak.
     fn nfs_url(&self, name: &str, version: u8) -> String {
         format!(
-            "nfs://{}.ipx/export/{name}?version={version}&autoreconnect=0",
+            "nfs://{}.ipx/export/{name}?version={version}&autoreconnect=0&nfsport=2049&mountport=20048",
             NAMES[self.to]
         )
     }

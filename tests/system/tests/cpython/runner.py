@@ -13,13 +13,16 @@ import importlib.machinery
 import json
 import os
 import resource
+import select
 import signal
 import socket
+import ssl
 import sys
 import tempfile
 import unittest
 from collections.abc import Iterator
 from types import CodeType
+from typing import Any
 from unittest import mock
 
 # Twice as long as CPython's tests wait for anything themselves.
@@ -78,6 +81,25 @@ def give_test_selectors_tcp(address: str) -> None:
     resource.setrlimit(resource.RLIMIT_NOFILE, (1024, 1536))
 
 
+def wait_for_reset_before_tls() -> None:
+    """Makes `wrap_socket` wait until its connection has been reset.
+
+    The tests in TestPreHandshakeClose assume that the reset has arrived by the time the peer's
+    `close` returns. That is true only of the kernel's loopback: a packet on a network takes time.
+    """
+    wrap_socket = ssl.SSLContext.wrap_socket
+
+    def wait_and_wrap(
+        self: ssl.SSLContext, connection: socket.socket, **keywords: Any
+    ) -> ssl.SSLSocket:
+        poll = select.poll()
+        poll.register(connection, select.POLLHUP)
+        poll.poll()
+        return wrap_socket(self, connection, **keywords)
+
+    mock.patch.object(ssl.SSLContext, "wrap_socket", wait_and_wrap).start()
+
+
 def flatten(suite: unittest.TestSuite) -> Iterator[unittest.TestCase]:
     for test in suite:
         if isinstance(test, unittest.TestSuite):
@@ -87,6 +109,8 @@ def flatten(suite: unittest.TestSuite) -> Iterator[unittest.TestCase]:
 
 
 def run_here(test: unittest.TestCase) -> str:
+    if type(test).__name__ == "TestPreHandshakeClose":
+        wait_for_reset_before_tls()
     result = unittest.TestResult()
     unittest.TestSuite([test]).run(result)
     for _, traceback in result.errors + result.failures:
