@@ -3,6 +3,7 @@
 use std::os::fd::OwnedFd;
 
 use ipxcontrol::{Attachments, Failure, FdKind, Open, Reply, Request};
+use ipxstack::endpoint::Port;
 
 use super::RequestHandler;
 use crate::context::answer::Outcome;
@@ -72,7 +73,7 @@ impl RequestHandler<'_> {
             } => {
                 sockets.release_closed_sockets_on(cx, port);
                 let taken = || Failure::new(libc::EADDRINUSE, "a socket has the port");
-                if including_listeners && sockets.has_tcp_port(port) {
+                if including_listeners && cx.stack.port_owner(Port::Tcp(port)).is_some() {
                     return Err(taken());
                 }
                 Reply::Port(cx.stack.tcp_find_free_port(port).ok_or_else(taken)?)

@@ -15,7 +15,7 @@ mod tests;
 use ipxaddress::{Endpoint, Host, IpxAddress, NetworkNumber, Scope};
 
 pub(crate) use self::flows::FlowTable;
-pub use self::ports::DYNAMIC_SOCKETS;
+pub use self::ports::{DYNAMIC_SOCKETS, Port};
 pub(crate) use self::ports::{Holder, PortManager, PortSpace};
 use crate::Error;
 use crate::network::{Network, Path};

@@ -1,7 +1,7 @@
 //! The port manager: one table of who holds each TCP port, UDP port and IPX socket number.
 //!
 //! The rules for conflicts are [`Holder::overlaps`] and [`Holder::may_share`]. Ephemeral ports are
-//! allocated here too.
+//! allocated here too, and the user who owns each port is recorded.
 
 use std::collections::BTreeMap;
 use std::collections::hash_map::Entry;
@@ -35,6 +35,32 @@ pub(crate) enum PortSpace {
 impl From<Protocol> for PortSpace {
     fn from(protocol: Protocol) -> Self {
         Self::Transport(protocol)
+    }
+}
+
+/// A port of any protocol, on any address.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Port {
+    /// A TCP port.
+    Tcp(u16),
+    /// A UDP port.
+    Udp(u16),
+    /// An IPX socket number, used by a raw IPX or SPX socket.
+    Ipx(u16),
+}
+
+impl Port {
+    /// The number, without its protocol.
+    pub fn number(self) -> u16 {
+        self.key().1
+    }
+
+    fn key(self) -> (PortSpace, u16) {
+        match self {
+            Self::Tcp(number) => (Protocol::Tcp.into(), number),
+            Self::Udp(number) => (Protocol::Udp.into(), number),
+            Self::Ipx(number) => (PortSpace::Ipx, number),
+        }
     }
 }
 
@@ -107,6 +133,15 @@ struct PortUsers {
     /// They do not hold the port, but the node must not open the same connection. The key omits the
     /// peer's network, which may appear either as 0 or as its real number.
     gateway_connections: BTreeMap<(Node, u16), usize>,
+    /// The user whose programs have bound the port, and the number of their sockets on it. If a
+    /// second user could bind the port, a more specific address would take the first one's traffic.
+    owner: Option<(u32, usize)>,
+}
+
+impl PortUsers {
+    fn is_empty(&self) -> bool {
+        self.holders.is_empty() && self.gateway_connections.is_empty() && self.owner.is_none()
+    }
 }
 
 /// Decides who holds each port, for every kind of socket and for the gateways.
@@ -151,12 +186,14 @@ impl PortManager {
             let is_available = self.is_available(space, port, holder);
             return is_available.then_some(port).ok_or(Error::AddressInUse);
         }
-        // An ephemeral port must be free: it is never shared with an overlapping holder.
+        // An ephemeral port must be free: no user owns it, and no overlapping holder shares it.
         self.ephemeral_ports(space)
             .find(|&port| {
-                !self
-                    .holders(space, port)
-                    .any(|other| holder.overlaps(other))
+                let users = self.ports.get(&(space, port));
+                users.is_none_or(|users| users.owner.is_none())
+                    && !self
+                        .holders(space, port)
+                        .any(|other| holder.overlaps(other))
             })
             .ok_or(Error::AddressNotAvailable)
     }
@@ -197,11 +234,31 @@ impl PortManager {
         }
     }
 
+    /// The user whose programs have bound `port`.
+    pub fn owner(&self, port: Port) -> Option<u32> {
+        Some(self.ports.get(&port.key())?.owner?.0)
+    }
+
+    /// Records one more socket of `user` on `port`, which no other user may own.
+    pub fn add_owner(&mut self, port: Port, user: u32) {
+        let owner = &mut self.ports.entry(port.key()).or_default().owner;
+        owner.get_or_insert((user, 0)).1 += 1;
+    }
+
+    /// Undoes one [`add_owner`](Self::add_owner).
+    pub fn release_owner(&mut self, port: Port) {
+        let (space, number) = port.key();
+        self.remove_user(space, number, |port| match &mut port.owner {
+            Some((_, sockets @ 2..)) => *sockets -= 1,
+            owner => *owner = None,
+        });
+    }
+
     /// Applies `remove` to a port's entry, and deletes the entry if that leaves it empty.
     fn remove_user(&mut self, space: PortSpace, port: u16, remove: impl FnOnce(&mut PortUsers)) {
         if let Entry::Occupied(mut entry) = self.ports.entry((space, port)) {
             remove(entry.get_mut());
-            if entry.get().holders.is_empty() && entry.get().gateway_connections.is_empty() {
+            if entry.get().is_empty() {
                 entry.remove();
             }
         }

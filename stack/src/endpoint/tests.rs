@@ -200,3 +200,24 @@ fn binding_port_zero_never_shares_and_fails_only_when_all_are_taken() {
         Err(Error::AddressNotAvailable)
     );
 }
+
+#[test]
+fn a_user_owns_a_port_until_their_last_socket_on_it_closes() {
+    let mut ports = manager();
+    ports.add_owner(Port::Udp(53), 1000);
+    ports.add_owner(Port::Udp(53), 1000);
+    assert_eq!(ports.owner(Port::Tcp(53)), None);
+    ports.release_owner(Port::Udp(53));
+    assert_eq!(ports.owner(Port::Udp(53)), Some(1000));
+    ports.release_owner(Port::Udp(53));
+    assert_eq!(ports.owner(Port::Udp(53)), None);
+}
+
+#[test]
+fn a_port_that_a_user_owns_is_not_chosen_as_an_ephemeral_port() {
+    let mut ports = manager();
+    for port in EPHEMERAL_PORTS.filter(|&port| port != 40_000) {
+        ports.add_owner(Port::Udp(port), 1000);
+    }
+    assert_eq!(ports.choose(UDP, 0, socket(1, Scope::Unspec)), Ok(40_000));
+}

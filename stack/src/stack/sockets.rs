@@ -4,6 +4,7 @@
 use ipxaddress::{Binding, Endpoint, Host, Scope};
 
 use super::Stack;
+use crate::endpoint::Port;
 use crate::endpoint::{Flow, Holder, PortSpace};
 use crate::gateway::Gateways;
 use crate::network::Network;
@@ -17,6 +18,22 @@ impl Stack {
     /// Gives access to the TCP connections and listeners.
     pub fn tcp(&mut self) -> &mut Tcp {
         &mut self.tcp
+    }
+
+    /// The user whose programs have bound `port`. The stack does not know on whose behalf a socket
+    /// is opened, so its caller must check this first.
+    pub fn port_owner(&self, port: Port) -> Option<u32> {
+        self.ports.owner(port)
+    }
+
+    /// Records that a socket of `user` is bound to `port`.
+    pub fn add_port_owner(&mut self, port: Port, user: u32) {
+        self.ports.add_owner(port, user);
+    }
+
+    /// Undoes one [`add_port_owner`](Self::add_port_owner).
+    pub fn release_port_owner(&mut self, port: Port) {
+        self.ports.release_owner(port);
     }
 
     /// Starts to connect. An event reports success or failure.

@@ -1,4 +1,4 @@
-//! Limits and port ownership per user, so that no user can starve another or take their traffic.
+//! The limits and rights of each user, so that no user can starve another or take their traffic.
 //!
 //! The limits apply to *group members*: users who are admitted through `--group`. Root and the
 //! daemon's own user have none.
@@ -6,9 +6,10 @@
 use std::collections::HashMap;
 
 use ipxcontrol::{Failure, KeeperId, Local, Spec};
+use ipxstack::endpoint::Port;
 use ipxstack::gateway::FIRST_UNPRIVILEGED_PORT;
 use ipxstack::raw::DYNAMIC_SOCKETS;
-use ipxstack::spx;
+use ipxstack::{Stack, spx};
 
 /// The most sockets that one group member may have.
 const MAX_SOCKETS: usize = 4096;
@@ -38,45 +39,47 @@ pub(crate) struct Requester {
 }
 
 impl Requester {
+    /// Fails unless this user may bind `port`. Port 0 is for anyone.
+    pub fn check_port(self, stack: &Stack, port: Port) -> Result<(), Failure> {
+        let (number, first_unprivileged, which) = match port {
+            Port::Tcp(number) | Port::Udp(number) => {
+                (number, FIRST_UNPRIVILEGED_PORT, "ports under 1024")
+            }
+            Port::Ipx(number) => (number, *DYNAMIC_SOCKETS.start(), "IPX sockets under 0x4000"),
+        };
+        if (1..first_unprivileged).contains(&number) && !self.is_privileged {
+            return Err(Failure::new(
+                libc::EACCES,
+                format!("{which} are for root and the daemon's user"),
+            ));
+        }
+        match stack.port_owner(port) {
+            Some(user) if user != self.user => {
+                Err(Failure::new(libc::EADDRINUSE, "another user has the port"))
+            }
+            _ => Ok(()),
+        }
+    }
+
     /// The backlog of this user's SPX listeners.
     pub(crate) fn spx_backlog(self) -> usize {
         if self.is_group_member { 8 } else { 128 }
     }
 }
 
-/// A port that a socket is bound to, in any scope.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
-pub(crate) enum Port {
-    Tcp(u16),
-    Udp(u16),
-    /// An IPX socket number, used by a raw IPX or SPX socket.
-    Ipx(u16),
-}
-
-impl Port {
-    /// The port that `spec` asks for, or `None` if it needs none or the daemon is to choose.
-    pub fn of(spec: &Spec) -> Option<Self> {
-        Some(
-            match (spec, spec.local().filter(|local| local.port() != 0)?) {
-                (_, Local::Raw(socket) | Local::RawOn(_, socket) | Local::Spx(socket)) => {
-                    Self::Ipx(socket)
-                }
-                (Spec::Datagram { .. }, local) => Self::Udp(local.port()),
-                (_, local) => Self::Tcp(local.port()),
-            },
-        )
-    }
-
-    pub fn number(self) -> u16 {
-        let (Self::Tcp(number) | Self::Udp(number) | Self::Ipx(number)) = self;
-        number
-    }
+/// The port that `spec` asks for, or `None` if it needs none or the daemon is to choose.
+pub(crate) fn port_of(spec: &Spec) -> Option<Port> {
+    let local = spec.local().filter(|local| local.port() != 0)?;
+    Some(match (spec, local) {
+        (_, Local::Raw(socket) | Local::RawOn(_, socket) | Local::Spx(socket)) => Port::Ipx(socket),
+        (Spec::Datagram { .. }, _) => Port::Udp(local.port()),
+        _ => Port::Tcp(local.port()),
+    })
 }
 
 /// The resources that one socket counts against its owner's limits.
 pub(crate) struct Charge {
     pub owner: Requester,
-    pub port: Option<Port>,
     /// The bytes that the socket holds in the stack's buffers.
     buffered: usize,
     spx_connections: usize,
@@ -89,13 +92,10 @@ struct Usage {
     buffered: usize,
 }
 
-/// The resource usage of each group member, and the owner of each port.
+/// The resource usage of each group member.
 #[derive(Default)]
 pub(crate) struct Accounts {
     group_members: HashMap<u32, Usage>,
-    /// The user who owns each port, and how many sockets they have on it. Without this, another
-    /// user could bind a more specific address on the port and take the traffic.
-    ports: HashMap<Port, (u32, usize)>,
 }
 
 impl Accounts {
@@ -125,52 +125,16 @@ impl Accounts {
         }
     }
 
-    /// Fails unless `requester` may bind `port`. Port 0 is for anyone.
-    pub fn check_port(&self, requester: Requester, port: Port) -> Result<(), Failure> {
-        let (number, first_unprivileged, which) = match port {
-            Port::Tcp(number) | Port::Udp(number) => {
-                (number, FIRST_UNPRIVILEGED_PORT, "ports under 1024")
-            }
-            Port::Ipx(number) => (number, *DYNAMIC_SOCKETS.start(), "IPX sockets under 0x4000"),
-        };
-        if (1..first_unprivileged).contains(&number) && !requester.is_privileged {
-            return Err(Failure::new(
-                libc::EACCES,
-                format!("{which} are for root and the daemon's user"),
-            ));
-        }
-        match self.ports.get(&port) {
-            Some(&(user, _)) if user != requester.user => {
-                Err(Failure::new(libc::EADDRINUSE, "another user has the port"))
-            }
-            _ => Ok(()),
-        }
-    }
-
-    /// Whether a socket is bound to `port`.
-    pub fn is_bound(&self, port: Port) -> bool {
-        self.ports.contains_key(&port)
-    }
-
     /// Charges a new socket to `owner`. `spx_connections` is the number of SPX connections that it
     /// counts as.
-    pub fn charge(
-        &mut self,
-        owner: Requester,
-        port: Option<Port>,
-        spx_connections: usize,
-    ) -> Charge {
+    pub fn charge(&mut self, owner: Requester, spx_connections: usize) -> Charge {
         if owner.is_group_member {
             let usage = self.group_members.entry(owner.user).or_default();
             usage.sockets += 1;
             usage.spx_connections += spx_connections;
         }
-        if let Some(port) = port {
-            self.ports.entry(port).or_insert((owner.user, 0)).1 += 1;
-        }
         Charge {
             owner,
-            port,
             buffered: 0,
             spx_connections,
         }
@@ -196,14 +160,6 @@ impl Accounts {
             usage.sockets -= 1;
             usage.spx_connections -= charge.spx_connections;
             usage.buffered -= charge.buffered;
-        }
-        if let Some(port) = charge.port
-            && let Some((_, count)) = self.ports.get_mut(&port)
-        {
-            *count -= 1;
-            if *count == 0 {
-                self.ports.remove(&port);
-            }
         }
     }
 }

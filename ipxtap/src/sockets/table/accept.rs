@@ -79,7 +79,7 @@ impl Sockets {
         // unread, and that makes the daemon reset the connection.
         pair.send([&[0], &[]])?;
         pair.watch(&cx.registry)?;
-        self.insert(pair, stack_socket, options, owner);
+        self.insert(cx, pair, stack_socket, options, owner);
         let header = Header {
             local: Some(local),
             ..Header::with_remote(remote)

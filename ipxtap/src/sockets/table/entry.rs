@@ -2,11 +2,12 @@
 //! it.
 
 use ipxcontrol::{Description, pair};
+use ipxstack::endpoint::Port;
 
 use super::stack_socket::StackSocket;
 use crate::context::Context;
 use crate::sockets::common::Next;
-use crate::sockets::common::accounts::{Charge, Port};
+use crate::sockets::common::accounts::Charge;
 use crate::sockets::common::daemon_end::DaemonEnd;
 use crate::sockets::common::options::Options;
 use crate::sockets::kernel::held::HeldSocket;
@@ -26,6 +27,8 @@ pub(super) struct Entry {
     pub options: Options,
     /// The socket's owner, and what it counts against that user's limits.
     pub charge: Charge,
+    /// The port that the socket has bound, of which the stack records its user as the owner.
+    pub port: Option<Port>,
     /// The last port that the socket was allowed to bind. It may bind that port again after a time
     /// as [`StackSocket::Idle`], even if the program has dropped privilege.
     pub last_port: Option<Port>,

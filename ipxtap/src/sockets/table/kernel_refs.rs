@@ -12,6 +12,7 @@ use std::time::Duration;
 use hashlink::LinkedHashSet;
 use ipxcontrol::{Attachments, Description, Failure, FdKind, FileId, SocketKey, Spec};
 use ipxstack::Instant;
+use ipxstack::endpoint::Port;
 use slab::Slab;
 
 use super::Sockets;
@@ -19,7 +20,7 @@ use crate::context::Context;
 use crate::context::registry::RegistryExt;
 use crate::context::token::EventSource;
 use crate::sockets::common::BATCH;
-use crate::sockets::common::accounts::{Charge, Port, Requester};
+use crate::sockets::common::accounts::{Charge, Requester};
 use crate::sockets::kernel::reference::{self, KernelSocketRef};
 
 /// The polling interval doubles from the first bound to the second. Most sockets close within the
@@ -135,7 +136,7 @@ impl Sockets {
         table.records.insert(Record {
             kernel_ref,
             key,
-            charge: (!is_watched).then(|| self.accounts.charge(owner, None, 0)),
+            charge: (!is_watched).then(|| self.accounts.charge(owner, 0)),
         });
         if !is_watched {
             table.poll_soon(index);
@@ -204,7 +205,11 @@ impl Sockets {
     /// Removes the companions on `port` whose kernel socket has closed, without waiting for their
     /// event or poll.
     pub fn release_closed_sockets_on(&mut self, cx: &mut Context, port: u16) {
-        if !self.accounts.is_bound(Port::Tcp(port)) && !self.accounts.is_bound(Port::Udp(port)) {
+        let ports = [Port::Tcp(port), Port::Udp(port)];
+        if ports
+            .iter()
+            .all(|&port| cx.stack.port_owner(port).is_none())
+        {
             return;
         }
         let has_the_port = |record: &Record| {
@@ -212,7 +217,7 @@ impl Sockets {
                 .by_key
                 .get(&record.key)
                 .map(|&index| &self.entries[index]);
-            entry.is_some_and(|entry| entry.charge.port.is_some_and(|held| held.number() == port))
+            entry.is_some_and(|entry| entry.port.is_some_and(|held| held.number() == port))
         };
         let on_the_port: Vec<_> = (self.kernel_refs.records.iter())
             .filter_map(|(index, record)| has_the_port(record).then_some(index))

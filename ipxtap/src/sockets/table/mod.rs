@@ -189,6 +189,7 @@ impl Sockets {
     /// Adds a socket whose pair is already registered with epoll, and returns its index.
     fn insert(
         &mut self,
+        cx: &mut Context,
         pair: DaemonEnd,
         stack_socket: StackSocket,
         options: Options,
@@ -202,17 +203,24 @@ impl Sockets {
             pair,
             stack_socket: StackSocket::Idle,
             options,
-            charge: self.accounts.charge(owner, None, 0),
+            charge: self.accounts.charge(owner, 0),
+            port: None,
             last_port: None,
             port_holder: None,
             is_ready: false,
         });
-        self.set_stack_socket(index, stack_socket, owner);
+        self.set_stack_socket(cx, index, stack_socket, owner);
         index
     }
 
     /// Replaces the stack's socket behind an entry. The old one must already be closed.
-    fn set_stack_socket(&mut self, index: usize, stack_socket: StackSocket, owner: Requester) {
+    fn set_stack_socket(
+        &mut self,
+        cx: &mut Context,
+        index: usize,
+        stack_socket: StackSocket,
+        owner: Requester,
+    ) {
         let entry = &mut self.entries[index];
         if let Some(handle) = entry.stack_socket.handle() {
             self.by_handle.remove(&handle);
@@ -227,24 +235,31 @@ impl Sockets {
             }) => owner.spx_backlog(),
             _ => 0,
         };
-        let charge = self
-            .accounts
-            .charge(owner, stack_socket.port(), spx_connections);
+        let charge = self.accounts.charge(owner, spx_connections);
         self.accounts
             .release(&std::mem::replace(&mut entry.charge, charge));
-        entry.last_port = stack_socket.port().or(entry.last_port);
+        if let Some(old) = std::mem::replace(&mut entry.port, stack_socket.port()) {
+            cx.stack.release_port_owner(old);
+        }
+        if let Some(port) = entry.port {
+            cx.stack.add_port_owner(port, owner.user);
+        }
+        entry.last_port = entry.port.or(entry.last_port);
         entry.stack_socket = stack_socket;
         entry.size_buffers();
         self.wake(index);
     }
 
-    fn remove(&mut self, cx: &Context, index: usize) {
+    fn remove(&mut self, cx: &mut Context, index: usize) {
         let entry = self.entries.remove(index);
         if let Some(handle) = entry.stack_socket.handle() {
             self.by_handle.remove(&handle);
         }
         self.by_key.remove(&entry.pair.key);
         self.accounts.release(&entry.charge);
+        if let Some(port) = entry.port {
+            cx.stack.release_port_owner(port);
+        }
         // A connection's kernel reference stays, since duplicates of the kernel socket may still
         // ask for the pair. No keeper holds a copy of a connection's `DaemonEnd`, so closing it
         // removes it from epoll.

@@ -11,7 +11,7 @@ use super::Sockets;
 use super::entry::Entry;
 use super::stack_socket::StackSocket;
 use crate::context::Context;
-use crate::sockets::common::accounts::{Port, Requester};
+use crate::sockets::common::accounts::{Requester, port_of};
 use crate::sockets::common::daemon_end::{self, DaemonEnd};
 use crate::sockets::common::options::Options;
 use crate::sockets::kernel::held::HeldSocket;
@@ -60,7 +60,7 @@ impl Sockets {
         if let Some(kernel_ref) = kernel_ref {
             self.add_kernel_ref(cx, requester, kernel_ref, open.key);
         }
-        let index = self.insert(pair, stack_socket, options, requester);
+        let index = self.insert(cx, pair, stack_socket, options, requester);
         self.entries[index].port_holder = port_holder.map(HeldSocket);
         self.send_to_keeper(cx, index);
         Ok(self.entries[index].describe(cx))
@@ -161,17 +161,17 @@ impl Sockets {
         let entry = &mut self.entries[index];
         let had_the_port = entry
             .last_port
-            .is_some_and(|port| Port::of(spec) == Some(port));
+            .is_some_and(|port| port_of(spec) == Some(port));
         let owner = Requester {
             is_privileged: requester.is_privileged || had_the_port,
             ..entry.charge.owner
         };
         let owner = with_low_port_proof(owner, spec, attachments);
         entry.stack_socket.abort(cx);
-        self.set_stack_socket(index, StackSocket::Idle, owner);
+        self.set_stack_socket(cx, index, StackSocket::Idle, owner);
         let stack_socket =
             self.open_stack_socket(cx, owner, spec, &self.entries[index].options, 0)?;
-        self.set_stack_socket(index, stack_socket, owner);
+        self.set_stack_socket(cx, index, stack_socket, owner);
         Ok(())
     }
 }

@@ -2,13 +2,14 @@
 
 use ipxcontrol::{Address, Failure, Local, Role, Spec};
 use ipxstack::address::{Binding, Endpoint, Host, NetworkNumber};
+use ipxstack::endpoint::Port;
 use ipxstack::{Error, Stack, raw};
 
 use super::Sockets;
 use super::stack_socket::StackSocket;
 use crate::context::Context;
 use crate::context::addresses::AddressFormat;
-use crate::sockets::common::accounts::{Port, Requester};
+use crate::sockets::common::accounts::Requester;
 use crate::sockets::common::errors::failure;
 use crate::sockets::common::options::Options;
 use crate::sockets::datagram::Datagram;
@@ -35,7 +36,7 @@ impl Sockets {
         filler: usize,
     ) -> Result<StackSocket, Failure> {
         check_protocols(spec)?;
-        let stack_socket = match *spec {
+        Ok(match *spec {
             Spec::Idle => StackSocket::Idle,
             Spec::Connection {
                 local: Local::Spx(socket),
@@ -64,13 +65,7 @@ impl Sockets {
                 }
                 StackSocket::Datagram(datagram)
             }
-        };
-        // The stack may have chosen an ephemeral port that another user has bound on a different
-        // address.
-        if let Some(port) = stack_socket.port() {
-            (self.accounts.check_port(requester, port)).inspect_err(|_| stack_socket.abort(cx))?;
-        }
-        Ok(stack_socket)
+        })
     }
 
     fn connect_tcp(
@@ -127,7 +122,7 @@ impl Sockets {
         socket: u16,
     ) -> Result<u16, Failure> {
         self.accounts.check_spx_quota(requester)?;
-        self.accounts.check_port(requester, Port::Ipx(socket))?;
+        requester.check_port(&cx.stack, Port::Ipx(socket))?;
         cx.stack.spx().find_free_socket(socket).map_err(failure)
     }
 
@@ -200,7 +195,7 @@ impl Sockets {
         port: fn(u16) -> Port,
     ) -> Result<Binding, Failure> {
         let binding = cx.addresses.binding(local)?;
-        self.accounts.check_port(requester, port(binding.port))?;
+        requester.check_port(&cx.stack, port(binding.port))?;
         Ok(binding)
     }
 }

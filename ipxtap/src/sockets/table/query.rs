@@ -10,7 +10,6 @@ use ipxstack::tcp::{Info, State};
 use super::Sockets;
 use super::stack_socket::StackSocket;
 use crate::context::Context;
-use crate::sockets::common::accounts::Port;
 use crate::sockets::listener::id::ListenerId;
 
 fn wrong_kind() -> Failure {
@@ -21,11 +20,6 @@ fn wrong_kind() -> Failure {
 }
 
 impl Sockets {
-    /// Whether a TCP socket is bound to `port`.
-    pub fn has_tcp_port(&self, port: u16) -> bool {
-        self.accounts.is_bound(Port::Tcp(port))
-    }
-
     pub fn describe(
         &self,
         cx: &mut Context,

@@ -1,11 +1,12 @@
 //! The socket in the stack that stands behind a pair, of any kind.
 
 use ipxcontrol::{Address, Spec};
+use ipxstack::endpoint::Port;
 use ipxstack::spx::ConnectionId;
 use ipxstack::tcp::StreamId;
 
 use crate::context::Context;
-use crate::sockets::common::accounts::Port;
+use crate::sockets::common::accounts::port_of;
 use crate::sockets::datagram::Datagram;
 use crate::sockets::datagram::id::DatagramId;
 use crate::sockets::listener::Listener;
@@ -83,7 +84,7 @@ impl StackSocket {
         match self {
             _ if self.is_accepted() => None,
             Self::Tcp(stream) if stream.bound_to?.port() == 0 => None,
-            _ => Port::of(&self.spec()),
+            _ => port_of(&self.spec()),
         }
     }
 
