@@ -20,6 +20,8 @@ class Differences:
         self.connected, self.listened = set(), set()
         self.shut_down, self.had_fin = set(), set()
         self.connections_ports = set()
+        # The identities of the UDP sockets that have been connected to an IPv4-mapped address.
+        self.had_mapped_peer = set()
         self.has_forked = False
 
     def would_show(self, calls, name, arguments):
@@ -81,6 +83,11 @@ class Differences:
         )
 
     def in_udp(self, calls, own, name, arguments):
+        if name == "connect" and arguments[-1].startswith("mapped"):
+            self.had_mapped_peer.add(own.identity)
+        # Linux remembers a mapped peer after AF_UNSPEC, and then loses the socket's IPv6 datagrams.
+        if name == "bind" and own.identity in self.had_mapped_peer:
+            return role(own) == "unbound"
         address = "none"
         if name == "connect" or name in SENDS and len(arguments) == 4:
             address = arguments[-1]
@@ -118,6 +125,9 @@ class Differences:
             and is_free
             and self.is_in_a_connection(libc.name_of(own.fd)[1])
         ):
+            return True
+        if "SO_LINGER" in arguments and identity in self.shut_down:
+            # On a node, SHUT_RDWR has already acted as the close.
             return True
         if name == "setsockopt" and state == "listening":
             # The kernel raises an edge-triggered event for SO_SNDBUF, though nothing has changed.

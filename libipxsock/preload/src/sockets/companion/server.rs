@@ -47,9 +47,11 @@ pub fn bind(
             daemon::request(&identify),
             Ok(Reply::Host { is_local: true, .. })
         );
-    let may_serve_node = (is_nodes_own_address || wanted.is_wildcard())
-        && unbound.address.port() == 0
-        && unbound.address.is_ipv6() == address.is_ipv6();
+    // The kernel's own errors for these cases take precedence over a port that is in use.
+    let is_valid = unbound.address.port() == 0
+        && unbound.address.is_ipv6() == address.is_ipv6()
+        && !(unbound.v6_only && address.ip().to_canonical().is_ipv4());
+    let may_serve_node = is_valid && (is_nodes_own_address || wanted.is_wildcard());
     let bind = || match wanted.protocol {
         // A bound TCP socket may still become a client, as libnfs's do. So it gets a companion only
         // at `listen`.
