@@ -25,6 +25,7 @@ pub(crate) struct KernelSocketRef {
     weak_reference: Descriptor,
     /// The end of the pair that other holders are given.
     program_end: Descriptor,
+    program_end_id: FileId,
     /// Hangs up when the program closes the socket. Only a companion (a pair that serves IPX beside
     /// its kernel socket) has one. A kernel socket that has been replaced by its pair is polled
     /// instead, because its remaining duplicates are soon replaced or closed.
@@ -49,9 +50,21 @@ impl KernelSocketRef {
         Ok(Some(Self {
             id: identify(weak_reference.as_fd())?,
             weak_reference,
+            program_end_id: FileId::of(program_end.as_fd()).map_err(io::Error::from)?,
             program_end,
             liveness_pipe,
         }))
+    }
+
+    /// If `newer` refers to this one's pair, that pair has failed to connect and has been replaced
+    /// in its turn. Takes the new pair then, so that a program which keeps retrying does not build a
+    /// chain of references, each holding the next one open.
+    pub fn follow(&mut self, newer: &Self) {
+        if self.program_end_id == newer.id
+            && let Ok(end) = newer.program_end.as_fd().try_clone_to_owned()
+        {
+            (self.program_end, self.program_end_id) = (end.into(), newer.program_end_id);
+        }
     }
 
     /// The descriptors that [`KernelSocketRef::take`] took.

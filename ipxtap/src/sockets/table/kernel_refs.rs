@@ -131,6 +131,11 @@ impl Sockets {
                 .register_readable(&liveness_pipe, EventSource::LivenessPipe(index))
                 .is_ok()
         });
+        if !is_watched {
+            for &older in &table.polled {
+                table.records[older].kernel_ref.follow(&kernel_ref);
+            }
+        }
         table.by_id.insert(kernel_ref.id, index);
         table.by_key.insert(key, index);
         table.records.insert(Record {

@@ -91,6 +91,7 @@ impl UnboundIpx {
             state: State::MessagePair,
             flags: self.options,
             holds_port: false,
+            failed_pair: None,
         };
         replacement.apply(socket)
     }
@@ -100,7 +101,7 @@ impl UnboundIpx {
             Transport::Spx => Address::Spx(remote),
             _ => Address::AfIpx(remote),
         };
-        connect::start(socket, self.local()?, remote, self.options)
+        connect::start(socket, self.local()?, remote, self.options, None)
     }
 
     /// The address for `getsockname`. It is all zeros until the socket is bound.

@@ -11,8 +11,8 @@ use crate::af_ipx;
 use crate::process::policy;
 use crate::process::table::{Socket, State};
 use crate::sockets::companion::{Companion, server};
-use crate::sockets::identify;
 use crate::sockets::pair::{flags, stream};
+use crate::sockets::{connect, identify};
 use crate::sys::real;
 use crate::sys::result::{CallError, Result, checked, fail};
 use crate::sys::sockaddr::Sockaddr;
@@ -23,7 +23,7 @@ pub(super) unsafe extern "C" fn bind(fd: c_int, address: *const sockaddr, len: s
     let (name, kernel_bind) =
         unsafe { (Sockaddr::new(address, len), || real::bind(fd, address, len)) };
     let ours = |socket: Socket| {
-        let result = match identify::state(socket) {
+        let result = match state_for_server(socket)? {
             State::UnboundIpx => af_ipx::unbound(socket)?.bind(socket, name.af_ipx()?.0),
             State::TcpPair | State::MessagePair => {
                 let metadata = identify::metadata(socket)?;
@@ -50,6 +50,13 @@ pub(super) unsafe extern "C" fn bind(fd: c_int, address: *const sockaddr, len: s
     unsafe { on_socket(fd, ours, kernel_bind) }
 }
 
+/// The state of a socket that is about to bind or listen, which it may do after a failed `connect`.
+fn state_for_server(socket: Socket) -> Result<State> {
+    identify::state(socket);
+    connect::renew(socket)?;
+    Ok(socket.slot.state())
+}
+
 /// Names the networks on which the socket serves, for the trace.
 fn served_by(socket: Socket) -> &'static str {
     match socket.slot.state() {
@@ -62,7 +69,7 @@ fn served_by(socket: Socket) -> &'static str {
 #[unsafe(no_mangle)]
 pub(super) unsafe extern "C" fn listen(fd: c_int, backlog: c_int) -> c_int {
     let ours = |socket: Socket| {
-        let result = match identify::state(socket) {
+        let result = match state_for_server(socket)? {
             State::UnboundIpx => af_ipx::unbound(socket)?.listen(socket, backlog),
             State::TcpPair | State::MessagePair => match identify::metadata(socket)?.kind {
                 SocketKind::Listener(_) => Ok(()),

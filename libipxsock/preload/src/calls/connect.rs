@@ -3,13 +3,14 @@
 use std::ffi::c_int;
 use std::net::SocketAddr;
 
-use ipxcontrol::{SocketKind, SocketMetadata};
+use ipxcontrol::{Descriptor, SocketKind, SocketMetadata};
 use libc::{sockaddr, socklen_t};
 
 use super::on_socket;
 use crate::af_ipx;
 use crate::process::table::{Socket, State};
 use crate::process::{daemon, policy};
+use crate::sockets::pair::stream;
 use crate::sockets::{connect, identify, udp};
 use crate::sys::kernel::KernelSocket;
 use crate::sys::real;
@@ -51,13 +52,18 @@ fn connect_to(
     let is_disconnect = name.family() == Some(libc::AF_UNSPEC);
     name.ip()
         .map_or(Ok(()), |remote| policy::check(remote.ip()))?;
-    match (identify::state(socket), name.ip()) {
+    let failed_pair = match identify::state(socket) {
+        State::TcpPair if is_disconnect && stream::may_reconnect(socket) => return Ok(()),
+        State::TcpPair => connect::renew(socket)?,
+        _ => None,
+    };
+    match (socket.slot.state(), name.ip()) {
         (State::UnboundIpx, _) if !is_disconnect => {
             af_ipx::unbound(socket)?.connect(socket, name.af_ipx()?)
         }
         (State::TcpPair | State::MessagePair, _) => connect_pair(socket, name),
         (_, Some(remote)) if daemon::is_routed_through_node(remote.ip()) => {
-            to_the_node(socket, remote)
+            to_the_node(socket, remote, failed_pair)
         }
         (State::UdpWithCompanion, _) => {
             kernel_connect().map(|()| _ = udp::after_kernel_connect(socket))
@@ -99,11 +105,11 @@ fn connect_pair(socket: Socket, name: Sockaddr) -> Result<()> {
     }
 }
 
-fn to_the_node(socket: Socket, remote: SocketAddr) -> Result<()> {
+fn to_the_node(socket: Socket, remote: SocketAddr, failed_pair: Option<Descriptor>) -> Result<()> {
     let kernel =
         connect::unused_private_tcp(socket).map_or_else(|| KernelSocket::of(socket.fd), Ok)?;
     match kernel.protocol {
-        libc::IPPROTO_TCP => connect::from_ip_socket(socket, kernel, remote),
+        libc::IPPROTO_TCP => connect::from_ip_socket(socket, kernel, remote, failed_pair),
         libc::IPPROTO_UDP => udp::connect(socket, &kernel, remote),
         // Another protocol, such as ICMP, may reach an `ipv4=` subnet through the kernel. Only TCP
         // and UDP can reach a stand-in.

@@ -100,7 +100,7 @@ bitflags::bitflags! {
         const FILE_FLAGS_CHANGED = 1 << 3;
         /// The socket may be bound, or have `IPV6_V6ONLY` set.
         const BOUND = 1 << 4;
-        /// The handshake is known to be over.
+        /// The handshake is known to have succeeded.
         const ESTABLISHED = 1 << 5;
         /// The socket is IPv6, and cannot talk to IPv4 addresses.
         const NO_IPV4 = 1 << 6;

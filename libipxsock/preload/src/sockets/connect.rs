@@ -2,7 +2,8 @@
 //!
 //! [`start`] replaces the socket by a pair and asks the daemon to connect. A blocking call then
 //! waits until the pair becomes writable. If the attempt fails, a kernel socket is restored, so
-//! that the program can try another address.
+//! that the program can try another address. A failed pair that may have duplicates stays until that
+//! next attempt, so that they can follow it: see [`renew`].
 
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::os::fd::AsFd;
@@ -51,8 +52,13 @@ pub fn unused_private_tcp(socket: Socket) -> Option<KernelSocket> {
         .then_some(kernel)
 }
 
-/// Connects a kernel TCP socket to one of the node's peers.
-pub fn from_ip_socket(socket: Socket, kernel: KernelSocket, remote: SocketAddr) -> Result<()> {
+/// Connects a kernel TCP socket to one of the node's peers. `failed_pair` comes from [`renew`].
+pub fn from_ip_socket(
+    socket: Socket,
+    kernel: KernelSocket,
+    remote: SocketAddr,
+    failed_pair: Option<Descriptor>,
+) -> Result<()> {
     // If the family is wrong or the socket is in use, let the kernel return its error. It does so
     // without routing the address.
     if kernel.address.is_ipv6() != remote.is_ipv6()
@@ -73,12 +79,19 @@ pub fn from_ip_socket(socket: Socket, kernel: KernelSocket, remote: SocketAddr) 
     }
     socket.slot.set_flags(LocalFlags::IPV6, remote.is_ipv6());
     socket.slot.set_state(State::KernelTcp);
-    start(socket, kernel.local(), Address::Ip(remote), 0)
+    start(socket, kernel.local(), Address::Ip(remote), 0, failed_pair)
 }
 
 /// Replaces a kernel socket by the pair of a new connection, whose [`flags`] start as
 /// `initial_flags`. Waits for the handshake if the socket is blocking.
-pub fn start(socket: Socket, local: Local, remote: Address, initial_flags: u64) -> Result<()> {
+pub fn start(
+    socket: Socket,
+    local: Local,
+    remote: Address,
+    initial_flags: u64,
+    failed_pair: Option<Descriptor>,
+) -> Result<()> {
+    let is_retry = failed_pair.is_some();
     let slot = socket.slot;
     let open = Open {
         options: daemon_options::of(socket),
@@ -93,7 +106,7 @@ pub fn start(socket: Socket, local: Local, remote: Address, initial_flags: u64) 
         || slot.has(LocalFlags::BOUND)
         || !open.options.is_empty()
         || slot.state() == State::UnboundIpx;
-    let original = (!is_nonblocking && must_keep_original)
+    let original = (!is_nonblocking && !is_retry && must_keep_original)
         .then(|| hidden::duplicate(socket.fd).ok())
         .flatten();
     let old_state = slot.state();
@@ -116,6 +129,7 @@ pub fn start(socket: Socket, local: Local, remote: Address, initial_flags: u64) 
             send_buffer.unwrap_or(0) as u64,
         ),
         holds_port: matches!(local, Local::Ip { .. }) && local.port() != 0,
+        failed_pair,
     }
     .apply(socket)?;
     slot.key.store(key.0, Relaxed);
@@ -144,6 +158,7 @@ pub fn start(socket: Socket, local: Local, remote: Address, initial_flags: u64) 
     {
         let restored = match original {
             Some(original) => restore_original(socket, original, old_state),
+            None if is_retry => allow_reconnect(socket, key),
             None => restore_new(socket, &SocketOptions::new()),
         };
         return restored.and(fail(errno));
@@ -193,8 +208,37 @@ pub fn repeat(socket: Socket, key: SocketKey) -> Result<()> {
     }
     // As in the kernel, a failure is reported once, and then the socket can connect again.
     let errno = Some(stream::take_error(socket)).filter(|&errno| errno != 0);
-    restore_new(socket, &options::stored(key))?;
+    allow_reconnect(socket, key)?;
     fail(errno.unwrap_or(libc::ECONNABORTED))
+}
+
+/// Makes a pair whose connection has ended free to connect again.
+fn allow_reconnect(socket: Socket, key: SocketKey) -> Result<()> {
+    let is_ip = matches!(
+        identify::metadata(socket)?.kind.remote(),
+        Some(Address::Ip(_))
+    );
+    if socket.slot.is_private() || !is_ip || stream::connect_failure(socket.fd).is_none() {
+        return restore_new(socket, &options::stored(key));
+    }
+    flags::set(
+        socket.fd,
+        flags::MAY_RECONNECT | flags::ERROR_REPORTED,
+        true,
+    );
+    Ok(())
+}
+
+/// If the socket is a failed pair that is free to connect again, replaces it by a kernel socket and
+/// returns a weak reference to the pair. With that, the daemon can give the pair of the next attempt
+/// to the duplicates that still hold the failed one.
+pub fn renew(socket: Socket) -> Result<Option<Descriptor>> {
+    if socket.slot.state() != State::TcpPair || !stream::may_reconnect(socket) {
+        return Ok(None);
+    }
+    let failed_pair = replace::weak_reference(socket.fd).ok();
+    restore_new(socket, &options::stored(identify::metadata(socket)?.key))?;
+    Ok(failed_pair)
 }
 
 /// `connect` with `AF_UNSPEC`: resets the connection, and leaves the socket free to make another.
@@ -219,7 +263,7 @@ fn restore_original(socket: Socket, original: Descriptor, state: State) -> Resul
 
 /// Replaces a pair by a new kernel socket with the same binding, and with `options`.
 ///
-/// Duplicates of the descriptor keep the old pair. Only the daemon could pass them the new socket,
+/// Duplicates of the descriptor keep the old pair. Only the daemon could pass them a kernel socket,
 /// and by holding it the daemon would delay the `close` of what may become an IP connection.
 fn restore_new(socket: Socket, options: &SocketOptions) -> Result<()> {
     let local = match identify::metadata(socket)?.kind {

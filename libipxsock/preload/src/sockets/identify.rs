@@ -12,7 +12,7 @@ use ipxcontrol::{Address, FdKind, Local, SocketKind, SocketMetadata};
 use rustix::event::PollFlags;
 
 use super::companion::server;
-use super::pair::replace;
+use super::pair::{replace, stream};
 use super::unbound_ipx::UnboundIpx;
 use crate::process::forks;
 use crate::process::table::{LocalFlags, Socket, State};
@@ -25,6 +25,11 @@ pub fn state(socket: Socket) -> State {
     match socket.slot.state() {
         State::Unknown => classify(socket),
         State::KernelTcp | State::UnboundIpx if !socket.slot.is_private() => synchronize(socket),
+        State::TcpPair
+            if !socket.slot.has(LocalFlags::ESTABLISHED) && !socket.slot.is_private() =>
+        {
+            synchronize_pair(socket)
+        }
         state => state,
     }
 }
@@ -93,6 +98,7 @@ fn classify(socket: Socket) -> State {
     socket.slot.change_state(State::Unknown, new);
     match socket.slot.state() {
         State::KernelTcp | State::UnboundIpx => synchronize(socket),
+        State::TcpPair => synchronize_pair(socket),
         state => state,
     }
 }
@@ -146,7 +152,16 @@ fn synchronize(socket: Socket) -> State {
     slot.state()
 }
 
-/// Fetches from the daemon the pair by which another holder has replaced this kernel socket.
+/// Checks whether another holder has connected again, after the attempt on this pair failed.
+#[inline(never)]
+fn synchronize_pair(socket: Socket) -> State {
+    if stream::may_reconnect(socket) && server::may_retry(socket) {
+        take_replacement(socket);
+    }
+    socket.slot.state()
+}
+
+/// Fetches from the daemon the pair by which another holder has replaced this socket.
 fn take_replacement(socket: Socket) {
     let replace = || {
         let (_, mut attachments) = replace::attach(socket.fd)?;
@@ -163,7 +178,8 @@ fn take_replacement(socket: Socket) {
     };
     match replace() {
         Ok(()) => socket.slot.set_flags(LocalFlags::ESTABLISHED, false),
-        // The daemon has no pair for the socket, so it is an IP connection that has ended.
+        // Nobody has replaced the socket. If it is a kernel socket, it is therefore an IP connection
+        // that has ended.
         Err(CallError::PassThrough | CallError::Errno(libc::ENOENT)) => {
             _ = socket.slot.change_state(State::KernelTcp, State::Unmanaged)
         }

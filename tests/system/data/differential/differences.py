@@ -143,7 +143,7 @@ class Differences:
             # Only older releases of Linux let a former listener connect.
             if identity in self.listened:
                 return True
-            # The second attempt is made on a new socket, which duplicates do not share.
+            # A second attempt may be made on a new socket, which duplicates do not share.
             if was_connected and self.is_shared(calls, own):
                 return True
             self.connected.add(identity)

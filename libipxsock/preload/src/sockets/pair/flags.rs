@@ -34,6 +34,9 @@ pub const ON_NODE: u64 = 1 << 7;
 pub const PACKET_TYPE: u64 = 0xff << 8;
 /// A bit for each kind of control message that a UDP socket has asked for.
 pub const ANCILLARY: u64 = 0xffff << 16;
+/// A failed TCP pair is free to connect again, so one of its holders may have replaced it. TCP has
+/// no control messages, so this shares a bit with [`ANCILLARY`].
+pub const MAY_RECONNECT: u64 = 1 << 16;
 /// The `SO_SNDBUF` to apply when the handshake completes, or 0 for the default.
 pub const SEND_BUFFER: u64 = 0xffff_ffff << 32;
 

@@ -134,6 +134,9 @@ pub struct Replacement {
     pub flags: u64,
     /// The daemon should hold the kernel socket open, so that no other program binds its port.
     pub holds_port: bool,
+    /// A weak reference to the failed pair that the socket's duplicates hold in place of the kernel
+    /// socket, if this is a further attempt to connect.
+    pub failed_pair: Option<Descriptor>,
 }
 
 impl Replacement {
@@ -201,12 +204,13 @@ impl Replacement {
     /// kernel socket down. The shutdown must wait for the daemon's answer, because a duplicate's
     /// request for the pair may travel on another control connection and overtake this one.
     fn send_shared(
-        &self,
+        &mut self,
         socket: Socket,
         end: BorrowedFd,
         attachments: Attachments<BorrowedFd>,
     ) -> Result<()> {
-        let sent = weak_reference(socket.fd).and_then(|weak| {
+        let weak = (self.failed_pair.take()).map_or_else(|| weak_reference(socket.fd), Ok);
+        let sent = weak.and_then(|weak| {
             let attachments = attachments
                 .with(FdKind::WeakReference, Some(weak.as_fd()))
                 .with(FdKind::ProgramEnd, Some(end));

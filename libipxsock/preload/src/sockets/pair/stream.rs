@@ -41,8 +41,16 @@ pub fn is_connecting(socket: Socket) -> bool {
         };
         let _ = pair::set_send_buffer(socket.fd, (send_buffer != 0).then_some(send_buffer));
     }
-    socket.slot.set_flags(LocalFlags::ESTABLISHED, true);
+    let has_failed = events.contains(PollFlags::HUP) && connect_failure(socket.fd).is_some();
+    socket.slot.set_flags(LocalFlags::ESTABLISHED, !has_failed);
     false
+}
+
+/// Whether the attempt to connect has failed, and the socket is free to make another.
+pub fn may_reconnect(socket: Socket) -> bool {
+    !is_connecting(socket)
+        && !socket.slot.has(LocalFlags::ESTABLISHED)
+        && flags::load(socket.fd) & flags::MAY_RECONNECT != 0
 }
 
 /// The state of a pair when its handshake has ended.

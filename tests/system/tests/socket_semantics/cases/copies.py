@@ -190,6 +190,37 @@ def success_of_connect_is_reported_once_in_all(copy, first):
     expect(other.do(Socket.connect, peer.echo_address()), "EISCONN")
 
 
+@case(copy=(dup, fork, scm_rights), looks=(True, False), last=("blocks", "polls"))
+def attempts_after_non_blocking_refusals_connect_both(copy, looks, last):
+    """With `looks`, the copy is used between the attempts."""
+    one, other = copy(tcp)
+    closed = (address_of("PEER"), peer.CLOSED)
+    for _ in range(3):
+        expect(one.do(start_connecting, closed), None)
+        expect(one.do(Socket.connect, closed), "ECONNREFUSED")
+        if looks:
+            expect(other.do(Socket.getpeername), "ENOTCONN")
+    if last == "polls":
+        expect(one.do(start_connecting, peer.echo_address()), None)
+    expect(one.do(Socket.setblocking, True), None)
+    if last == "blocks":
+        expect(one.do(Socket.connect, closed), "ECONNREFUSED")
+        expect(one.do(Socket.connect, peer.echo_address()), None)
+    expect_echo_through(one, other)
+
+
+@case()
+def shared_socket_can_bind_after_a_non_blocking_refusal():
+    sock, closed = tcp(), (address_of("PEER"), peer.CLOSED)
+    sock.dup().close()
+    start_connecting(sock, closed)
+    expect(outcome(sock.connect, closed), "ECONNREFUSED")
+    sock.setblocking(True)
+    sock.bind(("", PORT))
+    sock.connect(peer.echo_address())
+    expect(sock.getsockname(), (address_of("OWN"), PORT))
+
+
 @for_each_copy
 def second_attempt_after_a_refusal_connects_both(copy, first):
     one, other = in_order(copy(tcp), first)
