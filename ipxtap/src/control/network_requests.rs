@@ -87,7 +87,12 @@ impl RequestHandler<'_> {
             links: self.link_page(0),
             counters: stack
                 .counters()
-                .chain(gauges.map(|(name, value)| (name, value as u64)))
+                .chain(
+                    gauges
+                        .into_iter()
+                        .chain(self.sockets.memory_counters())
+                        .map(|(name, value)| (name, value as u64)),
+                )
                 .map(|(name, count)| (name.into(), count))
                 .collect(),
         }

@@ -125,7 +125,7 @@ impl Daemon {
             started: std::time::Instant::now(),
             wall_clock: WallClockMonitor::default(),
             links,
-            sockets: Sockets::default(),
+            sockets: Sockets::new(settings.tcp().limits.memory),
             gateways,
             control: Some(control),
             names: Names::new(settings.name.clone(), settings.hosts.clone()),

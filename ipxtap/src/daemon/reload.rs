@@ -26,6 +26,7 @@ impl Daemon {
                 new.group.as_ref().map(|it| it.gid) != old.group.as_ref().map(|it| it.gid),
             ),
             ("path-mtu", new.path_mtu() != old.path_mtu()),
+            ("tcp-memory", new.tcp_memory != old.tcp_memory),
             (
                 "short-rtt-clamp",
                 new.tcp().short_rtt_clamp != old.tcp().short_rtt_clamp,

@@ -165,6 +165,14 @@ pub(crate) fn group(text: &str) -> Result<Group, String> {
     group.ok_or_else(|| format!("there is no such group: create it with `groupadd {text}`"))
 }
 
+/// An amount of memory, in bytes.
+pub(crate) fn memory(text: &str) -> Result<usize, String> {
+    (parse_size::parse_size(text).ok())
+        .and_then(|bytes| usize::try_from(bytes).ok())
+        .filter(|&bytes| bytes >= 4 << 20)
+        .ok_or_else(|| "give a size of at least 4MiB, such as 512MiB or 2GiB".into())
+}
+
 /// The range from which IPv4 stand-ins, the addresses that represent IPX nodes, are leased.
 pub(crate) fn pool(text: &str) -> Result<Ipv4Net, String> {
     let pool: Ipv4Net = text

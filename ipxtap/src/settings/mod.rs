@@ -18,6 +18,7 @@ use ipxcontrol::location::{self, path_variable};
 use ipxstack::address::{IpxAddress, NetworkNumber};
 use ipxstack::tcp;
 use ipxstack::wire::ipx::MIN_MTU;
+use nix::sys::sysinfo::sysinfo;
 use nix::unistd::{Group, geteuid};
 
 use self::document::Document;
@@ -73,6 +74,10 @@ pub struct Settings {
     /// Whether TCP connections with a round trip of at most 0.5 ms share a congestion window of 256 KiB [default: yes]
     #[arg(long, value_name = "yes|no", value_parser = parse::yes_or_no)]
     pub short_rtt_clamp: Option<bool>,
+
+    /// The most data that all TCP connections may hold, such as 512MiB [default: a quarter of the machine's memory]
+    #[arg(long, value_name = "SIZE", value_parser = parse::memory)]
+    pub tcp_memory: Option<usize>,
 
     /// Makes the node a router, with the address NET.000000000001
     #[arg(long, value_name = "NET", value_parser = parse::numbered_network)]
@@ -178,6 +183,9 @@ impl Settings {
     pub(crate) fn tcp(&self) -> tcp::Config {
         let mut config = tcp::Config::default();
         config.short_rtt_clamp = self.short_rtt_clamp.unwrap_or(config.short_rtt_clamp);
+        let machine = sysinfo().map_or(0, |machine| machine.ram_total());
+        let default = usize::try_from(machine / 4).unwrap_or(usize::MAX);
+        config.limits.memory = self.tcp_memory.unwrap_or(default.max(config.limits.memory));
         config
     }
 

@@ -12,6 +12,9 @@ const MIN_BLOCK: usize = Limits::MIN_BUFFER;
 /// half the smallest buffer would round down to zero.
 const MAX_BLOCK: usize = (MIN_BLOCK / 2) << 15;
 
+/// The most memory to keep in freed blocks.
+const MAX_SPARE: usize = 8 << 20;
+
 /// Allocates blocks whose sizes are powers of two. It keeps some freed blocks for reuse, so that a
 /// busy connection neither calls the allocator nor clears memory.
 pub struct BufferPool {
@@ -75,7 +78,7 @@ impl BufferPool {
 
     fn free(&mut self, block: Box<[u8]>) {
         let size = block.len();
-        let max_spare = self.memory / 4;
+        let max_spare = MAX_SPARE.min(self.memory / 4);
         self.allocated_bytes -= size;
         self.allocated_blocks -= usize::from(size > 0);
         if size == 0 || size > max_spare {

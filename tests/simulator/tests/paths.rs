@@ -3,7 +3,7 @@
 
 use std::time::Duration;
 
-use ipxsim::{Faults, Report, Scenario, Transfer};
+use ipxsim::{CloseMode, Faults, Report, Scenario, Transfer};
 
 /// The fraction of a full Ethernet frame that is TCP payload. The rest is the headers of Ethernet
 /// (14 bytes), IPX (30) and TCP with timestamps (32).
@@ -86,4 +86,35 @@ fn many_transfers_share_a_path_and_scarce_memory() {
         early > last / 2.0,
         "a tenth were done at {early} s, and all at {last} s"
     );
+}
+
+/// How long a transfer from node 0 to node 1 takes, beside `count` earlier connections from node
+/// `from` to node `to` whose readers have stopped.
+fn time_beside_stalled(count: usize, [from, to]: [usize; 2], memory: usize) -> Duration {
+    let (start, end) = (Duration::from_secs(3), Duration::from_secs(60));
+    let mut scenario = Scenario::bulk_transfer(10_000_000, 1_000_000_000, Duration::from_millis(5));
+    scenario.nodes.push(scenario.nodes[0].clone());
+    scenario.nodes[0].limits.memory = memory;
+    let mut stalled = scenario.transfers[0].clone();
+    let [writer, reader] = &mut stalled.peers;
+    (writer.node, writer.len) = (from, 1_000_000);
+    (reader.node, reader.reads) = (to, (1, 2 * end));
+    (writer.close_mode, reader.close_mode) = (CloseMode::Abort(end), CloseMode::Abort(end));
+    scenario.transfers[0].start = start;
+    scenario.transfers.extend(vec![stalled; count]);
+    let report = scenario.run().unwrap_or_else(|failure| panic!("{failure}"));
+    report.finish_times[0].unwrap() - start
+}
+
+#[test]
+fn stalled_readers_do_not_slow_their_servers_other_transfer() {
+    // The stalled connections would fill this memory if each kept 90 KB.
+    let [alone, beside] = [0, 100].map(|count| time_beside_stalled(count, [0, 2], 9 << 20));
+    assert!(beside.mul_f64(0.8) < alone, "{beside:?} against {alone:?}");
+}
+
+#[test]
+fn stalled_readers_do_not_slow_their_own_nodes_other_transfer() {
+    let [alone, beside] = [0, 100].map(|count| time_beside_stalled(count, [2, 1], 32 << 20));
+    assert!(beside.mul_f64(0.8) < alone, "{beside:?} against {alone:?}");
 }

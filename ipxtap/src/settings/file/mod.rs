@@ -12,13 +12,14 @@ use crate::links::LinkSettings;
 use crate::parse::{self, normalize, unknown};
 use crate::state::StandIns;
 
-const KEYS: [&str; 15] = [
+const KEYS: [&str; 16] = [
     "name",
     "control",
     "state",
     "group",
     "path-mtu",
     "short-rtt-clamp",
+    "tcp-memory",
     "internal-network",
     "wan-pool",
     "stand-in-pool",
@@ -58,6 +59,7 @@ impl Settings {
             state: self.state.or(file.state),
             group: self.group.or(file.group),
             path_mtu: self.path_mtu.or(file.path_mtu),
+            tcp_memory: self.tcp_memory.or(file.tcp_memory),
             short_rtt_clamp: self.short_rtt_clamp.or(file.short_rtt_clamp),
             internal_network: self.internal_network.or(file.internal_network),
             wan_pool: self.wan_pool.or(file.wan_pool),
@@ -92,6 +94,7 @@ impl Settings {
             "state" => self.state = Some(document.value(entry, path)?),
             "group" => self.group = Some(document.value(entry, parse::group)?),
             "path-mtu" => self.path_mtu = Some(document.value(entry, parse::mtu)?),
+            "tcp-memory" => self.tcp_memory = Some(document.value(entry, parse::memory)?),
             "short-rtt-clamp" => {
                 self.short_rtt_clamp = Some(document.value(entry, parse::yes_or_no)?)
             }

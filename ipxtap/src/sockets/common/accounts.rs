@@ -11,12 +11,10 @@ use ipxstack::gateway::FIRST_UNPRIVILEGED_PORT;
 use ipxstack::raw::DYNAMIC_SOCKETS;
 use ipxstack::{Stack, spx};
 
+use crate::context::Context;
+
 /// The most sockets that one group member may have.
 const MAX_SOCKETS: usize = 4096;
-
-/// A group member whose connections buffer this many bytes may open no more sockets. It is a
-/// quarter of TCP's total.
-const MAX_BUFFERED: usize = 8 << 20;
 
 /// The most SPX connections for one group member: a quarter of the node's total. A listener counts
 /// as its backlog.
@@ -80,9 +78,18 @@ pub(crate) fn port_of(spec: &Spec) -> Option<Port> {
 /// The resources that one socket counts against its owner's limits.
 pub(crate) struct Charge {
     pub owner: Requester,
-    /// The bytes that the socket holds in the stack's buffers.
+    /// The bytes that the socket holds in the stack and in its pair. Only a group member's are
+    /// counted.
     buffered: usize,
+    /// The bytes in the pair of a TCP connection.
+    pair_bytes: usize,
     spx_connections: usize,
+}
+
+impl Charge {
+    pub fn pair_bytes(&self) -> usize {
+        self.pair_bytes
+    }
 }
 
 #[derive(Default)]
@@ -92,13 +99,56 @@ struct Usage {
     buffered: usize,
 }
 
-/// The resource usage of each group member.
-#[derive(Default)]
+/// The resource usage of each group member, and the memory of all TCP connections.
 pub(crate) struct Accounts {
     group_members: HashMap<u32, Usage>,
+    /// `--tcp-memory`. A group member may use a quarter of it.
+    memory_limit: usize,
+    /// The bytes in the pairs of all TCP connections.
+    pair_bytes: usize,
 }
 
 impl Accounts {
+    pub fn new(memory_limit: usize) -> Self {
+        Self {
+            group_members: HashMap::new(),
+            memory_limit,
+            pair_bytes: 0,
+        }
+    }
+
+    pub fn pair_bytes(&self) -> usize {
+        self.pair_bytes
+    }
+
+    fn tcp_memory(&self, cx: &mut Context) -> usize {
+        cx.stack.tcp().usage().buffer_bytes + self.pair_bytes
+    }
+
+    /// By how much TCP's memory exceeds three quarters of its limit. The last quarter is kept for
+    /// the connections that make progress.
+    pub fn excess_memory(&self, cx: &mut Context) -> usize {
+        (self.tcp_memory(cx)).saturating_sub(self.memory_limit / 4 * 3)
+    }
+
+    /// Fails if TCP's memory has reached its limit.
+    pub fn check_tcp_memory(&self, cx: &mut Context) -> Result<(), Failure> {
+        match self.tcp_memory(cx) < self.memory_limit {
+            true => Ok(()),
+            false => Err(Failure::new(
+                libc::ENOBUFS,
+                "TCP's memory is full: raise the daemon's --tcp-memory",
+            )),
+        }
+    }
+
+    /// Whether `requester` is a group member whose connections hold all the data that they may.
+    pub fn holds_too_much(&self, requester: Requester) -> bool {
+        requester.is_group_member
+            && (self.group_members.get(&requester.user))
+                .is_some_and(|usage| usage.buffered >= self.memory_limit / 4)
+    }
+
     /// Fails unless `requester` may have one more socket.
     pub fn check_quota(&self, requester: Requester) -> Result<(), Failure> {
         match self.group_members.get(&requester.user) {
@@ -106,7 +156,7 @@ impl Accounts {
                 libc::EMFILE,
                 format!("a user may have {MAX_SOCKETS} sockets on this node: close some"),
             )),
-            Some(usage) if usage.buffered >= MAX_BUFFERED => Err(Failure::new(
+            _ if self.holds_too_much(requester) => Err(Failure::new(
                 libc::ENOBUFS,
                 "this user's connections hold too much data: read or close some",
             )),
@@ -136,26 +186,34 @@ impl Accounts {
         Charge {
             owner,
             buffered: 0,
+            pair_bytes: 0,
             spx_connections,
         }
     }
 
-    /// Updates the number of bytes that a socket holds in the stack's buffers. Only group members'
-    /// sockets are counted.
-    pub fn update_buffered(&mut self, charge: &mut Charge, buffered: impl FnOnce() -> usize) {
+    /// Updates the number of bytes that a socket holds in its pair, and in the stack.
+    pub fn update_buffered(
+        &mut self,
+        charge: &mut Charge,
+        pair_bytes: usize,
+        stack_bytes: impl FnOnce() -> usize,
+    ) {
+        self.pair_bytes -= std::mem::replace(&mut charge.pair_bytes, pair_bytes);
+        self.pair_bytes += pair_bytes;
         if let Some(usage) = charge
             .owner
             .is_group_member
             .then(|| self.group_members.get_mut(&charge.owner.user))
             .flatten()
         {
-            usage.buffered -= std::mem::replace(&mut charge.buffered, buffered());
+            usage.buffered -= std::mem::replace(&mut charge.buffered, pair_bytes + stack_bytes());
             usage.buffered += charge.buffered;
         }
     }
 
     /// Releases what a closed socket was charged.
     pub fn release(&mut self, charge: &Charge) {
+        self.pair_bytes -= charge.pair_bytes;
         if let Some(usage) = self.group_members.get_mut(&charge.owner.user) {
             usage.sockets -= 1;
             usage.spx_connections -= charge.spx_connections;

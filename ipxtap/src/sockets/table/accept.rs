@@ -29,7 +29,9 @@ impl Sockets {
         };
         let owner = self.entries[index].charge.owner;
         match accepted {
-            Accepted::Tcp(_) => self.accounts.check_quota(owner)?,
+            Accepted::Tcp(_) => {
+                (self.accounts.check_quota(owner)).and(self.accounts.check_tcp_memory(cx))?
+            }
             Accepted::Spx(_) => self.accounts.check_spx_quota(owner)?,
         }
         let addresses = match accepted {

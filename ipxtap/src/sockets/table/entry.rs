@@ -3,6 +3,7 @@
 
 use ipxcontrol::{Description, pair};
 use ipxstack::endpoint::Port;
+use ipxstack::tcp;
 
 use super::stack_socket::StackSocket;
 use crate::context::Context;
@@ -21,6 +22,9 @@ const LISTENER_BYTES: usize = 16 << 10;
 /// The default receive buffer of a datagram socket. `net.core.wmem_max` may cap it.
 const DATAGRAM_BYTES: usize = 1 << 20;
 
+/// The size of TCP's buffers while their owner holds too much data.
+const THROTTLED_BUFFER: usize = 16 << 10;
+
 pub(super) struct Entry {
     pub pair: DaemonEnd,
     pub stack_socket: StackSocket,
@@ -34,6 +38,8 @@ pub(super) struct Entry {
     pub last_port: Option<Port>,
     /// The bound kernel socket that a connection replaced. It keeps other programs off the port.
     pub port_holder: Option<HeldSocket>,
+    /// The connection's buffers are kept small, because its owner holds too much data.
+    pub is_throttled: bool,
     /// The socket is in the ready queue.
     pub is_ready: bool,
 }
@@ -55,6 +61,34 @@ impl Entry {
             self.port_holder = None;
         }
         next
+    }
+
+    /// The bytes in the pair of a TCP connection.
+    pub fn pair_bytes(&self) -> usize {
+        match &self.stack_socket {
+            StackSocket::Tcp(stream) => stream.pair_bytes(&self.pair, &self.options),
+            _ => 0,
+        }
+    }
+
+    /// Makes a TCP connection's buffers small, or lets them grow again.
+    pub fn set_throttled(&mut self, cx: &mut Context, is_throttled: bool) {
+        if let StackSocket::Tcp(stream) = &self.stack_socket
+            && std::mem::replace(&mut self.is_throttled, is_throttled) != is_throttled
+        {
+            cx.stack.tcp().set_options(stream.id, self.tcp_options());
+        }
+    }
+
+    /// The options to give to the stack's TCP.
+    pub fn tcp_options(&self) -> tcp::Options {
+        let mut options = self.options.for_tcp();
+        if self.is_throttled {
+            for size in [&mut options.send_buffer, &mut options.receive_buffer] {
+                *size = Some(size.unwrap_or(usize::MAX).min(THROTTLED_BUFFER));
+            }
+        }
+        options
     }
 
     /// Applies `SO_RCVBUF` and `SO_SNDBUF` to the pair. On a Unix socket, unread data is charged to

@@ -10,6 +10,7 @@ mod events;
 mod keep;
 mod kernel_refs;
 mod listing;
+mod memory;
 mod open;
 mod open_in_stack;
 mod query;
@@ -24,6 +25,7 @@ use slab::Slab;
 use self::closed_options::ClosedOptions;
 use self::entry::Entry;
 use self::kernel_refs::KernelSocketRefs;
+use self::memory::MemoryPressure;
 use self::stack_socket::{Handle, StackSocket};
 use super::common::accounts::Accounts;
 use super::common::accounts::Requester;
@@ -36,7 +38,6 @@ use super::listener::id::ListenerId;
 use crate::context::{Context, RETRY_DELAY};
 
 /// Every socket that a program holds. Their number is bounded by the daemon's descriptor limit.
-#[derive(Default)]
 pub(crate) struct Sockets {
     entries: Slab<Entry>,
     /// The index of each socket, by its id in the stack.
@@ -45,6 +46,7 @@ pub(crate) struct Sockets {
     kernel_refs: KernelSocketRefs,
     pub keepers: Keepers,
     accounts: Accounts,
+    memory_pressure: MemoryPressure,
     closed_options: ClosedOptions,
     /// The sockets that have work to do.
     ready: VecDeque<usize>,
@@ -56,6 +58,24 @@ pub(crate) struct Sockets {
 }
 
 impl Sockets {
+    /// `tcp_memory` limits the bytes that TCP connections hold in the stack and in their pairs.
+    pub fn new(tcp_memory: usize) -> Self {
+        Self {
+            entries: Slab::new(),
+            by_handle: HashMap::new(),
+            by_key: HashMap::new(),
+            kernel_refs: KernelSocketRefs::default(),
+            keepers: Keepers::default(),
+            accounts: Accounts::new(tcp_memory),
+            memory_pressure: MemoryPressure::default(),
+            closed_options: ClosedOptions::default(),
+            ready: VecDeque::new(),
+            waiting_for_link: hashlink::LinkedHashSet::new(),
+            paused: BTreeSet::new(),
+            pause_ends: None,
+        }
+    }
+
     pub fn is_empty(&self) -> bool {
         self.entries.is_empty()
     }
@@ -86,6 +106,7 @@ impl Sockets {
                 self.serve_one(cx, index);
             }
         }
+        self.relieve_memory_pressure(cx);
     }
 
     /// Wakes the sockets that found a link's queue full. The first to find it full, which probably
@@ -105,8 +126,12 @@ impl Sockets {
             };
             entry.is_ready = false;
             let next = entry.serve(cx);
+            let pair_bytes = entry.pair_bytes();
             self.accounts
-                .update_buffered(&mut entry.charge, || entry.stack_socket.buffered(cx));
+                .update_buffered(&mut entry.charge, pair_bytes, || {
+                    entry.stack_socket.buffered(cx)
+                });
+            entry.set_throttled(cx, self.accounts.holds_too_much(entry.charge.owner));
             match next {
                 Next::Wait => {}
                 Next::Again => self.wake(index),
@@ -126,10 +151,15 @@ impl Sockets {
     /// When [`Sockets::serve`] next has work.
     pub fn deadline(&self) -> Option<Instant> {
         let now = (!self.ready.is_empty()).then_some(Instant::ZERO);
-        [now, self.pause_ends, self.kernel_refs.next_poll]
-            .into_iter()
-            .flatten()
-            .min()
+        [
+            now,
+            self.pause_ends,
+            self.kernel_refs.next_poll,
+            self.memory_pressure.next_check,
+        ]
+        .into_iter()
+        .flatten()
+        .min()
     }
 
     /// Aborts every socket, because the daemon is stopping. Unless `even_closed` is set, a
@@ -207,6 +237,7 @@ impl Sockets {
             port: None,
             last_port: None,
             port_holder: None,
+            is_throttled: false,
             is_ready: false,
         });
         self.set_stack_socket(cx, index, stack_socket, owner);

@@ -77,6 +77,7 @@ impl Sockets {
         options: &Options,
         filler: usize,
     ) -> Result<TcpStream, Failure> {
+        self.accounts.check_tcp_memory(cx)?;
         let binding = self.binding(cx, requester, local, Port::Tcp)?;
         let endpoint =
             (cx.addresses.endpoint(remote)?).ok_or_else(|| failure(Error::Unreachable))?;

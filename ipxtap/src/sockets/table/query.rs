@@ -54,7 +54,7 @@ impl Sockets {
         if let StackSocket::Datagram(datagram) = &mut entry.stack_socket {
             datagram.set_shared(cx, entry.options.shares_port());
         }
-        let (tcp, options) = (cx.stack.tcp(), entry.options.for_tcp());
+        let (tcp, options) = (cx.stack.tcp(), entry.tcp_options());
         match &entry.stack_socket {
             StackSocket::Tcp(stream) => tcp.set_options(stream.id, options),
             StackSocket::Listener(listener) => {

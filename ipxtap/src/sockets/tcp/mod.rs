@@ -5,9 +5,11 @@ pub mod sentinel;
 
 use std::io::{self, ErrorKind};
 use std::net::Shutdown;
+use std::time::Duration;
 
+use ipxcontrol::pair::SEND_BUFFER;
 use ipxcontrol::{Address, CloseReason, Local};
-use ipxstack::tcp::StreamId;
+use ipxstack::tcp::{Info, StreamId};
 use ipxstack::{Error, Instant};
 
 use self::sentinel::Sentinel;
@@ -50,6 +52,13 @@ pub(crate) struct TcpStream {
     sent_all: bool,
     /// Everything that the peer sent is in the pair, with an end-of-file behind it.
     delivered_all: bool,
+    /// The bytes from the program that were left in the pair for lack of room in the stack.
+    waiting_from_program: usize,
+    /// The bytes written to the pair for the program. It may not have read them.
+    sent_to_program: u64,
+    /// The bytes that had been delivered in both directions at a check for stalls, and when that
+    /// number was first seen.
+    last_progress: Option<(u64, Instant)>,
 }
 
 impl TcpStream {
@@ -64,6 +73,9 @@ impl TcpStream {
             is_bulk: false,
             sent_all: false,
             delivered_all: false,
+            waiting_from_program: 0,
+            sent_to_program: 0,
+            last_progress: None,
         }
     }
 
@@ -73,6 +85,27 @@ impl TcpStream {
             phase: Phase::Connecting,
             ..Self::accepted(id, addresses, Sentinel::behind_filler(filler))
         }
+    }
+
+    /// The bytes in the pair, as far as they are known without a system call. Data for the program
+    /// counts only once it fills the pair.
+    pub fn pair_bytes(&self, pair: &DaemonEnd, options: &Options) -> usize {
+        // Linux doubles `SO_RCVBUF`, and its default for `net.core.wmem_default` is `SEND_BUFFER`.
+        let capacity = (options.receive_buffer()).map_or(SEND_BUFFER, |size| 2 * size);
+        match (self.phase, pair.writable) {
+            (Phase::Closing(_), _) => 0,
+            (_, true) => self.waiting_from_program,
+            (_, false) => {
+                self.waiting_from_program + self.sent_to_program.min(capacity as u64) as usize
+            }
+        }
+    }
+
+    /// How long ago a call of this function first saw the connection's present progress.
+    pub fn time_without_progress(&mut self, now: Instant, info: &Info) -> Duration {
+        let delivered = info.bytes_acked + self.sent_to_program;
+        self.last_progress.take_if(|(old, _)| *old != delivered);
+        now - self.last_progress.get_or_insert((delivered, now)).1
     }
 
     pub fn serve(&mut self, cx: &mut Context, pair: &mut DaemonEnd, options: &Options) -> Next {
@@ -194,7 +227,7 @@ impl TcpStream {
                     pair.socket.shutdown(Shutdown::Write)?;
                     self.delivered_all = true;
                 }
-                Ok(_) => {}
+                Ok(len) => self.sent_to_program += len as u64,
                 Err(Error::WouldBlock) => break,
                 Err(error) => return Err(to_io(error)),
             }
@@ -218,6 +251,7 @@ impl TcpStream {
                 || self.copy_long_write(cx, pair)?;
         pair.readable = !has_taken_all;
         if has_taken_all {
+            self.waiting_from_program = 0;
             self.sentinel.end_burst(&pair.socket, &mut cx.scratch);
         }
         if has_taken_all && pair.is_done_writing && may_finish {
@@ -270,7 +304,10 @@ impl TcpStream {
             });
             match queued {
                 Ok(_) => waiting -= taken?,
-                Err(Error::WouldBlock) => return Ok(false),
+                Err(Error::WouldBlock) => {
+                    self.waiting_from_program = waiting;
+                    return Ok(false);
+                }
                 Err(error) => return Err(to_io(error)),
             }
         }

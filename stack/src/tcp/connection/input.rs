@@ -9,6 +9,7 @@ use crate::Error;
 use crate::drops::DropReason;
 use crate::network::{IcmpError, Network};
 use crate::tcp::State;
+use crate::tcp::buffer::BufferPool;
 use crate::tcp::congestion::Ack;
 use crate::tcp::receive::{ACK_DELAY, AckTiming};
 use crate::tcp::segment::Segment;
@@ -189,11 +190,16 @@ impl Connection {
         let advances = segment.ack > old_una;
         let is_duplicate = self.sender.is_duplicate_ack(segment);
         let is_window_update = self.sender.is_window_update(segment);
+        let old_window_end = self.sender.window_end();
         if advances {
             self.advance_una(cx, segment.ack);
         }
         if is_window_update {
             self.update_send_window(segment);
+        }
+        if self.sender.wnd() == 0 {
+            // The peer may have stopped reading for a long time.
+            self.sender.shrink_buffer(cx.pool);
         }
         // RFC 9293 §3.8.6.1: a peer that answers our probes may keep its window at zero for ever,
         // unless the program has set a user timeout or has closed its socket.
@@ -204,6 +210,24 @@ impl Connection {
             self.timers.stop(Timer::GiveUp);
         }
 
+        self.update_congestion_state(cx, segment, old_una, is_duplicate);
+
+        if advances || (self.sender.window_end() > old_window_end && self.sender.buffered() > 0) {
+            self.has_event |= self.should_wake_writer(cx.pool);
+        }
+        if advances && self.sender.is_fin_queued() && self.sender.all_acknowledged() {
+            self.on_fin_acknowledged(cx);
+        }
+    }
+
+    /// Passes an ACK to loss recovery, the RTT estimator and congestion control.
+    fn update_congestion_state(
+        &mut self,
+        cx: &mut Context,
+        segment: &Segment,
+        old_una: Seq,
+        is_duplicate: bool,
+    ) {
         let (recovery, recovery_cx) = self.recovery_and_context(cx);
         let Some(delivery) = recovery.record_ack(&recovery_cx, segment, old_una, is_duplicate)
         else {
@@ -223,14 +247,15 @@ impl Connection {
             (self.congestion).on_ack(ack, old_una, delivery.rtt, &self.rtt);
             (self.congestion).apply_clamp(cx.clamp, &self.rtt, self.mss());
         }
+    }
 
-        if advances {
-            // Wake the program only when at least a third of the send buffer is free.
-            self.has_event |= self.send_room(cx.pool) >= self.sender.buffered() / 2;
-            if self.sender.is_fin_queued() && self.sender.all_acknowledged() {
-                self.on_fin_acknowledged(cx);
-            }
-        }
+    /// Whether to tell the program that it can write. To save wake-ups, that waits until a third of
+    /// the send buffer is free, unless the peer's window is the limit and waiting would leave it
+    /// unused.
+    fn should_wake_writer(&self, pool: &BufferPool) -> bool {
+        let (room, buffered) = (self.send_room(pool), self.sender.buffered());
+        room >= buffered / 2
+            || (self.sender.is_running_out() && buffered + room > self.sender.wnd())
     }
 
     fn advance_una(&mut self, cx: &mut Context, ack: Seq) {

@@ -14,7 +14,7 @@ use std::time::Duration;
 use self::delayed_ack::DelayedAck;
 pub use self::delayed_ack::{ACK_DELAY, AckTiming};
 use self::reassembly::Reassembly;
-use self::window::ReceiveWindow;
+use self::window::{ReceiveWindow, UNTUNED_BYTES};
 use crate::Instant;
 use crate::drops::{DropReason, Window};
 use crate::tcp::Counters;
@@ -131,7 +131,7 @@ impl Receiver {
             self.window.retract(pool, &self.reassembly);
         }
         let advanced = self.nxt() > old_nxt;
-        if advanced {
+        if advanced && self.reassembly.bytes_read() >= UNTUNED_BYTES {
             (self.window).auto_tune(now, srtt, self.reassembly.first_unread());
         }
         if segment.seq > old_nxt {

@@ -78,9 +78,14 @@ impl Reassembly {
         self.nxt - self.first_unread - usize::from(self.is_complete())
     }
 
+    /// The bytes that have been read so far.
+    pub fn bytes_read(&self) -> u64 {
+        self.first_unread.since(self.irs + 1)
+    }
+
     /// The bytes received in order so far.
     pub fn bytes_received(&self) -> u64 {
-        self.first_unread.since(self.irs + 1) + self.unread() as u64
+        self.bytes_read() + self.unread() as u64
     }
 
     /// How much the window should allow now, counted from the first unread byte.

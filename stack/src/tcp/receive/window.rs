@@ -13,6 +13,9 @@ const INITIAL_BUFFER: usize = 128 << 10;
 const ASSUMED_RTT: Duration = Duration::from_millis(100);
 /// Auto-tuning measures the program's reading over at least this long.
 const MIN_MEASUREMENT: Duration = Duration::from_millis(1);
+/// Auto-tuning starts once this much has been read. The buffers between TCP and a program take about
+/// this much even if the program never reads.
+pub const UNTUNED_BYTES: u64 = 256 << 10;
 
 pub struct ReceiveWindow {
     /// Rcv.Wind.Shift (RFC 7323): the scale of the windows that we advertise.

@@ -8,6 +8,10 @@ use crate::tcp::seq::Seq;
 
 /// How much the send buffer may hold while the congestion window is small.
 const INITIAL_BUFFER: usize = 64 << 10;
+/// How much the send buffer may hold beyond the peer's window. This is all that a peer which has
+/// stopped reading can make us keep. It fits a block of 4 KiB, even if window scaling has rounded the
+/// window down.
+const BEYOND_WINDOW: usize = 3 << 10;
 /// Up to this many buffered bytes are cheap to copy to a smaller block.
 const SMALL_WRITE: usize = 16 << 10;
 
@@ -144,13 +148,27 @@ impl Sender {
         (self.data_end - self.nxt).min(self.buffer.len())
     }
 
-    /// How many more bytes the program may write. The buffer holds two windows: one in flight, and
-    /// one ready to follow it. `limit` is the program's `SO_SNDBUF`, or `usize::MAX` if it has set
-    /// none.
+    /// How many more bytes the program may write. The buffer holds two congestion windows: one in
+    /// flight, and one ready to follow it. But it holds little more than the peer's window allows us
+    /// to send. `limit` is the program's `SO_SNDBUF`, or `usize::MAX` if it has set none.
     pub fn room(&self, pool: &BufferPool, cwnd: usize, limit: usize) -> usize {
-        let window = cwnd.min(self.max_wnd);
-        let size = (2 * window).max(INITIAL_BUFFER).min(limit);
-        (size.min(pool.fair_share(&self.buffer))).saturating_sub(self.buffer.len())
+        let size = match self.una == self.iss {
+            // The peer has not yet offered a window.
+            true => INITIAL_BUFFER,
+            false => (2 * cwnd).max(INITIAL_BUFFER).min(self.wnd + BEYOND_WINDOW),
+        };
+        (size.min(limit).min(pool.fair_share(&self.buffer))).saturating_sub(self.buffer.len())
+    }
+
+    /// Whether the peer's window would let us send more than the buffer holds, and little of the
+    /// buffer is left to send.
+    pub fn is_running_out(&self) -> bool {
+        self.data_end < self.window_end() && self.unsent() <= BEYOND_WINDOW
+    }
+
+    /// Moves the data to the smallest block that holds it.
+    pub fn shrink_buffer(&mut self, pool: &mut BufferPool) {
+        self.buffer.shrink(pool);
     }
 
     /// Lets `fill` append up to `max_len` bytes, which must be within [`Sender::room`]. Returns how

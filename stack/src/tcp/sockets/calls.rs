@@ -69,7 +69,7 @@ impl Tcp {
     }
 
     /// Queues as much of `data` as the send buffer has room for. With no room it fails with
-    /// [`Error::WouldBlock`], and an event follows when a third of the buffer is free.
+    /// [`Error::WouldBlock`], and an event follows when there is room worth using.
     pub fn send(&mut self, id: StreamId, data: &[u8]) -> Result<usize, Error> {
         self.send_with(id, data.len(), |slices| scatter(data, slices))
     }

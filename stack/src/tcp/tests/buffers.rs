@@ -23,7 +23,7 @@ fn connection_takes_little_more_than_a_kilobyte() {
 
 #[test]
 fn small_write_with_a_large_maximum_keeps_a_small_buffer() {
-    let mut tcp = established();
+    let mut tcp = closed().connected_to(syn_ack().window(65_535));
     let stream = tcp.stream;
     for (written, held) in [(0, 0), (1, Limits::MIN_BUFFER)] {
         let result = tcp.send_with(stream, usize::MAX, |[first, _]| {
@@ -178,7 +178,8 @@ fn scoreboard_of_a_large_flight_is_freed_after_five_idle_seconds() {
 
 #[test]
 fn buffers_own_block_does_not_reduce_its_quarter_of_the_memory() {
-    let mut tcp = with_limits(|limits| limits.memory = 256 << 10).connected_to(syn_ack());
+    let mut tcp =
+        with_limits(|limits| limits.memory = 256 << 10).connected_to(syn_ack().window(65_535));
     tcp.writes(10_000);
     assert_eq!(tcp.send_room(tcp.stream), 65_536 - 10_000);
 }
@@ -238,4 +239,39 @@ fn equal_part_of_scarce_memory_counts_only_the_blocks_in_use() {
     }
     // Each of three blocks may keep a sixth of the memory, rounded down to a power of two.
     assert_eq!(rings.map(|ring| pool.fair_share(&ring)), [8 << 10; 3]);
+}
+
+#[test]
+fn peer_that_stops_reading_makes_us_keep_4_kib() {
+    let mut tcp = closed().connected_to(syn_ack().mss(1000).window(9000));
+    assert_eq!(tcp.try_write(100_000), Ok(9000 + 3072));
+    tcp.sent();
+    tcp.receives(ack(9001).window(0));
+    assert_eq!(tcp.try_write(1), Err(Error::WouldBlock));
+    assert_eq!(tcp.usage().buffer_bytes, 4096);
+
+    tcp.events();
+    tcp.receives(ack(9001).window(9000));
+    assert_eq!(tcp.events(), [Event::Stream(tcp.stream)]);
+    assert_eq!(tcp.try_write(100_000), Ok(9000));
+}
+
+#[test]
+fn writer_is_woken_as_soon_as_the_peers_window_would_go_unused() {
+    let mut tcp = closed().connected_to(syn_ack().mss(500).window(40_000));
+    let mut sent = 1;
+    for len in [5000, 10_000, 20_000] {
+        tcp.writes(len);
+        tcp.sent();
+        sent += len as i64;
+        tcp.receives(ack(sent).window(40_000));
+    }
+    assert_eq!(tcp.try_write(100_000), Ok(43_072));
+    tcp.sent();
+    tcp.events();
+    tcp.receives(ack(sent + 2500).window(40_000));
+    assert_eq!(tcp.events(), []);
+    tcp.sent();
+    tcp.receives(ack(sent + 3500).window(40_000));
+    assert_eq!(tcp.events(), [Event::Stream(tcp.stream)]);
 }

@@ -7,6 +7,7 @@ mod floods;
 mod killed_daemon;
 mod lifecycle;
 mod low_ports;
+mod memory;
 mod old_clients;
 mod restart;
 mod stopped_daemon;

@@ -76,7 +76,7 @@ fn a_server_that_has_dropped_privilege_gets_no_low_port() {
 #[test]
 fn a_member_past_a_limit_gets_an_error_and_others_do_not() {
     let lan = Lan::default();
-    let node = shared_node(&lan);
+    let node = lan.node_with(1, "", &["--group", "nogroup", "--tcp-memory", "32MiB"]);
     let sockets = include_str!("programs/exhaust_sockets.py");
     let memory = include_str!("programs/exhaust_memory.py");
     for (user, script, words) in [
