@@ -11,6 +11,7 @@ use std::{env, fs};
 fn main() -> Result<(), Box<dyn std::error::Error>> {
     for source in [
         "libipxsock/control",
+        "libipxsock/executable",
         "libipxsock/preload",
         "stack/address",
         "Cargo.toml",

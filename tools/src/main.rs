@@ -51,6 +51,9 @@ enum Command {
 }
 
 fn main() -> ExitCode {
+    if let Some(status) = run::run_if_invoked_as_fusermount() {
+        return status;
+    }
     let result = match Command::parse() {
         Command::Demo(demo) => demo.run(),
         Command::Run(run) => run.run(),

@@ -6,6 +6,7 @@
 
 mod admission;
 mod af_ipx;
+mod dns;
 mod keeper_requests;
 pub(crate) mod names;
 mod network_requests;
@@ -83,6 +84,7 @@ pub(crate) struct Control {
     connections: Slab<Connection>,
     /// The connections that may have requests to handle.
     ready: Vec<usize>,
+    dns_queries: dns::DnsQueries,
 }
 
 impl Control {
@@ -95,6 +97,7 @@ impl Control {
             next_accept: None,
             connections: Slab::new(),
             ready: Vec::new(),
+            dns_queries: dns::DnsQueries::default(),
         })
     }
 
@@ -118,9 +121,9 @@ impl Control {
 
     /// When [`Control::serve`] next has work.
     pub fn deadline(&self) -> Option<Instant> {
-        (!self.ready.is_empty())
-            .then_some(Instant::ZERO)
-            .or(self.next_accept)
+        let now = (!self.ready.is_empty()).then_some(Instant::ZERO);
+        let deadlines = [now, self.next_accept, self.dns_queries.deadline()];
+        deadlines.into_iter().flatten().min()
     }
 
     pub fn serve(&mut self, handler: &mut RequestHandler) {
@@ -142,6 +145,7 @@ impl Control {
                 Err(_) => self.remove(handler, index),
             }
         }
+        (self.dns_queries).serve(handler.cx, handler.names, handler.sockets);
     }
 
     fn accept(&mut self, cx: &mut Context) {
@@ -259,6 +263,12 @@ impl Control {
                     handler
                         .names
                         .look_up(handler.cx.now, &handler.cx.stack, &name, to.into());
+                }
+                return;
+            }
+            Request::Dns { query, respond_on } => {
+                if let Some(to) = reply_to {
+                    (self.dns_queries).add(handler.cx.now, requester.user, query, respond_on, to);
                 }
                 return;
             }

@@ -10,7 +10,7 @@ use ipxstack::{Instant, NAME_WAIT, Stack};
 use crate::context::answer::send_answer;
 
 /// The most look-ups that may wait for SAP. Each holds a descriptor.
-const MAX_WAITING: usize = 256;
+pub(super) const MAX_WAITING: usize = 256;
 
 /// Names are cut to this length, which no valid name or address reaches. Error messages quote the
 /// name, and must stay short.

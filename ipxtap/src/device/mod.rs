@@ -25,6 +25,7 @@ pub use self::cable::Cable;
 pub(crate) use self::interface::Interface;
 pub(crate) use self::monitor::Monitor;
 pub(crate) use self::packet::PacketSocket;
+pub use self::tun_tap::open_device_for_address;
 pub(crate) use self::tun_tap::{TunTap, open_descriptor};
 
 /// Whether a device can carry frames.

@@ -2,6 +2,7 @@
 
 use std::fs::File;
 use std::io::{self, Write};
+use std::net::Ipv4Addr;
 use std::os::fd::{AsRawFd, BorrowedFd, OwnedFd};
 
 use anyhow::{Context, anyhow};
@@ -62,6 +63,16 @@ pub(crate) fn open_descriptor(name: &str, mode: Mode) -> anyhow::Result<OwnedFd>
         .map_err(|error| explain_open_error(name, mode, error))?;
     // SAFETY: `iface` keeps its descriptor open until it is dropped, after the copy is made.
     Ok(unsafe { BorrowedFd::borrow_raw(iface.as_raw_fd()) }.try_clone_to_owned()?)
+}
+
+/// Creates the TUN device `name`, and routes the packets for one address to it.
+pub fn open_device_for_address(name: &str, address: Ipv4Addr) -> anyhow::Result<OwnedFd> {
+    let (device, interface) = (open_descriptor(name, Mode::Tun)?, Interface::new(name)?);
+    interface.disable_ipv6();
+    (interface.bring_up())
+        .and_then(|()| interface.add_route(address.into()))
+        .with_context(|| format!("cannot route {address} to {name}"))?;
+    Ok(device)
 }
 
 fn explain_open_error(name: &str, mode: Mode, error: io::Error) -> anyhow::Error {

@@ -152,7 +152,13 @@ impl Gateways {
         let tun = Tun::new(device.ok_or_else(tun::not_a_device)?)?;
         let reach = match published.is_empty() {
             true => Reach::LastResort,
-            false => Reach::Published(published.clone()),
+            false => Reach::Published(
+                published
+                    .iter()
+                    .copied()
+                    .filter(|&port| port != 0)
+                    .collect(),
+            ),
         };
         let config = self.config(reach, requester.user, requester.is_privileged);
         if let Gateway {

@@ -2,6 +2,7 @@
 //! of the kernel's routing table.
 
 pub(crate) mod descriptor_budget;
+mod kernel_sockets;
 pub(crate) mod routes;
 pub(crate) mod warnings;
 
@@ -10,6 +11,8 @@ use std::os::fd::OwnedFd;
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::sys::signal::{SigHandler, SigSet, Signal, signal};
 use nix::sys::signalfd::{SfdFlags, SignalFd};
+
+pub use self::kernel_sockets::KernelSocketRow;
 
 /// The default of `fs.nr_open`, which is the highest descriptor limit that even root can set.
 const MAX_DESCRIPTORS: u64 = 1 << 20;

@@ -1,6 +1,7 @@
-//! Moves the keeper into a background process, which the program that `ipx run` then executes will
-//! not notice.
+//! Starts a background process, such as the keeper, which the program that `ipx run` then executes
+//! will not notice.
 
+use std::ffi::CStr;
 use std::fs::{self, File};
 use std::io;
 use std::os::fd::{IntoRawFd, RawFd};
@@ -9,12 +10,14 @@ use nix::sys::prctl;
 use nix::sys::wait::{WaitStatus, waitpid};
 use nix::unistd::{ForkResult, chdir, fork, setsid};
 
-/// Runs `work` in a new process that inherits no descriptor except `kept_open`.
+/// Runs `work` in a new process called `name`, which inherits no descriptor except `kept_open`.
+/// This process must have only one thread.
 ///
 /// A double fork keeps it from being our child, because a program may wait for all of its children.
 /// It gets its own session, so that Ctrl-C in the terminal does not kill the keeper of a server
 /// that survives it.
-pub(super) fn run(
+pub fn run_detached(
+    name: &CStr,
     kept_open: Option<RawFd>,
     work: impl FnOnce() -> io::Result<()>,
 ) -> io::Result<()> {
@@ -29,6 +32,7 @@ pub(super) fn run(
     // SAFETY: this process has one thread too.
     let status = match unsafe { fork() } {
         Ok(ForkResult::Child) => release_inherited_resources(kept_open)
+            .and_then(|()| Ok(prctl::set_name(name)?))
             .and_then(|()| work())
             .is_err()
             .into(),
@@ -57,6 +61,5 @@ fn release_inherited_resources(kept_open: Option<RawFd>) -> io::Result<()> {
     for _ in 0..3 {
         let _ = File::open("/dev/null").map(IntoRawFd::into_raw_fd);
     }
-    prctl::set_name(c"ipx-keeper")?;
     Ok(chdir("/")?)
 }

@@ -20,14 +20,17 @@ use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
+use ipnet::Ipv4Net;
 use ipxcontrol::{
-    ControlConnection, Descriptor, Failure, KeeperId, KeptKind, Request, call, call_with, passing,
+    ControlConnection, DEFAULT_POOL, Descriptor, Failure, KeeperId, KeptKind, Request, call,
+    call_with, passing,
 };
 use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::socket::{getsockopt, sockopt};
 use nix::unistd::geteuid;
 
+pub use self::detach::run_detached;
 use self::item::Item;
 use crate::context::SCRATCH_LEN;
 
@@ -54,6 +57,8 @@ pub struct Keeper {
     daemon: Option<Descriptor>,
     /// The user who ran the first daemon.
     daemon_user: u32,
+    /// The IPv4 stand-ins.
+    pool: Ipv4Net,
     /// The stored items, by [`Item::inode`].
     items: BTreeMap<u64, Item>,
     daemon_lost_at: Instant,
@@ -65,7 +70,7 @@ pub struct Keeper {
 impl Keeper {
     /// Registers a new keeper with the daemon at `control_path`.
     pub fn register(control_path: &Path) -> anyhow::Result<Self> {
-        let (id, ControlConnection { socket, .. }) = (
+        let (id, ControlConnection { socket, ranges }) = (
             KeeperId(getrandom::u64()?),
             ControlConnection::open(control_path)?,
         );
@@ -75,6 +80,7 @@ impl Keeper {
             control_path: control_path.into(),
             daemon_user: user_of(&socket)?,
             daemon: Some(socket),
+            pool: ranges.first().copied().unwrap_or(DEFAULT_POOL),
             items: BTreeMap::new(),
             daemon_lost_at: Instant::now(),
             next_try: Instant::now(),
@@ -93,7 +99,7 @@ impl Keeper {
     /// keeper waits briefly before it exits with nothing stored.
     pub fn detach(self, expects_connections: bool) -> io::Result<()> {
         let connection = self.daemon.as_ref().map(std::os::fd::AsRawFd::as_raw_fd);
-        detach::run(connection, || self.run(expects_connections))
+        run_detached(c"ipx-keeper", connection, || self.run(expects_connections))
     }
 
     fn run(mut self, expects_connections: bool) -> io::Result<()> {
@@ -187,7 +193,7 @@ impl Keeper {
         for item in self.items.values_mut() {
             item.is_orphan = true;
             if let Some(device) = &item.device {
-                resets::reset_all(device.as_fd(), &mut self.scratch);
+                resets::reset_all(device.as_fd(), self.pool, &mut self.scratch);
             }
         }
     }

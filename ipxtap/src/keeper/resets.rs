@@ -5,29 +5,31 @@
 //! number from the challenge ACK that the kernel sends in reply (RFC 5961 §4).
 
 use std::fs;
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
 use std::os::fd::BorrowedFd;
 
+use ipnet::Ipv4Net;
+use ipxcontrol::is_routed_through_node;
 use ipxstack::wire::tcp::{self, Flags};
 use ipxstack::wire::{Protocol, ip};
 use nix::errno::Errno;
 use nix::unistd::{read, write};
 
+use crate::host::KernelSocketRow;
+
 /// More packets than a TUN device queues.
 const BATCH: usize = 1024;
 
 /// Resets every connection from this process's network namespace that goes through the gateway.
-pub(super) fn reset_all(device: BorrowedFd, scratch: &mut [u8]) {
+pub(super) fn reset_all(device: BorrowedFd, pool: Ipv4Net, scratch: &mut [u8]) {
     for table in ["/proc/self/net/tcp", "/proc/self/net/tcp6"] {
         let table = fs::read_to_string(table).unwrap_or_default();
-        // Connections to loopback, or to the device's own address, do not go through the gateway.
-        let uses_gateway = |(local, remote): &(SocketAddr, SocketAddr)| {
-            remote.port() != 0 && !remote.ip().is_loopback() && remote.ip() != local.ip()
+        // Connections to ordinary IP, or to the device's own address, do not go through the gateway.
+        let uses_gateway = |KernelSocketRow { local, remote, .. }: &KernelSocketRow| {
+            is_routed_through_node(remote.ip(), &[pool]) && remote.ip() != local.ip()
         };
-        for (local, remote) in table
-            .lines()
-            .filter_map(parse_connection)
-            .filter(uses_gateway)
+        for KernelSocketRow { local, remote, .. } in
+            KernelSocketRow::all(&table).filter(uses_gateway)
         {
             send(device, remote, local, Flags::SYN, 0);
             let _ = answer_all(device, scratch);
@@ -76,32 +78,4 @@ fn send(device: BorrowedFd, from: SocketAddr, to: SocketAddr, flags: Flags, seq:
     let pseudo = ip::pseudo_header(Protocol::Tcp, from.ip(), to.ip());
     segment.emit(&pseudo, header.emit(&mut packet));
     let _ = write(device, &packet);
-}
-
-/// Parses the local and remote addresses in a line of `/proc/net/tcp`.
-fn parse_connection(line: &str) -> Option<(SocketAddr, SocketAddr)> {
-    let mut ends = line.split_whitespace().skip(1).map(parse_address);
-    Some((ends.next()??, ends.next()??))
-}
-
-/// Parses one address. The kernel prints it as 32-bit words in native byte order.
-fn parse_address(text: &str) -> Option<SocketAddr> {
-    let (address, port) = text.split_once(':')?;
-    let word = |start| {
-        Some(
-            u32::from_str_radix(address.get(start..start + 8)?, 16)
-                .ok()?
-                .to_ne_bytes(),
-        )
-    };
-    let octets = (0..address.len())
-        .step_by(8)
-        .map(word)
-        .collect::<Option<Vec<_>>>()?
-        .concat();
-    let address = match <[u8; 4]>::try_from(octets) {
-        Ok(octets) => IpAddr::from(octets),
-        Err(octets) => IpAddr::from(<[u8; 16]>::try_from(octets).ok()?),
-    };
-    Some((address.to_canonical(), u16::from_str_radix(port, 16).ok()?).into())
 }

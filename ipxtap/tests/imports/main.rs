@@ -12,10 +12,11 @@ use std::path::Path;
 
 use modules::{Crate, ModulePath};
 
-const CRATE_ROOTS: [&str; 10] = [
+const CRATE_ROOTS: [&str; 11] = [
     "ipxtap/src/lib.rs",
     "libipxsock/client/src/lib.rs",
     "libipxsock/control/src/lib.rs",
+    "libipxsock/executable/src/lib.rs",
     "libipxsock/itot/src/lib.rs",
     "libipxsock/preload/src/lib.rs",
     "stack/address/src/lib.rs",

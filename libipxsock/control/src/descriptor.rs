@@ -19,6 +19,13 @@ impl Descriptor {
     /// shells and scripts use, and below the usual limit of 1,024.
     pub const FIRST_HIDDEN: RawFd = 900;
 
+    /// Duplicates an inherited descriptor, of which only the number is known.
+    pub fn duplicate_of(number: u16) -> rustix::io::Result<Self> {
+        // SAFETY: `F_DUPFD` leaves the original alone, and fails if the number is not open.
+        let original = unsafe { BorrowedFd::borrow_raw(number.into()) };
+        fcntl_dupfd_cloexec(original, 0).map(Self::from)
+    }
+
     /// Gives up ownership without closing the descriptor.
     pub fn into_raw(self) -> RawFd {
         ManuallyDrop::new(self).0

@@ -29,6 +29,7 @@ mod attachments;
 mod codec;
 mod connection;
 mod descriptor;
+pub mod dns;
 mod failure;
 mod gateway;
 mod header;

@@ -1,12 +1,13 @@
 //! What clients ask, and what the daemon answers.
 
-use std::net::{IpAddr, Ipv4Addr};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
 use arrayvec::ArrayString;
 use ipxaddress::{Host, IpxAddress};
 use serde::{Deserialize, Serialize};
 
 use crate::af_ipx::{Change, ProcFile};
+use crate::dns::DnsQuery;
 use crate::network::{NetworkReply, NetworkRequest};
 use crate::{
     Description, Failure, KeeperId, KeptItem, Open, Ranges, SocketKey, SocketOption, SocketOptions,
@@ -62,7 +63,8 @@ pub enum Request {
     Options { socket: SocketKey },
     /// Opens a gateway, and gets a [`Reply::Gateway`]. The request carries a liveness socket, a TUN
     /// device and a pidfd. The gateway lasts until that socket hangs up and the process exits. If
-    /// `published` is empty, peers can reach every port that the node does not use itself.
+    /// `published` is empty, peers can reach every port that the node does not use itself. Port 0
+    /// is ignored, so a list of only that publishes nothing.
     Gateway { published: Vec<u16> },
     /// Gets a page of [`Reply::Sockets`]. `from` is 0 for the first page, and each reply gives the
     /// value for the next.
@@ -78,6 +80,12 @@ pub enum Request {
     /// Gets a [`Reply::ProcPage`]. `from` is 0 for the first page, and each reply gives the value
     /// for the next.
     ReadProc { file: ProcFile, from: u32 },
+    /// Gets the [`Reply::Dns`] to a query. With `respond_on`, it gets [`Reply::Done`] instead, and
+    /// the response arrives on that socket as a datagram from that name server.
+    Dns {
+        query: DnsQuery,
+        respond_on: Option<(SocketKey, SocketAddr)>,
+    },
 }
 
 impl Request {
@@ -148,6 +156,8 @@ pub enum Reply {
     Network(NetworkReply),
     /// Some lines of a file in `/proc/net/ipx`, and where the next page starts if there is one.
     ProcPage(String, Option<u32>),
+    /// A DNS response.
+    Dns(Vec<u8>),
 }
 
 /// What an `AF_IPX` program can learn of a link.

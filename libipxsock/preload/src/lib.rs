@@ -51,6 +51,7 @@ static CONSTRUCTOR: extern "C" fn() = {
         process::forks::start(sockets::companion::waiters::forget_other_threads);
         process::policy::start();
         process::daemon::start();
+        process::environment::start();
         calls::stdio::redirect();
         sys::result::set_errno(errno);
     }

@@ -1,15 +1,21 @@
 //! `ipx run`: executes an unmodified program with its sockets on the node.
 //!
-//! There are two methods. Normally, `LD_PRELOAD` loads the [`library`] into the program, which
-//! inherits a control connection to the daemon. A [`program`] that would bypass the library gets a
-//! network namespace with a gateway instead ([`netns`]). Either way, this process starts a keeper,
-//! which restores the program's servers if the daemon restarts. It then calls `exec`, so no wrapper
-//! process remains.
+//! [`method`] chooses how. Normally, `LD_PRELOAD` loads the [`library`] into the program, which
+//! inherits a control connection to the daemon. A [`program`] that the library cannot serve uses a
+//! gateway instead: the [`host_gateway`], or its own in a new network [`namespace`]. A [`relay`]
+//! process stays outside that namespace, and gives it the host's IP network, DNS and FUSE mounts.
+//!
+//! This process starts a keeper, which restores the program's servers if the daemon restarts. It
+//! then calls `exec`, so no wrapper process remains. The library runs `ipx run --exec` for each
+//! later program that it cannot serve, so the choice is made again at every `exec`.
 
+mod host_gateway;
 mod library;
-mod netns;
+mod method;
+mod namespace;
 mod old_copies;
 mod program;
+mod relay;
 
 use std::env;
 use std::ffi::{OsStr, OsString};
@@ -17,14 +23,21 @@ use std::io::ErrorKind;
 use std::os::fd::AsFd;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::process::CommandExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use anyhow::{Context, bail};
+use anyhow::{Context, anyhow};
 use ipxcontrol::{
     ControlConnection, InheritedConnection, InheritedFd, KeeperId, Policy, Request, call, location,
 };
+use ipxexecutable::RUN_VARIABLE;
 use ipxtap::Keeper;
+
+#[allow(unused_imports, reason = "for `ipx doctor`")]
+pub use self::method::explain;
+use self::method::{Method, Preference};
+use self::program::Program;
+pub use self::relay::fusermount::run_if_invoked as run_if_invoked_as_fusermount;
 
 const EXAMPLES: &str = "\
 Examples:
@@ -45,10 +58,15 @@ pub struct Run {
     #[arg(long)]
     only_ipx: bool,
 
-    /// Runs the program in a private network namespace, with its own loopback and a gateway to IPX.
-    /// This is automatic for statically linked and Go programs
+    /// Runs the program in a private network namespace, with its own loopback, a gateway to IPX and
+    /// no ordinary IP
     #[arg(long, conflicts_with = "trace")]
     netns: bool,
+
+    /// Uses a gateway instead of the preload library, and keeps ordinary IP. This is automatic for
+    /// static, Go, musl, 32-bit and io_uring programs
+    #[arg(long, conflicts_with_all = ["trace", "netns"])]
+    no_preload: bool,
 
     /// Lets IPX peers reach only this port; repeat the flag for more
     #[arg(long, value_name = "PORT", value_parser = clap::value_parser!(u16).range(1..))]
@@ -59,6 +77,10 @@ pub struct Run {
     #[arg(long)]
     trace: bool,
 
+    /// The library's request to execute this file, with COMMAND as its whole `argv`
+    #[arg(long, hide = true, allow_hyphen_values = true)]
+    exec: Option<PathBuf>,
+
     /// The program and its arguments
     #[arg(required = true, trailing_var_arg = true, value_name = "COMMAND")]
     command: Vec<OsString>,
@@ -66,83 +88,163 @@ pub struct Run {
 
 impl Run {
     pub fn run(self) -> anyhow::Result<()> {
+        let (name, arguments) = self.command.split_first().context("no command")?;
+        // Without the dot, a file in the working directory would be looked for in `PATH`.
+        let file = match &self.exec {
+            Some(path) if !path.as_os_str().as_bytes().contains(&b'/') => Path::new(".").join(path),
+            path => path.clone().unwrap_or_else(|| name.into()),
+        };
+        let mut command = Command::new(&file);
+        command.arg0(name).args(arguments);
+        let (program, policy) = (Program::find(file.as_os_str()), self.policy(&mut command)?);
+
         // Make the path absolute, because the program may change its working directory.
         let control = std::path::absolute(location::find(location::path_variable))?;
-        let connection = ControlConnection::open(&control)?;
-        let (program, arguments) = self.command.split_first().context("no command")?;
-        let mut command = Command::new(program);
-        command.args(arguments).env(location::VARIABLE, &control);
+        let choose = || {
+            let connection = ControlConnection::open(&control)?;
+            let method = Method::choose(&program, self.preference(), &policy, Some(&connection))?;
+            anyhow::Ok((connection, method))
+        };
+        let mut library = None;
+        match choose() {
+            Ok((connection, method)) => {
+                command.env(location::VARIABLE, &control);
+                let session = Session {
+                    control: &control,
+                    connection,
+                    command: &mut command,
+                };
+                library = session.prepare(method, &program, &policy, self.exec.is_some())?;
+            }
+            // A script must be able to run its static tools, even while they cannot have IPX.
+            Err(error) if self.exec.is_some() && !policy.only_ipx => {
+                eprintln!("ipx: {} runs without IPX: {error:#}", file.display());
+            }
+            Err(error) => return Err(error),
+        }
+        set_library(&mut command, library);
+        let error = command.exec();
+        Err(match error.kind() {
+            ErrorKind::NotFound => {
+                anyhow!("there is no program {file:?}: check its name and PATH")
+            }
+            _ => anyhow!("cannot run {file:?}: {error}; check that it is an executable file"),
+        })
+    }
 
-        let mut policy = Policy {
+    fn preference(&self) -> Preference {
+        match (self.netns, self.no_preload) {
+            (true, _) => Preference::Isolated,
+            (_, true) => Preference::Gateway,
+            _ => Preference::Library,
+        }
+    }
+
+    /// The policy that the flags ask for. Without `--only-ipx`, `--trace` or `--publish`, it is that
+    /// of an enclosing `ipx run`.
+    fn policy(&self, command: &mut Command) -> anyhow::Result<Policy> {
+        let policy = Policy {
             only_ipx: self.only_ipx,
             trace: (self
                 .trace
                 .then(|| InheritedFd::copy_of(std::io::stderr().as_fd()))
                 .transpose())
             .context("cannot trace to the standard error")?,
-            published: self.publish,
+            published: self.publish.clone(),
         };
-        // Without `--only-ipx`, `--trace` or `--publish`, inherit the policy of an enclosing
-        // `ipx run`.
         if policy == Policy::default() {
-            policy = Policy::parse(&env::var(Policy::VARIABLE).unwrap_or_default());
-        } else {
-            command.env(Policy::VARIABLE, policy.to_string());
+            return Ok(Policy::parse(
+                &env::var(Policy::VARIABLE).unwrap_or_default(),
+            ));
         }
-
-        let library = match self.netns {
-            true => program::check_for_namespace(program).map(|()| None)?,
-            false => library_for(program, &policy)?,
-        };
-        let keeper = Keeper::register(&control)?;
-        let hello = Request::Hello {
-            keeper: Some(keeper.id()),
-        };
-        call(connection.socket.as_fd(), &hello)?;
-        command.env(KeeperId::VARIABLE, keeper.id().0.to_string());
-        match &library {
-            Some(_) => {
-                let inherited = InheritedConnection::new(connection, &control)?;
-                command.env(InheritedConnection::VARIABLE, inherited.to_string());
-                command.env(SANITIZER_OPTIONS, sanitizer_options());
-            }
-            None => {
-                netns::enter(connection, policy.published)?;
-                command.env_remove(InheritedConnection::VARIABLE);
-            }
-        }
-        if let Err(error) = keeper.detach(library.is_some()) {
-            eprintln!(
-                "ipx: the program's servers will not survive a restart of the daemon, since their keeper cannot start: {error}"
-            );
-        }
-        let others = env::var_os("LD_PRELOAD").unwrap_or_default();
-        let error = command.env("LD_PRELOAD", preloads(library, &others)).exec();
-        match error.kind() {
-            ErrorKind::NotFound => {
-                bail!("there is no program {program:?}: check its name and PATH")
-            }
-            _ => bail!("cannot run {program:?}: {error}; check that it is an executable file"),
-        }
+        command.env(Policy::VARIABLE, policy.to_string());
+        Ok(policy)
     }
 }
 
-/// The path of the library to preload, or `None` if the program would bypass it and needs a
-/// namespace.
-fn library_for(program: &OsStr, policy: &Policy) -> anyhow::Result<Option<PathBuf>> {
-    let library = library::path()?;
-    let Some(cause) = program::bypass_reason(program, &library)? else {
-        return Ok(Some(library));
-    };
-    let trace = if policy.trace.is_some() {
-        " and no trace"
+/// A program that is about to be executed, and its connection to the daemon.
+struct Session<'a> {
+    control: &'a Path,
+    connection: ControlConnection,
+    command: &'a mut Command,
+}
+
+impl Session<'_> {
+    /// Prepares this process for `method`. Returns the library to preload, if there is one.
+    fn prepare(
+        mut self,
+        method: Method,
+        program: &Program,
+        policy: &Policy,
+        is_child: bool,
+    ) -> anyhow::Result<Option<PathBuf>> {
+        let mut drawbacks = Vec::new();
+        let library = match method {
+            Method::Library { path, drawback } => {
+                drawbacks.extend(drawback);
+                let keeper = self.register_keeper()?;
+                let inherited = InheritedConnection::new(self.connection, self.control)?;
+                (self.command).env(InheritedConnection::VARIABLE, inherited.to_string());
+                start_keeper(keeper, true);
+                Some(path)
+            }
+            Method::HostGateway(gateway) => {
+                drawbacks.extend(namespace::use_host_gateway(&gateway, program)?);
+                None
+            }
+            Method::Namespace { has_ip } => {
+                let keeper = self.register_keeper()?;
+                let settings = namespace::Settings {
+                    control: self.control,
+                    published: &policy.published,
+                    shares_ports: is_child,
+                    has_ip,
+                };
+                drawbacks.extend(namespace::enter(self.connection, settings, program)?);
+                start_keeper(keeper, false);
+                None
+            }
+        };
+        if library.is_none() && policy.trace.is_some() {
+            drawbacks.push("it has no trace, because that needs the library".into());
+        }
+        if !drawbacks.is_empty() {
+            eprintln!("ipx: {program}, and {}", drawbacks.join("; "));
+        }
+        Ok(library)
+    }
+
+    fn register_keeper(&mut self) -> anyhow::Result<Keeper> {
+        let keeper = Keeper::register(self.control)?;
+        let hello = Request::Hello {
+            keeper: Some(keeper.id()),
+        };
+        call(self.connection.socket.as_fd(), &hello)?;
+        (self.command).env(KeeperId::VARIABLE, keeper.id().0.to_string());
+        Ok(keeper)
+    }
+}
+
+fn start_keeper(keeper: Keeper, expects_connections: bool) {
+    if let Err(error) = keeper.detach(expects_connections) {
+        eprintln!(
+            "ipx: the program's servers will not survive a restart of the daemon, since their keeper cannot start: {error}"
+        );
+    }
+}
+
+/// Sets the variables that load `library`, or with `None` those that keep any copy of it out.
+fn set_library(command: &mut Command, library: Option<PathBuf>) {
+    if library.is_some() {
+        // Without /proc, this program's path is unknown. The choice is then not made again.
+        command.env(RUN_VARIABLE, env::current_exe().unwrap_or_default());
+        command.env(SANITIZER_OPTIONS, sanitizer_options());
     } else {
-        ""
-    };
-    eprintln!(
-        "ipx: {cause}, so it runs with --netns: it has IPX and its own loopback, but no ordinary IP{trace}"
-    );
-    Ok(None)
+        command.env(RUN_VARIABLE, "");
+        command.env_remove(InheritedConnection::VARIABLE);
+    }
+    let others = env::var_os("LD_PRELOAD").unwrap_or_default();
+    command.env("LD_PRELOAD", preloads(library, &others));
 }
 
 /// AddressSanitizer refuses to start if another library is loaded first, because that library might

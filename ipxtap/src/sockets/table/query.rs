@@ -1,9 +1,11 @@
 //! Handles the requests that read a socket's state or set its options.
 
+use std::net::SocketAddr;
 use std::time::Duration;
 
 use ipxcontrol::{
-    Attachments, Description, Failure, SocketKey, SocketOption, SocketOptions, StreamInfo,
+    Address, Attachments, Description, Failure, Header, SocketKey, SocketOption, SocketOptions,
+    StreamInfo,
 };
 use ipxstack::tcp::{Info, State};
 
@@ -27,6 +29,23 @@ impl Sockets {
         user: u32,
     ) -> Result<Description, Failure> {
         Ok(self.entries[self.find(key, user)?].describe(cx))
+    }
+
+    /// Writes a DNS response to a UDP socket's companion, as a datagram from `server`. Like any
+    /// datagram, it is lost if the socket is full or has been closed.
+    pub fn deliver_dns_response(
+        &self,
+        key: SocketKey,
+        user: u32,
+        server: SocketAddr,
+        response: &[u8],
+    ) {
+        if let Ok(index) = self.find(key, user) {
+            let header = Header::with_remote(Address::Ip(server));
+            let _ = self.entries[index]
+                .pair
+                .send([&header.to_bytes(key), response]);
+        }
     }
 
     pub fn set_option(

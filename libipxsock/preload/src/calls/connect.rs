@@ -8,6 +8,7 @@ use libc::{sockaddr, socklen_t};
 
 use super::on_socket;
 use crate::af_ipx;
+use crate::names::dns;
 use crate::process::table::{Socket, State};
 use crate::process::{daemon, policy};
 use crate::sockets::pair::stream;
@@ -30,7 +31,9 @@ pub(super) unsafe extern "C-unwind" fn connect(
         })
     };
     let ours = |socket: Socket| {
-        let result = connect_to(socket, name, || checked(kernel_connect()).map(drop));
+        let result = dns::connecting(socket, name.ip(), || {
+            connect_to(socket, name, || checked(kernel_connect()).map(drop))
+        });
         if let Some(remote) = name.ip() {
             let outcome = match result {
                 Ok(()) | Err(CallError::Errno(libc::EINPROGRESS)) => Ok(policy::route(remote.ip())),

@@ -10,6 +10,7 @@ mod bind;
 mod connect;
 mod descriptors;
 mod epoll;
+mod exec;
 mod files;
 mod options;
 mod poll;

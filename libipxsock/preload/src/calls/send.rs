@@ -9,7 +9,7 @@ use libc::{iovec, mmsghdr, msghdr, off_t, off64_t, sockaddr, socklen_t};
 use super::on_socket;
 use super::positioned::positioned;
 use crate::af_ipx;
-use crate::names::netlink;
+use crate::names::{dns, netlink};
 use crate::process::table::{self, Socket, State};
 use crate::process::{daemon, policy};
 use crate::sockets::pair::{spx, stream};
@@ -22,6 +22,11 @@ use crate::sys::result::{CallError, Result, fail, keeping_errno};
 /// Sends a message on any kind of socket that the library manages.
 fn send_message(socket: Socket, state: State, message: &Outgoing, flags: c_int) -> Result<isize> {
     let remote = message.name().and_then(|name| name.ip());
+    if let Some(server) = dns::destination(socket, state, remote)
+        && let Some(sent) = dns::send(socket, server, message)
+    {
+        return sent;
+    }
     match (state, remote) {
         (State::TcpPair, _) => stream::send(socket, message, flags),
         (State::Netlink, _) => netlink::send(socket, message, flags),
@@ -303,6 +308,7 @@ fn is_for_the_kernel(socket: Socket, message: &Outgoing) -> bool {
         (_, None) => true,
         (_, Some(remote)) => {
             !daemon::is_routed_through_node(remote.ip())
+                && remote.port() != ipxcontrol::dns::DnsQuery::PORT
                 && !policy::forbids(remote.ip())
                 && policy::get().trace.is_none()
         }

@@ -4,8 +4,8 @@
 use std::ffi::{c_int, c_long};
 
 use super::{
-    accept, addresses, bind, connect, descriptors, epoll, options, poll, process, receive, select,
-    send, socket, splice,
+    accept, addresses, bind, connect, descriptors, epoll, exec, options, poll, process, receive,
+    select, send, socket, splice,
 };
 use crate::process::table::{LocalFlags, State};
 use crate::process::{forks, wait};
@@ -101,6 +101,7 @@ unsafe extern "C-unwind" fn syscall(
             #[cfg(target_arch = "x86_64")]
             libc::SYS_epoll_wait => epoll::wait_by(fd, b as _, || c_library() as c_int).into(),
 
+            libc::SYS_execve => exec::execve(a as _, b as _, c as _).into(),
             libc::SYS_prctl => process::prctl(fd, b, c, d, e).into(),
             _ => note_result(number, a, c_library()),
         }

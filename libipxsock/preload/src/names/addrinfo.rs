@@ -1,7 +1,8 @@
-//! `getaddrinfo` and `getnameinfo`.
+//! `getaddrinfo`, `getaddrinfo_a` and `getnameinfo`.
 
-use std::ffi::{CString, c_char, c_int};
+use std::ffi::{CString, c_char, c_int, c_void};
 
+use ipxaddress::strip_ipx_suffix;
 use libc::{addrinfo, sockaddr, socklen_t};
 
 use super::lookup::{self, UNKNOWN};
@@ -81,6 +82,47 @@ unsafe extern "C" fn getaddrinfo(
             );
         }
         status
+    }
+}
+
+/// `struct gaicb`, up to its status.
+#[repr(C)]
+struct AsyncRequest {
+    name: *const c_char,
+    service: *const c_char,
+    hints: *const addrinfo,
+    result: *mut addrinfo,
+    status: c_int,
+}
+
+/// libc's threads would not call our `getaddrinfo`, so requests for `.ipx` names are completed here.
+/// libc gets the others, and sends the notification when those are done.
+#[unsafe(no_mangle)]
+unsafe extern "C" fn getaddrinfo_a(
+    mode: c_int,
+    requests: *const *mut AsyncRequest,
+    count: c_int,
+    event: *mut c_void,
+) -> c_int {
+    // SAFETY: the program's arguments. libc ignores a null request, and keeps no pointer to the list.
+    unsafe {
+        let mut others: Vec<_> = (0..count)
+            .map(|index| *requests.add(index as usize))
+            .collect();
+        for entry in &mut others {
+            if let Some(request) = entry.as_mut()
+                && lookup::text(request.name).is_ok_and(|name| strip_ipx_suffix(name).is_some())
+            {
+                request.status = getaddrinfo(
+                    request.name,
+                    request.service,
+                    request.hints,
+                    &mut request.result,
+                );
+                *entry = std::ptr::null_mut();
+            }
+        }
+        real::getaddrinfo_a(mode, others.as_mut_ptr().cast(), count, event)
     }
 }
 

@@ -1,6 +1,7 @@
 //! State that exists once per process. The central part is the descriptor [`table`].
 
 pub mod daemon;
+pub mod environment;
 pub mod forks;
 pub mod hidden;
 pub mod policy;

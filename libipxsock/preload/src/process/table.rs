@@ -173,7 +173,7 @@ pub struct Slot {
     /// For a hidden descriptor, its inode.
     pub inode: AtomicU64,
     /// For a companion, or a connection that this process opened, the socket's key. For a netlink
-    /// socket, its pending request.
+    /// socket, its pending request. For a UDP socket, whether its peer is a name server.
     pub key: AtomicU64,
     /// For a companion, the `SO_COOKIE` of its kernel socket.
     pub cookie: AtomicU64,

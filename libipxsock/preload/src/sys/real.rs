@@ -145,13 +145,13 @@ real! {
     fn ssignal(signal: c_int, handler: usize) -> usize;
     fn sigset(signal: c_int, handler: usize) -> usize;
     fn siginterrupt(signal: c_int, interrupts: c_int) -> c_int;
-    fn posix_spawn(pid: *mut c_void, path: *const c_char, actions: *const c_void, attributes: *const c_void, arguments: *const c_void, environment: *const c_void) -> c_int;
-    fn posix_spawnp(pid: *mut c_void, name: *const c_char, actions: *const c_void, attributes: *const c_void, arguments: *const c_void, environment: *const c_void) -> c_int;
+    fn posix_spawn(pid: *mut c_void, path: *const c_char, actions: *const c_void, attributes: *const c_void, arguments: *const *const c_char, environment: *const *const c_char) -> c_int;
+    fn posix_spawnp(pid: *mut c_void, name: *const c_char, actions: *const c_void, attributes: *const c_void, arguments: *const *const c_char, environment: *const *const c_char) -> c_int;
     fn system(command: *const c_char) -> c_int;
     fn popen(command: *const c_char, mode: *const c_char) -> *mut FILE;
-    fn execve(path: *const c_char, arguments: *const c_void, environment: *const c_void) -> c_int;
-    fn execv(path: *const c_char, arguments: *const c_void) -> c_int;
-    fn execvp(name: *const c_char, arguments: *const c_void) -> c_int;
+    fn execve(path: *const c_char, arguments: *const *const c_char, environment: *const *const c_char) -> c_int;
+    fn execvpe(name: *const c_char, arguments: *const *const c_char, environment: *const *const c_char) -> c_int;
+    fn fexecve(fd: c_int, arguments: *const *const c_char, environment: *const *const c_char) -> c_int;
 
     fn close(fd: c_int) -> c_int;
     fn closefrom(first: c_int) -> c_int;
@@ -189,6 +189,14 @@ real! {
     fn if_nametoindex(name: *const c_char) -> c_uint;
     fn if_indextoname(index: c_uint, name: *mut c_char) -> *mut c_char;
     fn getaddrinfo(name: *const c_char, service: *const c_char, hints: *const addrinfo, result: *mut *mut addrinfo) -> c_int;
+    fn getaddrinfo_a(mode: c_int, requests: *mut *mut c_void, count: c_int, event: *mut c_void) -> c_int;
+    fn res_mkquery(operation: c_int, name: *const c_char, class: c_int, kind: c_int, data: *const u8, data_len: c_int, record: *const u8, query: *mut u8, size: c_int) -> c_int;
+    fn res_query(name: *const c_char, class: c_int, kind: c_int, answer: *mut u8, size: c_int) -> c_int;
+    fn res_search(name: *const c_char, class: c_int, kind: c_int, answer: *mut u8, size: c_int) -> c_int;
+    fn res_send(query: *const u8, len: c_int, answer: *mut u8, size: c_int) -> c_int;
+    fn res_nquery(state: *mut c_void, name: *const c_char, class: c_int, kind: c_int, answer: *mut u8, size: c_int) -> c_int;
+    fn res_nsearch(state: *mut c_void, name: *const c_char, class: c_int, kind: c_int, answer: *mut u8, size: c_int) -> c_int;
+    fn res_nsend(state: *mut c_void, query: *const u8, len: c_int, answer: *mut u8, size: c_int) -> c_int;
     fn getnameinfo(address: *const sockaddr, len: socklen_t, host: *mut c_char, host_len: socklen_t, service: *mut c_char, service_len: socklen_t, flags: c_int) -> c_int;
     fn gethostbyname(name: *const c_char) -> *mut hostent;
     fn gethostbyname2(name: *const c_char, family: c_int) -> *mut hostent;

@@ -61,7 +61,7 @@ fn open_tun_to_all(host: &ipxtests::Namespace) {
 }
 
 #[test]
-fn static_wget_downloads_over_a_small_mtu_and_is_warned_that_it_has_no_ip() {
+fn static_wget_downloads_over_a_small_mtu() {
     let lan = Lan::default();
     let (alpha, beta) = (
         lan.node_with(1, "mtu=576", &["--name", "alpha"]),
@@ -76,8 +76,7 @@ fn static_wget_downloads_over_a_small_mtu_and_is_warned_that_it_has_no_ip() {
             .start()
             .finish();
         assert!(got.stdout == contents, "{}", got.stderr);
-        assert_eq!(got.stderr.lines().count(), 1);
-        assert!(got.stderr.contains("no ordinary IP"));
+        assert_eq!(got.stderr, "");
     }
     assert_gateways_released(&alpha);
 }
@@ -89,8 +88,10 @@ fn static_servers_share_a_node_and_the_nodes_own_sockets_take_precedence() {
     let (root, contents) = web_root(&lan);
     let other = lan.file("other/big", "the node's own").with_file_name("");
     let httpd = |port| {
-        beta.run(&["busybox", "httpd", "-f", "-p", port, "-h", &root])
-            .start()
+        beta.ipx(&[
+            "run", "--netns", "busybox", "httpd", "-f", "-p", port, "-h", &root,
+        ])
+        .start()
     };
     let servers = [httpd("80"), httpd("8000")];
     for port in [80, 8000] {
@@ -142,7 +143,7 @@ fn a_go_client_gets_http_and_the_largest_datagram_in_both_ip_versions() {
         (&beta.name(), "connection refused"),
     ] {
         let said = alpha
-            .run(&[&client, "get", &format!("http://{host}/")])
+            .ipx(&["run", "--netns", &client, "get", &format!("http://{host}/")])
             .start()
             .fails(1);
         assert!(said.contains(error), "{host}: {said}");

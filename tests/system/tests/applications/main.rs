@@ -1,6 +1,7 @@
 //! Unmodified servers and clients, and Linux's own TCP, talking to a node.
 
 mod address_families;
+mod any_program;
 mod debian_defaults;
 mod gateway;
 mod http;

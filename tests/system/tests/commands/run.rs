@@ -138,23 +138,26 @@ fn a_program_that_would_bypass_the_library_gets_a_namespace_or_is_not_run() {
     build.arg("sh").arg(source).succeeds();
 
     node.run(&["/run/plain"]).succeeds();
+    let traced = |program| {
+        node.ipx(&["run", "--trace", program])
+            .start()
+            .finish()
+            .stderr
+    };
     for (program, cause) in [
-        ("static", "/run/static is statically linked"),
-        ("script", "/run/static is statically linked"),
-        ("go", "is a Go program"),
+        ("/run/static", "/run/static is statically linked"),
+        ("/run/script", "/run/static is statically linked"),
+        ("/run/go", "is a Go program"),
+        ("/run/foreign", "is for another architecture"),
     ] {
-        let ran = node.run(&[&format!("/run/{program}")]).start().finish();
-        assert!(ran.status.success(), "{}", ran.stderr);
-        assert_eq!(ran.stderr.lines().count(), 1);
-        assert!(ran.stderr.contains(cause) && ran.stderr.contains("no ordinary IP"));
+        let said = traced(program);
+        assert!(
+            said.contains(cause) && said.contains("has no trace"),
+            "{said}"
+        );
     }
-    let mut in_namespace = node.ipx(&["run", "--netns", "/run/setuid"]);
-    assert!(in_namespace.start().fails(1).contains("is set-user-ID"));
-    for (program, cause) in [
-        ("setuid", "is set-user-ID"),
-        ("foreign", "is for another architecture"),
-    ] {
-        let said = node.run(&[&format!("/run/{program}")]).start().fails(1);
-        assert!(said.contains(cause), "{said}");
+    for flags in [&["run"][..], &["run", "--netns"]] {
+        let said = node.ipx(flags).arg("/run/setuid").start().fails(1);
+        assert!(said.contains("is set-user-ID"), "{said}");
     }
 }

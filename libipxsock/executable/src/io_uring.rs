@@ -1,0 +1,43 @@
+//! Recognises a program that uses io_uring. The choice must be made before the program starts, so
+//! this is a heuristic.
+
+use elf::abi::EM_X86_64;
+
+use crate::elf_file::{Elf, contains};
+
+/// The system call numbers of `io_uring_setup` and `io_uring_enter`.
+const CALLS: [u32; 2] = [425, 426];
+
+/// The x86-64 opcodes that load a constant into `eax` or `edi`: the number for a `syscall`
+/// instruction, and the first argument of libc's `syscall`.
+const LOAD_CALL_NUMBER: [u8; 2] = [0xb8, 0xbf];
+
+/// `mov $IORING_OFF_SQES, %r9d`, which is the last argument of the `mmap` of a submission queue.
+const LOAD_QUEUE_OFFSET: [u8; 6] = [0x41, 0xb9, 0, 0, 0, 0x10];
+
+pub(super) fn is_used_by(elf: &Elf) -> bool {
+    elf.imports("liburing") || may_need_it_for_sockets(elf) && makes_its_system_calls(elf)
+}
+
+/// A program that also has epoll, as those with libuv or Tokio do, normally uses that for its
+/// sockets. This test is cheap, and spares most programs a search of their code.
+fn may_need_it_for_sockets(elf: &Elf) -> bool {
+    let imports_any = |names: [&str; 2]| names.iter().any(|name| elf.imports(name));
+    imports_any(["socket\0", "getaddrinfo\0"]) && !imports_any(["epoll_wait", "epoll_pwait"])
+}
+
+fn makes_its_system_calls(elf: &Elf) -> bool {
+    let code = elf.section(".text");
+    let loads = |number: u32| {
+        let [a, b, c, d] = number.to_le_bytes();
+        (LOAD_CALL_NUMBER.iter()).any(|&opcode| contains(code, [opcode, a, b, c, d]))
+    };
+    // The numbers alone prove little: they are also FTP's reply codes.
+    let is_confirmed = || {
+        let text = elf.section(".rodata");
+        contains(code, LOAD_QUEUE_OFFSET)
+            || contains(text, "io_uring")
+            || contains(text, "io-uring")
+    };
+    elf.0.ehdr.e_machine == EM_X86_64 && CALLS.into_iter().all(loads) && is_confirmed()
+}

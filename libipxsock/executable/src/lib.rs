@@ -1,0 +1,138 @@
+//! Inspects an executable, to tell whether the preload library can serve it.
+//!
+//! `ipx run` asks this for the program that it starts. The library asks it at each `exec`, and
+//! hands a program that it cannot serve back to `ipx run`. That may happen after `vfork`, so this
+//! crate makes direct system calls and does not allocate. Start reading at
+//! [`Executable::obstacle`].
+
+mod elf_file;
+mod io_uring;
+mod mapping;
+
+use std::ffi::CStr;
+
+use arrayvec::ArrayVec;
+use elf::abi::{EI_CLASS, ELFCLASS64};
+use elf::file::Class;
+
+use self::elf_file::{Elf, contains};
+use self::mapping::Mapping;
+pub use self::mapping::is_executable;
+
+/// The environment variable that holds the path of `ipx`, in a program that `ipx run` has given the
+/// library. If it is empty or unset, the library leaves `exec` alone.
+pub const RUN_VARIABLE: &str = "IPX_RUN";
+
+/// The longest chain of `#!` interpreters that Linux follows, including the final executable.
+const MAX_INTERPRETERS: usize = 5;
+
+/// Linux reads at most this many bytes of a `#!` line.
+const MAX_SCRIPT_LINE: usize = 256;
+
+/// Static programs that go on to start glibc's dynamic loader, which then reads `LD_PRELOAD`.
+const STATIC_LOADERS: [&[u8]; 2] = [b"/wine-preloader", b"/wine64-preloader"];
+
+/// Why the library cannot serve a program.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Obstacle {
+    /// The program has no dynamic loader, which is what reads `LD_PRELOAD`.
+    Static,
+    /// Go's runtime makes system calls without libc.
+    Go,
+    /// The program's libc, such as musl, cannot load a library that was built for glibc.
+    OtherLibc,
+    /// io_uring's requests go straight to the kernel.
+    IoUring,
+    /// The program is dynamically linked with glibc, but for another architecture than ours.
+    Architecture {
+        /// Whether its ELF class is 64-bit.
+        is_64_bit: bool,
+        /// Its ELF `e_machine`.
+        machine: u16,
+    },
+}
+
+/// The file that the kernel loads to run a program: a script's interpreter, or the program itself.
+pub struct Executable {
+    file: Mapping,
+    /// The interpreter's path with its NUL, or nothing if the program is not a script.
+    interpreter: ArrayVec<u8, MAX_SCRIPT_LINE>,
+    /// The program is one of [`STATIC_LOADERS`].
+    starts_loader: bool,
+}
+
+impl Executable {
+    /// Opens the executable of the program at `path`. Returns `None` if it cannot be read or this
+    /// process may not execute it.
+    pub fn open(path: &CStr) -> Option<Self> {
+        let mut executable = Self {
+            file: Mapping::of_executable(path)?,
+            interpreter: ArrayVec::new(),
+            starts_loader: (STATIC_LOADERS.iter()).any(|name| path.to_bytes().ends_with(name)),
+        };
+        for _ in 1..MAX_INTERPRETERS {
+            let Some(line) = executable.file.strip_prefix(b"#!") else {
+                break;
+            };
+            let name = line.iter().take(MAX_SCRIPT_LINE - 2).copied();
+            let name = name.skip_while(|byte| b" \t".contains(byte));
+            let name = name.take_while(|byte| !b" \t\n\0".contains(byte));
+            executable.interpreter = name.chain([0]).collect();
+            executable.file = Mapping::of_executable(executable.interpreter()?)?;
+        }
+        Some(executable)
+    }
+
+    /// The path of the executable, if the program is a script.
+    pub fn interpreter(&self) -> Option<&CStr> {
+        CStr::from_bytes_with_nul(&self.interpreter).ok()
+    }
+
+    /// Why the library cannot serve the program, or `None` if it can. A file that is not ELF has no
+    /// obstacle, so that `exec` reports the error or `binfmt_misc` handles it.
+    pub fn obstacle(&self) -> Option<Obstacle> {
+        let elf = Elf::parse(&self.file)?;
+        if elf.is_go() {
+            return Some(Obstacle::Go);
+        }
+        let is_glibc = |name: &[u8]| {
+            ["ld-linux", "ld64.so", "ld.so"]
+                .iter()
+                .any(|loader| contains(name, loader))
+        };
+        let (is_64_bit, machine) = (elf.0.ehdr.class == Class::ELF64, elf.0.ehdr.e_machine);
+        match elf.loader() {
+            // glibc's loader has no loader itself. `ldd` runs it as a program.
+            None if self.starts_loader || is_glibc(elf.section(".dynstr")) => None,
+            None => Some(Obstacle::Static),
+            Some(loader) if !is_glibc(loader) => Some(Obstacle::OtherLibc),
+            _ if (is_64_bit, machine) != own_architecture() => {
+                Some(Obstacle::Architecture { is_64_bit, machine })
+            }
+            // A program that is linked with the library needs its `AF_IPX`.
+            _ if elf.imports("libipxsock") => None,
+            _ => io_uring::is_used_by(&elf).then_some(Obstacle::IoUring),
+        }
+    }
+
+    /// Whether the program uses libfuse, which for root mounts without running `fusermount`.
+    pub fn uses_libfuse(&self) -> bool {
+        Elf::parse(&self.file).is_some_and(|elf| {
+            elf.imports("libfuse") || !elf.is_go() && contains(elf.section(".rodata"), "/dev/fuse")
+        })
+    }
+}
+
+/// Whether this code is 64-bit, and its `e_machine`.
+fn own_architecture() -> (bool, u16) {
+    // SAFETY: the linker defines this symbol at the ELF header of the file that it writes. That
+    // header is longer than this array, and is mapped read-only.
+    unsafe extern "C" {
+        safe static __ehdr_start: [u8; 20];
+    }
+    let [.., first, second] = __ehdr_start;
+    (
+        __ehdr_start[EI_CLASS] == ELFCLASS64,
+        u16::from_ne_bytes([first, second]),
+    )
+}

@@ -1,0 +1,116 @@
+//! Answers `.ipx` queries from a program's own resolver, such as c-ares.
+//!
+//! Such a resolver sends its queries from an ordinary UDP socket. A query that the node answers is
+//! passed to the daemon instead. The daemon writes the response to the socket's companion, with the
+//! name server as its source.
+
+use std::net::{Ipv4Addr, SocketAddr};
+use std::sync::atomic::Ordering::Relaxed;
+
+use ipxcontrol::dns::{DnsQuery, name_servers};
+use ipxcontrol::{Descriptor, Request};
+use rustix::fs::{Mode, OFlags};
+
+use crate::process::daemon;
+use crate::process::table::{Socket, State};
+use crate::sockets::companion::{Companion, server};
+use crate::sockets::identify;
+use crate::sys::message::Outgoing;
+use crate::sys::result::{CallError, Result, fail};
+
+/// In a UDP socket's `key`: the socket is connected to a name server.
+const CONNECTED: u64 = 1 << 32;
+
+/// In a UDP socket's `key`: the program believes that the socket is connected to the name server
+/// in the low 32 bits, but the kernel has no route to it.
+const UNREACHABLE: u64 = 1 << 33;
+
+fn is_name_server(address: &SocketAddr) -> bool {
+    address.port() == DnsQuery::PORT && !daemon::is_routed_through_node(address.ip())
+}
+
+fn is_udp(socket: Socket) -> bool {
+    matches!(
+        identify::state(socket),
+        State::KernelUdp | State::UdpWithCompanion
+    )
+}
+
+fn companion(socket: Socket) -> Option<Companion> {
+    if socket.slot.state() == State::KernelUdp {
+        server::synchronize_udp(socket);
+    }
+    Companion::checked(socket)
+}
+
+/// Runs `connect`, and records whether it has connected a UDP socket to a name server.
+pub fn connecting(
+    socket: Socket,
+    remote: Option<SocketAddr>,
+    connect: impl FnOnce() -> Result<()>,
+) -> Result<()> {
+    let Some(remote) = remote.filter(|remote| is_name_server(remote) && is_udp(socket)) else {
+        if socket.slot.state() == State::UdpWithCompanion {
+            socket.slot.key.store(0, Relaxed);
+        }
+        return connect();
+    };
+    // Without a companion, the library would stop managing the socket once it is connected.
+    drop(companion(socket));
+    let key = match (connect(), remote) {
+        (Ok(()), _) => CONNECTED,
+        // The resolver would give up before it sent its query, although `.ipx` names need no IP.
+        (Err(CallError::Errno(libc::ENETUNREACH)), SocketAddr::V4(remote))
+            if is_in_resolv_conf(*remote.ip()) =>
+        {
+            UNREACHABLE | u64::from(remote.ip().to_bits())
+        }
+        (error, _) => return error,
+    };
+    socket.slot.key.store(key, Relaxed);
+    Ok(())
+}
+
+#[inline(never)]
+fn is_in_resolv_conf(server: Ipv4Addr) -> bool {
+    let mut text = [0; 4096];
+    let len = rustix::fs::open(c"/etc/resolv.conf", OFlags::CLOEXEC, Mode::empty())
+        .and_then(|file| rustix::io::read(Descriptor::from(file), &mut text[..]));
+    let text = str::from_utf8(&text[..len.unwrap_or(0)]).unwrap_or_default();
+    name_servers(text).any(|listed| listed.parse() == Ok(server))
+}
+
+/// The name server to which a message on a socket in `state` goes, if it goes to one. `remote` is
+/// the address in the message.
+#[inline]
+pub fn destination(socket: Socket, state: State, remote: Option<SocketAddr>) -> Option<SocketAddr> {
+    let key = match state {
+        State::KernelUdp | State::UdpWithCompanion => socket.slot.key.load(Relaxed),
+        _ => return None,
+    };
+    match remote {
+        Some(remote) => Some(remote).filter(is_name_server),
+        None if key == CONNECTED => rustix::net::getpeername(socket.fd).ok()??.try_into().ok(),
+        None => (key & UNREACHABLE != 0)
+            .then(|| (Ipv4Addr::from_bits(key as u32), DnsQuery::PORT).into()),
+    }
+}
+
+/// Passes `message` to the daemon if it is a query that the node answers. Otherwise returns `None`.
+#[inline(never)]
+pub fn send(socket: Socket, server: SocketAddr, message: &Outgoing) -> Option<Result<isize>> {
+    let start: [u8; DnsQuery::MAX_LEN] = message.first_bytes().ok()?;
+    let Some(query) = DnsQuery::for_node(&start, daemon::pool()) else {
+        let is_unreachable = socket.slot.key.load(Relaxed) & UNREACHABLE != 0;
+        return (is_unreachable && message.name().is_none()).then(|| fail(libc::ENETUNREACH));
+    };
+    let ask = || {
+        let companion = companion(socket).ok_or(CallError::Errno(libc::ENETDOWN))?;
+        let respond_on = Some((companion.key(), server));
+        match daemon::request_optional(&Request::Dns { query, respond_on }) {
+            Ok(_) | Err(daemon::UNANSWERED) => Ok(message.len()? as isize),
+            Err(error) => Err(error),
+        }
+    };
+    Some(ask())
+}

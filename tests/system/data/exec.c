@@ -1,0 +1,45 @@
+// exec CALL PATH HOST PORT: runs `PATH HOST PORT` through CALL, with an empty environment.
+#define _GNU_SOURCE
+#include <fcntl.h>
+#include <spawn.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/syscall.h>
+#include <sys/wait.h>
+#include <unistd.h>
+
+#define IS(call) (strcmp(argv[1], call) == 0)
+
+int main(int argc, char **argv) {
+    if (argc != 5) return 2;
+    char *path = argv[2], *name = strrchr(path, '/') + 1, *empty[] = {NULL}, *line;
+    char *arguments[] = {"-get", argv[3], argv[4], NULL};
+    if (asprintf(&line, "'%s' %s %s", path, argv[3], argv[4]) < 0) return 2;
+    clearenv();
+    setenv("PATH", strndup(path, name - path), 1);
+
+    pid_t child = 0;
+    if (IS("execve")) execve(path, arguments, NULL);
+    if (IS("execv")) execv(path, arguments);
+    if (IS("execvp")) execvp(name, arguments);
+    if (IS("execvpe")) execvpe(name, arguments, empty);
+    if (IS("execl")) execl(path, "get", argv[3], argv[4], NULL);
+    if (IS("execlp")) execlp(name, "get", argv[3], argv[4], NULL);
+    // Enough arguments that some of them, and the environment, are passed on the stack.
+    if (IS("execle")) execle(path, "get", argv[3], argv[4], "3", "4", "5", "6", NULL, empty);
+    if (IS("fexecve")) fexecve(open(path, O_RDONLY), arguments, empty);
+    if (IS("syscall")) syscall(SYS_execve, path, arguments, empty);
+    if (IS("posix_spawn")) posix_spawn(&child, path, NULL, NULL, arguments, empty);
+    if (IS("posix_spawnp")) posix_spawnp(&child, name, NULL, NULL, arguments, empty);
+    if (IS("system")) return system(line) != 0;
+    if (IS("popen")) return pclose(popen(line, "w")) != 0;
+    if (IS("vfork") && (child = vfork()) == 0) {
+        execve(path, arguments, empty);
+        _exit(127);
+    }
+    int status;
+    if (child > 0 && waitpid(child, &status, 0) == child) return status != 0;
+    perror(argv[1]);
+    return 1;
+}

@@ -1,0 +1,517 @@
+//! Plain `ipx run` gives every kind of program IPX, its ordinary IP, its usual DNS and the host's
+//! loopback.
+
+use std::fs;
+use std::path::PathBuf;
+use std::process::Command;
+
+use ipxtests::{Lan, Namespace, Node, Process, Run, eventually, ipx_as, test_data};
+use nix::sys::signal::Signal;
+
+const USER: u32 = 65_534;
+
+/// A web server on the node `beta`, one on the IP router, and one on the host's loopback. Each
+/// serves its own host name as `/page`.
+const SERVERS: [(&str, &str); 3] = [
+    ("beta.ipx", "8000"),
+    ("router", "8001"),
+    ("localhost", "8002"),
+];
+
+/// A host with the node `alpha` and an IP network. The daemon is in another network namespace, unless
+/// it has a gateway.
+struct Host {
+    lan: Lan,
+    alpha: Node,
+    beta: Node,
+    router: Namespace,
+    name_server: Process,
+    _servers: [Process; 3],
+}
+
+impl Host {
+    fn new(alphas_flags: &[&str]) -> Self {
+        let lan = Lan::default();
+        let mut alpha = lan.node_with(1, "", &[&["--group", "nogroup"], alphas_flags].concat());
+        if alphas_flags.contains(&"--gateway") {
+            alpha.host = lan.host.clone();
+        }
+        let (beta, router) = (
+            lan.node_with(2, "", &["--name", "beta"]),
+            Namespace::default(),
+        );
+        let mut script = alpha.host.shell(include_str!("programs/ip_host.sh"));
+        let name_server = script
+            .args(["sh", &router.path()])
+            .start()
+            .wait_for("started");
+        router
+            .shell("ip link set eth0 up; ip address add 192.0.2.2/24 dev eth0")
+            .succeeds();
+
+        let mut commands = [
+            beta.run(&["python3"]),
+            router.command("python3"),
+            alpha.host.command("python3"),
+        ];
+        let servers: [_; 3] = std::array::from_fn(|n| {
+            let (name, port) = SERVERS[n];
+            let root = lan.file(&format!("{name}/page"), name).with_file_name("");
+            let address = if name == "localhost" {
+                "127.0.0.1"
+            } else {
+                "0.0.0.0"
+            };
+            commands[n]
+                .args(["-u", "-m", "http.server", "-b", address, port, "-d"])
+                .arg(root)
+                .start()
+        });
+        Self {
+            _servers: servers.map(|server| server.wait_for("Serving HTTP")),
+            lan,
+            alpha,
+            beta,
+            router,
+            name_server,
+        }
+    }
+
+    /// Builds `data/get.c` with a compiler and its flags.
+    fn build(&self, compiler: &str) -> PathBuf {
+        let (compiler, flags) = compiler.split_once(' ').unwrap_or((compiler, ""));
+        let program = self
+            .lan
+            .path(&format!("get-{compiler}{flags}").replace([' ', ':'], ""));
+        let mut command = self.lan.host.command(compiler);
+        command.args([
+            "-O2",
+            concat!(env!("CARGO_MANIFEST_DIR"), "/data/get.c"),
+            "-o",
+        ]);
+        command
+            .arg(&program)
+            .args(flags.split_whitespace())
+            .succeeds();
+        program
+    }
+
+    /// `ipx run` with these arguments, as root or as [`USER`].
+    fn run(&self, is_root: bool, arguments: &[&str]) -> Command {
+        let arguments = [&["run"], arguments].concat();
+        match is_root {
+            true => self.alpha.ipx(&arguments),
+            false => ipx_as(&self.lan, &self.alpha, USER, true, &arguments),
+        }
+    }
+
+    fn relays(&self) -> usize {
+        let processes = self.alpha.host.processes().into_iter();
+        processes
+            .filter(|stat| stat[1] == "(ipx-relay)" || stat[1].starts_with("(pas"))
+            .count()
+    }
+}
+
+/// Runs `get`, and requires the page of `server` and no message.
+#[track_caller]
+fn assert_gets(get: &mut Command, (name, port): (&str, &str)) {
+    let got = get.args([name, port]).start().finish();
+    let page = String::from_utf8_lossy(&got.stdout);
+    assert!(
+        page.ends_with(&format!("\n{name}")),
+        "{get:?}: {page}{}",
+        got.stderr
+    );
+    assert_eq!(got.stderr, "", "{get:?}");
+}
+
+#[test]
+fn programs_that_the_library_cannot_serve_get_ipx_ip_dns_and_loopback() {
+    let host = Host::new(&[]);
+    for (compiler, is_root) in [
+        ("gcc -static", true),
+        ("musl-gcc -static", false),
+        ("musl-gcc", true),
+        ("gcc -m32", false),
+        ("gcc -DURING -luring", true),
+        ("gcc -DURING -l:liburing.a", false),
+    ] {
+        let program = host.build(compiler);
+        for server in SERVERS {
+            assert_gets(host.run(is_root, &[]).arg(&program), server);
+        }
+    }
+    let queries = host.name_server.stderr();
+    assert!(
+        queries.contains("router.lan.test") && !queries.contains(".ipx"),
+        "{queries}"
+    );
+    eventually("the relays and pasta have ended", || host.relays() == 0);
+}
+
+#[test]
+fn their_servers_have_ipx_ip_and_loopback_clients() {
+    let host = Host::new(&[]);
+    let _servers = [
+        host.run(true, &[])
+            .arg(host.build("gcc -DURING -luring"))
+            .arg("80")
+            .start(),
+        host.run(false, &[])
+            .arg(host.build("musl-gcc"))
+            .arg("8080")
+            .start(),
+    ];
+    for port in [80, 8080] {
+        for (mut curl, server) in [
+            (host.beta.run(&["curl"]), &host.alpha.name()[..]),
+            (host.router.command("curl"), "192.0.2.1"),
+            (host.alpha.host.command("curl"), "127.0.0.1"),
+        ] {
+            curl.arg(format!("{server}:{port}"));
+            eventually("the server answers", || {
+                curl.start().finish().stdout == b"served"
+            });
+        }
+    }
+}
+
+#[test]
+fn a_udp_server_has_ip_clients() {
+    let host = Host::new(&[]);
+    let echo = [
+        "--no-preload",
+        "python3",
+        "-u",
+        "-c",
+        include_str!("programs/udp_echo.py"),
+    ];
+    let _echo = host.run(false, &echo).start().wait_for("bound");
+    let mut client = host
+        .router
+        .shell("echo hello | socat -t0.3 - UDP:192.0.2.1:7007");
+    eventually("the server echoes", || {
+        client.start().finish().stdout == b"hello\n"
+    });
+}
+
+#[test]
+fn what_a_program_wrote_before_it_exited_reaches_its_ip_peer() {
+    let host = Host::new(&[]);
+    let data = test_data(2 << 20);
+    for (peer, address) in [(&host.router, "192.0.2.2"), (&host.alpha.host, "127.0.0.1")] {
+        let mut reader =
+            peer.shell("socat -d -d -u TCP-LISTEN:9,rcvbuf=4096 - | { sleep 1; cat; }");
+        let reader = reader.start().wait_for("listening");
+        let mut writer = host.run(true, &["--no-preload", "socat", "-u", "-"]);
+        writer
+            .arg(format!("TCP:{address}:9"))
+            .start_with_input(&data)
+            .succeeds();
+        assert!(reader.succeeds() == data, "{address}");
+    }
+}
+
+#[test]
+fn netns_only_ipx_and_a_missing_pasta_leave_ipx_alone() {
+    let host = Host::new(&[]);
+    let program = host.build("gcc -static");
+    let assert_ipx_alone = |flags: &[&str], notice: &str| {
+        let get = |server: [&str; 2]| host.run(true, flags).arg(&program).args(server).start();
+        let got = get(["beta.ipx", "8000"]).finish();
+        assert!(got.stdout.ends_with(b"beta.ipx"), "{}", got.stderr);
+        assert_eq!(got.stderr, notice);
+        for server in [["192.0.2.2", "8001"], ["127.0.0.1", "8002"]] {
+            assert!(get(server).fails(1).contains("cannot connect"));
+        }
+    };
+    assert_ipx_alone(&["--netns"], "");
+    assert_ipx_alone(&["--only-ipx"], "");
+    assert_ipx_alone(&["--only-ipx", "env", "-i"], "");
+
+    host.alpha
+        .host
+        .shell("mount --bind /dev/null /usr/bin/pasta")
+        .succeeds();
+    let notice = format!(
+        "ipx: {} is statically linked, and it has no ordinary IP: pasta is missing (install the package passt)\n",
+        program.display()
+    );
+    assert_ipx_alone(&[], &notice);
+}
+
+#[test]
+fn a_host_without_a_default_route_keeps_its_lan_and_loopback() {
+    let host = Host::new(&[]);
+    host.alpha.host.shell("ip route del default").succeeds();
+    let program = host.build("gcc -static");
+    for server in SERVERS {
+        assert_gets(host.run(false, &[]).arg(&program), server);
+    }
+}
+
+#[test]
+fn the_nodes_own_gateway_is_used_and_another_nodes_is_not() {
+    let mut host = Host::new(&["--gateway", "ipx0"]);
+    let program = host.build("gcc -static");
+    let namespace_of =
+        |command: &mut Command| command.args(["readlink", "/proc/self/ns/net"]).succeeds();
+    let hosts = namespace_of(&mut host.alpha.host.command("busybox"));
+    for is_root in [true, false] {
+        assert_eq!(namespace_of(&mut host.run(is_root, &["busybox"])), hosts);
+        for server in SERVERS {
+            assert_gets(host.run(is_root, &[]).arg(&program), server);
+        }
+    }
+    for flags in [&["--netns"][..], &["--only-ipx"], &["--publish", "80"]] {
+        assert_ne!(namespace_of(host.run(true, flags).arg("busybox")), hosts);
+    }
+    host.beta.host = host.alpha.host.clone();
+    assert_ne!(namespace_of(&mut host.beta.run(&["busybox"])), hosts);
+}
+
+#[test]
+fn the_method_is_chosen_again_at_every_exec() {
+    let host = Host::new(&[]);
+    let exec = host.lan.compile("exec", &["-Wno-nonnull"]);
+    let (dynamic, r#static) = (host.build("gcc"), host.build("musl-gcc -static"));
+    let calls = "execve execv execvp execvpe execl execlp execle syscall posix_spawn posix_spawnp system popen vfork";
+    for call in calls.split(' ') {
+        for program in [&dynamic, &r#static] {
+            assert_gets(
+                host.run(true, &[]).arg(&exec).arg(call).arg(program),
+                SERVERS[0],
+            );
+        }
+    }
+    assert_gets(
+        host.run(true, &[]).arg(&exec).arg("fexecve").arg(&dynamic),
+        SERVERS[0],
+    );
+    for server in SERVERS {
+        let script = ["sh", "-c", r#"env -i "$0" "$@" && exit"#];
+        assert_gets(host.run(false, &script).arg(&r#static), server);
+    }
+
+    // The child keeps its process, its `argv[0]`, its exit status and other preloaded libraries.
+    let script = r#"echo $$; exec -a sh busybox -c 'echo $$; exit 42'"#;
+    let ran = host.run(true, &["bash", "-c", script]).start().finish();
+    let ids = String::from_utf8(ran.stdout).unwrap();
+    assert_eq!((ran.status.code(), ids.lines().count()), (Some(42), 2));
+    assert_eq!(ids.lines().next(), ids.lines().last());
+    let environment = host
+        .run(true, &["env", "-i", "LD_PRELOAD=libm.so.6", "env"])
+        .succeeds();
+    assert!(environment.contains(".so:libm.so.6\n"), "{environment}");
+    assert_eq!(
+        host.run(true, &["env", "-i", "IPX_RUN=", "env"]).succeeds(),
+        "IPX_RUN=\n"
+    );
+}
+
+#[test]
+fn static_children_share_published_ports_and_run_without_a_daemon() {
+    let host = Host::new(&[]);
+    let program = host.build("gcc -static");
+    let script =
+        r#"busybox sh -c 'echo >&2 up; exec sleep 600' & read -r line; exec "$0" beta.ipx 8000"#;
+    let mut command = host.run(true, &["--publish", "80", "sh", "-c", script]);
+    let mut script = command
+        .arg(&program)
+        .start_with(std::process::Stdio::piped())
+        .wait_for("up");
+    drop(script.stdin());
+    assert!(script.succeeds().ends_with(b"beta.ipx"));
+
+    let script = r#"IPX_CONTROL=/run/none exec "$0" router 8001"#;
+    let got = host
+        .run(true, &["sh", "-c", script])
+        .arg(&program)
+        .start()
+        .finish();
+    assert!(got.stdout.ends_with(b"router"), "{}", got.stderr);
+    assert!(
+        got.stderr
+            .contains("runs without IPX: no daemon is listening")
+    );
+}
+
+#[test]
+fn programs_with_their_own_resolvers_find_ipx_names() {
+    let host = Host::new(&[]);
+    let aria2c = |node: &Node, (name, port): (&str, &str)| {
+        let mut aria2c = node.run(&[
+            "aria2c",
+            "--no-conf",
+            "--async-dns=true",
+            "--allow-overwrite",
+            "-d/run",
+        ]);
+        aria2c.arg(format!("http://{name}:{port}/page")).succeeds();
+        assert_eq!(node.host.shell("cat /run/page").succeeds(), name);
+    };
+    aria2c(&host.alpha, SERVERS[0]);
+    aria2c(&host.alpha, ("router", "8001"));
+    let dig = |query: &str| {
+        host.run(false, &["dig", "+short"])
+            .args(query.split(' '))
+            .succeeds()
+    };
+    assert_eq!(dig("beta.ipx AAAA"), "fd49:5058:1791:0:2a:200:0:2\n");
+    assert_eq!(dig("-x 198.19.145.140"), "0000002a.020000000002.ipx.\n");
+
+    let resolvers = host.lan.compile("resolvers", &["-lresolv"]);
+    for names in [
+        &[("beta.ipx", "198.19.145.140")][..],
+        &[
+            ("router.lan.test", "192.0.2.2"),
+            ("beta.ipx", "198.19.145.140"),
+            ("no.such.ipx", "Unknown host"),
+        ],
+    ] {
+        let line = |call, (_, found): &(_, _)| format!("{call} {found}\n");
+        let queries = names
+            .iter()
+            .flat_map(|name| ["res_query", "res_nsearch", "res_send"].map(|call| line(call, name)));
+        let expected: String = queries
+            .chain(names.iter().map(|name| line("getaddrinfo_a", name)))
+            .collect();
+        let mut command = host.run(true, &[]);
+        assert_eq!(
+            command
+                .arg(&resolvers)
+                .args(names.iter().map(|(name, _)| name))
+                .succeeds(),
+            expected
+        );
+    }
+    assert!(!host.name_server.stderr().contains(".ipx"));
+
+    // This host has no route to its name server.
+    let script = "echo nameserver 192.0.2.53 >/run/resolv.conf; mount --bind /run/resolv.conf /etc/resolv.conf";
+    host.beta.host.shell(script).succeeds();
+    aria2c(&host.beta, SERVERS[0]);
+}
+
+#[test]
+fn an_rclone_mount_is_visible_outside_and_ends_when_it_is_unmounted() {
+    let host = Host::new(&[]);
+    let outside = &host.alpha.host;
+    for (is_root, propagation) in [(true, "private"), (false, "private"), (false, "shared")] {
+        let user = if is_root { 0 } else { USER };
+        let script = format!("install -d -o {user} /run/mnt; mount --make-{propagation} /run");
+        outside.shell(&script).succeeds();
+        let as_user = |script: &str| {
+            let mut command = outside.command("setpriv");
+            command.args([format!("--reuid={user}"), format!("--regid={user}")]);
+            command
+                .args(["--clear-groups", "sh", "-c", script])
+                .start()
+                .finish()
+        };
+        let mount = [
+            "rclone",
+            "--config=",
+            "mount",
+            "--http-url=http://beta.ipx:8000",
+            ":http:",
+            "/run/mnt",
+        ];
+        let mut rclone = host.run(is_root, &mount);
+        rclone.env("HOME", "/run");
+        let rclone = rclone.start();
+        eventually("the mount is visible", || {
+            as_user("cat /run/mnt/page").stdout == b"beta.ipx"
+        });
+        let inside = format!("/proc/{}/mountinfo", rclone.id());
+        eventually("rclone sees its mount", || {
+            fs::read_to_string(&inside).unwrap().contains("/run/mnt")
+        });
+        match is_root {
+            true => rclone.signal(Signal::SIGTERM),
+            false => assert!(as_user("fusermount -u /run/mnt").status.success()),
+        }
+        rclone.finish();
+        assert!(
+            !outside
+                .shell("cat /proc/self/mounts")
+                .succeeds()
+                .contains("/run/mnt")
+        );
+    }
+
+    let program = host.build("gcc -Wl,--no-as-needed -l:libfuse3.so.3");
+    let ran = host
+        .run(true, &["--no-preload"])
+        .arg(program)
+        .args(["beta.ipx", "8000"])
+        .start()
+        .finish();
+    assert!(
+        ran.stderr
+            .contains("no other program will see its FUSE mounts"),
+        "{}",
+        ran.stderr
+    );
+}
+
+#[test]
+fn forbidden_user_namespaces_are_reported_with_their_cause_and_remedy() {
+    let host = Host::new(&[]);
+    let forbidden = |setting: [&str; 2], arguments: &[&str]| {
+        let ipx = host.run(false, arguments);
+        let mut command = host.alpha.host.command("unshare");
+        command.args([
+            "-m",
+            "sh",
+            "-c",
+            include_str!("programs/forbid_user_namespaces.sh"),
+            "sh",
+        ]);
+        command.envs(
+            ipx.get_envs()
+                .filter_map(|(name, value)| Some((name, value?))),
+        );
+        command
+            .args(setting)
+            .arg(ipx.get_program())
+            .args(ipx.get_args())
+            .start()
+    };
+    let apparmor = ["apparmor_restrict_unprivileged_userns", "1"];
+    for (setting, cause) in [
+        (apparmor, "AppArmor forbids user namespaces"),
+        (
+            apparmor,
+            "ln -s /usr/share/ipxtap/apparmor/ipx /etc/apparmor.d/",
+        ),
+        (
+            ["unprivileged_userns_clone", "0"],
+            "sysctl kernel.unprivileged_userns_clone=1",
+        ),
+        (
+            ["unprivileged_userns_clone", "1"],
+            "a container, a chroot or a seccomp filter",
+        ),
+    ] {
+        let said = forbidden(setting, &["busybox", "true"]).fails(1);
+        assert!(
+            said.contains("statically linked") && said.contains(cause),
+            "{said}"
+        );
+    }
+    // A script's static child, and a program that may use io_uring only for files, still run.
+    let uring = host.build("gcc -DURING -luring");
+    for command in [
+        &["env", "busybox", "true"][..],
+        &[uring.to_str().unwrap(), "router", "8001"],
+    ] {
+        let ran = forbidden(apparmor, command).finish();
+        assert!(
+            ran.status.success() && ran.stderr.contains("AppArmor"),
+            "{}",
+            ran.stderr
+        );
+    }
+}

@@ -1,0 +1,19 @@
+#!/bin/sh
+# Gives this namespace an Ethernet interface with a default route, and a name server on its loopback,
+# as systemd-resolved has. $1 is the network namespace of the router.
+set -e
+ip link add eth0 up type veth peer eth0 netns "$1"
+ip address add 192.0.2.1/24 dev eth0
+ip route add default via 192.0.2.2
+
+printf 'nameserver 127.0.0.53\nsearch lan.test\n' >/run/resolv.conf
+mount --bind /run/resolv.conf /etc/resolv.conf
+# Most distributions let every user open these devices.
+mknod -m 666 /run/tun c 10 200
+mount --bind /run/tun /dev/net/tun
+mknod -m 666 /run/fuse c 10 229
+mount --bind /run/fuse /dev/fuse
+
+# It knows one name, and denies all others.
+exec dnsmasq --no-daemon --conf-file=/dev/null --no-resolv --no-hosts --log-queries \
+    --bind-interfaces --listen-address=127.0.0.53 --address=/router.lan.test/192.0.2.2 --address=/#/

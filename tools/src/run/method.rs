@@ -1,0 +1,114 @@
+//! Chooses how a program reaches the node.
+
+use std::ffi::OsStr;
+use std::path::PathBuf;
+
+use anyhow::Context;
+use ipxcontrol::{ControlConnection, Gateway, Policy, location};
+use ipxexecutable::Obstacle;
+
+use super::program::Program;
+use super::relay::pasta;
+use super::{host_gateway, library, namespace};
+
+/// The method that the flags ask for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Preference {
+    /// The library, if it can serve the program.
+    Library,
+    /// `--no-preload`.
+    Gateway,
+    /// `--netns`.
+    Isolated,
+}
+
+pub(super) enum Method {
+    /// Preload the library at `path`. `drawback` says what the program will lack.
+    Library {
+        path: PathBuf,
+        drawback: Option<String>,
+    },
+    /// Use the gateway that the node has in this network namespace.
+    HostGateway(Gateway),
+    /// Create a network namespace with its own gateway and, if `has_ip`, the host's IP network.
+    Namespace { has_ip: bool },
+}
+
+impl Method {
+    /// Chooses a method that is available to this process, and changes nothing.
+    pub fn choose(
+        program: &Program,
+        preference: Preference,
+        policy: &Policy,
+        connection: Option<&ControlConnection>,
+    ) -> anyhow::Result<Self> {
+        program.check_privileges()?;
+        let library = match program.obstacle {
+            _ if preference != Preference::Library => None,
+            None => Some(library::path()?),
+            // A library for the program's architecture would be chosen here.
+            Some(Obstacle::Architecture { .. }) => None,
+            Some(_) => None,
+        };
+        if let Some(path) = library {
+            let drawback = None;
+            return Ok(Self::Library { path, drawback });
+        }
+
+        let has_ip = preference != Preference::Isolated && !policy.only_ipx;
+        // Only the daemon's settings publish the ports of the host's gateway.
+        if has_ip
+            && policy.published.is_empty()
+            && let Some(gateway) = connection.and_then(host_gateway::find)
+        {
+            return Ok(Self::HostGateway(gateway));
+        }
+        match namespace::check_with_gateway() {
+            Ok(()) => Ok(Self::Namespace { has_ip }),
+            // Many such programs use io_uring only for files, and work with the library.
+            Err(error)
+                if program.obstacle == Some(Obstacle::IoUring)
+                    && preference == Preference::Library =>
+            {
+                let drawback = format!("that cannot reach IPX without a namespace: {error:#}");
+                Ok(Self::Library {
+                    path: library::path()?,
+                    drawback: Some(drawback),
+                })
+            }
+            Err(error) if preference != Preference::Library => Err(error),
+            Err(error) => Err(error).context(format!("{program}, so it needs a namespace")),
+        }
+    }
+}
+
+/// Says in one sentence how plain `ipx run` would run `program`. Fails as `ipx run` would, except
+/// that it needs no daemon.
+#[allow(dead_code, reason = "for `ipx doctor`")]
+pub fn explain(program: &OsStr) -> anyhow::Result<String> {
+    which::which(program)
+        .ok()
+        .with_context(|| format!("there is no program {program:?}: check its name and PATH"))?;
+    let connection = ControlConnection::open(&location::find(location::path_variable)).ok();
+    let (program, policy) = (Program::find(program), Policy::default());
+    let how = match Method::choose(&program, Preference::Library, &policy, connection.as_ref())? {
+        Method::Library { drawback: None, .. } => "so it gets the preload library".into(),
+        Method::Library {
+            drawback: Some(drawback),
+            ..
+        } => format!("and gets the preload library, but {drawback}"),
+        Method::HostGateway(Gateway { device, .. }) => format!(
+            "so it uses the node's gateway {device}, where peers reach only the ports that the \
+             daemon publishes, unless `ipx run` has --publish"
+        ),
+        Method::Namespace { .. } => match pasta::find() {
+            Ok(_) => {
+                "so it gets a network namespace, with a gateway for IPX and pasta for IP".into()
+            }
+            Err(error) => format!(
+                "so it gets a network namespace with a gateway, but no ordinary IP: {error}"
+            ),
+        },
+    };
+    Ok(format!("{program}, {how}"))
+}

@@ -1,0 +1,60 @@
+//! Connects a new network namespace to the daemon, through a gateway.
+
+use std::fs;
+use std::os::fd::AsFd;
+
+use anyhow::bail;
+use ipxcontrol::{
+    Attachments, ControlConnection, Failure, FdKind, InheritedFd, Reply, Request, call_with,
+};
+use ipxtap::{GatewayAddresses, open_gateway_device};
+use nix::errno::Errno;
+use rustix::process::{PidfdFlags, getpid, pidfd_open};
+use socket2::{Domain, Socket, Type};
+
+const DEVICE: &str = "ipx0";
+
+/// A list of ports that publishes none. An empty list would publish all.
+const NO_PORTS: &[u16] = &[0];
+
+/// Opens the gateway of this process's network namespace. If the `published` ports are in use and
+/// the program `shares_ports`, it publishes none.
+pub(super) fn open(
+    connection: &ControlConnection,
+    addresses: GatewayAddresses,
+    published: &[u16],
+    shares_ports: bool,
+    has_user_namespace: bool,
+) -> anyhow::Result<()> {
+    let device = open_gateway_device(DEVICE, addresses)?;
+    // The daemon keeps the gateway open while this process runs, or while any process holds the
+    // liveness socket.
+    let (liveness, daemons_end) = Socket::pair(Domain::UNIX, Type::SEQPACKET, None)?;
+    let process = pidfd_open(getpid(), PidfdFlags::empty()).ok();
+    let attachments = Attachments::of(FdKind::LivenessSocket, daemons_end.as_fd())
+        .with(FdKind::Device, Some(device.as_fd()))
+        .with(FdKind::Process, process.as_ref().map(AsFd::as_fd));
+    let request = |published: &[u16]| {
+        let published = published.to_vec();
+        call_with(
+            connection.socket.as_fd(),
+            &Request::Gateway { published },
+            attachments,
+        )
+    };
+    let answer = match request(published) {
+        Err(failure) if shares_ports && failure.errno == Errno::EADDRINUSE as i32 => {
+            request(NO_PORTS)
+        }
+        answer => answer,
+    };
+    let (Reply::Gateway { has_low_ports }, _) = answer? else {
+        bail!(Failure::unexpected());
+    };
+    // The node lets this user bind ports under 1024, so the namespace's kernel must allow them too.
+    if has_user_namespace && has_low_ports {
+        let _ = fs::write("/proc/sys/net/ipv4/ip_unprivileged_port_start", "0");
+    }
+    InheritedFd::copy_of(liveness.as_fd())?;
+    Ok(())
+}

@@ -1,0 +1,17 @@
+//! Receives the requests to the relay and to its workers.
+
+use std::io;
+use std::os::fd::{BorrowedFd, OwnedFd};
+
+use ipxcontrol::passing;
+use rustix::event::{PollFd, PollFlags, poll};
+
+/// Waits for a message with descriptors. Returns its length and the descriptors.
+pub(super) fn receive(socket: BorrowedFd, buffer: &mut [u8]) -> io::Result<(usize, Vec<OwnedFd>)> {
+    poll(&mut [PollFd::new(&socket, PollFlags::IN)], None)?;
+    let message = passing::receive(socket, buffer)?;
+    Ok((
+        message.len,
+        message.descriptors.into_iter().map(Into::into).collect(),
+    ))
+}

@@ -1,0 +1,121 @@
+//! The relay: a process that stays in the host's namespaces, and does there what a program in
+//! private namespaces cannot.
+//!
+//! - It runs [`pasta`], which carries the program's ordinary IP traffic.
+//! - It forwards the program's [`dns`] queries to the daemon or to the host's name servers.
+//! - It runs [`fusermount`], so that the program's FUSE mounts are made on the host.
+//!
+//! `ipx run` calls [`Relay::start`] before it leaves the host's namespaces, and [`Relay::connect`]
+//! after. The relay ends with the program.
+
+pub mod dns;
+pub mod fusermount;
+mod message;
+pub mod pasta;
+
+use std::io::{self, Read, Write};
+use std::os::fd::{AsFd, AsRawFd, OwnedFd};
+use std::os::unix::net::UnixListener;
+use std::path::Path;
+use std::time::Duration;
+
+use anyhow::{Context, ensure};
+use ipnet::Ipv4Net;
+use ipxcontrol::{InheritedFd, passing};
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use rustix::process::{Pid, PidfdFlags, getpid, pidfd_open};
+use socket2::{Domain, Socket, Type};
+
+use self::pasta::Pasta;
+
+/// How often the relay checks on pasta, which itself looks for new servers once a second.
+const TICK: Duration = Duration::from_secs(1);
+
+/// The relay's answer when it is ready. Any other answer says why there is no IP.
+const READY: &str = "ready";
+
+/// `ipx run`'s connection to its relay.
+pub struct Relay {
+    socket: Socket,
+    has_ip: bool,
+}
+
+impl Relay {
+    /// Starts a relay. It provides IP and DNS only if it is given the `node`'s control socket and
+    /// pool of stand-ins.
+    pub fn start(node: Option<(&Path, Ipv4Net)>) -> anyhow::Result<Self> {
+        let (socket, relays_end) = Socket::pair(Domain::UNIX, Type::SEQPACKET, None)?;
+        let (program, kept_open) = (getpid(), Some(relays_end.as_raw_fd()));
+        ipxtap::run_detached(c"ipx-relay", kept_open, || run(relays_end, program, node))
+            .context("cannot start the relay process")?;
+        Ok(Self {
+            socket,
+            has_ip: node.is_some(),
+        })
+    }
+
+    /// Has the relay serve the namespaces that this process is now in. The inner error says why they
+    /// get no IP.
+    pub fn connect(mut self) -> anyhow::Result<Result<(), String>> {
+        let listener = fusermount::intercept()?;
+        let open_device = || ipxtap::open_device_for_address(dns::DEVICE, dns::ADDRESS);
+        let device = self.has_ip.then(open_device).transpose()?;
+        let descriptors = [Some(listener.as_fd()), device.as_ref().map(AsFd::as_fd)];
+        let descriptors = Vec::from_iter(descriptors.into_iter().flatten());
+        passing::send(self.socket.as_fd(), b"serve", &descriptors)?;
+
+        let mut answer = [0; 1024];
+        let len = self.socket.read(&mut answer)?;
+        ensure!(
+            len > 0,
+            "the relay process has failed: check that /proc is mounted"
+        );
+        // The program inherits the socket, so the relay also serves its background children.
+        InheritedFd::copy_of(self.socket.as_fd())?;
+        Ok(match String::from_utf8_lossy(&answer[..len]) {
+            answer if answer == READY => Ok(()),
+            why => Err(why.into()),
+        })
+    }
+}
+
+/// The relay process.
+fn run(mut socket: Socket, program: Pid, node: Option<(&Path, Ipv4Net)>) -> io::Result<()> {
+    let process = pidfd_open(program, PidfdFlags::empty()).ok();
+    let mut descriptors = message::receive(socket.as_fd(), &mut [0; 8])?.1.into_iter();
+    let listener = UnixListener::from(descriptors.next().ok_or(io::ErrorKind::UnexpectedEof)?);
+    let start_ip = |((control, pool), device): ((&Path, _), _)| {
+        let pasta = Pasta::start(program)?;
+        dns::Forwarder::start(device, control, pool)?;
+        anyhow::Ok(pasta)
+    };
+    let started = node.zip(descriptors.next()).map(start_ip).transpose();
+    let answer = started
+        .as_ref()
+        .map_or_else(|why| format!("{why:#}"), |_| READY.into());
+    socket.write_all(answer.as_bytes())?;
+    let mut pasta = started.ok().flatten();
+
+    // As for its gateway, the program has ended once its process has exited and no other holds the
+    // socket. Each descriptor becomes readable then.
+    let mut liveness = Vec::from_iter([OwnedFd::from(socket)].into_iter().chain(process));
+    let mut mounts = fusermount::Server::new(listener);
+    while !liveness.is_empty() {
+        let watched = liveness.iter().map(AsFd::as_fd).chain([mounts.as_fd()]);
+        let mut watched =
+            Vec::from_iter(watched.map(|fd| PollFd::from_borrowed_fd(fd, PollFlags::IN)));
+        let timeout = pasta.as_ref().and(Timespec::try_from(TICK).ok());
+        rustix::io::retry_on_intr(|| poll(&mut watched, timeout.as_ref()))?;
+        let mut is_ready =
+            Vec::from_iter(watched.iter().map(|fd| !fd.revents().is_empty())).into_iter();
+        liveness.retain(|_| is_ready.next() == Some(false));
+        if is_ready.next() == Some(true) {
+            mounts.accept();
+        }
+        pasta.iter_mut().for_each(Pasta::supervise);
+    }
+    if let Some(pasta) = pasta {
+        pasta.finish();
+    }
+    Ok(())
+}

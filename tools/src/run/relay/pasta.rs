@@ -1,0 +1,216 @@
+//! Runs pasta, of the passt project, which connects a network namespace to the host's sockets.
+//!
+//! pasta copies the host's address and default route into the namespace. It also forwards the host's
+//! loopback ports into the namespace, and the namespace's ports to the host.
+
+use std::collections::BTreeSet;
+use std::fs::{self, File};
+use std::io::{Read, Seek};
+use std::ops::RangeInclusive;
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::MetadataExt;
+use std::path::PathBuf;
+use std::process::{Child, Command, Stdio};
+use std::time::Duration;
+
+use anyhow::{Context, bail};
+use ipxexecutable::RUN_VARIABLE;
+use ipxtap::KernelSocketRow;
+use nix::unistd::{getegid, geteuid};
+use rustix::process::Pid;
+
+/// The settings for a host without a default route through a router, from which pasta would copy
+/// them. The addresses are link-local, and never leave the namespace.
+const WITHOUT_DEFAULT_ROUTE: &str = "-4 --interface lo --address 169.254.53.1 --netmask 30 --gateway 169.254.53.2 --mac-addr 02:00:00:00:35:02";
+
+/// The TCP states in which a socket has nothing left to send: FIN-WAIT-2, TIME-WAIT and LISTEN.
+const IDLE_STATES: [u8; 3] = [5, 6, 10];
+
+/// Linux's default range of ephemeral ports, which a new namespace has. A UDP socket on one of them
+/// is taken for a client.
+const EPHEMERAL_PORTS: RangeInclusive<u16> = 32_768..=60_999;
+
+/// The path of pasta.
+pub fn find() -> anyhow::Result<PathBuf> {
+    // A program whose environment was cleared has no `PATH`.
+    (which::which("pasta").ok())
+        .or_else(|| which::which_in("pasta", Some("/usr/bin"), "/").ok())
+        .context("pasta is missing (install the package passt)")
+}
+
+/// A running pasta, which is killed when this is dropped.
+pub(super) struct Pasta {
+    process: Child,
+    namespace: Namespace,
+    /// The namespace's UDP server ports at the last check.
+    udp_ports: BTreeSet<u16>,
+    /// Those ports just after pasta started. They include pasta's own, which lead to the host.
+    udp_ports_at_start: BTreeSet<u16>,
+    /// The UDP ports that pasta was told to forward.
+    listed_udp_ports: BTreeSet<u16>,
+}
+
+/// A program's namespaces and their tables of sockets. They are kept open, because the program may
+/// exit and leave its children.
+struct Namespace {
+    network: File,
+    /// `None` if the program is in our own user namespace.
+    user: Option<File>,
+    tcp_tables: Vec<File>,
+    udp_tables: Vec<File>,
+}
+
+impl Pasta {
+    /// Starts pasta for the network namespace of `program`, and waits until that is configured.
+    pub fn start(program: Pid) -> anyhow::Result<Self> {
+        let namespace = Namespace::of(program)?;
+        Ok(Self {
+            process: namespace.start_pasta(&BTreeSet::new())?,
+            listed_udp_ports: BTreeSet::new(),
+            udp_ports: BTreeSet::new(),
+            udp_ports_at_start: udp_server_ports(&namespace.udp_tables),
+            namespace,
+        })
+    }
+
+    /// Restarts pasta with a list of UDP ports, if it has not forwarded a UDP server's port since
+    /// the last check. Before November 2023, pasta could not find those by itself. A restart would
+    /// break TCP connections, so it waits until there are none.
+    pub fn supervise(&mut self) {
+        let ports = udp_server_ports(&self.namespace.udp_tables);
+        let mut missed = &(&ports & &self.udp_ports) - &self.udp_ports_at_start;
+        if !missed.is_empty() {
+            missed = &missed - &udp_server_ports(&tables("self", "udp"));
+        }
+        if !missed.is_empty() && !self.namespace.has_connections() {
+            self.kill();
+            let listed = &(&self.listed_udp_ports & &ports) | &missed;
+            // pasta fails if it cannot bind the ports, as when they need privilege.
+            for listed in [listed, self.listed_udp_ports.clone(), BTreeSet::new()] {
+                if let Ok(process) = self.namespace.start_pasta(&listed) {
+                    (self.process, self.listed_udp_ports) = (process, listed);
+                    break;
+                }
+            }
+            self.udp_ports_at_start = udp_server_ports(&self.namespace.udp_tables);
+        }
+        self.udp_ports = ports;
+    }
+
+    /// Ends pasta once the namespace's kernel has sent what the program wrote before it exited. The
+    /// kernel's timers end a connection whose peer has gone.
+    pub fn finish(mut self) {
+        while self.namespace.has_connections() && matches!(self.process.try_wait(), Ok(None)) {
+            std::thread::sleep(Duration::from_millis(50));
+        }
+    }
+
+    fn kill(&mut self) {
+        let _ = self.process.kill();
+        let _ = self.process.wait();
+    }
+}
+
+impl Drop for Pasta {
+    fn drop(&mut self) {
+        self.kill();
+    }
+}
+
+impl Namespace {
+    fn of(program: Pid) -> anyhow::Result<Self> {
+        let program = program.as_raw_nonzero().to_string();
+        let open = |kind| File::open(format!("/proc/{program}/ns/{kind}"));
+        let user = open("user")?;
+        let is_ours = user.metadata()?.ino() == fs::metadata("/proc/self/ns/user")?.ino();
+        Ok(Self {
+            network: open("net")?,
+            user: (!is_ours).then_some(user),
+            tcp_tables: tables(&program, "tcp"),
+            udp_tables: tables(&program, "udp"),
+        })
+    }
+
+    fn has_connections(&self) -> bool {
+        (sockets(&self.tcp_tables).iter()).any(|socket| !IDLE_STATES.contains(&socket.state))
+    }
+
+    fn start_pasta(&self, udp_ports: &BTreeSet<u16>) -> anyhow::Result<Child> {
+        let ports = match Vec::from_iter(udp_ports.iter().map(u16::to_string)).join(",") {
+            list if list.is_empty() => list,
+            list => format!("--udp-ports {list}"),
+        };
+        (self.start_pasta_with(&ports))
+            .or_else(|_| self.start_pasta_with(&format!("{WITHOUT_DEFAULT_ROUTE} {ports}")))
+    }
+
+    fn start_pasta_with(&self, settings: &str) -> anyhow::Result<Child> {
+        let mut command = Command::new(find()?);
+        command
+            .args([
+                "--quiet",
+                "--foreground",
+                "--config-net",
+                "--ns-ifname",
+                "host0",
+            ])
+            // With its default MTU of 65,520, a transfer to a peer with a small window stalls.
+            .args(["--mtu", "1500"])
+            // Otherwise the router's address would lead to the host's loopback.
+            .arg("--no-map-gw")
+            .args(["--runas", &format!("{}:{}", geteuid(), getegid())])
+            // pasta drops the privilege to open another process's network namespace, and closes
+            // all but its standard descriptors.
+            .args(["--no-netns-quit", "--netns", "/proc/self/fd/0"])
+            .stdin(self.network.try_clone()?)
+            // It writes its process id when it is ready.
+            .args(["--pid", "/proc/self/fd/1"])
+            .stdout(Stdio::piped())
+            .stderr(Stdio::piped())
+            .args(settings.split_whitespace())
+            .env_clear()
+            .env(RUN_VARIABLE, "");
+        if let Some(user) = &self.user {
+            let path = format!("/proc/{}/fd/{}", std::process::id(), user.as_raw_fd());
+            command.args(["--userns", &path]);
+        }
+        let mut process = command.spawn().context("cannot run pasta")?;
+        if (process.stdout.take()).is_some_and(|mut out| out.read_exact(&mut [0]).is_ok()) {
+            process.stderr = None;
+            return Ok(process);
+        }
+        let said = String::from_utf8_lossy(&process.wait_with_output()?.stderr).into_owned();
+        let cause = said
+            .lines()
+            .rfind(|line| !line.is_empty() && !line.ends_with("to syslog"));
+        bail!(
+            "pasta has failed ({})",
+            cause.unwrap_or("without a message")
+        )
+    }
+}
+
+/// The IPv4 and IPv6 tables of one protocol, in the network namespace of a process.
+fn tables(process: &str, protocol: &str) -> Vec<File> {
+    let open = |version| File::open(format!("/proc/{process}/net/{protocol}{version}")).ok();
+    ["", "6"].into_iter().filter_map(open).collect()
+}
+
+fn sockets(tables: &[File]) -> Vec<KernelSocketRow> {
+    let mut text = String::new();
+    for mut table in tables {
+        let _ = table
+            .rewind()
+            .and_then(|()| table.read_to_string(&mut text));
+    }
+    KernelSocketRow::all(&text).collect()
+}
+
+fn udp_server_ports(tables: &[File]) -> BTreeSet<u16> {
+    let unconnected = sockets(tables)
+        .into_iter()
+        .filter(|socket| socket.remote.port() == 0);
+    (unconnected.map(|socket| socket.local.port()))
+        .filter(|port| !EPHEMERAL_PORTS.contains(port))
+        .collect()
+}
