@@ -20,7 +20,7 @@ use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser};
 
-use crate::diagnostics::{capture, ping, routes, services, sockets, status};
+use crate::diagnostics::{capture, ping, routes, services, sockets, stations, status};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -44,6 +44,7 @@ enum Command {
     Sockets(sockets::Sockets),
     Routes(routes::Routes),
     Services(services::Services),
+    Stations(stations::Stations),
     Capture(capture::Capture),
     RegisterDns(register_dns::RegisterDns),
     Itot(itot::Itot),
@@ -64,6 +65,7 @@ fn main() -> ExitCode {
         Command::Sockets(sockets) => sockets.run(),
         Command::Routes(routes) => routes.run(),
         Command::Services(services) => services.run(),
+        Command::Stations(stations) => stations.run(),
         Command::Capture(capture) => capture.run(),
         Command::RegisterDns(register) => register.run(),
         Command::Itot(itot) => itot.run(),

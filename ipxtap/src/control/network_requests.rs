@@ -56,6 +56,9 @@ impl RequestHandler<'_> {
                 });
                 NetworkReply::Services(page(services))
             }
+            NetworkRequest::Stations { after } => {
+                NetworkReply::Stations(page(self.links.stations(stack, now, after)))
+            }
             NetworkRequest::Capture | NetworkRequest::CaptureDrops if requester.is_privileged => {
                 let wants_drops = matches!(request, NetworkRequest::CaptureDrops);
                 return Ok((

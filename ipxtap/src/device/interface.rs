@@ -101,6 +101,12 @@ impl<'a> Interface<'a> {
         Ok(unsafe { answer.ifru_mtu } as usize)
     }
 
+    pub fn set_mtu(&self, mtu: usize) -> io::Result<()> {
+        let mtu = libc::c_int::try_from(mtu).map_err(io::Error::other)?;
+        self.ioctl(libc::SIOCSIFMTU, |request| request.ifru_mtu = mtu)?;
+        Ok(())
+    }
+
     pub fn is_up(&self) -> io::Result<bool> {
         Ok(self.flags()? & libc::IFF_UP as libc::c_short != 0)
     }

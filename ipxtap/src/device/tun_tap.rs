@@ -26,12 +26,23 @@ pub(crate) struct TunTap {
 
 impl TunTap {
     /// Opens an existing device, or creates one that lasts as long as it is open. Only a new device
-    /// is brought up. Either is added to `bridge`, if one is given.
-    pub fn open(name: &str, mode: Mode, bridge: Option<&str>) -> anyhow::Result<Self> {
+    /// is brought up, and has its MTU raised to `min_mtu`. Either is added to `bridge`, if one is
+    /// given.
+    pub fn open(
+        name: &str,
+        mode: Mode,
+        bridge: Option<&str>,
+        min_mtu: usize,
+    ) -> anyhow::Result<Self> {
         let interface = Interface::new(name)?;
         let existed = interface.exists();
         let file = File::from(open_descriptor(name, mode)?);
         fcntl(&file, FcntlArg::F_SETFL(OFlag::O_NONBLOCK))?;
+        if !existed && interface.mtu()? < min_mtu {
+            interface.set_mtu(min_mtu).with_context(|| {
+                format!("cannot give {name} an MTU of {min_mtu} (lower mtu=; a TAP device takes up to 65521)")
+            })?;
+        }
         if let Some(bridge) = bridge {
             interface.join_bridge(bridge)?;
         }

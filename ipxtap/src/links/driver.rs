@@ -32,8 +32,8 @@ pub(crate) trait DriverConfig: Debug + Send + Sync {
     fn open(&self, io: &mut Io, node: &NodeSettings) -> anyhow::Result<Box<dyn Driver>>;
 
     /// Predicts errors of `open` without opening anything. A reload calls this before it closes the
-    /// link that is being replaced.
-    fn check(&self) -> anyhow::Result<()> {
+    /// link that is being replaced. `gets_new_device` means that closing that link deletes the device.
+    fn check(&self, _gets_new_device: bool) -> anyhow::Result<()> {
         Ok(())
     }
 
@@ -82,6 +82,11 @@ pub(crate) trait Driver: Send {
     /// from `LinkStatus::default()`. If `kind` or `target` is left empty, it is filled in from the
     /// link's settings.
     fn status(&self, stack: &Stack) -> Vec<LinkStatus>;
+
+    /// Whether the driver has created its device, which then disappears when the driver is dropped.
+    fn has_created_device(&self) -> bool {
+        false
+    }
 
     /// Tells the peers that the link is closing, as far as that is possible without blocking. The
     /// caller then removes the driver's links from the stack, and drops the driver.

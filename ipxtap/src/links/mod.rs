@@ -12,6 +12,7 @@
 
 mod dosbox;
 mod driver;
+mod impairment;
 mod local;
 mod lookup;
 mod reload;
@@ -23,6 +24,9 @@ mod wan;
 use std::collections::HashMap;
 
 use ipxcontrol::LinkStatus;
+use ipxcontrol::network::Station;
+use ipxstack::address::Node;
+use ipxstack::link::impairment::Impairment;
 use ipxstack::network::LinkId;
 use ipxstack::{Instant, Stack};
 use slab::Slab;
@@ -41,6 +45,8 @@ struct OpenLink {
     settings: LinkSettings,
     driver: Box<dyn Driver>,
     log: LinkLog,
+    /// The seed of the link's impairments, unless it has `seed=`.
+    default_seed: u32,
 }
 
 /// All open links. The event loop calls their drivers through this table.
@@ -61,17 +67,21 @@ impl Links {
 
     /// Opens a link, and returns its index.
     pub fn open(&mut self, cx: &mut Context, settings: LinkSettings) -> anyhow::Result<usize> {
+        let default_seed = getrandom::u32()?;
         let mut log = LinkLog::new(settings.to_string());
         let mut io = io(cx, self.links.vacant_key(), &mut log, &mut self.capture);
         let driver = settings
             .config
             .open(&mut io, &self.node)
             .map_err(|error| settings.with_origin_context(error))?;
-        Ok(self.links.insert(OpenLink {
+        let link = OpenLink {
             settings,
             driver,
             log,
-        }))
+            default_seed,
+        };
+        link.impair(&mut cx.stack);
+        Ok(self.links.insert(link))
     }
 
     /// Tells a link's neighbours by RIP and SAP that our routes and services are gone, and then
@@ -79,6 +89,8 @@ impl Links {
     pub fn close(&mut self, cx: &mut Context, index: usize) -> LinkSettings {
         let link = &mut self.links[index];
         for &id in link.driver.links() {
+            // Delayed frames, and the withdrawals behind them, must leave before the device closes.
+            cx.stack.impair(id, Impairment::default(), 0);
             cx.stack.withdraw_routes(id);
         }
         link.driver
@@ -120,6 +132,9 @@ impl Links {
                 addresses => log::info!("{kind}:{target} is {addresses}, MTU {}", link.mtu),
             }
         }
+        if self.links[index].settings.impairments.is_active() {
+            self.links[index].log_impairments();
+        }
     }
 
     /// Passes an event to its driver. `token` is the number that [`Io::token`] encoded.
@@ -135,6 +150,7 @@ impl Links {
     }
 
     pub fn receive(&mut self, cx: &mut Context) {
+        cx.stack.receive_delayed(cx.now);
         self.for_each_driver(cx, |driver, io| driver.receive(io));
     }
 
@@ -166,6 +182,10 @@ impl Links {
             for &id in link.driver.links() {
                 io.reporter.drain(io.stack, id);
             }
+            // A WAN driver adds a link to the stack whenever a circuit comes up.
+            if link.settings.impairments.is_active() {
+                link.impair(&mut cx.stack);
+            }
         }
     }
 
@@ -174,6 +194,21 @@ impl Links {
             .iter()
             .flat_map(|(_, link)| link.status(stack))
             .collect()
+    }
+
+    /// The stations of all links, in the order of link id and node, starting after `after`.
+    pub fn stations(
+        &self,
+        stack: &Stack,
+        now: Instant,
+        after: Option<(u64, Node)>,
+    ) -> impl Iterator<Item = Station> {
+        let mut links = Vec::from_iter(self.names());
+        links.sort();
+        links.retain(|(id, _)| after.is_none_or(|(first, _)| id.number() >= first));
+        (links.into_iter())
+            .flat_map(move |(id, name)| report::stations(stack, now, id, name))
+            .filter(move |station| Some((station.link_id, station.node)) > after)
     }
 
     /// The name, as `KIND:TARGET`, of the `--link` that owns each of the stack's links.
@@ -185,6 +220,26 @@ impl Links {
 }
 
 impl OpenLink {
+    fn seed(&self) -> u64 {
+        (self.settings.impairments.seed).unwrap_or(self.default_seed.into())
+    }
+
+    /// Applies the settings' impairments to each of the driver's links in the stack.
+    fn impair(&self, stack: &mut Stack) {
+        for &id in self.driver.links() {
+            stack.impair(id, self.settings.impairments.impairment, self.seed());
+        }
+    }
+
+    fn log_impairments(&self) {
+        let keys = self.settings.impairments.describe(self.seed());
+        let keys = Vec::from_iter(keys.iter().map(|(key, value)| format!("{key}={value}")));
+        match keys.is_empty() {
+            true => log::info!("{} is not impaired", self.settings),
+            false => log::info!("{} is impaired: {}", self.settings, keys.join(",")),
+        }
+    }
+
     fn status(&self, stack: &Stack) -> Vec<LinkStatus> {
         let mut rows = self.driver.status(stack);
         for row in &mut rows {
@@ -194,6 +249,7 @@ impl OpenLink {
             if row.target.is_empty() {
                 row.target.clone_from(&self.settings.target);
             }
+            row.impairments = self.settings.impairments.describe(self.seed());
         }
         rows
     }

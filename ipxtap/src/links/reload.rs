@@ -19,16 +19,16 @@ fn is_address_in_use(error: &anyhow::Error) -> bool {
 }
 
 impl Links {
-    /// Opens and closes links to match `wanted`. Links whose settings are unchanged keep running.
+    /// Opens and closes links to match `wanted`. A link keeps running if its settings are unchanged,
+    /// or if only its impairments have changed.
     pub fn reload(&mut self, cx: &mut Context, wanted: &[LinkSettings]) -> anyhow::Result<()> {
         let mut unwanted: Vec<_> = self.links.iter().map(|(index, _)| index).collect();
-        let mut new = Vec::new();
+        let (mut new, mut kept) = (Vec::new(), Vec::new());
         for settings in wanted {
-            match unwanted
-                .iter()
-                .position(|&index| self.links[index].settings == *settings)
-            {
-                Some(same) => drop(unwanted.remove(same)),
+            match unwanted.iter().position(|&index| {
+                settings.differs_only_in_impairments(&self.links[index].settings)
+            }) {
+                Some(same) => kept.push((unwanted.remove(same), settings)),
                 None => new.push(settings),
             }
         }
@@ -39,6 +39,14 @@ impl Links {
         }
         for index in unwanted {
             log::info!("{} is removed", self.close(cx, index));
+        }
+        for (index, settings) in kept {
+            let link = &mut self.links[index];
+            let old = std::mem::replace(&mut link.settings, settings.clone());
+            if old.impairments != settings.impairments {
+                link.impair(&mut cx.stack);
+                link.log_impairments();
+            }
         }
         for step in steps {
             if let Step::Opened(index) = step {
@@ -58,9 +66,12 @@ impl Links {
         steps: &mut Vec<Step>,
     ) -> anyhow::Result<()> {
         for settings in &new {
+            let replaced = self.find_replaced(unwanted, settings);
+            let gets_new_device =
+                replaced.is_some_and(|old| self.links[unwanted[old]].driver.has_created_device());
             settings
                 .config
-                .check()
+                .check(gets_new_device)
                 .map_err(|error| settings.with_origin_context(error))?;
         }
         // A changed link must release its device before it can reopen, which interrupts traffic. So

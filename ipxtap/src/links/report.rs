@@ -1,7 +1,9 @@
-//! Reports on links: their log messages, their captured frames and their rows in `ipx status`.
+//! Reports on links: their log messages, their captured frames and their rows in `ipx status` and
+//! `ipx stations`.
 
 use hashlink::LruCache;
 use ipxcontrol::LinkStatus;
+use ipxcontrol::network::Station;
 use ipxstack::address::Node;
 use ipxstack::link::{self, Direction, Packet, Payload, Record};
 use ipxstack::network::LinkId;
@@ -144,6 +146,23 @@ pub(super) fn device_status(stack: &Stack, link: LinkId, out_errors: u64) -> Lin
     let mut status = link_status(stack, link);
     status.counters.insert("ifOutErrors".into(), out_errors);
     status
+}
+
+/// The rows for `ipx stations` of the link that is called `name`, in the order of their nodes.
+pub(super) fn stations(stack: &Stack, now: Instant, link: LinkId, name: &str) -> Vec<Station> {
+    let rows = stack.stations(link).map(|(node, station)| Station {
+        link: name.into(),
+        link_id: link.number(),
+        node,
+        network: station.network,
+        framing: station.framing.map(|framing| framing.to_string()),
+        age: (now - station.last_heard).as_secs(),
+        packets: station.packets,
+        remote: station.remote.map(|address| address.to_string()),
+    });
+    let mut rows = Vec::from_iter(rows);
+    rows.sort_by_key(|row| row.node);
+    rows
 }
 
 #[cfg(test)]

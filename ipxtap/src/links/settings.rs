@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use ipxstack::address::{NetworkNumber, Node};
 
+use super::impairment::{self, ImpairmentSettings};
 use super::local::{self, LocalConfig};
 use super::{DriverConfig, Kind, SettingError, Spec, dosbox, wan};
 use crate::device::Cable;
@@ -19,6 +20,7 @@ Keys that several kinds take:
     The node and MAC address [default: stable across restarts]
   mtu=N
     From 576 up to the device's MTU [default: the device's].
+    A device that the daemon creates is made large enough.
     DOSBox links take up to 1424 [default: 1424], and
     WAN links up to 1600 [default: 1500]
   ipv4=ADDRESS/PREFIX
@@ -38,7 +40,8 @@ pub(crate) fn help() -> String {
     let kinds: String = kinds()
         .map(|kind| format!("  {}\n", kind.help.replace('\n', "\n    ")))
         .collect();
-    format!("A link; repeat the flag for more\n\nKinds:\n{kinds}\n{COMMON_KEYS}")
+    let keys = [COMMON_KEYS, impairment::HELP].join("\n\n");
+    format!("A link; repeat the flag for more\n\nKinds:\n{kinds}\n{keys}")
 }
 
 /// The settings of one link.
@@ -49,6 +52,7 @@ pub struct LinkSettings {
     /// The file and line that define the link, unless it came from a flag.
     origin: Option<String>,
     pub(crate) config: Arc<dyn DriverConfig>,
+    pub(super) impairments: ImpairmentSettings,
 }
 
 impl LinkSettings {
@@ -59,6 +63,7 @@ impl LinkSettings {
             target: "in-process".into(),
             origin: None,
             config: Arc::new(LocalConfig::cable(end, network, node)),
+            impairments: ImpairmentSettings::default(),
         }
     }
 
@@ -77,12 +82,13 @@ impl LinkSettings {
             target: target.trim().into(),
             keys: Vec::new(),
         };
+        let known = [kind.keys, impairment::KEYS].concat();
         for &(written, value) in keys {
             let key = normalize(written);
-            if !kind.keys.contains(&key.as_str()) {
+            if !known.contains(&key.as_str()) {
                 return Err(SettingError::in_key(
                     &key,
-                    unknown("key", written.trim(), kind.keys),
+                    unknown("key", written.trim(), &known),
                 ));
             }
             spec.keys.push((key, value.trim().into()));
@@ -91,6 +97,7 @@ impl LinkSettings {
             kind: kind.name,
             origin: None,
             config: (kind.parse)(&spec)?.into(),
+            impairments: ImpairmentSettings::parse(&spec)?,
             target: spec.target,
         })
     }
@@ -109,15 +116,20 @@ impl LinkSettings {
             None => error,
         }
     }
-}
 
-impl PartialEq for LinkSettings {
-    fn eq(&self, other: &Self) -> bool {
+    /// Whether a link that was opened with these settings can take `other` without being reopened.
+    pub(super) fn differs_only_in_impairments(&self, other: &Self) -> bool {
         // Compare the parsed values, through their `Debug` output, so that respelling a value does
         // not make a reload reopen the link.
         let debug_text = |link: &Self| format!("{:?}", link.config);
         (self.kind, &self.target) == (other.kind, &other.target)
             && debug_text(self) == debug_text(other)
+    }
+}
+
+impl PartialEq for LinkSettings {
+    fn eq(&self, other: &Self) -> bool {
+        self.differs_only_in_impairments(other) && self.impairments == other.impairments
     }
 }
 

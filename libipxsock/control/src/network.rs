@@ -17,6 +17,8 @@ pub enum NetworkRequest {
     Routes { after: Option<NetworkNumber> },
     /// Gets the first page of services, or the page after a given service.
     Services { after: Option<ServiceKey> },
+    /// Gets the first page of stations, or the page after a given [`Station::link_id`] and node.
+    Stations { after: Option<(u64, Node)> },
     /// Gets a socket on which each message is a [`Captured`].
     Capture,
     /// Like `Capture`, for every packet that the node drops, and no others.
@@ -32,8 +34,31 @@ pub enum NetworkReply {
     Routes(Vec<Route>),
     /// A page of services.
     Services(Vec<Service>),
+    /// A page of stations.
+    Stations(Vec<Station>),
     /// The capture has started, and its socket is attached to the answer.
     Capturing,
+}
+
+/// A station that has been heard on a link.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Station {
+    /// The link's name.
+    pub link: String,
+    /// The link's number in the stack. It tells apart the circuits of one WAN link.
+    pub link_id: u64,
+    /// The station's node address, which on Ethernet is its MAC address.
+    pub node: Node,
+    /// The source network of its own packets, unless it has only passed on those of others.
+    pub network: Option<NetworkNumber>,
+    /// Its framing, on Ethernet.
+    pub framing: Option<String>,
+    /// The seconds since its latest packet.
+    pub age: u64,
+    /// How many IPX packets it has sent.
+    pub packets: u64,
+    /// The UDP address of a DOSBox client.
+    pub remote: Option<String>,
 }
 
 /// The best route to a network or a service.

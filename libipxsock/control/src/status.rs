@@ -48,6 +48,8 @@ pub struct LinkStatus {
     pub remote: Option<String>,
     /// Why it is not up, with unprintable characters escaped.
     pub reason: Option<String>,
+    /// The impairments that are in effect, such as `loss`, with values such as `3%`.
+    pub impairments: BTreeMap<String, String>,
     /// Its counters, by MIB name.
     pub counters: BTreeMap<String, u64>,
 }

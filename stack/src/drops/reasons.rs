@@ -67,6 +67,13 @@ drop_reasons! {
             "{sender} cannot register, because the limit of {limit} clients is reached";
     }
 
+    Impairment {
+        ImpairLoss => "impair_loss", "impairLostPkts",
+            "the link's loss= has chosen this packet";
+        ImpairQueueFull => "impair_queue_full", "impairOverflows",
+            "the queue of the link's rate= or delay= is full";
+    }
+
     Wan {
         HdlcBadFrame { problem: Malformed } => "hdlc_bad_frame", "wanInErrors",
             "an HDLC frame is damaged: {problem}";

@@ -8,6 +8,8 @@ pub enum CounterSet {
     Link,
     /// A link that serves DOSBox's tunnel.
     TunnelServer,
+    /// A link that is impaired.
+    Impairment,
     /// A WAN port.
     Wan,
     /// The node as a whole.

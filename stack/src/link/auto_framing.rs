@@ -16,7 +16,7 @@ const MAX_STATIONS: usize = 4096;
 
 /// If a station repeats a packet in another framing within this time, it is sending in several
 /// framings at once, and has not switched to a new one.
-const DUPLICATE_WINDOW: Duration = Duration::from_millis(250);
+pub(super) const COPY_WINDOW: Duration = Duration::from_millis(250);
 
 #[derive(Default)]
 struct Station {
@@ -81,7 +81,7 @@ impl AutoFraming {
         // A station that is searching for a router probes in every framing, so a probe does not
         // show which one it will use.
         if broadcast && is_request {
-            if now - std::mem::replace(&mut station.last_probe, now) > DUPLICATE_WINDOW {
+            if now - std::mem::replace(&mut station.last_probe, now) > COPY_WINDOW {
                 station.probes = Framings::empty();
             }
             station.probes |= framing.into();
@@ -104,7 +104,7 @@ impl AutoFraming {
             ));
             if let Some((earlier, at, framings)) = &mut station.last_broadcast
                 && *earlier == hash
-                && now - *at < DUPLICATE_WINDOW
+                && now - *at < COPY_WINDOW
                 && !framings.contains(framing.into())
             {
                 *framings |= framing.into();

@@ -102,6 +102,11 @@ impl LinkConfig {
         }
     }
 
+    /// Whether `network` means this link's network.
+    pub(crate) fn is_on(&self, network: NetworkNumber) -> bool {
+        network == self.network || network == NetworkNumber::LOCAL
+    }
+
     /// Whether the link is configured to carry this protocol.
     pub fn carries(&self, payload: Payload) -> bool {
         match payload {

@@ -13,6 +13,7 @@ use crate::Instant;
 use crate::drops::{DropReason, validate};
 use crate::support::random::Key;
 use crate::wire::ethernet::{HEADER_LEN, Header, MIN_FRAME_LEN};
+use crate::wire::{Malformed, ipx};
 
 pub(crate) struct Ethernet {
     mode: FramingMode,
@@ -54,6 +55,11 @@ impl Ethernet {
             }
         };
         let (own, broadcast) = (interface.config.node, header.destination == Node::BROADCAST);
+        // Record the station first: one whose frames we drop is the one that a user looks for.
+        if payload == Payload::Ipx && header.source.is_unicast() && header.source != own {
+            let ipx = ipx::Header::parse(bytes).ok().map(|(ipx, _)| ipx);
+            (interface.stations).record(now, header.source, Some(framing), ipx.as_ref());
+        }
         // With a fixed framing, ignore the others: each framing on a wire is a separate IPX
         // network, with its own number.
         if let (&FramingMode::Fixed(configured), Payload::Ipx) = (&self.mode, payload)

@@ -5,10 +5,12 @@ use std::collections::VecDeque;
 use ipxaddress::IpxAddress;
 
 use super::capture::{Capture, Direction, Discarded};
+use super::stations::Stations;
 use super::{LinkConfig, Medium, Neighbour, Packet, Payload};
 use crate::counters;
 use crate::drops::{DropCounts, DropReason};
 use crate::support::queue::PacketQueue;
+use crate::support::random::Key;
 use crate::wire::ipx::{self, MIN_MTU};
 
 /// The size in bytes of the [control queue](Interface::control).
@@ -66,11 +68,12 @@ pub struct Interface {
     pub(crate) has_changed: bool,
     pub(crate) notices: VecDeque<Notice>,
     pub(crate) capture: Capture,
+    pub(crate) stations: Stations,
 }
 
 impl Interface {
     /// Creates an interface, which starts down.
-    pub(super) fn new(mut config: LinkConfig) -> Self {
+    pub(super) fn new(mut config: LinkConfig, key: Key) -> Self {
         config.mtu = config.mtu.clamp(MIN_MTU, u16::MAX.into());
         Self {
             queue: PacketQueue::new(COMPACT_AFTER),
@@ -84,6 +87,7 @@ impl Interface {
             has_changed: false,
             notices: VecDeque::new(),
             capture: Capture::default(),
+            stations: Stations::new(key),
         }
     }
 

@@ -5,15 +5,19 @@
 //! layers send and receive only through the interface.
 //!
 //! Start with the [`Link`] trait. `unframed.rs` is its smallest implementation, followed by
-//! `ethernet.rs` and [`dosbox`]. `table.rs` holds all the links of a node.
+//! `ethernet.rs` and [`dosbox`]. `table.rs` holds all the links of a node, and [`impairment`] can
+//! make any of them lose or delay frames.
 
 mod auto_framing;
 mod capture;
 mod config;
 pub mod dosbox;
 mod ethernet;
+mod fingerprint;
+pub mod impairment;
 mod interface;
 mod packet;
+mod stations;
 mod unframed;
 
 mod table;
@@ -26,6 +30,7 @@ pub use self::capture::{Capture, Direction, Discarded, Record};
 pub use self::config::{LinkConfig, Medium};
 pub use self::interface::{Counters, Interface, Notice};
 pub use self::packet::{Neighbour, Packet, Payload};
+pub use self::stations::Station;
 pub use self::table::LinkId;
 pub(crate) use self::table::{LOOPBACK, Links};
 use crate::Instant;
@@ -58,6 +63,11 @@ pub trait Link: Any + Send {
     /// MTU.
     fn mtu_to(&self, _config: &LinkConfig, _neighbour: Node) -> Option<usize> {
         None
+    }
+
+    /// How many bytes at the start of each frame are an address for the driver, and are not sent.
+    fn address_len(&self) -> usize {
+        0
     }
 
     /// The link's contribution to the node's status.

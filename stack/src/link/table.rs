@@ -20,6 +20,13 @@ use crate::{Instant, Random};
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct LinkId(pub(crate) usize);
 
+impl LinkId {
+    /// The id as a number. A link that is added later has a higher one.
+    pub fn number(self) -> u64 {
+        self.0 as u64
+    }
+}
+
 /// The loopback interface. It has no device: a node's packets to itself wait in its queue until the
 /// next poll.
 pub(crate) const LOOPBACK: LinkId = LinkId(0);
@@ -49,13 +56,13 @@ pub(crate) struct Links {
 }
 
 impl Links {
-    pub fn new(random: Random) -> Self {
+    pub fn new(mut random: Random) -> Self {
         let mut config = LinkConfig::point_to_point(LOOPBACK_MTU);
         // This address is only a placeholder that enables IPv4. Loopback serves all the node's
         // addresses, and has no IPv4 address of its own.
         config.ipv4 = Some(Ipv4Net::default());
         Self {
-            loopback: Interface::new(config),
+            loopback: Interface::new(config, random.key()),
             attached: BTreeMap::new(),
             last_id: LOOPBACK,
             is_capturing: false,
@@ -80,7 +87,7 @@ impl Links {
 
     /// Adds a link with the given implementation. It starts down.
     pub fn attach(&mut self, config: LinkConfig, link: Box<dyn Link>) -> LinkId {
-        let mut interface = Interface::new(config);
+        let mut interface = Interface::new(config, self.random.key());
         interface.capture.set_enabled(self.is_capturing);
         self.last_id.0 += 1;
         let attached = Attached {
@@ -125,6 +132,10 @@ impl Links {
         let neighbour_mtu = (self.attached.get(&id))
             .and_then(|attached| attached.link.mtu_to(&attached.interface.config, neighbour));
         (self[id].config.mtu.min(neighbour_mtu.unwrap_or(usize::MAX))).max(MIN_MTU)
+    }
+
+    pub fn address_len(&self, id: LinkId) -> usize {
+        self.attached[&id].link.address_len()
     }
 
     pub fn report(&self, id: LinkId) -> Report {
@@ -181,19 +192,25 @@ impl Links {
     }
 
     /// Passes frames to `write` until it returns `false`. The refused frame is kept for the next
-    /// call.
-    pub fn transmit(&mut self, now: Instant, id: LinkId, mut write: impl FnMut(&[u8]) -> bool) {
+    /// call. Returns whether `write` took any frame.
+    pub fn transmit(
+        &mut self,
+        now: Instant,
+        id: LinkId,
+        mut write: impl FnMut(&[u8]) -> bool,
+    ) -> bool {
         let Attached {
             link,
             interface,
             frame,
         } = self.attached(id);
+        let frames_before = interface.counters.out_frames;
         loop {
             if frame.is_empty() {
                 link.transmit(now, interface, frame);
             }
             if frame.is_empty() || !write(frame) {
-                return;
+                return interface.counters.out_frames > frames_before;
             }
             interface.counters.out_frames += 1;
             interface.counters.out_octets += frame.len() as u64;

@@ -3,11 +3,18 @@
 use super::{Direction, Discarded, Interface, Link, Packet, Payload};
 use crate::Instant;
 use crate::drops::DropReason;
+use crate::wire::ipx;
 
 pub(crate) struct Unframed(pub Payload);
 
 impl Link for Unframed {
-    fn receive(&mut self, _: Instant, interface: &mut Interface, packet: &[u8]) {
+    fn receive(&mut self, now: Instant, interface: &mut Interface, packet: &[u8]) {
+        if self.0 == Payload::Ipx
+            && let Ok((header, _)) = ipx::Header::parse(packet)
+            && interface.config.is_on(header.source.network)
+        {
+            interface.stations.record_source(now, &header);
+        }
         match (self.0, packet.first().map(|first| first >> 4)) {
             (_, None) => {
                 let reason = DropReason::FrameTooShort { len: 0 };

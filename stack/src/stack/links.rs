@@ -1,10 +1,13 @@
 //! The methods of [`Stack`] that add, remove and drive links.
 
+use ipxaddress::Node;
+
 use super::Stack;
 use crate::Instant;
 use crate::drops::{CounterSet, DropReason};
 use crate::link::{
     Direction, Discarded, Interface, LOOPBACK, Link, LinkConfig, Notice, Packet, Record, Report,
+    Station,
 };
 use crate::network::LinkId;
 use crate::support::queue::PacketQueue;
@@ -31,6 +34,7 @@ impl Stack {
     pub fn remove_link(&mut self, link: LinkId) {
         self.set_link_up(link, false);
         self.layers.links.remove(link);
+        self.impaired.remove(&link);
         self.link_has_room(link);
     }
 
@@ -78,15 +82,19 @@ impl Stack {
     /// Processes bytes read from a link's device: one frame, or any part of a byte stream.
     pub fn receive(&mut self, now: Instant, link: LinkId, bytes: &[u8]) {
         self.now = now;
-        self.layers.links.receive(now, link, bytes);
-        self.process_link(link);
+        if !self.receive_impaired(link, bytes) {
+            self.layers.links.receive(now, link, bytes);
+            self.process_link(link);
+        }
     }
 
     /// Passes a link's frames to `write` until it returns `false`. The refused frame is kept for
-    /// the next call, and a full queue blocks the sockets that send on the link.
-    pub fn transmit(&mut self, link: LinkId, write: impl FnMut(&[u8]) -> bool) {
-        self.layers.links.transmit(self.now, link, write);
+    /// the next call, and a full queue blocks the sockets that send on the link. Returns whether
+    /// any frame has left that queue, which on an impaired link can happen without a write.
+    pub fn transmit(&mut self, link: LinkId, write: impl FnMut(&[u8]) -> bool) -> bool {
+        let made_room = self.transmit_frames(link, write);
         self.process_link(link);
+        made_room
     }
 
     pub(super) fn poll_links(&mut self, now: Instant) {
@@ -100,7 +108,7 @@ impl Stack {
 
     /// Must follow every call into a link. Updates routing if the link went up or down, delivers
     /// the packets that it received, and wakes blocked senders if its queue has room.
-    fn process_link(&mut self, link: LinkId) {
+    pub(super) fn process_link(&mut self, link: LinkId) {
         if std::mem::take(&mut self.layers.links[link].has_changed) {
             (self.layers.ipx).link_changed(self.now, &mut self.layers.links, link);
         }
@@ -135,12 +143,24 @@ impl Stack {
 
     /// The largest packet that can be sent to every station on a link.
     pub fn link_mtu(&self, link: LinkId) -> usize {
-        self.layers.links.mtu(link, ipxaddress::Node::BROADCAST)
+        self.layers.links.mtu(link, Node::BROADCAST)
     }
 
     /// The status that is specific to a link's kind.
     pub fn link_report(&self, link: LinkId) -> Report {
-        self.layers.links.report(link)
+        let mut report = self.layers.links.report(link);
+        if let Some(impaired) = self.impaired.get(&link) {
+            let drops = (self.layers.links[link].drops).counters(CounterSet::Impairment);
+            report
+                .counters
+                .extend(impaired.counters.named().chain(drops));
+        }
+        report
+    }
+
+    /// The stations that have sent IPX on a link, in no particular order.
+    pub fn stations(&self, link: LinkId) -> impl Iterator<Item = (Node, Station)> {
+        self.layers.links[link].stations.iter()
     }
 
     /// The counters that every link has, by MIB name.

@@ -4,13 +4,17 @@
 //! transports. The other files hold the methods for links, routing and sockets.
 
 mod deliver;
+mod impairment;
 mod links;
 mod routing;
 mod sockets;
 
+use std::collections::BTreeMap;
+
 use crate::drops::CounterSet;
 use crate::endpoint::PortManager;
 use crate::gateway;
+use crate::link::impairment::ImpairedLink;
 use crate::link::{LOOPBACK, Packet};
 use crate::network::LinkId;
 use crate::network::inet::ErrorReport;
@@ -55,6 +59,8 @@ impl Default for Config {
 /// link. Then it sleeps until a frame arrives or the [`deadline`](Self::deadline) passes.
 pub struct Stack {
     layers: Layers,
+    /// The wrappers of the links that are [impaired](Self::impair).
+    impaired: BTreeMap<LinkId, ImpairedLink>,
     ports: PortManager,
     tcp: Tcp,
     udp: Udp,
@@ -79,6 +85,7 @@ impl Stack {
                 config.path_mtu,
                 &mut random,
             ),
+            impaired: BTreeMap::new(),
             tcp: Tcp::new(config.tcp, random.fork()),
             udp: Udp::new(random.fork()),
             gateways: gateway::State::new(random.fork()),
@@ -93,6 +100,7 @@ impl Stack {
     /// Runs the timers that are due, and lets every socket send what it can.
     pub fn poll(&mut self, now: Instant) {
         self.now = now;
+        self.poll_impaired_links(now);
         self.poll_links(now);
         self.loop_back(now);
         self.layers.ipx.poll(now, &mut self.layers.links);
@@ -138,6 +146,10 @@ impl Stack {
     pub fn deadline(&self) -> Option<Instant> {
         let deadlines = [
             self.layers.links.deadline(),
+            self.impaired
+                .values()
+                .filter_map(ImpairedLink::deadline)
+                .min(),
             self.layers.ipxf.reassembler.deadline(),
             self.layers.ipx.deadline(),
             self.layers.inet.deadline(),

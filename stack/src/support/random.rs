@@ -27,6 +27,12 @@ impl Random {
         self.key.hash_one(self.counter)
     }
 
+    /// A random number that is at least 0 and less than 1.
+    pub fn fraction(&mut self) -> f64 {
+        let bits = f64::MANTISSA_DIGITS;
+        (self.next_u64() >> (64 - bits)) as f64 / (1u64 << bits) as f64
+    }
+
     /// Creates an independent generator. Each protocol has its own, so that drawing a number in one
     /// protocol does not change the numbers that another gets.
     pub fn fork(&mut self) -> Self {

@@ -1,11 +1,14 @@
 //! A switched Ethernet that delays, drops, reorders, duplicates and corrupts frames.
+//!
+//! Each station's line is a [`DelayQueue`], the same code that impairs a daemon's links. This file
+//! adds the switch, and the faults that only the simulator has: bursts of loss and outages.
 
-use std::collections::BTreeMap;
 use std::ops::Range;
 use std::time::Duration;
 
 use ipxstack::Instant;
 use ipxstack::address::Node;
+use ipxstack::link::impairment::{DelayQueue, Fate, Impairment};
 use ipxstack::wire::ethernet;
 
 use crate::frame::{self, StrippedOptions};
@@ -66,8 +69,8 @@ pub struct Outage {
 
 struct Station {
     address: Node,
-    /// When the station's line will have sent every queued frame.
-    busy_until: Instant,
+    /// The frames on their way from this station.
+    sent: DelayQueue,
     /// The frames left in the current burst of losses, counting the latest one.
     burst_left: usize,
 }
@@ -77,9 +80,6 @@ pub struct Medium<'a> {
     faults: &'a Faults,
     rng: Rng,
     stations: Vec<Station>,
-    /// The receiver's index and the frame, keyed by arrival time and then by order of sending.
-    in_transit: BTreeMap<(Instant, u64), (usize, Vec<u8>)>,
-    enqueued: u64,
 }
 
 impl<'a> Medium<'a> {
@@ -89,15 +89,13 @@ impl<'a> Medium<'a> {
             faults,
             rng,
             stations: Vec::new(),
-            in_transit: BTreeMap::new(),
-            enqueued: 0,
         }
     }
 
     pub fn attach(&mut self, address: Node) {
         self.stations.push(Station {
             address,
-            busy_until: Instant::ZERO,
+            sent: DelayQueue::default(),
             burst_left: 0,
         });
     }
@@ -111,48 +109,82 @@ impl<'a> Medium<'a> {
         frame: &[u8],
     ) -> Result<&'static str, Instant> {
         let faulty = now - Instant::ZERO < self.faults.until;
-        let station = &mut self.stations[from];
-        let backlog = station.busy_until - now;
-        if backlog > self.line.queue {
-            return match faulty && self.faults.tail_drop {
-                true => Ok("queue full"),
-                false => Err(now + (backlog - self.line.queue)),
-            };
+        let backlog = self.stations[from].sent.backlog(now);
+        if backlog > self.line.queue && !(faulty && self.faults.tail_drop) {
+            // Round up to the clock's resolution, or the retry would come too early.
+            return Err(now + (backlog - self.line.queue + Duration::from_nanos(999)));
         }
-        let micros = (frame.len() as u64 * 8_000_000).div_ceil(self.line.bits_per_second);
-        station.busy_until = now + backlog + Duration::from_micros(micros);
-        let arrival = station.busy_until + self.line.delay;
-
-        let destination = ethernet::Header::parse(frame).map(|(header, _)| header.destination);
-        let Some(to) = self
-            .stations
-            .iter()
-            .position(|to| Ok(to.address) == destination)
-        else {
-            return Ok("no such station");
-        };
+        let mut impairment = self.impairment(faulty);
+        let receiver = self.receiver_of(frame);
+        // A frame that is lost here still occupies the line, so it goes through the queue too.
+        if receiver.is_none_or(|to| faulty && self.loses(now, from, to)) {
+            impairment.loss = 1.0;
+        }
         let mut frame = frame.to_vec();
         frame::strip_options(&mut frame, self.line.stripped);
-        if !faulty {
-            self.enqueue(arrival, to, frame);
-            return Ok("");
-        }
-        Ok(match self.loses(now, from, to) {
-            true => "lost",
-            false => self.impair(arrival, to, frame),
+        let fate = (self.stations[from].sent).push(
+            now,
+            &impairment,
+            self.rng.fork(),
+            &frame,
+            |frame, random| frame::corrupt(frame, &mut random.fork().into()),
+        );
+        Ok(match fate {
+            Fate::QueueFull => "queue full",
+            Fate::Lost if receiver.is_none() => "no such station",
+            Fate::Lost => "lost",
+            Fate::Queued { is_corrupted, .. } if is_corrupted => "corrupted",
+            Fate::Queued { is_reordered, .. } if is_reordered => "late",
+            Fate::Queued { is_duplicated, .. } if is_duplicated => "duplicated",
+            Fate::Queued { .. } => "",
         })
     }
 
     /// Removes the next frame that has arrived by `now`, and returns it with its receiver's index.
     pub fn receive(&mut self, now: Instant) -> Option<(usize, Vec<u8>)> {
-        let first = self.in_transit.first_entry()?;
-        (first.key().0 <= now).then(|| first.remove())
+        let (_, from) = self.next_frame().filter(|&(at, _)| at <= now)?;
+        let sent = &mut self.stations[from].sent;
+        let frame = sent.arrived(now)?.to_vec();
+        sent.pop();
+        Some((self.receiver_of(&frame)?, frame))
     }
 
     pub fn next_arrival(&self) -> Option<Instant> {
-        self.in_transit.keys().next().map(|&(at, _)| at)
+        Some(self.next_frame()?.0)
     }
 
+    /// When the next frame can be read, and the index of its sender.
+    fn next_frame(&self) -> Option<(Instant, usize)> {
+        let senders = self.stations.iter().zip(0..);
+        let arrivals = senders.filter_map(|(it, index)| Some((it.sent.next_arrival()?, index)));
+        let (arrival, from) = arrivals.min()?;
+        let batch = (self.line.batch.as_micros() as u64).max(1);
+        let micros = arrival.as_micros().next_multiple_of(batch);
+        Some((Instant::ZERO + Duration::from_micros(micros), from))
+    }
+
+    fn receiver_of(&self, frame: &[u8]) -> Option<usize> {
+        let (header, _) = ethernet::Header::parse(frame).ok()?;
+        (self.stations.iter()).position(|station| station.address == header.destination)
+    }
+
+    /// The settings of the line, with the faults if `faulty` is set.
+    fn impairment(&self, faulty: bool) -> Impairment {
+        let chance = |probability| if faulty { probability } else { 0.0 };
+        Impairment {
+            loss: chance(self.faults.loss),
+            duplicate: chance(self.faults.duplication),
+            reorder: chance(self.faults.reordering),
+            corrupt: chance(self.faults.corruption),
+            delay: self.line.delay,
+            jitter: Duration::ZERO,
+            rate: Some(self.line.bits_per_second),
+            queue: Some(self.line.queue),
+            detour: Some(self.faults.max_extra_delay),
+        }
+    }
+
+    /// Whether a frame falls in a burst of losses or in an outage.
     fn loses(&mut self, now: Instant, from: usize, to: usize) -> bool {
         let burst_left = &mut self.stations[from].burst_left;
         *burst_left = match self.rng.chance(self.faults.bursts) {
@@ -164,34 +196,6 @@ impl<'a> Medium<'a> {
                 && ((outage.drops_sent && outage.station == from)
                     || (outage.drops_received && outage.station == to))
         };
-        *burst_left > 0 || self.faults.outages.iter().any(cuts) || self.rng.chance(self.faults.loss)
-    }
-
-    /// Queues a frame, perhaps duplicated, delayed or corrupted. Returns a word for the trace.
-    fn impair(&mut self, mut arrival: Instant, to: usize, mut frame: Vec<u8>) -> &'static str {
-        let (faults, mut fate) = (self.faults, "");
-        if self.rng.chance(faults.duplication) {
-            let again = arrival + self.rng.up_to(faults.max_extra_delay);
-            self.enqueue(again, to, frame.clone());
-            fate = "duplicated";
-        }
-        if self.rng.chance(faults.reordering) {
-            arrival += self.rng.up_to(faults.max_extra_delay);
-            fate = "late";
-        }
-        if self.rng.chance(faults.corruption) {
-            frame::corrupt(&mut frame, &mut self.rng);
-            fate = "corrupted";
-        }
-        self.enqueue(arrival, to, frame);
-        fate
-    }
-
-    fn enqueue(&mut self, arrival: Instant, to: usize, frame: Vec<u8>) {
-        let batch = (self.line.batch.as_micros() as u64).max(1);
-        let micros = arrival.as_micros().next_multiple_of(batch);
-        self.enqueued += 1;
-        let key = (Instant::ZERO + Duration::from_micros(micros), self.enqueued);
-        self.in_transit.insert(key, (to, frame));
+        *burst_left > 0 || self.faults.outages.iter().any(cuts)
     }
 }

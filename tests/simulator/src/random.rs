@@ -7,11 +7,22 @@ use ipxstack::Random;
 
 pub struct Rng(Random);
 
+impl From<Random> for Rng {
+    fn from(random: Random) -> Self {
+        Self(random)
+    }
+}
+
 impl Rng {
     /// Each `purpose` gets an independent stream of numbers, so that drawing more from one stream
     /// does not change the others. 0 is the scenario, 1 the medium, and 2 onwards are the nodes.
     pub fn new(seed: u64, purpose: u8) -> Self {
         Self(Random::new(key(seed, purpose)))
+    }
+
+    /// An independent generator, for the choices that an impairment makes for one frame.
+    pub fn fork(&mut self) -> Random {
+        self.0.fork()
     }
 
     pub fn within(&mut self, range: RangeInclusive<usize>) -> usize {
@@ -20,7 +31,7 @@ impl Rng {
     }
 
     pub fn chance(&mut self, probability: f64) -> bool {
-        probability > 0.0 && (self.0.next_u64() as f64) < probability * u64::MAX as f64
+        probability > 0.0 && self.0.fraction() < probability
     }
 
     pub fn pick<T: Copy>(&mut self, choices: &[T]) -> T {

@@ -11,6 +11,7 @@ pub mod ping;
 pub mod routes;
 pub mod services;
 pub mod sockets;
+pub mod stations;
 pub mod status;
 mod table;
 mod well_known;

@@ -65,6 +65,8 @@ impl Status {
                 addresses.join("  "),
                 link.mtu
             )?;
+            let impairments = link.impairments.iter();
+            let impairments = Vec::from_iter(impairments.map(|(key, it)| format!("{key}={it}")));
             let details = [
                 (
                     "frame",
@@ -75,6 +77,10 @@ impl Status {
                 ("role", link.role),
                 ("delay", link.delay_ms.map(|delay| format!("{delay} ms"))),
                 ("reason", link.reason),
+                (
+                    "impair",
+                    (!impairments.is_empty()).then(|| impairments.join(",")),
+                ),
             ];
             for (name, value) in details {
                 value.map_or(Ok(()), |value| writeln!(out, "  {name:<8}{value}"))?;

@@ -156,17 +156,14 @@ impl Driver for ClientDriver {
     }
 
     fn transmit(&mut self, io: &mut Io) -> bool {
-        let mut made_room = false;
         io.stack.transmit(self.id, |packet| {
             match self.socket.as_ref().map(|socket| socket.send(packet)) {
                 Some(Ok(_)) => {}
                 Some(Err(error)) if error.kind() == ErrorKind::WouldBlock => return false,
                 _ => self.out_errors += 1,
             }
-            made_room = true;
             true
-        });
-        made_room
+        })
     }
 
     fn links(&self) -> &[LinkId] {

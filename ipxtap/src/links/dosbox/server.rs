@@ -109,7 +109,6 @@ impl Driver for ServerDriver {
     }
 
     fn transmit(&mut self, io: &mut Io) -> bool {
-        let mut made_room = false;
         io.stack.transmit(self.id, |frame| {
             let (client, packet) = frame
                 .split_first_chunk()
@@ -118,10 +117,8 @@ impl Driver for ServerDriver {
                 Err(error) if error.kind() == ErrorKind::WouldBlock => return false,
                 sent => self.out_errors += u64::from(sent.is_err()),
             }
-            made_room = true;
             true
-        });
-        made_room
+        })
     }
 
     fn links(&self) -> &[LinkId] {

@@ -1,6 +1,6 @@
 //! The configuration of a link on a local device, and the code that opens the device.
 
-use anyhow::{Context, anyhow, ensure};
+use anyhow::{Context, ensure};
 use ipnet::Ipv4Net;
 use ipxstack::address::{NetworkNumber, Node};
 use ipxstack::link::Framing;
@@ -78,33 +78,29 @@ impl LocalConfig {
     }
 
     pub(super) fn open_device(&self, io: &Io) -> anyhow::Result<Box<dyn Device>> {
-        let name = &self.name;
-        let is_new = !Interface::new(name)?.exists();
+        let (name, bridge, mtu) = (&self.name, self.bridge.as_deref(), self.needed_mtu());
         let mut device: Box<dyn Device> = match &self.kind {
             DeviceKind::Ether => {
                 Box::new(PacketSocket::open(name, self.node, self.ipv4.is_some())?)
             }
-            DeviceKind::Tap => Box::new(TunTap::open(name, Mode::Tap, self.bridge.as_deref())?),
-            DeviceKind::Tun => Box::new(TunTap::open(name, Mode::Tun, None)?),
+            DeviceKind::Tap => Box::new(TunTap::open(name, Mode::Tap, bridge, mtu)?),
+            DeviceKind::Tun => Box::new(TunTap::open(name, Mode::Tun, None, mtu)?),
             DeviceKind::Cable(end) => Box::new(end.clone()),
         };
-        self.check_mtu(device.mtu()).map_err(|error| match is_new {
-            true => anyhow!("{error} on a device that you have made with `ip tuntap add`"),
-            false => error,
-        })?;
+        self.check_mtu(device.mtu())?;
         (device.register(io.registry, io.token(DEVICE)))
             .with_context(|| format!("cannot wait on {name}"))?;
         Ok(device)
     }
 
-    /// The bytes of the device's MTU that the framing's LLC and SNAP headers use.
-    fn overhead(&self) -> usize {
-        self.framing.map_or(0, |framing| framing.prefix().len())
+    /// The MTU that the device needs: `mtu=` or IPX's minimum, plus any LLC and SNAP headers.
+    fn needed_mtu(&self) -> usize {
+        self.mtu.unwrap_or(MIN_MTU) + self.framing.map_or(0, |framing| framing.prefix().len())
     }
 
-    /// Fails if the device's MTU is too small for `mtu=`, or without that key for IPX's minimum.
+    /// Fails if the device's MTU is too small for the link.
     pub(super) fn check_mtu(&self, device_mtu: usize) -> anyhow::Result<()> {
-        let (name, needed) = (&self.name, self.mtu.unwrap_or(MIN_MTU) + self.overhead());
+        let (name, needed) = (&self.name, self.needed_mtu());
         ensure!(
             needed <= device_mtu,
             "{name} has an MTU of {device_mtu}, and the link needs {needed}: lower mtu=, or run `ip link set {name} mtu {needed}`"

@@ -96,13 +96,14 @@ impl DriverConfig for LocalConfig {
         Ok(Box::new(driver))
     }
 
-    fn check(&self) -> anyhow::Result<()> {
+    fn check(&self, gets_new_device: bool) -> anyhow::Result<()> {
         if let Some(bridge) = &self.bridge {
             Interface::new(bridge)?.check_bridge()?;
         }
-        Interface::new(&self.name)?
-            .mtu()
-            .map_or(Ok(()), |mtu| self.check_mtu(mtu))
+        match Interface::new(&self.name)?.mtu() {
+            Ok(mtu) if !gets_new_device => self.check_mtu(mtu),
+            _ => Ok(()),
+        }
     }
 
     fn framings(&self) -> Framings {
@@ -254,8 +255,8 @@ impl Driver for LocalDriver {
     }
 
     fn transmit(&mut self, io: &mut Io) -> bool {
-        let (mut made_room, mut failure) = (false, None);
-        io.stack.transmit(self.id, |frame| {
+        let mut failure = None;
+        let made_room = io.stack.transmit(self.id, |frame| {
             match self.device.as_mut().map(|device| device.send(frame)) {
                 Some(Ok(())) => {}
                 Some(Err(error)) if error.kind() == ErrorKind::WouldBlock => return false,
@@ -265,7 +266,6 @@ impl Driver for LocalDriver {
                     failure = lost.and_then(Result::err);
                 }
             }
-            made_room = true;
             true
         });
         if let Some(device) = &mut self.device {
@@ -282,6 +282,10 @@ impl Driver for LocalDriver {
 
     fn links(&self) -> &[LinkId] {
         std::slice::from_ref(&self.id)
+    }
+
+    fn has_created_device(&self) -> bool {
+        self.config.is_created_by_daemon
     }
 
     fn status(&self, stack: &Stack) -> Vec<LinkStatus> {

@@ -117,7 +117,10 @@ impl Link for Client {
                 interface.record(Direction::In, as_packet(&header, bytes));
                 self.receive_control(now, interface, &header);
             }
-            Ok((header, _)) => interface.deliver(as_packet(&header, bytes)),
+            Ok((header, _)) => {
+                interface.stations.record_source(now, &header);
+                interface.deliver(as_packet(&header, bytes));
+            }
             Err(reason) => interface.discard(Direction::In, reason, Discarded::ipx(bytes)),
         }
     }

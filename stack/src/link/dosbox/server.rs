@@ -182,6 +182,8 @@ impl Link for Server {
         match self.clients.get_mut(&sender).filter(|_| is_source_valid) {
             Some(last_seen) => {
                 *last_seen = now;
+                (interface.stations.record(now, sender, None, Some(&header))).remote =
+                    Some(address_of(sender));
                 self.relay(interface, &header, is_control(&header, data), bytes);
             }
             None => {
@@ -253,6 +255,10 @@ impl Link for Server {
 
     fn deadline(&self) -> Option<Instant> {
         self.next_ping
+    }
+
+    fn address_len(&self) -> usize {
+        size_of::<Node>()
     }
 
     fn report(&self) -> Report {

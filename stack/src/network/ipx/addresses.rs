@@ -17,11 +17,6 @@ pub(super) fn is_station(node: Node) -> bool {
 }
 
 impl LinkConfig {
-    /// Whether `network` means this link's network.
-    pub(super) fn is_on(&self, network: NetworkNumber) -> bool {
-        network == self.network || network == NetworkNumber::LOCAL
-    }
-
     /// Whether `destination` is our address on this link, or the link's broadcast address.
     pub(super) fn accepts(&self, destination: IpxAddress, is_router: bool) -> bool {
         // A host that does not know its network number must accept any number.

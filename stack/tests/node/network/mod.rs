@@ -1,4 +1,4 @@
-//! Tests of Ethernet framing, RIP, SAP, forwarding and DOSBox's tunnel.
+//! Tests of Ethernet framing, RIP, SAP, forwarding, impaired links and DOSBox's tunnel.
 //!
 //! The packet builders in this file deliberately avoid the stack's `wire` module, so that a mistake
 //! in a packet format cannot cancel itself out.
@@ -9,10 +9,12 @@
 mod dosbox;
 mod forwarding;
 mod framing;
+mod impairment;
 mod office;
 mod programs;
 mod rip;
 mod sap;
+mod stations;
 
 use std::time::Duration;
 

@@ -129,7 +129,7 @@ impl Session {
     /// Moves the stack's packets to the queue.
     pub fn collect(&mut self, cx: &mut Context) {
         if let Some((link, _)) = self.link {
-            cx.io.stack().transmit(link, |packet| {
+            let made_room = cx.io.stack().transmit(link, |packet| {
                 if self.is_routing_backlog_full() {
                     return false;
                 }
@@ -151,6 +151,7 @@ impl Session {
                 }
                 true
             });
+            cx.port.made_room |= made_room;
             self.limit_senders(cx);
         }
     }

@@ -292,7 +292,7 @@ impl IpOverX25 {
         for peer in self.peers.values_mut() {
             peer.held_down_until.take_if(|deadline| *deadline <= cx.now);
         }
-        cx.io.stack().transmit(self.link, |packet| {
+        let made_room = cx.io.stack().transmit(self.link, |packet| {
             let routed = Header::parse(packet).ok().and_then(|(header, data)| {
                 let (_, id) = self.peer_for(header.destination)?;
                 Some((id, Class::of_ipv4(&header, data)))
@@ -310,9 +310,9 @@ impl IpOverX25 {
                 }),
                 None => discard(DropReason::WanNoCircuit, packet),
             }
-            cx.port.made_room = true;
             true
         });
+        cx.port.made_room |= made_room;
     }
 
     pub fn has_packet(&self, stream: StreamId) -> bool {

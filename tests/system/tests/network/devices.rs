@@ -94,7 +94,7 @@ fn a_missing_or_unsuitable_interface_fails_at_start() {
     for (link, remedy) in [
         ("ether:eht0", "did you mean \"eth0\""),
         ("ether:wlp3s0", "use one of br0"),
-        ("tap:new,mtu=9000", "made with `ip tuntap add`"),
+        ("tap:new,mtu=65535", "takes up to 65521"),
         ("ether:lo", "not an Ethernet interface"),
         ("ether:eth0,mtu=9000", "has an MTU of 1500"),
     ] {
@@ -153,4 +153,56 @@ fn a_bridge_that_is_made_again_is_joined_again() {
     wait_for_log(&alpha, "the bridge of tap1 is gone");
     lan.host.shell("ip link add br0 up type bridge").succeeds();
     assert_carries_data(&mut ends);
+}
+
+#[test]
+fn a_tap_device_that_the_daemon_creates_takes_jumbo_frames() {
+    let lan = Lan::default();
+    let keys = "bridge = 'br0'\nnetwork = '2a'\n";
+    let config = lan.file("alpha.toml", reload::tap_config("one", keys));
+    let alpha = start(&lan, 1, &format!("--config {}", config.display()));
+    let jumbo = reload::tap_config("one", &format!("{keys}mtu = 9000"));
+    assert!(reload::reload(&lan, &alpha, &jumbo).contains("reloaded"));
+    let beta = lan.node_with(2, "mtu=9000", &[]);
+    let ping = || alpha.ipx(&["ping", "-c1", "-s9000", &beta.address]);
+    ping().succeeds();
+
+    // The device has the same MTU when the daemon creates it again.
+    lan.host.shell("ip link delete tap2").succeeds();
+    wait_for_log(&beta, "the link is up");
+    let device = lan.host.shell("ip link show tap2").succeeds();
+    assert!(device.contains("mtu 9000"), "{device}");
+    ping().succeeds();
+
+    // A device that somebody else has made is left as it is.
+    let mut make = lan.host.shell("ip tuntap add theirs mode tap");
+    make.succeeds();
+    let mut daemon = lan.daemon(3);
+    let error = daemon
+        .args(["--link", "tap:theirs,mtu=9000"])
+        .start()
+        .fails(1);
+    assert!(error.contains("ip link set theirs mtu 9000"), "{error}");
+}
+
+#[test]
+fn stations_lists_who_has_spoken_even_in_a_framing_that_the_link_drops() {
+    let lan = Lan::default();
+    let alpha = lan.node_with(1, "frame=802.2", &[]);
+    assert_eq!(list(&alpha, "stations"), [] as [Value; 0]);
+    let _others = [(2, "frame=802.2"), (3, "frame=snap")].map(|(n, it)| lan.node_with(n, it, &[]));
+    eventually("both are heard", || list(&alpha, "stations").len() == 2);
+    for (row, (number, framing)) in list(&alpha, "stations")
+        .iter()
+        .zip([(2, "802.2"), (3, "snap")])
+    {
+        assert_eq!(row["address"], format!("0000002a.02000000000{number}"));
+        assert_eq!([&row["link"], &row["framing"]], ["tap:tap1", framing]);
+        assert!(row["age"].is_u64() && row["packets"].as_u64() > Some(0));
+    }
+    let table = alpha.ipx(&["stations"]).succeeds();
+    assert!(
+        table.contains("020000000003  0000002a  snap     tap:tap1"),
+        "{table}"
+    );
 }

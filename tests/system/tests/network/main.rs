@@ -6,6 +6,7 @@
 mod capture;
 mod devices;
 mod dosbox;
+mod impairment;
 mod names;
 mod reload;
 mod routing;

@@ -2,12 +2,12 @@
 
 use super::*;
 
-fn tap_config(name: &str, keys: &str) -> String {
+pub fn tap_config(name: &str, keys: &str) -> String {
     format!("[[link]]\nkind = 'tap'\ntarget = '{name}'\n{keys}\n")
 }
 
 /// Replaces the configuration file with `text`, sends SIGHUP, and returns what the daemon logs.
-fn reload(lan: &Lan, node: &Node, text: &str) -> String {
+pub fn reload(lan: &Lan, node: &Node, text: &str) -> String {
     let before = node.daemon.stderr().len();
     lan.file("alpha.toml", text);
     node.daemon.signal(Signal::SIGHUP);

@@ -1,0 +1,28 @@
+//! Recognises the copies of a packet that a station sends in several Ethernet framings.
+
+use crate::wire::ipx::HEADER_LEN;
+
+/// Enough for the IPX header and for a TCP or UDP header, whose checksum covers the rest.
+const LEN: usize = 64;
+
+/// The length of the IPX checksum, which raw 802.3 overwrites and so differs among copies.
+const CHECKSUM_LEN: usize = 2;
+
+/// The first bytes of an IPX packet. Copying them costs less than hashing the packet.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) struct Fingerprint([u8; LEN]);
+
+impl Fingerprint {
+    /// `packet` may have padding at its end, which differs among framings and is left out.
+    pub fn of(packet: &[u8]) -> Self {
+        let stated_len = match *packet {
+            [_, _, high, low, ..] => usize::from(u16::from_be_bytes([high, low])),
+            _ => 0,
+        };
+        let len = stated_len.clamp(HEADER_LEN, LEN).min(packet.len());
+        let mut bytes = [0; LEN];
+        bytes[..len].copy_from_slice(&packet[..len]);
+        bytes[..CHECKSUM_LEN].fill(0);
+        Self(bytes)
+    }
+}

@@ -1,0 +1,48 @@
+//! The settings of an impaired link.
+
+use std::time::Duration;
+
+/// The default queue for a limited rate holds what the line sends in this time...
+const QUEUE_TIME: Duration = Duration::from_millis(100);
+
+/// ...or this many bytes if that is more, so that the largest datagram fits in any fragment size.
+const MIN_QUEUE_BYTES: usize = 80 << 10;
+
+/// The faults of one direction of a link. Each `f64` is a probability for each frame. The default
+/// changes nothing.
+#[derive(Debug, Clone, Copy, Default, PartialEq)]
+pub struct Impairment {
+    /// A frame is lost.
+    pub loss: f64,
+    /// A frame arrives twice.
+    pub duplicate: f64,
+    /// A frame is held back until the next one has overtaken it.
+    pub reorder: f64,
+    /// A frame is changed.
+    pub corrupt: f64,
+    /// The one-way delay.
+    pub delay: Duration,
+    /// The delay varies uniformly by up to this much either way. That does not reorder frames.
+    pub jitter: Duration,
+    /// The line's rate in bits per second, if it is limited.
+    pub rate: Option<u64>,
+    /// A frame is dropped if it would wait longer than this for the line. `None` selects a default.
+    pub queue: Option<Duration>,
+    /// If set, a duplicate or a reordered frame is late by a random time up to this, however many
+    /// frames overtake it. That models a frame which took another path.
+    pub detour: Option<Duration>,
+}
+
+impl Impairment {
+    /// How long the line takes to send `len` bytes.
+    pub(super) fn transmission_time(&self, len: usize) -> Duration {
+        let nanos = |rate: u64| (len as u64 * 8_000_000_000).div_ceil(rate.max(1));
+        Duration::from_nanos(self.rate.map_or(0, nanos))
+    }
+
+    /// The longest that a frame may wait for the line.
+    pub(super) fn queue_time(&self) -> Duration {
+        let default = || QUEUE_TIME.max(self.transmission_time(MIN_QUEUE_BYTES));
+        self.queue.unwrap_or_else(default)
+    }
+}

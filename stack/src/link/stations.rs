@@ -1,0 +1,92 @@
+//! The stations that have been heard on a link.
+
+use std::net::SocketAddrV4;
+
+use hashlink::LruCache;
+use ipxaddress::{NetworkNumber, Node};
+
+use super::Framing;
+use super::auto_framing::COPY_WINDOW;
+use crate::Instant;
+use crate::support::random::Key;
+use crate::wire::{ipx, rip, sap};
+
+/// The most stations to remember. The least recently heard is evicted first.
+const MAX_STATIONS: usize = 4096;
+
+/// What is known of one station.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Station {
+    /// The source network of the latest packet that the station sent from its own node address.
+    pub network: Option<NetworkNumber>,
+    /// On Ethernet, the framing of its latest packet, or of that packet's first copy.
+    pub framing: Option<Framing>,
+    /// The UDP address of a DOSBox server's client.
+    pub remote: Option<SocketAddrV4>,
+    /// When its latest IPX packet arrived.
+    pub last_heard: Instant,
+    /// How many IPX packets it has sent.
+    pub packets: u64,
+}
+
+/// The stations of one link, by node address.
+pub(crate) struct Stations(LruCache<Node, Station, Key>);
+
+impl Stations {
+    pub fn new(key: Key) -> Self {
+        Self(LruCache::with_hasher(MAX_STATIONS, key))
+    }
+
+    /// Records an IPX packet from the station `from`. `header` is `None` if the packet is malformed.
+    pub fn record(
+        &mut self,
+        now: Instant,
+        from: Node,
+        framing: Option<Framing>,
+        header: Option<&ipx::Header>,
+    ) -> &mut Station {
+        let station = self.entry(from);
+        // A station may send broadcasts, RIP and SAP in several framings at once. It starts with
+        // the one that it prefers.
+        let may_be_copy = |header: &ipx::Header| {
+            header.destination.node == Node::BROADCAST
+                || [rip::SOCKET, sap::SOCKET].contains(&header.source_socket)
+        };
+        let is_in_burst = station.packets > 0 && now - station.last_heard < COPY_WINDOW;
+        if !(is_in_burst && header.is_some_and(may_be_copy)) {
+            station.framing = framing;
+        }
+        // A router also passes on packets of other stations, and has an internal network.
+        if let Some(header) = header.filter(|it| it.hops == 0 && it.source.node == from) {
+            station.network = Some(header.source.network);
+        }
+        (station.last_heard, station.packets) = (now, station.packets + 1);
+        station
+    }
+
+    /// Records a packet on a link whose frames have no addresses, unless a router has passed it on.
+    pub fn record_source(&mut self, now: Instant, header: &ipx::Header) {
+        let source = header.source.node;
+        if header.hops == 0 && ![Node::default(), Node::BROADCAST].contains(&source) {
+            self.record(now, source, None, Some(header));
+        }
+    }
+
+    /// The stations that have sent IPX, in no particular order.
+    pub fn iter(&self) -> impl Iterator<Item = (Node, Station)> {
+        let all = self.0.iter().map(|(&node, &station)| (node, station));
+        all.filter(|(_, station)| station.packets > 0)
+    }
+
+    /// Finds or adds a station, and makes it the most recently heard.
+    fn entry(&mut self, node: Node) -> &mut Station {
+        // Consecutive frames mostly come from one station, which then needs no hash lookup.
+        let is_newest = (self.0.iter().next_back()).is_some_and(|(&newest, _)| newest == node);
+        if !is_newest && self.0.get(&node).is_none() {
+            self.0.insert(node, Station::default());
+        }
+        let newest = self.0.iter_mut().next_back();
+        newest.expect("the station was just found or added").1
+    }
+}

@@ -1,0 +1,85 @@
+//! The methods of [`Stack`] that pass an impaired link's frames through its [`ImpairedLink`].
+
+use super::Stack;
+use crate::Instant;
+use crate::link::impairment::{ImpairedLink, Impairment};
+use crate::link::{Direction, LOOPBACK, LinkId};
+
+impl Stack {
+    /// Impairs a link in both directions. `seed` determines which frames are affected, and the
+    /// default [`Impairment`] restores the link. Repeating the current settings changes nothing.
+    pub fn impair(&mut self, link: LinkId, impairment: Impairment, seed: u64) {
+        if impairment != Impairment::default() || self.impaired.contains_key(&link) {
+            let links = &self.layers.links;
+            let new = || ImpairedLink::new(links[link].config.medium, links.address_len(link));
+            (self.impaired.entry(link).or_insert_with(new)).configure(impairment, seed);
+        }
+    }
+
+    /// Processes the received frames whose delay is over. [`poll`](Self::poll) does this too, but
+    /// a caller that serves its sockets before it polls should call this along with
+    /// [`receive`](Self::receive).
+    pub fn receive_delayed(&mut self, now: Instant) {
+        self.now = now;
+        let mut link = LOOPBACK;
+        while let Some((&next, _)) = self.impaired.range(LinkId(link.0 + 1)..).next() {
+            link = next;
+            self.receive_due(link);
+        }
+    }
+
+    pub(super) fn poll_impaired_links(&mut self, now: Instant) {
+        self.receive_delayed(now);
+        self.impaired.retain(|_, impaired| {
+            impaired.polled_at = now;
+            !impaired.is_unused()
+        });
+    }
+
+    /// Takes a frame from the device. Returns `false`, and does nothing, if the link is not
+    /// impaired.
+    pub(super) fn receive_impaired(&mut self, link: LinkId, frame: &[u8]) -> bool {
+        let Some(impaired) = self.impaired.get_mut(&link) else {
+            return false;
+        };
+        impaired.push(self.now, Direction::In, frame);
+        impaired.report_drops(&mut self.layers.links[link]);
+        self.receive_due(link);
+        true
+    }
+
+    fn receive_due(&mut self, link: LinkId) {
+        while let Some(impaired) = self.impaired.get_mut(&link)
+            && let Some(frame) = impaired.incoming.arrived(self.now)
+        {
+            self.layers.links.receive(self.now, link, frame);
+            impaired.incoming.pop();
+            self.process_link(link);
+        }
+    }
+
+    /// Like [`Links::transmit`](crate::link::Links::transmit), through the link's impairment if it
+    /// has one.
+    pub(super) fn transmit_frames(
+        &mut self,
+        link: LinkId,
+        mut write: impl FnMut(&[u8]) -> bool,
+    ) -> bool {
+        let (now, links) = (self.now, &mut self.layers.links);
+        let Some(impaired) = self.impaired.get_mut(&link) else {
+            return links.transmit(now, link, write);
+        };
+        // While the device refuses frames, take no more from the link, so that its senders wait.
+        let mut is_writable = impaired.write_due(now, &mut write);
+        let made_room = links.transmit(now, link, |frame| {
+            if !is_writable {
+                return false;
+            }
+            impaired.push(now, Direction::Out, frame);
+            is_writable = impaired.write_due(now, &mut write);
+            true
+        });
+        impaired.report_drops(&mut links[link]);
+        made_room
+    }
+}
