@@ -55,6 +55,12 @@ pub(crate) trait Device: Send {
         Ok(())
     }
 
+    /// Makes the device pass on, or stop passing on, what a bridge needs: the frames for other MAC
+    /// addresses, and ARP, which shows the addresses that are in use. A TAP device always does.
+    fn set_bridged(&mut self, _is_bridged: bool) -> anyhow::Result<()> {
+        Ok(())
+    }
+
     /// Whether the device can carry frames, and if not, why.
     fn state(&self) -> DeviceState {
         DeviceState::Up

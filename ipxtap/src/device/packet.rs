@@ -21,6 +21,8 @@ pub(crate) struct PacketSocket {
     index: u32,
     mtu: usize,
     node_number: Node,
+    wants_ipv4: bool,
+    is_bridged: bool,
     is_promiscuous: bool,
 }
 
@@ -48,7 +50,7 @@ impl PacketSocket {
                 _ => anyhow!("cannot open {name}: {error}"),
             }
         })?;
-        socket.attach_filter(&filter(wants_ipv4))?;
+        socket.attach_filter(&filter(wants_ipv4, wants_ipv4))?;
         socket.set_recv_buffer_size(RECEIVE_BUFFER)?;
         bind(&socket, index).with_context(|| format!("cannot open {name}"))?;
         let mut device = Self {
@@ -57,6 +59,8 @@ impl PacketSocket {
             index,
             mtu: 0,
             node_number: node.unwrap_or(mac),
+            wants_ipv4,
+            is_bridged: false,
             is_promiscuous: false,
         };
         device.refresh()?;
@@ -66,7 +70,7 @@ impl PacketSocket {
 
 /// A BPF filter that accepts untagged IPX frames, and IPv4 and ARP if wanted. It spares the daemon
 /// the machine's own IP traffic and that of other VLANs.
-fn filter(wants_ipv4: bool) -> [SockFilter; 9] {
+fn filter(wants_ipv4: bool, wants_arp: bool) -> [SockFilter; 9] {
     use libc::{BPF_ABS, BPF_B, BPF_H, BPF_JEQ, BPF_JGT, BPF_JMP, BPF_LD, BPF_RET};
     /// From `linux/filter.h`: `SKF_AD_OFF + SKF_AD_VLAN_TAG_PRESENT`.
     const HAS_VLAN_TAG: u32 = 0xffff_f000 + 48;
@@ -74,8 +78,8 @@ fn filter(wants_ipv4: bool) -> [SockFilter; 9] {
     // A jump skips `yes` instructions if its test holds, and `no` otherwise. The last two
     // instructions accept and drop the frame.
     let instruction = |code: u32, yes, no, value| SockFilter::new(code as u16, yes, no, value);
-    // Without IPv4, these tests repeat the one for IPX, so that the jump distances stay the same.
-    let if_ipv4 = |ether_type: i32| if wants_ipv4 { ether_type as u32 } else { IPX };
+    // An unwanted test repeats the one for IPX, so that the jump distances stay the same.
+    let only_if = |is_wanted, ether_type: i32| if is_wanted { ether_type as u32 } else { IPX };
     [
         instruction(BPF_LD | BPF_B | BPF_ABS, 0, 0, HAS_VLAN_TAG),
         instruction(BPF_JMP | BPF_JEQ, 0, 6, 0),
@@ -85,8 +89,8 @@ fn filter(wants_ipv4: bool) -> [SockFilter; 9] {
         // framings.
         instruction(BPF_JMP | BPF_JGT, 0, 3, 1500),
         instruction(BPF_JMP | BPF_JEQ, 2, 0, IPX),
-        instruction(BPF_JMP | BPF_JEQ, 1, 0, if_ipv4(libc::ETH_P_IP)),
-        instruction(BPF_JMP | BPF_JEQ, 0, 1, if_ipv4(libc::ETH_P_ARP)),
+        instruction(BPF_JMP | BPF_JEQ, 1, 0, only_if(wants_ipv4, libc::ETH_P_IP)),
+        instruction(BPF_JMP | BPF_JEQ, 0, 1, only_if(wants_arp, libc::ETH_P_ARP)),
         instruction(BPF_RET, 0, 0, u32::MAX),
         instruction(BPF_RET, 0, 0, 0),
     ]
@@ -108,9 +112,13 @@ fn bind(socket: &Socket, index: u32) -> nix::Result<()> {
         .map(drop)
 }
 
-/// Makes the interface promiscuous. The kernel undoes this when the socket closes, even if the
-/// daemon crashes.
-fn enable_promiscuous_mode(socket: &Socket, index: u32) -> nix::Result<()> {
+/// Makes the interface promiscuous, or undoes that. The kernel also undoes it when the socket
+/// closes, even if the daemon crashes.
+fn set_promiscuous(socket: &Socket, index: u32, on: bool) -> nix::Result<()> {
+    let option = match on {
+        true => libc::PACKET_ADD_MEMBERSHIP,
+        false => libc::PACKET_DROP_MEMBERSHIP,
+    };
     let request = libc::packet_mreq {
         mr_ifindex: index as i32,
         mr_type: libc::PACKET_MR_PROMISC as u16,
@@ -122,7 +130,7 @@ fn enable_promiscuous_mode(socket: &Socket, index: u32) -> nix::Result<()> {
         libc::setsockopt(
             socket.as_raw_fd(),
             libc::SOL_PACKET,
-            libc::PACKET_ADD_MEMBERSHIP,
+            option,
             (&raw const request).cast(),
             size_of_val(&request) as libc::socklen_t,
         )
@@ -147,14 +155,26 @@ impl Device for PacketSocket {
         self.mtu = interface.mtu()?;
         // Check this on every refresh, because a bridge can change its MAC address whenever a port
         // joins.
-        if !self.is_promiscuous && interface.ethernet_address()? != Some(self.node_number) {
-            enable_promiscuous_mode(&self.socket, self.index)
-                .with_context(|| format!("cannot make {name} promiscuous"))?;
-            self.is_promiscuous = true;
-            log::info!(
-                "{name} is promiscuous, since its MAC address is not the node {}",
-                self.node_number
-            );
+        let node = self.node_number;
+        let reason = match interface.ethernet_address()? == Some(node) {
+            false => Some(format!("its MAC address is not the node {node}")),
+            true => (self.is_bridged).then(|| "DOSBox clients have joined it".into()),
+        };
+        if self.is_promiscuous != reason.is_some() {
+            set_promiscuous(&self.socket, self.index, reason.is_some())
+                .with_context(|| format!("cannot change the promiscuous mode of {name}"))?;
+            self.is_promiscuous = reason.is_some();
+            if let Some(reason) = reason {
+                log::info!("{name} is promiscuous, since {reason}");
+            }
+        }
+        Ok(())
+    }
+
+    fn set_bridged(&mut self, is_bridged: bool) -> anyhow::Result<()> {
+        if std::mem::replace(&mut self.is_bridged, is_bridged) != is_bridged {
+            (self.socket).attach_filter(&filter(self.wants_ipv4, self.wants_ipv4 || is_bridged))?;
+            self.refresh()?;
         }
         Ok(())
     }

@@ -48,6 +48,11 @@ pub(crate) trait DriverConfig: Debug + Send + Sync {
         None
     }
 
+    /// The target of the Ethernet link that this link is bridged to, if it has `join=`.
+    fn join(&self) -> Option<&str> {
+        None
+    }
+
     /// The stack's own IPv4 address on this link, if one was configured.
     fn ipv4(&self) -> Option<Ipv4Net> {
         None
@@ -82,6 +87,10 @@ pub(crate) trait Driver: Send {
     /// from `LinkStatus::default()`. If `kind` or `target` is left empty, it is filled in from the
     /// link's settings.
     fn status(&self, stack: &Stack) -> Vec<LinkStatus>;
+
+    /// Tells the driver whether a DOSBox server has joined its link, which must then also receive
+    /// the frames for that server's clients.
+    fn set_bridged(&mut self, _io: &mut Io, _is_bridged: bool) {}
 
     /// Whether the driver has created its device, which then disappears when the driver is dropped.
     fn has_created_device(&self) -> bool {

@@ -13,6 +13,7 @@
 mod dosbox;
 mod driver;
 mod impairment;
+mod join;
 mod local;
 mod lookup;
 mod reload;
@@ -33,6 +34,7 @@ use slab::Slab;
 
 use self::driver::TOKENS_PER_DRIVER;
 pub(crate) use self::driver::{BATCH, Driver, DriverConfig, Io, NodeSettings};
+pub(crate) use self::join::check_joins;
 pub(crate) use self::report::link_status;
 use self::report::{LinkLog, Reporter};
 pub use self::settings::LinkSettings;
@@ -81,7 +83,9 @@ impl Links {
             default_seed,
         };
         link.impair(&mut cx.stack);
-        Ok(self.links.insert(link))
+        let index = self.links.insert(link);
+        self.update_joins(cx);
+        Ok(index)
     }
 
     /// Tells a link's neighbours by RIP and SAP that our routes and services are gone, and then
@@ -106,11 +110,14 @@ impl Links {
         for &id in link.driver.links() {
             io.remove_link(id);
         }
+        self.update_joins(cx);
         link.settings
     }
 
     pub fn close_all(&mut self, cx: &mut Context) {
-        let all: Vec<_> = self.links.iter().map(|(index, _)| index).collect();
+        let mut all: Vec<_> = self.links.iter().map(|(index, _)| index).collect();
+        // A joined server closes last, so that it passes the other link's withdrawals to its clients.
+        all.sort_by_key(|&index| self.links[index].settings.config.join().is_some());
         for index in all {
             self.close(cx, index);
         }
@@ -248,6 +255,9 @@ impl OpenLink {
             }
             if row.target.is_empty() {
                 row.target.clone_from(&self.settings.target);
+            }
+            if let Some(device) = self.settings.config.join() {
+                row.peer = Some(device.into());
             }
             row.impairments = self.settings.impairments.describe(self.seed());
         }

@@ -173,6 +173,7 @@ impl Settings {
             };
             return Err(link.with_origin_context(error));
         }
+        links::check_joins(&self.links)?;
         Ok(self)
     }
 

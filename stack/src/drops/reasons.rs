@@ -34,7 +34,7 @@ drop_reasons! {
         FrameBadSource { source: Node } => "frame_bad_source", "ifInDiscards",
             "the source MAC address {source} is zero or has the group bit set";
         FrameDuplicate { framing: Framing } => "frame_duplicate", "ifInDiscards",
-            "the frame repeats its sender's last broadcast, now in the framing {framing}";
+            "the frame repeats a recent packet, now in the framing {framing}";
         FrameTooLong { len: usize, device_mtu: usize } => "frame_too_long", "ifOutDiscards",
             "the packet's {len} bytes do not fit its framing, or the device's MTU of {device_mtu}";
 
@@ -45,6 +45,19 @@ drop_reasons! {
             "{length}";
         TunnelTooLong { len: usize, mtu: usize } => "tunnel_too_long", "ifInErrors",
             "the datagram has {len} bytes, and the tunnel carries at most {mtu}";
+
+        TunnelNoClient { node: Node } => "tunnel_no_client", "ifOutDiscards",
+            "no client of this server has the node address {node}";
+
+        // The bridge between a DOSBox server and an Ethernet link.
+        BridgeLoop { client: Node } => "bridge_loop", "ifInDiscards",
+            "the source {client} is one of our DOSBox clients, so the network has a loop";
+        BridgeBadDestination { node: Node } => "bridge_bad_destination", "ifOutDiscards",
+            "a DOSBox client has sent to {node}, which is not a station's MAC address";
+        BridgeTooLong { len: usize, mtu: usize } => "bridge_too_long", "ifOutDiscards",
+            "the packet has {len} bytes, and DOSBox clients can receive at most {mtu}";
+        BridgeLinkDown => "bridge_link_down", "ifOutDiscards",
+            "the link that the DOSBox server has joined is down";
 
         // Any link.
         LinkDown => "link_down", "ifInDiscards",
@@ -63,6 +76,9 @@ drop_reasons! {
         TunnelBadSource { stated: IpxAddress, assigned: IpxAddress }
             => "tunnel_bad_source", "dosboxForgedPkts",
             "the source is {stated}, but the client's address is {assigned}";
+        TunnelAddressInUse { sender: SocketAddrV4, node: Node }
+            => "tunnel_address_in_use", "dosboxRefusedGuests",
+            "{sender} cannot have the node address {node}, because another station has it";
         TunnelFull { sender: SocketAddrV4, limit: usize } => "tunnel_full", "dosboxRefusedGuests",
             "{sender} cannot register, because the limit of {limit} clients is reached";
     }

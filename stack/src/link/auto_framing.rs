@@ -1,11 +1,15 @@
 //! The `auto` framing mode, which learns the framing that each station on an Ethernet uses.
+//!
+//! Until it knows a station's framing, the link sends to it in all four. So it must also recognise
+//! the copies that other stations send for the same reason.
 
-use std::hash::BuildHasher;
+use std::collections::VecDeque;
 use std::time::Duration;
 
 use hashlink::LruCache;
 use ipxaddress::Node;
 
+use super::fingerprint::Fingerprint;
 use super::{Framing, Framings};
 use crate::Instant;
 use crate::support::random::Key;
@@ -18,6 +22,20 @@ const MAX_STATIONS: usize = 4096;
 /// framings at once, and has not switched to a new one.
 pub(super) const COPY_WINDOW: Duration = Duration::from_millis(250);
 
+/// How many packets to remember, so as to recognise their copies. Those follow at once, unless
+/// another station's packets come between.
+const MAX_RECENT: usize = 32;
+
+/// Whether a packet repeats a recent one in another framing.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Arrival {
+    Original,
+    Copy,
+    /// A copy of a RIP or SAP request or of its answer. Routing needs every copy, because each
+    /// framing may be a network of its own.
+    RoutingCopy,
+}
+
 #[derive(Default)]
 struct Station {
     /// The framing of the station's latest packet, not counting probes and their replies.
@@ -26,94 +44,119 @@ struct Station {
     /// ordinary packet clears this.
     probes: Framings,
     last_probe: Instant,
-    /// The hash of the station's latest broadcast, its arrival time, and the framings it came in.
-    last_broadcast: Option<(u64, Instant, Framings)>,
+    /// Whether the station treats all framings as one network, as we do. Such a station asks for
+    /// all services in several framings. One that is only choosing its framing, as Windows does
+    /// when it starts, asks just for routes or for the nearest server.
+    is_auto: bool,
+}
+
+impl Station {
+    fn known_framing(&self) -> Option<Framing> {
+        match self.framing {
+            // If the station's later probes left its framing out, it was restarted with another.
+            Some(known) if self.probes.is_empty() || self.probes.contains(known.into()) => {
+                Some(known)
+            }
+            _ => (self.probes.each().next()).filter(|&only| self.probes == only.into()),
+        }
+    }
+}
+
+/// The latest packets that may be followed by copies, each with its framing and arrival time.
+#[derive(Default)]
+struct Recent(VecDeque<(Fingerprint, Framing, Instant)>);
+
+impl Recent {
+    fn add(&mut self, now: Instant, framing: Framing, packet: &[u8]) {
+        self.0.truncate(MAX_RECENT - 1);
+        self.0.push_front((Fingerprint::of(packet), framing, now));
+    }
+
+    /// Whether the packet is a copy. If it is not, it is remembered.
+    fn is_copy(&mut self, now: Instant, framing: Framing, packet: &[u8]) -> bool {
+        let fingerprint = Fingerprint::of(packet);
+        let is_copy = self.0.iter().any(|(original, first, at)| {
+            *first != framing && now - *at < COPY_WINDOW && *original == fingerprint
+        });
+        if !is_copy {
+            self.add(now, framing, packet);
+        }
+        is_copy
+    }
 }
 
 pub(super) struct AutoFraming {
     stations: LruCache<Node, Station, Key>,
     /// Every framing that any station has used for an ordinary packet.
     seen: Framings,
-    key: Key,
+    recent: Recent,
 }
 
 impl AutoFraming {
     pub fn new(key: Key) -> Self {
         Self {
-            stations: LruCache::with_hasher(MAX_STATIONS, key.clone()),
+            stations: LruCache::with_hasher(MAX_STATIONS, key),
             seen: Framings::empty(),
-            key,
+            recent: Recent::default(),
         }
     }
 
-    /// Learns from a received packet. Returns `true` if the packet only duplicates the station's
-    /// previous broadcast in another framing, and should be dropped.
-    pub fn learn_and_detect_duplicate(
+    /// Learns from a received packet, and tells whether it is a copy.
+    pub fn learn(
         &mut self,
         now: Instant,
         from: Node,
         framing: Framing,
         broadcast: bool,
         packet: &[u8],
-    ) -> bool {
+    ) -> Arrival {
         // Fast path: another unicast from the latest station, in the framing that we already know.
-        if !broadcast
-            && self.newest(from).is_some_and(|station| {
-                station.framing == Some(framing) && station.probes.is_empty()
-            })
+        if let Some(station) = self.newest(from).filter(|_| !broadcast)
+            && station.framing == Some(framing)
+            && station.probes.is_empty()
         {
-            return false;
+            self.recent.add(now, framing, packet);
+            return Arrival::Original;
         }
         let Ok((header, data)) = ipx::Header::parse(packet) else {
-            return false;
+            return Arrival::Original;
         };
         if !self.stations.contains_key(&from) {
             self.stations.insert(from, Station::default());
         }
         let Some(station) = self.stations.get_mut(&from) else {
-            return false;
+            return Arrival::Original;
         };
-        let is_request = match header.destination_socket {
-            rip::SOCKET => matches!(rip::parse(data), Ok((rip::Operation::Request, _))),
-            sap::SOCKET => matches!(sap::Message::parse(data), Ok(sap::Message::Query { .. })),
-            _ => false,
+        let is_repeated = self.recent.is_copy(now, framing, packet);
+        let routing = match is_repeated {
+            true => Arrival::RoutingCopy,
+            false => Arrival::Original,
         };
         // A station that is searching for a router probes in every framing, so a probe does not
         // show which one it will use.
-        if broadcast && is_request {
+        if let Some(request) = Request::parse(&header, data).filter(|_| broadcast) {
             if now - std::mem::replace(&mut station.last_probe, now) > COPY_WINDOW {
                 station.probes = Framings::empty();
             }
             station.probes |= framing.into();
-            return false;
+            if request == Request::AllServices {
+                station.is_auto = station.probes != framing.into();
+            }
+            return routing;
         }
         // Our own probes get a reply in every framing too, so a reply must not change a known
         // framing.
         let is_answer = !broadcast && [rip::SOCKET, sap::SOCKET].contains(&header.source_socket);
         if is_answer && station.framing.is_some() {
-            return false;
+            return routing;
+        }
+        // Any other station sends a unicast once, so if it repeats one, it has changed its framing.
+        if is_repeated && (broadcast || station.is_auto) {
+            return Arrival::Copy;
         }
         self.seen |= framing.into();
-        if broadcast {
-            let hash = self.key.hash_one((
-                header.destination,
-                header.destination_socket,
-                header.source,
-                header.source_socket,
-                data,
-            ));
-            if let Some((earlier, at, framings)) = &mut station.last_broadcast
-                && *earlier == hash
-                && now - *at < COPY_WINDOW
-                && !framings.contains(framing.into())
-            {
-                *framings |= framing.into();
-                return true;
-            }
-            station.last_broadcast = Some((hash, now, framing.into()));
-        }
         (station.framing, station.probes) = (Some(framing), Framings::empty());
-        false
+        Arrival::Original
     }
 
     /// The entry of `node`, if it is the most recently seen station. This avoids a hash lookup.
@@ -122,20 +165,61 @@ impl AutoFraming {
         (newest == node).then_some(station)
     }
 
-    /// The framings in which to send to a station. For an unknown station or a broadcast, that is
+    fn station(&self, node: Node) -> Option<&Station> {
+        self.newest(node).or_else(|| self.stations.peek(&node))
+    }
+
+    /// The framings that a station probably uses. For an unknown station or a broadcast, that is
     /// every framing seen on the link, or Ethernet II if none has been seen.
-    pub fn framings_for(&self, to: Node) -> Framings {
-        match self.newest(to).or_else(|| self.stations.peek(&to)) {
-            // Use the known framing, unless the station's later probes left it out. That means that
-            // the station was restarted with another framing.
-            Some(&Station {
-                framing: Some(framing),
-                probes,
-                ..
-            }) if probes.is_empty() || probes.contains(framing.into()) => framing.into(),
-            Some(Station { probes, .. }) if probes.each().count() == 1 => *probes,
-            _ if self.seen.is_empty() => Framings::ETHERNET_II,
-            _ => self.seen,
+    pub fn likely_framings(&self, to: Node) -> Framings {
+        match self.station(to).and_then(Station::known_framing) {
+            Some(known) => known.into(),
+            None if self.seen.is_empty() => Framings::ETHERNET_II,
+            None => self.seen,
+        }
+    }
+
+    /// The framings in which to send a packet, so that it reaches a station which has not spoken.
+    /// Once any station has spoken, a broadcast goes only in the framings that are in use.
+    pub fn possible_framings(&self, to: Node) -> Framings {
+        match self.station(to) {
+            Some(station) => match station.known_framing() {
+                Some(known) => known.into(),
+                None if station.is_auto => {
+                    let first = self.seen.each().next();
+                    first.map_or(Framings::ETHERNET_II, Framings::from)
+                }
+                None => station.probes,
+            },
+            None if to == Node::BROADCAST && !self.seen.is_empty() => self.seen,
+            None => Framings::all(),
+        }
+    }
+}
+
+/// What a RIP or SAP request asks for.
+#[derive(PartialEq, Eq)]
+enum Request {
+    AllServices,
+    Other,
+}
+
+impl Request {
+    fn parse(header: &ipx::Header, data: &[u8]) -> Option<Self> {
+        match header.destination_socket {
+            rip::SOCKET => match rip::parse(data) {
+                Ok((rip::Operation::Request, _)) => Some(Self::Other),
+                _ => None,
+            },
+            sap::SOCKET => match sap::Message::parse(data) {
+                Ok(sap::Message::Query {
+                    nearest: false,
+                    service_type: sap::ALL_TYPES,
+                }) => Some(Self::AllServices),
+                Ok(sap::Message::Query { .. }) => Some(Self::Other),
+                _ => None,
+            },
+            _ => None,
         }
     }
 }

@@ -17,6 +17,9 @@ pub enum Medium {
     PointToPoint,
     /// A tunnel whose server relays packets among many stations, using only their IPX headers.
     Tunnel,
+    /// A tunnel's server whose clients are stations of another link. The node's address is on that
+    /// link, so this one carries none of the node's protocols.
+    BridgePort,
 }
 
 /// The settings of one link.
@@ -110,7 +113,7 @@ impl LinkConfig {
     /// Whether the link is configured to carry this protocol.
     pub fn carries(&self, payload: Payload) -> bool {
         match payload {
-            Payload::Ipx => self.medium != Medium::Ip,
+            Payload::Ipx => !matches!(self.medium, Medium::Ip | Medium::BridgePort),
             Payload::Ipv4 | Payload::Arp => self.ipv4.is_some(),
         }
     }

@@ -3,7 +3,8 @@
 use ipxaddress::Node;
 use pnet_packet::ethernet::{EtherType, EtherTypes};
 
-use super::auto_framing::AutoFraming;
+use super::auto_framing::{Arrival, AutoFraming};
+use super::bridge::Bridge;
 use super::packet::ether_type;
 use super::{
     Direction, Discarded, Framing, Framings, Interface, Link, LinkConfig, Neighbour, Packet,
@@ -11,20 +12,54 @@ use super::{
 };
 use crate::Instant;
 use crate::drops::{DropReason, validate};
+use crate::support::queue::PacketQueue;
 use crate::support::random::Key;
 use crate::wire::ethernet::{HEADER_LEN, Header, MIN_FRAME_LEN};
-use crate::wire::{Malformed, ipx};
+use crate::wire::{ipx, rip, sap};
 
 pub(crate) struct Ethernet {
     mode: FramingMode,
-    /// When a packet is sent in several framings, the frames that are still to be sent. The last
-    /// element goes next.
-    copies: Vec<Vec<u8>>,
+    /// When a packet is sent in several framings, the frames that are still to be sent.
+    copies: PacketQueue,
+    /// Set while a DOSBox server has joined the link.
+    pub(super) bridge: Option<Bridge>,
 }
 
 enum FramingMode {
     Fixed(Framing),
     Auto(Box<AutoFraming>),
+}
+
+impl FramingMode {
+    /// See [`AutoFraming::likely_framings`].
+    fn likely_framings(&self, to: Node) -> Framings {
+        match self {
+            Self::Fixed(framing) => (*framing).into(),
+            Self::Auto(auto) => auto.likely_framings(to),
+        }
+    }
+
+    /// The framings in which to send a packet. The receiver's likely ones come first, because a
+    /// receiver in `auto` mode learns the framing of the first copy.
+    fn framings_for(&self, packet: &Packet) -> impl Iterator<Item = Framing> + use<> {
+        let (to, requested) = (packet.neighbour.node, packet.neighbour.framings);
+        let likely = self.likely_framings(to);
+        let all = match self {
+            _ if packet.payload != Payload::Ipx => Framings::ETHERNET_II,
+            Self::Auto(_) if !requested.is_empty() => requested,
+            // A router in an unused framing may have another number for this network, and would
+            // report our advertisements as errors.
+            Self::Auto(auto) if !is_routing_broadcast(packet) => auto.possible_framings(to),
+            _ => likely,
+        };
+        (all & likely).each().chain((all - likely).each())
+    }
+}
+
+fn is_routing_broadcast(packet: &Packet) -> bool {
+    packet.broadcast
+        && ipx::Header::parse(packet.bytes)
+            .is_ok_and(|(header, _)| [rip::SOCKET, sap::SOCKET].contains(&header.source_socket))
 }
 
 impl Ethernet {
@@ -34,35 +69,101 @@ impl Ethernet {
                 || FramingMode::Auto(AutoFraming::new(key).into()),
                 FramingMode::Fixed,
             ),
-            copies: Vec::new(),
+            copies: PacketQueue::new(0),
+            bridge: None,
         }
     }
 
-    /// Extracts the packet from `frame`, if it is for this station.
-    fn decode<'a>(
+    /// Passes the packet in `frame` to this node, to the bridge, or to both.
+    fn receive_frame(
         &mut self,
         now: Instant,
         interface: &mut Interface,
-        frame: &'a [u8],
-    ) -> Result<Packet<'a>, DropReason> {
+        frame: &[u8],
+    ) -> Result<(), DropReason> {
         let (header, body) = validate::ethernet(frame)?;
+        let (own, source, destination) = (interface.config.node, header.source, header.destination);
+        if let Some(bridge) = &mut self.bridge {
+            bridge.check_source(source).inspect_err(|_| {
+                interface.warn(format!(
+                    "a frame of the DOSBox client {source} has come back: remove the network's loop"
+                ));
+            })?;
+            // No client may take the address of a station, whatever protocols that station uses.
+            interface.stations.record_address(source);
+        }
         let (payload, framing, bytes) = match header.ether_type {
             EtherTypes::Ipv4 => (Payload::Ipv4, Framing::EthernetII, body),
             EtherTypes::Arp => (Payload::Arp, Framing::EthernetII, body),
             other => {
                 let (framing, bytes) = validate::framing(other.0, body)?;
+                self.check_ipx_sender(now, interface, source, framing, bytes)?;
                 (Payload::Ipx, framing, bytes)
             }
         };
-        let (own, broadcast) = (interface.config.node, header.destination == Node::BROADCAST);
+        let broadcast = destination == Node::BROADCAST;
+        let bridge = self.bridge.as_mut().filter(|_| payload == Payload::Ipx);
+        let is_for_client = bridge.as_ref().is_some_and(|it| it.has_client(destination));
+        // We can receive frames for other stations, because a switch floods those whose destination
+        // it has not learned.
+        if !(broadcast || destination == own || is_for_client) {
+            return Err(DropReason::FrameOtherStation { destination, own });
+        }
+        if !source.is_unicast() {
+            return Err(DropReason::FrameBadSource { source });
+        }
+        let arrival = match (&mut self.mode, payload) {
+            (FramingMode::Auto(auto), Payload::Ipx) => {
+                auto.learn(now, source, framing, broadcast, bytes)
+            }
+            _ => Arrival::Original,
+        };
+        if arrival == Arrival::Copy || (is_for_client && arrival == Arrival::RoutingCopy) {
+            return Err(DropReason::FrameDuplicate { framing });
+        }
+        if let Some(bridge) = bridge.filter(|_| arrival == Arrival::Original) {
+            // DOSBox would give its program the frame's padding too, so remove that.
+            match validate::ipx(bytes) {
+                Ok((_, data)) => {
+                    bridge.pass_to_clients(destination, &bytes[..ipx::HEADER_LEN + data.len()]);
+                }
+                Err(_) if is_for_client => return validate::tunnel(bytes).map(drop),
+                // The IPX layer drops and counts the packet.
+                Err(_) => {}
+            }
+        }
+        if !is_for_client {
+            interface.deliver(Packet {
+                payload,
+                neighbour: Neighbour {
+                    node: source,
+                    framings: framing.into(),
+                },
+                broadcast,
+                bytes,
+            });
+        }
+        Ok(())
+    }
+
+    /// Records the station that has sent an IPX packet, and checks its framing and its address.
+    fn check_ipx_sender(
+        &self,
+        now: Instant,
+        interface: &mut Interface,
+        source: Node,
+        framing: Framing,
+        packet: &[u8],
+    ) -> Result<(), DropReason> {
+        let own = interface.config.node;
         // Record the station first: one whose frames we drop is the one that a user looks for.
-        if payload == Payload::Ipx && header.source.is_unicast() && header.source != own {
-            let ipx = ipx::Header::parse(bytes).ok().map(|(ipx, _)| ipx);
-            (interface.stations).record(now, header.source, Some(framing), ipx.as_ref());
+        if source.is_unicast() && source != own {
+            let header = ipx::Header::parse(packet).ok().map(|(header, _)| header);
+            (interface.stations).record(now, source, Some(framing), header.as_ref());
         }
         // With a fixed framing, ignore the others: each framing on a wire is a separate IPX
         // network, with its own number.
-        if let (&FramingMode::Fixed(configured), Payload::Ipx) = (&self.mode, payload)
+        if let FramingMode::Fixed(configured) = self.mode
             && configured != framing
         {
             return Err(DropReason::FrameOtherFraming {
@@ -70,111 +171,102 @@ impl Ethernet {
                 configured,
             });
         }
-        if payload == Payload::Ipx && header.source == own {
+        if source == own {
             interface.warn(format!(
                 "another station uses our node number {own}, or the network has a loop: give one of them another with node="
             ));
             return Err(DropReason::FrameOwnSource { own });
         }
-        // We can receive frames for other stations, because a bridge floods those whose destination
-        // it has not learned.
-        if !(broadcast || header.destination == own) {
-            return Err(DropReason::FrameOtherStation {
-                destination: header.destination,
-                own,
-            });
-        }
-        if !header.source.is_unicast() {
-            return Err(DropReason::FrameBadSource {
-                source: header.source,
-            });
-        }
-        if let (FramingMode::Auto(auto), Payload::Ipx) = (&mut self.mode, payload)
-            && auto.learn_and_detect_duplicate(now, header.source, framing, broadcast, bytes)
-        {
-            return Err(DropReason::FrameDuplicate { framing });
-        }
-        Ok(Packet {
-            payload,
-            neighbour: Neighbour {
-                node: header.source,
-                framings: framing.into(),
-            },
-            broadcast,
-            bytes,
-        })
+        Ok(())
     }
 
-    /// The framings to use for the station `to`, when the packet does not specify any.
-    fn default_framings(&self, to: Node) -> Framings {
-        match &self.mode {
-            FramingMode::Fixed(framing) => (*framing).into(),
-            FramingMode::Auto(auto) => auto.framings_for(to),
+    /// Dequeues the next packet of this node or of the bridge, and frames it in `self.copies` and
+    /// `frame`. Leaves `frame` empty if the packet is not for the wire. Returns `None` if there is
+    /// no packet.
+    fn frame_next_packet(&mut self, interface: &mut Interface, frame: &mut Vec<u8>) -> Option<()> {
+        let (own, device_mtu) = (interface.config.node, interface.config.device_mtu);
+        let is_bridges_turn =
+            (self.bridge.as_mut()).is_some_and(|it| it.takes_turn(interface.has_packets()));
+        let (source, packet) = match &mut self.bridge {
+            Some(bridge) if is_bridges_turn => bridge.next_packet()?,
+            bridge => {
+                let packet = interface.next_packet()?;
+                if let Some(bridge) = bridge.as_mut().filter(|_| packet.payload == Payload::Ipx) {
+                    bridge.pass_to_clients(packet.neighbour.node, packet.bytes);
+                    if bridge.has_client(packet.neighbour.node) {
+                        return Some(());
+                    }
+                }
+                (own, packet)
+            }
+        };
+        let mut framings = (self.mode.framings_for(&packet))
+            .filter(|framing| packet.bytes.len() <= framing.mtu_on(device_mtu));
+        let Some(first) = framings.next() else {
+            let (len, unsent) = (packet.bytes.len(), packet.as_ethernet());
+            let reason = DropReason::FrameTooLong { len, device_mtu };
+            interface.discard(Direction::Out, reason, Discarded::Frame(&unsent));
+            return Some(());
+        };
+        for framing in framings {
+            encode(source, framing, packet, frame);
+            self.copies.push((), frame.len()).copy_from_slice(frame);
         }
+        encode(source, first, packet, frame);
+        Some(())
     }
 }
 
 impl Link for Ethernet {
     fn receive(&mut self, now: Instant, interface: &mut Interface, frame: &[u8]) {
-        match self.decode(now, interface, frame) {
-            Ok(packet) => interface.deliver(packet),
-            Err(reason) => interface.discard(Direction::In, reason, Discarded::Frame(frame)),
+        if let Err(reason) = self.receive_frame(now, interface, frame) {
+            interface.discard(Direction::In, reason, Discarded::Frame(frame));
         }
     }
 
     fn transmit(&mut self, _: Instant, interface: &mut Interface, frame: &mut Vec<u8>) {
-        if let Some(copy) = self.copies.pop() {
-            return frame.extend_from_slice(&copy);
+        if let Some(((), copy)) = self.copies.pop() {
+            return frame.extend_from_slice(copy);
         }
-        let (own, device_mtu) = (interface.config.node, interface.config.device_mtu);
-        while let Some(packet) = interface.next_packet() {
-            let default = self.default_framings(packet.neighbour.node);
-            let (preferred, all) = match (&self.mode, packet.neighbour.framings) {
-                _ if packet.payload != Payload::Ipx => {
-                    (Framings::ETHERNET_II, Framings::ETHERNET_II)
-                }
-                (FramingMode::Auto(_), requested) if !requested.is_empty() => {
-                    (default & requested, requested)
-                }
-                _ => (default, default),
-            };
-            // Send the station's usual framings first, because a receiver in `auto` mode learns the
-            // framing of the first copy.
-            let mut framings = (preferred.each().chain((all - preferred).each()))
-                .filter(|framing| packet.bytes.len() <= framing.mtu_on(device_mtu));
-            if let Some(first) = framings.next() {
-                encode(own, first, packet, frame);
-                for framing in framings {
-                    self.copies.insert(0, Vec::new());
-                    encode(own, framing, packet, &mut self.copies[0]);
-                }
-                return;
-            }
-            let (len, unsent) = (packet.bytes.len(), packet.as_ethernet());
-            let reason = DropReason::FrameTooLong { len, device_mtu };
-            interface.discard(Direction::Out, reason, Discarded::Frame(&unsent));
-        }
+        while frame.is_empty() && self.frame_next_packet(interface, frame).is_some() {}
     }
 
     fn mtu_to(&self, config: &LinkConfig, neighbour: Node) -> Option<usize> {
-        self.default_framings(neighbour)
-            .each()
-            .map(|framing| framing.mtu_on(config.device_mtu))
-            .min()
+        match &self.bridge {
+            Some(bridge) if bridge.has_client(neighbour) => Some(bridge.mtu),
+            _ => smallest_mtu(self.mode.likely_framings(neighbour), config),
+        }
+    }
+
+    fn safe_mtu_to(&self, config: &LinkConfig, neighbour: Node) -> Option<usize> {
+        let on_the_wire = match &self.mode {
+            FramingMode::Auto(auto) => smallest_mtu(auto.possible_framings(neighbour), config),
+            FramingMode::Fixed(_) => None,
+        };
+        let bridge = self.bridge.as_ref();
+        let to_clients = bridge
+            .filter(|_| neighbour == Node::BROADCAST)
+            .map(|it| it.mtu);
+        on_the_wire.into_iter().chain(to_clients).min()
     }
 
     fn report(&self) -> Report {
         Report {
-            framings: self.default_framings(Node::BROADCAST),
+            framings: self.mode.likely_framings(Node::BROADCAST),
             ..Report::default()
         }
     }
 }
 
-fn encode(own: Node, framing: Framing, packet: Packet, frame: &mut Vec<u8>) {
+fn smallest_mtu(framings: Framings, config: &LinkConfig) -> Option<usize> {
+    (framings.each().map(|it| it.mtu_on(config.device_mtu))).min()
+}
+
+/// Replaces the contents of `frame`.
+fn encode(source: Node, framing: Framing, packet: Packet, frame: &mut Vec<u8>) {
     let header = Header {
         destination: packet.neighbour.node,
-        source: own,
+        source,
         ether_type: (framing.length_field(packet.bytes.len()))
             .map_or(ether_type(packet.payload), EtherType),
     };

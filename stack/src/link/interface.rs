@@ -127,6 +127,11 @@ impl Interface {
         } else if !self.is_up && packet.payload == Payload::Ipx {
             return self.discard(Direction::In, DropReason::LinkDown, what);
         }
+        self.deliver_unchecked(packet);
+    }
+
+    /// Like [`Interface::deliver`], whatever the link carries.
+    pub(super) fn deliver_unchecked(&mut self, packet: Packet) {
         self.record(Direction::In, packet);
         let metadata = (packet.payload, packet.neighbour, packet.broadcast);
         (self.inbox.push(metadata, packet.bytes.len())).copy_from_slice(packet.bytes);

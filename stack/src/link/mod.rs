@@ -5,10 +5,12 @@
 //! layers send and receive only through the interface.
 //!
 //! Start with the [`Link`] trait. `unframed.rs` is its smallest implementation, followed by
-//! `ethernet.rs` and [`dosbox`]. `table.rs` holds all the links of a node, and [`impairment`] can
+//! `ethernet.rs` and [`dosbox`]. `table.rs` holds all the links of a node, `bridge.rs` joins
+//! two of them, and [`impairment`] can
 //! make any of them lose or delay frames.
 
 mod auto_framing;
+mod bridge;
 mod capture;
 mod config;
 pub mod dosbox;
@@ -62,6 +64,13 @@ pub trait Link: Any + Send {
     /// The largest IPX packet that can be sent to `neighbour`, if this can be less than the link's
     /// MTU.
     fn mtu_to(&self, _config: &LinkConfig, _neighbour: Node) -> Option<usize> {
+        None
+    }
+
+    /// The largest IPX packet that is sure to reach `neighbour`, if that can be less than
+    /// [`Link::mtu_to`]. UDP fragments to this size. TCP need not, because the peer's SYN states
+    /// what it can receive.
+    fn safe_mtu_to(&self, _config: &LinkConfig, _neighbour: Node) -> Option<usize> {
         None
     }
 

@@ -73,6 +73,15 @@ impl Stations {
         }
     }
 
+    /// Records only that a station has this address.
+    pub fn record_address(&mut self, node: Node) {
+        self.entry(node);
+    }
+
+    pub fn contains(&self, node: Node) -> bool {
+        self.0.peek(&node).is_some()
+    }
+
     /// The stations that have sent IPX, in no particular order.
     pub fn iter(&self) -> impl Iterator<Item = (Node, Station)> {
         let all = self.0.iter().map(|(&node, &station)| (node, station));

@@ -7,6 +7,8 @@ use std::ops::{Index, IndexMut};
 use ipnet::Ipv4Net;
 use ipxaddress::Node;
 
+use super::bridge::Bridge;
+use super::dosbox::Server;
 use super::ethernet::Ethernet;
 use super::unframed::Unframed;
 use super::{
@@ -41,9 +43,30 @@ struct Attached {
     frame: Vec<u8>,
 }
 
+impl Attached {
+    fn downcast<L: Link>(&mut self) -> Option<(&mut L, &mut Interface)> {
+        let link: &mut dyn Any = &mut *self.link;
+        Some((link.downcast_mut()?, &mut self.interface))
+    }
+}
+
+/// The two links of a [`Bridge`].
+#[derive(Clone, Copy, PartialEq, Eq)]
+struct Joined {
+    server: LinkId,
+    ethernet: LinkId,
+}
+
+/// Both halves of each link of a [`Bridge`].
+type JoinedLinks<'a> = (
+    (&'a mut Server, &'a mut Interface),
+    (&'a mut Ethernet, &'a mut Interface),
+);
+
 pub(crate) struct Links {
     loopback: Interface,
     attached: BTreeMap<LinkId, Attached>,
+    bridges: Vec<Joined>,
     /// The highest id so far. Ids are never reused, so a stale id cannot refer to another link.
     last_id: LinkId,
     is_capturing: bool,
@@ -64,6 +87,7 @@ impl Links {
         Self {
             loopback: Interface::new(config, random.key()),
             attached: BTreeMap::new(),
+            bridges: Vec::new(),
             last_id: LOOPBACK,
             is_capturing: false,
             drops: DropCounts::default(),
@@ -100,7 +124,82 @@ impl Links {
     }
 
     pub fn remove(&mut self, id: LinkId) {
+        self.leave_bridge(id);
         self.attached.remove(&id);
+    }
+
+    /// Bridges a DOSBox server's link and an Ethernet link. Each first leaves any other bridge.
+    pub fn join(&mut self, server: LinkId, ethernet: LinkId) {
+        let joined = Joined { server, ethernet };
+        if !self.bridges.contains(&joined) {
+            self.leave_bridge(server);
+            self.leave_bridge(ethernet);
+            self.bridges.push(joined);
+            let bridge = Bridge::new(self[server].config.mtu);
+            let (link, _) = self.downcast::<Ethernet>(ethernet).expect("it is Ethernet");
+            link.bridge = Some(bridge);
+        }
+    }
+
+    fn leave_bridge(&mut self, id: LinkId) {
+        if let Some(joined) = self.bridge_of(id) {
+            self.bridges.retain(|&other| other != joined);
+            if let Some((link, _)) = self.downcast::<Ethernet>(joined.ethernet) {
+                link.bridge = None;
+            }
+        }
+    }
+
+    fn bridge_of(&self, id: LinkId) -> Option<Joined> {
+        (self.bridges.iter().copied()).find(|it| it.server == id || it.ethernet == id)
+    }
+
+    /// The Ethernet link that the server's link `id` has joined.
+    pub fn joined_by(&self, id: LinkId) -> Option<LinkId> {
+        Some(self.bridge_of(id).filter(|it| it.server == id)?.ethernet)
+    }
+
+    /// The links of the bridge that `id` is part of.
+    fn joined_links(&mut self, id: LinkId) -> Option<JoinedLinks<'_>> {
+        let Joined { server, ethernet } = self.bridge_of(id)?;
+        let mut range = (self.attached).range_mut(server.min(ethernet)..=server.max(ethernet));
+        let ((_, first), (_, last)) = (range.next()?, range.next_back()?);
+        match server < ethernet {
+            true => first.downcast().zip(last.downcast()),
+            false => last.downcast().zip(first.downcast()),
+        }
+    }
+
+    /// If the link is part of a bridge, lets the server and the bridge exchange their changes.
+    pub fn update_bridge(&mut self, id: LinkId) {
+        if let Some(((server, interface), (ethernet, lan))) = self.joined_links(id)
+            && let Some(bridge) = &mut ethernet.bridge
+        {
+            server.exchange(interface, bridge, &lan.config);
+        }
+    }
+
+    /// Queues a DOSBox client's packet on the Ethernet link `id`, for the station `to`.
+    pub fn send_for_client(&mut self, id: LinkId, client: Node, to: Node, packet: &[u8]) {
+        let Some((
+            Ethernet {
+                bridge: Some(bridge),
+                ..
+            },
+            interface,
+        )) = self.downcast(id)
+        else {
+            return;
+        };
+        let queued = match bridge.has_client(to) {
+            // The packet is for another network, and a client is the router.
+            true => return bridge.pass_to_clients(to, packet),
+            false if interface.is_up() => bridge.pass_to_ethernet(client, to, packet),
+            false => Err(DropReason::BridgeLinkDown),
+        };
+        if let Err(reason) = queued {
+            interface.discard(Direction::Out, reason, Discarded::ipx(packet));
+        }
     }
 
     pub fn get_mut(&mut self, id: LinkId) -> Option<&mut Interface> {
@@ -134,6 +233,13 @@ impl Links {
         (self[id].config.mtu.min(neighbour_mtu.unwrap_or(usize::MAX))).max(MIN_MTU)
     }
 
+    /// See [`Link::safe_mtu_to`].
+    pub fn safe_mtu(&self, id: LinkId, neighbour: Node) -> usize {
+        let mtu = (self.attached.get(&id))
+            .and_then(|it| it.link.safe_mtu_to(&it.interface.config, neighbour));
+        mtu.unwrap_or(usize::MAX).max(MIN_MTU)
+    }
+
     pub fn address_len(&self, id: LinkId) -> usize {
         self.attached[&id].link.address_len()
     }
@@ -150,9 +256,7 @@ impl Links {
     }
 
     pub fn downcast<L: Link>(&mut self, id: LinkId) -> Option<(&mut L, &mut Interface)> {
-        let attached = self.attached.get_mut(&id)?;
-        let link: &mut dyn Any = &mut *attached.link;
-        Some((link.downcast_mut()?, &mut attached.interface))
+        self.attached.get_mut(&id)?.downcast()
     }
 
     pub fn set_capturing(&mut self, on: bool) {
@@ -188,7 +292,13 @@ impl Links {
         if interface.config.medium == Medium::Ethernet {
             interface.capture.frame(Direction::In, bytes);
         }
-        link.receive(now, interface, bytes);
+        if interface.config.medium != Medium::BridgePort {
+            link.receive(now, interface, bytes);
+        } else if let Some(((server, interface), (_, lan))) = self.joined_links(id) {
+            server.receive_frame(now, interface, Some(&lan.stations), bytes);
+        } else {
+            self[id].discard(Direction::In, DropReason::LinkDown, Discarded::Unknown);
+        }
     }
 
     /// Passes frames to `write` until it returns `false`. The refused frame is kept for the next

@@ -139,7 +139,7 @@ impl Layers {
         len: usize,
         fill: impl FnOnce(&mut [u8]),
     ) -> Result<(), SendError> {
-        let route = match self.ipx.routes.to(&self.links, destination) {
+        let mut route = match self.ipx.routes.to(&self.links, destination) {
             // TCP does not use IPXF (RFC 1791 §3), so a segment must fit the route's current MTU.
             Some(route) if protocol == Protocol::Udp || len <= route.max_payload() => route,
             unusable => {
@@ -154,6 +154,11 @@ impl Layers {
                 return Err(SendError::NoRoute);
             }
         };
+        if protocol == Protocol::Udp {
+            route.mtu = route
+                .mtu
+                .min(self.links.safe_mtu(route.link, route.next_hop));
+        }
         if self.links[route.link].is_full() {
             return Err(SendError::Busy(route.link));
         }

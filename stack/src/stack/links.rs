@@ -112,6 +112,7 @@ impl Stack {
         if std::mem::take(&mut self.layers.links[link].has_changed) {
             (self.layers.ipx).link_changed(self.now, &mut self.layers.links, link);
         }
+        self.layers.links.update_bridge(link);
         let inbox = &mut self.layers.links[link].inbox;
         if !inbox.is_empty() {
             let mut inbox = std::mem::replace(inbox, PacketQueue::new(0));
@@ -122,7 +123,10 @@ impl Stack {
                     broadcast,
                     bytes,
                 };
-                self.receive_packet(self.now, link, &packet);
+                match self.layers.links.joined_by(link) {
+                    Some(ethernet) => self.bridge_from_client(ethernet, &packet),
+                    None => self.receive_packet(self.now, link, &packet),
+                }
             }
             self.layers.links[link].inbox = inbox;
         }

@@ -3,6 +3,7 @@
 //! This file has the constructor and the timers. `deliver.rs` passes received packets up to the
 //! transports. The other files hold the methods for links, routing and sockets.
 
+mod bridge;
 mod deliver;
 mod impairment;
 mod links;

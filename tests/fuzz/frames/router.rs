@@ -1,16 +1,19 @@
-//! A router with an Ethernet link, a DOSBox server link, a DOSBox client link, and an SPX listener.
+//! A router with an Ethernet link, two DOSBox server links of which one has joined the Ethernet, a
+//! DOSBox client link, and an SPX listener.
 
 use std::time::Duration;
 
 use arbitrary::Arbitrary;
 use ipxstack::address::{IpxAddress, NetworkNumber, Node};
-use ipxstack::link::Framing;
-use ipxstack::link::dosbox::{self, Client, Server, ServerLimits};
+use ipxstack::link::dosbox::{self, Client, Server, ServerLimits, UdpAddresses};
+use ipxstack::link::impairment::Impairment;
+use ipxstack::link::{Framing, Medium};
 use ipxstack::network::LinkId;
 use ipxstack::wire::ipx;
 use ipxstack::{Config, Instant, LinkConfig, Role, Stack, raw, spx};
 
 const SPX_SOCKET: u16 = 0x8060;
+const SERVER_FRAME_LEN: usize = UdpAddresses::LEN + dosbox::MTU;
 const OWN: Node = Node([2; 6]);
 
 /// Addresses come from these short lists, which include the router's own, so that fields often
@@ -28,6 +31,25 @@ pub enum Event {
         hops: u8,
         packet_type: u8,
         data: Vec<u8>,
+        /// The UDP address of a server's client, if it is not the source node.
+        sender: Option<u8>,
+        /// Writes a length of 0, as ipxbox does.
+        has_no_length: bool,
+        /// The framing's destination is the packet's, and not the router.
+        is_direct: bool,
+    },
+    /// A client registers with a server, as DOSBox-X does if `mac` is set.
+    Register {
+        is_joined: bool,
+        sender: u8,
+        mac: Option<u8>,
+    },
+    /// Impairs a link. Corruption then also edits the packets that pass.
+    Impair {
+        link: u8,
+        chances: [u8; 4],
+        delay_ms: u8,
+        rate: Option<u16>,
     },
     /// A program sends from a raw socket.
     Program {
@@ -53,10 +75,15 @@ fn end([network, node, socket]: [u8; 3]) -> (IpxAddress, u16) {
     (IpxAddress { network, node }, pick(&SOCKETS, socket))
 }
 
+/// The start of a frame on a server's link, from the client whose UDP address is `client`.
+fn udp_addresses(client: [u8; 6]) -> Vec<u8> {
+    [&client[..], &[127, 0, 0, 1]].concat()
+}
+
 pub struct Router {
     stack: Stack,
-    /// The Ethernet, DOSBox server and DOSBox client links.
-    links: [LinkId; 3],
+    /// The Ethernet, DOSBox server, DOSBox client and joined DOSBox server links.
+    links: [LinkId; 4],
 }
 
 impl Router {
@@ -74,11 +101,15 @@ impl Router {
             max_clients: 2,
             timeout: Duration::from_secs(60),
         };
+        let mut joined = dosbox::config();
+        joined.medium = Medium::BridgePort;
         let links = [
             stack.add_link(ethernet),
             stack.attach(server, Server::new(limits)),
             stack.attach(client, Client::default()),
+            stack.attach(joined, Server::new(limits)),
         ];
+        stack.join(links[3], links[0]);
         stack.set_link_up(links[1], true);
         Self { stack, links }
     }
@@ -92,6 +123,9 @@ impl Router {
                 hops,
                 packet_type,
                 data,
+                sender,
+                has_no_length,
+                is_direct,
             } => {
                 let [(source, source_socket), (destination, destination_socket)] = ends.map(end);
                 let header = ipx::Header {
@@ -104,11 +138,14 @@ impl Router {
                 };
                 let mut packet = vec![0; ipx::HEADER_LEN + data.len()];
                 header.emit(&mut packet).copy_from_slice(&data);
+                if has_no_length {
+                    packet[2..4].fill(0);
+                }
 
                 let framing = pick(&Framing::ALL, framing);
                 let field = framing.length_field(packet.len()).unwrap_or(0x8137);
-                let to = if destination.node == Node::BROADCAST {
-                    Node::BROADCAST
+                let to = if is_direct || destination.node == Node::BROADCAST {
+                    destination.node
                 } else {
                     OWN
                 };
@@ -119,7 +156,8 @@ impl Router {
                     framing.prefix(),
                 ]
                 .concat();
-                let start = pick(&[&ethernet[..], &source.node.0, &[]], link);
+                let udp = udp_addresses(sender.map_or(source.node.0, |it| pick(&NODES, it)));
+                let start = pick(&[&ethernet[..], &udp, &[], &udp], link);
                 self.stack
                     .receive(now, pick(&self.links, link), &[start, &packet].concat());
             }
@@ -134,6 +172,38 @@ impl Router {
                 };
                 let _ = self.stack.raw_bind(packet.from);
                 let _ = self.stack.raw_send(now, &packet);
+            }
+            Event::Register {
+                is_joined,
+                sender,
+                mac,
+            } => {
+                let mut request = [0; ipx::HEADER_LEN];
+                (request[3], request[4], request[17]) = (30, b'M', 2);
+                let mac = mac.map_or(Vec::new(), |it| pick(&NODES, it).to_vec());
+                let frame = [udp_addresses(pick(&NODES, sender)), request.to_vec(), mac].concat();
+                let link = self.links[if is_joined { 3 } else { 1 }];
+                self.stack.receive(now, link, &frame);
+            }
+            Event::Impair {
+                link,
+                chances,
+                delay_ms,
+                rate,
+            } => {
+                let [loss, duplicate, reorder, corrupt] = chances.map(|it| f64::from(it) / 255.0);
+                let delay = Duration::from_millis(delay_ms.into());
+                let impairment = Impairment {
+                    loss,
+                    duplicate,
+                    reorder,
+                    corrupt,
+                    delay,
+                    jitter: delay,
+                    rate: rate.map(|rate| 300 + u64::from(rate)),
+                    ..Impairment::default()
+                };
+                self.stack.impair(pick(&self.links, link), impairment, 7);
             }
             Event::Bytes { link, bytes } => {
                 self.stack.receive(now, pick(&self.links, link), &bytes)
@@ -152,10 +222,10 @@ impl Router {
                     while self.stack.spx().accept(socket).is_some() {}
                 }
             }
-            for (link, max_len) in self
-                .links
-                .into_iter()
-                .zip([1514, 6 + dosbox::MTU, dosbox::MTU])
+            for (link, max_len) in
+                self.links
+                    .into_iter()
+                    .zip([1514, SERVER_FRAME_LEN, dosbox::MTU, SERVER_FRAME_LEN])
             {
                 self.stack.transmit(link, |frame| {
                     assert!(frame.len() <= max_len);
@@ -171,6 +241,10 @@ impl Router {
 
     /// Checks that every learned route and service ages out.
     pub fn finish(mut self, now: Instant) {
+        for link in self.links {
+            self.stack.impair(link, Impairment::default(), 0);
+        }
+        self.poll(now);
         self.poll(now + Duration::from_secs(182));
         let routes = self.stack.routes(None).map(|(_, route)| route);
         let services = self.stack.services(None).map(|(_, route)| route);

@@ -5,6 +5,7 @@
 mod client;
 mod common;
 mod server;
+mod socket;
 
 use crate::links::Kind;
 
@@ -18,11 +19,13 @@ pub(crate) const KINDS: &[Kind] = &[
     },
     Kind {
         name: "dosbox-server",
-        keys: &["network", "node", "mtu", "guests", "timeout"],
+        keys: &["network", "node", "mtu", "guests", "timeout", "join"],
         help: "dosbox-server:ADDRESS[:PORT]\n\
                Runs a DOSBox IPX server. Anyone who can reach it may join.\n\
                guests=N limits the number of clients [default: 64].\n\
-               timeout=SECONDS drops a silent client [default: 300].",
+               timeout=SECONDS drops a silent client [default: 300].\n\
+               join=NAME makes the clients stations of the network on\n\
+               the ether: or tap: link with that name.",
         parse: server::parse_config,
     },
 ];

@@ -1,26 +1,25 @@
 //! The driver of a `dosbox-server:` link.
 //!
-//! A client's node number is its IPv4 address and UDP port. Each frame that the driver exchanges
-//! with the stack is that node number followed by the IPX packet.
+//! Each frame that the driver exchanges with the stack is a datagram's [`UdpAddresses`], followed by
+//! the datagram.
 
 use std::io::ErrorKind;
-use std::net::UdpSocket;
 use std::time::Duration;
 
 use anyhow::{Context, anyhow};
 use ipxcontrol::LinkStatus;
 use ipxstack::address::{NetworkNumber, Node};
-use ipxstack::link::dosbox::{Server, ServerLimits, address_of, node_of};
+use ipxstack::link::Medium;
+use ipxstack::link::dosbox::{Server, ServerLimits, UdpAddresses};
 use ipxstack::network::LinkId;
 use ipxstack::{Instant, LinkConfig, Stack};
 
-use super::common::{ipv4, only_ipv4, open_socket, parse_common};
+use super::common::{only_ipv4, open_socket, parse_common};
+use super::socket::ServerSocket;
 use crate::links::report::device_status;
 use crate::links::{BATCH, Driver, DriverConfig, Io, NodeSettings, SettingError, Spec};
 use crate::parse;
 use crate::parse::HostPort;
-
-const NODE_LEN: usize = size_of::<Node>();
 
 #[derive(Debug)]
 struct ServerConfig {
@@ -28,15 +27,29 @@ struct ServerConfig {
     config: LinkConfig,
     node: Option<Node>,
     limits: ServerLimits,
+    join: Option<String>,
 }
 
 pub(super) fn parse_config(spec: &Spec) -> Result<Box<dyn DriverConfig>, SettingError> {
-    let (host_port, config) = parse_common(spec)?;
+    let (host_port, mut config) = parse_common(spec)?;
+    let join = spec.get("join", parse::device)?;
+    if let Some(device) = &join {
+        config.medium = Medium::BridgePort;
+        if let Some((key, _)) =
+            (spec.keys.iter()).find(|(key, _)| key == "network" || key == "node")
+        {
+            let text = format!(
+                "with join=, the server has the address of the link on {device}: give {key}= to that link instead"
+            );
+            return Err(SettingError::in_key(key, text));
+        }
+    }
     let max_clients = spec.get("guests", |text| parse::number(text, 1..=1024))?;
     let seconds = spec.get("timeout", |text| parse::number(text, 1..=86_400))?;
     Ok(Box::new(ServerConfig {
         host_port,
         config,
+        join,
         node: spec.get("node", parse::node)?,
         limits: ServerLimits {
             max_clients: max_clients.unwrap_or(64),
@@ -58,6 +71,7 @@ impl DriverConfig for ServerConfig {
             };
             anyhow!(error).context(format!("cannot serve on {host_port} ({remedy})"))
         })?;
+        let socket = ServerSocket::new(socket)?;
         let mut config = self.config.clone();
         config.node = self.node.unwrap_or(node.node);
         let id = io.stack.attach(config, Server::new(self.limits));
@@ -73,11 +87,15 @@ impl DriverConfig for ServerConfig {
     fn network(&self) -> Option<NetworkNumber> {
         (!self.config.learns_network).then_some(self.config.network)
     }
+
+    fn join(&self) -> Option<&str> {
+        self.join.as_deref()
+    }
 }
 
 struct ServerDriver {
     id: LinkId,
-    socket: UdpSocket,
+    socket: ServerSocket,
     readable: bool,
     out_errors: u64,
 }
@@ -93,12 +111,11 @@ impl Driver for ServerDriver {
 
     fn receive(&mut self, io: &mut Io) {
         for _ in 0..BATCH * usize::from(self.readable) {
-            match self.socket.recv_from(&mut io.buffer[NODE_LEN..]) {
-                Ok((len, from)) => {
-                    let client = ipv4(from).map(node_of).unwrap_or_default();
-                    io.buffer[..NODE_LEN].copy_from_slice(&client.0);
-                    io.stack
-                        .receive(io.now, self.id, &io.buffer[..NODE_LEN + len]);
+            match self.socket.receive(&mut io.buffer[UdpAddresses::LEN..]) {
+                Ok((len, addresses)) => {
+                    let frame = &mut io.buffer[..UdpAddresses::LEN + len];
+                    frame[..UdpAddresses::LEN].copy_from_slice(&addresses.octets());
+                    io.stack.receive(io.now, self.id, frame);
                 }
                 Err(_) => {
                     self.readable = false;
@@ -110,10 +127,8 @@ impl Driver for ServerDriver {
 
     fn transmit(&mut self, io: &mut Io) -> bool {
         io.stack.transmit(self.id, |frame| {
-            let (client, packet) = frame
-                .split_first_chunk()
-                .expect("a frame starts with a node");
-            match self.socket.send_to(packet, address_of(Node(*client))) {
+            let (addresses, datagram) = UdpAddresses::parse(frame).expect("a frame has addresses");
+            match self.socket.send(addresses, datagram) {
                 Err(error) if error.kind() == ErrorKind::WouldBlock => return false,
                 sent => self.out_errors += u64::from(sent.is_err()),
             }

@@ -89,6 +89,7 @@ impl DriverConfig for LocalConfig {
             state: DeviceState::Up,
             monitor,
             next_check: None,
+            is_bridged: false,
             readable: true,
             out_errors: 0,
         };
@@ -132,6 +133,8 @@ struct LocalDriver {
     monitor: Option<Monitor>,
     /// When to run [`LocalDriver::check_device`] next.
     next_check: Option<Instant>,
+    /// Whether a DOSBox server has joined the link.
+    is_bridged: bool,
     readable: bool,
     out_errors: u64,
 }
@@ -162,6 +165,7 @@ impl LocalDriver {
                     .set_link_mtu(self.id, device.mtu(), self.config.mtu);
                 self.set_state(io, device.state());
                 (self.device, self.readable) = (Some(device), true);
+                self.set_bridged(io, self.is_bridged);
             }
             Err(error) => {
                 io.warn(format!("{error:#}"));
@@ -282,6 +286,13 @@ impl Driver for LocalDriver {
 
     fn links(&self) -> &[LinkId] {
         std::slice::from_ref(&self.id)
+    }
+
+    fn set_bridged(&mut self, io: &mut Io, is_bridged: bool) {
+        self.is_bridged = is_bridged;
+        if let Some(Err(error)) = self.device.as_mut().map(|it| it.set_bridged(is_bridged)) {
+            io.warn(format!("{error:#}"));
+        }
     }
 
     fn has_created_device(&self) -> bool {

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use ipxaddress::{IpxAddress, NetworkNumber, Node};
 
-use super::{REGISTRATION_NETWORK, as_packet, control_packet, is_control};
+use super::datagram::{REGISTRATION_NETWORK, as_packet, control_packet, is_control, with_length};
 use crate::Instant;
 use crate::drops::validate;
 use crate::link::{Direction, Discarded, Interface, Link, Packet, Payload, Report};
@@ -112,6 +112,9 @@ impl Client {
 
 impl Link for Client {
     fn receive(&mut self, now: Instant, interface: &mut Interface, bytes: &[u8]) {
+        // Only ipxbox's rare pings need the buffer, so it is not kept.
+        let mut scratch = Vec::new();
+        let bytes = with_length(bytes, &mut scratch);
         match validate::tunnel(bytes) {
             Ok((header, data)) if is_control(&header, data) => {
                 interface.record(Direction::In, as_packet(&header, bytes));

@@ -1,50 +1,49 @@
-//! The server end of DOSBox's tunnel. It relays packets among clients, and is itself a station.
-
-use std::collections::BTreeMap;
-use std::time::Duration;
+//! The server end of DOSBox's tunnel. It relays packets among its clients. It is also a station of
+//! their network or, with `join=`, a port of a [`Bridge`] to an Ethernet link.
 
 use ipxaddress::{IpxAddress, NetworkNumber, Node};
 
-use super::{MTU, REGISTRATION_NETWORK, SOCKET, address_of, as_packet, control_packet, is_control};
-use crate::Instant;
-use crate::counters;
+use super::MTU;
+use super::datagram::{
+    UdpAddresses, as_packet, control_packet, is_control, is_registration, registration_reply,
+    requested_mac, with_length,
+};
+use super::registry::{Network, Registry, ServerLimits};
 use crate::drops::{CounterSet, DropReason, validate};
-use crate::link::{Direction, Discarded, Interface, Link, Report};
+use crate::link::bridge::Bridge;
+use crate::link::stations::Stations;
+use crate::link::{
+    Direction, Discarded, Interface, Link, LinkConfig, Medium, Packet, Payload, Report,
+};
 use crate::support::queue::PacketQueue;
-use crate::wire::ipx::Header;
+use crate::wire::ipx::{HEADER_LEN, Header};
+use crate::{Instant, counters};
 
 /// The size in bytes of the queue for the UDP socket. When it is full, relayed packets are dropped.
 const OUTBOX_LIMIT: usize = 2 << 20;
-
-/// An idle client is pinged at least this often, which also keeps its NAT's mapping open.
-const MAX_PING_INTERVAL: Duration = Duration::from_secs(20);
 
 counters! {
     /// The server's counters, apart from those of dropped packets.
     Counters {
         /// Clients removed because they stopped answering.
         expired => "dosboxExpiredGuests",
+        /// Clients taken back without a registration, after their timeout or the server's restart.
+        returned => "dosboxReturnedGuests",
     }
 }
 
-/// The limits of a [`Server`].
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct ServerLimits {
-    /// The most clients that can be registered at once.
-    pub max_clients: usize,
-    /// A client that is silent for this long, despite pings, is removed.
-    pub timeout: Duration,
-}
-
-/// A link that serves DOSBox clients. Each frame is a client's node number (its UDP address),
-/// followed by the datagram from or to that client.
+/// A link that serves DOSBox clients. Each frame is a pair of [`UdpAddresses`], followed by the
+/// datagram from or to that client.
 pub struct Server {
-    limits: ServerLimits,
-    /// The registered clients, with the time of the latest packet from each.
-    clients: BTreeMap<Node, Instant>,
+    registry: Registry,
     next_ping: Option<Instant>,
-    /// The datagrams to send, each with its client.
-    outbox: PacketQueue<Node>,
+    /// The datagrams to send.
+    outbox: PacketQueue<UdpAddresses>,
+    /// The bridge has added to `outbox` since the last poll, perhaps after this link's turn to
+    /// transmit.
+    has_bridged_output: bool,
+    /// For [`with_length`].
+    scratch: Vec<u8>,
     counters: Counters,
 }
 
@@ -52,72 +51,141 @@ impl Server {
     /// Creates a server with no clients.
     pub fn new(limits: ServerLimits) -> Self {
         Self {
-            limits,
-            clients: BTreeMap::new(),
+            registry: Registry::new(limits),
             next_ping: None,
             outbox: PacketQueue::new(OUTBOX_LIMIT),
+            has_bridged_output: false,
+            scratch: Vec::new(),
             counters: Counters::default(),
         }
     }
 
-    fn ping_interval(&self) -> Duration {
-        MAX_PING_INTERVAL.min(self.limits.timeout / 4)
+    /// Like [`Link::receive`]. `ethernet` has the stations of the link that the server has joined.
+    pub(in crate::link) fn receive_frame(
+        &mut self,
+        now: Instant,
+        interface: &mut Interface,
+        ethernet: Option<&Stations>,
+        frame: &[u8],
+    ) {
+        let Some((udp, datagram)) = UdpAddresses::parse(frame) else {
+            let reason = DropReason::TunnelTooShort { len: 0 };
+            return interface.discard(Direction::In, reason, Discarded::Unknown);
+        };
+        let network = Network {
+            own: interface.config.node,
+            ethernet,
+        };
+        let mut scratch = std::mem::take(&mut self.scratch);
+        let datagram = with_length(datagram, &mut scratch);
+        if let Err(reason) = self.receive_datagram(now, interface, network, udp, datagram) {
+            warn_of(interface, udp, reason);
+            interface.discard(Direction::In, reason, Discarded::ipx(datagram));
+        }
+        self.scratch = scratch;
     }
 
-    fn register(&mut self, now: Instant, interface: &mut Interface, client: Node) {
-        let (own, from) = (interface.config.address(), address_of(client));
-        if !self.clients.contains_key(&client) {
-            if self.clients.len() >= self.limits.max_clients || client == own.node {
-                let limit = self.limits.max_clients;
-                let reason = DropReason::TunnelFull {
-                    sender: from,
-                    limit,
-                };
-                interface.discard(Direction::In, reason, Discarded::Unknown);
-                return interface.warn(format!(
-                    "{from} is refused, because the limit of {limit} clients is reached: raise guests="
+    fn receive_datagram(
+        &mut self,
+        now: Instant,
+        interface: &mut Interface,
+        network: Network,
+        udp: UdpAddresses,
+        datagram: &[u8],
+    ) -> Result<(), DropReason> {
+        let (header, data) = match datagram.len() {
+            ..=MTU => validate::tunnel(datagram)?,
+            len => return Err(DropReason::TunnelTooLong { len, mtu: MTU }),
+        };
+        if is_registration(&header) {
+            self.register(
+                now,
+                interface,
+                network,
+                udp,
+                requested_mac(&header, datagram),
+            )?;
+            interface.record(Direction::In, as_packet(&header, datagram));
+            return Ok(());
+        }
+        let (sender, source) = (udp.remote, header.source);
+        let registered = self.registry.node_at(sender);
+        let node = match registered {
+            Some(node) => node,
+            None if self.registry.is_returning(network, sender, source.node) => source.node,
+            None => return Err(DropReason::TunnelUnregistered { sender }),
+        };
+        check_source(&interface.config, source, node)?;
+        match registered {
+            Some(_) => self.registry.refresh(now, node, udp),
+            None => {
+                self.admit(now, network, udp, node)?;
+                self.counters.returned += 1;
+                interface.inform(format!("{sender} is back, as {node}"));
+            }
+        }
+        (interface.stations.record(now, node, None, Some(&header))).remote = Some(sender);
+
+        let packet = &datagram[..HEADER_LEN + data.len()];
+        let is_control = is_control(&header, data);
+        // Leave a returning ipxtap node's keepalive unanswered. The node then registers again, and
+        // so learns the network number, which may have changed.
+        match registered.is_none() && is_control && header.destination.node == node {
+            true => interface.record(Direction::In, as_packet(&header, packet)),
+            false => self.relay(interface, &header, is_control, packet),
+        }
+        Ok(())
+    }
+
+    fn register(
+        &mut self,
+        now: Instant,
+        interface: &mut Interface,
+        network: Network,
+        udp: UdpAddresses,
+        requested: Option<Node>,
+    ) -> Result<(), DropReason> {
+        let from = udp.remote;
+        let granted = requested.filter(|&mac| {
+            let objection = self.registry.objection(now, network, from, mac);
+            if let Some(why) = objection {
+                interface.warn(format!(
+                    "{from} asks for the address {mac}, which {why}, so it gets another: change macaddr in its DOSBox-X settings"
                 ));
             }
-            interface.inform(format!("{from} has joined"));
+            objection.is_none()
+        });
+        let node = granted.unwrap_or(network.assigned_node(from));
+        let is_new = self.registry.node_at(from) != Some(node);
+        self.admit(now, network, udp, node)?;
+        if is_new {
+            interface.inform(format!("{from} has joined, as {node}"));
         }
-        self.clients.insert(client, now);
-        self.next_ping = self.next_ping.or(Some(now + self.ping_interval()));
-        let server = IpxAddress {
-            network: REGISTRATION_NETWORK,
-            ..own
+        let client = IpxAddress {
+            node,
+            ..interface.config.address()
         };
-        self.enqueue(
-            client,
-            None,
-            &control_packet(
-                server,
-                IpxAddress {
-                    node: client,
-                    ..own
-                },
-            ),
-        );
+        let station = interface.stations.record(now, node, None, None);
+        (station.network, station.remote) = (Some(client.network), Some(from));
+        let reply = registration_reply(network.own, client, granted.is_some());
+        self.send_and_record(interface, node, &reply);
+        Ok(())
     }
 
-    /// Queues a packet for one client or, if it is a broadcast, for all except `sender`. Returns
-    /// `false` if the queue is full.
-    fn enqueue(&mut self, to: Node, sender: Option<Node>, packet: &[u8]) -> bool {
-        if self.outbox.is_full() {
-            return false;
-        }
-        let clients = match to {
-            Node::BROADCAST => self.clients.range(..),
-            _ => self.clients.range(to..=to),
-        };
-        for (&client, _) in clients.filter(|&(&client, _)| to == client || Some(client) != sender) {
-            self.outbox
-                .push(client, packet.len())
-                .copy_from_slice(packet);
-        }
-        true
+    fn admit(
+        &mut self,
+        now: Instant,
+        network: Network,
+        udp: UdpAddresses,
+        node: Node,
+    ) -> Result<(), DropReason> {
+        self.registry.add(now, network, udp, node)?;
+        let interval = self.registry.limits.ping_interval();
+        self.next_ping = self.next_ping.or(Some(now + interval));
+        Ok(())
     }
 
-    /// Passes a client's packet to the other clients, to this node, or to both.
+    /// Passes a client's packet to the other clients, to this node or the bridge, or to both.
     fn relay(
         &mut self,
         interface: &mut Interface,
@@ -125,104 +193,146 @@ impl Server {
         is_control: bool,
         bytes: &[u8],
     ) {
-        let (own, to) = (interface.config.address(), header.destination);
-        // Clients that have not learned the network number address each other on network 0.
-        let is_for_clients = to.node == Node::BROADCAST || self.clients.contains_key(&to.node);
-        let is_routed =
-            to.or_on(own.network).network != own.network && own.network != NetworkNumber::LOCAL;
-        if is_for_clients && !is_routed && !self.enqueue(to.node, Some(header.source.node), bytes) {
-            interface.discard(
-                Direction::Out,
-                DropReason::LinkQueueFull,
-                Discarded::ipx(bytes),
-            );
-        }
+        let (own, to, from) = (
+            interface.config.address(),
+            header.destination,
+            header.source,
+        );
         let mut packet = as_packet(header, bytes);
-        if is_control && packet.broadcast {
-            self.enqueue(
-                header.source.node,
-                None,
-                &control_packet(own, header.source),
-            );
+        // Clients that have not learned the network number address each other on network 0.
+        let is_for_clients = packet.broadcast || self.registry.clients().contains_key(&to.node);
+        let is_routed = !interface.config.is_on(to.network) && own.network != NetworkNumber::LOCAL;
+        if is_for_clients
+            && !is_routed
+            && let Err(reason) = self.enqueue(to.node, Some(from.node), bytes)
+        {
+            interface.discard(Direction::Out, reason, Discarded::ipx(bytes));
         }
+        let is_ping = is_control && packet.broadcast;
         // The tunnel has no link-layer address with which to select a router. So this node
         // receives, and may forward, every packet that is not for a client.
         packet.broadcast &= !is_routed;
-        match !is_control && (packet.broadcast || is_routed || !is_for_clients) {
-            true => interface.deliver(packet),
-            false => interface.record(Direction::In, packet),
+        let leaves_tunnel = packet.broadcast || is_routed || !is_for_clients;
+        match interface.config.medium {
+            Medium::BridgePort if leaves_tunnel => interface.deliver_unchecked(packet),
+            _ if leaves_tunnel && !is_control => interface.deliver(packet),
+            _ => interface.record(Direction::In, packet),
+        }
+        if is_ping {
+            self.send_and_record(interface, from.node, &control_packet(own, from));
+        }
+    }
+
+    /// Queues a packet that did not come through the interface, and so has not been captured.
+    fn send_and_record(&mut self, interface: &mut Interface, to: Node, packet: &[u8]) {
+        match self.enqueue(to, None, packet) {
+            Ok(()) => interface.record(Direction::Out, Packet::unaddressed(Payload::Ipx, packet)),
+            Err(reason) => interface.discard(Direction::Out, reason, Discarded::ipx(packet)),
+        }
+    }
+
+    /// Queues a packet for one client or, if it is a broadcast, for all except `sender`.
+    fn enqueue(&mut self, to: Node, sender: Option<Node>, packet: &[u8]) -> Result<(), DropReason> {
+        if self.outbox.is_full() {
+            return Err(DropReason::LinkQueueFull);
+        }
+        let clients = match to {
+            Node::BROADCAST => self.registry.clients().range(..),
+            _ if !self.registry.clients().contains_key(&to) => {
+                return Err(DropReason::TunnelNoClient { node: to });
+            }
+            _ => self.registry.clients().range(to..=to),
+        };
+        for (_, client) in clients.filter(|&(&node, _)| to == node || Some(node) != sender) {
+            (self.outbox.push(client.udp, packet.len())).copy_from_slice(packet);
+        }
+        Ok(())
+    }
+
+    /// Brings the server and the bridge up to date with each other, and takes the bridge's packets.
+    /// `ethernet` has the settings of the link that the server has joined.
+    pub(in crate::link) fn exchange(
+        &mut self,
+        interface: &mut Interface,
+        bridge: &mut Bridge,
+        ethernet: &LinkConfig,
+    ) {
+        (interface.config.network, interface.config.node) = (ethernet.network, ethernet.node);
+        if let Some(node) = bridge.displaced.take()
+            && let Some(client) = self.registry.remove(node)
+        {
+            interface.warn(format!(
+                "{} is removed, because a station on the Ethernet has its address {node}: change macaddr in its DOSBox-X settings",
+                client.udp.remote
+            ));
+        }
+        let version = self.registry.version();
+        if bridge.version.replace(version) != Some(version) {
+            let clients = self.registry.clients().iter();
+            bridge.clients = clients.map(|(&node, it)| (node, it.origin)).collect();
+        }
+        while let Some((to, bytes)) = bridge.to_clients.pop() {
+            self.has_bridged_output = true;
+            let (len, mtu) = (bytes.len(), interface.config.mtu);
+            if len > mtu {
+                let reason = DropReason::BridgeTooLong { len, mtu };
+                interface.discard(Direction::Out, reason, Discarded::ipx(bytes));
+            } else {
+                self.send_and_record(interface, to, bytes);
+            }
         }
     }
 }
 
+/// Checks the source address of a packet from the client whose number is `node`.
+fn check_source(config: &LinkConfig, stated: IpxAddress, node: Node) -> Result<(), DropReason> {
+    // An Ethernet may have a number that this node has not learned, or not since it restarted.
+    let is_unknown = config.medium == Medium::BridgePort && config.network == NetworkNumber::LOCAL;
+    if stated.node == node && (is_unknown || config.is_on(stated.network)) {
+        return Ok(());
+    }
+    let network = config.network;
+    let assigned = IpxAddress { network, node };
+    Err(DropReason::TunnelBadSource { stated, assigned })
+}
+
+/// Logs the drops that the administrator can remedy.
+fn warn_of(interface: &mut Interface, udp: UdpAddresses, reason: DropReason) {
+    let from = udp.remote;
+    interface.warn(match reason {
+        DropReason::TunnelFull { limit, .. } => format!(
+            "{from} is refused, because the limit of {limit} clients is reached: raise guests="
+        ),
+        DropReason::TunnelAddressInUse { node, .. } => format!(
+            "{from} is refused, because another station has its address {node}: run `ipxnet disconnect` and `ipxnet connect` in it"
+        ),
+        DropReason::TunnelUnregistered { .. } => format!(
+            "{from} is not registered, so its packets are dropped: run `ipxnet disconnect` and `ipxnet connect` in it"
+        ),
+        DropReason::TunnelBadSource { stated, assigned } if stated.node == assigned.node => format!(
+            "{from} says that this is network {}, not {}, so its packets are dropped: give both ends the same network=",
+            stated.network, assigned.network
+        ),
+        _ => return,
+    });
+}
+
 impl Link for Server {
     fn receive(&mut self, now: Instant, interface: &mut Interface, frame: &[u8]) {
-        let (sender, bytes) = match frame.split_first_chunk() {
-            Some((sender, bytes)) => (Node(*sender), bytes),
-            None => Default::default(),
-        };
-        let parsed = match bytes.len() {
-            ..=MTU => validate::tunnel(bytes),
-            len => Err(DropReason::TunnelTooLong { len, mtu: MTU }),
-        };
-        let (header, data) = match parsed {
-            Ok(parsed) => parsed,
-            Err(reason) => return interface.discard(Direction::In, reason, Discarded::ipx(bytes)),
-        };
-        if header.destination_socket == SOCKET && header.destination.node == Node::default() {
-            interface.record(Direction::In, as_packet(&header, bytes));
-            return self.register(now, interface, sender);
-        }
-        let network = interface.config.network;
-        let assigned = IpxAddress {
-            network,
-            node: sender,
-        };
-        let is_source_valid = header.source.or_on(network) == assigned;
-        match self.clients.get_mut(&sender).filter(|_| is_source_valid) {
-            Some(last_seen) => {
-                *last_seen = now;
-                (interface.stations.record(now, sender, None, Some(&header))).remote =
-                    Some(address_of(sender));
-                self.relay(interface, &header, is_control(&header, data), bytes);
-            }
-            None => {
-                let reason = match self.clients.contains_key(&sender) {
-                    true => DropReason::TunnelBadSource {
-                        stated: header.source,
-                        assigned,
-                    },
-                    false => DropReason::TunnelUnregistered {
-                        sender: address_of(sender),
-                    },
-                };
-                interface.discard(Direction::In, reason, Discarded::ipx(bytes));
-                if header.source.node == sender && self.clients.contains_key(&sender) {
-                    interface.warn(format!(
-                        "{} says that this is network {}, not {network}, so its packets are dropped: give both ends the same network=",
-                        address_of(sender), header.source.network
-                    ));
-                }
-            }
-        }
+        self.receive_frame(now, interface, None, frame);
     }
 
     fn transmit(&mut self, _: Instant, interface: &mut Interface, frame: &mut Vec<u8>) {
         while self.outbox.is_empty()
             && let Some(packet) = interface.next_packet()
         {
-            self.enqueue(packet.neighbour.node, None, packet.bytes);
-        }
-        if let Some((client, packet)) = self.outbox.pop() {
-            // Capture only our own control packets here. All other packets were captured on
-            // arrival, or when they left the interface's queue.
-            if let Ok((header, data)) = Header::parse(packet)
-                && is_control(&header, data)
-                && header.source.node == interface.config.node
-            {
-                interface.record(Direction::Out, as_packet(&header, packet));
+            if let Err(reason) = self.enqueue(packet.neighbour.node, None, packet.bytes) {
+                packet.bytes.clone_into(&mut self.scratch);
+                interface.discard(Direction::Out, reason, Discarded::ipx(&self.scratch));
             }
-            frame.extend_from_slice(&client.0);
+        }
+        if let Some((udp, packet)) = self.outbox.pop() {
+            frame.extend_from_slice(&udp.octets());
             frame.extend_from_slice(packet);
         }
     }
@@ -230,39 +340,42 @@ impl Link for Server {
     /// Pings idle clients, and removes those that have timed out. An idle DOSBox sends nothing by
     /// itself, but it replies to a ping that has the broadcast address.
     fn poll(&mut self, now: Instant, interface: &mut Interface) {
+        self.has_bridged_output = false;
         if self.next_ping.is_none_or(|at| now < at) {
             return;
         }
-        let (own, interval) = (interface.config.address(), self.ping_interval());
+        let (own, limits) = (interface.config.address(), self.registry.limits);
         let everyone = IpxAddress {
             node: Node::BROADCAST,
             ..own
         };
-        for (client, last_seen) in self.clients.clone() {
-            if now - last_seen >= self.limits.timeout {
-                self.clients.remove(&client);
+        for (node, client) in self.registry.clients().clone() {
+            if now - client.last_seen >= limits.timeout {
+                self.registry.expire(node);
                 self.counters.expired += 1;
                 interface.inform(format!(
-                    "{} has stopped answering, and is removed",
-                    address_of(client)
+                    "{} has stopped answering, and is removed until it sends again",
+                    client.udp.remote
                 ));
-            } else if now - last_seen >= interval / 2 {
-                self.enqueue(client, None, &control_packet(own, everyone));
+            } else if now - client.last_seen >= limits.ping_interval() / 2 {
+                self.send_and_record(interface, node, &control_packet(own, everyone));
             }
         }
-        self.next_ping = (!self.clients.is_empty()).then(|| now + interval);
+        let has_clients = !self.registry.clients().is_empty();
+        self.next_ping = has_clients.then(|| now + limits.ping_interval());
     }
 
     fn deadline(&self) -> Option<Instant> {
-        self.next_ping
+        let at_once = self.has_bridged_output.then_some(Instant::ZERO);
+        at_once.or(self.next_ping)
     }
 
     fn address_len(&self) -> usize {
-        size_of::<Node>()
+        UdpAddresses::LEN
     }
 
     fn report(&self) -> Report {
-        let clients = ("dosboxCurrGuests", self.clients.len() as u64);
+        let clients = ("dosboxCurrGuests", self.registry.clients().len() as u64);
         Report {
             role: Some("server"),
             counters: self.counters.named().chain([clients]).collect(),

@@ -4,26 +4,34 @@ use ipxstack::link::dosbox::{self, Client, Server, ServerLimits};
 
 use super::*;
 
-const NOBODY: &str = "0.000000000000";
+pub const NOBODY: &str = "0.000000000000";
 /// The server's address.
 const OWN: &str = "0.020000000001";
-const ONE: &str = "0.7f0000010001";
-const TWO: &str = "0.7f0000010002";
+pub const ONE: &str = "0.7f0000010001";
+pub const TWO: &str = "0.7f0000010002";
 const THREE: &str = "0.7f0000010003";
 
 /// An empty packet on socket 2, which DOSBox uses for registration, pings and their answers.
-fn control_packet(from: &str, to: &str) -> Vec<u8> {
+pub fn control_packet(from: &str, to: &str) -> Vec<u8> {
     packet(0, (from, 2), (to, 2), &[])
 }
 
 /// A packet on Doom's socket.
-fn game(from: &str, to: &str) -> Vec<u8> {
+pub fn game(from: &str, to: &str) -> Vec<u8> {
     packet(0, (from, 0x869c), (to, 0x869c), b"frag")
 }
 
-/// A frame of the server's link: the client's node number, followed by the datagram.
-fn client_frame(client: &str, packet: Vec<u8>) -> Vec<u8> {
-    [&address(client).node.0[..], &packet].concat()
+/// DOSBox-X's registration request for the MAC address of `card`.
+pub fn mac_request(card: &str) -> Vec<u8> {
+    let mut request = control_packet(NOBODY, NOBODY);
+    request[4] = b'M';
+    [&request[..], &address(card).node.0].concat()
+}
+
+/// A frame of the server's link: the client's UDP address, which is the node of `client`, then the
+/// server's IP address, and then the datagram.
+pub fn client_frame(client: &str, packet: Vec<u8>) -> Vec<u8> {
+    [&address(client).node.0[..], &[127, 0, 0, 2], &packet].concat()
 }
 
 struct End {
@@ -127,8 +135,8 @@ fn the_server_rejects_unknown_senders_forged_sources_and_one_client_too_many() {
     assert!(log.any(|it| it.text.contains("says that this is network 00000007")));
     let counters = server.stack.link_report(server.link).counters;
     assert!(
-        counters.contains(&("dosboxForgedPkts", 4))
-            && counters.contains(&("dosboxRefusedGuests", 1))
+        counters.contains(&("dosboxForgedPkts", 3))
+            && counters.contains(&("dosboxRefusedGuests", 2))
     );
 }
 
@@ -198,4 +206,107 @@ fn the_client_takes_the_new_number_of_a_server_that_has_restarted() {
         client.receives(control_packet("1.000000000852", own));
         assert_eq!(client.stack.address(), Some(address(own)));
     }
+}
+
+#[test]
+fn a_client_is_taken_back_at_its_next_packet_if_its_address_is_its_own() {
+    let mut server = End::server();
+    server.after(60);
+    assert!(
+        server
+            .receives(client_frame(ONE, game(TWO, EVERYONE)))
+            .is_empty()
+    );
+    // The server has never seen the third client, as after a restart.
+    server.receives(client_frame(THREE, game(THREE, EVERYONE)));
+    let relayed = server.receives(client_frame(ONE, game(ONE, THREE)));
+    assert_eq!(relayed, [client_frame(THREE, game(ONE, THREE))]);
+    assert!(
+        server
+            .receives(client_frame(TWO, game(TWO, EVERYONE)))
+            .is_empty(),
+        "it is full"
+    );
+}
+
+#[test]
+fn a_returning_node_gets_no_answer_to_its_keepalive_so_that_it_registers_again() {
+    let mut server = End::server();
+    server.after(60);
+    let keepalive = client_frame(ONE, control_packet(ONE, ONE));
+    assert!(server.receives(keepalive.clone()).is_empty());
+    assert_eq!(server.receives(keepalive.clone()), [keepalive]);
+}
+
+#[test]
+fn dosbox_x_gets_the_mac_address_that_it_asks_for_unless_another_client_has_it() {
+    const CARD: &str = "0.acde488899aa";
+    let plain = |client| {
+        [client_frame(
+            client,
+            control_packet("1.020000000001", client),
+        )]
+    };
+    let granted = |client| {
+        let mut reply = control_packet("1.020000000001", CARD);
+        reply[4] = b'M';
+        [client_frame(client, reply)]
+    };
+    let mut server = End::server();
+    assert_eq!(
+        server.receives(client_frame(ONE, mac_request(CARD))),
+        granted(ONE)
+    );
+    for taken in [CARD, OWN, EVERYONE, NOBODY] {
+        assert_eq!(
+            server.receives(client_frame(TWO, mac_request(taken))),
+            plain(TWO)
+        );
+    }
+    let short = mac_request("0.020000000007")[..35].to_vec();
+    assert_eq!(server.receives(client_frame(TWO, short)), plain(TWO));
+    let relayed = server.receives(client_frame(TWO, game(TWO, CARD)));
+    assert_eq!(relayed, [client_frame(ONE, game(TWO, CARD))]);
+
+    // After its timeout, only the same client gets the address back without registering.
+    server.after(60);
+    server.receives(client_frame(TWO, game(TWO, EVERYONE)));
+    assert!(
+        server
+            .receives(client_frame(THREE, game(CARD, TWO)))
+            .is_empty()
+    );
+    let relayed = server.receives(client_frame(ONE, game(CARD, TWO)));
+    assert_eq!(relayed, [client_frame(TWO, game(CARD, TWO))]);
+
+    // A restarted emulator has a new port, and replaces its silent registration.
+    server.after(31);
+    assert_eq!(
+        server.receives(client_frame(THREE, mac_request(CARD))),
+        granted(THREE)
+    );
+}
+
+#[test]
+fn ipxboxs_packets_with_a_length_of_zero_are_accepted_at_both_ends() {
+    let from_ipxbox = |mut packet: Vec<u8>| {
+        packet[2..4].fill(0);
+        packet
+    };
+    let mut server = End::server();
+    let reply = server.receives(client_frame(
+        ONE,
+        from_ipxbox(control_packet(NOBODY, NOBODY)),
+    ));
+    assert_eq!(
+        reply,
+        [client_frame(ONE, control_packet("1.020000000001", ONE))]
+    );
+    let relayed = server.receives(client_frame(ONE, from_ipxbox(game(ONE, TWO))));
+    assert_eq!(relayed, [client_frame(TWO, game(ONE, TWO))]);
+
+    let (mut client, pinger) = (End::client(), "0.02ffffff0000");
+    client.receives(control_packet("1.ffffffffffff", ONE));
+    let answer = client.receives(from_ipxbox(control_packet(pinger, EVERYONE)));
+    assert_eq!(answer, [control_packet(ONE, pinger)]);
 }

@@ -42,9 +42,11 @@ fn auto_answers_each_station_in_the_framing_that_it_last_used() {
 }
 
 #[test]
-fn auto_broadcasts_in_ethernet_ii_until_it_has_heard_others() {
+fn auto_broadcasts_in_all_four_until_it_has_heard_which_are_in_use() {
     let mut host = TestNode::host(auto(ALPHA));
-    assert_eq!(broadcasts_in(&mut host), [EthernetII]);
+    assert_eq!(broadcasts_in(&mut host), Framing::ALL);
+    // Its advertisements go only in Ethernet II.
+    assert_eq!(framings(&host.wait(60_000)), [EthernetII]);
     host.receives_in(Llc, 0, &name_from(BETA, "beta", 1));
     assert_eq!(broadcasts_in(&mut host), [Llc]);
     host.receives_in(Raw, 0, &udp_packet(NEAR, ALPHA, b""));
@@ -127,7 +129,7 @@ fn spanning_tree_is_not_ipx() {
     host.stack.receive(host.now, host.links[0], &other);
     let mut counters = host.stack.link_counters(host.links[0]);
     assert!(counters.any(|counter| counter == ("ifInDiscards", 1)));
-    assert_eq!(broadcasts_in(&mut host), [EthernetII]);
+    assert_eq!(broadcasts_in(&mut host), Framing::ALL);
 }
 
 #[test]
@@ -179,4 +181,63 @@ fn a_station_that_restarts_in_another_framing_is_known_by_its_requests() {
         host.receives_in(framing, 0, &rip_request_from(BETA, u32::MAX));
         assert_eq!(framings(&host.sends(BETA, 0).unwrap()), [framing]);
     }
+}
+
+/// The broadcast request for all services, which an ipxtap node sends when it starts.
+fn general_query_from(asker: &str) -> Vec<u8> {
+    packet(
+        EXCHANGE_TYPE,
+        (asker, SAP),
+        (EVERYONE, SAP),
+        &[0, 1, 0xff, 0xff],
+    )
+}
+
+#[test]
+fn a_station_that_has_not_spoken_gets_every_fragment_in_all_four_framings() {
+    let mut host = TestNode::host(auto(ALPHA));
+    host.receives_in(Llc, 0, &udp_packet(NEAR, ALPHA, b""));
+    let sent = host.sends(BETA, 2000).unwrap();
+    assert_eq!(framings(&sent), [[Llc, EthernetII, Raw, Snap]; 2].concat());
+    assert_eq!(sent[0].packet.len(), 1492);
+    host.receives_in(Raw, 0, &udp_packet(BETA, ALPHA, b""));
+    assert_eq!(framings(&host.sends(BETA, 0).unwrap()), [Raw]);
+}
+
+#[test]
+fn a_station_that_has_only_tried_framings_may_have_chosen_any_of_them() {
+    let mut host = TestNode::host(auto(ALPHA));
+    for framing in [Llc, Snap] {
+        host.receives_in(framing, 0, &rip_request_from(BETA, u32::MAX));
+    }
+    assert_eq!(framings(&host.sends(BETA, 0).unwrap()), [Llc, Snap]);
+}
+
+#[test]
+fn another_auto_node_gets_one_copy_and_its_own_copies_are_delivered_once() {
+    let mut host = TestNode::host(auto(ALPHA));
+    for framing in Framing::ALL {
+        host.receives_in(framing, 0, &general_query_from(BETA));
+    }
+    assert_eq!(framings(&host.sends(BETA, 0).unwrap()), [EthernetII]);
+    for count in [1, 2] {
+        for framing in Framing::ALL {
+            host.receives_in(framing, 0, &udp_packet(BETA, ALPHA, b"hello"));
+        }
+        assert_eq!(host.counter("udpNoPorts"), count);
+    }
+    assert_eq!(framings(&host.sends(BETA, 0).unwrap()), [EthernetII]);
+    assert_eq!(broadcasts_in(&mut host), [EthernetII]);
+}
+
+#[test]
+fn an_impaired_link_loses_all_copies_of_a_packet_or_none() {
+    let mut host = TestNode::host(auto(ALPHA));
+    let impairment = ipxstack::link::impairment::Impairment {
+        loss: 0.5,
+        ..Default::default()
+    };
+    host.stack.impair(host.links[0], impairment, 7);
+    let copies = (0..50).map(|len| host.sends(BETA, len).unwrap().len());
+    assert_eq!(std::collections::BTreeSet::from_iter(copies), [0, 4].into());
 }

@@ -228,11 +228,11 @@ fn new_settings_release_the_packets_in_flight_and_the_same_settings_do_not() {
 fn a_device_that_refuses_frames_makes_senders_wait_without_a_busy_loop() {
     let mut trial = Trial::new(Direction::Out, with(|it| it.delay = millis(10)), 7);
     trial.send(0..1, 0);
-    let Trial { stack, link, .. } = &mut trial;
+    let (stack, link) = (&mut trial.stack, trial.link);
     let later = Instant::ZERO + millis(20);
     stack.poll(later);
     (stack.udp_send(later, trial.socket, endpoint(BETA, 7), &[0, 1])).unwrap();
-    assert!(!stack.transmit(*link, |_| false));
+    assert!(!stack.transmit(link, |_| false));
     assert_eq!(stack.deadline(), None);
     trial.now = later;
     assert_eq!(trial.wait(100).arrivals, [(0, 20), (1, 30)]);

@@ -10,6 +10,7 @@ mod dosbox;
 mod forwarding;
 mod framing;
 mod impairment;
+mod join;
 mod office;
 mod programs;
 mod rip;

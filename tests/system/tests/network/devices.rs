@@ -3,7 +3,7 @@
 use super::*;
 
 /// Creates the interface `eth0`, whose veth peer `port0` is on the bridge.
-const ADD_ETH0: &str = "ip link add port0 up master br0 type veth peer name eth0
+pub const ADD_ETH0: &str = "ip link add port0 up master br0 type veth peer name eth0
                     ip link set eth0 address 02:00:00:00:00:e0 up";
 
 #[test]

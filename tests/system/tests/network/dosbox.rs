@@ -2,7 +2,12 @@
 
 use super::*;
 
-fn dosbox(lan: &Lan, commands: &[&str]) -> Process {
+/// A counter of the node's first link.
+pub fn server_counter(node: &Node, name: &str) -> Value {
+    node.status()["links"][0]["counters"][name].clone()
+}
+
+pub fn dosbox(lan: &Lan, commands: &[&str]) -> Process {
     let settings =
         "[ipx]\nipx=true\n[mixer]\nnosound=true\n[cpu]\ncycles=1000\n[midi]\nmpu401=none\n";
     let mut dosbox = lan.host.command("stdbuf");
@@ -88,7 +93,7 @@ fn dosbox_joins_our_server_where_its_ping_is_answered_until_it_has_gone() {
     // DOSBox reports any packet that arrives during its ping as a response, so also check the
     // capture for the real reply.
     pings.wait_for("out 00000000.0a0b0c0d0050:0002  > 00000000.7f000001");
-    let clients = || server_node.status()["links"][0]["counters"]["dosboxCurrGuests"].clone();
+    let clients = || server_counter(&server_node, "dosboxCurrGuests");
     // The server keeps an idle DOSBox client only because it answers the server's pings.
     let capture = server_node.ipx(&["capture"]).start();
     let answer = "> 00000000.0a0b0c0d0050:0002";
@@ -121,4 +126,18 @@ fn our_server_routes_its_clients_to_a_lan() {
     let client = start(&lan, 3, "--name client --link dosbox:127.0.0.1:2130");
     assert_carries_data(&mut connection(&client, &beta, "beta"));
     assert_carries_data(&mut connection(&beta, &client, "client"));
+}
+
+#[test]
+fn a_paused_dosbox_is_taken_back_by_a_server_that_it_called_at_its_second_address() {
+    let lan = Lan::default();
+    let hub = start(&lan, 1, "--link dosbox-server:0.0.0.0:2130,timeout=1");
+    let dosbox = dosbox(&lan, &["ipxnet connect 127.0.0.2 2130"]).wait_for("Connected to server");
+    let count = |name| server_counter(&hub, name).as_u64().unwrap();
+    dosbox.signal(Signal::SIGSTOP);
+    eventually("DOSBox has timed out", || count("dosboxCurrGuests") == 0);
+    let returns = count("dosboxReturnedGuests");
+    dosbox.signal(Signal::SIGCONT);
+    eventually("DOSBox is back", || count("dosboxReturnedGuests") > returns);
+    assert_eq!(list(&hub, "stations").len(), 1, "it has kept its address");
 }

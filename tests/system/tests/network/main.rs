@@ -7,6 +7,7 @@ mod capture;
 mod devices;
 mod dosbox;
 mod impairment;
+mod join;
 mod names;
 mod reload;
 mod routing;

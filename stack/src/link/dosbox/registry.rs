@@ -1,0 +1,209 @@
+//! A server's list of clients, and the rules for who may have which node number.
+//!
+//! A client's *assigned* number is a function of its UDP address. So a packet whose source is that
+//! number proves who sent it, even to a server that has never seen the client. A client may instead
+//! *request* a number, and gets it if nobody else has a claim to it.
+
+use std::collections::BTreeMap;
+use std::net::SocketAddrV4;
+use std::time::Duration;
+
+use hashlink::LruCache;
+use ipxaddress::Node;
+use siphasher::sip::SipHasher13;
+
+use super::datagram::{UdpAddresses, node_of};
+use crate::Instant;
+use crate::drops::DropReason;
+use crate::link::bridge::Origin;
+use crate::link::stations::Stations;
+
+/// How many clients are remembered after their timeout. The oldest is forgotten first.
+const MAX_EXPIRED: usize = 1024;
+
+/// An idle client is pinged at least this often, which also keeps its NAT's mapping open.
+const MAX_PING_INTERVAL: Duration = Duration::from_secs(20);
+
+/// The first octet of a MAC address that is unicast and locally administered.
+const LOCAL_UNICAST: u8 = 0x02;
+
+/// The limits of a [`Server`](super::Server).
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct ServerLimits {
+    /// The most clients that can be registered at once.
+    pub max_clients: usize,
+    /// A client that is silent for this long, despite pings, is removed until it speaks again.
+    pub timeout: Duration,
+}
+
+impl ServerLimits {
+    pub(super) fn ping_interval(&self) -> Duration {
+        MAX_PING_INTERVAL.min(self.timeout / 4)
+    }
+}
+
+/// The stations of the server's network, other than its clients.
+#[derive(Clone, Copy)]
+pub(super) struct Network<'a> {
+    /// This node.
+    pub own: Node,
+    /// The stations of the Ethernet, if the server has joined one.
+    pub ethernet: Option<&'a Stations>,
+}
+
+impl Network<'_> {
+    /// The number that the server assigns to the client at `remote`.
+    pub fn assigned_node(&self, remote: SocketAddrV4) -> Node {
+        if self.ethernet.is_none() {
+            return node_of(remote);
+        }
+        // An IP address and a port do not fit in a valid MAC address, so use their hash. Including
+        // our own address gives different numbers to the local clients of two servers on one LAN.
+        let hash = SipHasher13::new().hash([self.own.0, node_of(remote).0].as_flattened());
+        let [a, b, c, d, e, ..] = hash.to_be_bytes();
+        Node([LOCAL_UNICAST, a, b, c, d, e])
+    }
+
+    fn has_station(&self, node: Node) -> bool {
+        node == self.own || self.ethernet.is_some_and(|them| them.contains(node))
+    }
+}
+
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Registration {
+    pub udp: UdpAddresses,
+    pub origin: Origin,
+    /// When the client's latest packet arrived.
+    pub last_seen: Instant,
+}
+
+pub(super) struct Registry {
+    pub limits: ServerLimits,
+    clients: BTreeMap<Node, Registration>,
+    /// The node number of each client in `clients`.
+    nodes: BTreeMap<SocketAddrV4, Node>,
+    /// The clients that have timed out. None of these numbers is in `clients`.
+    expired: LruCache<Node, Registration>,
+    /// Increases whenever a client comes or goes.
+    version: u64,
+}
+
+impl Registry {
+    pub fn new(limits: ServerLimits) -> Self {
+        Self {
+            limits,
+            clients: BTreeMap::new(),
+            nodes: BTreeMap::new(),
+            expired: LruCache::new(MAX_EXPIRED),
+            version: 0,
+        }
+    }
+
+    pub fn clients(&self) -> &BTreeMap<Node, Registration> {
+        &self.clients
+    }
+
+    pub fn version(&self) -> u64 {
+        self.version
+    }
+
+    /// The number of the registered client at `remote`.
+    pub fn node_at(&self, remote: SocketAddrV4) -> Option<Node> {
+        self.nodes.get(&remote).copied()
+    }
+
+    /// Records a packet from a registered client.
+    pub fn refresh(&mut self, now: Instant, node: Node, udp: UdpAddresses) {
+        if let Some(client) = self.clients.get_mut(&node) {
+            (client.last_seen, client.udp) = (now, udp);
+        }
+    }
+
+    /// Whether `node` is known to belong to the unregistered client at `remote`.
+    pub fn is_returning(&self, network: Network, remote: SocketAddrV4, node: Node) -> bool {
+        node == network.assigned_node(remote)
+            || (self.expired.peek(&node)).is_some_and(|former| former.udp.remote == remote)
+    }
+
+    /// Why the client at `remote` cannot have the number that it has requested, if it cannot.
+    pub fn objection(
+        &self,
+        now: Instant,
+        network: Network,
+        remote: SocketAddrV4,
+        node: Node,
+    ) -> Option<&'static str> {
+        // An emulator that is restarted has the same MAC address and a new port. It may replace its
+        // old registration once that has been silent for longer than pings allow.
+        let is_stale = |holder: &Registration| {
+            holder.udp.remote.ip() == remote.ip()
+                && now - holder.last_seen > 2 * self.limits.ping_interval()
+        };
+        let has_claim = |holder: &Registration, is_present: bool| {
+            holder.udp.remote != remote
+                && (holder.origin == Origin::Assigned || (is_present && !is_stale(holder)))
+        };
+        if !node.is_unicast() {
+            Some("is not a station's MAC address")
+        } else if network.has_station(node) {
+            Some("belongs to a station of this network")
+        } else if (self.clients.get(&node)).is_some_and(|holder| has_claim(holder, true))
+            || (self.expired.peek(&node)).is_some_and(|holder| has_claim(holder, false))
+        {
+            Some("belongs to another client")
+        } else {
+            None
+        }
+    }
+
+    /// Registers a client as `node`. That replaces its earlier registration, and that of any other
+    /// client which had requested the number.
+    pub fn add(
+        &mut self,
+        now: Instant,
+        network: Network,
+        udp: UdpAddresses,
+        node: Node,
+    ) -> Result<(), DropReason> {
+        let (sender, limit) = (udp.remote, self.limits.max_clients);
+        let (earlier, holder) = (self.node_at(sender), self.clients.get(&node));
+        let is_assigned_to_another =
+            holder.is_some_and(|it| it.origin == Origin::Assigned && it.udp.remote != sender);
+        if network.has_station(node) || is_assigned_to_another {
+            return Err(DropReason::TunnelAddressInUse { sender, node });
+        }
+        if earlier.is_none() && holder.is_none() && self.clients.len() >= limit {
+            return Err(DropReason::TunnelFull { sender, limit });
+        }
+        for replaced in earlier.into_iter().chain([node]) {
+            self.remove(replaced);
+        }
+        self.expired.remove(&node);
+        let registration = Registration {
+            udp,
+            origin: match node == network.assigned_node(sender) {
+                true => Origin::Assigned,
+                false => Origin::Requested,
+            },
+            last_seen: now,
+        };
+        self.clients.insert(node, registration);
+        self.nodes.insert(sender, node);
+        self.version += 1;
+        Ok(())
+    }
+
+    pub fn remove(&mut self, node: Node) -> Option<Registration> {
+        let client = self.clients.remove(&node)?;
+        self.nodes.remove(&client.udp.remote);
+        self.version += 1;
+        Some(client)
+    }
+
+    /// Removes a client that has timed out, and remembers its number in case it returns.
+    pub fn expire(&mut self, node: Node) {
+        if let Some(client) = self.remove(node) {
+            self.expired.insert(node, client);
+        }
+    }
+}

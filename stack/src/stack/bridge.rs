@@ -1,0 +1,56 @@
+//! The methods of [`Stack`] that bridge a DOSBox server's clients to an Ethernet link.
+//! `link/bridge.rs` has an overview.
+
+use ipxaddress::{IpxAddress, NetworkNumber, Node};
+
+use super::Stack;
+use crate::link::{LinkId, Packet, dosbox};
+use crate::wire::ipx::Header;
+
+impl Stack {
+    /// Makes the clients of a DOSBox server stations on an Ethernet link, until either link is
+    /// removed or joined to another. The server's medium must be
+    /// [`BridgePort`](crate::link::Medium::BridgePort).
+    pub fn join(&mut self, server: LinkId, ethernet: LinkId) {
+        self.layers.links.join(server, ethernet);
+        self.process_link(server);
+    }
+
+    /// Passes a client's packet to the Ethernet, to this node, or to both.
+    pub(super) fn bridge_from_client(&mut self, ethernet: LinkId, packet: &Packet) {
+        let Ok((header, data)) = Header::parse(packet.bytes) else {
+            return;
+        };
+        let next_hop = self.next_hop_for_client(ethernet, header.destination);
+        let links = &mut self.layers.links;
+        let (own, broadcast) = (links[ethernet].config.node, next_hop == Node::BROADCAST);
+        if next_hop != own {
+            links.send_for_client(ethernet, header.source.node, next_hop, packet.bytes);
+        }
+        // The server has already answered DOSBox's ping for this node.
+        if (next_hop == own || broadcast) && !dosbox::is_control(&header, data) {
+            links[ethernet].deliver(Packet {
+                broadcast,
+                ..*packet
+            });
+        }
+        self.process_link(ethernet);
+    }
+
+    /// The MAC address for a client's packet. A real station chooses a router by itself, but the
+    /// tunnel cannot carry that choice, so this node's routing table makes it.
+    fn next_hop_for_client(&self, ethernet: LinkId, destination: IpxAddress) -> Node {
+        let links = &self.layers.links;
+        let config = &links[ethernet].config;
+        if config.is_on(destination.network) {
+            return destination.node;
+        }
+        let routes = &self.layers.ipx.routes;
+        match routes.to(links, destination) {
+            Some(route) if route.link == ethernet => route.next_hop,
+            None if config.network == NetworkNumber::LOCAL => destination.node,
+            // This node forwards the packet if it is a router, and otherwise drops it.
+            _ => config.node,
+        }
+    }
+}
