@@ -1,10 +1,9 @@
 //! Resolves `.ipx` names and stand-ins, by asking the gateway's DNS server.
 
 use std::ffi::CStr;
-use std::hash::{BuildHasher, RandomState};
 use std::io::{self, ErrorKind};
 use std::net::{IpAddr, Ipv4Addr, UdpSocket};
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime};
 
 use hickory_proto::op::{Message, MessageType, OpCode, Query, ResponseCode};
 use hickory_proto::rr::{Name, RData, RecordType};
@@ -98,7 +97,11 @@ pub(crate) fn by_address(address: IpAddr) -> Result<Host, Error> {
 
 /// Returns the one record that answers `question`.
 fn ask(gateway: &Gateway, question: Query) -> Result<RData, Error> {
-    let id = RandomState::new().hash_one(()) as u16;
+    // The id need not be secret: the query stays on this host, and has a socket of its own.
+    let id = SystemTime::UNIX_EPOCH
+        .elapsed()
+        .unwrap_or_default()
+        .subsec_micros() as u16;
     let mut query = Message::new(id, MessageType::Query, OpCode::Query);
     query.add_query(question);
     let response = exchange(gateway, &query).or(Err(Error::NoAnswer))?;

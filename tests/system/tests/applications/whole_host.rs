@@ -69,6 +69,18 @@ fn every_user_resolves_names_with_each_function_and_fetches_by_name() {
         let mut curl = as_nobody(&lan, &["curl", flags, "http://beta.ipx:8000/"]);
         assert_eq!(curl.succeeds(), "hello");
     }
+    // This busybox is linked statically with glibc, and still loads the module.
+    let wget = |url| as_nobody(&lan, &["busybox", "wget", "-qO-", url]).start();
+    assert_eq!(wget("http://beta.ipx:8000/").succeeds(), b"hello");
+    assert!(
+        wget("http://no.address.ipx/")
+            .fails(1)
+            .contains("bad address")
+    );
+    let reverse = "bash -c 'busybox netstat -u 3<>/dev/udp/198.19.145.140/9'";
+    let said = lan.host.shell(reverse).succeeds();
+    // netstat cuts the name short.
+    assert!(said.contains(" 0000002a.0200"), "{said}");
 }
 
 #[test]
