@@ -51,7 +51,17 @@ pub(super) struct Offer {
     pub syn: tcp::Header,
     /// The peer's IPv4 stand-in, from which each gateway gets the SYN first.
     pub ipv4: Ipv4Addr,
-    pub is_over_ipv6: bool,
+    pub attempt: Attempt,
+}
+
+/// How far an [`Offer`] to one gateway has got.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Attempt {
+    Ipv4,
+    Ipv6,
+    /// The kernel's time to answer over IPv6 has run out once. The daemon may have been too busy to
+    /// read the answer, so the SYN counts as refused only when that time runs out again.
+    Ipv6Overdue,
 }
 
 /// One entry of the translation table.
@@ -67,7 +77,10 @@ pub(super) struct FlowEntry {
 
 impl FlowEntry {
     pub fn stage(&self) -> Stage {
-        let is_over_ipv6 = self.offer.as_ref().is_some_and(|offer| offer.is_over_ipv6);
+        let is_over_ipv6 = self
+            .offer
+            .as_ref()
+            .is_some_and(|offer| offer.attempt != Attempt::Ipv4);
         match (self.ipx_key.protocol, self.tracker.stage()) {
             (Protocol::Tcp, Stage::Opening) if is_over_ipv6 => Stage::OfferedOverIpv6,
             (Protocol::Tcp, stage) => stage,

@@ -4,7 +4,7 @@ use std::net::{IpAddr, Ipv4Addr};
 
 use ipxaddress::{Host, IpxAddress};
 
-use super::flows::{IpxKey, KernelKey, Offer};
+use super::flows::{Attempt, IpxKey, KernelKey, Offer};
 use super::tracker::{End, Stage, is_initial_syn, reset_for};
 use super::{Directory, FIRST_UNPRIVILEGED_PORT, Gateway, GatewayId, Gateways, Phase, Reach};
 use crate::Instant;
@@ -101,7 +101,7 @@ impl Gateways<'_> {
                             let offer = Offer {
                                 syn,
                                 ipv4: from,
-                                is_over_ipv6: false,
+                                attempt: Attempt::Ipv4,
                             };
                             self.offer_syn(now, id, from.into(), arrival.path, offer)
                         }
@@ -250,7 +250,9 @@ impl Gateways<'_> {
             return false;
         };
         let (next, from) = match path.remote {
-            Host::Ipx(peer) if !offer.is_over_ipv6 && gateway.phase == Phase::Running => {
+            Host::Ipx(peer)
+                if offer.attempt == Attempt::Ipv4 && gateway.phase == Phase::Running =>
+            {
                 (Some(id), IpAddr::from(gateway.ipv6_stand_in(peer)))
             }
             _ if self
@@ -266,29 +268,29 @@ impl Gateways<'_> {
         };
         if let Some(next) = next {
             self.remove_flow(id, kernel_key);
-            let is_over_ipv6 = from.is_ipv6();
-            self.offer_syn(
-                now,
-                next,
-                from,
-                path,
-                Offer {
-                    is_over_ipv6,
-                    ..offer
-                },
-            );
+            let attempt = match from {
+                IpAddr::V4(_) => Attempt::Ipv4,
+                IpAddr::V6(_) => Attempt::Ipv6,
+            };
+            self.offer_syn(now, next, from, path, Offer { attempt, ..offer });
         }
         next.is_some()
     }
 
-    /// Treats a kernel's silence over IPv6 as a refusal. The flow is gone afterwards.
-    pub(super) fn end_unanswered_offer(
-        &mut self,
-        now: Instant,
-        id: GatewayId,
-        kernel_key: KernelKey,
-    ) {
-        if !self.offer_again(now, id, kernel_key)
+    /// Handles a kernel's silence over IPv6, which the second timeout turns into a refusal.
+    pub(super) fn on_offer_timeout(&mut self, now: Instant, id: GatewayId, kernel_key: KernelKey) {
+        let mut is_first = false;
+        self.state
+            .gateway(id)
+            .flows
+            .touch(now, &kernel_key, |flow| {
+                if let Some(offer) = &mut flow.offer {
+                    is_first = std::mem::replace(&mut offer.attempt, Attempt::Ipv6Overdue)
+                        == Attempt::Ipv6;
+                }
+            });
+        if !is_first
+            && !self.offer_again(now, id, kernel_key)
             && let Some(flow) = self.remove_flow(id, kernel_key)
             && let Some(offer) = flow.offer
         {

@@ -20,8 +20,9 @@ use crate::wire::Protocol;
 /// How long to wait before retrying resets that found a queue full.
 const RESET_RETRY: Duration = Duration::from_millis(5);
 
-/// How long a kernel may take to answer a SYN over IPv6. It answers at once, unless it has no IPv6.
-const IPV6_ANSWER_TIMEOUT: Duration = Duration::from_millis(200);
+/// How long to wait, twice, for the answer to a SYN over IPv6. A kernel answers at once, unless it
+/// has no IPv6.
+const IPV6_ANSWER_TIMEOUT: Duration = Duration::from_millis(100);
 
 impl Phase {
     /// How long a flow may be idle before it expires.
@@ -164,7 +165,7 @@ impl Gateways<'_> {
             let is_offer =
                 |key| gateway.flows.get(&key).map(FlowEntry::stage) == Some(Stage::OfferedOverIpv6);
             match gateway.next_expiry().filter(|&(when, _)| when <= now) {
-                Some((_, key)) if is_offer(key) => self.end_unanswered_offer(now, id, key),
+                Some((_, key)) if is_offer(key) => self.on_offer_timeout(now, id, key),
                 Some((_, key)) if self.try_send_resets(now, id, key) => {
                     _ = self.remove_flow(id, key)
                 }

@@ -555,6 +555,8 @@ fn a_syn_that_is_accepted_over_ipv6_opens_a_flow_and_one_that_is_ignored_is_refu
         node.kernel_sends(id, segment((8080, port), RST | ACK, 0, 501));
         assert_eq!(node.kernel_gets_from(id), [IPV6_STAND_IN]);
     }
+    // However late the first poll is, the kernel's answer may still be unread.
+    assert_eq!((node.flows_after(9), node.peer_gets()), (2, vec![]));
     node.kernel_sends_over_ipv6(id, segment((8080, 4000), SYN | ACK, 100, 501));
     assert_eq!(node.peer_gets()[0].flags, SYN | ACK);
     node.peer_sends(segment((4000, 8080), ACK, 501, 101));
