@@ -8,6 +8,7 @@
 //!   `capture`.
 //! - `sockets` moves data between the stack's sockets and the programs that own them.
 //! - `gateway` moves packets between the stack and a kernel's IP, through TUN devices.
+//! - `divert` moves whole packets between the stack and `ipx check`.
 //! - `control` answers requests on the control socket.
 //!
 //! They share a `context`. [`Settings`] holds the flags and the configuration file, and `state`
@@ -22,6 +23,7 @@ mod context;
 mod control;
 mod daemon;
 mod device;
+mod divert;
 mod gateway;
 mod host;
 mod keeper;

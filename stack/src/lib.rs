@@ -13,8 +13,10 @@
 //! - [`endpoint`]: which socket holds a port, and which socket gets a packet.
 //! - [`tcp`], [`udp`], [`spx`] and [`raw`]: the four kinds of socket.
 //! - [`gateway`]: translates a kernel's own TCP and UDP packets to and from IPX.
+//! - [`divert`]: lets a test program exchange whole IPX packets with one peer.
 #![forbid(unsafe_code)]
 
+pub mod divert;
 pub mod drops;
 pub mod endpoint;
 pub mod gateway;

@@ -7,6 +7,7 @@
 
 mod args;
 mod cat;
+mod check;
 mod demo;
 mod diagnostics;
 mod forward;
@@ -14,6 +15,7 @@ mod itot;
 mod manuals;
 mod register_dns;
 mod run;
+mod serve;
 
 use std::io;
 use std::process::ExitCode;
@@ -47,6 +49,8 @@ enum Command {
     Stations(stations::Stations),
     Capture(capture::Capture),
     RegisterDns(register_dns::RegisterDns),
+    Check(check::Check),
+    Serve(serve::Serve),
     Itot(itot::Itot),
     Manuals(manuals::Manuals),
 }
@@ -68,6 +72,8 @@ fn main() -> ExitCode {
         Command::Stations(stations) => stations.run(),
         Command::Capture(capture) => capture.run(),
         Command::RegisterDns(register) => register.run(),
+        Command::Check(check) => check.run(),
+        Command::Serve(serve) => serve.run(),
         Command::Itot(itot) => itot.run(),
         Command::Manuals(manuals) => manuals.run(Command::command()),
     };

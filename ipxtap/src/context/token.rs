@@ -23,10 +23,12 @@ pub(crate) enum EventSource {
     /// A gateway's TUN device, or one of the descriptors that show whether its program is still
     /// running.
     Gateway(usize),
+    /// The daemon's end of a divert socket.
+    Divert(usize),
 }
 
 /// The number of low bits of a token that hold the variant. The other bits hold the index.
-pub(crate) const KIND_BITS: u32 = 3;
+pub(crate) const KIND_BITS: u32 = 4;
 const KINDS: usize = 1 << KIND_BITS;
 
 impl From<EventSource> for Token {
@@ -40,6 +42,7 @@ impl From<EventSource> for Token {
             EventSource::LivenessPipe(index) => (5, index),
             EventSource::Signals => (6, 0),
             EventSource::Gateway(index) => (7, index),
+            EventSource::Divert(index) => (8, index),
         };
         Self(index * KINDS + kind)
     }
@@ -56,6 +59,7 @@ impl From<Token> for EventSource {
             4 => Self::Pair(index),
             5 => Self::LivenessPipe(index),
             6 => Self::Signals,
+            8 => Self::Divert(index),
             _ => Self::Gateway(index),
         }
     }

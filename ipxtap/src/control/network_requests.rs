@@ -18,7 +18,7 @@ use crate::sockets::Requester;
 const OTHER_FIELDS_LEN: usize = 16 << 10;
 
 impl RequestHandler<'_> {
-    /// Returns the reply and, for a capture, the socket from which the client reads the frames.
+    /// Returns the reply and, for a capture or a divert socket, the client's end of its pair.
     pub(super) fn handle_network_request(
         &mut self,
         request: NetworkRequest,
@@ -58,6 +58,14 @@ impl RequestHandler<'_> {
             }
             NetworkRequest::Stations { after } => {
                 NetworkReply::Stations(page(self.links.stations(stack, now, after)))
+            }
+            NetworkRequest::Divert { peer } if requester.is_privileged => {
+                let (diversion, socket) = self.diverts.open(self.cx, peer)?;
+                return Ok((NetworkReply::Diverting(diversion), Some(socket)));
+            }
+            NetworkRequest::Divert { .. } => {
+                let reason = "`ipx check` can send any packet in this node's name: run it as root or as the daemon's user";
+                return Err(Failure::new(libc::EACCES, reason));
             }
             NetworkRequest::Capture | NetworkRequest::CaptureDrops if requester.is_privileged => {
                 let wants_drops = matches!(request, NetworkRequest::CaptureDrops);

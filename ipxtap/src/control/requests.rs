@@ -8,6 +8,7 @@ use ipxstack::address::Host;
 use crate::context::Context;
 use crate::context::answer::Outcome;
 use crate::control::names::Names;
+use crate::divert::Diverts;
 use crate::gateway::Gateways;
 use crate::links::Links;
 use crate::sockets::{Requester, Sockets};
@@ -17,6 +18,7 @@ pub(crate) struct RequestHandler<'a> {
     pub cx: &'a mut Context,
     pub sockets: &'a mut Sockets,
     pub gateways: &'a mut Gateways,
+    pub diverts: &'a mut Diverts,
     pub links: &'a mut Links,
     pub names: &'a mut Names,
     pub path_mtu: usize,
@@ -50,13 +52,13 @@ impl RequestHandler<'_> {
             Request::ReadProc { file, from } => self.read_proc(requester, file, from),
             Request::Status => Reply::Status(self.status()),
             Request::Network(request) => {
-                let (reply, capture_socket) = self.handle_network_request(request, requester)?;
-                // Only the reply to a capture request has a descriptor. It is sent as `ProgramEnd`,
-                // because it is the client's end of the pair that carries the frames.
-                let capture_socket = capture_socket.map(|socket| OwnedFd::from(socket).into());
+                let (reply, socket) = self.handle_network_request(request, requester)?;
+                // Only a capture and a divert socket have a descriptor. It is sent as `ProgramEnd`,
+                // because it is the client's end of the pair that carries the packets.
+                let socket = socket.map(|socket| OwnedFd::from(socket).into());
                 return Ok((
                     Reply::Network(reply),
-                    Attachments::default().with(FdKind::ProgramEnd, capture_socket),
+                    Attachments::default().with(FdKind::ProgramEnd, socket),
                 ));
             }
             Request::Gateway { published } => {

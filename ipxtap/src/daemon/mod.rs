@@ -27,6 +27,7 @@ use crate::context::token::EventSource;
 use crate::context::{Context, SCRATCH_LEN};
 use crate::control::names::Names;
 use crate::control::{Control, RequestHandler};
+use crate::divert::Diverts;
 use crate::gateway::{GatewayAddresses, Gateways};
 use crate::host::routes::warn_if_routed;
 use crate::host::warnings::Warnings;
@@ -53,6 +54,7 @@ pub struct Daemon {
     links: Links,
     sockets: Sockets,
     gateways: Gateways,
+    diverts: Diverts,
     /// `None` once the daemon is stopping.
     control: Option<Control>,
     names: Names,
@@ -127,6 +129,7 @@ impl Daemon {
             links,
             sockets: Sockets::new(settings.tcp().limits.memory),
             gateways,
+            diverts: Diverts::default(),
             control: Some(control),
             names: Names::new(settings.name.clone(), settings.hosts.clone()),
             flags,
@@ -211,11 +214,13 @@ impl Daemon {
             let own = cx.stack.address();
             gateways.serve(cx, &|name| names.resolve_locally(name, own));
         }
+        self.diverts.send(cx);
         if let Some(control) = &mut self.control {
             control.serve(&mut RequestHandler {
                 cx,
                 sockets,
                 gateways,
+                diverts: &mut self.diverts,
                 links,
                 names,
                 path_mtu: self.settings.path_mtu(),
@@ -230,6 +235,7 @@ impl Daemon {
             sockets.links_have_room();
         }
         sockets.collect(cx);
+        self.diverts.deliver(cx);
         gateways.remove_finished(cx);
         links.capture_drops(&mut cx.stack);
         Ok(())
@@ -243,6 +249,7 @@ impl Daemon {
             self.names.deadline(),
             self.sockets.deadline(),
             self.gateways.deadline(),
+            self.diverts.deadline(),
             self.control.as_ref().and_then(Control::deadline),
             self.cx.stack.deadline(),
         ];
@@ -276,6 +283,7 @@ impl Daemon {
                 (EventSource::Pair(index), _) => self.sockets.pair_event(index, event),
                 (EventSource::LivenessPipe(index), _) => self.sockets.liveness_pipe_event(index),
                 (EventSource::Gateway(index), _) => self.gateways.wake(index),
+                (EventSource::Divert(index), _) => self.diverts.wake(index),
                 (EventSource::ControlSocket, Some(control)) => control.wake_listener(),
                 (EventSource::ControlConnection(index), Some(control)) => control.wake(index),
                 (EventSource::ControlSocket | EventSource::ControlConnection(_), None) => {}

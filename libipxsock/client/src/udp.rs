@@ -61,13 +61,25 @@ impl UdpSocket {
     /// Receives one datagram, and returns its length and its sender. Bytes that do not fit in
     /// `buffer` are discarded.
     pub fn recv_from(&self, buffer: &mut [u8]) -> io::Result<(usize, Endpoint)> {
+        let (len, sender, _) = self.recv_with_destination(buffer)?;
+        Ok((len, sender))
+    }
+
+    /// Like [`recv_from`](Self::recv_from), but also returns the address that the datagram was sent
+    /// to, which tells a broadcast from a datagram for this node alone.
+    pub fn recv_with_destination(
+        &self,
+        buffer: &mut [u8],
+    ) -> io::Result<(usize, Endpoint, Endpoint)> {
         let mut header = [0; Header::LEN];
         let mut parts = [IoSliceMut::new(&mut header), IoSliceMut::new(buffer)];
         let len = (&self.socket).read_vectored(&mut parts)?;
         let len = len.checked_sub(Header::LEN).ok_or_else(daemon_stopped)?;
         let (header, _) = Header::parse(self.key, &header).ok_or_else(Failure::unexpected)?;
-        match header.remote {
-            Some(Address::Native(remote)) => Ok((len, remote)),
+        match (header.remote, header.local) {
+            (Some(Address::Native(remote)), Some(Address::Native(local))) => {
+                Ok((len, remote, local))
+            }
             _ => Err(io::Error::from_raw_os_error(header.errno.into())),
         }
     }

@@ -1,5 +1,6 @@
 //! What clients ask about the networks that a node is on.
 
+use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use ipxaddress::{Endpoint, IpxAddress, NetworkNumber, Node};
@@ -23,6 +24,8 @@ pub enum NetworkRequest {
     Capture,
     /// Like `Capture`, for every packet that the node drops, and no others.
     CaptureDrops,
+    /// Gets a divert socket, on which each message is a whole IPX packet to or from `peer`.
+    Divert { peer: IpxAddress },
 }
 
 /// The answer to a [`NetworkRequest`]. It may be as long as [`MAX_MESSAGE`](crate::MAX_MESSAGE).
@@ -38,6 +41,25 @@ pub enum NetworkReply {
     Stations(Vec<Station>),
     /// The capture has started, and its socket is attached to the answer.
     Capturing,
+    /// The divert socket is open, and is attached to the answer.
+    Diverting(Diversion),
+}
+
+/// What the owner of a divert socket needs to know to build its packets.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Diversion {
+    /// The address to send from.
+    pub source: IpxAddress,
+    /// The TCP and UDP ports whose packets go to the divert socket, and not to the node's own TCP
+    /// and UDP.
+    pub ports: RangeInclusive<u16>,
+    /// The largest packet to send.
+    pub path_mtu: usize,
+    /// The largest packet that the link carries.
+    pub link_mtu: usize,
+    /// Whether the peer is on the same Ethernet, so that it alone gets every packet, whatever
+    /// addresses the IPX header has.
+    pub is_on_ethernet: bool,
 }
 
 /// A station that has been heard on a link.

@@ -83,6 +83,8 @@ pub(crate) enum Holder {
     Stack,
     /// A raw IPX socket. It holds the number on one of the node's networks, or with 0 on all others.
     RawSocket(NetworkNumber),
+    /// A [divert socket](crate::divert). It holds the port on every address.
+    Divert,
     SpxListener,
     SpxConnection,
 }

@@ -15,6 +15,9 @@ use crate::wire::{Protocol, icmp, ipx, ipxf, rip, sap};
 impl Stack {
     /// Delivers a packet, or records why some layer has dropped it.
     pub(super) fn receive_packet(&mut self, now: Instant, link: LinkId, incoming: &Packet) {
+        if let Err(reason) = self.diverts.copy(incoming) {
+            self.layers.links.discard_received(link, reason, incoming);
+        }
         if let Err(reason) = self.deliver(now, link, incoming) {
             self.layers.links.discard_received(link, reason, incoming);
         }
@@ -53,6 +56,9 @@ impl Stack {
         let Some(protocol) = Protocol::from_ipx_socket(header.destination_socket) else {
             return self.deliver_to_ipx_socket(now, link, header, data);
         };
+        if self.diverts.claims(header, data) {
+            return Ok(());
+        }
         validate::source_socket(protocol, header)?;
         let arrival = self.arrival(link, header);
         if self.gateways().try_receive(now, protocol, &arrival, data) {

@@ -5,6 +5,7 @@
 
 mod bridge;
 mod deliver;
+mod divert;
 mod impairment;
 mod links;
 mod routing;
@@ -12,6 +13,7 @@ mod sockets;
 
 use std::collections::BTreeMap;
 
+use crate::divert::Diverts;
 use crate::drops::CounterSet;
 use crate::endpoint::PortManager;
 use crate::gateway;
@@ -68,6 +70,7 @@ pub struct Stack {
     raw: Raw,
     spx: spx::Table,
     gateways: gateway::State,
+    diverts: Diverts,
     /// A copy of the loopback packet that is being processed. It cannot stay borrowed from the
     /// loopback queue, because replies are added to that queue.
     loopback_packet: Vec<u8>,
@@ -94,6 +97,7 @@ impl Stack {
             now: Instant::ZERO,
             ports: PortManager::new(random.fork()),
             raw: Raw::new(),
+            diverts: Diverts::new(),
             spx: spx::Table::new(random.fork()),
         }
     }

@@ -5,13 +5,13 @@
 //! as JSON. [`routes`] is the shortest example.
 
 pub mod capture;
-mod daemon;
-mod interrupt;
+pub mod daemon;
+pub mod interrupt;
 pub mod ping;
 pub mod routes;
 pub mod services;
 pub mod sockets;
 pub mod stations;
 pub mod status;
-mod table;
+pub mod table;
 mod well_known;

@@ -19,7 +19,8 @@ pub struct Kernel {
 }
 
 impl Kernel {
-    pub(super) fn new(address: Ipv4Addr, peer: Ipv4Addr, mtu: usize) -> (Self, Iface) {
+    /// Creates the host, and returns it with its TUN device, which leads to `peer`.
+    pub fn new(address: Ipv4Addr, peer: Ipv4Addr, mtu: usize) -> (Self, Iface) {
         let namespace = Namespace::default();
         let tun = namespace.enter(|| Iface::without_packet_info("tun0", Mode::Tun).unwrap());
         // The long transmit queue ensures that only the relay drops packets. Without saved TCP

@@ -11,12 +11,13 @@ use crate::terminal::{self, Step};
 
 /// An example that contains one of these strings must keep running. Any other must exit
 /// successfully.
-const LONG_RUNNING: [&str; 9] = [
+const LONG_RUNNING: [&str; 10] = [
     "ipxtap ",
     "--keep",
     " -l ",
     " listen ",
     " forward ",
+    "ipx serve",
     "http.server",
     "httpd",
     "ping beta",

@@ -6,7 +6,7 @@ checkout=$1 built=$2 user=$3 script=$4
 # The user may not be able to reach the checkout, and nothing may be written into it.
 home=/run/reader
 mkdir -p $home/target/release /run/user
-for part in docs libipxsock tests tools; do
+for part in docs libipxsock stack tests tools; do
     mkdir $home/$part
     mount --bind -o ro "$checkout/$part" $home/$part
 done

@@ -6,6 +6,7 @@ ipxtap --link ether:eth1,network=2a,node=020000000002 --name beta &
 wait_until_idle
 unshare -n ipx run -- python3 -m http.server --bind beta.ipx &
 ipx cat -lk 9000 </dev/null &
+ipx serve &
 ipx itot listen --echo ipx:102 &
 unset IPX_CONTROL
 ip address add 192.0.2.53/32 dev lo

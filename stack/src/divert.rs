@@ -1,0 +1,196 @@
+//! Divert sockets, through which a program exchanges whole IPX packets with one peer.
+//!
+//! `ipx check` uses one to send malformed packets, and to see exactly what the peer answers. Each
+//! divert socket reserves a block of TCP and UDP ports. Packets for those ports go to the program
+//! and not to the node's own TCP and UDP, which would reset the program's connections. The node's
+//! other traffic with the peer is not affected.
+
+use std::collections::BTreeMap;
+use std::ops::RangeInclusive;
+
+use ipxaddress::{IpxAddress, Node};
+
+use crate::Error;
+use crate::drops::{DropReason, validate};
+use crate::endpoint::{Holder, PortManager};
+use crate::link::{Direction, Discarded, LOOPBACK, Medium, Packet, Payload};
+use crate::network::layers::Layers;
+use crate::support::queue::PacketQueue;
+use crate::wire::{Protocol, ipx};
+
+/// The most divert sockets that can be open at once.
+pub const MAX_SOCKETS: usize = 8;
+
+/// The blocks of ports that divert sockets use. They lie above the ephemeral ports.
+const BLOCKS: RangeInclusive<u8> = 0xf0..=0xff;
+
+/// The size in bytes of the receive queue, and the most that a link's queue may hold before a
+/// divert socket's packets are dropped. It fits the fragments of the largest datagram.
+const QUEUE_LIMIT: usize = 256 << 10;
+
+/// Identifies a divert socket. It is the high byte of the socket's 256 ports.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub struct DivertId(u8);
+
+impl DivertId {
+    /// The TCP and UDP ports that the socket has reserved.
+    pub fn ports(self) -> RangeInclusive<u16> {
+        u16::from_be_bytes([self.0, 0])..=u16::from_be_bytes([self.0, u8::MAX])
+    }
+
+    fn reservations(self) -> impl Iterator<Item = (Protocol, u16)> {
+        self.ports()
+            .flat_map(|port| Protocol::ALL.map(|protocol| (protocol, port)))
+    }
+}
+
+/// What a program must know about the route to its peer, since it builds the packets itself.
+#[derive(Debug, Clone, Copy)]
+pub struct Route {
+    /// The address to send from.
+    pub source: IpxAddress,
+    /// The largest packet to send.
+    pub path_mtu: usize,
+    /// The largest packet that the link carries.
+    pub link_mtu: usize,
+    /// Whether the peer is on the same Ethernet. It then gets every packet that is sent, whatever
+    /// addresses the IPX header has, and no other station does.
+    pub is_on_ethernet: bool,
+}
+
+/// The open divert sockets, and the packets that they have received.
+pub(crate) struct Diverts {
+    peers: BTreeMap<DivertId, IpxAddress>,
+    inbox: PacketQueue<DivertId>,
+}
+
+impl Diverts {
+    pub fn new() -> Self {
+        Self {
+            peers: BTreeMap::new(),
+            inbox: PacketQueue::new(QUEUE_LIMIT),
+        }
+    }
+
+    /// Opens a socket for `peer`, on a block of ports that nothing holds and that all pass
+    /// `is_unused`.
+    pub fn open(
+        &mut self,
+        layers: &Layers,
+        ports: &mut PortManager,
+        is_unused: impl Fn(u16) -> bool,
+        peer: IpxAddress,
+    ) -> Result<(DivertId, Route), Error> {
+        let Layers { links, ipx, .. } = layers;
+        let route = ipx.routes.to(links, peer).ok_or(Error::Unreachable)?;
+        if route.link == LOOPBACK || peer.node == Node::BROADCAST {
+            return Err(Error::AddressNotAvailable);
+        }
+        if self.peers.len() == MAX_SOCKETS {
+            return Err(Error::Exhausted);
+        }
+        let is_free = |id: &DivertId| {
+            id.reservations().all(|(protocol, port)| {
+                ports.is_available(protocol, port, Holder::Divert) && is_unused(port)
+            })
+        };
+        let id = (BLOCKS.map(DivertId).find(is_free)).ok_or(Error::AddressInUse)?;
+        for (protocol, port) in id.reservations() {
+            ports.add(protocol, port, Holder::Divert);
+        }
+        self.peers.insert(id, peer);
+        let route = Route {
+            source: route.source,
+            path_mtu: route.mtu,
+            link_mtu: links.mtu(route.link, route.next_hop),
+            is_on_ethernet: links[route.link].config.medium == Medium::Ethernet
+                && route.next_hop == peer.node,
+        };
+        Ok((id, route))
+    }
+
+    pub fn close(&mut self, ports: &mut PortManager, id: DivertId) {
+        if self.peers.remove(&id).is_some() {
+            for (protocol, port) in id.reservations() {
+                ports.release(protocol, port, Holder::Divert);
+            }
+        }
+    }
+
+    /// Queues `packet`, unchanged, for the next hop towards the socket's peer. Does nothing if the
+    /// socket has been closed.
+    pub fn send(&self, layers: &mut Layers, id: DivertId, packet: &[u8]) -> Result<(), DropReason> {
+        let Layers { links, ipx, .. } = layers;
+        let Some(&peer) = self.peers.get(&id) else {
+            return Ok(());
+        };
+        if packet.len() < ipx::HEADER_LEN {
+            return validate::ipx(packet).map(drop);
+        }
+        let route = (ipx.routes.to(links, peer))
+            .filter(|route| route.link != LOOPBACK)
+            .ok_or(DropReason::IpxNoRoute {
+                network: peer.network,
+            })?;
+        let (len, max) = (packet.len() - ipx::HEADER_LEN, route.max_payload());
+        if len > max {
+            return Err(DropReason::IpxTooLong { len, max });
+        }
+        let (interface, what) = (
+            &mut links[route.link],
+            Packet::unaddressed(Payload::Ipx, packet),
+        );
+        if interface.queue.bytes() >= QUEUE_LIMIT {
+            // The link has the counter for this reason.
+            interface.discard(
+                Direction::Out,
+                DropReason::LinkQueueFull,
+                Discarded::Packet(what),
+            );
+        } else {
+            ipx.counters.out_packets += 1;
+            (interface.send(Payload::Ipx, route.next_hop, packet.len())).copy_from_slice(packet);
+        }
+        Ok(())
+    }
+
+    /// Copies a received IPX packet to each socket whose peer sent it, unless it is TCP or UDP for
+    /// another port. The packet has not been validated, so that the program sees its faults.
+    pub fn copy(&mut self, packet: &Packet) -> Result<(), DropReason> {
+        for (&id, peer) in &self.peers {
+            let (Payload::Ipx, Ok((header, data))) =
+                (packet.payload, ipx::Header::parse_unchecked(packet.bytes))
+            else {
+                break;
+            };
+            let is_from_peer = header.source.may_be(*peer)
+                || (packet.neighbour.node == peer.node && header.hops == 0);
+            if is_from_peer && destination_block(&header, data).is_none_or(|block| block == id) {
+                if self.inbox.is_full() {
+                    return Err(DropReason::IpxReceiveBufferFull);
+                }
+                (self.inbox.push(id, packet.bytes.len())).copy_from_slice(packet.bytes);
+            }
+        }
+        Ok(())
+    }
+
+    /// Whether a packet is TCP or UDP for a divert socket's port, so that the node must ignore it.
+    pub fn claims(&self, header: &ipx::Header, data: &[u8]) -> bool {
+        !self.peers.is_empty()
+            && destination_block(header, data).is_some_and(|id| self.peers.contains_key(&id))
+    }
+
+    pub fn next_packet(&mut self) -> Option<(DivertId, &[u8])> {
+        self.inbox.pop()
+    }
+}
+
+/// The block that holds the destination port of a TCP or UDP packet, or `None` for any other
+/// packet.
+fn destination_block(header: &ipx::Header, data: &[u8]) -> Option<DivertId> {
+    Protocol::from_ipx_socket(header.destination_socket)?;
+    // Both protocols' headers start with the source port and the destination port.
+    let &[_, _, high, _] = data.first_chunk()?;
+    Some(DivertId(high))
+}

@@ -1,0 +1,106 @@
+//! The checks that the others depend on.
+
+use std::time::Duration;
+
+use ipxstack::wire::echo::{self, Echo};
+use ipxstack::wire::ipx;
+use ipxstack::wire::tcp::Flags;
+
+use super::udp::OTHER_SOCKET;
+use crate::check::script::build::{Alter, Alterations, Checksum, data, datagram, rst};
+use crate::check::script::packet::Packet;
+use crate::check::script::segment::Segment;
+use crate::check::script::tcp::Connection;
+use crate::check::script::udp::Socket;
+use crate::check::script::{Check, Peer, Step, fail, must};
+
+/// The check that fails only if the peer sends nothing at all.
+pub const ANSWERS: &str = "answers";
+
+/// The checks that are repeated after a failure, to see whether the peer has crashed.
+pub const ECHOES: [&str; 2] = ["udp-echo", "tcp-echo"];
+
+pub const CHECKS: &[Check] = &[
+    Check {
+        name: "answers",
+        rule: must("RFC 1791 §1", "answer TCP, UDP or Novell's echo"),
+        needs: &[],
+        script: |peer| {
+            let (node, port) = (peer.route.source.node, peer.next_port());
+            for _ in 0..4 {
+                let sent = peer.now();
+                call_every_service(peer, port)?;
+                // A broadcast, such as RIP's, does not show that the peer hears us.
+                let is_answer = |it: Packet| {
+                    (it.protocol().is_some() || it.header.destination.node == node).then_some(())
+                };
+                if peer.wait_for(Duration::from_secs(1), is_answer)?.is_some() {
+                    peer.sample_round_trip(sent);
+                    // Moving to another port resets the connection that our SYN has begun.
+                    peer.next_port();
+                    return peer.pause(peer.quiet_time());
+                }
+            }
+            fail("any answer", "none within 4 s")
+        },
+    },
+    Check {
+        name: "udp-echo",
+        rule: must("RFC 1791 §2", "echo a UDP datagram"),
+        needs: &["answers"],
+        script: |peer| Socket::open(peer).echo("ping").map(drop),
+    },
+    Check {
+        name: "tcp-handshake",
+        rule: must("RFC 1791 §3", "answer a SYN with SYN ACK"),
+        needs: &["answers"],
+        script: |peer| Connection::open(peer).map(drop),
+    },
+    Check {
+        name: "tcp-echo",
+        rule: must("RFC 9293 §3.8", "acknowledge data, and echo it"),
+        needs: &["tcp-handshake"],
+        script: |peer| {
+            let mut tcp = Connection::open(peer)?;
+            tcp.echo("ping")?;
+            tcp.echo("pong")
+        },
+    },
+    Check {
+        name: "tcp-reset",
+        rule: must("RFC 9293 §3.5.3", "end a connection at a RST"),
+        needs: &["tcp-echo"],
+        script: |peer| {
+            let mut tcp = Connection::open(peer)?;
+            tcp.echo("ping")?;
+            tcp.send(rst())?;
+            tcp.send(data("late"))?;
+            tcp.expect_no("echo", |it| it.carries(5) && !it.has(Flags::RST))
+        },
+    },
+];
+
+/// Sends requests that need less and less of the peer: the last two need no checksum.
+fn call_every_service(peer: &mut Peer, port: u16) -> Step {
+    let request = Echo {
+        is_reply: false,
+        id: 1,
+        data: b"ping",
+    };
+    let syn = Segment {
+        source_port: port,
+        destination_port: peer.echo_port,
+        flags: Flags::SYN,
+        window: 1000,
+        ..Segment::default()
+    };
+    peer.send_segment(&syn, Alterations::default())?;
+    let mut udp = Socket { peer, port };
+    udp.send(datagram("ping"))?;
+    udp.send(datagram("ping").checksum(Checksum::Zero))?;
+    let header = ipx::Header {
+        source_socket: OTHER_SOCKET,
+        ..peer.header(echo::SOCKET)
+    };
+    peer.send(&header, &request.emit())
+}

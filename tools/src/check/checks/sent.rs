@@ -1,0 +1,177 @@
+//! Rules for everything that the peer sends. These checks send nothing: they judge the packets that
+//! came during the earlier ones.
+
+use ipxstack::wire::tcp::Flags;
+use ipxstack::wire::{Protocol, ipx};
+
+use crate::check::script::packet::Packet;
+use crate::check::script::{Check, must, should};
+
+pub const CHECKS: &[Check] = &[
+    Check {
+        name: "ipx-sent-addresses",
+        rule: must("RFC 1791 §6", "answer from and to the right address"),
+        needs: &["answers"],
+        script: |peer| {
+            let (from, to) = (peer.address, peer.route.source);
+            peer.audit(is_ours, &format!("{from} > {to}"), |it| {
+                it.header.source.may_be(from) && it.header.destination.may_be(to)
+            })
+        },
+    },
+    Check {
+        name: "ipx-sent-length",
+        rule: must("RFC 1791 §A.1", "state each packet's length"),
+        needs: &["answers"],
+        script: |peer| {
+            peer.audit(is_ours, "an IPX length of 30 plus the data", |it| {
+                it.stated_len == it.wire_len()
+                    && it
+                        .udp()
+                        .is_none_or(|udp| udp.stated_len == it.payload.len())
+            })
+        },
+    },
+    Check {
+        name: "ipx-sent-hops",
+        rule: must("RFC 1791 §A.1", "send with a hop count of 0"),
+        needs: &["answers"],
+        script: |peer| {
+            peer.must_be_on_ethernet()?;
+            peer.audit(is_ours, "0 hops", |it| it.header.hops == 0)
+        },
+    },
+    Check {
+        name: "ipx-sent-size",
+        rule: must("RFC 1791 §4", "send no packet above the link's MTU"),
+        needs: &["answers"],
+        script: |peer| {
+            // Our own link may have been set to less than Ethernet carries.
+            let mtu = peer.route.link_mtu.max(1500);
+            peer.audit(
+                |it| is_ours(it) && !it.is_reassembled,
+                &format!("at most {mtu} bytes"),
+                |it| it.wire_len() <= mtu,
+            )
+        },
+    },
+    Check {
+        name: "udp-sent-sockets",
+        rule: must("RFC 1791 §2", "send UDP from and to socket 0x9092"),
+        needs: &["answers"],
+        script: |peer| peer.audit(Packet::is_udp, "socket 0x9092 > 0x9092", has_right_sockets),
+    },
+    Check {
+        name: "udp-sent-type",
+        rule: should("RFC 1791 §B.1", "send UDP with packet type 4"),
+        needs: &["answers"],
+        script: |peer| peer.audit(Packet::is_udp, "packet type 4", has_right_type),
+    },
+    Check {
+        name: "ipxf-sent-type",
+        rule: should("RFC 1791 §B.2", "send fragments with packet type 4"),
+        needs: &["answers"],
+        script: |peer| {
+            peer.audit(
+                |it| it.fragment().is_some(),
+                "packet type 4",
+                has_right_type,
+            )
+        },
+    },
+    Check {
+        name: "udp-sent-checksum",
+        rule: must("RFC 1791 §B.3", "compute UDP's checksum"),
+        needs: &["answers"],
+        script: |peer| {
+            peer.audit(Packet::is_udp, "the right checksum", |it| {
+                it.wrong_checksum().is_none()
+            })
+        },
+    },
+    Check {
+        name: "tcp-sent-sockets",
+        rule: must("RFC 1791 §3", "send TCP from and to socket 0x9091"),
+        needs: &["answers"],
+        script: |peer| peer.audit(Packet::is_tcp, "socket 0x9091 > 0x9091", has_right_sockets),
+    },
+    Check {
+        name: "tcp-sent-type",
+        rule: must("RFC 1791 §A.1", "send TCP with packet type 4"),
+        needs: &["answers"],
+        script: |peer| peer.audit(Packet::is_tcp, "packet type 4", has_right_type),
+    },
+    Check {
+        name: "tcp-sent-checksum",
+        rule: must("RFC 1791 §A.2", "compute TCP's checksum"),
+        needs: &["answers"],
+        script: |peer| {
+            peer.audit(Packet::is_tcp, "the right checksum", |it| {
+                it.wrong_checksum().is_none()
+            })
+        },
+    },
+    Check {
+        name: "tcp-sent-without-ipxf",
+        rule: should("RFC 1791 §3", "send TCP without IPXF"),
+        needs: &["answers"],
+        script: |peer| {
+            peer.audit(Packet::is_tcp, "a segment in one packet", |it| {
+                !it.is_reassembled
+            })
+        },
+    },
+    Check {
+        name: "tcp-sent-header",
+        rule: must("RFC 9293 §3.1", "send well-formed headers and options"),
+        needs: &["answers"],
+        script: |peer| {
+            peer.audit(
+                Packet::is_tcp,
+                "a valid data offset and options, padded with zeros",
+                |it| it.tcp().is_some_and(|segment| segment.parse_options().1),
+            )
+        },
+    },
+    Check {
+        name: "tcp-sent-reserved-bits",
+        rule: must("RFC 9293 §3.1", "send reserved bits of 0"),
+        needs: &["answers"],
+        script: |peer| {
+            peer.audit(Packet::is_tcp, "reserved bits of 0", |it| {
+                it.tcp().is_none_or(|segment| segment.reserved == 0)
+            })
+        },
+    },
+    Check {
+        name: "tcp-sent-mss",
+        rule: must("RFC 9293 §3.2", "send the MSS option only in a SYN"),
+        needs: &["answers"],
+        script: |peer| {
+            peer.audit(Packet::is_tcp, "no MSS option", |it| {
+                it.tcp()
+                    .is_none_or(|segment| segment.has(Flags::SYN) || segment.mss().is_none())
+            })
+        },
+    },
+];
+
+/// Whether a packet is TCP or UDP for one of the checks.
+fn is_ours(packet: &Packet) -> bool {
+    packet.protocol().is_some()
+}
+
+fn has_right_sockets(packet: &Packet) -> bool {
+    let sockets = [
+        packet.header.source_socket,
+        packet.header.destination_socket,
+    ];
+    packet
+        .protocol()
+        .map(Protocol::ipx_socket)
+        .is_some_and(|socket| sockets == [socket; 2])
+}
+
+fn has_right_type(packet: &Packet) -> bool {
+    packet.header.packet_type == ipx::PACKET_EXCHANGE
+}

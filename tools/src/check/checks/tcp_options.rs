@@ -1,0 +1,139 @@
+//! The TCP options that every stack must handle, and the size of segments.
+
+use ipxstack::wire::ipx::MIN_MTU;
+
+use super::tcp_input::accepts;
+use crate::check::script::build::{ack, data, pattern, syn};
+use crate::check::script::segment::option::{END, EXPERIMENT, NOP};
+use crate::check::script::tcp::{Connection, mss_for};
+use crate::check::script::{Check, must, require, should, skip};
+
+pub const CHECKS: &[Check] = &[
+    Check {
+        name: "tcp-mss-offered",
+        rule: should("RFC 1791 §3", "send an MSS option"),
+        needs: &["tcp-handshake"],
+        script: |peer| {
+            let mss = Connection::open(peer)?.syn_ack().mss();
+            require(mss.is_some(), "an MSS in the SYN ACK", "none")
+        },
+    },
+    Check {
+        name: "tcp-mss-fits-link",
+        rule: should("RFC 1791 §3", "allow 30 bytes for IPX in its MSS"),
+        needs: &["tcp-mss-offered"],
+        script: |peer| {
+            // Behind a router, the peer's own link may be larger than ours.
+            peer.must_be_on_ethernet()?;
+            let most = mss_for(peer.route.link_mtu.max(1500));
+            let mss = Connection::open(peer)?.syn_ack().mss().unwrap_or_default();
+            require(
+                mss <= most,
+                format!("an MSS of at most {most}"),
+                mss.to_string(),
+            )
+        },
+    },
+    Check {
+        name: "tcp-mss-accepted",
+        rule: must("RFC 9293 §3.7.1", "accept a segment of its own MSS"),
+        needs: &["tcp-reset"],
+        script: |peer| {
+            let mut tcp = Connection::open(peer)?;
+            let full = pattern(tcp.max_data().min(tcp.snd_wnd as usize));
+            tcp.send(data(&full))?;
+            tcp.expect_echo(full)
+        },
+    },
+    Check {
+        name: "tcp-mss-obeyed",
+        rule: must("RFC 9293 §3.7.1", "obey an MSS option"),
+        needs: &["tcp-reset"],
+        script: |peer| {
+            let mut tcp = Connection::open_with(peer, syn().mss(128))?;
+            tcp.echo(pattern(400))?;
+            tcp.expect_segments_within(128)
+        },
+    },
+    Check {
+        name: "tcp-mss-default",
+        rule: must("RFC 9293 §3.7.1", "assume an MSS of 536 at most"),
+        needs: &["tcp-reset"],
+        script: |peer| {
+            if peer.route.path_mtu == MIN_MTU {
+                return skip("a segment of 536 bytes does not fit the path MTU");
+            }
+            let mut tcp = Connection::open_with(peer, syn())?;
+            tcp.echo(pattern(1200))?;
+            // RFC 1791's 576 bytes leave room for 526, but it does not replace TCP's default.
+            tcp.expect_segments_within(536)
+        },
+    },
+    Check {
+        name: "tcp-mss-path",
+        rule: must("RFC 1791 §3", "keep to the path MTU whatever our MSS"),
+        needs: &["tcp-reset"],
+        script: |peer| {
+            let most = mss_for(peer.route.link_mtu.max(1500));
+            let mut tcp = Connection::open_with(peer, syn().mss(u16::MAX).window(0))?;
+            // Let data pile up behind our closed window, so that the peer could fill a large segment.
+            let bytes = pattern(
+                (usize::from(most) + 100)
+                    .min(tcp.snd_wnd as usize)
+                    .min(16_000),
+            );
+            tcp.write(&bytes)?;
+            tcp.settle()?;
+            tcp.send(ack().window(16_384))?;
+            tcp.expect_echo(bytes)?;
+            tcp.expect_segments_within(most)
+        },
+    },
+    Check {
+        name: "tcp-unknown-option",
+        rule: must("RFC 9293 §3.1", "skip an unknown option in a SYN"),
+        needs: &["tcp-mss-obeyed"],
+        script: |peer| {
+            let unknown = [EXPERIMENT, 8, 0xf9, 0x89, 2, 4, 2, 0];
+            let mut tcp = Connection::open_with(peer, syn().options(&unknown).mss(128))?;
+            tcp.echo(pattern(400))?;
+            tcp.expect_segments_within(128)
+        },
+    },
+    Check {
+        name: "tcp-unaligned-option",
+        rule: must("RFC 9293 §3.2", "read an option at any offset"),
+        needs: &["tcp-mss-obeyed"],
+        script: |peer| {
+            let mut tcp =
+                Connection::open_with(peer, syn().options(&[NOP]).mss(128).options(&[END]))?;
+            tcp.echo(pattern(400))?;
+            tcp.expect_segments_within(128)
+        },
+    },
+    Check {
+        name: "tcp-option-in-data",
+        rule: must("RFC 9293 §3.1", "accept options in any segment"),
+        needs: &["tcp-reset"],
+        script: |peer| {
+            accepts(
+                peer,
+                data("ping").options(&[EXPERIMENT, 4, 0xf9, 0x89]),
+                "ping",
+            )
+        },
+    },
+    Check {
+        name: "tcp-option-length",
+        rule: must("RFC 9293 §3.1", "survive an option of length 0"),
+        needs: &["tcp-reset"],
+        script: |peer| {
+            // The peer may accept, refuse or ignore this.
+            let mut tcp = Connection::new(peer);
+            tcp.send(syn().options(&[EXPERIMENT, 0]))?;
+            tcp.settle()?;
+            drop(tcp);
+            Connection::open(peer)?.echo("ping")
+        },
+    },
+];

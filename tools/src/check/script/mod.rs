@@ -1,0 +1,24 @@
+//! The language in which checks are written.
+//!
+//! A [`Check`] has a script, which gets the [`Peer`]. From that it opens a [`tcp::Connection`] or a
+//! [`udp::Socket`], sends what [`build`] describes, and says what it expects in return. Each step
+//! returns a [`Step`], so `?` ends the script at the first surprise.
+//!
+//! Nothing here does I/O or reads a clock: both are behind the trait [`Wire`], so the tests run the
+//! checks in simulated time. The packets are parsed by [`packet`] and [`segment`] and not by the
+//! stack, because a check must be able to read a packet that the stack would drop.
+
+pub mod build;
+mod check;
+pub mod packet;
+mod peer;
+mod reassembly;
+pub mod segment;
+pub mod tcp;
+mod trace;
+pub mod udp;
+mod wire;
+
+pub use self::check::{Check, Level, must, should};
+pub use self::peer::{Peer, other_node};
+pub use self::wire::{Step, Stop, Wire, fail, require, skip};

@@ -1,0 +1,290 @@
+//! A script's UDP port, which can also send a datagram as IPXF fragments of any shape.
+
+use std::ops::RangeBounds;
+use std::time::Duration;
+
+use ipxstack::wire::udp::{CHECKSUM_OFFSET, HEADER_LEN};
+use ipxstack::wire::{Protocol, ipx, ipxf};
+use pnet_packet::udp::UdpPacket;
+
+use super::build::{Alter, Alterations, DatagramBuilder, datagram};
+use super::packet::Packet;
+use super::peer::{Peer, none_within};
+use super::trace::{difference, quote};
+use super::wire::{Step, fail, require, skip};
+
+/// How many times [`Socket::echo`] sends its datagram.
+const ATTEMPTS: u32 = 3;
+
+/// The pause between the fragments of a large datagram. An old network card buffers few frames.
+const FRAGMENT_GAP: Duration = Duration::from_millis(1);
+
+pub struct Socket<'a> {
+    pub peer: &'a mut Peer,
+    pub port: u16,
+}
+
+/// A datagram to be sent in fragments.
+pub struct Whole {
+    header: ipx::Header,
+    pub identification: u32,
+    /// The UDP header and the data.
+    bytes: Vec<u8>,
+}
+
+/// An IPXF fragment to send.
+pub struct Fragment {
+    ipx: ipx::Header,
+    header: ipxf::Header,
+    data: Vec<u8>,
+    alterations: Alterations,
+}
+
+/// What came back for a datagram that the peer is allowed to discard.
+pub struct Answer {
+    pub echo: Option<Packet>,
+    /// The fragments that the peer sent, whether or not they make a datagram.
+    pub fragments: Vec<Packet>,
+}
+
+impl Answer {
+    /// Judges each fragment, given its packet and its IPXF header.
+    pub fn each(&self, judge: impl Fn(&Packet, ipxf::Header) -> Step) -> Step {
+        let mut fragments = self
+            .fragments
+            .iter()
+            .filter_map(|it| Some((it, it.fragment()?.0)));
+        fragments.try_for_each(|(packet, header)| judge(packet, header))
+    }
+
+    /// The identification of the first fragment.
+    pub fn identification(&self) -> u32 {
+        (self.fragments.iter().find_map(Packet::fragment)).map_or(0, |(it, _)| it.identification)
+    }
+
+    /// The length in the UDP header, which the first fragment begins with.
+    pub fn udp_len(&self) -> usize {
+        let first = self.fragments.iter().find_map(Packet::fragment);
+        (first.and_then(|(_, data)| UdpPacket::new(data))).map_or(0, |it| it.get_length().into())
+    }
+}
+
+/// Expects that `echo` is `sent`, but skips the check if the echo service has only cut it short.
+pub fn compare_large_echo(sent: &[u8], echo: &[u8]) -> Step {
+    match echo.len() < sent.len() && sent.starts_with(echo) {
+        true => skip(format!(
+            "the echo service returns only {} bytes",
+            echo.len()
+        )),
+        false => require(
+            echo == sent,
+            format!("the echo {}", quote(sent)),
+            difference(sent, echo),
+        ),
+    }
+}
+
+impl Whole {
+    /// The fragment with these bytes of the datagram, whose UDP header is bytes 0 to 7.
+    pub fn part(&self, range: impl RangeBounds<usize>) -> Fragment {
+        let data = &self.bytes[(range.start_bound().cloned(), range.end_bound().cloned())];
+        let offset = (0..).find(|offset| range.contains(offset)).unwrap_or(0);
+        Fragment {
+            ipx: ipx::Header {
+                destination_socket: ipxf::SOCKET,
+                ..self.header
+            },
+            header: ipxf::Header {
+                offset: offset as u16,
+                identification: self.identification,
+                destination_socket: self.header.destination_socket,
+                datagram_len: (ipx::HEADER_LEN + self.bytes.len()) as u16,
+            },
+            data: data.to_vec(),
+            alterations: Alterations::default(),
+        }
+    }
+}
+
+impl Fragment {
+    /// Changes the IPXF header.
+    pub fn ipxf(mut self, change: fn(&mut ipxf::Header)) -> Self {
+        change(&mut self.header);
+        self
+    }
+}
+
+impl Alter for Fragment {
+    fn alterations(&mut self) -> &mut Alterations {
+        &mut self.alterations
+    }
+}
+
+impl<'a> Socket<'a> {
+    /// Opens a port that the peer has not seen recently.
+    pub fn open(peer: &'a mut Peer) -> Self {
+        let port = peer.next_port();
+        Self { peer, port }
+    }
+
+    /// Builds a datagram with a new identification, but does not send it.
+    pub fn build(&mut self, datagram: DatagramBuilder) -> Whole {
+        let DatagramBuilder {
+            data, alterations, ..
+        } = &datagram;
+        let header = alterations.header(self.peer.header(Protocol::Udp.ipx_socket()));
+        let port = datagram.destination_port.unwrap_or(self.peer.echo_port);
+        let fields = [self.port, port, (HEADER_LEN + data.len()) as u16, 0];
+        let mut bytes = [fields.map(u16::to_be_bytes).as_flattened(), data].concat();
+        alterations.finish(&header, &mut bytes, CHECKSUM_OFFSET);
+        Whole {
+            header,
+            identification: self.peer.random.u32(..),
+            bytes,
+        }
+    }
+
+    /// The checksum that a datagram with this data would have.
+    pub fn checksum_of(&mut self, data: &[u8]) -> [u8; 2] {
+        let bytes = self.build(datagram(data)).bytes;
+        [bytes[CHECKSUM_OFFSET], bytes[CHECKSUM_OFFSET + 1]]
+    }
+
+    /// Sends a datagram: in one packet if it fits 576 bytes, and otherwise in fragments of that size,
+    /// which every peer can receive.
+    pub fn send(&mut self, datagram: DatagramBuilder) -> Step {
+        let (alterations, room) = (datagram.alterations, ipx::MIN_MTU - ipx::HEADER_LEN);
+        let whole = self.build(datagram);
+        if whole.bytes.len() <= room {
+            return (self.peer).send_bytes(&alterations.packet(&whole.header, &whole.bytes));
+        }
+        let step = room - ipxf::HEADER_LEN;
+        for start in (0..whole.bytes.len()).step_by(step) {
+            self.peer.pause(FRAGMENT_GAP)?;
+            self.send_fragment(whole.part(start..whole.bytes.len().min(start + step)))?;
+        }
+        Ok(())
+    }
+
+    pub fn send_fragments(&mut self, fragments: impl IntoIterator<Item = Fragment>) -> Step {
+        fragments
+            .into_iter()
+            .try_for_each(|fragment| self.send_fragment(fragment))
+    }
+
+    fn send_fragment(&mut self, fragment: Fragment) -> Step {
+        let mut payload = vec![0; ipxf::HEADER_LEN + fragment.data.len()];
+        (fragment.header.emit(&mut payload)).copy_from_slice(&fragment.data);
+        let header = fragment.alterations.header(fragment.ipx);
+        (self.peer).send_bytes(&fragment.alterations.packet(&header, &payload))
+    }
+
+    /// Waits up to `timeout` for a datagram.
+    pub fn receive(&mut self, timeout: Duration) -> Step<Option<Packet>> {
+        (self.peer).wait_for(timeout, |packet| packet.udp().map(|_| packet))
+    }
+
+    /// Expects that the next datagram is the echo of `data`.
+    pub fn expect_echo(&mut self, data: impl AsRef<[u8]>) -> Step<Packet> {
+        let timeout = self.peer.answer_timeout();
+        let packet = self.receive(timeout)?;
+        self.verify_echo(data.as_ref(), packet, timeout)
+    }
+
+    fn verify_echo(&self, data: &[u8], packet: Option<Packet>, waited: Duration) -> Step<Packet> {
+        let expected = format!("the echo {}", quote(data));
+        let Some((echo, packet)) = packet.and_then(|it| Some((it.udp()?, it))) else {
+            return fail(expected, none_within(waited));
+        };
+        require(echo.data == data, &expected, difference(data, &echo.data))?;
+        let (port, echo_port) = (echo.source_port, self.peer.echo_port);
+        require(
+            port == echo_port,
+            format!("source port {echo_port}"),
+            format!("port {port}"),
+        )?;
+        Ok(packet)
+    }
+
+    /// Sends `data`, repeatedly if need be, and expects that the next datagram is its echo.
+    ///
+    /// After a packet that the peer must ignore, this shows that it did, without a wait.
+    pub fn echo(&mut self, data: impl AsRef<[u8]>) -> Step<Packet> {
+        let (data, timeout, start) = (data.as_ref(), self.peer.answer_timeout(), self.peer.now());
+        for attempt in 0..ATTEMPTS {
+            self.send(datagram(data))?;
+            if let packet @ Some(_) = self.receive(timeout / ATTEMPTS)? {
+                if attempt == 0 {
+                    self.peer.sample_round_trip(start);
+                }
+                return self.verify_echo(data, packet, timeout);
+            }
+        }
+        self.verify_echo(data, None, timeout)
+    }
+
+    /// Expects that no datagram arrives.
+    pub fn expect_nothing(&mut self) -> Step {
+        match self
+            .receive(self.peer.quiet_time())?
+            .and_then(|it| it.udp())
+        {
+            Some(answer) => fail("no answer", quote(&answer.data)),
+            None => Ok(()),
+        }
+    }
+
+    /// Sends a datagram that may be too large for the peer, and collects what comes back.
+    ///
+    /// If no echo comes soon, a small datagram follows. Its echo shows that the peer is alive, and
+    /// has finished with the large one.
+    pub fn offer(&mut self, data: &[u8]) -> Step<Answer> {
+        const MARKER: &[u8] = b"still there?";
+        let (mut echo, mut fragments, mut is_alive) = (None, Vec::new(), false);
+        let mut collect = |peer: &mut Peer, timeout| {
+            peer.wait_for(timeout, |packet| match packet.udp() {
+                Some(datagram) if datagram.data == MARKER => {
+                    (!std::mem::replace(&mut is_alive, true)).then_some(false)
+                }
+                Some(_) => Some(echo.replace(packet).is_none()),
+                None => {
+                    fragments.extend(packet.fragment().is_some().then_some(packet));
+                    None
+                }
+            })
+        };
+        self.send(datagram(data))?;
+        let quiet = self.peer.quiet_time();
+        if collect(self.peer, quiet)?.is_none() {
+            self.send(datagram(MARKER))?;
+            // On a slow line the marker waits behind the datagram. The round trip was measured with
+            // packets of about 50 bytes.
+            let transfer = self.peer.round_trip() * (data.len() / 50) as u32;
+            let timeout = self.peer.answer_timeout() + transfer.min(Duration::from_secs(30));
+            match collect(self.peer, timeout)? {
+                None => return fail(format!("the echo {}", quote(MARKER)), none_within(timeout)),
+                Some(true) => {}
+                Some(false) => _ = collect(self.peer, quiet)?,
+            }
+        }
+        Ok(Answer {
+            echo,
+            fragments: self.without_other_programs(fragments),
+        })
+    }
+
+    /// Removes the fragments of any datagram whose UDP header names another port.
+    fn without_other_programs(&self, mut fragments: Vec<Packet>) -> Vec<Packet> {
+        let foreign: Vec<_> = (fragments.iter().filter_map(Packet::fragment))
+            .filter(|(header, data)| {
+                header.offset == 0 && data.get(2..4) != Some(&self.port.to_be_bytes())
+            })
+            .map(|(header, _)| header.identification)
+            .collect();
+        fragments.retain(|it| {
+            it.fragment()
+                .is_some_and(|(it, _)| !foreign.contains(&it.identification))
+        });
+        fragments
+    }
+}

@@ -1,0 +1,105 @@
+//! Runs a service on TCP, with a thread for each connection.
+
+use std::io::{self, ErrorKind, Write};
+use std::net::Shutdown;
+use std::sync::Arc;
+use std::thread;
+use std::time::Duration;
+
+use ipxsock::{Client, Host, TcpListener, TcpStream};
+use parking_lot::Mutex;
+
+use super::service::{self, CHARGEN_PERIOD, Service};
+
+/// Connections beyond these limits are reset at once. They count all four services together.
+const MAX_CONNECTIONS: usize = 512;
+const MAX_CONNECTIONS_PER_HOST: usize = 64;
+
+/// The remote host of each open connection.
+#[derive(Default)]
+pub struct Connections(Mutex<Vec<Host>>);
+
+/// Counts one connection against the limits, until it is dropped.
+struct Admission(Arc<Connections>, Host);
+
+impl Admission {
+    fn new(connections: &Arc<Connections>, host: Host) -> Option<Self> {
+        let mut hosts = connections.0.lock();
+        let from_host = hosts.iter().filter(|&&other| other == host).count();
+        (hosts.len() < MAX_CONNECTIONS && from_host < MAX_CONNECTIONS_PER_HOST).then(|| {
+            hosts.push(host);
+            Self(connections.clone(), host)
+        })
+    }
+}
+
+impl Drop for Admission {
+    fn drop(&mut self) {
+        let mut hosts = self.0.0.lock();
+        if let Some(index) = hosts.iter().position(|&host| host == self.1) {
+            hosts.swap_remove(index);
+        }
+    }
+}
+
+/// Accepts connections until the daemon stops.
+pub fn serve(
+    service: Service,
+    client: &Arc<Client>,
+    listener: &TcpListener,
+    connections: &Arc<Connections>,
+) -> io::Result<()> {
+    loop {
+        match listener.accept() {
+            Ok(stream) => {
+                // Until the service has finished, closing must reset the connection, so that a
+                // refusal or this program's death does not look like a complete answer.
+                if client.set_reset_on_close(&stream, true).is_ok()
+                    && let Some(admission) = Admission::new(connections, stream.peer_addr().host)
+                {
+                    let client = client.clone();
+                    // An error, here or in the thread, affects only this connection.
+                    let _ = thread::Builder::new().spawn(move || {
+                        let _admission = admission;
+                        converse(service, &client, &stream)
+                    });
+                }
+            }
+            Err(error) if error.kind() == ErrorKind::NetworkDown => return Err(error),
+            // Descriptors have run out. The client waits in the backlog until one is free.
+            Err(_) => thread::sleep(Duration::from_millis(100)),
+        }
+    }
+}
+
+fn converse(service: Service, client: &Client, mut stream: &TcpStream) -> io::Result<()> {
+    // A stack under development often restarts without closing its connections.
+    client.set_keepalive(stream, true)?;
+    match service {
+        Service::Echo => _ = io::copy(&mut { stream }, &mut stream)?,
+        Service::Discard => discard(stream)?,
+        Service::Daytime => {
+            stream.write_all(&service::daytime())?;
+            stream.shutdown(Shutdown::Write)?;
+            // Closing with unread data would reset the connection.
+            discard(stream)?;
+        }
+        Service::Chargen => return generate(stream),
+    }
+    client.set_reset_on_close(stream, false)
+}
+
+fn discard(mut stream: &TcpStream) -> io::Result<()> {
+    io::copy(&mut stream, &mut io::sink()).map(drop)
+}
+
+/// Sends chargen's pattern until the client ends the connection, and discards what the client sends.
+fn generate(mut stream: &TcpStream) -> io::Result<()> {
+    let pattern = service::chargen(CHARGEN_PERIOD);
+    thread::scope(|scope| {
+        thread::Builder::new().spawn_scoped(scope, move || discard(stream))?;
+        loop {
+            stream.write_all(&pattern)?;
+        }
+    })
+}
