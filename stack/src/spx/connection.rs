@@ -279,7 +279,7 @@ impl Connection {
             // closed, probe in case its window update was lost.
             self.is_control_due |= self.sender.is_empty() || !self.sender.on_timeout();
         }
-        let expiry = self.join_timer.poll(now);
+        let expiry = self.join_timer.poll(now, self.receiver.has_gap());
         match expiry {
             Some(Expiry::Probe) => self.is_control_due = true,
             Some(Expiry::Deliver) => self.receiver.stop_joining(),

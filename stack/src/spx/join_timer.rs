@@ -76,17 +76,18 @@ impl JoinTimer {
     /// that we have.
     pub fn on_system_packet(&mut self, has_sent_more: bool) {
         let is_answer = std::mem::take(&mut self.is_answer_due);
-        self.peer_answers |= is_answer;
+        self.peer_answers |= is_answer || has_sent_more;
         self.idle_answers = match has_sent_more {
             true => 0,
-            false => self.idle_answers + u8::from(is_answer && self.probes > 0),
+            false => (self.idle_answers).saturating_add((is_answer && self.probes > 0).into()),
         };
     }
 
-    pub fn poll(&mut self, now: Instant) -> Option<Expiry> {
+    /// `has_gap` says that later packets have arrived, so the missing one is sure to follow.
+    pub fn poll(&mut self, now: Instant, has_gap: bool) -> Option<Expiry> {
         self.deadline.take_if(|at| *at <= now)?;
         let is_mute = !self.peer_answers && self.probes >= PROBES_WITHOUT_ANSWER;
-        if self.idle_answers >= IDLE_ANSWERS || is_mute {
+        if !has_gap && (self.idle_answers >= IDLE_ANSWERS || is_mute) {
             (self.last_data, self.probes, self.idle_answers) = (None, 0, 0);
             return Some(Expiry::Deliver);
         }

@@ -145,6 +145,11 @@ impl Receiver {
         self.is_joining() && self.records.is_empty()
     }
 
+    /// Whether packets have arrived ahead of a missing one.
+    pub fn has_gap(&self) -> bool {
+        !self.out_of_order.is_empty()
+    }
+
     /// Whether a peer whose next packet has this sequence number has sent packets that we lack.
     pub fn lacks_packets_before(&self, sequence: u16) -> bool {
         (1..=MAX_ALLOCATION).contains(&sequence.wrapping_sub(self.next).into())

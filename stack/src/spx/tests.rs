@@ -365,6 +365,16 @@ fn a_message_is_not_split_by_a_lost_packet_or_an_outage() {
 }
 
 #[test]
+fn a_gap_keeps_a_message_together_even_if_the_peer_answers_no_probe() {
+    let (mut fixture, id) = Fixture::established();
+    fixture.receives((DATA, 0, 0, 0, 3), &[0; 534]);
+    fixture.receives((LAST, 0, 2, 0, 3), b"end");
+    answer_probes_for(&mut fixture, 5000, None);
+    fixture.receives((DATA, 0, 1, 0, 3), &[0; 534]);
+    assert_eq!(fixture.read(id), Ok(Some((1071, 0, true))));
+}
+
+#[test]
 fn acknowledged_data_is_delivered_ahead_of_a_timeout() {
     let (mut fixture, id) = Fixture::established();
     fixture.receives((DATA, 0, 0, 0, 3), &[0; 534]);

@@ -25,6 +25,8 @@ pub struct Outcome {
     pub bytes: usize,
     /// The number of retransmitted packets.
     pub retransmitted: u64,
+    /// How often a program got a part of a message before the rest had arrived.
+    pub splits: usize,
 }
 
 /// A program that sends its own messages and reads its peer's. The client disconnects when it has
@@ -34,6 +36,9 @@ struct Program {
     connection: Option<ConnectionId>,
     sent: usize,
     read: usize,
+    /// How many bytes of the next message it has read.
+    offset: usize,
+    splits: usize,
     /// The program reads nothing before this time, so that its receive window (SPX's allocation)
     /// closes.
     reads_from: Instant,
@@ -55,6 +60,13 @@ fn message(sender: usize, number: usize, len: usize) -> Message<'static> {
         is_end: true,
         data: pattern(sender, number * 101, len),
     }
+}
+
+/// Whether `part` is the part of `whole` at `offset`, and is marked as the end only if it is.
+fn is_part(part: &Message, whole: &Message, offset: usize) -> bool {
+    part.datastream == whole.datastream
+        && whole.data[offset..].starts_with(part.data)
+        && part.is_end == (offset + part.data.len() == whole.data.len())
 }
 
 impl Program {
@@ -81,15 +93,19 @@ impl Program {
         }
         while now >= self.reads_from && self.ending.is_none() {
             match stack.spx().peek(id) {
-                Ok(Some(got))
-                    if theirs
-                        .get(self.read)
-                        .is_some_and(|&len| got == message(1 - index, self.read, len)) =>
-                {
+                Ok(Some(got)) => {
+                    let len = theirs.get(self.read);
+                    let whole = len.map(|&len| message(1 - index, self.read, len));
+                    if !whole.is_some_and(|whole| is_part(&got, &whole, self.offset)) {
+                        return Err(Violation::WrongBytes(index, self.read));
+                    }
+                    self.splits += usize::from(!got.is_end && self.offset == 0);
+                    (self.read, self.offset) = match got.is_end {
+                        true => (self.read + 1, 0),
+                        false => (self.read, self.offset + got.data.len()),
+                    };
                     stack.spx().consume(id);
-                    self.read += 1;
                 }
-                Ok(Some(_)) => return Err(Violation::WrongBytes(index, self.read)),
                 Ok(None) if self.read < theirs.len() => {
                     return Err(Violation::EarlyEof(index, self.read));
                 }
@@ -234,6 +250,7 @@ fn check_finished(
             .ending
             .and_then(Result::ok)
             .map(|at| at - Instant::ZERO),
+        splits: programs.iter().map(|program| program.splits).sum(),
         bytes: lens.iter().flatten().sum(),
         retransmitted: counters
             .filter(|(name, _)| *name == "spxRetransPackets")

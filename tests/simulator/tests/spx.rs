@@ -5,15 +5,18 @@ use std::time::Duration;
 use ipxsim::{Faults, Outage, Scenario, spx};
 
 #[test]
-fn messages_arrive_whole_and_in_order_through_every_fault() {
-    let mut retransmitted = 0;
+fn messages_arrive_intact_and_in_order_through_every_fault() {
+    let (mut retransmitted, mut splits) = (0, 0);
     for seed in 0..1000 {
         let outcome = spx::exchange(&Scenario::random(seed))
             .unwrap_or_else(|violation| panic!("seed {seed}: {violation}"));
         assert!(outcome.finished.is_some(), "seed {seed} timed out");
         retransmitted += outcome.retransmitted;
+        splits += outcome.splits;
     }
     assert!(retransmitted > 0);
+    // A message is delivered in parts only if the path fails before any probe has been answered.
+    assert!(splits < 40, "{splits}");
 }
 
 #[test]
@@ -32,6 +35,8 @@ fn only_an_outage_that_outlasts_the_watchdog_ends_a_connection() {
         let outcome =
             spx::run(&scenario, &[vec![50_000; 10], vec![]], [Duration::ZERO; 2]).unwrap();
         assert_eq!(outcome.finished.is_some(), survives);
+        // The start of the broken message is delivered ahead of the error.
+        assert_eq!(outcome.splits, usize::from(!survives));
     }
 }
 
@@ -52,7 +57,10 @@ fn a_line_is_filled_and_sequence_numbers_wrap() {
             rate > 0.95 * 534.0 / 590.0 * bits_per_second as f64,
             "{rate}"
         );
-        assert!(outcome.retransmitted < 5, "{outcome:?}");
+        assert!(
+            outcome.retransmitted < 5 && outcome.splits == 0,
+            "{outcome:?}"
+        );
     }
 }
 
