@@ -23,6 +23,9 @@ pub use self::mapping::is_executable;
 /// library. If it is empty or unset, the library leaves `exec` alone.
 pub const RUN_VARIABLE: &str = "IPX_RUN";
 
+/// The environment variable that holds the path of the library for 32-bit x86.
+pub const I386_LIBRARY_VARIABLE: &str = "IPX_LIBRARY_I386";
+
 /// The longest chain of `#!` interpreters that Linux follows, including the final executable.
 const MAX_INTERPRETERS: usize = 5;
 
@@ -50,6 +53,14 @@ pub enum Obstacle {
         /// Its ELF `e_machine`.
         machine: u16,
     },
+}
+
+impl Obstacle {
+    /// The obstacle of an ordinary program for 32-bit x86, on another architecture.
+    pub const I386: Self = Self::Architecture {
+        is_64_bit: false,
+        machine: elf::abi::EM_386,
+    };
 }
 
 /// The file that the kernel loads to run a program: a script's interpreter, or the program itself.
@@ -103,8 +114,9 @@ impl Executable {
         let (is_64_bit, machine) = (elf.0.ehdr.class == Class::ELF64, elf.0.ehdr.e_machine);
         match elf.loader() {
             // glibc's loader has no loader itself. `ldd` runs it as a program.
-            None if self.starts_loader || is_glibc(elf.section(".dynstr")) => None,
-            None => Some(Obstacle::Static),
+            None if !self.starts_loader && !is_glibc(elf.section(".dynstr")) => {
+                Some(Obstacle::Static)
+            }
             Some(loader) if !is_glibc(loader) => Some(Obstacle::OtherLibc),
             _ if (is_64_bit, machine) != own_architecture() => {
                 Some(Obstacle::Architecture { is_64_bit, machine })
@@ -113,6 +125,14 @@ impl Executable {
             _ if elf.imports("libipxsock") => None,
             _ => io_uring::is_used_by(&elf).then_some(Obstacle::IoUring),
         }
+    }
+
+    /// Whether the program looks as if it uses `AF_IPX`: it mentions IPX, or is Wine's loader.
+    pub fn may_use_af_ipx(&self) -> bool {
+        Elf::parse(&self.file).is_some_and(|elf| {
+            let mentions = |word| elf.imports(word) || contains(elf.section(".rodata"), word);
+            ["ipx", "IPX", "wine"].into_iter().any(mentions)
+        })
     }
 
     /// Whether the program uses libfuse, which for root mounts without running `fusermount`.

@@ -46,12 +46,12 @@ static int bound(int family, int type, int protocol, int port) {
 }
 
 static void raw_ipx(void) {
-    int server = bound(AF_IPX, SOCK_DGRAM, PF_IPX, 0x452), client = socket(AF_IPX, SOCK_DGRAM, 0), value = 17;
+    int server = bound(AF_IPX, SOCK_DGRAM, PF_IPX, 0x460), client = socket(AF_IPX, SOCK_DGRAM, 0), value = 17;
     print_name("unbound", client);
     print_name("bound", server);
-    TRY("taken", bound(AF_IPX, SOCK_DGRAM, 0, 0x452));
+    TRY("taken", bound(AF_IPX, SOCK_DGRAM, 0, 0x460));
     TRY("TCP's socket", bound(AF_IPX, SOCK_DGRAM, 0, 0x9091));
-    struct sockaddr_ipx elsewhere = at(7, "\0\0\0\0\0\0", 0, 0), all = at(0, "\xff\xff\xff\xff\xff\xff", 0x452, 4);
+    struct sockaddr_ipx elsewhere = at(7, "\0\0\0\0\0\0", 0, 0), all = at(0, "\xff\xff\xff\xff\xff\xff", 0x460, 4);
     TRY("another network", bind(client, AS(elsewhere)));
 
     setsockopt(client, SOL_IPX, IPX_TYPE, &value, sizeof value);
@@ -59,7 +59,7 @@ static void raw_ipx(void) {
     print_received(server);
     print_name("sender", client);
 
-    struct sockaddr_ipx self = at(0x2a, "\2\0\0\0\0\1", 0x452, 5);
+    struct sockaddr_ipx self = at(0x2a, "\2\0\0\0\0\1", 0x460, 5);
     TRY("unconnected", write(client, "x", 1));
     TRY("connect", connect(client, AS(self)));
     TRY("write", write(client, "x", 1));

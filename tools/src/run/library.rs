@@ -1,12 +1,13 @@
 //! Finds an installed `libipxsock.so`, or unpacks the copy that is embedded in `ipx`.
 
-use std::fs::{self, DirBuilder, Permissions};
-use std::io::Write;
+use std::fs::{self, DirBuilder, File, Permissions};
+use std::io::{Read, Write};
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, ensure};
 use ipxcontrol::location::path_variable;
+use ipxexecutable::I386_LIBRARY_VARIABLE;
 use nix::sys::statvfs::{FsFlags, statvfs};
 use nix::unistd::geteuid;
 use tempfile::NamedTempFile;
@@ -27,6 +28,9 @@ const MANUALLY_INSTALLED: &str = "../lib/libipxsock.so";
 
 /// The environment variable that overrides the library's path.
 const VARIABLE: &str = "IPX_LIBRARY";
+
+/// The library for 32-bit x86, which the user builds and installs.
+const I386_INSTALLED: &str = "../lib/ipxtap/i386/libipxsock.so";
 
 /// The library to preload: `$IPX_LIBRARY` if set, else the package's copy, else the embedded one,
 /// else a manually installed one.
@@ -52,6 +56,24 @@ pub fn path() -> anyhow::Result<PathBuf> {
     installed(MANUALLY_INSTALLED).with_context(|| {
         let failures = failures.join("; ");
         format!("cannot unpack libipxsock.so ({failures}): set {VARIABLE} to a copy of it")
+    })
+}
+
+/// The library for 32-bit x86 programs, if there is one.
+pub fn path_for_i386() -> anyhow::Result<Option<PathBuf>> {
+    let Some(path) = path_variable(I386_LIBRARY_VARIABLE).or_else(|| installed(I386_INSTALLED))
+    else {
+        return Ok(None);
+    };
+    let check = || {
+        let (path, mut start) = (preloadable(&path)?, [0; 5]);
+        File::open(&path)?.read_exact(&mut start)?;
+        ensure!(start == *b"\x7fELF\x01", "it is not a 32-bit ELF file");
+        Ok(Some(path))
+    };
+    check().with_context(|| {
+        let path = path.display();
+        format!("{path} cannot serve 32-bit programs: set {I386_LIBRARY_VARIABLE} to libipxsock.so for i386")
     })
 }
 

@@ -46,8 +46,7 @@ impl Method {
         let library = match program.obstacle {
             _ if preference != Preference::Library => None,
             None => Some(library::path()?),
-            // A library for the program's architecture would be chosen here.
-            Some(Obstacle::Architecture { .. }) => None,
+            Some(Obstacle::I386) => library::path_for_i386()?,
             Some(_) => None,
         };
         if let Some(path) = library {
@@ -77,7 +76,12 @@ impl Method {
                 })
             }
             Err(error) if preference != Preference::Library => Err(error),
-            Err(error) => Err(error).context(format!("{program}, so it needs a namespace")),
+            Err(error) => Err(error).context(match program.af_ipx_advice() {
+                Some(advice) => {
+                    format!("{program}, and {advice}; TCP and UDP alone need a namespace")
+                }
+                None => format!("{program}, so it needs a namespace"),
+            }),
         }
     }
 }

@@ -64,7 +64,7 @@ pub struct Run {
     netns: bool,
 
     /// Uses a gateway instead of the preload library, and keeps ordinary IP. This is automatic for
-    /// static, Go, musl, 32-bit and io_uring programs
+    /// static, Go, musl and io_uring programs, and 32-bit ones if there is no library for them
     #[arg(long, conflicts_with_all = ["trace", "netns"])]
     no_preload: bool,
 
@@ -205,6 +205,9 @@ impl Session<'_> {
                 None
             }
         };
+        if library.is_none() {
+            drawbacks.extend(program.af_ipx_advice().map(Into::into));
+        }
         if library.is_none() && policy.trace.is_some() {
             drawbacks.push("it has no trace, because that needs the library".into());
         }

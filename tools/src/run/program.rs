@@ -33,6 +33,23 @@ impl Program {
         }
     }
 
+    /// Advice for a program that seems to need `AF_IPX`, which only a library for its architecture
+    /// could give it.
+    pub fn af_ipx_advice(&self) -> Option<&'static str> {
+        self.executable.as_ref().filter(|it| it.may_use_af_ipx())?;
+        match self.obstacle? {
+            Obstacle::I386 => Some(
+                "it has no AF_IPX without the library for i386: build that as the manual's \
+                 install.md says, and set IPX_LIBRARY_I386 to it",
+            ),
+            Obstacle::Architecture { .. } => Some(
+                "it has no AF_IPX without a library for that architecture: build ipx for it too, \
+                 and run the program with that ipx",
+            ),
+            _ => None,
+        }
+    }
+
     pub fn uses_libfuse(&self) -> bool {
         self.executable
             .as_ref()

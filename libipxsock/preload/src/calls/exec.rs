@@ -109,6 +109,8 @@ unsafe fn start(
     // `exec` is recorded there.
     forks::note_new_process();
     let (mut preload, mut path) = (PreloadEntry::new(), PathBuffer::new());
+    #[cfg(target_arch = "x86")]
+    let mut other_preloads = PreloadEntry::new();
     // SAFETY: the caller's promise.
     let mut start_under_ipx_run = || unsafe {
         let (saved, mut added) = environment::missing(as_slice(given), &mut preload)?;
@@ -121,6 +123,15 @@ unsafe fn start(
         if handed_over.is_some() {
             added.retain(|entry| name_in(entry) != RUN_VARIABLE.as_bytes());
             added.push(c"IPX_RUN=");
+            // `ipx` is a 64-bit program, whose loader would complain of this library.
+            #[cfg(target_arch = "x86")]
+            {
+                added.retain(|entry| name_in(entry) != b"LD_PRELOAD");
+                added.extend(environment::preload_without_library(
+                    as_slice(given),
+                    &mut other_preloads,
+                ));
+            }
         } else if added.is_empty() {
             return None;
         }
@@ -209,7 +220,7 @@ spawn! {
 
 /// `execl` and its relatives are variadic, which stable Rust cannot express. Each entry point pushes
 /// the arguments that came in registers next to those on the stack, where they form an `argv`.
-#[cfg(target_arch = "x86_64")]
+#[cfg(any(target_arch = "x86_64", target_arch = "x86"))]
 mod variadic {
     use super::*;
 
@@ -222,7 +233,20 @@ mod variadic {
                     // SAFETY: the program's arguments, as it gave them.
                     unsafe { $call }
                 }
+                // All the arguments are on the stack already. The `sub` aligns it.
+                #[cfg(target_arch = "x86")]
+                std::arch::naked_asm!(
+                    "lea eax, [esp + 8]",
+                    "sub esp, 4",
+                    "push eax",
+                    "push dword ptr [eax - 4]",
+                    "call {}",
+                    "add esp, 12",
+                    "ret",
+                    sym with_array,
+                );
                 // `r11` holds the return address while the arguments take its place.
+                #[cfg(target_arch = "x86_64")]
                 std::arch::naked_asm!(
                     "pop r11",
                     "push r9", "push r8", "push rcx", "push rdx", "push rsi",
@@ -234,7 +258,7 @@ mod variadic {
                     "push r11",
                     "ret",
                     sym with_array,
-                )
+                );
             }
         )*};
     }

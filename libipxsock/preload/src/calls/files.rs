@@ -150,5 +150,11 @@ examining! {
     lstat64(; status: *mut c_void);
     fstatat(directory; status: *mut c_void, flags: c_int);
     fstatat64(directory; status: *mut c_void, flags: c_int);
+    #[cfg(target_pointer_width = "32")]
+    __stat64_time64(; status: *mut c_void);
+    #[cfg(target_pointer_width = "32")]
+    __lstat64_time64(; status: *mut c_void);
+    #[cfg(target_pointer_width = "32")]
+    __fstatat64_time64(directory; status: *mut c_void, flags: c_int);
     statx(directory; flags: c_int, mask: c_uint, status: *mut c_void);
 }

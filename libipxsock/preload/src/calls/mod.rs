@@ -23,6 +23,8 @@ mod socket;
 mod splice;
 pub mod stdio;
 mod syscall;
+#[cfg(target_pointer_width = "32")]
+mod time64;
 
 use std::ffi::c_int;
 

@@ -166,7 +166,7 @@ unsafe extern "C-unwind" fn __ppoll_chk(
 }
 
 /// The check of `_FORTIFY_SOURCE`: aborts unless `count` entries fit in `capacity` bytes.
-fn check_capacity(count: nfds_t, capacity: usize) {
+pub(super) fn check_capacity(count: nfds_t, capacity: usize) {
     if capacity / size_of::<pollfd>() < count as usize {
         __chk_fail();
     }

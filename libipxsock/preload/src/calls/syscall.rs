@@ -12,6 +12,11 @@ use crate::process::{forks, wait};
 use crate::sockets::lifetime;
 use crate::sys::real;
 
+#[cfg(target_arch = "x86")]
+const SYS_PSELECT6_TIME64: c_long = 413;
+#[cfg(target_arch = "x86")]
+const SYS_PPOLL_TIME64: c_long = 414;
+
 /// The arguments are variadic in C. Linux's calling conventions pass them as they would fixed ones.
 #[unsafe(no_mangle)]
 unsafe extern "C-unwind" fn syscall(
@@ -47,6 +52,7 @@ unsafe extern "C-unwind" fn syscall(
             libc::SYS_listen => bind::listen(fd, b as _).into(),
             libc::SYS_shutdown => bind::shutdown(fd, b as _).into(),
             libc::SYS_connect => connect::connect(fd, b as _, c as _).into(),
+            #[cfg(not(target_arch = "x86"))]
             libc::SYS_accept => accept::accept(fd, b as _, c as _).into(),
             libc::SYS_accept4 => accept::accept4(fd, b as _, c as _, d as _).into(),
             libc::SYS_getsockname => addresses::getsockname(fd, b as _, c as _).into(),
@@ -92,14 +98,22 @@ unsafe extern "C-unwind" fn syscall(
                 epoll::wait_by(fd, b as _, || c_library() as c_int).into()
             }
             // Newer architectures have only the forms above.
-            #[cfg(target_arch = "x86_64")]
+            #[cfg(any(target_arch = "x86_64", target_arch = "x86"))]
             libc::SYS_dup2 => descriptors::dup2(fd, b as _).into(),
-            #[cfg(target_arch = "x86_64")]
+            #[cfg(any(target_arch = "x86_64", target_arch = "x86"))]
             libc::SYS_poll => poll::poll_by(a as _, b as _, poll).into(),
             #[cfg(target_arch = "x86_64")]
             libc::SYS_select => select::select_by(fd, [b as _, c as _, d as _], select).into(),
-            #[cfg(target_arch = "x86_64")]
+            #[cfg(any(target_arch = "x86_64", target_arch = "x86"))]
             libc::SYS_epoll_wait => epoll::wait_by(fd, b as _, || c_library() as c_int).into(),
+            #[cfg(target_arch = "x86")]
+            libc::SYS_fcntl64 => descriptors::fcntl64(fd, b as _, c).into(),
+            #[cfg(target_arch = "x86")]
+            SYS_PPOLL_TIME64 => poll::poll_by(a as _, b as _, poll).into(),
+            #[cfg(target_arch = "x86")]
+            libc::SYS__newselect | SYS_PSELECT6_TIME64 => {
+                select::select_by(fd, [b as _, c as _, d as _], select).into()
+            }
 
             libc::SYS_execve => exec::execve(a as _, b as _, c as _).into(),
             libc::SYS_prctl => process::prctl(fd, b, c, d, e).into(),
@@ -112,7 +126,7 @@ unsafe extern "C-unwind" fn syscall(
 /// the call's first argument.
 fn note_result(number: c_long, first: usize, result: c_long) -> c_long {
     let is_fork = number == libc::SYS_clone && first & libc::CLONE_VM as usize == 0;
-    #[cfg(target_arch = "x86_64")]
+    #[cfg(any(target_arch = "x86_64", target_arch = "x86"))]
     let is_fork = is_fork || number == libc::SYS_fork;
     match number {
         _ if result < 0 => {}

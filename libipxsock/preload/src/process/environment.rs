@@ -6,15 +6,16 @@ use std::os::unix::ffi::OsStrExt;
 
 use arrayvec::ArrayVec;
 use ipxcontrol::{InheritedConnection, KeeperId, Policy, location};
-use ipxexecutable::RUN_VARIABLE;
+use ipxexecutable::{I386_LIBRARY_VARIABLE, RUN_VARIABLE};
 use once_cell::race::OnceBox;
 
 use super::daemon;
 
 const PRELOAD: &str = "LD_PRELOAD";
 
-const SAVED_NAMES: [&str; 5] = [
+const SAVED_NAMES: [&str; 6] = [
     RUN_VARIABLE,
+    I386_LIBRARY_VARIABLE,
     location::VARIABLE,
     InheritedConnection::VARIABLE,
     KeeperId::VARIABLE,
@@ -72,6 +73,31 @@ pub fn value_in<'a>(entry: &'a CStr, name: &[u8]) -> Option<&'a [u8]> {
 pub fn name_in(entry: &CStr) -> &[u8] {
     let mut parts = entry.to_bytes().split(|&byte| byte == b'=');
     parts.next().unwrap_or_default()
+}
+
+/// The entry for `LD_PRELOAD` in `environment`, without any copy of this library.
+///
+/// # Safety
+/// Each pointer in `environment` is a C string.
+#[cfg(target_arch = "x86")]
+pub unsafe fn preload_without_library<'a>(
+    environment: &[*const c_char],
+    entry: &'a mut PreloadEntry,
+) -> Option<&'a CStr> {
+    // SAFETY: the caller's promise.
+    let value = |&entry| value_in(unsafe { CStr::from_ptr(entry) }, PRELOAD.as_bytes());
+    let all = environment.iter().find_map(value).unwrap_or_default();
+    let own = SAVED.get()?.library.to_bytes();
+    entry.try_extend_from_slice(b"LD_PRELOAD=").ok()?;
+    for other in all
+        .split(|byte| b" :".contains(byte))
+        .filter(|&it| it != own)
+    {
+        entry.try_extend_from_slice(other).ok()?;
+        entry.try_push(b':').ok()?;
+    }
+    entry.try_push(0).ok()?;
+    CStr::from_bytes_with_nul(entry).ok()
 }
 
 /// What was saved, and the entries that a child's `environment` lacks. Returns `None` if the child

@@ -29,21 +29,22 @@ pub fn single_threaded_flag() -> Option<std::ptr::NonNull<c_char>> {
 static SINGLE_THREADED: AtomicPtr<c_void> = AtomicPtr::new(std::ptr::null_mut());
 
 macro_rules! real {
-    ($(fn $name:ident($($argument:ident: $type:ty),* $(; $($extra:ident),*)?) -> $result:ty;)*) => {
+    ($($(#[$condition:meta])? fn $name:ident($($argument:ident: $type:ty),* $(; $($extra:ident),*)?) -> $result:ty;)*) => {
         #[allow(non_upper_case_globals)]
         mod slots {
             use super::*;
-            $(pub static $name: AtomicPtr<c_void> = AtomicPtr::new(std::ptr::null_mut());)*
+            $($(#[$condition])? pub static $name: AtomicPtr<c_void> = AtomicPtr::new(std::ptr::null_mut());)*
         }
 
         /// Resolves every function at start-up. `dlsym` is not async-signal-safe, and a program's
         /// first `write` may be in a signal handler.
         pub fn find_all() {
             find(&SINGLE_THREADED, "__libc_single_threaded\0");
-            $(find(&slots::$name, concat!(stringify!($name), "\0"));)*
+            $($(#[$condition])? find(&slots::$name, concat!(stringify!($name), "\0"));)*
         }
 
-        $(#[allow(clippy::too_many_arguments, non_snake_case, reason = "the signatures are C's")]
+        $($(#[$condition])?
+        #[allow(clippy::too_many_arguments, non_snake_case, reason = "the signatures are C's")]
         pub unsafe fn $name($($argument: $type,)* $($($extra: usize),*)?) -> $result {
             // The ABI allows unwinding, because that is how glibc cancels a thread that blocks in
             // the call.
@@ -182,6 +183,22 @@ real! {
     fn fstatat(directory: c_int, path: *const c_char, status: *mut c_void, flags: c_int) -> c_int;
     fn fstatat64(directory: c_int, path: *const c_char, status: *mut c_void, flags: c_int) -> c_int;
     fn statx(directory: c_int, path: *const c_char, flags: c_int, mask: c_uint, status: *mut c_void) -> c_int;
+
+    // The forms for a 32-bit program with a 64-bit `time_t`.
+    #[cfg(target_pointer_width = "32")]
+    fn __ppoll64(fds: *mut pollfd, count: libc::nfds_t, timeout: *const c_void, mask: *const sigset_t) -> c_int;
+    #[cfg(target_pointer_width = "32")]
+    fn __select64(count: c_int, read: *mut fd_set, write: *mut fd_set, except: *mut fd_set, timeout: *mut c_void) -> c_int;
+    #[cfg(target_pointer_width = "32")]
+    fn __pselect64(count: c_int, read: *mut fd_set, write: *mut fd_set, except: *mut fd_set, timeout: *const c_void, mask: *const sigset_t) -> c_int;
+    #[cfg(target_pointer_width = "32")]
+    fn __epoll_pwait2_time64(epoll: c_int, events: *mut epoll_event, capacity: c_int, timeout: *const c_void, mask: *const sigset_t) -> c_int;
+    #[cfg(target_pointer_width = "32")]
+    fn __stat64_time64(path: *const c_char, status: *mut c_void) -> c_int;
+    #[cfg(target_pointer_width = "32")]
+    fn __lstat64_time64(path: *const c_char, status: *mut c_void) -> c_int;
+    #[cfg(target_pointer_width = "32")]
+    fn __fstatat64_time64(directory: c_int, path: *const c_char, status: *mut c_void, flags: c_int) -> c_int;
 
     fn strerrordesc_np(errno: c_int) -> *mut c_char;
 

@@ -17,6 +17,8 @@ send without bind: 0
 unbound of type 4 2a.02..02 8123
 own address 2a.02..01 dynamic
 bind the closed socket's number: 0
+UDP without bind: 0
+over UDP: 0
 ";
 
 #[test]
@@ -35,6 +37,8 @@ fn a_winsock_program_finds_a_server_by_broadcast_and_talks_to_it() {
         .arg(lan.compile("ipx_echo", &[]))
         .start()
         .wait_for("listening");
+    let udp_echo = ["socat", "-d", "-d", "UDP4-RECVFROM:7", "PIPE"];
+    let _udp_echo = beta.run(&udp_echo).start().wait_for("receiving on");
 
     let mut wine = alpha.run(&["sh", "-c", include_str!("programs/run_wine.sh"), "sh"]);
     let said = wine

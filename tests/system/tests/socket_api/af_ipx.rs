@@ -7,7 +7,7 @@ use nix::libc;
 /// from 0x8000, and "automatic" shows the two flags of `SIOCIPXCFGDATA`.
 const EXPECTED_RAW: &str = "\
 unbound: 0.00..00 type 0 port 0
-bound: 2a.02..01 type 0 port 452
+bound: 2a.02..01 type 0 port 460
 taken: Address already in use
 TCP's socket: Address already in use
 another network: Cannot assign requested address
@@ -84,7 +84,7 @@ fn a_program_for_linuxs_af_ipx_runs_unchanged_and_tshark_reads_its_broadcast() {
     });
     assert_eq!(
         tshark.succeeds(),
-        "0000002a.020000000001\t00000000.ffffffffffff\t0x0452\t0x04\t33\n"
+        "0000002a.020000000001\t00000000.ffffffffffff\t0x0460\t0x04\t33\n"
     );
 }
 

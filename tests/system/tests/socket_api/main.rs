@@ -3,6 +3,7 @@
 mod af_ipx;
 mod broken_transfers;
 mod differential;
+mod i386;
 mod linux_ipx;
 mod preload;
 mod spx;

@@ -78,7 +78,18 @@ pub fn copy_file_flags(from: BorrowedFd, to: BorrowedFd) -> Result<()> {
 /// Whether an option is a timeout or `SO_RCVLOWAT`. These control blocking, and so work on a pair
 /// as they do on a kernel socket.
 pub fn is_timeout_option(level: c_int, name: c_int) -> bool {
-    level == SOL_SOCKET && [libc::SO_RCVTIMEO, libc::SO_SNDTIMEO, libc::SO_RCVLOWAT].contains(&name)
+    // A 32-bit program with a 64-bit `time_t` uses these numbers for the timeouts.
+    const SO_RCVTIMEO_NEW: c_int = 66;
+    const SO_SNDTIMEO_NEW: c_int = 67;
+    level == SOL_SOCKET
+        && matches!(
+            name,
+            libc::SO_RCVTIMEO
+                | libc::SO_SNDTIMEO
+                | SO_RCVTIMEO_NEW
+                | SO_SNDTIMEO_NEW
+                | libc::SO_RCVLOWAT
+        )
 }
 
 /// Copies `SO_RCVTIMEO`, `SO_SNDTIMEO` and `SO_RCVLOWAT`.

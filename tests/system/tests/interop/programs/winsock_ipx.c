@@ -1,5 +1,5 @@
 /* A Windows program that uses IPX as a LAN game does, and prints what it sees. It expects an echo server on IPX
- * socket 0x8123 of another node. */
+ * socket 0x8123 and one on UDP port 7 of the node 2a.020000000002. */
 #include <winsock2.h>
 
 #include <stdio.h>
@@ -67,5 +67,12 @@ int main(void) {
     print_answer(game);
     print_name(game);
     TRY("bind the closed socket's number", bind(socket(AF_IPX, SOCK_DGRAM, NSPROTO_IPX), AS(own)));
+
+    struct hostent *host = gethostbyname("2a.020000000002.ipx");
+    struct sockaddr_in udp_echo = {AF_INET, htons(7), *(struct in_addr *)host->h_addr};
+    char text[100] = "";
+    game = socket(AF_INET, SOCK_DGRAM, 0);
+    TRY("UDP without bind", sendto(game, "over UDP", 8, 0, AS(udp_echo)));
+    TRY(text, recv(game, text, sizeof text - 1, 0));
     return 0;
 }
