@@ -62,26 +62,45 @@ impl Station {
     }
 }
 
-/// The latest packets that may be followed by copies, each with its framing and arrival time.
+/// A packet that may be followed by copies.
+#[derive(Clone, Copy)]
+struct Original {
+    fingerprint: Fingerprint,
+    framing: Framing,
+    at: Instant,
+    /// The value of [`Recent::sent`] when the packet arrived.
+    sent: u64,
+}
+
 #[derive(Default)]
-struct Recent(VecDeque<(Fingerprint, Framing, Instant)>);
+struct Recent {
+    /// The latest packet is first.
+    originals: VecDeque<Original>,
+    /// How many unicast packets the link has sent.
+    sent: u64,
+}
 
 impl Recent {
     fn add(&mut self, now: Instant, framing: Framing, packet: &[u8]) {
-        self.0.truncate(MAX_RECENT - 1);
-        self.0.push_front((Fingerprint::of(packet), framing, now));
+        self.originals.truncate(MAX_RECENT - 1);
+        self.originals.push_front(Original {
+            fingerprint: Fingerprint::of(packet),
+            framing,
+            at: now,
+            sent: self.sent,
+        });
     }
 
-    /// Whether the packet is a copy. If it is not, it is remembered.
-    fn is_copy(&mut self, now: Instant, framing: Framing, packet: &[u8]) -> bool {
+    /// The packet that this one repeats in another framing. If there is none, this one is added.
+    fn find_or_add(&mut self, now: Instant, framing: Framing, packet: &[u8]) -> Option<Original> {
         let fingerprint = Fingerprint::of(packet);
-        let is_copy = self.0.iter().any(|(original, first, at)| {
-            *first != framing && now - *at < COPY_WINDOW && *original == fingerprint
+        let original = self.originals.iter().copied().find(|it| {
+            it.framing != framing && now - it.at < COPY_WINDOW && it.fingerprint == fingerprint
         });
-        if !is_copy {
+        if original.is_none() {
             self.add(now, framing, packet);
         }
-        is_copy
+        original
     }
 }
 
@@ -127,11 +146,8 @@ impl AutoFraming {
         let Some(station) = self.stations.get_mut(&from) else {
             return Arrival::Original;
         };
-        let is_repeated = self.recent.is_copy(now, framing, packet);
-        let routing = match is_repeated {
-            true => Arrival::RoutingCopy,
-            false => Arrival::Original,
-        };
+        let original = self.recent.find_or_add(now, framing, packet);
+        let routing = original.map_or(Arrival::Original, |_| Arrival::RoutingCopy);
         // A station that is searching for a router probes in every framing, so a probe does not
         // show which one it will use.
         if let Some(request) = Request::parse(&header, data).filter(|_| broadcast) {
@@ -150,13 +166,19 @@ impl AutoFraming {
         if is_answer && station.framing.is_some() {
             return routing;
         }
-        // Any other station sends a unicast once, so if it repeats one, it has changed its framing.
-        if is_repeated && (broadcast || station.is_auto) {
+        // Any other station that repeats a unicast after we could have answered it has changed its
+        // framing. If we have sent nothing since, it is an `auto` station whose probes we missed.
+        if original.is_some_and(|it| broadcast || station.is_auto || it.sent == self.recent.sent) {
             return Arrival::Copy;
         }
         self.seen |= framing.into();
         (station.framing, station.probes) = (Some(framing), Framings::empty());
         Arrival::Original
+    }
+
+    /// Records that the link has sent a unicast packet.
+    pub fn on_unicast_sent(&mut self) {
+        self.recent.sent += 1;
     }
 
     /// The entry of `node`, if it is the most recently seen station. This avoids a hash lookup.
@@ -189,6 +211,7 @@ impl AutoFraming {
                     let first = self.seen.each().next();
                     first.map_or(Framings::ETHERNET_II, Framings::from)
                 }
+                None if station.probes.is_empty() => Framings::all(),
                 None => station.probes,
             },
             None if to == Node::BROADCAST && !self.seen.is_empty() => self.seen,

@@ -200,6 +200,9 @@ impl Ethernet {
                 (own, packet)
             }
         };
+        if let (FramingMode::Auto(auto), false) = (&mut self.mode, packet.broadcast) {
+            auto.on_unicast_sent();
+        }
         let mut framings = (self.mode.framings_for(&packet))
             .filter(|framing| packet.bytes.len() <= framing.mtu_on(device_mtu));
         let Some(first) = framings.next() else {

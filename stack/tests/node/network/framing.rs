@@ -241,3 +241,23 @@ fn an_impaired_link_loses_all_copies_of_a_packet_or_none() {
     let copies = (0..50).map(|len| host.sends(BETA, len).unwrap().len());
     assert_eq!(std::collections::BTreeSet::from_iter(copies), [0, 4].into());
 }
+
+#[test]
+fn copies_are_recognised_even_if_their_senders_probes_were_missed() {
+    let mut host = TestNode::host(auto(ALPHA));
+    for framing in Framing::ALL {
+        host.receives_in(framing, 0, &udp_packet(BETA, ALPHA, b"hello"));
+    }
+    assert_eq!(host.counter("udpNoPorts"), 1);
+    assert_eq!(framings(&host.sends(BETA, 0).unwrap()), [EthernetII]);
+}
+
+#[test]
+fn a_station_that_has_only_passed_on_a_copy_can_be_reached() {
+    let mut host = TestNode::host(auto(ALPHA));
+    let broadcast = udp_packet(BETA, EVERYONE, b"");
+    host.receives_in(Llc, 0, &broadcast);
+    let copy = frame(Snap, address(NEAR).node, Node::BROADCAST, &broadcast);
+    host.stack.receive(host.now, host.links[0], &copy);
+    assert_eq!(host.sends(NEAR, 0).unwrap().len(), 4);
+}
