@@ -16,7 +16,8 @@
 //! | `line` | PPP or Frame Relay, in HDLC frames on one stream |
 //! | `xot` | X.25 calls, each on its own TCP connection |
 //! | `x25` | Windows, sequence numbers and resets on one X.25 circuit |
-//! | `ipxwan` | The negotiation and the resulting link, on any kind of circuit |
+//! | `session` | The link and its queue, on any kind of circuit |
+//! | `ipxwan` | The negotiation that brings a link up |
 //! | `queue` | Fair queueing in front of a slow line |
 //! | [`wire`] | The packet formats |
 
@@ -34,6 +35,7 @@ mod port;
 mod protocol;
 mod queue;
 mod router;
+mod session;
 mod status;
 mod streams;
 pub mod wire;

@@ -6,7 +6,7 @@
 use super::discipline::{LineDiscipline, send_frame};
 use crate::backoff::Backoff;
 use crate::context::Context;
-use crate::ipxwan::Session;
+use crate::session::Session;
 use crate::wire::frame_relay;
 use crate::wire::hdlc::CharacterMap;
 use crate::{LinkOptions, PortError, State, Status, StreamId, earliest};

@@ -9,7 +9,7 @@ use super::open_circuit::{CircuitOrigin, OpenCircuit};
 use super::teardown::Teardown;
 use crate::StreamId;
 use crate::context::Context;
-use crate::ipxwan::Session;
+use crate::session::Session;
 use crate::wire::GUARANTEED_PDU;
 use crate::wire::call::{Facilities, Setup, X121};
 use crate::wire::nlpid::Nlpid;

@@ -3,7 +3,7 @@
 use super::ip::IpOverX25;
 use super::teardown::Teardown;
 use crate::context::Context;
-use crate::ipxwan::Session;
+use crate::session::Session;
 use crate::wire::call::X121;
 use crate::wire::nlpid::Nlpid;
 use crate::wire::x25::Packet;

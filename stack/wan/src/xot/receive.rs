@@ -5,7 +5,7 @@ use super::connection::{Connection, Phase};
 use super::teardown::Teardown;
 use crate::PortError;
 use crate::context::Context;
-use crate::ipxwan::Session;
+use crate::session::Session;
 use crate::wire::x25::{self, Body, Header, Packet};
 use crate::wire::xot;
 use crate::x25::{diagnostic, send};

@@ -16,7 +16,7 @@ use self::sender::Sender;
 use super::discipline::LineDiscipline;
 use crate::backoff::Backoff;
 use crate::context::Context;
-use crate::ipxwan::Session;
+use crate::session::Session;
 use crate::wire::hdlc::CharacterMap;
 use crate::wire::ppp::{self, Code, Control, IPX, IPXCP, LCP};
 use crate::{LinkOptions, PortError, State, Status, StreamId, earliest, is_due};

@@ -2,8 +2,8 @@
 
 use ipxaddress::{NetworkNumber, Node};
 
-use super::exchange::{Exchange, router};
 use crate::context::Context;
+use crate::ipxwan::{Exchange, router};
 use crate::queue::{Class, FairQueue, Origin};
 use crate::wire::ipxwan::{self, Kind, Packet};
 use crate::{Event, LinkOptions, NegotiatedLink, PortError, State, Status};
