@@ -16,7 +16,13 @@ const MAX_FILE_LEN: u64 = 16 << 20;
 
 /// The keys whose values are hexadecimal. They need quotes, since TOML would read a bare number as
 /// decimal.
-const HEX_KEYS: [&str; 4] = ["network", "internal-network", "wan-pool", "node"];
+const HEX_KEYS: [&str; 5] = [
+    "network",
+    "internal-network",
+    "wan-pool",
+    "node",
+    "peer-node",
+];
 
 pub(super) struct Document {
     path: PathBuf,

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use ipnet::Ipv4Net;
+use ipxaddress::{NetworkNumber, Node};
 
 use super::FlowControl;
 use crate::wire::call::X121;
@@ -80,10 +81,41 @@ pub enum StreamSource {
 /// The line discipline: the protocol inside a line's frames.
 #[derive(Debug, Clone)]
 pub enum Discipline {
-    /// PPP, with this interval between LCP echo requests. `None` means that none are sent.
-    Ppp(Option<Duration>),
+    /// PPP, with one link.
+    Ppp(PppConfig),
     /// Frame Relay, with one link for each of these DLCIs (circuit numbers).
     FrameRelay(Vec<u16>),
+}
+
+/// The settings of PPP.
+#[derive(Debug, Clone)]
+pub struct PppConfig {
+    /// The interval between LCP echo requests. `None` means that none are sent.
+    pub echo_interval: Option<Duration>,
+    /// If this is set, IPXCP numbers the link. Otherwise IPXWAN does.
+    pub ipxcp: Option<IpxcpConfig>,
+}
+
+impl Default for PppConfig {
+    fn default() -> Self {
+        Self {
+            echo_interval: Some(Duration::from_secs(10)),
+            ipxcp: None,
+        }
+    }
+}
+
+/// The values that this end proposes in IPXCP (RFC 1552).
+#[derive(Debug, Clone)]
+pub struct IpxcpConfig {
+    /// The link's network number, or 0 to ask the peer for it.
+    pub network: NetworkNumber,
+    /// This end's node number, unless the peer assigns another.
+    pub node: Node,
+    /// The node number that the peer must use. With `None`, the peer may bring its own.
+    pub peer_node: Option<Node>,
+    /// This end's name, which must not be empty.
+    pub name: String,
 }
 
 /// How the network protocol of a packet is identified to a peer (RFC 1356 §3.2 to §3.4).

@@ -13,7 +13,7 @@ use ipxstack::{Instant, Random};
 
 /// The part of a port's state that does not depend on its protocol.
 pub struct PortState {
-    /// This node's IPXWAN identity. `None` if the port carries no IPX.
+    /// This node's IPXWAN identity. `None` if the port cannot run IPXWAN.
     pub router: Option<Router>,
     pub streams: Streams,
     pub random: Random,

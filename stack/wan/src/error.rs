@@ -1,7 +1,7 @@
 //! The errors of a port. Their messages are for the node's administrator, and name a remedy where
 //! there is one.
 
-use ipxaddress::NetworkNumber;
+use ipxaddress::{NetworkNumber, Node};
 
 use super::x25::{diagnostic, pvc_status};
 use crate::wire::call::X121;
@@ -54,6 +54,26 @@ pub enum PortError {
     IpxRejected,
     #[error("the peer's PPP agrees to no configuration: check that it asks for no authentication")]
     PppNegotiationFailed,
+    #[error(
+        "the peer does not answer IPXWAN: if it has none, as with pppd or a dial-up client, add network=NET"
+    )]
+    NoAnswerOnPpp,
+
+    #[error("the peer does not answer IPXCP: enable IPX in its PPP")]
+    IpxcpNoAnswer,
+    #[error("the peer agrees to no IPXCP options: compare the two ends' node numbers")]
+    IpxcpNegotiationFailed,
+    #[error("neither end has a network number for the link: give one with network=")]
+    NoNetwork,
+    #[error("the peer insists on network {peer}, not {own}: give both ends the same number")]
+    NetworkMismatch {
+        own: NetworkNumber,
+        peer: NetworkNumber,
+    },
+    #[error("network {0} is reserved or in use elsewhere: give the link another number")]
+    NetworkInUse(NetworkNumber),
+    #[error("both ends have the node number {0}: give one another with node=")]
+    SameNode(Node),
 
     #[error("the stream is not XOT: it has a wrong version or length")]
     NotXot,

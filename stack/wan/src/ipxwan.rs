@@ -8,9 +8,10 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use ipxaddress::NetworkNumber;
+use ipxaddress::{NetworkNumber, Node};
 
 use crate::context::{Context, PortState};
+use crate::router::is_free;
 use crate::wire::ipxwan::{
     INFORMATION, Information, Kind, PAD, Packet, RIP_AND_SAP, ROUTING_TYPE, WanOption,
 };
@@ -52,8 +53,8 @@ pub struct Exchange {
     /// The lower layer cannot tell whether the peer is present, so a request may have been lost or
     /// delayed. This is the case on Frame Relay.
     peer_may_be_absent: bool,
-    /// The peer has sent our own primary number, so neither end can become the master.
-    has_same_primary: bool,
+    /// Our own primary number, if the peer has sent it too. Neither end can then become the master.
+    same_primary: Option<NetworkNumber>,
     /// Packets that wait to be sent. Only the latest of each kind is kept.
     outbox: VecDeque<(Kind, Vec<u8>)>,
 }
@@ -70,9 +71,27 @@ impl Exchange {
             timeout,
             timeout_at: now + timeout,
             peer_may_be_absent,
-            has_same_primary: false,
+            same_primary: None,
             outbox: VecDeque::new(),
         }
+    }
+
+    /// Ends the negotiation before it has sent anything, because IPXCP has numbered the link.
+    pub fn skip(&mut self, cx: &mut Context, network: NetworkNumber) -> Result<(), PortError> {
+        let is_reserved = match &cx.port.router {
+            Some(router) => router.reserve(cx.io.stack(), network, router.primary),
+            None => is_free(cx.io.stack(), network),
+        };
+        if !is_reserved {
+            return Err(PortError::NetworkInUse(network));
+        }
+        self.phase = Phase::Done(network);
+        Ok(())
+    }
+
+    /// The reason why the negotiation cannot succeed, if one is known before it times out.
+    pub fn obstacle(&self) -> Option<PortError> {
+        self.same_primary.map(PortError::SamePrimary)
     }
 
     /// Releases the link's network number, and restarts the negotiation.
@@ -128,12 +147,14 @@ impl Exchange {
     }
 
     pub fn poll(&mut self, cx: &mut Context) -> Result<(), PortError> {
+        if let Phase::Done(_) = self.phase {
+            return Ok(());
+        }
         let (primary, has_timed_out) = (router(cx.port)?.primary, self.timeout_at <= cx.now);
         match self.phase {
-            Phase::TimerExchange { .. } if has_timed_out && self.has_same_primary => {
-                Err(PortError::SamePrimary(primary))
+            Phase::TimerExchange { .. } if has_timed_out => {
+                Err(self.obstacle().unwrap_or(PortError::NoAnswer))
             }
-            Phase::TimerExchange { .. } if has_timed_out => Err(PortError::NoAnswer),
             Phase::AwaitingInformationResponse { .. } | Phase::AwaitingInformationRequest
                 if has_timed_out =>
             {
@@ -168,7 +189,7 @@ impl Exchange {
             (Kind::TimerRequest, Phase::TimerExchange { .. })
                 if packet.sender_primary == primary =>
             {
-                if !std::mem::replace(&mut self.has_same_primary, true) {
+                if self.same_primary.replace(primary).is_none() {
                     cx.report(PortError::SamePrimary(primary));
                 }
             }
@@ -299,6 +320,12 @@ pub fn router(port: &PortState) -> Result<&Router, PortError> {
     port.router.as_ref().ok_or(PortError::NoRouter)
 }
 
+/// §4: a router's node address on a link is its primary number followed by two zero octets.
+pub fn node_address(primary: NetworkNumber) -> Node {
+    let [a, b, c, d] = primary.0.to_be_bytes();
+    Node([a, b, c, d, 0, 0])
+}
+
 fn is_rip(option: &WanOption) -> bool {
     option.number == ROUTING_TYPE && option.data == RIP_AND_SAP
 }
@@ -315,9 +342,9 @@ fn parse_information<'a>(cx: &mut Context, packet: &Packet<'a>) -> Option<Inform
 
 fn negotiated(role: Role, packet: &Packet, info: Information) -> NegotiatedLink {
     NegotiatedLink {
-        role,
+        role: Some(role),
         peer_name: info.name.escape_ascii().to_string(),
-        peer: packet.sender_primary,
+        peer_node: Some(node_address(packet.sender_primary)),
         network: info.network,
         delay: info.delay,
     }
@@ -325,6 +352,6 @@ fn negotiated(role: Role, packet: &Packet, info: Information) -> NegotiatedLink 
 
 /// The link delay in milliseconds (§4.3): the round trip in whole ticks of 1/18 s, times 6, at 55
 /// ms per tick. More than 198 ticks would overflow the 16-bit field.
-fn link_delay(round_trip: Duration) -> u16 {
+pub fn link_delay(round_trip: Duration) -> u16 {
     (round_trip.as_micros() * 18 / 1_000_000).clamp(1, 198) as u16 * 6 * 55
 }

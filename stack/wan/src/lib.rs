@@ -9,7 +9,8 @@
 //! On each circuit that carries IPX, the two routers first run IPXWAN (RFC 1362), which assigns the
 //! link a network number and measures its delay. The port then adds a point-to-point link to the
 //! stack, and removes it when the circuit ends. Routing and the transports therefore see only
-//! ordinary links.
+//! ordinary links. A PPP link can instead get its numbers from PPP's own IPX Control Protocol
+//! (IPXCP, RFC 1552), as the links of dial-up clients do.
 //!
 //! | Module | Subject |
 //! |---|---|
@@ -43,15 +44,15 @@ mod x25;
 mod xot;
 
 pub use self::config::{
-    Discipline, Encapsulation, LineConfig, LinkOptions, Peer, PortConfig, Protocol, PvcConfig,
-    StreamSource, XotConfig,
+    Discipline, Encapsulation, IpxcpConfig, LineConfig, LinkOptions, Peer, PortConfig, PppConfig,
+    Protocol, PvcConfig, StreamSource, XotConfig,
 };
 pub use self::error::PortError;
 pub use self::event::Event;
 pub use self::io::{PortIo, StreamId};
 pub use self::port::Port;
 pub use self::router::{NetworkAllocator, Router};
-pub use self::status::{Counters, NegotiatedLink, Role, State, Status};
+pub use self::status::{Counters, NegotiatedLink, Role, State, Status, Step};
 pub use self::x25::{FlowControl, Limits};
 use ipxstack::Instant;
 

@@ -13,8 +13,8 @@ use crate::protocol::PortProtocol;
 use crate::streams::Streams;
 use crate::xot::Xot;
 use crate::{
-    Counters, Event, PortConfig, PortError, PortIo, Protocol, Router, State, Status, StreamId,
-    earliest,
+    Counters, Event, PortConfig, PortError, PortIo, Protocol, Router, State, Status, Step,
+    StreamId, earliest,
 };
 
 /// A serial line, or an attachment to X.25 over TCP.
@@ -28,8 +28,8 @@ pub struct Port {
 }
 
 impl Port {
-    /// Creates a port, which starts work at the next poll. Without a `router` it carries no IPX.
-    /// `seed` must be random, and is used for back-off jitter and PPP's magic numbers.
+    /// Creates a port, which starts work at the next poll. Without a `router` it cannot run IPXWAN,
+    /// and so carries IPX only if IPXCP numbers its link. `seed` must be random, and is used for back-off jitter and PPP's magic numbers.
     pub fn new(
         stack: &mut Stack,
         config: PortConfig,
@@ -151,12 +151,18 @@ impl Port {
     pub fn status(&self) -> Vec<Status> {
         let mut entries = self.protocol.status();
         for entry in &mut entries {
-            if entry.state != State::Up {
-                entry.error.clone_from(&self.state.error);
-            }
-            // Nothing has failed yet, so the first attempt is about to start.
-            if entry.state == State::Down && entry.error.is_none() {
-                entry.state = State::Connecting;
+            let is_opening = entry
+                .stream
+                .is_some_and(|it| !self.state.streams.is_open(it));
+            match (entry.state, &self.state.error) {
+                // Nothing has failed yet, so the first attempt is about to start.
+                (State::Down, None) => entry.state = State::Connecting(Step::Opening),
+                (State::Connecting(_), _) if is_opening => {
+                    entry.state = State::Connecting(Step::Opening);
+                }
+                // An earlier attempt's error says nothing about the current one.
+                (State::Connecting(_) | State::Up, _) => {}
+                (_, error) => entry.error.clone_from(error),
             }
         }
         entries

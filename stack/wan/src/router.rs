@@ -10,6 +10,11 @@ use crate::PortError;
 use ipxstack::Stack;
 use ipxstack::wire::rip::DEFAULT_ROUTE;
 
+/// Whether `network` is a valid number for a link, and belongs to no network that the node knows.
+pub(super) fn is_free(stack: &Stack, network: NetworkNumber) -> bool {
+    (1..DEFAULT_ROUTE.0).contains(&network.0) && !stack.has_route(network)
+}
+
 /// Records the network numbers that a node's wide-area links use. All ports of a node share one
 /// allocator by cloning it.
 #[derive(Debug, Clone, Default)]
@@ -63,9 +68,8 @@ impl Router {
         network: NetworkNumber,
         peer: NetworkNumber,
     ) -> bool {
-        (1..DEFAULT_ROUTE.0).contains(&network.0)
+        is_free(stack, network)
             && ![self.primary, peer].contains(&network)
-            && !stack.has_route(network)
             && self.allocations().in_use.insert(network)
     }
 

@@ -1,17 +1,20 @@
-//! IPX on one circuit: the IPXWAN negotiation, and then a link of the stack with its output queue.
+//! IPX on one circuit: a link of the stack with its output queue, and the IPXWAN negotiation that
+//! comes first unless IPXCP has numbered the link.
+
+use std::time::Duration;
 
 use ipxaddress::{NetworkNumber, Node};
 
 use crate::context::Context;
-use crate::ipxwan::{Exchange, router};
+use crate::ipxwan::{Exchange, link_delay, node_address, router};
 use crate::queue::{Class, FairQueue, Origin};
 use crate::wire::ipxwan::{self, Kind, Packet};
-use crate::{Event, LinkOptions, NegotiatedLink, PortError, State, Status};
+use crate::{Event, LinkOptions, NegotiatedLink, PortError, State, Status, Step};
 use ipxstack::Instant;
 use ipxstack::drops::DropReason;
 use ipxstack::link::{Direction, Discarded, LinkConfig};
 use ipxstack::network::LinkId;
-use ipxstack::wire::{ipx, rip};
+use ipxstack::wire::{ipx, rip, sap};
 
 /// How many bytes the node's own sockets may have queued before they block. Blocking them keeps
 /// their flows from forming a standing queue, which would lose packets.
@@ -21,12 +24,23 @@ const SOCKET_BACKLOG: usize = 2 * ipx::MIN_MTU;
 /// a full table may be larger than the whole queue.
 const ROUTING_BACKLOG: usize = 32 << 10;
 
+/// What the two ends of a PPP link have agreed on in IPXCP.
+pub struct IpxcpOutcome {
+    pub network: NetworkNumber,
+    pub node: Node,
+    pub peer_node: Option<Node>,
+    pub peer_name: String,
+    /// Whether the peer wants RIP's and SAP's broadcasts. Its queries are answered either way.
+    pub peer_wants_routing: bool,
+}
+
 /// The IPX state of one circuit. Call [`Session::reset`] before dropping it, to remove its link and
 /// free its network number.
 pub struct Session {
     exchange: Exchange,
     mtu: usize,
     link: Option<(LinkId, NegotiatedLink)>,
+    peer_wants_routing: bool,
     queue: FairQueue,
     /// The packet that [`Session::next_packet`] last returned.
     sending: Vec<u8>,
@@ -39,9 +53,31 @@ impl Session {
             exchange: Exchange::new(now, link_options.timeout, peer_may_be_absent),
             mtu: link_options.mtu,
             link: None,
+            peer_wants_routing: true,
             queue: FairQueue::default(),
             sending: Vec::new(),
         }
+    }
+
+    /// Brings the link up at once, without IPXWAN. `round_trip` is the time that the line needs to
+    /// carry 576 octets there and back, which IPXWAN would have measured.
+    pub fn skip_ipxwan(
+        &mut self,
+        cx: &mut Context,
+        outcome: IpxcpOutcome,
+        round_trip: Duration,
+    ) -> Result<(), PortError> {
+        self.exchange.skip(cx, outcome.network)?;
+        self.peer_wants_routing = outcome.peer_wants_routing;
+        let negotiated = NegotiatedLink {
+            role: None,
+            peer_name: outcome.peer_name,
+            peer_node: outcome.peer_node,
+            network: outcome.network,
+            delay: link_delay(round_trip),
+        };
+        self.add_link(cx, negotiated, outcome.node);
+        Ok(())
     }
 
     pub fn is_up(&self) -> bool {
@@ -70,6 +106,7 @@ impl Session {
                 Discarded::ipx(packet),
             )
         });
+        self.peer_wants_routing = true;
         self.exchange.reset(cx);
     }
 
@@ -94,19 +131,34 @@ impl Session {
     }
 
     fn negotiate(&mut self, cx: &mut Context, packet: &Packet) -> Result<(), PortError> {
-        // RFC 1362 §3: a Timer Request may be the only sign that the peer has restarted.
-        if packet.kind == Kind::TimerRequest && self.is_up() {
-            cx.report(PortError::Restarted);
+        if let Some((_, negotiated)) = &self.link {
+            if packet.kind != Kind::TimerRequest {
+                cx.port.discard_received(DropReason::WanUnexpected {
+                    packet: "this IPXWAN packet",
+                });
+                return Ok(());
+            }
+            // A Timer Request may be the only sign that the peer has restarted (RFC 1362 §3). On a
+            // link that IPXCP has numbered, it starts IPXWAN, whose numbers then replace IPXCP's
+            // (RFC 1552 §2.4 and §3.1).
+            if negotiated.role.is_some() {
+                cx.report(PortError::Restarted);
+            }
             self.reset(cx);
         }
         // Queue our own Timer Request before any response to the peer's.
         self.exchange.poll(cx)?;
-        let Some(negotiated) = self.exchange.receive(cx, packet)? else {
-            return Ok(());
-        };
+        if let Some(negotiated) = self.exchange.receive(cx, packet)? {
+            let node = node_address(router(cx.port)?.primary);
+            self.add_link(cx, negotiated, node);
+        }
+        Ok(())
+    }
+
+    fn add_link(&mut self, cx: &mut Context, negotiated: NegotiatedLink, node: Node) {
         let mut config = LinkConfig::point_to_point(self.mtu);
         config.network = negotiated.network;
-        config.node = node_address(router(cx.port)?.primary);
+        config.node = node;
         config.ticks = (negotiated.delay / rip::TICK.as_millis() as u16).max(1);
         config.queue_limit = SOCKET_BACKLOG;
         let link = cx.io.stack().add_link(config);
@@ -115,7 +167,6 @@ impl Session {
         cx.port.counters.link_ups += 1;
         cx.port.error = None;
         cx.port.events.push_back(Event::Up(negotiated));
-        Ok(())
     }
 
     pub fn poll(&mut self, cx: &mut Context) -> Result<(), PortError> {
@@ -143,6 +194,9 @@ impl Session {
                     Ok((header, _)) if is_ipxwan(&header) => {
                         discard(DropReason::WanReservedSocket, packet)
                     }
+                    // This is no loss, so it is not counted: the peer has asked not to get these.
+                    Ok((header, _))
+                        if !self.peer_wants_routing && is_routing_broadcast(&header) => {}
                     _ => self
                         .queue
                         .push(cx.now, Class::of_ipx(packet), packet, |dropped| {
@@ -194,11 +248,12 @@ impl Session {
     pub fn status(&self) -> Status {
         let state = match self.link {
             Some(_) => State::Up,
-            None => State::Connecting,
+            None => State::Connecting(Step::Ipxwan),
         };
         Status {
             link: self.link.clone(),
             queued: self.queue.len(),
+            error: self.exchange.obstacle().filter(|_| !self.is_up()),
             ..Status::new(state)
         }
     }
@@ -211,9 +266,9 @@ fn is_ipxwan(header: &ipx::Header) -> bool {
         && header.destination.network == NetworkNumber::LOCAL
 }
 
-/// RFC 1362 §4: a router's node address on a link is its primary number followed by two zero
-/// octets.
-fn node_address(primary: NetworkNumber) -> Node {
-    let [a, b, c, d] = primary.0.to_be_bytes();
-    Node([a, b, c, d, 0, 0])
+/// Whether the packet is a broadcast of this node's RIP or SAP, as opposed to an answer to a query.
+fn is_routing_broadcast(header: &ipx::Header) -> bool {
+    [rip::SOCKET, sap::SOCKET].contains(&header.destination_socket)
+        && header.destination.node == Node::BROADCAST
+        && header.hops == 0
 }

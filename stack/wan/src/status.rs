@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use ipxaddress::NetworkNumber;
+use ipxaddress::{NetworkNumber, Node};
 
 use super::{PortError, StreamId};
 use crate::wire::call::X121;
@@ -18,8 +18,8 @@ pub enum State {
     Listening,
     /// Idle: the port carries no IPX, and places a call when it has IP to send.
     Ready,
-    /// Opening the stream, placing a call, or negotiating.
-    Connecting,
+    /// On the way up, and at this step.
+    Connecting(Step),
     /// Carrying IPX.
     Up,
 }
@@ -30,8 +30,38 @@ impl fmt::Display for State {
             Self::Down => "down",
             Self::Listening => "listening",
             Self::Ready => "ready",
-            Self::Connecting => "connecting",
+            Self::Connecting(_) => "connecting",
             Self::Up => "up",
+        })
+    }
+}
+
+/// The steps by which a circuit comes up. Each kind of circuit takes some of them, in this order.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Step {
+    /// Opening the serial device or the TCP connection.
+    Opening,
+    /// Waiting for the answer to an X.25 call, or to the setup of a permanent circuit.
+    Calling,
+    /// Sending LCP's requests to a peer that has been silent so far.
+    AwaitingPpp,
+    /// Negotiating PPP's link options.
+    Lcp,
+    /// Negotiating IPX on PPP.
+    Ipxcp,
+    /// Negotiating the link with the other router.
+    Ipxwan,
+}
+
+impl fmt::Display for Step {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Opening => "opening the device or connection",
+            Self::Calling => "waiting for the peer to accept the X.25 circuit",
+            Self::AwaitingPpp => "waiting for the peer to start PPP (LCP)",
+            Self::Lcp => "negotiating LCP",
+            Self::Ipxcp => "negotiating IPXCP",
+            Self::Ipxwan => "negotiating IPXWAN",
         })
     }
 }
@@ -54,15 +84,15 @@ impl fmt::Display for Role {
     }
 }
 
-/// The result of a successful IPXWAN negotiation.
+/// The result of a successful negotiation, by IPXWAN or by IPXCP.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct NegotiatedLink {
-    /// This router's role.
-    pub role: Role,
-    /// The other router's name, with all but printable ASCII escaped.
+    /// This router's role in IPXWAN. `None` if IPXCP has numbered the link.
+    pub role: Option<Role>,
+    /// The peer's name, with all but printable ASCII escaped. It is empty if the peer gave none.
     pub peer_name: String,
-    /// The other router's primary network number.
-    pub peer: NetworkNumber,
+    /// The peer's node number on the link, if it is known.
+    pub peer_node: Option<Node>,
     /// The link's network number.
     pub network: NetworkNumber,
     /// The link delay, in milliseconds.
@@ -86,7 +116,7 @@ pub struct Status {
     pub ip_link: Option<LinkId>,
     /// How many packets are queued for the circuit.
     pub queued: usize,
-    /// Why the circuit is not up.
+    /// Why the circuit is not up. While it is connecting, this is set only by the current attempt.
     pub error: Option<PortError>,
 }
 
@@ -112,7 +142,7 @@ counters! {
         in_octets => "wanInOctets",
         /// Incoming TCP connections that were closed because the port was full.
         refused_connections => "wanRefusedConnections",
-        /// How often IPXWAN has completed.
+        /// How often a link has come up.
         link_ups => "wanLinkUps",
         in_calls => "x25InCalls",
         in_call_refusals => "x25InCallRefusals",

@@ -5,15 +5,15 @@ use std::net::Ipv4Addr;
 use std::time::Duration;
 
 use arbitrary::Arbitrary;
-use ipxstack::address::{self, NetworkNumber, Scope};
+use ipxstack::address::{self, NetworkNumber, Node, Scope};
 use ipxstack::udp::SocketId;
 use ipxstack::{Config, Instant, Role, Stack};
 use ipxstack_wan::wire::hdlc::{self, Decoder};
 use ipxstack_wan::wire::x25::{Modulo, Packet};
 use ipxstack_wan::wire::xot;
 use ipxstack_wan::{
-    Discipline, Encapsulation, Event, FlowControl, LineConfig, Port, PortConfig, PortIo, Protocol,
-    PvcConfig, StreamId, StreamSource, XotConfig,
+    Discipline, Encapsulation, Event, FlowControl, IpxcpConfig, LineConfig, Port, PortConfig,
+    PortIo, PppConfig, Protocol, PvcConfig, StreamId, StreamSource, XotConfig,
 };
 
 const MAX_CONNECTIONS: usize = 6;
@@ -21,6 +21,13 @@ const MAX_CONNECTIONS: usize = 6;
 #[derive(Debug, Arbitrary)]
 pub enum Medium {
     Ppp,
+    /// PPP on which IPXCP numbers the link. Each array has one item for each router, and a router
+    /// without a network number uses IPXWAN.
+    Ipxcp {
+        networks: [Option<u8>; 2],
+        nodes: [u8; 2],
+        peer_nodes: [Option<u8>; 2],
+    },
     FrameRelay,
     Xot {
         is_extended: bool,
@@ -43,7 +50,23 @@ impl Medium {
             })
         };
         match *self {
-            Self::Ppp => line(Discipline::Ppp(Some(Duration::from_secs(10)))),
+            Self::Ppp => line(Discipline::Ppp(PppConfig::default())),
+            Self::Ipxcp {
+                networks,
+                nodes,
+                peer_nodes,
+            } => {
+                let (own, node) = (usize::from(number) - 1, |last| Node([2, 0, 0, 0, 0, last]));
+                line(Discipline::Ppp(PppConfig {
+                    ipxcp: networks[own].map(|network| IpxcpConfig {
+                        network: NetworkNumber(network.into()),
+                        node: node(nodes[own]),
+                        peer_node: peer_nodes[own].map(node),
+                        name: "FUZZ".into(),
+                    }),
+                    ..PppConfig::default()
+                }))
+            }
             Self::FrameRelay => line(Discipline::FrameRelay(vec![16, 17])),
             Self::Xot {
                 is_extended,

@@ -2,7 +2,8 @@
 //! node.
 
 use anyhow::Context;
-use ipxstack_wan::{PortConfig, Protocol, Router};
+use ipxstack::address::{NetworkNumber, Node};
+use ipxstack_wan::{Discipline, IpxcpConfig, PortConfig, Protocol, Router};
 
 use super::serial::SerialSettings;
 use crate::links::{Io, NodeSettings};
@@ -18,10 +19,43 @@ pub(super) struct WanConfig {
     pub listen: Option<HostPort>,
     /// Set if the port's target is a serial device. Otherwise the target is a TCP host and port.
     pub serial: Option<SerialSettings>,
+    /// Set on a PPP link with `network=`. [`WanConfig::port_on`] adds it to `port`.
+    pub ipxcp: Option<IpxcpSettings>,
+}
+
+/// The keys of a link that IPXCP numbers.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct IpxcpSettings {
+    pub network: NetworkNumber,
+    pub node: Option<Node>,
+    pub peer_node: Option<Node>,
+}
+
+impl IpxcpSettings {
+    /// The network number, unless the peer is to supply it.
+    pub fn own_network(&self) -> Option<NetworkNumber> {
+        Some(self.network).filter(|&network| network != NetworkNumber::LOCAL)
+    }
 }
 
 impl WanConfig {
-    /// The node's IPXWAN identity, or `None` if this link carries no IPX.
+    /// The port's configuration, completed with the defaults that depend on the node.
+    pub fn port_on(&self, node: &NodeSettings) -> PortConfig {
+        let mut port = self.port.clone();
+        if let Protocol::Line(line) = &mut port.protocol
+            && let Discipline::Ppp(ppp) = &mut line.discipline
+        {
+            ppp.ipxcp = self.ipxcp.map(|ipxcp| IpxcpConfig {
+                network: ipxcp.network,
+                node: ipxcp.node.unwrap_or(node.node),
+                peer_node: ipxcp.peer_node,
+                name: router_name(node),
+            });
+        }
+        port
+    }
+
+    /// The node's IPXWAN identity, or `None` if this link works without IPXWAN and cannot run it.
     pub fn router(&self, io: &mut Io, node: &NodeSettings) -> anyhow::Result<Option<Router>> {
         if let Protocol::Xot(xot) = &self.port.protocol {
             // A link that carries IP or switches calls works without IPX if the node is not a
@@ -32,20 +66,30 @@ impl WanConfig {
                 return Ok(None);
             }
         }
+        if self.ipxcp.is_some() && node.internal_network.is_none() {
+            return Ok(None);
+        }
         let primary = node.internal_network.context(
             "a WAN link joins two routers: add --internal-network NET, with a number that no other network has",
         )?;
-        let name = (node.name.as_deref().unwrap_or(DEFAULT_NAME)).to_ascii_uppercase();
+        let name = router_name(node);
         if !(name.chars()).all(|c| c.is_ascii_uppercase() || "_-@".contains(c)) {
             io.warn(format!(
-                "RFC 1362 allows only A to Z, _, - and @ in the router name {name}: change --name if the peer refuses it"
+                "RFC 1362 and RFC 1552 allow only A to Z, _, - and @ in the router name {name}: change --name if the peer refuses it"
             ));
         }
+        // A link with `network=` keeps that number even if its peer starts IPXWAN, provided that we
+        // become the master.
+        let network = self.ipxcp.and_then(|ipxcp| ipxcp.own_network());
         Ok(Some(Router {
             primary,
             name,
-            pool: node.wan_pool.clone(),
+            pool: network.map(|it| it..=it).or(node.wan_pool.clone()),
             allocator: node.wan_numbers.clone(),
         }))
     }
+}
+
+fn router_name(node: &NodeSettings) -> String {
+    (node.name.as_deref().unwrap_or(DEFAULT_NAME)).to_ascii_uppercase()
 }

@@ -7,9 +7,10 @@ use std::time::Duration;
 use anyhow::Context;
 use ipnet::Ipv4Net;
 use ipxcontrol::LinkStatus;
+use ipxstack::address::NetworkNumber;
 use ipxstack::network::LinkId;
 use ipxstack::{Instant, Stack};
-use ipxstack_wan::{Event, Port, Protocol, Router, StreamId};
+use ipxstack_wan::{Event, Port, PortConfig, Protocol, Router, StreamId};
 use socket2::Socket;
 
 use super::config::WanConfig;
@@ -44,7 +45,16 @@ pub(super) struct WanDriver {
 impl DriverConfig for WanConfig {
     fn open(&self, io: &mut Io, node: &NodeSettings) -> anyhow::Result<Box<dyn Driver>> {
         let router = self.router(io, node)?;
-        Ok(Box::new(WanDriver::open(io, self, router)?))
+        Ok(Box::new(WanDriver::open(
+            io,
+            self,
+            self.port_on(node),
+            router,
+        )?))
+    }
+
+    fn network(&self) -> Option<NetworkNumber> {
+        self.ipxcp?.own_network()
     }
 
     fn ipv4(&self) -> Option<Ipv4Net> {
@@ -56,7 +66,12 @@ impl DriverConfig for WanConfig {
 }
 
 impl WanDriver {
-    pub fn open(io: &mut Io, config: &WanConfig, router: Option<Router>) -> anyhow::Result<Self> {
+    pub fn open(
+        io: &mut Io,
+        config: &WanConfig,
+        port: PortConfig,
+        router: Option<Router>,
+    ) -> anyhow::Result<Self> {
         let listener = config.listen.as_ref().map(|host_port| {
             listen(host_port, Registration(io.registry, io.token(LISTENER))).with_context(|| {
                 format!(
@@ -67,7 +82,7 @@ impl WanDriver {
         let (listener, mut seed) = (listener.transpose()?, [0; 16]);
         getrandom::fill(&mut seed)?;
         Ok(Self {
-            port: Port::new(io.stack, config.port.clone(), router, seed),
+            port: Port::new(io.stack, port, router, seed),
             streams: Streams::default(),
             listener,
             accept_at: None,
@@ -172,10 +187,7 @@ impl WanDriver {
                         _ = stream.read(io.buffer);
                     }
                 }
-                Event::Up(link) => io.info(format!(
-                    "up to {} as {}, on network {}, with a delay of {} ms",
-                    link.peer_name, link.role, link.network, link.delay
-                )),
+                Event::Up(link) => io.info(status::describe_up(&link)),
                 Event::Error(error) => io.warn(error.to_string()),
             }
         }

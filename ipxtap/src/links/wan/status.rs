@@ -1,9 +1,9 @@
-//! Builds a wide-area link's rows for `ipx status`.
+//! Builds a wide-area link's rows for `ipx status`, and its log message when it comes up.
 
 use ipxcontrol::LinkStatus;
 use ipxstack::Stack;
 use ipxstack::drops::CounterSet;
-use ipxstack_wan::{Port, Status};
+use ipxstack_wan::{NegotiatedLink, Port, State, Status};
 
 use super::streams::Streams;
 use crate::links::link_status;
@@ -23,6 +23,33 @@ pub(super) fn rows(stack: &Stack, port: &Port, streams: &Streams, mtu: usize) ->
     rows
 }
 
+/// The peer's name or, if it gave none, its address on the link.
+fn peer_name(link: &NegotiatedLink) -> Option<String> {
+    match link.peer_name.is_empty() {
+        true => link
+            .peer_node
+            .map(|node| format!("{}.{node}", link.network)),
+        false => Some(link.peer_name.clone()),
+    }
+}
+
+/// The log message for a link that has come up.
+pub(super) fn describe_up(link: &NegotiatedLink) -> String {
+    let NegotiatedLink { network, delay, .. } = link;
+    let peer = Some(&*link.peer_name)
+        .filter(|name| !name.is_empty())
+        .unwrap_or("the peer");
+    match (link.role, link.peer_node) {
+        (Some(role), _) => {
+            format!("up to {peer} as {role}, on network {network}, with a delay of {delay} ms")
+        }
+        (None, Some(node)) => {
+            format!("up to {peer} by IPXCP, on network {network}, where it is node {node}")
+        }
+        (None, None) => format!("up to {peer} by IPXCP, on network {network}"),
+    }
+}
+
 fn row(stack: &Stack, entry: &Status, streams: &Streams, mtu: usize) -> LinkStatus {
     let mut row = LinkStatus {
         mtu: mtu as u32,
@@ -30,8 +57,8 @@ fn row(stack: &Stack, entry: &Status, streams: &Streams, mtu: usize) -> LinkStat
     };
     if let Some((link, negotiated)) = &entry.link {
         row = LinkStatus {
-            peer: Some(negotiated.peer_name.clone()),
-            role: Some(negotiated.role.to_string()),
+            peer: peer_name(negotiated),
+            role: negotiated.role.map(|role| role.to_string()),
             delay_ms: Some(negotiated.delay.into()),
             ..link_status(stack, *link)
         };
@@ -54,7 +81,11 @@ fn row(stack: &Stack, entry: &Status, streams: &Streams, mtu: usize) -> LinkStat
             (Some(circuit), Some(stream_name)) => Some(format!("{circuit} at {stream_name}")),
             (circuit, stream_name) => circuit.or(stream_name.map(Into::into)),
         },
-        reason: entry.error.as_ref().map(ToString::to_string),
+        reason: match (&entry.error, entry.state) {
+            (Some(error), _) => Some(error.to_string()),
+            (None, State::Connecting(step)) => Some(step.to_string()),
+            (None, _) => None,
+        },
         ..row
     }
 }

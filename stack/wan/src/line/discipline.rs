@@ -28,7 +28,7 @@ pub trait LineDiscipline: Send {
     /// Whether the discipline has failed, and is only waiting to retry.
     fn has_failed(&self) -> bool;
 
-    /// Whether IPXWAN has brought up a link on at least one circuit of the line.
+    /// Whether a link is up on at least one circuit of the line.
     fn is_up(&self) -> bool;
 
     /// One entry for each circuit, for `ipx status`.

@@ -14,7 +14,8 @@ use super::backoff::Backoff;
 use super::context::Context;
 use super::protocol::PortProtocol;
 use super::{
-    Discipline, LineConfig, LinkOptions, PortError, State, Status, StreamId, StreamSource, earliest,
+    Discipline, LineConfig, LinkOptions, PortError, State, Status, Step, StreamId, StreamSource,
+    earliest,
 };
 use crate::wire::hdlc::Decoder;
 use ipxstack::Instant;
@@ -79,7 +80,9 @@ impl PortProtocol for Line {
     fn opened(&mut self, cx: &mut Context, stream: StreamId) {
         let (link_options, accm) = (self.link_options, self.config.accm);
         let discipline: Box<dyn LineDiscipline> = match &self.config.discipline {
-            Discipline::Ppp(echo) => Box::new(Ppp::start(cx, stream, link_options, accm, *echo)),
+            Discipline::Ppp(ppp) => {
+                Box::new(Ppp::start(cx, stream, link_options, accm, ppp.clone()))
+            }
             Discipline::FrameRelay(dlcis) => {
                 Box::new(FrameRelay::new(stream, link_options, accm, dlcis))
             }
@@ -141,7 +144,7 @@ impl PortProtocol for Line {
     fn status(&self) -> Vec<Status> {
         let mut entries = match (&self.running, self.stream) {
             (Some((_, discipline)), _) => discipline.status(),
-            (None, Some(_)) => vec![Status::new(State::Connecting)],
+            (None, Some(_)) => vec![Status::new(State::Connecting(Step::Opening))],
             _ if self.config.source == StreamSource::Accept => vec![Status::new(State::Listening)],
             _ => vec![Status::new(State::Down)],
         };

@@ -4,6 +4,7 @@
 pub mod call;
 pub mod frame_relay;
 pub mod hdlc;
+pub mod ipxcp;
 pub mod ipxwan;
 pub mod nlpid;
 pub mod ppp;

@@ -11,7 +11,7 @@ use crate::wire::call::X121;
 use crate::wire::nlpid::Nlpid;
 use crate::wire::x25::{Header, Modulo};
 use crate::x25::diagnostic;
-use crate::{PortError, State, Status, StreamId, XotConfig, is_due};
+use crate::{PortError, State, Status, Step, StreamId, XotConfig, is_due};
 
 /// How long a peer may take to send its Call Request or PVC setup after it connects.
 const CALL_WAIT_TIMEOUT: Duration = Duration::from_secs(10);
@@ -107,7 +107,7 @@ impl Connection {
     pub fn status(&self) -> Option<Status> {
         let status = match &self.phase {
             Phase::AwaitingCallAccepted { for_ipx: true, .. } | Phase::AwaitingPvcAnswer { .. } => {
-                Status::new(State::Connecting)
+                Status::new(State::Connecting(Step::Calling))
             }
             Phase::Open(open_circuit) => open_circuit.session()?.status(),
             _ => return None,

@@ -1,7 +1,7 @@
 //! Tests of Frame Relay.
 
 use ipxstack::address::NetworkNumber;
-use ipxstack_wan::{Discipline, PortConfig, Router, State, StreamSource};
+use ipxstack_wan::{Discipline, PortConfig, Router, State, Step, StreamSource};
 
 use crate::fixture::{Fixture, HIGHER, LOWER, OWN, router};
 use crate::packets::{
@@ -32,7 +32,10 @@ fn each_dlci_is_a_link_of_its_own() {
         &on_dlci(100, &timer_response(OWN, 0)),
         &on_dlci(100, ANY_INFORMATION),
     ]);
-    assert_eq!(line.fixture.states(), [State::Up, State::Connecting]);
+    assert_eq!(
+        line.fixture.states(),
+        [State::Up, State::Connecting(Step::Ipxwan)]
+    );
     // A circuit that fails leaves the other up, and retries.
     // IPXWAN times out after 60 s, and the first retry comes 1 to 1.5 s later.
     line.fixture.wait(60.5);

@@ -62,9 +62,9 @@ fn the_higher_number_is_master_and_numbers_the_link() {
     let mut fixture = Fixture::listener(|_| {});
     open_as_master(&mut fixture, 0x100);
     let negotiated = NegotiatedLink {
-        role: Role::Master,
+        role: Some(Role::Master),
         peer_name: "BETA".into(),
-        peer: NetworkNumber(LOWER),
+        peer_node: "000000100000".parse().ok(),
         network: NetworkNumber(0x100),
         delay: 330,
     };
@@ -86,7 +86,7 @@ fn the_slave_repeats_the_masters_values_and_escapes_its_name() {
     let negotiated = fixture.negotiated_links().remove(0);
     assert_eq!(
         (negotiated.role, &*negotiated.peer_name),
-        (Role::Slave, "B2\\x1b[m")
+        (Some(Role::Slave), "B2\\x1b[m")
     );
     assert_eq!(fixture.io.stack.link(fixture.port.links()[0]).ticks, 18);
     assert!(fixture.has_route(0x777));

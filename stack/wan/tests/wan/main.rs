@@ -9,6 +9,7 @@ mod fixture;
 mod flow;
 mod frame_relay;
 mod ip;
+mod ipxcp;
 mod ipxwan;
 mod packets;
 mod ppp;

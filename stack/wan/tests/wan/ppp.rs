@@ -1,9 +1,9 @@
 //! Tests of PPP, and of the behaviour that PPP and Frame Relay lines share.
 
-use std::time::Duration;
-
 use ipxstack_wan::wire::hdlc::CharacterMap;
-use ipxstack_wan::{Discipline, LineConfig, PortConfig, Protocol, State, StreamId, StreamSource};
+use ipxstack_wan::{
+    Discipline, LineConfig, PortConfig, PppConfig, Protocol, State, Step, StreamId, StreamSource,
+};
 
 use crate::fixture::{Fixture, HIGHER, OWN, assert_match, router};
 use crate::packets::{
@@ -52,7 +52,7 @@ impl Line {
     }
 
     /// Acknowledges the one request that has been sent, and returns its magic number.
-    fn acknowledge(&mut self) -> String {
+    pub fn acknowledge(&mut self) -> String {
         let mut request = unframe(&self.written()).remove(0);
         request[4] = CONFIGURE_ACK;
         self.receives(&hex(&request));
@@ -91,7 +91,7 @@ impl Line {
 
 /// PPP with an echo request every 10 s.
 fn config(source: StreamSource) -> PortConfig {
-    line_config(source, Discipline::Ppp(Some(Duration::from_secs(10))))
+    line_config(source, Discipline::Ppp(PppConfig::default()))
 }
 
 fn serial() -> Line {
@@ -136,6 +136,44 @@ fn ipx_waits_for_ipxcp_whose_options_are_all_rejected() {
         5,
         &[&config_option(1, "0000002a"), &config_option(4, "0002")],
     )]);
+}
+
+#[test]
+fn status_shows_the_current_step_and_not_the_last_failure() {
+    let mut line = serial();
+    line.fixture.wait(30.1);
+    assert!(
+        line.fixture
+            .status_error()
+            .unwrap()
+            .contains("does not answer PPP")
+    );
+    line.written();
+    let assert_step = |line: &Line, step| {
+        let status = (line.fixture.states(), line.fixture.status_error());
+        assert_eq!(status, (vec![State::Connecting(step)], None));
+    };
+    line.fixture.wait(1.5);
+    assert_step(&line, Step::AwaitingPpp);
+    line.acknowledge();
+    assert_step(&line, Step::Lcp);
+    line.receives(&control(LCP, CONFIGURE_REQUEST, 1, &[]));
+    assert_step(&line, Step::Ipxcp);
+    line.receives(&control(IPXCP, CONFIGURE_ACK, 3, &[]));
+    line.receives(&control(IPXCP, CONFIGURE_REQUEST, 1, &[]));
+    assert_step(&line, Step::Ipxwan);
+
+    // A peer that answers echoes but has no IPXWAN, such as pppd.
+    for _ in 0..3 {
+        line.receives(&control(LCP, ECHO_REPLY, 0, &["12345678"]));
+        line.fixture.wait(20.1);
+    }
+    assert!(
+        line.fixture
+            .status_error()
+            .unwrap()
+            .contains("add network=NET")
+    );
 }
 
 #[test]

@@ -3,7 +3,7 @@
 use ipxstack_wan::wire::hdlc::{self, CharacterMap, Decoder};
 use ipxstack_wan::wire::nlpid::Nlpid;
 use ipxstack_wan::wire::{frame_relay, ipxwan, ppp, x25, xot};
-use ipxstack_wan::{Discipline, StreamSource};
+use ipxstack_wan::{Discipline, PppConfig, StreamSource};
 use proptest::collection::vec;
 use proptest::prelude::*;
 use proptest::sample::{Index, select};
@@ -176,7 +176,7 @@ proptest! {
     fn ppp_keeps_retrying_after_any_input(
         frames in vec(with_prefix(&["", "ff03c021", "ff03c021010100", "ff03c021030100", "802b"], 12), 0..30),
     ) {
-        let mut line = Line::open(line_config(StreamSource::Device("tty".into()), Discipline::Ppp(None)));
+        let mut line = Line::open(line_config(StreamSource::Device("tty".into()), Discipline::Ppp(PppConfig { echo_interval: None, ipxcp: None })));
         frames.iter().for_each(|frame| line.receives(&hex(frame)));
         line.written();
         line.fixture.wait(60.0);

@@ -49,7 +49,7 @@ impl Medium {
             })
         };
         match self {
-            Self::Ppp => line(Discipline::Ppp(Some(Duration::from_secs(10)))),
+            Self::Ppp => line(Discipline::Ppp(Default::default())),
             Self::FrameRelay => line(Discipline::FrameRelay(vec![100])),
             Self::X25 => Protocol::Xot(XotConfig::new(is_caller.then(|| "line".into())).into()),
         }

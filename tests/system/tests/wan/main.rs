@@ -1,6 +1,7 @@
 //! System tests of wide-area links, with the real daemon, real programs and tshark.
 
 mod daemon;
+mod dial_up;
 mod fetch;
 mod recording;
 mod relay;

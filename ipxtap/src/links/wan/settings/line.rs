@@ -1,27 +1,47 @@
 //! Parses the settings of `ppp:LINE` and `frame-relay:LINE`.
 
-use std::time::Duration;
-
 use ipxstack_wan::wire::hdlc::CharacterMap;
-use ipxstack_wan::{Discipline, LineConfig, Protocol, StreamSource};
+use ipxstack_wan::{Discipline, LineConfig, PppConfig, Protocol, StreamSource};
 
-use super::common::{first_repeat, list, number, port_config, seconds_or_never};
-use crate::links::wan::config::WanConfig;
+use super::common::{first_repeat, list, number, port_config, seconds_or_never, set};
+use crate::links::wan::config::{IpxcpSettings, WanConfig};
 use crate::links::wan::serial::{DEFAULT_SPEED, SerialSettings};
 use crate::links::{SettingError, Spec};
-use crate::parse::HostPort;
-use crate::parse::yes_or_no;
-
-/// The default interval between PPP's echo requests.
-const DEFAULT_ECHO: Duration = Duration::from_secs(10);
+use crate::parse::{self, HostPort, yes_or_no};
 
 /// The Frame Relay circuit numbers (DLCIs) for user data. The others are reserved for link
 /// management.
 const DLCIS: std::ops::RangeInclusive<u16> = 16..=1007;
 
 pub(super) fn ppp(spec: &Spec) -> Result<WanConfig, SettingError> {
-    let echo = spec.get("echo", seconds_or_never)?;
-    line(spec, Discipline::Ppp(echo.unwrap_or(Some(DEFAULT_ECHO))))
+    let mut ppp = PppConfig::default();
+    set(spec, "echo", &mut ppp.echo_interval, seconds_or_never)?;
+    Ok(WanConfig {
+        ipxcp: ipxcp(spec)?,
+        ..line(spec, Discipline::Ppp(ppp))?
+    })
+}
+
+fn ipxcp(spec: &Spec) -> Result<Option<IpxcpSettings>, SettingError> {
+    let node = spec.get("node", parse::node)?;
+    let peer_node = spec.get("peer-node", parse::node)?;
+    if node.is_some() && node == peer_node {
+        let text = "peer-node= is this end's own node number: give another";
+        return Err(SettingError::in_key("peer-node", text));
+    }
+    let key = if node.is_some() { "node" } else { "peer-node" };
+    match spec.get("network", parse::network)? {
+        Some(network) => Ok(Some(IpxcpSettings {
+            network,
+            node,
+            peer_node,
+        })),
+        None if node.or(peer_node).is_none() => Ok(None),
+        None => {
+            let text = format!("{key}= is for a link that IPXCP numbers: add network=NET");
+            Err(SettingError::in_key(key, text))
+        }
+    }
 }
 
 pub(super) fn frame_relay(spec: &Spec) -> Result<WanConfig, SettingError> {
@@ -58,6 +78,7 @@ fn line(spec: &Spec, discipline: Discipline) -> Result<WanConfig, SettingError> 
         port: config,
         listen,
         serial,
+        ipxcp: None,
     })
 }
 

@@ -47,11 +47,14 @@ pub(crate) const KINDS: &[Kind] = &[
     },
     Kind {
         name: "ppp",
-        keys: keys!["echo", "accm", "rtscts"],
+        keys: keys!["echo", "accm", "rtscts", "network", "node", "peer-node"],
         help: "ppp:LINE\n\
                PPP to another router. LINE is a serial device,\n\
                tcp:HOST:PORT or listen:ADDRESS:PORT.\n\
-               speed=N is in bit/s [default: 115200 on a device].",
+               speed=N is in bit/s [default: 115200 on a device].\n\
+               network=NET numbers the link by IPXCP, for a peer without\n\
+               IPXWAN, such as pppd or a dial-up client. It needs no\n\
+               --wan-pool. With network=0, the peer gives the number.",
         parse: |spec| Ok(Box::new(line::ppp(spec)?)),
     },
     Kind {

@@ -74,6 +74,12 @@ fn each_mistake_in_a_wan_link_gets_its_remedy() {
         ("ppp:ttyS0", "/dev/ttyS0"),
         ("ppp:/dev/ttyS0,speed=600", "from 1200"),
         ("ppp:tcp:hub", "HOST:PORT"),
+        ("ppp:tcp:hub:7,network=ffffffff", "give a lower number"),
+        ("ppp:tcp:hub:7,peer-node=020000000002", "add network="),
+        (
+            "ppp:tcp:hub:7,network=7,node=020000000002,peer-node=020000000002",
+            "give another",
+        ),
         ("ppp:tcp:hub:7,rtscts=yes", "leave it out"),
         ("frame-relay:/dev/ttyS0,dlci=0", "16 to 1007"),
         ("frame-relay:/dev/ttyS0,dlci=20,dlci=20", "keep one"),

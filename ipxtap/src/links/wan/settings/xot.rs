@@ -62,6 +62,7 @@ fn parse_keys(
         port: port_config(spec, Protocol::Xot(Box::new(xot)))?,
         listen,
         serial: None,
+        ipxcp: None,
     })
 }
 

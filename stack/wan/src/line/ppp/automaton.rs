@@ -31,33 +31,34 @@ pub enum Verdict {
     Reject,
 }
 
-/// The option handling of one control protocol. By default it requests no options and rejects all.
+/// The option handling of one control protocol.
 pub trait ControlProtocol {
     /// The number in the protocol field of its PPP frames.
     const PROTOCOL: u16;
 
     /// Appends the options for our Configure-Request.
-    fn emit_options(&self, _out: &mut Vec<u8>) {}
+    fn emit_options(&self, out: &mut Vec<u8>);
 
     /// Decides our answer to one option in the peer's Configure-Request. An error fails the
     /// negotiation.
     fn check_option(
         &mut self,
-        _cx: &mut Context,
-        _option: ConfigOption,
-    ) -> Result<Verdict, PortError> {
-        Ok(Verdict::Reject)
-    }
+        cx: &mut Context,
+        option: ConfigOption,
+    ) -> Result<Verdict, PortError>;
 
     /// Applies the peer's options, which we have just acknowledged. Any others return to their
     /// defaults.
-    fn apply_acknowledged(&mut self, _options: &[ConfigOption]) {}
+    fn apply_acknowledged(&mut self, options: &[ConfigOption]);
 
     /// Handles a value that the peer suggests in a Configure-Nak.
-    fn on_nak(&mut self, _cx: &mut Context, _option: ConfigOption) {}
+    fn on_nak(&mut self, cx: &mut Context, option: ConfigOption);
 
     /// Handles an option of ours that the peer has refused in a Configure-Reject.
-    fn on_reject(&mut self, _option: ConfigOption) {}
+    fn on_reject(&mut self, option: ConfigOption);
+
+    /// The error to report when the negotiation is given up.
+    fn failure(&self, has_peer_responded: bool) -> PortError;
 }
 
 /// The negotiation state of one control protocol. The four combinations of `ack_received` and
@@ -74,7 +75,7 @@ pub struct Automaton<O> {
     requests_sent: u8,
     naks_sent: u8,
     /// The peer has taken part in the negotiation. This decides which error a failure reports.
-    has_peer_responded: bool,
+    pub has_peer_responded: bool,
 }
 
 impl<O: ControlProtocol> Automaton<O> {
@@ -148,7 +149,7 @@ impl<O: ControlProtocol> Automaton<O> {
             Code::CODE_REJECT => {
                 let essential = Code::CONFIGURE_REQUEST.0..=Code::CODE_REJECT.0;
                 if packet.data.first().is_some_and(|it| essential.contains(it)) {
-                    return Err(PortError::PppNegotiationFailed);
+                    return Err(self.options.failure(true));
                 }
             }
             _ => sender.send_new(cx, O::PROTOCOL, Code::CODE_REJECT, raw_packet),
@@ -227,10 +228,7 @@ impl<O: ControlProtocol> Automaton<O> {
 
     fn resend_request(&mut self, cx: &mut Context, sender: &mut Sender) -> Result<(), PortError> {
         if self.unanswered_requests >= MAX_CONFIGURE || self.requests_sent >= MAX_REQUESTS {
-            return Err(match self.has_peer_responded {
-                true => PortError::PppNegotiationFailed,
-                false => PortError::PppNoAnswer,
-            });
+            return Err(self.options.failure(self.has_peer_responded));
         }
         self.send_request(cx, sender);
         Ok(())

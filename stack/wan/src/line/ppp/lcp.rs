@@ -115,6 +115,13 @@ impl ControlProtocol for Lcp {
             _ => {}
         }
     }
+
+    fn failure(&self, has_peer_responded: bool) -> PortError {
+        match has_peer_responded {
+            true => PortError::PppNegotiationFailed,
+            false => PortError::PppNoAnswer,
+        }
+    }
 }
 
 /// Draws a random magic number. It is never zero, which would mean "no magic number".

@@ -2,15 +2,15 @@
 //!
 //! [`Ppp`] brings up three layers in turn (RFC 1362 §1.1): the Link Control Protocol (LCP), the IPX
 //! Control Protocol (IPXCP), and IPXWAN. The first two share the option negotiation in
-//! [`Automaton`].
+//! [`Automaton`]. IPXWAN is left out if IPXCP's options number the link (RFC 1552).
 
 mod automaton;
+mod ipxcp;
 mod lcp;
 mod sender;
 
-use std::time::Duration;
-
-use self::automaton::{Automaton, ControlProtocol};
+use self::automaton::Automaton;
+use self::ipxcp::Ipxcp;
 use self::lcp::Lcp;
 use self::sender::Sender;
 use super::discipline::LineDiscipline;
@@ -19,29 +19,22 @@ use crate::context::Context;
 use crate::session::Session;
 use crate::wire::hdlc::CharacterMap;
 use crate::wire::ppp::{self, Code, Control, IPX, IPXCP, LCP};
-use crate::{LinkOptions, PortError, State, Status, StreamId, earliest, is_due};
+use crate::{LinkOptions, PortError, PppConfig, State, Status, Step, StreamId, earliest, is_due};
 use ipxstack::Instant;
 use ipxstack::drops::DropReason;
 use ipxstack::link::{Direction, Discarded};
 use ipxstack::wire::Malformed;
+use ipxstack::wire::ipx::MIN_MTU;
 
 /// The peer is considered dead after this many echo requests without any frame from it.
 const MAX_UNANSWERED_ECHOES: u8 = 3;
-
-/// IPXCP without options. IPXWAN negotiates everything that IPXCP's options could, so we reject
-/// them all (RFC 1362 §1.1).
-struct Ipxcp;
-
-impl ControlProtocol for Ipxcp {
-    const PROTOCOL: u16 = IPXCP;
-}
 
 /// PPP on one line. Each of `ipxcp` and `session` exists only while the layer below it is open.
 pub struct Ppp {
     sender: Sender,
     link_options: LinkOptions,
     accm: CharacterMap,
-    echo_interval: Option<Duration>,
+    config: PppConfig,
     /// `None` while PPP waits to retry.
     lcp: Option<Automaton<Lcp>>,
     ipxcp: Option<Automaton<Ipxcp>>,
@@ -57,13 +50,13 @@ impl Ppp {
         stream: StreamId,
         link_options: LinkOptions,
         accm: CharacterMap,
-        echo_interval: Option<Duration>,
+        config: PppConfig,
     ) -> Self {
         let mut ppp = Self {
             sender: Sender::new(stream),
             link_options,
             accm,
-            echo_interval,
+            config,
             lcp: None,
             ipxcp: None,
             session: None,
@@ -85,42 +78,65 @@ impl Ppp {
     /// whose lower layer has opened.
     fn update_layers(&mut self, cx: &mut Context, outcome: Result<(), PortError>) {
         if let Err(error) = outcome {
-            self.terminate(cx);
-            cx.report(error);
-            self.backoff.failed(cx);
+            self.fail(cx, error);
         }
         match self.lcp.as_ref().filter(|lcp| lcp.is_open()) {
             None => (self.ipxcp, self.next_echo) = (None, None),
             Some(lcp) if self.ipxcp.is_none() => {
                 self.sender.accm = CharacterMap(lcp.options.peer_map.0 | self.accm.0);
                 self.sender.mru = lcp.options.peer_mru;
-                self.ipxcp = Some(Automaton::start(cx, &mut self.sender, Ipxcp));
-                self.next_echo = self.echo_interval.map(|interval| cx.now + interval);
+                let ipxcp = Ipxcp::new(self.config.ipxcp.clone());
+                self.ipxcp = Some(Automaton::start(cx, &mut self.sender, ipxcp));
+                self.next_echo = self.config.echo_interval.map(|interval| cx.now + interval);
             }
             Some(_) => {}
         }
-        match (
-            self.ipxcp.as_ref().is_some_and(Automaton::is_open),
-            &self.session,
-        ) {
-            (true, None) => {
-                let mtu = self.link_options.mtu.min(self.sender.mru);
-                self.session = Some(Session::new(
-                    cx.now,
-                    LinkOptions {
-                        mtu,
-                        ..self.link_options
-                    },
-                    false,
-                ));
-            }
-            (true, Some(session)) if session.is_up() => self.backoff.succeeded(),
-            (false, Some(_)) => {
+        match (self.ipxcp.as_ref().filter(|it| it.is_open()), &self.session) {
+            (Some(ipxcp), None) => match self.start_session(cx, &ipxcp.options) {
+                Ok(session) => self.session = Some(session),
+                Err(error) => self.fail(cx, error),
+            },
+            (None, Some(_)) => {
                 self.end_session(cx);
                 cx.report(PortError::Restarted);
             }
             _ => {}
         }
+        if self.is_up() {
+            self.backoff.succeeded();
+        }
+    }
+
+    /// The session for an IPXCP that has just opened. It is already up if IPXCP has numbered the
+    /// link, and otherwise starts IPXWAN.
+    fn start_session(&self, cx: &mut Context, ipxcp: &Ipxcp) -> Result<Session, PortError> {
+        let link_options = LinkOptions {
+            mtu: self.link_options.mtu.min(self.sender.mru),
+            ..self.link_options
+        };
+        let mut session = Session::new(cx.now, link_options, false);
+        match ipxcp.outcome()? {
+            Some(outcome) => {
+                let round_trip = cx
+                    .port
+                    .streams
+                    .transmission_time(self.sender.stream, 2 * MIN_MTU);
+                session.skip_ipxwan(cx, outcome, round_trip.unwrap_or_default())?;
+            }
+            None if cx.port.router.is_none() => return Err(PortError::NoNetwork),
+            None => {}
+        }
+        Ok(session)
+    }
+
+    /// Stops all layers, and schedules the next attempt.
+    fn fail(&mut self, cx: &mut Context, error: PortError) {
+        self.terminate(cx);
+        cx.report(match error {
+            PortError::NoAnswer => PortError::NoAnswerOnPpp,
+            error => error,
+        });
+        self.backoff.failed(cx);
     }
 
     fn end_session(&mut self, cx: &mut Context) {
@@ -131,6 +147,7 @@ impl Ppp {
 
     fn terminate(&mut self, cx: &mut Context) {
         self.end_session(cx);
+        (self.ipxcp, self.next_echo) = (None, None);
         if self.lcp.take().is_some_and(|lcp| lcp.is_open()) {
             self.sender.send_new(cx, LCP, Code::TERMINATE_REQUEST, &[]);
         }
@@ -178,14 +195,21 @@ impl Ppp {
             self.start_lcp(cx);
         }
         let Some(lcp) = &mut self.lcp else {
-            if packet.code == Code::TERMINATE_REQUEST {
-                self.sender.reply(cx, LCP, Code::TERMINATE_ACK, packet, &[]);
+            match packet.code {
+                Code::TERMINATE_REQUEST => {
+                    self.sender.reply(cx, LCP, Code::TERMINATE_ACK, packet, &[])
+                }
+                // The peer confirms the Terminate-Request that we sent when we stopped.
+                Code::TERMINATE_ACK => {}
+                _ => cx.port.discard_received(DropReason::WanNotUp),
             }
             return Ok(());
         };
         let magic = lcp.options.magic;
         match packet.code {
-            Code::PROTOCOL_REJECT | Code::ECHO_REQUEST | Code::ECHO_REPLY if !lcp.is_open() => {}
+            Code::PROTOCOL_REJECT | Code::ECHO_REQUEST | Code::ECHO_REPLY if !lcp.is_open() => {
+                cx.port.discard_received(DropReason::WanNotUp);
+            }
             Code::PROTOCOL_REJECT => {
                 let protocol = packet.data.first_chunk().copied().map(u16::from_be_bytes);
                 if matches!(protocol, Some(IPX | IPXCP)) {
@@ -226,7 +250,7 @@ impl Ppp {
                 return Err(PortError::EchoLost);
             }
             self.unanswered_echoes += 1;
-            self.next_echo = self.echo_interval.map(|interval| cx.now + interval);
+            self.next_echo = self.config.echo_interval.map(|interval| cx.now + interval);
             let magic = lcp.options.magic.unwrap_or_default();
             self.sender.send_new(cx, LCP, Code::ECHO_REQUEST, &magic);
         }
@@ -294,7 +318,11 @@ impl LineDiscipline for Ppp {
     fn status(&self) -> Vec<Status> {
         vec![match (&self.session, &self.lcp) {
             (Some(session), _) => session.status(),
-            (None, Some(_)) => Status::new(State::Connecting),
+            (None, Some(lcp)) => Status::new(State::Connecting(match self.ipxcp {
+                Some(_) => Step::Ipxcp,
+                None if lcp.has_peer_responded => Step::Lcp,
+                None => Step::AwaitingPpp,
+            })),
             (None, None) => Status::new(State::Down),
         }]
     }

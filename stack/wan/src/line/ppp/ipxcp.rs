@@ -1,0 +1,226 @@
+//! The negotiation of IPXCP's options (RFC 1552 §3), which numbers a link without IPXWAN.
+//!
+//! The two ends are symmetric. Each requests the network number and its own node number, and an end
+//! that has no number requests 0, which the other corrects in a Configure-Nak. [`Ipxcp::outcome`]
+//! gives the result.
+
+use std::collections::BTreeSet;
+
+use ipxaddress::{NetworkNumber, Node};
+
+use super::automaton::{ControlProtocol, Verdict};
+use crate::context::Context;
+use crate::router::is_free;
+use crate::session::IpxcpOutcome;
+use crate::wire::ipxcp::{self, IpxcpOption, NO_ROUTING, RIP_AND_SAP};
+use crate::wire::ppp::{ConfigOption, IPXCP};
+use crate::{IpxcpConfig, PortError};
+
+/// The node number for a peer that asks for one, unless another is configured.
+const DEFAULT_PEER_NODE: Node = Node([0, 0, 0, 0, 0, 2]);
+
+/// IPXCP on a link that leaves its numbering to IPXWAN holds `None`. It then requests no options
+/// and rejects all (RFC 1362 §1.1).
+pub struct Ipxcp(Option<Negotiation>);
+
+struct Negotiation {
+    /// Our settings. The network and node numbers change if we accept the peer's suggestions.
+    own: IpxcpConfig,
+    /// The types of the options that we no longer request, because the peer refused them.
+    refused: BTreeSet<u8>,
+    /// A network number that the peer wants and that we cannot accept, until it agrees to ours.
+    disputed_network: Option<NetworkNumber>,
+    peer: PeerOptions,
+}
+
+/// The options of the peer's request that we last acknowledged.
+#[derive(Default)]
+struct PeerOptions {
+    network: Option<NetworkNumber>,
+    node: Option<Node>,
+    name: String,
+    declines_routing: bool,
+}
+
+impl Ipxcp {
+    pub fn new(config: Option<IpxcpConfig>) -> Self {
+        Self(config.map(|own| Negotiation {
+            own,
+            refused: BTreeSet::new(),
+            disputed_network: None,
+            peer: PeerOptions::default(),
+        }))
+    }
+
+    /// What the two ends have agreed on, once IPXCP is open. `None` means that the link has no
+    /// network number, so IPXWAN must give it one (§2.4).
+    pub fn outcome(&self) -> Result<Option<IpxcpOutcome>, PortError> {
+        let Some(negotiation @ Negotiation { own, peer, .. }) = &self.0 else {
+            return Ok(None);
+        };
+        // IPXCP also opens if each end has given up and rejected the other's network number.
+        let has_agreed = own.network != NetworkNumber::LOCAL
+            && (!negotiation.refused.contains(&ipxcp::NETWORK)
+                || peer.network == Some(own.network));
+        if let Some(error) = negotiation.dispute().filter(|_| !has_agreed) {
+            return Err(error);
+        }
+        if peer.node == Some(own.node) {
+            return Err(PortError::SameNode(own.node));
+        }
+        Ok((own.network != NetworkNumber::LOCAL).then(|| IpxcpOutcome {
+            network: own.network,
+            node: own.node,
+            peer_node: peer.node,
+            peer_name: peer.name.clone(),
+            peer_wants_routing: !peer.declines_routing,
+        }))
+    }
+}
+
+impl Negotiation {
+    fn dispute(&self) -> Option<PortError> {
+        let (own, peer) = (self.own.network, self.disputed_network?);
+        Some(match peer > own {
+            true => PortError::NetworkInUse(peer),
+            false => PortError::NetworkMismatch { own, peer },
+        })
+    }
+
+    /// Whether the link may have the peer's `network`. If not, notes the dispute. The higher of the
+    /// two ends' numbers wins (§3.1), but never one that would hide a network that we can reach.
+    fn consider_network(&mut self, cx: &mut Context, network: NetworkNumber) -> bool {
+        let is_acceptable = network == self.own.network
+            || (network > self.own.network && is_free(cx.io.stack(), network));
+        if network != NetworkNumber::LOCAL {
+            self.disputed_network = (!is_acceptable).then_some(network);
+        }
+        is_acceptable
+    }
+
+    fn check_peer_network(&mut self, cx: &mut Context, network: NetworkNumber) -> Verdict {
+        match (self.consider_network(cx, network), self.own.network) {
+            (true, _) => Verdict::Ack,
+            (false, NetworkNumber::LOCAL) => Verdict::Reject,
+            (false, own) => Verdict::Nak(IpxcpOption::Network(own).value()),
+        }
+    }
+
+    fn check_peer_node(&self, cx: &mut Context, node: Node) -> Verdict {
+        let assigned = self.own.peer_node.filter(|&it| it != self.own.node);
+        let better = match assigned {
+            Some(assigned) => assigned,
+            None if is_station(node) && node != self.own.node => node,
+            None if !is_station(node) && self.own.node != DEFAULT_PEER_NODE => DEFAULT_PEER_NODE,
+            // If both ends have the same number, each corrects the other. With a fixed suggestion
+            // they would collide again.
+            None => {
+                let [.., a, b, c, d, e] = cx.port.random.next_u64().to_be_bytes();
+                Node([2, a, b, c, d, e])
+            }
+        };
+        match better == node {
+            true => Verdict::Ack,
+            false => Verdict::Nak(IpxcpOption::Node(better).value()),
+        }
+    }
+}
+
+impl ControlProtocol for Ipxcp {
+    const PROTOCOL: u16 = IPXCP;
+
+    fn emit_options(&self, out: &mut Vec<u8>) {
+        let Some(Negotiation { own, refused, .. }) = &self.0 else {
+            return;
+        };
+        let options = [
+            Some(IpxcpOption::Network(own.network)),
+            Some(IpxcpOption::Node(own.node)),
+            Some(IpxcpOption::Routing(RIP_AND_SAP)),
+            Some(IpxcpOption::Name(own.name.as_bytes())),
+            (own.network != NetworkNumber::LOCAL).then_some(IpxcpOption::Complete),
+        ];
+        for option in options.into_iter().flatten() {
+            let (kind, value) = (option.kind(), &option.value());
+            if !refused.contains(&kind) {
+                ConfigOption { kind, value }.emit(out);
+            }
+        }
+    }
+
+    fn check_option(
+        &mut self,
+        cx: &mut Context,
+        option: ConfigOption,
+    ) -> Result<Verdict, PortError> {
+        let (Some(negotiation), Some(option)) = (&mut self.0, IpxcpOption::parse(option)) else {
+            return Ok(Verdict::Reject);
+        };
+        Ok(match option {
+            IpxcpOption::Network(network) => negotiation.check_peer_network(cx, network),
+            IpxcpOption::Node(node) => negotiation.check_peer_node(cx, node),
+            IpxcpOption::Routing(NO_ROUTING | RIP_AND_SAP) => Verdict::Ack,
+            // Without this option, the peer gets the default: RIP and SAP.
+            IpxcpOption::Routing(_) => Verdict::Reject,
+            IpxcpOption::Name(_) | IpxcpOption::Complete => Verdict::Ack,
+        })
+    }
+
+    fn apply_acknowledged(&mut self, options: &[ConfigOption]) {
+        let Some(Negotiation { own, peer, .. }) = &mut self.0 else {
+            return;
+        };
+        *peer = PeerOptions::default();
+        let mut routing = BTreeSet::new();
+        for option in options.iter().copied().filter_map(IpxcpOption::parse) {
+            match option {
+                IpxcpOption::Network(network) => {
+                    (own.network, peer.network) = (own.network.max(network), Some(network));
+                }
+                IpxcpOption::Node(node) => peer.node = Some(node),
+                IpxcpOption::Routing(protocol) => _ = routing.insert(protocol),
+                IpxcpOption::Name(name) => peer.name = name.escape_ascii().to_string(),
+                IpxcpOption::Complete => {}
+            }
+        }
+        peer.declines_routing = routing.into_iter().eq([NO_ROUTING]);
+    }
+
+    fn on_nak(&mut self, cx: &mut Context, option: ConfigOption) {
+        let Some(negotiation) = &mut self.0 else {
+            return;
+        };
+        match IpxcpOption::parse(option) {
+            Some(IpxcpOption::Network(network)) => {
+                if negotiation.consider_network(cx, network) {
+                    negotiation.own.network = network;
+                }
+            }
+            Some(IpxcpOption::Node(node)) => {
+                if is_station(node) && negotiation.peer.node != Some(node) {
+                    negotiation.own.node = node;
+                }
+            }
+            // The other options have only one value that we can request.
+            _ => self.on_reject(option),
+        }
+    }
+
+    fn on_reject(&mut self, option: ConfigOption) {
+        if let Some(negotiation) = &mut self.0 {
+            negotiation.refused.insert(option.kind);
+        }
+    }
+
+    fn failure(&self, has_peer_responded: bool) -> PortError {
+        match self.0.as_ref().and_then(Negotiation::dispute) {
+            Some(dispute) => dispute,
+            None if has_peer_responded => PortError::IpxcpNegotiationFailed,
+            None => PortError::IpxcpNoAnswer,
+        }
+    }
+}
+
+fn is_station(node: Node) -> bool {
+    node != Node::BROADCAST && node != Node::default()
+}
