@@ -108,6 +108,8 @@ pub(super) struct AutoFraming {
     stations: LruCache<Node, Station, Key>,
     /// Every framing that any station has used for an ordinary packet.
     seen: Framings,
+    /// Whether any station has been [`Station::is_auto`].
+    has_auto_station: bool,
     recent: Recent,
 }
 
@@ -116,6 +118,7 @@ impl AutoFraming {
         Self {
             stations: LruCache::with_hasher(MAX_STATIONS, key),
             seen: Framings::empty(),
+            has_auto_station: false,
             recent: Recent::default(),
         }
     }
@@ -157,6 +160,7 @@ impl AutoFraming {
             station.probes |= framing.into();
             if request == Request::AllServices {
                 station.is_auto = station.probes != framing.into();
+                self.has_auto_station |= station.is_auto;
             }
             return routing;
         }
@@ -214,7 +218,9 @@ impl AutoFraming {
                 None if station.probes.is_empty() => Framings::all(),
                 None => station.probes,
             },
-            None if to == Node::BROADCAST && !self.seen.is_empty() => self.seen,
+            None if to == Node::BROADCAST && (self.has_auto_station || !self.seen.is_empty()) => {
+                self.likely_framings(to)
+            }
             None => Framings::all(),
         }
     }

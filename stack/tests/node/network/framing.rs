@@ -219,6 +219,7 @@ fn another_auto_node_gets_one_copy_and_its_own_copies_are_delivered_once() {
     for framing in Framing::ALL {
         host.receives_in(framing, 0, &general_query_from(BETA));
     }
+    assert_eq!(broadcasts_in(&mut host), [EthernetII]);
     assert_eq!(framings(&host.sends(BETA, 0).unwrap()), [EthernetII]);
     for count in [1, 2] {
         for framing in Framing::ALL {

@@ -52,14 +52,15 @@ impl Translator {
     }
 
     /// Translates a frame from the stack into an IPv4 packet. Returns `None` if it is not addressed
-    /// to Linux.
+    /// to Linux, or is one of the 802.3 copies that `frame=auto` sends until Linux has answered.
     ///
     /// # Panics
     ///
     /// If the frame breaks a rule of RFC 1791, or exceeds the MTU or the peer's MSS.
     pub fn packet_for(&self, frame: &[u8]) -> Option<Vec<u8>> {
         let (from, to) = (self.stack.ipx, self.linux.ipx);
-        if frame[..6] != to[4..] {
+        let has_length_field = u16_at(frame, ETHERNET_LEN - 2) <= 1500;
+        if frame[..6] != to[4..] || has_length_field {
             return None;
         }
         assert!(
