@@ -1,5 +1,7 @@
 //! The `ipxtap` command: parses the flags, sets up logging and signals, and runs the daemon.
 
+mod logging;
+
 use std::os::fd::AsFd;
 use std::process::ExitCode;
 
@@ -8,13 +10,12 @@ use ipxtap::{Daemon, Settings};
 
 fn main() -> ExitCode {
     let settings = Settings::parse();
-    env_logger::Builder::from_env(env_logger::Env::default().default_filter_or("info"))
-        .format_target(false)
-        .init();
+    let log = logging::Destination::of_stderr();
+    log.start_logging();
     match run(settings) {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
-            eprintln!("ipxtap: {error:#}");
+            log.report_fatal(&error);
             ExitCode::FAILURE
         }
     }

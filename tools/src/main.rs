@@ -13,7 +13,9 @@ mod diagnostics;
 mod forward;
 mod itot;
 mod manuals;
+mod raw_socket;
 mod register_dns;
+mod reload;
 mod run;
 mod serve;
 
@@ -22,7 +24,7 @@ use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser};
 
-use crate::diagnostics::{capture, ping, routes, services, sockets, stations, status};
+use crate::diagnostics::{capture, ping, resolve, routes, services, sockets, stations, status};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -42,6 +44,7 @@ enum Command {
     Cat(cat::Cat),
     Forward(forward::Forward),
     Ping(ping::Ping),
+    Resolve(resolve::Resolve),
     Status(status::Status),
     Sockets(sockets::Sockets),
     Routes(routes::Routes),
@@ -51,6 +54,7 @@ enum Command {
     RegisterDns(register_dns::RegisterDns),
     Check(check::Check),
     Serve(serve::Serve),
+    Reload(reload::Reload),
     Itot(itot::Itot),
     Manuals(manuals::Manuals),
 }
@@ -65,6 +69,7 @@ fn main() -> ExitCode {
         Command::Cat(cat) => cat.run(),
         Command::Forward(forward) => forward.run(),
         Command::Ping(ping) => ping.run(),
+        Command::Resolve(resolve) => resolve.run(),
         Command::Status(status) => status.run(),
         Command::Sockets(sockets) => sockets.run(),
         Command::Routes(routes) => routes.run(),
@@ -74,6 +79,7 @@ fn main() -> ExitCode {
         Command::RegisterDns(register) => register.run(),
         Command::Check(check) => check.run(),
         Command::Serve(serve) => serve.run(),
+        Command::Reload(reload) => reload.run(),
         Command::Itot(itot) => itot.run(),
         Command::Manuals(manuals) => manuals.run(Command::command()),
     };

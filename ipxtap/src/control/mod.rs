@@ -85,6 +85,9 @@ pub(crate) struct Control {
     /// The connections that may have requests to handle.
     ready: Vec<usize>,
     dns_queries: dns::DnsQueries,
+    /// The reply sockets of the clients that wait for a reload. The event loop takes them in its
+    /// next iteration.
+    reload_requests: Vec<Descriptor>,
 }
 
 impl Control {
@@ -98,6 +101,7 @@ impl Control {
             connections: Slab::new(),
             ready: Vec::new(),
             dns_queries: dns::DnsQueries::default(),
+            reload_requests: Vec::new(),
         })
     }
 
@@ -119,9 +123,15 @@ impl Control {
         }
     }
 
-    /// When [`Control::serve`] next has work.
+    /// Takes the reply sockets of the clients that have asked for a reload.
+    pub fn take_reload_requests(&mut self) -> Vec<Descriptor> {
+        std::mem::take(&mut self.reload_requests)
+    }
+
+    /// When [`Control::serve`] or [`Control::take_reload_requests`] next has work.
     pub fn deadline(&self) -> Option<Instant> {
-        let now = (!self.ready.is_empty()).then_some(Instant::ZERO);
+        let has_work = !self.ready.is_empty() || !self.reload_requests.is_empty();
+        let now = has_work.then_some(Instant::ZERO);
         let deadlines = [now, self.next_accept, self.dns_queries.deadline()];
         deadlines.into_iter().flatten().min()
     }
@@ -272,6 +282,14 @@ impl Control {
                 }
                 return;
             }
+            // A reload changes every part of the daemon, so the event loop does it and answers.
+            Request::Reload if requester.is_privileged => {
+                return self.reload_requests.extend(reply_to);
+            }
+            Request::Reload => Err(Failure::new(
+                libc::EACCES,
+                "a reload affects everybody: run it as root or as the daemon's user",
+            )),
             request => handler.handle(request, requester, attachments),
         };
         if let Some(to) = reply_to {

@@ -5,6 +5,7 @@ use std::os::fd::OwnedFd;
 
 use ipxcontrol::{Answer, Failure, Reply};
 use ipxstack::address::{Host, IpxAddress};
+use ipxstack::wire::sap::HOST_TYPE;
 use ipxstack::{Instant, NAME_WAIT, Stack};
 
 use crate::context::answer::send_answer;
@@ -86,6 +87,20 @@ impl Names {
 
     pub fn deadline(&self) -> Option<Instant> {
         self.waiting.first().map(|lookup| lookup.until)
+    }
+
+    /// A name that resolves to `address`, in the order in which look-ups prefer names. An
+    /// advertised name that a look-up would resolve to another node does not count.
+    pub fn name_of(&self, stack: &Stack, address: IpxAddress) -> Option<String> {
+        let listed = self.hosts.iter().filter(|&(_, &to)| to == address);
+        let mut advertised: Vec<_> = (stack.services(None).map(|(service, _)| service))
+            .filter(|service| service.address == address)
+            .collect();
+        advertised.sort_by_key(|service| service.service_type != HOST_TYPE);
+        (listed.map(|(name, _)| name.clone()))
+            .chain(self.own_name.clone())
+            .chain(advertised.iter().map(|service| service.name.to_string()))
+            .find(|name| self.find(stack, name) == Some(address.into()))
     }
 
     fn find(&self, stack: &Stack, name: &str) -> Option<Host> {

@@ -61,6 +61,8 @@ impl RequestHandler<'_> {
                     Attachments::default().with(FdKind::ProgramEnd, socket),
                 ));
             }
+            Request::NameOf { address } => Reply::Name(self.names.name_of(&cx.stack, address)),
+            Request::Flows { after } => Reply::Flows(self.gateways.flows(cx, requester, after)),
             Request::Gateway { published } => {
                 self.open_gateway(requester, published, attachments)?
             }

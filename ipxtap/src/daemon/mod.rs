@@ -195,8 +195,10 @@ impl Daemon {
         let got_sighup = self.wait(limit)?;
         self.cx.now = self.clock();
         (self.wall_clock).check(self.cx.now, || Instant::ZERO + self.started.elapsed());
-        if got_sighup && self.control.is_some() {
-            self.reload();
+        if let Some(clients) = self.control.as_mut().map(Control::take_reload_requests)
+            && (got_sighup || !clients.is_empty())
+        {
+            self.reload(clients);
         }
         let Self {
             cx,

@@ -1,17 +1,44 @@
-//! Reloads the configuration file on SIGHUP.
+//! Reloads the configuration file, on SIGHUP or for `ipx reload`.
+
+use std::path::PathBuf;
+
+use anyhow::Context;
+use ipxcontrol::{Answer, Descriptor, Failure, Reply};
 
 use super::Daemon;
 use crate::Settings;
+use crate::context::answer::send_answer;
+
+/// The most characters of a reason that a client gets. A reason may quote a line of any length, and
+/// must fit one control message.
+const MAX_REASON_LEN: usize = 4096;
 
 impl Daemon {
-    pub(super) fn reload(&mut self) {
-        let Some(path) = self.flags.config.clone() else {
-            return log::warn!("there is nothing to reload: start the daemon with --config");
+    /// Reloads the file, logs the result, and sends it to the reply sockets of `clients`.
+    pub(super) fn reload(&mut self, clients: Vec<Descriptor>) {
+        let answer: Answer = match self.try_reload() {
+            Ok(path) => {
+                log::info!("reloaded {}", path.display());
+                Ok(Reply::Done)
+            }
+            Err(error) => {
+                log::error!("{error:#}");
+                let reason = String::from_iter(format!("{error:#}").chars().take(MAX_REASON_LEN));
+                Err(Failure::new(libc::EINVAL, reason))
+            }
         };
-        match self.flags.clone().load().and_then(|new| self.apply(new)) {
-            Ok(()) => log::info!("reloaded {}", path.display()),
-            Err(error) => log::error!("the reload changes nothing: {error:#}"),
+        for client in clients {
+            send_answer(client, &answer);
         }
+    }
+
+    /// Returns the path of the file that is now in effect.
+    fn try_reload(&mut self) -> anyhow::Result<PathBuf> {
+        let path = (self.flags.config.clone())
+            .context("there is nothing to reload: start the daemon with --config")?;
+        (self.flags.clone().load().and_then(|new| self.apply(new)))
+            .context("the reload changes nothing")?;
+        Ok(path)
     }
 
     /// Switches to the `new` settings. On an error, the old settings stay in effect.

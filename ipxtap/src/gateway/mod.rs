@@ -9,6 +9,7 @@
 mod directory;
 mod dns;
 mod dns_over_tcp;
+mod listing;
 mod liveness;
 mod resolved;
 mod setup;

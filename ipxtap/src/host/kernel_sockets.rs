@@ -10,6 +10,10 @@ pub struct KernelSocketRow {
     pub remote: SocketAddr,
     /// Its state, as numbered in `netinet/tcp.h`.
     pub state: u8,
+    /// The id of the user who created it.
+    pub user: u32,
+    /// Its inode number, or 0 if no process holds it any more.
+    pub inode: u64,
 }
 
 impl KernelSocketRow {
@@ -21,6 +25,9 @@ impl KernelSocketRow {
                 local: parse_address(fields.next()?)?,
                 remote: parse_address(fields.next()?)?,
                 state: u8::from_str_radix(fields.next()?, 16).ok()?,
+                // Skip the queues, the timer and the retransmissions, and then the probes.
+                user: fields.nth(3)?.parse().ok()?,
+                inode: fields.nth(1)?.parse().ok()?,
             })
         })
     }

@@ -47,7 +47,7 @@ pub struct Settings {
     #[arg(long = "link", value_name = "KIND:TARGET[,KEY=VALUE...]", required_unless_present = "config", long_help = links::help())]
     pub links: Vec<LinkSettings>,
 
-    /// A TOML file with the same settings; SIGHUP reloads it, and flags override it
+    /// A TOML file with the same settings; `ipx reload` or SIGHUP reloads it, and flags override it
     #[arg(long, value_name = "FILE")]
     pub config: Option<PathBuf>,
 

@@ -132,6 +132,7 @@ pub fn call_with(
 ) -> Result<(Reply, Attachments), Failure> {
     let len = match request {
         Request::Status | Request::Sockets { .. } | Request::Network(_) => MAX_MESSAGE,
+        Request::Reload | Request::Flows { .. } => MAX_MESSAGE,
         _ => ControlConnection::SHORT_MESSAGE,
     };
     let buffer = &mut vec![0; len];

@@ -62,7 +62,7 @@ pub use header::Header;
 pub use inherited_connection::InheritedConnection;
 pub use keeper::{KeeperId, KeptItem, KeptKind};
 pub use key::SocketKey;
-pub use listing::{SocketRow, TcpRow};
+pub use listing::{FlowKey, FlowRow, SocketRow, TcpRow};
 pub use message::{Answer, Greeting, Interface, Reply, Request, Role, StreamInfo};
 pub use metadata::{CloseReason, SocketKind, SocketMetadata};
 pub use policy::Policy;

@@ -1,4 +1,6 @@
-//! What `ipx sockets` shows. The field names are those of its JSON.
+//! What `ipx sockets` shows. The field names of [`SocketRow`] and [`TcpRow`] are those of its JSON.
+
+use std::net::SocketAddr;
 
 use serde::{Deserialize, Serialize};
 
@@ -42,4 +44,29 @@ pub struct TcpRow {
     pub bytes_acked: u64,
     pub bytes_received: u64,
     pub retrans: u64,
+}
+
+/// Identifies a gateway's flow, by the addresses that the kernel behind the gateway sees. Flows
+/// are listed in the order of this key.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct FlowKey {
+    /// The daemon's number for the gateway.
+    pub gateway: u32,
+    /// Whether the flow is TCP, and not UDP.
+    pub is_tcp: bool,
+    /// The port of the kernel's socket. The gateway may translate it to another port of the node.
+    pub kernel_port: u16,
+    /// The peer's stand-in. The port is 0 for UDP, where a flow covers all of the peer's ports.
+    pub peer: SocketAddr,
+}
+
+/// One flow through a gateway.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct FlowRow {
+    /// The flow as the kernel sees it.
+    pub key: FlowKey,
+    /// The flow as it appears on IPX. Its user is the gateway's owner.
+    pub socket: SocketRow,
+    /// The inode number of the network namespace that has the gateway's device, if it is known.
+    pub namespace: Option<u64>,
 }

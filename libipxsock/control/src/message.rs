@@ -10,8 +10,8 @@ use crate::af_ipx::{Change, ProcFile};
 use crate::dns::DnsQuery;
 use crate::network::{NetworkReply, NetworkRequest};
 use crate::{
-    Description, Failure, KeeperId, KeptItem, Open, Ranges, SocketKey, SocketOption, SocketOptions,
-    SocketRow, Spec, Status,
+    Description, Failure, FlowKey, FlowRow, KeeperId, KeptItem, Open, Ranges, SocketKey,
+    SocketOption, SocketOptions, SocketRow, Spec, Status,
 };
 
 /// A request to the daemon. A request that needs an answer carries its own reply socket, so threads
@@ -86,6 +86,12 @@ pub enum Request {
         query: DnsQuery,
         respond_on: Option<(SocketKey, SocketAddr)>,
     },
+    /// Reloads the configuration file. It fails with the reason if the daemon refuses the file.
+    Reload,
+    /// Gets the [`Reply::Name`] that resolves to an address.
+    NameOf { address: IpxAddress },
+    /// Gets the first page of [`Reply::Flows`], or the page after a given flow.
+    Flows { after: Option<FlowKey> },
 }
 
 impl Request {
@@ -145,8 +151,8 @@ pub enum Reply {
     Info(StreamInfo),
     /// The options that have been set on a socket.
     Options(SocketOptions),
-    /// Some sockets, and where the next page starts if there is one.
-    Sockets(Vec<SocketRow>, Option<u32>),
+    /// Some sockets with their keys, and where the next page starts if there is one.
+    Sockets(Vec<(SocketKey, SocketRow)>, Option<u32>),
     /// A gateway is open.
     Gateway {
         /// Whether it may use the ports under 1024.
@@ -158,6 +164,10 @@ pub enum Reply {
     ProcPage(String, Option<u32>),
     /// A DNS response.
     Dns(Vec<u8>),
+    /// A node's name, with unprintable bytes escaped, or `None` if it has none.
+    Name(Option<String>),
+    /// Some of the gateways' flows. The last page is empty.
+    Flows(Vec<FlowRow>),
 }
 
 /// What an `AF_IPX` program can learn of a link.

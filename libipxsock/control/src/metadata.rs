@@ -109,6 +109,13 @@ impl SocketMetadata {
         let address = SocketAddrUnix::try_from(address).ok()?;
         decode(address.abstract_name()?.strip_prefix(PREFIX)?).ok()
     }
+
+    /// Reads only the key, from an abstract name as `/proc/net/unix` shows it. That file shows
+    /// each NUL as `@`, which spoils the rest of the metadata, but an encoded key has no NUL.
+    pub fn key_in_name(name: &[u8]) -> Option<SocketKey> {
+        let (_version, metadata) = name.strip_prefix(PREFIX)?.split_first()?;
+        Some(postcard::take_from_bytes(metadata).ok()?.0)
+    }
 }
 
 impl CloseReason {

@@ -130,6 +130,11 @@ impl Flows {
         }
     }
 
+    /// The flows in one stage.
+    pub fn in_stage(&self, stage: Stage) -> impl Iterator<Item = (&KernelKey, &FlowEntry)> {
+        self.0[stage as usize].iter()
+    }
+
     pub fn oldest(&self, stage: Stage) -> Option<(KernelKey, &FlowEntry)> {
         let (key, flow) = self.0[stage as usize].front()?;
         Some((*key, flow))

@@ -18,6 +18,7 @@ mod inbound;
 mod ipv6_fallback;
 mod kernel;
 mod lifetime;
+mod listing;
 mod outbound;
 mod ping;
 mod ports;
@@ -30,6 +31,7 @@ use ipxaddress::IpxAddress;
 
 use self::flows::{Flows, IpxKey, KernelKey};
 use self::ipv6_fallback::UdpFallback;
+pub use self::listing::FlowInfo;
 use self::ping::Pings;
 use crate::counters;
 use crate::endpoint::{FlowTable, PortManager};

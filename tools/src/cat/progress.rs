@@ -49,7 +49,7 @@ fn bar(len: Option<u64>, template: &str) -> ProgressBar {
 }
 
 /// The number of bytes after the current offset, or `None` if `file` is not a regular file.
-fn bytes_left(file: impl AsFd) -> Option<u64> {
+pub(super) fn bytes_left(file: impl AsFd) -> Option<u64> {
     let status = fstat(&file)
         .ok()
         .filter(|status| status.st_mode & SFlag::S_IFMT.bits() == SFlag::S_IFREG.bits())?;

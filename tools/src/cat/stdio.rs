@@ -1,4 +1,4 @@
-//! Unbuffered access to stdin and stdout, which the TCP and UDP relays share.
+//! Unbuffered access to stdin and stdout, which all the relays share.
 
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd};

@@ -6,7 +6,7 @@ use std::ops::Range;
 use std::os::fd::AsFd;
 use std::time::Duration;
 
-use ipxsock::{Client, Endpoint, TcpStream};
+use ipxsock::{Client, TcpStream};
 use nix::poll::PollFlags;
 
 use super::progress::Progress;
@@ -20,7 +20,7 @@ const ACK_POLL_INTERVAL: Duration = Duration::from_millis(5);
 /// An error of the connection, as opposed to one of stdin or stdout. `--keep` continues after it.
 #[derive(Debug, thiserror::Error)]
 #[error("the connection with {0} broke, and the transfer is incomplete")]
-pub(super) struct ConnectionError(Endpoint, #[source] io::Error);
+pub(super) struct ConnectionError(pub String, #[source] pub io::Error);
 
 struct Relay<'a> {
     client: &'a Client,
@@ -146,6 +146,6 @@ impl Relay<'_> {
     }
 
     fn connection_error(&self, error: io::Error) -> anyhow::Error {
-        ConnectionError(self.stream.peer_addr(), error).into()
+        ConnectionError(self.stream.peer_addr().to_string(), error).into()
     }
 }

@@ -3,14 +3,53 @@
 
 use std::os::fd::AsFd;
 
-use ipxcontrol::network::{NetworkReply, NetworkRequest};
-use ipxcontrol::{Attachments, ControlConnection, Failure, Reply, Request, location};
+use ipxcontrol::network::{NetworkReply, NetworkRequest, Service};
+use ipxcontrol::{Attachments, ControlConnection, Failure, Reply, Request, Status, location};
+use nix::sys::socket::{getsockopt, sockopt};
 
 pub struct DaemonConnection(pub ControlConnection);
 
 impl DaemonConnection {
     pub fn open() -> Result<Self, Failure> {
         ControlConnection::open(&location::find(location::path_variable)).map(Self)
+    }
+
+    /// The daemon's process id, unless it is outside this process's PID namespace.
+    pub fn pid(&self) -> Option<i32> {
+        let credentials = getsockopt(&self.0.socket, sockopt::PeerCredentials).ok()?;
+        Some(credentials.pid()).filter(|&pid| pid != 0)
+    }
+
+    /// The node's status, with all its links.
+    pub fn status(&self) -> Result<Status, Failure> {
+        let (Reply::Status(mut status), _) = self.request(&Request::Status)? else {
+            return Err(Failure::unexpected());
+        };
+        status.links = self.read_table(
+            status.links,
+            |links| NetworkRequest::Links {
+                skip: links.len() as u32,
+            },
+            |reply| match reply {
+                NetworkReply::Links(links) => Some(links),
+                _ => None,
+            },
+        )?;
+        Ok(status)
+    }
+
+    /// The node's SAP table.
+    pub fn services(&self) -> Result<Vec<Service>, Failure> {
+        self.read_table(
+            Vec::new(),
+            |services: &[Service]| NetworkRequest::Services {
+                after: services.last().map(|service| service.key.clone()),
+            },
+            |reply| match reply {
+                NetworkReply::Services(services) => Some(services),
+                _ => None,
+            },
+        )
     }
 
     pub fn request(&self, request: &Request) -> Result<(Reply, Attachments), Failure> {

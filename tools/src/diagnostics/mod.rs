@@ -8,6 +8,8 @@ pub mod capture;
 pub mod daemon;
 pub mod interrupt;
 pub mod ping;
+mod prometheus;
+pub mod resolve;
 pub mod routes;
 pub mod services;
 pub mod sockets;

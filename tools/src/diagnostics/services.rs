@@ -1,6 +1,6 @@
 //! `ipx services`: prints the node's SAP table.
 
-use ipxcontrol::network::{NetworkReply, NetworkRequest, Service};
+use ipxcontrol::network::Service;
 use ipxstack::wire::sap::Name;
 use serde_json::json;
 
@@ -27,16 +27,7 @@ pub struct Services {
 
 impl Services {
     pub fn run(self) -> anyhow::Result<()> {
-        let services = DaemonConnection::open()?.read_table(
-            Vec::new(),
-            |services: &[Service]| NetworkRequest::Services {
-                after: services.last().map(|service| service.key.clone()),
-            },
-            |reply| match reply {
-                NetworkReply::Services(services) => Some(services),
-                _ => None,
-            },
-        )?;
+        let services = DaemonConnection::open()?.services()?;
         if self.json {
             let row = |Service {
                            key,

@@ -3,16 +3,14 @@
 use std::collections::BTreeMap;
 use std::io::{self, Write};
 
-use ipxcontrol::network::{NetworkReply, NetworkRequest};
-use ipxcontrol::{Failure, Reply, Request};
-
 use crate::diagnostics::daemon::DaemonConnection;
-use crate::diagnostics::table;
+use crate::diagnostics::{prometheus, table};
 
 const EXAMPLES: &str = "\
 Examples:
   ipx status
-  ipx status --json | jq .counters.tcpInErrs";
+  ipx status --json | jq .counters.tcpInErrs
+  ipx status --prometheus > ipxtap.prom";
 
 /// Shows the node's links and counters
 #[derive(clap::Args)]
@@ -22,6 +20,10 @@ pub struct Status {
     #[arg(long)]
     json: bool,
 
+    /// Prints every counter in Prometheus's text format
+    #[arg(long, conflicts_with = "json")]
+    prometheus: bool,
+
     /// Also shows the counters that are zero
     #[arg(short, long)]
     all: bool,
@@ -29,20 +31,10 @@ pub struct Status {
 
 impl Status {
     pub fn run(self) -> anyhow::Result<()> {
-        let daemon = DaemonConnection::open()?;
-        let (Reply::Status(mut status), _) = daemon.request(&Request::Status)? else {
-            return Err(Failure::unexpected().into());
-        };
-        status.links = daemon.read_table(
-            status.links,
-            |links| NetworkRequest::Links {
-                skip: links.len() as u32,
-            },
-            |reply| match reply {
-                NetworkReply::Links(links) => Some(links),
-                _ => None,
-            },
-        )?;
+        let status = DaemonConnection::open()?.status()?;
+        if self.prometheus {
+            return Ok(io::stdout().write_all(prometheus::render(&status).as_bytes())?);
+        }
         if self.json {
             return Ok(table::print_json(&status)?);
         }

@@ -95,6 +95,7 @@ impl RequestHandler<'_> {
         let primary = self.cx.stack.address().unwrap_or_default();
         let rows = rows
             .iter()
+            .map(|(_, row)| row)
             .filter(|it| ["ipx", "spx"].contains(&&*it.protocol));
         (rows.map(|row| socket_line(row, primary)).collect(), next)
     }

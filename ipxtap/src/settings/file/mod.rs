@@ -3,6 +3,7 @@
 
 use std::collections::HashSet;
 use std::net::Ipv4Addr;
+use std::path::{Path, PathBuf};
 
 use ipxstack::address::{IpxAddress, strip_ipx_suffix};
 
@@ -80,6 +81,18 @@ impl Settings {
                 .map_err(|text| document.error(entry.offset, text))?;
         }
         Ok(merged)
+    }
+
+    /// The control socket that the configuration file at `path` names, if it names one. The file's
+    /// other keys are not checked.
+    pub fn control_in(path: &Path) -> anyhow::Result<Option<PathBuf>> {
+        let (document, mut file) = (Document::read(path)?, Self::default());
+        for entry in entries(&document.parse()?) {
+            if normalize(&entry.key) == "control" {
+                file.set(&document, &entry)?;
+            }
+        }
+        Ok(file.control)
     }
 
     /// Applies one top-level entry of the file.

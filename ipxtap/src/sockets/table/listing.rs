@@ -23,10 +23,11 @@ impl Sockets {
         let rows = entries
             .filter(|entry| !requester.is_group_member || entry.charge.owner.user == requester.user)
             .filter_map(|entry| {
-                Some(SocketRow {
+                let row = SocketRow {
                     user: entry.charge.owner.user,
                     ..row(cx, &entry.stack_socket)?
-                })
+                };
+                Some((entry.pair.key, row))
             });
         Reply::Sockets(
             rows.collect(),

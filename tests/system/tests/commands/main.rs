@@ -1,9 +1,13 @@
 //! Subcommands of `ipx`. The `network` target tests those that inspect the network, such as `ipx ping`.
 
 mod cat;
+mod cat_protocols;
 mod check;
 mod demo;
 mod forward;
+mod monitoring;
+mod reload;
+mod resolve;
 mod run;
 mod serve;
 mod sockets;

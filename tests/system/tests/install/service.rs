@@ -79,7 +79,8 @@ fn it_runs_when_asked_with_the_units_rights_and_lasts_from_install_to_purge() {
 
     host.shell("printf '[hosts]\\nfiles = \"2a.020000000002\"\\n' >>/etc/ipxtap.toml")
         .succeeds();
-    daemon.signal(Signal::SIGHUP);
+    let script = include_str!("programs/run_unit.sh");
+    (host.shell(script).args(["sh", UNIT, "ExecReload"])).succeeds();
     let daemon = daemon.wait_for("reloaded");
     let mut ping = ipx_as_nobody(host, "ipx");
     ping.args(["ping", "-c1", "files"]).succeeds();

@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
 # Sets up what the examples in `ipx --help` assume: this node is alpha, and beta runs servers.
-ipxtap --link ether:eth0,network=2a,node=020000000001 --name alpha &
+echo 'name = "alpha"' >alpha.toml
+ipxtap --link ether:eth0,network=2a,node=020000000001 --config alpha.toml &
 export IPX_CONTROL=/run/beta
 ipxtap --link ether:eth1,network=2a,node=020000000002 --name beta &
 wait_until_idle

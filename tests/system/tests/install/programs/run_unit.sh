@@ -1,6 +1,6 @@
 #!/bin/sh
 # Does what systemd would do for the unit file $1: runs its command with its user, groups,
-# capabilities, environment and directories.
+# capabilities, environment and directories. $2 may name another command than ExecStart.
 set -e
 unit=$1
 
@@ -16,4 +16,4 @@ umask "$(value UMask)"
 exec setpriv --reuid "$user" --regid "$user" --groups "$(value SupplementaryGroups | tr ' ' ,)" \
     --inh-caps "$(capabilities AmbientCapabilities)" --ambient-caps "$(capabilities AmbientCapabilities)" \
     --bounding-set "-all,$(capabilities CapabilityBoundingSet)" --no-new-privs \
-    env $(value Environment) NOTIFY_SOCKET=/run/notify $(value ExecStart)
+    env $(value Environment) NOTIFY_SOCKET=/run/notify $(value "${2:-ExecStart}")

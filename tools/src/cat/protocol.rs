@@ -1,0 +1,49 @@
+//! The protocols that `ipx cat` speaks, and how each writes a port.
+
+use ipxsock::Endpoint;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Protocol {
+    Tcp,
+    Udp,
+    /// Raw IPX.
+    Ipx,
+    Spx,
+}
+
+impl Protocol {
+    /// Whether the protocol has IPX socket numbers, which are written in hex, in place of ports.
+    pub fn has_socket_numbers(self) -> bool {
+        matches!(self, Self::Ipx | Self::Spx)
+    }
+
+    /// Parses a port or socket number that is at least `min`.
+    pub fn parse_port(self, text: &str, min: u16) -> Result<u16, String> {
+        let (port, expected) = match self.has_socket_numbers() {
+            true => (
+                u16::from_str_radix(text.to_lowercase().trim_start_matches("0x"), 16),
+                format!("an IPX socket: give a hex number from {min} to ffff"),
+            ),
+            false => (
+                text.parse(),
+                format!("a port: give a number from {min} to 65535"),
+            ),
+        };
+        (port.ok().filter(|&port| port >= min)).ok_or_else(|| format!("{text:?} is not {expected}"))
+    }
+
+    /// Formats a port with its noun, as in `port 80` or `socket 0x4000`.
+    pub fn format_port(self, port: u16) -> String {
+        match self.has_socket_numbers() {
+            true => format!("socket {port:#06x}"),
+            false => format!("port {port}"),
+        }
+    }
+
+    pub fn format(self, endpoint: Endpoint) -> String {
+        match self.has_socket_numbers() {
+            true => format!("{}:{:#06x}", endpoint.host, endpoint.port),
+            false => endpoint.to_string(),
+        }
+    }
+}
