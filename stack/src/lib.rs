@@ -33,7 +33,7 @@ pub mod wire;
 
 pub use ipxaddress as address;
 pub use link::LinkConfig;
-pub use network::ipx::{NAME_WAIT, Role, RouteEntry, Service};
+pub use network::ipx::{NAME_WAIT, Role, RouteEntry, Service, StaticService};
 pub use stack::{Config, Stack};
 pub use support::error::Error;
 pub use support::random::Random;

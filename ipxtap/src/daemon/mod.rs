@@ -41,6 +41,9 @@ const DRAIN_TIMEOUT: Duration = Duration::from_secs(2);
 /// After that, how long to spend on resetting the connections that remain.
 const RESET_TIMEOUT: Duration = Duration::from_millis(500);
 
+/// Finally, how long to pace the withdrawal of routes and services. The rest is then sent at once.
+const WITHDRAWAL_TIMEOUT: Duration = Duration::from_secs(2);
+
 /// The warning that is logged on SIGCONT.
 const RESUMED: &str = "resumed by SIGCONT: connections continue, unless their peers timed out while the daemon was suspended";
 
@@ -171,6 +174,10 @@ impl Daemon {
         self.cx.stack.tcp().abort_all();
         self.run_while(RESET_TIMEOUT, |daemon| {
             daemon.cx.stack.tcp().usage().connections > 0 || !daemon.gateways.is_empty()
+        })?;
+        self.cx.stack.start_withdrawal();
+        self.run_while(WITHDRAWAL_TIMEOUT, |daemon| {
+            daemon.cx.stack.is_withdrawing()
         })?;
         self.links.close_all(&mut self.cx);
         self.links.capture.file.flush();
@@ -310,5 +317,7 @@ fn new_stack(settings: &Settings) -> anyhow::Result<Stack> {
     config.role = settings.internal_network.map_or(Role::Host, Role::Router);
     config.name.clone_from(&settings.name);
     getrandom::fill(&mut seed)?;
-    Ok(Stack::new(config, seed))
+    let mut stack = Stack::new(config, seed);
+    stack.set_static_services(Instant::ZERO, &settings.services);
+    Ok(stack)
 }

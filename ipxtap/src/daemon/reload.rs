@@ -75,6 +75,7 @@ impl Daemon {
         }
         self.links.reload(&mut self.cx, &new.links)?;
         self.cx.addresses.reconfigure(new.subnets(), &new.stand_ins);
+        (self.cx.stack).set_static_services(self.cx.now, &new.services);
         self.names.hosts.clone_from(&new.hosts);
         self.settings = new;
         Ok(())

@@ -10,6 +10,6 @@ mod values;
 pub(crate) use self::host_port::HostPort;
 pub(crate) use self::spelling::{nearest, normalize, unknown};
 pub(crate) use self::values::{
-    choice, device, framing, group, ipv4, memory, mtu, name, network, network_range, node, number,
-    numbered_network, pool, port, yes_or_no,
+    MAX_NAME, choice, device, framing, group, ipv4, memory, mtu, name, network, network_range,
+    node, number, numbered_network, pool, port, yes_or_no,
 };

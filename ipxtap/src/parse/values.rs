@@ -17,7 +17,7 @@ use super::spelling::{nearest, unknown};
 const MTU_RANGE: RangeInclusive<usize> = MIN_MTU..=65_535;
 
 /// SAP's name field has 48 bytes, including a terminating NUL.
-const MAX_NAME: usize = 47;
+pub(crate) const MAX_NAME: usize = 47;
 
 /// The value that `choices` pairs with the word `text`, in any letter case.
 pub(crate) fn choice<T: Copy>(choices: &[(&str, T)], text: &str) -> Result<T, String> {

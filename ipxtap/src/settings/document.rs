@@ -1,5 +1,6 @@
 //! Reads a TOML file, and keeps the position of each key so that errors can give its line number.
 
+use std::collections::HashSet;
 use std::fmt::Display;
 use std::fs::File;
 use std::io::Read;
@@ -14,14 +15,16 @@ use crate::parse::normalize;
 
 const MAX_FILE_LEN: u64 = 16 << 20;
 
-/// The keys whose values are hexadecimal. They need quotes, since TOML would read a bare number as
-/// decimal.
-const HEX_KEYS: [&str; 5] = [
+/// The keys whose values are hexadecimal. They need quotes or `0x`, since TOML would read a bare
+/// number as decimal. A single digit means the same either way.
+const HEX_KEYS: [&str; 7] = [
     "network",
     "internal-network",
     "wan-pool",
     "node",
     "peer-node",
+    "type",
+    "socket",
 ];
 
 pub(super) struct Document {
@@ -134,10 +137,12 @@ impl Document {
     /// The text of a single value, quoted or not.
     pub fn text(&self, entry: &Entry) -> anyhow::Result<String> {
         let (key, written) = (&entry.key, self.written(entry.value.span()));
+        let is_ambiguous =
+            HEX_KEYS.contains(&&*normalize(key)) && written.len() > 1 && !written.starts_with("0x");
         match entry.value.get_ref() {
             DeValue::String(text) => Ok(text.trim().into()),
             DeValue::Array(_) | DeValue::Table(_) => Err(self.error(entry.offset, format!("{key} takes one value"))),
-            DeValue::Integer(_) | DeValue::Float(_) if HEX_KEYS.contains(&&*normalize(key)) => Err(self.error(
+            DeValue::Integer(_) | DeValue::Float(_) if is_ambiguous => Err(self.error(
                 entry.offset,
                 format!("a bare number could be hex or decimal: put the hex digits in quotes, as in {key} = \"{written}\""),
             )),
@@ -171,6 +176,21 @@ pub(super) fn entries<'a>(table: &'a DeTable<'a>) -> Vec<Entry<'a>> {
     let mut entries: Vec<_> = table.iter().map(entry).collect();
     entries.sort_by_key(|entry| entry.offset);
     entries
+}
+
+/// The TOML parser rejects only identical keys. This also catches variants, such as `path-mtu` and
+/// `Path_MTU`.
+pub(super) fn reject_duplicate_keys(document: &Document, entries: &[Entry]) -> anyhow::Result<()> {
+    let mut seen = HashSet::new();
+    match entries
+        .iter()
+        .find(|entry| !seen.insert(normalize(&entry.key)))
+    {
+        Some(Entry { key, offset, .. }) => {
+            Err(document.error(*offset, format!("{key} is given twice: keep one")))
+        }
+        None => Ok(()),
+    }
 }
 
 impl<'a> Entry<'a> {

@@ -108,6 +108,10 @@ pub struct Settings {
     #[arg(skip)]
     pub(crate) hosts: BTreeMap<String, IpxAddress>,
 
+    /// The file's `[[service]]` tables.
+    #[arg(skip)]
+    pub(crate) services: Vec<ipxstack::StaticService>,
+
     /// The file's `[stand-ins]` table.
     #[arg(skip)]
     pub(crate) stand_ins: BTreeMap<Ipv4Addr, IpxAddress>,

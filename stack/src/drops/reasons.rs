@@ -159,6 +159,14 @@ drop_reasons! {
             "the reply would have {len} bytes, and the link's MTU is {mtu}";
         EchoNoAddress => "echo_no_address", "ipxUnansweredRequests",
             "the link has no node address to reply from";
+        XnsEchoMalformed { problem: Malformed } => "xns_echo_malformed", "ipxInUnknownSockets",
+            "an echo request for socket 2 starts with the 16-bit operation 1: {problem}";
+        XnsEchoFromRouting => "xns_echo_from_routing", "ipxUnansweredRequests",
+            "the source socket is RIP's or SAP's, which would take the reply for an advertisement";
+        DiagnosticTooShort { len: usize } => "diagnostic_too_short", "ipxUnansweredRequests",
+            "{len} bytes of data are too few for the excluded nodes that the first byte counts";
+        DiagnosticResponse => "diagnostic_response", "ipxUnansweredRequests",
+            "a packet from socket 0x0456 that does not start with 0 may be a response";
         RequestOverload => "request_overload", "ipxUnansweredRequests",
             "echo, RIP or SAP requests arrive faster than they can be answered";
         RipTooShort { len: usize } => "rip_too_short", "ripIncorrectPackets",

@@ -285,6 +285,11 @@ impl PortManager {
             .any(|other| other == holder)
     }
 
+    /// Whether anything holds an IPX socket number.
+    pub fn is_ipx_socket_bound(&self, socket: u16) -> bool {
+        self.holders(PortSpace::Ipx, socket).next().is_some()
+    }
+
     /// The listener or unconnected socket that gets a packet for `port` (RFC 1791 §6).
     ///
     /// The most specific scope wins: the packet's address, then its family, then any family. Of the

@@ -5,8 +5,10 @@ use ipxaddress::{NetworkNumber, Node};
 use super::{Stack, deliver_error};
 use crate::Instant;
 use crate::drops::{DropReason, validate};
+use crate::endpoint::PortManager;
 use crate::link::{LOOPBACK, Packet, Payload};
 use crate::network::inet::{Datagram, UnreachableKind};
+use crate::network::ipx::Ipx;
 use crate::network::layers::Layers;
 use crate::network::{Arrival, LinkId, Path, SendError};
 use crate::wire::echo::{self, Echo};
@@ -29,6 +31,9 @@ impl Stack {
         } = &mut self.layers;
         match incoming.payload {
             Payload::Ipx => match ipx.receive(now, links, link, incoming)? {
+                Some((header, data)) if is_for_responder(&self.ports, &header) => {
+                    ipx.respond(links, (link, incoming.neighbour), &header, data)
+                }
                 Some((header, data)) => self.deliver_ipx(now, link, &header, data),
                 None => Ok(()),
             },
@@ -188,4 +193,10 @@ impl Stack {
             }
         }
     }
+}
+
+/// Whether the node itself answers a packet, because no program has bound its socket.
+fn is_for_responder(ports: &PortManager, header: &ipx::Header) -> bool {
+    let socket = header.destination_socket;
+    Ipx::RESPONDER_SOCKETS.contains(&socket) && !ports.is_ipx_socket_bound(socket)
 }

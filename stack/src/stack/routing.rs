@@ -4,7 +4,7 @@ use ipxaddress::{IpxAddress, NetworkNumber};
 
 use super::Stack;
 use crate::network::LinkId;
-use crate::{Instant, RouteEntry, Service};
+use crate::{Instant, RouteEntry, Service, StaticService};
 
 impl Stack {
     /// The node's primary IPX address: a router's internal address, or else that of the first link,
@@ -57,6 +57,23 @@ impl Stack {
     /// Asks the neighbours for host names. Any number of calls make at most two queries a second.
     pub fn ask_for_hosts(&mut self, now: Instant) {
         self.layers.ipx.ask_for_hosts(now);
+    }
+
+    /// Replaces the services that the node advertises at its own address, besides its host name.
+    pub fn set_static_services(&mut self, now: Instant, services: &[StaticService]) {
+        (self.layers.ipx).set_static_services(now, &self.layers.links, services);
+    }
+
+    /// Starts to withdraw the tables that need several packets, at a pace that slow stations can
+    /// follow. Call this before stopping, and keep polling while
+    /// [`is_withdrawing`](Self::is_withdrawing) holds.
+    pub fn start_withdrawal(&mut self) {
+        self.layers.ipx.start_withdrawal();
+    }
+
+    /// Whether [`start_withdrawal`](Self::start_withdrawal) has packets left to send.
+    pub fn is_withdrawing(&self) -> bool {
+        self.layers.ipx.is_withdrawing()
     }
 
     /// Queues updates that withdraw our routes and services from a link that is about to be

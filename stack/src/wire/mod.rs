@@ -5,6 +5,7 @@
 
 pub mod arp;
 pub mod checksum;
+pub mod diagnostic;
 pub mod echo;
 pub mod ethernet;
 pub mod framing;
@@ -18,6 +19,7 @@ pub mod sap;
 pub mod spx;
 pub mod tcp;
 pub mod udp;
+pub mod xns_echo;
 
 /// A transport that runs over both IPX and IP.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]

@@ -20,7 +20,7 @@ const OWN: Node = Node([2; 6]);
 /// match.
 const NETWORKS: [u32; 7] = [0, 1, 2, 3, 4, 0xffff_fffe, u32::MAX];
 const NODES: [[u8; 6]; 6] = [[0; 6], [0, 0, 0, 0, 0, 1], OWN.0, [4; 6], [6; 6], [0xff; 6]];
-const SOCKETS: [u16; 8] = [2, 0x452, 0x453, 0x9086, 0x9091, 0x9092, 0x9093, SPX_SOCKET];
+const SOCKETS: [u16; 9] = [2, 0x452, 0x453, 0x456, 0x9086, 0x9091, 0x9092, 0x9093, SPX_SOCKET];
 
 #[derive(Debug, Arbitrary)]
 pub enum Event {

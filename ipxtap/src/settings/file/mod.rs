@@ -1,19 +1,20 @@
-//! Interprets the keys of the `--config` file: one for each flag, and the `[hosts]` and
-//! `[stand-ins]` tables.
+//! Interprets the keys of the `--config` file: one for each flag, and the `[[service]]`,
+//! `[hosts]` and `[stand-ins]` tables.
 
-use std::collections::HashSet;
+mod service;
+
 use std::net::Ipv4Addr;
 use std::path::{Path, PathBuf};
 
 use ipxstack::address::{IpxAddress, strip_ipx_suffix};
 
 use super::Settings;
-use super::document::{Document, Entry, entries};
+use super::document::{Document, Entry, entries, reject_duplicate_keys};
 use crate::links::LinkSettings;
 use crate::parse::{self, normalize, unknown};
 use crate::state::StandIns;
 
-const KEYS: [&str; 16] = [
+const KEYS: [&str; 17] = [
     "name",
     "control",
     "state",
@@ -28,6 +29,7 @@ const KEYS: [&str; 16] = [
     "publish",
     "pcap",
     "link",
+    "service",
     "hosts",
     "stand-ins",
 ];
@@ -70,6 +72,7 @@ impl Settings {
                 .filter(|ports| !ports.is_empty())
                 .unwrap_or(file.publish),
             pcap: self.pcap.or(file.pcap),
+            services: file.services,
             hosts: file.hosts,
             stand_ins: file.stand_ins,
         };
@@ -128,6 +131,7 @@ impl Settings {
                     self.links.push(link(document, &item)?);
                 }
             }
+            "service" => self.services = service::parse_all(document, entry)?,
             "hosts" => {
                 for host in document
                     .table(entry)?
@@ -176,21 +180,6 @@ impl Settings {
         }
         self.stand_ins.insert(stand_in, address);
         Ok(())
-    }
-}
-
-/// The TOML parser rejects only identical keys. This also catches variants, such as `path-mtu` and
-/// `Path_MTU`.
-fn reject_duplicate_keys(document: &Document, entries: &[Entry]) -> anyhow::Result<()> {
-    let mut seen = HashSet::new();
-    match entries
-        .iter()
-        .find(|entry| !seen.insert(normalize(&entry.key)))
-    {
-        Some(Entry { key, offset, .. }) => {
-            Err(document.error(*offset, format!("{key} is given twice: keep one")))
-        }
-        None => Ok(()),
     }
 }
 

@@ -182,3 +182,52 @@ fn the_example_is_valid_with_every_setting_uncommented() {
     let settings = read(whole.replace("\"ipx\"", "\"root\"")).unwrap();
     assert_eq!((settings.links.len(), settings.stand_ins.len()), (3, 1));
 }
+
+const SERVICE: &str =
+    "link = 'tap:tap0'\n[[service]]\nname = 'Print Room 2'\ntype = '030c'\nsocket = '400c'\n";
+
+#[test]
+fn a_service_has_hex_numbers_in_any_spelling_that_is_not_ambiguous() {
+    let expected = ipxstack::StaticService {
+        name: ipxstack::wire::sap::Name::new(b"Print Room 2"),
+        service_type: 0x30c,
+        socket: 0x400c,
+    };
+    for (right, other) in [
+        ("", ""),
+        ("'030c'", "0x030C"),
+        ("'400c'", "' 0X400C '"),
+        ("[[service]]\nname", "[Service]\nNAME"),
+    ] {
+        let settings = read(SERVICE.replacen(right, other, 1)).unwrap();
+        assert_eq!(settings.services, [expected], "{other}");
+    }
+    let file_server = read(SERVICE.replace("'030c'", "4")).unwrap();
+    assert_eq!(file_server.services[0].service_type, 4);
+}
+
+#[test]
+fn each_error_in_a_service_gives_its_line_and_says_how_to_fix_it() {
+    let twice = "'400c'\n[[service]]\nname = 'PRINT ROOM 2'\ntype = '30c'\nsocket = '1'";
+    for (right, wrong, line, remedy) in [
+        ("'400c'", "451", 5, "socket = \"451\""),
+        ("'400c'", "0451", 5, "socket = \"0451\""),
+        ("'400c'", "'10000'", 5, "from 1 to ffff"),
+        ("'400c'", "'0'", 5, "from 1 to ffff"),
+        ("'030c'", "'ffff'", 4, "any type"),
+        ("socket", "soket", 5, "did you mean \"socket\""),
+        ("type = '030c'", "", 2, "no type"),
+        ("Room", "B\u{fc}ro", 3, "printable ASCII"),
+        ("Room", &"x".repeat(40), 3, "1 to 47"),
+        ("'400c'", twice, 6, "twice"),
+    ] {
+        let error = read(SERVICE.replacen(right, wrong, 1))
+            .unwrap_err()
+            .to_string();
+        let location = format!("/etc/node.toml, line {line}: ");
+        assert!(
+            error.starts_with(&location) && error.contains(remedy),
+            "{wrong}: {error}"
+        );
+    }
+}

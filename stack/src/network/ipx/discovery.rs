@@ -3,9 +3,9 @@
 use ipxaddress::{IpxAddress, NetworkNumber};
 
 use super::distance_vector::{Audience, Candidate};
-use super::{Ipx, Received, Role, RouterSearch, Service};
+use super::{Ipx, Received, Role, RouterSearch, Service, StaticService};
 use crate::Instant;
-use crate::link::{Interface, LinkId, Links, Payload};
+use crate::link::{Interface, LOOPBACK, LinkId, Links, Payload};
 use crate::wire::rip;
 
 /// A router warns that a link has no network number after this many probes have not found one.
@@ -35,9 +35,7 @@ impl Ipx {
         self.add_own(now, links, link);
     }
 
-    /// Adds the link's network to the RIP table, and our host name to the SAP table. A router
-    /// advertises its name at its internal address, and also at its address on each [leaf
-    /// link](crate::LinkConfig::is_leaf), where it acts as a host.
+    /// Adds the link's network to the RIP table, and our services on the link to the SAP table.
     pub(super) fn add_own(&mut self, now: Instant, links: &Links, link: LinkId) {
         let config = &links[link].config;
         if config.network != NetworkNumber::LOCAL {
@@ -45,15 +43,47 @@ impl Ipx {
                 .rip
                 .add_own(now, config.network, Candidate::own(link, config));
         }
-        let advertises_name = config.is_leaf
+        self.update_own_services(now, links, link);
+    }
+
+    /// Replaces the services that the node advertises besides its host name.
+    pub fn set_static_services(&mut self, now: Instant, links: &Links, new: &[StaticService]) {
+        self.static_services = new.into();
+        let internal = self.internal_network.map(|_| LOOPBACK);
+        for link in links.running().map(|(link, _)| link).chain(internal) {
+            self.update_own_services(now, links, link);
+        }
+    }
+
+    /// Advertises our host name and static services at our address on a link. A router advertises
+    /// them at its internal address, and also on each [leaf link](crate::LinkConfig::is_leaf),
+    /// where it acts as a host.
+    fn update_own_services(&mut self, now: Instant, links: &Links, link: LinkId) {
+        let config = &links[link].config;
+        let is_advertised_here = config.is_leaf
             || self
                 .internal_network
                 .is_none_or(|internal| internal == config.network);
-        if let Some(name) = self.name.filter(|_| advertises_name) {
-            let service = Service::host(name, config.address());
-            self.services
-                .add_own(now, service, Candidate::own(link, config));
+        if is_advertised_here {
+            let address = config.address();
+            let host = self.name.map(|name| Service::host(name, address));
+            let others = (self.static_services.iter())
+                .map(|it| Service::new(it.name, it.service_type, address, it.socket));
+            let services = host.into_iter().chain(others).collect();
+            (self.services).replace_own(now, services, Candidate::own(link, config));
         }
+    }
+
+    /// Starts to withdraw, at the usual pace, every table that needs several packets.
+    /// [`Ipx::withdraw_routes`] sends at once whatever is left.
+    pub fn start_withdrawal(&mut self) {
+        self.services.start_withdrawal();
+        self.routes.rip.start_withdrawal();
+    }
+
+    /// Whether [`Ipx::start_withdrawal`] has packets left to send.
+    pub fn is_withdrawing(&self) -> bool {
+        self.services.is_withdrawing() || self.routes.rip.is_withdrawing()
     }
 
     /// Advertises all our routes and services as unreachable on a link, and stops further updates

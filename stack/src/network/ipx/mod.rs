@@ -5,7 +5,8 @@
 //!
 //! `rip.rs` and `sap.rs` handle received packets of those protocols, whose tables and updates are
 //! in `distance_vector/`. `discovery.rs` learns network numbers, `forward.rs` forwards, and
-//! `names.rs` resolves host names. `programs.rs` handles the RIP and SAP of the node's own programs.
+//! `names.rs` resolves host names. `responder.rs` answers echo and diagnostic requests.
+//! `programs.rs` handles the RIP and SAP of the node's own programs.
 
 mod addresses;
 mod discovery;
@@ -15,6 +16,7 @@ mod listing;
 mod names;
 mod programs;
 mod received;
+mod responder;
 mod rip;
 mod routes;
 mod sap;
@@ -25,7 +27,7 @@ use std::collections::BTreeMap;
 
 use ipxaddress::{NetworkNumber, Node};
 
-use self::addresses::{INTERNAL_NODE, is_station};
+use self::addresses::INTERNAL_NODE;
 use self::distance_vector::{Audience, DistanceVector};
 pub use self::listing::RouteEntry;
 pub use self::names::NAME_WAIT;
@@ -33,7 +35,7 @@ use self::received::Received;
 pub(crate) use self::routes::Route;
 use self::routes::Routes;
 use self::search::RouterSearch;
-pub use self::service::Service;
+pub use self::service::{Service, StaticService};
 use crate::counters;
 use crate::drops::{DropReason, validate};
 use crate::link::{LOOPBACK, Links, Packet, Payload};
@@ -49,6 +51,7 @@ counters! {
         out_packets => "ipxOutPackets",
         forwarded => "ipxForwPackets",
         echoes => "ipxInEchos",
+        diagnostic_requests => "ipxInDiagnosticRequests",
         /// Advertised routes that were ignored because the table was full.
         routes_refused => "ripTableOverflows",
         /// Advertised services that were ignored because the table was full, or too many services
@@ -76,6 +79,8 @@ pub(crate) struct Ipx {
     internal_network: Option<NetworkNumber>,
     /// The host name to advertise.
     name: Option<wire::sap::Name>,
+    /// The other services to advertise as this node's.
+    static_services: Vec<StaticService>,
     pub routes: Routes,
     services: DistanceVector<Service>,
     /// The search for a router on each link that runs RIP and SAP.
@@ -101,6 +106,7 @@ impl Ipx {
             role,
             internal_network: None,
             name: name.map(|name| wire::sap::Name::new(name.as_bytes())),
+            static_services: Vec::new(),
             routes: Routes::new(path_mtu, &mut random),
             services: DistanceVector::new(&mut random),
             searches: BTreeMap::new(),
@@ -202,43 +208,6 @@ impl Ipx {
             self.routes.learn_return_path(links, received);
         }
         Ok(is_ours || is_netbios)
-    }
-
-    /// Replies to an echo request. The reply goes straight to the previous hop without a route
-    /// lookup, so the path MTU setting does not limit its length.
-    fn answer_echo(
-        &mut self,
-        links: &mut Links,
-        received: &Received,
-        request: Echo,
-    ) -> Result<(), DropReason> {
-        self.counters.echoes += 1;
-        let (request_header, interface) = (received.header, &mut links[received.link]);
-        let header = Header {
-            hops: 0,
-            destination: request_header.source,
-            destination_socket: request_header.source_socket,
-            source: match request_header.destination.node {
-                Node::BROADCAST => interface.config.address(),
-                _ => request_header.destination,
-            },
-            source_socket: echo::SOCKET,
-            ..*request_header
-        };
-        let reply = Echo {
-            is_reply: true,
-            ..request
-        };
-        let (len, mtu) = (HEADER_LEN + received.data.len(), interface.config.mtu);
-        if len > mtu {
-            return Err(DropReason::EchoTooLong { len, mtu });
-        } else if !is_station(header.source.node) {
-            return Err(DropReason::EchoNoAddress);
-        } else if interface.control.is_full() {
-            return Err(DropReason::RequestOverload);
-        }
-        interface.send_control(received.neighbour, &header, &reply.emit());
-        Ok(())
     }
 
     /// Queues a packet, and returns the buffer for its `len` bytes of payload.

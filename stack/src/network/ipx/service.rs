@@ -22,6 +22,17 @@ pub struct Service {
     pub name: Name,
 }
 
+/// A service that a node advertises at its own address, whether or not a program serves it.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct StaticService {
+    /// The server's name.
+    pub name: Name,
+    /// The kind of service.
+    pub service_type: u16,
+    /// The IPX socket that the server listens on.
+    pub socket: u16,
+}
+
 impl Service {
     /// Creates a service from the fields of a SAP entry.
     pub fn new(name: Name, service_type: u16, address: IpxAddress, socket: u16) -> Self {

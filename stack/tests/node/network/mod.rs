@@ -12,9 +12,12 @@ mod framing;
 mod impairment;
 mod join;
 mod office;
+mod pacing;
 mod programs;
+mod responder;
 mod rip;
 mod sap;
+mod static_services;
 mod stations;
 
 use std::time::Duration;

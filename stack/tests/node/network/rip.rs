@@ -221,8 +221,9 @@ fn a_full_table_keeps_its_entries_and_is_advertised_in_paced_packets() {
     assert_eq!(router.next_hop("1000.000000000001"), node(NEAR));
 
     let mut sent = router.receives(1, &rip_request_from(BEYOND, u32::MAX));
-    assert!(sent.len() <= 16);
-    sent.extend(router.wait(2000));
+    assert!(sent.len() <= 2);
+    sent.extend(router.wait(25_000));
+    sent.retain(|it| it.to == address(BEYOND).node);
     assert_eq!(routes_in(&sent, 1).len(), 19_999);
     assert!(sent.iter().all(|it| it.packet.len() <= 32 + 50 * 8));
 }

@@ -3,6 +3,7 @@
 //!
 //! This file holds the helpers that the modules share.
 
+mod advertising;
 mod capture;
 mod devices;
 mod dosbox;

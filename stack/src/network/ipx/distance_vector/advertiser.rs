@@ -1,7 +1,7 @@
 //! Sends a table's updates on one link, paced so as not to overrun the link or its stations.
 
 use std::collections::{BTreeSet, VecDeque};
-use std::ops::{Bound, RangeBounds};
+use std::ops::Bound;
 use std::time::Duration;
 
 use super::{Candidate, Distance, MAX_ENTRIES, Recipient, RoutingProtocol, Table};
@@ -14,7 +14,15 @@ use crate::wire::sap::ALL_TYPES;
 /// How often the whole table is broadcast.
 const UPDATE_INTERVAL: Duration = Duration::from_secs(60);
 
-/// The number of packets to send back to back before pausing.
+/// The pause between the packets of one update. Novell recommends it, because slow stations lose
+/// packets that arrive back to back.
+const PACKET_GAP: Duration = Duration::from_millis(55);
+
+/// The gap shrinks for a table that would otherwise take longer than this to send. An update must
+/// end before the next is due, or neighbours' entries would expire between updates.
+const MAX_UPDATE_TIME: Duration = Duration::from_secs(50);
+
+/// The number of packets, of different updates, to send back to back before pausing.
 const BURST: u32 = 8;
 
 /// The shortest pause between bursts. It also merges a cascade of changes into few packets.
@@ -39,6 +47,8 @@ struct Dump<K> {
     recipient: Recipient,
     service_type: u16,
     next: Bound<K>,
+    /// When its next packet may be sent.
+    due: Instant,
 }
 
 /// Who hears an advertiser, which decides what it advertises.
@@ -57,13 +67,17 @@ pub enum Audience {
 pub(super) struct Advertiser<K> {
     link: LinkId,
     audience: Audience,
-    /// A host's own entry. It is stored here because links without a network number may share one
-    /// table entry.
-    own: Option<K>,
+    /// A host's own entries. They are stored here because links without a network number may share
+    /// one table entry.
+    own: BTreeSet<K>,
     /// What a host's programs offer on this link, so that a query need not scan the whole table.
     of_programs: BTreeSet<K>,
     /// The entries that need a triggered update.
     changed: BTreeSet<K>,
+    /// When the next packet of the triggered update may be sent.
+    changes_due: Instant,
+    /// The node is stopping, so every entry is advertised as unreachable.
+    is_stopping: bool,
     dumps: VecDeque<Dump<K>>,
     next_update: Option<Instant>,
     next_burst: Instant,
@@ -74,22 +88,26 @@ impl<K: RoutingProtocol> Advertiser<K> {
         Self {
             link,
             audience,
-            own: None,
+            own: BTreeSet::new(),
             of_programs: BTreeSet::new(),
             changed: BTreeSet::new(),
+            changes_due: now,
+            is_stopping: false,
             dumps: VecDeque::new(),
             next_update: (audience != Audience::Programs).then_some(now),
             next_burst: now,
         }
     }
 
-    /// Sets a host's own entry. If it replaces another, both get a triggered
-    /// update.
-    pub fn set_own(&mut self, key: K) {
-        if self.audience == Audience::NeighboursOfHost
-            && let Some(former) = self.own.replace(key)
-        {
-            self.changed.extend([former, key]);
+    /// Sets a host's own entries. Those that are new or gone get a triggered update.
+    pub fn set_own(&mut self, now: Instant, keys: BTreeSet<K>) {
+        if self.audience == Audience::NeighboursOfHost {
+            self.changed.extend(self.own.difference(&keys));
+            // A periodic update that is due, as on a new link, will include the new entries.
+            if self.next_update > Some(now) {
+                self.changed.extend(keys.difference(&self.own));
+            }
+            self.own = keys;
         }
     }
 
@@ -97,7 +115,8 @@ impl<K: RoutingProtocol> Advertiser<K> {
     /// cost is added. `None` means that the entry is not advertised on this link.
     pub fn advertised_distance(&self, key: &K, best: Option<Candidate>) -> Option<Distance> {
         let candidate = match self.audience {
-            Audience::NeighboursOfHost if self.own == Some(*key) => return Some(OWN),
+            _ if self.is_stopping => None,
+            Audience::NeighboursOfHost if self.own.contains(key) => return Some(OWN),
             Audience::NeighboursOfHost => best.filter(|it| it.is_programs && it.link == self.link),
             Audience::NeighboursOfRouter => best.filter(|it| match it.link == self.link {
                 // Split horizon: never advertise an entry on the link that it was learned from.
@@ -160,6 +179,7 @@ impl<K: RoutingProtocol> Advertiser<K> {
                 recipient,
                 service_type,
                 next: Bound::Unbounded,
+                due: Instant::ZERO,
             });
         }
     }
@@ -169,12 +189,16 @@ impl<K: RoutingProtocol> Advertiser<K> {
             self.next_update = Some(now + UPDATE_INTERVAL);
             self.start_dump(Recipient::broadcast(K::SOCKET), ALL_TYPES);
         }
-        if !self.has_pending() || now < self.next_burst {
+        if self.next_packet().is_none_or(|at| now < at) {
             return;
         }
-        let mut sent = 0;
-        while sent < BURST && self.has_pending() && !interface.control.is_full() {
-            sent += self.send_changes(table, interface) + self.send_dump(table, interface);
+        let (mut sent, next_due) = (0, now + self.packet_gap(table));
+        while sent < BURST
+            && self.next_packet().is_some_and(|at| at <= now)
+            && !interface.control.is_full()
+        {
+            sent += self.send_changes(now, next_due, table, interface);
+            sent += self.send_dump(now, next_due, table, interface);
         }
         // A WAN link's cost in ticks equals six round trips of a full packet. So this pause leaves
         // about half of the line's capacity for other traffic.
@@ -188,8 +212,42 @@ impl<K: RoutingProtocol> Advertiser<K> {
         !self.changed.is_empty() || !self.dumps.is_empty()
     }
 
-    /// Sends one packet of triggered updates. Returns the number of packets sent: 0 or 1.
-    fn send_changes(&mut self, table: &Table<K>, interface: &mut Interface) -> u32 {
+    /// When the next packet may be sent, if there is one.
+    fn next_packet(&self) -> Option<Instant> {
+        let changes = (!self.changed.is_empty()).then_some(self.changes_due);
+        let first = self
+            .dumps
+            .iter()
+            .map(|dump| dump.due)
+            .chain(changes)
+            .min()?;
+        Some(first.max(self.next_burst))
+    }
+
+    fn packet_gap(&self, table: &Table<K>) -> Duration {
+        let entries = match self.audience {
+            Audience::Programs => return Duration::ZERO,
+            Audience::NeighboursOfHost => self.own.len() + self.of_programs.len(),
+            Audience::NeighboursOfRouter => table.len(),
+        };
+        PACKET_GAP.min(MAX_UPDATE_TIME / (entries / K::PER_PACKET + 1) as u32)
+    }
+
+    /// Sends one packet of the triggered update, if it is due. If more remain, they wait until
+    /// `next_due`. Returns the number of packets sent: 0 or 1.
+    fn send_changes(
+        &mut self,
+        now: Instant,
+        next_due: Instant,
+        table: &Table<K>,
+        interface: &mut Interface,
+    ) -> u32 {
+        if now < self.changes_due {
+            return 0;
+        }
+        if self.changed.len() > K::PER_PACKET {
+            self.changes_due = next_due;
+        }
         let keys = std::iter::from_fn(|| self.changed.pop_first());
         let keys: Vec<_> = keys.take(K::PER_PACKET).collect();
         let entry = |key| {
@@ -203,18 +261,25 @@ impl<K: RoutingProtocol> Advertiser<K> {
         respond(interface, Recipient::broadcast(K::SOCKET), entries)
     }
 
-    /// Sends the next packet of the first dump, which then goes to the back of the queue. Returns
-    /// the number of packets sent: 0 or 1.
-    fn send_dump(&mut self, table: &Table<K>, interface: &mut Interface) -> u32 {
-        let Some(dump) = self.dumps.pop_front() else {
+    /// Sends the next packet of the first dump that is due. That dump then goes to the back of the
+    /// queue, and waits until `next_due`. Returns the number of packets sent: 0 or 1.
+    fn send_dump(
+        &mut self,
+        now: Instant,
+        next_due: Instant,
+        table: &Table<K>,
+        interface: &mut Interface,
+    ) -> u32 {
+        let first = self.dumps.iter().position(|dump| dump.due <= now);
+        let Some(dump) = first.and_then(|index| self.dumps.remove(index)) else {
             return 0;
         };
         let entries = self.entries(table, dump.next);
         let entries = entries.filter(|(key, _)| key.matches_type(dump.service_type));
         let entries: Vec<_> = entries.take(K::PER_PACKET).collect();
         if let Some(&(last, _)) = entries.get(K::PER_PACKET - 1) {
-            let next = Bound::Excluded(last);
-            self.dumps.push_back(Dump { next, ..dump });
+            let (next, due) = (Bound::Excluded(last), next_due);
+            self.dumps.push_back(Dump { next, due, ..dump });
         }
         respond(interface, dump.recipient, entries)
     }
@@ -224,7 +289,7 @@ impl<K: RoutingProtocol> Advertiser<K> {
         let is_host = self.audience == Audience::NeighboursOfHost;
         // A host has few entries, so they can be collected to put its own in order.
         let programs = self.of_programs.range((start, Bound::Unbounded));
-        let own = (self.own.iter()).filter(|own| (start, Bound::Unbounded).contains(*own));
+        let own = self.own.range((start, Bound::Unbounded));
         let of_host = BTreeSet::from_iter(programs.chain(own).copied());
         let of_host = of_host.into_iter().map(|key| (key, table.best(&key)));
         let rows = (!is_host).then(|| table.rows(start)).into_iter().flatten();
@@ -232,6 +297,21 @@ impl<K: RoutingProtocol> Advertiser<K> {
             .filter_map(|(key, best)| Some((key, self.advertised_distance(&key, best)?)))
     }
 
+    /// Turns all our entries into a triggered update that withdraws them, unless they fit one
+    /// packet and so need no pacing.
+    pub fn start_withdrawal(&mut self, table: &Table<K>) {
+        let keys = Vec::from_iter(self.entries(table, Bound::Unbounded).map(|(key, _)| key));
+        if self.audience != Audience::Programs && keys.len() > K::PER_PACKET {
+            self.changed.extend(keys);
+            self.is_stopping = true;
+        }
+    }
+
+    pub fn is_withdrawing(&self) -> bool {
+        self.is_stopping && !self.changed.is_empty()
+    }
+
+    /// Withdraws all our entries at once, because the link is about to close.
     pub fn withdraw_routes(self, table: &Table<K>, interface: &mut Interface) {
         let mut keys = self.changed.clone();
         keys.extend(self.entries(table, Bound::Unbounded).map(|(key, _)| key));
@@ -242,8 +322,7 @@ impl<K: RoutingProtocol> Advertiser<K> {
     }
 
     pub fn deadline(&self) -> Option<Instant> {
-        let burst = self.has_pending().then_some(self.next_burst);
-        burst.into_iter().chain(self.next_update).min()
+        self.next_packet().into_iter().chain(self.next_update).min()
     }
 }
 

@@ -8,7 +8,7 @@ mod advertiser;
 mod protocol;
 mod table;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use self::advertiser::Advertiser;
 pub use self::advertiser::{Audience, respond};
@@ -40,12 +40,33 @@ impl<K: RoutingProtocol> DistanceVector<K> {
             .insert(link, Advertiser::new(now, link, audience));
     }
 
-    /// Adds one of the node's own networks or services.
+    /// Adds one of the node's own networks.
     pub fn add_own(&mut self, now: Instant, key: K, candidate: Candidate) {
         let _ = self.table.update(now, key, candidate);
-        if let Some(advertiser) = self.advertisers.get_mut(&candidate.link) {
-            advertiser.set_own(key);
+    }
+
+    /// Makes `keys` the node's own entries on the link of `candidate`, and withdraws any others.
+    pub fn replace_own(&mut self, now: Instant, keys: BTreeSet<K>, candidate: Candidate) {
+        let link = candidate.link;
+        (self.table).remove_where(|key, it| it.is_own() && it.link == link && !keys.contains(key));
+        for &key in &keys {
+            self.add_own(now, key, candidate);
         }
+        if let Some(advertiser) = self.advertisers.get_mut(&link) {
+            advertiser.set_own(now, keys);
+        }
+    }
+
+    /// Starts a paced withdrawal on each link where one packet would not hold it.
+    pub fn start_withdrawal(&mut self) {
+        self.distribute_changes();
+        for advertiser in self.advertisers.values_mut() {
+            advertiser.start_withdrawal(&self.table);
+        }
+    }
+
+    pub fn is_withdrawing(&self) -> bool {
+        self.advertisers.values().any(Advertiser::is_withdrawing)
     }
 
     /// Removes every candidate on a link, which triggers updates on the other links.

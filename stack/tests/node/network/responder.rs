@@ -1,0 +1,96 @@
+//! Novell's diagnostic request, and the echo on socket 2.
+
+use super::*;
+
+const DIAGNOSTIC: u16 = 0x456;
+const XNS_ECHO: u16 = 2;
+const XNS_ECHO_TYPE: u8 = 2;
+
+fn packets(sent: Vec<Sent>) -> Vec<Vec<u8>> {
+    sent.into_iter().map(|it| it.packet).collect()
+}
+
+fn request(to: &str, data: &[u8]) -> Vec<u8> {
+    packet(0, (BETA, 0x4545), (to, DIAGNOSTIC), data)
+}
+
+#[test]
+fn a_host_answers_a_diagnostic_request_unless_it_is_excluded() {
+    let mut host = TestNode::host(link(ALPHA));
+    let response = packet(
+        0,
+        (ALPHA, DIAGNOSTIC),
+        (BETA, 0x4545),
+        &[1, 0, 0, 0, 2, 0, 2],
+    );
+    let [own, other] = [ALPHA, NEAR].map(|at| address(at).node.0);
+    // Our node follows the list, in the unused part of the tool's buffer.
+    let stale = [&[1], &other[..], &own].concat();
+    for (to, data) in [(ALPHA, &[0][..]), (EVERYONE, &[0; 481]), (EVERYONE, &stale)] {
+        assert_eq!(
+            packets(host.receives(0, &request(to, data))),
+            [&response[..]]
+        );
+    }
+    let excluding = [&[2], &other[..], &own].concat();
+    assert_eq!(host.receives(0, &request(EVERYONE, &excluding)), []);
+    assert_eq!(host.counter("ipxInDiagnosticRequests"), 4);
+}
+
+#[test]
+fn a_router_lists_as_many_of_its_networks_as_fit_the_smallest_mtu() {
+    let sent = TestNode::router().receives(0, &request(ALPHA, &[0]));
+    let network = |kind, at| [&[kind], &address(at).octets()[..]].concat();
+    let expected = [
+        vec![1, 0, 0, 0, 3, 0, 1, 5, 3],
+        network(1, "a1.000000000001"),
+        network(0, ALPHA),
+        network(0, "2b.020000000001"),
+    ];
+    assert_eq!(sent[0].packet[30..], expected.concat());
+
+    let links = (0x2a..0x7a).map(|network| link(&format!("{network:x}.020000000001")));
+    let mut large = TestNode::new(Role::Router(NetworkNumber(0xa1)), links);
+    large.wait(40_000);
+    let response = &large.receives(0, &request(ALPHA, &[0]))[0].packet;
+    assert_eq!((response[38], response.len()), (48, 39 + 48 * 11));
+}
+
+#[test]
+fn an_echo_request_on_socket_2_comes_back_as_a_reply() {
+    let mut host = TestNode::host(link(ALPHA));
+    let request = packet(
+        XNS_ECHO_TYPE,
+        (BETA, 0x4001),
+        (EVERYONE, XNS_ECHO),
+        b"\0\x01odd",
+    );
+    let reply = packet(
+        XNS_ECHO_TYPE,
+        (ALPHA, XNS_ECHO),
+        (BETA, 0x4001),
+        b"\0\x02odd",
+    );
+    assert_eq!(packets(host.receives(0, &request)), [reply]);
+}
+
+#[test]
+fn replies_and_bad_requests_are_counted_and_not_answered() {
+    let mut host = TestNode::host(link(ALPHA));
+    let response = [1, 0, 0, 0, 2, 0, 2];
+    let advertisement = rip_data(REQUEST, &[(7, 1, 1)]);
+    for (from, to, data, counter) in [
+        (0x4001, DIAGNOSTIC, &[2; 12][..], "ipxUnansweredRequests"),
+        (DIAGNOSTIC, DIAGNOSTIC, &response, "ipxUnansweredRequests"),
+        (RIP, XNS_ECHO, &advertisement, "ipxUnansweredRequests"),
+        (XNS_ECHO, XNS_ECHO, &[0, 2], "ipxInUnknownSockets"),
+        (XNS_ECHO, XNS_ECHO, &[], "ipxInUnknownSockets"),
+    ] {
+        let before = host.counter(counter);
+        assert_eq!(
+            host.receives(0, &packet(0, (BETA, from), (ALPHA, to), data)),
+            []
+        );
+        assert_eq!(host.counter(counter), before + 1, "{data:?}");
+    }
+}
