@@ -212,10 +212,10 @@ impl Ethernet {
             return Some(());
         };
         for framing in framings {
-            encode(source, framing, packet, frame);
+            encode(source, framing, packet, device_mtu, frame);
             self.copies.push((), frame.len()).copy_from_slice(frame);
         }
-        encode(source, first, packet, frame);
+        encode(source, first, packet, device_mtu, frame);
         Some(())
     }
 }
@@ -266,11 +266,16 @@ fn smallest_mtu(framings: Framings, config: &LinkConfig) -> Option<usize> {
 }
 
 /// Replaces the contents of `frame`.
-fn encode(source: Node, framing: Framing, packet: Packet, frame: &mut Vec<u8>) {
+fn encode(source: Node, framing: Framing, packet: Packet, device_mtu: usize, frame: &mut Vec<u8>) {
+    // Some of NetWare's drivers reject a frame of odd length. So pad it, and count the padding in
+    // the 802.3 length field, as Windows NT does. The IPX header still has the true length.
+    let len = packet.bytes.len();
+    let is_odd = packet.payload == Payload::Ipx && (framing.prefix().len() + len) % 2 == 1;
+    let padding = usize::from(is_odd && len < framing.mtu_on(device_mtu));
     let header = Header {
         destination: packet.neighbour.node,
         source,
-        ether_type: (framing.length_field(packet.bytes.len()))
+        ether_type: (framing.length_field(len + padding))
             .map_or(ether_type(packet.payload), EtherType),
     };
     frame.resize(HEADER_LEN, 0);
@@ -282,5 +287,5 @@ fn encode(source: Node, framing: Framing, packet: Packet, frame: &mut Vec<u8>) {
         // checksum that a forwarded packet has.
         frame[HEADER_LEN..][..2].fill(0xff);
     }
-    frame.resize(frame.len().max(MIN_FRAME_LEN), 0);
+    frame.resize((frame.len() + padding).max(MIN_FRAME_LEN), 0);
 }

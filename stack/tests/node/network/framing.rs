@@ -262,3 +262,26 @@ fn a_station_that_has_only_passed_on_a_copy_can_be_reached() {
     host.stack.receive(host.now, host.links[0], &copy);
     assert_eq!(host.sends(NEAR, 0).unwrap().len(), 4);
 }
+
+#[test]
+fn a_frame_is_padded_to_an_even_length_unless_the_device_has_no_room() {
+    // A datagram adds 38 bytes of headers. The figures for 802.2 are those of Windows NT.
+    for (framing, ipx_len, device_mtu, frame_len, field) in [
+        (Framing::Llc, 187, 1500, 204, 190),
+        (Framing::Llc, 188, 1500, 206, 192),
+        (Framing::Raw, 187, 1500, 202, 188),
+        (Framing::Snap, 187, 1500, 210, 196),
+        (Framing::EthernetII, 187, 1500, 202, 0x8137),
+        (Framing::EthernetII, 601, 601, 615, 0x8137),
+    ] {
+        let mut config = link(ALPHA);
+        (config.framing, config.device_mtu) = (Some(framing), device_mtu);
+        let mut station = crate::fixture::Station::on(config, Config::default());
+        let (socket, to) = (station.bind(7), crate::fixture::endpoint(BETA, 7));
+        let data = vec![1; ipx_len - 38];
+        (station.stack.udp_send(Instant::ZERO, socket, to, &data)).unwrap();
+        let frame = &station.sent()[0];
+        let sent_field = u16::from_be_bytes([frame[12], frame[13]]);
+        assert_eq!((frame.len(), sent_field), (frame_len, field), "{framing}");
+    }
+}

@@ -140,7 +140,7 @@ fn name_from(host: &str, name: &str, hops: u8) -> Vec<u8> {
 }
 
 fn frame(framing: Framing, from: Node, to: Node, packet: &[u8]) -> Vec<u8> {
-    let length = |extra: usize| ((packet.len() + extra) as u16).to_be_bytes();
+    let length = |extra: usize| ((packet.len() + extra).next_multiple_of(2) as u16).to_be_bytes();
     let middle = match framing {
         Framing::EthernetII => vec![0x81, 0x37],
         Framing::Raw => length(0).to_vec(),
@@ -148,7 +148,7 @@ fn frame(framing: Framing, from: Node, to: Node, packet: &[u8]) -> Vec<u8> {
         Framing::Snap => [&length(8)[..], &[0xaa, 0xaa, 3, 0, 0, 0, 0x81, 0x37]].concat(),
     };
     let mut frame = [&to.0, &from.0, &middle[..], packet].concat();
-    frame.resize(frame.len().max(60), 0);
+    frame.resize(frame.len().next_multiple_of(2).max(60), 0);
     frame
 }
 

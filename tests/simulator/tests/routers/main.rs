@@ -5,7 +5,7 @@ mod internetwork;
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
-use ipxstack::address::{Host, NetworkNumber, Scope};
+use ipxstack::address::{Host, NetworkNumber, Node, Scope};
 
 use self::internetwork::{Internetwork, internal_network, network_number, node};
 
@@ -53,14 +53,17 @@ fn shortest_paths(net: &Internetwork, from: usize) -> BTreeMap<NetworkNumber, u1
     hops
 }
 
+fn running(net: &Internetwork) -> impl Iterator<Item = usize> {
+    (0..ROUTERS).filter(|&index| !net.stations[index].has_crashed)
+}
+
 /// Whether every running router has exactly the shortest routes, each through a neighbour that is
 /// one hop nearer, and knows the name of every reachable router.
-fn has_converged(net: &Internetwork) -> bool {
-    let running = || (0..ROUTERS).filter(|&index| !net.stations[index].has_crashed);
-    let expected: BTreeMap<_, _> = running()
-        .map(|index| (node(index), shortest_paths(net, index)))
-        .collect();
-    running().all(|index| {
+fn has_converged(
+    net: &Internetwork,
+    expected: &BTreeMap<Node, BTreeMap<NetworkNumber, u16>>,
+) -> bool {
+    running(net).all(|index| {
         let (stack, own) = (&net.stations[index].stack, &expected[&node(index)]);
         let is_nearer = |network, via, hops| {
             expected.get(&via).and_then(|its| its.get(&network)) == Some(&(hops - 1))
@@ -89,8 +92,14 @@ fn has_converged(net: &Internetwork) -> bool {
 #[track_caller]
 fn converge(net: &mut Internetwork, what: &str, step: Duration, max_seconds: u64) {
     let (start, frames) = (net.now, net.frames);
-    assert!(!has_converged(net), "{what}: nothing has changed");
-    while !has_converged(net) {
+    let expected = running(net)
+        .map(|index| (node(index), shortest_paths(net, index)))
+        .collect();
+    assert!(
+        !has_converged(net, &expected),
+        "{what}: nothing has changed"
+    );
+    while !has_converged(net, &expected) {
         assert!(
             (net.now - start).as_secs() < max_seconds,
             "{what}: no convergence"
