@@ -24,7 +24,9 @@ use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser};
 
-use crate::diagnostics::{capture, ping, resolve, routes, services, sockets, stations, status};
+use crate::diagnostics::{
+    capture, doctor, ping, resolve, routes, services, sockets, stations, status,
+};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -45,6 +47,7 @@ enum Command {
     Forward(forward::Forward),
     Ping(ping::Ping),
     Resolve(resolve::Resolve),
+    Doctor(doctor::Doctor),
     Status(status::Status),
     Sockets(sockets::Sockets),
     Routes(routes::Routes),
@@ -70,6 +73,7 @@ fn main() -> ExitCode {
         Command::Forward(forward) => forward.run(),
         Command::Ping(ping) => ping.run(),
         Command::Resolve(resolve) => resolve.run(),
+        Command::Doctor(doctor) => doctor.run(),
         Command::Status(status) => status.run(),
         Command::Sockets(sockets) => sockets.run(),
         Command::Routes(routes) => routes.run(),

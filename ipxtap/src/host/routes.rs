@@ -38,17 +38,24 @@ impl Route {
     }
 }
 
-/// Warns if a kernel route overlaps `pool`, the IPv4 addresses that represent IPX nodes. The route
-/// to our own `gateway` is expected.
-pub(crate) fn warn_if_routed(pool: Ipv4Net, gateway: Option<&str>) {
-    let overlapping = Route::all().into_iter().find_map(|route| {
+/// Finds a kernel route that overlaps `pool`, the IPv4 addresses that represent IPX nodes, and
+/// returns its range and device. A route to a device for which `is_gateway` holds is expected.
+pub fn overlapping_route(
+    pool: Ipv4Net,
+    is_gateway: impl Fn(&str) -> bool,
+) -> Option<(Ipv4Net, String)> {
+    Route::all().into_iter().find_map(|route| {
         let (range, device) = (route.destination, route.device?);
         // Ignore the default route, and the two /1 routes with which VPNs override it. They overlap
         // every range.
         let overlaps = range.prefix_len() > 1 && (range.contains(&pool) || pool.contains(&range));
-        (overlaps && gateway != Some(&device)).then_some((range, device))
-    });
-    if let Some((range, device)) = overlapping {
+        (overlaps && !is_gateway(&device)).then_some((range, device))
+    })
+}
+
+/// Warns if the host routes a part of `pool` to a device other than our own `gateway`.
+pub(crate) fn warn_if_routed(pool: Ipv4Net, gateway: Option<&str>) {
+    if let Some((range, device)) = overlapping_route(pool, |device| gateway == Some(device)) {
         log::warn!(
             "this host routes {range} to {device}, but to programs under `ipx run` {pool} means \
              IPX nodes: choose another range with --stand-in-pool"

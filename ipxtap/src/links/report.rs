@@ -135,6 +135,7 @@ pub(crate) fn link_status(stack: &Stack, link: LinkId) -> LinkStatus {
         ipv4: config.ipv4.map(|ipv4| ipv4.to_string()),
         mtu: stack.link_mtu(link) as u32,
         frames: report.framings.each().map(|it| it.to_string()).collect(),
+        detects_frame: !report.framings.is_empty() && config.framing.is_none(),
         role: report.role.map(Into::into),
         counters: counters.map(|(name, count)| (name.into(), count)).collect(),
         ..LinkStatus::default()

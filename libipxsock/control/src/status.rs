@@ -38,6 +38,8 @@ pub struct LinkStatus {
     pub mtu: u32,
     /// The framings that it broadcasts in, on Ethernet.
     pub frames: Vec<String>,
+    /// Whether it accepts every framing, as with `frame=auto`.
+    pub detects_frame: bool,
     /// The other end's name, with unprintable characters escaped.
     pub peer: Option<String>,
     /// This end's role, such as `master`.

@@ -1,11 +1,12 @@
-//! The subcommands that inspect a running node: `status`, `sockets`, `routes`, `services`, `ping`
-//! and `capture`.
+//! The subcommands that inspect a running node: `doctor`, `status`, `sockets`, `routes`,
+//! `services`, `stations`, `resolve`, `ping` and `capture`.
 //!
 //! Each sends its requests over a [`daemon::DaemonConnection`], and prints the replies as text or
 //! as JSON. [`routes`] is the shortest example.
 
 pub mod capture;
 pub mod daemon;
+pub mod doctor;
 pub mod interrupt;
 pub mod ping;
 mod prometheus;

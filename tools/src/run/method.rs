@@ -88,7 +88,6 @@ impl Method {
 
 /// Says in one sentence how plain `ipx run` would run `program`. Fails as `ipx run` would, except
 /// that it needs no daemon.
-#[allow(dead_code, reason = "for `ipx doctor`")]
 pub fn explain(program: &OsStr) -> anyhow::Result<String> {
     which::which(program)
         .ok()

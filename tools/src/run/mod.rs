@@ -33,7 +33,6 @@ use ipxcontrol::{
 use ipxexecutable::RUN_VARIABLE;
 use ipxtap::Keeper;
 
-#[allow(unused_imports, reason = "for `ipx doctor`")]
 pub use self::method::explain;
 use self::method::{Method, Preference};
 use self::program::Program;

@@ -4,6 +4,7 @@ mod cat;
 mod cat_protocols;
 mod check;
 mod demo;
+mod doctor;
 mod forward;
 mod monitoring;
 mod reload;

@@ -1,0 +1,212 @@
+//! Checks each link against the stations that have been heard on it.
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use ipxcontrol::LinkStatus;
+use ipxcontrol::network::Station;
+use ipxstack::address::{Host, IpxAddress, NetworkNumber, Node};
+use ipxstack::wire::echo::{self, Echo};
+use ipxstack::wire::{diagnostic, ipx};
+
+use super::finding::{Finding, Level};
+use crate::diagnostics::daemon::DaemonConnection;
+use crate::diagnostics::stations;
+use crate::raw_socket::RawSocket;
+
+/// A station counts as present for this many seconds after its last packet. That is three of RIP's
+/// and SAP's updates.
+const MAX_AGE: u64 = 180;
+
+/// How long to wait for the answers to a probe. A diagnostic responder may take half a second.
+const PROBE_WAIT: Duration = Duration::from_millis(700);
+
+/// A link, with the stations that are present on it.
+struct Neighbourhood<'a> {
+    link: &'a LinkStatus,
+    name: String,
+    stations: Vec<&'a Station>,
+    /// The framings of all links on this device. Each framing of one wire may have its own link.
+    framings_on_device: Vec<&'a String>,
+}
+
+pub(super) fn check(
+    daemon: &DaemonConnection,
+    links: &[LinkStatus],
+) -> anyhow::Result<Vec<Finding>> {
+    let findings = compare(links, &present_stations(daemon)?);
+    if findings.iter().all(|finding| finding.level == Level::Ok) {
+        return Ok(findings);
+    }
+    // A quiet station may answer when it is asked, and one that detects framings answers in ours.
+    probe(daemon, links)?;
+    Ok(compare(links, &present_stations(daemon)?))
+}
+
+fn compare(links: &[LinkStatus], stations: &[Station]) -> Vec<Finding> {
+    let findings = links.iter().flat_map(|link| {
+        let name = name(link);
+        let same_device = links.iter().filter(|other| other.target == link.target);
+        let neighbourhood = Neighbourhood {
+            link,
+            stations: stations.iter().filter(|it| it.link == name).collect(),
+            framings_on_device: same_device.flat_map(|other| &other.frames).collect(),
+            name,
+        };
+        neighbourhood.check(stations.is_empty())
+    });
+    findings.collect()
+}
+
+fn name(link: &LinkStatus) -> String {
+    format!("{}:{}", link.kind, link.target)
+}
+
+/// Whether the link is up, and is a network of stations and not a line to one router.
+fn has_stations(link: &LinkStatus) -> bool {
+    link.state == "up" && (!link.frames.is_empty() || link.kind.starts_with("dosbox"))
+}
+
+fn present_stations(daemon: &DaemonConnection) -> anyhow::Result<Vec<Station>> {
+    let mut stations = stations::read(daemon)?;
+    stations.retain(|station| station.age < MAX_AGE);
+    Ok(stations)
+}
+
+/// Asks the stations on `links` to speak, in the two ways that most of them answer. The daemon
+/// records who does, so the replies need not be read.
+fn probe(daemon: &DaemonConnection, links: &[LinkStatus]) -> anyhow::Result<()> {
+    let socket = RawSocket::open(&daemon.0, 0)?;
+    let ping = Echo {
+        is_reply: false,
+        id: 0,
+        data: &[],
+    };
+    let networks = links
+        .iter()
+        .filter(|it| has_stations(it))
+        .filter_map(network);
+    // Network 0 also reaches the stations that give the network another number.
+    for network in BTreeSet::from_iter(networks.chain([NetworkNumber::LOCAL])) {
+        let node = Node::BROADCAST;
+        let everyone = Host::Ipx(IpxAddress { network, node });
+        for (number, request) in [
+            (echo::SOCKET, &ping.emit()[..]),
+            (diagnostic::SOCKET, diagnostic::REQUEST_TO_ALL),
+        ] {
+            socket.send(everyone.port(number), ipx::PACKET_EXCHANGE, request)?;
+        }
+    }
+    std::thread::sleep(PROBE_WAIT);
+    Ok(())
+}
+
+fn network(link: &LinkStatus) -> Option<NetworkNumber> {
+    link.network.as_ref()?.parse().ok()
+}
+
+impl Neighbourhood<'_> {
+    /// `is_node_alone` means that no link at all has a station.
+    fn check(&self, is_node_alone: bool) -> Vec<Finding> {
+        let Self { link, name, .. } = self;
+        match (&*link.state, self.stations.len()) {
+            ("up", 0) if has_stations(link) => vec![self.silent(is_node_alone)],
+            ("up", count) if has_stations(link) => {
+                let stations = if count == 1 { "station" } else { "stations" };
+                let heard = Finding::ok(
+                    "link",
+                    format!("{name} is up, and hears {count} {stations}"),
+                );
+                let faults = [self.check_framing(), self.check_network()];
+                std::iter::once(heard)
+                    .chain(faults.into_iter().flatten())
+                    .collect()
+            }
+            ("up", _) => vec![Finding::ok("link", format!("{name} is up"))],
+            ("listening", _) => vec![Finding::ok("link", format!("{name} waits for a call"))],
+            _ => vec![self.down()],
+        }
+    }
+
+    fn down(&self) -> Finding {
+        let Self { link, name, .. } = self;
+        let reason = (link.reason.as_ref()).map_or(String::new(), |reason| format!(": {reason}"));
+        let remedy = match &*link.kind {
+            "ether" | "tap" | "tun" => format!(
+                "run `ip link set {} up`, and check that the device exists and has a carrier",
+                link.target
+            ),
+            _ => {
+                "check that the other end runs and can be reached, and read the daemon's log".into()
+            }
+        };
+        Finding::error("link", format!("{name} is {}{reason}", link.state), remedy)
+    }
+
+    fn silent(&self, is_node_alone: bool) -> Finding {
+        let remedy = match &*self.link.kind {
+            "tap" => {
+                "start a peer, and check that the device is a port of its bridge, as with bridge="
+            }
+            "ether" => {
+                "start a peer, and check the cable. If the card is a port of a bridge, use tap: with bridge=. On Wi-Fi or in a virtual machine, leave out node="
+            }
+            _ => "connect a DOSBox or another node to the same server",
+        };
+        let detail = format!("{} is up, but no station is heard on it", self.name);
+        // A tunnel is often empty between games.
+        Finding::warning("link", detail, remedy)
+            .error_if(is_node_alone && !self.link.frames.is_empty())
+    }
+
+    /// Finds the stations whose frames no link of this device accepts.
+    fn check_framing(&self) -> Option<Finding> {
+        if self.link.detects_frame {
+            return None;
+        }
+        let strangers = Vec::from_iter(self.stations.iter().filter_map(|station| {
+            let framing = station.framing.as_ref()?;
+            (!self.framings_on_device.contains(&framing)).then_some((station.node, framing))
+        }));
+        let (node, framing) = strangers.first()?;
+        let (name, own) = (&self.name, self.link.frames.join(", "));
+        let who = subject(*node, strangers.len());
+        let finding = Finding::warning(
+            "framing",
+            format!("{name} uses the framing {own}, but {who} {framing}"),
+            format!("leave out frame=, or give frame={framing}"),
+        );
+        Some(finding.error_if(strangers.len() == self.stations.len()))
+    }
+
+    /// Finds the stations that give the link's network another number. Network 0 agrees with any.
+    fn check_network(&self) -> Option<Finding> {
+        let own = network(self.link)?;
+        let numbered = Vec::from_iter(self.stations.iter().filter_map(|station| {
+            // The stations of another framing are on another network.
+            let is_on_link = self.link.detects_frame
+                || (station.framing.iter()).all(|it| self.link.frames.contains(it));
+            let network = station.network.filter(|&it| it != NetworkNumber::LOCAL)?;
+            is_on_link.then_some((station.node, network))
+        }));
+        let others = Vec::from_iter(numbered.iter().filter(|&&(_, network)| network != own));
+        let (node, network) = others.first()?;
+        let who = subject(*node, others.len());
+        let finding = Finding::warning(
+            "network",
+            format!("{} is on network {own}, but {who} {network}", self.name),
+            format!(
+                "give all stations one number, such as network={network}, or leave out network= where a router supplies it"
+            ),
+        );
+        Some(finding.error_if(own != NetworkNumber::LOCAL && others.len() == numbered.len()))
+    }
+}
+
+/// Names the first of `count` stations that differ, as the subject of "uses".
+fn subject(first: Node, count: usize) -> String {
+    match count {
+        1 => format!("station {first} uses"),
+        _ => format!("{count} stations differ (see `ipx stations`), and {first} uses"),
+    }
+}
