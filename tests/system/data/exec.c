@@ -11,6 +11,12 @@
 
 #define IS(call) (strcmp(argv[1], call) == 0)
 
+// After vfork, a child that allocated could corrupt its parent's heap.
+static volatile int may_allocate = 1;
+void *__libc_malloc(size_t), *__libc_calloc(size_t, size_t);
+void *malloc(size_t size) { return may_allocate ? __libc_malloc(size) : (abort(), NULL); }
+void *calloc(size_t count, size_t size) { return may_allocate ? __libc_calloc(count, size) : (abort(), NULL); }
+
 int main(int argc, char **argv) {
     if (argc != 5) return 2;
     char *path = argv[2], *name = strrchr(path, '/') + 1, *empty[] = {NULL}, *line;
@@ -20,6 +26,7 @@ int main(int argc, char **argv) {
     setenv("PATH", strndup(path, name - path), 1);
 
     pid_t child = 0;
+    may_allocate = IS("system") || IS("popen") || IS("posix_spawn") || IS("posix_spawnp");
     if (IS("execve")) execve(path, arguments, NULL);
     if (IS("execv")) execv(path, arguments);
     if (IS("execvp")) execvp(name, arguments);
@@ -40,6 +47,7 @@ int main(int argc, char **argv) {
     }
     int status;
     if (child > 0 && waitpid(child, &status, 0) == child) return status != 0;
+    may_allocate = 1;
     perror(argv[1]);
     return 1;
 }

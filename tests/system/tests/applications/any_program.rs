@@ -3,7 +3,7 @@
 
 use std::fs;
 use std::path::PathBuf;
-use std::process::Command;
+use std::process::{Command, Stdio};
 
 use ipxtests::{Lan, Namespace, Node, Process, Run, eventually, ipx_as, test_data};
 use nix::sys::signal::Signal;
@@ -178,6 +178,51 @@ fn their_servers_have_ipx_ip_and_loopback_clients() {
 }
 
 #[test]
+fn servers_on_either_loopback_stay_closed_to_other_hosts() {
+    let host = Host::new(&[]);
+    let httpd = ["busybox", "httpd", "-f", "-p", "127.0.0.1:80", "-h", "/run"];
+    let _httpd = host.run(true, &httpd).start();
+    let connects = |curl: &mut Command, server: &str| {
+        curl.args(["-s", server]).start().finish().status.success()
+    };
+    eventually("the host reaches the server", || {
+        connects(&mut host.alpha.host.command("curl"), "127.0.0.1")
+    });
+    for port in [80, 8002] {
+        assert!(!connects(
+            &mut host.router.command("curl"),
+            &format!("192.0.2.1:{port}")
+        ));
+        assert!(!connects(
+            &mut host.beta.run(&["curl"]),
+            &format!("{}:{port}", host.alpha.name())
+        ));
+    }
+}
+
+#[test]
+fn ordinary_ip_and_dns_outlast_the_daemon() {
+    let host = Host::new(&[]);
+    let script = "echo up; read -r line; exec wget -qO- router:8001/page";
+    let mut command = host.run(true, &["busybox", "sh", "-c", script]);
+    let mut program = command.start_with(Stdio::piped()).wait_for("up");
+    host.alpha.daemon.signal(Signal::SIGKILL);
+    eventually("the daemon has gone", || !host.alpha.daemon.is_running());
+    drop(program.stdin());
+    assert_eq!(program.succeeds(), b"up\nrouter");
+}
+
+#[test]
+fn a_go_program_gets_ipx_ip_dns_and_loopback() {
+    let host = Host::new(&[]);
+    for (name, port) in SERVERS {
+        let mut rclone = host.run(false, &["rclone", "--config=", "cat", ":http:page"]);
+        rclone.arg(format!("--http-url=http://{name}:{port}"));
+        assert_eq!(rclone.env("GODEBUG", "netdns=go").succeeds(), name);
+    }
+}
+
+#[test]
 fn a_udp_server_has_ip_clients() {
     let host = Host::new(&[]);
     let echo = [
@@ -319,7 +364,7 @@ fn static_children_share_published_ports_and_run_without_a_daemon() {
     let mut command = host.run(true, &["--publish", "80", "sh", "-c", script]);
     let mut script = command
         .arg(&program)
-        .start_with(std::process::Stdio::piped())
+        .start_with(Stdio::piped())
         .wait_for("up");
     drop(script.stdin());
     assert!(script.succeeds().ends_with(b"beta.ipx"));
