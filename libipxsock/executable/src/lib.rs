@@ -135,6 +135,18 @@ impl Executable {
         })
     }
 
+    /// Whether the program seems to have musl's resolver. A static one shows that by the files that
+    /// it names: glibc's resolver and Go's also read `nsswitch.conf`.
+    pub fn has_musl_resolver(&self) -> bool {
+        let names =
+            |file| Elf::parse(&self.file).is_some_and(|elf| contains(elf.section(".rodata"), file));
+        match self.obstacle() {
+            Some(Obstacle::OtherLibc) => true,
+            Some(Obstacle::Static) => names("/etc/resolv.conf") && !names("/etc/nsswitch.conf"),
+            _ => false,
+        }
+    }
+
     /// Whether the program uses libfuse, which for root mounts without running `fusermount`.
     pub fn uses_libfuse(&self) -> bool {
         Elf::parse(&self.file).is_some_and(|elf| {

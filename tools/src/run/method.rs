@@ -55,10 +55,18 @@ impl Method {
         }
 
         let has_ip = preference != Preference::Isolated && !policy.only_ipx;
+        // musl asks all name servers at once, and would accept another's denial of a `.ipx` name.
+        // It needs the relay's name server, which exists only in a network namespace.
+        let is_better_off_in_namespace = || {
+            program.has_musl_resolver()
+                && pasta::find().is_ok()
+                && namespace::check_with_gateway().is_ok()
+        };
         // Only the daemon's settings publish the ports of the host's gateway.
         if has_ip
             && policy.published.is_empty()
             && let Some(gateway) = connection.and_then(host_gateway::find)
+            && !is_better_off_in_namespace()
         {
             return Ok(Self::HostGateway(gateway));
         }

@@ -50,6 +50,10 @@ impl Program {
         }
     }
 
+    pub fn has_musl_resolver(&self) -> bool {
+        (self.executable.as_ref()).is_some_and(Executable::has_musl_resolver)
+    }
+
     pub fn uses_libfuse(&self) -> bool {
         self.executable
             .as_ref()

@@ -309,6 +309,11 @@ fn the_nodes_own_gateway_is_used_and_another_nodes_is_not() {
             assert_gets(host.run(is_root, &[]).arg(&program), server);
         }
     }
+    // musl would race the gateway's name server against the host's.
+    for compiler in ["musl-gcc", "musl-gcc -static"] {
+        assert_gets(host.run(false, &[]).arg(host.build(compiler)), SERVERS[0]);
+    }
+    assert!(!host.name_server.stderr().contains(".ipx"));
     for flags in [&["--netns"][..], &["--only-ipx"], &["--publish", "80"]] {
         assert_ne!(namespace_of(host.run(true, flags).arg("busybox")), hosts);
     }
