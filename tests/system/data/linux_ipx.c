@@ -27,6 +27,8 @@ static void shared_socket(void) {
     print_sender(server);
     TRY("65,504 bytes", sendto(fd, buffer, 65504, 0, AS(all)));
     TRY("65,505 bytes", sendto(fd, buffer, 65505, 0, AS(all)));
+    struct sockaddr_ipx unknown = at(7, 1, 0x451);
+    TRY("no route yet, unlike in Linux", sendto(fd, "x", 1, 0, AS(unknown)));
     close(fd), close(server);
 }
 

@@ -69,8 +69,7 @@ impl Ipx {
         let (rip, interface) = (&mut self.routes.rip, &mut links[received.link]);
         let requester = received.requester();
         if entries.clone().any(|entry| entry.network == ALL_NETWORKS) {
-            rip.start_dump(received.link, requester, ALL_TYPES);
-            return Ok(());
+            return rip.start_dump(received.link, requester, ALL_TYPES);
         }
         let is_router = self.internal_network.is_some() && !interface.config.is_leaf;
         let distance = |network| match network == interface.config.network && is_router {

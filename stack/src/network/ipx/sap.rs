@@ -30,7 +30,7 @@ impl Ipx {
                 service_type,
             } => {
                 self.services
-                    .start_dump(received.link, requester, service_type);
+                    .start_dump(received.link, requester, service_type)?;
             }
             Message::Query { service_type, .. } => {
                 let interface = &mut links[received.link];

@@ -145,6 +145,25 @@ fn a_programs_malformed_packets_are_counted() {
 }
 
 #[test]
+fn queries_beyond_the_limit_are_counted() {
+    let mut host = TestNode::host(link(ALPHA));
+    for _ in 0..70 {
+        let packet = Outgoing {
+            from: host.stack.raw_bind(0).unwrap().into(),
+            to: (address(ALPHA), SAP),
+            packet_type: EXCHANGE_TYPE,
+            may_fragment: false,
+            data: &[0, 1, 0xff, 0xff],
+        };
+        host.stack.raw_send(host.now, &packet).unwrap();
+    }
+    host.wait(10_000);
+    // The node works on 64 answers at a time.
+    assert_eq!(host.counter("ipxInDelivers"), 64);
+    assert_eq!(host.counter("ipxUnansweredRequests"), 6);
+}
+
+#[test]
 fn a_new_node_asks_for_all_services_and_for_file_servers() {
     let sent = TestNode::new(Role::Host, [link(ALPHA)]).wait(100);
     let asks_for = |kind: [u8; 2]| {

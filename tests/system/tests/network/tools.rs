@@ -66,6 +66,8 @@ fn ten_thousand_routes_and_many_services_are_listed_whole_and_escaped() {
 
     eventually("all are listed", || list(&alpha, "services").len() == 2000);
     assert_eq!(list(&alpha, "routes").len(), 10_001);
+    let in_proc = alpha.run(&["cat", "/proc/net/ipx/route"]).succeeds();
+    assert_eq!(in_proc.lines().count(), 1 + 10_001);
     let assert_lines_start_with = |command, lines: &[&str]| {
         let table = alpha.ipx(&[command]).succeeds();
         assert!(

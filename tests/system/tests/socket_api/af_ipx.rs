@@ -48,7 +48,7 @@ fn a_program_for_linuxs_af_ipx_runs_unchanged_and_tshark_reads_its_broadcast() {
     let lan = Lan::default();
     let (capture, program) = (lan.path("beta.pcap"), lan.path("program"));
     let (alpha, _beta) = (
-        lan.node(1),
+        lan.node_with(1, "frame=ethernet-ii", &[]),
         lan.node_with(2, "", &["--pcap", capture.to_str().unwrap()]),
     );
     let source = format!("{ROOT}/tests/system/data/af_ipx.c");

@@ -9,6 +9,7 @@ broadcast without SO_BROADCAST: done
 from: 2a.020000000001 8002
 65,504 bytes: done
 65,505 bytes: Invalid argument
+no route yet, unlike in Linux: done
 SIOCGSTAMP too early: No such file or directory
 SIOCGSTAMP: done
 it is the time of arrival: 1

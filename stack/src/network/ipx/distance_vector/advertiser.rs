@@ -164,12 +164,16 @@ impl<K: RoutingProtocol> Advertiser<K> {
         }
     }
 
+    /// Whether a further request for a dump must be refused. Programs cannot share a broadcast.
+    pub fn is_overloaded(&self) -> bool {
+        self.audience == Audience::Programs && self.dumps.len() >= MAX_DUMPS
+    }
+
     /// Starts to send `recipient` every entry that matches `service_type`, unless that is already
     /// in progress.
     pub fn start_dump(&mut self, recipient: Recipient, service_type: u16) {
         let (recipient, service_type) = match self.dumps.len() {
             ..MAX_DUMPS => (recipient, service_type),
-            _ if self.audience == Audience::Programs => return,
             _ => (Recipient::broadcast(K::SOCKET), ALL_TYPES),
         };
         if !(self.dumps.iter())

@@ -14,6 +14,7 @@ use self::advertiser::Advertiser;
 pub use self::advertiser::{Audience, respond};
 pub use self::protocol::{Recipient, RoutingProtocol};
 pub use self::table::{Candidate, Distance, MAX_ENTRIES, Table, TableFull};
+use crate::drops::DropReason;
 use crate::link::{Interface, Links};
 use crate::network::LinkId;
 use crate::wire::rip::UNREACHABLE;
@@ -136,10 +137,20 @@ impl<K: RoutingProtocol> DistanceVector<K> {
     }
 
     /// Starts to send `recipient` every entry that matches `service_type`.
-    pub fn start_dump(&mut self, link: LinkId, recipient: Recipient, service_type: u16) {
-        if let Some(advertiser) = self.advertisers.get_mut(&link) {
-            advertiser.start_dump(recipient, service_type);
+    pub fn start_dump(
+        &mut self,
+        link: LinkId,
+        recipient: Recipient,
+        service_type: u16,
+    ) -> Result<(), DropReason> {
+        match self.advertisers.get_mut(&link) {
+            Some(advertiser) if advertiser.is_overloaded() => {
+                return Err(DropReason::RequestOverload);
+            }
+            Some(advertiser) => advertiser.start_dump(recipient, service_type),
+            None => {}
         }
+        Ok(())
     }
 
     /// Queues a triggered update on each link for which a table change alters what we advertise.
