@@ -19,18 +19,33 @@ TUNSETIFF, IFF_TAP, IFF_NO_PI = 0x400454CA, 0x0002, 0x1000
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("device", help="an existing TAP device")
-parser.add_argument("--daytime", metavar="NETWORK.NODE", help="the address to ask, in full")
-parser.add_argument("--bug", action="store_true", help="leave the sockets out of the checksum")
+parser.add_argument(
+    "--daytime", metavar="NETWORK.NODE", help="the address to ask, in full"
+)
+parser.add_argument(
+    "--bug", action="store_true", help="leave the sockets out of the checksum"
+)
 arguments = parser.parse_args()
 
 tap = os.open("/dev/net/tun", os.O_RDWR)
-fcntl.ioctl(tap, TUNSETIFF, struct.pack("16sH22x", arguments.device.encode(), IFF_TAP | IFF_NO_PI))
+fcntl.ioctl(
+    tap,
+    TUNSETIFF,
+    struct.pack("16sH22x", arguments.device.encode(), IFF_TAP | IFF_NO_PI),
+)
 
 
 def checksum(source: bytes, destination: bytes, datagram: bytes) -> int:
     """The checksum of a datagram, with the pseudo header of appendix B.3."""
     socket = b"" if arguments.bug else UDP_SOCKET
-    covered = source + socket + destination + socket + struct.pack("!I", len(datagram)) + datagram
+    covered = (
+        source
+        + socket
+        + destination
+        + socket
+        + struct.pack("!I", len(datagram))
+        + datagram
+    )
     covered += bytes(len(covered) % 2)
     total: int = sum(struct.unpack(f"!{len(covered) // 2}H", covered))
     while total > 0xFFFF:
@@ -60,9 +75,13 @@ def receive(port: int) -> tuple[bytes, int, bytes] | None:
             continue
         if packet[6:18] != ADDRESS + UDP_SOCKET or packet[28:30] != UDP_SOCKET:
             continue
-        source_port, destination_port, length, value = struct.unpack_from("!HHHH", packet, 30)
+        source_port, destination_port, length, value = struct.unpack_from(
+            "!HHHH", packet, 30
+        )
         source, datagram = packet[18:28], packet[30:][:length]
-        is_intact = len(datagram) == length and not (value and checksum(source, ADDRESS, datagram))
+        is_intact = len(datagram) == length and not (
+            value and checksum(source, ADDRESS, datagram)
+        )
         if is_intact and destination_port == port:
             return source, source_port, datagram[8:]
     return None
