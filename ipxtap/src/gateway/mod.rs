@@ -253,6 +253,9 @@ impl Gateways {
     pub fn serve(&mut self, cx: &mut Context, resolve: Resolve) {
         self.move_packets(cx, resolve);
         self.serve_dns_over_tcp(cx, resolve);
+        for (_, gateway) in &mut self.gateways {
+            gateway.tun.record_drops(&mut cx.stack);
+        }
     }
 
     fn serve_dns_over_tcp(&mut self, cx: &mut Context, resolve: Resolve) {

@@ -5,6 +5,9 @@ use std::io::{self, IoSlice, IoSliceMut};
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 
 use ipxcontrol::Failure;
+use ipxstack::Stack;
+use ipxstack::drops::DropReason;
+use ipxstack::link::{Direction, Discarded};
 use mio::{Registry, Token};
 use nix::fcntl::{FcntlArg, OFlag, fcntl};
 use nix::sys::stat::{fstat, makedev};
@@ -23,6 +26,7 @@ pub(super) struct Tun {
     /// `RWF_NOWAIT`, if the kernel supports it. `O_NONBLOCK` is not enough, because any holder of a
     /// copy can clear it.
     flags: ReadWriteFlags,
+    write_errors: Vec<io::Error>,
 }
 
 pub(super) fn not_a_device() -> Failure {
@@ -42,6 +46,7 @@ impl Tun {
         Ok(Self {
             device,
             flags: ReadWriteFlags::NOWAIT,
+            write_errors: Vec::new(),
         })
     }
 
@@ -61,11 +66,23 @@ impl Tun {
         })
     }
 
-    /// Writes one packet. If the kernel refuses it, it is dropped.
+    /// Writes one packet. If the kernel refuses it, it is dropped, and the error is kept for
+    /// [`record_drops`](Self::record_drops).
     pub fn write(&mut self, packet: &[u8]) {
-        let _ = self.with_flags(|device, flags| {
+        let written = self.with_flags(|device, flags| {
             pwritev2(device, &[IoSlice::new(packet)], NO_OFFSET, flags)
         });
+        self.write_errors.extend(written.err());
+    }
+
+    /// Records the packets that the kernel has refused. The stack is borrowed during the writes.
+    pub fn record_drops(&mut self, stack: &mut Stack) {
+        for error in self.write_errors.drain(..) {
+            let reason = DropReason::GatewayWriteFailed {
+                error: (&error).into(),
+            };
+            stack.discard(Direction::In, reason, Discarded::Unknown);
+        }
     }
 
     fn with_flags(

@@ -7,7 +7,8 @@ use std::ops::RangeInclusive;
 use ipnet::Ipv4Net;
 use ipxcontrol::LinkStatus;
 use ipxstack::address::{NetworkNumber, Node};
-use ipxstack::link::{Direction, Framings};
+use ipxstack::drops::DropReason;
+use ipxstack::link::{Direction, Discarded, Framings};
 use ipxstack::network::LinkId;
 use ipxstack::{Instant, Stack};
 use mio::{Registry, Token};
@@ -144,6 +145,16 @@ impl Io<'_> {
     /// Captures an IPX packet that does not pass through the stack, such as an IPXWAN packet.
     pub fn capture(&mut self, direction: Direction, packet: &[u8]) {
         self.reporter.capture(direction, packet);
+    }
+
+    /// Records one dropped frame for each error with which a link's device has refused a write.
+    pub fn discard_unwritten(&mut self, link: LinkId, errors: &[std::io::Error]) {
+        for error in errors {
+            let reason = DropReason::LinkWriteFailed {
+                error: error.into(),
+            };
+            (self.stack).discard_on(link, Direction::Out, reason, Discarded::Unknown);
+        }
     }
 
     /// Logs a warning, prefixed with the link's name. The text is escaped and rate-limited.

@@ -142,13 +142,6 @@ pub(crate) fn link_status(stack: &Stack, link: LinkId) -> LinkStatus {
     }
 }
 
-/// Like [`link_status`], with the number of frames that the device failed to send.
-pub(super) fn device_status(stack: &Stack, link: LinkId, out_errors: u64) -> LinkStatus {
-    let mut status = link_status(stack, link);
-    status.counters.insert("ifOutErrors".into(), out_errors);
-    status
-}
-
 /// The rows for `ipx stations` of the link that is called `name`, in the order of their nodes.
 pub(super) fn stations(stack: &Stack, now: Instant, link: LinkId, name: &str) -> Vec<Station> {
     let rows = stack.stations(link).map(|(node, station)| Station {

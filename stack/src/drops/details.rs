@@ -1,6 +1,6 @@
 //! Values that several drop reasons carry. Each displays as a part of the reason's explanation.
 
-use std::fmt;
+use std::{fmt, io};
 
 use crate::wire::{Protocol, ipxf};
 
@@ -46,6 +46,22 @@ impl fmt::Display for SocketNumber {
             write!(f, " ({swapped:#06x} with its bytes swapped)")?;
         }
         Ok(())
+    }
+}
+
+/// The `errno` of a system call that the stack's owner has made.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Errno(pub i32);
+
+impl From<&io::Error> for Errno {
+    fn from(error: &io::Error) -> Self {
+        Self(error.raw_os_error().unwrap_or_default())
+    }
+}
+
+impl fmt::Display for Errno {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        io::Error::from_raw_os_error(self.0).fmt(f)
     }
 }
 

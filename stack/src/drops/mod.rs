@@ -19,6 +19,6 @@ pub mod validate;
 
 pub use self::checksum::BadChecksum;
 pub use self::counts::DropCounts;
-pub use self::details::{BadLength, ReassemblyFailure, SocketNumber, Window};
+pub use self::details::{BadLength, Errno, ReassemblyFailure, SocketNumber, Window};
 pub use self::reasons::DropReason;
 pub use self::table::{CounterSet, ReasonInfo};

@@ -6,7 +6,7 @@ use std::net::{IpAddr, Ipv4Addr, SocketAddrV4};
 use ipxaddress::{IpxAddress, NetworkNumber, Node};
 
 use super::checksum::BadChecksum;
-use super::details::{BadLength, ReassemblyFailure, SocketNumber, Window};
+use super::details::{BadLength, Errno, ReassemblyFailure, SocketNumber, Window};
 use super::table::{CounterSet, ReasonInfo, drop_reasons};
 use crate::wire::Malformed;
 use crate::wire::framing::Framing;
@@ -46,6 +46,9 @@ drop_reasons! {
         TunnelTooLong { len: usize, mtu: usize } => "tunnel_too_long", "ifInErrors",
             "the datagram has {len} bytes, and the tunnel carries at most {mtu}";
 
+        TunnelStrayControl { destination: Node, own: Node }
+            => "tunnel_stray_control", "ifIgnoredPkts",
+            "the control packet is for node {destination}, and we are registered as {own}";
         TunnelNoClient { node: Node } => "tunnel_no_client", "ifOutDiscards",
             "no client of this server has the node address {node}";
 
@@ -66,6 +69,8 @@ drop_reasons! {
             "the link is not configured to carry this protocol";
         LinkQueueFull => "link_queue_full", "ifOutDiscards",
             "the link's transmit queue is full";
+        LinkWriteFailed { error: Errno } => "link_write_failed", "ifOutErrors",
+            "the link's device or socket has refused the frame: {error}";
         LinkWentDown => "link_went_down", "ifOutDiscards",
             "the link went down while the packet was queued";
     }
@@ -100,6 +105,8 @@ drop_reasons! {
             "the X.25 packet violates the protocol, so its circuit is reset";
         WanUnexpected { packet: &'static str } => "wan_unexpected", "wanInDiscards",
             "{packet} has no meaning in the current state";
+        X25Resetting => "x25_resetting", "wanIgnoredPkts",
+            "the X.25 packet came before our Reset was confirmed";
         WanNotUp => "wan_not_up", "wanInDiscards",
             "the link has not finished its negotiation";
         WanOtherProtocol => "wan_other_protocol", "wanInDiscards",
@@ -112,6 +119,8 @@ drop_reasons! {
             "the circuit went down while the packet was queued";
         WanNoCircuit => "wan_no_circuit", "wanOutDiscards",
             "no circuit leads to the destination, and none can be opened now";
+        WanRoutingUnwanted => "wan_routing_unwanted", "wanOutFiltered",
+            "the peer has asked, in IPXCP, not to get RIP and SAP broadcasts";
         WanReservedSocket => "wan_reserved_socket", "wanOutDiscards",
             "a program's packet to IPXWAN's socket 0x9004 would restart the link";
     }
@@ -372,6 +381,10 @@ drop_reasons! {
         // Between the stack and a program.
         SocketClosed => "socket_closed", "socketInDiscards",
             "the program closed its socket just after the datagram had arrived";
+        SocketSendFailed { error: Errno } => "socket_send_failed", "socketOutDiscards",
+            "a program's datagram cannot be sent: {error}";
+        SocketSendQueueFull => "socket_send_queue_full", "socketOutDiscards",
+            "a program changed its socket's address while too many datagrams waited for the link";
 
         // Gateways.
         GatewayMalformed { problem: Malformed } => "gateway_malformed", "gatewayInErrors",
@@ -399,6 +412,8 @@ drop_reasons! {
             "the gateway is shutting down, and starts no more flows";
         GatewayUnknownFlow => "gateway_unknown_flow", "gatewayUnknownFlows",
             "the kernel's segment belongs to no connection that the gateway knows";
+        GatewayWriteFailed { error: Errno } => "gateway_write_failed", "gatewayOutErrors",
+            "the gateway's TUN device has refused the packet: {error}";
         GatewayNoFlow => "gateway_no_flow", "gatewayOverflows",
             "no flow can be started, because the table is full or no port is free";
         GatewayNoStandIn => "gateway_no_stand_in", "gatewayOverflows",

@@ -194,9 +194,11 @@ impl Session {
                     Ok((header, _)) if is_ipxwan(&header) => {
                         discard(DropReason::WanReservedSocket, packet)
                     }
-                    // This is no loss, so it is not counted: the peer has asked not to get these.
                     Ok((header, _))
-                        if !self.peer_wants_routing && is_routing_broadcast(&header) => {}
+                        if !self.peer_wants_routing && is_routing_broadcast(&header) =>
+                    {
+                        discard(DropReason::WanRoutingUnwanted, packet)
+                    }
                     _ => self
                         .queue
                         .push(cx.now, Class::of_ipx(packet), packet, |dropped| {

@@ -12,7 +12,7 @@ use ipxstack::{Instant, LinkConfig, Stack};
 
 use super::common::{ipv4, only_ipv4, open_socket, parse_common};
 use crate::links::lookup::Lookup;
-use crate::links::report::device_status;
+use crate::links::report::link_status;
 use crate::links::{BATCH, Driver, DriverConfig, Io, NodeSettings, SettingError, Spec};
 use crate::parse::HostPort;
 
@@ -45,7 +45,6 @@ impl DriverConfig for ClientConfig {
             socket: None,
             readable: false,
             last_error: None,
-            out_errors: 0,
         }))
     }
 
@@ -65,7 +64,6 @@ struct ClientDriver {
     readable: bool,
     /// The latest error, which `ipx status` shows while the link is down.
     last_error: Option<String>,
-    out_errors: u64,
 }
 
 impl ClientDriver {
@@ -156,14 +154,18 @@ impl Driver for ClientDriver {
     }
 
     fn transmit(&mut self, io: &mut Io) -> bool {
-        io.stack.transmit(self.id, |packet| {
+        let mut errors = Vec::new();
+        let made_room = io.stack.transmit(self.id, |packet| {
             match self.socket.as_ref().map(|socket| socket.send(packet)) {
                 Some(Ok(_)) => {}
                 Some(Err(error)) if error.kind() == ErrorKind::WouldBlock => return false,
-                _ => self.out_errors += 1,
+                Some(Err(error)) => errors.push(error),
+                None => errors.push(rustix::io::Errno::NOTCONN.into()),
             }
             true
-        })
+        });
+        io.discard_unwritten(self.id, &errors);
+        made_room
     }
 
     fn links(&self) -> &[LinkId] {
@@ -171,7 +173,7 @@ impl Driver for ClientDriver {
     }
 
     fn status(&self, stack: &Stack) -> Vec<LinkStatus> {
-        let mut status = device_status(stack, self.id, self.out_errors);
+        let mut status = link_status(stack, self.id);
         let server = self
             .socket
             .as_ref()

@@ -16,7 +16,7 @@ use ipxstack::{Instant, LinkConfig, Stack};
 
 use super::common::{only_ipv4, open_socket, parse_common};
 use super::socket::ServerSocket;
-use crate::links::report::device_status;
+use crate::links::report::link_status;
 use crate::links::{BATCH, Driver, DriverConfig, Io, NodeSettings, SettingError, Spec};
 use crate::parse;
 use crate::parse::HostPort;
@@ -80,7 +80,6 @@ impl DriverConfig for ServerConfig {
             id,
             socket,
             readable: true,
-            out_errors: 0,
         }))
     }
 
@@ -97,7 +96,6 @@ struct ServerDriver {
     id: LinkId,
     socket: ServerSocket,
     readable: bool,
-    out_errors: u64,
 }
 
 impl Driver for ServerDriver {
@@ -126,14 +124,17 @@ impl Driver for ServerDriver {
     }
 
     fn transmit(&mut self, io: &mut Io) -> bool {
-        io.stack.transmit(self.id, |frame| {
+        let mut errors = Vec::new();
+        let made_room = io.stack.transmit(self.id, |frame| {
             let (addresses, datagram) = UdpAddresses::parse(frame).expect("a frame has addresses");
             match self.socket.send(addresses, datagram) {
                 Err(error) if error.kind() == ErrorKind::WouldBlock => return false,
-                sent => self.out_errors += u64::from(sent.is_err()),
+                sent => errors.extend(sent.err()),
             }
             true
-        })
+        });
+        io.discard_unwritten(self.id, &errors);
+        made_room
     }
 
     fn links(&self) -> &[LinkId] {
@@ -141,6 +142,6 @@ impl Driver for ServerDriver {
     }
 
     fn status(&self, stack: &Stack) -> Vec<LinkStatus> {
-        vec![device_status(stack, self.id, self.out_errors)]
+        vec![link_status(stack, self.id)]
     }
 }

@@ -18,7 +18,7 @@ use ipxstack::{Instant, LinkConfig, Stack};
 
 pub(crate) use self::config::LocalConfig;
 use self::config::{DEVICE, DeviceKind};
-use super::report::device_status;
+use super::report::link_status;
 use super::{BATCH, Driver, DriverConfig, Io, Kind, NodeSettings};
 use crate::device::{Device, DeviceState, Interface, Monitor};
 
@@ -91,7 +91,6 @@ impl DriverConfig for LocalConfig {
             next_check: None,
             is_bridged: false,
             readable: true,
-            out_errors: 0,
         };
         driver.set_state(io, state);
         Ok(Box::new(driver))
@@ -136,7 +135,6 @@ struct LocalDriver {
     /// Whether a DOSBox server has joined the link.
     is_bridged: bool,
     readable: bool,
-    out_errors: u64,
 }
 
 impl LocalDriver {
@@ -259,27 +257,23 @@ impl Driver for LocalDriver {
     }
 
     fn transmit(&mut self, io: &mut Io) -> bool {
-        let mut failure = None;
+        let mut errors = Vec::new();
         let made_room = io.stack.transmit(self.id, |frame| {
             match self.device.as_mut().map(|device| device.send(frame)) {
                 Some(Ok(())) => {}
                 Some(Err(error)) if error.kind() == ErrorKind::WouldBlock => return false,
                 // Drop the frame, as an unplugged cable would.
-                lost => {
-                    self.out_errors += 1;
-                    failure = lost.and_then(Result::err);
-                }
+                Some(Err(error)) => errors.push(error),
+                None => errors.push(rustix::io::Errno::NODEV.into()),
             }
             true
         });
         if let Some(device) = &mut self.device {
-            device.flush(&mut |error| {
-                self.out_errors += 1;
-                failure = Some(error);
-            });
+            device.flush(&mut |error| errors.push(error));
         }
-        if let Some(error) = failure {
-            self.handle_error(io, &error);
+        io.discard_unwritten(self.id, &errors);
+        if let Some(error) = errors.last().filter(|_| self.device.is_some()) {
+            self.handle_error(io, error);
         }
         made_room
     }
@@ -300,6 +294,6 @@ impl Driver for LocalDriver {
     }
 
     fn status(&self, stack: &Stack) -> Vec<LinkStatus> {
-        vec![device_status(stack, self.id, self.out_errors)]
+        vec![link_status(stack, self.id)]
     }
 }

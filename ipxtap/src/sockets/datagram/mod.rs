@@ -8,8 +8,9 @@ use std::time::UNIX_EPOCH;
 use hashlink::LruCache;
 use ipxcontrol::{Address, Failure, Header, Local, Role, Spec};
 use ipxstack::address::{Binding, Endpoint, Family, Host, Scope};
-use ipxstack::drops::DropReason;
+use ipxstack::drops::{self, DropReason};
 use ipxstack::endpoint::Flow;
+use ipxstack::link::{Direction, Discarded};
 use ipxstack::{Error, raw, udp};
 use rustix::io::Errno;
 use rustix::net::{RecvFlags, recv};
@@ -221,6 +222,8 @@ impl Datagram {
         let is_sent = self.unsent.is_empty() && self.send(cx, pair, &header, data);
         if !is_sent && self.unsent.len() < MAX_UNSENT {
             self.unsent.push_back((header, data.to_vec()));
+        } else if !is_sent {
+            self.discard(cx, &header, DropReason::SocketSendQueueFull);
         }
     }
 
@@ -228,6 +231,8 @@ impl Datagram {
     /// means that its link has no room yet.
     fn send(&mut self, cx: &mut Context, pair: &DaemonEnd, header: &Header, data: &[u8]) -> bool {
         self.try_send(cx, header, data).unwrap_or_else(|failure| {
+            let error = drops::Errno(failure.errno);
+            self.discard(cx, header, DropReason::SocketSendFailed { error });
             // As Linux does with ICMP errors, report an asynchronous failure only on a connected
             // socket.
             if self.peer.is_some() {
@@ -235,6 +240,18 @@ impl Datagram {
             }
             true
         })
+    }
+
+    /// Records the drop of a datagram that the program has sent.
+    fn discard(&self, cx: &mut Context, header: &Header, reason: DropReason) {
+        let remote = (header.remote).and_then(|remote| cx.addresses.endpoint(remote).ok()?);
+        let what = match (cx.stack.address(), remote) {
+            (Some(own), Some(remote)) if remote.host.family() == Family::Ipx => {
+                Discarded::Between(Host::Ipx(own).port(self.binding.port), remote)
+            }
+            _ => Discarded::Unknown,
+        };
+        cx.stack.discard(Direction::Out, reason, what);
     }
 
     /// Returns `Ok(false)` if the link has no room for the datagram.

@@ -6,7 +6,7 @@ use ipxaddress::{IpxAddress, NetworkNumber, Node};
 
 use super::datagram::{REGISTRATION_NETWORK, as_packet, control_packet, is_control, with_length};
 use crate::Instant;
-use crate::drops::validate;
+use crate::drops::{DropReason, validate};
 use crate::link::{Direction, Discarded, Interface, Link, Packet, Payload, Report};
 use crate::support::queue::PacketQueue;
 use crate::wire::ipx::Header;
@@ -67,11 +67,14 @@ impl Client {
         }
     }
 
-    fn send(&mut self, packet: &[u8]) {
-        if !self.control_queue.is_full() {
-            self.control_queue
-                .push((), packet.len())
-                .copy_from_slice(packet);
+    fn send(&mut self, interface: &mut Interface, packet: &[u8]) {
+        match self.control_queue.is_full() {
+            true => interface.discard(
+                Direction::Out,
+                DropReason::LinkQueueFull,
+                Discarded::ipx(packet),
+            ),
+            false => (self.control_queue.push((), packet.len())).copy_from_slice(packet),
         }
     }
 
@@ -79,14 +82,17 @@ impl Client {
     fn receive_control(&mut self, now: Instant, interface: &mut Interface, header: &Header) {
         let own = self.address(interface);
         if header.destination.node == Node::BROADCAST {
-            return self.send(&control_packet(own, header.source));
+            return self.send(interface, &control_packet(own, header.source));
         }
         // Once we are registered, accept a new node number only in reply to a registration request.
         let is_registering = !self.is_registered || self.unanswered > 1;
         if header.destination.node == Node::default()
             || (header.destination.node != own.node && !is_registering)
         {
-            return;
+            let (destination, own) = (header.destination.node, own.node);
+            let reason = DropReason::TunnelStrayControl { destination, own };
+            let what = Discarded::between_hosts(header.source, header.destination);
+            return interface.discard(Direction::In, reason, what);
         }
         (self.unanswered, self.next_request) = (0, Some(now + KEEPALIVE));
         // A server that has forgotten us may have come back with another network number.
@@ -154,14 +160,17 @@ impl Link for Client {
         // and DOSBox does not log it. A registration request has our node number as its source,
         // because otherwise DOSBox would use another of its 15 client slots for us.
         let is_keepalive = self.is_registered && self.unanswered == 0;
-        self.send(&control_packet(
-            own,
-            if is_keepalive {
-                own
-            } else {
-                IpxAddress::default()
-            },
-        ));
+        self.send(
+            interface,
+            &control_packet(
+                own,
+                if is_keepalive {
+                    own
+                } else {
+                    IpxAddress::default()
+                },
+            ),
+        );
         self.unanswered = self.unanswered.saturating_add(1);
         self.next_request = Some(
             now + if self.unanswered > QUICK_RETRIES {

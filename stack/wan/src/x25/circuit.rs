@@ -33,6 +33,8 @@ pub enum CircuitEvent<'a> {
     Interrupt,
     /// The packet violated the protocol, and we have sent a Reset.
     ProtocolError,
+    /// The packet was sent before the peer saw our Reset.
+    Ignored,
     /// A reset is complete.
     Reset,
 }
@@ -99,7 +101,7 @@ impl Circuit {
             // Two Resets that cross confirm each other. Any other packet was sent before the peer
             // saw our Reset, and is ignored.
             if !matches!(body, Ok(Body::Reset(_) | Body::ResetConfirm)) {
-                return CircuitEvent::Nothing;
+                return CircuitEvent::Ignored;
             }
             self.reset_timer = None;
             return CircuitEvent::Reset;

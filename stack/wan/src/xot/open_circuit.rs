@@ -88,6 +88,7 @@ impl OpenCircuit {
         match self.circuit.receive(cx.now, cx.output(self.stream), packet) {
             CircuitEvent::Nothing => {}
             CircuitEvent::ProtocolError => cx.port.discard_received(DropReason::X25ProtocolError),
+            CircuitEvent::Ignored => cx.port.discard_received(DropReason::X25Resetting),
             CircuitEvent::Interrupt => cx.port.counters.in_interrupts += 1,
             // §4.3: data with the Q bit means that the call has reached a terminal server.
             CircuitEvent::Qualified => {

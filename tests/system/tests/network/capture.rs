@@ -176,6 +176,79 @@ fn drops_that_belong_to_no_link_are_shown_too() {
     );
     assert!(drops.iter().all(|drop| drop["link"] == "node"), "{drops:?}");
     assert_eq!(drops[1]["destination"], NODE);
+
+    let mut capture = node.ipx(&["capture", "--drops", "-c1", "dst", "port", "9"]);
+    let capture = capture.start().wait_for("capturing");
+    let unroutable = client.resolve("77.020000000009").unwrap();
+    sender.send_to(b"", unroutable.port(9)).unwrap();
+    let said = String::from_utf8(capture.succeeds()).unwrap();
+    assert!(
+        said.contains("(socket_send_failed)") && said.contains("unreachable"),
+        "{said}"
+    );
+}
+
+#[test]
+fn tunnels_lines_and_gateways_name_their_reasons() {
+    let lan = Lan::default();
+    let node = start(
+        &lan,
+        1,
+        "--internal-network 1 --wan-pool 100-1ff --gateway ipx0 --link ppp:listen:127.0.0.1:3000 \
+         --link dosbox-server:127.0.0.1:2130,network=5",
+    );
+    let mut capture = node
+        .ipx(&["capture", "--drops"])
+        .start()
+        .wait_for("capturing");
+    let _line = lan.host.enter(|| {
+        let udp = std::net::UdpSocket::bind("0.0.0.0:0").unwrap();
+        udp.send_to(b"junk", "127.0.0.1:2130").unwrap();
+        udp.send_to(b"", "198.18.9.9:7").unwrap();
+        let mut line = std::net::TcpStream::connect("127.0.0.1:3000").unwrap();
+        line.write_all(b"~noise~").unwrap();
+        line
+    });
+    for words in [
+        "(tunnel_too_short): the datagram has 4 bytes",
+        "(gateway_unknown_address): 198.18.9.9 is not",
+        "(hdlc_bad_frame): an HDLC frame is damaged: the checksum is wrong",
+    ] {
+        capture = capture.wait_for(words);
+    }
+}
+
+#[test]
+fn a_frame_that_the_kernel_refuses_is_shown_with_the_error() {
+    let lan = Lan::default();
+    let node = start(&lan, 1, "--link dosbox-server:127.0.0.1:2130,network=5");
+    let capture = node
+        .ipx(&["capture", "--drops"])
+        .start()
+        .wait_for("capturing");
+    lan.host
+        .shell("ip address add 192.0.2.1/32 dev lo")
+        .succeeds();
+    lan.host.enter(|| {
+        let client = std::net::UdpSocket::bind("192.0.2.1:0").unwrap();
+        let registration = wire::ipx_frame([0; 10], [0; 10], [2; 2], &[]);
+        client
+            .send_to(&registration[wire::ETHERNET_LEN..], "127.0.0.1:2130")
+            .unwrap();
+        set_timeouts(&client);
+        client.recv(&mut [0; 64]).unwrap();
+    });
+    lan.host
+        .shell("ip address delete 192.0.2.1/32 dev lo")
+        .succeeds();
+    let _ping = node.ipx(&["ping", "5.ffffffffffff"]).start();
+    capture.wait_for("(link_write_failed): the link's device or socket has refused the frame: ");
+    assert_ne!(
+        node.status()["links"][0]["counters"]["ifOutErrors"]
+            .as_u64()
+            .unwrap(),
+        0
+    );
 }
 
 #[test]

@@ -174,9 +174,15 @@ impl Decoder {
                 self.add_pair(Field::Port, from, to);
                 format!("{from} > {to}")
             }
-            _ => {
+            _ if drop.reason.starts_with("ipx") => {
                 self.add_pair(Field::Socket, from, to);
                 format!("socket {from:04x} > {to:04x}")
+            }
+            _ => {
+                // A program's datagram socket may be of either kind.
+                self.add_pair(Field::Socket, from, to);
+                self.add_pair(Field::Port, from, to);
+                format!("port {from} > {to}, or socket {from:04x} > {to:04x}")
             }
         }
     }
