@@ -10,7 +10,7 @@ use hashlink::LruCache;
 use ipxaddress::Node;
 
 use super::fingerprint::Fingerprint;
-use super::{Framing, Framings};
+use super::{Framing, Framings, Interface};
 use crate::Instant;
 use crate::support::random::Key;
 use crate::wire::{ipx, rip, sap};
@@ -48,6 +48,8 @@ struct Station {
     /// all services in several framings. One that is only choosing its framing, as Windows does
     /// when it starts, asks just for routes or for the nearest server.
     is_auto: bool,
+    /// Whether its latest round of probes has been given an [introduction](AutoFraming::introduce).
+    is_answered: bool,
 }
 
 impl Station {
@@ -110,6 +112,8 @@ pub(super) struct AutoFraming {
     seen: Framings,
     /// Whether any station has been [`Station::is_auto`].
     has_auto_station: bool,
+    /// An `auto` station that has just probed, with the header of its SAP query.
+    newcomer: Option<(Node, ipx::Header)>,
     recent: Recent,
 }
 
@@ -119,6 +123,7 @@ impl AutoFraming {
             stations: LruCache::with_hasher(MAX_STATIONS, key),
             seen: Framings::empty(),
             has_auto_station: false,
+            newcomer: None,
             recent: Recent::default(),
         }
     }
@@ -155,12 +160,15 @@ impl AutoFraming {
         // show which one it will use.
         if let Some(request) = Request::parse(&header, data).filter(|_| broadcast) {
             if now - std::mem::replace(&mut station.last_probe, now) > COPY_WINDOW {
-                station.probes = Framings::empty();
+                (station.probes, station.is_answered) = (Framings::empty(), false);
             }
             station.probes |= framing.into();
             if request == Request::AllServices {
                 station.is_auto = station.probes != framing.into();
                 self.has_auto_station |= station.is_auto;
+                if station.is_auto && !std::mem::replace(&mut station.is_answered, true) {
+                    self.newcomer = Some((from, header));
+                }
             }
             return routing;
         }
@@ -178,6 +186,31 @@ impl AutoFraming {
         self.seen |= framing.into();
         (station.framing, station.probes) = (Some(framing), Framings::empty());
         Arrival::Original
+    }
+
+    /// If another `auto` station has just asked for all services, answers with an empty list. That
+    /// tells it our framing even if we advertise nothing, so that it need not send us four copies.
+    pub fn introduce(&mut self, interface: &mut Interface) {
+        let Some((node, query)) = self
+            .newcomer
+            .take()
+            .filter(|_| !interface.control.is_full())
+        else {
+            return;
+        };
+        let header = ipx::Header {
+            hops: 0,
+            packet_type: ipx::PACKET_EXCHANGE,
+            destination: query.source,
+            destination_socket: query.source_socket,
+            source: interface.config.address(),
+            source_socket: sap::SOCKET,
+        };
+        let response = sap::Message::Response {
+            nearest: false,
+            entries: Vec::new(),
+        };
+        interface.send_control(node.into(), &header, &response.emit());
     }
 
     /// Records that the link has sent a unicast packet.

@@ -114,7 +114,9 @@ impl Ethernet {
         }
         let arrival = match (&mut self.mode, payload) {
             (FramingMode::Auto(auto), Payload::Ipx) => {
-                auto.learn(now, source, framing, broadcast, bytes)
+                let arrival = auto.learn(now, source, framing, broadcast, bytes);
+                auto.introduce(interface);
+                arrival
             }
             _ => Arrival::Original,
         };

@@ -85,7 +85,10 @@ fn a_probe_is_answered_in_its_framing_and_changes_no_learned_framing() {
             (EVERYONE, SAP),
             &[0, 1, 0xff, 0xff],
         );
-        assert_eq!(framings(&host.receives_in(framing, 0, &query)), [framing]);
+        let mut sent = host.receives_in(framing, 0, &query);
+        // Leave out the empty response with which an `auto` link introduces itself.
+        sent.retain(|it| it.packet.len() > 32);
+        assert_eq!(framings(&sent), [framing]);
         host.receives_in(framing, 0, &rip_request_from(BETA, u32::MAX));
     }
     assert_eq!(framings(&host.sends(BETA, 0).unwrap()), [Raw]);
@@ -284,4 +287,24 @@ fn a_frame_is_padded_to_an_even_length_unless_the_device_has_no_room() {
         let sent_field = u16::from_be_bytes([frame[12], frame[13]]);
         assert_eq!((frame.len(), sent_field), (frame_len, field), "{framing}");
     }
+}
+
+#[test]
+fn an_auto_node_learns_the_framing_of_an_older_one_that_advertises_nothing() {
+    let mut stack = Stack::new(Config::default(), [2; 16]);
+    let mut older = TestNode {
+        links: vec![stack.add_link(auto(BETA))],
+        stack,
+        now: Instant::ZERO,
+    };
+    let query = general_query_from(ALPHA);
+    let answers = Framing::ALL
+        .map(|it| older.receives_in(it, 0, &query))
+        .concat();
+    assert_eq!(framings(&answers), [EthernetII]);
+
+    let mut newer = TestNode::host(auto(ALPHA));
+    newer.receives(0, &answers[0].packet);
+    assert_eq!(newer.counter("sapIncorrectPackets"), 0);
+    assert_eq!(framings(&newer.sends(BETA, 0).unwrap()), [EthernetII]);
 }
