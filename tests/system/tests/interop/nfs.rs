@@ -53,6 +53,8 @@ fn a_host_with_systemd_mounts_nfs_by_name_from_boot_to_power_off() {
         check_restart(&mut guest, &server, stop);
     }
     guest.run("systemctl reload ipxtap");
+    // It would exit with 1 if it found a problem on this working host.
+    guest.run("ipx doctor");
 
     // Packets for ordinary addresses prove that the default routes work and are recorded.
     guest.run("bash -c 'echo >/dev/udp/203.0.113.1/9; echo >/dev/udp/2001:db8:1::1/9'");
