@@ -5,9 +5,8 @@
 //! layers send and receive only through the interface.
 //!
 //! Start with the [`Link`] trait. `unframed.rs` is its smallest implementation, followed by
-//! `ethernet.rs` and [`dosbox`]. `table.rs` holds all the links of a node, `bridge.rs` joins
-//! two of them, and [`impairment`] can
-//! make any of them lose or delay frames.
+//! `ethernet.rs` and [`dosbox`]. `table/` holds all the links of a node, `bridge.rs` bridges a
+//! DOSBox server to an Ethernet, and [`impairment`] can make any link lose or delay frames.
 
 mod auto_framing;
 mod bridge;
@@ -20,9 +19,8 @@ pub mod impairment;
 mod interface;
 mod packet;
 mod stations;
-mod unframed;
-
 mod table;
+mod unframed;
 
 use std::any::Any;
 

@@ -1,4 +1,7 @@
-//! The table of a node's links.
+//! The table of a node's links. `bridges.rs` has the methods for a pair of links that `join=` has
+//! bridged.
+
+mod bridges;
 
 use std::any::Any;
 use std::collections::BTreeMap;
@@ -7,8 +10,7 @@ use std::ops::{Index, IndexMut};
 use ipnet::Ipv4Net;
 use ipxaddress::Node;
 
-use super::bridge::Bridge;
-use super::dosbox::Server;
+use self::bridges::Joined;
 use super::ethernet::Ethernet;
 use super::unframed::Unframed;
 use super::{
@@ -49,19 +51,6 @@ impl Attached {
         Some((link.downcast_mut()?, &mut self.interface))
     }
 }
-
-/// The two links of a [`Bridge`].
-#[derive(Clone, Copy, PartialEq, Eq)]
-struct Joined {
-    server: LinkId,
-    ethernet: LinkId,
-}
-
-/// Both halves of each link of a [`Bridge`].
-type JoinedLinks<'a> = (
-    (&'a mut Server, &'a mut Interface),
-    (&'a mut Ethernet, &'a mut Interface),
-);
 
 pub(crate) struct Links {
     loopback: Interface,
@@ -126,80 +115,6 @@ impl Links {
     pub fn remove(&mut self, id: LinkId) {
         self.leave_bridge(id);
         self.attached.remove(&id);
-    }
-
-    /// Bridges a DOSBox server's link and an Ethernet link. Each first leaves any other bridge.
-    pub fn join(&mut self, server: LinkId, ethernet: LinkId) {
-        let joined = Joined { server, ethernet };
-        if !self.bridges.contains(&joined) {
-            self.leave_bridge(server);
-            self.leave_bridge(ethernet);
-            self.bridges.push(joined);
-            let bridge = Bridge::new(self[server].config.mtu);
-            let (link, _) = self.downcast::<Ethernet>(ethernet).expect("it is Ethernet");
-            link.bridge = Some(bridge);
-        }
-    }
-
-    fn leave_bridge(&mut self, id: LinkId) {
-        if let Some(joined) = self.bridge_of(id) {
-            self.bridges.retain(|&other| other != joined);
-            if let Some((link, _)) = self.downcast::<Ethernet>(joined.ethernet) {
-                link.bridge = None;
-            }
-        }
-    }
-
-    fn bridge_of(&self, id: LinkId) -> Option<Joined> {
-        (self.bridges.iter().copied()).find(|it| it.server == id || it.ethernet == id)
-    }
-
-    /// The Ethernet link that the server's link `id` has joined.
-    pub fn joined_by(&self, id: LinkId) -> Option<LinkId> {
-        Some(self.bridge_of(id).filter(|it| it.server == id)?.ethernet)
-    }
-
-    /// The links of the bridge that `id` is part of.
-    fn joined_links(&mut self, id: LinkId) -> Option<JoinedLinks<'_>> {
-        let Joined { server, ethernet } = self.bridge_of(id)?;
-        let mut range = (self.attached).range_mut(server.min(ethernet)..=server.max(ethernet));
-        let ((_, first), (_, last)) = (range.next()?, range.next_back()?);
-        match server < ethernet {
-            true => first.downcast().zip(last.downcast()),
-            false => last.downcast().zip(first.downcast()),
-        }
-    }
-
-    /// If the link is part of a bridge, lets the server and the bridge exchange their changes.
-    pub fn update_bridge(&mut self, id: LinkId) {
-        if let Some(((server, interface), (ethernet, lan))) = self.joined_links(id)
-            && let Some(bridge) = &mut ethernet.bridge
-        {
-            server.exchange(interface, bridge, &lan.config);
-        }
-    }
-
-    /// Queues a DOSBox client's packet on the Ethernet link `id`, for the station `to`.
-    pub fn send_for_client(&mut self, id: LinkId, client: Node, to: Node, packet: &[u8]) {
-        let Some((
-            Ethernet {
-                bridge: Some(bridge),
-                ..
-            },
-            interface,
-        )) = self.downcast(id)
-        else {
-            return;
-        };
-        let queued = match bridge.has_client(to) {
-            // The packet is for another network, and a client is the router.
-            true => return bridge.pass_to_clients(to, packet),
-            false if interface.is_up() => bridge.pass_to_ethernet(client, to, packet),
-            false => Err(DropReason::BridgeLinkDown),
-        };
-        if let Err(reason) = queued {
-            interface.discard(Direction::Out, reason, Discarded::ipx(packet));
-        }
     }
 
     pub fn get_mut(&mut self, id: LinkId) -> Option<&mut Interface> {
