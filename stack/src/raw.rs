@@ -190,7 +190,8 @@ impl Raw {
 /// Reserves a socket number, and returns it.
 pub(crate) fn bind(links: &Links, ports: &mut PortManager, binding: Binding) -> Result<u16, Error> {
     let Binding { network, socket } = binding;
-    // In Linux, network 0 meant the primary network. So those two conflict.
+    // In Linux, network 0 meant the primary interface's network. So one socket number cannot be
+    // bound on both.
     let primary = links.primary_address().map(|address| address.network);
     let alias = match network {
         NetworkNumber::LOCAL => primary,
@@ -216,7 +217,8 @@ fn route(
     let mut route = route.ok_or(Error::Unreachable)?;
     let Binding { network, socket } = packet.from;
     if [rip::SOCKET, sap::SOCKET].contains(&socket) && route.link != LOOPBACK {
-        // Neighbours take the source of RIP and SAP for the next hop.
+        // Neighbours use the source of a RIP or SAP packet as their next hop, so it must be our
+        // address on their link.
         route.source = links[route.link].config.address();
     } else if network != NetworkNumber::LOCAL {
         route.source = (links.address_on(network)).ok_or(Error::AddressNotAvailable)?;

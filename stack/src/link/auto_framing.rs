@@ -2,6 +2,9 @@
 //!
 //! Until it knows a station's framing, the link sends to it in all four. So it must also recognise
 //! the copies that other stations send for the same reason.
+//!
+//! A *probe* is a broadcast RIP or SAP request. A station that starts sends its probes in several
+//! framings, so they show which framings it might use, but not which one it will.
 
 use std::collections::VecDeque;
 use std::time::Duration;
@@ -28,7 +31,7 @@ const MAX_RECENT: usize = 32;
 
 /// Whether a packet repeats a recent one in another framing.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) enum Arrival {
+pub(super) enum CopyCheck {
     Original,
     Copy,
     /// A copy of a RIP or SAP request or of its answer. Routing needs every copy, because each
@@ -40,15 +43,14 @@ pub(super) enum Arrival {
 struct Station {
     /// The framing of the station's latest packet, not counting probes and their replies.
     framing: Option<Framing>,
-    /// The framings of the station's latest round of probes (broadcast RIP or SAP requests). Any
-    /// ordinary packet clears this.
+    /// The framings of the station's latest round of probes. Any ordinary packet clears this.
     probes: Framings,
     last_probe: Instant,
     /// Whether the station treats all framings as one network, as we do. Such a station asks for
     /// all services in several framings. One that is only choosing its framing, as Windows does
     /// when it starts, asks just for routes or for the nearest server.
     is_auto: bool,
-    /// Whether its latest round of probes has been given an [introduction](AutoFraming::introduce).
+    /// Whether [`AutoFraming::announce_framing`] has answered the station's latest round of probes.
     is_answered: bool,
 }
 
@@ -70,26 +72,26 @@ struct Original {
     fingerprint: Fingerprint,
     framing: Framing,
     at: Instant,
-    /// The value of [`Recent::sent`] when the packet arrived.
-    sent: u64,
+    /// The value of [`RecentPackets::unicasts_sent`] when the packet arrived.
+    unicasts_sent: u64,
 }
 
 #[derive(Default)]
-struct Recent {
+struct RecentPackets {
     /// The latest packet is first.
     originals: VecDeque<Original>,
     /// How many unicast packets the link has sent.
-    sent: u64,
+    unicasts_sent: u64,
 }
 
-impl Recent {
+impl RecentPackets {
     fn add(&mut self, now: Instant, framing: Framing, packet: &[u8]) {
         self.originals.truncate(MAX_RECENT - 1);
         self.originals.push_front(Original {
             fingerprint: Fingerprint::of(packet),
             framing,
             at: now,
-            sent: self.sent,
+            unicasts_sent: self.unicasts_sent,
         });
     }
 
@@ -113,8 +115,8 @@ pub(super) struct AutoFraming {
     /// Whether any station has been [`Station::is_auto`].
     has_auto_station: bool,
     /// An `auto` station that has just probed, with the header of its SAP query.
-    newcomer: Option<(Node, ipx::Header)>,
-    recent: Recent,
+    unanswered_query: Option<(Node, ipx::Header)>,
+    recent: RecentPackets,
 }
 
 impl AutoFraming {
@@ -123,8 +125,8 @@ impl AutoFraming {
             stations: LruCache::with_hasher(MAX_STATIONS, key),
             seen: Framings::empty(),
             has_auto_station: false,
-            newcomer: None,
-            recent: Recent::default(),
+            unanswered_query: None,
+            recent: RecentPackets::default(),
         }
     }
 
@@ -136,26 +138,26 @@ impl AutoFraming {
         framing: Framing,
         broadcast: bool,
         packet: &[u8],
-    ) -> Arrival {
+    ) -> CopyCheck {
         // Fast path: another unicast from the latest station, in the framing that we already know.
         if let Some(station) = self.newest(from).filter(|_| !broadcast)
             && station.framing == Some(framing)
             && station.probes.is_empty()
         {
             self.recent.add(now, framing, packet);
-            return Arrival::Original;
+            return CopyCheck::Original;
         }
         let Ok((header, data)) = ipx::Header::parse(packet) else {
-            return Arrival::Original;
+            return CopyCheck::Original;
         };
         if !self.stations.contains_key(&from) {
             self.stations.insert(from, Station::default());
         }
         let Some(station) = self.stations.get_mut(&from) else {
-            return Arrival::Original;
+            return CopyCheck::Original;
         };
         let original = self.recent.find_or_add(now, framing, packet);
-        let routing = original.map_or(Arrival::Original, |_| Arrival::RoutingCopy);
+        let routing_check = original.map_or(CopyCheck::Original, |_| CopyCheck::RoutingCopy);
         // A station that is searching for a router probes in every framing, so a probe does not
         // show which one it will use.
         if let Some(request) = Request::parse(&header, data).filter(|_| broadcast) {
@@ -167,32 +169,34 @@ impl AutoFraming {
                 station.is_auto = station.probes != framing.into();
                 self.has_auto_station |= station.is_auto;
                 if station.is_auto && !std::mem::replace(&mut station.is_answered, true) {
-                    self.newcomer = Some((from, header));
+                    self.unanswered_query = Some((from, header));
                 }
             }
-            return routing;
+            return routing_check;
         }
         // Our own probes get a reply in every framing too, so a reply must not change a known
         // framing.
         let is_answer = !broadcast && [rip::SOCKET, sap::SOCKET].contains(&header.source_socket);
         if is_answer && station.framing.is_some() {
-            return routing;
+            return routing_check;
         }
-        // Any other station that repeats a unicast after we could have answered it has changed its
-        // framing. If we have sent nothing since, it is an `auto` station whose probes we missed.
-        if original.is_some_and(|it| broadcast || station.is_auto || it.sent == self.recent.sent) {
-            return Arrival::Copy;
+        // A unicast that is repeated in another framing may be a retry by a station that has changed
+        // its framing. It is a copy if the sender is an `auto` station. That is also assumed if we
+        // have sent no unicast since the original, because we may have missed the sender's probes.
+        let is_unanswered = |it: Original| it.unicasts_sent == self.recent.unicasts_sent;
+        if original.is_some_and(|it| broadcast || station.is_auto || is_unanswered(it)) {
+            return CopyCheck::Copy;
         }
         self.seen |= framing.into();
         (station.framing, station.probes) = (Some(framing), Framings::empty());
-        Arrival::Original
+        CopyCheck::Original
     }
 
-    /// If another `auto` station has just asked for all services, answers with an empty list. That
-    /// tells it our framing even if we advertise nothing, so that it need not send us four copies.
-    pub fn introduce(&mut self, interface: &mut Interface) {
+    /// If another `auto` station has just asked for all services, sends it an empty SAP response.
+    /// The station then knows our framing even if we advertise nothing, and sends us no copies.
+    pub fn announce_framing(&mut self, interface: &mut Interface) {
         let Some((node, query)) = self
-            .newcomer
+            .unanswered_query
             .take()
             .filter(|_| !interface.control.is_full())
         else {
@@ -215,7 +219,7 @@ impl AutoFraming {
 
     /// Records that the link has sent a unicast packet.
     pub fn on_unicast_sent(&mut self) {
-        self.recent.sent += 1;
+        self.recent.unicasts_sent += 1;
     }
 
     /// The entry of `node`, if it is the most recently seen station. This avoids a hash lookup.
@@ -244,6 +248,7 @@ impl AutoFraming {
         match self.station(to) {
             Some(station) => match station.known_framing() {
                 Some(known) => known.into(),
+                // An `auto` station accepts any framing, so one copy is enough.
                 None if station.is_auto => {
                     let first = self.seen.each().next();
                     first.map_or(Framings::ETHERNET_II, Framings::from)

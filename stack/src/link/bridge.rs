@@ -1,7 +1,7 @@
 //! The Ethernet side of a bridge between an Ethernet link and a DOSBox server's clients.
 //!
 //! With `join=`, each client is a station of the Ethernet, and its node number is its MAC address.
-//! The bridge has three ports, and this is where each passes packets to the others:
+//! The bridge has three ports. These functions pass a packet from one port to the others:
 //!
 //! | From | Is handled by |
 //! |---|---|
@@ -22,12 +22,13 @@ use crate::support::queue::PacketQueue;
 /// The size in bytes of the queue of clients' packets for the Ethernet.
 const TO_ETHERNET_LIMIT: usize = 256 << 10;
 
-/// The other queue needs no limit, because it is emptied after each call into the Ethernet link.
+/// How many dequeued bytes the queue for the clients leaves in its buffer before it reuses that
+/// space. The queue needs no limit, because it is emptied after each call into the Ethernet link.
 const COMPACT_AFTER: usize = 64 << 10;
 
 /// Who chose a client's node number.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) enum Origin {
+pub(super) enum AddressOrigin {
     /// The server computed it from the client's UDP address.
     Assigned,
     /// The client asked for it, as the MAC address of its emulated card.
@@ -36,7 +37,7 @@ pub(super) enum Origin {
 
 pub(super) struct Bridge {
     /// A copy of the server's list of clients.
-    pub clients: BTreeMap<Node, Origin>,
+    pub clients: BTreeMap<Node, AddressOrigin>,
     /// The version of that list, or `None` before the first copy.
     pub version: Option<u64>,
     /// The largest packet for a client.
@@ -48,7 +49,7 @@ pub(super) struct Bridge {
     /// The packets for the Ethernet, each with its source and destination MAC address.
     to_ethernet: PacketQueue<(Node, Node)>,
     /// Whether the last frame sent was a client's.
-    went_last: bool,
+    client_went_last: bool,
 }
 
 impl Bridge {
@@ -60,7 +61,7 @@ impl Bridge {
             displaced: None,
             to_clients: PacketQueue::new(COMPACT_AFTER),
             to_ethernet: PacketQueue::new(TO_ETHERNET_LIMIT),
-            went_last: false,
+            client_went_last: false,
         }
     }
 
@@ -68,12 +69,13 @@ impl Bridge {
         self.clients.contains_key(&node)
     }
 
-    /// Checks the source of a frame from the Ethernet. If a client has asked for that address, it
-    /// loses it. An assigned address is unique, so a frame with one has come round a loop.
+    /// Checks the source address of a frame from the Ethernet. A client that had requested this
+    /// address loses it to the station. No station has an address that the server assigned, so a
+    /// frame with such a source is a client's own, and has come back through a loop in the network.
     pub fn check_source(&mut self, source: Node) -> Result<(), DropReason> {
         match self.clients.get(&source) {
-            Some(Origin::Assigned) => return Err(DropReason::BridgeLoop { client: source }),
-            Some(Origin::Requested) => self.displaced = Some(source),
+            Some(AddressOrigin::Assigned) => return Err(DropReason::BridgeLoop { client: source }),
+            Some(AddressOrigin::Requested) => self.displaced = Some(source),
             None => {}
         }
         Ok(())
@@ -105,9 +107,10 @@ impl Bridge {
 
     /// Whether the next frame on the Ethernet should be a client's. The clients and this node take
     /// turns, so that neither can starve the other.
-    pub fn takes_turn(&mut self, node_has_packets: bool) -> bool {
-        self.went_last = !(self.to_ethernet.is_empty() || self.went_last && node_has_packets);
-        self.went_last
+    pub fn is_client_next(&mut self, node_has_packets: bool) -> bool {
+        self.client_went_last =
+            !(self.to_ethernet.is_empty() || self.client_went_last && node_has_packets);
+        self.client_went_last
     }
 
     /// Dequeues a packet for the Ethernet, with the client that sent it.

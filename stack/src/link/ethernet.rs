@@ -3,7 +3,7 @@
 use ipxaddress::Node;
 use pnet_packet::ethernet::{EtherType, EtherTypes};
 
-use super::auto_framing::{Arrival, AutoFraming};
+use super::auto_framing::{AutoFraming, CopyCheck};
 use super::bridge::Bridge;
 use super::packet::ether_type;
 use super::{
@@ -112,18 +112,18 @@ impl Ethernet {
         if !source.is_unicast() {
             return Err(DropReason::FrameBadSource { source });
         }
-        let arrival = match (&mut self.mode, payload) {
+        let check = match (&mut self.mode, payload) {
             (FramingMode::Auto(auto), Payload::Ipx) => {
-                let arrival = auto.learn(now, source, framing, broadcast, bytes);
-                auto.introduce(interface);
-                arrival
+                let check = auto.learn(now, source, framing, broadcast, bytes);
+                auto.announce_framing(interface);
+                check
             }
-            _ => Arrival::Original,
+            _ => CopyCheck::Original,
         };
-        if arrival == Arrival::Copy || (is_for_client && arrival == Arrival::RoutingCopy) {
+        if check == CopyCheck::Copy || (is_for_client && check == CopyCheck::RoutingCopy) {
             return Err(DropReason::FrameDuplicate { framing });
         }
-        if let Some(bridge) = bridge.filter(|_| arrival == Arrival::Original) {
+        if let Some(bridge) = bridge.filter(|_| check == CopyCheck::Original) {
             // DOSBox would give its program the frame's padding too, so remove that.
             match validate::ipx(bytes) {
                 Ok((_, data)) => {
@@ -187,10 +187,10 @@ impl Ethernet {
     /// no packet.
     fn frame_next_packet(&mut self, interface: &mut Interface, frame: &mut Vec<u8>) -> Option<()> {
         let (own, device_mtu) = (interface.config.node, interface.config.device_mtu);
-        let is_bridges_turn =
-            (self.bridge.as_mut()).is_some_and(|it| it.takes_turn(interface.has_packets()));
+        let is_client_next =
+            (self.bridge.as_mut()).is_some_and(|it| it.is_client_next(interface.has_packets()));
         let (source, packet) = match &mut self.bridge {
-            Some(bridge) if is_bridges_turn => bridge.next_packet()?,
+            Some(bridge) if is_client_next => bridge.next_packet()?,
             bridge => {
                 let packet = interface.next_packet()?;
                 if let Some(bridge) = bridge.as_mut().filter(|_| packet.payload == Payload::Ipx) {

@@ -37,12 +37,16 @@ pub(super) struct JoinTimer {
     last_data: Option<Instant>,
     /// About the longest recent gap between two packets of a message. It is long on a slow line.
     gap: Duration,
-    /// The probes sent, and the answers that showed an idle peer, since the last data.
+    /// The probes sent since the last data.
     probes: u8,
+    /// How many answers since the last data have shown that the peer has sent nothing more.
     idle_answers: u8,
+    /// Whether the latest probe is still unanswered.
     is_answer_due: bool,
+    /// Whether any probe has been sent on this connection.
     has_probed: bool,
-    /// The peer has answered a probe. If it falls silent later, the path is at fault.
+    /// Whether the peer has ever answered a probe. If such a peer is silent later, packets are being
+    /// lost, so the timer keeps waiting.
     peer_answers: bool,
 }
 
@@ -51,8 +55,8 @@ impl JoinTimer {
         self.deadline
     }
 
-    /// Starts the timer unless it is running. Returns whether to probe at once, which is done once
-    /// to learn whether the peer answers.
+    /// Starts the timer unless it is running. Returns whether to send a probe at once. That happens
+    /// only the first time, to learn whether the peer answers probes at all.
     pub fn start(&mut self, now: Instant) -> bool {
         let backoff = 1 << self.probes.saturating_sub(IDLE_ANSWERS).min(8);
         let wait = (MIN_PAUSE.max(2 * self.gap) * backoff).min(MAX_WAIT);
@@ -83,11 +87,11 @@ impl JoinTimer {
         };
     }
 
-    /// `has_gap` says that later packets have arrived, so the missing one is sure to follow.
+    /// Returns what to do if the timer has expired. `has_gap` says that later packets have arrived, so the missing one is sure to follow.
     pub fn poll(&mut self, now: Instant, has_gap: bool) -> Option<Expiry> {
         self.deadline.take_if(|at| *at <= now)?;
-        let is_mute = !self.peer_answers && self.probes >= PROBES_WITHOUT_ANSWER;
-        if !has_gap && (self.idle_answers >= IDLE_ANSWERS || is_mute) {
+        let ignores_probes = !self.peer_answers && self.probes >= PROBES_WITHOUT_ANSWER;
+        if !has_gap && (self.idle_answers >= IDLE_ANSWERS || ignores_probes) {
             (self.last_data, self.probes, self.idle_answers) = (None, 0, 0);
             return Some(Expiry::Deliver);
         }

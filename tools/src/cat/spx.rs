@@ -27,7 +27,7 @@ struct Relay<'a> {
     /// A message that has been read from stdin, and that the connection has not taken yet.
     unsent: Vec<u8>,
     is_stdin_open: bool,
-    /// Whether this side is to disconnect after the end of stdin.
+    /// Whether this side sends, and so must disconnect after the end of stdin.
     is_sender: bool,
 }
 

@@ -33,12 +33,12 @@ impl RequestHandler<'_> {
 }
 
 fn interface(link: &LinkStatus) -> Option<Interface> {
-    // A tunnel's target may be no name for a device. Its kind serves instead.
+    // A tunnel's target may be too long for a device name. The link's kind is then used instead.
     let mut names = [&link.target, &link.kind].into_iter().filter(|name| {
         let is_one_word = name.bytes().all(|byte| byte.is_ascii_graphic());
         is_one_word && (1..libc::IFNAMSIZ).contains(&name.len())
     });
-    // Linux gave links that have no framing, such as PPP, that of Ethernet II.
+    // Linux reported Ethernet II for links that have no framing, such as PPP.
     let uses = |frame| match link.frames.is_empty() {
         true => frame == "ethernet-ii",
         false => link.frames.iter().any(|used| used == frame),

@@ -1,7 +1,7 @@
 //! A UDP or raw IPX socket of the family `AF_IPX` or `AF_UNSPEC`.
 //!
-//! It is a pair from its creation, so every holder sees a `bind` at once. Wine needs that: its
-//! server binds the socket, while the program sends on a duplicate that it received earlier. The
+//! It is one end of a Unix socket pair from its creation, so a `bind` takes effect at once in every
+//! process that has a descriptor for it. Wine needs that: its server binds the socket, while the program sends on a duplicate that it received earlier. The
 //! pair's metadata has only the socket's protocol and family, as a wildcard address with port 0.
 //! The daemon has the address that the socket is bound to.
 
@@ -110,7 +110,7 @@ fn bind_to(socket: Socket, key: SocketKey, local: Local) -> Result<()> {
     Ok(())
 }
 
-/// Binds a socket that is about to send or connect to a free port.
+/// Binds a socket to a free port, because it is about to send or connect without a `bind`.
 fn autobind(socket: Socket, key: SocketKey, unbound: Local) -> Result<()> {
     match bind_to(socket, key, unbound) {
         // Another holder has just bound it.

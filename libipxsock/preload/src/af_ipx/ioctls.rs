@@ -1,6 +1,7 @@
 //! The ioctls of Linux's `AF_IPX` sockets.
 //!
-//! Those that would configure IPX go to the daemon, which accepts only what is already the case.
+//! Those that would configure IPX go to the daemon, which accepts only a request that would change
+//! nothing.
 
 use std::ffi::{c_int, c_long, c_ulong, c_ushort};
 use std::sync::atomic::Ordering::Relaxed;
@@ -81,10 +82,11 @@ pub unsafe fn answer(socket: Socket, request: c_ulong, argument: usize) -> Resul
             }
             SIOCAIPXITFCRT => configure(Change::CreateInterfaces(is_on()))?,
             SIOCAIPXPRISLT => configure(Change::SelectPrimary(is_on()))?,
-            // The primary interface is selected automatically, and interfaces are not created so.
+            // Reports that the primary interface is selected automatically, and that interfaces are
+            // not created automatically.
             SIOCIPXCFGDATA => (argument as *mut [u8; 2]).write([1, 0]),
-            // This asks for one NCP connection's packets, to spare the server from passing them on.
-            // A kernel with `CONFIG_IPX_INTERN` accepted and ignored it too.
+            // A NetWare server uses this to have one NCP connection's packets delivered straight to
+            // this socket. A kernel with `CONFIG_IPX_INTERN` accepted and ignored it too.
             SIOCIPXNCPCONN => {}
             SIOCGSTAMP_OLD | SIOCGSTAMPNS_OLD => {
                 let time = arrival_time(socket, request == SIOCGSTAMPNS_OLD)?;

@@ -108,8 +108,8 @@ unsafe extern "C-unwind" fn fopen64(path: *const c_char, mode: *const c_char) ->
     unsafe { or_fopen_ours(real::fopen64(path, mode), path, mode) }
 }
 
-/// Runs `call`, which examines a path. For one of the library's entries, runs it again on a real
-/// entry of the same kind, whose owner, mode and size are those that Linux gave IPX's.
+/// Runs `call`, which examines a path. If the path is in `/proc/net/ipx`, runs `call` again on a
+/// real file or directory of `/proc`, which has the same owner, mode and size as IPX's had.
 ///
 /// # Safety
 /// `call` passes its argument to libc as a path.

@@ -15,7 +15,7 @@ use siphasher::sip::SipHasher13;
 use super::datagram::{UdpAddresses, node_of};
 use crate::Instant;
 use crate::drops::DropReason;
-use crate::link::bridge::Origin;
+use crate::link::bridge::AddressOrigin;
 use crate::link::stations::Stations;
 
 /// How many clients are remembered after their timeout. The oldest is forgotten first.
@@ -42,16 +42,16 @@ impl ServerLimits {
     }
 }
 
-/// The stations of the server's network, other than its clients.
+/// The stations of the server's network, other than its clients. No client may have their numbers.
 #[derive(Clone, Copy)]
-pub(super) struct Network<'a> {
+pub(super) struct OtherStations<'a> {
     /// This node.
     pub own: Node,
     /// The stations of the Ethernet, if the server has joined one.
     pub ethernet: Option<&'a Stations>,
 }
 
-impl Network<'_> {
+impl OtherStations<'_> {
     /// The number that the server assigns to the client at `remote`.
     pub fn assigned_node(&self, remote: SocketAddrV4) -> Node {
         if self.ethernet.is_none() {
@@ -64,7 +64,7 @@ impl Network<'_> {
         Node([LOCAL_UNICAST, a, b, c, d, e])
     }
 
-    fn has_station(&self, node: Node) -> bool {
+    fn contains(&self, node: Node) -> bool {
         node == self.own || self.ethernet.is_some_and(|them| them.contains(node))
     }
 }
@@ -72,7 +72,7 @@ impl Network<'_> {
 #[derive(Debug, Clone, Copy)]
 pub(super) struct Registration {
     pub udp: UdpAddresses,
-    pub origin: Origin,
+    pub origin: AddressOrigin,
     /// When the client's latest packet arrived.
     pub last_seen: Instant,
 }
@@ -120,16 +120,16 @@ impl Registry {
     }
 
     /// Whether `node` is known to belong to the unregistered client at `remote`.
-    pub fn is_returning(&self, network: Network, remote: SocketAddrV4, node: Node) -> bool {
-        node == network.assigned_node(remote)
+    pub fn is_returning(&self, others: OtherStations, remote: SocketAddrV4, node: Node) -> bool {
+        node == others.assigned_node(remote)
             || (self.expired.peek(&node)).is_some_and(|former| former.udp.remote == remote)
     }
 
     /// Why the client at `remote` cannot have the number that it has requested, if it cannot.
-    pub fn objection(
+    pub fn reason_to_refuse(
         &self,
         now: Instant,
-        network: Network,
+        others: OtherStations,
         remote: SocketAddrV4,
         node: Node,
     ) -> Option<&'static str> {
@@ -139,13 +139,15 @@ impl Registry {
             holder.udp.remote.ip() == remote.ip()
                 && now - holder.last_seen > 2 * self.limits.ping_interval()
         };
-        let has_claim = |holder: &Registration, is_present: bool| {
+        // An assigned number stays reserved after its client's timeout, and a requested one does not.
+        let has_claim = |holder: &Registration, is_registered: bool| {
             holder.udp.remote != remote
-                && (holder.origin == Origin::Assigned || (is_present && !is_stale(holder)))
+                && (holder.origin == AddressOrigin::Assigned
+                    || (is_registered && !is_stale(holder)))
         };
         if !node.is_unicast() {
             Some("is not a station's MAC address")
-        } else if network.has_station(node) {
+        } else if others.contains(node) {
             Some("belongs to a station of this network")
         } else if (self.clients.get(&node)).is_some_and(|holder| has_claim(holder, true))
             || (self.expired.peek(&node)).is_some_and(|holder| has_claim(holder, false))
@@ -161,15 +163,15 @@ impl Registry {
     pub fn add(
         &mut self,
         now: Instant,
-        network: Network,
+        others: OtherStations,
         udp: UdpAddresses,
         node: Node,
     ) -> Result<(), DropReason> {
         let (sender, limit) = (udp.remote, self.limits.max_clients);
         let (earlier, holder) = (self.node_at(sender), self.clients.get(&node));
-        let is_assigned_to_another =
-            holder.is_some_and(|it| it.origin == Origin::Assigned && it.udp.remote != sender);
-        if network.has_station(node) || is_assigned_to_another {
+        let is_assigned_to_another = holder
+            .is_some_and(|it| it.origin == AddressOrigin::Assigned && it.udp.remote != sender);
+        if others.contains(node) || is_assigned_to_another {
             return Err(DropReason::TunnelAddressInUse { sender, node });
         }
         if earlier.is_none() && holder.is_none() && self.clients.len() >= limit {
@@ -181,9 +183,9 @@ impl Registry {
         self.expired.remove(&node);
         let registration = Registration {
             udp,
-            origin: match node == network.assigned_node(sender) {
-                true => Origin::Assigned,
-                false => Origin::Requested,
+            origin: match node == others.assigned_node(sender) {
+                true => AddressOrigin::Assigned,
+                false => AddressOrigin::Requested,
             },
             last_seen: now,
         };

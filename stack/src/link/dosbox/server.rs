@@ -8,7 +8,7 @@ use super::datagram::{
     UdpAddresses, as_packet, control_packet, is_control, is_registration, registration_reply,
     requested_mac, with_length,
 };
-use super::registry::{Network, Registry, ServerLimits};
+use super::registry::{OtherStations, Registry, ServerLimits};
 use crate::drops::{CounterSet, DropReason, validate};
 use crate::link::bridge::Bridge;
 use crate::link::stations::Stations;
@@ -39,10 +39,10 @@ pub struct Server {
     next_ping: Option<Instant>,
     /// The datagrams to send.
     outbox: PacketQueue<UdpAddresses>,
-    /// The bridge has added to `outbox` since the last poll, perhaps after this link's turn to
-    /// transmit.
+    /// Whether the bridge has added to `outbox` since the last poll. This link may already have
+    /// transmitted in this iteration of the event loop, so it asks for another.
     has_bridged_output: bool,
-    /// For [`with_length`].
+    /// A reusable buffer for the copy of one packet.
     scratch: Vec<u8>,
     counters: Counters,
 }
@@ -72,14 +72,14 @@ impl Server {
             let reason = DropReason::TunnelTooShort { len: 0 };
             return interface.discard(Direction::In, reason, Discarded::Unknown);
         };
-        let network = Network {
+        let others = OtherStations {
             own: interface.config.node,
             ethernet,
         };
         let mut scratch = std::mem::take(&mut self.scratch);
         let datagram = with_length(datagram, &mut scratch);
-        if let Err(reason) = self.receive_datagram(now, interface, network, udp, datagram) {
-            warn_of(interface, udp, reason);
+        if let Err(reason) = self.receive_datagram(now, interface, others, udp, datagram) {
+            log_remedy(interface, udp, reason);
             interface.discard(Direction::In, reason, Discarded::ipx(datagram));
         }
         self.scratch = scratch;
@@ -89,7 +89,7 @@ impl Server {
         &mut self,
         now: Instant,
         interface: &mut Interface,
-        network: Network,
+        others: OtherStations,
         udp: UdpAddresses,
         datagram: &[u8],
     ) -> Result<(), DropReason> {
@@ -101,7 +101,7 @@ impl Server {
             self.register(
                 now,
                 interface,
-                network,
+                others,
                 udp,
                 requested_mac(&header, datagram),
             )?;
@@ -112,14 +112,14 @@ impl Server {
         let registered = self.registry.node_at(sender);
         let node = match registered {
             Some(node) => node,
-            None if self.registry.is_returning(network, sender, source.node) => source.node,
+            None if self.registry.is_returning(others, sender, source.node) => source.node,
             None => return Err(DropReason::TunnelUnregistered { sender }),
         };
         check_source(&interface.config, source, node)?;
         match registered {
             Some(_) => self.registry.refresh(now, node, udp),
             None => {
-                self.admit(now, network, udp, node)?;
+                self.admit(now, others, udp, node)?;
                 self.counters.returned += 1;
                 interface.inform(format!("{sender} is back, as {node}"));
             }
@@ -137,27 +137,28 @@ impl Server {
         Ok(())
     }
 
+    /// Answers a registration request. `requested` is the MAC address that DOSBox-X asks for.
     fn register(
         &mut self,
         now: Instant,
         interface: &mut Interface,
-        network: Network,
+        others: OtherStations,
         udp: UdpAddresses,
         requested: Option<Node>,
     ) -> Result<(), DropReason> {
         let from = udp.remote;
         let granted = requested.filter(|&mac| {
-            let objection = self.registry.objection(now, network, from, mac);
-            if let Some(why) = objection {
+            let reason_to_refuse = self.registry.reason_to_refuse(now, others, from, mac);
+            if let Some(why) = reason_to_refuse {
                 interface.warn(format!(
                     "{from} asks for the address {mac}, which {why}, so it gets another: change macaddr in its DOSBox-X settings"
                 ));
             }
-            objection.is_none()
+            reason_to_refuse.is_none()
         });
-        let node = granted.unwrap_or(network.assigned_node(from));
+        let node = granted.unwrap_or(others.assigned_node(from));
         let is_new = self.registry.node_at(from) != Some(node);
-        self.admit(now, network, udp, node)?;
+        self.admit(now, others, udp, node)?;
         if is_new {
             interface.inform(format!("{from} has joined, as {node}"));
         }
@@ -167,19 +168,20 @@ impl Server {
         };
         let station = interface.stations.record(now, node, None, None);
         (station.network, station.remote) = (Some(client.network), Some(from));
-        let reply = registration_reply(network.own, client, granted.is_some());
+        let reply = registration_reply(others.own, client, granted.is_some());
         self.send_and_record(interface, node, &reply);
         Ok(())
     }
 
+    /// Adds a client to the registry, and starts the timer that pings idle clients.
     fn admit(
         &mut self,
         now: Instant,
-        network: Network,
+        others: OtherStations,
         udp: UdpAddresses,
         node: Node,
     ) -> Result<(), DropReason> {
-        self.registry.add(now, network, udp, node)?;
+        self.registry.add(now, others, udp, node)?;
         let interval = self.registry.limits.ping_interval();
         self.next_ping = self.next_ping.or(Some(now + interval));
         Ok(())
@@ -249,9 +251,9 @@ impl Server {
         Ok(())
     }
 
-    /// Brings the server and the bridge up to date with each other, and takes the bridge's packets.
+    /// Copies the list of clients to the bridge, and queues the packets that the bridge has for them.
     /// `ethernet` has the settings of the link that the server has joined.
-    pub(in crate::link) fn exchange(
+    pub(in crate::link) fn sync_with_bridge(
         &mut self,
         interface: &mut Interface,
         bridge: &mut Bridge,
@@ -296,8 +298,8 @@ fn check_source(config: &LinkConfig, stated: IpxAddress, node: Node) -> Result<(
     Err(DropReason::TunnelBadSource { stated, assigned })
 }
 
-/// Logs the drops that the administrator can remedy.
-fn warn_of(interface: &mut Interface, udp: UdpAddresses, reason: DropReason) {
+/// Logs a dropped packet with its remedy, if the administrator can do something about it.
+fn log_remedy(interface: &mut Interface, udp: UdpAddresses, reason: DropReason) {
     let from = udp.remote;
     interface.warn(match reason {
         DropReason::TunnelFull { limit, .. } => format!(

@@ -66,12 +66,12 @@ impl Links {
         }
     }
 
-    /// If the link is part of a bridge, lets the server and the bridge exchange their changes.
+    /// If the link is part of a bridge, calls [`Server::sync_with_bridge`].
     pub fn update_bridge(&mut self, id: LinkId) {
         if let Some(((server, interface), (ethernet, lan))) = self.joined_links(id)
             && let Some(bridge) = &mut ethernet.bridge
         {
-            server.exchange(interface, bridge, &lan.config);
+            server.sync_with_bridge(interface, bridge, &lan.config);
         }
     }
 

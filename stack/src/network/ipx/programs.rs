@@ -41,7 +41,7 @@ impl Ipx {
     }
 
     /// Learns a route that a program advertises. It belongs to no link, so no packet follows it.
-    pub(super) fn learn_programs_route(
+    pub(super) fn learn_route_from_program(
         &mut self,
         now: Instant,
         links: &Links,
@@ -60,7 +60,7 @@ impl Ipx {
 
     /// Learns a service that a program advertises. It belongs to the link that has the service's
     /// address, or else to the one that the program sent from.
-    pub(super) fn learn_programs_service(
+    pub(super) fn learn_service_from_program(
         &mut self,
         now: Instant,
         links: &Links,

@@ -72,8 +72,8 @@ impl Ipx {
         links: &mut Links,
         received: &Received,
     ) -> Result<(), DropReason> {
-        // A response could pass for a request that excludes one station, because it starts with
-        // version 1. Two responders would then answer each other for ever.
+        // A response starts with the version number 1, so it also parses as a request that excludes
+        // one station. Two responders would then answer each other endlessly.
         let may_be_response = received.data.first().is_some_and(|&count| count != 0);
         if may_be_response && received.header.source_socket == diagnostic::SOCKET {
             return Err(DropReason::DiagnosticResponse);

@@ -46,7 +46,7 @@ impl Ipx {
         if operation == Operation::Request {
             return self.answer_rip(links, received, entries);
         } else if received.is_from_program() {
-            entries.for_each(|entry| self.learn_programs_route(now, links, received, entry));
+            entries.for_each(|entry| self.learn_route_from_program(now, links, received, entry));
             return Ok(());
         } else if hops > 0 {
             return Err(DropReason::RipForwarded { hops });

@@ -199,7 +199,12 @@ impl Routes {
                 .or_else(|| Some(links.running().next()?.0));
             return link.map(direct);
         }
-        let best = |network| self.rip.table.best(network).filter(|it| !it.is_programs);
+        let best = |network| {
+            self.rip
+                .table
+                .best(network)
+                .filter(|it| !it.is_from_program)
+        };
         if let Some(candidate) = best(&destination.network) {
             return (candidate.link != LOOPBACK).then(|| by_candidate(candidate));
         }

@@ -50,7 +50,7 @@ impl Ipx {
             }
             Message::Response { entries, .. } if received.is_from_program() => {
                 for entry in entries {
-                    self.learn_programs_service(now, links, received, entry);
+                    self.learn_service_from_program(now, links, received, entry);
                 }
             }
             Message::Response { entries, .. } if received.header.hops == 0 => {

@@ -86,7 +86,7 @@ fn a_probe_is_answered_in_its_framing_and_changes_no_learned_framing() {
             &[0, 1, 0xff, 0xff],
         );
         let mut sent = host.receives_in(framing, 0, &query);
-        // Leave out the empty response with which an `auto` link introduces itself.
+        // Leave out the empty response with which an `auto` link announces its framing.
         sent.retain(|it| it.packet.len() > 32);
         assert_eq!(framings(&sent), [framing]);
         host.receives_in(framing, 0, &rip_request_from(BETA, u32::MAX));

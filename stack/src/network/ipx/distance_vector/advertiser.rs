@@ -51,12 +51,12 @@ struct Dump<K> {
     due: Instant,
 }
 
-/// Who hears an advertiser, which decides what it advertises.
+/// Who receives an advertiser's packets. That decides which entries it advertises.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Audience {
-    /// They hear only what this node and its programs offer on their link.
+    /// The stations on a host's link. They get only what this node and its programs offer there.
     NeighboursOfHost,
-    /// They also hear the entries from other links.
+    /// The stations on a router's link. They also get the entries from its other links.
     NeighboursOfRouter,
     /// The node's own programs. They get no updates, but their queries are answered from the whole
     /// table.
@@ -76,7 +76,7 @@ pub(super) struct Advertiser<K> {
     changed: BTreeSet<K>,
     /// When the next packet of the triggered update may be sent.
     changes_due: Instant,
-    /// The node is stopping, so every entry is advertised as unreachable.
+    /// Whether the node is stopping, so that every entry is advertised as unreachable.
     is_stopping: bool,
     dumps: VecDeque<Dump<K>>,
     next_update: Option<Instant>,
@@ -117,10 +117,12 @@ impl<K: RoutingProtocol> Advertiser<K> {
         let candidate = match self.audience {
             _ if self.is_stopping => None,
             Audience::NeighboursOfHost if self.own.contains(key) => return Some(OWN),
-            Audience::NeighboursOfHost => best.filter(|it| it.is_programs && it.link == self.link),
+            Audience::NeighboursOfHost => {
+                best.filter(|it| it.is_from_program && it.link == self.link)
+            }
             Audience::NeighboursOfRouter => best.filter(|it| match it.link == self.link {
                 // Split horizon: never advertise an entry on the link that it was learned from.
-                true => it.is_programs,
+                true => it.is_from_program,
                 false => !it.is_on_leaf && key.may_relay(),
             }),
             Audience::Programs => best,
@@ -139,7 +141,7 @@ impl<K: RoutingProtocol> Advertiser<K> {
             self.note_change(key);
         }
         if self.audience == Audience::NeighboursOfHost {
-            match distance.is_some() && after.is_some_and(|it| it.is_programs) {
+            match distance.is_some() && after.is_some_and(|it| it.is_from_program) {
                 true => self.of_programs.insert(key),
                 false => self.of_programs.remove(&key),
             };
@@ -164,7 +166,8 @@ impl<K: RoutingProtocol> Advertiser<K> {
         }
     }
 
-    /// Whether a further request for a dump must be refused. Programs cannot share a broadcast.
+    /// Whether a further request for a dump must be refused. That happens only to programs, because
+    /// further neighbours are answered by one broadcast.
     pub fn is_overloaded(&self) -> bool {
         self.audience == Audience::Programs && self.dumps.len() >= MAX_DUMPS
     }

@@ -110,18 +110,19 @@ impl<K: RoutingProtocol> DistanceVector<K> {
         candidate: Candidate,
     ) -> Result<(), TableFull> {
         let is_withdrawal = candidate.distance.hops >= UNREACHABLE;
-        // A routing program repeats the node's own entries, and those of its neighbours. A copy of
-        // such an entry would outlive the original.
+        // A program that acts as a router also advertises what it has learned from this node and its
+        // neighbours. If we stored such a copy, it would stay after the original had been withdrawn.
         let is_copy = self.table.best(&key).is_some_and(|best| {
-            best.is_own() || !best.is_programs && best.distance.hops <= candidate.distance.hops
+            best.is_own() || !best.is_from_program && best.distance.hops <= candidate.distance.hops
         });
         let result = match is_copy && !is_withdrawal {
             true => Ok(()),
             false => self.table.update(now, key, candidate),
         };
         self.distribute_changes();
-        // Neighbours take the program's withdrawal for the node's, since both have one address. A
-        // NetWare server that stops withdraws the node's networks, so advertise them again.
+        // The program sends from the node's address, so neighbours cannot tell its withdrawal from
+        // the node's. A NetWare server withdraws the node's networks when it stops, for example.
+        // If we still have the entry, advertise it again.
         if is_withdrawal {
             let best = self.table.best(&key);
             (self.advertisers.values_mut()).for_each(|it| it.repeat(now, key, best));

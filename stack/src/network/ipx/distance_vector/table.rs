@@ -42,7 +42,7 @@ pub struct Candidate {
     /// The neighbour that advertised the route, or `None` for our own network or service.
     pub from: Option<Node>,
     /// Whether a program on this node advertised it. `from` is then the node's own number.
-    pub is_programs: bool,
+    pub is_from_program: bool,
     /// Whether the route uses a [leaf link](LinkConfig::is_leaf). We do not forward across those,
     /// so it is never advertised.
     pub is_on_leaf: bool,
@@ -55,7 +55,7 @@ impl Candidate {
         Self {
             link,
             from: None,
-            is_programs: false,
+            is_from_program: false,
             distance: Distance {
                 ticks: config.ticks,
                 hops: 0,
@@ -75,7 +75,7 @@ impl Candidate {
         Self {
             link,
             from: Some(from),
-            is_programs: false,
+            is_from_program: false,
             is_on_leaf: config.is_leaf,
             distance,
             expires: Some(now + LIFETIME),
@@ -91,7 +91,7 @@ impl Candidate {
         distance: Distance,
     ) -> Self {
         Self {
-            is_programs: true,
+            is_from_program: true,
             ..Self::learned(now, link, config, from, distance)
         }
     }

@@ -19,8 +19,8 @@ use crate::{IpxcpConfig, PortError};
 /// The node number for a peer that asks for one, unless another is configured.
 const DEFAULT_PEER_NODE: Node = Node([0, 0, 0, 0, 0, 2]);
 
-/// IPXCP on a link that leaves its numbering to IPXWAN holds `None`. It then requests no options
-/// and rejects all (RFC 1362 §1.1).
+/// IPXCP's options on one link. The negotiation is `None` if IPXWAN is to number the link. IPXCP
+/// then requests no options, and rejects all of the peer's (RFC 1362 §1.1).
 pub struct Ipxcp(Option<Negotiation>);
 
 struct Negotiation {
@@ -108,7 +108,7 @@ impl Negotiation {
 
     fn check_peer_node(&self, cx: &mut Context, node: Node) -> Verdict {
         let assigned = self.own.peer_node.filter(|&it| it != self.own.node);
-        let better = match assigned {
+        let suggested = match assigned {
             Some(assigned) => assigned,
             None if is_station(node) && node != self.own.node => node,
             None if !is_station(node) && self.own.node != DEFAULT_PEER_NODE => DEFAULT_PEER_NODE,
@@ -119,9 +119,9 @@ impl Negotiation {
                 Node([2, a, b, c, d, e])
             }
         };
-        match better == node {
+        match suggested == node {
             true => Verdict::Ack,
-            false => Verdict::Nak(IpxcpOption::Node(better).value()),
+            false => Verdict::Nak(IpxcpOption::Node(suggested).value()),
         }
     }
 }
