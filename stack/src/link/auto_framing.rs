@@ -47,8 +47,9 @@ struct Station {
     probes: Framings,
     last_probe: Instant,
     /// Whether the station treats all framings as one network, as we do. Such a station asks for
-    /// all services in several framings. One that is only choosing its framing, as Windows does
-    /// when it starts, asks just for routes or for the nearest server.
+    /// all services, and probes in all four framings. A server asks only in the framings that it has
+    /// bound. A station that is choosing its framing, as Windows does when it starts, asks just for
+    /// routes or for the nearest server.
     is_auto: bool,
     /// Whether [`AutoFraming::announce_framing`] has answered the station's latest round of probes.
     is_answered: bool,
@@ -166,7 +167,7 @@ impl AutoFraming {
             }
             station.probes |= framing.into();
             if request == Request::AllServices {
-                station.is_auto = station.probes != framing.into();
+                station.is_auto = station.probes == Framings::all();
                 self.has_auto_station |= station.is_auto;
                 if station.is_auto && !std::mem::replace(&mut station.is_answered, true) {
                     self.unanswered_query = Some((from, header));

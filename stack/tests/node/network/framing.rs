@@ -217,6 +217,17 @@ fn a_station_that_has_only_tried_framings_may_have_chosen_any_of_them() {
 }
 
 #[test]
+fn a_server_that_asks_for_all_services_in_two_framings_is_not_taken_for_an_auto_node() {
+    let mut host = TestNode::host(auto(ALPHA));
+    for framing in [Raw, Llc] {
+        let answers = host.receives_in(framing, 0, &general_query_from(BETA));
+        assert_eq!(framings(&answers), [framing]);
+    }
+    assert_eq!(framings(&host.sends(BETA, 0).unwrap()), [Raw, Llc]);
+    assert_eq!(broadcasts_in(&mut host), Framing::ALL);
+}
+
+#[test]
 fn another_auto_node_gets_one_copy_and_its_own_copies_are_delivered_once() {
     let mut host = TestNode::host(auto(ALPHA));
     for framing in Framing::ALL {
