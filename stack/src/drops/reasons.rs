@@ -177,7 +177,7 @@ drop_reasons! {
         DiagnosticResponse => "diagnostic_response", "ipxUnansweredRequests",
             "a packet from socket 0x0456 that does not start with 0 may be a response";
         RequestOverload => "request_overload", "ipxUnansweredRequests",
-            "echo, RIP or SAP requests arrive faster than they can be answered";
+            "echo, diagnostic, RIP or SAP requests arrive faster than they can be answered";
         RipTooShort { len: usize } => "rip_too_short", "ripIncorrectPackets",
             "the packet has {len} bytes of data, and RIP's operation needs 2";
         RipBadOperation { operation: u16 } => "rip_bad_operation", "ripIncorrectPackets",

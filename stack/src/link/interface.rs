@@ -200,6 +200,10 @@ impl Interface {
         self.queue.bytes() >= self.config.queue_limit
     }
 
+    pub(crate) fn is_control_half_full(&self) -> bool {
+        self.control.bytes() >= CONTROL_LIMIT / 2
+    }
+
     /// Adds an IPX packet to the control queue, so that it does not wait behind ordinary packets.
     pub(crate) fn send_control(&mut self, to: Neighbour, header: &ipx::Header, data: &[u8]) {
         let packet = self

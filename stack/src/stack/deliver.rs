@@ -195,8 +195,12 @@ impl Stack {
     }
 }
 
-/// Whether the node itself answers a packet, because no program has bound its socket.
+/// Whether the node itself answers a packet, because no program has bound its socket. Routers copy
+/// a NetBIOS broadcast to every network, so answering one would let a single packet draw a reply
+/// from every node of the internetwork.
 fn is_for_responder(ports: &PortManager, header: &ipx::Header) -> bool {
     let socket = header.destination_socket;
-    Ipx::RESPONDER_SOCKETS.contains(&socket) && !ports.is_ipx_socket_bound(socket)
+    Ipx::RESPONDER_SOCKETS.contains(&socket)
+        && header.packet_type != ipx::NETBIOS_BROADCAST
+        && !ports.is_ipx_socket_bound(socket)
 }

@@ -86,6 +86,11 @@ impl Ipx {
         if request.excludes(reply_source(links, received).node) {
             return Ok(());
         }
+        // A router's response is longer than the request, so a peer on a slow line could keep the
+        // control queue full. Leave room there for RIP and SAP.
+        if links[received.link].is_control_half_full() {
+            return Err(DropReason::RequestOverload);
+        }
         let response = match links.internal_address() {
             Some(internal) => diagnostic::emit_router(&networks_of_router(links, internal)),
             None => diagnostic::emit_host(),

@@ -94,3 +94,27 @@ fn replies_and_bad_requests_are_counted_and_not_answered() {
         assert_eq!(host.counter(counter), before + 1, "{data:?}");
     }
 }
+
+#[test]
+fn a_netbios_broadcast_draws_no_reply() {
+    let mut host = TestNode::host(link(ALPHA));
+    // The list of crossed networks starts like a request of either kind.
+    let data = [&[0, 1][..], &[0; 30]].concat();
+    for socket in [DIAGNOSTIC, XNS_ECHO] {
+        for (packet_type, replies) in [(0, 1), (NETBIOS_TYPE, 0)] {
+            let request = packet(packet_type, (BETA, 0x4545), (EVERYONE, socket), &data);
+            assert_eq!(host.receives(0, &request).len(), replies);
+        }
+    }
+}
+
+#[test]
+fn a_flood_of_diagnostic_requests_leaves_room_for_rip() {
+    let mut router = TestNode::router();
+    let (from, to) = (address(BETA).node, address(ALPHA).node);
+    let flood = frame(Framing::EthernetII, from, to, &request(ALPHA, &[0]));
+    (0..1000).for_each(|_| router.stack.receive(router.now, router.links[0], &flood));
+    let sent = router.receives(0, &rip_request_from(NEAR, 0x2b));
+    assert_eq!(routes_in(&sent, 0), [(0x2b, 1, 2)]);
+    assert!(router.counter("ipxUnansweredRequests") > 800);
+}
