@@ -70,8 +70,9 @@ pub(super) struct Advertiser<K> {
     /// A host's own entries. They are stored here because links without a network number may share
     /// one table entry.
     own: BTreeSet<K>,
-    /// What a host's programs offer on this link, so that a query need not scan the whole table.
-    of_programs: BTreeSet<K>,
+    /// All that a host advertises on this link: `own`, and its programs' entries. With this set, a
+    /// query need not scan the whole table.
+    of_host: BTreeSet<K>,
     /// The entries that need a triggered update.
     changed: BTreeSet<K>,
     /// When the next packet of the triggered update may be sent.
@@ -89,7 +90,7 @@ impl<K: RoutingProtocol> Advertiser<K> {
             link,
             audience,
             own: BTreeSet::new(),
-            of_programs: BTreeSet::new(),
+            of_host: BTreeSet::new(),
             changed: BTreeSet::new(),
             changes_due: now,
             is_stopping: false,
@@ -107,6 +108,8 @@ impl<K: RoutingProtocol> Advertiser<K> {
             if self.next_update > Some(now) {
                 self.changed.extend(keys.difference(&self.own));
             }
+            self.of_host.retain(|key| !self.own.contains(key));
+            self.of_host.extend(&keys);
             self.own = keys;
         }
     }
@@ -141,9 +144,9 @@ impl<K: RoutingProtocol> Advertiser<K> {
             self.note_change(key);
         }
         if self.audience == Audience::NeighboursOfHost {
-            match distance.is_some() && after.is_some_and(|it| it.is_from_program) {
-                true => self.of_programs.insert(key),
-                false => self.of_programs.remove(&key),
+            match distance {
+                Some(_) => self.of_host.insert(key),
+                None => self.of_host.remove(&key),
             };
         }
     }
@@ -234,7 +237,7 @@ impl<K: RoutingProtocol> Advertiser<K> {
     fn packet_gap(&self, table: &Table<K>) -> Duration {
         let entries = match self.audience {
             Audience::Programs => return Duration::ZERO,
-            Audience::NeighboursOfHost => self.own.len() + self.of_programs.len(),
+            Audience::NeighboursOfHost => self.of_host.len(),
             Audience::NeighboursOfRouter => table.len(),
         };
         PACKET_GAP.min(MAX_UPDATE_TIME / (entries / K::PER_PACKET + 1) as u32)
@@ -294,11 +297,8 @@ impl<K: RoutingProtocol> Advertiser<K> {
     /// The entries to advertise on this link, from `start` on.
     fn entries(&self, table: &Table<K>, start: Bound<K>) -> impl Iterator<Item = (K, Distance)> {
         let is_host = self.audience == Audience::NeighboursOfHost;
-        // A host has few entries, so they can be collected to put its own in order.
-        let programs = self.of_programs.range((start, Bound::Unbounded));
-        let own = self.own.range((start, Bound::Unbounded));
-        let of_host = BTreeSet::from_iter(programs.chain(own).copied());
-        let of_host = of_host.into_iter().map(|key| (key, table.best(&key)));
+        let of_host = self.of_host.range((start, Bound::Unbounded));
+        let of_host = of_host.map(|&key| (key, table.best(&key)));
         let rows = (!is_host).then(|| table.rows(start)).into_iter().flatten();
         (of_host.chain(rows.map(|(key, row)| (*key, Some(row.best())))))
             .filter_map(|(key, best)| Some((key, self.advertised_distance(&key, best)?)))
