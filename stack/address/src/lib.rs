@@ -13,4 +13,4 @@ mod parse;
 
 pub use endpoint::{Binding, Endpoint, Family, Host, Scope};
 pub use ipx::{IpxAddress, NetworkNumber, Node};
-pub use parse::{ParseError, strip_ipx_suffix};
+pub use parse::{ParseError, parse_hex_u16, strip_ipx_suffix};

@@ -38,6 +38,11 @@ fn hex(digits: &str, max_digits: usize) -> Option<u64> {
     u64::from_str_radix(digits, 16).ok().filter(|_| is_valid)
 }
 
+/// Parses a socket number or a SAP service type: up to four hex digits, with or without `0x`.
+pub fn parse_hex_u16(text: &str) -> Option<u16> {
+    hex(strip_0x(text), 4).map(|number| number as u16)
+}
+
 impl FromStr for NetworkNumber {
     type Err = ParseError;
 

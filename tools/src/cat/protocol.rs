@@ -1,6 +1,7 @@
 //! The protocols that `ipx cat` speaks, and how each writes a port.
 
 use ipxsock::Endpoint;
+use ipxstack::address::parse_hex_u16;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Protocol {
@@ -21,15 +22,15 @@ impl Protocol {
     pub fn parse_port(self, text: &str, min: u16) -> Result<u16, String> {
         let (port, expected) = match self.has_socket_numbers() {
             true => (
-                u16::from_str_radix(text.to_lowercase().trim_start_matches("0x"), 16),
+                parse_hex_u16(text),
                 format!("an IPX socket: give a hex number from {min} to ffff"),
             ),
             false => (
-                text.parse(),
+                text.parse().ok(),
                 format!("a port: give a number from {min} to 65535"),
             ),
         };
-        (port.ok().filter(|&port| port >= min)).ok_or_else(|| format!("{text:?} is not {expected}"))
+        (port.filter(|&port| port >= min)).ok_or_else(|| format!("{text:?} is not {expected}"))
     }
 
     /// Formats a port with its noun, as in `port 80` or `socket 0x4000`.

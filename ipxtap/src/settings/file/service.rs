@@ -1,6 +1,7 @@
 //! Interprets the `[[service]]` tables: the services that the node advertises by SAP.
 
 use ipxstack::StaticService;
+use ipxstack::address::parse_hex_u16;
 use ipxstack::wire::sap::{ALL_TYPES, Name};
 
 use crate::parse::{self, normalize, unknown};
@@ -65,7 +66,6 @@ fn service_type(text: &str) -> Result<u16, String> {
 }
 
 fn hex_number(text: &str) -> Result<u16, String> {
-    let number = u16::from_str_radix(text.to_lowercase().trim_start_matches("0x"), 16);
-    (number.ok().filter(|&number| number != 0))
+    (parse_hex_u16(text).filter(|&number| number != 0))
         .ok_or_else(|| format!("{text:?} is not valid: give a hex number from 1 to ffff"))
 }

@@ -157,10 +157,9 @@ impl<'a> Parser<'a> {
             }
             "socket" => {
                 let word = self.word()?;
-                let number = u16::from_str_radix(word.trim_start_matches("0x"), 16);
-                Field::Socket(number.or(Err(format!(
-                    "{word:?} is no IPX socket: give it in hex, such as 9091"
-                )))?)
+                Field::Socket(ipxstack::address::parse_hex_u16(word).ok_or_else(|| {
+                    format!("{word:?} is no IPX socket: give it in hex, such as 9091")
+                })?)
             }
             "host" => return self.word().map(|word| host(side, word)),
             "proto" | "protocol" if side.is_none() => protocol(self.word()?)?,
