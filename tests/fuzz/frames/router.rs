@@ -20,7 +20,9 @@ const OWN: Node = Node([2; 6]);
 /// match.
 const NETWORKS: [u32; 7] = [0, 1, 2, 3, 4, 0xffff_fffe, u32::MAX];
 const NODES: [[u8; 6]; 6] = [[0; 6], [0, 0, 0, 0, 0, 1], OWN.0, [4; 6], [6; 6], [0xff; 6]];
-const SOCKETS: [u16; 9] = [2, 0x452, 0x453, 0x456, 0x9086, 0x9091, 0x9092, 0x9093, SPX_SOCKET];
+const SOCKETS: [u16; 9] = [
+    2, 0x452, 0x453, 0x456, 0x9086, 0x9091, 0x9092, 0x9093, SPX_SOCKET,
+];
 
 #[derive(Debug, Arbitrary)]
 pub enum Event {
@@ -31,11 +33,11 @@ pub enum Event {
         hops: u8,
         packet_type: u8,
         data: Vec<u8>,
-        /// The UDP address of a server's client, if it is not the source node.
+        /// The UDP address of a server's client, if it is not that of the packet's source.
         sender: Option<u8>,
         /// Writes a length of 0, as ipxbox does.
         has_no_length: bool,
-        /// The framing's destination is the packet's, and not the router.
+        /// Addresses the Ethernet frame to the packet's destination, and not to the router.
         is_direct: bool,
     },
     /// A client registers with a server, as DOSBox-X does if `mac` is set.
@@ -67,12 +69,6 @@ pub enum Event {
 
 fn pick<T: Copy>(from: &[T], which: u8) -> T {
     from[usize::from(which) % from.len()]
-}
-
-fn end([network, node, socket]: [u8; 3]) -> (IpxAddress, u16) {
-    let (network, node) = (pick(&NETWORKS, network), pick(&NODES, node));
-    let (network, node) = (NetworkNumber(network), Node(node));
-    (IpxAddress { network, node }, pick(&SOCKETS, socket))
 }
 
 /// The start of a frame on a server's link, from the client whose UDP address is `client`.
@@ -111,7 +107,29 @@ impl Router {
         ];
         stack.join(links[3], links[0]);
         stack.set_link_up(links[1], true);
+        stack.set_link_up(links[3], true);
         Self { stack, links }
+    }
+
+    /// The clients of the joined server, with their UDP addresses. Their node numbers are hashes,
+    /// which the fuzzer could not guess.
+    fn joined_clients(&self) -> Vec<(Node, [u8; 6])> {
+        let stations = self.stack.stations(self.links[3]);
+        (stations.filter_map(|(node, it)| Some((node, dosbox::node_of(it.remote?).0)))).collect()
+    }
+
+    /// Selects the source or destination of a packet.
+    fn end(&self, [network, node, socket]: [u8; 3]) -> (IpxAddress, u16) {
+        let clients = self.joined_clients().into_iter().map(|(node, _)| node);
+        let nodes = Vec::from_iter(NODES.map(Node).into_iter().chain(clients));
+        let (network, node) = (NetworkNumber(pick(&NETWORKS, network)), pick(&nodes, node));
+        (IpxAddress { network, node }, pick(&SOCKETS, socket))
+    }
+
+    /// The UDP address that a packet from `source` should have.
+    fn udp_address_of(&self, source: Node) -> [u8; 6] {
+        let client = self.joined_clients().into_iter().find(|it| it.0 == source);
+        client.map_or(source.0, |(_, address)| address)
     }
 
     pub fn apply(&mut self, now: Instant, event: Event) {
@@ -127,7 +145,8 @@ impl Router {
                 has_no_length,
                 is_direct,
             } => {
-                let [(source, source_socket), (destination, destination_socket)] = ends.map(end);
+                let [(source, source_socket), (destination, destination_socket)] =
+                    ends.map(|it| self.end(it));
                 let header = ipx::Header {
                     hops,
                     packet_type,
@@ -156,13 +175,14 @@ impl Router {
                     framing.prefix(),
                 ]
                 .concat();
-                let udp = udp_addresses(sender.map_or(source.node.0, |it| pick(&NODES, it)));
+                let proper = self.udp_address_of(source.node);
+                let udp = udp_addresses(sender.map_or(proper, |it| pick(&NODES, it)));
                 let start = pick(&[&ethernet[..], &udp, &[], &udp], link);
                 self.stack
                     .receive(now, pick(&self.links, link), &[start, &packet].concat());
             }
             Event::Program { ends, data } => {
-                let [(IpxAddress { network, .. }, socket), to] = ends.map(end);
+                let [(IpxAddress { network, .. }, socket), to] = ends.map(|it| self.end(it));
                 let packet = raw::Outgoing {
                     from: raw::Binding { network, socket },
                     to,
