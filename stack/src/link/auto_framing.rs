@@ -47,9 +47,9 @@ struct Station {
     probes: Framings,
     last_probe: Instant,
     /// Whether the station treats all framings as one network, as we do. Such a station asks for
-    /// all services, and probes in all four framings. A server asks only in the framings that it has
-    /// bound. A station that is choosing its framing, as Windows does when it starts, asks just for
-    /// routes or for the nearest server.
+    /// all services, and probes in all four framings. A server asks only in the framings that it
+    /// has bound. A station that is choosing its framing, as Windows does when it starts, asks just
+    /// for routes or for the nearest server.
     is_auto: bool,
     /// Whether [`AutoFraming::announce_framing`] has answered the station's latest round of probes.
     is_answered: bool,
@@ -181,9 +181,10 @@ impl AutoFraming {
         if is_answer && station.framing.is_some() {
             return routing_check;
         }
-        // A unicast that is repeated in another framing may be a retry by a station that has changed
-        // its framing. It is a copy if the sender is an `auto` station. That is also assumed if we
-        // have sent no unicast since the original, because we may have missed the sender's probes.
+        // A unicast that is repeated in another framing may be a retry by a station that has
+        // changed its framing. It is a copy if the sender is an `auto` station. That is also
+        // assumed if we have sent no unicast since the original, because we may have missed the
+        // sender's probes.
         let is_unanswered = |it: Original| it.unicasts_sent == self.recent.unicasts_sent;
         if original.is_some_and(|it| broadcast || station.is_auto || is_unanswered(it)) {
             return CopyCheck::Copy;

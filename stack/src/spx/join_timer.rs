@@ -45,8 +45,8 @@ pub(super) struct JoinTimer {
     is_answer_due: bool,
     /// Whether any probe has been sent on this connection.
     has_probed: bool,
-    /// Whether the peer has ever answered a probe. If such a peer is silent later, packets are being
-    /// lost, so the timer keeps waiting.
+    /// Whether the peer has ever answered a probe. If such a peer is silent later, packets are
+    /// being lost, so the timer keeps waiting.
     peer_answers: bool,
 }
 
@@ -87,7 +87,8 @@ impl JoinTimer {
         };
     }
 
-    /// Returns what to do if the timer has expired. `has_gap` says that later packets have arrived, so the missing one is sure to follow.
+    /// Returns what to do if the timer has expired. `has_gap` says that later packets have arrived,
+    /// so the missing one is sure to follow.
     pub fn poll(&mut self, now: Instant, has_gap: bool) -> Option<Expiry> {
         self.deadline.take_if(|at| *at <= now)?;
         let ignores_probes = !self.peer_answers && self.probes >= PROBES_WITHOUT_ANSWER;

@@ -124,8 +124,8 @@ impl RequestHandler<'_> {
         ))
     }
 
-    /// Refuses a request with `EPERM`, and logs the reason. Each call site has its own rate limit for
-    /// warnings, so that one kind of refusal does not hide another.
+    /// Refuses a request with `EPERM`, and logs the reason. Each call site has its own rate limit
+    /// for warnings, so that one kind of refusal does not hide another.
     #[track_caller]
     fn refuse(&mut self, what: Arguments) -> Outcome {
         let failure = Failure::new(libc::EPERM, format!("a program may not {what}"));

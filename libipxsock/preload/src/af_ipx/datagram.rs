@@ -1,9 +1,10 @@
 //! A UDP or raw IPX socket of the family `AF_IPX` or `AF_UNSPEC`.
 //!
 //! It is one end of a Unix socket pair from its creation, so a `bind` takes effect at once in every
-//! process that has a descriptor for it. Wine needs that: its server binds the socket, while the program sends on a duplicate that it received earlier. The
-//! pair's metadata has only the socket's protocol and family, as a wildcard address with port 0.
-//! The daemon has the address that the socket is bound to.
+//! process that has a descriptor for it. Wine needs that: its server binds the socket, while the
+//! program sends on a duplicate that it received earlier. The pair's metadata has only the socket's
+//! protocol and family, as a wildcard address with port 0. The daemon has the address that the
+//! socket is bound to.
 
 use std::ffi::c_int;
 use std::os::fd::AsFd;

@@ -139,7 +139,8 @@ impl Registry {
             holder.udp.remote.ip() == remote.ip()
                 && now - holder.last_seen > 2 * self.limits.ping_interval()
         };
-        // An assigned number stays reserved after its client's timeout, and a requested one does not.
+        // An assigned number stays reserved after its client's timeout, and a requested one does
+        // not.
         let has_claim = |holder: &Registration, is_registered: bool| {
             holder.udp.remote != remote
                 && (holder.origin == AddressOrigin::Assigned

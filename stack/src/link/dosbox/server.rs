@@ -251,8 +251,8 @@ impl Server {
         Ok(())
     }
 
-    /// Copies the list of clients to the bridge, and queues the packets that the bridge has for them.
-    /// `ethernet` has the settings of the link that the server has joined.
+    /// Copies the list of clients to the bridge, and queues the packets that the bridge has for
+    /// them. `ethernet` has the settings of the link that the server has joined.
     pub(in crate::link) fn sync_with_bridge(
         &mut self,
         interface: &mut Interface,

@@ -4,7 +4,7 @@ use std::net::IpAddr;
 
 use anyhow::Context;
 use ipxsock::Client;
-use ipxstack::address::{Host, IpxAddress, Node, strip_ipx_suffix};
+use ipxstack::address::{Host, IpxAddress, Node, parse_hex_u16, strip_ipx_suffix};
 
 use super::describe::{Field, Fields, Side};
 use crate::diagnostics::well_known;
@@ -157,7 +157,7 @@ impl<'a> Parser<'a> {
             }
             "socket" => {
                 let word = self.word()?;
-                Field::Socket(ipxstack::address::parse_hex_u16(word).ok_or_else(|| {
+                Field::Socket(parse_hex_u16(word).ok_or_else(|| {
                     format!("{word:?} is no IPX socket: give it in hex, such as 9091")
                 })?)
             }

@@ -110,8 +110,9 @@ impl<K: RoutingProtocol> DistanceVector<K> {
         candidate: Candidate,
     ) -> Result<(), TableFull> {
         let is_withdrawal = candidate.distance.hops >= UNREACHABLE;
-        // A program that acts as a router also advertises what it has learned from this node and its
-        // neighbours. If we stored such a copy, it would stay after the original had been withdrawn.
+        // A program that acts as a router also advertises what it has learned from this node and
+        // its neighbours. If we stored such a copy, it would stay after the original had been
+        // withdrawn.
         let is_copy = self.table.best(&key).is_some_and(|best| {
             best.is_own() || !best.is_from_program && best.distance.hops <= candidate.distance.hops
         });
