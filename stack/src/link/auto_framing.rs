@@ -7,12 +7,11 @@
 //! framings, so they show which framings it might use, but not which one it will.
 
 use std::collections::VecDeque;
-use std::time::Duration;
 
 use hashlink::LruCache;
-use ipxaddress::Node;
+use ipxaddress::{IpxAddress, Node};
 
-use super::fingerprint::Fingerprint;
+use super::fingerprint::{COPY_WINDOW, Fingerprint};
 use super::{Framing, Framings, Interface};
 use crate::Instant;
 use crate::support::random::Key;
@@ -20,10 +19,6 @@ use crate::wire::{ipx, rip, sap};
 
 /// The most stations to remember. The least recently seen is evicted first.
 const MAX_STATIONS: usize = 4096;
-
-/// If a station repeats a packet in another framing within this time, it is sending in several
-/// framings at once, and has not switched to a new one.
-pub(super) const COPY_WINDOW: Duration = Duration::from_millis(250);
 
 /// How many packets to remember, so as to recognise their copies. Those follow at once, unless
 /// another station's packets come between.
@@ -115,8 +110,8 @@ pub(super) struct AutoFraming {
     seen: Framings,
     /// Whether any station has been [`Station::is_auto`].
     has_auto_station: bool,
-    /// An `auto` station that has just probed, with the header of its SAP query.
-    unanswered_query: Option<(Node, ipx::Header)>,
+    /// An `auto` station that has just probed, by its MAC address and its IPX address.
+    new_auto_station: Option<(Node, IpxAddress)>,
     recent: RecentPackets,
 }
 
@@ -126,7 +121,7 @@ impl AutoFraming {
             stations: LruCache::with_hasher(MAX_STATIONS, key),
             seen: Framings::empty(),
             has_auto_station: false,
-            unanswered_query: None,
+            new_auto_station: None,
             recent: RecentPackets::default(),
         }
     }
@@ -170,7 +165,7 @@ impl AutoFraming {
                 station.is_auto = station.probes == Framings::all();
                 self.has_auto_station |= station.is_auto;
                 if station.is_auto && !std::mem::replace(&mut station.is_answered, true) {
-                    self.unanswered_query = Some((from, header));
+                    self.new_auto_station = Some((from, header.source));
                 }
             }
             return routing_check;
@@ -194,29 +189,28 @@ impl AutoFraming {
         CopyCheck::Original
     }
 
-    /// If another `auto` station has just asked for all services, sends it an empty SAP response.
-    /// The station then knows our framing even if we advertise nothing, and sends us no copies.
+    /// If another `auto` station has just probed, asks it for its host name by SAP. The station
+    /// then knows our framing even if we advertise nothing, and sends us no copies. An empty
+    /// response would do that too, but it is malformed, according to Wireshark.
     pub fn announce_framing(&mut self, interface: &mut Interface) {
-        let Some((node, query)) = self
-            .unanswered_query
-            .take()
-            .filter(|_| !interface.control.is_full())
-        else {
+        let Some((node, destination)) = self.new_auto_station.take() else {
             return;
         };
         let header = ipx::Header {
             hops: 0,
             packet_type: ipx::PACKET_EXCHANGE,
-            destination: query.source,
-            destination_socket: query.source_socket,
+            destination,
+            destination_socket: sap::SOCKET,
             source: interface.config.address(),
             source_socket: sap::SOCKET,
         };
-        let response = sap::Message::Response {
+        let query = sap::Message::Query {
             nearest: false,
-            entries: Vec::new(),
+            service_type: sap::HOST_TYPE,
         };
-        interface.send_control(node.into(), &header, &response.emit());
+        if !interface.control.is_full() {
+            interface.send_control(node.into(), &header, &query.emit());
+        }
     }
 
     /// Records that the link has sent a unicast packet.

@@ -1,6 +1,12 @@
 //! Recognises the copies of a packet that a station sends in several Ethernet framings.
 
+use std::time::Duration;
+
 use crate::wire::ipx::HEADER_LEN;
+
+/// If a station repeats a packet in another framing within this time, it is sending in several
+/// framings at once, and has not switched to a new one.
+pub(super) const COPY_WINDOW: Duration = Duration::from_millis(250);
 
 /// Enough for the IPX header and for a TCP or UDP header, whose checksum covers the rest.
 const LEN: usize = 64;

@@ -6,7 +6,7 @@ use hashlink::LruCache;
 use ipxaddress::{NetworkNumber, Node};
 
 use super::Framing;
-use super::auto_framing::COPY_WINDOW;
+use super::fingerprint::COPY_WINDOW;
 use crate::Instant;
 use crate::support::random::Key;
 use crate::wire::{ipx, rip, sap};

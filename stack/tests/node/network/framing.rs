@@ -86,8 +86,8 @@ fn a_probe_is_answered_in_its_framing_and_changes_no_learned_framing() {
             &[0, 1, 0xff, 0xff],
         );
         let mut sent = host.receives_in(framing, 0, &query);
-        // Leave out the empty response with which an `auto` link announces its framing.
-        sent.retain(|it| it.packet.len() > 32);
+        // Leave out the query with which an `auto` link announces its framing.
+        sent.retain(|it| it.is_response(SAP));
         assert_eq!(framings(&sent), [framing]);
         host.receives_in(framing, 0, &rip_request_from(BETA, u32::MAX));
     }
@@ -313,6 +313,13 @@ fn an_auto_node_learns_the_framing_of_an_older_one_that_advertises_nothing() {
         .map(|it| older.receives_in(it, 0, &query))
         .concat();
     assert_eq!(framings(&answers), [EthernetII]);
+    let for_host_names = packet(
+        EXCHANGE_TYPE,
+        (BETA, SAP),
+        (ALPHA, SAP),
+        &[0, 1, 0x17, 0x91],
+    );
+    assert_eq!(answers[0].packet, for_host_names);
 
     let mut newer = TestNode::host(auto(ALPHA));
     newer.receives(0, &answers[0].packet);
