@@ -52,8 +52,8 @@ struct Connection {
     /// Clients of this release send a request at once, so one that disconnects without any is
     /// probably from an older release.
     has_sent_request: bool,
-    /// A request that claims a port. It waits for one iteration of the event loop, so that the
-    /// daemon first sees the close of any socket that held the port.
+    /// A request that waits for one iteration of the event loop: see
+    /// [`Request::needs_socket_events_first`].
     deferred: Option<Box<PendingRequest>>,
 }
 
@@ -301,7 +301,7 @@ impl Control {
     fn read_requests(&mut self, handler: &mut RequestHandler, index: usize) -> io::Result<()> {
         for _ in 0..BATCH {
             match self.read_request(handler.cx, index)? {
-                Some(pending) if pending.request.claims_port() => {
+                Some(pending) if pending.request.needs_socket_events_first() => {
                     self.connections[index].deferred = Some(Box::new(pending));
                     break;
                 }

@@ -95,14 +95,15 @@ pub enum Request {
 }
 
 impl Request {
-    /// Whether the request claims a port. The daemon must first release the ports of all sockets
-    /// that the program closed before it sent the request.
-    pub fn claims_port(&self) -> bool {
+    /// Whether the daemon must first handle what the program did on its sockets before it sent the
+    /// request. A request that claims a port or lists sockets must see every earlier `close`.
+    pub fn needs_socket_events_first(&self) -> bool {
         match self {
             Self::Open(Open { spec, .. }) | Self::Change { spec, .. } => {
                 spec.local().is_some_and(|local| local.port() != 0)
             }
             Self::FreePort { .. } | Self::FreeSocket { .. } | Self::Gateway { .. } => true,
+            Self::ReadProc { file, .. } => *file == ProcFile::Socket,
             _ => false,
         }
     }
