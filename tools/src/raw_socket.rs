@@ -53,6 +53,7 @@ impl RawSocket {
     }
 
     /// Connects the socket, so that it is told of send errors. It still receives from any address.
+    /// The daemon answers only after it has read the packet that was last sent.
     pub fn connect(&self, daemon: &ControlConnection, peer: Endpoint) -> Result<(), Failure> {
         let (socket, spec) = (self.key, spec(self.number, Some(peer)));
         call(daemon.socket.as_fd(), &Request::Change { socket, spec }).map(drop)

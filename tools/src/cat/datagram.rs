@@ -9,6 +9,7 @@ use ipxsock::{Endpoint, UdpSocket};
 use nix::errno::Errno;
 use nix::poll::PollFlags;
 
+use super::protocol::RESERVED_SOCKETS;
 use super::stdio::{read_input, wait_for, write_output};
 use crate::raw_socket::{RawSocket, Received};
 
@@ -93,7 +94,9 @@ impl Socket {
                 if connected_to.replace(to) != Some(to) {
                     socket.connect(daemon, to)?;
                 }
-                socket.send(to, *packet_type, data)
+                socket.send(to, *packet_type, data)?;
+                // Connecting again waits for the daemon, so that even `--wait 0` sees an error.
+                Ok(socket.connect(daemon, to)?)
             }
         }
     }
@@ -114,6 +117,12 @@ impl Socket {
                 Received::Error(Errno::ENETUNREACH) => {
                     bail!("there is no route to the peer: see `ipx routes`")
                 }
+                Received::Error(Errno::EADDRNOTAVAIL) => {
+                    bail!("a packet was not sent: {RESERVED_SOCKETS}")
+                }
+                Received::Error(Errno::EACCES) => bail!(
+                    "a packet was not sent: only root and the daemon's user may advertise by RIP or SAP"
+                ),
                 Received::Error(errno) => bail!("a packet was not sent: {}", errno.desc()),
             },
         }

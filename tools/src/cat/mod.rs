@@ -22,7 +22,7 @@ use ipxsock::{Client, Endpoint, Host, Scope, UdpSocket};
 use ipxstack::address::Node;
 
 use self::datagram::Mode;
-use self::protocol::Protocol;
+use self::protocol::{Protocol, RESERVED_SOCKETS};
 use self::spx_socket::{SpxListener, SpxStream};
 use crate::diagnostics::daemon::DaemonConnection;
 use crate::raw_socket::RawSocket;
@@ -312,6 +312,7 @@ fn cannot_reach(protocol: Protocol, peer: Endpoint, error: &io::Error) -> anyhow
     let remedy = match error.kind() {
         io::ErrorKind::ConnectionRefused => "nothing listens on that port",
         io::ErrorKind::NetworkUnreachable => "check the address against the links in `ipx status`",
+        io::ErrorKind::AddrNotAvailable if protocol == Protocol::Spx => RESERVED_SOCKETS,
         io::ErrorKind::TimedOut if protocol == Protocol::Spx => {
             "SPX cannot refuse a call, so check that a program listens on that socket"
         }

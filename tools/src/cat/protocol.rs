@@ -3,6 +3,10 @@
 use ipxsock::Endpoint;
 use ipxstack::address::parse_hex_u16;
 
+/// Why raw IPX and SPX cannot be sent to certain sockets.
+pub(super) const RESERVED_SOCKETS: &str =
+    "sockets 9091 to 9093 belong to TCP, UDP and IPXF, so give another";
+
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Protocol {
     Tcp,

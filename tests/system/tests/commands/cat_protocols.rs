@@ -119,7 +119,7 @@ fn each_mistake_with_ipx_or_spx_gets_one_message() {
     let alpha = lan.node(1);
     for (arguments, code, words) in [
         (
-            "--ipx -w600 2a.020000000002 5000",
+            "--ipx -w0 2a.020000000002 5000",
             1,
             "does not fit one IPX packet",
         ),
@@ -128,6 +128,9 @@ fn each_mistake_with_ipx_or_spx_gets_one_message() {
             1,
             "check the address against the links",
         ),
+        ("--ipx -w0 2b.020000000002 5000", 1, "there is no route"),
+        ("--ipx -w0 2a.020000000002 9091", 1, "belong to TCP"),
+        ("--spx 2a.020000000002 9092", 1, "belong to TCP"),
         ("-l --ipx 9091", 1, "cannot listen on socket 0x9091"),
         (
             "--ipx 2a.020000000002 10000",
