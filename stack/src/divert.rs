@@ -13,7 +13,7 @@ use ipxaddress::{IpxAddress, Node};
 use crate::Error;
 use crate::drops::{DropReason, validate};
 use crate::endpoint::{Holder, PortManager};
-use crate::link::{Direction, Discarded, LOOPBACK, Medium, Packet, Payload};
+use crate::link::{Direction, Discarded, LOOPBACK, Medium, Packet, Payload, TrafficClass};
 use crate::network::layers::Layers;
 use crate::support::queue::PacketQueue;
 use crate::wire::{Protocol, ipx};
@@ -24,8 +24,8 @@ pub const MAX_SOCKETS: usize = 8;
 /// The blocks of ports that divert sockets use. They lie above the ephemeral ports.
 const BLOCKS: RangeInclusive<u8> = 0xf0..=0xff;
 
-/// The size in bytes of the receive queue, and the most that a link's queue may hold before a
-/// divert socket's packets are dropped. It fits the fragments of the largest datagram.
+/// The size in bytes of the receive queue, and the most bytes that divert sockets may have in
+/// a link's queue. It fits the fragments of the largest datagram.
 const QUEUE_LIMIT: usize = 256 << 10;
 
 /// Identifies a divert socket. It is the high byte of the socket's 256 ports.
@@ -140,7 +140,7 @@ impl Diverts {
             &mut links[route.link],
             Packet::unaddressed(Payload::Ipx, packet),
         );
-        if interface.queue.bytes() >= QUEUE_LIMIT {
+        if interface.queued_bytes(TrafficClass::Divert) >= QUEUE_LIMIT {
             // The link has the counter for this reason.
             interface.discard(
                 Direction::Out,
@@ -149,7 +149,13 @@ impl Diverts {
             );
         } else {
             ipx.counters.out_packets += 1;
-            (interface.send(Payload::Ipx, route.next_hop, packet.len())).copy_from_slice(packet);
+            (interface.send(
+                TrafficClass::Divert,
+                Payload::Ipx,
+                route.next_hop,
+                packet.len(),
+            ))
+            .copy_from_slice(packet);
         }
         Ok(())
     }

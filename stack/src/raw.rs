@@ -5,11 +5,12 @@ use ipxaddress::{IpxAddress, NetworkNumber, Node};
 use crate::drops::{DropReason, SocketNumber};
 pub use crate::endpoint::DYNAMIC_SOCKETS;
 use crate::endpoint::{Holder, PortManager, PortSpace};
-use crate::link::{Direction, Discarded, LOOPBACK, LinkId, Links};
+use crate::link::{Direction, Discarded, LOOPBACK, LinkId, Links, TrafficClass};
 use crate::network::ipx::{Ipx, Route};
 use crate::network::layers::Layers;
 use crate::support::queue::PacketQueue;
-use crate::wire::ipx::Header;
+use crate::support::reserve::QueueReserve;
+use crate::wire::ipx::{HEADER_LEN, Header};
 use crate::wire::{ipxf, rip, sap};
 use crate::{Error, Instant, counters};
 
@@ -71,6 +72,7 @@ pub struct Outgoing<'a> {
 /// [`Binding`], which the port manager holds.
 pub struct Raw {
     inbox: PacketQueue<Header>,
+    inbox_reserve: QueueReserve<IpxAddress>,
     pub(crate) counters: Counters,
 }
 
@@ -78,6 +80,7 @@ impl Raw {
     pub(crate) fn new() -> Self {
         Self {
             inbox: PacketQueue::new(INBOX_LIMIT),
+            inbox_reserve: QueueReserve::new(),
             counters: Counters::default(),
         }
     }
@@ -113,7 +116,9 @@ impl Raw {
         if !is_open {
             let socket = SocketNumber(socket);
             return Err(DropReason::IpxClosedSocket { socket });
-        } else if self.inbox.is_full() {
+        }
+        let (used, len) = (self.inbox.bytes(), HEADER_LEN + data.len());
+        if !(self.inbox_reserve).admit(INBOX_LIMIT, used, header.source, len) {
             return Err(DropReason::IpxReceiveBufferFull);
         }
         self.inbox.push(header, data.len()).copy_from_slice(data);
@@ -158,7 +163,7 @@ impl Raw {
             );
             return Err(Error::TooLong);
         }
-        if links[route.link].is_full() {
+        if links[route.link].is_full(TrafficClass::Raw) {
             return Err(Error::WouldBlock);
         }
         let header = Header {
@@ -170,15 +175,21 @@ impl Raw {
             source_socket: packet.from.socket,
         };
         // Programs on this node also receive a broadcast on an attached network.
-        let needs_local_copy = route.next_hop == Node::BROADCAST && !links[LOOPBACK].is_full();
+        let needs_local_copy =
+            route.next_hop == Node::BROADCAST && !links[LOOPBACK].is_full(TrafficClass::Raw);
         let loopback_route = needs_local_copy.then_some(Route {
             link: LOOPBACK,
             ..route
         });
         for route in std::iter::once(route).chain(loopback_route) {
-            ipxf.send(ipx, links, &route, &header, data.len(), |payload| {
-                payload.copy_from_slice(data)
-            });
+            ipxf.send(
+                ipx,
+                links,
+                (TrafficClass::Raw, &route),
+                &header,
+                data.len(),
+                |payload| payload.copy_from_slice(data),
+            );
         }
         if route.link == LOOPBACK || route.next_hop == Node::BROADCAST {
             ipx.hear_program(now, links, &header, data);

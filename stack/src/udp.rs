@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use ipxaddress::{Binding, Endpoint};
+use ipxaddress::{Binding, Endpoint, Host};
 use slotmap::SlotMap;
 
 use crate::counters;
@@ -10,6 +10,7 @@ use crate::drops::{DropReason, validate};
 use crate::endpoint::{Flow, FlowTable, Holder, PortManager};
 use crate::network::{Arrival, IcmpError, Network, Path, SendError};
 use crate::support::queue::PacketQueue;
+use crate::support::reserve::QueueReserve;
 use crate::wire::udp::{self, Datagram};
 use crate::wire::{Protocol, ipxf};
 use crate::{Error, Instant, Random};
@@ -78,6 +79,7 @@ pub struct Udp {
     pub(crate) flows: FlowTable<SocketId>,
     /// The received datagrams. One queue serves all sockets, so an idle socket needs no buffer.
     inbox: PacketQueue<(SocketId, Flow)>,
+    inbox_reserve: QueueReserve<Host>,
     /// The errors that are not yet reported: at most one for each open socket.
     errors: BTreeMap<SocketId, Error>,
     pub(crate) counters: Counters,
@@ -89,6 +91,7 @@ impl Udp {
             sockets: SlotMap::with_key(),
             flows: FlowTable::new(random),
             inbox: PacketQueue::new(INBOX_LIMIT),
+            inbox_reserve: QueueReserve::new(),
             errors: BTreeMap::new(),
             counters: Counters::default(),
         }
@@ -233,7 +236,8 @@ impl Udp {
         let id = (self.flows.find_connected(arrival, port, remote_port))
             .or_else(|| ports.find_socket(Protocol::Udp, arrival, port))
             .ok_or(DropReason::UdpClosedPort { port })?;
-        if self.inbox.is_full() {
+        let (used, sender) = (self.inbox.bytes(), arrival.path.remote);
+        if !(self.inbox_reserve).admit(INBOX_LIMIT, used, sender, packet.len()) {
             return Err(DropReason::UdpReceiveBufferFull);
         }
         // A connected socket always reports its own flow, even if the packet had network 0 in place

@@ -307,7 +307,7 @@ drop_reasons! {
         TcpBacklogFull { port: u16 } => "tcp_backlog_full", "tcpListenDrops",
             "the accept queue of port {port} is full";
         TcpTableFull { limit: usize } => "tcp_table_full", "tcpListenDrops",
-            "the node has reached its limit of {limit} connections";
+            "the node's limit of {limit} connections leaves no room for this peer";
         TcpCookieNotSent => "tcp_cookie_not_sent", "tcpListenDrops",
             "too many connections are half open, and the MSS is too small for a SYN cookie, \
              or the link is too busy to send one";
@@ -370,7 +370,7 @@ drop_reasons! {
         SpxNotListening { socket: u16 } => "spx_not_listening", "spxInDiscards",
             "IPX socket {socket:#06x} has no SPX listener";
         SpxBacklogFull => "spx_backlog_full", "spxInDiscards",
-            "the listener's backlog or the connection table is full";
+            "the listener's backlog or the connection table has no room for this peer";
         SpxUnexpectedAck => "spx_unexpected_ack", "spxUnacceptable",
             "the packet acknowledges a disconnect that was not sent";
         SpxDuplicate { seq: u16 } => "spx_duplicate", "spxUnacceptable",

@@ -8,6 +8,7 @@ use ipxaddress::Host;
 use super::tracker::{Stage, Tracker};
 use crate::network::Path;
 use crate::support::random::Key;
+use crate::support::reserve::PeerCounts;
 use crate::wire::{Protocol, tcp};
 use crate::{Instant, Random};
 
@@ -89,35 +90,50 @@ impl FlowEntry {
     }
 }
 
-/// One list for each [`Stage`], with the least recently used flow first. The flows in a list have
-/// the same timeout, so the first one expires first.
-pub(super) struct Flows([LinkedHashMap<KernelKey, FlowEntry, Key>; Stage::ALL.len()]);
+pub(super) struct Flows {
+    /// One list for each [`Stage`], with the least recently used flow first. The flows in a list
+    /// have the same timeout, so the first one expires first.
+    lists: [LinkedHashMap<KernelKey, FlowEntry, Key>; Stage::ALL.len()],
+    by_peer: PeerCounts<Host>,
+}
 
 impl Flows {
     pub fn new(random: &mut Random) -> Self {
-        Self(Stage::ALL.map(|_| LinkedHashMap::with_hasher(random.key())))
+        Self {
+            lists: Stage::ALL.map(|_| LinkedHashMap::with_hasher(random.key())),
+            by_peer: PeerCounts::new(),
+        }
+    }
+
+    /// The number of flows to or from `peer`.
+    pub fn held_by(&self, peer: Host) -> usize {
+        self.by_peer.get(peer)
     }
 
     pub fn len(&self) -> usize {
-        self.0.iter().map(LinkedHashMap::len).sum()
+        self.lists.iter().map(LinkedHashMap::len).sum()
     }
 
     pub fn get(&self, key: &KernelKey) -> Option<&FlowEntry> {
-        self.0.iter().find_map(|list| list.get(key))
+        self.lists.iter().find_map(|list| list.get(key))
     }
 
+    /// Adds a flow whose key is not in the table.
     pub fn insert(&mut self, key: KernelKey, flow: FlowEntry) {
-        self.0[flow.stage() as usize].insert(key, flow);
+        self.by_peer.add(flow.path.remote);
+        self.lists[flow.stage() as usize].insert(key, flow);
     }
 
     pub fn remove(&mut self, key: &KernelKey) -> Option<FlowEntry> {
-        self.0.iter_mut().find_map(|list| list.remove(key))
+        let flow = self.lists.iter_mut().find_map(|list| list.remove(key))?;
+        self.by_peer.remove(flow.path.remote);
+        Some(flow)
     }
 
     /// Marks a flow as just used, and applies `change` to it. If its stage changes, it moves to
     /// that stage's list.
     pub fn touch(&mut self, now: Instant, key: &KernelKey, change: impl FnOnce(&mut FlowEntry)) {
-        let Some(flow) = self.0.iter_mut().find_map(|list| list.to_back(key)) else {
+        let Some(flow) = self.lists.iter_mut().find_map(|list| list.to_back(key)) else {
             return;
         };
         let before = flow.stage();
@@ -132,11 +148,11 @@ impl Flows {
 
     /// The flows in one stage.
     pub fn in_stage(&self, stage: Stage) -> impl Iterator<Item = (&KernelKey, &FlowEntry)> {
-        self.0[stage as usize].iter()
+        self.lists[stage as usize].iter()
     }
 
     pub fn oldest(&self, stage: Stage) -> Option<(KernelKey, &FlowEntry)> {
-        let (key, flow) = self.0[stage as usize].front()?;
+        let (key, flow) = self.lists[stage as usize].front()?;
         Some((*key, flow))
     }
 }

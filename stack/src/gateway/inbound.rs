@@ -227,7 +227,10 @@ impl Gateways<'_> {
         // The kernel may already have a connection with these addresses and ports, mapped to
         // another port of the node.
         let is_taken = self.state.gateway(id).flows.get(&kernel_key).is_some();
-        if is_taken || !self.add_flow(now, id, kernel_key, path, kernel_key.port) {
+        if is_taken
+            || !self.make_room_for_peer(now, id, path.remote)
+            || !self.add_flow(now, id, kernel_key, path, kernel_key.port)
+        {
             return self.discard(DropReason::GatewayNoFlow, path);
         }
         let flows = &mut self.state.gateway(id).flows;
@@ -295,7 +298,7 @@ impl Gateways<'_> {
             && let Some(offer) = flow.offer
         {
             // If the link has no room for this, the peer will repeat its SYN.
-            let _ = self.send_segment(now, flow.path, &reset_for(&offer.syn, 0), &[]);
+            let _ = self.send_segment(flow.path, &reset_for(&offer.syn, 0), &[]);
         }
     }
 

@@ -166,9 +166,7 @@ impl Gateways<'_> {
                 |key| gateway.flows.get(&key).map(FlowEntry::stage) == Some(Stage::OfferedOverIpv6);
             match gateway.next_expiry().filter(|&(when, _)| when <= now) {
                 Some((_, key)) if is_offer(key) => self.on_offer_timeout(now, id, key),
-                Some((_, key)) if self.try_send_resets(now, id, key) => {
-                    _ = self.remove_flow(id, key)
-                }
+                Some((_, key)) if self.try_send_resets(id, key) => _ = self.remove_flow(id, key),
                 Some(_) => {
                     self.state.expiry_paused_until = now + RESET_RETRY;
                     next = GatewayId(id.0 + 1);
@@ -181,7 +179,7 @@ impl Gateways<'_> {
     /// Sends resets to both ends of a flow that is being removed, if it is a TCP connection that
     /// has not closed. Returns `false` if a queue is full, in which case the caller must try again
     /// later.
-    pub(super) fn try_send_resets(&mut self, now: Instant, id: GatewayId, key: KernelKey) -> bool {
+    pub(super) fn try_send_resets(&mut self, id: GatewayId, key: KernelKey) -> bool {
         let gateway = self.state.gateway(id);
         let is_live = |stage| matches!(stage, Stage::Open | Stage::Opening);
         let Some(flow) = gateway.flows.get(&key).filter(|flow| is_live(flow.stage())) else {
@@ -201,7 +199,7 @@ impl Gateways<'_> {
             .filter(|_| tracker.has_seen(End::Peer))
         {
             (reset.source_port, reset.destination_port) = (port, key.peer_port);
-            if let Err(SendError::Busy(_)) = self.send_segment(now, path, &reset, &[]) {
+            if let Err(SendError::Busy(_)) = self.send_segment(path, &reset, &[]) {
                 return false;
             }
         }

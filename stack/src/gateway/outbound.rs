@@ -282,8 +282,7 @@ impl Gateways<'_> {
             });
         header.source_port = port;
         self.clamp_mss(&mut header, peer);
-        self.send_segment(now, path, &header, data)
-            .map_err(not_sent)
+        self.send_segment(path, &header, data).map_err(not_sent)
     }
 
     fn forward_datagram(
@@ -316,7 +315,7 @@ impl Gateways<'_> {
         datagram.source_port = port;
         let emit = |packet: &mut [u8]| datagram.emit(packet, &path.outbound(Protocol::Udp));
         self.layers
-            .send(now, Protocol::Udp, path, datagram.wire_len(), emit)
+            .send_for_gateway(Protocol::Udp, path, datagram.wire_len(), emit)
             .map_err(not_sent)?;
         self.state.counters.to_ipx += 1;
         Ok(())
@@ -374,16 +373,16 @@ impl Gateways<'_> {
 
     pub(super) fn send_segment(
         &mut self,
-        now: Instant,
         path: Path,
         header: &tcp::Header,
         data: &[u8],
     ) -> Result<(), SendError> {
         let len = header.wire_len() + data.len();
-        self.layers.send(now, Protocol::Tcp, path, len, |packet| {
-            packet[header.wire_len()..].copy_from_slice(data);
-            header.emit(&path.outbound(Protocol::Tcp), packet);
-        })?;
+        self.layers
+            .send_for_gateway(Protocol::Tcp, path, len, |packet| {
+                packet[header.wire_len()..].copy_from_slice(data);
+                header.emit(&path.outbound(Protocol::Tcp), packet);
+            })?;
         self.state.counters.to_ipx += 1;
         Ok(())
     }

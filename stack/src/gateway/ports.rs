@@ -11,6 +11,7 @@ use super::{FIRST_UNPRIVILEGED_PORT, GatewayId, Gateways, MAX_FLOWS};
 use crate::Instant;
 use crate::endpoint::{Holder, aliases};
 use crate::network::{Arrival, Path};
+use crate::support::reserve::has_room;
 use crate::wire::Protocol;
 
 /// The ports to try when a flow's privileged port is taken. The replacement must be privileged too,
@@ -20,6 +21,9 @@ const RESERVED_PORTS: Range<u16> = 665..FIRST_UNPRIVILEGED_PORT;
 /// When the table is full, an open connection that has been idle this long may be evicted.
 /// Otherwise peers that vanish could keep the table full for days.
 const EVICTABLE_AFTER: Duration = Duration::from_secs(300);
+
+/// How many of a stage's oldest flows are searched for one of a given peer.
+const MAX_SEARCHED: usize = 64;
 
 impl Gateways<'_> {
     /// Whether one of the node's own connected sockets would get this packet.
@@ -138,6 +142,39 @@ impl Gateways<'_> {
         true
     }
 
+    /// Whether `peer` may start a flow. The table's reserve is not for a peer that has many flows.
+    /// For such a peer, closed flows are evicted, or else one of its own that is not in use.
+    pub(super) fn make_room_for_peer(&mut self, now: Instant, id: GatewayId, peer: Host) -> bool {
+        loop {
+            let flows = &self.state.gateway(id).flows;
+            // In a full table, `add_flow` evicts a flow first.
+            let used = flows.len().min(MAX_FLOWS - 1);
+            if has_room(MAX_FLOWS, used, || flows.held_by(peer)) {
+                return true;
+            }
+            match flows.oldest(Stage::Closed) {
+                Some((closed, _)) => _ = self.remove_flow(id, closed),
+                None => return self.evict_own(now, id, peer),
+            }
+        }
+    }
+
+    /// Evicts a flow of `peer` that is opening or long idle. Returns `false` if it finds none.
+    fn evict_own(&mut self, now: Instant, id: GatewayId, peer: Host) -> bool {
+        let flows = &self.state.gateway(id).flows;
+        let own = |stage| {
+            (flows.in_stage(stage).take(MAX_SEARCHED))
+                .map(|(&key, flow)| (key, flow))
+                .find(|(_, flow)| flow.path.remote == peer)
+        };
+        let victim = own(Stage::Opening)
+            .or_else(|| own(Stage::Open).filter(|(_, it)| now - it.last_used >= EVICTABLE_AFTER));
+        let Some((victim, _)) = victim else {
+            return false;
+        };
+        self.try_send_resets(id, victim) && self.remove_flow(id, victim).is_some()
+    }
+
     /// Evicts the oldest flow of the first stage that has one: closed, opening, UDP, and then open
     /// but long idle. Returns `false` if none can be evicted.
     fn evict(&mut self, now: Instant, id: GatewayId) -> bool {
@@ -149,7 +186,7 @@ impl Gateways<'_> {
         let Some((victim, _)) = stages.find_map(|stage| flows.oldest(stage)).or_else(idle) else {
             return false;
         };
-        self.try_send_resets(now, id, victim) && self.remove_flow(id, victim).is_some()
+        self.try_send_resets(id, victim) && self.remove_flow(id, victim).is_some()
     }
 
     pub(super) fn remove_flow(

@@ -208,7 +208,7 @@ impl AutoFraming {
             nearest: false,
             service_type: sap::HOST_TYPE,
         };
-        if !interface.control.is_full() {
+        if interface.admit_control(destination) {
             interface.send_control(node.into(), &header, &query.emit());
         }
     }

@@ -18,6 +18,7 @@ use ipxaddress::Node;
 use super::{Neighbour, Packet, Payload};
 use crate::drops::DropReason;
 use crate::support::queue::PacketQueue;
+use crate::support::reserve::QueueReserve;
 
 /// The size in bytes of the queue of clients' packets for the Ethernet.
 const TO_ETHERNET_LIMIT: usize = 256 << 10;
@@ -48,6 +49,7 @@ pub(super) struct Bridge {
     pub to_clients: PacketQueue<Node>,
     /// The packets for the Ethernet, each with its source and destination MAC address.
     to_ethernet: PacketQueue<(Node, Node)>,
+    to_ethernet_reserve: QueueReserve<Node>,
     /// Whether the last frame sent was a client's.
     client_went_last: bool,
 }
@@ -59,6 +61,7 @@ impl Bridge {
             version: None,
             mtu,
             displaced: None,
+            to_ethernet_reserve: QueueReserve::new(),
             to_clients: PacketQueue::new(COMPACT_AFTER),
             to_ethernet: PacketQueue::new(TO_ETHERNET_LIMIT),
             client_went_last: false,
@@ -98,7 +101,8 @@ impl Bridge {
         if !to.is_unicast() && to != Node::BROADCAST {
             return Err(DropReason::BridgeBadDestination { node: to });
         }
-        if self.to_ethernet.is_full() {
+        let used = self.to_ethernet.bytes();
+        if !(self.to_ethernet_reserve).admit(TO_ETHERNET_LIMIT, used, client, packet.len()) {
             return Err(DropReason::LinkQueueFull);
         }
         (self.to_ethernet.push((client, to), packet.len())).copy_from_slice(packet);

@@ -50,10 +50,11 @@ pub struct LinkConfig {
     pub is_leaf: bool,
     /// The link's RIP cost, in ticks of 1/18 second.
     pub ticks: u16,
-    /// While the transmit queue holds this many bytes, the node's own sockets must wait to send.
+    /// While the transmit queue holds this many bytes of one protocol, that protocol's sockets must
+    /// wait to send.
     pub queue_limit: usize,
-    /// While the transmit queue holds this many bytes, forwarded packets are dropped, except for
-    /// IPX pings, which use the link's small queue for RIP and SAP while that has room.
+    /// The most bytes of forwarded packets in the transmit queue. Further ones are dropped, except
+    /// for IPX pings, which use the link's small queue for RIP and SAP while that has room.
     pub forward_limit: usize,
 }
 

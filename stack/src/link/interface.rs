@@ -6,15 +6,19 @@ use ipxaddress::IpxAddress;
 
 use super::capture::{Capture, Direction, Discarded};
 use super::stations::Stations;
-use super::{LinkConfig, Medium, Neighbour, Packet, Payload};
+use super::{LinkConfig, Medium, Neighbour, Packet, Payload, TrafficClass};
 use crate::counters;
 use crate::drops::{DropCounts, DropReason};
 use crate::support::queue::PacketQueue;
 use crate::support::random::Key;
+use crate::support::reserve::{QueueReserve, with_reserve};
 use crate::wire::ipx::{self, MIN_MTU};
 
 /// The size in bytes of the [control queue](Interface::control).
-const CONTROL_LIMIT: usize = 16 << 10;
+const CONTROL_LIMIT: usize = with_reserve(16 << 10);
+
+/// What a queued packet counts beyond its length, for its metadata.
+const PACKET_OVERHEAD: usize = size_of::<(usize, Payload, Neighbour, TrafficClass)>();
 
 /// How many dequeued bytes the ordinary transmit queue and the inbox leave in their buffers before
 /// they reuse that space. It limits neither queue: [`LinkConfig`] has the transmit queue's limits,
@@ -55,11 +59,17 @@ pub struct Interface {
     pub(crate) counters: Counters,
     pub(crate) drops: DropCounts,
     /// The transmit queue for ordinary packets.
-    pub(crate) queue: PacketQueue<(Payload, Neighbour)>,
+    queue: PacketQueue<((Payload, Neighbour), TrafficClass)>,
+    /// The bytes in `queue`, indexed by class.
+    queued_bytes: [usize; TrafficClass::COUNT],
+    /// Shares the room for forwarded packets among their sources.
+    forward_reserve: QueueReserve<IpxAddress>,
     /// The transmit queue for RIP, SAP, and the IPX echo packets that this node forwards or sends
     /// as replies. Sending alternates between this and `queue`, so that a bulk transfer on a slow
     /// line cannot starve RIP.
     pub(crate) control: PacketQueue<(Payload, Neighbour)>,
+    /// Shares `control` among this node and those that send it requests.
+    control_reserve: QueueReserve<IpxAddress>,
     /// Whether the last packet sent came from `control`.
     control_went_last: bool,
     pub(crate) inbox: Inbox,
@@ -78,6 +88,9 @@ impl Interface {
         Self {
             queue: PacketQueue::new(COMPACT_AFTER),
             control: PacketQueue::new(CONTROL_LIMIT),
+            queued_bytes: Default::default(),
+            forward_reserve: QueueReserve::new(),
+            control_reserve: QueueReserve::new(),
             control_went_last: false,
             inbox: PacketQueue::new(COMPACT_AFTER),
             config,
@@ -108,7 +121,10 @@ impl Interface {
     pub fn go_down(&mut self) {
         if self.is_up {
             (self.is_up, self.has_changed) = (false, true);
-            while let Some(queued) = self.control.pop().or_else(|| self.queue.pop()) {
+            self.queued_bytes = Default::default();
+            while let Some(queued) = (self.control.pop())
+                .or_else(|| self.queue.pop().map(|((to, _), bytes)| (to, bytes)))
+            {
                 let (reason, what) = (
                     DropReason::LinkWentDown,
                     Discarded::Packet(outgoing(queued)),
@@ -149,7 +165,12 @@ impl Interface {
 
     /// Whether [`Interface::next_packet`] would return a packet.
     pub fn has_packets(&self) -> bool {
-        !self.queue.is_empty() || !self.control.is_empty()
+        self.queued_packets() > 0
+    }
+
+    /// The number of packets in both transmit queues.
+    pub(crate) fn queued_packets(&self) -> usize {
+        self.queue.len() + self.control.len()
     }
 
     /// Dequeues the next packet to send. Call this only when the packet can be sent at once,
@@ -158,7 +179,11 @@ impl Interface {
         self.control_went_last = self.is_control_next();
         let packet = outgoing(match self.control_went_last {
             true => self.control.pop()?,
-            false => self.queue.pop()?,
+            false => {
+                let ((to, class), bytes) = self.queue.pop()?;
+                self.queued_bytes[class as usize] -= bytes.len() + PACKET_OVERHEAD;
+                (to, bytes)
+            }
         });
         if self.config.medium != Medium::Ethernet {
             self.capture.packet(Direction::Out, packet);
@@ -195,13 +220,31 @@ impl Interface {
         }
     }
 
-    /// Whether the transmit queue is too full for the node's own sockets to send.
-    pub(crate) fn is_full(&self) -> bool {
-        self.queue.bytes() >= self.config.queue_limit
+    /// The bytes of one class in the transmit queue.
+    pub(crate) fn queued_bytes(&self, class: TrafficClass) -> usize {
+        self.queued_bytes[class as usize]
     }
 
-    pub(crate) fn is_control_half_full(&self) -> bool {
-        self.control.bytes() >= CONTROL_LIMIT / 2
+    /// Whether the transmit queue holds so much of `class` that its senders must wait.
+    pub(crate) fn is_full(&self, class: TrafficClass) -> bool {
+        self.queued_bytes(class) >= self.config.queue_limit
+    }
+
+    /// Whether to queue a forwarded packet of `len` bytes from `source`.
+    pub(crate) fn admit_forwarded(&mut self, source: IpxAddress, len: usize) -> bool {
+        let used = self.queued_bytes(TrafficClass::Forwarded);
+        (self.forward_reserve).admit(self.config.forward_limit, used, source, len)
+    }
+
+    /// Whether to add a packet to the control queue, on behalf of `origin`. Packets there are
+    /// short, so each counts as one of the minimum MTU.
+    pub(crate) fn admit_control(&mut self, origin: IpxAddress) -> bool {
+        (self.control_reserve).admit(CONTROL_LIMIT, self.control.bytes(), origin, MIN_MTU)
+    }
+
+    /// Whether to add one of this node's own queries or advertisements to the control queue.
+    pub(crate) fn admit_own_control(&mut self) -> bool {
+        self.admit_control(self.config.address())
     }
 
     /// Adds an IPX packet to the control queue, so that it does not wait behind ordinary packets.
@@ -215,11 +258,13 @@ impl Interface {
     /// Queues a packet of `len` bytes, and returns the buffer for the caller to fill.
     pub(crate) fn send(
         &mut self,
+        class: TrafficClass,
         payload: Payload,
         to: impl Into<Neighbour>,
         len: usize,
     ) -> &mut [u8] {
-        self.queue.push((payload, to.into()), len)
+        self.queued_bytes[class as usize] += len + PACKET_OVERHEAD;
+        self.queue.push(((payload, to.into()), class), len)
     }
 }
 

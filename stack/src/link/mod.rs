@@ -20,6 +20,7 @@ mod interface;
 mod packet;
 mod stations;
 mod table;
+mod traffic_class;
 mod unframed;
 
 use std::any::Any;
@@ -33,6 +34,7 @@ pub use self::packet::{Neighbour, Packet, Payload};
 pub use self::stations::Station;
 pub use self::table::LinkId;
 pub(crate) use self::table::{LOOPBACK, Links};
+pub(crate) use self::traffic_class::TrafficClass;
 use crate::Instant;
 use crate::drops::CounterSet;
 pub use crate::wire::framing::{Framing, Framings};

@@ -2,7 +2,7 @@
 
 use crate::counters;
 use crate::drops::{DropReason, ReassemblyFailure, validate};
-use crate::link::{Direction, Links};
+use crate::link::{Direction, Links, TrafficClass};
 use crate::network::ipx::{Ipx, Route};
 use crate::network::reassembly::{DatagramId, Fragment, Reassembler};
 use crate::wire::{ipx, ipxf};
@@ -108,13 +108,13 @@ impl Ipxf {
         &mut self,
         ipx: &mut Ipx,
         links: &mut Links,
-        route: &Route,
+        (class, route): (TrafficClass, &Route),
         header: &ipx::Header,
         len: usize,
         fill: impl FnOnce(&mut [u8]),
     ) {
         if len <= route.max_payload() {
-            return fill(ipx.send(links, route, header, len));
+            return fill(ipx.send(links, (class, route), header, len));
         }
         self.outgoing.resize(len, 0);
         fill(&mut self.outgoing);
@@ -130,7 +130,12 @@ impl Ipxf {
             datagram_len: (ipx::HEADER_LEN + len) as u16,
         };
         for chunk in self.outgoing.chunks(route.max_payload() - ipxf::HEADER_LEN) {
-            let packet = ipx.send(links, route, &outer, ipxf::HEADER_LEN + chunk.len());
+            let packet = ipx.send(
+                links,
+                (class, route),
+                &outer,
+                ipxf::HEADER_LEN + chunk.len(),
+            );
             inner.emit(packet).copy_from_slice(chunk);
             inner.offset += chunk.len() as u16;
             self.counters.fragments_out += 1;

@@ -5,7 +5,7 @@ use std::time::Duration;
 use ipxaddress::{Host, IpxAddress, Node};
 
 use crate::drops::DropReason;
-use crate::link::{Direction, Discarded, Links};
+use crate::link::{Direction, Discarded, Links, TrafficClass};
 use crate::network::inet::{self, Delivery, Icmp, Inet};
 use crate::network::ipx::{Ipx, Role};
 use crate::network::ipxf::Ipxf;
@@ -86,7 +86,7 @@ impl Network for Layers {
     ) -> Result<(), SendError> {
         match (path.local, path.remote) {
             (Host::Ipx(source), Host::Ipx(destination)) => {
-                self.send_ipx(protocol, source, destination, len, fill)
+                self.send_ipx(protocol.into(), protocol, source, destination, len, fill)
             }
             (Host::Inet(source), Host::Inet(destination)) => {
                 let header = Inet::header(protocol.ip_number(), source, destination);
@@ -98,6 +98,27 @@ impl Network for Layers {
 }
 
 impl Layers {
+    /// Like [`Network::send`], for a packet from a gateway's kernel.
+    pub fn send_for_gateway(
+        &mut self,
+        protocol: Protocol,
+        path: Path,
+        len: usize,
+        fill: impl FnOnce(&mut [u8]),
+    ) -> Result<(), SendError> {
+        let (Host::Ipx(source), Host::Ipx(destination)) = (path.local, path.remote) else {
+            return Err(SendError::NoRoute);
+        };
+        self.send_ipx(
+            TrafficClass::Gateway,
+            protocol,
+            source,
+            destination,
+            len,
+            fill,
+        )
+    }
+
     /// Sends an echo request or reply between two IPX sockets, in fragments if it exceeds the path
     /// MTU. Without a source address, the route chooses one.
     pub fn send_echo(
@@ -107,7 +128,7 @@ impl Layers {
         echo: &Echo,
     ) -> Result<(), SendError> {
         let route = (self.ipx.routes.to(&self.links, destination)).ok_or(SendError::NoRoute)?;
-        if self.links[route.link].is_full() {
+        if self.links[route.link].is_full(TrafficClass::Diagnostic) {
             return Err(SendError::Busy(route.link));
         }
         let header = ipx::Header {
@@ -123,7 +144,7 @@ impl Layers {
         self.ipxf.send(
             &mut self.ipx,
             &mut self.links,
-            &route,
+            (TrafficClass::Diagnostic, &route),
             &header,
             bytes.len(),
             fill,
@@ -133,6 +154,7 @@ impl Layers {
 
     fn send_ipx(
         &mut self,
+        class: TrafficClass,
         protocol: Protocol,
         source: IpxAddress,
         destination: IpxAddress,
@@ -159,7 +181,7 @@ impl Layers {
                 .mtu
                 .min(self.links.safe_mtu(route.link, route.next_hop));
         }
-        if self.links[route.link].is_full() {
+        if self.links[route.link].is_full(class) {
             return Err(SendError::Busy(route.link));
         }
         let header = ipx::Header {
@@ -170,8 +192,14 @@ impl Layers {
             source,
             source_socket: protocol.ipx_socket(),
         };
-        self.ipxf
-            .send(&mut self.ipx, &mut self.links, &route, &header, len, fill);
+        self.ipxf.send(
+            &mut self.ipx,
+            &mut self.links,
+            (class, &route),
+            &header,
+            len,
+            fill,
+        );
         Ok(())
     }
 }

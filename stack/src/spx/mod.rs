@@ -24,6 +24,7 @@ mod transmit;
 use std::collections::{BTreeMap, VecDeque};
 
 use hashlink::LinkedHashSet;
+use ipxaddress::IpxAddress;
 use slotmap::SlotMap;
 
 use self::connection::Connection;
@@ -35,8 +36,10 @@ use crate::endpoint::PortManager;
 use crate::network::layers::Layers;
 use crate::scheduler::Scheduler;
 use crate::support::random::{Key, KeyedMap};
+use crate::support::reserve::PeerCounts;
 
-/// The most connections on a node, including those that are closing.
+/// The most connections on a node, including those that are closing. One peer can open only three
+/// quarters of them.
 pub const MAX_CONNECTIONS: usize = 1024;
 
 slotmap::new_key_type! {
@@ -64,6 +67,7 @@ pub(crate) struct Table {
     connections: SlotMap<ConnectionId, Connection>,
     /// The connections, by the 16-bit id that peers address them with.
     by_local_id: BTreeMap<u16, ConnectionId>,
+    by_peer: PeerCounts<IpxAddress>,
     /// The listeners, by IPX socket number.
     listeners: BTreeMap<u16, Listener>,
     /// The connections that peers opened, by the peer's address and connection id. This lets a
@@ -80,6 +84,7 @@ impl Table {
         Self {
             connections: SlotMap::with_key(),
             by_local_id: BTreeMap::new(),
+            by_peer: PeerCounts::new(),
             listeners: BTreeMap::new(),
             requests: random.map(),
             scheduler: Scheduler::default(),

@@ -2,12 +2,29 @@
 
 use super::receiver::MAX_RECEIVED_DATA;
 use super::transmit::send;
-use super::{Address, ConnectionId, Event, Spx, State};
+use super::{Address, ConnectionId, Event, Listener, MAX_CONNECTIONS, Spx, State, Table};
 use crate::Instant;
 use crate::drops::{DropReason, SocketNumber, validate};
 use crate::endpoint::Holder;
+use crate::link::TrafficClass;
+use crate::support::reserve::{has_room, with_reserve};
 use crate::wire::ipx;
 use crate::wire::spx::{Control, END_OF_CONNECTION, END_OF_CONNECTION_ACK, Header, UNKNOWN_ID};
+
+impl Table {
+    /// Whether the listener's backlog and the table both have room for a connection from `peer`.
+    fn has_room_for(&self, listener: &Listener, (peer, _): Address) -> bool {
+        let is_peers = |&&id: &&ConnectionId| self.connections[id].remote.0 == peer;
+        let waiting = || listener.backlog.iter().filter(is_peers).count();
+        has_room(
+            with_reserve(listener.max_backlog),
+            listener.backlog.len(),
+            waiting,
+        ) && has_room(MAX_CONNECTIONS, self.connections.len(), || {
+            self.by_peer.get(peer)
+        })
+    }
+}
 
 impl Spx<'_> {
     /// Processes a packet that is not for a raw socket.
@@ -117,7 +134,7 @@ impl Spx<'_> {
         }
         let not_listening = DropReason::SpxNotListening { socket: local.1 };
         let listener = self.table.listeners.get(&local.1).ok_or(not_listening)?;
-        if listener.backlog.len() >= listener.max_backlog {
+        if !self.table.has_room_for(listener, remote) {
             return Err(DropReason::SpxBacklogFull);
         }
         let id = self
@@ -148,7 +165,9 @@ impl Spx<'_> {
             allocation: acknowledgement,
         };
         let route = self.layers.ipx.routes.to(&self.layers.links, remote.0);
-        if let Some(route) = route.filter(|route| !self.layers.links[route.link].is_full()) {
+        if let Some(route) =
+            route.filter(|route| !self.layers.links[route.link].is_full(TrafficClass::Spx))
+        {
             send(self.layers, &route, (local, remote), &header, &[]);
             self.table.counters.out_packets += 1;
         }

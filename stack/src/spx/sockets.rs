@@ -38,6 +38,7 @@ impl Table {
             .connections
             .insert(Connection::new(now, local_id, local, remote, remote_id));
         self.by_local_id.insert(local_id, id);
+        self.by_peer.add(remote.0);
         ports.add(PortSpace::Ipx, local.1, Holder::SpxConnection);
         self.scheduler.insert(id);
         Ok(id)
@@ -53,7 +54,7 @@ impl<'a> Spx<'a> {
     }
 
     /// Listens on `socket`, or for 0 on a dynamic one, and returns its number. Up to `backlog`
-    /// connections wait to be accepted.
+    /// connections wait to be accepted, and a third as many again from peers that have few waiting.
     pub fn listen(&mut self, socket: u16, backlog: usize) -> Result<u16, Error> {
         let socket = self
             .ports
@@ -180,6 +181,7 @@ impl<'a> Spx<'a> {
         let Table {
             requests,
             by_local_id,
+            by_peer,
             scheduler,
             events,
             ..
@@ -189,6 +191,7 @@ impl<'a> Spx<'a> {
             requests.remove(&request);
         }
         by_local_id.remove(&connection.local_id);
+        by_peer.remove(connection.remote.0);
         scheduler.remove(id);
         events.remove(&Event::Connection(id));
         self.ports

@@ -3,7 +3,7 @@
 use super::{Address, ConnectionId, Event, Spx, Table};
 use crate::Instant;
 use crate::drops::DropReason;
-use crate::link::{Direction, Discarded};
+use crate::link::{Direction, Discarded, TrafficClass};
 use crate::network::ipx::Route;
 use crate::network::layers::Layers;
 use crate::scheduler::Task;
@@ -42,7 +42,9 @@ impl Spx<'_> {
         let route = layers.ipx.routes.to(&layers.links, connection.remote.0);
         let mut has_sent = false;
         let blocked_on = loop {
-            if let Some(route) = route.filter(|route| layers.links[route.link].is_full()) {
+            if let Some(route) =
+                route.filter(|route| layers.links[route.link].is_full(TrafficClass::Spx))
+            {
                 break Some(route.link);
             }
             let Some((header, data)) = connection.next_packet(now, counters) else {
@@ -87,8 +89,11 @@ pub(super) fn send(
     };
     header.emit(
         data,
-        layers
-            .ipx
-            .send(&mut layers.links, route, &outer, HEADER_LEN + data.len()),
+        layers.ipx.send(
+            &mut layers.links,
+            (TrafficClass::Spx, route),
+            &outer,
+            HEADER_LEN + data.len(),
+        ),
     );
 }

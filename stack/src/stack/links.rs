@@ -7,7 +7,7 @@ use crate::Instant;
 use crate::drops::{CounterSet, DropReason};
 use crate::link::{
     Direction, Discarded, Interface, LOOPBACK, Link, LinkConfig, Notice, Packet, Record, Report,
-    Station,
+    Station, TrafficClass,
 };
 use crate::network::LinkId;
 use crate::support::queue::PacketQueue;
@@ -57,7 +57,7 @@ impl Stack {
             .clamp(MIN_MTU, u16::MAX.into());
     }
 
-    /// Makes the node's own senders wait while a link's queue holds `bytes` or more. RIP, SAP, IPX
+    /// Makes a protocol's senders wait while it has `bytes` or more in a link's queue. RIP, SAP, IPX
     /// echo replies and forwarded packets do not wait.
     pub fn limit_senders(&mut self, link: LinkId, bytes: usize) {
         self.layers.links[link].config.queue_limit = bytes;
@@ -130,8 +130,12 @@ impl Stack {
             }
             self.layers.links[link].inbox = inbox;
         }
-        if !self.layers.links[link].is_full() {
-            self.link_has_room(link);
+        let interface = &self.layers.links[link];
+        if !interface.is_full(TrafficClass::Tcp) {
+            self.tcp.link_has_room(link);
+        }
+        if !interface.is_full(TrafficClass::Spx) {
+            self.spx.scheduler.link_has_room(link);
         }
     }
 

@@ -125,8 +125,7 @@ impl Stack {
         let mut loopback_packet = std::mem::take(&mut self.loopback_packet);
         // Process only the packets that are already queued. Replies wait for the next poll, so that
         // two local sockets cannot keep this loop running for ever.
-        let interface = &self.layers.links[LOOPBACK];
-        for _ in 0..interface.queue.len() + interface.control.len() {
+        for _ in 0..self.layers.links[LOOPBACK].queued_packets() {
             if let Some(Packet { payload, bytes, .. }) = self.layers.links[LOOPBACK].next_packet() {
                 bytes.clone_into(&mut loopback_packet);
                 self.receive_packet(

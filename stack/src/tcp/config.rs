@@ -26,7 +26,8 @@ impl Default for Config {
 /// Limits on the connections and memory that peers and programs can make TCP use.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Limits {
-    /// Connections in any state. At this limit, `connect` fails and SYNs are dropped.
+    /// Connections in any state. At this limit, `connect` fails and SYNs are dropped. The last
+    /// quarter is reserved for peers that have few connections.
     pub connections: usize,
     /// Passive opens that wait for the handshake's last ACK. At this limit, SYNs are answered with
     /// SYN cookies.
@@ -36,6 +37,7 @@ pub struct Limits {
     /// Connections in TIME-WAIT. At this limit, further connections skip that state.
     pub time_wait: usize,
     /// Open connections whose program has closed its socket. At this limit, further ones are reset.
+    /// The last quarter is reserved for peers that have few connections.
     pub orphans: usize,
     /// Bytes that one connection buffers in one direction, rounded down to a power of two
     /// between [`Limits::MIN_BUFFER`] and 32 MiB.

@@ -39,6 +39,8 @@ pub struct Info {
     pub unsent: usize,
     /// Received in order and not yet read.
     pub receive_queue: usize,
+    /// The memory of the send and receive buffers, which also hold out-of-order data.
+    pub buffer_memory: usize,
     /// Acknowledged by the peer so far.
     pub bytes_acked: u64,
     /// Received in order so far.

@@ -497,14 +497,14 @@ fn a_segment_of_no_flow_is_reset() {
 }
 
 #[test]
-fn a_syn_flood_fills_the_table_but_evicts_no_connection() {
+fn a_syn_flood_fills_the_peers_part_of_the_table_but_evicts_no_connection() {
     let (mut node, id) = gateway(Reach::Published(vec![8080]));
     node.establish(id, 4000);
     for port in 1..=MAX_FLOWS as u16 + 100 {
         node.peer_sends(segment((port, 8080), SYN, 500, 0));
         assert_eq!(node.kernel_gets(id).len(), 1);
     }
-    assert_eq!(node.flows_after(0), MAX_FLOWS as u64);
+    assert_eq!(node.flows_after(0), MAX_FLOWS as u64 / 4 * 3);
     assert_eq!(node.flows_after(60), 1);
     node.peer_sends(segment((80, 4000), ACK, 501, 101));
     assert_eq!(node.kernel_gets(id).len(), 1);

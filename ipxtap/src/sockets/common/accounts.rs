@@ -125,10 +125,10 @@ impl Accounts {
         cx.stack.tcp().usage().buffer_bytes + self.pair_bytes
     }
 
-    /// By how much TCP's memory exceeds three quarters of its limit. The last quarter is kept for
-    /// the connections that make progress.
-    pub fn excess_memory(&self, cx: &mut Context) -> usize {
-        (self.tcp_memory(cx)).saturating_sub(self.memory_limit / 4 * 3)
+    /// Whether TCP's memory exceeds three quarters of its limit. The last quarter is kept for the
+    /// connections that make progress.
+    pub fn is_memory_short(&self, cx: &mut Context) -> bool {
+        self.tcp_memory(cx) > self.memory_limit / 4 * 3
     }
 
     /// Fails if TCP's memory has reached its limit.
@@ -146,7 +146,16 @@ impl Accounts {
     pub fn holds_too_much(&self, requester: Requester) -> bool {
         requester.is_group_member
             && (self.group_members.get(&requester.user))
-                .is_some_and(|usage| usage.buffered >= self.memory_limit / 4)
+                .is_some_and(|usage| self.is_at_limit(usage))
+    }
+
+    /// Whether some group member [holds too much](Self::holds_too_much).
+    pub fn anyone_holds_too_much(&self) -> bool {
+        (self.group_members.values()).any(|usage| self.is_at_limit(usage))
+    }
+
+    fn is_at_limit(&self, usage: &Usage) -> bool {
+        usage.buffered >= self.memory_limit / 4
     }
 
     /// Fails unless `requester` may have one more socket.

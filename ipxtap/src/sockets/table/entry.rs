@@ -66,7 +66,7 @@ impl Entry {
     /// The bytes in the pair of a TCP connection.
     pub fn pair_bytes(&self) -> usize {
         match &self.stack_socket {
-            StackSocket::Tcp(stream) => stream.pair_bytes(&self.pair, &self.options),
+            StackSocket::Tcp(stream) => stream.pair_bytes(&self.pair),
             _ => 0,
         }
     }
@@ -111,6 +111,12 @@ impl Entry {
         };
         if let Some(size) = size {
             let _ = self.pair.socket.set_send_buffer_size(size);
+            // The kernel doubles the size, but caps it at `net.core.wmem_max` first.
+            if let StackSocket::Tcp(stream) = &mut self.stack_socket
+                && let Ok(capacity) = self.pair.socket.send_buffer_size()
+            {
+                stream.pair_capacity = capacity;
+            }
         }
     }
 

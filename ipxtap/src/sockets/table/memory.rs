@@ -1,4 +1,5 @@
-//! Keeps TCP within `--tcp-memory`, by resetting stalled connections when memory is short.
+//! Keeps TCP within `--tcp-memory`, and each group member within a quarter of it, by resetting
+//! stalled connections.
 //!
 //! A connection's memory is its buffers in the stack, and the data in its socket pair. Neither can
 //! be taken back from a connection whose reader has stopped, so enough such connections would leave
@@ -10,15 +11,19 @@ use std::time::Duration;
 
 use ipxstack::Instant;
 use ipxstack::address::Host;
+use ipxstack::tcp::{Limits, StreamId};
 
 use super::Sockets;
-use super::stack_socket::StackSocket;
+use super::stack_socket::{Handle, StackSocket};
 use crate::context::Context;
 use crate::sockets::common::Next;
 
-/// While memory is short, connections are checked at this interval. One that has made no progress
-/// since the previous check is stalled.
+/// While memory is short, connections are checked at this interval.
 const CHECK_INTERVAL: Duration = Duration::from_secs(2);
+
+/// A connection is stalled if it would need more than this many intervals, which is a minute, to
+/// deliver what it holds. Reading a byte now and then therefore does not protect it.
+const MAX_INTERVALS_TO_DELIVER: u64 = 30;
 
 /// The state of a shortage of memory.
 #[derive(Default)]
@@ -27,10 +32,25 @@ pub(super) struct MemoryPressure {
     pub next_check: Option<Instant>,
     /// The stalled connections that have been reset since the daemon started.
     pub resets: usize,
+    /// The connections that held memory at the previous check of this shortage.
+    samples: HashMap<StreamId, Sample>,
 }
 
-/// A stalled connection: its index in the table, and the bytes that it holds.
-type Stalled = (usize, usize);
+/// One connection at the time of a check.
+#[derive(Clone, Copy)]
+struct Sample {
+    /// The bytes of memory that it holds.
+    held: usize,
+    /// The bytes that it has delivered so far, in both directions.
+    delivered: u64,
+}
+
+impl Sample {
+    fn is_stalled_since(self, previous: Self) -> bool {
+        let progress = self.delivered.saturating_sub(previous.delivered);
+        progress.saturating_mul(MAX_INTERVALS_TO_DELIVER) < self.held.min(previous.held) as u64
+    }
+}
 
 impl Sockets {
     /// The gauges and counters of TCP's memory outside the stack.
@@ -41,48 +61,82 @@ impl Sockets {
         ]
     }
 
-    /// If memory is short and a check is due, resets stalled connections until it no longer is.
+    /// If a check is due, resets stalled connections until memory is no longer short, and no group
+    /// member holds too much.
     pub(super) fn relieve_memory_pressure(&mut self, cx: &mut Context) {
-        let mut excess = self.accounts.excess_memory(cx);
-        let next_check = &mut self.memory_pressure.next_check;
-        if excess == 0 || next_check.is_some_and(|time| cx.now < time) {
-            next_check.take_if(|time| *time <= cx.now);
+        let pressure = &mut self.memory_pressure;
+        if pressure.next_check.is_some_and(|time| cx.now < time) {
             return;
         }
-        *next_check = Some(cx.now + CHECK_INTERVAL);
-        cx.warnings.warn(format_args!(
-            "TCP's memory is short, so stalled connections will be reset: raise --tcp-memory"
-        ));
-        for (index, bytes) in in_reset_order(self.stalled_connections(cx)) {
-            self.reset_stalled(cx, index);
-            excess = excess.saturating_sub(bytes);
-            if excess == 0 {
-                break;
+        if self.accounts.is_memory_short(cx) {
+            cx.warnings.warn(format_args!(
+                "TCP's memory is short, so stalled connections will be reset: raise --tcp-memory"
+            ));
+        } else if self.accounts.anyone_holds_too_much() {
+            cx.warnings.warn(format_args!(
+                "a group member holds a quarter of TCP's memory, so that user's stalled connections will be reset"
+            ));
+        } else {
+            if pressure.next_check.take().is_some() {
+                pressure.samples = HashMap::new();
+            }
+            return;
+        }
+        pressure.next_check = Some(cx.now + CHECK_INTERVAL);
+
+        // The connections of a member who holds too much go first, which may spare the others.
+        let mut others = Vec::new();
+        for id in in_reset_order(self.stalled_connections(cx)) {
+            let owner = (self.index_of(id)).map(|index| self.entries[index].charge.owner);
+            match owner.is_some_and(|owner| self.accounts.holds_too_much(owner)) {
+                true => self.reset_stalled(cx, id),
+                false => others.push(id),
+            }
+        }
+        for id in others {
+            if self.accounts.is_memory_short(cx) {
+                self.reset_stalled(cx, id);
             }
         }
     }
 
-    /// The connections that hold data and have made no progress for a whole interval, by peer.
-    fn stalled_connections(&mut self, cx: &mut Context) -> HashMap<Host, Vec<Stalled>> {
+    /// The connection's entry. It has none before it is accepted, or after its program has closed it.
+    fn index_of(&self, id: StreamId) -> Option<usize> {
+        self.by_handle.get(&Handle::Tcp(id)).copied()
+    }
+
+    /// Samples all of the stack's connections. Returns, by peer, those that have been stalled since
+    /// the previous check, each with the bytes that it holds.
+    fn stalled_connections(&mut self, cx: &mut Context) -> HashMap<Host, Vec<(StreamId, usize)>> {
+        let previous = std::mem::take(&mut self.memory_pressure.samples);
         let mut by_peer = HashMap::<_, Vec<_>>::new();
-        for (index, entry) in &mut self.entries {
-            if let StackSocket::Tcp(stream) = &mut entry.stack_socket
-                && let Some(info) = cx.stack.tcp().info(stream.id)
-                && stream.time_without_progress(cx.now, &info) >= CHECK_INTERVAL
-                && let bytes @ 1.. =
-                    entry.charge.pair_bytes() + info.send_queue + info.receive_queue
-            {
+        for (id, info) in cx.stack.tcp().connections() {
+            let in_pair = (self.index_of(id)).map_or(0, |at| self.entries[at].charge.pair_bytes());
+            let sample = Sample {
+                held: info.buffer_memory + in_pair,
+                delivered: info.bytes_acked + info.bytes_received - info.receive_queue as u64,
+            };
+            // Every connection may have the smallest buffer, as for a keystroke during an outage.
+            if sample.held <= Limits::MIN_BUFFER {
+                continue;
+            }
+            self.memory_pressure.samples.insert(id, sample);
+            if (previous.get(&id)).is_some_and(|&previous| sample.is_stalled_since(previous)) {
                 let stalled = by_peer.entry(info.flow.remote.host).or_default();
-                stalled.push((index, bytes));
+                stalled.push((id, sample.held));
             }
         }
         by_peer
     }
 
-    fn reset_stalled(&mut self, cx: &mut Context, index: usize) {
+    fn reset_stalled(&mut self, cx: &mut Context, id: StreamId) {
+        self.memory_pressure.resets += 1;
+        let Some(index) = self.index_of(id) else {
+            return cx.stack.tcp().abort_any(id);
+        };
         let entry = &mut self.entries[index];
         if let StackSocket::Tcp(stream) = &mut entry.stack_socket {
-            self.memory_pressure.resets += 1;
+            self.accounts.update_buffered(&mut entry.charge, 0, || 0);
             match stream.reset(cx, &entry.pair, libc::ENOBUFS) {
                 Next::Pause => self.pause(cx, index),
                 _ => self.remove(cx, index),
@@ -93,13 +147,13 @@ impl Sockets {
 
 /// Orders stalled connections so that each comes from the peer that then has the most of them. A
 /// peer that stalls many connections therefore cannot cost another peer its one paused download.
-fn in_reset_order<Peer>(by_peer: HashMap<Peer, Vec<Stalled>>) -> impl Iterator<Item = Stalled> {
+fn in_reset_order<Peer, Id>(by_peer: HashMap<Peer, Vec<(Id, usize)>>) -> impl Iterator<Item = Id> {
     let mut by_rank = BTreeMap::<_, Vec<_>>::new();
     for mut stalled in by_peer.into_values() {
         // A peer's largest connection gets its highest rank, and so goes first.
         stalled.sort_by_key(|&(_, bytes)| bytes);
-        for (rank, connection) in stalled.into_iter().enumerate() {
-            by_rank.entry(Reverse(rank)).or_default().push(connection);
+        for (rank, (id, _)) in stalled.into_iter().enumerate() {
+            by_rank.entry(Reverse(rank)).or_default().push(id);
         }
     }
     by_rank.into_values().flatten()
@@ -116,6 +170,14 @@ mod tests {
             ("greedy", vec![(1, 20), (2, 30), (3, 10)]),
         ]);
         let first_two: Vec<_> = in_reset_order(by_peer).take(2).collect();
-        assert_eq!(first_two, [(2, 30), (1, 20)]);
+        assert_eq!(first_two, [2, 1]);
+    }
+
+    #[test]
+    fn a_trickle_is_a_stall_and_a_buffer_that_has_just_filled_is_not() {
+        let sample = |held, delivered| Sample { held, delivered };
+        assert!(sample(400_000, 1000).is_stalled_since(sample(400_000, 0)));
+        assert!(!sample(400_000, 14_000).is_stalled_since(sample(400_000, 0)));
+        assert!(!sample(400_000, 4000).is_stalled_since(sample(4096, 0)));
     }
 }

@@ -5,11 +5,10 @@ pub mod sentinel;
 
 use std::io::{self, ErrorKind};
 use std::net::Shutdown;
-use std::time::Duration;
 
 use ipxcontrol::pair::SEND_BUFFER;
 use ipxcontrol::{Address, CloseReason, Local};
-use ipxstack::tcp::{Info, StreamId};
+use ipxstack::tcp::StreamId;
 use ipxstack::{Error, Instant};
 
 use self::sentinel::Sentinel;
@@ -56,9 +55,8 @@ pub(crate) struct TcpStream {
     waiting_from_program: usize,
     /// The bytes written to the pair for the program. It may not have read them.
     sent_to_program: u64,
-    /// The bytes that had been delivered in both directions at a check for stalls, and when that
-    /// number was first seen.
-    last_progress: Option<(u64, Instant)>,
+    /// How much the pair can hold for the program.
+    pub pair_capacity: usize,
 }
 
 impl TcpStream {
@@ -75,7 +73,8 @@ impl TcpStream {
             delivered_all: false,
             waiting_from_program: 0,
             sent_to_program: 0,
-            last_progress: None,
+            // This is also Linux's default for `net.core.wmem_default`.
+            pair_capacity: SEND_BUFFER,
         }
     }
 
@@ -89,23 +88,15 @@ impl TcpStream {
 
     /// The bytes in the pair, as far as they are known without a system call. Data for the program
     /// counts only once it fills the pair.
-    pub fn pair_bytes(&self, pair: &DaemonEnd, options: &Options) -> usize {
-        // Linux doubles `SO_RCVBUF`, and its default for `net.core.wmem_default` is `SEND_BUFFER`.
-        let capacity = (options.receive_buffer()).map_or(SEND_BUFFER, |size| 2 * size);
+    pub fn pair_bytes(&self, pair: &DaemonEnd) -> usize {
         match (self.phase, pair.writable) {
             (Phase::Closing(_), _) => 0,
             (_, true) => self.waiting_from_program,
             (_, false) => {
-                self.waiting_from_program + self.sent_to_program.min(capacity as u64) as usize
+                self.waiting_from_program
+                    + self.sent_to_program.min(self.pair_capacity as u64) as usize
             }
         }
-    }
-
-    /// How long ago a call of this function first saw the connection's present progress.
-    pub fn time_without_progress(&mut self, now: Instant, info: &Info) -> Duration {
-        let delivered = info.bytes_acked + self.sent_to_program;
-        self.last_progress.take_if(|(old, _)| *old != delivered);
-        now - self.last_progress.get_or_insert((delivered, now)).1
     }
 
     pub fn serve(&mut self, cx: &mut Context, pair: &mut DaemonEnd, options: &Options) -> Next {
@@ -208,6 +199,7 @@ impl TcpStream {
             pair.socket.shutdown(Shutdown::Read)?;
             let waiting = self.sentinel.data_len(&pair.socket);
             self.sentinel.skip(&pair.socket, &mut cx.scratch, waiting);
+            self.waiting_from_program = 0;
         }
         Ok(Next::Wait)
     }

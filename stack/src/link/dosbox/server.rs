@@ -16,6 +16,7 @@ use crate::link::{
     Direction, Discarded, Interface, Link, LinkConfig, Medium, Packet, Payload, Report,
 };
 use crate::support::queue::PacketQueue;
+use crate::support::reserve::QueueReserve;
 use crate::wire::ipx::{HEADER_LEN, Header};
 use crate::{Instant, counters};
 
@@ -39,6 +40,8 @@ pub struct Server {
     next_ping: Option<Instant>,
     /// The datagrams to send.
     outbox: PacketQueue<UdpAddresses>,
+    /// Shares `outbox` among the clients. All other senders count as `None`.
+    outbox_reserve: QueueReserve<Option<Node>>,
     /// Whether the bridge has added to `outbox` since the last poll. This link may already have
     /// transmitted in this iteration of the event loop, so it asks for another.
     has_bridged_output: bool,
@@ -54,6 +57,7 @@ impl Server {
             registry: Registry::new(limits),
             next_ping: None,
             outbox: PacketQueue::new(OUTBOX_LIMIT),
+            outbox_reserve: QueueReserve::new(),
             has_bridged_output: false,
             scratch: Vec::new(),
             counters: Counters::default(),
@@ -235,7 +239,11 @@ impl Server {
 
     /// Queues a packet for one client or, if it is a broadcast, for all except `sender`.
     fn enqueue(&mut self, to: Node, sender: Option<Node>, packet: &[u8]) -> Result<(), DropReason> {
-        if self.outbox.is_full() {
+        let len = match to {
+            Node::BROADCAST => packet.len() * self.registry.clients().len(),
+            _ => packet.len(),
+        };
+        if !(self.outbox_reserve).admit(OUTBOX_LIMIT, self.outbox.bytes(), sender, len) {
             return Err(DropReason::LinkQueueFull);
         }
         let clients = match to {

@@ -11,7 +11,7 @@ use super::arp_queue::{ArpQueue, PendingDatagram, RETRY, Timeout};
 use super::routes::{Delivery, Route, is_martian};
 use crate::counters;
 use crate::drops::DropReason;
-use crate::link::{Interface, Links, Payload};
+use crate::link::{Interface, Links, Payload, TrafficClass};
 use crate::network::LinkId;
 use crate::support::random::Key;
 use crate::wire::arp::{LEN, Message, Operation};
@@ -185,7 +185,11 @@ impl Arp {
         to: Node,
         target: Ipv4Addr,
     ) {
-        let Some(own) = interface.config.ipv4.filter(|_| !interface.is_full()) else {
+        let Some(own) = interface
+            .config
+            .ipv4
+            .filter(|_| !interface.is_full(TrafficClass::Arp))
+        else {
             return;
         };
         let (counter, target_mac) = match operation {
@@ -200,6 +204,6 @@ impl Arp {
             target_mac,
             target,
         };
-        message.emit(interface.send(Payload::Arp, to, LEN));
+        message.emit(interface.send(TrafficClass::Arp, Payload::Arp, to, LEN));
     }
 }

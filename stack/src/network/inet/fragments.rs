@@ -7,7 +7,7 @@ use ipxaddress::Node;
 
 use crate::counters;
 use crate::drops::ReassemblyFailure;
-use crate::link::{Interface, Payload};
+use crate::link::{Interface, Payload, TrafficClass};
 use crate::network::reassembly::{DatagramId, Fragment, Reassembled, Reassembler};
 use crate::support::random::Key;
 use crate::wire::ipv4::{FRAGMENT_UNIT, HEADER_LEN, Header, MAX_PAYLOAD};
@@ -100,9 +100,10 @@ impl Fragments {
         len: usize,
         fill: impl FnOnce(&mut [u8]),
     ) {
+        let class = TrafficClass::of_ip(header.protocol);
         let room = interface.config.mtu - HEADER_LEN;
         if len <= room {
-            return fill(header.emit(interface.send(Payload::Ipv4, to, HEADER_LEN + len)));
+            return fill(header.emit(interface.send(class, Payload::Ipv4, to, HEADER_LEN + len)));
         }
         self.outgoing.resize(len, 0);
         fill(&mut self.outgoing);
@@ -110,7 +111,7 @@ impl Fragments {
         let mut header = *header;
         for chunk in self.outgoing.chunks(room - room % FRAGMENT_UNIT) {
             header.more_fragments = header.offset + chunk.len() < len;
-            let packet = interface.send(Payload::Ipv4, to, HEADER_LEN + chunk.len());
+            let packet = interface.send(class, Payload::Ipv4, to, HEADER_LEN + chunk.len());
             header.emit(packet).copy_from_slice(chunk);
             header.offset += chunk.len();
             self.counters.fragments_out += 1;

@@ -23,7 +23,7 @@ pub(crate) use self::routes::{Delivery, Route, is_local};
 use self::routes::{is_broadcast, is_martian};
 use crate::counters;
 use crate::drops::{DropReason, validate};
-use crate::link::{Direction, Discarded, LOOPBACK, Links, Packet};
+use crate::link::{Direction, Discarded, LOOPBACK, Links, Packet, TrafficClass};
 use crate::network::reassembly::Abandoned;
 use crate::network::{Arrival, IcmpError, LinkId, Path, SendError};
 use crate::wire::Protocol;
@@ -224,7 +224,7 @@ impl Inet {
             }
         };
         let interface = &mut links[route.link];
-        if interface.is_full() {
+        if interface.is_full(TrafficClass::of_ip(header.protocol)) {
             return Err(SendError::Busy(route.link));
         }
         self.counters.out_requests += 1;

@@ -4,7 +4,7 @@ use ipxaddress::{NetworkNumber, Node};
 
 use super::{Ipx, Received};
 use crate::drops::DropReason;
-use crate::link::{Direction, Discarded, LOOPBACK, Links, Medium, Payload};
+use crate::link::{Direction, Discarded, LOOPBACK, Links, Medium, Payload, TrafficClass};
 use crate::network::LinkId;
 use crate::wire::ipx::{HEADER_LEN, Header};
 use crate::wire::rip::UNREACHABLE;
@@ -121,10 +121,10 @@ impl Ipx {
             return Err(DropReason::ForwardTooLong { len, mtu });
         }
         let is_echo = [header.source_socket, header.destination_socket].contains(&echo::SOCKET);
-        let queue = if is_echo && !interface.control.is_full() {
-            &mut interface.control
-        } else if interface.queue.bytes() < interface.config.forward_limit {
-            &mut interface.queue
+        let buffer = if is_echo && interface.admit_control(header.source) {
+            interface.control.push((Payload::Ipx, to.into()), len)
+        } else if interface.admit_forwarded(header.source, len) {
+            interface.send(TrafficClass::Forwarded, Payload::Ipx, to, len)
         } else {
             interface.discard(
                 Direction::Out,
@@ -134,7 +134,7 @@ impl Ipx {
             return Ok(None);
         };
         self.counters.forwarded += 1;
-        Ok(Some(queue.push((Payload::Ipx, to.into()), len)))
+        Ok(Some(buffer))
     }
 }
 

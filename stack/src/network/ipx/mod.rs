@@ -38,7 +38,7 @@ use self::search::RouterSearch;
 pub use self::service::{Service, StaticService};
 use crate::counters;
 use crate::drops::{DropReason, validate};
-use crate::link::{LOOPBACK, Links, Packet, Payload};
+use crate::link::{LOOPBACK, Links, Packet, Payload, TrafficClass};
 use crate::network::LinkId;
 use crate::wire::echo::{self, Echo};
 use crate::wire::ipx::{HEADER_LEN, Header, NETBIOS_BROADCAST};
@@ -214,13 +214,13 @@ impl Ipx {
     pub fn send<'q>(
         &mut self,
         links: &'q mut Links,
-        route: &Route,
+        (class, route): (TrafficClass, &Route),
         header: &Header,
         len: usize,
     ) -> &'q mut [u8] {
         debug_assert!(len <= route.max_payload());
         self.counters.out_packets += 1;
-        header.emit(links[route.link].send(Payload::Ipx, route.next_hop, HEADER_LEN + len))
+        header.emit(links[route.link].send(class, Payload::Ipx, route.next_hop, HEADER_LEN + len))
     }
 
     pub fn poll(&mut self, now: Instant, links: &mut Links) {

@@ -86,11 +86,6 @@ impl Ipx {
         if request.excludes(reply_source(links, received).node) {
             return Ok(());
         }
-        // A router's response is longer than the request, so a peer on a slow line could keep the
-        // control queue full. Leave room there for RIP and SAP.
-        if links[received.link].is_control_half_full() {
-            return Err(DropReason::RequestOverload);
-        }
         let response = match links.internal_address() {
             Some(internal) => diagnostic::emit_router(&networks_of_router(links, internal)),
             None => diagnostic::emit_host(),
@@ -134,7 +129,7 @@ fn reply(links: &mut Links, received: &Received, data: &[u8]) -> Result<(), Drop
         return Err(DropReason::EchoTooLong { len, mtu });
     } else if !is_station(header.source.node) {
         return Err(DropReason::EchoNoAddress);
-    } else if interface.control.is_full() {
+    } else if !interface.admit_control(request.source) {
         return Err(DropReason::RequestOverload);
     }
     interface.send_control(received.neighbour, &header, data);

@@ -80,7 +80,7 @@ impl Ipx {
         };
         let known = entries.filter_map(|Entry { network, .. }| Some((network, distance(network)?)));
         let known = known.take(rip::MAX_ENTRIES).collect();
-        if interface.control.is_full() {
+        if !interface.admit_control(requester.address) {
             return Err(DropReason::RequestOverload);
         }
         respond(interface, requester, known);

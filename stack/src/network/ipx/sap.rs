@@ -35,7 +35,7 @@ impl Ipx {
             Message::Query { service_type, .. } => {
                 let interface = &mut links[received.link];
                 let cost = self.services.table.len() as u32;
-                if interface.control.is_full()
+                if !interface.admit_control(requester.address)
                     || !self.nearest_limiter.take(now, cost, NEAREST_SCAN_LIMIT)
                 {
                     return Err(DropReason::RequestOverload);

@@ -115,7 +115,7 @@ impl RouterSearch {
             nearest: false,
             service_type,
         };
-        if !interface.control.is_full() {
+        if interface.admit_own_control() {
             (self.recipient(sap::SOCKET)).send::<Service>(interface, &query.emit());
         }
     }

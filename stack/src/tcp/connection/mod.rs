@@ -80,7 +80,7 @@ pub enum Owner {
     /// A listener, until the handshake ends.
     Listener(ListenerId),
     /// A listener's queue of connections that wait for `accept`.
-    AcceptQueue,
+    AcceptQueue(ListenerId),
     Program,
     /// The program has closed its socket, but the last bytes that it wrote may still be on their
     /// way to the send buffer. So its `StreamId` is still valid.
@@ -297,6 +297,7 @@ impl Connection {
             send_queue: self.sender.buffered(),
             unsent: self.sender.unsent(),
             receive_queue: self.receiver.buffer().unread(),
+            buffer_memory: self.sender.buffer_capacity() + self.receiver.buffer().capacity(),
             bytes_acked: self.sender.bytes_acknowledged(),
             bytes_received: self.receiver.buffer().bytes_received(),
             segments_in: self.segments_in,

@@ -73,6 +73,11 @@ impl Reassembly {
         self.ring.len() > 0
     }
 
+    /// The size of the buffer's block of memory.
+    pub fn capacity(&self) -> usize {
+        self.ring.capacity()
+    }
+
     /// The bytes that can be read now.
     pub fn unread(&self) -> usize {
         self.nxt - self.first_unread - usize::from(self.is_complete())

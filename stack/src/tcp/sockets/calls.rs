@@ -54,8 +54,8 @@ impl Tcp {
     }
 
     /// A snapshot of every connection, including those that no program holds.
-    pub fn connections(&self) -> impl Iterator<Item = Info> {
-        self.streams.values().map(|stream| stream.connection.info())
+    pub fn connections(&self) -> impl Iterator<Item = (StreamId, Info)> {
+        (self.streams.iter()).map(|(id, stream)| (id, stream.connection.info()))
     }
 
     /// Whether the handshake has completed, or why the connection failed.
@@ -135,17 +135,26 @@ impl Tcp {
 
     /// Aborts every connection, including those that no program holds. Listeners stay open.
     pub fn abort_all(&mut self) {
-        for listener in self.listeners.values_mut() {
-            drop(listener.take_connections());
-        }
         for id in self.streams.keys().collect::<Vec<_>>() {
             self.abort_any(id);
         }
     }
 
     /// Like [`Tcp::abort`], but also for a connection that no program holds.
-    pub(super) fn abort_any(&mut self, id: StreamId) {
-        (self.streams[id].connection).abort(&mut self.pool, &mut self.counters);
+    pub fn abort_any(&mut self, id: StreamId) {
+        let Some(connection) = self.streams.get_mut(id).map(|it| &mut it.connection) else {
+            return;
+        };
+        // A listener that is being closed has already left the table.
+        if let Owner::Listener(listener) | Owner::AcceptQueue(listener) = connection.owner()
+            && let Some(listener) = self.listeners.get_mut(listener)
+        {
+            match connection.is_half_open() {
+                true => listener.remove_half_open(id),
+                false => listener.remove_established(id, connection.flow().remote.host),
+            }
+        }
+        connection.abort(&mut self.pool, &mut self.counters);
         self.on_changed(id);
     }
 

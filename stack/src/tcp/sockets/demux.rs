@@ -71,7 +71,7 @@ impl Tcp {
         // While the accept queue is full, drop the ACK that would complete the handshake. The peer
         // will repeat it when we retransmit our SYN-ACK.
         if let Owner::Listener(listener) = connection.owner()
-            && self.listeners[listener].is_full()
+            && self.listeners[listener].is_full_for(flow.remote.host)
             && flags - Flags::SYN == Flags::ACK
         {
             return Err(DropReason::TcpBacklogFull { port });

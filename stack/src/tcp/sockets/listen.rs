@@ -1,6 +1,6 @@
 //! The passive open (RFC 9293 §3.10.7.2): `listen`, `accept`, and turning SYNs into connections.
 
-use ipxaddress::Binding;
+use ipxaddress::{Binding, Host};
 
 use super::listener::Listener;
 use super::{Incoming, Tcp};
@@ -8,6 +8,7 @@ use crate::Error;
 use crate::drops::DropReason;
 use crate::endpoint::{Holder, PortManager};
 use crate::network::Network;
+use crate::support::reserve::has_room;
 use crate::tcp::connection::{Connection, Context, Owner};
 use crate::tcp::handshake::{PeerSyn, cookies};
 use crate::tcp::seq::Seq;
@@ -89,7 +90,7 @@ impl Tcp {
         incoming: &Incoming,
         iss: Option<Seq>,
     ) -> Result<(), DropReason> {
-        self.check_room(id)?;
+        self.check_room(id, incoming.flow.remote.host)?;
         let syn = PeerSyn::new(incoming.flow, &incoming.header);
         if self.counts.half_open() >= self.limits.half_open {
             return self.send_cookie(network, id, incoming, &syn);
@@ -140,7 +141,7 @@ impl Tcp {
             let ack = incoming.header.ack;
             return Err(DropReason::TcpBadCookie { ack });
         };
-        self.check_room(id)?;
+        self.check_room(id, incoming.flow.remote.host)?;
         self.counters.cookies_accepted += 1;
         let mut connection = self.new_passive_connection(network, id, incoming, Some(iss), &syn);
         connection.mark_syn_sent();
@@ -148,14 +149,14 @@ impl Tcp {
         self.deliver(network, stream, incoming)
     }
 
-    /// Checks that the accept queue and the connection table have room for another connection. If
-    /// not, the peer gets no reset, so it will retry, and by then there may be room.
-    fn check_room(&self, id: ListenerId) -> Result<(), DropReason> {
+    /// Checks that the accept queue and the connection table have room for a connection from `peer`.
+    /// If not, the peer gets no reset, so it will retry, and by then there may be room.
+    fn check_room(&self, id: ListenerId, peer: Host) -> Result<(), DropReason> {
         let (listener, limit) = (&self.listeners[id], self.limits.connections);
-        if listener.is_full() {
+        if listener.is_full_for(peer) {
             let port = listener.binding().port;
             Err(DropReason::TcpBacklogFull { port })
-        } else if self.streams.len() >= limit {
+        } else if !has_room(limit, self.streams.len(), || self.by_peer.get(peer)) {
             Err(DropReason::TcpTableFull { limit })
         } else {
             Ok(())
@@ -198,8 +199,8 @@ impl Tcp {
         if !connection.was_established() {
             return connection.set_owner(Owner::Nobody);
         }
-        connection.set_owner(Owner::AcceptQueue);
-        listener.push_established(stream);
+        connection.set_owner(Owner::AcceptQueue(id));
+        listener.push_established(stream, connection.flow().remote.host);
         if !listener.replace_event_queued(true) {
             self.queue_event(Event::Listener(id));
         }

@@ -3,9 +3,10 @@
 use std::collections::{BTreeSet, VecDeque};
 use std::mem;
 
-use ipxaddress::Binding;
+use ipxaddress::{Binding, Host};
 
 use crate::Instant;
+use crate::support::reserve::{PeerCounts, has_room, with_reserve};
 use crate::tcp::handshake::cookies;
 use crate::tcp::{Options, StreamId};
 
@@ -13,12 +14,13 @@ pub struct Listener {
     binding: Binding,
     /// The options that new connections inherit.
     options: Options,
-    /// The most connections that the accept queue may hold.
+    /// The most connections that the accept queue may hold, apart from its reserve.
     backlog: usize,
     /// Connections that wait for the last ACK of their handshake.
     half_open: BTreeSet<StreamId>,
     /// Established connections that wait for `accept`, oldest first.
-    accept_queue: VecDeque<StreamId>,
+    accept_queue: VecDeque<(StreamId, Host)>,
+    queued_by_peer: PeerCounts<Host>,
     /// When the last SYN cookie that this listener sent expires.
     cookies_until: Instant,
     /// Whether the event queue holds an event for this listener.
@@ -33,6 +35,7 @@ impl Listener {
             backlog,
             half_open: BTreeSet::new(),
             accept_queue: VecDeque::new(),
+            queued_by_peer: PeerCounts::new(),
             cookies_until: Instant::ZERO,
             event_queued: false,
         }
@@ -50,9 +53,10 @@ impl Listener {
         self.options = options;
     }
 
-    /// Whether the accept queue is full.
-    pub fn is_full(&self) -> bool {
-        self.accept_queue.len() >= self.backlog
+    /// Whether the accept queue can take no more connections from `peer`.
+    pub fn is_full_for(&self, peer: Host) -> bool {
+        let held = || self.queued_by_peer.get(peer);
+        !has_room(with_reserve(self.backlog), self.accept_queue.len(), held)
     }
 
     pub fn add_half_open(&mut self, id: StreamId) {
@@ -63,17 +67,28 @@ impl Listener {
         self.half_open.remove(&id);
     }
 
-    pub fn push_established(&mut self, id: StreamId) {
-        self.accept_queue.push_back(id);
+    pub fn push_established(&mut self, id: StreamId, peer: Host) {
+        self.accept_queue.push_back((id, peer));
+        self.queued_by_peer.add(peer);
     }
 
     pub fn pop_established(&mut self) -> Option<StreamId> {
-        self.accept_queue.pop_front()
+        let (id, peer) = self.accept_queue.pop_front()?;
+        self.queued_by_peer.remove(peer);
+        Some(id)
+    }
+
+    /// Removes a connection that is in the accept queue.
+    pub fn remove_established(&mut self, id: StreamId, peer: Host) {
+        self.accept_queue.retain(|&(other, _)| other != id);
+        self.queued_by_peer.remove(peer);
     }
 
     /// Removes and returns every connection that has not been accepted.
     pub fn take_connections(&mut self) -> impl Iterator<Item = StreamId> + use<> {
-        (mem::take(&mut self.half_open).into_iter()).chain(mem::take(&mut self.accept_queue))
+        self.queued_by_peer = PeerCounts::new();
+        let established = mem::take(&mut self.accept_queue).into_iter();
+        (mem::take(&mut self.half_open).into_iter()).chain(established.map(|(id, _)| id))
     }
 
     pub fn on_cookie_sent(&mut self, now: Instant) {

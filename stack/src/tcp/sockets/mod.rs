@@ -22,12 +22,14 @@ mod listener;
 
 use std::collections::VecDeque;
 
+use ipxaddress::Host;
 use slotmap::SlotMap;
 
 use self::counts::{Class, ConnectionCounts};
 use self::listener::Listener;
 use crate::endpoint::{Flow, FlowTable};
 use crate::scheduler::Scheduler;
+use crate::support::reserve::PeerCounts;
 use crate::tcp::buffer::BufferPool;
 use crate::tcp::congestion::ShortRttClamp;
 use crate::tcp::connection::{Connection, Context};
@@ -47,6 +49,8 @@ pub struct Tcp {
     /// Events that the program has not yet taken.
     events: VecDeque<Event>,
     counts: ConnectionCounts,
+    /// The connections of each peer, in any state.
+    by_peer: PeerCounts<Host>,
     clamp: ShortRttClamp,
     pool: BufferPool,
     secrets: Secrets,
@@ -90,6 +94,7 @@ impl Tcp {
             scheduler: Scheduler::default(),
             events: VecDeque::new(),
             counts: ConnectionCounts::default(),
+            by_peer: PeerCounts::new(),
             clamp: ShortRttClamp::new(config.short_rtt_clamp),
             pool: BufferPool::new(&config.limits),
             secrets: Secrets::new(&mut random),

@@ -8,6 +8,7 @@ use super::counts::Class;
 use super::{Membership, Stream, Tcp};
 use crate::network::{LinkId, Network};
 use crate::scheduler::Task;
+use crate::support::reserve::has_room;
 use crate::tcp::connection::{Connection, LinkBusy, Owner};
 use crate::tcp::{Event, State, StreamId};
 use crate::{Error, Instant};
@@ -76,6 +77,7 @@ impl Tcp {
             membership,
         }));
         self.streams[id].membership.in_flow_table = self.flows.connect(flow, id).is_ok();
+        self.by_peer.add(flow.remote.host);
         self.scheduler.insert(id);
         self.on_changed(id);
         id
@@ -122,8 +124,13 @@ impl Tcp {
             return;
         }
         self.counts.remove(membership.class);
+        let may_be_orphan = || {
+            let held = || self.by_peer.get(connection.flow().remote.host);
+            matches!(membership.class, Class::Orphan { .. })
+                || has_room(self.limits.orphans, self.counts.orphans(), held)
+        };
         match Class::of(connection) {
-            Class::Orphan { .. } if self.counts.orphans() >= self.limits.orphans => {
+            Class::Orphan { .. } if !may_be_orphan() => {
                 self.counters.orphan_overflows += 1;
                 connection.reset(&mut self.pool, &mut self.counters, Error::Reset);
             }
@@ -156,6 +163,7 @@ impl Tcp {
         self.scheduler.transmitted(id, busy_link, has_sent);
         if is_finished {
             self.scheduler.remove(id);
+            (self.by_peer).remove(self.streams[id].connection.flow().remote.host);
             self.streams.remove(id);
         } else if has_more_data {
             self.on_changed(id);

@@ -178,7 +178,7 @@ fn listener_holds_its_port_until_it_is_closed() {
 fn connections_that_no_program_holds_are_listed() {
     let states: Vec<_> = syn_received()
         .connections()
-        .map(|info| info.state)
+        .map(|(_, info)| info.state)
         .collect();
     assert_eq!(states, [State::SynReceived]);
 }

@@ -344,7 +344,8 @@ impl Script {
     /// The state of the script's connection, or of any other connection if the script has none.
     pub fn state(&self) -> State {
         let own = self.connection(self.stream).map(|it| it.info());
-        (own.or_else(|| self.connections().next())).map_or(State::Closed, |info| info.state)
+        (own.or_else(|| Some(self.connections().next()?.1)))
+            .map_or(State::Closed, |info| info.state)
     }
 
     /// The sequence number of our SYN, as it was on the wire.

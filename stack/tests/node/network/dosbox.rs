@@ -310,3 +310,13 @@ fn ipxboxs_packets_with_a_length_of_zero_are_accepted_at_both_ends() {
     let answer = client.receives(from_ipxbox(control_packet(pinger, EVERYONE)));
     assert_eq!(answer, [control_packet(ONE, pinger)]);
 }
+
+#[test]
+fn a_flooding_client_leaves_room_in_the_servers_queue_for_another() {
+    let mut server = End::server();
+    let flood = client_frame(ONE, packet(0, (ONE, 9), (TWO, 9), &[0; 1000]));
+    (0..3000).for_each(|_| server.stack.receive(server.now, server.link, &flood));
+    let sent = server.receives(client_frame(TWO, game(TWO, ONE)));
+    assert!(sent.len() < 2000);
+    assert_eq!(sent.last(), Some(&client_frame(ONE, game(TWO, ONE))));
+}

@@ -307,17 +307,20 @@ fn what_cannot_cross_is_dropped_with_its_reason() {
 }
 
 #[test]
-fn a_flooding_client_fills_a_bounded_queue_and_does_not_starve_the_node() {
+fn a_flooding_client_fills_a_bounded_queue_and_starves_neither_the_node_nor_another_client() {
     let mut hub = Hub::new(link(ALPHA));
-    let one = hub.join(ONE);
+    let (one, two) = (hub.join(ONE), hub.join(TWO));
     let flood = client_frame(ONE, packet(0, (&one, 9), (BETA, 9), &[0; 1000]));
     (0..1000).for_each(|_| hub.stack.receive(hub.now, hub.server, &flood));
+    let other = client_frame(TWO, packet(0, (&two, 9), (BETA, 9), b"frag"));
+    hub.stack.receive(hub.now, hub.server, &other);
     let socket = hub
         .stack
         .udp_bind(ipxstack::address::Scope::Unspec.port(7))
         .unwrap();
     (hub.stack.udp_send(hub.now, socket, endpoint(BETA, 9), b"")).unwrap();
     let (frames, _) = hub.output();
-    assert!((240..260).contains(&frames.len()), "{}", frames.len());
+    assert!((200..215).contains(&frames.len()), "{}", frames.len());
     assert_eq!(frames[1][6..12], address(ALPHA).node.0);
+    assert_eq!(frames.last().unwrap()[6..12], address(&two).node.0);
 }

@@ -1,21 +1,26 @@
 //! TCP's memory, when readers stall.
 
 use std::io::{Read, Write};
+use std::process::Stdio;
 
 use ipxsock::{TcpListener, TcpStream};
-use ipxtests::{Lan, Node, eventually, test_data};
+use ipxtests::{Lan, Node, Run, eventually, python_as, test_data};
 
 const PORT: u16 = 80;
 
-/// A server's node, with 8 MiB for TCP, and a listener on it.
+/// A server's node, and a listener on it.
 struct Server {
     node: Node,
     listener: TcpListener,
 }
 
 impl Server {
+    /// Starts a server with 8 MiB for TCP.
     fn start(lan: &Lan) -> Self {
-        let node = lan.node_with(1, "", &["--tcp-memory", "8MiB"]);
+        Self::on(lan.node_with(1, "", &["--tcp-memory", "8MiB"]))
+    }
+
+    fn on(node: Node) -> Self {
         let listener = node.listen(PORT);
         Self { node, listener }
     }
@@ -85,4 +90,68 @@ fn short_memory_costs_the_peer_with_many_stalled_connections_and_no_other() {
         reader.read_to_end(&mut received).unwrap();
     });
     assert!(received == data);
+}
+
+/// The bytes that a node's TCP holds.
+fn memory(node: &Node) -> u64 {
+    node.counter("tcpCurrBufferBytes") + node.counter("tcpCurrPairBytes")
+}
+
+#[test]
+fn connections_that_no_program_holds_are_reset_too() {
+    let lan = Lan::default();
+    let (server, greedy) = (Server::start(&lan), lan.node(2));
+    let client = greedy.client();
+    let address = client.resolve(&server.node.name()).unwrap().port(PORT);
+    let connect = |_| client.connect(address).unwrap();
+    // These fill the listener's pair, so that later connections stay in the stack's backlog.
+    let _idle: Vec<_> = (0..50).map(connect).collect();
+    let mut waiting: Vec<_> = (0..100).map(connect).collect();
+    for connection in &mut waiting {
+        connection.write_all(&[0; 128 << 10]).unwrap();
+    }
+    eventually("the backlog gives up its memory", || {
+        server.node.counter("tcpStalledResets") > 0 && memory(&server.node) <= 6 << 20
+    });
+    let has_failed = |connection: &TcpStream| connection.take_error().unwrap().is_some();
+    eventually("the peer is told", || waiting.iter().any(has_failed));
+}
+
+#[test]
+fn a_pair_counts_as_its_real_size_whatever_its_program_asks_for() {
+    let lan = Lan::default();
+    let (server, node) = (Server::start(&lan), lan.node(2));
+    let mut reader = node.run(&["python3", "-c", include_str!("programs/read_then_stall.py")]);
+    let reader = reader.start_with(Stdio::piped());
+    let mut writer = server.listener.accept().unwrap();
+    writer.write_all(&vec![0; 40_000_000]).unwrap();
+    let _reader = reader.wait_for("stalled");
+    writer.set_nonblocking(true).unwrap();
+    eventually("the reader's pair fills", || {
+        while writer.write(&[0; 1 << 20]).is_ok() {}
+        node.counter("tcpCurrPairBytes") > 0 && node.counter("tcpCurrBufferBytes") > 0
+    });
+    let largest = std::fs::read_to_string("/proc/sys/net/core/wmem_max").unwrap();
+    assert!(node.counter("tcpCurrPairBytes") <= 2 * largest.trim().parse::<u64>().unwrap());
+}
+
+#[test]
+fn a_member_whose_open_connections_fill_up_is_held_to_a_quarter() {
+    let lan = Lan::default();
+    let node = lan.node_with(1, "", &["--group", "nogroup", "--tcp-memory", "32MiB"]);
+    let (server, peer) = (Server::on(node), lan.node(2));
+    let (_never_accepts, [_paused, sender]) = (peer.listen(PORT), server.stall(&peer));
+
+    // Full, the member's connections hold more than a quarter of the memory, but less than the
+    // three quarters at which the whole node is short.
+    let script = include_str!("programs/fill_open_connections.py");
+    let mut member = python_as(&lan, &server.node, 2001, script);
+    let _member = member.start_with(Stdio::piped()).wait_for("Error");
+    eventually("the member is back within the limit", || {
+        memory(&server.node) < 9 << 20
+    });
+    assert!((1..40).contains(&server.node.counter("tcpStalledResets")));
+    assert!(sender.take_error().unwrap().is_none());
+    let log = server.node.daemon.stderr();
+    assert!(log.contains("a group member holds") && !log.contains("is short"));
 }

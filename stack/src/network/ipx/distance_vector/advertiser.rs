@@ -205,7 +205,7 @@ impl<K: RoutingProtocol> Advertiser<K> {
         let (mut sent, next_due) = (0, now + self.packet_gap(table));
         while sent < BURST
             && self.next_packet().is_some_and(|at| at <= now)
-            && !interface.control.is_full()
+            && interface.admit_own_control()
         {
             sent += self.send_changes(now, next_due, table, interface);
             sent += self.send_dump(now, next_due, table, interface);

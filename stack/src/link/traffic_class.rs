@@ -1,0 +1,41 @@
+//! The classes of traffic that share a link's transmit queue.
+
+use crate::wire::Protocol;
+
+/// What has queued a packet. Each class has its own limit in the queue. With a common limit, the
+/// class that runs first would take all the room that a slow device frees, and starve the others.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum TrafficClass {
+    Tcp,
+    Udp,
+    Spx,
+    /// Raw IPX sockets.
+    Raw,
+    /// The TCP and UDP of the gateways' kernels.
+    Gateway,
+    /// ICMP, and IPX echoes that are not sent through the control queue.
+    Diagnostic,
+    Arp,
+    /// Divert sockets.
+    Divert,
+    /// Packets that a router passes on.
+    Forwarded,
+}
+
+impl TrafficClass {
+    pub const COUNT: usize = Self::Forwarded as usize + 1;
+
+    /// The class of an IPv4 datagram with this protocol number.
+    pub fn of_ip(protocol: u8) -> Self {
+        Protocol::from_ip_number(protocol).map_or(Self::Diagnostic, Self::from)
+    }
+}
+
+impl From<Protocol> for TrafficClass {
+    fn from(protocol: Protocol) -> Self {
+        match protocol {
+            Protocol::Tcp => Self::Tcp,
+            Protocol::Udp => Self::Udp,
+        }
+    }
+}
