@@ -11,13 +11,15 @@ const ROW_HEIGHT: usize = 28;
 /// Returns the chart as SVG. It omits Linux with offloads, whose frames are 40 times as long and
 /// whose bar would dwarf the others.
 pub fn draw(rows: &[&Row]) -> Option<String> {
+    // Each peer was paired with its own runs of ipxtap, so its bar is placed by the ratio.
+    let ours = rows.first()?.ours.median;
     let peers = rows
         .iter()
-        .filter_map(|row| Some((row.peer_name?, row.peer.as_ref()?.median)));
+        .filter_map(|row| Some((row.peer_name?, ours / row.ratio.as_ref()?.median)));
     let mut bars: Vec<_> = peers
         .filter(|(name, _)| !name.contains("offloads"))
         .collect();
-    bars.push(("ipxtap", rows.first()?.ours.median));
+    bars.push(("ipxtap", ours));
     bars.sort_by(|one, other| other.1.total_cmp(&one.1));
 
     let mut svg = format!(

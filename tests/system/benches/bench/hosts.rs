@@ -54,6 +54,18 @@ impl Hosts {
         Self { lan, ends }
     }
 
+    /// Sets the MTU of both Linux hosts, and of their ports on the bridge.
+    pub fn with_linux_mtu(self, mtu: u16) -> Self {
+        if let Ends::Linux(ends) = &self.ends {
+            for (end, port) in ends.iter().zip(["veth1", "veth2"]) {
+                let set = |device| format!("ip link set {device} mtu {mtu}");
+                end.shell(&set("eth0")).succeeds();
+                self.lan.host.shell(&set(port)).succeeds();
+            }
+        }
+        self
+    }
+
     pub fn client(&self, program: &str) -> Command {
         self.command(0, program)
     }

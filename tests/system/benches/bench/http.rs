@@ -60,19 +60,20 @@ pub fn beside_idle(runs: u64) -> Vec<Row> {
             wrk(&hosts, &["-c1"]),
         )
     };
-    let mut rows = Row::against(
-        "HTTP beside 8,000 idle connections",
-        "req/s",
-        runs,
-        &|_| measure(IDLE_CONNECTIONS).1,
-        &[("none idle", &|_| measure(0).1)],
-    );
-    rows.push(Row::alone(
-        "An idle connection, in the larger daemon",
-        "bytes",
-        measure(IDLE_CONNECTIONS).0,
-    ));
-    rows
+    vec![
+        Row::against(
+            "HTTP beside 8,000 idle connections",
+            "req/s",
+            runs,
+            |_| measure(IDLE_CONNECTIONS).1,
+            ("none idle", |_| measure(0).1),
+        ),
+        Row::without_peer(
+            "An idle connection, in the larger daemon",
+            "bytes",
+            vec![measure(IDLE_CONNECTIONS).0],
+        ),
+    ]
 }
 
 /// Makes one request on the connection. An idle connection that once had buffers is the harder case

@@ -11,7 +11,9 @@ use crate::row::Row;
 
 const PORT: u16 = 5001;
 const MTU: usize = 1500;
-const DURATION: Duration = Duration::from_secs(5);
+
+/// Longer than other runs, because one retransmission timeout takes a fifth of a second.
+const DURATION: Duration = Duration::from_secs(3);
 
 pub fn run(runs: u64) -> Vec<Row> {
     let row = |round_trip_ms| {

@@ -16,32 +16,33 @@ use crate::smoltcp_peer;
 const PER_PORT: usize = 20_000;
 
 pub fn run(runs: u64) -> Vec<Row> {
-    let mut rows = Row::against(
-        "The stack alone, in memory",
-        "Mbit/s",
-        runs,
-        &|_| bulk(),
-        &[("smoltcp", &|_| smoltcp_peer::in_memory())],
-    );
     let (time, memory) = (
         |count| many_connections(count).0,
         |count| many_connections(count).1,
     );
-    rows.extend(Row::against(
-        "100,000 connections, time for a packet",
-        "ns",
-        runs,
-        &|_| time(100_000),
-        &[("1,000 connections", &|_| time(1000))],
-    ));
-    rows.extend(Row::against(
-        "100,000 connections, memory for each",
-        "bytes",
-        1,
-        &|_| memory(100_000),
-        &[("1,000 connections", &|_| memory(1000))],
-    ));
-    rows
+    vec![
+        Row::against(
+            "The stack alone, in memory",
+            "Mbit/s",
+            runs,
+            |_| bulk(),
+            ("smoltcp", |_| smoltcp_peer::in_memory()),
+        ),
+        Row::against(
+            "100,000 connections, time for a packet",
+            "ns",
+            runs,
+            |_| time(100_000),
+            ("1,000 connections", |_| time(1000)),
+        ),
+        Row::against(
+            "100,000 connections, memory for each",
+            "bytes",
+            1,
+            |_| memory(100_000),
+            ("1,000 connections", |_| memory(1000)),
+        ),
+    ]
 }
 
 struct StackPair {
@@ -177,7 +178,7 @@ fn many_connections(count: usize) -> (f64, f64) {
     for batch in ids
         .chunks(BATCH)
         .cycle()
-        .take_while(|_| start.elapsed() < DURATION / 2)
+        .take_while(|_| start.elapsed() < DURATION)
     {
         for &id in batch {
             pair.ends[0].0.tcp().send(id, &[0; 100]).unwrap();

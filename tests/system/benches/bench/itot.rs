@@ -5,15 +5,14 @@ use std::io::{Read, Write};
 use std::net::{Ipv4Addr, TcpListener, TcpStream};
 use std::sync::Arc;
 use std::thread;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use ipxitot::{Address, Class, Classes, Connection, Listener, Options, PORT, Tsdu};
 use ipxsock::Scope;
 use ipxtests::{Lan, Namespace, Node};
 
 use crate::row::Row;
-
-const DURATION: Duration = Duration::from_secs(2);
+use crate::settings::DURATION;
 
 /// The size of one TSDU, and of one write in the plain copy.
 const BLOCK: usize = 128 << 10;
@@ -25,10 +24,9 @@ pub fn run(runs: u64) -> Vec<Row> {
             &name,
             "Mbit/s",
             runs,
-            &|_| ours(class),
-            &[("a plain copy", &|_| plain())],
+            |_| ours(class),
+            ("a plain copy", |_| plain()),
         )
-        .remove(0)
     };
     vec![
         row("IPX", Class::Zero, itot_on_ipx, plain_on_ipx),

@@ -1,15 +1,15 @@
-//! Other loads and paths: many streams, UDP, NFS, a router, the gateway, and CPU time per gigabyte.
+//! Other loads: many streams, UDP, NFS, and CPU time per gigabyte.
 
 use std::fs;
 use std::time::Instant;
 
-use ipxtests::{Lan, Run, eventually, test_data};
+use ipxtests::{Run, test_data};
 
 use crate::hosts::Hosts;
 use crate::iperf::Report;
 use crate::row::Row;
 
-const NFS_FILE_LEN: usize = 400_000_000;
+const NFS_FILE_LEN: usize = 200_000_000;
 
 pub fn run(runs: u64) -> Vec<Row> {
     let compare = |name, unit, measure: &dyn Fn(Hosts) -> f64| {
@@ -24,41 +24,21 @@ pub fn run(runs: u64) -> Vec<Row> {
     let udp = |len: &'static str| {
         move |hosts| Report::between(&hosts, &["--udp", "--bitrate=0", "--length", len]).rate()
     };
-    let one_stream = |_| Report::between(&Hosts::ipx(), &[]).rate();
-    let against_direct = |name, ours: &dyn Fn(u64) -> f64| {
-        Row::against(
-            name,
-            "Mbit/s",
-            runs,
-            ours,
-            &[("one stream, direct", &one_stream)],
-        )
-    };
     let sixteen = |hosts: Hosts| Report::between(&hosts, &["--parallel=16"]);
-
-    let mut rows = against_direct("16 streams, in all", &|_| sixteen(Hosts::ipx()).rate());
-    rows.push(compare(
-        "16 streams, the slowest's share of a 16th",
-        "%",
-        &|hosts| {
+    vec![
+        compare("16 streams, in all", "Mbit/s", &|hosts| {
+            sixteen(hosts).rate()
+        }),
+        compare("16 streams, the slowest's share of a 16th", "%", &|hosts| {
             let report = sixteen(hosts);
             // A percentage of the fair share, which is a 16th of the total.
             1600.0 * report.slowest() / report.rate()
-        },
-    ));
-    rows.push(compare("UDP, 64 bytes", "Mbit/s", &udp("64")));
-    rows.push(compare("UDP, 8 KB", "Mbit/s", &udp("8192")));
-    rows.push(compare("NFS version 4, reading", "Mbit/s", &nfs));
-    rows.push(compare(
-        "CPU for a gigabyte, both ends",
-        "ms",
-        &cpu_per_gigabyte,
-    ));
-    rows.extend(against_direct("One stream through a router", &|_| routed()));
-    rows.extend(against_direct("One stream from a gateway", &|_| {
-        from_gateway()
-    }));
-    rows
+        }),
+        compare("UDP, 64 bytes", "Mbit/s", &udp("64")),
+        compare("UDP, 8 KB", "Mbit/s", &udp("8192")),
+        compare("NFS version 4, reading", "Mbit/s", &nfs),
+        compare("CPU for a gigabyte, both ends", "ms", &cpu_per_gigabyte),
+    ]
 }
 
 fn nfs(hosts: Hosts) -> f64 {
@@ -108,41 +88,4 @@ fn cpu_per_gigabyte(hosts: Hosts) -> f64 {
     let before = busy_ticks();
     let bytes = Report::between(&hosts, &[]).bytes();
     (busy_ticks() - before) * MILLISECONDS_PER_TICK / (bytes / 1e9)
-}
-
-fn routed() -> f64 {
-    let lan = Lan::default();
-    lan.host
-        .shell("ip link add br1 up type bridge mcast_snooping 0")
-        .succeeds();
-    let start = |number, flags: &str| {
-        lan.start(
-            number,
-            lan.daemon(number)
-                .args(["--path-mtu", "1500"])
-                .args(flags.split(' ')),
-        )
-    };
-    let _router = start(
-        3,
-        "--internal-network a3 --link tap:r0,bridge=br0,network=2a --link tap:r1,bridge=br1,network=2b",
-    );
-    let nodes = [
-        start(1, "--link tap:tap1,bridge=br0,network=2a"),
-        start(2, "--link tap:tap2,bridge=br1,network=2b"),
-    ];
-    for node in &nodes {
-        eventually("it has the routes", || {
-            ["0000002a", "0000002b"]
-                .iter()
-                .all(|network| node.ipx(&["routes"]).succeeds().contains(network))
-        });
-    }
-    Report::between(&Hosts::of(nodes, lan), &[]).rate()
-}
-
-fn from_gateway() -> f64 {
-    let hosts = Hosts::ipx();
-    let client = hosts.nodes()[0].ipx(&["run", "--netns", "--", "iperf3"]);
-    Report::of([client, hosts.server("iperf3")], &hosts.server_name(), &[]).rate()
 }

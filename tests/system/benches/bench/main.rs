@@ -11,9 +11,11 @@ mod in_memory;
 mod iperf;
 mod itot;
 mod loads;
+mod paths;
 mod row;
 mod settings;
 mod smoltcp_peer;
+mod statistics;
 mod stream;
 mod system_calls;
 
@@ -27,6 +29,7 @@ type Benchmark = fn(runs: u64) -> Vec<Row>;
 
 const BENCHMARKS: &[(&str, Benchmark)] = &[
     ("stream", stream::run),
+    ("paths", paths::run),
     ("http", http::run),
     ("calls", system_calls::run),
     ("idle", http::beside_idle),
@@ -36,7 +39,7 @@ const BENCHMARKS: &[(&str, Benchmark)] = &[
     ("itot", itot::run),
 ];
 
-/// Measures ipxtap and a peer alternately, and prints the medians.
+/// Measures ipxtap and a peer in pairs of short runs, and prints the median of the pairs' ratios.
 ///
 /// With IPXTESTS_PROGRAMS=DIRECTORY in the environment, it measures the `ipxtap` and `ipx` of
 /// another build. `idle`, `impaired` and `itot` are clients of the daemon themselves, so they need
@@ -47,8 +50,8 @@ struct Arguments {
     /// The benchmarks to run [default: all]
     #[arg(value_parser = BENCHMARKS.iter().map(|(name, _)| *name).collect::<Vec<_>>())]
     names: Vec<String>,
-    /// How often to measure each side
-    #[arg(long, default_value_t = 5, value_parser = clap::value_parser!(u64).range(1..=100))]
+    /// The number of pairs of runs. An interval needs at least 6
+    #[arg(long, default_value_t = 9, value_parser = clap::value_parser!(u64).range(1..=100))]
     runs: u64,
     /// Print JSON, with every sample. It is also left in target/speed.json
     #[arg(long)]

@@ -2,8 +2,7 @@
 
 use serde::Serialize;
 
-/// Takes one sample. The argument is the number of the run, from 1.
-type Measure<'a> = &'a dyn Fn(u64) -> f64;
+use crate::statistics::Samples;
 
 #[derive(Serialize)]
 pub struct Row {
@@ -12,49 +11,40 @@ pub struct Row {
     pub ours: Samples,
     pub peer_name: Option<&'static str>,
     pub peer: Option<Samples>,
-    /// Our median over the peer's.
-    ratio: Option<f64>,
-}
-
-#[derive(Clone, Serialize)]
-pub struct Samples {
-    pub median: f64,
-    /// The samples, in the order in which they were taken.
-    samples: Vec<f64>,
+    /// Our figure over the peer's, within each pair of runs.
+    pub ratio: Option<Samples>,
 }
 
 impl Row {
-    /// Returns a row for each peer. Each run measures every contender, so that a busy period on the
-    /// machine affects them all alike.
+    /// Measures ipxtap and a peer in `runs` pairs. Both closures get the number of the pair, from 1.
+    ///
+    /// A machine's speed drifts from minute to minute, so only the two runs of one pair are
+    /// compared. They take turns to go first.
     pub fn against(
         name: &str,
         unit: &'static str,
         runs: u64,
-        ours: Measure,
-        peers: &[(&'static str, Measure)],
-    ) -> Vec<Self> {
-        eprintln!("measuring {name}");
-        let (mut our_samples, mut their_samples) = (Vec::new(), vec![Vec::new(); peers.len()]);
-        for run in 1..=runs {
-            our_samples.push(ours(run));
-            for (samples, (_, peer)) in their_samples.iter_mut().zip(peers) {
-                samples.push(peer(run));
+        ours: impl Fn(u64) -> f64,
+        (peer_name, peer): (&'static str, impl Fn(u64) -> f64),
+    ) -> Self {
+        eprintln!("measuring {name}, against {peer_name}");
+        let measure_pair = |run| match run % 2 {
+            1 => (ours(run), peer(run)),
+            _ => {
+                let theirs = peer(run);
+                (ours(run), theirs)
             }
-        }
-        let ours = Samples::new(our_samples);
-        let row = |(&(peer_name, _), peer): (&(&'static str, Measure), Samples)| Self {
+        };
+        let pairs: Vec<_> = (1..=runs).map(measure_pair).collect();
+        let samples = |of: fn(&(f64, f64)) -> f64| Samples::new(pairs.iter().map(of).collect());
+        Self {
             name: name.into(),
             unit,
-            ratio: Some(ours.median / peer.median),
-            ours: ours.clone(),
+            ours: samples(|pair| pair.0),
             peer_name: Some(peer_name),
-            peer: Some(peer),
-        };
-        peers
-            .iter()
-            .zip(their_samples.into_iter().map(Samples::new))
-            .map(row)
-            .collect()
+            peer: Some(samples(|pair| pair.1)),
+            ratio: Some(samples(|(ours, theirs)| ours / theirs)),
+        }
     }
 
     /// A row whose peer is Linux.
@@ -65,15 +55,10 @@ impl Row {
         ours: impl Fn(u64) -> f64,
         linux: impl Fn(u64) -> f64,
     ) -> Self {
-        Self::against(name, unit, runs, &ours, &[("Linux", &linux)]).remove(0)
+        Self::against(name, unit, runs, ours, ("Linux", linux))
     }
 
-    /// A row with one sample and no peer.
-    pub fn alone(name: &str, unit: &'static str, figure: f64) -> Self {
-        Self::without_peer(name, unit, vec![figure])
-    }
-
-    /// A row with several samples and no peer.
+    /// A row with no peer.
     pub fn without_peer(name: &str, unit: &'static str, samples: Vec<f64>) -> Self {
         Self {
             name: name.into(),
@@ -86,25 +71,15 @@ impl Row {
     }
 }
 
-impl Samples {
-    fn new(samples: Vec<f64>) -> Self {
-        let mut sorted = samples.clone();
-        sorted.sort_by(f64::total_cmp);
-        let median = sorted[(sorted.len() - 1) / 2].midpoint(sorted[sorted.len() / 2]);
-        Self { median, samples }
-    }
+fn figure_cell(&Samples { median, .. }: &Samples) -> String {
+    let digits = usize::from(median < 100.0);
+    format!("{median:.digits$}")
+}
 
-    fn cell(&self) -> String {
-        let least = self.samples.iter().copied().fold(f64::INFINITY, f64::min);
-        let most = self.samples.iter().copied().fold(0.0, f64::max);
-        let digits = usize::from(self.median < 100.0);
-        match self.samples.len() {
-            1 => format!("{least:.digits$}"),
-            _ => format!(
-                "{:.digits$} ({least:.digits$} to {most:.digits$})",
-                self.median
-            ),
-        }
+fn ratio_cell(ratio: &Samples) -> String {
+    match ratio.interval {
+        Some((low, high)) => format!("{:.2} ({low:.2} to {high:.2})", ratio.median),
+        None => format!("{:.2}", ratio.median),
     }
 }
 
@@ -112,7 +87,7 @@ impl Samples {
 pub fn print_table(rows: &[Row]) {
     let line = |[name, unit, ours, peer_name, peer, ratio]: [&str; 6]| {
         println!(
-            "| {name:<41} | {unit:<6} | {ours:<24} | {peer_name:<19} | {peer:<27} | {ratio:<5} |"
+            "| {name:<48} | {unit:<6} | {ours:<6} | {peer_name:<19} | {peer:<10} | {ratio:<22} |"
         );
     };
     line([
@@ -121,22 +96,17 @@ pub fn print_table(rows: &[Row]) {
         "ipxtap",
         "Baseline",
         "Its figure",
-        "Ratio",
+        "Ratio (95% interval)",
     ]);
     line(["---"; 6]);
     for row in rows {
-        let peer = row.peer.as_ref().map(Samples::cell).unwrap_or_default();
-        let ratio = row
-            .ratio
-            .map(|ratio| format!("{ratio:.2}"))
-            .unwrap_or_default();
         line([
             &row.name,
             row.unit,
-            &row.ours.cell(),
+            &figure_cell(&row.ours),
             row.peer_name.unwrap_or_default(),
-            &peer,
-            &ratio,
+            &row.peer.as_ref().map(figure_cell).unwrap_or_default(),
+            &row.ratio.as_ref().map(ratio_cell).unwrap_or_default(),
         ]);
     }
 }

@@ -5,8 +5,9 @@ use std::time::Duration;
 
 use cap::Cap;
 
-/// How long one run lasts.
-pub const SECONDS: u64 = 3;
+/// How long one run lasts. Many short pairs of runs cancel more of the machine's drift than a few
+/// long ones.
+pub const SECONDS: u64 = 1;
 pub const DURATION: Duration = Duration::from_secs(SECONDS);
 
 /// Counts allocated bytes, so that `in_memory` can report the memory of a connection.

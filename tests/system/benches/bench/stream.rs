@@ -27,23 +27,21 @@ const SMALL_WINDOW: &[&str] = &["--window=200K"];
 
 pub fn run(runs: u64) -> Vec<Row> {
     let rate = |hosts: Hosts| Report::between(&hosts, &[]).rate();
-    Row::against(
-        NAME,
-        "Mbit/s",
-        runs,
-        &|_| rate(Hosts::ipx()),
-        &[
-            ("Linux", &|_| rate(Hosts::linux())),
-            ("Linux with offloads", &|_| {
-                rate(Hosts::linux_with_offloads())
-            }),
-            ("bare frames", &|_| bare_frames()),
-            ("pasta", &|_| pasta(&[])),
-            ("pasta, small window", &|_| pasta(SMALL_WINDOW)),
-            ("slirp4netns", &|_| slirp()),
-            ("smoltcp", &|_| smoltcp_peer::on_taps()),
-        ],
-    )
+    let against = |peer_name, peer: &dyn Fn() -> f64| {
+        let ours = |_| rate(Hosts::ipx());
+        Row::against(NAME, "Mbit/s", runs, ours, (peer_name, |_| peer()))
+    };
+    vec![
+        against("Linux", &|| rate(Hosts::linux())),
+        against(
+            "Linux with offloads",
+            &|| rate(Hosts::linux_with_offloads()),
+        ),
+        against("bare frames", &bare_frames),
+        against("pasta, small window", &pasta),
+        against("slirp4netns", &slirp),
+        against("smoltcp", &smoltcp_peer::on_taps),
+    ]
 }
 
 /// The rate of full frames from one TAP device to another, with no stack. Each frame counts as
@@ -116,7 +114,7 @@ fn through_usermode_stack(
     .rate()
 }
 
-fn pasta(tuning: &[&str]) -> f64 {
+fn pasta() -> f64 {
     let flags = "--foreground --config-net --ipv4-only --mtu 1500 --runas 0 -t none -u none -T none -U none --netns-only --netns";
     through_usermode_stack(
         |host| {
@@ -126,7 +124,7 @@ fn pasta(tuning: &[&str]) -> f64 {
                 .start()
         },
         "10.91.0.9",
-        tuning,
+        SMALL_WINDOW,
     )
 }
 
