@@ -1,7 +1,7 @@
 //! Reads and changes the kernel's settings for a network interface, with the ioctls of
 //! netdevice(7).
 
-use std::os::fd::AsRawFd;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::{fs, io};
 
 use anyhow::{Context, bail, ensure};
@@ -107,6 +107,13 @@ impl<'a> Interface<'a> {
         Ok(())
     }
 
+    /// Attaches `tun`, a new descriptor of `/dev/net/tun`, to this interface, which is created if
+    /// it does not exist.
+    pub(super) fn attach_tun(&self, tun: impl AsFd, flags: libc::c_int) -> io::Result<()> {
+        let fill = |request: &mut libc::__c_anonymous_ifr_ifru| request.ifru_flags = flags as i16;
+        self.ioctl_on(tun.as_fd(), libc::TUNSETIFF, fill).map(drop)
+    }
+
     pub fn is_up(&self) -> io::Result<bool> {
         Ok(self.flags()? & libc::IFF_UP as libc::c_short != 0)
     }
@@ -167,6 +174,15 @@ impl<'a> Interface<'a> {
         number: libc::c_ulong,
         fill: impl FnOnce(&mut libc::__c_anonymous_ifr_ifru),
     ) -> io::Result<libc::__c_anonymous_ifr_ifru> {
+        self.ioctl_on(self.socket.as_fd(), number, fill)
+    }
+
+    fn ioctl_on(
+        &self,
+        descriptor: BorrowedFd,
+        number: libc::c_ulong,
+        fill: impl FnOnce(&mut libc::__c_anonymous_ifr_ifru),
+    ) -> io::Result<libc::__c_anonymous_ifr_ifru> {
         // SAFETY: all zeros is a valid `ifreq`.
         let mut request: libc::ifreq = unsafe { std::mem::zeroed() };
         for (to, from) in request.ifr_name[..libc::IFNAMSIZ - 1]
@@ -178,7 +194,7 @@ impl<'a> Interface<'a> {
         fill(&mut request.ifr_ifru);
         // SAFETY: each of our ioctls reads and writes one `ifreq`. Only `SIOCETHTOOL` follows a
         // pointer, and `has_carrier` keeps the eight bytes behind it alive.
-        match unsafe { libc::ioctl(self.socket.as_raw_fd(), number, &raw mut request) } {
+        match unsafe { libc::ioctl(descriptor.as_raw_fd(), number, &raw mut request) } {
             0 => Ok(request.ifr_ifru),
             _ => Err(io::Error::last_os_error()),
         }

@@ -9,6 +9,7 @@ mod bursts;
 mod cable;
 mod interface;
 mod monitor;
+pub(crate) mod offload;
 mod packet;
 mod ring;
 mod tun_tap;
@@ -26,7 +27,7 @@ pub(crate) use self::interface::Interface;
 pub(crate) use self::monitor::Monitor;
 pub(crate) use self::packet::PacketSocket;
 pub use self::tun_tap::open_device_for_address;
-pub(crate) use self::tun_tap::{TunTap, open_descriptor};
+pub(crate) use self::tun_tap::{Mode, TunTap, open_descriptor};
 
 /// Whether a device can carry frames.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

@@ -3,17 +3,27 @@
 use std::fs::File;
 use std::io::{self, Write};
 use std::net::Ipv4Addr;
-use std::os::fd::{AsRawFd, BorrowedFd, OwnedFd};
+use std::os::fd::OwnedFd;
 
 use anyhow::{Context, anyhow};
 use mio::{Registry, Token};
 use nix::fcntl::{FcntlArg, OFlag, fcntl};
-use tun_tap::{Iface, Mode};
 
 use super::bursts::Bursts;
 use super::interface::Interface;
 use super::{Device, DeviceState};
 use crate::context::registry::RegistryExt;
+
+/// What a device's descriptor reads and writes.
+#[derive(Clone, Copy)]
+pub(crate) enum Mode {
+    /// Ethernet frames.
+    Tap,
+    /// IP packets.
+    Tun,
+    /// IP packets, each after a header for [offloads](super::offload).
+    TunWithOffloads,
+}
 
 pub(crate) struct TunTap {
     name: String,
@@ -70,10 +80,20 @@ impl TunTap {
 
 /// Opens or creates a device, without configuring it or bringing it up.
 pub(crate) fn open_descriptor(name: &str, mode: Mode) -> anyhow::Result<OwnedFd> {
-    let iface = Iface::without_packet_info(name, mode)
-        .map_err(|error| explain_open_error(name, mode, error))?;
-    // SAFETY: `iface` keeps its descriptor open until it is dropped, after the copy is made.
-    Ok(unsafe { BorrowedFd::borrow_raw(iface.as_raw_fd()) }.try_clone_to_owned()?)
+    let flags = match mode {
+        Mode::Tap => libc::IFF_TAP,
+        Mode::Tun => libc::IFF_TUN,
+        Mode::TunWithOffloads => libc::IFF_TUN | libc::IFF_VNET_HDR,
+    };
+    let open = || {
+        let file = File::options()
+            .read(true)
+            .write(true)
+            .open("/dev/net/tun")?;
+        Interface::new(name)?.attach_tun(&file, flags | libc::IFF_NO_PI)?;
+        Ok(file.into())
+    };
+    open().map_err(|error| explain_open_error(name, mode, error))
 }
 
 /// Creates the TUN device `name`, and routes the packets for one address to it.
@@ -89,7 +109,7 @@ pub fn open_device_for_address(name: &str, address: Ipv4Addr) -> anyhow::Result<
 fn explain_open_error(name: &str, mode: Mode, error: io::Error) -> anyhow::Error {
     let mode = match mode {
         Mode::Tap => "tap",
-        Mode::Tun => "tun",
+        Mode::Tun | Mode::TunWithOffloads => "tun",
     };
     match error.raw_os_error().unwrap_or_default() {
         libc::ENOENT | libc::ENODEV => anyhow!(

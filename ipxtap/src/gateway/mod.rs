@@ -22,7 +22,7 @@ use std::os::fd::{AsFd, OwnedFd};
 
 use anyhow::Context as _;
 use ipxcontrol::{Attachments, Failure, FdKind, KeptKind};
-use ipxstack::gateway::{Answer, Config, GatewayId, OpenError, Reach};
+use ipxstack::gateway::{Answer, Config, GatewayId, KernelPacket, OpenError, Reach};
 use ipxstack::{Instant, RateLimiter};
 use slab::Slab;
 
@@ -37,13 +37,16 @@ use crate::context::Context;
 use crate::context::token::EventSource;
 use crate::sockets::{Keepers, Requester};
 
-/// The most packets read from one device in an iteration of the event loop. A link's transmit queue
-/// can hold this many.
+/// The most packets read from one device in an iteration of the event loop.
 const BATCH: usize = 32;
 
-/// After a program ends, the most batches that are still read from its device. Together they exceed
-/// what the device's queue holds.
-const DRAIN_BATCHES: usize = 32;
+/// A batch also ends once it has this many bytes. Its last packet may add 64 KB, and a link's
+/// transmit queue must hold them all.
+const BATCH_BYTES: usize = 48 << 10;
+
+/// After a program ends, the most batches that are still read from its device. That is enough for
+/// the device's queue of 500 packets, even if each fills a batch.
+const DRAIN_BATCHES: usize = 512;
 
 /// The most gateways for a user who is neither root nor the daemon's user.
 const MAX_PER_GROUP_MEMBER: usize = 32;
@@ -270,7 +273,9 @@ impl Gateways {
         };
         for (_, gateway) in &mut self.gateways {
             if let Some(server) = &mut gateway.tcp_name_server {
-                server.serve(now, &mut respond, |packet| gateway.tun.write(packet));
+                server.serve(now, &mut respond, |packet| {
+                    gateway.tun.write(KernelPacket::single(packet))
+                });
             }
         }
     }
@@ -300,10 +305,16 @@ impl Gateways {
                 liveness.deregister(&cx.registry);
                 gateway.owner = Owner::Draining(DRAIN_BATCHES);
             }
+            let mut bytes = 0;
             for _ in 0..BATCH {
-                match gateway.tun.read(&mut cx.scratch) {
-                    Ok(len) if TcpNameServer::wants(name_server, &cx.scratch[..len]) => {
-                        let packet = &cx.scratch[..len];
+                if bytes >= BATCH_BYTES {
+                    break;
+                }
+                let read = gateway.tun.read(&mut cx.scratch);
+                match read.inspect(|packet| bytes += packet.bytes.len()) {
+                    Ok(KernelPacket { bytes: packet, .. })
+                        if TcpNameServer::wants(name_server, packet) =>
+                    {
                         if let Err(error) = gateway.pass_to_name_server(cx.now, name_server, packet)
                         {
                             directory
@@ -311,9 +322,7 @@ impl Gateways {
                                 .warn(format_args!("a gateway cannot serve DNS over TCP: {error}"));
                         }
                     }
-                    Ok(len) => {
-                        stack.receive(cx.now, gateway.id, &cx.scratch[..len], &mut directory)
-                    }
+                    Ok(packet) => stack.receive(cx.now, gateway.id, packet, &mut directory),
                     Err(error) => {
                         gateway.is_ready = false;
                         if error.kind() != ErrorKind::WouldBlock {

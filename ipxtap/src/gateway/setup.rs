@@ -7,9 +7,8 @@ use anyhow::Context;
 use ipnet::Ipv4Net;
 use ipxcontrol::{Gateway, IPV6_PREFIX_LEN, ipv6_stand_in};
 use ipxstack::address::{IpxAddress, NetworkNumber, Node};
-use tun_tap::Mode;
 
-use crate::device::{Interface, open_descriptor};
+use crate::device::{Interface, Mode, open_descriptor};
 
 /// A gateway's own addresses. None of them can be a node's stand-in (the IP address that represents
 /// it), so the gateway can reach every node, including the local one.
@@ -51,7 +50,7 @@ pub fn open_gateway_device(name: &str, addresses: GatewayAddresses) -> anyhow::R
         ipv6,
         name_server,
     } = addresses;
-    let device = open_descriptor(name, Mode::Tun)?;
+    let device = open_descriptor(name, Mode::TunWithOffloads)?;
     let interface = Interface::new(name)?;
     // Root may have configured the device in advance, for a daemon that lacks the privilege.
     if !(interface.has_address(ipv4.into()) && interface.is_up()?) {

@@ -1,25 +1,24 @@
 //! Reads and writes a gateway's TUN device. The descriptor may come from a client that still holds
 //! a copy, so it is not trusted.
 
-use std::io::{self, IoSlice, IoSliceMut};
+use std::io;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 
 use ipxcontrol::Failure;
 use ipxstack::Stack;
 use ipxstack::drops::DropReason;
+use ipxstack::gateway::KernelPacket;
 use ipxstack::link::{Direction, Discarded};
 use mio::{Registry, Token};
 use nix::fcntl::{FcntlArg, OFlag, fcntl};
 use nix::sys::stat::{fstat, makedev};
-use rustix::io::{Errno, ReadWriteFlags, preadv2, pwritev2};
+use rustix::io::{Errno, ReadWriteFlags};
 
 use crate::context::registry::RegistryExt;
+use crate::device::offload;
 
 /// The device number of `/dev/net/tun`.
 const TUN_DEVICE: libc::dev_t = makedev(10, 200);
-
-/// The offset that makes `preadv2` and `pwritev2` behave like `readv` and `writev`.
-const NO_OFFSET: u64 = u64::MAX;
 
 pub(super) struct Tun {
     device: OwnedFd,
@@ -43,9 +42,19 @@ impl Tun {
             return Err(not_a_device());
         }
         fcntl(&device, FcntlArg::F_SETFL(OFlag::O_NONBLOCK)).map_err(io::Error::from)?;
+        offload::enable(device.as_fd()).map_err(|_| not_a_device())?;
+        // An empty write sends nothing, but an older kernel's TUN driver refuses its flag.
+        let flags = match offload::write(
+            device.as_fd(),
+            KernelPacket::single(&[]),
+            ReadWriteFlags::NOWAIT,
+        ) {
+            Err(Errno::OPNOTSUPP) => ReadWriteFlags::empty(),
+            _ => ReadWriteFlags::NOWAIT,
+        };
         Ok(Self {
             device,
-            flags: ReadWriteFlags::NOWAIT,
+            flags,
             write_errors: Vec::new(),
         })
     }
@@ -60,19 +69,15 @@ impl Tun {
         registry.deregister_fd(&self.device);
     }
 
-    pub fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        self.with_flags(|device, flags| {
-            preadv2(device, &mut [IoSliceMut::new(buffer)], NO_OFFSET, flags)
-        })
+    pub fn read<'a>(&self, buffer: &'a mut [u8]) -> io::Result<KernelPacket<'a>> {
+        Ok(offload::read(self.as_fd(), buffer, self.flags)?)
     }
 
     /// Writes one packet. If the kernel refuses it, it is dropped, and the error is kept for
     /// [`record_drops`](Self::record_drops).
-    pub fn write(&mut self, packet: &[u8]) {
-        let written = self.with_flags(|device, flags| {
-            pwritev2(device, &[IoSlice::new(packet)], NO_OFFSET, flags)
-        });
-        self.write_errors.extend(written.err());
+    pub fn write(&mut self, packet: KernelPacket) {
+        let written = offload::write(self.as_fd(), packet, self.flags);
+        self.write_errors.extend(written.err().map(io::Error::from));
     }
 
     /// Records the packets that the kernel has refused. The stack is borrowed during the writes.
@@ -82,20 +87,6 @@ impl Tun {
                 error: (&error).into(),
             };
             stack.discard(Direction::In, reason, Discarded::Unknown);
-        }
-    }
-
-    fn with_flags(
-        &mut self,
-        mut operation: impl FnMut(&OwnedFd, ReadWriteFlags) -> Result<usize, Errno>,
-    ) -> io::Result<usize> {
-        match operation(&self.device, self.flags) {
-            // An older kernel's TUN driver does not support `RWF_NOWAIT`.
-            Err(Errno::OPNOTSUPP) => {
-                self.flags = ReadWriteFlags::empty();
-                Ok(operation(&self.device, self.flags)?)
-            }
-            result => Ok(result?),
         }
     }
 }

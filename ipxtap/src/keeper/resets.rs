@@ -10,11 +10,12 @@ use std::os::fd::BorrowedFd;
 
 use ipnet::Ipv4Net;
 use ipxcontrol::is_routed_through_node;
+use ipxstack::gateway::KernelPacket;
 use ipxstack::wire::tcp::{self, Flags};
 use ipxstack::wire::{Protocol, ip};
-use nix::errno::Errno;
-use nix::unistd::{read, write};
+use rustix::io::{Errno, ReadWriteFlags};
 
+use crate::device::offload;
 use crate::host::KernelSocketRow;
 
 /// More packets than a TUN device queues.
@@ -39,11 +40,11 @@ pub(super) fn reset_all(device: BorrowedFd, pool: Ipv4Net, scratch: &mut [u8]) {
 
 /// Answers each queued TCP segment that has ACK but not RST with a reset. An opening SYN is thus
 /// ignored, so that its retransmission can reach the next daemon.
-pub(super) fn answer_all(device: BorrowedFd, scratch: &mut [u8]) -> nix::Result<()> {
+pub(super) fn answer_all(device: BorrowedFd, scratch: &mut [u8]) -> rustix::io::Result<()> {
     for _ in 0..BATCH {
-        match read(device, scratch) {
-            Ok(len) => _ = answer(device, &scratch[..len]),
-            Err(Errno::EAGAIN) => break,
+        match offload::read(device, scratch, ReadWriteFlags::empty()) {
+            Ok(packet) => _ = answer(device, packet.bytes),
+            Err(Errno::AGAIN) => break,
             Err(errno) => return Err(errno),
         }
     }
@@ -77,5 +78,9 @@ fn send(device: BorrowedFd, from: SocketAddr, to: SocketAddr, flags: Flags, seq:
     let mut packet = vec![0; header.wire_len() + segment.wire_len()];
     let pseudo = ip::pseudo_header(Protocol::Tcp, from.ip(), to.ip());
     segment.emit(&pseudo, header.emit(&mut packet));
-    let _ = write(device, &packet);
+    let _ = offload::write(
+        device,
+        KernelPacket::single(&packet),
+        ReadWriteFlags::empty(),
+    );
 }

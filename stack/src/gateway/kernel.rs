@@ -22,12 +22,10 @@ impl Gateway {
     /// Queues a TCP segment for the kernel. Like the other `write` methods, it returns `false` if
     /// the packet was dropped.
     pub fn write_tcp(&mut self, from: IpAddr, header: &tcp::Header, data: &[u8]) -> bool {
-        let pseudo = pseudo_header(Protocol::Tcp, from, self.address_for(from));
         let len = header.wire_len() + data.len();
-        self.write(from, Protocol::Tcp.ip_number(), len, |packet| {
-            packet[header.wire_len()..].copy_from_slice(data);
-            header.emit(&pseudo, packet);
-        })
+        self.admit(from, Protocol::Tcp.ip_number(), len)
+            .map(|ip_header| self.to_kernel.push_tcp(ip_header, header, data))
+            .is_some()
     }
 
     /// Queues a UDP datagram for the kernel. It needs no fragmentation, because a TUN device's MTU
@@ -62,15 +60,17 @@ impl Gateway {
         len: usize,
         fill: impl FnOnce(&mut [u8]),
     ) -> bool {
-        if self.to_kernel.is_full() || len > ipv4::MAX_PAYLOAD {
-            return false;
-        }
-        let header = ip::Header {
+        self.admit(from, protocol, len)
+            .map(|header| fill(self.to_kernel.push(&header, len)))
+            .is_some()
+    }
+
+    /// The header for a packet with a payload of `len` bytes, or `None` if it must be dropped.
+    fn admit(&self, from: IpAddr, protocol: u8, len: usize) -> Option<ip::Header> {
+        (!self.to_kernel.is_full() && len <= ipv4::MAX_PAYLOAD).then(|| ip::Header {
             source: from,
             destination: self.address_for(from),
             protocol,
-        };
-        fill(header.emit(self.to_kernel.push((), header.wire_len() + len)));
-        true
+        })
     }
 }

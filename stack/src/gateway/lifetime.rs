@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use super::flows::{FlowEntry, Flows, KernelKey};
 use super::ipv6_fallback::UdpFallback;
+use super::offload::KernelQueue;
 use super::tracker::{End, Stage};
 use super::{
     Config, FIRST_UNPRIVILEGED_PORT, Gateway, GatewayId, Gateways, MAX_GATEWAYS, OpenError, Phase,
@@ -14,7 +15,6 @@ use crate::drops::DropReason;
 use crate::endpoint::{Holder, PortSpace};
 use crate::link::{Direction, Discarded};
 use crate::network::SendError;
-use crate::support::queue::PacketQueue;
 use crate::wire::Protocol;
 
 /// How long to wait before retrying resets that found a queue full.
@@ -101,7 +101,7 @@ impl Gateways<'_> {
             config,
             phase: Phase::Running,
             flows: Flows::new(&mut self.state.random),
-            to_kernel: PacketQueue::new(QUEUE_LIMIT),
+            to_kernel: KernelQueue::new(QUEUE_LIMIT),
             pings: None,
             udp_fallback: UdpFallback::new(),
         };

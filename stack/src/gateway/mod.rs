@@ -9,7 +9,8 @@
 //!
 //! Start with [`Gateways`], and then read `outbound.rs` (kernel to IPX) and `inbound.rs` (IPX to
 //! kernel). `flows.rs` is the translation table, and `tracker.rs` follows each TCP connection's
-//! state. `ping.rs` translates ICMP's echo, and `ipv6_fallback.rs` serves IPv6-only servers.
+//! state. `offload.rs` splits and merges TCP segments, `ping.rs` translates ICMP's echo, and
+//! `ipv6_fallback.rs` serves IPv6-only servers.
 
 mod dns;
 mod flows;
@@ -19,6 +20,7 @@ mod ipv6_fallback;
 mod kernel;
 mod lifetime;
 mod listing;
+mod offload;
 mod outbound;
 mod ping;
 mod ports;
@@ -32,6 +34,8 @@ use ipxaddress::IpxAddress;
 use self::flows::{Flows, IpxKey, KernelKey};
 use self::ipv6_fallback::UdpFallback;
 pub use self::listing::FlowInfo;
+pub use self::offload::KernelPacket;
+use self::offload::KernelQueue;
 use self::ping::Pings;
 use crate::counters;
 use crate::endpoint::{FlowTable, PortManager};
@@ -171,7 +175,7 @@ struct Gateway {
     config: Config,
     phase: Phase,
     flows: Flows,
-    to_kernel: PacketQueue,
+    to_kernel: KernelQueue,
     /// `None` until the kernel sends its first echo request.
     pings: Option<Pings>,
     udp_fallback: UdpFallback,
@@ -245,9 +249,9 @@ pub struct Gateways<'a> {
 
 impl Gateways<'_> {
     /// Passes each IP packet that is queued for a gateway's kernel to `write`.
-    pub fn transmit(&mut self, id: GatewayId, mut write: impl FnMut(&[u8])) {
+    pub fn transmit(&mut self, id: GatewayId, mut write: impl FnMut(KernelPacket)) {
         if let Some(gateway) = self.state.gateways.get_mut(&id) {
-            while let Some(((), packet)) = gateway.to_kernel.pop() {
+            while let Some(packet) = gateway.to_kernel.pop() {
                 write(packet);
             }
         }

@@ -1,12 +1,14 @@
 //! The outbound direction: translates a kernel's packets, and sends them over IPX.
 
 use std::net::{IpAddr, Ipv4Addr};
+use std::num::NonZeroU16;
 
 use ipxaddress::{Host, IpxAddress, Scope};
 
 use super::dns::DNS_PORT;
 use super::flows::KernelKey;
 use super::icmp::{self, Body, Kind};
+use super::offload::{self, KernelPacket};
 use super::tracker::{End, Stage, is_initial_syn, reset_for};
 use super::{Directory, GatewayId, Gateways, Phase, Query};
 use crate::Instant;
@@ -36,7 +38,10 @@ impl Gateways<'_> {
         &mut self,
         now: Instant,
         id: GatewayId,
-        bytes: &[u8],
+        KernelPacket {
+            bytes,
+            segment_size,
+        }: KernelPacket,
         directory: &mut impl Directory,
     ) {
         if !self.state.gateways.contains_key(&id) {
@@ -49,7 +54,7 @@ impl Gateways<'_> {
                 return (self.layers.links).discard(Direction::Out, malformed(problem), what);
             }
         };
-        let Err(reason) = self.forward(now, id, &packet, directory) else {
+        let Err(reason) = self.forward(now, id, &packet, segment_size, directory) else {
             return;
         };
         self.layers.links.discard(Direction::Out, reason, what);
@@ -71,6 +76,7 @@ impl Gateways<'_> {
         now: Instant,
         id: GatewayId,
         packet: &Packet,
+        segment_size: Option<NonZeroU16>,
         directory: &mut impl Directory,
     ) -> Result<(), DropReason> {
         let (gateway, to) = (self.state.gateway(id), packet.destination);
@@ -109,7 +115,7 @@ impl Gateways<'_> {
             .node(to)
             .ok_or(DropReason::GatewayUnknownAddress { destination: to })?;
         let result = match &packet.fragment {
-            None => self.translate(now, id, peer, packet),
+            None => self.translate(now, id, peer, packet, segment_size),
             Some(fragment) => match self.reassemble(now, id, peer.into(), packet, fragment) {
                 Err(failure) => Err(DropReason::GatewayReassemblyFailed { failure }),
                 Ok(None) => Ok(()),
@@ -122,6 +128,7 @@ impl Gateways<'_> {
                         data: &data,
                         ..*packet
                     },
+                    None,
                 ),
             },
         };
@@ -138,6 +145,7 @@ impl Gateways<'_> {
         id: GatewayId,
         peer: IpxAddress,
         packet: &Packet,
+        segment_size: Option<NonZeroU16>,
     ) -> Result<(), DropReason> {
         let (from, to, bytes) = (packet.source, packet.destination, packet.data);
         let pseudo = |protocol| pseudo_header(protocol, from, to);
@@ -145,7 +153,7 @@ impl Gateways<'_> {
             Some(Protocol::Tcp) => {
                 let (header, data) =
                     tcp::Header::parse(&pseudo(Protocol::Tcp), bytes).map_err(malformed)?;
-                self.forward_segment(now, id, (to, peer.into()), header, data)
+                self.forward_segment(now, id, (to, peer.into()), header, data, segment_size)
             }
             Some(Protocol::Udp) => {
                 let datagram = Datagram::parse(bytes, &pseudo(Protocol::Udp)).map_err(malformed)?;
@@ -246,6 +254,7 @@ impl Gateways<'_> {
         (stand_in, peer): (IpAddr, Host),
         mut header: tcp::Header,
         data: &[u8],
+        segment_size: Option<NonZeroU16>,
     ) -> Result<(), DropReason> {
         let kernel_key = KernelKey::new(
             Protocol::Tcp,
@@ -282,7 +291,9 @@ impl Gateways<'_> {
             });
         header.source_port = port;
         self.clamp_mss(&mut header, peer);
-        self.send_segment(path, &header, data).map_err(not_sent)
+        offload::split(&header, data, segment_size)
+            .try_for_each(|(header, data)| self.send_segment(path, &header, data))
+            .map_err(not_sent)
     }
 
     fn forward_datagram(

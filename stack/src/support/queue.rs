@@ -61,6 +61,20 @@ impl<Meta: Copy> PacketQueue<Meta> {
         &mut self.bytes[start..self.tail]
     }
 
+    /// Appends `more` to the last packet, and replaces its metadata. Returns the whole packet.
+    ///
+    /// # Panics
+    ///
+    /// If the queue is empty.
+    pub fn extend_last(&mut self, metadata: Meta, more: &[u8]) -> &mut [u8] {
+        let last = self.packets.back_mut().expect("the queue has a packet");
+        *last = (last.0 + more.len(), metadata);
+        self.bytes.truncate(self.tail);
+        self.bytes.extend_from_slice(more);
+        self.tail += more.len();
+        &mut self.bytes[self.tail - last.0..]
+    }
+
     pub fn pop(&mut self) -> Option<(Meta, &[u8])> {
         let (len, metadata) = self.packets.pop_front()?;
         self.head += len;

@@ -19,6 +19,11 @@ impl PseudoHeader {
     /// The checksum of `packet` under this header. With the checksum field zero it is the value to
     /// store there; with the field filled in, it is zero if the packet is intact.
     pub fn checksum(&self, packet: &[u8]) -> u16 {
+        !fold(u64::from(self.sum(packet.len())) + sum(packet))
+    }
+
+    /// The one's complement sum of this header alone, for a packet of `len` bytes.
+    pub fn sum(&self, len: usize) -> u16 {
         // RFC 1791 A.2 and B.3: over IPX, each address is followed by its socket number, and there
         // is no protocol number.
         let socket = u64::from(self.protocol.ipx_socket());
@@ -30,8 +35,7 @@ impl PseudoHeader {
             Host::Ipx(_) => 0,
             Host::Inet(_) => u64::from(self.protocol.ip_number()),
         };
-        let header = address(self.source) + address(self.destination) + protocol;
-        !fold(header + packet.len() as u64 + sum(packet))
+        fold(address(self.source) + address(self.destination) + protocol + len as u64)
     }
 }
 

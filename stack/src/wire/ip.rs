@@ -9,7 +9,8 @@ use pnet_packet::ipv6::{Ipv6Packet, MutableIpv6Packet};
 use super::checksum::{PseudoHeader, checksum};
 use super::{Malformed, Protocol, ipv4};
 
-const IPV6_HEADER_LEN: usize = Ipv6Packet::minimum_packet_size();
+/// The length of IPv6's header, without extension headers.
+pub const IPV6_HEADER_LEN: usize = Ipv6Packet::minimum_packet_size();
 /// The next-header number of IPv6's Fragment header.
 const IPV6_FRAGMENT: u8 = 44;
 const HOP_LIMIT: u8 = 64;
@@ -40,6 +41,7 @@ pub struct FragmentInfo {
 
 /// The header of an unfragmented packet to send. It is written as IPv4 if both addresses are IPv4,
 /// and otherwise as IPv6.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Header {
     /// The sender.
     pub source: IpAddr,
@@ -52,7 +54,7 @@ pub struct Header {
 impl<'a> Packet<'a> {
     /// Parses a packet of either IP version.
     pub fn parse(bytes: &'a [u8]) -> Result<Self, Malformed> {
-        if bytes.first().is_some_and(|first| first >> 4 == 6) {
+        if is_ipv6(bytes) {
             return Self::parse_ipv6(bytes);
         }
         let (header, data) = ipv4::Header::parse(bytes)?;
@@ -139,6 +141,11 @@ impl Header {
         header.set_destination(ipv6(self.destination));
         data
     }
+}
+
+/// Whether a packet's version field is 6.
+pub fn is_ipv6(packet: &[u8]) -> bool {
+    packet.first().is_some_and(|first| first >> 4 == 6)
 }
 
 /// The TCP or UDP pseudo header for either IP version.

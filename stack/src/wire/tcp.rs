@@ -216,6 +216,18 @@ impl Header {
     ///
     /// If `packet` is shorter than the header.
     pub fn emit(&self, pseudo: &PseudoHeader, packet: &mut [u8]) {
+        self.emit_with_checksum(0, packet);
+        let checksum = pseudo.checksum(packet).to_be_bytes();
+        packet[CHECKSUM_OFFSET..][..2].copy_from_slice(&checksum);
+    }
+
+    /// Like [`Header::emit`], but the checksum is partial: it covers only the pseudo header. That is
+    /// how Linux represents a packet whose checksum it leaves to a device.
+    pub fn emit_for_offload(&self, pseudo: &PseudoHeader, packet: &mut [u8]) {
+        self.emit_with_checksum(pseudo.sum(packet.len()), packet);
+    }
+
+    fn emit_with_checksum(&self, checksum: u16, packet: &mut [u8]) {
         let len = self.wire_len();
         let layout = Layout {
             source_port: self.source_port.into(),
@@ -225,13 +237,11 @@ impl Header {
             data_offset: ((len / 4) as u8) << 4,
             flags: self.flags.bits(),
             window: self.window.into(),
-            checksum: U16::ZERO,
+            checksum: checksum.into(),
             urgent: self.urgent.into(),
         };
         packet[..HEADER_LEN].copy_from_slice(layout.as_bytes());
         self.options.emit(&mut packet[HEADER_LEN..len]);
-        let checksum = pseudo.checksum(packet).to_be_bytes();
-        packet[CHECKSUM_OFFSET..][..2].copy_from_slice(&checksum);
     }
 }
 

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use ipxstack::address::{IpxAddress, Scope};
 use ipxstack::gateway::{
-    Advertised, Answer, Config, Directory, GatewayId, MAX_FLOWS, OpenError, Reach,
+    Advertised, Answer, Config, Directory, GatewayId, KernelPacket, MAX_FLOWS, OpenError, Reach,
 };
 use ipxstack::wire::checksum::PseudoHeader;
 use ipxstack::wire::tcp::{Flags, Header};
@@ -128,7 +128,7 @@ impl Station {
         let packet = [&header.octets(data.len())[..], data].concat();
         self.stack
             .gateways()
-            .receive(self.now, id, &packet, &mut OnlyBeta);
+            .receive(self.now, id, KernelPacket::single(&packet), &mut OnlyBeta);
     }
 
     fn kernel_sends(&mut self, id: GatewayId, header: Header) {
@@ -148,7 +148,7 @@ impl Station {
         let (mut gateways, mut packets) = (self.stack.gateways(), Vec::new());
         gateways.process_pending(self.now, &mut OnlyBeta);
         gateways.transmit(id, |packet| {
-            packets.push(ipv4::Header::parse(packet).unwrap().1.to_vec())
+            packets.push(ipv4::Header::parse(packet.bytes).unwrap().1.to_vec())
         });
         packets
     }
@@ -158,7 +158,7 @@ impl Station {
         let (mut gateways, mut sources) = (self.stack.gateways(), Vec::new());
         gateways.process_pending(self.now, &mut OnlyBeta);
         gateways.transmit(id, |packet| {
-            sources.push(ip::Packet::parse(packet).unwrap().source)
+            sources.push(ip::Packet::parse(packet.bytes).unwrap().source)
         });
         sources
     }
@@ -178,7 +178,7 @@ impl Station {
         header.emit(&mut packet).copy_from_slice(&bytes);
         self.stack
             .gateways()
-            .receive(self.now, id, &packet, &mut OnlyBeta);
+            .receive(self.now, id, KernelPacket::single(&packet), &mut OnlyBeta);
     }
 
     fn kernel_sends_icmp(
@@ -412,9 +412,12 @@ fn bad_packets_are_counted_and_go_nowhere() {
     assert_eq!(node.counter("gatewayInDiscards"), 1);
     for len in 0..bytes.len() {
         node.kernel_sends_packet(id, header, &bytes[..len]);
-        node.stack
-            .gateways()
-            .receive(node.now, id, &vec![0x60; 4 * len], &mut OnlyBeta);
+        node.stack.gateways().receive(
+            node.now,
+            id,
+            KernelPacket::single(&vec![0x60; 4 * len]),
+            &mut OnlyBeta,
+        );
     }
     assert_eq!(node.counter("gatewayInErrors"), 2 * bytes.len() as u64);
 

@@ -5,9 +5,8 @@ use ipnet::Ipv4Net;
 use ipxstack::address::{NetworkNumber, Node};
 use ipxstack::link::Framing;
 use ipxstack::wire::ipx::MIN_MTU;
-use tun_tap::Mode;
 
-use crate::device::{Cable, Device, Interface, PacketSocket, TunTap};
+use crate::device::{Cable, Device, Interface, Mode, PacketSocket, TunTap};
 use crate::links::{Io, SettingError, Spec};
 use crate::parse;
 
