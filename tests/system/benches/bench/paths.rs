@@ -30,7 +30,7 @@ pub fn run(runs: u64) -> Vec<Row> {
             "One stream through a router",
             "Mbit/s",
             runs,
-            |_| rate(routed()),
+            |_| through_router(),
             ("one stream, direct", |_| rate(Hosts::ipx())),
         ),
     ]
@@ -64,7 +64,7 @@ fn jumbo_nodes() -> Hosts {
     Hosts::of(nodes, lan)
 }
 
-fn routed() -> Hosts {
+fn through_router() -> f64 {
     let lan = Lan::default();
     lan.host
         .shell("ip link add br1 up type bridge mcast_snooping 0")
@@ -92,5 +92,5 @@ fn routed() -> Hosts {
                 .all(|network| node.ipx(&["routes"]).succeeds().contains(network))
         });
     }
-    Hosts::of(nodes, lan)
+    Report::between(&Hosts::of(nodes, lan), &[]).rate()
 }
