@@ -7,6 +7,7 @@ use std::ops::Range;
 use std::os::fd::AsRawFd;
 
 use super::ring::{DEPTH, Ring};
+use super::unsent::Unsent;
 
 /// The shortest burst that uses io_uring. For fewer frames, separate system calls are cheaper.
 const MIN_BURST: usize = 4;
@@ -26,10 +27,8 @@ pub(super) struct Bursts<D> {
     /// The frames of the last batch that are still to be delivered, as ranges of `slots`. If an
     /// error ended the batch, it is the last entry.
     read_ahead: VecDeque<io::Result<Range<usize>>>,
-    /// The frames that wait for [`Bursts::flush`], end to end. The link's transmit queue limits
-    /// their number.
-    unsent: Vec<u8>,
-    unsent_ranges: Vec<Range<usize>>,
+    /// The frames that wait for [`Bursts::flush`]. The link's transmit queue limits their number.
+    unsent: Unsent,
 }
 
 impl<D: AsRawFd + Read + Write> Bursts<D> {
@@ -40,8 +39,7 @@ impl<D: AsRawFd + Read + Write> Bursts<D> {
             burst_len: 0,
             slots: Vec::new(),
             read_ahead: VecDeque::new(),
-            unsent: Vec::new(),
-            unsent_ranges: Vec::new(),
+            unsent: Unsent::default(),
         }
     }
 
@@ -99,16 +97,16 @@ impl<D: AsRawFd + Read + Write> Bursts<D> {
 
     /// Queues a frame for [`Bursts::flush`].
     pub fn send(&mut self, frame: &[u8]) {
-        let start = self.unsent.len();
-        self.unsent.extend_from_slice(frame);
-        self.unsent_ranges.push(start..self.unsent.len());
+        self.unsent.push(frame);
     }
 
     /// Writes the queued frames, and calls `on_error` for each one that the device refuses.
     pub fn flush(&mut self, on_error: &mut dyn FnMut(io::Error)) {
-        for ranges in self.unsent_ranges.chunks(DEPTH) {
-            let frames = ranges.iter().map(|range| &self.unsent[range.clone()]);
-            let results = match ranges.len() {
+        let mut rest = self.unsent.iter();
+        while rest.len() > 0 {
+            let frames = rest.clone().take(DEPTH);
+            rest.nth(DEPTH - 1);
+            let results = match frames.len() {
                 MIN_BURST.. => self.ring.write(self.device.as_raw_fd(), frames.clone()),
                 _ => [const { None }; DEPTH],
             };
@@ -124,8 +122,8 @@ impl<D: AsRawFd + Read + Write> Bursts<D> {
                 }
             }
         }
-        self.unsent.clear();
-        self.unsent_ranges.clear();
+        drop(rest);
+        self.unsent.remove(self.unsent.len());
     }
 }
 

@@ -12,7 +12,9 @@ mod monitor;
 pub(crate) mod offload;
 mod packet;
 mod ring;
+mod send_batch;
 mod tun_tap;
+mod unsent;
 
 use std::io;
 

@@ -1,7 +1,7 @@
 //! Sends and receives frames on an existing Ethernet interface, through an `AF_PACKET` socket.
 
-use std::io::{self, Read};
-use std::os::fd::AsRawFd;
+use std::io;
+use std::os::fd::{AsFd, AsRawFd};
 
 use anyhow::{Context, anyhow, ensure};
 use ipxstack::address::Node;
@@ -9,6 +9,8 @@ use mio::{Registry, Token};
 use nix::errno::Errno;
 use socket2::{Domain, SockFilter, Socket, Type};
 
+use super::bursts::Bursts;
+use super::send_batch::SendBatch;
 use super::{Device, Interface};
 use crate::context::registry::RegistryExt;
 
@@ -16,7 +18,9 @@ use crate::context::registry::RegistryExt;
 const RECEIVE_BUFFER: usize = 4 << 20;
 
 pub(crate) struct PacketSocket {
-    socket: Socket,
+    /// The socket, which this reads.
+    frames: Bursts<Socket>,
+    outgoing: SendBatch,
     name: String,
     index: u32,
     mtu: usize,
@@ -54,7 +58,8 @@ impl PacketSocket {
         socket.set_recv_buffer_size(RECEIVE_BUFFER)?;
         bind(&socket, index).with_context(|| format!("cannot open {name}"))?;
         let mut device = Self {
-            socket,
+            frames: Bursts::new(socket),
+            outgoing: SendBatch::default(),
             name: name.into(),
             index,
             mtu: 0,
@@ -161,7 +166,7 @@ impl Device for PacketSocket {
             true => (self.is_bridged).then(|| "DOSBox clients have joined it".into()),
         };
         if self.is_promiscuous != reason.is_some() {
-            set_promiscuous(&self.socket, self.index, reason.is_some())
+            set_promiscuous(&self.frames.device, self.index, reason.is_some())
                 .with_context(|| format!("cannot change the promiscuous mode of {name}"))?;
             self.is_promiscuous = reason.is_some();
             if let Some(reason) = reason {
@@ -173,7 +178,8 @@ impl Device for PacketSocket {
 
     fn set_bridged(&mut self, is_bridged: bool) -> anyhow::Result<()> {
         if std::mem::replace(&mut self.is_bridged, is_bridged) != is_bridged {
-            (self.socket).attach_filter(&filter(self.wants_ipv4, self.wants_ipv4 || is_bridged))?;
+            (self.frames.device)
+                .attach_filter(&filter(self.wants_ipv4, self.wants_ipv4 || is_bridged))?;
             self.refresh()?;
         }
         Ok(())
@@ -184,14 +190,22 @@ impl Device for PacketSocket {
     }
 
     fn register(&mut self, registry: &Registry, token: Token) -> io::Result<()> {
-        registry.register_read_write(&self.socket, token)
+        registry.register_read_write(&self.frames.device, token)
+    }
+
+    fn wake(&mut self) {
+        self.frames.wake();
     }
 
     fn receive(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        self.socket.read(buffer)
+        self.frames.receive(buffer, self.mtu)
     }
 
     fn send(&mut self, frame: &[u8]) -> io::Result<()> {
-        self.socket.send(frame).map(drop)
+        self.outgoing.send(self.frames.device.as_fd(), frame)
+    }
+
+    fn flush(&mut self, on_error: &mut dyn FnMut(io::Error)) {
+        self.outgoing.flush(self.frames.device.as_fd(), on_error);
     }
 }
