@@ -185,14 +185,16 @@ fn daemon_with(lan: &Lan, number: u8, links: &str) -> Command {
 fn a_link_that_cannot_be_opened_gets_one_message_with_cause_and_remedy() {
     let lan = Lan::default();
     let running = lan.node(1);
+    // The daemon sets the MTU only of a device that it creates.
+    lan.host.shell("ip tuntap add theirs mode tap").succeeds();
     for (links, cause, remedy) in [
         ("tap:tap1", "has tap1 open", "name another device"),
         ("tap:br0", "not a plain tap device", "name another"),
         ("tap:tap2,bridge=br9", "no bridge br9", "ip link add"),
         (
-            "tap:tap2,mtu=1501",
+            "tap:theirs,mtu=1501",
             "MTU of 1500",
-            "ip link set tap2 mtu 1501",
+            "ip link set theirs mtu 1501",
         ),
         (
             "tap:tap2,network=1 tap:tap3,network=1",
