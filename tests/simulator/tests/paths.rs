@@ -47,11 +47,12 @@ fn slow_line_is_filled_without_dropping_most_segments() {
     }
 }
 
+/// Some losses can be repaired only by a timeout: that of a SYN or a SYN-ACK, and that of a tail loss
+/// probe or its ACK. So a single seed may have timeouts, and the bounds are for several together.
 #[test]
-fn lossy_path_keeps_renos_rate_without_timeouts() {
+fn lossy_path_keeps_renos_rate_and_seldom_needs_a_timeout() {
+    const SEEDS: u64 = 16;
     let mut scenario = Scenario::bulk_transfer(5_000_000, 1_000_000_000, Duration::from_millis(10));
-    // About one seed in twelve has losses that only a timeout repairs. This is not such a seed.
-    scenario.seed = 1;
     scenario.faults = Faults {
         until: Duration::from_secs(3600),
         loss: 0.03,
@@ -60,11 +61,22 @@ fn lossy_path_keeps_renos_rate_without_timeouts() {
         max_extra_delay: Duration::from_millis(2),
         ..Faults::default()
     };
+    let (mut mean_rate, mut total) = (0.0, Report::default());
+    for seed in 0..SEEDS {
+        scenario.seed = seed;
+        let (rate, report) = rate(&scenario);
+        mean_rate += rate / SEEDS as f64;
+        total.add(&report);
+    }
     // Under random loss with probability p, Reno's average window is sqrt(3 / 2p) segments.
     let reno = (1.5f64 / 0.03).sqrt() * 1438.0 * 8.0 / 0.020;
-    let (rate, report) = rate(&scenario);
-    assert!(rate > 0.9 * reno, "{rate} against {reno}");
-    assert_eq!(report.counters["tcpTimeouts"], 0);
+    assert!(mean_rate > 0.95 * reno, "{mean_rate} against {reno}");
+    let [timeouts, retransmissions] =
+        ["tcpTimeouts", "tcpRetransSegs"].map(|name| total.counters[name]);
+    assert!(
+        timeouts < retransmissions / 200,
+        "{timeouts} timeouts in {retransmissions} retransmissions"
+    );
 }
 
 #[test]
