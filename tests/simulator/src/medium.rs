@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use ipxstack::Instant;
 use ipxstack::address::Node;
-use ipxstack::link::impairment::{DelayQueue, Fate, Impairment};
+use ipxstack::link::impairment::{DelayQueue, Impairment, PushOutcome};
 use ipxstack::wire::ethernet;
 
 use crate::frame::{self, StrippedOptions};
@@ -122,21 +122,21 @@ impl<'a> Medium<'a> {
         }
         let mut frame = frame.to_vec();
         frame::strip_options(&mut frame, self.line.stripped);
-        let fate = (self.stations[from].sent).push(
+        let outcome = (self.stations[from].sent).push(
             now,
             &impairment,
             self.rng.fork(),
             &frame,
             |frame, random| frame::corrupt(frame, &mut random.fork().into()),
         );
-        Ok(match fate {
-            Fate::QueueFull => "queue full",
-            Fate::Lost if receiver.is_none() => "no such station",
-            Fate::Lost => "lost",
-            Fate::Queued { is_corrupted, .. } if is_corrupted => "corrupted",
-            Fate::Queued { is_reordered, .. } if is_reordered => "late",
-            Fate::Queued { is_duplicated, .. } if is_duplicated => "duplicated",
-            Fate::Queued { .. } => "",
+        Ok(match outcome {
+            PushOutcome::QueueFull => "queue full",
+            PushOutcome::Lost if receiver.is_none() => "no such station",
+            PushOutcome::Lost => "lost",
+            PushOutcome::Queued { is_corrupted, .. } if is_corrupted => "corrupted",
+            PushOutcome::Queued { is_reordered, .. } if is_reordered => "late",
+            PushOutcome::Queued { is_duplicated, .. } if is_duplicated => "duplicated",
+            PushOutcome::Queued { .. } => "",
         })
     }
 
@@ -180,7 +180,7 @@ impl<'a> Medium<'a> {
             jitter: Duration::ZERO,
             rate: Some(self.line.bits_per_second),
             queue: Some(self.line.queue),
-            detour: Some(self.faults.max_extra_delay),
+            max_extra_delay: Some(self.faults.max_extra_delay),
         }
     }
 

@@ -8,6 +8,6 @@ mod queue;
 mod settings;
 mod wrapper;
 
-pub use self::queue::{DelayQueue, Fate};
+pub use self::queue::{DelayQueue, PushOutcome};
 pub use self::settings::Impairment;
 pub(crate) use self::wrapper::ImpairedLink;

@@ -11,15 +11,15 @@ use crate::{Instant, Random};
 const MAX_BYTES: usize = 16 << 20;
 
 /// The most buffers to keep for reuse.
-const MAX_SPARES: usize = 256;
+const MAX_SPARE_BUFFERS: usize = 256;
 
-/// A reordered frame waits for the next frame for this long, plus the time to send a full one.
+/// The longest that a reordered frame waits to be overtaken, beyond the time to send a full frame.
 const MAX_HOLD: Duration = Duration::from_millis(100);
 const FULL_FRAME_LEN: usize = ethernet::HEADER_LEN + 1500;
 
 /// What a [`DelayQueue`] did with a frame.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Fate {
+pub enum PushOutcome {
     /// The queue had no room, and dropped the frame.
     QueueFull,
     /// The frame was chosen to be lost.
@@ -49,7 +49,7 @@ pub struct DelayQueue {
     /// The memory that `frames` uses.
     bytes: usize,
     /// Buffers for reuse, so that queueing a frame seldom allocates.
-    spares: Vec<Vec<u8>>,
+    spare_buffers: Vec<Vec<u8>>,
     /// When the line will have sent every queued frame, as the time since [`Instant::ZERO`]. An
     /// `Instant` is too coarse: a fast line sends a short frame in less than a microsecond.
     busy_until: Duration,
@@ -72,16 +72,16 @@ impl DelayQueue {
         mut random: Random,
         frame: &[u8],
         corrupt: impl FnOnce(&mut [u8], &mut Random),
-    ) -> Fate {
+    ) -> PushOutcome {
         let backlog = self.backlog(now);
         if backlog > impairment.queue_time() || self.bytes >= MAX_BYTES {
-            return Fate::QueueFull;
+            return PushOutcome::QueueFull;
         }
         self.busy_until =
             (now - Instant::ZERO) + backlog + impairment.transmission_time(frame.len());
 
-        // Each choice has its own number in the sequence, whatever the settings are. So changing
-        // one setting does not change which frames the others affect.
+        // Draw a random number for every impairment, even one that is off. Changing one setting then
+        // does not change which frames the others affect.
         let [is_lost, is_duplicated, is_reordered, is_corrupted] = [
             impairment.loss,
             impairment.duplicate,
@@ -90,13 +90,17 @@ impl DelayQueue {
         ]
         .map(|probability| random.fraction() < probability);
         if is_lost {
-            return Fate::Lost;
+            return PushOutcome::Lost;
         }
         let variation = impairment.jitter.mul_f64(2.0 * random.fraction());
         let delay = (impairment.delay + variation).saturating_sub(impairment.jitter);
         let on_time = (Instant::ZERO + (self.busy_until + delay)).max(self.last_in_order);
-        let [detour, copy_detour] = [random.fraction(), random.fraction()]
-            .map(|fraction| impairment.detour.map(|longest| longest.mul_f64(fraction)));
+        let [extra_delay, copy_extra_delay] =
+            [random.fraction(), random.fraction()].map(|fraction| {
+                impairment
+                    .max_extra_delay
+                    .map(|longest| longest.mul_f64(fraction))
+            });
 
         let mut bytes = self.copy_of(frame);
         if is_corrupted {
@@ -105,20 +109,24 @@ impl DelayQueue {
         let copy = is_duplicated.then(|| self.copy_of(&bytes));
         let mut arrival = on_time;
         if is_reordered {
-            arrival += detour.unwrap_or(MAX_HOLD + impairment.transmission_time(FULL_FRAME_LEN));
+            arrival +=
+                extra_delay.unwrap_or(MAX_HOLD + impairment.transmission_time(FULL_FRAME_LEN));
         }
         let position = self.insert(arrival, bytes);
         if let Some(copy) = copy {
-            self.insert(copy_detour.map_or(arrival, |late| on_time + late), copy);
+            self.insert(
+                copy_extra_delay.map_or(arrival, |late| on_time + late),
+                copy,
+            );
         }
         if !is_reordered {
             self.last_in_order = arrival;
-            if impairment.detour.is_none() {
+            if impairment.max_extra_delay.is_none() {
                 // Any frame behind this one was held back, and has now been overtaken.
                 (self.frames.range_mut(position..)).for_each(|held| held.arrival = arrival);
             }
         }
-        Fate::Queued {
+        PushOutcome::Queued {
             is_duplicated,
             is_reordered,
             is_corrupted,
@@ -135,8 +143,8 @@ impl DelayQueue {
     pub fn pop(&mut self) {
         if let Some(InFlight { bytes, .. }) = self.frames.pop_front() {
             self.bytes -= memory_of(&bytes);
-            if self.spares.len() < MAX_SPARES {
-                self.spares.push(bytes);
+            if self.spare_buffers.len() < MAX_SPARE_BUFFERS {
+                self.spare_buffers.push(bytes);
             }
         }
     }
@@ -152,7 +160,7 @@ impl DelayQueue {
     }
 
     /// Makes every queued frame arrive at once, and the line idle.
-    pub(super) fn expedite(&mut self) {
+    pub(super) fn release_all(&mut self) {
         (self.frames.iter_mut()).for_each(|frame| frame.arrival = Instant::ZERO);
         (self.busy_until, self.last_in_order) = (Duration::ZERO, Instant::ZERO);
     }
@@ -162,7 +170,7 @@ impl DelayQueue {
     }
 
     fn copy_of(&mut self, frame: &[u8]) -> Vec<u8> {
-        let mut bytes = self.spares.pop().unwrap_or_default();
+        let mut bytes = self.spare_buffers.pop().unwrap_or_default();
         frame.clone_into(&mut bytes);
         bytes
     }

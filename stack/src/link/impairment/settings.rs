@@ -30,7 +30,7 @@ pub struct Impairment {
     pub queue: Option<Duration>,
     /// If set, a duplicate or a reordered frame is late by a random time up to this, however many
     /// frames overtake it. That models a frame which took another path.
-    pub detour: Option<Duration>,
+    pub max_extra_delay: Option<Duration>,
 }
 
 impl Impairment {

@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use pnet_packet::ethernet::EtherTypes;
 
-use super::{DelayQueue, Fate, Impairment};
+use super::{DelayQueue, Impairment, PushOutcome};
 use crate::drops::DropReason;
 use crate::link::fingerprint::Fingerprint;
 use crate::link::{Direction, Discarded, Framing, Interface, Medium};
@@ -37,7 +37,7 @@ pub(crate) struct ImpairedLink {
     /// The frames for the device.
     pub outgoing: DelayQueue,
     /// For the incoming and the outgoing direction.
-    choices: [Choices; 2],
+    random_sources: [RandomSource; 2],
     /// The frames that were dropped since the last [`Self::report_drops`]. They cannot be reported
     /// at once, because the link's interface is borrowed while the link transmits.
     dropped: PacketQueue<(Direction, DropReason)>,
@@ -56,7 +56,7 @@ impl ImpairedLink {
             address_len,
             incoming: DelayQueue::default(),
             outgoing: DelayQueue::default(),
-            choices: Choices::for_both_directions(0),
+            random_sources: RandomSource::for_both_directions(0),
             dropped: PacketQueue::new(0),
             polled_at: Instant::ZERO,
             counters: Counters::default(),
@@ -68,9 +68,9 @@ impl ImpairedLink {
     pub fn configure(&mut self, impairment: Impairment, seed: u64) {
         if (impairment, seed) != (self.impairment, self.seed) {
             (self.impairment, self.seed) = (impairment, seed);
-            self.choices = Choices::for_both_directions(seed);
-            self.incoming.expedite();
-            self.outgoing.expedite();
+            self.random_sources = RandomSource::for_both_directions(seed);
+            self.incoming.release_all();
+            self.outgoing.release_all();
         }
     }
 
@@ -87,19 +87,20 @@ impl ImpairedLink {
     /// Queues a frame that comes from the device, or is for it.
     pub fn push(&mut self, now: Instant, direction: Direction, frame: &[u8]) {
         let contents = self.contents(frame);
-        let (queue, choices) = match direction {
-            Direction::In => (&mut self.incoming, &mut self.choices[0]),
-            Direction::Out => (&mut self.outgoing, &mut self.choices[1]),
+        let (queue, source) = match direction {
+            Direction::In => (&mut self.incoming, &mut self.random_sources[0]),
+            Direction::Out => (&mut self.outgoing, &mut self.random_sources[1]),
         };
-        let random = choices.for_frame(frame, &contents);
-        // The link's own header is spared: with a changed address, the frame would go to a stranger.
+        let random = source.for_frame(frame, &contents);
+        // Never corrupt the link's own header: with a changed address, the frame would go to another
+        // station, or to another host on the internet.
         let corrupt = |frame: &mut [u8], random: &mut Random| {
             flip_one_bit(&mut frame[contents.packet.clone()], random);
         };
         let reason = match queue.push(now, &self.impairment, random, frame, corrupt) {
-            Fate::Lost => DropReason::ImpairLoss,
-            Fate::QueueFull => DropReason::ImpairQueueFull,
-            Fate::Queued {
+            PushOutcome::Lost => DropReason::ImpairLoss,
+            PushOutcome::QueueFull => DropReason::ImpairQueueFull,
+            PushOutcome::Queued {
                 is_duplicated,
                 is_reordered,
                 is_corrupted,
@@ -190,16 +191,16 @@ struct Contents {
 
 /// The source of the random choices for one direction.
 ///
-/// Background frames appear at times that differ from run to run. They have their own sequence, so
-/// that a seed affects the same packets of a program in every run.
-struct Choices {
+/// Background frames, such as RIP's, appear at times that differ from run to run. They have their own
+/// sequence of random numbers, so that a seed affects the same packets of a program in every run.
+struct RandomSource {
     background: Random,
     traffic: Random,
     /// The latest IPX packet on Ethernet: its first framing, and the choices that were made for it.
     latest: Option<(Fingerprint, Framing, Random)>,
 }
 
-impl Choices {
+impl RandomSource {
     fn for_both_directions(seed: u64) -> [Self; 2] {
         let mut random = Random::new(u128::from(seed).to_le_bytes());
         [(); 2].map(|()| Self {
