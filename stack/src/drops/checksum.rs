@@ -53,7 +53,7 @@ impl BadChecksum {
     /// Tries the mistakes that a sender can make after it has summed the right bytes.
     fn new(received: u16, expected: u16) -> Self {
         let mistake = match received {
-            0 => Some("a sender that computes none"),
+            0 => Some("a sender that computes no checksum"),
             _ if received == expected.swap_bytes() => {
                 Some("the right value with its bytes swapped")
             }

@@ -328,6 +328,25 @@ fn files_of_every_format_give_the_same_packets_and_stateless_reasons() {
 }
 
 #[test]
+fn dosboxs_tunnel_is_decoded_in_a_capture_of_a_windows_loopback_interface() {
+    let lan = Lan::default();
+    let ipx = &frames()[6][wire::ETHERNET_LEN..];
+    let udp = [&[8, 82, 8, 82, 0, 8 + ipx.len() as u8, 0, 0], ipx].concat();
+    let host = std::net::Ipv4Addr::LOCALHOST;
+    let packet = [
+        &[2, 0, 0, 0],
+        &wire::ipv4_packet(host, host, wire::UDP, 0, &udp)[..],
+    ]
+    .concat();
+    let file = text2pcap(&lan, "loopback", &dump([packet]), &["-l0"]);
+    let said = read(&lan, &file, "rip").succeeds();
+    assert!(
+        said.contains("0000cafe hops 1") && said.contains("2130 > 2130"),
+        "{said}"
+    );
+}
+
+#[test]
 fn filters_select_by_host_protocol_port_and_socket() {
     let lan = Lan::default();
     let file = text2pcap(&lan, "file", &dump(frames()), &[]);
@@ -348,6 +367,7 @@ fn filters_select_by_host_protocol_port_and_socket() {
     }
     for (filter, status, words) in [
         ("tpc", 2, "\"tpc\" is not a known protocol"),
+        ("/etc/passwd", 2, "put -r before it"),
         ("port 65536", 2, "is no port"),
         ("socket xyz", 2, "in hex"),
         ("tcp and", 2, "ends too early"),

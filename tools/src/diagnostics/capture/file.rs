@@ -111,7 +111,7 @@ fn unreadable(name: &str, place: &str, error: anyhow::Error) -> anyhow::Error {
         ),
         Some(cause) => anyhow!("cannot read {name}: {cause}"),
         None => error.context(format!(
-            "{name} is damaged {place} (copy it again, in binary mode)"
+            "{name} is damaged {place} (copy it again in binary mode, or convert it with `editcap -F pcap FILE NEW.pcap`)"
         )),
     }
 }
@@ -197,11 +197,12 @@ fn convert_to_ethernet(link_type: DataLink, packet: &mut Packet) -> bool {
         }
         // The capture has cut even the link header.
         DataLink::LINUX_SLL | DataLink::LINUX_SLL2 => (frame.len(), &[0; 6][..], 0),
-        DataLink::RAW | DataLink::IPV4 | DataLink::IPV6 => {
-            match frame.first().map(|first| first >> 4) {
-                Some(6) => (0, &[0; 6][..], EtherTypes::Ipv6.0),
-                _ => (0, &[0; 6][..], EtherTypes::Ipv4.0),
-            }
+        DataLink::RAW | DataLink::IPV4 | DataLink::IPV6 => (0, &[0; 6][..], ip_ether_type(frame)),
+        // The loopback interface of Windows and the BSDs, where DOSBox's tunnel may run. Its header
+        // is an address family, whose number differs among those systems.
+        DataLink::NULL | DataLink::LOOP => {
+            let header_len = frame.len().min(4);
+            (header_len, &[0; 6][..], ip_ether_type(&frame[header_len..]))
         }
         _ => return false,
     };
@@ -215,4 +216,12 @@ fn convert_to_ethernet(link_type: DataLink, packet: &mut Packet) -> bool {
     packet.len = header.len() + payload_len;
     packet.frame.splice(..header_len, header);
     true
+}
+
+/// The EtherType for an IP packet, from the version in its header.
+fn ip_ether_type(packet: &[u8]) -> u16 {
+    match packet.first().map(|first| first >> 4) {
+        Some(6) => EtherTypes::Ipv6.0,
+        _ => EtherTypes::Ipv4.0,
+    }
 }

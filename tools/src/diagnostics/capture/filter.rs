@@ -1,6 +1,7 @@
 //! Parses and evaluates a capture filter, in a subset of tcpdump's syntax.
 
 use std::net::IpAddr;
+use std::path::Path;
 
 use anyhow::Context;
 use ipxsock::Client;
@@ -32,6 +33,10 @@ impl Filter {
     /// Parses the filter and looks up its host names. Exits with a usage error if the syntax is wrong.
     pub fn from_arguments(arguments: &[String]) -> anyhow::Result<Self> {
         let mut filter = parse(&arguments.join(" ")).unwrap_or_else(|problem| {
+            let problem = match arguments.iter().find(|word| Path::new(word).is_file()) {
+                Some(file) => format!("{file:?} is a file: to read it, put -r before it"),
+                None => problem,
+            };
             let kind = clap::error::ErrorKind::ValueValidation;
             clap::Error::raw(kind, format!("invalid filter: {problem}\n")).exit()
         });

@@ -16,13 +16,13 @@ const SOCKETS_WITHOUT_SOURCE: [u16; 2] = [0x0002, 0x9004];
 
 impl Decoder {
     pub(super) fn ipx(&mut self, packet: &[u8]) -> String {
-        self.enter("ipx");
+        self.set_protocol("ipx");
         let (header, data) = match validate::ipx(packet) {
             Ok(parsed) => parsed,
             Err(reason) => {
                 self.check::<()>(Err(reason));
-                if let (DropReason::IpxBadLength { length }, true) = (reason, self.is_cut) {
-                    self.missing = usize::from(length.stated).saturating_sub(packet.len());
+                if let (DropReason::IpxBadLength { length }, true) = (reason, self.is_truncated) {
+                    self.uncaptured_len = usize::from(length.stated).saturating_sub(packet.len());
                 }
                 match ipx::Header::parse_unchecked(packet) {
                     Ok(parsed) => parsed,
@@ -62,7 +62,7 @@ impl Decoder {
         let Some((socket, name)) = known else {
             return (header.packet_type == spx::PACKET_TYPE).then(|| self.spx(data))?;
         };
-        self.enter(name);
+        self.set_protocol(name);
         let decoded = match socket {
             ipxf::SOCKET if socket == to => return self.ipxf(header, data),
             rip::SOCKET => routes(data).map_err(|error| validate::diagnose_rip(error, data)),
@@ -100,7 +100,7 @@ impl Decoder {
     }
 
     fn spx(&mut self, packet: &[u8]) -> Option<String> {
-        self.enter("spx");
+        self.set_protocol("spx");
         let (header, data) = spx::Header::parse(packet).ok()?;
         let control: Vec<_> = header.control.iter_names().map(|(name, _)| name).collect();
         Some(format!(

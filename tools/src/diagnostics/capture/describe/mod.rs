@@ -63,7 +63,7 @@ pub struct Description {
 
 pub fn describe(packet: &Packet) -> Description {
     let mut decoder = Decoder {
-        is_cut: packet.frame.len() < packet.len,
+        is_truncated: packet.frame.len() < packet.len,
         ..Decoder::default()
     };
     decoder.set_addresses("?", "?");
@@ -71,7 +71,7 @@ pub fn describe(packet: &Packet) -> Description {
         Some(drop) if packet.frame.is_empty() => decoder.without_frame(drop),
         _ => decoder.ethernet(&packet.frame),
     }];
-    if decoder.is_cut {
+    if decoder.is_truncated {
         parts.push(format!("[only {} bytes were captured]", packet.frame.len()));
     }
     let mut description = decoder.description;
@@ -101,16 +101,16 @@ struct Decoder {
     /// The first reason to drop the packet.
     fault: Option<DropReason>,
     /// Whether the capture kept only the start of the frame.
-    is_cut: bool,
+    is_truncated: bool,
     /// The bytes of the network layer's payload that the capture left out.
-    missing: usize,
+    uncaptured_len: usize,
 }
 
 impl Decoder {
     /// Returns the value of a check, or notes its fault. Lengths and checksums cannot be judged in
     /// a frame that the capture has cut.
     fn check<T>(&mut self, outcome: Result<T, DropReason>) -> Option<T> {
-        match self.is_cut {
+        match self.is_truncated {
             true => outcome.ok(),
             false => self.check_header(outcome),
         }
@@ -123,7 +123,8 @@ impl Decoder {
             .ok()
     }
 
-    fn enter(&mut self, protocol: &'static str) {
+    /// Records that decoding has reached `protocol`, which is now the highest layer.
+    fn set_protocol(&mut self, protocol: &'static str) {
         self.description.protocol = protocol;
         self.add_protocol(protocol);
     }
@@ -148,19 +149,19 @@ impl Decoder {
 
     /// The length of a payload, including what the capture left out.
     fn bytes(&self, data: &[u8]) -> String {
-        format!("{} bytes", data.len() + self.missing)
+        format!("{} bytes", data.len() + self.uncaptured_len)
     }
 
     /// Describes a drop whose bytes are not known. Most reasons' names start with their protocol.
     fn without_frame(&mut self, drop: &Dropped) -> String {
         match drop.endpoints.map(|(source, _)| source.host) {
-            Some(Host::Ipx(_)) => self.enter("ipx"),
-            Some(Host::Inet(_)) => self.enter_ip("ipv4"),
-            None => self.enter("?"),
+            Some(Host::Ipx(_)) => self.set_protocol("ipx"),
+            Some(Host::Inet(_)) => self.set_ip_protocol("ipv4"),
+            None => self.set_protocol("?"),
         }
         let protocols = ["tcp", "udp", "ipxf", "spx"].into_iter();
         for protocol in protocols.filter(|protocol| drop.reason.starts_with(protocol)) {
-            self.enter(protocol);
+            self.set_protocol(protocol);
         }
         let Some((source, destination)) = drop.endpoints else {
             return String::new();
@@ -188,7 +189,7 @@ impl Decoder {
     }
 
     fn ethernet(&mut self, frame: &[u8]) -> String {
-        self.enter("ethernet");
+        self.set_protocol("ethernet");
         let Some((header, body)) = self.check(validate::ethernet(frame)) else {
             return String::new();
         };
@@ -228,20 +229,20 @@ impl Decoder {
         format!("ARP, {} bytes", packet.len())
     }
 
-    fn enter_ip(&mut self, version: &'static str) {
+    fn set_ip_protocol(&mut self, version: &'static str) {
         self.add_protocol("ip");
-        self.enter(version);
+        self.set_protocol(version);
     }
 
     fn ipv4(&mut self, packet: &[u8]) -> String {
-        self.enter_ip("ipv4");
+        self.set_ip_protocol("ipv4");
         let valid = self.check(validate::ipv4(packet));
         let Some((header, data)) = valid.or(ipv4::Header::parse_quoted(packet).ok()) else {
             return String::new();
         };
-        if self.is_cut {
+        if self.is_truncated {
             let stated = u16::from_be_bytes([packet[2], packet[3]]);
-            self.missing = usize::from(stated).saturating_sub(packet.len());
+            self.uncaptured_len = usize::from(stated).saturating_sub(packet.len());
         }
         let (source, destination) = (header.source, header.destination);
         self.set_addresses(source, destination);
@@ -262,7 +263,7 @@ impl Decoder {
 
     /// Only gateways handle IPv6, so it is not checked.
     fn ipv6(&mut self, packet: &[u8]) -> String {
-        self.enter_ip("ipv6");
+        self.set_ip_protocol("ipv6");
         let Ok(packet) = ip::Packet::parse(packet) else {
             return String::new();
         };

@@ -56,13 +56,13 @@ impl Decoder {
 
     /// Summarises a segment or datagram, whether or not it is valid.
     pub(super) fn transport_header(&mut self, protocol: Protocol, packet: &[u8]) -> String {
-        self.enter(name(protocol));
+        self.set_protocol(name(protocol));
         self.add_ports(packet);
         match (protocol, TcpPacket::new(packet), UdpPacket::new(packet)) {
             (Protocol::Tcp, Some(header), _) => self.tcp(&header, packet),
             (Protocol::Udp, _, Some(header)) => {
                 let (from, to) = (header.get_source(), header.get_destination());
-                let len = usize::from(header.get_length()).min(packet.len() + self.missing);
+                let len = usize::from(header.get_length()).min(packet.len() + self.uncaptured_len);
                 format!(
                     "{from} > {to}, {} bytes",
                     len.saturating_sub(udp::HEADER_LEN)
@@ -96,7 +96,7 @@ impl Decoder {
             header.get_sequence(),
             header.get_acknowledgement(),
             header.get_window(),
-            (packet.len() + self.missing).saturating_sub(header_len),
+            (packet.len() + self.uncaptured_len).saturating_sub(header_len),
         );
         match options.is_empty() {
             true => summary,
