@@ -20,9 +20,9 @@ const MAX_CONNECTIONS_PER_HOST: usize = 64;
 pub struct Connections(Mutex<Vec<Host>>);
 
 /// Counts one connection against the limits, until it is dropped.
-struct Admission(Arc<Connections>, Host);
+struct Permit(Arc<Connections>, Host);
 
-impl Admission {
+impl Permit {
     fn new(connections: &Arc<Connections>, host: Host) -> Option<Self> {
         let mut hosts = connections.0.lock();
         let from_host = hosts.iter().filter(|&&other| other == host).count();
@@ -33,7 +33,7 @@ impl Admission {
     }
 }
 
-impl Drop for Admission {
+impl Drop for Permit {
     fn drop(&mut self) {
         let mut hosts = self.0.0.lock();
         if let Some(index) = hosts.iter().position(|&host| host == self.1) {
@@ -52,16 +52,16 @@ pub fn serve(
     loop {
         match listener.accept() {
             Ok(stream) => {
-                // Until the service has finished, closing must reset the connection, so that a
-                // refusal or this program's death does not look like a complete answer.
+                // Until the service has finished, closing must reset the connection. Otherwise the
+                // client would take a refusal, or the end of `ipx serve`, for a complete answer.
                 if client.set_reset_on_close(&stream, true).is_ok()
-                    && let Some(admission) = Admission::new(connections, stream.peer_addr().host)
+                    && let Some(permit) = Permit::new(connections, stream.peer_addr().host)
                 {
                     let client = client.clone();
                     // An error, here or in the thread, affects only this connection.
                     let _ = thread::Builder::new().spawn(move || {
-                        let _admission = admission;
-                        converse(service, &client, &stream)
+                        let _permit = permit;
+                        serve_connection(service, &client, &stream)
                     });
                 }
             }
@@ -72,7 +72,7 @@ pub fn serve(
     }
 }
 
-fn converse(service: Service, client: &Client, mut stream: &TcpStream) -> io::Result<()> {
+fn serve_connection(service: Service, client: &Client, mut stream: &TcpStream) -> io::Result<()> {
     // A stack under development often restarts without closing its connections.
     client.set_keepalive(stream, true)?;
     match service {
@@ -84,7 +84,7 @@ fn converse(service: Service, client: &Client, mut stream: &TcpStream) -> io::Re
             // Closing with unread data would reset the connection.
             discard(stream)?;
         }
-        Service::Chargen => return generate(stream),
+        Service::Chargen => return send_chargen(stream),
     }
     client.set_reset_on_close(stream, false)
 }
@@ -94,7 +94,7 @@ fn discard(mut stream: &TcpStream) -> io::Result<()> {
 }
 
 /// Sends chargen's pattern until the client ends the connection, and discards what the client sends.
-fn generate(mut stream: &TcpStream) -> io::Result<()> {
+fn send_chargen(mut stream: &TcpStream) -> io::Result<()> {
     let pattern = service::chargen(CHARGEN_PERIOD);
     thread::scope(|scope| {
         thread::Builder::new().spawn_scoped(scope, move || discard(stream))?;

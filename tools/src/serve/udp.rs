@@ -1,6 +1,7 @@
 //! Runs a service on UDP.
 
 use std::io::{self, ErrorKind};
+use std::sync::Once;
 
 use ipxsock::{Host, Node, UdpSocket};
 
@@ -16,8 +17,11 @@ const CHARGEN_LINES: usize = 6;
 /// Answers datagrams until the daemon stops.
 pub fn serve(service: Service, socket: &UdpSocket) -> io::Result<()> {
     let mut buffer = vec![0; UdpSocket::MAX_DATA];
+    // The node has delivered an ignored datagram, so `ipx capture --drops` cannot explain the
+    // silence. Each service explains it only once, so that a peer cannot flood the terminal.
+    let explain_once = Once::new();
     loop {
-        match answer_one(service, socket, &mut buffer) {
+        match answer_one(service, socket, &mut buffer, &explain_once) {
             Err(error) if error.kind() == ErrorKind::NetworkDown => return Err(error),
             // Any other error, such as a missing route, concerns only one client.
             _ => {}
@@ -25,16 +29,29 @@ pub fn serve(service: Service, socket: &UdpSocket) -> io::Result<()> {
     }
 }
 
-fn answer_one(service: Service, socket: &UdpSocket, buffer: &mut [u8]) -> io::Result<()> {
+fn answer_one(
+    service: Service,
+    socket: &UdpSocket,
+    buffer: &mut [u8],
+    explain_once: &Once,
+) -> io::Result<()> {
     let (len, sender, destination) = socket.recv_with_destination(buffer)?;
-    let is_broadcast = matches!(destination.host, Host::Ipx(to) if to.node == Node::BROADCAST);
-    if is_broadcast || UNANSWERED_PORTS.contains(&sender.port) {
-        return Ok(());
-    }
-    match service {
-        Service::Echo => socket.send_to(&buffer[..len], sender),
-        Service::Discard => Ok(()),
-        Service::Daytime => socket.send_to(&service::daytime(), sender),
-        Service::Chargen => socket.send_to(&service::chargen(CHARGEN_LINES), sender),
-    }
+    let answer = match service {
+        Service::Echo => &buffer[..len],
+        Service::Discard => return Ok(()),
+        Service::Daytime => &service::daytime(),
+        Service::Chargen => &service::chargen(CHARGEN_LINES),
+    };
+    let objection = if matches!(destination.host, Host::Ipx(to) if to.node == Node::BROADCAST) {
+        "it is a broadcast: send to this node's own address"
+    } else if UNANSWERED_PORTS.contains(&sender.port) {
+        "an answer to that port could start a loop: send from a port above 1023"
+    } else {
+        return socket.send_to(answer, sender);
+    };
+    explain_once.call_once(|| {
+        let port = service.port();
+        eprintln!("ipx: UDP port {port} ignores a datagram from {sender}, because {objection}");
+    });
+    Ok(())
 }

@@ -119,7 +119,9 @@ fn udp_answers_neither_a_broadcast_nor_another_service() {
     assert_eq!(beta.counter("udpOutDatagrams"), 3);
 
     drop(beta);
-    assert!(server.fails(1).contains("the daemon has stopped"));
+    let said = server.fails(1);
+    assert!(said.contains("the daemon has stopped"));
+    assert_eq!(said.matches("ignores a datagram").count(), 3, "{said}");
 }
 
 #[test]
